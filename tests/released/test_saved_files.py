@@ -1,0 +1,58 @@
+"""What a release saved opens whole, and goes on as it did there. The samples are never written again."""
+
+import json
+
+import numpy as np
+import pytest
+import saved_samples
+from saved_samples import BOX, SAVED, later, moments
+
+import pcefilt as pf
+from pcefilt.io.archive import FORMAT_VERSION
+
+EXPECTED = {
+    path.parent / f"{name}.pcefilt": each
+    for path in sorted(SAVED.glob("format-*/expected.json"))
+    for name, each in json.loads(path.read_text(encoding="utf-8")).items()
+}
+pytestmark = pytest.mark.filterwarnings("ignore::pcefilt.errors.AccuracyWarning")
+
+
+def samples(kind):
+    paths = [path for path in EXPECTED if path.name.startswith(kind)]
+    return pytest.mark.parametrize("path", paths, ids=lambda path: f"{path.parent.name}/{path.stem}")
+
+
+def distance(state, expected):
+    """In standard deviations, over the means, the stds and the 95% intervals."""
+    expected = np.array(expected)
+    return np.max(np.abs(moments(state) - expected) / expected[:, 1:2])
+
+
+def test_every_format_has_every_sample():
+    names = {f"tracker-{name}" for name in saved_samples.TRACKERS} | {
+        f"result-{name}" for name in saved_samples.RESULTS
+    }
+    for version in range(1, FORMAT_VERSION + 1):
+        assert {path.stem for path in EXPECTED if path.parent == saved_samples.folder(version)} == names
+
+
+@samples("tracker")
+def test_a_tracker_goes_on(path):
+    tracker, expected = pf.load(path, model=BOX if "black-box" in path.name else None), EXPECTED[path]
+    assert distance(tracker.state, expected["saved"]) < 1e-9
+    assert max(distance(tracker.step(time, row), state) for time, row, state in expected["steps"]) < 1e-4
+    assert tracker.log_likelihood == pytest.approx(expected["log_likelihood"], abs=1e-3)
+
+
+@samples("result")
+def test_a_result_is_whole_and_forecasts(path):
+    if "dateutil" in path.name:
+        pytest.xfail("a dateutil zone does not load yet")
+    result, expected = pf.load(path), EXPECTED[path]
+    assert [str(label) for label in result.data.index] == expected["index"]
+    np.testing.assert_array_equal(result.mean, expected["mean"])
+    np.testing.assert_array_equal(result.std, expected["std"])
+    assert result.log_likelihood == pytest.approx(expected["log_likelihood"], rel=1e-12)
+    assert distance(result.initial, expected["initial"]) < 1e-9
+    assert distance(later(result), expected["later"]) < 0.05  # a later release may forecast more accurately

@@ -1,0 +1,141 @@
+"""The samples in ``saved/``. ``python tests/saved_samples.py`` writes those of the present format, once.
+
+Beside the files goes what the writer itself got from them: the estimate as saved, and after going on.
+"""
+
+import json
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import sympy as sp
+
+import pcefilt as pf
+from pcefilt.io.archive import FORMAT_VERSION
+from pcefilt.models import lorenz63, lotka_volterra
+
+SAVED = Path(__file__).with_name("saved")
+x, v, k, u = sp.symbols("x v k u")
+SPRING = pf.Model(
+    {x: v, v: -k * sp.sin(x) - 0.3 * v + u},
+    observe={"x": x, "speed": v + 0.2 * v**2},
+    inputs=[u],
+    interpolation="linear",
+    diffusion={v: 0.15},
+)
+DECAY = pf.Model({x: -k * x})
+LINEAR = pf.Model({x: v, v: -x + u}, inputs=[u], diffusion={v: 0.2})
+BOX = pf.BlackBox(lambda x, p, t0, t1: x * np.exp(-p * (t1 - t0)), states=["x"], parameters=["k"])
+
+
+def spring(**options):
+    prior = {x: pf.normal(0.8, 0.4), v: pf.normal(0, 0.4), k: pf.lognormal(0.5, 0.5)}
+    times = 0.4 * np.arange(30)
+    inputs = pd.DataFrame({"u": 0.5 * np.cos(times)}, times)
+    data = SPRING.simulate({x: 1.0, v: 0.0, k: 2.0}, times, inputs=inputs, noise_std=0.1, rng=1)
+    data.iloc[[3, 4, 11, 17], 0] = data.iloc[[4, 7, 12, 20], 1] = np.nan
+    return SPRING, prior, data, {"noise_std": 0.1, **options}
+
+
+def decay(model=DECAY, **options):
+    data = DECAY.simulate({x: 2.0, k: 0.4}, 0.3 * np.arange(12), noise_std=0.05, rng=2)
+    return model, {x: pf.normal(2, 0.2), k: pf.uniform(0.2, 0.6)}, data, {"noise_std": 0.05, **options}
+
+
+def linear(**options):
+    prior = {x: pf.normal(), v: pf.normal()}
+    data = LINEAR.simulate(prior, np.arange(10.0), inputs={"u": 0.5}, noise_std=0.1, rng=3)
+    return LINEAR, prior, data, {"noise_cov": [[0.01, 0.004], [0.004, 0.02]], **options}
+
+
+def chaos(rows, interval):
+    prior = {("x", "y", "z"): pf.normal([1.5, -1.5, 25.5], 1.4), "sigma": 10, "rho": pf.normal(28, 2), "beta": 8 / 3}
+    data = lorenz63.model.simulate(prior, interval * np.arange(1, rows + 1), t0=0, noise_std=1.4, rng=4)
+    return lorenz63.model, prior, data, {"noise_std": 1.4, "t0": 0.0, "integrator": pf.RK4(0.01)}
+
+
+def lynx_hare(**options):
+    return lotka_volterra.model, lotka_volterra.prior, pf.example_data("lynx_hare"), {"noise_std": 0.25, **options}
+
+
+def dated(zone):
+    model, prior, data, options = decay(time_unit="day", t0="2024-03-29")
+    return model, prior, data.set_axis(pd.date_range("2024-03-29 06:00", periods=12, freq="7h", tz=zone)), options
+
+
+LOCAL = pf.SquareRootUpdate(localisation=pf.GaspariCohn(2.0))
+# Each has its problem, and the rows after which the tracker is saved.
+TRACKERS = {
+    "inputs-and-process-noise": (spring, 13),
+    "fixed-lag-and-gate": (lambda: spring(method=pf.GaussNewton(lag=4), gate=0.999), 13),
+    "wrapped-window": (lambda: chaos(620, 0.25), 610),
+    "split-intervals": (lambda: chaos(14, 0.75), 9),
+    "at-the-prior": (lynx_hare, 1),
+    "not-started": (decay, 0),
+    "black-box": (lambda: decay(BOX, propagator=pf.Quadrature(level=3)), 5),
+    "implicit": (lambda: decay(integrator=pf.Implicit(), degree=3), 5),
+    "filter": (lambda: spring(method=pf.Filter()), 13),
+    "filter-linear-update": (lambda: decay(method=pf.Filter(pf.LinearUpdate(), rebase="nataf")), 5),
+    "filter-polynomial-update": (lambda: decay(method=pf.Filter(pf.PolynomialUpdate(2))), 5),
+    "filter-adaptive-local": (lambda: linear(method=pf.Filter(LOCAL, inflation="adaptive", rank=1)), 5),
+    "van-dijk": (lambda: decay(method=pf.VanDijk()), 5),
+    "kalman": (lambda: linear(method=pf.KalmanFilter()), 5),
+    "enkf": (lambda: spring(method=pf.EnKF(40, seed=5)), 13),
+    "ensrf": (lambda: spring(method=pf.EnSRF(40, inflation=1.02, rotate=True)), 13),
+}
+RESULTS = {
+    "smoothed-with-dates": (pf.smooth, lambda: dated("Europe/Oslo")),
+    "smoothed-with-dateutil": (pf.smooth, lambda: dated("dateutil/Europe/Oslo")),
+    "smoothed-with-inputs": (pf.smooth, spring),
+    "smoothed-lynx-hare": (pf.smooth, lynx_hare),
+    "direct-smoother": (pf.smooth, lambda: decay(method=pf.DirectSmoother())),
+    "pseudo-time-smoother": (pf.smooth, lambda: decay(method=pf.PseudoTimeSmoother())),
+    "regression": (pf.assimilate, lambda: decay(propagator=pf.Regression(runs=30), store_expansions=False)),
+    "forecast": (lambda *arguments, **_: pf.propagate(*arguments[:2], [0, 1, 2], degree=4), decay),
+}
+
+
+def folder(version):
+    return SAVED / f"format-{version}"
+
+
+def moments(state):
+    return state.summary().to_numpy().tolist()
+
+
+def later(result):
+    return result.forecast([result.final.time + 0.5], inputs={"u": 0.0} if result.model.inputs else None).final
+
+
+def write(target):
+    target.mkdir()  # fails if the format has its samples already
+    expected = {}
+    for name, (make, stop) in TRACKERS.items():
+        model, prior, data, options = make()
+        tracker = pf.Tracker(model, prior, **options)
+        for time, row in data.iloc[:stop].iterrows():
+            tracker.step(time, row)
+        tracker.save(target / f"tracker-{name}.pcefilt")
+        rest, saved = data.iloc[stop:], moments(tracker.state)
+        steps = [[time, row.tolist(), moments(tracker.step(time, row))] for time, row in rest.iterrows()]
+        expected[f"tracker-{name}"] = {"saved": saved, "steps": steps, "log_likelihood": tracker.log_likelihood}
+    for name, (estimate, make) in RESULTS.items():
+        *arguments, options = make()
+        result = estimate(*arguments, **options)
+        result.save(target / f"result-{name}.pcefilt")
+        expected[f"result-{name}"] = {
+            "index": [str(label) for label in result.data.index],
+            "mean": result.mean.to_numpy().tolist(),
+            "std": result.std.to_numpy().tolist(),
+            "initial": moments(result.initial),
+            "later": moments(later(result)),
+            "log_likelihood": result.log_likelihood,
+        }
+    lines = (f"{json.dumps(name)}: {json.dumps(each)}" for name, each in expected.items())
+    (target / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", pf.AccuracyWarning)
+    write(folder(FORMAT_VERSION))
