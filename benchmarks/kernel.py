@@ -8,11 +8,12 @@ import numpy as np
 from timing import best_time, show, show_target
 
 import pcefilt as pf
-from pcefilt.algebra.triples import symmetric_triples
+from pcefilt.algebra.polynomials.triples import symmetric_triples
 from pcefilt.compilation.pointers import doubles
-from pcefilt.dynamics.context import call_expressions
-from pcefilt.estimation.problem import Discretisation, Problem
+from pcefilt.estimation.problem import Problem
+from pcefilt.integration.context import call_expressions
 from pcefilt.models import lorenz63
+from pcefilt.propagation.discretisation import Discretisation
 
 CALLS = 2000
 
@@ -54,9 +55,9 @@ def repeat_tuned(context, out):
 def right_hand_sides():
     problem = Problem.read(lorenz63.model, lorenz63.prior, 1.0, None, Discretisation(degree=3))
     basis = problem.hermite_basis()
-    wiring = problem.system(basis).wiring  # the kernel that pf.assimilate uses
+    workspace = problem.system(basis).workspace  # the kernel that pf.assimilate uses
     states, parameters = np.random.default_rng(0).standard_normal((2, 3, basis.size))
-    wiring.states[:], wiring.parameters[:] = states, parameters
+    workspace.states[:], workspace.parameters[:] = states, parameters
     tensor = np.zeros((basis.size,) * 3)
     for order in permutations(range(3)):
         indices, values = symmetric_triples(basis)
@@ -69,7 +70,7 @@ def right_hand_sides():
             partial(repeat_plain, triples, tensor[tensor != 0], states, parameters, plain), repeats=20
         )
         / CALLS,
-        "pcefilt": best_time(partial(repeat_tuned, wiring.record, tuned), repeats=20) / CALLS,
+        "pcefilt": best_time(partial(repeat_tuned, workspace.record, tuned), repeats=20) / CALLS,
     }
     np.testing.assert_allclose([plain, tuned], [dense()] * 2, atol=1e-11)
     show(

@@ -8,8 +8,8 @@ from cases import L63
 from timing import best_time, show, show_target
 
 import pcefilt as pf
-from pcefilt.algebra.basis import total_degree_basis
-from pcefilt.algebra.families import HERMITE
+from pcefilt.algebra.polynomials.basis import total_degree_basis
+from pcefilt.algebra.polynomials.families import HERMITE
 
 
 def update_seconds(terms, sensors):

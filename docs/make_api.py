@@ -12,8 +12,14 @@ import pcefilt as pf
 
 PAGE = Path(__file__).with_name("api.md")
 SECTIONS = {
-    "dynamics": "Models",
+    "modelling": "Models",
+    "integration": "Integrators",
+    "propagation": "Propagators",
+    "forecasting": "Long forecasts",
     "estimation": "Estimation",
+    "results": "Results",
+    "timeline": "States",
+    "tuning": "Tuning",
     "io": "Data",
     "algebra": "Random variables",
     "updates": "One measurement",
@@ -24,7 +30,7 @@ SECTIONS = {
     "errors": "Errors",
 }
 RETURNED_TYPES = {
-    "tune": "pcefilt.estimation.tuned.Tuned",
+    "tune": "pcefilt.tuning.outcome.Tuned",
     "twin_experiment": "pcefilt.experiments.twin_result.TwinResult",
     "assimilate_many": "pcefilt.experiments.records.Results",
     "metropolis_hastings": "pcefilt.baselines.metropolis.Chains",

@@ -14,7 +14,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 import pcefilt as pf
-from pcefilt.algebra.basis import total_degree_basis
+from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.models import lorenz84
 from reproductions.common import STATES, Experiment, report, without_doubts
 

@@ -1,4 +1,4 @@
-"""Lists the public names with their signatures. ``python tests/released_interface.py`` prints them, to pin a release."""
+"""The public names with their signatures. ``python tests/released_interface.py`` prints them, to pin a release."""
 
 import dataclasses
 import importlib

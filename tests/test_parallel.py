@@ -9,7 +9,7 @@ import pcefilt as pf
 from pcefilt import parallel
 from pcefilt.errors import warn_accuracy
 from pcefilt.parallel import run_each
-from pcefilt.recording import recorded_warnings
+from pcefilt.warning_capture import recorded_warnings
 
 
 class Scripted(Executor):

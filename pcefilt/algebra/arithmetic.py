@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from pcefilt.algebra.domains import DOMAINS, NON_NEGATIVE, NON_ZERO, POSITIVE
-from pcefilt.algebra.expansion import E, Exact, Expansion, align, joint_cap
-from pcefilt.algebra.products import multiply as galerkin_product
-from pcefilt.algebra.projection import project
-from pcefilt.algebra.transforms import Transform
-from pcefilt.algebra.truncation import check_series
+from pcefilt.algebra.series.domains import DOMAINS, NON_NEGATIVE, NON_ZERO, POSITIVE
+from pcefilt.algebra.series.expansion import E, Exact, Expansion, align, joint_cap
+from pcefilt.algebra.series.products import multiply as galerkin_product
+from pcefilt.algebra.series.projection import project
+from pcefilt.algebra.series.transforms import Transform
+from pcefilt.algebra.series.truncation import check_series
 from pcefilt.errors import ModelError
 
 EXPONENTIAL = Transform(lower=0.0)

@@ -6,7 +6,7 @@ import math
 
 import numpy as np
 
-from pcefilt.algebra.expansion import Expansion
+from pcefilt.algebra.series.expansion import Expansion
 
 _LETTERS = {"hermite": "H", "legendre": "P", "laguerre": "L", "jacobi": "J"}
 _TERMS_SHOWN = 6

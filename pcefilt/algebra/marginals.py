@@ -10,10 +10,10 @@ from functools import cached_property
 
 import numpy as np
 
-from pcefilt.algebra.expansion import Expansion, IncreasingMap
-from pcefilt.algebra.pieces import Piece, split
-from pcefilt.algebra.quadrature import normal_grid, scattered_rule
-from pcefilt.algebra.transforms import IDENTITY
+from pcefilt.algebra.polynomials.quadrature import normal_grid, scattered_rule
+from pcefilt.algebra.series.expansion import Expansion, IncreasingMap
+from pcefilt.algebra.series.pieces import Piece, split
+from pcefilt.algebra.series.transforms import IDENTITY
 from pcefilt.errors import ModelError, warn_accuracy
 
 SCATTERED_POINTS = 2**16

@@ -7,12 +7,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pcefilt.algebra.basis import Basis, spanning_basis
-from pcefilt.algebra.expansion import Cap, Expansion
-from pcefilt.algebra.germs import Germ, locate
-from pcefilt.algebra.pieces import restrict, split
-from pcefilt.algebra.products import product
-from pcefilt.algebra.quadrature import scattered_rule, tensor_rule
+from pcefilt.algebra.polynomials.basis import Basis, spanning_basis
+from pcefilt.algebra.polynomials.germs import Germ, locate
+from pcefilt.algebra.polynomials.quadrature import scattered_rule, tensor_rule
+from pcefilt.algebra.series.expansion import Cap, Expansion
+from pcefilt.algebra.series.pieces import restrict, split
+from pcefilt.algebra.series.products import product
 from pcefilt.errors import ModelError, warn_accuracy
 
 _TENSOR_NODES = 200_000

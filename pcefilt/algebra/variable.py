@@ -12,15 +12,15 @@ from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 from numpy.typing import ArrayLike
 
 from pcefilt.algebra import arithmetic
-from pcefilt.algebra.basis import Basis, check_truncation, total_degree_basis
 from pcefilt.algebra.display import as_latex, as_text
-from pcefilt.algebra.domains import DOMAINS
-from pcefilt.algebra.expansion import Cap, Expansion, align, combine, exact_values
-from pcefilt.algebra.families import HERMITE
 from pcefilt.algebra.marginals import Marginal, marginals, normal_quantile
 from pcefilt.algebra.moments import central_moments, moments_of_sum, sobol_indices, used_germs
-from pcefilt.algebra.quadrature import from_normals
-from pcefilt.algebra.truncation import check_series
+from pcefilt.algebra.polynomials.basis import Basis, check_truncation, total_degree_basis
+from pcefilt.algebra.polynomials.families import HERMITE
+from pcefilt.algebra.polynomials.quadrature import from_normals
+from pcefilt.algebra.series.domains import DOMAINS
+from pcefilt.algebra.series.expansion import Cap, Expansion, align, combine, exact_values
+from pcefilt.algebra.series.truncation import check_series
 from pcefilt.errors import ModelError
 
 

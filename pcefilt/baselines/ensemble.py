@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 
 from pcefilt.baselines.points_run import PointsRun
-from pcefilt.dynamics.base_model import BaseModel
-from pcefilt.dynamics.points import Interval
-from pcefilt.dynamics.rows import Rows
 from pcefilt.errors import ModelError, check_count, check_positive
 from pcefilt.estimation.assimilation import assimilate
-from pcefilt.estimation.estimates import Estimates
 from pcefilt.estimation.innovation import Innovation
 from pcefilt.estimation.problem import Problem
+from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.rows import Rows
+from pcefilt.propagation.points import Interval
+from pcefilt.timeline.estimates import Estimates
 from pcefilt.updates.gain import require_finite, solve_gain
 from pcefilt.updates.localisation import Localisable
 from pcefilt.updates.noise import Noise

@@ -6,14 +6,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcefilt.algebra.basis import Basis
+from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.baselines.points_run import PointsRun
-from pcefilt.dynamics.points import Interval
-from pcefilt.dynamics.rows import Rows
 from pcefilt.errors import ModelError
-from pcefilt.estimation.estimates import Estimates
 from pcefilt.estimation.innovation import Innovation
 from pcefilt.estimation.problem import Problem
+from pcefilt.modelling.rows import Rows
+from pcefilt.propagation.points import Interval
+from pcefilt.timeline.estimates import Estimates
 from pcefilt.updates.gain import require_finite, solve_gain
 from pcefilt.updates.noise import Noise
 
@@ -67,14 +67,14 @@ class KalmanFilter:
 
 
 def _obstacle(problem: Problem) -> str:
-    setting = problem.setting
-    if setting.equations is None:
+    dynamics = problem.dynamics
+    if dynamics.equations is None:
         return "a black box is not known to be linear"
-    for name, transform in zip(setting.variables, problem.prior_transforms, strict=True):
+    for name, transform in zip(dynamics.variables, problem.prior_transforms, strict=True):
         if not transform.is_identity:
             return f"{name!r} is bounded or not Gaussian"
-    part = "sensors are" if setting.has_linear_drift else "equations or their process noise are"
-    return f"the {part} nonlinear in {', '.join(setting.variables)}"
+    part = "sensors are" if dynamics.has_linear_drift else "equations or their process noise are"
+    return f"the {part} nonlinear in {', '.join(dynamics.variables)}"
 
 
 def _root(cov: np.ndarray) -> np.ndarray:

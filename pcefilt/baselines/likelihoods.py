@@ -9,12 +9,12 @@ from typing import Any
 import numpy as np
 
 from pcefilt.baselines.points_run import PointModel
-from pcefilt.dynamics.points import Interval
 from pcefilt.errors import DataError, DivergenceError, ModelError
 from pcefilt.estimation.assimilation import Record
-from pcefilt.updates.chart import Chart
+from pcefilt.propagation.points import Interval
 from pcefilt.updates.measurement import Measurement
 from pcefilt.updates.noise import Noise
+from pcefilt.updates.standardised_prior import StandardisedPrior
 
 
 def _check_noise(noise: Noise) -> None:
@@ -22,8 +22,8 @@ def _check_noise(noise: Noise) -> None:
         raise DataError("Sampling needs noise on every measured value, but a noise level is zero. Give it a small one.")
 
 
-def _own_units(chart: Chart, coordinates: np.ndarray) -> np.ndarray:
-    return np.array([transform(row) for transform, row in zip(chart.transforms, coordinates, strict=True)])
+def _own_units(standardised: StandardisedPrior, coordinates: np.ndarray) -> np.ndarray:
+    return np.array([transform(row) for transform, row in zip(standardised.transforms, coordinates, strict=True)])
 
 
 class RecordLikelihood:
@@ -39,8 +39,10 @@ class RecordLikelihood:
         root = problem.prior[:, 1:]
         if not root.any():
             raise ModelError("Nothing in the prior is uncertain. Give something a distribution, such as pf.normal().")
-        self.chart = Chart(problem.prior[:, 0], root[:, root.any(axis=0)], list(problem.prior_transforms), (len(root),))
-        self.record, self.names, self.size = record, list(problem.setting.variables), self.chart.root.shape[1]
+        self.standardised = StandardisedPrior(
+            problem.prior[:, 0], root[:, root.any(axis=0)], list(problem.prior_transforms), (len(root),)
+        )
+        self.record, self.names, self.size = record, list(problem.dynamics.variables), self.standardised.root.shape[1]
         self.together, self.alone = PointModel(problem, points), PointModel(problem, 1)
         patterns, kinds = np.unique(~np.isnan(record.rows.values), axis=0, return_inverse=True)
         self.groups = [
@@ -53,8 +55,8 @@ class RecordLikelihood:
             _check_noise(noise.plus(varies.astype(float)))
 
     def __call__(self, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        coordinates = self.chart.mean[:, None] + self.chart.root @ normals
-        initial = _own_units(self.chart, coordinates)
+        coordinates = self.standardised.mean[:, None] + self.standardised.root @ normals
+        initial = _own_units(self.standardised, coordinates)
         log_likelihoods, final = np.full(normals.shape[1], -np.inf), initial.copy()
         try:
             log_likelihoods, final[: self.alone.states] = self._run(self.together, coordinates)
@@ -96,16 +98,23 @@ class RecordLikelihood:
 class StaticLikelihood:
     """The same for ``z = forward(x) + noise``, where the variables have no end but their start."""
 
-    def __init__(self, forward: Callable[[Any], Any], chart: Chart, measurement: Measurement, vectorised: bool) -> None:
-        self.forward, self.chart, self.measurement, self.vectorised = forward, chart, measurement, vectorised
+    def __init__(
+        self, forward: Callable[[Any], Any], standardised: StandardisedPrior, measurement: Measurement, vectorised: bool
+    ) -> None:
+        self.forward, self.standardised, self.measurement, self.vectorised = (
+            forward,
+            standardised,
+            measurement,
+            vectorised,
+        )
         self.values, self.noise = measurement.noise.absorb(measurement.values)
-        self.names = [f"x{list(place) or ''}" for place in np.ndindex(chart.shape)]
-        self.size = chart.root.shape[1]
+        self.names = [f"x{list(place) or ''}" for place in np.ndindex(standardised.shape)]
+        self.size = standardised.root.shape[1]
         _check_noise(self.noise)
 
     def __call__(self, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values = _own_units(self.chart, self.chart.mean[:, None] + self.chart.root @ normals)
-        points, mask = values.reshape(*self.chart.shape, -1).copy(), self.measurement.mask
+        values = _own_units(self.standardised, self.standardised.mean[:, None] + self.standardised.root @ normals)
+        points, mask = values.reshape(*self.standardised.shape, -1).copy(), self.measurement.mask
         if self.vectorised:
             outputs = np.asarray(self.forward(points), dtype=float)
         else:

@@ -11,14 +11,15 @@ import numpy as np
 import pandas as pd
 
 from pcefilt.baselines.likelihoods import RecordLikelihood, StaticLikelihood
-from pcefilt.dynamics.base_model import BaseModel
-from pcefilt.dynamics.integrators import Integrator
 from pcefilt.errors import DivergenceError, ModelError, check_count, warn_accuracy
 from pcefilt.estimation.assimilation import Record
-from pcefilt.estimation.problem import Discretisation, Problem
+from pcefilt.estimation.problem import Problem
+from pcefilt.integration.integrators import Integrator
+from pcefilt.modelling.base_model import BaseModel
 from pcefilt.progress import progress_bar
-from pcefilt.updates.chart import Chart
+from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.updates.measurement import Measurement, as_prior
+from pcefilt.updates.standardised_prior import StandardisedPrior
 
 MAX_STORED_DRAWS = 200_000_000
 _LARGEST_R_HAT = 1.05
@@ -127,7 +128,7 @@ def metropolis_hastings(
         if any(option is not None for option in (t0, integrator, times, time_unit)):
             raise ModelError("t0, integrator, times and time_unit belong to a Model. A forward function has no time.")
         measurement = Measurement.of(data, noise_std=noise_std, noise_cov=noise_cov, noise=None)
-        likelihood = StaticLikelihood(model, Chart.of(as_prior(prior, "prior")), measurement, vectorised)
+        likelihood = StaticLikelihood(model, StandardisedPrior.of(as_prior(prior, "prior")), measurement, vectorised)
     else:
         problem = Problem.read(model, prior, noise_std, noise_cov, Discretisation(), integrator)
         likelihood = RecordLikelihood(Record.read(problem, data, t0, times, time_unit), chains)

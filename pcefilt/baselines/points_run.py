@@ -7,14 +7,14 @@ from itertools import pairwise
 
 import numpy as np
 
-from pcefilt.algebra.basis import total_degree_basis
-from pcefilt.algebra.families import HERMITE
-from pcefilt.dynamics.points import Interval, points_of
-from pcefilt.dynamics.rows import Rows
+from pcefilt.algebra.polynomials.basis import total_degree_basis
+from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.errors import DivergenceError
-from pcefilt.estimation.estimates import COMPLETE_ROWS, INFLATION, ITERATIONS, LAG, Estimates
 from pcefilt.estimation.innovation import Innovation
 from pcefilt.estimation.problem import Problem
+from pcefilt.modelling.rows import Rows
+from pcefilt.propagation.points import Interval, points_of
+from pcefilt.timeline.estimates import Estimates
 
 _NOISE_PIECES = 16  # per interval, where noise meets nonlinear dynamics
 
@@ -25,7 +25,7 @@ class PointModel:
     def __init__(self, problem: Problem, count: int) -> None:
         executor = getattr(problem.discretisation.propagator, "executor", None)
         self.problem, self.states = problem, len(problem.model.states)
-        self.points = points_of(problem.setting, np.full(count, 1 / count), executor)
+        self.points = points_of(problem.dynamics, np.full(count, 1 / count), executor)
 
     def split(self, coordinates: np.ndarray, *, at_prior: bool) -> tuple[np.ndarray, np.ndarray]:
         """The states and the parameters, as `Points` takes them."""
@@ -39,10 +39,10 @@ class PointModel:
 
     def spans(self, interval: Interval) -> list[tuple[float, float]]:
         """The pieces of `interval` after each of which process noise is added."""
-        setting, pieces = self.problem.setting, 1
-        if setting.model.diffusion and setting.model.is_discrete:
+        dynamics, pieces = self.problem.dynamics, 1
+        if dynamics.model.diffusion and dynamics.model.is_discrete:
             pieces = round(interval.length)
-        elif setting.model.diffusion and not setting.has_linear_drift:
+        elif dynamics.model.diffusion and not dynamics.has_linear_drift:
             pieces = _NOISE_PIECES
         return [(0.0, interval.length)] if pieces == 1 else list(pairwise(np.linspace(0, interval.length, pieces + 1)))
 
@@ -82,11 +82,11 @@ class PointsRun(ABC):
                 innovation = Innovation.of(self.problem, values, self.predict_readings())
                 if innovation.record(self.problem, out, row):
                     self.update(innovation)
-                    out.report[row, [ITERATIONS, LAG, INFLATION]] = 1, 1, self.inflation
+                    out.report[["iterations", "lag", "inflation"]][row] = 1, 1, self.inflation
         except DivergenceError as error:
             error.time = time
             raise
-        out.coefficients[row], out.tally[COMPLETE_ROWS] = self.estimate(), row + 1
+        out.coefficients[row], out.tally.rows = self.estimate(), row + 1
 
     @abstractmethod
     def forecast(self, interval: Interval) -> None: ...

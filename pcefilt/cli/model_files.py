@@ -16,7 +16,7 @@ from pcefilt.cli.values import Distribution
 from pcefilt.errors import ModelError, suggestion
 
 if TYPE_CHECKING:
-    from pcefilt.dynamics.base_model import BaseModel
+    from pcefilt.modelling.base_model import BaseModel
 
 PACKAGE = "pcefilt.models"
 
@@ -37,8 +37,8 @@ class ModelFile:
 
     @classmethod
     def read(cls, arguments: Namespace) -> ModelFile:
-        from pcefilt.dynamics.base_model import check_model
-        from pcefilt.dynamics.symbols import by_name
+        from pcefilt.modelling.base_model import check_model
+        from pcefilt.modelling.symbols import by_name
 
         source, built_in = arguments.model, arguments.model in built_in_names()
         defined = vars(importlib.import_module(f"{PACKAGE}.{source}")) if built_in else _run_file(source)
@@ -76,7 +76,7 @@ def _run_file(source: str) -> dict[str, Any]:
 
 
 def _as_prior(name: str, value: float | Distribution) -> Any:
-    from pcefilt.algebra import constructors
+    from pcefilt.algebra.distributions import constructors
 
     if not isinstance(value, Distribution):
         return value
@@ -87,8 +87,8 @@ def _as_prior(name: str, value: float | Distribution) -> Any:
 
 
 def _changed_noise(model: BaseModel, stated: Any, changes: dict[str, float]) -> Any:
-    from pcefilt.dynamics.symbols import by_name
-    from pcefilt.estimation.tunables import noise_by_sensor
+    from pcefilt.modelling.symbols import by_name
+    from pcefilt.tuning.free_values import noise_by_sensor
 
     stated = changes.pop("", stated)
     if not changes:

@@ -12,17 +12,17 @@ from pcefilt.cli.model_files import ModelFile
 from pcefilt.cli.outputs import check_outputs, free_path, with_folder
 from pcefilt.cli.terminal import READER_OPTIONS, compilation_notice, note, show, show_table
 from pcefilt.cli.values import name_or_position
-from pcefilt.dynamics.integrators import RK4
 from pcefilt.errors import DataError, DivergenceError, ModelError
 from pcefilt.estimation.assimilation import assimilate, smooth
-from pcefilt.estimation.filter import Filter
-from pcefilt.estimation.gauss_newton import GaussNewton
-from pcefilt.estimation.result import Result
-from pcefilt.estimation.tuning import tune
-from pcefilt.io.reading import read_data
+from pcefilt.estimation.filters.filter import Filter
+from pcefilt.estimation.filters.gauss_newton import GaussNewton
+from pcefilt.integration.integrators import RK4
+from pcefilt.io.reader.reading import read_data
 from pcefilt.io.writing import write_csv
 from pcefilt.plotting.overview import save_overview
-from pcefilt.recording import recorded_warnings
+from pcefilt.results.result import Result
+from pcefilt.tuning.entry import tune
+from pcefilt.warning_capture import recorded_warnings
 
 _FILES = ("result.pcefilt", "estimates.csv", "summary.csv", "diagnostics.csv", "tuning.csv", "plot.png")
 

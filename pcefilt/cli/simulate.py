@@ -13,10 +13,10 @@ import pandas as pd
 from pcefilt.cli.model_files import ModelFile
 from pcefilt.cli.outputs import check_outputs, with_folder
 from pcefilt.cli.terminal import compilation_notice, show, show_table
-from pcefilt.dynamics.symbols import by_name
 from pcefilt.errors import ModelError
-from pcefilt.io.reading import read_data
+from pcefilt.io.reader.reading import read_data
 from pcefilt.io.writing import write_csv
+from pcefilt.modelling.symbols import by_name
 
 # The step and the number of rows that show a built-in model's behaviour, in its own unit of time.
 _RECORDS = {

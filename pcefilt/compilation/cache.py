@@ -23,7 +23,10 @@ import numpy as np
 import platformdirs
 from numba.core import caching, compiler, serialize
 
+from pcefilt import __version__
+
 _CHECKSUM_BYTES = 32
+_GENERATORS = ("compilation", "codegen", "algebra")  # they shape machine code without being called by it
 
 
 def cache_folder() -> Path:
@@ -45,9 +48,11 @@ def _file_digest(path: str) -> str:
 
 @cache
 def _toolchain() -> str:
-    own_files = [_file_digest(str(path)) for path in sorted(Path(__file__).parent.glob("*.py"))]
+    package = Path(__file__).parents[1]
+    sources = [_file_digest(str(path)) for name in _GENERATORS for path in sorted((package / name).rglob("*.py"))]
     settings = (numba.config.OPT, numba.config.BOUNDSCHECK, numba.config.USING_SVML)
-    return digest(sys.version, numba.__version__, llvmlite.__version__, np.__version__, settings, own_files)
+    versions = (__version__, sys.version, numba.__version__, llvmlite.__version__, np.__version__)
+    return digest(versions, settings, sources)
 
 
 def _fingerprint(root: Any) -> str:

@@ -9,21 +9,21 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pcefilt.algebra.basis import Basis
-from pcefilt.dynamics.base_model import BaseModel
-from pcefilt.dynamics.integrators import Integrator
-from pcefilt.dynamics.propagators import Propagator
-from pcefilt.dynamics.rows import Rows, check_start
+from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.errors import DataError, DivergenceError, ModelError
-from pcefilt.estimation.diagnostics import log_jacobian
-from pcefilt.estimation.driver import fill, finish, located
-from pcefilt.estimation.estimates import LOG_LIKELIHOOD
-from pcefilt.estimation.gauss_newton import GaussNewton
-from pcefilt.estimation.history import History
-from pcefilt.estimation.problem import Discretisation, Method, Problem, Smoother
-from pcefilt.estimation.result import Result
-from pcefilt.estimation.state import State
+from pcefilt.estimation.filters.gauss_newton import GaussNewton
+from pcefilt.estimation.problem import Method, Problem, Smoother
+from pcefilt.integration.integrators import Integrator
 from pcefilt.io.measurements import Measurements, as_measurements
+from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.rows import Rows, check_start
+from pcefilt.propagation.discretisation import Discretisation
+from pcefilt.propagation.propagators import Propagator
+from pcefilt.results.diagnostics import log_jacobian
+from pcefilt.results.result import Result
+from pcefilt.timeline.driver import fill, finish, located
+from pcefilt.timeline.history import History
+from pcefilt.timeline.state import State
 
 
 def assimilate(
@@ -211,9 +211,9 @@ class Record:
     def result(self, kind: str, history: History, initial: State) -> Result:
         """Close `history`, which must not be used again."""
         problem, table, done = self.problem, self.measurements, history.done
-        history.report[:done, LOG_LIKELIHOOD] += log_jacobian(
+        history.report["log_likelihood"][:done] += log_jacobian(
             problem.model, self.rows.values[:done], history.report[:done]
         )
         columns = [*problem.model.sensors, *problem.model.inputs]
         data = pd.DataFrame(np.hstack([table.values[:done], table.inputs[:done]]), table.index[:done], columns)
-        return Result(kind, data, initial, history.so_far(), problem.setting, problem.discretisation, table.clock)
+        return Result(kind, data, initial, history.so_far(), problem.dynamics, problem.discretisation, table.clock)

@@ -8,8 +8,8 @@ from functools import cached_property
 
 import numpy as np
 
-from pcefilt.estimation.estimates import LOG_LIKELIHOOD, NIS, REJECTED, Estimates
 from pcefilt.estimation.problem import Problem
+from pcefilt.timeline.estimates import Estimates
 from pcefilt.updates.localisation import GaspariCohn
 from pcefilt.updates.noise import Noise
 
@@ -73,7 +73,7 @@ class Innovation:
         out.innovations[row, self.measured], out.innovation_stds[row, self.measured] = self.difference, stds
         accepted = bool(nis <= problem.gate_limits[len(stds)])
         density = -0.5 * (nis + log_determinant + len(stds) * math.log(2 * math.pi))
-        out.report[row, [NIS, LOG_LIKELIHOOD, REJECTED]] = nis, density * accepted, not accepted
+        out.report[["nis", "log_likelihood", "rejected"]][row] = nis, density * accepted, not accepted
         return accepted
 
     def standardised(self) -> tuple[np.ndarray, np.ndarray]:

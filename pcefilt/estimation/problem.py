@@ -9,55 +9,21 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pcefilt.algebra.basis import Basis, basis_size, total_degree_basis
-from pcefilt.algebra.coordinates import gaussian_coordinates
-from pcefilt.algebra.families import HERMITE
-from pcefilt.algebra.transforms import Transform
-from pcefilt.dynamics.base_model import BaseModel
-from pcefilt.dynamics.integrators import Adaptive, Integrator
-from pcefilt.dynamics.prior import Prior
-from pcefilt.dynamics.propagators import NonIntrusive, Propagator
-from pcefilt.dynamics.rows import Rows
-from pcefilt.dynamics.sensor_noise import SensorNoise
-from pcefilt.dynamics.setting import Setting
-from pcefilt.dynamics.system import System, build_system
-from pcefilt.errors import ModelError, check_count, warn_accuracy
-from pcefilt.estimation.estimates import Estimates
-from pcefilt.estimation.state import State
-
-DEFAULT_DEGREE = 2
-_MOST_DEFAULT_TERMS = 1000
-_MOST_DEFAULT_TERMS_BY_QUADRATURE = 300
-
-
-@dataclass(frozen=True)
-class Discretisation:
-    """How uncertainty is represented and carried: the user's `degree`, `q` and `propagator`."""
-
-    degree: int | None = None
-    q: float = 1.0
-    propagator: Propagator | None = None
-
-    def __post_init__(self) -> None:
-        if self.degree is not None:
-            check_count("degree", self.degree)
-
-    def degree_for(self, setting: Setting, germs: int) -> int:
-        """The degree given, or else the default, lowered with a warning if its basis would be slow."""
-        if self.degree is not None:
-            return self.degree
-        equations, terms = setting.equations, basis_size(germs, DEFAULT_DEGREE, self.q)
-        by_products = (
-            equations is not None and equations.is_polynomial and not isinstance(self.propagator, NonIntrusive)
-        )
-        if terms <= (_MOST_DEFAULT_TERMS if by_products else _MOST_DEFAULT_TERMS_BY_QUADRATURE):
-            return DEFAULT_DEGREE
-        warn_accuracy(
-            f"Degree {DEFAULT_DEGREE} in {germs} germs would need {terms:,} terms, so degree 1 is used, which sees "
-            "no curvature. Pass degree= to choose for yourself. A chaotic model then needs "
-            "method=pf.Filter(inflation='adaptive')."
-        )
-        return 1
+from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
+from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
+from pcefilt.algebra.polynomials.families import HERMITE
+from pcefilt.algebra.series.transforms import Transform
+from pcefilt.errors import ModelError
+from pcefilt.integration.integrators import Adaptive, Integrator
+from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.prior import Prior
+from pcefilt.modelling.rows import Rows
+from pcefilt.modelling.sensor_noise import SensorNoise
+from pcefilt.propagation.discretisation import Discretisation
+from pcefilt.propagation.dynamics import Dynamics
+from pcefilt.propagation.system import System, build_system
+from pcefilt.timeline.estimates import Estimates
+from pcefilt.timeline.state import State
 
 
 @dataclass(frozen=True)
@@ -74,7 +40,7 @@ class Problem:
         The probability beyond which a measurement is left out as an outlier.
     """
 
-    setting: Setting
+    dynamics: Dynamics
     prior: np.ndarray
     prior_transforms: tuple[Transform, ...]
     noise: SensorNoise
@@ -99,25 +65,25 @@ class Problem:
         """Check what the user gave."""
         checked = Prior.read(model, prior)
         noise = SensorNoise.read(model, noise_std, noise_cov)
-        setting = Setting(model, checked.known, integrator or Adaptive(), noise.expressions)
+        dynamics = Dynamics(model, checked.known, integrator or Adaptive(), noise.expressions)
         bounds = [model.bounds.get(name, (-np.inf, np.inf)) for name in checked.names]
         mean, root, transforms = gaussian_coordinates(list(checked.variables.values()), bounds)
-        return cls(setting, np.column_stack([mean, root]), tuple(transforms), noise, discretisation, gate)
+        return cls(dynamics, np.column_stack([mean, root]), tuple(transforms), noise, discretisation, gate)
 
     @property
     def model(self) -> BaseModel:
-        return self.setting.model
+        return self.dynamics.model
 
     @cached_property
     def transforms(self) -> tuple[Transform, ...]:
         """From the coordinates to the user's units, once time has moved on from the prior's."""
-        return self.setting.later_transforms(self.prior_transforms)
+        return self.dynamics.later_transforms(self.prior_transforms)
 
     @cached_property
     def is_linear(self) -> bool:
         """Whether the problem is linear and Gaussian, so that degree 1 and one iteration are exact."""
         plain = all(transform.is_identity for transform in self.prior_transforms)
-        return plain and self.setting.has_linear_drift and self.setting.has_linear_sensors
+        return plain and self.dynamics.has_linear_drift and self.dynamics.has_linear_sensors
 
     @cached_property
     def periods(self) -> np.ndarray:
@@ -136,17 +102,17 @@ class Problem:
 
     def prior_state(self, t0: float) -> State:
         basis = total_degree_basis((HERMITE,) * len(self.prior), 1)
-        return State(t0, self.setting.variables, self.prior, basis, self.prior_transforms)
+        return State(t0, self.dynamics.variables, self.prior, basis, self.prior_transforms)
 
     def hermite_basis(self, germs: int | None = None) -> Basis:
         """The basis in `germs` (by default one per variable) and, after them, those of the process noise."""
         count = len(self.prior) if germs is None else germs
         count += len(self.model.states) if self.model.diffusion else 0
-        degree = 1 if self.is_linear else self.discretisation.degree_for(self.setting, count)
+        degree = 1 if self.is_linear else self.discretisation.degree_for(self.dynamics, count)
         return total_degree_basis((HERMITE,) * count, degree, self.discretisation.q)
 
     def system(self, basis: Basis) -> System:
-        system = build_system(self.setting, self.discretisation.propagator, basis, self.prior_transforms, unroll=True)
+        system = build_system(self.dynamics, self.discretisation.propagator, basis, self.prior_transforms, unroll=True)
         system.link_sensors()
         return system
 

@@ -11,21 +11,22 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pcefilt.dynamics.base_model import BaseModel
-from pcefilt.dynamics.integrators import Integrator
-from pcefilt.dynamics.propagators import Propagator
-from pcefilt.dynamics.rows import Rows, check_start
-from pcefilt.dynamics.symbols import name_of
 from pcefilt.errors import DataError, DivergenceError, suggestion, warn_accuracy
 from pcefilt.estimation.assimilation import checked_method
-from pcefilt.estimation.diagnostics import excess_innovation, log_jacobian, report_columns
-from pcefilt.estimation.driver import located
-from pcefilt.estimation.estimates import LOG_LIKELIHOOD, NIS, REJECTED, Estimates
-from pcefilt.estimation.problem import Discretisation, Method, Problem, Run
-from pcefilt.estimation.propagation import carry
-from pcefilt.estimation.result import Result
-from pcefilt.estimation.state import State
+from pcefilt.estimation.problem import Method, Problem, Run
+from pcefilt.estimation.propagate import carry
+from pcefilt.integration.integrators import Integrator
 from pcefilt.io.clock import Clock
+from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.rows import Rows, check_start
+from pcefilt.modelling.symbols import name_of
+from pcefilt.propagation.discretisation import Discretisation
+from pcefilt.propagation.propagators import Propagator
+from pcefilt.results.diagnostics import excess_innovation, log_jacobian, report_columns
+from pcefilt.results.result import Result
+from pcefilt.timeline.driver import located
+from pcefilt.timeline.estimates import Estimates
+from pcefilt.timeline.state import State
 
 _FALSE_ALARM = 1e-6  # small, as the test is repeated at every step
 
@@ -149,7 +150,7 @@ class Tracker:
         before = {name: array.copy() for name, array in run.memory.items()}
         try:
             run.process(rows, out)
-            out.report[:, LOG_LIKELIHOOD] += log_jacobian(self._problem.model, rows.values, out.report)
+            out.report["log_likelihood"] += log_jacobian(self._problem.model, rows.values, out.report)
             progress = self._advanced(float(t0), rows, out)
         except BaseException as error:
             _restore(run, before)
@@ -172,13 +173,13 @@ class Tracker:
 
     def _advanced(self, t0: float, rows: Rows, out: Estimates) -> Progress:
         old, report = self._progress, out.report[0]
-        measured = 0 if report[REJECTED] else int(np.count_nonzero(~np.isnan(rows.values)))
+        measured = 0 if report.rejected else int(np.count_nonzero(~np.isnan(rows.values)))
         new = Progress(
             t0,
             float(rows.times[0]),
             rows.inputs[0].tolist(),
-            old.log_likelihood + float(report[LOG_LIKELIHOOD]),
-            old.total_nis + (float(report[NIS]) if measured else 0.0),
+            old.log_likelihood + float(report.log_likelihood),
+            old.total_nis + (float(report.nis) if measured else 0.0),
             old.total_measured + measured,
             old.warned,
         )
@@ -194,11 +195,11 @@ class Tracker:
         problem = self._problem
         if inputs is None and self._progress.inputs:
             inputs = dict(zip(problem.model.inputs, self._progress.inputs, strict=True))
-        return carry(problem.setting, self.state, times, inputs, problem.discretisation, Clock())
+        return carry(problem.dynamics, self.state, times, inputs, problem.discretisation, Clock())
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the tracker to one file. Restored by `load`, it continues bit for bit."""
-        from pcefilt.estimation.saving import save_tracker
+        from pcefilt.estimation.loading import save_tracker
 
         save_tracker(self, path)
 

@@ -8,7 +8,7 @@ from typing import Any
 
 from pcefilt.errors import ModelError, suggestion
 from pcefilt.estimation import assimilation
-from pcefilt.estimation.result import Result
+from pcefilt.results.result import Result
 
 
 def fit(data: Any, *, smooth: bool = False, **options: Any) -> Result:

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from pcefilt.estimation.state import State
+from pcefilt.timeline.state import State
 from pcefilt.updates.gain import unit_scales
 
 _NORMAL_95 = 1.959963984540054

@@ -11,13 +11,13 @@ from typing import Any
 import pandas as pd
 from pandas.api.typing import DataFrameGroupBy
 
-from pcefilt.dynamics.base_model import BaseModel
-from pcefilt.dynamics.prior import Prior
 from pcefilt.errors import DataError, warn_accuracy
-from pcefilt.estimation.result import Result
 from pcefilt.experiments.fitting import check_options, fit
+from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.prior import Prior
 from pcefilt.parallel import one_thread, run_each
-from pcefilt.recording import recorded_warnings
+from pcefilt.results.result import Result
+from pcefilt.warning_capture import recorded_warnings
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -13,18 +13,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pcefilt.dynamics.base_model import BaseModel
-from pcefilt.dynamics.prior import Prior
-from pcefilt.dynamics.rows import as_times, unmeasured_rows
-from pcefilt.dynamics.simulation import simulate
-from pcefilt.dynamics.symbols import name_of
 from pcefilt.errors import DataError, DivergenceError, ModelError, check_count, suggestion, warn_accuracy
 from pcefilt.experiments.fitting import check_options, fit
 from pcefilt.experiments.metrics import normalised_errors
 from pcefilt.experiments.twin_result import Trial, TwinResult
 from pcefilt.io.clock import Clock
+from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.prior import Prior
+from pcefilt.modelling.rows import as_times, unmeasured_rows
+from pcefilt.modelling.symbols import name_of
 from pcefilt.parallel import one_thread, run_each
-from pcefilt.recording import recorded_warnings
+from pcefilt.propagation.simulation import simulate
+from pcefilt.warning_capture import recorded_warnings
 
 PriorSource = Mapping[Any, Any] | Callable[[np.random.Generator], Mapping[Any, Any]]
 

@@ -12,10 +12,10 @@ import pandas as pd
 
 from pcefilt.errors import DataError
 from pcefilt.io.clock import Clock, as_time_index
-from pcefilt.io.dates import is_clock
 from pcefilt.io.frames import as_frame
 from pcefilt.io.names import listing, look_alike, match_columns
-from pcefilt.io.reading import read_data
+from pcefilt.io.reader.dates import is_clock
+from pcefilt.io.reader.reading import read_data
 from pcefilt.io.units import checked_unit
 
 

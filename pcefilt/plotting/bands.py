@@ -10,19 +10,19 @@ import numpy as np
 import sympy as sp
 
 from pcefilt.algebra.marginals import normal_quantile
-from pcefilt.algebra.quadrature import scattered_rule
-from pcefilt.dynamics.black_box import StateReader
-from pcefilt.dynamics.model import Model
-from pcefilt.dynamics.rows import inputs_at
-from pcefilt.dynamics.symbols import real_symbol
+from pcefilt.algebra.polynomials.quadrature import scattered_rule
 from pcefilt.errors import ModelError
+from pcefilt.modelling.black_box import StateReader
+from pcefilt.modelling.model import Model
+from pcefilt.modelling.rows import inputs_at
+from pcefilt.modelling.symbols import real_symbol
 
 if TYPE_CHECKING:
     import pandas as pd
 
-    from pcefilt.dynamics.base_model import BaseModel
-    from pcefilt.estimation.result import Result
-    from pcefilt.estimation.state import State
+    from pcefilt.modelling.base_model import BaseModel
+    from pcefilt.results.result import Result
+    from pcefilt.timeline.state import State
 
 LEVELS = np.array([0.025, 0.25, 0.75, 0.975])
 _MOST_SENSOR_ROWS = 2000  # more than a panel has pixels

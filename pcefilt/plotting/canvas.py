@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pcefilt.dynamics.symbols import names_of
 from pcefilt.errors import ModelError, suggestion
+from pcefilt.modelling.symbols import names_of
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -14,7 +14,7 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from pcefilt.algebra.variable import RandomVariable
-    from pcefilt.estimation.result import Result
+    from pcefilt.results.result import Result
 
 _MOST_PAIRED = 8
 _PAIR_POINTS = 1024

@@ -14,7 +14,7 @@ from pcefilt.plotting.time_axis import TimeAxis
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from pcefilt.estimation.result import Result
+    from pcefilt.results.result import Result
 
 _LOG_AXIS_RATIO = 100.0
 _MARKERS = "os^Dv"

@@ -14,7 +14,7 @@ from pcefilt.plotting.distributions import densities
 from pcefilt.plotting.over_time import trajectories
 
 if TYPE_CHECKING:
-    from pcefilt.estimation.result import Result
+    from pcefilt.results.result import Result
 
 FORMATS = ("png", "svg", "pdf")
 _MOST_DENSITIES = 16

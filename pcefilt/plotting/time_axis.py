@@ -14,7 +14,7 @@ from pcefilt.io.units import SECONDS
 from pcefilt.plotting.canvas import literal
 
 if TYPE_CHECKING:
-    from pcefilt.estimation.result import Result
+    from pcefilt.results.result import Result
 
 
 @dataclass(frozen=True)

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcefilt.algebra.basis import total_degree_basis
-from pcefilt.algebra.families import HERMITE
+from pcefilt.algebra.polynomials.basis import total_degree_basis
+from pcefilt.algebra.polynomials.families import HERMITE
 
 _DEPENDENT = 1e-7  # what is left of a polynomial of unit norm that the earlier ones span
 _GRID = np.linspace(-6.0, 6.0, 121)

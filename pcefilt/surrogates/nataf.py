@@ -10,9 +10,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from pcefilt.algebra.basis import Basis
-from pcefilt.algebra.conversion import quantile_series
-from pcefilt.algebra.quadrature import scattered_rule
+from pcefilt.algebra.distributions.conversion import quantile_series
+from pcefilt.algebra.polynomials.basis import Basis
+from pcefilt.algebra.polynomials.quadrature import scattered_rule
 
 _POINTS = 2**11
 _NEWTON_STEPS = 6

@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcefilt.algebra.basis import check_truncation, total_degree_basis
-from pcefilt.algebra.germs import Germ
 from pcefilt.algebra.moments import used_germs
+from pcefilt.algebra.polynomials.basis import check_truncation, total_degree_basis
+from pcefilt.algebra.polynomials.germs import Germ
 from pcefilt.algebra.variable import RandomVariable, finite_array
 from pcefilt.errors import DataError, ModelError, check_positive, warn_accuracy
 from pcefilt.surrogates.relevance import held_out_residuals, relative_error, sparse_fit

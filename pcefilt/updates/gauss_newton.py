@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from pcefilt.algebra.constructors import normal
+from pcefilt.algebra.distributions.constructors import normal
 from pcefilt.algebra.variable import RandomVariable, cov
 from pcefilt.errors import AccuracyWarning, DivergenceError, ModelError
 from pcefilt.updates.noise import Noise

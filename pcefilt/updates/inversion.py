@@ -9,14 +9,14 @@ from typing import Any, Literal, Protocol, overload, runtime_checkable
 
 import numpy as np
 
-from pcefilt.algebra.basis import Basis, total_degree_basis
-from pcefilt.algebra.constructors import gaussian, normal
+from pcefilt.algebra.distributions.constructors import gaussian, normal
+from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.errors import DivergenceError, ModelError, check_count, check_positive, warn_accuracy
-from pcefilt.updates.chart import Chart
 from pcefilt.updates.gauss_newton import Iterate, Iteration
 from pcefilt.updates.measurement import Measurement, as_prior
 from pcefilt.updates.perfect_sensors import check_attainable
+from pcefilt.updates.standardised_prior import StandardisedPrior
 
 
 @runtime_checkable
@@ -148,9 +148,9 @@ def invert(  # type: ignore[misc]
     if not measurement.mask.any():
         return (prior, InversionReport(True, 0, 0, 0.0, 0.0, 0.0)) if full_output else prior
 
-    chart = Chart.of(prior)
-    model = _Forward(forward, chart, measurement, degree, propagator)
-    standard = normal(np.zeros(chart.root.shape[1]), 1.0)
+    standardised = StandardisedPrior.of(prior)
+    model = _Forward(forward, standardised, measurement, degree, propagator)
+    standard = normal(np.zeros(standardised.root.shape[1]), 1.0)
     values, errors = measurement.noise.absorb(measurement.values)
     iteration = Iteration(model, standard, values, errors, iterations, tolerance)
     end = iteration.solve()
@@ -164,7 +164,7 @@ def invert(  # type: ignore[misc]
     )
     check_attainable(standard, end.linearisation(standard), values, errors)
     _voice_doubts(end, report, errors.size, single_pass=iterations == 1)
-    posterior = chart(_compacted(end.posterior), max(degree, prior.degree))
+    posterior = standardised(_compacted(end.posterior), max(degree, prior.degree))
     return (posterior, report) if full_output else posterior
 
 
@@ -173,14 +173,14 @@ class _Forward:
     """The measured part of the user's model as a function of the Gaussian coordinates, counting its runs."""
 
     function: Callable[[Any], Any]
-    chart: Chart
+    standardised: StandardisedPrior
     measurement: Measurement
     degree: int
     propagator: Propagator | None
     runs: int = 0
 
     def __call__(self, coordinates: RandomVariable) -> RandomVariable:
-        x = self.chart(coordinates, self.degree)
+        x = self.standardised(coordinates, self.degree)
         if self.propagator is not None:
             self.runs += len(self.propagator.design(total_degree_basis(x.basis.families, self.degree)).weights)
             y = self.measurement.measured_part(self.propagator.project(self.function, x, degree=self.degree))

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from pcefilt.algebra.expansion import align
+from pcefilt.algebra.series.expansion import align
 from pcefilt.algebra.variable import RandomVariable, as_variable, cov
 from pcefilt.errors import ModelError
 from pcefilt.updates.gain import solve_gain

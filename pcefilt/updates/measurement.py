@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pcefilt.algebra.distributions import as_random_variable
+from pcefilt.algebra.distributions.libraries import as_random_variable
 from pcefilt.algebra.variable import RandomVariable, as_variable, stack
 from pcefilt.errors import DataError, ModelError
 from pcefilt.updates.noise import Noise, as_noise, is_keyed, keys_in_order

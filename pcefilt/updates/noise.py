@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcefilt.algebra.constructors import gaussian
-from pcefilt.algebra.distributions import is_distribution, random_variable
+from pcefilt.algebra.distributions.constructors import gaussian
+from pcefilt.algebra.distributions.libraries import is_distribution, random_variable
 from pcefilt.algebra.variable import RandomVariable, stack
 from pcefilt.errors import DataError
 from pcefilt.updates.gain import scaled_spectrum, unit_scales

@@ -7,7 +7,7 @@ from typing import Literal
 
 import numpy as np
 
-from pcefilt.algebra.expansion import align
+from pcefilt.algebra.series.expansion import align
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.errors import check_choice
 from pcefilt.updates.gain import require_finite

@@ -10,9 +10,9 @@ import pytest
 from scipy import integrate, stats
 
 import pcefilt as pf
-from pcefilt.algebra.basis import total_degree_basis
-from pcefilt.algebra.families import HERMITE, LEGENDRE, Family
-from pcefilt.algebra.quadrature import tensor_rule
+from pcefilt.algebra.polynomials.basis import total_degree_basis
+from pcefilt.algebra.polynomials.families import HERMITE, LEGENDRE, Family
+from pcefilt.algebra.polynomials.quadrature import tensor_rule
 
 FAMILIES = (HERMITE, LEGENDRE, Family("laguerre", (3,)), Family("jacobi", (2, 4)))
 

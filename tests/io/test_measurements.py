@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from pcefilt.errors import DataError
 from pcefilt.io.clock import Clock
 from pcefilt.io.measurements import as_measurements
-from pcefilt.io.reading import read_data
+from pcefilt.io.reader.reading import read_data
 
 TIMES = [2.0, 0.5, 2.0]
 COLUMNS = {"x": [1.0, 2.0, np.nan], "u": [4.0, np.nan, 6.0]}

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from pcefilt.errors import DataError
-from pcefilt.io.reading import read_data
+from pcefilt.io.reader.reading import read_data
 from pcefilt.io.writing import atomic_write, write_csv
 
 

@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 import pcefilt as pf
-from pcefilt.algebra.basis import total_degree_basis
-from pcefilt.algebra.families import HERMITE
+from pcefilt.algebra.polynomials.basis import total_degree_basis
+from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.surrogates.nataf import nataf_from_draws, nataf_rebase
 
 

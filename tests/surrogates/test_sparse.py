@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 import pcefilt as pf
-from pcefilt.algebra.basis import total_degree_basis
+from pcefilt.algebra.polynomials.basis import total_degree_basis
 
 
 @pytest.mark.parametrize("noise", [0.0, 0.05])

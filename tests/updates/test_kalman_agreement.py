@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import pcefilt as pf
-from pcefilt.algebra.basis import total_degree_basis
-from pcefilt.algebra.families import HERMITE
+from pcefilt.algebra.polynomials.basis import total_degree_basis
+from pcefilt.algebra.polynomials.families import HERMITE
 
 METHODS = {
     "transform": pf.SquareRootUpdate(),

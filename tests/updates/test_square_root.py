@@ -5,8 +5,8 @@ import pytest
 from scipy.linalg import sqrtm
 
 import pcefilt as pf
-from pcefilt.algebra.basis import total_degree_basis
-from pcefilt.algebra.families import HERMITE
+from pcefilt.algebra.polynomials.basis import total_degree_basis
+from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.updates.noise import Noise
 
 

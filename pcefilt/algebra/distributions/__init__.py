@@ -1,0 +1,1 @@
+"""Random variables from distributions, samples and fields, and their Gaussian coordinates."""

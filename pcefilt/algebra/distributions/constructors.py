@@ -1,0 +1,138 @@
+"""Normal, lognormal and uniform random variables."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pcefilt.algebra.arithmetic import EXPONENTIAL
+from pcefilt.algebra.polynomials.basis import check_truncation, total_degree_basis
+from pcefilt.algebra.polynomials.families import HERMITE, LEGENDRE, Family
+from pcefilt.algebra.polynomials.germs import new_germs
+from pcefilt.algebra.series.expansion import DEFAULT_DEGREE, Cap, zero_coefficients
+from pcefilt.algebra.series.projection import distribution_series
+from pcefilt.algebra.variable import RandomVariable, finite_array
+from pcefilt.errors import ModelError
+
+
+def _affine(family: Family, coefficients: np.ndarray, degree: int) -> RandomVariable:
+    check_truncation(degree, lowest=1)
+    basis = total_degree_basis((family,) * (coefficients.shape[-1] - 1), 1)
+    return RandomVariable(coefficients, basis, new_germs(basis.families), Cap(degree))
+
+
+def independent(family: Family, mean: np.ndarray, std: np.ndarray, degree: int) -> RandomVariable:
+    """Components ``mean + std * ξ``, each with a new germ of its own."""
+    coefficients = zero_coefficients((mean.size,), mean.size + 1)
+    coefficients[:, 0] = mean.ravel()
+    np.fill_diagonal(coefficients[:, 1:], std.ravel())
+    return _affine(family, coefficients.reshape(*mean.shape, mean.size + 1), degree)
+
+
+def gaussian(mean: np.ndarray, root: np.ndarray, degree: int) -> RandomVariable:
+    """The vector ``mean + root @ ξ`` in new standard normal germs."""
+    return _affine(HERMITE, np.column_stack([mean, root]), degree)
+
+
+def _parameters(**named: ArrayLike) -> tuple[np.ndarray, ...]:
+    arrays = {name: finite_array(value, name) for name, value in named.items()}
+    try:
+        return np.broadcast_arrays(*arrays.values())
+    except ValueError:
+        shapes = " and ".join(f"{name} of shape {array.shape}" for name, array in arrays.items())
+        raise ModelError(f"{shapes} cannot be broadcast together") from None
+
+
+def _normal(degree: int, **named: ArrayLike) -> RandomVariable:
+    mean, std = _parameters(**named)
+    if np.any(std < 0):
+        raise ModelError(f"{list(named)[1]} is a standard deviation and cannot be negative, got {std.min():g}")
+    return independent(HERMITE, mean, std, degree)
+
+
+def normal(mean: ArrayLike = 0.0, std: ArrayLike = 1.0, *, degree: int = DEFAULT_DEGREE) -> RandomVariable:
+    """A Gaussian random variable. Arrays give independent components.
+
+    `degree` is where products and functions of it are truncated.
+
+    Examples
+    --------
+    >>> pf.normal([1.0, 2.0], 0.1)
+    RandomVariable([1 ± 0.1, 2 ± 0.1], germs=2, terms=3)
+    """
+    return _normal(degree, mean=mean, std=std)
+
+
+def lognormal(mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0, *, degree: int = DEFAULT_DEGREE) -> RandomVariable:
+    """``exp(mu + sigma ξ)`` with a standard normal ξ, expanded to `degree`.
+
+    Its moments come from the truncated series. Its samples, quantiles and density use the exponential itself.
+
+    Examples
+    --------
+    >>> pf.lognormal(0.0, 0.3)
+    RandomVariable(1.046 ± 0.321, germs=1, terms=5)
+    """
+    return distribution_series(_normal(degree, mu=mu, sigma=sigma), EXPONENTIAL, "a lognormal")
+
+
+def uniform(lower: ArrayLike = 0.0, upper: ArrayLike = 1.0, *, degree: int = DEFAULT_DEGREE) -> RandomVariable:
+    """A uniform random variable, in Legendre polynomials. Arrays give independent components.
+
+    Examples
+    --------
+    >>> pf.uniform(2, 3)
+    RandomVariable(2.5 ± 0.2887, germs=1, terms=2)
+    """
+    low, high = _parameters(lower=lower, upper=upper)
+    if np.any(low > high):
+        raise ModelError(f"lower must not exceed upper, got {lower!r} and {upper!r}")
+    return independent(LEGENDRE, (low + high) / 2, (high - low) / math.sqrt(12), degree)
+
+
+def multivariate_normal(mean: ArrayLike, cov: ArrayLike, *, degree: int = DEFAULT_DEGREE) -> RandomVariable:
+    """A Gaussian vector with the given mean and covariance, which may be singular.
+
+    Examples
+    --------
+    >>> pf.multivariate_normal([0, 0], [[4, 1], [1, 1]]).cov().round(12)
+    array([[4., 1.],
+           [1., 1.]])
+    """
+    centre, covariance = finite_array(mean, "mean"), finite_array(cov, "cov")
+    if centre.ndim != 1 or covariance.shape != centre.shape * 2:
+        raise ModelError(f"mean must have shape (n,) and cov (n, n), got {centre.shape} and {covariance.shape}")
+    return gaussian(centre, covariance_root(covariance, "cov"), degree)
+
+
+def covariance_root(covariance: np.ndarray, name: str) -> np.ndarray:
+    """A square L with ``L Lᵀ = covariance``: Cholesky's where that exists. Units do not matter."""
+    spread = np.sqrt(np.abs(np.diag(covariance)))
+    divisor = np.where(spread > 0, spread, 1.0)
+    correlation = checked_symmetric(covariance / np.outer(divisor, divisor), name)
+    try:
+        return spread[:, None] * np.linalg.cholesky(correlation)
+    except np.linalg.LinAlgError:
+        values, vectors = eigenpairs(correlation, name)
+        return spread[:, None] * vectors * np.sqrt(values)
+
+
+def checked_symmetric(matrix: np.ndarray, name: str) -> np.ndarray:
+    gap = np.abs(matrix - matrix.T)
+    if gap.max(initial=0.0) > 1e-8 * np.abs(matrix).max(initial=0.0):
+        row, column = np.unravel_index(gap.argmax(), gap.shape)
+        raise ModelError(f"{name} must be symmetric, but entries [{row}, {column}] and [{column}, {row}] differ")
+    return (matrix + matrix.T) / 2
+
+
+def eigenpairs(matrix: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
+    """Those of a positive semidefinite matrix, the largest first, with rounding noise set to zero."""
+    values, vectors = np.linalg.eigh(matrix)
+    if values[0] < -1e-8 * abs(values[-1]):
+        raise ModelError(
+            f"{name} must be positive semidefinite, but after scaling it has the eigenvalue {values[0]:.3g}"
+        )
+    values[values < len(values) * np.finfo(float).eps * values[-1]] = 0.0
+    return values[::-1], vectors[:, ::-1]

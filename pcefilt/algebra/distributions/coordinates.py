@@ -1,0 +1,125 @@
+"""A joint prior in Nataf form: correlated Gaussian coordinates and a transform for each."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pcefilt.algebra.distributions.tables import rescale, tabulate
+from pcefilt.algebra.marginals import SCATTERED_POINTS, Marginal, marginals, rank_scores
+from pcefilt.algebra.polynomials.families import Family
+from pcefilt.algebra.polynomials.quadrature import scattered_normals, scattered_rule
+from pcefilt.algebra.series.transforms import IDENTITY, Transform
+from pcefilt.algebra.variable import RandomVariable, stack
+from pcefilt.errors import ModelError
+
+
+def gaussian_coordinates(
+    variables: Sequence[RandomVariable], bounds: Sequence[tuple[float, float]]
+) -> tuple[np.ndarray, np.ndarray, list[Transform]]:
+    """Write scalar variables as ``x_i = transforms[i](u_i)`` with ``u ~ N(mean, root rootᵀ)``.
+
+    The form is exact for Gaussian variables and for transforms of them, such as lognormals. Any other
+    marginal is tabulated over a standard normal, and its correlations are those of its normal scores.
+
+    Parameters
+    ----------
+    variables : sequence of scalar RandomVariable
+    bounds : sequence of (lower, upper)
+        Each marginal is truncated to its interval; infinite ends do not bound.
+
+    Returns
+    -------
+    mean : (n,) array
+    root : (n, n) array
+        Lower triangular.
+    transforms : list of Transform
+    """
+    count = len(variables)
+    if len(bounds) != count or not all(lower < upper for lower, upper in bounds):
+        raise ModelError(f"{count} variables need as many bounds, each with lower < upper; got {bounds!r}")
+    if count == 0:
+        return np.zeros(0), np.zeros((0, 0)), []
+    joint = stack(variables)
+    if joint.ndim != 1:
+        raise ModelError(f"each variable must be a scalar, got shape {joint.shape[1:]}")
+    germs = len(joint._exact_form.latent.germs)
+    mean, spread, transforms = np.zeros(count), np.ones(count), [IDENTITY] * count
+    # Each coordinate is mean + spread * (a unit row of loadings) on the normal scores of the germs.
+    loadings, nonlinear = np.zeros((count, germs)), {}
+    for row, marginal in marginals(joint):
+        transforms[row], mean[row], spread[row] = _coordinate(marginal, *map(float, bounds[row]))
+        if marginal.is_constant:
+            continue
+        if marginal.is_known:
+            slopes, latent = marginal.latent.coefficients[1:], marginal.latent
+            columns = latent.positions[latent.basis.terms.positions[1:, 0]]
+            loadings[row, columns] = np.sign(marginal.scale) * slopes / marginal.mean_and_spread[1]
+        else:
+            nonlinear[row] = marginal
+    residuals = []
+    for group in _sharing_germs(nonlinear):
+        rows = sorted(group)
+        columns, linear, rest = _regress_scores([nonlinear[row] for row in rows])
+        loadings[np.array(rows)[:, None], columns] = linear
+        residuals.append(np.zeros((count, len(rows))))
+        residuals[-1][rows] = rest
+    return mean, spread[:, None] * _triangular_root(np.hstack([loadings, *residuals])), transforms
+
+
+def _coordinate(marginal: Marginal, lower: float, upper: float) -> tuple[Transform, float, float]:
+    """The transform of one variable, and the mean and standard deviation of its coordinate."""
+    if marginal.is_constant:
+        value = float(marginal.at_score(np.zeros(())))
+        if not lower < value < upper:
+            raise ModelError(f"the constant prior {value:g} must lie strictly within its bounds ({lower:g}, {upper:g})")
+        return Transform(lower, upper), float(Transform(lower, upper).inverse(value)), 0.0
+    if marginal.latent.is_gaussian and isinstance(marginal.map, Transform):
+        transform, shift, factor = rescale(marginal.map, marginal.offset, marginal.scale)
+        if lower <= transform.lower and transform.upper <= upper:
+            mean, spread = marginal.mean_and_spread
+            return transform, shift + factor * mean, abs(factor) * spread
+    return tabulate(marginal, lower, upper), 0.0, 1.0
+
+
+def _sharing_germs(members: dict[int, Marginal]) -> list[list[int]]:
+    """The keys in groups that are independent of one another."""
+    groups: list[tuple[list[int], set[int]]] = []
+    for row, marginal in members.items():
+        rows, germs = [row], set(marginal.latent.positions.tolist())
+        for linked in [group for group in groups if not germs.isdisjoint(group[1])]:
+            groups.remove(linked)
+            rows, germs = rows + linked[0], germs | linked[1]
+        groups.append((rows, germs))
+    return [rows for rows, _ in groups]
+
+
+def _regress_scores(group: list[Marginal]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The group's germs, the loadings of each member's normal score on theirs, and a root of the rest."""
+    families: dict[int, Family] = {}
+    for member in group:
+        families.update(zip(member.latent.positions.tolist(), member.latent.basis.families, strict=True))
+    columns = np.array(sorted(families))
+    normals = scattered_normals(len(columns), SCATTERED_POINTS)
+    nodes, weights = scattered_rule(tuple(families[column] for column in columns), SCATTERED_POINTS)
+    ladder = rank_scores(len(weights))
+    linear, rest = np.zeros((len(group), len(columns))), np.empty((len(group), len(weights)))
+    for row, member in enumerate(group):
+        own = np.searchsorted(columns, member.latent.positions)
+        values = member.latent.basis.sum_series(member.latent.coefficients, nodes[own])
+        rest[row, np.argsort(values, kind="stable")] = np.sign(member.scale) * ladder
+        # Only on its own germs, so that what is independent stays exactly uncorrelated.
+        linear[row, own] = np.linalg.lstsq(normals[own].T, rest[row])[0]
+        rest[row] -= linear[row, own] @ normals[own]
+    root = _triangular_root(rest * np.sqrt(weights))
+    norms = np.linalg.norm(np.hstack([linear, root]), axis=1, keepdims=True)
+    return columns, linear / norms, root / norms
+
+
+def _triangular_root(factor: np.ndarray) -> np.ndarray:
+    """A square lower-triangular L with ``L Lᵀ = factor factorᵀ``, found without squaring anything."""
+    rows, columns = factor.shape
+    upper: Any = np.linalg.qr(np.pad(factor, [(0, 0), (0, max(rows - columns, 0))]).T, mode="r")
+    return upper.T * np.where(np.diag(upper) < 0, -1.0, 1.0) + 0.0

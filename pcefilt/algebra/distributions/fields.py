@@ -1,0 +1,125 @@
+"""Random fields as priors, by the Karhunen-Loève expansion."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from pcefilt.algebra.arithmetic import EXPONENTIAL
+from pcefilt.algebra.distributions.constructors import checked_symmetric, eigenpairs, gaussian
+from pcefilt.algebra.distributions.pushforward import transformed
+from pcefilt.algebra.series.expansion import DEFAULT_DEGREE
+from pcefilt.algebra.variable import RandomVariable, finite_array
+from pcefilt.errors import ModelError
+
+Covariance = Callable[[np.ndarray, np.ndarray], ArrayLike]
+
+_FULL_DECOMPOSITION = 1000
+"""The number of points up to which all modes are computed, not just the leading ones."""
+
+
+def random_field(
+    points: ArrayLike,
+    covariance: Covariance | ArrayLike,
+    *,
+    mean: ArrayLike = 0.0,
+    kind: Literal["gaussian", "lognormal"] = "gaussian",
+    variance_kept: float = 0.99,
+    weights: ArrayLike | None = None,
+    degree: int = DEFAULT_DEGREE,
+) -> RandomVariable:
+    """A random field at `points`, in as few germs as keep a share of its variance.
+
+    The Karhunen-Loève expansion is ``g(s) = mean(s) + Σ_k sqrt(λ_k) φ_k(s) ξ_k``, where λ and φ are the
+    eigenpairs of the covariance operator, found by Nyström's method at the points.
+
+    Parameters
+    ----------
+    points : array of shape (n,) or (n, dimensions)
+    covariance : callable or (n, n) array
+        ``covariance(s, t)`` of the Gaussian field. It gets arrays of points that broadcast against each
+        other, with the coordinates along the last axis, even if there is only one.
+    mean : float or (n,) array
+        The mean of the Gaussian field.
+    kind : {"gaussian", "lognormal"}
+        Whether to return g or exp(g). As in `lognormal`, `mean` and `covariance` describe the logarithm.
+    variance_kept : float
+        The leading modes are kept until they hold this share of the variance of g over the domain.
+    weights : (n,) array, optional
+        The length, area or volume that each point stands for, where the points are unevenly spread.
+    degree : int
+        Where products and functions of the field are truncated.
+
+    Returns
+    -------
+    RandomVariable
+        Of shape (n,), with one germ per mode, the largest first.
+
+    Examples
+    --------
+    >>> field = pf.random_field(np.linspace(0, 1, 200), lambda s, t: np.exp(-(((s - t) / 0.3) ** 2)))
+    >>> field.shape, len(field.germs)
+    ((200,), 5)
+    """
+    if kind not in ("gaussian", "lognormal"):
+        raise ModelError(f"kind must be 'gaussian' or 'lognormal', got {kind!r}")
+    if not 0 < variance_kept <= 1:
+        raise ModelError(f"variance_kept is a share in (0, 1], got {variance_kept!r}")
+    places = finite_array(points, "points")
+    if places.ndim not in (1, 2) or len(places) == 0:
+        raise ModelError(f"points must have shape (n,) or (n, dimensions), got {places.shape}")
+    centre = _per_point(mean, "mean", len(places))
+    volumes = _per_point(1.0 if weights is None else weights, "weights", len(places))
+    if np.any(volumes <= 0):
+        raise ModelError(f"weights must be positive, got {volumes.min():g}")
+    roots = np.sqrt(volumes)
+    modes = _leading_modes(_covariance_matrix(covariance, places) * np.outer(roots, roots), variance_kept)
+    field = gaussian(centre, modes / roots[:, None], degree)
+    return field if kind == "gaussian" else transformed(field, [EXPONENTIAL] * len(places))
+
+
+def _per_point(values: ArrayLike, name: str, count: int) -> np.ndarray:
+    array = finite_array(values, name)
+    if array.shape not in ((), (count,)):
+        raise ModelError(f"{name} must be one number or one for each of the {count} points, got shape {array.shape}")
+    return np.broadcast_to(array, count)
+
+
+def _covariance_matrix(covariance: Covariance | ArrayLike, places: np.ndarray) -> np.ndarray:
+    count, places = len(places), places.reshape(len(places), -1)
+    values = covariance(places[:, None], places[None, :]) if callable(covariance) else covariance
+    matrix = finite_array(values, "covariance")
+    if matrix.shape not in ((count, count), (count, count, 1)):
+        raise ModelError(
+            f"covariance must give an array of shape ({count}, {count}), got {matrix.shape}. Coordinates lie "
+            "along the last axis, so a distance is np.linalg.norm(s - t, axis=-1)"
+        )
+    return checked_symmetric(matrix.reshape(count, count), "covariance")
+
+
+def _leading_modes(matrix: np.ndarray, share: float) -> np.ndarray:
+    """The columns ``sqrt(λ) φ`` that hold `share` of the trace."""
+    wanted = share * np.trace(matrix) * (1 - 1e-12)
+    values, vectors = _eigenpairs_holding(matrix, wanted)
+    count = min(int(np.searchsorted(np.cumsum(values), wanted)) + 1, int(np.count_nonzero(values)))
+    vectors = vectors[:, :count]
+    # An eigenvector's sign is arbitrary; fixing it keeps seeded samples the same everywhere.
+    leading = np.argmax(np.abs(vectors) > 0.3 * np.abs(vectors).max(axis=0), axis=0)
+    return vectors * np.sign(vectors[leading, np.arange(count)]) * np.sqrt(values[:count])
+
+
+def _eigenpairs_holding(matrix: np.ndarray, wanted: float) -> tuple[np.ndarray, np.ndarray]:
+    count = 32
+    while len(matrix) > _FULL_DECOMPOSITION and count < len(matrix) // 10 and wanted > 0:
+        from scipy.sparse.linalg import eigsh
+
+        values, vectors = eigsh(matrix, count, v0=np.random.default_rng(0).standard_normal(len(matrix)))
+        if values[0] < -1e-8 * values[-1]:
+            break  # the full decomposition reports it
+        if values.sum() >= wanted:
+            return np.maximum(values[::-1], 0.0), vectors[:, ::-1]
+        count *= 3
+    return eigenpairs(matrix, "covariance")

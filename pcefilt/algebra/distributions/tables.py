@@ -1,0 +1,96 @@
+"""The `Transform` that carries a standard normal onto a given marginal distribution."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from pcefilt.algebra.marginals import Marginal, normal_cdf, score_between
+from pcefilt.algebra.series.transforms import KNOTS, Transform
+from pcefilt.errors import ModelError
+
+LEAST_MASS = 1e-6
+"""The probability that a prior must have within its bounds."""
+
+_TRUSTED_SCORES = np.linspace(-3.5, 3.5, 15)
+"""Where quantiles from a finite set of points are precise enough to tabulate."""
+
+Curve = Callable[[np.ndarray], np.ndarray]
+
+
+def tabulate(marginal: Marginal, lower: float, upper: float) -> Transform:
+    """The marginal, restricted to ``(lower, upper)``, as a function of a standard normal."""
+    curve: Curve = marginal.at_score
+    low, high = marginal.support
+    if not marginal.is_known:
+        values = marginal.at_score(_TRUSTED_SCORES)
+        if math.isinf(low) and math.isinf(high) and values[0] > 0:
+            low = 0.0
+        curve = _fit(_TRUSTED_SCORES, values, low, high)
+    if lower > low or upper < high:
+        curve = _restricted(curve, lower, upper)
+    return _fit(KNOTS, curve(KNOTS), max(low, lower), min(high, upper))
+
+
+def _fit(scores: np.ndarray, values: np.ndarray, lower: float, upper: float) -> Transform:
+    """A table through the quantiles that rounding tells from the bounds, continued by straight lines."""
+    from scipy.interpolate import PchipInterpolator
+
+    typical = abs(values[len(values) // 2])
+    usable = np.ones(len(values), dtype=bool)
+    for bound, sign in ((lower, 1), (upper, -1)):
+        if math.isfinite(bound):
+            usable &= sign * (values - bound) > 1e-12 * max(abs(bound), typical)
+    scores, linked = scores[usable], Transform(lower, upper).inverse(values[usable])
+    if len(scores) < 2 or linked[-1] <= linked[0]:
+        raise ModelError(f"the prior has no spread that floating point can resolve within ({lower:g}, {upper:g})")
+    inside = np.clip(KNOTS, scores[0], scores[-1])
+    end_slopes = (np.diff(linked) / np.diff(scores))[np.where(inside > KNOTS, 0, -1)]
+    table = PchipInterpolator(scores, linked)(inside) + (KNOTS - inside) * end_slopes
+    return Transform(lower, upper, tuple(np.maximum.accumulate(table).tolist()))
+
+
+def _score_of(curve: Curve, value: float) -> float:
+    """Where `curve` reaches `value`; infinite if that is beyond all probability."""
+    from scipy.optimize import brentq
+
+    first, last = curve(np.array([-12.0, 12.0]))
+    if not first < value < last:
+        return -math.inf if value <= first else math.inf
+    return brentq(lambda score: curve(np.array([score]))[0] - value, -12.0, 12.0, xtol=1e-15, maxiter=500)
+
+
+def _restricted(curve: Curve, lower: float, upper: float) -> Curve:
+    start, stop = _score_of(curve, lower), _score_of(curve, upper)
+    before, after = normal_cdf(start), normal_cdf(-stop)
+    mass = normal_cdf(-start) - after if start > 0 else normal_cdf(stop) - before
+    if not mass >= LEAST_MASS:
+        raise ModelError(
+            f"the prior has probability {mass:.2g} within its bounds ({lower:g}, {upper:g}), and its median "
+            f"is {curve(np.zeros(1))[0]:g}; move the prior or widen the bounds"
+        )
+
+    def restricted(score: np.ndarray) -> np.ndarray:
+        below, above = before + mass * normal_cdf(score), after + mass * normal_cdf(-score)
+        return curve(score_between(below, above))
+
+    return restricted
+
+
+def rescale(transform: Transform, offset: float, scale: float) -> tuple[Transform, float, float]:
+    """`T`, `a` and `b` such that ``offset + scale * transform(u) = T(a + b u)``; `scale` is not zero."""
+    if transform.is_identity:
+        return transform, offset, scale
+    if offset == 0 and scale == 1:
+        return transform, 0.0, 1.0
+    lower, upper = sorted(float(offset + scale * end) for end in (transform.lower, transform.upper))
+    sign = math.copysign(1.0, scale)
+    # A link with one bound is an exponential, so a factor outside it is a shift inside.
+    shift = (math.isfinite(lower) - math.isfinite(upper)) * math.log(abs(scale))
+    if transform.table is None:
+        return Transform(lower, upper), shift, sign
+    table = np.array(transform.table[:: int(sign)])
+    table = offset + scale * table if math.isinf(lower) and math.isinf(upper) else shift + sign * table
+    return Transform(lower, upper, tuple(table.tolist())), 0.0, sign

@@ -1,0 +1,1 @@
+"""Orthonormal polynomials in independent germs: families, bases, triple products and quadrature."""

@@ -1,0 +1,1 @@
+"""Truncated series on a basis: their products, and the projection of functions of them."""

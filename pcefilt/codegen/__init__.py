@@ -1,0 +1,1 @@
+"""From SymPy to kernels: the Galerkin projection of a model, and its source."""

@@ -1,0 +1,204 @@
+"""A model's expressions as the kernels need them: in unbounded coordinates, with each symbol in its role."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from weakref import WeakKeyDictionary
+
+import sympy as sp
+
+from pcefilt.algebra.series.transforms import Transform
+from pcefilt.codegen.galerkin_plan import polynomial_degree
+from pcefilt.codegen.kernels import Symbols
+from pcefilt.codegen.scalar_code import FiniteOrZero, Unwrapped
+from pcefilt.modelling.model import Model
+from pcefilt.modelling.symbols import real_symbol
+
+_STEPS = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling)
+_PREPARED: WeakKeyDictionary[Model, dict[object, Equations]] = WeakKeyDictionary()
+
+
+def equations_of(model: Model, uncertain: tuple[str, ...], sensor_noise: Mapping[str, sp.Expr]) -> Equations:
+    """The `Equations` of a model with these uncertain parameters, worked out once."""
+    prepared, key = _PREPARED.setdefault(model, {}), (uncertain, tuple(sensor_noise.items()))
+    if key not in prepared:
+        prepared[key] = Equations(model, uncertain, sensor_noise)
+    return prepared[key]
+
+
+class Equations:
+    """Expressions over symbols that are numbered by role, so that their names affect nothing."""
+
+    def __init__(self, model: Model, uncertain: tuple[str, ...], sensor_noise: Mapping[str, sp.Expr]) -> None:
+        self.known_names = tuple(name for name in model.parameters if name not in uncertain)
+        roles = {
+            "x": model.states,
+            "p": uncertain,
+            "k": self.known_names,
+            "u": model.inputs,
+            "t": (model.time or "",),
+        }
+        numbered = {role: tuple(real_symbol(f"{role}{i}") for i in range(len(names))) for role, names in roles.items()}
+        renamed = {
+            real_symbol(name): new for role in roles for name, new in zip(roles[role], numbered[role], strict=True)
+        }
+        self.symbols = Symbols(numbered["x"], numbered["p"], numbered["k"], numbered["u"], numbered["t"][0])
+        self._unknowns, self._discrete = frozenset(self.symbols.unknowns), model.is_discrete
+        links = dict(zip(self.symbols.states, map(model.link, model.states), strict=True))
+        in_links = {state: _from_coordinate(link, state) for state, link in links.items() if not link.is_identity}
+
+        drift, variances = [], []
+        for name, (state, link) in zip(model.states, links.items(), strict=True):
+            pair = (
+                model.equations[name].xreplace(renamed),
+                model.diffusion.get(name, sp.S.Zero).xreplace(renamed),
+            )
+            value, amplitude = (_map_in_link if model.is_discrete else _flow_in_link)(link, state, *pair)
+            drift.append(value.xreplace(in_links))
+            variances.append(amplitude.xreplace(in_links) ** 2)
+        self.drift, self.noise_variances = tuple(drift), tuple(variances)
+        self.noisy = bool(model.diffusion)
+
+        readings = []
+        for sensor in model.sensors.values():
+            value = sensor.expression.xreplace(renamed).xreplace(in_links)
+            value = sp.expand_log(sp.log(value)) if sensor.scale == "log" else value
+            wraps = sensor.period and self._degree(value) is None
+            readings.append(Unwrapped(value, sp.Float(sensor.period)) if wraps else value)
+        if sensor_noise:
+            levels = (sensor_noise.get(name, sp.S.Zero) for name in model.sensors)
+            readings += [level.xreplace(renamed).xreplace(in_links) ** 2 for level in levels]
+        self.readings = tuple(readings)
+        self._sensor_count = len(model.sensors)
+
+    def _degree(self, expression: sp.Expr) -> int | None:
+        return polynomial_degree(expression, self._unknowns)
+
+    @cached_property
+    def is_polynomial(self) -> bool:
+        return all(self._degree(value) is not None for value in self.drift + self.noise_variances + self.readings)
+
+    @cached_property
+    def has_constant_noise(self) -> bool:
+        return all(self._degree(value) == 0 for value in self.noise_variances)
+
+    @cached_property
+    def has_linear_drift(self) -> bool:
+        """Whether the drift is affine in the unknowns, and the process noise independent of them."""
+        return self.has_constant_noise and all(self._degree(value) in (0, 1) for value in self.drift)
+
+    @cached_property
+    def has_linear_sensors(self) -> bool:
+        measured, variances = self.readings[: self._sensor_count], self.readings[self._sensor_count :]
+        return all(self._degree(value) in (0, 1) for value in measured) and not any(
+            self._degree(value) != 0 for value in variances
+        )
+
+    @cached_property
+    def noise_only_parameters(self) -> list[int]:
+        """The places of the uncertain parameters that appear in noise levels alone."""
+        felt = set().union(*(value.free_symbols for value in self.drift + self.readings[: self._sensor_count]))
+        return [place for place, parameter in enumerate(self.symbols.parameters) if parameter not in felt]
+
+    @cached_property
+    def uses_time(self) -> bool:
+        return any(self.symbols.time in value.free_symbols for value in self.drift + self.noise_variances)
+
+    @cached_property
+    def _thresholds(self) -> list[sp.Expr]:
+        """The expressions at whose zeros, or whole values, the right-hand side jumps."""
+        found = set()
+        for value in self.drift + self.noise_variances:
+            found |= {step.args[0] for step in value.atoms(*_STEPS, sp.Mod)}
+            found |= {test.lhs - test.rhs for test in value.atoms(sp.core.relational.Relational)}
+        return sorted(found, key=sp.default_sort_key)
+
+    @cached_property
+    def jumps(self) -> bool:
+        """Whether the right-hand side is discontinuous in an unknown."""
+        return any(self._degree(threshold) != 0 for threshold in self._thresholds)
+
+    @cached_property
+    def is_smooth(self) -> bool:
+        """Whether the right-hand side has neither jumps nor kinks in the unknowns."""
+        kinks = (kink for value in self.drift for kink in value.atoms(sp.Abs, sp.Min, sp.Max))
+        return not self.jumps and all(self._degree(kink) == 0 for kink in kinks)
+
+    @cached_property
+    def switch_times(self) -> tuple[sp.Expr, ...]:
+        """The times, in terms of known parameters, at which the right-hand side jumps."""
+        time, fixed = self.symbols.time, {self.symbols.time, *self.symbols.known}
+        linear = [
+            t for t in self._thresholds if t.free_symbols <= fixed and polynomial_degree(t, frozenset([time])) == 1
+        ]
+        return () if self._discrete else tuple(-t.xreplace({time: sp.S.Zero}) / t.diff(time) for t in linear)
+
+    @cached_property
+    def jacobian(self) -> dict[tuple[int, int], sp.Expr]:
+        """The entries of ∂f/∂x that are not zero."""
+        entries = {}
+        columns = {state: column for column, state in enumerate(self.symbols.states)}
+        for row, value in enumerate(self.drift):
+            for state in sorted(value.free_symbols & columns.keys(), key=columns.__getitem__):
+                slope = partial_derivative(value, state)
+                entries[row, columns[state]] = FiniteOrZero(slope) if self._degree(slope) is None else slope
+        return entries
+
+    @cached_property
+    def linearisation(self) -> tuple[sp.Expr, ...]:
+        """The entries of the Jacobian, then the variances of the process noise."""
+        return (*self.jacobian.values(), *(self.noise_variances if self.noisy else ()))
+
+
+def partial_derivative(value: sp.Expr, state: sp.Symbol) -> sp.Expr:
+    """The derivative away from jumps."""
+    value = value.replace(sp.Mod, lambda a, b: a - b * sp.floor(a / b)).replace(sp.Abs, lambda a: a * sp.sign(a))
+    frozen = {step: sp.Dummy(real=True) for step in value.atoms(*_STEPS)}
+    return value.xreplace(frozen).diff(state).xreplace({dummy: step for step, dummy in frozen.items()})
+
+
+def _exact(bound: float) -> sp.Expr:
+    """Whole bounds stay integers, so that x·(1 − x) cancels against the slope of its link."""
+    return sp.Integer(int(bound)) if bound.is_integer() else sp.Float(bound)
+
+
+def _distances(link: Transform, value: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    """How far `value` is from the lower and upper bound; 1 where there is none."""
+    return (
+        value - _exact(link.lower) if math.isfinite(link.lower) else sp.S.One,
+        _exact(link.upper) - value if math.isfinite(link.upper) else sp.S.One,
+    )
+
+
+def _from_coordinate(link: Transform, coordinate: sp.Symbol) -> sp.Expr:
+    if math.isinf(link.upper):
+        return _exact(link.lower) + sp.exp(coordinate)
+    if math.isinf(link.lower):
+        return _exact(link.upper) - sp.exp(-coordinate)
+    return _exact(link.lower) + _exact(link.upper - link.lower) / (1 + sp.exp(-coordinate))
+
+
+def _link_slope(link: Transform, value: sp.Expr) -> sp.Expr:
+    above, below = _distances(link, value)
+    width = link.upper - link.lower
+    return (_exact(width) if math.isfinite(width) else 1) / (above * below)
+
+
+def _flow_in_link(link: Transform, state: sp.Symbol, drift: sp.Expr, amplitude: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    """Itô's formula for u = link⁻¹(x): du = (u′·f + u″·g²/2)·dt + u′·g·dW."""
+    if link.is_identity:
+        return drift, amplitude
+    slope = _link_slope(link, state)
+    terms = [slope * term for term in sp.Add.make_args(drift)]
+    return sp.Add(*terms, slope.diff(state) * amplitude**2 / 2), slope * amplitude
+
+
+def _map_in_link(link: Transform, state: sp.Symbol, following: sp.Expr, amplitude: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    """The same for one step of a map, to second order in the noise."""
+    if link.is_identity:
+        return following, amplitude
+    above, below = _distances(link, following)
+    curvature = _link_slope(link, state).diff(state).xreplace({state: following})
+    return sp.log(above) - sp.log(below) + curvature * amplitude**2 / 2, _link_slope(link, following) * amplitude

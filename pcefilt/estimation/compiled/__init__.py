@@ -1,0 +1,1 @@
+"""The filters' fused twins, which tests hold equal to them."""

@@ -1,0 +1,1 @@
+"""Carries a `State` to later times, without data."""

@@ -1,0 +1,1 @@
+"""`read_data`: from a text file or a workbook to a table."""

@@ -1,0 +1,183 @@
+"""From a table of text to a DataFrame of numbers indexed by time."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pcefilt.errors import DataError
+from pcefilt.io.clock import Clock
+from pcefilt.io.names import listing, time_columns
+from pcefilt.io.reader.dates import holds_dates, is_clock, parse_clock_times, parse_dates
+from pcefilt.io.reader.layout import Table, stated_time_unit
+from pcefilt.io.reader.numbers import Column, decimal_mark, is_number, parse_numbers, refuse_sentinels
+from pcefilt.io.reader.selection import position_of, time_positions, value_positions
+from pcefilt.io.units import SECONDS, find_unit
+
+_SHORT_DATE = re.compile(r"\d{6}|\d{8}|\d\d?\.(19|20)\d\d")
+
+
+@dataclass(frozen=True)
+class TableParser:
+    """A table, and the options of `read_data` that say how its cells are spelled."""
+
+    table: Table
+    delimiter: str
+    decimal: str | None
+    missing: Sequence[str] | None
+    time_unit: str | None
+    dayfirst: bool | None
+    date_format: str | None
+    overnight: bool | None
+
+    def frame(self, time: Any, columns: Any) -> pd.DataFrame:
+        """Return the chosen columns as numbers, sorted by the chosen time."""
+        table = self.table
+        timing = time_positions(table, time)
+        if time is None and self.time_unit is None:
+            timing = self._numeric_twin(timing)
+        chosen = value_positions(table, columns, timing)
+        asked = {position_of(table, key) for key in ([columns] if isinstance(columns, str | int) else columns or ())}
+        text = [name for name, p in chosen.items() if p not in asked and _holds_no_numbers(table.columns[p])]
+        values = {name: self._values(table.columns[p]) for name, p in chosen.items() if name not in text}
+        if not values:
+            raise DataError(
+                f"It needs a column of times and one of numbers, but has only {listing(table.names)}. "
+                "Check delimiter=, time= and columns=."
+            )
+        numbers = np.column_stack(list(values.values()))
+        stamps, timed = _joined([table.columns[p] for p in timing], numbers)
+        times, attrs = self._times(stamps, stated_time_unit(table, timing[-1]))
+        if time is None and not holds_dates(stamps) and timing[0] not in time_columns(table.names):
+            _require_sorted(stamps, times)
+        order = np.argsort(times, kind="stable")
+        frame = pd.DataFrame(numbers[timed][order], pd.Index(times[order], name=stamps.name), list(values))
+        attrs["units"] = {name: table.units[chosen[name]] for name in values if table.units[chosen[name]]}
+        attrs["text_columns"] = text
+        frame.attrs = {key: value for key, value in attrs.items() if value}
+        return frame
+
+    @cached_property
+    def _proven_marks(self) -> set[str]:
+        return {mark for column in self.table.columns if (mark := column.proven_mark())}
+
+    def _mark(self, column: Column) -> str:
+        return self.decimal or decimal_mark(column, others=self._proven_marks, delimiter=self.delimiter)
+
+    def _values(self, column: Column) -> np.ndarray:
+        numbers = parse_numbers(column, self._mark(column))
+        if self.missing is None:
+            refuse_sentinels(column, numbers)
+        else:
+            numbers[np.isin(numbers, pd.to_numeric(list(self.missing), errors="coerce"))] = np.nan
+        return numbers
+
+    def _numeric_twin(self, timing: list[int]) -> list[int]:
+        """Prefer to dates, which need a unit, a column of numbers that counts the same time."""
+        column = self.table.columns[timing[0]]
+        twins = [p for p in time_columns(self.table.names) if not _holds_no_numbers(self.table.columns[p])]
+        if len(timing) > 1 or not twins or not holds_dates(column) or not all(column.cells):
+            return timing
+        try:
+            dates = parse_dates(column, dayfirst=self.dayfirst, date_format=self.date_format)
+            counts = self._values(self.table.columns[twins[0]])
+        except DataError:
+            return timing
+        elapsed = (dates - dates.min()).total_seconds().to_numpy()
+        same = np.ptp(counts) > 0 and np.allclose(elapsed * np.ptp(counts), (counts - counts.min()) * elapsed.max())
+        return twins[:1] if same else timing
+
+    def _times(self, column: Column, stated: str) -> tuple[np.ndarray, dict[str, Any]]:
+        unit, date_format = self.time_unit, self.date_format
+        if date_format is None and not holds_dates(column):
+            own = find_unit(stated)
+            _require_plain_times(column, unknown_unit=stated if unit and not own else "")
+            times = parse_numbers(column, self._mark(column))
+            if unit and own and unit != own:
+                times = times * SECONDS[own] / SECONDS[unit]
+            date_format = _counted_dates(column, times, unit) if unit and not own else None
+            if date_format is None:
+                return times, {"time_unit": unit or own}
+        if unit is None:
+            raise column.error(
+                0, "is a date or clock time. Pass the model's unit, such as time_unit='s', 'h' or 'day'."
+            )
+        if date_format is None and is_clock(column.cells[0]):
+            fine = SECONDS[unit] <= 1
+            seconds = parse_clock_times(column, unit=stated, overnight=self.overnight, seconds_wanted=fine)
+            elapsed = np.round(seconds - seconds.min(), 9)
+            return elapsed / SECONDS[unit], {
+                "time_unit": unit,
+                "time_origin": column.cells[np.argmin(seconds)],
+            }
+        dates = parse_dates(column, dayfirst=self.dayfirst, date_format=date_format)
+        clock = Clock.starting_at(dates, unit)
+        return clock.to_numbers(dates), {"time_unit": unit, "time_origin": clock.origin}
+
+
+def _require_plain_times(column: Column, *, unknown_unit: str) -> None:
+    if column.is_text():
+        raise column.error(0, "is not a time. Choose the column with time=, or state its date_format=.")
+    if re.match("date|datum|month", column.name.lower()) and all(map(_SHORT_DATE.fullmatch, column.cells)):
+        raise column.error(0, "looks like a date. State its date_format=, such as '%Y%m' or '%m.%Y'.")
+    if unknown_unit:
+        raise DataError(
+            f"The times in {column.name!r} are in {unknown_unit!r}, which is not a known unit of time. "
+            "Leave out time_unit= to keep the numbers as they are, or state a date_format=."
+        )
+
+
+def _counted_dates(column: Column, times: np.ndarray, unit: str) -> str | None:
+    """Return the date format of numbers that are dates in disguise, and so not counts of `unit`."""
+    if times.min() > 25_000 and times.max() < 60_000:
+        date_format, meaning = "excel", "a spreadsheet's day number"
+    elif times.min() > 6e8 and times.max() < 3e9 and unit != "s":
+        date_format, meaning = "unix", "seconds since 1970"
+    elif times.min() > 6e11 and times.max() < 3e12 and unit != "ms":
+        date_format, meaning = "unix_ms", "milliseconds since 1970"
+    else:
+        return None
+    if re.search("date|datum|stamp", column.name.lower()):
+        return date_format
+    raise column.error(
+        0,
+        f"could be {meaning}. Pass date_format={date_format!r} if it is, or leave out time_unit= to keep "
+        "the numbers as they are.",
+    )
+
+
+def _holds_no_numbers(column: Column) -> bool:
+    return column.is_text() or (holds_dates(column) and not is_number(next(filter(None, column.cells))))
+
+
+def _joined(parts: Sequence[Column], numbers: np.ndarray) -> tuple[Column, np.ndarray]:
+    """Return the times as one column, without the rows that have neither a time nor a value."""
+    timed = np.all([[bool(cell) for cell in part.cells] for part in parts], axis=0)
+    lost = ~timed & ~np.isnan(numbers).all(axis=1)
+    if lost.any() or not timed.any():
+        line = parts[0].lines[int(np.argmax(lost))]
+        raise DataError(
+            f"Line {line} has no time in {listing([part.name for part in parts])}. "
+            "Fill it in, choose another time=, or leave out the line with skip_rows=."
+        )
+    rows = np.flatnonzero(timed).tolist()
+    cells = parts[0].cells
+    for part in parts[1:]:
+        cells = [left + (" " if ":" in right else "-") + right for left, right in zip(cells, part.cells, strict=True)]
+    name = " ".join(part.name for part in parts)
+    return Column(name, [cells[row] for row in rows], [parts[0].lines[row] for row in rows]), timed
+
+
+def _require_sorted(column: Column, times: np.ndarray) -> None:
+    steps = np.diff(times)
+    if np.any(steps < 0) and np.any(steps > 0):
+        raise DataError(
+            f"No column is named like a time, and the first, {column.name!r}, is not sorted. "
+            f"Pass time={column.name!r} if it is the time, or name another column."
+        )

@@ -1,0 +1,145 @@
+"""Reading a table of measurements from a CSV, TSV, text or xlsx file."""
+
+from __future__ import annotations
+
+import os
+import warnings
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pcefilt.errors import DataError
+from pcefilt.io.files import open_file
+from pcefilt.io.names import listing
+from pcefilt.io.reader.decoding import decode_lines
+from pcefilt.io.reader.grid import Grid, split_lines
+from pcefilt.io.reader.layout import find_table
+from pcefilt.io.reader.limits import check_size
+from pcefilt.io.reader.parsing import TableParser
+from pcefilt.io.reader.workbook import read_workbook
+from pcefilt.io.units import checked_unit
+
+
+def read_data(
+    path: str | os.PathLike[str],
+    *,
+    time: str | int | Sequence[str | int] | None = None,
+    columns: Mapping[Any, str | None] | Sequence[str | int] | None = None,
+    time_unit: str | None = None,
+    dayfirst: bool | None = None,
+    date_format: str | None = None,
+    overnight: bool | None = None,
+    decimal: str | None = None,
+    missing: Collection[str | float] | None = None,
+    delimiter: str | None = None,
+    encoding: str | None = None,
+    sheet: str | int | None = None,
+    header_row: int | None = None,
+    skip_rows: Collection[int] = (),
+) -> pd.DataFrame:
+    """Read measurements from a CSV, TSV, text or xlsx file.
+
+    The encoding, delimiter, decimal mark, header and time column are found from the file. Where it can be
+    read in two ways, a `DataError` names the option that settles it.
+
+    Parameters
+    ----------
+    path : str or path
+        At most 100 MB, 2 million rows, 16,384 columns and 10 million cells.
+    time : str, int or list of them, optional
+        The time column, by name or position from 0; a list joins a date and a clock time. By default, the
+        column named like a time, else the one with dates, else the first if it is sorted.
+    columns : mapping or list, optional
+        A mapping from file column to sensor name renames those columns (None drops one) and keeps the rest.
+        A list keeps only its columns. Repeated names are told apart as ``"x #1"``, ``"x #2"``.
+    time_unit : {"ns", "us", "ms", "s", "min", "h", "day", "week", "month", "year"}, optional
+        The unit of the result's times. Dates and clock times need it, and count from the earliest one.
+        Numbers are converted if the header states their unit, and otherwise taken to be in this one.
+    dayfirst : bool, optional
+        Whether 01/02/2024 is in February.
+    date_format : str, optional
+        A `strptime` format for the time column, such as ``"%y-%m-%d"`` or ``"%M:%S"``; or ``"excel"``
+        for a spreadsheet's day numbers, ``"unix"`` for seconds since 1970 or ``"unix_ms"`` for milliseconds.
+    overnight : bool, optional
+        Whether a clock time that is earlier than the one above it belongs to the next day.
+    decimal : {".", ","}, optional
+        The decimal mark. The other sign then separates thousands.
+    missing : list, optional
+        Words and numbers that mark a gap, besides the usual ones such as ``NA``.
+    delimiter : str, optional
+        One character. A space stands for any run of spaces and tabs.
+    encoding : str, optional
+        The encoding of a text file.
+    sheet : str or int, optional
+        The sheet of a workbook, by name or position from 0.
+    header_row : int, optional
+        The line that holds the names, counted from 1 as an editor does; 0 if there is none.
+    skip_rows : list of int, optional
+        Lines to leave out, counted from 1.
+
+    Returns
+    -------
+    DataFrame
+        Floats, indexed by float time and sorted by it; rows with the same time keep their order. NaN means
+        not measured. Where known, ``attrs`` holds ``time_unit``, ``time_origin``, the ``units`` of a units
+        row, and the ``text_columns`` that were left out.
+
+    Examples
+    --------
+    >>> import pathlib, tempfile
+    >>> with tempfile.TemporaryDirectory() as folder:
+    ...     path = pathlib.Path(folder, "tank.csv")
+    ...     _ = path.write_text("Date;Level\\n30.01.2024;1,5\\n02.02.2024;1,25\\n")
+    ...     data = pf.read_data(path, time_unit="day", columns={"level": "h"})
+    >>> data["h"].to_dict()
+    {0.0: 1.5, 3.0: 1.25}
+    """
+    _check_options(decimal, delimiter, header_row, skip_rows, dayfirst)
+    unit = checked_unit(time_unit)
+    markers = [missing] if isinstance(missing, str | int | float) else missing
+    codes = None if markers is None else [str(marker).strip().lower() for marker in markers]
+    with open_file(path) as file:
+        try:
+            check_size(bytes=os.fstat(file.fileno()).st_size)
+            grid, guess = _read_grid(file.read(), encoding, delimiter, sheet, set(skip_rows))
+            table = find_table(grid, header_row=header_row, missing=codes or ())
+            parser = TableParser(table, grid.delimiter, decimal, codes, unit, dayfirst, date_format, overnight)
+            frame = parser.frame(time, columns)
+        except DataError as error:
+            raise DataError(f"Cannot read {path}. {error}") from error.__cause__
+    # These two signs are the same in all the Windows code pages for alphabets.
+    if guess and (names := [name for name in table.names if not name.replace("°", "").replace("µ", "").isascii()]):
+        message = f"{path} was read as {guess}, giving {listing(names)}. If that is wrong, pass encoding=."
+        warnings.warn(message, UnicodeWarning, stacklevel=2)
+    return frame
+
+
+def _check_options(decimal: Any, delimiter: Any, header_row: Any, skip_rows: Any, dayfirst: Any) -> None:
+    one_character = isinstance(delimiter, str) and len(delimiter) == 1 and delimiter not in '"\r\n'
+    lines = isinstance(skip_rows, Collection) and all(isinstance(n, int | np.integer) for n in skip_rows)
+    for name, value, valid, expected in (
+        ("decimal", decimal, decimal in (None, ".", ","), "'.' or ','"),
+        ("delimiter", delimiter, delimiter is None or one_character, "one character, such as ';' or ' '"),
+        ("header_row", header_row, header_row is None or isinstance(header_row, int), "a line number"),
+        ("skip_rows", skip_rows, lines, "a list of line numbers, such as [1, 2]"),
+        ("dayfirst", dayfirst, dayfirst in (None, True, False), "True or False"),
+    ):
+        if not valid:
+            raise DataError(f"{name}={value!r} must be {expected}.")
+
+
+def _read_grid(
+    content: bytes, encoding: str | None, delimiter: str | None, sheet: str | int | None, skipped: set[int]
+) -> tuple[Grid, str | None]:
+    if content.startswith(b"PK\x03\x04"):
+        grid = read_workbook(content, sheet)
+        return replace(grid, rows=[row for row in grid.rows if row.line not in skipped]), None
+    if sheet is not None:
+        raise DataError(f"sheet={sheet!r} was given, but this is a text file, not a workbook.")
+    lines, guess = decode_lines(content, encoding)
+    if not any(map(str.strip, lines)):
+        raise DataError("It is empty.")
+    return split_lines(["" if n in skipped else line for n, line in enumerate(lines, 1)], delimiter), guess

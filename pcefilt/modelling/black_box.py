@@ -1,0 +1,96 @@
+"""A model given as a Python function."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pcefilt.errors import ModelError, check_positive, suggestion
+from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.sensor import Sensor
+from pcefilt.modelling.symbols import by_name, name_of, names_of
+
+
+@dataclass(frozen=True)
+class StateReader:
+    """The sensor function of a state that is measured directly."""
+
+    place: int
+
+    def __call__(self, states: np.ndarray, parameters: np.ndarray) -> float:
+        return float(states[self.place])
+
+
+class BlackBox(BaseModel):
+    """A simulator that is not in SymPy. It is run at chosen points, by `Quadrature` (the default) or `Regression`.
+
+    Parameters
+    ----------
+    step : callable
+        ``step(x, p, t0, t1)`` returns the states at `t1` from the states `x` at `t0` and the parameters `p`, all
+        plain arrays. With inputs it is ``step(x, p, t0, t1, u)``, where `u` is held over the step.
+    states, parameters, inputs : sequence of str
+        The names, in the order of the arrays.
+    observe : mapping, optional
+        For each data column a state's name, a function ``(x, p)``, or a `Sensor` of either. By default every state.
+    diffusion : mapping, optional
+        A constant process noise for some states, per square root of time.
+    bounds : mapping, optional
+        As in `Model`.
+    discrete : bool
+        Whether `step` can only go from one whole time to another.
+
+    Examples
+    --------
+    >>> def step(x, p, t0, t1):
+    ...     return x * np.exp(-p[0] * (t1 - t0))
+    >>> decay = pf.BlackBox(step, states=["x"], parameters=["k"])
+    >>> forecast = pf.propagate(decay, {"x": 1.0, "k": pf.normal(1.0, 0.1)}, [0, 1])
+    >>> print(round(forecast.final["x"].mean(), 4), forecast.model_runs)
+    0.3697 3
+    """
+
+    def __init__(
+        self,
+        step: Callable[..., Any],
+        *,
+        states: Sequence[Any],
+        parameters: Sequence[Any] = (),
+        inputs: Sequence[Any] = (),
+        observe: Mapping[Any, Any] | None = None,
+        diffusion: Mapping[Any, float] | None = None,
+        bounds: Mapping[Any, Any] | None = None,
+        discrete: bool = False,
+    ) -> None:
+        if not callable(step):
+            raise ModelError(f"step must be a function step(x, p, t0, t1), got {step!r}.")
+        self.step, self.is_discrete = step, discrete
+        self.states, self.parameters = names_of(states, "states"), names_of(parameters, "parameters")
+        if not self.states:
+            raise ModelError("A black box needs at least one state. For a static problem, use pf.invert.")
+        self.inputs = names_of(inputs, "inputs")
+        measured = {name: name for name in self.states} if observe is None else observe
+        self.sensors = {name_of(key): self._read_sensor(name_of(key), value) for key, value in measured.items()}
+        self.diffusion = by_name({} if diffusion is None else diffusion, self.states, "diffusion")
+        for name, amplitude in self.diffusion.items():
+            check_positive(f"The diffusion of {name!r}", amplitude)
+        self._set_shared_options(bounds, "hold")
+
+    def _read_sensor(self, name: str, value: Any) -> Sensor:
+        sensor = value if isinstance(value, Sensor) else Sensor(value)
+        function = sensor.expression
+        if isinstance(function, str) or getattr(function, "is_Symbol", False):
+            if (state := name_of(function)) not in self.states:
+                raise ModelError(
+                    f"The sensor {name!r} reads the unknown state {state!r}. {suggestion(state, self.states)}"
+                )
+            function = StateReader(self.states.index(state))
+        if not callable(function):
+            raise ModelError(f"The sensor {name!r} must be a state's name or a function (x, p), got {function!r}.")
+        return Sensor(function, scale=sensor.scale, period=sensor.period)
+
+    def __repr__(self) -> str:
+        return f"BlackBox(states={list(self.states)}, parameters={list(self.parameters)}, sensors={list(self.sensors)})"

@@ -1,0 +1,96 @@
+"""Shows a model, and its Galerkin system, to the user."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import permutations
+from typing import Any
+
+import sympy as sp
+
+from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
+from pcefilt.algebra.polynomials.triples import symmetric_triples
+from pcefilt.codegen.galerkin_plan import Plan
+from pcefilt.errors import ModelError
+from pcefilt.modelling.model import Model
+from pcefilt.modelling.prior import Prior
+from pcefilt.modelling.symbols import real_symbol
+
+_MOST_LINES = 12
+_MOST_TERMS = 35
+
+
+def describe(model: Model) -> str:
+    lines = []
+    for name in model.states[:_MOST_LINES]:
+        noise = f" + ({model.diffusion[name]})*noise" if name in model.diffusion else ""
+        left = f"next {name}" if model.is_discrete else f"d{name}/d{model.time or 't'}"
+        lines.append(f"{left} = {sp.sstr(model.equations[name], full_prec=False)}{noise}")
+    if len(model.states) > _MOST_LINES:
+        lines.append(f"... {len(model.states)} states in all")
+    sensors = [
+        (name if sensor.expression == real_symbol(name) else f"{name} = {sensor.expression}")
+        + (" (log scale)" if sensor.scale == "log" else f" (period {sensor.period:.4g})" if sensor.period else "")
+        for name, sensor in model.sensors.items()
+    ]
+    bounds = [f"{lower:g} < {name} < {upper:g}" for name, (lower, upper) in model.bounds.items()]
+    lists = {"parameters": model.parameters, "inputs": model.inputs, "sensors": sensors, "bounds": bounds}
+    for title, items in lists.items():
+        if items:
+            lines.append(f"{title}: {', '.join(items[:_MOST_LINES])}{', ...' if len(items) > _MOST_LINES else ''}")
+    return "\n  ".join(["Model", *lines])
+
+
+def equation_list(model: Model, right_sides: Mapping[sp.Symbol, sp.Expr]) -> list[sp.Equality]:
+    time = real_symbol(model.time or "t")
+    return [
+        sp.Eq(
+            sp.Function("next")(state) if model.is_discrete else sp.Derivative(state, time),
+            value,
+            evaluate=False,
+        )
+        for state, value in right_sides.items()
+    ]
+
+
+def galerkin_equations(model: Model, given: Mapping[Any, Any], degree: int) -> list[sp.Equality]:
+    """Carry out, on symbols, the same plan that the compiled kernel follows."""
+    prior = Prior.read(model, given)
+    basis = total_degree_basis(tuple(germ.family for germ in prior.germs), degree)
+    if basis.size > _MOST_TERMS:
+        raise ModelError(
+            f"This basis has {basis.size} terms, and at most {_MOST_TERMS} can be shown. Lower the degree, or give "
+            "more of the prior as numbers."
+        )
+    unknowns = [real_symbol(name) for name in prior.names]
+    plan = Plan(list(model.equations.values()), unknowns)
+    if plan.quadratures:
+        raise ModelError(
+            f"{next(iter(plan.quadratures))} is not a polynomial. It is projected by quadrature, so the Galerkin "
+            "system has no closed form to show."
+        )
+    rows = {unknown: [real_symbol(f"{unknown.name}_{term}") for term in range(basis.size)] for unknown in unknowns}
+
+    def coefficients(combination: sp.Expr) -> list[sp.Expr]:
+        constant, rest = plan.split_constant(combination)
+        terms = [rest.xreplace({name: row[term] for name, row in rows.items()}) for term in range(basis.size)]
+        return [terms[0] + constant, *terms[1:]]
+
+    for product in plan.products:
+        rows[product.row] = _multiply(coefficients(product.left), coefficients(product.right), basis)
+    right_sides: dict[sp.Symbol, sp.Expr] = {}
+    for state, output in zip(unknowns, plan.outputs, strict=False):
+        right_sides |= dict(zip(rows[state], coefficients(output), strict=True))
+    return equation_list(model, right_sides)
+
+
+def _multiply(left: list[sp.Expr], right: list[sp.Expr], basis: Basis) -> list[sp.Expr]:
+    product = [sp.S.Zero] * basis.size
+    indices, values = symmetric_triples(basis)
+    for triple, value in zip(indices.tolist(), values.tolist(), strict=True):
+        square = sp.Rational(value**2).limit_denominator(10_000)
+        exact = abs(float(square) - value**2) < 1e-12
+        weight = sp.sqrt(square) * (1 if value > 0 else -1) if exact else sp.Float(value)
+        for i, j, k in set(permutations(triple)):
+            product[k] += weight * left[i] * right[j]
+    return product

@@ -1,0 +1,115 @@
+"""Reads what a user knows about the initial states and the parameters."""
+
+from __future__ import annotations
+
+import math
+import numbers
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pcefilt.algebra.distributions.libraries import as_random_variable
+from pcefilt.algebra.moments import used_germs
+from pcefilt.algebra.polynomials.germs import Germ
+from pcefilt.algebra.variable import RandomVariable
+from pcefilt.errors import ModelError
+from pcefilt.modelling.base_model import BaseModel, check_model
+from pcefilt.modelling.symbols import by_name
+
+
+@dataclass(frozen=True)
+class Prior:
+    """A checked prior.
+
+    Attributes
+    ----------
+    known : dict
+        The parameters that are plain numbers.
+    variables : dict
+        A scalar random variable for each state, then for each uncertain parameter.
+    """
+
+    known: dict[str, float]
+    variables: dict[str, RandomVariable]
+
+    @classmethod
+    def read(cls, model: BaseModel, given: Mapping[Any, Any]) -> Prior:
+        check_model(model)
+        if getattr(given, "ndim", 0) == 2:
+            raise ModelError("The prior is a table. The order of the arguments is model, prior, data.")
+        names = model.states + model.parameters
+        values = by_name(_split_vectors(given), names, "The prior")
+        if missing := [name for name in names if name not in values]:
+            hint = " If one of them is the time or an input, declare it with time= or inputs= in the model."
+            raise ModelError(
+                f"The prior has no entry for {', '.join(map(repr, missing))}. Give each a number, if it is known, or "
+                f"a distribution such as pf.normal(mean, std).{hint if set(missing) - set(model.states) else ''}"
+            )
+        known, variables = {}, {}
+        for name in names:
+            variable = _as_scalar(name, values[name])
+            certain = not variable.coefficients[1:].any()
+            if certain:
+                _check_inside_bounds(model, name, float(variable.mean()))
+            if certain and name in model.parameters:
+                known[name] = float(variable.mean())
+            else:
+                variables[name] = variable
+        return cls(known, variables)
+
+    @property
+    def names(self) -> tuple[str, ...]:
+        return tuple(self.variables)
+
+    @property
+    def germs(self) -> tuple[Germ, ...]:
+        return tuple(dict.fromkeys(germ for variable in self.variables.values() for germ in used_germs(variable)))
+
+
+def _split_vectors(given: Any) -> Any:
+    """Turn an entry ``(x, y): vector`` into one entry for each name."""
+    if not hasattr(given, "items"):
+        return given
+    entries = {}
+    for key, value in given.items():
+        if not isinstance(key, tuple):
+            entries[key] = value
+            continue
+        vector = as_random_variable(value)
+        if vector.shape != (len(key),):
+            raise ModelError(f"The prior of {key} must have {len(key)} components, got the shape {vector.shape}.")
+        entries.update(zip(key, vector, strict=True))
+    return entries
+
+
+def _as_scalar(name: str, value: Any) -> RandomVariable:
+    if getattr(value, "is_number", False) is True and value.is_real:
+        value = float(value)
+    if isinstance(value, numbers.Real) and not math.isfinite(value):
+        raise ModelError(f"The prior of {name!r} is {value}. Give a finite number or a distribution.")
+    try:
+        variable = as_random_variable(value)
+    except ModelError as error:
+        raise ModelError(f"The prior of {name!r} cannot be used: {error}") from None
+    if variable.size != 1:
+        raise ModelError(
+            f"The prior of {name!r} must be one number or one random variable, got {value!r}. For a mean and a "
+            "spread, write pf.normal(mean, std)."
+        )
+    if not np.isfinite(variable.coefficients).all():
+        raise ModelError(f"The prior of {name!r} is not finite: {variable!r}.")
+    return variable.reshape(()) if variable.ndim else variable
+
+
+def _check_inside_bounds(model: BaseModel, name: str, value: float) -> None:
+    lower, upper = model.bounds.get(name, (-math.inf, math.inf))
+    if not lower <= value <= upper:
+        raise ModelError(f"The prior puts {name!r} at {value:g}, outside its bounds ({lower:g}, {upper:g}).")
+    if value in (lower, upper) and name in model.states:
+        raise ModelError(
+            f"The state {name!r} starts at {value:g}, on its bound, where the logarithm that keeps it inside is "
+            "infinite. Drop its bounds, or start it slightly inside. The prior holds at the first row, unless t0 "
+            "gives an earlier time."
+        )

@@ -1,0 +1,118 @@
+"""The rows of a record, as the filters take them."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pcefilt.errors import DataError
+from pcefilt.io.clock import Clock, as_time_index
+from pcefilt.io.measurements import as_measurements
+from pcefilt.modelling.base_model import BaseModel
+
+
+class Rows(NamedTuple):
+    """Times in order, the measurements on each sensor's own scale (NaN if none), and inputs without gaps."""
+
+    times: np.ndarray
+    values: np.ndarray
+    inputs: np.ndarray
+
+    @classmethod
+    def of(cls, model: BaseModel, times: np.ndarray, values: np.ndarray, inputs: np.ndarray) -> Rows:
+        """From measurements in the user's units, and inputs that may have gaps."""
+        values = np.array(values, dtype=float, order="C")
+        for column, (name, sensor) in enumerate(model.sensors.items()):
+            if sensor.scale == "log":
+                if (bad := values[:, column] <= 0).any():
+                    raise DataError(
+                        f"The log-scale sensor {name!r} has the value {values[bad.argmax(), column]:g} at time "
+                        f"{times[bad.argmax()]:g}. It must be positive: use NaN to leave it out, or a linear scale."
+                    )
+                values[:, column] = np.log(values[:, column])
+        return cls(np.array(times, dtype=float), values, _without_gaps(model, times, inputs))
+
+    def part(self, start: int, stop: int) -> Rows:
+        return Rows(self.times[start:stop], self.values[start:stop], self.inputs[start:stop])
+
+
+def inputs_at(model: BaseModel, times: np.ndarray, known_times: np.ndarray, known: np.ndarray) -> np.ndarray:
+    """The inputs at `times`, from a table with gaps. Beyond its ends they are held."""
+    inputs = np.empty((len(times), len(model.inputs)))
+    for column, name in enumerate(model.inputs):
+        present = ~np.isnan(known[:, column])
+        if not present.any():
+            raise DataError(f"The input {name!r} has no value in any row. Give it one at the first time at least.")
+        when, values = known_times[present], known[present, column]
+        if model.interpolation == "linear":
+            inputs[:, column] = np.interp(times, when, values)
+        else:
+            inputs[:, column] = values[np.maximum(np.searchsorted(when, times, side="right") - 1, 0)]
+    return inputs
+
+
+def _without_gaps(model: BaseModel, times: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    gaps = np.isnan(inputs)
+    return np.ascontiguousarray(
+        np.where(gaps, inputs_at(model, times, times, inputs), inputs) if gaps.any() else inputs
+    )
+
+
+def check_start(model: BaseModel, t0: float, times: np.ndarray) -> None:
+    if not np.isfinite(t0) or t0 > times[0]:
+        raise DataError(f"The start {t0:.15g} must be finite and not after the first time, {times[0]:.15g}.")
+    if model.is_discrete:
+        steps = times - t0
+        if (off := np.abs(steps - np.rint(steps)) > 1e-6).any():
+            raise DataError(
+                f"A discrete model takes one step per unit of time, but {times[off.argmax()]:g} is not a whole "
+                f"number of steps after {t0:g}. Number the rows by step."
+            )
+
+
+def as_times(times: Any, clock: Clock) -> np.ndarray:
+    """Times at which to report, as numbers in order."""
+    numbers = np.atleast_1d(clock.to_numbers(times))
+    if not len(numbers) or not np.isfinite(numbers).all():
+        raise DataError(f"times must hold at least one time, all finite, got {times!r}.")
+    if (back := np.diff(numbers) < 0).any():
+        raise DataError(
+            f"times must not decrease, but {numbers[back.argmax() + 1]:g} follows {numbers[back.argmax()]:g}."
+        )
+    return numbers
+
+
+def unmeasured_rows(
+    model: BaseModel, t0: float, times: np.ndarray, inputs: Any, clock: Clock
+) -> tuple[Rows, np.ndarray]:
+    """Rows at `t0`, at `times` and wherever an input changes between them; and which of them are the `times`."""
+    if times[0] < t0:
+        raise DataError(
+            f"A forecast cannot go back to {times[0]:.15g} from its start at {t0:.15g}. Ask for later times; for "
+            "an estimate among the data, add a row of NaN to them and use pf.smooth."
+        )
+    check_start(model, t0, times)
+    known_times, known = _input_table(model, inputs, t0, clock)
+    between = np.setdiff1d(known_times[(known_times > t0) & (known_times < times[-1])], times)
+    check_start(model, t0, np.append(t0, between))
+    merged = np.concatenate([[t0], times, between])
+    order = np.argsort(merged, kind="stable")
+    nothing = np.full((len(merged), len(model.sensors)), np.nan)
+    rows = Rows(merged[order], nothing, inputs_at(model, merged[order], known_times, known))
+    return rows, (order >= 1) & (order <= len(times))
+
+
+def _input_table(model: BaseModel, inputs: Any, t0: float, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
+    if not model.inputs:
+        return np.zeros(0), np.zeros((0, 0))
+    if inputs is None:
+        raise DataError(
+            f"The model has the inputs {list(model.inputs)}. Pass inputs=, a DataFrame of them indexed by time, or a "
+            "mapping to constant values."
+        )
+    if isinstance(inputs, dict) and all(np.ndim(value) == 0 for value in inputs.values()):
+        table = as_measurements({key: [value] for key, value in inputs.items()}, [], model.inputs, times=[t0])
+        return table.times, table.inputs
+    table = as_measurements(inputs, [], model.inputs, time_unit=clock.unit)
+    return clock.to_numbers(as_time_index(table.index)), table.inputs

@@ -1,0 +1,46 @@
+"""The process noise of a black box, spread by dynamics that can only be probed."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+
+from pcefilt.algebra.polynomials.families import LEGENDRE
+
+_PROBE_SHARE = 0.1459  # of the span; no round fraction of it, which a period might divide
+_PROBES = 6
+_NEAR_IDENTITY = 0.6
+_GAUSS_POINTS = 12
+
+
+def probed_slopes(
+    move: Callable[[np.ndarray, float], np.ndarray], centre: np.ndarray, reach: np.ndarray, length: float
+) -> np.ndarray:
+    """A in x′ ≈ A·x + b, from secants of ``move(points, duration)`` over a time short enough to have a logarithm."""
+    points, identity, duration = centre[:, None] + np.pad(np.diag(reach), [(0, 0), (1, 0)]), np.eye(len(centre)), length
+    for _ in range(_PROBES):
+        duration *= _PROBE_SHARE
+        moved = move(points, duration)
+        change = (moved[:, 1:] - moved[:, :1]) / reach - identity
+        if np.abs(np.linalg.eigvals(change)).max() < _NEAR_IDENTITY:
+            # log(I + X) = ∫ X·(I + t·X)⁻¹ dt over (0, 1). SciPy's logm draws on NumPy's global random state.
+            nodes, weights = LEGENDRE.gauss(_GAUSS_POINTS)  # of a uniform variable with unit variance
+            terms = np.linalg.solve(identity + (0.5 + nodes[:, None, None] / np.sqrt(12)) * change, change[None])
+            return np.tensordot(weights, terms, 1) / duration
+    return change / duration
+
+
+def accumulated(slopes: np.ndarray, rates: np.ndarray, length: float) -> np.ndarray:
+    """P(length) for P′ = A·P + P·Aᵀ + diag(rates) from zero: Van Loan's formula over a short time, then doubling."""
+    from scipy.linalg import expm
+
+    size, fastest = len(rates), np.abs(np.linalg.eigvals(slopes)).max()
+    doublings, scale = int(np.log2(1 + fastest * length)), rates.max()
+    generator = np.block([[-slopes, np.diag(rates / scale)], [np.zeros((size, size)), slopes.T]])
+    blocks = expm(generator * length / 2**doublings)
+    transition = blocks[size:, size:].T
+    covariance = transition @ blocks[:size, size:]
+    for _ in range(doublings):
+        covariance, transition = covariance + transition @ covariance @ transition.T, transition @ transition
+    return scale * (covariance + covariance.T) / 2

@@ -1,0 +1,82 @@
+"""A model with all that is fixed for one run: known values, sensor noise and the integrator."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+
+import sympy as sp
+
+from pcefilt.algebra.series.transforms import Transform
+from pcefilt.codegen.equations import Equations, equations_of
+from pcefilt.errors import ModelError
+from pcefilt.integration.integrators import Adaptive, Integrator
+from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.model import Model
+
+
+@dataclass(frozen=True)
+class Dynamics:
+    """All that the dynamics need besides the uncertain quantities.
+
+    Attributes
+    ----------
+    known : mapping
+        The value of each parameter that is a plain number.
+    sensor_noise : mapping
+        The noise std of each sensor for which it is an expression.
+    precise : bool
+        Whether to integrate to the tight default tolerance, even if the model is nonlinear.
+    """
+
+    model: BaseModel
+    known: Mapping[str, float]
+    integrator: Integrator = field(default_factory=Adaptive)
+    sensor_noise: Mapping[str, sp.Expr] = field(default_factory=dict)
+    precise: bool = False
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.integrator, Integrator):
+            raise ModelError(f"integrator must be pf.Adaptive(), pf.Implicit() or pf.RK4(dt), got {self.integrator!r}.")
+
+    @cached_property
+    def uncertain(self) -> tuple[str, ...]:
+        return tuple(name for name in self.model.parameters if name not in self.known)
+
+    @property
+    def variables(self) -> tuple[str, ...]:
+        """The rows of every expansion: the states, then the uncertain parameters."""
+        return self.model.states + self.uncertain
+
+    def later_transforms(self, transforms: tuple[Transform, ...]) -> tuple[Transform, ...]:
+        """Once time moves on, a state leaves the coordinate of its prior for that of its bounds."""
+        return (*map(self.model.link, self.model.states), *transforms[len(self.model.states) :])
+
+    @property
+    def reading_count(self) -> int:
+        return len(self.model.sensors) * (2 if self.sensor_noise else 1)
+
+    @cached_property
+    def equations(self) -> Equations | None:
+        """None for a black box."""
+        return equations_of(self.model, self.uncertain, self.sensor_noise) if isinstance(self.model, Model) else None
+
+    @property
+    def has_linear_drift(self) -> bool:
+        return self.equations is not None and self.equations.has_linear_drift
+
+    @property
+    def has_linear_sensors(self) -> bool:
+        return self.equations is not None and self.equations.has_linear_sensors
+
+    @property
+    def tolerance(self) -> float:
+        """Each node that crosses a kink costs short steps, and quadrature is rough there anyway, so ask less."""
+        if given := getattr(self.integrator, "tolerance", None):
+            return float(given)
+        if self.has_linear_drift:
+            return 1e-10
+        if self.equations is None or self.equations.is_smooth:
+            return 1e-10 if self.precise else 1e-6
+        return 1e-6 if self.precise else 1e-4

@@ -1,0 +1,191 @@
+"""Runs a model at many points at once: quadrature nodes, ensemble members or a single trajectory."""
+
+from __future__ import annotations
+
+from concurrent.futures import Executor
+from dataclasses import dataclass
+from functools import partial
+from typing import Protocol
+
+import numpy as np
+
+from pcefilt.codegen.equations import Equations
+from pcefilt.codegen.kernels import pointwise_kernel
+from pcefilt.errors import DivergenceError, ModelError
+from pcefilt.integration import flow
+from pcefilt.modelling.black_box import BlackBox
+from pcefilt.propagation.black_box_noise import accumulated, probed_slopes
+from pcefilt.propagation.dynamics import Dynamics
+from pcefilt.propagation.failures import check_outcome
+from pcefilt.propagation.runs import run_at
+from pcefilt.propagation.workspace import Workspace
+
+
+@dataclass(frozen=True)
+class Interval:
+    """A stretch of time, with the inputs at its two ends."""
+
+    start: float
+    stop: float
+    inputs: np.ndarray
+    final_inputs: np.ndarray
+
+    @property
+    def length(self) -> float:
+        return self.stop - self.start
+
+
+class Points(Protocol):
+    """One column per point. States are in their links' coordinates; uncertain parameters in their own units.
+
+    Both methods raise `DivergenceError` rather than return anything that is not finite.
+    """
+
+    runs: int
+    forced_steps: bool
+
+    def flow(
+        self,
+        states: np.ndarray,
+        parameters: np.ndarray,
+        interval: Interval,
+        span: tuple[float, float] | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The states after `interval`, or the elapsed `span` of it, and the mean covariance of the process noise.
+
+        The covariance has no rows if the model has no noise. A noisy map must be given one step at a time.
+        """
+
+    def sense(self, states: np.ndarray, parameters: np.ndarray, time: float, inputs: np.ndarray) -> np.ndarray:
+        """A row per sensor, on its own scale; then their noise variances, if any depends on the state."""
+
+
+def points_of(dynamics: Dynamics, weights: np.ndarray, executor: Executor | None = None) -> Points:
+    """`Points` for as many columns as there are `weights`, which define the mean over them."""
+    if isinstance(dynamics.model, BlackBox):
+        return _BlackBoxPoints(dynamics, dynamics.model, weights, executor)
+    assert dynamics.equations is not None
+    return _CompiledPoints(dynamics, dynamics.equations, weights)
+
+
+class _CompiledPoints:
+    def __init__(self, dynamics: Dynamics, equations: Equations, weights: np.ndarray) -> None:
+        self.runs, self.forced_steps = 0, False
+        self.workspace = Workspace(dynamics, len(weights))
+        self.workspace.set(pointwise=True)
+        self.workspace.attach("mean_weights", weights)
+        self.workspace.install(equations, partial(pointwise_kernel, symbols=equations.symbols))
+
+    def flow(
+        self,
+        states: np.ndarray,
+        parameters: np.ndarray,
+        interval: Interval,
+        span: tuple[float, float] | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        workspace = self.workspace
+        workspace.states[:], workspace.parameters[:] = states, parameters
+        self.runs += states.shape[1]
+        flow.begin_interval(workspace.record, interval.start, interval.stop, interval.inputs, interval.final_inputs)
+        check_outcome(
+            flow.solve(workspace.record, *(span or (0.0, interval.length))), workspace.dynamics, interval.stop
+        )
+        self.forced_steps = bool(workspace.record["forced_steps"])
+        return workspace.states.copy(), workspace.noise_cov.copy()
+
+    def sense(self, states: np.ndarray, parameters: np.ndarray, time: float, inputs: np.ndarray) -> np.ndarray:
+        workspace = self.workspace
+        if not workspace.record["measure"]:
+            workspace.link_sensors()
+        workspace.states[:], workspace.parameters[:] = states, parameters
+        flow.begin_interval(workspace.record, time, time, inputs, inputs)
+        check_outcome(flow.measure(workspace.record), workspace.dynamics, time)
+        return workspace.readings.copy()
+
+
+class _BlackBoxPoints:
+    def __init__(self, dynamics: Dynamics, model: BlackBox, weights: np.ndarray, executor: Executor | None) -> None:
+        self.runs, self.forced_steps = 0, False
+        self._dynamics, self._model, self._weights, self._executor = dynamics, model, weights, executor
+        self._links = [model.link(name) for name in model.states]
+
+    def _arguments(self, states: np.ndarray, parameters: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        values = {**self._dynamics.known, **dict(zip(self._dynamics.uncertain, parameters, strict=True))}
+        all_parameters = np.empty((len(self._model.parameters), states.shape[1]))
+        for row, name in zip(all_parameters, self._model.parameters, strict=True):
+            row[:] = values[name]
+        own_units = np.array([link(row) for link, row in zip(self._links, states, strict=True)])
+        return [(x.copy(), p.copy()) for x, p in zip(own_units.T, all_parameters.T, strict=True)]
+
+    def flow(
+        self,
+        states: np.ndarray,
+        parameters: np.ndarray,
+        interval: Interval,
+        span: tuple[float, float] | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        first, last = span or (0.0, interval.length)
+        start, stop = interval.start + first, interval.stop if last >= interval.length else interval.start + last
+        following = self._step(states, parameters, start, stop, interval.inputs)
+        if not self._model.diffusion:
+            return following, np.zeros((0, len(states)))
+        rates = self._noise_rates(following)
+        if self._model.is_discrete:
+            return following, np.diag(rates)
+        typical = np.repeat((parameters @ self._weights)[:, None], 1 + len(states), axis=1)
+        centre = states @ self._weights
+        reach = np.maximum(np.ptp(states, axis=1) / 4, 1e-5 * np.abs(centre))
+        reach = np.maximum(reach, 1e-3 * np.sqrt(rates * (stop - start)))
+        slopes = probed_slopes(
+            lambda points, duration: self._step(points, typical, start, start + duration, interval.inputs),
+            centre,
+            np.where(reach > 0, reach, 1e-6),
+            stop - start,
+        )
+        return following, accumulated(slopes, rates, stop - start)
+
+    def _step(
+        self, states: np.ndarray, parameters: np.ndarray, start: float, stop: float, inputs: np.ndarray
+    ) -> np.ndarray:
+        held = (inputs.copy(),) if self._model.inputs else ()
+        calls = [(x, p, start, stop, *held) for x, p in self._arguments(states, parameters)]
+        self.runs += len(calls)
+        outputs = run_at(self._model.step, calls, self._executor)
+        if outputs.size != states.size:
+            raise ModelError(
+                f"step must return one value for each of {self._model.states}, got shape {outputs.shape[:-1]}."
+            )
+        outputs = outputs.reshape(states.shape)
+        following = np.array([link.inverse(row) for link, row in zip(self._links, outputs, strict=True)])
+        if not np.isfinite(following).all():
+            row, point = np.argwhere(~np.isfinite(following))[0]
+            raise DivergenceError(
+                f"step returned {self._model.states[row]} = {outputs[row, point]}, which is not inside its bounds, "
+                f"for the input {calls[point]}."
+            )
+        return following
+
+    def _noise_rates(self, states: np.ndarray) -> np.ndarray:
+        """The variance that each state's coordinate gains in a unit of time."""
+        rates = np.zeros(len(states))
+        for row, (name, link) in enumerate(zip(self._model.states, self._links, strict=True)):
+            stretch = 1.0 if link.is_identity else (link(states[row] + 1e-4) - link(states[row] - 1e-4)) / 2e-4
+            rates[row] = np.sum(self._weights * (self._model.diffusion.get(name, 0.0) / stretch) ** 2)
+        return rates
+
+    def sense(self, states: np.ndarray, parameters: np.ndarray, time: float, inputs: np.ndarray) -> np.ndarray:
+        calls, readings = self._arguments(states, parameters), []
+        for name, sensor in self._model.sensors.items():
+            values = run_at(sensor.expression, calls).ravel()
+            if len(values) != len(calls):
+                raise ModelError(f"The sensor {name!r} must return one number, got {len(values) // len(calls)}.")
+            if sensor.scale == "log":
+                if values.min() <= 0:
+                    raise DivergenceError(
+                        f"The log-scale sensor {name!r} read {values.min()} for the input {calls[values.argmin()]}."
+                    )
+                values = np.log(values)
+            if sensor.period:
+                values = values - sensor.period * np.rint((values - values[0]) / sensor.period)
+            readings.append(values)
+        return np.array(readings).reshape(len(readings), len(calls))

@@ -1,0 +1,137 @@
+"""Builds the context of a `Dynamics`: its buffers, its compiled kernels and its integrator."""
+
+from __future__ import annotations
+
+import math
+import weakref
+from collections.abc import Callable
+
+import numpy as np
+import sympy as sp
+
+from pcefilt.codegen.equations import Equations
+from pcefilt.codegen.kernels import Kernel
+from pcefilt.errors import ModelError
+from pcefilt.integration import explicit, implicit, process_noise
+from pcefilt.integration.context import EXPRESSIONS, ContextOwner
+from pcefilt.integration.integrators import RK4, Implicit
+from pcefilt.integration.step_control import STAGE_VECTORS
+from pcefilt.propagation.dynamics import Dynamics
+
+MAX_IMPLICIT_SIZE = 3000
+"""The most coefficients of all states together that the implicit integrator factorises."""
+
+_STEPS_WITH_EXPLICIT_TIME = 10  # so that a pulse in time is not stepped over unseen
+
+Compiler = Callable[[tuple[sp.Expr, ...]], Kernel]
+
+
+class Workspace(ContextOwner):
+    """A context for rows of `width` numbers.
+
+    Attributes
+    ----------
+    states, parameters, noise_cov, readings : ndarray
+        Views of the buffers that compiled code reads and writes.
+    """
+
+    def __init__(self, dynamics: Dynamics, width: int) -> None:
+        model, states = dynamics.model, len(dynamics.model.states)
+        noisy, self.dynamics = bool(model.diffusion), dynamics
+        thorough = dynamics.precise and dynamics.equations is not None
+        super().__init__(
+            states=states,
+            variables=len(dynamics.variables),
+            reading_count=dynamics.reading_count,
+            input_count=len(model.inputs),
+            width=width,
+            vector_size=states * (width + states * noisy),
+            noisy=noisy,
+            discrete=model.is_discrete,
+            splits_noise=noisy and not model.is_discrete and not dynamics.has_linear_drift,
+            noise_varies=dynamics.equations is None or not dynamics.equations.has_constant_noise,
+            interpolates=model.interpolation == "linear",
+            tolerance=dynamics.tolerance,
+            noise_tolerance=0.002 if thorough else 0.02,
+            most_pieces=1024 if thorough else 16,
+            probed_pieces=256 if thorough else 0,
+            covariance_tolerance=dynamics.tolerance if dynamics.has_linear_drift else max(dynamics.tolerance, 1e-4),
+        )
+        vector = self.attach("vector", np.zeros(self.record["vector_size"]))
+        self.states = vector[: states * width].reshape(states, width)
+        self.noise_cov = vector[states * width :].reshape(states * noisy, states)
+        self.parameters = self.attach("parameters", np.zeros((len(dynamics.uncertain), width)))
+        self.readings = self.attach("readings", np.zeros((dynamics.reading_count, width)))
+        self.inputs = self.attach("inputs", np.zeros(len(model.inputs)))
+        self.input_slopes = self.attach("input_slopes", np.zeros(len(model.inputs)))
+
+    def install(self, equations: Equations, compiler: Compiler) -> None:
+        """Compile the model's expressions with `compiler`, and connect the integrator."""
+        self._equations, self._compiler = equations, compiler
+        known = [self.dynamics.known[name] for name in equations.known_names]
+        self.attach("known", np.array(known, dtype=float))
+        values = dict(zip(equations.symbols.known, map(sp.Float, known), strict=True)) if equations.switch_times else {}
+        switches = (switch.xreplace(values) for switch in equations.switch_times)
+        times = self.attach("switches", sorted({float(switch) for switch in switches if switch.is_real}))
+        self.set(switch_count=len(times), jumps=equations.jumps)
+        self.reserve("stages", STAGE_VECTORS * self.record["vector_size"] + 3 * len(self.states))
+        self._link_kernel("drift", equations.drift)
+        if not equations.noisy:
+            self.set(derivative=self.record["drift"])
+        elif equations.is_smooth and not self.dynamics.model.is_discrete:
+            self._link_jacobian()
+            self.link("derivative", process_noise.derivative_by_slopes, EXPRESSIONS)
+        else:
+            self.reserve("entry_values", 2 * self.states.size)
+            self._link_kernel("noise_variances", equations.noise_variances)
+            self.link("derivative", process_noise.derivative_by_secants, EXPRESSIONS)
+        self._link_integrator()
+
+    def link_sensors(self) -> None:
+        self._link_kernel("measure", self._equations.readings)
+
+    def _link_kernel(self, name: str, expressions: tuple[sp.Expr, ...]) -> None:
+        kernel = self._compiler(expressions)
+        self.reserve("scratch", kernel.term_rows * self.record["width"] + kernel.node_rows * self.record["node_count"])
+        self.link(name, kernel.function, EXPRESSIONS)
+
+    def _link_jacobian(self) -> None:
+        equations = self._equations
+        self.set(entry_count=len(equations.jacobian))
+        self.attach("entries", list(equations.jacobian), np.int64)
+        self.reserve("entry_values", len(equations.linearisation) * self.record["width"])
+        self._link_kernel("jacobian", equations.linearisation)
+
+    def _link_integrator(self) -> None:
+        integrator = self.dynamics.integrator
+        if self.dynamics.model.is_discrete:
+            self.link("integrate", process_noise.iterate_map)
+            return
+        if isinstance(integrator, RK4):
+            self.set(step=integrator.dt)
+            self.link("integrate", explicit.runge_kutta_4)
+            return
+        probes_time = self._equations.uses_time and math.isinf(integrator.max_step)
+        self.set(step=integrator.max_step, max_steps=integrator.max_steps)
+        self.set(least_steps=_STEPS_WITH_EXPLICIT_TIME if probes_time else 1)
+        if isinstance(integrator, Implicit):
+            self._prepare_implicit()
+            self.set(integrate=self.record["implicit"])
+        else:
+            workspace = weakref.proxy(self)
+            self.hook("prepare_implicit", lambda: workspace._prepare_implicit())
+            self.link("integrate", explicit.dormand_prince)
+
+    def _prepare_implicit(self) -> None:
+        """Compile the implicit integrator and the Jacobian, which most models never need."""
+        if self.record["implicit"]:
+            return
+        size = max(len(self.states) if self.record["pointwise"] else self.states.size, self.noise_cov.size)
+        if size > MAX_IMPLICIT_SIZE:
+            raise ModelError(
+                f"The model is stiff, and the implicit integrator would solve for {size:,} coefficients at once, "
+                f"past its limit of {MAX_IMPLICIT_SIZE:,}. Lower the degree, use propagator=pf.Quadrature(), or "
+                "use integrator=pf.RK4(dt) with a short step."
+            )
+        self._link_jacobian()
+        self.link("implicit", implicit.kennedy_carpenter)

@@ -1,0 +1,1 @@
+"""`Result`, its diagnostics, and its saved form."""

@@ -1,0 +1,96 @@
+"""A model as plain JSON data, and back, without evaluating any text."""
+
+from __future__ import annotations
+
+from typing import Any, NoReturn
+
+import sympy as sp
+
+from pcefilt.codegen.scalar_code import OPERATIONS
+from pcefilt.errors import ModelError
+from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.black_box import BlackBox
+from pcefilt.modelling.model import Model
+from pcefilt.modelling.sensor import Sensor
+from pcefilt.modelling.symbols import real_symbol
+
+_BUILDERS: dict[str, Any] = {operation.__name__: operation for operation in OPERATIONS}
+_CONSTANTS = {"pi": sp.pi, "E": sp.E, "True": sp.true, "False": sp.false}
+
+
+def describe_expression(expression: sp.Basic) -> list[Any]:
+    """A tree ``[operation, *arguments]``."""
+    if expression.is_Symbol:
+        return ["Symbol", expression.name]
+    if expression.is_Rational:
+        return ["Rational", expression.p, expression.q]
+    if expression.is_Atom:
+        return ["Constant", str(expression)] if str(expression) in _CONSTANTS else ["Float", float(expression)]
+    return [type(expression).__name__, *map(describe_expression, expression.args)]
+
+
+def build_expression(tree: list[Any]) -> sp.Basic:
+    operation, *arguments = tree
+    match operation, arguments:
+        case "Symbol", [str(name)]:
+            return real_symbol(name)
+        case "Rational", [int(numerator), int(denominator)]:
+            return sp.Rational(numerator, denominator)
+        case "Float", [float(value) | int(value)]:
+            return sp.Float(float(value))
+        case "Constant", [str(name)]:
+            return _CONSTANTS[name]
+    return _BUILDERS[operation](*map(build_expression, arguments))
+
+
+def describe_model(model: BaseModel) -> dict[str, Any]:
+    """All of a `Model`; of a `BlackBox`, all but its functions."""
+    symbolic = isinstance(model, Model)
+    description: dict[str, Any] = {
+        "states": list(model.states),
+        "parameters": list(model.parameters),
+        "inputs": list(model.inputs),
+        "interpolation": model.interpolation,
+        "discrete": model.is_discrete,
+        "bounds": {name: list(pair) for name, pair in model.bounds.items()},
+        "sensors": [[name, sensor.scale, sensor.period] for name, sensor in model.sensors.items()],
+        "diffusion": {
+            name: describe_expression(value) if symbolic else float(value) for name, value in model.diffusion.items()
+        },
+    }
+    if isinstance(model, Model):
+        description["time"] = model.time
+        description["equations"] = [describe_expression(value) for value in model.equations.values()]
+        description["observed"] = [describe_expression(sensor.expression) for sensor in model.sensors.values()]
+    return description
+
+
+def build_model(description: dict[str, Any]) -> BaseModel:
+    symbolic = "equations" in description
+    observed = map(build_expression, description["observed"]) if symbolic else [_absent] * len(description["sensors"])
+    options = {
+        "inputs": description["inputs"],
+        "bounds": description["bounds"],
+        "observe": {
+            name: Sensor(expression, scale=scale, period=period)
+            for (name, scale, period), expression in zip(description["sensors"], observed, strict=True)
+        },
+        "diffusion": {
+            name: build_expression(value) if symbolic else value for name, value in description["diffusion"].items()
+        },
+    }
+    if not symbolic:
+        return BlackBox(
+            _absent,
+            states=description["states"],
+            parameters=description["parameters"],
+            discrete=description["discrete"],
+            **options,
+        )
+    equations = dict(zip(description["states"], map(build_expression, description["equations"]), strict=True))
+    construct = Model.discrete if description["discrete"] else Model
+    return construct(equations, time=description["time"], interpolation=description["interpolation"], **options)
+
+
+def _absent(*arguments: Any) -> NoReturn:
+    raise ModelError("A file does not hold a black box's functions. Pass the model again: pf.load(path, model=...).")

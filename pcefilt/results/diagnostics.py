@@ -1,0 +1,209 @@
+"""The evidence on a result, as a table and as a verdict."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pcefilt.modelling.base_model import BaseModel
+from pcefilt.propagation.dynamics import Dynamics
+from pcefilt.timeline.estimates import (
+    Estimates,
+)
+from pcefilt.timeline.history import History
+
+_FALSE_ALARM = 1e-3  # of each test on a healthy linear run
+_EXCESS_NIS = 1.5  # a long record makes smaller excesses significant, but they do little harm
+_PRIOR_CONFLICT = 3.5
+_PAST_ROUNDING = 1e13  # an innovation this many times the estimate and all later spreads leaves them no digits
+_SHARP_NARROWING = 10
+_MOST_LOST_VARIANCE = 0.05
+_MOSTLY_NONLINEAR = 0.5  # as a share of a forecast's variance
+_PRIOR_TIME = "A prior holds at the first row, unless t0 gives an earlier time."
+
+
+def log_jacobian(model: BaseModel, values: np.ndarray, report: np.ndarray) -> np.ndarray:
+    """What returns each row's log-likelihood from the sensors' scales, which `values` are on, to the data's units."""
+    logarithmic = [sensor.scale == "log" for sensor in model.sensors.values()]
+    return -np.nansum(values[:, logarithmic], axis=1) * ~report["rejected"]
+
+
+def report_columns(evidence: History | Estimates, model: BaseModel) -> dict[str, np.ndarray]:
+    """The columns of `Result.diagnostics`."""
+    from scipy.special import chdtri
+
+    measured = _measured(evidence)
+    freedom = np.where(measured > 0, measured, np.nan)
+    columns = {"measured": measured, "nis_lower": chdtri(freedom, 0.975), "nis_upper": chdtri(freedom, 0.025)}
+    columns |= {name: evidence.report[name] for name in evidence.report.dtype.names or ()}
+    for column, name in enumerate(model.sensors):
+        columns[f"innovation_{name}"] = evidence.innovations[:, column]
+        columns[f"innovation_std_{name}"] = evidence.innovation_stds[:, column]
+    return columns
+
+
+def _measured(evidence: History | Estimates) -> np.ndarray:
+    return np.count_nonzero(~np.isnan(evidence.innovations), axis=1)
+
+
+def excess_innovation(total_nis: float, measured: int, false_alarm: float = _FALSE_ALARM) -> str | None:
+    """A doubt, if `measured` values together lie too far from their forecasts."""
+    if total_nis <= _EXCESS_NIS * measured or _chi_square_tail(measured, total_nis) > false_alarm:
+        return None
+    return (
+        f"The data miss their forecasts by {np.sqrt(total_nis / measured):.3g} times what the noise and the model "
+        "allow. The noise may be set too small (pf.tune estimates it), the model may be wrong or lack process "
+        "noise, a prior may exclude the truth or be far too wide, or the degree may be too low."
+    )
+
+
+def _chi_square_tail(freedom: float, value: float) -> float:
+    from scipy.special import chdtrc
+
+    return float(chdtrc(freedom, value))
+
+
+def doubts(history: History, dynamics: Dynamics, kind: str) -> list[str]:
+    """Each reason not to trust a result, with its remedy."""
+    if not history.done:
+        return []
+    found = (
+        list(_truncation(history, dynamics))
+        if kind == "forecast"
+        else [
+            *(list(_explosion(history)) or list(_misfit(history)) or _patterns(history, dynamics.model)),
+            *_prior_conflict(history, dynamics),
+            *_unsettled(history, kind),
+            *_unlearnable(dynamics),
+            *_biased(history, dynamics),
+        ]
+    )
+    if history.tally.forced_steps:
+        found.append(
+            "The state slides along a jump in the equations, so some steps went without error control. Smooth the "
+            "jump, for instance with tanh in place of sign, or check the result with integrator=pf.RK4(dt)."
+        )
+    return found
+
+
+def _explosion(history: History) -> Iterator[str]:
+    distances, spreads = np.abs(history.innovations), history.innovation_stds
+    later = np.fmin.accumulate(np.where(spreads > 0, spreads, np.nan)[::-1])[::-1]
+    scales = np.maximum(later, np.abs(history.means).max(axis=1, keepdims=True))
+    if (far := (distances > _PAST_ROUNDING * scales) & (spreads > 0.01 * distances)).any():
+        row, column = np.argwhere(far)[0]
+        yield (
+            f"The forecast for time {history.times[row]:g} is off by {distances[row, column]:.0e}, so rounding "
+            "spoils the update. A prior is wide enough to reach values at which the model explodes: narrow it, or "
+            "keep a rate positive with pf.lognormal."
+        )
+
+
+def _misfit(history: History) -> Iterator[str]:
+    measured, rejected = _measured(history), history.report["rejected"]
+    used = (measured > 0) & ~rejected
+    nis, freedom, times = history.report["nis"][used], measured[used], history.times[used]
+    if rejected.sum() > max(2, 0.2 * np.count_nonzero(measured)):
+        yield f"The gate rejected {rejected.sum()} of {np.count_nonzero(measured)} rows: the filter may be lost."
+    if not len(nis):
+        return
+    worst = np.argmax(nis / freedom)
+    others = np.arange(len(nis)) != worst
+    distance = f"The row at time {times[worst]:g} is {np.sqrt(nis[worst]):.3g} standard deviations from its forecast"
+    if doubt := excess_innovation(nis[others].sum(), freedom[others].sum()):
+        yield f"{doubt} {_PRIOR_TIME}" if worst == 0 else doubt
+    elif worst == 0 and excess_innovation(nis[0], freedom[0], _FALSE_ALARM / 10):
+        yield f"{distance}, so a prior probably excludes the truth. Widen or move it. {_PRIOR_TIME}"
+    elif excess_innovation(nis.sum(), freedom.sum()):
+        yield f"{distance}. {_cause_of_surprise(history, np.flatnonzero(used)[worst])}"
+
+
+def _cause_of_surprise(history: History, row: int) -> str:
+    """A row that says far more than all before it may only be the first to meet a very wide prior."""
+    narrowed = history.stds[max(row - 1, 0)] > _SHARP_NARROWING * history.stds[row]
+    if narrowed.any():
+        name = history.prior.names[np.flatnonzero(narrowed)[-1]]
+        return f"The prior of {name!r} is probably far too wide, unless that row is an outlier. Narrow the prior."
+    return "If it is an outlier, set it to NaN or pass gate=0.999; else check the noise and the model."
+
+
+def _patterns(history: History, model: BaseModel) -> Iterator[str]:
+    """Innovations that keep their sign show a wrong model even when the noise is set generously."""
+    standardised = (history.innovations / (history.innovation_stds + 1e-150))[~history.report["rejected"]]
+    for name, column in zip(model.sensors, standardised.T, strict=True):
+        values = column[~np.isnan(column)]
+        products = values[1:] * values[:-1]
+        if len(products) and products.mean() > max(0.3, 5 / np.sqrt(len(products))):
+            yield (
+                f"The innovations of {name!r} follow a pattern where they should be random. The model misses "
+                "something, so the intervals are too narrow: mend it, or add process noise with diffusion=."
+            )
+            return
+
+
+def _prior_conflict(history: History, dynamics: Dynamics) -> Iterator[str]:
+    states, prior = len(dynamics.model.states), history.prior.coefficients
+    distances = np.abs(history.centres[-1] - prior[:, 0])[states:] / np.linalg.norm(prior[states:, 1:], axis=1)
+    if distances.max(initial=0.0) > _PRIOR_CONFLICT + 0.2 * np.log(max(len(distances), 1)):
+        yield (
+            f"The data pull {dynamics.uncertain[distances.argmax()]!r} {distances.max():.2g} standard deviations from "
+            "its prior, which probably excludes the truth. Widen or move that prior."
+        )
+
+
+def _unsettled(history: History, kind: str) -> Iterator[str]:
+    report = history.report[_measured(history) > 0]
+    if len(report) and (share := 1 - report["converged"].mean()) > 0.25:
+        where = "over the whole record" if kind == "smoothed" and share == 1 else f"in {share:.0%} of the rows"
+        yield (
+            f"The iteration did not settle {where}. Allow more iterations, narrow the priors, or measure more often; "
+            "the posterior may have several modes."
+        )
+    elif len(report) > 2 and (share := np.median(report["nonlinear_share"][len(report) // 2 :])) > _MOSTLY_NONLINEAR:
+        yield (
+            f"{share:.0%} of a typical forecast's variance is nonlinear, so the posterior may be far from "
+            f"Gaussian and degree {history.basis.degree} too low. Compare with a higher degree, or measure more often."
+        )
+
+
+def _unlearnable(dynamics: Dynamics) -> Iterator[str]:
+    if dynamics.equations is not None:
+        for row in dynamics.equations.noise_only_parameters:
+            yield (
+                f"{dynamics.uncertain[row]!r} only sets a noise level, which filtering cannot learn, so it keeps its "
+                "prior. Estimate it with pf.tune."
+            )
+
+
+def _biased(history: History, dynamics: Dynamics) -> Iterator[str]:
+    """Iterating with process noise needs the terms that mix two germs."""
+    if dynamics.model.diffusion and dynamics.uncertain and history.report["iterations"].max() > 1:
+        mixed = np.count_nonzero(history.basis.terms.powers, axis=1) > 1
+        if not mixed.any():
+            yield (
+                "With process noise, iterating on a basis without products of germs biases the parameters. Use "
+                "degree=2 and q=1, or method=pf.Filter()."
+            )
+
+
+def _truncation(history: History, dynamics: Dynamics) -> Iterator[str]:
+    """Extrapolate the variance by degree to guess how much lies beyond the basis."""
+    basis, states = history.basis, len(dynamics.model.states)
+    if basis.degree < 2 or dynamics.has_linear_drift:
+        return
+    series = history.coefficients[:, :states]
+    top, below = (np.sum(series[..., basis.degrees == basis.degree - step] ** 2, axis=-1) for step in (0, 1))
+    # At a turning point one degree vanishes, so compare with the largest so far.
+    below, variance = (
+        np.maximum.accumulate(below),
+        np.maximum.accumulate(np.sum(series[..., 1:] ** 2, axis=-1)),
+    )
+    lost = top * np.minimum(top / (below + 1e-300), 1.0) / (variance + (1e-9 * series[..., 0]) ** 2 + 1e-300)
+    if lost.max() > _MOST_LOST_VARIANCE:
+        row, column = np.argwhere(lost > _MOST_LOST_VARIANCE)[0]
+        yield (
+            f"Degree {basis.degree} is too low for {dynamics.model.states[column]!r} from time "
+            f"{history.times[row - len(series)]:g} on: its highest terms hold much of the variance. Raise the degree, "
+            "or shorten the horizon."
+        )

@@ -1,0 +1,153 @@
+"""What `assimilate`, `smooth` and `propagate` return."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pcefilt.errors import DataError, ModelError
+from pcefilt.io.clock import Clock
+from pcefilt.modelling.base_model import BaseModel
+from pcefilt.propagation.discretisation import Discretisation
+from pcefilt.propagation.dynamics import Dynamics
+from pcefilt.results.diagnostics import doubts, report_columns
+from pcefilt.timeline.history import History
+from pcefilt.timeline.state import State
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Result:
+    """Estimates of the states and uncertain parameters over time, in the user's units.
+
+    Attributes
+    ----------
+    kind : {"filtered", "smoothed", "forecast"}
+    data : DataFrame
+        The measurements and inputs that were used.
+    initial : State
+        At `t0`: the prior, or for `smooth` the posterior given all the data.
+    """
+
+    kind: str
+    data: pd.DataFrame
+    initial: State
+    _history: History
+    _dynamics: Dynamics
+    _discretisation: Discretisation
+    _clock: Clock
+
+    @property
+    def model(self) -> BaseModel:
+        return self._dynamics.model
+
+    @property
+    def known(self) -> dict[str, float]:
+        """The parameters that were given as numbers."""
+        return dict(self._dynamics.known)
+
+    @property
+    def prior(self) -> State:
+        return self._history.prior
+
+    def _table(self, values: np.ndarray) -> pd.DataFrame:
+        return pd.DataFrame(values, index=self.data.index, columns=list(self.prior.names))
+
+    @cached_property
+    def mean(self) -> pd.DataFrame:
+        """A row per time, and a column per state and uncertain parameter."""
+        return self._table(self._history.means)
+
+    @cached_property
+    def std(self) -> pd.DataFrame:
+        """The standard deviations, laid out like `mean`."""
+        return self._table(self._history.stds)
+
+    def quantile(self, probability: float) -> pd.DataFrame:
+        """One quantile, laid out like `mean`. It follows skew and bounds."""
+        if np.ndim(probability) or not 0 < probability < 1:
+            raise ModelError(f"probability must be one number between 0 and 1, got {probability!r}.")
+        return self._table(self._history.quantiles(np.array([probability]))[0])
+
+    @property
+    def final(self) -> State:
+        """The random variables at the last time."""
+        return self._history.state(len(self.data) - 1) if len(self.data) else self.initial
+
+    def at(self, time: Any) -> State:
+        """The random variables at one of the result's times. Where rows share it, after the last of them."""
+        times, number = self._history.times, self._clock.to_numbers(time)
+        candidates = np.append(times, self.initial.time)
+        nearest = candidates[np.argmin(np.abs(candidates - number))]
+        if not abs(nearest - number) <= 1e-9 * np.ptp(candidates) + 4e-16 * abs(nearest):
+            raise DataError(
+                f"The result has no row at time {time}; the nearest is {self._clock.to_index(nearest)[0]}. To get one, "
+                "add a row of NaN at that time to the data, or use forecast for a later time."
+            )
+        row = int(np.searchsorted(times, nearest, side="right")) - 1
+        return self._history.state(row) if row >= 0 else self.initial
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        """The log-density of the data, in their own units, given the model, prior and noise."""
+        return float(self._history.report["log_likelihood"].sum())
+
+    @cached_property
+    def diagnostics(self) -> pd.DataFrame:
+        """A row per time that shows how well the model and the method did.
+
+        ``nis`` is the normalised innovation squared, which 95% of the time should lie between ``nis_lower`` and
+        ``nis_upper``, the chi-square bounds for the number ``measured``. ``iterations``, ``converged`` and ``lag``
+        describe the Gauss-Newton iteration; ``nonlinear_share`` is the largest share of a state's forecast
+        variance beyond first order; ``rejected`` marks gated outliers; ``inflation`` and ``dropped_variance``
+        are those of a `Filter`. Each sensor has an ``innovation_<name>``
+        and its ``innovation_std_<name>``, on the sensor's scale.
+        """
+        return pd.DataFrame(report_columns(self._history, self.model), index=self.data.index)
+
+    @cached_property
+    def doubts(self) -> list[str]:
+        """The reasons, if any, not to trust this result. They were issued as one `AccuracyWarning`."""
+        return doubts(self._history, self._dynamics, self.kind)
+
+    @property
+    def model_runs(self) -> int:
+        """How often the model was run from one time to the next at a point. Zero for `Galerkin`."""
+        return int(self._history.tally.model_runs)
+
+    def summary(self) -> pd.DataFrame:
+        """The mean, std and 95% interval of each variable at the last time."""
+        return self.final.summary()
+
+    def forecast(self, times: Any, *, inputs: Any = None) -> Result:
+        """Carry the final state on to later `times`. A model with inputs needs their future values."""
+        from pcefilt.estimation.propagate import carry
+
+        return carry(self._dynamics, self.final, times, inputs, self._discretisation, self._clock)
+
+    def plot(self, variables: Any = None, *, axes: Any = None) -> Any:
+        """Plot estimates with their bands and the data; see `pcefilt.plotting.trajectories`. Returns the axes."""
+        from pcefilt.plotting import trajectories
+
+        return trajectories(self, variables, axes=axes)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the whole result to one file, which `load` reads."""
+        from pcefilt.results.saving import save_result
+
+        save_result(self, path)
+
+    def __repr__(self) -> str:
+        index = self.data.index
+        span = f"{len(index)} rows from {index[0]} to {index[-1]}" if len(index) else "no rows"
+        lines = [
+            f"Result: {self.kind}, {span}",
+            self.summary().to_string(float_format="{:.5g}".format, max_rows=30),
+        ]
+        if self.kind != "forecast":
+            lines.append(f"log-likelihood {self.log_likelihood:.6g}")
+        return "\n".join(lines + [f"Doubt: {doubt}" for doubt in self.doubts])

@@ -1,0 +1,70 @@
+"""A result's saved form."""
+
+from __future__ import annotations
+
+import os
+from dataclasses import asdict
+from typing import Any
+
+import pandas as pd
+
+from pcefilt.algebra.polynomials.germs import new_germs
+from pcefilt.io.archive import write_archive
+from pcefilt.io.clock import Clock
+from pcefilt.modelling.base_model import BaseModel
+from pcefilt.records import to_table
+from pcefilt.results import encoding
+from pcefilt.results.encoding import Arrays
+from pcefilt.results.result import Result
+from pcefilt.timeline.estimates import Report, Tally
+from pcefilt.timeline.history import TABLES, History
+from pcefilt.timeline.state import State
+
+Path = str | os.PathLike[str]
+_HISTORY_ARRAYS = (*TABLES, "coefficients", "tally")
+
+
+def save_result(result: Result, path: Path) -> None:
+    history = result._history
+    arrays = {name: getattr(history, name) for name in _HISTORY_ARRAYS}
+    arrays |= {
+        "report": to_table(history.report),
+        "tally": to_table(history.tally),
+        "data": result.data.to_numpy(float),
+        "prior": history.prior.coefficients,
+        "initial": result.initial.coefficients,
+    }
+    header = encoding.encode_dynamics(result._dynamics, result._discretisation) | {
+        "kind": result.kind,
+        "t0": history.prior.time,
+        "transforms": encoding.encode_transforms(history.prior.transforms),
+        "families": encoding.encode_basis(history.basis, "basis", arrays),
+        "prior_families": encoding.encode_basis(history.prior.basis, "prior", arrays),
+        "shared_germs": len(history.shared_germs),
+        "columns": list(result.data.columns),
+        "index": encoding.encode_index(result.data.index, arrays),
+        "clock": asdict(result._clock),
+    }
+    write_archive(path, "result", header, arrays)
+
+
+def load_result(header: dict[str, Any], arrays: Arrays, model: BaseModel | None) -> Result:
+    dynamics, discretisation = encoding.decode_dynamics(header, model)
+    transforms, basis = (
+        encoding.decode_transforms(header["transforms"]),
+        encoding.decode_basis(header["families"], "basis", arrays),
+    )
+    shared = new_germs(basis.families[: header["shared_germs"]])
+    prior_basis = encoding.decode_basis(header["prior_families"], "prior", arrays)
+    prior = State(header["t0"], dynamics.variables, arrays["prior"], prior_basis, transforms, shared)
+    tables: dict[str, Any] = {name: arrays[name] for name in _HISTORY_ARRAYS}
+    tables |= {"report": Report.from_table(arrays["report"]), "tally": Tally.from_table(arrays["tally"])}
+    history = History(prior, basis, dynamics.later_transforms(transforms), shared_germs=shared, **tables)
+    if history.coefficients.shape[1:] != (len(prior), basis.size) or history.means.shape != (
+        len(history.times),
+        len(prior),
+    ):
+        raise ValueError("the arrays do not fit the model")
+    initial = history.state_of(prior.time, arrays["initial"]) if header["kind"] == "smoothed" else prior
+    data = pd.DataFrame(arrays["data"], encoding.decode_index(header["index"], arrays), header["columns"])
+    return Result(header["kind"], data, initial, history, dynamics, discretisation, Clock(**header["clock"]))

@@ -1,0 +1,161 @@
+"""What is known about the states and parameters at one time."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pcefilt.algebra.distributions.pushforward import transformed
+from pcefilt.algebra.marginals import normal_quantile
+from pcefilt.algebra.polynomials.basis import Basis
+from pcefilt.algebra.polynomials.families import HERMITE
+from pcefilt.algebra.polynomials.germs import Germ, new_germs
+from pcefilt.algebra.polynomials.quadrature import scattered_rule
+from pcefilt.algebra.series.transforms import Transform
+from pcefilt.algebra.variable import RandomVariable, stack
+from pcefilt.errors import ModelError, check_count, suggestion
+from pcefilt.modelling.symbols import name_of
+
+_GAUSS_POINTS = 80
+_SCATTERED_POINTS = 2**12
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class State(Mapping[str, RandomVariable]):
+    """The joint distribution at one time: a mapping from name or symbol to `RandomVariable`.
+
+    The variables are correlated as the posterior is, so functions of several of them are right. Merged into a
+    prior, as in ``{**prior, **result.final}``, it continues an estimation.
+    """
+
+    time: float
+    names: tuple[str, ...]
+    coefficients: np.ndarray
+    basis: Basis
+    transforms: tuple[Transform, ...]
+    shared_germs: tuple[Germ, ...] = ()
+
+    @cached_property
+    def latent(self) -> RandomVariable:
+        """The variables in their Gaussian coordinates, before `transforms`."""
+        germs = self.shared_germs + new_germs(self.basis.families[len(self.shared_germs) :])
+        return RandomVariable.from_coefficients(self.coefficients, self.basis, germs)
+
+    @cached_property
+    def _variables(self) -> dict[str, RandomVariable]:
+        return {}
+
+    def __getitem__(self, key: Any) -> RandomVariable:
+        name = name_of(key)
+        if name not in self.names:
+            raise KeyError(f"{name!r} is not a state or an uncertain parameter. {suggestion(name, self.names)}")
+        if name not in self._variables:
+            row = self.names.index(name)
+            self._variables[name] = transformed(self.latent[row], [self.transforms[row]])
+        return self._variables[name]
+
+    def __contains__(self, key: Any) -> bool:
+        try:
+            return name_of(key) in self.names
+        except ModelError:
+            return False
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.names)
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def vector(self) -> RandomVariable:
+        """All variables as one random vector, in the order of the keys."""
+        return stack(self.values())
+
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the variables."""
+        return pd.DataFrame(self.vector().cov(), index=list(self.names), columns=list(self.names))
+
+    def corr(self) -> pd.DataFrame:
+        """The correlation of the variables, which shows what the data cannot tell apart."""
+        return pd.DataFrame(self.vector().corr(), index=list(self.names), columns=list(self.names))
+
+    def sample(self, size: int, rng: int | np.random.Generator | None = None) -> pd.DataFrame:
+        """`size` joint draws, with a column per variable. `rng` is a seed or a NumPy generator."""
+        check_count("size", size, 0)
+        draws = self.latent.sample(size, rng).T
+        return pd.DataFrame(
+            {name: transform(row) for name, transform, row in zip(self.names, self.transforms, draws, strict=True)}
+        )
+
+    def summary(self) -> pd.DataFrame:
+        """The mean, std and 95% interval of each variable."""
+        means, stds = moments_in_own_units(self.coefficients[None], self.basis, self.transforms)
+        levels = np.array([0.025, 0.975])
+        lower, upper = quantiles_in_own_units(self.coefficients[None], self.basis, self.transforms, levels)[:, 0]
+        return pd.DataFrame({"mean": means[0], "std": stds[0], "2.5%": lower, "97.5%": upper}, index=list(self.names))
+
+    def __repr__(self) -> str:
+        table = self.summary().to_string(float_format="{:.5g}".format, max_rows=30)
+        return f"State at time {self.time:.12g}\n{table}"
+
+
+def _is_gaussian(coefficients: np.ndarray, basis: Basis) -> bool:
+    """Whether all the expansions along the last axis use first-order Hermite terms only."""
+    others = basis.degrees > 1
+    others[1 : 1 + len(basis.families)] = [family != HERMITE for family in basis.families]
+    return not coefficients[..., others].any()
+
+
+def moments_in_own_units(
+    coefficients: np.ndarray, basis: Basis, transforms: tuple[Transform, ...]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The means and standard deviations of ``(rows, variables, terms)`` coefficients after `transforms`."""
+    means, stds = (
+        coefficients[..., 0].copy(),
+        np.sqrt(np.vecdot(coefficients[..., 1:], coefficients[..., 1:])),
+    )
+    for column, transform in enumerate(transforms):
+        if transform.is_identity:
+            continue
+        if _is_gaussian(coefficients[:, column], basis):
+            nodes, weights = HERMITE.gauss(_GAUSS_POINTS)
+            values = transform(means[:, column, None] + stds[:, column, None] * nodes)
+        else:
+            values = transform(_standardised_draws(coefficients[:, column], basis))
+            weights = np.full(_SCATTERED_POINTS, 1 / _SCATTERED_POINTS)
+        centres = transform(means[:, column])
+        shifts = ((values - centres[:, None]) * weights).sum(axis=1)
+        means[:, column] = centres + shifts
+        stds[:, column] = np.sqrt(((values - means[:, column, None]) ** 2 * weights).sum(axis=1))
+    return means, stds
+
+
+def quantiles_in_own_units(
+    coefficients: np.ndarray, basis: Basis, transforms: tuple[Transform, ...], probabilities: np.ndarray
+) -> np.ndarray:
+    """``(probabilities, rows, variables)`` quantiles, likewise."""
+    quantiles, scores = (
+        np.empty((len(probabilities), *coefficients.shape[:2])),
+        normal_quantile(probabilities)[:, None],
+    )
+    for column, transform in enumerate(transforms):
+        series = coefficients[:, column]
+        if _is_gaussian(series, basis):
+            latent = series[:, 0] + np.linalg.norm(series[:, 1:], axis=1) * scores
+        else:
+            latent = np.quantile(_standardised_draws(series, basis), probabilities, axis=1)
+        quantiles[:, :, column] = transform(latent)
+    return quantiles
+
+
+def _standardised_draws(coefficients: np.ndarray, basis: Basis) -> np.ndarray:
+    """Values of ``(rows, terms)`` expansions at fixed quasi-random points, with the exact mean and variance."""
+    draws = basis.sum_series(coefficients, scattered_rule(basis.families, _SCATTERED_POINTS)[0])
+    draws -= draws.mean(axis=1, keepdims=True)
+    spreads = draws.std(axis=1)
+    scales = np.linalg.norm(coefficients[:, 1:], axis=1) / np.where(spreads > 0, spreads, 1.0)
+    return coefficients[:, :1] + draws * scales[:, None]

@@ -1,0 +1,1 @@
+"""`tune`: noise levels and constants by maximum likelihood."""
