@@ -10,6 +10,9 @@ import numba
 from pcefilt.compilation.cache import DiskCache
 from pcefilt.compilation.deferred import DeferringCompiler
 
+JIT_ENABLED: bool = not numba.config.DISABLE_JIT
+"""False under ``NUMBA_DISABLE_JIT=1``, where every kernel runs as plain Python."""
+
 # Sums may be reordered and fused, but NaN and infinity keep their meaning: the filters test for them.
 _REORDERING = frozenset({"contract", "reassoc", "nsz"})
 
