@@ -12,6 +12,7 @@ import pcefilt as pf
 
 PAGE = Path(__file__).with_name("api.md")
 SECTIONS = {
+    "simulation": "Models",
     "modelling": "Models",
     "integration": "Integrators",
     "propagation": "Propagators",
@@ -98,16 +99,16 @@ def page():
     values = {name: getattr(pf, name) for name in pf.__all__ if name != "plotting"}
     values |= {f"plotting.{name}": getattr(pf.plotting, name) for name in pf.plotting.__all__}
 
-    def package(name):
-        return values[name].__module__.split(".")[1]
+    def title(name):
+        return SECTIONS[values[name].__module__.split(".")[1]]
 
     parts = [
         "# API reference",
         "Every name is in `pcefilt`, imported as `pf`. What the manual does not show is private, and may change. "
         "`python docs/make_api.py` writes this page from the docstrings.",
     ]
-    for key, names in groupby(sorted(values, key=lambda name: list(SECTIONS).index(package(name))), package):
-        parts += [f"## {SECTIONS[key]}", *(entry(name, values[name]) for name in names)]
+    for heading, names in groupby(sorted(values, key=lambda name: list(SECTIONS.values()).index(title(name))), title):
+        parts += [f"## {heading}", *(entry(name, values[name]) for name in names)]
     return "\n\n".join(parts) + "\n"
 
 

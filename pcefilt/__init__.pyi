@@ -40,13 +40,13 @@ from .integration.integrators import Adaptive as Adaptive
 from .integration.integrators import Implicit as Implicit
 from .io.examples import example_data as example_data
 from .io.reader.reading import read_data as read_data
-from .modelling.black_box import BlackBox as BlackBox
-from .modelling.model import Model as Model
 from .modelling.sensor import Sensor as Sensor
 from .propagation.propagators import Galerkin as Galerkin
 from .propagation.propagators import Quadrature as Quadrature
 from .propagation.regression import Regression as Regression
 from .results.result import Result as Result
+from .simulation.models import BlackBox as BlackBox
+from .simulation.models import Model as Model
 from .surrogates.sparse import sparse_expansion as sparse_expansion
 from .timeline.state import State as State
 from .tuning.entry import tune as tune

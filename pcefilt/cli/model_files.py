@@ -16,7 +16,7 @@ from pcefilt.cli.values import Distribution
 from pcefilt.errors import ModelError, suggestion
 
 if TYPE_CHECKING:
-    from pcefilt.modelling.base_model import BaseModel
+    from pcefilt.simulation.models import Simulator
 
 PACKAGE = "pcefilt.models"
 
@@ -31,7 +31,7 @@ class ModelFile:
 
     name: str
     built_in: bool
-    model: BaseModel
+    model: Simulator
     prior: dict[Any, Any]
     noise_std: Any
 
@@ -86,7 +86,7 @@ def _as_prior(name: str, value: float | Distribution) -> Any:
         raise ModelError(f"--prior {name}: {error}") from None
 
 
-def _changed_noise(model: BaseModel, stated: Any, changes: dict[str, float]) -> Any:
+def _changed_noise(model: Simulator, stated: Any, changes: dict[str, float]) -> Any:
     from pcefilt.modelling.symbols import by_name
     from pcefilt.tuning.free_values import noise_by_sensor
 

@@ -13,14 +13,14 @@ from pcefilt.algebra.series.transforms import Transform
 from pcefilt.codegen.galerkin_plan import polynomial_degree
 from pcefilt.codegen.kernels import Symbols
 from pcefilt.codegen.scalar_code import FiniteOrZero, Unwrapped
-from pcefilt.modelling.model import Model
+from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import real_symbol
 
 _STEPS = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling)
-_PREPARED: WeakKeyDictionary[Model, dict[object, Equations]] = WeakKeyDictionary()
+_PREPARED: WeakKeyDictionary[SymbolicModel, dict[object, Equations]] = WeakKeyDictionary()
 
 
-def equations_of(model: Model, uncertain: tuple[str, ...], sensor_noise: Mapping[str, sp.Expr]) -> Equations:
+def equations_of(model: SymbolicModel, uncertain: tuple[str, ...], sensor_noise: Mapping[str, sp.Expr]) -> Equations:
     """The `Equations` of a model with these uncertain parameters, worked out once."""
     prepared, key = _PREPARED.setdefault(model, {}), (uncertain, tuple(sensor_noise.items()))
     if key not in prepared:
@@ -31,7 +31,7 @@ def equations_of(model: Model, uncertain: tuple[str, ...], sensor_noise: Mapping
 class Equations:
     """Expressions over symbols that are numbered by role, so that their names affect nothing."""
 
-    def __init__(self, model: Model, uncertain: tuple[str, ...], sensor_noise: Mapping[str, sp.Expr]) -> None:
+    def __init__(self, model: SymbolicModel, uncertain: tuple[str, ...], sensor_noise: Mapping[str, sp.Expr]) -> None:
         self.known_names = tuple(name for name in model.parameters if name not in uncertain)
         roles = {
             "x": model.states,

@@ -1,4 +1,4 @@
-"""Prints a SymPy expression as scalar Python for numba, from a closed list of operations."""
+"""Prints a SymPy expression as scalar Python for numba: a template for each operation that a model may use."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from collections.abc import Mapping
 
 import sympy as sp
 
-from pcefilt.errors import ModelError
+from pcefilt.modelling.operations import check_supported
 
 
 class FiniteOrZero(sp.Function):
@@ -53,35 +53,6 @@ _TEMPLATES: dict[type, str] = {
 }
 _INFIX: dict[type, str] = {sp.Add: " + ", sp.Mul: " * ", sp.And: " & ", sp.Or: " | "}
 _EXTREMES: dict[type, str] = {sp.Min: "np.minimum", sp.Max: "np.maximum"}  # these pass NaN on
-
-OPERATIONS: tuple[type, ...] = (
-    *(operation for operation in _TEMPLATES if operation is not FiniteOrZero),
-    *_INFIX,
-    *_EXTREMES,
-    sp.Pow,
-    sp.Piecewise,
-    sp.functions.elementary.piecewise.ExprCondPair,
-)
-"""All that a model may be built from, besides symbols and real numbers."""
-
-
-def check_supported(expression: sp.Basic, where: str) -> None:
-    """Raise a `ModelError` that names the first part of `expression` that cannot be compiled."""
-    for part in sp.preorder_traversal(expression):
-        if part.is_Symbol or part in (sp.true, sp.false) or type(part) in OPERATIONS:
-            continue
-        if part.is_Atom and part.is_number:
-            if part.is_real:
-                continue
-            raise ModelError(
-                f"{where} holds {part}, which is not a finite real number. If you meant a variable of that "
-                f"name, create it with sympy.Symbol({str(part)!r})."
-            )
-        raise ModelError(
-            f"{where} uses {type(part).__name__} in {part}, which pcefilt cannot compile. Write it with "
-            "arithmetic, exp, log, sqrt, trigonometric and hyperbolic functions, erf, gamma, Abs, sign, Min, Max, "
-            "Heaviside or Piecewise, or wrap a Python function in pf.BlackBox."
-        )
 
 
 def to_code(expression: sp.Basic, names: Mapping[sp.Symbol, str]) -> str:

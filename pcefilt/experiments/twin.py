@@ -23,7 +23,7 @@ from pcefilt.modelling.prior import Prior
 from pcefilt.modelling.rows import as_times, unmeasured_rows
 from pcefilt.modelling.symbols import name_of
 from pcefilt.parallel import one_thread, run_each
-from pcefilt.propagation.simulation import simulate
+from pcefilt.simulation.trajectory import simulate
 from pcefilt.warning_capture import recorded_warnings
 
 PriorSource = Mapping[Any, Any] | Callable[[np.random.Generator], Mapping[Any, Any]]

@@ -3,16 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.errors import ModelError
 from pcefilt.modelling.sensor import Sensor
 from pcefilt.modelling.symbols import by_name, names_of
-
-if TYPE_CHECKING:
-    import pandas as pd
 
 
 class BaseModel:
@@ -47,57 +43,6 @@ class BaseModel:
     def link(self, name: str) -> Transform:
         """The map from the whole line into the bounds of a state or parameter."""
         return Transform(*self.bounds.get(name, ()))
-
-    def simulate(
-        self,
-        prior: Mapping[Any, Any],
-        times: Any,
-        *,
-        noise_std: Any = None,
-        noise_cov: Any = None,
-        inputs: Any = None,
-        t0: float | None = None,
-        rng: Any = None,
-        integrator: Any = None,
-        return_truth: bool = False,
-    ) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
-        """Draw one trajectory, and measure it with noise.
-
-        Parameters
-        ----------
-        prior : mapping
-            The initial states and the parameters. Whatever is uncertain is drawn once.
-        times : array_like
-            When to measure.
-        noise_std, noise_cov : optional
-            As in `assimilate`. Without them the measurements are exact.
-        inputs : DataFrame, optional
-            A column for each input, indexed by time.
-        t0 : float, optional
-            When the initial states hold. By default the first time.
-        rng : int or numpy.random.Generator, optional
-        integrator : optional
-            As in `assimilate`.
-        return_truth : bool
-            Also return the true states and drawn parameters.
-
-        Returns
-        -------
-        data : DataFrame
-            A column per sensor and input, ready for `assimilate`.
-        truth : DataFrame
-            Only with `return_truth`.
-
-        Examples
-        --------
-        >>> x, k = sp.symbols("x k")
-        >>> pf.Model({x: -k * x}).simulate({x: 1.0, k: 0.5}, [0, 2])["x"].round(4).tolist()
-        [1.0, 0.3679]
-        """
-        from pcefilt.propagation.simulation import simulate
-
-        data, truth = simulate(self, prior, times, noise_std, noise_cov, inputs, t0, rng, integrator)
-        return (data, truth) if return_truth else data
 
 
 def check_model(model: Any) -> None:

@@ -24,34 +24,8 @@ class StateReader:
         return float(states[self.place])
 
 
-class BlackBox(BaseModel):
-    """A simulator that is not in SymPy. It is run at chosen points, by `Quadrature` (the default) or `Regression`.
-
-    Parameters
-    ----------
-    step : callable
-        ``step(x, p, t0, t1)`` returns the states at `t1` from the states `x` at `t0` and the parameters `p`, all
-        plain arrays. With inputs it is ``step(x, p, t0, t1, u)``, where `u` is held over the step.
-    states, parameters, inputs : sequence of str
-        The names, in the order of the arrays.
-    observe : mapping, optional
-        For each data column a state's name, a function ``(x, p)``, or a `Sensor` of either. By default every state.
-    diffusion : mapping, optional
-        A constant process noise for some states, per square root of time.
-    bounds : mapping, optional
-        As in `Model`.
-    discrete : bool
-        Whether `step` can only go from one whole time to another.
-
-    Examples
-    --------
-    >>> def step(x, p, t0, t1):
-    ...     return x * np.exp(-p[0] * (t1 - t0))
-    >>> decay = pf.BlackBox(step, states=["x"], parameters=["k"])
-    >>> forecast = pf.propagate(decay, {"x": 1.0, "k": pf.normal(1.0, 0.1)}, [0, 1])
-    >>> print(round(forecast.final["x"].mean(), 4), forecast.model_runs)
-    0.3697 3
-    """
+class BlackBoxModel(BaseModel):
+    """What a `BlackBox` states: its functions, and the names of their arguments."""
 
     def __init__(
         self,

@@ -10,7 +10,7 @@ import sympy as sp
 
 from pcefilt.errors import DataError, ModelError
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.model import Model
+from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import name_of
 from pcefilt.updates.noise import Noise, as_noise
 
@@ -54,7 +54,7 @@ class SensorNoise:
 
 
 def _read_expression(model: BaseModel, name: str, level: sp.Expr) -> sp.Expr:
-    if not isinstance(model, Model):
+    if not isinstance(model, SymbolicModel):
         raise ModelError(f"The noise of a black box's sensor must be a number, but that of {name!r} is {level}.")
     expression = model.read(level, f"The noise of {name!r}")
     allowed = {*model.states, *model.parameters, *model.inputs, model.time}

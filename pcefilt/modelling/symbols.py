@@ -9,8 +9,8 @@ from typing import Any
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from pcefilt.codegen.scalar_code import check_supported
 from pcefilt.errors import ModelError, suggestion
+from pcefilt.modelling.operations import check_supported
 
 
 def name_of(key: Any) -> str:

@@ -13,8 +13,8 @@ from pcefilt.algebra.marginals import normal_quantile
 from pcefilt.algebra.polynomials.quadrature import scattered_rule
 from pcefilt.errors import ModelError
 from pcefilt.modelling.black_box import StateReader
-from pcefilt.modelling.model import Model
 from pcefilt.modelling.rows import inputs_at
+from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import real_symbol
 
 if TYPE_CHECKING:
@@ -83,7 +83,7 @@ class Bands:
         """The ``(rows, points)`` values of a sensor without noise."""
         result, model = self.result, self.result.model
         states, expression = [result.at(time) for time in result.data.index[rows]], model.sensors[name].expression
-        if not isinstance(model, Model):
+        if not isinstance(model, SymbolicModel):
             return np.array([self._black_box_readings(name, state) for state in states])
         times = np.array([state.time for state in states])
         inputs = inputs_at(model, times, times, result.data[list(model.inputs)].to_numpy(float)[rows])

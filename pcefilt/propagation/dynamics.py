@@ -13,7 +13,7 @@ from pcefilt.codegen.equations import Equations, equations_of
 from pcefilt.errors import ModelError
 from pcefilt.integration.integrators import Adaptive, Integrator
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.model import Model
+from pcefilt.modelling.symbolic_model import SymbolicModel
 
 
 @dataclass(frozen=True)
@@ -60,7 +60,11 @@ class Dynamics:
     @cached_property
     def equations(self) -> Equations | None:
         """None for a black box."""
-        return equations_of(self.model, self.uncertain, self.sensor_noise) if isinstance(self.model, Model) else None
+        return (
+            equations_of(self.model, self.uncertain, self.sensor_noise)
+            if isinstance(self.model, SymbolicModel)
+            else None
+        )
 
     @property
     def has_linear_drift(self) -> bool:

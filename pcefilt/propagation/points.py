@@ -13,7 +13,7 @@ from pcefilt.codegen.equations import Equations
 from pcefilt.codegen.kernels import pointwise_kernel
 from pcefilt.errors import DivergenceError, ModelError
 from pcefilt.integration import flow
-from pcefilt.modelling.black_box import BlackBox
+from pcefilt.modelling.black_box import BlackBoxModel
 from pcefilt.propagation.black_box_noise import accumulated, probed_slopes
 from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.propagation.failures import check_outcome
@@ -62,7 +62,7 @@ class Points(Protocol):
 
 def points_of(dynamics: Dynamics, weights: np.ndarray, executor: Executor | None = None) -> Points:
     """`Points` for as many columns as there are `weights`, which define the mean over them."""
-    if isinstance(dynamics.model, BlackBox):
+    if isinstance(dynamics.model, BlackBoxModel):
         return _BlackBoxPoints(dynamics, dynamics.model, weights, executor)
     assert dynamics.equations is not None
     return _CompiledPoints(dynamics, dynamics.equations, weights)
@@ -104,7 +104,9 @@ class _CompiledPoints:
 
 
 class _BlackBoxPoints:
-    def __init__(self, dynamics: Dynamics, model: BlackBox, weights: np.ndarray, executor: Executor | None) -> None:
+    def __init__(
+        self, dynamics: Dynamics, model: BlackBoxModel, weights: np.ndarray, executor: Executor | None
+    ) -> None:
         self.runs, self.forced_steps = 0, False
         self._dynamics, self._model, self._weights, self._executor = dynamics, model, weights, executor
         self._links = [model.link(name) for name in model.states]

@@ -6,13 +6,12 @@ from typing import Any, NoReturn
 
 import sympy as sp
 
-from pcefilt.codegen.scalar_code import OPERATIONS
 from pcefilt.errors import ModelError
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.black_box import BlackBox
-from pcefilt.modelling.model import Model
+from pcefilt.modelling.operations import OPERATIONS
 from pcefilt.modelling.sensor import Sensor
 from pcefilt.modelling.symbols import real_symbol
+from pcefilt.simulation.models import BlackBox, Model
 
 _BUILDERS: dict[str, Any] = {operation.__name__: operation for operation in OPERATIONS}
 _CONSTANTS = {"pi": sp.pi, "E": sp.E, "True": sp.true, "False": sp.false}

@@ -15,8 +15,8 @@ import sympy as sp
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.errors import ModelError
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.model import Model
 from pcefilt.modelling.sensor_noise import SensorNoise
+from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import real_symbol
 
 POSITIVE = Transform(0.0, math.inf)
@@ -84,7 +84,7 @@ class Template:
     @cached_property
     def noise_parameters(self) -> list[str]:
         """The parameters that appear in the process noise or the sensors' noise, and nowhere else."""
-        if not isinstance(self.model, Model):
+        if not isinstance(self.model, SymbolicModel):
             return []
         felt = _symbols(*self.model.equations.values(), *(sensor.expression for sensor in self.model.sensors.values()))
         noisy = _symbols(*self.model.diffusion.values(), *(self.noise_std or {}).values())
@@ -109,7 +109,7 @@ class Template:
         model = self.model
         if diffusion != model.diffusion:
             model = copy.copy(model)
-            convert = sp.sympify if isinstance(model, Model) else float
+            convert = sp.sympify if isinstance(model, SymbolicModel) else float
             model.diffusion = {state: convert(level) for state, level in diffusion.items()}
         prior = self.prior | {name: values[name] for name in model.states + model.parameters if name in values}
         return model, prior, self._noise(values)
@@ -123,7 +123,7 @@ class Template:
         """The same problem, in which those of `names` that would be compiled into the code are parameters."""
         varying = [self._noise_name(name) for name, level in (self.noise_std or {}).items() if _symbols(level)]
         symbols = {name: real_symbol(name) for name in names if name.startswith("diffusion[") or name in varying}
-        if not symbols or not isinstance(self.model, Model):
+        if not symbols or not isinstance(self.model, SymbolicModel):
             return self
         model, prior, noise_std = self.filled(symbols)
         model = copy.copy(model)

@@ -11,7 +11,7 @@ import sympy as sp
 from pcefilt.codegen.equations import Equations, partial_derivative
 from pcefilt.codegen.scalar_code import Unwrapped
 from pcefilt.errors import ModelError
-from pcefilt.modelling.model import Model
+from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import real_symbol
 from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.propagation.points import Interval, points_of
@@ -74,7 +74,7 @@ def _applied(values_then_jacobian: np.ndarray, count: int, anomalies: np.ndarray
 
 
 @lru_cache(maxsize=8)
-def _variational_model(equations: Equations, discrete: bool, interpolation: str) -> Model:
+def _variational_model(equations: Equations, discrete: bool, interpolation: str) -> SymbolicModel:
     """The states and S = ∂x/∂(x₀, p), with S′ = ∂f/∂x·S + [0, ∂f/∂p]; the readings and their derivatives."""
     symbols = equations.symbols
     states, unknowns = len(symbols.states), len(symbols.unknowns)
@@ -85,7 +85,7 @@ def _variational_model(equations: Equations, discrete: bool, interpolation: str)
     sensitivities = sp.Matrix(states, unknowns, lambda i, j: real_symbol(f"s{i}_{j}"))
     rates = jacobian(list(equations.drift)) * sensitivities.col_join(sp.eye(unknowns)[states:, :])
     readings = [value.replace(Unwrapped, lambda angle, _: angle) for value in equations.readings]
-    return (Model.discrete if discrete else Model)(
+    return (SymbolicModel.discrete if discrete else SymbolicModel)(
         dict(zip([*symbols.states, *sensitivities], [*equations.drift, *rates], strict=True)),
         observe={f"y{row}": value for row, value in enumerate([*readings, *jacobian(readings)])},
         time=symbols.time,

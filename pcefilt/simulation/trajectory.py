@@ -37,7 +37,7 @@ def simulate(
     rng: Any,
     integrator: Any,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The data and the truth of `BaseModel.simulate`."""
+    """The data and the truth of `Model.simulate`."""
     prior, rng, times = Prior.read(model, given), np.random.default_rng(rng), as_times(times, Clock())
     noise = SensorNoise.read(model, 0.0 if noise_std is None and noise_cov is None else noise_std, noise_cov)
     rows, wanted = unmeasured_rows(model, times[0] if t0 is None else float(t0), times, inputs, Clock())

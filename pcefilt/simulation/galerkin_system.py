@@ -1,4 +1,4 @@
-"""Shows a model, and its Galerkin system, to the user."""
+"""The Galerkin system of a model, in symbols."""
 
 from __future__ import annotations
 
@@ -12,48 +12,14 @@ from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.polynomials.triples import symmetric_triples
 from pcefilt.codegen.galerkin_plan import Plan
 from pcefilt.errors import ModelError
-from pcefilt.modelling.model import Model
 from pcefilt.modelling.prior import Prior
+from pcefilt.modelling.symbolic_model import SymbolicModel, equation_list
 from pcefilt.modelling.symbols import real_symbol
 
-_MOST_LINES = 12
 _MOST_TERMS = 35
 
 
-def describe(model: Model) -> str:
-    lines = []
-    for name in model.states[:_MOST_LINES]:
-        noise = f" + ({model.diffusion[name]})*noise" if name in model.diffusion else ""
-        left = f"next {name}" if model.is_discrete else f"d{name}/d{model.time or 't'}"
-        lines.append(f"{left} = {sp.sstr(model.equations[name], full_prec=False)}{noise}")
-    if len(model.states) > _MOST_LINES:
-        lines.append(f"... {len(model.states)} states in all")
-    sensors = [
-        (name if sensor.expression == real_symbol(name) else f"{name} = {sensor.expression}")
-        + (" (log scale)" if sensor.scale == "log" else f" (period {sensor.period:.4g})" if sensor.period else "")
-        for name, sensor in model.sensors.items()
-    ]
-    bounds = [f"{lower:g} < {name} < {upper:g}" for name, (lower, upper) in model.bounds.items()]
-    lists = {"parameters": model.parameters, "inputs": model.inputs, "sensors": sensors, "bounds": bounds}
-    for title, items in lists.items():
-        if items:
-            lines.append(f"{title}: {', '.join(items[:_MOST_LINES])}{', ...' if len(items) > _MOST_LINES else ''}")
-    return "\n  ".join(["Model", *lines])
-
-
-def equation_list(model: Model, right_sides: Mapping[sp.Symbol, sp.Expr]) -> list[sp.Equality]:
-    time = real_symbol(model.time or "t")
-    return [
-        sp.Eq(
-            sp.Function("next")(state) if model.is_discrete else sp.Derivative(state, time),
-            value,
-            evaluate=False,
-        )
-        for state, value in right_sides.items()
-    ]
-
-
-def galerkin_equations(model: Model, given: Mapping[Any, Any], degree: int) -> list[sp.Equality]:
+def galerkin_equations(model: SymbolicModel, given: Mapping[Any, Any], degree: int) -> list[sp.Equality]:
     """Carry out, on symbols, the same plan that the compiled kernel follows."""
     prior = Prior.read(model, given)
     basis = total_degree_basis(tuple(germ.family for germ in prior.germs), degree)

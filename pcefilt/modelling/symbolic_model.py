@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import sympy as sp
 
@@ -21,46 +21,11 @@ from pcefilt.modelling.symbols import (
     time_name,
 )
 
+_MOST_LINES = 12
 
-class Model(BaseModel):
-    """Differential equations dx = f(x, p, u, t)·dt + g·dW, and what is measured of them.
 
-    Parameters
-    ----------
-    equations : mapping
-        The right-hand side f of each state. A state is a symbol or a function ``x(t)``. Every other free symbol,
-        apart from the time and the inputs, is a parameter.
-    observe : mapping, optional
-        An expression or a `Sensor` for each data column. By default every state is measured under its own name.
-    time : sympy.Symbol, optional
-        The symbol that stands for time.
-    inputs : sequence of sympy.Symbol
-        Known signals, read from the data columns of the same name.
-    interpolation : {"hold", "linear"}
-        How inputs behave between rows.
-    diffusion : mapping, optional
-        The process noise g of some states, in Itô's sense. Each has its own Wiener process, and may depend on
-        the state.
-    bounds : mapping, optional
-        ``(lower, upper)`` for states or parameters, with None for no bound. A bounded quantity is estimated in
-        its logarithm (one bound) or its inverse tanh (two), so it must start strictly inside.
-
-    Attributes
-    ----------
-    states, parameters, inputs : tuple of str
-    equations, sensors, diffusion, bounds : dict
-        Keyed by name.
-
-    Examples
-    --------
-    >>> x, v, k = sp.symbols("x v k")
-    >>> pf.Model({x: v, v: -k * x}, observe={"position": x})
-    Model
-      dx/dt = v
-      dv/dt = -k*x
-      parameters: k
-      sensors: position = x
-    """
+class SymbolicModel(BaseModel):
+    """What a `Model` states: its equations, sensors and process noise, in SymPy."""
 
     def __init__(
         self,
@@ -93,7 +58,7 @@ class Model(BaseModel):
         self._set_shared_options(bounds, interpolation)
 
     @classmethod
-    def discrete(cls, equations: Mapping[Any, Any], **options: Any) -> Model:
+    def discrete(cls, equations: Mapping[Any, Any], **options: Any) -> Self:
         """A map x ← f(x, p, u, t) + g·w, applied once per unit of time, with standard normal w.
 
         It takes the options of `Model`.
@@ -121,24 +86,7 @@ class Model(BaseModel):
 
     def system(self) -> list[sp.Equality]:
         """The equations, as SymPy objects."""
-        from pcefilt.modelling.display import equation_list
-
         return equation_list(self, {real_symbol(name): value for name, value in self.equations.items()})
-
-    def galerkin_system(self, prior: Mapping[Any, Any], *, degree: int = 2) -> list[sp.Equality]:
-        """The equations of the coefficients, for a polynomial model and a small basis.
-
-        ``x_k`` is the coefficient of the k-th orthonormal polynomial in the germs of `prior`; ``x_0`` is the mean.
-
-        Examples
-        --------
-        >>> x, k = sp.symbols("x k")
-        >>> pf.Model({x: -k * x}).galerkin_system({x: 1.0, k: pf.normal(1.0, 0.1)}, degree=1)
-        [Eq(Derivative(x_0, t), -k_0*x_0 - k_1*x_1), Eq(Derivative(x_1, t), -k_0*x_1 - k_1*x_0)]
-        """
-        from pcefilt.modelling.display import galerkin_equations
-
-        return galerkin_equations(self, prior, degree)
 
     def latex(self) -> str:
         """The equations, as a LaTeX ``aligned`` environment."""
@@ -149,6 +97,33 @@ class Model(BaseModel):
         return f"$${self.latex()}$$"
 
     def __repr__(self) -> str:
-        from pcefilt.modelling.display import describe
+        lines = []
+        for name in self.states[:_MOST_LINES]:
+            noise = f" + ({self.diffusion[name]})*noise" if name in self.diffusion else ""
+            left = f"next {name}" if self.is_discrete else f"d{name}/d{self.time or 't'}"
+            lines.append(f"{left} = {sp.sstr(self.equations[name], full_prec=False)}{noise}")
+        if len(self.states) > _MOST_LINES:
+            lines.append(f"... {len(self.states)} states in all")
+        sensors = [
+            (name if sensor.expression == real_symbol(name) else f"{name} = {sensor.expression}")
+            + (" (log scale)" if sensor.scale == "log" else f" (period {sensor.period:.4g})" if sensor.period else "")
+            for name, sensor in self.sensors.items()
+        ]
+        bounds = [f"{lower:g} < {name} < {upper:g}" for name, (lower, upper) in self.bounds.items()]
+        lists = {"parameters": self.parameters, "inputs": self.inputs, "sensors": sensors, "bounds": bounds}
+        for title, items in lists.items():
+            if items:
+                lines.append(f"{title}: {', '.join(items[:_MOST_LINES])}{', ...' if len(items) > _MOST_LINES else ''}")
+        return "\n  ".join(["Model", *lines])
 
-        return describe(self)
+
+def equation_list(model: SymbolicModel, right_sides: Mapping[sp.Symbol, sp.Expr]) -> list[sp.Equality]:
+    time = real_symbol(model.time or "t")
+    return [
+        sp.Eq(
+            sp.Function("next")(state) if model.is_discrete else sp.Derivative(state, time),
+            value,
+            evaluate=False,
+        )
+        for state, value in right_sides.items()
+    ]
