@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 
 from pcefilt.algebra.series.domains import DOMAINS, NON_NEGATIVE, NON_ZERO, POSITIVE
-from pcefilt.algebra.series.expansion import E, Exact, Expansion, align, joint_cap
+from pcefilt.algebra.series.expansion import E, Exact, Expansion, align, check_series, joint_cap
 from pcefilt.algebra.series.products import multiply as galerkin_product
 from pcefilt.algebra.series.projection import project
 from pcefilt.algebra.series.transforms import Transform
-from pcefilt.algebra.series.truncation import check_series
 from pcefilt.errors import ModelError
 
 EXPONENTIAL = Transform(lower=0.0)

@@ -10,9 +10,10 @@ import numpy as np
 from pcefilt.algebra.polynomials.basis import Basis, spanning_basis
 from pcefilt.algebra.polynomials.germs import Germ, locate
 from pcefilt.algebra.polynomials.quadrature import scattered_rule, tensor_rule
-from pcefilt.algebra.series.expansion import Cap, Expansion
+from pcefilt.algebra.series.expansion import Expansion
 from pcefilt.algebra.series.pieces import restrict, split
 from pcefilt.algebra.series.products import product
+from pcefilt.algebra.series.truncation import Cap
 from pcefilt.errors import ModelError, warn_accuracy
 
 _TENSOR_NODES = 200_000

@@ -19,9 +19,9 @@ from pcefilt.algebra.polynomials.basis import Basis, check_truncation, total_deg
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.quadrature import from_normals
 from pcefilt.algebra.series.domains import DOMAINS
-from pcefilt.algebra.series.expansion import Cap, Expansion, align, combine, exact_values
-from pcefilt.algebra.series.truncation import check_series
-from pcefilt.errors import ModelError
+from pcefilt.algebra.series.expansion import Expansion, align, check_series, combine, exact_values
+from pcefilt.algebra.series.truncation import Cap
+from pcefilt.errors import ModelError, check_count
 
 
 def _operator(function: Callable[[Any, Any], Any], *, reflected: bool = False) -> Callable[..., RandomVariable]:
@@ -151,8 +151,7 @@ class RandomVariable(Expansion):
 
     def moment(self, order: int, *, central: bool = False) -> Any:
         """``E[x^order]`` of each component, or with `central` about the mean. Nothing is truncated."""
-        if not isinstance(order, int | np.integer) or order < 0:
-            raise ModelError(f"the order of a moment must be a whole number from 0, got {order!r}")
+        check_count("the order of a moment", order, 0)
         check_series(self)
         moments = central_moments(self, order)
         if not central:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pcefilt.algebra.series.truncation import check_series
+from pcefilt.algebra.series.expansion import check_series
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.errors import ModelError, warn_accuracy
 from pcefilt.updates.measurement import Measurement, Method, as_prior

@@ -9,8 +9,9 @@ from typing import Any, Literal
 import numpy as np
 
 from pcefilt.algebra.polynomials.basis import check_truncation
-from pcefilt.algebra.series.expansion import Cap, align
+from pcefilt.algebra.series.expansion import align
 from pcefilt.algebra.series.products import product
+from pcefilt.algebra.series.truncation import Cap
 from pcefilt.algebra.variable import RandomVariable, as_variable, concatenate, cov
 from pcefilt.errors import ModelError, check_choice, warn_accuracy
 from pcefilt.updates.gain import inverse_root, scaled_svd

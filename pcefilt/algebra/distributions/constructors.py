@@ -11,8 +11,9 @@ from pcefilt.algebra.arithmetic import EXPONENTIAL
 from pcefilt.algebra.polynomials.basis import check_truncation, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE, LEGENDRE, Family
 from pcefilt.algebra.polynomials.germs import new_germs
-from pcefilt.algebra.series.expansion import DEFAULT_DEGREE, Cap, zero_coefficients
+from pcefilt.algebra.series.expansion import DEFAULT_DEGREE, zero_coefficients
 from pcefilt.algebra.series.projection import distribution_series
+from pcefilt.algebra.series.truncation import Cap
 from pcefilt.algebra.variable import RandomVariable, finite_array
 from pcefilt.errors import ModelError
 

@@ -14,10 +14,10 @@ from pcefilt.algebra.distributions.libraries import random_variable
 from pcefilt.algebra.marginals import normal_quantile
 from pcefilt.algebra.polynomials.basis import check_truncation, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE, Family
-from pcefilt.algebra.series.expansion import DEFAULT_DEGREE, Cap
+from pcefilt.algebra.series.expansion import DEFAULT_DEGREE
 from pcefilt.algebra.series.pieces import assemble, split
 from pcefilt.algebra.series.projection import lift
-from pcefilt.algebra.series.truncation import lost_shares, report_loss
+from pcefilt.algebra.series.truncation import Cap, lost_shares, report_loss
 from pcefilt.algebra.variable import RandomVariable, as_variable, finite_array, stack
 from pcefilt.errors import ModelError
 
@@ -119,7 +119,7 @@ def to_chaospy(variable: RandomVariable) -> tuple[Any, Any]:
             summands[exponent] = summands.get(exponent, 0.0) + weight * coefficient
     names = tuple(f"q{number}" for number in range(len(families)))
     polynomial = chaospy.ndpoly.from_attributes(list(summands), list(summands.values()), names, retain_names=True)
-    return polynomial, chaospy.J(*map(_distribution, families))
+    return polynomial, chaospy.J(*map(Family.distribution, families))
 
 
 def _monomials(family: Family, degree: int) -> np.ndarray:
@@ -129,13 +129,3 @@ def _monomials(family: Family, degree: int) -> np.ndarray:
     for n in range(1, degree):
         table[n + 1] = (np.roll(table[n], 1) - a[n] * table[n] - b[n] * table[n - 1]) / b[n + 1]
     return table
-
-
-def _distribution(family: Family) -> Any:
-    import chaospy
-
-    if family.name == "hermite":
-        return chaospy.Normal()
-    if family.name == "laguerre":
-        return chaospy.Gamma(*family.shape, scale=1 / family.natural_moments[1], shift=family.support[0])
-    return (chaospy.Beta if family.shape else chaospy.Uniform)(*family.shape, *family.support)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from dataclasses import dataclass
 from functools import lru_cache
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -66,6 +67,16 @@ class Family:
         a, b = self.shape or (1.0, 1.0)
         return a / (a + b), math.sqrt(a * b / (a + b + 1)) / (a + b)
 
+    def distribution(self) -> Any:
+        """That of the germ, as chaospy has it."""
+        import chaospy  # slow to import, and affine work needs none of it
+
+        if self.name == "hermite":
+            return chaospy.Normal()
+        if self.name == "laguerre":
+            return chaospy.Gamma(*self.shape, scale=1 / self.natural_moments[1], shift=self.support[0])
+        return (chaospy.Beta if self.shape else chaospy.Uniform)(*self.shape, *self.support)
+
     def recurrence(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
         """The a and b up to `degree` in ``x ψ[n] = b[n+1] ψ[n+1] + a[n] ψ[n] + b[n] ψ[n-1]``."""
         centres, spreads = _recurrence(self, 32 * (degree // 32 + 1))
@@ -116,17 +127,10 @@ LEGENDRE = Family("legendre")
 
 @lru_cache(maxsize=256)
 def _recurrence(family: Family, count: int) -> tuple[np.ndarray, np.ndarray]:
-    orders = np.arange(count)
-    if family == HERMITE:  # spares Gaussian work the second that importing chaospy takes
-        return read_only(np.zeros(count)), read_only(np.sqrt(orders))
-    import chaospy
-
-    natural = chaospy.Gamma(*family.shape) if family.name == "laguerre" else chaospy.Beta(*family.shape or (1, 1))
     with np.errstate(divide="ignore", invalid="ignore"):
-        alpha, beta = np.reshape(natural.ttr(orders[1:]), (2, -1))
-    mean, std = family.natural_moments
-    centres = np.zeros(count) if family.is_symmetric else np.append(0.0, (alpha - mean) / std)
-    return read_only(centres), read_only(np.append([0.0, 1.0], np.sqrt(beta[1:]) / std))
+        alpha, beta = np.reshape(family.distribution().ttr(np.arange(1, count)), (2, -1))
+    centres = np.zeros(count) if family.is_symmetric else np.append(0.0, alpha)
+    return read_only(centres), read_only(np.append([0.0, 1.0], np.sqrt(beta[1:])))
 
 
 @lru_cache(maxsize=1024)

@@ -13,20 +13,13 @@ from pcefilt.algebra.polynomials.basis import WAYS_TO_SHRINK, Basis, check_trunc
 from pcefilt.algebra.polynomials.families import read_only
 from pcefilt.algebra.polynomials.germs import Germ, join, locate, new_germs
 from pcefilt.algebra.series.transforms import IDENTITY
-from pcefilt.algebra.series.truncation import check_series
-from pcefilt.errors import ModelError
+from pcefilt.algebra.series.truncation import VISIBLE_LOSS, Cap
+from pcefilt.errors import ModelError, warn_accuracy
 
 DEFAULT_DEGREE = 4
 MAX_COEFFICIENTS = 250_000_000
 
 E = TypeVar("E", bound="Expansion")
-
-
-class Cap(NamedTuple):
-    """Where products and functions are truncated: at a q-norm of `degree`."""
-
-    degree: int
-    q: float = 1.0
 
 
 class IncreasingMap(Protocol):
@@ -73,12 +66,7 @@ class Expansion:
     __slots__ = ("_basis", "_cap", "_coefficients", "_exact", "_germs")
 
     def __init__(
-        self,
-        coefficients: np.ndarray,
-        basis: Basis,
-        germs: tuple[Germ, ...],
-        cap: Cap,
-        exact: Exact | None = None,
+        self, coefficients: np.ndarray, basis: Basis, germs: tuple[Germ, ...], cap: Cap, exact: Exact | None = None
     ) -> None:
         self._coefficients = read_only(coefficients)
         self._basis = basis
@@ -228,6 +216,16 @@ class Expansion:
         return type(self), (self._coefficients, self._basis, self._germs, self._cap, self._exact)
 
 
+def check_series(*variables: Expansion) -> None:
+    """Call before reading a series. That of a named distribution is reported only then, as a prior never reads it."""
+    for x in variables:
+        if x._exact is not None and (share := x._exact.lost.max(initial=0.0)) > VISIBLE_LOSS:
+            warn_accuracy(
+                f"the series of a wide distribution loses {share:.1%} of its variance; raise `degree=` where it is "
+                "made. Its quantiles, its samples and its use as a prior are exact"
+            )
+
+
 def _checked_coefficients(coefficients: ArrayLike, basis: Basis) -> np.ndarray:
     array = np.array(coefficients, dtype=float)
     if array.shape[-1:] != (basis.size,):
@@ -263,16 +261,8 @@ def align(*variables: E) -> tuple[E, ...]:
     spaces = {(id(x._basis), id(x._germs)): (x._basis, x._germs) for x in variables}
     basis, germs, rows = join(list(spaces.values()))
     rows_of = dict(zip(spaces, rows, strict=True))
-    return tuple(
-        type(x)(
-            _scatter(x._coefficients, rows_of[id(x._basis), id(x._germs)], basis.size),
-            basis,
-            germs,
-            x._cap,
-            x._exact,
-        )
-        for x in variables
-    )
+    moved = (_scatter(x._coefficients, rows_of[id(x._basis), id(x._germs)], basis.size) for x in variables)
+    return tuple(type(x)(each, basis, germs, x._cap, x._exact) for x, each in zip(variables, moved, strict=True))
 
 
 def combine(variables: Sequence[E], merge: Callable[[list[np.ndarray]], np.ndarray]) -> E:

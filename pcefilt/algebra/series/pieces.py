@@ -10,7 +10,8 @@ import numpy as np
 from pcefilt.algebra.polynomials.basis import Basis, spanning_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.terms import Terms
-from pcefilt.algebra.series.expansion import Cap, E, zero_coefficients
+from pcefilt.algebra.series.expansion import E, zero_coefficients
+from pcefilt.algebra.series.truncation import Cap
 
 
 class Piece(NamedTuple):

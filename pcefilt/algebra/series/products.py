@@ -10,9 +10,9 @@ import numpy as np
 from pcefilt.algebra.polynomials.basis import Basis, basis_size, check_size, spanning_basis
 from pcefilt.algebra.polynomials.quadrature import scattered_rule
 from pcefilt.algebra.polynomials.triples import expand_pairs, interacting_pairs
-from pcefilt.algebra.series.expansion import Cap, E, align, joint_cap, zero_coefficients
+from pcefilt.algebra.series.expansion import E, align, check_series, joint_cap, zero_coefficients
 from pcefilt.algebra.series.pieces import assemble, split
-from pcefilt.algebra.series.truncation import check_series, lost_shares, report_loss
+from pcefilt.algebra.series.truncation import Cap, lost_shares, report_loss
 
 _PAIRS_IN_FULL = 20_000
 _PAIRS_AT_LEISURE = 2_000_000

@@ -14,9 +14,9 @@ from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE, Family
 from pcefilt.algebra.polynomials.quadrature import Rule, normal_grid, quadrature_rule, scattered_rule, tensor_rule
 from pcefilt.algebra.series.domains import Domain, report_mass
-from pcefilt.algebra.series.expansion import Cap, E, Exact, IncreasingMap, align, joint_cap, zero_coefficients
+from pcefilt.algebra.series.expansion import E, Exact, IncreasingMap, align, joint_cap, zero_coefficients
 from pcefilt.algebra.series.pieces import Piece, assemble, split
-from pcefilt.algebra.series.truncation import lost_shares, report_loss
+from pcefilt.algebra.series.truncation import Cap, lost_shares, report_loss
 
 _TENSOR_NODES = 50_000
 _ROUNDING = 8 * np.finfo(float).eps
@@ -117,12 +117,12 @@ def _project_piece(integrand: _Integrand, piece: Piece, cap: Cap) -> tuple[Basis
 def _project_sparsely(integrand: _Integrand, piece: Piece, basis: Basis) -> tuple[np.ndarray, np.ndarray]:
     """Smolyak's rule, checked at scattered points since its weights are not probabilities."""
     nodes, weights = _sparse_rule(basis.families, basis.degree)
-    probes, shares = scattered_rule(basis.families, 2048)
+    probes, probe_weights = scattered_rule(basis.families, 2048)
     latents = piece.basis.sum_series(piece.coefficients, np.hstack([nodes, probes]))
-    values = integrand(piece.rows, latents, np.append(np.zeros(len(weights)), shares))
+    values = integrand(piece.rows, latents, np.append(np.zeros(len(weights)), probe_weights))
     at_nodes, at_probes = np.split(values, [len(weights)], axis=1)
     coefficients, _ = integrate(at_nodes, basis, nodes, weights)
-    return coefficients, (at_probes - basis.sum_series(coefficients, probes)) ** 2 @ shares
+    return coefficients, (at_probes - basis.sum_series(coefficients, probes)) ** 2 @ probe_weights
 
 
 @lru_cache(maxsize=4)
