@@ -20,8 +20,8 @@ from pcefilt.modelling.rows import Rows, check_start
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.propagators import Propagator
 from pcefilt.results.diagnostics import log_jacobian
-from pcefilt.results.result import Result
-from pcefilt.timeline.driver import fill, finish, located
+from pcefilt.results.result import Result, finish
+from pcefilt.timeline.driver import fill, located
 from pcefilt.timeline.history import History
 from pcefilt.timeline.state import State
 

@@ -15,7 +15,7 @@ from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.records import to_table
 from pcefilt.results import encoding
 from pcefilt.results.encoding import Arrays
-from pcefilt.results.saving import load_result
+from pcefilt.results.result import load_result
 from pcefilt.timeline.estimates import Estimates, Report, Tally
 from pcefilt.updates.noise import Noise
 

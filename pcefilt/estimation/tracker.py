@@ -14,7 +14,6 @@ import pandas as pd
 from pcefilt.errors import DataError, DivergenceError, suggestion, warn_accuracy
 from pcefilt.estimation.assimilation import checked_method
 from pcefilt.estimation.problem import Method, Problem, Run
-from pcefilt.estimation.propagate import carry
 from pcefilt.integration.integrators import Integrator
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
@@ -23,7 +22,7 @@ from pcefilt.modelling.symbols import name_of
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.propagators import Propagator
 from pcefilt.results.diagnostics import excess_innovation, log_jacobian, report_columns
-from pcefilt.results.result import Result
+from pcefilt.results.result import Result, carry
 from pcefilt.timeline.driver import located
 from pcefilt.timeline.estimates import Estimates
 from pcefilt.timeline.state import State

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pcefilt.errors import DataError
 from pcefilt.io.units import SECONDS, checked_unit
+from pcefilt.io.zones import zone_name
 
 _MONTHS = {"month": 1, "year": 12}
 _NUMBER_TYPES = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
@@ -26,7 +27,7 @@ class Clock:
     unit : str or None
         The length of one unit of time. Between dates, months and years follow the calendar.
     zone : str or None
-        The time zone in which dates are shown.
+        The IANA name of the zone in which dates are shown. Without one, the offset of `origin` holds throughout.
     numeric : bool
         Whether the user's own index holds the numbers, though their origin or unit is known.
     """
@@ -49,8 +50,7 @@ class Clock:
             )
         if isinstance(index, pd.TimedeltaIndex):
             return cls(None, unit)
-        zone = getattr(index.tz, "key", None) or getattr(index.tz, "zone", None)
-        return cls(index.min().isoformat(), unit, zone)
+        return cls(index.min().isoformat(), unit, zone_name(index))
 
     def to_numbers(self, times: Any) -> Any:
         """Convert times to the float axis: a float for one time, an array for several.

@@ -7,21 +7,20 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pcefilt.errors import ModelError
-from pcefilt.plotting.bands import draws
 from pcefilt.plotting.canvas import MUTED, add_legend, chosen, draw_estimate, literal, panels, side_by_side
+from pcefilt.plotting.source import Plottable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
     from pcefilt.algebra.variable import RandomVariable
-    from pcefilt.results.result import Result
 
 _MOST_PAIRED = 8
 _PAIR_POINTS = 1024
 _WIDEST_VIEW = 3.0  # in widths of the posterior, to either side of it
 
 
-def densities(result: Result, variables: Any = None, *, axes: Any = None) -> np.ndarray:
+def densities(result: Plottable, variables: Any = None, *, axes: Any = None) -> np.ndarray:
     """Plot each variable's posterior density against its prior.
 
     A state is shown at `t0` if the result is smoothed. Otherwise it is shown at the last time, and without its
@@ -51,7 +50,7 @@ def densities(result: Result, variables: Any = None, *, axes: Any = None) -> np.
     return axes
 
 
-def pairs(result: Result, variables: Any = None, *, axes: Any = None) -> np.ndarray:
+def pairs(result: Plottable, variables: Any = None, *, axes: Any = None) -> np.ndarray:
     """Plot the joint distribution at the last time: densities on the diagonal, points and correlations below it.
 
     A thin cloud shows two quantities that the data cannot tell apart.
@@ -69,7 +68,7 @@ def pairs(result: Result, variables: Any = None, *, axes: Any = None) -> np.ndar
     """
     state = result.final
     names = chosen(variables, list(state), _of_interest(result, least=2), _MOST_PAIRED)
-    count, points = len(names), draws(state, _PAIR_POINTS)
+    count, points = len(names), state.scattered(_PAIR_POINTS)
     grid = panels(axes, count**2, count, (1.4 + 1.7 * count, 1.0 + 1.6 * count)).reshape(count, count)
     for (row, column), ax in np.ndenumerate(grid):
         if column > row:
@@ -87,7 +86,7 @@ def pairs(result: Result, variables: Any = None, *, axes: Any = None) -> np.ndar
     return grid
 
 
-def _of_interest(result: Result, least: int) -> list[str]:
+def _of_interest(result: Plottable, least: int) -> list[str]:
     uncertain = [name for name in result.final if name in result.model.parameters]
     names = uncertain if len(uncertain) >= least else [*uncertain, *result.model.states]
     if not result.final.coefficients[:, 1:].any():

@@ -9,18 +9,18 @@ import numpy as np
 from pcefilt.errors import ModelError
 from pcefilt.plotting.bands import Band, Bands, nearest_turn, variable_read_by
 from pcefilt.plotting.canvas import ALARM, INK, MUTED, add_legend, chosen, draw_estimate, literal, stacked
+from pcefilt.plotting.source import Plottable
 from pcefilt.plotting.time_axis import TimeAxis
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from pcefilt.results.result import Result
 
 _LOG_AXIS_RATIO = 100.0
 _MARKERS = "os^Dv"
 
 
-def trajectories(result: Result, variables: Any = None, *, axes: Any = None) -> np.ndarray:
+def trajectories(result: Plottable, variables: Any = None, *, axes: Any = None) -> np.ndarray:
     """Plot the mean, the central 50% and 95% bands, and the data, in one panel per variable.
 
     The bands are those of the quantity itself, without the sensor's noise, so data may well lie outside them. Angles
@@ -76,7 +76,7 @@ def trajectories(result: Result, variables: Any = None, *, axes: Any = None) -> 
     return axes
 
 
-def parameters(result: Result, variables: Any = None, *, axes: Any = None) -> np.ndarray:
+def parameters(result: Plottable, variables: Any = None, *, axes: Any = None) -> np.ndarray:
     """Plot how the estimate of each uncertain parameter narrows as the data arrive.
 
     It takes and returns what `trajectories` does. A smoothed parameter is the same at all times, so this plot is for
@@ -88,7 +88,7 @@ def parameters(result: Result, variables: Any = None, *, axes: Any = None) -> np
     return trajectories(result, chosen(variables, uncertain, uncertain), axes=axes)
 
 
-def innovations(result: Result, variables: Any = None, *, axes: Any = None) -> np.ndarray:
+def innovations(result: Plottable, variables: Any = None, *, axes: Any = None) -> np.ndarray:
     """Plot each sensor's misses of its forecasts, in standard deviations, and below them each row's NIS.
 
     With a sound model and noise, 95% of the points lie in the grey bands and they follow no pattern. The normalised
@@ -137,7 +137,7 @@ def _draw_band(ax: Axes, times: np.ndarray, band: Band) -> None:
     ax.fill_between(times, low, high, alpha=0.25, **style)
 
 
-def _draw_data(ax: Axes, result: Result, sensors: list[str], times: np.ndarray, band: Band) -> None:
+def _draw_data(ax: Axes, result: Plottable, sensors: list[str], times: np.ndarray, band: Band) -> None:
     for number, name in enumerate(sensors):
         values = result.data[name].to_numpy()
         if (period := result.model.sensors[name].period) and len(band.rows):

@@ -5,22 +5,20 @@ from __future__ import annotations
 import math
 import os
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 from pcefilt.io.writing import atomic_write
 from pcefilt.plotting.bands import variable_read_by
 from pcefilt.plotting.canvas import MOST_PANELS, literal, stacked_size
 from pcefilt.plotting.distributions import densities
 from pcefilt.plotting.over_time import trajectories
-
-if TYPE_CHECKING:
-    from pcefilt.results.result import Result
+from pcefilt.plotting.source import Plottable
 
 FORMATS = ("png", "svg", "pdf")
 _MOST_DENSITIES = 16
 
 
-def save_overview(result: Result, path: str | os.PathLike[str], title: str) -> None:
+def save_overview(result: Plottable, path: str | os.PathLike[str], title: str) -> None:
     """Write the trajectories and, below them, the densities of the uncertain parameters."""
     from matplotlib.figure import Figure
 

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,9 +12,7 @@ from pcefilt.errors import DataError
 from pcefilt.io.clock import as_time_index
 from pcefilt.io.units import SECONDS
 from pcefilt.plotting.canvas import literal
-
-if TYPE_CHECKING:
-    from pcefilt.results.result import Result
+from pcefilt.plotting.source import Plottable
 
 
 @dataclass(frozen=True)
@@ -26,7 +24,7 @@ class TimeAxis:
     zone: Any = None
 
     @classmethod
-    def of(cls, result: Result) -> TimeAxis:
+    def of(cls, result: Plottable) -> TimeAxis:
         if not len(result.data):
             raise DataError("The result has no rows, so there is nothing to plot.")
         index = as_time_index(result.data.index)

@@ -8,13 +8,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from dateutil.tz import tzlocal
 
 from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.algebra.polynomials.families import Family
 from pcefilt.algebra.polynomials.terms import Terms
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.errors import ModelError
-from pcefilt.io.clock import as_time_index
+from pcefilt.io.clock import Clock, as_time_index
+from pcefilt.io.zones import name_in, zone_name
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.dynamics import Dynamics
@@ -102,13 +104,24 @@ def encode_index(index: pd.Index, arrays: Arrays) -> dict[str, Any]:
     return {
         "name": None if index.name is None else str(index.name),
         "dtype": values.dtype.str,
-        "zone": None if zone is None else str(zone),
+        "zone": None if zone is None else zone_name(times) or "fixed",
         "period": index.freqstr if isinstance(index, pd.PeriodIndex) else None,
     }
 
 
-def decode_index(data: dict[str, Any], arrays: Arrays) -> pd.Index:
+def decode_clock(data: dict[str, Any], index_zone: str | None) -> Clock:
+    """Format 1 gave the clock no zone unless that had a name, but the index kept the zone's repr."""
+    zone = name_in(data["zone"] or "")
+    if zone is None and index_zone and index_zone.startswith(("tzfile(", "tzlocal(", "zoneinfo.")):
+        start = pd.Timestamp(data["origin"])
+        zone = name_in(index_zone) or zone_name(pd.DatetimeIndex([start]).tz_convert(tzlocal()))
+        if zone and start.tz_convert(zone).utcoffset() != start.utcoffset():  # saved in another place
+            zone = None
+    return Clock(data["origin"], data["unit"], zone, data["numeric"])
+
+
+def decode_index(data: dict[str, Any], arrays: Arrays, clock: Clock) -> pd.Index:
     index = pd.Index(arrays["index"].view(data["dtype"]), name=data["name"])
     if data["zone"]:
-        return index.tz_localize("UTC").tz_convert(data["zone"])
+        return index.tz_localize("UTC").tz_convert(clock.zone or pd.Timestamp(clock.origin).tz)
     return index.to_period(data["period"]) if data["period"] else index

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -10,18 +11,23 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pcefilt.errors import DataError, ModelError
+from pcefilt.errors import DataError, DivergenceError, ModelError, warn_accuracy
+from pcefilt.forecasting.forecast import Forecast
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.plotting import trajectories
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.results.diagnostics import doubts, report_columns
-from pcefilt.timeline.history import History
+from pcefilt.results.encoding import Arrays
+from pcefilt.results.readings import sensor_values
+from pcefilt.results.saving import ResultParts, load_parts, save_result
+from pcefilt.timeline.driver import located
 from pcefilt.timeline.state import State
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Result:
+class Result(ResultParts):
     """Estimates of the states and uncertain parameters over time, in the user's units.
 
     Attributes
@@ -32,14 +38,6 @@ class Result:
     initial : State
         At `t0`: the prior, or for `smooth` the posterior given all the data.
     """
-
-    kind: str
-    data: pd.DataFrame
-    initial: State
-    _history: History
-    _dynamics: Dynamics
-    _discretisation: Discretisation
-    _clock: Clock
 
     @property
     def model(self) -> BaseModel:
@@ -125,20 +123,19 @@ class Result:
 
     def forecast(self, times: Any, *, inputs: Any = None) -> Result:
         """Carry the final state on to later `times`. A model with inputs needs their future values."""
-        from pcefilt.estimation.propagate import carry
-
         return carry(self._dynamics, self.final, times, inputs, self._discretisation, self._clock)
 
     def plot(self, variables: Any = None, *, axes: Any = None) -> Any:
         """Plot estimates with their bands and the data; see `pcefilt.plotting.trajectories`. Returns the axes."""
-        from pcefilt.plotting import trajectories
-
         return trajectories(self, variables, axes=axes)
+
+    def _sensor_values(self, name: str, rows: np.ndarray) -> np.ndarray:
+        states = [self.at(time) for time in self.data.index[rows]]
+        inputs = self.data[list(self.model.inputs)].to_numpy(float)[rows]
+        return sensor_values(self.model, self.known, name, states, inputs)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole result to one file, which `load` reads."""
-        from pcefilt.results.saving import save_result
-
         save_result(self, path)
 
     def __repr__(self) -> str:
@@ -151,3 +148,46 @@ class Result:
         if self.kind != "forecast":
             lines.append(f"log-likelihood {self.log_likelihood:.6g}")
         return "\n".join(lines + [f"Doubt: {doubt}" for doubt in self.doubts])
+
+
+def finish(work: Callable[[], None], result_so_far: Callable[[], Result]) -> Result:
+    """Do `work`, and warn of any doubts. A divergence or Ctrl-C carries the result so far as ``.result``."""
+    try:
+        work()
+    except DivergenceError as error:
+        error.result = result = result_so_far()
+        raise located(error, f" The {len(result.data)} rows before it are in this error's `result`.") from None
+    except KeyboardInterrupt as interrupt:
+        vars(interrupt)["result"] = result_so_far()
+        interrupt.add_note("The rows done so far are in this exception's `result`; at a prompt, sys.last_value.result.")
+        raise
+    result = result_so_far()
+    if result.doubts:
+        warn_accuracy(" ".join(result.doubts))
+    return result
+
+
+def carry(
+    dynamics: Dynamics,
+    start: State,
+    times: Any,
+    inputs: Any,
+    discretisation: Discretisation,
+    clock: Clock,
+    store: bool = True,
+    progress: bool | None = None,
+) -> Result:
+    """The forecast from any state."""
+    forecast = Forecast(dynamics, start, times, inputs, discretisation, clock, store)
+
+    def result_so_far() -> Result:
+        history = forecast.history.so_far()
+        index = clock.to_index(history.times).rename("time")
+        data = pd.DataFrame(forecast.asked.inputs[: history.done], index, list(dynamics.model.inputs))
+        return Result("forecast", data, history.prior, history, forecast.dynamics, discretisation, clock)
+
+    return finish(lambda: forecast.run(progress), result_so_far)
+
+
+def load_result(header: dict[str, Any], arrays: Arrays, model: BaseModel | None) -> Result:
+    return Result(**vars(load_parts(header, arrays, model)))

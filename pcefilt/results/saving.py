@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from dataclasses import asdict
+from dataclasses import asdict, dataclass
 from typing import Any
 
 import pandas as pd
@@ -12,10 +12,11 @@ from pcefilt.algebra.polynomials.germs import new_germs
 from pcefilt.io.archive import write_archive
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.propagation.discretisation import Discretisation
+from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.records import to_table
 from pcefilt.results import encoding
 from pcefilt.results.encoding import Arrays
-from pcefilt.results.result import Result
 from pcefilt.timeline.estimates import Report, Tally
 from pcefilt.timeline.history import TABLES, History
 from pcefilt.timeline.state import State
@@ -24,7 +25,20 @@ Path = str | os.PathLike[str]
 _HISTORY_ARRAYS = (*TABLES, "coefficients", "tally")
 
 
-def save_result(result: Result, path: Path) -> None:
+@dataclass(frozen=True, eq=False, repr=False)
+class ResultParts:
+    """What a `Result` is made of, and what its file holds."""
+
+    kind: str
+    data: pd.DataFrame
+    initial: State
+    _history: History
+    _dynamics: Dynamics
+    _discretisation: Discretisation
+    _clock: Clock
+
+
+def save_result(result: ResultParts, path: Path) -> None:
     history = result._history
     arrays = {name: getattr(history, name) for name in _HISTORY_ARRAYS}
     arrays |= {
@@ -48,7 +62,7 @@ def save_result(result: Result, path: Path) -> None:
     write_archive(path, "result", header, arrays)
 
 
-def load_result(header: dict[str, Any], arrays: Arrays, model: BaseModel | None) -> Result:
+def load_parts(header: dict[str, Any], arrays: Arrays, model: BaseModel | None) -> ResultParts:
     dynamics, discretisation = encoding.decode_dynamics(header, model)
     transforms, basis = (
         encoding.decode_transforms(header["transforms"]),
@@ -66,5 +80,6 @@ def load_result(header: dict[str, Any], arrays: Arrays, model: BaseModel | None)
     ):
         raise ValueError("the arrays do not fit the model")
     initial = history.state_of(prior.time, arrays["initial"]) if header["kind"] == "smoothed" else prior
-    data = pd.DataFrame(arrays["data"], encoding.decode_index(header["index"], arrays), header["columns"])
-    return Result(header["kind"], data, initial, history, dynamics, discretisation, Clock(**header["clock"]))
+    clock = encoding.decode_clock(header["clock"], header["index"]["zone"])
+    data = pd.DataFrame(arrays["data"], encoding.decode_index(header["index"], arrays, clock), header["columns"])
+    return ResultParts(header["kind"], data, initial, history, dynamics, discretisation, clock)

@@ -1,14 +1,13 @@
-"""Feeds a record to a run in blocks, with a progress bar, and keeps what was done if it stops early."""
+"""Feeds a record to a run in blocks, with a progress bar."""
 
 from __future__ import annotations
 
 import time
 from collections.abc import Callable
 
-from pcefilt.errors import DivergenceError, warn_accuracy
+from pcefilt.errors import DivergenceError
 from pcefilt.modelling.rows import Rows
 from pcefilt.progress import progress_bar
-from pcefilt.results.result import Result
 from pcefilt.timeline.estimates import Estimates
 from pcefilt.timeline.history import History
 
@@ -34,25 +33,8 @@ def fill(history: History, process: Callable[[Rows, Estimates], None], rows: Row
             size = max(1, min(most, int(size * _SECONDS_PER_BLOCK / (time.perf_counter() - started + 1e-9))))
 
 
-def finish(work: Callable[[], None], result_so_far: Callable[[], Result]) -> Result:
-    """Do `work`, and warn of any doubts. A divergence or Ctrl-C carries the result so far as ``.result``."""
-    try:
-        work()
-    except DivergenceError as error:
-        result = result_so_far()
-        raise located(error, result, f" The {len(result.data)} rows before it are in this error's `result`.") from None
-    except KeyboardInterrupt as interrupt:
-        vars(interrupt)["result"] = result_so_far()
-        interrupt.add_note("The rows done so far are in this exception's `result`; at a prompt, sys.last_value.result.")
-        raise
-    result = result_so_far()
-    if result.doubts:
-        warn_accuracy(" ".join(result.doubts))
-    return result
-
-
-def located(error: DivergenceError, result: Result | None = None, advice: str = "") -> DivergenceError:
+def located(error: DivergenceError, advice: str = "") -> DivergenceError:
     """`error` with its time in the message."""
     place = "" if error.time is None else f" at time {error.time:.12g}"
-    error.args, error.result = (f"Diverged{place}. {error}{advice}",), result
+    error.args = (f"Diverged{place}. {error}{advice}",)
     return error

@@ -91,6 +91,11 @@ class State(Mapping[str, RandomVariable]):
             {name: transform(row) for name, transform, row in zip(self.names, self.transforms, draws, strict=True)}
         )
 
+    def scattered(self, count: int) -> dict[str, np.ndarray]:
+        """The variables at `count` fixed, evenly scattered points of their joint distribution."""
+        latent = self.basis.sum_series(self.coefficients, scattered_rule(self.basis.families, count)[0])
+        return {name: transform(row) for name, transform, row in zip(self, self.transforms, latent, strict=True)}
+
     def summary(self) -> pd.DataFrame:
         """The mean, std and 95% interval of each variable."""
         means, stds = moments_in_own_units(self.coefficients[None], self.basis, self.transforms)

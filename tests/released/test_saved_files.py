@@ -47,8 +47,6 @@ def test_a_tracker_goes_on(path):
 
 @samples("result")
 def test_a_result_is_whole_and_forecasts(path):
-    if "dateutil" in path.name:
-        pytest.xfail("a dateutil zone does not load yet")
     result, expected = pf.load(path), EXPECTED[path]
     assert [str(label) for label in result.data.index] == expected["index"]
     np.testing.assert_array_equal(result.mean, expected["mean"])

@@ -1,0 +1,69 @@
+"""Every kind of time zone is saved, and keeps its clocks."""
+
+import datetime
+import time
+from zoneinfo import ZoneInfo
+
+import pandas as pd
+import pytest
+import sympy as sp
+from dateutil import tz
+
+import pcefilt as pf
+from pcefilt.io.archive import read_archive, write_archive
+
+x = sp.Symbol("x")
+ZONES = {
+    "zoneinfo": lambda: ZoneInfo("Europe/Oslo"),
+    "tzfile": lambda: tz.gettz("Europe/Oslo"),
+    "tzlocal": tz.tzlocal,
+    "tzoffset": lambda: tz.tzoffset("IST", 19800),
+    "tzutc": tz.tzutc,
+    "offset with a zone's name": lambda: datetime.timezone(datetime.timedelta(hours=1), "CET"),
+}
+
+
+@pytest.fixture
+def in_oslo(monkeypatch):
+    if not hasattr(time, "tzset"):
+        pytest.skip("the local zone cannot be set here")
+    with monkeypatch.context() as patch:
+        patch.setenv("TZ", "Europe/Oslo")
+        time.tzset()
+        yield
+    time.tzset()
+
+
+def saved(zone, path):
+    index = pd.date_range("2024-03-30", periods=3, freq="24h", tz="UTC").tz_convert(zone)
+    data = pd.DataFrame({"x": [1.0, 1.1, 0.9]}, index)
+    pf.assimilate(pf.Model({x: 0}), {x: pf.normal(1, 1)}, data, noise_std=0.1, time_unit="day").save(path)
+    return [str(date) for date in index]
+
+
+@pytest.mark.parametrize("kind", ZONES)
+def test_local_times_survive_saving_and_a_change_of_clocks(kind, in_oslo, tmp_path):
+    zone = ZONES[kind]()
+    dates, loaded = saved(zone, tmp_path / "result"), pf.load(tmp_path / "result")
+    assert [str(date) for date in loaded.data.index] == dates
+    later = pd.to_datetime(["2024-07-01", "2024-12-01"], utc=True).tz_convert(zone)
+    assert [str(date) for date in loaded.forecast(later).mean.index] == [str(date) for date in later]
+
+
+@pytest.mark.parametrize(
+    ("text", "last"),
+    [
+        ("tzfile('/opt/elsewhere/zoneinfo/posix/Europe/Oslo')", "02:00:00+02:00"),
+        (r"tzfile('C:\\zones\\Europe\\Oslo')", "02:00:00+02:00"),
+        ("tzfile('/etc/localtime')", "02:00:00+02:00"),
+        ("tzlocal()", "02:00:00+02:00"),
+        ("tzoffset('CET', 3600)", "01:00:00+01:00"),
+        ("CET", "01:00:00+01:00"),
+    ],
+)
+def test_a_zone_that_format_1_kept_as_its_repr(text, last, in_oslo, tmp_path):
+    saved("Europe/Oslo", tmp_path / "result")
+    kind, header, arrays = read_archive(tmp_path / "result")
+    header["index"]["zone"], header["clock"]["zone"] = text, None
+    write_archive(tmp_path / "result", kind, header, arrays)
+    assert str(pf.load(tmp_path / "result").data.index[-1]) == f"2024-04-01 {last}"
