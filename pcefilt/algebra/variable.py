@@ -50,7 +50,8 @@ class RandomVariable(Expansion):
     0.0
     """
 
-    __slots__ = ()
+    __slots__ = ("_origin",)
+    _origin: tuple[str, frozenset[Any]]  # set by a `State` on its variables: their name, and what their fit was given
     __pandas_priority__ = 5000
 
     @classmethod

@@ -50,7 +50,8 @@ class ModelFile:
         if not isinstance(prior, Mapping):
             raise ModelError(f"`prior` in {source} must be a dict by state and parameter, got {prior!r:.80}.")
         changes = by_name(dict(arguments.prior), model.states + model.parameters, "--prior")
-        prior = {**prior, **{name: _as_prior(name, value) for name, value in changes.items()}}
+        prior = {key: value for key, value in prior.items() if key not in changes}  # so that the changes come last
+        prior |= {name: _as_prior(name, value) for name, value in changes.items()}
         noise_std = _changed_noise(model, defined.get("noise_std"), dict(arguments.noise))
         return cls(Path(source).stem, built_in, model, prior, noise_std)
 

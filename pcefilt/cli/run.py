@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -103,7 +104,8 @@ def _tuned(
     show()
     for doubt in tuned.doubts:
         note(f"pcefilt: warning: {doubt}")
-    return ModelFile(file.name, file.built_in, tuned.model, tuned.prior, tuned.noise_std), tuned.summary()
+    filled = {name: getattr(tuned, name) for name in ("model", "prior", "noise_std")}
+    return replace(file, **filled), tuned.summary()
 
 
 def _report(result: Result, title: str) -> None:

@@ -16,6 +16,7 @@ from pcefilt.algebra.series.transforms import Transform
 from pcefilt.errors import ModelError
 from pcefilt.integration.integrators import Adaptive, Integrator
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.merging import Origin
 from pcefilt.modelling.prior import Prior
 from pcefilt.modelling.rows import Rows
 from pcefilt.modelling.sensor_noise import SensorNoise
@@ -46,6 +47,7 @@ class Problem:
     noise: SensorNoise
     discretisation: Discretisation
     gate: float | None = None
+    origin: Origin = frozenset()
 
     def __post_init__(self) -> None:
         if self.gate is not None and not (isinstance(self.gate, float) and 0.5 < self.gate < 1):
@@ -68,7 +70,9 @@ class Problem:
         dynamics = Dynamics(model, checked.known, integrator or Adaptive(), noise.expressions)
         bounds = [model.bounds.get(name, (-np.inf, np.inf)) for name in checked.names]
         mean, root, transforms = gaussian_coordinates(list(checked.variables.values()), bounds)
-        return cls(dynamics, np.column_stack([mean, root]), tuple(transforms), noise, discretisation, gate)
+        return cls(
+            dynamics, np.column_stack([mean, root]), tuple(transforms), noise, discretisation, gate, checked.origin
+        )
 
     @property
     def model(self) -> BaseModel:
@@ -102,7 +106,7 @@ class Problem:
 
     def prior_state(self, t0: float) -> State:
         basis = total_degree_basis((HERMITE,) * len(self.prior), 1)
-        return State(t0, self.dynamics.variables, self.prior, basis, self.prior_transforms)
+        return State(t0, self.dynamics.variables, self.prior, basis, self.prior_transforms, origin=self.origin)
 
     def hermite_basis(self, germs: int | None = None) -> Basis:
         """The basis in `germs` (by default one per variable) and, after them, those of the process noise."""

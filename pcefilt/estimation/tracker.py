@@ -121,7 +121,8 @@ class Tracker:
             self._state = problem.prior_state(self._t0)
             if self._run is not None and self._last is not None and time is not None:
                 transforms = problem.prior_transforms if time == self._t0 else problem.transforms
-                self._state = State(time, self._state.names, self._last.coefficients[0], self._run.basis, transforms)
+                coefficients, origin = self._last.coefficients[0], self._state._inherited
+                self._state = State(time, self._state.names, coefficients, self._run.basis, transforms, origin=origin)
         return self._state
 
     @property

@@ -117,7 +117,8 @@ class AdaptiveRun:
 
         draws = _mapped(start.transforms, start.latent.evaluate(scattered_rule(start.basis.families, _DRAWS)[0]))
         coordinates = _mapped([each.inverse for each in transforms], draws)
-        self.prior = State(start.time, start.names, nataf_from_draws(coordinates, self.basis), self.basis, transforms)
+        fitted = nataf_from_draws(coordinates, self.basis)
+        self.prior = State(start.time, start.names, fitted, self.basis, transforms, origin=start.origin)
         self._parameters = coordinates[states:]
         draws[:states] = _mapped([each.inverse for each in self.transforms[:states]], draws[:states])
         assert isinstance(discretisation.propagator, AdaptiveBasis)

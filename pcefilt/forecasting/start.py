@@ -27,7 +27,8 @@ def initial_state(model: BaseModel, prior: Prior, t0: float) -> State:
     basis = total_degree_basis(tuple(germ.family for germ in germs), 1)
     if used.max(initial=0) > 1:
         germs, basis = latent.germs, latent.basis
-    return State(t0, prior.names, latent.coefficients_on(basis, germs), basis, tuple(each for _, each in pairs), germs)
+    transforms = tuple(each for _, each in pairs)
+    return State(t0, prior.names, latent.coefficients_on(basis, germs), basis, transforms, germs, prior.origin)
 
 
 def _latent_form(variable: RandomVariable, bounds: tuple[float, float]) -> tuple[RandomVariable, Transform]:

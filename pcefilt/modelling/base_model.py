@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import copy
 import math
-from typing import Any
+from typing import Any, ClassVar, Self
 
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.errors import ModelError
@@ -21,6 +22,7 @@ class BaseModel:
     bounds : dict of str to (float, float)
     """
 
+    __slots__ = ("__dict__", "__weakref__", "_snapshot")  # the snapshot is not one of the model's attributes
     states: tuple[str, ...]
     parameters: tuple[str, ...]
     inputs: tuple[str, ...]
@@ -29,6 +31,8 @@ class BaseModel:
     diffusion: dict[str, Any]
     interpolation: str
     is_discrete: bool = False
+    _snapshot: Self
+    _FIELDS: ClassVar[tuple[str, ...]] = ("states", "parameters", "inputs", "sensors", "bounds", "diffusion")
 
     def _set_shared_options(self, bounds: Any, interpolation: str) -> None:
         names_of(self.states + self.parameters + self.inputs, "states, parameters and inputs")
@@ -39,6 +43,41 @@ class BaseModel:
         self.interpolation = interpolation
         named = by_name({} if bounds is None else bounds, self.states + self.parameters, "bounds")
         self.bounds = {name: _as_interval(name, pair) for name, pair in named.items()}
+        self._take_snapshot()
+
+    def _take_snapshot(self) -> None:
+        snapshot: Any = self._copy()
+        self._snapshot = snapshot._snapshot = snapshot
+
+    def _copy(self) -> Self:
+        other = copy.copy(self)
+        vars(other).update({name: dict(value) for name, value in self._content() if isinstance(value, dict)})
+        return other
+
+    def _content(self) -> list[tuple[str, Any]]:
+        return [(name, getattr(self, name)) for name in (*self._FIELDS, "interpolation", "is_discrete")]
+
+    def _is_like(self, other: BaseModel) -> bool:
+        return self._content() == other._content() and list(self.sensors) == list(other.sensors)
+
+    def _read_again(self) -> BaseModel:
+        """A model built from the attributes as they are now."""
+        raise NotImplementedError
+
+    def _current(self) -> Self:
+        """A copy to run, which later changes do not reach. It stays the same object until there is a change.
+
+        Changes are then checked as the constructor's arguments are.
+        """
+        if not self._is_like(self._snapshot):
+            for name, value in self._read_again()._content():
+                if isinstance(held := getattr(self, name), dict):  # the user may hold on to it
+                    held.clear()
+                    held.update(value)
+                else:
+                    setattr(self, name, value)
+            self._take_snapshot()
+        return self._snapshot
 
     def link(self, name: str) -> Transform:
         """The map from the whole line into the bounds of a state or parameter."""
@@ -46,9 +85,11 @@ class BaseModel:
 
 
 def check_model(model: Any) -> None:
+    """Also takes in any change to its attributes."""
     if not isinstance(model, BaseModel):
         remedy = "Pass its `model` attribute." if hasattr(model, "model") else "Wrap the equations in pf.Model."
         raise ModelError(f"The model must be a pf.Model or a pf.BlackBox, got {model!r}. {remedy}")
+    model._current()
 
 
 def _as_interval(name: str, pair: Any) -> tuple[float, float]:

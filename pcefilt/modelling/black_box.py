@@ -27,6 +27,8 @@ class StateReader:
 class BlackBoxModel(BaseModel):
     """What a `BlackBox` states: its functions, and the names of their arguments."""
 
+    _FIELDS = (*BaseModel._FIELDS, "step")
+
     def __init__(
         self,
         step: Callable[..., Any],
@@ -52,6 +54,12 @@ class BlackBoxModel(BaseModel):
         for name, amplitude in self.diffusion.items():
             check_positive(f"The diffusion of {name!r}", amplitude)
         self._set_shared_options(bounds, "hold")
+
+    def _read_again(self) -> BlackBoxModel:
+        options = {name: getattr(self, name) for name in ("states", "parameters", "inputs", "diffusion", "bounds")}
+        if self.interpolation != "hold":
+            raise ModelError(f"A black box holds its inputs, so its interpolation cannot be {self.interpolation!r}.")
+        return BlackBoxModel(self.step, observe=self.sensors, discrete=self.is_discrete, **options)
 
     def _read_sensor(self, name: str, value: Any) -> Sensor:
         sensor = value if isinstance(value, Sensor) else Sensor(value)

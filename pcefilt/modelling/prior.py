@@ -4,19 +4,20 @@ from __future__ import annotations
 
 import math
 import numbers
-from collections.abc import Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from pcefilt.algebra.distributions.libraries import as_random_variable
+from pcefilt.algebra.distributions.libraries import joint_reader
 from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.germs import Germ
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.errors import ModelError
 from pcefilt.modelling.base_model import BaseModel, check_model
-from pcefilt.modelling.symbols import by_name
+from pcefilt.modelling.merging import Entry, Origin, latest_entries
+from pcefilt.modelling.symbols import by_name, name_of
 
 
 @dataclass(frozen=True)
@@ -29,10 +30,13 @@ class Prior:
         The parameters that are plain numbers.
     variables : dict
         A scalar random variable for each state, then for each uncertain parameter.
+    origin : Origin
+        What was given, here and to the fits that this one continues.
     """
 
     known: dict[str, float]
     variables: dict[str, RandomVariable]
+    origin: Origin = frozenset()
 
     @classmethod
     def read(cls, model: BaseModel, given: Mapping[Any, Any]) -> Prior:
@@ -40,7 +44,7 @@ class Prior:
         if getattr(given, "ndim", 0) == 2:
             raise ModelError("The prior is a table. The order of the arguments is model, prior, data.")
         names = model.states + model.parameters
-        values = by_name(_split_vectors(given), names, "The prior")
+        values, origin = read_entries(given, names)
         if missing := [name for name in names if name not in values]:
             hint = " If one of them is the time or an input, declare it with time= or inputs= in the model."
             raise ModelError(
@@ -49,7 +53,7 @@ class Prior:
             )
         known, variables = {}, {}
         for name in names:
-            variable = _as_scalar(name, values[name])
+            variable = values[name]
             certain = not variable.coefficients[1:].any()
             if certain:
                 _check_inside_bounds(model, name, float(variable.mean()))
@@ -57,7 +61,7 @@ class Prior:
                 known[name] = float(variable.mean())
             else:
                 variables[name] = variable
-        return cls(known, variables)
+        return cls(known, variables, origin)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -68,29 +72,39 @@ class Prior:
         return tuple(dict.fromkeys(germ for variable in self.variables.values() for germ in used_germs(variable)))
 
 
-def _split_vectors(given: Any) -> Any:
-    """Turn an entry ``(x, y): vector`` into one entry for each name."""
+def read_entries(given: Any, names: tuple[str, ...]) -> tuple[dict[str, RandomVariable], Origin]:
+    """The variable that holds for each name in a prior, which need not be complete, and their origin."""
     if not hasattr(given, "items"):
-        return given
-    entries = {}
-    for key, value in given.items():
-        if not isinstance(key, tuple):
-            entries[key] = value
+        raise ModelError(f"The prior must be a mapping keyed by symbol or name, got {given!r}.")
+    items = list(given.items())
+    parts = [part for key, _ in items for part in (key if isinstance(key, tuple) else [key])]
+    by_name(dict.fromkeys(parts), names, "The prior")
+    return latest_entries(list(_scalar_entries(items, last_keys={name_of(part): part for part in parts})))
+
+
+def _scalar_entries(items: list[tuple[Any, Any]], last_keys: dict[str, Any]) -> Iterator[Entry]:
+    """With an entry ``(x, y): vector`` split into one for each name."""
+    convert = joint_reader(value for _, value in items)
+    for key, value in items:
+        if isinstance(key, tuple):
+            if (vector := convert(value)).shape != (len(key),):
+                raise ModelError(f"The prior of {key} must have {len(key)} components, got the shape {vector.shape}.")
+            yield from (Entry(name_of(part), False, each) for part, each in zip(key, vector, strict=True))
             continue
-        vector = as_random_variable(value)
-        if vector.shape != (len(key),):
-            raise ModelError(f"The prior of {key} must have {len(key)} components, got the shape {vector.shape}.")
-        entries.update(zip(key, vector, strict=True))
-    return entries
+        try:
+            yield Entry(name_of(key), isinstance(key, str), _as_scalar(name_of(key), value, convert))
+        except (TypeError, ValueError):
+            if key == last_keys[name_of(key)]:  # a placeholder may be replaced under another spelling
+                raise
 
 
-def _as_scalar(name: str, value: Any) -> RandomVariable:
+def _as_scalar(name: str, value: Any, convert: Callable[[Any], RandomVariable]) -> RandomVariable:
     if getattr(value, "is_number", False) is True and value.is_real:
         value = float(value)
     if isinstance(value, numbers.Real) and not math.isfinite(value):
         raise ModelError(f"The prior of {name!r} is {value}. Give a finite number or a distribution.")
     try:
-        variable = as_random_variable(value)
+        variable = convert(value)
     except ModelError as error:
         raise ModelError(f"The prior of {name!r} cannot be used: {error}") from None
     if variable.size != 1:

@@ -27,6 +27,8 @@ _MOST_LINES = 12
 class SymbolicModel(BaseModel):
     """What a `Model` states: its equations, sensors and process noise, in SymPy."""
 
+    _FIELDS = (*BaseModel._FIELDS, "equations", "time")
+
     def __init__(
         self,
         equations: Mapping[Any, Any] | Sequence[sp.Equality],
@@ -51,11 +53,31 @@ class SymbolicModel(BaseModel):
         noises = by_name({} if diffusion is None else diffusion, self.states, "diffusion")
         amplitudes = {name: self.read(value, f"The diffusion of {name!r}") for name, value in noises.items()}
         self.diffusion = {name: value for name, value in amplitudes.items() if not value.is_zero}
-        measured = [sensor.expression for sensor in self.sensors.values()]
-        expressions = [*self.equations.values(), *measured, *amplitudes.values()]
-        names = {symbol.name for expression in expressions for symbol in expression.free_symbols}
-        self.parameters = tuple(sorted(names - {*self.states, *self.inputs, self.time}))
+        self.parameters = tuple(sorted(self._parameters_used()))
         self._set_shared_options(bounds, interpolation)
+
+    def _parameters_used(self) -> set[str]:
+        measured = [sensor.expression for sensor in self.sensors.values()]
+        expressions = [*self.equations.values(), *measured, *self.diffusion.values()]
+        names = {symbol.name for expression in expressions for symbol in expression.free_symbols}
+        return names - {*self.states, *self.inputs, self.time}
+
+    def _read_again(self) -> SymbolicModel:
+        equations = {name_of(key): value for key, value in as_equations(self.equations).items()}
+        if set(states := names_of(self.states, "states")) == set(equations):
+            equations = {name: equations[name] for name in states}
+        elif states != self._snapshot.states:
+            raise ModelError(f"The states {states} are not those of the equations. Change the equations instead.")
+        model = SymbolicModel(
+            equations, observe=self.sensors, time=self.time, inputs=self.inputs, diffusion=self.diffusion
+        )
+        # A parameter that was added by hand stays; one that the expressions no longer use goes.
+        declared = names_of(self.parameters, "parameters")
+        names = {*model.parameters, *set(declared) - self._snapshot._parameters_used()}
+        model.parameters = declared if names == set(declared) else tuple(sorted(names))
+        model.is_discrete = self.is_discrete
+        model._set_shared_options(self.bounds, self.interpolation)
+        return model
 
     @classmethod
     def discrete(cls, equations: Mapping[Any, Any], **options: Any) -> Self:
@@ -65,6 +87,7 @@ class SymbolicModel(BaseModel):
         """
         model = cls(equations, **options)
         model.is_discrete = True
+        model._take_snapshot()
         return model
 
     def read(self, value: Any, where: str) -> sp.Expr:

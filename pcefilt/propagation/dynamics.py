@@ -22,6 +22,8 @@ class Dynamics:
 
     Attributes
     ----------
+    model : BaseModel
+        A copy of the model given, which stays as it is when that is changed.
     known : mapping
         The value of each parameter that is a plain number.
     sensor_noise : mapping
@@ -35,10 +37,18 @@ class Dynamics:
     integrator: Integrator = field(default_factory=Adaptive)
     sensor_noise: Mapping[str, sp.Expr] = field(default_factory=dict)
     precise: bool = False
+    _given: BaseModel | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.integrator, Integrator):
             raise ModelError(f"integrator must be pf.Adaptive(), pf.Implicit() or pf.RK4(dt), got {self.integrator!r}.")
+        object.__setattr__(self, "_given", self._given or self.model)
+        object.__setattr__(self, "model", self.model._current())
+
+    @property
+    def users_model(self) -> BaseModel:
+        """The model that was given, or, once that has been changed, a copy of what it was."""
+        return self._given if self._given and self._given._is_like(self.model) else self.model._copy()
 
     @cached_property
     def uncertain(self) -> tuple[str, ...]:

@@ -41,7 +41,7 @@ class Result(ResultParts):
 
     @property
     def model(self) -> BaseModel:
-        return self._dynamics.model
+        return self._dynamics.users_model
 
     @property
     def known(self) -> dict[str, float]:

@@ -12,6 +12,7 @@ from pcefilt.algebra.polynomials.germs import new_germs
 from pcefilt.io.archive import write_archive
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.merging import Given
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.records import to_table
@@ -51,6 +52,7 @@ def save_result(result: ResultParts, path: Path) -> None:
     header = encoding.encode_dynamics(result._dynamics, result._discretisation) | {
         "kind": result.kind,
         "t0": history.prior.time,
+        "origin": sorted(history.prior.origin),
         "transforms": encoding.encode_transforms(history.prior.transforms),
         "families": encoding.encode_basis(history.basis, "basis", arrays),
         "prior_families": encoding.encode_basis(history.prior.basis, "prior", arrays),
@@ -70,7 +72,8 @@ def load_parts(header: dict[str, Any], arrays: Arrays, model: BaseModel | None) 
     )
     shared = new_germs(basis.families[: header["shared_germs"]])
     prior_basis = encoding.decode_basis(header["prior_families"], "prior", arrays)
-    prior = State(header["t0"], dynamics.variables, arrays["prior"], prior_basis, transforms, shared)
+    origin = frozenset(Given(*each) for each in header.get("origin", ()))
+    prior = State(header["t0"], dynamics.variables, arrays["prior"], prior_basis, transforms, shared, origin)
     tables: dict[str, Any] = {name: arrays[name] for name in _HISTORY_ARRAYS}
     tables |= {"report": Report.from_table(arrays["report"]), "tally": Tally.from_table(arrays["tally"])}
     history = History(prior, basis, dynamics.later_transforms(transforms), shared_germs=shared, **tables)

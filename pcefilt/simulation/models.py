@@ -100,7 +100,7 @@ class Model(SymbolicModel, Simulator):
     ----------
     states, parameters, inputs : tuple of str
     equations, sensors, diffusion, bounds : dict
-        Keyed by name.
+        Keyed by name. A change to them is checked, and takes effect, at the next use. Earlier results stay as they are.
 
     Examples
     --------

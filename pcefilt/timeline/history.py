@@ -140,7 +140,9 @@ class History:
 
     def state_of(self, time: float, coefficients: np.ndarray) -> State:
         transforms = self.prior.transforms if time == self.prior.time else self.transforms
-        return State(time, self.prior.names, coefficients, self.basis, transforms, self.shared_germs)
+        return State(
+            time, self.prior.names, coefficients, self.basis, transforms, self.shared_germs, self.prior._inherited
+        )
 
     def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
         """``(probabilities, rows, variables)`` quantiles in the user's units."""

@@ -19,6 +19,7 @@ from pcefilt.algebra.polynomials.quadrature import scattered_rule
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.algebra.variable import RandomVariable, stack
 from pcefilt.errors import ModelError, check_count, suggestion
+from pcefilt.modelling.merging import Given, Origin
 from pcefilt.modelling.symbols import name_of
 
 _GAUSS_POINTS = 80
@@ -39,6 +40,15 @@ class State(Mapping[str, RandomVariable]):
     basis: Basis
     transforms: tuple[Transform, ...]
     shared_germs: tuple[Germ, ...] = ()
+    origin: Origin = frozenset()
+
+    @cached_property
+    def _inherited(self) -> Origin:
+        """The origin of the states that follow. A prior from a file that kept none stands for what was given."""
+        if self.origin:
+            return self.origin
+        means, stds = moments_in_own_units(self.coefficients[None], self.basis, self.transforms)
+        return frozenset(map(Given, self.names, means[0].tolist(), stds[0].tolist()))
 
     @cached_property
     def latent(self) -> RandomVariable:
@@ -57,6 +67,7 @@ class State(Mapping[str, RandomVariable]):
         if name not in self._variables:
             row = self.names.index(name)
             self._variables[name] = transformed(self.latent[row], [self.transforms[row]])
+        self._variables[name]._origin = name, self.origin
         return self._variables[name]
 
     def __contains__(self, key: Any) -> bool:

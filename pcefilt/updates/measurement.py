@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from pcefilt.algebra.distributions.libraries import as_random_variable
+from pcefilt.algebra.distributions.libraries import as_random_variable, joint_reader
 from pcefilt.algebra.variable import RandomVariable, as_variable, stack
 from pcefilt.errors import DataError, ModelError
 from pcefilt.updates.noise import Noise, as_noise, is_keyed, keys_in_order
@@ -88,7 +88,7 @@ def _squeezed(shape: tuple[int, ...]) -> list[int]:
 
 def as_prior(x: Any, name: str) -> RandomVariable:
     """A finite random variable from what a user gave as `name`."""
-    variable = stack(map(as_random_variable, x)) if isinstance(x, list | tuple) else as_random_variable(x)
+    variable = stack(map(joint_reader(x), x)) if isinstance(x, list | tuple) else as_random_variable(x)
     if not np.isfinite(variable.coefficients).all():
         raise ModelError(f"{name} must be finite, got {variable!r}")
     return variable

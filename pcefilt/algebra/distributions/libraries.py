@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,15 +12,13 @@ import numpy as np
 
 from pcefilt.algebra import arithmetic
 from pcefilt.algebra.distributions.constructors import independent, lognormal, multivariate_normal, normal
+from pcefilt.algebra.distributions.dependence import REACH, Dependence, lineage
 from pcefilt.algebra.marginals import normal_cdf
 from pcefilt.algebra.polynomials.families import HERMITE, LEGENDRE, Family
 from pcefilt.algebra.series.expansion import DEFAULT_DEGREE, Exact
 from pcefilt.algebra.series.projection import distribution_series
 from pcefilt.algebra.variable import RandomVariable, as_variable, stack
 from pcefilt.errors import ModelError
-
-_REACH = 7.5
-"""The normal score beyond which 1 - Φ is lost in the rounding of Φ."""
 
 _PROBES = np.linspace(-3.0, 3.0, 13)
 
@@ -44,7 +44,7 @@ class QuantileMap:
 
     def __call__(self, score: np.ndarray) -> np.ndarray:
         law, score = self.distribution, np.asarray(score)
-        inner = np.clip(score, -_REACH, _REACH).ravel()
+        inner = np.clip(score, -REACH, REACH).ravel()
         if _is_chaospy(law):
             values = np.ravel(law.inv(normal_cdf(inner)))
             values = np.round(values) if law.interpret_as_integer else values
@@ -73,6 +73,25 @@ def as_random_variable(value: Any) -> RandomVariable:
     return random_variable(value) if is_distribution(value) else as_variable(value)
 
 
+def joint_reader(values: Iterable[Any]) -> Callable[[Any], RandomVariable]:
+    """`as_random_variable` for `values`, among which chaospy distributions that share a part are dependent.
+
+    One object that is given twice stands for two independent variables of its distribution.
+    """
+    given = list(filter(_is_chaospy, values))
+    laws = {id(law): law for law in given}
+    users = Counter(part for law in laws.values() for part in set(map(id, lineage(law))))
+    related = {key: law for key, law in laws.items() if any(users[id(part)] > 1 for part in lineage(law))}
+    for key, count in Counter(map(id, given)).items():
+        if count > 1 and key in related:
+            raise ModelError(
+                f"{related[key]} is given {count} times, and another distribution depends on it, so it is unclear "
+                "which is meant. Create one distribution for each, or convert it once with pf.random_variable."
+            )
+    dependence = Dependence(related.values(), _from_chaospy, DEFAULT_DEGREE)
+    return lambda value: dependence.variable(value) if id(value) in related else as_random_variable(value)
+
+
 def random_variable(distribution: Any, *, degree: int = DEFAULT_DEGREE) -> RandomVariable:
     """A random variable with a distribution from chaospy or scipy.stats (frozen).
 
@@ -87,7 +106,7 @@ def random_variable(distribution: Any, *, degree: int = DEFAULT_DEGREE) -> Rando
     RandomVariable(2 ± 1, germs=1, terms=2)
     """
     if _is_chaospy(distribution):
-        return _from_chaospy(distribution, degree)
+        return Dependence([distribution], _from_chaospy, degree).variable(distribution)
     if type(distribution).__name__ == "multivariate_normal_frozen":
         return multivariate_normal(distribution.mean, distribution.cov, degree=degree)
     if is_distribution(distribution) and hasattr(distribution, "support"):
@@ -122,19 +141,17 @@ def _from_scipy(law: Any, degree: int) -> RandomVariable:
 
 def _from_chaospy(law: Any, degree: int) -> RandomVariable:
     if len(law) > 1:
-        if law.stochastic_dependent:
-            return _rosenblatt(law, degree)
-        return stack([_from_chaospy(law[index], degree) for index in range(len(law))])
+        return _rosenblatt(law, degree)
     name = type(law).__name__
     # chaospy bounds an endless tail by a far quantile. A true bound is one that the quantiles close in on.
     far = QuantileMap(law)(np.array([[-5.0, -4.0], [5.0, 4.0]]))
     ends = np.concatenate([law.lower, law.upper]).astype(float)
     real = (ends == 0) | (np.abs(ends - far[:, 0]) <= np.abs(far[:, 0] - far[:, 1]))
     quantiles = QuantileMap(law, *np.where(real, ends, [-math.inf, math.inf]).tolist())
-    if name not in {"Gamma", "Exponential", "Beta"}:
+    if name not in {"Gamma", "gamma", "Exponential", "Beta", "beta_"}:
         return _scalar(quantiles, None, name, degree)
     alpha, beta = np.reshape(law.ttr([0, 1]), (2, 2))
-    quantiles = QuantileMap(law, ends[0], ends[1] if name == "Beta" else math.inf)
+    quantiles = QuantileMap(law, ends[0], ends[1] if name in {"Beta", "beta_"} else math.inf)
     return _scalar(quantiles, (alpha[0], beta[1]), name, degree)
 
 
@@ -143,7 +160,7 @@ def _rosenblatt(law: Any, degree: int) -> RandomVariable:
     count = len(law)
 
     def quantiles(scores: np.ndarray) -> np.ndarray:
-        levels = normal_cdf(np.clip(scores, -_REACH, _REACH))
+        levels = normal_cdf(np.clip(scores, -REACH, REACH))
         return np.reshape(law.inv(levels.reshape(count, -1)), scores.shape)
 
     if type(law).__name__ == "MvNormal":

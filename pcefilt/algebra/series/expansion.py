@@ -213,7 +213,8 @@ class Expansion:
         return self._rearranged(lambda array: array.transpose(*reversed(range(self.ndim)), self.ndim))
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return type(self), (self._coefficients, self._basis, self._germs, self._cap, self._exact)
+        slots = {"_origin": self._origin} if hasattr(self, "_origin") else {}
+        return type(self), (self._coefficients, self._basis, self._germs, self._cap, self._exact), (None, slots)
 
 
 def check_series(*variables: Expansion) -> None:

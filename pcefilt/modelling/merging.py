@@ -1,0 +1,77 @@
+"""Finds the entry that was written last, in a prior such as ``{**prior, **result.final, x: 4.0}``.
+
+A `State` has strings for keys. So this dict holds both ``x`` and ``"x"``, and ``x`` keeps its early place even though
+it was written last. Position cannot tell, but history can: a state's variables know what their fit was given, and an
+entry that is none of those is new.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from pcefilt.algebra.variable import RandomVariable
+from pcefilt.errors import warn_accuracy
+
+_SAME = 0.01  # in stds: a prior that was saved is known only in its Gaussian coordinates
+
+
+class Entry(NamedTuple):
+    name: str
+    has_string_key: bool
+    variable: RandomVariable
+
+
+class Given(NamedTuple):
+    """An entry of an earlier prior, by its moments, so that it is known again when it is rebuilt or loaded."""
+
+    name: str
+    mean: float
+    std: float
+    overrode: bool = False  # whether it took the place of a state's variable
+
+    def is_like(self, other: Given) -> bool:
+        room = _SAME * self.std + 1e-12 * abs(self.mean)
+        return self.name == other.name and max(abs(self.mean - other.mean), abs(self.std - other.std)) <= room
+
+
+Origin = frozenset[Given]
+"""All that a fit, and the fits that it continues, were given."""
+
+
+def latest_entries(entries: Sequence[Entry]) -> tuple[dict[str, RandomVariable], Origin]:
+    """The variable that holds for each name, and the origin of a fit that starts from them."""
+    moments = [Given(name, float(variable.mean()), float(variable.std())) for name, _, variable in entries]
+    tags = [getattr(entry.variable, "_origin", None) for entry in entries]
+    origin: Origin = frozenset().union(*{tag[1] for tag in tags if tag})
+    latest = {entry.name: place for place, entry in enumerate(entries)}
+    merged = {place for place, tag in enumerate(tags) if tag and entries[place][:2] == (tag[0], True)}
+    earlier: dict[str, list[Given]] = {}
+    for given in origin:
+        earlier.setdefault(given.name, []).append(given)
+    matches = [[given for given in earlier.get(each.name, ()) if given.is_like(each)] for each in moments]
+    old = {place for place, found in enumerate(matches) if any(not given.overrode for given in found)}
+
+    shadowed = {entry.name: place for place, entry in enumerate(entries) if place != latest[entry.name]}
+    rivals = {name: place for name, place in shadowed.items() if latest[name] in merged and place not in old}
+    if old.isdisjoint(shadowed.values()) and not all(matches[place] for place in rivals.values()):
+        # Nothing is left of the old prior. This is another one, unless it would make the merge pointless.
+        numbers = [not moments[place].std for place in rivals.values()]
+        unsure = list(rivals) if any(numbers) or len(rivals) == 1 else []
+        rivals = rivals if all(numbers) and len(rivals) == len(merged) else {}
+    else:  # an override is either written again, or left over in the prior that it went into
+        unsure = [name for name, place in rivals.items() if matches[place]]
+    if unsure:
+        warn_accuracy(
+            f"The prior has both a symbol and a result's variable for {', '.join(map(repr, unsure))}, and a dict does "
+            f"not show which was written last. The {'symbol' if rivals else 'result'}'s entry is used. To override a "
+            f"result, use the name as the key, as in {{**prior, **result.final, {unsure[0]!r}: value}}; otherwise "
+            "leave the symbol's entry out."
+        )
+    latest |= rivals
+    new = {
+        each._replace(overrode=bool(merged) and latest[each.name] == place)
+        for place, each in enumerate(moments)
+        if place not in merged and not matches[place]
+    }
+    return {name: entries[place].variable for name, place in latest.items()}, origin | new
