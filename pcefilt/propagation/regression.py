@@ -86,7 +86,7 @@ def _points(basis: Basis, runs: int, seed: int, sparse: bool) -> tuple[np.ndarra
     """The nodes and the polynomials there. For least squares also the projector, from the steadiest of many tries."""
     rng = np.random.default_rng(seed)
     tries = 1 if sparse else int(np.clip(_SEARCH_BUDGET // (runs * basis.size**2), 1, _MOST_TRIED_DESIGNS))
-    candidates = [_latin_hypercube(basis, runs, rng) for _ in range(tries)]
+    candidates = [_scattered_points(basis, runs, rng) for _ in range(tries)]
     if sparse:
         return candidates[0], basis.evaluate(candidates[0]), None
     projectors = [np.linalg.pinv(basis.evaluate(nodes)) for nodes in candidates]
@@ -94,10 +94,18 @@ def _points(basis: Basis, runs: int, seed: int, sparse: bool) -> tuple[np.ndarra
     return candidates[best], basis.evaluate(candidates[best]), projectors[best]
 
 
-def _latin_hypercube(basis: Basis, runs: int, rng: np.random.Generator) -> np.ndarray:
+def latin_hypercube(size: int, count: int, rng: np.random.Generator, *, centred: bool) -> np.ndarray:
+    """``(count, size)`` points in the unit cube, in the middle of their cells or anywhere in them."""
+    from scipy.stats import qmc
+
+    sampler = qmc.LatinHypercube(size, scramble=not centred)
+    sampler.rng = rng  # SciPy's releases differ in the argument's name, and in how they derive a stream from it
+    return sampler.random(count)
+
+
+def _scattered_points(basis: Basis, runs: int, rng: np.random.Generator) -> np.ndarray:
     """With the node nearest the centre first, as angles are unwrapped about that one."""
-    strata = np.tile(normal_quantile((np.arange(runs) + 0.5) / runs), (len(basis.families), 1))
-    normals = rng.permuted(strata, axis=1)
+    normals = normal_quantile(latin_hypercube(len(basis.families), runs, rng, centred=True).T)
     return from_normals(basis.families, normals[:, np.argsort(np.sum(normals**2, axis=0))])
 
 

@@ -25,11 +25,11 @@ from pcefilt.modelling.symbols import by_name, name_of, names_of
 from pcefilt.progress import progress_bar
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.results.result import Result
-from pcefilt.tuning.evolution import Search, import_cma
-from pcefilt.tuning.free_values import Template, Tunable, noise_by_sensor
+from pcefilt.tuning.evolution import EvolutionSearch, import_cma
+from pcefilt.tuning.free_values import FreeValue, StatedProblem, noise_by_sensor
 from pcefilt.tuning.likelihood import Likelihood, Values
-from pcefilt.tuning.optimiser import NEGLIGIBLE, Surface, climb
-from pcefilt.tuning.outcome import Peak, Tuned, examine
+from pcefilt.tuning.optimiser import NEGLIGIBLE, Objective, maximise
+from pcefilt.tuning.outcome import Maximum, Tuned, examine_maximum
 from pcefilt.warning_capture import recorded_warnings
 
 # At the default tolerance, an iteration more or less leaves steps in the likelihood of a nonlinear model.
@@ -109,22 +109,22 @@ def tune(
     if noise_std is None and options.get("noise_cov") is None and any(name.startswith("noise_std") for name in fixed):
         raise ModelError("A sensor's noise cannot be held fixed without a value. State noise_std.")
     with recorded_warnings(), progress_bar(None, progress, " passes") as advance:
-        template, record = _read(model, _searched_prior(prior, ranges), data, noise_std, shared_noise, options)
-        tunables = _tunables(template, record.rows, names_of(parameters, "parameters"), ranges, fixed)
-        problem_at = _problems(template.compiled_once([each.name for each in tunables]), record.problem, options)
+        stated, record = _read(model, _searched_prior(prior, ranges), data, noise_std, shared_noise, options)
+        free = _free_values(stated, record.rows, names_of(parameters, "parameters"), ranges, fixed)
+        problem_at = _problems(stated.compiled_once([each.name for each in free]), record.problem, options)
         likelihood = Likelihood(problem_at, options["method"], record.rows, record.t0, advance)
-        evolve = getattr(Search(likelihood, ranges, np.random.default_rng(seed)), hybrid) if ranges else None
+        evolve = getattr(EvolutionSearch(likelihood, ranges, np.random.default_rng(seed)), hybrid) if ranges else None
 
         def run(values: Values) -> Result:
-            model, prior, noise_std = template.filled(values)
+            model, prior, noise_std = stated.filled(values)
             return assimilate(model, prior, data, noise_std=noise_std, progress=False, **options)
 
-        peak, result = _without_outliers(Surface(likelihood, tunables, {}), evolve, run)
-    if doubts := peak.doubts + result.doubts:
+        maximum, result = _without_outliers(Objective(likelihood, free, {}), evolve, run)
+    if doubts := maximum.doubts + result.doubts:
         warn_accuracy(" ".join(doubts))
-    values = pd.Series({each.name: peak.values[each.name] for each in tunables})
-    filled = template.filled(peak.values)
-    return Tuned(values, peak.covariance, *filled, result, peak.doubts, likelihood.passes, tunables)
+    values = pd.Series({each.name: maximum.values[each.name] for each in free})
+    filled = stated.filled(maximum.values)
+    return Tuned(values, maximum.covariance, *filled, result, maximum.doubts, likelihood.passes, free)
 
 
 def _check_options(options: Mapping[str, Any], hybrid: str, seed: int) -> None:
@@ -163,20 +163,19 @@ def _searched_prior(prior: Any, ranges: Mapping[str, tuple[float, float]]) -> An
 
 def _read(
     model: BaseModel, prior: Any, data: Any, noise_std: Any, shared_noise: bool, options: Mapping[str, Any]
-) -> tuple[Template, Record]:
+) -> tuple[StatedProblem, Record]:
     """Check all that the user gave, once, and guess the noise if there is none."""
     checked, noise_cov = Prior.read(model, prior), options.get("noise_cov")
     prior = {name: _number_if_known(value) for name, value in checked.variables.items()} | checked.known
     guessing = noise_std is None and noise_cov is None
     discretisation = Discretisation(options.get("degree"), options.get("q", 1.0), options.get("propagator"))
-    stated = (1.0 if guessing else noise_std, noise_cov)
-    problem = Problem.read(model, prior, *stated, discretisation, options.get("integrator"), options.get("gate"))
+    noise = (1.0 if guessing else noise_std, noise_cov)
+    problem = Problem.read(model, prior, *noise, discretisation, options.get("integrator"), options.get("gate"))
     record = Record.read(problem, data, *map(options.get, ("t0", "times", "time_unit")))
     if guessing:
         noise_std = dict(zip(model.sensors, map(_scatter, record.rows.values.T), strict=True))
-    return Template(
-        model, prior, None if noise_std is None else noise_by_sensor(model, noise_std), shared_noise
-    ), record
+    levels = None if noise_std is None else noise_by_sensor(model, noise_std)
+    return StatedProblem(model, prior, levels, shared_noise), record
 
 
 def _number_if_known(variable: RandomVariable) -> Any:
@@ -190,83 +189,87 @@ def _scatter(values: np.ndarray) -> float:
     return spread or 0.1 * np.abs(values).max(initial=0.0) or 1.0
 
 
-def _tunables(
-    template: Template, rows: Rows, parameters: tuple[str, ...], ranges: Mapping[str, tuple[float, float]], fixed: Any
-) -> tuple[Tunable, ...]:
-    model = template.model
-    starts = {
-        name: float(value if isinstance(value, float) else value.mean()) for name, value in template.prior.items()
-    }
+def _free_values(
+    stated: StatedProblem,
+    rows: Rows,
+    parameters: tuple[str, ...],
+    ranges: Mapping[str, tuple[float, float]],
+    fixed: Any,
+) -> tuple[FreeValue, ...]:
+    model = stated.model
+    starts = {name: float(value if isinstance(value, float) else value.mean()) for name, value in stated.prior.items()}
     measured = [name for name, column in zip(model.sensors, rows.values.T, strict=True) if not np.isnan(column).all()]
-    found = {name: Tunable.level(name, start) for name, start in template.levels(measured).items()}
-    for name in by_name(dict.fromkeys([*template.noise_parameters, *parameters]), starts, "parameters"):
-        if name in template.noise_parameters and name not in model.bounds and starts[name] >= 0:
+    found = {name: FreeValue.level(name, start) for name, start in stated.levels(measured).items()}
+    for name in by_name(dict.fromkeys([*stated.noise_parameters, *parameters]), starts, "parameters"):
+        if name in stated.noise_parameters and name not in model.bounds and starts[name] >= 0:
             if not starts[name] and name in parameters:
                 raise ModelError(f"The noise level {name!r} cannot start at zero. Give it a rough positive value.")
-            found |= {name: Tunable.level(name, starts[name])} if starts[name] else {}
+            found |= {name: FreeValue.level(name, starts[name])} if starts[name] else {}
         else:
-            found[name] = Tunable.constant(name, starts[name], model.link(name))
+            found[name] = FreeValue.constant(name, starts[name], model.link(name))
     for name, (low, high) in ranges.items():
         start = starts[name] if low < starts[name] < high else (low + high) / 2
-        found[name] = Tunable.constant(name, start, Transform(low, high))
-    kinds = {name: "diffusion" if name in template.noise_parameters else name.partition("[")[0] for name in found}
+        found[name] = FreeValue.constant(name, start, Transform(low, high))
+    kinds = {name: "diffusion" if name in stated.noise_parameters else name.partition("[")[0] for name in found}
     held = by_name(dict.fromkeys(fixed), [*found, "noise_std", "diffusion"], "fixed")
-    if not (tunables := tuple(each for name, each in found.items() if name not in held and kinds[name] not in held)):
+    if not (free := tuple(each for name, each in found.items() if name not in held and kinds[name] not in held)):
         raise ModelError("There is nothing to tune: every noise is zero or fixed. Name constants with parameters=.")
-    return tunables
+    return free
 
 
-def _problems(template: Template, problem: Problem, options: Mapping[str, Any]) -> Callable[[Values], Problem]:
+def _problems(stated: StatedProblem, problem: Problem, options: Mapping[str, Any]) -> Callable[[Values], Problem]:
     """The problem at any values. It has no gate, since rejecting every row would be the likeliest thing to do."""
 
     def problem_at(values: Values) -> Problem:
         noise_cov, integrator = options.get("noise_cov"), options.get("integrator")
-        return Problem.read(*template.filled(values), noise_cov, problem.discretisation, integrator)
+        return Problem.read(*stated.filled(values), noise_cov, problem.discretisation, integrator)
 
     return problem_at
 
 
-def _without_outliers(surface: Surface, evolve: Evolve | None, run: Callable[[Values], Result]) -> tuple[Peak, Result]:
+def _without_outliers(
+    objective: Objective, evolve: Evolve | None, run: Callable[[Values], Result]
+) -> tuple[Maximum, Result]:
     """Maximise, and again without the rows that the gate of `run` then rejects, until those stay the same."""
-    likelihood, rows = surface.likelihood, surface.likelihood.rows
-    values = {each.name: each.start for each in surface.tunables}
+    likelihood, rows = objective.likelihood, objective.likelihood.rows
+    values = {each.name: each.start for each in objective.free}
     for _ in range(_MOST_ROUNDS):
-        peak = _maximise(surface, values, evolve)
-        values, result = peak.values, run(peak.values)
+        maximum = _search_and_maximise(objective, values, evolve)
+        values, result = maximum.values, run(maximum.values)
         kept = np.where(result.diagnostics[["rejected"]], np.nan, rows.values)
         if np.array_equal(kept, likelihood.rows.values, equal_nan=True):
-            return peak, result
+            return maximum, result
         likelihood.rows = rows._replace(values=kept)
-    peak.doubts.append("The gate keeps changing which rows it rejects. Set the outliers to NaN yourself.")
-    return peak, result
+    maximum.doubts.append("The gate keeps changing which rows it rejects. Set the outliers to NaN yourself.")
+    return maximum, result
 
 
-def _maximise(surface: Surface, values: Values, evolve: Evolve | None) -> Peak:
-    likelihood = surface.likelihood
-    values = _running_start(surface, values, evolve)
-    values, reached = climb(surface, values)
+def _search_and_maximise(objective: Objective, values: Values, evolve: Evolve | None) -> Maximum:
+    likelihood = objective.likelihood
+    values = _running_start(objective, values, evolve)
+    values, reached = maximise(objective, values)
     for _ in range(_MOST_ROUNDS):  # a search depends on the noise, and the noise on its outcome
         found = evolve(values) if evolve else values
         if likelihood(found).log_likelihood < likelihood(values).log_likelihood + 100 * NEGLIGIBLE:
             break
-        values, reached = climb(surface, found)
-    if (straight := surface.straightened(values)) is not surface:
-        values, reached = climb(straight, values)
-    peak = examine(straight, values)
+        values, reached = maximise(objective, found)
+    if (rescaled := objective.rescaled(values)) is not objective:
+        values, reached = maximise(rescaled, values)
+    maximum = examine_maximum(rescaled, values)
     if not reached:
-        peak.doubts.insert(0, "The likelihood was still rising when tuning stopped. Tune again from these values.")
-    return peak
+        maximum.doubts.insert(0, "The likelihood was still rising when tuning stopped. Tune again from these values.")
+    return maximum
 
 
-def _running_start(surface: Surface, values: Values, evolve: Evolve | None) -> Values:
+def _running_start(objective: Objective, values: Values, evolve: Evolve | None) -> Values:
     """The start after a first search, with more noise if the filter needs that to get through the record."""
-    levels = [each.name for each in surface.tunables if each.is_level]
+    levels = [each.name for each in objective.free if each.is_level]
     for factor in (1.0, 10.0, 1e2, 1e4):
         trial: Values = {**values, **{name: factor * values[name] for name in levels}}
         trial = evolve(trial) if evolve else trial
-        if not surface.likelihood(trial).failed:
+        if not objective.likelihood(trial).failed:
             return trial
-    error = surface.likelihood.last_error
+    error = objective.likelihood.last_error
     if error is not None and not isinstance(error, DivergenceError):
         raise error
     message = "Tuning cannot begin: the filter diverges at the starting values, even with more noise. Change them."

@@ -16,6 +16,7 @@ from typing import Any
 import numpy as np
 
 from pcefilt.errors import ModelError
+from pcefilt.propagation.regression import latin_hypercube
 from pcefilt.tuning.likelihood import Likelihood, Memory, Values
 from pcefilt.tuning.optimiser import NEGLIGIBLE
 
@@ -33,7 +34,7 @@ def import_cma() -> Any:
 
 
 @dataclass(frozen=True)
-class Search:
+class EvolutionSearch:
     likelihood: Likelihood
     ranges: Mapping[str, tuple[float, float]]
     rng: np.random.Generator
@@ -75,15 +76,15 @@ class Search:
 
         def cost(genes: np.ndarray) -> float:
             nonlocal best, record
-            shares = np.clip(1 - np.abs(1 - genes[:size] % 2), _MARGIN, 1 - _MARGIN)  # mirrored at the ends
-            trial = {**values, **dict(zip(names, (lows + shares * (highs - lows)).tolist(), strict=True))}
+            fractions = np.clip(1 - np.abs(1 - genes[:size] % 2), _MARGIN, 1 - _MARGIN)  # mirrored at the ends
+            trial = {**values, **dict(zip(names, (lows + fractions * (highs - lows)).tolist(), strict=True))}
             if (score := fitness(trial)) > record + 1e-9:
                 best, record = trial, score
             return -score if math.isfinite(score) else 1e100
 
         count = scouts * size
-        for cells in self.rng.permuted(np.tile(np.arange(count), (size, 1)), axis=1).T:
-            cost((cells + self.rng.random(size)) / count)
+        for genes in latin_hypercube(size, count, self.rng, centred=False):
+            cost(genes)
         centre = (np.array([best[name] for name in names]) - lows) / (highs - lows)
         strategy = self._strategy(centre, spread=count ** (-1 / size))
         for _ in range(generations * size):

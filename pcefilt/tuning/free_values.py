@@ -23,7 +23,7 @@ POSITIVE = Transform(0.0, math.inf)
 
 
 @dataclass(frozen=True)
-class Tunable:
+class FreeValue:
     """One number, with a coordinate on the whole line in which steps of one are large, whatever the units.
 
     The coordinate is that of `link` where there are bounds. Otherwise it is ``asinh(value / scale)``, which is a
@@ -37,11 +37,11 @@ class Tunable:
     is_level: bool = False
 
     @classmethod
-    def level(cls, name: str, start: float) -> Tunable:
+    def level(cls, name: str, start: float) -> FreeValue:
         return cls(name, abs(start), POSITIVE, is_level=True)
 
     @classmethod
-    def constant(cls, name: str, start: float, link: Transform) -> Tunable:
+    def constant(cls, name: str, start: float, link: Transform) -> FreeValue:
         if not link.lower < start < link.upper:
             raise ModelError(f"{name!r} starts at {start:g}, on its bound, where it cannot move. Start it inside.")
         return cls(name, start, link, abs(start) / 100 or 1.0)
@@ -66,7 +66,7 @@ def noise_by_sensor(model: BaseModel, noise_std: Any) -> dict[str, Any]:
 
 
 @dataclass(frozen=True)
-class Template:
+class StatedProblem:
     """A problem whose numbers can be replaced by name.
 
     The leading number of a process noise is called ``diffusion[state]``, and that of a sensor's noise
@@ -119,7 +119,7 @@ class Template:
             return None
         return {name: _with_factor(level, values.get(self._noise_name(name))) for name, level in self.noise_std.items()}
 
-    def compiled_once(self, names: list[str]) -> Template:
+    def compiled_once(self, names: list[str]) -> StatedProblem:
         """The same problem, in which those of `names` that would be compiled into the code are parameters."""
         varying = [self._noise_name(name) for name, level in (self.noise_std or {}).items() if _symbols(level)]
         symbols = {name: real_symbol(name) for name in names if name.startswith("diffusion[") or name in varying}
@@ -128,7 +128,7 @@ class Template:
         model, prior, noise_std = self.filled(symbols)
         model = copy.copy(model)
         model.parameters = tuple(sorted([*model.parameters, *symbols]))
-        return Template(model, prior, noise_std, self.shared_noise)
+        return StatedProblem(model, prior, noise_std, self.shared_noise)
 
 
 def _symbols(*expressions: Any) -> set[str]:

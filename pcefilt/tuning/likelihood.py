@@ -21,7 +21,7 @@ Memory = dict[str, np.ndarray]
 _BLOCK_ROWS = 64
 
 
-class Fit(NamedTuple):
+class FilterPass(NamedTuple):
     """One pass of the filter: its innovations and their stds, flat, and what it knew at the end."""
 
     log_likelihood: float
@@ -34,7 +34,7 @@ class Fit(NamedTuple):
         return not math.isfinite(self.log_likelihood)
 
 
-FAILED = Fit(-math.inf, np.zeros(0), np.zeros(0), {})
+FAILED = FilterPass(-math.inf, np.zeros(0), np.zeros(0), {})
 
 
 @dataclass
@@ -55,7 +55,9 @@ class Likelihood:
     passes: int = 0
     last_error: Exception | None = field(default=None, init=False)
 
-    def __call__(self, values: Values, start: int = 0, stop: int | None = None, memory: Memory | None = None) -> Fit:
+    def __call__(
+        self, values: Values, start: int = 0, stop: int | None = None, memory: Memory | None = None
+    ) -> FilterPass:
         """The fit of the rows from `start` to `stop`, given the filter's `memory` of those before."""
         self.passes += 1
         self.on_pass(1)
@@ -67,7 +69,7 @@ class Likelihood:
             return FAILED
         return FAILED if fit.failed else fit
 
-    def _filter(self, problem: Problem, rows: Rows, memory: Memory | None) -> Fit:
+    def _filter(self, problem: Problem, rows: Rows, memory: Memory | None) -> FilterPass:
         run, total, misses, stds = self.method.start(problem, self.t0, self.rows.inputs[0]), 0.0, [], []
         for name, array in (memory or {}).items():
             run.memory[name][...] = array
@@ -79,4 +81,4 @@ class Likelihood:
             measured = ~np.isnan(block.values)
             misses.append(out.innovations[measured])
             stds.append(out.innovation_stds[measured])
-        return Fit(float(total), np.concatenate(misses), np.concatenate(stds), run.memory)
+        return FilterPass(float(total), np.concatenate(misses), np.concatenate(stds), run.memory)

@@ -11,9 +11,9 @@ import pandas as pd
 
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.results.result import Result
-from pcefilt.tuning.free_values import Tunable
+from pcefilt.tuning.free_values import FreeValue
 from pcefilt.tuning.likelihood import Values
-from pcefilt.tuning.optimiser import NEGLIGIBLE, Surface, summit
+from pcefilt.tuning.optimiser import NEGLIGIBLE, Objective, refine_maximum
 
 _FAR = 10.0  # in a coordinate: a factor of 22,000
 _Z = 1.959964
@@ -47,7 +47,7 @@ class Tuned:
     result: Result
     doubts: list[str]
     passes: int
-    _tunables: tuple[Tunable, ...]
+    _free: tuple[FreeValue, ...]
 
     @property
     def standard_errors(self) -> pd.Series:
@@ -60,7 +60,7 @@ class Tuned:
     def summary(self) -> pd.DataFrame:
         """Each value with its standard error and a 95% interval that stays inside its bounds."""
         errors = self.standard_errors
-        ends = [_interval(each, self.values[each.name], errors[each.name]) for each in self._tunables]
+        ends = [_interval(each, self.values[each.name], errors[each.name]) for each in self._free]
         lower, upper = np.transpose(ends)
         return pd.DataFrame({"value": self.values, "std_error": errors, "2.5%": lower, "97.5%": upper})
 
@@ -70,7 +70,7 @@ class Tuned:
         return "\n".join(lines + [f"Doubt: {doubt}" for doubt in self.doubts])
 
 
-def _interval(each: Tunable, value: float, error: float) -> tuple[float, float]:
+def _interval(each: FreeValue, value: float, error: float) -> tuple[float, float]:
     if each.link.is_identity or math.isnan(error):
         return value - _Z * error, value + _Z * error
     centre = each.coordinate(value)
@@ -78,26 +78,26 @@ def _interval(each: Tunable, value: float, error: float) -> tuple[float, float]:
     return each.value(centre - reach), each.value(centre + reach)
 
 
-class Peak(NamedTuple):
+class Maximum(NamedTuple):
     values: dict[str, float]
     covariance: pd.DataFrame
     doubts: list[str]
 
 
-def examine(surface: Surface, values: Values) -> Peak:
+def examine_maximum(objective: Objective, values: Values) -> Maximum:
     """Set aside the values that sit at a bound, and find the covariance of the others."""
-    values, names, doubts, free = dict(values), [each.name for each in surface.tunables], [], []
-    for each in surface.tunables:
-        if (end := _end_reached(surface, each, values)) is None:
+    values, names, doubts, free = dict(values), [each.name for each in objective.free], [], []
+    for each in objective.free:
+        if (end := _end_reached(objective, each, values)) is None:
             free.append(each)
         else:
             values[each.name], doubt = end
             doubts.append(doubt)
     covariance = pd.DataFrame(np.nan, names, names)
     if not free:
-        return Peak(values, covariance, doubts)
-    inner = replace(surface, tunables=tuple(free), others=values)
-    values, spread, unknown = summit(inner, values)
+        return Maximum(values, covariance, doubts)
+    inner = replace(objective, free=tuple(free), others=values)
+    values, spread, unknown = refine_maximum(inner, values)
     slopes = np.array([each.slope(u) for each, u in zip(free, inner.point(values), strict=True)])
     slopes[unknown], names = np.nan, [each.name for each in free]
     covariance.loc[names, names] = spread * np.outer(slopes, slopes)
@@ -107,18 +107,18 @@ def examine(surface: Surface, values: Values) -> Peak:
             f"Not identifiable, and so without a standard error: {listed}. Other values fit the data as well. Hold "
             f"{'one of them' if unknown.sum() > 1 else 'it'} fixed, or measure more."
         )
-    return Peak(values, covariance, doubts)
+    return Maximum(values, covariance, doubts)
 
 
-def _end_reached(surface: Surface, each: Tunable, values: Values) -> tuple[float, str] | None:
+def _end_reached(objective: Objective, each: FreeValue, values: Values) -> tuple[float, str] | None:
     """A value by the bound and a doubt, if the likelihood is as high there, and lower far from there."""
     if each.link.is_identity:
         return None
-    top, centre = surface.likelihood(values).log_likelihood, each.coordinate(values[each.name])
+    top, centre = objective.likelihood(values).log_likelihood, each.coordinate(values[each.name])
 
     def as_good(shift: float) -> bool:
         trial = {**values, each.name: each.value(centre + shift)}
-        return surface.likelihood(trial).log_likelihood > top - NEGLIGIBLE
+        return objective.likelihood(trial).log_likelihood > top - NEGLIGIBLE
 
     for direction, bound in ((-1, each.link.lower), (1, each.link.upper)):
         if as_good(direction * _FAR) and not as_good(-4 * direction * _FAR):
