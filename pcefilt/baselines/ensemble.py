@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pcefilt.algebra.series.transforms import by_row
 from pcefilt.baselines.points_run import PointsRun
 from pcefilt.errors import ModelError, check_count, check_positive
 from pcefilt.estimation.assimilation import assimilate
@@ -179,9 +180,9 @@ class _EnsembleRun(PointsRun):
         return np.random.default_rng([self.method.seed, int(self.streams[0])])
 
     def forecast(self, interval: Interval) -> None:
-        states, parameters = self.model.split(self.members, at_prior=self.at_prior)
-        for span in self.model.spans(interval):
-            states, noise_cov = self.model.points.flow(states, parameters, interval, span)
+        states, parameters = self.split(self.members)
+        for span in self.spans(interval):
+            states, noise_cov = self.points.flow(states, parameters, interval, span)
             if len(noise_cov):
                 states += exact_draws(Noise.from_cov(noise_cov).root(), self.method.members, self._next_rng())
         self.members[: len(states)] = states
@@ -191,8 +192,8 @@ class _EnsembleRun(PointsRun):
         if self.inflation != 1:
             mean = _centred(self.members)[0]
             self.inflated = mean + self.inflation * (self.members - mean)
-        states, parameters = self.model.split(self.inflated, at_prior=self.at_prior)
-        return np.hstack(_centred(self.model.points.sense(states, parameters, self.time[0], self.inputs)))
+        states, parameters = self.split(self.inflated)
+        return np.hstack(_centred(self.points.sense(states, parameters, self.time[0], self.inputs)))
 
     def update(self, innovation: Innovation) -> None:
         mean, anomalies = _centred(self.inflated)
@@ -220,5 +221,5 @@ class _Recorder:
         for row in range(len(rows.times)):
             run.process_row(rows, row, out)
             transforms = run.problem.prior_transforms if run.at_prior else run.problem.transforms
-            self.ensembles.append(np.array([each(line) for each, line in zip(transforms, run.members, strict=True)]))
-        out.note_effort(run.model.points)
+            self.ensembles.append(by_row(transforms, run.members))
+        out.note_effort(run.points)

@@ -62,7 +62,7 @@ class KalmanFilter:
             mean = filtered_mean + gain @ (mean - forecast_mean)
             cov = filtered_cov + gain @ (cov - forecast_cov) @ gain.T
             out.coefficients[row] = np.column_stack([mean, _root(cov)])
-        out.note_effort(run.model.points)
+        out.note_effort(run.points)
         return run.basis, out
 
 
@@ -91,18 +91,18 @@ class _KalmanRun(PointsRun):
         self.mean, self.cov = problem.prior[:, 0].copy(), problem.prior[:, 1:] @ problem.prior[:, 1:].T
         self.memory |= {"mean": self.mean, "cov": self.cov}
 
-    def _probes(self) -> tuple[list[np.ndarray], np.ndarray]:
+    def _probes(self) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
         """The mean and a step from it along each axis, long enough that differences lose no digits."""
         steps = np.abs(self.mean) + np.sqrt(np.abs(np.diag(self.cov)))
         steps[steps < 1e-100] = 1.0
         probes = self.mean[:, None] + np.column_stack([np.zeros(len(steps)), np.diag(steps)])
-        return np.split(probes, [self.model.states]), steps
+        return self.split(probes), steps
 
     def forecast(self, interval: Interval) -> None:
-        states, total = self.model.states, np.eye(len(self.mean))
-        for span in self.model.spans(interval):
+        states, total = len(self.problem.model.states), np.eye(len(self.mean))
+        for span in self.spans(interval):
             (start, parameters), steps = self._probes()
-            moved, noise_cov = self.model.points.flow(start, parameters, interval, span)
+            moved, noise_cov = self.points.flow(start, parameters, interval, span)
             transition = np.eye(len(self.mean))
             transition[:states] = (moved[:, 1:] - moved[:, :1]) / steps
             self.mean[:states], self.cov[:] = moved[:, 0], transition @ self.cov @ transition.T
@@ -113,7 +113,7 @@ class _KalmanRun(PointsRun):
 
     def predict_readings(self) -> np.ndarray:
         (states, parameters), steps = self._probes()
-        readings = self.model.points.sense(states, parameters, self.time[0], self.inputs)
+        readings = self.points.sense(states, parameters, self.time[0], self.inputs)
         self.sensitivity = (readings[:, 1:] - readings[:, :1]) / steps
         return np.column_stack([readings[:, 0], self.sensitivity @ _root(self.cov)])
 

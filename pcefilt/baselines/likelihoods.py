@@ -8,10 +8,11 @@ from typing import Any
 
 import numpy as np
 
-from pcefilt.baselines.points_run import PointModel
+from pcefilt.algebra.series.transforms import by_row
 from pcefilt.errors import DataError, DivergenceError, ModelError
 from pcefilt.estimation.assimilation import Record
-from pcefilt.propagation.points import Interval
+from pcefilt.modelling.sensor import nearest_turn
+from pcefilt.propagation.points import Interval, Points, points_of
 from pcefilt.updates.measurement import Measurement
 from pcefilt.updates.noise import Noise
 from pcefilt.updates.standardised_prior import StandardisedPrior
@@ -20,10 +21,6 @@ from pcefilt.updates.standardised_prior import StandardisedPrior
 def _check_noise(noise: Noise) -> None:
     if noise.is_singular:
         raise DataError("Sampling needs noise on every measured value, but a noise level is zero. Give it a small one.")
-
-
-def _own_units(standardised: StandardisedPrior, coordinates: np.ndarray) -> np.ndarray:
-    return np.array([transform(row) for transform, row in zip(standardised.transforms, coordinates, strict=True)])
 
 
 class RecordLikelihood:
@@ -43,7 +40,7 @@ class RecordLikelihood:
             problem.prior[:, 0], root[:, root.any(axis=0)], list(problem.prior_transforms), (len(root),)
         )
         self.record, self.names, self.size = record, list(problem.dynamics.variables), self.standardised.root.shape[1]
-        self.together, self.alone = PointModel(problem, points), PointModel(problem, 1)
+        self.together, self.alone = (points_of(problem.dynamics, np.full(n, 1 / n)) for n in (points, 1))
         patterns, kinds = np.unique(~np.isnan(record.rows.values), axis=0, return_inverse=True)
         self.groups = [
             (np.flatnonzero(kinds.ravel() == kind), np.flatnonzero(pattern), problem.noise.constant.select(pattern))
@@ -56,34 +53,32 @@ class RecordLikelihood:
 
     def __call__(self, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         coordinates = self.standardised.mean[:, None] + self.standardised.root @ normals
-        initial = _own_units(self.standardised, coordinates)
+        initial, states = by_row(self.standardised.transforms, coordinates), len(self.record.problem.model.states)
         log_likelihoods, final = np.full(normals.shape[1], -np.inf), initial.copy()
         try:
-            log_likelihoods, final[: self.alone.states] = self._run(self.together, coordinates)
+            log_likelihoods, final[:states] = self._run(self.together, coordinates)
         except DivergenceError:  # one point's failure must not reject the others
             for point in range(normals.shape[1]):
                 with suppress(DivergenceError):
                     one = slice(point, point + 1)
-                    log_likelihoods[one], final[: self.alone.states, one] = self._run(self.alone, coordinates[:, one])
+                    log_likelihoods[one], final[:states, one] = self._run(self.alone, coordinates[:, one])
         return log_likelihoods, np.vstack([initial, final])
 
-    def _run(self, model: PointModel, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        rows, readings = self.record.rows, []
-        states, parameters = model.split(coordinates, at_prior=True)
+    def _run(self, points: Points, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        problem, rows, readings = self.record.problem, self.record.rows, []
+        states, parameters = problem.dynamics.at_points(coordinates, problem.prior_transforms, at_prior=True)
         last, held = self.record.t0, rows.inputs[0]
         for time, inputs in zip(rows.times, rows.inputs, strict=True):
             if time > last:
-                states = model.points.flow(states, parameters, Interval(last, time, held, inputs))[0]
-            readings.append(model.points.sense(states, parameters, time, inputs))
+                states = points.flow(states, parameters, Interval(last, time, held, inputs))[0]
+            readings.append(points.sense(states, parameters, time, inputs))
             last, held = time, inputs
-        final = [link(row) for link, row in zip(model.problem.transforms, states, strict=False)]
-        return self._log_density(np.array(readings)), np.array(final)
+        return self._log_density(np.array(readings)), by_row(problem.transforms[: len(states)], states)
 
     def _log_density(self, readings: np.ndarray) -> np.ndarray:
         """Up to a constant, from ``(rows, readings, points)`` predictions."""
         periods, total = self.record.problem.periods[:, None], np.zeros(readings.shape[-1])
-        misses = self.record.rows.values[..., None] - readings[:, : len(periods)]
-        misses -= periods * np.rint(misses / np.where(periods > 0, periods, np.inf))
+        misses = nearest_turn(self.record.rows.values[..., None] - readings[:, : len(periods)], 0.0, periods)
         for rows, sensors, noise in self.groups:
             part = misses[np.ix_(rows, sensors)]
             if readings.shape[1] > len(periods):
@@ -101,20 +96,18 @@ class StaticLikelihood:
     def __init__(
         self, forward: Callable[[Any], Any], standardised: StandardisedPrior, measurement: Measurement, vectorised: bool
     ) -> None:
-        self.forward, self.standardised, self.measurement, self.vectorised = (
-            forward,
-            standardised,
-            measurement,
-            vectorised,
-        )
+        self.forward, self.vectorised = forward, vectorised
+        self.standardised, self.mask = standardised, measurement.mask
         self.values, self.noise = measurement.noise.absorb(measurement.values)
         self.names = [f"x{list(place) or ''}" for place in np.ndindex(standardised.shape)]
         self.size = standardised.root.shape[1]
         _check_noise(self.noise)
 
     def __call__(self, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        values = _own_units(self.standardised, self.standardised.mean[:, None] + self.standardised.root @ normals)
-        points, mask = values.reshape(*self.standardised.shape, -1).copy(), self.measurement.mask
+        values = by_row(
+            self.standardised.transforms, self.standardised.mean[:, None] + self.standardised.root @ normals
+        )
+        points, mask = values.reshape(*self.standardised.shape, -1).copy(), self.mask
         if self.vectorised:
             outputs = np.asarray(self.forward(points), dtype=float)
         else:

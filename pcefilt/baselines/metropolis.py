@@ -25,7 +25,7 @@ MAX_STORED_DRAWS = 200_000_000
 _LARGEST_R_HAT = 1.05
 _ACCEPTANCE = 0.25
 _STAGE_STEPS = 10
-_SURVIVING_SHARE = 0.7  # of the chains, effectively, when the likelihood's weight is raised
+_SURVIVING_FRACTION = 0.7  # of the chains, effectively, when the likelihood's weight is raised
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -181,7 +181,7 @@ class _Walk:
         self.log_likelihoods = self.log_likelihoods[kept]
 
     def step(self) -> float:
-        """Move every chain once, and return the share that accepted."""
+        """Move every chain once, and return the fraction that accepted."""
         proposed = self.points + self.scale * self.root @ self.rng.standard_normal(self.points.shape)
         log_likelihoods, values = self._evaluate(proposed)
         log_prior_ratio = 0.5 * np.sum(self.points**2 - proposed**2, axis=0)
@@ -212,7 +212,7 @@ class _Walk:
         rise, relative = 1 - self.weight, self.log_likelihoods - self.log_likelihoods.max()
         while True:
             odds = np.exp(rise * relative)
-            if at_once or odds.sum() ** 2 >= _SURVIVING_SHARE * len(odds) * (odds @ odds):
+            if at_once or odds.sum() ** 2 >= _SURVIVING_FRACTION * len(odds) * (odds @ odds):
                 break
             rise *= 0.8
         self.weight = 1.0 if rise == 1 - self.weight else self.weight + rise

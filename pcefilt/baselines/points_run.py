@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from itertools import pairwise
 
 import numpy as np
 
@@ -19,39 +18,12 @@ from pcefilt.timeline.estimates import Estimates
 _NOISE_PIECES = 16  # per interval, where noise meets nonlinear dynamics
 
 
-class PointModel:
-    """A problem's model at a fixed number of points, which are ``(variables, points)`` Gaussian coordinates."""
-
-    def __init__(self, problem: Problem, count: int) -> None:
-        executor = getattr(problem.discretisation.propagator, "executor", None)
-        self.problem, self.states = problem, len(problem.model.states)
-        self.points = points_of(problem.dynamics, np.full(count, 1 / count), executor)
-
-    def split(self, coordinates: np.ndarray, *, at_prior: bool) -> tuple[np.ndarray, np.ndarray]:
-        """The states and the parameters, as `Points` takes them."""
-        values = coordinates.copy()
-        for row, (first, later) in enumerate(zip(self.problem.prior_transforms, self.problem.transforms, strict=True)):
-            if row >= self.states:
-                values[row] = first(values[row])
-            elif at_prior and first != later:
-                values[row] = later.inverse(first(values[row]))
-        return values[: self.states], values[self.states :]
-
-    def spans(self, interval: Interval) -> list[tuple[float, float]]:
-        """The pieces of `interval` after each of which process noise is added."""
-        dynamics, pieces = self.problem.dynamics, 1
-        if dynamics.model.diffusion and dynamics.model.is_discrete:
-            pieces = round(interval.length)
-        elif dynamics.model.diffusion and not dynamics.has_linear_drift:
-            pieces = _NOISE_PIECES
-        return [(0.0, interval.length)] if pieces == 1 else list(pairwise(np.linspace(0, interval.length, pieces + 1)))
-
-
 class PointsRun(ABC):
     """A filter that alternates `forecast` and `update`, and reports a mean and a covariance of rank `rank`."""
 
     def __init__(self, problem: Problem, t0: float, inputs: np.ndarray, *, points: int, rank: int) -> None:
-        self.problem, self.model = problem, PointModel(problem, points)
+        executor = getattr(problem.discretisation.propagator, "executor", None)
+        self.problem, self.points = problem, points_of(problem.dynamics, np.full(points, 1 / points), executor)
         self.basis = total_degree_basis((HERMITE,) * rank, 1)
         self.t0, self.time, self.inputs = t0, np.array([t0], dtype=float), np.array(inputs)
         self.memory = {"time": self.time, "inputs": self.inputs}
@@ -65,12 +37,18 @@ class PointsRun(ABC):
         """The factor on the spread before an update at the current time."""
         return 1.0
 
+    def split(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return self.problem.dynamics.at_points(coordinates, self.problem.prior_transforms, at_prior=self.at_prior)
+
+    def spans(self, interval: Interval) -> list[tuple[float, float]]:
+        return self.problem.dynamics.noise_spans(interval.length, _NOISE_PIECES)
+
     def process(self, rows: Rows, out: Estimates) -> None:
         try:
             for row in range(len(rows.times)):
                 self.process_row(rows, row, out)
         finally:
-            out.note_effort(self.model.points)
+            out.note_effort(self.points)
 
     def process_row(self, rows: Rows, row: int, out: Estimates) -> None:
         time, values, inputs = rows.times[row], rows.values[row], rows.inputs[row]

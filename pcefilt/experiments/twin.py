@@ -21,7 +21,7 @@ from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.prior import Prior
 from pcefilt.modelling.rows import as_times, unmeasured_rows
-from pcefilt.modelling.symbols import name_of
+from pcefilt.modelling.symbols import name_of, single_keys
 from pcefilt.parallel import one_thread, run_each
 from pcefilt.simulation.trajectory import simulate
 from pcefilt.warning_capture import recorded_warnings
@@ -146,7 +146,7 @@ def _true_prior(model: BaseModel, prior: Mapping[Any, Any], truth: Any) -> dict[
     if not isinstance(truth, Mapping):
         raise ModelError(f"truth must map states and parameters to their values, got {truth!r}.")
     checked = Prior.read(model, prior)
-    replaced = {name_of(part) for key in truth for part in (key if isinstance(key, tuple) else [key])}
+    replaced = set(map(name_of, single_keys(truth)))
     drawn = {name: value for name, value in (checked.known | checked.variables).items() if name not in replaced}
     return {**drawn, **truth}
 

@@ -7,13 +7,14 @@ entry that is none of those is new.
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
+import numpy as np
+
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.errors import warn_accuracy
-
-_SAME = 0.01  # in stds: a prior that was saved is known only in its Gaussian coordinates
 
 
 class Entry(NamedTuple):
@@ -29,10 +30,17 @@ class Given(NamedTuple):
     mean: float
     std: float
     overrode: bool = False  # whether it took the place of a state's variable
+    is_rough: bool = False  # whether it is known only as a file kept it, in Gaussian coordinates
+
+    @classmethod
+    def of(cls, name: str, variable: RandomVariable) -> Given:
+        series = variable.coefficients  # `std` would warn of what the series of a wide prior loses
+        return cls(name, float(series[0]), float(np.linalg.norm(series[1:])))
 
     def is_like(self, other: Given) -> bool:
-        room = _SAME * self.std + 1e-12 * abs(self.mean)
-        return self.name == other.name and max(abs(self.mean - other.mean), abs(self.std - other.std)) <= room
+        if self.is_rough and self.std and other.std:
+            return abs(self.mean - other.mean) <= 0.25 * max(self.std, other.std)
+        return math.dist(self[1:3], other[1:3]) <= 1e-9 * math.hypot(self.mean, self.std)
 
 
 Origin = frozenset[Given]
@@ -41,7 +49,7 @@ Origin = frozenset[Given]
 
 def latest_entries(entries: Sequence[Entry]) -> tuple[dict[str, RandomVariable], Origin]:
     """The variable that holds for each name, and the origin of a fit that starts from them."""
-    moments = [Given(name, float(variable.mean()), float(variable.std())) for name, _, variable in entries]
+    moments = [Given.of(name, variable) for name, _, variable in entries]
     tags = [getattr(entry.variable, "_origin", None) for entry in entries]
     origin: Origin = frozenset().union(*{tag[1] for tag in tags if tag})
     latest = {entry.name: place for place, entry in enumerate(entries)}

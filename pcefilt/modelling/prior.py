@@ -17,7 +17,7 @@ from pcefilt.algebra.variable import RandomVariable
 from pcefilt.errors import ModelError
 from pcefilt.modelling.base_model import BaseModel, check_model
 from pcefilt.modelling.merging import Entry, Origin, latest_entries
-from pcefilt.modelling.symbols import by_name, name_of
+from pcefilt.modelling.symbols import by_name, name_of, single_keys
 
 
 @dataclass(frozen=True)
@@ -77,7 +77,7 @@ def read_entries(given: Any, names: tuple[str, ...]) -> tuple[dict[str, RandomVa
     if not hasattr(given, "items"):
         raise ModelError(f"The prior must be a mapping keyed by symbol or name, got {given!r}.")
     items = list(given.items())
-    parts = [part for key, _ in items for part in (key if isinstance(key, tuple) else [key])]
+    parts = single_keys(key for key, _ in items)
     by_name(dict.fromkeys(parts), names, "The prior")
     return latest_entries(list(_scalar_entries(items, last_keys={name_of(part): part for part in parts})))
 

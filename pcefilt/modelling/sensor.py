@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import KW_ONLY, dataclass
 from typing import Any, Literal
 
+import numpy as np
+
 from pcefilt.errors import ModelError, check_positive
 
 
@@ -42,3 +44,8 @@ class Sensor:
         check_positive("period", self.period)
         if self.scale == "log":
             raise ModelError("A sensor cannot have both a period and scale='log'. Drop one of them.")
+
+
+def nearest_turn(angles: np.ndarray, centres: np.ndarray | float, period: np.ndarray | float) -> np.ndarray:
+    """`angles` moved by whole periods to be near `centres`. With a period of zero they stay."""
+    return angles - period * np.rint((angles - centres) / np.where(period, period, np.inf))

@@ -38,6 +38,11 @@ def names_of(keys: Any, what: str) -> tuple[str, ...]:
     return names
 
 
+def single_keys(prior: Iterable[Any]) -> list[Any]:
+    """The keys of a prior, with each tuple taken apart."""
+    return [part for key in prior for part in (key if isinstance(key, tuple) else [key])]
+
+
 def by_name(mapping: Any, allowed: Iterable[str], what: str) -> dict[str, Any]:
     """`mapping` keyed by names, all of them `allowed`. A later entry replaces an earlier one, as in a dict."""
     if not hasattr(mapping, "items"):

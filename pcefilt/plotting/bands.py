@@ -14,6 +14,7 @@ from pcefilt.algebra.marginals import normal_quantile
 from pcefilt.errors import ModelError
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.black_box import StateReader
+from pcefilt.modelling.sensor import nearest_turn
 from pcefilt.plotting.source import Plottable
 
 LEVELS = np.array([0.025, 0.25, 0.75, 0.975])
@@ -72,7 +73,3 @@ class Bands:
         logarithmic = self.result.model.sensors[name].scale == "log"
         values = data[rows] * np.exp(shifts) if logarithmic else data[rows] + shifts
         return Band(rows, values[0], values[1:], "one step ahead, with noise")
-
-
-def nearest_turn(angles: np.ndarray, centres: np.ndarray, period: float) -> np.ndarray:
-    return angles - period * np.rint((angles - centres) / period)

@@ -7,7 +7,8 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pcefilt.errors import ModelError
-from pcefilt.plotting.bands import Band, Bands, nearest_turn, variable_read_by
+from pcefilt.modelling.sensor import nearest_turn
+from pcefilt.plotting.bands import Band, Bands, variable_read_by
 from pcefilt.plotting.canvas import ALARM, INK, MUTED, add_legend, chosen, draw_estimate, literal, stacked
 from pcefilt.plotting.source import Plottable
 from pcefilt.plotting.time_axis import TimeAxis

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
+from itertools import pairwise
 
+import numpy as np
 import sympy as sp
 
 from pcefilt.algebra.series.transforms import Transform
@@ -62,6 +64,26 @@ class Dynamics:
     def later_transforms(self, transforms: tuple[Transform, ...]) -> tuple[Transform, ...]:
         """Once time moves on, a state leaves the coordinate of its prior for that of its bounds."""
         return (*map(self.model.link, self.model.states), *transforms[len(self.model.states) :])
+
+    def at_points(
+        self, coordinates: np.ndarray, transforms: Sequence[Transform], *, at_prior: bool
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The states and the parameters as `Points` takes them, from coordinates with the prior's `transforms`."""
+        values, states = coordinates.copy(), self.model.states
+        for row, transform in enumerate(transforms):
+            if row >= len(states):
+                values[row] = transform(values[row])
+            elif at_prior and transform != (link := self.model.link(states[row])):
+                values[row] = link.inverse(transform(values[row]))
+        return values[: len(states)], values[len(states) :]
+
+    def noise_spans(self, length: float, pieces: int) -> list[tuple[float, float]]:
+        """The parts of an interval after each of which process noise is drawn: `pieces`, if the drift is nonlinear."""
+        if self.model.diffusion and self.model.is_discrete:
+            pieces = round(length)
+        elif not self.model.diffusion or self.has_linear_drift:
+            pieces = 1
+        return [(0.0, length)] if pieces == 1 else list(pairwise(np.linspace(0, length, pieces + 1)))
 
     @property
     def reading_count(self) -> int:

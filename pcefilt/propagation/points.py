@@ -9,11 +9,13 @@ from typing import Protocol
 
 import numpy as np
 
+from pcefilt.algebra.series.transforms import by_row
 from pcefilt.codegen.equations import Equations
 from pcefilt.codegen.kernels import pointwise_kernel
 from pcefilt.errors import DivergenceError, ModelError
 from pcefilt.integration import flow
 from pcefilt.modelling.black_box import BlackBoxModel
+from pcefilt.modelling.sensor import nearest_turn
 from pcefilt.propagation.black_box_noise import accumulated, probed_slopes
 from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.propagation.failures import check_outcome
@@ -116,7 +118,7 @@ class _BlackBoxPoints:
         all_parameters = np.empty((len(self._model.parameters), states.shape[1]))
         for row, name in zip(all_parameters, self._model.parameters, strict=True):
             row[:] = values[name]
-        own_units = np.array([link(row) for link, row in zip(self._links, states, strict=True)])
+        own_units = by_row(self._links, states)
         return [(x.copy(), p.copy()) for x, p in zip(own_units.T, all_parameters.T, strict=True)]
 
     def flow(
@@ -158,7 +160,7 @@ class _BlackBoxPoints:
                 f"step must return one value for each of {self._model.states}, got shape {outputs.shape[:-1]}."
             )
         outputs = outputs.reshape(states.shape)
-        following = np.array([link.inverse(row) for link, row in zip(self._links, outputs, strict=True)])
+        following = by_row([link.inverse for link in self._links], outputs)
         if not np.isfinite(following).all():
             row, point = np.argwhere(~np.isfinite(following))[0]
             raise DivergenceError(
@@ -188,6 +190,6 @@ class _BlackBoxPoints:
                     )
                 values = np.log(values)
             if sensor.period:
-                values = values - sensor.period * np.rint((values - values[0]) / sensor.period)
+                values = nearest_turn(values, values[0], sensor.period)
             readings.append(values)
         return np.array(readings).reshape(len(readings), len(calls))

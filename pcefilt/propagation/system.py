@@ -152,13 +152,8 @@ class _NonIntrusiveSystem(System):
             self.workspace.set(status=NOT_FINITE)
 
     def _at_nodes(self) -> tuple[np.ndarray, np.ndarray]:
-        values, states = self.expansion @ self._design.polynomials, len(self.links)
-        for row, transform in enumerate(self.transforms):
-            if row >= states:
-                values[row] = transform(values[row])
-            elif self.workspace.record["at_prior"] and transform != self.links[row]:
-                values[row] = self.links[row].inverse(transform(values[row]))
-        return values[:states], values[states:]
+        coordinates, at_prior = self.expansion @ self._design.polynomials, bool(self.workspace.record["at_prior"])
+        return self.dynamics.at_points(coordinates, self.transforms, at_prior=at_prior)
 
     def _flow(self) -> None:
         workspace = self.workspace

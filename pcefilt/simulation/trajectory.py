@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from itertools import pairwise
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from pcefilt.algebra.series.transforms import by_row
 from pcefilt.algebra.variable import stack
 from pcefilt.errors import DivergenceError, ModelError
 from pcefilt.integration.integrators import Adaptive
@@ -18,7 +18,7 @@ from pcefilt.modelling.prior import Prior
 from pcefilt.modelling.rows import as_times, unmeasured_rows
 from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.propagation.dynamics import Dynamics
-from pcefilt.propagation.points import Interval, Points, points_of
+from pcefilt.propagation.points import Interval, points_of
 from pcefilt.updates.noise import Noise
 
 _NOISE_PIECES = 32  # per interval, where noise meets nonlinear dynamics
@@ -44,21 +44,24 @@ def simulate(
     dynamics = Dynamics(model, prior.known, integrator or Adaptive(), noise.expressions, precise=True)
     points, links = points_of(dynamics, np.ones(1)), [model.link(name) for name in model.states]
     start, parameters = np.split(_draw(model, prior, rng)[:, None], [len(links)])
-    states = np.array([link.inverse(value) for link, value in zip(links, start, strict=True)])
+    states = by_row([link.inverse for link in links], start)
     pieces = max(_NOISE_PIECES, _LEAST_NOISE_PIECES // len(rows.times))
     path, readings = [], []
     for row, time in enumerate(rows.times):
         try:
             if row and time > rows.times[row - 1]:
                 interval = Interval(rows.times[row - 1], time, rows.inputs[row - 1], rows.inputs[row])
-                states = _noisy_flow(dynamics, points, states, parameters, interval, pieces, rng)
+                for span in dynamics.noise_spans(interval.length, pieces):
+                    states, gained = points.flow(states, parameters, interval, span)
+                    if model.diffusion:
+                        states += Noise.from_cov(gained).root() @ rng.standard_normal(states.shape)
             if wanted[row]:
                 path.append(states[:, 0])
                 readings.append(points.sense(states, parameters, time, rows.inputs[row])[:, 0])
         except DivergenceError as error:
             raise DivergenceError(f"The simulation failed at time {time:g}. {error}", time) from error
     index = pd.Index(times, name="time")
-    truth = {name: link(values) for name, link, values in zip(model.states, links, np.transpose(path), strict=True)}
+    truth = dict(zip(model.states, by_row(links, np.transpose(path)), strict=True))
     truth |= dict(zip(dynamics.uncertain, parameters[:, 0], strict=True))
     data = _measure(model, np.array(readings), noise, rng) | dict(zip(model.inputs, rows.inputs[wanted].T, strict=True))
     return pd.DataFrame(data, index), pd.DataFrame(truth, index)
@@ -74,26 +77,6 @@ def _draw(model: BaseModel, prior: Prior, rng: np.random.Generator) -> np.ndarra
     raise ModelError(
         f"None of {_MOST_DRAWS} draws from the prior lies inside the bounds {model.bounds}. Move the prior."
     )
-
-
-def _noisy_flow(
-    dynamics: Dynamics,
-    points: Points,
-    states: np.ndarray,
-    parameters: np.ndarray,
-    interval: Interval,
-    pieces: int,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    if not dynamics.model.diffusion:
-        return points.flow(states, parameters, interval)[0]
-    if dynamics.model.is_discrete or dynamics.has_linear_drift:
-        pieces = round(interval.length) if dynamics.model.is_discrete else 1
-    edges = np.linspace(0.0, interval.length, pieces + 1)
-    for first, last in pairwise(edges):
-        states, noise_cov = points.flow(states, parameters, interval, (first, last))
-        states = states + Noise.from_cov(noise_cov).root() @ rng.standard_normal(states.shape)
-    return states
 
 
 def _measure(model: BaseModel, readings: np.ndarray, noise: SensorNoise, rng: np.random.Generator) -> dict[str, Any]:

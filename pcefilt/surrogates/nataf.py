@@ -11,6 +11,7 @@ from functools import lru_cache
 import numpy as np
 
 from pcefilt.algebra.distributions.conversion import quantile_series
+from pcefilt.algebra.distributions.coordinates import triangular_root
 from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.algebra.polynomials.quadrature import scattered_rule
 
@@ -65,7 +66,7 @@ def _unit_rows(rows: np.ndarray) -> np.ndarray:
 def _coupled(series: np.ndarray, anomalies: np.ndarray, basis: Basis) -> np.ndarray:
     """All terms but the constant, for marginals shaped like `series` and the covariance ``anomalies·anomaliesᵀ``."""
     count, series = len(series), _unit_rows(series)
-    root = _lower_root(_unit_rows(anomalies))
+    root = triangular_root(_unit_rows(anomalies))
     directions = _score_directions(series, root @ root.T)
     columns, powers, multiplicities = _terms_in_first_germs(basis, count)
     # ψ_k(l·ξ) = Σ √(k!/α!) l^α ψ_α(ξ) over |α| = k, for a unit vector l.
@@ -78,13 +79,6 @@ def _coupled(series: np.ndarray, anomalies: np.ndarray, basis: Basis) -> np.ndar
     return coupled
 
 
-def _lower_root(rows: np.ndarray) -> np.ndarray:
-    """The square, lower triangular L with ``L·Lᵀ = rows·rowsᵀ``, also where that is singular."""
-    upper, root = np.asarray(np.linalg.qr(rows.T, mode="r")), np.zeros((len(rows), len(rows)))
-    root[:, : len(upper)] = upper.T * np.copysign(1.0, np.diag(upper))
-    return root
-
-
 def _score_directions(series: np.ndarray, correlation: np.ndarray) -> np.ndarray:
     """Unit rows L for ``κ = L·ξ``. The correlations ρ of the κ solve ``Σ_k a_ik a_jk ρ^k = correlation_ij``."""
     products, orders = series[:, None] * series, np.arange(1, series.shape[1] + 1)
@@ -93,7 +87,7 @@ def _score_directions(series: np.ndarray, correlation: np.ndarray) -> np.ndarray
         terms = products * rho[..., None] ** (orders - 1)
         rho = np.clip(rho - (rho * terms.sum(axis=2) - correlation) / np.maximum(terms @ orders, 0.1), -1.0, 1.0)
     values, vectors = np.linalg.eigh(rho)
-    return _lower_root(_unit_rows(vectors * np.sqrt(np.maximum(values, 0.0))))
+    return triangular_root(_unit_rows(vectors * np.sqrt(np.maximum(values, 0.0))))
 
 
 @lru_cache(maxsize=8)

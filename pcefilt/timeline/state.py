@@ -16,7 +16,7 @@ from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import Germ, new_germs
 from pcefilt.algebra.polynomials.quadrature import scattered_rule
-from pcefilt.algebra.series.transforms import Transform
+from pcefilt.algebra.series.transforms import Transform, by_row
 from pcefilt.algebra.variable import RandomVariable, stack
 from pcefilt.errors import ModelError, check_count, suggestion
 from pcefilt.modelling.merging import Given, Origin
@@ -45,10 +45,9 @@ class State(Mapping[str, RandomVariable]):
     @cached_property
     def _inherited(self) -> Origin:
         """The origin of the states that follow. A prior from a file that kept none stands for what was given."""
-        if self.origin:
-            return self.origin
-        means, stds = moments_in_own_units(self.coefficients[None], self.basis, self.transforms)
-        return frozenset(map(Given, self.names, means[0].tolist(), stds[0].tolist()))
+        return self.origin or frozenset(
+            Given.of(name, variable)._replace(is_rough=True) for name, variable in self.items()
+        )
 
     @cached_property
     def latent(self) -> RandomVariable:
@@ -97,10 +96,7 @@ class State(Mapping[str, RandomVariable]):
     def sample(self, size: int, rng: int | np.random.Generator | None = None) -> pd.DataFrame:
         """`size` joint draws, with a column per variable. `rng` is a seed or a NumPy generator."""
         check_count("size", size, 0)
-        draws = self.latent.sample(size, rng).T
-        return pd.DataFrame(
-            {name: transform(row) for name, transform, row in zip(self.names, self.transforms, draws, strict=True)}
-        )
+        return pd.DataFrame(by_row(self.transforms, self.latent.sample(size, rng).T).T, columns=list(self.names))
 
     def scattered(self, count: int) -> dict[str, np.ndarray]:
         """The variables at `count` fixed, evenly scattered points of their joint distribution."""
@@ -130,10 +126,7 @@ def moments_in_own_units(
     coefficients: np.ndarray, basis: Basis, transforms: tuple[Transform, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The means and standard deviations of ``(rows, variables, terms)`` coefficients after `transforms`."""
-    means, stds = (
-        coefficients[..., 0].copy(),
-        np.sqrt(np.vecdot(coefficients[..., 1:], coefficients[..., 1:])),
-    )
+    means, stds = coefficients[..., 0].copy(), np.sqrt(np.vecdot(coefficients[..., 1:], coefficients[..., 1:]))
     for column, transform in enumerate(transforms):
         if transform.is_identity:
             continue
@@ -154,10 +147,7 @@ def quantiles_in_own_units(
     coefficients: np.ndarray, basis: Basis, transforms: tuple[Transform, ...], probabilities: np.ndarray
 ) -> np.ndarray:
     """``(probabilities, rows, variables)`` quantiles, likewise."""
-    quantiles, scores = (
-        np.empty((len(probabilities), *coefficients.shape[:2])),
-        normal_quantile(probabilities)[:, None],
-    )
+    quantiles, scores = np.empty((len(probabilities), *coefficients.shape[:2])), normal_quantile(probabilities)[:, None]
     for column, transform in enumerate(transforms):
         series = coefficients[:, column]
         if _is_gaussian(series, basis):

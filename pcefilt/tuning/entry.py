@@ -21,7 +21,7 @@ from pcefilt.io.reader.reading import read_data
 from pcefilt.modelling.base_model import BaseModel, check_model
 from pcefilt.modelling.prior import Prior
 from pcefilt.modelling.rows import Rows
-from pcefilt.modelling.symbols import by_name, name_of, names_of
+from pcefilt.modelling.symbols import by_name, name_of, names_of, single_keys
 from pcefilt.progress import progress_bar
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.results.result import Result
@@ -157,7 +157,7 @@ def _searched_prior(prior: Any, ranges: Mapping[str, tuple[float, float]]) -> An
     """The prior, in which a searched parameter need not have an entry."""
     if not hasattr(prior, "items"):
         return prior
-    given = {name_of(part) for key in dict(prior) for part in (key if isinstance(key, tuple) else [key])}
+    given = set(map(name_of, single_keys(dict(prior))))
     return dict(prior) | {name: sum(pair) / 2 for name, pair in ranges.items() if name not in given}
 
 

@@ -53,6 +53,12 @@ def test_tutorial(path):
     assert plt.get_fignums()
 
 
+def test_there_are_pages_and_tutorials_to_run():
+    assert ROOT / "README.md" in filter(blocks, PAGES)
+    assert len(list(filter(blocks, PAGES))) > 5
+    assert len(list(ROOT.glob("tutorials/*.py"))) > 5
+
+
 def test_docstrings():
     names = {"np": np, "pd": pd, "pf": pf, "sp": sp}
     outcomes = {name: doctest.testmod(importlib.import_module(name), globs=names) for name in MODULES}

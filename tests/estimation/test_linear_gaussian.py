@@ -41,7 +41,7 @@ def test_any_lag_and_iteration_count_equal_kalman_without_the_linear_shortcut(la
         pf.GaussNewton(lag=lag, iterations=iterations, tolerance=1e-12),
     )
     result = pf.assimilate(case.model, case.prior, case.data, method=method, **case.options)
-    assert result.diagnostics["iterations"].max() >= min(iterations, 2) or lag == 1
+    assert result.diagnostics["iterations"].max() >= (1 if lag == 1 else min(iterations, 2))
     assert_matches(result, case.filtered)
     assert result.log_likelihood == pytest.approx(case.log_likelihood, rel=1e-8)
 

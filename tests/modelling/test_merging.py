@@ -6,8 +6,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import sympy as sp
+from scipy import stats
 
 import pcefilt as pf
+from pcefilt.io.archive import read_archive, write_archive
 from pcefilt.modelling.prior import Prior
 
 x, k, t = sp.symbols("x k t")
@@ -17,6 +19,7 @@ X, K = sp.Function("x")(t), sp.Symbol("k", positive=True)
 PRIORS = {
     "symbols": lambda: {x: pf.normal(1, 0.2), k: pf.lognormal(-0.7, 0.3)},
     "a number": lambda: {x: 1.0, k: pf.uniform(0.2, 0.9)},
+    "wide": lambda: {x: pf.random_variable(stats.gamma(2)), k: pf.lognormal(-0.7, 1.2)},
     "a tuple": lambda: {(x, k): pf.multivariate_normal([1, 0.5], np.diag([0.04, 0.01]))},
     "x(t)": lambda: {X: pf.normal(1, 0.2), K: pf.normal(0.5, 0.1)},
     "names": lambda: {"x": pf.normal(1, 0.2), "k": pf.normal(0.5, 0.1)},
@@ -43,6 +46,14 @@ def loaded(prior, folder):
     return pf.load(folder / "result.npz").final
 
 
+def loaded_without_origin(prior, folder):
+    fit(prior).save(folder / "result.npz")
+    kind, header, arrays = read_archive(folder / "result.npz")
+    del header["origin"]
+    write_archive(folder / "result.npz", kind, header, arrays)
+    return pf.load(folder / "result.npz").final
+
+
 STATES = {
     "final": lambda prior, _: fit(prior).final,
     "at": lambda prior, _: fit(prior).at(1.0),
@@ -53,6 +64,7 @@ STATES = {
     "pickled": lambda prior, _: pickle.loads(pickle.dumps(fit(prior))).final,
     "tracked": tracked,
     "loaded": loaded,
+    "older file": loaded_without_origin,
 }
 
 

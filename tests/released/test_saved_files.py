@@ -20,6 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore::pcefilt.errors.AccuracyWarning"
 
 def samples(kind):
     paths = [path for path in EXPECTED if path.name.startswith(kind)]
+    assert paths, f"no saved sample starts with {kind!r}"
     return pytest.mark.parametrize("path", paths, ids=lambda path: f"{path.parent.name}/{path.stem}")
 
 

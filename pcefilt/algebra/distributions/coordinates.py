@@ -66,7 +66,7 @@ def gaussian_coordinates(
         loadings[np.array(rows)[:, None], columns] = linear
         residuals.append(np.zeros((count, len(rows))))
         residuals[-1][rows] = rest
-    return mean, spread[:, None] * _triangular_root(np.hstack([loadings, *residuals])), transforms
+    return mean, spread[:, None] * triangular_root(np.hstack([loadings, *residuals])), transforms
 
 
 def _coordinate(marginal: Marginal, lower: float, upper: float) -> tuple[Transform, float, float]:
@@ -113,12 +113,12 @@ def _regress_scores(group: list[Marginal]) -> tuple[np.ndarray, np.ndarray, np.n
         # Only on its own germs, so that what is independent stays exactly uncorrelated.
         linear[row, own] = np.linalg.lstsq(normals[own].T, rest[row])[0]
         rest[row] -= linear[row, own] @ normals[own]
-    root = _triangular_root(rest * np.sqrt(weights))
+    root = triangular_root(rest * np.sqrt(weights))
     norms = np.linalg.norm(np.hstack([linear, root]), axis=1, keepdims=True)
     return columns, linear / norms, root / norms
 
 
-def _triangular_root(factor: np.ndarray) -> np.ndarray:
+def triangular_root(factor: np.ndarray) -> np.ndarray:
     """A square lower-triangular L with ``L Lᵀ = factor factorᵀ``, found without squaring anything."""
     rows, columns = factor.shape
     upper: Any = np.linalg.qr(np.pad(factor, [(0, 0), (0, max(rows - columns, 0))]).T, mode="r")

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -82,3 +83,8 @@ class Transform:
 
 
 IDENTITY = Transform()
+
+
+def by_row(maps: Iterable[Callable[[np.ndarray], np.ndarray]], rows: np.ndarray) -> np.ndarray:
+    """Each of `rows` through its own transform, or the inverse of one."""
+    return np.array([each(row) for each, row in zip(maps, rows, strict=True)])

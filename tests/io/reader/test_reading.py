@@ -291,6 +291,7 @@ def test_damaged_text_is_read_or_refused_but_never_crashes(read):
     rng = random.Random(0)
     texts = [text for text in SAME.values() if isinstance(text, str) and text.isascii()]
     texts += [dated("13/01/2024 10:00", "14/01/2024 11:00"), dated("10:00", "11:00"), dated("3 May 2024")]
+    accepted = 0
     for _ in range(1000):
         text = list(rng.choice(texts))
         for _ in range(rng.randint(1, 6)):
@@ -301,7 +302,10 @@ def test_damaged_text_is_read_or_refused_but_never_crashes(read):
         except DataError:
             continue
         assert frame.index.is_monotonic_increasing
+        assert frame.size
         assert not np.isinf(frame.to_numpy()).any()
+        accepted += 1
+    assert 100 < accepted < 1000
 
 
 def workbook(path, **sheets):
