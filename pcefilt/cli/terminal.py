@@ -9,6 +9,7 @@ import traceback
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
+from functools import cache
 from typing import TYPE_CHECKING, Any
 
 from pcefilt.errors import PcefiltError
@@ -107,18 +108,8 @@ def plain_warnings() -> Iterator[None]:
 @contextmanager
 def compilation_notice() -> Iterator[None]:
     """Explain the wait, if anything has to be compiled."""
-    from numba.core import event
+    from pcefilt.compilation.numba_internals import on_compilation
 
-    class Notice(event.Listener):
-        given = False
-
-        def on_start(self, _: event.Event) -> None:
-            if not self.given:
-                self.given = True
-                note("Compiling: some seconds on a first run, less for a new model. Later runs reuse the code.")
-
-        def on_end(self, _: event.Event) -> None:
-            """Nothing is said when it ends."""
-
-    with event.install_listener("numba:compile", Notice()):
+    notice = "Compiling: some seconds on a first run, less for a new model. Later runs reuse the code."
+    with on_compilation(cache(lambda: note(notice))):  # said once
         yield

@@ -12,6 +12,7 @@ import sympy as sp
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.codegen.galerkin_plan import polynomial_degree
 from pcefilt.codegen.kernels import Symbols
+from pcefilt.codegen.regimes import Break, jumps_of, known_switches
 from pcefilt.codegen.scalar_code import FiniteOrZero, Unwrapped
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import real_symbol
@@ -46,6 +47,7 @@ class Equations:
         }
         self.symbols = Symbols(numbered["x"], numbered["p"], numbered["k"], numbered["u"], numbered["t"][0])
         self._unknowns, self._discrete = frozenset(self.symbols.unknowns), model.is_discrete
+        self.moving = frozenset(numbered["t"] + (numbered["u"] if model.interpolation == "linear" else ()))
         links = dict(zip(self.symbols.states, map(model.link, model.states), strict=True))
         in_links = {state: _from_coordinate(link, state) for state, link in links.items() if not link.is_identity}
 
@@ -107,18 +109,10 @@ class Equations:
         return any(self.symbols.time in value.free_symbols for value in self.drift + self.noise_variances)
 
     @cached_property
-    def _thresholds(self) -> list[sp.Expr]:
-        """The expressions at whose zeros, or whole values, the right-hand side jumps."""
-        found = set()
-        for value in self.drift + self.noise_variances:
-            found |= {step.args[0] for step in value.atoms(*_STEPS, sp.Mod)}
-            found |= {test.lhs - test.rhs for test in value.atoms(sp.core.relational.Relational)}
-        return sorted(found, key=sp.default_sort_key)
-
-    @cached_property
     def jumps(self) -> bool:
         """Whether the right-hand side is discontinuous in an unknown."""
-        return any(self._degree(threshold) != 0 for threshold in self._thresholds)
+        parts = (part for value in self.drift + self.noise_variances for part in sp.preorder_traversal(value))
+        return any(self._degree(threshold) != 0 for part in parts for _, threshold in jumps_of(part))
 
     @cached_property
     def is_smooth(self) -> bool:
@@ -127,13 +121,9 @@ class Equations:
         return not self.jumps and all(self._degree(kink) == 0 for kink in kinks)
 
     @cached_property
-    def switch_times(self) -> tuple[sp.Expr, ...]:
-        """The times, in terms of known parameters, at which the right-hand side jumps."""
-        time, fixed = self.symbols.time, {self.symbols.time, *self.symbols.known}
-        linear = [
-            t for t in self._thresholds if t.free_symbols <= fixed and polynomial_degree(t, frozenset([time])) == 1
-        ]
-        return () if self._discrete else tuple(-t.xreplace({time: sp.S.Zero}) / t.diff(time) for t in linear)
+    def switches(self) -> tuple[Break, ...]:
+        """Where the right-hand side jumps or has a kink at times that are known."""
+        return () if self._discrete else known_switches(self.drift + self.noise_variances, self.symbols, self.moving)
 
     @cached_property
     def jacobian(self) -> dict[tuple[int, int], sp.Expr]:

@@ -2,22 +2,21 @@
 
 from __future__ import annotations
 
-import math
-from collections.abc import Iterator, Mapping, Sequence
+import linecache
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import groupby
-from typing import Any
 
-import numpy as np
 import sympy as sp
 
 from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.codegen.galerkin_plan import Plan, Product
 from pcefilt.codegen.products import tabled_product, triple_table, unrolled_product
-from pcefilt.codegen.scalar_code import Unwrapped, to_code
-from pcefilt.compilation import addressed, pointers
+from pcefilt.codegen.scalar_code import Unwrapped, namespace, to_code
+from pcefilt.compilation import JIT_ENABLED, addressed, pointers
 from pcefilt.compilation.cache import digest
+from pcefilt.compilation.numba_internals import WITHOUT_ARRAYS
 from pcefilt.integration import nodes
 
 _LANES = (1, 2, 4, 8)
@@ -40,15 +39,23 @@ class Symbols:
     def unknowns(self) -> tuple[sp.Symbol, ...]:
         return self.states + self.parameters
 
+    def scalars(self, time: str, elapsed: str) -> dict[sp.Symbol, str]:
+        """Code for all other symbols, from that for the time and for the time elapsed in the interval."""
+        scalars = {self.time: time} | {
+            known: f"doubles(context.known)[{place}]" for place, known in enumerate(self.known)
+        }
+        for place, name in enumerate(self.inputs):
+            scalars[name] = f"(doubles(context.inputs)[{place}] + {elapsed} * doubles(context.input_slopes)[{place}])"
+        return scalars
+
 
 @dataclass(frozen=True)
 class Kernel:
     """A compiled function of signature `context.EXPRESSIONS`, with the scratch rows that it needs."""
 
-    function: Any
-    source: str
-    term_rows: int = 0
-    node_rows: int = 0
+    function: Callable[..., None]
+    term_rows: int
+    node_rows: int
 
 
 @lru_cache(maxsize=256)
@@ -56,7 +63,7 @@ def pointwise_kernel(expressions: tuple[sp.Expr, ...], symbols: Symbols) -> Kern
     """A kernel that evaluates `expressions` on each column by itself."""
     writers = []
     for first, part in _parts(expressions):
-        writer = _Writer(part, symbols, "c.width")
+        writer = _Writer(part, symbols, "context.width")
         sources = {state: f"x[{row} * M + q]" for row, state in enumerate(symbols.states)}
         sources |= {parameter: f"p[{row} * M + q]" for row, parameter in enumerate(symbols.parameters)}
         writer.point_loop({f"out[{first + row} * M + {{}}]": value for row, value in enumerate(part)}, sources, "M")
@@ -98,12 +105,10 @@ class _Writer:
 
     def __init__(self, expressions: Sequence[sp.Expr], symbols: Symbols, width: str) -> None:
         self.symbols = symbols
-        self.lines = [f"M = {width}", "p = doubles(c.parameters)"]
+        self.lines = [f"M = {width}", "p = doubles(context.parameters)"]
         self.term_rows = self.node_rows = 0
-        scalars = {symbols.time: "min(max(c.start + elapsed, c.earliest), c.latest)"}
-        scalars |= {known: f"doubles(c.known)[{place}]" for place, known in enumerate(symbols.known)}
-        for place, name in enumerate(symbols.inputs):
-            scalars[name] = f"doubles(c.inputs)[{place}] + elapsed * doubles(c.input_slopes)[{place}]"
+        elapsed = "min(max(elapsed, context.earliest), context.latest)"
+        scalars = symbols.scalars(f"context.start + {elapsed}", elapsed)
         self.names: dict[sp.Symbol, str] = {}
         for symbol in _used(scalars, expressions):
             self.names[symbol] = f"s{len(self.names)}"
@@ -132,7 +137,7 @@ class _Writer:
 
 class _GalerkinWriter(_Writer):
     def __init__(self, expressions: Sequence[sp.Expr], symbols: Symbols, basis: Basis | None) -> None:
-        super().__init__(expressions, symbols, "c.width" if basis is None else str(basis.size))
+        super().__init__(expressions, symbols, "context.width" if basis is None else str(basis.size))
         self.basis = basis
         # The coefficient of each row at the term "{}".
         self.rows = {state: f"x[{self._times_width(row)} + {{}}]" for row, state in enumerate(symbols.states)}
@@ -156,7 +161,7 @@ class _GalerkinWriter(_Writer):
 
     def _allocate(self, name: str, rows: int) -> None:
         if self.basis is None:
-            self.lines.append(f"{name} = shifted(doubles(c.scratch), {self.term_rows} * M)")
+            self.lines.append(f"{name} = shifted(doubles(context.scratch), {self.term_rows} * M)")
             self.term_rows += -(-rows // _LANES[-1]) * _LANES[-1]  # keeps every block aligned
         else:
             self.lines.append(f"{name} = stack_doubles({self._times_width(rows)})")
@@ -184,62 +189,68 @@ class _GalerkinWriter(_Writer):
             operands[f"right[{lanes} * {{}} + {lane}]"] = product.right
         self._combine(plan, operands)
         self._allocate(name, lanes)
-        table = ", M, c.triple_count, integers(c.triples), doubles(c.triple_values)" if self.basis is None else ""
+        table = (
+            ", M, context.triple_count, integers(context.triples), doubles(context.triple_values)"
+            if self.basis is None
+            else ""
+        )
         self.lines.append(f"multiply{lanes}(left, right, {name}{table})")
         self.rows |= {product.row: f"{name}[{lanes} * {{}} + {lane}]" for lane, product in enumerate(batch)}
 
     def _project(self, terms: Mapping[sp.Expr, sp.Symbol]) -> None:
         self._allocate("projected", len(terms))
-        self.lines += ["Q = c.node_count", f"values = shifted(doubles(c.scratch), {self.term_rows} * M)"]
-        sources = {
-            name: f"doubles(c.parameter_nodes)[{row} * Q + q]" for row, name in enumerate(self.symbols.parameters)
-        }
+        self.lines += ["Q = context.node_count", f"values = shifted(doubles(context.scratch), {self.term_rows} * M)"]
+        self.lines.append("p_nodes = doubles(context.parameter_nodes)")
+        sources = {name: f"p_nodes[{row} * Q + q]" for row, name in enumerate(self.symbols.parameters)}
         self.node_rows = len(terms)
         for state in _used(dict.fromkeys(self.symbols.states), list(terms)):
             row = self.symbols.states.index(state)
-            self.lines.append(f"to_nodes(c, shifted(x, {row} * M), shifted(values, {self.node_rows} * Q))")
+            self.lines.append(f"to_nodes(context, shifted(x, {row} * M), shifted(values, {self.node_rows} * Q))")
             sources[state] = f"values[{self.node_rows} * Q + q]"
             self.node_rows += 1
         self.point_loop({f"values[{row} * Q + {{}}]": term for row, term in enumerate(terms)}, sources, "Q")
         self.lines += [
             f"for m in range({len(terms)}):",
-            "    from_nodes(c, shifted(values, m * Q), shifted(projected, m * M))",
+            "    from_nodes(context, shifted(values, m * Q), shifted(projected, m * M))",
         ]
         self.rows |= {name: f"projected[{self._times_width(row)} + {{}}]" for row, name in enumerate(terms.values())}
 
 
-def _used(candidates: Mapping[sp.Symbol, Any], expressions: Sequence[sp.Expr]) -> list[sp.Symbol]:
+def _used(candidates: Mapping[sp.Symbol, object], expressions: Sequence[sp.Expr]) -> list[sp.Symbol]:
     present = set().union(*(expression.free_symbols for expression in expressions))
     return [symbol for symbol in candidates if symbol in present]
 
 
 _RUNTIME = {
     "__name__": __name__,
-    "math": math,
-    "np": np,
     "doubles": pointers.doubles,
     "integers": pointers.integers,
     "shifted": pointers.shifted,
     "stack_doubles": pointers.stack_doubles,
     "to_nodes": nodes.to_nodes,
     "from_nodes": nodes.from_nodes,
-    "finite_or_zero": nodes.finite_or_zero,
 }
 
 
-def _compile(writers: Sequence[_Writer], helpers: Mapping[str, Any], variant: object = None) -> Kernel:
-    namespace: dict[str, Any] = {**_RUNTIME, **helpers}
-    sources = []
+def _compile(writers: Sequence[_Writer], helpers: Mapping[str, object], variant: object = None) -> Kernel:
+    kernel = compile_function([writer.lines for writer in writers], helpers, variant)
+    return Kernel(kernel, max(each.term_rows for each in writers), max(each.node_rows for each in writers))
 
-    def define(lines: list[str]) -> str:
-        name = f"model_{digest(lines, variant)}"
-        sources.append("\n    ".join([f"def {name}(c, elapsed, x, out):", *lines]))
-        exec(compile(sources[-1], f"<{name}>", "exec"), namespace)
+
+def compile_function(
+    bodies: Sequence[list[str]], helpers: Mapping[str, object] | None = None, variant: object = None
+) -> Callable[..., None]:
+    """A function of signature `context.EXPRESSIONS` that runs all `bodies`. `variant` tells what `helpers` do."""
+    scope = namespace(JIT_ENABLED) | _RUNTIME | dict(helpers or {})
+
+    def define(lines: list[str]) -> tuple[str, Callable[..., None]]:
+        name, made = f"model_{digest(lines, variant)}", dict[str, Callable[..., None]]()
+        source = "\n    ".join([f"def {name}(context, elapsed, x, out):", *lines])
+        linecache.cache[f"pcefilt-{name}"] = (len(source), None, source.splitlines(True), name)  # for debuggers
+        exec(compile(source, f"pcefilt-{name}", "exec"), scope, made)
         # A model's own sums keep their order: (x - 1e9) + y must not become x + (y - 1e9).
-        namespace[name] = addressed(namespace[name], fastmath=frozenset({"contract", "nsz"}), _nrt=False)
-        return name
+        scope[name] = function = addressed(made[name], fastmath=frozenset({"contract", "nsz"}), **WITHOUT_ARRAYS)
+        return name, function
 
-    names = [define(writer.lines) for writer in writers]
-    entry = names[0] if len(names) == 1 else define([f"{name}(c, elapsed, x, out)" for name in names])
-    term_rows, node_rows = (max(getattr(writer, rows) for writer in writers) for rows in ("term_rows", "node_rows"))
-    return Kernel(namespace[entry], "\n\n".join(sources), term_rows, node_rows)
+    parts = [define(lines) for lines in bodies]
+    return (parts[0] if len(parts) == 1 else define([f"{name}(context, elapsed, x, out)" for name, _ in parts]))[1]

@@ -9,20 +9,20 @@ from collections import defaultdict
 from collections.abc import Callable
 from functools import cache
 from itertools import permutations
-from typing import Any
 
 import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
 from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.algebra.polynomials.triples import symmetric_triples
-from pcefilt.compilation.pointers import DOUBLES
+from pcefilt.compilation.decorators import compiled_as
+from pcefilt.compilation.numba_internals import emit_loop
+from pcefilt.compilation.pointers import DOUBLES, INTEGERS, Pointer, stack_room
 
 _FUSED = ("contract",)
 _INDEX = ir.IntType(64)
+_ROLES = ((0, 1, 2), (0, 2, 1), (1, 2, 0))  # two terms of a triple add to the third
 
 
 @cache
@@ -39,25 +39,25 @@ def triple_table(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
 class _Lanes:
     """Emits vector instructions."""
 
-    def __init__(self, builder: Any, lanes: int) -> None:
+    def __init__(self, builder: ir.IRBuilder, lanes: int) -> None:
         self.builder = builder
         self.type = ir.VectorType(ir.DoubleType(), lanes)
 
-    def _address(self, pointer: Any, term: Any) -> Any:
+    def _address(self, pointer: ir.Value, term: ir.Value | int) -> ir.Value:
         index = _INDEX(term) if isinstance(term, int) else term
         return self.builder.gep(self.builder.bitcast(pointer, self.type.as_pointer()), [index])
 
-    def load(self, pointer: Any, term: Any) -> Any:
+    def load(self, pointer: ir.Value, term: ir.Value | int) -> ir.Value:
         return self.builder.load(self._address(pointer, term), align=8)
 
-    def store(self, value: Any, pointer: Any, term: Any) -> None:
+    def store(self, value: ir.Value, pointer: ir.Value, term: ir.Value | int) -> None:
         self.builder.store(value, self._address(pointer, term), align=8)
 
-    def splat(self, number: Any) -> Any:
+    def splat(self, number: ir.Value) -> ir.Value:
         vector = self.builder.insert_element(self.type(ir.Undefined), number, ir.IntType(32)(0))
         return self.builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), self.type.count)(None))
 
-    def dot(self, *pairs: tuple[Any, Any], start: Any = None) -> Any:
+    def dot(self, *pairs: tuple[ir.Value, ir.Value], start: ir.Value | None = None) -> ir.Value:
         total = start
         for left, right in pairs:
             product = self.builder.fmul(left, right, flags=_FUSED)
@@ -65,12 +65,13 @@ class _Lanes:
         return total
 
 
-def _emit_mean_terms(emit: _Lanes, left: Any, right: Any, out: Any, terms: Any) -> None:
+def _emit_mean_terms(emit: _Lanes, left: ir.Value, right: ir.Value, out: ir.Value, terms: ir.Value) -> None:
     """The triples that hold the constant term: out₀ = Σ aₘ·bₘ and outₘ = a₀·bₘ + aₘ·b₀."""
     builder = emit.builder
     a0, b0 = emit.load(left, 0), emit.load(right, 0)
-    mean = cgutils.alloca_once_value(builder, emit.dot((a0, b0)))
-    with cgutils.for_range(builder, terms, start=_INDEX(1)) as loop:
+    mean = stack_room(builder, emit.type)
+    builder.store(emit.dot((a0, b0)), mean)
+    with emit_loop(builder, _INDEX(1), terms) as loop:
         a, b = emit.load(left, loop.index), emit.load(right, loop.index)
         emit.store(emit.dot((a0, b), (a, b0)), out, loop.index)
         builder.store(emit.dot((a, b), start=builder.load(mean)), mean)
@@ -78,58 +79,53 @@ def _emit_mean_terms(emit: _Lanes, left: Any, right: Any, out: Any, terms: Any) 
 
 
 @cache
-def tabled_product(lanes: int) -> Callable[..., Any]:
-    """``multiply(left, right, out, terms, count, triples, values)`` for any basis, from `triple_table`."""
+def tabled_product(lanes: int) -> Callable[..., None]:
+    """The product on any basis, from `triple_table`."""
 
-    @intrinsic
+    def instructions(target: object, builder: ir.IRBuilder, _: object, arguments: list[ir.Value]) -> None:
+        left, right, out, terms, count, triples, values = arguments
+        emit = _Lanes(builder, lanes)
+        _emit_mean_terms(emit, left, right, out, terms)
+        with emit_loop(builder, _INDEX(0), count) as loop:
+            triple = builder.gep(triples, [builder.mul(loop.index, _INDEX(3))])
+            term = [builder.load(builder.gep(triple, [_INDEX(place)])) for place in range(3)]
+            value = emit.splat(builder.load(builder.gep(values, [loop.index])))
+            a, b = ([emit.load(operand, index) for index in term] for operand in (left, right))
+            for i, j, k in _ROLES:
+                pair = emit.dot((a[i], b[j]), (a[j], b[i]))
+                emit.store(emit.dot((value, pair), start=emit.load(out, term[k])), out, term[k])
+
+    @compiled_as(types.none(DOUBLES, DOUBLES, DOUBLES, types.int64, types.int64, INTEGERS, DOUBLES), instructions)
     def multiply(
-        typing_context: Any,
-        left: Any,
-        right: Any,
-        out: Any,
-        terms: Any,
-        count: Any,
-        triples: Any,
-        values: Any,
-    ) -> Any:
-        def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-            left, right, out, terms, count, triples, values = arguments
-            emit = _Lanes(builder, lanes)
-            _emit_mean_terms(emit, left, right, out, terms)
-            with cgutils.for_range(builder, count) as loop:
-                triple = builder.gep(triples, [builder.mul(loop.index, _INDEX(3))])
-                term = [builder.load(builder.gep(triple, [_INDEX(place)])) for place in range(3)]
-                value = emit.splat(builder.load(builder.gep(values, [loop.index])))
-                a, b = ([emit.load(operand, index) for index in term] for operand in (left, right))
-                for i, j, k in ((0, 1, 2), (0, 2, 1), (1, 2, 0)):
-                    pair = emit.dot((a[i], b[j]), (a[j], b[i]))
-                    emit.store(emit.dot((value, pair), start=emit.load(out, term[k])), out, term[k])
-            return context.get_dummy_value()
-
-        table = (types.int64, types.int64, types.CPointer(types.int64), DOUBLES)
-        return types.none(DOUBLES, DOUBLES, DOUBLES, *table), generate
+        left: Pointer, right: Pointer, out: Pointer, terms: int, count: int, triples: np.ndarray, values: np.ndarray
+    ) -> None:
+        a, b, product = (np.asarray(each[: terms * lanes]).reshape(terms, lanes) for each in (left, right, out))
+        product[:] = a[0] * b + a * b[0]
+        product[0], term = np.sum(a * b, axis=0), np.asarray(triples).reshape(count, 3).T
+        for i, j, k in _ROLES:
+            np.add.at(product, term[k], values[:, None] * (a[term[i]] * b[term[j]] + a[term[j]] * b[term[i]]))
 
     return multiply
 
 
 @cache
-def unrolled_product(lanes: int, basis: Basis) -> Callable[..., Any]:
-    """``multiply(left, right, out)`` as straight-line code for one small basis."""
+def unrolled_product(lanes: int, basis: Basis) -> Callable[..., None]:
+    """The product as straight-line code for one small basis."""
 
-    @intrinsic
-    def multiply(typing_context: Any, left: Any, right: Any, out: Any) -> Any:
-        def generate(context: Any, builder: Any, _: Any, arguments: Any) -> Any:
-            emit = _Lanes(builder, lanes)
-            a, b = ([emit.load(operand, term) for term in range(basis.size)] for operand in arguments[:2])
-            for term, groups in enumerate(_pairs_by_term(basis)):
-                total = emit.dot(*((a[i], b[j]) for i, j in groups.pop(1.0)))
-                for value, pairs in groups.items():
-                    group = emit.dot(*((a[i], b[j]) for i, j in pairs))
-                    total = emit.dot((emit.type([value] * lanes), group), start=total)
-                emit.store(total, arguments[2], term)
-            return context.get_dummy_value()
+    def instructions(target: object, builder: ir.IRBuilder, _: object, arguments: list[ir.Value]) -> None:
+        emit = _Lanes(builder, lanes)
+        a, b = ([emit.load(operand, term) for term in range(basis.size)] for operand in arguments[:2])
+        for term, groups in enumerate(_pairs_by_term(basis)):
+            total = emit.dot(*((a[i], b[j]) for i, j in groups.pop(1.0)))
+            for value, pairs in groups.items():
+                group = emit.dot(*((a[i], b[j]) for i, j in pairs))
+                total = emit.dot((emit.type([value] * lanes), group), start=total)
+            emit.store(total, arguments[2], term)
 
-        return types.none(DOUBLES, DOUBLES, DOUBLES), generate
+    @compiled_as(types.none(DOUBLES, DOUBLES, DOUBLES), instructions)
+    def multiply(left: Pointer, right: Pointer, out: Pointer) -> None:
+        triples, values = triple_table(basis)
+        tabled_product(lanes)(left, right, out, basis.size, len(values), triples, values)
 
     return multiply
 

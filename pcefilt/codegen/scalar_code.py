@@ -2,10 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
+from types import SimpleNamespace
 
+import numpy as np
 import sympy as sp
+from sympy.logic.boolalg import Boolean
 
+from pcefilt.compilation import internal
 from pcefilt.modelling.operations import check_supported
 
 
@@ -22,6 +27,7 @@ _TEMPLATES: dict[type, str] = {
     **{getattr(sp, name): f"math.{name}({{}})" for name in _DIRECT.split()},
     sp.atan2: "math.atan2({}, {})",
     sp.loggamma: "math.lgamma({})",
+    sp.polygamma: "polygamma({}, {})",
     sp.cot: "(1.0 / math.tan({}))",
     sp.sec: "(1.0 / math.cos({}))",
     sp.csc: "(1.0 / math.sin({}))",
@@ -40,36 +46,77 @@ _TEMPLATES: dict[type, str] = {
     sp.floor: "np.floor({})",
     sp.ceiling: "np.ceil({})",
     sp.Mod: "({} % {})",
-    sp.Heaviside: "(0.0 if {0} < 0.0 else 1.0 if {0} > 0.0 else {1})",
-    sp.StrictLessThan: "({} < {})",
-    sp.LessThan: "({} <= {})",
-    sp.StrictGreaterThan: "({} > {})",
-    sp.GreaterThan: "({} >= {})",
-    sp.Equality: "({} == {})",
-    sp.Unequality: "({} != {})",
-    sp.Not: "(not {})",
-    sp.ITE: "({1} if {0} else {2})",
+    sp.Heaviside: "np.float64(0.0 if {0} < 0.0 else 1.0 if {0} > 0.0 else {1} if {0} == 0.0 else math.nan)",
     FiniteOrZero: "finite_or_zero({})",
 }
-_INFIX: dict[type, str] = {sp.Add: " + ", sp.Mul: " * ", sp.And: " & ", sp.Or: " | "}
+_INFIX: dict[type, str] = {sp.Add: " + ", sp.Mul: " * "}
 _EXTREMES: dict[type, str] = {sp.Min: "np.minimum", sp.Max: "np.maximum"}  # these pass NaN on
+
+# When each condition fails, and when it holds. With a NaN it does neither, unless the rest of an And or Or decides.
+_CONDITIONS: dict[type, tuple[str, str]] = {
+    sp.StrictLessThan: ("{0} >= {1}", "{0} < {1}"),
+    sp.LessThan: ("{0} > {1}", "{0} <= {1}"),
+    sp.StrictGreaterThan: ("{0} <= {1}", "{0} > {1}"),
+    sp.GreaterThan: ("{0} < {1}", "{0} >= {1}"),
+    sp.Equality: ("({0} < {1}) | ({0} > {1})", "{0} == {1}"),
+    sp.Unequality: ("{0} == {1}", "({0} < {1}) | ({0} > {1})"),
+}
+_BERNOULLI = np.array([float(sp.bernoulli(2 * k)) for k in range(1, 8)])
+
+
+@internal
+def _finite_or_zero(value: float) -> float:
+    return value if math.isfinite(value) else 0.0
+
+
+@internal
+def _polygamma(order: float, x: float) -> float:
+    """By the recurrence up to a large x, and from there by the asymptotic series (DLMF 5.15.5 and 5.15.9)."""
+    if not x > -1e6:
+        return math.nan
+    total = 0.0
+    while x < 15.0 + order:
+        total, x = total + x ** -(order + 1.0), x + 1.0
+    total += (x**-order / order if order else -math.log(x)) + 0.5 * x ** -(order + 1.0)
+    term = 0.5 * (order + 1.0) * x ** -(order + 2.0)
+    for k in range(1, len(_BERNOULLI) + 1):
+        total += _BERNOULLI[k - 1] * term
+        term *= (2 * k + order) * (2 * k + order + 1.0) / ((2 * k + 1) * (2 * k + 2) * x * x)
+    return (-1.0) ** (order + 1.0) * math.gamma(order + 1.0) * total
+
+
+def namespace(compiled: bool) -> dict[str, object]:
+    """The names that the code uses. Python's `math` raises where machine code gives NaN, so NumPy stands in for it."""
+    names = {"math": math, "np": np, "finite_or_zero": _finite_or_zero, "polygamma": _polygamma}
+    if compiled:
+        return names
+    from scipy import special
+
+    arcs = {name: name.replace("a", "arc", 1) for name in ["asin", "acos", "atan", "atan2", "asinh", "acosh", "atanh"]}
+    functions = {name: getattr(np, arcs.get(name, name), None) for name in [*_DIRECT.split(), "sqrt", "nan", "pi"]}
+    functions |= {"erf": special.erf, "erfc": special.erfc, "gamma": special.gamma, "lgamma": special.gammaln}
+    return names | {"math": SimpleNamespace(**functions)}
 
 
 def to_code(expression: sp.Basic, names: Mapping[sp.Symbol, str]) -> str:
-    """Python source for `expression`. Symbols appear only as the text that `names` gives them."""
+    """Python source for `expression`. Symbols appear only as the text that `names` gives them.
+
+    A condition becomes the pair of whether it fails and whether it holds.
+    """
     if expression.is_Symbol:
         return names[expression]
-    if expression in (sp.true, sp.false):
-        return str(bool(expression))
+    if isinstance(expression, Boolean):
+        return "({}, {})".format(*_condition_code(expression, names))
     if expression.is_Atom:
         return f"({float(expression)!r})" if expression.is_real else "math.nan"
     if expression.is_Pow:
         return _power_code(expression, names)
     if isinstance(expression, sp.Piecewise):
-        branches = "".join(
-            f"{to_code(value, names)} if {to_code(when, names)} else " for value, when in expression.args
-        )
-        return f"({branches}math.nan)"
+        code = "math.nan"
+        for value, when in reversed(expression.args):
+            fails, holds = _condition_code(when, names)
+            code = f"{to_code(value, names)} if {holds} else math.nan if not {fails} else {code}"
+        return f"np.float64({code})"
     operation, arguments = type(expression), [to_code(argument, names) for argument in expression.args]
     if operation in _INFIX:
         return f"({_INFIX[operation].join(arguments)})"
@@ -79,6 +126,23 @@ def to_code(expression: sp.Basic, names: Mapping[sp.Symbol, str]) -> str:
     if operation not in _TEMPLATES:
         check_supported(expression, "A derivative of the model")
     return _TEMPLATES[operation].format(*arguments)
+
+
+def _condition_code(condition: sp.Basic, names: Mapping[sp.Symbol, str]) -> tuple[str, ...]:
+    if condition.is_Symbol:
+        return f"{names[condition]}[0]", f"{names[condition]}[1]"
+    if condition.is_Atom:
+        return str(not condition), str(bool(condition))
+    if type(condition) in _CONDITIONS:
+        sides = [to_code(side, names) for side in condition.args]
+        return tuple(f"({template.format(*sides)})" for template in _CONDITIONS[type(condition)])
+    fails, holds = zip(*(_condition_code(part, names) for part in condition.args), strict=True)
+    if isinstance(condition, sp.Not):
+        return holds[0], fails[0]
+    if isinstance(condition, sp.ITE):
+        return tuple(f"({holds[0]} & {each[1]} | {fails[0]} & {each[2]})" for each in (fails, holds))
+    between_fails, between_holds = (" | ", " & ") if isinstance(condition, sp.And) else (" & ", " | ")
+    return f"({between_fails.join(fails)})", f"({between_holds.join(holds)})"
 
 
 def _power_code(power: sp.Pow, names: Mapping[sp.Symbol, str]) -> str:

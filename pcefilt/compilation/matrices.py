@@ -7,10 +7,14 @@ import math
 import numpy as np
 
 from pcefilt.compilation.decorators import internal
+from pcefilt.compilation.pointers import Pointer
+
+Index = int | np.int64
+"""Callers write a constant as ``np.int64(0)``, or numba would compile the function again for each value."""
 
 
 @internal
-def zeros(rows: int, columns: int) -> np.ndarray:
+def zeros(rows: Index, columns: Index) -> np.ndarray:
     matrix = np.empty((rows, columns))
     for i in range(rows):
         for j in range(columns):
@@ -19,7 +23,7 @@ def zeros(rows: int, columns: int) -> np.ndarray:
 
 
 @internal
-def paste(source: np.ndarray, target: np.ndarray, row: int, column: int) -> None:
+def paste(source: np.ndarray, target: np.ndarray, row: Index, column: Index) -> None:
     """Copy all of `source` into `target`, with its corner at (`row`, `column`)."""
     for i in range(source.shape[0]):
         for j in range(source.shape[1]):
@@ -27,7 +31,7 @@ def paste(source: np.ndarray, target: np.ndarray, row: int, column: int) -> None
 
 
 @internal
-def cut(source: np.ndarray, target: np.ndarray, row: int, column: int) -> None:
+def cut(source: np.ndarray, target: np.ndarray, row: Index, column: Index) -> None:
     """Fill `target` from the block of `source` with its corner at (`row`, `column`)."""
     for i in range(target.shape[0]):
         for j in range(target.shape[1]):
@@ -35,7 +39,7 @@ def cut(source: np.ndarray, target: np.ndarray, row: int, column: int) -> None:
 
 
 @internal
-def row_dot(matrix: np.ndarray, first: int, second: int, start: int) -> float:
+def row_dot(matrix: np.ndarray, first: Index, second: Index, start: Index) -> float:
     """The inner product of two rows, from column `start` on."""
     total = 0.0
     for j in range(start, matrix.shape[1]):
@@ -44,7 +48,7 @@ def row_dot(matrix: np.ndarray, first: int, second: int, start: int) -> float:
 
 
 @internal
-def triangularise(matrix: np.ndarray, rows: int) -> None:
+def triangularise(matrix: np.ndarray, rows: Index) -> None:
     """Rotate the columns in place until the first `rows` rows are lower triangular, with a diagonal >= 0.
 
     ``matrix @ matrix.T`` does not change: this is how square roots of covariances are added and conditioned.
@@ -71,7 +75,7 @@ def triangularise(matrix: np.ndarray, rows: int) -> None:
 
 
 @internal
-def _is_pivot(root: np.ndarray, i: int) -> bool:
+def _is_pivot(root: np.ndarray, i: Index) -> bool:
     return root[i, i] ** 2 > 1e-14 * row_dot(root, i, i, np.int64(0))
 
 
@@ -95,3 +99,56 @@ def solve_lower_transposed(root: np.ndarray, sides: np.ndarray) -> None:
             for k in range(i + 1, len(sides)):
                 sides[i, j] -= root[k, i] * sides[k, j]
             sides[i, j] *= scale
+
+
+@internal
+def grown_root(old: np.ndarray, gained: np.ndarray) -> np.ndarray:
+    """A Cholesky factor of old·oldᵀ + `gained`, which skips the directions that have no variance."""
+    size = len(gained)
+    root = zeros(size, size)
+    for j in range(size):
+        variance = row_dot(old, j, j, np.int64(0)) + gained[j, j]
+        pivot = variance - row_dot(root, j, j, np.int64(0))
+        if not pivot <= 1e-14 * abs(variance):
+            for i in range(j + 1, size):
+                covariance = row_dot(old, i, j, np.int64(0)) + gained[i, j]
+                root[i, j] = (covariance - row_dot(root, i, j, np.int64(0))) / math.sqrt(pivot)
+            root[j, j] = math.sqrt(pivot)
+    return root
+
+
+@internal
+def factorise_lu(matrix: np.ndarray, pivots: np.ndarray) -> None:
+    """LU factors of I + `matrix`, in place."""
+    size = len(matrix)
+    for i in range(size):
+        matrix[i, i] += 1.0
+    for i in range(size):
+        best = i
+        for k in range(i + 1, size):
+            best = k if abs(matrix[k, i]) > abs(matrix[best, i]) else best
+        pivots[i] = best
+        for j in range(size):
+            matrix[i, j], matrix[best, j] = matrix[best, j], matrix[i, j]
+        for k in range(i + 1, size):
+            factor = matrix[k, i] = matrix[k, i] / matrix[i, i]
+            if factor != 0.0:
+                for j in range(i + 1, size):
+                    matrix[k, np.uint64(j)] -= factor * matrix[i, np.uint64(j)]
+
+
+@internal
+def solve_lu(factors: np.ndarray, pivots: np.ndarray, vector: Pointer, stride: Index) -> None:
+    """Solve in place for every `stride`-th number of `vector`, with the results of `factorise_lu`."""
+    size = len(factors)
+    for i in range(size):
+        other = int(pivots[i]) * stride
+        total, vector[other] = vector[other], vector[i * stride]
+        for j in range(i):
+            total -= factors[i, j] * vector[j * stride]
+        vector[i * stride] = total
+    for i in range(size - 1, -1, -1):
+        total = vector[i * stride]
+        for j in range(i + 1, size):
+            total -= factors[i, np.uint64(j)] * vector[j * stride]
+        vector[i * stride] = total / factors[i, i]

@@ -1,101 +1,110 @@
-"""Calls and arrays by address.
+"""Calls and arrays by address, each as Python does it and as machine code does.
 
 The integrators and filters reach a model's kernels through addresses, so they are compiled once for all models.
 """
 
 from __future__ import annotations
 
+import ctypes
 from collections.abc import Callable
 from typing import Any
+from weakref import WeakValueDictionary
 
+import numpy as np
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.extending import intrinsic
 
-DOUBLES = types.CPointer(types.float64)
+from pcefilt.compilation.decorators import JIT_ENABLED, compiled_as
+from pcefilt.compilation.numba_internals import emit_call, emit_python_call, machine_address
+
+DOUBLES: types.Type = types.CPointer(types.float64)
+INTEGERS: types.Type = types.CPointer(types.int64)
 
 
-def address_of(function: Any, signature: Any) -> int:
+class Pointer(np.ndarray):
+    """A bare pointer in machine code. In Python it is the rest of its array, so that bounds are checked."""
+
+    @property
+    def _as_parameter_(self) -> object:
+        """What `numba.carray` reads."""
+        return self.ctypes.data_as(ctypes.POINTER(np.ctypeslib.as_ctypes_type(self.dtype)))
+
+
+_ARRAYS: WeakValueDictionary[int, Pointer] = WeakValueDictionary()
+_FUNCTIONS: WeakValueDictionary[int, Callable[..., Any]] = WeakValueDictionary()
+_NULL = np.empty(0).view(Pointer)
+
+
+def pointer_to(array: np.ndarray) -> Pointer:
+    """A pointer to a contiguous array. As long as it is kept, `doubles` or `integers` finds it by its address."""
+    return _ARRAYS.setdefault(array.ctypes.data, array.reshape(-1).view(Pointer))
+
+
+def address_of(function: Callable[..., Any], signature: Any) -> int:
     """Compile `function` for `signature` and return the address that `caller(signature)` can call."""
-    if signature.args not in function.overloads:
-        function.compile(signature)
-    result = function.overloads[signature.args]
-    return int(result.library.get_pointer_to_function(result.fndesc.llvm_func_name))
+    address = machine_address(function, signature) if JIT_ENABLED else id(function)
+    _FUNCTIONS[address] = function
+    return address
 
 
-def caller(signature: Any) -> Callable[..., Any]:
-    """An intrinsic ``call(address, arguments)`` for functions of `signature`; exceptions pass through it."""
+def caller(signature: Any) -> Callable[[int, tuple[Any, ...]], Any]:
+    """``call(address, arguments)`` for functions of `signature`; exceptions pass through it."""
 
-    @intrinsic
-    def call(typing_context: Any, address: Any, arguments: Any) -> Any:
-        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-            convention = context.call_conv
-            function_type = convention.get_function_type(signature.return_type, signature.args)
-            function = builder.inttoptr(values[0], function_type.as_pointer())
-            status, result = convention.call_function(
-                builder,
-                function,
-                signature.return_type,
-                signature.args,
-                cgutils.unpack_tuple(builder, values[1]),
-            )
-            with cgutils.if_unlikely(builder, status.is_error):
-                convention.return_status_propagate(builder, status)
-            return result
+    def emit(target: Any, builder: ir.IRBuilder, _: Any, values: list[ir.Value]) -> ir.Value:
+        arguments = [builder.extract_value(values[1], place) for place in range(len(signature.args))]
+        return emit_call(target, builder, signature, values[0], arguments)
 
-        return signature.return_type(types.int64, types.Tuple(signature.args)), generate
+    @compiled_as(signature.return_type(types.int64, types.Tuple(signature.args)), emit)
+    def call(address: int, arguments: tuple[Any, ...]) -> Any:
+        return _FUNCTIONS[address](*arguments)
 
     return call
 
 
-@intrinsic
-def call_python(typing_context: Any, address: Any) -> Any:
+@compiled_as(types.none(types.int64), lambda target, builder, _, values: emit_python_call(target, builder, values[0]))
+def call_python(address: int) -> None:
     """Call the Python function whose `id` is `address`, without arguments. Its exceptions pass through."""
-
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        python = context.get_python_api(builder)
-        result = python.call_function_objargs(builder.inttoptr(values[0], python.pyobj), [])
-        with cgutils.if_unlikely(builder, cgutils.is_null(builder, result)):
-            context.call_conv.return_exc(builder)
-        python.decref(result)
-        return context.get_dummy_value()
-
-    return types.none(types.int64), generate
+    ctypes.cast(int(address), ctypes.py_object).value()
 
 
-def _pointer_cast(pointer: Any) -> Callable[..., Any]:
-    @intrinsic
-    def cast(typing_context: Any, address: Any) -> Any:
-        def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-            return builder.inttoptr(values[0], context.get_value_type(pointer))
-
-        return pointer(types.int64), generate
-
-    return cast
+def _emit_cast(target: Any, builder: ir.IRBuilder, signature: Any, values: list[ir.Value]) -> ir.Value:
+    return builder.inttoptr(values[0], target.get_value_type(signature.return_type))
 
 
-doubles = _pointer_cast(DOUBLES)
-integers = _pointer_cast(types.CPointer(types.int64))
+@compiled_as(DOUBLES(types.int64), _emit_cast)
+def doubles(address: int) -> Pointer:
+    return _ARRAYS[address] if address else _NULL
 
 
-@intrinsic
-def shifted(typing_context: Any, pointer: Any, count: Any) -> Any:
+@compiled_as(INTEGERS(types.int64), _emit_cast)
+def integers(address: int) -> Pointer:
+    return doubles(address)
+
+
+@compiled_as(
+    lambda pointer, _: pointer(pointer, types.int64),
+    lambda target, builder, _, values: builder.gep(values[0], [values[1]]),
+)
+def shifted(pointer: Pointer, count: int | np.int64) -> Pointer:
     """The pointer `count` elements further on."""
-
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.gep(values[0], [values[1]])
-
-    return pointer(pointer, types.int64), generate
+    return pointer[count:].view(Pointer)
 
 
-@intrinsic(prefer_literal=True)
-def stack_doubles(typing_context: Any, count: Any) -> Any:
+def stack_room(builder: ir.IRBuilder, kind: ir.Type) -> ir.AllocaInstr:
+    """Room for one value, taken once at the start of the function that `builder` is writing."""
+    with builder.goto_entry_block():
+        return builder.alloca(kind)
+
+
+def _emit_stack(target: Any, builder: ir.IRBuilder, signature: Any, _: list[ir.Value]) -> ir.Value:
+    kind = ir.ArrayType(ir.DoubleType(), signature.args[0].literal_value)
+    room = stack_room(builder, kind)
+    room.align = 64
+    builder.store(kind(None), room)
+    return builder.bitcast(room, ir.DoubleType().as_pointer())
+
+
+@compiled_as(lambda count: DOUBLES(count) if isinstance(count, types.IntegerLiteral) else None, _emit_stack)
+def stack_doubles(count: int) -> Pointer:
     """Room for a constant number of doubles on the stack, which the optimiser can keep in registers."""
-
-    def generate(context: Any, builder: Any, *_: Any) -> Any:
-        room = cgutils.alloca_once(builder, ir.ArrayType(ir.DoubleType(), count.literal_value))
-        room.align = 64
-        return builder.bitcast(room, ir.DoubleType().as_pointer())
-
-    return DOUBLES(count), generate
+    return np.zeros(count).view(Pointer)

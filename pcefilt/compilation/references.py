@@ -6,48 +6,36 @@ that code takes longer to compile than the arithmetic.
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, TypeVar
 
+from llvmlite import ir
 from numba import types
-from numba.core import cgutils
-from numba.core.imputils import impl_ret_borrowed
-from numba.core.typing.templates import AttributeTemplate
-from numba.extending import infer_getattr, intrinsic, lower_getattr_generic, models, register_model
+from numba.extending import models, register_model
+
+from pcefilt.compilation.decorators import compiled_as
+from pcefilt.compilation.numba_internals import forward_members
+from pcefilt.compilation.pointers import stack_room
+
+Members = TypeVar("Members")
 
 
 class Reference(types.Type):
-    def __init__(self, target: Any) -> None:
+    def __init__(self, target: types.BaseNamedTuple) -> None:
         self.target = target
         super().__init__(f"Reference({target}, {target.fields})")
 
-    def place(self, name: str) -> int:
-        return self.target.fields.index(name)
-
 
 register_model(Reference)(models.OpaqueModel)
+forward_members(Reference)
 
 
-@infer_getattr
-class _MemberTypes(AttributeTemplate):
-    key = Reference
-
-    def generic_resolve(self, reference: Reference, name: str) -> Any:
-        return reference.target[reference.place(name)]
+def _emit_reference(target: Any, builder: ir.IRBuilder, signature: Any, values: list[ir.Value]) -> ir.Value:
+    room = stack_room(builder, values[0].type)
+    builder.store(values[0], room)
+    return builder.bitcast(room, target.get_value_type(signature.return_type))
 
 
-@lower_getattr_generic(Reference)
-def _load_member(context: Any, builder: Any, reference: Reference, address: Any, name: str) -> Any:
-    place = reference.place(name)
-    members = builder.bitcast(address, context.get_value_type(reference.target).as_pointer())
-    member = builder.load(cgutils.gep_inbounds(builder, members, 0, place))
-    return impl_ret_borrowed(context, builder, reference.target[place], member)
-
-
-@intrinsic
-def by_reference(typing_context: Any, members: Any) -> Any:
+@compiled_as(lambda members: Reference(members)(members), _emit_reference)
+def by_reference(members: Members) -> Members:
     """A stand-in for a named tuple that is an argument of the calling kernel. It must not outlive that call."""
-
-    def generate(context: Any, builder: Any, _: Any, values: Any) -> Any:
-        return builder.bitcast(cgutils.alloca_once_value(builder, values[0]), cgutils.voidptr_t)
-
-    return Reference(members)(members), generate
+    return members

@@ -3,108 +3,121 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any
 
 import numba
 import numpy as np
 from numba import types
+from numpy.typing import ArrayLike, DTypeLike
 
-from pcefilt.compilation.pointers import DOUBLES, address_of, caller
+from pcefilt.compilation.pointers import DOUBLES, address_of, caller, pointer_to
+from pcefilt.records import Record
 
-DONE, NOT_FINITE, TOO_MANY_STEPS, STEP_TOO_SMALL, SENSOR_NOT_FINITE = range(5)
+DONE, NOT_FINITE, TOO_MANY_STEPS, STEP_TOO_SMALL, SENSOR_NOT_FINITE, TOO_MANY_SWITCHES = range(6)
 """The outcomes of a propagation."""
 
-_SIZES = (
-    "states",
-    "variables",  # the states, then the uncertain parameters
-    "reading_count",
-    "input_count",
-    "width",  # numbers in one row: the terms of an expansion, or the points of a cloud
-    "node_count",
-    "triple_count",
-    "entry_count",  # non-zero entries of the Jacobian
-    "switch_count",
-    "vector_size",
-    "noise_column",  # the first of the columns that hold process noise
-    "most_pieces",
-    "probed_pieces",  # up to how many to look for pieces shorter than the memory of the states
-    "pieces",  # in how many to add process noise; zero to find out
-    "pieces_needed",
-    "max_steps",
-    "least_steps",
-)
-_FLAGS = (
-    "pointwise",  # columns are points, not coefficients
-    "noisy",
-    "discrete",
-    "splits_noise",  # process noise meets nonlinear dynamics, so it must be folded in piece by piece
-    "noise_varies",  # its size depends on the unknowns, or a black box hides how it spreads
-    "interpolates",
-    "jumps",  # the right-hand side is discontinuous in the state
-    "at_prior",  # the states are still in the Gaussian coordinates of their prior
-    "means_only",  # quadrature may skip the other terms
-    "forced_steps",  # set when steps were taken without error control
-    "status",
-)
-_ARRAYS = (
-    "expansion",  # variables × width, in Gaussian coordinates
-    "readings",  # the predicted measurements, then their noise variances if any depends on the state
-    "vector",  # what is integrated: states × width, then the covariance of the process noise
-    "stages",
-    "known",
-    "inputs",
-    "input_slopes",
-    "parameters",  # in the user's units
-    "parameter_nodes",
-    "mean_weights",
-    "to_nodes",
-    "from_nodes",
-    "noise_powers",  # terms × states: the degree in each germ of the process noise
-    "triples",
-    "triple_values",
-    "transforms",
-    "switches",
-    "entries",  # the row and column of each entry of the Jacobian
-    "entry_values",
-    "scratch",
-)
-_FUNCTIONS = (
-    "drift",
-    "jacobian",
-    "noise_variances",
-    "measure",
-    "derivative",
-    "integrate",
-    "implicit",
-    "flow",
-    "advance",
-    "sense",
-)
-_PYTHON_FUNCTIONS = ("poll", "prepare_implicit", "python_flow", "python_sense")
-_NUMBERS = (
-    "start",  # kernels take the time elapsed since this, so that a large offset costs no precision
-    "stop",
-    "earliest",  # explicit time is kept between these two, on one side of every switch
-    "latest",
-    "piece_start",
-    "piece_stop",
-    "tolerance",
-    "noise_tolerance",  # for the moments, between one number of pieces and the next
-    "covariance_tolerance",  # for the covariance of the noise in one step
-    "step",
-)
+Address = int
 
-_DTYPE = np.dtype(
-    [(name, np.int64) for name in _SIZES + _FLAGS + _ARRAYS + _FUNCTIONS + _PYTHON_FUNCTIONS]
-    + [(name, np.float64) for name in _NUMBERS],
-    align=True,
-)
-_RECORD = numba.from_dtype(_DTYPE)
 
-EXPRESSIONS = types.none(_RECORD, types.float64, DOUBLES, DOUBLES)
+class Context(Record):
+    """All that compiled code knows of a model on one basis, or on one set of points."""
+
+    states: int
+    variables: int  # the states, then the uncertain parameters
+    reading_count: int
+    input_count: int
+    width: int  # numbers in one row: the terms of an expansion, or the points of a cloud
+    node_count: int
+    triple_count: int
+    entry_count: int  # non-zero entries of the Jacobian
+    regime_count: int  # numbers that change where the model switches with time
+    vector_size: int
+    noise_column: int  # the first of the columns that hold process noise
+    most_pieces: int
+    probed_pieces: int  # up to how many to look for pieces shorter than the memory of the states
+    pieces: int  # in how many to add process noise; zero to find out
+    pieces_needed: int
+    max_steps: int
+    least_steps: int
+    status: int  # the last outcome
+
+    pointwise: bool  # columns are points, not coefficients
+    noisy: bool
+    discrete: bool
+    splits_noise: bool  # process noise meets nonlinear dynamics, so it must be added piece by piece
+    noise_varies: bool  # its size depends on the unknowns, or a black box hides how it spreads
+    interpolates: bool  # inputs go in straight lines between rows
+    jumps: bool  # the right-hand side is discontinuous in the state
+    at_prior: bool  # the states are still in the Gaussian coordinates of their prior
+    means_only: bool  # quadrature may skip the other terms
+    forced_steps: bool  # set when steps were taken without error control
+
+    # Arrays, for `doubles` and `integers`
+    expansion: Address  # variables × width, in Gaussian coordinates
+    readings: Address  # the predicted measurements, then their noise variances if any depends on the state
+    vector: Address  # what is integrated: states × width, then the covariance of the process noise
+    evidence: Address  # the vector at `piece_start`; in a replay, the last finite one
+    stages: Address  # the integrator's working vectors
+    known: Address  # the parameters that are plain numbers
+    inputs: Address  # at `start`
+    input_slopes: Address
+    parameters: Address  # the uncertain ones, in the user's units
+    parameter_nodes: Address  # the same at the quadrature nodes
+    mean_weights: Address  # of the points
+    to_nodes: Address  # terms × nodes: the basis at the nodes
+    from_nodes: Address  # the same, times the weights
+    noise_powers: Address  # terms × states: the degree in each germ of the process noise
+    triples: Address
+    triple_values: Address
+    transforms: Address  # a `nodes.Conversion` for each variable
+    curves: Address  # the table of each, if it has one
+    regimes: Address  # room for the search for switches
+    entries: Address  # the row and column of each entry of the Jacobian
+    entry_values: Address
+    scratch: Address
+
+    # Functions, for `call_expressions`
+    drift: Address
+    jacobian: Address  # its entries, then the variances of the process noise
+    noise_variances: Address
+    measure: Address
+    regime_bounds: Address
+    derivative: Address  # of the whole vector
+    watched: Address  # the derivative, during a replay
+
+    # Functions, for `call_span`; each calls those before it
+    implicit: Address
+    stepper: Address  # the integrator
+    integrate: Address  # the same, stopping at switches if there are any
+    flow: Address  # moves the expansion
+    advance: Address  # and adds process noise to it
+    sense: Address
+
+    # Python functions, for `call_python`
+    poll: Address
+    prepare_implicit: Address
+    python_flow: Address
+    python_sense: Address
+
+    start: float  # kernels take the time elapsed since this, so that a large offset costs no precision
+    stop: float
+    earliest: float  # the model sees an elapsed time between these two, on one side of every switch
+    latest: float
+    blur: float  # how sharply it then sees the time, as a fraction of the stretch between the switches
+    piece_start: float  # elapsed
+    piece_stop: float
+    evidence_time: float  # elapsed
+    tolerance: float
+    noise_tolerance: float  # for the moments, between one number of pieces and the next
+    covariance_tolerance: float  # for the covariance of the noise in one step
+    step: float  # the longest
+
+
+_CONTEXT = numba.typeof(Context.new())
+
+EXPRESSIONS = types.none(_CONTEXT, types.float64, DOUBLES, DOUBLES)
 """``(context, elapsed, states, out)``: a model's expressions, one row of `out` each."""
 
-SPAN = types.int64(_RECORD, types.float64, types.float64)
+SPAN = types.int64(_CONTEXT, types.float64, types.float64)
 """``(context, start, stop) -> outcome``: an integrator, a flow or the sensors, between two elapsed times."""
 
 call_expressions = caller(EXPRESSIONS)
@@ -115,40 +128,37 @@ def _let_python_run() -> None:
     """Entering any Python function lets the interpreter deliver Ctrl-C and switch threads."""
 
 
-Context = Any
-"""The record, as compiled code sees it."""
-
-
 class ContextOwner:
-    """Owns the record, and keeps alive everything that it points to."""
+    """Owns a `Context`, and keeps alive everything that it points to."""
 
     def __init__(self, **values: float) -> None:
-        self.record: Any = np.zeros(1, _DTYPE)[0]
-        self._held: dict[str, Any] = {}
+        self.record = Context.new()
+        self.arrays: dict[str, np.ndarray] = {}
+        self._functions: dict[str, object] = {}
         self.set(**values)
         self.hook("poll", _let_python_run)
 
     def set(self, **values: float) -> None:
         for name, value in values.items():
-            self.record[name] = value
+            self.record[name] = value  # type: ignore[index]  # unlike setattr, this is quick and refuses a typo
 
-    def attach(self, name: str, array: Any, dtype: type = np.float64) -> np.ndarray:
+    def attach(self, name: str, array: ArrayLike, dtype: DTypeLike = np.float64) -> np.ndarray:
         """Point the field `name` at `array`, and return the array that compiled code sees."""
-        shared: np.ndarray = np.ascontiguousarray(array, dtype=dtype)
-        self._held[name] = shared
-        self.record[name] = shared.ctypes.data
-        return shared
+        contiguous = np.ascontiguousarray(array, dtype=dtype)
+        self.arrays[name] = pointer_to(contiguous)
+        self.set(**{name: contiguous.ctypes.data})
+        return contiguous
 
     def reserve(self, name: str, size: int) -> None:
         """Make the scratch field `name` at least `size` doubles long, aligned for vector loads."""
-        if name not in self._held or self._held[name].size < size:
+        if name not in self.arrays or self.arrays[name].size < size:
             room = np.zeros(size + 8)
             self.attach(name, room[-room.ctypes.data % 64 // 8 :])
 
-    def link(self, name: str, function: Any, signature: Any = SPAN) -> None:
-        self._held[name] = function
-        self.record[name] = address_of(function, signature)
+    def link(self, name: str, function: Callable[..., object], signature: object = SPAN) -> None:
+        self._functions[name] = function
+        self.set(**{name: address_of(function, signature)})
 
     def hook(self, name: str, function: Callable[[], None]) -> None:
-        self._held[name] = function
-        self.record[name] = id(function)
+        self._functions[name] = function
+        self.set(**{name: id(function)})

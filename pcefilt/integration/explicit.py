@@ -3,13 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
 from pcefilt.compilation import addressed, internal
-from pcefilt.compilation.pointers import call_python, doubles, shifted
-from pcefilt.integration.context import DONE, STEP_TOO_SMALL, TOO_MANY_STEPS, call_expressions, call_span
+from pcefilt.compilation.pointers import Pointer, call_python, doubles, shifted
+from pcefilt.integration.context import DONE, STEP_TOO_SMALL, TOO_MANY_STEPS, Context, call_expressions, call_span
 from pcefilt.integration.step_control import (
     PATIENCE,
     allow_errors,
@@ -34,7 +33,7 @@ TABLEAU = np.array(
     ]
 )
 EMBEDDED = np.array([5179 / 57600, 0, 7571 / 16695, 393 / 640, -92097 / 339200, 187 / 2100, 1 / 40])
-_NODES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
+_STAGE_TIMES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
 _ERROR_WEIGHTS = TABLEAU[-1] - EMBEDDED
 
 _STIFF_STEPS = 15  # steps limited by stability before the implicit integrator takes over
@@ -43,77 +42,79 @@ _FORCED_STEPS = 4000
 
 
 @addressed
-def runge_kutta_4(c: Any, start: float, stop: float) -> int:
+def runge_kutta_4(context: Context, start: float, stop: float) -> int:
     """The classical method, in the fewest equal steps no longer than ``context.step``."""
-    size, x, slope = c.vector_size, doubles(c.vector), doubles(c.stages)
+    size, x, slope = context.vector_size, doubles(context.vector), doubles(context.stages)
     trial, total = shifted(slope, size), shifted(slope, 2 * size)
-    steps = max(1, math.ceil((stop - start) / c.step - 1e-3))
-    step, derivative = (stop - start) / steps, c.derivative
+    steps = max(1, math.ceil((stop - start) / context.step - 1e-3))
+    step, derivative = (stop - start) / steps, context.derivative
     for taken in range(steps):
         time = start + taken * step
-        call_expressions(derivative, (c, time, x, slope))
+        call_expressions(derivative, (context, time, x, slope))
         for i in range(size):
             total[i] = slope[i]
             trial[i] = x[i] + 0.5 * step * slope[i]
         for reach in (0.5 * step, step):
-            call_expressions(derivative, (c, time + 0.5 * step, trial, slope))
+            call_expressions(derivative, (context, time + 0.5 * step, trial, slope))
             for i in range(size):
                 total[i] += 2.0 * slope[i]
                 trial[i] = x[i] + reach * slope[i]
-        call_expressions(derivative, (c, time + step, trial, slope))
+        call_expressions(derivative, (context, time + step, trial, slope))
         for i in range(size):
             x[i] += step / 6.0 * (total[i] + slope[i])
         if taken % 128 == 127:
-            call_python(c.poll)
+            call_python(context.poll)
     return DONE
 
 
 @internal
-def _attempt(c: Any, time: float, step: float, trial: Any, error: Any) -> None:
-    size, slopes = c.vector_size, doubles(c.stages)
-    for stage in range(1, len(_NODES)):
-        combine(c, doubles(c.vector), step, TABLEAU[stage], stage, trial)
-        call_expressions(c.derivative, (c, time + _NODES[stage] * step, trial, shifted(slopes, stage * size)))
+def _attempt(context: Context, time: float, step: float, trial: Pointer, error: Pointer) -> None:
+    size, slopes = context.vector_size, doubles(context.stages)
+    for stage in range(1, len(_STAGE_TIMES)):
+        combine(context, doubles(context.vector), step, TABLEAU[stage], stage, trial)
+        call_expressions(
+            context.derivative, (context, time + _STAGE_TIMES[stage] * step, trial, shifted(slopes, stage * size))
+        )
     for i in range(size):
         error[i] = 0.0
-    combine(c, error, step, _ERROR_WEIGHTS, len(_NODES), error)
+    combine(context, error, step, _ERROR_WEIGHTS, len(_STAGE_TIMES), error)
 
 
 @internal
-def _limited_by_stability(c: Any, step: float, trial: Any, work: Any) -> bool:
-    """Whether step·|λ| > 1, with λ from the two stages that share a time (Hairer and Wanner, §IV.2)."""
-    size, slopes = c.vector_size, doubles(c.stages)
-    combine(c, doubles(c.vector), step, TABLEAU[5], len(_NODES), work)
+def _limited_by_stability(context: Context, step: float, trial: Pointer, work: Pointer) -> bool:
+    """Whether step·|λ| > 1, with λ from the two stages at the same time (Hairer and Wanner, §IV.2)."""
+    size, slopes = context.vector_size, doubles(context.stages)
+    combine(context, doubles(context.vector), step, TABLEAU[5], len(_STAGE_TIMES), work)
     for i in range(size):
         work[i] -= trial[i]
-    distance = scaled_norm(c, work)
+    distance = scaled_norm(context, work)
     for i in range(size):
         work[i] = slopes[6 * size + i] - slopes[5 * size + i]
-    return step * scaled_norm(c, work) > distance
+    return step * scaled_norm(context, work) > distance
 
 
 @addressed
-def dormand_prince(c: Any, start: float, stop: float) -> int:
+def dormand_prince(context: Context, start: float, stop: float) -> int:
     """Adaptive steps; hands the rest of the interval to the implicit integrator if it turns out stiff."""
-    size, x, slopes = c.vector_size, doubles(c.vector), doubles(c.stages)
+    size, x, slopes = context.vector_size, doubles(context.vector), doubles(context.stages)
     trial, error = shifted(slopes, 7 * size), shifted(slopes, 8 * size)
     span = stop - start
-    longest = min(span / c.least_steps, c.step)
+    longest = min(span / context.least_steps, context.step)
     time, step, shortest, stiff_steps = start, longest, 0.0, 0
     milestone, rejections = start, 0
-    start_control(c)
-    call_expressions(c.derivative, (c, time, x, slopes))
-    for attempt in range(c.max_steps):
+    start_control(context)
+    call_expressions(context.derivative, (context, time, x, slopes))
+    for attempt in range(context.max_steps):
         step = min(max(step, shortest), longest)
         last = step >= (stop - time) * (1.0 - 1e-9)
         step = stop - time if last else step
-        _attempt(c, time, step, trial, error)
-        allow_errors(c, trial, step < 1e-6 * span, attempt)
-        ratio = scaled_norm(c, error)
+        _attempt(context, time, step, trial, error)
+        allow_errors(context, trial, step / span, attempt)
+        ratio = scaled_norm(context, error)
         if ratio <= 1.0 or (step <= shortest * (1.0 + 1e-6) and math.isfinite(ratio)):
-            if attempt > 20 and not c.jumps:
+            if attempt > 20 and not context.jumps:
                 stiff_steps = (
-                    stiff_steps + 1 if _limited_by_stability(c, step, trial, error) else max(0, stiff_steps - 1)
+                    stiff_steps + 1 if _limited_by_stability(context, step, trial, error) else max(0, stiff_steps - 1)
                 )
             for i in range(size):
                 x[i], slopes[i] = trial[i], slopes[6 * size + i]
@@ -121,17 +122,19 @@ def dormand_prince(c: Any, start: float, stop: float) -> int:
                 return DONE
             time += step
             if stiff_steps >= _STIFF_STEPS and stop - time > _WORTH_SWITCHING * step:
-                call_python(c.prepare_implicit)
-                return call_span(c.implicit, (c, time, stop))
-        elif step <= max(shortest, 1e-15 * time, 1e-30 * span) or has_blown_up(c):
+                call_python(context.prepare_implicit)
+                return call_span(context.implicit, (context, time, stop))
+        elif step <= max(shortest, 1e-15 * time, 1e-30 * span) or has_blown_up(context):
             return STEP_TOO_SMALL
         step, rejections = step * step_factor(ratio, 5), rejections + (ratio > 1.0)
         if attempt % 128 == 127:
-            call_python(c.poll)
+            call_python(context.poll)
         if attempt % PATIENCE == PATIENCE - 1:
-            if c.jumps and step * c.max_steps < stop - time:  # sliding along a jump, where no step is small enough
-                shortest, c.forced_steps = span / _FORCED_STEPS, 1
-            elif not c.jumps and is_stuck(c, attempt, rejections, time - milestone, stop - time):
+            if (
+                context.jumps and step * context.max_steps < stop - time
+            ):  # sliding along a jump, where no step is small enough
+                shortest, context.forced_steps = span / _FORCED_STEPS, True
+            elif not context.jumps and is_stuck(context, attempt, rejections, time - milestone, stop - time):
                 return STEP_TOO_SMALL
             milestone, rejections = time, 0
     return TOO_MANY_STEPS

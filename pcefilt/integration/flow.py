@@ -3,27 +3,26 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
 from pcefilt.compilation import addressed, internal, kernel
-from pcefilt.compilation.pointers import call_python, doubles, shifted
-from pcefilt.integration.context import DONE, NOT_FINITE, SENSOR_NOT_FINITE, call_expressions, call_span
+from pcefilt.compilation.pointers import Pointer, call_python, doubles, shifted
+from pcefilt.integration.context import DONE, NOT_FINITE, SENSOR_NOT_FINITE, Context, call_expressions, call_span
 from pcefilt.integration.nodes import apply_transform
 
 
 @kernel
-def begin_interval(c: Any, start: float, stop: float, inputs: np.ndarray, final_inputs: np.ndarray) -> None:
-    c.start, c.stop, c.earliest, c.latest = start, stop, -math.inf, math.inf
-    ramps = c.interpolates and stop > start
-    for i in range(c.input_count):
-        doubles(c.inputs)[i] = inputs[i]
-        doubles(c.input_slopes)[i] = (final_inputs[i] - inputs[i]) / (stop - start) if ramps else 0.0
+def begin_interval(context: Context, start: float, stop: float, inputs: np.ndarray, final_inputs: np.ndarray) -> None:
+    context.start, context.stop, context.earliest, context.latest = start, stop, -math.inf, math.inf
+    ramps = context.interpolates and stop > start
+    for i in range(context.input_count):
+        doubles(context.inputs)[i] = inputs[i]
+        doubles(context.input_slopes)[i] = (final_inputs[i] - inputs[i]) / (stop - start) if ramps else 0.0
 
 
 @internal
-def _finite(values: Any, count: int) -> bool:
+def _finite(values: Pointer, count: int) -> bool:
     total = 0.0
     for i in range(count):
         total += values[i] * values[i]
@@ -31,87 +30,92 @@ def _finite(values: Any, count: int) -> bool:
 
 
 @kernel
-def solve(c: Any, start: float, stop: float) -> int:
-    """Integrate ``context.vector``, stopping wherever the model switches with time."""
-    vector = doubles(c.vector)
-    for i in range(c.states * c.width, c.vector_size):
+def solve(context: Context, start: float, stop: float) -> int:
+    """Integrate ``context.vector`` between two elapsed times, and keep what a replay needs."""
+    vector, context.piece_start, context.piece_stop = doubles(context.vector), start, stop
+    for i in range(context.states * context.width, context.vector_size):
         vector[i] = 0.0
-    for switch in range(c.switch_count + 1):
-        before = doubles(c.switches)[switch - 1] if switch else -math.inf
-        after = doubles(c.switches)[switch] if switch < c.switch_count else math.inf
-        first, last = max(start, before - c.start), min(stop, after - c.start)
-        if last > first:
-            margin = 4e-16 * (abs(c.start) + last)
-            c.earliest, c.latest = before + margin, after - margin
-            outcome = call_span(c.integrate, (c, first, last))
-            if outcome != DONE:
-                return outcome
-    return DONE if _finite(vector, c.vector_size) else NOT_FINITE
-
-
-@internal
-def _load(c: Any) -> None:
-    """Put the states into ``context.vector``, and the parameters, in their own units, beside it."""
-    expansion, vector, parameters = doubles(c.expansion), doubles(c.vector), doubles(c.parameters)
-    state_size = c.states * c.width
-    for i in range(state_size):
-        vector[i] = expansion[i]
-    for i in range(state_size, c.variables * c.width):
-        parameters[i - state_size] = expansion[i]
-    if c.node_count:
-        for state in range(c.states if c.at_prior else 0):
-            apply_transform(c, state, shifted(vector, state * c.width), doubles(c.scratch))
-        for row in range(c.variables - c.states):
-            kept_nodes = shifted(doubles(c.parameter_nodes), row * c.node_count)
-            apply_transform(c, c.states + row, shifted(parameters, row * c.width), kept_nodes)
+    for i in range(context.vector_size):
+        doubles(context.evidence)[i] = vector[i]
+    outcome = call_span(context.integrate, (context, start, stop)) if stop > start else DONE
+    if outcome != DONE:
+        return outcome
+    return DONE if _finite(vector, context.vector_size) else NOT_FINITE
 
 
 @addressed
-def galerkin_flow(c: Any, start: float, stop: float) -> int:
-    _load(c)
-    outcome = solve(c, start, stop)
-    for i in range(c.states * c.width):
-        doubles(c.expansion)[i] = doubles(c.vector)[i]
+def watched_derivative(context: Context, elapsed: float, vector: Pointer, out: Pointer) -> None:
+    """The derivative in the replay of a failure. The last finite vector that it is given shows the cause."""
+    if _finite(vector, context.vector_size):
+        context.evidence_time = min(max(elapsed, context.earliest), context.latest)
+        for i in range(context.vector_size):
+            doubles(context.evidence)[i] = vector[i]
+    call_expressions(context.watched, (context, elapsed, vector, out))
+
+
+@internal
+def _load(context: Context) -> None:
+    """Put the states into ``context.vector``, and the parameters, in their own units, beside it."""
+    expansion, vector, parameters = doubles(context.expansion), doubles(context.vector), doubles(context.parameters)
+    state_size = context.states * context.width
+    for i in range(state_size):
+        vector[i] = expansion[i]
+    for i in range(state_size, context.variables * context.width):
+        parameters[i - state_size] = expansion[i]
+    if context.node_count:
+        for state in range(context.states if context.at_prior else 0):
+            apply_transform(context, state, shifted(vector, state * context.width), doubles(context.scratch))
+        for row in range(context.variables - context.states):
+            kept_nodes = shifted(doubles(context.parameter_nodes), row * context.node_count)
+            apply_transform(context, context.states + row, shifted(parameters, row * context.width), kept_nodes)
+
+
+@addressed
+def galerkin_flow(context: Context, start: float, stop: float) -> int:
+    _load(context)
+    outcome = solve(context, start, stop)
+    for i in range(context.states * context.width):
+        doubles(context.expansion)[i] = doubles(context.vector)[i]
     return outcome
 
 
 @kernel
-def measure(c: Any) -> int:
+def measure(context: Context) -> int:
     """Fill ``context.readings`` from ``context.vector``."""
-    call_expressions(c.measure, (c, 0.0, doubles(c.vector), doubles(c.readings)))
-    return DONE if _finite(doubles(c.readings), c.reading_count * c.width) else SENSOR_NOT_FINITE
+    call_expressions(context.measure, (context, 0.0, doubles(context.vector), doubles(context.readings)))
+    return DONE if _finite(doubles(context.readings), context.reading_count * context.width) else SENSOR_NOT_FINITE
 
 
 @addressed
-def galerkin_sense(c: Any, start: float, stop: float) -> int:
-    _load(c)
-    return measure(c)
+def galerkin_sense(context: Context, start: float, stop: float) -> int:
+    _load(context)
+    return measure(context)
 
 
 @addressed
-def python_flow(c: Any, start: float, stop: float) -> int:
-    c.piece_start, c.piece_stop = start, stop
-    call_python(c.python_flow)
-    return c.status
+def python_flow(context: Context, start: float, stop: float) -> int:
+    context.piece_start, context.piece_stop = start, stop
+    call_python(context.python_flow)
+    return context.status
 
 
 @addressed
-def python_sense(c: Any, start: float, stop: float) -> int:
-    call_python(c.python_sense)
-    return c.status
+def python_sense(context: Context, start: float, stop: float) -> int:
+    call_python(context.python_sense)
+    return context.status
 
 
 @kernel
-def advance(c: Any, start: float, stop: float, inputs: np.ndarray, final_inputs: np.ndarray) -> int:
+def advance(context: Context, start: float, stop: float, inputs: np.ndarray, final_inputs: np.ndarray) -> int:
     """Move ``context.expansion`` from time `start` to `stop`."""
-    begin_interval(c, start, stop, inputs, final_inputs)
-    c.status = call_span(c.advance, (c, 0.0, stop - start))
-    return c.status
+    begin_interval(context, start, stop, inputs, final_inputs)
+    context.status = call_span(context.advance, (context, 0.0, stop - start))
+    return context.status
 
 
 @kernel
-def observe(c: Any, time: float, inputs: np.ndarray) -> int:
+def observe(context: Context, time: float, inputs: np.ndarray) -> int:
     """Fill ``context.readings`` from ``context.expansion``."""
-    begin_interval(c, time, time, inputs, inputs)
-    c.status = call_span(c.sense, (c, 0.0, 0.0))
-    return c.status
+    begin_interval(context, time, time, inputs, inputs)
+    context.status = call_span(context.sense, (context, 0.0, 0.0))
+    return context.status

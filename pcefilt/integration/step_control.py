@@ -3,10 +3,12 @@
 from __future__ import annotations
 
 import math
-from typing import Any
 
-from pcefilt.compilation import internal
-from pcefilt.compilation.pointers import doubles, shifted
+import numpy as np
+
+from pcefilt.compilation import internal, internal_or
+from pcefilt.compilation.pointers import Pointer, doubles, shifted
+from pcefilt.integration.context import Context
 
 PATIENCE = 1000
 """Attempts in one interval after which an integrator suspects that the tolerance cannot be met."""
@@ -16,78 +18,92 @@ STAGE_VECTORS = 12
 
 
 @internal
-def start_control(c: Any) -> None:
-    vector, origin = doubles(c.vector), shifted(doubles(c.stages), (STAGE_VECTORS - 1) * c.vector_size)
-    for i in range(c.vector_size):
+def start_control(context: Context) -> None:
+    vector, origin = (
+        doubles(context.vector),
+        shifted(doubles(context.stages), (STAGE_VECTORS - 1) * context.vector_size),
+    )
+    for i in range(context.vector_size):
         origin[i] = vector[i]
-    for state in range(c.states):
-        origin[c.vector_size + state] = 0.0
+    for state in range(context.states):
+        origin[context.vector_size + state] = 0.0
 
 
 @internal
-def allow_errors(c: Any, after: Any, tiny_step: bool, attempts: int) -> None:
+def allow_errors(context: Context, after: Pointer, fraction: float, attempts: int) -> None:
     """Set the squared error allowed to each state, and to its noise variance, for a step that ends at `after`.
 
     The scale is the spread plus the movement, so that a large offset loosens nothing, and at most the size, so
-    that a decay is followed in relative terms down to a millionth of its peak.
+    that a decay is followed in relative terms down to a millionth of its peak. The step is `fraction` of the span.
     """
-    before, origin = doubles(c.vector), shifted(doubles(c.stages), (STAGE_VECTORS - 1) * c.vector_size)
-    peak = shifted(origin, c.vector_size)
-    allowed, tolerance, largest = shifted(peak, c.states), c.tolerance * c.tolerance, 0.0
-    for state in range(c.states):
-        first = state * c.width
+    before, origin = (
+        doubles(context.vector),
+        shifted(doubles(context.stages), (STAGE_VECTORS - 1) * context.vector_size),
+    )
+    peak = shifted(origin, context.vector_size)
+    allowed, tolerance, largest = shifted(peak, context.states), context.tolerance * context.tolerance, 0.0
+    tiny_step = fraction < 1e-6
+    for state in range(context.states):
+        first = state * context.width
         size_before = size_after = movement = spread = 0.0
-        for i in range(first, first + c.width):
+        for i in range(first, first + context.width):
             size_before += before[i] * before[i]
             size_after += after[i] * after[i]
             movement += (after[i] - origin[i]) * (after[i] - origin[i])
             spread += after[i] * after[i] if i > first else 0.0
-        spread = 0.0 if c.pointwise else spread
+        spread = 0.0 if context.pointwise else spread
         size, peak[state] = max(size_before, size_after), max(peak[state], size_before)
         largest = max(largest, size)
         scale = min(spread + movement, size) + 1e-12 * peak[state]
         allowed[state] = tolerance * (scale + 1e-8 * size) + 1e-28 * size
         if tiny_step and size_before == 0.0:  # growth from exactly zero has no small relative error
             allowed[state] = math.inf
-        if c.noisy:
-            i = c.states * c.width + state * (c.states + 1)
+        if context.noisy:
+            i = context.states * context.width + state * (context.states + 1)
             variance = max(abs(before[i]), abs(after[i])) + spread
-            allowed[c.states + state] = (c.covariance_tolerance * variance) ** 2
+            allowed[context.states + state] = (context.covariance_tolerance * variance) ** 2
             if tiny_step and before[i] == 0.0:
-                allowed[c.states + state] = math.inf
+                allowed[context.states + state] = math.inf
+    if context.blur and fraction < 1e-3:  # a ramp from a switch is no more exact than the time, whatever the step
+        blur, size_of_states = min(context.blur / fraction, 1e-3), context.states * context.width
+        for i in range(size_of_states):
+            allowed[i // context.width] += (blur * (after[i] - before[i])) ** 2
+        for state in range(context.states * context.noisy):
+            i = size_of_states + state * (context.states + 1)
+            allowed[context.states + state] += (blur * (after[i] - before[i])) ** 2
     if attempts > PATIENCE:  # a state that is nothing but rounding error has no relative accuracy either
-        for state in range(c.states):
+        for state in range(context.states):
             allowed[state] += 1e-30 * largest
 
 
 @internal
-def has_blown_up(c: Any) -> bool:
+def has_blown_up(context: Context) -> bool:
     """Whether a state has grown so large that its square is about to overflow."""
-    peak = shifted(doubles(c.stages), STAGE_VECTORS * c.vector_size)
-    for state in range(c.states):  # noqa: SIM110  (numba has no generator expressions)
+    peak = shifted(doubles(context.stages), STAGE_VECTORS * context.vector_size)
+    for state in range(context.states):  # noqa: SIM110  (numba has no generator expressions)
         if peak[state] > 1e270:
             return True
     return False
 
 
 @internal
-def is_stuck(c: Any, attempts: int, rejections: int, gained: float, left: float) -> bool:
+def is_stuck(context: Context, attempts: int, rejections: int, gained: float, left: float) -> bool:
     """Whether the last `PATIENCE` attempts only chattered, as about a pole, at a pace that cannot reach the end."""
-    return attempts > PATIENCE and 3 * rejections > PATIENCE and gained * c.max_steps < PATIENCE * left
+    return attempts > PATIENCE and 3 * rejections > PATIENCE and gained * context.max_steps < PATIENCE * left
 
 
 @internal
-def scaled_norm(c: Any, error: Any) -> float:
+def scaled_norm(context: Context, error: Pointer) -> float:
     """The largest ratio of `error` to what `allow_errors` allowed; infinite if it is not finite."""
-    allowed = shifted(doubles(c.stages), STAGE_VECTORS * c.vector_size + c.states)
+    allowed = shifted(doubles(context.stages), STAGE_VECTORS * context.vector_size + context.states)
     worst = 0.0
-    for row in range(2 * c.states if c.noisy else c.states):
+    for row in range(2 * context.states if context.noisy else context.states):
         total = 0.0
-        if row < c.states:
-            for i in range(row * c.width, (row + 1) * c.width):
+        if row < context.states:
+            for i in range(row * context.width, (row + 1) * context.width):
                 total += error[i] * error[i]
         else:
-            total = error[c.states * c.width + (row - c.states) * (c.states + 1)] ** 2
+            total = error[context.states * context.width + (row - context.states) * (context.states + 1)] ** 2
         if not total < 1e300:
             return math.inf
         if total > worst * allowed[row]:
@@ -101,10 +117,19 @@ def step_factor(error: float, order: int) -> float:
     return min(8.0, max(0.1, 0.85 * max(error, 1e-30) ** (-1.0 / order)))
 
 
-@internal
-def combine(c: Any, start: Any, step: float, weights: Any, count: int, out: Any) -> None:
+def _combine_by_numpy(
+    context: Context, start: Pointer, step: float, weights: np.ndarray, count: int, out: Pointer
+) -> None:
+    size, used = context.vector_size, np.flatnonzero(weights[:count])
+    out[:size] = (
+        start[:size] + step * weights[used] @ doubles(context.stages)[: count * size].reshape(count, size)[used]
+    )
+
+
+@internal_or(_combine_by_numpy)
+def combine(context: Context, start: Pointer, step: float, weights: np.ndarray, count: int, out: Pointer) -> None:
     """``out = start + step · Σ weights[j] · slope[j]`` over the first `count` slopes in ``context.stages``."""
-    size, slopes = c.vector_size, doubles(c.stages)
+    size, slopes = context.vector_size, doubles(context.stages)
     for i in range(size):
         out[i] = start[i]
     for stage in range(count):

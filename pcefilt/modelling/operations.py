@@ -8,7 +8,7 @@ from sympy.functions.elementary.piecewise import ExprCondPair
 from pcefilt.errors import ModelError
 
 _NAMES = """
-    Add Mul Pow exp log erf erfc gamma loggamma sinc
+    Add Mul Pow exp log erf erfc gamma loggamma polygamma sinc
     sin cos tan cot sec csc asin acos atan acot asec acsc atan2
     sinh cosh tanh coth sech csch asinh acosh atanh acoth asech acsch
     Abs sign floor ceiling Mod Min Max Heaviside Piecewise
@@ -21,6 +21,8 @@ OPERATIONS: tuple[type, ...] = (*(getattr(sp, name) for name in _NAMES.split()),
 def check_supported(expression: sp.Basic, where: str) -> None:
     """Raise a `ModelError` that names the first part of `expression` that cannot be compiled."""
     for part in sp.preorder_traversal(expression):
+        if isinstance(part, sp.polygamma) and not (part.args[0].is_Integer and part.args[0] >= 0):
+            raise ModelError(f"{where} holds {part}, but the order of polygamma must be a whole number from 0 up.")
         if part.is_Symbol or part in (sp.true, sp.false) or type(part) in OPERATIONS:
             continue
         if part.is_Atom and part.is_number:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pcefilt.algebra.polynomials.families import LEGENDRE
 
-_PROBE_SHARE = 0.1459  # of the span; no round fraction of it, which a period might divide
+_PROBE_FRACTION = 0.1459  # of the span; no round fraction of it, which a period might divide
 _PROBES = 6
 _NEAR_IDENTITY = 0.6
 _GAUSS_POINTS = 12
@@ -20,7 +20,7 @@ def probed_slopes(
     """A in x′ ≈ A·x + b, from secants of ``move(points, duration)`` over a time short enough to have a logarithm."""
     points, identity, duration = centre[:, None] + np.pad(np.diag(reach), [(0, 0), (1, 0)]), np.eye(len(centre)), length
     for _ in range(_PROBES):
-        duration *= _PROBE_SHARE
+        duration *= _PROBE_FRACTION
         moved = move(points, duration)
         change = (moved[:, 1:] - moved[:, :1]) / reach - identity
         if np.abs(np.linalg.eigvals(change)).max() < _NEAR_IDENTITY:

@@ -44,7 +44,10 @@ class Points(Protocol):
     """
 
     runs: int
-    forced_steps: bool
+
+    @property
+    def forced_steps(self) -> bool:
+        """Whether steps were taken without error control."""
 
     def flow(
         self,
@@ -72,11 +75,15 @@ def points_of(dynamics: Dynamics, weights: np.ndarray, executor: Executor | None
 
 class _CompiledPoints:
     def __init__(self, dynamics: Dynamics, equations: Equations, weights: np.ndarray) -> None:
-        self.runs, self.forced_steps = 0, False
+        self.runs = 0
         self.workspace = Workspace(dynamics, len(weights))
         self.workspace.set(pointwise=True)
         self.workspace.attach("mean_weights", weights)
         self.workspace.install(equations, partial(pointwise_kernel, symbols=equations.symbols))
+
+    @property
+    def forced_steps(self) -> bool:
+        return bool(self.workspace.record.forced_steps)
 
     def flow(
         self,
@@ -89,19 +96,15 @@ class _CompiledPoints:
         workspace.states[:], workspace.parameters[:] = states, parameters
         self.runs += states.shape[1]
         flow.begin_interval(workspace.record, interval.start, interval.stop, interval.inputs, interval.final_inputs)
-        check_outcome(
-            flow.solve(workspace.record, *(span or (0.0, interval.length))), workspace.dynamics, interval.stop
-        )
-        self.forced_steps = bool(workspace.record["forced_steps"])
+        check_outcome(flow.solve(workspace.record, *(span or (0.0, interval.length))), workspace, interval.stop)
         return workspace.states.copy(), workspace.noise_cov.copy()
 
     def sense(self, states: np.ndarray, parameters: np.ndarray, time: float, inputs: np.ndarray) -> np.ndarray:
         workspace = self.workspace
-        if not workspace.record["measure"]:
-            workspace.link_sensors()
+        workspace.link_sensors()
         workspace.states[:], workspace.parameters[:] = states, parameters
         flow.begin_interval(workspace.record, time, time, inputs, inputs)
-        check_outcome(flow.measure(workspace.record), workspace.dynamics, time)
+        check_outcome(flow.measure(workspace.record), workspace, time)
         return workspace.readings.copy()
 
 

@@ -49,11 +49,12 @@ class System:
 
     @property
     def forced_steps(self) -> bool:
-        return bool(self.workspace.record["forced_steps"])
+        return bool(self.workspace.record.forced_steps)
 
     def advance(self, expansion: np.ndarray, interval: Interval, *, at_prior: bool = False) -> np.ndarray:
         """The expansion at the end of an interval of positive length."""
-        self.expansion[:], self.workspace.record["at_prior"] = expansion, at_prior
+        self.expansion[:] = expansion
+        self.workspace.set(at_prior=at_prior)
         if flow.advance(self.workspace.record, interval.start, interval.stop, interval.inputs, interval.final_inputs):
             raise self.failure(interval.stop)
         return self.expansion.copy()
@@ -61,7 +62,8 @@ class System:
     def observe(self, expansion: np.ndarray, time: float, inputs: np.ndarray, *, at_prior: bool = False) -> np.ndarray:
         """The expansions of the sensors; then of their noise variances, if any depends on the state."""
         self.link_sensors()
-        self.expansion[:], self.workspace.record["at_prior"] = expansion, at_prior
+        self.expansion[:] = expansion
+        self.workspace.set(at_prior=at_prior)
         if flow.observe(self.workspace.record, time, inputs):
             raise self.failure(time)
         return self.workspace.readings.copy()
@@ -71,9 +73,9 @@ class System:
 
     def failure(self, time: float) -> DivergenceError:
         """The error for the last outcome."""
-        return DivergenceError(likely_cause(self.workspace.record["status"], self.dynamics), time)
+        return DivergenceError(likely_cause(self.workspace.record.status, self.workspace), time)
 
-    def _link_flow(self, function: object) -> None:
+    def _link_flow(self, function: Callable[..., int]) -> None:
         self.workspace.link("flow", function)
         self.workspace.link("advance", advance_with_noise if self.dynamics.model.diffusion else function)
 
@@ -99,7 +101,9 @@ class _GalerkinSystem(System):
             workspace.set(node_count=len(design.weights))
             workspace.attach("to_nodes", design.polynomials)
             workspace.attach("from_nodes", design.polynomials * design.weights)
-            workspace.attach("transforms", pack_transforms(self.transforms, self.links))
+            conversions, curves = pack_transforms(self.transforms, self.links)
+            workspace.attach("transforms", conversions)
+            workspace.attach("curves", curves)
             workspace.reserve("parameter_nodes", len(parameters) * len(design.weights))
             workspace.reserve("scratch", len(design.weights))
         workspace.install(
@@ -108,7 +112,7 @@ class _GalerkinSystem(System):
         self._link_flow(flow.galerkin_flow)
 
     def link_sensors(self) -> None:
-        if not self.workspace.record["sense"]:
+        if not self.workspace.record.sense:
             self.workspace.link_sensors()
             self.workspace.link("sense", flow.galerkin_sense)
 
@@ -152,19 +156,19 @@ class _NonIntrusiveSystem(System):
             self.workspace.set(status=NOT_FINITE)
 
     def _at_nodes(self) -> tuple[np.ndarray, np.ndarray]:
-        coordinates, at_prior = self.expansion @ self._design.polynomials, bool(self.workspace.record["at_prior"])
+        coordinates, at_prior = self.expansion @ self._design.polynomials, bool(self.workspace.record.at_prior)
         return self.dynamics.at_points(coordinates, self.transforms, at_prior=at_prior)
 
     def _flow(self) -> None:
         workspace = self.workspace
-        start, first, last = (float(workspace.record[name]) for name in ("start", "piece_start", "piece_stop"))
-        stop = float(workspace.record["stop"])
+        record = workspace.record
+        start, stop, first, last = map(float, (record.start, record.stop, record.piece_start, record.piece_stop))
         interval = Interval(start, stop, workspace.inputs, workspace.inputs + (stop - start) * workspace.input_slopes)
         states, workspace.noise_cov[:] = self._points.flow(*self._at_nodes(), interval, (first, last))
         self.expansion[: len(states)] = self._design.fit(states)
 
     def _sense(self) -> None:
-        time = float(self.workspace.record["start"])
+        time = float(self.workspace.record.start)
         self.workspace.readings[:] = self._design.fit(
             self._points.sense(*self._at_nodes(), time, self.workspace.inputs)
         )

@@ -11,11 +11,13 @@ import sympy as sp
 
 from pcefilt.codegen.equations import Equations
 from pcefilt.codegen.kernels import Kernel
+from pcefilt.codegen.regimes import regime_kernel
 from pcefilt.errors import ModelError
-from pcefilt.integration import explicit, implicit, process_noise
+from pcefilt.integration import explicit, flow, implicit, process_noise
 from pcefilt.integration.context import EXPRESSIONS, ContextOwner
 from pcefilt.integration.integrators import RK4, Implicit
 from pcefilt.integration.step_control import STAGE_VECTORS
+from pcefilt.integration.switches import integrate_between_switches
 from pcefilt.propagation.dynamics import Dynamics
 
 MAX_IMPLICIT_SIZE = 3000
@@ -57,7 +59,7 @@ class Workspace(ContextOwner):
             probed_pieces=256 if thorough else 0,
             covariance_tolerance=dynamics.tolerance if dynamics.has_linear_drift else max(dynamics.tolerance, 1e-4),
         )
-        vector = self.attach("vector", np.zeros(self.record["vector_size"]))
+        vector = self.attach("vector", np.zeros(self.record.vector_size))
         self.states = vector[: states * width].reshape(states, width)
         self.noise_cov = vector[states * width :].reshape(states * noisy, states)
         self.parameters = self.attach("parameters", np.zeros((len(dynamics.uncertain), width)))
@@ -70,14 +72,12 @@ class Workspace(ContextOwner):
         self._equations, self._compiler = equations, compiler
         known = [self.dynamics.known[name] for name in equations.known_names]
         self.attach("known", np.array(known, dtype=float))
-        values = dict(zip(equations.symbols.known, map(sp.Float, known), strict=True)) if equations.switch_times else {}
-        switches = (switch.xreplace(values) for switch in equations.switch_times)
-        times = self.attach("switches", sorted({float(switch) for switch in switches if switch.is_real}))
-        self.set(switch_count=len(times), jumps=equations.jumps)
-        self.reserve("stages", STAGE_VECTORS * self.record["vector_size"] + 3 * len(self.states))
+        self.set(jumps=equations.jumps)
+        self.reserve("evidence", self.record.vector_size)
+        self.reserve("stages", STAGE_VECTORS * self.record.vector_size + 3 * len(self.states))
         self._link_kernel("drift", equations.drift)
         if not equations.noisy:
-            self.set(derivative=self.record["drift"])
+            self.set(derivative=self.record.drift)
         elif equations.is_smooth and not self.dynamics.model.is_discrete:
             self._link_jacobian()
             self.link("derivative", process_noise.derivative_by_slopes, EXPRESSIONS)
@@ -85,48 +85,66 @@ class Workspace(ContextOwner):
             self.reserve("entry_values", 2 * self.states.size)
             self._link_kernel("noise_variances", equations.noise_variances)
             self.link("derivative", process_noise.derivative_by_secants, EXPRESSIONS)
+        if self.record.discrete:
+            self.set(derivative=self.record.drift)
         self._link_integrator()
+        self.set(integrate=self.record.stepper)
+        if equations.switches:
+            kernel, self.record.regime_count = regime_kernel(equations.switches, equations.symbols, equations.moving)
+            self.link("regime_bounds", kernel, EXPRESSIONS)
+            self.reserve("regimes", 2 + 3 * self.record.regime_count)
+            self.link("integrate", integrate_between_switches)
+
+    def replay(self) -> None:
+        """Repeat a `flow.solve` that failed, to leave its last finite vector in ``evidence``."""
+        record, derivative = self.record, self.record.derivative
+        self.arrays["vector"][:] = self.arrays["evidence"][: record.vector_size]
+        self.set(watched=derivative)
+        self.link("derivative", flow.watched_derivative, EXPRESSIONS)
+        flow.solve(record, record.piece_start, record.piece_stop)
+        self.set(derivative=derivative)
 
     def link_sensors(self) -> None:
-        self._link_kernel("measure", self._equations.readings)
+        if "measure" not in self._functions:
+            self._link_kernel("measure", self._equations.readings)
 
     def _link_kernel(self, name: str, expressions: tuple[sp.Expr, ...]) -> None:
         kernel = self._compiler(expressions)
-        self.reserve("scratch", kernel.term_rows * self.record["width"] + kernel.node_rows * self.record["node_count"])
+        self.reserve("scratch", kernel.term_rows * self.record.width + kernel.node_rows * self.record.node_count)
         self.link(name, kernel.function, EXPRESSIONS)
 
     def _link_jacobian(self) -> None:
         equations = self._equations
         self.set(entry_count=len(equations.jacobian))
         self.attach("entries", list(equations.jacobian), np.int64)
-        self.reserve("entry_values", len(equations.linearisation) * self.record["width"])
+        self.reserve("entry_values", len(equations.linearisation) * self.record.width)
         self._link_kernel("jacobian", equations.linearisation)
 
     def _link_integrator(self) -> None:
         integrator = self.dynamics.integrator
         if self.dynamics.model.is_discrete:
-            self.link("integrate", process_noise.iterate_map)
+            self.link("stepper", process_noise.iterate_map)
             return
         if isinstance(integrator, RK4):
             self.set(step=integrator.dt)
-            self.link("integrate", explicit.runge_kutta_4)
+            self.link("stepper", explicit.runge_kutta_4)
             return
         probes_time = self._equations.uses_time and math.isinf(integrator.max_step)
         self.set(step=integrator.max_step, max_steps=integrator.max_steps)
         self.set(least_steps=_STEPS_WITH_EXPLICIT_TIME if probes_time else 1)
         if isinstance(integrator, Implicit):
             self._prepare_implicit()
-            self.set(integrate=self.record["implicit"])
+            self.set(stepper=self.record.implicit)
         else:
             workspace = weakref.proxy(self)
             self.hook("prepare_implicit", lambda: workspace._prepare_implicit())
-            self.link("integrate", explicit.dormand_prince)
+            self.link("stepper", explicit.dormand_prince)
 
     def _prepare_implicit(self) -> None:
         """Compile the implicit integrator and the Jacobian, which most models never need."""
-        if self.record["implicit"]:
+        if self.record.implicit:
             return
-        size = max(len(self.states) if self.record["pointwise"] else self.states.size, self.noise_cov.size)
+        size = max(len(self.states) if self.record.pointwise else self.states.size, self.noise_cov.size)
         if size > MAX_IMPLICIT_SIZE:
             raise ModelError(
                 f"The model is stiff, and the implicit integrator would solve for {size:,} coefficients at once, "

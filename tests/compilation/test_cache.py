@@ -1,8 +1,13 @@
+import hashlib
 import os
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import pytest
+
+import pcefilt
 
 CALLEE = "from pcefilt.compilation import internal\n@internal\ndef scaled(x):\n    return {} * x\n"
 CALLER = """
@@ -46,3 +51,45 @@ def test_survives_two_writers_and_damage_and_notices_an_edited_callee(start, tmp
 
 def test_works_where_nothing_can_be_written(start, tmp_path):
     assert output(start(tmp_path / "caller.py" / "below-a-file")) == "7.0 miss"
+
+
+def test_an_entry_that_cannot_be_unpickled_is_a_miss(start, tmp_path):
+    assert output(start()) == "7.0 miss"
+    (entry,) = (tmp_path / "cache").iterdir()
+    payload = b"cno_such_module\nthing\n."
+    entry.write_bytes(hashlib.sha256(payload).digest() + payload)
+    assert [output(start()), output(start())] == ["7.0 miss", "7.0 hit"]
+
+
+def test_a_new_version_or_an_edit_to_the_algebra_misses(start, tmp_path):
+    package = shutil.copytree(Path(pcefilt.__file__).parent, tmp_path / "pcefilt")  # found first, beside the script
+    assert [output(start()), output(start())] == ["7.0 miss", "7.0 hit"]
+    for file, line in [("algebra/polynomials/triples.py", "# edited"), ("__init__.py", "__version__ = '99'")]:
+        (package / file).write_text(f"{(package / file).read_text()}\n{line}\n")
+        assert output(start()) == "7.0 miss"
+
+
+LAYOUTS = """
+from collections import namedtuple
+import numpy as np
+LEVEL = {level}
+Pair = namedtuple("Pair", "{pair}")
+ROWS = np.array([(1.0, 2.0)], [(name, float) for name in "{record}"])
+"""
+READER = """
+import layouts
+from pcefilt.compilation import kernel
+@kernel
+def f(nested):
+    return nested[0].a + 10 * nested[1][0].a + 100 * layouts.LEVEL
+print(f((layouts.Pair(1.0, 2.0), layouts.ROWS)))
+"""
+
+
+def test_layouts_and_constants_from_other_files_are_in_the_key(start, tmp_path):
+    (tmp_path / "caller.py").write_text(READER)
+    values = {"level": 1, "pair": "a b", "record": "ab"}
+    for change, expected in [({}, 111), ({"pair": "b a"}, 112), ({"record": "ba"}, 122), ({"level": 2}, 222)]:
+        values |= change
+        (tmp_path / "layouts.py").write_text(LAYOUTS.format(**values))
+        assert float(output(start())) == expected

@@ -1,15 +1,13 @@
-import math
-
-import numpy as np
 import pytest
 import sympy as sp
 
-from pcefilt.codegen.scalar_code import to_code
+from pcefilt.codegen.scalar_code import namespace, to_code
 from pcefilt.modelling.operations import OPERATIONS
 
 x, y = sp.symbols("x y")
 BUILT = {
     sp.Piecewise: sp.Piecewise((x, x < y), (y, True)),
+    sp.polygamma: sp.polygamma(1, x),
     sp.And: (x < y) & (x > 0),
     sp.Or: (x > y) | (x > 0),
     sp.Not: ~((x < y) & (x > 0)),
@@ -25,6 +23,7 @@ def test_each_operation_has_code_that_agrees_with_sympy(operation):
         expression = operation(x, y) if issubclass(operation, BINARY) else operation(x)
     assert type(expression) is operation
     values = {"x": 1.3 if operation in OUTSIDE_UNIT_INTERVAL else 0.3, "y": 0.7}
-    value = eval(to_code(expression, {x: "x", y: "y"}), {"math": math, "np": np}, values)
+    value = eval(to_code(expression, {x: "x", y: "y"}), namespace(compiled=True), values)
+    value = value[1] if isinstance(value, tuple) else value  # whether a condition holds
     exact = expression.subs(values)
     assert float(value) == pytest.approx(float(exact if exact.is_number else bool(exact)), rel=1e-13)
