@@ -51,7 +51,7 @@ class RandomVariable(Expansion):
     """
 
     __slots__ = ("_origin",)
-    _origin: tuple[str, frozenset[Any]]  # set by a `State` on its variables: their name, and what their fit was given
+    _origin: tuple[str, frozenset[Any], bool]  # on the outcome of a fit; see `modelling.merging`
     __pandas_priority__ = 5000
 
     @classmethod

@@ -7,9 +7,10 @@ entry that is none of those is new.
 
 from __future__ import annotations
 
+import copy
 import math
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -21,6 +22,7 @@ class Entry(NamedTuple):
     name: str
     has_string_key: bool
     variable: RandomVariable
+    value: Any = None  # as it was given, perhaps with its origin
 
 
 class Given(NamedTuple):
@@ -47,10 +49,21 @@ Origin = frozenset[Given]
 """All that a fit, and the fits that it continues, were given."""
 
 
+class _Number(float):
+    """A float that can hold an origin."""
+
+
+def with_origin(name: str, value: Any, origin: Origin, *, tuned: bool = False) -> Any:
+    """The same number or variable, as the outcome for `name` of a fit or a tuning that was given `origin`."""
+    outcome: Any = _Number(value) if isinstance(value, float) else copy.copy(value)
+    outcome._origin = name, origin, tuned
+    return outcome
+
+
 def latest_entries(entries: Sequence[Entry]) -> tuple[dict[str, RandomVariable], Origin]:
     """The variable that holds for each name, and the origin of a fit that starts from them."""
-    moments = [Given.of(name, variable) for name, _, variable in entries]
-    tags = [getattr(entry.variable, "_origin", None) for entry in entries]
+    moments = [Given.of(name, variable) for name, _, variable, _ in entries]
+    tags = [getattr(entry.value, "_origin", None) for entry in entries]
     origin: Origin = frozenset().union(*{tag[1] for tag in tags if tag})
     latest = {entry.name: place for place, entry in enumerate(entries)}
     merged = {place for place, tag in enumerate(tags) if tag and entries[place][:2] == (tag[0], True)}
@@ -65,16 +78,18 @@ def latest_entries(entries: Sequence[Entry]) -> tuple[dict[str, RandomVariable],
     if old.isdisjoint(shadowed.values()) and not all(matches[place] for place in rivals.values()):
         # Nothing is left of the old prior. This is another one, unless it would make the merge pointless.
         numbers = [not moments[place].std for place in rivals.values()]
-        unsure = list(rivals) if any(numbers) or len(rivals) == 1 else []
+        unsure = set(rivals) if any(numbers) or len(rivals) == 1 else set()
         rivals = rivals if all(numbers) and len(rivals) == len(merged) else {}
     else:  # an override is either written again, or left over in the prior that it went into
-        unsure = [name for name, place in rivals.items() if matches[place]]
-    if unsure:
+        unsure = {name for name, place in rivals.items() if matches[place]}
+    # Tuning often starts from a changed prior, so the unchanged one may as well come first as last.
+    tuned = {entry.name for place, entry in enumerate(entries) if place in merged and entry.value._origin[2]}
+    unsure, rivals = {*unsure, *rivals.keys() & tuned}, {name: rivals[name] for name in rivals.keys() - tuned}
+    for name in sorted(unsure):
         warn_accuracy(
-            f"The prior has both a symbol and a result's variable for {', '.join(map(repr, unsure))}, and a dict does "
-            f"not show which was written last. The {'symbol' if rivals else 'result'}'s entry is used. To override a "
-            f"result, use the name as the key, as in {{**prior, **result.final, {unsure[0]!r}: value}}; otherwise "
-            "leave the symbol's entry out."
+            f"The prior has both a symbol and a result's value for {name!r}, and a dict does not show which was "
+            f"written last. The {'symbol' if name in rivals else 'result'}'s entry is used. To override a result, use "
+            f"the name as the key, as in {{**prior, **result.final, {name!r}: value}}; otherwise leave the symbol out."
         )
     latest |= rivals
     new = {

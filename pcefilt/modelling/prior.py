@@ -92,7 +92,7 @@ def _scalar_entries(items: list[tuple[Any, Any]], last_keys: dict[str, Any]) -> 
             yield from (Entry(name_of(part), False, each) for part, each in zip(key, vector, strict=True))
             continue
         try:
-            yield Entry(name_of(key), isinstance(key, str), _as_scalar(name_of(key), value, convert))
+            yield Entry(name_of(key), isinstance(key, str), _as_scalar(name_of(key), value, convert), value)
         except (TypeError, ValueError):
             if key == last_keys[name_of(key)]:  # a placeholder may be replaced under another spelling
                 raise

@@ -19,7 +19,7 @@ from pcefilt.algebra.polynomials.quadrature import scattered_rule
 from pcefilt.algebra.series.transforms import Transform, by_row
 from pcefilt.algebra.variable import RandomVariable, stack
 from pcefilt.errors import ModelError, check_count, suggestion
-from pcefilt.modelling.merging import Given, Origin
+from pcefilt.modelling.merging import Given, Origin, with_origin
 from pcefilt.modelling.symbols import name_of
 
 _GAUSS_POINTS = 80
@@ -65,8 +65,9 @@ class State(Mapping[str, RandomVariable]):
             raise KeyError(f"{name!r} is not a state or an uncertain parameter. {suggestion(name, self.names)}")
         if name not in self._variables:
             row = self.names.index(name)
-            self._variables[name] = transformed(self.latent[row], [self.transforms[row]])
-        self._variables[name]._origin = name, self.origin
+            self._variables[name] = with_origin(
+                name, transformed(self.latent[row], [self.transforms[row]]), self.origin
+            )
         return self._variables[name]
 
     def __contains__(self, key: Any) -> bool:

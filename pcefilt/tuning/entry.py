@@ -175,7 +175,7 @@ def _read(
     if guessing:
         noise_std = dict(zip(model.sensors, map(_scatter, record.rows.values.T), strict=True))
     levels = None if noise_std is None else noise_by_sensor(model, noise_std)
-    return StatedProblem(model, prior, levels, shared_noise), record
+    return StatedProblem(model, prior, levels, shared_noise, checked.origin), record
 
 
 def _number_if_known(variable: RandomVariable) -> Any:

@@ -15,6 +15,7 @@ import sympy as sp
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.errors import ModelError
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.merging import Origin, with_origin
 from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import real_symbol
@@ -77,6 +78,7 @@ class StatedProblem:
     prior: dict[str, Any]
     noise_std: dict[str, Any] | None
     shared_noise: bool
+    origin: Origin
 
     def _noise_name(self, sensor: str) -> str:
         return "noise_std" if self.shared_noise else f"noise_std[{sensor}]"
@@ -112,6 +114,7 @@ class StatedProblem:
             convert = sp.sympify if isinstance(model, SymbolicModel) else float
             model.diffusion = {state: convert(level) for state, level in diffusion.items()}
         prior = self.prior | {name: values[name] for name in model.states + model.parameters if name in values}
+        prior = {name: with_origin(name, value, self.origin, tuned=True) for name, value in prior.items()}
         return model, prior, self._noise(values)
 
     def _noise(self, values: Mapping[str, Any]) -> dict[str, Any] | None:
@@ -128,7 +131,7 @@ class StatedProblem:
         model, prior, noise_std = self.filled(symbols)
         model = copy.copy(model)
         model.parameters = tuple(sorted([*model.parameters, *symbols]))
-        return StatedProblem(model, prior, noise_std, self.shared_noise)
+        return StatedProblem(model, prior, noise_std, self.shared_noise, self.origin)
 
 
 def _symbols(*expressions: Any) -> set[str]:

@@ -91,6 +91,13 @@ def test_a_printed_model_is_a_model_file(command):
     assert pf.read_data("mine.csv")["flow"].to_dict() == {0.0: 5, 0.1: 5, 0.2: 5, 0.3: 5}
 
 
+def test_a_prior_on_the_command_line_comes_last_under_any_spelling(command):
+    source = "from pcefilt.models.random_walk import *\nprior = {'level': 1, 'volatility': 0, sp.Symbol('level'): 2}"
+    Path("mine.py").write_text(f"import sympy as sp\n{source}", encoding="utf-8")
+    command("simulate mine.py --times 0:1:1 --noise 0 --prior level=5")
+    assert pf.read_data("mine.csv")["flow"].tolist() == [5, 5]
+
+
 def test_each_remedy_of_the_reader_can_be_followed(command):
     Path("log.csv").write_text("date;Q\n01/02/2024;1100\n02/02/2024;-9999\n03/02/2024;1000\n04/02/2024;1050\n")
     line = "run random_walk log.csv --no-plot"

@@ -2,6 +2,7 @@
 
 import pickle
 
+import cloudpickle
 import numpy as np
 import pandas as pd
 import pytest
@@ -76,7 +77,7 @@ def test_the_entry_written_last_holds(kind, source, tmp_path):
     assert [type(name) for name in state] == [str, str]
     assert means({**rebuilt, **state}) == kept
     assert means({**rebuilt, **state, key: 4.0}) == kept | {"x": 4.0}
-    assert means(pickle.loads(pickle.dumps({**rebuilt, **state, key: 4.0}))) == kept | {"x": 4.0}
+    assert means(pickle.loads(cloudpickle.dumps({**rebuilt, **state, key: 4.0}))) == kept | {"x": 4.0}
     assert means({**rebuilt, **state, key: pf.normal(4, 1)}) == kept | {"x": 4.0}
     assert means({**rebuilt, **state, "k": 2.0, key: 4.0}) == {"x": 4.0, "k": 2.0}
 
@@ -105,3 +106,15 @@ def test_an_override_that_may_be_left_over_is_used_with_a_warning():
 
 def test_a_placeholder_may_be_replaced_by_name():
     assert means({x: None, k: 0.5, "x": 2.0}) == {"x": 2.0, "k": 0.5}
+
+
+def test_a_tuned_prior_merges_like_a_result():
+    prior = {x: 2.0, k: pf.normal(0.5, 0.1)}
+    tuned = pf.tune(MODEL, prior, DATA, noise_std=0.1, fixed="noise_std", parameters=[x])
+    assert means({**prior, **tuned.prior})["x"] == tuned.values["x"] != 2.0
+    assert means({**tuned.prior, x: 4.0})["x"] == 4.0
+    with pytest.warns(pf.AccuracyWarning, match="use the name as the key"):
+        assert means({**prior, **tuned.prior, x: 4.0})["x"] == tuned.values["x"]
+    for final in (tuned.result.final, fit(tuned.prior).final):
+        assert means({**prior, **final}) == means(final)
+        assert means({**tuned.prior, **final, x: 4.0})["x"] == 4.0
