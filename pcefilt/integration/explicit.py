@@ -72,9 +72,8 @@ def _attempt(context: Context, time: float, step: float, trial: Pointer, error: 
     size, slopes = context.vector_size, doubles(context.stages)
     for stage in range(1, len(_STAGE_TIMES)):
         combine(context, doubles(context.vector), step, TABLEAU[stage], stage, trial)
-        call_expressions(
-            context.derivative, (context, time + _STAGE_TIMES[stage] * step, trial, shifted(slopes, stage * size))
-        )
+        slope = shifted(slopes, stage * size)
+        call_expressions(context.derivative, (context, time + _STAGE_TIMES[stage] * step, trial, slope))
     for i in range(size):
         error[i] = 0.0
     combine(context, error, step, _ERROR_WEIGHTS, len(_STAGE_TIMES), error)
@@ -113,9 +112,7 @@ def dormand_prince(context: Context, start: float, stop: float) -> int:
         ratio = scaled_norm(context, error)
         if ratio <= 1.0 or (step <= shortest * (1.0 + 1e-6) and math.isfinite(ratio)):
             if attempt > 20 and not context.jumps:
-                stiff_steps = (
-                    stiff_steps + 1 if _limited_by_stability(context, step, trial, error) else max(0, stiff_steps - 1)
-                )
+                stiff_steps = max(0, stiff_steps + (1 if _limited_by_stability(context, step, trial, error) else -1))
             for i in range(size):
                 x[i], slopes[i] = trial[i], slopes[6 * size + i]
             if last:
@@ -130,9 +127,7 @@ def dormand_prince(context: Context, start: float, stop: float) -> int:
         if attempt % 128 == 127:
             call_python(context.poll)
         if attempt % PATIENCE == PATIENCE - 1:
-            if (
-                context.jumps and step * context.max_steps < stop - time
-            ):  # sliding along a jump, where no step is small enough
+            if context.jumps and step * context.max_steps < stop - time:  # no step is short enough on a jump
                 shortest, context.forced_steps = span / _FORCED_STEPS, True
             elif not context.jumps and is_stuck(context, attempt, rejections, time - milestone, stop - time):
                 return STEP_TOO_SMALL

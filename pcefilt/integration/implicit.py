@@ -11,7 +11,7 @@ from pcefilt.compilation import addressed, internal
 from pcefilt.compilation.matrices import factorise_lu, solve_lu, zeros
 from pcefilt.compilation.pointers import Pointer, call_python, doubles, integers, shifted
 from pcefilt.integration.context import DONE, STEP_TOO_SMALL, TOO_MANY_STEPS, Context, call_expressions
-from pcefilt.integration.process_noise import row_mean
+from pcefilt.integration.process_noise import entry_mean
 from pcefilt.integration.step_control import (
     PATIENCE,
     allow_errors,
@@ -109,7 +109,7 @@ def _prepare_newton(context: Context, time: float, step: float) -> _Newton:
         else:
             _add_multiplication(context, values, weight, blocks[0], i * context.width, j * context.width)
         for k in range(context.states * context.noisy):
-            mean = weight * row_mean(context, values)
+            mean = weight * entry_mean(context, entry)
             noise_block[i * context.states + k, j * context.states + k] += mean
             noise_block[k * context.states + i, k * context.states + j] += mean
     for block in range(count):

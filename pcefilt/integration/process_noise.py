@@ -15,7 +15,9 @@ from pcefilt.integration.noise_germs import absorb_noise
 
 
 @internal
-def row_mean(context: Context, row: Pointer) -> float:
+def entry_mean(context: Context, entry: Index) -> float:
+    """The mean of one row of ``context.entry_values``."""
+    row = shifted(doubles(context.entry_values), entry * context.width)
     if not context.pointwise:
         return row[0]
     total = 0.0
@@ -37,9 +39,7 @@ def _start_lyapunov(
     for i in range(context.states * context.states):
         rate[i] = 0.0
     for state in range(context.states):
-        rate[state * (context.states + 1)] = row_mean(
-            context, shifted(doubles(context.entry_values), (slopes + state) * context.width)
-        )
+        rate[state * (context.states + 1)] = entry_mean(context, slopes + state)
 
 
 @internal
@@ -57,10 +57,8 @@ def derivative_by_slopes(context: Context, elapsed: float, vector: Pointer, out:
     """The drift, and the Lyapunov equation P′ = A·P + P·Aᵀ + E[g²] of the noise, with A = E[∂f/∂x]."""
     _start_lyapunov(context, elapsed, vector, out, context.jacobian, context.entry_count)
     for entry in range(context.entry_count):
-        slope = row_mean(context, shifted(doubles(context.entry_values), entry * context.width))
-        _add_slope(
-            context, vector, out, integers(context.entries)[2 * entry], integers(context.entries)[2 * entry + 1], slope
-        )
+        i, j = integers(context.entries)[2 * entry], integers(context.entries)[2 * entry + 1]
+        _add_slope(context, vector, out, i, j, entry_mean(context, entry))
 
 
 @addressed
@@ -79,9 +77,7 @@ def derivative_by_secants(context: Context, elapsed: float, vector: Pointer, out
                 moved[i] += reach
             call_expressions(context.drift, (context, elapsed, moved, drift))
             for i in range(context.states):
-                _add_slope(
-                    context, vector, out, i, j, row_mean(context, shifted(drift, i * context.width)) / (2.0 * reach)
-                )
+                _add_slope(context, vector, out, i, j, entry_mean(context, i) / (2.0 * reach))
     context.means_only = False
 
 
@@ -94,9 +90,7 @@ def iterate_map(context: Context, start: float, stop: float) -> int:
         if context.noisy:
             call_expressions(context.noise_variances, (context, start + step, x, values))
             for state in range(context.states):
-                x[context.states * context.width + state * (context.states + 1)] = row_mean(
-                    context, shifted(values, state * context.width)
-                )
+                x[context.states * context.width + state * (context.states + 1)] = entry_mean(context, state)
         for i in range(context.states * context.width):
             x[i] = following[i]
     return DONE
@@ -116,10 +110,8 @@ def _advance_in_pieces(context: Context, expansion: np.ndarray, length: float, p
 @internal
 def _agree(context: Context, fine: np.ndarray, coarse: np.ndarray) -> bool:
     for state in range(context.states):
-        std, coarse_std = (
-            math.sqrt(row_dot(fine, state, state, np.int64(1))),
-            math.sqrt(row_dot(coarse, state, state, np.int64(1))),
-        )
+        std = math.sqrt(row_dot(fine, state, state, np.int64(1)))
+        coarse_std = math.sqrt(row_dot(coarse, state, state, np.int64(1)))
         change = max(abs(fine[state, 0] - coarse[state, 0]), abs(std - coarse_std))
         if change > context.noise_tolerance * std + 10.0 * context.tolerance * abs(fine[state, 0]):
             return False
@@ -164,15 +156,10 @@ def advance_with_noise(context: Context, start: float, length: float) -> int:
     expansion = carray(doubles(context.expansion), (context.variables, context.width))
     if context.pieces or not context.splits_noise:
         context.pieces_needed = context.pieces
-        return _advance_in_pieces(
-            context, expansion, length, round(length) if context.discrete else max(context.pieces, 1)
-        )
-    initial, coarse, at_prior = (
-        zeros(context.states, context.width),
-        zeros(context.states, context.width),
-        context.at_prior,
-    )
-    corner, pieces = np.int64(0), 1
+        pieces = round(length) if context.discrete else max(context.pieces, 1)
+        return _advance_in_pieces(context, expansion, length, pieces)
+    initial, coarse = zeros(context.states, context.width), zeros(context.states, context.width)
+    corner, pieces, at_prior = np.int64(0), 1, context.at_prior
     cut(expansion, initial, corner, corner)
     while True:
         outcome = _advance_in_pieces(context, expansion, length, pieces)

@@ -19,12 +19,9 @@ STAGE_VECTORS = 12
 
 @internal
 def start_control(context: Context) -> None:
-    vector, origin = (
-        doubles(context.vector),
-        shifted(doubles(context.stages), (STAGE_VECTORS - 1) * context.vector_size),
-    )
+    origin = shifted(doubles(context.stages), (STAGE_VECTORS - 1) * context.vector_size)
     for i in range(context.vector_size):
-        origin[i] = vector[i]
+        origin[i] = doubles(context.vector)[i]
     for state in range(context.states):
         origin[context.vector_size + state] = 0.0
 
@@ -36,11 +33,8 @@ def allow_errors(context: Context, after: Pointer, fraction: float, attempts: in
     The scale is the spread plus the movement, so that a large offset loosens nothing, and at most the size, so
     that a decay is followed in relative terms down to a millionth of its peak. The step is `fraction` of the span.
     """
-    before, origin = (
-        doubles(context.vector),
-        shifted(doubles(context.stages), (STAGE_VECTORS - 1) * context.vector_size),
-    )
-    peak = shifted(origin, context.vector_size)
+    origin = shifted(doubles(context.stages), (STAGE_VECTORS - 1) * context.vector_size)
+    before, peak = doubles(context.vector), shifted(origin, context.vector_size)
     allowed, tolerance, largest = shifted(peak, context.states), context.tolerance * context.tolerance, 0.0
     tiny_step = fraction < 1e-6
     for state in range(context.states):
@@ -121,9 +115,8 @@ def _combine_by_numpy(
     context: Context, start: Pointer, step: float, weights: np.ndarray, count: int, out: Pointer
 ) -> None:
     size, used = context.vector_size, np.flatnonzero(weights[:count])
-    out[:size] = (
-        start[:size] + step * weights[used] @ doubles(context.stages)[: count * size].reshape(count, size)[used]
-    )
+    slopes = doubles(context.stages)[: count * size].reshape(count, size)
+    out[:size] = start[:size] + step * weights[used] @ slopes[used]
 
 
 @internal_or(_combine_by_numpy)
