@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -110,7 +109,7 @@ class StatedProblem:
         }
         model = self.model
         if diffusion != model.diffusion:
-            model = copy.copy(model)
+            model = model._copy()
             convert = sp.sympify if isinstance(model, SymbolicModel) else float
             model.diffusion = {state: convert(level) for state, level in diffusion.items()}
         prior = self.prior | {name: values[name] for name in model.states + model.parameters if name in values}
@@ -129,7 +128,7 @@ class StatedProblem:
         if not symbols or not isinstance(self.model, SymbolicModel):
             return self
         model, prior, noise_std = self.filled(symbols)
-        model = copy.copy(model)
+        model = model._copy()
         model.parameters = tuple(sorted([*model.parameters, *symbols]))
         return StatedProblem(model, prior, noise_std, self.shared_noise, self.origin)
 

@@ -328,6 +328,17 @@ def test_workbook(tmp_path):
     assert_array_equal(frame.reset_index(), [[0, 1.234, 2.5], [6, 12, np.nan]])
 
 
+def test_workbook_with_a_named_range_and_a_filter(tmp_path):
+    """openpyxl refuses these before 3.1.3."""
+    book = openpyxl.load_workbook(path := workbook(tmp_path / "a.xlsx", a=[["t", "x"], [0, 1.5]]))
+    page, filters = book["a"], openpyxl.worksheet.filters
+    page.defined_names["x"] = openpyxl.workbook.defined_name.DefinedName("x", attr_text="a!$B$2")
+    not_blank = filters.CustomFilters(customFilter=[filters.CustomFilter("notEqual", " ")])
+    page.auto_filter.ref, page.auto_filter.filterColumn = "A1:B2", [filters.FilterColumn(1, customFilters=not_blank)]
+    book.save(path)
+    assert read_data(path)["x"].tolist() == [1.5]
+
+
 def test_workbook_with_several_tables_needs_sheet(tmp_path):
     path = workbook(tmp_path / "a.xlsx", a=[["t", "x"], [0, 1]], b=[["t", "x"], [0, 2]])
     with pytest.raises(DataError, match="sheet="):
