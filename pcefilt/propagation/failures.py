@@ -128,8 +128,7 @@ def _fault(part: sp.Basic, values: Mapping[str, float]) -> str | None:
         return next(filter(None, (_fault(argument, values) for argument in part.args)), None)
     if np.isinf(result) and abs(arguments[0]) not in (0, 1):
         return None
-    if part.is_Pow:
-        action = "divides by zero" if arguments[0] == 0 else f"takes a root of {arguments[0]:.6g}"
-    else:
-        action = f"takes {'the logarithm' if isinstance(part, sp.log) else type(part).__name__} of {arguments[0]:.6g}"
+    name = "a root" if part.is_Pow else "the logarithm" if isinstance(part, sp.log) else type(part).__name__
+    divides = isinstance(part, sp.Mod) or (part.is_Pow and arguments[0] == 0)
+    action = "divides by zero" if divides else f"takes {name} of {arguments[0]:.6g}"
     return f"{action} in {part}, at {at}. {_KEEP_DEFINED}"

@@ -45,6 +45,7 @@ def test_guarded_roots_are_fine(rate):
     ("rates", "message"),
     [
         ({x: sp.Piecewise((1, t < 1)), y: 0}, "no branch applies at t = 1"),
+        ({x: sp.Mod(t, sp.floor(t)), y: 0}, "divides by zero in Mod"),
         ({x: sp.Heaviside(sp.log(y) + 3), y: -1}, "takes the logarithm of -"),
     ],
 )
