@@ -35,7 +35,7 @@ RETURNED_TYPES = {
     "twin_experiment": "pcefilt.experiments.twin_result.TwinResult",
     "assimilate_many": "pcefilt.experiments.records.Results",
     "metropolis_hastings": "pcefilt.baselines.metropolis.Chains",
-    "invert": "pcefilt.updates.inversion.InversionReport",
+    "invert": "pcefilt.estimation.inversion.entry.InversionReport",
 }
 # Members that the package's layers use among themselves.
 UNLISTED = {"analyse", "for_sensors", "latent", "link", "read", "smooth", "update", "weights"}

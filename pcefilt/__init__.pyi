@@ -24,8 +24,9 @@ from .errors import ModelError as ModelError
 from .errors import PcefiltError as PcefiltError
 from .estimation.assimilation import assimilate as assimilate
 from .estimation.assimilation import smooth as smooth
+from .estimation.filters.default import GaussNewton as GaussNewton
 from .estimation.filters.filter import Filter as Filter
-from .estimation.filters.gauss_newton import GaussNewton as GaussNewton
+from .estimation.inversion.entry import invert as invert
 from .estimation.loading import load as load
 from .estimation.propagate import propagate as propagate
 from .estimation.published.rosic import DirectSmoother as DirectSmoother
@@ -53,7 +54,6 @@ from .tuning.entry import tune as tune
 from .updates.entry import conditional_expectation as conditional_expectation
 from .updates.entry import update as update
 from .updates.gain import solve_gain as solve_gain
-from .updates.inversion import invert as invert
 from .updates.linear import LinearUpdate as LinearUpdate
 from .updates.localisation import GaspariCohn as GaspariCohn
 from .updates.localisation import WaveletLocalisation as WaveletLocalisation

@@ -16,7 +16,7 @@ from pcefilt.baselines.points_run import PointsRun
 from pcefilt.errors import ModelError, check_count, check_positive
 from pcefilt.estimation.assimilation import assimilate
 from pcefilt.estimation.innovation import Innovation
-from pcefilt.estimation.problem import Problem
+from pcefilt.estimation.problem import InPlaceRun, Problem
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.rows import Rows
 from pcefilt.propagation.points import Interval
@@ -204,7 +204,7 @@ class _EnsembleRun(PointsRun):
         return np.hstack([mean, _thin_root(anomalies)])
 
 
-class _Recorder:
+class _Recorder(InPlaceRun):
     """A method, and its own run, that keeps the members of every row."""
 
     def __init__(self, method: _EnsembleFilter) -> None:

@@ -10,7 +10,7 @@ from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.errors import DivergenceError
 from pcefilt.estimation.innovation import Innovation
-from pcefilt.estimation.problem import Problem
+from pcefilt.estimation.problem import InPlaceRun, Problem
 from pcefilt.modelling.rows import Rows
 from pcefilt.propagation.points import Interval, points_of
 from pcefilt.timeline.estimates import Estimates
@@ -18,7 +18,7 @@ from pcefilt.timeline.estimates import Estimates
 _NOISE_PIECES = 16  # per interval, where noise meets nonlinear dynamics
 
 
-class PointsRun(ABC):
+class PointsRun(InPlaceRun, ABC):
     """A filter that alternates `forecast` and `update`, and reports a mean and a covariance of rank `rank`."""
 
     def __init__(self, problem: Problem, t0: float, inputs: np.ndarray, *, points: int, rank: int) -> None:

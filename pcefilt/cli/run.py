@@ -15,8 +15,8 @@ from pcefilt.cli.terminal import READER_OPTIONS, compilation_notice, note, show,
 from pcefilt.cli.values import name_or_position
 from pcefilt.errors import DataError, DivergenceError, ModelError
 from pcefilt.estimation.assimilation import assimilate, smooth
+from pcefilt.estimation.filters.default import GaussNewton
 from pcefilt.estimation.filters.filter import Filter
-from pcefilt.estimation.filters.gauss_newton import GaussNewton
 from pcefilt.integration.integrators import RK4
 from pcefilt.io.reader.reading import read_data
 from pcefilt.io.writing import write_csv

@@ -11,7 +11,7 @@ import pandas as pd
 
 from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.errors import DataError, DivergenceError, ModelError
-from pcefilt.estimation.filters.gauss_newton import GaussNewton
+from pcefilt.estimation.filters.default import GaussNewton
 from pcefilt.estimation.problem import Method, Problem, Smoother
 from pcefilt.integration.integrators import Integrator
 from pcefilt.io.measurements import Measurements, as_measurements

@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from pcefilt.estimation.problem import Problem
+from pcefilt.modelling.sensor import nearest_turn
 from pcefilt.timeline.estimates import Estimates
 from pcefilt.updates.localisation import GaspariCohn
 from pcefilt.updates.noise import Noise
@@ -51,12 +52,21 @@ class Innovation:
         cls, problem: Problem, values: np.ndarray, readings: np.ndarray, taper: np.ndarray | None = None
     ) -> Innovation:
         """From a row's `values`, the `readings` that `System.observe` gives, and any `sensor_taper`."""
-        measured, noise = ~np.isnan(values), problem.noise.constant
-        predicted, varying = readings[: len(values)][measured], readings[len(values) :, 0]
-        if len(varying):
-            noise = noise.plus(np.maximum(varying, 0.0))
-        difference, periods = values[measured] - predicted[:, 0], problem.periods[measured]
-        difference -= periods * np.rint(difference / np.where(periods > 0, periods, np.inf))
+        return cls.between(values, readings[: len(values)], problem.noise_given(readings), problem.periods, taper)
+
+    @classmethod
+    def between(
+        cls,
+        values: np.ndarray,
+        predicted: np.ndarray,
+        noise: Noise,
+        periods: np.ndarray,
+        taper: np.ndarray | None = None,
+    ) -> Innovation:
+        """From arguments that cover all sensors."""
+        measured = ~np.isnan(values)
+        predicted, periods = predicted[measured], periods[measured]
+        difference = nearest_turn(values[measured] - predicted[:, 0], 0.0, periods)
         if not measured.all():
             noise, taper = noise.select(measured), None if taper is None else taper[np.ix_(measured, measured)]
         return cls(measured, predicted, difference, noise, taper)
@@ -66,15 +76,17 @@ class Innovation:
         """The measurements, with each angle on the turn nearest its forecast."""
         return self.predicted[:, 0] + self.difference
 
+    @property
+    def log_density(self) -> float:
+        return -0.5 * (sum(self._fit) + len(self.difference) * math.log(2 * math.pi))
+
     def record(self, problem: Problem, out: Estimates, row: int) -> bool:
         """Write the diagnostics of `row`, and return whether it passes the gate."""
-        stds = self._stds
-        nis, log_determinant = self._fit()
-        out.innovations[row, self.measured], out.innovation_stds[row, self.measured] = self.difference, stds
-        accepted = bool(nis <= problem.gate_limits[len(stds)])
-        density = -0.5 * (nis + log_determinant + len(stds) * math.log(2 * math.pi))
-        out.report[["nis", "log_likelihood", "rejected"]][row] = nis, density * accepted, not accepted
-        return accepted
+        report = out.report[row]
+        out.innovations[row, self.measured], out.innovation_stds[row, self.measured] = self.difference, self._stds
+        report.nis, report.rejected = self._fit[0], not self._fit[0] <= problem.gate_limits[len(self.difference)]
+        report.log_likelihood = 0.0 if report.rejected else self.log_density
+        return not report.rejected
 
     def standardised(self) -> tuple[np.ndarray, np.ndarray]:
         """The difference, and the forecast's part of its covariance, on axes that make the whole covariance I."""
@@ -83,6 +95,7 @@ class Innovation:
             return along / np.sqrt(1 + ratios), np.diag(ratios / (1 + ratios))
         return self._whiten(self.difference), self._whiten(self._whiten(self._forecast_cov).T)
 
+    @cached_property
     def _fit(self) -> tuple[float, float]:
         """dᵀ·S⁻¹·d and log det S, for the innovation's covariance S."""
         if self._has_few_terms:

@@ -25,6 +25,7 @@ from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.propagation.system import System, build_system
 from pcefilt.timeline.estimates import Estimates
 from pcefilt.timeline.state import State
+from pcefilt.updates.noise import Noise
 
 
 @dataclass(frozen=True)
@@ -90,6 +91,12 @@ class Problem:
         return plain and self.dynamics.has_linear_drift and self.dynamics.has_linear_sensors
 
     @cached_property
+    def has_linear_sensors(self) -> bool:
+        """Whether the sensors are affine in the coordinates, once time has moved on from the prior's."""
+        plain = all(transform.is_identity for transform in self.transforms[len(self.model.states) :])
+        return plain and self.dynamics.has_linear_sensors
+
+    @cached_property
     def periods(self) -> np.ndarray:
         """The period of each sensor, or zero."""
         return np.array([sensor.period or 0.0 for sensor in self.model.sensors.values()])
@@ -103,6 +110,11 @@ class Problem:
         from scipy.special import chdtri
 
         return np.where(counts > 0, chdtri(counts, 1 - self.gate), np.inf)
+
+    def noise_given(self, readings: np.ndarray) -> Noise:
+        """That of the sensors, whose `readings` end in the variances that depend on the state."""
+        varying = readings[len(self.periods) :, 0]
+        return self.noise.constant.plus(np.maximum(varying, 0.0)) if len(varying) else self.noise.constant
 
     def prior_state(self, t0: float) -> State:
         basis = total_degree_basis((HERMITE,) * len(self.prior), 1)
@@ -121,22 +133,35 @@ class Problem:
         return system
 
 
-class Run(Protocol):
-    """A method at work on one problem.
+Memory = dict[str, np.ndarray]
 
-    Attributes
-    ----------
-    basis : Basis
-        That of the estimates.
-    memory : dict of str to ndarray
-        All that changes from row to row, changed in place. Copying it back restores the run exactly.
-    """
+
+class Run(Protocol):
+    """A method at work on one problem, whose estimates are on `basis`."""
 
     basis: Basis
-    memory: dict[str, np.ndarray]
 
     def process(self, rows: Rows, out: Estimates) -> None:
         """Assimilate `rows` into `out`, keeping its count of complete rows true even if an exception is raised."""
+
+    def snapshot(self) -> Memory:
+        """A copy of all that changes from row to row. A saved tracker holds it."""
+
+    def restore(self, memory: Memory) -> None:
+        """Go on exactly as the run did whose `snapshot` this is."""
+
+
+class InPlaceRun:
+    """The base of a run that changes only the arrays in its `memory`."""
+
+    memory: Memory
+
+    def snapshot(self) -> Memory:
+        return {name: array.copy() for name, array in self.memory.items()}
+
+    def restore(self, memory: Memory) -> None:
+        for name, array in self.memory.items():
+            np.copyto(array, memory[name].reshape(array.shape))
 
 
 class Method(Protocol):

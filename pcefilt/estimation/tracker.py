@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import os
 from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,9 @@ import pandas as pd
 from pcefilt.errors import DataError, DivergenceError, suggestion, warn_accuracy
 from pcefilt.estimation.assimilation import checked_method
 from pcefilt.estimation.problem import Method, Problem, Run
+from pcefilt.estimation.tracker_file import Progress, TrackerParts, encode_tracker
 from pcefilt.integration.integrators import Integrator
+from pcefilt.io.archive import write_archive
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.rows import Rows, check_start
@@ -28,19 +30,6 @@ from pcefilt.timeline.estimates import Estimates
 from pcefilt.timeline.state import State
 
 _FALSE_ALARM = 1e-6  # small, as the test is repeated at every step
-
-
-@dataclass(frozen=True)
-class Progress:
-    """What a tracker knows besides its method's memory."""
-
-    t0: float | None
-    time: float | None = None
-    inputs: list[float] = field(default_factory=list)
-    log_likelihood: float = 0.0
-    total_nis: float = 0.0
-    total_measured: int = 0
-    warned: bool = False
 
 
 class Tracker:
@@ -76,28 +65,19 @@ class Tracker:
             model, prior, noise_std, noise_cov, Discretisation(degree, q, propagator), integrator, gate
         )
         start = Progress(None if t0 is None else _as_number("t0", t0, allow_nan=False))
-        self.__setstate__({"problem": problem, "method": checked_method(method, "start"), "progress": start})
+        self.__setstate__(TrackerParts(problem, checked_method(method, "start"), start))
 
-    def __getstate__(self) -> dict[str, Any]:
-        memory = {} if self._run is None else self._run.memory
-        return {
-            "problem": self._problem,
-            "method": self._method,
-            "progress": self._progress,
-            "last": self._last,
-            "memory": memory,
-        }
+    def __getstate__(self) -> TrackerParts:
+        memory = None if self._run is None else self._run.snapshot()
+        return TrackerParts(self._problem, self._method, self._progress, self._last, memory)
 
-    def __setstate__(self, saved: dict[str, Any]) -> None:
-        self._problem: Problem = saved["problem"]
-        self._method: Method = saved["method"]
-        self._progress: Progress = saved["progress"]
-        self._last: Estimates | None = saved.get("last")
+    def __setstate__(self, parts: TrackerParts) -> None:
+        self._problem, self._method, self._progress, self._last, memory = parts
         self._run: Run | None = None
         self._state: State | None = None
-        if saved.get("memory"):
+        if memory:
             self._run = self._method.start(self._problem, self._t0, np.array(self._progress.inputs))
-            _restore(self._run, saved["memory"])
+            self._run.restore(memory)
 
     @property
     def _t0(self) -> float:
@@ -147,13 +127,13 @@ class Tracker:
         check_start(self._problem.model, t0, rows.times)
         run = self._run or self._method.start(self._problem, t0, rows.inputs[0])
         out = Estimates.empty(1, len(self._problem.prior), run.basis.size, rows.values.shape[1])
-        before = {name: array.copy() for name, array in run.memory.items()}
+        before = run.snapshot()
         try:
             run.process(rows, out)
             out.report["log_likelihood"] += log_jacobian(self._problem.model, rows.values, out.report)
             progress = self._advanced(float(t0), rows, out)
         except BaseException as error:
-            _restore(run, before)
+            run.restore(before)
             if isinstance(error, DivergenceError):
                 located(error, advice=" The tracker is unchanged.")
             raise
@@ -199,17 +179,10 @@ class Tracker:
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the tracker to one file. Restored by `load`, it continues bit for bit."""
-        from pcefilt.estimation.loading import save_tracker
-
-        save_tracker(self, path)
+        write_archive(path, "tracker", *encode_tracker(self.__getstate__()))
 
     def __repr__(self) -> str:
         return f"Tracker with {self._method!r}\n{self.state!r}"
-
-
-def _restore(run: Run, memory: Mapping[str, np.ndarray]) -> None:
-    for name, array in run.memory.items():
-        np.copyto(array, memory[name].reshape(array.shape))
 
 
 def _as_number(name: str, value: Any, *, allow_nan: bool = True) -> float:

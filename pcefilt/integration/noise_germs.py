@@ -50,6 +50,8 @@ def absorb_noise(context: Context, expansion: np.ndarray) -> None:
     cut(expansion, stacked[:states], np.int64(0), context.noise_column)
     for i in range(states):
         stacked[states + i, i] = 1.0
+        for j in range(states):  # what quadrature leaves of an exact zero must not choose the direction
+            stacked[i, j] *= stacked[i, j] ** 2 > 1e-20 * gained[i, i]
     triangularise(stacked, states)  # N = L·Q leaves L above Qᵀ
     root = grown_root(stacked, _fade(context, expansion, stacked, gained))
     for i in range(states):

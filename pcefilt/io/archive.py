@@ -18,7 +18,7 @@ from pcefilt.io.files import open_file
 from pcefilt.io.writing import atomic_write
 
 FORMAT_NAME = "pcefilt"
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 _MANIFEST = "manifest.json"
 _ARRAY_KINDS = "biufcmMSU"

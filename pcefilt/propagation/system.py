@@ -51,10 +51,17 @@ class System:
     def forced_steps(self) -> bool:
         return bool(self.workspace.record.forced_steps)
 
-    def advance(self, expansion: np.ndarray, interval: Interval, *, at_prior: bool = False) -> np.ndarray:
-        """The expansion at the end of an interval of positive length."""
+    @property
+    def pieces_needed(self) -> int:
+        """In how many pieces the last interval had to take up its process noise."""
+        return int(self.workspace.record.pieces_needed)
+
+    def advance(
+        self, expansion: np.ndarray, interval: Interval, *, at_prior: bool = False, pieces: int = 0
+    ) -> np.ndarray:
+        """The expansion at the end of an interval of positive length. Without `pieces`, it finds out how many."""
         self.expansion[:] = expansion
-        self.workspace.set(at_prior=at_prior)
+        self.workspace.set(at_prior=at_prior, pieces=pieces)
         if flow.advance(self.workspace.record, interval.start, interval.stop, interval.inputs, interval.final_inputs):
             raise self.failure(interval.stop)
         return self.expansion.copy()

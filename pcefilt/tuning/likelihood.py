@@ -10,13 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pcefilt.errors import PcefiltError
-from pcefilt.estimation.problem import Method, Problem
+from pcefilt.estimation.problem import Memory, Method, Problem
 from pcefilt.modelling.rows import Rows
 from pcefilt.results.diagnostics import log_jacobian
 from pcefilt.timeline.estimates import Estimates
 
 Values = Mapping[str, float]
-Memory = dict[str, np.ndarray]
 
 _BLOCK_ROWS = 64
 
@@ -71,8 +70,8 @@ class Likelihood:
 
     def _filter(self, problem: Problem, rows: Rows, memory: Memory | None) -> FilterPass:
         run, total, misses, stds = self.method.start(problem, self.t0, self.rows.inputs[0]), 0.0, [], []
-        for name, array in (memory or {}).items():
-            run.memory[name][...] = array
+        if memory:
+            run.restore(memory)
         for first in range(0, len(rows.times), _BLOCK_ROWS):  # blocks bound the memory, and let Ctrl-C through
             block = rows.part(first, first + _BLOCK_ROWS)
             out = Estimates.empty(len(block.times), len(problem.prior), run.basis.size, block.values.shape[1])
@@ -81,4 +80,4 @@ class Likelihood:
             measured = ~np.isnan(block.values)
             misses.append(out.innovations[measured])
             stds.append(out.innovation_stds[measured])
-        return FilterPass(float(total), np.concatenate(misses), np.concatenate(stds), run.memory)
+        return FilterPass(float(total), np.concatenate(misses), np.concatenate(stds), run.snapshot())

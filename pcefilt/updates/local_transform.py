@@ -6,13 +6,10 @@ import numpy as np
 
 from pcefilt.updates.localisation import GaspariCohn
 from pcefilt.updates.noise import Noise
-from pcefilt.updates.transform import Analysis, transform_form
+from pcefilt.updates.transform import Analysis, transform_form, whitened_transform
 
 _BLOCK = 128
 """States handled at once, which bounds the memory."""
-
-_MAX_PRECISION_RATIO = 1e7
-"""Past this ratio of predicted to noise variance, a Gram matrix would lose too many digits."""
 
 
 def local_transform_form(
@@ -21,8 +18,7 @@ def local_transform_form(
     """`transform_form` for each state, with every sensor's noise variance divided by its weight there."""
     shift, anomalies = np.zeros(len(state)), np.empty(state.shape)
     whitened, misfit = noise.whiten(predicted), noise.whiten(innovation)
-    ratios = np.einsum("ij,ij->i", whitened, whitened)
-    batched = noise.is_diagonal and not noise.is_singular and np.all(ratios < _MAX_PRECISION_RATIO)
+    batched = noise.is_diagonal and not noise.is_singular
     for start in range(0, len(state), _BLOCK):
         weights = taper.weights(len(state), noise.size, slice(start, start + _BLOCK))
         rows = start + np.arange(len(weights))
@@ -45,22 +41,9 @@ def _one_state(
 
 
 def _batch(state: np.ndarray, whitened: np.ndarray, misfit: np.ndarray, weights: np.ndarray) -> Analysis:
-    """Many local updates at once, each from the smaller of its two Gram matrices."""
     width = int(np.count_nonzero(weights, axis=1).max())
-    near = np.argsort(weights == 0, axis=1, kind="stable")[:, :width]
-    roots = np.sqrt(np.take_along_axis(weights, near, axis=1))[..., None]
-    local, local_misfit, rows = roots * whitened[near], roots * misfit[near, None], state[:, None]
-    transposed = local.swapaxes(1, 2)
-    if width < state.shape[1]:
-        values, left = np.linalg.eigh(local @ transposed)
-        growth = np.sqrt(1 + values[:, None])
-        loadings = rows @ transposed @ left
-        shift = (loadings / growth**2) @ left.swapaxes(1, 2) @ local_misfit
-        rows = rows - (loadings / (growth * (1 + growth))) @ left.swapaxes(1, 2) @ local
-    else:
-        values, right = np.linalg.eigh(transposed @ local)
-        growth = np.sqrt(1 + values[:, None])
-        loadings = rows @ right
-        shift = (loadings / growth**2) @ right.swapaxes(1, 2) @ (transposed @ local_misfit)
-        rows = (loadings / growth) @ right.swapaxes(1, 2)
-    return shift[:, 0, 0], rows[:, 0]
+    # The most precise sensors go first, so that an SVD does not round the others away.
+    near = np.argsort(-weights * np.vecdot(whitened, whitened), axis=1, kind="stable")[:, :width]
+    roots = np.sqrt(np.take_along_axis(weights, near, axis=1))
+    shift, anomalies = whitened_transform(state[:, None], roots[..., None] * whitened[near], roots * misfit[near])
+    return shift[:, 0], anomalies[:, 0]

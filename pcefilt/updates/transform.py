@@ -8,15 +8,11 @@ shift of the state's mean and its new anomalies.
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 
 from pcefilt.updates.gain import inverse_root, require_finite, scaled_svd, symmetric_power, unit_scales
-
-if TYPE_CHECKING:
-    from pcefilt.updates.localisation import Localisation
-    from pcefilt.updates.noise import Noise
+from pcefilt.updates.localisation import Localisation
+from pcefilt.updates.noise import Noise
 
 Analysis = tuple[np.ndarray, np.ndarray]
 
@@ -30,12 +26,32 @@ def transform_form(state: np.ndarray, predicted: np.ndarray, innovation: np.ndar
         weights = fixed.T @ (solver @ noise.exact_part(innovation))
         shift, innovation = state @ weights, innovation - predicted @ weights
         state, predicted = _contract(state, fixed, 0.0), _contract(predicted, fixed, 0.0)
-    whitened = noise.whiten(predicted)
-    require_finite(whitened)
-    left, singular, directions = np.linalg.svd(whitened, full_matrices=False)
-    factors = 1 / np.hypot(1.0, singular)
-    weights = directions.T @ (singular * factors * factors * (noise.whiten(innovation) @ left))
-    return shift + state @ weights, _contract(state, directions, factors)
+    moved, anomalies = whitened_transform(state, noise.whiten(predicted), noise.whiten(innovation))
+    return shift + moved, anomalies
+
+
+def whitened_transform(state: np.ndarray, predicted: np.ndarray, innovation: np.ndarray) -> Analysis:
+    """`transform_form` for independent noise of unit variance. Leading axes hold separate updates."""
+    require_finite(predicted)
+    left, singular, directions = _thin_svd(predicted)
+    factors = 1 / np.hypot(1.0, singular[..., None, :])
+    weights = (singular[..., None, :] * factors * factors * (innovation[..., None, :] @ left)) @ directions
+    return np.vecdot(state, weights), _contract(state, directions, factors)
+
+
+def _thin_svd(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For a stack it comes from the Gram matrices, in half the time, except where they would lose too many digits."""
+    if matrices.ndim == 2:
+        return np.linalg.svd(matrices, full_matrices=False)
+    if matrices.shape[1] > matrices.shape[2]:
+        left, singular, right = _thin_svd(matrices.mT)
+        return right.mT, singular, left.mT
+    squares, left = np.linalg.eigh(matrices @ matrices.mT)
+    singular = np.sqrt(np.maximum(squares, 1e-16))
+    right, sharp = left.mT @ matrices / singular[..., None], (squares > 1e5).any(axis=-1)
+    if sharp.any():
+        left[sharp], singular[sharp], right[sharp] = np.linalg.svd(matrices[sharp], full_matrices=False)
+    return left, singular, right
 
 
 def svd_form(state: np.ndarray, predicted: np.ndarray, innovation: np.ndarray, noise: Noise) -> Analysis:
@@ -71,7 +87,7 @@ def gain_form(
 
 def _contract(anomalies: np.ndarray, directions: np.ndarray, factors: np.ndarray | float) -> np.ndarray:
     """Scale `anomalies` along orthonormal `directions`, without a terms × terms matrix."""
-    contracted = anomalies + ((anomalies @ directions.T) * (factors - 1)) @ directions
+    contracted = anomalies + ((anomalies @ directions.mT) * (factors - 1)) @ directions
     if np.any(factors == 0):
         # Rounding left in a row that is now known would look like information to the next perfect sensor.
         contracted[np.linalg.norm(contracted, axis=1) < 1e-13 * np.linalg.norm(anomalies, axis=1)] = 0.0

@@ -1,17 +1,17 @@
-"""The Gauss-Newton iteration on a window, in compiled code: smooth, re-linearise, filter again."""
+"""The Gauss-Newton iteration on a window: smooth, re-linearise, filter again."""
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 from numba import carray
 
 from pcefilt.compilation import internal
-from pcefilt.compilation.matrices import cut, paste, zeros
+from pcefilt.compilation.matrices import Index, cut, paste, zeros
 from pcefilt.compilation.pointers import call_python, doubles
-from pcefilt.estimation.compiled.conditioning import filter_node, log_likelihood_after, smooth_back
+from pcefilt.estimation.compiled.bias_correction import call_covariance, call_move
+from pcefilt.estimation.compiled.kalman import log_likelihood_after, smooth, update
 from pcefilt.estimation.compiled.linearisation import (
     linearise_sensors,
     linearise_transition,
@@ -19,88 +19,67 @@ from pcefilt.estimation.compiled.linearisation import (
     move_point,
     std_of,
 )
-from pcefilt.estimation.compiled.tilt_calls import call_covariance, call_move
-from pcefilt.estimation.compiled.tilts import unearned_log_likelihood
-from pcefilt.estimation.compiled.window import (
-    CLEAR_LOSS,
-    LAST_AT_PRIOR,
-    MEASURED,
-    NEWEST,
-    SENSOR_ERROR,
-    TRANSITION_ERROR,
-    Settings,
-    Window,
-)
-
-_FULL_STEPS = 4  # from this iteration on, the step is halved whenever the posterior turns back
-_SHORTEST_STEP = 1 / 16
-_HOPELESS = 300.0  # times the log-likelihood of a start that was already good
-_SPREAD_WEIGHT = 0.1  # a change of spread moves a linearisation much less than a shift does
+from pcefilt.estimation.compiled.window import Options, Window
+from pcefilt.estimation.thresholds import PROBE_FLOORS
+from pcefilt.integration.context import Context
 
 
 @internal
-def _distance(point: np.ndarray, posterior: np.ndarray, filtered: np.ndarray) -> float:
-    """How far a linearisation point is from the posterior, in posterior standard deviations."""
-    largest = 0.0
+def _distance(point: np.ndarray, posterior: np.ndarray, filtered: np.ndarray, spread_weight: float) -> float:
+    largest, (_, of_filtered, of_mean) = 0.0, PROBE_FLOORS
     for i in range(len(point)):
         reach = std_of(filtered, i)
-        std = max(std_of(posterior, i), 1e-8 * reach, 1e-11 * abs(point[i, 0]))
-        change = max(abs(posterior[i, 0] - point[i, 0]), _SPREAD_WEIGHT * abs(std - std_of(point, i)))
+        std = max(std_of(posterior, i), of_filtered * reach, of_mean * abs(point[i, 0]))
+        change = max(abs(posterior[i, 0] - point[i, 0]), spread_weight * abs(std - std_of(point, i)))
         if reach and change > largest * std:
             largest = change / std
     return largest
 
 
 @internal
-def _renew(c: Any, window: Window, settings: Settings, node: int, side: int, safe: np.ndarray, share: float) -> None:
-    """Linearise the transition into `node` (side 0) or its sensors (1). If the model fails, the last map stands."""
-    code, tilted, capacity = settings.tilt_code, len(settings.pairs) > 0, len(window.times)
-    covariance = point = window.points[(node - 1 + side) % capacity]
-    if tilted:
-        covariance = call_covariance(code.sensor_covariance if side else code.transition_covariance, (window, node))
-    if side:
-        done = linearise_sensors(c, window, settings, node, safe)
-        coefficients = carray(doubles(c.readings), (len(settings.periods), c.width))
+def _renew(
+    context: Context, window: Window, options: Options, k: int, of_sensors: bool, safe: np.ndarray, step: float
+) -> None:
+    """Linearise the sensors of epoch `k`, or the way into it. If the model fails, the last linearisation stands."""
+    covariance = point = window.point[k if of_sensors else k - 1]
+    if options.limits.corrects_bias:
+        covariance = call_covariance(options.residual_covariance, (window, k, of_sensors))
+    if of_sensors:
+        done, correction = linearise_sensors(context, window, options, k, safe), window.sensors_correction[k]
+        coefficients = carray(doubles(context.readings), (len(options.periods), context.width))
     else:
-        done = linearise_transition(c, window, settings, node, safe)
-        coefficients = carray(doubles(c.expansion), (c.states, c.width))
-    if done and tilted:
-        call_move(
-            code.move, (window.tilts[node % capacity, side], coefficients, point, covariance, settings.pairs, share)
-        )
+        done, correction = linearise_transition(context, window, options, k, safe), window.transition_correction[k]
+        coefficients = carray(doubles(context.expansion), (context.states, context.width))
+    if done and options.limits.corrects_bias:
+        largest = options.limits.thresholds.largest_correction
+        call_move(options.move_correction, (correction, coefficients, point, covariance, options.pairs, step, largest))
 
 
 @internal
 def _relinearise(
-    c: Any, window: Window, settings: Settings, first: int, share: float, iteration: int, most: int
+    context: Context, window: Window, options: Options, first: Index, step: float, iteration: int, most: int
 ) -> int:
-    """Re-linearise about each node that is too far from its posterior. Returns the first node whose maps changed."""
-    newest, capacity = window.cursor[NEWEST], len(window.times)
+    """Re-linearise about each epoch that is too far from its posterior. Returns the first whose maps changed."""
+    newest, limits, thresholds = window.cursor.newest, options.limits, options.limits.thresholds
     changed, only_check = newest + 1, iteration == most
-    renews_leavers = len(settings.pairs) > 0 and iteration == 1 and not only_check
-    for node in range(first, newest + 1):
-        slot = node % capacity
-        curved = not settings.linear_sensors or node <= window.cursor[LAST_AT_PRIOR]
-        senses, leads = curved and node > first and window.scores[slot, MEASURED] > 0, node < newest
-        error = max(
-            senses * window.scores[slot, SENSOR_ERROR], leads * window.scores[(node + 1) % capacity, TRANSITION_ERROR]
-        )
-        # The straighter a map, the further its point may be off. Degree 1 cannot tell, nor can noise levels.
-        blind = c.width == 1 + settings.germs or c.reading_count > len(settings.periods)
-        weight = 1.0 if blind else min(1.0, max(0.05, 3.0 * math.sqrt(error)))
-        point, posterior, filtered = window.points[slot], window.smoothed[slot], window.filtered[slot]
-        # Tilts are unbiased only if the data do not choose which are renewed, so a node that may leave always is.
-        leaving = renews_leavers and (settings.lag > 0 or error < settings.settled_error)
-        far = share * weight * _distance(point, posterior, filtered) > settings.tolerance
+    renews_leavers = limits.corrects_bias and iteration == 1 and not only_check and thresholds.renews_leavers
+    for k in range(first, newest + 1):
+        epoch, point, posterior, filtered = window.epochs[k], window.point[k], window.smoothed[k], window.filtered[k]
+        senses, leads = k > first and epoch.measured > 0 and (epoch.at_prior or not limits.linear_sensors), k < newest
+        error = max(senses * epoch.sensor_error, window.epochs[k + 1].transition_error if leads else 0.0)
+        curvature = 1.0 if limits.blind else thresholds.curvature_weight * math.sqrt(error)
+        weight = min(max(curvature, thresholds.least_weight), 1.0)
+        leaving = renews_leavers and (limits.lag > 0 or error < limits.settled_error)
+        far = step * weight * _distance(point, posterior, filtered, thresholds.spread_weight) > limits.tolerance
         if (senses or leads) and (far or leaving):
-            changed = min(changed, node if senses else node + 1)
+            changed = min(changed, k if senses else k + 1)
             if not only_check:
                 safe = mean_of(point)
-                move_point(point, posterior, filtered, share)
+                move_point(point, posterior, filtered, step)
                 if senses:
-                    _renew(c, window, settings, node, np.int64(1), safe, share)
+                    _renew(context, window, options, k, senses, safe, step)
                 if leads:
-                    _renew(c, window, settings, node + 1, np.int64(0), safe, share)
+                    _renew(context, window, options, k + 1, not leads, safe, step)
     return changed
 
 
@@ -118,71 +97,66 @@ def _turned_back(posterior: np.ndarray, trail: np.ndarray) -> bool:
 
 
 @internal
-def _iterate(c: Any, window: Window, settings: Settings, first: int, most: int, floor: float) -> tuple[int, bool]:
-    """Smooth and re-linearise the nodes after `first`. Returns the iterations taken, and whether they settled.
-
-    It gives up once the log-likelihood is below `floor` and still falling: a model is slow to run far from its data.
-    """
-    newest, capacity = window.cursor[NEWEST], len(window.times)
-    trail, share, fit = zeros(c.variables, np.int64(4)), 1.0, math.inf
-    # Tilts make a full step overshoot, which shows in the oldest node as early as the second iteration.
-    tilted, oldest_trail = len(settings.pairs) > 0, zeros(c.variables if len(settings.pairs) else 0, np.int64(4))
-    if tilted:
-        _turned_back(window.points[first % capacity], oldest_trail)
+def _iterate(
+    context: Context, window: Window, options: Options, first: Index, most: int, floor: float
+) -> tuple[int, bool]:
+    newest, limits, thresholds = window.cursor.newest, options.limits, options.limits.thresholds
+    trail, step, fit = zeros(context.variables, np.int64(4)), 1.0, math.inf
+    oldest_trail = zeros(context.variables, np.int64(4))
+    _turned_back(window.point[first], oldest_trail)
     for iteration in range(1, most + 1):
-        smooth_back(window, first, newest)
-        overshot = tilted and _turned_back(window.smoothed[first % capacity], oldest_trail) and share == 1.0
-        if (_turned_back(window.smoothed[newest % capacity], trail) and iteration >= _FULL_STEPS) or overshot:
-            share = max(0.5 * share, _SHORTEST_STEP)
-        last = iteration == most
-        changed = newest + 1 if settings.linear else _relinearise(c, window, settings, first, share, iteration, most)
-        if changed > newest or last:
+        smooth(window, first)
+        overshot = (
+            limits.corrects_bias
+            and _turned_back(window.smoothed[first], oldest_trail)
+            and step == 1.0
+            and thresholds.damps_overshoot
+        )
+        if (_turned_back(window.smoothed[newest], trail) and iteration >= thresholds.full_steps) or overshot:
+            step = max(0.5 * step, thresholds.shortest_step)
+        else:
+            step = min(step * thresholds.regrowth, 1.0)
+        changed = newest + 1 if limits.linear else _relinearise(context, window, options, first, step, iteration, most)
+        if changed > newest or iteration == most:
             return iteration, changed > newest
-        for node in range(changed, newest + 1):
-            filter_node(window, node % capacity, (node - 1) % capacity, settings)
+        for k in range(changed, newest + 1):
+            update(window, options, k)
         last_fit, fit = fit, log_likelihood_after(window, first)
         if fit < last_fit < floor:
             return iteration, False
-        call_python(c.poll)
+        call_python(context.poll)
     return 0, False
 
 
 @internal
-def _go_back(c: Any, window: Window, settings: Settings, first: int, points: np.ndarray) -> None:
-    """Linearise about the stacked `points` again, each with its tilts below it."""
-    newest, capacity = window.cursor[NEWEST], len(window.times)
-    for node in range(first, newest + 1):
-        point, top = window.points[node % capacity], (node - first) * (c.variables + 2)
-        cut(points, point, top, np.int64(0))
-        cut(points, window.tilts[node % capacity], top + c.variables, np.int64(0))
-        if node > first:
-            linearise_sensors(c, window, settings, node, mean_of(point))
-            filter_node(window, node % capacity, (node - 1) % capacity, settings)
-        if node < newest:
-            linearise_transition(c, window, settings, node + 1, mean_of(point))
-    smooth_back(window, first, newest)
+def settle(
+    context: Context, window: Window, options: Options, first: Index, most: int, loss: float
+) -> tuple[int, bool, bool]:
+    """Iterate on the epochs after `first`. Returns the iterations, whether they settled, and whether they stand.
 
-
-@internal
-def settle(c: Any, window: Window, settings: Settings, first: int, most: int, slack: float) -> tuple[int, bool, bool]:
-    """Iterate on the nodes after `first`. Returns the iterations, whether they settled, and whether they stand.
-
-    The likelihood before is that of a wide linearisation, and the one after that of a single mode. If it is lower by
-    `slack`, or lower and unsettled, that mode is a minor one, and its narrow posterior would lose the truth for good.
+    They are undone if they lose `loss` of log-likelihood, and never if that is NaN.
     """
-    guarded, before = slack < math.inf, log_likelihood_after(window, first)
-    nodes = window.cursor[NEWEST] + 1 - first if guarded else 0
-    points = zeros(nodes * (c.variables + 2), 1 + c.variables)
-    for place in range(nodes):
-        slot, top = (first + place) % len(window.times), place * (c.variables + 2)
-        paste(window.points[slot], points, top, np.int64(0))
-        paste(window.tilts[slot], points, top + c.variables, np.int64(0))
-    floor = before - _HOPELESS * (nodes + abs(before)) if guarded and slack > CLEAR_LOSS else -math.inf
-    iterations, settled = _iterate(c, window, settings, first, most, floor)
-    if not guarded:
+    n, corner, thresholds = context.variables, np.int64(0), options.limits.thresholds
+    before = log_likelihood_after(window, first)
+    count = window.cursor.newest + 1 - first if not math.isnan(loss) else 0
+    points, corrections = zeros(count * n, 1 + n), zeros(2 * count, n)
+    for k in range(first, first + count):
+        paste(window.point[k], points, (k - first) * n, corner)
+    paste(window.transition_correction[first : first + count], corrections, corner, corner)
+    paste(window.sensors_correction[first : first + count], corrections, count, corner)
+    floor = before - thresholds.hopeless * (count + abs(before)) if loss == math.inf else -math.inf
+    iterations, settled = _iterate(context, window, options, first, most, floor)
+    if not count or log_likelihood_after(window, first) > before - (loss if settled else thresholds.unsettled_loss):
         return iterations, settled, True
-    allowance = slack if settled else -unearned_log_likelihood(window, first)
-    if not log_likelihood_after(window, first) > before - allowance:
-        _go_back(c, window, settings, first, points)
-        return iterations, False, False
-    return iterations, settled, True
+    cut(corrections, window.transition_correction[first : first + count], corner, corner)
+    cut(corrections, window.sensors_correction[first : first + count], count, corner)
+    for k in range(first, first + count):
+        point = window.point[k]
+        cut(points, point, (k - first) * n, corner)
+        if k > first:
+            linearise_sensors(context, window, options, k, mean_of(point))
+            update(window, options, k)
+        if k < window.cursor.newest:
+            linearise_transition(context, window, options, k + 1, mean_of(point))
+    smooth(window, first)
+    return iterations, False, False

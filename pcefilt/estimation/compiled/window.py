@@ -1,6 +1,6 @@
-"""The memory of the Gauss-Newton method: a ring of nodes, at and between rows, that may still be re-linearised.
+"""The memory of the compiled Gauss-Newton method.
 
-A Gaussian is stored as ``[mean | L]`` with covariance L·Lᵀ. An affine map is stored as ``[value | slope | N]``,
+A Gaussian is stored as ``[mean | L]`` with covariance L·Lᵀ. A linearisation is stored as ``[value | slope | N]``,
 meaning value + slope·(q − centre) + N·e with standard normal e.
 """
 
@@ -10,97 +10,87 @@ from typing import NamedTuple
 
 import numpy as np
 
-# The entries of `Window.cursor`: four nodes, counted from the start of the run, and how many in the window have data.
-ANCHOR, NEWEST, LAST_AT_PRIOR, LAST_FULL_PASS, MEASURED_NODES = range(5)
+from pcefilt.estimation.thresholds import Limits
+from pcefilt.records import Record
 
-# The columns of `Window.scores`. An error is the variance that an affine map leaves unexplained, as a share.
-NODE_LOG_LIKELIHOOD, NODE_NIS, MEASURED, SENSOR_ERROR, TRANSITION_ERROR, BETWEEN_ROWS, PIECES, SHARE = range(8)
 
-MOST_NODES_PER_ROW = 8
-MOSTLY_NONLINEAR = 0.5  # as a share of a forecast's variance
-CLEAR_LOSS = 5.0  # of log-likelihood
+class Epoch(Record):
+    """The single numbers of `filters.gauss_newton.Epoch`."""
+
+    time: float
+    at_prior: bool
+    between_rows: bool
+    revisited: bool
+    measured: int
+    pieces: int
+    nonlinear_share: float
+    transition_error: float
+    sensor_error: float
+    nis: float
+    log_likelihood: float
+
+
+class Cursor(Record):
+    anchor: int  # the epoch before the window, whose filtered belief is final
+    newest: int
+    filtered: int  # the last epoch whose filtered belief is up to date
 
 
 class Window(NamedTuple):
-    """Node k is in slot ``k % capacity`` of each array. The anchor's filtered belief is final."""
+    """Each array has a row per epoch, in order of time."""
 
-    cursor: np.ndarray
-    times: np.ndarray
+    cursor: Cursor
+    epochs: np.ndarray
     inputs: np.ndarray
     values: np.ndarray
-    points: np.ndarray  # the Gaussians about which the maps were last linearised
-    transitions: np.ndarray  # from the node before to this node's states
+    point: np.ndarray
+    expansion: np.ndarray
+    transition: np.ndarray  # from the epoch before to this one's states
+    transition_centre: np.ndarray
+    transition_correction: np.ndarray
     sensors: np.ndarray
-    centres: np.ndarray  # of the transition, and of the sensors
-    tilts: np.ndarray  # likewise; see `tilts`
+    sensors_centre: np.ndarray
+    sensors_correction: np.ndarray
+    innovations: np.ndarray
+    innovation_stds: np.ndarray
     filtered: np.ndarray
     smoothed: np.ndarray
-    backward: np.ndarray  # from this node's standardised filtered belief to that of the node before
-    shapes: np.ndarray  # the expansion that the transition gave
-    innovations: np.ndarray  # and their stds
-    scores: np.ndarray
+    backward: np.ndarray  # from the germs of this epoch's filtered belief to those of the one before
 
     @classmethod
-    def starting_from(
-        cls,
-        prior: np.ndarray,
-        t0: float,
-        inputs: np.ndarray,
-        *,
-        capacity: int,
-        states: int,
-        sensors: int,
-        terms: int,
-    ) -> Window:
-        n = len(prior)
-        sizes = {
-            "times": (),
-            "inputs": (len(inputs),),
-            "values": (sensors,),
-            "points": (n, 1 + n),
-            "transitions": (states, 1 + n + states),
+    def empty(cls, capacity: int, n: int, terms: int, states: int, sensors: int, inputs: int) -> Window:
+        shapes: dict[str, tuple[int, ...]] = {
+            "inputs": (inputs,),
+            "expansion": (n, terms),
+            "transition": (states, 1 + n + states),
             "sensors": (sensors, 1 + n + sensors),
-            "centres": (2, n),
-            "tilts": (2, n),
-            "filtered": (n, 1 + n),
-            "smoothed": (n, 1 + n),
             "backward": (n, 1 + n + states),
-            "shapes": (n, terms),
-            "innovations": (2, sensors),
-            "scores": (SHARE + 1,),
+            **dict.fromkeys(("values", "innovations", "innovation_stds"), (sensors,)),
+            **dict.fromkeys(("point", "filtered", "smoothed"), (n, 1 + n)),
         }
-        window = cls(
-            np.zeros(MEASURED_NODES + 1, np.int64),
-            **{name: np.zeros((capacity, *size)) for name, size in sizes.items()},
+        arrays = (np.zeros((capacity, *shapes.get(name, (n,)))) for name in cls._fields[2:])
+        return cls(Cursor.new(), Epoch.array(capacity), *arrays)
+
+    def with_room(self, first: int, room: int) -> Window:
+        """The epochs from `first` on, with `room` for more."""
+        cursor, kept = self.cursor, slice(first, self.cursor.newest + 1)
+        arrays = [np.concatenate([array[kept], np.zeros((room, *array.shape[1:]), array.dtype)]) for array in self[1:]]
+        cursor.anchor, cursor.newest, cursor.filtered = (
+            cursor.anchor - first,
+            cursor.newest - first,
+            cursor.newest - first,
         )
-        window.times[0], window.inputs[0], window.values[0] = t0, inputs, np.nan
-        window.points[0] = window.filtered[0] = window.smoothed[0] = window.shapes[0, :, : 1 + n] = prior
-        return window
+        return Window(cursor, *arrays)
 
 
-class TiltCode(NamedTuple):
-    """The addresses of the kernels of `tilts`, or zeros if there is no process noise."""
-
-    transition_covariance: int = 0
-    sensor_covariance: int = 0
-    move: int = 0
-    apply: int = 0
-
-
-class Settings(NamedTuple):
+class Options(NamedTuple):
     """What the compiled loop needs to know besides the window."""
 
+    limits: Limits
     noise_root: np.ndarray
     periods: np.ndarray
     gate_limits: np.ndarray
-    pairs: np.ndarray  # (term, germ, germ) of the variables' second-order terms; empty without process noise
-    tilt_code: TiltCode
     germs: int
-    iterations: int
-    tolerance: float
-    lag: int  # zero if it chooses itself
-    longest: int  # the most nodes in the window, with or without data
-    keeps_all: bool  # whether no node may be overwritten, as in smoothing
-    settled_error: float
-    linear: bool
-    linear_sensors: bool
+    pairs: np.ndarray  # (term, germ, germ) of the variables' second-order terms
+    residual_covariance: int  # the addresses of two kernels of `bias_correction`
+    move_correction: int

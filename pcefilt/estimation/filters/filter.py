@@ -8,13 +8,14 @@ import numpy as np
 
 from pcefilt.algebra.polynomials.germs import new_germs
 from pcefilt.algebra.variable import RandomVariable
+from pcefilt.compilation import JIT_ENABLED
 from pcefilt.errors import DivergenceError, ModelError, check_choice, check_count, warn_accuracy
-from pcefilt.estimation.compiled import fused_filter
+from pcefilt.estimation.compiled import one_pass
 from pcefilt.estimation.filters.inflation import Inflation, check_inflation
-from pcefilt.estimation.filters.moment_matching import with_moments
 from pcefilt.estimation.filters.rebase import REBASES, gaussian_rebase, leading_directions, low_rank_prior
 from pcefilt.estimation.innovation import Innovation, sensor_taper
-from pcefilt.estimation.problem import Problem
+from pcefilt.estimation.moment_matching import with_moments
+from pcefilt.estimation.problem import InPlaceRun, Problem
 from pcefilt.modelling.rows import Rows
 from pcefilt.propagation.points import Interval
 from pcefilt.timeline.estimates import (
@@ -22,8 +23,9 @@ from pcefilt.timeline.estimates import (
 )
 from pcefilt.updates.measurement import Method as Update
 from pcefilt.updates.square_root import SquareRootUpdate
+from pcefilt.updates.transform import whitened_transform
 
-_MOST_FUSED_SENSORS = 16  # with more, LAPACK's SVD wins back the cost of Python
+_MOST_FUSED_SENSORS = 16  # with more, LAPACK wins back the cost of Python
 _MOST_DROPPED_PRIOR = 0.05
 
 
@@ -79,11 +81,11 @@ class Filter:
     def start(self, problem: Problem, t0: float, inputs: np.ndarray) -> FilterRun:
         noise = problem.noise.constant
         plain_noise = noise.is_diagonal and not noise.is_singular and not problem.noise.expressions
-        fusable = self == Filter() and plain_noise and noise.size <= _MOST_FUSED_SENSORS
+        fusable = JIT_ENABLED and self == Filter() and plain_noise and noise.size <= _MOST_FUSED_SENSORS
         return (_FusedRun if fusable else FilterRun)(self, problem, t0, inputs)
 
 
-class FilterRun:
+class FilterRun(InPlaceRun):
     """The filter as its equations read."""
 
     def __init__(self, method: Filter, problem: Problem, t0: float, inputs: np.ndarray) -> None:
@@ -182,8 +184,14 @@ class _FusedRun(FilterRun):
     """The same with the default update and rebase, in one compiled loop."""
 
     def _process(self, rows: Rows, out: Estimates) -> None:
-        problem = self.problem
-        sensors = fused_filter.Sensors(np.sqrt(problem.noise.constant.variances), problem.periods, problem.gate_limits)
-        memory = (self.expansion, self.times, self.inputs)
-        if not fused_filter.filter_rows(self.system.workspace.record, memory, len(self.germs), sensors, rows, out):
-            raise self.system.failure(rows.times[out.done])
+        problem, memory = self.problem, (self.expansion, self.times, self.inputs)
+        sensors = one_pass.Sensors(problem.noise.constant.root(), problem.periods, problem.gate_limits)
+        whitened = np.zeros((*rows.values.shape, self.basis.size))
+        try:
+            if not one_pass.filter_rows(
+                self.system.workspace.record, memory, len(self.germs), sensors, rows, out, whitened
+            ):
+                raise self.system.failure(rows.times[out.done])
+        finally:  # the loop carries moments alone, while the posterior that is reported keeps the forecast's shape
+            anomalies, used = out.coefficients[: out.done, :, 1:], whitened[: out.done]
+            anomalies[:] = whitened_transform(anomalies, used[..., 1:], used[..., 0])[1]

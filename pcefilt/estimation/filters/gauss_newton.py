@@ -1,138 +1,254 @@
-"""The default method: an iterated filter and smoother with a lag that chooses itself."""
+"""The default filter and smoother as their equations read: forecast, linearise, update, smooth, retire.
+
+This is van Dijk's Gauss-Newton filter over a window of recent epochs, and it runs as it stands. `safeguards` adds what
+hard problems need, and ``estimation/compiled`` is the fused twin of both.
+"""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
-from pcefilt.algebra.polynomials.basis import Basis
-from pcefilt.errors import check_count, check_positive
-from pcefilt.estimation.compiled.tilts import compiled_tilts
-from pcefilt.estimation.compiled.window import (
-    BETWEEN_ROWS,
-    MOST_NODES_PER_ROW,
-    NEWEST,
-    NODE_LOG_LIKELIHOOD,
-    Settings,
-    TiltCode,
-    Window,
-)
-from pcefilt.estimation.compiled.window_loop import assimilate_rows
-from pcefilt.estimation.filters.moment_matching import with_moments
+from pcefilt.algebra.variable import RandomVariable, concatenate, cov
+from pcefilt.errors import DivergenceError
+from pcefilt.estimation.filters.iteration import Gaussian, Linearisation, damped_steps, standard_normals, standardise
+from pcefilt.estimation.innovation import Innovation
 from pcefilt.estimation.problem import Problem
-from pcefilt.modelling.rows import Rows
-from pcefilt.timeline.estimates import Estimates
-
-# An error frozen into a parameter stays for good, while the states forget theirs.
-_SETTLED_ERROR_WITH_PARAMETERS = 0.001
-_SETTLED_ERROR = 0.02
-_NO_PAIRS = np.zeros((0, 3), np.int64)
-_MOST_NODES = 500
-_NODE_BUDGET = 2**15  # for each n × n matrix of all nodes together, which shortens the window of a large model
+from pcefilt.estimation.thresholds import Limits
+from pcefilt.propagation.points import Interval
+from pcefilt.propagation.system import System
+from pcefilt.timeline.estimates import Estimates, Report
+from pcefilt.updates.noise import Noise
+from pcefilt.updates.square_root import SquareRootUpdate
 
 
-@dataclass(frozen=True, kw_only=True)
-class GaussNewton:
-    """Re-linearise the last few measurements about their posterior until it stops moving.
+@dataclass(eq=False)
+class Epoch:
+    """One time in the window. Its variables q are the states, then the uncertain parameters."""
 
-    This is the Gauss-Newton filter of van Dijk et al. (2024) with what makes it dependable: each measurement is
-    used once, the linearisation error counts as noise, every interval starts on fresh first-order terms, steps are
-    damped and retried, and bounded quantities are estimated in their Gaussian coordinates. A long interval is cut into
-    as many as eight, and an iteration that ends on a minor mode is undone.
+    time: float
+    inputs: np.ndarray
+    values: np.ndarray  # NaN where nothing was measured
+    at_prior: bool
+    between_rows: bool = False
+    revisited: bool = False  # by a pass over the whole window
+    pieces: int = 0  # in how many the way here takes up its process noise
+    nonlinear_share: float = 0.0  # of the forecast's variance
+    transition_error: float = 0.0  # what the two linearisations miss, in relative terms
+    sensor_error: float = 0.0
+    transition_correction: np.ndarray | float = 0.0  # see `bias_correction`
+    sensors_correction: np.ndarray | float = 0.0
+    log_likelihood: float = 0.0
 
-    Parameters
-    ----------
-    lag : int, optional
-        How many measured rows are re-linearised together. By default a row stays until the model is nearly
-        linear over its posterior, and at most 500 rows do (fewer beyond eight variables).
-    iterations : int
-        The most linearisations after each row.
-    tolerance : float
-        The step, in posterior standard deviations, below which the iteration stops.
-    """
+    point: Gaussian = field(init=False)  # over which its sensors, and the way on from it, were linearised
+    expansion: np.ndarray = field(init=False)  # of the forecast, which lends the result its skew
+    transition: Linearisation = field(init=False)  # from the epoch before to this one's states
+    sensors: Linearisation = field(init=False)
+    innovation: Innovation = field(init=False)
+    filtered: Gaussian = field(init=False)
+    smoothed: Gaussian = field(init=False)
+    germs: RandomVariable = field(init=False)  # those of `filtered`, jointly with those of the epoch before
+    germs_before: RandomVariable = field(init=False)
 
-    lag: int | None = None
-    iterations: int = 30
-    tolerance: float = 0.02
-
-    def __post_init__(self) -> None:
-        if self.lag is not None:
-            check_count("lag", self.lag)
-        check_count("iterations", self.iterations)
-        check_positive("tolerance", self.tolerance)
-
-    def start(self, problem: Problem, t0: float, inputs: np.ndarray) -> _GaussNewtonRun:
-        return _GaussNewtonRun(self, problem, t0, inputs)
-
-    def smooth(self, problem: Problem, rows: Rows) -> tuple[Basis, Estimates]:
-        """Filter, then open the window to the whole record and iterate again."""
-        count = len(rows.times)
-        run = _GaussNewtonRun(self, problem, rows.times[0], rows.inputs[0], kept_rows=count)
-        out = Estimates.empty(count, len(problem.prior), run.basis.size, rows.values.shape[1])
-        run.smooth(rows, out)
-        return run.basis, out
+    @property
+    def measured(self) -> bool:
+        return not np.isnan(self.values).all()
 
 
-def _second_order_terms(basis: Basis, germs: int) -> np.ndarray:
-    """A row ``(term, j, k)`` for each term of degree two in the first `germs`."""
-    terms = np.flatnonzero(basis.degrees == 2)
-    positions, powers = basis.terms.take(terms)
-    factors = np.repeat(positions.ravel(), powers.ravel()).reshape(-1, 2)
-    return np.ascontiguousarray(np.column_stack([terms, factors])[factors.max(axis=1, initial=0) < germs], np.int64)
+def log_likelihood(epochs: list[Epoch]) -> float:
+    """Of the values after the first epoch, given those up to it."""
+    return sum(epoch.log_likelihood for epoch in epochs[1:])
 
 
-class _GaussNewtonRun:
-    def __init__(
-        self, method: GaussNewton, problem: Problem, t0: float, inputs: np.ndarray, kept_rows: int = 0
-    ) -> None:
-        room = max(4, min(_MOST_NODES, _NODE_BUDGET // len(problem.prior) ** 2))
-        longest = (method.lag or 1) + room - 2
-        capacity = 2 * kept_rows + longest + MOST_NODES_PER_ROW
-        self.problem, self.basis = problem, problem.hermite_basis()
-        self.system = problem.system(self.basis)
-        sizes = {
-            "states": len(problem.model.states),
-            "sensors": len(problem.periods),
-            "terms": self.basis.size,
-        }
-        self.window = Window.starting_from(problem.prior, t0, inputs, capacity=capacity, **sizes)
-        self.memory = self.window._asdict()
-        plain = all(transform.is_identity for transform in problem.transforms[sizes["states"] :])
-        pairs = _second_order_terms(self.basis, len(problem.prior)) if problem.model.diffusion else _NO_PAIRS
-        self.settings = Settings(
-            noise_root=np.ascontiguousarray(problem.noise.constant.root()),
-            periods=problem.periods,
-            gate_limits=problem.gate_limits,
-            pairs=pairs,
-            tilt_code=compiled_tilts() if len(pairs) else TiltCode(),
-            germs=len(self.basis.families),
-            iterations=int(method.iterations),
-            tolerance=float(method.tolerance),
-            lag=int(method.lag or 0),
-            longest=longest,
-            keeps_all=kept_rows > 0,
-            settled_error=_SETTLED_ERROR_WITH_PARAMETERS if problem.dynamics.uncertain else _SETTLED_ERROR,
-            linear=problem.is_linear,
-            linear_sensors=plain and problem.dynamics.has_linear_sensors,
+class Window:
+    """The epochs that may still be re-linearised, after a first one whose filtered belief is final."""
+
+    def __init__(self, problem: Problem, system: System, limits: Limits, epochs: list[Epoch]) -> None:
+        self.problem, self.system, self.limits, self.epochs = problem, system, limits, epochs
+        self.thresholds, self.states = limits.thresholds, len(problem.model.states)
+        self.germs = standard_normals(len(system.basis.families))[: len(problem.prior)]  # others hold process noise
+
+    def assimilate(self, time: float, values: np.ndarray, inputs: np.ndarray, out: Estimates, row: int) -> list[Epoch]:
+        """Take one row, and return the new epochs."""
+        old, report = self.revisited_epochs(), out.report[row]
+        fit = log_likelihood(old)
+        new = self.reach(Epoch(time, inputs, values, old[-1].at_prior and time == old[-1].time))
+        self.epochs, epoch = self.epochs + new, new[-1]
+        if epoch.measured and not epoch.innovation.record(self.problem, out, row):  # the gate rejects it
+            epoch.values, epoch.sensor_error = values * np.nan, 0.0
+            self.update(*self.epochs[-2:])
+        if epoch.measured:
+            for each in self.epochs if old[0] is self.epochs[0] else ():
+                each.revisited = True
+            self.settle(old + new, report)
+            report.log_likelihood = log_likelihood(old + new) - fit
+        report.lag, report.nonlinear_share = self.lag, epoch.nonlinear_share
+        self.retire()
+        return new
+
+    def revisited_epochs(self) -> list[Epoch]:
+        return self.epochs
+
+    def reach(self, epoch: Epoch) -> list[Epoch]:
+        self.forecast(self.epochs[-1], epoch)
+        self.observe(self.epochs[-1], epoch)
+        return [epoch]
+
+    def settle(self, epochs: list[Epoch], report: Report) -> None:
+        report.iterations, report.converged = self.iterate(epochs, self.limits.iterations)
+
+    # Forecast: a new epoch is first linearised over what was known before it.
+
+    def forecast(self, before: Epoch, epoch: Epoch) -> None:
+        safe, before.point = before.point.mean, before.point.towards(before.filtered, 1.0, before.filtered.std)
+        self.linearise_transition(before, epoch, safe)
+
+    def observe(self, before: Epoch, epoch: Epoch) -> None:
+        forecast = Gaussian.of(self.predict(epoch, before.filtered(self.germs)))
+        epoch.point = forecast.towards(forecast, 1.0, forecast.std)
+        if epoch.measured:
+            self.linearise_sensors(epoch, forecast.mean if before.at_prior else before.filtered.mean)
+        self.update(before, epoch)
+
+    def predict(self, epoch: Epoch, q: RandomVariable) -> RandomVariable:
+        """The states move, and the parameters stay."""
+        return concatenate([epoch.transition(q), q[self.states :]])
+
+    # Linearise: carry a point through the model as a chaos expansion, and read an affine map off the result.
+
+    def linearise_transition(self, before: Epoch, epoch: Epoch, safe: np.ndarray) -> RandomVariable:
+        def flow(q: np.ndarray) -> np.ndarray:
+            interval = Interval(before.time, epoch.time, before.inputs, epoch.inputs)
+            return self.system.advance(q, interval, at_prior=before.at_prior, pieces=epoch.pieces)
+
+        if epoch.time > before.time:
+            moved = self.expand(flow, before, safe)
+            epoch.expansion, epoch.pieces = moved.coefficients, self.system.pieces_needed
+        else:
+            moved, epoch.expansion = before.point(self.germs), before.expansion
+        x, change = moved[: self.states], (moved - before.point(self.germs))[: self.states]
+        epoch.transition = Linearisation.fit(x, before.point, self.germs)
+        curved, variance = (x - x.truncate(1)).var(), x.var() + 1e-300
+        scale = variance if before.at_prior else change.var() + self.thresholds.still_share * variance
+        epoch.nonlinear_share, epoch.transition_error = np.max(curved / variance), np.max(curved / scale)
+        return x
+
+    def linearise_sensors(self, epoch: Epoch, safe: np.ndarray) -> RandomVariable:
+        def sense(q: np.ndarray) -> np.ndarray:
+            return self.system.observe(q, epoch.time, epoch.inputs, at_prior=epoch.at_prior)
+
+        readings = self.expand(sense, epoch, safe)
+        y, noise = readings[: len(epoch.values)], self.problem.noise_given(readings.coefficients)
+        epoch.sensors = Linearisation.fit(y + noise.variable(), epoch.point, self.germs)
+        scale = np.minimum(y.var(), noise.variances) + self.thresholds.noise_share * noise.variances + 1e-12 * y.var()
+        epoch.sensor_error = np.max(((y - y.truncate(1)).var() / (scale + 1e-300))[~np.isnan(epoch.values)])
+        return y
+
+    def expand(self, model: Callable[[np.ndarray], np.ndarray], epoch: Epoch, safe: np.ndarray) -> RandomVariable:
+        """`model`, a map of coefficients, over the point of `epoch`. It is known to work at the `safe` mean."""
+        basis, germs = self.system.basis, self.germs.germs
+        return RandomVariable.from_coefficients(
+            model(epoch.point(self.germs).coefficients_on(basis, germs)), basis, germs
         )
 
-    def process(self, rows: Rows, out: Estimates) -> None:
-        moments = np.zeros((len(rows.times), *self.problem.prior.shape))
-        try:
-            finished = assimilate_rows(self.system.workspace.record, (self.window, self.settings, rows, out), moments)
-        finally:
-            done = out.done
-            self._shape(out.coefficients[:done], moments[:done], out.coefficients[:done])
-            out.note_effort(self.system)
-        if not finished:
-            raise self.system.failure(rows.times[done])
+    # Update: the Kalman filter on the affine maps. For the smoother, it conditions the germs before too.
 
-    def smooth(self, rows: Rows, out: Estimates) -> None:
-        self.process(rows, out)
-        nodes = 1 + np.flatnonzero(self.window.scores[1 : self.window.cursor[NEWEST] + 1, BETWEEN_ROWS] == 0)
-        self._shape(self.window.shapes[nodes], self.window.smoothed[nodes], out.coefficients)
-        out.report["log_likelihood"] = self.window.scores[nodes, NODE_LOG_LIKELIHOOD]
+    def update(self, before: Epoch, epoch: Epoch) -> None:
+        germs = standard_normals(len(self.germs))
+        q, epoch.germs_before = self.condition(before, epoch, self.predict(epoch, before.filtered(germs)), germs)
+        epoch.filtered, epoch.germs = standardise(q)
 
-    def _shape(self, shapes: np.ndarray, moments: np.ndarray, out: np.ndarray) -> None:
-        out[:] = with_moments(shapes, moments, self.settings.germs, self.problem.transforms)
+    def condition(
+        self, before: Epoch, epoch: Epoch, q: RandomVariable, germs: RandomVariable
+    ) -> tuple[RandomVariable, RandomVariable]:
+        joint, epoch.log_likelihood = concatenate([q, germs]), 0.0
+        if epoch.measured:
+            y, none = epoch.sensors(q), Noise(np.zeros(len(epoch.values)))  # y holds the noise already
+            epoch.innovation = seen = Innovation.between(epoch.values, y.coefficients, none, self.problem.periods)
+            joint = SquareRootUpdate()(joint, y[seen.measured], seen.values, seen.noise)
+            epoch.log_likelihood = seen.log_density
+        return joint[: len(q)], joint[len(q) :]
+
+    # Smooth: Rauch, Tung and Striebel's recursion. In the germs of each filtered belief, its gain needs no inverse.
+
+    def smooth(self, epochs: list[Epoch]) -> Gaussian:
+        epochs[-1].smoothed, germs = epochs[-1].filtered, self.germs
+        for epoch, before in pairwise(reversed(epochs)):
+            germs = epoch.germs_before + cov(epoch.germs_before, epoch.germs) @ (germs - epoch.germs)
+            germs = Gaussian.of(germs)(self.germs)  # so that their number does not grow
+            before.smoothed = Gaussian.of(before.filtered(germs))
+        return epochs[-1].smoothed
+
+    # Iterate: smooth, linearise over the result, and filter again, until no point moves.
+
+    def iterate(self, epochs: list[Epoch], most: int, floor: float = -math.inf) -> tuple[int, bool]:
+        """Returns the iterations, and whether they converged. It gives up if the fit is below `floor` and falling."""
+        fit = math.inf
+        for count, step in damped_steps(
+            lambda: self.smooth(epochs), most, self.thresholds, self.overshoot_test(epochs)
+        ):
+            stale = [k for k in range(len(epochs)) if self.is_stale(epochs, k, step, count == 1 < most)]
+            if not stale or count == most:
+                break
+            for k in stale:
+                self.relinearise(epochs, k, step)
+            for before, epoch in pairwise(epochs[max(stale[0] - 1, 0) :]):
+                self.update(before, epoch)
+            fit, last_fit = log_likelihood(epochs), fit
+            if fit < last_fit < floor:
+                break
+        return count, not stale
+
+    def relinearise(self, epochs: list[Epoch], k: int, step: float) -> dict[str, RandomVariable]:
+        """Move a point a `step` towards its posterior, and fit there. Where the model fails, the last fit stands."""
+        epoch, fitted = epochs[k], {}
+        safe, epoch.point = epoch.point.mean, epoch.point.towards(epoch.smoothed, step, epoch.filtered.std)
+        with suppress(DivergenceError):
+            if self.has_curved_sensors(epochs, k):
+                fitted["sensors"] = self.linearise_sensors(epoch, safe)
+        with suppress(DivergenceError):
+            if epoch is not epochs[-1]:
+                fitted["transition"] = self.linearise_transition(epoch, epochs[k + 1], safe)
+        return fitted
+
+    def overshoot_test(self, epochs: list[Epoch]) -> Callable[[], bool]:
+        return lambda: False
+
+    def has_curved_sensors(self, epochs: list[Epoch], k: int) -> bool:
+        return k > 0 and epochs[k].measured and (epochs[k].at_prior or not self.limits.linear_sensors)
+
+    def errors_at(self, epochs: list[Epoch], k: int) -> list[float]:
+        """Those of the maps that depend on the point of epoch `k`."""
+        errors = [epochs[k].sensor_error] if self.has_curved_sensors(epochs, k) else []
+        return [] if self.limits.linear else errors + [later.transition_error for later in epochs[k + 1 : k + 2]]
+
+    def is_stale(self, epochs: list[Epoch], k: int, step: float, is_first_step: bool) -> bool:
+        """Whether a point is too far from its posterior. The straighter the maps, the further it may be."""
+        epoch, errors, thresholds = epochs[k], self.errors_at(epochs, k), self.thresholds
+        if not errors:
+            return False
+        curvature = 1.0 if self.limits.blind else thresholds.curvature_weight * math.sqrt(max(errors))
+        distance = epoch.point.distance(epoch.smoothed, epoch.filtered.std, thresholds.spread_weight)
+        return step * min(max(curvature, thresholds.least_weight), 1.0) * distance > self.limits.tolerance
+
+    # Retire: the oldest epoch leaves once the model is nearly linear over its posterior, and its maps then stand.
+
+    def retire(self) -> None:
+        lag, longest = self.limits.lag, self.limits.longest
+        while len(self.epochs) > 1 and (len(self.epochs) > longest or (self.lag >= lag if lag else self.may_retire())):
+            del self.epochs[0]
+
+    def may_retire(self) -> bool:
+        return self.is_settled(self.epochs[1])
+
+    def is_settled(self, epoch: Epoch) -> bool:
+        return epoch.revisited and max(epoch.transition_error, epoch.sensor_error) < self.limits.settled_error
+
+    @property
+    def lag(self) -> int:
+        return sum(epoch.measured for epoch in self.epochs[1:])

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from pcefilt.algebra.distributions.coordinates import triangular_root
 from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.surrogates.nataf import nataf_rebase
 from pcefilt.updates.gain import unit_scales
@@ -13,12 +14,9 @@ _POWER_STEPS = 3
 
 def gaussian_rebase(coefficients: np.ndarray, basis: Basis) -> np.ndarray:
     """The same mean and covariance on first-order terms alone, so that variance cannot pile up in the highest."""
-    upper = np.asarray(np.linalg.qr(coefficients[:, 1:].T, mode="r"))
+    root = triangular_root(coefficients[:, 1:])[:, : coefficients.shape[1] - 1]
     rebased = np.zeros((len(coefficients), basis.size))
-    rebased[:, 0], rebased[:, 1 : 1 + len(upper)] = (
-        coefficients[:, 0],
-        upper.T * np.copysign(1.0, np.diag(upper)),
-    )
+    rebased[:, 0], rebased[:, 1 : 1 + root.shape[1]] = coefficients[:, 0], root
     return rebased
 
 

@@ -2,32 +2,21 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Literal, Protocol, overload, runtime_checkable
+from typing import Any, Literal, overload
 
 import numpy as np
 
 from pcefilt.algebra.distributions.constructors import gaussian, normal
-from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
+from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.errors import DivergenceError, ModelError, check_count, check_positive, warn_accuracy
-from pcefilt.updates.gauss_newton import Iterate, Iteration
+from pcefilt.estimation.inversion.modes import Iterate, ModeSearch
+from pcefilt.propagation.propagators import NonIntrusive
 from pcefilt.updates.measurement import Measurement, as_prior
 from pcefilt.updates.perfect_sensors import check_attainable
 from pcefilt.updates.standardised_prior import StandardisedPrior
-
-
-@runtime_checkable
-class Propagator(Protocol):
-    """What `invert` needs to run a black box."""
-
-    def project(self, function: Callable[[Any], Any], variable: RandomVariable, *, degree: int) -> RandomVariable:
-        """The expansion of ``function(variable)``, for a function of plain arrays."""
-
-    def design(self, basis: Basis) -> Any:
-        """The runs that `project` makes for `basis`, with one entry in `weights` for each."""
 
 
 @dataclass(frozen=True)
@@ -78,7 +67,7 @@ def invert(  # type: ignore[misc]
     noise_cov: Any = None,
     noise: Any = None,
     degree: int = 2,
-    propagator: Propagator | None = None,
+    propagator: NonIntrusive | None = None,
     iterations: int = 50,
     tolerance: float = 0.02,
     full_output: bool = False,
@@ -138,7 +127,7 @@ def invert(  # type: ignore[misc]
     check_positive("tolerance", tolerance)
     if not callable(forward) or isinstance(forward, RandomVariable):
         raise ModelError(f"forward must be a function of the unknown, got {forward!r}; or use pf.update")
-    if isinstance(propagator, type) or not isinstance(propagator, Propagator | None):
+    if not isinstance(propagator, NonIntrusive | None):
         raise ModelError(
             f"propagator must be pf.Quadrature() or pf.Regression(), got {propagator!r}; leave it out to run "
             "forward in Galerkin arithmetic"
@@ -152,19 +141,19 @@ def invert(  # type: ignore[misc]
     model = _Forward(forward, standardised, measurement, degree, propagator)
     standard = normal(np.zeros(standardised.root.shape[1]), 1.0)
     values, errors = measurement.noise.absorb(measurement.values)
-    iteration = Iteration(model, standard, values, errors, iterations, tolerance)
-    end = iteration.solve()
+    search = ModeSearch(model, standard, values, errors, iterations, tolerance)
+    end = search.solve()
     report = InversionReport(
         end.step < tolerance,
         end.count,
         model.runs,
         end.step,
-        iteration.misfit(end),
-        iteration.nonlinearity(end),
+        search.misfit(end),
+        search.nonlinearity(end),
     )
-    check_attainable(standard, end.linearisation(standard), values, errors)
+    check_attainable(standard, end.fit(standard), values, errors)
     _voice_doubts(end, report, errors.size, single_pass=iterations == 1)
-    posterior = standardised(_compacted(end.posterior), max(degree, prior.degree))
+    posterior = standardised(gaussian(*end.posterior, degree=1), max(degree, prior.degree))
     return (posterior, report) if full_output else posterior
 
 
@@ -176,7 +165,7 @@ class _Forward:
     standardised: StandardisedPrior
     measurement: Measurement
     degree: int
-    propagator: Propagator | None
+    propagator: NonIntrusive | None
     runs: int = 0
 
     def __call__(self, coordinates: RandomVariable) -> RandomVariable:
@@ -202,19 +191,14 @@ class _Forward:
             ) from error
 
 
-def _compacted(variable: RandomVariable) -> RandomVariable:
-    """A Gaussian with the same mean and covariance, on one germ per component."""
-    return gaussian(variable.mean(), np.linalg.qr(variable.coefficients[:, 1:].T).R.T, 1)
-
-
 def _voice_doubts(end: Iterate, report: InversionReport, sensors: int, *, single_pass: bool) -> None:
     from scipy.special import chdtrc
 
-    for doubt in {str(doubt.message): doubt for doubt in end.linearisation.doubts}.values():
-        warnings.warn_explicit(doubt.message, doubt.category, doubt.filename, doubt.lineno)
+    for doubt in dict.fromkeys(end.doubts):
+        warn_accuracy(doubt)
     if single_pass:
         return
-    if not end.linearisation.slope.any() and not end.linearisation.rest.var().any():
+    if not end.fit.slope.any() and not end.fit.error_root.any():
         warn_accuracy("the output of forward does not depend on its argument, so the posterior is the prior")
     elif not report.converged:
         remedy = f"the next failed: {end.failure}" if end.failure else "raise `iterations` or narrow the prior"

@@ -8,7 +8,7 @@ from scipy import stats
 
 import pcefilt as pf
 
-DATA = Path(__file__).parents[3] / "shared" / "data"
+DATA = Path(__file__).parents[4] / "shared" / "data"
 both_ways = pytest.mark.parametrize("propagator", [None, pf.Quadrature()], ids=["arithmetic", "black box"])
 
 

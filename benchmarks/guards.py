@@ -1,0 +1,206 @@
+"""Switches each guard of the default method off in turn, on the problem that needs it.
+
+Run ``python benchmarks/guards.py [NAME ...]``. Lower scores are better. It exits with 1 if a guard buys nothing.
+"""
+
+import math
+import sys
+import warnings
+from functools import cache
+
+import cases
+import numpy as np
+import pandas as pd
+import sympy as sp
+
+import pcefilt as pf
+from pcefilt.estimation.thresholds import Thresholds
+
+x, v, k, g, K = sp.symbols("x v k g K")
+LOGISTIC = pf.Model({x: k * x * (1 - x / K)})
+GROWTH = {x: pf.lognormal(1, 0.5), k: pf.lognormal(-0.7, 0.5), K: pf.lognormal(4.5, 0.5)}
+NOISY = pf.Model({x: -k * x}, diffusion={x: 1.0})
+RATE = {x: pf.normal(0, 0.7), k: pf.lognormal(0, 0.5)}
+
+
+def method_with(changes):
+    return type("Changed", (pf.GaussNewton,), {"_thresholds": Thresholds(**changes)})
+
+
+def score(column, case, **options):
+    def measure(method):
+        table = pf.twin_experiment(**case, methods={"": {"method": method(), **options}}).table
+        return math.inf if table["failed"].any() else table[column].iloc[0]
+
+    return measure
+
+
+@cache
+def records(model, rows, step, noise_std, count, **prior):
+    return [model.simulate(prior, step * np.arange(rows), noise_std=noise_std, rng=seed) for seed in range(count)]
+
+
+def runs_on_a(method):
+    data = cases.A["model"].simulate(cases.A["truth"], cases.A["times"], t0=0, noise_std=1.4, rng=0)
+    options = {"t0": 0, "noise_std": 1.4, "propagator": pf.Quadrature(), "method": method()}
+    priors = (cases.A["prior"](np.random.default_rng(seed)) for seed in range(3))
+    return sum(pf.assimilate(cases.A["model"], prior, data, **options).model_runs for prior in priors)
+
+
+def runs_on_dense_rows(method):
+    data = records(LOGISTIC, 300, 0.05, 2.0, 1, x=4, k=0.5, K=100)[0]
+    return pf.assimilate(LOGISTIC, GROWTH, data, noise_std=2, propagator=pf.Quadrature(), method=method()).model_runs
+
+
+def window_at_turning_points(method):
+    model, prior = pf.Model({x: v, v: -x}, observe={"y": x**2}), {x: pf.normal(2, 0.1), v: pf.normal(0, 0.1)}
+    data = records(model, 300, np.pi / 10, 0.1, 1, x=2, v=0)[0]
+    return pf.assimilate(model, prior, data, noise_std=0.1, method=method()).diagnostics["lag"].mean()
+
+
+def window_past_a_kink(method):
+    model = pf.Model({x: -k}, observe={"y": sp.Abs(x)}, diffusion={x: 0.1})
+    data = records(model, 150, 0.1, 0.1, 1, x=2, k=1)[0]
+    prior = {x: pf.normal(2, 0.1), k: pf.normal(1, 0.1)}
+    return pf.assimilate(model, prior, data, noise_std=0.1, method=method()).diagnostics["lag"].mean()
+
+
+def miss_beyond_a_kink(method):
+    model, data = pf.Model({x: 0}, observe={"y": sp.Min(x, 2) + 0.2 * x}), pd.DataFrame({"y": [2.7]})
+    return abs(pf.assimilate(model, {x: pf.normal()}, data, noise_std=0.02, method=method()).final[x].mean() - 3.5)
+
+
+def miss_outside_the_domain(method):
+    model, data = pf.Model({x: -k * x}, observe={"x": sp.log(x)}), pd.DataFrame({"x": np.log(2) - 0.3 * np.arange(6)})
+    prior = {x: pf.normal(2, 1.5), k: pf.normal(0.3, 0.1)}
+    return abs(pf.assimilate(model, prior, data, noise_std=0.05, method=method()).final[k].mean() - 0.3)
+
+
+def miss_after_an_outlier(method):
+    misses = []
+    for data in records(LOGISTIC, 40, 0.4, 2.0, 6, x=4, k=0.5, K=100):
+        spoiled = data + 60 * (np.arange(40) == 8)[:, None]
+        misses.append(pf.assimilate(LOGISTIC, GROWTH, spoiled, noise_std=2, method=method()).final[k].mean() - 0.5)
+    return np.abs(misses).mean()
+
+
+def rate_bias(lag):
+    def measure(method):
+        """From the exact posterior's mean, which a Kalman filter for each rate on a grid gives."""
+        rates, misses = np.exp(np.linspace(-2, 2, 400)), []
+        for data in records(NOISY, 600, 0.3, 1.0, 4, x=0, k=1):
+            decay, mean, variance, density = np.exp(-0.3 * rates), 0.0, 0.49, -2 * np.log(rates) ** 2
+            for value in data["x"]:
+                density = density - 0.5 * (np.log(variance + 1) + (value - mean) ** 2 / (variance + 1))
+                mean = decay * (mean + variance * value) / (variance + 1)
+                variance = decay**2 * variance / (variance + 1) + (1 - decay**2) / (2 * rates)
+            found = pf.assimilate(NOISY, RATE, data, noise_std=1.0, method=method(lag=lag)).final[k].mean()
+            misses.append(found - np.average(rates, weights=np.exp(density - density.max())))
+        return abs(np.mean(misses))
+
+    return measure
+
+
+def iterations_on_a_noisy_gain(method):
+    model = pf.Model({x: -k * x}, diffusion={x: 1.0}, observe={"x": g * x})
+    prior = {x: pf.normal(0, 0.7), k: pf.lognormal(0, 1), g: pf.lognormal(0, 1)}
+    fits = (
+        pf.assimilate(model, prior, each, noise_std=0.5, method=method())
+        for each in records(model, 100, 0.3, 0.5, 4, x=0, k=1, g=1)
+    )
+    return sum(fit.diagnostics["iterations"].sum() for fit in fits)
+
+
+def last_pass_on_sparse_chaos(method):
+    model, prior = cases.L63["model"], cases.L63["prior"]
+    data = (model.simulate(prior, range(1, 41), t0=0, noise_std=1.4, rng=seed) for seed in range(8))
+    fits = (
+        pf.smooth(model, prior, each, t0=0, noise_std=1.4, method=method(), integrator=pf.RK4(0.01)) for each in data
+    )
+    return sum(fit.diagnostics["iterations"].iloc[-1] for fit in fits)
+
+
+SPARSE = cases.L63 | {"times": 0.75 * np.arange(1, 100), "after": 0, "seeds": 64}
+SPARSER = SPARSE | {"times": np.arange(1.0, 100)}
+DENSE = {"model": LOGISTIC, "prior": GROWTH, "times": np.linspace(0, 16, 600), "noise_std": 2, "seeds": 8}
+EXPONENTIAL = {
+    "model": pf.Model({x: -k * x}, diffusion={x: 2.0}, observe={"x": g * sp.exp(x)}),
+    "prior": {x: pf.normal(), k: pf.lognormal(0, 1.5), g: pf.lognormal(0, 1.5)},
+    "times": 0.3 * np.arange(40),
+    "noise_std": 0.1,
+    "variables": ["x"],
+    "seeds": 24,
+}
+SCORES = {
+    "sparse chaos: rmse": score("rmse", SPARSE),
+    "sparser chaos: rmse": score("rmse", SPARSER),
+    "sparse chaos: iterations of the last pass": last_pass_on_sparse_chaos,
+    "B: rmse": score("rmse", cases.B | {"seeds": 20}),
+    "A: model runs": runs_on_a,
+    "dense rows: rmse of the rate": score("rmse", DENSE | {"variables": ["k"], "after": 15.9}),
+    "dense rows: model runs": runs_on_dense_rows,
+    "an outlier: miss": miss_after_an_outlier,
+    "turning points: window": window_at_turning_points,
+    "a kink: window": window_past_a_kink,
+    "a kink: miss": miss_beyond_a_kink,
+    "a logarithm: miss": miss_outside_the_domain,
+    "process noise: bias": rate_bias(None),
+    "process noise at lag 8: bias": rate_bias(8),
+    "a noisy gain: iterations": iterations_on_a_noisy_gain,
+    "a noisy exponential: rmse": score("rmse", EXPONENTIAL, smooth=True),
+}
+# Each threshold with the value that switches its guard off, and the score that then gets worse.
+GUARDS = [
+    ("split_share", math.inf, "sparse chaos: rmse"),
+    ("mostly_nonlinear", math.inf, "sparse chaos: rmse"),
+    ("split_loss", math.inf, "sparser chaos: rmse"),
+    ("attempts", 1, "a logarithm: miss"),
+    ("spread_weight", 1.0, "A: model runs"),
+    ("curvature_weight", 1e100, "A: model runs"),
+    ("least_weight", 0.0, "a kink: miss"),
+    ("full_steps", 10**6, "B: rmse"),
+    ("full_steps", 0, "sparse chaos: rmse"),
+    ("shortest_step", 0.0, "sparser chaos: rmse"),
+    ("curved_share", -1.0, "an outlier: miss"),
+    ("clear_loss", 1e100, "sparse chaos: rmse"),
+    ("unsettled_loss", 1e100, "B: rmse"),
+    ("retires_undone", False, "sparser chaos: rmse"),
+    ("hopeless", 1e100, "sparse chaos: iterations of the last pass"),
+    ("largest_correction", 0.0, "process noise: bias"),
+    ("largest_correction", 1e100, "a noisy exponential: rmse"),
+    ("damps_overshoot", False, "a noisy gain: iterations"),
+    ("renews_leavers", False, "process noise at lag 8: bias"),
+    ("settled_error_with_parameters", 0.02, "process noise: bias"),
+    ("still_share", 1.0, "dense rows: rmse of the rate"),
+    ("noise_share", 0.0, "turning points: window"),
+    ("neighbours", 1, "a kink: window"),
+    ("always_full", 5, "sparser chaos: rmse"),
+    ("full_passes", 10**6, "dense rows: model runs"),
+]
+
+
+@cache
+def measured(name, **changes):
+    try:
+        return SCORES[name](method_with(changes))
+    except pf.DivergenceError:
+        return math.inf
+
+
+def main(names):
+    all_needed = True
+    for threshold, off, name in GUARDS:
+        if threshold in names or not names:
+            default, without = measured(name), measured(name, **{threshold: off})
+            needed = without > 1.03 * default
+            print(
+                f"{threshold}={off:g}: {name}, {default:.3g} -> {without:.3g}{'' if needed else '  NOT NEEDED'}",
+                flush=True,
+            )
+            all_needed &= needed
+    return 0 if all_needed else 1
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", pf.AccuracyWarning)
+    sys.exit(main(sys.argv[1:]))

@@ -1,0 +1,76 @@
+"""Runs the compiled Gauss-Newton filter on rows, and keeps room in its window."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from pcefilt.compilation.pointers import address_of
+from pcefilt.estimation.compiled.bias_correction import COVARIANCE, MOVE, move_correction, residual_covariance
+from pcefilt.estimation.compiled.rows import assimilate_rows
+from pcefilt.estimation.compiled.window import Options, Window
+from pcefilt.estimation.problem import Memory
+from pcefilt.estimation.window_run import SINGLE_NUMBERS, WindowRun
+from pcefilt.modelling.rows import Rows
+from pcefilt.timeline.estimates import Estimates
+
+
+class CompiledRun(WindowRun):
+    window: Window
+
+    @cached_property
+    def _options(self) -> Options:
+        problem, basis, corrects = self.problem, self.basis, self.limits.corrects_bias
+        terms = np.flatnonzero((basis.degrees == 2) & corrects)
+        positions, powers = basis.terms.take(terms)
+        pairs = np.column_stack([terms, np.repeat(positions.ravel(), powers.ravel()).reshape(-1, 2)])
+        return Options(
+            self.limits,
+            np.ascontiguousarray(problem.noise.constant.root()),
+            problem.periods,
+            problem.gate_limits,
+            len(basis.families),
+            np.ascontiguousarray(pairs[(pairs[:, 1:] < len(problem.prior)).all(axis=1)], np.int64),
+            address_of(residual_covariance, COVARIANCE) if corrects else 0,
+            address_of(move_correction, MOVE) if corrects else 0,
+        )
+
+    def _filter(self, rows: Rows, out: Estimates, beliefs: np.ndarray, smoothing: bool = False) -> None:
+        context, spare = self.system.workspace.record, 2 * self.limits.thresholds.most_epochs_per_row
+        while assimilate_rows(context, (self.window, self._options, rows, out), beliefs, smoothing):
+            if out.done == len(rows.times):
+                return
+            first, room = (
+                (0, len(rows.times) - out.done) if smoothing else (self.window.cursor.anchor, self.limits.longest)
+            )
+            self.window = self.window.with_room(first, room + spare)
+        raise self.system.failure(rows.times[out.done])
+
+    def _smooth(self, rows: Rows, out: Estimates, beliefs: np.ndarray) -> None:
+        self._filter(rows, out, beliefs, smoothing=True)
+        window = self.window
+        at_rows = 1 + np.flatnonzero(~window.epochs["between_rows"][1 : window.cursor.newest + 1])
+        out.coefficients[:], beliefs[:] = window.expansion[at_rows], window.smoothed[at_rows]
+        out.report["log_likelihood"] = window.epochs["log_likelihood"][at_rows]
+
+    def snapshot(self) -> Memory:
+        window, live = self.window, slice(self.window.cursor.anchor, self.window.cursor.newest + 1)
+        memory = {
+            name: window.epochs[name] if name in SINGLE_NUMBERS else getattr(window, name) for name in self._names
+        }
+        return {name: array[live].copy() for name, array in memory.items()} | {
+            "belief": window.filtered[live.start].copy()
+        }
+
+    @cached_property
+    def _names(self) -> list[str]:
+        return list(self.blank_memory(0))
+
+    def restore(self, memory: Memory) -> None:
+        (epochs, n, terms), model = memory["expansion"].shape, self.problem.model
+        self.window = window = Window.empty(epochs, n, terms, len(model.states), len(model.sensors), len(model.inputs))
+        for name in self._names:
+            (window.epochs[name] if name in SINGLE_NUMBERS else getattr(window, name))[:] = memory[name]
+        window.epochs["measured"], window.filtered[0] = np.sum(~np.isnan(window.values), axis=1), memory["belief"]
+        window.cursor.newest = len(window.epochs) - 1

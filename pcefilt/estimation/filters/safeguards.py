@@ -1,0 +1,103 @@
+"""What the Gauss-Newton filter needs on hard problems and long records. `thresholds` gives the reason for each."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+
+from pcefilt.algebra.variable import RandomVariable
+from pcefilt.errors import DivergenceError
+from pcefilt.estimation.filters.gauss_newton import Epoch, Window, log_likelihood
+from pcefilt.timeline.estimates import Report
+
+
+class GuardedWindow(Window):
+    def expand(self, model: Callable[[np.ndarray], np.ndarray], epoch: Epoch, safe: np.ndarray) -> RandomVariable:
+        """The point retreats for as long as the model fails."""
+        for point in epoch.point.retreats(safe, self.thresholds.attempts):
+            epoch.point = point
+            try:
+                return super().expand(model, epoch, safe)
+            except DivergenceError as error:
+                failure = error
+        raise failure
+
+    def reach(self, epoch: Epoch) -> list[Epoch]:
+        """Where one expansion cannot span the interval, a second starts halfway. If that is not enough, more do."""
+        last, discrete, thresholds = self.epochs[-1], self.problem.model.is_discrete, self.thresholds
+        halves, self.largest_share = self.cut(epoch, 1 if discrete else 2)
+        if discrete or not max(each.nonlinear_share for each in halves) > thresholds.mostly_nonlinear:
+            return halves
+        with suppress(DivergenceError):
+            finer = self.cut(epoch, thresholds.most_epochs_per_row)[0]
+            if log_likelihood([last, *finer]) > log_likelihood([last, *halves]) - thresholds.split_loss:
+                return finer
+        return self.cut(epoch, 2)[0]
+
+    def cut(self, end: Epoch, parts: int) -> tuple[list[Epoch], float]:
+        """The way to `end` in strides of whole `parts`, and the largest nonlinear share that was met."""
+        epochs, left, stride, largest = self.epochs[-1:], parts, parts, 0.0
+        while left:
+            before, epoch = epochs[-1], self.on_the_way(epochs[-1], end, stride / left)
+            self.forecast(before, epoch)
+            largest = max(largest, epoch.nonlinear_share)
+            limit = self.thresholds.split_share if stride == parts else self.thresholds.mostly_nonlinear
+            if stride > 1 and epoch.nonlinear_share > limit:
+                stride //= 2
+            else:
+                self.observe(before, epoch)
+                epochs, left, stride = [*epochs, epoch], left - stride, min(left - stride, 2 * stride)
+        return epochs[1:], largest
+
+    def on_the_way(self, start: Epoch, end: Epoch, fraction: float) -> Epoch:
+        if fraction == 1:
+            return replace(end)
+        ramp = fraction * (end.inputs - start.inputs) * (self.problem.model.interpolation == "linear")
+        time = start.time + fraction * (end.time - start.time)
+        return Epoch(time, start.inputs + ramp, end.values * np.nan, at_prior=False, between_rows=True)
+
+    def settle(self, epochs: list[Epoch], report: Report) -> None:
+        """After a curved forecast, the iteration may be undone."""
+        if self.largest_share <= self.thresholds.curved_share:
+            super().settle(epochs, report)
+        elif not self.stands(epochs, self.limits.iterations, self.thresholds.clear_loss, report):
+            self.epochs = self.epochs[-1:] if self.thresholds.retires_undone else self.epochs
+
+    def stands(self, epochs: list[Epoch], most: int, loss: float, report: Report) -> bool:
+        """Iterate, and undo that if the log-likelihood falls by `loss`, or falls without convergence.
+
+        The likelihood before is that of a wide linearisation, and the one after that of a single mode. If it is lower,
+        that mode is a minor one, and its narrow posterior would lose the truth for good.
+        """
+        fit, saved = log_likelihood(epochs), [(e.point, e.transition_correction, e.sensors_correction) for e in epochs]
+        floor = fit - self.thresholds.hopeless * (len(epochs) + abs(fit)) if loss == math.inf else -math.inf
+        report.iterations, report.converged = self.iterate(epochs, most, floor)
+        if log_likelihood(epochs) > fit - (loss if report.converged else self.thresholds.unsettled_loss):
+            return True
+        for k, epoch in enumerate(epochs):
+            epoch.point, epoch.transition_correction, epoch.sensors_correction = saved[k]
+            if k:
+                with suppress(DivergenceError):
+                    self.linearise_transition(epochs[k - 1], epoch, epochs[k - 1].point.mean)
+                    if epoch.measured:
+                        self.linearise_sensors(epoch, epoch.point.mean)
+                self.update(epochs[k - 1], epoch)
+        self.smooth(epochs)
+        report.converged = False
+        return False
+
+    def revisited_epochs(self) -> list[Epoch]:
+        """A long window is gone through only now and then."""
+        thresholds, new = self.thresholds, 1 + sum(not epoch.revisited for epoch in self.epochs[1:])
+        if self.limits.lag or self.lag < thresholds.always_full or thresholds.full_passes * new >= len(self.epochs):
+            return self.epochs
+        return self.epochs[-thresholds.recent_epochs :]
+
+    def may_retire(self) -> bool:
+        """So may an epoch that stays curved, once most of its neighbours are settled."""
+        neighbours = self.thresholds.neighbours
+        return super().may_retire() or 2 * sum(map(self.is_settled, self.epochs[2 : 1 + neighbours])) > neighbours

@@ -1,0 +1,1 @@
+"""`invert`: the Gauss-Newton iteration on a problem without time."""

@@ -1,0 +1,83 @@
+"""Every empirical number of the Gauss-Newton method, with its reason.
+
+``benchmarks/guards.py`` switches each off in turn, and names the problem that gets worse.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+PROBE_FLOORS = 1e-4, 1e-8, 1e-11
+"""The least spread to linearise over, so that rounding leaves a slope: times the posterior's std, the filtered std and
+the mean. It changes where the model is probed, and never the belief."""
+
+
+class Thresholds(NamedTuple):
+    """A *share* is of a forecast's variance, and a *loss* is of log-likelihood."""
+
+    # Forecast
+    split_share: float = 0.3  # more nonlinear than this, one polynomial cannot span an interval, so it is halved
+    mostly_nonlinear: float = 0.5  # if a half still is, the interval is cut finer
+    most_epochs_per_row: int = 8
+    split_loss: float = (
+        5.0  # each cut restarts Gaussian tails, which a model may blow up on: keep no cuts that lose this
+    )
+
+    # Linearise
+    attempts: int = 10  # the tails of a wide point may leave the model's domain, so it is narrowed
+    spread_weight: float = 0.1  # a change of spread moves a linearisation much less than a shift does
+    curvature_weight: float = 3.0  # times the root of its error: the straighter a map, the further its point may be off
+    least_weight: float = 0.05  # but a map that is straight over its point may bend elsewhere
+
+    # Iterate
+    full_steps: int = 4  # the first moves are large and may well turn back, so halve the step only from this one on
+    shortest_step: float = 1 / 16  # a shorter one would pass for convergence
+    regrowth: float = 1.0  # of a step that did not turn back
+    curved_share: float = 0.02  # a forecast that is less nonlinear has one mode, so a poor fit is the model's own
+    clear_loss: float = 5.0  # an iteration that loses this has found a minor mode, and is undone
+    unsettled_loss: float = 0.0  # likewise, if it did not settle
+    retires_undone: bool = True  # the next row would only lead the same epochs astray again
+    hopeless: float = (
+        300.0  # times the size of the log-likelihood: stop smoothing, as a model is slow far from its data
+    )
+
+    # Correct the bias under process noise
+    largest_correction: float = 1.0  # in stds: far from the posterior, its covariance belongs to another map
+    damps_overshoot: bool = True  # a corrected full step overshoots, which the oldest epoch shows first
+    renews_leavers: bool = True  # corrections are unbiased only if the data do not choose which are made
+
+    # Retire
+    settled_error: float = 0.02  # an epoch whose linearisations miss less may leave, as the states forget their errors
+    settled_error_with_parameters: float = 0.001  # an error frozen into a parameter stays for good
+    still_share: float = 1e-8  # a transition's error counts against the change it makes, or dense rows would hide it
+    noise_share: float = 0.01  # a sensor's error matters little where it is far below the noise
+    neighbours: int = 8  # if most of these are settled, one epoch that stays curved does not hold up the rest
+    most_epochs: int = 500  # bounds the work per row
+    most_numbers: int = 2**15  # for one n × n matrix of each epoch, which shortens the window of a large model
+
+    # A long window is revisited only now and then, so that the work per row stays bounded
+    always_full: int = 24  # measured rows
+    full_passes: int = 6  # beyond that, a full pass is due when a sixth of the window is new
+    recent_epochs: int = 4  # what the rows in between revisit
+
+
+INVERSION = Thresholds(full_steps=3, shortest_step=0.0, regrowth=1.5)
+"""`invert` judges convergence by the full step, so a shortened one cannot pass for it, and must grow back."""
+
+STALLED = 10.0
+"""In `invert`, the linearisation's error, in noise variances, past which Ω alone may hold the iteration in place."""
+
+
+class Limits(NamedTuple):
+    """The user's options and the thresholds, as they apply to one problem."""
+
+    thresholds: Thresholds
+    iterations: int
+    tolerance: float
+    lag: int  # zero if it chooses itself
+    longest: int  # the most epochs in the window, with or without data
+    settled_error: float
+    linear: bool
+    linear_sensors: bool
+    blind: bool  # the errors do not show all curvature: at degree 1, or if the noise depends on the state
+    corrects_bias: bool

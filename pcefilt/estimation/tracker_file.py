@@ -1,0 +1,91 @@
+"""A tracker's saved form, and the migration from format 1."""
+
+from __future__ import annotations
+
+from dataclasses import asdict, dataclass, field
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pcefilt.estimation.problem import Memory, Method, Problem
+from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.sensor_noise import SensorNoise
+from pcefilt.records import to_table
+from pcefilt.results import encoding
+from pcefilt.results.encoding import Arrays
+from pcefilt.timeline.estimates import Estimates, Report, Tally
+from pcefilt.updates.noise import Noise
+
+
+@dataclass(frozen=True)
+class Progress:
+    """What a tracker knows besides its method's memory."""
+
+    t0: float | None
+    time: float | None = None
+    inputs: list[float] = field(default_factory=list)
+    log_likelihood: float = 0.0
+    total_nis: float = 0.0
+    total_measured: int = 0
+    warned: bool = False
+
+
+class TrackerParts(NamedTuple):
+    """All that a tracker is. Before its first step it has no `last` estimate and no `memory`."""
+
+    problem: Problem
+    method: Method
+    progress: Progress
+    last: Estimates | None = None
+    memory: Memory | None = None
+
+
+def encode_tracker(parts: TrackerParts) -> tuple[dict[str, Any], Arrays]:
+    problem = parts.problem
+    arrays = {"prior": problem.prior, "noise_cov": problem.noise.constant.cov()}
+    arrays |= {f"memory_{name}": array for name, array in (parts.memory or {}).items()}
+    if parts.last is not None:
+        last = parts.last._asdict() | {"report": to_table(parts.last.report), "tally": to_table(parts.last.tally)}
+        arrays |= {f"last_{name}": array for name, array in last.items()}
+    header = encoding.encode_dynamics(problem.dynamics, problem.discretisation) | {
+        "transforms": encoding.encode_transforms(problem.prior_transforms),
+        "unstated_noise": list(problem.noise.unstated),
+        "gate": problem.gate,
+        "method": encoding.encode_option(parts.method),
+        "progress": asdict(parts.progress),
+    }
+    return header, arrays
+
+
+def decode_tracker(header: dict[str, Any], arrays: Arrays, model: BaseModel | None) -> TrackerParts:
+    dynamics, discretisation = encoding.decode_dynamics(header, model)
+    noise = SensorNoise(
+        Noise.from_cov(arrays["noise_cov"]), dict(dynamics.sensor_noise), tuple(header["unstated_noise"])
+    )
+    transforms, n = encoding.decode_transforms(header["transforms"]), len(dynamics.variables)
+    if (arrays["prior"].shape, len(transforms), noise.constant.size) != ((n, n + 1), n, len(dynamics.model.sensors)):
+        raise ValueError("the arrays do not fit the model")
+    problem = Problem(dynamics, arrays["prior"], transforms, noise, discretisation, header["gate"])
+    parts = TrackerParts(problem, encoding.decode_option(header["method"]), Progress(**header["progress"]))
+    if "last_report" not in arrays:
+        return parts
+    *tables, report, tally = (arrays[f"last_{name}"] for name in Estimates._fields)
+    memory = {name.removeprefix("memory_"): array for name, array in arrays.items() if name.startswith("memory_")}
+    last = Estimates._make([*tables, Report.from_table(report), Tally.from_table(tally)])
+    return parts._replace(last=last, memory=_from_ring(memory) if "cursor" in memory else memory)
+
+
+def _from_ring(old: Memory) -> Memory:
+    """Format 1 held the Gauss-Newton window as the rings that compiled code worked in, with numbered columns."""
+    anchor, newest, last_at_prior, last_full_pass, _ = old["cursor"]
+    if not 0 <= newest - anchor < len(old["times"]):
+        raise ValueError("the window is longer than its ring")
+    numbers = np.arange(anchor, newest + 1)
+    live = {name: array[numbers % len(array)] for name, array in old.items() if name != "cursor"}
+    renamed = {"time": "times", "point": "points", "expansion": "shapes", "transition": "transitions"}
+    memory = {name: live[renamed.get(name, name)] for name in (*renamed, "inputs", "values", "sensors")}
+    for side, name in enumerate(("transition", "sensors")):
+        memory |= {f"{name}_centre": live["centres"][:, side], f"{name}_correction": live["tilts"][:, side]}
+    _, _, _, memory["sensor_error"], memory["transition_error"], _, pieces, _ = live["scores"].T
+    flags = {"at_prior": numbers <= last_at_prior, "revisited": numbers <= last_full_pass}
+    return memory | flags | {"pieces": pieces.astype(int), "belief": live["filtered"][0]}

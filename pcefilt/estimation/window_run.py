@@ -1,0 +1,97 @@
+"""What the readable Gauss-Newton filter and its compiled twin share: their limits, their memory and their output."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+
+import numpy as np
+
+from pcefilt.estimation.moment_matching import with_moments
+from pcefilt.estimation.problem import Memory, Problem
+from pcefilt.estimation.thresholds import Limits, Thresholds
+from pcefilt.modelling.rows import Rows
+from pcefilt.timeline.estimates import Estimates
+
+SINGLE_NUMBERS = {
+    "time": float,
+    "at_prior": bool,
+    "revisited": bool,
+    "pieces": int,
+    "transition_error": float,
+    "sensor_error": float,
+}
+"""Those of an epoch that a snapshot holds."""
+
+
+class WindowRun(ABC):
+    """A snapshot has a row per epoch of the window, and the first one's filtered belief. The others' follow from it."""
+
+    def __init__(
+        self, problem: Problem, t0: float, inputs: np.ndarray, thresholds: Thresholds, options: tuple[int, float, int]
+    ) -> None:
+        self.problem, self.basis, (iterations, tolerance, lag) = problem, problem.hermite_basis(), options
+        self.system, n = problem.system(self.basis), len(problem.prior)
+        self.limits = Limits(
+            thresholds,
+            int(iterations),
+            float(tolerance),
+            int(lag),
+            longest=(lag or 1) + max(4, min(thresholds.most_epochs, thresholds.most_numbers // n**2)) - 2,
+            settled_error=thresholds.settled_error_with_parameters
+            if problem.dynamics.uncertain
+            else thresholds.settled_error,
+            linear=problem.is_linear,
+            linear_sensors=problem.has_linear_sensors,
+            blind=bool(self.basis.degree == 1 or problem.noise.expressions),
+            corrects_bias=bool(problem.model.diffusion) and self.basis.degree > 1,
+        )
+        memory = self.blank_memory(1) | {"belief": problem.prior}
+        memory["time"][0], memory["at_prior"][0], memory["inputs"][0], memory["values"][0] = t0, True, inputs, np.nan
+        memory["point"][0] = memory["expansion"][0, :, : 1 + n] = problem.prior
+        self.restore(memory)
+
+    def blank_memory(self, epochs: int) -> Memory:
+        """A Gaussian is ``[mean | root]``, and a linearisation ``[value | slope | error_root]``."""
+        model, n = self.problem.model, len(self.problem.prior)
+        shapes = {
+            "inputs": (len(model.inputs),),
+            "values": (len(model.sensors),),
+            "point": (n, 1 + n),
+            "expansion": (n, self.basis.size),
+        }
+        for name, rows in (("transition", len(model.states)), ("sensors", len(model.sensors))):
+            shapes |= {name: (rows, 1 + n + rows), f"{name}_centre": (n,), f"{name}_correction": (n,)}
+        memory: Memory = {name: np.zeros(epochs, kind) for name, kind in SINGLE_NUMBERS.items()}
+        return memory | {name: np.zeros((epochs, *shape)) for name, shape in shapes.items()}
+
+    def process(self, rows: Rows, out: Estimates) -> None:
+        self._run(self._filter, rows, out)
+
+    def smooth(self, rows: Rows, out: Estimates) -> None:
+        """Filter, then open the window to the whole record and iterate again."""
+        self._run(self._smooth, rows, out)
+
+    def _run(self, work: Callable[[Rows, Estimates, np.ndarray], None], rows: Rows, out: Estimates) -> None:
+        beliefs = np.zeros((len(rows.times), *self.problem.prior.shape))
+        try:
+            work(rows, out, beliefs)
+        finally:
+            forecasts = out.coefficients[: out.done]
+            forecasts[:] = with_moments(
+                forecasts, beliefs[: out.done], len(self.basis.families), self.problem.transforms
+            )
+            out.note_effort(self.system)
+
+    @abstractmethod
+    def _filter(self, rows: Rows, out: Estimates, beliefs: np.ndarray) -> None:
+        """Write each row's Gaussian belief, and into `out` its diagnostics and the expansion of its forecast."""
+
+    @abstractmethod
+    def _smooth(self, rows: Rows, out: Estimates, beliefs: np.ndarray) -> None: ...
+
+    @abstractmethod
+    def snapshot(self) -> Memory: ...
+
+    @abstractmethod
+    def restore(self, memory: Memory) -> None: ...
