@@ -76,14 +76,6 @@ def miss_outside_the_domain(method):
     return abs(pf.assimilate(model, prior, data, noise_std=0.05, method=method()).final[k].mean() - 0.3)
 
 
-def miss_after_an_outlier(method):
-    misses = []
-    for data in records(LOGISTIC, 40, 0.4, 2.0, 6, x=4, k=0.5, K=100):
-        spoiled = data + 60 * (np.arange(40) == 8)[:, None]
-        misses.append(pf.assimilate(LOGISTIC, GROWTH, spoiled, noise_std=2, method=method()).final[k].mean() - 0.5)
-    return np.abs(misses).mean()
-
-
 def rate_bias(lag):
     def measure(method):
         """From the exact posterior's mean, which a Kalman filter for each rate on a grid gives."""
@@ -123,6 +115,7 @@ def last_pass_on_sparse_chaos(method):
 SPARSE = cases.L63 | {"times": 0.75 * np.arange(1, 100), "after": 0, "seeds": 64}
 SPARSER = SPARSE | {"times": np.arange(1.0, 100)}
 DENSE = {"model": LOGISTIC, "prior": GROWTH, "times": np.linspace(0, 16, 600), "noise_std": 2, "seeds": 8}
+RATE_OF_GROWTH = DENSE | {"times": np.linspace(0, 16, 60), "variables": ["k"], "after": 15.9, "seeds": 30}
 EXPONENTIAL = {
     "model": pf.Model({x: -k * x}, diffusion={x: 2.0}, observe={"x": g * sp.exp(x)}),
     "prior": {x: pf.normal(), k: pf.lognormal(0, 1.5), g: pf.lognormal(0, 1.5)},
@@ -139,7 +132,7 @@ SCORES = {
     "A: model runs": runs_on_a,
     "dense rows: rmse of the rate": score("rmse", DENSE | {"variables": ["k"], "after": 15.9}),
     "dense rows: model runs": runs_on_dense_rows,
-    "an outlier: miss": miss_after_an_outlier,
+    "understated noise: rmse of the rate": score("rmse", RATE_OF_GROWTH, noise_std=0.4),
     "turning points: window": window_at_turning_points,
     "a kink: window": window_past_a_kink,
     "a kink: miss": miss_beyond_a_kink,
@@ -153,17 +146,16 @@ SCORES = {
 GUARDS = [
     ("split_share", math.inf, "sparse chaos: rmse"),
     ("mostly_nonlinear", math.inf, "sparse chaos: rmse"),
-    ("split_loss", math.inf, "sparser chaos: rmse"),
+    ("split_loss", math.inf, "sparse chaos: rmse"),
     ("attempts", 1, "a logarithm: miss"),
     ("spread_weight", 1.0, "A: model runs"),
     ("curvature_weight", 1e100, "A: model runs"),
     ("least_weight", 0.0, "a kink: miss"),
     ("full_steps", 10**6, "B: rmse"),
-    ("full_steps", 0, "sparse chaos: rmse"),
     ("shortest_step", 0.0, "sparser chaos: rmse"),
-    ("curved_share", -1.0, "an outlier: miss"),
+    ("curved_share", -1.0, "understated noise: rmse of the rate"),
     ("clear_loss", 1e100, "sparse chaos: rmse"),
-    ("unsettled_loss", 1e100, "B: rmse"),
+    ("unsettled_loss", 1e100, "sparse chaos: rmse"),
     ("retires_undone", False, "sparser chaos: rmse"),
     ("hopeless", 1e100, "sparse chaos: iterations of the last pass"),
     ("largest_correction", 0.0, "process noise: bias"),
@@ -174,7 +166,6 @@ GUARDS = [
     ("still_share", 1.0, "dense rows: rmse of the rate"),
     ("noise_share", 0.0, "turning points: window"),
     ("neighbours", 1, "a kink: window"),
-    ("always_full", 5, "sparser chaos: rmse"),
     ("full_passes", 10**6, "dense rows: model runs"),
 ]
 

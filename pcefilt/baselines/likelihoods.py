@@ -10,7 +10,7 @@ import numpy as np
 
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.errors import DataError, DivergenceError, ModelError
-from pcefilt.estimation.assimilation import Record
+from pcefilt.estimation.record import Record
 from pcefilt.modelling.sensor import nearest_turn
 from pcefilt.propagation.points import Interval, Points, points_of
 from pcefilt.updates.measurement import Measurement

@@ -12,8 +12,8 @@ import pandas as pd
 
 from pcefilt.baselines.likelihoods import RecordLikelihood, StaticLikelihood
 from pcefilt.errors import DivergenceError, ModelError, check_count, warn_accuracy
-from pcefilt.estimation.assimilation import Record
 from pcefilt.estimation.problem import Problem
+from pcefilt.estimation.record import Record
 from pcefilt.integration.integrators import Integrator
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.progress import progress_bar

@@ -3,27 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import pandas as pd
 
-from pcefilt.algebra.polynomials.basis import Basis
-from pcefilt.errors import DataError, DivergenceError, ModelError
+from pcefilt.errors import DivergenceError, ModelError
 from pcefilt.estimation.filters.default import GaussNewton
 from pcefilt.estimation.problem import Method, Problem, Smoother
+from pcefilt.estimation.record import Record
 from pcefilt.integration.integrators import Integrator
-from pcefilt.io.measurements import Measurements, as_measurements
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.rows import Rows, check_start
+from pcefilt.modelling.rows import Rows
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.propagators import Propagator
-from pcefilt.results.diagnostics import log_jacobian
 from pcefilt.results.result import Result, finish
 from pcefilt.timeline.driver import fill, located
-from pcefilt.timeline.history import History
-from pcefilt.timeline.state import State
 
 
 def assimilate(
@@ -168,52 +162,3 @@ def checked_method(method: Any, ability: str) -> Any:
         example = "pf.GaussNewton() or pf.Filter()" if ability == "start" else "pf.GaussNewton()"
         raise ModelError(f"{method!r} is not a method that can do this. Use one such as {example}.{remedy}")
     return method
-
-
-@dataclass(frozen=True)
-class Record:
-    """Checked data for a problem."""
-
-    problem: Problem
-    measurements: Measurements
-    rows: Rows
-    t0: float
-
-    @classmethod
-    def read(cls, problem: Problem, data: Any, t0: Any, times: Any, time_unit: str | None) -> Record:
-        model = problem.model
-        measurements = as_measurements(data, list(model.sensors), model.inputs, times=times, time_unit=time_unit)
-        if np.isnan(measurements.values).all():
-            raise DataError(
-                "The data hold no measurement: every value is NaN. To predict without data, use pf.propagate."
-            )
-        problem.noise.check_stated(list(model.sensors), measurements.values)
-        start = float(measurements.times[0] if t0 is None else measurements.clock.to_numbers(t0))
-        check_start(model, start, measurements.times)
-        return cls(
-            problem,
-            measurements,
-            Rows.of(model, measurements.times, measurements.values, measurements.inputs),
-            start,
-        )
-
-    def history(self, basis: Basis, store: bool) -> History:
-        problem = self.problem
-        return History.empty(
-            problem.prior_state(self.t0),
-            basis,
-            problem.transforms,
-            self.rows.times,
-            len(problem.periods),
-            store,
-        )
-
-    def result(self, kind: str, history: History, initial: State) -> Result:
-        """Close `history`, which must not be used again."""
-        problem, table, done = self.problem, self.measurements, history.done
-        history.report["log_likelihood"][:done] += log_jacobian(
-            problem.model, self.rows.values[:done], history.report[:done]
-        )
-        columns = [*problem.model.sensors, *problem.model.inputs]
-        data = pd.DataFrame(np.hstack([table.values[:done], table.inputs[:done]]), table.index[:done], columns)
-        return Result(kind, data, initial, history.so_far(), problem.dynamics, problem.discretisation, table.clock)

@@ -14,12 +14,13 @@ import pandas as pd
 from pcefilt.errors import DataError, DivergenceError, suggestion, warn_accuracy
 from pcefilt.estimation.assimilation import checked_method
 from pcefilt.estimation.problem import Method, Problem, Run
+from pcefilt.estimation.record import checked_rows
 from pcefilt.estimation.tracker_file import Progress, TrackerParts, encode_tracker
 from pcefilt.integration.integrators import Integrator
 from pcefilt.io.archive import write_archive
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.rows import Rows, check_start
+from pcefilt.modelling.rows import Rows
 from pcefilt.modelling.symbols import name_of
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.propagators import Propagator
@@ -124,7 +125,6 @@ class Tracker:
         """
         rows = self._read(time, values)
         t0 = rows.times[0] if self._progress.t0 is None else self._progress.t0
-        check_start(self._problem.model, t0, rows.times)
         run = self._run or self._method.start(self._problem, t0, rows.inputs[0])
         out = Estimates.empty(1, len(self._problem.prior), run.basis.size, rows.values.shape[1])
         before = run.snapshot()
@@ -146,10 +146,10 @@ class Tracker:
             raise DataError(f"The time {time:.15g} is before the tracker's, {self.time:.15g}. Steps must not go back.")
         row = _as_row(values, [*model.sensors, *model.inputs])
         measured, inputs = row[:, : len(model.sensors)], row[:, len(model.sensors) :]
-        self._problem.noise.check_stated(list(model.sensors), measured)
         if self._progress.time is not None:
             inputs = np.where(np.isnan(inputs), self._progress.inputs, inputs)
-        return Rows.of(model, np.array([time]), measured, inputs)
+        t0 = time if self._progress.t0 is None else self._progress.t0
+        return checked_rows(self._problem, t0, np.array([time]), measured, inputs)
 
     def _advanced(self, t0: float, rows: Rows, out: Estimates) -> Progress:
         old, report = self._progress, out.report[0]

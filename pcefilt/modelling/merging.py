@@ -14,6 +14,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pcefilt.algebra.polynomials.families import HERMITE
+from pcefilt.algebra.polynomials.germs import new_germs
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.errors import warn_accuracy
 
@@ -33,6 +35,7 @@ class Given(NamedTuple):
     std: float
     overrode: bool = False  # whether it took the place of a state's variable
     is_rough: bool = False  # whether it is known only as a file kept it, in Gaussian coordinates
+    serial: int = 0  # of the first germ after its fit began; files do not keep it
 
     @classmethod
     def of(cls, name: str, variable: RandomVariable) -> Given:
@@ -60,6 +63,10 @@ def with_origin(name: str, value: Any, origin: Origin, *, tuned: bool = False) -
     return outcome
 
 
+def _is_older(variable: RandomVariable, serial: int) -> bool:
+    return bool(variable.germs) and all(germ.serial < serial for germ in variable.germs)
+
+
 def latest_entries(entries: Sequence[Entry]) -> tuple[dict[str, RandomVariable], Origin]:
     """The variable that holds for each name, and the origin of a fit that starts from them."""
     moments = [Given.of(name, variable) for name, _, variable, _ in entries]
@@ -82,6 +89,9 @@ def latest_entries(entries: Sequence[Entry]) -> tuple[dict[str, RandomVariable],
         rivals = rivals if all(numbers) and len(rivals) == len(merged) else {}
     else:  # an override is either written again, or left over in the prior that it went into
         unsure = {name for name, place in rivals.items() if matches[place]}
+        # A variable that is older than the fit may also be the prior's own, which the fit's call replaced.
+        began = max((given.serial for given in origin), default=0)
+        unsure |= {name for name, place in rivals.items() if _is_older(entries[place].variable, began)}
     # Tuning often starts from a changed prior, so the unchanged one may as well come first as last.
     tuned = {entry.name for place, entry in enumerate(entries) if place in merged and entry.value._origin[2]}
     unsure, rivals = {*unsure, *rivals.keys() & tuned}, {name: rivals[name] for name in rivals.keys() - tuned}
@@ -93,7 +103,7 @@ def latest_entries(entries: Sequence[Entry]) -> tuple[dict[str, RandomVariable],
         )
     latest |= rivals
     new = {
-        each._replace(overrode=bool(merged) and latest[each.name] == place)
+        each._replace(overrode=bool(merged) and latest[each.name] == place, serial=new_germs([HERMITE])[0].serial)
         for place, each in enumerate(moments)
         if place not in merged and not matches[place]
     }

@@ -52,7 +52,7 @@ def save_result(result: ResultParts, path: Path) -> None:
     header = encoding.encode_dynamics(result._dynamics, result._discretisation) | {
         "kind": result.kind,
         "t0": history.prior.time,
-        "origin": sorted(history.prior.origin),
+        "origin": sorted({given[:-1] for given in history.prior.origin}),
         "transforms": encoding.encode_transforms(history.prior.transforms),
         "families": encoding.encode_basis(history.basis, "basis", arrays),
         "prior_families": encoding.encode_basis(history.prior.basis, "prior", arrays),

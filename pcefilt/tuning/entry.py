@@ -14,9 +14,10 @@ import pandas as pd
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.errors import DivergenceError, ModelError, check_count, suggestion, warn_accuracy
-from pcefilt.estimation.assimilation import Record, assimilate, checked_method
+from pcefilt.estimation.assimilation import assimilate, checked_method
 from pcefilt.estimation.filters.default import GaussNewton
 from pcefilt.estimation.problem import Problem
+from pcefilt.estimation.record import Record
 from pcefilt.io.reader.reading import read_data
 from pcefilt.modelling.base_model import BaseModel, check_model
 from pcefilt.modelling.prior import Prior

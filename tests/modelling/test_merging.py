@@ -118,3 +118,10 @@ def test_a_tuned_prior_merges_like_a_result():
     for final in (tuned.result.final, fit(tuned.prior).final):
         assert means({**prior, **final}) == means(final)
         assert means({**tuned.prior, **final, x: 4.0})["x"] == 4.0
+
+
+def test_a_variable_from_before_the_fit_may_be_the_priors_own_and_is_doubted():
+    prior = {x: pf.normal(1, 0.2), k: pf.normal(0.5, 0.1)}
+    final = fit({**prior, x: pf.normal(0.9, 0.1)}).final
+    with pytest.warns(pf.AccuracyWarning, match="does not show which was written last"):
+        fit({**prior, **final})
