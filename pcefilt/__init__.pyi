@@ -1,4 +1,5 @@
 from . import plotting as plotting
+from .algebra.conditions import Condition as Condition
 from .algebra.distributions.constructors import lognormal as lognormal
 from .algebra.distributions.constructors import multivariate_normal as multivariate_normal
 from .algebra.distributions.constructors import normal as normal

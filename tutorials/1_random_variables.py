@@ -2,7 +2,8 @@
 # # Random variables in the REPL
 #
 # A `RandomVariable` is a number that you are unsure of. You calculate with it as with any other number, and the result
-# knows its own distribution. Nothing is sampled: each variable is a short polynomial series in independent *germs*.
+# knows its own distribution. Nothing is sampled: each variable is a function of independent *germs*, and carries
+# a short polynomial series in them.
 
 # %%
 import matplotlib.pyplot as plt
@@ -11,7 +12,7 @@ from scipy import stats
 
 import pcefilt as pf
 
-length = pf.normal(2.0, 0.02)  # mean and standard deviation
+length = pf.normal(2.0, 0.02, name="length")  # mean and standard deviation
 print(length)
 print(length**2)
 
@@ -32,16 +33,16 @@ print(length - pf.normal(2.0, 0.02))
 # side to within its tolerance, and the stiffness from a handbook. Any scipy.stats or chaospy distribution will do.
 
 # %%
-load = pf.random_variable(stats.gamma(25, scale=40))  # N
-side = pf.uniform(0.047, 0.053)  # m
-stiffness = pf.lognormal(np.log(210e9), 0.05)  # Pa
+load = pf.random_variable(stats.gamma(25, scale=40), name="load")  # N
+side = pf.uniform(0.047, 0.053, name="side")  # m
+stiffness = pf.lognormal(np.log(210e9), 0.05, name="stiffness")  # Pa
 
 sag = 1000 * 4 * load * length**3 / (stiffness * side**4)  # mm
-print(f"mean {sag.mean():.2f}, std {sag.std():.2f}, skewness {sag.skew():.2f}")
+print(f"{sag:.2f} mm, with a skewness of {sag.skew():.2f}")
 print("90% lie between", sag.quantile([0.05, 0.95]).round(1))
 
 # %% [markdown]
-# The moments come straight from the coefficients. To check them, we push plain random numbers through the formula.
+# To check that, we push plain random numbers through the formula.
 #
 # Sobol indices say which input the variance comes from, and so what is worth measuring better.
 
@@ -51,14 +52,23 @@ loads, lengths = rng.gamma(25, 40, count), rng.normal(2.0, 0.02, count)
 draws = 4000 * loads * lengths**3 / (rng.lognormal(np.log(210e9), 0.05, count) * rng.uniform(0.047, 0.053, count) ** 4)
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
-grid = np.linspace(5, 55, 200)
 left.hist(draws, 100, range=(5, 55), density=True, color="0.8", label="Monte Carlo")
-left.plot(grid, sag.pdf(grid), label="pcefilt")
-left.set(xlabel="sag (mm)", ylabel="density")
-left.legend()
-right.barh(["load", "side", "stiffness", "length"], sag.sobol(load, side, stiffness, length))
+sag.plot(axes=left, label="pcefilt")
+left.set(xlabel="sag (mm)")
+sag.sensitivity()["first"].plot.barh(ax=right)
 right.set(xlabel="share of the variance")
 plt.show()
+
+# %% [markdown]
+# ## How likely is it to fail?
+#
+# A comparison gives a condition. Its probability holds far out in the tail, where our 200,000 draws have nothing to
+# say. `given` shows what the inputs look like when it happens.
+
+# %%
+too_far = sag > 80
+print(f"probability {too_far.probability():.2g}, in {np.sum(draws > 80)} of the draws")
+print(f"the load is {load:.0f} N, and {load.given(too_far):.0f} N when that happens")
 
 # %% [markdown]
 # ## Vectors and functions
@@ -105,8 +115,8 @@ plt.show()
 # %% [markdown]
 # ## When an answer would be wrong
 #
-# The series stops at a `degree`, 4 by default. If that visibly loses variance you get an `AccuracyWarning`, and if an
-# operation has no meaning you get an error.
+# A figure that cannot be settled, such as the variance next to a pole, comes with an `AccuracyWarning`. An operation
+# that has no meaning is an error.
 
 # %%
 try:

@@ -1,135 +1,213 @@
-"""The distribution of one component: its quantiles, density and support."""
+"""The distribution of one component: its quantiles, probabilities, density and support."""
 
 from __future__ import annotations
 
-import itertools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
 
-from pcefilt.algebra.polynomials.quadrature import normal_grid, scattered_rule
-from pcefilt.algebra.series.expansion import Expansion, IncreasingMap
-from pcefilt.algebra.series.pieces import Piece, split
+from pcefilt.algebra.integrals.curves import density_along, density_of, sorted_along, traced
+from pcefilt.algebra.integrals.expectations import affordable_points
+from pcefilt.algebra.integrals.tails import DOUBTFUL, NEGLIGIBLE, PRECISE, Tail, explore
+from pcefilt.algebra.polynomials.quadrature import normal_cdf, normal_grid, normal_quantile, scattered_rule
+from pcefilt.algebra.series.domains import report_mass
+from pcefilt.algebra.series.expansion import Expansion
+from pcefilt.algebra.series.formulas import Formula, linear, mapped
+from pcefilt.algebra.series.program import Program, report_stand_in
 from pcefilt.algebra.series.transforms import IDENTITY
+from pcefilt.algebra.series.truncation import VISIBLE_LOSS
 from pcefilt.errors import ModelError, warn_accuracy
 
 SCATTERED_POINTS = 2**16
 
+_TAIL_SCORE = 2.0
+"""Beyond this normal score, too few of the scattered points are left to give a probability to 10%."""
 
-def normal_cdf(u: np.ndarray | float) -> np.ndarray:
-    from scipy.special import ndtr
-
-    return np.asarray(ndtr(u))
-
-
-def normal_quantile(probability: np.ndarray | float) -> np.ndarray:
-    from scipy.special import ndtri
-
-    return np.asarray(ndtri(probability))
+_FAR_SCORE, _FAR_LOSS = 3.1, 1e-8
+"""Beyond this score, a stand-in that misses more than this share of the variance is not trusted."""
 
 
-def score_between(below: np.ndarray, above: np.ndarray) -> np.ndarray:
-    """The normal score with these probabilities on either side, taken from the one that has more digits."""
-    return np.sign(above - below) * normal_quantile(np.minimum(below, above))
-
-
-@dataclass(frozen=True, eq=False)
 class Marginal:
-    """The scalar ``offset + scale * map(latent)``, where `latent` is a piece with one component."""
+    """The distribution of one formula, taken apart as ``offset + scale * map(latent)``."""
 
-    latent: Piece
-    map: IncreasingMap
-    offset: float
-    scale: float
+    def __init__(self, formula: Formula) -> None:
+        self.formula = formula
+        self.offset, self.scale, self.map, self.latent = formula.peeled()
+
+    @cached_property
+    def program(self) -> Program:
+        return Program([self.formula])
 
     @property
     def is_constant(self) -> bool:
-        return self.latent.basis.size == 1 or self.scale == 0
+        return self.latent.is_constant
 
     @property
     def is_known(self) -> bool:
         """Whether the latent variable has a quantile function in closed form."""
-        return self.latent.is_gaussian or (self.latent.basis.size == 2 and self.latent.basis.degree == 1)
+        return self.latent.is_gaussian or (self.latent.is_affine and len(self.latent.function.germs) == 1)
+
+    @property
+    def _is_scattered(self) -> bool:
+        return not self.is_known and len(self.program.families) > 1
 
     @property
     def mean_and_spread(self) -> tuple[float, float]:
-        """The mean and standard deviation of the latent variable."""
-        return self.latent.coefficients[0], float(np.linalg.norm(self.latent.coefficients[1:]))
+        """The mean and standard deviation of a latent variable that `is_known`."""
+        coefficients = self.latent.function.coefficients
+        return coefficients[0], float(np.linalg.norm(coefficients[1:]))
 
     @cached_property
     def support(self) -> tuple[float, float]:
         """Bounds on the values; infinite where none is known."""
         ends = np.array([self.map.lower, self.map.upper])
-        limits = self._latent_support()
-        ends[np.isfinite(limits)] = self.map(limits[np.isfinite(limits)])
+        if self.latent.is_affine:
+            latent = self.latent.function
+            supports = np.reshape([germ.family.support for germ in latent.germs], (-1, 2))[latent.slopes != 0]
+            reach = np.sort(latent.slopes[latent.slopes != 0, None] * supports, axis=1)
+            limits = latent.coefficients[0] + reach.sum(axis=0)
+            ends[np.isfinite(limits)] = self.map(limits[np.isfinite(limits)])
+        elif not self._is_scattered and np.isfinite([family.support for family in self.program.families]).all():
+            return float(self._table[0][0]), float(self._table[0][-1])
         lower, upper = np.sort(self.offset + self.scale * ends)
         return float(lower), float(upper)
 
-    def _latent_support(self) -> np.ndarray:
-        basis, coefficients = self.latent.basis, self.latent.coefficients
-        supports = np.reshape([family.support for family in basis.families], (-1, 2))
-        if basis.degree <= 1:
-            reach = np.sort(coefficients[1:, None] * supports[basis.terms.positions[1:, 0]], axis=1)
-            return coefficients[0] + reach.sum(axis=0)
-        if len(supports) == 1 and np.isfinite(supports).all():
-            return self._sorted_latent[0][[0, -1]]
-        return np.array([-math.inf, math.inf])
-
-    def through_map(self, latent_values: np.ndarray) -> np.ndarray:
-        return self.offset + self.scale * self.map(latent_values)
-
     def at_score(self, score: np.ndarray) -> np.ndarray:
-        """The quantile at Φ(score)."""
-        mean, spread = self.mean_and_spread
-        score = score if self.scale >= 0 else -score
+        """The quantile at Φ(score). In several coordinates it is rough in the tails, which `quantile` refines."""
+        if not self.is_known:
+            values, scores = self._table
+            return np.interp(score, scores, values)
+        (mean, spread), score = self.mean_and_spread, score if self.scale >= 0 else -score
         if self.is_constant:
-            return self.through_map(np.full(score.shape, mean))
-        if self.latent.is_gaussian:
-            return self.through_map(mean + spread * score)
-        if self.is_known:
-            slope, family = self.latent.coefficients[1], self.latent.basis.families[0]
-            return self.through_map(mean + slope * family.from_normal(np.sign(slope) * score))
-        values, scores = self._sorted_latent
-        return self.through_map(np.interp(score, scores, values))
+            latent = np.full(score.shape, mean)
+        elif self.latent.is_gaussian:
+            latent = mean + spread * score
+        else:
+            (slope,), (germ,) = self.latent.function.slopes, self.latent.function.germs
+            latent = mean + slope * germ.family.from_normal(np.sign(slope) * score)
+        return self.offset + self.scale * self.map(latent)
 
-    def _latent_on_grid(self) -> tuple[np.ndarray, np.ndarray]:
-        """For one germ: a fine grid of its normal scores, and the latent values there."""
-        scores = normal_grid(8.0, 2**15)[0]
-        points = self.latent.basis.families[0].from_normal(scores)
-        return scores, self.latent.basis.sum_series(self.latent.coefficients, points[None])
+    def quantile(self, probabilities: np.ndarray) -> np.ndarray:
+        scores = normal_quantile(probabilities)
+        quantiles = np.array(self.at_score(scores))
+        self._doubt(scores)
+        for sign, places in self._in_tails(np.where(np.isinf(scores), 0.0, scores)):
+            tail = None
+            for place in places:
+                mass = probabilities[place] if sign > 0 else 1 - probabilities[place]
+                if tail is None or tail.below(tail.quantile(mass))[1] > 1.5 * PRECISE:
+                    tail = explore(self.program, sign, lambda points, mass=mass: points.quantile(mass))  # type: ignore[misc]
+                quantiles[place] = sign * tail.quantile(mass)
+                _report_tail(mass, tail.below(tail.quantile(mass))[1])
+        for end, bound in zip((0, 1), self.support if np.isinf(scores).any() else (), strict=False):
+            quantiles[(probabilities == end) & (math.isfinite(bound) or self._is_scattered)] = bound
+        return quantiles
+
+    def cdf(self, x: np.ndarray) -> np.ndarray:
+        """The probability of a value up to and including each `x`."""
+        lower, upper = self.support
+        scores = np.where(x < lower, -np.inf, np.where(x >= upper, np.inf, self._score_of(x)))
+        probabilities = np.array(normal_cdf(scores))
+        self._doubt(scores)
+        for sign, places in self._in_tails(np.where((x < lower) | (x >= upper), 0.0, scores), x):
+            tail: Tail | None = None
+            mass, error = 1.0, 0.0
+            for place in places:
+                threshold = x[place] if sign > 0 else np.nextafter(-x[place], -np.inf)
+                if mass > 0:
+                    if tail is None or tail.below(threshold)[1] > 1.5 * PRECISE:
+                        tail = explore(self.program, sign, lambda _, threshold=threshold: threshold)  # type: ignore[misc]
+                    mass, error = tail.below(threshold)
+                    _report_tail(mass, error if mass == 0 or mass > NEGLIGIBLE else 0.0)
+                probabilities[place] = mass if sign > 0 else 1 - mass
+        return probabilities
+
+    def _score_of(self, x: np.ndarray) -> np.ndarray:
+        if self.is_known:
+            low, high = np.full(x.shape, -40.0), np.full(x.shape, 40.0)
+            for _ in range(60):
+                middle = (low + high) / 2
+                reached = self.at_score(middle) <= x
+                low, high = np.where(reached, middle, low), np.where(reached, high, middle)
+            return low
+        values, scores = self._table
+        return np.where(x >= values[-1], np.inf, np.interp(x, values, scores, left=-np.inf))
+
+    def _in_tails(self, scores: np.ndarray, x: np.ndarray | None = None) -> Iterator[tuple[float, np.ndarray]]:
+        """For each side, a sign that makes it the lower one, and the places that lie in it, from the inside out."""
+        for sign in (1.0, -1.0) if self._is_scattered else ():
+            places = np.flatnonzero(sign * scores < -_TAIL_SCORE)
+            yield sign, places[np.argsort(-sign * (scores if x is None else x)[places], kind="stable")]
+
+    def _doubt(self, scores: np.ndarray) -> None:
+        report_stand_in(
+            self.program.lost, _FAR_LOSS if np.any(np.abs(scores[np.isfinite(scores)]) > _FAR_SCORE) else VISIBLE_LOSS
+        )
 
     @cached_property
-    def _sorted_latent(self) -> tuple[np.ndarray, np.ndarray]:
-        """Ascending values of the latent variable at deterministic points, and their normal scores."""
-        if len(self.latent.positions) == 1:
-            return _sorted_along(*self._latent_on_grid())
-        nodes, _ = scattered_rule(self.latent.basis.families, SCATTERED_POINTS)
-        values = self.latent.basis.sum_series(self.latent.coefficients, nodes)
-        return np.sort(values), rank_scores(len(values))
+    def _curve(self) -> tuple[np.ndarray, np.ndarray]:
+        """In one coordinate: a fine grid of its normal scores, and the values there."""
+        scores, weights = normal_grid(8.0, 1024)
+        self._finite(self._along(scores), weights)
+        return traced(self._along)
+
+    def _along(self, scores: np.ndarray) -> np.ndarray:
+        return self.program.at_scores(scores[None][: len(self.program.families)])[0]
+
+    def _scattered(self, count: int) -> np.ndarray:
+        nodes, weights = scattered_rule(self.program.families, count)
+        return np.sort(self._finite(self.program.at(nodes)[0], weights))
+
+    @cached_property
+    def _many_values(self) -> np.ndarray:
+        return self._scattered(int(np.clip(affordable_points(self.program) // 4, SCATTERED_POINTS, 2**18)))
+
+    @staticmethod
+    def _finite(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+        report_mass(float(~np.isfinite(values) @ weights), "this variable", "an operation fails or overflows")
+        return values[np.isfinite(values)]
+
+    @cached_property
+    def _table(self) -> tuple[np.ndarray, np.ndarray]:
+        """Ascending values at deterministic points, and their normal scores."""
+        if not self._is_scattered:
+            return sorted_along(*self._curve)
+        values = self._many_values if self.latent.operands else self._scattered(SCATTERED_POINTS)
+        return values, rank_scores(len(values))
 
     def density(self, x: np.ndarray) -> np.ndarray:
         if self.is_constant:
             raise ModelError(f"a constant ({float(self.at_score(np.zeros(()))):g}) has no density")
+        report_stand_in(self.program.lost, VISIBLE_LOSS)
         # Without a large offset, the small steps of the quantile curve keep their digits.
-        coefficients, shift = self.latent.coefficients.copy(), self.offset
-        if self.map == IDENTITY:
-            coefficients[0], shift = 0.0, shift + self.scale * coefficients[0]
-        centred = Marginal(self.latent._replace(coefficients=coefficients), self.map, 0.0, self.scale)
-        return centred._centred_density(x - shift)
+        latent, shift = self.latent, self.offset
+        if self.map == IDENTITY and not latent.operands:
+            centre, *rest = latent.function.coefficients
+            latent, shift = Formula(replace(latent.function, coefficients=np.array([0.0, *rest]))), shift + centre
+        return Marginal(linear(0.0, [self.scale], [mapped(self.map, latent)]))._centred_density(x - shift)
 
     def _centred_density(self, x: np.ndarray) -> np.ndarray:
         if self.latent.is_gaussian and self.map == IDENTITY:
             spread = abs(self.scale) * self.mean_and_spread[1]
             return np.exp(-((x / spread) ** 2) / 2) / (math.sqrt(2 * math.pi) * spread)
-        if len(self.latent.positions) == 1 and not self.is_known:
-            scores, values = self._latent_on_grid()
-            return _density_along(scores, self.through_map(values), x)
-        # Where the quantiles come from scattered points, wide steps average out their scatter.
-        scores = normal_grid(8.0, 2**13)[0] if self.is_known else np.linspace(-4.0, 4.0, 49)
-        return _density_along(scores, self.at_score(scores), x)
+        if self.is_known:
+            scores = normal_grid(8.0, 2**13)[0]
+            return density_along(scores, self.at_score(scores), x)
+        if self._is_scattered:
+            return density_of(self._many_values, x)
+        return density_along(*self._curve, x)
+
+
+def _report_tail(mass: float, error: float) -> None:
+    if error > DOUBTFUL:
+        found = f"of {mass:.2g} may be off by {2.5 * error:.0%} or more" if mass else "is small, but may not be zero"
+        warn_accuracy(
+            f"a tail probability {found}: its region is too thin, or in too many inputs, to be resolved. Ask for a "
+            "less extreme value, or use fewer uncertain inputs"
+        )
 
 
 def rank_scores(count: int) -> np.ndarray:
@@ -137,52 +215,6 @@ def rank_scores(count: int) -> np.ndarray:
     return normal_quantile((np.arange(count) + 0.5) / count)
 
 
-def _resolved_steps(curve: np.ndarray) -> np.ndarray:
-    """Which steps between neighbours are well above rounding."""
-    return np.abs(np.diff(curve)) > 1e-12 * np.maximum(np.abs(curve[1:]), np.median(np.abs(curve)))
-
-
-def _stretches(scores: np.ndarray, curve: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The monotone parts of a function of a standard normal: ascending values, and each step's mass."""
-    tails = normal_cdf(-np.abs(scores))
-    masses = np.where(scores[:-1] * scores[1:] < 0, 1 - tails[:-1] - tails[1:], np.abs(np.diff(tails)))
-    resolved = np.flatnonzero(_resolved_steps(curve))
-    turns = resolved[1:][np.diff(np.sign(np.diff(curve)[resolved])) != 0]
-    for start, stop in itertools.pairwise([0, *turns, len(masses)]):
-        direction = 1 if curve[stop] >= curve[start] else -1
-        yield np.maximum.accumulate(curve[start : stop + 1][::direction]), masses[start:stop][::direction]
-
-
-def _sorted_along(scores: np.ndarray, curve: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    ordered = np.sort(curve)
-    below, above = np.full((2, len(curve)), normal_cdf(scores[0]))
-    for values, masses in _stretches(scores, curve):
-        below += np.interp(ordered, values, np.append(0.0, np.cumsum(masses)))
-        above += np.interp(ordered, values, np.append(np.cumsum(masses[::-1])[::-1], 0.0))
-    return ordered, score_between(below, above)
-
-
-def _density_along(scores: np.ndarray, curve: np.ndarray, x: np.ndarray) -> np.ndarray:
-    density, resolved_mass = np.zeros(x.shape), 0.0
-    for values, masses in _stretches(scores, curve):
-        steps = np.flatnonzero(_resolved_steps(values))
-        if len(steps):
-            widths, slack = values[steps + 1] - values[steps], 1e-13 * np.abs(values[[0, -1]])
-            inside = (x >= values[0] - slack[0]) & (x <= values[-1] + slack[1])
-            density += inside * np.interp(x, values[steps] + widths / 2, masses[steps] / widths)
-            resolved_mass += masses[steps].sum()
-    if resolved_mass < 0.5:
-        warn_accuracy(
-            f"the density accounts for only {resolved_mass:.0%} of the probability: the rest sits on single "
-            "values, as in a discrete distribution. Use .quantile or .sample"
-        )
-    return density
-
-
 def marginals(variable: Expansion) -> Iterator[tuple[int, Marginal]]:
-    """Each component's position in the flattened variable and its distribution, in no particular order."""
-    latent, maps, offset, scale, _ = variable._exact_form
-    for piece in split(latent.basis, latent._rows):
-        for row, coefficients in zip(piece.rows, piece.coefficients, strict=True):
-            single = piece._replace(rows=np.array([row]), coefficients=coefficients)
-            yield row, Marginal(single, maps.flat[row], offset.flat[row], scale.flat[row])
+    """Each component's position in the flattened variable, and its distribution."""
+    return enumerate(map(Marginal, variable._all_formulas.flat))

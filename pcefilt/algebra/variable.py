@@ -5,27 +5,51 @@ from __future__ import annotations
 import math
 import numbers
 from collections.abc import Callable, Iterable, Iterator
-from typing import Any, NoReturn
+from dataclasses import replace
+from functools import partial
+from typing import TYPE_CHECKING, Any, NoReturn, TypeVar
 
 import numpy as np
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 from numpy.typing import ArrayLike
 
-from pcefilt.algebra import arithmetic
-from pcefilt.algebra.display import as_latex, as_text
-from pcefilt.algebra.marginals import Marginal, marginals, normal_quantile
-from pcefilt.algebra.moments import central_moments, moments_of_sum, sobol_indices, used_germs
+from pcefilt.algebra import arithmetic, display, moments, numpy_functions
+from pcefilt.algebra.conditions import Condition, conditioned
+from pcefilt.algebra.marginals import Marginal, marginals
 from pcefilt.algebra.polynomials.basis import Basis, check_truncation, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
+from pcefilt.algebra.polynomials.germs import new_germs
 from pcefilt.algebra.polynomials.quadrature import from_normals
+from pcefilt.algebra.sensitivity import Input, inputs_of, sensitivity_table, sobol_indices
 from pcefilt.algebra.series.domains import DOMAINS
-from pcefilt.algebra.series.expansion import Expansion, align, check_series, combine, exact_values
+from pcefilt.algebra.series.expansion import Expansion, combine, exact_values
+from pcefilt.algebra.series.foreign import Pointwise, as_bound_now
 from pcefilt.algebra.series.truncation import Cap
 from pcefilt.errors import ModelError, check_count
 
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
 
-def _operator(function: Callable[[Any, Any], Any], *, reflected: bool = False) -> Callable[..., RandomVariable]:
-    def method(self: RandomVariable, other: Any) -> RandomVariable:
+R = TypeVar("R")
+
+_less, _at_most = partial(Condition.below, strictly=True), partial(Condition.below, strictly=False)
+_COMPARISONS: dict[np.ufunc, Callable[[Any, Any], Condition]] = {
+    np.less: _less,
+    np.less_equal: _at_most,
+    np.greater: lambda x, y: _less(y, x),
+    np.greater_equal: lambda x, y: _at_most(y, x),
+}
+_REDUCTIONS: dict[np.ufunc, Callable[..., Any]] = {
+    np.add: np.sum,
+    np.multiply: np.prod,
+    np.maximum: np.max,
+    np.minimum: np.min,
+}
+
+
+def _operator(function: Callable[[Any, Any], R], *, reflected: bool = False) -> Callable[..., R]:
+    def method(self: RandomVariable, other: Any) -> R:
         other = _operand(other)
         if other is None:
             return NotImplemented
@@ -41,6 +65,9 @@ class RandomVariable(Expansion):
     indexing and NumPy's functions work as on arrays, and correlations are tracked through the germs ξ.
     Products are Galerkin products (Pajonk et al. 2011, appendices C to E), truncated at `degree`.
 
+    Where that drops terms, the variable also remembers the function of the germs that it is. Moments, quantiles,
+    probabilities, densities and samples then come from that function.
+
     Examples
     --------
     >>> a = pf.normal(1.0, 0.1)
@@ -55,7 +82,9 @@ class RandomVariable(Expansion):
     __pandas_priority__ = 5000
 
     @classmethod
-    def from_hermite(cls, coefficients: ArrayLike, *, degree: int | None = None) -> RandomVariable:
+    def from_hermite(
+        cls, coefficients: ArrayLike, *, degree: int | None = None, name: str | None = None
+    ) -> RandomVariable:
         """``Σ c_k He_k(ξ)`` in one new Gaussian germ, with the monic Hermite polynomials of the papers.
 
         Examples
@@ -67,7 +96,10 @@ class RandomVariable(Expansion):
         if monic.ndim == 0 or monic.shape[-1] == 0:
             raise ModelError(f"coefficients must be a sequence that starts with the mean, got {coefficients!r}")
         norms = np.cumprod(np.sqrt(np.maximum(np.arange(monic.shape[-1]), 1)))
-        return cls.from_coefficients(monic * norms, total_degree_basis((HERMITE,), len(norms) - 1), degree=degree)
+        germs = [replace(germ, name=name) for germ in new_germs([HERMITE])]
+        return cls.from_coefficients(
+            monic * norms, total_degree_basis((HERMITE,), len(norms) - 1), germs, degree=degree
+        )
 
     __add__, __radd__ = _operator(arithmetic.add), _operator(arithmetic.add, reflected=True)
     __sub__, __rsub__ = _operator(arithmetic.subtract), _operator(arithmetic.subtract, reflected=True)
@@ -75,6 +107,8 @@ class RandomVariable(Expansion):
     __truediv__, __rtruediv__ = _operator(arithmetic.divide), _operator(arithmetic.divide, reflected=True)
     __pow__, __rpow__ = _operator(arithmetic.power), _operator(arithmetic.power, reflected=True)
     __matmul__, __rmatmul__ = _operator(arithmetic.matmul), _operator(arithmetic.matmul, reflected=True)
+    __lt__, __gt__ = _operator(_less), _operator(_less, reflected=True)
+    __le__, __ge__ = _operator(_at_most), _operator(_at_most, reflected=True)
 
     def __neg__(self) -> RandomVariable:
         return arithmetic.negative(self)
@@ -87,14 +121,29 @@ class RandomVariable(Expansion):
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
         operands = [_operand(value) for value in inputs]
+        if method == "reduce" and ufunc in _REDUCTIONS:
+            return _REDUCTIONS[ufunc](self, **{"axis": 0} | options)
         if method != "__call__" or options or any(operand is None for operand in operands):
             return NotImplemented
         if ufunc in arithmetic.OPERATORS:
             return arithmetic.OPERATORS[ufunc](*operands)
+        if ufunc in _COMPARISONS:
+            return _COMPARISONS[ufunc](*operands)
         gives_truth_values = all(signature.endswith(("?", "O")) for signature in ufunc.types)
-        if ufunc.nout != 1 or ufunc.signature is not None or gives_truth_values:
+        if ufunc in (np.equal, np.not_equal):
             return NotImplemented
+        if ufunc.nout != 1 or ufunc.signature is not None or gives_truth_values:
+            raise numpy_functions.unsupported(ufunc)
         return arithmetic.componentwise(ufunc, *operands, name=ufunc.__name__, domain=DOMAINS.get(ufunc))
+
+    def __array_function__(self, function: Callable[..., Any], types: Any, args: Any, options: Any) -> Any:
+        if not all(issubclass(each, RandomVariable | np.ndarray) for each in types):
+            return NotImplemented
+        return numpy_functions.dispatch(function, args, options, as_variable)
+
+    @staticmethod
+    def _operand(value: Any) -> Any:
+        return _operand(value)
 
     def __len__(self) -> int:
         if self.ndim == 0:
@@ -114,16 +163,17 @@ class RandomVariable(Expansion):
         raise TypeError("a random variable is neither true nor false; to branch, use pf.apply(function, x)")
 
     def __repr__(self) -> str:
-        return as_text(self)
+        return display.as_text(self)
+
+    def __format__(self, spec: str) -> str:
+        return display.formatted(self, spec) if spec else str(self)
 
     def _repr_latex_(self) -> str | None:
-        return as_latex(self)
+        return display.as_latex(self)
 
     def sum(self, axis: int | tuple[int, ...] | None = None, *, out: None = None) -> RandomVariable:
         """The sum of the components, or of those along `axis`. `out` is there for `numpy.sum`."""
-        check_series(self)
-        axes = normalize_axis_tuple(range(self.ndim) if axis is None else axis, self.ndim)
-        return self._with(self._coefficients.sum(axis=axes))
+        return arithmetic.total(self, normalize_axis_tuple(range(self.ndim) if axis is None else axis, self.ndim))
 
     def apply(self, function: Callable[[Any], Any]) -> RandomVariable:
         """Any Python function of one number, applied to each component; see `pcefilt.apply`."""
@@ -132,14 +182,27 @@ class RandomVariable(Expansion):
     def truncate(self, degree: int, *, q: float = 1.0) -> RandomVariable:
         """Drop the terms beyond `degree`, and truncate later products and functions there too.
 
-        A higher degree than before drops nothing and makes later results more exact. With `q` below 1 the
+        If terms are dropped, the result is just that polynomial. A higher degree than before drops nothing, and
+        makes later series more exact. With `q` below 1 the
         truncation is hyperbolic: it keeps the multi-indices α with ``(Σ α_i^q)^(1/q) <= degree``.
         """
         check_truncation(degree, q)
         kept = self._basis.terms.within(degree, q)
         basis = self._basis if kept.all() else Basis(self._basis.families, self._basis.terms.take(kept))
-        exact = None if self._coefficients[..., ~kept].any() else self._exact
-        return RandomVariable(self._coefficients[..., kept], basis, self._germs, Cap(degree, q), exact)
+        formulas = None if self._coefficients[..., ~kept].any() else self._formulas
+        return RandomVariable(self._coefficients[..., kept], basis, self._germs, Cap(degree, q), formulas)
+
+    def mean(self) -> Any:
+        """The expectation of each component. `numpy.mean`, in contrast, averages the components."""
+        return moments.mean(self)[()]
+
+    def var(self) -> Any:
+        """The variance of each component."""
+        return moments.variance(self)[()]
+
+    def std(self) -> Any:
+        """The standard deviation of each component."""
+        return np.sqrt(self.var())
 
     def cov(self) -> Any:
         """The covariance of the components, in shape ``shape + shape``."""
@@ -153,11 +216,10 @@ class RandomVariable(Expansion):
     def moment(self, order: int, *, central: bool = False) -> Any:
         """``E[x^order]`` of each component, or with `central` about the mean. Nothing is truncated."""
         check_count("the order of a moment", order, 0)
-        check_series(self)
-        moments = central_moments(self, order)
+        found = moments.central_moments(self, order)
         if not central:
-            moments = moments_of_sum(moments, np.array([self.mean() ** n for n in range(order + 1)]))
-        return moments[order]
+            found = moments.moments_of_sum(found, np.array([self.mean() ** n for n in range(order + 1)]))
+        return found[order]
 
     def _standardised_moment(self, order: int, of_a_normal: float) -> Any:
         spread = self.std()
@@ -181,13 +243,32 @@ class RandomVariable(Expansion):
     def quantile(self, probability: ArrayLike) -> Any:
         """Quantiles of each component, in shape ``np.shape(probability) + shape``.
 
-        They are exact for a Gaussian and for the named distributions. Otherwise they come from a fixed grid
-        in one germ, or from 65,536 fixed quasi-random points in several.
+        They are exact for a Gaussian and for the named distributions. Otherwise they come from a fixed grid in one
+        germ, or from 65,536 fixed quasi-random points in several, and in the tails from importance sampling.
         """
         levels = finite_array(probability, "probability")
         if np.any((levels < 0) | (levels > 1)):
             raise ModelError(f"probabilities must lie between 0 and 1, got {probability!r}")
-        return self._by_component(normal_quantile(levels), Marginal.at_score)
+        return self._by_component(levels, Marginal.quantile)
+
+    def cdf(self, x: ArrayLike) -> Any:
+        """The probability that each component is at most `x`, in shape ``np.shape(x) + shape``."""
+        return self._by_component(finite_array(x, "x", infinite=True), Marginal.cdf)
+
+    def given(self, condition: Condition) -> RandomVariable:
+        """This variable under a condition, such as ``x > 0``. Variables given the same condition are jointly right.
+
+        Examples
+        --------
+        >>> load = pf.normal(10, 1)
+        >>> print(f"{load.given(load > 11):.3f}")
+        11.525 ± 0.446
+        """
+        return conditioned(self, condition)
+
+    def plot(self, *, axes: Axes | None = None, label: str | None = None) -> Axes:
+        """Draw the density of each component, on new axes or on those given, and return them."""
+        return display.plot(self, axes, label)
 
     def pdf(self, x: ArrayLike) -> Any:
         """The marginal density of each component, in shape ``np.shape(x) + shape``."""
@@ -208,7 +289,9 @@ class RandomVariable(Expansion):
         Parameters
         ----------
         *inputs : RandomVariable
-            Each stands for the germs it depends on. By default, every germ in the order of its creation.
+            By default, every germ in the order of its creation. Gaussian inputs and their transforms may be
+            correlated; the share of each then includes what it tells of the others. Any other input stands for the
+            germs that it depends on.
         total : bool
             Whether to count the interactions with other inputs too.
 
@@ -221,7 +304,28 @@ class RandomVariable(Expansion):
         if not all(isinstance(x, RandomVariable) for x in inputs):
             raise ModelError(f"pass each input as a random variable, as in r.sobol(a, b); got {inputs!r}")
         by_creation = sorted(self._germs, key=lambda germ: germ.serial)
-        return sobol_indices(self, [used_germs(x) for x in inputs] or [[germ] for germ in by_creation], total)
+        return sobol_indices(self, inputs_of(inputs) or [Input([germ]) for germ in by_creation])[int(bool(total))]
+
+    def sensitivity(self, *, order: int = 1) -> pd.DataFrame:
+        """The ``first`` and ``total`` Sobol index of each input, by the `name` that it was given.
+
+        With ``order=2`` there is also a row for each pair, with the share of their interaction alone and of all
+        interactions that have both. Dependent inputs that were made together count as one.
+
+        Examples
+        --------
+        >>> a, b = pf.normal(name="a"), pf.normal(name="b")
+        >>> (a + a * b).sensitivity(order=2)["first"].to_dict()
+        {'a': 0.5, 'b': 0.0, 'a, b': 0.5}
+        """
+        return sensitivity_table(self, order)
+
+
+def _has_unit(value: Any) -> bool:
+    """Whether it is a quantity of pint, astropy or the like, whose unit NumPy would drop."""
+    if isinstance(value, list | tuple):
+        return bool(value) and _has_unit(value[0])
+    return hasattr(type(value), "units") or (isinstance(value, np.ndarray) and hasattr(value, "unit"))
 
 
 def _operand(value: Any) -> Any:
@@ -230,6 +334,8 @@ def _operand(value: Any) -> Any:
         return value
     if isinstance(value, list | tuple) and any(isinstance(item, RandomVariable) for item in value):
         return stack(value)
+    if _has_unit(value):
+        return None
     array = np.asarray(value)
     if array.dtype.kind in "biuf":
         return array.astype(float, copy=False)
@@ -248,13 +354,17 @@ def as_variable(value: Any) -> RandomVariable:
     return operand if isinstance(operand, RandomVariable) else RandomVariable._constant(operand)
 
 
-def finite_array(value: Any, name: str) -> np.ndarray:
+def finite_array(value: Any, name: str, *, infinite: bool = False) -> np.ndarray:
     """`value` as an array of floats, or an error that names the argument."""
+    if _has_unit(value):
+        raise ModelError(
+            f"{name} has a unit, which would be lost: {value!r}. Give plain numbers in one system of units"
+        )
     try:
         array = np.asarray(value, dtype=float)
     except (TypeError, ValueError):
         raise ModelError(f"{name} must be a number or an array of numbers, got {value!r}") from None
-    if not np.isfinite(array).all():
+    if np.isnan(array).any() or not (infinite or np.isfinite(array).all()):
         raise ModelError(f"{name} must be finite, got {value!r}")
     return array
 
@@ -297,16 +407,16 @@ def cov(x: RandomVariable, y: RandomVariable | None = None) -> Any:
     12.0
     """
     x = as_variable(x)
-    x, y = align(x, x if y is None else as_variable(y))
-    check_series(x, y)
-    return (x._rows[:, 1:] @ y._rows[:, 1:].T).reshape(x.shape + y.shape)[()]
+    y = x if y is None else as_variable(y)
+    return moments.covariance(x, y).reshape(x.shape + y.shape)[()]
 
 
 def apply(function: Callable[..., Any], *variables: RandomVariable | ArrayLike) -> RandomVariable:
     """Any Python function of numbers, applied to random variables component by component.
 
     The result is the projection ``c_k = E[f(x, ...) ψ_k]`` by deterministic quadrature. The function may
-    branch or use the `math` module. It gets one number from each variable and returns one number.
+    branch or use the `math` module. It gets one number from each variable and returns one number. It is
+    called again for quantiles, samples and moments, so it should be quick and should not change.
 
     Examples
     --------
@@ -317,15 +427,5 @@ def apply(function: Callable[..., Any], *variables: RandomVariable | ArrayLike) 
     if not callable(function) or not variables:
         raise ModelError(f"call apply(function, x, ...) with a function first, got {function!r}")
     name = getattr(function, "__name__", "the function")
-
-    def at_one_point(*values: float) -> float:
-        try:
-            result = function(*values)
-        except (ArithmeticError, ValueError):  # out of its domain; judged by how likely that is
-            return math.nan
-        if np.ndim(result) or result is None:
-            raise ModelError(f"{name} must return one number, got {result!r}; apply it once for each output")
-        return math.nan if isinstance(result, complex) else result
-
-    vectorised = function if isinstance(function, np.ufunc) else np.vectorize(at_one_point, otypes=[float])
+    vectorised = function if isinstance(function, np.ufunc) else Pointwise(as_bound_now(function), name)
     return arithmetic.componentwise(vectorised, *map(as_variable, variables), name=name)

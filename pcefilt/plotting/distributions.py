@@ -6,6 +6,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pcefilt.algebra.marginals import marginals
+from pcefilt.algebra.polynomials.quadrature import normal_quantile
 from pcefilt.errors import ModelError
 from pcefilt.plotting.canvas import MUTED, add_legend, chosen, draw_estimate, literal, panels, side_by_side
 from pcefilt.plotting.source import Plottable
@@ -101,17 +103,24 @@ def _draw_density(ax: Axes, posterior: RandomVariable, label: str, prior: Random
     if _is_certain(posterior):
         draw_estimate(ax, [posterior.mean()] * 2, [0, 1], label)
         return
-    low, high = posterior.quantile([0.0005, 0.9995])
+    low, high = _rough_quantiles(posterior, [0.0005, 0.9995])
     width = high - low
     grid = np.linspace(low - 0.1 * width, high + 0.1 * width, 201)
     if prior is not None and not _is_certain(prior):
-        first, last = np.clip(prior.quantile([0.005, 0.97]), low - _WIDEST_VIEW * width, high + _WIDEST_VIEW * width)
+        first, last = np.clip(
+            _rough_quantiles(prior, [0.005, 0.97]), low - _WIDEST_VIEW * width, high + _WIDEST_VIEW * width
+        )
         grid = np.union1d(grid, np.linspace(min(first, low), max(last, high), 201))
         ax.plot(grid, prior.pdf(grid), "--", color=MUTED, linewidth=1.3, label="prior")
     density = posterior.pdf(grid)
     ax.fill_between(grid, density, color=draw_estimate(ax, grid, density, label), alpha=0.25, linewidth=0)
     ax.set_xmargin(0)
     ax.set_ylim(bottom=0, auto=True)
+
+
+def _rough_quantiles(variable: RandomVariable, levels: list[float]) -> np.ndarray:
+    """Good enough for the ends of an axis, without the second that it takes to resolve a tail."""
+    return next(marginals(variable))[1].at_score(normal_quantile(np.array(levels)))
 
 
 def _is_certain(variable: RandomVariable) -> bool:

@@ -7,9 +7,10 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pcefilt.algebra.marginals import marginals
 from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.basis import check_truncation, total_degree_basis
-from pcefilt.algebra.polynomials.germs import Germ
+from pcefilt.algebra.polynomials.germs import Germ, locate
 from pcefilt.algebra.variable import RandomVariable, finite_array
 from pcefilt.errors import DataError, ModelError, check_positive, warn_accuracy
 from pcefilt.surrogates.relevance import held_out_residuals, relative_error, sparse_fit
@@ -107,16 +108,21 @@ def _checked_runs(inputs: RandomVariable, samples: ArrayLike, values: ArrayLike)
 
 def _germs_at(inputs: RandomVariable, points: np.ndarray) -> tuple[tuple[Germ, ...], np.ndarray]:
     """The germs of `inputs`, and the ``(germs, runs)`` values at which it equals ``(components, runs)`` points."""
-    exact = inputs.reshape(-1)._exact_form
-    latent, germs = exact.latent, tuple(used_germs(exact.latent))
-    affine = latent.coefficients_on(total_degree_basis(tuple(germ.family for germ in germs), 1), germs)
-    scales = np.where(latent.std() > 0, latent.std(), 1.0)[:, None]
+    parts = [marginal for _, marginal in marginals(inputs)]
+    germs = tuple(used_germs(inputs))
+    affine = np.zeros((len(parts), 1 + len(germs)))
+    for row, part in zip(affine, parts, strict=True):
+        if part.latent.is_affine:
+            latent = part.latent.function
+            row[0], row[1 + locate(latent.germs, germs)] = latent.coefficients[0], latent.slopes
+
+    def mapped(latents: np.ndarray) -> np.ndarray:
+        return np.array([part.offset + part.scale * part.map(row) for part, row in zip(parts, latents, strict=True)])
+
+    spreads = np.linalg.norm(affine[:, 1:], axis=1, keepdims=True)
+    scales = np.where(spreads > 0, spreads, 1.0)
     slopes = affine[:, 1:] / scales
-    if (
-        not germs
-        or latent.coefficients[:, latent.basis.degrees > 1].any()
-        or np.linalg.matrix_rank(slopes) < len(germs)
-    ):
+    if not germs or not all(part.latent.is_affine for part in parts) or np.linalg.matrix_rank(slopes) < len(germs):
         raise ModelError(
             f"The samples do not determine the germs of {inputs!r}. Pass the uncertain inputs themselves, such as "
             "pf.stack([pf.normal(), pf.lognormal()]), and not a function of them."
@@ -124,11 +130,11 @@ def _germs_at(inputs: RandomVariable, points: np.ndarray) -> tuple[tuple[Germ, .
     lower, upper = (np.full(points.shape, affine[:, :1] + side * _REACH * scales) for side in (-1, 1))
     for _ in range(64):  # each map is monotone, so bisect
         middle = (lower + upper) / 2
-        beyond = (exact.apply(middle) - points) * exact.scale[:, None] > 0
+        beyond = (mapped(middle) - points) * [[part.scale] for part in parts] > 0
         lower, upper = np.where(beyond, lower, middle), np.where(beyond, middle, upper)
     nodes = np.linalg.lstsq(slopes, (middle - affine[:, :1]) / scales)[0]
     supports = np.array([germ.family.support for germ in germs]).clip(-_REACH / 2, _REACH / 2)
-    reached = exact.apply(affine[:, :1] + affine[:, 1:] @ nodes.clip(supports[:, :1], supports[:, 1:]))
+    reached = mapped(affine[:, :1] + affine[:, 1:] @ nodes.clip(supports[:, :1], supports[:, 1:]))
     if (missed := np.abs(reached - points) > 1e-6 * (np.abs(points) + inputs.std().reshape(-1, 1))).any():
         run = missed.any(axis=0).argmax()
         raise DataError(f"Sample {run}, {points[:, run]}, is not a value that the inputs {inputs!r} can take.")

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from pcefilt.algebra.series.expansion import check_series
+from pcefilt.algebra.moments import checked_series
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.errors import ModelError, warn_accuracy
 from pcefilt.updates.measurement import Measurement, Method, as_prior
@@ -63,7 +63,7 @@ def update(
     measurement = Measurement.of(z, noise_std=noise_std, noise_cov=noise_cov, noise=noise)
     prior, predicted = _checked_pair(x, y, measurement)
     if not measurement.mask.any():
-        return prior
+        return as_prior(x, "x")
     posterior = measurement.restrict(method)(prior.reshape(-1), predicted, measurement.values, measurement.noise)
     if not isinstance(posterior, RandomVariable) or posterior.shape != (prior.size,):
         raise ModelError(f"method must return a random variable of shape ({prior.size},), got {posterior!r}")
@@ -110,7 +110,7 @@ def conditional_expectation(
 
 def _checked_pair(x: Any, y: Any, measurement: Measurement) -> tuple[RandomVariable, RandomVariable]:
     prior, predicted = as_prior(x, "x"), as_prior(measurement.measured_part(y), "y")
-    check_series(prior, predicted)
+    prior, predicted = checked_series(prior, "x"), checked_series(predicted, "y")
     if prior.germs and predicted.size and set(prior.germs).isdisjoint(predicted.germs):
         warn_accuracy(
             "y does not depend on x, so the measurement says nothing about x; compute y from the same random "

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from pcefilt.algebra.distributions.constructors import gaussian
 from pcefilt.algebra.distributions.libraries import is_distribution, random_variable
+from pcefilt.algebra.moments import checked_series
 from pcefilt.algebra.variable import RandomVariable, stack
 from pcefilt.errors import DataError
 from pcefilt.updates.gain import scaled_spectrum, unit_scales
@@ -246,6 +247,7 @@ def _from_distribution(noise: Any, size: int) -> Noise:
     if is_distribution(noise):
         noise = random_variable(noise)
     if isinstance(noise, RandomVariable):
+        noise = checked_series(noise, "noise")
         copies = stack([_fresh_copy(noise) for _ in range(size)]) if noise.ndim == 0 else noise.reshape(-1)
         noise = Noise.from_variable(copies)
     if not isinstance(noise, Noise):

@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from pcefilt.algebra.moments import checked_series
 from pcefilt.algebra.polynomials.basis import check_truncation
 from pcefilt.algebra.series.expansion import align
 from pcefilt.algebra.series.products import product
@@ -137,7 +138,7 @@ def _monomials(variable: RandomVariable, value: np.ndarray, degree: int) -> tupl
         parents, last = np.nonzero(last[:, None] <= np.arange(len(value)))
         variables.append(variables[-1][parents] * variable[last])
         values.append(values[-1][parents] * value[last])
-    return concatenate(variables), np.concatenate(values)
+    return checked_series(concatenate(variables), "a power of the measurement"), np.concatenate(values)
 
 
 def _variance_ratio(average: np.ndarray, conditional: np.ndarray) -> float:

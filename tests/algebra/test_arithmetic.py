@@ -58,19 +58,17 @@ def test_operations_agree_with_numpy_at_every_point(operation):
 @pytest.mark.parametrize(("degree", "q"), [(3, 1.0), (4, 0.6)])
 def test_truncated_product_is_the_orthogonal_projection(degree, q):
     x, y = arbitrary((2,), np.random.default_rng(1)).truncate(degree, q=q)
-    with pytest.warns(pf.AccuracyWarning, match="loses .* of its variance"):
-        product = x * y
+    product = x * y
     basis = total_degree_basis(FAMILIES, degree, q)
     nodes, weights = tensor_rule(FAMILIES, [5] * 4)
     expected = basis.evaluate(nodes) @ (x.evaluate(nodes) * y.evaluate(nodes) * weights)
     np.testing.assert_allclose(product.coefficients_on(basis, x.germs), expected, atol=1e-11)
-    assert product.var() == pytest.approx(np.sum(expected[1:] ** 2))
+    assert product.var() == pytest.approx((x.evaluate(nodes) * y.evaluate(nodes) - expected[0]) ** 2 @ weights)
 
 
-def test_loss_is_noticed_in_a_large_product():
+def test_a_large_truncated_product_keeps_its_variance():
     square = pf.normal(np.zeros(20), degree=2).sum() ** 2
-    with pytest.warns(pf.AccuracyWarning, match="a product at degree 2"):
-        square * square
+    assert (square * square).var() == pytest.approx((105 - 9) * 20**4, rel=5e-3)
     assert ((1e4 + square) * (1e4 + square)).mean() == pytest.approx(1e8 + 2e4 * 20 + 3 * 400)
 
 
@@ -98,7 +96,7 @@ def test_other_kinds_of_number_and_strangers():
         lambda: a * None,
         lambda: math.exp(a),
         lambda: bool(a),
-        lambda: np.less(a, 1),
+        lambda: np.equal(a, 1),
     ):
         with pytest.raises(TypeError):
             misuse()
@@ -153,8 +151,8 @@ def test_cost_follows_the_terms_present():
     assert sum(pf.normal() for _ in range(200)).basis.size == 201
     assert np.sin(pf.normal(np.ones(50), 0.1)).basis.size == 1 + 50 * 4
     assert (pf.normal(np.ones(50), 0.1) ** 2).basis.size == 1 + 50 * 2
-    with pytest.raises(pf.ModelError, match=r"70,058,751 terms.*hyperbolic"):
-        np.exp(0.01 * pf.normal(np.zeros(200)).sum())
+    wide = np.exp(0.01 * pf.normal(np.zeros(200)).sum())  # 70,058,751 terms at degree 4
+    assert (wide.basis.size, wide.std()) == (201, pytest.approx(stats.lognorm(0.02**0.5).std()))
     assert np.exp(0.01 * pf.normal(np.zeros(200)).sum().truncate(3, q=0.5)).basis.size == 601
 
 

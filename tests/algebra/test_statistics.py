@@ -159,25 +159,30 @@ def test_text_and_latex():
     assert len(repr(pf.normal(np.zeros(500)))) < 200
 
 
-@pytest.mark.parametrize(
-    "use",
-    [
-        lambda x: x.std(),
-        lambda x: x.moment(3),
-        lambda x: (2 * x + 1).cov(),
-        lambda x: x + pf.normal(),
-        lambda x: x * pf.normal(),
-        lambda x: x.sum(),
-        lambda x: np.ones((2, 2)) @ x,
-        lambda x: pf.update(x, x[0], 1.0, noise_std=1.0),
-        repr,
-    ],
-)
-def test_a_wide_distribution_warns_only_where_its_series_is_used(use):
-    wide = pf.lognormal(0, [0.1, 2.0])
+def test_a_wide_distribution_warns_only_where_its_series_is_used():
+    wide, law = pf.lognormal(0, [0.1, 2.0]), stats.lognorm([0.1, 2.0])
     np.testing.assert_allclose(wide.quantile(stats.norm.cdf(1)), np.exp([0.1, 2.0]))
-    assert wide[0].std() == pytest.approx(stats.lognorm(0.1).std())
+    assert wide.std() == pytest.approx(law.std())
+    assert wide.skew() == pytest.approx(law.stats("s"))
+    assert (2 * wide + 1).cov() == pytest.approx(4 * np.diag(law.var()))
+    assert (wide + pf.normal()).var() == pytest.approx(law.var() + 1)
+    assert (wide * pf.normal()).var() == pytest.approx(law.moment(2))
+    assert (np.ones((2, 2)) @ wide).cov() == pytest.approx(np.full((2, 2), law.var().sum()))
     lost = 1 - sum(4**n / math.factorial(n) for n in range(1, 5)) / np.expm1(4)
-    with pytest.warns(pf.AccuracyWarning) as caught:
-        use(wide)
-    assert f"loses {lost:.1%}" in str(caught[0].message)
+    with pytest.warns(pf.AccuracyWarning, match=f"loses {lost:.1%}"):
+        pf.update(wide, wide[0], 1.0, noise_std=1.0)
+
+
+def test_format_strings():
+    assert f"{pf.normal(10, 1):.3f}" == "10.000 ± 1.000"
+    assert f"{pf.normal([1, -2], 0.5):+.1e}" == "[+1.0e+00 ± 5.0e-01, -2.0e+00 ± 5.0e-01]"
+    assert f"{pf.normal()}" == repr(pf.normal())
+
+
+def test_a_plot_shows_the_density_and_single_values():
+    from matplotlib.figure import Figure
+
+    axes = np.maximum(pf.normal(), -1).plot(axes=Figure().add_subplot())
+    (x, density), atom = axes.lines[0].get_data(), axes.lines[1].get_xydata()
+    assert density[x > -0.99] == pytest.approx(stats.norm.pdf(x[x > -0.99]), rel=1e-4)
+    assert atom[0] == pytest.approx([-1, stats.norm.sf(1)], abs=1e-3)

@@ -3,19 +3,46 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcefilt.algebra.arithmetic import EXPONENTIAL
+from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.basis import check_truncation, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE, LEGENDRE, Family
 from pcefilt.algebra.polynomials.germs import new_germs
-from pcefilt.algebra.series.expansion import DEFAULT_DEGREE, zero_coefficients
-from pcefilt.algebra.series.projection import distribution_series
+from pcefilt.algebra.series.composition import project
+from pcefilt.algebra.series.expansion import DEFAULT_DEGREE
+from pcefilt.algebra.series.pieces import zero_coefficients
 from pcefilt.algebra.series.truncation import Cap
 from pcefilt.algebra.variable import RandomVariable, finite_array
 from pcefilt.errors import ModelError
+
+Name = str | Sequence[str] | None
+
+
+def named(variable: RandomVariable, name: Name, *, joint: bool = False) -> RandomVariable:
+    """A new `variable` with names on its germs: one for each component, or one for all if they are `joint`."""
+    if name is None and not joint:
+        return variable
+    germs = variable.germs
+    own = (
+        [used_germs(component) for component in variable.reshape(-1)] if not joint and variable.ndim else [list(germs)]
+    )
+    joint = joint or sum(map(len, own)) > len(set().union(*own))
+    if name is None or (isinstance(name, str) and (joint or variable.ndim == 0)):
+        names = dict.fromkeys(germs, name)
+    else:
+        places = (", ".join(map(str, index)) for index in np.ndindex(variable.shape))
+        labels = [f"{name}[{place}]" for place in places] if isinstance(name, str) else np.ravel(name).tolist()
+        if joint or len(labels) != variable.size or not all(isinstance(label, str) for label in labels):
+            hint = "as the components are dependent" if joint else f"or one for each of {variable.size} components"
+            raise ModelError(f"name must be one string, {hint}; got {name!r}")
+        names = {germ: label for label, each in zip(labels, own, strict=True) for germ in each}
+    germs = tuple([replace(germ, name=names.get(germ), joint=joint) for germ in germs])
+    return RandomVariable(variable.coefficients, variable.basis, germs, variable._cap, variable._formulas)
 
 
 def _affine(family: Family, coefficients: np.ndarray, degree: int) -> RandomVariable:
@@ -37,8 +64,8 @@ def gaussian(mean: np.ndarray, root: np.ndarray, degree: int) -> RandomVariable:
     return _affine(HERMITE, np.column_stack([mean, root]), degree)
 
 
-def _parameters(**named: ArrayLike) -> tuple[np.ndarray, ...]:
-    arrays = {name: finite_array(value, name) for name, value in named.items()}
+def _parameters(**given: ArrayLike) -> tuple[np.ndarray, ...]:
+    arrays = {name: finite_array(value, name) for name, value in given.items()}
     try:
         return np.broadcast_arrays(*arrays.values())
     except ValueError:
@@ -46,40 +73,45 @@ def _parameters(**named: ArrayLike) -> tuple[np.ndarray, ...]:
         raise ModelError(f"{shapes} cannot be broadcast together") from None
 
 
-def _normal(degree: int, **named: ArrayLike) -> RandomVariable:
-    mean, std = _parameters(**named)
+def _normal(degree: int, **given: ArrayLike) -> RandomVariable:
+    mean, std = _parameters(**given)
     if np.any(std < 0):
-        raise ModelError(f"{list(named)[1]} is a standard deviation and cannot be negative, got {std.min():g}")
+        raise ModelError(f"{list(given)[1]} is a standard deviation and cannot be negative, got {std.min():g}")
     return independent(HERMITE, mean, std, degree)
 
 
-def normal(mean: ArrayLike = 0.0, std: ArrayLike = 1.0, *, degree: int = DEFAULT_DEGREE) -> RandomVariable:
+def normal(
+    mean: ArrayLike = 0.0, std: ArrayLike = 1.0, *, degree: int = DEFAULT_DEGREE, name: Name = None
+) -> RandomVariable:
     """A Gaussian random variable. Arrays give independent components.
 
-    `degree` is where products and functions of it are truncated.
+    `degree` is where products and functions of it are truncated. `name` labels it in `RandomVariable.sensitivity`;
+    an array may have one for each component.
 
     Examples
     --------
     >>> pf.normal([1.0, 2.0], 0.1)
     RandomVariable([1 ± 0.1, 2 ± 0.1], germs=2, terms=3)
     """
-    return _normal(degree, mean=mean, std=std)
+    return named(_normal(degree, mean=mean, std=std), name)
 
 
-def lognormal(mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0, *, degree: int = DEFAULT_DEGREE) -> RandomVariable:
+def lognormal(
+    mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0, *, degree: int = DEFAULT_DEGREE, name: Name = None
+) -> RandomVariable:
     """``exp(mu + sigma ξ)`` with a standard normal ξ, expanded to `degree`.
-
-    Its moments come from the truncated series. Its samples, quantiles and density use the exponential itself.
 
     Examples
     --------
     >>> pf.lognormal(0.0, 0.3)
     RandomVariable(1.046 ± 0.321, germs=1, terms=5)
     """
-    return distribution_series(_normal(degree, mu=mu, sigma=sigma), EXPONENTIAL, "a lognormal")
+    return project(np.exp, [named(_normal(degree, mu=mu, sigma=sigma), name)], "a lognormal")
 
 
-def uniform(lower: ArrayLike = 0.0, upper: ArrayLike = 1.0, *, degree: int = DEFAULT_DEGREE) -> RandomVariable:
+def uniform(
+    lower: ArrayLike = 0.0, upper: ArrayLike = 1.0, *, degree: int = DEFAULT_DEGREE, name: Name = None
+) -> RandomVariable:
     """A uniform random variable, in Legendre polynomials. Arrays give independent components.
 
     Examples
@@ -90,10 +122,12 @@ def uniform(lower: ArrayLike = 0.0, upper: ArrayLike = 1.0, *, degree: int = DEF
     low, high = _parameters(lower=lower, upper=upper)
     if np.any(low > high):
         raise ModelError(f"lower must not exceed upper, got {lower!r} and {upper!r}")
-    return independent(LEGENDRE, (low + high) / 2, (high - low) / math.sqrt(12), degree)
+    return named(independent(LEGENDRE, (low + high) / 2, (high - low) / math.sqrt(12), degree), name)
 
 
-def multivariate_normal(mean: ArrayLike, cov: ArrayLike, *, degree: int = DEFAULT_DEGREE) -> RandomVariable:
+def multivariate_normal(
+    mean: ArrayLike, cov: ArrayLike, *, degree: int = DEFAULT_DEGREE, name: Name = None
+) -> RandomVariable:
     """A Gaussian vector with the given mean and covariance, which may be singular.
 
     Examples
@@ -105,7 +139,8 @@ def multivariate_normal(mean: ArrayLike, cov: ArrayLike, *, degree: int = DEFAUL
     centre, covariance = finite_array(mean, "mean"), finite_array(cov, "cov")
     if centre.ndim != 1 or covariance.shape != centre.shape * 2:
         raise ModelError(f"mean must have shape (n,) and cov (n, n), got {centre.shape} and {covariance.shape}")
-    return gaussian(centre, covariance_root(covariance, "cov"), degree)
+    is_dependent = np.count_nonzero(covariance) > np.count_nonzero(np.diag(covariance))
+    return named(gaussian(centre, covariance_root(covariance, "cov"), degree), name, joint=bool(is_dependent))
 
 
 def covariance_root(covariance: np.ndarray, name: str) -> np.ndarray:

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcefilt.algebra.distributions.constructors import covariance_root, gaussian
+from pcefilt.algebra.distributions.constructors import Name, covariance_root, gaussian, named
 from pcefilt.algebra.distributions.libraries import random_variable
 from pcefilt.algebra.marginals import normal_quantile
 from pcefilt.algebra.polynomials.basis import check_truncation, total_degree_basis
@@ -17,12 +17,12 @@ from pcefilt.algebra.polynomials.families import HERMITE, Family
 from pcefilt.algebra.series.expansion import DEFAULT_DEGREE
 from pcefilt.algebra.series.pieces import assemble, split
 from pcefilt.algebra.series.projection import lift
-from pcefilt.algebra.series.truncation import Cap, lost_shares, report_loss
+from pcefilt.algebra.series.truncation import VISIBLE_LOSS, Cap
 from pcefilt.algebra.variable import RandomVariable, as_variable, finite_array, stack
-from pcefilt.errors import ModelError
+from pcefilt.errors import ModelError, warn_accuracy
 
 
-def from_samples(samples: ArrayLike, *, degree: int = DEFAULT_DEGREE) -> RandomVariable:
+def from_samples(samples: ArrayLike, *, degree: int = DEFAULT_DEGREE, name: Name = None) -> RandomVariable:
     """An expansion with the distribution of `samples`, which run along the first axis.
 
     Each component is the Hermite projection of its empirical quantile function, ``F⁻¹(Φ(ξ))``. Several
@@ -43,7 +43,10 @@ def from_samples(samples: ArrayLike, *, degree: int = DEFAULT_DEGREE) -> RandomV
         raise ModelError(f"degree {degree} needs more than {degree} samples along the first axis, got {draws.shape}")
     columns = draws.reshape(len(draws), -1)
     series = quantile_series(np.sort(columns, axis=0), degree)
-    report_loss(lost_shares(series, columns.var(axis=0) - np.sum(series[:, 1:] ** 2, axis=1)), "samples", Cap(degree))
+    spread = columns.var(axis=0) + (1e-12 * series[:, 0]) ** 2
+    lost = (columns.var(axis=0) - np.sum(series[:, 1:] ** 2, axis=1)) / np.where(spread > 0, spread, 1.0)
+    if lost.max() > VISIBLE_LOSS:
+        warn_accuracy(f"truncating samples at degree {degree} loses {lost.max():.1%} of its variance; raise `degree=`")
 
     scores = normal_quantile((rankdata(columns, axis=0) - 0.5) / len(columns))
     covariance = np.atleast_2d(np.cov(scores, rowvar=False)) + np.diag(np.ptp(columns, axis=0) == 0)
@@ -53,7 +56,8 @@ def from_samples(samples: ArrayLike, *, degree: int = DEFAULT_DEGREE) -> RandomV
         basis = total_degree_basis(piece.basis.families, degree)
         coefficients = lift(series[piece.rows], piece.basis, piece.coefficients, basis)
         pieces.append(piece._replace(basis=basis, coefficients=coefficients))
-    return assemble(pieces, latent, Cap(degree)).reshape(draws.shape[1:])
+    fitted = RandomVariable(*assemble(pieces, latent.basis.families, draws.shape[1:]), latent.germs, Cap(degree))
+    return named(fitted, name, joint=len(series) > 1)
 
 
 def quantile_series(ordered: np.ndarray, degree: int) -> np.ndarray:
@@ -64,10 +68,10 @@ def quantile_series(ordered: np.ndarray, degree: int) -> np.ndarray:
     return np.vstack([ordered.mean(axis=0), kernel @ np.diff(ordered, axis=0)]).T
 
 
-def from_chaospy(polynomial: Any, distribution: Any, *, degree: int | None = None) -> RandomVariable:
+def from_chaospy(polynomial: Any, distribution: Any, *, degree: int | None = None, name: Name = None) -> RandomVariable:
     """A chaospy polynomial in ``q0, q1, ...``, whose inputs have the given distribution.
 
-    `degree` is by default that of the polynomial, and at least 4.
+    `degree` is by default that of the polynomial, and at least 4. `name` is that of the inputs.
 
     Examples
     --------
@@ -83,7 +87,7 @@ def from_chaospy(polynomial: Any, distribution: Any, *, degree: int | None = Non
     exponents = polynomial.exponents.astype(int)
     if degree is None:
         degree = max(DEFAULT_DEGREE, int(exponents.sum(axis=1).max()))
-    inputs = random_variable(distribution, degree=degree).reshape(-1)
+    inputs = random_variable(distribution, degree=degree, name=name).reshape(-1)
     numbers = [int(name.removeprefix("q")) for name in polynomial.names]
     if max(numbers) >= len(inputs):
         raise ModelError(f"the polynomial uses q{max(numbers)}, but the distribution has {len(inputs)} components")

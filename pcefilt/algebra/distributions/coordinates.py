@@ -9,7 +9,8 @@ import numpy as np
 
 from pcefilt.algebra.distributions.tables import rescale, tabulate
 from pcefilt.algebra.marginals import SCATTERED_POINTS, Marginal, marginals, rank_scores
-from pcefilt.algebra.polynomials.families import Family
+from pcefilt.algebra.moments import linked
+from pcefilt.algebra.polynomials.germs import Germ
 from pcefilt.algebra.polynomials.quadrature import scattered_normals, scattered_rule
 from pcefilt.algebra.series.transforms import IDENTITY, Transform
 from pcefilt.algebra.variable import RandomVariable, stack
@@ -45,25 +46,25 @@ def gaussian_coordinates(
     joint = stack(variables)
     if joint.ndim != 1:
         raise ModelError(f"each variable must be a scalar, got shape {joint.shape[1:]}")
-    germs = len(joint._exact_form.latent.germs)
+    places = {germ: place for place, germ in enumerate(joint.germs)}
     mean, spread, transforms = np.zeros(count), np.ones(count), [IDENTITY] * count
     # Each coordinate is mean + spread * (a unit row of loadings) on the normal scores of the germs.
-    loadings, nonlinear = np.zeros((count, germs)), {}
+    loadings, nonlinear = np.zeros((count, len(places))), {}
     for row, marginal in marginals(joint):
         transforms[row], mean[row], spread[row] = _coordinate(marginal, *map(float, bounds[row]))
         if marginal.is_constant:
             continue
         if marginal.is_known:
-            slopes, latent = marginal.latent.coefficients[1:], marginal.latent
-            columns = latent.positions[latent.basis.terms.positions[1:, 0]]
-            loadings[row, columns] = np.sign(marginal.scale) * slopes / marginal.mean_and_spread[1]
+            latent = marginal.latent.function
+            columns = np.array([places[germ] for germ in latent.germs])
+            loadings[row, columns] = np.sign(marginal.scale) * latent.slopes / marginal.mean_and_spread[1]
         else:
-            nonlinear[row] = marginal
+            nonlinear[row] = marginal, np.array(sorted(places[germ] for germ in marginal.program.germs))
     residuals = []
-    for group in _sharing_germs(nonlinear):
-        rows = sorted(group)
-        columns, linear, rest = _regress_scores([nonlinear[row] for row in rows])
-        loadings[np.array(rows)[:, None], columns] = linear
+    for group in linked([sum(1 << place for place in own.tolist()) for _, own in nonlinear.values()]):
+        rows = np.array(list(nonlinear))[group]
+        columns, linear, rest = _regress_scores([nonlinear[row] for row in rows], joint.germs)
+        loadings[rows[:, None], columns] = linear
         residuals.append(np.zeros((count, len(rows))))
         residuals[-1][rows] = rest
     return mean, spread[:, None] * triangular_root(np.hstack([loadings, *residuals])), transforms
@@ -84,32 +85,19 @@ def _coordinate(marginal: Marginal, lower: float, upper: float) -> tuple[Transfo
     return tabulate(marginal, lower, upper), 0.0, 1.0
 
 
-def _sharing_germs(members: dict[int, Marginal]) -> list[list[int]]:
-    """The keys in groups that are independent of one another."""
-    groups: list[tuple[list[int], set[int]]] = []
-    for row, marginal in members.items():
-        rows, germs = [row], set(marginal.latent.positions.tolist())
-        for linked in [group for group in groups if not germs.isdisjoint(group[1])]:
-            groups.remove(linked)
-            rows, germs = rows + linked[0], germs | linked[1]
-        groups.append((rows, germs))
-    return [rows for rows, _ in groups]
-
-
-def _regress_scores(group: list[Marginal]) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _regress_scores(
+    group: list[tuple[Marginal, np.ndarray]], germs: Sequence[Germ]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The group's germs, the loadings of each member's normal score on theirs, and a root of the rest."""
-    families: dict[int, Family] = {}
-    for member in group:
-        families.update(zip(member.latent.positions.tolist(), member.latent.basis.families, strict=True))
-    columns = np.array(sorted(families))
+    columns = np.unique(np.concatenate([positions for _, positions in group]))
+    used = [germs[column] for column in columns]
     normals = scattered_normals(len(columns), SCATTERED_POINTS)
-    nodes, weights = scattered_rule(tuple(families[column] for column in columns), SCATTERED_POINTS)
+    nodes, weights = scattered_rule(tuple(germ.family for germ in used), SCATTERED_POINTS)
     ladder = rank_scores(len(weights))
     linear, rest = np.zeros((len(group), len(columns))), np.empty((len(group), len(weights)))
-    for row, member in enumerate(group):
-        own = np.searchsorted(columns, member.latent.positions)
-        values = member.latent.basis.sum_series(member.latent.coefficients, nodes[own])
-        rest[row, np.argsort(values, kind="stable")] = np.sign(member.scale) * ladder
+    for row, (member, positions) in enumerate(group):
+        own = np.searchsorted(columns, positions)
+        rest[row, np.argsort(member.program.at_germs(nodes, used)[0], kind="stable")] = ladder
         # Only on its own germs, so that what is independent stays exactly uncorrelated.
         linear[row, own] = np.linalg.lstsq(normals[own].T, rest[row])[0]
         rest[row] -= linear[row, own] @ normals[own]

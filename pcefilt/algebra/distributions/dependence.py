@@ -14,7 +14,7 @@ import numpy as np
 
 from pcefilt.algebra import arithmetic
 from pcefilt.algebra.distributions.constructors import normal
-from pcefilt.algebra.marginals import normal_cdf
+from pcefilt.algebra.polynomials.quadrature import normal_cdf
 from pcefilt.algebra.variable import RandomVariable, stack
 
 REACH = 7.5

@@ -8,10 +8,10 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcefilt.algebra.arithmetic import EXPONENTIAL
-from pcefilt.algebra.distributions.constructors import checked_symmetric, eigenpairs, gaussian
+from pcefilt.algebra.distributions.constructors import checked_symmetric, eigenpairs, gaussian, named
 from pcefilt.algebra.distributions.pushforward import transformed
 from pcefilt.algebra.series.expansion import DEFAULT_DEGREE
+from pcefilt.algebra.series.transforms import EXPONENTIAL
 from pcefilt.algebra.variable import RandomVariable, finite_array
 from pcefilt.errors import ModelError
 
@@ -30,6 +30,7 @@ def random_field(
     variance_kept: float = 0.99,
     weights: ArrayLike | None = None,
     degree: int = DEFAULT_DEGREE,
+    name: str | None = None,
 ) -> RandomVariable:
     """A random field at `points`, in as few germs as keep a share of its variance.
 
@@ -52,6 +53,8 @@ def random_field(
         The length, area or volume that each point stands for, where the points are unevenly spread.
     degree : int
         Where products and functions of the field are truncated.
+    name : str, optional
+        Labels the whole field in `RandomVariable.sensitivity`.
 
     Returns
     -------
@@ -77,7 +80,7 @@ def random_field(
         raise ModelError(f"weights must be positive, got {volumes.min():g}")
     roots = np.sqrt(volumes)
     modes = _leading_modes(_covariance_matrix(covariance, places) * np.outer(roots, roots), variance_kept)
-    field = gaussian(centre, modes / roots[:, None], degree)
+    field = named(gaussian(centre, modes / roots[:, None], degree), name, joint=True)
     return field if kind == "gaussian" else transformed(field, [EXPONENTIAL] * len(places))
 
 

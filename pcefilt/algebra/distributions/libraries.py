@@ -11,27 +11,18 @@ from typing import Any
 import numpy as np
 
 from pcefilt.algebra import arithmetic
-from pcefilt.algebra.distributions.constructors import independent, lognormal, multivariate_normal, normal
+from pcefilt.algebra.distributions.constructors import Name, independent, lognormal, multivariate_normal, named, normal
 from pcefilt.algebra.distributions.dependence import REACH, Dependence, lineage
-from pcefilt.algebra.marginals import normal_cdf
 from pcefilt.algebra.polynomials.families import HERMITE, LEGENDRE, Family
-from pcefilt.algebra.series.expansion import DEFAULT_DEGREE, Exact
-from pcefilt.algebra.series.projection import distribution_series
+from pcefilt.algebra.polynomials.quadrature import normal_cdf
+from pcefilt.algebra.series.expansion import DEFAULT_DEGREE
+from pcefilt.algebra.series.formulas import for_each, mapped
+from pcefilt.algebra.series.projection import expand
+from pcefilt.algebra.series.transforms import Clamp
 from pcefilt.algebra.variable import RandomVariable, as_variable, stack
 from pcefilt.errors import ModelError
 
 _PROBES = np.linspace(-3.0, 3.0, 13)
-
-
-@dataclass(frozen=True)
-class Clamp:
-    """Keeps rounding from carrying a gamma or beta variable past the end of its support."""
-
-    lower: float
-    upper: float
-
-    def __call__(self, value: np.ndarray) -> np.ndarray:
-        return np.clip(value, self.lower, self.upper)
 
 
 @dataclass(frozen=True, eq=False)
@@ -41,6 +32,7 @@ class QuantileMap:
     distribution: Any
     lower: float = -math.inf
     upper: float = math.inf
+    reach: float = REACH
 
     def __call__(self, score: np.ndarray) -> np.ndarray:
         law, score = self.distribution, np.asarray(score)
@@ -92,12 +84,12 @@ def joint_reader(values: Iterable[Any]) -> Callable[[Any], RandomVariable]:
     return lambda value: dependence.variable(value) if id(value) in related else as_random_variable(value)
 
 
-def random_variable(distribution: Any, *, degree: int = DEFAULT_DEGREE) -> RandomVariable:
+def random_variable(distribution: Any, *, degree: int = DEFAULT_DEGREE, name: Name = None) -> RandomVariable:
     """A random variable with a distribution from chaospy or scipy.stats (frozen).
 
     Normal, uniform, gamma and beta distributions get their own family of polynomials, in which they are
-    exact. Any other is expanded to `degree` as ``F⁻¹(Φ(ξ))`` in a Gaussian germ, and its samples, quantiles
-    and density use that map itself. A joint distribution gives a vector.
+    exact. Any other is expanded to `degree` as ``F⁻¹(Φ(ξ))`` in a Gaussian germ, and remembers that
+    map. A joint distribution gives a vector.
 
     Examples
     --------
@@ -105,6 +97,10 @@ def random_variable(distribution: Any, *, degree: int = DEFAULT_DEGREE) -> Rando
     >>> pf.random_variable(stats.gamma(4, scale=0.5))
     RandomVariable(2 ± 1, germs=1, terms=2)
     """
+    return named(_converted(distribution, degree), name)
+
+
+def _converted(distribution: Any, degree: int) -> RandomVariable:
     if _is_chaospy(distribution):
         return Dependence([distribution], _from_chaospy, degree).variable(distribution)
     if type(distribution).__name__ == "multivariate_normal_frozen":
@@ -184,7 +180,7 @@ def _scalar(quantiles: QuantileMap, moments: tuple[float, float] | None, name: s
             shape = [total * gap / (upper - lower) for gap in (mean - lower, upper - mean)]
         family = Family("laguerre" if len(shape) == 1 else "jacobi", tuple(float(f"{a:.13g}") for a in shape))
         x = independent(family, np.array(mean), np.sqrt(variance), degree)
-        return x._with(x.coefficients, Exact.of(x, Clamp(lower, upper)))
+        return x._with(x.coefficients, for_each(mapped, Clamp(lower, upper), x._polynomials))
     values = quantiles(_PROBES)
     if not np.isfinite(values).all():
         raise ModelError(f"the {name} distribution has quantiles that are not finite; check its parameters")
@@ -193,7 +189,10 @@ def _scalar(quantiles: QuantileMap, moments: tuple[float, float] | None, name: s
             return independent(family, *line, degree)
     if -math.inf < lower < values[0] and (line := _straight(_PROBES, np.log(values - lower))) is not None:
         return lower + lognormal(*line, degree=degree)
-    return distribution_series(normal(degree=degree), quantiles, f"the {name} distribution")
+    score = normal(degree=degree)
+    formulas = for_each(mapped, quantiles, score._polynomials)
+    series = expand(formulas, [score], f"the {name} distribution")
+    return series._with(series.coefficients, formulas)
 
 
 def _straight(germ: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

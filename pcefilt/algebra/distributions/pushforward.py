@@ -9,9 +9,10 @@ import numpy as np
 from pcefilt.algebra.polynomials.basis import Basis, basis_size, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.quadrature import normal_grid, scattered_rule
-from pcefilt.algebra.series.expansion import DEFAULT_DEGREE, Exact
+from pcefilt.algebra.series.expansion import DEFAULT_DEGREE
+from pcefilt.algebra.series.formulas import for_each, mapped
 from pcefilt.algebra.series.pieces import Piece, assemble, restrict, split
-from pcefilt.algebra.series.projection import blocks, dense_rule, integrate, lift
+from pcefilt.algebra.series.projection import dense_rule, integrate, lift
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.errors import ModelError
@@ -24,9 +25,8 @@ def transformed(latent: RandomVariable, transforms: Sequence[Transform]) -> Rand
     """The variable whose component ``i`` is ``transforms[i](latent[i])``, on the same germs.
 
     Mean and variance are those of the exact transform: the series stops at a degree that keeps the basis
-    small, and its highest terms are enlarged to hold the variance of the rest. Samples, quantiles and the
-    density use the transforms themselves. The moments of a non-Gaussian component in more than three germs
-    come from quasi-random points, and are good to about three digits.
+    small, and its highest terms are enlarged to hold the variance of the rest. The variable remembers
+    the transforms themselves.
     """
     if len(transforms) != latent.size:
         raise ModelError(f"a variable of {latent.size} components needs as many transforms, got {len(transforms)}")
@@ -39,12 +39,16 @@ def transformed(latent: RandomVariable, transforms: Sequence[Transform]) -> Rand
     pieces = []
     for piece in split(latent.basis, latent._rows):
         pieces.append(piece.take(~bent[piece.rows]))
-        pieces += [_transform(part, maps[part.rows], degree) for part in blocks(piece.take(bent[piece.rows]))]
+        curved = piece.take(bent[piece.rows])
+        for start in range(0, len(curved.rows), 256):  # a few at a time, so that their values fit in memory
+            part = curved.take(slice(start, start + 256))
+            pieces.append(_transform(part, maps[part.rows], degree))
     cap = latent._cap._replace(degree=max(latent.degree, degree))
-    series = assemble([piece for piece in pieces if len(piece.rows)], latent, cap)
+    parts = assemble([piece for piece in pieces if len(piece.rows)], latent.basis.families, latent.shape)
+    series = RandomVariable(*parts, latent.germs, cap)
     if not np.isfinite(series.var()).all():
         raise ModelError(f"the transformed variance overflows: the latent variable {latent!r} is too wide")
-    return series._with(series.coefficients, Exact.of(latent, maps.reshape(latent.shape)))
+    return series._with(series.coefficients, for_each(mapped, maps.reshape(latent.shape), latent._all_formulas))
 
 
 def _affordable_degree(germs: int, wanted: int) -> int:

@@ -7,7 +7,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from pcefilt.algebra.marginals import Marginal, normal_cdf, score_between
+from pcefilt.algebra.marginals import Marginal
+from pcefilt.algebra.polynomials.quadrature import normal_cdf, score_between
 from pcefilt.algebra.series.transforms import KNOTS, Transform
 from pcefilt.errors import ModelError
 
@@ -17,6 +18,9 @@ LEAST_MASS = 1e-6
 _TRUSTED_SCORES = np.linspace(-3.5, 3.5, 15)
 """Where quantiles from a finite set of points are precise enough to tabulate."""
 
+_CLOSE_SCORES = np.union1d(_TRUSTED_SCORES, KNOTS[np.abs(KNOTS) < 2.5])
+"""The same for a formula, which unlike a polynomial may jump from one mode to another."""
+
 Curve = Callable[[np.ndarray], np.ndarray]
 
 
@@ -25,10 +29,11 @@ def tabulate(marginal: Marginal, lower: float, upper: float) -> Transform:
     curve: Curve = marginal.at_score
     low, high = marginal.support
     if not marginal.is_known:
-        values = marginal.at_score(_TRUSTED_SCORES)
+        scores = _CLOSE_SCORES if marginal.latent.operands else _TRUSTED_SCORES
+        values = marginal.at_score(scores)
         if math.isinf(low) and math.isinf(high) and values[0] > 0:
             low = 0.0
-        curve = _fit(_TRUSTED_SCORES, values, low, high)
+        curve = _fit(scores, values, low, high)
     if lower > low or upper < high:
         curve = _restricted(curve, lower, upper)
     return _fit(KNOTS, curve(KNOTS), max(low, lower), min(high, upper))

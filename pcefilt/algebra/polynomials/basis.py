@@ -24,6 +24,10 @@ WAYS_TO_SHRINK = (
 )
 
 
+class SizeError(ModelError):
+    """A basis, product or rule would be too large."""
+
+
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Basis:
     """Products of one-germ orthonormal polynomials, of which the first is the constant.
@@ -162,7 +166,7 @@ def _checked_terms(indices: ArrayLike, germs: int) -> Terms:
 
 def check_size(size: int, germs: int) -> None:
     if size > MAX_TERMS:
-        raise ModelError(
+        raise SizeError(
             f"a basis of {size:,} terms in {germs} germs is past the limit of {MAX_TERMS:,}. {WAYS_TO_SHRINK}"
         )
 

@@ -120,6 +120,19 @@ class Family:
         mean, std = self.natural_moments
         return (natural - mean) / std
 
+    def to_normal(self, x: np.ndarray) -> np.ndarray:
+        """The inverse of `from_normal`."""
+        if self.name == "hermite":
+            return x
+        from scipy import special
+
+        mean, std = self.natural_moments
+        if self.name == "laguerre":
+            return -special.ndtri(special.gammaincc(*self.shape, np.maximum(mean + std * x, 0.0))).clip(-37.0, 37.0)
+        return special.ndtri(special.betainc(*self.shape or (1, 1), np.clip(mean + std * x, 0.0, 1.0))).clip(
+            -37.0, 37.0
+        )
+
 
 HERMITE = Family("hermite")
 LEGENDRE = Family("legendre")

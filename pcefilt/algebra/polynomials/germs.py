@@ -27,11 +27,17 @@ class Germ:
         Counts the germs that a process has made.
     origin : int
         Random, to tell processes apart. Nothing is ever ordered by it.
+    name : str or None
+        That of the input which it belongs to.
+    joint : bool
+        Whether it makes one input, of dependent components, with the other germs of that name and origin.
     """
 
     family: Family = field(compare=False)
     serial: int
     origin: int = field(repr=False)
+    name: str | None = field(default=None, compare=False, repr=False)
+    joint: bool = field(default=False, compare=False, repr=False)
 
 
 Space = tuple[Basis, tuple[Germ, ...]]

@@ -8,7 +8,7 @@ from functools import lru_cache
 
 import numpy as np
 
-from pcefilt.algebra.polynomials.basis import truncated_terms
+from pcefilt.algebra.polynomials.basis import SizeError, truncated_terms
 from pcefilt.algebra.polynomials.families import Family, read_only
 from pcefilt.algebra.polynomials.terms import Terms, repeat_ranges
 from pcefilt.errors import ModelError
@@ -38,7 +38,7 @@ def quadrature_rule(families: tuple[Family, ...], level: int) -> Rule:
     tensor, sparse = (int(level) + 1) ** len(families), _smolyak_size(families, level)
     size = tensor if tensor <= 2 * sparse else sparse
     if size > MAX_NODES or size * len(families) > MAX_COORDINATES:
-        raise ModelError(
+        raise SizeError(
             f"a quadrature rule of level {level} in {len(families)} germs has {size:,} nodes, too many to "
             "hold. Lower the degree or level, or use fewer uncertain inputs."
         )
@@ -71,17 +71,38 @@ def normal_grid(reach: float, count: int) -> tuple[np.ndarray, np.ndarray]:
     return read_only(nodes), read_only(density / density.sum())
 
 
-@lru_cache(maxsize=4)
-def scattered_normals(germs: int, count: int) -> np.ndarray:
-    """Always the same ``(germs, Q)`` scrambled Sobol points as standard normals; fewer with many germs."""
+def normal_cdf(u: np.ndarray | float) -> np.ndarray:
+    from scipy.special import ndtr
+
+    return np.asarray(ndtr(u))
+
+
+def normal_quantile(probability: np.ndarray | float) -> np.ndarray:
     from scipy.special import ndtri
+
+    return np.asarray(ndtri(probability))
+
+
+def score_between(below: np.ndarray, above: np.ndarray) -> np.ndarray:
+    """The normal score with these probabilities on either side, taken from the one that has more digits."""
+    return np.sign(above - below) * normal_quantile(np.minimum(below, above))
+
+
+def sobol_normals(germs: int, count: int, batch: int = 0) -> np.ndarray:
+    """``(germs, count)`` scrambled Sobol points as standard normals. Each `batch` is fixed, and unlike the others."""
     from scipy.stats import qmc
 
-    exponent = int(math.log2(min(count, max(1024, 2**23 // germs))))
     if germs > qmc.Sobol.MAXDIM:
-        return read_only(np.random.default_rng(0).standard_normal((germs, 2**exponent)))
-    cube = qmc.Sobol(germs, seed=0).random_base2(exponent) + 2.0**-31  # off the edge, where ndtri is infinite
-    return read_only(np.ascontiguousarray(ndtri(cube).T))
+        return np.random.default_rng(batch).standard_normal((germs, count))
+    engine, first = qmc.Sobol(germs, seed=batch), 2 ** int(math.log2(count))
+    cube = np.vstack([engine.random(first), engine.random(count - first)]) + 2.0**-31  # off the edge, which is infinite
+    return np.ascontiguousarray(normal_quantile(cube).T)
+
+
+@lru_cache(maxsize=4)
+def scattered_normals(germs: int, count: int) -> np.ndarray:
+    """`sobol_normals` in a power of two up to `count`; fewer with many germs."""
+    return read_only(sobol_normals(germs, 2 ** int(math.log2(min(count, max(1024, 2**23 // germs))))))
 
 
 @lru_cache(maxsize=4)

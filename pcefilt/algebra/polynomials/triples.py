@@ -6,10 +6,9 @@ from functools import lru_cache
 
 import numpy as np
 
-from pcefilt.algebra.polynomials.basis import WAYS_TO_SHRINK, Basis
+from pcefilt.algebra.polynomials.basis import WAYS_TO_SHRINK, Basis, SizeError
 from pcefilt.algebra.polynomials.families import Family, read_only
 from pcefilt.algebra.polynomials.terms import Terms, repeat_ranges
-from pcefilt.errors import ModelError
 
 MAX_PAIRS = 20_000_000
 """The number of pairs of terms past which a product is refused."""
@@ -51,9 +50,7 @@ def _one_germ_triples(family: Family, degree: int) -> np.ndarray:
 
 def check_pairs(count: int) -> None:
     if count > MAX_PAIRS:
-        raise ModelError(
-            f"this product has {count:,} pairs of terms, past the limit of {MAX_PAIRS:,}. {WAYS_TO_SHRINK}"
-        )
+        raise SizeError(f"this product has {count:,} pairs of terms, past the limit of {MAX_PAIRS:,}. {WAYS_TO_SHRINK}")
 
 
 def interacting_pairs(left: Terms, right: Terms, degree: int, germs: int) -> tuple[np.ndarray, np.ndarray]:

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcefilt.algebra.series.transforms import Clamp
 from pcefilt.errors import ModelError, warn_accuracy
 
 NEGLIGIBLE_MASS = 1e-6
@@ -33,24 +34,30 @@ class Domain(NamedTuple):
             return f"its argument is {'at or ' if self.singular else ''}below {self.lower:g}"
         return f"its argument is outside [{self.lower:g}, {self.upper:g}]"
 
-    def confine(self, values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray, float]:
-        """Limits at which to clip each row of `values`, and the largest probability outside the domain."""
-        sign = np.where(self.either_side & (np.sign(values) @ weights < 0), -1.0, 1.0)
-        values = values * sign[:, None]
-        if self.singular:
-            outside = (values <= self.lower) | (values >= self.upper)
-        else:
-            rounding = 1e-12 * (np.abs(values) @ weights)[:, None]
-            outside = (values < self.lower - rounding) | (values > self.upper + rounding)
-        mass = outside @ weights
-        limits = np.tile([self.lower, self.upper], (len(values), 1)).astype(float)
-        for row in np.flatnonzero(self.singular & outside.any(axis=1) & ~outside.all(axis=1)):
-            # Stopping short of the pole, by little more than is lost anyway, keeps chance nodes off it.
-            level, inside = min(10 * mass[row], mass[row] + 1e-4), ~outside[row]
-            inner = _inner_range(values[row, inside], weights[inside], level)
-            limits[row] = np.where(np.isfinite(limits[row]), inner, limits[row])
-        low, high = np.sort(limits * sign[:, None], axis=1).T
-        return low[:, None], high[:, None], float(mass.max(initial=0.0))
+    def confine(self, values: np.ndarray, weights: np.ndarray) -> tuple[float, Clamp | None, Clamp | None]:
+        """The probability outside the domain, and where to clip the argument: for the series, and for the formula."""
+        sign = -1.0 if self.either_side and np.sign(values) @ weights < 0 else 1.0
+        values = values * sign
+
+        def clamp(lower: float, upper: float) -> Clamp:
+            ends = np.where(np.isfinite([self.lower, self.upper]), [lower, upper], [self.lower, self.upper])
+            return Clamp(*np.sort(sign * ends).tolist())
+
+        if not self.singular:
+            rounding = 1e-12 * (np.abs(values) @ weights)
+            mass = ((values < self.lower - rounding) | (values > self.upper + rounding)) @ weights
+            closed = clamp(self.lower, self.upper) if np.any((values < self.lower) | (values > self.upper)) else None
+            return float(mass), closed, closed
+        outside = (values <= self.lower) | (values >= self.upper) & np.isfinite(values)
+        mass = float(outside @ weights)
+        if outside.all() or not outside.any():
+            return mass, None, None
+        # Stopping short of the pole, by little more than is lost anyway, keeps chance nodes off it.
+        inside = values[~outside]
+        short = clamp(*_inner_range(inside, weights[~outside], min(10 * mass, mass + 1e-4)))
+        if mass > NEGLIGIBLE_MASS:
+            return mass, short, short
+        return mass, short, None if self.either_side else clamp(inside.min(), inside.max())
 
 
 def _inner_range(values: np.ndarray, weights: np.ndarray, level: float) -> tuple[float, float]:

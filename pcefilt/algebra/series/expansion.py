@@ -4,75 +4,49 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple, Protocol, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcefilt.algebra.polynomials.basis import WAYS_TO_SHRINK, Basis, check_truncation, total_degree_basis
+from pcefilt.algebra.polynomials.basis import Basis, check_truncation, total_degree_basis
 from pcefilt.algebra.polynomials.families import read_only
 from pcefilt.algebra.polynomials.germs import Germ, join, locate, new_germs
-from pcefilt.algebra.series.transforms import IDENTITY
+from pcefilt.algebra.series.formulas import Formula, Polynomial, flattened, rebuilt
+from pcefilt.algebra.series.pieces import split, zero_coefficients
+from pcefilt.algebra.series.program import Program, report_stand_in
 from pcefilt.algebra.series.truncation import VISIBLE_LOSS, Cap
-from pcefilt.errors import ModelError, warn_accuracy
+from pcefilt.errors import ModelError
 
 DEFAULT_DEGREE = 4
-MAX_COEFFICIENTS = 250_000_000
 
 E = TypeVar("E", bound="Expansion")
-
-
-class IncreasingMap(Protocol):
-    """A function of one variable that never decreases, with values in ``[lower, upper]``."""
-
-    @property
-    def lower(self) -> float: ...
-
-    @property
-    def upper(self) -> float: ...
-
-    def __call__(self, coordinate: np.ndarray, /) -> np.ndarray: ...
-
-
-class Exact(NamedTuple):
-    """What a truncated series stands for: ``offset + scale * map(latent)``, component by component."""
-
-    latent: Expansion
-    maps: np.ndarray
-    offset: np.ndarray
-    scale: np.ndarray
-    lost: np.ndarray  # the share of the variance that the series lacks, unless that was reported already
-
-    @classmethod
-    def of(cls, latent: Expansion, maps: Any, lost: np.ndarray | float = 0.0) -> Exact:
-        fields = (np.array(maps, dtype=object), 0.0, 1.0, lost)
-        return cls(latent._with(latent.coefficients), *(np.broadcast_to(part, latent.shape) for part in fields))
-
-    def affine(self, offset: np.ndarray | float, scale: np.ndarray | float) -> Exact:
-        fields = np.broadcast_arrays(self.maps, offset + scale * self.offset, scale * self.scale, self.lost)
-        return Exact(self.latent.broadcast_to(fields[0].shape), *fields)
-
-    def apply(self, values: np.ndarray) -> np.ndarray:
-        """Map values of the latent variable, which have one more axis at the end."""
-        mapped = np.array(values)
-        for index, function in np.ndenumerate(self.maps):
-            mapped[index] = function(mapped[index])
-        return self.offset[..., None] + self.scale[..., None] * mapped
+V = TypeVar("V")
 
 
 class Expansion:
-    """An immutable array of polynomial chaos series on one basis."""
+    """An immutable array of polynomial chaos series on one basis.
 
-    __slots__ = ("_basis", "_cap", "_coefficients", "_exact", "_germs")
+    Where the series are only projections, `formulas` holds the function that each component really is. Without it the
+    series are exact, and their arithmetic costs nothing extra.
+    """
+
+    __slots__ = ("_basis", "_cap", "_coefficients", "_formulas", "_germs", "_known")
 
     def __init__(
-        self, coefficients: np.ndarray, basis: Basis, germs: tuple[Germ, ...], cap: Cap, exact: Exact | None = None
+        self,
+        coefficients: np.ndarray,
+        basis: Basis,
+        germs: tuple[Germ, ...],
+        cap: Cap,
+        formulas: np.ndarray | None = None,
     ) -> None:
         self._coefficients = read_only(coefficients)
         self._basis = basis
         self._germs = germs
         self._cap = cap
-        self._exact = exact
+        self._formulas = formulas
+        self._known: dict[object, Any] | None = None
 
     @classmethod
     def from_coefficients(
@@ -139,12 +113,45 @@ class Expansion:
     def _rows(self) -> np.ndarray:
         return self._coefficients.reshape(-1, self._basis.size)
 
-    @property
-    def _exact_form(self) -> Exact:
-        return self._exact or Exact.of(self, IDENTITY)
+    def _cached(self, key: object, compute: Callable[[], V]) -> V:
+        if self._known is None:
+            self._known = {}
+        if key not in self._known:
+            self._known[key] = compute()
+        return self._known[key]
 
-    def _with(self, coefficients: np.ndarray, exact: Exact | None = None) -> Self:
-        return type(self)(coefficients, self._basis, self._germs, self._cap, exact)
+    @property
+    def _polynomials(self) -> np.ndarray:
+        """Each component's series as a formula."""
+
+        def build() -> np.ndarray:
+            polynomials = np.empty(self.size, dtype=object)
+            for piece in split(self._basis, self._rows):
+                germs = tuple([self._germs[position] for position in piece.positions])
+                polynomials[piece.rows] = [Formula(Polynomial(row, piece.basis, germs)) for row in piece.coefficients]
+            return polynomials.reshape(self.shape)
+
+        return self._cached("polynomials", build)
+
+    @property
+    def _all_formulas(self) -> np.ndarray:
+        return self._polynomials if self._formulas is None else self._formulas
+
+    @property
+    def _program(self) -> Program:
+        """Laid out anew each time, since that is when a user's function is checked for changes."""
+        return Program(self._all_formulas.flat)
+
+    @property
+    def _depth(self) -> int:
+        return 0 if self._formulas is None else max([formula.depth for formula in self._formulas.flat], default=0)
+
+    def _with(self, coefficients: np.ndarray, formulas: np.ndarray | None = None) -> Self:
+        if formulas is not None and all(each.is_affine and not each.function.lost for each in formulas.flat):
+            # What has turned out affine, such as the logarithm of a lognormal, is an exact series again.
+            parts = [as_expansion(each.function).coefficients_on(self._basis, self._germs) for each in formulas.flat]
+            coefficients, formulas = np.reshape(parts, coefficients.shape), None
+        return type(self)(coefficients, self._basis, self._germs, self._cap, formulas)
 
     def with_coefficients(self, coefficients: ArrayLike) -> Self:
         """Another variable, of any shape, on the same basis and germs."""
@@ -168,26 +175,10 @@ class Expansion:
         """The series at ``(germs, Q)`` values of the standardised germs, in shape ``shape + (Q,)``."""
         return self._basis.sum_series(self._coefficients, points)
 
-    def mean(self) -> Any:
-        """The expectation of each component."""
-        return self._coefficients[..., 0].copy()[()]
-
-    def var(self) -> Any:
-        """The variance of each component: the sum of its squared coefficients after the first."""
-        check_series(self)
-        return np.vecdot(self._coefficients[..., 1:], self._coefficients[..., 1:])
-
-    def std(self) -> Any:
-        """The standard deviation of each component."""
-        return np.sqrt(self.var())
-
     def _rearranged(self, move: Callable[[np.ndarray], np.ndarray]) -> Self:
         """Move components about, by a function of arrays that leaves their last axis alone."""
-        exact = self._exact
-        if exact is not None:
-            fields = (move(part[..., None])[..., 0] for part in exact[1:])
-            exact = Exact(exact.latent._rearranged(move), *fields)
-        return self._with(move(self._coefficients), exact)
+        formulas = None if self._formulas is None else move(self._formulas[..., None])[..., 0]
+        return self._with(move(self._coefficients), formulas)
 
     def __getitem__(self, key: Any) -> Self:
         key = (*key, slice(None)) if isinstance(key, tuple) else (key, slice(None))
@@ -214,17 +205,17 @@ class Expansion:
 
     def __reduce__(self) -> tuple[Any, ...]:
         slots = {"_origin": self._origin} if hasattr(self, "_origin") else {}
-        return type(self), (self._coefficients, self._basis, self._germs, self._cap, self._exact), (None, slots)
+        steps = None if self._formulas is None else flattened(self._formulas)
+        return _restored, (type(self), self._coefficients, self._basis, self._germs, self._cap, steps), (None, slots)
 
 
-def check_series(*variables: Expansion) -> None:
-    """Call before reading a series. That of a named distribution is reported only then, as a prior never reads it."""
-    for x in variables:
-        if x._exact is not None and (share := x._exact.lost.max(initial=0.0)) > VISIBLE_LOSS:
-            warn_accuracy(
-                f"the series of a wide distribution loses {share:.1%} of its variance; raise `degree=` where it is "
-                "made. Its quantiles, its samples and its use as a prior are exact"
-            )
+def _restored(cls: type[E], *fields: Any) -> E:
+    coefficients, basis, germs, cap, steps = fields
+    return cls(coefficients, basis, germs, cap, None if steps is None else rebuilt(*steps))
+
+
+def as_expansion(polynomial: Polynomial) -> Expansion:
+    return Expansion(polynomial.coefficients, polynomial.basis, polynomial.germs, Cap(polynomial.basis.degree))
 
 
 def _checked_coefficients(coefficients: ArrayLike, basis: Basis) -> np.ndarray:
@@ -232,15 +223,6 @@ def _checked_coefficients(coefficients: ArrayLike, basis: Basis) -> np.ndarray:
     if array.shape[-1:] != (basis.size,):
         raise ModelError(f"coefficients need a last axis of {basis.size} terms, got shape {array.shape}")
     return array
-
-
-def zero_coefficients(shape: tuple[int, ...], terms: int) -> np.ndarray:
-    if math.prod(shape) * terms > MAX_COEFFICIENTS:
-        raise ModelError(
-            f"{math.prod(shape):,} components on {terms:,} terms are past the limit of "
-            f"{MAX_COEFFICIENTS:,} coefficients. {WAYS_TO_SHRINK}"
-        )
-    return np.zeros((*shape, terms))
 
 
 def _scatter(coefficients: np.ndarray, rows: np.ndarray, terms: int) -> np.ndarray:
@@ -263,35 +245,34 @@ def align(*variables: E) -> tuple[E, ...]:
     basis, germs, rows = join(list(spaces.values()))
     rows_of = dict(zip(spaces, rows, strict=True))
     moved = (_scatter(x._coefficients, rows_of[id(x._basis), id(x._germs)], basis.size) for x in variables)
-    return tuple(type(x)(each, basis, germs, x._cap, x._exact) for x, each in zip(variables, moved, strict=True))
+    return tuple(type(x)(each, basis, germs, x._cap, x._formulas) for x, each in zip(variables, moved, strict=True))
 
 
 def combine(variables: Sequence[E], merge: Callable[[list[np.ndarray]], np.ndarray]) -> E:
     """Make one variable of several, by a function such as `numpy.stack` that leaves the last axis alone."""
-    exact = None
-    if any(x._exact is not None for x in variables):
-        latents, *fields = zip(*(x._exact_form for x in variables), strict=True)
-        merged = (merge([part[..., None] for part in parts])[..., 0] for parts in fields)
-        exact = Exact(combine(latents, merge), *merged)
+    formulas = None
+    if any(x._formulas is not None for x in variables):
+        formulas = merge([x._all_formulas[..., None] for x in variables])[..., 0]
     aligned = align(*variables)
     first = aligned[0]
     coefficients = merge([x._coefficients for x in aligned])
-    return type(first)(coefficients, first._basis, first._germs, joint_cap(*variables), exact)
+    return type(first)(coefficients, first._basis, first._germs, joint_cap(*variables), formulas)
 
 
 def exact_values(variable: Expansion, germs: Sequence[Germ], points: ArrayLike) -> np.ndarray:
-    """Values at ``(len(germs), Q)`` points, through the exact map where one is remembered.
+    """Values at ``(len(germs), Q)`` points, of the function that the variable is, and not just of its series.
 
     `germs` name the rows of `points`, and must include those of the variable. The result has shape
     ``variable.shape + (Q,)``.
     """
-    exact = variable._exact
-    latent = variable if exact is None else exact.latent
     points = np.asarray(points, dtype=float)
-    if latent.germs != germs:
-        rows = locate(latent.germs, germs)
+    if variable._formulas is not None:
+        program = variable._program
+        report_stand_in(program.lost, VISIBLE_LOSS)
+        return program.at_germs(points, germs).reshape(*variable.shape, points.shape[1])
+    if variable.germs != germs:
+        rows = locate(variable.germs, germs)
         if np.any(rows < 0):
             raise ModelError(f"no points were given for {np.sum(rows < 0)} of the variable's germs")
         points = points[rows]
-    values = latent.evaluate(points)
-    return values if exact is None else exact.apply(values)
+    return variable.evaluate(points)

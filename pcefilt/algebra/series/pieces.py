@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from pcefilt.algebra.polynomials.basis import Basis, spanning_basis
-from pcefilt.algebra.polynomials.families import HERMITE
+from pcefilt.algebra.polynomials.basis import WAYS_TO_SHRINK, Basis, SizeError, spanning_basis
+from pcefilt.algebra.polynomials.families import HERMITE, Family
 from pcefilt.algebra.polynomials.terms import Terms
-from pcefilt.algebra.series.expansion import E, zero_coefficients
-from pcefilt.algebra.series.truncation import Cap
+
+MAX_COEFFICIENTS = 250_000_000
 
 
 class Piece(NamedTuple):
@@ -62,14 +63,22 @@ def restrict(basis: Basis, columns: np.ndarray) -> tuple[np.ndarray, Basis]:
     return positions, Basis([basis.families[position] for position in positions], renumbered)
 
 
-def assemble(pieces: Sequence[Piece], like: E, cap: Cap) -> E:
-    """One variable, with the shape and germs of `like`, from pieces that cover its components."""
-    if len(pieces) == 1 and len(pieces[0].positions) == len(like.germs):
+def assemble(pieces: Sequence[Piece], families: tuple[Family, ...], shape: tuple[int, ...]) -> tuple[np.ndarray, Basis]:
+    """The coefficients and basis of one array of series in germs of `families`, from pieces that cover it."""
+    if len(pieces) == 1 and len(pieces[0].positions) == len(families):
         basis, coefficients = pieces[0].basis, pieces[0].coefficients
     else:
-        parts = [piece.basis.terms.renumber(piece.positions) for piece in pieces]
-        basis, columns = spanning_basis(like.basis.families, parts)
-        coefficients = zero_coefficients((like.size,), basis.size)
+        basis, columns = spanning_basis(families, [piece.basis.terms.renumber(piece.positions) for piece in pieces])
+        coefficients = zero_coefficients((math.prod(shape),), basis.size)
         for piece, where in zip(pieces, columns, strict=True):
             coefficients[piece.rows[:, None], where] = piece.coefficients
-    return type(like)(coefficients.reshape(*like.shape, basis.size), basis, like.germs, cap)
+    return coefficients.reshape(*shape, basis.size), basis
+
+
+def zero_coefficients(shape: tuple[int, ...], terms: int) -> np.ndarray:
+    if math.prod(shape) * terms > MAX_COEFFICIENTS:
+        raise SizeError(
+            f"{math.prod(shape):,} components on {terms:,} terms are past the limit of "
+            f"{MAX_COEFFICIENTS:,} coefficients. {WAYS_TO_SHRINK}"
+        )
+    return np.zeros((*shape, terms))

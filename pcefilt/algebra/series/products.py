@@ -8,13 +8,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pcefilt.algebra.polynomials.basis import Basis, basis_size, check_size, spanning_basis
-from pcefilt.algebra.polynomials.quadrature import scattered_rule
 from pcefilt.algebra.polynomials.triples import expand_pairs, interacting_pairs
-from pcefilt.algebra.series.expansion import E, align, check_series, joint_cap, zero_coefficients
-from pcefilt.algebra.series.pieces import assemble, split
-from pcefilt.algebra.series.truncation import Cap, lost_shares, report_loss
+from pcefilt.algebra.series.expansion import E, align, joint_cap
+from pcefilt.algebra.series.pieces import Piece, assemble, split, zero_coefficients
+from pcefilt.algebra.series.truncation import Cap, at_affordable_cap
 
-_PAIRS_IN_FULL = 20_000
 _PAIRS_AT_LEISURE = 2_000_000
 
 
@@ -29,40 +27,26 @@ class _Plan(NamedTuple):
     starts: np.ndarray
 
 
-def multiply(x: E, y: E) -> E:
-    """The componentwise product, projected onto the terms within the variables' truncation."""
-    check_series(x, y)
-    cap, shape = joint_cap(x, y), np.broadcast_shapes(x.shape, y.shape)
-    x, y = (factor.broadcast_to(shape) for factor in align(x, y))
-    pieces, shares = [], np.zeros(x.size)
-    for piece in split(x.basis, np.stack([x._rows, y._rows])):
-        basis, coefficients, lost = _truncated_product(piece.basis, piece.coefficients, cap)
-        pieces.append(piece._replace(basis=basis, coefficients=coefficients))
-        shares[piece.rows] = lost_shares(coefficients, lost)
-    report_loss(shares, "a product", cap)
-    return assemble(pieces, x, cap)
+def multiply(x: E, y: E) -> tuple[E, bool]:
+    """The componentwise product of the series within the variables' truncation, and whether no term was dropped."""
+    cap, shape, depth = joint_cap(x, y), np.broadcast_shapes(x.shape, y.shape), max(x._depth, y._depth)
+    x, y = align(x, y)
+    factors = np.stack([np.broadcast_to(each.coefficients, (*shape, x.basis.size)) for each in (x, y)])
+    pieces = [_truncated_product(piece, cap, depth) for piece in split(x.basis, factors.reshape(2, -1, x.basis.size))]
+    coefficients, basis = assemble([piece for piece, _ in pieces], x.basis.families, shape)
+    return type(x)(coefficients, basis, x.germs, cap), all(whole for _, whole in pieces)
 
 
-def _truncated_product(basis: Basis, factors: np.ndarray, cap: Cap) -> tuple[Basis, np.ndarray, np.ndarray]:
-    """The product's basis and coefficients, and the variance that lies beyond them."""
-    used = np.count_nonzero(factors, axis=1) > 0
-    full = Cap(sum(int(basis.degrees[mask].max(initial=0)) for mask in used))
-    if full.degree <= cap.degree and cap.q == 1:
-        return *product(basis, factors, full), np.zeros(factors.shape[1])
-    if used.sum(axis=1).prod() <= _PAIRS_IN_FULL:
-        whole_basis, whole = product(basis, factors, full)
-        kept_basis, kept = _within(whole_basis, cap)
-        return kept_basis, whole[:, kept], np.sum(whole[:, ~kept] ** 2, axis=1)
-    kept_basis, coefficients = product(basis, factors, cap)
-    nodes, weights = scattered_rule(basis.families, 1024)
-    residual = basis.sum_series(factors, nodes).prod(axis=0) - kept_basis.sum_series(coefficients, nodes)
-    return kept_basis, coefficients, residual**2 @ weights
+def _truncated_product(piece: Piece, cap: Cap, depth: int) -> tuple[Piece, bool]:
+    used = np.count_nonzero(piece.coefficients, axis=1) > 0
+    full = sum(int(piece.basis.degrees[mask].max(initial=0)) for mask in used)
 
+    def compute(cap: Cap) -> tuple[Piece, bool]:
+        basis, coefficients = product(piece.basis, piece.coefficients, cap)
+        return piece._replace(basis=basis, coefficients=coefficients), cap == Cap(full)
 
-@lru_cache(maxsize=64)
-def _within(basis: Basis, cap: Cap) -> tuple[Basis, np.ndarray]:
-    kept = basis.terms.within(*cap)
-    return Basis(basis.families, basis.terms.take(kept)), kept
+    needed = Cap(min(full, cap.degree)) if cap.q == 1 else cap
+    return at_affordable_cap(compute, needed, len(piece.positions), depth, int(used.sum(axis=1).prod()))
 
 
 def product(basis: Basis, factors: np.ndarray, cap: Cap) -> tuple[Basis, np.ndarray]:

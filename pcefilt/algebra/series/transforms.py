@@ -88,3 +88,17 @@ IDENTITY = Transform()
 def by_row(maps: Iterable[Callable[[np.ndarray], np.ndarray]], rows: np.ndarray) -> np.ndarray:
     """Each of `rows` through its own transform, or the inverse of one."""
     return np.array([each(row) for each, row in zip(maps, rows, strict=True)])
+
+
+EXPONENTIAL = Transform(lower=0.0)
+
+
+@dataclass(frozen=True)
+class Clamp:
+    """Keeps values from passing the ends of an interval."""
+
+    lower: float
+    upper: float
+
+    def __call__(self, value: np.ndarray) -> np.ndarray:
+        return np.clip(value, self.lower, self.upper)

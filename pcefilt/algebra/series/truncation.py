@@ -1,15 +1,22 @@
-"""Where a series is cut off, and a warning when that visibly loses variance."""
+"""Where a series is cut off."""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import NamedTuple, TypeVar
 
-import numpy as np
-
-from pcefilt.errors import warn_accuracy
+from pcefilt.algebra.polynomials.basis import MAX_TERMS, SizeError, basis_size
 
 VISIBLE_LOSS = 0.01
-"""The share of the variance that truncation may drop without a warning."""
+"""The share of the variance that a series may lack without a warning, where it is used in place of its formula."""
+
+DEEP = 32
+"""Past this depth, an operation works on its operand's series, so that a loop takes linear time."""
+
+_FEW_GERMS = 12
+_MODEST_TERMS, _FEW_TERMS = 12_000, 2_000
+
+T = TypeVar("T")
 
 
 class Cap(NamedTuple):
@@ -19,17 +26,20 @@ class Cap(NamedTuple):
     q: float = 1.0
 
 
-def lost_shares(coefficients: np.ndarray, lost: np.ndarray) -> np.ndarray:
-    """The share of each component's variance that `lost` stands for; rounding does not count."""
-    kept = np.vecdot(coefficients[:, 1:], coefficients[:, 1:])
-    whole = kept + lost + (1e-12 * coefficients[:, 0]) ** 2
-    return lost / np.where(whole > 0, whole, 1.0)
+def at_affordable_cap(compute: Callable[[Cap], T], cap: Cap, germs: int, depth: int, most: int = MAX_TERMS + 1) -> T:
+    """``compute(cap)``, at a lower degree where the result, of `most` terms at most, would be too large.
 
-
-def report_loss(shares: np.ndarray, name: str, cap: Cap) -> None:
-    if (share := shares.max(initial=0.0)) > VISIBLE_LOSS:
-        where = f"degree {cap.degree}" + (f" and q = {cap.q:g}" if cap.q < 1 else "")
-        warn_accuracy(
-            f"truncating {name} at {where} loses {share:.1%} of its variance; raise `degree=` where the "
-            f"inputs are made, or use `x.truncate({2 * max(cap.degree, 1)})` on one of them"
-        )
+    The formula keeps the answers right. So the further the operands are from exact (their `depth`), the less a
+    large series is worth.
+    """
+    budget = MAX_TERMS if depth == 0 else _MODEST_TERMS if depth <= DEEP else _FEW_TERMS
+    if germs > _FEW_GERMS and min(basis_size(germs, *cap), most) > budget:
+        while cap.degree > 1 and basis_size(germs, *cap) > min(budget, _MODEST_TERMS):
+            cap = cap._replace(degree=cap.degree - 1)
+    while True:
+        try:
+            return compute(cap)
+        except SizeError:
+            if cap.degree <= 1:
+                raise
+            cap = cap._replace(degree=cap.degree - 1)

@@ -9,6 +9,7 @@ from typing import Any, Literal, overload
 import numpy as np
 
 from pcefilt.algebra.distributions.constructors import gaussian, normal
+from pcefilt.algebra.moments import checked_series
 from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.errors import DivergenceError, ModelError, check_count, check_positive, warn_accuracy
@@ -175,7 +176,7 @@ class _Forward:
             y = self.measurement.measured_part(self.propagator.project(self.function, x, degree=self.degree))
         else:
             self.runs += 1
-            y = self.measurement.measured_part(self._in_arithmetic(x))
+            y = checked_series(self.measurement.measured_part(self._in_arithmetic(x)), "forward")
         if not (np.isfinite(y.mean()).all() and np.isfinite(y.var()).all()):
             raise DivergenceError(f"forward is not finite for {x!r}; check the model, or narrow the prior")
         return y

@@ -96,7 +96,7 @@ def test_other_marginals_are_tabulated_within_their_support(prior, bounds, law):
 def test_arbitrary_expansions_use_normal_scores():
     def build():
         a, b, c = pf.normal(), pf.normal(), pf.uniform()
-        product = np.exp(0.3 * a) * np.exp(0.4 * b)
+        product = np.abs(np.exp(0.3 * a)) * np.exp(0.4 * b)  # not seen to be a lognormal
         return coordinates(product, a, -np.sinh(0.3 * b), 10**c, c, c + pf.uniform(), pf.normal())
 
     _, root, transforms = build()
@@ -110,6 +110,15 @@ def test_arbitrary_expansions_use_normal_scores():
     assert np.abs(correlation[:3, 3:]).max() < 1e-15
     np.testing.assert_array_equal(root, build()[1])
     assert transforms == build()[2]
+
+
+def test_products_and_quotients_of_lognormals_are_exact_priors():
+    a, b = pf.lognormal(1, 0.9), pf.lognormal(-2, 1.2)
+    mean, root, transforms = coordinates(3 * a * b, 1 / a, np.sqrt(b) / a**2)
+    assert transforms == [LOG] * 3
+    assert mean == pytest.approx([math.log(3) - 1, -1, -3])
+    loadings = np.array([[0.9, 1.2], [-0.9, 0], [-1.8, 0.6]])
+    assert root @ root.T == pytest.approx(loadings @ loadings.T)
 
 
 def test_constants_and_priors_outside_their_bounds():

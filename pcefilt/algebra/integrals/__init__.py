@@ -1,0 +1,1 @@
+"""Integrals of formulas over their germs: expectations, tail probabilities and densities."""

@@ -1,0 +1,264 @@
+"""What a series stands for: a graph of operations on exact polynomials, one formula for each component."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Iterable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
+from pcefilt.algebra.polynomials.families import HERMITE
+from pcefilt.algebra.polynomials.germs import Germ, join
+from pcefilt.algebra.polynomials.terms import Terms
+from pcefilt.algebra.series.foreign import Foreign
+from pcefilt.algebra.series.transforms import EXPONENTIAL, IDENTITY
+
+_STEP_BYTES = 300
+
+
+class IncreasingMap(Protocol):
+    """A function of one variable that never decreases, with values in ``[lower, upper]``."""
+
+    @property
+    def lower(self) -> float: ...
+
+    @property
+    def upper(self) -> float: ...
+
+    def __call__(self, coordinate: np.ndarray, /) -> np.ndarray: ...
+
+
+@dataclass(frozen=True, eq=False)
+class Polynomial:
+    """One series in just the germs that it uses. If it stands in for a formula, `lost` is the share that it misses."""
+
+    coefficients: np.ndarray
+    basis: Basis
+    germs: tuple[Germ, ...]
+    lost: float = 0.0
+
+    @cached_property
+    def slopes(self) -> np.ndarray:
+        """The first-order coefficient of each germ."""
+        first = self.basis.degrees == 1
+        return np.bincount(self.basis.terms.positions[first, 0], self.coefficients[first], len(self.germs))
+
+    @cached_property
+    def directions(self) -> np.ndarray:
+        """Rows that span its gradients in the Gaussian germs. It depends on those germs only through these sums."""
+        is_gaussian = np.array([germ.family == HERMITE for germ in self.germs], dtype=bool)
+        if self.basis.degree <= 1:
+            return (self.slopes * is_gaussian)[None]
+        if len(self.germs) * self.basis.size > 10**7:
+            return np.eye(len(self.germs))[is_gaussian]
+        positions, powers = self.basis.terms
+        terms, slots = np.nonzero((powers > 0) & is_gaussian[positions])
+        # The derivative of the Hermite polynomial ψ_n is √n ψ_{n-1}.
+        lowered = Terms(positions[terms], powers[terms] - np.eye(powers.shape[1], dtype=np.intp)[slots])
+        distinct, rows = lowered.tidy().unique()
+        gradients = np.zeros((len(distinct.powers), len(self.germs)))
+        gradients[rows, positions[terms, slots]] = np.sqrt(powers[terms, slots]) * self.coefficients[terms]
+        return row_space(gradients)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        if self.basis.degree <= 1:
+            return self.coefficients[0] + np.dot(self.slopes, points)
+        return self.basis.sum_series(self.coefficients, points)
+
+
+def row_space(rows: np.ndarray) -> np.ndarray:
+    """Orthonormal rows that span the given ones, whatever their units."""
+    norms = np.linalg.norm(rows, axis=1)
+    if not np.isfinite(norms).all():
+        return np.eye(rows.shape[1])
+    units = rows[norms > 0] / norms[norms > 0, None]
+    if len(units) <= 1:
+        return units
+    _, spreads, directions = np.linalg.svd(units, full_matrices=False)
+    return directions[spreads > 1e-13 * spreads[0]]
+
+
+class Linear(NamedTuple):
+    """``offset + weights @ operands``."""
+
+    offset: float
+    weights: np.ndarray
+
+    def __call__(self, *values: np.ndarray) -> np.ndarray:
+        terms = (weight * value for weight, value in zip(self.weights, values, strict=True))
+        return sum(terms, start=np.array(self.offset))
+
+
+class Increasing(NamedTuple):
+    """Marks a step that keeps the order of values, and so carries quantiles to quantiles."""
+
+    map: IncreasingMap
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return self.map(values)
+
+
+class Spare(NamedTuple):
+    """The series to use in place of a step, should the user's `function` no longer be what it was."""
+
+    function: Foreign
+    series: Formula
+
+
+class Formula:
+    """``function(*operands)`` on arrays of values, or without operands a `Polynomial` of the germs.
+
+    `depth` counts the steps of its longest chain, and `size` estimates the bytes that this chain holds.
+    """
+
+    __slots__ = ("depth", "function", "operands", "size", "spare")
+
+    def __init__(self, function: Any, operands: tuple[Formula, ...] = (), spare: Spare | None = None) -> None:
+        self.function, self.operands, self.spare = function, operands, spare
+        self.depth: int = max([operand.depth + 1 for operand in operands], default=0)
+        self.size: int = _STEP_BYTES + (spare.series.size if spare else 0)
+        if operands:
+            self.size += max([operand.size for operand in operands if operand.operands], default=0)
+            self.size += sum([operand.size for operand in operands if not operand.operands])
+        else:
+            self.size += 3 * function.coefficients.nbytes
+
+    @property
+    def is_constant(self) -> bool:
+        return not self.operands and not self.function.germs
+
+    @property
+    def is_affine(self) -> bool:
+        return not self.operands and self.function.basis.degree <= 1
+
+    @property
+    def is_gaussian(self) -> bool:
+        return self.is_affine and set(self.function.basis.kinds[0]) <= {HERMITE}
+
+    def peeled(self) -> tuple[float, float, IncreasingMap, Formula]:
+        """The parts of ``offset + scale * map(latent)``."""
+        offset, scale, latent = 0.0, 1.0, self
+        if isinstance(self.function, Linear) and len(self.operands) == 1:
+            offset, scale, latent = self.function.offset, float(self.function.weights[0]), self.operands[0]
+        if isinstance(latent.function, Increasing):
+            return offset, scale, latent.function.map, latent.operands[0]
+        return offset, scale, IDENTITY, latent
+
+
+def constant(value: float) -> Formula:
+    return Formula(Polynomial(np.array([value], dtype=float), total_degree_basis((), 0), ()))
+
+
+def of_germ(germ: Germ) -> Formula:
+    return Formula(Polynomial(np.array([0.0, 1.0]), total_degree_basis((germ.family,), 1), (germ,)))
+
+
+def mapped(function: IncreasingMap, latent: Formula) -> Formula:
+    if latent.is_constant:
+        return constant(function(latent.function.coefficients)[0])
+    return latent if function == IDENTITY else Formula(Increasing(function), (latent,))
+
+
+def linear(offset: float, weights: Iterable[float], operands: Iterable[Formula]) -> Formula:
+    """``offset + weights @ operands``, with shifts and factors folded in and like operands collected."""
+    collected: dict[Formula, float] = {}
+    for weight, operand in zip(weights, operands, strict=True):
+        if isinstance(operand.function, Linear) and len(operand.operands) == 1:
+            offset, weight = offset + weight * operand.function.offset, weight * operand.function.weights[0]
+            operand = operand.operands[0]
+        if operand.is_constant:
+            offset += weight * operand.function.coefficients[0]
+        else:
+            collected[operand] = collected.get(operand, 0.0) + weight
+    kept = {operand: weight for operand, weight in collected.items() if weight != 0}
+    if not any(operand.operands or operand.function.lost for operand in kept):
+        return _polynomial_sum(offset, kept) if kept else constant(offset)
+    if offset == 0 and list(kept.values()) == [1]:
+        return next(iter(kept))
+    return Formula(Linear(float(offset), np.array(list(kept.values()))), tuple(kept))
+
+
+def _polynomial_sum(offset: float, weights: dict[Formula, float]) -> Formula:
+    basis, germs, rows = join([(part.function.basis, part.function.germs) for part in weights])
+    coefficients = np.zeros(basis.size)
+    for (part, weight), where in zip(weights.items(), rows, strict=True):
+        coefficients[where] += weight * part.function.coefficients
+    coefficients[0] += offset
+    return Formula(Polynomial(coefficients, basis, germs)) if coefficients[1:].any() else constant(coefficients[0])
+
+
+def applied(function: Callable[..., np.ndarray], *operands: Formula) -> Formula:
+    """``function(*operands)``. Products and powers of lognormals stay lognormal, which keeps them exact as priors."""
+    if function is np.exp:
+        return mapped(EXPONENTIAL, *operands)
+    if function is np.multiply and any(operand.is_constant for operand in operands):
+        factor, other = operands if operands[0].is_constant else operands[::-1]
+        return linear(0.0, factor.function.coefficients, [other])
+    powers = _POWERS.get(function)
+    if function is np.power and operands[1].is_constant:
+        powers = (operands[1].function.coefficients[0],)
+    if powers is not None:
+        parts = [operand.peeled() for operand in operands[: len(powers)]]
+        if all(offset == 0 and scale > 0 and outer == EXPONENTIAL for offset, scale, outer, _ in parts):
+            shift = sum(power * math.log(part[1]) for power, part in zip(powers, parts, strict=True))
+            logarithm = linear(shift, powers, [part[3] for part in parts])
+            return logarithm if function is np.log else mapped(EXPONENTIAL, logarithm)
+    return Formula(function, operands)
+
+
+_POWERS: dict[Callable[..., np.ndarray], tuple[float, ...]] = {
+    np.multiply: (1, 1),
+    np.divide: (1, -1),
+    np.reciprocal: (-1,),
+    np.sqrt: (0.5,),
+    np.log: (1,),
+}
+
+
+def for_each(build: Callable[..., Formula], *arrays: Any) -> np.ndarray:
+    """An array of formulas, built from the entries of arrays that broadcast."""
+    entries = np.broadcast(*arrays)
+    built = np.empty(entries.size, dtype=object)
+    built[:] = [build(*entry) for entry in entries]
+    return built.reshape(entries.shape)
+
+
+def in_order(roots: Iterable[Formula], operands_of: Callable[[Formula], Sequence[Formula]]) -> list[Formula]:
+    """Every step once, after its operands. There is no recursion, so a chain may have any length."""
+    seen: set[Formula] = set()
+    order: list[Formula] = []
+    pending: list[tuple[Formula | None, Any]] = [(None, iter(roots))]
+    while pending:
+        step, rest = pending[-1]
+        for operand in rest:
+            if operand not in seen:
+                seen.add(operand)
+                pending.append((operand, iter(operands_of(operand))))
+                break
+        else:
+            pending.pop()
+            if step is not None:
+                order.append(step)
+    return order
+
+
+Steps = list[tuple[Any, list[int], Spare | None]]
+
+
+def flattened(formulas: np.ndarray) -> tuple[Steps, np.ndarray]:
+    """The steps and the formulas by their places in one list, which pickle can walk without recursion."""
+    order = in_order(formulas.flat, lambda step: step.operands)
+    places = {step: place for place, step in enumerate(order)}
+    steps = [(step.function, [places[operand] for operand in step.operands], step.spare) for step in order]
+    return steps, np.reshape([places[root] for root in formulas.flat], formulas.shape)
+
+
+def rebuilt(steps: Steps, roots: np.ndarray) -> np.ndarray:
+    built: list[Formula] = []
+    for function, operands, spare in steps:
+        built.append(Formula(function, tuple([built[place] for place in operands]), spare))
+    return for_each(built.__getitem__, roots)

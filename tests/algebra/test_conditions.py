@@ -1,0 +1,124 @@
+import math
+import pickle
+
+import numpy as np
+import pytest
+import static_problems
+from scipy import stats
+
+import pcefilt as pf
+
+N = stats.norm()
+
+
+def test_comparisons_and_their_combinations():
+    load, strength = pf.normal(10, 1), pf.normal(15, 1)
+    assert (load > strength).probability() == pytest.approx(N.sf(5 / 2**0.5))
+    assert (~(load < 19)).probability() == pytest.approx(N.sf(9))
+    assert ((load > 9) & (11 >= load)).probability() == pytest.approx(1 - 2 * N.sf(1))  # noqa: SIM300
+    assert ((load > 11) | (strength < 15)).probability() == pytest.approx(1 - N.cdf(1) / 2, rel=1e-3)
+    assert (np.array([9.0, 10.0]) < load).probability() == pytest.approx([N.cdf(1), 0.5])
+    assert ((load > 10) & (load < 10 + 1e-6)).probability() == pytest.approx(N.pdf(0) * 1e-6, rel=1e-3)
+    assert load == load and load != strength and len({load, strength}) == 2
+
+
+def test_ties_fall_on_the_right_side():
+    count, ramp = pf.random_variable(stats.poisson(3)), np.maximum(pf.normal() * pf.normal(), 0)
+    assert [(count < 3).probability(), (count <= 3).probability()] == pytest.approx(stats.poisson(3).cdf([2, 3]))
+    assert count.cdf([2.5, 3]) == pytest.approx(stats.poisson(3).cdf([2, 3]))
+    found = [each.probability() for each in (ramp < 0, ramp <= 0, ~(ramp <= 0), ramp >= 0, count - count <= 0)]
+    assert found == pytest.approx([0, 0.5, 0.5, 1, 1], abs=1e-3)
+    assert np.floor(pf.uniform(0, 4)).quantile([0.1, 0.3, 0.6, 0.9]) == pytest.approx([0, 1, 2, 3], abs=1e-12)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        "saddle, two design points",
+        "concave parabola, 10 inputs",
+        "union of 20 half-spaces",
+        "union of unlike branches",
+        "corner of 10 uniforms",
+        "Student's ratio, 7 inputs",
+    ],
+)
+def test_tail_probabilities(name):
+    condition, exact = static_problems.TAILS[name]()
+    assert condition.probability() == pytest.approx(exact, rel=0.1, abs=0)
+
+
+def test_tail_quantiles_and_distribution_function():
+    x = pf.normal(10, 1) * (1 + 0.1 * pf.normal())
+    assert x.quantile([1e-6, 1e-8]) == pytest.approx([4.340, 3.561], abs=0.01)
+    v, law = pf.normal(np.zeros(3)), stats.chi2(3)
+    levels = np.array([1e-7, 1e-3, 0.3, 0.99, 1 - 1e-6])
+    found = (v @ v).cdf(law.ppf(levels))
+    assert np.minimum(found, 1 - found) == pytest.approx(np.minimum(levels, 1 - levels), rel=0.05)
+    np.testing.assert_array_equal(found, (v @ v).cdf(law.ppf(levels)))
+    assert (pf.normal() ** 2).cdf([-np.inf, 1e-12, 30]) == pytest.approx(stats.chi2(1).cdf([0, 1e-12, 30]), rel=1e-2)
+    assert list((pf.uniform() * pf.uniform()).cdf([-0.1, 1.1])) == [0, 1]
+
+
+def test_a_region_too_thin_to_resolve_warns():
+    x = pf.normal(np.zeros(4))
+    with pytest.warns(pf.AccuracyWarning, match="too thin"):
+        (abs(x @ x - 4) < 1e-7).probability()
+
+
+@pytest.mark.parametrize(
+    ("law", "condition", "expected"),
+    [
+        (stats.norm(10, 1), lambda x: x > 11, stats.truncnorm(1, np.inf, 10)),
+        (stats.norm(), lambda x: (x > 6) & (x < 7), stats.truncnorm(6, 7)),
+        (stats.uniform(0, 4), lambda x: x**2 < 4, stats.uniform(0, 2)),
+        (stats.expon(), lambda x: x > 3, stats.expon(3)),
+    ],
+)
+def test_given_is_the_truncated_distribution(law, condition, expected):
+    x = pf.random_variable(law)
+    y = pickle.loads(pickle.dumps(x.given(condition(x))))
+    assert (y.mean(), y.std()) == pytest.approx((expected.mean(), expected.std()), rel=1e-5)
+    levels = [1e-4, 0.5, 0.999]
+    assert y.quantile(levels) == pytest.approx(expected.ppf(levels), rel=1e-4)
+    assert y.pdf(expected.median()) == pytest.approx(expected.pdf(expected.median()), rel=1e-3)
+
+
+def test_variables_given_one_condition_are_jointly_right():
+    load, strength, other = pf.normal(10, 1), pf.normal(15, 1), pf.uniform()
+    failed, excess = load > strength, stats.truncnorm(5 / 2**0.5, np.inf, -5, 2**0.5)
+    assert load.given(failed).mean() == pytest.approx(12.5 + excess.mean() / 2)
+    assert (load.given(failed) - strength.given(failed)).quantile(0.01) == pytest.approx(excess.ppf(0.01), rel=0.05)
+    assert (load + other).given(failed).var() == pytest.approx(0.5 + excess.var() / 4 + 1 / 12, rel=1e-4)
+    assert other.given(failed) is other
+
+
+@pytest.mark.parametrize("level", [1.0, 30.0])
+def test_given_a_condition_on_several_germs(level):
+    v = pf.normal(np.zeros(2))
+    inside = v.given(v @ v > level)  # the squared length is exponential, and so forgets the level
+    assert inside.var() == pytest.approx([level / 2 + 1] * 2, rel=0.02)
+    assert np.sum(inside.sample(1000, rng=0) ** 2, axis=1).min() > level
+
+
+def test_given_either_of_two_intervals():
+    x = pf.normal()
+    y = x.given((x < -1) | (x > 2))
+    assert y.cdf(0.0) == pytest.approx(N.sf(1) / (N.sf(1) + N.sf(2)), rel=1e-5)
+    assert y.mean() == pytest.approx((N.pdf(2) - N.pdf(1)) / (N.sf(1) + N.sf(2)), rel=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("misuse", "error", "message"),
+    [
+        (lambda x: 0 < x < 1, TypeError, "neither true nor false"),
+        (lambda x: max(x, 0), TypeError, "np.where"),
+        (lambda x: (x > 0) & 1, TypeError, "parentheses"),
+        (lambda x: x > math.nan, pf.ModelError, "NaN"),
+        (lambda x: x.given(True), pf.ModelError, "needs one condition"),
+        (lambda x: x.given(x > [0, 1]), pf.ModelError, r"\.all\(\)"),
+        (lambda x: x.given(x**2 < -1), pf.ModelError, "never holds"),
+    ],
+)
+def test_misuse_is_named(misuse, error, message):
+    with pytest.raises(error, match=message):
+        misuse(pf.normal())
