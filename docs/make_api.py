@@ -19,6 +19,7 @@ SECTIONS = {
     "forecasting": "Long forecasts",
     "estimation": "Estimation",
     "results": "Results",
+    "checking": "Checks",
     "timeline": "States",
     "tuning": "Tuning",
     "io": "Data",

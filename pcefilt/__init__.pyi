@@ -18,6 +18,7 @@ from .baselines.ensemble import EnKF as EnKF
 from .baselines.ensemble import EnSRF as EnSRF
 from .baselines.kalman import KalmanFilter as KalmanFilter
 from .baselines.metropolis import metropolis_hastings as metropolis_hastings
+from .checking.check import Check as Check
 from .errors import AccuracyWarning as AccuracyWarning
 from .errors import DataError as DataError
 from .errors import DivergenceError as DivergenceError

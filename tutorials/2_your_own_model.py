@@ -25,8 +25,9 @@ start, stiffness = pf.normal(1.0, 0.05), pf.uniform(0.7, 1.3)
 prior = {x: start, v: 0.0, k: stiffness, c: 0.2}
 
 times = np.linspace(0, 15, 151)
-forecast = pf.propagate(spring, prior, times, degree=5)
+forecast = pf.propagate(spring, prior, times)
 print(forecast.mean.tail(3))
+print(forecast.check)
 forecast.plot()
 plt.show()
 
@@ -45,8 +46,9 @@ for equation in linear.galerkin_system({x: 1.0, v: 0.0, k: stiffness}, degree=2)
 # %% [markdown]
 # ## Is the degree high enough?
 #
-# Raise it until the answer stops changing. For a smooth model each degree gains a constant factor. As an independent
-# check we run SciPy's integrator on a grid of Gauss points.
+# `pf.propagate` raised it until further runs of the model agreed to 1% of a std. For a smooth model each degree gains a
+# constant factor. To see that we fix the degree, loosen the tolerance so that the low ones do not warn, and compare
+# with SciPy's integrator on a grid of Gauss points.
 
 # %%
 normal, normal_weights = np.polynomial.hermite_e.hermegauss(12)
@@ -64,19 +66,20 @@ ends = solve_ivp(slopes, (0, 15), np.append(starts, 0 * starts), rtol=1e-11, ato
 exact_std = np.sqrt(np.cov(ends, aweights=weights, ddof=0))
 
 degrees = range(3, 9)
-errors = [abs(pf.propagate(spring, prior, [0, 15], degree=each).final[x].std() / exact_std - 1) for each in degrees]
+finals = [pf.propagate(spring, prior, 15, degree=each, tolerance=0.5).final for each in degrees]
+errors = [abs(final[x].std() / exact_std - 1) for final in finals]
 
 # %% [markdown]
 # The result stays correlated with the prior, so we can also ask which input matters when. The white rest
 # is their interaction.
 
 # %%
-shares = np.array([forecast.at(time)[x].sobol(start, stiffness) for time in times[1:]])
+shares = np.array([forecast.at(time)[x].sobol(start, stiffness) for time in times[3::3]])
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
 left.semilogy(degrees, errors, "o-")
 left.set(xlabel="degree", ylabel="relative error of the final std")
-right.stackplot(times[1:], shares.T, labels=["start", "stiffness"])
+right.stackplot(times[3::3], shares.T, labels=["start", "stiffness"])
 right.set(xlabel="time", ylabel="share of the variance of x", xlim=(0, 15), ylim=(0, 1))
 right.legend(loc="upper right")
 plt.show()

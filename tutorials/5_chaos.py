@@ -39,13 +39,13 @@ plt.show()
 # %% [markdown]
 # ## How far ahead can we see?
 #
-# The record ends near x = 0, where the flow parts towards the two wings, so the forecast soon splits. One fixed
-# polynomial cannot follow that: `result.forecast` would warn that its degree is too low. `pf.AdaptiveBasis` renews the
-# basis as it goes.
+# The record ends near x = 0, where the flow parts towards the two wings, so the forecast soon splits. No
+# polynomial can follow that. The forecast finds this out, and carries the distribution on weighted nodes instead.
 
 # %%
 later = np.linspace(10, 11.2, 25)
-forecast = pf.propagate(model, result.final, later, propagator=pf.AdaptiveBasis())
+forecast = result.forecast(later)
+print(forecast.check)
 future = model.simulate(true_values | dict(truth.iloc[-1]), later)
 
 (ax,) = forecast.plot("x").flat

@@ -5,6 +5,10 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+import numpy as np
+
+from pcefilt.checking.referee import DEFAULT_TOLERANCE
+from pcefilt.forecasting.forecast import Demands
 from pcefilt.forecasting.start import initial_state
 from pcefilt.integration.integrators import Adaptive, Integrator
 from pcefilt.io.clock import Clock
@@ -24,6 +28,8 @@ def propagate(
     *,
     t0: float | None = None,
     inputs: Any = None,
+    tolerance: float = DEFAULT_TOLERANCE,
+    max_runs: int | None = None,
     degree: int | None = None,
     q: float = 1.0,
     propagator: Propagator | None = None,
@@ -31,29 +37,45 @@ def propagate(
     store_expansions: bool = True,
     progress: bool | None = None,
 ) -> Result:
-    """The distribution of the states at `times`, as expansions in the germs of the prior.
+    """The distribution of the states at `times`, checked against runs of the model.
 
-    The result stays correlated with the prior's random variables, so ``result.final["x"].sobol(k)`` is the share
-    of its variance that is due to ``k``.
+    It raises the degree of a series in the germs of the prior, and then turns to values at quasi-random nodes, until
+    every mean and std holds. ``result.check`` says what was found, and a warning if that is not enough. The result
+    stays correlated with the prior's random variables, so ``result.final["x"].sobol(k)`` is the share of its variance
+    that is due to ``k``.
 
     Parameters
     ----------
-    model, prior, t0, degree, q, propagator, integrator, store_expansions, progress
-        As in `assimilate`. For a long horizon, the propagator may also be an `AdaptiveBasis`.
-    times : array_like
-        In increasing order.
+    model, prior, integrator, store_expansions, progress
+        As in `assimilate`.
+    times : array_like or float
+        In increasing order. A number is the end: the result has a row at `t0` and one there.
+    t0 : float, optional
+        When the prior holds. By default at the first of `times`, or at 0 if that is a number.
     inputs : DataFrame or mapping, optional
         For a model with inputs: a column for each, indexed by time, or a constant value for each.
+    tolerance : float
+        The error allowed in each mean and std at each time, in standard deviations.
+    max_runs : int, optional
+        The budget, in runs of the model through all the times. By default some twenty seconds' worth of a `Model`; and
+        for a `BlackBox` those of degree 2, and 48 to 256 more.
+    degree, q, propagator
+        As in `assimilate`; the propagator may also be an `AdaptiveBasis`. Any of them fixes the method, which is then
+        checked but not improved. A plain ``pf.Galerkin()`` or ``pf.Quadrature()`` alone fixes nothing.
 
     Examples
     --------
     >>> x, k = sp.symbols("x k")
-    >>> forecast = pf.propagate(pf.Model({x: -k * x}), {x: 1.0, k: pf.uniform(0, 2)}, [0, 1], degree=6)
-    >>> print(f"{forecast.final['x'].mean():.8f} {(1 - np.exp(-2)) / 2:.8f}")
-    0.43233236 0.43233236
+    >>> forecast = pf.propagate(pf.Model({x: -k * x}), {x: 1.0, k: pf.uniform(0, 2)}, 5)
+    >>> print(f"{forecast.mean['x'][5]:.3f} ± {forecast.std['x'][5]:.3f}", forecast.check.verified)
+    0.100 ± 0.200 True
     """
     checked, clock = Prior.read(model, prior), Clock()
-    start = initial_state(model, checked, float(as_times(times, clock)[0] if t0 is None else clock.to_numbers(t0)))
+    numbers, is_end = as_times(times, clock), np.ndim(times) == 0
+    first = float(clock.to_numbers(t0)) if t0 is not None else min(0.0, numbers[0]) if is_end else numbers[0]
+    if is_end and numbers[0] > first:
+        numbers = np.append(first, numbers)
     dynamics = Dynamics(model, checked.known, integrator or Adaptive())
     discretisation = Discretisation(degree, q, propagator)
-    return carry(dynamics, start, times, inputs, discretisation, clock, store_expansions, progress)
+    demands = Demands(tolerance, max_runs, discretisation.is_stated, store_expansions, progress)
+    return carry(dynamics, initial_state(model, checked, float(first)), numbers, inputs, discretisation, clock, demands)

@@ -11,11 +11,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pcefilt.checking.referee import DEFAULT_TOLERANCE
 from pcefilt.errors import DataError, DivergenceError, suggestion, warn_accuracy
 from pcefilt.estimation.assimilation import checked_method
 from pcefilt.estimation.problem import Method, Problem, Run
 from pcefilt.estimation.record import checked_rows
 from pcefilt.estimation.tracker_file import Progress, TrackerParts, encode_tracker
+from pcefilt.forecasting.forecast import Demands
 from pcefilt.integration.integrators import Integrator
 from pcefilt.io.archive import write_archive
 from pcefilt.io.clock import Clock
@@ -168,14 +170,18 @@ class Tracker:
             return replace(new, warned=True)
         return new
 
-    def forecast(self, times: Any, *, inputs: Any = None) -> Result:
+    def forecast(
+        self, times: Any, *, inputs: Any = None, tolerance: float = DEFAULT_TOLERANCE, max_runs: int | None = None
+    ) -> Result:
         """Carry the current state on to later `times`, and leave the tracker as it is. Inputs are held by default."""
         if self.time is None:
             raise DataError("The tracker has no time to forecast from. Give it t0, or take a step first.")
         problem = self._problem
         if inputs is None and self._progress.inputs:
             inputs = dict(zip(problem.model.inputs, self._progress.inputs, strict=True))
-        return carry(problem.dynamics, self.state, times, inputs, problem.discretisation, Clock())
+        return carry(
+            problem.dynamics, self.state, times, inputs, problem.discretisation, Clock(), Demands(tolerance, max_runs)
+        )
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the tracker to one file. Restored by `load`, it continues bit for bit."""

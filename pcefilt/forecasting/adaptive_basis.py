@@ -13,7 +13,9 @@ from pcefilt.algebra.polynomials.basis import Basis, basis_size, total_degree_ba
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.quadrature import scattered_rule
 from pcefilt.algebra.series.transforms import Transform
-from pcefilt.errors import DivergenceError, ModelError, check_choice, check_count, check_positive, warn_accuracy
+from pcefilt.checking.check import Check
+from pcefilt.errors import DivergenceError, ModelError, check_choice, check_count, check_positive
+from pcefilt.forecasting.route import Route
 from pcefilt.modelling.rows import Rows, inputs_at
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.dynamics import Dynamics
@@ -102,11 +104,10 @@ def _mapped(functions: Any, rows: np.ndarray) -> np.ndarray:
 
 
 class AdaptiveRun:
-    """Reports the rows at the places `wanted`, in the Gaussian coordinates that a filter would use."""
+    """Reports the wanted rows of a route, in the Gaussian coordinates that a filter would use."""
 
-    def __init__(
-        self, dynamics: Dynamics, start: State, discretisation: Discretisation, rows: Rows, wanted: np.ndarray
-    ) -> None:
+    def __init__(self, dynamics: Dynamics, route: Route, discretisation: Discretisation) -> None:
+        start, rows, wanted = route
         model, states = dynamics.model, len(dynamics.model.states)
         if model.diffusion:
             raise ModelError("pf.AdaptiveBasis follows trajectories without process noise. Use pf.Regression() for it.")
@@ -115,7 +116,7 @@ class AdaptiveRun:
         self.transforms, degree = dynamics.later_transforms(transforms), discretisation.degree or _DEFAULT_DEGREE
         self.basis = _reporting_basis(len(transforms), discretisation.q)
 
-        draws = _mapped(start.transforms, start.latent.evaluate(scattered_rule(start.basis.families, _DRAWS)[0]))
+        draws = start.values_at(scattered_rule(start.basis.families, _DRAWS)[0])
         coordinates = _mapped([each.inverse for each in transforms], draws)
         fitted = nataf_from_draws(coordinates, self.basis)
         self.prior = State(start.time, start.names, fitted, self.basis, transforms, origin=start.origin)
@@ -124,15 +125,25 @@ class AdaptiveRun:
         assert isinstance(discretisation.propagator, AdaptiveBasis)
         self._cloud = _Cloud(discretisation.propagator, dynamics, draws, degree, discretisation.q, rows)
         self._rows, self._row, self._wanted, self._states = rows, 0, iter(wanted), states
-        self._lost_at: float | None = None
+        self._drifts: list[tuple[float, float]] = []
 
-    def warn_if_lost(self) -> None:
-        if self._lost_at is not None:
-            warn_accuracy(
-                f"By time {self._lost_at:g} the errors of the fits have added up, and the draws no longer follow the "
-                "validation runs. On a chaotic attractor the statistics may still be right: lower the tolerance of "
-                "pf.AdaptiveBasis, keep resample=True, and compare."
-            )
+    def check(self, tolerance: float) -> Check:
+        """By the validation runs. They show the error of single draws, which is more than that of their moments."""
+        errors = {time: math.sqrt(2 * max(drift, 0.0)) for time, drift in self._drifts}
+        lost_at = next((time for time, drift in self._drifts if drift > _MOST_DRIFT), None)
+        return Check(
+            verified=lost_at is None and max(errors.values()) <= tolerance,
+            error=max(errors.values()),
+            tolerance=tolerance,
+            exceeded_from=next((time for time, error in errors.items() if error > tolerance), None),
+            model_runs=self._cloud.runs.shape[1],
+            form="an adaptive basis",
+            doubt=None
+            if lost_at is None
+            else f"By time {lost_at:g} the errors of the fits have added up, and the draws no longer follow the "
+            "validation runs. On a chaotic attractor the statistics may still be right: lower the tolerance of "
+            "pf.AdaptiveBasis, keep resample=True, and compare.",
+        )
 
     def process(self, block: Rows, out: Estimates) -> None:
         cloud = self._cloud
@@ -140,8 +151,7 @@ class AdaptiveRun:
             target, renewals = next(self._wanted), cloud.renewals
             for row in range(self._row, target):
                 cloud.cross(self._rows.part(row, row + 2))
-            if self._lost_at is None and cloud.drift() > _MOST_DRIFT:
-                self._lost_at = time
+            self._drifts.append((float(time), cloud.drift()))
             draws = np.vstack([cloud.draws[: self._states], self._parameters])
             at_start = time == self.prior.time
             out.coefficients[place] = self.prior.coefficients if at_start else nataf_from_draws(draws, self.basis)

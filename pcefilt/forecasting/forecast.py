@@ -1,78 +1,242 @@
-"""Fills a `History` with the forecast from a `State`."""
+"""Fills a `History` with the forecast from a `State`, checks it against the model, and improves it."""
 
 from __future__ import annotations
 
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
-from pcefilt.algebra.polynomials.basis import total_degree_basis
-from pcefilt.algebra.polynomials.families import HERMITE
-from pcefilt.algebra.polynomials.germs import new_germs
+from pcefilt.checking.check import Check
+from pcefilt.checking.nodes import REPLICATES
+from pcefilt.checking.referee import DEFAULT_TOLERANCE, MOST_VALUES, Answer, Referee, Verdict, check_accuracy
+from pcefilt.checking.refinement import FEWEST_ALONE, refine
+from pcefilt.errors import DivergenceError
+from pcefilt.forecasting import forms
 from pcefilt.forecasting.adaptive_basis import AdaptiveBasis, AdaptiveRun
-from pcefilt.io.clock import Clock
-from pcefilt.modelling.rows import Rows, as_times, unmeasured_rows
+from pcefilt.forecasting.findings import after, findings
+from pcefilt.forecasting.fixed_basis import FixedBasisRun
+from pcefilt.forecasting.model_paths import ModelPaths
+from pcefilt.forecasting.noise_paths import NoisyRuns, probe_linearity
+from pcefilt.forecasting.route import Route, RouteRuns
+from pcefilt.modelling.rows import Rows
+from pcefilt.progress import progress_bar
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.dynamics import Dynamics
-from pcefilt.propagation.points import Interval
-from pcefilt.propagation.system import build_system
+from pcefilt.propagation.propagators import NonIntrusive, Quadrature
+from pcefilt.propagation.trajectories import Trajectories, trajectories_of
 from pcefilt.timeline.driver import fill
-from pcefilt.timeline.estimates import Estimates
 from pcefilt.timeline.history import History
-from pcefilt.timeline.state import State
+
+_BLACK_BOX_STEPS = 900  # calls that a black box is asked for unasked, within these bounds on whole runs:
+_BLACK_BOX_RUNS = (48, 256)
+_DIVERGING = 0.01  # the probability of failure from which there is no forecast to speak of
+_EXACT = 1e-6  # an error so small that the series is the function
+_UNSOUND_STEPS = 0.1  # past this, twin paths differ by less than their error, and show nothing
+_PATHS_SLACK = 2.5  # paths are themselves off by up to the tolerance, and the worst of many rows by more
+_NOISY_TOLERANCE = 1e-6  # of the integrator between increments
+
+
+@dataclass(frozen=True)
+class Demands:
+    """What the user asks of a forecast. With `as_stated`, its discretisation is checked but not changed."""
+
+    tolerance: float = DEFAULT_TOLERANCE
+    max_runs: int | None = None
+    as_stated: bool = False
+    store: bool = True
+    progress: bool | None = None
+
+    def __post_init__(self) -> None:
+        check_accuracy(self.tolerance, self.max_runs)
 
 
 class Forecast:
-    """One forecast. Should `run` be stopped, `history` has the rows so far."""
+    """One forecast along a route. Should `run` be stopped, `history` has what there is so far.
+
+    Parameters
+    ----------
+    earlier : History, optional
+        That which the route goes on from.
+    """
 
     def __init__(
         self,
         dynamics: Dynamics,
-        start: State,
-        times: Any,
-        inputs: Any,
+        route: Route,
         discretisation: Discretisation,
-        clock: Clock,
-        store: bool,
+        demands: Demands,
+        earlier: History | None,
     ) -> None:
-        self.dynamics, times = replace(dynamics, precise=True, sensor_noise={}), as_times(times, clock)
-        rows, wanted = unmeasured_rows(dynamics.model, start.time, times, inputs, clock)
-        run_type = AdaptiveRun if isinstance(discretisation.propagator, AdaptiveBasis) else _FixedBasisRun
-        self._run = run = run_type(self.dynamics, start, discretisation, rows, np.flatnonzero(wanted))
-        self.history = History.empty(run.prior, run.basis, run.transforms, times, len(dynamics.model.sensors), store)
-        self.history.shared_germs = start.latent.germs if isinstance(run, _FixedBasisRun) else ()
-        self.asked = Rows(*(array[wanted] for array in rows))
+        self.dynamics = replace(dynamics, precise=True, sensor_noise={})
+        self.route, self.discretisation, self.demands = route, discretisation, demands
+        self.asked = Rows(*(array[route.wanted] for array in route.rows))
+        start = route.start
+        self.history = History.empty(start, start.basis, start.transforms, self.asked.times[:0], 0, True)
+        self._inherited = Check() if earlier is None else earlier.check
+        self._moving = route._replace(wanted=route.wanted[self.asked.times > start.time])
+        if earlier is not None and isinstance(earlier.paths, ModelPaths):  # so that no error of its form is carried on
+            self._moving, self._inherited = earlier.paths.route.then(self._moving), Check()
 
-    def run(self, progress: bool | None) -> None:
-        fill(self.history, self._run.process, self.asked, progress)
-        if isinstance(self._run, AdaptiveRun):
-            self._run.warn_if_lost()
+    def run(self) -> None:
+        if isinstance(self.discretisation.propagator, AdaptiveBasis):
+            run = AdaptiveRun(self.dynamics, self.route, self.discretisation)
+            self._fill(run, self.demands.store)
+            check = run.check(self.demands.tolerance)
+        elif reason := self._why_exact():
+            self._fill(FixedBasisRun(self.dynamics, self.route, self.discretisation), self.demands.store)
+            check = Check(verified=True, error=0.0, tolerance=self.demands.tolerance, form=f"exact, as {reason}")
+        else:
+            check = self._checked()
+        self.history.as_stated = self.demands.as_stated
+        self.history.check = after(self._inherited, check, self.route.start.time)
 
+    def _why_exact(self) -> str | None:
+        start, states = self.route.start, len(self.dynamics.model.states)
+        certain = np.count_nonzero(start.coefficients[:, 1:], axis=1) == 0
+        later = self.dynamics.later_transforms(start.transforms)
+        if not len(self._moving.wanted) and start.snapshot is None:
+            return "no time passes"
+        if certain.all() and start.snapshot is None and not self.dynamics.model.diffusion:
+            return "nothing is uncertain"
+        linear = self.dynamics.has_linear_drift and start.snapshot is None
+        whole = self.discretisation.q == 1 and all(each.is_identity for each in start.transforms)
+        linear &= whole or start.basis.degree <= 1  # else the basis cuts the start short
+        unbent = [certain[row] or start.transforms[row] == later[row] for row in range(states)]
+        if linear and all(unbent) and all(each.is_identity for each in start.transforms[states:]):
+            return "the model is linear"
+        return None
 
-class _FixedBasisRun:
-    """Steps through all `rows` in the germs of `start` and of the process noise, and reports the `wanted` ones."""
+    def _fill(self, run: FixedBasisRun | AdaptiveRun, store: bool) -> None:
+        times, sensors = self.asked.times, len(self.dynamics.model.sensors)
+        self.history = History.empty(run.prior, run.basis, run.transforms, times, sensors, store)
+        self.history.shared_germs = run.prior.latent.germs if isinstance(run, FixedBasisRun) else ()
+        fill(self.history, run.process, self.asked, self.demands.progress)
 
-    def __init__(
-        self, dynamics: Dynamics, start: State, discretisation: Discretisation, rows: Rows, wanted: np.ndarray
-    ) -> None:
-        model = dynamics.model
-        germs = start.latent.germs + new_germs([HERMITE] * len(model.states) * bool(model.diffusion))
-        linear = dynamics.has_linear_drift and all(transform.is_identity for transform in start.transforms)
-        degree = start.basis.degree if linear else discretisation.degree_for(dynamics, len(germs))
-        self.basis = total_degree_basis(tuple(germ.family for germ in germs), max(degree, 1), discretisation.q)
-        self.prior, self.transforms = start, dynamics.later_transforms(start.transforms)
-        self.system = build_system(dynamics, discretisation.propagator, self.basis, start.transforms)
-        self.expansion = start.latent.coefficients_on(self.basis, germs)
-        self.rows, self.row, self.wanted = rows, 0, iter(wanted)
+    def _as_series(self) -> Answer:
+        """Forecast on one basis, by the propagator that was given or the model's default."""
+        run = FixedBasisRun(self.dynamics, self.route, self.discretisation)
+        size = len(self.asked.times) * len(self.route.start) * run.basis.size
+        self._fill(run, self.demands.store or size <= MOST_VALUES)
+        return forms.answer_of(self.history, len(self._moving.wanted), len(self.dynamics.model.states))
 
-    def process(self, block: Rows, out: Estimates) -> None:
-        times, inputs = self.rows.times, self.rows.inputs
-        for place in range(len(block.times)):
-            target = next(self.wanted)
-            for row in range(self.row, target):
-                if times[row + 1] > times[row]:
-                    interval = Interval(times[row], times[row + 1], inputs[row], inputs[row + 1])
-                    self.expansion = self.system.advance(self.expansion, interval, at_prior=times[row] == times[0])
-            self.row, out.coefficients[place], out.tally.rows = target, self.expansion, place + 1
-            out.note_effort(self.system)
+    def _checked(self) -> Check:
+        demands, dynamics = self.demands, self.dynamics
+        if not len(self._moving.wanted):
+            self.history = forms.unmoved(self.route.start, self.asked.times, len(dynamics.model.sensors))
+            return Check(verified=True, error=0.0, tolerance=demands.tolerance, form="exact, as no time passes")
+        first, divergence = None, None
+        if self.discretisation.is_stated or dynamics.equations is None or dynamics.model.diffusion:
+            try:
+                first = self._as_series()
+            except DivergenceError as error:
+                if demands.as_stated or dynamics.equations is None:
+                    raise
+                divergence = error
+        trajectories = trajectories_of(dynamics, getattr(self.discretisation.propagator, "executor", None))
+        with progress_bar(None, demands.progress, "run") as advance:
+            method = self._with_noise if dynamics.model.diffusion else self._without_noise
+            check = method(trajectories, advance, first)
+        if check is None:
+            if divergence:
+                raise divergence
+            if first is None:
+                self._as_series()
+            check = Check(doubt=f"The forecast was not checked, as that takes {REPLICATES} more runs. Raise max_runs.")
+        if self.history.paths is not None or self.history.tally.model_runs:  # Galerkin's answer took no runs
+            self.history.tally.model_runs += trajectories.steps
+        self.history.tally.forced_steps |= trajectories.forced_steps and not demands.as_stated
+        if not demands.store:
+            self.history = self.history.with_last_row_only(keep_quantiles=not demands.as_stated)
+        return check
+
+    def _budget(self, steps_per_run: int) -> int | None:
+        """In runs, beyond those of the first answer."""
+        if self.demands.max_runs is not None:
+            return self.demands.max_runs - int(self.history.tally.model_runs) // self.route.intervals
+        black_box = self.dynamics.equations is None
+        return int(np.clip(_BLACK_BOX_STEPS // steps_per_run, *_BLACK_BOX_RUNS)) if black_box else None
+
+    def _without_noise(
+        self, trajectories: Trajectories, advance: Callable[[int], object], first: Answer | None
+    ) -> Check | None:
+        route, tolerance = self._moving, self.demands.tolerance
+        runs = RouteRuns(route, trajectories, self._budget(route.intervals), advance)
+        referee = Referee(runs, route.start.basis.families, len(route.wanted) * len(trajectories.links))
+        if not referee.begin():
+            return None
+        runs.loosen(*referee.own_answer()[:2], tolerance)
+        referee.reach_tails()
+        if first is None and referee.failing.max() >= _DIVERGING:
+            first = self._as_series()  # which diverges, with the rows so far, if it meets those failures too
+        report = partial(findings, runs, referee, tolerance=tolerance)
+        if first is not None and (self.demands.as_stated or referee.failing.max() > 0.5):
+            return report(self._judge(referee, first), form=self._form(), remedy=self._remedy_as_stated())
+        given = self.discretisation.propagator
+        propagator = given if isinstance(given, NonIntrusive) else Quadrature()
+        reached = 0 if first is None else self.history.basis.degree
+        if (found := refine(referee, propagator.design_within, tolerance, first, reached)) is None:
+            first = self._as_series()
+            found = first, self._judge(referee, first)
+        answer, verdict = found
+        if answer is not first:
+            self.history = forms.history_of(
+                self.history, self.route.start, self.asked.times, self.dynamics, referee, answer
+            )
+        if answer is not first or verdict.error > _EXACT or route.start.snapshot is not None:
+            self.history.paths = forms.paths_of(runs, referee, answer, self.history)
+        check = report(verdict, form=self._form(), remedy="Raise max_runs or the tolerance.")
+        return check if answer.values_at else forms.on_nodes(check, referee)
+
+    def _judge(self, referee: Referee, answer: Answer) -> Verdict:
+        return referee.judge(answer, self.demands.tolerance)
+
+    def _form(self) -> str:
+        return f"a series of degree {self.history.basis.degree}"
+
+    def _remedy_as_stated(self) -> str:
+        stated = "degree=" if self.discretisation.degree else "the propagator and q"
+        return f"Degree {self.history.basis.degree} is too low: raise it, or leave out {stated} to have it chosen."
+
+    def _with_noise(
+        self, trajectories: Trajectories, advance: Callable[[int], object], closure: Answer | None
+    ) -> Check | None:
+        route, tolerance = self._moving, self.demands.tolerance
+        if self.dynamics.equations is None and (count := probe_linearity(trajectories, route, self.history)):
+            return Check(verified=True, error=0.0, tolerance=tolerance, model_runs=count, form="a linear black box")
+        runs = NoisyRuns(route, trajectories, None, advance)
+        runs.most = self._budget(3 * sum(runs.pairs_of_steps()))
+        if not getattr(self.dynamics.integrator, "tolerance", None):
+            trajectories.tolerance = max(trajectories.tolerance, _NOISY_TOLERANCE)
+        if (found := runs.simulate(tolerance)) is None:
+            return None
+        referee, own = found
+        report = partial(findings, runs, referee, tolerance=tolerance)
+        if closure is None and referee.failing.max() >= _DIVERGING:
+            return None
+        moments = referee.own_answer()
+        if closure is not None:
+            verdict = Verdict(referee.verdict(closure._replace(values_at=None)).misses, own.uncertainties)
+            holds = verdict.error <= max(tolerance, own.error) and forms.has_shape_of(self.history, referee, tolerance)
+            if unsound := runs.step_error().max() > _UNSOUND_STEPS:
+                verdict = Verdict(verdict.misses, np.maximum(*verdict))
+            if (
+                self.demands.as_stated
+                or holds
+                or unsound
+                or referee.count < FEWEST_ALONE
+                or referee.failing.max() > 0.5
+            ):
+                remedy = "Leave out degree= and the propagator" if self.demands.as_stated else "Raise max_runs"
+                return report(
+                    verdict,
+                    form=self._form(),
+                    remedy=f"{remedy}, so that simulated paths take its place.",
+                    slack=_PATHS_SLACK,
+                )
+            within_chance = verdict.misses <= verdict.uncertainties  # there the series is the sharper estimate
+            moments = Answer(*np.where(within_chance, closure[:2], moments[:2]))
+        self.history = forms.history_of(self.history, route.start, self.asked.times, self.dynamics, referee, moments)
+        self.history.paths = forms.node_values(route, referee, self.dynamics)
+        return forms.on_nodes(report(own, form="", remedy="Raise max_runs or the tolerance."), referee)

@@ -3,16 +3,24 @@
 from __future__ import annotations
 
 import math
+from dataclasses import dataclass, replace
+from functools import partial
+
+import numpy as np
 
 from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
 from pcefilt.algebra.marginals import marginals
 from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.basis import total_degree_basis
+from pcefilt.algebra.series.expansion import exact_values
 from pcefilt.algebra.series.transforms import IDENTITY, Transform
 from pcefilt.algebra.variable import RandomVariable, stack
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.prior import Prior
+from pcefilt.timeline.paths import NODES, NodeValues, Paths, Snapshot, depth_of
 from pcefilt.timeline.state import State
+
+_DEEPEST = 8
 
 
 def initial_state(model: BaseModel, prior: Prior, t0: float) -> State:
@@ -28,10 +36,51 @@ def initial_state(model: BaseModel, prior: Prior, t0: float) -> State:
     if used.max(initial=0) > 1:
         germs, basis = latent.germs, latent.basis
     transforms = tuple(each for _, each in pairs)
-    return State(t0, prior.names, latent.coefficients_on(basis, germs), basis, transforms, germs, prior.origin)
+    state = State(t0, prior.names, latent.coefficients_on(basis, germs), basis, transforms, germs, prior.origin)
+    functions = {name: each for name, (each, _) in zip(prior.names, pairs, strict=True) if each._formulas is not None}
+    if not functions:
+        return state
+    depth = depth_of(lambda: exact_values(stack(functions.values()), germs, np.zeros((len(germs), 1))))
+    paths, moments = _PriorPaths(state, functions, depth or 0), np.array(state.moments)
+    places = [prior.names.index(name) for name in functions]
+    if depth is None:
+        moments[:, places] = np.transpose([(each.mean(), each.std()) for each in functions.values()])
+        return replace(state, snapshot=Snapshot(paths, -1, *moments))
+    table = paths.tabulated(-1)  # an earlier forecast is too costly for a variable's own integration
+    values, weights = table.row()
+    moments[0, places] = values[places] @ weights
+    moments[1, places] = np.sqrt((values[places] - moments[0, places, None]) ** 2 @ weights)
+    # In a loop that starts each forecast from the last, the work and the stack would otherwise grow without end.
+    return replace(state, snapshot=Snapshot(table if depth >= _DEEPEST else paths, -1, *moments))
+
+
+@dataclass(frozen=True, eq=False)
+class _PriorPaths(Paths):
+    """The one row of a prior, some of whose variables are `functions` that their `series` do not hold whole."""
+
+    series: State
+    functions: dict[str, RandomVariable]
+    depth: int = 0
+
+    def given(self, name: str) -> RandomVariable:
+        return self.functions[name] if name in self.functions else self.series[name]
+
+    def at(self, row: int, points: np.ndarray) -> np.ndarray:
+        values = self.series.values_at(points)
+        places = [self.series.names.index(name) for name in self.functions]
+        values[places] = exact_values(stack(self.functions.values()), self.series.latent.germs, points)
+        return values
+
+    def tabulated(self, row: int) -> NodeValues:
+        return NodeValues.of(partial(self.at, row), self.series.basis.families, 2 * NODES)
+
+    def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
+        return self.tabulated(-1).quantiles(probabilities)
 
 
 def _latent_form(variable: RandomVariable, bounds: tuple[float, float]) -> tuple[RandomVariable, Transform]:
+    if variable._formulas is None and bounds == (-math.inf, math.inf):
+        return variable, IDENTITY
     _, marginal = next(marginals(stack([variable])))
     if marginal.is_constant or not marginal.latent.is_gaussian:
         return variable, IDENTITY

@@ -38,6 +38,7 @@ class Context(Record):
     pieces_needed: int
     max_steps: int
     least_steps: int
+    evaluations: int  # of the drift, where they are counted
     status: int  # the last outcome
 
     pointwise: bool  # columns are points, not coefficients

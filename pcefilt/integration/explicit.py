@@ -127,7 +127,8 @@ def dormand_prince(context: Context, start: float, stop: float) -> int:
         if attempt % 128 == 127:
             call_python(context.poll)
         if attempt % PATIENCE == PATIENCE - 1:
-            if context.jumps and step * context.max_steps < stop - time:  # no step is short enough on a jump
+            too_slow = (time - milestone) * (context.max_steps - attempt) < 2.0 * PATIENCE * (stop - time)
+            if context.jumps and (too_slow or step * context.max_steps < stop - time):  # sliding along a jump
                 shortest, context.forced_steps = span / _FORCED_STEPS, True
             elif not context.jumps and is_stuck(context, attempt, rejections, time - milestone, stop - time):
                 return STEP_TOO_SMALL

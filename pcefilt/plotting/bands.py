@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import sympy as sp
 
 from pcefilt.algebra.marginals import normal_quantile
@@ -43,11 +42,11 @@ class Bands:
     result: Plottable
 
     @cached_property
-    def _quantiles(self) -> list[pd.DataFrame]:
-        return [self.result.quantile(level) for level in LEVELS]
+    def _quantiles(self) -> np.ndarray:
+        return self.result._quantiles(LEVELS)
 
     def of_variable(self, name: str) -> Band:
-        mean, quantiles = self.result.mean[name].to_numpy(), np.array([table[name] for table in self._quantiles])
+        mean, quantiles = self.result.mean[name].to_numpy(), self._quantiles[..., self.result.prior.names.index(name)]
         return Band(np.arange(len(mean)), mean, quantiles, self.result.kind)
 
     def of_sensor(self, name: str) -> Band:

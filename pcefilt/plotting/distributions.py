@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
@@ -15,7 +16,7 @@ from pcefilt.plotting.source import Plottable
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from pcefilt.algebra.variable import RandomVariable
+    from pcefilt.timeline.state import State
 
 _MOST_PAIRED = 8
 _PAIR_POINTS = 1024
@@ -44,8 +45,8 @@ def densities(result: Plottable, variables: Any = None, *, axes: Any = None) -> 
     axes = side_by_side(axes, len(names))
     for ax, name in zip(axes, names, strict=True):
         is_state, smoothed = name in result.model.states, result.kind == "smoothed"
-        posterior = (result.initial if is_state and smoothed else result.final)[name]
-        prior = None if is_state and not smoothed else result.prior[name]
+        posterior = _Law.of(result.initial if is_state and smoothed else result.final, name)
+        prior = None if is_state and not smoothed else _Law.of(result.prior, name)
         _draw_density(ax, posterior, "forecast" if result.kind == "forecast" else "posterior", prior)
         ax.set_xlabel(literal(name) + ("" if not is_state else " at the start" if smoothed else " at the end"))
     add_legend(axes)
@@ -77,7 +78,7 @@ def pairs(result: Plottable, variables: Any = None, *, axes: Any = None) -> np.n
             ax.set_axis_off()
             continue
         if column == row:
-            _draw_density(ax, state[names[row]], names[row])
+            _draw_density(ax, _Law.of(state, names[row]), names[row])
         else:
             _draw_cloud(ax, points[names[column]], points[names[row]])
             ax.sharex(grid[column, column])
@@ -96,35 +97,54 @@ def _of_interest(result: Plottable, least: int) -> list[str]:
     return names
 
 
-def _draw_density(ax: Axes, posterior: RandomVariable, label: str, prior: RandomVariable | None = None) -> None:
+class _Law(NamedTuple):
+    """What is drawn of one variable."""
+
+    mean: float
+    is_certain: bool
+    quantile: Callable[[list[float]], np.ndarray]
+    pdf: Callable[[np.ndarray], np.ndarray]
+
+    @classmethod
+    def of(cls, state: State, name: str) -> _Law:
+        place = state.names.index(name)
+        mean, std = (each[place] for each in state.moments)
+        is_certain = bool(std <= 1e-13 * abs(mean))
+
+        def quantile(probabilities: list[float]) -> np.ndarray:
+            if state.snapshot is not None:
+                return state.quantiles(np.array(probabilities))[:, place]
+            # Good enough for the ends of an axis, without the second that it takes to resolve a tail.
+            return next(marginals(state[name]))[1].at_score(normal_quantile(np.array(probabilities)))
+
+        if state.snapshot is None or len(state.basis.families) == 1 or is_certain:
+            return cls(mean, is_certain, quantile, state[name].pdf)
+        from scipy.stats import gaussian_kde  # a function of several germs may be too rough to differentiate
+
+        values, weights = state.snapshot.paths.tabulated(state.snapshot.row).row()
+        lower, upper = quantile([0.25, 0.75])
+        width = 0.7 * np.clip((upper - lower) / (1.35 * std), 0.02, 1.0) * len(weights) ** -0.2
+        return cls(mean, False, quantile, gaussian_kde(values[place], width, weights))
+
+
+def _draw_density(ax: Axes, posterior: _Law, label: str, prior: _Law | None = None) -> None:
     ax.set_yticks([])
     ax.spines["left"].set_visible(False)
     ax.locator_params(axis="x", nbins=4)
-    if _is_certain(posterior):
-        draw_estimate(ax, [posterior.mean()] * 2, [0, 1], label)
+    if posterior.is_certain:
+        draw_estimate(ax, [posterior.mean] * 2, [0, 1], label)
         return
-    low, high = _rough_quantiles(posterior, [0.0005, 0.9995])
+    low, high = posterior.quantile([0.0005, 0.9995])
     width = high - low
     grid = np.linspace(low - 0.1 * width, high + 0.1 * width, 201)
-    if prior is not None and not _is_certain(prior):
-        first, last = np.clip(
-            _rough_quantiles(prior, [0.005, 0.97]), low - _WIDEST_VIEW * width, high + _WIDEST_VIEW * width
-        )
+    if prior is not None and not prior.is_certain:
+        first, last = np.clip(prior.quantile([0.005, 0.97]), low - _WIDEST_VIEW * width, high + _WIDEST_VIEW * width)
         grid = np.union1d(grid, np.linspace(min(first, low), max(last, high), 201))
         ax.plot(grid, prior.pdf(grid), "--", color=MUTED, linewidth=1.3, label="prior")
     density = posterior.pdf(grid)
     ax.fill_between(grid, density, color=draw_estimate(ax, grid, density, label), alpha=0.25, linewidth=0)
     ax.set_xmargin(0)
     ax.set_ylim(bottom=0, auto=True)
-
-
-def _rough_quantiles(variable: RandomVariable, levels: list[float]) -> np.ndarray:
-    """Good enough for the ends of an axis, without the second that it takes to resolve a tail."""
-    return next(marginals(variable))[1].at_score(normal_quantile(np.array(levels)))
-
-
-def _is_certain(variable: RandomVariable) -> bool:
-    return bool(variable.std() <= 1e-13 * abs(variable.mean()))
 
 
 def _draw_cloud(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:

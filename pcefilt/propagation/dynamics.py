@@ -10,7 +10,7 @@ from itertools import pairwise
 import numpy as np
 import sympy as sp
 
-from pcefilt.algebra.series.transforms import Transform
+from pcefilt.algebra.series.transforms import Transform, by_row
 from pcefilt.codegen.equations import Equations, equations_of
 from pcefilt.errors import ModelError
 from pcefilt.integration.integrators import Adaptive, Integrator
@@ -76,6 +76,24 @@ class Dynamics:
             elif at_prior and transform != (link := self.model.link(states[row])):
                 values[row] = link.inverse(transform(values[row]))
         return values[: len(states)], values[len(states) :]
+
+    def black_box_arguments(self, states: np.ndarray, parameters: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+        """For each point, the states in their own units and all the parameters."""
+        values = {**self.known, **dict(zip(self.uncertain, parameters, strict=True))}
+        all_parameters = np.empty((len(self.model.parameters), states.shape[1]))
+        for row, name in zip(all_parameters, self.model.parameters, strict=True):
+            row[:] = values[name]
+        own_units = by_row([self.model.link(name) for name in self.model.states], states)
+        return [(x.copy(), p.copy()) for x, p in zip(own_units.T, all_parameters.T, strict=True)]
+
+    def black_box_noise(self, states: np.ndarray) -> np.ndarray:
+        """The variance that each state's coordinate gains in a unit of time, at each point."""
+        rates = np.zeros(states.shape)
+        for row, name in enumerate(self.model.states):
+            link = self.model.link(name)
+            stretch = 1.0 if link.is_identity else (link(states[row] + 1e-4) - link(states[row] - 1e-4)) / 2e-4
+            rates[row] = (self.model.diffusion.get(name, 0.0) / stretch) ** 2
+        return rates
 
     def noise_spans(self, length: float, pieces: int) -> list[tuple[float, float]]:
         """The parts of an interval after each of which process noise is drawn: `pieces`, if the drift is nonlinear."""

@@ -116,14 +116,6 @@ class _BlackBoxPoints:
         self._dynamics, self._model, self._weights, self._executor = dynamics, model, weights, executor
         self._links = [model.link(name) for name in model.states]
 
-    def _arguments(self, states: np.ndarray, parameters: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        values = {**self._dynamics.known, **dict(zip(self._dynamics.uncertain, parameters, strict=True))}
-        all_parameters = np.empty((len(self._model.parameters), states.shape[1]))
-        for row, name in zip(all_parameters, self._model.parameters, strict=True):
-            row[:] = values[name]
-        own_units = by_row(self._links, states)
-        return [(x.copy(), p.copy()) for x, p in zip(own_units.T, all_parameters.T, strict=True)]
-
     def flow(
         self,
         states: np.ndarray,
@@ -136,7 +128,7 @@ class _BlackBoxPoints:
         following = self._step(states, parameters, start, stop, interval.inputs)
         if not self._model.diffusion:
             return following, np.zeros((0, len(states)))
-        rates = self._noise_rates(following)
+        rates = self._dynamics.black_box_noise(following) @ self._weights
         if self._model.is_discrete:
             return following, np.diag(rates)
         typical = np.repeat((parameters @ self._weights)[:, None], 1 + len(states), axis=1)
@@ -155,7 +147,7 @@ class _BlackBoxPoints:
         self, states: np.ndarray, parameters: np.ndarray, start: float, stop: float, inputs: np.ndarray
     ) -> np.ndarray:
         held = (inputs.copy(),) if self._model.inputs else ()
-        calls = [(x, p, start, stop, *held) for x, p in self._arguments(states, parameters)]
+        calls = [(x, p, start, stop, *held) for x, p in self._dynamics.black_box_arguments(states, parameters)]
         self.runs += len(calls)
         outputs = run_at(self._model.step, calls, self._executor)
         if outputs.size != states.size:
@@ -172,16 +164,8 @@ class _BlackBoxPoints:
             )
         return following
 
-    def _noise_rates(self, states: np.ndarray) -> np.ndarray:
-        """The variance that each state's coordinate gains in a unit of time."""
-        rates = np.zeros(len(states))
-        for row, (name, link) in enumerate(zip(self._model.states, self._links, strict=True)):
-            stretch = 1.0 if link.is_identity else (link(states[row] + 1e-4) - link(states[row] - 1e-4)) / 2e-4
-            rates[row] = np.sum(self._weights * (self._model.diffusion.get(name, 0.0) / stretch) ** 2)
-        return rates
-
     def sense(self, states: np.ndarray, parameters: np.ndarray, time: float, inputs: np.ndarray) -> np.ndarray:
-        calls, readings = self._arguments(states, parameters), []
+        calls, readings = self._dynamics.black_box_arguments(states, parameters), []
         for name, sensor in self._model.sensors.items():
             values = run_at(sensor.expression, calls).ravel()
             if len(values) != len(calls):

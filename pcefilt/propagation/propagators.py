@@ -12,10 +12,12 @@ from typing import Any
 import numpy as np
 
 from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
-from pcefilt.algebra.polynomials.quadrature import quadrature_rule
-from pcefilt.algebra.series.expansion import exact_values
+from pcefilt.algebra.polynomials.quadrature import quadrature_rule, rule_size
 from pcefilt.algebra.variable import RandomVariable
+from pcefilt.checking.referee import DEFAULT_TOLERANCE, check_accuracy
+from pcefilt.checking.refinement import Design
 from pcefilt.errors import ModelError, check_count
+from pcefilt.propagation.projection import EXTRA_RUNS, FunctionRuns, calls_at, checked_projection
 from pcefilt.propagation.runs import run_at
 
 MAX_TABLE_SIZE = 100_000_000
@@ -30,25 +32,12 @@ class Galerkin:
     """
 
 
-@dataclass(frozen=True)
-class Design:
-    """Where to run a model, and how to get coefficients from the runs.
+class _Unstated(int):
+    """A default that can be told from the same number given."""
 
-    Attributes
-    ----------
-    nodes : (germs, runs) array
-    weights : (runs,) array
-        They give the mean over the runs.
-    polynomials : (terms, runs) array
-        The basis at the nodes.
-    fit : callable
-        From ``(outputs, runs)`` values to ``(outputs, terms)`` coefficients.
-    """
 
-    nodes: np.ndarray
-    weights: np.ndarray
-    polynomials: np.ndarray
-    fit: Callable[[np.ndarray], np.ndarray]
+_STARTING_DEGREE = _Unstated(2)
+_MOST_REFINED_SIZE = 8_000_000  # terms times nodes of a design that was not asked for
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -63,14 +52,46 @@ class NonIntrusive(ABC):
     @abstractmethod
     def design(self, basis: Basis) -> Design: ...
 
-    def project(self, function: Callable[[Any], Any], variable: RandomVariable, *, degree: int = 2) -> RandomVariable:
-        """The expansion of ``function(variable)``, for a function of plain arrays."""
+    def design_within(self, basis: Basis, runs: int) -> Design | None:
+        """A design for improving on a series, if there is one of at most so many `runs`."""
+        return None
+
+    def expand(self, function: Callable[[Any], Any], variable: RandomVariable, degree: int) -> RandomVariable:
+        """The expansion of ``function(variable)`` from the runs of one design, unchecked."""
         basis = total_degree_basis(variable.basis.families, degree)
         design = self.design(basis)
-        points = np.moveaxis(exact_values(variable, variable.germs, design.nodes), -1, 0)
-        values = run_at(function, [(point.copy(),) for point in points], self.executor)
-        coefficients = design.fit(values.reshape(-1, len(points))).reshape(*values.shape[:-1], basis.size)
+        values = run_at(function, calls_at(variable, design.nodes), self.executor)
+        coefficients = design.fit(values.reshape(-1, len(design.weights))).reshape(*values.shape[:-1], basis.size)
         return RandomVariable.from_coefficients(coefficients, basis, variable.germs)
+
+    def project(
+        self,
+        function: Callable[[Any], Any],
+        variable: RandomVariable,
+        *,
+        degree: int = _STARTING_DEGREE,
+        tolerance: float = DEFAULT_TOLERANCE,
+        max_runs: int | None = None,
+    ) -> RandomVariable:
+        """The expansion of ``function(variable)``, for a function of plain arrays, checked by further runs of it.
+
+        Parameters
+        ----------
+        degree : int, optional
+            Left out, it starts at 2 and is raised until the check passes.
+        tolerance : float
+            The error of a mean or a std, in standard deviations, past which to warn.
+        max_runs : int, optional
+            The budget. By default the runs of the first expansion and 256 more. The `runs` of a `Regression` are its
+            whole budget, and leave it with its cross-validation alone.
+        """
+        check_accuracy(tolerance, max_runs)
+        first = self.expand(function, variable, int(degree) if isinstance(degree, _Unstated) else degree)
+        if not variable.germs or (max_runs is None and getattr(self, "runs", None)):
+            return first
+        room = EXTRA_RUNS if max_runs is None else max_runs - len(self.design(first.basis).weights)
+        runs = FunctionRuns(function, variable, first.size, room, self.executor)
+        return checked_projection(first, runs, self.design_within if isinstance(degree, _Unstated) else None, tolerance)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -98,8 +119,13 @@ class Quadrature(NonIntrusive):
             )
         return _quadrature_design(basis, self.level or basis.degree)
 
+    def design_within(self, basis: Basis, runs: int) -> Design | None:
+        level = max(self.level or 0, basis.degree)
+        size = rule_size(basis.families, level)
+        return _quadrature_design(basis, level) if size <= min(runs, _MOST_REFINED_SIZE // basis.size) else None
 
-@lru_cache(maxsize=16)
+
+@lru_cache(maxsize=32)
 def _quadrature_design(basis: Basis, level: int) -> Design:
     nodes, weights = quadrature_rule(basis.families, level)
     if basis.size * len(weights) > MAX_TABLE_SIZE:

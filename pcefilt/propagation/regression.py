@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 
 import numpy as np
@@ -79,6 +79,14 @@ class Regression(NonIntrusive):
         nodes, polynomials, projector = _points(basis, runs, self.seed, sparse)
         weights = np.full(runs, 1 / runs) if projector is None else projector[:, 0].copy()
         return Design(nodes, weights, polynomials, _ValidatedFit(polynomials, projector, basis.degree, self.tolerance))
+
+    def design_within(self, basis: Basis, runs: int) -> Design | None:
+        if 2 * basis.size + FEWEST_RUNS > runs:
+            return None
+        design = replace(self, runs=None, sparse=False).design(basis)
+        assert isinstance(design.fit, _ValidatedFit)
+        design.fit.has_warned = True  # a referee judges it
+        return design
 
 
 @lru_cache(maxsize=16)

@@ -50,3 +50,16 @@ def _as_numbers(output: Any) -> np.ndarray | None:
 
 def _shown(value: Any) -> str:
     return np.array2string(np.asarray(value), separator=", ", threshold=50, max_line_width=10_000)
+
+
+def run_or_nan(
+    function: Callable[..., Any], calls: Sequence[tuple[Any, ...]], size: int, executor: Executor | None = None
+) -> tuple[np.ndarray, str]:
+    """The ``(size, calls)`` outputs, NaN for each call that fails; and the first exception, if any, in words."""
+    values, cause = np.full((size, len(calls)), np.nan), ""
+    for column, output in zip(values.T, run_each(function, calls, executor), strict=True):
+        if isinstance(output, Exception):
+            cause = cause or f"it raised {output!r}"
+        elif (array := _as_numbers(output)) is not None and array.size == size and np.isfinite(array).all():
+            column[:] = array.ravel()
+    return values, cause

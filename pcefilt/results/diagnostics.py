@@ -69,7 +69,7 @@ def doubts(history: History, dynamics: Dynamics, kind: str) -> list[str]:
     if not history.done:
         return []
     found = (
-        list(_truncation(history, dynamics))
+        []
         if kind == "forecast"
         else [
             *(list(_explosion(history)) or list(_misfit(history)) or _patterns(history, dynamics.model)),
@@ -79,6 +79,8 @@ def doubts(history: History, dynamics: Dynamics, kind: str) -> list[str]:
             *_biased(history, dynamics),
         ]
     )
+    if history.check.doubt:
+        found.append(history.check.doubt)
     if history.tally.forced_steps:
         found.append(
             "The state slides along a jump in the equations, so some steps went without error control. Smooth the "
@@ -185,25 +187,3 @@ def _biased(history: History, dynamics: Dynamics) -> Iterator[str]:
                 "With process noise, iterating on a basis without products of germs biases the parameters. Use "
                 "degree=2 and q=1, or method=pf.Filter()."
             )
-
-
-def _truncation(history: History, dynamics: Dynamics) -> Iterator[str]:
-    """Extrapolate the variance by degree to guess how much lies beyond the basis."""
-    basis, states = history.basis, len(dynamics.model.states)
-    if basis.degree < 2 or dynamics.has_linear_drift:
-        return
-    series = history.coefficients[:, :states]
-    top, below = (np.sum(series[..., basis.degrees == basis.degree - step] ** 2, axis=-1) for step in (0, 1))
-    # At a turning point one degree vanishes, so compare with the largest so far.
-    below, variance = (
-        np.maximum.accumulate(below),
-        np.maximum.accumulate(np.sum(series[..., 1:] ** 2, axis=-1)),
-    )
-    lost = top * np.minimum(top / (below + 1e-300), 1.0) / (variance + (1e-9 * series[..., 0]) ** 2 + 1e-300)
-    if lost.max() > _MOST_LOST_VARIANCE:
-        row, column = np.argwhere(lost > _MOST_LOST_VARIANCE)[0]
-        yield (
-            f"Degree {basis.degree} is too low for {dynamics.model.states[column]!r} from time "
-            f"{history.times[row - len(series)]:g} on: its highest terms hold much of the variance. Raise the degree, "
-            "or shorten the horizon."
-        )

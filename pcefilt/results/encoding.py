@@ -86,14 +86,22 @@ def decode_transforms(data: list[list[Any]]) -> tuple[Transform, ...]:
     return tuple(Transform(float(lower), float(upper), table and tuple(table)) for lower, upper, table in data)
 
 
+def encode_families(families: tuple[Family, ...]) -> list[list[Any]]:
+    return [[family.name, *family.shape] for family in families]
+
+
+def decode_families(families: list[list[Any]]) -> tuple[Family, ...]:
+    return tuple(Family(kind, tuple(shape)) for kind, *shape in families)
+
+
 def encode_basis(basis: Basis, name: str, arrays: Arrays) -> list[list[Any]]:
     arrays[f"{name}_germs"], arrays[f"{name}_powers"] = (part.astype(np.int64) for part in basis.terms)
-    return [[family.name, *family.shape] for family in basis.families]
+    return encode_families(basis.families)
 
 
 def decode_basis(families: list[list[Any]], name: str, arrays: Arrays) -> Basis:
     terms = Terms(arrays[f"{name}_germs"].astype(np.intp), arrays[f"{name}_powers"].astype(np.intp))
-    return Basis([Family(kind, tuple(shape)) for kind, *shape in families], terms)
+    return Basis(decode_families(families), terms)
 
 
 def encode_index(index: pd.Index, arrays: Arrays) -> dict[str, Any]:

@@ -11,10 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pcefilt.checking.check import Check
+from pcefilt.checking.referee import DEFAULT_TOLERANCE
 from pcefilt.errors import DataError, DivergenceError, ModelError, warn_accuracy
-from pcefilt.forecasting.forecast import Forecast
+from pcefilt.forecasting.forecast import Demands, Forecast
+from pcefilt.forecasting.route import Route
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.rows import as_times, unmeasured_rows
 from pcefilt.plotting import trajectories
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.dynamics import Dynamics
@@ -23,6 +27,7 @@ from pcefilt.results.encoding import Arrays
 from pcefilt.results.readings import sensor_values
 from pcefilt.results.saving import ResultParts, load_parts, save_result
 from pcefilt.timeline.driver import located
+from pcefilt.timeline.history import History
 from pcefilt.timeline.state import State
 
 
@@ -69,7 +74,10 @@ class Result(ResultParts):
         """One quantile, laid out like `mean`. It follows skew and bounds."""
         if np.ndim(probability) or not 0 < probability < 1:
             raise ModelError(f"probability must be one number between 0 and 1, got {probability!r}.")
-        return self._table(self._history.quantiles(np.array([probability]))[0])
+        return self._table(self._quantiles(np.array([probability]))[0])
+
+    def _quantiles(self, probabilities: np.ndarray) -> np.ndarray:
+        return self._history.quantiles(probabilities)
 
     @property
     def final(self) -> State:
@@ -113,17 +121,30 @@ class Result(ResultParts):
         return doubts(self._history, self._dynamics, self.kind)
 
     @property
+    def check(self) -> Check:
+        """How far the answer was checked against runs of the model, and what that found."""
+        return self._history.check
+
+    @property
     def model_runs(self) -> int:
-        """How often the model was run from one time to the next at a point. Zero for `Galerkin`."""
+        """How often the model was run from one time to the next at a point. Zero if `Galerkin` gave the answer."""
         return int(self._history.tally.model_runs)
 
     def summary(self) -> pd.DataFrame:
         """The mean, std and 95% interval of each variable at the last time."""
         return self.final.summary()
 
-    def forecast(self, times: Any, *, inputs: Any = None) -> Result:
-        """Carry the final state on to later `times`. A model with inputs needs their future values."""
-        return carry(self._dynamics, self.final, times, inputs, self._discretisation, self._clock)
+    def forecast(
+        self, times: Any, *, inputs: Any = None, tolerance: float = DEFAULT_TOLERANCE, max_runs: int | None = None
+    ) -> Result:
+        """Carry the final state on to later `times`, checked as in `propagate`.
+
+        A model with inputs needs their future values. The degree of a filter is raised where it does not hold.
+        """
+        demands = Demands(tolerance, max_runs, self._history.as_stated)
+        return carry(
+            self._dynamics, self.final, times, inputs, self._discretisation, self._clock, demands, self._history
+        )
 
     def plot(self, variables: Any = None, *, axes: Any = None) -> Any:
         """Plot estimates with their bands and the data; see `pcefilt.plotting.trajectories`. Returns the axes."""
@@ -147,7 +168,7 @@ class Result(ResultParts):
         ]
         if self.kind != "forecast":
             lines.append(f"log-likelihood {self.log_likelihood:.6g}")
-        return "\n".join(lines + [f"Doubt: {doubt}" for doubt in self.doubts])
+        return "\n".join([*lines, str(self.check)] + [f"Doubt: {doubt}" for doubt in self.doubts])
 
 
 def finish(work: Callable[[], None], result_so_far: Callable[[], Result]) -> Result:
@@ -174,11 +195,12 @@ def carry(
     inputs: Any,
     discretisation: Discretisation,
     clock: Clock,
-    store: bool = True,
-    progress: bool | None = None,
+    demands: Demands,
+    earlier: History | None = None,
 ) -> Result:
-    """The forecast from any state."""
-    forecast = Forecast(dynamics, start, times, inputs, discretisation, clock, store)
+    """The forecast from any state, which may be the last of an `earlier` history."""
+    rows, wanted = unmeasured_rows(dynamics.model, start.time, as_times(times, clock), inputs, clock)
+    forecast = Forecast(dynamics, Route(start, rows, np.flatnonzero(wanted)), discretisation, demands, earlier)
 
     def result_so_far() -> Result:
         history = forecast.history.so_far()
@@ -186,7 +208,7 @@ def carry(
         data = pd.DataFrame(forecast.asked.inputs[: history.done], index, list(dynamics.model.inputs))
         return Result("forecast", data, history.prior, history, forecast.dynamics, discretisation, clock)
 
-    return finish(lambda: forecast.run(progress), result_so_far)
+    return finish(forecast.run, result_so_far)
 
 
 def load_result(header: dict[str, Any], arrays: Arrays, model: BaseModel | None) -> Result:

@@ -3,21 +3,22 @@
 from __future__ import annotations
 
 import os
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import pandas as pd
 
 from pcefilt.algebra.polynomials.germs import new_germs
+from pcefilt.checking.check import Check
 from pcefilt.io.archive import write_archive
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.merging import Given
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.records import to_table
 from pcefilt.results import encoding
 from pcefilt.results.encoding import Arrays
+from pcefilt.results.path_encoding import Decoder, encode_paths, encode_state
 from pcefilt.timeline.estimates import Report, Tally
 from pcefilt.timeline.history import TABLES, History
 from pcefilt.timeline.state import State
@@ -46,37 +47,38 @@ def save_result(result: ResultParts, path: Path) -> None:
         "report": to_table(history.report),
         "tally": to_table(history.tally),
         "data": result.data.to_numpy(float),
-        "prior": history.prior.coefficients,
         "initial": result.initial.coefficients,
     }
     header = encoding.encode_dynamics(result._dynamics, result._discretisation) | {
         "kind": result.kind,
-        "t0": history.prior.time,
-        "origin": sorted({given[:-1] for given in history.prior.origin}),
-        "transforms": encoding.encode_transforms(history.prior.transforms),
+        **encode_state(history.prior, "prior", arrays),
+        "later_transforms": encoding.encode_transforms(history.transforms),
+        "paths": encode_paths(history.paths, "paths", arrays),
+        "check": asdict(history.check),
+        "as_stated": history.as_stated,
         "families": encoding.encode_basis(history.basis, "basis", arrays),
-        "prior_families": encoding.encode_basis(history.prior.basis, "prior", arrays),
         "shared_germs": len(history.shared_germs),
         "columns": list(result.data.columns),
         "index": encoding.encode_index(result.data.index, arrays),
         "clock": asdict(result._clock),
     }
+    if history.knots is not None:
+        arrays["knots"] = history.knots
     write_archive(path, "result", header, arrays)
 
 
 def load_parts(header: dict[str, Any], arrays: Arrays, model: BaseModel | None) -> ResultParts:
     dynamics, discretisation = encoding.decode_dynamics(header, model)
-    transforms, basis = (
-        encoding.decode_transforms(header["transforms"]),
-        encoding.decode_basis(header["families"], "basis", arrays),
-    )
+    basis = encoding.decode_basis(header["families"], "basis", arrays)
     shared = new_germs(basis.families[: header["shared_germs"]])
-    prior_basis = encoding.decode_basis(header["prior_families"], "prior", arrays)
-    origin = frozenset(Given(*each) for each in header.get("origin", ()))
-    prior = State(header["t0"], dynamics.variables, arrays["prior"], prior_basis, transforms, shared, origin)
+    decoder = Decoder(arrays, replace(dynamics, precise=True, sensor_noise={}), shared)
+    prior, transforms = decoder.state(header, "prior"), header.get("later_transforms")
+    later = encoding.decode_transforms(transforms) if transforms else dynamics.later_transforms(prior.transforms)
     tables: dict[str, Any] = {name: arrays[name] for name in _HISTORY_ARRAYS}
     tables |= {"report": Report.from_table(arrays["report"]), "tally": Tally.from_table(arrays["tally"])}
-    history = History(prior, basis, dynamics.later_transforms(transforms), shared_germs=shared, **tables)
+    history = History(prior, basis, later, shared_germs=shared, knots=arrays.get("knots"), **tables)
+    history.check, history.as_stated = Check(**header.get("check", {})), header.get("as_stated", False)
+    history.paths = header.get("paths") and decoder.paths(header["paths"], "paths")
     if history.coefficients.shape[1:] != (len(prior), basis.size) or history.means.shape != (
         len(history.times),
         len(prior),

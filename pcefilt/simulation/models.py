@@ -154,6 +154,6 @@ class BlackBox(BlackBoxModel, Simulator):
     ...     return x * np.exp(-p[0] * (t1 - t0))
     >>> decay = pf.BlackBox(step, states=["x"], parameters=["k"])
     >>> forecast = pf.propagate(decay, {"x": 1.0, "k": pf.normal(1.0, 0.1)}, [0, 1])
-    >>> print(round(forecast.final["x"].mean(), 4), forecast.model_runs)
-    0.3697 3
+    >>> print(round(forecast.final["x"].mean(), 4), forecast.check.verified)
+    0.3697 True
     """

@@ -7,16 +7,22 @@ from typing import Any
 
 import numpy as np
 
+from pcefilt.algebra.marginals import normal_quantile
 from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import Germ
 from pcefilt.algebra.series.transforms import Transform
+from pcefilt.checking.check import Check
 from pcefilt.errors import DivergenceError, ModelError
 from pcefilt.timeline.estimates import Estimates, Report, Tally
+from pcefilt.timeline.paths import Paths, Snapshot
 from pcefilt.timeline.state import State, moments_in_own_units, quantiles_in_own_units
 
 MAX_STORED_COEFFICIENTS = 500_000_000
 _BLOCK_ROWS = 512
+
+KNOT_SCORES = np.linspace(-4.0, 4.0, 129)
+"""The normal scores of the quantiles that a forecast keeps without its expansions."""
 
 TABLES = ("times", "means", "stds", "centres", "spreads", "innovations", "innovation_stds", "report")
 """The arrays of a history that have a row per time."""
@@ -34,6 +40,12 @@ class History:
         The moments in the user's units, and in the coordinates.
     shared_germs : tuple of Germ
         The first germs of the basis, if they mean the same at all times.
+    as_stated : bool
+        Whether it is a forecast whose discretisation the user fixed.
+    paths : Paths or None
+        What the rows after the prior's time are, where their series are only projections.
+    knots : (len(KNOT_SCORES), rows, variables) array or None
+        Quantiles that were kept in place of the expansions.
     """
 
     prior: State
@@ -50,6 +62,10 @@ class History:
     coefficients: np.ndarray
     tally: Tally
     shared_germs: tuple[Germ, ...] = ()
+    check: Check = field(default_factory=Check)
+    as_stated: bool = False
+    paths: Paths | None = None
+    knots: np.ndarray | None = None
     _states: dict[int, State] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -105,6 +121,22 @@ class History:
         if len(overflows):
             raise self._overflow(overflows[0, 1], float(self.times[rows.stop]))
 
+    def close(self, coefficients: np.ndarray, means: np.ndarray, stds: np.ndarray) -> None:
+        """Take all rows of a forecast at once."""
+        self.coefficients[:], self.means[:], self.stds[:] = coefficients, means, stds
+        self.centres[:], self.spreads[:] = moments_in_own_units(self.coefficients, self.basis, ())
+        self.innovations[:] = self.innovation_stds[:] = np.nan
+        self.tally.rows = len(self.times)
+
+    def with_last_row_only(self, keep_quantiles: bool) -> History:
+        """Without the expansions and the tabulated paths of the other rows."""
+        from scipy.special import ndtr
+
+        thinned = replace(self, coefficients=self.coefficients[-1:].copy())
+        if keep_quantiles and (self.paths is None or self.paths.holds_tables):
+            thinned.knots, thinned.paths = self.quantiles(ndtr(KNOT_SCORES)), self.paths and self.paths.only(-1)
+        return thinned
+
     def _overflow(self, column: int, time: float) -> DivergenceError:
         cause = "a prior is wide enough to reach values at which the model blows up: narrow it, or measure more often"
         if self.done and not self.transforms[column].is_identity:
@@ -135,7 +167,14 @@ class History:
             if not self.stores_expansions and row != len(self.times) - 1:
                 raise ModelError("Only the final expansion was kept. Run again with store_expansions=True.")
             coefficients = self.coefficients[row if self.stores_expansions else 0]
-            self._states[row] = self.state_of(float(self.times[row]), coefficients)
+            state = self.state_of(float(self.times[row]), coefficients)
+            if state.time == self.prior.time and (self.paths or self.prior.snapshot):
+                state = self.prior
+            elif self.paths is not None:
+                state = replace(
+                    state, snapshot=Snapshot(self.paths, row - len(self.times), self.means[row], self.stds[row])
+                )
+            self._states[row] = state
         return self._states[row]
 
     def state_of(self, time: float, coefficients: np.ndarray) -> State:
@@ -146,6 +185,14 @@ class History:
 
     def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
         """``(probabilities, rows, variables)`` quantiles in the user's units."""
+        if self.knots is not None:
+            place = np.interp(normal_quantile(probabilities), KNOT_SCORES, np.arange(len(KNOT_SCORES)))
+            below = np.minimum(place.astype(int), len(KNOT_SCORES) - 2)
+            return self.knots[below] + (place - below)[:, None, None] * (self.knots[below + 1] - self.knots[below])
+        if self.paths is not None:
+            moved = self.paths.quantiles(probabilities)
+            unmoved = np.repeat(self.prior.quantiles(probabilities)[:, None], len(self.times) - moved.shape[1], axis=1)
+            return np.concatenate([unmoved, moved], axis=1)
         series, basis = self.coefficients, self.basis
         if not self.stores_expansions:  # the coordinates then count as Gaussian
             series, basis = np.stack([self.centres, self.spreads], axis=-1), total_degree_basis((HERMITE,), 1)

@@ -11,16 +11,18 @@ import numpy as np
 import pandas as pd
 
 from pcefilt.algebra.distributions.pushforward import transformed
+from pcefilt.algebra.functions import from_function
 from pcefilt.algebra.marginals import normal_quantile
 from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import Germ, new_germs
-from pcefilt.algebra.polynomials.quadrature import scattered_rule
+from pcefilt.algebra.polynomials.quadrature import from_normals, scattered_rule
 from pcefilt.algebra.series.transforms import Transform, by_row
 from pcefilt.algebra.variable import RandomVariable, stack
 from pcefilt.errors import ModelError, check_count, suggestion
 from pcefilt.modelling.merging import Given, Origin, with_origin
 from pcefilt.modelling.symbols import name_of
+from pcefilt.timeline.paths import Component, Snapshot
 
 _GAUSS_POINTS = 80
 _SCATTERED_POINTS = 2**12
@@ -41,6 +43,7 @@ class State(Mapping[str, RandomVariable]):
     transforms: tuple[Transform, ...]
     shared_germs: tuple[Germ, ...] = ()
     origin: Origin = frozenset()
+    snapshot: Snapshot | None = None  # what the variables are, where the series is only their projection
 
     @cached_property
     def _inherited(self) -> Origin:
@@ -48,6 +51,27 @@ class State(Mapping[str, RandomVariable]):
         return self.origin or frozenset(
             Given.of(name, variable)._replace(is_rough=True) for name, variable in self.items()
         )
+
+    @cached_property
+    def moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """The means and the standard deviations."""
+        if self.snapshot is not None:
+            return self.snapshot.means, self.snapshot.stds
+        means, stds = moments_in_own_units(self.coefficients[None], self.basis, self.transforms)
+        return means[0], stds[0]
+
+    def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
+        """``(probabilities, variables)``"""
+        if self.snapshot is not None:
+            return self.snapshot.paths.only(self.snapshot.row).quantiles(probabilities)[:, 0]
+        return quantiles_in_own_units(self.coefficients[None], self.basis, self.transforms, probabilities)[:, 0]
+
+    def values_at(self, points: np.ndarray) -> np.ndarray:
+        """The ``(variables, Q)`` values at ``(germs, Q)`` standardised points."""
+        if self.snapshot is not None:
+            return self.snapshot.at(points)
+        latent = self.basis.sum_series(self.coefficients, points)
+        return by_row(self.transforms, latent)
 
     @cached_property
     def latent(self) -> RandomVariable:
@@ -64,11 +88,17 @@ class State(Mapping[str, RandomVariable]):
         if name not in self.names:
             raise KeyError(f"{name!r} is not a state or an uncertain parameter. {suggestion(name, self.names)}")
         if name not in self._variables:
-            row = self.names.index(name)
-            self._variables[name] = with_origin(
-                name, transformed(self.latent[row], [self.transforms[row]]), self.origin
-            )
+            self._variables[name] = with_origin(name, self._variable(name), self.origin)
         return self._variables[name]
+
+    def _variable(self, name: str) -> RandomVariable:
+        row = self.names.index(name)
+        if self.snapshot is not None and (given := self.snapshot.paths.given(name)) is not None:
+            return given
+        series = transformed(self.latent[row], [self.transforms[row]])
+        if self.snapshot is None or not self.snapshot.stds[row]:
+            return series
+        return from_function(Component(self.snapshot, row), self.latent.germs, series=series)
 
     def __contains__(self, key: Any) -> bool:
         try:
@@ -88,28 +118,31 @@ class State(Mapping[str, RandomVariable]):
 
     def cov(self) -> pd.DataFrame:
         """The covariance of the variables."""
+        if self.snapshot is not None:
+            return self.corr().fillna(0.0) * np.outer(self.snapshot.stds, self.snapshot.stds)
         return pd.DataFrame(self.vector().cov(), index=list(self.names), columns=list(self.names))
 
     def corr(self) -> pd.DataFrame:
         """The correlation of the variables, which shows what the data cannot tell apart."""
-        return pd.DataFrame(self.vector().corr(), index=list(self.names), columns=list(self.names))
+        correlation = self.vector().corr() if self.snapshot is None else self.snapshot.correlation()
+        return pd.DataFrame(correlation, index=list(self.names), columns=list(self.names))
 
     def sample(self, size: int, rng: int | np.random.Generator | None = None) -> pd.DataFrame:
         """`size` joint draws, with a column per variable. `rng` is a seed or a NumPy generator."""
         check_count("size", size, 0)
+        if self.snapshot is not None:
+            normals = np.random.default_rng(rng).standard_normal((len(self.basis.families), size))
+            return pd.DataFrame(self.values_at(from_normals(self.basis.families, normals)).T, columns=list(self.names))
         return pd.DataFrame(by_row(self.transforms, self.latent.sample(size, rng).T).T, columns=list(self.names))
 
     def scattered(self, count: int) -> dict[str, np.ndarray]:
         """The variables at `count` fixed, evenly scattered points of their joint distribution."""
-        latent = self.basis.sum_series(self.coefficients, scattered_rule(self.basis.families, count)[0])
-        return {name: transform(row) for name, transform, row in zip(self, self.transforms, latent, strict=True)}
+        return dict(zip(self.names, self.values_at(scattered_rule(self.basis.families, count)[0]), strict=True))
 
     def summary(self) -> pd.DataFrame:
         """The mean, std and 95% interval of each variable."""
-        means, stds = moments_in_own_units(self.coefficients[None], self.basis, self.transforms)
-        levels = np.array([0.025, 0.975])
-        lower, upper = quantiles_in_own_units(self.coefficients[None], self.basis, self.transforms, levels)[:, 0]
-        return pd.DataFrame({"mean": means[0], "std": stds[0], "2.5%": lower, "97.5%": upper}, index=list(self.names))
+        (means, stds), (lower, upper) = self.moments, self.quantiles(np.array([0.025, 0.975]))
+        return pd.DataFrame({"mean": means, "std": stds, "2.5%": lower, "97.5%": upper}, index=list(self.names))
 
     def __repr__(self) -> str:
         table = self.summary().to_string(float_format="{:.5g}".format, max_rows=30)

@@ -17,7 +17,7 @@ def test_the_fit_is_that_of_the_gaussian_density(sensors, correlation, tapered):
     taper = pf.GaspariCohn(4).weights(sensors, sensors) if tapered else None
     innovation = Innovation(np.ones(sensors, bool), predicted, difference, Noise.from_cov(noise_cov), taper)
     cov = predicted[:, 1:] @ predicted[:, 1:].T * (taper if tapered else 1.0) + noise_cov
-    nis, log_determinant = innovation._fit()
+    nis, log_determinant = innovation._fit
     assert nis == pytest.approx(difference @ np.linalg.solve(cov, difference))
     density = -0.5 * (nis + log_determinant + sensors * np.log(2 * np.pi))
     assert density == pytest.approx(multivariate_normal(cov=cov).logpdf(difference))
@@ -31,5 +31,5 @@ def test_under_localisation_errors_outside_the_few_germs_are_no_misfit():
     rng, sensors = np.random.default_rng(0), 400
     predicted = rng.normal(size=(sensors, 21)) / np.sqrt(20)
     parts = np.ones(sensors, bool), predicted, rng.normal(size=sensors), Noise.from_variances(np.full(sensors, 0.01))
-    assert Innovation(*parts)._fit()[0] > 50 * sensors
-    assert 0.7 * sensors < Innovation(*parts, pf.GaspariCohn(4).weights(sensors, sensors))._fit()[0] < 1.5 * sensors
+    assert Innovation(*parts)._fit[0] > 50 * sensors
+    assert 0.7 * sensors < Innovation(*parts, pf.GaspariCohn(4).weights(sensors, sensors))._fit[0] < 1.5 * sensors

@@ -127,7 +127,7 @@ def test_interpolated_and_constant_inputs():
 
 def test_a_degree_that_is_too_low_is_reported():
     with pytest.warns(pf.AccuracyWarning, match="Degree 2 is too low"):
-        pf.propagate(pendulum.model, pendulum.prior, np.linspace(0, 3, 7))
+        pf.propagate(pendulum.model, pendulum.prior, np.linspace(0, 3, 7), degree=2)
 
 
 @pytest.mark.parametrize(("times", "message"), [([], "at least one"), ([1, 0], "0 follows 1"), ([0, np.inf], "finite")])

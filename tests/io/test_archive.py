@@ -80,7 +80,7 @@ def npy(descr, shape):
 @pytest.mark.parametrize(
     ("changes", "array", "message"),
     [
-        ({"version": 2, "arrays": None}, b"", "version 2.*Upgrade"),
+        ({"version": 3, "arrays": None}, b"", "version 3.*Upgrade"),
         ({"format": "other"}, b"", "not one saved by pcefilt"),
         ({"header": []}, b"", "no valid 'header'"),
         ({}, npy("<f8", (10**6, 10**6)), "claims the shape"),

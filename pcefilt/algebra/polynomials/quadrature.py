@@ -35,8 +35,7 @@ def quadrature_rule(families: tuple[Family, ...], level: int) -> Rule:
     """
     if not isinstance(level, int | np.integer) or not 0 <= level <= MAX_LEVEL:
         raise ModelError(f"the quadrature level must be a whole number from 0 to {MAX_LEVEL}, got {level!r}")
-    tensor, sparse = (int(level) + 1) ** len(families), _smolyak_size(families, level)
-    size = tensor if tensor <= 2 * sparse else sparse
+    tensor, size = (int(level) + 1) ** len(families), rule_size(families, level)
     if size > MAX_NODES or size * len(families) > MAX_COORDINATES:
         raise SizeError(
             f"a quadrature rule of level {level} in {len(families)} germs has {size:,} nodes, too many to "
@@ -45,6 +44,13 @@ def quadrature_rule(families: tuple[Family, ...], level: int) -> Rule:
     nodes, weights = tensor_rule(families, [level + 1] * len(families)) if size == tensor else _smolyak(families, level)
     order = np.argsort(np.einsum("gq,gq->q", nodes, nodes), kind="stable")
     return read_only(np.ascontiguousarray(nodes[:, order])), read_only(weights[order])
+
+
+@lru_cache(maxsize=256)
+def rule_size(families: tuple[Family, ...], level: int) -> int:
+    """The nodes of `quadrature_rule`, or slightly more, without building it."""
+    tensor, sparse = (int(level) + 1) ** len(families), _smolyak_size(families, level)
+    return tensor if tensor <= 2 * sparse else sparse
 
 
 def tensor_rule(families: Sequence[Family], points: Sequence[int]) -> Rule:

@@ -173,7 +173,7 @@ class _Forward:
         x = self.standardised(coordinates, self.degree)
         if self.propagator is not None:
             self.runs += len(self.propagator.design(total_degree_basis(x.basis.families, self.degree)).weights)
-            y = self.measurement.measured_part(self.propagator.project(self.function, x, degree=self.degree))
+            y = self.measurement.measured_part(self.propagator.expand(self.function, x, self.degree))
         else:
             self.runs += 1
             y = checked_series(self.measurement.measured_part(self._in_arithmetic(x)), "forward")

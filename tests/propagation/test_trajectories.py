@@ -1,0 +1,40 @@
+"""Many points through all rows."""
+
+import numpy as np
+import pytest
+import sympy as sp
+
+import pcefilt as pf
+from pcefilt.modelling.rows import Rows
+from pcefilt.propagation.dynamics import Dynamics
+from pcefilt.propagation.trajectories import trajectories_of
+
+x, y, k = sp.symbols("x y k")
+TIMES = np.array([0.0, 0.5, 0.5, 2.0])
+ROWS = Rows(TIMES, np.zeros((4, 0)), np.zeros((4, 0)))
+
+
+def blowing_up(s, p, t0, t1):
+    if s[0] * (t1 - t0) >= 1:
+        raise OverflowError
+    return s / (1 - s * (t1 - t0))
+
+
+@pytest.mark.parametrize("model", [pf.Model({x: x**2}), pf.BlackBox(blowing_up, states=["x"])], ids=["SymPy", "box"])
+def test_a_point_that_fails_takes_no_other_with_it(model):
+    starts = np.linspace(-1.01, 3, 150)
+    paths = trajectories_of(Dynamics(model, {}, precise=True)).follow(starts[None], np.zeros((0, 150)), ROWS)
+    left = 1 - starts * TIMES[:, None]
+    np.testing.assert_allclose(paths[:, 0], np.where(left > 0, starts / left, np.nan), rtol=1e-5)
+
+
+def test_a_stiff_model_and_its_readings():
+    dynamics = Dynamics(pf.Model({x: -x, y: k * (x - y)}, observe={"root": sp.sqrt(y - 0.2)}), {}, precise=True)
+    trajectories, rates = trajectories_of(dynamics), np.geomspace(1e2, 1e8, 70)[None]
+    paths = trajectories.follow(np.ones((2, 70)), rates, ROWS)
+    np.testing.assert_allclose(paths[-1, 1], np.exp(-2) * rates[0] / (rates[0] - 1), rtol=1e-6)
+    early, late = (
+        trajectories.evaluate(dynamics.equations.readings, paths[i], rates, 0.0, ROWS.inputs[0]) for i in (1, 3)
+    )
+    np.testing.assert_allclose(early[0] ** 2, paths[1, 1] - 0.2)
+    assert np.isnan(late).all()
