@@ -30,6 +30,7 @@ from .estimation.filters.default import GaussNewton as GaussNewton
 from .estimation.filters.filter import Filter as Filter
 from .estimation.inversion.entry import invert as invert
 from .estimation.loading import load as load
+from .estimation.posterior.full_bayes import FullBayes as FullBayes
 from .estimation.propagate import propagate as propagate
 from .estimation.published.rosic import DirectSmoother as DirectSmoother
 from .estimation.published.rosic import PseudoTimeSmoother as PseudoTimeSmoother

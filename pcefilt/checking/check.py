@@ -14,7 +14,8 @@ class Check:
     verified : bool
         True only if a check was run, and passed.
     error : float or None
-        The largest error of a mean or a std, in standard deviations, as far as the runs could tell. It is 0 if the
+        The largest error of a mean or a std, in standard deviations, as far as the runs could tell. For a posterior
+        at nodes, it is the standard error that as many independent draws would leave in a mean. It is 0 if the
         equations show the answer to be exact, and None if no check was run.
     tolerance : float or None
         The error that was allowed.
@@ -29,9 +30,9 @@ class Check:
     modes : int or None
         How many were found, if they were looked for.
     form : str
-        What holds the answer, such as "a series of degree 6".
+        What holds the answer, such as "a series of degree 6", and why it is not verified if there is no `doubt`.
     doubt : str or None
-        Why the answer is not verified, with the remedy, if a check was run.
+        Why the check failed, with the remedy. It was issued as a warning.
     """
 
     verified: bool = False
@@ -47,7 +48,7 @@ class Check:
 
     def __str__(self) -> str:
         if self.error is None:
-            return "Not checked against runs of the model."
+            return f"Not verified: {self.form}." if self.form else "Not checked against runs of the model."
         if self.verified and not self.model_runs:
             return f"Verified: {self.form}."
         failed = f", of which {self.failed_runs:,} failed" if self.failed_runs else ""

@@ -33,7 +33,9 @@ class Equations:
     """Expressions over symbols that are numbered by role, so that their names affect nothing."""
 
     def __init__(self, model: SymbolicModel, uncertain: tuple[str, ...], sensor_noise: Mapping[str, sp.Expr]) -> None:
-        self.known_names = tuple(name for name in model.parameters if name not in uncertain)
+        in_noise = sorted({symbol.name for level in sensor_noise.values() for symbol in level.free_symbols})
+        others = {*model.states, *uncertain, *model.inputs, model.time}
+        self.known_names = tuple(name for name in dict.fromkeys([*model.parameters, *in_noise]) if name not in others)
         roles = {
             "x": model.states,
             "p": uncertain,

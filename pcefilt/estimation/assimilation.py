@@ -5,19 +5,21 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-import numpy as np
-
-from pcefilt.errors import DivergenceError, ModelError
+from pcefilt.errors import ModelError
 from pcefilt.estimation.filters.default import GaussNewton
+from pcefilt.estimation.posterior.full_bayes import FullBayes
+from pcefilt.estimation.posterior.gaussian import smooth_record
 from pcefilt.estimation.problem import Method, Problem, Smoother
-from pcefilt.estimation.record import Record
+from pcefilt.estimation.record import Record, read_table
 from pcefilt.integration.integrators import Integrator
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.rows import Rows
+from pcefilt.modelling.prior import Prior, check_arguments
+from pcefilt.modelling.rows import on_sensor_scales
+from pcefilt.modelling.sensor_noise import SensorNoise, with_unknown_levels
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.propagators import Propagator
 from pcefilt.results.result import Result, finish
-from pcefilt.timeline.driver import fill, located
+from pcefilt.timeline.driver import fill
 
 
 def assimilate(
@@ -51,6 +53,7 @@ def assimilate(
         Indexed by time, with a column per sensor and input. NaN means not measured.
     noise_std : number, array or mapping
         The std of each sensor's noise. In a mapping by sensor name it may be an expression of the state.
+        The filters cannot learn it; `smooth` can.
     noise_cov : array
         Instead, the covariance of the sensors' noise.
     t0 : number or date, optional
@@ -96,7 +99,7 @@ def assimilate(
     history = record.history(run.basis, store_expansions)
     return finish(
         lambda: fill(history, run.process, record.rows, progress),
-        lambda: record.result("filtered", history, history.prior),
+        lambda: record.result("filtered", history),
     )
 
 
@@ -110,7 +113,7 @@ def smooth(
     t0: Any = None,
     degree: int | None = None,
     q: float = 1.0,
-    method: Smoother | None = None,
+    method: FullBayes | Smoother | None = None,
     propagator: Propagator | None = None,
     integrator: Integrator | None = None,
     gate: float | None = None,
@@ -119,11 +122,21 @@ def smooth(
     store_expansions: bool = True,
     progress: bool | None = None,
 ) -> Result:
-    """Estimate the states and parameters at each row, and at `t0`, from all the data.
+    """The posterior of the states and parameters at each row, and at `t0`, from all the data.
 
-    It takes the arguments of `assimilate`. The default method filters, and then re-linearises the whole record
-    about the smoothed estimate until that settles, in time and memory linear in the record. The state at `t0` is
-    ``result.initial``.
+    The state at `t0` is ``result.initial``, and ``result.check`` says how far the answer was verified. It takes the
+    arguments of `assimilate`, with these differences.
+
+    Parameters
+    ----------
+    noise_std : number, distribution, expression, array or mapping, optional
+        A distribution is the prior of an unknown level, ``noise_std[sensor]`` in the result, with an independent copy
+        for each sensor. An expression may have symbols of its own, with entries in `prior`. A level that is left out
+        is unknown, with a wide prior set from the spread of the readings.
+    method : optional
+        `FullBayes` (the default), or `GaussNewton` for the Gaussian answer alone, which needs the noise to be known.
+    degree, q, propagator
+        Those of the Gaussian answer that `FullBayes` starts from.
 
     Examples
     --------
@@ -133,21 +146,18 @@ def smooth(
     >>> result.mean["x"].round(3).tolist()
     [2.0, 2.0]
     """
-    problem = Problem.read(model, prior, noise_std, noise_cov, Discretisation(degree, q, propagator), integrator, gate)
-    record = Record.read(problem, data, t0, times, time_unit)
-    rows = record.rows
-    start = Rows(np.array([record.t0]), np.full_like(rows.values[:1], np.nan), rows.inputs[:1])
-    smoother = checked_method(method, "smooth")
-    try:
-        basis, estimates = smoother.smooth(problem, Rows(*map(np.concatenate, zip(start, rows, strict=True))))
-    except DivergenceError as error:
-        raise located(error, advice=" pf.assimilate returns the rows up to there.") from None
-    history = record.history(basis, store_expansions)
-    initial = history.state_of(record.t0, estimates.coefficients[0].copy())
-    return finish(
-        lambda: history.add(estimates.select(slice(1, None))),
-        lambda: record.result("smoothed", history, initial),
-    )
+    method, discretisation = FullBayes() if method is None else method, Discretisation(degree, q, propagator)
+    if not isinstance(method, FullBayes):
+        problem = Problem.read(model, prior, noise_std, noise_cov, discretisation, integrator, gate)
+        record = Record.read(problem, data, t0, times, time_unit)
+        return record.smoothed(*smooth_record(record, checked_method(method, "smooth")), store_expansions)
+    check_arguments(model, prior)
+    table = read_table(model, data, times, time_unit)
+    levels = with_unknown_levels(model, noise_std, on_sensor_scales(model, table.times, table.values))
+    noise = SensorNoise.read(model, levels if noise_cov is None else noise_std, noise_cov)
+    checked = Prior.read(model, prior, noise)
+    record = Record.of(Problem.of(model, checked, noise, discretisation, integrator, gate), table, t0)
+    return method.posterior(record, checked, store_expansions, progress)
 
 
 def checked_method(method: Any, ability: str) -> Any:
@@ -159,6 +169,6 @@ def checked_method(method: Any, ability: str) -> Any:
             if callable(method) and not isinstance(method, type)
             else ""
         )
-        example = "pf.GaussNewton() or pf.Filter()" if ability == "start" else "pf.GaussNewton()"
+        example = "pf.GaussNewton() or pf.Filter()" if ability == "start" else "pf.FullBayes() or pf.GaussNewton()"
         raise ModelError(f"{method!r} is not a method that can do this. Use one such as {example}.{remedy}")
     return method

@@ -3,21 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Protocol
 
 import numpy as np
 
-from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
+from pcefilt.algebra.distributions.coordinates import gaussian_coordinates, triangular_root
 from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.series.transforms import Transform
-from pcefilt.errors import ModelError
+from pcefilt.errors import DataError, ModelError
 from pcefilt.integration.integrators import Adaptive, Integrator
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.merging import Origin
-from pcefilt.modelling.prior import Prior
+from pcefilt.modelling.prior import Prior, check_arguments
 from pcefilt.modelling.rows import Rows
 from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.propagation.discretisation import Discretisation
@@ -65,14 +65,41 @@ class Problem:
         integrator: Integrator | None = None,
         gate: float | None = None,
     ) -> Problem:
-        """Check what the user gave."""
-        checked = Prior.read(model, prior)
+        """Check what the user gave, for a method that needs the noise to be known."""
+        check_arguments(model, prior)
         noise = SensorNoise.read(model, noise_std, noise_cov)
-        dynamics = Dynamics(model, checked.known, integrator or Adaptive(), noise.expressions)
-        bounds = [model.bounds.get(name, (-np.inf, np.inf)) for name in checked.names]
-        mean, root, transforms = gaussian_coordinates(list(checked.variables.values()), bounds)
+        if noise.priors:
+            raise DataError(
+                f"{next(iter(noise.priors))} is a distribution, which a Gaussian method cannot learn. Give a number, "
+                "or use pf.smooth with its default method, which infers the noise."
+            )
+        return cls.of(model, Prior.read(model, prior, noise), noise, discretisation, integrator, gate)
+
+    @classmethod
+    def of(
+        cls,
+        model: BaseModel,
+        prior: Prior,
+        noise: SensorNoise,
+        discretisation: Discretisation,
+        integrator: Integrator | None,
+        gate: float | None,
+    ) -> Problem:
+        added = noise.parameters(model)
+        dynamics = Dynamics(model, prior.known, integrator or Adaptive(), noise.expressions, noise_parameters=added)
+        mean, root, transforms = gaussian_coordinates(list(prior.variables.values()), dynamics.bounds)
         return cls(
-            dynamics, np.column_stack([mean, root]), tuple(transforms), noise, discretisation, gate, checked.origin
+            dynamics, np.column_stack([mean, root]), tuple(transforms), noise, discretisation, gate, prior.origin
+        )
+
+    def given(self, values: Mapping[str, float]) -> Problem:
+        """The same with some uncertain parameters known."""
+        kept = [row for row, name in enumerate(self.dynamics.variables) if name not in values]
+        return replace(
+            self,
+            dynamics=replace(self.dynamics, known={**self.dynamics.known, **values}),
+            prior=np.column_stack([self.prior[kept, 0], triangular_root(self.prior[kept, 1:])]),
+            prior_transforms=tuple(self.prior_transforms[row] for row in kept),
         )
 
     @property

@@ -9,15 +9,26 @@ import numpy as np
 import pandas as pd
 
 from pcefilt.algebra.polynomials.basis import Basis
+from pcefilt.checking.check import Check
 from pcefilt.errors import DataError
 from pcefilt.estimation.problem import Problem
 from pcefilt.io.clock import Clock
-from pcefilt.io.measurements import as_measurements
+from pcefilt.io.measurements import Measurements, as_measurements
+from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.rows import Rows, check_start
 from pcefilt.results.diagnostics import log_jacobian
-from pcefilt.results.result import Result
+from pcefilt.results.result import Result, finish
+from pcefilt.timeline.estimates import Estimates
 from pcefilt.timeline.history import History
-from pcefilt.timeline.state import State
+
+GAUSSIAN = "a Gaussian approximation, not checked against runs of the model"
+
+
+def read_table(model: BaseModel, data: Any, times: Any, time_unit: str | None) -> Measurements:
+    table = as_measurements(data, list(model.sensors), model.inputs, times=times, time_unit=time_unit)
+    if np.isnan(table.values).all():
+        raise DataError("The data hold no measurement: every value is NaN. To predict without data, use pf.propagate.")
+    return table
 
 
 def checked_rows(problem: Problem, t0: float, times: np.ndarray, values: np.ndarray, inputs: np.ndarray) -> Rows:
@@ -36,26 +47,41 @@ class Record:
 
     @classmethod
     def read(cls, problem: Problem, data: Any, t0: Any, times: Any, time_unit: str | None) -> Record:
+        return cls.of(problem, read_table(problem.model, data, times, time_unit), t0)
+
+    @classmethod
+    def of(cls, problem: Problem, table: Measurements, t0: Any) -> Record:
         model = problem.model
-        table = as_measurements(data, list(model.sensors), model.inputs, times=times, time_unit=time_unit)
-        if np.isnan(table.values).all():
-            raise DataError(
-                "The data hold no measurement: every value is NaN. To predict without data, use pf.propagate."
-            )
         start = float(table.times[0] if t0 is None else table.clock.to_numbers(t0))
         frame = pd.DataFrame(np.hstack([table.values, table.inputs]), table.index, [*model.sensors, *model.inputs])
         return cls(
             problem, frame, table.clock, checked_rows(problem, start, table.times, table.values, table.inputs), start
         )
 
+    @property
+    def rows_from_start(self) -> Rows:
+        """With a first row at `t0`, which has no measurement."""
+        start = Rows(np.array([self.t0]), np.full_like(self.rows.values[:1], np.nan), self.rows.inputs[:1])
+        return Rows(*map(np.concatenate, zip(start, self.rows, strict=True)))
+
     def history(self, basis: Basis, store: bool) -> History:
         problem, prior = self.problem, self.problem.prior_state(self.t0)
-        return History.empty(prior, basis, problem.transforms, self.rows.times, len(problem.periods), store)
+        history = History.empty(prior, basis, problem.transforms, self.rows.times, len(problem.periods), store)
+        history.check = Check(form=GAUSSIAN)
+        return history
 
-    def result(self, kind: str, history: History, initial: State) -> Result:
+    def result(self, kind: str, history: History) -> Result:
         """Close `history`, which must not be used again."""
         problem, done = self.problem, history.so_far()
         done.report["log_likelihood"] += log_jacobian(problem.model, self.rows.values[: done.done], done.report)
+        data, variances = self.data.iloc[: done.done], problem.noise.variances(list(problem.model.sensors))
         return Result(
-            kind, self.data.iloc[: done.done], initial, done, problem.dynamics, problem.discretisation, self.clock
+            kind, data, done.start or done.prior, done, problem.dynamics, problem.discretisation, self.clock, variances
         )
+
+    def smoothed(self, basis: Basis, estimates: Estimates, store: bool, check: Check | None = None) -> Result:
+        """The result of a smoother's estimates at the `rows_from_start`, with a warning of any doubts."""
+        history = self.history(basis, store)
+        history.check = check or history.check
+        history.open_with(estimates.coefficients[0].copy())
+        return finish(lambda: history.add(estimates.select(slice(1, None))), lambda: self.result("smoothed", history))

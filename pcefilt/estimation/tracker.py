@@ -11,11 +11,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pcefilt.checking.check import Check
 from pcefilt.checking.referee import DEFAULT_TOLERANCE
 from pcefilt.errors import DataError, DivergenceError, suggestion, warn_accuracy
 from pcefilt.estimation.assimilation import checked_method
 from pcefilt.estimation.problem import Method, Problem, Run
-from pcefilt.estimation.record import checked_rows
+from pcefilt.estimation.record import GAUSSIAN, checked_rows
 from pcefilt.estimation.tracker_file import Progress, TrackerParts, encode_tracker
 from pcefilt.forecasting.forecast import Demands
 from pcefilt.integration.integrators import Integrator
@@ -188,7 +189,7 @@ class Tracker:
         write_archive(path, "tracker", *encode_tracker(self.__getstate__()))
 
     def __repr__(self) -> str:
-        return f"Tracker with {self._method!r}\n{self.state!r}"
+        return f"Tracker with {self._method!r}\n{self.state!r}\n{Check(form=GAUSSIAN)}"
 
 
 def _as_number(name: str, value: Any, *, allow_nan: bool = True) -> float:

@@ -46,10 +46,21 @@ class WindowRun(ABC):
             blind=bool(self.basis.degree == 1 or problem.noise.expressions),
             corrects_bias=bool(problem.model.diffusion) and self.basis.degree > 1,
         )
-        memory = self.blank_memory(1) | {"belief": problem.prior}
+        self._begin(problem.prior, t0, inputs)
+
+    def _begin(self, prior: np.ndarray, t0: float, inputs: np.ndarray) -> None:
+        memory = self.blank_memory(1) | {"belief": prior}
         memory["time"][0], memory["at_prior"][0], memory["inputs"][0], memory["values"][0] = t0, True, inputs, np.nan
-        memory["point"][0] = memory["expansion"][0, :, : 1 + n] = problem.prior
+        memory["point"][0] = memory["expansion"][0, :, : prior.shape[1]] = prior
         self.restore(memory)
+
+    def afresh(self, prior: np.ndarray, rows: Rows, smoothed: bool) -> tuple[Estimates, np.ndarray]:
+        """Start again from a `prior` at the first of the `rows`. Returns their diagnostics and Gaussian beliefs."""
+        self._begin(prior, rows.times[0], rows.inputs[0])
+        out = Estimates.empty(len(rows.times), len(prior), self.basis.size, rows.values.shape[1])
+        beliefs = np.zeros((len(rows.times), *prior.shape))
+        (self._smooth if smoothed else self._filter)(rows, out, beliefs)
+        return out, beliefs
 
     def blank_memory(self, epochs: int) -> Memory:
         """A Gaussian is ``[mean | root]``, and a linearisation ``[value | slope | error_root]``."""

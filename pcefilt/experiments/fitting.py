@@ -8,6 +8,7 @@ from typing import Any
 
 from pcefilt.errors import ModelError, suggestion
 from pcefilt.estimation import assimilation
+from pcefilt.estimation.posterior.full_bayes import FullBayes
 from pcefilt.results.result import Result
 
 
@@ -22,4 +23,5 @@ def check_options(options: Mapping[str, Any]) -> None:
     for name in options:
         if name not in known:
             raise ModelError(f"{name!r} is not an option here. {suggestion(str(name), sorted(known))}")
-    assimilation.checked_method(options.get("method"), "smooth" if options.get("smooth") else "start")
+    if not (options.get("smooth") and isinstance(options.get("method"), FullBayes)):
+        assimilation.checked_method(options.get("method"), "smooth" if options.get("smooth") else "start")

@@ -68,5 +68,5 @@ def after(earlier: Check, check: Check, start: float) -> Check:
         verified=False,
         error=max(check.error or 0.0, earlier.error or 0.0),
         exceeded_from=start,
-        doubt=check.doubt or f"It goes on from a forecast that was in doubt. {earlier.doubt}",
+        doubt=check.doubt or f"It goes on from an answer that was in doubt. {earlier.doubt}",
     )

@@ -37,9 +37,14 @@ class Route(NamedTuple):
         return int(np.count_nonzero(np.diff(self.rows.times)))
 
     def departures(self, trajectories: Trajectories, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The states, in their links' coordinates, and the parameters at these points of the germs."""
-        values, links = self.start.values_at(points), trajectories.links
-        return np.array([link.inverse(row) for link, row in zip(links, values, strict=False)]), values[len(links) :]
+        """Those at these points of the germs."""
+        return departures(trajectories, self.start.values_at(points))
+
+
+def departures(trajectories: Trajectories, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The states, in their links' coordinates, and the parameters, from all variables in their own units."""
+    links = trajectories.links
+    return np.array([link.inverse(row) for link, row in zip(links, values, strict=False)]), values[len(links) :]
 
 
 def in_own_units(trajectories: Trajectories, paths: np.ndarray) -> np.ndarray:

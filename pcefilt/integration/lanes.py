@@ -53,3 +53,25 @@ def follow(
         for lane in range(used):
             outcomes[columns[first + lane]] = outcome
         call_python(context.poll)
+
+
+@kernel
+def measure(
+    context: Context, times: np.ndarray, inputs: np.ndarray, parameters: np.ndarray, paths: np.ndarray, out: np.ndarray
+) -> None:
+    """Fill the ``(rows, expressions, points)`` `out` from the `paths` at those rows."""
+    width, vector, readings = context.width, doubles(context.vector), doubles(context.readings)
+    for first in range(0, paths.shape[2], width):
+        used = min(width, paths.shape[2] - first)
+        for row in range(len(parameters)):
+            for lane in range(used):
+                doubles(context.parameters)[row * width + lane] = parameters[row, first + lane]
+        for row in range(len(times)):
+            for state in range(context.states):
+                for lane in range(used):
+                    vector[state * width + lane] = paths[row, state, first + lane]
+            begin_interval(context, times[row], times[row], inputs[row], inputs[row])
+            call_expressions(context.measure, (context, 0.0, vector, readings))
+            for place in range(context.reading_count):
+                for lane in range(used):
+                    out[row, place, first + lane] = readings[place * width + lane]

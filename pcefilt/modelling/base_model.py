@@ -4,9 +4,12 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Mapping
+from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 from pcefilt.algebra.series.transforms import Transform
+from pcefilt.algebra.variable import RandomVariable
 from pcefilt.errors import ModelError
 from pcefilt.modelling.sensor import Sensor
 from pcefilt.modelling.symbols import by_name, names_of
@@ -32,6 +35,7 @@ class BaseModel:
     interpolation: str
     is_discrete: bool = False
     _snapshot: Self
+    _noise_priors: Mapping[str, RandomVariable] = MappingProxyType({})  # of a diffusion that is a distribution
     _FIELDS: ClassVar[tuple[str, ...]] = ("states", "parameters", "inputs", "sensors", "bounds", "diffusion")
 
     def _set_shared_options(self, bounds: Any, interpolation: str) -> None:
@@ -70,7 +74,9 @@ class BaseModel:
         Changes are then checked as the constructor's arguments are.
         """
         if not self._is_like(self._snapshot):
-            for name, value in self._read_again()._content():
+            again = self._read_again()
+            self._noise_priors = {**self._noise_priors, **again._noise_priors}
+            for name, value in again._content():
                 if isinstance(held := getattr(self, name), dict):  # the user may hold on to it
                     held.clear()
                     held.update(value)

@@ -17,6 +17,7 @@ from pcefilt.algebra.variable import RandomVariable
 from pcefilt.errors import ModelError
 from pcefilt.modelling.base_model import BaseModel, check_model
 from pcefilt.modelling.merging import Entry, Origin, latest_entries
+from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.modelling.symbols import by_name, name_of, single_keys
 
 
@@ -39,12 +40,12 @@ class Prior:
     origin: Origin = frozenset()
 
     @classmethod
-    def read(cls, model: BaseModel, given: Mapping[Any, Any]) -> Prior:
-        check_model(model)
-        if getattr(given, "ndim", 0) == 2:
-            raise ModelError("The prior is a table. The order of the arguments is model, prior, data.")
-        names = model.states + model.parameters
+    def read(cls, model: BaseModel, given: Mapping[Any, Any], noise: SensorNoise | None = None) -> Prior:
+        """With the parameters of the sensors' `noise` after the model's."""
+        check_arguments(model, given)
+        names = model.states + model.parameters + (noise.parameters(model) if noise else ())
         values, origin = read_entries(given, names)
+        values = {**model._noise_priors, **(noise.priors if noise else {}), **values}
         if missing := [name for name in names if name not in values]:
             hint = " If one of them is the time or an input, declare it with time= or inputs= in the model."
             raise ModelError(
@@ -57,7 +58,7 @@ class Prior:
             certain = not variable.coefficients[1:].any()
             if certain:
                 _check_inside_bounds(model, name, float(variable.mean()))
-            if certain and name in model.parameters:
+            if certain and name not in model.states:
                 known[name] = float(variable.mean())
             else:
                 variables[name] = variable
@@ -72,14 +73,25 @@ class Prior:
         return tuple(dict.fromkeys(germ for variable in self.variables.values() for germ in used_germs(variable)))
 
 
+def check_arguments(model: Any, prior: Any) -> None:
+    check_model(model)
+    if getattr(prior, "ndim", 0) == 2:
+        raise ModelError("The prior is a table. The order of the arguments is model, prior, data.")
+
+
 def read_entries(given: Any, names: tuple[str, ...]) -> tuple[dict[str, RandomVariable], Origin]:
     """The variable that holds for each name in a prior, which need not be complete, and their origin."""
     if not hasattr(given, "items"):
         raise ModelError(f"The prior must be a mapping keyed by symbol or name, got {given!r}.")
-    items = list(given.items())
+    # A fit's state may hold noise levels that are not needed here.
+    items = [(key, value) for key, value in given.items() if not _is_leftover(key, value, names)]
     parts = single_keys(key for key, _ in items)
     by_name(dict.fromkeys(parts), names, "The prior")
     return latest_entries(list(_scalar_entries(items, last_keys={name_of(part): part for part in parts})))
+
+
+def _is_leftover(key: Any, value: Any, names: tuple[str, ...]) -> bool:
+    return isinstance(key, str) and key not in names and getattr(value, "_origin", (None,))[0] == key
 
 
 def _scalar_entries(items: list[tuple[Any, Any]], last_keys: dict[str, Any]) -> Iterator[Entry]:

@@ -22,19 +22,24 @@ class Rows(NamedTuple):
     @classmethod
     def of(cls, model: BaseModel, times: np.ndarray, values: np.ndarray, inputs: np.ndarray) -> Rows:
         """From measurements in the user's units, and inputs that may have gaps."""
-        values = np.array(values, dtype=float, order="C")
-        for column, (name, sensor) in enumerate(model.sensors.items()):
-            if sensor.scale == "log":
-                if (bad := values[:, column] <= 0).any():
-                    raise DataError(
-                        f"The log-scale sensor {name!r} has the value {values[bad.argmax(), column]:g} at time "
-                        f"{times[bad.argmax()]:g}. It must be positive: use NaN to leave it out, or a linear scale."
-                    )
-                values[:, column] = np.log(values[:, column])
-        return cls(np.array(times, dtype=float), values, _without_gaps(model, times, inputs))
+        scaled = on_sensor_scales(model, times, values)
+        return cls(np.array(times, dtype=float), scaled, _without_gaps(model, times, inputs))
 
     def part(self, start: int, stop: int) -> Rows:
         return Rows(self.times[start:stop], self.values[start:stop], self.inputs[start:stop])
+
+
+def on_sensor_scales(model: BaseModel, times: np.ndarray, values: np.ndarray) -> np.ndarray:
+    values = np.array(values, dtype=float, order="C")
+    for column, (name, sensor) in enumerate(model.sensors.items()):
+        if sensor.scale == "log":
+            if (bad := values[:, column] <= 0).any():
+                raise DataError(
+                    f"The log-scale sensor {name!r} has the value {values[bad.argmax(), column]:g} at time "
+                    f"{times[bad.argmax()]:g}. It must be positive: use NaN to leave it out, or a linear scale."
+                )
+            values[:, column] = np.log(values[:, column])
+    return values
 
 
 def inputs_at(model: BaseModel, times: np.ndarray, known_times: np.ndarray, known: np.ndarray) -> np.ndarray:

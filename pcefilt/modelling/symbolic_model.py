@@ -20,6 +20,7 @@ from pcefilt.modelling.symbols import (
     real_symbol,
     time_name,
 )
+from pcefilt.modelling.unknown_noise import is_uncertain, positive_copy
 
 _MOST_LINES = 12
 
@@ -51,6 +52,9 @@ class SymbolicModel(BaseModel):
         }
         self.sensors = self._read_sensors(observe)
         noises = by_name({} if diffusion is None else diffusion, self.states, "diffusion")
+        unknown = {name: f"diffusion[{name}]" for name, value in noises.items() if is_uncertain(value)}
+        self._noise_priors = {level: positive_copy(noises[name], level) for name, level in unknown.items()}
+        noises |= {name: real_symbol(level) for name, level in unknown.items()}
         amplitudes = {name: self.read(value, f"The diffusion of {name!r}") for name, value in noises.items()}
         self.diffusion = {name: value for name, value in amplitudes.items() if not value.is_zero}
         self.parameters = tuple(sorted(self._parameters_used()))

@@ -90,7 +90,7 @@ def pairs(result: Plottable, variables: Any = None, *, axes: Any = None) -> np.n
 
 
 def _of_interest(result: Plottable, least: int) -> list[str]:
-    uncertain = [name for name in result.final if name in result.model.parameters]
+    uncertain = [name for name in result.final if name not in result.model.states]
     names = uncertain if len(uncertain) >= least else [*uncertain, *result.model.states]
     if not result.final.coefficients[:, 1:].any():
         raise ModelError("Nothing in this result is uncertain, so it has no density. Give the prior a distribution.")

@@ -67,8 +67,9 @@ def trajectories(result: Plottable, variables: Any = None, *, axes: Any = None) 
     for ax, name, (band, sensors) in zip(axes, names, contents, strict=True):
         _draw_band(ax, time.values[band.rows], band)
         _draw_data(ax, result, [sensor for sensor in sensors if sensor in result.data], time.values, band)
-        multiplicative = name in model.parameters or any(model.sensors[each].scale == "log" for each in sensors)
-        span = band.quantiles if name in model.parameters else band.mean
+        is_parameter = name in estimated and name not in model.states
+        multiplicative = is_parameter or any(model.sensors[each].scale == "log" for each in sensors)
+        span = band.quantiles if is_parameter else band.mean
         if multiplicative and band.quantiles.min() > 0 and span.max() > _LOG_AXIS_RATIO * span.min():
             ax.set_yscale("log")
         ax.set_ylabel(literal(name))
@@ -83,7 +84,7 @@ def parameters(result: Plottable, variables: Any = None, *, axes: Any = None) ->
     It takes and returns what `trajectories` does. A smoothed parameter is the same at all times, so this plot is for
     the result of `assimilate`.
     """
-    uncertain = [name for name in result.mean.columns if name in result.model.parameters]
+    uncertain = [name for name in result.mean.columns if name not in result.model.states]
     if not uncertain:
         raise ModelError("No parameter is uncertain, so there is none to plot. Give one a distribution in the prior.")
     return trajectories(result, chosen(variables, uncertain, uncertain), axes=axes)

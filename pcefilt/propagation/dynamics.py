@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
 from itertools import pairwise
+from typing import Any, cast
 
 import numpy as np
 import sympy as sp
@@ -16,6 +17,7 @@ from pcefilt.errors import ModelError
 from pcefilt.integration.integrators import Adaptive, Integrator
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.symbolic_model import SymbolicModel
+from pcefilt.modelling.symbols import real_symbol
 
 
 @dataclass(frozen=True)
@@ -32,6 +34,8 @@ class Dynamics:
         The noise std of each sensor for which it is an expression.
     precise : bool
         Whether to integrate to the tight default tolerance, even if the model is nonlinear.
+    noise_parameters : tuple of str
+        The parameters that only the sensors' noise has.
     """
 
     model: BaseModel
@@ -39,6 +43,7 @@ class Dynamics:
     integrator: Integrator = field(default_factory=Adaptive)
     sensor_noise: Mapping[str, sp.Expr] = field(default_factory=dict)
     precise: bool = False
+    noise_parameters: tuple[str, ...] = ()
     _given: BaseModel | None = None
 
     def __post_init__(self) -> None:
@@ -54,12 +59,34 @@ class Dynamics:
 
     @cached_property
     def uncertain(self) -> tuple[str, ...]:
-        return tuple(name for name in self.model.parameters if name not in self.known)
+        return tuple(name for name in self.model.parameters + self.noise_parameters if name not in self.known)
+
+    @cached_property
+    def known_values(self) -> np.ndarray:
+        """What all compiled code reads the known parameters from."""
+        return np.array([self.known[name] for name in (self.equations.known_names if self.equations else ())], float)
+
+    def change_known(self, values: Mapping[str, float]) -> None:
+        """Change those that are known, also in all that has been built on this. For a private copy only."""
+        cast("dict[str, float]", self.known).update({name: values[name] for name in self.known if name in values})
+        self.known_values[:] = [self.known[name] for name in (self.equations.known_names if self.equations else ())]
+
+    @cached_property
+    def unfelt(self) -> tuple[str, ...]:
+        """The uncertain parameters that set noise levels and nothing else, which a filter cannot learn."""
+        if self.equations is None:
+            return tuple(name for name in self.noise_parameters if name not in self.known)
+        return tuple(self.uncertain[place] for place in self.equations.noise_only_parameters)
 
     @property
     def variables(self) -> tuple[str, ...]:
         """The rows of every expansion: the states, then the uncertain parameters."""
         return self.model.states + self.uncertain
+
+    @property
+    def bounds(self) -> list[tuple[float, float]]:
+        """Of each of the `variables`."""
+        return [self.model.bounds.get(name, (-np.inf, np.inf)) for name in self.variables]
 
     def later_transforms(self, transforms: tuple[Transform, ...]) -> tuple[Transform, ...]:
         """Once time moves on, a state leaves the coordinate of its prior for that of its bounds."""
@@ -85,6 +112,21 @@ class Dynamics:
             row[:] = values[name]
         own_units = by_row([self.model.link(name) for name in self.model.states], states)
         return [(x.copy(), p.copy()) for x, p in zip(own_units.T, all_parameters.T, strict=True)]
+
+    def black_box_variances(self, states: np.ndarray, parameters: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        """Those of the sensors' noise expressions, at each point; no rows if there are none."""
+        values = [self.model.link(name)(row) for name, row in zip(self.model.states, states, strict=True)]
+        levels = self._noise_function(*values, *parameters, *self.known.values(), *inputs) if self.sensor_noise else []
+        return np.square([np.broadcast_to(level, states.shape[1]) for level in levels]).reshape(-1, states.shape[1])
+
+    @cached_property
+    def _noise_function(self) -> Callable[..., list[Any]]:
+        symbols = [real_symbol(name) for name in (*self.variables, *self.known, *self.model.inputs)]
+        levels = [self.sensor_noise.get(name, 0) for name in self.model.sensors]
+        return sp.lambdify(symbols, levels, ["scipy", "numpy"], dummify=True)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "_noise_function"}
 
     def black_box_noise(self, states: np.ndarray) -> np.ndarray:
         """The variance that each state's coordinate gains in a unit of time, at each point."""

@@ -179,4 +179,5 @@ class _BlackBoxPoints:
             if sensor.period:
                 values = nearest_turn(values, values[0], sensor.period)
             readings.append(values)
-        return np.array(readings).reshape(len(readings), len(calls))
+        variances = self._dynamics.black_box_variances(states, parameters, inputs)
+        return np.vstack([np.reshape(readings, (-1, len(calls))), variances])

@@ -8,11 +8,13 @@ from functools import lru_cache, partial
 
 import numpy as np
 import sympy as sp
+from numpy.typing import ArrayLike
 
 from pcefilt.codegen.equations import Equations
 from pcefilt.codegen.kernels import pointwise_kernel
+from pcefilt.codegen.scalar_code import Unwrapped
 from pcefilt.compilation import JIT_ENABLED
-from pcefilt.integration import flow, lanes
+from pcefilt.integration import lanes
 from pcefilt.integration.context import DONE, EXPRESSIONS, TOO_MANY_STEPS
 from pcefilt.modelling.black_box import BlackBoxModel
 from pcefilt.modelling.rows import Rows
@@ -20,7 +22,7 @@ from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.propagation.runs import run_or_nan
 from pcefilt.propagation.workspace import Workspace
 
-_LANES = 64  # points that share their steps, so that the kernel works on vectors
+LANES = 64  # points that share their steps, so that the kernel works on vectors
 _CALL_WORK = 20  # what a call of the kernel costs besides its points
 _SLOWNESS = 1 if JIT_ENABLED else 200
 _IMPLICIT_WORK = 4  # how much dearer an evaluation is with the linear algebra around it
@@ -51,6 +53,10 @@ class Trajectories(ABC):
         """The ``(rows, states, points)`` paths from `states` at the first row, without noise; NaN from a failure on."""
 
     @abstractmethod
+    def readings(self, paths: np.ndarray, parameters: np.ndarray, times: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        """At each row of `paths`, each sensor on its own scale, then their noise variances if any is an expression."""
+
+    @abstractmethod
     def noise_variances(
         self, states: np.ndarray, parameters: np.ndarray, time: float, inputs: np.ndarray
     ) -> np.ndarray:
@@ -79,14 +85,14 @@ class CompiledTrajectories(Trajectories):
         super().__init__(dynamics)
         self._equations = equations
         self._steppers: dict[int, Workspace] = {}
-        self._readers: dict[tuple[int, tuple[sp.Expr, ...]], Workspace] = {}
+        self._readers: dict[tuple[sp.Expr, ...], Workspace] = {}
 
     def follow(self, states: np.ndarray, parameters: np.ndarray, rows: Rows) -> np.ndarray:
         paths, columns = self._blank_paths(states, rows)
         outcomes, parameters = np.zeros(states.shape[1], dtype=np.int64), np.array(parameters, order="C")
         self.steps += len(columns) * int(np.count_nonzero(np.diff(rows.times)))
         together = self._equations.is_smooth or self.dynamics.model.is_discrete
-        for width in (_LANES, 1) if together else (1,):
+        for width in (LANES, 1) if together else (1,):
             if len(columns):
                 record = self._stepper(width).record
                 record.tolerance, record.evaluations = self.tolerance, 0
@@ -108,32 +114,26 @@ class CompiledTrajectories(Trajectories):
             workspace.link("derivative", lanes.counted_drift, EXPRESSIONS)
         return self._steppers[width]
 
-    def evaluate(
-        self,
-        expressions: tuple[sp.Expr, ...],
-        states: np.ndarray,
-        parameters: np.ndarray,
-        time: float,
-        inputs: np.ndarray,
-    ) -> np.ndarray:
-        """A row for each of some `Equations`' expressions, such as its ``readings``; NaN where one is undefined."""
-        key = (states.shape[1], expressions)
-        if key not in self._readers:
-            self._readers[key] = workspace = Workspace(self.dynamics, states.shape[1])
-            workspace.attach("known", [self.dynamics.known[name] for name in self._equations.known_names])
-            workspace.link("measure", pointwise_kernel(expressions, self._equations.symbols).function, EXPRESSIONS)
-            workspace.readings = workspace.attach("readings", np.zeros((len(expressions), states.shape[1])))
-            workspace.set(reading_count=len(expressions))
-        workspace = self._readers[key]
-        workspace.states[:], workspace.parameters[:] = states, parameters
-        flow.begin_interval(workspace.record, time, time, inputs, inputs)
-        flow.measure(workspace.record)
-        return workspace.readings.copy()
+    def readings(self, paths: np.ndarray, parameters: np.ndarray, times: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        plain = tuple(each.args[0] if isinstance(each, Unwrapped) else each for each in self._equations.readings)
+        return self._evaluate(plain, paths, parameters, times, inputs)
 
     def noise_variances(
         self, states: np.ndarray, parameters: np.ndarray, time: float, inputs: np.ndarray
     ) -> np.ndarray:
-        return self.evaluate(self._equations.noise_variances, states, parameters, time, inputs)
+        return self._evaluate(self._equations.noise_variances, states[None], parameters, [time], inputs[None])[0]
+
+    def _evaluate(self, expressions: tuple[sp.Expr, ...], *arrays: ArrayLike) -> np.ndarray:
+        if expressions not in self._readers:
+            self._readers[expressions] = workspace = Workspace(self.dynamics, LANES)
+            workspace.attach("known", self.dynamics.known_values)
+            workspace.link("measure", pointwise_kernel(expressions, self._equations.symbols).function, EXPRESSIONS)
+            workspace.attach("readings", np.zeros((len(expressions), LANES)))
+            workspace.set(reading_count=len(expressions))
+        paths, parameters, times, inputs = (np.require(array, float, ["C", "W"]) for array in arrays)
+        out = np.empty((len(times), len(expressions), paths.shape[2]))
+        lanes.measure(self._readers[expressions].record, times, inputs, parameters, paths, out)
+        return out
 
 
 @lru_cache(maxsize=64)
@@ -164,6 +164,20 @@ class BlackBoxTrajectories(Trajectories):
                 paths[row][:, alive] = np.where(fine, following, np.nan)
                 self.steps, self.cause, alive = self.steps + len(calls), self.cause or cause, alive[fine]
         return paths
+
+    def readings(self, paths: np.ndarray, parameters: np.ndarray, times: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        sensors, out = (
+            self._model.sensors.values(),
+            np.full((len(paths), self.dynamics.reading_count, paths.shape[2]), np.nan),
+        )
+        for states, held, values in zip(paths, inputs, out, strict=True):
+            alive = ~np.isnan(states).any(axis=0)
+            calls = self.dynamics.black_box_arguments(states[:, alive], parameters[:, alive])
+            for row, sensor in zip(values, sensors, strict=False):
+                (read,), _ = run_or_nan(sensor.expression, calls, 1)
+                row[alive] = np.log(read) if sensor.scale == "log" else read
+            values[len(sensors) :] = self.dynamics.black_box_variances(states, parameters, held)
+        return out
 
     def noise_variances(
         self, states: np.ndarray, parameters: np.ndarray, time: float, inputs: np.ndarray

@@ -70,8 +70,7 @@ class Workspace(ContextOwner):
     def install(self, equations: Equations, compiler: Compiler) -> None:
         """Compile the model's expressions with `compiler`, and connect the integrator."""
         self._equations, self._compiler = equations, compiler
-        known = [self.dynamics.known[name] for name in equations.known_names]
-        self.attach("known", np.array(known, dtype=float))
+        self.attach("known", self.dynamics.known_values)
         self.set(jumps=equations.jumps)
         self.reserve("evidence", self.record.vector_size)
         self.reserve("stages", STAGE_VECTORS * self.record.vector_size + 3 * len(self.states))

@@ -75,7 +75,7 @@ def doubts(history: History, dynamics: Dynamics, kind: str) -> list[str]:
             *(list(_explosion(history)) or list(_misfit(history)) or _patterns(history, dynamics.model)),
             *_prior_conflict(history, dynamics),
             *_unsettled(history, kind),
-            *_unlearnable(dynamics),
+            *_unlearnable(history, dynamics),
             *_biased(history, dynamics),
         ]
     )
@@ -169,13 +169,12 @@ def _unsettled(history: History, kind: str) -> Iterator[str]:
         )
 
 
-def _unlearnable(dynamics: Dynamics) -> Iterator[str]:
-    if dynamics.equations is not None:
-        for row in dynamics.equations.noise_only_parameters:
-            yield (
-                f"{dynamics.uncertain[row]!r} only sets a noise level, which filtering cannot learn, so it keeps its "
-                "prior. Estimate it with pf.tune."
-            )
+def _unlearnable(history: History, dynamics: Dynamics) -> Iterator[str]:
+    for name in () if history.check.model_runs else dynamics.unfelt:
+        yield (
+            f"{name!r} only sets a noise level, which a Gaussian method cannot learn, so it keeps its prior. "
+            "pf.smooth infers it with its default method."
+        )
 
 
 def _biased(history: History, dynamics: Dynamics) -> Iterator[str]:

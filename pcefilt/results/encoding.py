@@ -62,6 +62,7 @@ def encode_dynamics(dynamics: Dynamics, discretisation: Discretisation) -> dict[
         "model": describe_model(dynamics.model),
         "known": dict(dynamics.known),
         "sensor_noise": {name: describe_expression(level) for name, level in dynamics.sensor_noise.items()},
+        "noise_parameters": list(dynamics.noise_parameters),
         "integrator": encode_option(dynamics.integrator),
         "degree": encode_option(discretisation.degree),
         "q": float(discretisation.q),
@@ -74,7 +75,8 @@ def decode_dynamics(header: dict[str, Any], model: BaseModel | None) -> tuple[Dy
     if model is not None and describe_model(model) != describe_model(saved):
         raise ModelError(f"The model given, {model!r}, is not the one that was saved, {saved!r}.")
     sensor_noise = {name: build_expression(tree) for name, tree in header["sensor_noise"].items()}
-    dynamics = Dynamics(model or saved, header["known"], decode_option(header["integrator"]), sensor_noise)
+    integrator, added = decode_option(header["integrator"]), tuple(header.get("noise_parameters", ()))
+    dynamics = Dynamics(model or saved, header["known"], integrator, sensor_noise, noise_parameters=added)
     return dynamics, Discretisation(decode_option(header["degree"]), header["q"], decode_option(header["propagator"]))
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from pcefilt.algebra.polynomials.germs import Germ
 from pcefilt.forecasting.model_paths import ClippedSeries, ModelPaths
+from pcefilt.forecasting.node_runs import NodeRuns
 from pcefilt.forecasting.route import Route
 from pcefilt.modelling.merging import Given
 from pcefilt.modelling.rows import Rows
@@ -44,6 +45,10 @@ def encode_paths(paths: Paths | ClippedSeries | None, name: str, arrays: Arrays)
             arrays[f"{name}_coefficients"], arrays[f"{name}_limits"] = paths.coefficients, paths.limits
             families = encoding.encode_basis(paths.basis, name, arrays)
             return {"type": "series", "families": families, "transforms": encoding.encode_transforms(paths.transforms)}
+        case NodeRuns():
+            arrays[f"{name}_times"], arrays[f"{name}_inputs"] = paths.rows.times, paths.rows.inputs
+            nodes = encode_paths(paths.start, f"{name}_start", arrays)
+            return {"type": "runs", "start": nodes, "tolerance": paths.tolerance}
         case ModelPaths():
             start, rows, arrays[f"{name}_wanted"] = paths.route
             arrays[f"{name}_times"], arrays[f"{name}_inputs"] = rows.times, rows.inputs
@@ -81,13 +86,16 @@ class Decoder:
     def paths(self, data: dict[str, Any], name: str) -> Paths:
         if data["type"] == "nodes":
             return self._nodes(data, name)
-        times, inputs, wanted = (self.arrays[f"{name}_{part}"] for part in ("times", "inputs", "wanted"))
+        times, inputs = self.arrays[f"{name}_times"], self.arrays[f"{name}_inputs"]
+        wanted = self.arrays.get(f"{name}_wanted", np.arange(len(times)))
         # Compiled code reads these without looking at their bounds.
         if inputs.shape != (len(times), len(self.dynamics.model.inputs)) or not np.all(np.diff(times[wanted]) >= 0):
             raise ValueError("the rows do not fit the model")
         rows = Rows(
             times.astype(float), np.full((len(times), len(self.dynamics.model.sensors)), np.nan), inputs.astype(float)
         )
+        if data["type"] == "runs":
+            return NodeRuns(self.dynamics, rows, self._nodes(data["start"], f"{name}_start"), float(data["tolerance"]))
         route = Route(self.state(data["start"], f"{name}_start"), rows, wanted)
         stand_in = data["stand_in"] and self._stand_in(data["stand_in"], f"{name}_stand_in")
         return ModelPaths(self.dynamics, route, float(data["tolerance"]), int(data["count"]), stand_in)

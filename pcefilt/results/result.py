@@ -29,6 +29,7 @@ from pcefilt.results.saving import ResultParts, load_parts, save_result
 from pcefilt.timeline.driver import located
 from pcefilt.timeline.history import History
 from pcefilt.timeline.state import State
+from pcefilt.timeline.summary import as_text
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -99,7 +100,7 @@ class Result(ResultParts):
 
     @cached_property
     def log_likelihood(self) -> float:
-        """The log-density of the data, in their own units, given the model, prior and noise."""
+        """The log-density of the data, in their own units, given the model, prior and noise: the evidence."""
         return float(self._history.report["log_likelihood"].sum())
 
     @cached_property
@@ -134,6 +135,19 @@ class Result(ResultParts):
         """The mean, std and 95% interval of each variable at the last time."""
         return self.final.summary()
 
+    def modes(self) -> pd.DataFrame:
+        """A row for each mode of the posterior that was found, with its ``probability`` and the medians within it.
+
+        They are those of each uncertain parameter, then of each uncertain state at `t0`. A Gaussian answer has one row.
+        """
+        table, names, states = self._history.modes, self.prior.names, len(self.model.states)
+        if table is None:
+            table = np.append(1.0, self.initial.quantiles(np.array([0.5])))[None]
+            table[0, 1 + states :] = self.final.quantiles(np.array([0.5]))[0, states:]
+        starts = [name for name, std in zip(names[:states], self.prior.moments[1], strict=False) if std]
+        frame = pd.DataFrame(table, columns=["probability", *names]).rename_axis("mode")
+        return frame[["probability", *names[states:], *starts]]
+
     def forecast(
         self, times: Any, *, inputs: Any = None, tolerance: float = DEFAULT_TOLERANCE, max_runs: int | None = None
     ) -> Result:
@@ -162,10 +176,7 @@ class Result(ResultParts):
     def __repr__(self) -> str:
         index = self.data.index
         span = f"{len(index)} rows from {index[0]} to {index[-1]}" if len(index) else "no rows"
-        lines = [
-            f"Result: {self.kind}, {span}",
-            self.summary().to_string(float_format="{:.5g}".format, max_rows=30),
-        ]
+        lines = [f"Result: {self.kind}, {span}", as_text(self.summary())]
         if self.kind != "forecast":
             lines.append(f"log-likelihood {self.log_likelihood:.6g}")
         return "\n".join([*lines, str(self.check)] + [f"Doubt: {doubt}" for doubt in self.doubts])

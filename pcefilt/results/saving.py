@@ -6,6 +6,7 @@ import os
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pcefilt.algebra.polynomials.germs import new_germs
@@ -38,6 +39,7 @@ class ResultParts:
     _dynamics: Dynamics
     _discretisation: Discretisation
     _clock: Clock
+    _noise_variances: np.ndarray | None = None  # the constant part of each sensor's noise
 
 
 def save_result(result: ResultParts, path: Path) -> None:
@@ -62,8 +64,10 @@ def save_result(result: ResultParts, path: Path) -> None:
         "index": encoding.encode_index(result.data.index, arrays),
         "clock": asdict(result._clock),
     }
-    if history.knots is not None:
-        arrays["knots"] = history.knots
+    optional = {"knots": history.knots, "modes": history.modes, "noise_variances": result._noise_variances}
+    if history.start is not None and history.paths is not None:
+        optional["initial_moments"] = np.array(history.start.moments)
+    arrays |= {name: array for name, array in optional.items() if array is not None}
     write_archive(path, "result", header, arrays)
 
 
@@ -71,12 +75,15 @@ def load_parts(header: dict[str, Any], arrays: Arrays, model: BaseModel | None) 
     dynamics, discretisation = encoding.decode_dynamics(header, model)
     basis = encoding.decode_basis(header["families"], "basis", arrays)
     shared = new_germs(basis.families[: header["shared_germs"]])
-    decoder = Decoder(arrays, replace(dynamics, precise=True, sensor_noise={}), shared)
+    smoothed = header["kind"] == "smoothed"  # its prior is then on germs of its own
+    decoder = Decoder(arrays, replace(dynamics, precise=True, sensor_noise={}), () if smoothed else shared)
     prior, transforms = decoder.state(header, "prior"), header.get("later_transforms")
     later = encoding.decode_transforms(transforms) if transforms else dynamics.later_transforms(prior.transforms)
     tables: dict[str, Any] = {name: arrays[name] for name in _HISTORY_ARRAYS}
     tables |= {"report": Report.from_table(arrays["report"]), "tally": Tally.from_table(arrays["tally"])}
-    history = History(prior, basis, later, shared_germs=shared, knots=arrays.get("knots"), **tables)
+    history = History(
+        prior, basis, later, shared_germs=shared, knots=arrays.get("knots"), modes=arrays.get("modes"), **tables
+    )
     history.check, history.as_stated = Check(**header.get("check", {})), header.get("as_stated", False)
     history.paths = header.get("paths") and decoder.paths(header["paths"], "paths")
     if history.coefficients.shape[1:] != (len(prior), basis.size) or history.means.shape != (
@@ -84,7 +91,9 @@ def load_parts(header: dict[str, Any], arrays: Arrays, model: BaseModel | None) 
         len(prior),
     ):
         raise ValueError("the arrays do not fit the model")
-    initial = history.state_of(prior.time, arrays["initial"]) if header["kind"] == "smoothed" else prior
+    if smoothed:
+        history.open_with(arrays["initial"], arrays.get("initial_moments"))
     clock = encoding.decode_clock(header["clock"], header["index"]["zone"])
     data = pd.DataFrame(arrays["data"], encoding.decode_index(header["index"], arrays, clock), header["columns"])
-    return ResultParts(header["kind"], data, initial, history, dynamics, discretisation, clock)
+    initial, variances = history.start or prior, arrays.get("noise_variances")
+    return ResultParts(header["kind"], data, initial, history, dynamics, discretisation, clock, variances)

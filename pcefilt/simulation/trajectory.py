@@ -14,7 +14,7 @@ from pcefilt.errors import DivergenceError, ModelError
 from pcefilt.integration.integrators import Adaptive
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.prior import Prior
+from pcefilt.modelling.prior import Prior, check_arguments
 from pcefilt.modelling.rows import as_times, unmeasured_rows
 from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.propagation.dynamics import Dynamics
@@ -38,10 +38,11 @@ def simulate(
     integrator: Any,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The data and the truth of `Model.simulate`."""
-    prior, rng, times = Prior.read(model, given), np.random.default_rng(rng), as_times(times, Clock())
+    check_arguments(model, given)
     noise = SensorNoise.read(model, 0.0 if noise_std is None and noise_cov is None else noise_std, noise_cov)
+    prior, rng, times = Prior.read(model, given, noise), np.random.default_rng(rng), as_times(times, Clock())
     rows, wanted = unmeasured_rows(model, times[0] if t0 is None else float(t0), times, inputs, Clock())
-    dynamics = Dynamics(model, prior.known, integrator or Adaptive(), noise.expressions, precise=True)
+    dynamics = Dynamics(model, prior.known, integrator or Adaptive(), noise.expressions, True, noise.parameters(model))
     points, links = points_of(dynamics, np.ones(1)), [model.link(name) for name in model.states]
     start, parameters = np.split(_draw(model, prior, rng)[:, None], [len(links)])
     states = by_row([link.inverse for link in links], start)

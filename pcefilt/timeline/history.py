@@ -46,6 +46,10 @@ class History:
         What the rows after the prior's time are, where their series are only projections.
     knots : (len(KNOT_SCORES), rows, variables) array or None
         Quantiles that were kept in place of the expansions.
+    start : State or None
+        The posterior at the prior's time, if the record was smoothed. It is then the first row of any `paths`.
+    modes : (modes, 1 + variables) array or None
+        The probability of each mode of a posterior at nodes, and its medians at the start.
     """
 
     prior: State
@@ -66,6 +70,8 @@ class History:
     as_stated: bool = False
     paths: Paths | None = None
     knots: np.ndarray | None = None
+    start: State | None = None
+    modes: np.ndarray | None = None
     _states: dict[int, State] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -122,7 +128,7 @@ class History:
             raise self._overflow(overflows[0, 1], float(self.times[rows.stop]))
 
     def close(self, coefficients: np.ndarray, means: np.ndarray, stds: np.ndarray) -> None:
-        """Take all rows of a forecast at once."""
+        """Take all rows at once."""
         self.coefficients[:], self.means[:], self.stds[:] = coefficients, means, stds
         self.centres[:], self.spreads[:] = moments_in_own_units(self.coefficients, self.basis, ())
         self.innovations[:] = self.innovation_stds[:] = np.nan
@@ -168,7 +174,7 @@ class History:
                 raise ModelError("Only the final expansion was kept. Run again with store_expansions=True.")
             coefficients = self.coefficients[row if self.stores_expansions else 0]
             state = self.state_of(float(self.times[row]), coefficients)
-            if state.time == self.prior.time and (self.paths or self.prior.snapshot):
+            if state.time == self.prior.time and self.start is None and (self.paths or self.prior.snapshot):
                 state = self.prior
             elif self.paths is not None:
                 state = replace(
@@ -176,6 +182,12 @@ class History:
                 )
             self._states[row] = state
         return self._states[row]
+
+    def open_with(self, coefficients: np.ndarray, moments: np.ndarray | None = None) -> None:
+        """Set the `start`. With `paths`, it needs its means and stds."""
+        self.start = self.state_of(self.prior.time, coefficients)
+        if self.paths is not None and moments is not None:
+            self.start = replace(self.start, snapshot=Snapshot(self.paths, -1 - len(self.times), *moments))
 
     def state_of(self, time: float, coefficients: np.ndarray) -> State:
         transforms = self.prior.transforms if time == self.prior.time else self.transforms
@@ -191,6 +203,8 @@ class History:
             return self.knots[below] + (place - below)[:, None, None] * (self.knots[below + 1] - self.knots[below])
         if self.paths is not None:
             moved = self.paths.quantiles(probabilities)
+            if self.start is not None:
+                return moved[:, 1:]
             unmoved = np.repeat(self.prior.quantiles(probabilities)[:, None], len(self.times) - moved.shape[1], axis=1)
             return np.concatenate([unmoved, moved], axis=1)
         series, basis = self.coefficients, self.basis

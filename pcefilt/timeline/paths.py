@@ -90,10 +90,14 @@ class NodeValues(Paths):
 
     def at(self, row: int, points: np.ndarray) -> np.ndarray:
         values, weights = self.row(row)
+        return values[:, self.cells(weights).node_at(points)]
+
+    def cells(self, weights: np.ndarray) -> Cells:
+        """Those of the nodes that have not failed."""
         if (failed := np.flatnonzero(weights == 0).tobytes()) not in self._cells:
             some_rows = self.states[:: -max(1, len(self.states) // 8)].reshape(-1, len(weights))
             self._cells[failed] = Cells.of(self.families, self.points, weights, np.vstack([some_rows, self.parameters]))
-        return values[:, self._cells[failed].node_at(points)]
+        return self._cells[failed]
 
     def tabulated(self, row: int) -> NodeValues:
         return replace(self, states=self.states[[row]])

@@ -23,6 +23,7 @@ from pcefilt.errors import ModelError, check_count, suggestion
 from pcefilt.modelling.merging import Given, Origin, with_origin
 from pcefilt.modelling.symbols import name_of
 from pcefilt.timeline.paths import Component, Snapshot
+from pcefilt.timeline.summary import as_text, summary_of
 
 _GAUSS_POINTS = 80
 _SCATTERED_POINTS = 2**12
@@ -140,13 +141,11 @@ class State(Mapping[str, RandomVariable]):
         return dict(zip(self.names, self.values_at(scattered_rule(self.basis.families, count)[0]), strict=True))
 
     def summary(self) -> pd.DataFrame:
-        """The mean, std and 95% interval of each variable."""
-        (means, stds), (lower, upper) = self.moments, self.quantiles(np.array([0.025, 0.975]))
-        return pd.DataFrame({"mean": means, "std": stds, "2.5%": lower, "97.5%": upper}, index=list(self.names))
+        """The mean, std and 95% interval of each variable, with a note if some moment hangs on the far tail."""
+        return summary_of(self.names, *self.moments, self.quantiles)
 
     def __repr__(self) -> str:
-        table = self.summary().to_string(float_format="{:.5g}".format, max_rows=30)
-        return f"State at time {self.time:.12g}\n{table}"
+        return f"State at time {self.time:.12g}\n{as_text(self.summary())}"
 
 
 def _is_gaussian(coefficients: np.ndarray, basis: Basis) -> bool:

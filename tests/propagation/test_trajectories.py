@@ -33,8 +33,6 @@ def test_a_stiff_model_and_its_readings():
     trajectories, rates = trajectories_of(dynamics), np.geomspace(1e2, 1e8, 70)[None]
     paths = trajectories.follow(np.ones((2, 70)), rates, ROWS)
     np.testing.assert_allclose(paths[-1, 1], np.exp(-2) * rates[0] / (rates[0] - 1), rtol=1e-6)
-    early, late = (
-        trajectories.evaluate(dynamics.equations.readings, paths[i], rates, 0.0, ROWS.inputs[0]) for i in (1, 3)
-    )
+    early, late = (trajectories.readings(paths[[i]], rates, ROWS.times[:1], ROWS.inputs[:1])[0] for i in (1, 3))
     np.testing.assert_allclose(early[0] ** 2, paths[1, 1] - 0.2)
     assert np.isnan(late).all()

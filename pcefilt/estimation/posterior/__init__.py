@@ -1,0 +1,1 @@
+"""`FullBayes`: the posterior by adaptive quadrature, with its check."""

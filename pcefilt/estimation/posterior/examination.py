@@ -1,0 +1,191 @@
+"""Decides what a posterior needs: to confirm a Gaussian answer, to replace it by weighted nodes, or to leave it be."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from pcefilt.checking.check import Check
+from pcefilt.checking.lookup import weighted_quantiles
+from pcefilt.estimation.posterior.comparison import Comparison, compare
+from pcefilt.estimation.posterior.mixture import Mixture, log_sum
+from pcefilt.estimation.posterior.quadrature import WeightedNodes, effective_count, thin
+from pcefilt.estimation.posterior.search import Peak, as_mixture, climb, distinct_modes, search
+from pcefilt.estimation.posterior.target import Target
+
+MOST_UNKNOWNS = 60
+"""Beyond this, weights degenerate even for a posterior that is nearly Gaussian."""
+
+_RUNS, _RUNS_PER_UNKNOWN = 10, 5  # the default budget, for each effective node that is wanted
+_MOST_WORK = 6e10  # about a minute
+_UNASKED_WORK = 5e9  # the least that nodes would take must be below this, if there is a Gaussian answer at hand
+_DOUBTFUL_WORK = 1e9  # for a record that the runs may never follow
+_SEARCH_RUNS = 150  # that the least search takes, times the runs of one step
+_BATCH, _SMALL_BATCH, _LONG_RECORD = 256, 64, 2**16
+_LOST, _LOST_SHARE = 20.0, 0.1  # of log-likelihood, and of that per reading
+_VISIBLE_ERROR = 0.3  # in stds, of a quantile
+_FEWEST_NODES, _FAILING, _SMALLEST_MODE = 100, 0.01, 1e-3
+_REMEDY = "Pass a larger max_runs to pf.FullBayes"
+
+
+class FirstAnswer(NamedTuple):
+    """What a Gaussian method found. `gaussian` is None if it is no more than a guess at the `centre`."""
+
+    centre: np.ndarray
+    gaussian: Mixture | None = None
+    log_evidence: float = -math.inf
+    has_moments: Callable[[np.ndarray, np.ndarray], bool] = lambda points, weights: True
+
+
+class Cloud(NamedTuple):
+    """A posterior as ``(d, Q)`` points with weights, the mode of each, and the heaviest peak."""
+
+    points: np.ndarray
+    weights: np.ndarray
+    modes: np.ndarray
+    peak: np.ndarray
+    log_evidence: float
+
+
+class Examination:
+    """Of one `target`. `run` returns the check, and the cloud unless the Gaussian answer is to stand."""
+
+    def __init__(self, target: Target, first: FirstAnswer | None, wanted: int, max_runs: int | None) -> None:
+        self.target, self.first, self.wanted = target, first, wanted
+        self.comparison: Comparison | None = None
+        target.most_runs = max_runs or max(wanted, 1000) * (_RUNS + _RUNS_PER_UNKNOWN * target.size)
+        self._most_work = math.inf if max_runs else _MOST_WORK * max(wanted / 2000, 1)
+
+    def run(self) -> tuple[Check, Cloud | None]:
+        target, first = self.target, self.first
+        if first is not None and not self._is_affordable(first):
+            return self._glance(), None
+        guesses = np.zeros((target.size, 0)) if first is None else self._climb_from(first)
+        if guesses is None:
+            return self._lost(), None
+        target.most_work = self._most_work
+        peaks, is_sure = search(target, guesses, target.room // 2)
+        if not peaks:
+            return self._check(form="a Gaussian approximation, as the model fails at every node"), None
+        owners = distinct_modes(target, peaks)
+        if not owners.any() and self._is_confirmed():
+            assert self.comparison is not None
+            return self._check(verified=True, error=self.comparison.error, modes=1, form="a Gaussian posterior"), None
+        nodes = WeightedNodes(target, peaks)
+        nodes.refine(self.wanted)
+        if effective_count(nodes.weights) < _FEWEST_NODES and self.comparison and self.comparison.error < 1:
+            return self._glance(several=bool(owners.any())), None
+        if not nodes.weights.any():
+            return self._glance(), None
+        cloud = _cloud_of(nodes, peaks, owners, 4 * self.wanted)
+        return self._check_of(nodes, cloud, is_sure), cloud
+
+    def _is_affordable(self, first: FirstAnswer) -> bool:
+        """The first runs show what one costs."""
+        target = self.target
+        if first.gaussian is None:
+            target.log_density(np.repeat(first.centre[:, None], min(target.likelihood.lanes, target.room), axis=1))
+        elif target.room >= _SMALL_BATCH:
+            wary = target.likelihood.size > _LONG_RECORD or target.room <= _BATCH
+            count = _SMALL_BATCH if target.likelihood.size > _LONG_RECORD else min(target.room, _BATCH)
+            self.comparison = compare(target, first.gaussian, count, with_prior=not wary)
+        target.most_work = _UNASKED_WORK if self.comparison and self._most_work < math.inf else self._most_work / 2
+        return target.room >= self.wanted + _SEARCH_RUNS * (target.size + 4)
+
+    def _climb_from(self, first: FirstAnswer) -> np.ndarray | None:
+        """Guesses for the search; None if no run from the start comes near the fit that the filter has."""
+        target, centre = self.target, first.centre[:, None]
+        target.most_work = target.likelihood.work + _DOUBTFUL_WORK
+        peaks = climb(target, centre)
+        if not self._follows(max((peak.log_density for peak in peaks), default=-math.inf)):
+            target.most_work += _DOUBTFUL_WORK
+            peaks = search(target, centre[:, :0], target.room // 4)[0]
+            if not peaks or not self._follows(peaks[0].log_density):
+                return None
+        return np.transpose([peak.centre for peak in peaks]).reshape(target.size, -1)
+
+    def _follows(self, log_density: float) -> bool:
+        assert self.first is not None
+        slack = _LOST + self.target.size * 2 + _LOST_SHARE * self.target.likelihood.readings
+        return log_density >= self.first.log_evidence - slack
+
+    def _is_confirmed(self) -> bool:
+        comparison, first = self.comparison, self.first
+        if comparison is None or first is None or not comparison.is_close:
+            return False
+        is_as_likely = first.log_evidence == -math.inf or abs(comparison.log_evidence - first.log_evidence) < 0.05
+        return is_as_likely and first.has_moments(comparison.points, comparison.weights)
+
+    def _check(self, **found: object) -> Check:
+        return replace(Check(model_runs=self.target.runs, failed_runs=self.target.failed), **found)  # type: ignore[arg-type]
+
+    def _lost(self) -> Check:
+        return self._check(form="a Gaussian approximation, as no run from the start can follow the record, as in chaos")
+
+    def _glance(self, several: bool = False) -> Check:
+        """The check of a Gaussian answer that nodes cannot replace within the budget."""
+        comparison = self.comparison
+        if comparison is None:
+            return self._check(form="a Gaussian approximation, as a check would take more than the budget of runs")
+        if not self._follows(comparison.highest):
+            return self._lost()
+        check = self._check(error=comparison.error, form="a Gaussian approximation, compared near its peak only")
+        if comparison.error <= _VISIBLE_ERROR and not several:
+            return check
+        fault = (
+            "has several modes"
+            if several
+            else f"is not Gaussian, and an interval may be off by {comparison.error:.1f} stds or more"
+        )
+        remedy = f"{_REMEDY}, such as {max(4 * self.target.runs, 20_000)}, to have it corrected."
+        return replace(check, doubt=f"By {self.target.runs:,} runs of the model, the posterior {fault}. {remedy}")
+
+    def _check_of(self, nodes: WeightedNodes, cloud: Cloud, is_sure: bool) -> Check:
+        worth, doubts = effective_count(cloud.weights), []
+        modes = int(np.count_nonzero(np.bincount(cloud.modes, cloud.weights) >= _SMALLEST_MODE))
+        if not nodes.is_worth(self.wanted / 4):
+            doubts.append(
+                f"The nodes of the posterior have not settled: {self.target.runs:,} runs are worth {worth:,.0f} equal "
+                f"nodes, and the heaviest holds {cloud.weights.max():.1%}, so the intervals may be wrong. {_REMEDY}, "
+                "or narrow the priors."
+            )
+        elif not is_sure:
+            doubts.append(
+                f"The search for modes was still finding better ones when it had to stop, so the best may be unseen. "
+                f"{_REMEDY}, or narrow the priors."
+            )
+        if (share := nodes.failed_share) > _FAILING:
+            doubts.append(
+                f"The model fails at about {share:.0%} of the values that the data allow, and the posterior leaves "
+                "those out. Keep the prior away from them, or mend the model there."
+            )
+        return self._check(
+            verified=not doubts,
+            error=worth**-0.5,
+            effective_nodes=worth,
+            modes=modes,
+            form=f"a posterior with {modes} mode{'s' * (modes > 1)} on {worth:,.0f} effective nodes",
+            doubt=" ".join(doubts) or None,
+        )
+
+
+def _cloud_of(nodes: WeightedNodes, peaks: list[Peak], owners: np.ndarray, most: int) -> Cloud:
+    kept, weights = thin(np.where(nodes.weights > 1e-9, nodes.weights, 0.0), most)
+    points, weights = nodes.points[:, kept], weights / weights.sum()
+    parts = replace(as_mixture(peaks), freedom=4.0).log_parts(points)
+    modes = np.argmax([log_sum(parts[owners == owner]) for owner in np.unique(owners)], axis=0)
+    ranks = np.argsort(np.argsort(-np.bincount(modes, weights), kind="stable"))
+    best = max(peaks, key=lambda peak: peak.log_density)
+    return Cloud(points, weights, ranks[modes], best.centre, nodes.log_evidence)
+
+
+def mode_table(cloud: Cloud, values: np.ndarray) -> np.ndarray:
+    """A row for each mode that counts: its probability, then the medians of the ``(variables, Q)`` `values`."""
+    masses = np.bincount(cloud.modes, cloud.weights)
+    members = (cloud.modes == mode for mode in np.flatnonzero(masses >= _SMALLEST_MODE))
+    medians = [weighted_quantiles(values[:, own], cloud.weights[own], np.array([0.5]))[0] for own in members]
+    return np.column_stack([masses[: len(medians)] / masses[: len(medians)].sum(), medians])

@@ -1,0 +1,235 @@
+"""`FullBayes`: from the Gaussian answer to the posterior, as far as a problem needs and its budget allows."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+
+from pcefilt.checking.check import Check
+from pcefilt.errors import check_count, warn_accuracy
+from pcefilt.estimation.filters.default import GaussNewton
+from pcefilt.estimation.posterior import gaussian
+from pcefilt.estimation.posterior.examination import MOST_UNKNOWNS, Examination, FirstAnswer
+from pcefilt.estimation.posterior.filtered import FilteredLikelihood, with_parameters_known
+from pcefilt.estimation.posterior.runs import RunLikelihood
+from pcefilt.estimation.posterior.tables import history_of_filters, history_of_runs
+from pcefilt.estimation.posterior.target import Target
+from pcefilt.estimation.posterior.unknowns import Unknowns
+from pcefilt.estimation.record import Record
+from pcefilt.forecasting.route import in_own_units
+from pcefilt.modelling.prior import Prior
+from pcefilt.modelling.rows import Rows
+from pcefilt.progress import progress_bar
+from pcefilt.results.result import Result, finish
+from pcefilt.timeline.history import History
+from pcefilt.timeline.state import moments_in_own_units
+from pcefilt.warning_capture import recorded_warnings
+
+_BLACK_BOX_RUNS = (64, 256)  # to compare with; within these, as many as the Gaussian answer took
+_BLACK_BOX_NOISE_RUNS = 6000  # with unknown noise, for which the filter would take more
+_SAME_MOMENTS = 0.15  # in stds, which is about what one batch of nodes can tell
+_COMPARED_ROWS = 64
+
+
+@dataclass(frozen=True, kw_only=True)
+class FullBayes:
+    """The default of `smooth`: the posterior itself, by adaptive quadrature, with a check.
+
+    It starts from the `GaussNewton` smoother, and searches for other modes from fixed nodes of the prior. If one batch
+    of runs confirms the Gaussian answer, that is returned as it is. Otherwise quasi-random nodes are laid and weighed
+    until the weights settle. With process noise the parameters go on the nodes, and a filter integrates the states out
+    at each. There are no random numbers and no chains, and a mode that no node reaches stays unseen.
+
+    Parameters
+    ----------
+    nodes : int
+        How many equally weighted nodes the answer should be worth.
+    max_runs : int, optional
+        The budget, in runs of the model through the record. By default it grows with the unknowns, up to about a
+        minute's worth. A `BlackBox` with known noise gets 64 to 256 runs, enough to test the Gaussian answer but not
+        to correct it.
+
+    Examples
+    --------
+    >>> x, a = sp.symbols("x a")
+    >>> squared = pf.Model({x: 0}, observe={"y": a**2})
+    >>> result = pf.smooth(squared, {x: 0.0, a: pf.normal(0.5, 1)}, pd.DataFrame({"y": [1.0]}), noise_std=0.05)
+    >>> result.modes().round(2)
+          probability    a
+    mode
+    0            0.73  1.0
+    1            0.27 -1.0
+    """
+
+    nodes: int = 2000
+    max_runs: int | None = None
+
+    def __post_init__(self) -> None:
+        check_count("nodes", self.nodes, 100)
+        if self.max_runs is not None:
+            check_count("max_runs", self.max_runs)
+
+    def posterior(self, record: Record, prior: Prior, store: bool, progress: bool | None) -> Result:
+        smoothing = _Smoothing(self, record, prior, store)
+        with progress_bar(None, progress, "run") as advance:
+            found = smoothing.run(advance)
+        if isinstance(found, Check):
+            return smoothing.gaussian_result(found)
+        return finish(lambda: None, lambda: record.result("smoothed", found))
+
+
+@dataclass
+class _Smoothing:
+    options: FullBayes
+    record: Record
+    prior: Prior
+    store: bool
+    first: gaussian.FirstFit | None = None
+
+    def run(self, advance: Callable[[int], object]) -> History | Check:
+        """The posterior at nodes, or else the check of the Gaussian answer."""
+        record, problem = self.record, self.record.problem
+        if check := self._without_runs():
+            return check
+        self.first = gaussian.first_fit(record, patient=problem.gate is not None)
+        rows, rejected = record.rows_from_start, np.zeros(len(record.rows.times), dtype=bool)
+        if self.first is not None:
+            rows.values[self.first.estimates.report["rejected"]] = np.nan
+            rejected = self.first.estimates.report["rejected"][1:]
+        likelihood = self._likelihood(rows)
+        target = Target(self._unknowns, likelihood, advance)
+        check, cloud = Examination(target, self._first_answer(target), self.options.nodes, self._budget()).run()
+        if cloud is None:
+            return check
+        if isinstance(likelihood, RunLikelihood):
+            history = history_of_runs(record, target, likelihood, cloud, self.store)
+        else:
+            history = history_of_filters(record, target, likelihood, cloud, self.store)
+            if not likelihood.rest.is_linear:
+                form = f"{check.form}, only approximate as a Gaussian filter integrates out states that are not linear"
+                check = replace(check, verified=False, form=form)
+        history.check = check
+        if self.first is not None:
+            outliers = self.first.estimates.select(1 + np.flatnonzero(rejected))
+            history.innovations[rejected], history.innovation_stds[rejected], history.report[rejected] = outliers[1:4]
+        if problem.dynamics.equations is None and isinstance(likelihood, RunLikelihood):
+            history.tally.model_runs = self._first_steps + likelihood.trajectories.steps
+        return history
+
+    def _without_runs(self) -> Check | None:
+        """The check of a problem that needs no nodes, or can have none."""
+        problem, noise = self.record.problem, self.record.problem.noise
+        names = list(problem.model.sensors)
+        read = ~np.isnan(self.record.rows.values).all(axis=0) & ~np.isin(names, list(noise.expressions))
+        if problem.is_linear and self._all_unknowns.is_plain.all():
+            return Check(verified=True, error=0.0, modes=1, form="exact, as the problem is linear and Gaussian")
+        if not self._names or not self._unknowns.prior.means.size:
+            if not problem.model.diffusion:
+                return Check(verified=True, error=0.0, modes=1, form="exact, as nothing is uncertain")
+            reason = "only states under process noise are uncertain"
+        elif not problem.model.diffusion and read.any() and noise.constant.select(read).is_singular:
+            reason = "no node can meet a sensor without noise"
+        elif (size := self._unknowns.prior.means.shape[1]) > MOST_UNKNOWNS:
+            reason = f"{size} unknowns are too many for nodes"
+        elif problem.model.diffusion and problem.dynamics.equations is None and self.options.max_runs is None:
+            reason = "filtering a black box at each node is costly, and max_runs was not given"
+        else:
+            return None
+        return Check(form=f"a Gaussian approximation, as {reason}")
+
+    @cached_property
+    def _names(self) -> Sequence[str]:
+        """The variables that go on nodes. Under process noise, a start that a linear filter can take does not."""
+        problem, dynamics = self.record.problem, self.record.problem.dynamics
+        if not problem.model.diffusion:
+            return dynamics.variables
+        if not dynamics.uncertain:
+            return ()
+        starts_are_plain = self._all_unknowns.is_plain[: len(problem.model.states)].all()
+        linear = starts_are_plain and with_parameters_known(problem, dynamics.uncertain).is_linear
+        return dynamics.uncertain if linear else dynamics.variables
+
+    def _unknowns_of(self, names: Sequence[str]) -> Unknowns:
+        dynamics = self.record.problem.dynamics
+        bounds = dict(zip(dynamics.variables, dynamics.bounds, strict=True))
+        return Unknowns([self.prior.variables[name] for name in names], [bounds[name] for name in names])
+
+    @cached_property
+    def _all_unknowns(self) -> Unknowns:
+        return self._unknowns_of(self.prior.names)
+
+    @cached_property
+    def _unknowns(self) -> Unknowns:
+        return self._all_unknowns if self._names == self.prior.names else self._unknowns_of(self._names)
+
+    def _likelihood(self, rows: Rows) -> RunLikelihood | FilteredLikelihood:
+        problem = self.record.problem
+        if problem.model.diffusion:
+            with recorded_warnings():  # of its degree, as the first fit has
+                return FilteredLikelihood(problem, rows, self._names, GaussNewton(lag=1, iterations=1))
+        stated = np.sqrt(problem.noise.constant.variances)
+        return RunLikelihood(problem, rows, np.where(stated > 0, stated, gaussian.rough_levels(rows) / 10))
+
+    @property
+    def _first_steps(self) -> int:
+        return 0 if self.first is None else int(self.first.estimates.tally.model_runs)
+
+    def _budget(self) -> int | None:
+        dynamics = self.record.problem.dynamics
+        if self.options.max_runs is not None or dynamics.equations is not None:
+            return self.options.max_runs
+        if dynamics.unfelt or self.first is None:
+            return _BLACK_BOX_NOISE_RUNS
+        return int(np.clip(self._first_steps // len(self.record.rows.times), *_BLACK_BOX_RUNS))
+
+    def _first_answer(self, target: Target) -> FirstAnswer | None:
+        first, likelihood = self.first, target.likelihood
+        if first is None:
+            return None
+        centre = target.unknowns.locate(np.array([first.centre[name] for name in self._names]))
+        if not isinstance(likelihood, RunLikelihood):
+            return FirstAnswer(centre)
+        if first.levels or not target.unknowns.is_plain.all():
+            return FirstAnswer(centre, None, first.log_evidence)
+
+        def has_moments(points: np.ndarray, weights: np.ndarray) -> bool:
+            """Whether the first fit has those of the states too, at some of the rows."""
+            times, count, used = likelihood.rows.times, len(first.problem.model.states), weights > 1e-9
+            later = np.flatnonzero(times > times[0])
+            rows = later[:: -max(len(later) // _COMPARED_ROWS, 1)]
+            states = in_own_units(
+                likelihood.trajectories, likelihood.paths(target.unknowns.values(points[:, used]))[rows]
+            )
+            means = states @ weights[used] / weights[used].sum()
+            stds = np.sqrt((states - means[..., None]) ** 2 @ weights[used])
+            claimed = moments_in_own_units(
+                first.estimates.coefficients[rows, :count], first.basis, first.problem.transforms[:count]
+            )
+            return bool(
+                np.all(
+                    np.abs(np.subtract(claimed, [means, stds]))
+                    <= _SAME_MOMENTS * stds + 1e-5 * np.abs(means).max(axis=0, initial=0.0)
+                )
+            )
+
+        start = first.estimates.coefficients[0]
+        return FirstAnswer(centre, target.unknowns.gaussian(start[:, 0], start[:, 1:]), first.log_evidence, has_moments)
+
+    def gaussian_result(self, check: Check) -> Result:
+        record, first = self.record, self.first
+        if names := record.problem.dynamics.unfelt:
+            levels = gaussian.guessed_levels(record) if first is None else first.levels
+            basis, estimates, runs = gaussian.with_noise_learnt(record, self._unknowns_of(names), levels)
+            check = replace(check, model_runs=check.model_runs + runs)
+        elif first is None:
+            basis, estimates = gaussian.smooth_record(record, GaussNewton())
+        else:
+            basis, estimates = first.basis, first.estimates
+            for message in first.warnings:
+                warn_accuracy(message)
+            if record.problem.dynamics.equations is None:
+                estimates.tally.model_runs += check.model_runs * len(np.unique(record.rows.times))
+        return record.smoothed(basis, estimates, self.store, check)

@@ -1,0 +1,99 @@
+"""Adaptive quadrature of a posterior: nodes from a mixture that learns from their weights.
+
+Every node so far is weighed by the density over the sum of all mixtures used so far, each by its count. So no run is
+wasted, and the mean weight is the evidence (Cornuet et al. 2012).
+"""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from pcefilt.estimation.posterior.mixture import Mixture, SobolStream, log_sum
+from pcefilt.estimation.posterior.search import Peak, as_mixture, climb
+from pcefilt.estimation.posterior.target import Target
+
+_FREEDOM = 7.0  # of the Student-t components, whose tails keep the weights bounded
+_WIDE_SHARE, _WIDER, _PRIOR_SHARE = 0.1, 2.5, 0.02  # of the nodes, which look beyond what is known
+_HEAVIEST = 6.0  # a node may hold this many times the share of one of the effective nodes that are wanted
+_NEW_COMPONENTS, _NEW_SHARE, _MOST_COMPONENTS = 3, 0.15, 40
+_NODES_PER_DIMENSION = 20  # the weights are flattened until this many count, for a fit
+_MOST_FITTED = 4096
+
+
+def effective_count(weights: np.ndarray) -> float:
+    return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
+
+
+class WeightedNodes:
+    """The ``(d, Q)`` `points` so far, their `weights`, which add up to 1, and the `log_evidence`."""
+
+    def __init__(self, target: Target, peaks: list[Peak]) -> None:
+        self.target, self.shape = target, as_mixture(peaks[:_MOST_COMPONENTS], power=0.5)
+        self.points, self.weights, self.log_evidence = np.zeros((target.size, 0)), np.zeros(0), -math.inf
+        self._log_densities = self._log_laid = np.zeros(0)
+        self._laid: list[tuple[int, Mixture]] = []
+        self._stream = SobolStream(target.size + 1)
+
+    def refine(self, wanted: int) -> None:
+        """Lay nodes until they are worth `wanted` equal ones and none is heavy, or the budget ends."""
+        count = min(wanted // 2, self.target.room // 2)
+        while count > self.target.size:
+            self._lay(count)
+            if not self.weights.any() or (len(self._laid) > 1 and self.is_worth(wanted)):
+                return
+            self._adapt(wanted)
+            missing = 1.5 * (wanted - effective_count(self.weights))
+            size = len(self.weights)
+            count = int(min(max(min(missing, size), wanted // 4, size // 4), self.target.room))
+
+    def is_worth(self, count: float) -> bool:
+        return effective_count(self.weights) >= count and self.weights.max() * count <= _HEAVIEST
+
+    @property
+    def failed_share(self) -> float:
+        """The probability with which the model fails, under the mixture that was fitted to the posterior."""
+        shares = np.exp(self.shape.log_density(self.points) - self._log_laid)
+        return float(shares @ np.isnan(self._log_densities) / shares.sum())
+
+    def _lay(self, count: int) -> None:
+        parts = (1.0, self.shape), (_WIDE_SHARE, self.shape.widened(_WIDER)), (_PRIOR_SHARE, self.target.prior)
+        freedom = _FREEDOM + self.target.size / 2  # in many dimensions, heavy tails waste most nodes
+        new, mixture = replace(Mixture.joined(*parts), freedom=freedom).lay(count, self._stream)
+        self._laid.append((count, mixture))
+        at_old = np.logaddexp(self._log_laid, math.log(count) + mixture.log_density(self.points))
+        at_new = log_sum(np.array([math.log(laid) + each.log_density(new) for laid, each in self._laid]))
+        self._log_densities = np.append(self._log_densities, self.target.log_density(new))
+        self.points, self._log_laid = np.hstack([self.points, new]), np.append(at_old, at_new)
+        self._log_weights = np.where(np.isnan(self._log_densities), -np.inf, self._log_densities - self._log_laid)
+        self.log_evidence = float(log_sum(self._log_weights))
+        self.weights = np.exp(self._log_weights - np.nan_to_num(self.log_evidence))
+
+    def _adapt(self, wanted: int) -> None:
+        """Heavy nodes show where the mixture is too thin, so add components there. Then refit all of it."""
+        heavy = np.argsort(-self.weights, kind="stable")[:_NEW_COMPONENTS]
+        heavy = heavy[self.weights[heavy] * wanted > _HEAVIEST / 2]
+        if len(heavy) and self.target.room > 3 * len(heavy) * (self.target.size + 4):
+            ends = climb(self.target, self.points[:, heavy], steps=1, longest=0.05)
+            if ends and len(self.shape.weights) < _MOST_COMPONENTS:
+                self.shape = Mixture.joined((1.0, self.shape), (_NEW_SHARE, as_mixture(ends, power=0.0)))
+        relative, fewest = self._log_weights - self._log_weights.max(), _NODES_PER_DIMENSION * self.target.size
+        for power in 0.7 ** np.arange(30):
+            if effective_count(flattened := np.exp(power * relative)) >= min(fewest, len(relative) / 4):
+                break
+        kept, weights = thin(flattened, _MOST_FITTED)
+        self.shape = self.shape.fitted(self.points[:, kept], weights)
+
+
+def thin(weights: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
+    """At most `most` of the nodes, with new weights. The heavy ones stay, and of the light ones every so many."""
+    level = 0.0
+    if np.count_nonzero(weights) > most:
+        for _ in range(20):  # Fearnhead and Clifford's level, below which a node is kept in proportion to its weight
+            light = weights < level if level else weights <= weights.max()
+            level = weights[light].sum() / max(most - np.count_nonzero(~light), 1)
+    chances = np.minimum(weights / level, 1.0) if level else 1.0 * (weights > 0)
+    kept = np.flatnonzero(np.diff(np.floor(np.cumsum(np.append(0.5, chances)))))
+    return kept, np.maximum(weights[kept], level)

@@ -1,0 +1,87 @@
+"""The exact likelihood of a record without process noise: one run of the model for each node."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pcefilt.estimation.posterior.target import Fit
+from pcefilt.estimation.problem import Problem
+from pcefilt.forecasting.route import departures
+from pcefilt.integration.integrators import RK4
+from pcefilt.modelling.rows import Rows
+from pcefilt.modelling.sensor import nearest_turn
+from pcefilt.propagation.trajectories import LANES, trajectories_of
+
+_MOST_STEPS = 20_000  # between two rows: far from the data a model may crawl, and such a node has no weight anyway
+_SHARE_OF_NOISE = 1e-4  # the integrator's tolerance, against the noise's share of the readings
+_READING_WORK = 20
+
+
+class RunLikelihood:
+    """Of `rows`, the first of which is at the prior's time. `levels` is about the std of each sensor's noise."""
+
+    def __init__(self, problem: Problem, rows: Rows, levels: np.ndarray) -> None:
+        dynamics, equations, integrator = problem.dynamics, problem.dynamics.equations, problem.dynamics.integrator
+        if not isinstance(integrator, RK4) and integrator.max_steps == type(integrator).max_steps:
+            dynamics = replace(dynamics, integrator=replace(integrator, max_steps=_MOST_STEPS))
+        self.trajectories = trajectories_of(dynamics, getattr(problem.discretisation.propagator, "executor", None))
+        self.is_rough = equations is None or not equations.is_smooth
+        if not getattr(integrator, "tolerance", None):
+            share = np.fmin.reduce(levels / (np.fmax.reduce(np.abs(rows.values)) + 1e-300), initial=1.0)
+            self.trajectories.tolerance = float(
+                np.clip(_SHARE_OF_NOISE * share, 1e-8 if self.is_rough else 1e-11, 1e-6)
+            )
+        self.rows, self._noise = rows, problem.noise.constant
+        self._read = np.flatnonzero(~np.isnan(rows.values).all(axis=1))
+        self._places = np.nonzero(~np.isnan(rows.values[self._read]))
+        self._values = rows.values[self._read][self._places][:, None]
+        self._periods = problem.periods[self._places[1], None]
+        self.size = len(rows.times) * max(len(problem.model.states), dynamics.reading_count)
+        self.readings, self.lanes = len(self._values), 1 if equations is None else LANES
+        self._runs, self._kept = 0, dict[bytes, np.ndarray]()
+
+    @property
+    def work(self) -> float:
+        return self.trajectories.work and self.trajectories.work + self._runs * self.readings * _READING_WORK
+
+    def paths(self, values: np.ndarray) -> np.ndarray:
+        """``(rows, states, Q)``, in the links' coordinates. A black box is never run twice from the same values."""
+        if self.trajectories.dynamics.equations is not None:
+            return self.trajectories.follow(*departures(self.trajectories, values), self.rows)
+        keys = [column.tobytes() for column in values.T]
+        if new := {key: place for place, key in enumerate(keys) if key not in self._kept}:
+            paths = self.trajectories.follow(*departures(self.trajectories, values[:, list(new.values())]), self.rows)
+            self._kept.update(zip(new, np.moveaxis(paths, -1, 0), strict=True))
+        return np.stack([self._kept[key] for key in keys], axis=-1)
+
+    def __call__(self, values: np.ndarray) -> Fit:
+        rows, sensors, paths = self.rows, self.rows.values.shape[1], self.paths(values)
+        readings = self.trajectories.readings(
+            paths[self._read], values[paths.shape[1] :], rows.times[self._read], rows.inputs[self._read]
+        )
+        self._runs += values.shape[1]
+        misses, variances = self._values - readings[self._places], self._noise.variances[self._places[1], None]
+        if self._periods.any():
+            misses = nearest_turn(misses, 0.0, self._periods)
+        if readings.shape[1] > sensors:
+            variances = variances + readings[:, sensors:][self._places]
+        if self._noise.matrix is not None:
+            variances = self._decorrelate(misses, self._noise.matrix)
+        fit = Fit.of_independent(misses, np.sqrt(variances))
+        fit.log_likelihood[np.isnan(paths[-1]).any(axis=0)] = np.nan
+        return fit
+
+    def _decorrelate(self, misses: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+        """Take from each miss what the earlier ones of its row foretell, and return the variances that are left."""
+        patterns, kinds = np.unique(~np.isnan(self.rows.values[self._read]), axis=0, return_inverse=True)
+        variances = np.empty((len(misses), 1))
+        for kind, pattern in enumerate(patterns):
+            places = np.flatnonzero(kinds.ravel()[self._places[0]] == kind).reshape(-1, pattern.sum())
+            root = np.linalg.cholesky(covariance[np.ix_(pattern, pattern)])
+            misses[places], variances[places, 0] = (
+                np.linalg.inv(root / np.diag(root)) @ misses[places],
+                np.diag(root) ** 2,
+            )
+        return variances

@@ -1,0 +1,138 @@
+"""Finds the peaks of a posterior, by Levenberg-Marquardt from many fixed points at once."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pcefilt.estimation.posterior.mixture import Mixture, SobolStream
+from pcefilt.estimation.posterior.target import Slopes, Target
+
+NEGLIGIBLE = 10.0
+"""A peak whose log-mass is this far below the heaviest is left out."""
+
+_FIRST_STARTS, _MOST_STARTS = 32, 512
+_UNSEEN = 0.04  # go on while a larger share of the starts end on a peak that no other reached
+_MOST_STEPS = 80
+_SETTLED = 0.01  # the gain in log-density that is left
+_LONGEST_STEP = 1.0  # in stds of the prior; a longer one would jump over modes
+_REACHES = np.array([3.0, 1.0, 0.25])  # tried at each step, times the last
+_WIDEST_DIFFERENCE, _DIFFERENCE = 1e-3, 0.03  # in stds of the prior, and of the posterior along that axis
+_COARSER = 10.0  # for a likelihood that is rough
+
+
+class Peak(NamedTuple):
+    centre: np.ndarray
+    log_density: float
+    precision: np.ndarray
+
+    @property
+    def log_mass(self) -> float:
+        """Laplace's estimate."""
+        return self.log_density - 0.5 * np.linalg.slogdet(self.precision / (2 * np.pi))[1]
+
+    def holds(self, point: np.ndarray) -> bool:
+        return bool((point - self.centre) @ self.precision @ (point - self.centre) < 1)
+
+
+def as_mixture(peaks: list[Peak], power: float = 1.0) -> Mixture:
+    """Laplace's approximation, with the masses raised to a `power`."""
+    masses = np.array([peak.log_mass for peak in peaks])
+    sizes, axes = np.linalg.eigh([peak.precision for peak in peaks])
+    covariances = axes / np.clip(sizes, 1e-12 * sizes[:, -1:], None)[:, None] @ axes.mT
+    weights = np.exp(np.maximum(power * (masses - masses.max()), -100))
+    return Mixture.of(weights, np.array([peak.centre for peak in peaks]), covariances)
+
+
+def search(target: Target, guesses: np.ndarray, most_runs: float) -> tuple[list[Peak], bool]:
+    """The peaks that matter, heaviest first, and whether the search had stopped finding better ones.
+
+    It starts from the ``(d, S)`` `guesses`, and from nodes of the prior.
+    """
+    stream, stop = SobolStream(target.size + 1), target.runs + most_runs
+    peaks: list[Peak] = []
+    hits: list[int] = []
+    improved, starts, count = False, 0, int(min(_FIRST_STARTS, most_runs // (10 * (target.size + 4))))
+    while count + guesses.shape[1]:
+        best, before = max((peak.log_mass for peak in peaks), default=-np.inf), target.runs
+        points = np.hstack([guesses, target.prior.lay(count, stream)[0]]) if count else guesses
+        for end in sorted(climb(target, points, stop=stop, known=peaks), key=lambda peak: -peak.log_density):
+            if (place := next((i for i, peak in enumerate(peaks) if peak.holds(end.centre)), None)) is None:
+                peaks, hits = [*peaks, end], [*hits, 1]
+            else:
+                hits[place] += 1
+        starts, guesses = starts + points.shape[1], guesses[:, :0]
+        improved = starts > 2 * _FIRST_STARTS - 1 and max((peak.log_mass for peak in peaks), default=-np.inf) > best + 1
+        affordable = (min(stop - target.runs, target.room)) * points.shape[1] // max(target.runs - before, 1)
+        unfinished = improved or hits.count(1) > _UNSEEN * starts or not peaks
+        count = int(min(starts, _MOST_STARTS - starts, affordable)) if unfinished else 0
+        count *= count >= _FIRST_STARTS // 4
+    peaks.sort(key=lambda peak: -peak.log_mass)
+    return [peak for peak in peaks if peak.log_mass > peaks[0].log_mass - NEGLIGIBLE], not improved
+
+
+def climb(
+    target: Target,
+    points: np.ndarray,
+    *,
+    steps: int = _MOST_STEPS,
+    longest: float | np.ndarray = _LONGEST_STEP,
+    stop: float = np.inf,
+    known: list[Peak] | None = None,
+) -> list[Peak]:
+    """Where each of the ``(d, S)`` points ends, unless the model fails at it. One that meets a `known` peak stops."""
+    coarseness = _COARSER if target.likelihood.is_rough else 1.0
+    points, differences = points.copy(), np.full(points.shape, coarseness * _WIDEST_DIFFERENCE)
+    limits = np.broadcast_to(longest, points.shape[1])
+    here, reaches, known = target.slopes(points, differences), limits / _REACHES[0], list(known or ())
+    active = np.flatnonzero(np.isfinite(here.values))
+    for left in range(steps, 0, -1):
+        radii = np.minimum(_REACHES[:, None] * reaches[active], limits[active])
+        moves, gains = _trust_steps(Slopes(*(each[active] for each in here)), radii)
+        done = (gains < _SETTLED) | (reaches[active] < 1e-10)
+        known += [Peak(points[:, i], here.values[i], here.precisions[i]) for i in active[done]][:4]
+        done |= np.array([any(peak.holds(points[:, i]) for peak in known[:16]) for i in active], dtype=bool)
+        active, moves = active[~done], moves[..., ~done]
+        if not len(active) or min(stop - target.runs, target.room) < len(active) * (target.size + 4):
+            break
+        trials = target.log_density((points[:, None, active] + moves).reshape(target.size, -1))
+        trials = np.nan_to_num(trials.reshape(len(_REACHES), -1), nan=-np.inf)
+        move, rise = moves[:, trials.argmax(axis=0), np.arange(len(active))], trials.max(axis=0) - here.values[active]
+        reaches[active] = np.where(rise > 0, np.linalg.norm(move, axis=0), np.linalg.norm(moves[:, -1], axis=0) / 10)
+        if len(moved := active[rise > 0]):
+            points[:, moved] += move[:, rise > 0]
+            widths = np.diagonal(here.precisions[moved], 0, 1, 2).T ** -0.5
+            differences = coarseness * np.clip(_DIFFERENCE * widths, 1e-9, _WIDEST_DIFFERENCE)
+            for old, new in zip(here, target.slopes(points[:, moved], differences), strict=True):
+                old[moved] = new
+        # One that crawls, and at its pace cannot come near the best, is on a plateau.
+        crawls = (rise > 0) & (rise < 10 * _SETTLED)
+        active = active[~(crawls & (here.values[active] + left * rise < np.nanmax(here.values) - 3 * NEGLIGIBLE))]
+    return [Peak(points[:, i], here.values[i], here.precisions[i]) for i in np.flatnonzero(np.isfinite(here.values))]
+
+
+def _trust_steps(here: Slopes, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ``(d, radii, S)`` best steps within each radius by the quadratic model, and what a free step would gain."""
+    sizes, axes = np.linalg.eigh(here.precisions)
+    sizes, along = np.maximum(sizes, 1e-3 + 1e-15 * sizes[:, -1:]), np.einsum("sij,si->sj", axes, here.gradients)
+    dampings = np.zeros((*radii.shape, 1))
+    for _ in range(8):  # Newton's method on the reciprocal of the length (Moré and Sorensen)
+        moves = along / (sizes + dampings)
+        lengths = np.linalg.norm(moves, axis=-1, keepdims=True) + 1e-300
+        slopes = np.sum((moves / lengths) ** 2 / (sizes + dampings), axis=-1, keepdims=True) + 1e-300
+        dampings += np.maximum(lengths / radii[..., None] - 1, 0.0) / slopes
+    return np.einsum("sij,rsj->irs", axes, along / (sizes + dampings)), 0.5 * np.sum(along**2 / sizes, axis=1)
+
+
+def distinct_modes(target: Target, peaks: list[Peak]) -> np.ndarray:
+    """For each peak, the first that it shares a mode with: one from which no valley divides it."""
+    owners = np.arange(len(peaks))
+    for place, peak in enumerate(peaks[1:], 1):
+        gaps = [np.linalg.norm(other.centre - peak.centre) for other in peaks[:place]]
+        other = peaks[nearest := int(np.argmin(gaps))]
+        if target.room > 3 * (target.size + 4):  # halfway may lie beside a curved ridge, so step back onto it
+            passes = climb(target, (peak.centre + other.centre)[:, None] / 2, steps=2, longest=gaps[nearest] / 8)
+            if passes and passes[0].log_density > min(peak.log_density, other.log_density) - 0.5:
+                owners[place] = owners[nearest]
+    return owners

@@ -1,0 +1,165 @@
+"""A posterior at weighted nodes as the history of a result: its states at every row, and its diagnostics."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import replace
+
+import numpy as np
+
+from pcefilt.algebra.distributions.coordinates import triangular_root
+from pcefilt.algebra.polynomials.basis import total_degree_basis
+from pcefilt.algebra.polynomials.families import HERMITE
+from pcefilt.algebra.polynomials.germs import new_germs
+from pcefilt.algebra.series.transforms import Transform, by_row
+from pcefilt.estimation.posterior.examination import Cloud, mode_table
+from pcefilt.estimation.posterior.filtered import FilteredLikelihood
+from pcefilt.estimation.posterior.mixture import SobolStream
+from pcefilt.estimation.posterior.quadrature import thin
+from pcefilt.estimation.posterior.runs import RunLikelihood
+from pcefilt.estimation.posterior.target import Target
+from pcefilt.estimation.record import Record
+from pcefilt.forecasting.node_runs import BLOCK_NUMBERS, NodeRuns
+from pcefilt.forecasting.route import in_own_units
+from pcefilt.timeline.estimates import Estimates
+from pcefilt.timeline.history import History
+from pcefilt.timeline.paths import NodeValues, Paths
+
+_FEWEST_SMOOTHED, _MOST_SMOOTHED = 1024, 4096
+_DIFFERENCE = 0.03  # in stds of the posterior
+
+
+def whitened(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """With no mean, and a unit covariance."""
+    gaps = points - (points @ weights)[:, None]
+    return np.linalg.lstsq(triangular_root(gaps * np.sqrt(weights)), gaps, rcond=1e-13)[0]
+
+
+def history_of_runs(record: Record, target: Target, likelihood: RunLikelihood, cloud: Cloud, store: bool) -> History:
+    values, count, trajectories = (
+        target.unknowns.values(cloud.points),
+        len(record.problem.model.states),
+        likelihood.trajectories,
+    )
+    start = NodeValues(
+        (HERMITE,) * target.size, whitened(*cloud[:2]), cloud.weights, values[None, :count], values[count:]
+    )
+    paths: Paths
+    if record.problem.dynamics.equations is None or len(likelihood.rows.times) * start.states.size <= BLOCK_NUMBERS:
+        paths = replace(start, states=in_own_units(trajectories, likelihood.paths(values)))
+        history = _history(record, paths, [paths], store, shared=True)
+    else:
+        paths = NodeRuns(record.problem.dynamics, likelihood.rows, start, trajectories.tolerance)
+        history = _history(record, paths, paths.blocks(), store, shared=True)
+    history.modes, history.tally.forced_steps = mode_table(cloud, values), trajectories.forced_steps
+    _note_evidence(history, _innovations(target, likelihood, cloud), cloud.log_evidence)
+    return history
+
+
+def history_of_filters(
+    record: Record, target: Target, likelihood: FilteredLikelihood, cloud: Cloud, store: bool
+) -> History:
+    """Each node holds one value from its smoother's Gaussian at each row, so rows are not jointly distributed."""
+    from scipy.special import ndtri
+
+    problem, rest, rows = record.problem, likelihood.rest, len(likelihood.rows.times)
+    count = len(problem.model.states)
+    kept, weights = thin(
+        cloud.weights, int(np.clip(2 * BLOCK_NUMBERS // (rows * count), _FEWEST_SMOOTHED, _MOST_SMOOTHED))
+    )
+    cloud = cloud._replace(points=cloud.points[:, kept], weights=weights / weights.sum(), modes=cloud.modes[kept])
+    values, normals = target.unknowns.values(cloud.points), ndtri(SobolStream(count).take(len(kept)))
+    means, shifts, variances = np.full((3, rows, count, len(kept)), np.nan)
+    for node, found in enumerate(likelihood.estimates(values, smoothed=True)):
+        if found is not None:
+            means[..., node], roots = found[1][..., 0], found[1][..., 1:]
+            shifts[..., node], variances[..., node] = roots @ normals[:, node], np.vecdot(roots, roots)
+        target.advance(1)
+    # The mixture's own moments are known better than those of the values drawn from it.
+    (mean, between), (drawn_mean, drawn) = _moments(means, cloud.weights), _moments(means + shifts, cloud.weights)
+    stretch = np.sqrt(between**2 + _moments(variances, cloud.weights)[0]) / (drawn + 1e-300)
+    states = mean[..., None] + (means + shifts - drawn_mean[..., None]) * stretch[..., None]
+    for row, time in enumerate(likelihood.rows.times):
+        states[row] = by_row(rest.prior_transforms if time == record.t0 else rest.transforms, states[row])
+    points = whitened(np.vstack([cloud.points, normals]), cloud.weights)
+    paths = NodeValues(
+        (HERMITE,) * len(points), points, cloud.weights, states, values[len(values) - len(problem.dynamics.uncertain) :]
+    )
+    history = _history(record, paths, [paths], store, shared=False)
+    history.modes = mode_table(cloud, paths.row(0)[0])
+    if found := next(likelihood.estimates(target.unknowns.values(cloud.peak[:, None]))):
+        _note_evidence(history, found[0], cloud.log_evidence)
+    return history
+
+
+def _moments(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The means and stds along the last axis, where a NaN counts for nothing. A constant has no spread at all."""
+    first = np.fmax.reduce(values[..., weights >= np.quantile(weights, 0.9)], axis=-1, keepdims=True)
+    gaps, totals = np.nan_to_num(values - first), ~np.isnan(values) @ weights
+    shifts = gaps @ weights / totals
+    squares = np.where(np.isnan(values), 0.0, gaps - shifts[..., None]) ** 2
+    return np.array([first[..., 0] + shifts, np.sqrt(squares @ weights / totals)])
+
+
+def first_order(values: np.ndarray, transforms: tuple[Transform, ...], nodes: NodeValues) -> np.ndarray:
+    """Series with the mean and the variance that the ``(..., variables, nodes)`` values have in their coordinates."""
+    coordinates = np.stack([each.inverse(values[..., i, :]) for i, each in enumerate(transforms)], axis=-2)
+    coordinates[np.isinf(coordinates)] = np.nan
+    with np.errstate(all="ignore"):
+        means, stds = np.nan_to_num(_moments(coordinates, nodes.weights))[..., None]
+    slopes = np.nan_to_num(coordinates - means) @ (nodes.points * nodes.weights).T
+    return np.concatenate([means, slopes * stds / (np.linalg.norm(slopes, axis=-1, keepdims=True) + 1e-300)], axis=-1)
+
+
+def _history(record: Record, paths: Paths, blocks: Iterable[NodeValues], store: bool, *, shared: bool) -> History:
+    problem, count, series, moments = record.problem, len(record.problem.model.states), [], []
+    for block in blocks:
+        series.append(first_order(block.states, problem.transforms[:count], block))
+        moments.append(_moments(block.states, block.weights))
+    rows, at_start = 1 + len(record.rows.times), 1 + np.count_nonzero(record.rows.times == record.t0)
+    opening = np.array([paths.tabulated(row).row()[0] for row in range(at_start)])
+    coefficients = np.repeat(first_order(opening[:1], problem.prior_transforms, block), rows, axis=0)
+    coefficients[:, :count] = np.concatenate(series)
+    coefficients[:at_start] = first_order(opening, problem.prior_transforms, block)
+    tables = np.repeat(_moments(opening[:1], block.weights), rows, axis=1)
+    tables[..., :count] = np.concatenate(moments, axis=1)
+
+    history = record.history(total_degree_basis(block.families, 1), store=True)
+    history.paths, history.shared_germs = paths, new_germs(block.families) if shared else ()
+    history.close(coefficients[1:], *tables[:, 1:])
+    history.open_with(coefficients[0], tables[:, 0])
+    return history if store else replace(history, coefficients=history.coefficients[-1:].copy())
+
+
+def _innovations(target: Target, likelihood: RunLikelihood, cloud: Cloud) -> Estimates:
+    """Those of a Kalman filter on the model's linearisation at the peak, one reading at a time."""
+    steps = _DIFFERENCE * _moments(cloud.points, cloud.weights)[1].clip(1e-9, 0.03)
+    _, misses, stds = target.fit(cloud.peak[:, None] + steps[:, None] * np.eye(target.size, target.size + 1, 1))
+    slopes, mean, root = np.nan_to_num((misses[:, 1:] - misses[:, :1]) / steps), -cloud.peak, np.eye(target.size)
+    found = np.empty((2, len(misses)))
+    for place, (miss, slope, std) in enumerate(zip(misses[:, 0], slopes, stds[:, 0], strict=True)):
+        loadings = slope @ root
+        found[:, place] = innovation, spread = miss + slope @ mean, np.sqrt(loadings @ loadings + std**2)
+        gain = root @ loadings / spread
+        mean, root = (
+            mean - gain * innovation / spread,
+            root - np.outer(gain, loadings) / (spread + std),
+        )  # Potter's form
+    measured = ~np.isnan(likelihood.rows.values)
+    out = Estimates.empty(len(measured), 0, 0, measured.shape[1])
+    out.innovations[measured], out.innovation_stds[measured] = found
+    squares = (out.innovations / out.innovation_stds) ** 2
+    out.report["nis"] = np.where(measured.any(axis=1), np.nansum(squares, axis=1), np.nan)
+    out.report["log_likelihood"] = -0.5 * np.nansum(squares + np.log(2 * np.pi * out.innovation_stds**2), axis=1)
+    return out
+
+
+def _note_evidence(history: History, out: Estimates, log_evidence: float) -> None:
+    """Take the diagnostics of `out`. What its rows' likelihoods lack of the evidence is shared out among them."""
+    history.innovations, history.innovation_stds, history.report = (
+        out.innovations[1:],
+        out.innovation_stds[1:],
+        out.report[1:],
+    )
+    counts, terms = np.count_nonzero(~np.isnan(history.innovations), axis=1), history.report["log_likelihood"]
+    terms += (log_evidence - terms.sum()) * counts / counts.sum()

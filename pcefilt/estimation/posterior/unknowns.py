@@ -1,0 +1,137 @@
+"""The prior as it is, as a map from coordinates in which its density is known."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pcefilt.algebra.distributions.coordinates import gaussian_coordinates, triangular_root
+from pcefilt.algebra.marginals import marginals
+from pcefilt.algebra.moments import linked, used_germs
+from pcefilt.algebra.polynomials.quadrature import from_normals, scattered_normals
+from pcefilt.algebra.series.expansion import exact_values
+from pcefilt.algebra.series.transforms import Transform, by_row
+from pcefilt.algebra.variable import RandomVariable, stack
+from pcefilt.estimation.posterior.mixture import Mixture
+from pcefilt.timeline.paths import depth_of
+
+_POINTS = 2**13
+_NO_SPREAD = 1e-7  # of a direction, against the widest
+_MARGIN = 1e-3  # of the range of earlier nodes, so that the outermost have finite coordinates
+
+Map = Callable[[np.ndarray], np.ndarray]
+
+
+class Unknowns:
+    """Scalar variables as functions of coordinates u, whose density is the mixture `prior`.
+
+    Variables that are increasing functions of jointly normal ones are *plain*, and have the first coordinates. The
+    others are evaluated at their own germs, unless they come from weighted nodes, whose cloud is smoothed.
+
+    Attributes
+    ----------
+    is_plain : (variables,) array of bool
+    log_mass_inside : float
+        What the bounds leave of the prior's probability, where they cut into the coordinates.
+    """
+
+    def __init__(self, variables: Sequence[RandomVariable], bounds: Sequence[tuple[float, float]]) -> None:
+        self.is_plain, self._bounds = _find_plain(variables), np.reshape(bounds, (-1, 2)).T[..., None]
+        plain, others = np.flatnonzero(self.is_plain).tolist(), np.flatnonzero(~self.is_plain).tolist()
+        self._mean, root, self._transforms = gaussian_coordinates(
+            [variables[i] for i in plain], [bounds[i] for i in plain]
+        )
+        self._root = _full_rank(root)
+        self.prior, self.log_mass_inside = Mixture.standard(self._root.shape[1]), 0.0
+        if len(others):
+            self._others, mixture = _joint_form(stack([variables[i] for i in others]))
+            self.prior = mixture.after_standard(self._root.shape[1])
+            inside = ~np.isnan(self.values(scattered_normals(self.prior.means.shape[1], _POINTS))).any(axis=0)
+            self.log_mass_inside = math.log(max(inside.mean(), 1 / _POINTS))
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        """The ``(variables, Q)`` values at ``(d, Q)`` points; NaN outside the bounds."""
+        values, count = np.empty((len(self.is_plain), points.shape[1])), self._root.shape[1]
+        if self.is_plain.any():
+            values[self.is_plain] = by_row(self._transforms, self._mean[:, None] + self._root @ points[:count])
+        if not self.is_plain.all():
+            others, (lower, upper) = self._others(points[count:]), self._bounds[:, ~self.is_plain]
+            values[~self.is_plain] = np.where((lower < others) & (others < upper), others, np.nan)
+        return values
+
+    def locate(self, values: np.ndarray) -> np.ndarray:
+        """A point whose values are near these."""
+        pairs = zip(self._transforms, values[self.is_plain], strict=True)
+        point = self._solve(np.array([transform.inverse(value) for transform, value in pairs]) - self._mean)
+        if not self.is_plain.all():
+            from scipy.optimize import least_squares
+
+            size, wanted = self.prior.means.shape[1] - len(point), values[~self.is_plain]
+            scales = np.ptp(self._others(np.hstack([np.eye(size), -np.eye(size)])), axis=1) + 1e-300
+            found = least_squares(
+                lambda u: np.append(np.nan_to_num((self._others(u[:, None])[:, 0] - wanted) / scales), 1e-4 * u),
+                np.full(size, 0.1),
+                max_nfev=30,
+            )
+            point = np.append(point, found.x)
+        return np.clip(np.nan_to_num(point), -30, 30)
+
+    def gaussian(self, mean: np.ndarray, root: np.ndarray) -> Mixture:
+        """One in the Gaussian coordinates of a prior that is all plain, as a density of u."""
+        root = self._solve(root)
+        return Mixture.of(np.ones(1), self._solve(mean - self._mean)[None], (root @ root.T)[None])
+
+    def _solve(self, shifts: np.ndarray) -> np.ndarray:
+        scales = np.linalg.norm(self._root, axis=1)
+        used = scales > 0
+        return np.linalg.pinv(self._root[used] / scales[used, None]) @ (shifts[used].T / scales[used]).T
+
+
+def _find_plain(variables: Sequence[RandomVariable]) -> np.ndarray:
+    joint = stack(variables)
+    places, known = {germ: place for place, germ in enumerate(joint.germs)}, np.ones(len(variables), dtype=bool)
+    for row, marginal in marginals(joint):
+        known[row] = marginal.is_known or marginal.is_constant
+    if not known.all():
+        for group in linked([sum(1 << places[germ] for germ in used_germs(variable)) for variable in variables]):
+            known[group] = known[group].all()
+    return known
+
+
+def _full_rank(root: np.ndarray) -> np.ndarray:
+    """A root of the same covariance with independent columns."""
+    root = root[:, root.any(axis=0)]
+    if not root.size:
+        return root
+    scales = np.linalg.norm(root, axis=1, keepdims=True)
+    axes, spreads, _ = np.linalg.svd(root / np.where(scales > 0, scales, 1.0), full_matrices=False)
+    kept = spreads > _NO_SPREAD * spreads[0]
+    return root if kept.all() else scales * (axes * spreads)[:, kept]
+
+
+def _joint_form(variables: RandomVariable) -> tuple[Map, Mixture]:
+    germs = used_germs(variables)
+    families = tuple(germ.family for germ in germs)
+
+    def at_germs(points: np.ndarray) -> np.ndarray:
+        scores = dict(zip(germs, from_normals(families, points), strict=True))
+        everywhere = [scores.get(germ, np.zeros(points.shape[1])) for germ in variables.germs]
+        return exact_values(variables, variables.germs, everywhere)
+
+    if depth_of(lambda: at_germs(np.zeros((len(germs), 1)))) is None:
+        return at_germs, Mixture.standard(len(germs))
+    return _smoothed(at_germs(scattered_normals(len(germs), _POINTS)))
+
+
+def _smoothed(cloud: np.ndarray) -> tuple[Map, Mixture]:
+    """A density for equally weighted points, which stays within their range and so within their support."""
+    lowest, highest = cloud.min(axis=1), cloud.max(axis=1)
+    margins = _MARGIN * np.minimum(highest - lowest, np.minimum(np.abs(lowest), np.abs(highest))) + 1e-300
+    links = [Transform(lower, upper) for lower, upper in zip(lowest - margins, highest + margins, strict=True)]
+    coordinates = by_row([link.inverse for link in links], cloud)
+    mean = coordinates.mean(axis=1, keepdims=True)
+    root = _full_rank(triangular_root((coordinates - mean) / math.sqrt(cloud.shape[1])))
+    mixture = Mixture.of_cloud(np.linalg.lstsq(root, coordinates - mean)[0])
+    return lambda points: by_row(links, mean + root @ points), mixture

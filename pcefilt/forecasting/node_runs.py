@@ -1,0 +1,62 @@
+"""Weighted nodes over a record that is too long to hold their values."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pcefilt.forecasting.route import departures, in_own_units
+from pcefilt.modelling.rows import Rows
+from pcefilt.propagation.dynamics import Dynamics
+from pcefilt.propagation.trajectories import trajectories_of
+from pcefilt.timeline.paths import NodeValues, Paths
+
+BLOCK_NUMBERS = 2**21
+"""What is held at once, and the most that a table of all rows may have."""
+
+
+@dataclass(frozen=True, eq=False)
+class NodeRuns(Paths):
+    """The model is run again from the nodes of `start`, the first of the `rows`, a block of rows at a time."""
+
+    dynamics: Dynamics
+    rows: Rows
+    start: NodeValues
+    tolerance: float
+    _openings: dict[int, np.ndarray] = field(default_factory=dict, init=False)
+    _latest: dict[int, NodeValues] = field(default_factory=dict, init=False)
+
+    def __getstate__(self) -> dict[str, object]:
+        return vars(self) | {"_latest": {}}
+
+    @property
+    def _length(self) -> int:
+        return max(BLOCK_NUMBERS // self.start.states.size, 16)
+
+    def blocks(self) -> Iterator[NodeValues]:
+        return map(self._block, range(0, len(self.rows.times), self._length))
+
+    def _block(self, first: int) -> NodeValues:
+        if first not in self._latest:
+            trajectories, length = trajectories_of(self.dynamics), self._length
+            trajectories.tolerance = self.tolerance
+            self._openings[0], parameters = departures(trajectories, self.start.row()[0])
+            for row in range(max(row for row in self._openings if row <= first), first + 1, length):
+                paths = trajectories.follow(self._openings[row], parameters, self.rows.part(row, row + length + 1))
+                self._openings[row + length] = paths[-1].copy()
+            self._latest.clear()
+            self._latest[first] = replace(self.start, states=in_own_units(trajectories, paths[:length]))
+        return self._latest[first]
+
+    def tabulated(self, row: int) -> NodeValues:
+        block, place = divmod(row % len(self.rows.times), self._length)
+        return self._block(block * self._length).tabulated(place)
+
+    def at(self, row: int, points: np.ndarray) -> np.ndarray:
+        values, weights = self.tabulated(row).row()
+        return values[:, self.start.cells(weights).node_at(points)]
+
+    def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
+        return np.concatenate([block.quantiles(probabilities) for block in self.blocks()], axis=1)

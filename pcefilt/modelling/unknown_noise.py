@@ -1,0 +1,53 @@
+"""Noise levels that are given as distributions, or not at all. Each becomes a parameter."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+
+from pcefilt.algebra.distributions.constructors import lognormal, normal
+from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
+from pcefilt.algebra.distributions.libraries import as_random_variable, is_distribution
+from pcefilt.algebra.distributions.pushforward import transformed
+from pcefilt.algebra.variable import RandomVariable
+from pcefilt.errors import ModelError
+
+_TYPICAL_SHARE, _LOG_SPREAD = 0.03, 3.0  # 95% of the prior lies between 1e-4 and 10 times the spread of the data
+
+
+def is_uncertain(level: Any) -> bool:
+    return is_distribution(level) or (isinstance(level, RandomVariable) and bool(level.coefficients[..., 1:].any()))
+
+
+def positive_copy(level: Any, name: str) -> RandomVariable:
+    """The positive part of a distribution, independent of everything else."""
+    variable = as_random_variable(level)
+    if variable.size != 1:
+        raise ModelError(f"The prior of {name} must be one distribution, got the shape {variable.shape}.")
+    try:
+        (mean,), ((spread,),), transforms = gaussian_coordinates([variable.reshape(())], [(0.0, math.inf)])
+    except ModelError as error:
+        raise ModelError(f"{name} must be positive, but {error}.") from None
+    return transformed(normal(mean, spread), transforms)
+
+
+def wide_prior(readings: np.ndarray) -> RandomVariable:
+    """For the noise of a sensor of which nothing is known but its readings."""
+    return lognormal(math.log(_TYPICAL_SHARE * _spread(readings)), _LOG_SPREAD)
+
+
+def rough_level(times: np.ndarray, readings: np.ndarray) -> float:
+    """From how far each reading lies off the line between its neighbours. Sparse readings make it too large."""
+    spread, spans = _spread(readings), times[2:] - times[:-2]
+    if len(readings) < 5:
+        return 0.1 * spread
+    shares = np.divide(times[1:-1] - times[:-2], spans, out=np.full(len(spans), 0.5), where=spans > 0)
+    gaps = readings[1:-1] - (1 - shares) * readings[:-2] - shares * readings[2:]
+    level = 1.48 * np.median(np.abs(gaps) / np.sqrt(1 + shares**2 + (1 - shares) ** 2))
+    return float(np.clip(level, 1e-4 * spread, spread))
+
+
+def _spread(readings: np.ndarray) -> float:
+    return float(np.std(readings) or np.abs(readings).max() or 1.0)
