@@ -15,8 +15,8 @@ class Check:
         True only if a check was run, and passed.
     error : float or None
         The largest error of a mean or a std, in standard deviations, as far as the runs could tell. For a posterior
-        at nodes, it is the standard error that as many independent draws would leave in a mean. It is 0 if the
-        equations show the answer to be exact, and None if no check was run.
+        at nodes, it is the standard error of the ends of the 95% intervals, were the nodes independent draws. It is 0
+        if the equations show the answer to be exact, and None if no check was run.
     tolerance : float or None
         The error that was allowed.
     exceeded_from : float or None

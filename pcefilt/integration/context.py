@@ -111,6 +111,7 @@ class Context(Record):
     noise_tolerance: float  # for the moments, between one number of pieces and the next
     covariance_tolerance: float  # for the covariance of the noise in one step
     step: float  # the longest
+    stiff_step: float  # the next of points that have turned out stiff, and stay with their integrator; else zero
 
 
 _CONTEXT = numba.typeof(Context.new())

@@ -95,6 +95,8 @@ def _limited_by_stability(context: Context, step: float, trial: Pointer, work: P
 @addressed
 def dormand_prince(context: Context, start: float, stop: float) -> int:
     """Adaptive steps; hands the rest of the interval to the implicit integrator if it turns out stiff."""
+    if context.stiff_step:
+        return call_span(context.implicit, (context, start, stop))
     size, x, slopes = context.vector_size, doubles(context.vector), doubles(context.stages)
     trial, error = shifted(slopes, 7 * size), shifted(slopes, 8 * size)
     span = stop - start

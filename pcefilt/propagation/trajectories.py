@@ -16,6 +16,7 @@ from pcefilt.codegen.scalar_code import Unwrapped
 from pcefilt.compilation import JIT_ENABLED
 from pcefilt.integration import lanes
 from pcefilt.integration.context import DONE, EXPRESSIONS, TOO_MANY_STEPS
+from pcefilt.integration.rosenbrock import rodas
 from pcefilt.modelling.black_box import BlackBoxModel
 from pcefilt.modelling.rows import Rows
 from pcefilt.propagation.dynamics import Dynamics
@@ -25,7 +26,6 @@ from pcefilt.propagation.workspace import Workspace
 LANES = 64  # points that share their steps, so that the kernel works on vectors
 _CALL_WORK = 20  # what a call of the kernel costs besides its points
 _SLOWNESS = 1 if JIT_ENABLED else 200
-_IMPLICIT_WORK = 4  # how much dearer an evaluation is with the linear algebra around it
 
 
 class Trajectories(ABC):
@@ -98,7 +98,7 @@ class CompiledTrajectories(Trajectories):
                 record.tolerance, record.evaluations = self.tolerance, 0
                 lanes.follow(record, rows.times, rows.inputs, parameters, columns, paths, outcomes)
                 each = _CALL_WORK + width * _work_of(self._equations.drift)
-                self.work += float(record.evaluations * each * _SLOWNESS * (_IMPLICIT_WORK if record.implicit else 1))
+                self.work += float(record.evaluations * each * _SLOWNESS)
                 self.forced_steps |= bool(record.forced_steps)
                 columns = np.flatnonzero(outcomes != DONE)
         if TOO_MANY_STEPS in outcomes:
@@ -108,6 +108,7 @@ class CompiledTrajectories(Trajectories):
     def _stepper(self, width: int) -> Workspace:
         if width not in self._steppers:
             self._steppers[width] = workspace = Workspace(self.dynamics, width)
+            workspace.implicit_method = rodas
             workspace.set(pointwise=True)
             workspace.install(self._equations, partial(pointwise_kernel, symbols=self._equations.symbols))
             workspace.set(noisy=False, vector_size=workspace.states.size)

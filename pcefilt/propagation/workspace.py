@@ -39,7 +39,7 @@ class Workspace(ContextOwner):
 
     def __init__(self, dynamics: Dynamics, width: int) -> None:
         model, states = dynamics.model, len(dynamics.model.states)
-        noisy, self.dynamics = bool(model.diffusion), dynamics
+        noisy, self.dynamics, self.implicit_method = bool(model.diffusion), dynamics, implicit.kennedy_carpenter
         thorough = dynamics.precise and dynamics.equations is not None
         super().__init__(
             states=states,
@@ -151,4 +151,4 @@ class Workspace(ContextOwner):
                 "use integrator=pf.RK4(dt) with a short step."
             )
         self._link_jacobian()
-        self.link("implicit", implicit.kennedy_carpenter)
+        self.link("implicit", self.implicit_method)

@@ -13,14 +13,14 @@ from pcefilt.checking.check import Check
 from pcefilt.checking.lookup import weighted_quantiles
 from pcefilt.estimation.posterior.comparison import Comparison, compare
 from pcefilt.estimation.posterior.mixture import Mixture, log_sum
-from pcefilt.estimation.posterior.quadrature import WeightedNodes, effective_count, thin
+from pcefilt.estimation.posterior.quadrature import MOST_KEPT, WeightedNodes, effective_count, interval_error, thin
 from pcefilt.estimation.posterior.search import Peak, as_mixture, climb, distinct_modes, search
 from pcefilt.estimation.posterior.target import Target
 
 MOST_UNKNOWNS = 60
 """Beyond this, weights degenerate even for a posterior that is nearly Gaussian."""
 
-_RUNS, _RUNS_PER_UNKNOWN = 10, 5  # the default budget, for each effective node that is wanted
+_RUNS, _RUNS_PER_UNKNOWN = 15, 8  # the default budget, for each effective node that is wanted
 _MOST_WORK = 6e10  # about a minute
 _UNASKED_WORK = 5e9  # the least that nodes would take must be below this, if there is a Gaussian answer at hand
 _DOUBTFUL_WORK = 1e9  # for a record that the runs may never follow
@@ -81,7 +81,7 @@ class Examination:
             return self._glance(several=bool(owners.any())), None
         if not nodes.weights.any():
             return self._glance(), None
-        cloud = _cloud_of(nodes, peaks, owners, 4 * self.wanted)
+        cloud = _cloud_of(nodes, peaks, owners, MOST_KEPT * self.wanted)
         return self._check_of(nodes, cloud, is_sure), cloud
 
     def _is_affordable(self, first: FirstAnswer) -> bool:
@@ -165,7 +165,7 @@ class Examination:
             )
         return self._check(
             verified=not doubts,
-            error=worth**-0.5,
+            error=max(interval_error(cloud.points, cloud.weights), worth**-0.5),
             effective_nodes=worth,
             modes=modes,
             form=f"a posterior with {modes} mode{'s' * (modes > 1)} on {worth:,.0f} effective nodes",

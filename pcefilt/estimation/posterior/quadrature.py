@@ -15,12 +15,33 @@ from pcefilt.estimation.posterior.mixture import Mixture, SobolStream, log_sum
 from pcefilt.estimation.posterior.search import Peak, as_mixture, climb
 from pcefilt.estimation.posterior.target import Target
 
+MOST_KEPT = 12
+"""The nodes of an answer, for each effective one that is wanted."""
+
 _FREEDOM = 7.0  # of the Student-t components, whose tails keep the weights bounded
 _WIDE_SHARE, _WIDER, _PRIOR_SHARE = 0.1, 2.5, 0.02  # of the nodes, which look beyond what is known
 _HEAVIEST = 6.0  # a node may hold this many times the share of one of the effective nodes that are wanted
 _NEW_COMPONENTS, _NEW_SHARE, _MOST_COMPONENTS = 3, 0.15, 40
 _NODES_PER_DIMENSION = 20  # the weights are flattened until this many count, for a fit
 _MOST_FITTED = 4096
+_SHARPNESS = 1.25  # the standard error of a normal's median, times the root of the nodes
+_STEEPEST = 60.0  # stds per unit of probability; a normal has 17, and between two modes a quantile is ill-defined
+_CHEAP_WORK = 5e9
+_BEYOND_PRIOR = 20.0  # a node so much less likely a priori than every peak is not run: the model may be slow there
+
+
+def interval_error(points: np.ndarray, weights: np.ndarray) -> float:
+    """The largest standard error of a 2.5% or 97.5% point, in stds, if the nodes were independent draws."""
+    errors = [0.0]
+    for row in points:
+        order = np.argsort(row)
+        values, shares = row[order], weights[order]
+        below, std = np.cumsum(shares) - shares / 2, np.sqrt(np.cov(row, aweights=weights, ddof=0)) + 1e-300
+        for level in (0.025, 0.975):
+            reach = np.linalg.norm(shares * ((below < level) - level))
+            slope = np.ptp(np.interp([level - 0.01, level + 0.01], below, values)) / 0.02 / std
+            errors.append(reach * min(slope, _STEEPEST))
+    return max(errors)
 
 
 def effective_count(weights: np.ndarray) -> float:
@@ -35,19 +56,30 @@ class WeightedNodes:
         self.points, self.weights, self.log_evidence = np.zeros((target.size, 0)), np.zeros(0), -math.inf
         self._log_densities = self._log_laid = np.zeros(0)
         self._laid: list[tuple[int, Mixture]] = []
+        centres = np.transpose([peak.centre for peak in peaks])
+        self._least_prior = target.prior.log_density(centres).min() - _BEYOND_PRIOR - target.size
         self._stream = SobolStream(target.size + 1)
 
     def refine(self, wanted: int) -> None:
-        """Lay nodes until they are worth `wanted` equal ones and none is heavy, or the budget ends."""
-        count = min(wanted // 2, self.target.room // 2)
-        while count > self.target.size:
+        """Lay nodes until they are worth `wanted` equal ones and none is heavy, or the budget ends.
+
+        While runs are cheap, go on until the ends of the 95% intervals are as sharp as the medians then are.
+        """
+        target, count = self.target, min(wanted // 2, self.target.room // 2)
+        while count > target.size:
             self._lay(count)
-            if not self.weights.any() or (len(self._laid) > 1 and self.is_worth(wanted)):
+            if not self.weights.any():
                 return
-            self._adapt(wanted)
-            missing = 1.5 * (wanted - effective_count(self.weights))
             size = len(self.weights)
-            count = int(min(max(min(missing, size), wanted // 4, size // 4), self.target.room))
+            if len(self._laid) == 1 or not self.is_worth(wanted):
+                self._adapt(wanted)
+                missing = 1.5 * (wanted - effective_count(self.weights))
+                count = int(min(max(min(missing, size), wanted // 4, size // 4), target.room))
+                continue
+            excess = wanted * (interval_error(self.points, self.weights) / _SHARPNESS) ** 2
+            target.most_work = min(target.most_work, max(_CHEAP_WORK, target.likelihood.work))
+            count = int(min(size * (1.2 * excess - 1), MOST_KEPT * wanted - size, target.room))
+            count *= excess > 1 and count > size / 8 and bool(target.likelihood.work)
 
     def is_worth(self, count: float) -> bool:
         return effective_count(self.weights) >= count and self.weights.max() * count <= _HEAVIEST
@@ -65,7 +97,9 @@ class WeightedNodes:
         self._laid.append((count, mixture))
         at_old = np.logaddexp(self._log_laid, math.log(count) + mixture.log_density(self.points))
         at_new = log_sum(np.array([math.log(laid) + each.log_density(new) for laid, each in self._laid]))
-        self._log_densities = np.append(self._log_densities, self.target.log_density(new))
+        densities, possible = np.full(count, -np.inf), self.target.prior.log_density(new) > self._least_prior
+        densities[possible] = self.target.log_density(new[:, possible])
+        self._log_densities = np.append(self._log_densities, densities)
         self.points, self._log_laid = np.hstack([self.points, new]), np.append(at_old, at_new)
         self._log_weights = np.where(np.isnan(self._log_densities), -np.inf, self._log_densities - self._log_laid)
         self.log_evidence = float(log_sum(self._log_weights))

@@ -7,14 +7,16 @@ from typing import NamedTuple
 import numpy as np
 
 from pcefilt.estimation.posterior.mixture import Mixture, SobolStream
-from pcefilt.estimation.posterior.target import Slopes, Target
+from pcefilt.estimation.posterior.target import Target
 
 NEGLIGIBLE = 10.0
 """A peak whose log-mass is this far below the heaviest is left out."""
 
 _FIRST_STARTS, _MOST_STARTS = 32, 512
+_WIDER = 1.6  # than the prior, for half of the starts: a mode in its tail can still hold a few percent
 _UNSEEN = 0.04  # go on while a larger share of the starts end on a peak that no other reached
 _MOST_STEPS = 80
+_VALLEY = 0.3  # the least dip in log-density between two modes
 _SETTLED = 0.01  # the gain in log-density that is left
 _LONGEST_STEP = 1.0  # in stds of the prior; a longer one would jump over modes
 _REACHES = np.array([3.0, 1.0, 0.25])  # tried at each step, times the last
@@ -51,12 +53,13 @@ def search(target: Target, guesses: np.ndarray, most_runs: float) -> tuple[list[
     It starts from the ``(d, S)`` `guesses`, and from nodes of the prior.
     """
     stream, stop = SobolStream(target.size + 1), target.runs + most_runs
+    seeds = Mixture.joined((1.0, target.prior), (1.0, target.prior.widened(_WIDER)))
     peaks: list[Peak] = []
     hits: list[int] = []
     improved, starts, count = False, 0, int(min(_FIRST_STARTS, most_runs // (10 * (target.size + 4))))
     while count + guesses.shape[1]:
         best, before = max((peak.log_mass for peak in peaks), default=-np.inf), target.runs
-        points = np.hstack([guesses, target.prior.lay(count, stream)[0]]) if count else guesses
+        points = np.hstack([guesses, seeds.lay(count, stream)[0]]) if count else guesses
         for end in sorted(climb(target, points, stop=stop, known=peaks), key=lambda peak: -peak.log_density):
             if (place := next((i for i, peak in enumerate(peaks) if peak.holds(end.centre)), None)) is None:
                 peaks, hits = [*peaks, end], [*hits, 1]
@@ -80,16 +83,22 @@ def climb(
     longest: float | np.ndarray = _LONGEST_STEP,
     stop: float = np.inf,
     known: list[Peak] | None = None,
+    across: np.ndarray | None = None,
 ) -> list[Peak]:
-    """Where each of the ``(d, S)`` points ends, unless the model fails at it. One that meets a `known` peak stops."""
+    """Where each of the ``(d, S)`` points ends, unless the model fails at it.
+
+    One that meets a `known` peak stops. Given a unit vector, the points move only `across` it.
+    """
     coarseness = _COARSER if target.likelihood.is_rough else 1.0
     points, differences = points.copy(), np.full(points.shape, coarseness * _WIDEST_DIFFERENCE)
     limits = np.broadcast_to(longest, points.shape[1])
     here, reaches, known = target.slopes(points, differences), limits / _REACHES[0], list(known or ())
     active = np.flatnonzero(np.isfinite(here.values))
+    free = np.eye(target.size) - (0.0 if across is None else np.outer(across, across))
     for left in range(steps, 0, -1):
         radii = np.minimum(_REACHES[:, None] * reaches[active], limits[active])
-        moves, gains = _trust_steps(Slopes(*(each[active] for each in here)), radii)
+        gradients, precisions = here.gradients[active] @ free, free @ here.precisions[active] @ free
+        moves, gains = _trust_steps(gradients, precisions, radii)
         done = (gains < _SETTLED) | (reaches[active] < 1e-10)
         known += [Peak(points[:, i], here.values[i], here.precisions[i]) for i in active[done]][:4]
         done |= np.array([any(peak.holds(points[:, i]) for peak in known[:16]) for i in active], dtype=bool)
@@ -112,10 +121,10 @@ def climb(
     return [Peak(points[:, i], here.values[i], here.precisions[i]) for i in np.flatnonzero(np.isfinite(here.values))]
 
 
-def _trust_steps(here: Slopes, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _trust_steps(gradients: np.ndarray, precisions: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The ``(d, radii, S)`` best steps within each radius by the quadratic model, and what a free step would gain."""
-    sizes, axes = np.linalg.eigh(here.precisions)
-    sizes, along = np.maximum(sizes, 1e-3 + 1e-15 * sizes[:, -1:]), np.einsum("sij,si->sj", axes, here.gradients)
+    sizes, axes = np.linalg.eigh(precisions)
+    sizes, along = np.maximum(sizes, 1e-3 + 1e-15 * sizes[:, -1:]), np.einsum("sij,si->sj", axes, gradients)
     dampings = np.zeros((*radii.shape, 1))
     for _ in range(8):  # Newton's method on the reciprocal of the length (Moré and Sorensen)
         moves = along / (sizes + dampings)
@@ -129,10 +138,15 @@ def distinct_modes(target: Target, peaks: list[Peak]) -> np.ndarray:
     """For each peak, the first that it shares a mode with: one from which no valley divides it."""
     owners = np.arange(len(peaks))
     for place, peak in enumerate(peaks[1:], 1):
-        gaps = [np.linalg.norm(other.centre - peak.centre) for other in peaks[:place]]
-        other = peaks[nearest := int(np.argmin(gaps))]
-        if target.room > 3 * (target.size + 4):  # halfway may lie beside a curved ridge, so step back onto it
-            passes = climb(target, (peak.centre + other.centre)[:, None] / 2, steps=2, longest=gaps[nearest] / 8)
-            if passes and passes[0].log_density > min(peak.log_density, other.log_density) - 0.5:
-                owners[place] = owners[nearest]
+        nearest = int(np.argmin([np.linalg.norm(other.centre - peak.centre) for other in peaks[:place]]))
+        if target.room < 100 * (target.size + 4) or not _is_divided(target, peak, peaks[nearest]):
+            owners[place] = owners[nearest]
     return owners
+
+
+def _is_divided(target: Target, first: Peak, second: Peak) -> bool:
+    """The line between them may lie beside a curved ridge, so its points climb, but only across it."""
+    line, level = second.centre - first.centre, min(first.log_density, second.log_density) - _VALLEY
+    points, length = first.centre[:, None] + line[:, None] * np.array([0.15, 0.35, 0.5, 0.7]), np.linalg.norm(line)
+    passes = climb(target, points, steps=4, longest=length / 4, across=line / length)
+    return len(passes) < points.shape[1] or min(each.log_density for each in passes) < level

@@ -25,7 +25,7 @@ from pcefilt.timeline.estimates import Estimates
 from pcefilt.timeline.history import History
 from pcefilt.timeline.paths import NodeValues, Paths
 
-_FEWEST_SMOOTHED, _MOST_SMOOTHED = 1024, 4096
+_FEWEST_SMOOTHED, _MOST_SMOOTHED = 1024, 8192
 _DIFFERENCE = 0.03  # in stds of the posterior
 
 

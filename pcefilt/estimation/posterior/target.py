@@ -100,7 +100,7 @@ class Target:
     def log_density(self, points: np.ndarray) -> np.ndarray:
         """NaN where the model fails."""
         parts = [self.fit(points[:, batch]).log_likelihood for batch in self._batches(points.shape[1])]
-        return np.concatenate(parts) + self.prior.log_density(points)
+        return np.concatenate([[], *parts]) + self.prior.log_density(points)
 
     def slopes(self, points: np.ndarray, steps: np.ndarray) -> Slopes:
         """By forward differences over ``(d, S)`` `steps`. A noise level enters by its Fisher information."""
