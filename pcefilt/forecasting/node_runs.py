@@ -1,4 +1,4 @@
-"""Weighted nodes over a record that is too long to hold their values."""
+"""Weighted nodes whose paths are found again when they are asked for, as a table of them would be large."""
 
 from __future__ import annotations
 
@@ -13,18 +13,18 @@ from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.propagation.trajectories import trajectories_of
 from pcefilt.timeline.paths import NodeValues, Paths
 
-BLOCK_NUMBERS = 2**21
-"""What is held at once, and the most that a table of all rows may have."""
+_BLOCK_NUMBERS = 2**21
 
 
 @dataclass(frozen=True, eq=False)
 class NodeRuns(Paths):
-    """The model is run again from the nodes of `start`, the first of the `rows`, a block of rows at a time."""
+    """The model is run from the nodes of `start`, a block of the `rows` at a time. `end` may hold the last row."""
 
     dynamics: Dynamics
     rows: Rows
     start: NodeValues
     tolerance: float
+    end: list[np.ndarray] = field(default_factory=list)
     _openings: dict[int, np.ndarray] = field(default_factory=dict, init=False)
     _latest: dict[int, NodeValues] = field(default_factory=dict, init=False)
 
@@ -33,7 +33,7 @@ class NodeRuns(Paths):
 
     @property
     def _length(self) -> int:
-        return max(BLOCK_NUMBERS // self.start.states.size, 16)
+        return max(_BLOCK_NUMBERS // self.start.states.size, 16)
 
     def blocks(self) -> Iterator[NodeValues]:
         return map(self._block, range(0, len(self.rows.times), self._length))
@@ -48,10 +48,16 @@ class NodeRuns(Paths):
                 self._openings[row + length] = paths[-1].copy()
             self._latest.clear()
             self._latest[first] = replace(self.start, states=in_own_units(trajectories, paths[:length]))
+            if first + length >= len(self.rows.times):
+                self.end[:] = [self._latest[first].states[-1].copy()]
         return self._latest[first]
 
     def tabulated(self, row: int) -> NodeValues:
-        block, place = divmod(row % len(self.rows.times), self._length)
+        if not (row := row % len(self.rows.times)):
+            return self.start
+        if self.end and row == len(self.rows.times) - 1:
+            return replace(self.start, states=self.end[0][None])
+        block, place = divmod(row, self._length)
         return self._block(block * self._length).tabulated(place)
 
     def at(self, row: int, points: np.ndarray) -> np.ndarray:

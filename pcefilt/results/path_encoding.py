@@ -47,6 +47,7 @@ def encode_paths(paths: Paths | ClippedSeries | None, name: str, arrays: Arrays)
             return {"type": "series", "families": families, "transforms": encoding.encode_transforms(paths.transforms)}
         case NodeRuns():
             arrays[f"{name}_times"], arrays[f"{name}_inputs"] = paths.rows.times, paths.rows.inputs
+            arrays[f"{name}_end"] = paths.tabulated(-1).states[0]
             nodes = encode_paths(paths.start, f"{name}_start", arrays)
             return {"type": "runs", "start": nodes, "tolerance": paths.tolerance}
         case ModelPaths():
@@ -95,7 +96,9 @@ class Decoder:
             times.astype(float), np.full((len(times), len(self.dynamics.model.sensors)), np.nan), inputs.astype(float)
         )
         if data["type"] == "runs":
-            return NodeRuns(self.dynamics, rows, self._nodes(data["start"], f"{name}_start"), float(data["tolerance"]))
+            start = self._nodes(data["start"], f"{name}_start")
+            end = self.arrays[f"{name}_end"].reshape(start.states.shape[1:])
+            return NodeRuns(self.dynamics, rows, start, float(data["tolerance"]), [end])
         route = Route(self.state(data["start"], f"{name}_start"), rows, wanted)
         stand_in = data["stand_in"] and self._stand_in(data["stand_in"], f"{name}_stand_in")
         return ModelPaths(self.dynamics, route, float(data["tolerance"]), int(data["count"]), stand_in)

@@ -1,9 +1,9 @@
-"""`invert`: the Gauss-Newton update for a static problem."""
+"""`invert`: the posterior of a static problem."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, overload
 
 import numpy as np
@@ -12,12 +12,18 @@ from pcefilt.algebra.distributions.constructors import gaussian, normal
 from pcefilt.algebra.moments import checked_series
 from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.variable import RandomVariable
+from pcefilt.checking.check import Check
 from pcefilt.errors import DivergenceError, ModelError, check_count, check_positive, warn_accuracy
+from pcefilt.estimation.filters.default import GaussNewton
 from pcefilt.estimation.inversion.modes import Iterate, ModeSearch
+from pcefilt.estimation.inversion.refinement import Refinement, StaticLikelihood, refine
+from pcefilt.estimation.posterior.full_bayes import FullBayes, black_box_runs
+from pcefilt.estimation.record import GAUSSIAN
 from pcefilt.propagation.propagators import NonIntrusive
 from pcefilt.updates.measurement import Measurement, as_prior
 from pcefilt.updates.perfect_sensors import check_attainable
 from pcefilt.updates.standardised_prior import StandardisedPrior
+from pcefilt.warning_capture import recorded_warnings
 
 
 @dataclass(frozen=True)
@@ -37,6 +43,8 @@ class InversionReport:
         is at most about 1 if model and noise level are right.
     nonlinearity : float
         ``trace(R⁻¹ Ω)`` per sensor: the variance that the last linearisation missed, over that of the noise.
+    check : Check
+        How far the answer was verified. The other attributes describe the Gauss-Newton iteration that it began with.
     """
 
     converged: bool
@@ -45,6 +53,7 @@ class InversionReport:
     step: float
     misfit: float
     nonlinearity: float
+    check: Check = field(default_factory=Check)
 
 
 @overload
@@ -71,17 +80,20 @@ def invert(  # type: ignore[misc]
     propagator: NonIntrusive | None = None,
     iterations: int = 50,
     tolerance: float = 0.02,
+    method: FullBayes | GaussNewton | None = None,
     full_output: bool = False,
 ) -> RandomVariable | tuple[RandomVariable, InversionReport]:
-    """The posterior of ``x`` given ``z = forward(x) + noise``, by Gauss-Newton iteration.
+    """The posterior of ``x`` given ``z = forward(x) + noise``, checked and corrected as by `FullBayes`.
 
-    Each iteration fits ``forward(x) ≈ H x + h`` over the latest posterior and updates the prior with that fit
+    It starts with a Gauss-Newton iteration. Each step fits ``forward(x) ≈ H x + h`` over the latest posterior and updates the prior with that fit
     (van Dijk et al. 2024, §3.1). The covariance Ω of what the fit misses counts as noise::
 
         K = C Hᵀ (H C Hᵀ + R + Ω)⁻¹
 
     This happens in the prior's Gaussian coordinates, such as the logarithm of a lognormal, so the posterior
-    stays within the prior's support. It has one mode.
+    stays within the prior's support. Then `forward` is called on plain arrays, to look for other modes and to confirm
+    that Gaussian or replace it by weighted nodes. With a `propagator` a run counts as costly, and there are only enough
+    further runs to test the Gaussian.
 
     Parameters
     ----------
@@ -100,6 +112,8 @@ def invert(  # type: ignore[misc]
         The most to make from one start. With 1, this is the linear update in Gaussian coordinates.
     tolerance : float
         Stop when mean and spread change by less than this many posterior standard deviations.
+    method : FullBayes or GaussNewton, optional
+        ``pf.FullBayes(max_runs=...)`` sets the budget, and ``pf.GaussNewton()`` leaves the Gaussian answer unchecked.
     full_output : bool
         Whether to return a report too.
 
@@ -108,14 +122,14 @@ def invert(  # type: ignore[misc]
     posterior : RandomVariable
         On new germs.
     report : InversionReport
-        Only with `full_output`. It has ``converged``, ``iterations``, ``model_runs``, ``step``, ``misfit``
-        and ``nonlinearity``.
+        Only with `full_output`. It has ``converged``, ``iterations``, ``model_runs``, ``step``, ``misfit``,
+        ``nonlinearity`` and ``check``.
 
     Warns
     -----
     AccuracyWarning
-        If the iteration does not converge or meets a second mode, if the model is far from linear over the
-        posterior, or if the fit is much worse than the noise allows.
+        If the check fails, or the fit is much worse than the noise allows. For an answer that was not checked, also if
+        the iteration does not converge, meets a second mode, or finds the model far from linear over the posterior.
 
     Examples
     --------
@@ -133,28 +147,61 @@ def invert(  # type: ignore[misc]
             f"propagator must be pf.Quadrature() or pf.Regression(), got {propagator!r}; leave it out to run "
             "forward in Galerkin arithmetic"
         )
-    prior = as_prior(prior, "prior")
+    if not isinstance(method, FullBayes | GaussNewton | None):
+        raise ModelError(f"method must be pf.FullBayes() or pf.GaussNewton(), got {method!r}")
+    prior, options = as_prior(prior, "prior"), method or FullBayes()
     measurement = Measurement.of(z, noise_std=noise_std, noise_cov=noise_cov, noise=noise)
     if not measurement.mask.any():
         return (prior, InversionReport(True, 0, 0, 0.0, 0.0, 0.0)) if full_output else prior
 
-    standardised = StandardisedPrior.of(prior)
+    with recorded_warnings() as doubts:  # they concern the Gaussian answer alone
+        standardised = StandardisedPrior.of(prior)
     model = _Forward(forward, standardised, measurement, degree, propagator)
     standard = normal(np.zeros(standardised.root.shape[1]), 1.0)
     values, errors = measurement.noise.absorb(measurement.values)
     search = ModeSearch(model, standard, values, errors, iterations, tolerance)
-    end = search.solve()
-    report = InversionReport(
-        end.step < tolerance,
-        end.count,
-        model.runs,
-        end.step,
-        search.misfit(end),
-        search.nonlinearity(end),
-    )
-    check_attainable(standard, end.fit(standard), values, errors)
-    _voice_doubts(end, report, errors.size, single_pass=iterations == 1)
-    posterior = standardised(gaussian(*end.posterior, degree=1), max(degree, prior.degree))
+
+    def refined(end: Iterate | None) -> Refinement:
+        if not isinstance(options, FullBayes) or iterations == 1:
+            return Refinement(Check(form=GAUSSIAN))
+        if (
+            model.is_affine
+            and not doubts
+            and errors.source is None
+            and all(t.is_identity for t in standardised.transforms)
+        ):
+            return Refinement(
+                Check(verified=True, error=0.0, modes=1, form="exact, as the problem is linear and Gaussian")
+            )
+        likelihood = StaticLikelihood(forward, prior.shape, measurement, propagator and propagator.executor)
+        most = options.max_runs or (black_box_runs(model.runs) if propagator else None)
+        return refine(likelihood, prior, standardised, end and end.posterior, (options.nodes, most))
+
+    try:
+        end = search.solve()
+    except DivergenceError:
+        check, posterior, misfit = refined(None)
+        if posterior is None:
+            raise
+        report = InversionReport(False, 0, model.runs, np.inf, misfit, np.nan)
+    else:
+        check_attainable(standard, end.fit(standard), values, errors)
+        report = InversionReport(
+            end.step < tolerance, end.count, model.runs, end.step, search.misfit(end), search.nonlinearity(end)
+        )
+        check, posterior, misfit = refined(end)
+        if not check.verified and posterior is None:
+            doubts += end.doubts + ([] if iterations == 1 else _iteration_doubts(end, report))
+        elif posterior is not None:
+            doubts, report = [], replace(report, misfit=misfit)
+        if iterations > 1 and not end.fit.slope.any() and not end.fit.error_root.any() and posterior is None:
+            doubts.append("the output of forward does not depend on its argument, so the posterior is the prior")
+        if posterior is None:
+            posterior = standardised(gaussian(*end.posterior, degree=1), max(degree, prior.degree))
+    report = replace(report, model_runs=report.model_runs + check.model_runs, check=check)
+    for doubt in dict.fromkeys(doubts or [check.doubt or (iterations > 1 and _misfit(report.misfit, errors.size))]):
+        if doubt:
+            warn_accuracy(doubt)
     return (posterior, report) if full_output else posterior
 
 
@@ -168,6 +215,7 @@ class _Forward:
     degree: int
     propagator: NonIntrusive | None
     runs: int = 0
+    is_affine: bool = False
 
     def __call__(self, coordinates: RandomVariable) -> RandomVariable:
         x = self.standardised(coordinates, self.degree)
@@ -176,7 +224,9 @@ class _Forward:
             y = self.measurement.measured_part(self.propagator.expand(self.function, x, self.degree))
         else:
             self.runs += 1
-            y = checked_series(self.measurement.measured_part(self._in_arithmetic(x)), "forward")
+            y = self.measurement.measured_part(self._in_arithmetic(x))
+            self.is_affine = y._formulas is None and not y.coefficients[:, y.basis.degrees > 1].any()
+            y = checked_series(y, "forward")
         if not (np.isfinite(y.mean()).all() and np.isfinite(y.var()).all()):
             raise DivergenceError(f"forward is not finite for {x!r}; check the model, or narrow the prior")
         return y
@@ -192,33 +242,30 @@ class _Forward:
             ) from error
 
 
-def _voice_doubts(end: Iterate, report: InversionReport, sensors: int, *, single_pass: bool) -> None:
-    from scipy.special import chdtrc
-
-    for doubt in dict.fromkeys(end.doubts):
-        warn_accuracy(doubt)
-    if single_pass:
-        return
-    if not end.fit.slope.any() and not end.fit.error_root.any():
-        warn_accuracy("the output of forward does not depend on its argument, so the posterior is the prior")
-    elif not report.converged:
+def _iteration_doubts(end: Iterate, report: InversionReport) -> list[str]:
+    if not report.converged:
         remedy = f"the next failed: {end.failure}" if end.failure else "raise `iterations` or narrow the prior"
-        warn_accuracy(
+        return [
             f"invert did not converge: iteration {report.iterations} still moved the posterior by "
             f"{report.step:.3g} standard deviations; {remedy}"
-        )
-    elif end.has_rival:
-        warn_accuracy(
-            "the posterior has at least two modes of similar weight, and the result covers only one; narrow "
-            "the prior, or add a measurement that tells them apart"
-        )
-    elif report.nonlinearity > 1:
-        warn_accuracy(
+        ]
+    remedy = "pass method=pf.FullBayes(max_runs=20000), or narrow the prior"
+    if end.has_rival:
+        return [f"the posterior has at least two modes of similar weight, and the result covers only one; {remedy}"]
+    if report.nonlinearity > 1:
+        return [
             f"forward is far from linear over the posterior (the fit misses {report.nonlinearity:.3g} times "
-            "the noise variance), so the posterior may be too wide or have several modes; narrow the prior"
-        )
-    elif chdtrc(sensors, sensors * report.misfit) < 1e-6:
-        warn_accuracy(
-            f"the fit misses the measurement by {report.misfit**0.5:.3g} noise standard deviations (RMS); "
-            "the noise may be larger than stated, the model or the prior wrong, or the optimum local"
-        )
+            f"the noise variance), so the posterior may be too wide or have several modes; {remedy}"
+        ]
+    return []
+
+
+def _misfit(mean_square: float, sensors: int) -> str | None:
+    from scipy.special import chdtrc
+
+    if not chdtrc(sensors, sensors * mean_square) < 1e-6:
+        return None
+    return (
+        f"the fit misses the measurement by {mean_square**0.5:.3g} noise standard deviations (RMS); "
+        "the noise may be larger than stated, the model or the prior wrong, or the optimum local"
+    )

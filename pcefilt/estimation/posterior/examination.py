@@ -14,7 +14,7 @@ from pcefilt.checking.lookup import weighted_quantiles
 from pcefilt.estimation.posterior.comparison import Comparison, compare
 from pcefilt.estimation.posterior.mixture import Mixture, log_sum
 from pcefilt.estimation.posterior.quadrature import MOST_KEPT, WeightedNodes, effective_count, interval_error, thin
-from pcefilt.estimation.posterior.search import Peak, as_mixture, climb, distinct_modes, search
+from pcefilt.estimation.posterior.search import Peak, as_mixture, climb, distinct_modes, search, sharpened
 from pcefilt.estimation.posterior.target import Target
 
 MOST_UNKNOWNS = 60
@@ -33,12 +33,15 @@ _REMEDY = "Pass a larger max_runs to pf.FullBayes"
 
 
 class FirstAnswer(NamedTuple):
-    """What a Gaussian method found. `gaussian` is None if it is no more than a guess at the `centre`."""
+    """What a Gaussian method found. `gaussian` is None if it is no more than a guess at the `centre`.
+
+    `stands` is a last test of an answer whose `gaussian` a batch of nodes has confirmed.
+    """
 
     centre: np.ndarray
     gaussian: Mixture | None = None
     log_evidence: float = -math.inf
-    has_moments: Callable[[np.ndarray, np.ndarray], bool] = lambda points, weights: True
+    stands: Callable[[Comparison], bool] = lambda batch: True
 
 
 class Cloud(NamedTuple):
@@ -71,9 +74,15 @@ class Examination:
         peaks, is_sure = search(target, guesses, target.room // 2)
         if not peaks:
             return self._check(form="a Gaussian approximation, as the model fails at every node"), None
+        peaks = sharpened(target, peaks)
         owners = distinct_modes(target, peaks)
-        if not owners.any() and self._is_confirmed():
-            assert self.comparison is not None
+        if (
+            first
+            and self.comparison
+            and self.comparison.is_close
+            and not owners.any()
+            and first.stands(self.comparison)
+        ):
             return self._check(verified=True, error=self.comparison.error, modes=1, form="a Gaussian posterior"), None
         nodes = WeightedNodes(target, peaks)
         nodes.refine(self.wanted)
@@ -112,13 +121,6 @@ class Examination:
         assert self.first is not None
         slack = _LOST + self.target.size * 2 + _LOST_SHARE * self.target.likelihood.readings
         return log_density >= self.first.log_evidence - slack
-
-    def _is_confirmed(self) -> bool:
-        comparison, first = self.comparison, self.first
-        if comparison is None or first is None or not comparison.is_close:
-            return False
-        is_as_likely = first.log_evidence == -math.inf or abs(comparison.log_evidence - first.log_evidence) < 0.05
-        return is_as_likely and first.has_moments(comparison.points, comparison.weights)
 
     def _check(self, **found: object) -> Check:
         return replace(Check(model_runs=self.target.runs, failed_runs=self.target.failed), **found)  # type: ignore[arg-type]

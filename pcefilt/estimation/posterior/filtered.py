@@ -11,7 +11,7 @@ from pcefilt.algebra.distributions.coordinates import triangular_root
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.errors import DivergenceError
 from pcefilt.estimation.filters.default import GaussNewton
-from pcefilt.estimation.posterior.target import Fit
+from pcefilt.estimation.posterior.target import Fit, Likelihood
 from pcefilt.estimation.problem import Problem
 from pcefilt.modelling.rows import Rows
 from pcefilt.timeline.estimates import Estimates
@@ -26,14 +26,14 @@ def with_parameters_known(problem: Problem, names: Sequence[str]) -> Problem:
     return problem.given({name: values[name] for name in names if name not in problem.model.states})
 
 
-class FilteredLikelihood:
+class FilteredLikelihood(Likelihood):
     """Of the variables in `names`, given `rows` from the prior's time on. It is exact if the `rest` is linear."""
 
     def __init__(self, problem: Problem, rows: Rows, names: Sequence[str], method: GaussNewton) -> None:
         self.rest, self.rows, self.names = replace(with_parameters_known(problem, names), gate=None), rows, names
-        self.is_rough, self.work = not self.rest.is_linear, 0.0
+        self.is_rough = not self.rest.is_linear
         self.size, self._measured = rows.values.size, ~np.isnan(rows.values)
-        self.readings, self.lanes = int(self._measured.sum()), 1
+        self.readings = int(self._measured.sum())
         self._run = method.start(self.rest, rows.times[0], rows.inputs[0])
         variables = problem.dynamics.variables
         given, others = ([variables.index(name) for name in each] for each in (names, self.rest.dynamics.variables))

@@ -4,18 +4,19 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from pcefilt.checking.check import Check
-from pcefilt.errors import check_count, warn_accuracy
+from pcefilt.errors import DivergenceError, check_count, warn_accuracy
 from pcefilt.estimation.filters.default import GaussNewton
 from pcefilt.estimation.posterior import gaussian
+from pcefilt.estimation.posterior.comparison import Comparison
 from pcefilt.estimation.posterior.examination import MOST_UNKNOWNS, Examination, FirstAnswer
 from pcefilt.estimation.posterior.filtered import FilteredLikelihood, with_parameters_known
 from pcefilt.estimation.posterior.runs import RunLikelihood
-from pcefilt.estimation.posterior.tables import history_of_filters, history_of_runs
+from pcefilt.estimation.posterior.tables import history_of_filters, history_of_runs, weighted_moments
 from pcefilt.estimation.posterior.target import Target
 from pcefilt.estimation.posterior.unknowns import Unknowns
 from pcefilt.estimation.record import Record
@@ -23,15 +24,14 @@ from pcefilt.forecasting.route import in_own_units
 from pcefilt.modelling.prior import Prior
 from pcefilt.modelling.rows import Rows
 from pcefilt.progress import progress_bar
+from pcefilt.results.diagnostics import doubts
 from pcefilt.results.result import Result, finish
 from pcefilt.timeline.history import History
-from pcefilt.timeline.state import moments_in_own_units
 from pcefilt.warning_capture import recorded_warnings
 
-_BLACK_BOX_RUNS = (64, 256)  # to compare with; within these, as many as the Gaussian answer took
 _BLACK_BOX_NOISE_RUNS = 6000  # with unknown noise, for which the filter would take more
 _SAME_MOMENTS = 0.15  # in stds, which is about what one batch of nodes can tell
-_COMPARED_ROWS = 64
+_SAME_EVIDENCE = 0.05
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -79,6 +79,11 @@ class FullBayes:
         if isinstance(found, Check):
             return smoothing.gaussian_result(found)
         return finish(lambda: None, lambda: record.result("smoothed", found))
+
+
+def black_box_runs(spent: int) -> int:
+    """The default budget for testing a Gaussian answer that took so many runs."""
+    return int(np.clip(spent, 64, 256))
 
 
 @dataclass
@@ -171,7 +176,7 @@ class _Smoothing:
             with recorded_warnings():  # of its degree, as the first fit has
                 return FilteredLikelihood(problem, rows, self._names, GaussNewton(lag=1, iterations=1))
         stated = np.sqrt(problem.noise.constant.variances)
-        return RunLikelihood(problem, rows, np.where(stated > 0, stated, gaussian.rough_levels(rows) / 10))
+        return RunLikelihood(problem, rows, np.where(stated > 0, stated, gaussian.rough_levels(rows)))
 
     @property
     def _first_steps(self) -> int:
@@ -183,7 +188,7 @@ class _Smoothing:
             return self.options.max_runs
         if dynamics.unfelt or self.first is None:
             return _BLACK_BOX_NOISE_RUNS
-        return int(np.clip(self._first_steps // len(self.record.rows.times), *_BLACK_BOX_RUNS))
+        return black_box_runs(self._first_steps // len(self.record.rows.times))
 
     def _first_answer(self, target: Target) -> FirstAnswer | None:
         first, likelihood = self.first, target.likelihood
@@ -195,28 +200,29 @@ class _Smoothing:
         if first.levels or not target.unknowns.is_plain.all():
             return FirstAnswer(centre, None, first.log_evidence)
 
-        def has_moments(points: np.ndarray, weights: np.ndarray) -> bool:
-            """Whether the first fit has those of the states too, at some of the rows."""
-            times, count, used = likelihood.rows.times, len(first.problem.model.states), weights > 1e-9
-            later = np.flatnonzero(times > times[0])
-            rows = later[:: -max(len(later) // _COMPARED_ROWS, 1)]
-            states = in_own_units(
-                likelihood.trajectories, likelihood.paths(target.unknowns.values(points[:, used]))[rows]
-            )
-            means = states @ weights[used] / weights[used].sum()
-            stds = np.sqrt((states - means[..., None]) ** 2 @ weights[used])
-            claimed = moments_in_own_units(
-                first.estimates.coefficients[rows, :count], first.basis, first.problem.transforms[:count]
-            )
-            return bool(
-                np.all(
-                    np.abs(np.subtract(claimed, [means, stds]))
-                    <= _SAME_MOMENTS * stds + 1e-5 * np.abs(means).max(axis=0, initial=0.0)
-                )
-            )
-
         start = first.estimates.coefficients[0]
-        return FirstAnswer(centre, target.unknowns.gaussian(start[:, 0], start[:, 1:]), first.log_evidence, has_moments)
+        return FirstAnswer(
+            centre,
+            target.unknowns.gaussian(start[:, 0], start[:, 1:]),
+            first.log_evidence,
+            partial(self._stands, first, target, likelihood),
+        )
+
+    def _stands(self, first: gaussian.FirstFit, target: Target, runs: RunLikelihood, batch: Comparison) -> bool:
+        """Whether a fit that is right at the start has the evidence and the states right too, and is in no doubt."""
+        history, used = self.record.history(first.basis, store=False), batch.weights > 1e-9
+        try:
+            history.add(first.estimates.select(slice(1, None)))
+        except DivergenceError:
+            return False
+        if abs(batch.log_evidence - first.log_evidence) > _SAME_EVIDENCE or doubts(
+            history, first.problem.dynamics, "smoothed"
+        ):
+            return False
+        states = in_own_units(runs.trajectories, runs.paths(target.unknowns.values(batch.points[:, used]))[1:])
+        found, count = weighted_moments(states, batch.weights[used]), states.shape[1]
+        misses = np.abs(found - [history.means[:, :count], history.stds[:, :count]])
+        return bool(np.all(misses <= _SAME_MOMENTS * found[1] + 1e-5 * np.abs(found[0]).max(axis=0)))
 
     def gaussian_result(self, check: Check) -> Result:
         record, first = self.record, self.first

@@ -26,7 +26,7 @@ _NODES_PER_DIMENSION = 20  # the weights are flattened until this many count, fo
 _MOST_FITTED = 4096
 _SHARPNESS = 1.25  # the standard error of a normal's median, times the root of the nodes
 _STEEPEST = 60.0  # stds per unit of probability; a normal has 17, and between two modes a quantile is ill-defined
-_CHEAP_WORK = 5e9
+_CHEAP_WORK = 2.5e9
 _BEYOND_PRIOR = 20.0  # a node so much less likely a priori than every peak is not run: the model may be slow there
 
 
@@ -80,6 +80,9 @@ class WeightedNodes:
             target.most_work = min(target.most_work, max(_CHEAP_WORK, target.likelihood.work))
             count = int(min(size * (1.2 * excess - 1), MOST_KEPT * wanted - size, target.room))
             count *= excess > 1 and count > size / 8 and bool(target.likelihood.work)
+            if count and not self.is_worth(effective_count(self.weights)):
+                self._adapt(effective_count(self.weights))
+                count = min(count, size)
 
     def is_worth(self, count: float) -> bool:
         return effective_count(self.weights) >= count and self.weights.max() * count <= _HEAVIEST
@@ -105,7 +108,7 @@ class WeightedNodes:
         self.log_evidence = float(log_sum(self._log_weights))
         self.weights = np.exp(self._log_weights - np.nan_to_num(self.log_evidence))
 
-    def _adapt(self, wanted: int) -> None:
+    def _adapt(self, wanted: float) -> None:
         """Heavy nodes show where the mixture is too thin, so add components there. Then refit all of it."""
         heavy = np.argsort(-self.weights, kind="stable")[:_NEW_COMPONENTS]
         heavy = heavy[self.weights[heavy] * wanted > _HEAVIEST / 2]

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pcefilt.estimation.posterior.target import Fit
+from pcefilt.estimation.posterior.target import Fit, Likelihood
 from pcefilt.estimation.problem import Problem
 from pcefilt.forecasting.route import departures
 from pcefilt.integration.integrators import RK4
@@ -16,10 +16,11 @@ from pcefilt.propagation.trajectories import LANES, trajectories_of
 
 _MOST_STEPS = 20_000  # between two rows: far from the data a model may crawl, and such a node has no weight anyway
 _SHARE_OF_NOISE = 1e-4  # the integrator's tolerance, against the noise's share of the readings
+_LOOSEST = 1e-5
 _READING_WORK = 20
 
 
-class RunLikelihood:
+class RunLikelihood(Likelihood):
     """Of `rows`, the first of which is at the prior's time. `levels` is about the std of each sensor's noise."""
 
     def __init__(self, problem: Problem, rows: Rows, levels: np.ndarray) -> None:
@@ -28,11 +29,6 @@ class RunLikelihood:
             dynamics = replace(dynamics, integrator=replace(integrator, max_steps=_MOST_STEPS))
         self.trajectories = trajectories_of(dynamics, getattr(problem.discretisation.propagator, "executor", None))
         self.is_rough = equations is None or not equations.is_smooth
-        if not getattr(integrator, "tolerance", None):
-            share = np.fmin.reduce(levels / (np.fmax.reduce(np.abs(rows.values)) + 1e-300), initial=1.0)
-            self.trajectories.tolerance = float(
-                np.clip(_SHARE_OF_NOISE * share, 1e-8 if self.is_rough else 1e-11, 1e-6)
-            )
         self.rows, self._noise = rows, problem.noise.constant
         self._read = np.flatnonzero(~np.isnan(rows.values).all(axis=1))
         self._places = np.nonzero(~np.isnan(rows.values[self._read]))
@@ -40,11 +36,21 @@ class RunLikelihood:
         self._periods = problem.periods[self._places[1], None]
         self.size = len(rows.times) * max(len(problem.model.states), dynamics.reading_count)
         self.readings, self.lanes = len(self._values), 1 if equations is None else LANES
-        self._runs, self._kept = 0, dict[bytes, np.ndarray]()
+        self._kept: dict[bytes, np.ndarray] = {}
+        self._chooses_tolerance = equations is not None and getattr(integrator, "tolerance", 1) is None
+        if self._chooses_tolerance:
+            self.trajectories.tolerance = self._tolerance_for(levels[self._places[1]])
 
-    @property
-    def work(self) -> float:
-        return self.trajectories.work and self.trajectories.work + self._runs * self.readings * _READING_WORK
+    def _tolerance_for(self, stds: np.ndarray) -> float:
+        sizes = np.fmax.reduce(np.abs(self.rows.values))[self._places[1]] + 1e-300
+        return float(
+            np.clip(_SHARE_OF_NOISE * np.quantile(stds / sizes, 0.1), 1e-8 if self.is_rough else 1e-12, _LOOSEST)
+        )
+
+    def sharpen(self, stds: np.ndarray) -> bool:
+        if needed := self._chooses_tolerance and self._tolerance_for(stds) < self.trajectories.tolerance / 5:
+            self.trajectories.tolerance = self._tolerance_for(stds)
+        return needed
 
     def paths(self, values: np.ndarray) -> np.ndarray:
         """``(rows, states, Q)``, in the links' coordinates. A black box is never run twice from the same values."""
@@ -57,11 +63,13 @@ class RunLikelihood:
         return np.stack([self._kept[key] for key in keys], axis=-1)
 
     def __call__(self, values: np.ndarray) -> Fit:
-        rows, sensors, paths = self.rows, self.rows.values.shape[1], self.paths(values)
+        rows, sensors, before = self.rows, self.rows.values.shape[1], self.trajectories.work
+        paths = self.paths(values)
         readings = self.trajectories.readings(
             paths[self._read], values[paths.shape[1] :], rows.times[self._read], rows.inputs[self._read]
         )
-        self._runs += values.shape[1]
+        if self.trajectories.work:
+            self.work += self.trajectories.work - before + values.shape[1] * self.readings * _READING_WORK
         misses, variances = self._values - readings[self._places], self._noise.variances[self._places[1], None]
         if self._periods.any():
             misses = nearest_turn(misses, 0.0, self._periods)

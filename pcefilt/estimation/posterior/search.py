@@ -14,7 +14,8 @@ NEGLIGIBLE = 10.0
 
 _FIRST_STARTS, _MOST_STARTS = 32, 512
 _WIDER = 1.6  # than the prior, for half of the starts: a mode in its tail can still hold a few percent
-_UNSEEN = 0.04  # go on while a larger share of the starts end on a peak that no other reached
+_UNSEEN = 0.02  # go on while a larger share of the starts end on a peak that matters, and that no other reached
+_ENOUGH_HITS = 10  # on those peaks, after which another with as wide a basin would have been met
 _MOST_STEPS = 80
 _VALLEY = 0.3  # the least dip in log-density between two modes
 _SETTLED = 0.01  # the gain in log-density that is left
@@ -56,23 +57,35 @@ def search(target: Target, guesses: np.ndarray, most_runs: float) -> tuple[list[
     seeds = Mixture.joined((1.0, target.prior), (1.0, target.prior.widened(_WIDER)))
     peaks: list[Peak] = []
     hits: list[int] = []
-    improved, starts, count = False, 0, int(min(_FIRST_STARTS, most_runs // (10 * (target.size + 4))))
+    best, starts, count = -np.inf, 0, int(min(_FIRST_STARTS, most_runs // (10 * (target.size + 4))))
+    improved = False
     while count + guesses.shape[1]:
-        best, before = max((peak.log_mass for peak in peaks), default=-np.inf), target.runs
-        points = np.hstack([guesses, seeds.lay(count, stream)[0]]) if count else guesses
+        points, before = np.hstack([guesses, seeds.lay(count, stream)[0]]) if count else guesses, target.runs
         for end in sorted(climb(target, points, stop=stop, known=peaks), key=lambda peak: -peak.log_density):
             if (place := next((i for i, peak in enumerate(peaks) if peak.holds(end.centre)), None)) is None:
                 peaks, hits = [*peaks, end], [*hits, 1]
             else:
                 hits[place] += 1
-        starts, guesses = starts + points.shape[1], guesses[:, :0]
-        improved = starts > 2 * _FIRST_STARTS - 1 and max((peak.log_mass for peak in peaks), default=-np.inf) > best + 1
-        affordable = (min(stop - target.runs, target.room)) * points.shape[1] // max(target.runs - before, 1)
-        unfinished = improved or hits.count(1) > _UNSEEN * starts or not peaks
+        masses, reached = np.array([-np.inf, *(peak.log_mass for peak in peaks)]), np.array([0, *hits])
+        improved, best = starts > 0 and masses.max() > best + 1, masses.max()
+        starts, guesses, counts = starts + points.shape[1], guesses[:, :0], reached[masses > best - NEGLIGIBLE]
+        unfinished = improved or counts.sum() < _ENOUGH_HITS or np.count_nonzero(counts == 1) > _UNSEEN * starts
+        affordable = min(stop - target.runs, target.room) * points.shape[1] // max(target.runs - before, 1)
         count = int(min(starts, _MOST_STARTS - starts, affordable)) if unfinished else 0
         count *= count >= _FIRST_STARTS // 4
-    peaks.sort(key=lambda peak: -peak.log_mass)
-    return [peak for peak in peaks if peak.log_mass > peaks[0].log_mass - NEGLIGIBLE], not improved
+    return _heaviest(peaks), not improved
+
+
+def _heaviest(peaks: list[Peak]) -> list[Peak]:
+    peaks = sorted(peaks, key=lambda peak: -peak.log_mass)
+    return [peak for peak in peaks if peak.log_mass > peaks[0].log_mass - NEGLIGIBLE]
+
+
+def sharpened(target: Target, peaks: list[Peak]) -> list[Peak]:
+    """The same peaks, once the runs are as exact as the noise at the first needs."""
+    while target.likelihood.sharpen(target.fit(peaks[0].centre[:, None]).stds[:, 0]):
+        peaks = _heaviest(climb(target, np.transpose([peak.centre for peak in peaks]))) or peaks
+    return peaks
 
 
 def climb(

@@ -19,13 +19,14 @@ from pcefilt.estimation.posterior.quadrature import thin
 from pcefilt.estimation.posterior.runs import RunLikelihood
 from pcefilt.estimation.posterior.target import Target
 from pcefilt.estimation.record import Record
-from pcefilt.forecasting.node_runs import BLOCK_NUMBERS, NodeRuns
+from pcefilt.forecasting.node_runs import NodeRuns
 from pcefilt.forecasting.route import in_own_units
 from pcefilt.timeline.estimates import Estimates
 from pcefilt.timeline.history import History
 from pcefilt.timeline.paths import NodeValues, Paths
 
 _FEWEST_SMOOTHED, _MOST_SMOOTHED = 1024, 8192
+_MOST_NUMBERS = 2**22
 _DIFFERENCE = 0.03  # in stds of the posterior
 
 
@@ -45,11 +46,11 @@ def history_of_runs(record: Record, target: Target, likelihood: RunLikelihood, c
         (HERMITE,) * target.size, whitened(*cloud[:2]), cloud.weights, values[None, :count], values[count:]
     )
     paths: Paths
-    if record.problem.dynamics.equations is None or len(likelihood.rows.times) * start.states.size <= BLOCK_NUMBERS:
+    if record.problem.dynamics.equations is None:
         paths = replace(start, states=in_own_units(trajectories, likelihood.paths(values)))
         history = _history(record, paths, [paths], store, shared=True)
     else:
-        paths = NodeRuns(record.problem.dynamics, likelihood.rows, start, trajectories.tolerance)
+        paths = NodeRuns(trajectories.dynamics, likelihood.rows, start, trajectories.tolerance)
         history = _history(record, paths, paths.blocks(), store, shared=True)
     history.modes, history.tally.forced_steps = mode_table(cloud, values), trajectories.forced_steps
     _note_evidence(history, _innovations(target, likelihood, cloud), cloud.log_evidence)
@@ -64,9 +65,7 @@ def history_of_filters(
 
     problem, rest, rows = record.problem, likelihood.rest, len(likelihood.rows.times)
     count = len(problem.model.states)
-    kept, weights = thin(
-        cloud.weights, int(np.clip(2 * BLOCK_NUMBERS // (rows * count), _FEWEST_SMOOTHED, _MOST_SMOOTHED))
-    )
+    kept, weights = thin(cloud.weights, int(np.clip(_MOST_NUMBERS // (rows * count), _FEWEST_SMOOTHED, _MOST_SMOOTHED)))
     cloud = cloud._replace(points=cloud.points[:, kept], weights=weights / weights.sum(), modes=cloud.modes[kept])
     values, normals = target.unknowns.values(cloud.points), ndtri(SobolStream(count).take(len(kept)))
     means, shifts, variances = np.full((3, rows, count, len(kept)), np.nan)
@@ -76,8 +75,11 @@ def history_of_filters(
             shifts[..., node], variances[..., node] = roots @ normals[:, node], np.vecdot(roots, roots)
         target.advance(1)
     # The mixture's own moments are known better than those of the values drawn from it.
-    (mean, between), (drawn_mean, drawn) = _moments(means, cloud.weights), _moments(means + shifts, cloud.weights)
-    stretch = np.sqrt(between**2 + _moments(variances, cloud.weights)[0]) / (drawn + 1e-300)
+    (mean, between), (drawn_mean, drawn) = (
+        weighted_moments(means, cloud.weights),
+        weighted_moments(means + shifts, cloud.weights),
+    )
+    stretch = np.sqrt(between**2 + weighted_moments(variances, cloud.weights)[0]) / (drawn + 1e-300)
     states = mean[..., None] + (means + shifts - drawn_mean[..., None]) * stretch[..., None]
     for row, time in enumerate(likelihood.rows.times):
         states[row] = by_row(rest.prior_transforms if time == record.t0 else rest.transforms, states[row])
@@ -92,7 +94,7 @@ def history_of_filters(
     return history
 
 
-def _moments(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+def weighted_moments(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The means and stds along the last axis, where a NaN counts for nothing. A constant has no spread at all."""
     first = np.fmax.reduce(values[..., weights >= np.quantile(weights, 0.9)], axis=-1, keepdims=True)
     gaps, totals = np.nan_to_num(values - first), ~np.isnan(values) @ weights
@@ -106,7 +108,7 @@ def first_order(values: np.ndarray, transforms: tuple[Transform, ...], nodes: No
     coordinates = np.stack([each.inverse(values[..., i, :]) for i, each in enumerate(transforms)], axis=-2)
     coordinates[np.isinf(coordinates)] = np.nan
     with np.errstate(all="ignore"):
-        means, stds = np.nan_to_num(_moments(coordinates, nodes.weights))[..., None]
+        means, stds = np.nan_to_num(weighted_moments(coordinates, nodes.weights))[..., None]
     slopes = np.nan_to_num(coordinates - means) @ (nodes.points * nodes.weights).T
     return np.concatenate([means, slopes * stds / (np.linalg.norm(slopes, axis=-1, keepdims=True) + 1e-300)], axis=-1)
 
@@ -115,13 +117,13 @@ def _history(record: Record, paths: Paths, blocks: Iterable[NodeValues], store: 
     problem, count, series, moments = record.problem, len(record.problem.model.states), [], []
     for block in blocks:
         series.append(first_order(block.states, problem.transforms[:count], block))
-        moments.append(_moments(block.states, block.weights))
+        moments.append(weighted_moments(block.states, block.weights))
     rows, at_start = 1 + len(record.rows.times), 1 + np.count_nonzero(record.rows.times == record.t0)
     opening = np.array([paths.tabulated(row).row()[0] for row in range(at_start)])
     coefficients = np.repeat(first_order(opening[:1], problem.prior_transforms, block), rows, axis=0)
     coefficients[:, :count] = np.concatenate(series)
     coefficients[:at_start] = first_order(opening, problem.prior_transforms, block)
-    tables = np.repeat(_moments(opening[:1], block.weights), rows, axis=1)
+    tables = np.repeat(weighted_moments(opening[:1], block.weights), rows, axis=1)
     tables[..., :count] = np.concatenate(moments, axis=1)
 
     history = record.history(total_degree_basis(block.families, 1), store=True)
@@ -133,7 +135,7 @@ def _history(record: Record, paths: Paths, blocks: Iterable[NodeValues], store: 
 
 def _innovations(target: Target, likelihood: RunLikelihood, cloud: Cloud) -> Estimates:
     """Those of a Kalman filter on the model's linearisation at the peak, one reading at a time."""
-    steps = _DIFFERENCE * _moments(cloud.points, cloud.weights)[1].clip(1e-9, 0.03)
+    steps = _DIFFERENCE * weighted_moments(cloud.points, cloud.weights)[1].clip(1e-9, 0.03)
     _, misses, stds = target.fit(cloud.peak[:, None] + steps[:, None] * np.eye(target.size, target.size + 1, 1))
     slopes, mean, root = np.nan_to_num((misses[:, 1:] - misses[:, :1]) / steps), -cloud.peak, np.eye(target.size)
     found = np.empty((2, len(misses)))

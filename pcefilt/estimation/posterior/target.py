@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import sys
+from abc import ABC, abstractmethod
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
@@ -37,7 +38,7 @@ class Slopes(NamedTuple):
     precisions: np.ndarray
 
 
-class Likelihood(Protocol):
+class Likelihood(ABC):
     """Of the data, as a function of the unknowns in their own units.
 
     Attributes
@@ -52,14 +53,15 @@ class Likelihood(Protocol):
 
     readings: int
     size: int
-    lanes: int
-    is_rough: bool
+    lanes, work, is_rough = 1, 0.0, False
 
-    @property
-    def work(self) -> float: ...
-
+    @abstractmethod
     def __call__(self, values: np.ndarray) -> Fit:
         """At ``(unknowns, Q)`` values. Where the model fails, the log-likelihood is NaN."""
+
+    def sharpen(self, stds: np.ndarray) -> bool:
+        """Become more exact if the readings' `stds` need that, and say whether they did."""
+        return False
 
 
 class Target:
