@@ -9,7 +9,7 @@ from functools import cached_property
 
 import numpy as np
 
-from pcefilt.algebra.integrals.curves import density_along, density_of, sorted_along, traced
+from pcefilt.algebra.integrals.curves import density_along, density_of, is_staircase, sorted_along, traced
 from pcefilt.algebra.integrals.expectations import affordable_points
 from pcefilt.algebra.integrals.tails import DOUBTFUL, NEGLIGIBLE, PRECISE, Tail, explore
 from pcefilt.algebra.polynomials.quadrature import normal_cdf, normal_grid, normal_quantile, scattered_rule
@@ -196,7 +196,7 @@ class Marginal:
         if self.is_known:
             scores = normal_grid(8.0, 2**13)[0]
             return density_along(scores, self.at_score(scores), x)
-        if self._is_scattered:
+        if self._is_scattered or is_staircase(self._curve[1]):
             return density_of(self._many_values, x)
         return density_along(*self._curve, x)
 

@@ -123,7 +123,7 @@ class _Law(NamedTuple):
 
         values, weights = state.snapshot.paths.tabulated(state.snapshot.row).row()
         lower, upper = quantile([0.25, 0.75])
-        width = 0.7 * np.clip((upper - lower) / (1.35 * std), 0.02, 1.0) * len(weights) ** -0.2
+        width = 0.9 * np.clip((upper - lower) / (1.35 * std), 0.02, 1.0) * (weights @ weights) ** 0.2
         return cls(mean, False, quantile, gaussian_kde(values[place], width, weights))
 
 
@@ -140,7 +140,8 @@ def _draw_density(ax: Axes, posterior: _Law, label: str, prior: _Law | None = No
     if prior is not None and not prior.is_certain:
         first, last = np.clip(prior.quantile([0.005, 0.97]), low - _WIDEST_VIEW * width, high + _WIDEST_VIEW * width)
         grid = np.union1d(grid, np.linspace(min(first, low), max(last, high), 201))
-        ax.plot(grid, prior.pdf(grid), "--", color=MUTED, linewidth=1.3, label="prior")
+        heights, highest = prior.pdf(grid), 1.5 * posterior.pdf(grid).max()  # a wide prior may have a spike at zero
+        ax.plot(grid, np.where(heights < highest, heights, np.nan), "--", color=MUTED, linewidth=1.3, label="prior")
     density = posterior.pdf(grid)
     ax.fill_between(grid, density, color=draw_estimate(ax, grid, density, label), alpha=0.25, linewidth=0)
     ax.set_xmargin(0)

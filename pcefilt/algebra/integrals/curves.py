@@ -71,6 +71,11 @@ def sorted_along(scores: np.ndarray, curve: np.ndarray) -> tuple[np.ndarray, np.
     return ordered, score_between(below[:-1] + edge, above + edge)
 
 
+def is_staircase(curve: np.ndarray) -> bool:
+    """Whether it has so many flat steps that it stands for a continuous distribution, as values at nodes do."""
+    return len(np.unique(curve[1:][np.diff(curve) == 0])) > 200
+
+
 def density_along(scores: np.ndarray, curve: np.ndarray, x: np.ndarray) -> np.ndarray:
     density, resolved_mass = np.zeros(x.shape), 0.0
     for values, masses in _stretches(scores, curve):

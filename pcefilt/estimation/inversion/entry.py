@@ -85,8 +85,9 @@ def invert(  # type: ignore[misc]
 ) -> RandomVariable | tuple[RandomVariable, InversionReport]:
     """The posterior of ``x`` given ``z = forward(x) + noise``, checked and corrected as by `FullBayes`.
 
-    It starts with a Gauss-Newton iteration. Each step fits ``forward(x) ≈ H x + h`` over the latest posterior and updates the prior with that fit
-    (van Dijk et al. 2024, §3.1). The covariance Ω of what the fit misses counts as noise::
+    It starts with a Gauss-Newton iteration. Each step fits ``forward(x) ≈ H x + h`` over the latest
+    posterior, and updates the prior with that fit (van Dijk et al. 2024, §3.1). The covariance Ω of what the fit misses
+    counts as noise::
 
         K = C Hᵀ (H C Hᵀ + R + Ω)⁻¹
 
@@ -175,7 +176,7 @@ def invert(  # type: ignore[misc]
             )
         likelihood = StaticLikelihood(forward, prior.shape, measurement, propagator and propagator.executor)
         most = options.max_runs or (black_box_runs(model.runs) if propagator else None)
-        return refine(likelihood, prior, standardised, end and end.posterior, (options.nodes, most))
+        return refine(likelihood, prior, standardised, end.posterior if end else None, (options.nodes, most))
 
     try:
         end = search.solve()
@@ -199,7 +200,7 @@ def invert(  # type: ignore[misc]
         if posterior is None:
             posterior = standardised(gaussian(*end.posterior, degree=1), max(degree, prior.degree))
     report = replace(report, model_runs=report.model_runs + check.model_runs, check=check)
-    for doubt in dict.fromkeys(doubts or [check.doubt or (iterations > 1 and _misfit(report.misfit, errors.size))]):
+    for doubt in dict.fromkeys(doubts or [check.doubt or _misfit(report.misfit * (iterations > 1), errors.size) or ""]):
         if doubt:
             warn_accuracy(doubt)
     return (posterior, report) if full_output else posterior

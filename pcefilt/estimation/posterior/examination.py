@@ -29,6 +29,7 @@ _BATCH, _SMALL_BATCH, _LONG_RECORD = 256, 64, 2**16
 _LOST, _LOST_SHARE = 20.0, 0.1  # of log-likelihood, and of that per reading
 _VISIBLE_ERROR = 0.3  # in stds, of a quantile
 _FEWEST_NODES, _FAILING, _SMALLEST_MODE = 100, 0.01, 1e-3
+_UNEXPLORED = 0.15
 _REMEDY = "Pass a larger max_runs to pf.FullBayes"
 
 
@@ -159,6 +160,11 @@ class Examination:
             doubts.append(
                 f"The search for modes was still finding better ones when it had to stop, so the best may be unseen. "
                 f"{_REMEDY}, or narrow the priors."
+            )
+        if (share := cloud.weights @ self.target.unknowns.is_unexplored(cloud.points)) > _UNEXPLORED:
+            doubts.append(
+                f"{share:.0%} of the posterior lies in the far tail of the earlier one that is its prior, which few "
+                "nodes describe. Fit all the data together."
             )
         if (share := nodes.failed_share) > _FAILING:
             doubts.append(

@@ -17,7 +17,7 @@ _WIDER = 1.6  # than the prior, for half of the starts: a mode in its tail can s
 _UNSEEN = 0.02  # go on while a larger share of the starts end on a peak that matters, and that no other reached
 _ENOUGH_HITS = 10  # on those peaks, after which another with as wide a basin would have been met
 _MOST_STEPS = 80
-_VALLEY = 0.3  # the least dip in log-density between two modes
+_VALLEYS = 0.3, 1.5  # the least dip in log-density between two modes; and under a smoothed prior, which has ripples
 _SETTLED = 0.01  # the gain in log-density that is left
 _LONGEST_STEP = 1.0  # in stds of the prior; a longer one would jump over modes
 _REACHES = np.array([3.0, 1.0, 0.25])  # tried at each step, times the last
@@ -148,18 +148,18 @@ def _trust_steps(gradients: np.ndarray, precisions: np.ndarray, radii: np.ndarra
 
 
 def distinct_modes(target: Target, peaks: list[Peak]) -> np.ndarray:
-    """For each peak, the first that it shares a mode with: one from which no valley divides it."""
-    owners = np.arange(len(peaks))
-    for place, peak in enumerate(peaks[1:], 1):
-        nearest = int(np.argmin([np.linalg.norm(other.centre - peak.centre) for other in peaks[:place]]))
-        if target.room < 100 * (target.size + 4) or not _is_divided(target, peak, peaks[nearest]):
-            owners[place] = owners[nearest]
-    return owners
+    """For each peak, the number of its mode. It shares that of the nearest higher one, unless a valley divides them."""
+    modes, order = np.zeros(len(peaks), dtype=int), np.argsort([-peak.log_density for peak in peaks], kind="stable")
+    for rank, place in enumerate(order[1:], 1):
+        nearest = min(order[:rank], key=lambda other: np.linalg.norm(peaks[other].centre - peaks[place].centre))
+        divided = target.room > 100 * (target.size + 4) and _is_divided(target, peaks[place], peaks[nearest])
+        modes[place] = modes.max() + 1 if divided else modes[nearest]
+    return modes
 
 
 def _is_divided(target: Target, first: Peak, second: Peak) -> bool:
     """The line between them may lie beside a curved ridge, so its points climb, but only across it."""
-    line, level = second.centre - first.centre, min(first.log_density, second.log_density) - _VALLEY
+    line, level = second.centre - first.centre, first.log_density - _VALLEYS[len(target.prior.weights) > 1]
     points, length = first.centre[:, None] + line[:, None] * np.array([0.15, 0.35, 0.5, 0.7]), np.linalg.norm(line)
     passes = climb(target, points, steps=4, longest=length / 4, across=line / length)
     return len(passes) < points.shape[1] or min(each.log_density for each in passes) < level

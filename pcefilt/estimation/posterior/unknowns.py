@@ -7,19 +7,19 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pcefilt.algebra.distributions.coordinates import gaussian_coordinates, triangular_root
+from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
 from pcefilt.algebra.marginals import marginals
 from pcefilt.algebra.moments import linked, used_germs
 from pcefilt.algebra.polynomials.quadrature import from_normals, scattered_normals
 from pcefilt.algebra.series.expansion import exact_values
-from pcefilt.algebra.series.transforms import Transform, by_row
+from pcefilt.algebra.series.transforms import by_row
 from pcefilt.algebra.variable import RandomVariable, stack
-from pcefilt.estimation.posterior.mixture import Mixture
+from pcefilt.estimation.posterior.mixture import Mixture, SobolStream
+from pcefilt.estimation.posterior.smoothed_cloud import SmoothedCloud
 from pcefilt.timeline.paths import depth_of
 
-_POINTS = 2**13
+_POINTS = 2**14
 _NO_SPREAD = 1e-7  # of a direction, against the widest
-_MARGIN = 1e-3  # of the range of earlier nodes, so that the outermost have finite coordinates
 
 Map = Callable[[np.ndarray], np.ndarray]
 
@@ -45,10 +45,12 @@ class Unknowns:
         )
         self._root = _full_rank(root)
         self.prior, self.log_mass_inside = Mixture.standard(self._root.shape[1]), 0.0
+        self._others: Map = np.asarray
         if len(others):
             self._others, mixture = _joint_form(stack([variables[i] for i in others]))
             self.prior = mixture.after_standard(self._root.shape[1])
-            inside = ~np.isnan(self.values(scattered_normals(self.prior.means.shape[1], _POINTS))).any(axis=0)
+            points, _ = self.prior.lay(_POINTS, SobolStream(self.prior.means.shape[1] + 1))
+            inside = ~np.isnan(self.values(points)).any(axis=0)
             self.log_mass_inside = math.log(max(inside.mean(), 1 / _POINTS))
 
     def values(self, points: np.ndarray) -> np.ndarray:
@@ -60,6 +62,12 @@ class Unknowns:
             others, (lower, upper) = self._others(points[count:]), self._bounds[:, ~self.is_plain]
             values[~self.is_plain] = np.where((lower < others) & (others < upper), others, np.nan)
         return values
+
+    def is_unexplored(self, points: np.ndarray) -> np.ndarray:
+        """Whether each point lies where a prior from an earlier posterior had hardly any nodes."""
+        if not isinstance(self._others, SmoothedCloud):
+            return np.zeros(points.shape[1], dtype=bool)
+        return self._others.mixture.log_density(points[self._root.shape[1] :]) < self._others.fringe
 
     def locate(self, values: np.ndarray) -> np.ndarray:
         """A point whose values are near these."""
@@ -122,16 +130,5 @@ def _joint_form(variables: RandomVariable) -> tuple[Map, Mixture]:
 
     if depth_of(lambda: at_germs(np.zeros((len(germs), 1)))) is None:
         return at_germs, Mixture.standard(len(germs))
-    return _smoothed(at_germs(scattered_normals(len(germs), _POINTS)))
-
-
-def _smoothed(cloud: np.ndarray) -> tuple[Map, Mixture]:
-    """A density for equally weighted points, which stays within their range and so within their support."""
-    lowest, highest = cloud.min(axis=1), cloud.max(axis=1)
-    margins = _MARGIN * np.minimum(highest - lowest, np.minimum(np.abs(lowest), np.abs(highest))) + 1e-300
-    links = [Transform(lower, upper) for lower, upper in zip(lowest - margins, highest + margins, strict=True)]
-    coordinates = by_row([link.inverse for link in links], cloud)
-    mean = coordinates.mean(axis=1, keepdims=True)
-    root = _full_rank(triangular_root((coordinates - mean) / math.sqrt(cloud.shape[1])))
-    mixture = Mixture.of_cloud(np.linalg.lstsq(root, coordinates - mean)[0])
-    return lambda points: by_row(links, mean + root @ points), mixture
+    smoothed = SmoothedCloud.of(at_germs(scattered_normals(len(germs), _POINTS)))
+    return smoothed, smoothed.mixture
