@@ -14,6 +14,7 @@ from pcefilt.codegen.galerkin_plan import polynomial_degree
 from pcefilt.codegen.kernels import Symbols
 from pcefilt.codegen.regimes import Break, jumps_of, known_switches
 from pcefilt.codegen.scalar_code import FiniteOrZero, Unwrapped
+from pcefilt.codegen.sliding import with_sliding
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import real_symbol
 
@@ -115,6 +116,16 @@ class Equations:
         """Whether the right-hand side is discontinuous in an unknown."""
         parts = (part for value in self.drift + self.noise_variances for part in sp.preorder_traversal(value))
         return any(self._degree(threshold) != 0 for part in parts for _, threshold in jumps_of(part))
+
+    @cached_property
+    def drift_at_points(self) -> tuple[sp.Expr, ...]:
+        """A point can rest on a jump, which the coefficients of an expansion cannot."""
+        flows_across_jumps = self.jumps and not self._discrete
+        return with_sliding(self.drift, self.symbols, partial_derivative) if flows_across_jumps else self.drift
+
+    @property
+    def may_slide(self) -> bool:
+        return self.drift_at_points != self.drift
 
     @cached_property
     def is_smooth(self) -> bool:

@@ -24,6 +24,9 @@ _MOST_UNROLLED_TRIPLES = 500  # beyond this, straight-line code compiles slowly 
 _MOST_UNROLLED_ROWS = 12
 _ROWS_PER_FUNCTION = 48  # numba's compile time grows faster than the length of a function
 
+INTERVAL, TOLERANCE = sp.symbols("interval tolerance", positive=True)
+"""The length of the interval that is being integrated, and the relative error of a step."""
+
 
 @dataclass(frozen=True)
 class Symbols:
@@ -46,7 +49,7 @@ class Symbols:
         }
         for place, name in enumerate(self.inputs):
             scalars[name] = f"(doubles(context.inputs)[{place}] + {elapsed} * doubles(context.input_slopes)[{place}])"
-        return scalars
+        return scalars | {INTERVAL: "context.stop - context.start", TOLERANCE: "context.tolerance"}
 
 
 @dataclass(frozen=True)

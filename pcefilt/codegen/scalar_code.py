@@ -22,6 +22,10 @@ class Unwrapped(sp.Function):
     """``Unwrapped(angle, period)``: an angle on the branch of the first quadrature node."""
 
 
+class Sliding(sp.Function):
+    """A rate that may rest on a jump, with the arguments of `_sliding`."""
+
+
 _DIRECT = "exp log sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh erf erfc gamma"
 _TEMPLATES: dict[type, str] = {
     **{getattr(sp, name): f"math.{name}({{}})" for name in _DIRECT.split()},
@@ -48,6 +52,7 @@ _TEMPLATES: dict[type, str] = {
     sp.Mod: "({} % {})",
     sp.Heaviside: "np.float64(0.0 if {0} < 0.0 else 1.0 if {0} > 0.0 else {1} if {0} == 0.0 else math.nan)",
     FiniteOrZero: "finite_or_zero({})",
+    Sliding: "sliding({}, {}, {}, {}, {}, {}, {})",
 }
 _INFIX: dict[type, str] = {sp.Add: " + ", sp.Mul: " * "}
 _EXTREMES: dict[type, str] = {sp.Min: "np.minimum", sp.Max: "np.maximum"}  # these pass NaN on
@@ -70,6 +75,22 @@ def _finite_or_zero(value: float) -> float:
 
 
 @internal
+def _sliding(
+    rate: float, above: float, below: float, rise_above: float, rise_below: float, offset: float, tolerance: float
+) -> float:
+    """The mix of the rates on both sides of a jump that holds the state there, if it is close and both lead back.
+
+    The rises are those of the distance from the jump. The mix closes what is left of that at the pace `offset`.
+    """
+    gap = rise_below - rise_above
+    if not (rise_above < 0.0 < rise_below and abs(offset) <= tolerance * gap):
+        return rate
+    if above == rise_above and below == rise_below:  # a state that rests at zero must not gather rounding errors
+        return -offset
+    return below + (above - below) * (rise_below + offset) / gap
+
+
+@internal
 def _polygamma(order: float, x: float) -> float:
     """By the recurrence up to a large x, and from there by the asymptotic series (DLMF 5.15.5 and 5.15.9)."""
     if not x > -1e6:
@@ -87,7 +108,7 @@ def _polygamma(order: float, x: float) -> float:
 
 def namespace(compiled: bool) -> dict[str, object]:
     """The names that the code uses. Python's `math` raises where machine code gives NaN, so NumPy stands in for it."""
-    names = {"math": math, "np": np, "finite_or_zero": _finite_or_zero, "polygamma": _polygamma}
+    names = {"math": math, "np": np, "finite_or_zero": _finite_or_zero, "polygamma": _polygamma, "sliding": _sliding}
     if compiled:
         return names
     from scipy import special

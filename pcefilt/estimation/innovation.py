@@ -83,7 +83,7 @@ class Innovation:
     def record(self, problem: Problem, out: Estimates, row: int) -> bool:
         """Write the diagnostics of `row`, and return whether it passes the gate."""
         report = out.report[row]
-        out.innovations[row, self.measured], out.innovation_stds[row, self.measured] = self.difference, self._stds
+        out.innovations[row, self.measured], out.innovation_stds[row, self.measured] = self.difference, self.stds
         report.nis, report.rejected = self._fit[0], not self._fit[0] <= problem.gate_limits[len(self.difference)]
         report.log_likelihood = 0.0 if report.rejected else self.log_density
         return not report.rejected
@@ -106,7 +106,7 @@ class Innovation:
         return float(whitened @ whitened), 2 * float(np.log(np.abs(np.diag(self._root))).sum())
 
     @cached_property
-    def _stds(self) -> np.ndarray:
+    def stds(self) -> np.ndarray:
         anomalies = self.predicted[:, 1:]
         return np.sqrt(np.vecdot(anomalies, anomalies) + self.noise.variances)
 
@@ -134,9 +134,9 @@ class Innovation:
     def _root(self) -> np.ndarray:
         """The upper triangular U with UᵀU = S."""
         # Even a perfect sensor has rounding error, which keeps S invertible.
-        rounding = 1e-13 * (self._stds + np.abs(self.values)) + 1e-150
+        rounding = 1e-13 * (self.stds + np.abs(self.values)) + 1e-150
         if self.taper is not None:
-            floor = np.diag(rounding**2 + 1e-12 * self._stds**2)
+            floor = np.diag(rounding**2 + 1e-12 * self.stds**2)
             return np.linalg.cholesky(self._forecast_cov + self.noise.cov() + floor, upper=True)
         roots = [self.predicted[:, 1:], self.noise.root(), *([np.diag(rounding)] if self.noise.is_singular else [])]
         return np.asarray(np.linalg.qr(np.hstack(roots).T, mode="r"))

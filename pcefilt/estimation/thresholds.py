@@ -13,7 +13,7 @@ the mean. It changes where the model is probed, and never the belief."""
 
 
 class Thresholds(NamedTuple):
-    """A *share* is of a forecast's variance, and a *loss* is of log-likelihood."""
+    """A *share* is of a forecast's variance, and a *loss* or *gain* is of log-likelihood."""
 
     # Forecast
     split_share: float = 0.3  # more nonlinear than this, one polynomial cannot span an interval, so it is halved
@@ -40,6 +40,11 @@ class Thresholds(NamedTuple):
     hopeless: float = (
         300.0  # times the size of the log-likelihood: stop smoothing, as a model is slow far from its data
     )
+
+    # Narrow the points, where the linearisation error holds the posterior wide
+    small_nis: float = 0.5  # a sensor's mean over the later half of the window, below which an attempt is worthwhile
+    shrink: float = 0.1  # of the spread, at each attempt
+    clear_gain: float = 5.0  # what an attempt must gain, as a narrow point sees a single mode
 
     # Correct the bias under process noise
     largest_correction: float = 1.0  # in stds: far from the posterior, its covariance belongs to another map

@@ -72,7 +72,10 @@ def decode_tracker(header: dict[str, Any], arrays: Arrays, model: BaseModel | No
     *tables, report, tally = (arrays[f"last_{name}"] for name in Estimates._fields)
     memory = {name.removeprefix("memory_"): array for name, array in arrays.items() if name.startswith("memory_")}
     last = Estimates._make([*tables, Report.from_table(report), Tally.from_table(tally)])
-    return parts._replace(last=last, memory=_from_ring(memory) if "cursor" in memory else memory)
+    memory = _from_ring(memory) if "cursor" in memory else memory
+    if "point" in memory:  # a Gauss-Newton window, whose points were all at full spread in older files
+        memory.setdefault("spread", np.ones(len(memory["point"])))
+    return parts._replace(last=last, memory=memory)
 
 
 def _from_ring(old: Memory) -> Memory:

@@ -18,6 +18,7 @@ SINGLE_NUMBERS = {
     "at_prior": bool,
     "revisited": bool,
     "pieces": int,
+    "spread": float,
     "transition_error": float,
     "sensor_error": float,
 }
@@ -51,6 +52,7 @@ class WindowRun(ABC):
     def _begin(self, prior: np.ndarray, t0: float, inputs: np.ndarray) -> None:
         memory = self.blank_memory(1) | {"belief": prior}
         memory["time"][0], memory["at_prior"][0], memory["inputs"][0], memory["values"][0] = t0, True, inputs, np.nan
+        memory["spread"][0] = 1.0
         memory["point"][0] = memory["expansion"][0, :, : prior.shape[1]] = prior
         self.restore(memory)
 

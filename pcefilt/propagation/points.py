@@ -17,9 +17,11 @@ from pcefilt.integration import flow
 from pcefilt.modelling.black_box import BlackBoxModel
 from pcefilt.modelling.sensor import nearest_turn
 from pcefilt.propagation.black_box_noise import accumulated, probed_slopes
+from pcefilt.modelling.rows import Rows
 from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.propagation.failures import check_outcome
 from pcefilt.propagation.runs import run_at
+from pcefilt.propagation.trajectories import CompiledTrajectories
 from pcefilt.propagation.workspace import Workspace
 
 
@@ -80,10 +82,13 @@ class _CompiledPoints:
         self.workspace.set(pointwise=True)
         self.workspace.attach("mean_weights", weights)
         self.workspace.install(equations, partial(pointwise_kernel, symbols=equations.symbols))
+        # Shared steps would shrink for all points wherever one of them meets a jump.
+        apart = equations.may_slide and not equations.noisy and len(weights) > 1
+        self._apart = CompiledTrajectories(dynamics, equations) if apart else None
 
     @property
     def forced_steps(self) -> bool:
-        return bool(self.workspace.record.forced_steps)
+        return bool(self.workspace.record.forced_steps or (self._apart and self._apart.forced_steps))
 
     def flow(
         self,
@@ -95,6 +100,11 @@ class _CompiledPoints:
         workspace = self.workspace
         workspace.states[:], workspace.parameters[:] = states, parameters
         self.runs += states.shape[1]
+        if self._apart and span in (None, (0.0, interval.length)):
+            times, inputs = np.array([interval.start, interval.stop]), np.array([interval.inputs, interval.final_inputs])
+            moved = self._apart.follow(states, parameters, Rows(times, np.zeros((2, 0)), inputs))[-1]
+            if np.isfinite(moved).all():  # a failure is repeated below, which finds its cause
+                return moved, workspace.noise_cov.copy()
         flow.begin_interval(workspace.record, interval.start, interval.stop, interval.inputs, interval.final_inputs)
         check_outcome(flow.solve(workspace.record, *(span or (0.0, interval.length))), workspace, interval.stop)
         return workspace.states.copy(), workspace.noise_cov.copy()

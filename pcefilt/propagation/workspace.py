@@ -74,7 +74,7 @@ class Workspace(ContextOwner):
         self.set(jumps=equations.jumps)
         self.reserve("evidence", self.record.vector_size)
         self.reserve("stages", STAGE_VECTORS * self.record.vector_size + 3 * len(self.states))
-        self._link_kernel("drift", equations.drift)
+        self._link_kernel("drift", equations.drift_at_points if self.record.pointwise else equations.drift)
         if not equations.noisy:
             self.set(derivative=self.record.drift)
         elif equations.is_smooth and not self.dynamics.model.is_discrete:

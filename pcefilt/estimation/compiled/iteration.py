@@ -8,7 +8,7 @@ import numpy as np
 from numba import carray
 
 from pcefilt.compilation import internal
-from pcefilt.compilation.matrices import Index, cut, paste, zeros
+from pcefilt.compilation.matrices import Index, cut, paste, row_dot, zeros
 from pcefilt.compilation.pointers import call_python, doubles
 from pcefilt.estimation.compiled.bias_correction import call_covariance, call_move
 from pcefilt.estimation.compiled.kalman import log_likelihood_after, smooth, update
@@ -22,15 +22,17 @@ from pcefilt.estimation.compiled.linearisation import (
 from pcefilt.estimation.compiled.window import Options, Window
 from pcefilt.estimation.thresholds import PROBE_FLOORS
 from pcefilt.integration.context import Context
+from pcefilt.timeline.estimates import Report
 
 
 @internal
-def _distance(point: np.ndarray, posterior: np.ndarray, filtered: np.ndarray, spread_weight: float) -> float:
+def _distance(point: np.ndarray, posterior: np.ndarray, filtered: np.ndarray, spread: float, spread_weight: float) -> float:
     largest, (_, of_filtered, of_mean) = 0.0, PROBE_FLOORS
     for i in range(len(point)):
         reach = std_of(filtered, i)
-        std = max(std_of(posterior, i), of_filtered * reach, of_mean * abs(point[i, 0]))
-        change = max(abs(posterior[i, 0] - point[i, 0]), spread_weight * abs(std - std_of(point, i)))
+        floor, std = max(of_filtered * reach, of_mean * abs(point[i, 0])), std_of(posterior, i)
+        std, wanted = max(std, floor), max(spread * std, floor)
+        change = max(abs(posterior[i, 0] - point[i, 0]), spread_weight * abs(wanted - std_of(point, i)) / spread)
         if reach and change > largest * std:
             largest = change / std
     return largest
@@ -51,7 +53,7 @@ def _renew(
         done, correction = linearise_transition(context, window, options, k, safe), window.transition_correction[k]
         coefficients = carray(doubles(context.expansion), (context.states, context.width))
     if done and options.limits.corrects_bias:
-        largest = options.limits.thresholds.largest_correction
+        largest = options.limits.thresholds.largest_correction * window.epochs[k if of_sensors else k - 1].spread
         call_move(options.move_correction, (correction, coefficients, point, covariance, options.pairs, step, largest))
 
 
@@ -70,12 +72,12 @@ def _relinearise(
         curvature = 1.0 if limits.blind else thresholds.curvature_weight * math.sqrt(error)
         weight = min(max(curvature, thresholds.least_weight), 1.0)
         leaving = renews_leavers and (limits.lag > 0 or error < limits.settled_error)
-        far = step * weight * _distance(point, posterior, filtered, thresholds.spread_weight) > limits.tolerance
-        if (senses or leads) and (far or leaving):
+        distance = _distance(point, posterior, filtered, epoch.spread, thresholds.spread_weight)
+        if (senses or leads) and (step * weight * distance > limits.tolerance or leaving):
             changed = min(changed, k if senses else k + 1)
             if not only_check:
                 safe = mean_of(point)
-                move_point(point, posterior, filtered, step)
+                move_point(point, posterior, filtered, step, epoch.spread)
                 if senses:
                     _renew(context, window, options, k, senses, safe, step)
                 if leads:
@@ -130,7 +132,7 @@ def _iterate(
 
 @internal
 def settle(
-    context: Context, window: Window, options: Options, first: Index, most: int, loss: float
+    context: Context, window: Window, options: Options, first: Index, most: int, loss: float, shrink: float
 ) -> tuple[int, bool, bool]:
     """Iterate on the epochs after `first`. Returns the iterations, whether they settled, and whether they stand.
 
@@ -140,18 +142,22 @@ def settle(
     before = log_likelihood_after(window, first)
     count = window.cursor.newest + 1 - first if not math.isnan(loss) else 0
     points, corrections = zeros(count * n, 1 + n), zeros(2 * count, n)
+    spreads = np.empty(count)
     for k in range(first, first + count):
         paste(window.point[k], points, (k - first) * n, corner)
+        spreads[k - first] = window.epochs[k].spread
+        window.epochs[k].spread *= shrink
     paste(window.transition_correction[first : first + count], corrections, corner, corner)
     paste(window.sensors_correction[first : first + count], corrections, count, corner)
     floor = before - thresholds.hopeless * (count + abs(before)) if loss == math.inf else -math.inf
     iterations, settled = _iterate(context, window, options, first, most, floor)
-    if not count or log_likelihood_after(window, first) > before - (loss if settled else thresholds.unsettled_loss):
+    allowed = loss if settled else min(loss, thresholds.unsettled_loss)
+    if not count or log_likelihood_after(window, first) > before - allowed:
         return iterations, settled, True
     cut(corrections, window.transition_correction[first : first + count], corner, corner)
     cut(corrections, window.sensors_correction[first : first + count], count, corner)
     for k in range(first, first + count):
-        point = window.point[k]
+        point, window.epochs[k].spread = window.point[k], spreads[k - first]
         cut(points, point, (k - first) * n, corner)
         if k > first:
             linearise_sensors(context, window, options, k, mean_of(point))
@@ -160,3 +166,33 @@ def settle(
             linearise_transition(context, window, options, k + 1, mean_of(point))
     smooth(window, first)
     return iterations, False, False
+
+
+@internal
+def _is_too_wide(window: Window, options: Options, first: Index) -> bool:
+    end, error = window.cursor.newest + 1, 0.0
+    for k in range(first + 1, end):
+        epoch = window.epochs[k]
+        error = max(error, max(epoch.transition_error, epoch.sensor_error) * epoch.spread**2)
+    most_gain, thresholds = 0.0, options.limits.thresholds
+    for i in range(len(options.periods) if error >= options.limits.settled_error else 0):
+        surplus, gain, noise_variance = 0.0, 0.0, row_dot(options.noise_root, i, i, np.int64(0))
+        for k in range((first + end + 1) // 2, end):
+            if not math.isnan(window.values[k, i]):
+                variance = window.innovation_stds[k, i] ** 2 + 1e-150
+                surplus += window.innovations[k, i] ** 2 / variance - thresholds.small_nis
+                gain += 0.5 * math.log(variance / (noise_variance + 1e-150))
+        most_gain += gain if surplus < 0.0 else 0.0
+    return most_gain > thresholds.clear_gain
+
+
+@internal
+def narrow(context: Context, window: Window, options: Options, first: Index, most: int, report: Report) -> bool:
+    """`GuardedWindow.narrow`."""
+    narrowed, gain, shrink = False, options.limits.thresholds.clear_gain, options.limits.thresholds.shrink
+    while _is_too_wide(window, options, first):
+        iterations, settled, stands = settle(context, window, options, first, most, -gain, shrink)
+        if not stands:
+            break
+        narrowed, report.iterations, report.converged = True, iterations, settled
+    return narrowed

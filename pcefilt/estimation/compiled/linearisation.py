@@ -30,14 +30,14 @@ def std_of(gaussian: np.ndarray, row: int) -> float:
 
 
 @internal
-def move_point(point: np.ndarray, target: np.ndarray, filtered: np.ndarray, step: float) -> None:
-    """`Gaussian.towards`, in place."""
+def move_point(point: np.ndarray, target: np.ndarray, filtered: np.ndarray, step: float, spread: float) -> None:
+    """`Epoch.move_point`, in place."""
     n, (of_target, of_filtered, of_mean) = len(point), PROBE_FLOORS
-    root, keep, take = zeros(n, (2 if step == 1.0 else 3) * n), math.sqrt(1.0 - step), math.sqrt(step)
+    root, keep, take = zeros(n, (2 if step == 1.0 else 3) * n), math.sqrt(1.0 - step), spread * math.sqrt(step)
     for i in range(n):
         point[i, 0] = target[i, 0] + (1.0 - step) * (point[i, 0] - target[i, 0])
         reach = std_of(filtered, i)
-        floor = max(of_target * std_of(target, i), of_filtered * reach, of_mean * abs(point[i, 0]))
+        floor = max(of_target * spread * std_of(target, i), of_filtered * reach, of_mean * abs(point[i, 0]))
         root[i, n + i] = floor if reach else 1.0
         for j in range(n):
             root[i, j] = take * target[i, 1 + j]
@@ -121,6 +121,7 @@ def linearise_transition(context: Context, window: Window, options: Options, k: 
             _read_off(expansion, point, noise, window.transition[k], window.transition_centre[k])
             paste(expansion if moves else window.expansion[k - 1], window.expansion[k], corner, corner)
             _score_transition(epoch, expansion, point, states, options, before.at_prior)
+            epoch.transition_error /= before.spread**2
             return True
     return False
 
@@ -146,7 +147,7 @@ def linearise_sensors(context: Context, window: Window, options: Options, k: int
                 if not math.isnan(window.values[k, i]):
                     variance, noise_variance = std_of(readings, i) ** 2, row_dot(noise, i, i, errors)
                     scale = min(variance, noise_variance) + options.limits.thresholds.noise_share * noise_variance
-                    error = row_dot(readings, i, i, 1 + context.variables)
+                    error = row_dot(readings, i, i, 1 + context.variables) / epoch.spread**4
                     epoch.sensor_error = max(epoch.sensor_error, error / (scale + 1e-12 * variance + 1e-300))
             _read_off(readings, point, noise, window.sensors[k], window.sensors_centre[k])
             return True

@@ -10,7 +10,7 @@ from pcefilt.compilation import internal, kernel
 from pcefilt.compilation.matrices import Index, paste, zeros
 from pcefilt.compilation.pointers import call_python
 from pcefilt.compilation.references import by_reference
-from pcefilt.estimation.compiled.iteration import settle
+from pcefilt.estimation.compiled.iteration import narrow, settle
 from pcefilt.estimation.compiled.kalman import compress, log_likelihood_after, predict, update
 from pcefilt.estimation.compiled.linearisation import linearise_sensors, linearise_transition, mean_of, move_point
 from pcefilt.estimation.compiled.window import Options, Window
@@ -26,7 +26,7 @@ def _reach(context: Context, window: Window, options: Options, rows: Rows, row: 
     before, epoch, belief = window.epochs[k - 1], window.epochs[k], window.filtered[k - 1]
     epoch.time = before.time + fraction * (rows.times[row] - before.time) if between else rows.times[row]
     epoch.at_prior, epoch.between_rows, epoch.revisited = before.at_prior and epoch.time == before.time, between, False
-    epoch.measured, epoch.pieces, epoch.sensor_error = 0, 0, 0.0
+    epoch.measured, epoch.pieces, epoch.sensor_error, epoch.spread = 0, 0, 0.0, before.spread
     for i in range(rows.inputs.shape[1]):
         held, final = window.inputs[k - 1, i], rows.inputs[row, i]
         window.inputs[k, i] = held + fraction * context.interpolates * (final - held) if between else final
@@ -34,7 +34,7 @@ def _reach(context: Context, window: Window, options: Options, rows: Rows, row: 
         window.values[k, i] = math.nan if between else rows.values[row, i]
         epoch.measured += not math.isnan(window.values[k, i])
     safe = mean_of(window.point[k - 1])
-    move_point(window.point[k - 1], belief, belief, 1.0)
+    move_point(window.point[k - 1], belief, belief, 1.0, before.spread)
     return linearise_transition(context, window, options, k, safe)
 
 
@@ -45,7 +45,7 @@ def _admit(context: Context, window: Window, options: Options) -> bool:
     belief = window.filtered[k - 1]
     forecast = zeros(len(belief), belief.shape[1])
     compress(predict(window, k, len(belief)), forecast)
-    move_point(window.point[k], forecast, forecast, 1.0)
+    move_point(window.point[k], forecast, forecast, 1.0, window.epochs[k].spread)
     if not linearise_sensors(
         context, window, options, k, mean_of(forecast if window.epochs[k - 1].at_prior else belief)
     ):
@@ -112,11 +112,16 @@ def _start_of_pass(window: Window, options: Options) -> int:
 
 
 @internal
+def _is_settled(window: Window, options: Options, k: int) -> bool:
+    epoch = window.epochs[k]
+    return epoch.revisited and max(epoch.sensor_error, epoch.transition_error) < options.limits.settled_error
+
+
+@internal
 def _oldest_is_settled(window: Window, options: Options) -> bool:
     settled, oldest, neighbours = 0, window.cursor.anchor + 1, options.limits.thresholds.neighbours
     for k in range(oldest, min(oldest + neighbours, window.cursor.newest + 1)):
-        epoch = window.epochs[k]
-        if epoch.revisited and max(epoch.sensor_error, epoch.transition_error) < options.limits.settled_error:
+        if _is_settled(window, options, k):
             settled += neighbours if k == oldest else 1
     return 2 * settled > neighbours
 
@@ -159,13 +164,17 @@ def _take_row(context: Context, window: Window, options: Options, rows: Rows, ou
     if window.epochs[cursor.newest].measured and _passes_gate(window, options, out, row):
         loss = thresholds.clear_loss if share > thresholds.curved_share else math.nan
         report.iterations, report.converged, stands = settle(
-            context, window, options, first, options.limits.iterations, loss
+            context, window, options, first, options.limits.iterations, loss, 1.0
         )
+        if first <= cursor.anchor:
+            stands |= narrow(context, window, options, first, options.limits.iterations, report)
         report.log_likelihood = log_likelihood_after(window, first) - before
         if not stands and thresholds.retires_undone:
             cursor.anchor = cursor.newest
         for k in range(first + 1, cursor.newest + 1 if first <= cursor.anchor else 0):
             window.epochs[k].revisited = True
+        if _is_settled(window, options, cursor.newest):
+            window.epochs[cursor.newest].spread = 1.0
     report.lag, report.nonlinear_share = _count(window)[0], window.epochs[cursor.newest].nonlinear_share
     return math.isfinite(report.log_likelihood)
 
@@ -193,7 +202,9 @@ def assimilate_rows(
         out.tally.rows, window.cursor.filtered = row + 1, window.cursor.newest
         call_python(context.poll)
     if smoothing:
-        iterations, settled, _ = settle(context, window, options, corner, 3 * options.limits.iterations, math.inf)
+        last, most = out.report[len(rows.times) - 1], 3 * options.limits.iterations
+        last.iterations, last.converged, _ = settle(context, window, options, corner, most, math.inf, 1.0)
+        narrow(context, window, options, corner, most, last)
         for row in range(len(rows.times)):
-            out.report[row].iterations, out.report[row].converged = iterations, settled
+            out.report[row].iterations, out.report[row].converged = last.iterations, last.converged
     return True

@@ -23,6 +23,7 @@ class Epoch(Record):
     revisited: bool
     measured: int
     pieces: int
+    spread: float
     nonlinear_share: float
     transition_error: float
     sensor_error: float

@@ -39,18 +39,19 @@ class CorrectedWindow(GuardedWindow):
         of_transition = _transition_covariance(q, self.predict(later, q), later.smoothed)
         fitted = super().relinearise(epochs, k, step)
         if "sensors" in fitted:
-            wanted = self.correction(fitted["sensors"], epoch.point, of_sensors)
+            wanted = self.correction(fitted["sensors"], epoch, of_sensors)
             epoch.sensors_correction = (1 - step) * epoch.sensors_correction + step * wanted
         if "transition" in fitted:
-            wanted = self.correction(fitted["transition"], epoch.point, of_transition)
+            wanted = self.correction(fitted["transition"], epoch, of_transition)
             later.transition_correction = (1 - step) * later.transition_correction + step * wanted
         return fitted
 
-    def correction(self, f: RandomVariable, point: Gaussian, covariance: np.ndarray) -> np.ndarray:
-        """∇²f : `covariance`, from the expansion of f over `point`."""
+    def correction(self, f: RandomVariable, epoch: Epoch, covariance: np.ndarray) -> np.ndarray:
+        """∇²f : `covariance`, from the expansion of f over the point of `epoch`."""
+        point, largest = epoch.point, self.thresholds.largest_correction * epoch.spread
         root, curvatures = point.root + np.diag(point.std == 0), cov(f, self.germs[:, None] * self.germs)
         shift = np.einsum("fjk,kf->j", curvatures, np.linalg.solve(root, covariance[:, : len(f)]))
-        weight = min(1.0, self.thresholds.largest_correction / (np.linalg.norm(shift) + 1e-300))
+        weight = min(1.0, largest / (np.linalg.norm(shift) + 1e-300))
         return weight * np.linalg.solve(root.T, shift)
 
     def is_stale(self, epochs: list[Epoch], k: int, step: float, is_first_step: bool) -> bool:

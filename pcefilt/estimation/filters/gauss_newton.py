@@ -38,8 +38,9 @@ class Epoch:
     between_rows: bool = False
     revisited: bool = False  # by a pass over the whole window
     pieces: int = 0  # in how many the way here takes up its process noise
+    spread: float = 1.0  # how much of a belief's std its point covers; see `GuardedWindow.narrow`
     nonlinear_share: float = 0.0  # of the forecast's variance
-    transition_error: float = 0.0  # what the two linearisations miss, in relative terms
+    transition_error: float = 0.0  # what the two linearisations miss at full spread, in relative terms
     sensor_error: float = 0.0
     transition_correction: np.ndarray | float = 0.0  # see `bias_correction`
     sensors_correction: np.ndarray | float = 0.0
@@ -58,6 +59,11 @@ class Epoch:
     @property
     def measured(self) -> bool:
         return not np.isnan(self.values).all()
+
+    def move_point(self, target: Gaussian, step: float, reach: np.ndarray) -> np.ndarray:
+        """Returns the mean that it had, at which the model is known to work."""
+        safe, self.point = self.point.mean, self.point.towards(target.narrowed(self.spread), step, reach)
+        return safe
 
 
 def log_likelihood(epochs: list[Epoch]) -> float:
@@ -105,12 +111,12 @@ class Window:
     # Forecast: a new epoch is first linearised over what was known before it.
 
     def forecast(self, before: Epoch, epoch: Epoch) -> None:
-        safe, before.point = before.point.mean, before.point.towards(before.filtered, 1.0, before.filtered.std)
-        self.linearise_transition(before, epoch, safe)
+        epoch.spread = before.spread
+        self.linearise_transition(before, epoch, before.move_point(before.filtered, 1.0, before.filtered.std))
 
     def observe(self, before: Epoch, epoch: Epoch) -> None:
         forecast = Gaussian.of(self.predict(epoch, before.filtered(self.germs)))
-        epoch.point = forecast.towards(forecast, 1.0, forecast.std)
+        epoch.point = forecast.towards(forecast.narrowed(epoch.spread), 1.0, forecast.std)
         if epoch.measured:
             self.linearise_sensors(epoch, forecast.mean if before.at_prior else before.filtered.mean)
         self.update(before, epoch)
@@ -135,7 +141,7 @@ class Window:
         epoch.transition = Linearisation.fit(x, before.point, self.germs)
         curved, variance = (x - x.truncate(1)).var(), x.var() + 1e-300
         scale = variance if before.at_prior else change.var() + self.thresholds.still_share * variance
-        epoch.nonlinear_share, epoch.transition_error = np.max(curved / variance), np.max(curved / scale)
+        epoch.nonlinear_share, epoch.transition_error = np.max(curved / variance), np.max(curved / scale) / before.spread**2
         return x
 
     def linearise_sensors(self, epoch: Epoch, safe: np.ndarray) -> RandomVariable:
@@ -146,7 +152,8 @@ class Window:
         y, noise = readings[: len(epoch.values)], self.problem.noise_given(readings.coefficients)
         epoch.sensors = Linearisation.fit(y + noise.variable(), epoch.point, self.germs)
         scale = np.minimum(y.var(), noise.variances) + self.thresholds.noise_share * noise.variances + 1e-12 * y.var()
-        epoch.sensor_error = np.max(((y - y.truncate(1)).var() / (scale + 1e-300))[~np.isnan(epoch.values)])
+        curved = (y - y.truncate(1)).var() / epoch.spread**4
+        epoch.sensor_error = np.max((curved / (scale + 1e-300))[~np.isnan(epoch.values)])
         return y
 
     def expand(self, model: Callable[[np.ndarray], np.ndarray], epoch: Epoch, safe: np.ndarray) -> RandomVariable:
@@ -207,7 +214,7 @@ class Window:
     def relinearise(self, epochs: list[Epoch], k: int, step: float) -> dict[str, RandomVariable]:
         """Move a point a `step` towards its posterior, and fit there. Where the model fails, the last fit stands."""
         epoch, fitted = epochs[k], {}
-        safe, epoch.point = epoch.point.mean, epoch.point.towards(epoch.smoothed, step, epoch.filtered.std)
+        safe = epoch.move_point(epoch.smoothed, step, epoch.filtered.std)
         with suppress(DivergenceError):
             if self.has_curved_sensors(epochs, k):
                 fitted["sensors"] = self.linearise_sensors(epoch, safe)
@@ -233,7 +240,7 @@ class Window:
         if not errors:
             return False
         curvature = 1.0 if self.limits.blind else thresholds.curvature_weight * math.sqrt(max(errors))
-        distance = epoch.point.distance(epoch.smoothed, epoch.filtered.std, thresholds.spread_weight)
+        distance = epoch.point.distance(epoch.smoothed, epoch.filtered.std, epoch.spread, thresholds.spread_weight)
         return step * min(max(curvature, thresholds.least_weight), 1.0) * distance > self.limits.tolerance
 
     # Retire: the oldest epoch leaves once the model is nearly linear over its posterior, and its maps then stand.

@@ -38,6 +38,9 @@ class Gaussian(NamedTuple):
     def std(self) -> np.ndarray:
         return np.linalg.norm(self.root, axis=1)
 
+    def narrowed(self, spread: float) -> Gaussian:
+        return Gaussian(self.mean, spread * self.root)
+
     def towards(self, target: Gaussian, step: float, reach: np.ndarray) -> Gaussian:
         """A `step` of the way to `target`, but wide enough for a slope in each variable that has a `reach` to move."""
         mean, (of_target, of_reach, of_mean) = target.mean + (1 - step) * (self.mean - target.mean), PROBE_FLOORS
@@ -45,11 +48,12 @@ class Gaussian(NamedTuple):
         parts = math.sqrt(step) * target.root, np.diag(np.where(reach, floor, 1.0)), math.sqrt(1 - step) * self.root
         return Gaussian(mean, triangular_root(np.hstack(parts)) * (reach > 0)[:, None])
 
-    def distance(self, target: Gaussian, reach: np.ndarray, spread_weight: float) -> float:
-        """The largest change of a mean or a std, in stds of `target`."""
+    def distance(self, target: Gaussian, reach: np.ndarray, spread: float, spread_weight: float) -> float:
+        """The largest change of a mean or a std, in stds of `target`, of which this is to cover a `spread`."""
         _, of_reach, of_mean = PROBE_FLOORS
-        std = np.max([target.std, of_reach * reach, of_mean * np.abs(self.mean)], axis=0)
-        change = np.maximum(np.abs(target.mean - self.mean), spread_weight * np.abs(std - self.std))
+        floor = np.maximum(of_reach * reach, of_mean * np.abs(self.mean))
+        std, wanted = np.maximum(target.std, floor), np.maximum(spread * target.std, floor)
+        change = np.maximum(np.abs(target.mean - self.mean), spread_weight * np.abs(wanted - self.std) / spread)
         return np.max(change[reach > 0] / std[reach > 0], initial=0.0)
 
     def retreats(self, safe: np.ndarray, attempts: int) -> Iterator[Gaussian]:

@@ -31,6 +31,7 @@ class ReadableRun(WindowRun):
         self._filter(rows, out, beliefs)
         report = Report.new()
         self.window.stands(self._all, 3 * self.limits.iterations, math.inf, report)
+        self.window.narrow(self._all, 3 * self.limits.iterations, report)
         out.report["iterations"], out.report["converged"] = report.iterations, report.converged
         for row, epoch in enumerate(each for each in self._all[1:] if not each.between_rows):
             out.coefficients[row], beliefs[row] = epoch.expansion, np.column_stack(epoch.smoothed)

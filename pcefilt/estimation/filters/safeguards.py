@@ -62,24 +62,59 @@ class GuardedWindow(Window):
 
     def settle(self, epochs: list[Epoch], report: Report) -> None:
         """After a curved forecast, the iteration may be undone."""
-        if self.largest_share <= self.thresholds.curved_share:
+        stands = self.largest_share <= self.thresholds.curved_share
+        if stands:
             super().settle(epochs, report)
-        elif not self.stands(epochs, self.limits.iterations, self.thresholds.clear_loss, report):
-            self.epochs = self.epochs[-1:] if self.thresholds.retires_undone else self.epochs
+        else:
+            stands = self.stands(epochs, self.limits.iterations, self.thresholds.clear_loss, report)
+        if epochs[0] is self.epochs[0]:
+            stands |= self.narrow(epochs, self.limits.iterations, report)
+        if self.is_settled(epochs[-1]):
+            epochs[-1].spread = 1.0
+        if not stands and self.thresholds.retires_undone:
+            self.epochs = self.epochs[-1:]
 
-    def stands(self, epochs: list[Epoch], most: int, loss: float, report: Report) -> bool:
+    def narrow(self, epochs: list[Epoch], most: int, report: Report) -> bool:
+        """Leave the false fixed point at which a wide posterior makes Ω large, and a large Ω keeps the posterior wide.
+
+        Ω counts as fresh noise in each row, though it is one smooth function of the unknowns. So the data then follow
+        their forecasts far too well. The points shrink for as long as that makes the data clearly likelier, and new
+        epochs inherit their spread until the model is nearly linear over the whole posterior.
+        """
+        narrowed, attempt, thresholds = False, Report.new(), self.thresholds
+        while self.is_too_wide(epochs) and self.stands(epochs, most, -thresholds.clear_gain, attempt, thresholds.shrink):
+            narrowed, report.iterations, report.converged = True, attempt.iterations, attempt.converged
+        return narrowed
+
+    def is_too_wide(self, epochs: list[Epoch]) -> bool:
+        """Whether Ω matters, and later values lie close to forecasts that are much wider than the noise."""
+        errors = (max(each.transition_error, each.sensor_error) * each.spread**2 for each in epochs[1:])
+        if max(errors) < self.limits.settled_error:
+            return False
+        noise_variances = self.problem.noise.constant.variances
+        surplus, most_gain = np.zeros((2, len(noise_variances)))
+        for seen in (each.innovation for each in epochs[(len(epochs) + 1) // 2 :] if each.measured):
+            variances = seen.stds**2 + 1e-150
+            surplus[seen.measured] += seen.difference**2 / variances - self.thresholds.small_nis
+            most_gain[seen.measured] += np.log(variances / (noise_variances[seen.measured] + 1e-150)) / 2
+        return bool(most_gain[surplus < 0].sum() > self.thresholds.clear_gain)
+
+    def stands(self, epochs: list[Epoch], most: int, loss: float, report: Report, shrink: float = 1.0) -> bool:
         """Iterate, and undo that if the log-likelihood falls by `loss`, or falls without convergence.
 
         The likelihood before is that of a wide linearisation, and the one after that of a single mode. If it is lower,
         that mode is a minor one, and its narrow posterior would lose the truth for good.
         """
-        fit, saved = log_likelihood(epochs), [(e.point, e.transition_correction, e.sensors_correction) for e in epochs]
+        fit = log_likelihood(epochs)
+        saved = [(e.point, e.spread, e.transition_correction, e.sensors_correction) for e in epochs]
+        for epoch in epochs:
+            epoch.spread *= shrink
         floor = fit - self.thresholds.hopeless * (len(epochs) + abs(fit)) if loss == math.inf else -math.inf
         report.iterations, report.converged = self.iterate(epochs, most, floor)
-        if log_likelihood(epochs) > fit - (loss if report.converged else self.thresholds.unsettled_loss):
+        if log_likelihood(epochs) > fit - (loss if report.converged else min(loss, self.thresholds.unsettled_loss)):
             return True
         for k, epoch in enumerate(epochs):
-            epoch.point, epoch.transition_correction, epoch.sensors_correction = saved[k]
+            epoch.point, epoch.spread, epoch.transition_correction, epoch.sensors_correction = saved[k]
             if k:
                 with suppress(DivergenceError):
                     self.linearise_transition(epochs[k - 1], epoch, epochs[k - 1].point.mean)
