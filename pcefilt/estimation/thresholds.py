@@ -42,9 +42,9 @@ class Thresholds(NamedTuple):
     )
 
     # Narrow the points, where the linearisation error holds the posterior wide
-    small_nis: float = 0.5  # a sensor's mean over the later half of the window, below which an attempt is worthwhile
+    small_nis: float = 0.5  # a sensor's NIS must average less in the later half of the window, with a value to spare
     shrink: float = 0.1  # of the spread, at each attempt
-    clear_gain: float = 5.0  # what an attempt must gain, as a narrow point sees a single mode
+    clear_gain: float = 3.0  # what an attempt must gain, as a narrow point sees a single mode
 
     # Correct the bias under process noise
     largest_correction: float = 1.0  # in stds: far from the posterior, its covariance belongs to another map

@@ -192,7 +192,9 @@ def build_system(
     """The `System` of a propagator; None picks the model's default. `unroll` compiles for this basis alone."""
     equations = dynamics.equations
     if propagator is None:
-        propagator = Quadrature() if equations is None or equations.may_slide else Galerkin()
+        propagator = Quadrature() if equations is None else Galerkin()
+    if propagator == Galerkin() and equations is not None and equations.may_slide:
+        propagator = Quadrature()
     if isinstance(propagator, NonIntrusive):
         return _NonIntrusiveSystem(dynamics, propagator, basis, transforms)
     if not isinstance(propagator, Galerkin):

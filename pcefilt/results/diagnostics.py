@@ -15,6 +15,10 @@ from pcefilt.timeline.history import History
 
 _FALSE_ALARM = 1e-3  # of each test on a healthy linear run
 _EXCESS_NIS = 1.5  # a long record makes smaller excesses significant, but they do little harm
+_SLACK = 1 / 4  # innovations below this share of their std leave intervals that are several times too wide
+_EXACT = 1e-3  # below this share, their scatter is rounding
+_LEAST_SCATTER = 10  # values from which scatter can be told from a smooth drift
+_CURVED = 0.1  # as a share of a forecast's variance
 _PRIOR_CONFLICT = 3.5
 _PAST_ROUNDING = 1e13  # an innovation this many times the estimate and all later spreads leaves them no digits
 _SHARP_NARROWING = 10
@@ -73,6 +77,7 @@ def doubts(history: History, dynamics: Dynamics, kind: str) -> list[str]:
         if kind == "forecast"
         else [
             *(list(_explosion(history)) or list(_misfit(history)) or _patterns(history, dynamics.model)),
+            *_slack(history, dynamics.model),
             *_prior_conflict(history, dynamics),
             *_unsettled(history, kind),
             *_unlearnable(history, dynamics),
@@ -130,11 +135,40 @@ def _cause_of_surprise(history: History, row: int) -> str:
     return "If it is an outlier, set it to NaN or pass gate=0.999; else check the noise and the model."
 
 
-def _patterns(history: History, model: BaseModel) -> Iterator[str]:
-    """Innovations that keep their sign show a wrong model even when the noise is set generously."""
+def _standardised(history: History, model: BaseModel) -> Iterator[tuple[str, np.ndarray]]:
+    """Each sensor, and those of its innovations that were used, in their own stds."""
     standardised = (history.innovations / (history.innovation_stds + 1e-150))[~history.report["rejected"]]
     for name, column in zip(model.sensors, standardised.T, strict=True):
-        values = column[~np.isnan(column)]
+        yield name, column[~np.isnan(column)]
+
+
+def _slack(history: History, model: BaseModel) -> Iterator[str]:
+    """Innovations that are far too small, in the later half of the record, where a wide prior no longer explains it.
+
+    Data without noise have them too, and rightly. So they must scatter as noise does, or come with curved forecasts.
+    """
+    curved = not model.diffusion and np.median(history.report["nonlinear_share"][history.done // 2 :]) > _CURVED
+    for name, values in _standardised(history, model):
+        later = values[max(min(len(values) // 2, len(values) - _LEAST_SCATTER), len(values) // 4) :]
+        size = np.sqrt(np.mean(later**2)) if len(later) >= _LEAST_SCATTER else 1.0
+        if _EXACT < size < _SLACK and (curved or _is_scatter(later / size)):
+            yield (
+                f"The data of {name!r} lie {1 / size:.3g} times closer to their forecasts than the noise and the model "
+                "allow, so the intervals are too wide. The noise is set too large (pf.smooth infers it if noise_std is "
+                "left out), or the estimate is stuck too wide: narrow the priors."
+            )
+            return
+
+
+def _is_scatter(values: np.ndarray) -> bool:
+    """Whether values with a mean square of one are neither a trend, nor a wave, nor a transient."""
+    correlations = [np.mean(values[lag:] * values[:-lag]) for lag in (1, 2)]
+    return bool(np.abs(correlations).max() < 0.45 and np.median(np.abs(values)) > 0.4)
+
+
+def _patterns(history: History, model: BaseModel) -> Iterator[str]:
+    """Innovations that keep their sign show a wrong model even when the noise is set generously."""
+    for name, values in _standardised(history, model):
         products = values[1:] * values[:-1]
         if len(products) and products.mean() > max(0.3, 5 / np.sqrt(len(products))):
             yield (

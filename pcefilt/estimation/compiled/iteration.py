@@ -182,7 +182,7 @@ def _is_too_wide(window: Window, options: Options, first: Index) -> bool:
                 variance = window.innovation_stds[k, i] ** 2 + 1e-150
                 surplus += window.innovations[k, i] ** 2 / variance - thresholds.small_nis
                 gain += 0.5 * math.log(variance / (noise_variance + 1e-150))
-        most_gain += gain if surplus < 0.0 else 0.0
+        most_gain += gain if surplus < -thresholds.small_nis else 0.0
     return most_gain > thresholds.clear_gain
 
 

@@ -97,7 +97,7 @@ class GuardedWindow(Window):
             variances = seen.stds**2 + 1e-150
             surplus[seen.measured] += seen.difference**2 / variances - self.thresholds.small_nis
             most_gain[seen.measured] += np.log(variances / (noise_variances[seen.measured] + 1e-150)) / 2
-        return bool(most_gain[surplus < 0].sum() > self.thresholds.clear_gain)
+        return bool(most_gain[surplus < -self.thresholds.small_nis].sum() > self.thresholds.clear_gain)
 
     def stands(self, epochs: list[Epoch], most: int, loss: float, report: Report, shrink: float = 1.0) -> bool:
         """Iterate, and undo that if the log-likelihood falls by `loss`, or falls without convergence.
