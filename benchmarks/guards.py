@@ -76,6 +76,13 @@ def miss_outside_the_domain(method):
     return abs(pf.assimilate(model, prior, data, noise_std=0.05, method=method()).final[k].mean() - 0.3)
 
 
+def width_of_a_gain(method):
+    model = pf.Model({x: k * (1 - x)}, observe={"y": g * x})
+    prior = {x: 0.0, g: pf.lognormal(5.7, 1), k: pf.lognormal(-8, 1)}
+    data = records(model, 15, 50, 0.1, 1, x=0, g=200, k=6e-4)[0]
+    return pf.assimilate(model, prior, data, noise_std=0.1, method=method()).final[g].std()
+
+
 def rate_bias(lag):
     def measure(method):
         """From the exact posterior's mean, which a Kalman filter for each rate on a grid gives."""
@@ -137,6 +144,7 @@ SCORES = {
     "a kink: window": window_past_a_kink,
     "a kink: miss": miss_beyond_a_kink,
     "a logarithm: miss": miss_outside_the_domain,
+    "a precise gain: std": width_of_a_gain,
     "process noise: bias": rate_bias(None),
     "process noise at lag 8: bias": rate_bias(8),
     "a noisy gain: iterations": iterations_on_a_noisy_gain,
@@ -158,6 +166,9 @@ GUARDS = [
     ("unsettled_loss", 1e100, "sparse chaos: rmse"),
     ("retires_undone", False, "sparser chaos: rmse"),
     ("hopeless", 1e100, "sparse chaos: iterations of the last pass"),
+    ("shrink", 1.0, "a precise gain: std"),
+    ("small_nis", 2.0, "A: model runs"),
+    ("clear_gain", 0.0, "A: model runs"),
     ("largest_correction", 0.0, "process noise: bias"),
     ("largest_correction", 1e100, "a noisy exponential: rmse"),
     ("damps_overshoot", False, "a noisy gain: iterations"),

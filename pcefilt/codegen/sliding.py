@@ -15,6 +15,7 @@ from pcefilt.codegen.regimes import jumps_of
 from pcefilt.codegen.scalar_code import Sliding
 
 _MOST_NESTED = 3  # jumps in one equation, as each makes it several times longer
+_AT_ZERO = 1e-3  # errors are relative, so steps find a state's zero more sharply than any other jump
 
 
 def with_sliding(
@@ -30,8 +31,9 @@ def with_sliding(
                 sum((slope(level, state) * rate for state, rate in side.items()), slope(level, symbols.time))
                 for side in (above, below)
             ]
+            band = TOLERANCE * (_AT_ZERO if level.is_Symbol else 1)
             for state in jumping:
-                rates[state] = Sliding(rates[state], above[state], below[state], *rises, level / INTERVAL, TOLERANCE)
+                rates[state] = Sliding(rates[state], above[state], below[state], *rises, level / INTERVAL, band)
                 depths[state] += 1
     return tuple(rates.values())
 

@@ -101,7 +101,10 @@ class _CompiledPoints:
         workspace.states[:], workspace.parameters[:] = states, parameters
         self.runs += states.shape[1]
         if self._apart and span in (None, (0.0, interval.length)):
-            times, inputs = np.array([interval.start, interval.stop]), np.array([interval.inputs, interval.final_inputs])
+            times, inputs = (
+                np.array([interval.start, interval.stop]),
+                np.array([interval.inputs, interval.final_inputs]),
+            )
             moved = self._apart.follow(states, parameters, Rows(times, np.zeros((2, 0)), inputs))[-1]
             if np.isfinite(moved).all():  # a failure is repeated below, which finds its cause
                 return moved, workspace.noise_cov.copy()

@@ -8,6 +8,7 @@ import numpy as np
 
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.propagation.dynamics import Dynamics
+from pcefilt.results.readings import sensor_values
 from pcefilt.timeline.estimates import (
     Estimates,
 )
@@ -18,7 +19,8 @@ _EXCESS_NIS = 1.5  # a long record makes smaller excesses significant, but they 
 _SLACK = 1 / 4  # innovations below this share of their std leave intervals that are several times too wide
 _EXACT = 1e-3  # below this share, their scatter is rounding
 _LEAST_SCATTER = 10  # values from which scatter can be told from a smooth drift
-_CURVED = 0.1  # as a share of a forecast's variance
+_SCATTER = 0.25  # the median of noise is 0.67 times its std
+_UNPINNED = 0.6  # a reading's posterior std, over that of its innovation
 _PRIOR_CONFLICT = 3.5
 _PAST_ROUNDING = 1e13  # an innovation this many times the estimate and all later spreads leaves them no digits
 _SHARP_NARROWING = 10
@@ -77,7 +79,7 @@ def doubts(history: History, dynamics: Dynamics, kind: str) -> list[str]:
         if kind == "forecast"
         else [
             *(list(_explosion(history)) or list(_misfit(history)) or _patterns(history, dynamics.model)),
-            *_slack(history, dynamics.model),
+            *_slack(history, dynamics),
             *_prior_conflict(history, dynamics),
             *_unsettled(history, kind),
             *_unlearnable(history, dynamics),
@@ -142,28 +144,45 @@ def _standardised(history: History, model: BaseModel) -> Iterator[tuple[str, np.
         yield name, column[~np.isnan(column)]
 
 
-def _slack(history: History, model: BaseModel) -> Iterator[str]:
+def _slack(history: History, dynamics: Dynamics) -> Iterator[str]:
     """Innovations that are far too small, in the later half of the record, where a wide prior no longer explains it.
 
-    Data without noise have them too, and rightly. So they must scatter as noise does, or come with curved forecasts.
+    Data without noise have them too, and rightly. So there must also be a sign that the answer is too wide.
     """
-    curved = not model.diffusion and np.median(history.report["nonlinear_share"][history.done // 2 :]) > _CURVED
-    for name, values in _standardised(history, model):
+    bias = np.sqrt(np.mean(history.report["nonlinear_share"][history.done // 4 :]))  # which exact data show as well
+    for name, values in _standardised(history, dynamics.model):
         later = values[max(min(len(values) // 2, len(values) - _LEAST_SCATTER), len(values) // 4) :]
         size = np.sqrt(np.mean(later**2)) if len(later) >= _LEAST_SCATTER else 1.0
-        if _EXACT < size < _SLACK and (curved or _is_scatter(later / size)):
+        if _EXACT < size < _SLACK and (
+            _scatter(later) > max(_SCATTER * size, bias) or _is_unpinned(history, dynamics, name)
+        ):
             yield (
                 f"The data of {name!r} lie {1 / size:.3g} times closer to their forecasts than the noise and the model "
                 "allow, so the intervals are too wide. The noise is set too large (pf.smooth infers it if noise_std is "
-                "left out), or the estimate is stuck too wide: narrow the priors."
+                "left out), or the estimate is stuck too wide: narrow the priors, or use pf.smooth's default method."
             )
             return
 
 
-def _is_scatter(values: np.ndarray) -> bool:
-    """Whether values with a mean square of one are neither a trend, nor a wave, nor a transient."""
-    correlations = [np.mean(values[lag:] * values[:-lag]) for lag in (1, 2)]
-    return bool(np.abs(correlations).max() < 0.45 and np.median(np.abs(values)) > 0.4)
+def _scatter(values: np.ndarray) -> float:
+    """The typical size of what is neither a trend or wave, which the last two values predict, nor a burst."""
+    past = np.column_stack([values[1:-1], values[:-2]])
+    news = values[2:] - past @ np.linalg.lstsq(past, values[2:], rcond=None)[0]
+    return float(np.median(np.abs(news)))
+
+
+def _is_unpinned(history: History, dynamics: Dynamics, name: str) -> bool:
+    """Whether a reading stays uncertain, though an exact update leaves it at most half the std of its innovation."""
+    model, column = dynamics.model, list(dynamics.model.sensors).index(name)
+    if dynamics.equations is None or dynamics.has_linear_sensors or model.sensors[name].period:
+        return False
+    if {symbol.name for symbol in model.sensors[name].expression.free_symbols} & set(model.inputs):
+        return False
+    row = np.flatnonzero(~np.isnan(history.innovations[:, column]) & ~history.report["rejected"])[-1]
+    readings = sensor_values(model, dynamics.known, name, [history.state(row)], np.zeros((1, len(model.inputs))))
+    with np.errstate(all="ignore"):
+        lower, upper = np.quantile(np.log(readings) if model.sensors[name].scale == "log" else readings, [0.16, 0.84])
+    return bool((upper - lower) / 2 > _UNPINNED * history.innovation_stds[row, column])
 
 
 def _patterns(history: History, model: BaseModel) -> Iterator[str]:

@@ -190,10 +190,7 @@ def test_a_loop_of_forecasts_from_each_others_states():
 
 
 def test_sliding_along_a_jump_is_no_failure():
-    with pytest.warns(pf.AccuracyWarning, match="slides"):
-        result = pf.propagate(
-            pf.Model({x: 2 * sp.Heaviside(1 - x) - x / 2}), {x: pf.normal(0, 0.1)}, [0, 0.3, 0.67], max_runs=40
-        )
+    result = pf.propagate(pf.Model({x: 2 * sp.Heaviside(1 - x) - x / 2}), {x: pf.normal(0, 0.1)}, [0, 0.3, 0.67])
     assert not result.check.failed_runs and result.mean["x"][0.67] == pytest.approx(1, abs=0.01)
 
 

@@ -101,10 +101,9 @@ def test_a_chain_that_starts_from_zero():
     assert final["c8"] == pytest.approx(2**8 / 40320, rel=1e-8)
 
 
-def test_sliding_friction_is_followed_with_a_warning():
+def test_sliding_friction_is_followed():
     model = pf.Model({x: v, v: -k * sp.sign(v)})
-    with pytest.warns(pf.AccuracyWarning, match="slides along a jump"):
-        final = pf.propagate(model, {x: 0, v: 1, k: pf.uniform(1, 2)}, [0, 2], degree=4).final
+    final = pf.propagate(model, {x: 0, v: 1, k: pf.uniform(1, 2)}, [0, 2], degree=4).final
     assert final[x].mean() == pytest.approx(np.log(2) / 2, rel=1e-3)
 
 

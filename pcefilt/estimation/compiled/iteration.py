@@ -26,7 +26,9 @@ from pcefilt.timeline.estimates import Report
 
 
 @internal
-def _distance(point: np.ndarray, posterior: np.ndarray, filtered: np.ndarray, spread: float, spread_weight: float) -> float:
+def _distance(
+    point: np.ndarray, posterior: np.ndarray, filtered: np.ndarray, spread: float, spread_weight: float
+) -> float:
     largest, (_, of_filtered, of_mean) = 0.0, PROBE_FLOORS
     for i in range(len(point)):
         reach = std_of(filtered, i)

@@ -26,7 +26,8 @@ class GaussNewton:
     This is the Gauss-Newton filter of van Dijk et al. (2024) with what makes it dependable: each measurement is
     used once, the linearisation error counts as noise, every interval starts on fresh first-order terms, steps are
     damped and retried, and bounded quantities are estimated in their Gaussian coordinates. A long interval is cut into
-    as many as eight, and an iteration that ends on a minor mode is undone.
+    as many as eight, and an iteration that ends on a minor mode is undone. Where the linearisation error alone keeps
+    the posterior wide, the model is linearised over a part of it.
 
     Parameters
     ----------

@@ -141,7 +141,10 @@ class Window:
         epoch.transition = Linearisation.fit(x, before.point, self.germs)
         curved, variance = (x - x.truncate(1)).var(), x.var() + 1e-300
         scale = variance if before.at_prior else change.var() + self.thresholds.still_share * variance
-        epoch.nonlinear_share, epoch.transition_error = np.max(curved / variance), np.max(curved / scale) / before.spread**2
+        epoch.nonlinear_share, epoch.transition_error = (
+            np.max(curved / variance),
+            np.max(curved / scale) / before.spread**2,
+        )
         return x
 
     def linearise_sensors(self, epoch: Epoch, safe: np.ndarray) -> RandomVariable:

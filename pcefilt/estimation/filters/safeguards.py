@@ -82,7 +82,9 @@ class GuardedWindow(Window):
         epochs inherit their spread until the model is nearly linear over the whole posterior.
         """
         narrowed, attempt, thresholds = False, Report.new(), self.thresholds
-        while self.is_too_wide(epochs) and self.stands(epochs, most, -thresholds.clear_gain, attempt, thresholds.shrink):
+        while self.is_too_wide(epochs) and self.stands(
+            epochs, most, -thresholds.clear_gain, attempt, thresholds.shrink
+        ):
             narrowed, report.iterations, report.converged = True, attempt.iterations, attempt.converged
         return narrowed
 

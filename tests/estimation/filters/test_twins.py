@@ -20,7 +20,7 @@ from pcefilt.estimation.filters.gauss_newton import Window
 from pcefilt.models import pendulum, sir
 
 pytestmark = pytest.mark.filterwarnings("ignore::pcefilt.errors.AccuracyWarning")  # the doubts are compared
-x, k = sp.symbols("x k")
+x, k, g = sp.symbols("x k g")
 
 
 def benchmark_a():
@@ -51,7 +51,14 @@ def out_of_domain():
     return model, {x: pf.normal(2, 1.5), k: pf.normal(0.3, 0.1)}, data, {"noise_std": 0.05}
 
 
+def narrowed():
+    model = pf.Model({x: k * (1 - x)}, observe={"y": g * x})
+    data = model.simulate({x: 0, g: 200, k: 6e-4}, np.arange(1, 11) * 70, t0=0, noise_std=0.1, rng=0)
+    return model, {x: 0.0, g: pf.lognormal(5.7, 1), k: pf.lognormal(-8, 1)}, data, {"noise_std": 0.1, "t0": 0}
+
+
 PROBLEMS = {
+    "narrowed points": narrowed,
     "benchmark A": benchmark_a,
     "lynx and hare": lynx_hare,
     "inputs, gaps and process noise": spring,
