@@ -15,9 +15,9 @@ from pcefilt.codegen.kernels import pointwise_kernel
 from pcefilt.errors import DivergenceError, ModelError
 from pcefilt.integration import flow
 from pcefilt.modelling.black_box import BlackBoxModel
+from pcefilt.modelling.rows import Rows
 from pcefilt.modelling.sensor import nearest_turn
 from pcefilt.propagation.black_box_noise import accumulated, probed_slopes
-from pcefilt.modelling.rows import Rows
 from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.propagation.failures import check_outcome
 from pcefilt.propagation.runs import run_at

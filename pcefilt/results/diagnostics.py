@@ -154,7 +154,7 @@ def _slack(history: History, dynamics: Dynamics) -> Iterator[str]:
         later = values[max(min(len(values) // 2, len(values) - _LEAST_SCATTER), len(values) // 4) :]
         size = np.sqrt(np.mean(later**2)) if len(later) >= _LEAST_SCATTER else 1.0
         if _EXACT < size < _SLACK and (
-            _scatter(later) > max(_SCATTER * size, bias) or _is_unpinned(history, dynamics, name)
+            _scatter(later) > max(_SCATTER * size, 2 * bias) or _is_unpinned(history, dynamics, name)
         ):
             yield (
                 f"The data of {name!r} lie {1 / size:.3g} times closer to their forecasts than the noise and the model "
