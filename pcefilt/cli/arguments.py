@@ -14,7 +14,7 @@ examples:
   pcefilt demo
   pcefilt simulate lorenz63 && pcefilt run lorenz63 lorenz63.csv
   pcefilt models sir > my_model.py
-  pcefilt run my_model.py lab.csv --tune --smooth
+  pcefilt run my_model.py lab.csv --smooth
 
 exit codes:
   0 done, with or without warnings; 2 a mistake in the command, model or data;
@@ -24,6 +24,8 @@ _RUN_EXAMPLES = """\
 examples:
   pcefilt run my_model.py lab.csv --noise 0.1 --prior 'k=lognormal(0,1)'
   pcefilt run my_model.py log.xlsx --columns 'Temp (C)=T' --time-unit h --tune
+
+If the noise is not stated, or is a distribution, the run smooths and infers it.
 
 The output folder gets summary.csv, estimates.csv, diagnostics.csv, plot.png and
 result.pcefilt (for pcefilt.load), and with --tune also tuning.csv."""

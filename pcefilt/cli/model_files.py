@@ -38,7 +38,7 @@ class ModelFile:
     @classmethod
     def read(cls, arguments: Namespace) -> ModelFile:
         from pcefilt.modelling.base_model import check_model
-        from pcefilt.modelling.symbols import by_name
+        from pcefilt.modelling.symbols import by_name, name_of
 
         source, built_in = arguments.model, arguments.model in built_in_names()
         defined = vars(importlib.import_module(f"{PACKAGE}.{source}")) if built_in else _run_file(source)
@@ -49,15 +49,24 @@ class ModelFile:
         check_model(model)
         if not isinstance(prior, Mapping):
             raise ModelError(f"`prior` in {source} must be a dict by state and parameter, got {prior!r:.80}.")
-        changes = by_name(dict(arguments.prior), model.states + model.parameters, "--prior")
+        names = dict.fromkeys([*model.states, *model.parameters, *map(name_of, prior)])
+        changes = by_name(dict(arguments.prior), list(names), "--prior")
         prior = {key: value for key, value in prior.items() if key not in changes}  # so that the changes come last
         prior |= {name: _as_prior(name, value) for name, value in changes.items()}
         noise_std = _changed_noise(model, defined.get("noise_std"), dict(arguments.noise))
         return cls(Path(source).stem, built_in, model, prior, noise_std)
 
-    def check_noise(self, other_remedy: str) -> None:
+    @property
+    def has_unknown_noise(self) -> bool:
+        from pcefilt.modelling.prior import Prior
+        from pcefilt.modelling.sensor_noise import SensorNoise
+        from pcefilt.propagation.dynamics import Dynamics
+
         if self.noise_std is None:
-            raise ModelError(f"The model's file defines no noise_std. State it with --noise STD, {other_remedy}.")
+            return True
+        noise = SensorNoise.read(self.model, self.noise_std, None)
+        known, added = Prior.read(self.model, self.prior, noise).known, noise.parameters(self.model)
+        return bool(Dynamics(self.model, known, sensor_noise=noise.expressions, noise_parameters=added).unfelt)
 
 
 def _run_file(source: str) -> dict[str, Any]:

@@ -34,10 +34,14 @@ def execute(arguments: Namespace) -> None:
     source = arguments.data or f"{file.name}.csv"
     if not arguments.data and not Path(source).exists():
         raise DataError(f"DATA is missing, and there is no {source} to stand in. Name the file of measurements.")
-    if not tuning:
-        file.check_noise("or estimate it with --tune")
-        if arguments.fixed:
-            raise ModelError("--fixed holds a value while the others are tuned, so it needs --tune.")
+    if not tuning and arguments.fixed:
+        raise ModelError("--fixed holds a value while the others are tuned, so it needs --tune.")
+    infers_noise = not tuning and file.has_unknown_noise
+    if infers_noise and options["method"] is not None:
+        raise ModelError(
+            "The noise is unknown, and only the default method infers it. Leave out --method and --lag, state it "
+            "with --noise STD, or estimate it with --tune."
+        )
     folder = Path(arguments.output or free_path(f"{Path(source).stem}-fit")).expanduser()
     check_outputs([folder / name for name in _FILES], force=arguments.force, sources=[arguments.model, source])
     data = _read(source, arguments)
@@ -45,7 +49,7 @@ def execute(arguments: Namespace) -> None:
     with compilation_notice():
         if tuning:
             file, tables["tuning.csv"] = _tuned(file, data, arguments, options)
-        estimate = smooth if arguments.smooth else assimilate
+        estimate = smooth if arguments.smooth or infers_noise else assimilate
         try:
             result = estimate(file.model, file.prior, data, noise_std=file.noise_std, **options)
         except (DivergenceError, KeyboardInterrupt) as stop:
@@ -118,6 +122,8 @@ def _report(result: Result, title: str) -> None:
     if result.kind == "smoothed":
         show_table(f"States at time {result.initial.time:.12g}", result.initial.summary().loc[list(model.states)])
     show_table(f"States at time {index[-1]:.12g}", summary.loc[list(model.states)])
+    if len(modes := result.modes()) > 1:
+        show_table("Modes, with the medians in each", modes)
     used = result.diagnostics.query("measured > 0 and not rejected")
     show(f"\nLog-likelihood {result.log_likelihood:.6g}")
     if len(used):
@@ -125,6 +131,8 @@ def _report(result: Result, title: str) -> None:
         show(f"The data miss their forecasts by {miss:.2f} standard deviations (RMS); about 1 is right.")
     if rejected := result.diagnostics["rejected"].sum():
         show(f"The gate rejected {rejected} of the rows.")
+    for line in (*summary.attrs.values(), str(result.check)):
+        show(line)
 
 
 def _write(result: Result, tables: dict[str, pd.DataFrame], folder: Path, plot_title: str | None) -> list[str]:

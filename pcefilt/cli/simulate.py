@@ -34,7 +34,10 @@ _INPUTS = {"cascaded_tanks": lambda times: {"u": np.where(times // 60 % 2, 1.5, 
 
 def execute(arguments: Namespace) -> None:
     file = ModelFile.read(arguments)
-    file.check_noise("or --noise 0 for exact values")
+    if file.noise_std is None:
+        raise ModelError(
+            "The model's file defines no noise_std. State it with --noise STD, or --noise 0 for exact values."
+        )
     paths = [Path(name).expanduser() for name in (arguments.output or f"{file.name}.csv", arguments.truth) if name]
     check_outputs(paths, force=arguments.force, sources=[arguments.model, arguments.inputs])
     table = read_data(arguments.inputs) if arguments.inputs else None

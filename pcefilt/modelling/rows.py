@@ -98,7 +98,7 @@ def unmeasured_rows(
             "an estimate among the data, add a row of NaN to them and use pf.smooth."
         )
     check_start(model, t0, times)
-    known_times, known = _input_table(model, inputs, t0, clock)
+    known_times, known = input_table(model, inputs, t0, clock)
     between = np.setdiff1d(known_times[(known_times > t0) & (known_times < times[-1])], times)
     check_start(model, t0, np.append(t0, between))
     merged = np.concatenate([[t0], times, between])
@@ -108,7 +108,7 @@ def unmeasured_rows(
     return rows, (order >= 1) & (order <= len(times))
 
 
-def _input_table(model: BaseModel, inputs: Any, t0: float, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
+def input_table(model: BaseModel, inputs: Any, t0: float, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
     if not model.inputs:
         return np.zeros(0), np.zeros((0, 0))
     if inputs is None:

@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -18,13 +18,13 @@ from pcefilt.forecasting.forecast import Demands, Forecast
 from pcefilt.forecasting.route import Route
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.rows import as_times, unmeasured_rows
+from pcefilt.modelling.rows import as_times, input_table, inputs_at, unmeasured_rows
 from pcefilt.plotting import trajectories
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.results.diagnostics import doubts, report_columns
 from pcefilt.results.encoding import Arrays
-from pcefilt.results.readings import sensor_values
+from pcefilt.results.readings import predictive_table, sensor_values
 from pcefilt.results.saving import ResultParts, load_parts, save_result
 from pcefilt.timeline.driver import located
 from pcefilt.timeline.history import History
@@ -90,7 +90,7 @@ class Result(ResultParts):
         times, number = self._history.times, self._clock.to_numbers(time)
         candidates = np.append(times, self.initial.time)
         nearest = candidates[np.argmin(np.abs(candidates - number))]
-        if not abs(nearest - number) <= 1e-9 * np.ptp(candidates) + 4e-16 * abs(nearest):
+        if not abs(nearest - number) <= self._rounding(nearest):
             raise DataError(
                 f"The result has no row at time {time}; the nearest is {self._clock.to_index(nearest)[0]}. To get one, "
                 "add a row of NaN at that time to the data, or use forecast for a later time."
@@ -156,9 +156,87 @@ class Result(ResultParts):
         A model with inputs needs their future values. The degree of a filter is raised where it does not hold.
         """
         demands = Demands(tolerance, max_runs, self._history.as_stated)
-        return carry(
+        carried = carry(
             self._dynamics, self.final, times, inputs, self._discretisation, self._clock, demands, self._history
         )
+        return replace(carried, _noise_variances=self._noise_variances)
+
+    def predictive(
+        self, times: Any = None, *, inputs: Any = None, probabilities: Sequence[float] = (0.025, 0.5, 0.975)
+    ) -> pd.DataFrame:
+        """Bands of the readings, noise included: under each sensor's name, a ``mean``, a ``std`` and some quantiles.
+
+        Parameters
+        ----------
+        times : array, optional
+            By default those of the rows. To any other, the estimate of the row before it is carried on.
+        inputs : optional
+            As in `forecast`, for times after the last row.
+        probabilities : sequence of float
+            Those of the quantiles, whose columns have names such as ``2.5%``.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> result = pf.smooth(pf.Model({x: 1}), {x: pf.normal(0, 1e3)}, pd.DataFrame({"x": [1.0]}), noise_std=1.0)
+        >>> result.predictive([2.0])["x"].round(1)
+              mean  std  2.5%  50%  97.5%
+        time
+        2.0    3.0  1.4   0.2  3.0    5.8
+        """
+        if self._noise_variances is None:
+            raise ModelError(
+                "This result does not know the noise of its sensors, as it comes from pf.propagate or from a file of "
+                "format 1. Use one from pf.smooth or pf.assimilate; quantile gives the bands of the states."
+            )
+        levels = np.atleast_1d(np.asarray(probabilities, dtype=float))
+        if levels.ndim > 1 or not np.all((levels > 0) & (levels < 1)):
+            raise ModelError(f"probabilities must lie between 0 and 1, got {probabilities!r}.")
+        numbers = self._history.times if times is None else as_times(times, self._clock)
+        known = self._inputs_until(numbers[-1], inputs)
+        states, held = list(self._states_at(numbers, known)), inputs_at(self.model, numbers, *known)
+        index = (
+            self.data.index if times is None else self._clock.to_index(numbers).rename(self.data.index.name or "time")
+        )
+        columns = ["mean", "std", *(f"{100 * level:g}%" for level in levels)]
+        tables = {
+            name: pd.DataFrame(predictive_table(self._dynamics, name, variance, states, held, levels), index, columns)
+            for name, variance in zip(self.model.sensors, self._noise_variances, strict=True)
+            if not np.isnan(variance)
+        }
+        return pd.concat(tables, axis=1)
+
+    def _inputs_until(self, end: float, later: Any) -> tuple[np.ndarray, np.ndarray]:
+        """The times and values of the inputs: those of the data, then any `later` ones."""
+        times, values = self._history.times, self.data[list(self.model.inputs)].to_numpy(float)
+        if end <= times[-1] or not self.model.inputs:
+            return times, values
+        new_times, new = input_table(self.model, later, times[-1], self._clock)
+        return np.append(times, new_times[new_times >= times[-1]]), np.vstack([values, new[new_times >= times[-1]]])
+
+    def _states_at(self, numbers: np.ndarray, inputs: tuple[np.ndarray, np.ndarray]) -> Iterator[State]:
+        history, demands = self._history, Demands(DEFAULT_TOLERANCE, None, self._history.as_stated)
+        table = pd.DataFrame(inputs[1], inputs[0], list(self.model.inputs)) if self.model.inputs else None
+        rows = np.searchsorted(history.times, numbers + self._rounding(numbers), side="right") - 1
+        bridged = False
+        for row in np.unique(rows):
+            start, wanted = history.state(row) if row >= 0 else self.initial, numbers[rows == row]
+            at_row = np.abs(wanted - start.time) <= self._rounding(wanted)
+            yield from [start] * at_row.sum()
+            if not at_row.all():
+                bridged |= row < len(history.times) - 1
+                carried = carry(self._dynamics, start, wanted[~at_row], table, self._discretisation, Clock(), demands)
+                yield from map(carried._history.state, range(len(carried.data)))
+        if bridged and self.kind == "smoothed" and self.model.diffusion:
+            warn_accuracy(
+                "Under process noise, the bands between two rows are forecasts from the first, and so too wide. To "
+                "have them exact, add rows of NaN at those times to the data."
+            )
+
+    def _rounding(self, numbers: Any) -> Any:
+        """How far apart two times may be, and still be the same."""
+        span = np.max(self._history.times, initial=self.initial.time) - self.initial.time
+        return 1e-9 * span + 4e-16 * np.abs(numbers)
 
     def plot(self, variables: Any = None, *, axes: Any = None) -> Any:
         """Plot estimates with their bands and the data; see `pcefilt.plotting.trajectories`. Returns the axes."""
@@ -167,7 +245,7 @@ class Result(ResultParts):
     def _sensor_values(self, name: str, rows: np.ndarray) -> np.ndarray:
         states = [self.at(time) for time in self.data.index[rows]]
         inputs = self.data[list(self.model.inputs)].to_numpy(float)[rows]
-        return sensor_values(self.model, self.known, name, states, inputs)
+        return sensor_values(self._dynamics, name, states, inputs)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole result to one file, which `load` reads."""

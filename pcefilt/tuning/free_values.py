@@ -15,7 +15,7 @@ from pcefilt.algebra.series.transforms import Transform
 from pcefilt.errors import ModelError
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.merging import Origin, with_origin
-from pcefilt.modelling.sensor_noise import SensorNoise
+from pcefilt.modelling.sensor_noise import SensorNoise, level_name
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import real_symbol
 
@@ -59,9 +59,10 @@ class FreeValue:
 
 
 def noise_by_sensor(model: BaseModel, noise_std: Any) -> dict[str, Any]:
-    """Any form of `noise_std` as a number or an expression for each sensor that it covers."""
+    """Any form of `noise_std` as a number, an expression or a distribution for each sensor that it covers."""
     noise = SensorNoise.read(model, noise_std, None)
     levels = dict(zip(model.sensors, np.sqrt(noise.constant.variances).tolist(), strict=True)) | noise.expressions
+    levels |= {name: noise.priors[level_name(name)] for name in levels if level_name(name) in noise.priors}
     return {name: level for name, level in levels.items() if name not in noise.unstated}
 
 

@@ -17,7 +17,7 @@ from pcefilt.errors import DivergenceError, ModelError, check_count, check_posit
 from pcefilt.estimation.filters.default import GaussNewton
 from pcefilt.estimation.inversion.modes import Iterate, ModeSearch
 from pcefilt.estimation.inversion.refinement import Refinement, StaticLikelihood, refine
-from pcefilt.estimation.posterior.full_bayes import FullBayes, black_box_runs
+from pcefilt.estimation.posterior.full_bayes import LINEAR, FullBayes, black_box_runs
 from pcefilt.estimation.record import GAUSSIAN
 from pcefilt.propagation.propagators import NonIntrusive
 from pcefilt.updates.measurement import Measurement, as_prior
@@ -165,15 +165,9 @@ def invert(  # type: ignore[misc]
     def refined(end: Iterate | None) -> Refinement:
         if not isinstance(options, FullBayes) or iterations == 1:
             return Refinement(Check(form=GAUSSIAN))
-        if (
-            model.is_affine
-            and not doubts
-            and errors.source is None
-            and all(t.is_identity for t in standardised.transforms)
-        ):
-            return Refinement(
-                Check(verified=True, error=0.0, modes=1, form="exact, as the problem is linear and Gaussian")
-            )
+        plain = not doubts and errors.source is None and all(each.is_identity for each in standardised.transforms)
+        if plain and model.is_affine:
+            return Refinement(LINEAR)
         likelihood = StaticLikelihood(forward, prior.shape, measurement, propagator and propagator.executor)
         most = options.max_runs or (black_box_runs(model.runs) if propagator else None)
         return refine(likelihood, prior, standardised, end.posterior if end else None, (options.nodes, most))
@@ -191,18 +185,19 @@ def invert(  # type: ignore[misc]
             end.step < tolerance, end.count, model.runs, end.step, search.misfit(end), search.nonlinearity(end)
         )
         check, posterior, misfit = refined(end)
-        if not check.verified and posterior is None:
+    if posterior is not None:
+        doubts, report = [], replace(report, misfit=misfit)
+    else:
+        posterior = standardised(gaussian(*end.posterior, degree=1), max(degree, prior.degree))
+        if not check.verified:
             doubts += end.doubts + ([] if iterations == 1 else _iteration_doubts(end, report))
-        elif posterior is not None:
-            doubts, report = [], replace(report, misfit=misfit)
-        if iterations > 1 and not end.fit.slope.any() and not end.fit.error_root.any() and posterior is None:
+        if iterations > 1 and not end.fit.slope.any() and not end.fit.error_root.any():
             doubts.append("the output of forward does not depend on its argument, so the posterior is the prior")
-        if posterior is None:
-            posterior = standardised(gaussian(*end.posterior, degree=1), max(degree, prior.degree))
+    if check.doubt and not doubts:
+        doubts.append(check.doubt)
+    for doubt in dict.fromkeys(doubts or (_misfit(report.misfit, errors.size) if iterations > 1 else [])):
+        warn_accuracy(doubt)
     report = replace(report, model_runs=report.model_runs + check.model_runs, check=check)
-    for doubt in dict.fromkeys(doubts or [check.doubt or _misfit(report.misfit * (iterations > 1), errors.size) or ""]):
-        if doubt:
-            warn_accuracy(doubt)
     return (posterior, report) if full_output else posterior
 
 
@@ -261,12 +256,12 @@ def _iteration_doubts(end: Iterate, report: InversionReport) -> list[str]:
     return []
 
 
-def _misfit(mean_square: float, sensors: int) -> str | None:
+def _misfit(mean_square: float, sensors: int) -> list[str]:
     from scipy.special import chdtrc
 
     if not chdtrc(sensors, sensors * mean_square) < 1e-6:
-        return None
-    return (
+        return []
+    return [
         f"the fit misses the measurement by {mean_square**0.5:.3g} noise standard deviations (RMS); "
         "the noise may be larger than stated, the model or the prior wrong, or the optimum local"
-    )
+    ]

@@ -29,6 +29,8 @@ from pcefilt.results.result import Result, finish
 from pcefilt.timeline.history import History
 from pcefilt.warning_capture import recorded_warnings
 
+LINEAR = Check(verified=True, error=0.0, modes=1, form="exact, as the problem is linear and Gaussian")
+
 _BLACK_BOX_NOISE_RUNS = 6000  # with unknown noise, for which the filter would take more
 _SAME_MOMENTS = 0.15  # in stds, which is about what one batch of nodes can tell
 _SAME_EVIDENCE = 0.05
@@ -130,7 +132,7 @@ class _Smoothing:
         names = list(problem.model.sensors)
         read = ~np.isnan(self.record.rows.values).all(axis=0) & ~np.isin(names, list(noise.expressions))
         if problem.is_linear and self._all_unknowns.is_plain.all():
-            return Check(verified=True, error=0.0, modes=1, form="exact, as the problem is linear and Gaussian")
+            return LINEAR
         if not self._names or not self._unknowns.prior.means.size:
             if not problem.model.diffusion:
                 return Check(verified=True, error=0.0, modes=1, form="exact, as nothing is uncertain")
