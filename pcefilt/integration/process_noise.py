@@ -31,6 +31,7 @@ def _start_lyapunov(
     context: Context, elapsed: float, vector: Pointer, out: Pointer, expressions: int, slopes: Index
 ) -> None:
     """Write the drift and E[g²]. `expressions` gives a number of `slopes`, and then g², in ``entry_values``."""
+    context.evaluations += 1
     call_expressions(context.drift, (context, elapsed, vector, out))
     context.means_only = True
     call_expressions(expressions, (context, elapsed, vector, doubles(context.entry_values)))

@@ -7,14 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from pcefilt.algebra.distributions.constructors import lognormal, normal
+from pcefilt.algebra.distributions.constructors import normal
 from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
 from pcefilt.algebra.distributions.libraries import as_random_variable, is_distribution
 from pcefilt.algebra.distributions.pushforward import transformed
+from pcefilt.algebra.series.transforms import Transform
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.errors import ModelError
+from pcefilt.modelling.rows import Rows
 
 _TYPICAL_SHARE, _LOG_SPREAD = 0.03, 3.0  # 95% of the prior lies between 1e-4 and 10 times the spread of the data
+_LEAST_SHARE = 1e-7  # without a floor, readings that have no noise would be fitted down to their rounding
 
 
 def is_uncertain(level: Any) -> bool:
@@ -35,10 +38,19 @@ def positive_copy(level: Any, name: str) -> RandomVariable:
 
 def wide_prior(readings: np.ndarray) -> RandomVariable:
     """For the noise of a sensor of which nothing is known but its readings."""
-    return lognormal(math.log(_TYPICAL_SHARE * _spread(readings)), _LOG_SPREAD)
+    spread = _spread(readings)
+    return transformed(normal(math.log(_TYPICAL_SHARE * spread), _LOG_SPREAD), [Transform(_LEAST_SHARE * spread)])
 
 
-def rough_level(times: np.ndarray, readings: np.ndarray) -> float:
+def rough_levels(rows: Rows) -> np.ndarray:
+    """Of each sensor's noise, from its readings alone; NaN if it has none."""
+    columns = ((column, ~np.isnan(column)) for column in rows.values.T)
+    return np.array(
+        [_rough_level(rows.times[read], column[read]) if read.any() else np.nan for column, read in columns]
+    )
+
+
+def _rough_level(times: np.ndarray, readings: np.ndarray) -> float:
     """From how far each reading lies off the line between its neighbours. Sparse readings make it too large."""
     spread, spans = _spread(readings), times[2:] - times[:-2]
     if len(readings) < 5:

@@ -9,9 +9,7 @@ import numpy as np
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.results.readings import sensor_values
-from pcefilt.timeline.estimates import (
-    Estimates,
-)
+from pcefilt.timeline.estimates import Estimates
 from pcefilt.timeline.history import History
 
 _FALSE_ALARM = 1e-3  # of each test on a healthy linear run
@@ -201,9 +199,13 @@ def _prior_conflict(history: History, dynamics: Dynamics) -> Iterator[str]:
     states, prior = len(dynamics.model.states), history.prior.coefficients
     distances = np.abs(history.centres[-1] - prior[:, 0])[states:] / np.linalg.norm(prior[states:, 1:], axis=1)
     if distances.max(initial=0.0) > _PRIOR_CONFLICT + 0.2 * np.log(max(len(distances), 1)):
+        name, row = dynamics.uncertain[distances.argmax()], states + distances.argmax()
+        remedy = "Widen or move that prior."
+        if name in dynamics.unfelt and history.centres[-1, row] < prior[row, 0]:
+            remedy += " If the data have no noise, as when simulated without it, state a small noise_std."
         yield (
-            f"The data pull {dynamics.uncertain[distances.argmax()]!r} {distances.max():.2g} standard deviations from "
-            "its prior, which probably excludes the truth. Widen or move that prior."
+            f"The data pull {name!r} {distances.max():.2g} standard deviations from its prior, which probably "
+            f"excludes the truth. {remedy}"
         )
 
 

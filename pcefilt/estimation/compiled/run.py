@@ -36,15 +36,19 @@ class CompiledRun(WindowRun):
             address_of(move_correction, MOVE) if corrects else 0,
         )
 
+    @property
+    def _spare(self) -> int:
+        return 2 * self.limits.thresholds.most_epochs_per_row
+
     def _filter(self, rows: Rows, out: Estimates, beliefs: np.ndarray, smoothing: bool = False) -> None:
-        context, spare = self.system.workspace.record, 2 * self.limits.thresholds.most_epochs_per_row
+        context = self.system.workspace.record
         while assimilate_rows(context, (self.window, self._options, rows, out), beliefs, smoothing):
             if out.done == len(rows.times):
                 return
             first, room = (
                 (0, len(rows.times) - out.done) if smoothing else (self.window.cursor.anchor, self.limits.longest)
             )
-            self.window = self.window.with_room(first, room + spare)
+            self.window = self.window.with_room(first, room + self._spare)
         raise self.system.failure(rows.times[out.done])
 
     def _smooth(self, rows: Rows, out: Estimates, beliefs: np.ndarray) -> None:
@@ -69,8 +73,9 @@ class CompiledRun(WindowRun):
 
     def restore(self, memory: Memory) -> None:
         (epochs, n, terms), model = memory["expansion"].shape, self.problem.model
-        self.window = window = Window.empty(epochs, n, terms, len(model.states), len(model.sensors), len(model.inputs))
+        sizes = n, terms, len(model.states), len(model.sensors), len(model.inputs)
+        self.window = window = Window.empty(epochs + self.limits.longest + self._spare, *sizes)
         for name in self._names:
-            (window.epochs[name] if name in SINGLE_NUMBERS else getattr(window, name))[:] = memory[name]
-        window.epochs["measured"], window.filtered[0] = np.sum(~np.isnan(window.values), axis=1), memory["belief"]
-        window.cursor.newest = len(window.epochs) - 1
+            (window.epochs[name] if name in SINGLE_NUMBERS else getattr(window, name))[:epochs] = memory[name]
+        window.epochs["measured"][:epochs] = np.sum(~np.isnan(memory["values"]), axis=1)
+        window.filtered[0], window.cursor.newest = memory["belief"], epochs - 1

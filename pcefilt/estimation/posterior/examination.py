@@ -22,6 +22,7 @@ MOST_UNKNOWNS = 60
 
 _RUNS, _RUNS_PER_UNKNOWN = 15, 8  # the default budget, for each effective node that is wanted
 _MOST_WORK = 6e10  # about a minute
+_USUAL_SHARE = 0.1  # of that, beyond which the answer makes do with fewer starts and as few as a quarter of the nodes
 _UNASKED_WORK = 5e9  # the least that nodes would take must be below this, if there is a Gaussian answer at hand
 _DOUBTFUL_WORK = 1e9  # for a record that the runs may never follow
 _SEARCH_RUNS = 150  # that the least search takes, times the runs of one step
@@ -66,13 +67,13 @@ class Examination:
 
     def run(self) -> tuple[Check, Cloud | None]:
         target, first = self.target, self.first
-        if first is not None and not self._is_affordable(first):
+        if not self._is_affordable(first or FirstAnswer(np.zeros(target.size))) and first is not None:
             return self._glance(), None
         guesses = np.zeros((target.size, 0)) if first is None else self._climb_from(first)
         if guesses is None:
             return self._lost(), None
         target.most_work = self._most_work
-        peaks, is_sure = search(target, guesses, target.room // 2)
+        peaks, is_sure = search(target, guesses, target.room // 2, self._usual_runs / 3)
         if not peaks:
             return self._check(form="a Gaussian approximation, as the model fails at every node"), None
         peaks = sharpened(target, peaks)
@@ -86,13 +87,18 @@ class Examination:
         ):
             return self._check(verified=True, error=self.comparison.error, modes=1, form="a Gaussian posterior"), None
         nodes = WeightedNodes(target, peaks)
-        nodes.refine(self.wanted)
+        nodes.refine(int(np.clip(self._usual_runs / 2, math.ceil(self.wanted / 4), self.wanted)))
         if effective_count(nodes.weights) < _FEWEST_NODES and self.comparison and self.comparison.error < 1:
             return self._glance(several=bool(owners.any())), None
         if not nodes.weights.any():
             return self._glance(), None
         cloud = _cloud_of(nodes, peaks, owners, MOST_KEPT * self.wanted)
         return self._check_of(nodes, cloud, is_sure), cloud
+
+    @property
+    def _usual_runs(self) -> float:
+        work = self.target.likelihood.work
+        return _USUAL_SHARE * self._most_work * self.target.runs / work if work else math.inf
 
     def _is_affordable(self, first: FirstAnswer) -> bool:
         """The first runs show what one costs."""
@@ -104,7 +110,7 @@ class Examination:
             count = _SMALL_BATCH if target.likelihood.size > _LONG_RECORD else min(target.room, _BATCH)
             self.comparison = compare(target, first.gaussian, count, with_prior=not wary)
         target.most_work = _UNASKED_WORK if self.comparison and self._most_work < math.inf else self._most_work / 2
-        return target.room >= self.wanted + _SEARCH_RUNS * (target.size + 4)
+        return target.room >= self.wanted // 2 + _SEARCH_RUNS * (target.size + 4)
 
     def _climb_from(self, first: FirstAnswer) -> np.ndarray | None:
         """Guesses for the search; None if no run from the start comes near the fit that the filter has."""

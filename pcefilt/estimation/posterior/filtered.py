@@ -11,12 +11,16 @@ from pcefilt.algebra.distributions.coordinates import triangular_root
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.errors import DivergenceError
 from pcefilt.estimation.filters.default import GaussNewton
+from pcefilt.estimation.posterior.runs import SHARE_OF_NOISE
 from pcefilt.estimation.posterior.target import Fit, Likelihood
 from pcefilt.estimation.problem import Problem
+from pcefilt.integration.integrators import RK4
 from pcefilt.modelling.rows import Rows
+from pcefilt.modelling.unknown_noise import rough_levels
 from pcefilt.timeline.estimates import Estimates
 
-_RUN_WORK, _ROW_WORK, _TERM_WORK = 3e5, 1500, 100
+_LOOSEST = 1e-6
+_RUN_WORK, _ROW_WORK, _DRIFT_WORK = 2e5, 2500, 15  # the last two for each term
 
 
 def with_parameters_known(problem: Problem, names: Sequence[str]) -> Problem:
@@ -31,6 +35,11 @@ class FilteredLikelihood(Likelihood):
 
     def __init__(self, problem: Problem, rows: Rows, names: Sequence[str], method: GaussNewton) -> None:
         self.rest, self.rows, self.names = replace(with_parameters_known(problem, names), gate=None), rows, names
+        if not isinstance(integrator := problem.dynamics.integrator, RK4) and integrator.tolerance is None:
+            shares = SHARE_OF_NOISE * rough_levels(rows) / (np.fmax.reduce(np.abs(rows.values)) + 1e-300)
+            tolerance = max(self.rest.dynamics.tolerance, float(np.fmin.reduce(shares, initial=_LOOSEST)))
+            integrator = replace(integrator, tolerance=tolerance)
+            self.rest = replace(self.rest, dynamics=replace(self.rest.dynamics, integrator=integrator))
         self.is_rough = not self.rest.is_linear
         self.size, self._measured = rows.values.size, ~np.isnan(rows.values)
         self.readings = int(self._measured.sum())
@@ -49,14 +58,17 @@ class FilteredLikelihood(Likelihood):
     def estimates(self, values: np.ndarray, smoothed: bool = False) -> Iterator[tuple[Estimates, np.ndarray] | None]:
         """For each node, how the filter went and each row's ``[mean | root]``; None if it fails."""
         dynamics, means = self.rest.dynamics, self._offset + self._gain @ by_row(self._inverses, values)
+        context = self._run.system.workspace.record
         for column, mean in zip(values.T.tolist(), means.T, strict=True):
             dynamics.change_known(dict(zip(self.names, column, strict=True)))
-            terms = self._run.basis.size * len(mean) * (1 if self.rest.is_linear else 3)
-            self.work += _RUN_WORK + len(self.rows.times) * (_ROW_WORK + _TERM_WORK * terms)
+            context.evaluations = 0
             try:
-                yield self._run.afresh(np.column_stack([mean, self._root]), self.rows, smoothed)
+                found = self._run.afresh(np.column_stack([mean, self._root]), self.rows, smoothed)
             except DivergenceError:
-                yield None
+                found = None
+            drifts = int(context.evaluations) * len(mean) * (1 if self.rest.is_linear else 3)
+            self.work += _RUN_WORK + self._run.basis.size * (_ROW_WORK * len(self.rows.times) + _DRIFT_WORK * drifts)
+            yield found
 
     def __call__(self, values: np.ndarray) -> Fit:
         count = values.shape[1]

@@ -23,6 +23,7 @@ from pcefilt.estimation.record import Record
 from pcefilt.forecasting.route import in_own_units
 from pcefilt.modelling.prior import Prior
 from pcefilt.modelling.rows import Rows
+from pcefilt.modelling.unknown_noise import rough_levels
 from pcefilt.progress import progress_bar
 from pcefilt.results.diagnostics import doubts
 from pcefilt.results.result import Result, finish
@@ -48,7 +49,8 @@ class FullBayes:
     Parameters
     ----------
     nodes : int
-        How many equally weighted nodes the answer should be worth.
+        How many equally weighted nodes the answer should be worth. Without `max_runs`, a quarter of them will do
+        where more would take over a few seconds.
     max_runs : int, optional
         The budget, in runs of the model through the record. By default it grows with the unknowns, up to about a
         minute's worth. A `BlackBox` with known noise gets 64 to 256 runs, enough to test the Gaussian answer but not
@@ -76,8 +78,15 @@ class FullBayes:
 
     def posterior(self, record: Record, prior: Prior, store: bool, progress: bool | None) -> Result:
         smoothing = _Smoothing(self, record, prior, store)
-        with progress_bar(None, progress, "run") as advance:
-            found = smoothing.run(advance)
+        try:
+            with progress_bar(None, progress, "run") as advance:
+                found = smoothing.run(advance)
+        except KeyboardInterrupt as interrupt:
+            if smoothing.first is not None and not smoothing.first.levels:
+                check = Check(form="a Gaussian approximation, as its check was interrupted")
+                vars(interrupt)["result"] = smoothing.gaussian_result(check)
+                interrupt.add_note("The Gaussian answer is this exception's `result`.")
+            raise
         if isinstance(found, Check):
             return smoothing.gaussian_result(found)
         return finish(lambda: None, lambda: record.result("smoothed", found))
@@ -101,7 +110,8 @@ class _Smoothing:
         record, problem = self.record, self.record.problem
         if check := self._without_runs():
             return check
-        self.first = gaussian.first_fit(record, patient=problem.gate is not None)
+        # Only the smoother can gate, and where it is slow under process noise, so is the filter at each node.
+        self.first = gaussian.first_fit(record, patient=problem.gate is not None or bool(problem.model.diffusion))
         rows, rejected = record.rows_from_start, np.zeros(len(record.rows.times), dtype=bool)
         if self.first is not None:
             rows.values[self.first.estimates.report["rejected"]] = np.nan
@@ -178,7 +188,7 @@ class _Smoothing:
             with recorded_warnings():  # of its degree, as the first fit has
                 return FilteredLikelihood(problem, rows, self._names, GaussNewton(lag=1, iterations=1))
         stated = np.sqrt(problem.noise.constant.variances)
-        return RunLikelihood(problem, rows, np.where(stated > 0, stated, gaussian.rough_levels(rows)))
+        return RunLikelihood(problem, rows, np.where(stated > 0, stated, rough_levels(rows)))
 
     @property
     def _first_steps(self) -> int:

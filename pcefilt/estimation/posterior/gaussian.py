@@ -23,7 +23,7 @@ from pcefilt.estimation.record import Record
 from pcefilt.integration.integrators import Implicit
 from pcefilt.modelling.rows import Rows
 from pcefilt.modelling.sensor_noise import level_name
-from pcefilt.modelling.unknown_noise import rough_level
+from pcefilt.modelling.unknown_noise import rough_levels
 from pcefilt.timeline.driver import located
 from pcefilt.timeline.estimates import Estimates
 from pcefilt.warning_capture import recorded_warnings
@@ -81,12 +81,6 @@ def first_fit(record: Record, patient: bool) -> FirstFit | None:
             break
         levels = {name: level * float(np.clip(factors.get(name, 1.0), 0.05, 20)) for name, level in levels.items()}
     return best
-
-
-def rough_levels(rows: Rows) -> np.ndarray:
-    """Of each sensor's noise, from its readings alone; NaN if it has none."""
-    columns = ((column, ~np.isnan(column)) for column in rows.values.T)
-    return np.array([rough_level(rows.times[read], column[read]) if read.any() else np.nan for column, read in columns])
 
 
 def guessed_levels(record: Record) -> dict[str, float]:

@@ -15,7 +15,7 @@ from pcefilt.modelling.sensor import nearest_turn
 from pcefilt.propagation.trajectories import LANES, trajectories_of
 
 _MOST_STEPS = 20_000  # between two rows: far from the data a model may crawl, and such a node has no weight anyway
-_SHARE_OF_NOISE = 1e-4  # the integrator's tolerance, against the noise's share of the readings
+SHARE_OF_NOISE = 1e-4  # the integrator's tolerance, against the noise's share of the readings
 _LOOSEST = 1e-5
 _READING_WORK = 20
 
@@ -44,7 +44,7 @@ class RunLikelihood(Likelihood):
     def _tolerance_for(self, stds: np.ndarray) -> float:
         sizes = np.fmax.reduce(np.abs(self.rows.values))[self._places[1]] + 1e-300
         return float(
-            np.clip(_SHARE_OF_NOISE * np.quantile(stds / sizes, 0.1), 1e-8 if self.is_rough else 1e-12, _LOOSEST)
+            np.clip(SHARE_OF_NOISE * np.quantile(stds / sizes, 0.1), 1e-8 if self.is_rough else 1e-12, _LOOSEST)
         )
 
     def sharpen(self, stds: np.ndarray) -> bool:

@@ -12,7 +12,7 @@ from pcefilt.estimation.posterior.target import Target
 NEGLIGIBLE = 10.0
 """A peak whose log-mass is this far below the heaviest is left out."""
 
-_FIRST_STARTS, _MOST_STARTS = 32, 512
+_FEWEST_STARTS, _FIRST_STARTS, _MOST_STARTS = 12, 32, 512
 _WIDER = 1.6  # than the prior, for half of the starts: a mode in its tail can still hold a few percent
 _UNSEEN = 0.02  # go on while a larger share of the starts end on a peak that matters, and that no other reached
 _ENOUGH_HITS = 10  # on those peaks, after which another with as wide a basin would have been met
@@ -48,17 +48,20 @@ def as_mixture(peaks: list[Peak], power: float = 1.0) -> Mixture:
     return Mixture.of(weights, np.array([peak.centre for peak in peaks]), covariances)
 
 
-def search(target: Target, guesses: np.ndarray, most_runs: float) -> tuple[list[Peak], bool]:
+def search(
+    target: Target, guesses: np.ndarray, most_runs: float, usual_runs: float = np.inf
+) -> tuple[list[Peak], bool]:
     """The peaks that matter, heaviest first, and whether the search had stopped finding better ones.
 
-    It starts from the ``(d, S)`` `guesses`, and from nodes of the prior.
+    It starts from the ``(d, S)`` `guesses`, and from nodes of the prior: at first, from fewer if they would take
+    more than the `usual_runs`.
     """
     stream, stop = SobolStream(target.size + 1), target.runs + most_runs
     seeds = Mixture.joined((1.0, target.prior), (1.0, target.prior.widened(_WIDER)))
     peaks: list[Peak] = []
     hits: list[int] = []
-    best, starts, count = -np.inf, 0, int(min(_FIRST_STARTS, most_runs // (10 * (target.size + 4))))
-    improved = False
+    best, starts, improved, runs_each = -np.inf, 0, False, 10 * (target.size + 4)
+    count = int(min(np.clip(usual_runs / runs_each, _FEWEST_STARTS, _FIRST_STARTS), most_runs // runs_each))
     while count + guesses.shape[1]:
         points, before = np.hstack([guesses, seeds.lay(count, stream)[0]]) if count else guesses, target.runs
         for end in sorted(climb(target, points, stop=stop, known=peaks), key=lambda peak: -peak.log_density):
@@ -88,6 +91,7 @@ def sharpened(target: Target, peaks: list[Peak]) -> list[Peak]:
     return peaks
 
 
+@np.errstate(all="ignore")
 def climb(
     target: Target,
     points: np.ndarray,

@@ -90,6 +90,7 @@ def history_of_filters(
     history = _history(record, paths, [paths], store, shared=False)
     history.modes = mode_table(cloud, paths.row(0)[0])
     if found := next(likelihood.estimates(target.unknowns.values(cloud.peak[:, None]))):
+        found[0].report["converged"] = True  # a single pass has nothing to settle
         _note_evidence(history, found[0], cloud.log_evidence)
     return history
 
