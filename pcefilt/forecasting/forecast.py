@@ -18,8 +18,9 @@ from pcefilt.forecasting.adaptive_basis import AdaptiveBasis, AdaptiveRun
 from pcefilt.forecasting.findings import after, findings
 from pcefilt.forecasting.fixed_basis import FixedBasisRun
 from pcefilt.forecasting.model_paths import ModelPaths
+from pcefilt.forecasting.node_runs import NodeRuns
 from pcefilt.forecasting.noise_paths import NoisyRuns, probe_linearity
-from pcefilt.forecasting.route import Route, RouteRuns
+from pcefilt.forecasting.route import LOOSEST, Route, RouteRuns
 from pcefilt.modelling.rows import Rows
 from pcefilt.progress import progress_bar
 from pcefilt.propagation.discretisation import Discretisation
@@ -28,6 +29,7 @@ from pcefilt.propagation.propagators import NonIntrusive, Quadrature
 from pcefilt.propagation.trajectories import Trajectories, trajectories_of
 from pcefilt.timeline.driver import fill
 from pcefilt.timeline.history import History
+from pcefilt.timeline.node_tables import tabulate
 
 _BLACK_BOX_STEPS = 900  # calls that a black box is asked for unasked, within these bounds on whole runs:
 _BLACK_BOX_RUNS = (48, 256)
@@ -88,7 +90,7 @@ class Forecast:
             self._fill(FixedBasisRun(self.dynamics, self.route, self.discretisation), self.demands.store)
             check = Check(verified=True, error=0.0, tolerance=self.demands.tolerance, form=f"exact, as {reason}")
         else:
-            check = self._checked()
+            check = self._at_own_nodes() or self._checked()
         self.history.as_stated = self.demands.as_stated
         self.history.check = after(self._inherited, check, self.route.start.time)
 
@@ -120,6 +122,28 @@ class Forecast:
         size = len(self.asked.times) * len(self.route.start) * run.basis.size
         self._fill(run, self.demands.store or size <= MOST_VALUES)
         return forms.answer_of(self.history, len(self._moving.wanted), len(self.dynamics.model.states))
+
+    def _at_own_nodes(self) -> Check | None:
+        """A posterior at nodes goes on at them, and stays as exact as it is. None unless they all get through."""
+        start, rows, wanted = self.route
+        if not (start.snapshot and isinstance(start.snapshot.paths, NodeRuns)):
+            return None
+        nodes = start.snapshot.paths.tabulated(start.snapshot.row)
+        if len(rows.times) > len(wanted) + 1 or (self.demands.max_runs or np.inf) < len(nodes.weights):
+            return None
+        paths = NodeRuns(self.dynamics, rows, nodes, min(start.snapshot.paths.tolerance, LOOSEST))
+        transforms = self.dynamics.later_transforms(start.transforms)
+        with np.errstate(all="ignore"):
+            coefficients, moments = tabulate(paths.blocks(), transforms)
+        if np.isnan(paths.tabulated(-1).states).any():
+            return None
+        self.history = History.empty(start, start.basis, transforms, self.asked.times, len(rows.values.T), True)
+        self.history.paths, self.history.shared_germs = paths, start.latent.germs
+        self.history.close(coefficients[1:], *moments[:, 1:])
+        self.history.tally.model_runs = len(nodes.weights) * self.route.intervals
+        worth = nodes.weights.sum() ** 2 / (nodes.weights @ nodes.weights)
+        form = f"the posterior, carried on at its {worth:,.0f} effective nodes"
+        return Check(verified=True, error=worth**-0.5, model_runs=len(nodes.weights), effective_nodes=worth, form=form)
 
     def _checked(self) -> Check:
         demands, dynamics = self.demands, self.dynamics

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -62,7 +63,12 @@ class NodeRuns(Paths):
 
     def at(self, row: int, points: np.ndarray) -> np.ndarray:
         values, weights = self.tabulated(row).row()
-        return values[:, self.start.cells(weights).node_at(points)]
+        return values[:, self._order.cells(weights).node_at(points)]
+
+    @cached_property
+    def _order(self) -> NodeValues:
+        """The cells depend on the nodes alone, so that a forecast has those of its start."""
+        return replace(self.start, states=self.start.points[None], parameters=self.start.parameters[:0])
 
     def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
         return np.concatenate([block.quantiles(probabilities) for block in self.blocks()], axis=1)

@@ -15,7 +15,7 @@ from pcefilt.propagation.trajectories import Trajectories
 from pcefilt.timeline.state import State
 
 _MOST_WORK = 2e10  # some twenty seconds
-_LOOSEST = 1e-7  # tolerance of the integrator
+LOOSEST = 1e-7  # tolerance of the integrator
 _BLACK_BOX_RESOLUTION = 1e-6  # of a state's size: what a solver inside may be expected to lose
 
 
@@ -116,4 +116,4 @@ class RouteRuns:
         """Integrate no more exactly from now on than these spreads need, unless the user has said how exactly."""
         if not getattr(self.trajectories.dynamics.integrator, "tolerance", None):
             needed = 1e-3 * tolerance * np.fmin.reduce(stds / self._sizes(means, stds), initial=1.0)
-            self.trajectories.tolerance = max(self.trajectories.tolerance, min(float(needed), _LOOSEST))
+            self.trajectories.tolerance = max(self.trajectories.tolerance, min(float(needed), LOOSEST))

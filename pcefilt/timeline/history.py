@@ -203,7 +203,7 @@ class History:
             return self.knots[below] + (place - below)[:, None, None] * (self.knots[below + 1] - self.knots[below])
         if self.paths is not None:
             moved = self.paths.quantiles(probabilities)
-            if self.start is not None:
+            if moved.shape[1] > len(self.times):  # they begin at the prior's time
                 return moved[:, 1:]
             unmoved = np.repeat(self.prior.quantiles(probabilities)[:, None], len(self.times) - moved.shape[1], axis=1)
             return np.concatenate([unmoved, moved], axis=1)

@@ -121,6 +121,8 @@ def _end_reached(objective: Objective, each: FreeValue, values: Values) -> tuple
         return objective.likelihood(trial).log_likelihood > top - NEGLIGIBLE
 
     for direction, bound in ((-1, each.link.lower), (1, each.link.upper)):
+        if direction > 0 and each.name.startswith("noise_std"):
+            continue  # the likelihood always falls that way, where a filter that has no data to hold it can be slow
         if as_good(direction * _FAR) and not as_good(-4 * direction * _FAR):
             if each.is_level and direction < 0:
                 cause = "sits at zero: the data are explained without this noise. Remove it, or hold it fixed"

@@ -147,7 +147,6 @@ def test_a_mistake_is_named_and_writes_nothing(command, line, message):
         (HEADER + "model = pf.Model({})", "mine.py, line 3: The equations"),
         (HEADER + "raise SystemExit", "mine.py, line 3"),
         (HEADER + "model = pf.Model({'flow': 0})", "does not define `prior`"),
-        (HEADER + "model = pf.Model({'flow': 0})\nprior = {'flow': 1}", "--noise STD"),
         (BLACK_BOX.format(trouble="x[5]", state="level"), "mine.py, line 4: IndexError"),
     ],
 )
@@ -181,3 +180,15 @@ def test_help_and_version(command):
 
 def test_run_without_data_asks_for_them(command):
     assert "DATA is missing" in command("run sir", 2).err
+
+
+@pytest.mark.parametrize("noise", ["", "noise_std = pf.lognormal(5, 1)"])
+def test_run_infers_a_noise_that_is_not_known(command, noise):
+    Path("mine.py").write_text(
+        f"{HEADER}model = pf.Model({{'flow': 0}})\nprior = {{'flow': pf.normal(0, 1e4)}}\n{noise}"
+    )
+    out = command("run mine.py nile.csv --no-plot").out
+    found = pd.read_csv("nile-fit/summary.csv", index_col=0)["mean"]
+    assert "smoothed" in out and "Verified: " in out
+    assert found.tolist() == pytest.approx([NILE["flow"].mean(), NILE["flow"].std()], rel=0.015)
+    assert "--noise STD" in command("run mine.py nile.csv --method enkf", 2).err

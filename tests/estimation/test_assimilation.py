@@ -220,7 +220,7 @@ def test_ctrl_c_stops_inside_an_endless_interval_and_keeps_the_rows_so_far():
         ({"noise_std": None}, pf.DataError, "noise is missing"),
         ({"noise_std": -1}, pf.DataError, "not negative"),
         ({"noise_std": {}}, pf.DataError, "no entry for 'x'"),
-        ({"noise_std": sp.Symbol("s")}, pf.ModelError, "'s', which is not in the model"),
+        ({"noise_std": sp.Symbol("s")}, pf.ModelError, "no entry for 's'"),
         ({"t0": 1}, pf.DataError, "not after the first time"),
         ({"degree": 0}, pf.ModelError, "degree must be"),
         ({"degree": 500}, pf.ModelError, "past the limit"),

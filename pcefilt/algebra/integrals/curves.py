@@ -73,7 +73,8 @@ def sorted_along(scores: np.ndarray, curve: np.ndarray) -> tuple[np.ndarray, np.
 
 def is_staircase(curve: np.ndarray) -> bool:
     """Whether it has so many flat steps that it stands for a continuous distribution, as values at nodes do."""
-    return len(np.unique(curve[1:][np.diff(curve) == 0])) > 200
+    flat, steps = np.diff(curve) == 0, np.unique(curve)
+    return len(np.unique(curve[1:][flat])) > max(200, len(steps) / 4)
 
 
 def density_along(scores: np.ndarray, curve: np.ndarray, x: np.ndarray) -> np.ndarray:

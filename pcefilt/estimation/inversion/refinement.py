@@ -18,10 +18,11 @@ from pcefilt.algebra.variable import RandomVariable, as_variable
 from pcefilt.checking.check import Check
 from pcefilt.estimation.filters.iteration import Gaussian
 from pcefilt.estimation.posterior.examination import MOST_UNKNOWNS, Cloud, Examination, FirstAnswer
-from pcefilt.estimation.posterior.tables import first_order, whitened
+from pcefilt.estimation.posterior.tables import whitened
 from pcefilt.estimation.posterior.target import Fit, Likelihood, Target
 from pcefilt.estimation.posterior.unknowns import Unknowns
 from pcefilt.propagation.runs import run_or_nan
+from pcefilt.timeline.node_tables import first_order
 from pcefilt.timeline.paths import NodeValues, Snapshot
 from pcefilt.updates.measurement import Measurement
 from pcefilt.updates.standardised_prior import StandardisedPrior

@@ -16,7 +16,7 @@ from pcefilt.estimation.posterior.comparison import Comparison
 from pcefilt.estimation.posterior.examination import MOST_UNKNOWNS, Examination, FirstAnswer
 from pcefilt.estimation.posterior.filtered import FilteredLikelihood, with_parameters_known
 from pcefilt.estimation.posterior.runs import RunLikelihood
-from pcefilt.estimation.posterior.tables import history_of_filters, history_of_runs, weighted_moments
+from pcefilt.estimation.posterior.tables import history_of_filters, history_of_runs
 from pcefilt.estimation.posterior.target import Target
 from pcefilt.estimation.posterior.unknowns import Unknowns
 from pcefilt.estimation.record import Record
@@ -28,6 +28,7 @@ from pcefilt.progress import progress_bar
 from pcefilt.results.diagnostics import doubts
 from pcefilt.results.result import Result, finish
 from pcefilt.timeline.history import History
+from pcefilt.timeline.node_tables import weighted_moments
 from pcefilt.warning_capture import recorded_warnings
 
 LINEAR = Check(verified=True, error=0.0, modes=1, form="exact, as the problem is linear and Gaussian")

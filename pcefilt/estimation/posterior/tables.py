@@ -11,7 +11,7 @@ from pcefilt.algebra.distributions.coordinates import triangular_root
 from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import new_germs
-from pcefilt.algebra.series.transforms import Transform, by_row
+from pcefilt.algebra.series.transforms import by_row
 from pcefilt.estimation.posterior.examination import Cloud, mode_table
 from pcefilt.estimation.posterior.filtered import FilteredLikelihood
 from pcefilt.estimation.posterior.mixture import SobolStream
@@ -23,6 +23,7 @@ from pcefilt.forecasting.node_runs import NodeRuns
 from pcefilt.forecasting.route import in_own_units
 from pcefilt.timeline.estimates import Estimates
 from pcefilt.timeline.history import History
+from pcefilt.timeline.node_tables import first_order, tabulate, weighted_moments
 from pcefilt.timeline.paths import NodeValues, Paths
 
 _FEWEST_SMOOTHED, _MOST_SMOOTHED = 1024, 8192
@@ -95,40 +96,14 @@ def history_of_filters(
     return history
 
 
-def weighted_moments(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The means and stds along the last axis, where a NaN counts for nothing. A constant has no spread at all."""
-    first = np.fmax.reduce(values[..., weights >= np.quantile(weights, 0.9)], axis=-1, keepdims=True)
-    gaps, totals = np.nan_to_num(values - first), ~np.isnan(values) @ weights
-    shifts = gaps @ weights / totals
-    squares = np.where(np.isnan(values), 0.0, gaps - shifts[..., None]) ** 2
-    return np.array([first[..., 0] + shifts, np.sqrt(squares @ weights / totals)])
-
-
-def first_order(values: np.ndarray, transforms: tuple[Transform, ...], nodes: NodeValues) -> np.ndarray:
-    """Series with the mean and the variance that the ``(..., variables, nodes)`` values have in their coordinates."""
-    coordinates = np.stack([each.inverse(values[..., i, :]) for i, each in enumerate(transforms)], axis=-2)
-    coordinates[np.isinf(coordinates)] = np.nan
-    with np.errstate(all="ignore"):
-        means, stds = np.nan_to_num(weighted_moments(coordinates, nodes.weights))[..., None]
-    slopes = np.nan_to_num(coordinates - means) @ (nodes.points * nodes.weights).T
-    return np.concatenate([means, slopes * stds / (np.linalg.norm(slopes, axis=-1, keepdims=True) + 1e-300)], axis=-1)
-
-
 def _history(record: Record, paths: Paths, blocks: Iterable[NodeValues], store: bool, *, shared: bool) -> History:
-    problem, count, series, moments = record.problem, len(record.problem.model.states), [], []
-    for block in blocks:
-        series.append(first_order(block.states, problem.transforms[:count], block))
-        moments.append(weighted_moments(block.states, block.weights))
-    rows, at_start = 1 + len(record.rows.times), 1 + np.count_nonzero(record.rows.times == record.t0)
-    opening = np.array([paths.tabulated(row).row()[0] for row in range(at_start)])
-    coefficients = np.repeat(first_order(opening[:1], problem.prior_transforms, block), rows, axis=0)
-    coefficients[:, :count] = np.concatenate(series)
-    coefficients[:at_start] = first_order(opening, problem.prior_transforms, block)
-    tables = np.repeat(weighted_moments(opening[:1], block.weights), rows, axis=1)
-    tables[..., :count] = np.concatenate(moments, axis=1)
+    problem, at_start = record.problem, 1 + np.count_nonzero(record.rows.times == record.t0)
+    opening, nodes = np.array([paths.tabulated(row).row()[0] for row in range(at_start)]), paths.tabulated(0)
+    coefficients, tables = tabulate(blocks, problem.transforms)
+    coefficients[:at_start] = first_order(opening, problem.prior_transforms, nodes)
 
-    history = record.history(total_degree_basis(block.families, 1), store=True)
-    history.paths, history.shared_germs = paths, new_germs(block.families) if shared else ()
+    history = record.history(total_degree_basis(nodes.families, 1), store=True)
+    history.paths, history.shared_germs = paths, new_germs(nodes.families) if shared else ()
     history.close(coefficients[1:], *tables[:, 1:])
     history.open_with(coefficients[0], tables[:, 0])
     return history if store else replace(history, coefficients=history.coefficients[-1:].copy())

@@ -77,7 +77,8 @@ class Unknowns:
             from scipy.optimize import least_squares
 
             size, wanted = self.prior.means.shape[1] - len(point), values[~self.is_plain]
-            scales = np.ptp(self._others(np.hstack([np.eye(size), -np.eye(size)])), axis=1) + 1e-300
+            around = self._others(scattered_normals(size, 64))
+            scales = np.nanmax(around, axis=1) - np.nanmin(around, axis=1) + 1e-9 * np.abs(wanted) + 1e-100
             found = least_squares(
                 lambda u: np.append(np.nan_to_num((self._others(u[:, None])[:, 0] - wanted) / scales), 1e-4 * u),
                 np.full(size, 0.1),

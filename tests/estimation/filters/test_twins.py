@@ -129,7 +129,8 @@ def test_one_form_goes_on_from_the_snapshot_of_the_other(compiled):
 def test_the_readme_runs_on_the_readable_form_without_numba(tmp_path):
     readme = (Path(__file__).parents[3] / "README.md").read_text(encoding="utf-8")
     example = re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1]
-    compiled = {}
+    again = "result = pf.smooth(model, prior, result.data, noise_std=0.25, method=pf.GaussNewton())"
+    example, compiled = f"{example}\n{again}", {}
     exec(example, compiled)
     forbid = "import pcefilt.estimation.compiled.run as run; run.assimilate_rows = None\n"
     script = f"{forbid}{example}\nresult.save({str(tmp_path / 'result')!r})"

@@ -8,6 +8,8 @@ from scipy import stats
 
 import pcefilt as pf
 
+GAUSSIAN = {"method": pf.GaussNewton()}
+
 DATA = Path(__file__).parents[4] / "shared" / "data"
 both_ways = pytest.mark.parametrize("propagator", [None, pf.Quadrature()], ids=["arithmetic", "black box"])
 
@@ -122,9 +124,9 @@ def test_one_iteration_is_the_linear_update():
 @pytest.mark.parametrize(
     ("forward", "z", "options", "message"),
     [
-        (lambda x: x**3, 8.0, {"iterations": 2}, "did not converge: iteration 2"),
-        (lambda x: x**2, 1.0, {}, "far from linear"),
-        (lambda x: x**2, 4.0, {}, "two modes"),
+        (lambda x: x**3, 8.0, {"iterations": 2, **GAUSSIAN}, "did not converge: iteration 2"),
+        (lambda x: x**2, 1.0, GAUSSIAN, "far from linear"),
+        (lambda x: x**2, 4.0, GAUSSIAN, "two modes"),
         (lambda x: [x, x], [0.0, 3.0], {}, "misses the measurement by 15"),
         (lambda x: 1.0, 1.0, {}, "does not depend"),
     ],
@@ -136,14 +138,17 @@ def test_doubtful_results_warn(forward, z, options, message):
 
 def test_the_lesser_of_two_modes_is_found_and_reported():
     with pytest.warns(pf.AccuracyWarning, match="two modes"):
-        posterior = pf.invert(lambda x: x**2, pf.normal(0.5, 1.0), 1.0, noise_std=0.1)
+        posterior = pf.invert(lambda x: x**2, pf.normal(0.5, 1.0), 1.0, noise_std=0.1, **GAUSSIAN)
     assert posterior.mean() == pytest.approx(1.0, abs=0.01)
 
 
-def test_a_prior_with_nonlinear_dependence_warns():
+def test_a_prior_with_nonlinear_dependence_is_kept_or_warns():
     a = pf.normal(0.0, 1.0)
     with pytest.warns(pf.AccuracyWarning, match="depend on each other nonlinearly"):
-        pf.invert(lambda x: x[0], pf.stack([a, a**2]), 1.0, noise_std=0.1)
+        pf.invert(lambda x: x[0], pf.stack([a, a**2]), 1.0, noise_std=0.1, **GAUSSIAN)
+    posterior = pf.invert(lambda x: x[0], pf.stack([a, a**2]), 1.0, noise_std=0.1)
+    mean, variance = 1 / 1.01, 0.01 / 1.01
+    assert posterior.mean() == pytest.approx([mean, mean**2 + variance], abs=0.005)
 
 
 def test_a_model_that_never_runs_reports_its_input():

@@ -64,9 +64,12 @@ def test_every_part_of_the_result_has_the_shape(dose):
     assert grid.distance([result.quantile(p)["c"][4] for p in (0.025, 0.5, 0.975)], level(a, b, 4)) < 0.05
     assert grid.distance(points(result.forecast([12]).final[c]), level(a, b, 12)) < 0.05
     assert result.std["c"][1] == pytest.approx(grid.std(level(a, b, 1)), rel=0.03)
+    window = np.abs(np.exp(a) - 1.35) < 0.05
+    assert result.final[ka].pdf(1.35) == pytest.approx(grid.mean(window) / 0.1, rel=0.15)
+    assert np.ptp((result.forecast([12]).final[ka] - result.final[ka]).sample(100, rng=0)) == 0
     ratio, draws = result.final[ka] / result.final[ke], result.final.sample(4000, rng=0)
     assert (ratio > 1).probability() == pytest.approx(grid.mean(a > b), abs=0.02)
-    assert ((ratio > 0.5) & (ratio < 2)).probability() < 0.01
+    assert np.mean(np.abs(np.log(ratio.sample(4000, rng=0))) < np.log(2)) < 0.01
     assert np.mean(draws["ka"] > draws["ke"]) == pytest.approx(grid.mean(a > b), abs=0.03)
 
 
