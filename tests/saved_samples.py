@@ -64,6 +64,7 @@ def dated(zone):
     return model, prior, data.set_axis(pd.date_range("2024-03-29 06:00", periods=12, freq="7h", tz=zone)), options
 
 
+FEW_NODES = pf.FullBayes(nodes=100)
 LOCAL = pf.SquareRootUpdate(localisation=pf.GaspariCohn(2.0))
 # Each has its problem, and the rows after which the tracker is saved.
 TRACKERS = {
@@ -94,6 +95,15 @@ RESULTS = {
     "regression": (pf.assimilate, lambda: decay(propagator=pf.Regression(runs=30), store_expansions=False)),
     "forecast": (lambda *arguments, **_: pf.propagate(*arguments[:2], [0, 1, 2], degree=4), decay),
 }
+# Kinds of result that a later format brought, with its number.
+LATER_RESULTS = {
+    "posterior-at-nodes": (2, pf.smooth, lambda: decay(noise_std=pf.lognormal(-3, 1), method=FEW_NODES)),
+    "posterior-with-process-noise": (2, pf.smooth, lambda: linear(noise_std=None, noise_cov=None, method=FEW_NODES)),
+}
+
+
+def results_of(version):
+    return RESULTS | {name: each[1:] for name, each in LATER_RESULTS.items() if each[0] <= version}
 
 
 def folder(version):
@@ -109,9 +119,13 @@ def later(result):
 
 
 def write(target):
-    target.mkdir()  # fails if the format has its samples already
-    expected = {}
+    """Only the samples that are missing."""
+    target.mkdir(exist_ok=True)
+    listing = target / "expected.json"
+    expected = json.loads(listing.read_text(encoding="utf-8")) if listing.exists() else {}
     for name, (make, stop) in TRACKERS.items():
+        if f"tracker-{name}" in expected:
+            continue
         model, prior, data, options = make()
         tracker = pf.Tracker(model, prior, **options)
         for time, row in data.iloc[:stop].iterrows():
@@ -120,7 +134,9 @@ def write(target):
         rest, saved = data.iloc[stop:], moments(tracker.state)
         steps = [[time, row.tolist(), moments(tracker.step(time, row))] for time, row in rest.iterrows()]
         expected[f"tracker-{name}"] = {"saved": saved, "steps": steps, "log_likelihood": tracker.log_likelihood}
-    for name, (estimate, make) in RESULTS.items():
+    for name, (estimate, make) in results_of(FORMAT_VERSION).items():
+        if f"result-{name}" in expected:
+            continue
         *arguments, options = make()
         result = estimate(*arguments, **options)
         result.save(target / f"result-{name}.pcefilt")
@@ -133,7 +149,7 @@ def write(target):
             "log_likelihood": result.log_likelihood,
         }
     lines = (f"{json.dumps(name)}: {json.dumps(each)}" for name, each in expected.items())
-    (target / "expected.json").write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
+    listing.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
 
 
 if __name__ == "__main__":

@@ -85,21 +85,21 @@ pf.plotting.innovations(result)
 plt.show()
 
 # %% [markdown]
-# Had we claimed 5%, pcefilt would have told us. And if you do not know the noise, `pf.tune` estimates it.
+# Had we claimed 5%, pcefilt would have told us.
 
 # %%
 with warnings.catch_warnings(action="ignore", category=pf.AccuracyWarning):
     print(pf.assimilate(model, prior, data, noise_std=0.05).doubts[0])
 
-print(pf.tune(model, prior, data, shared_noise=True))
-
 # %% [markdown]
 # ## Look back and ahead
 #
-# `smooth` estimates every time from all the data. Empty rows give it the times between the counts.
+# `smooth` estimates every time from all the data. Empty rows give it the times between the counts. Left without a
+# noise level, it infers one for each sensor. And unlike the filter, it checks its answer against runs of the model.
 
 # %%
-smoothed = pf.smooth(model, prior, data.reindex(1900 + np.arange(81) / 4), noise_std=0.25)
+smoothed = pf.smooth(model, prior, data.reindex(1900 + np.arange(81) / 4))
+print(smoothed)
 forecast = smoothed.forecast(np.linspace(1920, 1935, 61))
 
 axes = smoothed.plot()
@@ -108,6 +108,7 @@ plt.show()
 
 # %% [markdown]
 # The bands are those of the populations, without the noise of counting, so many counts lie outside them.
+# `smoothed.predictive()` has those of the counts.
 #
 # A saved result holds the model too, and can be forecast from later.
 

@@ -7,7 +7,6 @@
 # %%
 import matplotlib.pyplot as plt
 import numpy as np
-from scipy import stats
 
 import pcefilt as pf
 
@@ -72,22 +71,22 @@ weights = bayes(germ**2, 2.0, 0.3)
 print(f"E[x²]: {pf.conditional_expectation(x**2, x**2, 2.0, noise_std=0.3):.3f}, by Bayes {weights @ germ**2:.3f}")
 
 # %% [markdown]
-# `correct="variance"` uses that to give the posterior the right spread, though not the two humps. To get those, treat
-# each sign as a hypothesis, and let `pf.invert` iterate from a prior on that side.
+# `correct="variance"` uses that to give the posterior the right spread, though not the two humps. To get those,
+# use `pf.invert`, which searches for modes and weighs them.
 
 # %%
 spread = pf.update(x, x**2, 2.0, noise_std=0.3, method=pf.PolynomialUpdate(2, correct="variance"))
-positive = pf.invert(lambda size: size**2, pf.random_variable(stats.halfnorm()), 2.0, noise_std=0.3)
+both = pf.invert(lambda x: x**2, x, 2.0, noise_std=0.3)
 
 figure, ax = plt.subplots(figsize=(7, 3.4), layout="constrained")
 grid = np.linspace(-3, 3, 400)
 ax.fill_between(germ, weights / (germ[1] - germ[0]), color="0.85", label="Bayes")
 ax.plot(grid, x.pdf(grid), label="prior, and linear update")
 ax.plot(grid, spread.pdf(grid), label="quadratic, variance corrected")
-ax.plot(grid, positive.pdf(np.abs(grid)) / 2, label="iterated, one sign at a time")
+ax.plot(grid, both.pdf(grid), label="pf.invert")
 ax.set(xlabel="x", ylabel="density", xlim=(-3, 3), ylim=(0, 2.7))
 ax.legend(loc="upper center")
 plt.show()
 
 # %% [markdown]
-# When several modes matter and you cannot list them, use a sampler: `pf.metropolis_hastings` takes the same models.
+# `pf.smooth` does the same for a model in time.
