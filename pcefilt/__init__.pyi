@@ -44,7 +44,9 @@ from .integration.integrators import Adaptive as Adaptive
 from .integration.integrators import Implicit as Implicit
 from .io.examples import example_data as example_data
 from .io.reader.reading import read_data as read_data
+from .modelling.events import Event as Event
 from .modelling.sensor import Sensor as Sensor
+from .modelling.tables import lookup as lookup
 from .propagation.propagators import Galerkin as Galerkin
 from .propagation.propagators import Quadrature as Quadrature
 from .propagation.regression import Regression as Regression

@@ -78,7 +78,7 @@ class RandomVariable(Expansion):
     """
 
     __slots__ = ("_origin",)
-    _origin: tuple[str, frozenset[Any], bool]  # on the outcome of a fit; see `modelling.merging`
+    _origin: tuple[str, frozenset[Any], bool, tuple[float, ...]]  # on the outcome of a fit; see `modelling.merging`
     __pandas_priority__ = 5000
 
     @classmethod

@@ -23,7 +23,8 @@ class PointsRun(InPlaceRun, ABC):
 
     def __init__(self, problem: Problem, t0: float, inputs: np.ndarray, *, points: int, rank: int) -> None:
         executor = getattr(problem.discretisation.propagator, "executor", None)
-        self.problem, self.points = problem, points_of(problem.dynamics, np.full(points, 1 / points), executor)
+        self.problem = problem
+        self.points = points_of(problem.dynamics, np.full(points, 1 / points), executor, updated=True)
         self.basis = total_degree_basis((HERMITE,) * rank, 1)
         self.t0, self.time, self.inputs = t0, np.array([t0], dtype=float), np.array(inputs)
         self.memory = {"time": self.time, "inputs": self.inputs}

@@ -5,20 +5,23 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from functools import cached_property
+from itertools import combinations
 from weakref import WeakKeyDictionary
 
+import numpy as np
 import sympy as sp
 
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.codegen.galerkin_plan import polynomial_degree
+from pcefilt.codegen.jumps import jumps_in
 from pcefilt.codegen.kernels import Symbols
 from pcefilt.codegen.regimes import Break, jumps_of, known_switches
-from pcefilt.codegen.scalar_code import FiniteOrZero, Unwrapped
+from pcefilt.codegen.scalar_code import FiniteOrZero, Unwrapped, partial_derivative
 from pcefilt.codegen.sliding import with_sliding
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import real_symbol
+from pcefilt.modelling.tables import Lookup, Table
 
-_STEPS = (sp.sign, sp.Heaviside, sp.floor, sp.ceiling)
 _PREPARED: WeakKeyDictionary[SymbolicModel, dict[object, Equations]] = WeakKeyDictionary()
 
 
@@ -48,23 +51,38 @@ class Equations:
         renamed = {
             real_symbol(name): new for role in roles for name, new in zip(roles[role], numbered[role], strict=True)
         }
-        self.symbols = Symbols(numbered["x"], numbered["p"], numbered["k"], numbered["u"], numbered["t"][0])
+        stated = [*model.expressions, *model.diffusion.values(), *sensor_noise.values()]
+        tables = sorted(set().union(*(each.atoms(Table) for each in stated)), key=str)
+        self.tables = {real_symbol(f"table{place}"): table for place, table in enumerate(tables)}
+        renamed |= {table: symbol for symbol, table in self.tables.items()}
+        self.symbols = Symbols(*(numbered[role] for role in "xpku"), numbered["t"][0], tuple(self.tables))
         self._unknowns, self._discrete = frozenset(self.symbols.unknowns), model.is_discrete
         self.moving = frozenset(numbered["t"] + (numbered["u"] if model.interpolation == "linear" else ()))
         links = dict(zip(self.symbols.states, map(model.link, model.states), strict=True))
         in_links = {state: _from_coordinate(link, state) for state, link in links.items() if not link.is_identity}
 
-        drift, variances = [], []
+        drift, variances, shared = [], [], {}
         for name, (state, link) in zip(model.states, links.items(), strict=True):
-            pair = (
-                model.equations[name].xreplace(renamed),
-                model.diffusion.get(name, sp.S.Zero).xreplace(renamed),
-            )
-            value, amplitude = (_map_in_link if model.is_discrete else _flow_in_link)(link, state, *pair)
+            noise = model.diffusion.get(name, sp.S.Zero).xreplace(renamed)
+            variance = noise.dot(noise) if noise.is_Matrix else noise**2
+            in_link = _map_in_link if model.is_discrete else _flow_in_link
+            value, slope = in_link(link, state, model.equations[name].xreplace(renamed), variance)
             drift.append(value.xreplace(in_links))
-            variances.append(amplitude.xreplace(in_links) ** 2)
-        self.drift, self.noise_variances = tuple(drift), tuple(variances)
-        self.noisy = bool(model.diffusion)
+            variances.append((slope**2 * variance).xreplace(in_links))
+            if noise.is_Matrix:
+                shared[len(drift) - 1] = (slope * noise).xreplace(in_links)
+        covariances = {(i, j): shared[i].dot(shared[j]) for i, j in combinations(shared, 2)}
+        self.noise_pairs = [pair for pair, value in covariances.items() if value != 0]
+        self.noise_variances = (*variances, *(covariances[pair] for pair in self.noise_pairs))
+        self.drift, self.noisy = tuple(drift), bool(model.diffusion)
+        self.events = jumps_in(
+            model,
+            self.symbols,
+            lambda value: value.xreplace(renamed).xreplace(in_links),
+            lambda name, value: _to_coordinate(model.link(name), value),
+        )
+        self.jump_values = tuple(value for jump in self.events for value in jump.values.values())
+        self.conditions = tuple(jump.condition for jump in self.events if jump.condition != sp.false)
 
         readings = []
         for sensor in model.sensors.values():
@@ -78,12 +96,37 @@ class Equations:
         self.readings = tuple(readings)
         self._sensor_count = len(model.sensors)
 
+    def constants(self, known: Mapping[str, float]) -> np.ndarray:
+        """``context.known``"""
+        packed = [table.packed for table in self.tables.values()]
+        starts = np.cumsum([len(self.known_names) + len(packed), *map(len, packed)])[:-1]
+        return np.concatenate([[known[name] for name in self.known_names], starts, *packed])
+
+    @cached_property
+    def _lookups(self) -> list[Lookup]:
+        return sorted(set().union(*(value.atoms(Lookup) for value in self.drift + self.noise_variances)), key=str)
+
+    @cached_property
+    def _delayed(self) -> list[Lookup]:
+        """Those whose knots come at times that depend on uncertain parameters."""
+        timed = [each for each in self._lookups if each.has(*self.moving) and not each.has(*self.symbols.states)]
+        return [] if self._discrete else [each for each in timed if each.has(*self.symbols.parameters)]
+
+    @property
+    def runs_singly(self) -> bool:
+        """Whether each point has its own times to stop at, so that there is nothing to project."""
+        return bool(self.conditions or self._delayed)
+
+    def _reads_at_states(self, kind: str) -> bool:
+        return any(self.tables[each.args[1]].kind == kind and each.has(*self.symbols.states) for each in self._lookups)
+
     def _degree(self, expression: sp.Expr) -> int | None:
         return polynomial_degree(expression, self._unknowns)
 
     @cached_property
     def is_polynomial(self) -> bool:
-        return all(self._degree(value) is not None for value in self.drift + self.noise_variances + self.readings)
+        values = self.drift + self.noise_variances + self.readings + self.jump_values
+        return all(self._degree(value) is not None for value in values)
 
     @cached_property
     def has_constant_noise(self) -> bool:
@@ -91,8 +134,9 @@ class Equations:
 
     @cached_property
     def has_linear_drift(self) -> bool:
-        """Whether the drift is affine in the unknowns, and the process noise independent of them."""
-        return self.has_constant_noise and all(self._degree(value) in (0, 1) for value in self.drift)
+        """Whether the drift and the jumps are affine in the unknowns, and all else is independent of them."""
+        affine = all(self._degree(value) in (0, 1) for value in self.drift + self.jump_values)
+        return affine and self.has_constant_noise and not any(each.has(*self._unknowns) for each in self.conditions)
 
     @cached_property
     def has_linear_sensors(self) -> bool:
@@ -104,18 +148,23 @@ class Equations:
     @cached_property
     def noise_only_parameters(self) -> list[int]:
         """The places of the uncertain parameters that appear in noise levels alone."""
-        felt = set().union(*(value.free_symbols for value in self.drift + self.readings[: self._sensor_count]))
+        values = self.drift + self.readings[: self._sensor_count] + self.jump_values + self.conditions
+        felt = set().union(*(value.free_symbols for value in values))
         return [place for place, parameter in enumerate(self.symbols.parameters) if parameter not in felt]
 
     @cached_property
     def uses_time(self) -> bool:
-        return any(self.symbols.time in value.free_symbols for value in self.drift + self.noise_variances)
+        """Other than in a table whose knots are all met."""
+        met = {each: sp.Dummy() for each in self._lookups if not each.has(*self.symbols.states)}
+        values = self.drift + self.noise_variances + self.conditions
+        return any(self.symbols.time in value.xreplace(met).free_symbols for value in values)
 
     @cached_property
     def jumps(self) -> bool:
         """Whether the right-hand side is discontinuous in an unknown."""
         parts = (part for value in self.drift + self.noise_variances for part in sp.preorder_traversal(value))
-        return any(self._degree(threshold) != 0 for part in parts for _, threshold in jumps_of(part))
+        thresholds = (threshold for part in parts for _, threshold in jumps_of(part))
+        return self._reads_at_states("hold") or any(self._degree(threshold) != 0 for threshold in thresholds)
 
     @cached_property
     def drift_at_points(self) -> tuple[sp.Expr, ...]:
@@ -131,12 +180,15 @@ class Equations:
     def is_smooth(self) -> bool:
         """Whether the right-hand side has neither jumps nor kinks in the unknowns."""
         kinks = (kink for value in self.drift for kink in value.atoms(sp.Abs, sp.Min, sp.Max))
-        return not self.jumps and all(self._degree(kink) == 0 for kink in kinks)
+        return not self.jumps and not self._reads_at_states("linear") and all(self._degree(kink) == 0 for kink in kinks)
 
     @cached_property
     def switches(self) -> tuple[Break, ...]:
         """Where the right-hand side jumps or has a kink at times that are known."""
-        return () if self._discrete else known_switches(self.drift + self.noise_variances, self.symbols, self.moving)
+        if self._discrete:
+            return ()
+        known = known_switches(self.drift + self.noise_variances + self.conditions, self._unknowns, self.moving)
+        return known + known_switches(self._delayed, frozenset(), self.moving)
 
     @cached_property
     def jacobian(self) -> dict[tuple[int, int], sp.Expr]:
@@ -153,13 +205,6 @@ class Equations:
     def linearisation(self) -> tuple[sp.Expr, ...]:
         """The entries of the Jacobian, then the variances of the process noise."""
         return (*self.jacobian.values(), *(self.noise_variances if self.noisy else ()))
-
-
-def partial_derivative(value: sp.Expr, state: sp.Symbol) -> sp.Expr:
-    """The derivative away from jumps."""
-    value = value.replace(sp.Mod, lambda a, b: a - b * sp.floor(a / b)).replace(sp.Abs, lambda a: a * sp.sign(a))
-    frozen = {step: sp.Dummy(real=True) for step in value.atoms(*_STEPS)}
-    return value.xreplace(frozen).diff(state).xreplace({dummy: step for step, dummy in frozen.items()})
 
 
 def _exact(bound: float) -> sp.Expr:
@@ -183,25 +228,29 @@ def _from_coordinate(link: Transform, coordinate: sp.Symbol) -> sp.Expr:
     return _exact(link.lower) + _exact(link.upper - link.lower) / (1 + sp.exp(-coordinate))
 
 
+def _to_coordinate(link: Transform, value: sp.Expr) -> sp.Expr:
+    above, below = _distances(link, value)
+    return value if link.is_identity else sp.log(above) - sp.log(below)
+
+
 def _link_slope(link: Transform, value: sp.Expr) -> sp.Expr:
     above, below = _distances(link, value)
     width = link.upper - link.lower
     return (_exact(width) if math.isfinite(width) else 1) / (above * below)
 
 
-def _flow_in_link(link: Transform, state: sp.Symbol, drift: sp.Expr, amplitude: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
-    """Itô's formula for u = link⁻¹(x): du = (u′·f + u″·g²/2)·dt + u′·g·dW."""
+def _flow_in_link(link: Transform, state: sp.Symbol, drift: sp.Expr, variance: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+    """Itô's formula for u = link⁻¹(x): du = (u′·f + u″·g²/2)·dt + u′·g·dW. Returns that drift, and u′."""
     if link.is_identity:
-        return drift, amplitude
+        return drift, sp.S.One
     slope = _link_slope(link, state)
     terms = [slope * term for term in sp.Add.make_args(drift)]
-    return sp.Add(*terms, slope.diff(state) * amplitude**2 / 2), slope * amplitude
+    return sp.Add(*terms, slope.diff(state) * variance / 2), slope
 
 
-def _map_in_link(link: Transform, state: sp.Symbol, following: sp.Expr, amplitude: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+def _map_in_link(link: Transform, state: sp.Symbol, following: sp.Expr, variance: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
     """The same for one step of a map, to second order in the noise."""
     if link.is_identity:
-        return following, amplitude
-    above, below = _distances(link, following)
+        return following, sp.S.One
     curvature = _link_slope(link, state).diff(state).xreplace({state: following})
-    return sp.log(above) - sp.log(below) + curvature * amplitude**2 / 2, _link_slope(link, following) * amplitude
+    return _to_coordinate(link, following) + curvature * variance / 2, _link_slope(link, following)

@@ -37,6 +37,7 @@ class Symbols:
     known: tuple[sp.Symbol, ...]
     inputs: tuple[sp.Symbol, ...]
     time: sp.Symbol
+    tables: tuple[sp.Symbol, ...] = ()  # after the known values come where each table starts, and then the tables
 
     @property
     def unknowns(self) -> tuple[sp.Symbol, ...]:
@@ -47,6 +48,8 @@ class Symbols:
         scalars = {self.time: time} | {
             known: f"doubles(context.known)[{place}]" for place, known in enumerate(self.known)
         }
+        for place, table in enumerate(self.tables, len(self.known)):
+            scalars[table] = f"shifted(doubles(context.known), int(doubles(context.known)[{place}]))"
         for place, name in enumerate(self.inputs):
             scalars[name] = f"(doubles(context.inputs)[{place}] + {elapsed} * doubles(context.input_slopes)[{place}])"
         return scalars | {INTERVAL: "context.stop - context.start", TOLERANCE: "context.tolerance"}

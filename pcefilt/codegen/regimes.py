@@ -15,13 +15,14 @@ import sympy as sp
 from sympy.core.relational import Relational
 
 from pcefilt.codegen.kernels import Symbols, compile_function
-from pcefilt.codegen.scalar_code import to_code
+from pcefilt.codegen.scalar_code import Piece, to_code
+from pcefilt.modelling.tables import Lookup
 
 Break = tuple[str, sp.Expr]
 """``"sign"`` or ``"floor"``, and the expression that it is taken of."""
 
 _RISING = (sp.Add, sp.Min, sp.Max)  # in all arguments at once
-_MONOTONE = (sp.Add, sp.Mul, sp.exp, sp.atan, sp.sinh, sp.tanh, sp.asinh, sp.erf, sp.erfc, sp.Piecewise)
+_MONOTONE = (sp.Add, sp.Mul, sp.exp, sp.atan, sp.sinh, sp.tanh, sp.asinh, sp.erf, sp.erfc, sp.Piecewise, Piece)
 _POLES = {sp.sin: (), sp.cos: (), sp.tan: (sp.cos,), sp.sec: (sp.cos,), sp.cot: (sp.sin,), sp.csc: (sp.sin,)}
 
 
@@ -38,6 +39,8 @@ def jumps_of(part: sp.Basic) -> list[Break]:
 
 def _switches_of(part: sp.Basic) -> list[Break]:
     """Where it jumps or has a kink."""
+    if isinstance(part, Lookup):
+        return [("floor", Piece(*part.args[:2]))]
     if isinstance(part, sp.Min | sp.Max):
         return [("sign", a - b) for a, b in combinations(part.args, 2)]
     return [("sign", value) for value in part.args] if isinstance(part, sp.Abs | sp.atan2) else jumps_of(part)
@@ -56,9 +59,11 @@ def _breaks_of(part: sp.Expr) -> list[Break]:
     return [("sign", value - edge) for edge in ((0,) if isinstance(part, sp.Pow | sp.log) else (-1, 0, 1))]
 
 
-def known_switches(expressions: Sequence[sp.Expr], symbols: Symbols, moving: frozenset[sp.Symbol]) -> tuple[Break, ...]:
+def known_switches(
+    expressions: Sequence[sp.Basic], unknowns: frozenset[sp.Symbol], moving: frozenset[sp.Symbol]
+) -> tuple[Break, ...]:
     """The jumps and kinks whose times no unknown affects. `moving` are the symbols that change within an interval."""
-    found, unknowns = [], set(symbols.unknowns)
+    found = []
     for expression in expressions:
         for part in sp.preorder_traversal(expression) if expression.free_symbols & moving else ():
             for kind, value in _switches_of(part):
@@ -86,7 +91,8 @@ class _BoundsWriter:
         self.lines: list[str] = []
         self.watched: list[Break] = []
         self._moving, self._bounds = moving, dict[sp.Expr, tuple[str, str]]()
-        self._ends = [symbols.scalars(f"x[{end}]", f"(x[{end}] - context.start)") for end in (0, 1)]
+        point = {name: f"doubles(context.parameters)[{row}]" for row, name in enumerate(symbols.parameters)}
+        self._ends = [symbols.scalars(f"x[{end}]", f"(x[{end}] - context.start)") | point for end in (0, 1)]
 
     def watch(self, kind: str, value: sp.Expr) -> None:
         if value.free_symbols & self._moving and (kind, value) not in self.watched:

@@ -11,7 +11,9 @@ import sympy as sp
 from sympy.logic.boolalg import Boolean
 
 from pcefilt.compilation import internal
+from pcefilt.compilation.pointers import Pointer
 from pcefilt.modelling.operations import check_supported
+from pcefilt.modelling.tables import Lookup, Table
 
 
 class FiniteOrZero(sp.Function):
@@ -24,6 +26,10 @@ class Unwrapped(sp.Function):
 
 class Sliding(sp.Function):
     """A rate that may rest on a jump, with the arguments of `_sliding`."""
+
+
+class Piece(sp.Function):
+    """``Piece(x, table)``: how many of the table's knots `x` has reached."""
 
 
 _DIRECT = "exp log sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh erf erfc gamma"
@@ -53,6 +59,8 @@ _TEMPLATES: dict[type, str] = {
     sp.Heaviside: "np.float64(0.0 if {0} < 0.0 else 1.0 if {0} > 0.0 else {1} if {0} == 0.0 else math.nan)",
     FiniteOrZero: "finite_or_zero({})",
     Sliding: "sliding({}, {}, {}, {}, {}, {}, {})",
+    Lookup: "look_up({}, {}, {})",
+    Piece: "np.float64(piece({}, {}))",
 }
 _INFIX: dict[type, str] = {sp.Add: " + ", sp.Mul: " * "}
 _EXTREMES: dict[type, str] = {sp.Min: "np.minimum", sp.Max: "np.maximum"}  # these pass NaN on
@@ -106,9 +114,41 @@ def _polygamma(order: float, x: float) -> float:
     return (-1.0) ** (order + 1.0) * math.gamma(order + 1.0) * total
 
 
+@internal
+def _piece(x: float, table: Pointer) -> int:
+    reached, above = 0, int(table[0])
+    while reached < above:
+        middle = (reached + above) // 2
+        reached, above = (middle + 1, above) if table[1 + middle] <= x else (reached, middle)
+    return reached
+
+
+@internal
+def _look_up(x: float, table: Pointer, order: float) -> float:
+    """`Table.at`, from `Table.packed`."""
+    reached, first = _piece(x, table), 1 + int(table[0])
+    if not reached:
+        return x if math.isnan(x) else 0.0 if order else table[first]
+    total, offset = 0.0, min(x, table[first - 1]) - table[reached]
+    for power in range(3, int(order) - 1, -1):
+        coefficient = table[first + 4 * (reached - 1) + power]
+        for taken in range(int(order)):
+            coefficient *= power - taken
+        total = total * offset + coefficient
+    return total
+
+
+def partial_derivative(value: sp.Expr, state: sp.Symbol) -> sp.Expr:
+    """The derivative away from jumps."""
+    value = value.replace(sp.Mod, lambda a, b: a - b * sp.floor(a / b)).replace(sp.Abs, lambda a: a * sp.sign(a))
+    frozen = {step: sp.Dummy(real=True) for step in value.atoms(sp.sign, sp.Heaviside, sp.floor, sp.ceiling)}
+    return value.xreplace(frozen).diff(state).xreplace({dummy: step for step, dummy in frozen.items()})
+
+
 def namespace(compiled: bool) -> dict[str, object]:
     """The names that the code uses. Python's `math` raises where machine code gives NaN, so NumPy stands in for it."""
     names = {"math": math, "np": np, "finite_or_zero": _finite_or_zero, "polygamma": _polygamma, "sliding": _sliding}
+    names |= {"look_up": _look_up, "piece": _piece}
     if compiled:
         return names
     from scipy import special
@@ -124,7 +164,7 @@ def to_code(expression: sp.Basic, names: Mapping[sp.Symbol, str]) -> str:
 
     A condition becomes the pair of whether it fails and whether it holds.
     """
-    if expression.is_Symbol:
+    if expression.is_Symbol or isinstance(expression, Table):
         return names[expression]
     if isinstance(expression, Boolean):
         return "({}, {})".format(*_condition_code(expression, names))

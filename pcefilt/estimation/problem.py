@@ -16,6 +16,7 @@ from pcefilt.algebra.series.transforms import Transform
 from pcefilt.errors import DataError, ModelError
 from pcefilt.integration.integrators import Adaptive, Integrator
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.instants import Past
 from pcefilt.modelling.merging import Origin
 from pcefilt.modelling.prior import Prior, check_arguments
 from pcefilt.modelling.rows import Rows
@@ -49,6 +50,7 @@ class Problem:
     discretisation: Discretisation
     gate: float | None = None
     origin: Origin = frozenset()
+    past: Past = ()
 
     def __post_init__(self) -> None:
         if self.gate is not None and not (isinstance(self.gate, float) and 0.5 < self.gate < 1):
@@ -89,7 +91,14 @@ class Problem:
         dynamics = Dynamics(model, prior.known, integrator or Adaptive(), noise.expressions, noise_parameters=added)
         mean, root, transforms = gaussian_coordinates(list(prior.variables.values()), dynamics.bounds)
         return cls(
-            dynamics, np.column_stack([mean, root]), tuple(transforms), noise, discretisation, gate, prior.origin
+            dynamics,
+            np.column_stack([mean, root]),
+            tuple(transforms),
+            noise,
+            discretisation,
+            gate,
+            prior.origin,
+            prior.past,
         )
 
     def given(self, values: Mapping[str, float]) -> Problem:
@@ -145,7 +154,9 @@ class Problem:
 
     def prior_state(self, t0: float) -> State:
         basis = total_degree_basis((HERMITE,) * len(self.prior), 1)
-        return State(t0, self.dynamics.variables, self.prior, basis, self.prior_transforms, origin=self.origin)
+        return State(
+            t0, self.dynamics.variables, self.prior, basis, self.prior_transforms, origin=self.origin, past=self.past
+        )
 
     def hermite_basis(self, germs: int | None = None) -> Basis:
         """The basis in `germs` (by default one per variable) and, after them, those of the process noise."""

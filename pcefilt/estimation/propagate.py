@@ -13,6 +13,7 @@ from pcefilt.forecasting.start import initial_state
 from pcefilt.integration.integrators import Adaptive, Integrator
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.instants import warn_of_earlier_events
 from pcefilt.modelling.prior import Prior
 from pcefilt.modelling.rows import as_times
 from pcefilt.propagation.discretisation import Discretisation
@@ -75,6 +76,8 @@ def propagate(
     first = float(clock.to_numbers(t0)) if t0 is not None else min(0.0, numbers[0]) if is_end else numbers[0]
     if is_end and numbers[0] > first:
         numbers = np.append(first, numbers)
+    if t0 is None and not is_end:
+        warn_of_earlier_events(model, checked.known, first, checked.past, inputs)
     dynamics = Dynamics(model, checked.known, integrator or Adaptive())
     discretisation = Discretisation(degree, q, propagator)
     demands = Demands(tolerance, max_runs, discretisation.is_stated, store_expansions, progress)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +15,8 @@ from pcefilt.estimation.problem import Problem
 from pcefilt.io.clock import Clock
 from pcefilt.io.measurements import Measurements, as_measurements
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.rows import Rows, check_start
+from pcefilt.modelling.instants import place, warn_of_earlier_events
+from pcefilt.modelling.rows import Rows, check_start, marks_of, snapped
 from pcefilt.results.diagnostics import log_jacobian
 from pcefilt.results.result import Result, finish
 from pcefilt.timeline.estimates import Estimates
@@ -31,10 +32,18 @@ def read_table(model: BaseModel, data: Any, times: Any, time_unit: str | None) -
     return table
 
 
-def checked_rows(problem: Problem, t0: float, times: np.ndarray, values: np.ndarray, inputs: np.ndarray) -> Rows:
+def checked_rows(
+    problem: Problem,
+    t0: float,
+    times: np.ndarray,
+    values: np.ndarray,
+    inputs: np.ndarray,
+    held: np.ndarray | None = None,
+) -> Rows:
+    times = snapped(problem.model, times, t0)
     problem.noise.check_stated(list(problem.model.sensors), values)
     check_start(problem.model, t0, times)
-    return Rows.of(problem.model, times, values, inputs)
+    return Rows.of(problem.model, times, values, inputs, held)
 
 
 @dataclass(frozen=True)
@@ -44,6 +53,7 @@ class Record:
     clock: Clock
     rows: Rows
     t0: float
+    pasts: np.ndarray | None = None
 
     @classmethod
     def read(cls, problem: Problem, data: Any, t0: Any, times: Any, time_unit: str | None) -> Record:
@@ -53,10 +63,16 @@ class Record:
     def of(cls, problem: Problem, table: Measurements, t0: Any) -> Record:
         model = problem.model
         start = float(table.times[0] if t0 is None else table.clock.to_numbers(t0))
+        if t0 is None:
+            warn_of_earlier_events(model, problem.dynamics.known, start, problem.past)
+        if model.triggers:  # at one time, the readings come after the events
+            marked, read = marks_of(model, table.inputs).any(axis=1), ~np.isnan(table.values).all(axis=1)
+            order = np.lexsort((read & marked, ~marked, table.times))
+            table = replace(table, values=table.values[order], inputs=table.inputs[order])
         frame = pd.DataFrame(np.hstack([table.values, table.inputs]), table.index, [*model.sensors, *model.inputs])
-        return cls(
-            problem, frame, table.clock, checked_rows(problem, start, table.times, table.values, table.inputs), start
-        )
+        rows = checked_rows(problem, start, table.times, table.values, table.inputs)
+        start, rows, pasts = place(model, problem.dynamics.known, start, rows, problem.past)
+        return cls(problem, frame, table.clock, rows, start, pasts)
 
     @property
     def rows_from_start(self) -> Rows:
@@ -73,6 +89,7 @@ class Record:
     def result(self, kind: str, history: History) -> Result:
         """Close `history`, which must not be used again."""
         problem, done = self.problem, history.so_far()
+        done.pasts = self.pasts
         done.report["log_likelihood"] += log_jacobian(problem.model, self.rows.values[: done.done], done.report)
         data, variances = self.data.iloc[: done.done], problem.noise.variances(list(problem.model.sensors))
         return Result(

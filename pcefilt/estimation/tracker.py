@@ -23,7 +23,8 @@ from pcefilt.integration.integrators import Integrator
 from pcefilt.io.archive import write_archive
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.rows import Rows
+from pcefilt.modelling.instants import Placed, place, warn_of_earlier_events
+from pcefilt.modelling.rows import Rows, snapped
 from pcefilt.modelling.symbols import name_of
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.propagators import Propagator
@@ -68,7 +69,7 @@ class Tracker:
         problem = Problem.read(
             model, prior, noise_std, noise_cov, Discretisation(degree, q, propagator), integrator, gate
         )
-        start = Progress(None if t0 is None else _as_number("t0", t0, allow_nan=False))
+        start = Progress(None if t0 is None else _as_number("t0", t0, allow_nan=False), past=list(problem.past))
         self.__setstate__(TrackerParts(problem, checked_method(method, "start"), start))
 
     def __getstate__(self) -> TrackerParts:
@@ -107,6 +108,7 @@ class Tracker:
                 transforms = problem.prior_transforms if time == self._t0 else problem.transforms
                 coefficients, origin = self._last.coefficients[0], self._state._inherited
                 self._state = State(time, self._state.names, coefficients, self._run.basis, transforms, origin=origin)
+            self._state = replace(self._state, past=tuple(self._progress.past))
         return self._state
 
     @property
@@ -123,18 +125,17 @@ class Tracker:
         """Move to `time`, assimilate `values`, and return the new `state`.
 
         `values` maps sensors and inputs to numbers, or is an array of them in that order. A sensor that is left out
-        or NaN was not measured, and such an input keeps its value. If the step raises an error, or is
+        or NaN was not measured, and such an input keeps its value and sets off no event. If the step raises an error, or is
         interrupted, the tracker is unchanged.
         """
-        rows = self._read(time, values)
-        t0 = rows.times[0] if self._progress.t0 is None else self._progress.t0
+        t0, rows, pasts = self._read(time, values)
         run = self._run or self._method.start(self._problem, t0, rows.inputs[0])
         out = Estimates.empty(1, len(self._problem.prior), run.basis.size, rows.values.shape[1])
         before = run.snapshot()
         try:
             run.process(rows, out)
             out.report["log_likelihood"] += log_jacobian(self._problem.model, rows.values, out.report)
-            progress = self._advanced(float(t0), rows, out)
+            progress = replace(self._advanced(t0, rows, out), past=[] if pasts is None else pasts[0].tolist())
         except BaseException as error:
             run.restore(before)
             if isinstance(error, DivergenceError):
@@ -143,16 +144,20 @@ class Tracker:
         self._run, self._last, self._progress, self._state = run, out, progress, None
         return self.state
 
-    def _read(self, time: float, values: Any) -> Rows:
+    def _read(self, time: float, values: Any) -> Placed:
         model, time = self._problem.model, _as_number("The time", time, allow_nan=False)
-        if self.time is not None and time < self.time:
+        if self.time is not None and snapped(model, time, self.time) < self.time:
             raise DataError(f"The time {time:.15g} is before the tracker's, {self.time:.15g}. Steps must not go back.")
         row = _as_row(values, [*model.sensors, *model.inputs])
         measured, inputs = row[:, : len(model.sensors)], row[:, len(model.sensors) :]
-        if self._progress.time is not None:
-            inputs = np.where(np.isnan(inputs), self._progress.inputs, inputs)
+        known, past, is_first = self._problem.dynamics.known, tuple(self._progress.past), self._progress.time is None
+        if self.time is None:
+            warn_of_earlier_events(model, known, time, past)
         t0 = time if self._progress.t0 is None else self._progress.t0
-        return checked_rows(self._problem, t0, np.array([time]), measured, inputs)
+        held = None if is_first else np.array([self._progress.inputs])
+        rows = checked_rows(self._problem, t0, np.array([time]), measured, inputs, held)
+        placed = place(model, known, t0 if self.time is None else self.time, rows, past, overlaps=is_first)
+        return placed if is_first else placed._replace(t0=t0)
 
     def _advanced(self, t0: float, rows: Rows, out: Estimates) -> Progress:
         old, report = self._progress, out.report[0]
@@ -179,7 +184,8 @@ class Tracker:
             raise DataError("The tracker has no time to forecast from. Give it t0, or take a step first.")
         problem = self._problem
         if inputs is None and self._progress.inputs:
-            inputs = dict(zip(problem.model.inputs, self._progress.inputs, strict=True))
+            inputs = dict(zip(problem.model.inputs, self._progress.inputs, strict=False))
+            inputs |= dict.fromkeys(problem.model.triggers, math.nan)
         return carry(
             problem.dynamics, self.state, times, inputs, problem.discretisation, Clock(), Demands(tolerance, max_runs)
         )

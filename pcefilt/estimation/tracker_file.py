@@ -28,6 +28,7 @@ class Progress:
     total_nis: float = 0.0
     total_measured: int = 0
     warned: bool = False
+    past: list[float] = field(default_factory=list)
 
 
 class TrackerParts(NamedTuple):

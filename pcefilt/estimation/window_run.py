@@ -68,7 +68,7 @@ class WindowRun(ABC):
         """A Gaussian is ``[mean | root]``, and a linearisation ``[value | slope | error_root]``."""
         model, n = self.problem.model, len(self.problem.prior)
         shapes = {
-            "inputs": (len(model.inputs),),
+            "inputs": (model.input_width,),
             "values": (len(model.sensors),),
             "point": (n, 1 + n),
             "expansion": (n, self.basis.size),

@@ -20,7 +20,7 @@ from pcefilt.experiments.twin_result import Trial, TwinResult
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.prior import Prior
-from pcefilt.modelling.rows import as_times, unmeasured_rows
+from pcefilt.modelling.rows import as_given, as_times, unmeasured_rows
 from pcefilt.modelling.symbols import name_of, single_keys
 from pcefilt.parallel import one_thread, run_each
 from pcefilt.simulation.trajectory import simulate
@@ -215,7 +215,8 @@ class _Plan:
             return data, np.ones(len(data), bool)
         rows, measured = unmeasured_rows(model, self.times[0] if t0 is None else t0, self.times, self.inputs, Clock())
         filled = pd.DataFrame(np.nan, pd.Index(rows.times, name="time"), data.columns)
-        filled.iloc[measured], filled[list(model.inputs)] = data.to_numpy(), rows.inputs
+        kept = measured | rows.inputs[:, len(model.inputs) :].any(axis=1)  # the rows that were simulated
+        filled.iloc[kept], filled[list(model.inputs)] = data.to_numpy(), as_given(model, rows.inputs)
         return filled, measured
 
     def _options(self, own: dict[str, Any], prior: Mapping[Any, Any], seed: int) -> dict[str, Any]:

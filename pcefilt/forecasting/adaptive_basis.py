@@ -192,6 +192,8 @@ class _Cloud:
             length = round(length) if self.model.is_discrete else length
             following = stop if time + length > stop - 1e-6 * length else time + length
             inputs = inputs_at(self.model, np.array([time, following]), ends.times, ends.inputs)
+            if following == stop:
+                inputs[1] = ends.inputs[1]  # with its marks
             error = self._try(Interval(time, following, *inputs))
             if error <= self.method.tolerance:
                 time, self.step = following, self.step * (1.2 if error < 0.1 * self.method.tolerance else 1.0)

@@ -13,7 +13,7 @@ from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.checking.nodes import REPLICATES, Nodes, PowerSums, check_nodes
 from pcefilt.checking.referee import Referee, Verdict, verdict_on
 from pcefilt.forecasting.route import Route, RouteRuns, in_own_units
-from pcefilt.modelling.rows import Rows, inputs_at
+from pcefilt.modelling.rows import Rows, inputs_at, tick
 from pcefilt.propagation.trajectories import Trajectories
 from pcefilt.timeline.history import History
 
@@ -49,7 +49,8 @@ class NoisyRuns(RouteRuns):
         coarse, paths = fine, np.empty((2, len(self.route.wanted), *fine.shape))
         for row, pairs in enumerate(self.pairs_of_steps()):
             ends, count = rows.part(row, row + 2), pairs if model.is_discrete else 2 * pairs
-            times = np.linspace(ends.times[0], ends.times[1], count + 1)
+            # Events at a row come after all the noise, in a step of their own.
+            times = np.linspace(ends.times[0], ends.times[1] - bool(model.events) * tick(ends.times[1]), count + 1)
             grid = Rows(times, np.empty((count + 1, 0)), inputs_at(model, times, ends.times, ends.inputs))
             for step in range(count):
                 noise = increments.draw(fine, parameters)
@@ -63,6 +64,11 @@ class NoisyRuns(RouteRuns):
                     coarse = self._step(
                         coarse, parameters, Rows(*(each[step - 1 : step + 2 : 2] for each in grid)), halves
                     )
+            if model.events:
+                last = Rows(
+                    np.append(times[-1], ends.times[1]), ends.values, np.vstack([grid.inputs[-1], ends.inputs[1]])
+                )
+                fine, coarse = (self.trajectories.follow(each, parameters, last)[-1] for each in (fine, coarse))
             self.trajectories.work += _INCREMENT_WORK * count * fine.size
             paths[:, self.route.wanted == row + 1] = np.array([fine, coarse])[:, None]
         both = in_own_units(self.trajectories, paths.reshape(-1, *fine.shape).copy()).reshape(2, -1, fine.shape[1])
@@ -74,18 +80,19 @@ class NoisyRuns(RouteRuns):
     def _step(self, states: np.ndarray, parameters: np.ndarray, ends: Rows, noise: np.ndarray) -> np.ndarray:
         """`noise` holds two standard normals for each state and path."""
 
-        def spread(at: np.ndarray, end: int) -> np.ndarray:
-            inputs = ends.inputs[end if self.trajectories.dynamics.model.interpolation == "linear" else 0]
-            variances = self.trajectories.noise_variances(at, parameters, ends.times[end], inputs)
-            return np.sqrt(np.maximum(variances, 0.0) * (ends.times[1] - ends.times[0]) / 2)
+        model, equations = self.trajectories.dynamics.model, self.trajectories.dynamics.equations
 
-        if self.trajectories.dynamics.model.is_discrete:
+        def kick(at: np.ndarray, end: int, normals: np.ndarray) -> np.ndarray:
+            inputs = ends.inputs[end if model.interpolation == "linear" else 0]
+            rates = self.trajectories.noise_variances(at, parameters, ends.times[end], inputs)
+            gained = rates * (ends.times[1] - ends.times[0]) / 2
+            return _coloured(normals, gained, equations.noise_pairs if equations else [])
+
+        if model.is_discrete:
             moved = self.trajectories.follow(states, parameters, ends)[-1]
-            return moved + spread(moved if self.trajectories.dynamics.equations is None else states, 0) * noise.sum(
-                axis=0
-            )
-        moved = self.trajectories.follow(states + spread(states, 0) * noise[0], parameters, ends)[-1]
-        return moved + spread(moved, 1) * noise[1]
+            return moved + kick(states if equations else moved, 0, noise.sum(axis=0))
+        moved = self.trajectories.follow(states + kick(states, 0, noise[0]), parameters, ends)[-1]
+        return moved + kick(moved, 1, noise[1])
 
     def step_error(self) -> np.ndarray:
         """For each output, how far the twins surely differ. The paths themselves are off by that or less."""
@@ -116,6 +123,20 @@ class NoisyRuns(RouteRuns):
                     or not referee.extend()
                 ):
                     return referee, Verdict(sampling.misses, np.maximum(sampling.uncertainties, bias))
+
+
+def _coloured(normals: np.ndarray, entries: np.ndarray, pairs: list[tuple[int, int]]) -> np.ndarray:
+    """`normals` times Cholesky's factor of each path's covariance, whose `entries` are the diagonal and the `pairs`."""
+    if not pairs:
+        return np.sqrt(np.maximum(entries, 0.0)) * normals
+    count = len(normals)
+    left, total = np.zeros((count, *normals.shape)), np.zeros(normals.shape)
+    rows, columns = np.transpose([*enumerate(range(count)), *pairs])
+    left[rows, columns] = left[columns, rows] = entries
+    for j in range(count):
+        column = left[j] / np.sqrt(np.where(left[j, j] > 1e-12 * entries[j], left[j, j], np.inf))
+        left, total = left - column * column[:, None], total + column * normals[j]
+    return total
 
 
 class _Increments:

@@ -36,7 +36,9 @@ def initial_state(model: BaseModel, prior: Prior, t0: float) -> State:
     if used.max(initial=0) > 1:
         germs, basis = latent.germs, latent.basis
     transforms = tuple(each for _, each in pairs)
-    state = State(t0, prior.names, latent.coefficients_on(basis, germs), basis, transforms, germs, prior.origin)
+    state = State(
+        t0, prior.names, latent.coefficients_on(basis, germs), basis, transforms, germs, prior.origin, past=prior.past
+    )
     functions = {name: each for name, (each, _) in zip(prior.names, pairs, strict=True) if each._formulas is not None}
     if not functions:
         return state

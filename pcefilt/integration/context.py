@@ -13,6 +13,7 @@ from pcefilt.compilation.pointers import DOUBLES, address_of, caller, pointer_to
 from pcefilt.records import Record
 
 DONE, NOT_FINITE, TOO_MANY_STEPS, STEP_TOO_SMALL, SENSOR_NOT_FINITE, TOO_MANY_SWITCHES = range(6)
+JUMP_NOT_FINITE, CHATTER, CROSSED = range(6, 9)
 """The outcomes of a propagation."""
 
 Address = int
@@ -24,12 +25,19 @@ class Context(Record):
     states: int
     variables: int  # the states, then the uncertain parameters
     reading_count: int
-    input_count: int
+    input_count: int  # without the marks of events that follow them in a row
+    mark_count: int
     width: int  # numbers in one row: the terms of an expansion, or the points of a cloud
     node_count: int
     triple_count: int
     entry_count: int  # non-zero entries of the Jacobian
     regime_count: int  # numbers that change where the model switches with time
+    pair_count: int  # of states whose process noise is correlated
+    jump_count: int
+    jump_row_count: int  # the new values of all jumps
+    jump_entry_count: int
+    schedule_count: int
+    last_jump: int
     vector_size: int
     noise_column: int  # the first of the columns that hold process noise
     most_pieces: int
@@ -50,6 +58,8 @@ class Context(Record):
     jumps: bool  # the right-hand side is discontinuous in the state
     at_prior: bool  # the states are still in the Gaussian coordinates of their prior
     means_only: bool  # quadrature may skip the other terms
+    watching: bool  # for the conditions of events, after each step
+    displaced: bool  # noise or an update may have put the states past such a condition
     forced_steps: bool  # set when steps were taken without error control
 
     # Arrays, for `doubles` and `integers`
@@ -61,6 +71,7 @@ class Context(Record):
     known: Address  # the parameters that are plain numbers
     inputs: Address  # at `start`
     input_slopes: Address
+    final_inputs: Address  # at `stop`, with their marks
     parameters: Address  # the uncertain ones, in the user's units
     parameter_nodes: Address  # the same at the quadrature nodes
     mean_weights: Address  # of the points
@@ -74,6 +85,13 @@ class Context(Record):
     regimes: Address  # room for the search for switches
     entries: Address  # the row and column of each entry of the Jacobian
     entry_values: Address
+    pairs: Address
+    schedule: Address  # times in order, each with its jump
+    jump_marks: Address  # the column that sets off each jump, or −1
+    jump_targets: Address  # the jump and the state of each new value
+    jump_entries: Address  # see `codegen.jumps.jump_slopes`
+    event_memory: Address
+    event_room: Address
     scratch: Address
 
     # Functions, for `call_expressions`
@@ -82,13 +100,19 @@ class Context(Record):
     noise_variances: Address
     measure: Address
     regime_bounds: Address
+    jump_values: Address
+    jump_slopes: Address
+    gauges: Address  # of the conditions
     derivative: Address  # of the whole vector
     watched: Address  # the derivative, during a replay
 
     # Functions, for `call_span`; each calls those before it
     implicit: Address
+    watch: Address
     stepper: Address  # the integrator
-    integrate: Address  # the same, stopping at switches if there are any
+    without_events: Address  # the same, stopping at switches if there are any
+    between_times: Address  # and with the events that have a condition
+    integrate: Address  # and with all others
     flow: Address  # moves the expansion
     advance: Address  # and adds process noise to it
     sense: Address
@@ -107,6 +131,9 @@ class Context(Record):
     piece_start: float  # elapsed
     piece_stop: float
     evidence_time: float  # elapsed
+    step_start: float  # of the step that holds a crossing
+    crossing_after: float
+    crossing_by: float
     tolerance: float
     noise_tolerance: float  # for the moments, between one number of pieces and the next
     covariance_tolerance: float  # for the covariance of the noise in one step

@@ -62,6 +62,10 @@ def runge_kutta_4(context: Context, start: float, stop: float) -> int:
         call_expressions(derivative, (context, time + step, trial, slope))
         for i in range(size):
             x[i] += step / 6.0 * (total[i] + slope[i])
+        if context.watching:
+            seen = call_span(context.watch, (context, time, time + step))
+            if seen != DONE:
+                return seen
         if taken % 128 == 127:
             call_python(context.poll)
     return DONE
@@ -117,6 +121,10 @@ def dormand_prince(context: Context, start: float, stop: float) -> int:
                 stiff_steps = max(0, stiff_steps + (1 if _limited_by_stability(context, step, trial, error) else -1))
             for i in range(size):
                 x[i], slopes[i] = trial[i], slopes[6 * size + i]
+            if context.watching:
+                seen = call_span(context.watch, (context, time, stop if last else time + step))
+                if seen != DONE:
+                    return seen
             if last:
                 return DONE
             time += step

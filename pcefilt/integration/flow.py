@@ -19,6 +19,8 @@ def begin_interval(context: Context, start: float, stop: float, inputs: np.ndarr
     for i in range(context.input_count):
         doubles(context.inputs)[i] = inputs[i]
         doubles(context.input_slopes)[i] = (final_inputs[i] - inputs[i]) / (stop - start) if ramps else 0.0
+    for i in range(context.input_count + context.mark_count):
+        doubles(context.final_inputs)[i] = final_inputs[i]
 
 
 @internal

@@ -27,6 +27,17 @@ def entry_mean(context: Context, entry: Index) -> float:
 
 
 @internal
+def _write_noise(context: Context, first: Index, matrix: Pointer) -> None:
+    """Write E[g·gᵀ] from ``context.entry_values``: the diagonal from row `first` on, and then the ``pairs``."""
+    states, pairs = context.states, integers(context.pairs)
+    for state in range(states):
+        matrix[state * (states + 1)] = entry_mean(context, first + state)
+    for pair in range(context.pair_count):
+        i, j = pairs[2 * pair], pairs[2 * pair + 1]
+        matrix[i * states + j] = matrix[j * states + i] = entry_mean(context, first + states + pair)
+
+
+@internal
 def _start_lyapunov(
     context: Context, elapsed: float, vector: Pointer, out: Pointer, expressions: int, slopes: Index
 ) -> None:
@@ -39,8 +50,7 @@ def _start_lyapunov(
     rate = shifted(out, context.states * context.width)
     for i in range(context.states * context.states):
         rate[i] = 0.0
-    for state in range(context.states):
-        rate[state * (context.states + 1)] = entry_mean(context, slopes + state)
+    _write_noise(context, slopes, rate)
 
 
 @internal
@@ -90,8 +100,7 @@ def iterate_map(context: Context, start: float, stop: float) -> int:
         call_expressions(context.derivative, (context, start + step, x, following))
         if context.noisy:
             call_expressions(context.noise_variances, (context, start + step, x, values))
-            for state in range(context.states):
-                x[context.states * context.width + state * (context.states + 1)] = entry_mean(context, state)
+            _write_noise(context, np.int64(0), shifted(x, context.states * context.width))
         for i in range(context.states * context.width):
             x[i] = following[i]
     return DONE

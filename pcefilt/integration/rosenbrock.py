@@ -10,7 +10,7 @@ import numpy as np
 
 from pcefilt.compilation import addressed, internal
 from pcefilt.compilation.pointers import Pointer, call_python, doubles, integers, shifted
-from pcefilt.integration.context import DONE, STEP_TOO_SMALL, TOO_MANY_STEPS, Context, call_expressions
+from pcefilt.integration.context import DONE, STEP_TOO_SMALL, TOO_MANY_STEPS, Context, call_expressions, call_span
 from pcefilt.integration.step_control import (
     PATIENCE,
     allow_errors,
@@ -153,6 +153,10 @@ def rodas(context: Context, start: float, stop: float) -> int:
         if ratio <= 1.0:
             for i in range(size):
                 x[i] = trial[i]
+            if context.watching:
+                seen = call_span(context.watch, (context, time, stop if last else time + step))
+                if seen != DONE:
+                    return seen
             if last:
                 return DONE
             time += step

@@ -11,6 +11,7 @@ from typing import Any, ClassVar, Self
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.errors import ModelError
+from pcefilt.modelling.events import Event
 from pcefilt.modelling.sensor import Sensor
 from pcefilt.modelling.symbols import by_name, names_of
 
@@ -33,6 +34,7 @@ class BaseModel:
     bounds: dict[str, tuple[float, float]]
     diffusion: dict[str, Any]
     interpolation: str
+    events: tuple[Event, ...] = ()
     is_discrete: bool = False
     _snapshot: Self
     _noise_priors: Mapping[str, RandomVariable] = MappingProxyType({})  # of a diffusion that is a distribution
@@ -84,6 +86,19 @@ class BaseModel:
                     setattr(self, name, value)
             self._take_snapshot()
         return self._snapshot
+
+    @property
+    def triggers(self) -> tuple[str, ...]:
+        """The inputs that set off events. In `Rows`, a mark for each follows the inputs: 1 where it has a value."""
+        return tuple(dict.fromkeys(event.at for event in self.events if isinstance(event.at, str)))
+
+    @property
+    def input_width(self) -> int:
+        return len(self.inputs) + len(self.triggers)
+
+    def feels(self, name: str) -> bool:
+        """Whether an input matters other than in the events that it sets off."""
+        return True
 
     def link(self, name: str) -> Transform:
         """The map from the whole line into the bounds of a state or parameter."""

@@ -18,6 +18,7 @@ from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import new_germs
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.errors import warn_accuracy
+from pcefilt.modelling.instants import Past
 
 
 class Entry(NamedTuple):
@@ -56,11 +57,16 @@ class _Number(float):
     """A float that can hold an origin."""
 
 
-def with_origin(name: str, value: Any, origin: Origin, *, tuned: bool = False) -> Any:
+def with_origin(name: str, value: Any, origin: Origin, *, tuned: bool = False, past: Past = ()) -> Any:
     """The same number or variable, as the outcome for `name` of a fit or a tuning that was given `origin`."""
     outcome: Any = _Number(value) if isinstance(value, float) else copy.copy(value)
-    outcome._origin = name, origin, tuned
+    outcome._origin = name, origin, tuned, past or past_of(value)
     return outcome
+
+
+def past_of(value: Any) -> Past:
+    """That of the state which a variable comes from."""
+    return tag[3] if (tag := getattr(value, "_origin", None)) else ()
 
 
 def _is_older(variable: RandomVariable, serial: int) -> bool:

@@ -6,6 +6,7 @@ import sympy as sp
 from sympy.functions.elementary.piecewise import ExprCondPair
 
 from pcefilt.errors import ModelError
+from pcefilt.modelling.tables import Lookup, Table
 
 _NAMES = """
     Add Mul Pow exp log erf erfc gamma loggamma polygamma sinc
@@ -14,7 +15,7 @@ _NAMES = """
     Abs sign floor ceiling Mod Min Max Heaviside Piecewise
     StrictLessThan LessThan StrictGreaterThan GreaterThan Equality Unequality And Or Not ITE
 """
-OPERATIONS: tuple[type, ...] = (*(getattr(sp, name) for name in _NAMES.split()), ExprCondPair)
+OPERATIONS: tuple[type, ...] = (*(getattr(sp, name) for name in _NAMES.split()), ExprCondPair, Lookup, Table)
 """All that a model may be built from, besides symbols and real numbers."""
 
 

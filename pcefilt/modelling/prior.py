@@ -16,9 +16,10 @@ from pcefilt.algebra.polynomials.germs import Germ
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.errors import ModelError
 from pcefilt.modelling.base_model import BaseModel, check_model
-from pcefilt.modelling.merging import Entry, Origin, latest_entries
+from pcefilt.modelling.instants import Past
+from pcefilt.modelling.merging import Entry, Origin, latest_entries, past_of
 from pcefilt.modelling.sensor_noise import SensorNoise
-from pcefilt.modelling.symbols import by_name, name_of, single_keys
+from pcefilt.modelling.symbols import as_speed, by_name, name_of, single_keys
 
 
 @dataclass(frozen=True)
@@ -33,11 +34,14 @@ class Prior:
         A scalar random variable for each state, then for each uncertain parameter.
     origin : Origin
         What was given, here and to the fits that this one continues.
+    past : Past
+        That of the state which it continues.
     """
 
     known: dict[str, float]
     variables: dict[str, RandomVariable]
     origin: Origin = frozenset()
+    past: Past = ()
 
     @classmethod
     def read(cls, model: BaseModel, given: Mapping[Any, Any], noise: SensorNoise | None = None) -> Prior:
@@ -62,7 +66,8 @@ class Prior:
                 known[name] = float(variable.mean())
             else:
                 variables[name] = variable
-        return cls(known, variables, origin)
+        past = max(past_of(values[name]) for name in model.states)
+        return cls(known, variables, origin, past)
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -84,7 +89,7 @@ def read_entries(given: Any, names: tuple[str, ...]) -> tuple[dict[str, RandomVa
     if not hasattr(given, "items"):
         raise ModelError(f"The prior must be a mapping keyed by symbol or name, got {given!r}.")
     # A fit's state may hold noise levels that are not needed here.
-    items = [(key, value) for key, value in given.items() if not _is_leftover(key, value, names)]
+    items = [(as_speed(key, names), value) for key, value in given.items() if not _is_leftover(key, value, names)]
     parts = single_keys(key for key, _ in items)
     by_name(dict.fromkeys(parts), names, "The prior")
     return latest_entries(list(_scalar_entries(items, last_keys={name_of(part): part for part in parts})))

@@ -13,17 +13,22 @@ from pcefilt.modelling.base_model import BaseModel
 
 
 class Rows(NamedTuple):
-    """Times in order, the measurements on each sensor's own scale (NaN if none), and inputs without gaps."""
+    """Times in order, the measurements on each sensor's own scale (NaN if none), and inputs without gaps.
+
+    After the inputs comes a mark for each of the model's `triggers`.
+    """
 
     times: np.ndarray
     values: np.ndarray
     inputs: np.ndarray
 
     @classmethod
-    def of(cls, model: BaseModel, times: np.ndarray, values: np.ndarray, inputs: np.ndarray) -> Rows:
-        """From measurements in the user's units, and inputs that may have gaps."""
-        scaled = on_sensor_scales(model, times, values)
-        return cls(np.array(times, dtype=float), scaled, _without_gaps(model, times, inputs))
+    def of(
+        cls, model: BaseModel, times: np.ndarray, values: np.ndarray, inputs: np.ndarray, held: np.ndarray | None = None
+    ) -> Rows:
+        """From measurements in the user's units, and inputs that may have gaps, to be filled from those `held`."""
+        filled = _without_gaps(model, times, inputs, inputs if held is None else held)
+        return cls(np.array(times, dtype=float), on_sensor_scales(model, times, values), filled)
 
     def part(self, start: int, stop: int) -> Rows:
         return Rows(self.times[start:stop], self.values[start:stop], self.inputs[start:stop])
@@ -43,11 +48,13 @@ def on_sensor_scales(model: BaseModel, times: np.ndarray, values: np.ndarray) ->
 
 
 def inputs_at(model: BaseModel, times: np.ndarray, known_times: np.ndarray, known: np.ndarray) -> np.ndarray:
-    """The inputs at `times`, from a table with gaps. Beyond its ends they are held."""
-    inputs = np.empty((len(times), len(model.inputs)))
+    """The inputs at `times`, from a table with gaps. Beyond its ends they are held. No row is marked."""
+    inputs = np.zeros((len(times), model.input_width))
     for column, name in enumerate(model.inputs):
         present = ~np.isnan(known[:, column])
         if not present.any():
+            if name in model.triggers and not model.feels(name):
+                continue
             raise DataError(f"The input {name!r} has no value in any row. Give it one at the first time at least.")
         when, values = known_times[present], known[present, column]
         if model.interpolation == "linear":
@@ -57,11 +64,36 @@ def inputs_at(model: BaseModel, times: np.ndarray, known_times: np.ndarray, know
     return inputs
 
 
-def _without_gaps(model: BaseModel, times: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+def marks_of(model: BaseModel, inputs: np.ndarray) -> np.ndarray:
+    return ~np.isnan(inputs[:, [model.inputs.index(name) for name in model.triggers]])
+
+
+def _without_gaps(model: BaseModel, times: np.ndarray, inputs: np.ndarray, known: np.ndarray) -> np.ndarray:
     gaps = np.isnan(inputs)
-    return np.ascontiguousarray(
-        np.where(gaps, inputs_at(model, times, times, inputs), inputs) if gaps.any() else inputs
-    )
+    filled = np.where(gaps, inputs_at(model, times, times, known)[:, : gaps.shape[1]], inputs) if gaps.any() else inputs
+    return np.ascontiguousarray(np.hstack([filled, marks_of(model, inputs)]) if model.events else filled)
+
+
+def as_given(model: BaseModel, inputs: np.ndarray) -> np.ndarray:
+    """The inputs of `Rows` as a user writes them: a trigger has a value only where it is marked."""
+    given = inputs[:, : len(model.inputs)].copy()
+    for name, marks in zip(model.triggers, inputs[:, len(model.inputs) :].T, strict=True):
+        given[marks == 0, model.inputs.index(name)] = np.nan
+    return given
+
+
+def tick(time: Any) -> Any:
+    """The shortest interval, which a filter can still cut into eight."""
+    return 32 * np.spacing(np.maximum(np.abs(time), 1e-20))
+
+
+def is_same_instant(time: Any, other: Any) -> Any:
+    return np.abs(time - other) <= 16 * tick(other)
+
+
+def snapped(model: BaseModel, times: Any, t0: float) -> Any:
+    """`times`, none of which is before `t0` by mere ticks."""
+    return np.where(is_same_instant(times, t0), np.maximum(times, t0), times) if model.events else times
 
 
 def check_start(model: BaseModel, t0: float, times: np.ndarray) -> None:
@@ -92,6 +124,7 @@ def unmeasured_rows(
     model: BaseModel, t0: float, times: np.ndarray, inputs: Any, clock: Clock
 ) -> tuple[Rows, np.ndarray]:
     """Rows at `t0`, at `times` and wherever an input changes between them; and which of them are the `times`."""
+    times = snapped(model, times, t0)
     if times[0] < t0:
         raise DataError(
             f"A forecast cannot go back to {times[0]:.15g} from its start at {t0:.15g}. Ask for later times; for "
@@ -99,13 +132,22 @@ def unmeasured_rows(
         )
     check_start(model, t0, times)
     known_times, known = input_table(model, inputs, t0, clock)
+    known_times = snapped(model, known_times, t0)
     between = np.setdiff1d(known_times[(known_times > t0) & (known_times < times[-1])], times)
     check_start(model, t0, np.append(t0, between))
-    merged = np.concatenate([[t0], times, between])
+    if model.events:  # a row for each mark, but the last at a time has one already
+        marked = marks_of(model, known).any(axis=1) & (known_times >= t0) & (known_times <= times[-1])
+        doses = known_times[marked]
+        between = np.concatenate([np.setdiff1d(np.append(between, t0), times), doses[:-1][np.diff(doses) == 0]])
+    merged = np.concatenate([[t0], between, times])
     order = np.argsort(merged, kind="stable")
     nothing = np.full((len(merged), len(model.sensors)), np.nan)
     rows = Rows(merged[order], nothing, inputs_at(model, merged[order], known_times, known))
-    return rows, (order >= 1) & (order <= len(times))
+    if model.triggers:
+        places = 1 + np.searchsorted(rows.times[1:], doses) + np.arange(len(doses)) - np.searchsorted(doses, doses)
+        given = np.hstack([known[marked], marks_of(model, known[marked])])
+        rows.inputs[places] = np.where(np.isnan(given), rows.inputs[places], given)
+    return rows, order > len(between)
 
 
 def input_table(model: BaseModel, inputs: Any, t0: float, clock: Clock) -> tuple[np.ndarray, np.ndarray]:

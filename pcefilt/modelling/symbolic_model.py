@@ -6,14 +6,18 @@ from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Literal, Self
 
+import numpy as np
 import sympy as sp
 
 from pcefilt.errors import ModelError
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.events import Event, check_with_noise, read_event
+from pcefilt.modelling.mechanics import matrix_equations, mechanical_equations
 from pcefilt.modelling.sensor import Sensor
 from pcefilt.modelling.symbols import (
     as_equations,
     as_expression,
+    as_speed,
     by_name,
     name_of,
     names_of,
@@ -28,7 +32,7 @@ _MOST_LINES = 12
 class SymbolicModel(BaseModel):
     """What a `Model` states: its equations, sensors and process noise, in SymPy."""
 
-    _FIELDS = (*BaseModel._FIELDS, "equations", "time")
+    _FIELDS = (*BaseModel._FIELDS, "equations", "time", "events")
 
     def __init__(
         self,
@@ -38,8 +42,9 @@ class SymbolicModel(BaseModel):
         time: Any = None,
         inputs: Sequence[Any] = (),
         interpolation: Literal["hold", "linear"] = "hold",
-        diffusion: Mapping[Any, Any] | None = None,
+        diffusion: Any = None,
         bounds: Mapping[Any, Any] | None = None,
+        events: Sequence[Event] = (),
     ) -> None:
         equations = as_equations(equations)
         self.states, self.inputs = names_of(equations, "states"), names_of(inputs, "inputs")
@@ -51,18 +56,31 @@ class SymbolicModel(BaseModel):
             for name, value in zip(self.states, equations.values(), strict=True)
         }
         self.sensors = self._read_sensors(observe)
-        noises = by_name({} if diffusion is None else diffusion, self.states, "diffusion")
-        unknown = {name: f"diffusion[{name}]" for name, value in noises.items() if is_uncertain(value)}
-        self._noise_priors = {level: positive_copy(noises[name], level) for name, level in unknown.items()}
-        noises |= {name: real_symbol(level) for name, level in unknown.items()}
-        amplitudes = {name: self.read(value, f"The diffusion of {name!r}") for name, value in noises.items()}
-        self.diffusion = {name: value for name, value in amplitudes.items() if not value.is_zero}
+        self.diffusion = self._read_diffusion({} if diffusion is None else diffusion)
+        listed = events if isinstance(events, list | tuple) else [events]
+        self.events = tuple(read_event(each, self.read, self.states, self.inputs, self.time) for each in listed)
+        for event in self.events:
+            check_with_noise(event, self.equations, self.diffusion)
         self.parameters = tuple(sorted(self._parameters_used()))
         self._set_shared_options(bounds, interpolation)
 
-    def _parameters_used(self) -> set[str]:
+    @property
+    def expressions(self) -> list[sp.Basic]:
+        """All but those of the process noise."""
         measured = [sensor.expression for sensor in self.sensors.values()]
-        expressions = [*self.equations.values(), *measured, *self.diffusion.values()]
+        return [*self.equations.values(), *measured, *(each for event in self.events for each in event.expressions)]
+
+    def feels(self, name: str) -> bool:
+        others = [each for event in self.events if event.at != name for each in event.expressions]
+        felt = [
+            *self.equations.values(),
+            *self.diffusion.values(),
+            *(each.expression for each in self.sensors.values()),
+        ]
+        return any(each.has(real_symbol(name)) for each in felt + others)
+
+    def _parameters_used(self) -> set[str]:
+        expressions = [*self.expressions, *self.diffusion.values()]
         names = {symbol.name for expression in expressions for symbol in expression.free_symbols}
         return names - {*self.states, *self.inputs, self.time}
 
@@ -72,14 +90,14 @@ class SymbolicModel(BaseModel):
             equations = {name: equations[name] for name in states}
         elif states != self._snapshot.states:
             raise ModelError(f"The states {states} are not those of the equations. Change the equations instead.")
-        model = SymbolicModel(
-            equations, observe=self.sensors, time=self.time, inputs=self.inputs, diffusion=self.diffusion
+        options = {name: getattr(self, name) for name in ("time", "inputs", "diffusion", "events")}
+        model = (SymbolicModel.discrete if self.is_discrete else SymbolicModel)(
+            equations, observe=self.sensors, **options
         )
         # A parameter that was added by hand stays; one that the expressions no longer use goes.
         declared = names_of(self.parameters, "parameters")
         names = {*model.parameters, *set(declared) - self._snapshot._parameters_used()}
         model.parameters = declared if names == set(declared) else tuple(sorted(names))
-        model.is_discrete = self.is_discrete
         model._set_shared_options(self.bounds, self.interpolation)
         return model
 
@@ -90,9 +108,51 @@ class SymbolicModel(BaseModel):
         It takes the options of `Model`.
         """
         model = cls(equations, **options)
+        if model.events:
+            raise ModelError("Events are for pf.Model(...). A map jumps anyway: write them into it with Piecewise.")
         model.is_discrete = True
         model._take_snapshot()
         return model
+
+    @classmethod
+    def from_matrices(cls, states: Any, rates: Any, **options: Any) -> Self:
+        """From SymPy column vectors of the states and of their rates, such as ``A * x + B * u``.
+
+        It takes the options of `Model`.
+        """
+        return cls(matrix_equations(states, rates), **options)
+
+    @classmethod
+    def from_mechanics(cls, method: Any, **options: Any) -> Self:
+        """From a `LagrangesMethod` or a `KanesMethod` of `sympy.physics.mechanics`.
+
+        The states are its coordinates and its speeds. Lagrange's speed ``q.diff()`` has the name ``q'``. Other
+        dynamic symbols are inputs. It takes the options of `Model`.
+        """
+        equations, inputs = mechanical_equations(method)
+        return cls(equations, **{"inputs": inputs} | options)
+
+    def _read_diffusion(self, diffusion: Any) -> dict[str, Any]:
+        """For each noisy state an expression, or its row of a matrix."""
+        if isinstance(diffusion, sp.MatrixBase | np.ndarray | list | tuple):
+            matrix = np.array(diffusion, dtype=object)
+            if matrix.ndim != 2 or len(matrix) != len(self.states):
+                raise ModelError(
+                    f"A diffusion matrix needs a row for each of the {len(self.states)} states and a column for each "
+                    f"Wiener process, got the shape {matrix.shape}."
+                )
+            diffusion = dict(zip(self.states, matrix, strict=True))
+        noises, amplitudes = by_name(diffusion, self.states, "diffusion"), {}
+        unknown = {name: f"diffusion[{name}]" for name, value in noises.items() if is_uncertain(value)}
+        self._noise_priors = {level: positive_copy(noises[name], level) for name, level in unknown.items()}
+        for name, value in (noises | {name: real_symbol(level) for name, level in unknown.items()}).items():
+            is_row = isinstance(value, sp.MatrixBase | list | tuple) or np.ndim(value) == 1
+            parts = [self.read(each, f"The diffusion of {name!r}") for each in (value if is_row else [value])]
+            if not all(part.is_zero for part in parts):
+                amplitudes[name] = sp.ImmutableMatrix([parts]) if is_row else parts[0]
+        if len(lengths := {len(row) for row in amplitudes.values() if row.is_Matrix}) > 1:
+            raise ModelError(f"The rows of a diffusion need an entry for each Wiener process, got {sorted(lengths)}.")
+        return amplitudes
 
     def read(self, value: Any, where: str) -> sp.Expr:
         """`value` as an expression in this model's symbols; `where` names it in an error."""
@@ -102,12 +162,12 @@ class SymbolicModel(BaseModel):
         if observe is None:
             return {name: Sensor(real_symbol(name)) for name in self.states}
         if isinstance(observe, list | tuple):
-            observe = {name: real_symbol(name) for name in names_of(observe, "sensors")}
+            observe = {name: real_symbol(name) for name in names_of(as_speed(tuple(observe), self.states), "sensors")}
         if not isinstance(observe, Mapping):
             raise ModelError(f"observe must map data columns to expressions, such as {{'y': x}}, got {observe!r}.")
         sensors = {}
         for key, value in observe.items():
-            sensor, name = value if isinstance(value, Sensor) else Sensor(value), name_of(key)
+            sensor, name = value if isinstance(value, Sensor) else Sensor(value), name_of(as_speed(key, self.states))
             sensors[name] = replace(sensor, expression=self.read(sensor.expression, f"The sensor {name!r}"))
         return sensors
 
@@ -126,11 +186,13 @@ class SymbolicModel(BaseModel):
     def __repr__(self) -> str:
         lines = []
         for name in self.states[:_MOST_LINES]:
-            noise = f" + ({self.diffusion[name]})*noise" if name in self.diffusion else ""
+            size = self.diffusion.get(name)
+            noise = "" if size is None else f" + {list(size)}*noises" if size.is_Matrix else f" + ({size})*noise"
             left = f"next {name}" if self.is_discrete else f"d{name}/d{self.time or 't'}"
             lines.append(f"{left} = {sp.sstr(self.equations[name], full_prec=False)}{noise}")
         if len(self.states) > _MOST_LINES:
             lines.append(f"... {len(self.states)} states in all")
+        lines += map(str, self.events[:_MOST_LINES])
         sensors = [
             (name if sensor.expression == real_symbol(name) else f"{name} = {sensor.expression}")
             + (" (log scale)" if sensor.scale == "log" else f" (period {sensor.period:.4g})" if sensor.period else "")

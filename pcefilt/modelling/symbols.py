@@ -3,14 +3,16 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterable, Mapping
+from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
 from pcefilt.errors import ModelError, suggestion
 from pcefilt.modelling.operations import check_supported
+from pcefilt.modelling.tables import Table
 
 
 def name_of(key: Any) -> str:
@@ -31,6 +33,13 @@ def name_of(key: Any) -> str:
     )
 
 
+def as_speed(key: Any, names: Container[str]) -> Any:
+    """The symbol ``q'`` for the derivative of ``q(t)``, if that is one of the `names`. Any other key stays."""
+    if isinstance(key, tuple):
+        return tuple(as_speed(part, names) for part in key)
+    return sp.Symbol(speed) if isinstance(key, sp.Derivative) and (speed := f"{name_of(key)}'") in names else key
+
+
 def names_of(keys: Any, what: str) -> tuple[str, ...]:
     names = tuple(map(name_of, [keys] if isinstance(keys, str | sp.Basic) else keys))
     if repeated := sorted({name for name in names if names.count(name) > 1}):
@@ -47,7 +56,8 @@ def by_name(mapping: Any, allowed: Iterable[str], what: str) -> dict[str, Any]:
     """`mapping` keyed by names, all of them `allowed`. A later entry replaces an earlier one, as in a dict."""
     if not hasattr(mapping, "items"):
         raise ModelError(f"{what} must be a mapping keyed by symbol or name, got {mapping!r}.")
-    named, allowed = {name_of(key): value for key, value in mapping.items()}, dict.fromkeys(allowed)
+    allowed = dict.fromkeys(allowed)
+    named = {name_of(as_speed(key, allowed)): value for key, value in mapping.items()}
     for name in named:
         if name not in allowed:
             raise ModelError(f"{what} has the unknown name {name!r}. {suggestion(name, allowed)}")
@@ -58,12 +68,13 @@ def real_symbol(name: str) -> sp.Symbol:
     return sp.Symbol(name, real=True)
 
 
-def as_expression(value: Any, where: str, functions_of_time: Iterable[str] = ()) -> sp.Expr:
+def as_expression(value: Any, where: str, functions_of_time: Container[str] = ()) -> sp.Expr:
     """`value` over plain real symbols, checked to hold only what can be compiled."""
     if isinstance(value, numbers.Real) and not isinstance(value, sp.Basic):
         value = sp.Float(float(value))
     if not isinstance(value, sp.Expr) or value.is_Matrix:
         raise ModelError(f"{where} must be a SymPy expression or a number, got {value!r}. Build it from sympy.symbols.")
+    value = value.xreplace({each: as_speed(each, functions_of_time) for each in value.atoms(sp.Derivative)})
     if derivatives := value.atoms(sp.Derivative):
         raise ModelError(f"{where} holds the derivative {derivatives.pop()}. Put that state's right-hand side there.")
     plain = {symbol: real_symbol(symbol.name) for symbol in value.atoms(sp.Symbol)}
@@ -89,6 +100,20 @@ def as_equations(equations: Any) -> Mapping[Any, Any]:
             f"The equations must map each state to its right-hand side, such as {{x: -k * x}}, got {equations!r}."
         )
     return equations
+
+
+def as_function(expressions: Sequence[sp.Expr]) -> Callable[[Mapping[str, Any]], list[Any]]:
+    """The expressions as a function of arrays by name. It gives NaN where they are undefined."""
+    symbols = sorted(set().union(*(each.free_symbols for each in expressions)), key=str)
+    tables = {table: sp.Dummy() for each in expressions for table in each.atoms(Table)}
+    plain = [each.xreplace(tables) for each in expressions]
+    function = sp.lambdify([*symbols, *tables.values()], plain, ["scipy", "numpy"], dummify=True)
+
+    @np.errstate(all="ignore")
+    def evaluate(values: Mapping[str, Any]) -> list[Any]:
+        return function(*np.broadcast_arrays(*(np.float64(values[symbol.name]) for symbol in symbols)), *tables)
+
+    return evaluate
 
 
 def time_name(time: Any, states: Iterable[Any]) -> str | None:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
 from typing import Any, cast
@@ -16,6 +16,7 @@ from pcefilt.codegen.equations import Equations, equations_of
 from pcefilt.errors import ModelError
 from pcefilt.integration.integrators import Adaptive, Integrator
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.instants import known_times
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import real_symbol
 
@@ -64,12 +65,21 @@ class Dynamics:
     @cached_property
     def known_values(self) -> np.ndarray:
         """What all compiled code reads the known parameters from."""
-        return np.array([self.known[name] for name in (self.equations.known_names if self.equations else ())], float)
+        return self.equations.constants(self.known) if self.equations else np.zeros(0)
+
+    @cached_property
+    def schedule(self) -> np.ndarray:
+        """The known times of events, in order, each with the number of its jump."""
+        jumps = enumerate(self.equations.events if self.equations else ())
+        return np.array(
+            sorted((time, number) for number, jump in jumps for time in known_times(jump.times, self.known)), float
+        )
 
     def change_known(self, values: Mapping[str, float]) -> None:
         """Change those that are known, also in all that has been built on this. For a private copy only."""
         cast("dict[str, float]", self.known).update({name: values[name] for name in self.known if name in values})
-        self.known_values[:] = [self.known[name] for name in (self.equations.known_names if self.equations else ())]
+        fresh = replace(self)
+        self.known_values[:], self.schedule[:] = fresh.known_values, fresh.schedule
 
     @cached_property
     def unfelt(self) -> tuple[str, ...]:

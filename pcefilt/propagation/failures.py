@@ -11,9 +11,17 @@ import sympy as sp
 
 from pcefilt.codegen.scalar_code import namespace, to_code
 from pcefilt.errors import DivergenceError
-from pcefilt.integration.context import DONE, SENSOR_NOT_FINITE, TOO_MANY_STEPS, TOO_MANY_SWITCHES
+from pcefilt.integration.context import (
+    CHATTER,
+    DONE,
+    JUMP_NOT_FINITE,
+    SENSOR_NOT_FINITE,
+    TOO_MANY_STEPS,
+    TOO_MANY_SWITCHES,
+)
 from pcefilt.integration.integrators import RK4
 from pcefilt.modelling.symbolic_model import SymbolicModel
+from pcefilt.modelling.tables import Table
 from pcefilt.propagation.workspace import Workspace
 
 _KEEP_DEFINED = (
@@ -34,6 +42,18 @@ def likely_cause(outcome: int, workspace: Workspace) -> str:
         return (
             "The model switches with time over and over, less than 1e-8 of an interval apart. Check the periods of "
             "its steps, or replace so fast a switch by its average."
+        )
+    if outcome in (CHATTER, JUMP_NOT_FINITE) and dynamics.equations is not None:
+        event = dynamics.equations.events[workspace.record.last_jump].event
+        if outcome == JUMP_NOT_FINITE:
+            return (
+                f"The event '{event}' gives a value that is undefined, or not strictly inside the state's bounds. "
+                "Correct the jump, or drop the bounds of a state that it puts on them."
+            )
+        return (
+            f"The event '{event}' chatters: near time {workspace.record.start + workspace.record.evidence_time:.6g} it "
+            "happens again and again without end. Give a switch two thresholds, let a bounce come to rest below some "
+            "speed, or stop before that time."
         )
     undefined = _undefined_in(workspace, outcome == SENSOR_NOT_FINITE) if outcome != DONE else None
     if outcome == SENSOR_NOT_FINITE:
@@ -79,7 +99,9 @@ def _undefined_in(workspace: Workspace, sensors: bool) -> str | None:
     else:
         workspace.replay()
         expressions = {f"The equation of {name!r}": value for name, value in model.equations.items()}
-        expressions |= {f"The diffusion of {name!r}": value for name, value in model.diffusion.items()}
+        for name, value in model.diffusion.items():
+            expressions[f"The diffusion of {name!r}"] = sp.Add(*value, evaluate=False) if value.is_Matrix else value
+        expressions |= {f"The event '{event}'": event.when for event in model.events if event.when is not None}
     with np.errstate(all="ignore"):
         for values in _last_points(workspace, model, sensors):
             for where, expression in expressions.items():
@@ -108,7 +130,10 @@ def _last_points(workspace: Workspace, model: SymbolicModel, sensors: bool) -> l
 @lru_cache(maxsize=1024)
 def _evaluator(expression: sp.Basic) -> Callable[[Mapping[str, float]], Any]:
     names = {symbol: f"values[{symbol.name!r}]" for symbol in expression.free_symbols}
-    return eval(f"lambda values: {to_code(expression, names)}", namespace(compiled=False))
+    tables = {f"table{place}": table for place, table in enumerate(expression.atoms(Table))}
+    code = to_code(expression, names | {table: name for name, table in tables.items()})
+    packed = {name: table.packed for name, table in tables.items()}
+    return eval(f"lambda values: {code}", namespace(compiled=False) | packed)
 
 
 def _fault(part: sp.Basic, values: Mapping[str, float]) -> str | None:
@@ -123,7 +148,7 @@ def _fault(part: sp.Basic, values: Mapping[str, float]) -> str | None:
             if not fails:
                 return _fault(value if holds else when, values)
         return f"holds {part}, of which no branch applies at {at}. End it with a branch (value, True)"
-    arguments = [_evaluator(argument)(values) for argument in part.args]
+    arguments = [_evaluator(argument)(values) for argument in part.args if not isinstance(argument, Table)]
     if isinstance(result, tuple) or not np.isfinite(arguments).all():
         return next(filter(None, (_fault(argument, values) for argument in part.args)), None)
     if np.isinf(result) and abs(arguments[0]) not in (0, 1):

@@ -67,11 +67,18 @@ class Points(Protocol):
         """A row per sensor, on its own scale; then their noise variances, if any depends on the state."""
 
 
-def points_of(dynamics: Dynamics, weights: np.ndarray, executor: Executor | None = None) -> Points:
-    """`Points` for as many columns as there are `weights`, which define the mean over them."""
+def points_of(
+    dynamics: Dynamics, weights: np.ndarray, executor: Executor | None = None, *, updated: bool = False
+) -> Points:
+    """`Points` for as many columns as there are `weights`, which define the mean over them.
+
+    `updated` says that measurements move them between calls, and so perhaps past the condition of an event.
+    """
     if isinstance(dynamics.model, BlackBoxModel):
         return _BlackBoxPoints(dynamics, dynamics.model, weights, executor)
     assert dynamics.equations is not None
+    if dynamics.equations.runs_singly:
+        return _SinglePoints(dynamics, dynamics.equations, weights, updated)
     return _CompiledPoints(dynamics, dynamics.equations, weights)
 
 
@@ -119,6 +126,32 @@ class _CompiledPoints:
         flow.begin_interval(workspace.record, time, time, inputs, inputs)
         check_outcome(flow.measure(workspace.record), workspace, time)
         return workspace.readings.copy()
+
+
+class _SinglePoints(_CompiledPoints):
+    """Each point takes its own steps. The sensors still read them together."""
+
+    def __init__(self, dynamics: Dynamics, equations: Equations, weights: np.ndarray, updated: bool) -> None:
+        super().__init__(dynamics, equations, weights)
+        self._weights, self._one = weights, _CompiledPoints(dynamics, equations, np.ones(1))
+        self._one.workspace.set(displaced=updated or equations.noisy)
+
+    @property
+    def forced_steps(self) -> bool:
+        return self._one.forced_steps
+
+    def flow(
+        self,
+        states: np.ndarray,
+        parameters: np.ndarray,
+        interval: Interval,
+        span: tuple[float, float] | None = None,
+    ) -> tuple[np.ndarray, np.ndarray]:
+        self.runs += states.shape[1]
+        columns = zip(states.T[..., None], parameters.T[..., None], strict=True)
+        moved, gained = zip(*(self._one.flow(*column, interval, span) for column in columns), strict=True)
+        weights = np.maximum(self._weights, 0.0)  # so that the mean is a covariance
+        return np.hstack(moved), np.tensordot(weights / weights.sum(), gained, 1)
 
 
 class _BlackBoxPoints:

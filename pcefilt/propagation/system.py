@@ -132,7 +132,7 @@ class _NonIntrusiveSystem(System):
     ) -> None:
         super().__init__(dynamics, basis, transforms)
         self._design = propagator.design(basis)
-        self._points = points_of(dynamics, self._design.weights, propagator.executor)
+        self._points = points_of(dynamics, self._design.weights, propagator.executor, updated=not dynamics.precise)
         self._last_failure: DivergenceError | None = None
         system = weakref.proxy(self)
         self.workspace.hook("python_flow", lambda: system._report(system._flow))
@@ -170,7 +170,7 @@ class _NonIntrusiveSystem(System):
         workspace = self.workspace
         record = workspace.record
         start, stop, first, last = map(float, (record.start, record.stop, record.piece_start, record.piece_stop))
-        interval = Interval(start, stop, workspace.inputs, workspace.inputs + (stop - start) * workspace.input_slopes)
+        interval = Interval(start, stop, workspace.inputs, workspace.final_inputs)
         states, workspace.noise_cov[:] = self._points.flow(*self._at_nodes(), interval, (first, last))
         self.expansion[: len(states)] = self._design.fit(states)
 
@@ -193,7 +193,7 @@ def build_system(
     equations = dynamics.equations
     if propagator is None:
         propagator = Quadrature() if equations is None else Galerkin()
-    if propagator == Galerkin() and equations is not None and equations.may_slide:
+    if propagator == Galerkin() and equations is not None and (equations.may_slide or equations.runs_singly):
         propagator = Quadrature()
     if isinstance(propagator, NonIntrusive):
         return _NonIntrusiveSystem(dynamics, propagator, basis, transforms)

@@ -15,7 +15,7 @@ from pcefilt.codegen.kernels import pointwise_kernel
 from pcefilt.codegen.scalar_code import Unwrapped
 from pcefilt.compilation import JIT_ENABLED
 from pcefilt.integration import lanes
-from pcefilt.integration.context import DONE, EXPRESSIONS, TOO_MANY_STEPS
+from pcefilt.integration.context import CHATTER, DONE, EXPRESSIONS, TOO_MANY_STEPS
 from pcefilt.integration.rosenbrock import rodas
 from pcefilt.modelling.black_box import BlackBoxModel
 from pcefilt.modelling.rows import Rows
@@ -60,7 +60,7 @@ class Trajectories(ABC):
     def noise_variances(
         self, states: np.ndarray, parameters: np.ndarray, time: float, inputs: np.ndarray
     ) -> np.ndarray:
-        """What each state gains in a unit of time."""
+        """What each state gains in a unit of time; then the covariance of each of `Equations.noise_pairs`."""
 
     def _blank_paths(self, states: np.ndarray, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """Paths that hold their first row, and the columns that can start."""
@@ -91,7 +91,7 @@ class CompiledTrajectories(Trajectories):
         paths, columns = self._blank_paths(states, rows)
         outcomes, parameters = np.zeros(states.shape[1], dtype=np.int64), np.array(parameters, order="C")
         self.steps += len(columns) * int(np.count_nonzero(np.diff(rows.times)))
-        together = self._equations.is_smooth or self.dynamics.model.is_discrete
+        together = (self._equations.is_smooth or self.dynamics.model.is_discrete) and not self._equations.runs_singly
         for width in (LANES, 1) if together else (1,):
             if len(columns):
                 record = self._stepper(width).record
@@ -103,13 +103,15 @@ class CompiledTrajectories(Trajectories):
                 columns = np.flatnonzero(outcomes != DONE)
         if TOO_MANY_STEPS in outcomes:
             self.cause = "the integrator ran out of steps"
+        if CHATTER in outcomes:
+            self.cause = "an event chattered without end"
         return paths
 
     def _stepper(self, width: int) -> Workspace:
         if width not in self._steppers:
             self._steppers[width] = workspace = Workspace(self.dynamics, width)
             workspace.implicit_method = rodas
-            workspace.set(pointwise=True)
+            workspace.set(pointwise=True, displaced=self._equations.noisy)
             workspace.install(self._equations, partial(pointwise_kernel, symbols=self._equations.symbols))
             workspace.set(noisy=False, vector_size=workspace.states.size)
             workspace.link("derivative", lanes.counted_drift, EXPRESSIONS)

@@ -10,14 +10,16 @@ import numpy as np
 import sympy as sp
 
 from pcefilt.codegen.equations import Equations
+from pcefilt.codegen.jumps import gauges, jump_slopes
 from pcefilt.codegen.kernels import Kernel
 from pcefilt.codegen.regimes import regime_kernel
 from pcefilt.errors import ModelError
-from pcefilt.integration import explicit, flow, implicit, process_noise
+from pcefilt.integration import crossings, events, explicit, flow, implicit, process_noise
 from pcefilt.integration.context import EXPRESSIONS, ContextOwner
 from pcefilt.integration.integrators import RK4, Implicit
 from pcefilt.integration.step_control import STAGE_VECTORS
 from pcefilt.integration.switches import integrate_between_switches
+from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.propagation.dynamics import Dynamics
 
 MAX_IMPLICIT_SIZE = 3000
@@ -46,6 +48,7 @@ class Workspace(ContextOwner):
             variables=len(dynamics.variables),
             reading_count=dynamics.reading_count,
             input_count=len(model.inputs),
+            mark_count=len(model.triggers),
             width=width,
             vector_size=states * (width + states * noisy),
             noisy=noisy,
@@ -66,12 +69,14 @@ class Workspace(ContextOwner):
         self.readings = self.attach("readings", np.zeros((dynamics.reading_count, width)))
         self.inputs = self.attach("inputs", np.zeros(len(model.inputs)))
         self.input_slopes = self.attach("input_slopes", np.zeros(len(model.inputs)))
+        self.final_inputs = self.attach("final_inputs", np.zeros(model.input_width))
 
     def install(self, equations: Equations, compiler: Compiler) -> None:
         """Compile the model's expressions with `compiler`, and connect the integrator."""
         self._equations, self._compiler = equations, compiler
         self.attach("known", self.dynamics.known_values)
-        self.set(jumps=equations.jumps)
+        self.attach("pairs", equations.noise_pairs, np.int64)
+        self.set(jumps=equations.jumps, pair_count=len(equations.noise_pairs))
         self.reserve("evidence", self.record.vector_size)
         self.reserve("stages", STAGE_VECTORS * self.record.vector_size + 3 * len(self.states))
         self._link_kernel("drift", equations.drift_at_points if self.record.pointwise else equations.drift)
@@ -81,7 +86,7 @@ class Workspace(ContextOwner):
             self._link_jacobian()
             self.link("derivative", process_noise.derivative_by_slopes, EXPRESSIONS)
         else:
-            self.reserve("entry_values", 2 * self.states.size)
+            self.reserve("entry_values", 2 * self.states.size + len(equations.noise_pairs) * self.record.width)
             self._link_kernel("noise_variances", equations.noise_variances)
             self.link("derivative", process_noise.derivative_by_secants, EXPRESSIONS)
         if self.record.discrete:
@@ -93,6 +98,32 @@ class Workspace(ContextOwner):
             self.link("regime_bounds", kernel, EXPRESSIONS)
             self.reserve("regimes", 2 + 3 * self.record.regime_count)
             self.link("integrate", integrate_between_switches)
+        if equations.events:
+            self._link_events()
+
+    def _link_events(self) -> None:
+        equations, model, jumps = self._equations, self.dynamics.model, self._equations.events
+        assert isinstance(model, SymbolicModel)
+        targets = [(number, model.states.index(name)) for number, jump in enumerate(jumps) for name in jump.event.jump]
+        marks = {name: column for column, name in enumerate(model.triggers, len(model.inputs))}
+        slopes = jump_slopes(jumps, equations.symbols, equations.drift) if equations.noisy else {}
+        self.set(jump_count=len(jumps), jump_row_count=len(targets), jump_entry_count=len(slopes))
+        self.set(schedule_count=len(self.dynamics.schedule), without_events=self.record.integrate)
+        self.attach("schedule", self.dynamics.schedule)
+        self.attach("jump_targets", targets, np.int64)
+        self.attach("jump_marks", [marks.get(jump.event.at, -1) for jump in jumps], np.int64)
+        self.attach("jump_entries", list(slopes), np.int64)
+        self.reserve("event_memory", events.MEMORY_ROWS * len(jumps))
+        self.reserve("entry_values", max(len(targets), len(slopes)) * self.record.width)
+        self._link_kernel("jump_values", equations.jump_values)
+        if equations.noisy:
+            self._link_kernel("jump_slopes", tuple(slopes.values()))
+        if equations.conditions:
+            self.reserve("event_room", crossings.ROOMS * (self.record.vector_size + crossings.GAUGES * len(jumps)))
+            self._link_kernel("gauges", gauges(jumps, model, equations.symbols, equations.drift))
+            self.link("watch", crossings.watch)
+        self.link("between_times", crossings.integrate_with_conditions if equations.conditions else events.move_freely)
+        self.link("integrate", events.integrate_with_events)
 
     def replay(self) -> None:
         """Repeat a `flow.solve` that failed, to leave its last finite vector in ``evidence``."""

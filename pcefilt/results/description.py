@@ -2,15 +2,18 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from typing import Any, NoReturn
 
 import sympy as sp
 
 from pcefilt.errors import ModelError
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.events import Event
 from pcefilt.modelling.operations import OPERATIONS
 from pcefilt.modelling.sensor import Sensor
 from pcefilt.modelling.symbols import real_symbol
+from pcefilt.modelling.tables import Table
 from pcefilt.simulation.models import BlackBox, Model
 
 _BUILDERS: dict[str, Any] = {operation.__name__: operation for operation in OPERATIONS}
@@ -19,6 +22,10 @@ _CONSTANTS = {"pi": sp.pi, "E": sp.E, "True": sp.true, "False": sp.false}
 
 def describe_expression(expression: sp.Basic) -> list[Any]:
     """A tree ``[operation, *arguments]``."""
+    if isinstance(expression, Table):
+        return ["Table", expression.points.tolist(), expression.values.tolist(), expression.kind]
+    if isinstance(expression, sp.MatrixBase):
+        return ["Row", *map(describe_expression, expression)]
     if expression.is_Symbol:
         return ["Symbol", expression.name]
     if expression.is_Rational:
@@ -37,6 +44,10 @@ def build_expression(tree: list[Any]) -> sp.Basic:
             return sp.Rational(numerator, denominator)
         case "Float", [float(value) | int(value)]:
             return sp.Float(float(value))
+        case "Table", [list(points), list(values), str(kind)]:
+            return Table(points, values, kind)
+        case "Row", _:
+            return sp.ImmutableMatrix([list(map(build_expression, arguments))])
         case "Constant", [str(name)]:
             return _CONSTANTS[name]
     return _BUILDERS[operation](*map(build_expression, arguments))
@@ -61,7 +72,19 @@ def describe_model(model: BaseModel) -> dict[str, Any]:
         description["time"] = model.time
         description["equations"] = [describe_expression(value) for value in model.equations.values()]
         description["observed"] = [describe_expression(sensor.expression) for sensor in model.sensors.values()]
+    if model.events:
+        description["events"] = [_converted(vars(event), describe_expression) for event in model.events]
     return description
+
+
+def _converted(event: dict[str, Any], convert: Callable[[Any], Any]) -> dict[str, Any]:
+    """The fields of an `Event`, with each expression converted."""
+    jump, at, when = event["jump"], event["at"], event["when"]
+    return {
+        "jump": {name: convert(value) for name, value in jump.items()},
+        "at": at if at is None or isinstance(at, str) else list(map(convert, at)),
+        "when": None if when is None else convert(when),
+    }
 
 
 def build_model(description: dict[str, Any]) -> BaseModel:
@@ -87,6 +110,7 @@ def build_model(description: dict[str, Any]) -> BaseModel:
             **options,
         )
     equations = dict(zip(description["states"], map(build_expression, description["equations"]), strict=True))
+    options["events"] = [Event(**_converted(event, build_expression)) for event in description.get("events", ())]
     construct = Model.discrete if description["discrete"] else Model
     return construct(equations, time=description["time"], interpolation=description["interpolation"], **options)
 

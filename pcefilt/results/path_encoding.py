@@ -30,6 +30,8 @@ def encode_state(state: State, name: str, arrays: Arrays) -> dict[str, Any]:
         "transforms": encoding.encode_transforms(state.transforms),
         "prior_families": encoding.encode_basis(state.basis, name, arrays),
     }
+    if state.past:
+        data["past"] = list(state.past)
     if (snapshot := state.snapshot) is not None:
         arrays[f"{name}_moments"] = np.array([snapshot.means, snapshot.stds])
         data["prior_paths"] = encode_paths(snapshot.paths.only(snapshot.row), f"{name}_paths", arrays)
@@ -82,7 +84,8 @@ class Decoder:
             means, stds = self.arrays[f"{name}_moments"]
             snapshot = Snapshot(self.paths(data["prior_paths"], f"{name}_paths"), -1, means, stds)
         germs = self.germs[: len(basis.families)]
-        return State(data["t0"], self.dynamics.variables, coefficients, basis, transforms, germs, origin, snapshot)
+        names, past = self.dynamics.variables, tuple(data.get("past", ()))
+        return State(data["t0"], names, coefficients, basis, transforms, germs, origin, snapshot, past)
 
     def paths(self, data: dict[str, Any], name: str) -> Paths:
         if data["type"] == "nodes":
@@ -90,7 +93,7 @@ class Decoder:
         times, inputs = self.arrays[f"{name}_times"], self.arrays[f"{name}_inputs"]
         wanted = self.arrays.get(f"{name}_wanted", np.arange(len(times)))
         # Compiled code reads these without looking at their bounds.
-        if inputs.shape != (len(times), len(self.dynamics.model.inputs)) or not np.all(np.diff(times[wanted]) >= 0):
+        if inputs.shape != (len(times), self.dynamics.model.input_width) or not np.all(np.diff(times[wanted]) >= 0):
             raise ValueError("the rows do not fit the model")
         rows = Rows(
             times.astype(float), np.full((len(times), len(self.dynamics.model.sensors)), np.nan), inputs.astype(float)

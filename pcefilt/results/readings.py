@@ -9,7 +9,7 @@ import numpy as np
 import sympy as sp
 
 from pcefilt.modelling.rows import inputs_at
-from pcefilt.modelling.symbols import real_symbol
+from pcefilt.modelling.symbols import as_function
 from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.timeline.state import State
 
@@ -72,22 +72,17 @@ def _evaluated(
 ) -> Iterator[np.ndarray]:
     """For each state, the ``(expressions, points)`` values of formulas, or of a black box's functions."""
     model, times = dynamics.model, np.array([state.time for state in states])
-    count, time = fineness * (_POINTS if dynamics.equations else _BLACK_BOX_POINTS), getattr(model, "time", None)
-    names = [*model.states, *model.parameters, *dynamics.noise_parameters, *model.inputs, *([time] if time else [])]
-    own, symbols = len(model.states) + len(model.parameters), [real_symbol(name) for name in names]
+    count = fineness * (_POINTS if dynamics.equations else _BLACK_BOX_POINTS)
 
     def at_points(function: Any) -> Any:
-        return lambda *given: np.ravel(
-            [function(*np.split(point, [len(model.states)])) for point in np.column_stack(given[:own])]
-        )
+        def values(given: dict[str, Any]) -> list[Any]:
+            columns = [np.broadcast_to(given[name], count) for name in model.states + model.parameters]
+            return [np.ravel([function(*np.split(point, [len(model.states)])) for point in np.column_stack(columns)])]
 
-    functions = [
-        sp.lambdify(symbols, each, ["scipy", "numpy"], dummify=True) if isinstance(each, sp.Basic) else at_points(each)
-        for each in expressions
-    ]
+        return values
+
+    functions = [as_function([each]) if isinstance(each, sp.Basic) else at_points(each) for each in expressions]
     for state, held in zip(states, inputs_at(model, times, times, inputs), strict=True):
-        given = {**dynamics.known, **state.scattered(count), **dict(zip(model.inputs, held, strict=True))}
-        arguments = [np.broadcast_to(state.time if name == time else given[name], count) for name in names]
-        with np.errstate(all="ignore"):  # a tail of the posterior may leave the expression's domain
-            values = np.array([np.broadcast_to(function(*arguments), count) for function in functions], float)
-        yield values
+        given = {**dynamics.known, **state.scattered(count), **dict(zip(model.inputs, held, strict=False))}
+        given[model.time or ""] = state.time
+        yield np.array([np.broadcast_to(function(given)[0], count) for function in functions], float)

@@ -18,7 +18,8 @@ from pcefilt.forecasting.forecast import Demands, Forecast
 from pcefilt.forecasting.route import Route
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.rows import as_times, input_table, inputs_at, unmeasured_rows
+from pcefilt.modelling.instants import place_from_first
+from pcefilt.modelling.rows import as_given, as_times, input_table, inputs_at, is_same_instant, unmeasured_rows
 from pcefilt.plotting import trajectories
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.dynamics import Dynamics
@@ -96,6 +97,8 @@ class Result(ResultParts):
                 "add a row of NaN at that time to the data, or use forecast for a later time."
             )
         row = int(np.searchsorted(times, nearest, side="right")) - 1
+        if self._dynamics.model.events:
+            row += np.count_nonzero(is_same_instant(times[row + 1 :], nearest))
         return self._history.state(row) if row >= 0 else self.initial
 
     @cached_property
@@ -153,7 +156,8 @@ class Result(ResultParts):
     ) -> Result:
         """Carry the final state on to later `times`, checked as in `propagate`.
 
-        A model with inputs needs their future values. The degree of a filter is raised where it does not hold.
+        A model with inputs needs their future values, unless they only set off events.
+        The degree of a filter is raised where it does not hold.
         """
         demands = Demands(tolerance, max_runs, self._history.as_stated)
         carried = carry(
@@ -288,13 +292,19 @@ def carry(
     earlier: History | None = None,
 ) -> Result:
     """The forecast from any state, which may be the last of an `earlier` history."""
-    rows, wanted = unmeasured_rows(dynamics.model, start.time, as_times(times, clock), inputs, clock)
+    model, times = dynamics.model, as_times(times, clock)
+    if inputs is None and start.past and set(model.inputs) == set(model.triggers):
+        inputs = dict.fromkeys(model.triggers, np.nan)
+    rows, wanted = unmeasured_rows(model, start.time, times, inputs, clock)
+    t0, rows, pasts = place_from_first(model, dynamics.known, rows, start.past)
+    start = start if t0 == start.time else replace(start, time=t0, shared_germs=start.latent.germs)
     forecast = Forecast(dynamics, Route(start, rows, np.flatnonzero(wanted)), discretisation, demands, earlier)
 
     def result_so_far() -> Result:
         history = forecast.history.so_far()
-        index = clock.to_index(history.times).rename("time")
-        data = pd.DataFrame(forecast.asked.inputs[: history.done], index, list(dynamics.model.inputs))
+        history.pasts = None if pasts is None else pasts[wanted]
+        index = clock.to_index(times[: history.done]).rename("time")
+        data = pd.DataFrame(as_given(model, forecast.asked.inputs[: history.done]), index, list(model.inputs))
         return Result("forecast", data, history.prior, history, forecast.dynamics, discretisation, clock)
 
     return finish(forecast.run, result_so_far)

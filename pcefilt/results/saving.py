@@ -65,6 +65,7 @@ def save_result(result: ResultParts, path: Path) -> None:
         "clock": asdict(result._clock),
     }
     optional = {"knots": history.knots, "modes": history.modes, "noise_variances": result._noise_variances}
+    optional["pasts"] = history.pasts
     if history.start is not None and history.paths is not None:
         optional["initial_moments"] = np.array(history.start.moments)
     arrays |= {name: array for name, array in optional.items() if array is not None}
@@ -85,6 +86,7 @@ def load_parts(header: dict[str, Any], arrays: Arrays, model: BaseModel | None) 
         prior, basis, later, shared_germs=shared, knots=arrays.get("knots"), modes=arrays.get("modes"), **tables
     )
     history.check, history.as_stated = Check(**header.get("check", {})), header.get("as_stated", False)
+    history.pasts = arrays.get("pasts")
     history.paths = header.get("paths") and decoder.paths(header["paths"], "paths")
     if history.coefficients.shape[1:] != (len(prior), basis.size) or history.means.shape != (
         len(history.times),

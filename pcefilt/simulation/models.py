@@ -57,7 +57,7 @@ class Simulator(BaseModel):
         Returns
         -------
         data : DataFrame
-            A column per sensor and input, ready for `assimilate`.
+            A column per sensor and input, ready for `assimilate`. An input that sets off events adds its rows.
         truth : DataFrame
             Only with `return_truth`.
 
@@ -89,12 +89,14 @@ class Model(SymbolicModel, Simulator):
         Known signals, read from the data columns of the same name.
     interpolation : {"hold", "linear"}
         How inputs behave between rows.
-    diffusion : mapping, optional
+    diffusion : mapping or matrix, optional
         The process noise g of some states, in Itô's sense. Each has its own Wiener process, and may depend on
-        the state.
+        the state. For correlated noise, a matrix with a row per state and a column per Wiener process.
     bounds : mapping, optional
         ``(lower, upper)`` for states or parameters, with None for no bound. A bounded quantity is estimated in
         its logarithm (one bound) or its inverse tanh (two), so it must start strictly inside.
+    events : sequence of Event
+        Jumps of the states. Those at one time happen in this order.
 
     Attributes
     ----------

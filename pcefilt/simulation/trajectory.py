@@ -14,8 +14,9 @@ from pcefilt.errors import DivergenceError, ModelError
 from pcefilt.integration.integrators import Adaptive
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.instants import place_from_first, warn_of_earlier_events
 from pcefilt.modelling.prior import Prior, check_arguments
-from pcefilt.modelling.rows import as_times, unmeasured_rows
+from pcefilt.modelling.rows import as_given, as_times, unmeasured_rows
 from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.propagation.points import Interval, points_of
@@ -41,7 +42,10 @@ def simulate(
     check_arguments(model, given)
     noise = SensorNoise.read(model, 0.0 if noise_std is None and noise_cov is None else noise_std, noise_cov)
     prior, rng, times = Prior.read(model, given, noise), np.random.default_rng(rng), as_times(times, Clock())
-    rows, wanted = unmeasured_rows(model, times[0] if t0 is None else float(t0), times, inputs, Clock())
+    if t0 is None:
+        warn_of_earlier_events(model, prior.known, times[0], prior.past, inputs)
+    stated, wanted = unmeasured_rows(model, times[0] if t0 is None else float(t0), times, inputs, Clock())
+    rows = place_from_first(model, prior.known, stated, prior.past).rows
     dynamics = Dynamics(model, prior.known, integrator or Adaptive(), noise.expressions, True, noise.parameters(model))
     points, links = points_of(dynamics, np.ones(1)), [model.link(name) for name in model.states]
     start, parameters = np.split(_draw(model, prior, rng)[:, None], [len(links)])
@@ -64,8 +68,11 @@ def simulate(
     index = pd.Index(times, name="time")
     truth = dict(zip(model.states, by_row(links, np.transpose(path)), strict=True))
     truth |= dict(zip(dynamics.uncertain, parameters[:, 0], strict=True))
-    data = _measure(model, np.array(readings), noise, rng) | dict(zip(model.inputs, rows.inputs[wanted].T, strict=True))
-    return pd.DataFrame(data, index), pd.DataFrame(truth, index)
+    kept = wanted | rows.inputs[:, len(model.inputs) :].any(axis=1)  # a fit needs every dose
+    data = pd.DataFrame(_measure(model, np.array(readings), noise, rng), np.flatnonzero(wanted))
+    data = data.reindex(np.flatnonzero(kept)).set_axis(pd.Index(stated.times[kept], name="time"))
+    data[list(model.inputs)] = as_given(model, rows.inputs[kept])
+    return data, pd.DataFrame(truth, index)
 
 
 def _draw(model: BaseModel, prior: Prior, rng: np.random.Generator) -> np.ndarray:

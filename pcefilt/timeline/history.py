@@ -50,6 +50,8 @@ class History:
         The posterior at the prior's time, if the record was smoothed. It is then the first row of any `paths`.
     modes : (modes, 1 + variables) array or None
         The probability of each mode of a posterior at nodes, and its medians at the start.
+    pasts : array or None
+        The `Past` of each row, if the model has events.
     """
 
     prior: State
@@ -72,6 +74,7 @@ class History:
     knots: np.ndarray | None = None
     start: State | None = None
     modes: np.ndarray | None = None
+    pasts: np.ndarray | None = None
     _states: dict[int, State] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -174,6 +177,8 @@ class History:
                 raise ModelError("Only the final expansion was kept. Run again with store_expansions=True.")
             coefficients = self.coefficients[row if self.stores_expansions else 0]
             state = self.state_of(float(self.times[row]), coefficients)
+            if self.pasts is not None:
+                state = replace(state, past=tuple(self.pasts[row].tolist()))
             if state.time == self.prior.time and self.start is None and (self.paths or self.prior.snapshot):
                 state = self.prior
             elif self.paths is not None:

@@ -20,8 +20,9 @@ from pcefilt.algebra.polynomials.quadrature import from_normals, scattered_rule
 from pcefilt.algebra.series.transforms import Transform, by_row
 from pcefilt.algebra.variable import RandomVariable, stack
 from pcefilt.errors import ModelError, check_count, suggestion
+from pcefilt.modelling.instants import Past
 from pcefilt.modelling.merging import Given, Origin, with_origin
-from pcefilt.modelling.symbols import name_of
+from pcefilt.modelling.symbols import as_speed, name_of
 from pcefilt.timeline.paths import Component, Snapshot
 from pcefilt.timeline.summary import as_text, summary_of
 
@@ -45,6 +46,7 @@ class State(Mapping[str, RandomVariable]):
     shared_germs: tuple[Germ, ...] = ()
     origin: Origin = frozenset()
     snapshot: Snapshot | None = None  # what the variables are, where the series is only their projection
+    past: Past = ()
 
     @cached_property
     def _inherited(self) -> Origin:
@@ -85,11 +87,11 @@ class State(Mapping[str, RandomVariable]):
         return {}
 
     def __getitem__(self, key: Any) -> RandomVariable:
-        name = name_of(key)
+        name = name_of(as_speed(key, self.names))
         if name not in self.names:
             raise KeyError(f"{name!r} is not a state or an uncertain parameter. {suggestion(name, self.names)}")
         if name not in self._variables:
-            self._variables[name] = with_origin(name, self._variable(name), self.origin)
+            self._variables[name] = with_origin(name, self._variable(name), self.origin, past=self.past)
         return self._variables[name]
 
     def _variable(self, name: str) -> RandomVariable:
@@ -145,7 +147,7 @@ class State(Mapping[str, RandomVariable]):
         return summary_of(self.names, *self.moments, self.quantiles)
 
     def __repr__(self) -> str:
-        return f"State at time {self.time:.12g}\n{as_text(self.summary())}"
+        return f"State at time {round(self.time, 30) + 0.0:.12g}\n{as_text(self.summary())}"
 
 
 def _is_gaussian(coefficients: np.ndarray, basis: Basis) -> bool:

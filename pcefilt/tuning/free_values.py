@@ -88,7 +88,7 @@ class StatedProblem:
         """The parameters that appear in the process noise or the sensors' noise, and nowhere else."""
         if not isinstance(self.model, SymbolicModel):
             return []
-        felt = _symbols(*self.model.equations.values(), *(sensor.expression for sensor in self.model.sensors.values()))
+        felt = _symbols(*self.model.expressions)
         noisy = _symbols(*self.model.diffusion.values(), *(self.noise_std or {}).values())
         return [name for name in self.model.parameters if name in noisy - felt]
 
@@ -140,6 +140,9 @@ def _symbols(*expressions: Any) -> set[str]:
 
 def _split(level: Any) -> tuple[float, Any]:
     """The leading number of a noise, and the rest."""
+    if getattr(level, "is_Matrix", False):  # a row is scaled as a whole, which keeps its correlations
+        factor = math.hypot(*(_split(each)[0] for each in level))
+        return factor, level / factor
     if not _symbols(level):
         return float(level), 1
     factor, rest = level.as_independent(*level.free_symbols, as_Add=False)

@@ -73,7 +73,7 @@ class CompiledRun(WindowRun):
 
     def restore(self, memory: Memory) -> None:
         (epochs, n, terms), model = memory["expansion"].shape, self.problem.model
-        sizes = n, terms, len(model.states), len(model.sensors), len(model.inputs)
+        sizes = n, terms, len(model.states), len(model.sensors), model.input_width
         self.window = window = Window.empty(epochs + self.limits.longest + self._spare, *sizes)
         for name in self._names:
             (window.epochs[name] if name in SINGLE_NUMBERS else getattr(window, name))[:epochs] = memory[name]

@@ -58,7 +58,8 @@ class GuardedWindow(Window):
             return replace(end)
         ramp = fraction * (end.inputs - start.inputs) * (self.problem.model.interpolation == "linear")
         time = start.time + fraction * (end.time - start.time)
-        return Epoch(time, start.inputs + ramp, end.values * np.nan, at_prior=False, between_rows=True)
+        unmarked = np.arange(len(ramp)) < len(self.problem.model.inputs)  # the mark of an event belongs to its row
+        return Epoch(time, (start.inputs + ramp) * unmarked, end.values * np.nan, at_prior=False, between_rows=True)
 
     def settle(self, epochs: list[Epoch], report: Report) -> None:
         """After a curved forecast, the iteration may be undone."""

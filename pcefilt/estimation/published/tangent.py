@@ -8,8 +8,8 @@ from functools import lru_cache
 import numpy as np
 import sympy as sp
 
-from pcefilt.codegen.equations import Equations, partial_derivative
-from pcefilt.codegen.scalar_code import Unwrapped
+from pcefilt.codegen.equations import Equations
+from pcefilt.codegen.scalar_code import Unwrapped, partial_derivative
 from pcefilt.errors import ModelError
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import real_symbol
@@ -25,6 +25,8 @@ class TangentSystem:
         dynamics, equations = system.dynamics, system.dynamics.equations
         if equations is None:
             raise ModelError('A black box has no symbolic Jacobian. Use linearisation="projection" or "regression".')
+        if equations.events:
+            raise ModelError('The symbolic Jacobian does not go through events. Use linearisation="projection".')
         model, symbols = dynamics.model, equations.symbols
         varied = _variational_model(equations, model.is_discrete, model.interpolation)
         known = {k.name: dynamics.known[name] for k, name in zip(symbols.known, equations.known_names, strict=True)}
@@ -86,8 +88,16 @@ def _variational_model(equations: Equations, discrete: bool, interpolation: str)
     rates = jacobian(list(equations.drift)) * sensitivities.col_join(sp.eye(unknowns)[states:, :])
     readings = [value.replace(Unwrapped, lambda angle, _: angle) for value in equations.readings]
     return (SymbolicModel.discrete if discrete else SymbolicModel)(
-        dict(zip([*symbols.states, *sensitivities], [*equations.drift, *rates], strict=True)),
-        observe={f"y{row}": value for row, value in enumerate([*readings, *jacobian(readings)])},
+        dict(
+            zip(
+                [*symbols.states, *sensitivities],
+                sp.Tuple(*equations.drift, *rates).xreplace(equations.tables),
+                strict=True,
+            )
+        ),
+        observe={
+            f"y{row}": value.xreplace(equations.tables) for row, value in enumerate([*readings, *jacobian(readings)])
+        },
         time=symbols.time,
         inputs=symbols.inputs,
         interpolation=interpolation,  # type: ignore[arg-type]
