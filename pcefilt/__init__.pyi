@@ -46,6 +46,7 @@ from .io.examples import example_data as example_data
 from .io.reader.reading import read_data as read_data
 from .modelling.events import Event as Event
 from .modelling.sensor import Sensor as Sensor
+from .modelling.starts import steady as steady
 from .modelling.tables import lookup as lookup
 from .propagation.propagators import Galerkin as Galerkin
 from .propagation.propagators import Quadrature as Quadrature

@@ -54,6 +54,7 @@ class RecordLikelihood:
     def __call__(self, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         coordinates = self.standardised.mean[:, None] + self.standardised.root @ normals
         initial, states = by_row(self.standardised.transforms, coordinates), len(self.record.problem.model.states)
+        initial = self.record.problem.dynamics.started(initial, self.record.t0, self.record.rows.inputs[0])
         log_likelihoods, final = np.full(normals.shape[1], -np.inf), initial.copy()
         try:
             log_likelihoods, final[:states] = self._run(self.together, coordinates)
@@ -68,6 +69,7 @@ class RecordLikelihood:
         problem, rows, readings = self.record.problem, self.record.rows, []
         states, parameters = problem.dynamics.at_points(coordinates, problem.prior_transforms, at_prior=True)
         last, held = self.record.t0, rows.inputs[0]
+        states = problem.dynamics.started_states(states, parameters, last, held)
         for time, inputs in zip(rows.times, rows.inputs, strict=True):
             if time > last:
                 states = points.flow(states, parameters, Interval(last, time, held, inputs))[0]

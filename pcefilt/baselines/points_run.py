@@ -39,7 +39,11 @@ class PointsRun(InPlaceRun, ABC):
         return 1.0
 
     def split(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return self.problem.dynamics.at_points(coordinates, self.problem.prior_transforms, at_prior=self.at_prior)
+        dynamics = self.problem.dynamics
+        states, parameters = dynamics.at_points(coordinates, self.problem.prior_transforms, at_prior=self.at_prior)
+        return dynamics.started_states(
+            states, parameters, self.t0, self.inputs
+        ) if self.at_prior else states, parameters
 
     def spans(self, interval: Interval) -> list[tuple[float, float]]:
         return self.problem.dynamics.noise_spans(interval.length, _NOISE_PIECES)

@@ -38,7 +38,8 @@ class ModelFile:
     @classmethod
     def read(cls, arguments: Namespace) -> ModelFile:
         from pcefilt.modelling.base_model import check_model
-        from pcefilt.modelling.symbols import by_name, name_of
+        from pcefilt.modelling.prior import start_parameters
+        from pcefilt.modelling.symbols import by_name, name_of, single_keys
 
         source, built_in = arguments.model, arguments.model in built_in_names()
         defined = vars(importlib.import_module(f"{PACKAGE}.{source}")) if built_in else _run_file(source)
@@ -49,8 +50,8 @@ class ModelFile:
         check_model(model)
         if not isinstance(prior, Mapping):
             raise ModelError(f"`prior` in {source} must be a dict by state and parameter, got {prior!r:.80}.")
-        names = dict.fromkeys([*model.states, *model.parameters, *map(name_of, prior)])
-        changes = by_name(dict(arguments.prior), list(names), "--prior")
+        names = [*model.states, *model.parameters, *start_parameters(model, prior), *map(name_of, single_keys(prior))]
+        changes = by_name(dict(arguments.prior), names, "--prior")
         prior = {key: value for key, value in prior.items() if key not in changes}  # so that the changes come last
         prior |= {name: _as_prior(name, value) for name, value in changes.items()}
         noise_std = _changed_noise(model, defined.get("noise_std"), dict(arguments.noise))
@@ -65,8 +66,7 @@ class ModelFile:
         if self.noise_std is None:
             return True
         noise = SensorNoise.read(self.model, self.noise_std, None)
-        known, added = Prior.read(self.model, self.prior, noise).known, noise.parameters(self.model)
-        return bool(Dynamics(self.model, known, sensor_noise=noise.expressions, noise_parameters=added).unfelt)
+        return bool(Dynamics.of(self.model, Prior.read(self.model, self.prior, noise), None, noise).unfelt)
 
 
 def _run_file(source: str) -> dict[str, Any]:

@@ -24,6 +24,7 @@ _RECORDS = {
     "lorenz84": (0.2, 101),
     "lorenz96": (0.05, 21),
     "lotka_volterra": (0.5, 41),
+    "oral_doses": (2.0, 43),
     "pendulum": (0.02, 201),
     "random_walk": (1.0, 100),
     "robertson": (1.0, 41),

@@ -14,7 +14,7 @@ from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.errors import DataError, ModelError
-from pcefilt.integration.integrators import Adaptive, Integrator
+from pcefilt.integration.integrators import Integrator
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.instants import Past
 from pcefilt.modelling.merging import Origin
@@ -23,6 +23,7 @@ from pcefilt.modelling.rows import Rows
 from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.dynamics import Dynamics
+from pcefilt.propagation.starts import are_affine
 from pcefilt.propagation.system import System, build_system
 from pcefilt.timeline.estimates import Estimates
 from pcefilt.timeline.state import State
@@ -87,8 +88,7 @@ class Problem:
         integrator: Integrator | None,
         gate: float | None,
     ) -> Problem:
-        added = noise.parameters(model)
-        dynamics = Dynamics(model, prior.known, integrator or Adaptive(), noise.expressions, noise_parameters=added)
+        dynamics = Dynamics.of(model, prior, integrator, noise)
         mean, root, transforms = gaussian_coordinates(list(prior.variables.values()), dynamics.bounds)
         return cls(
             dynamics,
@@ -124,6 +124,7 @@ class Problem:
     def is_linear(self) -> bool:
         """Whether the problem is linear and Gaussian, so that degree 1 and one iteration are exact."""
         plain = all(transform.is_identity for transform in self.prior_transforms)
+        plain = plain and are_affine(self.model, self.dynamics.starts, self.dynamics.variables)
         return plain and self.dynamics.has_linear_drift and self.dynamics.has_linear_sensors
 
     @cached_property

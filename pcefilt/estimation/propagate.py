@@ -9,13 +9,13 @@ import numpy as np
 
 from pcefilt.checking.referee import DEFAULT_TOLERANCE
 from pcefilt.forecasting.forecast import Demands
-from pcefilt.forecasting.start import initial_state
-from pcefilt.integration.integrators import Adaptive, Integrator
+from pcefilt.forecasting.start import initial_state, started
+from pcefilt.integration.integrators import Integrator
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.instants import warn_of_earlier_events
 from pcefilt.modelling.prior import Prior
-from pcefilt.modelling.rows import as_times
+from pcefilt.modelling.rows import as_times, unmeasured_rows
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.propagation.propagators import Propagator
@@ -78,7 +78,10 @@ def propagate(
         numbers = np.append(first, numbers)
     if t0 is None and not is_end:
         warn_of_earlier_events(model, checked.known, first, checked.past, inputs)
-    dynamics = Dynamics(model, checked.known, integrator or Adaptive())
+    dynamics = Dynamics.of(model, checked, integrator)
     discretisation = Discretisation(degree, q, propagator)
     demands = Demands(tolerance, max_runs, discretisation.is_stated, store_expansions, progress)
-    return carry(dynamics, initial_state(model, checked, float(first)), numbers, inputs, discretisation, clock, demands)
+    start = initial_state(model, checked, float(first))
+    if checked.starts:
+        start = started(dynamics, start, unmeasured_rows(model, first, numbers, inputs, clock)[0].inputs[0])
+    return carry(dynamics, start, numbers, inputs, discretisation, clock, demands)

@@ -12,11 +12,13 @@ from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.checking.check import Check
 from pcefilt.errors import DataError
 from pcefilt.estimation.problem import Problem
+from pcefilt.forecasting.start import central_start, started
 from pcefilt.io.clock import Clock
 from pcefilt.io.measurements import Measurements, as_measurements
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.instants import place, warn_of_earlier_events
 from pcefilt.modelling.rows import Rows, check_start, marks_of, snapped
+from pcefilt.propagation.system import with_starts
 from pcefilt.results.diagnostics import log_jacobian
 from pcefilt.results.result import Result, finish
 from pcefilt.timeline.estimates import Estimates
@@ -71,7 +73,11 @@ class Record:
             table = replace(table, values=table.values[order], inputs=table.inputs[order])
         frame = pd.DataFrame(np.hstack([table.values, table.inputs]), table.index, [*model.sensors, *model.inputs])
         rows = checked_rows(problem, start, table.times, table.values, table.inputs)
-        start, rows, pasts = place(model, problem.dynamics.known, start, rows, problem.past)
+        start, rows, pasts = place(
+            model, problem.dynamics.known, start, rows, problem.past, starts=bool(problem.dynamics.starts)
+        )
+        if problem.dynamics.starts:
+            central_start(problem.dynamics, problem.prior_state(start), rows.inputs[0])
         return cls(problem, frame, table.clock, rows, start, pasts)
 
     @property
@@ -81,7 +87,8 @@ class Record:
         return Rows(*map(np.concatenate, zip(start, self.rows, strict=True)))
 
     def history(self, basis: Basis, store: bool) -> History:
-        problem, prior = self.problem, self.problem.prior_state(self.t0)
+        problem = self.problem
+        prior = started(problem.dynamics, problem.prior_state(self.t0), self.rows.inputs[0])
         history = History.empty(prior, basis, problem.transforms, self.rows.times, len(problem.periods), store)
         history.check = Check(form=GAUSSIAN)
         return history
@@ -100,5 +107,7 @@ class Record:
         """The result of a smoother's estimates at the `rows_from_start`, with a warning of any doubts."""
         history = self.history(basis, store)
         history.check = check or history.check
-        history.open_with(estimates.coefficients[0].copy())
+        dynamics, transforms = self.problem.dynamics, self.problem.prior_transforms
+        opening = with_starts(dynamics, estimates.coefficients[0], basis, transforms, self.t0, self.rows.inputs[0])
+        history.open_with(opening.copy())
         return finish(lambda: history.add(estimates.select(slice(1, None))), lambda: self.result("smoothed", history))

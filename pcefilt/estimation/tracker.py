@@ -19,6 +19,7 @@ from pcefilt.estimation.problem import Method, Problem, Run
 from pcefilt.estimation.record import GAUSSIAN, checked_rows
 from pcefilt.estimation.tracker_file import Progress, TrackerParts, encode_tracker
 from pcefilt.forecasting.forecast import Demands
+from pcefilt.forecasting.start import started
 from pcefilt.integration.integrators import Integrator
 from pcefilt.io.archive import write_archive
 from pcefilt.io.clock import Clock
@@ -28,6 +29,7 @@ from pcefilt.modelling.rows import Rows, snapped
 from pcefilt.modelling.symbols import name_of
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.propagators import Propagator
+from pcefilt.propagation.starts import names_in
 from pcefilt.results.diagnostics import excess_innovation, log_jacobian, report_columns
 from pcefilt.results.result import Result, carry
 from pcefilt.timeline.driver import located
@@ -108,6 +110,12 @@ class Tracker:
                 transforms = problem.prior_transforms if time == self._t0 else problem.transforms
                 coefficients, origin = self._last.coefficients[0], self._state._inherited
                 self._state = State(time, self._state.names, coefficients, self._run.basis, transforms, origin=origin)
+            elif problem.dynamics.starts:
+                needed = names_in(problem.model, problem.dynamics.starts) & {*problem.model.inputs, problem.model.time}
+                if needed - {self.time is not None and problem.model.time}:
+                    self._state = None
+                    raise DataError(f"The tracker's start depends on {sorted(needed)}, so it needs a first step.")
+                self._state = started(problem.dynamics, self._state, np.zeros(0))
             self._state = replace(self._state, past=tuple(self._progress.past))
         return self._state
 
@@ -125,8 +133,8 @@ class Tracker:
         """Move to `time`, assimilate `values`, and return the new `state`.
 
         `values` maps sensors and inputs to numbers, or is an array of them in that order. A sensor that is left out
-        or NaN was not measured, and such an input keeps its value and sets off no event. If the step raises an error, or is
-        interrupted, the tracker is unchanged.
+        or NaN was not measured, and such an input keeps its value and sets off no event. If the step raises an
+        error, or is interrupted, the tracker is unchanged.
         """
         t0, rows, pasts = self._read(time, values)
         run = self._run or self._method.start(self._problem, t0, rows.inputs[0])
@@ -156,7 +164,10 @@ class Tracker:
         t0 = time if self._progress.t0 is None else self._progress.t0
         held = None if is_first else np.array([self._progress.inputs])
         rows = checked_rows(self._problem, t0, np.array([time]), measured, inputs, held)
-        placed = place(model, known, t0 if self.time is None else self.time, rows, past, overlaps=is_first)
+        starts = is_first and bool(self._problem.dynamics.starts)
+        placed = place(
+            model, known, t0 if self.time is None else self.time, rows, past, overlaps=is_first, starts=starts
+        )
         return placed if is_first else placed._replace(t0=t0)
 
     def _advanced(self, t0: float, rows: Rows, out: Estimates) -> Progress:

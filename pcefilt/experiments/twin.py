@@ -147,7 +147,7 @@ def _true_prior(model: BaseModel, prior: Mapping[Any, Any], truth: Any) -> dict[
         raise ModelError(f"truth must map states and parameters to their values, got {truth!r}.")
     checked = Prior.read(model, prior)
     replaced = set(map(name_of, single_keys(truth)))
-    drawn = {name: value for name, value in (checked.known | checked.variables).items() if name not in replaced}
+    drawn = {name: value for name, value in checked.entries.items() if name not in replaced}
     return {**drawn, **truth}
 
 

@@ -71,7 +71,7 @@ class Forecast:
         demands: Demands,
         earlier: History | None,
     ) -> None:
-        self.dynamics = replace(dynamics, precise=True, sensor_noise={})
+        self.dynamics = replace(dynamics, precise=True, sensor_noise={}, starts=())
         self.route, self.discretisation, self.demands = route, discretisation, demands
         self.asked = Rows(*(array[route.wanted] for array in route.rows))
         start = route.start

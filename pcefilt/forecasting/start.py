@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass, replace
-from functools import partial
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -12,11 +12,16 @@ from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
 from pcefilt.algebra.marginals import marginals
 from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.basis import total_degree_basis
+from pcefilt.algebra.polynomials.quadrature import from_normals
 from pcefilt.algebra.series.expansion import exact_values
 from pcefilt.algebra.series.transforms import IDENTITY, Transform
 from pcefilt.algebra.variable import RandomVariable, stack
+from pcefilt.checking.lookup import fitted_series
+from pcefilt.errors import ModelError
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.prior import Prior
+from pcefilt.propagation.dynamics import Dynamics
+from pcefilt.propagation.starts import names_in
 from pcefilt.timeline.paths import NODES, NodeValues, Paths, Snapshot, depth_of
 from pcefilt.timeline.state import State
 
@@ -56,8 +61,70 @@ def initial_state(model: BaseModel, prior: Prior, t0: float) -> State:
     return replace(state, snapshot=Snapshot(table if depth >= _DEEPEST else paths, -1, *moments))
 
 
+def central_start(dynamics: Dynamics, state: State, inputs: np.ndarray) -> np.ndarray:
+    """The variables at the centre of a prior `state`, where its starts must exist."""
+    families = state.basis.families
+    centre = dynamics.started(state.values_at(from_normals(families, np.zeros((len(families), 1)))), state.time, inputs)
+    dynamics.check_started(centre, ModelError)
+    return centre
+
+
+def started(dynamics: Dynamics, state: State, inputs: np.ndarray) -> State:
+    """A prior `state` whose starts are the functions of the rest that `dynamics` says."""
+    if not dynamics.starts:
+        return state
+    families, rows = state.basis.families, [state.names.index(start.name) for start in dynamics.starts]
+    centre = central_start(dynamics, state, inputs)
+    transforms = tuple(IDENTITY if row in rows else each for row, each in enumerate(state.transforms))
+    whole = replace(
+        state, coefficients=state.coefficients.copy(), transforms=transforms, shared_germs=state.latent.germs
+    )
+    whole.coefficients[rows, 0] = centre[rows, 0]
+    used = names_in(dynamics.model, dynamics.starts)
+    if not any(std for name, std in zip(state.names, state.moments[1], strict=True) if name in used):
+        return whole
+    paths, moments = _StartedPaths(state, dynamics, inputs), np.array(state.moments)
+    table = paths.tabulated(-1)
+    values, weights = table.row()
+    gaps = values[rows] - centre[rows]
+    moments[:, rows] = centre[rows, 0] + gaps @ weights, np.sqrt((gaps - (gaps @ weights)[:, None]) ** 2 @ weights)
+    basis, series = fitted_series(families, table.points, table.weights, table.states[0, rows], moments[0, rows])
+    basis_of_both = total_degree_basis(families, max(basis.degree, state.basis.degree))
+    germs = state.latent.germs
+    coefficients = state.latent.coefficients_on(basis_of_both, germs).copy()
+    coefficients[rows] = RandomVariable.from_coefficients(series, basis, germs).coefficients_on(basis_of_both, germs)
+    return replace(whole, coefficients=coefficients, basis=basis_of_both, snapshot=Snapshot(paths, -1, *moments))
+
+
+class _OneRow(Paths):
+    series: State
+
+    @cached_property
+    def _table(self) -> NodeValues:
+        return NodeValues.of(partial(self.at, -1), self.series.basis.families, 2 * NODES)
+
+    def tabulated(self, row: int) -> NodeValues:
+        return self._table
+
+    def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
+        return self._table.quantiles(probabilities)
+
+
 @dataclass(frozen=True, eq=False)
-class _PriorPaths(Paths):
+class _StartedPaths(_OneRow):
+    series: State
+    dynamics: Dynamics
+    inputs: np.ndarray
+
+    def given(self, name: str) -> RandomVariable | None:
+        return None if any(start.name == name for start in self.dynamics.starts) else self.series[name]
+
+    def at(self, row: int, points: np.ndarray) -> np.ndarray:
+        return self.dynamics.started(self.series.values_at(points), self.series.time, self.inputs)
+
+
+@dataclass(frozen=True, eq=False)
+class _PriorPaths(_OneRow):
     """The one row of a prior, some of whose variables are `functions` that their `series` do not hold whole."""
 
     series: State
@@ -72,12 +139,6 @@ class _PriorPaths(Paths):
         places = [self.series.names.index(name) for name in self.functions]
         values[places] = exact_values(stack(self.functions.values()), self.series.latent.germs, points)
         return values
-
-    def tabulated(self, row: int) -> NodeValues:
-        return NodeValues.of(partial(self.at, row), self.series.basis.families, 2 * NODES)
-
-    def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
-        return self.tabulated(-1).quantiles(probabilities)
 
 
 def _latent_form(variable: RandomVariable, bounds: tuple[float, float]) -> tuple[RandomVariable, Transform]:

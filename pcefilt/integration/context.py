@@ -13,7 +13,7 @@ from pcefilt.compilation.pointers import DOUBLES, address_of, caller, pointer_to
 from pcefilt.records import Record
 
 DONE, NOT_FINITE, TOO_MANY_STEPS, STEP_TOO_SMALL, SENSOR_NOT_FINITE, TOO_MANY_SWITCHES = range(6)
-JUMP_NOT_FINITE, CHATTER, CROSSED = range(6, 9)
+JUMP_NOT_FINITE, CHATTER, CROSSED, FAILED_IN_PYTHON = range(6, 10)
 """The outcomes of a propagation."""
 
 Address = int
@@ -113,13 +113,15 @@ class Context(Record):
     without_events: Address  # the same, stopping at switches if there are any
     between_times: Address  # and with the events that have a condition
     integrate: Address  # and with all others
-    flow: Address  # moves the expansion
+    plain_flow: Address  # moves the expansion
+    flow: Address  # the same, once any starts that follow from the parameters are filled in
     advance: Address  # and adds process noise to it
     sense: Address
 
     # Python functions, for `call_python`
     poll: Address
     prepare_implicit: Address
+    python_start: Address
     python_flow: Address
     python_sense: Address
 

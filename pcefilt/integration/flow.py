@@ -102,6 +102,15 @@ def python_flow(context: Context, start: float, stop: float) -> int:
 
 
 @addressed
+def started_flow(context: Context, start: float, stop: float) -> int:
+    if context.at_prior:
+        call_python(context.python_start)
+        if context.status != DONE:
+            return context.status
+    return call_span(context.plain_flow, (context, start, stop))
+
+
+@addressed
 def python_sense(context: Context, start: float, stop: float) -> int:
     call_python(context.python_sense)
     return context.status

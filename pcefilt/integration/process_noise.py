@@ -166,7 +166,7 @@ def advance_with_noise(context: Context, start: float, length: float) -> int:
     expansion = carray(doubles(context.expansion), (context.variables, context.width))
     if context.pieces or not context.splits_noise:
         context.pieces_needed = context.pieces
-        pieces = round(length) if context.discrete else max(context.pieces, 1)
+        pieces = max(round(length) if context.discrete else context.pieces, 1)
         return _advance_in_pieces(context, expansion, length, pieces)
     initial, coarse = zeros(context.states, context.width), zeros(context.states, context.width)
     corner, pieces, at_prior = np.int64(0), 1, context.at_prior

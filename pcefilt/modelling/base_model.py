@@ -35,6 +35,7 @@ class BaseModel:
     diffusion: dict[str, Any]
     interpolation: str
     events: tuple[Event, ...] = ()
+    time: str | None = None
     is_discrete: bool = False
     _snapshot: Self
     _noise_priors: Mapping[str, RandomVariable] = MappingProxyType({})  # of a diffusion that is a distribution

@@ -62,11 +62,21 @@ class Placed(NamedTuple):
 
 
 def place(
-    model: BaseModel, known: Mapping[str, float], t0: float, rows: Rows, past: Past, *, overlaps: bool = True
+    model: BaseModel,
+    known: Mapping[str, float],
+    t0: float,
+    rows: Rows,
+    past: Past,
+    *,
+    overlaps: bool = True,
+    starts: bool = False,
 ) -> Placed:
-    """With `overlaps`, the rows at the start may repeat those of the `past`, whose events then do not happen again."""
+    """With `overlaps`, the rows at the start may repeat those of the `past`, whose events then do not happen again.
+
+    With `starts`, some states are yet to be filled in from the parameters, which is like an event.
+    """
     if not model.events:
-        return Placed(t0, rows)
+        return Placed(t0 - tick(t0) if starts and rows.times[0] == t0 else t0, rows)
     count, schedule = len(model.inputs), _schedule(model, known)
     past = past if past and is_same_instant(t0, past[0]) else ()
     first = np.append(rows.inputs[0, :count], np.zeros(len(model.triggers)))
@@ -76,7 +86,7 @@ def place(
     if overlaps:
         marks[at_start[:, None] & (np.cumsum(marks, axis=0) <= before[count:])] = 0.0
     is_due = (np.abs(schedule - t0) <= tick(t0) / 4).any() and not (past and past[1])
-    start = t0 - tick(t0) if is_due or (not past and marks[at_start].any()) else t0
+    start = t0 - tick(t0) if is_due or (starts and at_start[0]) or (not past and marks[at_start].any()) else t0
     moves = marks.any(axis=1) | np.diff(inputs[:, :count], axis=0, prepend=before[None, :count]).any(axis=1)
     pasts, last = np.column_stack([times, np.zeros(len(times)), inputs]), start
     for row, time in enumerate(rows.times):

@@ -19,6 +19,7 @@ from pcefilt.algebra.polynomials.germs import new_germs
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.errors import warn_accuracy
 from pcefilt.modelling.instants import Past
+from pcefilt.modelling.starts import is_start
 
 
 class Entry(NamedTuple):
@@ -59,6 +60,8 @@ class _Number(float):
 
 def with_origin(name: str, value: Any, origin: Origin, *, tuned: bool = False, past: Past = ()) -> Any:
     """The same number or variable, as the outcome for `name` of a fit or a tuning that was given `origin`."""
+    if is_start(value):
+        return value
     outcome: Any = _Number(value) if isinstance(value, float) else copy.copy(value)
     outcome._origin = name, origin, tuned, past or past_of(value)
     return outcome

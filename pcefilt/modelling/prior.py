@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import numbers
+import zlib
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -13,12 +14,13 @@ import numpy as np
 from pcefilt.algebra.distributions.libraries import joint_reader
 from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.germs import Germ
-from pcefilt.algebra.variable import RandomVariable
+from pcefilt.algebra.variable import RandomVariable, as_variable
 from pcefilt.errors import ModelError
 from pcefilt.modelling.base_model import BaseModel, check_model
 from pcefilt.modelling.instants import Past
 from pcefilt.modelling.merging import Entry, Origin, latest_entries, past_of
 from pcefilt.modelling.sensor_noise import SensorNoise
+from pcefilt.modelling.starts import Start, is_start, read_start, resolved
 from pcefilt.modelling.symbols import as_speed, by_name, name_of, single_keys
 
 
@@ -36,19 +38,33 @@ class Prior:
         What was given, here and to the fits that this one continues.
     past : Past
         That of the state which it continues.
+    starts : tuple of Start
+        The states that follow from the rest. Their `variables` are constants, which only hold their place.
+    start_parameters : tuple of str
+        The parameters that only the formulas of starts have.
     """
 
     known: dict[str, float]
     variables: dict[str, RandomVariable]
     origin: Origin = frozenset()
     past: Past = ()
+    starts: tuple[Start, ...] = ()
+    start_parameters: tuple[str, ...] = ()
 
     @classmethod
     def read(cls, model: BaseModel, given: Mapping[Any, Any], noise: SensorNoise | None = None) -> Prior:
         """With the parameters of the sensors' `noise` after the model's."""
         check_arguments(model, given)
-        names = model.states + model.parameters + (noise.parameters(model) if noise else ())
+        added = start_parameters(model, given)
+        names = tuple(
+            dict.fromkeys(model.states + model.parameters + added + (noise.parameters(model) if noise else ()))
+        )
         values, origin = read_entries(given, names)
+        starts = {}
+        for key, value in given.items():
+            if is_start(value) and _is_token(values.get(name := name_of(as_speed(key, names))), value):
+                starts[name] = read_start(model, name, value)
+                values[name] = as_variable(float(model.link(name)(np.zeros(()))))
         values = {**model._noise_priors, **(noise.priors if noise else {}), **values}
         if missing := [name for name in names if name not in values]:
             hint = " If one of them is the time or an input, declare it with time= or inputs= in the model."
@@ -67,7 +83,12 @@ class Prior:
             else:
                 variables[name] = variable
         past = max(past_of(values[name]) for name in model.states)
-        return cls(known, variables, origin, past)
+        return cls(known, variables, origin, past, resolved(starts), added)
+
+    @property
+    def entries(self) -> dict[str, Any]:
+        """The same prior by name."""
+        return self.variables | self.known | {start.name: start.entry for start in self.starts}
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -82,6 +103,22 @@ def check_arguments(model: Any, prior: Any) -> None:
     check_model(model)
     if getattr(prior, "ndim", 0) == 2:
         raise ModelError("The prior is a table. The order of the arguments is model, prior, data.")
+
+
+def start_parameters(model: BaseModel, given: Any) -> tuple[str, ...]:
+    """The symbols in the formulas of a prior that the model lacks."""
+    formulas = filter(is_start, given.values()) if isinstance(given, Mapping) else ()
+    names = {symbol.name for formula in formulas for symbol in formula.free_symbols}
+    return tuple(sorted(names - {*model.states, *model.parameters, *model.inputs, model.time}))
+
+
+def _token(start: Any) -> float:
+    """A number that stands for a formula while entries are merged."""
+    return float(zlib.crc32(str(start).encode()))
+
+
+def _is_token(variable: RandomVariable | None, start: Any) -> bool:
+    return variable is not None and variable.coefficients[0] == _token(start)
 
 
 def read_entries(given: Any, names: tuple[str, ...]) -> tuple[dict[str, RandomVariable], Origin]:
@@ -116,6 +153,8 @@ def _scalar_entries(items: list[tuple[Any, Any]], last_keys: dict[str, Any]) -> 
 
 
 def _as_scalar(name: str, value: Any, convert: Callable[[Any], RandomVariable]) -> RandomVariable:
+    if is_start(value):
+        value = _token(value)
     if getattr(value, "is_number", False) is True and value.is_real:
         value = float(value)
     if isinstance(value, numbers.Real) and not math.isfinite(value):

@@ -15,7 +15,7 @@ from pcefilt.codegen.kernels import galerkin_kernel
 from pcefilt.codegen.products import triple_table
 from pcefilt.errors import DivergenceError, ModelError
 from pcefilt.integration import flow
-from pcefilt.integration.context import DONE, NOT_FINITE
+from pcefilt.integration.context import DONE, FAILED_IN_PYTHON
 from pcefilt.integration.nodes import pack_transforms
 from pcefilt.integration.process_noise import advance_with_noise
 from pcefilt.propagation.dynamics import Dynamics
@@ -38,6 +38,7 @@ class System:
         self.links = tuple(dynamics.model.link(name) for name in dynamics.model.states)
         self.workspace = Workspace(dynamics, basis.size)
         self.expansion = self.workspace.attach("expansion", np.zeros((len(self.transforms), basis.size)))
+        self._last_failure: DivergenceError | None = None
         self.workspace.set(noise_column=1 + len(basis.families) - len(self.links))
         if dynamics.model.diffusion:
             self.workspace.attach("noise_powers", basis.indices[:, -len(self.links) :], np.int64)
@@ -80,11 +81,51 @@ class System:
 
     def failure(self, time: float) -> DivergenceError:
         """The error for the last outcome."""
-        return DivergenceError(likely_cause(self.workspace.record.status, self.workspace), time)
+        status = self.workspace.record.status
+        if self._last_failure is None or status != FAILED_IN_PYTHON:
+            return DivergenceError(likely_cause(status, self.workspace), time)
+        self._last_failure.time = time
+        return self._last_failure
+
+    def _report(self, action: Callable[[], None]) -> None:
+        """A failure becomes an outcome, so that a filter can try again with a narrower spread."""
+        try:
+            action()
+            self.workspace.set(status=DONE)
+        except DivergenceError as error:
+            self._last_failure = error
+            self.workspace.set(status=FAILED_IN_PYTHON)
+
+    def _start(self) -> None:
+        time, inputs = float(self.workspace.record.start), self.workspace.inputs
+        self.expansion[:] = with_starts(self.dynamics, self.expansion, self.basis, self.transforms, time, inputs)
 
     def _link_flow(self, function: Callable[..., int]) -> None:
+        if self.dynamics.starts:
+            system = weakref.proxy(self)
+            self.workspace.hook("python_start", lambda: system._report(system._start))
+            self.workspace.link("plain_flow", function)
+            function = flow.started_flow
         self.workspace.link("flow", function)
         self.workspace.link("advance", advance_with_noise if self.dynamics.model.diffusion else function)
+
+
+def with_starts(
+    dynamics: Dynamics,
+    expansion: np.ndarray,
+    basis: Basis,
+    transforms: Sequence[Transform],
+    t0: float,
+    inputs: np.ndarray,
+) -> np.ndarray:
+    """An expansion in the prior's coordinates, with the projections of the starts that follow from the rest of it."""
+    if not dynamics.starts:
+        return expansion
+    design, expansion = Quadrature().design(basis), expansion.copy()
+    points = dynamics.at_points(expansion @ design.polynomials, transforms, at_prior=True)
+    rows = [dynamics.variables.index(start.name) for start in dynamics.starts]
+    expansion[rows] = design.fit(dynamics.started_states(*points, t0, inputs)[rows])
+    return expansion
 
 
 class _GalerkinSystem(System):
@@ -133,7 +174,6 @@ class _NonIntrusiveSystem(System):
         super().__init__(dynamics, basis, transforms)
         self._design = propagator.design(basis)
         self._points = points_of(dynamics, self._design.weights, propagator.executor, updated=not dynamics.precise)
-        self._last_failure: DivergenceError | None = None
         system = weakref.proxy(self)
         self.workspace.hook("python_flow", lambda: system._report(system._flow))
         self.workspace.hook("python_sense", lambda: system._report(system._sense))
@@ -147,20 +187,6 @@ class _NonIntrusiveSystem(System):
     @property
     def forced_steps(self) -> bool:
         return self._points.forced_steps
-
-    def failure(self, time: float) -> DivergenceError:
-        error = self._last_failure or super().failure(time)
-        error.time = time
-        return error
-
-    def _report(self, action: Callable[[], None]) -> None:
-        """A failure becomes an outcome, so that a filter can try again with a narrower spread."""
-        try:
-            action()
-            self.workspace.set(status=DONE)
-        except DivergenceError as error:
-            self._last_failure = error
-            self.workspace.set(status=NOT_FINITE)
 
     def _at_nodes(self) -> tuple[np.ndarray, np.ndarray]:
         coordinates, at_prior = self.expansion @ self._design.polynomials, bool(self.workspace.record.at_prior)

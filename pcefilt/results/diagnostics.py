@@ -7,6 +7,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.events import is_latch
+from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.results.readings import sensor_values
 from pcefilt.timeline.estimates import Estimates
@@ -82,6 +84,7 @@ def doubts(history: History, dynamics: Dynamics, kind: str) -> list[str]:
             *_unsettled(history, kind),
             *_unlearnable(history, dynamics),
             *_biased(history, dynamics),
+            *_lost_switches(history, dynamics.model),
         ]
     )
     if history.check.doubt:
@@ -230,6 +233,19 @@ def _unlearnable(history: History, dynamics: Dynamics) -> Iterator[str]:
             f"{name!r} only sets a noise level, which a Gaussian method cannot learn, so it keeps its prior. "
             "pf.smooth infers it with its default method."
         )
+
+
+def _lost_switches(history: History, model: BaseModel) -> Iterator[str]:
+    """A Gaussian blends the values of a switch. That does no harm in the few rows around an event."""
+    if history.paths is None and isinstance(model, SymbolicModel):
+        latches = [event for event in model.events if event.when is not None and is_latch(event, model.equations)]
+        for name in dict.fromkeys(name for event in latches for name in event.jump):
+            means, stds = (table[:, model.states.index(name)] for table in (history.means, history.stds))
+            if (share := np.mean(stds > 0.2 * np.ptp(means) + 1e-9 * np.abs(means))) > 0.25:
+                yield (
+                    f"In {share:.0%} of the rows the switch {name!r} is a blend of its values, which a Gaussian cannot "
+                    "follow. Use pf.smooth with its default method, or method=pf.EnSRF(members)."
+                )
 
 
 def _biased(history: History, dynamics: Dynamics) -> Iterator[str]:

@@ -18,6 +18,7 @@ from pcefilt.errors import ModelError
 from pcefilt.io.clock import Clock, as_time_index
 from pcefilt.io.zones import name_in, zone_name
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.starts import Start
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.results.description import build_expression, build_model, describe_expression, describe_model
@@ -63,6 +64,8 @@ def encode_dynamics(dynamics: Dynamics, discretisation: Discretisation) -> dict[
         "known": dict(dynamics.known),
         "sensor_noise": {name: describe_expression(level) for name, level in dynamics.sensor_noise.items()},
         "noise_parameters": list(dynamics.noise_parameters),
+        "start_parameters": list(dynamics.start_parameters),
+        "starts": [[name, describe_expression(formula), is_steady] for name, formula, is_steady in dynamics.starts],
         "integrator": encode_option(dynamics.integrator),
         "degree": encode_option(discretisation.degree),
         "q": float(discretisation.q),
@@ -76,7 +79,9 @@ def decode_dynamics(header: dict[str, Any], model: BaseModel | None) -> tuple[Dy
         raise ModelError(f"The model given, {model!r}, is not the one that was saved, {saved!r}.")
     sensor_noise = {name: build_expression(tree) for name, tree in header["sensor_noise"].items()}
     integrator, added = decode_option(header["integrator"]), tuple(header.get("noise_parameters", ()))
-    dynamics = Dynamics(model or saved, header["known"], integrator, sensor_noise, noise_parameters=added)
+    starts = tuple(Start(name, build_expression(tree), is_steady) for name, tree, is_steady in header.get("starts", ()))
+    own = tuple(header.get("start_parameters", ()))
+    dynamics = Dynamics(model or saved, header["known"], integrator, sensor_noise, False, added, starts, own)
     return dynamics, Discretisation(decode_option(header["degree"]), header["q"], decode_option(header["propagator"]))
 
 

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,6 @@ import pandas as pd
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.algebra.variable import stack
 from pcefilt.errors import DivergenceError, ModelError
-from pcefilt.integration.integrators import Adaptive
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.instants import place_from_first, warn_of_earlier_events
@@ -46,9 +46,11 @@ def simulate(
         warn_of_earlier_events(model, prior.known, times[0], prior.past, inputs)
     stated, wanted = unmeasured_rows(model, times[0] if t0 is None else float(t0), times, inputs, Clock())
     rows = place_from_first(model, prior.known, stated, prior.past).rows
-    dynamics = Dynamics(model, prior.known, integrator or Adaptive(), noise.expressions, True, noise.parameters(model))
+    dynamics = replace(Dynamics.of(model, prior, integrator, noise), precise=True)
     points, links = points_of(dynamics, np.ones(1)), [model.link(name) for name in model.states]
-    start, parameters = np.split(_draw(model, prior, rng)[:, None], [len(links)])
+    drawn = dynamics.started(_draw(model, prior, rng)[:, None], stated.times[0], stated.inputs[0])
+    dynamics.check_started(drawn, ModelError)
+    start, parameters = np.split(drawn, [len(links)])
     states = by_row([link.inverse for link in links], start)
     pieces = max(_NOISE_PIECES, _LEAST_NOISE_PIECES // len(rows.times))
     path, readings = [], []

@@ -20,8 +20,10 @@ from pcefilt.estimation.problem import Problem
 from pcefilt.estimation.record import Record
 from pcefilt.io.reader.reading import read_data
 from pcefilt.modelling.base_model import BaseModel, check_model
-from pcefilt.modelling.prior import Prior
+from pcefilt.modelling.merging import past_of
+from pcefilt.modelling.prior import Prior, start_parameters
 from pcefilt.modelling.rows import Rows
+from pcefilt.modelling.starts import is_start
 from pcefilt.modelling.symbols import by_name, name_of, names_of, single_keys
 from pcefilt.progress import progress_bar
 from pcefilt.propagation.discretisation import Discretisation
@@ -106,7 +108,7 @@ def tune(
     options["method"] = checked_method(options.get("method") or _SMOOTH_METHOD, "start")
     if isinstance(data, str | os.PathLike):
         data = read_data(data, time_unit=options.get("time_unit"))
-    ranges, fixed = _ranges(model, search or {}), names_of(fixed, "fixed names")
+    ranges, fixed = _ranges(model, prior, search or {}), names_of(fixed, "fixed names")
     if noise_std is None and options.get("noise_cov") is None and any(name.startswith("noise_std") for name in fixed):
         raise ModelError("A sensor's noise cannot be held fixed without a value. State noise_std.")
     with recorded_warnings(), progress_bar(None, progress, " passes") as advance:
@@ -138,9 +140,11 @@ def _check_options(options: Mapping[str, Any], hybrid: str, seed: int) -> None:
     check_count("seed", seed, least=0)
 
 
-def _ranges(model: BaseModel, search: Any) -> dict[str, tuple[float, float]]:
+def _ranges(model: BaseModel, prior: Any, search: Any) -> dict[str, tuple[float, float]]:
     ranges = {}
-    for name, pair in by_name(search, model.states + model.parameters, "search").items():
+    for name, pair in by_name(
+        search, model.states + model.parameters + start_parameters(model, prior), "search"
+    ).items():
         try:
             low, high = map(float, pair)
         except (TypeError, ValueError):
@@ -167,7 +171,7 @@ def _read(
 ) -> tuple[StatedProblem, Record]:
     """Check all that the user gave, once, and guess the noise if there is none."""
     checked, noise_cov = Prior.read(model, prior), options.get("noise_cov")
-    prior = {name: _number_if_known(value) for name, value in checked.variables.items()} | checked.known
+    prior = {name: _number_if_known(value) for name, value in checked.entries.items()}
     guessing = noise_std is None and noise_cov is None
     discretisation = Discretisation(options.get("degree"), options.get("q", 1.0), options.get("propagator"))
     noise = (1.0 if guessing else noise_std, noise_cov)
@@ -179,8 +183,9 @@ def _read(
     return StatedProblem(model, prior, levels, shared_noise, checked.origin), record
 
 
-def _number_if_known(variable: RandomVariable) -> Any:
-    return variable if variable.std() else float(variable.mean())
+def _number_if_known(entry: Any) -> Any:
+    is_certain = isinstance(entry, RandomVariable) and not entry.std() and not past_of(entry)
+    return float(entry.mean()) if is_certain else entry
 
 
 def _scatter(values: np.ndarray) -> float:
@@ -198,7 +203,8 @@ def _free_values(
     fixed: Any,
 ) -> tuple[FreeValue, ...]:
     model = stated.model
-    starts = {name: float(value if isinstance(value, float) else value.mean()) for name, value in stated.prior.items()}
+    plain = {name: value for name, value in stated.prior.items() if not is_start(value)}
+    starts = {name: float(value if isinstance(value, float) else value.mean()) for name, value in plain.items()}
     measured = [name for name, column in zip(model.sensors, rows.values.T, strict=True) if not np.isnan(column).all()]
     found = {name: FreeValue.level(name, start) for name, start in stated.levels(measured).items()}
     for name in by_name(dict.fromkeys([*stated.noise_parameters, *parameters]), starts, "parameters"):

@@ -113,7 +113,7 @@ class StatedProblem:
             model = model._copy()
             convert = sp.sympify if isinstance(model, SymbolicModel) else float
             model.diffusion = {state: convert(level) for state, level in diffusion.items()}
-        prior = self.prior | {name: values[name] for name in model.states + model.parameters if name in values}
+        prior = self.prior | {name: values[name] for name in (*self.prior, *model.parameters) if name in values}
         prior = {name: with_origin(name, value, self.origin, tuned=True) for name, value in prior.items()}
         return model, prior, self._noise(values)
 

@@ -54,6 +54,7 @@ class RunLikelihood(Likelihood):
 
     def paths(self, values: np.ndarray) -> np.ndarray:
         """``(rows, states, Q)``, in the links' coordinates. A black box is never run twice from the same values."""
+        values = self.trajectories.dynamics.started(values, self.rows.times[0], self.rows.inputs[0])
         if self.trajectories.dynamics.equations is not None:
             return self.trajectories.follow(*departures(self.trajectories, values), self.rows)
         keys = [column.tobytes() for column in values.T]

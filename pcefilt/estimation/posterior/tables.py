@@ -39,7 +39,7 @@ def whitened(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 def history_of_runs(record: Record, target: Target, likelihood: RunLikelihood, cloud: Cloud, store: bool) -> History:
     values, count, trajectories = (
-        target.unknowns.values(cloud.points),
+        record.problem.dynamics.started(target.unknowns.values(cloud.points), record.t0, record.rows.inputs[0]),
         len(record.problem.model.states),
         likelihood.trajectories,
     )
@@ -84,10 +84,10 @@ def history_of_filters(
     states = mean[..., None] + (means + shifts - drawn_mean[..., None]) * stretch[..., None]
     for row, time in enumerate(likelihood.rows.times):
         states[row] = by_row(rest.prior_transforms if time == record.t0 else rest.transforms, states[row])
+    parameters = values[len(values) - len(problem.dynamics.uncertain) :]
+    states[0] = problem.dynamics.started(np.vstack([states[0], parameters]), record.t0, record.rows.inputs[0])[:count]
     points = whitened(np.vstack([cloud.points, normals]), cloud.weights)
-    paths = NodeValues(
-        (HERMITE,) * len(points), points, cloud.weights, states, values[len(values) - len(problem.dynamics.uncertain) :]
-    )
+    paths = NodeValues((HERMITE,) * len(points), points, cloud.weights, states, parameters)
     history = _history(record, paths, [paths], store, shared=False)
     history.modes = mode_table(cloud, paths.row(0)[0])
     if found := next(likelihood.estimates(target.unknowns.values(cloud.peak[:, None]))):

@@ -25,8 +25,8 @@ class TangentSystem:
         dynamics, equations = system.dynamics, system.dynamics.equations
         if equations is None:
             raise ModelError('A black box has no symbolic Jacobian. Use linearisation="projection" or "regression".')
-        if equations.events:
-            raise ModelError('The symbolic Jacobian does not go through events. Use linearisation="projection".')
+        if equations.events or dynamics.starts:
+            raise ModelError('The symbolic Jacobian takes no events or formula starts. Use linearisation="projection".')
         model, symbols = dynamics.model, equations.symbols
         varied = _variational_model(equations, model.is_discrete, model.interpolation)
         known = {k.name: dynamics.known[name] for k, name in zip(symbols.known, equations.known_names, strict=True)}
