@@ -40,7 +40,7 @@ RETURNED_TYPES = {
 }
 # Members that the package's layers use among themselves.
 UNLISTED = {"analyse", "for_sensors", "latent", "link", "read", "smooth", "update", "weights"}
-UNLISTED |= {"expressions", "feels", "input_width", "times", "triggers"}
+UNLISTED |= {"expressions", "feels", "input_width", "noise_expressions", "range", "times", "totals", "triggers"}
 UNLISTED |= {"coefficients_on", "evaluate", "from_coefficients", "with_coefficients"}
 NOT_CONSTRUCTED = {"RandomVariable", "Result", "State"}
 LISTS = ("Parameters", "Attributes", "Returns", "Raises", "Warns")

@@ -1,5 +1,6 @@
 """A tablet every twelve hours for three days, absorbed from the gut into the blood, in mg, litres and hours.
 
+The assay reports nothing below 2 mg/l: write such a reading as <2, or as any number up to 2.
 For doses that differ from record to record, give them a column: inputs=[dose], and at=dose in the event.
 """
 
@@ -13,7 +14,7 @@ gut, blood, dose, absorption, clearance, volume = sp.symbols("gut blood dose abs
 
 model = pf.Model(
     {gut: -absorption * gut, blood: absorption * gut - clearance / volume * blood},
-    observe={"concentration": blood / volume},
+    observe={"concentration": pf.Sensor(blood / volume, limits=(2.0, None))},
     events=[pf.Event({gut: gut + dose}, at=range(0, 72, 12))],
 )
 

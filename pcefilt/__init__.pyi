@@ -45,6 +45,10 @@ from .integration.integrators import Implicit as Implicit
 from .io.examples import example_data as example_data
 from .io.reader.reading import read_data as read_data
 from .modelling.events import Event as Event
+from .modelling.noise_laws import Laplace as Laplace
+from .modelling.noise_laws import NegativeBinomial as NegativeBinomial
+from .modelling.noise_laws import Poisson as Poisson
+from .modelling.noise_laws import StudentT as StudentT
 from .modelling.sensor import Sensor as Sensor
 from .modelling.starts import steady as steady
 from .modelling.tables import lookup as lookup

@@ -10,8 +10,8 @@ import numpy as np
 
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.errors import DataError, DivergenceError, ModelError
+from pcefilt.estimation.reading_fit import ReadingFit
 from pcefilt.estimation.record import Record
-from pcefilt.modelling.sensor import nearest_turn
 from pcefilt.propagation.points import Interval, Points, points_of
 from pcefilt.updates.measurement import Measurement
 from pcefilt.updates.noise import Noise
@@ -41,15 +41,10 @@ class RecordLikelihood:
         )
         self.record, self.names, self.size = record, list(problem.dynamics.variables), self.standardised.root.shape[1]
         self.together, self.alone = (points_of(problem.dynamics, np.full(n, 1 / n)) for n in (points, 1))
-        patterns, kinds = np.unique(~np.isnan(record.rows.values), axis=0, return_inverse=True)
-        self.groups = [
-            (np.flatnonzero(kinds.ravel() == kind), np.flatnonzero(pattern), problem.noise.constant.select(pattern))
-            for kind, pattern in enumerate(patterns)
-            if pattern.any()
-        ]
-        for _, sensors, noise in self.groups:
-            varies = np.isin(list(problem.model.sensors), list(problem.noise.expressions))[sensors]
-            _check_noise(noise.plus(varies.astype(float)))
+        self.fit, constant_only = ReadingFit(problem, record.rows), problem.noise.constant_only(problem.model)
+        for pattern in np.unique(~np.isnan(record.rows.values), axis=0) & constant_only:
+            if pattern.any():
+                _check_noise(problem.noise.constant.select(pattern))
 
     def __call__(self, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         coordinates = self.standardised.mean[:, None] + self.standardised.root @ normals
@@ -75,21 +70,9 @@ class RecordLikelihood:
                 states = points.flow(states, parameters, Interval(last, time, held, inputs))[0]
             readings.append(points.sense(states, parameters, time, inputs))
             last, held = time, inputs
-        return self._log_density(np.array(readings)), by_row(problem.transforms[: len(states)], states)
-
-    def _log_density(self, readings: np.ndarray) -> np.ndarray:
-        """Up to a constant, from ``(rows, readings, points)`` predictions."""
-        periods, total = self.record.problem.periods[:, None], np.zeros(readings.shape[-1])
-        misses = nearest_turn(self.record.rows.values[..., None] - readings[:, : len(periods)], 0.0, periods)
-        for rows, sensors, noise in self.groups:
-            part = misses[np.ix_(rows, sensors)]
-            if readings.shape[1] > len(periods):
-                variances = noise.variances[:, None] + readings[np.ix_(rows, len(periods) + sensors)]
-                total += np.sum(part**2 / variances + np.log(variances), axis=(0, 1))
-            else:
-                whitened = noise.whiten(part.swapaxes(0, 1).reshape(len(sensors), -1))
-                total += np.sum(whitened.reshape(-1, len(total)) ** 2, axis=0)
-        return -0.5 * total
+        with np.errstate(all="ignore"):
+            log_likelihoods = np.nan_to_num(self.fit(np.array(readings)[self.fit.read])[0], nan=-np.inf, neginf=-np.inf)
+        return log_likelihoods, by_row(problem.transforms[: len(states)], states)
 
 
 class StaticLikelihood:

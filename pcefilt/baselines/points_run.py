@@ -62,7 +62,7 @@ class PointsRun(InPlaceRun, ABC):
                 self.forecast(Interval(self.time[0], time, self.inputs, inputs))
             self.time[0], self.inputs[:] = time, inputs
             if not np.isnan(values).all():
-                innovation = Innovation.of(self.problem, values, self.predict_readings())
+                innovation = Innovation.of(self.problem, values, rows.details[row], self.predict_readings())
                 if innovation.record(self.problem, out, row):
                     self.update(innovation)
                     out.report[["iterations", "lag", "inflation"]][row] = 1, 1, self.inflation

@@ -58,12 +58,16 @@ class ModelFile:
         return cls(Path(source).stem, built_in, model, prior, noise_std)
 
     @property
+    def lacks_noise(self) -> bool:
+        return self.noise_std is None and not all(sensor.noise.is_count for sensor in self.model.sensors.values())
+
+    @property
     def has_unknown_noise(self) -> bool:
         from pcefilt.modelling.prior import Prior
         from pcefilt.modelling.sensor_noise import SensorNoise
         from pcefilt.propagation.dynamics import Dynamics
 
-        if self.noise_std is None:
+        if self.lacks_noise:
             return True
         noise = SensorNoise.read(self.model, self.noise_std, None)
         return bool(Dynamics.of(self.model, Prior.read(self.model, self.prior, noise), None, noise).unfelt)

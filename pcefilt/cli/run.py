@@ -118,7 +118,7 @@ def _report(result: Result, title: str) -> None:
     show(f"{title}: {result.kind}, {len(index)} rows from time {index[0]:.12g} to {index[-1]:.12g}")
     if len(absent := counts.index[counts == 0]):
         show(f"No data for {', '.join(absent)}; --columns maps a column to a sensor.")
-    show_table("Parameters", summary.drop(list(model.states)))
+    show_table("Parameters", summary.drop(list(result._dynamics.model.states)))
     if result.kind == "smoothed":
         show_table(f"States at time {result.initial.time:.12g}", result.initial.summary().loc[list(model.states)])
     show_table(f"States at time {index[-1]:.12g}", summary.loc[list(model.states)])

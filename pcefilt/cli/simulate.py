@@ -25,6 +25,7 @@ _RECORDS = {
     "lorenz96": (0.05, 21),
     "lotka_volterra": (0.5, 41),
     "oral_doses": (2.0, 43),
+    "outbreak": (7.0, 21),
     "pendulum": (0.02, 201),
     "random_walk": (1.0, 100),
     "robertson": (1.0, 41),
@@ -35,7 +36,7 @@ _INPUTS = {"cascaded_tanks": lambda times: {"u": np.where(times // 60 % 2, 1.5, 
 
 def execute(arguments: Namespace) -> None:
     file = ModelFile.read(arguments)
-    if file.noise_std is None:
+    if file.lacks_noise:
         raise ModelError(
             "The model's file defines no noise_std. State it with --noise STD, or --noise 0 for exact values."
         )

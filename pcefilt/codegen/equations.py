@@ -55,7 +55,8 @@ class Equations:
         tables = sorted(set().union(*(each.atoms(Table) for each in stated)), key=str)
         self.tables = {real_symbol(f"table{place}"): table for place, table in enumerate(tables)}
         renamed |= {table: symbol for symbol, table in self.tables.items()}
-        self.symbols = Symbols(*(numbered[role] for role in "xpku"), numbered["t"][0], tuple(self.tables))
+        states, parameters, known, inputs, (time,) = numbered.values()
+        self.symbols = Symbols(states, parameters, known, inputs, time, tuple(self.tables))
         self._unknowns, self._discrete = frozenset(self.symbols.unknowns), model.is_discrete
         self.moving = frozenset(numbered["t"] + (numbered["u"] if model.interpolation == "linear" else ()))
         links = dict(zip(self.symbols.states, map(model.link, model.states), strict=True))

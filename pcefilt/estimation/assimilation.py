@@ -14,8 +14,8 @@ from pcefilt.estimation.record import Record, read_table
 from pcefilt.integration.integrators import Integrator
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.prior import Prior, check_arguments
-from pcefilt.modelling.rows import on_sensor_scales
-from pcefilt.modelling.sensor_noise import SensorNoise, with_unknown_levels
+from pcefilt.modelling.rows import SIDE, on_sensor_scales
+from pcefilt.modelling.sensor_noise import SensorNoise, error_columns, with_unknown_levels
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.propagators import Propagator
 from pcefilt.results.result import Result, finish
@@ -50,10 +50,10 @@ def assimilate(
         For each state and parameter, by symbol or name: a number if it is known, else a `RandomVariable` or a
         chaospy or scipy.stats distribution. A parameter stays inside the support of its prior.
     data : DataFrame, array or path
-        Indexed by time, with a column per sensor and input. NaN means not measured.
+        Indexed by time, with a column per sensor and input. NaN means not measured, and ``"<0.1"`` below 0.1.
     noise_std : number, array or mapping
         The std of each sensor's noise. In a mapping by sensor name it may be an expression of the state.
-        The filters cannot learn it; `smooth` can.
+        A name is that of a data column of error bars. A count takes none. The filters cannot learn it; `smooth` can.
     noise_cov : array
         Instead, the covariance of the sensors' noise.
     t0 : number or date, optional
@@ -152,8 +152,9 @@ def smooth(
         record = Record.read(problem, data, t0, times, time_unit)
         return record.smoothed(*smooth_record(record, checked_method(method, "smooth")), store_expansions)
     check_arguments(model, prior)
-    table = read_table(model, data, times, time_unit)
-    levels = with_unknown_levels(model, noise_std, on_sensor_scales(model, table.times, table.values))
+    table = read_table(model, data, times, time_unit, error_columns(model, noise_std))
+    readings, _ = on_sensor_scales(model, table.times, table.values, table.details[:, SIDE])
+    levels = with_unknown_levels(model, noise_std, readings)
     noise = SensorNoise.read(model, levels if noise_cov is None else noise_std, noise_cov)
     checked = Prior.read(model, prior, noise)
     record = Record.of(Problem.of(model, checked, noise, discretisation, integrator, gate), table, t0)

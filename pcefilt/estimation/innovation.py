@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
+from pcefilt.estimation.matching import Match, match
 from pcefilt.estimation.problem import Problem
+from pcefilt.modelling.rows import SIDE
 from pcefilt.modelling.sensor import nearest_turn
 from pcefilt.timeline.estimates import Estimates
 from pcefilt.updates.localisation import GaspariCohn
@@ -39,6 +41,8 @@ class Innovation:
         The values minus the forecast's mean, with angles taken the short way round.
     taper : (measured, measured) array or None
         The weights on the forecast's covariance, if the update is localised.
+    matches : dict
+        By place among the measured, each reading for which `difference` and `noise` are those of a Gaussian one.
     """
 
     measured: np.ndarray
@@ -46,13 +50,36 @@ class Innovation:
     difference: np.ndarray
     noise: Noise
     taper: np.ndarray | None = None
+    matches: dict[int, Match] = field(default_factory=dict)
 
     @classmethod
     def of(
-        cls, problem: Problem, values: np.ndarray, readings: np.ndarray, taper: np.ndarray | None = None
+        cls,
+        problem: Problem,
+        values: np.ndarray,
+        details: np.ndarray,
+        readings: np.ndarray,
+        taper: np.ndarray | None = None,
     ) -> Innovation:
-        """From a row's `values`, the `readings` that `System.observe` gives, and any `sensor_taper`."""
-        return cls.between(values, readings[: len(values)], problem.noise_given(readings), problem.periods, taper)
+        """From a row's `values` and `details`, the `readings` that `System.observe` gives, and any `sensor_taper`."""
+        noise = problem.noise_given(readings, details)
+        plain = cls.between(values, readings[: len(values)], noise, problem.periods, taper)
+        return plain.matched(problem, values, details, np.sqrt(noise.variances))
+
+    def matched(self, problem: Problem, values: np.ndarray, details: np.ndarray, levels: np.ndarray) -> Innovation:
+        """With a Gaussian reading in place of each that is not one. The arguments cover all sensors."""
+        if not (wanted := problem.to_match(values, details)).any():
+            return self
+        difference, variances, matches = self.difference.copy(), self.noise.variances.copy(), {}
+        for place, sensor in enumerate(np.flatnonzero(self.measured)):
+            if wanted[sensor]:
+                mean, anomalies = self.predicted[place, 0], self.predicted[place, 1:]
+                z, side = nearest_turn(values[sensor], mean, problem.periods[sensor]), details[SIDE, sensor]
+                matches[place] = found = match(
+                    problem.laws[sensor], float(z), side, levels[sensor], mean, anomalies @ anomalies
+                )
+                difference[place], variances[place] = found.difference, found.variance
+        return replace(self, difference=difference, noise=Noise(variances), matches=matches)
 
     @classmethod
     def between(
@@ -78,13 +105,23 @@ class Innovation:
 
     @property
     def log_density(self) -> float:
-        return -0.5 * (sum(self._fit) + len(self.difference) * math.log(2 * math.pi))
+        gaussian = -0.5 * (sum(self._fit) + len(self.difference) * math.log(2 * math.pi))
+        return gaussian + sum(each.log_excess for each in self.matches.values())
+
+    @cached_property
+    def reported(self) -> np.ndarray:
+        """The innovations of the real readings, and their stds."""
+        table = np.array([self.difference, self.stds])
+        for place, each in self.matches.items():
+            table[:, place] = each.innovation, each.std
+        return table
 
     def record(self, problem: Problem, out: Estimates, row: int) -> bool:
         """Write the diagnostics of `row`, and return whether it passes the gate."""
         report = out.report[row]
-        out.innovations[row, self.measured], out.innovation_stds[row, self.measured] = self.difference, self.stds
-        report.nis, report.rejected = self._fit[0], not self._fit[0] <= problem.gate_limits[len(self.difference)]
+        out.innovations[row, self.measured], out.innovation_stds[row, self.measured] = misses, stds = self.reported
+        report.nis = np.sum((misses / (stds + 1e-150)) ** 2) if self.matches else self._fit[0]
+        report.rejected = not report.nis <= problem.gate_limits[len(self.difference)]
         report.log_likelihood = 0.0 if report.rejected else self.log_density
         return not report.rejected
 

@@ -18,8 +18,9 @@ from pcefilt.integration.integrators import Integrator
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.instants import Past
 from pcefilt.modelling.merging import Origin
+from pcefilt.modelling.noise_laws import NORMAL, NoiseLaw
 from pcefilt.modelling.prior import Prior, check_arguments
-from pcefilt.modelling.rows import Rows
+from pcefilt.modelling.rows import BAR, SIDE, Rows
 from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.dynamics import Dynamics
@@ -42,6 +43,8 @@ class Problem:
         From these coordinates to the user's units.
     gate : float or None
         The probability beyond which a measurement is left out as an outlier.
+    censored : bool
+        Whether the record is known to hold a reading past a limit.
     """
 
     dynamics: Dynamics
@@ -52,6 +55,7 @@ class Problem:
     gate: float | None = None
     origin: Origin = frozenset()
     past: Past = ()
+    censored: bool = False
 
     def __post_init__(self) -> None:
         if self.gate is not None and not (isinstance(self.gate, float) and 0.5 < self.gate < 1):
@@ -122,10 +126,32 @@ class Problem:
 
     @cached_property
     def is_linear(self) -> bool:
-        """Whether the problem is linear and Gaussian, so that degree 1 and one iteration are exact."""
+        """Whether the model is linear and the prior Gaussian, so that degree 1 and one iteration do. See `is_exact`."""
         plain = all(transform.is_identity for transform in self.prior_transforms)
         plain = plain and are_affine(self.model, self.dynamics.starts, self.dynamics.variables)
         return plain and self.dynamics.has_linear_drift and self.dynamics.has_linear_sensors
+
+    @property
+    def has_gaussian_readings(self) -> bool:
+        return not self.censored and not self.lawful.any()
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether a Gaussian filter is."""
+        return self.is_linear and self.has_gaussian_readings
+
+    @cached_property
+    def laws(self) -> tuple[NoiseLaw, ...]:
+        return tuple(sensor.noise for sensor in self.model.sensors.values())
+
+    @cached_property
+    def lawful(self) -> np.ndarray:
+        """Which sensors have a law other than the normal."""
+        return np.array([law != NORMAL for law in self.laws], dtype=bool)
+
+    def to_match(self, values: np.ndarray, details: np.ndarray) -> np.ndarray:
+        """Which of a row's readings a filter must match with a Gaussian."""
+        return (self.lawful | (details[SIDE] != 0)) & ~np.isnan(values)
 
     @cached_property
     def has_linear_sensors(self) -> bool:
@@ -148,10 +174,11 @@ class Problem:
 
         return np.where(counts > 0, chdtri(counts, 1 - self.gate), np.inf)
 
-    def noise_given(self, readings: np.ndarray) -> Noise:
-        """That of the sensors, whose `readings` end in the variances that depend on the state."""
-        varying = readings[len(self.periods) :, 0]
-        return self.noise.constant.plus(np.maximum(varying, 0.0)) if len(varying) else self.noise.constant
+    def noise_given(self, readings: np.ndarray, details: np.ndarray) -> Noise:
+        """That of one row, whose `readings` end in the variances that depend on the state. A law's is its level²."""
+        varying, noise = readings[len(self.periods) :, 0], self.noise.constant
+        noise = noise.plus(np.maximum(varying, 0.0)) if len(varying) else noise
+        return noise.plus(details[BAR] ** 2) if self.noise.columns else noise
 
     def prior_state(self, t0: float) -> State:
         basis = total_degree_basis((HERMITE,) * len(self.prior), 1)

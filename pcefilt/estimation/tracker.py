@@ -16,16 +16,17 @@ from pcefilt.checking.referee import DEFAULT_TOLERANCE
 from pcefilt.errors import DataError, DivergenceError, suggestion, warn_accuracy
 from pcefilt.estimation.assimilation import checked_method
 from pcefilt.estimation.problem import Method, Problem, Run
-from pcefilt.estimation.record import GAUSSIAN, checked_rows
+from pcefilt.estimation.record import GAUSSIAN, check_first_totals, checked_rows
 from pcefilt.estimation.tracker_file import Progress, TrackerParts, encode_tracker
 from pcefilt.forecasting.forecast import Demands
 from pcefilt.forecasting.start import started
 from pcefilt.integration.integrators import Integrator
 from pcefilt.io.archive import write_archive
+from pcefilt.io.censoring import SIGNS, sign_column, split_sign
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.instants import Placed, place, warn_of_earlier_events
-from pcefilt.modelling.rows import Rows, snapped
+from pcefilt.modelling.rows import BAR, SIDE, Rows, snapped
 from pcefilt.modelling.symbols import name_of
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.propagators import Propagator
@@ -132,7 +133,8 @@ class Tracker:
     def step(self, time: float, values: Any = None) -> State:
         """Move to `time`, assimilate `values`, and return the new `state`.
 
-        `values` maps sensors and inputs to numbers, or is an array of them in that order. A sensor that is left out
+        `values` maps sensors, inputs and error bars to numbers, or is an array of them in that order. A reading may
+        be text such as ``"<0.1"``. A sensor that is left out
         or NaN was not measured, and such an input keeps its value and sets off no event. If the step raises an
         error, or is interrupted, the tracker is unchanged.
         """
@@ -142,7 +144,7 @@ class Tracker:
         before = run.snapshot()
         try:
             run.process(rows, out)
-            out.report["log_likelihood"] += log_jacobian(self._problem.model, rows.values, out.report)
+            out.report["log_likelihood"] += log_jacobian(self._problem.model, rows, out.report)
             progress = replace(self._advanced(t0, rows, out), past=[] if pasts is None else pasts[0].tolist())
         except BaseException as error:
             run.restore(before)
@@ -156,14 +158,15 @@ class Tracker:
         model, time = self._problem.model, _as_number("The time", time, allow_nan=False)
         if self.time is not None and snapped(model, time, self.time) < self.time:
             raise DataError(f"The time {time:.15g} is before the tracker's, {self.time:.15g}. Steps must not go back.")
-        row = _as_row(values, [*model.sensors, *model.inputs])
-        measured, inputs = row[:, : len(model.sensors)], row[:, len(model.sensors) :]
+        measured, inputs, details = _as_row(values, model, self._problem.noise.columns)
         known, past, is_first = self._problem.dynamics.known, tuple(self._progress.past), self._progress.time is None
         if self.time is None:
             warn_of_earlier_events(model, known, time, past)
         t0 = time if self._progress.t0 is None else self._progress.t0
         held = None if is_first else np.array([self._progress.inputs])
-        rows = checked_rows(self._problem, t0, np.array([time]), measured, inputs, held)
+        rows = checked_rows(self._problem, t0, np.array([time]), measured, inputs, details, held)
+        if is_first:
+            check_first_totals(self._problem, t0, rows, self.time is not None)
         starts = is_first and bool(self._problem.dynamics.starts)
         placed = place(
             model, known, t0 if self.time is None else self.time, rows, past, overlaps=is_first, starts=starts
@@ -219,15 +222,27 @@ def _as_number(name: str, value: Any, *, allow_nan: bool = True) -> float:
     return number
 
 
-def _as_row(values: Any, columns: list[str]) -> np.ndarray:
+def _as_row(values: Any, model: BaseModel, error_columns: Mapping[str, str]) -> tuple[np.ndarray, ...]:
+    """The readings, inputs and details of one row of `Measurements`."""
+    columns, count = [*model.sensors, *dict.fromkeys([*model.inputs, *error_columns.values()])], len(model.sensors)
+    details = np.zeros((1, 2, count))
     if values is None or hasattr(values, "items"):
         named = {} if values is None else {name_of(key): value for key, value in values.items()}
+        for sensor, column in enumerate(map(sign_column, model.sensors)):
+            if column in named and column not in columns:
+                details[0, SIDE, sensor] = code = np.nan_to_num(_as_number(column, named.pop(column)))
+                if code not in (0, *SIGNS.values()):
+                    raise DataError(f"{column} is {code:g}. It must be -1 for below, 1 for above, and else 0.")
         if strangers := [name for name in named if name not in columns]:
             raise DataError(f"{strangers[0]!r} is not a sensor or an input. {suggestion(strangers[0], columns)}")
         values = [named.get(name) for name in columns]
     values = np.ravel(np.array(values, dtype=object))
     if len(values) != len(columns):
         raise DataError(f"A step needs a value for each of {columns}, got {len(values)}. Or give them by name.")
-    return np.array(
-        [[_as_number(f"The value of {name!r}", value) for name, value in zip(columns, values, strict=True)]]
-    )
+    for sensor, value in enumerate(values[:count]):
+        if isinstance(value, str):
+            details[0, SIDE, sensor], values[sensor] = split_sign(value)
+    row = np.array([[_as_number(f"The value of {name!r}", value) for name, value in zip(columns, values, strict=True)]])
+    for name, column in error_columns.items():
+        details[0, BAR, columns.index(name)] = row[0, columns.index(column)]
+    return row[:, :count], row[:, count : count + len(model.inputs)], details

@@ -61,7 +61,10 @@ def encode_tracker(parts: TrackerParts) -> tuple[dict[str, Any], Arrays]:
 def decode_tracker(header: dict[str, Any], arrays: Arrays, model: BaseModel | None) -> TrackerParts:
     dynamics, discretisation = encoding.decode_dynamics(header, model)
     noise = SensorNoise(
-        Noise.from_cov(arrays["noise_cov"]), dict(dynamics.sensor_noise), tuple(header["unstated_noise"])
+        Noise.from_cov(arrays["noise_cov"]),
+        dict(dynamics.sensor_noise),
+        tuple(header["unstated_noise"]),
+        columns=dict(dynamics.error_columns),
     )
     transforms, n = encoding.decode_transforms(header["transforms"]), len(dynamics.variables)
     if (arrays["prior"].shape, len(transforms), noise.constant.size) != ((n, n + 1), n, len(dynamics.model.sensors)):
@@ -76,6 +79,8 @@ def decode_tracker(header: dict[str, Any], arrays: Arrays, model: BaseModel | No
     memory = _from_ring(memory) if "cursor" in memory else memory
     if "point" in memory:  # a Gauss-Newton window, whose points were all at full spread in older files
         memory.setdefault("spread", np.ones(len(memory["point"])))
+        memory.setdefault("details", np.zeros((len(memory["point"]), 2, noise.constant.size)))
+        memory.setdefault("levels", np.zeros((len(memory["point"]), noise.constant.size)))
     return parts._replace(last=last, memory=memory)
 
 

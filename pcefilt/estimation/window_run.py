@@ -70,6 +70,8 @@ class WindowRun(ABC):
         shapes = {
             "inputs": (model.input_width,),
             "values": (len(model.sensors),),
+            "details": (2, len(model.sensors)),
+            "levels": (len(model.sensors),),
             "point": (n, 1 + n),
             "expansion": (n, self.basis.size),
         }

@@ -21,7 +21,6 @@ from pcefilt.forecasting.model_paths import ModelPaths
 from pcefilt.forecasting.node_runs import NodeRuns
 from pcefilt.forecasting.noise_paths import NoisyRuns, probe_linearity
 from pcefilt.forecasting.route import LOOSEST, Route, RouteRuns
-from pcefilt.modelling.rows import Rows
 from pcefilt.progress import progress_bar
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.dynamics import Dynamics
@@ -73,7 +72,7 @@ class Forecast:
     ) -> None:
         self.dynamics = replace(dynamics, precise=True, sensor_noise={}, starts=())
         self.route, self.discretisation, self.demands = route, discretisation, demands
-        self.asked = Rows(*(array[route.wanted] for array in route.rows))
+        self.asked = route.rows.take(route.wanted)
         start = route.start
         self.history = History.empty(start, start.basis, start.transforms, self.asked.times[:0], 0, True)
         self._inherited = Check() if earlier is None else earlier.check

@@ -61,9 +61,7 @@ class NoisyRuns(RouteRuns):
                     earlier = noise
                 else:
                     halves = np.array([earlier.sum(axis=0), noise.sum(axis=0)]) / math.sqrt(2)
-                    coarse = self._step(
-                        coarse, parameters, Rows(*(each[step - 1 : step + 2 : 2] for each in grid)), halves
-                    )
+                    coarse = self._step(coarse, parameters, grid.take(slice(step - 1, step + 2, 2)), halves)
             if model.events:
                 last = Rows(
                     np.append(times[-1], ends.times[1]), ends.values, np.vstack([grid.inputs[-1], ends.inputs[1]])

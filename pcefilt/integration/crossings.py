@@ -11,6 +11,7 @@ import math
 import numpy as np
 
 from pcefilt.compilation import addressed, internal
+from pcefilt.compilation.matrices import Index
 from pcefilt.compilation.pointers import Pointer, call_python, doubles, shifted
 from pcefilt.integration.context import CHATTER, CROSSED, DONE, NOT_FINITE, Context, call_expressions
 from pcefilt.integration.events import DEPTH, FIRED, HELD, PENDING, UNKNOWN, event_memory, fire_pending, move
@@ -27,7 +28,7 @@ _MOST_JUMPS = 100_000  # in one interval
 
 
 @internal
-def _room(context: Context, number: int) -> Pointer:
+def _room(context: Context, number: Index) -> Pointer:
     return shifted(doubles(context.event_room), number * (context.vector_size + GAUGES * context.jump_count))
 
 

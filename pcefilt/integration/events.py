@@ -66,7 +66,7 @@ def _carry_covariance(context: Context, key: int, time: float) -> None:
 
 
 @internal
-def fire_pending(context: Context, time: float, at_crossing: bool) -> int:
+def fire_pending(context: Context, time: float, at_crossing: bool | np.bool_) -> int:
     """Make the jumps that are due, in the model's order."""
     memory, targets, width = event_memory(context), integers(context.jump_targets), context.width
     vector, values = doubles(context.vector), doubles(context.entry_values)
@@ -75,7 +75,7 @@ def fire_pending(context: Context, time: float, at_crossing: bool) -> int:
             memory[PENDING, jump] -= 1
             context.last_jump, context.evidence_time = jump, time
             if context.noisy:
-                _carry_covariance(context, 2 * jump + at_crossing, time)
+                _carry_covariance(context, 2 * jump + int(at_crossing), time)
             call_expressions(context.jump_values, (context, time, vector, values))
             for row in range(context.jump_row_count):
                 for i in range(width if targets[2 * row] == jump else 0):

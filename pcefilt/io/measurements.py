@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pcefilt.errors import DataError
+from pcefilt.io.censoring import SIGNS, sign_column, split_sign
 from pcefilt.io.clock import Clock, as_time_index
 from pcefilt.io.frames import as_frame
 from pcefilt.io.names import listing, look_alike, match_columns
@@ -35,6 +36,8 @@ class Measurements:
         The user's own labels of the rows.
     clock : Clock
         Converts between such labels and `times`.
+    details : ndarray, shape (rows, 2, sensors)
+        Each reading's error bar, or zero if its sensor has none; and its sign, as in `censoring`.
     """
 
     times: np.ndarray
@@ -42,6 +45,7 @@ class Measurements:
     inputs: np.ndarray
     index: pd.Index
     clock: Clock
+    details: np.ndarray
 
 
 def as_measurements(
@@ -51,6 +55,7 @@ def as_measurements(
     *,
     times: Any = None,
     time_unit: str | None = None,
+    error_columns: Mapping[str, str] | None = None,
 ) -> Measurements:
     """Check a user's data and arrange a copy of them for a model.
 
@@ -64,19 +69,56 @@ def as_measurements(
         The time of each row, for data that have none.
     time_unit : str, optional
         The model's unit of time, which is needed when the times are dates or durations.
+    error_columns : mapping, optional
+        The column of error bars of some sensors. In a plain array these come last.
     """
     if isinstance(data, str | os.PathLike):
         data = read_data(data, time_unit=time_unit)
-    frame = as_frame(data, [*sensors, *inputs], times)
+    error_columns = error_columns or {}
+    names = [*sensors, *dict.fromkeys([*inputs, *error_columns.values()])]
+    frame = as_frame(data, names, times)
     clock, numbers = _time_axis(frame, checked_unit(time_unit))
-    positions = _find_columns(frame, sensors, inputs)
-    table = _numbers(frame, positions)
+    positions = _find_columns(frame, sensors, inputs, names[len(sensors) + len(inputs) :])
+    table, signs = _numbers(frame, positions, len(sensors))
+    details = np.stack([np.zeros(signs.shape), _with_sign_columns(frame, positions, signs)], axis=1)
+    for sensor, column in error_columns.items():
+        details[:, 0, names.index(sensor)] = table[:, names.index(column)]
     index = frame.index
     if np.any(numbers[1:] < numbers[:-1]):
         order = np.argsort(numbers, kind="stable")
-        numbers, table, index = numbers[order], table[order], index[order]
-    values, input_values = table[:, : len(sensors)], table[:, len(sensors) :]
-    return Measurements(numbers, np.ascontiguousarray(values), np.ascontiguousarray(input_values), index, clock)
+        numbers, table, details, index = numbers[order], table[order], details[order], index[order]
+    values, input_values = map(np.ascontiguousarray, np.hsplit(table, [len(sensors), len(sensors) + len(inputs)])[:2])
+    return Measurements(numbers, values, input_values, index, clock, details)
+
+
+def _with_sign_columns(frame: pd.DataFrame, positions: Sequence[int | None], signs: np.ndarray) -> np.ndarray:
+    """The `signs` of the sensors' own cells, and those of the columns that `read_data` puts beside them."""
+    labels = [str(label) for label in frame.columns.tolist()]
+    for own, position in zip(signs.T, positions, strict=False):
+        if position is not None and (column := sign_column(labels[position])) in labels:
+            codes = np.nan_to_num(_numbers(frame, [labels.index(column)], 0)[0][:, 0])
+            if (bad := ~np.isin(codes, [0, *SIGNS.values()])).any() or frame[column].dtype.kind == "b":
+                raise DataError(
+                    f"The column {column!r} holds {frame[column].iloc[bad.argmax()]}. It must be -1 where the "
+                    "reading is below its number, 1 where it is above, and else 0."
+                )
+            own[:] = np.where(own, own, codes)
+    for position, name in enumerate(labels):
+        if position in positions[signs.shape[1] :] and name in frame.attrs.get("censored", ()):
+            raise DataError(f"The column {name!r} has values such as <0.1, which only a sensor can have. Correct them.")
+    if signs.size:
+        _refuse_lost_signs(frame, labels, [labels[each] for each in positions[: signs.shape[1]] if each is not None])
+    return signs
+
+
+def _refuse_lost_signs(frame: pd.DataFrame, labels: Sequence[str], used: Sequence[str]) -> None:
+    for name in frame.attrs.get("censored", ()):
+        dropped, renamed = name in used and sign_column(name) not in labels, name not in labels
+        if dropped or (renamed and sign_column(name) in labels):
+            raise DataError(
+                f"The file had readings such as <0.1 in {name!r}, whose signs read_data put into the column "
+                f"{sign_column(name)!r}. Keep, rename or drop the two together, or use columns= in read_data."
+            )
 
 
 def _time_axis(frame: pd.DataFrame, unit: str | None) -> tuple[Clock, np.ndarray]:
@@ -102,19 +144,23 @@ def _time_axis(frame: pd.DataFrame, unit: str | None) -> tuple[Clock, np.ndarray
     return clock, numbers
 
 
-def _find_columns(frame: pd.DataFrame, sensors: Sequence[str], inputs: Sequence[str]) -> list[int | None]:
+def _find_columns(
+    frame: pd.DataFrame, sensors: Sequence[str], inputs: Sequence[str], bars: Sequence[str]
+) -> list[int | None]:
     labels = [str(label) for label in frame.columns.tolist()]
-    wanted = [*sensors, *inputs]
+    wanted = [*sensors, *inputs, *bars]
     positions = match_columns(wanted, labels)
     if None not in positions:
         return positions
     used = set(positions)
-    unused = [label for position, label in enumerate(labels) if position not in used]
+    unused = [
+        label for position, label in enumerate(labels) if position not in used and not label.startswith(sign_column(""))
+    ]
     remedy = f"The data's columns are {listing(labels)}. Rename them, or use columns= in read_data."
     for number, (name, position) in enumerate(zip(wanted, positions, strict=True)):
         if position is not None:
             continue
-        role = "sensor" if number < len(sensors) else "input"
+        role = "sensor" if number < len(sensors) else "input" if name in inputs else "error bar"
         if name == frame.index.name:
             raise DataError(f"The {role} {name!r} has no column, but serves as the time. Give another time.")
         if text := look_alike(name, frame.attrs.get("text_columns", ())):
@@ -124,34 +170,38 @@ def _find_columns(frame: pd.DataFrame, sensors: Sequence[str], inputs: Sequence[
                 f"The {role} {name!r} has no column, but {similar!r} looks like it. "
                 f"Rename that column to {name!r}, or drop it if it is something else."
             )
-        if role == "input":
-            raise DataError(f"The input {name!r} has no column. {remedy}")
+        if role != "sensor":
+            raise DataError(f"The {role} {name!r} has no column. {remedy}")
     if all(position is None for position in positions[: len(sensors)]):
         raise DataError(f"None of the sensors ({listing(sensors)}) has a column. {remedy}")
     return positions
 
 
-def _numbers(frame: pd.DataFrame, positions: Sequence[int | None]) -> np.ndarray:
+def _numbers(frame: pd.DataFrame, positions: Sequence[int | None], signed: int) -> tuple[np.ndarray, np.ndarray]:
+    """The table, and the signs in its first `signed` columns, which alone may have any."""
     cells = frame.to_numpy()
-    table = np.full((len(frame), len(positions)), np.nan)
+    table, signs = np.full((len(frame), len(positions)), np.nan), np.zeros((len(frame), signed))
     for target, position in enumerate(positions):
         if position is not None:
-            numeric = cells.dtype.kind in "fiub"
-            table[:, target] = cells[:, position] if numeric else _column_numbers(frame, position)
+            numeric, own = cells.dtype.kind in "fiub", signs[:, target] if target < signed else None
+            table[:, target] = cells[:, position] if numeric else _column_numbers(frame, position, own)
     if np.isinf(table).any():
         row, target = np.argwhere(np.isinf(table))[0]
         raise _bad_cell(frame, row, positions[target], "is infinite")
-    return table
+    return table, signs
 
 
-def _column_numbers(frame: pd.DataFrame, position: int) -> np.ndarray:
+def _column_numbers(frame: pd.DataFrame, position: int, signs: np.ndarray | None) -> np.ndarray:
     column = frame.iloc[:, position]
     if column.dtype.kind in "fiub":
         return column.to_numpy(dtype=float, na_value=np.nan)
     numbers = np.full(len(column), np.nan)
     for row, (cell, missing) in enumerate(zip(column.tolist(), column.isna(), strict=True)):
+        number = cell
+        if signs is not None and isinstance(cell, str):
+            signs[row], number = split_sign(cell)
         try:
-            numbers[row] = np.nan if missing else float(cell)
+            numbers[row] = np.nan if missing else float(number)
         except (TypeError, ValueError, OverflowError):
             raise _bad_cell(frame, row, position, "is not a real number") from None
     return numbers

@@ -5,15 +5,20 @@ from __future__ import annotations
 import copy
 import math
 from collections.abc import Mapping
+from dataclasses import replace
 from types import MappingProxyType
 from typing import Any, ClassVar, Self
+
+import sympy as sp
 
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.errors import ModelError
 from pcefilt.modelling.events import Event
+from pcefilt.modelling.levels import is_uncertain, positive_copy
 from pcefilt.modelling.sensor import Sensor
-from pcefilt.modelling.symbols import by_name, names_of
+from pcefilt.modelling.symbols import as_expression, by_name, names_of, real_symbol
+from pcefilt.modelling.totals import add_totals
 
 
 class BaseModel:
@@ -26,7 +31,12 @@ class BaseModel:
     bounds : dict of str to (float, float)
     """
 
-    __slots__ = ("__dict__", "__weakref__", "_snapshot")  # the snapshot is not one of the model's attributes
+    __slots__ = (
+        "__dict__",
+        "__weakref__",
+        "_extended",
+        "_snapshot",
+    )  # the last two are not among the model's attributes
     states: tuple[str, ...]
     parameters: tuple[str, ...]
     inputs: tuple[str, ...]
@@ -38,7 +48,9 @@ class BaseModel:
     time: str | None = None
     is_discrete: bool = False
     _snapshot: Self
-    _noise_priors: Mapping[str, RandomVariable] = MappingProxyType({})  # of a diffusion that is a distribution
+    _extended: Self | None
+    _stated: Self | None = None  # of a `_working` model
+    _noise_priors: Mapping[str, RandomVariable] = MappingProxyType({})  # of a diffusion or phi that is a distribution
     _FIELDS: ClassVar[tuple[str, ...]] = ("states", "parameters", "inputs", "sensors", "bounds", "diffusion")
 
     def _set_shared_options(self, bounds: Any, interpolation: str) -> None:
@@ -55,6 +67,7 @@ class BaseModel:
     def _take_snapshot(self) -> None:
         snapshot: Any = self._copy()
         self._snapshot = snapshot._snapshot = snapshot
+        self._extended = snapshot._extended = None
 
     def _copy(self) -> Self:
         other = copy.copy(self)
@@ -88,14 +101,44 @@ class BaseModel:
             self._take_snapshot()
         return self._snapshot
 
+    def _working(self) -> Self:
+        """The `_current` model as the methods run it, with the states that its totals need."""
+        current = self._current()
+        if not current.totals or current._stated is not None:
+            return current
+        if current._extended is None:
+            extended = current._copy()
+            add_totals(extended)
+            extended._stated = current
+            extended._take_snapshot()
+            current._extended = extended._snapshot
+        return current._extended
+
+    def _read_law(self, name: str, sensor: Sensor) -> Sensor:
+        """With each setting of its noise in this model's symbols. A distribution becomes a parameter."""
+        settings = sensor.noise.settings
+        for key, value in settings.items():
+            if is_uncertain(value):
+                parameter = f"{key}[{name}]"
+                self._noise_priors = {**self._noise_priors, parameter: positive_copy(value, parameter)}
+                settings[key] = real_symbol(parameter)
+            elif isinstance(value, sp.Expr):
+                settings[key] = as_expression(value, f"The {key} of {name!r}", self.states + self.inputs)
+        return replace(sensor, noise=replace(sensor.noise, **settings))
+
+    @property
+    def totals(self) -> tuple[str, ...]:
+        """The sensors that read one. In `Rows`, a mark for each follows those of the `triggers`."""
+        return tuple(name for name, sensor in self.sensors.items() if sensor.total)
+
     @property
     def triggers(self) -> tuple[str, ...]:
         """The inputs that set off events. In `Rows`, a mark for each follows the inputs: 1 where it has a value."""
-        return tuple(dict.fromkeys(event.at for event in self.events if isinstance(event.at, str)))
+        return tuple(dict.fromkeys(event.at for event in self.events if event.at in self.inputs))
 
     @property
     def input_width(self) -> int:
-        return len(self.inputs) + len(self.triggers)
+        return len(self.inputs) + len(self.triggers) + len(self.totals)
 
     def feels(self, name: str) -> bool:
         """Whether an input matters other than in the events that it sets off."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -72,7 +72,12 @@ class BlackBoxModel(BaseModel):
             function = StateReader(self.states.index(state))
         if not callable(function):
             raise ModelError(f"The sensor {name!r} must be a state's name or a function (x, p), got {function!r}.")
-        return Sensor(function, scale=sensor.scale, period=sensor.period)
+        if sensor.total:
+            raise ModelError(
+                f"The sensor {name!r} has total=True, which needs the equations of a pf.Model. In a black box, let "
+                "step return a state that holds the total over that step."
+            )
+        return self._read_law(name, replace(sensor, expression=function))
 
     def __repr__(self) -> str:
         return f"BlackBox(states={list(self.states)}, parameters={list(self.parameters)}, sensors={list(self.sensors)})"

@@ -79,7 +79,7 @@ def place(
         return Placed(t0 - tick(t0) if starts and rows.times[0] == t0 else t0, rows)
     count, schedule = len(model.inputs), _schedule(model, known)
     past = past if past and is_same_instant(t0, past[0]) else ()
-    first = np.append(rows.inputs[0, :count], np.zeros(len(model.triggers)))
+    first = np.append(rows.inputs[0, :count], np.zeros(model.input_width - count))
     before = np.array(past[2:]) if len(past) == 2 + len(first) else first
     times, inputs = np.array(rows.times), np.array(rows.inputs)
     marks, at_start = inputs[:, count:], is_same_instant(times, t0)
@@ -87,7 +87,7 @@ def place(
         marks[at_start[:, None] & (np.cumsum(marks, axis=0) <= before[count:])] = 0.0
     is_due = (np.abs(schedule - t0) <= tick(t0) / 4).any() and not (past and past[1])
     start = t0 - tick(t0) if is_due or (starts and at_start[0]) or (not past and marks[at_start].any()) else t0
-    moves = marks.any(axis=1) | np.diff(inputs[:, :count], axis=0, prepend=before[None, :count]).any(axis=1)
+    moves: Any = marks.any(axis=1) | np.diff(inputs[:, :count], axis=0, prepend=before[None, :count]).any(axis=1)
     pasts, last = np.column_stack([times, np.zeros(len(times)), inputs]), start
     for row, time in enumerate(rows.times):
         times[row] = last = max(time, last + moves[row] * tick(last))
@@ -97,7 +97,7 @@ def place(
             pasts[row, 2 + count :] += before[count:]
     nearest = np.append(schedule, np.inf)[np.searchsorted(schedule, times - 16 * tick(times))]
     pasts[:, 1] = nearest <= times + tick(times) / 4
-    return Placed(float(start), Rows(times, rows.values, inputs), pasts)
+    return Placed(float(start), rows._replace(times=times, inputs=inputs), pasts)
 
 
 def place_from_first(model: BaseModel, known: Mapping[str, float], rows: Rows, past: Past) -> Placed:
@@ -109,4 +109,4 @@ def place_from_first(model: BaseModel, known: Mapping[str, float], rows: Rows, p
     if len(past) == 2 + model.input_width and later.times[0] <= t0 + 32 * tick(t0):
         inputs[0, : len(model.inputs)] = past[2 : 2 + len(model.inputs)]
     assert pasts is not None
-    return Placed(t0, Rows(np.append(t0, later.times), rows.values, inputs), np.vstack([pasts[:1], pasts]))
+    return Placed(t0, rows._replace(times=np.append(t0, later.times), inputs=inputs), np.vstack([pasts[:1], pasts]))

@@ -22,6 +22,7 @@ from pcefilt.modelling.merging import Entry, Origin, latest_entries, past_of
 from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.modelling.starts import Start, is_start, read_start, resolved
 from pcefilt.modelling.symbols import as_speed, by_name, name_of, single_keys
+from pcefilt.modelling.totals import total_names
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ class Prior:
     def read(cls, model: BaseModel, given: Mapping[Any, Any], noise: SensorNoise | None = None) -> Prior:
         """With the parameters of the sensors' `noise` after the model's."""
         check_arguments(model, given)
+        model = model._working()
         added = start_parameters(model, given)
         names = tuple(
             dict.fromkeys(model.states + model.parameters + added + (noise.parameters(model) if noise else ()))
@@ -65,7 +67,8 @@ class Prior:
             if is_start(value) and _is_token(values.get(name := name_of(as_speed(key, names))), value):
                 starts[name] = read_start(model, name, value)
                 values[name] = as_variable(float(model.link(name)(np.zeros(()))))
-        values = {**model._noise_priors, **(noise.priors if noise else {}), **values}
+        totals = {state: as_variable(0.0) for name in model.totals for state in total_names(name)}
+        values = {**totals, **model._noise_priors, **(noise.priors if noise else {}), **values}
         if missing := [name for name in names if name not in values]:
             hint = " If one of them is the time or an input, declare it with time= or inputs= in the model."
             raise ModelError(

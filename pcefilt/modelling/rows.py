@@ -11,40 +11,72 @@ from pcefilt.io.clock import Clock, as_time_index
 from pcefilt.io.measurements import as_measurements
 from pcefilt.modelling.base_model import BaseModel
 
+BAR, SIDE = 0, 1
+
 
 class Rows(NamedTuple):
     """Times in order, the measurements on each sensor's own scale (NaN if none), and inputs without gaps.
 
-    After the inputs comes a mark for each of the model's `triggers`.
+    After the inputs comes a mark for each of the model's `triggers` and `totals`. Rows of data have the ``(rows, 2,
+    sensors)`` `details` of each reading: its error `BAR` or zero, and its `SIDE`, as a `NoiseLaw` takes it.
     """
 
     times: np.ndarray
     values: np.ndarray
     inputs: np.ndarray
+    details: np.ndarray = np.zeros((0, 2, 0))
 
     @classmethod
     def of(
-        cls, model: BaseModel, times: np.ndarray, values: np.ndarray, inputs: np.ndarray, held: np.ndarray | None = None
+        cls,
+        model: BaseModel,
+        times: np.ndarray,
+        values: np.ndarray,
+        inputs: np.ndarray,
+        details: np.ndarray,
+        held: np.ndarray | None = None,
     ) -> Rows:
-        """From measurements in the user's units, and inputs that may have gaps, to be filled from those `held`."""
+        """From the parts of `Measurements`. The inputs may have gaps, to be filled from those `held`."""
         filled = _without_gaps(model, times, inputs, inputs if held is None else held)
-        return cls(np.array(times, dtype=float), on_sensor_scales(model, times, values), filled)
+        read = ~np.isnan(values[:, [list(model.sensors).index(name) for name in model.totals]])
+        scaled, sides = on_sensor_scales(model, times, values, details[:, SIDE])
+        details = np.stack([np.where(np.isnan(values), 0.0, details[:, BAR]), sides], axis=1)
+        return cls(np.array(times, dtype=float), scaled, np.hstack([filled, read]) if read.size else filled, details)
 
     def part(self, start: int, stop: int) -> Rows:
-        return Rows(self.times[start:stop], self.values[start:stop], self.inputs[start:stop])
+        return self.take(slice(start, stop))
+
+    def take(self, places: slice | np.ndarray) -> Rows:
+        return Rows(*(array[places] if len(array) else array for array in self))
 
 
-def on_sensor_scales(model: BaseModel, times: np.ndarray, values: np.ndarray) -> np.ndarray:
-    values = np.array(values, dtype=float, order="C")
-    for column, (name, sensor) in enumerate(model.sensors.items()):
+def on_sensor_scales(
+    model: BaseModel, times: np.ndarray, values: np.ndarray, signs: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Checked values, of which a censored one is its limit, and their sides. `signs` are those of `io.censoring`."""
+    values, sides = np.array(values, dtype=float, order="C"), np.where(np.isnan(values), 0.0, np.sign(signs))
+    for (name, sensor), column, side, sign in zip(model.sensors.items(), values.T, sides.T, signs.T, strict=True):
+        if sensor.noise.is_count:
+            bad = (column < 0) | (column % 1 > 0) | ((column == 0) & (sign == -1))
+            remedy = "It must be a whole number from 0: use NaN to leave it out, or another noise= for other data."
+            _refuse(bad, f"The count {name!r}", column, times, remedy)
+            column += np.where(np.abs(sign) == 1, side, 0.0)  # fewer than 5 is at most 4
+        if sensor.limits != (None, None):
+            plain, (lower, upper) = side == 0, sensor.range
+            side[plain] = 1.0 * (column[plain] >= upper) - (column[plain] <= lower)
+            column[plain] = np.clip(column[plain], lower, upper)
+        if sensor.period:
+            _refuse(side != 0, f"The angle {name!r}", column, times, "It is marked as censored, which no angle can be.")
         if sensor.scale == "log":
-            if (bad := values[:, column] <= 0).any():
-                raise DataError(
-                    f"The log-scale sensor {name!r} has the value {values[bad.argmax(), column]:g} at time "
-                    f"{times[bad.argmax()]:g}. It must be positive: use NaN to leave it out, or a linear scale."
-                )
-            values[:, column] = np.log(values[:, column])
-    return values
+            remedy = "It must be positive: use NaN to leave it out, limits= for a detection limit, or a linear scale."
+            _refuse(column <= 0, f"The log-scale sensor {name!r}", column, times, remedy)
+            column[:] = np.log(column)
+    return values, sides
+
+
+def _refuse(bad: np.ndarray, subject: str, values: np.ndarray, times: np.ndarray, remedy: str) -> None:
+    if bad.any():
+        raise DataError(f"{subject} has the value {values[bad.argmax()]:g} at time {times[bad.argmax()]:g}. {remedy}")
 
 
 def inputs_at(model: BaseModel, times: np.ndarray, known_times: np.ndarray, known: np.ndarray) -> np.ndarray:
@@ -77,7 +109,7 @@ def _without_gaps(model: BaseModel, times: np.ndarray, inputs: np.ndarray, known
 def as_given(model: BaseModel, inputs: np.ndarray) -> np.ndarray:
     """The inputs of `Rows` as a user writes them: a trigger has a value only where it is marked."""
     given = inputs[:, : len(model.inputs)].copy()
-    for name, marks in zip(model.triggers, inputs[:, len(model.inputs) :].T, strict=True):
+    for name, marks in zip(model.triggers, inputs[:, len(model.inputs) :].T, strict=False):
         given[marks == 0, model.inputs.index(name)] = np.nan
     return given
 
@@ -121,9 +153,12 @@ def as_times(times: Any, clock: Clock) -> np.ndarray:
 
 
 def unmeasured_rows(
-    model: BaseModel, t0: float, times: np.ndarray, inputs: Any, clock: Clock
+    model: BaseModel, t0: float, times: np.ndarray, inputs: Any, clock: Clock, *, read: bool = True
 ) -> tuple[Rows, np.ndarray]:
-    """Rows at `t0`, at `times` and wherever an input changes between them; and which of them are the `times`."""
+    """Rows at `t0`, at `times` and wherever an input changes between them; and which of them are the `times`.
+
+    If these are `read`, each of them ends a total.
+    """
     times = snapped(model, times, t0)
     if times[0] < t0:
         raise DataError(
@@ -146,7 +181,9 @@ def unmeasured_rows(
     if model.triggers:
         places = 1 + np.searchsorted(rows.times[1:], doses) + np.arange(len(doses)) - np.searchsorted(doses, doses)
         given = np.hstack([known[marked], marks_of(model, known[marked])])
-        rows.inputs[places] = np.where(np.isnan(given), rows.inputs[places], given)
+        own = slice(given.shape[1])
+        rows.inputs[places, own] = np.where(np.isnan(given), rows.inputs[places, own], given)
+    rows.inputs[order > len(between), model.input_width - len(model.totals) :] = read
     return rows, order > len(between)
 
 

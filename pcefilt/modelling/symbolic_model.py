@@ -12,6 +12,7 @@ import sympy as sp
 from pcefilt.errors import ModelError
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.events import Event, check_with_noise, read_event
+from pcefilt.modelling.levels import is_uncertain, positive_copy
 from pcefilt.modelling.mechanics import matrix_equations, mechanical_equations
 from pcefilt.modelling.sensor import Sensor
 from pcefilt.modelling.symbols import (
@@ -24,7 +25,6 @@ from pcefilt.modelling.symbols import (
     real_symbol,
     time_name,
 )
-from pcefilt.modelling.unknown_noise import is_uncertain, positive_copy
 
 _MOST_LINES = 12
 
@@ -66,21 +66,25 @@ class SymbolicModel(BaseModel):
 
     @property
     def expressions(self) -> list[sp.Basic]:
-        """All but those of the process noise."""
+        """All but the `noise_expressions`."""
         measured = [sensor.expression for sensor in self.sensors.values()]
         return [*self.equations.values(), *measured, *(each for event in self.events for each in event.expressions)]
+
+    @property
+    def noise_expressions(self) -> list[sp.Basic]:
+        return [*self.diffusion.values(), *(part for each in self.sensors.values() for part in each.noise.expressions)]
 
     def feels(self, name: str) -> bool:
         others = [each for event in self.events if event.at != name for each in event.expressions]
         felt = [
             *self.equations.values(),
-            *self.diffusion.values(),
+            *self.noise_expressions,
             *(each.expression for each in self.sensors.values()),
         ]
         return any(each.has(real_symbol(name)) for each in felt + others)
 
     def _parameters_used(self) -> set[str]:
-        expressions = [*self.expressions, *self.diffusion.values()]
+        expressions = [*self.expressions, *self.noise_expressions]
         names = {symbol.name for expression in expressions for symbol in expression.free_symbols}
         return names - {*self.states, *self.inputs, self.time}
 
@@ -110,6 +114,11 @@ class SymbolicModel(BaseModel):
         model = cls(equations, **options)
         if model.events:
             raise ModelError("Events are for pf.Model(...). A map jumps anyway: write them into it with Piecewise.")
+        if model.totals:
+            raise ModelError(
+                f"The sensor {model.totals[0]!r} has total=True, which is for pf.Model(...). In a map, read the "
+                "amount of one step, or let a state add up the last few."
+            )
         model.is_discrete = True
         model._take_snapshot()
         return model
@@ -130,7 +139,8 @@ class SymbolicModel(BaseModel):
         dynamic symbols are inputs. It takes the options of `Model`.
         """
         equations, inputs = mechanical_equations(method)
-        return cls(equations, **{"inputs": inputs} | options)
+        options.setdefault("inputs", inputs)
+        return cls(equations, **options)
 
     def _read_diffusion(self, diffusion: Any) -> dict[str, Any]:
         """For each noisy state an expression, or its row of a matrix."""
@@ -144,7 +154,8 @@ class SymbolicModel(BaseModel):
             diffusion = dict(zip(self.states, matrix, strict=True))
         noises, amplitudes = by_name(diffusion, self.states, "diffusion"), {}
         unknown = {name: f"diffusion[{name}]" for name, value in noises.items() if is_uncertain(value)}
-        self._noise_priors = {level: positive_copy(noises[name], level) for name, level in unknown.items()}
+        priors = {level: positive_copy(noises[name], level) for name, level in unknown.items()}
+        self._noise_priors = {**self._noise_priors, **priors}
         for name, value in (noises | {name: real_symbol(level) for name, level in unknown.items()}).items():
             is_row = isinstance(value, sp.MatrixBase | list | tuple) or np.ndim(value) == 1
             parts = [self.read(each, f"The diffusion of {name!r}") for each in (value if is_row else [value])]
@@ -168,7 +179,8 @@ class SymbolicModel(BaseModel):
         sensors = {}
         for key, value in observe.items():
             sensor, name = value if isinstance(value, Sensor) else Sensor(value), name_of(as_speed(key, self.states))
-            sensors[name] = replace(sensor, expression=self.read(sensor.expression, f"The sensor {name!r}"))
+            expression = self.read(sensor.expression, f"The sensor {name!r}")
+            sensors[name] = self._read_law(name, replace(sensor, expression=expression))
         return sensors
 
     def system(self) -> list[sp.Equality]:
@@ -194,8 +206,7 @@ class SymbolicModel(BaseModel):
             lines.append(f"... {len(self.states)} states in all")
         lines += map(str, self.events[:_MOST_LINES])
         sensors = [
-            (name if sensor.expression == real_symbol(name) else f"{name} = {sensor.expression}")
-            + (" (log scale)" if sensor.scale == "log" else f" (period {sensor.period:.4g})" if sensor.period else "")
+            (name if sensor.expression == real_symbol(name) else f"{name} = {sensor.expression}") + sensor._notes()
             for name, sensor in self.sensors.items()
         ]
         bounds = [f"{lower:g} < {name} < {upper:g}" for name, (lower, upper) in self.bounds.items()]

@@ -1,39 +1,19 @@
-"""Noise levels that are given as distributions, or not at all. Each becomes a parameter."""
+"""What the readings alone say of a noise level that is not given."""
 
 from __future__ import annotations
 
 import math
-from typing import Any
 
 import numpy as np
 
 from pcefilt.algebra.distributions.constructors import normal
-from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
-from pcefilt.algebra.distributions.libraries import as_random_variable, is_distribution
 from pcefilt.algebra.distributions.pushforward import transformed
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.algebra.variable import RandomVariable
-from pcefilt.errors import ModelError
 from pcefilt.modelling.rows import Rows
 
 _TYPICAL_SHARE, _LOG_SPREAD = 0.03, 3.0  # 95% of the prior lies between 1e-4 and 10 times the spread of the data
 _LEAST_SHARE = 1e-7  # without a floor, readings that have no noise would be fitted down to their rounding
-
-
-def is_uncertain(level: Any) -> bool:
-    return is_distribution(level) or (isinstance(level, RandomVariable) and bool(level.coefficients[..., 1:].any()))
-
-
-def positive_copy(level: Any, name: str) -> RandomVariable:
-    """The positive part of a distribution, independent of everything else."""
-    variable = as_random_variable(level)
-    if variable.size != 1:
-        raise ModelError(f"The prior of {name} must be one distribution, got the shape {variable.shape}.")
-    try:
-        (mean,), ((spread,),), transforms = gaussian_coordinates([variable.reshape(())], [(0.0, math.inf)])
-    except ModelError as error:
-        raise ModelError(f"{name} must be positive, but {error}.") from None
-    return transformed(normal(mean, spread), transforms)
 
 
 def wide_prior(readings: np.ndarray) -> RandomVariable:

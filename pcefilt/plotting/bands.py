@@ -32,6 +32,8 @@ class Band(NamedTuple):
 def variable_read_by(model: BaseModel, sensor: str) -> str | None:
     """The state that a sensor measures as it is, if there is one."""
     expression = model.sensors[sensor].expression
+    if model.sensors[sensor].total:
+        return None
     if isinstance(expression, StateReader):
         return model.states[expression.place]
     return expression.name if isinstance(expression, sp.Symbol) and expression.name in model.states else None

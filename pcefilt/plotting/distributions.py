@@ -44,7 +44,7 @@ def densities(result: Plottable, variables: Any = None, *, axes: Any = None) -> 
     names = chosen(variables, list(result.final), _of_interest(result, least=1))
     axes = side_by_side(axes, len(names))
     for ax, name in zip(axes, names, strict=True):
-        is_state, smoothed = name in result.model.states, result.kind == "smoothed"
+        is_state, smoothed = name in result.model._working().states, result.kind == "smoothed"
         posterior = _Law.of(result.initial if is_state and smoothed else result.final, name)
         prior = None if is_state and not smoothed else _Law.of(result.prior, name)
         _draw_density(ax, posterior, "forecast" if result.kind == "forecast" else "posterior", prior)
@@ -90,7 +90,7 @@ def pairs(result: Plottable, variables: Any = None, *, axes: Any = None) -> np.n
 
 
 def _of_interest(result: Plottable, least: int) -> list[str]:
-    uncertain = [name for name in result.final if name not in result.model.states]
+    uncertain = [name for name in result.final if name not in result.model._working().states]
     names = uncertain if len(uncertain) >= least else [*uncertain, *result.model.states]
     if not result.final.coefficients[:, 1:].any():
         raise ModelError("Nothing in this result is uncertain, so it has no density. Give the prior a distribution.")

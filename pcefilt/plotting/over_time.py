@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from pcefilt.errors import ModelError
+from pcefilt.io.censoring import sign_column
 from pcefilt.modelling.sensor import nearest_turn
 from pcefilt.plotting.bands import Band, Bands, variable_read_by
 from pcefilt.plotting.canvas import ALARM, INK, MUTED, add_legend, chosen, draw_estimate, literal, stacked
@@ -25,8 +26,8 @@ def trajectories(result: Plottable, variables: Any = None, *, axes: Any = None) 
     """Plot the mean, the central 50% and 95% bands, and the data, in one panel per variable.
 
     The bands are those of the quantity itself, without the sensor's noise, so data may well lie outside them. Angles
-    are drawn on the turn nearest the estimate, and gated outliers as crosses. The axis is logarithmic for a log-scale
-    sensor or a positive parameter that spans more than two decades.
+    are drawn on the turn nearest the estimate, gated outliers as crosses, and readings past a limit as triangles. The
+    axis is logarithmic for a log-scale sensor or a positive parameter that spans more than two decades.
 
     Parameters
     ----------
@@ -67,7 +68,7 @@ def trajectories(result: Plottable, variables: Any = None, *, axes: Any = None) 
     for ax, name, (band, sensors) in zip(axes, names, contents, strict=True):
         _draw_band(ax, time.values[band.rows], band)
         _draw_data(ax, result, [sensor for sensor in sensors if sensor in result.data], time.values, band)
-        is_parameter = name in estimated and name not in model.states
+        is_parameter = name in estimated and name not in model._working().states
         multiplicative = is_parameter or any(model.sensors[each].scale == "log" for each in sensors)
         span = band.quantiles if is_parameter else band.mean
         if multiplicative and band.quantiles.min() > 0 and span.max() > _LOG_AXIS_RATIO * span.min():
@@ -84,7 +85,7 @@ def parameters(result: Plottable, variables: Any = None, *, axes: Any = None) ->
     It takes and returns what `trajectories` does. A smoothed parameter is the same at all times, so this plot is for
     the result of `assimilate`.
     """
-    uncertain = [name for name in result.mean.columns if name not in result.model.states]
+    uncertain = [name for name in result.mean.columns if name not in result.model._working().states]
     if not uncertain:
         raise ModelError("No parameter is uncertain, so there is none to plot. Give one a distribution in the prior.")
     return trajectories(result, chosen(variables, uncertain, uncertain), axes=axes)
@@ -145,7 +146,25 @@ def _draw_data(ax: Axes, result: Plottable, sensors: list[str], times: np.ndarra
         if (period := result.model.sensors[name].period) and len(band.rows):
             values = nearest_turn(values, np.interp(np.arange(len(values)), band.rows, band.mean), period)
         label = "data" if len(sensors) == 1 else f"data: {literal(name)}"
-        _draw_points(ax, times, values, result.diagnostics["rejected"].to_numpy(), label, number)
+        values, sides = _censored(result, name, values)
+        _draw_points(
+            ax, times, np.where(sides, np.nan, values), result.diagnostics["rejected"].to_numpy(), label, number
+        )
+        for side, marker in ((-1, "v"), (1, "^")):
+            if (past := sides == side).any():
+                ax.plot(times[past], values[past], marker, color=INK, fillstyle="none", label="past a limit", zorder=4)
+        if (bars := result._error_bars(name)) is not None:
+            spans = np.outer([-1, 1], np.where(sides, np.nan, bars))
+            ends = values * np.exp(spans) if result.model.sensors[name].scale == "log" else values + spans
+            ax.vlines(times, *ends, color=INK, linewidth=0.7, zorder=2)
+
+
+def _censored(result: Plottable, name: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The values, with those past a limit at it, and the side of each."""
+    lower, upper = result.model.sensors[name].range
+    signs = np.sign(np.nan_to_num(result.data.get(sign_column(name), 0.0))) * ~np.isnan(values)
+    sides = np.where(signs, signs, 1.0 * (values >= upper) - (values <= lower))
+    return np.where(signs, values, np.clip(values, lower, upper)), sides
 
 
 def _draw_points(

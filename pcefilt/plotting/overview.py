@@ -24,7 +24,7 @@ def save_overview(result: Plottable, path: str | os.PathLike[str], title: str) -
 
     model = result.model
     count = len(model.states) + sum(variable_read_by(model, sensor) is None for sensor in model.sensors)
-    uncertain = [name for name in result.final if name not in model.states][:_MOST_DENSITIES]
+    uncertain = [name for name in result.final if name not in model._working().states][:_MOST_DENSITIES]
     width, upper = stacked_size(min(count, MOST_PANELS))
     lower = 0.3 + 1.6 * math.ceil(len(uncertain) / 4) if uncertain else 0.0
     figure = Figure(figsize=(width, upper + lower + 0.3), layout="constrained")

@@ -33,7 +33,7 @@ class Dynamics:
     Attributes
     ----------
     model : BaseModel
-        A copy of the model given, which stays as it is when that is changed.
+        A copy of the model given, which stays as it is when that is changed, with the states that its totals need.
     known : mapping
         The value of each parameter that is a plain number.
     sensor_noise : mapping
@@ -44,6 +44,8 @@ class Dynamics:
         The parameters that only the sensors' noise has.
     starts, start_parameters : tuple
         As in `Prior`.
+    error_columns : mapping
+        As in `SensorNoise`.
     """
 
     model: BaseModel
@@ -54,27 +56,28 @@ class Dynamics:
     noise_parameters: tuple[str, ...] = ()
     starts: tuple[Start, ...] = ()
     start_parameters: tuple[str, ...] = ()
+    error_columns: Mapping[str, str] = field(default_factory=dict)
     _given: BaseModel | None = None
 
     def __post_init__(self) -> None:
         if not isinstance(self.integrator, Integrator):
             raise ModelError(f"integrator must be pf.Adaptive(), pf.Implicit() or pf.RK4(dt), got {self.integrator!r}.")
         object.__setattr__(self, "_given", self._given or self.model)
-        object.__setattr__(self, "model", self.model._current())
+        object.__setattr__(self, "model", self.model._working())
 
     @classmethod
     def of(
         cls, model: BaseModel, prior: Prior, integrator: Integrator | None, noise: SensorNoise | None = None
     ) -> Dynamics:
-        levels, added = (noise.expressions, noise.parameters(model)) if noise else ({}, ())
-        return cls(
-            model, prior.known, integrator or Adaptive(), levels, False, added, prior.starts, prior.start_parameters
-        )
+        levels, added, columns = (noise.expressions, noise.parameters(model), noise.columns) if noise else ({}, (), {})
+        starts = prior.starts, prior.start_parameters
+        return cls(model, prior.known, integrator or Adaptive(), levels, False, added, *starts, columns)
 
     @property
     def users_model(self) -> BaseModel:
         """The model that was given, or, once that has been changed, a copy of what it was."""
-        return self._given if self._given and self._given._is_like(self.model) else self.model._copy()
+        stated = self.model._stated or self.model
+        return self._given if self._given and self._given._is_like(stated) else stated._copy()
 
     @cached_property
     def uncertain(self) -> tuple[str, ...]:

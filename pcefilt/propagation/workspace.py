@@ -48,7 +48,7 @@ class Workspace(ContextOwner):
             variables=len(dynamics.variables),
             reading_count=dynamics.reading_count,
             input_count=len(model.inputs),
-            mark_count=len(model.triggers),
+            mark_count=model.input_width - len(model.inputs),
             width=width,
             vector_size=states * (width + states * noisy),
             noisy=noisy,
@@ -105,7 +105,7 @@ class Workspace(ContextOwner):
         equations, model, jumps = self._equations, self.dynamics.model, self._equations.events
         assert isinstance(model, SymbolicModel)
         targets = [(number, model.states.index(name)) for number, jump in enumerate(jumps) for name in jump.event.jump]
-        marks = {name: column for column, name in enumerate(model.triggers, len(model.inputs))}
+        marks = {name: column for column, name in enumerate(model.triggers + model.totals, len(model.inputs))}
         slopes = jump_slopes(jumps, equations.symbols, equations.drift) if equations.noisy else {}
         self.set(jump_count=len(jumps), jump_row_count=len(targets), jump_entry_count=len(slopes))
         self.set(schedule_count=len(self.dynamics.schedule), without_events=self.record.integrate)
@@ -119,7 +119,8 @@ class Workspace(ContextOwner):
         if equations.noisy:
             self._link_kernel("jump_slopes", tuple(slopes.values()))
         if equations.conditions:
-            self.reserve("event_room", crossings.ROOMS * (self.record.vector_size + crossings.GAUGES * len(jumps)))
+            room = self.record.vector_size + crossings.GAUGES * len(jumps)
+            self.reserve("event_room", int(crossings.ROOMS) * room)
             self._link_kernel("gauges", gauges(jumps, model, equations.symbols, equations.drift))
             self.link("watch", crossings.watch)
         self.link("between_times", crossings.integrate_with_conditions if equations.conditions else events.move_freely)

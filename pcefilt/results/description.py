@@ -10,6 +10,7 @@ import sympy as sp
 from pcefilt.errors import ModelError
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.events import Event
+from pcefilt.modelling.noise_laws import LAWS, NORMAL
 from pcefilt.modelling.operations import OPERATIONS
 from pcefilt.modelling.sensor import Sensor
 from pcefilt.modelling.symbols import real_symbol
@@ -72,9 +73,36 @@ def describe_model(model: BaseModel) -> dict[str, Any]:
         description["time"] = model.time
         description["equations"] = [describe_expression(value) for value in model.equations.values()]
         description["observed"] = [describe_expression(sensor.expression) for sensor in model.sensors.values()]
+    if reports := {name: found for name, sensor in model.sensors.items() if (found := _describe_report(sensor))}:
+        description["reports"] = reports
     if model.events:
         description["events"] = [_converted(vars(event), describe_expression) for event in model.events]
     return description
+
+
+def _describe_report(sensor: Sensor) -> dict[str, Any]:
+    """Its law, limits and total, unless they are the defaults."""
+    law, name = sensor.noise, type(sensor.noise).__name__
+    if (law, sensor.limits, sensor.total) == (NORMAL, (None, None), False):
+        return {}
+    if LAWS.get(name) is not type(law):
+        raise ModelError(
+            f"{law!r} is not one of pcefilt's own noise laws, so a file cannot hold it. Use pickle instead."
+        )
+    settings = {
+        key: describe_expression(value) if isinstance(value, sp.Expr) else float(value)
+        for key, value in law.settings.items()
+    }
+    return {"law": name, "settings": settings, "limits": list(sensor.limits), "total": bool(sensor.total)}
+
+
+def _build_report(report: dict[str, Any] | None) -> dict[str, Any]:
+    if report is None:
+        return {}
+    settings = {
+        key: build_expression(each) if isinstance(each, list) else each for key, each in report["settings"].items()
+    }
+    return {"noise": LAWS[report["law"]](**settings), "limits": report["limits"], "total": report["total"]}
 
 
 def _converted(event: dict[str, Any], convert: Callable[[Any], Any]) -> dict[str, Any]:
@@ -94,7 +122,9 @@ def build_model(description: dict[str, Any]) -> BaseModel:
         "inputs": description["inputs"],
         "bounds": description["bounds"],
         "observe": {
-            name: Sensor(expression, scale=scale, period=period)
+            name: Sensor(
+                expression, scale=scale, period=period, **_build_report(description.get("reports", {}).get(name))
+            )
             for (name, scale, period), expression in zip(description["sensors"], observed, strict=True)
         },
         "diffusion": {

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 
 import numpy as np
 
+from pcefilt.io.censoring import sign_column
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.events import is_latch
+from pcefilt.modelling.rows import SIDE, Rows
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.results.readings import sensor_values
@@ -29,10 +31,10 @@ _MOSTLY_NONLINEAR = 0.5  # as a share of a forecast's variance
 _PRIOR_TIME = "A prior holds at the first row, unless t0 gives an earlier time."
 
 
-def log_jacobian(model: BaseModel, values: np.ndarray, report: np.ndarray) -> np.ndarray:
-    """What returns each row's log-likelihood from the sensors' scales, which `values` are on, to the data's units."""
+def log_jacobian(model: BaseModel, rows: Rows, report: np.ndarray) -> np.ndarray:
+    """What returns each row's log-likelihood from the sensors' scales to the data's units, unless it is a chance."""
     logarithmic = [sensor.scale == "log" for sensor in model.sensors.values()]
-    return -np.nansum(values[:, logarithmic], axis=1) * ~report["rejected"]
+    return -np.nansum((rows.values * (rows.details[:, SIDE] == 0))[:, logarithmic], axis=1) * ~report["rejected"]
 
 
 def report_columns(evidence: History | Estimates, model: BaseModel) -> dict[str, np.ndarray]:
@@ -70,8 +72,8 @@ def _chi_square_tail(freedom: float, value: float) -> float:
     return float(chdtrc(freedom, value))
 
 
-def doubts(history: History, dynamics: Dynamics, kind: str) -> list[str]:
-    """Each reason not to trust a result, with its remedy."""
+def doubts(history: History, dynamics: Dynamics, kind: str, columns: Container[str] = ()) -> list[str]:
+    """Each reason not to trust a result, with its remedy. `columns` are those of its data."""
     if not history.done:
         return []
     found = (
@@ -79,7 +81,7 @@ def doubts(history: History, dynamics: Dynamics, kind: str) -> list[str]:
         if kind == "forecast"
         else [
             *(list(_explosion(history)) or list(_misfit(history)) or _patterns(history, dynamics.model)),
-            *_slack(history, dynamics),
+            *_slack(history, dynamics, columns),
             *_prior_conflict(history, dynamics),
             *_unsettled(history, kind),
             *_unlearnable(history, dynamics),
@@ -145,13 +147,16 @@ def _standardised(history: History, model: BaseModel) -> Iterator[tuple[str, np.
         yield name, column[~np.isnan(column)]
 
 
-def _slack(history: History, dynamics: Dynamics) -> Iterator[str]:
+def _slack(history: History, dynamics: Dynamics, columns: Container[str]) -> Iterator[str]:
     """Innovations that are far too small, in the later half of the record, where a wide prior no longer explains it.
 
     Data without noise have them too, and rightly. So there must also be a sign that the answer is too wide.
     """
     bias = np.sqrt(np.mean(history.report["nonlinear_share"][history.done // 4 :]))  # which exact data show as well
     for name, values in _standardised(history, dynamics.model):
+        sensor = dynamics.model.sensors[name]
+        if sensor.noise.is_count or sensor.limits != (None, None) or sign_column(name) in columns:
+            continue  # a reading that is nearly certain has a score near zero
         later = values[max(min(len(values) // 2, len(values) - _LEAST_SCATTER), len(values) // 4) :]
         size = np.sqrt(np.mean(later**2)) if len(later) >= _LEAST_SCATTER else 1.0
         if _EXACT < size < _SLACK and (

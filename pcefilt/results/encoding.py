@@ -60,7 +60,8 @@ def decode_option(data: Any) -> Any:
 
 def encode_dynamics(dynamics: Dynamics, discretisation: Discretisation) -> dict[str, Any]:
     return {
-        "model": describe_model(dynamics.model),
+        "model": describe_model(dynamics.model._stated or dynamics.model),
+        "error_columns": dict(dynamics.error_columns),
         "known": dict(dynamics.known),
         "sensor_noise": {name: describe_expression(level) for name, level in dynamics.sensor_noise.items()},
         "noise_parameters": list(dynamics.noise_parameters),
@@ -80,8 +81,8 @@ def decode_dynamics(header: dict[str, Any], model: BaseModel | None) -> tuple[Dy
     sensor_noise = {name: build_expression(tree) for name, tree in header["sensor_noise"].items()}
     integrator, added = decode_option(header["integrator"]), tuple(header.get("noise_parameters", ()))
     starts = tuple(Start(name, build_expression(tree), is_steady) for name, tree, is_steady in header.get("starts", ()))
-    own = tuple(header.get("start_parameters", ()))
-    dynamics = Dynamics(model or saved, header["known"], integrator, sensor_noise, False, added, starts, own)
+    own, columns = tuple(header.get("start_parameters", ())), header.get("error_columns", {})
+    dynamics = Dynamics(model or saved, header["known"], integrator, sensor_noise, False, added, starts, own, columns)
     return dynamics, Discretisation(decode_option(header["degree"]), header["q"], decode_option(header["propagator"]))
 
 

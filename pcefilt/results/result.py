@@ -20,6 +20,7 @@ from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.instants import place_from_first
 from pcefilt.modelling.rows import as_given, as_times, input_table, inputs_at, is_same_instant, unmeasured_rows
+from pcefilt.modelling.sensor import Sensor
 from pcefilt.plotting import trajectories
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.dynamics import Dynamics
@@ -98,7 +99,7 @@ class Result(ResultParts):
             )
         row = int(np.searchsorted(times, nearest, side="right")) - 1
         if self._dynamics.model.events:
-            row += np.count_nonzero(is_same_instant(times[row + 1 :], nearest))
+            row += int(np.count_nonzero(is_same_instant(times[row + 1 :], nearest)))
         return self._history.state(row) if row >= 0 else self.initial
 
     @cached_property
@@ -122,7 +123,7 @@ class Result(ResultParts):
     @cached_property
     def doubts(self) -> list[str]:
         """The reasons, if any, not to trust this result. They were issued as one `AccuracyWarning`."""
-        return doubts(self._history, self._dynamics, self.kind)
+        return doubts(self._history, self._dynamics, self.kind, self.data.columns)
 
     @property
     def check(self) -> Check:
@@ -143,7 +144,7 @@ class Result(ResultParts):
 
         They are those of each uncertain parameter, then of each uncertain state at `t0`. A Gaussian answer has one row.
         """
-        table, names, states = self._history.modes, self.prior.names, len(self.model.states)
+        table, names, states = self._history.modes, self.prior.names, len(self._dynamics.model.states)
         if table is None:
             table = np.append(1.0, self.initial.quantiles(np.array([0.5])))[None]
             table[0, 1 + states :] = self.final.quantiles(np.array([0.5]))[0, states:]
@@ -163,7 +164,8 @@ class Result(ResultParts):
         carried = carry(
             self._dynamics, self.final, times, inputs, self._discretisation, self._clock, demands, self._history
         )
-        return replace(carried, _noise_variances=self._noise_variances)
+        dynamics = replace(carried._dynamics, sensor_noise=self._dynamics.sensor_noise)
+        return replace(carried, _dynamics=dynamics, _noise_variances=self._noise_variances)
 
     def predictive(
         self, times: Any = None, *, inputs: Any = None, probabilities: Sequence[float] = (0.025, 0.5, 0.975)
@@ -188,7 +190,10 @@ class Result(ResultParts):
         time
         2.0    3.0  1.4   0.2  3.0    5.8
         """
-        if self._noise_variances is None:
+        variances = self._noise_variances
+        if variances is None:  # a count needs no more than the model
+            variances = np.array([0.0 if self._knows_law(each) else np.nan for each in self.model.sensors.values()])
+        if np.isnan(variances).all():
             raise ModelError(
                 "This result does not know the noise of its sensors, as it comes from pf.propagate or from a file of "
                 "format 1. Use one from pf.smooth or pf.assimilate; quantile gives the bands of the states."
@@ -203,17 +208,37 @@ class Result(ResultParts):
             self.data.index if times is None else self._clock.to_index(numbers).rename(self.data.index.name or "time")
         )
         columns = ["mean", "std", *(f"{100 * level:g}%" for level in levels)]
-        tables = {
-            name: pd.DataFrame(predictive_table(self._dynamics, name, variance, states, held, levels), index, columns)
-            for name, variance in zip(self.model.sensors, self._noise_variances, strict=True)
-            if not np.isnan(variance)
-        }
+        tables = {}
+        for name, variance in zip(self.model.sensors, variances, strict=True):
+            if not np.isnan(variance) or self._knows_law(self.model.sensors[name]):
+                each = self._with_error_bars(name, variance, numbers)
+                table = predictive_table(self._dynamics, name, each, states, held, levels)
+                tables[name] = pd.DataFrame(table, index, columns)
         return pd.concat(tables, axis=1)
+
+    def _knows_law(self, sensor: Sensor) -> bool:
+        needed = {symbol.name for each in sensor.noise.expressions for symbol in each.free_symbols}
+        return sensor.noise.is_count and needed <= {*self.prior.names, *self.known, *self.model.inputs}
+
+    def _error_bars(self, name: str) -> np.ndarray | None:
+        column = self._dynamics.error_columns.get(name)
+        return self.data[column].to_numpy() if column in self.data else None
+
+    def _with_error_bars(self, sensor: str, variance: float, numbers: np.ndarray) -> np.ndarray:
+        """The `variance` at each of these times, but that of the sensor's own error bar where a row has one."""
+        variances, times = np.full(len(numbers), variance), self._history.times
+        if (bars := self._error_bars(sensor)) is not None:
+            rows = np.searchsorted(times, numbers + self._rounding(numbers), side="right") - 1
+            rows = np.arange(len(times)) if numbers is times else rows
+            own = (np.abs(times[rows] - numbers) <= self._rounding(numbers)) & (bars[rows] > 0)
+            variances[own] = bars[rows[own]] ** 2
+        return variances
 
     def _inputs_until(self, end: float, later: Any) -> tuple[np.ndarray, np.ndarray]:
         """The times and values of the inputs: those of the data, then any `later` ones."""
         times, values = self._history.times, self.data[list(self.model.inputs)].to_numpy(float)
-        if end <= times[-1] or not self.model.inputs:
+        only_doses = later is None and set(self.model.inputs) == set(self.model.triggers)
+        if end <= times[-1] or only_doses or not self.model.inputs:
             return times, values
         new_times, new = input_table(self.model, later, times[-1], self._clock)
         return np.append(times, new_times[new_times >= times[-1]]), np.vstack([values, new[new_times >= times[-1]]])
@@ -228,8 +253,9 @@ class Result(ResultParts):
             at_row = np.abs(wanted - start.time) <= self._rounding(wanted)
             yield from [start] * at_row.sum()
             if not at_row.all():
-                bridged |= row < len(history.times) - 1
-                carried = carry(self._dynamics, start, wanted[~at_row], table, self._discretisation, Clock(), demands)
+                bridged |= (inside := row < len(history.times) - 1)
+                options = table, self._discretisation, Clock(), demands
+                carried = carry(self._dynamics, start, wanted[~at_row], *options, read=not inside)
                 yield from map(carried._history.state, range(len(carried.data)))
         if bridged and self.kind == "smoothed" and self.model.diffusion:
             warn_accuracy(
@@ -290,12 +316,14 @@ def carry(
     clock: Clock,
     demands: Demands,
     earlier: History | None = None,
+    *,
+    read: bool = True,
 ) -> Result:
     """The forecast from any state, which may be the last of an `earlier` history."""
     model, times = dynamics.model, as_times(times, clock)
     if inputs is None and start.past and set(model.inputs) == set(model.triggers):
         inputs = dict.fromkeys(model.triggers, np.nan)
-    rows, wanted = unmeasured_rows(model, start.time, times, inputs, clock)
+    rows, wanted = unmeasured_rows(model, start.time, times, inputs, clock, read=read)
     t0, rows, pasts = place_from_first(model, dynamics.known, rows, start.past)
     start = start if t0 == start.time else replace(start, time=t0, shared_germs=start.latent.germs)
     forecast = Forecast(dynamics, Route(start, rows, np.flatnonzero(wanted)), discretisation, demands, earlier)

@@ -43,9 +43,9 @@ class Simulator(BaseModel):
         times : array_like
             When to measure.
         noise_std, noise_cov : optional
-            As in `assimilate`. Without them the measurements are exact.
+            As in `assimilate`. Without them the measurements are exact, apart from counts.
         inputs : DataFrame, optional
-            A column for each input, indexed by time.
+            A column for each input, and for any error bars that `noise_std` names, indexed by time.
         t0 : float, optional
             When the initial states hold. By default the first time.
         rng : int or numpy.random.Generator, optional

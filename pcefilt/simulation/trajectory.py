@@ -11,13 +11,15 @@ import pandas as pd
 
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.algebra.variable import stack
-from pcefilt.errors import DivergenceError, ModelError
+from pcefilt.errors import DataError, DivergenceError, ModelError
 from pcefilt.io.clock import Clock
+from pcefilt.io.measurements import as_measurements
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.instants import place_from_first, warn_of_earlier_events
+from pcefilt.modelling.noise_laws import NORMAL, mixture_quantiles
 from pcefilt.modelling.prior import Prior, check_arguments
 from pcefilt.modelling.rows import as_given, as_times, unmeasured_rows
-from pcefilt.modelling.sensor_noise import SensorNoise
+from pcefilt.modelling.sensor_noise import SensorNoise, check_bars
 from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.propagation.points import Interval, points_of
 from pcefilt.updates.noise import Noise
@@ -40,6 +42,7 @@ def simulate(
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The data and the truth of `Model.simulate`."""
     check_arguments(model, given)
+    model = model._working()
     noise = SensorNoise.read(model, 0.0 if noise_std is None and noise_cov is None else noise_std, noise_cov)
     prior, rng, times = Prior.read(model, given, noise), np.random.default_rng(rng), as_times(times, Clock())
     if t0 is None:
@@ -71,7 +74,8 @@ def simulate(
     truth = dict(zip(model.states, by_row(links, np.transpose(path)), strict=True))
     truth |= dict(zip(dynamics.uncertain, parameters[:, 0], strict=True))
     kept = wanted | rows.inputs[:, len(model.inputs) :].any(axis=1)  # a fit needs every dose
-    data = pd.DataFrame(_measure(model, np.array(readings), noise, rng), np.flatnonzero(wanted))
+    bars = _error_bars(noise, inputs, times)
+    data = pd.DataFrame(_measure(model, np.array(readings), noise, bars, times, rng) | bars, np.flatnonzero(wanted))
     data = data.reindex(np.flatnonzero(kept)).set_axis(pd.Index(stated.times[kept], name="time"))
     data[list(model.inputs)] = as_given(model, rows.inputs[kept])
     return data, pd.DataFrame(truth, index)
@@ -89,14 +93,52 @@ def _draw(model: BaseModel, prior: Prior, rng: np.random.Generator) -> np.ndarra
     )
 
 
-def _measure(model: BaseModel, readings: np.ndarray, noise: SensorNoise, rng: np.random.Generator) -> dict[str, Any]:
-    count = len(model.sensors)
-    values = readings[:, :count] + rng.standard_normal((len(readings), count)) @ noise.constant.root().T
-    if noise.expressions:
-        values += np.sqrt(readings[:, count:]) * rng.standard_normal(values.shape)
-    columns = zip(model.sensors.items(), values.T, strict=True)
-    return {
-        name: np.exp(column) if sensor.scale == "log" else column
-        for (name, sensor), column in columns
-        if name not in noise.unstated
-    }
+def _error_bars(noise: SensorNoise, inputs: Any, times: np.ndarray) -> dict[str, np.ndarray]:
+    """Each column of them at the `times`, held from the table of `inputs`."""
+    bars = {}
+    for column in noise.columns.values():
+        if inputs is None or column not in inputs:
+            raise DataError(
+                f"noise_std takes error bars from the column {column!r}. To simulate, pass it in inputs=, as a number "
+                "or by time."
+            )
+        if np.ndim(inputs[column]):
+            table = as_measurements(inputs, [], [column])
+            rows = np.maximum(np.searchsorted(table.times, times, side="right") - 1, 0)
+            bars[column] = pd.Series(table.inputs[:, 0]).ffill().to_numpy()[rows]
+        else:
+            bars[column] = np.full(len(times), float(inputs[column]))
+        check_bars(column, bars[column], times)
+    return bars
+
+
+def _measure(
+    model: BaseModel,
+    readings: np.ndarray,
+    noise: SensorNoise,
+    bars: dict[str, np.ndarray],
+    times: np.ndarray,
+    rng: np.random.Generator,
+) -> dict[str, Any]:
+    count, data = len(model.sensors), {}
+    levels = np.sqrt(readings[:, count:]) if noise.expressions else np.zeros(readings.shape)
+    for name, column in noise.columns.items():
+        levels[:, list(model.sensors).index(name)] = bars[column]
+    gaussian = readings[:, :count] + rng.standard_normal((len(readings), count)) @ noise.constant.root().T
+    if levels.any():
+        gaussian += levels * rng.standard_normal(gaussian.shape)
+    levels = np.sqrt(levels**2 + noise.constant.variances)
+    for (name, sensor), exact, level, column in zip(
+        model.sensors.items(), readings.T, levels.T, gaussian.T, strict=False
+    ):
+        if sensor.noise.is_count and (negative := exact < -1e-6 * max(np.abs(exact).max(), 1.0)).any():
+            raise ModelError(
+                f"The count {name!r} has the mean {exact[negative.argmax()]:g} at time {times[negative.argmax()]:g}. "
+                "Keep the sensor's expression positive, such as with bounds=."
+            )
+        drawn = column
+        if sensor.noise.is_count or (sensor.noise != NORMAL and level.any()):
+            drawn = mixture_quantiles(sensor.noise, rng.random(len(exact)), exact[:, None], level[:, None])
+        if name not in noise.unstated:
+            data[name] = np.clip(np.exp(drawn) if sensor.scale == "log" else drawn, *sensor.range)
+    return data

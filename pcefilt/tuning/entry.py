@@ -23,6 +23,7 @@ from pcefilt.modelling.base_model import BaseModel, check_model
 from pcefilt.modelling.merging import past_of
 from pcefilt.modelling.prior import Prior, start_parameters
 from pcefilt.modelling.rows import Rows
+from pcefilt.modelling.sensor_noise import count_levels
 from pcefilt.modelling.starts import is_start
 from pcefilt.modelling.symbols import by_name, name_of, names_of, single_keys
 from pcefilt.progress import progress_bar
@@ -174,11 +175,13 @@ def _read(
     prior = {name: _number_if_known(value) for name, value in checked.entries.items()}
     guessing = noise_std is None and noise_cov is None
     discretisation = Discretisation(options.get("degree"), options.get("q", 1.0), options.get("propagator"))
-    noise = (1.0 if guessing else noise_std, noise_cov)
+    scaled = [name for name in model.sensors if name not in count_levels(model)]
+    noise = (dict.fromkeys(scaled, 1.0) if guessing else noise_std, noise_cov)
     problem = Problem.read(model, prior, *noise, discretisation, options.get("integrator"), options.get("gate"))
     record = Record.read(problem, data, *map(options.get, ("t0", "times", "time_unit")))
     if guessing:
-        noise_std = dict(zip(model.sensors, map(_scatter, record.rows.values.T), strict=True))
+        columns = dict(zip(model.sensors, record.rows.values.T, strict=True))
+        noise_std = {name: _scatter(columns[name]) for name in scaled}
     levels = None if noise_std is None else noise_by_sensor(model, noise_std)
     return StatedProblem(model, prior, levels, shared_noise, checked.origin), record
 

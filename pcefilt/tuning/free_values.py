@@ -15,7 +15,7 @@ from pcefilt.algebra.series.transforms import Transform
 from pcefilt.errors import ModelError
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.merging import Origin, with_origin
-from pcefilt.modelling.sensor_noise import SensorNoise, level_name
+from pcefilt.modelling.sensor_noise import SensorNoise, count_levels, level_name
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import real_symbol
 
@@ -63,7 +63,8 @@ def noise_by_sensor(model: BaseModel, noise_std: Any) -> dict[str, Any]:
     noise = SensorNoise.read(model, noise_std, None)
     levels = dict(zip(model.sensors, np.sqrt(noise.constant.variances).tolist(), strict=True)) | noise.expressions
     levels |= {name: noise.priors[level_name(name)] for name in levels if level_name(name) in noise.priors}
-    return {name: level for name, level in levels.items() if name not in noise.unstated}
+    left_out = {*noise.unstated, *count_levels(model)}
+    return {name: level for name, level in (levels | noise.columns).items() if name not in left_out}
 
 
 @dataclass(frozen=True)
@@ -89,7 +90,7 @@ class StatedProblem:
         if not isinstance(self.model, SymbolicModel):
             return []
         felt = _symbols(*self.model.expressions)
-        noisy = _symbols(*self.model.diffusion.values(), *(self.noise_std or {}).values())
+        noisy = _symbols(*self.model.noise_expressions, *(self.noise_std or {}).values())
         return [name for name in self.model.parameters if name in noisy - felt]
 
     def levels(self, measured: list[str]) -> dict[str, float]:
@@ -143,6 +144,8 @@ def _split(level: Any) -> tuple[float, Any]:
     if getattr(level, "is_Matrix", False):  # a row is scaled as a whole, which keeps its correlations
         factor = math.hypot(*(_split(each)[0] for each in level))
         return factor, level / factor
+    if isinstance(level, str):  # error bars stay as they are
+        return 0.0, level
     if not _symbols(level):
         return float(level), 1
     factor, rest = level.as_independent(*level.free_symbols, as_Add=False)

@@ -8,7 +8,14 @@ import pcefilt as pf
 import pcefilt.models
 
 NAMES = [module.name for module in pkgutil.iter_modules(pcefilt.models.__path__)]
-SPACING = {"oral_doses": 2.0, "pendulum": 0.02, "lorenz96": 0.05, "cascaded_tanks": 4.0, "robertson": 5.0}
+SPACING = {
+    "oral_doses": 2.0,
+    "outbreak": 7.0,
+    "pendulum": 0.02,
+    "lorenz96": 0.05,
+    "cascaded_tanks": 4.0,
+    "robertson": 5.0,
+}
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -39,6 +39,7 @@ def residual_covariance(window: Window, k: int, of_sensors: bool) -> np.ndarray:
             if math.isnan(window.values[k, i]):
                 root[i, count + i] = 1.0
                 continue
+            root[i, count + i] = window.matched_stds[k, i]
             for j in range(count):
                 root[i, j] = sensors[i, 1 + n + j]
             for m in range(n):

@@ -8,6 +8,7 @@ import numpy as np
 
 from pcefilt.compilation import internal
 from pcefilt.compilation.matrices import Index, cut, paste, row_dot, triangularise, zeros
+from pcefilt.estimation.compiled.matching import is_matched, match_readings, report_matches
 from pcefilt.estimation.compiled.window import Options, Window
 
 _LOG_TWO_PI = math.log(2 * math.pi)
@@ -123,9 +124,16 @@ def update(window: Window, options: Options, k: int) -> None:
         joint[n + i, 1 + i] = 1.0
     y = zeros(len(sensors), joint.shape[1])
     _apply(sensors, window.sensors_centre[k], joint, y)
+    noise, values, periods, matches = sensors, window.values[k], options.periods, False
+    for i in range(len(values)):
+        matches, window.matched_stds[k, i] = matches or is_matched(window, options, k, i), 0.0
+    if matches:
+        noise, values, periods = match_readings(window, options, k, y)
     epoch.nis, epoch.log_likelihood = condition(
-        joint, n, y, sensors, window.values[k], options.periods, window.innovations[k], window.innovation_stds[k]
+        joint, n, y, noise, values, periods, window.innovations[k], window.innovation_stds[k]
     )
+    if matches:
+        report_matches(window, options, k)
     if options.limits.corrects_bias:
         epoch.log_likelihood += _correct_bias(window, k, joint)
     cut(joint, window.filtered[k], corner, corner)

@@ -9,11 +9,13 @@ from numba import carray
 
 from pcefilt.compilation import internal
 from pcefilt.compilation.matrices import paste, row_dot, triangularise, zeros
-from pcefilt.compilation.pointers import doubles
+from pcefilt.compilation.pointers import call_python, doubles
+from pcefilt.estimation.compiled.matching import LEVEL, MEAN, VARIANCE, is_matched
 from pcefilt.estimation.compiled.window import Epoch, Options, Window
 from pcefilt.estimation.thresholds import PROBE_FLOORS
 from pcefilt.integration.context import DONE, Context
 from pcefilt.integration.flow import advance, observe
+from pcefilt.modelling.rows import BAR
 
 
 @internal
@@ -138,14 +140,22 @@ def linearise_sensors(context: Context, window: Window, options: Options, k: int
         _retreat(point, safe, attempt)
         _load(context, point, epoch.at_prior)
         if observe(context, epoch.time, window.inputs[k]) == DONE:
-            noise = zeros(count, errors + context.reading_count)
+            noise, curved = zeros(count, errors + 2 * count), not options.limits.linear_sensors or epoch.at_prior
             paste(options.noise_root, noise, np.int64(0), errors)
             epoch.sensor_error = 0.0
             for i in range(count):
-                if context.reading_count > count:
-                    noise[i, errors + count + i] = math.sqrt(max(readings[count + i, 0], 0.0))
+                varying = max(readings[count + i, 0], 0.0) if context.reading_count > count else 0.0
+                noise[i, errors + count + i] = math.sqrt(varying + window.details[k, BAR, i] ** 2)
+                noise_variance = row_dot(noise, i, i, errors)
+                window.levels[k, i] = math.sqrt(noise_variance)
+                if is_matched(window, options, k, i):  # `update` finds its noise
+                    noise[i, errors + i] = noise[i, errors + count + i] = 0.0
+                    options.exchange[i, MEAN], options.exchange[i, LEVEL] = readings[i, 0], window.levels[k, i]
+                    if curved:
+                        call_python(options.fill_widths)
+                        noise_variance = options.exchange[i, VARIANCE]
                 if not math.isnan(window.values[k, i]):
-                    variance, noise_variance = std_of(readings, i) ** 2, row_dot(noise, i, i, errors)
+                    variance = std_of(readings, i) ** 2
                     scale = min(variance, noise_variance) + options.limits.thresholds.noise_share * noise_variance
                     error = row_dot(readings, i, i, 1 + context.variables) / epoch.spread**4
                     epoch.sensor_error = max(epoch.sensor_error, error / (scale + 1e-12 * variance + 1e-300))

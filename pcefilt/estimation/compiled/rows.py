@@ -34,6 +34,8 @@ def _reach(context: Context, window: Window, options: Options, rows: Rows, row: 
             window.inputs[k, i] = 0.0
     for i in range(rows.values.shape[1]):
         window.values[k, i] = math.nan if between else rows.values[row, i]
+        for part in range(2):
+            window.details[k, part, i] = rows.details[row, part, i]
         epoch.measured += not math.isnan(window.values[k, i])
     safe = mean_of(window.point[k - 1])
     move_point(window.point[k - 1], belief, belief, 1.0, before.spread)

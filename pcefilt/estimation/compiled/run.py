@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
 from pcefilt.compilation.pointers import address_of
 from pcefilt.estimation.compiled.bias_correction import COVARIANCE, MOVE, move_correction, residual_covariance
+from pcefilt.estimation.compiled.matching import COLUMNS, fill_matches, fill_widths
 from pcefilt.estimation.compiled.rows import assimilate_rows
 from pcefilt.estimation.compiled.window import Options, Window
 from pcefilt.estimation.problem import Memory
@@ -25,6 +26,8 @@ class CompiledRun(WindowRun):
         terms = np.flatnonzero((basis.degrees == 2) & corrects)
         positions, powers = basis.terms.take(terms)
         pairs = np.column_stack([terms, np.repeat(positions.ravel(), powers.ravel()).reshape(-1, 2)])
+        exchange = np.zeros((len(problem.laws), COLUMNS))
+        self._hooks = [partial(function, problem.laws, exchange) for function in (fill_matches, fill_widths)]
         return Options(
             self.limits,
             np.ascontiguousarray(problem.noise.constant.root()),
@@ -34,6 +37,9 @@ class CompiledRun(WindowRun):
             np.ascontiguousarray(pairs[(pairs[:, 1:] < len(problem.prior)).all(axis=1)], np.int64),
             address_of(residual_covariance, COVARIANCE) if corrects else 0,
             address_of(move_correction, MOVE) if corrects else 0,
+            problem.lawful,
+            exchange,
+            *map(id, self._hooks),
         )
 
     @property

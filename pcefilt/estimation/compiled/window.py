@@ -44,6 +44,9 @@ class Window(NamedTuple):
     epochs: np.ndarray
     inputs: np.ndarray
     values: np.ndarray
+    details: np.ndarray
+    levels: np.ndarray
+    matched_stds: np.ndarray  # of the Gaussians that stand in for other readings
     point: np.ndarray
     expansion: np.ndarray
     transition: np.ndarray  # from the epoch before to this one's states
@@ -66,7 +69,8 @@ class Window(NamedTuple):
             "transition": (states, 1 + n + states),
             "sensors": (sensors, 1 + n + sensors),
             "backward": (n, 1 + n + states),
-            **dict.fromkeys(("values", "innovations", "innovation_stds"), (sensors,)),
+            "details": (2, sensors),
+            **dict.fromkeys(("values", "levels", "matched_stds", "innovations", "innovation_stds"), (sensors,)),
             **dict.fromkeys(("point", "filtered", "smoothed"), (n, 1 + n)),
         }
         arrays = (np.zeros((capacity, *shapes.get(name, (n,)))) for name in cls._fields[2:])
@@ -95,3 +99,7 @@ class Options(NamedTuple):
     pairs: np.ndarray  # (term, germ, germ) of the variables' second-order terms
     residual_covariance: int  # the addresses of two kernels of `bias_correction`
     move_correction: int
+    lawful: np.ndarray
+    exchange: np.ndarray  # with two Python functions of `matching`, and their addresses
+    fill_matches: int
+    fill_widths: int

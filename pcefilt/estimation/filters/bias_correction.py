@@ -16,6 +16,7 @@ from pcefilt.algebra.variable import RandomVariable, cov
 from pcefilt.estimation.filters.gauss_newton import Epoch
 from pcefilt.estimation.filters.iteration import Gaussian, Linearisation, turned_back
 from pcefilt.estimation.filters.safeguards import GuardedWindow
+from pcefilt.estimation.innovation import Innovation
 from pcefilt.updates.gain import solve_gain
 
 
@@ -35,7 +36,7 @@ class CorrectedWindow(GuardedWindow):
     def relinearise(self, epochs: list[Epoch], k: int, step: float) -> dict[str, RandomVariable]:
         epoch, later, q = epochs[k], epochs[min(k + 1, len(epochs) - 1)], epochs[k].filtered(self.germs)
         if self.has_curved_sensors(epochs, k):
-            of_sensors = _sensor_covariance(epoch.sensors, ~np.isnan(epoch.values), epoch.smoothed)
+            of_sensors = _sensor_covariance(epoch.sensors, epoch.innovation, epoch.smoothed)
         of_transition = _transition_covariance(q, self.predict(later, q), later.smoothed)
         fitted = super().relinearise(epochs, k, step)
         if "sensors" in fitted:
@@ -76,7 +77,9 @@ def _transition_covariance(before: RandomVariable, forecast: RandomVariable, smo
     return solve_gain(gain @ (smoothed.root @ smoothed.root.T - forecast.cov()), forecast.cov())
 
 
-def _sensor_covariance(sensors: Linearisation, measured: np.ndarray, smoothed: Gaussian) -> np.ndarray:
+def _sensor_covariance(sensors: Linearisation, seen: Innovation, smoothed: Gaussian) -> np.ndarray:
     """Cov(q, λ) = −P·Hᵀ·R⁻¹, over the sensors that were measured."""
-    slope, noise_root = (matrix * measured[:, None] for matrix in (sensors.slope, sensors.error_root))
-    return -solve_gain(smoothed.root @ (slope @ smoothed.root).T, noise_root @ noise_root.T)
+    slope, noise_root = (matrix * seen.measured[:, None] for matrix in (sensors.slope, sensors.error_root))
+    noise = noise_root @ noise_root.T
+    noise[seen.measured, seen.measured] += seen.noise.variances  # of the matched readings
+    return -solve_gain(smoothed.root @ (slope @ smoothed.root).T, noise)

@@ -81,6 +81,7 @@ class Filter:
     def start(self, problem: Problem, t0: float, inputs: np.ndarray) -> FilterRun:
         noise = problem.noise.constant
         plain_noise = noise.is_diagonal and not noise.is_singular and not problem.noise.expressions
+        plain_noise &= problem.has_gaussian_readings
         fusable = JIT_ENABLED and self == Filter() and plain_noise and noise.size <= _MOST_FUSED_SENSORS
         return (_FusedRun if fusable else FilterRun)(self, problem, t0, inputs)
 
@@ -125,13 +126,13 @@ class FilterRun(InPlaceRun):
                 done[:] = with_moments(done, done, len(self.germs), self.problem.transforms)
 
     def _process(self, rows: Rows, out: Estimates) -> None:
-        for row, (time, values, inputs) in enumerate(zip(*rows, strict=True)):
+        for row, (time, values, inputs, details) in enumerate(zip(*rows, strict=True)):
             posterior = carried = forecast = self._forecast(time, inputs)
             out.report[row].nonlinear_share = self._nonlinear_share(forecast)
             if not np.isnan(values).all():
                 forecast, factor = self.inflation.widen(forecast, time)
                 readings = self.system.observe(forecast, time, inputs, at_prior=time == self.times[0])
-                innovation = Innovation.of(self.problem, values, readings, self.taper)
+                innovation = Innovation.of(self.problem, values, details, readings, self.taper)
                 if innovation.record(self.problem, out, row):
                     posterior, carried = self._rebase(self._update(forecast, innovation, time))
                     self.inflation.learn(innovation, time)
@@ -184,6 +185,9 @@ class _FusedRun(FilterRun):
     """The same with the default update and rebase, in one compiled loop."""
 
     def _process(self, rows: Rows, out: Estimates) -> None:
+        if rows.details.any():  # a tracker is not told of censored readings beforehand
+            super()._process(rows, out)
+            return
         problem, memory = self.problem, (self.expansion, self.times, self.inputs)
         sensors = one_pass.Sensors(problem.noise.constant.root(), problem.periods, problem.gate_limits)
         whitened = np.zeros((*rows.values.shape, self.basis.size))

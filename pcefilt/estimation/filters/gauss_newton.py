@@ -20,6 +20,7 @@ from pcefilt.estimation.filters.iteration import Gaussian, Linearisation, damped
 from pcefilt.estimation.innovation import Innovation
 from pcefilt.estimation.problem import Problem
 from pcefilt.estimation.thresholds import Limits
+from pcefilt.modelling.rows import Rows
 from pcefilt.propagation.points import Interval
 from pcefilt.propagation.system import System
 from pcefilt.timeline.estimates import Estimates, Report
@@ -34,6 +35,7 @@ class Epoch:
     time: float
     inputs: np.ndarray
     values: np.ndarray  # NaN where nothing was measured
+    details: np.ndarray
     at_prior: bool
     between_rows: bool = False
     revisited: bool = False  # by a pass over the whole window
@@ -45,6 +47,7 @@ class Epoch:
     transition_correction: np.ndarray | float = 0.0  # see `bias_correction`
     sensors_correction: np.ndarray | float = 0.0
     log_likelihood: float = 0.0
+    levels: np.ndarray = field(default_factory=lambda: np.zeros(1))  # of each sensor's noise
 
     point: Gaussian = field(init=False)  # over which its sensors, and the way on from it, were linearised
     expansion: np.ndarray = field(init=False)  # of the forecast, which lends the result its skew
@@ -79,11 +82,12 @@ class Window:
         self.thresholds, self.states = limits.thresholds, len(problem.model.states)
         self.germs = standard_normals(len(system.basis.families))[: len(problem.prior)]  # others hold process noise
 
-    def assimilate(self, time: float, values: np.ndarray, inputs: np.ndarray, out: Estimates, row: int) -> list[Epoch]:
+    def assimilate(self, rows: Rows, out: Estimates, row: int) -> list[Epoch]:
         """Take one row, and return the new epochs."""
+        time, values, inputs, details = (each[row] for each in rows)
         old, report = self.revisited_epochs(), out.report[row]
         fit = log_likelihood(old)
-        new = self.reach(Epoch(time, inputs, values, old[-1].at_prior and time == old[-1].time))
+        new = self.reach(Epoch(time, inputs, values, details, old[-1].at_prior and time == old[-1].time))
         self.epochs, epoch = self.epochs + new, new[-1]
         if epoch.measured and not epoch.innovation.record(self.problem, out, row):  # the gate rejects it
             epoch.values, epoch.sensor_error = values * np.nan, 0.0
@@ -152,9 +156,14 @@ class Window:
             return self.system.observe(q, epoch.time, epoch.inputs, at_prior=epoch.at_prior)
 
         readings = self.expand(sense, epoch, safe)
-        y, noise = readings[: len(epoch.values)], self.problem.noise_given(readings.coefficients)
+        y, noise = readings[: len(epoch.values)], self.problem.noise_given(readings.coefficients, epoch.details)
+        epoch.levels, variances = np.sqrt(noise.variances), noise.variances.copy()
+        if (matched := self.problem.to_match(epoch.values, epoch.details)).any():  # `condition` finds their noise
+            noise = Noise(variances * ~matched)
+            for i in np.flatnonzero(matched):
+                variances[i] = self.problem.laws[i].width(y[i].mean(), y[i].mean(), epoch.levels[i]) ** 2
         epoch.sensors = Linearisation.fit(y + noise.variable(), epoch.point, self.germs)
-        scale = np.minimum(y.var(), noise.variances) + self.thresholds.noise_share * noise.variances + 1e-12 * y.var()
+        scale = np.minimum(y.var(), variances) + self.thresholds.noise_share * variances + 1e-12 * y.var()
         curved = (y - y.truncate(1)).var() / epoch.spread**4
         epoch.sensor_error = np.max((curved / (scale + 1e-300))[~np.isnan(epoch.values)])
         return y
@@ -179,7 +188,8 @@ class Window:
         joint, epoch.log_likelihood = concatenate([q, germs]), 0.0
         if epoch.measured:
             y, none = epoch.sensors(q), Noise(np.zeros(len(epoch.values)))  # y holds the noise already
-            epoch.innovation = seen = Innovation.between(epoch.values, y.coefficients, none, self.problem.periods)
+            seen = Innovation.between(epoch.values, y.coefficients, none, self.problem.periods)
+            epoch.innovation = seen = seen.matched(self.problem, epoch.values, epoch.details, epoch.levels)
             joint = SquareRootUpdate()(joint, y[seen.measured], seen.values, seen.noise)
             epoch.log_likelihood = seen.log_density
         return joint[: len(q)], joint[len(q) :]

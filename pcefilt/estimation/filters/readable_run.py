@@ -16,14 +16,23 @@ from pcefilt.estimation.window_run import SINGLE_NUMBERS, WindowRun
 from pcefilt.modelling.rows import Rows
 from pcefilt.timeline.estimates import Estimates, Report
 
-_AS_THEY_ARE = (*SINGLE_NUMBERS, "inputs", "values", "expansion", "transition_correction", "sensors_correction")
+_AS_THEY_ARE = (
+    *SINGLE_NUMBERS,
+    "inputs",
+    "values",
+    "details",
+    "levels",
+    "expansion",
+    "transition_correction",
+    "sensors_correction",
+)
 
 
 class ReadableRun(WindowRun):
     def _filter(self, rows: Rows, out: Estimates, beliefs: np.ndarray) -> None:
         self._all = self.window.epochs[-1:]
-        for row, (time, values, inputs) in enumerate(zip(*rows, strict=True)):
-            self._all += self.window.assimilate(time, values, inputs, out, row)
+        for row in range(len(rows.times)):
+            self._all += self.window.assimilate(rows, out, row)
             out.coefficients[row], beliefs[row] = self._all[-1].expansion, np.column_stack(self._all[-1].filtered)
             out.tally.rows = row + 1
 
@@ -50,7 +59,10 @@ class ReadableRun(WindowRun):
         return memory | {"belief": np.column_stack(epochs[0].filtered)}
 
     def restore(self, memory: Memory) -> None:
-        n, epochs = len(self.problem.prior), [Epoch(0.0, np.zeros(0), np.zeros(0), False) for _ in memory["time"]]
+        n, epochs = (
+            len(self.problem.prior),
+            [Epoch(0.0, np.zeros(0), np.zeros(0), np.zeros(0), False) for _ in memory["time"]],
+        )
         for k, epoch in enumerate(epochs):
             vars(epoch).update({name: memory[name][k].copy() for name in _AS_THEY_ARE})
             epoch.point = _gaussian(memory["point"][k])

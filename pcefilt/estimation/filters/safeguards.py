@@ -59,7 +59,8 @@ class GuardedWindow(Window):
         ramp = fraction * (end.inputs - start.inputs) * (self.problem.model.interpolation == "linear")
         time = start.time + fraction * (end.time - start.time)
         unmarked = np.arange(len(ramp)) < len(self.problem.model.inputs)  # the mark of an event belongs to its row
-        return Epoch(time, (start.inputs + ramp) * unmarked, end.values * np.nan, at_prior=False, between_rows=True)
+        inputs = (start.inputs + ramp) * unmarked
+        return Epoch(time, inputs, end.values * np.nan, end.details, at_prior=False, between_rows=True)
 
     def settle(self, epochs: list[Epoch], report: Report) -> None:
         """After a curved forecast, the iteration may be undone."""
@@ -97,8 +98,8 @@ class GuardedWindow(Window):
         noise_variances = self.problem.noise.constant.variances
         surplus, most_gain = np.zeros((2, len(noise_variances)))
         for seen in (each.innovation for each in epochs[(len(epochs) + 1) // 2 :] if each.measured):
-            variances = seen.stds**2 + 1e-150
-            surplus[seen.measured] += seen.difference**2 / variances - self.thresholds.small_nis
+            misses, variances = seen.reported[0], seen.reported[1] ** 2 + 1e-150
+            surplus[seen.measured] += misses**2 / variances - self.thresholds.small_nis
             most_gain[seen.measured] += np.log(variances / (noise_variances[seen.measured] + 1e-150)) / 2
         return bool(most_gain[surplus < -self.thresholds.small_nis].sum() > self.thresholds.clear_gain)
 

@@ -15,12 +15,13 @@ from pcefilt.estimation.posterior.runs import SHARE_OF_NOISE
 from pcefilt.estimation.posterior.target import Fit, Likelihood
 from pcefilt.estimation.problem import Problem
 from pcefilt.integration.integrators import RK4
-from pcefilt.modelling.rows import Rows
+from pcefilt.modelling.rows import SIDE, Rows
 from pcefilt.modelling.unknown_noise import rough_levels
 from pcefilt.timeline.estimates import Estimates
 
 _LOOSEST = 1e-6
 _RUN_WORK, _ROW_WORK, _DRIFT_WORK = 2e5, 2500, 15  # the last two for each term
+_MATCH_WORK = 2.5e5
 
 
 def with_parameters_known(problem: Problem, names: Sequence[str]) -> Problem:
@@ -31,7 +32,7 @@ def with_parameters_known(problem: Problem, names: Sequence[str]) -> Problem:
 
 
 class FilteredLikelihood(Likelihood):
-    """Of the variables in `names`, given `rows` from the prior's time on. It is exact if the `rest` is linear."""
+    """Of the variables in `names`, given `rows` from the prior's time on. It is exact if a filter of the `rest` is."""
 
     def __init__(self, problem: Problem, rows: Rows, names: Sequence[str], method: GaussNewton) -> None:
         self.rest, self.rows, self.names = replace(with_parameters_known(problem, names), gate=None), rows, names
@@ -40,9 +41,10 @@ class FilteredLikelihood(Likelihood):
             tolerance = max(self.rest.dynamics.tolerance, float(np.fmin.reduce(shares, initial=_LOOSEST)))
             integrator = replace(integrator, tolerance=tolerance)
             self.rest = replace(self.rest, dynamics=replace(self.rest.dynamics, integrator=integrator))
-        self.is_rough = not self.rest.is_linear
+        self.is_rough = not self.rest.is_exact
         self.size, self._measured = rows.values.size, ~np.isnan(rows.values)
         self.readings = int(self._measured.sum())
+        self._matched = int(np.count_nonzero(self._measured & (problem.lawful | (rows.details[:, SIDE] != 0))))
         self._run = method.start(self.rest, rows.times[0], rows.inputs[0])
         variables = problem.dynamics.variables
         given, others = ([variables.index(name) for name in each] for each in (names, self.rest.dynamics.variables))
@@ -68,6 +70,7 @@ class FilteredLikelihood(Likelihood):
                 found = None
             drifts = int(context.evaluations) * len(mean) * (1 if self.rest.is_linear else 3)
             self.work += _RUN_WORK + self._run.basis.size * (_ROW_WORK * len(self.rows.times) + _DRIFT_WORK * drifts)
+            self.work += _MATCH_WORK * self._matched
             yield found
 
     def __call__(self, values: np.ndarray) -> Fit:

@@ -22,7 +22,7 @@ from pcefilt.estimation.posterior.unknowns import Unknowns
 from pcefilt.estimation.record import Record
 from pcefilt.forecasting.route import in_own_units
 from pcefilt.modelling.prior import Prior
-from pcefilt.modelling.rows import Rows
+from pcefilt.modelling.rows import BAR, Rows
 from pcefilt.modelling.unknown_noise import rough_levels
 from pcefilt.progress import progress_bar
 from pcefilt.results.diagnostics import doubts
@@ -126,8 +126,9 @@ class _Smoothing:
             history = history_of_runs(record, target, likelihood, cloud, self.store)
         else:
             history = history_of_filters(record, target, likelihood, cloud, self.store)
-            if not likelihood.rest.is_linear:
-                form = f"{check.form}, only approximate as a Gaussian filter integrates out states that are not linear"
+            if not likelihood.rest.is_exact:
+                states = "whose readings are not Gaussian" if likelihood.rest.is_linear else "that are not linear"
+                form = f"{check.form}, only approximate as a Gaussian filter integrates out states {states}"
                 check = replace(check, verified=False, form=form)
         history.check = check
         if self.first is not None:
@@ -140,9 +141,8 @@ class _Smoothing:
     def _without_runs(self) -> Check | None:
         """The check of a problem that needs no nodes, or can have none."""
         problem, noise = self.record.problem, self.record.problem.noise
-        names = list(problem.model.sensors)
-        read = ~np.isnan(self.record.rows.values).all(axis=0) & ~np.isin(names, list(noise.expressions))
-        if problem.is_linear and self._all_unknowns.is_plain.all():
+        read = ~np.isnan(self.record.rows.values).all(axis=0) & noise.constant_only(problem.model)
+        if problem.is_exact and self._all_unknowns.is_plain.all():
             return LINEAR
         if not self._names or not self._unknowns.prior.means.size:
             if not problem.model.diffusion:
@@ -188,7 +188,7 @@ class _Smoothing:
         if problem.model.diffusion:
             with recorded_warnings():  # of its degree, as the first fit has
                 return FilteredLikelihood(problem, rows, self._names, GaussNewton(lag=1, iterations=1))
-        stated = np.sqrt(problem.noise.constant.variances)
+        stated = np.sqrt(problem.noise.variances(list(problem.model.sensors), rows.details[:, BAR]))
         return RunLikelihood(problem, rows, np.where(stated > 0, stated, rough_levels(rows)))
 
     @property
@@ -229,7 +229,7 @@ class _Smoothing:
         except DivergenceError:
             return False
         if abs(batch.log_evidence - first.log_evidence) > _SAME_EVIDENCE or doubts(
-            history, first.problem.dynamics, "smoothed"
+            history, first.problem.dynamics, "smoothed", self.record.data.columns
         ):
             return False
         states = in_own_units(runs.trajectories, runs.paths(target.unknowns.values(batch.points[:, used]))[1:])

@@ -8,10 +8,10 @@ import numpy as np
 
 from pcefilt.estimation.posterior.target import Fit, Likelihood
 from pcefilt.estimation.problem import Problem
+from pcefilt.estimation.reading_fit import ReadingFit
 from pcefilt.forecasting.route import departures
 from pcefilt.integration.integrators import RK4
 from pcefilt.modelling.rows import Rows
-from pcefilt.modelling.sensor import nearest_turn
 from pcefilt.propagation.trajectories import LANES, trajectories_of
 
 _MOST_STEPS = 20_000  # between two rows: far from the data a model may crawl, and such a node has no weight anyway
@@ -29,20 +29,16 @@ class RunLikelihood(Likelihood):
             dynamics = replace(dynamics, integrator=replace(integrator, max_steps=_MOST_STEPS))
         self.trajectories = trajectories_of(dynamics, getattr(problem.discretisation.propagator, "executor", None))
         self.is_rough = equations is None or not equations.is_smooth
-        self.rows, self._noise = rows, problem.noise.constant
-        self._read = np.flatnonzero(~np.isnan(rows.values).all(axis=1))
-        self._places = np.nonzero(~np.isnan(rows.values[self._read]))
-        self._values = rows.values[self._read][self._places][:, None]
-        self._periods = problem.periods[self._places[1], None]
+        self.rows, self._fit = rows, ReadingFit(problem, rows)
         self.size = len(rows.times) * max(len(problem.model.states), dynamics.reading_count)
-        self.readings, self.lanes = len(self._values), 1 if equations is None else LANES
+        self.readings, self.lanes = len(self._fit.sensors), 1 if equations is None else LANES
         self._kept: dict[bytes, np.ndarray] = {}
         self._chooses_tolerance = equations is not None and getattr(integrator, "tolerance", 1) is None
         if self._chooses_tolerance:
-            self.trajectories.tolerance = self._tolerance_for(levels[self._places[1]])
+            self.trajectories.tolerance = self._tolerance_for(levels[self._fit.sensors])
 
     def _tolerance_for(self, stds: np.ndarray) -> float:
-        sizes = np.fmax.reduce(np.abs(self.rows.values))[self._places[1]] + 1e-300
+        sizes = np.fmax.reduce(np.abs(self.rows.values))[self._fit.sensors] + 1e-300
         return float(
             np.clip(SHARE_OF_NOISE * np.quantile(stds / sizes, 0.1), 1e-8 if self.is_rough else 1e-12, _LOOSEST)
         )
@@ -64,33 +60,18 @@ class RunLikelihood(Likelihood):
         return np.stack([self._kept[key] for key in keys], axis=-1)
 
     def __call__(self, values: np.ndarray) -> Fit:
-        rows, sensors, before = self.rows, self.rows.values.shape[1], self.trajectories.work
-        paths = self.paths(values)
-        readings = self.trajectories.readings(
-            paths[self._read], values[paths.shape[1] :], rows.times[self._read], rows.inputs[self._read]
-        )
+        before, paths = self.trajectories.work, self.paths(values)
+        fit = Fit(*self._fit(self._readings(paths, values)))
         if self.trajectories.work:
             self.work += self.trajectories.work - before + values.shape[1] * self.readings * _READING_WORK
-        misses, variances = self._values - readings[self._places], self._noise.variances[self._places[1], None]
-        if self._periods.any():
-            misses = nearest_turn(misses, 0.0, self._periods)
-        if readings.shape[1] > sensors:
-            variances = variances + readings[:, sensors:][self._places]
-        if self._noise.matrix is not None:
-            variances = self._decorrelate(misses, self._noise.matrix)
-        fit = Fit.of_independent(misses, np.sqrt(variances))
         fit.log_likelihood[np.isnan(paths[-1]).any(axis=0)] = np.nan
         return fit
 
-    def _decorrelate(self, misses: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-        """Take from each miss what the earlier ones of its row foretell, and return the variances that are left."""
-        patterns, kinds = np.unique(~np.isnan(self.rows.values[self._read]), axis=0, return_inverse=True)
-        variances = np.empty((len(misses), 1))
-        for kind, pattern in enumerate(patterns):
-            places = np.flatnonzero(kinds.ravel()[self._places[0]] == kind).reshape(-1, pattern.sum())
-            root = np.linalg.cholesky(covariance[np.ix_(pattern, pattern)])
-            misses[places], variances[places, 0] = (
-                np.linalg.inv(root / np.diag(root)) @ misses[places],
-                np.diag(root) ** 2,
-            )
-        return variances
+    @np.errstate(all="ignore")
+    def scores(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Those of `ReadingFit`."""
+        return self._fit.scores(self._readings(self.paths(values), values))
+
+    def _readings(self, paths: np.ndarray, values: np.ndarray) -> np.ndarray:
+        rows, read = self.rows, self._fit.read
+        return self.trajectories.readings(paths[read], values[paths.shape[1] :], rows.times[read], rows.inputs[read])

@@ -114,8 +114,11 @@ def _innovations(target: Target, likelihood: RunLikelihood, cloud: Cloud) -> Est
     steps = _DIFFERENCE * weighted_moments(cloud.points, cloud.weights)[1].clip(1e-9, 0.03)
     _, misses, stds = target.fit(cloud.peak[:, None] + steps[:, None] * np.eye(target.size, target.size + 1, 1))
     slopes, mean, root = np.nan_to_num((misses[:, 1:] - misses[:, :1]) / steps), -cloud.peak, np.eye(target.size)
-    found = np.empty((2, len(misses)))
-    for place, (miss, slope, std) in enumerate(zip(misses[:, 0], slopes, stds[:, 0], strict=True)):
+    # A reading with another law takes part as a Gaussian one with its normal score and its information.
+    scores, widths = (each[:, 0] for each in likelihood.scores(target.unknowns.values(cloud.peak[:, None])))
+    widths = np.where(widths > 0, widths, stds[:, 0])  # a censored reading may have no noise
+    found, slopes = np.empty((2, len(misses))), slopes * (widths / stds[:, 0])[:, None]
+    for place, (miss, slope, std) in enumerate(zip(scores * widths, slopes, widths, strict=True)):
         loadings = slope @ root
         found[:, place] = innovation, spread = miss + slope @ mean, np.sqrt(loadings @ loadings + std**2)
         gain = root @ loadings / spread

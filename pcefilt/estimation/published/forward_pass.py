@@ -14,7 +14,14 @@ from pcefilt.algebra.variable import RandomVariable, concatenate
 from pcefilt.errors import warn_accuracy
 from pcefilt.estimation.innovation import Innovation
 from pcefilt.estimation.problem import Problem
-from pcefilt.estimation.published.gauss_markov import Analysis, Forecast, GaussMarkov, Update, independent_gaussian
+from pcefilt.estimation.published.gauss_markov import (
+    Analysis,
+    Forecast,
+    GaussMarkov,
+    Update,
+    check_gaussian_readings,
+    independent_gaussian,
+)
 from pcefilt.estimation.published.tangent import TangentSystem
 from pcefilt.modelling.rows import Rows, inputs_at
 from pcefilt.propagation.points import Interval
@@ -46,6 +53,7 @@ class ForwardPass:
     """Filters a record on creation, and then offers the forward maps between its `epochs`."""
 
     def __init__(self, method: GaussMarkov, problem: Problem, rows: Rows, step: float = math.inf) -> None:
+        check_gaussian_readings(problem, rows)
         self.method, self.problem, self.rows, self.basis = method, problem, rows, problem.hermite_basis()
         self.system, variables = problem.system(self.basis), len(problem.prior)
         self._linearised = TangentSystem(self.system) if method.linearisation == "jacobian" else self.system
@@ -145,12 +153,12 @@ class ForwardPass:
     def _innovation(self, system: System | TangentSystem, epoch: Epoch, expansion: np.ndarray) -> Innovation:
         assert epoch.values is not None
         readings = system.observe(expansion, epoch.time, epoch.inputs, at_prior=epoch.time == self.rows.times[0])
-        return Innovation.of(self.problem, epoch.values, readings)
+        return Innovation.of(self.problem, epoch.values, self.rows.details[epoch.row], readings)
 
 
 def _chain(problem: Problem, rows: Rows, step: float) -> Iterator[tuple[int, float, np.ndarray, np.ndarray | None]]:
     """Each row, and after it equally spaced pseudo-times at most `step` apart."""
-    for row, (time, values, inputs) in enumerate(zip(*rows, strict=True)):
+    for row, (time, values, inputs, _) in enumerate(zip(*rows, strict=True)):
         yield row, time, inputs, None if np.isnan(values).all() else values
         ends = rows.part(row, row + 2)
         gap = ends.times[-1] - time

@@ -12,6 +12,8 @@ from pcefilt.algebra.distributions.constructors import gaussian
 from pcefilt.algebra.polynomials.quadrature import scattered_normals
 from pcefilt.algebra.variable import RandomVariable, concatenate, cov
 from pcefilt.errors import ModelError, check_choice, check_count, check_positive
+from pcefilt.estimation.problem import Problem
+from pcefilt.modelling.rows import SIDE, Rows
 from pcefilt.surrogates.relevance import sparse_fit
 from pcefilt.updates.gain import solve_gain
 
@@ -114,3 +116,11 @@ class GaussMarkov:
         if self.linearisation_error:
             y = y + independent_gaussian(z - H @ x)
         return y
+
+
+def check_gaussian_readings(problem: Problem, rows: Rows) -> None:
+    if (others := problem.lawful | rows.details[:, SIDE].any(axis=0)).any():
+        raise ModelError(
+            f"The published methods take Gaussian readings only, but {list(problem.model.sensors)[others.argmax()]!r} "
+            "has another noise law or a reading past a limit. Use the default method, or pf.Filter()."
+        )

@@ -26,7 +26,9 @@ class TangentSystem:
         if equations is None:
             raise ModelError('A black box has no symbolic Jacobian. Use linearisation="projection" or "regression".')
         if equations.events or dynamics.starts:
-            raise ModelError('The symbolic Jacobian takes no events or formula starts. Use linearisation="projection".')
+            raise ModelError(
+                'The symbolic Jacobian takes no events, totals or formula starts. Use linearisation="projection".'
+            )
         model, symbols = dynamics.model, equations.symbols
         varied = _variational_model(equations, model.is_discrete, model.interpolation)
         known = {k.name: dynamics.known[name] for k, name in zip(symbols.known, equations.known_names, strict=True)}

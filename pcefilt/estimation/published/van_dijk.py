@@ -13,7 +13,7 @@ from pcefilt.errors import DivergenceError, ModelError, check_choice, check_coun
 from pcefilt.estimation.filters.filter import Filter, FilterRun
 from pcefilt.estimation.innovation import Innovation
 from pcefilt.estimation.problem import Problem
-from pcefilt.estimation.published.gauss_markov import Analysis
+from pcefilt.estimation.published.gauss_markov import Analysis, check_gaussian_readings
 from pcefilt.modelling.rows import Rows
 from pcefilt.propagation.points import Interval
 from pcefilt.timeline.estimates import Estimates
@@ -109,10 +109,11 @@ class _VanDijkRun(FilterRun):
         self.algorithm = algorithm
 
     def _process(self, rows: Rows, out: Estimates) -> None:
-        for row, (time, values, inputs) in enumerate(zip(*rows, strict=True)):
+        check_gaussian_readings(self.problem, rows)
+        for row, (time, values, inputs, details) in enumerate(zip(*rows, strict=True)):
             q = self._variable(self._forecast(time, inputs))
             out.report[row].nonlinear_share = self._nonlinear_share(q.coefficients)
-            measure = partial(self._measure, time, values, inputs)
+            measure = partial(self._measure, time, values, inputs, details)
             if not np.isnan(values).all() and measure(q).record(self.problem, out, row):
                 interval = Interval(self.times[1], time, self.inputs, inputs)
                 try:
@@ -145,9 +146,11 @@ class _VanDijkRun(FilterRun):
     def _forward(self, interval: Interval, q: RandomVariable) -> RandomVariable:
         return self._variable(self.system.advance(q.coefficients, interval, at_prior=interval.start == self.times[0]))
 
-    def _measure(self, time: float, values: np.ndarray, inputs: np.ndarray, q: RandomVariable) -> Innovation:
+    def _measure(
+        self, time: float, values: np.ndarray, inputs: np.ndarray, details: np.ndarray, q: RandomVariable
+    ) -> Innovation:
         readings = self.system.observe(q.coefficients, time, inputs, at_prior=time == self.times[0])
-        return Innovation.of(self.problem, values, readings)
+        return Innovation.of(self.problem, values, details, readings)
 
     def _variable(self, coefficients: np.ndarray) -> RandomVariable:
         return RandomVariable.from_coefficients(coefficients, self.basis, self.germs)

@@ -9,6 +9,7 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from pcefilt.errors import DataError
+from pcefilt.io.censoring import split_sign
 from pcefilt.io.reader.dates import is_date
 from pcefilt.io.reader.limits import check_size
 from pcefilt.io.reader.numbers import is_number
@@ -43,7 +44,7 @@ class Grid:
 
 def is_value(cell: str) -> bool:
     """Tell whether a cell is a number or a time, as opposed to a name or a remark."""
-    return is_number(cell) or is_date(cell)
+    return is_number(cell) or is_date(cell) or is_number(split_sign(cell)[1])
 
 
 def split_lines(lines: list[str], delimiter: str | None) -> Grid:

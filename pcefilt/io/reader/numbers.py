@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pcefilt.errors import DataError
+from pcefilt.io.censoring import split_sign
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "+nan", "nat", "<na>", "null", "none", "nil", "missing"}
@@ -65,6 +66,13 @@ class Column:
     def error(self, row: int, problem: str) -> DataError:
         """Return an error that points at one cell."""
         return DataError(f"Line {self.lines[row]}, column {self.name!r}: {self.cells[row][:60]!r} {problem}")
+
+    def unsigned(self) -> tuple[Column, np.ndarray]:
+        """Return the column without the signs of cells such as ``<0.1``, and their codes."""
+        if not re.search("[<>≤≥]", "".join(self.cells)):
+            return self, np.zeros(len(self.cells))
+        parts = [found if is_number((found := split_sign(cell))[1]) else (0.0, cell) for cell in self.cells]
+        return Column(self.name, [rest for _, rest in parts], self.lines), np.array([sign for sign, _ in parts])
 
     def is_text(self) -> bool:
         """Tell labels and remarks from measurements, even faulty ones."""

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pcefilt.errors import DataError
+from pcefilt.io.censoring import sign_column
 from pcefilt.io.clock import Clock
 from pcefilt.io.names import listing, time_columns
 from pcefilt.io.reader.dates import holds_dates, is_clock, parse_clock_times, parse_dates
@@ -45,12 +46,18 @@ class TableParser:
         chosen = value_positions(table, columns, timing)
         asked = {position_of(table, key) for key in ([columns] if isinstance(columns, str | int) else columns or ())}
         text = [name for name, p in chosen.items() if p not in asked and _holds_no_numbers(table.columns[p])]
-        values = {name: self._values(table.columns[p]) for name, p in chosen.items() if name not in text}
+        unsigned = {name: table.columns[p].unsigned() for name, p in chosen.items() if name not in text}
+        values = {name: self._values(column) for name, (column, _) in unsigned.items()}
         if not values:
             raise DataError(
                 f"It needs a column of times and one of numbers, but has only {listing(table.names)}. "
                 "Check delimiter=, time= and columns=."
             )
+        censored = [name for name, (_, signs) in unsigned.items() if signs.any()]
+        for name in censored:
+            if sign_column(name) in values:
+                raise DataError(f"{name!r} has cells such as <0.1 and a column {sign_column(name)!r}. Drop that one.")
+            values[sign_column(name)] = np.where(np.isnan(values[name]), np.nan, unsigned[name][1])
         numbers = np.column_stack(list(values.values()))
         stamps, timed = _joined([table.columns[p] for p in timing], numbers)
         times, attrs = self._times(stamps, stated_time_unit(table, timing[-1]))
@@ -58,14 +65,14 @@ class TableParser:
             _require_sorted(stamps, times)
         order = np.argsort(times, kind="stable")
         frame = pd.DataFrame(numbers[timed][order], pd.Index(times[order], name=stamps.name), list(values))
-        attrs["units"] = {name: table.units[chosen[name]] for name in values if table.units[chosen[name]]}
-        attrs["text_columns"] = text
+        attrs["units"] = {name: table.units[chosen[name]] for name in unsigned if table.units[chosen[name]]}
+        attrs["text_columns"], attrs["censored"] = text, censored
         frame.attrs = {key: value for key, value in attrs.items() if value}
         return frame
 
     @cached_property
     def _proven_marks(self) -> set[str]:
-        return {mark for column in self.table.columns if (mark := column.proven_mark())}
+        return {mark for column in self.table.columns if (mark := column.unsigned()[0].proven_mark())}
 
     def _mark(self, column: Column) -> str:
         return self.decimal or decimal_mark(column, others=self._proven_marks, delimiter=self.delimiter)

@@ -85,7 +85,8 @@ def read_data(
     DataFrame
         Floats, indexed by float time and sorted by it; rows with the same time keep their order. NaN means
         not measured. Where known, ``attrs`` holds ``time_unit``, ``time_origin``, the ``units`` of a units
-        row, and the ``text_columns`` that were left out.
+        row, and the ``text_columns`` that were left out. A cell such as ``<0.1`` or ``>5`` gives its number, and
+        -1 or 1 in a further column ``censored_<name>``, which a fit takes into account.
 
     Examples
     --------

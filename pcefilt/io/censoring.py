@@ -1,0 +1,18 @@
+"""Readings that are written as ``<0.1`` or ``>5``. A table holds the number, and the sign in a column of its own."""
+
+from __future__ import annotations
+
+import re
+
+SIGNS = {"<": -1.0, ">": 1.0, "<=": -2.0, "≤": -2.0, ">=": 2.0, "≥": 2.0}
+_SIGNED = re.compile(r"\s*([<>]=?|[≤≥])\s*(\S.*)")
+
+
+def sign_column(name: str) -> str:
+    return f"censored_{name}"
+
+
+def split_sign(cell: str) -> tuple[float, str]:
+    """The code of a cell's sign, or zero, and the rest of the cell."""
+    found = _SIGNED.fullmatch(cell)
+    return (SIGNS[found[1]], found[2]) if found else (0.0, cell)
