@@ -74,7 +74,7 @@ class Sensor:
         given: Any = self.limits
         given = (None, None) if given is None else given
         try:
-            lower, upper = (None if each is None or math.isinf(each) else float(each) for each in given)
+            lower, upper = map(_as_limit, given)
             object.__setattr__(self, "limits", (lower, upper))
             in_order = self.range[0] < self.range[1] and given[0] != math.inf and given[1] != -math.inf
         except (TypeError, ValueError):
@@ -109,6 +109,10 @@ class Sensor:
             f"limits {self.range[0]:g} to {self.range[1]:g}": self.limits != (None, None),
         }
         return f" ({', '.join(shown)})" if (shown := [note for note, holds in notes.items() if holds]) else ""
+
+
+def _as_limit(limit: Any) -> float | None:
+    return None if limit is None or math.isinf(limit) else float(limit)
 
 
 def nearest_turn(angles: np.ndarray, centres: np.ndarray | float, period: np.ndarray | float) -> np.ndarray:

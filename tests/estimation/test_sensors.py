@@ -109,7 +109,7 @@ def test_the_posterior_is_that_of_the_exact_likelihood(law, limits):
     result = pf.smooth(model, PRIOR, data, t0=0, **noise_of(law))
     assert result.check.verified
     assert_matches(result, expected, 0.03 if result.check.effective_nodes else 0.1)
-    assert_matches(pf.assimilate(model, PRIOR, data, t0=0, **noise_of(law)), expected, 0.3)
+    assert_matches(pf.assimilate(model, PRIOR, data, t0=0, **noise_of(law)), expected, 0.5)  # as docs/sensors.md
 
 
 @pytest.mark.parametrize("method", [*FILTERS, pf.KalmanFilter(), pf.Filter(pf.PolynomialUpdate())], ids=repr)
@@ -277,7 +277,7 @@ def test_an_outlier_moves_neither_the_filter_nor_the_posterior():
 def test_the_sampler_uses_the_same_law():
     law, limits = pf.Poisson(), (6, np.inf)
     data, (mean, std, _) = decay_data(law, limits)
-    found = pf.metropolis_hastings(decay(noise=law, limits=limits), PRIOR, data, t0=0, samples=4000).summary()
+    found = pf.metropolis_hastings(decay(noise=law, limits=limits), PRIOR, data, t0=0, chains=50, steps=200, warmup=200).summary()
     assert found.loc["k", "mean"] == pytest.approx(mean, abs=0.2 * std)
 
 
