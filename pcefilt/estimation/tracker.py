@@ -31,7 +31,7 @@ from pcefilt.modelling.symbols import name_of
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.propagators import Propagator
 from pcefilt.propagation.starts import names_in
-from pcefilt.results.diagnostics import excess_innovation, log_jacobian, report_columns
+from pcefilt.results.diagnostics import excess_innovation, log_jacobian, report_columns, tempered_nis
 from pcefilt.results.result import Result, carry
 from pcefilt.timeline.driver import located
 from pcefilt.timeline.estimates import Estimates
@@ -181,7 +181,7 @@ class Tracker:
             float(rows.times[0]),
             rows.inputs[0].tolist(),
             old.log_likelihood + float(report.log_likelihood),
-            old.total_nis + (float(report.nis) if measured else 0.0),
+            old.total_nis + (float(tempered_nis(out, self._problem.model)[0]) if measured else 0.0),
             old.total_measured + measured,
             old.warned,
         )

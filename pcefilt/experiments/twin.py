@@ -95,7 +95,7 @@ def twin_experiment(
     times, seed_list = as_times(times, Clock()), _as_seeds(seeds)
     if not isinstance(after, numbers.Real) or not after < times[-1]:
         raise DataError(f"after must be a time before the last, {times[-1]:g}, got {after!r}.")
-    if noise_std is None and noise_cov is None:
+    if noise_std is None and noise_cov is None and not all(each.noise.is_count for each in model.sensors.values()):
         raise DataError("Give the noise on the simulated data, as noise_std or noise_cov.")
     check_options(options)
     shared = {"model": model, "prior": prior, "noise_std": noise_std, "noise_cov": noise_cov, **options}

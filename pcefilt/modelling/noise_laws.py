@@ -9,7 +9,8 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, fields
+from collections.abc import Mapping
+from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar
 
 import numpy as np
@@ -17,6 +18,7 @@ import sympy as sp
 
 from pcefilt.errors import check_positive
 from pcefilt.modelling.levels import is_uncertain
+from pcefilt.modelling.symbols import real_symbol
 
 _TINY = 1e-300
 
@@ -32,6 +34,7 @@ class NoiseLaw(ABC):
     """The base of the laws that `Sensor` takes as `noise`."""
 
     is_count: ClassVar[bool] = False
+    has_outliers: ClassVar[bool] = False
 
     @abstractmethod
     def log_density(self, z: Any, value: Any, level: Any) -> Any: ...
@@ -64,6 +67,12 @@ class NoiseLaw(ABC):
     @property
     def settings(self) -> dict[str, Any]:
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    def check(self, known: Mapping[str, float]) -> None:
+        """Refuse settings that the `known` parameters make impossible."""
+        if self.expressions:
+            values = {real_symbol(name): sp.Float(value) for name, value in known.items()}
+            replace(self, **{key: sp.S(each).xreplace(values) for key, each in self.settings.items()})
 
     @property
     def expressions(self) -> list[sp.Expr]:
@@ -172,6 +181,7 @@ class StudentT(Symmetric):
     """
 
     freedom: float
+    has_outliers = True
 
     def __post_init__(self) -> None:
         check_positive("The degrees of freedom of pf.StudentT", self.freedom)
@@ -196,7 +206,7 @@ class StudentT(Symmetric):
 class Laplace(Symmetric):
     """Noise with the density exp(−|miss| / b) / 2b, where b is `noise_std`. It fits medians, not means."""
 
-    unit_variance = 2.0
+    unit_variance, has_outliers = 2.0, True
 
     def unit_log_density(self, miss: Any) -> Any:
         return -np.abs(miss) - math.log(2)
@@ -248,7 +258,7 @@ class NegativeBinomial(Count):
 
     def __post_init__(self) -> None:
         if not is_uncertain(self.phi) and not getattr(self.phi, "free_symbols", None):
-            object.__setattr__(self, "phi", float(self.phi) if isinstance(self.phi, sp.Expr) else self.phi)
+            object.__setattr__(self, "phi", float(self.phi) if getattr(self.phi, "is_real", False) else self.phi)
             check_positive("The phi of pf.NegativeBinomial", self.phi)
 
     @property

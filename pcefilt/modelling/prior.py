@@ -85,6 +85,8 @@ class Prior:
                 known[name] = float(variable.mean())
             else:
                 variables[name] = variable
+        for sensor in model.sensors.values():
+            sensor.noise.check(known)
         past = max(past_of(values[name]) for name in model.states)
         return cls(known, variables, origin, past, resolved(starts), added)
 

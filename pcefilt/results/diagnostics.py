@@ -24,6 +24,7 @@ _LEAST_SCATTER = 10  # values from which scatter can be told from a smooth drift
 _SCATTER = 0.25  # the median of noise is 0.67 times its std
 _UNPINNED = 0.6  # a reading's posterior std, over that of its innovation
 _PRIOR_CONFLICT = 3.5
+_OUTLIER = 2.0
 _PAST_ROUNDING = 1e13  # an innovation this many times the estimate and all later spreads leaves them no digits
 _SHARP_NARROWING = 10
 _MOST_LOST_VARIANCE = 0.05
@@ -55,6 +56,19 @@ def _measured(evidence: History | Estimates) -> np.ndarray:
     return np.count_nonzero(~np.isnan(evidence.innovations), axis=1)
 
 
+def _tempered(evidence: History | Estimates, model: BaseModel) -> np.ndarray:
+    """The innovations in their stds. Those of a sensor that is known to have outliers count for no more than two."""
+    most = [_OUTLIER if sensor.noise.has_outliers else np.inf for sensor in model.sensors.values()]
+    return np.clip(evidence.innovations / (evidence.innovation_stds + 1e-150), np.negative(most), most)
+
+
+def tempered_nis(evidence: History | Estimates, model: BaseModel) -> np.ndarray:
+    """That of each row, without what outliers add to it where they are expected."""
+    if not any(sensor.noise.has_outliers for sensor in model.sensors.values()):
+        return evidence.report["nis"]
+    return np.fmin(evidence.report["nis"], np.nansum(_tempered(evidence, model) ** 2, axis=1))
+
+
 def excess_innovation(total_nis: float, measured: int, false_alarm: float = _FALSE_ALARM) -> str | None:
     """A doubt, if `measured` values together lie too far from their forecasts."""
     if total_nis <= _EXCESS_NIS * measured or _chi_square_tail(measured, total_nis) > false_alarm:
@@ -80,7 +94,11 @@ def doubts(history: History, dynamics: Dynamics, kind: str, columns: Container[s
         []
         if kind == "forecast"
         else [
-            *(list(_explosion(history)) or list(_misfit(history)) or _patterns(history, dynamics.model)),
+            *(
+                list(_explosion(history))
+                or list(_misfit(history, dynamics.model))
+                or _patterns(history, dynamics.model)
+            ),
             *_slack(history, dynamics, columns),
             *_prior_conflict(history, dynamics),
             *_unsettled(history, kind),
@@ -112,10 +130,10 @@ def _explosion(history: History) -> Iterator[str]:
         )
 
 
-def _misfit(history: History) -> Iterator[str]:
+def _misfit(history: History, model: BaseModel) -> Iterator[str]:
     measured, rejected = _measured(history), history.report["rejected"]
     used = (measured > 0) & ~rejected
-    nis, freedom, times = history.report["nis"][used], measured[used], history.times[used]
+    nis, freedom, times = tempered_nis(history, model)[used], measured[used], history.times[used]
     if rejected.sum() > max(2, 0.2 * np.count_nonzero(measured)):
         yield f"The gate rejected {rejected.sum()} of {np.count_nonzero(measured)} rows: the filter may be lost."
     if not len(nis):
@@ -124,7 +142,10 @@ def _misfit(history: History) -> Iterator[str]:
     others = np.arange(len(nis)) != worst
     distance = f"The row at time {times[worst]:g} is {np.sqrt(nis[worst]):.3g} standard deviations from its forecast"
     if doubt := excess_innovation(nis[others].sum(), freedom[others].sum()):
-        yield f"{doubt} {_PRIOR_TIME}" if worst == 0 else doubt
+        if not history.check.effective_nodes and any(sensor.noise.has_outliers for sensor in model.sensors.values()):
+            yield f"{doubt} Or an early outlier has misled the filter: use pf.smooth with its default method."
+        else:
+            yield f"{doubt} {_PRIOR_TIME}" if worst == 0 else doubt
     elif worst == 0 and excess_innovation(nis[0], freedom[0], _FALSE_ALARM / 10):
         yield f"{distance}, so a prior probably excludes the truth. Widen or move it. {_PRIOR_TIME}"
     elif excess_innovation(nis.sum(), freedom.sum()):
@@ -142,7 +163,7 @@ def _cause_of_surprise(history: History, row: int) -> str:
 
 def _standardised(history: History, model: BaseModel) -> Iterator[tuple[str, np.ndarray]]:
     """Each sensor, and those of its innovations that were used, in their own stds."""
-    standardised = (history.innovations / (history.innovation_stds + 1e-150))[~history.report["rejected"]]
+    standardised = _tempered(history, model)[~history.report["rejected"]]
     for name, column in zip(model.sensors, standardised.T, strict=True):
         yield name, column[~np.isnan(column)]
 

@@ -224,7 +224,9 @@ def test_fewer_than_five_is_at_most_four():
 
 @pytest.mark.parametrize("method", [*FILTERS[:4], pf.KalmanFilter(), pf.VanDijk(smoother=False)], ids=repr)
 def test_error_bars_give_the_weighted_mean(method):
-    data = pd.DataFrame({"x": [1.0, 2.0, np.nan, 1.5], "error": [0.5, 1.0, np.nan, 0.2]}, pd.Index([3, 1, 2, 0], name="t"))
+    data = pd.DataFrame(
+        {"x": [1.0, 2.0, np.nan, 1.5], "error": [0.5, 1.0, np.nan, 0.2]}, pd.Index([3, 1, 2, 0], name="t")
+    )
     arguments, precision = (pf.Model({x: 0}), {x: pf.normal(0, 10)}, data), 0.01 + 4 + 1 + 25
     evidence = stats.multivariate_normal(cov=100 + np.diag([0.25, 1, 0.04])).logpdf([1.0, 2.0, 1.5])
     expected = (4 + 2 + 37.5) / precision, precision**-0.5, evidence
@@ -265,7 +267,7 @@ def test_simulations_bands_and_diagnostics_follow_the_law(law):
 def test_an_outlier_moves_neither_the_filter_nor_the_posterior():
     data, _ = decay_data(NORMAL, (-np.inf, np.inf))
     spoiled = data.copy()
-    spoiled.iloc[8] += 40
+    spoiled.iloc[8] += 400
     for fit in (pf.assimilate, pf.smooth):
         clean, found = (
             fit(decay(noise=pf.StudentT(3)), PRIOR, each, t0=0, noise_std=SCALE).final["k"]
@@ -274,10 +276,21 @@ def test_an_outlier_moves_neither_the_filter_nor_the_posterior():
         assert found.mean() == pytest.approx(clean.mean(), abs=0.2 * clean.std())
 
 
+def test_a_filter_that_an_early_outlier_misleads_says_so():
+    data, prior = decay_data(NORMAL, (-np.inf, np.inf))[0], {x: pf.normal(40, 100), k: 0.3}
+    data.iloc[0] += 60
+    arguments = decay(noise=pf.StudentT(3)), prior, data
+    with pytest.warns(pf.AccuracyWarning, match="early outlier"):
+        pf.assimilate(*arguments, t0=0, noise_std=SCALE)
+    assert pf.smooth(*arguments, t0=0, noise_std=SCALE).initial[x].mean() == pytest.approx(40, abs=2)
+
+
 def test_the_sampler_uses_the_same_law():
     law, limits = pf.Poisson(), (6, np.inf)
     data, (mean, std, _) = decay_data(law, limits)
-    found = pf.metropolis_hastings(decay(noise=law, limits=limits), PRIOR, data, t0=0, chains=50, steps=200, warmup=200).summary()
+    found = pf.metropolis_hastings(
+        decay(noise=law, limits=limits), PRIOR, data, t0=0, chains=50, steps=200, warmup=200
+    ).summary()
     assert found.loc["k", "mean"] == pytest.approx(mean, abs=0.2 * std)
 
 
@@ -410,6 +423,7 @@ MISTAKES = {
     "has the mean -1 at time 0": lambda: COUNTS.simulate({x: -1.0, k: 0.0}, [0]),
     "degrees of freedom": lambda: pf.StudentT(0),
     "phi of pf.NegativeBinomial": lambda: pf.NegativeBinomial(-1),
+    "finite number, got -2": lambda: decay(noise=pf.NegativeBinomial(phi)).simulate(PRIOR | {phi: -2}, [0]),
     "must be a law": lambda: pf.Sensor(x, noise=pf.Poisson),
     "in increasing order": lambda: pf.Sensor(x, limits=(2, 1)),
     "got 0.1": lambda: pf.Sensor(x, limits=0.1),
