@@ -173,7 +173,8 @@ def unmeasured_rows(
     if model.events:  # a row for each mark, but the last at a time has one already
         marked = marks_of(model, known).any(axis=1) & (known_times >= t0) & (known_times <= times[-1])
         doses = known_times[marked]
-        between = np.concatenate([np.setdiff1d(np.append(between, t0), times), doses[:-1][np.diff(doses) == 0]])
+        between = np.append(between, t0) if model.inputs else between
+        between = np.concatenate([np.setdiff1d(between, times), doses[:-1][np.diff(doses) == 0]])
     merged = np.concatenate([[t0], between, times])
     order = np.argsort(merged, kind="stable")
     nothing = np.full((len(merged), len(model.sensors)), np.nan)

@@ -93,8 +93,9 @@ class Sensor:
     def _check_period(self) -> None:
         if self.limits != (None, None):
             raise ModelError("A sensor cannot have both a period and limits. Drop one of them.")
-        if getattr(self.period, "is_real", False) and getattr(self.period, "is_number", False):
-            object.__setattr__(self, "period", float(self.period))
+        period: Any = self.period
+        if getattr(period, "is_real", False) and getattr(period, "is_number", False):
+            object.__setattr__(self, "period", float(period))
         check_positive("period", self.period)
         if self.scale == "log":
             raise ModelError("A sensor cannot have both a period and scale='log'. Drop one of them.")
