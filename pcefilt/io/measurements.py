@@ -10,10 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pcefilt.errors import DataError
+from pcefilt.errors import DataError, warn_accuracy
 from pcefilt.io.censoring import SIGNS, sign_column, split_sign
 from pcefilt.io.clock import Clock, as_time_index
+from pcefilt.io.experiments import refuse_experiments
 from pcefilt.io.frames import as_frame
+from pcefilt.io.grouping import grouping_column, merge_warning
 from pcefilt.io.names import listing, look_alike, match_columns
 from pcefilt.io.reader.dates import is_clock
 from pcefilt.io.reader.reading import read_data
@@ -74,6 +76,7 @@ def as_measurements(
     """
     if isinstance(data, str | os.PathLike):
         data = read_data(data, time_unit=time_unit)
+    refuse_experiments(data, sensors, inputs)
     error_columns = error_columns or {}
     names = [*sensors, *dict.fromkeys([*inputs, *error_columns.values()])]
     frame = as_frame(data, names, times)
@@ -84,6 +87,8 @@ def as_measurements(
     for sensor, column in error_columns.items():
         details[:, 0, names.index(sensor)] = table[:, names.index(column)]
     index = frame.index
+    if sensors and "merged" not in frame.attrs:  # else the reader has said so
+        _warn_of_groups(frame, positions[: len(sensors)], inputs, numbers, table[:, : len(sensors)])
     if np.any(numbers[1:] < numbers[:-1]):
         order = np.argsort(numbers, kind="stable")
         numbers, table, details, index = numbers[order], table[order], details[order], index[order]
@@ -119,6 +124,15 @@ def _refuse_lost_signs(frame: pd.DataFrame, labels: Sequence[str], used: Sequenc
                 f"The file had readings such as <0.1 in {name!r}, whose signs read_data put into the column "
                 f"{sign_column(name)!r}. Keep, rename or drop the two together, or use columns= in read_data."
             )
+
+
+def _warn_of_groups(
+    frame: pd.DataFrame, sensors: list[int | None], inputs: Sequence[str], times: np.ndarray, readings: np.ndarray
+) -> None:
+    others = (frame.iloc[:, place] for place in sorted(set(range(frame.shape[1])) - set(sensors)))
+    columns = ((str(column.name), column.to_numpy()) for column in others)
+    if name := grouping_column(columns, times, readings[:, [place is not None for place in sensors]], inputs):
+        warn_accuracy(merge_warning(name, from_file=False))
 
 
 def _time_axis(frame: pd.DataFrame, unit: str | None) -> tuple[Clock, np.ndarray]:

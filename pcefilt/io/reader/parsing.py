@@ -3,8 +3,8 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +14,10 @@ import pandas as pd
 from pcefilt.errors import DataError
 from pcefilt.io.censoring import sign_column
 from pcefilt.io.clock import Clock
+from pcefilt.io.experiments import join_experiments
+from pcefilt.io.grouping import grouping_column
 from pcefilt.io.names import listing, time_columns
+from pcefilt.io.reader.arrangement import split_table, widened, with_names, without
 from pcefilt.io.reader.dates import holds_dates, is_clock, parse_clock_times, parse_dates
 from pcefilt.io.reader.layout import Table, stated_time_unit
 from pcefilt.io.reader.numbers import Column, decimal_mark, is_number, parse_numbers, refuse_sentinels
@@ -36,6 +39,38 @@ class TableParser:
     dayfirst: bool | None
     date_format: str | None
     overnight: bool | None
+    whole: TableParser | None = None  # if the table is a part of that one's
+
+    def arranged(self, time: Any, columns: Any, experiment: Any, long: Sequence[Any] | None) -> pd.DataFrame:
+        """The `frame` of a table that may be `long`, or have columns that name the `experiment` of each line."""
+        table = self.table
+        if experiment is None and long is None:
+            return self.frame(time, columns)
+        groups = [] if experiment is None else [position_of(table, key) for key in _as_list(experiment)]
+        marks = [position_of(table, key) for key in long or ()]
+        timing = [] if time is None else time_positions(table, time)
+        if len({*groups, *marks, *timing}) < len(groups + marks + timing):
+            raise DataError("experiment=, long= and time= must name different columns.")
+        if len(groups + marks) >= len(table.columns) - (long is None):
+            raise DataError(f"Its columns, {listing(table.names)}, are too few to hold a time and a reading as well.")
+        if time is None:
+            rest = without(table, groups + marks)
+            timing = time_positions(rest, None)
+            timing = timing if self.time_unit else replace(self, table=rest)._numeric_twin(timing)
+            timing = [table.names.index(rest.names[p]) for p in timing]
+        stamp = [table.names[p] for p in timing]
+        if isinstance(columns, Mapping):
+            columns = {table.names[key] if key in range(len(table.names)) else key: to for key, to in columns.items()}
+        elif columns is not None:
+            columns = [table.names[key] if key in range(len(table.names)) else key for key in _as_list(columns)]
+        if long is not None:
+            table = widened(with_names(table, groups), groups + timing, *marks)
+        if experiment is None:
+            return replace(self, table=table, whole=self).frame(stamp, columns)
+        names = [self.table.names[p] for p in groups]
+        parts = split_table(table, [table.names.index(name) for name in names])
+        frames = {label: replace(self, table=part, whole=self).frame(stamp, columns) for label, part in parts.items()}
+        return join_experiments(frames, "/".join(names))
 
     def frame(self, time: Any, columns: Any) -> pd.DataFrame:
         """Return the chosen columns as numbers, sorted by the chosen time."""
@@ -67,11 +102,30 @@ class TableParser:
         frame = pd.DataFrame(numbers[timed][order], pd.Index(times[order], name=stamps.name), list(values))
         attrs["units"] = {name: table.units[chosen[name]] for name in unsigned if table.units[chosen[name]]}
         attrs["text_columns"], attrs["censored"] = text, censored
+        passed = set(range(len(table.columns))) - {*timing} - (asked - {*chosen.values()})
+        attrs["merged"] = self._grouping(passed, {chosen[name]: values[name] for name in unsigned}, timed, times)
         frame.attrs = {key: value for key, value in attrs.items() if value}
         return frame
 
+    def _grouping(
+        self, positions: set[int], values: dict[int, np.ndarray], timed: np.ndarray, times: np.ndarray
+    ) -> str | None:
+        """The column, of those at `positions`, that seems to tell experiments or sensors apart."""
+        columns = [(self.table.names[p], p) for p in sorted(positions) if p in values or any(self.table.columns[p].cells)]
+
+        def cells(position: int) -> np.ndarray:
+            texts = self.table.columns[position].cells
+            if position in values:
+                return values[position] if len(values) > 1 else np.arange(len(texts))
+            return np.array([cell or None for cell in texts], dtype=object)
+
+        readings = np.column_stack(list(values.values()))[timed]
+        return grouping_column(((name, cells(p)[timed]) for name, p in columns), times, readings)
+
     @cached_property
     def _proven_marks(self) -> set[str]:
+        if self.whole is not None:
+            return self.whole._proven_marks
         return {mark for column in self.table.columns if (mark := column.unsigned()[0].proven_mark())}
 
     def _mark(self, column: Column) -> str:
@@ -126,6 +180,10 @@ class TableParser:
         dates = parse_dates(column, dayfirst=self.dayfirst, date_format=date_format)
         clock = Clock.starting_at(dates, unit)
         return clock.to_numbers(dates), {"time_unit": unit, "time_origin": clock.origin}
+
+
+def _as_list(keys: Any) -> list[Any]:
+    return list(keys) if isinstance(keys, list | tuple) else [keys]
 
 
 def _require_plain_times(column: Column, *, unknown_unit: str) -> None:

@@ -3,16 +3,19 @@
 from __future__ import annotations
 
 import os
+import pathlib
 import warnings
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pcefilt.errors import DataError
+from pcefilt.errors import DataError, warn_accuracy
+from pcefilt.io.experiments import join_experiments, labelled, split_experiments
 from pcefilt.io.files import open_file
+from pcefilt.io.grouping import merge_warning
 from pcefilt.io.names import listing
 from pcefilt.io.reader.decoding import decode_lines
 from pcefilt.io.reader.grid import Grid, split_lines
@@ -22,9 +25,11 @@ from pcefilt.io.reader.parsing import TableParser
 from pcefilt.io.reader.workbook import read_workbook
 from pcefilt.io.units import checked_unit
 
+Path = str | os.PathLike[str]
+
 
 def read_data(
-    path: str | os.PathLike[str],
+    path: Path | Sequence[Path] | Mapping[Any, Path],
     *,
     time: str | int | Sequence[str | int] | None = None,
     columns: Mapping[Any, str | None] | Sequence[str | int] | None = None,
@@ -39,6 +44,8 @@ def read_data(
     sheet: str | int | None = None,
     header_row: int | None = None,
     skip_rows: Collection[int] = (),
+    experiment: str | int | Sequence[str | int] | None = None,
+    long: tuple[str | int, str | int] | None = None,
 ) -> pd.DataFrame:
     """Read measurements from a CSV, TSV, text or xlsx file.
 
@@ -47,8 +54,9 @@ def read_data(
 
     Parameters
     ----------
-    path : str or path
-        At most 100 MB, 2 million rows, 16,384 columns and 10 million cells.
+    path : str or path, or a list or mapping of them
+        At most 100 MB, 2 million rows, 16,384 columns and 10 million cells. Of several files, each is an experiment,
+        named by its key or after the file.
     time : str, int or list of them, optional
         The time column, by name or position from 0; a list joins a date and a clock time. By default, the
         column named like a time, else the one with dates, else the first if it is sorted.
@@ -79,6 +87,10 @@ def read_data(
         The line that holds the names, counted from 1 as an editor does; 0 if there is none.
     skip_rows : list of int, optional
         Lines to leave out, counted from 1.
+    experiment : str, int or list of them, optional
+        The column that says which experiment a line belongs to. Dates then count from the earliest of each.
+    long : (str or int, str or int), optional
+        For one reading per line: the column that names the sensor, and that of the values.
 
     Returns
     -------
@@ -87,6 +99,12 @@ def read_data(
         not measured. Where known, ``attrs`` holds ``time_unit``, ``time_origin``, the ``units`` of a units
         row, and the ``text_columns`` that were left out. A cell such as ``<0.1`` or ``>5`` gives its number, and
         -1 or 1 in a further column ``censored_<name>``, which a fit takes into account.
+        Several experiments are indexed by (experiment, time).
+
+    Warns
+    -----
+    AccuracyWarning
+        If a column seems to name experiments or sensors, and neither `experiment` nor `long` has it.
 
     Examples
     --------
@@ -98,28 +116,68 @@ def read_data(
     >>> data["h"].to_dict()
     {0.0: 1.5, 3.0: 1.25}
     """
-    _check_options(decimal, delimiter, header_row, skip_rows, dayfirst)
+    _check_options(decimal, delimiter, header_row, skip_rows, dayfirst, long)
     unit = checked_unit(time_unit)
     markers = [missing] if isinstance(missing, str | int | float) else missing
     codes = None if markers is None else [str(marker).strip().lower() for marker in markers]
-    with open_file(path) as file:
-        try:
-            check_size(bytes=os.fstat(file.fileno()).st_size)
-            grid, guess = _read_grid(file.read(), encoding, delimiter, sheet, set(skip_rows))
-            table = find_table(grid, header_row=header_row, missing=codes or ())
-            parser = TableParser(table, grid.delimiter, decimal, codes, unit, dayfirst, date_format, overnight)
-            frame = parser.frame(time, columns)
-        except DataError as error:
-            raise DataError(f"Cannot read {path}. {error}") from error.__cause__
-    # These two signs are the same in all the Windows code pages for alphabets.
-    if guess and (names := [name for name in table.names if not name.replace("°", "").replace("µ", "").isascii()]):
-        message = f"{path} was read as {guess}, giving {listing(names)}. If that is wrong, pass encoding=."
-        warnings.warn(message, UnicodeWarning, stacklevel=2)
-    return frame
+
+    def read(path: Path) -> pd.DataFrame:
+        with open_file(path) as file:
+            try:
+                check_size(bytes=os.fstat(file.fileno()).st_size)
+                grid, guess = _read_grid(file.read(), encoding, delimiter, sheet, set(skip_rows))
+                table = find_table(grid, header_row=header_row, missing=codes or ())
+                parser = TableParser(table, grid.delimiter, decimal, codes, unit, dayfirst, date_format, overnight)
+                frame = parser.arranged(time, columns, experiment, long)
+            except DataError as error:
+                raise DataError(f"Cannot read {path}. {error}") from error.__cause__
+        # These two signs are the same in all the Windows code pages for alphabets.
+        if guess and (names := [name for name in table.names if not name.replace("°", "").replace("µ", "").isascii()]):
+            message = f"{path} was read as {guess}, giving {listing(names)}. If that is wrong, pass encoding=."
+            warnings.warn(message, UnicodeWarning, stacklevel=3)
+        own = frame.attrs.get("experiments", {}).values()
+        if merged := next((attrs["merged"] for attrs in (frame.attrs, *own) if "merged" in attrs), None):
+            warn_accuracy(f"{path}: {merge_warning(merged, from_file=True)}")
+        return frame
+
+    if not isinstance(path, list | tuple | Mapping):
+        return read(path)  # type: ignore[arg-type]
+    return _joined({label: read(each) for label, each in _named(path).items()})
 
 
-def _check_options(decimal: Any, delimiter: Any, header_row: Any, skip_rows: Any, dayfirst: Any) -> None:
+def _named(paths: Sequence[Path] | Mapping[Any, Path]) -> dict[Hashable, Path]:
+    """Files are named without their folders and suffix, where that tells them apart."""
+    given = paths.values() if isinstance(paths, Mapping) else paths
+    if not paths or not all(isinstance(each, str | os.PathLike) for each in given):
+        raise DataError(f"read_data takes a path, or a list or mapping of one or more paths, got {paths!r:.80}.")
+    if isinstance(paths, Mapping):
+        return labelled(paths.items())
+    files = [pathlib.Path(each) for each in paths]
+    for names in ([file.stem for file in files], [file.parent.name for file in files]):
+        if len(set(names)) == len(files) and all(names):
+            return dict(zip(names, paths, strict=True))
+    return labelled(zip(map(str, files), paths, strict=True))
+
+
+def _joined(frames: dict[Hashable, pd.DataFrame]) -> pd.DataFrame:
+    """Experiments within files keep their own names, unless two files have the same one."""
+    units = {frame.attrs["time_unit"] for frame in frames.values() if "time_unit" in frame.attrs}
+    if len(units) > 1:
+        raise DataError(f"The files count time in {listing(sorted(units))}. Pass time_unit=, to have them converted.")
+    if (index := next(iter(frames.values())).index).nlevels == 1:
+        return join_experiments(frames)
+    parts = {
+        (file, label): table
+        for file, frame in frames.items()
+        for label, table in (split_experiments(frame, (), ()) or {}).items()
+    }
+    is_unique = len({str(label) for _, label in parts}) == len(parts)
+    return join_experiments(labelled((key[is_unique:], table) for key, table in parts.items()), index.names[0])
+
+
+def _check_options(decimal: Any, delimiter: Any, header_row: Any, skip_rows: Any, dayfirst: Any, long: Any) -> None:
     one_character = isinstance(delimiter, str) and len(delimiter) == 1 and delimiter not in '"\r\n'
+    is_pair = isinstance(long, list | tuple) and len(long) == 2
     lines = isinstance(skip_rows, Collection) and all(isinstance(n, int | np.integer) for n in skip_rows)
     for name, value, valid, expected in (
         ("decimal", decimal, decimal in (None, ".", ","), "'.' or ','"),
@@ -127,6 +185,7 @@ def _check_options(decimal: Any, delimiter: Any, header_row: Any, skip_rows: Any
         ("header_row", header_row, header_row is None or isinstance(header_row, int), "a line number"),
         ("skip_rows", skip_rows, lines, "a list of line numbers, such as [1, 2]"),
         ("dayfirst", dayfirst, dayfirst in (None, True, False), "True or False"),
+        ("long", long, long is None or is_pair, "two columns, such as ('sensor', 'value')"),
     ):
         if not valid:
             raise DataError(f"{name}={value!r} must be {expected}.")
