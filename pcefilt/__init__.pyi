@@ -44,6 +44,7 @@ from .integration.integrators import Adaptive as Adaptive
 from .integration.integrators import Implicit as Implicit
 from .io.examples import example_data as example_data
 from .io.reader.reading import read_data as read_data
+from .modelling.each import each as each
 from .modelling.events import Event as Event
 from .modelling.noise_laws import Laplace as Laplace
 from .modelling.noise_laws import NegativeBinomial as NegativeBinomial
@@ -55,6 +56,7 @@ from .modelling.tables import lookup as lookup
 from .propagation.propagators import Galerkin as Galerkin
 from .propagation.propagators import Quadrature as Quadrature
 from .propagation.regression import Regression as Regression
+from .results.joint_result import JointResult as JointResult
 from .results.result import Result as Result
 from .simulation.models import BlackBox as BlackBox
 from .simulation.models import Model as Model

@@ -24,8 +24,10 @@ _RUN_EXAMPLES = """\
 examples:
   pcefilt run my_model.py lab.csv --noise 0.1 --prior 'k=lognormal(0,1)'
   pcefilt run my_model.py log.xlsx --columns 'Temp (C)=T' --time-unit h --tune
+  pcefilt run my_model.py runs.csv --experiment run
 
 If the noise is not stated, or is a distribution, the run smooths and infers it.
+Several experiments are smoothed together.
 
 The output folder gets summary.csv, estimates.csv, diagnostics.csv, plot.png and
 result.pcefilt (for pcefilt.load), and with --tune also tuning.csv."""
@@ -45,7 +47,7 @@ def build_parser() -> ArgumentParser:
 
     demo = command("demo", "fit a predator-prey model to the lynx and hare record of 1900-1920")
     _add_output(demo, "FILE", "the plot: .png, .svg or .pdf (default: a free name such as pcefilt-demo.png)")
-    usage = "%(prog)s MODEL [DATA] [options]"
+    usage = "%(prog)s MODEL [DATA ...] [options]"
     _add_run(command("run", "fit a model to a file of measurements", epilog=_RUN_EXAMPLES, usage=usage))
     _add_simulate(command("simulate", "draw a trajectory from a model's prior and write noisy measurements of it"))
     models = command("models", "list the built-in models, or print one to start your own from")
@@ -85,7 +87,8 @@ def _add_simulate(parser: ArgumentParser) -> None:
 
 def _add_run(parser: ArgumentParser) -> None:
     _add_model(parser)
-    parser.add_argument("data", nargs="?", metavar="DATA", help="a CSV, TSV, text or xlsx file (default: MODEL.csv)")
+    summary = "a CSV, TSV, text or xlsx file, or one for each experiment (default: MODEL.csv)"
+    parser.add_argument("data", nargs="*", metavar="DATA", help=summary)
     _add_output(parser, "FOLDER", "where to write (default: a free name such as DATA-fit)")
     parser.add_argument("--no-plot", action="store_true", help="draw no plot")
     add = parser.add_argument_group("estimation").add_argument
@@ -114,6 +117,9 @@ def _add_reading(group: Any) -> None:
     add = group.add_argument
     _repeated(group, "--columns", str, "COLUMN[=NAME]", "use a column as a sensor or input; COLUMN= drops it")
     _repeated(group, "--time", values.name_or_position, "COLUMN", "name or position from 0; twice for date and clock")
+    _repeated(group, "--experiment", values.name_or_position, "COLUMN", "names the experiment of each line")
+    columns = {"type": values.name_or_position, "nargs": 2, "metavar": ("SENSOR", "VALUE")}
+    add("--long", help="the two columns of a table with one reading per line", **columns)
     add("--time-unit", metavar="UNIT", help="the model's: ns, us, ms, s, min, h, day, week, month or year")
     add("--date-format", metavar="FORMAT", help="such as %%d.%%m.%%Y; or excel, unix or unix_ms")
     switch = {"type": values.truth, "nargs": "?", "const": True, "metavar": "true|false"}

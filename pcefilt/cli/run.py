@@ -21,6 +21,7 @@ from pcefilt.integration.integrators import RK4
 from pcefilt.io.reader.reading import read_data
 from pcefilt.io.writing import write_csv
 from pcefilt.plotting.overview import save_overview
+from pcefilt.results.joint_result import JointResult
 from pcefilt.results.result import Result
 from pcefilt.tuning.entry import tune
 from pcefilt.warning_capture import recorded_warnings
@@ -31,25 +32,31 @@ _FILES = ("result.pcefilt", "estimates.csv", "summary.csv", "diagnostics.csv", "
 def execute(arguments: Namespace) -> None:
     file, options = ModelFile.read(arguments), _options(arguments)
     tuning = arguments.tune or arguments.tune_parameter or arguments.search
-    source = arguments.data or f"{file.name}.csv"
+    sources = arguments.data or [f"{file.name}.csv"]
+    source, is_several = sources[0], len(sources) > 1 or bool(arguments.experiment)
     if not arguments.data and not Path(source).exists():
         raise DataError(f"DATA is missing, and there is no {source} to stand in. Name the file of measurements.")
     if not tuning and arguments.fixed:
         raise ModelError("--fixed holds a value while the others are tuned, so it needs --tune.")
-    infers_noise = not tuning and file.has_unknown_noise
+    if is_several and (tuning or arguments.method != "gauss-newton"):
+        raise ModelError(
+            "Several experiments are smoothed together, which also infers the noise. Leave out --tune and --method."
+        )
+    infers_noise = not tuning and not is_several and file.has_unknown_noise
     if infers_noise and options["method"] is not None:
         raise ModelError(
             "The noise is unknown, and only the default method infers it. Leave out --method and --lag, state it "
             "with --noise STD, or estimate it with --tune."
         )
-    folder = Path(arguments.output or free_path(f"{Path(source).stem}-fit")).expanduser()
-    check_outputs([folder / name for name in _FILES], force=arguments.force, sources=[arguments.model, source])
-    data = _read(source, arguments)
-    title, tables = f"{file.name} fitted to {Path(source).name}", {}
+    stem = Path(source).stem if len(sources) == 1 else file.name
+    folder = Path(arguments.output or free_path(f"{stem}-fit")).expanduser()
+    check_outputs([folder / name for name in _FILES], force=arguments.force, sources=[arguments.model, *sources])
+    data = _read(sources, arguments)
+    title, tables = f"{file.name} fitted to {Path(source).name if len(sources) == 1 else f'{len(sources)} files'}", {}
     with compilation_notice():
         if tuning:
             file, tables["tuning.csv"] = _tuned(file, data, arguments, options)
-        estimate = smooth if arguments.smooth or infers_noise else assimilate
+        estimate = smooth if arguments.smooth or infers_noise or is_several else assimilate
         try:
             result = estimate(file.model, file.prior, data, noise_std=file.noise_std, **options)
         except (DivergenceError, KeyboardInterrupt) as stop:
@@ -85,12 +92,13 @@ def _method(name: str, members: int, lag: int | None) -> Any:
     return Filter() if name == "filter" else None
 
 
-def _read(source: str, arguments: Namespace) -> pd.DataFrame:
+def _read(sources: list[str], arguments: Namespace) -> pd.DataFrame:
     options = {name: getattr(arguments, name) for name in READER_OPTIONS}
     options["columns"] = dict(map(_column, arguments.columns)) or None
     options["time"] = arguments.time or None
     options["missing"] = [marker for marker in arguments.missing if marker] if arguments.missing else None
-    return read_data(source, **options)
+    options["experiment"] = arguments.experiment or None
+    return read_data(sources if len(sources) > 1 else sources[0], **options)
 
 
 def _column(text: str) -> tuple[str | int, str | None]:
@@ -115,13 +123,19 @@ def _tuned(
 def _report(result: Result, title: str) -> None:
     model, index, summary = result.model, result.data.index, result.summary()
     counts = result.data[list(model.sensors)].count()
-    show(f"{title}: {result.kind}, {len(index)} rows from time {index[0]:.12g} to {index[-1]:.12g}")
+    if isinstance(result, JointResult):
+        span, tables = f"of {len(result.experiments)} experiments", result._parameters_and_starts()
+    else:
+        span = f"from time {index[0]:.12g} to {index[-1]:.12g}"
+        tables = {"Parameters": summary.drop(list(result._dynamics.model.states))}
+        if result.kind == "smoothed":
+            tables[f"States at time {result.initial.time:.12g}"] = result.initial.summary().loc[list(model.states)]
+        tables[f"States at time {index[-1]:.12g}"] = summary.loc[list(model.states)]
+    show(f"{title}: {result.kind}, {len(index)} rows {span}")
     if len(absent := counts.index[counts == 0]):
         show(f"No data for {', '.join(absent)}; --columns maps a column to a sensor.")
-    show_table("Parameters", summary.drop(list(result._dynamics.model.states)))
-    if result.kind == "smoothed":
-        show_table(f"States at time {result.initial.time:.12g}", result.initial.summary().loc[list(model.states)])
-    show_table(f"States at time {index[-1]:.12g}", summary.loc[list(model.states)])
+    for heading, table in tables.items():
+        show_table(heading, table)
     if len(modes := result.modes()) > 1:
         show_table("Modes, with the medians in each", modes)
     used = result.diagnostics.query("measured > 0 and not rejected")

@@ -20,6 +20,7 @@ from pcefilt.modelling.symbols import by_name
 
 # The step and the number of rows that show a built-in model's behaviour, in its own unit of time.
 _RECORDS = {
+    "arrhenius": (5.0, 13),
     "cascaded_tanks": (4.0, 46),
     "lorenz84": (0.2, 101),
     "lorenz96": (0.05, 21),
@@ -51,9 +52,12 @@ def execute(arguments: Namespace) -> None:
     for frame, path in zip((data, truth), paths, strict=False):
         write_csv(frame, with_folder(path))
     show(f"Simulated {len(data)} rows of {file.name} from time {times[0]:g} to {times[-1]:g}.")
-    show_table("The truth at the start", truth.iloc[0].to_frame("value"))
+    is_several = data.index.nlevels > 1
+    starts = truth.groupby(level=0, sort=False).first().T if is_several else truth.iloc[0].to_frame("value")
+    show_table("The truth at the start", starts)
     show(f"\nWrote {' and '.join(map(str, paths))}.")
-    show(f"To fit it: {shlex.join(['pcefilt', 'run', arguments.model, str(paths[0])])}")
+    command = ["pcefilt", "run", arguments.model, str(paths[0]), *["--experiment", "experiment"] * is_several]
+    show(f"To fit it: {shlex.join(command)}")
 
 
 def _times(file: ModelFile, grid: tuple[float, float, int] | None) -> np.ndarray:

@@ -19,13 +19,18 @@ if TYPE_CHECKING:
 
 READER_OPTIONS = (
     *("time_unit", "time", "columns", "dayfirst", "date_format", "overnight", "decimal", "missing", "delimiter"),
-    *("encoding", "sheet", "header_row", "skip_rows"),
+    *("encoding", "sheet", "header_row", "skip_rows", "experiment", "long"),
 )
 _PHRASES = {
     r" The \d+ rows before it are in this error's `result`\.": "",
     r"pf\.assimilate returns": "Without --smooth you get",
     r"Rename them, or use columns= in read_data": "Map them with --columns COLUMN=NAME",
     r"Rename that column to ('.*?'), or drop it": r"Map it with --columns COLUMN=\1, or drop it (--columns COLUMN=)",
+    r"pass long=\(('.*?'), 'VALUES'\) to read_data": r"pass --long \1 VALUES",
+    r"pass experiment=('.*?') to read_data": r"pass --experiment \1",
+    r"columns=\{('.*?'): None\}": r"--columns \1=",
+    r"pass pf\.smooth the data by experiment, as .*?=\.": "give --experiment COLUMN, or a file for each.",
+    r" Plot result\.experiments\[name\]\.": "",
     r"noise_std has no entry": "--noise has no entry",
     r"integrator=pf\.RK4\(dt\)": "--dt",
     r"store_expansions=False": "--no-expansions",

@@ -11,13 +11,16 @@ from pcefilt.estimation.posterior.full_bayes import FullBayes
 from pcefilt.estimation.posterior.gaussian import smooth_record
 from pcefilt.estimation.problem import Method, Problem, Smoother
 from pcefilt.estimation.record import Record, read_table
+from pcefilt.estimation.several.fitting import joint_posterior
+from pcefilt.estimation.several.study import Study, experiments_in
 from pcefilt.integration.integrators import Integrator
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.prior import Prior, check_arguments
+from pcefilt.modelling.prior import Prior
 from pcefilt.modelling.rows import SIDE, on_sensor_scales
 from pcefilt.modelling.sensor_noise import SensorNoise, error_columns, with_unknown_levels
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.propagators import Propagator
+from pcefilt.results.joint_result import joint_result
 from pcefilt.results.result import Result, finish
 from pcefilt.timeline.driver import fill
 
@@ -93,14 +96,24 @@ def assimilate(
     >>> print(f"{result.final['k'].mean():.2f} ± {result.final['k'].std():.2f}")
     0.52 ± 0.02
     """
-    problem = Problem.read(model, prior, noise_std, noise_cov, Discretisation(degree, q, propagator), integrator, gate)
-    record = Record.read(problem, data, t0, times, time_unit)
-    run = checked_method(method, "start").start(problem, record.t0, record.rows.inputs[0])
-    history = record.history(run.basis, store_expansions)
-    return finish(
-        lambda: fill(history, run.process, record.rows, progress),
-        lambda: record.result("filtered", history),
+    discretisation = Discretisation(degree, q, propagator)
+
+    def filtered(record: Record) -> Result:
+        run = checked_method(method, "start").start(record.problem, record.t0, record.rows.inputs[0])
+        history = record.history(run.basis, store_expansions)
+        return finish(
+            lambda: fill(history, run.process, record.rows, progress),
+            lambda: record.result("filtered", history),
+        )
+
+    if (tables := experiments_in(model, prior, data)) is None:
+        problem = Problem.read(model, prior, noise_std, noise_cov, discretisation, integrator, gate)
+        return filtered(Record.read(problem, data, t0, times, time_unit))
+    study = Study.read(
+        model, prior, tables, (noise_std, noise_cov), (discretisation, integrator, gate), (t0, times, time_unit)
     )
+    study.check_apart("A filter")
+    return joint_result(tables, lambda label: filtered(study.records[label]), study.shared)
 
 
 def smooth(
@@ -129,6 +142,8 @@ def smooth(
 
     Parameters
     ----------
+    data : also a mapping of tables by experiment, or a DataFrame indexed by (experiment, time)
+        Several experiments are fitted together, into a `JointResult`. They share all that is not marked by `each`.
     noise_std : number, distribution, expression, array or mapping, optional
         A distribution is the prior of an unknown level, ``noise_std[sensor]`` in the result, with an independent copy
         for each sensor. An expression may have symbols of its own, with entries in `prior`. A level that is left out
@@ -147,11 +162,15 @@ def smooth(
     [2.0, 2.0]
     """
     method, discretisation = FullBayes() if method is None else method, Discretisation(degree, q, propagator)
+    if (tables := experiments_in(model, prior, data)) is not None:
+        study = Study.read(
+            model, prior, tables, (noise_std, noise_cov), (discretisation, integrator, gate), (t0, times, time_unit)
+        )
+        return _smooth_together(study, method, store_expansions, progress)
     if not isinstance(method, FullBayes):
         problem = Problem.read(model, prior, noise_std, noise_cov, discretisation, integrator, gate)
         record = Record.read(problem, data, t0, times, time_unit)
         return record.smoothed(*smooth_record(record, checked_method(method, "smooth")), store_expansions)
-    check_arguments(model, prior)
     table = read_table(model, data, times, time_unit, error_columns(model, noise_std))
     readings, _ = on_sensor_scales(model, table.times, table.values, table.details[:, SIDE])
     levels = with_unknown_levels(model, noise_std, readings)
@@ -159,6 +178,27 @@ def smooth(
     checked = Prior.read(model, prior, noise)
     record = Record.of(Problem.of(model, checked, noise, discretisation, integrator, gate), table, t0)
     return method.posterior(record, checked, store_expansions, progress)
+
+
+def _smooth_together(study: Study, method: FullBayes | Smoother, store: bool, progress: bool | None) -> Result:
+    """Experiments that share no unknown are smoothed one by one."""
+    if isinstance(method, FullBayes):
+        if study.coupling:
+            return joint_posterior(study, method, store, progress)
+        return joint_result(
+            study.records,
+            lambda at: method.posterior(study.records[at], study.priors[at], store, progress),
+            study.shared,
+        )
+    if isinstance(method, GaussNewton) and study.coupling:
+        return joint_posterior(study, None, store, progress)
+    smoother = checked_method(method, "smooth")
+    study.check_apart(type(smoother).__name__)
+    return joint_result(
+        study.records,
+        lambda at: study.records[at].smoothed(*smooth_record(study.records[at], smoother), store),
+        study.shared,
+    )
 
 
 def checked_method(method: Any, ability: str) -> Any:

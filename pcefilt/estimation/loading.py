@@ -11,6 +11,7 @@ from pcefilt.estimation.tracker_file import decode_tracker
 from pcefilt.io.archive import read_archive
 from pcefilt.modelling.base_model import BaseModel, check_model
 from pcefilt.results.encoding import Arrays
+from pcefilt.results.joint_result import load_experiments
 from pcefilt.results.result import load_result
 
 Path = str | os.PathLike[str]
@@ -28,7 +29,9 @@ def load(path: Path, *, model: BaseModel | None = None) -> Any:
         check_model(model)
     kind, header, arrays = read_archive(path)
     try:
-        return {"result": load_result, "tracker": _load_tracker}[kind](header, arrays, model)
+        return {"result": load_result, "experiments": load_experiments, "tracker": _load_tracker}[kind](
+            header, arrays, model
+        )
     except (KeyError, TypeError, ValueError, IndexError, AttributeError, RecursionError) as error:
         if model is not None and isinstance(error, PcefiltError):
             raise

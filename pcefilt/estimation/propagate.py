@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
@@ -13,12 +13,15 @@ from pcefilt.forecasting.start import initial_state, started
 from pcefilt.integration.integrators import Integrator
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.each import pick
 from pcefilt.modelling.instants import warn_of_earlier_events
-from pcefilt.modelling.prior import Prior
+from pcefilt.modelling.prior import Prior, check_arguments
+from pcefilt.modelling.priors import Priors, inputs_by_experiment, stated_labels
 from pcefilt.modelling.rows import as_times, unmeasured_rows
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.propagation.propagators import Propagator
+from pcefilt.results.joint_result import joint_result
 from pcefilt.results.result import Result, carry
 
 
@@ -43,7 +46,7 @@ def propagate(
     It raises the degree of a series in the germs of the prior, and then turns to values at quasi-random nodes, until
     every mean and std holds. ``result.check`` says what was found, and a warning if that is not enough. The result
     stays correlated with the prior's random variables, so ``result.final["x"].sobol(k)`` is the share of its variance
-    that is due to ``k``.
+    that is due to ``k``. Where an `each` names experiments, it is a `JointResult` with a forecast for each.
 
     Parameters
     ----------
@@ -71,7 +74,32 @@ def propagate(
     >>> print(f"{forecast.mean['x'][5]:.3f} ± {forecast.std['x'][5]:.3f}", forecast.check.verified)
     0.100 ± 0.200 True
     """
-    checked, clock = Prior.read(model, prior), Clock()
+    check_arguments(model, prior)
+    discretisation, inputs = Discretisation(degree, q, propagator), inputs_by_experiment(model, inputs)
+    demands = Demands(tolerance, max_runs, discretisation.is_stated, store_expansions, progress)
+
+    def forecast(checked: Prior, label: Hashable | None) -> Result:
+        own = pick(times, label, "times"), pick(t0, label, "t0"), pick(inputs, label, "inputs")
+        return _forecast(model, checked, *own, integrator, discretisation, demands)
+
+    if not (labels := stated_labels(prior, times, t0, inputs)):
+        return forecast(Prior.read(model, prior), None)
+    given = Priors.split(model, prior, labels)
+    priors = given.read(model)
+    return joint_result(labels, lambda label: forecast(priors[label], label), given.shared(model, priors))
+
+
+def _forecast(
+    model: BaseModel,
+    checked: Prior,
+    times: Any,
+    t0: Any,
+    inputs: Any,
+    integrator: Integrator | None,
+    discretisation: Discretisation,
+    demands: Demands,
+) -> Result:
+    clock = Clock()
     numbers, is_end = as_times(times, clock), np.ndim(times) == 0
     first = float(clock.to_numbers(t0)) if t0 is not None else min(0.0, numbers[0]) if is_end else numbers[0]
     if is_end and numbers[0] > first:
@@ -79,8 +107,6 @@ def propagate(
     if t0 is None and not is_end:
         warn_of_earlier_events(model, checked.known, first, checked.past, inputs)
     dynamics = Dynamics.of(model, checked, integrator)
-    discretisation = Discretisation(degree, q, propagator)
-    demands = Demands(tolerance, max_runs, discretisation.is_stated, store_expansions, progress)
     start = initial_state(model, checked, float(first))
     if checked.starts:
         start = started(dynamics, start, unmeasured_rows(model, first, numbers, inputs, clock)[0].inputs[0])

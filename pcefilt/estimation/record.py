@@ -18,6 +18,7 @@ from pcefilt.io.censoring import sign_column
 from pcefilt.io.clock import Clock
 from pcefilt.io.measurements import Measurements, as_measurements
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.each import pick
 from pcefilt.modelling.instants import place, warn_of_earlier_events
 from pcefilt.modelling.rows import BAR, SIDE, Rows, check_start, is_same_instant, marks_of, snapped
 from pcefilt.propagation.system import with_starts
@@ -99,7 +100,7 @@ class Record:
 
     @classmethod
     def of(cls, problem: Problem, table: Measurements, t0: Any) -> Record:
-        model = problem.model
+        model, t0 = problem.model, pick(t0, None, "t0")
         start = float(table.times[0] if t0 is None else table.clock.to_numbers(t0))
         if t0 is None:
             warn_of_earlier_events(model, problem.dynamics.known, start, problem.past)

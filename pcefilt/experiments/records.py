@@ -13,8 +13,11 @@ from pandas.api.typing import DataFrameGroupBy
 
 from pcefilt.errors import DataError, warn_accuracy
 from pcefilt.experiments.fitting import check_options, fit
+from pcefilt.io.experiments import labelled, split_experiments
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.prior import Prior
+from pcefilt.modelling.each import pick
+from pcefilt.modelling.prior import Prior, check_arguments
+from pcefilt.modelling.priors import Priors, stated_labels
 from pcefilt.parallel import one_thread, run_each
 from pcefilt.results.result import Result
 from pcefilt.warning_capture import recorded_warnings
@@ -72,8 +75,8 @@ def assimilate_many(
     Parameters
     ----------
     model, prior
-        As in `assimilate`.
-    records : mapping, list or DataFrameGroupBy
+        As in `assimilate`. An `each` may give the records values of their own, by key.
+    records : mapping, list, DataFrameGroupBy, or DataFrame indexed by (record, time)
         The data of each record: anything that `assimilate` takes. A list's keys are its positions.
     executor : concurrent.futures.Executor or distributed.Client, optional
         Where to make the fits. It changes no result.
@@ -100,11 +103,24 @@ def assimilate_many(
     >>> results.summary()["mean"].round(6).tolist()
     [0.5, -1.0]
     """
-    keyed = _keyed(records)
+    check_arguments(model, prior)
+    is_grouped = isinstance(records, pd.DataFrame) and records.index.nlevels > 1
+    keyed = _keyed(split_experiments(records, list(model.sensors), model.inputs) if is_grouped else records)
     check_options(options)
-    Prior.read(model, prior)
-    task = partial(_fit_quietly, {"model": model, "prior": prior, **options})
-    outcomes = run_each(task, [(data,) for data in keyed.values()], executor, progress=progress)
+    common, own = {"model": model, "prior": prior, **options}, [dict[str, Any]()] * len(keyed)
+    if stated_labels(prior, *options.values()):
+        priors = Priors.split(model, prior, list(labelled(keyed.items())))
+        priors.read(model)
+        own = [
+            {name: pick(options[name], at, name) for name in options} | {"prior": priors.given[at]}
+            for at in priors.given
+        ]
+        common = {"model": model}
+    else:
+        Prior.read(model, prior)
+    outcomes = run_each(
+        partial(_fit_quietly, common), list(zip(keyed.values(), own, strict=True)), executor, progress=progress
+    )
     results = Results({}, {}, {})
     for key, outcome in zip(keyed, outcomes, strict=True):
         if isinstance(outcome, Exception):
@@ -131,9 +147,9 @@ def _keyed(records: Any) -> dict[Hashable, Any]:
     return keyed
 
 
-def _fit_quietly(options: dict[str, Any], data: Any) -> tuple[Result, list[str]]:
+def _fit_quietly(options: dict[str, Any], data: Any, own: dict[str, Any]) -> tuple[Result, list[str]]:
     with one_thread(), recorded_warnings() as warnings:
-        return fit(data, **options), warnings
+        return fit(data, **options, **own), warnings
 
 
 def _report(results: Results, total: int) -> None:

@@ -33,6 +33,10 @@ class NodeRuns(Paths):
         return vars(self) | {"_latest": {}}
 
     @property
+    def is_common(self) -> bool:
+        return self.start.is_common
+
+    @property
     def _length(self) -> int:
         return max(_BLOCK_NUMBERS // self.start.states.size, 16)
 

@@ -101,7 +101,9 @@ def join_experiments(tables: Mapping[Hashable, pd.DataFrame], name: str = "exper
     first = next(iter(tables.values()))
     labels = pd.Index(list(tables), dtype=None if len(set(map(type, tables))) == 1 else object)
     frame = pd.concat(list(tables.values()), keys=labels, names=[name, first.index.name or "time"])
-    common = {key: value for key, value in first.attrs.items() if all(t.attrs.get(key) == value for t in tables.values())}
+    common = {
+        key: value for key, value in first.attrs.items() if all(t.attrs.get(key) == value for t in tables.values())
+    }
     own = {label: {key: t.attrs[key] for key in t.attrs if key not in common} for label, t in tables.items()}
     frame.attrs = common | ({"experiments": own} if any(own.values()) else {})
     return frame
@@ -111,6 +113,6 @@ def refuse_experiments(data: Any, sensors: Sequence[str], inputs: Sequence[str])
     """For a call that takes one record."""
     if tables := split_experiments(data, sensors, inputs):
         raise DataError(
-            f"The data hold several experiments ({listing(list(map(str, tables)))}), but this call takes one. pf.smooth "
-            "fits them together, and pf.assimilate_many each on its own. The times of one record are one-dimensional."
+            f"The data hold several experiments ({listing(list(map(str, tables)))}), but this call takes one, "
+            "whose times are one-dimensional. pf.smooth fits them together, and pf.assimilate_many each on its own."
         )

@@ -17,6 +17,7 @@ from pcefilt.algebra.polynomials.germs import Germ
 from pcefilt.algebra.variable import RandomVariable, as_variable
 from pcefilt.errors import ModelError
 from pcefilt.modelling.base_model import BaseModel, check_model
+from pcefilt.modelling.each import is_each, pick
 from pcefilt.modelling.instants import Past
 from pcefilt.modelling.merging import Entry, Origin, latest_entries, past_of
 from pcefilt.modelling.sensor_noise import SensorNoise
@@ -57,6 +58,8 @@ class Prior:
         """With the parameters of the sensors' `noise` after the model's."""
         check_arguments(model, given)
         model = model._working()
+        if isinstance(given, Mapping) and any(map(is_each, given.values())):
+            given = pick(dict(given), None, "The prior")
         added = start_parameters(model, given)
         names = tuple(
             dict.fromkeys(model.states + model.parameters + added + (noise.parameters(model) if noise else ()))
@@ -130,7 +133,7 @@ def read_entries(given: Any, names: tuple[str, ...]) -> tuple[dict[str, RandomVa
     """The variable that holds for each name in a prior, which need not be complete, and their origin."""
     if not hasattr(given, "items"):
         raise ModelError(f"The prior must be a mapping keyed by symbol or name, got {given!r}.")
-    # A fit's state may hold noise levels that are not needed here.
+    # A fit's state may hold noise levels, or variables of experiments, that are not needed here.
     items = [(as_speed(key, names), value) for key, value in given.items() if not _is_leftover(key, value, names)]
     parts = single_keys(key for key, _ in items)
     by_name(dict.fromkeys(parts), names, "The prior")
@@ -138,7 +141,8 @@ def read_entries(given: Any, names: tuple[str, ...]) -> tuple[dict[str, RandomVa
 
 
 def _is_leftover(key: Any, value: Any, names: tuple[str, ...]) -> bool:
-    return isinstance(key, str) and key not in names and getattr(value, "_origin", (None,))[0] == key
+    fitted = getattr(value, "_origin", (None,))[0]
+    return isinstance(key, str) and key not in names and (key == fitted or key.startswith(f"{fitted}["))
 
 
 def _scalar_entries(items: list[tuple[Any, Any]], last_keys: dict[str, Any]) -> Iterator[Entry]:

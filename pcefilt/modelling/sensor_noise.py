@@ -14,6 +14,7 @@ from pcefilt.algebra.variable import RandomVariable
 from pcefilt.errors import DataError
 from pcefilt.io.reader.numbers import is_number
 from pcefilt.modelling.base_model import BaseModel, check_model
+from pcefilt.modelling.each import pick
 from pcefilt.modelling.levels import is_uncertain, positive_copy
 from pcefilt.modelling.noise_laws import NORMAL, Count
 from pcefilt.modelling.rows import BAR, SIDE, Rows
@@ -48,6 +49,7 @@ class SensorNoise:
     @classmethod
     def read(cls, model: BaseModel, noise_std: Any, noise_cov: Any) -> SensorNoise:
         check_model(model)
+        noise_std, noise_cov = pick(noise_std, None, "noise_std"), pick(noise_cov, None, "noise_cov")
         names, expressions, priors, columns = list(model.sensors), {}, {}, error_columns(model, noise_std)
         unstated: tuple[str, ...] = ()
         if counts := count_levels(model):
@@ -148,7 +150,7 @@ def _beside_counts(model: BaseModel, noise_std: Any) -> dict[str, Any]:
 
 def error_columns(model: BaseModel, noise_std: Any) -> dict[str, str]:
     """The data column of each sensor for which `noise_std` names one."""
-    levels = _by_sensor(list(model.sensors), noise_std) or {}
+    levels = _by_sensor(list(model.sensors), pick(noise_std, None, "noise_std")) or {}
     columns = {name: level for name, level in levels.items() if _is_column(level) and name in model.sensors}
     for name, column in columns.items():
         if column in model.sensors:
@@ -166,6 +168,7 @@ def level_name(sensor: str) -> str:
 
 def with_unknown_levels(model: BaseModel, noise_std: Any, readings: np.ndarray) -> Any:
     """`noise_std` with a wide prior for each sensor that has readings and no level, and none for one without."""
+    noise_std = pick(noise_std, None, "noise_std")
     if counts := count_levels(model):
         noise_std = None if noise_std is None else _beside_counts(model, noise_std)
     levels = {} if noise_std is None else _by_sensor(list(model.sensors), noise_std)

@@ -41,10 +41,10 @@ def densities(result: Plottable, variables: Any = None, *, axes: Any = None) -> 
     ndarray of Axes
         One per variable.
     """
-    names = chosen(variables, list(result.final), _of_interest(result, least=1))
+    names = chosen(variables, list(dict.fromkeys([*result.final, *result.initial])), _of_interest(result, least=1))
     axes = side_by_side(axes, len(names))
     for ax, name in zip(axes, names, strict=True):
-        is_state, smoothed = name in result.model._working().states, result.kind == "smoothed"
+        is_state, smoothed = _is_state(result, name), result.kind == "smoothed"
         posterior = _Law.of(result.initial if is_state and smoothed else result.final, name)
         prior = None if is_state and not smoothed else _Law.of(result.prior, name)
         _draw_density(ax, posterior, "forecast" if result.kind == "forecast" else "posterior", prior)
@@ -89,9 +89,18 @@ def pairs(result: Plottable, variables: Any = None, *, axes: Any = None) -> np.n
     return grid
 
 
+def _is_state(result: Plottable, name: str) -> bool:
+    return result.initial._source(name)[1] in result.model._working().states
+
+
+def uncertain_parameters(result: Plottable) -> list[str]:
+    return [name for name in result.final if not _is_state(result, name)]
+
+
 def _of_interest(result: Plottable, least: int) -> list[str]:
-    uncertain = [name for name in result.final if name not in result.model._working().states]
-    names = uncertain if len(uncertain) >= least else [*uncertain, *result.model.states]
+    uncertain = uncertain_parameters(result)
+    states = [name for name in result.final if result.final._source(name)[1] in result.model.states]
+    names = uncertain if len(uncertain) >= least else [*uncertain, *states]
     if not result.final.coefficients[:, 1:].any():
         raise ModelError("Nothing in this result is uncertain, so it has no density. Give the prior a distribution.")
     return names
@@ -107,6 +116,7 @@ class _Law(NamedTuple):
 
     @classmethod
     def of(cls, state: State, name: str) -> _Law:
+        state, name = state._source(name)
         place = state.names.index(name)
         mean, std = (each[place] for each in state.moments)
         is_certain = bool(std <= 1e-13 * abs(mean))

@@ -11,6 +11,7 @@ from pcefilt.io.censoring import sign_column
 from pcefilt.modelling.sensor import nearest_turn
 from pcefilt.plotting.bands import Band, Bands, variable_read_by
 from pcefilt.plotting.canvas import ALARM, INK, MUTED, add_legend, chosen, draw_estimate, literal, stacked
+from pcefilt.plotting.experiments import by_experiment, experiments_of
 from pcefilt.plotting.source import Plottable
 from pcefilt.plotting.time_axis import TimeAxis
 
@@ -41,7 +42,7 @@ def trajectories(result: Plottable, variables: Any = None, *, axes: Any = None) 
     Returns
     -------
     ndarray of Axes
-        One per variable.
+        One per variable. For several experiments, those of one after another; by default of what was measured.
 
     Examples
     --------
@@ -53,9 +54,10 @@ def trajectories(result: Plottable, variables: Any = None, *, axes: Any = None) 
     'level'
     """
     model, estimated = result.model, list(result.mean.columns)
-    read = {sensor: variable_read_by(model, sensor) for sensor in model.sensors}
-    derived = {f"{name} (sensor)" if name in estimated else name: name for name in read if read[name] is None}
-    names = chosen(variables, list(dict.fromkeys([*estimated, *read, *derived])), [*model.states, *derived])
+    read, derived = _sensor_panels(result)
+    names = trajectory_panels(result, variables)
+    if experiments := experiments_of(result):
+        return by_experiment(experiments, len(names), axes, lambda each, own: trajectories(each, names, axes=own))
     time, bands = TimeAxis.of(result), Bands(result)
     contents = []
     for name in names:
@@ -77,6 +79,24 @@ def trajectories(result: Plottable, variables: Any = None, *, axes: Any = None) 
     time.annotate(axes)
     add_legend(axes)
     return axes
+
+
+def _sensor_panels(result: Plottable) -> tuple[dict[str, str | None], dict[str, str]]:
+    """The state that each sensor reads, if any; and the others by the names of their panels."""
+    read = {sensor: variable_read_by(result.model, sensor) for sensor in result.model.sensors}
+    return read, {f"{name} (sensor)" if name in result.mean else name: name for name in read if read[name] is None}
+
+
+def trajectory_panels(result: Plottable, variables: Any = None) -> list[str]:
+    """Of several experiments, each shows by default what was measured in any."""
+    read, derived = _sensor_panels(result)
+    default = [*result.model.states, *derived]
+    if experiments_of(result):
+        measured = [name for name in read if name in result.data and result.data[name].notna().any()]
+        default = [
+            name for name in default if any(derived.get(name) == s or read[s] == name for s in measured)
+        ] or default
+    return chosen(variables, list(dict.fromkeys([*result.mean.columns, *read, *derived])), default)
 
 
 def parameters(result: Plottable, variables: Any = None, *, axes: Any = None) -> np.ndarray:
@@ -111,9 +131,15 @@ def innovations(result: Plottable, variables: Any = None, *, axes: Any = None) -
     """
     if result.kind == "forecast":
         raise ModelError("A forecast has no data, so it has no innovations. Plot those of pf.assimilate's result.")
-    time, table = TimeAxis.of(result), result.diagnostics
     measured = [name for name in result.model.sensors if result.data[name].notna().any()]
     names = chosen(variables, measured, measured, most=39)
+    if experiments := experiments_of(result):
+        return by_experiment(experiments, len(names) + 1, axes, lambda each, own: _innovations(each, names, own))
+    return _innovations(result, names, axes)
+
+
+def _innovations(result: Plottable, names: list[str], axes: Any) -> np.ndarray:
+    time, table = TimeAxis.of(result), result.diagnostics
     axes, rejected = stacked(axes, len(names) + 1), table["rejected"].to_numpy()
     for ax, name in zip(axes[:-1], names, strict=True):
         ax.axhspan(-1.96, 1.96, color=MUTED, alpha=0.2, linewidth=0, label="95% expected")

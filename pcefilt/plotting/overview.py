@@ -4,14 +4,15 @@ from __future__ import annotations
 
 import math
 import os
+import warnings
 from pathlib import Path
 from typing import Any
 
 from pcefilt.io.writing import atomic_write
-from pcefilt.plotting.bands import variable_read_by
-from pcefilt.plotting.canvas import MOST_PANELS, literal, stacked_size
-from pcefilt.plotting.distributions import densities
-from pcefilt.plotting.over_time import trajectories
+from pcefilt.plotting.canvas import literal, stacked_size
+from pcefilt.plotting.distributions import densities, uncertain_parameters
+from pcefilt.plotting.experiments import experiments_of, grid_of
+from pcefilt.plotting.over_time import trajectories, trajectory_panels
 from pcefilt.plotting.source import Plottable
 
 FORMATS = ("png", "svg", "pdf")
@@ -22,10 +23,10 @@ def save_overview(result: Plottable, path: str | os.PathLike[str], title: str) -
     """Write the trajectories and, below them, the densities of the uncertain parameters."""
     from matplotlib.figure import Figure
 
-    model = result.model
-    count = len(model.states) + sum(variable_read_by(model, sensor) is None for sensor in model.sensors)
-    uncertain = [name for name in result.final if name not in model._working().states][:_MOST_DENSITIES]
-    width, upper = stacked_size(min(count, MOST_PANELS))
+    with warnings.catch_warnings(action="ignore"):  # the plot itself says if there are too many
+        count, experiments = len(trajectory_panels(result)), len(experiments_of(result))
+    uncertain = uncertain_parameters(result)[:_MOST_DENSITIES]
+    width, upper = grid_of(experiments, count)[2] if experiments else stacked_size(count)
     lower = 0.3 + 1.6 * math.ceil(len(uncertain) / 4) if uncertain else 0.0
     figure = Figure(figsize=(width, upper + lower + 0.3), layout="constrained")
     figure.suptitle(literal(title))

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Container, Iterator
+from collections.abc import Container, Iterator, Sequence
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -29,6 +31,7 @@ _PAST_ROUNDING = 1e13  # an innovation this many times the estimate and all late
 _SHARP_NARROWING = 10
 _MOST_LOST_VARIANCE = 0.05
 _MOSTLY_NONLINEAR = 0.5  # as a share of a forecast's variance
+_POOLED = ("innovations", "innovation_stds", "report")
 _PRIOR_TIME = "A prior holds at the first row, unless t0 gives an earlier time."
 
 
@@ -117,6 +120,16 @@ def doubts(history: History, dynamics: Dynamics, kind: str, columns: Container[s
     return found
 
 
+def pooled_doubts(histories: Sequence[History], model: BaseModel) -> list[str]:
+    """What short experiments show only together."""
+    tables: dict[str, Any] = {name: np.concatenate([getattr(each, name) for each in histories]) for name in _POOLED}
+    pooled = replace(histories[0], peers=1, **tables)
+    used = (_measured(pooled) > 0) & ~pooled.report["rejected"]
+    excess = excess_innovation(pooled.report["nis"][used].sum(), _measured(pooled)[used].sum())
+    remedy = "Or something that is shared differs between the experiments: give it pf.each."
+    return [f"{doubt} {remedy}" for doubt in ([excess] if excess else _patterns(pooled, model))]
+
+
 def _explosion(history: History) -> Iterator[str]:
     distances, spreads = np.abs(history.innovations), history.innovation_stds
     later = np.fmin.accumulate(np.where(spreads > 0, spreads, np.nan)[::-1])[::-1]
@@ -138,17 +151,17 @@ def _misfit(history: History, model: BaseModel) -> Iterator[str]:
         yield f"The gate rejected {rejected.sum()} of {np.count_nonzero(measured)} rows: the filter may be lost."
     if not len(nis):
         return
-    worst = np.argmax(nis / freedom)
+    worst, false_alarm = np.argmax(nis / freedom), _FALSE_ALARM / history.peers
     others = np.arange(len(nis)) != worst
     distance = f"The row at time {times[worst]:g} is {np.sqrt(nis[worst]):.3g} standard deviations from its forecast"
-    if doubt := excess_innovation(nis[others].sum(), freedom[others].sum()):
+    if doubt := excess_innovation(nis[others].sum(), freedom[others].sum(), false_alarm):
         if not history.check.effective_nodes and any(sensor.noise.has_outliers for sensor in model.sensors.values()):
             yield f"{doubt} Or an early outlier has misled the filter: use pf.smooth with its default method."
         else:
             yield f"{doubt} {_PRIOR_TIME}" if worst == 0 else doubt
-    elif worst == 0 and excess_innovation(nis[0], freedom[0], _FALSE_ALARM / 10):
+    elif worst == 0 and excess_innovation(nis[0], freedom[0], false_alarm / 10):
         yield f"{distance}, so a prior probably excludes the truth. Widen or move it. {_PRIOR_TIME}"
-    elif excess_innovation(nis.sum(), freedom.sum()):
+    elif excess_innovation(nis.sum(), freedom.sum(), false_alarm):
         yield f"{distance}. {_cause_of_surprise(history, np.flatnonzero(used)[worst])}"
 
 
@@ -216,7 +229,7 @@ def _patterns(history: History, model: BaseModel) -> Iterator[str]:
     """Innovations that keep their sign show a wrong model even when the noise is set generously."""
     for name, values in _standardised(history, model):
         products = values[1:] * values[:-1]
-        if len(products) and products.mean() > max(0.3, 5 / np.sqrt(len(products))):
+        if len(products) and products.mean() > max(0.3, (5 + np.log(history.peers)) / np.sqrt(len(products))):
             yield (
                 f"The innovations of {name!r} follow a pattern where they should be random. The model misses "
                 "something, so the intervals are too narrow: mend it, or add process noise with diffusion=."
@@ -226,8 +239,9 @@ def _patterns(history: History, model: BaseModel) -> Iterator[str]:
 
 def _prior_conflict(history: History, dynamics: Dynamics) -> Iterator[str]:
     states, prior = len(dynamics.model.states), history.prior.coefficients
-    distances = np.abs(history.centres[-1] - prior[:, 0])[states:] / np.linalg.norm(prior[states:, 1:], axis=1)
-    if distances.max(initial=0.0) > _PRIOR_CONFLICT + 0.2 * np.log(max(len(distances), 1)):
+    spreads = np.linalg.norm(prior[states:, 1:], axis=1)  # none, if only other experiments leave it uncertain
+    distances = np.abs(history.centres[-1] - prior[:, 0])[states:] / np.where(spreads > 0, spreads, np.inf)
+    if distances.max(initial=0.0) > _PRIOR_CONFLICT + 0.2 * np.log(max(len(distances), 1) * history.peers):
         name, row = dynamics.uncertain[distances.argmax()], states + distances.argmax()
         remedy = "Widen or move that prior."
         if name in dynamics.unfelt and history.centres[-1, row] < prior[row, 0]:

@@ -42,7 +42,8 @@ def encode_paths(paths: Paths | ClippedSeries | None, name: str, arrays: Arrays)
     match paths:
         case NodeValues():
             arrays |= {f"{name}_{part}": getattr(paths, part) for part in _NODE_ARRAYS}
-            return {"type": "nodes", "families": encoding.encode_families(paths.families)}
+            common = {"common": True} if paths.is_common else {}
+            return {"type": "nodes", "families": encoding.encode_families(paths.families), **common}
         case ClippedSeries():
             arrays[f"{name}_coefficients"], arrays[f"{name}_limits"] = paths.coefficients, paths.limits
             families = encoding.encode_basis(paths.basis, name, arrays)
@@ -113,7 +114,7 @@ class Decoder:
             self.dynamics.variables
         ):
             raise ValueError("the nodes do not fit the model")
-        return NodeValues(families, points, weights, states, parameters)
+        return NodeValues(families, points, weights, states, parameters, bool(data.get("common")))
 
     def _stand_in(self, data: dict[str, Any], name: str) -> NodeValues | ClippedSeries:
         if data["type"] == "nodes":

@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 import os
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pcefilt.algebra.polynomials.germs import new_germs
+from pcefilt.algebra.polynomials.germs import Germ, new_germs
 from pcefilt.checking.check import Check
 from pcefilt.io.archive import write_archive
 from pcefilt.io.clock import Clock
@@ -43,6 +44,10 @@ class ResultParts:
 
 
 def save_result(result: ResultParts, path: Path) -> None:
+    write_archive(path, "result", *encode_result(result))
+
+
+def encode_result(result: ResultParts) -> tuple[dict[str, Any], Arrays]:
     history = result._history
     arrays = {name: getattr(history, name) for name in _HISTORY_ARRAYS}
     arrays |= {
@@ -69,13 +74,19 @@ def save_result(result: ResultParts, path: Path) -> None:
     if history.start is not None and history.paths is not None:
         optional["initial_moments"] = np.array(history.start.moments)
     arrays |= {name: array for name, array in optional.items() if array is not None}
-    write_archive(path, "result", header, arrays)
+    return header, arrays
 
 
-def load_parts(header: dict[str, Any], arrays: Arrays, model: BaseModel | None) -> ResultParts:
+def load_parts(
+    header: dict[str, Any],
+    arrays: Arrays,
+    model: BaseModel | None,
+    common: Callable[[tuple[Germ, ...]], tuple[Germ, ...]] = tuple,
+) -> ResultParts:
+    """`common` exchanges its new germs for those that it has in common with other results."""
     dynamics, discretisation = encoding.decode_dynamics(header, model)
     basis = encoding.decode_basis(header["families"], "basis", arrays)
-    shared = new_germs(basis.families[: header["shared_germs"]])
+    shared = common(new_germs(basis.families[: header["shared_germs"]]))
     smoothed = header["kind"] == "smoothed"  # its prior is then on germs of its own
     decoder = Decoder(arrays, replace(dynamics, precise=True, sensor_noise={}), () if smoothed else shared)
     prior, transforms = decoder.state(header, "prior"), header.get("later_transforms")

@@ -39,7 +39,8 @@ class Simulator(BaseModel):
         Parameters
         ----------
         prior : mapping
-            The initial states and the parameters. Whatever is uncertain is drawn once.
+            The initial states and the parameters. Whatever is uncertain is drawn once. Where an `each`, here or in
+            another argument, names experiments, the tables are indexed by (experiment, time).
         times : array_like
             When to measure.
         noise_std, noise_cov : optional

@@ -52,6 +52,8 @@ class History:
         The probability of each mode of a posterior at nodes, and its medians at the start.
     pasts : array or None
         The `Past` of each row, if the model has events.
+    peers : int
+        How many experiments are tested for doubts together. Each test is that much less apt to a false alarm.
     """
 
     prior: State
@@ -75,6 +77,7 @@ class History:
     start: State | None = None
     modes: np.ndarray | None = None
     pasts: np.ndarray | None = None
+    peers: int = 1
     _states: dict[int, State] = field(default_factory=dict, init=False)
 
     @classmethod

@@ -42,6 +42,11 @@ class Paths(ABC):
         return True
 
     @property
+    def is_common(self) -> bool:
+        """Whether it is on nodes that those of other experiments have too."""
+        return False
+
+    @property
     def depth(self) -> int:
         """How many forecasts are nested in `at`."""
         return 0
@@ -68,6 +73,8 @@ class NodeValues(Paths):
     states : (rows, states, nodes) array
         NaN where a run had failed. The other nodes then share its weight.
     parameters : (parameters, nodes) array
+    is_common : bool
+        If so, its cells depend on the nodes alone, and so are the same in all experiments.
     """
 
     families: tuple[Family, ...]
@@ -75,6 +82,7 @@ class NodeValues(Paths):
     weights: np.ndarray
     states: np.ndarray
     parameters: np.ndarray
+    is_common: bool = False
     _cells: dict[bytes, Cells] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -96,7 +104,8 @@ class NodeValues(Paths):
         """Those of the nodes that have not failed."""
         if (failed := np.flatnonzero(weights == 0).tobytes()) not in self._cells:
             some_rows = self.states[:: -max(1, len(self.states) // 8)].reshape(-1, len(weights))
-            self._cells[failed] = Cells.of(self.families, self.points, weights, np.vstack([some_rows, self.parameters]))
+            values = self.points if self.is_common else np.vstack([some_rows, self.parameters])
+            self._cells[failed] = Cells.of(self.families, self.points, weights, values)
         return self._cells[failed]
 
     def tabulated(self, row: int) -> NodeValues:

@@ -94,6 +94,10 @@ class State(Mapping[str, RandomVariable]):
             self._variables[name] = with_origin(name, self._variable(name), self.origin, past=self.past)
         return self._variables[name]
 
+    def _source(self, name: str) -> tuple[State, str]:
+        """The state of one experiment that holds a variable, and its name there."""
+        return self, name
+
     def _variable(self, name: str) -> RandomVariable:
         row = self.names.index(name)
         if self.snapshot is not None and (given := self.snapshot.paths.given(name)) is not None:

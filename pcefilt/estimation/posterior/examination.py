@@ -87,18 +87,22 @@ class Examination:
         ):
             return self._check(verified=True, error=self.comparison.error, modes=1, form="a Gaussian posterior"), None
         nodes = WeightedNodes(target, peaks)
-        nodes.refine(int(np.clip(self._usual_runs / 2, math.ceil(self.wanted / 4), self.wanted)))
+        nodes.refine(self._affordable_nodes)
         if effective_count(nodes.weights) < _FEWEST_NODES and self.comparison and self.comparison.error < 1:
             return self._glance(several=bool(owners.any())), None
         if not nodes.weights.any():
             return self._glance(), None
-        cloud = _cloud_of(nodes, peaks, owners, MOST_KEPT * self.wanted)
+        cloud = cloud_of(nodes, peaks, owners, MOST_KEPT * self.wanted)
         return self._check_of(nodes, cloud, is_sure), cloud
 
     @property
     def _usual_runs(self) -> float:
         work = self.target.likelihood.work
         return _USUAL_SHARE * self._most_work * self.target.runs / work if work else math.inf
+
+    @property
+    def _affordable_nodes(self) -> int:
+        return int(np.clip(self._usual_runs / 2, math.ceil(self.wanted / 4), self.wanted))
 
     def _is_affordable(self, first: FirstAnswer) -> bool:
         """The first runs show what one costs."""
@@ -126,8 +130,7 @@ class Examination:
 
     def _follows(self, log_density: float) -> bool:
         assert self.first is not None
-        slack = _LOST + self.target.size * 2 + _LOST_SHARE * self.target.likelihood.readings
-        return log_density >= self.first.log_evidence - slack
+        return follows(log_density, self.first.log_evidence, self.target.size, self.target.likelihood.readings)
 
     def _check(self, **found: object) -> Check:
         return replace(Check(model_runs=self.target.runs, failed_runs=self.target.failed), **found)  # type: ignore[arg-type]
@@ -187,7 +190,12 @@ class Examination:
         )
 
 
-def _cloud_of(nodes: WeightedNodes, peaks: list[Peak], owners: np.ndarray, most: int) -> Cloud:
+def follows(log_density: float, log_evidence: float, unknowns: int, readings: int) -> bool:
+    """Whether a run fits about as well as a filter that found this evidence."""
+    return log_density >= log_evidence - (_LOST + 2 * unknowns + _LOST_SHARE * readings)
+
+
+def cloud_of(nodes: WeightedNodes, peaks: list[Peak], owners: np.ndarray, most: int) -> Cloud:
     kept, weights = thin(np.where(nodes.weights > 1e-9, nodes.weights, 0.0), most)
     points, weights = nodes.points[:, kept], weights / weights.sum()
     parts = replace(as_mixture(peaks), freedom=4.0).log_parts(points)

@@ -19,11 +19,11 @@ from pcefilt.estimation.posterior.runs import RunLikelihood
 from pcefilt.estimation.posterior.tables import history_of_filters, history_of_runs
 from pcefilt.estimation.posterior.target import Target
 from pcefilt.estimation.posterior.unknowns import Unknowns
+from pcefilt.estimation.problem import Problem
 from pcefilt.estimation.record import Record
 from pcefilt.forecasting.route import in_own_units
 from pcefilt.modelling.prior import Prior
 from pcefilt.modelling.rows import BAR, Rows
-from pcefilt.modelling.unknown_noise import rough_levels
 from pcefilt.progress import progress_bar
 from pcefilt.results.diagnostics import doubts
 from pcefilt.results.result import Result, finish
@@ -33,7 +33,7 @@ from pcefilt.warning_capture import recorded_warnings
 
 LINEAR = Check(verified=True, error=0.0, modes=1, form="exact, as the problem is linear and Gaussian")
 
-_BLACK_BOX_NOISE_RUNS = 6000  # with unknown noise, for which the filter would take more
+BLACK_BOX_NOISE_RUNS = 6000  # with unknown noise, for which the filter would take more
 _SAME_MOMENTS = 0.15  # in stds, which is about what one batch of nodes can tell
 _SAME_EVIDENCE = 0.05
 
@@ -98,6 +98,42 @@ def black_box_runs(spent: int) -> int:
     return int(np.clip(spent, 64, 256))
 
 
+def names_on_nodes(problem: Problem, is_plain: np.ndarray) -> Sequence[str]:
+    """The variables that go on nodes. Under process noise, a start that a linear filter can take does not."""
+    dynamics = problem.dynamics
+    if not problem.model.diffusion:
+        return dynamics.variables
+    if not dynamics.uncertain:
+        return ()
+    starts_are_plain = is_plain[: len(problem.model.states)].all()
+    linear = starts_are_plain and with_parameters_known(problem, dynamics.uncertain).is_linear
+    return dynamics.uncertain if linear else dynamics.variables
+
+
+def likelihood_of(problem: Problem, rows: Rows, names: Sequence[str]) -> RunLikelihood | FilteredLikelihood:
+    if problem.model.diffusion:
+        with recorded_warnings():  # of its degree, as the first fit has
+            return FilteredLikelihood(problem, rows, names, GaussNewton(lag=1, iterations=1))
+    stated = np.sqrt(problem.noise.variances(list(problem.model.sensors), rows.details[:, BAR]))
+    return RunLikelihood(problem, rows, np.where(stated > 0, stated, gaussian.rough_levels(rows)))
+
+
+def is_exactly_read(record: Record) -> bool:
+    """Whether some reading has no noise at all, so that no node can meet it."""
+    model, noise = record.problem.model, record.problem.noise
+    read = ~np.isnan(record.rows.values).all(axis=0) & noise.constant_only(model)
+    return bool(not model.diffusion and read.any() and noise.constant.select(read).is_singular)
+
+
+def with_filter_noted(check: Check, likelihoods: Sequence[RunLikelihood | FilteredLikelihood]) -> Check:
+    rests = [each.rest for each in likelihoods if isinstance(each, FilteredLikelihood) and not each.rest.is_exact]
+    if not rests:
+        return check
+    states = "whose readings are not Gaussian" if rests[0].is_linear else "that are not linear"
+    form = f"{check.form}, only approximate as a Gaussian filter integrates out states {states}"
+    return replace(check, verified=False, form=form)
+
+
 @dataclass
 class _Smoothing:
     options: FullBayes
@@ -117,7 +153,7 @@ class _Smoothing:
         if self.first is not None:
             rows.values[self.first.estimates.report["rejected"]] = np.nan
             rejected = self.first.estimates.report["rejected"][1:]
-        likelihood = self._likelihood(rows)
+        likelihood = likelihood_of(problem, rows, self._names)
         target = Target(self._unknowns, likelihood, advance)
         check, cloud = Examination(target, self._first_answer(target), self.options.nodes, self._budget()).run()
         if cloud is None:
@@ -126,11 +162,7 @@ class _Smoothing:
             history = history_of_runs(record, target, likelihood, cloud, self.store)
         else:
             history = history_of_filters(record, target, likelihood, cloud, self.store)
-            if not likelihood.rest.is_exact:
-                states = "whose readings are not Gaussian" if likelihood.rest.is_linear else "that are not linear"
-                form = f"{check.form}, only approximate as a Gaussian filter integrates out states {states}"
-                check = replace(check, verified=False, form=form)
-        history.check = check
+        history.check = with_filter_noted(check, [likelihood])
         if self.first is not None:
             outliers = self.first.estimates.select(1 + np.flatnonzero(rejected))
             history.innovations[rejected], history.innovation_stds[rejected], history.report[rejected] = outliers[1:4]
@@ -140,15 +172,14 @@ class _Smoothing:
 
     def _without_runs(self) -> Check | None:
         """The check of a problem that needs no nodes, or can have none."""
-        problem, noise = self.record.problem, self.record.problem.noise
-        read = ~np.isnan(self.record.rows.values).all(axis=0) & noise.constant_only(problem.model)
+        problem = self.record.problem
         if problem.is_exact and self._all_unknowns.is_plain.all():
             return LINEAR
         if not self._names or not self._unknowns.prior.means.size:
             if not problem.model.diffusion:
                 return Check(verified=True, error=0.0, modes=1, form="exact, as nothing is uncertain")
             reason = "only states under process noise are uncertain"
-        elif not problem.model.diffusion and read.any() and noise.constant.select(read).is_singular:
+        elif is_exactly_read(self.record):
             reason = "no node can meet a sensor without noise"
         elif (size := self._unknowns.prior.means.shape[1]) > MOST_UNKNOWNS:
             reason = f"{size} unknowns are too many for nodes"
@@ -160,15 +191,7 @@ class _Smoothing:
 
     @cached_property
     def _names(self) -> Sequence[str]:
-        """The variables that go on nodes. Under process noise, a start that a linear filter can take does not."""
-        problem, dynamics = self.record.problem, self.record.problem.dynamics
-        if not problem.model.diffusion:
-            return dynamics.variables
-        if not dynamics.uncertain:
-            return ()
-        starts_are_plain = self._all_unknowns.is_plain[: len(problem.model.states)].all()
-        linear = starts_are_plain and with_parameters_known(problem, dynamics.uncertain).is_linear
-        return dynamics.uncertain if linear else dynamics.variables
+        return names_on_nodes(self.record.problem, self._all_unknowns.is_plain)
 
     def _unknowns_of(self, names: Sequence[str]) -> Unknowns:
         dynamics = self.record.problem.dynamics
@@ -183,14 +206,6 @@ class _Smoothing:
     def _unknowns(self) -> Unknowns:
         return self._all_unknowns if self._names == self.prior.names else self._unknowns_of(self._names)
 
-    def _likelihood(self, rows: Rows) -> RunLikelihood | FilteredLikelihood:
-        problem = self.record.problem
-        if problem.model.diffusion:
-            with recorded_warnings():  # of its degree, as the first fit has
-                return FilteredLikelihood(problem, rows, self._names, GaussNewton(lag=1, iterations=1))
-        stated = np.sqrt(problem.noise.variances(list(problem.model.sensors), rows.details[:, BAR]))
-        return RunLikelihood(problem, rows, np.where(stated > 0, stated, rough_levels(rows)))
-
     @property
     def _first_steps(self) -> int:
         return 0 if self.first is None else int(self.first.estimates.tally.model_runs)
@@ -200,7 +215,7 @@ class _Smoothing:
         if self.options.max_runs is not None or dynamics.equations is not None:
             return self.options.max_runs
         if dynamics.unfelt or self.first is None:
-            return _BLACK_BOX_NOISE_RUNS
+            return BLACK_BOX_NOISE_RUNS
         return black_box_runs(self._first_steps // len(self.record.rows.times))
 
     def _first_answer(self, target: Target) -> FirstAnswer | None:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +10,7 @@ import numpy as np
 from pcefilt.algebra.distributions.coordinates import triangular_root
 from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
-from pcefilt.algebra.polynomials.germs import new_germs
+from pcefilt.algebra.polynomials.germs import Germ, new_germs
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.estimation.posterior.examination import Cloud, mode_table
 from pcefilt.estimation.posterior.filtered import FilteredLikelihood
@@ -38,43 +38,81 @@ def whitened(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 
 def history_of_runs(record: Record, target: Target, likelihood: RunLikelihood, cloud: Cloud, store: bool) -> History:
-    values, count, trajectories = (
-        record.problem.dynamics.started(target.unknowns.values(cloud.points), record.t0, record.rows.inputs[0]),
-        len(record.problem.model.states),
-        likelihood.trajectories,
-    )
-    start = NodeValues(
-        (HERMITE,) * target.size, whitened(*cloud[:2]), cloud.weights, values[None, :count], values[count:]
-    )
+    history = history_at_runs(record, likelihood, cloud, target.unknowns.values(cloud.points), store)
+    note_evidence([history], innovations(target, [likelihood], cloud), cloud.log_evidence)
+    return history
+
+
+def history_at_runs(
+    record: Record,
+    likelihood: RunLikelihood,
+    cloud: Cloud,
+    values: np.ndarray,
+    store: bool,
+    common: tuple[Germ, ...] = (),
+) -> History:
+    """From the `values` of the variables at the nodes, whose germs it may have in `common` with other histories."""
+    values = record.problem.dynamics.started(values, record.t0, record.rows.inputs[0])
+    count, trajectories = len(record.problem.model.states), likelihood.trajectories
+    families, points = (HERMITE,) * len(cloud.points), whitened(*cloud[:2])
+    start = NodeValues(families, points, cloud.weights, values[None, :count], values[count:], bool(common))
+    germs = common or new_germs(families)
     paths: Paths
     if record.problem.dynamics.equations is None:
         paths = replace(start, states=in_own_units(trajectories, likelihood.paths(values)))
-        history = _history(record, paths, [paths], store, shared=True)
+        history = _history(record, paths, [paths], store, germs)
     else:
         paths = NodeRuns(trajectories.dynamics, likelihood.rows, start, trajectories.tolerance)
-        history = _history(record, paths, paths.blocks(), store, shared=True)
+        history = _history(record, paths, paths.blocks(), store, germs)
     history.modes, history.tally.forced_steps = mode_table(cloud, values), trajectories.forced_steps
-    _note_evidence(history, _innovations(target, likelihood, cloud), cloud.log_evidence)
     return history
 
 
 def history_of_filters(
     record: Record, target: Target, likelihood: FilteredLikelihood, cloud: Cloud, store: bool
 ) -> History:
-    """Each node holds one value from its smoother's Gaussian at each row, so rows are not jointly distributed."""
     from scipy.special import ndtri
 
-    problem, rest, rows = record.problem, likelihood.rest, len(likelihood.rows.times)
-    count = len(problem.model.states)
-    kept, weights = thin(cloud.weights, int(np.clip(_MOST_NUMBERS // (rows * count), _FEWEST_SMOOTHED, _MOST_SMOOTHED)))
-    cloud = cloud._replace(points=cloud.points[:, kept], weights=weights / weights.sum(), modes=cloud.modes[kept])
-    values, normals = target.unknowns.values(cloud.points), ndtri(SobolStream(count).take(len(kept)))
-    means, shifts, variances = np.full((3, rows, count, len(kept)), np.nan)
+    count = len(record.problem.model.states)
+    cloud = thinned(cloud, count * len(likelihood.rows.times))
+    values, normals = target.unknowns.values(cloud.points), ndtri(SobolStream(count).take(len(cloud.weights)))
+    history = history_at_filters(record, likelihood, cloud, values, normals, store, target.advance)
+    note_evidence([history], [filter_at(likelihood, target.unknowns.values(cloud.peak[:, None]))], cloud.log_evidence)
+    return history
+
+
+def thinned(cloud: Cloud, numbers: int) -> Cloud:
+    """To as many nodes as can be smoothed, if each takes so many `numbers` to hold."""
+    kept, weights = thin(cloud.weights, int(np.clip(_MOST_NUMBERS // numbers, _FEWEST_SMOOTHED, _MOST_SMOOTHED)))
+    return cloud._replace(points=cloud.points[:, kept], weights=weights / weights.sum(), modes=cloud.modes[kept])
+
+
+def filter_at(likelihood: FilteredLikelihood, values: np.ndarray) -> Estimates | None:
+    found = next(likelihood.estimates(values))
+    if found is None:
+        return None
+    found[0].report["converged"] = True  # a single pass has nothing to settle
+    return found[0]
+
+
+def history_at_filters(
+    record: Record,
+    likelihood: FilteredLikelihood,
+    cloud: Cloud,
+    values: np.ndarray,
+    normals: np.ndarray,
+    store: bool,
+    advance: Callable[[int], object],
+    is_common: bool = False,
+) -> History:
+    """Each node holds one value from its smoother's Gaussian at each row, so rows are not jointly distributed."""
+    problem, rest, count = record.problem, likelihood.rest, len(normals)
+    means, shifts, variances = np.full((3, len(likelihood.rows.times), *normals.shape), np.nan)
     for node, found in enumerate(likelihood.estimates(values, smoothed=True)):
         if found is not None:
             means[..., node], roots = found[1][..., 0], found[1][..., 1:]
             shifts[..., node], variances[..., node] = roots @ normals[:, node], np.vecdot(roots, roots)
-        target.advance(1)
+        advance(1)
     # The mixture's own moments are known better than those of the values drawn from it.
     (mean, between), (drawn_mean, drawn) = (
         weighted_moments(means, cloud.weights),
@@ -86,36 +124,37 @@ def history_of_filters(
         states[row] = by_row(rest.prior_transforms if time == record.t0 else rest.transforms, states[row])
     parameters = values[len(values) - len(problem.dynamics.uncertain) :]
     states[0] = problem.dynamics.started(np.vstack([states[0], parameters]), record.t0, record.rows.inputs[0])[:count]
-    points = whitened(np.vstack([cloud.points, normals]), cloud.weights)
-    paths = NodeValues((HERMITE,) * len(points), points, cloud.weights, states, parameters)
-    history = _history(record, paths, [paths], store, shared=False)
+    points = whitened(cloud.points if is_common else np.vstack([cloud.points, normals]), cloud.weights)
+    paths = NodeValues((HERMITE,) * len(points), points, cloud.weights, states, parameters, is_common)
+    history = _history(record, paths, [paths], store, ())
     history.modes = mode_table(cloud, paths.row(0)[0])
-    if found := next(likelihood.estimates(target.unknowns.values(cloud.peak[:, None]))):
-        found[0].report["converged"] = True  # a single pass has nothing to settle
-        _note_evidence(history, found[0], cloud.log_evidence)
     return history
 
 
-def _history(record: Record, paths: Paths, blocks: Iterable[NodeValues], store: bool, *, shared: bool) -> History:
+def _history(
+    record: Record, paths: Paths, blocks: Iterable[NodeValues], store: bool, germs: tuple[Germ, ...]
+) -> History:
     problem, at_start = record.problem, 1 + np.count_nonzero(record.rows.times == record.t0)
     opening, nodes = np.array([paths.tabulated(row).row()[0] for row in range(at_start)]), paths.tabulated(0)
     coefficients, tables = tabulate(blocks, problem.transforms)
     coefficients[:at_start] = first_order(opening, problem.prior_transforms, nodes)
 
     history = record.history(total_degree_basis(nodes.families, 1), store=True)
-    history.paths, history.shared_germs = paths, new_germs(nodes.families) if shared else ()
+    history.paths, history.shared_germs = paths, germs
     history.close(coefficients[1:], *tables[:, 1:])
     history.open_with(coefficients[0], tables[:, 0])
     return history if store else replace(history, coefficients=history.coefficients[-1:].copy())
 
 
-def _innovations(target: Target, likelihood: RunLikelihood, cloud: Cloud) -> Estimates:
-    """Those of a Kalman filter on the model's linearisation at the peak, one reading at a time."""
+def innovations(target: Target, records: Sequence[RunLikelihood], cloud: Cloud) -> list[Estimates]:
+    """Those of a Kalman filter on the model's linearisation at the peak, reading by reading through the `records`."""
     steps = _DIFFERENCE * weighted_moments(cloud.points, cloud.weights)[1].clip(1e-9, 0.03)
     _, misses, stds = target.fit(cloud.peak[:, None] + steps[:, None] * np.eye(target.size, target.size + 1, 1))
     slopes, mean, root = np.nan_to_num((misses[:, 1:] - misses[:, :1]) / steps), -cloud.peak, np.eye(target.size)
     # A reading with another law takes part as a Gaussian one with its normal score and its information.
-    scores, widths = (each[:, 0] for each in likelihood.scores(target.unknowns.values(cloud.peak[:, None])))
+    ends = np.cumsum([len(each.trajectories.dynamics.variables) for each in records])[:-1]
+    peaks = np.split(target.unknowns.values(cloud.peak[:, None]), ends)
+    scores, widths = np.hstack([each.scores(peak) for each, peak in zip(records, peaks, strict=True)])[..., 0]
     widths = np.where(widths > 0, widths, stds[:, 0])  # a censored reading may have no noise
     found, slopes = np.empty((2, len(misses))), slopes * (widths / stds[:, 0])[:, None]
     for place, (miss, slope, std) in enumerate(zip(scores * widths, slopes, widths, strict=True)):
@@ -126,7 +165,11 @@ def _innovations(target: Target, likelihood: RunLikelihood, cloud: Cloud) -> Est
             mean - gain * innovation / spread,
             root - np.outer(gain, loadings) / (spread + std),
         )  # Potter's form
-    measured = ~np.isnan(likelihood.rows.values)
+    masks = [~np.isnan(each.rows.values) for each in records]
+    return list(map(_as_estimates, masks, np.hsplit(found, np.cumsum([mask.sum() for mask in masks])[:-1])))
+
+
+def _as_estimates(measured: np.ndarray, found: np.ndarray) -> Estimates:
     out = Estimates.empty(len(measured), 0, 0, measured.shape[1])
     out.innovations[measured], out.innovation_stds[measured] = found
     squares = (out.innovations / out.innovation_stds) ** 2
@@ -135,12 +178,13 @@ def _innovations(target: Target, likelihood: RunLikelihood, cloud: Cloud) -> Est
     return out
 
 
-def _note_evidence(history: History, out: Estimates, log_evidence: float) -> None:
-    """Take the diagnostics of `out`. What its rows' likelihoods lack of the evidence is shared out among them."""
-    history.innovations, history.innovation_stds, history.report = (
-        out.innovations[1:],
-        out.innovation_stds[1:],
-        out.report[1:],
-    )
-    counts, terms = np.count_nonzero(~np.isnan(history.innovations), axis=1), history.report["log_likelihood"]
-    terms += (log_evidence - terms.sum()) * counts / counts.sum()
+def note_evidence(histories: Sequence[History], outs: Sequence[Estimates | None], log_evidence: float) -> None:
+    """Take the diagnostics of `outs`. What their rows' likelihoods lack of the evidence is shared out among them."""
+    for history, out in zip(histories, outs, strict=True):
+        if out is not None:
+            history.innovations, history.innovation_stds, history.report = out.select(slice(1, None))[1:4]
+    counts = [np.count_nonzero(~np.isnan(history.innovations), axis=1) for history in histories]
+    lacking = log_evidence - sum(history.report["log_likelihood"].sum() for history in histories)
+    share = lacking / max(sum(each.sum() for each in counts), 1)
+    for history, each in zip(histories, counts, strict=True):
+        history.report["log_likelihood"] += share * each

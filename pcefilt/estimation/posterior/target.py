@@ -71,12 +71,14 @@ class Target:
     ----------
     most_runs, most_work : int and float
         The budget.
+    stencil : int
+        The runs that the slopes at one point take.
     """
 
     def __init__(self, unknowns: Unknowns, likelihood: Likelihood, advance: Callable[[int], object] = int) -> None:
         self.unknowns, self.likelihood, self.advance = unknowns, likelihood, advance
         self.prior, self.size = unknowns.prior, unknowns.prior.means.shape[1]
-        self.runs = self.failed = 0
+        self.runs, self.failed, self.stencil = 0, 0, self.size + 1
         self.most_runs, self.most_work = sys.maxsize, np.inf
 
     @property
@@ -91,9 +93,13 @@ class Target:
         values = self.unknowns.values(points)
         fit, outside = self.likelihood(values), np.isnan(values).any(axis=0)
         fit.log_likelihood[outside] = -np.inf
-        self.runs, self.failed = self.runs + points.shape[1], self.failed + int(np.isnan(fit.log_likelihood).sum())
-        self.advance(points.shape[1])
+        self.count(fit.log_likelihood)
         return fit._replace(log_likelihood=fit.log_likelihood - self.unknowns.log_mass_inside)
+
+    def count(self, outcomes: np.ndarray) -> None:
+        """Note a run for each, which failed if it is NaN."""
+        self.runs, self.failed = self.runs + len(outcomes), self.failed + int(np.isnan(outcomes).sum())
+        self.advance(len(outcomes))
 
     def _batches(self, count: int, runs_each: int = 1) -> list[slice]:
         step = max(min(MOST_NUMBERS // self.likelihood.size, _MOST_AT_ONCE) // runs_each, 1)
@@ -107,23 +113,27 @@ class Target:
     def slopes(self, points: np.ndarray, steps: np.ndarray) -> Slopes:
         """By forward differences over ``(d, S)`` `steps`. A noise level enters by its Fisher information."""
         parts = [
-            self._slopes(points[:, batch], steps[:, batch]) for batch in self._batches(len(points.T), self.size + 1)
+            self._slopes(points[:, batch], steps[:, batch]) for batch in self._batches(len(points.T), self.stencil)
         ]
         values, gradients, information = map(np.concatenate, zip(*parts, strict=True))
         pulls, precisions = self.prior.slopes(points)
         return Slopes(values + self.prior.log_density(points), gradients + pulls, information + precisions)
 
-    @np.errstate(all="ignore")
     def _slopes(self, points: np.ndarray, steps: np.ndarray) -> Slopes:
-        stencils = points[..., None] + steps[..., None] * np.eye(self.size, self.size + 1, 1)[:, None]
-        values, misses, stds = (
-            each.reshape(-1, *stencils.shape[1:]) for each in self.fit(stencils.reshape(self.size, -1))
-        )
-        changes = [misses[..., 1:] - misses[..., :1], np.sqrt(2) * (stds[..., 1:] - stds[..., :1])]
-        jacobians = np.moveaxis(np.concatenate([each / stds[..., :1] for each in changes]) / steps.T, 0, 1)
-        rises = (values[0, :, 1:] - values[0, :, :1]) / steps.T
-        usable = np.isfinite(rises) & (np.abs(jacobians) < 1e100).all(axis=1)  # else that side of the point fails
-        jacobians = np.where(usable[:, None], jacobians, 0.0)
-        information = jacobians.mT @ jacobians
-        gradients = np.where(usable, rises, 0.0) + 0.5 * steps.T * np.diagonal(information, 0, 1, 2)
-        return Slopes(values[0, :, 0], gradients, information)
+        return slopes_of(self.fit, points, steps)
+
+
+@np.errstate(all="ignore")
+def slopes_of(fit: Callable[[np.ndarray], Fit], points: np.ndarray, steps: np.ndarray) -> Slopes:
+    """Those of a log-likelihood."""
+    size = len(points)
+    stencils = points[..., None] + steps[..., None] * np.eye(size, size + 1, 1)[:, None]
+    values, misses, stds = (each.reshape(-1, *stencils.shape[1:]) for each in fit(stencils.reshape(size, -1)))
+    changes = [misses[..., 1:] - misses[..., :1], np.sqrt(2) * (stds[..., 1:] - stds[..., :1])]
+    jacobians = np.moveaxis(np.concatenate([each / stds[..., :1] for each in changes]) / steps.T, 0, 1)
+    rises = (values[0, :, 1:] - values[0, :, :1]) / steps.T
+    usable = np.isfinite(rises) & (np.abs(jacobians) < 1e100).all(axis=1)  # else that side of the point fails
+    jacobians = np.where(usable[:, None], jacobians, 0.0)
+    information = jacobians.mT @ jacobians
+    gradients = np.where(usable, rises, 0.0) + 0.5 * steps.T * np.diagonal(information, 0, 1, 2)
+    return Slopes(values[0, :, 0], gradients, information)

@@ -38,7 +38,7 @@ class Unknowns:
     """
 
     def __init__(self, variables: Sequence[RandomVariable], bounds: Sequence[tuple[float, float]]) -> None:
-        self.is_plain, self._bounds = _find_plain(variables), np.reshape(bounds, (-1, 2)).T[..., None]
+        self.is_plain, self._bounds = find_plain(variables), np.reshape(bounds, (-1, 2)).T[..., None]
         plain, others = np.flatnonzero(self.is_plain).tolist(), np.flatnonzero(~self.is_plain).tolist()
         self._mean, root, self._transforms = gaussian_coordinates(
             [variables[i] for i in plain], [bounds[i] for i in plain]
@@ -98,7 +98,9 @@ class Unknowns:
         return np.linalg.pinv(self._root[used] / scales[used, None]) @ (shifts[used].T / scales[used]).T
 
 
-def _find_plain(variables: Sequence[RandomVariable]) -> np.ndarray:
+def find_plain(variables: Sequence[RandomVariable]) -> np.ndarray:
+    if not variables:
+        return np.ones(0, dtype=bool)
     joint = stack(variables)
     places, known = {germ: place for place, germ in enumerate(joint.germs)}, np.ones(len(variables), dtype=bool)
     for row, marginal in marginals(joint):

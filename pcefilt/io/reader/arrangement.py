@@ -84,7 +84,7 @@ def widened(table: Table, keys: Sequence[int], sensor: int, value: int) -> Table
         rows.setdefault((seen[name, *stamp], *stamp), {})[name] = line
     check_size(cells=len(rows) * len(set(sensors)))
     lines = {name: [row.get(name) for row in rows.values()] for name in dict.fromkeys(sensors)}
-    columns, units = [], []
+    columns, units = list[Column](), list[str]()
     for position in (*others, value):
         column = table.columns[position]
         is_common = all(len({column.cells[line] for line in row.values()} - {""}) < 2 for row in rows.values())

@@ -111,7 +111,9 @@ class TableParser:
         self, positions: set[int], values: dict[int, np.ndarray], timed: np.ndarray, times: np.ndarray
     ) -> str | None:
         """The column, of those at `positions`, that seems to tell experiments or sensors apart."""
-        columns = [(self.table.names[p], p) for p in sorted(positions) if p in values or any(self.table.columns[p].cells)]
+        columns = [
+            (self.table.names[p], p) for p in sorted(positions) if p in values or any(self.table.columns[p].cells)
+        ]
 
         def cells(position: int) -> np.ndarray:
             texts = self.table.columns[position].cells

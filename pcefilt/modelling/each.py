@@ -1,0 +1,98 @@
+"""`each`: what differs from one experiment to the next."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from pcefilt.algebra.distributions.copies import independent_copy
+from pcefilt.algebra.variable import RandomVariable
+from pcefilt.errors import ModelError, PcefiltError
+from pcefilt.io.experiments import find_label, labelled
+from pcefilt.io.names import listing
+
+
+@dataclass(frozen=True)
+class Each:
+    """One `value` that every experiment gets a copy of, or else the `values` by experiment."""
+
+    value: Any = None
+    values: Mapping[Hashable, Any] | None = None
+
+    def __repr__(self) -> str:
+        return f"each({self.value if self.values is None else self.values!r})"
+
+
+def each(value: Any) -> Each:
+    """In a prior, `noise_std` or `t0`: every experiment has its own. What is not marked so is shared by all.
+
+    Parameters
+    ----------
+    value : distribution, or mapping by experiment
+        Of a distribution, each experiment gets an independent copy. A mapping may hold whatever could stand in its
+        place. One random variable that it has twice is one unknown, which those experiments share.
+
+    Examples
+    --------
+    >>> x, k = sp.symbols("x k")
+    >>> data = {"slow": pd.DataFrame({"x": [1.0, 2.0, 3.0]}), "fast": pd.DataFrame({"x": [1.0, 4.0, 7.0]})}
+    >>> prior = {x: pf.normal(0, 10), k: pf.each(pf.normal(0, 10))}
+    >>> pf.smooth(pf.Model({x: k}), prior, data, noise_std=0.1).summary()["mean"].round(2).to_dict()
+    {'k[slow]': 1.0, 'k[fast]': 3.0, 'x[slow]': 3.0, 'x[fast]': 7.0}
+    """
+    if isinstance(value, Each) or (isinstance(value, Mapping) and (not value or any(map(is_each, value.values())))):
+        raise ModelError(f"pf.each takes one distribution, or a value for each experiment by name, got {value!r:.80}.")
+    return Each(values=labelled(value.items())) if isinstance(value, Mapping | pd.Series) else Each(value)
+
+
+def is_each(value: Any) -> bool:
+    return isinstance(value, Each)
+
+
+def own_name(name: str, label: Hashable) -> str:
+    return f"{name}[{label}]"
+
+
+def pick(value: Any, label: Hashable | None, what: str) -> Any:
+    """`value` in one experiment, also where a dict or list holds an `each`. A lone record has no label."""
+    if isinstance(value, dict) and any(map(is_each, value.values())):
+        return {key: pick(part, label, f"{what} of {str(key)!r}") for key, part in value.items()}
+    if isinstance(value, list | tuple) and any(map(is_each, value)):
+        return [pick(part, label, what) for part in value]
+    if not isinstance(value, Each):
+        return value
+    if value.values is None:
+        return independent_copy(value.value) if isinstance(value.value, RandomVariable) else value.value
+    names = listing(list(map(str, value.values)))
+    if label is None:
+        raise ModelError(
+            f"{what} has a value for each of the experiments {names}, but this is one record, without a name. Give "
+            "one value, or pass pf.smooth the data by experiment, as {name: table} or by read_data's experiment=."
+        )
+    if (found := find_label(label, value.values)) is None:
+        raise ModelError(f"{what} has no value for the experiment {label!r}, only for {names}. Add one to its pf.each.")
+    return value.values[found]
+
+
+def labels_in(values: Iterable[Any]) -> list[Hashable]:
+    """The experiments that an `each` among `values` names."""
+    labels: list[Hashable] = []
+    for value in values:
+        if isinstance(value, Each):
+            labels += [label for label in value.values or () if find_label(label, labels) is None]
+    return labels
+
+
+@contextmanager
+def naming(label: Hashable) -> Iterator[None]:
+    """Say in an error which experiment it is about."""
+    try:
+        yield
+    except PcefiltError as error:
+        if f"experiment {label!r}" not in str(error):
+            error.args = (f"In the experiment {label!r}: {error}", *error.args[1:])
+        raise

@@ -1,0 +1,306 @@
+"""What a call returns for several experiments: a `Result` for each, and all of them as one."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, NoReturn
+
+import pandas as pd
+
+from pcefilt.algebra.polynomials.germs import Germ, new_germs
+from pcefilt.checking.check import Check
+from pcefilt.errors import ModelError, suggestion, warn_accuracy
+from pcefilt.io.archive import write_archive
+from pcefilt.io.experiments import find_label, join_experiments
+from pcefilt.io.names import listing
+from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.each import naming, own_name, pick
+from pcefilt.modelling.priors import inputs_by_experiment
+from pcefilt.results.diagnostics import pooled_doubts
+from pcefilt.results.encoding import Arrays
+from pcefilt.results.result import Result
+from pcefilt.results.saving import encode_result, load_parts
+from pcefilt.timeline.joint_state import JointState
+from pcefilt.timeline.state import State
+from pcefilt.timeline.summary import as_text
+from pcefilt.warning_capture import recorded_warnings
+
+_MOST_DOUBTS, _MOST_MODES = 4, 1000
+
+
+class Experiments(Mapping[Hashable, Result]):
+    """By name. A number may be asked for as text, as it stands in ``"gain[300]"``."""
+
+    def __init__(self, results: Mapping[Hashable, Result]) -> None:
+        self._results = dict(results)
+
+    def __getitem__(self, key: Hashable) -> Result:
+        if (label := key if key in self._results else find_label(key, self._results)) is None:
+            raise KeyError(f"There is no experiment {key!r}. {suggestion(str(key), map(str, self._results))}")
+        return self._results[label]
+
+    def __iter__(self) -> Iterator[Hashable]:
+        return iter(self._results)
+
+    def __len__(self) -> int:
+        return len(self._results)
+
+    def __repr__(self) -> str:
+        return f"Experiments: {listing(list(map(str, self)))}"
+
+
+class JointResult(Result):
+    """The `Result` of several experiments. Its tables are indexed by (experiment, time).
+
+    Its states hold a shared parameter as ``"k"``, and all else as ``"gain[cold]"``. In `initial` and `final`, each
+    experiment is at its own first or last time.
+
+    Attributes
+    ----------
+    experiments : mapping
+        The `Result` of each, given the data of all. Their random variables are correlated with each other's.
+    """
+
+    experiments: Experiments
+    _shared: frozenset[str]
+
+    def __init__(self, experiments: Mapping[Hashable, Result], shared: Collection[str]) -> None:
+        for result in experiments.values():
+            result._history.peers = len(experiments)
+        results = Experiments(_with_common_ends({label: replace(each) for label, each in experiments.items()}))
+        vars(self).update(experiments=results, _shared=frozenset(shared), kind=next(iter(results.values())).kind)
+        vars(self).update(
+            data=self._joined(lambda each: each.data), initial=self._state(lambda each: each.initial, True)
+        )
+
+    @property
+    def _history(self) -> NoReturn:
+        raise ModelError("This takes the result of one experiment. Choose one, as in result.experiments[name].")
+
+    def _joined(self, table: Callable[[Result], pd.DataFrame]) -> pd.DataFrame:
+        return join_experiments({label: table(result) for label, result in self.experiments.items()})
+
+    def _state(self, state: Callable[[Result], State], is_start: bool = False) -> JointState:
+        shared = self._shared if is_start else self._shared - set(self._states)
+        states = for_experiments(self.experiments, lambda label: state(self.experiments[label]))
+        return JointState.of(states, shared, self._states)
+
+    @property
+    def model(self) -> BaseModel:
+        return next(iter(self.experiments.values())).model
+
+    @property
+    def _states(self) -> tuple[str, ...]:
+        return self.model._working().states
+
+    @property
+    def known(self) -> dict[str, float]:
+        return {
+            name if name in self._shared else own_name(name, label): value
+            for label, result in self.experiments.items()
+            for name, value in result.known.items()
+        }
+
+    @cached_property
+    def prior(self) -> State:
+        return self._state(lambda each: each.prior, is_start=True)
+
+    @cached_property
+    def final(self) -> State:
+        return self._state(lambda each: each.final)
+
+    def at(self, time: Any) -> State:
+        states = for_experiments(self.experiments, lambda label: self.experiments[label].at(pick(time, label, "time")))
+        return JointState.of(states, self._shared - set(self._states), self._states)
+
+    @cached_property
+    def mean(self) -> pd.DataFrame:
+        return self._joined(lambda each: each.mean)
+
+    @cached_property
+    def std(self) -> pd.DataFrame:
+        return self._joined(lambda each: each.std)
+
+    def quantile(self, probability: float) -> pd.DataFrame:
+        return self._joined(lambda each: each.quantile(probability))
+
+    @cached_property
+    def diagnostics(self) -> pd.DataFrame:
+        return self._joined(lambda each: each.diagnostics)
+
+    @cached_property
+    def log_likelihood(self) -> float:
+        return sum(each.log_likelihood for each in self.experiments.values())
+
+    @property
+    def model_runs(self) -> int:
+        return sum(each.model_runs for each in self.experiments.values())
+
+    @cached_property
+    def _is_one_fit(self) -> bool:
+        return all(each._history.paths and each._history.paths.is_common for each in self.experiments.values())
+
+    @cached_property
+    def check(self) -> Check:
+        checks = {label: each.check for label, each in self.experiments.items()}
+        label, worst = max(
+            checks.items(), key=lambda pair: (not pair[1].verified, bool(pair[1].doubt), pair[1].error or 0)
+        )
+        if self._is_one_fit or len(checks) == 1:
+            return worst
+        modes = worst.modes and math.prod(each.modes or 1 for each in checks.values())
+        is_alike = all(each.form == worst.form for each in checks.values())
+        return replace(worst, modes=modes, form=worst.form if is_alike else f"{worst.form} in {label!r}, the worst")
+
+    @cached_property
+    def doubts(self) -> list[str]:
+        results = self.experiments
+        found = by_experiment({label: each.doubts for label, each in results.items()})
+        if self.kind == "forecast" or found:
+            return found
+        return pooled_doubts([each._history for each in results.values()], self.model)
+
+    def modes(self) -> pd.DataFrame:
+        tables = []
+        for label, result in self.experiments.items():
+            table = result.modes()
+            own = {name: own_name(name, label) for name in table.columns[1:] if name not in self._shared}
+            tables.append(table.rename(columns=own))
+        if self._is_one_fit:
+            joined = pd.concat(tables, axis=1)
+            joined = joined.loc[:, ~joined.columns.duplicated()]
+        else:  # they are independent, so any mode of one goes with any of another
+            joined = tables[0]
+            for table in tables[1:]:
+                joined = joined.merge(table, how="cross", suffixes=("", " again"))
+                joined["probability"] *= joined.pop("probability again")
+                joined = joined.nlargest(_MOST_MODES, "probability").reset_index(drop=True).rename_axis("mode")
+        return joined[["probability", *(name for name in self.initial if name in joined)]]
+
+    def forecast(self, times: Any, *, inputs: Any = None, **options: Any) -> JointResult:
+        inputs = inputs_by_experiment(self.model, inputs)
+
+        def carry(label: Hashable) -> Result:
+            own = pick(times, label, "times"), pick(inputs, label, "inputs")
+            return self.experiments[label].forecast(own[0], inputs=own[1], **options)
+
+        return joint_result(self.experiments, carry, self._shared - set(self._states))
+
+    def predictive(self, times: Any = None, *, inputs: Any = None, **options: Any) -> pd.DataFrame:
+        inputs = inputs_by_experiment(self.model, inputs)
+
+        def bands(label: Hashable) -> pd.DataFrame:
+            own = pick(times, label, "times"), pick(inputs, label, "inputs")
+            return self.experiments[label].predictive(own[0], inputs=own[1], **options)
+
+        return join_experiments(for_experiments(self.experiments, bands))
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        germs, parts, arrays, stored = dict[Germ, int](), list[Any](), Arrays(), dict[tuple[Any, ...], str]()
+        for label, result in self.experiments.items():
+            header, own = encode_result(result)
+            places = {}
+            for name, array in own.items():  # the nodes, and the shared parameters at them, are the same in all
+                places[name] = stored.setdefault((name, array.shape, array.tobytes()), f"{len(parts)}/{name}")
+                arrays[places[name]] = array
+            numbers = [germs.setdefault(germ, len(germs)) for germ in result._history.shared_germs]
+            parts.append({"name": label, "header": header, "arrays": places, "germs": numbers})
+        write_archive(path, "experiments", {"shared": sorted(self._shared), "experiments": parts}, arrays)
+
+    def __repr__(self) -> str:
+        names = listing(list(map(str, self.experiments)))
+        lines = [f"Result: {self.kind}, {len(self.data)} rows of {len(self.experiments)} experiments: {names}"]
+        tables = self._parameters_and_starts() if self.kind == "smoothed" else {}
+        lines += [f"{title}\n{as_text(table)}" for title, table in tables.items()] or [as_text(self.summary())]
+        if self.kind != "forecast":
+            lines.append(f"log-likelihood {self.log_likelihood:.6g}")
+        return "\n".join([*lines, str(self.check)] + [f"Doubt: {doubt}" for doubt in self.doubts])
+
+    def _parameters_and_starts(self) -> dict[str, pd.DataFrame]:
+        """The summaries of those that are uncertain, where there are any."""
+        initial = self.initial
+        summary, states = initial.summary(), self._states
+        is_state = pd.Series([initial._source(name)[1] in states for name in initial], summary.index)
+        is_uncertain = summary["std"] > 0
+        tables = {
+            "Parameters": summary[is_uncertain & ~is_state],
+            "States at the start": summary[is_uncertain & is_state],
+        }
+        tables = {title: table for title, table in tables.items() if len(table)}
+        for table in list(tables.values())[:-1]:
+            table.attrs = {}
+        return tables
+
+
+def for_experiments(labels: Collection[Hashable], work: Callable[[Hashable], Any]) -> dict[Hashable, Any]:
+    """What `work` gives for each. An error or a warning names its experiment."""
+    outcomes, said = {}, {}
+    for label in labels:
+        with naming(label), recorded_warnings() as said[label]:
+            outcomes[label] = work(label)
+    for message in by_experiment(said):
+        warn_accuracy(message)
+    return outcomes
+
+
+def joint_result(
+    labels: Collection[Hashable], work: Callable[[Hashable], Result], shared: Collection[str]
+) -> JointResult:
+    """From the result that `work` gives for each experiment, with one warning for the doubts of all."""
+
+    def quietly(label: Hashable) -> Result:
+        with recorded_warnings() as said:
+            result = work(label)
+        for message in said:
+            if message != " ".join(result.doubts):
+                warn_accuracy(message)
+        return result
+
+    joint = JointResult(for_experiments(labels, quietly), shared)
+    if joint.doubts:
+        warn_accuracy(" ".join(joint.doubts))
+    return joint
+
+
+def by_experiment(messages: Mapping[Hashable, list[str]]) -> list[str]:
+    """Each message once, after the experiments that have it, unless all do."""
+    owners: dict[str, list[str]] = {}
+    for label, own in messages.items():
+        for message in dict.fromkeys(own):
+            owners.setdefault(message, []).append(str(label))
+    common = [message for message, labels in owners.items() if len(labels) == len(messages)]
+    others = [(message, labels) for message, labels in owners.items() if len(labels) < len(messages)]
+    found = common + [f"In {listing(labels)}: {message}" for message, labels in others[:_MOST_DOUBTS]]
+    if rest := list(dict.fromkeys(label for _, labels in others[_MOST_DOUBTS:] for label in labels)):
+        found.append(f"There is more to doubt in {listing(rest)}.")
+    return found
+
+
+def _with_common_ends(results: dict[Hashable, Result]) -> dict[Hashable, Result]:
+    """Under process noise the rows of a fit have no germs in common, but its experiments do at either end."""
+    first = next(iter(results.values()))._history
+    if first.shared_germs or first.paths is None or not first.paths.is_common:
+        return results
+    at_start, at_end = new_germs(first.basis.families), new_germs(first.basis.families)
+    for each in results.values():
+        each._history._states[len(each.data) - 1] = replace(each.final, shared_germs=at_end)
+    return {
+        label: replace(each, initial=replace(each.initial, shared_germs=at_start)) for label, each in results.items()
+    }
+
+
+def load_experiments(header: dict[str, Any], arrays: Arrays, model: BaseModel | None) -> JointResult:
+    results, germs = dict[Hashable, Result](), dict[int, Germ]()
+    for part in header["experiments"]:
+
+        def common(new: tuple[Germ, ...], numbers: list[int] = part["germs"]) -> tuple[Germ, ...]:
+            return tuple(germs.setdefault(number, germ) for number, germ in zip(numbers, new, strict=True))
+
+        own = {name: arrays[place] for name, place in part["arrays"].items()}
+        results[part["name"]] = result = Result(**vars(load_parts(part["header"], own, model, common)))
+        model = result.model
+    return JointResult(results, header["shared"])
