@@ -1,4 +1,4 @@
-"""Experiments on x' = -k x, read as y = gain · x, and their exact posterior: closed in the gains, on a grid in the rest."""
+"""Experiments on x' = -k x, read as y = gain · x, and their posterior: closed in the gains, else on a grid."""
 
 import numpy as np
 import pandas as pd

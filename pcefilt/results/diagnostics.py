@@ -125,7 +125,7 @@ def pooled_doubts(histories: Sequence[History], model: BaseModel) -> list[str]:
     tables: dict[str, Any] = {name: np.concatenate([getattr(each, name) for each in histories]) for name in _POOLED}
     pooled = replace(histories[0], peers=1, **tables)
     used = (_measured(pooled) > 0) & ~pooled.report["rejected"]
-    excess = excess_innovation(pooled.report["nis"][used].sum(), _measured(pooled)[used].sum())
+    excess = excess_innovation(tempered_nis(pooled, model)[used].sum(), _measured(pooled)[used].sum())
     remedy = "Or something that is shared differs between the experiments: give it pf.each."
     return [f"{doubt} {remedy}" for doubt in ([excess] if excess else _patterns(pooled, model))]
 

@@ -60,7 +60,7 @@ def search(
     seeds = Mixture.joined((1.0, target.prior), (1.0, target.prior.widened(_WIDER)))
     peaks: list[Peak] = []
     hits: list[int] = []
-    best, starts, improved, runs_each = -np.inf, 0, False, 10 * (target.size + 4)
+    best, starts, improved, runs_each = -np.inf, 0, False, 10 * (target.stencil + 3)
     count = int(min(np.clip(usual_runs / runs_each, _FEWEST_STARTS, _FIRST_STARTS), most_runs // runs_each))
     while count + guesses.shape[1]:
         points, before = np.hstack([guesses, seeds.lay(count, stream)[0]]) if count else guesses, target.runs
@@ -120,7 +120,7 @@ def climb(
         known += [Peak(points[:, i], here.values[i], here.precisions[i]) for i in active[done]][:4]
         done |= np.array([any(peak.holds(points[:, i]) for peak in known[:16]) for i in active], dtype=bool)
         active, moves = active[~done], moves[..., ~done]
-        if not len(active) or min(stop - target.runs, target.room) < len(active) * (target.size + 4):
+        if not len(active) or min(stop - target.runs, target.room) < len(active) * (target.stencil + 3):
             break
         trials = target.log_density((points[:, None, active] + moves).reshape(target.size, -1))
         trials = np.nan_to_num(trials.reshape(len(_REACHES), -1), nan=-np.inf)
@@ -156,7 +156,7 @@ def distinct_modes(target: Target, peaks: list[Peak]) -> np.ndarray:
     modes, order = np.zeros(len(peaks), dtype=int), np.argsort([-peak.log_density for peak in peaks], kind="stable")
     for rank, place in enumerate(order[1:], 1):
         nearest = min(order[:rank], key=lambda other: np.linalg.norm(peaks[other].centre - peaks[place].centre))
-        divided = target.room > 100 * (target.size + 4) and _is_divided(target, peaks[place], peaks[nearest])
+        divided = target.room > 100 * (target.stencil + 3) and _is_divided(target, peaks[place], peaks[nearest])
         modes[place] = modes.max() + 1 if divided else modes[nearest]
     return modes
 

@@ -20,7 +20,7 @@ from pcefilt.estimation.several.marginal import MOST_TRACKS, MarginalTarget
 _MOST_TOGETHER = 4  # experiments with unknowns of their own, beyond which each is integrated out apart
 _MOST_ANCHORS, _ROUNDS = 6, 4
 _FEWEST_NODES, _BATCH, _VISIBLE_ERROR = 100, 256, 0.3
-_SEARCH_RUNS = 1500  # for each unknown, where the search only has to place the shared ones
+_SEARCH_STEPS = 2000  # of all starts together, where the search only has to place the shared unknowns
 
 
 def highest_peak(target: JointTarget, guesses: np.ndarray) -> Peak:
@@ -75,6 +75,14 @@ def gaussian_cloud(peak: Peak, count: int) -> Cloud:
     return Cloud(points, weights, np.zeros(len(weights), dtype=int), peak.centre, peak.log_mass)
 
 
+def _far_apart(points: list[np.ndarray], coordinates: slice) -> list[np.ndarray]:
+    """The first, and a few more: each the farthest, in these `coordinates`, from those before it."""
+    places, chosen = np.array(points)[:, coordinates], [0]
+    while len(chosen) < min(_MOST_ANCHORS, len(points)):
+        chosen.append(int(np.linalg.norm(places[:, None] - places[chosen], axis=2).min(axis=1).argmax()))
+    return [points[place] for place in chosen]
+
+
 class _MarginalNodes(WeightedNodes):
     target: MarginalTarget
 
@@ -98,7 +106,7 @@ class JointExamination(Examination):
         joint.most_work = self._most_work
         if (size := joint.size - self._is_nested * joint.shared.start) > MOST_UNKNOWNS:
             return self._gaussian(f"{size} unknowns are too many for nodes", "Fit fewer experiments together"), None
-        most = min(joint.room // 4, _SEARCH_RUNS * joint.stencil) if self._is_nested else joint.room // 2
+        most = min(joint.room // 4, _SEARCH_STEPS * (joint.stencil + 3)) if self._is_nested else joint.room // 2
         peaks, is_sure = search(joint, self.peak.centre[:, None], most, self._usual_runs / 3)
         peaks = sharpened(joint, peaks or [self.peak])
         self.peak = max(peaks, key=lambda peak: peak.log_density)
@@ -120,7 +128,7 @@ class JointExamination(Examination):
     def _apart(self, ends: list[Peak], is_sure: bool) -> tuple[Check, Cloud] | None:
         joint, self.target = self.joint, (marginal := MarginalTarget(self.joint))
         marginal.most_runs, marginal.most_work = max(joint.most_runs - joint.runs, 0), joint.most_work
-        peaks = self._anchored(marginal, [end.centre for end in ends[:_MOST_ANCHORS]])
+        peaks = self._anchored(marginal, _far_apart([end.centre for end in ends], joint.shared))
         if not peaks:
             return None
         found = self._refined(_MarginalNodes(marginal, peaks), peaks, is_sure or len(peaks) == 1 < len(ends))

@@ -262,10 +262,10 @@ def test_bad_input(prior, options, message):
 def test_calls_that_take_one_record_say_so():
     data, starts = experiments(2)
     prior = {x: 1.0, k: RATE, gain: 1.0}
-    with pytest.raises(pf.ModelError, match="share 'k'. pf.smooth"):
+    with pytest.raises(pf.ModelError, match=r"share 'k'. pf.smooth"):
         pf.assimilate(MODEL, prior, data, noise_std=0.05)
-    with pytest.raises(pf.DataError, match="several experiments.*pf.smooth"):
+    with pytest.raises(pf.DataError, match=r"several experiments.*pf.smooth"):
         pf.tune(MODEL, prior, data, noise_std=0.05)
-    with pytest.raises(pf.ModelError, match="'x'.*one record.*pf.smooth"):
+    with pytest.raises(pf.ModelError, match=r"'x'.*one record.*pf.smooth"):
         pf.Tracker(MODEL, prior | {x: pf.each(starts)}, noise_std=0.05)
     assert pf.Tracker(MODEL, prior | {x: pf.each(GAIN)}, noise_std=0.05, t0=0).state["x"].std() == pytest.approx(0.3)
