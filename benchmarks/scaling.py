@@ -1,4 +1,4 @@
-"""How time and memory grow with the terms, the sensors and the length of the record."""
+"""How time and memory grow with the terms, the sensors, the rows and the experiments."""
 
 import tracemalloc
 from functools import partial
@@ -24,6 +24,14 @@ def updates():
     show("The square-root update", [{"terms": t, "sensors": s, "ms": 1e3 * update_seconds(t, s)} for t, s in sizes])
 
 
+def with_peak_memory(run):
+    tracemalloc.start()
+    try:
+        return run(), tracemalloc.get_traced_memory()[1] / 1e6
+    finally:
+        tracemalloc.stop()
+
+
 def records():
     options = {name: L63[name] for name in ("noise_std", "t0", "integrator")}
     data = L63["model"].simulate(L63["prior"], 0.25 * np.arange(1, 100_001), rng=0, **options)
@@ -33,10 +41,7 @@ def records():
         for length in (10_000, 100_000):
             run = partial(function, L63["model"], L63["prior"], data.iloc[:length], store_expansions=store, **options)
             seconds = best_time(run, repeats=3, budget=30.0)
-            tracemalloc.start()
-            run()
-            peak = tracemalloc.get_traced_memory()[1] / 1e6
-            tracemalloc.stop()
+            peak = with_peak_memory(run)[1]
             rows.append(
                 {
                     "function": function.__name__,
@@ -50,9 +55,27 @@ def records():
     show_target("time for ten times the rows", rows[1]["seconds"] / rows[0]["seconds"], at_most=11)
 
 
+def experiments():
+    from pcefilt.models import arrhenius
+
+    rows = []
+    for unknowns, start in (("shared", 1.0), ("and a start each", arrhenius.prior[arrhenius.concentration])):
+        for count in (10, 100):
+            temperatures = pf.each(dict(enumerate(np.linspace(300, 340, count))))
+            prior = arrhenius.prior | {arrhenius.temperature: temperatures, arrhenius.concentration: start}
+            data = arrhenius.model.simulate(prior, np.arange(0, 60, 5), noise_std=arrhenius.noise_std, rng=0)
+            run = partial(pf.smooth, arrhenius.model, prior, data)
+            result, megabytes = with_peak_memory(run)
+            figures = {"seconds": best_time(run, repeats=3), "peak MB": megabytes, "verified": result.check.verified}
+            rows.append({"unknowns": unknowns, "experiments": count, **figures})
+    show("Several experiments, with an unknown noise", rows)
+    show_target("time for ten times the experiments", rows[1]["seconds"] / rows[0]["seconds"], at_most=11)
+
+
 def main():
     updates()
     records()
+    experiments()
 
 
 if __name__ == "__main__":
