@@ -13,7 +13,7 @@ import sympy as sp
 
 import pcefilt as pf
 from pcefilt.io.archive import FORMAT_VERSION
-from pcefilt.models import lorenz63, lotka_volterra
+from pcefilt.models import arrhenius, lorenz63, lotka_volterra
 
 SAVED = Path(__file__).with_name("saved")
 x, v, k, u = sp.symbols("x v k u")
@@ -64,6 +64,22 @@ def dated(zone):
     return model, prior, data.set_axis(pd.date_range("2024-03-29 06:00", periods=12, freq="7h", tz=zone)), options
 
 
+def dosed():
+    sensors = {
+        "lost": pf.Sensor(k * x, total=True, noise=pf.NegativeBinomial(20)),
+        "left": pf.Sensor(x * pf.lookup(x, [0, 200], [1.0, 0.8]), noise=pf.StudentT(4), limits=(30, None)),
+    }
+    model = pf.Model({x: -k * x}, observe=sensors, events=[pf.Event({x: x + 50}, at=[2, 6.25])])
+    prior, options = {x: 40 / k, k: pf.lognormal(-1, 0.3)}, {"t0": 0, "noise_std": {"left": "bar"}}
+    data = model.simulate(prior, np.arange(1.0, 7.0), inputs={"bar": 3.0}, rng=5, **options)
+    return model, prior, data, options | {"method": FEW_NODES}
+
+
+def temperatures():
+    data = arrhenius.model.simulate(arrhenius.prior, [0, 10, 20], noise_std=0.02, rng=6)
+    return arrhenius.model, arrhenius.prior, data, {"noise_std": 0.02, "method": FEW_NODES}
+
+
 FEW_NODES = pf.FullBayes(nodes=100)
 LOCAL = pf.SquareRootUpdate(localisation=pf.GaspariCohn(2.0))
 # Each has its problem, and the rows after which the tracker is saved.
@@ -99,6 +115,8 @@ RESULTS = {
 LATER_RESULTS = {
     "posterior-at-nodes": (2, pf.smooth, lambda: decay(noise_std=pf.lognormal(-3, 1), method=FEW_NODES)),
     "posterior-with-process-noise": (2, pf.smooth, lambda: linear(noise_std=None, noise_cov=None, method=FEW_NODES)),
+    "events-and-sensors": (2, pf.smooth, dosed),
+    "several-experiments": (2, pf.smooth, temperatures),
 }
 
 
@@ -115,7 +133,8 @@ def moments(state):
 
 
 def later(result):
-    return result.forecast([result.final.time + 0.5], inputs={"u": 0.0} if result.model.inputs else None).final
+    last = next(iter(getattr(result, "experiments", {0: result}).values())).final.time
+    return result.forecast([last + 0.5], inputs={"u": 0.0} if result.model.inputs else None).final
 
 
 def write(target):

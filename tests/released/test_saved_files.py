@@ -27,7 +27,7 @@ def samples(kind):
 def distance(state, expected, columns=4):
     """In standard deviations, over the first `columns` of: the mean, the std and the ends of the 95% interval."""
     expected = np.array(expected)
-    return np.max((np.abs(moments(state) - expected) / expected[:, 1:2])[:, :columns])
+    return np.max((np.abs(moments(state) - expected) / np.maximum(expected[:, 1:2], np.finfo(float).tiny))[:, :columns])
 
 
 def repeatable_columns(path):
