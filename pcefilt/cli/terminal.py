@@ -21,14 +21,16 @@ READER_OPTIONS = (
     *("time_unit", "time", "columns", "dayfirst", "date_format", "overnight", "decimal", "missing", "delimiter"),
     *("encoding", "sheet", "header_row", "skip_rows", "experiment", "long"),
 )
-_PHRASES = {
+_PHRASES: dict[str, Any] = {
     r" The \d+ rows before it are in this error's `result`\.": "",
     r"pf\.assimilate returns": "Without --smooth you get",
     r"Rename them, or use columns= in read_data": "Map them with --columns COLUMN=NAME",
     r"Rename that column to ('.*?'), or drop it": r"Map it with --columns COLUMN=\1, or drop it (--columns COLUMN=)",
-    r"pass long=\(('.*?'), 'VALUES'\) to read_data": r"pass --long \1 VALUES",
-    r"pass experiment=('.*?') to read_data": r"pass --experiment \1",
-    r"columns=\{('.*?'): None\}": r"--columns \1=",
+    r"pass (data\.pivot.*?, or )?long=\(('.*?'), ('.*?')\) to read_data": r"pass --long \2 \3",
+    r"pass (dict\(list.*?, or )?experiment=(.*?) to read_data": lambda found: _each(
+        "pass", "--experiment {}", found[2]
+    ),
+    r"with columns=(\{.*?: None\})": lambda found: _each("with", "--columns {}=", found[1]),
     r"pass pf\.smooth the data by experiment, as .*?=\.": "give --experiment COLUMN, or a file for each.",
     r" Plot result\.experiments\[name\]\.": "",
     r"noise_std has no entry": "--noise has no entry",
@@ -64,6 +66,11 @@ def in_command_terms(message: str, *, reader: bool) -> str:
         return message
     keywords = "|".join(READER_OPTIONS)
     return re.sub(rf"(?<![\w'/-])({keywords})=(\[[^\]]*\]|(?=['\"\w]))?", _as_option, message)
+
+
+def _each(word: str, option: str, names: str) -> str:
+    """`word`, then the `option` for each of the quoted `names`."""
+    return " ".join([word, *map(option.format, re.findall("'.*?'", names))])
 
 
 def _as_option(match: re.Match[str]) -> str:

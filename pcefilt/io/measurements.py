@@ -15,7 +15,7 @@ from pcefilt.io.censoring import SIGNS, sign_column, split_sign
 from pcefilt.io.clock import Clock, as_time_index
 from pcefilt.io.experiments import refuse_experiments
 from pcefilt.io.frames import as_frame
-from pcefilt.io.grouping import grouping_column, merge_warning
+from pcefilt.io.grouping import grouping_columns, merge_warning
 from pcefilt.io.names import listing, look_alike, match_columns
 from pcefilt.io.reader.dates import is_clock
 from pcefilt.io.reader.reading import read_data
@@ -88,7 +88,7 @@ def as_measurements(
         details[:, 0, names.index(sensor)] = table[:, names.index(column)]
     index = frame.index
     if sensors and "merged" not in frame.attrs:  # else the reader has said so
-        _warn_of_groups(frame, positions[: len(sensors)], inputs, numbers, table[:, : len(sensors)])
+        _warn_of_groups(frame, positions, len(sensors), numbers, table)
     if np.any(numbers[1:] < numbers[:-1]):
         order = np.argsort(numbers, kind="stable")
         numbers, table, details, index = numbers[order], table[order], details[order], index[order]
@@ -127,12 +127,14 @@ def _refuse_lost_signs(frame: pd.DataFrame, labels: Sequence[str], used: Sequenc
 
 
 def _warn_of_groups(
-    frame: pd.DataFrame, sensors: list[int | None], inputs: Sequence[str], times: np.ndarray, readings: np.ndarray
+    frame: pd.DataFrame, positions: list[int | None], sensors: int, times: np.ndarray, table: np.ndarray
 ) -> None:
-    others = (frame.iloc[:, place] for place in sorted(set(range(frame.shape[1])) - set(sensors)))
-    columns = ((str(column.name), column.to_numpy()) for column in others)
-    if name := grouping_column(columns, times, readings[:, [place is not None for place in sensors]], inputs):
-        warn_accuracy(merge_warning(name, from_file=False))
+    labels = [str(label) for label in frame.columns.tolist()]
+    others = {name: frame.iloc[:, p].to_numpy() for p, name in enumerate(labels) if p not in positions[:sensors]}
+    readings = {labels[p]: cells for p, cells in zip(positions[:sensors], table.T, strict=False) if p is not None}
+    used = [labels[p] for p in positions[sensors:] if p is not None]
+    if others and (names := grouping_columns(others, times, readings, used)):
+        warn_accuracy(merge_warning(names, list(readings), None))
 
 
 def _time_axis(frame: pd.DataFrame, unit: str | None) -> tuple[Clock, np.ndarray]:

@@ -14,6 +14,7 @@ _TIME_NAME = re.compile(
     r"(elapsed[ _]?)?(t|time|times|zeit|temps|tiempo)([ _]t)?|elapsed|date|datum|date[ _/-]?time"
     r"|time[ _]?stamp|(year|month|week|day|hour|minute|second)s?"
 )
+_ERROR_BAR = re.compile(r"(.*[ _.])?(sd|se|sem|std|stdev|stderr|sigma|err|error|uncertainty|noise)([ _].*)?")
 _WITH_UNIT = re.compile(r"(.+?)\s*(?:\((.*)\)|\[(.*)\]|\s/\s*(.+)|\sin\s(\S+))")
 
 
@@ -45,6 +46,10 @@ def time_columns(names: Sequence[str]) -> list[int]:
         # Past the first column, a capital T is a temperature.
         and not (position > 0 and re.match(r"\s*T(?![a-zA-Z])", name))
     ]
+
+
+def is_error_bar(name: str) -> bool:
+    return bool(_ERROR_BAR.fullmatch(split_unit(plain(name))[0]))
 
 
 def match_columns(wanted: Sequence[str], names: Sequence[str]) -> list[int | None]:

@@ -192,3 +192,42 @@ def test_run_infers_a_noise_that_is_not_known(command, noise):
     assert "smoothed" in out and "Verified: " in out
     assert found.tolist() == pytest.approx([NILE["flow"].mean(), NILE["flow"].std()], rel=0.015)
     assert "--noise STD" in command("run mine.py nile.csv --method enkf", 2).err
+
+
+LEVEL = HEADER + "model = pf.Model({'flow': 0})\nprior = {'flow': pf.each(pf.normal(0, 1e4))}\nnoise_std = 1.0"
+
+
+@pytest.mark.parametrize(
+    ("files", "options"),
+    [
+        ({"A.csv": "time,flow|0,10|1,12", "B.csv": "time,flow|0,5|1,3"}, ""),
+        ({"runs.csv": "run,time,flow|A,0,10|B,0,5|A,1,12|B,1,3"}, "--experiment run"),
+        ({"runs.csv": "t,what,v,run|0,flow,10,A|1,flow,12,A|7,flow,5,B|8,flow,3,B"}, "--long what v --experiment 3"),
+    ],
+)
+def test_run_fits_several_experiments(command, files, options):
+    Path("mine.py").write_text(LEVEL)
+    for name, text in files.items():
+        Path(name).write_text(text.replace("|", "\n"))
+    assert "warning" not in command(f"run mine.py {' '.join(files)} {options} -o fit --no-plot").err
+    summary = pd.read_csv("fit/summary.csv", index_col=0).loc[["flow[A]", "flow[B]"], ["mean", "std"]]
+    np.testing.assert_allclose(summary, [[11, 0.5**0.5], [4, 0.5**0.5]], rtol=0.01)
+    estimates = pf.read_data("fit/estimates.csv", experiment=0)
+    np.testing.assert_allclose(estimates.loc["B", "flow_mean"], 4, rtol=0.01)
+
+
+def test_the_remedy_for_merged_groups_can_be_followed(command):
+    Path("mine.py").write_text(LEVEL)
+    Path("runs.csv").write_text("run,time,sensor,value\nA,0,flow,10\nA,1,T,20\nB,0,flow,5\nB,1,T,21\n")
+    said = command("run mine.py runs.csv --no-plot", 2).err
+    remedies = ["--experiment 'run'", "--long 'sensor' 'value'"]
+    assert all(remedy in said for remedy in [*remedies, "--columns 'run'= --columns 'sensor'="])
+    assert "of 2 experiments" in command(f"run mine.py runs.csv --no-plot {' '.join(remedies)}").out
+
+
+def test_run_takes_a_reading_past_a_limit(command):
+    Path("mine.py").write_text(LEVEL.replace("pf.each(pf.normal(0, 1e4))", "pf.normal(0, 1)"))
+    Path("low.csv").write_text("time,flow\n0,<0\n")
+    command("run mine.py low.csv --smooth --no-plot")
+    skew_normal_mean = -(np.pi**-0.5)
+    assert pd.read_csv("low-fit/summary.csv")["mean"][0] == pytest.approx(skew_normal_mean, abs=0.02)

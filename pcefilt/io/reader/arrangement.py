@@ -1,4 +1,4 @@
-"""Rearranges a table of text: a long one into a column per sensor, and a grouped one into a table per experiment."""
+"""Rearranges a long table into a column per sensor, and finds the rows of each experiment in a grouped one."""
 
 from __future__ import annotations
 
@@ -8,12 +8,11 @@ from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
 from pcefilt.errors import DataError
-from pcefilt.io.names import listing, plain
+from pcefilt.io.grouping import names_experiments
+from pcefilt.io.names import is_error_bar, listing, plain
 from pcefilt.io.reader.layout import Table
 from pcefilt.io.reader.limits import check_size
 from pcefilt.io.reader.numbers import Column
-
-_ERROR_BAR = re.compile(r"(.*[ _])?(sd|se|sem|std|stdev|stderr|sigma|err|error|uncertainty)")
 
 
 def without(table: Table, positions: Sequence[int]) -> Table:
@@ -30,28 +29,26 @@ def with_names(table: Table, positions: Sequence[int]) -> Table:
     return replace(table, columns=columns)
 
 
-def split_table(table: Table, positions: Sequence[int]) -> dict[Hashable, Table]:
-    """By the names in the columns at `positions`, which are left out. Names that are all numbers become numbers."""
+def rows_by_name(columns: Sequence[Column]) -> dict[Hashable, list[int]]:
+    """Names that are all numbers become numbers."""
     rows: dict[str, list[int]] = {}
-    for row, names in enumerate(zip(*(_names_in(table.columns[p], "experiment") for p in positions), strict=True)):
+    for row, names in enumerate(zip(*(column.cells for column in columns), strict=True)):
         rows.setdefault("/".join(names), []).append(row)
-    rest = without(table, positions)
-    return {
-        label: Table([_taken(column, own, column.name) for column in rest.columns], rest.units, rest.repeated)
-        for label, own in zip(_as_numbers(list(rows)), rows.values(), strict=True)
-    }
+    return dict(zip(_as_numbers(list(rows)), rows.values(), strict=True))
 
 
-def _names_in(column: Column, what: str) -> list[str]:
-    """A name may stand once, on the first of its lines, as in merged cells."""
+def _names_in(column: Column, what: str, values: Column | None = None) -> list[str]:
+    """A name may stand once, on the first of its lines, as in merged cells. A line without a value needs none."""
     names, filled = list(column.cells), [cell for cell in column.cells if cell]
-    if len(filled) < len(names) and (not names[0] or len(set(filled)) < len(filled)):
-        raise DataError(
-            f"Line {column.lines[names.index('')]} names no {what} in the column {column.name!r}. Fill it in, or leave "
-            "out the line with skip_rows=."
-        )
+    stand_once = len(set(filled)) == len(filled)
     for row, name in enumerate(names):
-        names[row] = name or names[row - 1]
+        if not name and stand_once and row:
+            names[row] = names[row - 1]
+        if not names[row] and (values is None or values.cells[row]):
+            raise DataError(
+                f"Line {column.lines[row]} names no {what} in the column {column.name!r}. Fill it in, or leave "
+                "out the line with skip_rows=."
+            )
     return names
 
 
@@ -64,35 +61,51 @@ def _as_numbers(names: list[str]) -> Sequence[Hashable]:
     return list(map(int, numbers)) if all(number.is_integer() for number in numbers) else numbers
 
 
-def _taken(column: Column, rows: Sequence[int | None], name: str) -> Column:
-    cells = ["" if row is None else column.cells[row] for row in rows]
-    return Column(name, cells, [column.lines[row or 0] for row in rows])
-
-
 def widened(table: Table, keys: Sequence[int], sensor: int, value: int) -> Table:
     """With one row for the lines that agree in the columns at `keys`, and another for each replicate.
 
     A column that differs within a row, as an error bar does, becomes one for each sensor, or is left out if it is text.
     """
-    sensors, seen = _names_in(table.columns[sensor], "sensor"), Counter[tuple[str, ...]]()
+    if table.columns[value].is_text():
+        raise DataError(f"long= takes the column of sensors, then that of values, but {table.names[value]!r} is text.")
+    sensors, seen = _names_in(table.columns[sensor], "sensor", table.columns[value]), Counter[tuple[str, ...]]()
     others = [p for p in range(len(table.columns)) if p not in (sensor, value)]
     if clashes := set(sensors) & {table.names[p] for p in others}:
         raise DataError(f"{listing(sorted(clashes))} is both a sensor and a column. Rename one of them.")
+    keys = [*keys, *(p for p in others if names_experiments(table.names[p]))]
+    stated = next((p for p in others if plain(table.names[p]) in ("unit", "units") and p not in keys), None)
+    own_units = {} if stated is None else _unit_of_each(sensors, table.columns[stated])
     rows: dict[tuple[object, ...], dict[str, int]] = {}
     for line, (name, *stamp) in enumerate(zip(sensors, *(table.columns[p].cells for p in keys), strict=True)):
         seen[name, *stamp] += 1
         rows.setdefault((seen[name, *stamp], *stamp), {})[name] = line
     check_size(cells=len(rows) * len(set(sensors)))
-    lines = {name: [row.get(name) for row in rows.values()] for name in dict.fromkeys(sensors)}
+    lines = {name: [row.get(name) for row in rows.values()] for name in dict.fromkeys(sensors) if name}
     columns, units = list[Column](), list[str]()
     for position in (*others, value):
         column = table.columns[position]
         is_common = all(len({column.cells[line] for line in row.values()} - {""}) < 2 for row in rows.values())
-        if position != value and is_common and not _ERROR_BAR.fullmatch(plain(column.name)):
-            filled = [max(row.values(), key=lambda line: bool(column.cells[line])) for row in rows.values()]
-            columns.append(_taken(column, filled, column.name))
+        if position not in (value, stated) and is_common and not is_error_bar(column.name):
+            columns.append(column.taken([_filled(column, row) for row in rows.values()]))
+            units.append(table.units[position])
         elif position == value or not column.is_text():
             suffix = "" if position == value else f"_{column.name}"
-            columns += [_taken(column, own, name + suffix) for name, own in lines.items()]
-        units += [table.units[position]] * (len(columns) - len(units))
+            columns += [replace(column.taken(own), name=name + suffix) for name, own in lines.items()]
+            units += [own_units.get(name + suffix, table.units[position]) for name in lines]
     return Table(columns, units, table.repeated)
+
+
+def _filled(column: Column, row: dict[str, int]) -> int:
+    return max(row.values(), key=lambda line: bool(column.cells[line]))
+
+
+def _unit_of_each(sensors: Sequence[str], units: Column) -> dict[str, str]:
+    found: dict[str, str] = {}
+    for row, (name, unit) in enumerate(zip(sensors, units.cells, strict=True)):
+        if name and unit and plain(found.setdefault(name, unit)) != plain(unit):
+            raise units.error(
+                row,
+                f"differs from {found[name]!r}, which {name!r} has above. Convert its readings to one unit, or pass "
+                f"experiment={units.name!r} if that column names experiments.",
+            )
+    return found

@@ -14,6 +14,7 @@ from pcefilt.io.reader.numbers import MISSING, Column
 from pcefilt.io.units import find_unit
 from pcefilt.io.writing import FORMULA
 
+_NO_LABEL = ("NA", "NaN", "nan", "null", "NULL")
 _UNIT = re.compile(r"[(\[].*[)\]]|[%°].?|deg ?[CF]?|[kmµμu]?(m|g|V|A|W|Pa|Hz|bar|rad|mol)(/\w+)?|-")
 
 
@@ -163,7 +164,17 @@ def _cells_by_column(body: Sequence[Row], header: Row, delimiter: str, missing: 
         if len(row.cells) < needed or any(row.cells[width:]):
             _check_uneven_row(row, body, needed, delimiter)
     columns = zip(*(_padded(row.cells, width) for row in body), strict=True)
-    return [["" if cell.lower() in missing else cell for cell in column] for column in columns]
+    return [_with_gaps(column, missing) for column in columns]
+
+
+def _with_gaps(cells: Sequence[str], missing: Collection[str]) -> list[str]:
+    """Among labels, a word such as "none" or "Na" is one more."""
+    blanked = ["" if cell.lower() in missing else cell for cell in cells]
+    if not any(blanked) or any(map(is_value, dict.fromkeys(blanked))):
+        return blanked
+    return [
+        cell if cell.isalpha() and cell not in _NO_LABEL else rest for cell, rest in zip(cells, blanked, strict=True)
+    ]
 
 
 def _check_uneven_row(row: Row, body: Sequence[Row], width: int, delimiter: str) -> None:

@@ -67,6 +67,11 @@ class Column:
         """Return an error that points at one cell."""
         return DataError(f"Line {self.lines[row]}, column {self.name!r}: {self.cells[row][:60]!r} {problem}")
 
+    def taken(self, rows: Sequence[int | None]) -> Column:
+        """Return these rows, with a blank cell for None."""
+        cells = ["" if row is None else self.cells[row] for row in rows]
+        return Column(self.name, cells, [self.lines[row or 0] for row in rows])
+
     def unsigned(self) -> tuple[Column, np.ndarray]:
         """Return the column without the signs of cells such as ``<0.1``, and their codes."""
         if not re.search("[<>≤≥]", "".join(self.cells)):
@@ -134,6 +139,8 @@ def parse_numbers(column: Column, mark: str) -> np.ndarray:
 def _fault(cell: str, mark: str) -> str:
     if is_number(cell):
         return f"does not fit the decimal mark {mark!r}. Correct it, or pass decimal={_OTHER[mark]!r}."
+    if re.fullmatch(r"[<>≤≥].*|b\.?(lq|ql|dl|l?o[qd])|l?lo[qd]", cell.lower()):
+        return "seems to lie past a detection limit. Write the limit itself, as in <0.1: a gap (missing=) biases a fit."
     problem = "is infinite" if re.fullmatch(r"[-+−]?(inf(inity)?|∞)", cell.lower()) else "is not a number"
     return (
         f"{problem}. Correct it, list it in missing= if it marks a gap, or leave out its line (skip_rows=) "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,9 +15,9 @@ from pcefilt.errors import DataError
 from pcefilt.io.censoring import sign_column
 from pcefilt.io.clock import Clock
 from pcefilt.io.experiments import join_experiments
-from pcefilt.io.grouping import grouping_column
+from pcefilt.io.grouping import grouping_columns, merge_warning
 from pcefilt.io.names import listing, time_columns
-from pcefilt.io.reader.arrangement import split_table, widened, with_names, without
+from pcefilt.io.reader.arrangement import rows_by_name, widened, with_names, without
 from pcefilt.io.reader.dates import holds_dates, is_clock, parse_clock_times, parse_dates
 from pcefilt.io.reader.layout import Table, stated_time_unit
 from pcefilt.io.reader.numbers import Column, decimal_mark, is_number, parse_numbers, refuse_sentinels
@@ -39,7 +39,7 @@ class TableParser:
     dayfirst: bool | None
     date_format: str | None
     overnight: bool | None
-    whole: TableParser | None = None  # if the table is a part of that one's
+    doubts: list[str]  # what the caller is to warn of
 
     def arranged(self, time: Any, columns: Any, experiment: Any, long: Sequence[Any] | None) -> pd.DataFrame:
         """The `frame` of a table that may be `long`, or have columns that name the `experiment` of each line."""
@@ -63,71 +63,80 @@ class TableParser:
             columns = {table.names[key] if key in range(len(table.names)) else key: to for key, to in columns.items()}
         elif columns is not None:
             columns = [table.names[key] if key in range(len(table.names)) else key for key in _as_list(columns)]
+        names, table = [table.names[p] for p in groups], with_names(table, groups)
         if long is not None:
-            table = widened(with_names(table, groups), groups + timing, *marks)
-        if experiment is None:
-            return replace(self, table=table, whole=self).frame(stamp, columns)
-        names = [self.table.names[p] for p in groups]
-        parts = split_table(table, [table.names.index(name) for name in names])
-        frames = {label: replace(self, table=part, whole=self).frame(stamp, columns) for label, part in parts.items()}
-        return join_experiments(frames, "/".join(names))
+            table = widened(table, groups + timing, *marks)
+        return replace(self, table=table).frame(stamp, columns, [table.names.index(name) for name in names])
 
-    def frame(self, time: Any, columns: Any) -> pd.DataFrame:
-        """Return the chosen columns as numbers, sorted by the chosen time."""
+    def frame(self, time: Any, columns: Any, groups: Sequence[int] = ()) -> pd.DataFrame:
+        """Return the chosen columns as numbers, sorted by the chosen time within each experiment of the `groups`."""
         table = self.table
         timing = time_positions(table, time)
         if time is None and self.time_unit is None:
             timing = self._numeric_twin(timing)
-        chosen = value_positions(table, columns, timing)
         asked = {position_of(table, key) for key in ([columns] if isinstance(columns, str | int) else columns or ())}
+        # Numbers that name experiments may be inputs too. Those of a single column are in the index.
+        spent = {p for p in groups if _holds_no_numbers(table.columns[p]) or (len(groups) == 1 and p not in asked)}
+        chosen = {name: p for name, p in value_positions(table, columns, timing).items() if p not in spent}
         text = [name for name, p in chosen.items() if p not in asked and _holds_no_numbers(table.columns[p])]
-        unsigned = {name: table.columns[p].unsigned() for name, p in chosen.items() if name not in text}
-        values = {name: self._values(column) for name, (column, _) in unsigned.items()}
-        if not values:
+        chosen = {name: p for name, p in chosen.items() if name not in text}
+        values, censored = self._signed_values(chosen)
+        units = {name: table.units[p] for name, p in chosen.items() if table.units[p]}
+        numbers = np.column_stack(list(values.values()))
+        stamps, timed = _joined([table.columns[p] for p in timing], numbers)
+        times_of = self._times(stamps, stated_time_unit(table, timing[-1]))
+        passed = set(range(len(table.columns))) - {*timing, *groups} - (asked - {*chosen.values()})
+        labels = self._labels(passed, {p: values[name] for name, p in chosen.items()})
+        readings = {table.names[p]: values[name] for name, p in chosen.items() if p not in groups}
+        parts = rows_by_name([table.columns[p].taken(timed) for p in groups]) if groups else {None: range(len(timed))}
+        frames, merged, places = dict[Any, pd.DataFrame](), list[str](), np.array(timed)
+        for label, own in parts.items():
+            (times, attrs), rows = times_of(own), places[own]
+            if time is None and not holds_dates(stamps) and timing[0] not in time_columns(table.names):
+                _require_sorted(stamps, times)
+            order = np.argsort(times, kind="stable")
+            frames[label] = pd.DataFrame(numbers[rows[order]], pd.Index(times[order], name=stamps.name), list(values))
+            merged = merged or grouping_columns(_rows_of(labels, rows), times, _rows_of(readings, rows))
+            attrs |= {"units": units, "text_columns": text, "censored": censored}
+            frames[label].attrs = {key: value for key, value in attrs.items() if value}
+        names = [table.names[p] for p in groups]
+        frame = join_experiments(frames, "/".join(names)) if groups else frames[None]
+        if merged:
+            frame.attrs["merged"] = merged
+            self.doubts.append(merge_warning(merged, [name for name in readings if name not in merged], names))
+        return frame
+
+    def _signed_values(self, chosen: Mapping[str, int]) -> tuple[dict[str, np.ndarray], list[str]]:
+        """The numbers, with a column of signs for those that have cells such as <0.1; and the names of these."""
+        if not chosen:
             raise DataError(
-                f"It needs a column of times and one of numbers, but has only {listing(table.names)}. "
+                f"It needs a column of times and one of numbers, but has only {listing(self.table.names)}. "
                 "Check delimiter=, time= and columns=."
             )
+        unsigned = {name: self.table.columns[p].unsigned() for name, p in chosen.items()}
+        values = {name: self._values(column) for name, (column, _) in unsigned.items()}
         censored = [name for name, (_, signs) in unsigned.items() if signs.any()]
         for name in censored:
             if sign_column(name) in values:
                 raise DataError(f"{name!r} has cells such as <0.1 and a column {sign_column(name)!r}. Drop that one.")
             values[sign_column(name)] = np.where(np.isnan(values[name]), np.nan, unsigned[name][1])
-        numbers = np.column_stack(list(values.values()))
-        stamps, timed = _joined([table.columns[p] for p in timing], numbers)
-        times, attrs = self._times(stamps, stated_time_unit(table, timing[-1]))
-        if time is None and not holds_dates(stamps) and timing[0] not in time_columns(table.names):
-            _require_sorted(stamps, times)
-        order = np.argsort(times, kind="stable")
-        frame = pd.DataFrame(numbers[timed][order], pd.Index(times[order], name=stamps.name), list(values))
-        attrs["units"] = {name: table.units[chosen[name]] for name in unsigned if table.units[chosen[name]]}
-        attrs["text_columns"], attrs["censored"] = text, censored
-        passed = set(range(len(table.columns))) - {*timing} - (asked - {*chosen.values()})
-        attrs["merged"] = self._grouping(passed, {chosen[name]: values[name] for name in unsigned}, timed, times)
-        frame.attrs = {key: value for key, value in attrs.items() if value}
-        return frame
+        return values, censored
 
-    def _grouping(
-        self, positions: set[int], values: dict[int, np.ndarray], timed: np.ndarray, times: np.ndarray
-    ) -> str | None:
-        """The column, of those at `positions`, that seems to tell experiments or sensors apart."""
-        columns = [
-            (self.table.names[p], p) for p in sorted(positions) if p in values or any(self.table.columns[p].cells)
-        ]
-
-        def cells(position: int) -> np.ndarray:
-            texts = self.table.columns[position].cells
+    def _labels(self, positions: set[int], values: Mapping[int, np.ndarray]) -> dict[str, np.ndarray]:
+        """The columns that could tell experiments or sensors apart: as numbers where they are, and else as text."""
+        labels = {}
+        for position in sorted(positions):
+            name, cells = self.table.names[position], self.table.columns[position].cells
             if position in values:
-                return values[position] if len(values) > 1 else np.arange(len(texts))
-            return np.array([cell or None for cell in texts], dtype=object)
-
-        readings = np.column_stack(list(values.values()))[timed]
-        return grouping_column(((name, cells(p)[timed]) for name, p in columns), times, readings)
+                labels[name] = values[position]
+            else:
+                texts = np.array([cell or None for cell in cells], dtype=object)
+                numbers = pd.to_numeric(pd.Series(texts).str.replace(",", "."), errors="coerce").to_numpy(float)
+                labels[name] = texts if np.isnan(numbers).sum() > cells.count("") else numbers
+        return labels
 
     @cached_property
     def _proven_marks(self) -> set[str]:
-        if self.whole is not None:
-            return self.whole._proven_marks
         return {mark for column in self.table.columns if (mark := column.unsigned()[0].proven_mark())}
 
     def _mark(self, column: Column) -> str:
@@ -156,7 +165,8 @@ class TableParser:
         same = np.ptp(counts) > 0 and np.allclose(elapsed * np.ptp(counts), (counts - counts.min()) * elapsed.max())
         return twins[:1] if same else timing
 
-    def _times(self, column: Column, stated: str) -> tuple[np.ndarray, dict[str, Any]]:
+    def _times(self, column: Column, stated: str) -> Callable[[Sequence[int]], tuple[np.ndarray, dict[str, Any]]]:
+        """What gives the times of an experiment's rows, and their attrs. The spelling is that of the whole column."""
         unit, date_format = self.time_unit, self.date_format
         if date_format is None and not holds_dates(column):
             own = find_unit(stated)
@@ -166,22 +176,28 @@ class TableParser:
                 times = times * SECONDS[own] / SECONDS[unit]
             date_format = _counted_dates(column, times, unit) if unit and not own else None
             if date_format is None:
-                return times, {"time_unit": unit or own}
+                return lambda rows: (times[rows], {"time_unit": unit or own})
         if unit is None:
             raise column.error(
                 0, "is a date or clock time. Pass the model's unit, such as time_unit='s', 'h' or 'day'."
             )
         if date_format is None and is_clock(column.cells[0]):
-            fine = SECONDS[unit] <= 1
-            seconds = parse_clock_times(column, unit=stated, overnight=self.overnight, seconds_wanted=fine)
-            elapsed = np.round(seconds - seconds.min(), 9)
-            return elapsed / SECONDS[unit], {
-                "time_unit": unit,
-                "time_origin": column.cells[np.argmin(seconds)],
-            }
+            return lambda rows: self._from_clock(column.taken(rows), stated, unit)
         dates = parse_dates(column, dayfirst=self.dayfirst, date_format=date_format)
+        return lambda rows: self._from_dates(dates[rows], unit)
+
+    def _from_clock(self, column: Column, stated: str, unit: str) -> tuple[np.ndarray, dict[str, Any]]:
+        seconds = parse_clock_times(column, unit=stated, overnight=self.overnight, seconds_wanted=SECONDS[unit] <= 1)
+        elapsed = np.round(seconds - seconds.min(), 9)
+        return elapsed / SECONDS[unit], {"time_unit": unit, "time_origin": column.cells[np.argmin(seconds)]}
+
+    def _from_dates(self, dates: pd.Index, unit: str) -> tuple[np.ndarray, dict[str, Any]]:
         clock = Clock.starting_at(dates, unit)
         return clock.to_numbers(dates), {"time_unit": unit, "time_origin": clock.origin}
+
+
+def _rows_of(columns: Mapping[str, np.ndarray], rows: np.ndarray) -> dict[str, np.ndarray]:
+    return {name: cells[rows] for name, cells in columns.items()}
 
 
 def _as_list(keys: Any) -> list[Any]:
@@ -223,8 +239,8 @@ def _holds_no_numbers(column: Column) -> bool:
     return column.is_text() or (holds_dates(column) and not is_number(next(filter(None, column.cells))))
 
 
-def _joined(parts: Sequence[Column], numbers: np.ndarray) -> tuple[Column, np.ndarray]:
-    """Return the times as one column, without the rows that have neither a time nor a value."""
+def _joined(parts: Sequence[Column], numbers: np.ndarray) -> tuple[Column, list[int]]:
+    """Return the times as one column, and its rows: all but those that have neither a time nor a value."""
     timed = np.all([[bool(cell) for cell in part.cells] for part in parts], axis=0)
     lost = ~timed & ~np.isnan(numbers).all(axis=1)
     if lost.any() or not timed.any():
@@ -238,7 +254,7 @@ def _joined(parts: Sequence[Column], numbers: np.ndarray) -> tuple[Column, np.nd
     for part in parts[1:]:
         cells = [left + (" " if ":" in right else "-") + right for left, right in zip(cells, part.cells, strict=True)]
     name = " ".join(part.name for part in parts)
-    return Column(name, [cells[row] for row in rows], [parts[0].lines[row] for row in rows]), timed
+    return Column(name, cells, parts[0].lines).taken(rows), rows
 
 
 def _require_sorted(column: Column, times: np.ndarray) -> None:

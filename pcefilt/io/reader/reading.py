@@ -15,7 +15,6 @@ import pandas as pd
 from pcefilt.errors import DataError, warn_accuracy
 from pcefilt.io.experiments import join_experiments, labelled, split_experiments
 from pcefilt.io.files import open_file
-from pcefilt.io.grouping import merge_warning
 from pcefilt.io.names import listing
 from pcefilt.io.reader.decoding import decode_lines
 from pcefilt.io.reader.grid import Grid, split_lines
@@ -127,7 +126,7 @@ def read_data(
                 check_size(bytes=os.fstat(file.fileno()).st_size)
                 grid, guess = _read_grid(file.read(), encoding, delimiter, sheet, set(skip_rows))
                 table = find_table(grid, header_row=header_row, missing=codes or ())
-                parser = TableParser(table, grid.delimiter, decimal, codes, unit, dayfirst, date_format, overnight)
+                parser = TableParser(table, grid.delimiter, decimal, codes, unit, dayfirst, date_format, overnight, [])
                 frame = parser.arranged(time, columns, experiment, long)
             except DataError as error:
                 raise DataError(f"Cannot read {path}. {error}") from error.__cause__
@@ -135,9 +134,8 @@ def read_data(
         if guess and (names := [name for name in table.names if not name.replace("°", "").replace("µ", "").isascii()]):
             message = f"{path} was read as {guess}, giving {listing(names)}. If that is wrong, pass encoding=."
             warnings.warn(message, UnicodeWarning, stacklevel=3)
-        own = frame.attrs.get("experiments", {}).values()
-        if merged := next((attrs["merged"] for attrs in (frame.attrs, *own) if "merged" in attrs), None):
-            warn_accuracy(f"{path}: {merge_warning(merged, from_file=True)}")
+        for doubt in parser.doubts:
+            warn_accuracy(f"{path}: {doubt}")
         return frame
 
     if not isinstance(path, list | tuple | Mapping):
@@ -164,6 +162,9 @@ def _joined(frames: dict[Hashable, pd.DataFrame]) -> pd.DataFrame:
     units = {frame.attrs["time_unit"] for frame in frames.values() if "time_unit" in frame.attrs}
     if len(units) > 1:
         raise DataError(f"The files count time in {listing(sorted(units))}. Pass time_unit=, to have them converted.")
+    stated = {pair for frame in frames.values() for pair in frame.attrs.get("units", {}).items()}
+    if differing := sorted({name for name, unit in stated if dict(stated)[name] != unit}):
+        warn_accuracy(f"The files state different units for {listing(differing)}. Their numbers are not converted.")
     if (index := next(iter(frames.values())).index).nlevels == 1:
         return join_experiments(frames)
     parts = {
