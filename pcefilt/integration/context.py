@@ -10,7 +10,7 @@ from numba import types
 from numpy.typing import ArrayLike, DTypeLike
 
 from pcefilt.compilation.pointers import DOUBLES, address_of, caller, pointer_to
-from pcefilt.records import Record
+from pcefilt.structs import Struct
 
 DONE, NOT_FINITE, TOO_MANY_STEPS, STEP_TOO_SMALL, SENSOR_NOT_FINITE, TOO_MANY_SWITCHES = range(6)
 JUMP_NOT_FINITE, CHATTER, CROSSED, FAILED_IN_PYTHON = range(6, 10)
@@ -19,7 +19,7 @@ JUMP_NOT_FINITE, CHATTER, CROSSED, FAILED_IN_PYTHON = range(6, 10)
 Address = int
 
 
-class Context(Record):
+class Context(Struct):
     """All that compiled code knows of a model on one basis, or on one set of points."""
 
     states: int

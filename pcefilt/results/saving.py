@@ -17,7 +17,7 @@ from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.dynamics import Dynamics
-from pcefilt.records import to_table
+from pcefilt.structs import to_table
 from pcefilt.results import encoding
 from pcefilt.results.encoding import Arrays
 from pcefilt.results.path_encoding import Decoder, encode_paths, encode_state

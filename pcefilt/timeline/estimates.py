@@ -10,10 +10,10 @@ import numpy as np
 
 from pcefilt.propagation.points import Points
 from pcefilt.propagation.system import System
-from pcefilt.records import Record
+from pcefilt.structs import Struct
 
 
-class Report(Record):
+class Report(Struct):
     """How one row went. `Result.diagnostics` explains the fields."""
 
     nis: float = math.nan
@@ -27,7 +27,7 @@ class Report(Record):
     dropped_variance: float
 
 
-class Tally(Record):
+class Tally(Struct):
     rows: int  # that are complete
     model_runs: int  # since the start
     forced_steps: bool  # whether any step went without error control

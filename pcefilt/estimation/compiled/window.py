@@ -11,10 +11,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pcefilt.estimation.thresholds import Limits
-from pcefilt.records import Record
+from pcefilt.structs import Struct
 
 
-class Epoch(Record):
+class Epoch(Struct):
     """The single numbers of `filters.gauss_newton.Epoch`."""
 
     time: float
@@ -31,7 +31,7 @@ class Epoch(Record):
     log_likelihood: float
 
 
-class Cursor(Record):
+class Cursor(Struct):
     anchor: int  # the epoch before the window, whose filtered belief is final
     newest: int
     filtered: int  # the last epoch whose filtered belief is up to date

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.lib import recfunctions
 
 
-class Record:
+class Struct:
     """Declares a NumPy record by annotations of `int`, `float` and `bool`. A class attribute is a field's start."""
 
     @classmethod
