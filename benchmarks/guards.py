@@ -83,6 +83,14 @@ def width_of_a_gain(method):
     return pf.assimilate(model, prior, data, noise_std=0.1, method=method()).final[g].std()
 
 
+def width_under_a_thermostat(method):
+    model = pf.Model(
+        {x: k * (v - x), v: 0}, observe=[x], events=[pf.Event({v: 10}, when=x > 21), pf.Event({v: 30}, when=x < 19)]
+    )
+    data, prior = records(model, 40, 0.1, 0.1, 1, x=19.5, v=30, k=0.5)[0], {x: 19.5, v: 30, k: pf.normal(0.45, 0.05)}
+    return pf.assimilate(model, prior, data, noise_std=0.1, method=method()).final[k].std()
+
+
 def rate_bias(lag):
     def measure(method):
         """From the exact posterior's mean, which a Kalman filter for each rate on a grid gives."""
@@ -145,6 +153,7 @@ SCORES = {
     "a kink: miss": miss_beyond_a_kink,
     "a logarithm: miss": miss_outside_the_domain,
     "a precise gain: std": width_of_a_gain,
+    "a thermostat: std": width_under_a_thermostat,
     "process noise: bias": rate_bias(None),
     "process noise at lag 8: bias": rate_bias(8),
     "a noisy gain: iterations": iterations_on_a_noisy_gain,
@@ -156,6 +165,7 @@ GUARDS = [
     ("mostly_nonlinear", math.inf, "sparse chaos: rmse"),
     ("split_loss", math.inf, "sparse chaos: rmse"),
     ("attempts", 1, "a logarithm: miss"),
+    ("event_spread", 1.0, "a thermostat: std"),
     ("spread_weight", 1.0, "A: model runs"),
     ("curvature_weight", 1e100, "A: model runs"),
     ("least_weight", 0.0, "a kink: miss"),

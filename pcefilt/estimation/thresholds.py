@@ -25,6 +25,7 @@ class Thresholds(NamedTuple):
 
     # Linearise
     attempts: int = 10  # the tails of a wide point may leave the model's domain, so it is narrowed
+    event_spread: float = 0.01  # a point that lies on both sides of an event blurs its time, which the data tell best
     spread_weight: float = 0.1  # a change of spread moves a linearisation much less than a shift does
     curvature_weight: float = 3.0  # times the root of its error: the straighter a map, the further its point may be off
     least_weight: float = 0.05  # but a map that is straight over its point may bend elsewhere
@@ -37,9 +38,7 @@ class Thresholds(NamedTuple):
     clear_loss: float = 5.0  # an iteration that loses this has found a minor mode, and is undone
     unsettled_loss: float = 0.0  # likewise, if it did not settle
     retires_undone: bool = True  # the next row would only lead the same epochs astray again
-    hopeless: float = (
-        300.0  # times the size of the log-likelihood: stop smoothing, as a model is slow far from its data
-    )
+    hopeless: float = 300.0  # times the size of the log-likelihood: give up, as a model is slow far from its data
 
     # Narrow the points, where the linearisation error holds the posterior wide
     small_nis: float = 0.5  # a sensor's NIS must average less in the later half of the window, with a value to spare
@@ -82,6 +81,7 @@ class Limits(NamedTuple):
     lag: int  # zero if it chooses itself
     longest: int  # the most epochs in the window, with or without data
     settled_error: float
+    widest: float  # the spread of a point, unless it has been narrowed
     linear: bool
     linear_sensors: bool
     blind: bool  # the errors do not show all curvature: at degree 1, or if the noise depends on the state

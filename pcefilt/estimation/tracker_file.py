@@ -10,9 +10,9 @@ import numpy as np
 from pcefilt.estimation.problem import Memory, Method, Problem
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.sensor_noise import SensorNoise
-from pcefilt.structs import to_table
 from pcefilt.results import encoding
 from pcefilt.results.encoding import Arrays
+from pcefilt.structs import to_table
 from pcefilt.timeline.estimates import Estimates, Report, Tally
 from pcefilt.updates.noise import Noise
 

@@ -33,6 +33,7 @@ class WindowRun(ABC):
     ) -> None:
         self.problem, self.basis, (iterations, tolerance, lag) = problem, problem.hermite_basis(), options
         self.system, n = problem.system(self.basis), len(problem.prior)
+        equations = problem.dynamics.equations
         self.limits = Limits(
             thresholds,
             int(iterations),
@@ -42,6 +43,7 @@ class WindowRun(ABC):
             settled_error=thresholds.settled_error_with_parameters
             if problem.dynamics.uncertain
             else thresholds.settled_error,
+            widest=thresholds.event_spread if equations is not None and equations.conditions else 1.0,
             linear=problem.is_linear,
             linear_sensors=problem.has_linear_sensors,
             blind=bool(self.basis.degree == 1 or problem.noise.expressions),
@@ -52,7 +54,7 @@ class WindowRun(ABC):
     def _begin(self, prior: np.ndarray, t0: float, inputs: np.ndarray) -> None:
         memory = self.blank_memory(1) | {"belief": prior}
         memory["time"][0], memory["at_prior"][0], memory["inputs"][0], memory["values"][0] = t0, True, inputs, np.nan
-        memory["spread"][0] = 1.0
+        memory["spread"][0] = self.limits.widest
         memory["point"][0] = memory["expansion"][0, :, : prior.shape[1]] = prior
         self.restore(memory)
 

@@ -17,10 +17,10 @@ from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.dynamics import Dynamics
-from pcefilt.structs import to_table
 from pcefilt.results import encoding
 from pcefilt.results.encoding import Arrays
 from pcefilt.results.path_encoding import Decoder, encode_paths, encode_state
+from pcefilt.structs import to_table
 from pcefilt.timeline.estimates import Report, Tally
 from pcefilt.timeline.history import TABLES, History
 from pcefilt.timeline.state import State

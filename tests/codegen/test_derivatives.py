@@ -9,8 +9,10 @@ import pcefilt as pf
 from pcefilt.codegen.equations import partial_derivative
 from pcefilt.codegen.scalar_code import namespace, to_code
 from pcefilt.modelling.operations import OPERATIONS, check_supported
+from pcefilt.modelling.tables import Lookup, Table
 
 x = sp.Symbol("x", real=True)
+TABLE = Table([0, 0.2, 0.5, 0.9, 2], [1, 0, 2, 1, 3], "cubic")
 BINARY = (sp.Add, sp.Mul, sp.Pow, sp.atan2, sp.Mod, sp.Min, sp.Max)
 
 
@@ -19,16 +21,19 @@ def applied(operation, argument):
         return operation(argument, x**2 + 0.2)
     if operation is sp.Piecewise:
         return sp.Piecewise((argument**2, argument < 1), (x, True))
+    if operation is Lookup:
+        return Lookup(argument, TABLE, 0)
     if operation is sp.polygamma:
         return sp.polygamma(1, argument)
     return operation(argument + (operation in (sp.asec, sp.acsc, sp.acosh, sp.acoth)) * 1)
 
 
 def value(expression, at):
-    return eval(to_code(expression, {x: "x"}), namespace(compiled=False), {"x": np.float64(at)})
+    names, values = {x: "x", TABLE: "table"}, {"x": np.float64(at), "table": TABLE.packed}
+    return eval(to_code(expression, names), namespace(compiled=False), values)
 
 
-FUNCTIONS = [each for each in OPERATIONS if issubclass(each, sp.Expr)]
+FUNCTIONS = [each for each in OPERATIONS if issubclass(each, sp.Expr) and each is not Table]
 
 
 @pytest.mark.parametrize("operation", FUNCTIONS)

@@ -61,7 +61,10 @@ def test_there_are_pages_and_tutorials_to_run():
 
 def test_docstrings():
     names = {"np": np, "pd": pd, "pf": pf, "sp": sp}
-    outcomes = {name: doctest.testmod(importlib.import_module(name), globs=names) for name in MODULES}
+    outcomes = {
+        name: doctest.testmod(importlib.import_module(name), globs=names, optionflags=doctest.NORMALIZE_WHITESPACE)
+        for name in MODULES
+    }
     assert not [name for name, outcome in outcomes.items() if outcome.failed]
     assert sum(outcome.attempted for outcome in outcomes.values()) > 50
 

@@ -198,7 +198,7 @@ def test_a_filter_and_a_tracker_forecast_beyond_their_degree():
     arguments, options = (BISTABLE, {x: pf.normal(0, 0.1 * np.sqrt(2))}), {"noise_std": 0.1 * np.sqrt(2), "degree": 2}
     result, tracker = pf.assimilate(*arguments, ([0], [0.0]), **options), pf.Tracker(*arguments, **options)
     tracker.step(0, [0.0])
-    assert result.check == pf.Check() and "Not checked" in repr(result)
+    assert not result.check.verified and "not checked" in repr(result)
     for forecast in (result.forecast([5]), tracker.forecast([5])):
         assert error(forecast, "x", 0.0, bistable(0.1 * SCORES, 5).std()) < 0.01
 

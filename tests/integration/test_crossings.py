@@ -92,10 +92,11 @@ def test_forecast_turns_to_nodes():
     assert result.check.verified
 
 
-def test_fits_match_a_grid(tmp_path):
+@pytest.mark.parametrize("seed", range(3))
+def test_fits_match_a_grid(tmp_path, seed):
     times, rates = np.arange(0, 6, 0.1), np.linspace(0.45, 0.55, 4001)
     data = pd.DataFrame({"x": temperatures(times, 0.5), "u": 19.0}, times)
-    data["x"] += 0.1 * np.random.default_rng(0).standard_normal(len(times))
+    data["x"] += 0.1 * np.random.default_rng(seed).standard_normal(len(times))
     misses = np.array([data["x"] - temperatures(times, rate) for rate in rates])
     weights = np.exp(-0.5 * np.sum((misses / 0.1) ** 2, axis=1) - 0.5 * ((rates - 0.45) / 0.05) ** 2)
     mean = np.average(rates, weights=weights)

@@ -25,5 +25,11 @@ def test_each_model_tracks_its_own_simulation(name):
     times, inputs = SPACING.get(name, 0.25) * np.arange(1, 21), dict.fromkeys(model.inputs, 2.5)
     options = {"noise_std": module.noise_std, "t0": 0}
     data, truth = model.simulate(prior, times, inputs=inputs, rng=0, return_truth=True, **options)
-    result = pf.assimilate(model, prior, data, **options)
-    np.testing.assert_array_less(abs(result.mean - truth).iloc[-1], 4 * result.std.iloc[-1])
+    if data.index.nlevels > 1:
+        result, truth = (
+            pf.smooth(model, prior, data, **options).experiments[data.index[0][0]],
+            truth.loc[data.index[0][0]],
+        )
+    else:
+        result = pf.assimilate(model, prior, data, **options)
+    assert (abs(result.mean - truth).iloc[-1].dropna() <= 4 * result.std.iloc[-1][truth.columns]).all()

@@ -82,12 +82,21 @@ def test_invert_names_the_input_that_it_could_not_get_past():
         run("invert", lambda *arguments: fragile(*arguments, limit=0.5), pf.Regression())
 
 
-@every_task
+def undefined(x, p, t0, t1):
+    return decay(x, p, t0, t1) * (np.nan if p[0] > 0.4 else 1.0)
+
+
+@pytest.mark.parametrize("task", ["propagate", "assimilate", "invert"])
 @pytest.mark.parametrize("propagator", PROPAGATORS[:2], ids=["quadrature", "least squares"])
 def test_nan_reaches_the_user_with_its_input(task, propagator):
     with pytest.raises(pf.DivergenceError, match=r"\(\[.*\].* returned \[nan") as caught:
-        run(task, lambda x, p, t0, t1: decay(x, p, t0, t1) * (np.nan if p[0] > 0.4 else 1.0), propagator)
+        run(task, undefined, propagator)
     assert np.concatenate(caught.value.arguments[:2])[1] > 0.4
+
+
+def test_a_posterior_goes_on_without_the_nodes_that_give_nan_and_names_one():
+    with pytest.warns(pf.AccuracyWarning, match=r"The model fails at .* such as x = [\d.]+, k = 0\.4"):
+        assert run("smooth", undefined, None)[0] < 0.4
 
 
 @pytest.mark.filterwarnings("ignore::pcefilt.errors.AccuracyWarning")  # the data are arbitrary numbers

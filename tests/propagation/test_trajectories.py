@@ -36,3 +36,14 @@ def test_a_stiff_model_and_its_readings():
     early, late = (trajectories.readings(paths[[i]], rates, ROWS.times[:1], ROWS.inputs[:1])[0] for i in (1, 3))
     np.testing.assert_allclose(early[0] ** 2, paths[1, 1] - 0.2)
     assert np.isnan(late).all()
+
+
+def test_the_stiff_method_has_order_four():
+    """A loose tolerance leaves the step to `max_step`. The solution is 1 / (2 − sin t)."""
+    time, errors = sp.Symbol("t"), []
+    model = pf.Model({x: sp.cos(time) * x**2}, time=time)
+    for step in (0.025, 0.0125):
+        dynamics = Dynamics(model, {}, integrator=pf.Implicit(tolerance=0.1, max_step=step), precise=True)
+        paths = trajectories_of(dynamics).follow(np.full((1, 1), 0.5), np.zeros((0, 1)), ROWS)
+        errors.append(np.abs(paths[:, 0, 0] - 1 / (2 - np.sin(TIMES))).max())
+    assert 3.6 < np.log2(errors[0] / errors[1]) < 4.4

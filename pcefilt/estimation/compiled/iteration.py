@@ -151,7 +151,7 @@ def settle(
         window.epochs[k].spread *= shrink
     paste(window.transition_correction[first : first + count], corrections, corner, corner)
     paste(window.sensors_correction[first : first + count], corrections, count, corner)
-    floor = before - thresholds.hopeless * (count + abs(before)) if loss == math.inf else -math.inf
+    floor = before - thresholds.hopeless * (count + abs(before)) if count else -math.inf
     iterations, settled = _iterate(context, window, options, first, most, floor)
     allowed = loss if settled else min(loss, thresholds.unsettled_loss)
     if not count or log_likelihood_after(window, first) > before - allowed:

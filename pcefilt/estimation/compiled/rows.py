@@ -178,7 +178,7 @@ def _take_row(context: Context, window: Window, options: Options, rows: Rows, ou
         for k in range(first + 1, cursor.newest + 1 if first <= cursor.anchor else 0):
             window.epochs[k].revisited = True
         if _is_settled(window, options, cursor.newest):
-            window.epochs[cursor.newest].spread = 1.0
+            window.epochs[cursor.newest].spread = options.limits.widest
     report.lag, report.nonlinear_share = _count(window)[0], window.epochs[cursor.newest].nonlinear_share
     return math.isfinite(report.log_likelihood)
 

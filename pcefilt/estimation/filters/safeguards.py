@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
@@ -72,7 +71,7 @@ class GuardedWindow(Window):
         if epochs[0] is self.epochs[0]:
             stands |= self.narrow(epochs, self.limits.iterations, report)
         if self.is_settled(epochs[-1]):
-            epochs[-1].spread = 1.0
+            epochs[-1].spread = self.limits.widest
         if not stands and self.thresholds.retires_undone:
             self.epochs = self.epochs[-1:]
 
@@ -113,7 +112,7 @@ class GuardedWindow(Window):
         saved = [(e.point, e.spread, e.transition_correction, e.sensors_correction) for e in epochs]
         for epoch in epochs:
             epoch.spread *= shrink
-        floor = fit - self.thresholds.hopeless * (len(epochs) + abs(fit)) if loss == math.inf else -math.inf
+        floor = fit - self.thresholds.hopeless * (len(epochs) + abs(fit))
         report.iterations, report.converged = self.iterate(epochs, most, floor)
         if log_likelihood(epochs) > fit - (loss if report.converged else min(loss, self.thresholds.unsettled_loss)):
             return True

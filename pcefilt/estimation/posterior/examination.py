@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -59,8 +59,10 @@ class Cloud(NamedTuple):
 class Examination:
     """Of one `target`. `run` returns the check, and the cloud unless the Gaussian answer is to stand."""
 
-    def __init__(self, target: Target, first: FirstAnswer | None, wanted: int, max_runs: int | None) -> None:
-        self.target, self.first, self.wanted = target, first, wanted
+    def __init__(
+        self, target: Target, first: FirstAnswer | None, wanted: int, max_runs: int | None, names: Sequence[str] = ()
+    ) -> None:
+        self.target, self.first, self.wanted, self._names = target, first, wanted, names
         self.comparison: Comparison | None = None
         target.most_runs = max_runs or max(wanted, 1000) * (_RUNS + _RUNS_PER_UNKNOWN * target.size)
         self._most_work = math.inf if max_runs else _MOST_WORK * max(wanted / 2000, 1)
@@ -176,9 +178,12 @@ class Examination:
                 "nodes describe. Fit all the data together."
             )
         if (share := nodes.failed_share) > _FAILING:
+            failed = self.target.unknowns.values(nodes.likeliest_failure[:, None])[:, 0]
+            example = ", ".join(f"{name} = {value:.4g}" for name, value in zip(self._names, failed, strict=False))
             doubts.append(
-                f"The model fails at about {share:.0%} of the values that the data allow, and the posterior leaves "
-                "those out. Keep the prior away from them, or mend the model there."
+                f"The model fails at about {share:.0%} of the values that the data allow, "
+                f"{example and f'such as {example}, '}and the posterior leaves those out. "
+                "Keep the prior away from them, or mend the model there."
             )
         return self._check(
             verified=not doubts,

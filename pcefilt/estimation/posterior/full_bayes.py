@@ -155,7 +155,8 @@ class _Smoothing:
             rejected = self.first.estimates.report["rejected"][1:]
         likelihood = likelihood_of(problem, rows, self._names)
         target = Target(self._unknowns, likelihood, advance)
-        check, cloud = Examination(target, self._first_answer(target), self.options.nodes, self._budget()).run()
+        examination = Examination(target, self._first_answer(target), self.options.nodes, self._budget(), self._names)
+        check, cloud = examination.run()
         if cloud is None:
             return check
         if isinstance(likelihood, RunLikelihood):
@@ -265,5 +266,5 @@ class _Smoothing:
             for message in first.warnings:
                 warn_accuracy(message)
             if record.problem.dynamics.equations is None:
-                estimates.tally.model_runs += check.model_runs * len(np.unique(record.rows.times))
+                estimates.tally.model_runs += check.model_runs * (len(np.unique(record.rows_from_start.times)) - 1)
         return record.smoothed(basis, estimates, self.store, check)

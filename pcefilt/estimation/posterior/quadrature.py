@@ -93,6 +93,11 @@ class WeightedNodes:
         shares = np.exp(self.shape.log_density(self.points) - self._log_laid)
         return float(shares @ np.isnan(self._log_densities) / shares.sum())
 
+    @property
+    def likeliest_failure(self) -> np.ndarray:
+        failed = self.points[:, np.isnan(self._log_densities)]
+        return failed[:, self.shape.log_density(failed).argmax()]
+
     def _lay(self, count: int) -> None:
         parts = (1.0, self.shape), (_WIDE_SHARE, self.shape.widened(_WIDER)), (_PRIOR_SHARE, self.target.prior)
         freedom = _FREEDOM + self.target.size / 2  # in many dimensions, heavy tails waste most nodes
