@@ -5,7 +5,7 @@
     python benchmarks/everyday.py --long                   # 100,000 rows, beside the Gaussian answer alone
 
 A fit's distance is how far its worst 2.5%, 50% or 97.5% point lies outside the exact bracket, in exact stds. For a
-lognormal prior, both are those of the logarithm.
+lognormal prior, both are those of the logarithm. The sampler's own log-evidence scatters by about 0.2.
 """
 
 import json

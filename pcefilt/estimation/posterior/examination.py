@@ -201,6 +201,7 @@ def follows(log_density: float, log_evidence: float, unknowns: int, readings: in
 
 
 def cloud_of(nodes: WeightedNodes, peaks: list[Peak], owners: np.ndarray, most: int) -> Cloud:
+    nodes.balance()
     kept, weights = thin(np.where(nodes.weights > 1e-9, nodes.weights, 0.0), most)
     points, weights = nodes.points[:, kept], weights / weights.sum()
     parts = replace(as_mixture(peaks), freedom=4.0).log_parts(points)

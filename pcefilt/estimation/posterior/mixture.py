@@ -110,6 +110,12 @@ class Mixture:
         pulls = precisions @ (self.means[..., None] - points)
         return np.einsum("kq,kiq->qi", shares, pulls), np.tensordot(shares.T, precisions, 1)
 
+    def share_below(self, coordinate: int, levels: np.ndarray) -> np.ndarray:
+        from scipy.special import stdtr
+
+        scales = np.linalg.norm(self.roots[:, coordinate], axis=1)
+        return stdtr(self.freedom, (levels[:, None] - self.means[:, coordinate]) / scales) @ self.weights
+
     def lay(self, count: int, stream: SobolStream) -> tuple[np.ndarray, Mixture]:
         """``(d, count)`` nodes, and the mixture with the weights that they really have. `stream` has d + 1 rows."""
         from scipy.special import gammaincinv, ndtri

@@ -11,6 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pcefilt.checking.lookup import weighted_quantiles
 from pcefilt.estimation.posterior.mixture import Mixture, SobolStream, log_sum
 from pcefilt.estimation.posterior.search import Peak, as_mixture, climb
 from pcefilt.estimation.posterior.target import Target
@@ -26,6 +27,8 @@ _NODES_PER_DIMENSION = 20  # the weights are flattened until this many count, fo
 _MOST_FITTED = 4096
 _SHARPNESS = 1.25  # the standard error of a normal's median, times the root of the nodes
 _STEEPEST = 60.0  # stds per unit of probability; a normal has 17, and between two modes a quantile is ill-defined
+_STRETCHES = np.array([0.01, 0.025, 0.05, 0.16, 0.33, 0.5, 0.67, 0.84, 0.95, 0.975, 0.99])  # their edges, as quantiles
+_NODES_PER_STRETCH = 20
 _CHEAP_WORK = 2.5e9
 _BEYOND_PRIOR = 20.0  # a node so much less likely a priori than every peak is not run: the model may be slow there
 
@@ -83,6 +86,20 @@ class WeightedNodes:
             if count and not self.is_worth(effective_count(self.weights)):
                 self._adapt(effective_count(self.weights))
                 count = min(count, size)
+
+    def balance(self) -> None:
+        """Rescale the weights as if each stretch of each coordinate held just the nodes that it was due (raking).
+
+        That takes most of the error out of the quantiles, as the weights vary little within a stretch.
+        """
+        if effective_count(self.weights) < _NODES_PER_STRETCH * len(_STRETCHES) * self.target.size:
+            return
+        factors = np.ones(len(self.weights))
+        for coordinate, edges in 2 * list(enumerate(weighted_quantiles(self.points, self.weights, _STRETCHES).T)):
+            below = sum(count * mixture.share_below(coordinate, edges) for count, mixture in self._laid)
+            places = np.searchsorted(edges, self.points[coordinate])
+            factors *= np.diff([0, *below, len(factors)])[places] / np.bincount(places, factors)[places]
+        self.weights = self.weights * factors / (self.weights @ factors)
 
     def is_worth(self, count: float) -> bool:
         return effective_count(self.weights) >= count and self.weights.max() * count <= _HEAVIEST
