@@ -96,7 +96,7 @@ class WeightedNodes:
             return
         factors = np.ones(len(self.weights))
         for coordinate, edges in 2 * list(enumerate(weighted_quantiles(self.points, self.weights, _STRETCHES).T)):
-            below = sum(count * mixture.share_below(coordinate, edges) for count, mixture in self._laid)
+            below = np.sum([count * mixture.share_below(coordinate, edges) for count, mixture in self._laid], axis=0)
             places = np.searchsorted(edges, self.points[coordinate])
             factors *= np.diff([0, *below, len(factors)])[places] / np.bincount(places, factors)[places]
         self.weights = self.weights * factors / (self.weights @ factors)
