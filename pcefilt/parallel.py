@@ -16,6 +16,7 @@ from typing import Any, TypeVar
 
 from pcefilt.errors import ModelError
 from pcefilt.progress import progress_bar
+from pcefilt.threads import using_threads
 
 Output = TypeVar("Output")
 
@@ -104,7 +105,7 @@ def _outcome(function: Callable[..., Output], *arguments: Any) -> Output | Excep
 
 
 def _run_batch(function: Callable[..., Output], batch: list[tuple[Any, ...]]) -> list[Output | Exception]:
-    with one_thread():
+    with one_thread(), using_threads(1):
         return [_outcome(function, *arguments) for arguments in batch]
 
 

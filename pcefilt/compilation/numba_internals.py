@@ -122,13 +122,15 @@ def emit_call(target: Any, builder: ir.IRBuilder, signature: Any, address: ir.Va
 
 
 def emit_python_call(target: Any, builder: ir.IRBuilder, address: ir.Value) -> None:
-    """Call the Python object at `address` without arguments, and pass on its exception."""
+    """Call the Python object at `address` without arguments, with or without the GIL, and pass on its exception."""
     with _needed_for("calls into Python"):
         python = target.get_python_api(builder)
+        lock = python.gil_ensure()
         result = python.call_function_objargs(builder.inttoptr(address, python.pyobj), [])
+        python.decref(result)  # which passes over a null
+        python.gil_release(lock)
         with builder.if_then(builder.icmp_unsigned("==", result, result.type(None)), likely=False):
             target.call_conv.return_exc(builder)
-        python.decref(result)
 
 
 def emit_loop(builder: ir.IRBuilder, start: ir.Value, stop: ir.Value) -> Any:

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike, DTypeLike
 
 from pcefilt.compilation.pointers import DOUBLES, address_of, caller, pointer_to
 from pcefilt.structs import Struct
+from pcefilt.threads import poll
 
 DONE, NOT_FINITE, TOO_MANY_STEPS, STEP_TOO_SMALL, SENSOR_NOT_FINITE, TOO_MANY_SWITCHES = range(6)
 JUMP_NOT_FINITE, CHATTER, CROSSED, FAILED_IN_PYTHON = range(6, 10)
@@ -107,6 +108,7 @@ class Context(Struct):
     watched: Address  # the derivative, during a replay
 
     # Functions, for `call_span`; each calls those before it
+    allow: Address  # see `step_control.allow_errors`
     implicit: Address
     watch: Address
     stepper: Address  # the integrator
@@ -155,10 +157,6 @@ call_expressions = caller(EXPRESSIONS)
 call_span = caller(SPAN)
 
 
-def _let_python_run() -> None:
-    """Entering any Python function lets the interpreter deliver Ctrl-C and switch threads."""
-
-
 class ContextOwner:
     """Owns a `Context`, and keeps alive everything that it points to."""
 
@@ -167,7 +165,7 @@ class ContextOwner:
         self.arrays: dict[str, np.ndarray] = {}
         self._functions: dict[str, object] = {}
         self.set(**values)
-        self.hook("poll", _let_python_run)
+        self.hook("poll", poll)
 
     def set(self, **values: float) -> None:
         for name, value in values.items():

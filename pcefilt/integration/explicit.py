@@ -11,6 +11,7 @@ from pcefilt.compilation.pointers import Pointer, call_python, doubles, shifted
 from pcefilt.integration.context import DONE, STEP_TOO_SMALL, TOO_MANY_STEPS, Context, call_expressions, call_span
 from pcefilt.integration.step_control import (
     PATIENCE,
+    TRIAL,
     allow_errors,
     combine,
     has_blown_up,
@@ -102,7 +103,7 @@ def dormand_prince(context: Context, start: float, stop: float) -> int:
     if context.stiff_step:
         return call_span(context.implicit, (context, start, stop))
     size, x, slopes = context.vector_size, doubles(context.vector), doubles(context.stages)
-    trial, error = shifted(slopes, 7 * size), shifted(slopes, 8 * size)
+    trial, error = shifted(slopes, TRIAL * size), shifted(slopes, 8 * size)
     span = stop - start
     longest = min(span / context.least_steps, context.step)
     time, step, shortest, stiff_steps = start, longest, 0.0, 0
@@ -114,7 +115,7 @@ def dormand_prince(context: Context, start: float, stop: float) -> int:
         last = step >= (stop - time) * (1.0 - 1e-9)
         step = stop - time if last else step
         _attempt(context, time, step, trial, error)
-        allow_errors(context, trial, step / span, attempt)
+        allow_errors(context, step / span, attempt)
         ratio = scaled_norm(context, error)
         if ratio <= 1.0 or (step <= shortest * (1.0 + 1e-6) and math.isfinite(ratio)):
             if attempt > 20 and not context.jumps:

@@ -14,6 +14,7 @@ from pcefilt.integration.context import DONE, STEP_TOO_SMALL, TOO_MANY_STEPS, Co
 from pcefilt.integration.process_noise import entry_mean
 from pcefilt.integration.step_control import (
     PATIENCE,
+    TRIAL,
     allow_errors,
     combine,
     has_blown_up,
@@ -122,7 +123,7 @@ def _prepare_newton(context: Context, time: float, step: float) -> _Newton:
 def _solve_stages(context: Context, newton: _Newton, time: float, step: float, fraction: float, attempt: int) -> int:
     """Fill in the slopes and the solution. Returns the most iterations that a stage took, or 0 on failure."""
     size, slopes, implicit_part = context.vector_size, doubles(context.stages), step * _DIAGONAL
-    trial, change, known = shifted(slopes, 7 * size), shifted(slopes, 8 * size), shifted(slopes, 9 * size)
+    trial, change, known = shifted(slopes, TRIAL * size), shifted(slopes, 8 * size), shifted(slopes, 9 * size)
     slowest = 0
     for stage in range(1, len(_STAGE_TIMES)):
         combine(context, doubles(context.vector), step, TABLEAU[stage], stage, known)
@@ -136,7 +137,7 @@ def _solve_stages(context: Context, newton: _Newton, time: float, step: float, f
             _solve(context, newton, change)
             for i in range(size):
                 trial[i] += change[i]
-            allow_errors(context, trial, fraction, attempt)
+            allow_errors(context, fraction, attempt)
             iterations, previous, norm = iterations + 1, norm, scaled_norm(context, change)
             if norm > 0.02 and (iterations == _NEWTON_ITERATIONS or math.isinf(norm) or norm > 2.0 * previous):
                 return 0
@@ -149,7 +150,7 @@ def _solve_stages(context: Context, newton: _Newton, time: float, step: float, f
 @addressed
 def kennedy_carpenter(context: Context, start: float, stop: float) -> int:
     size, x, slopes = context.vector_size, doubles(context.vector), doubles(context.stages)
-    trial, error = shifted(slopes, 7 * size), shifted(slopes, 8 * size)
+    trial, error = shifted(slopes, TRIAL * size), shifted(slopes, 8 * size)
     span = stop - start
     longest = min(span / context.least_steps, context.step)
     time, step, milestone, rejections = start, min(1e-3 * span, longest), start, 0

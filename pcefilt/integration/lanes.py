@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from pcefilt.compilation import addressed, kernel
@@ -17,7 +19,7 @@ def counted_drift(context: Context, elapsed: float, vector: Pointer, out: Pointe
     call_expressions(context.drift, (context, elapsed, vector, out))
 
 
-@kernel
+@partial(kernel, nogil=True)
 def follow(
     context: Context,
     times: np.ndarray,
@@ -45,6 +47,8 @@ def follow(
             if outcome == DONE and times[row] > times[row - 1]:
                 begin_interval(context, times[row - 1], times[row], inputs[row - 1], inputs[row])
                 outcome = solve(context, 0.0, times[row] - times[row - 1])
+            if row % 1024 == 0:
+                call_python(context.poll)
             for state in range(context.states):
                 for lane in range(used):
                     paths[row, state, columns[first + lane]] = (
@@ -52,7 +56,6 @@ def follow(
                     )
         for lane in range(used):
             outcomes[columns[first + lane]] = outcome
-        call_python(context.poll)
 
 
 @kernel

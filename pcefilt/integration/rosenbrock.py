@@ -13,6 +13,7 @@ from pcefilt.compilation.pointers import Pointer, call_python, doubles, integers
 from pcefilt.integration.context import DONE, STEP_TOO_SMALL, TOO_MANY_STEPS, Context, call_expressions, call_span
 from pcefilt.integration.step_control import (
     PATIENCE,
+    TRIAL,
     allow_errors,
     combine,
     has_blown_up,
@@ -114,7 +115,7 @@ def _solve(context: Context, places: np.ndarray, factors: np.ndarray, vector: Po
 @internal
 def _attempt(context: Context, places: np.ndarray, factors: np.ndarray, time: float, step: float) -> None:
     size, x, increments = context.vector_size, doubles(context.vector), doubles(context.stages)
-    trial, ageing = shifted(increments, 7 * size), shifted(increments, 8 * size)
+    trial, ageing = shifted(increments, TRIAL * size), shifted(increments, 8 * size)
     call_expressions(context.jacobian, (context, time, x, doubles(context.entry_values)))
     _factorise(context, places, factors, step)
     call_expressions(context.derivative, (context, time + 1e-5 * step, x, ageing))
@@ -136,7 +137,7 @@ def _attempt(context: Context, places: np.ndarray, factors: np.ndarray, time: fl
 @addressed
 def rodas(context: Context, start: float, stop: float) -> int:
     size, x, places = context.vector_size, doubles(context.vector), _pattern(context)
-    trial, error = shifted(doubles(context.stages), 7 * size), shifted(doubles(context.stages), 5 * size)
+    trial, error = shifted(doubles(context.stages), TRIAL * size), shifted(doubles(context.stages), 5 * size)
     factors, span = np.empty((places.max() + 1, context.width)), stop - start
     longest, time, milestone, rejections = min(span / context.least_steps, context.step), start, start, 0
     context.stiff_step = context.stiff_step or 1e-3 * span
@@ -146,7 +147,7 @@ def rodas(context: Context, start: float, stop: float) -> int:
         last = step >= (stop - time) * (1.0 - 1e-9)
         step = stop - time if last else step
         _attempt(context, places, factors, time, step)
-        allow_errors(context, trial, step / span, attempt)
+        allow_errors(context, step / span, attempt)
         ratio = scaled_norm(context, error)
         if not (last and ratio <= 1.0 and step < context.stiff_step):
             context.stiff_step = step * step_factor(ratio, 4)

@@ -6,76 +6,117 @@ import math
 
 import numpy as np
 
-from pcefilt.compilation import internal, internal_or
+from pcefilt.compilation import addressed, internal, internal_or
 from pcefilt.compilation.pointers import Pointer, doubles, shifted
-from pcefilt.integration.context import Context
+from pcefilt.integration.context import DONE, Context, call_span
 
 PATIENCE = 1000
 """Attempts in one interval after which an integrator suspects that the tolerance cannot be met."""
 
-STAGE_VECTORS = 12
-"""Vectors in ``context.stages``. The last holds the start of the interval; three numbers per state follow."""
+TRIAL, _ORIGIN, _WEIGHTS, _PEAKS, _SPARE, STAGE_VECTORS = 7, 11, 12, 13, 14, 15
+"""Places of vectors in ``context.stages``: the end of a step, the start of the interval, those of the control."""
+
+_TINY_STEP, _SHORT_STEP = 1e-6, 1e-3  # as fractions of the interval
+_MOST_LENIENT = 30.0  # times the tolerance, against the largest value that a point itself has had
 
 
 @internal
 def start_control(context: Context) -> None:
-    origin = shifted(doubles(context.stages), (STAGE_VECTORS - 1) * context.vector_size)
-    for i in range(context.vector_size):
-        origin[i] = doubles(context.vector)[i]
-    for state in range(context.states):
-        origin[context.vector_size + state] = 0.0
+    size, stages = context.vector_size, doubles(context.stages)
+    for i in range(size):
+        stages[_ORIGIN * size + i] = doubles(context.vector)[i]
+    for i in range(_PEAKS * size, STAGE_VECTORS * size):
+        stages[i] = 0.0
 
 
 @internal
-def allow_errors(context: Context, after: Pointer, fraction: float, attempts: int) -> None:
-    """Set the squared error allowed to each state, and to its noise variance, for a step that ends at `after`.
+def allow_errors(context: Context, fraction: float, attempts: int) -> None:
+    """Weigh each squared error of a step that is `fraction` of the interval, and ends at `TRIAL`."""
+    call_span(context.allow, (context, fraction, float(attempts)))
 
-    The scale is the spread plus the movement, so that a large offset loosens nothing, and at most the size, so
-    that a decay is followed in relative terms down to a millionth of its peak. The step is `fraction` of the span.
+
+@internal
+def _allowed(context: Context, change: float, size: float, peak: float) -> float:
+    """In squares. It follows the `change`, so that a large offset loosens nothing, and at most the `size`, so that a
+    decay is followed in relative terms down to a millionth of its `peak`.
     """
-    origin = shifted(doubles(context.stages), (STAGE_VECTORS - 1) * context.vector_size)
-    before, peak = doubles(context.vector), shifted(origin, context.vector_size)
-    allowed, tolerance, largest = shifted(peak, context.states), context.tolerance * context.tolerance, 0.0
-    tiny_step = fraction < 1e-6
+    scale = change if change < size else size
+    return context.tolerance * context.tolerance * (scale + 1e-12 * peak + 1e-8 * size) + 1e-28 * size
+
+
+@internal
+def _blur(context: Context, fraction: float) -> float:
+    """A ramp from a switch is no more exact than the time, whatever the step."""
+    return min(context.blur / fraction, 1e-3) if context.blur and fraction < _SHORT_STEP else 0.0
+
+
+@addressed
+def allow_by_state(context: Context, fraction: float, attempts: float) -> int:
+    """A state's row is judged as a whole, by its spread plus its movement; its noise variance apart."""
+    length, stages, before = context.vector_size, doubles(context.stages), doubles(context.vector)
+    after, origin = shifted(stages, TRIAL * length), shifted(stages, _ORIGIN * length)
+    weights, peaks = shifted(stages, _WEIGHTS * length), shifted(stages, _PEAKS * length)
+    allowed, blur, largest = shifted(stages, _SPARE * length), _blur(context, fraction), 0.0
     for state in range(context.states):
         first = state * context.width
-        size_before = size_after = movement = spread = 0.0
+        size_before = size_after = movement = spread = stride = 0.0
         for i in range(first, first + context.width):
             size_before += before[i] * before[i]
             size_after += after[i] * after[i]
             movement += (after[i] - origin[i]) * (after[i] - origin[i])
+            stride += (after[i] - before[i]) * (after[i] - before[i])
             spread += after[i] * after[i] if i > first else 0.0
         spread = 0.0 if context.pointwise else spread
-        size, peak[state] = max(size_before, size_after), max(peak[state], size_before)
+        size, peaks[state] = max(size_before, size_after), max(peaks[state], size_before)
         largest = max(largest, size)
-        scale = min(spread + movement, size) + 1e-12 * peak[state]
-        allowed[state] = tolerance * (scale + 1e-8 * size) + 1e-28 * size
-        if tiny_step and size_before == 0.0:  # growth from exactly zero has no small relative error
+        allowed[state] = _allowed(context, spread + movement, size, peaks[state]) + blur * blur * stride
+        if fraction < _TINY_STEP and size_before == 0.0:  # growth from exactly zero has no small relative error
             allowed[state] = math.inf
         if context.noisy:
             i = context.states * context.width + state * (context.states + 1)
-            variance = max(abs(before[i]), abs(after[i])) + spread
-            allowed[context.states + state] = (context.covariance_tolerance * variance) ** 2
-            if tiny_step and before[i] == 0.0:
-                allowed[context.states + state] = math.inf
-    if context.blur and fraction < 1e-3:  # a ramp from a switch is no more exact than the time, whatever the step
-        blur, size_of_states = min(context.blur / fraction, 1e-3), context.states * context.width
-        for i in range(size_of_states):
-            allowed[i // context.width] += (blur * (after[i] - before[i])) ** 2
-        for state in range(context.states * context.noisy):
-            i = size_of_states + state * (context.states + 1)
-            allowed[context.states + state] += (blur * (after[i] - before[i])) ** 2
-    if attempts > PATIENCE:  # a state that is nothing but rounding error has no relative accuracy either
-        for state in range(context.states):
-            allowed[state] += 1e-30 * largest
+            error = context.covariance_tolerance * (max(abs(before[i]), abs(after[i])) + spread)
+            weights[i] = 1.0 / (error**2 + (blur * (after[i] - before[i])) ** 2 + 1e-300)
+            if fraction < _TINY_STEP and before[i] == 0.0:
+                weights[i] = 0.0
+    floor = 1e-30 * largest if attempts > PATIENCE else 0.0  # a state of mere rounding error has no relative accuracy
+    for state in range(context.states):
+        weight = 1.0 / (allowed[state] + floor + 1e-300)
+        for i in range(state * context.width, (state + 1) * context.width):
+            weights[i] = weight
+    return DONE
+
+
+@addressed
+def allow_by_point(context: Context, fraction: float, attempts: float) -> int:
+    """Likewise for points that share their steps, but a large one must not hide the error of a small one."""
+    length, stages, before = context.vector_size, doubles(context.stages), doubles(context.vector)
+    after, origin = shifted(stages, TRIAL * length), shifted(stages, _ORIGIN * length)
+    weights, peaks = shifted(stages, _WEIGHTS * length), shifted(stages, _PEAKS * length)
+    blur, most = _blur(context, fraction), context.width * (_MOST_LENIENT * context.tolerance) ** 2
+    floor, unborn = 1e-300, 0.0 if fraction < _TINY_STEP else -1.0
+    for i in range(length if attempts > PATIENCE else 0):
+        floor += 1e-30 * before[i] * before[i]
+    for state in range(context.states):
+        first = state * context.width
+        size = movement = stride = top = 0.0
+        for lane in range(context.width):
+            old, new, start = before[first + lane], after[first + lane], origin[first + lane]
+            peaks[first + lane] = peak = max(peaks[first + lane], old * old)
+            size, top = size + max(old * old, new * new), top + peak
+            movement, stride = movement + (new - start) * (new - start), stride + (new - old) * (new - old)
+        shared, least = _allowed(context, movement, size, top), floor + blur * blur * stride
+        for lane in range(context.width):
+            peak, new = peaks[first + lane], after[first + lane]
+            weights[first + lane] = 0.0 if peak == unborn else 1.0 / (min(shared, most * (peak + new * new)) + least)
+    return DONE
 
 
 @internal
 def has_blown_up(context: Context) -> bool:
     """Whether a state has grown so large that its square is about to overflow."""
-    peak = shifted(doubles(context.stages), STAGE_VECTORS * context.vector_size)
-    for state in range(context.states):  # noqa: SIM110  (numba has no generator expressions)
-        if peak[state] > 1e270:
+    peaks = shifted(doubles(context.stages), _PEAKS * context.vector_size)
+    for i in range(context.vector_size):  # noqa: SIM110  (numba has no generator expressions)
+        if peaks[i] > 1e270:
             return True
     return False
 
@@ -89,19 +130,17 @@ def is_stuck(context: Context, attempts: int, rejections: int, gained: float, le
 @internal
 def scaled_norm(context: Context, error: Pointer) -> float:
     """The largest ratio of `error` to what `allow_errors` allowed; infinite if it is not finite."""
-    allowed = shifted(doubles(context.stages), STAGE_VECTORS * context.vector_size + context.states)
-    worst = 0.0
+    weights, worst = shifted(doubles(context.stages), _WEIGHTS * context.vector_size), 0.0
     for row in range(2 * context.states if context.noisy else context.states):
-        total = 0.0
-        if row < context.states:
-            for i in range(row * context.width, (row + 1) * context.width):
-                total += error[i] * error[i]
-        else:
-            total = error[context.states * context.width + (row - context.states) * (context.states + 1)] ** 2
-        if not total < 1e300:
+        first, count, total = row * context.width, context.width, 0.0
+        if row >= context.states:
+            first, count = context.states * context.width + (row - context.states) * (context.states + 1), 1
+        errors, shares = shifted(error, first), shifted(weights, first)
+        for i in range(count):
+            total += errors[i] * errors[i] * shares[i]
+        if not total < math.inf:
             return math.inf
-        if total > worst * allowed[row]:
-            worst = total / allowed[row]
+        worst = total if total > worst else worst
     return math.sqrt(worst)
 
 

@@ -2,7 +2,9 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from concurrent.futures import Executor
 from functools import lru_cache, partial
 
@@ -17,14 +19,17 @@ from pcefilt.compilation import JIT_ENABLED
 from pcefilt.integration import lanes
 from pcefilt.integration.context import CHATTER, DONE, EXPRESSIONS, TOO_MANY_STEPS
 from pcefilt.integration.rosenbrock import rodas
+from pcefilt.integration.step_control import allow_by_point
 from pcefilt.modelling.black_box import BlackBoxModel
 from pcefilt.modelling.rows import Rows
 from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.propagation.runs import run_or_nan
 from pcefilt.propagation.workspace import Workspace
+from pcefilt.threads import share, thread_count
 
-LANES = 64  # points that share their steps, so that the kernel works on vectors
+LANES = 32  # points that share their steps, so that the kernel works on vectors
 _CALL_WORK = 20  # what a call of the kernel costs besides its points
+_PART_WORK = 5e5  # that a thread takes at a time, beside which handing it over costs little
 _SLOWNESS = 1 if JIT_ENABLED else 200
 
 
@@ -84,7 +89,8 @@ class CompiledTrajectories(Trajectories):
     def __init__(self, dynamics: Dynamics, equations: Equations) -> None:
         super().__init__(dynamics)
         self._equations = equations
-        self._steppers: dict[int, Workspace] = {}
+        self._steppers: dict[int, list[Workspace]] = {}  # by width, one for each thread
+        self._group_work: dict[int, float] = {}
         self._readers: dict[tuple[sp.Expr, ...], Workspace] = {}
 
     def follow(self, states: np.ndarray, parameters: np.ndarray, rows: Rows) -> np.ndarray:
@@ -92,14 +98,13 @@ class CompiledTrajectories(Trajectories):
         outcomes, parameters = np.zeros(states.shape[1], dtype=np.int64), np.array(parameters, order="C")
         self.steps += len(columns) * int(np.count_nonzero(np.diff(rows.times)))
         together = (self._equations.is_smooth or self.dynamics.model.is_discrete) and not self._equations.runs_singly
+
+        def run(stepper: Workspace, part: np.ndarray) -> None:
+            lanes.follow(stepper.record, rows.times, rows.inputs, parameters, part, paths, outcomes)
+
         for width in (LANES, 1) if together else (1,):
             if len(columns):
-                record = self._stepper(width).record
-                record.tolerance, record.evaluations = self.tolerance, 0
-                lanes.follow(record, rows.times, rows.inputs, parameters, columns, paths, outcomes)
-                each = _CALL_WORK + width * _work_of(self._equations.drift)
-                self.work += float(record.evaluations * each * _SLOWNESS)
-                self.forced_steps |= bool(record.forced_steps)
+                self._run_in_parts(run, columns, width)
                 columns = np.flatnonzero(outcomes != DONE)
         if TOO_MANY_STEPS in outcomes:
             self.cause = "the integrator ran out of steps"
@@ -107,15 +112,31 @@ class CompiledTrajectories(Trajectories):
             self.cause = "an event chattered without end"
         return paths
 
-    def _stepper(self, width: int) -> Workspace:
-        if width not in self._steppers:
-            self._steppers[width] = workspace = Workspace(self.dynamics, width)
-            workspace.implicit_method = rodas
-            workspace.set(pointwise=True, displaced=self._equations.noisy)
-            workspace.install(self._equations, partial(pointwise_kernel, symbols=self._equations.symbols))
-            workspace.set(noisy=False, vector_size=workspace.states.size)
-            workspace.link("derivative", lanes.counted_drift, EXPRESSIONS)
-        return self._steppers[width]
+    def _run_in_parts(self, run: Callable[[Workspace, np.ndarray], None], columns: np.ndarray, width: int) -> None:
+        """A part is some whole groups, so how the columns are cut changes no bit."""
+        size = width * math.ceil(_PART_WORK / self._group_work.get(width, _PART_WORK))
+        parts = [columns[first : first + size] for first in range(0, len(columns), size)]
+        steppers = self._steppers.setdefault(width, [])
+        while len(steppers) < min(thread_count(), len(parts)):
+            steppers.append(self._new_stepper(width))
+        for stepper in steppers:
+            stepper.set(tolerance=self.tolerance, evaluations=0)
+        share([partial(run, stepper) for stepper in steppers[: min(thread_count(), len(parts))]], parts)
+        each = (_CALL_WORK + width * _work_of(self._equations.drift)) * _SLOWNESS
+        work = float(sum(stepper.record.evaluations for stepper in steppers) * each)
+        self.work, self._group_work[width] = self.work + work, max(work / math.ceil(len(columns) / width), 1.0)
+        self.forced_steps |= any(stepper.record.forced_steps for stepper in steppers)
+
+    def _new_stepper(self, width: int) -> Workspace:
+        workspace = Workspace(self.dynamics, width)
+        workspace.implicit_method = rodas
+        if width > 1:
+            workspace.error_control = allow_by_point
+        workspace.set(pointwise=True, displaced=self._equations.noisy)
+        workspace.install(self._equations, partial(pointwise_kernel, symbols=self._equations.symbols))
+        workspace.set(noisy=False, vector_size=workspace.states.size)
+        workspace.link("derivative", lanes.counted_drift, EXPRESSIONS)
+        return workspace
 
     def readings(self, paths: np.ndarray, parameters: np.ndarray, times: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         plain = tuple(each.args[0] if isinstance(each, Unwrapped) else each for each in self._equations.readings)

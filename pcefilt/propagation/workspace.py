@@ -17,7 +17,7 @@ from pcefilt.errors import ModelError
 from pcefilt.integration import crossings, events, explicit, flow, implicit, process_noise
 from pcefilt.integration.context import EXPRESSIONS, ContextOwner
 from pcefilt.integration.integrators import RK4, Implicit
-from pcefilt.integration.step_control import STAGE_VECTORS
+from pcefilt.integration.step_control import STAGE_VECTORS, allow_by_state
 from pcefilt.integration.switches import integrate_between_switches
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.propagation.dynamics import Dynamics
@@ -42,6 +42,7 @@ class Workspace(ContextOwner):
     def __init__(self, dynamics: Dynamics, width: int) -> None:
         model, states = dynamics.model, len(dynamics.model.states)
         noisy, self.dynamics, self.implicit_method = bool(model.diffusion), dynamics, implicit.kennedy_carpenter
+        self.error_control = allow_by_state
         thorough = dynamics.precise and dynamics.equations is not None
         super().__init__(
             states=states,
@@ -78,7 +79,7 @@ class Workspace(ContextOwner):
         self.attach("pairs", equations.noise_pairs, np.int64)
         self.set(jumps=equations.jumps, pair_count=len(equations.noise_pairs))
         self.reserve("evidence", self.record.vector_size)
-        self.reserve("stages", STAGE_VECTORS * self.record.vector_size + 3 * len(self.states))
+        self.reserve("stages", STAGE_VECTORS * self.record.vector_size)
         self._link_kernel("drift", equations.drift_at_points if self.record.pointwise else equations.drift)
         if not equations.noisy:
             self.set(derivative=self.record.drift)
@@ -160,6 +161,7 @@ class Workspace(ContextOwner):
             self.set(step=integrator.dt)
             self.link("stepper", explicit.runge_kutta_4)
             return
+        self.link("allow", self.error_control)
         probes_time = self._equations.uses_time and math.isinf(integrator.max_step)
         self.set(step=integrator.max_step, max_steps=integrator.max_steps)
         self.set(least_steps=_STEPS_WITH_EXPLICIT_TIME if probes_time else 1)

@@ -27,6 +27,7 @@ from pcefilt.modelling.rows import BAR, Rows
 from pcefilt.progress import progress_bar
 from pcefilt.results.diagnostics import doubts
 from pcefilt.results.result import Result, finish
+from pcefilt.threads import using_threads
 from pcefilt.timeline.history import History
 from pcefilt.timeline.node_tables import weighted_moments
 from pcefilt.warning_capture import recorded_warnings
@@ -56,6 +57,8 @@ class FullBayes:
         The budget, in runs of the model through the record. By default it grows with the unknowns, up to about a
         minute's worth. A `BlackBox` with known noise gets 64 to 256 runs, enough to test the Gaussian answer but not
         to correct it.
+    threads : int, optional
+        How many share the runs of a SymPy model; by default, one for each core. The answer has the same bits with any.
 
     Examples
     --------
@@ -71,16 +74,18 @@ class FullBayes:
 
     nodes: int = 2000
     max_runs: int | None = None
+    threads: int | None = None
 
     def __post_init__(self) -> None:
         check_count("nodes", self.nodes, 100)
-        if self.max_runs is not None:
-            check_count("max_runs", self.max_runs)
+        for name in ("max_runs", "threads"):
+            if getattr(self, name) is not None:
+                check_count(name, getattr(self, name))
 
     def posterior(self, record: Record, prior: Prior, store: bool, progress: bool | None) -> Result:
         smoothing = _Smoothing(self, record, prior, store)
         try:
-            with progress_bar(None, progress, "run") as advance:
+            with progress_bar(None, progress, "run") as advance, using_threads(self.threads):
                 found = smoothing.run(advance)
         except KeyboardInterrupt as interrupt:
             if smoothing.first is not None and not smoothing.first.levels:

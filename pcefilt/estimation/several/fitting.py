@@ -34,6 +34,7 @@ from pcefilt.estimation.several.study import Study
 from pcefilt.io.names import listing
 from pcefilt.progress import progress_bar
 from pcefilt.results.joint_result import JointResult, joint_result
+from pcefilt.threads import using_threads
 from pcefilt.timeline.estimates import Estimates
 from pcefilt.timeline.history import History
 
@@ -55,7 +56,7 @@ def joint_posterior(study: Study, method: FullBayes | None, store: bool, progres
                 f"The experiment {label!r} has a sensor without noise, which no node can meet. Give it a small "
                 "noise_std, or fit that experiment alone."
             )
-    with progress_bar(None, progress, "run") as advance:
+    with progress_bar(None, progress, "run") as advance, using_threads(method and method.threads):
         fit = _JointFit(study, advance)
         histories = dict(zip(study.records, fit.histories(*fit.cloud(method), store), strict=True))
     return joint_result(histories, lambda at: study.records[at].result("smoothed", histories[at]), study.shared)
