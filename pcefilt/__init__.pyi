@@ -36,6 +36,8 @@ from .estimation.published.rosic import DirectSmoother as DirectSmoother
 from .estimation.published.rosic import PseudoTimeSmoother as PseudoTimeSmoother
 from .estimation.published.van_dijk import VanDijk as VanDijk
 from .estimation.tracker import Tracker as Tracker
+from .exchange.petab_problem import PetabProblem as PetabProblem
+from .exchange.petab_problem import read_petab as read_petab
 from .experiments.records import assimilate_many as assimilate_many
 from .experiments.twin import twin_experiment as twin_experiment
 from .forecasting.adaptive_basis import AdaptiveBasis as AdaptiveBasis

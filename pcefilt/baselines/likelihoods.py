@@ -13,6 +13,7 @@ from pcefilt.errors import DataError, DivergenceError, ModelError
 from pcefilt.estimation.reading_fit import ReadingFit
 from pcefilt.estimation.record import Record
 from pcefilt.propagation.points import Interval, Points, points_of
+from pcefilt.propagation.starts import started_states, started_values
 from pcefilt.updates.measurement import Measurement
 from pcefilt.updates.noise import Noise
 from pcefilt.updates.standardised_prior import StandardisedPrior
@@ -49,7 +50,7 @@ class RecordLikelihood:
     def __call__(self, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         coordinates = self.standardised.mean[:, None] + self.standardised.root @ normals
         initial, states = by_row(self.standardised.transforms, coordinates), len(self.record.problem.model.states)
-        initial = self.record.problem.dynamics.started(initial, self.record.t0, self.record.rows.inputs[0])
+        initial = started_values(self.record.problem.dynamics, initial, self.record.t0, self.record.rows.inputs[0])
         log_likelihoods, final = np.full(normals.shape[1], -np.inf), initial.copy()
         try:
             log_likelihoods, final[:states] = self._run(self.together, coordinates)
@@ -64,7 +65,7 @@ class RecordLikelihood:
         problem, rows, readings = self.record.problem, self.record.rows, []
         states, parameters = problem.dynamics.at_points(coordinates, problem.prior_transforms, at_prior=True)
         last, held = self.record.t0, rows.inputs[0]
-        states = problem.dynamics.started_states(states, parameters, last, held)
+        states = started_states(problem.dynamics, states, parameters, last, held)
         for time, inputs in zip(rows.times, rows.inputs, strict=True):
             if time > last:
                 states = points.flow(states, parameters, Interval(last, time, held, inputs))[0]

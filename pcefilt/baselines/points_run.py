@@ -13,6 +13,7 @@ from pcefilt.estimation.innovation import Innovation
 from pcefilt.estimation.problem import InPlaceRun, Problem
 from pcefilt.modelling.rows import Rows
 from pcefilt.propagation.points import Interval, points_of
+from pcefilt.propagation.starts import started_states
 from pcefilt.timeline.estimates import Estimates
 
 _NOISE_PIECES = 16  # per interval, where noise meets nonlinear dynamics
@@ -41,8 +42,8 @@ class PointsRun(InPlaceRun, ABC):
     def split(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         dynamics = self.problem.dynamics
         states, parameters = dynamics.at_points(coordinates, self.problem.prior_transforms, at_prior=self.at_prior)
-        return dynamics.started_states(
-            states, parameters, self.t0, self.inputs
+        return started_states(
+            dynamics, states, parameters, self.t0, self.inputs
         ) if self.at_prior else states, parameters
 
     def spans(self, interval: Interval) -> list[tuple[float, float]]:

@@ -20,8 +20,9 @@ from pcefilt.checking.lookup import fitted_series
 from pcefilt.errors import ModelError
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.prior import Prior
+from pcefilt.modelling.starts import names_in
 from pcefilt.propagation.dynamics import Dynamics
-from pcefilt.propagation.starts import names_in
+from pcefilt.propagation.starts import check_started, started_values
 from pcefilt.timeline.paths import NODES, NodeValues, Paths, Snapshot, depth_of
 from pcefilt.timeline.state import State
 
@@ -64,8 +65,10 @@ def initial_state(model: BaseModel, prior: Prior, t0: float) -> State:
 def central_start(dynamics: Dynamics, state: State, inputs: np.ndarray) -> np.ndarray:
     """The variables at the centre of a prior `state`, where its starts must exist."""
     families = state.basis.families
-    centre = dynamics.started(state.values_at(from_normals(families, np.zeros((len(families), 1)))), state.time, inputs)
-    dynamics.check_started(centre, ModelError)
+    centre = started_values(
+        dynamics, state.values_at(from_normals(families, np.zeros((len(families), 1)))), state.time, inputs
+    )
+    check_started(dynamics, centre, ModelError)
     return centre
 
 
@@ -120,7 +123,7 @@ class _StartedPaths(_OneRow):
         return None if any(start.name == name for start in self.dynamics.starts) else self.series[name]
 
     def at(self, row: int, points: np.ndarray) -> np.ndarray:
-        return self.dynamics.started(self.series.values_at(points), self.series.time, self.inputs)
+        return started_values(self.dynamics, self.series.values_at(points), self.series.time, self.inputs)
 
 
 @dataclass(frozen=True, eq=False)

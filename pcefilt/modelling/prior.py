@@ -91,7 +91,7 @@ class Prior:
         for sensor in model.sensors.values():
             sensor.noise.check(known)
         past = max(past_of(values[name]) for name in model.states)
-        return cls(known, variables, origin, past, resolved(starts), added)
+        return cls(known, variables, origin, past, resolved(model, starts), added)
 
     @property
     def entries(self) -> dict[str, Any]:

@@ -13,17 +13,15 @@ import sympy as sp
 
 from pcefilt.algebra.series.transforms import Transform, by_row
 from pcefilt.codegen.equations import Equations, equations_of
-from pcefilt.errors import DivergenceError, ModelError
+from pcefilt.errors import ModelError
 from pcefilt.integration.integrators import Adaptive, Integrator
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.instants import known_times
 from pcefilt.modelling.prior import Prior
-from pcefilt.modelling.rows import tick
 from pcefilt.modelling.sensor_noise import SensorNoise
-from pcefilt.modelling.starts import Start
+from pcefilt.modelling.starts import Start, names_in
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import real_symbol
-from pcefilt.propagation.starts import names_in, solve_starts, why_not_started
 
 
 @dataclass(frozen=True)
@@ -137,38 +135,6 @@ class Dynamics:
             elif at_prior and transform != (link := self.model.link(states[row])):
                 values[row] = link.inverse(transform(values[row]))
         return values[: len(states)], values[len(states) :]
-
-    def started(self, values: np.ndarray, t0: float, inputs: np.ndarray) -> np.ndarray:
-        """The ``(variables, points)`` `values`, in their own units, with the `starts` filled in from the others.
-
-        Where a start does not exist, or lies outside its bounds, it is NaN.
-        """
-        if not self.starts:
-            return values
-        model, values = self.model, values.copy()
-        named = {**self.known, **dict(zip(model.inputs, inputs, strict=False)), model.time or "": t0 - tick(t0)}
-        found = solve_starts(
-            model, self.starts, named | dict(zip(self.variables, values, strict=True)), values.shape[1]
-        )
-        for start, row in zip(self.starts, found, strict=True):
-            link = model.link(start.name)
-            values[model.states.index(start.name)] = np.where((link.lower < row) & (row < link.upper), row, np.nan)
-        return values
-
-    def started_states(self, states: np.ndarray, parameters: np.ndarray, t0: float, inputs: np.ndarray) -> np.ndarray:
-        """The same for the arguments of `Points`, with an error in place of NaN."""
-        if not self.starts:
-            return states
-        links = [self.model.link(name) for name in self.model.states]
-        values = self.started(np.vstack([by_row(links, states), parameters]), t0, inputs)
-        self.check_started(values, DivergenceError)
-        return by_row([link.inverse for link in links], values[: len(links)])
-
-    def check_started(self, values: np.ndarray, error: type[Exception]) -> None:
-        for start in sorted(self.starts, key=lambda start: not start.is_steady):
-            if (failed := np.isnan(values[self.variables.index(start.name)])).any():
-                named = {**self.known, **dict(zip(self.variables, values[:, failed.argmax()], strict=True))}
-                raise error(why_not_started(self.model, self.starts, start, named))
 
     def black_box_arguments(self, states: np.ndarray, parameters: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
         """For each point, the states in their own units and all the parameters."""

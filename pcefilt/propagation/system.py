@@ -22,6 +22,7 @@ from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.propagation.failures import likely_cause
 from pcefilt.propagation.points import Interval, points_of
 from pcefilt.propagation.propagators import Galerkin, NonIntrusive, Propagator, Quadrature
+from pcefilt.propagation.starts import started_states
 from pcefilt.propagation.workspace import Workspace
 
 
@@ -124,7 +125,7 @@ def with_starts(
     design, expansion = Quadrature().design(basis), expansion.copy()
     points = dynamics.at_points(expansion @ design.polynomials, transforms, at_prior=True)
     rows = [dynamics.variables.index(start.name) for start in dynamics.starts]
-    expansion[rows] = design.fit(dynamics.started_states(*points, t0, inputs)[rows])
+    expansion[rows] = design.fit(started_states(dynamics, *points, t0, inputs)[rows])
     return expansion
 
 

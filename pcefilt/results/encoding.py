@@ -66,12 +66,17 @@ def encode_dynamics(dynamics: Dynamics, discretisation: Discretisation) -> dict[
         "sensor_noise": {name: describe_expression(level) for name, level in dynamics.sensor_noise.items()},
         "noise_parameters": list(dynamics.noise_parameters),
         "start_parameters": list(dynamics.start_parameters),
-        "starts": [[name, describe_expression(formula), is_steady] for name, formula, is_steady in dynamics.starts],
+        "starts": [[name, describe_expression(formula), *rest] for name, formula, *rest in dynamics.starts],
         "integrator": encode_option(dynamics.integrator),
         "degree": encode_option(discretisation.degree),
         "q": float(discretisation.q),
         "propagator": encode_option(discretisation.propagator),
     }
+
+
+def _decode_start(name: str, tree: list[Any], is_steady: bool, periods: Any = ()) -> Start:
+    periods = tuple((time, tuple(map(tuple, inputs))) for time, inputs in periods)
+    return Start(name, build_expression(tree), is_steady, periods)
 
 
 def decode_dynamics(header: dict[str, Any], model: BaseModel | None) -> tuple[Dynamics, Discretisation]:
@@ -80,7 +85,7 @@ def decode_dynamics(header: dict[str, Any], model: BaseModel | None) -> tuple[Dy
         raise ModelError(f"The model given, {model!r}, is not the one that was saved, {saved!r}.")
     sensor_noise = {name: build_expression(tree) for name, tree in header["sensor_noise"].items()}
     integrator, added = decode_option(header["integrator"]), tuple(header.get("noise_parameters", ()))
-    starts = tuple(Start(name, build_expression(tree), is_steady) for name, tree, is_steady in header.get("starts", ()))
+    starts = tuple(_decode_start(*start) for start in header.get("starts", ()))
     own, columns = tuple(header.get("start_parameters", ())), header.get("error_columns", {})
     dynamics = Dynamics(model or saved, header["known"], integrator, sensor_noise, False, added, starts, own, columns)
     return dynamics, Discretisation(decode_option(header["degree"]), header["q"], decode_option(header["propagator"]))

@@ -25,6 +25,7 @@ from pcefilt.modelling.rows import as_given, as_times, unmeasured_rows
 from pcefilt.modelling.sensor_noise import SensorNoise, check_bars
 from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.propagation.points import Interval, points_of
+from pcefilt.propagation.starts import check_started, started_values
 from pcefilt.updates.noise import Noise
 
 _NOISE_PIECES = 32  # per interval, where noise meets nonlinear dynamics
@@ -86,8 +87,8 @@ def _run(
     rows = place_from_first(model, prior.known, stated, prior.past).rows
     dynamics = replace(Dynamics.of(model, prior, integrator, noise), precise=True)
     points, links = points_of(dynamics, np.ones(1)), [model.link(name) for name in model.states]
-    drawn = dynamics.started(values[:, None], stated.times[0], stated.inputs[0])
-    dynamics.check_started(drawn, ModelError)
+    drawn = started_values(dynamics, values[:, None], stated.times[0], stated.inputs[0])
+    check_started(dynamics, drawn, ModelError)
     start, parameters = np.split(drawn, [len(links)])
     states = by_row([link.inverse for link in links], start)
     pieces = max(_NOISE_PIECES, _LEAST_NOISE_PIECES // len(rows.times))

@@ -12,6 +12,8 @@ from pcefilt.estimation.reading_fit import ReadingFit
 from pcefilt.forecasting.route import departures
 from pcefilt.integration.integrators import RK4
 from pcefilt.modelling.rows import Rows
+from pcefilt.propagation.settling import Settling
+from pcefilt.propagation.starts import started_values
 from pcefilt.propagation.trajectories import LANES, trajectories_of
 
 _MOST_STEPS = 20_000  # between two rows: far from the data a model may crawl, and such a node has no weight anyway
@@ -28,6 +30,7 @@ class RunLikelihood(Likelihood):
         if not isinstance(integrator, RK4) and integrator.max_steps == type(integrator).max_steps:
             dynamics = replace(dynamics, integrator=replace(integrator, max_steps=_MOST_STEPS))
         self.trajectories = trajectories_of(dynamics, getattr(problem.discretisation.propagator, "executor", None))
+        self.settling = Settling(dynamics, self.trajectories) if any(each.periods for each in dynamics.starts) else None
         self.is_rough = equations is None or not equations.is_smooth
         self.rows, self._fit = rows, ReadingFit(problem, rows)
         self.size = len(rows.times) * max(len(problem.model.states), dynamics.reading_count)
@@ -50,7 +53,9 @@ class RunLikelihood(Likelihood):
 
     def paths(self, values: np.ndarray) -> np.ndarray:
         """``(rows, states, Q)``, in the links' coordinates. A black box is never run twice from the same values."""
-        values = self.trajectories.dynamics.started(values, self.rows.times[0], self.rows.inputs[0])
+        values = started_values(
+            self.trajectories.dynamics, values, self.rows.times[0], self.rows.inputs[0], self.settling
+        )
         if self.trajectories.dynamics.equations is not None:
             return self.trajectories.follow(*departures(self.trajectories, values), self.rows)
         keys = [column.tobytes() for column in values.T]

@@ -21,6 +21,7 @@ from pcefilt.estimation.posterior.target import Target
 from pcefilt.estimation.record import Record
 from pcefilt.forecasting.node_runs import NodeRuns
 from pcefilt.forecasting.route import in_own_units
+from pcefilt.propagation.starts import started_values
 from pcefilt.timeline.estimates import Estimates
 from pcefilt.timeline.history import History
 from pcefilt.timeline.node_tables import first_order, tabulate, weighted_moments
@@ -52,7 +53,7 @@ def history_at_runs(
     common: tuple[Germ, ...] = (),
 ) -> History:
     """From the `values` of the variables at the nodes, whose germs it may have in `common` with other histories."""
-    values = record.problem.dynamics.started(values, record.t0, record.rows.inputs[0])
+    values = started_values(record.problem.dynamics, values, record.t0, record.rows.inputs[0], likelihood.settling)
     count, trajectories = len(record.problem.model.states), likelihood.trajectories
     families, points = (HERMITE,) * len(cloud.points), whitened(*cloud[:2])
     start = NodeValues(families, points, cloud.weights, values[None, :count], values[count:], bool(common))
@@ -123,7 +124,9 @@ def history_at_filters(
     for row, time in enumerate(likelihood.rows.times):
         states[row] = by_row(rest.prior_transforms if time == record.t0 else rest.transforms, states[row])
     parameters = values[len(values) - len(problem.dynamics.uncertain) :]
-    states[0] = problem.dynamics.started(np.vstack([states[0], parameters]), record.t0, record.rows.inputs[0])[:count]
+    states[0] = started_values(problem.dynamics, np.vstack([states[0], parameters]), record.t0, record.rows.inputs[0])[
+        :count
+    ]
     points = whitened(cloud.points if is_common else np.vstack([cloud.points, normals]), cloud.weights)
     paths = NodeValues((HERMITE,) * len(points), points, cloud.weights, states, parameters, is_common)
     history = _history(record, paths, [paths], store, ())

@@ -79,6 +79,9 @@ class _JointFit:
             names = names if names and set(coupled) <= set(names) else list(own)
             entries[label] = {name: own[name] for name in names}
             self.likelihoods.append(likelihood_of(record.problem, record.rows_from_start, names))
+        settlings = [each.settling for each in self.likelihoods if isinstance(each, RunLikelihood) and each.settling]
+        for settling in settlings:
+            settling.sharers = sum(other.dynamics.starts == settling.dynamics.starts for other in settlings)
         self.target = JointTarget(JointUnknowns(entries, self.likelihoods), self.advance)
         self.is_black_box = self.records[0].problem.dynamics.equations is None
         self.is_filtered = isinstance(self.likelihoods[0], FilteredLikelihood)

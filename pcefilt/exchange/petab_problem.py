@@ -1,0 +1,122 @@
+"""`read_petab`, and the problem that it returns."""
+
+from __future__ import annotations
+
+import math
+import os
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pcefilt.errors import DivergenceError, ModelError
+from pcefilt.estimation.assimilation import smooth
+from pcefilt.estimation.posterior.runs import RunLikelihood
+from pcefilt.estimation.record import Record
+from pcefilt.estimation.several.study import Study
+from pcefilt.exchange.petab_files import read_files
+from pcefilt.exchange.translation import Translation
+from pcefilt.integration.integrators import Adaptive
+from pcefilt.io.experiments import join_experiments
+from pcefilt.modelling.each import each
+from pcefilt.modelling.symbols import by_name
+from pcefilt.propagation.discretisation import Discretisation
+from pcefilt.results.diagnostics import log_jacobian
+from pcefilt.results.result import Result
+from pcefilt.timeline.estimates import Report
+
+_EXACT = Adaptive(tolerance=1e-9, max_steps=1_000_000)
+
+
+def read_petab(path: str | os.PathLike[str]) -> PetabProblem:
+    """Read a problem in the PEtab format, version 1 or 2, from its YAML file. It needs ``pcefilt[petab]``.
+
+    What cannot be translated is refused by name. No formula from the files is executed, and nothing is downloaded.
+    """
+    return PetabProblem(Path(path).expanduser())
+
+
+class PetabProblem:
+    """What `read_petab` returns. All values are on the linear scale.
+
+    Attributes
+    ----------
+    model, prior, data, noise_std, t0
+        The arguments of `smooth`, which may be changed. The data of several experiments are indexed by (experiment,
+        time). Values that differ between conditions or measurements are inputs of the model.
+    nominal : dict
+        The value of each parameter in the table, or NaN.
+    estimated : tuple of str
+        Those of them that have a distribution in the `prior`.
+    measurements : DataFrame
+        The measurement table.
+    """
+
+    def __init__(self, path: Path) -> None:
+        files = read_files(path)
+        found, self._name = Translation(files), path.stem
+        self.model, self.prior, self.noise_std = found.model, found.prior, found.noise_std
+        self.nominal, self.estimated, self.measurements = files.nominal, tuple(files.priors), files.measurements
+        self.data = join_experiments(found.data) if len(found.data) > 1 else next(iter(found.data.values()))
+        self.t0 = each(found.t0) if len(set(found.t0.values())) > 1 else next(iter(found.t0.values()))
+        self._tables, self._places = found.data, found.places
+
+    def smooth(self, **options: Any) -> Result:
+        """The posterior, by `smooth`, whose options it takes. ``result.final`` has each parameter by its id."""
+        options = {"noise_std": self.noise_std, "t0": self.t0, **options}
+        return smooth(self.model, self.prior, self.data, **options)
+
+    def simulate(self, values: Mapping[Any, float] | None = None) -> pd.DataFrame:
+        """The measurement table with a column ``simulation``, at the nominal values or with these `values` replaced."""
+        sensors, readings, none = list(self.model.sensors), {}, np.zeros((0, 1))
+        for label, record, runs, start in self._runs(values):
+            paths = _paths(label, runs, start)
+            readings[label] = runs.trajectories.readings(paths[1:], none, record.rows.times, record.rows.inputs)[..., 0]
+        pairs = zip(self._places, self.measurements["observableId"], strict=True)
+        found = np.array([readings[label][row, sensors.index(name)] for (label, row), name in pairs])
+        is_log = [self.model.sensors[name].scale == "log" for name in self.measurements["observableId"]]
+        return self.measurements.assign(simulation=np.exp(found, out=found, where=is_log))
+
+    @np.errstate(all="ignore")
+    def log_likelihood(self, values: Mapping[Any, float] | None = None) -> float:
+        """Of the measurements, as PEtab defines it, at the nominal values or with these `values` replaced."""
+        total = 0.0
+        for label, record, runs, start in self._runs(values):
+            if math.isnan(term := runs(start).log_likelihood[0]):
+                _paths(label, runs, start)
+                raise DivergenceError(f"In {label!r}, an observable or its noise is undefined at these values.")
+            total += term + log_jacobian(self.model, record.rows, Report.array(len(record.rows.times))).sum()
+        return float(total)
+
+    def _runs(self, values: Mapping[Any, float] | None) -> Iterator[tuple[Any, Record, RunLikelihood, np.ndarray]]:
+        given = self.nominal | by_name({} if values is None else values, self.nominal, "values")
+        for name, value in given.items():
+            if not (isinstance(value, int | float | np.number) and math.isfinite(value)):
+                raise ModelError(f"The parameter {name!r} has the value {value!r}. Pass a finite number in values.")
+        numerics = Discretisation(None, 1.0, None), _EXACT, None
+        study = Study.read(
+            self.model, self.prior | given, self._tables, (self.noise_std, None), numerics, (self.t0, None, None)
+        )
+        for label, record in study.records.items():
+            start = np.array([[variable.mean()] for variable in study.priors[label].variables.values()])
+            yield label, record, RunLikelihood(record.problem, record.rows_from_start, np.zeros(0)), start
+
+    def __repr__(self) -> str:
+        counts = {
+            "states": len(self.model.states),
+            "estimated parameters": len(self.estimated),
+            "experiments": len(self._tables),
+            "measurements": len(self.measurements),
+        }
+        return f"PetabProblem {self._name!r}, with " + ", ".join(f"{what}: {count}" for what, count in counts.items())
+
+
+def _paths(label: str, runs: RunLikelihood, start: np.ndarray) -> np.ndarray:
+    if (failed := np.isnan(paths := runs.paths(start)).any(axis=(1, 2))).any():
+        time, cause = float(runs.rows.times[failed.argmax()]), runs.trajectories.cause or "it stopped being finite"
+        raise DivergenceError(
+            f"The simulation of {label!r} does not reach time {time:g} at these values: {cause}.", time
+        )
+    return paths

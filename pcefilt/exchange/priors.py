@@ -1,0 +1,56 @@
+"""The prior that a row of PEtab's parameter table states."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+
+from pcefilt.algebra.distributions.constructors import normal
+from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
+from pcefilt.algebra.distributions.libraries import random_variable
+from pcefilt.algebra.distributions.pushforward import transformed
+from pcefilt.algebra.variable import RandomVariable
+from pcefilt.errors import ModelError, suggestion
+from pcefilt.warning_capture import recorded_warnings
+
+_BASES = {"lin": None, "log": 1.0, "log10": math.log(10)}
+
+
+def prior_of(name: str, kind: str, settings: list[float], scale: str, bounds: tuple[float, float]) -> RandomVariable:
+    """On the linear scale, cut off at the `bounds`. Without a `kind`, it is uniform on its `scale`."""
+    from scipy import stats
+
+    laws: dict[str, Callable[..., object]] = {
+        "uniform": lambda low, high: stats.uniform(low, high - low),
+        "loguniform": lambda low, high: stats.loguniform(low, high),
+        "normal": lambda mean, std: stats.norm(mean, std),
+        "lognormal": lambda mean, std: stats.lognorm(std, scale=math.exp(mean)),
+        "laplace": lambda centre, width: stats.laplace(centre, width),
+        "loglaplace": lambda centre, width: stats.loglaplace(1 / width, scale=math.exp(centre)),
+        "cauchy": lambda centre, width: stats.cauchy(centre, width),
+        "chisquare": lambda freedom: stats.chi2(freedom),
+        "exponential": lambda width: stats.expon(scale=width),
+        "gamma": lambda shape, width: stats.gamma(shape, scale=width),
+        "rayleigh": lambda width: stats.rayleigh(scale=width),
+    }
+    if scale not in _BASES:
+        raise ModelError(f"The parameterScale of {name!r} is {scale!r}. {suggestion(scale, _BASES)}")
+    law, base = kind.lower().replace("-", "") or "parameterscaleuniform", _BASES[scale]
+    given = f"The prior of {name!r}, {kind or f'uniform on the {scale} scale'} with {settings or list(bounds)},"
+    try:
+        if law.startswith("parameterscale"):
+            law = "log" * bool(base) + law.removeprefix("parameterscale")
+            settings = [base * each for each in settings] if base else settings
+            settings = list(map(math.exp, settings)) if law == "loguniform" else settings
+        if law not in laws:
+            raise ValueError(suggestion(law, laws))
+        if law.endswith("uniform"):
+            settings = [max([*settings[:1], bounds[0]]), min([*settings[1:], bounds[1]])]
+            if not (math.isfinite(settings[1] - settings[0]) and settings[1] > settings[0]):
+                raise ValueError("It needs finite bounds in increasing order, or another prior.")
+        with recorded_warnings():  # of series, which the coordinates do not use
+            (mean,), ((std,),), transforms = gaussian_coordinates([random_variable(laws[law](*settings))], [bounds])
+            return transformed(normal(mean, std), transforms)
+    except (TypeError, ValueError, ArithmeticError) as error:
+        reason = "It has the wrong number of parameters." if isinstance(error, TypeError) else error
+        raise ModelError(f"{given} cannot be used. {reason}") from None
