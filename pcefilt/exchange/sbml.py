@@ -45,7 +45,7 @@ def read_sbml(path: Path) -> Equations:
     errors = (document.getError(place) for place in range(document.getNumErrors()))
     for plugin in map(document.getPlugin, range(document.getNumPlugins())):
         name = plugin.getPackageName()
-        if document.getLevel() > 2 and name != "l3v2extendedmath" and document.getPackageRequired(name):
+        if document.getLevel() > 2 and document.getPackageRequired(name) and not _is_idle(document.getModel(), name):
             refuse(f"{path.name} needs the SBML package {name!r}")
     for error in errors:
         if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
@@ -53,6 +53,13 @@ def read_sbml(path: Path) -> Equations:
     if document.getModel() is None:
         raise ModelError(f"{path} holds no model.")
     return _Reader(document.getModel()).read()
+
+
+def _is_idle(model: Any, package: str) -> bool:
+    """Some tools declare the package for composed models in every file."""
+    if package == "comp":
+        return model is not None and not model.getPlugin("comp").getNumSubmodels()
+    return package == "l3v2extendedmath"
 
 
 def _symbol(element: Any) -> sp.Symbol:
