@@ -137,12 +137,10 @@ class Record:
         problem, done = self.problem, history.so_far()
         done.pasts = self.pasts
         done.report["log_likelihood"] += log_jacobian(problem.model, self.rows.part(0, done.done), done.report)
-        data, variances = (
-            self.data.iloc[: done.done],
-            problem.noise.variances(list(problem.model.sensors), self.rows.details[:, BAR]),
-        )
+        variances = problem.noise.variances(list(problem.model.sensors), self.rows.details[:, BAR])
+        data, noise = self.data.iloc[: done.done], (variances, not problem.noise.constant.is_diagonal)
         return Result(
-            kind, data, done.start or done.prior, done, problem.dynamics, problem.discretisation, self.clock, variances
+            kind, data, done.start or done.prior, done, problem.dynamics, problem.discretisation, self.clock, *noise
         )
 
     def smoothed(self, basis: Basis, estimates: Estimates, store: bool, check: Check | None = None) -> Result:

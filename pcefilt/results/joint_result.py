@@ -164,6 +164,15 @@ class JointResult(Result):
             return found
         return pooled_doubts([each._history for each in results.values()], self.model)
 
+    @property
+    def _records(self) -> Experiments:
+        return self.experiments
+
+    def _unknowns(self, with_starts: bool) -> list[str]:
+        own = ((name, label) for label, each in self.experiments.items() for name in each._unknowns(with_starts))
+        names = {name if name in self._shared else own_name(name, label) for name, label in own}
+        return [name for name in self.initial if name in names]
+
     def modes(self) -> pd.DataFrame:
         tables = []
         for label, result in self.experiments.items():
@@ -223,7 +232,7 @@ class JointResult(Result):
     def _parameters_and_starts(self) -> dict[str, pd.DataFrame]:
         """The summaries of those that are uncertain, where there are any."""
         initial = self.initial
-        summary, states = initial.summary(), self._states
+        summary, states = self._noted(initial.summary()), self._states
         is_state = pd.Series([initial._source(name)[1] in states for name in initial], summary.index)
         is_uncertain = summary["std"] > 0
         tables = {

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -26,6 +26,8 @@ from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.results.diagnostics import doubts, report_columns
 from pcefilt.results.encoding import Arrays
+from pcefilt.results.identifiability import noted
+from pcefilt.results.inference_data import inference_data
 from pcefilt.results.readings import predictive_table, sensor_values
 from pcefilt.results.saving import ResultParts, load_parts, save_result
 from pcefilt.timeline.driver import located
@@ -136,8 +138,38 @@ class Result(ResultParts):
         return int(self._history.tally.model_runs)
 
     def summary(self) -> pd.DataFrame:
-        """The mean, std and 95% interval of each variable at the last time."""
-        return self.final.summary()
+        """The mean, std and 95% interval of each variable at the last time.
+
+        A note below it names the parameters that the data say little of, or bound on one side only.
+        """
+        return self._noted(self.final.summary())
+
+    def _noted(self, summary: pd.DataFrame) -> pd.DataFrame:
+        return summary if self.kind == "forecast" else noted(summary, self._unknowns(False), self.prior, self.final)
+
+    def _unknowns(self, with_starts: bool) -> list[str]:
+        """The uncertain parameters, and perhaps the states whose starts have distributions of their own."""
+        count, derived = len(self._dynamics.model.states), {start.name for start in self._dynamics.starts}
+        pairs = zip(self.prior.names[: count * with_starts], self.prior.moments[1], strict=False)
+        return [*self.prior.names[count:], *(name for name, std in pairs if std and name not in derived)]
+
+    @property
+    def _records(self) -> Mapping[Hashable, Result]:
+        return {None: self}
+
+    def to_arviz(self, *, draws: int = 4096) -> Any:
+        """As an ``arviz.InferenceData``, for ArviZ's summary, plots and ``loo``. It needs ``pcefilt[arviz]``.
+
+        ``posterior`` and ``prior`` hold the uncertain parameters and starts. ``observed_data``, ``log_likelihood`` and
+        ``posterior_predictive`` hold one variable, ``readings``, with the sensor and time of each as coordinates. The
+        last two, and the starts, need a result of `smooth`; the last two also sensors whose noise is independent.
+
+        The `draws` are fixed, evenly scattered points of the answer, and no chain. So ``r_hat``, ``ess`` and ``mcse``
+        mean nothing here: go by `check`.
+        """
+        smoothed = self.kind == "smoothed"
+        posterior = self.initial if smoothed else self.final
+        return inference_data(self._records, posterior, self.prior, self._unknowns(smoothed), draws)
 
     def modes(self) -> pd.DataFrame:
         """A row for each mode of the posterior that was found, with its ``probability`` and the medians within it.

@@ -41,6 +41,7 @@ class ResultParts:
     _discretisation: Discretisation
     _clock: Clock
     _noise_variances: np.ndarray | None = None  # the constant part of each sensor's noise
+    _noise_is_correlated: bool = False
 
 
 def save_result(result: ResultParts, path: Path) -> None:
@@ -68,6 +69,7 @@ def encode_result(result: ResultParts) -> tuple[dict[str, Any], Arrays]:
         "columns": list(result.data.columns),
         "index": encoding.encode_index(result.data.index, arrays),
         "clock": asdict(result._clock),
+        "correlated_noise": result._noise_is_correlated,
     }
     optional = {"knots": history.knots, "modes": history.modes, "noise_variances": result._noise_variances}
     optional["pasts"] = history.pasts
@@ -108,5 +110,5 @@ def load_parts(
         history.open_with(arrays["initial"], arrays.get("initial_moments"))
     clock = encoding.decode_clock(header["clock"], header["index"]["zone"])
     data = pd.DataFrame(arrays["data"], encoding.decode_index(header["index"], arrays, clock), header["columns"])
-    initial, variances = history.start or prior, arrays.get("noise_variances")
-    return ResultParts(header["kind"], data, initial, history, dynamics, discretisation, clock, variances)
+    noise = arrays.get("noise_variances"), bool(header.get("correlated_noise"))
+    return ResultParts(header["kind"], data, history.start or prior, history, dynamics, discretisation, clock, *noise)
