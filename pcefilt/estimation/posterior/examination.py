@@ -21,6 +21,7 @@ MOST_UNKNOWNS = 60
 """Beyond this, weights degenerate even for a posterior that is nearly Gaussian."""
 
 _RUNS, _RUNS_PER_UNKNOWN = 15, 8  # the default budget, for each effective node that is wanted
+_SPARE = 4  # times as many, for scouts
 _MOST_WORK = 6e10  # about a minute
 _USUAL_SHARE = 0.1  # of that, beyond which the answer makes do with fewer starts and as few as a quarter of the nodes
 _UNASKED_WORK = 5e9  # the least that nodes would take must be below this, if there is a Gaussian answer at hand
@@ -89,7 +90,7 @@ class Examination:
         ):
             return self._check(verified=True, error=self.comparison.error, modes=1, form="a Gaussian posterior"), None
         nodes = WeightedNodes(target, peaks)
-        nodes.refine(self._affordable_nodes)
+        self._refine(nodes)
         if effective_count(nodes.weights) < _FEWEST_NODES and self.comparison and self.comparison.error < 1:
             return self._glance(several=bool(owners.any())), None
         if not nodes.weights.any():
@@ -102,9 +103,10 @@ class Examination:
         work = self.target.likelihood.work
         return _USUAL_SHARE * self._most_work * self.target.runs / work if work else math.inf
 
-    @property
-    def _affordable_nodes(self) -> int:
-        return int(np.clip(self._usual_runs / 2, math.ceil(self.wanted / 4), self.wanted))
+    def _refine(self, nodes: WeightedNodes) -> None:
+        is_bounded_by_work = self._most_work < math.inf and self.target.likelihood.work > 0
+        affordable = int(np.clip(self._usual_runs / 2, math.ceil(self.wanted / 4), self.wanted))
+        nodes.refine(affordable, _SPARE * self.target.most_runs * is_bounded_by_work)
 
     def _is_affordable(self, first: FirstAnswer) -> bool:
         """The first runs show what one costs."""

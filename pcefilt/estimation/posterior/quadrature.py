@@ -13,6 +13,7 @@ import numpy as np
 
 from pcefilt.checking.lookup import weighted_quantiles
 from pcefilt.estimation.posterior.mixture import Mixture, SobolStream, log_sum
+from pcefilt.estimation.posterior.scouts import affordable_scouts, evenly_picked, explore
 from pcefilt.estimation.posterior.search import Peak, as_mixture, climb
 from pcefilt.estimation.posterior.target import Target
 
@@ -25,6 +26,7 @@ _HEAVIEST = 6.0  # a node may hold this many times the share of one of the effec
 _NEW_COMPONENTS, _NEW_SHARE, _MOST_COMPONENTS = 3, 0.15, 40
 _NODES_PER_DIMENSION = 20  # the weights are flattened until this many count, for a fit
 _MOST_FITTED = 4096
+_PATIENCE, _OLD_SHARE = 10, 0.15  # nodes for each that is wanted, after which scouts take over
 _SHARPNESS = 1.25  # the standard error of a normal's median, times the root of the nodes
 _STEEPEST = 60.0  # stds per unit of probability; a normal has 17, and between two modes a quantile is ill-defined
 _STRETCHES = np.array([0.01, 0.025, 0.05, 0.16, 0.33, 0.5, 0.67, 0.84, 0.95, 0.975, 0.99])  # their edges, as quantiles
@@ -54,28 +56,41 @@ def effective_count(weights: np.ndarray) -> float:
 class WeightedNodes:
     """The ``(d, Q)`` `points` so far, their `weights`, which add up to 1, and the `log_evidence`."""
 
+    has_scouts = True
+
     def __init__(self, target: Target, peaks: list[Peak]) -> None:
-        self.target, self.shape = target, as_mixture(peaks[:_MOST_COMPONENTS], power=0.5)
-        self.points, self.weights, self.log_evidence = np.zeros((target.size, 0)), np.zeros(0), -math.inf
-        self._log_densities = self._log_laid = np.zeros(0)
-        self._laid: list[tuple[int, Mixture]] = []
+        self.target, self._flat = target, target.unknowns.is_flat
+        self.shape = as_mixture(peaks[:_MOST_COMPONENTS], power=0.5).flattened(self._flat)
         centres = np.transpose([peak.centre for peak in peaks])
         self._least_prior = target.prior.log_density(centres).min() - _BEYOND_PRIOR - target.size
         self._stream = SobolStream(target.size + 1)
+        self._clear()
 
-    def refine(self, wanted: int) -> None:
+    def _clear(self) -> None:
+        self.points, self.weights, self.log_evidence = np.zeros((self.target.size, 0)), np.zeros(0), -math.inf
+        self._log_densities = self._log_laid = np.zeros(0)
+        self._laid: list[tuple[int, Mixture]] = []
+
+    def refine(self, wanted: int, spare_runs: int = 0) -> None:
         """Lay nodes until they are worth `wanted` equal ones and none is heavy, or the budget ends.
 
-        While runs are cheap, go on until the ends of the 95% intervals are as sharp as the medians then are.
+        While runs are cheap, go on until the ends of the 95% intervals are as sharp as the medians then are. If the
+        mixture is slow to learn, scouts take over, and the budget grows by the `spare_runs`.
         """
         target, count = self.target, min(wanted // 2, self.target.room // 2)
         while count > target.size:
             self._lay(count)
             if not self.weights.any():
                 return
-            size = len(self.weights)
+            size = sum(laid for laid, _ in self._laid)
             if len(self._laid) == 1 or not self.is_worth(wanted):
-                self._adapt(wanted)
+                if size > _PATIENCE * wanted and self.has_scouts:
+                    target.most_runs, spare_runs = target.most_runs + spare_runs, 0
+                    if scouts := affordable_scouts(target):
+                        return self._refine_with(scouts, wanted)
+                # A refit lightens the heavy nodes that it has seen, so enough new ones must follow to test it.
+                if target.room >= size // 4:
+                    self._adapt(wanted)
                 missing = 1.5 * (wanted - effective_count(self.weights))
                 count = int(min(max(min(missing, size), wanted // 4, size // 4), target.room))
                 continue
@@ -94,12 +109,30 @@ class WeightedNodes:
         """
         if effective_count(self.weights) < _NODES_PER_STRETCH * len(_STRETCHES) * self.target.size:
             return
+        if any(mixture.flat.any() for _, mixture in self._laid):  # cut off at the prior's ends, so no marginal is known
+            return
         factors = np.ones(len(self.weights))
         for coordinate, edges in 2 * list(enumerate(weighted_quantiles(self.points, self.weights, _STRETCHES).T)):
             below = np.sum([count * mixture.share_below(coordinate, edges) for count, mixture in self._laid], axis=0)
             places = np.searchsorted(edges, self.points[coordinate])
             factors *= np.diff([0, *below, len(factors)])[places] / np.bincount(places, factors)[places]
         self.weights = self.weights * factors / (self.weights @ factors)
+    def _refine_with(self, count: int, wanted: int) -> None:
+        """Start afresh, from the shape that so many scouts find. The old one stays in part, for its minor modes."""
+        target, old = self.target, self.shape
+        scouts, batch = explore(target, self.points[:, evenly_picked(self.weights**0.7, count)], old), _PATIENCE * wanted
+        if target.room < batch:
+            return
+        self._clear()
+        while batch <= target.room:
+            self.shape = Mixture.joined((1.0, scouts.shape), (_OLD_SHARE, old))
+            self._lay(batch)
+            if self.is_worth(wanted):
+                return
+            scouts.relieve(self.points[:, evenly_picked(self.weights, count // 2)])
+            for _ in range(3):
+                scouts.walk()
+            batch = max(batch, len(self.weights) // 2)
 
     def is_worth(self, count: float) -> bool:
         return effective_count(self.weights) >= count and self.weights.max() * count <= _HEAVIEST
@@ -122,7 +155,7 @@ class WeightedNodes:
         self._laid.append((count, mixture))
         at_old = np.logaddexp(self._log_laid, math.log(count) + mixture.log_density(self.points))
         at_new = log_sum(np.array([math.log(laid) + each.log_density(new) for laid, each in self._laid]))
-        densities, possible = np.full(count, -np.inf), self.target.prior.log_density(new) > self._least_prior
+        densities, possible = np.full(new.shape[1], -np.inf), self.target.prior.log_density(new) > self._least_prior
         densities[possible] = self.target.log_density(new[:, possible])
         self._log_densities = np.append(self._log_densities, densities)
         self.points, self._log_laid = np.hstack([self.points, new]), np.append(at_old, at_new)
@@ -137,13 +170,13 @@ class WeightedNodes:
         if len(heavy) and self.target.room > 3 * len(heavy) * (self.target.size + 4):
             ends = climb(self.target, self.points[:, heavy], steps=1, longest=0.05)
             if ends and len(self.shape.weights) < _MOST_COMPONENTS:
-                self.shape = Mixture.joined((1.0, self.shape), (_NEW_SHARE, as_mixture(ends, power=0.0)))
+                self.shape = Mixture.joined((1.0, self.shape), (_NEW_SHARE, as_mixture(ends, power=0.0).flattened(self._flat)))
         relative, fewest = self._log_weights - self._log_weights.max(), _NODES_PER_DIMENSION * self.target.size
         for power in 0.7 ** np.arange(30):
             if effective_count(flattened := np.exp(power * relative)) >= min(fewest, len(relative) / 4):
                 break
         kept, weights = thin(flattened, _MOST_FITTED)
-        self.shape = self.shape.fitted(self.points[:, kept], weights)
+        self.shape = self.shape.fitted(self.points[:, kept], weights, free=self._flat)
 
 
 def thin(weights: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:

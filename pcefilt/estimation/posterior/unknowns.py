@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import cached_property
 
 import numpy as np
 
@@ -62,6 +63,20 @@ class Unknowns:
             others, (lower, upper) = self._others(points[count:]), self._bounds[:, ~self.is_plain]
             values[~self.is_plain] = np.where((lower < others) & (others < upper), others, np.nan)
         return values
+
+    @cached_property
+    @np.errstate(all="ignore")
+    def is_flat(self) -> np.ndarray:
+        """For each coordinate u, whether its variable is uniform on a linear or a log scale, which is then Φ(u).
+
+        Data that fix a sum, a product or a ratio leave a ridge that is straight on that scale, and curved in u.
+        """
+        from scipy.special import ndtri
+
+        size, scores = self.prior.means.shape[1], ndtri([0.02, 0.26, 0.5, 0.74, 0.98])
+        values = self.values(np.kron(np.eye(size), scores)).reshape(-1, size, len(scores))
+        steps = np.diff([values, np.log(np.abs(values))])
+        return (np.ptp(steps, axis=-1) < 0.02 * np.abs(steps).min(axis=-1)).any(axis=(0, 1))
 
     def is_unexplored(self, points: np.ndarray) -> np.ndarray:
         """Whether each point lies where a prior from an earlier posterior had hardly any nodes."""

@@ -85,6 +85,7 @@ def _far_apart(points: list[np.ndarray], coordinates: slice) -> list[np.ndarray]
 
 class _MarginalNodes(WeightedNodes):
     target: MarginalTarget
+    has_scouts = False  # its density is an estimate, on whose lucky errors they would settle
 
     @property
     def failed_share(self) -> float:
@@ -119,7 +120,7 @@ class JointExamination(Examination):
 
     def _refined(self, nodes: WeightedNodes, peaks: list[Peak], is_sure: bool) -> tuple[Check, Cloud] | None:
         owners = distinct_modes(self.target, peaks)
-        nodes.refine(self._affordable_nodes)
+        self._refine(nodes)
         if effective_count(nodes.weights) < min(_FEWEST_NODES, self.wanted / 4):
             return None
         cloud = cloud_of(nodes, peaks, owners, MOST_KEPT * self.wanted)

@@ -56,7 +56,7 @@ def joint_posterior(study: Study, method: FullBayes | None, store: bool, progres
                 f"The experiment {label!r} has a sensor without noise, which no node can meet. Give it a small "
                 "noise_std, or fit that experiment alone."
             )
-    with progress_bar(None, progress, "run") as advance, using_threads(method and method.threads):
+    with progress_bar(None, progress, "run") as advance, using_threads(method.threads if method else None):
         fit = _JointFit(study, advance)
         histories = dict(zip(study.records, fit.histories(*fit.cloud(method), store), strict=True))
     return joint_result(histories, lambda at: study.records[at].result("smoothed", histories[at]), study.shared)
