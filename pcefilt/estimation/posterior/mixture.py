@@ -89,7 +89,9 @@ class Mixture:
     def joined(cls, *parts: tuple[float, Mixture]) -> Mixture:
         """Of several mixtures, each with its share."""
         weights = np.concatenate([share * part.weights for share, part in parts])
-        means, roots, flat = (np.concatenate([vars(part)[name] for _, part in parts]) for name in ("means", "roots", "flat"))
+        means, roots, flat = (
+            np.concatenate([vars(part)[name] for _, part in parts]) for name in ("means", "roots", "flat")
+        )
         return cls(weights / weights.sum(), means, roots, flat=flat)
 
     @classmethod
@@ -162,6 +164,7 @@ class Mixture:
 
         scales = np.linalg.norm(self.roots[:, coordinate], axis=1)
         return stdtr(self.freedom, (levels[:, None] - self.means[:, coordinate]) / scales) @ self.weights
+
     def scores(self, points: np.ndarray, owners: np.ndarray) -> np.ndarray:
         """Each of the points in the standard coordinates of the component that owns it."""
         gaps = np.where(self.flat[owners].T, to_flat(points), points) - self.means[owners].T
@@ -201,7 +204,9 @@ class Mixture:
             owned = mixture.responsibilities(points) * weights
             masses, parts = owned.sum(axis=1), []
             kept = masses > 1e-4 * masses.sum()
-            for shares, root, was in zip(owned[kept] / masses[kept, None], mixture.roots[kept], mixture.flat[kept], strict=True):
+            for shares, root, was in zip(
+                owned[kept] / masses[kept, None], mixture.roots[kept], mixture.flat[kept], strict=True
+            ):
                 mean, trust, flat = both @ shares, 1 / (1 + 2 * size * (shares @ shares)), was
                 near = shares > 1e-9
                 gaps = both[:, near] - mean[:, None]

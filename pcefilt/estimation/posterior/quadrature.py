@@ -81,13 +81,14 @@ class WeightedNodes:
         while count > target.size:
             self._lay(count)
             if not self.weights.any():
-                return
+                return None
             size = sum(laid for laid, _ in self._laid)
             if len(self._laid) == 1 or not self.is_worth(wanted):
                 if size > _PATIENCE * wanted and self.has_scouts:
                     target.most_runs, spare_runs = target.most_runs + spare_runs, 0
                     if scouts := affordable_scouts(target):
-                        return self._refine_with(scouts, wanted)
+                        self._refine_with(scouts, wanted)
+                        return
                 # A refit lightens the heavy nodes that it has seen, so enough new ones must follow to test it.
                 if target.room >= size // 4:
                     self._adapt(wanted)
@@ -117,10 +118,14 @@ class WeightedNodes:
             places = np.searchsorted(edges, self.points[coordinate])
             factors *= np.diff([0, *below, len(factors)])[places] / np.bincount(places, factors)[places]
         self.weights = self.weights * factors / (self.weights @ factors)
+
     def _refine_with(self, count: int, wanted: int) -> None:
         """Start afresh, from the shape that so many scouts find. The old one stays in part, for its minor modes."""
         target, old = self.target, self.shape
-        scouts, batch = explore(target, self.points[:, evenly_picked(self.weights**0.7, count)], old), _PATIENCE * wanted
+        scouts, batch = (
+            explore(target, self.points[:, evenly_picked(self.weights**0.7, count)], old),
+            _PATIENCE * wanted,
+        )
         if target.room < batch:
             return
         self._clear()
@@ -170,7 +175,9 @@ class WeightedNodes:
         if len(heavy) and self.target.room > 3 * len(heavy) * (self.target.size + 4):
             ends = climb(self.target, self.points[:, heavy], steps=1, longest=0.05)
             if ends and len(self.shape.weights) < _MOST_COMPONENTS:
-                self.shape = Mixture.joined((1.0, self.shape), (_NEW_SHARE, as_mixture(ends, power=0.0).flattened(self._flat)))
+                self.shape = Mixture.joined(
+                    (1.0, self.shape), (_NEW_SHARE, as_mixture(ends, power=0.0).flattened(self._flat))
+                )
         relative, fewest = self._log_weights - self._log_weights.max(), _NODES_PER_DIMENSION * self.target.size
         for power in 0.7 ** np.arange(30):
             if effective_count(flattened := np.exp(power * relative)) >= min(fewest, len(relative) / 4):

@@ -1,0 +1,48 @@
+"""`problem.smooth()` with its defaults, on published PEtab problems.
+
+    python benchmarks/petab_problems.py [problem.yaml ...]
+
+Without arguments it takes those of the benchmark collection (Hass et al. 2019) in ``../shared/data/petab/benchmarks``.
+"""
+
+import sys
+import time
+import warnings
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+import pcefilt as pf
+
+COLLECTION = Path(__file__).resolve().parents[2] / "shared" / "data" / "petab" / "benchmarks"
+
+
+def best_run(problem, result, draws=4096):
+    """The highest log-likelihood among draws of the posterior, which ArviZ's pointwise terms give in one go."""
+    found = result.to_arviz(draws=draws)
+    best = int(found.log_likelihood["readings"].sum("reading").argmax("draw").item())
+    return problem.log_likelihood({name: found.posterior[name].values[0, best] for name in problem.estimated})
+
+
+def measure(path):
+    problem, started = pf.read_petab(path), time.perf_counter()
+    with warnings.catch_warnings(action="ignore"):
+        result = problem.smooth()
+    seconds, check = time.perf_counter() - started, result.check
+    print(f"{path.stem}: {check}", *result.doubts, sep="\n    ", flush=True)
+    return {
+        "unknowns": len(problem.estimated),
+        "best": best_run(problem, result),
+        "nominal": problem.log_likelihood(),
+        "log-evidence": result.log_likelihood,
+        "effective nodes": check.effective_nodes or np.nan,
+        "runs": check.model_runs,
+        "verified": check.verified,
+        "seconds": seconds,
+    }
+
+
+if __name__ == "__main__":
+    paths = list(map(Path, sys.argv[1:])) or sorted(COLLECTION.glob("*/*.yaml"))
+    print(pd.DataFrame.from_dict({path.stem: measure(path) for path in paths}, "index").round(1).to_string())
