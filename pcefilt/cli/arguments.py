@@ -25,9 +25,11 @@ examples:
   pcefilt run my_model.py lab.csv --noise 0.1 --prior 'k=lognormal(0,1)'
   pcefilt run my_model.py log.xlsx --columns 'Temp (C)=T' --time-unit h --tune
   pcefilt run my_model.py runs.csv --experiment run
+  pcefilt run problem.yaml
 
 If the noise is not stated, or is a distribution, the run smooths and infers it.
-Several experiments are smoothed together.
+Several experiments are smoothed together. So is a PEtab problem, whose YAML file
+stands for both MODEL and DATA.
 
 The output folder gets summary.csv, estimates.csv, diagnostics.csv, plot.png and
 result.pcefilt (for pcefilt.load), and with --tune also tuning.csv."""

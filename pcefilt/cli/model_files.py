@@ -16,6 +16,7 @@ from pcefilt.cli.values import Distribution
 from pcefilt.errors import ModelError, suggestion
 
 if TYPE_CHECKING:
+    from pcefilt.exchange.petab_problem import PetabProblem
     from pcefilt.simulation.models import Simulator
 
 PACKAGE = "pcefilt.models"
@@ -34,6 +35,7 @@ class ModelFile:
     model: Simulator
     prior: dict[Any, Any]
     noise_std: Any
+    problem: PetabProblem | None = None  # which brings its own data
 
     @classmethod
     def read(cls, arguments: Namespace) -> ModelFile:
@@ -42,7 +44,10 @@ class ModelFile:
         from pcefilt.modelling.symbols import by_name, name_of, single_keys
 
         source, built_in = arguments.model, arguments.model in built_in_names()
-        defined = vars(importlib.import_module(f"{PACKAGE}.{source}")) if built_in else _run_file(source)
+        if problem := _petab_problem(source, arguments.command):
+            defined = vars(problem)
+        else:
+            defined = vars(importlib.import_module(f"{PACKAGE}.{source}")) if built_in else _run_file(source)
         for name in ("model", "prior"):
             if name not in defined:
                 raise ModelError(f"{source} does not define `{name}`. For an example, see: pcefilt models van_der_pol")
@@ -55,7 +60,7 @@ class ModelFile:
         prior = {key: value for key, value in prior.items() if key not in changes}  # so that the changes come last
         prior |= {name: _as_prior(name, value) for name, value in changes.items()}
         noise_std = _changed_noise(model, defined.get("noise_std"), dict(arguments.noise))
-        return cls(Path(source).stem, built_in, model, prior, noise_std)
+        return cls(Path(source).stem, built_in, model, prior, noise_std, problem)
 
     @property
     def lacks_noise(self) -> bool:
@@ -71,6 +76,19 @@ class ModelFile:
             return True
         noise = SensorNoise.read(self.model, self.noise_std, None)
         return bool(Dynamics.of(self.model, Prior.read(self.model, self.prior, noise), None, noise).unfelt)
+
+
+def _petab_problem(source: str, command: str) -> PetabProblem | None:
+    if Path(source).suffix.lower() not in (".yaml", ".yml"):
+        return None
+    if command != "run":
+        raise ModelError(f"{command} takes no PEtab problem. In Python, call pf.read_petab({source!r}).simulate().")
+    from pcefilt.exchange.petab_problem import read_petab
+
+    try:
+        return read_petab(source)
+    except ImportError as error:
+        raise ModelError(str(error)) from None
 
 
 def _run_file(source: str) -> dict[str, Any]:

@@ -32,15 +32,14 @@ _FILES = ("result.pcefilt", "estimates.csv", "summary.csv", "diagnostics.csv", "
 def execute(arguments: Namespace) -> None:
     file, options = ModelFile.read(arguments), _options(arguments)
     tuning = arguments.tune or arguments.tune_parameter or arguments.search
-    sources = arguments.data or [f"{file.name}.csv"]
-    source, is_several = sources[0], len(sources) > 1 or bool(arguments.experiment)
-    if not arguments.data and not Path(source).exists():
-        raise DataError(f"DATA is missing, and there is no {source} to stand in. Name the file of measurements.")
+    sources, problem = _sources(file, arguments), file.problem
+    source, is_several = sources[0], len(sources) > 1 or bool(arguments.experiment or problem)
     if not tuning and arguments.fixed:
         raise ModelError("--fixed holds a value while the others are tuned, so it needs --tune.")
     if is_several and (tuning or arguments.method != "gauss-newton"):
         raise ModelError(
-            "Several experiments are smoothed together, which also infers the noise. Leave out --tune and --method."
+            f"{'A PEtab problem is smoothed' if problem else 'Several experiments are smoothed together'}, which also "
+            "infers the noise. Leave out --tune and --method."
         )
     infers_noise = not tuning and not is_several and file.has_unknown_noise
     if infers_noise and options["method"] is not None:
@@ -51,8 +50,11 @@ def execute(arguments: Namespace) -> None:
     stem = Path(source).stem if len(sources) == 1 else file.name
     folder = Path(arguments.output or free_path(f"{stem}-fit")).expanduser()
     check_outputs([folder / name for name in _FILES], force=arguments.force, sources=[arguments.model, *sources])
-    data = _read(sources, arguments)
-    title, tables = f"{file.name} fitted to {Path(source).name if len(sources) == 1 else f'{len(sources)} files'}", {}
+    data = problem.data if problem else _read(sources, arguments)
+    if problem and arguments.t0 is None:
+        options["t0"] = problem.t0
+    what = "its measurements" if problem else Path(source).name if len(sources) == 1 else f"{len(sources)} files"
+    title, tables = f"{file.name} fitted to {what}", {}
     with compilation_notice():
         if tuning:
             file, tables["tuning.csv"] = _tuned(file, data, arguments, options)
@@ -67,6 +69,18 @@ def execute(arguments: Namespace) -> None:
         _report(result, title)
         written = _write(result, tables, folder, None if arguments.no_plot else title)
     show(f"\nWrote {', '.join(written)} to {folder}.")
+
+
+def _sources(file: ModelFile, arguments: Namespace) -> list[str]:
+    if file.problem:
+        unset = (None, [])
+        if given := [name for name in ("data", *READER_OPTIONS) if getattr(arguments, name) not in unset]:
+            name = "DATA" if given[0] == "data" else f"--{given[0].replace('_', '-')}"
+            raise DataError(f"{arguments.model} names its own tables of measurements. Leave out {name}.")
+        return [arguments.model]
+    if not arguments.data and not Path(source := f"{file.name}.csv").exists():
+        raise DataError(f"DATA is missing, and there is no {source} to stand in. Name the file of measurements.")
+    return arguments.data or [source]
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:

@@ -155,3 +155,10 @@ def test_bad_starts_are_named(model, prior, message):
         pf.propagate(model, prior, TIMES, inputs=STEP)
     with pytest.raises(pf.ModelError, match=message):
         pf.smooth(model, prior, record(bolus), noise_std=0.1)
+
+
+def test_rest_under_other_inputs_survives_saving(tmp_path):
+    prior = {x: pf.steady(1.0, inputs={u: 7.0}), made: 2.0, k: pf.lognormal(0, 0.1)}
+    pf.propagate(TURNOVER, prior, [0.0, 50.0], inputs={u: 2.0}).save(tmp_path / "rest.pcefilt")
+    means = pf.load(tmp_path / "rest.pcefilt").mean["x"]
+    np.testing.assert_allclose(means, np.array([3.0, 2.0]) * np.exp(0.05**2 / 2), rtol=1e-3)

@@ -47,3 +47,11 @@ def test_the_stiff_method_has_order_four():
         paths = trajectories_of(dynamics).follow(np.full((1, 1), 0.5), np.zeros((0, 1)), ROWS)
         errors.append(np.abs(paths[:, 0, 0] - 1 / (2 - np.sin(TIMES))).max())
     assert 3.6 < np.log2(errors[0] / errors[1]) < 4.4
+
+
+def test_a_large_point_does_not_hide_the_error_of_a_small_one():
+    model = pf.Model({x: k * y, y: -k * x})
+    trajectories = trajectories_of(Dynamics(model, {}, pf.Adaptive(tolerance=1e-7), {}))
+    sizes, rates = np.array([1e9] * 31 + [1.0]), np.array([[0.1] * 31 + [9.0]])
+    paths = trajectories.follow(np.array([0 * sizes, sizes]), rates, ROWS)
+    np.testing.assert_allclose(paths[-1, 0] / sizes, np.sin(2 * rates[0]), atol=1e-4)

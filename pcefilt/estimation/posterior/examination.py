@@ -26,6 +26,7 @@ _MOST_WORK = 6e10  # about a minute
 _USUAL_SHARE = 0.1  # of that, beyond which the answer makes do with fewer starts and as few as a quarter of the nodes
 _UNASKED_WORK = 5e9  # the least that nodes would take must be below this, if there is a Gaussian answer at hand
 _DOUBTFUL_WORK = 1e9  # for a record that the runs may never follow
+_EASY_WORK, _EASY_RUNS, _MOST_EASY_UNKNOWNS = 2e9, 20_000, 12  # of a search that needs no smoother to begin with
 _SEARCH_RUNS = 150  # that the least search takes, times the runs of one step
 _BATCH, _SMALL_BATCH, _LONG_RECORD = 256, 64, 2**16
 _LOST, _LOST_SHARE = 20.0, 0.1  # of log-likelihood, and of that per reading
@@ -76,7 +77,26 @@ class Examination:
         if guesses is None:
             return self._lost(), None
         target.most_work = self._most_work
-        peaks, is_sure = search(target, guesses, target.room // 2, self._usual_runs / 3)
+        return self._from_peaks(*search(target, guesses, target.room // 2, self._usual_runs / 3))
+
+    def run_if_easy(self, is_good: Callable[[np.ndarray], bool]) -> tuple[Check, Cloud | None] | None:
+        """Without a first answer. None unless runs are cheap, and a short search ends at values that are good."""
+        target, centre = self.target, self.target.prior.means[self.target.prior.weights.argmax(), :, None]
+        if target.size > _MOST_EASY_UNKNOWNS or target.room < _EASY_RUNS or target.likelihood.size > _LONG_RECORD:
+            return None
+        target.log_density(np.repeat(centre, target.likelihood.lanes, axis=1))
+        target.most_work = _EASY_WORK
+        if target.room < _EASY_RUNS:
+            return None
+        peaks, is_sure = search(target, centre, min(target.room, target.most_runs // 2))
+        best = max(peaks, key=lambda peak: peak.log_density, default=None)
+        if not (best and is_sure and is_good(target.unknowns.values(best.centre[:, None]))):
+            return None
+        target.most_work = self._most_work
+        return self._from_peaks(peaks, is_sure)
+
+    def _from_peaks(self, peaks: list[Peak], is_sure: bool) -> tuple[Check, Cloud | None]:
+        target, first = self.target, self.first
         if not peaks:
             return self._check(form="a Gaussian approximation, as the model fails at every node"), None
         peaks = sharpened(target, peaks)

@@ -13,7 +13,7 @@ from pcefilt.errors import DivergenceError, check_count, warn_accuracy
 from pcefilt.estimation.filters.default import GaussNewton
 from pcefilt.estimation.posterior import gaussian
 from pcefilt.estimation.posterior.comparison import Comparison
-from pcefilt.estimation.posterior.examination import MOST_UNKNOWNS, Examination, FirstAnswer
+from pcefilt.estimation.posterior.examination import MOST_UNKNOWNS, Cloud, Examination, FirstAnswer
 from pcefilt.estimation.posterior.filtered import FilteredLikelihood, with_parameters_known
 from pcefilt.estimation.posterior.runs import RunLikelihood
 from pcefilt.estimation.posterior.tables import history_of_filters, history_of_runs
@@ -152,16 +152,19 @@ class _Smoothing:
         record, problem = self.record, self.record.problem
         if check := self._without_runs():
             return check
-        # Only the smoother can gate, and where it is slow under process noise, so is the filter at each node.
-        self.first = gaussian.first_fit(record, patient=problem.gate is not None or bool(problem.model.diffusion))
-        rows, rejected = record.rows_from_start, np.zeros(len(record.rows.times), dtype=bool)
-        if self.first is not None:
-            rows.values[self.first.estimates.report["rejected"]] = np.nan
-            rejected = self.first.estimates.report["rejected"][1:]
-        likelihood = likelihood_of(problem, rows, self._names)
-        target = Target(self._unknowns, likelihood, advance)
-        examination = Examination(target, self._first_answer(target), self.options.nodes, self._budget(), self._names)
-        check, cloud = examination.run()
+        rejected = np.zeros(len(record.rows.times), dtype=bool)
+        if (found := self._without_smoother(advance)) is None:
+            # Only the smoother can gate, and where it is slow under process noise, so is the filter at each node.
+            self.first = gaussian.first_fit(record, patient=problem.gate is not None or bool(problem.model.diffusion))
+            rows = record.rows_from_start
+            if self.first is not None:
+                rows.values[self.first.estimates.report["rejected"]] = np.nan
+                rejected = self.first.estimates.report["rejected"][1:]
+            examination = self._examination(rows, advance)
+            found = examination.target, *examination.run()
+        target, check, cloud = found
+        likelihood = target.likelihood
+        assert isinstance(likelihood, RunLikelihood | FilteredLikelihood)
         if cloud is None:
             return check
         if isinstance(likelihood, RunLikelihood):
@@ -175,6 +178,20 @@ class _Smoothing:
         if problem.dynamics.equations is None and isinstance(likelihood, RunLikelihood):
             history.tally.model_runs = self._first_steps + likelihood.trajectories.steps
         return history
+
+    def _examination(self, rows: Rows, advance: Callable[[int], object]) -> Examination:
+        target = Target(self._unknowns, likelihood_of(self.record.problem, rows, self._names), advance)
+        return Examination(target, self._first_answer(target), self.options.nodes, self._budget(), self._names)
+
+    def _without_smoother(self, advance: Callable[[int], object]) -> tuple[Target, Check, Cloud] | None:
+        """The smoother is most of a first call's compilation, and a small problem seldom needs it."""
+        problem = self.record.problem
+        if problem.gate is not None or problem.model.diffusion or problem.dynamics.equations is None:
+            return None
+        examination = self._examination(self.record.rows_from_start, advance)
+        assert isinstance(runs := examination.target.likelihood, RunLikelihood)
+        check, cloud = examination.run_if_easy(runs.leaves_only_noise) or (None, None)
+        return (examination.target, check, cloud) if check and cloud else None
 
     def _without_runs(self) -> Check | None:
         """The check of a problem that needs no nodes, or can have none."""

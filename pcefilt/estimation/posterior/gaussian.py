@@ -30,6 +30,7 @@ from pcefilt.warning_capture import recorded_warnings
 
 _POLLS, _POLLS_PER_ROW = 3000, 100  # one per iteration, implicit step or 128 explicit steps; a healthy row takes a few
 _LARGEST_STIFF = 100  # coefficients in one implicit step
+_MOST_DECADES = 4  # between the ends of a prior's 95%, past which a large expansion only crawls
 _RESCALINGS, _FAR_OFF = 3, 2.0
 _NOISE_ROWS, _NOISE_STEPS = 2000, 12
 
@@ -95,6 +96,13 @@ def guessed_levels(record: Record) -> dict[str, float]:
     return levels
 
 
+@np.errstate(all="ignore")
+def _spans_decades(problem: Problem) -> bool:
+    scores = problem.prior[:, :1] + np.linalg.norm(problem.prior[:, 1:], axis=1, keepdims=True) * [-2.0, 2.0]
+    lower, upper = by_row(problem.prior_transforms, scores).T
+    return bool(np.any(np.abs(np.log10(upper / lower)) > _MOST_DECADES, where=lower * upper > 0))
+
+
 class _TooSlow(Exception):
     pass
 
@@ -114,7 +122,7 @@ def _smooth_briefly(problem: Problem, rows: Rows, most_polls: float) -> tuple[Ba
     try:
         with recorded_warnings():
             large = len(problem.model.states) * problem.hermite_basis().size > _LARGEST_STIFF and most_polls < math.inf
-        if large and isinstance(problem.dynamics.integrator, Implicit):
+        if large and (isinstance(problem.dynamics.integrator, Implicit) or _spans_decades(problem)):
             return None
         run = GaussNewton().start(problem, rows.times[0], rows.inputs[0])
         run.system.workspace.hook("poll", poll)

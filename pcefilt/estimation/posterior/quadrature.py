@@ -81,7 +81,7 @@ class WeightedNodes:
         while count > target.size:
             self._lay(count)
             if not self.weights.any():
-                return None
+                return
             size = sum(laid for laid, _ in self._laid)
             if len(self._laid) == 1 or not self.is_worth(wanted):
                 if size > _PATIENCE * wanted and self.has_scouts:
@@ -132,7 +132,7 @@ class WeightedNodes:
         while batch <= target.room:
             self.shape = Mixture.joined((1.0, scouts.shape), (_OLD_SHARE, old))
             self._lay(batch)
-            if self.is_worth(wanted):
+            if self.is_worth(wanted / 2):
                 return
             scouts.relieve(self.points[:, evenly_picked(self.weights, count // 2)])
             for _ in range(3):

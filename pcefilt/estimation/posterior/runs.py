@@ -20,6 +20,7 @@ _MOST_STEPS = 20_000  # between two rows: far from the data a model may crawl, a
 SHARE_OF_NOISE = 1e-4  # the integrator's tolerance, against the noise's share of the readings
 _LOOSEST = 1e-5
 _READING_WORK = 20
+_SUSPECT, _MOST_MISSED = 3.0, 0.7  # in standard errors; and as a share of the readings' std
 
 
 class RunLikelihood(Likelihood):
@@ -76,6 +77,19 @@ class RunLikelihood(Likelihood):
     def scores(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those of `ReadingFit`."""
         return self._fit.scores(self._readings(self.paths(values), values))
+
+    def leaves_only_noise(self, values: np.ndarray) -> bool:
+        """Whether the misses of one run are as small as their noise, have no memory, and are less than the signal."""
+        scores, stds = (each[:, 0] for each in self.scores(values))
+        for sensor in np.unique(self._fit.sensors):
+            own = scores[self._fit.sensors == sensor]
+            products = [own[lag:] * own[:-lag] for lag in (1, 2)]
+            memory = max(abs(each.sum()) / (np.linalg.norm(each) + 1e-300) for each in products)
+            excess = (own @ own - len(own)) / np.sqrt(2 * len(own))
+            misses, signal = own * stds[self._fit.sensors == sensor], np.nanstd(self.rows.values[:, sensor])
+            if not (max(memory, excess) < _SUSPECT and (len(own) < 8 or misses.std() <= _MOST_MISSED * signal)):
+                return False
+        return True
 
     def _readings(self, paths: np.ndarray, values: np.ndarray) -> np.ndarray:
         rows, read = self.rows, self._fit.read

@@ -43,7 +43,7 @@ def explore(target: Target, points: np.ndarray, shape: Mixture) -> Scouts:
 
 
 class Scouts:
-    """``(d, S)`` `points` that follow the prior times a `power` of the likelihood, and a `shape` that is fitted to them."""
+    """``(d, S)`` `points` that follow the prior times a `power` of the likelihood, and a `shape` fitted to them."""
 
     def __init__(self, target: Target, points: np.ndarray, shape: Mixture, power: float = 1.0) -> None:
         self.target, self.points, self.shape, self.power = target, points, shape, power
@@ -69,7 +69,7 @@ class Scouts:
         return np.where(np.isfinite(found), found, _FAILED)
 
     def cool(self) -> None:
-        """Raise the power as far as leaves half of them effective, and put copies of the better in place of the worse."""
+        """Raise the power as far as leaves half of them effective, and replace the worse by copies of the better."""
         gaps, alive = self._fits - self._fits.max(), np.count_nonzero(self._fits > _FAILED)
         for rise in (1 - self.power) * 0.8 ** np.arange(400):
             if (weights := np.exp(rise * gaps)).sum() ** 2 >= alive / 2 * (weights @ weights):

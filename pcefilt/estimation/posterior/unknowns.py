@@ -74,6 +74,8 @@ class Unknowns:
         from scipy.special import ndtri
 
         size, scores = self.prior.means.shape[1], ndtri([0.02, 0.26, 0.5, 0.74, 0.98])
+        if not size:
+            return np.zeros(0, dtype=bool)
         values = self.values(np.kron(np.eye(size), scores)).reshape(-1, size, len(scores))
         steps = np.diff([values, np.log(np.abs(values))])
         return (np.ptp(steps, axis=-1) < 0.02 * np.abs(steps).min(axis=-1)).any(axis=(0, 1))

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import cached_property, partial
 from typing import NamedTuple
 
 import numpy as np
@@ -99,6 +99,10 @@ class JointUnknowns(Unknowns):
 
     def values(self, points: np.ndarray) -> np.ndarray:
         return np.vstack(list(self.by_experiment(points)))
+
+    @cached_property
+    def is_flat(self) -> np.ndarray:
+        return np.concatenate([*(part.own.is_flat for part in self.parts), self.shared.is_flat])
 
     def is_unexplored(self, points: np.ndarray) -> np.ndarray:
         return self.shared.is_unexplored(points[self.own_size :])

@@ -1,0 +1,134 @@
+"""Small PEtab problems with closed forms."""
+
+import libsbml
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import pcefilt as pf
+from pcefilt.cli import main
+
+T = np.array([1.0, 2.0, 4.0])
+DECAY = 2 * np.exp(-0.5 * T)
+AMOUNT = {"InitialAmount": 2.0, "HasOnlySubstanceUnits": True}
+MODELS = {
+    "a reaction": ({}, DECAY),
+    "an amount as a concentration": ({"species": [("A", {"InitialAmount": 6.0})], "sizes": {"cell": 3.0}}, DECAY),
+    "a flow per volume": ({"sizes": {"cell": 4.0}, "reactions": [({"A": 1}, {}, "k * A")]}, 2 * np.exp(-T / 8)),
+    "an amount": ({"species": [("A", AMOUNT)], "sizes": {"cell": 4.0}, "reactions": [({"A": 1}, {}, "k * A")]}, DECAY),
+    "a stoichiometry": ({"reactions": [({"A": 2}, {}, "k * A^2")]}, 1 / (0.5 + T)),
+    "a boundary": ({"species": [("A", {"InitialConcentration": 2.0, "BoundaryCondition": True})]}, 2 + 0 * T),
+    "a function": (
+        {"functions": {"law": "lambda(a, b, a * b)"}, "reactions": [({"A": 1}, {}, "law(k, A)")]},
+        DECAY,
+    ),
+    "an initial assignment": ({"rules": [("InitialAssignment", "A", "8 * k")]}, 2 * DECAY),
+    "an assignment rule": ({"reactions": [], "rules": [("AssignmentRule", "A", "k * time^2")]}, T**2 / 2),
+    "a rate rule": ({"reactions": [], "rules": [("RateRule", "A", "k")]}, 2 + T / 2),
+    "a growing cell": ({"reactions": [], "rules": [("RateRule", "cell", "k * cell")]}, DECAY),
+    "a timed event": ({"events": [("time >= 3", {"A": "A + 1"})]}, DECAY + (T > 3) * np.exp(-0.5 * (T - 3))),
+    "a conditional event": ({"events": [("A < 1", {"A": "2"})]}, 2 * np.exp(-0.5 * (T % (2 * np.log(2))))),
+}
+
+
+@pytest.mark.parametrize(("model", "expected"), MODELS.values(), ids=MODELS)
+def test_sbml(problem_file, model, expected):
+    np.testing.assert_allclose(pf.read_petab(problem_file(model)).simulate()["simulation"], expected, rtol=1e-6)
+
+
+def test_conditions_preequilibration_and_rest(problem_file):
+    """A rests at made / k. The table's order is kept, and so are replicates."""
+    model = {"parameters": {"k": 0.5, "made": 0.0}, "reactions": [({"A": 1}, {}, "k * A"), ({}, {"A": 1}, "made")]}
+    rows = {
+        "preequilibrationConditionId": ["low", "", "", "low"],
+        "simulationConditionId": ["high", "high", "low", "high"],
+        "time": [2, np.inf, 2, 2],
+    }
+    path = problem_file(model, condition={"conditionId": ["low", "high"], "made": [1.5, 4]}, measurement=rows)
+    expected = [8 - 5 / np.e, 8, 3 - 1 / np.e, 8 - 5 / np.e]
+    np.testing.assert_allclose(pf.read_petab(path).simulate()["simulation"], expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("scale", "law", "density"),
+    [
+        ("lin", "normal", lambda z, y, s: stats.norm(y, s).logpdf(z)),
+        ("lin", "laplace", lambda z, y, s: stats.laplace(y, s).logpdf(z)),
+        ("log", "normal", lambda z, y, s: stats.lognorm(s, scale=y).logpdf(z)),
+        ("log10", "normal", lambda z, y, s: stats.lognorm(s * np.log(10), scale=y).logpdf(z)),
+    ],
+)
+def test_the_likelihood_with_parameters_by_row(problem_file, scale, law, density):
+    observable = {"observableFormula": "observableParameter1_y * A", "noiseFormula": "noiseParameter1_y"}
+    observable |= {"observableTransformation": scale, "noiseDistribution": law}
+    z = [1.1, 0.9, 0.4]
+    rows = {"measurement": z, "observableParameters": [1, "k", 3], "noiseParameters": [0.1, 0.2, "k"]}
+    problem = pf.read_petab(problem_file(observable=observable, measurement=rows))
+    expected = density(z, np.array([1, 0.7, 3]) * 2 * np.exp(-0.7 * T), np.array([0.1, 0.2, 0.7])).sum()
+    assert problem.log_likelihood({"k": 0.7}) == pytest.approx(expected, rel=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("kind", "settings", "prior"),
+    [("", "", stats.loguniform(1e-3, 1e3)), ("parameterScaleNormal", "-0.4;0.05", stats.lognorm(0.05 * np.log(10), 0, 10**-0.4))],
+)
+def test_the_posterior_matches_a_grid(problem_file, kind, settings, prior):
+    z, stated = np.array([1.3, 0.7, 0.3]), {"objectivePriorType": kind, "objectivePriorParameters": settings}
+    result = pf.read_petab(problem_file(parameter=stated, measurement={"measurement": z})).smooth()
+    k = np.linspace(0.1, 1.5, 4001)
+    density = prior.pdf(k) * stats.norm(2 * np.exp(-np.outer(k, T)), 0.1).pdf(z).prod(axis=1)
+    levels = [0.025, 0.5, 0.975]
+    expected = np.interp(levels, np.cumsum(density) / density.sum(), k)
+    np.testing.assert_allclose(result.final["k"].quantile(levels), expected, atol=0.05 * result.final["k"].std())
+    assert result.log_likelihood == pytest.approx(np.log(np.trapezoid(density, k)), abs=0.02)
+    assert result.check.verified
+
+
+def with_delay(model):
+    model.getEvent(0).createDelay().setMath(libsbml.parseL3Formula("1"))
+
+
+PYSB = {"format_version": "2.0.0", "problems": [{"model_files": {"m": {"language": "pysb", "location": "m.py"}}}]}
+
+
+@pytest.mark.parametrize(
+    ("changes", "name"),
+    [
+        ({"model": {"rules": [("AlgebraicRule", "", "A - k")]}}, "algebraic rule"),
+        ({"model": {"reactions": [({"A": 1}, {}, "k * delay(A, 1)")]}}, "a delay"),
+        ({"model": {"events": [("time > 1", {"A": "1"})], "change": with_delay}}, "has a delay"),
+        ({"model": {"change": lambda model: model.getReaction(0).setFast(True)}}, "fast reaction"),
+        ({"config": PYSB}, "PySB"),
+        ({"config": {"format_version": 3}}, "version 3"),
+        ({"observable": {"noiseDistribution": "cauchy"}}, "cauchy"),
+        ({"observable": {"observableFormula": "B"}}, "needs B"),
+        ({"measurement": {"simulationConditionId": "d"}}, "condition 'd'"),
+        ({"config": {"parameter_file": "other.tsv"}}, "no file"),
+    ],
+)
+def test_what_cannot_be_translated_is_refused_by_name(problem_file, changes, name):
+    with pytest.raises(pf.PcefiltError, match=name):
+        pf.read_petab(problem_file(**changes))
+
+
+@pytest.mark.parametrize(
+    "column", ["observable:observableFormula", "observable:noiseFormula", "condition:A", "parameter:nominalValue"]
+)
+def test_a_formula_is_never_executed(problem_file, tmp_path, column):
+    (table, name), trace = column.split(":"), tmp_path / "trace"
+    with pytest.raises(pf.PcefiltError):
+        pf.read_petab(problem_file(**{table: {name: f"open('{trace}', 'w')"}}))
+    assert not trace.exists()
+
+
+@pytest.mark.parametrize("conditions", [["c", "c", "c"], ["c", "d", "d"]])
+def test_the_command(problem_file, tmp_path, capsys, conditions):
+    rows = {"measurement": [1.3, 0.7, 0.3], "simulationConditionId": conditions}
+    path = problem_file(condition={"conditionId": ["c", "d"]}, measurement=rows)
+    assert main(["run", str(path), "-o", str(tmp_path / "fit")]) == 0
+    summary = pd.read_csv(tmp_path / "fit" / "summary.csv", index_col=0)
+    assert summary.loc["k", "mean"] == pytest.approx(pf.read_petab(path).smooth().summary().loc["k", "mean"], rel=1e-9)
+    assert pf.load(tmp_path / "fit" / "result.pcefilt").check.verified
+    assert main(["run", str(path), "more.csv"]) == 2
+    assert "Leave out DATA" in capsys.readouterr().err
