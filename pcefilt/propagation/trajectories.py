@@ -122,7 +122,7 @@ class CompiledTrajectories(Trajectories):
         for stepper in steppers:
             stepper.set(tolerance=self.tolerance, evaluations=0)
         share([partial(run, stepper) for stepper in steppers[: min(thread_count(), len(parts))]], parts)
-        each = (_CALL_WORK + width * _work_of(self._equations.drift)) * _SLOWNESS
+        each = (_CALL_WORK + width * _work_of(self._equations)) * _SLOWNESS
         work = float(sum(stepper.record.evaluations for stepper in steppers) * each)
         self.work, self._group_work[width] = self.work + work, max(work / math.ceil(len(columns) / width), 1.0)
         self.forced_steps |= any(stepper.record.forced_steps for stepper in steppers)
@@ -160,11 +160,15 @@ class CompiledTrajectories(Trajectories):
         return out
 
 
+def _work_of(equations: Equations) -> float:
+    return _work_at_point(equations.drift, (*equations.symbols.states, *equations.symbols.parameters))
+
+
 @lru_cache(maxsize=64)
-def _work_of(drift: tuple[sp.Expr, ...]) -> float:
-    """Of one evaluation at one point, with the integrator's own sums."""
-    parts = {part for value in drift for part in sp.preorder_traversal(value) if not part.is_Atom}
-    plain = sum(part.is_Add or part.is_Mul or (part.is_Pow and part.exp.is_Integer) for part in parts)
+def _work_at_point(drift: tuple[sp.Expr, ...], varying: tuple[sp.Symbol, ...]) -> float:
+    """Of one evaluation, with the integrator's own sums. What is the same at all points is found only once."""
+    parts = {part for value in drift for part in sp.preorder_traversal(value) if part.args and part.has(*varying)}
+    plain = sum(not (part.is_Pow or part.is_Function) or part.is_Piecewise or part.args[-1].is_Integer for part in parts)
     return 2 * len(drift) + 0.3 * plain + 10 * (len(parts) - plain)
 
 

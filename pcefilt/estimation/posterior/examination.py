@@ -77,7 +77,9 @@ class Examination:
         if guesses is None:
             return self._lost(), None
         target.most_work = self._most_work
-        return self._from_peaks(*search(target, guesses, target.room // 2, self._usual_runs / 3))
+        if first is None:
+            target.likelihood.coarsen()
+        return self._from_peaks(*search(target, guesses, target.room // 2, self._usual_runs / 3, first is not None))
 
     def run_if_easy(self, is_good: Callable[[np.ndarray], bool]) -> tuple[Check, Cloud | None] | None:
         """Without a first answer. None unless runs are cheap, and a short search ends at values that are good."""
@@ -88,7 +90,7 @@ class Examination:
         target.most_work = _EASY_WORK
         if target.room < _EASY_RUNS:
             return None
-        peaks, is_sure = search(target, centre, min(target.room, target.most_runs // 2))
+        peaks, is_sure = search(target, centre, min(target.room, target.most_runs // 2), is_guided=False)
         best = max(peaks, key=lambda peak: peak.log_density, default=None)
         if not (best and is_sure and is_good(target.unknowns.values(best.centre[:, None]))):
             return None
@@ -191,7 +193,7 @@ class Examination:
             )
         elif not is_sure:
             doubts.append(
-                f"The search for modes was still finding better ones when it had to stop, so the best may be unseen. "
+                f"The search for modes had to stop before it met its best one again, so a better may be unseen. "
                 f"{_REMEDY}, or narrow the priors."
             )
         if (share := cloud.weights @ self.target.unknowns.is_unexplored(cloud.points)) > _UNEXPLORED:

@@ -47,6 +47,10 @@ class RunLikelihood(Likelihood):
             np.clip(SHARE_OF_NOISE * np.quantile(stds / sizes, 0.1), 1e-8 if self.is_rough else 1e-12, _LOOSEST)
         )
 
+    def coarsen(self) -> None:
+        if self._chooses_tolerance:
+            self.trajectories.tolerance = _LOOSEST
+
     def sharpen(self, stds: np.ndarray) -> bool:
         if needed := self._chooses_tolerance and self._tolerance_for(stds) < self.trajectories.tolerance / 5:
             self.trajectories.tolerance = self._tolerance_for(stds)

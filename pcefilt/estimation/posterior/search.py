@@ -49,17 +49,18 @@ def as_mixture(peaks: list[Peak], power: float = 1.0) -> Mixture:
 
 
 def search(
-    target: Target, guesses: np.ndarray, most_runs: float, usual_runs: float = np.inf
+    target: Target, guesses: np.ndarray, most_runs: float, usual_runs: float = np.inf, is_guided: bool = True
 ) -> tuple[list[Peak], bool]:
     """The peaks that matter, heaviest first, and whether the search had stopped finding better ones.
 
     It starts from the ``(d, S)`` `guesses`, and from nodes of the prior: at first, from fewer if they would take
-    more than the `usual_runs`.
+    more than the `usual_runs`. Unless a filter `is_guided` it there, a best peak that one of a few starts met is luck.
     """
     stream, stop = SobolStream(target.size + 1), target.runs + most_runs
     seeds = Mixture.joined((1.0, target.prior), (1.0, target.prior.widened(_WIDER)))
     peaks: list[Peak] = []
     hits: list[int] = []
+    counts = np.zeros(0)
     best, starts, improved, runs_each = -np.inf, 0, False, 10 * (target.stencil + 3)
     count = int(min(np.clip(usual_runs / runs_each, _FEWEST_STARTS, _FIRST_STARTS), most_runs // runs_each))
     while count + guesses.shape[1]:
@@ -76,7 +77,8 @@ def search(
         affordable = min(stop - target.runs, target.room) * points.shape[1] // max(target.runs - before, 1)
         count = int(min(starts, _MOST_STARTS - starts, affordable)) if unfinished else 0
         count *= count >= _FIRST_STARTS // 4
-    return _heaviest(peaks), not improved
+    is_luck = not is_guided and starts < _MOST_STARTS // 4 and sum(counts) < 2
+    return _heaviest(peaks), not (improved or is_luck)
 
 
 def _heaviest(peaks: list[Peak]) -> list[Peak]:

@@ -59,6 +59,10 @@ class Likelihood(ABC):
     def __call__(self, values: np.ndarray) -> Fit:
         """At ``(unknowns, Q)`` values. Where the model fails, the log-likelihood is NaN."""
 
+    def coarsen(self) -> None:
+        """Become as inexact as a search far from the data can bear, until `sharpen` is called."""
+        return
+
     def sharpen(self, stds: np.ndarray) -> bool:
         """Become more exact if the readings' `stds` need that, and say whether they did."""
         return False

@@ -97,9 +97,11 @@ class _MarginalNodes(WeightedNodes):
 class JointExamination(Examination):
     """`run` returns no cloud if the Gaussian at the `peak` is the best that can be had."""
 
-    def __init__(self, target: JointTarget, peak: Peak, wanted: int, max_runs: int | None, is_cheap: bool) -> None:
+    def __init__(
+        self, target: JointTarget, peak: Peak, wanted: int, max_runs: int | None, is_cheap: bool, is_guided: bool
+    ) -> None:
         super().__init__(target, None, wanted, max_runs)
-        self.joint, self.peak, self._max_runs = target, peak, max_runs
+        self.joint, self.peak, self._is_guided = target, peak, is_guided
         self._is_nested = is_cheap and sum(part.size > 0 for part in target.parts) > _MOST_TOGETHER
 
     def run(self) -> tuple[Check, Cloud | None]:
@@ -108,7 +110,9 @@ class JointExamination(Examination):
         if (size := joint.size - self._is_nested * joint.shared.start) > MOST_UNKNOWNS:
             return self._gaussian(f"{size} unknowns are too many for nodes", "Fit fewer experiments together"), None
         most = min(joint.room // 4, _SEARCH_STEPS * (joint.stencil + 3)) if self._is_nested else joint.room // 2
-        peaks, is_sure = search(joint, self.peak.centre[:, None], most, self._usual_runs / 3)
+        if not self._is_guided:
+            joint.likelihood.coarsen()
+        peaks, is_sure = search(joint, self.peak.centre[:, None], most, self._usual_runs / 3, self._is_guided)
         peaks = sharpened(joint, peaks or [self.peak])
         self.peak = max(peaks, key=lambda peak: peak.log_density)
         found = self._apart(peaks, is_sure) if self._is_nested else self._together(peaks, is_sure)

@@ -41,6 +41,7 @@ from pcefilt.timeline.history import History
 _MOST_GERMS = 16  # the cells of the nodes are cut by no more than these
 _FIRST_FITS = 8  # besides those of the experiments with unknowns of their own
 _GAUSSIAN_NODES, _FILTERED_NODES, _BLACK_BOX_NODES = 8192, 1024, 256
+_GAUSSIAN_WORK = 3e9  # for one run of those nodes
 
 
 def joint_posterior(study: Study, method: FullBayes | None, store: bool, progress: bool | None) -> JointResult:
@@ -128,12 +129,14 @@ class _JointFit:
         else:
             budget = method.max_runs or (BLACK_BOX_NOISE_RUNS if self.is_black_box else None)
             is_cheap = not (self.is_black_box or self.is_filtered)
-            examination = JointExamination(target, peak, method.nodes, budget, is_cheap)
+            examination = JointExamination(target, peak, method.nodes, budget, is_cheap, bool(self.first_fits))
             (check, cloud), peak = examination.run(), examination.peak
             check = self._with_misfits(with_filter_noted(check, self.likelihoods), peak.centre)
             if cloud is not None:
                 return check, cloud
         count = _BLACK_BOX_NODES if self.is_black_box else _FILTERED_NODES if self.is_filtered else _GAUSSIAN_NODES
+        if target.likelihood.work and not self.is_filtered:
+            count = int(np.clip(_GAUSSIAN_WORK * target.runs / target.likelihood.work, _BLACK_BOX_NODES, count))
         cloud = gaussian_cloud(peak, count)
         if not (self.is_linear or self.is_filtered):
             if not (kept := np.isfinite(target.log_density(cloud.points))).any():

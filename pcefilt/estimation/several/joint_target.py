@@ -126,6 +126,10 @@ class SumLikelihood(Likelihood):
         terms, misses, stds = zip(*fits, strict=True)
         return Fit(np.sum(terms, axis=0), np.concatenate(misses), np.concatenate(stds))
 
+    def coarsen(self) -> None:
+        for part in self._parts:
+            part.coarsen()
+
     def sharpen(self, stds: np.ndarray) -> bool:
         own = np.split(stds, np.cumsum([part.readings for part in self._parts])[:-1])
         return sum(part.sharpen(each) for part, each in zip(self._parts, own, strict=True)) > 0
