@@ -64,8 +64,8 @@ class PointsRun(InPlaceRun, ABC):
             self.time[0], self.inputs[:] = time, inputs
             if not np.isnan(values).all():
                 innovation = Innovation.of(self.problem, values, rows.details[row], self.predict_readings())
-                if innovation.record(self.problem, out, row):
-                    self.update(innovation)
+                if kept := innovation.record(self.problem, out, row):
+                    self.update(kept)
                     out.report[["iterations", "lag", "inflation"]][row] = 1, 1, self.inflation
         except DivergenceError as error:
             error.time = time

@@ -102,6 +102,7 @@ def _add_run(parser: ArgumentParser) -> None:
     add("--degree", type=values.whole_number, metavar="N", help="of the expansions (default: 2)")
     add("--t0", type=values.number_or_date, metavar="TIME", help="when the prior holds (default: the first time)")
     add("--gate", type=values.number, metavar="P", help="leave out rows beyond this probability, such as 0.999")
+    add("--gate-by", choices=("row", "sensor"), default="row", help="what the gate leaves out (default: row)")
     add("--dt", type=values.number, metavar="STEP", help="integrate by RK4 with this step (default: adaptively)")
     add("--no-expansions", action="store_true", help="keep only the last row's expansion, to save memory")
     _add_tuning(parser.add_argument_group("tuning by maximum likelihood"))

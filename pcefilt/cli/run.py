@@ -90,7 +90,7 @@ def _options(arguments: Namespace) -> dict[str, Any]:
         "method": _method(arguments.method, arguments.members, arguments.lag),
         "integrator": None if arguments.dt is None else RK4(arguments.dt),
         "store_expansions": not arguments.no_expansions,
-        **{name: getattr(arguments, name) for name in ("t0", "degree", "gate")},
+        **{name: getattr(arguments, name) for name in ("t0", "degree", "gate", "gate_by")},
     }
 
 
@@ -158,7 +158,8 @@ def _report(result: Result, title: str) -> None:
         miss = (used["nis"].sum() / used["measured"].sum()) ** 0.5
         show(f"The data miss their forecasts by {miss:.2f} standard deviations (RMS); about 1 is right.")
     if rejected := result.diagnostics["rejected"].sum():
-        show(f"The gate rejected {rejected} of the rows.")
+        by_sensor = result.diagnostics.columns.str.startswith("rejected_").any()
+        show(f"The gate rejected {'readings in ' if by_sensor else ''}{rejected} of the rows.")
     for line in (*summary.attrs.values(), str(result.check)):
         show(line)
 

@@ -39,6 +39,7 @@ def assimilate(
     propagator: Propagator | None = None,
     integrator: Integrator | None = None,
     gate: float | None = None,
+    gate_by: str = "row",
     times: Any = None,
     time_unit: str | None = None,
     store_expansions: bool = True,
@@ -73,6 +74,8 @@ def assimilate(
         `Adaptive` (the default), `Implicit` or `RK4`.
     gate : float, optional
         Leave out a row that lies outside this probability of its forecast, such as 0.999.
+    gate_by : {"row", "sensor"}
+        With ``"sensor"``, each reading is judged against its own forecast, and the rest of its row is kept.
     times : array_like, optional
         The time of each row, if `data` is a plain array.
     time_unit : str, optional
@@ -107,10 +110,15 @@ def assimilate(
         )
 
     if (tables := experiments_in(model, prior, data)) is None:
-        problem = Problem.read(model, prior, noise_std, noise_cov, discretisation, integrator, gate)
+        problem = Problem.read(model, prior, noise_std, noise_cov, discretisation, integrator, gate, gate_by)
         return filtered(Record.read(problem, data, t0, times, time_unit))
     study = Study.read(
-        model, prior, tables, (noise_std, noise_cov), (discretisation, integrator, gate), (t0, times, time_unit)
+        model,
+        prior,
+        tables,
+        (noise_std, noise_cov),
+        (discretisation, integrator, gate, gate_by),
+        (t0, times, time_unit),
     )
     study.check_apart("A filter")
     return joint_result(tables, lambda label: filtered(study.records[label]), study.shared)
@@ -130,6 +138,7 @@ def smooth(
     propagator: Propagator | None = None,
     integrator: Integrator | None = None,
     gate: float | None = None,
+    gate_by: str = "row",
     times: Any = None,
     time_unit: str | None = None,
     store_expansions: bool = True,
@@ -164,11 +173,16 @@ def smooth(
     method, discretisation = FullBayes() if method is None else method, Discretisation(degree, q, propagator)
     if (tables := experiments_in(model, prior, data)) is not None:
         study = Study.read(
-            model, prior, tables, (noise_std, noise_cov), (discretisation, integrator, gate), (t0, times, time_unit)
+            model,
+            prior,
+            tables,
+            (noise_std, noise_cov),
+            (discretisation, integrator, gate, gate_by),
+            (t0, times, time_unit),
         )
         return _smooth_together(study, method, store_expansions, progress)
     if not isinstance(method, FullBayes):
-        problem = Problem.read(model, prior, noise_std, noise_cov, discretisation, integrator, gate)
+        problem = Problem.read(model, prior, noise_std, noise_cov, discretisation, integrator, gate, gate_by)
         record = Record.read(problem, data, t0, times, time_unit)
         return record.smoothed(*smooth_record(record, checked_method(method, "smooth")), store_expansions)
     table = read_table(model, data, times, time_unit, error_columns(model, noise_std))
@@ -176,7 +190,7 @@ def smooth(
     levels = with_unknown_levels(model, noise_std, readings)
     noise = SensorNoise.read(model, levels if noise_cov is None else noise_std, noise_cov)
     checked = Prior.read(model, prior, noise)
-    record = Record.of(Problem.of(model, checked, noise, discretisation, integrator, gate), table, t0)
+    record = Record.of(Problem.of(model, checked, noise, discretisation, integrator, gate, gate_by), table, t0)
     return method.posterior(record, checked, store_expansions, progress)
 
 

@@ -116,14 +116,28 @@ class Innovation:
             table[:, place] = each.innovation, each.std
         return table
 
-    def record(self, problem: Problem, out: Estimates, row: int) -> bool:
-        """Write the diagnostics of `row`, and return whether it passes the gate."""
-        report = out.report[row]
+    def select(self, sensors: np.ndarray) -> Innovation:
+        """That of the `sensors`, a mask over all, which must be among the measured."""
+        kept = sensors[self.measured]
+        taper = None if self.taper is None else self.taper[np.ix_(kept, kept)]
+        matches = {new: self.matches[old] for new, old in enumerate(np.flatnonzero(kept).tolist()) if old in self.matches}
+        return Innovation(sensors, self.predicted[kept], self.difference[kept], self.noise.select(kept), taper, matches)
+
+    def describe(self, out: Estimates, row: int) -> None:
+        """Write the innovations of `row`, and their NIS."""
         out.innovations[row, self.measured], out.innovation_stds[row, self.measured] = misses, stds = self.reported
-        report.nis = np.sum((misses / (stds + 1e-150)) ** 2) if self.matches else self._fit[0]
-        report.rejected = not report.nis <= problem.gate_limits[len(self.difference)]
-        report.log_likelihood = 0.0 if report.rejected else self.log_density
-        return not report.rejected
+        out.report[row].nis = np.sum((misses / (stds + 1e-150)) ** 2) if self.matches else self._fit[0]
+
+    def record(self, problem: Problem, out: Estimates, row: int) -> Innovation | None:
+        """Write the diagnostics of `row`, and return what passes the gate, if anything does."""
+        self.describe(out, row)
+        report, (misses, stds), passes = out.report[row], self.reported, self.measured.copy()
+        passes[self.measured] = np.abs(misses) <= problem.sensor_limit * (stds + 1e-13 * np.abs(self.values) + 1e-150)
+        passes &= report.nis <= problem.gate_limits[len(misses)]
+        report.rejected = passes.sum() < len(misses)
+        kept = None if not passes.any() else self.select(passes) if report.rejected else self
+        report.log_likelihood = kept.log_density if kept else 0.0
+        return kept
 
     def standardised(self) -> tuple[np.ndarray, np.ndarray]:
         """The difference, and the forecast's part of its covariance, on axes that make the whole covariance I."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -10,10 +11,11 @@ from typing import Any, Protocol
 import numpy as np
 
 from pcefilt.algebra.distributions.coordinates import gaussian_coordinates, triangular_root
+from pcefilt.algebra.marginals import normal_quantile
 from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.series.transforms import Transform
-from pcefilt.errors import DataError, ModelError
+from pcefilt.errors import DataError, ModelError, check_choice
 from pcefilt.integration.integrators import Integrator
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.instants import Past
@@ -43,6 +45,8 @@ class Problem:
         From these coordinates to the user's units.
     gate : float or None
         The probability beyond which a measurement is left out as an outlier.
+    gate_by : {"row", "sensor"}
+        What the gate judges, and leaves out.
     censored : bool
         Whether the record is known to hold a reading past a limit.
     """
@@ -56,10 +60,14 @@ class Problem:
     origin: Origin = frozenset()
     past: Past = ()
     censored: bool = False
+    gate_by: str = "row"
 
     def __post_init__(self) -> None:
         if self.gate is not None and not (isinstance(self.gate, float) and 0.5 < self.gate < 1):
             raise ModelError(f"gate must be a probability between 0.5 and 1, such as 0.999, got {self.gate!r}.")
+        check_choice("gate_by", self.gate_by, ("row", "sensor"))
+        if self.gate is None and self.gate_by == "sensor":
+            raise ModelError("gate_by='sensor' needs a gate to go by. Pass gate=0.999 too.")
 
     @classmethod
     def read(
@@ -71,6 +79,7 @@ class Problem:
         discretisation: Discretisation,
         integrator: Integrator | None = None,
         gate: float | None = None,
+        gate_by: str = "row",
     ) -> Problem:
         """Check what the user gave, for a method that needs the noise to be known."""
         check_arguments(model, prior)
@@ -80,7 +89,7 @@ class Problem:
                 f"{next(iter(noise.priors))} is a distribution, which a Gaussian method cannot learn. Give a number, "
                 "or use pf.smooth with its default method, which infers the noise."
             )
-        return cls.of(model, Prior.read(model, prior, noise), noise, discretisation, integrator, gate)
+        return cls.of(model, Prior.read(model, prior, noise), noise, discretisation, integrator, gate, gate_by)
 
     @classmethod
     def of(
@@ -91,6 +100,7 @@ class Problem:
         discretisation: Discretisation,
         integrator: Integrator | None,
         gate: float | None,
+        gate_by: str = "row",
     ) -> Problem:
         dynamics = Dynamics.of(model, prior, integrator, noise)
         mean, root, transforms = gaussian_coordinates(list(prior.variables.values()), dynamics.bounds)
@@ -103,6 +113,7 @@ class Problem:
             gate,
             prior.origin,
             prior.past,
+            gate_by=gate_by,
         )
 
     def given(self, values: Mapping[str, float]) -> Problem:
@@ -168,11 +179,18 @@ class Problem:
     def gate_limits(self) -> np.ndarray:
         """The largest normalised innovation squared that is accepted, by the number of values measured."""
         counts = np.arange(len(self.periods) + 1)
-        if self.gate is None:
+        if self.gate is None or self.gate_by == "sensor":
             return np.full(len(counts), np.inf)
         from scipy.special import chdtri
 
         return np.where(counts > 0, chdtri(counts, 1 - self.gate), np.inf)
+
+    @cached_property
+    def sensor_limit(self) -> float:
+        """The largest innovation that is accepted of one sensor, in its stds."""
+        if self.gate is None or self.gate_by == "row":
+            return math.inf
+        return -float(normal_quantile(np.array((1 - self.gate) / 2)))
 
     def noise_given(self, readings: np.ndarray, details: np.ndarray) -> Noise:
         """That of one row, whose `readings` end in the variances that depend on the state. A law's is its level²."""

@@ -22,7 +22,7 @@ from pcefilt.modelling.each import pick
 from pcefilt.modelling.instants import place, warn_of_earlier_events
 from pcefilt.modelling.rows import BAR, SIDE, Rows, check_start, is_same_instant, marks_of, snapped
 from pcefilt.propagation.system import with_starts
-from pcefilt.results.diagnostics import log_jacobian
+from pcefilt.results.diagnostics import log_jacobian, rejections
 from pcefilt.results.result import Result, finish
 from pcefilt.timeline.estimates import Estimates
 from pcefilt.timeline.history import History
@@ -129,14 +129,16 @@ class Record:
         problem = self.problem
         prior = started(problem.dynamics, problem.prior_state(self.t0), self.rows.inputs[0])
         history = History.empty(prior, basis, problem.transforms, self.rows.times, len(problem.periods), store)
-        history.check = Check(form=GAUSSIAN)
+        history.check, history.sensor_limit = Check(form=GAUSSIAN), problem.sensor_limit
         return history
 
     def result(self, kind: str, history: History) -> Result:
         """Close `history`, which must not be used again."""
         problem, done = self.problem, history.so_far()
         done.pasts = self.pasts
-        done.report["log_likelihood"] += log_jacobian(problem.model, self.rows.part(0, done.done), done.report)
+        done.sensor_limit = problem.sensor_limit
+        left_out = rejections(done, done.sensor_limit)
+        done.report["log_likelihood"] += log_jacobian(problem.model, self.rows.part(0, done.done), left_out)
         variances = problem.noise.variances(list(problem.model.sensors), self.rows.details[:, BAR])
         data, noise = self.data.iloc[: done.done], (variances, not problem.noise.constant.is_diagonal)
         return Result(

@@ -31,7 +31,7 @@ from pcefilt.modelling.symbols import name_of
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.propagators import Propagator
 from pcefilt.propagation.starts import names_in
-from pcefilt.results.diagnostics import excess_innovation, log_jacobian, report_columns, tempered_nis
+from pcefilt.results.diagnostics import excess_innovation, log_jacobian, rejections, report_columns, tempered_nis
 from pcefilt.results.result import Result, carry
 from pcefilt.timeline.driver import located
 from pcefilt.timeline.estimates import Estimates
@@ -68,9 +68,10 @@ class Tracker:
         propagator: Propagator | None = None,
         integrator: Integrator | None = None,
         gate: float | None = None,
+        gate_by: str = "row",
     ) -> None:
         problem = Problem.read(
-            model, prior, noise_std, noise_cov, Discretisation(degree, q, propagator), integrator, gate
+            model, prior, noise_std, noise_cov, Discretisation(degree, q, propagator), integrator, gate, gate_by
         )
         start = Progress(None if t0 is None else _as_number("t0", t0, allow_nan=False), past=list(problem.past))
         self.__setstate__(TrackerParts(problem, checked_method(method, "start"), start))
@@ -125,10 +126,8 @@ class Tracker:
         """Those of the last step, as in `Result.diagnostics`; empty before the first."""
         if self._last is None:
             return pd.Series(dtype=object)
-        return pd.Series(
-            {name: column[0] for name, column in report_columns(self._last, self._problem.model).items()},
-            dtype=object,
-        )
+        columns = report_columns(self._last, self._problem.model, self._problem.sensor_limit)
+        return pd.Series({name: column[0] for name, column in columns.items()}, dtype=object)
 
     def step(self, time: float, values: Any = None) -> State:
         """Move to `time`, assimilate `values`, and return the new `state`.
@@ -144,7 +143,8 @@ class Tracker:
         before = run.snapshot()
         try:
             run.process(rows, out)
-            out.report["log_likelihood"] += log_jacobian(self._problem.model, rows, out.report)
+            left_out = out.report[0].rejected and rejections(out, self._problem.sensor_limit)
+            out.report["log_likelihood"] += log_jacobian(self._problem.model, rows, left_out)
             progress = replace(self._advanced(t0, rows, out), past=[] if pasts is None else pasts[0].tolist())
         except BaseException as error:
             run.restore(before)

@@ -52,6 +52,7 @@ def encode_tracker(parts: TrackerParts) -> tuple[dict[str, Any], Arrays]:
         "transforms": encoding.encode_transforms(problem.prior_transforms),
         "unstated_noise": list(problem.noise.unstated),
         "gate": problem.gate,
+        "gate_by": problem.gate_by,
         "method": encoding.encode_option(parts.method),
         "progress": asdict(parts.progress),
     }
@@ -69,7 +70,8 @@ def decode_tracker(header: dict[str, Any], arrays: Arrays, model: BaseModel | No
     transforms, n = encoding.decode_transforms(header["transforms"]), len(dynamics.variables)
     if (arrays["prior"].shape, len(transforms), noise.constant.size) != ((n, n + 1), n, len(dynamics.model.sensors)):
         raise ValueError("the arrays do not fit the model")
-    problem = Problem(dynamics, arrays["prior"], transforms, noise, discretisation, header["gate"])
+    gate = {"gate": header["gate"], "gate_by": header.get("gate_by", "row")}
+    problem = Problem(dynamics, arrays["prior"], transforms, noise, discretisation, **gate)
     parts = TrackerParts(problem, encoding.decode_option(header["method"]), Progress(**header["progress"]))
     if "last_report" not in arrays:
         return parts

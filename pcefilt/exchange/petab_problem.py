@@ -25,7 +25,6 @@ from pcefilt.modelling.symbols import by_name
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.results.diagnostics import log_jacobian
 from pcefilt.results.result import Result
-from pcefilt.timeline.estimates import Report
 
 _EXACT = Adaptive(tolerance=1e-9, max_steps=1_000_000)
 
@@ -87,7 +86,7 @@ class PetabProblem:
             if math.isnan(term := runs(start).log_likelihood[0]):
                 _paths(label, runs, start)
                 raise DivergenceError(f"In {label!r}, an observable or its noise is undefined at these values.")
-            total += term + log_jacobian(self.model, record.rows, Report.array(len(record.rows.times))).sum()
+            total += term + log_jacobian(self.model, record.rows, False).sum()
         return float(total)
 
     def _runs(self, values: Mapping[Any, float] | None) -> Iterator[tuple[Any, Record, RunLikelihood, np.ndarray]]:

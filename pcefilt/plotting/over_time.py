@@ -145,7 +145,7 @@ def _innovations(result: Plottable, names: list[str], axes: Any) -> np.ndarray:
         ax.axhspan(-1.96, 1.96, color=MUTED, alpha=0.2, linewidth=0, label="95% expected")
         ax.axhline(0.0, color=MUTED, linewidth=0.8)
         misses = table[f"innovation_{name}"] / table[f"innovation_std_{name}"]
-        _draw_points(ax, time.values, misses.to_numpy(), rejected, "innovation")
+        _draw_points(ax, time.values, misses.to_numpy(), _rejected(result, name), "innovation")
         ax.set_ylabel(f"{literal(name)} (std)")
     rows = table["measured"].to_numpy() > 0
     lower, upper, nis = table.loc[rows, ["nis_lower", "nis_upper", "nis"]].to_numpy().T
@@ -173,9 +173,7 @@ def _draw_data(ax: Axes, result: Plottable, sensors: list[str], times: np.ndarra
             values = nearest_turn(values, np.interp(np.arange(len(values)), band.rows, band.mean), period)
         label = "data" if len(sensors) == 1 else f"data: {literal(name)}"
         values, sides = _censored(result, name, values)
-        _draw_points(
-            ax, times, np.where(sides, np.nan, values), result.diagnostics["rejected"].to_numpy(), label, number
-        )
+        _draw_points(ax, times, np.where(sides, np.nan, values), _rejected(result, name), label, number)
         for side, marker in ((-1, "v"), (1, "^")):
             if (past := sides == side).any():
                 ax.plot(times[past], values[past], marker, color=INK, fillstyle="none", label="past a limit", zorder=4)
@@ -183,6 +181,10 @@ def _draw_data(ax: Axes, result: Plottable, sensors: list[str], times: np.ndarra
             spans = np.outer([-1, 1], np.where(sides, np.nan, bars))
             ends = values * np.exp(spans) if result.model.sensors[name].scale == "log" else values + spans
             ax.vlines(times, *ends, color=INK, linewidth=0.7, zorder=2)
+
+
+def _rejected(result: Plottable, name: str) -> np.ndarray:
+    return np.asarray(result.diagnostics.get(f"rejected_{name}", result.diagnostics["rejected"]))
 
 
 def _censored(result: Plottable, name: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -27,6 +27,7 @@ _SCATTER = 0.25  # the median of noise is 0.67 times its std
 _UNPINNED = 0.6  # a reading's posterior std, over that of its innovation
 _PRIOR_CONFLICT = 3.5
 _OUTLIER = 2.0
+_MOST_REJECTED = 0.2
 _PAST_ROUNDING = 1e13  # an innovation this many times the estimate and all later spreads leaves them no digits
 _SHARP_NARROWING = 10
 _MOST_LOST_VARIANCE = 0.05
@@ -35,13 +36,21 @@ _POOLED = ("innovations", "innovation_stds", "report")
 _PRIOR_TIME = "A prior holds at the first row, unless t0 gives an earlier time."
 
 
-def log_jacobian(model: BaseModel, rows: Rows, report: np.ndarray) -> np.ndarray:
+def rejections(evidence: History | Estimates, sensor_limit: float) -> np.ndarray:
+    """Which readings the gate left out: in a rejected row, those beyond the limit of a gate by sensor, or else all."""
+    beyond = np.abs(evidence.innovations) > sensor_limit * (evidence.innovation_stds + 1e-150)
+    chosen = np.where(beyond.any(axis=1, keepdims=True), beyond, ~np.isnan(evidence.innovations))
+    return chosen & evidence.report["rejected"][:, None]
+
+
+def log_jacobian(model: BaseModel, rows: Rows, left_out: np.ndarray | bool = False) -> np.ndarray:
     """What returns each row's log-likelihood from the sensors' scales to the data's units, unless it is a chance."""
     logarithmic = [sensor.scale == "log" for sensor in model.sensors.values()]
-    return -np.nansum((rows.values * (rows.details[:, SIDE] == 0))[:, logarithmic], axis=1) * ~report["rejected"]
+    counted = np.where((rows.details[:, SIDE] != 0) | left_out, 0.0, rows.values)
+    return -np.nansum(counted[:, logarithmic], axis=1)
 
 
-def report_columns(evidence: History | Estimates, model: BaseModel) -> dict[str, np.ndarray]:
+def report_columns(evidence: History | Estimates, model: BaseModel, sensor_limit: float) -> dict[str, np.ndarray]:
     """The columns of `Result.diagnostics`."""
     from scipy.special import chdtri
 
@@ -52,6 +61,9 @@ def report_columns(evidence: History | Estimates, model: BaseModel) -> dict[str,
     for column, name in enumerate(model.sensors):
         columns[f"innovation_{name}"] = evidence.innovations[:, column]
         columns[f"innovation_std_{name}"] = evidence.innovation_stds[:, column]
+    if sensor_limit < np.inf:
+        left_out = rejections(evidence, sensor_limit)
+        columns |= {f"rejected_{name}": left_out[:, column] for column, name in enumerate(model.sensors)}
     return columns
 
 
@@ -143,12 +155,24 @@ def _explosion(history: History) -> Iterator[str]:
         )
 
 
+def _gated(history: History, model: BaseModel) -> Iterator[str]:
+    rejected, rows = history.report["rejected"].sum(), np.count_nonzero(_measured(history))
+    if history.sensor_limit == np.inf:
+        if rejected > max(2, _MOST_REJECTED * rows):
+            yield f"The gate rejected {rejected} of {rows} rows: the filter may be lost."
+        return
+    counts, totals = rejections(history, history.sensor_limit).sum(axis=0), np.sum(~np.isnan(history.innovations), 0)
+    for name, count, total in zip(model.sensors, counts, totals, strict=True):
+        if count > max(2, _MOST_REJECTED * total):
+            yield f"The gate rejected {count} of {total} readings of {name!r}: it is faulty, or the filter is lost."
+            return
+
+
 def _misfit(history: History, model: BaseModel) -> Iterator[str]:
     measured, rejected = _measured(history), history.report["rejected"]
     used = (measured > 0) & ~rejected
     nis, freedom, times = tempered_nis(history, model)[used], measured[used], history.times[used]
-    if rejected.sum() > max(2, 0.2 * np.count_nonzero(measured)):
-        yield f"The gate rejected {rejected.sum()} of {np.count_nonzero(measured)} rows: the filter may be lost."
+    yield from _gated(history, model)
     if not len(nis):
         return
     worst, false_alarm = np.argmax(nis / freedom), _FALSE_ALARM / history.peers
@@ -176,7 +200,7 @@ def _cause_of_surprise(history: History, row: int) -> str:
 
 def _standardised(history: History, model: BaseModel) -> Iterator[tuple[str, np.ndarray]]:
     """Each sensor, and those of its innovations that were used, in their own stds."""
-    standardised = _tempered(history, model)[~history.report["rejected"]]
+    standardised = np.where(rejections(history, history.sensor_limit), np.nan, _tempered(history, model))
     for name, column in zip(model.sensors, standardised.T, strict=True):
         yield name, column[~np.isnan(column)]
 
@@ -218,7 +242,7 @@ def _is_unpinned(history: History, dynamics: Dynamics, name: str) -> bool:
         return False
     if {symbol.name for symbol in model.sensors[name].expression.free_symbols} & set(model.inputs):
         return False
-    row = np.flatnonzero(~np.isnan(history.innovations[:, column]) & ~history.report["rejected"])[-1]
+    row = np.flatnonzero((~np.isnan(history.innovations) & ~rejections(history, history.sensor_limit))[:, column])[-1]
     readings = sensor_values(dynamics, name, [history.state(row)], np.zeros((1, len(model.inputs))))
     with np.errstate(all="ignore"):
         lower, upper = np.quantile(np.log(readings) if model.sensors[name].scale == "log" else readings, [0.16, 0.84])

@@ -19,6 +19,7 @@ from pcefilt.modelling.rows import Rows
 from pcefilt.modelling.sensor import nearest_turn
 from pcefilt.propagation.starts import started_values
 from pcefilt.propagation.trajectories import trajectories_of
+from pcefilt.results.diagnostics import rejections
 from pcefilt.results.readings import centres_and_levels
 from pcefilt.results.saving import ResultParts
 from pcefilt.timeline.state import State
@@ -86,7 +87,7 @@ def _rows(result: ResultParts) -> Rows:
         return np.transpose([data.get(name, np.zeros(len(data))) for name in names]).reshape(len(data), -1)
 
     bars, signs = map(result._dynamics.error_columns.get, model.sensors), map(sign_column, model.sensors)
-    values = np.where(result._history.report["rejected"][:, None], np.nan, columns(model.sensors))
+    values = np.where(rejections(result._history, result._history.sensor_limit), np.nan, columns(model.sensors))
     details = np.stack([columns(bars), columns(signs)], axis=1)
     return Rows.of(model, result._history.times, values, columns(model.inputs), details)
 

@@ -116,11 +116,11 @@ class Result(ResultParts):
         ``nis`` is the normalised innovation squared, which 95% of the time should lie between ``nis_lower`` and
         ``nis_upper``, the chi-square bounds for the number ``measured``. ``iterations``, ``converged`` and ``lag``
         describe the Gauss-Newton iteration; ``nonlinear_share`` is the largest share of a state's forecast
-        variance beyond first order; ``rejected`` marks gated outliers; ``inflation`` and ``dropped_variance``
-        are those of a `Filter`. Each sensor has an ``innovation_<name>``
-        and its ``innovation_std_<name>``, on the sensor's scale.
+        variance beyond first order; ``rejected`` marks rows with an outlier; ``inflation`` and ``dropped_variance``
+        are those of a `Filter`. Each sensor has an ``innovation_<name>`` and its ``innovation_std_<name>``, on the
+        sensor's scale, and with ``gate_by="sensor"`` a ``rejected_<name>``.
         """
-        return pd.DataFrame(report_columns(self._history, self.model), index=self.data.index)
+        return pd.DataFrame(report_columns(self._history, self.model, self._history.sensor_limit), self.data.index)
 
     @cached_property
     def doubts(self) -> list[str]:

@@ -64,6 +64,7 @@ def encode_result(result: ResultParts) -> tuple[dict[str, Any], Arrays]:
         "paths": encode_paths(history.paths, "paths", arrays),
         "check": asdict(history.check),
         "as_stated": history.as_stated,
+        "sensor_limit": history.sensor_limit,
         "families": encoding.encode_basis(history.basis, "basis", arrays),
         "shared_germs": len(history.shared_germs),
         "columns": list(result.data.columns),
@@ -99,7 +100,7 @@ def load_parts(
         prior, basis, later, shared_germs=shared, knots=arrays.get("knots"), modes=arrays.get("modes"), **tables
     )
     history.check, history.as_stated = Check(**header.get("check", {})), header.get("as_stated", False)
-    history.pasts = arrays.get("pasts")
+    history.pasts, history.sensor_limit = arrays.get("pasts"), float(header.get("sensor_limit", np.inf))
     history.paths = header.get("paths") and decoder.paths(header["paths"], "paths")
     if history.coefficients.shape[1:] != (len(prior), basis.size) or history.means.shape != (
         len(history.times),

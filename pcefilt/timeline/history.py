@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -52,6 +53,8 @@ class History:
         The probability of each mode of a posterior at nodes, and its medians at the start.
     pasts : array or None
         The `Past` of each row, if the model has events.
+    sensor_limit : float
+        That of a gate by sensor, in stds of an innovation. It tells which readings of a rejected row were left out.
     peers : int
         How many experiments are tested for doubts together. Each test is that much less apt to a false alarm.
     """
@@ -77,6 +80,7 @@ class History:
     start: State | None = None
     modes: np.ndarray | None = None
     pasts: np.ndarray | None = None
+    sensor_limit: float = math.inf
     peers: int = 1
     _states: dict[int, State] = field(default_factory=dict, init=False)
 

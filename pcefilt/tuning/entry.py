@@ -28,6 +28,7 @@ from pcefilt.modelling.starts import is_start
 from pcefilt.modelling.symbols import by_name, name_of, names_of, single_keys
 from pcefilt.progress import progress_bar
 from pcefilt.propagation.discretisation import Discretisation
+from pcefilt.results.diagnostics import rejections
 from pcefilt.results.result import Result
 from pcefilt.tuning.evolution import EvolutionSearch, import_cma
 from pcefilt.tuning.free_values import FreeValue, StatedProblem, noise_by_sensor
@@ -177,7 +178,8 @@ def _read(
     discretisation = Discretisation(options.get("degree"), options.get("q", 1.0), options.get("propagator"))
     scaled = [name for name in model.sensors if name not in count_levels(model)]
     noise = (dict.fromkeys(scaled, 1.0) if guessing else noise_std, noise_cov)
-    problem = Problem.read(model, prior, *noise, discretisation, options.get("integrator"), options.get("gate"))
+    gate = options.get("gate"), options.get("gate_by", "row")
+    problem = Problem.read(model, prior, *noise, discretisation, options.get("integrator"), *gate)
     record = Record.read(problem, data, *map(options.get, ("t0", "times", "time_unit")))
     if guessing:
         columns = dict(zip(model.sensors, record.rows.values.T, strict=True))
@@ -246,7 +248,7 @@ def _without_outliers(
     for _ in range(_MOST_ROUNDS):
         maximum = _search_and_maximise(objective, values, evolve)
         values, result = maximum.values, run(maximum.values)
-        kept = np.where(result.diagnostics[["rejected"]], np.nan, rows.values)
+        kept = np.where(rejections(result._history, result._history.sensor_limit), np.nan, rows.values)
         if np.array_equal(kept, likelihood.rows.values, equal_nan=True):
             return maximum, result
         likelihood.rows = rows._replace(values=kept)

@@ -76,7 +76,7 @@ class Likelihood:
             block = rows.part(first, first + _BLOCK_ROWS)
             out = Estimates.empty(len(block.times), len(problem.prior), run.basis.size, block.values.shape[1])
             run.process(block, out)
-            total += np.sum(out.report["log_likelihood"] + log_jacobian(problem.model, block, out.report))
+            total += np.sum(out.report["log_likelihood"] + log_jacobian(problem.model, block))
             measured = ~np.isnan(block.values)
             misses.append(out.innovations[measured])
             stds.append(out.innovation_stds[measured])

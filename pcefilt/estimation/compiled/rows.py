@@ -142,19 +142,22 @@ def _retire(window: Window, options: Options, measured: int) -> None:
 
 
 @internal
-def _passes_gate(window: Window, options: Options, out: Estimates, row: int) -> bool:
-    """Report how the newest epoch's values fit their forecast, and drop them if they are outliers."""
+def _screen(context: Context, window: Window, options: Options, out: Estimates, row: int) -> bool:
+    """Report how the newest epoch's values fit their forecast, and leave out the outliers. False if none is left."""
     k, report = window.cursor.newest, out.report[row]
-    epoch = window.epochs[k]
-    report.nis, report.rejected = epoch.nis, epoch.nis > options.gate_limits[epoch.measured]
-    for i in range(len(options.periods)):
-        out.innovations[row, i], out.innovation_stds[row, i] = window.innovations[k, i], window.innovation_stds[k, i]
-        if report.rejected:
-            window.values[k, i] = math.nan
-    if report.rejected:
-        epoch.measured, epoch.sensor_error = 0, 0.0
+    epoch, values = window.epochs[k], window.values[k]
+    report.nis, measured = epoch.nis, epoch.measured
+    for i in range(len(values)):
+        miss = out.innovations[row, i] = window.innovations[k, i]
+        std = out.innovation_stds[row, i] = window.innovation_stds[k, i]
+        beyond = abs(miss) > options.sensor_limit * (std + 1e-13 * abs(values[i]) + 1e-150)
+        if beyond or (epoch.nis > options.gate_limits[measured] and not math.isnan(values[i])):
+            report.rejected, values[i], epoch.measured = True, math.nan, epoch.measured - 1
+    if epoch.measured < measured:
+        epoch.sensor_error = 0.0
+        linearise_sensors(context, window, options, k, mean_of(window.point[k]))
         update(window, options, k)
-    return not report.rejected
+    return epoch.measured > 0
 
 
 @internal
@@ -165,7 +168,7 @@ def _take_row(context: Context, window: Window, options: Options, rows: Rows, ou
     share = _forecast(context, window, options, rows, row)
     if math.isnan(share):
         return False
-    if window.epochs[cursor.newest].measured and _passes_gate(window, options, out, row):
+    if window.epochs[cursor.newest].measured and _screen(context, window, options, out, row):
         loss = thresholds.clear_loss if share > thresholds.curved_share else math.nan
         report.iterations, report.converged, stands = settle(
             context, window, options, first, options.limits.iterations, loss, 1.0

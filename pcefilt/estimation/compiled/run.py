@@ -33,6 +33,7 @@ class CompiledRun(WindowRun):
             np.ascontiguousarray(problem.noise.constant.root()),
             problem.periods,
             problem.gate_limits,
+            problem.sensor_limit,
             len(basis.families),
             np.ascontiguousarray(pairs[(pairs[:, 1:] < len(problem.prior)).all(axis=1)], np.int64),
             address_of(residual_covariance, COVARIANCE) if corrects else 0,

@@ -95,6 +95,7 @@ class Options(NamedTuple):
     noise_root: np.ndarray
     periods: np.ndarray
     gate_limits: np.ndarray
+    sensor_limit: float
     germs: int
     pairs: np.ndarray  # (term, germ, germ) of the variables' second-order terms
     residual_covariance: int  # the addresses of two kernels of `bias_correction`

@@ -81,7 +81,7 @@ class Filter:
     def start(self, problem: Problem, t0: float, inputs: np.ndarray) -> FilterRun:
         noise = problem.noise.constant
         plain_noise = noise.is_diagonal and not noise.is_singular and not problem.noise.expressions
-        plain_noise &= problem.has_gaussian_readings
+        plain_noise &= problem.has_gaussian_readings and problem.gate_by == "row"
         fusable = JIT_ENABLED and self == Filter() and plain_noise and noise.size <= _MOST_FUSED_SENSORS
         return (_FusedRun if fusable else FilterRun)(self, problem, t0, inputs)
 
@@ -133,9 +133,9 @@ class FilterRun(InPlaceRun):
                 forecast, factor = self.inflation.widen(forecast, time)
                 readings = self.system.observe(forecast, time, inputs, at_prior=time == self.times[0])
                 innovation = Innovation.of(self.problem, values, details, readings, self.taper)
-                if innovation.record(self.problem, out, row):
-                    posterior, carried = self._rebase(self._update(forecast, innovation, time))
-                    self.inflation.learn(innovation, time)
+                if kept := innovation.record(self.problem, out, row):
+                    posterior, carried = self._rebase(self._update(forecast, kept, time))
+                    self.inflation.learn(kept, time)
                     out.report[["iterations", "lag", "inflation"]][row] = 1, 1, factor
             out.report[row].dropped_variance, self.dropped[...] = self.dropped, 0.0
             self.expansion[:], self.times[1], self.inputs[:] = carried, time, inputs

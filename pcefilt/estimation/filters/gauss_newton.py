@@ -89,9 +89,9 @@ class Window:
         fit = log_likelihood(old)
         new = self.reach(Epoch(time, inputs, values, details, old[-1].at_prior and time == old[-1].time))
         self.epochs, epoch = self.epochs + new, new[-1]
-        if epoch.measured and not epoch.innovation.record(self.problem, out, row):  # the gate rejects it
-            epoch.values, epoch.sensor_error = values * np.nan, 0.0
-            self.update(*self.epochs[-2:])
+        if epoch.measured:
+            kept = epoch.innovation.record(self.problem, out, row)
+            self.leave_out(~kept.measured if kept else ~np.isnan(values))
         if epoch.measured:
             for each in self.epochs if old[0] is self.epochs[0] else ():
                 each.revisited = True
@@ -100,6 +100,15 @@ class Window:
         report.lag, report.nonlinear_share = self.lag, epoch.nonlinear_share
         self.retire()
         return new
+
+    def leave_out(self, sensors: np.ndarray) -> None:
+        """Go on as if the newest epoch had no value of these `sensors`."""
+        before, epoch = self.epochs[-2:]
+        if not np.isnan(epoch.values[sensors]).all():
+            epoch.values, epoch.sensor_error = np.where(sensors, np.nan, epoch.values), 0.0
+            if epoch.measured:
+                self.linearise_sensors(epoch, epoch.point.mean)
+            self.update(before, epoch)
 
     def revisited_epochs(self) -> list[Epoch]:
         return self.epochs

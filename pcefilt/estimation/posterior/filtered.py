@@ -35,7 +35,11 @@ class FilteredLikelihood(Likelihood):
     """Of the variables in `names`, given `rows` from the prior's time on. It is exact if a filter of the `rest` is."""
 
     def __init__(self, problem: Problem, rows: Rows, names: Sequence[str], method: GaussNewton) -> None:
-        self.rest, self.rows, self.names = replace(with_parameters_known(problem, names), gate=None), rows, names
+        self.rest, self.rows, self.names = (
+            replace(with_parameters_known(problem, names), gate=None, gate_by="row"),
+            rows,
+            names,
+        )
         if not isinstance(integrator := problem.dynamics.integrator, RK4) and integrator.tolerance is None:
             shares = SHARE_OF_NOISE * rough_levels(rows) / (np.fmax.reduce(np.abs(rows.values)) + 1e-300)
             tolerance = max(self.rest.dynamics.tolerance, float(np.fmin.reduce(shares, initial=_LOOSEST)))

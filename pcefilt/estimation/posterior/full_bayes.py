@@ -25,7 +25,7 @@ from pcefilt.forecasting.route import in_own_units
 from pcefilt.modelling.prior import Prior
 from pcefilt.modelling.rows import BAR, Rows
 from pcefilt.progress import progress_bar
-from pcefilt.results.diagnostics import doubts
+from pcefilt.results.diagnostics import doubts, rejections
 from pcefilt.results.result import Result, finish
 from pcefilt.threads import using_threads
 from pcefilt.timeline.history import History
@@ -158,7 +158,7 @@ class _Smoothing:
             self.first = gaussian.first_fit(record, patient=problem.gate is not None or bool(problem.model.diffusion))
             rows = record.rows_from_start
             if self.first is not None:
-                rows.values[self.first.estimates.report["rejected"]] = np.nan
+                rows.values[rejections(self.first.estimates, problem.sensor_limit)] = np.nan
                 rejected = self.first.estimates.report["rejected"][1:]
             examination = self._examination(rows, advance)
             found = examination.target, *examination.run()
@@ -174,6 +174,7 @@ class _Smoothing:
         history.check = with_filter_noted(check, [likelihood])
         if self.first is not None:
             outliers = self.first.estimates.select(1 + np.flatnonzero(rejected))
+            outliers.report["log_likelihood"] = history.report["log_likelihood"][rejected]  # of the readings that stay
             history.innovations[rejected], history.innovation_stds[rejected], history.report[rejected] = outliers[1:4]
         if problem.dynamics.equations is None and isinstance(likelihood, RunLikelihood):
             history.tally.model_runs = self._first_steps + likelihood.trajectories.steps

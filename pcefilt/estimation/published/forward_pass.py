@@ -128,7 +128,8 @@ class ForwardPass:
         if epoch.values is None:
             return
         innovation = self._innovation(self.system, epoch, self._padded(epoch.filtered))
-        if innovation.record(self.problem, self._out, epoch.row):
+        if kept := innovation.record(self.problem, self._out, epoch.row):
+            epoch.values = np.where(kept.measured, epoch.values, np.nan)
             epoch.filtered = self.analyse(epoch, partial(self.sensor_forecast, epoch, [epoch]), self.method.update)
         else:
             epoch.values = None

@@ -114,7 +114,8 @@ class _VanDijkRun(FilterRun):
             q = self._variable(self._forecast(time, inputs))
             out.report[row].nonlinear_share = self._nonlinear_share(q.coefficients)
             measure = partial(self._measure, time, values, inputs, details)
-            if not np.isnan(values).all() and measure(q).record(self.problem, out, row):
+            if not np.isnan(values).all() and (kept := measure(q).record(self.problem, out, row)):
+                measure = partial(self._measure, time, np.where(kept.measured, values, np.nan), inputs, details)
                 interval = Interval(self.times[1], time, self.inputs, inputs)
                 try:
                     q, count, converged = self._assimilate(q, interval, measure)

@@ -48,10 +48,10 @@ class Study:
         prior: Any,
         data: Mapping[Hashable, Any],
         noise: tuple[Any, Any],
-        numerics: tuple[Discretisation, Integrator | None, float | None],
+        numerics: tuple[Discretisation, Integrator | None, float | None, str],
         timing: tuple[Any, Any, str | None],
     ) -> Study:
-        """With ``(noise_std, noise_cov)``, the last three options of `Problem.of`, and ``(t0, times, time_unit)``."""
+        """With ``(noise_std, noise_cov)``, the last four options of `Problem.of`, and ``(t0, times, time_unit)``."""
         (noise_std, noise_cov), (t0, times, time_unit) = noise, timing
         labels, t0 = list(data), each(t0) if isinstance(t0, dict) else t0
         given, own = Priors.split(model, prior, labels), own_levels(model, noise_std, labels)
