@@ -5,7 +5,8 @@
 
 from __future__ import annotations
 
-from typing import NamedTuple
+import math
+from typing import Any, NamedTuple
 
 PROBE_FLOORS = 1e-4, 1e-8, 1e-11
 """The least spread to linearise over, so that rounding leaves a slope: times the posterior's std, the filtered std and
@@ -45,6 +46,12 @@ class Thresholds(NamedTuple):
     shrink: float = 0.1  # of the spread, at each attempt
     clear_gain: float = 3.0  # what an attempt must gain, as a narrow point sees a single mode
 
+    # A sensor that is more precise than it is straight. Two tangents to one curve cross, which passes for information
+    repeat_share: float = 0.1  # a repeated value is left out if this much of its forecast's variance is curvature
+    sharp_error: float = 1.0  # past this, each row revisits the whole window, so that all tangents move together
+    tightens: bool = True  # narrowed points have less error to hide behind, so the tolerance shrinks with them
+    curvature_left: float = 0.5  # narrowing must take the rest away, or it only hides a curve that the posterior spans
+
     # Correct the bias under process noise
     largest_correction: float = 1.0  # in stds: far from the posterior, its covariance belongs to another map
     damps_overshoot: bool = True  # a corrected full step overshoots, which the oldest epoch shows first
@@ -64,6 +71,12 @@ class Thresholds(NamedTuple):
     full_passes: int = 6  # beyond that, a full pass is due when a sixth of the window is new
     recent_epochs: int = 4  # what the rows in between revisit
 
+
+EDITIONS: dict[int, dict[str, Any]] = {
+    1: {"repeat_share": math.inf, "sharp_error": math.inf, "tightens": False, "curvature_left": math.inf},
+    2: {},
+}
+"""How each edition of the method differs from the latest. A saved tracker goes on by the rules that it began with."""
 
 INVERSION = Thresholds(full_steps=3, shortest_step=0.0, regrowth=1.5)
 """`invert` judges convergence by the full step, so a shortened one cannot pass for it, and must grow back."""

@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from pcefilt.estimation.filters.default import GaussNewton
 from pcefilt.estimation.problem import Memory, Method, Problem
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.sensor_noise import SensorNoise
@@ -72,7 +73,10 @@ def decode_tracker(header: dict[str, Any], arrays: Arrays, model: BaseModel | No
         raise ValueError("the arrays do not fit the model")
     gate = {"gate": header["gate"], "gate_by": header.get("gate_by", "row")}
     problem = Problem(dynamics, arrays["prior"], transforms, noise, discretisation, **gate)
-    parts = TrackerParts(problem, encoding.decode_option(header["method"]), Progress(**header["progress"]))
+    method = encoding.decode_option(header["method"])
+    if isinstance(method, GaussNewton) and "edition" not in header["method"]["fields"]:
+        method = replace(method, edition=1)
+    parts = TrackerParts(problem, method, Progress(**header["progress"]))
     if "last_report" not in arrays:
         return parts
     *tables, report, tally = (arrays[f"last_{name}"] for name in Estimates._fields)
@@ -82,6 +86,7 @@ def decode_tracker(header: dict[str, Any], arrays: Arrays, model: BaseModel | No
     if "point" in memory:  # a Gauss-Newton window, whose points were all at full spread in older files
         memory.setdefault("spread", np.ones(len(memory["point"])))
         memory.setdefault("details", np.zeros((len(memory["point"]), 2, noise.constant.size)))
+        memory.setdefault("latest", np.full((len(memory["point"]), noise.constant.size), np.nan))
         memory.setdefault("levels", np.zeros((len(memory["point"]), noise.constant.size)))
     return parts._replace(last=last, memory=memory)
 

@@ -54,7 +54,7 @@ class WindowRun(ABC):
     def _begin(self, prior: np.ndarray, t0: float, inputs: np.ndarray) -> None:
         memory = self.blank_memory(1) | {"belief": prior}
         memory["time"][0], memory["at_prior"][0], memory["inputs"][0], memory["values"][0] = t0, True, inputs, np.nan
-        memory["spread"][0] = self.limits.widest
+        memory["spread"][0], memory["latest"][0] = self.limits.widest, np.nan
         memory["point"][0] = memory["expansion"][0, :, : prior.shape[1]] = prior
         self.restore(memory)
 
@@ -73,6 +73,7 @@ class WindowRun(ABC):
             "inputs": (model.input_width,),
             "values": (len(model.sensors),),
             "details": (2, len(model.sensors)),
+            "latest": (len(model.sensors),),
             "levels": (len(model.sensors),),
             "point": (n, 1 + n),
             "expansion": (n, self.basis.size),

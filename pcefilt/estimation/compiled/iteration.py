@@ -13,6 +13,7 @@ from pcefilt.compilation.pointers import call_python, doubles
 from pcefilt.estimation.compiled.bias_correction import call_covariance, call_move
 from pcefilt.estimation.compiled.kalman import log_likelihood_after, smooth, update
 from pcefilt.estimation.compiled.linearisation import (
+    curvature_of,
     linearise_sensors,
     linearise_transition,
     mean_of,
@@ -75,7 +76,8 @@ def _relinearise(
         weight = min(max(curvature, thresholds.least_weight), 1.0)
         leaving = renews_leavers and (limits.lag > 0 or error < limits.settled_error)
         distance = _distance(point, posterior, filtered, epoch.spread, thresholds.spread_weight)
-        if (senses or leads) and (step * weight * distance > limits.tolerance or leaving):
+        tolerance = limits.tolerance * (epoch.spread if thresholds.tightens else 1.0)
+        if (senses or leads) and (step * weight * distance > tolerance or leaving):
             changed = min(changed, k if senses else k + 1)
             if not only_check:
                 safe = mean_of(point)
@@ -133,6 +135,14 @@ def _iterate(
 
 
 @internal
+def _total_curvature(window: Window, options: Options, first: Index, i: int) -> float:
+    total = 0.0
+    for k in range(first + 1, window.cursor.newest + 1):
+        total += curvature_of(window, options, k, i)
+    return total
+
+
+@internal
 def settle(
     context: Context, window: Window, options: Options, first: Index, most: int, loss: float, shrink: float
 ) -> tuple[int, bool, bool]:
@@ -144,7 +154,9 @@ def settle(
     before = log_likelihood_after(window, first)
     count = window.cursor.newest + 1 - first if not math.isnan(loss) else 0
     points, corrections = zeros(count * n, 1 + n), zeros(2 * count, n)
-    spreads = np.empty(count)
+    spreads, curved = np.empty(count), np.empty(len(options.periods) if shrink < 1.0 else 0)
+    for i in range(len(curved)):
+        curved[i] = _total_curvature(window, options, first, i)
     for k in range(first, first + count):
         paste(window.point[k], points, (k - first) * n, corner)
         spreads[k - first] = window.epochs[k].spread
@@ -154,7 +166,11 @@ def settle(
     floor = before - thresholds.hopeless * (count + abs(before)) if count else -math.inf
     iterations, settled = _iterate(context, window, options, first, most, floor)
     allowed = loss if settled else min(loss, thresholds.unsettled_loss)
-    if not count or log_likelihood_after(window, first) > before - allowed:
+    was_curved = is_straighter = False
+    for i in range(len(curved)):
+        was_curved |= curved[i] > 0.0
+        is_straighter |= _total_curvature(window, options, first, i) / thresholds.curvature_left < curved[i]
+    if not count or (log_likelihood_after(window, first) > before - allowed and (is_straighter or not was_curved)):
         return iterations, settled, True
     cut(corrections, window.transition_correction[first : first + count], corner, corner)
     cut(corrections, window.sensors_correction[first : first + count], count, corner)
@@ -177,7 +193,9 @@ def _is_too_wide(window: Window, options: Options, first: Index) -> bool:
         epoch = window.epochs[k]
         error = max(error, max(epoch.transition_error, epoch.sensor_error) * epoch.spread**2)
     most_gain, thresholds = 0.0, options.limits.thresholds
-    for i in range(len(options.periods) if error >= options.limits.settled_error else 0):
+    if error < options.limits.settled_error:
+        return False
+    for i in range(len(options.periods)):
         surplus, gain, noise_variance = 0.0, 0.0, row_dot(options.noise_root, i, i, np.int64(0))
         for k in range((first + end + 1) // 2, end):
             if not math.isnan(window.values[k, i]):

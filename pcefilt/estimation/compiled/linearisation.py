@@ -32,6 +32,16 @@ def std_of(gaussian: np.ndarray, row: int) -> float:
 
 
 @internal
+def curvature_of(window: Window, options: Options, k: int, i: int) -> float:
+    """`GuardedWindow.curvature`, of one sensor."""
+    if math.isnan(window.values[k, i]) or is_matched(window, options, k, i):
+        return 0.0
+    noise = window.levels[k, i] ** 2
+    curved = (row_dot(window.sensors[k], i, i, window.point.shape[2]) - noise) / window.epochs[k].spread ** 4
+    return curved if curved > noise else 0.0
+
+
+@internal
 def move_point(point: np.ndarray, target: np.ndarray, filtered: np.ndarray, step: float, spread: float) -> None:
     """`Epoch.move_point`, in place."""
     n, (of_target, of_filtered, of_mean) = len(point), PROBE_FLOORS

@@ -11,8 +11,8 @@ from pcefilt.compilation.matrices import Index, paste, zeros
 from pcefilt.compilation.pointers import call_python
 from pcefilt.compilation.references import by_reference
 from pcefilt.estimation.compiled.iteration import narrow, settle
-from pcefilt.estimation.compiled.kalman import compress, log_likelihood_after, predict, update
-from pcefilt.estimation.compiled.linearisation import linearise_sensors, linearise_transition, mean_of, move_point
+from pcefilt.estimation.compiled.kalman import compress, log_likelihood_after, predict, smooth, update
+from pcefilt.estimation.compiled.linearisation import curvature_of, linearise_sensors, linearise_transition, mean_of, move_point
 from pcefilt.estimation.compiled.window import Options, Window
 from pcefilt.integration.context import Context
 from pcefilt.modelling.rows import Rows
@@ -34,6 +34,7 @@ def _reach(context: Context, window: Window, options: Options, rows: Rows, row: 
             window.inputs[k, i] = 0.0
     for i in range(rows.values.shape[1]):
         window.values[k, i] = math.nan if between else rows.values[row, i]
+        window.latest[k, i] = window.latest[k - 1, i]
         for part in range(2):
             window.details[k, part, i] = rows.details[row, part, i]
         epoch.measured += not math.isnan(window.values[k, i])
@@ -112,7 +113,8 @@ def _start_of_pass(window: Window, options: Options) -> int:
     )
     if options.limits.lag or measured < thresholds.always_full or thresholds.full_passes * (new + 1) >= k - anchor:
         return anchor
-    return max(anchor, k - thresholds.recent_epochs)
+    is_sharp = window.epochs[k - 1].sensor_error > thresholds.sharp_error
+    return anchor if is_sharp else max(anchor, k - thresholds.recent_epochs)
 
 
 @internal
@@ -142,8 +144,18 @@ def _retire(window: Window, options: Options, measured: int) -> None:
 
 
 @internal
+def _repeats(window: Window, options: Options, k: int, i: int) -> bool:
+    """`GuardedWindow.repeats`, of one sensor."""
+    if window.values[k, i] != window.latest[k, i]:
+        return False
+    curved, thresholds = curvature_of(window, options, k, i), options.limits.thresholds
+    is_sharp = window.levels[k, i] ** 2 < thresholds.noise_share * curved
+    return is_sharp and curved / thresholds.repeat_share > window.innovation_stds[k, i] ** 2
+
+
+@internal
 def _screen(context: Context, window: Window, options: Options, out: Estimates, row: int) -> bool:
-    """Report how the newest epoch's values fit their forecast, and leave out the outliers. False if none is left."""
+    """Report how the newest epoch's values fit their forecast, and leave out some. False if none is left."""
     k, report = window.cursor.newest, out.report[row]
     epoch, values = window.epochs[k], window.values[k]
     report.nis, measured = epoch.nis, epoch.measured
@@ -151,8 +163,12 @@ def _screen(context: Context, window: Window, options: Options, out: Estimates, 
         miss = out.innovations[row, i] = window.innovations[k, i]
         std = out.innovation_stds[row, i] = window.innovation_stds[k, i]
         beyond = abs(miss) > options.sensor_limit * (std + 1e-13 * abs(values[i]) + 1e-150)
-        if beyond or (epoch.nis > options.gate_limits[measured] and not math.isnan(values[i])):
-            report.rejected, values[i], epoch.measured = True, math.nan, epoch.measured - 1
+        rejected = beyond or (epoch.nis > options.gate_limits[measured] and not math.isnan(values[i]))
+        report.rejected |= rejected
+        if rejected or _repeats(window, options, k, i):
+            values[i], epoch.measured = math.nan, epoch.measured - 1
+        elif not math.isnan(values[i]):
+            window.latest[k, i] = values[i]
     if epoch.measured < measured:
         epoch.sensor_error = 0.0
         linearise_sensors(context, window, options, k, mean_of(window.point[k]))
@@ -192,12 +208,15 @@ def assimilate_rows(
 ) -> bool:
     """Go on from the complete rows of the estimates, until the rows end or the window is full. False if a row fails.
 
-    Each row's `filtered` belief is written, and its forecast and diagnostics go into the estimates.
+    Each row's `filtered` belief is written, and its forecast and diagnostics go into the estimates. Without rows,
+    the window is smoothed.
     """
     window, options, corner = by_reference(arguments[0]), by_reference(arguments[1]), np.int64(0)
     rows, out, thresholds = by_reference(arguments[2]), by_reference(arguments[3]), options.limits.thresholds
     for k in range(window.cursor.filtered + 1, window.cursor.newest + 1):
         update(window, options, k)
+    if not len(rows.times):
+        smooth(window, window.cursor.anchor)
     for row in range(out.tally.rows, len(rows.times)):
         if window.cursor.newest + thresholds.most_epochs_per_row >= len(window.epochs):
             return True

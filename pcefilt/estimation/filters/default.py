@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import ClassVar
 
 import numpy as np
@@ -13,7 +13,7 @@ from pcefilt.errors import check_choice, check_count, check_positive
 from pcefilt.estimation.compiled.run import CompiledRun
 from pcefilt.estimation.filters.readable_run import ReadableRun
 from pcefilt.estimation.problem import Problem
-from pcefilt.estimation.thresholds import Thresholds
+from pcefilt.estimation.thresholds import EDITIONS, Thresholds
 from pcefilt.estimation.window_run import WindowRun
 from pcefilt.modelling.rows import Rows
 from pcefilt.timeline.estimates import Estimates
@@ -41,12 +41,15 @@ class GaussNewton:
     compiled : bool
         With False, or with ``NUMBA_DISABLE_JIT=1``, the filter runs as plain Python on random variables, from
         ``pcefilt/estimation/filters/gauss_newton.py``. It gives the same answer slowly, and a debugger can follow it.
+    edition : int
+        The rules to go by. It is 1 in a tracker that was saved by the first release, which so goes on as it would have.
     """
 
     lag: int | None = None
     iterations: int = 30
     tolerance: float = 0.02
     compiled: bool = True
+    edition: int = field(default=max(EDITIONS), repr=False)
     _thresholds: ClassVar[Thresholds] = Thresholds()
 
     def __post_init__(self) -> None:
@@ -55,10 +58,12 @@ class GaussNewton:
         check_count("iterations", self.iterations)
         check_positive("tolerance", self.tolerance)
         check_choice("compiled", self.compiled, (True, False))
+        check_choice("edition", self.edition, EDITIONS)
 
     def start(self, problem: Problem, t0: float, inputs: np.ndarray) -> WindowRun:
         run = CompiledRun if self.compiled and JIT_ENABLED else ReadableRun
-        return run(problem, t0, inputs, self._thresholds, (self.iterations, self.tolerance, self.lag or 0))
+        thresholds = self._thresholds._replace(**EDITIONS[self.edition])
+        return run(problem, t0, inputs, thresholds, (self.iterations, self.tolerance, self.lag or 0))
 
     def smooth(self, problem: Problem, rows: Rows) -> tuple[Basis, Estimates]:
         run = self.start(problem, rows.times[0], rows.inputs[0])

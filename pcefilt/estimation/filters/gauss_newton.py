@@ -48,6 +48,7 @@ class Epoch:
     sensors_correction: np.ndarray | float = 0.0
     log_likelihood: float = 0.0
     levels: np.ndarray = field(default_factory=lambda: np.zeros(1))  # of each sensor's noise
+    latest: np.ndarray = field(default_factory=lambda: np.full(1, np.nan))  # the last value of each sensor that was used
 
     point: Gaussian = field(init=False)  # over which its sensors, and the way on from it, were linearised
     expansion: np.ndarray = field(init=False)  # of the forecast, which lends the result its skew
@@ -91,7 +92,8 @@ class Window:
         self.epochs, epoch = self.epochs + new, new[-1]
         if epoch.measured:
             kept = epoch.innovation.record(self.problem, out, row)
-            self.leave_out(~kept.measured if kept else ~np.isnan(values))
+            self.leave_out((~kept.measured if kept else ~np.isnan(values)) | self.repeats(epoch))
+            epoch.latest = np.where(np.isnan(epoch.values), epoch.latest, epoch.values)
         if epoch.measured:
             for each in self.epochs if old[0] is self.epochs[0] else ():
                 each.revisited = True
@@ -100,6 +102,9 @@ class Window:
         report.lag, report.nonlinear_share = self.lag, epoch.nonlinear_share
         self.retire()
         return new
+
+    def repeats(self, epoch: Epoch) -> np.ndarray:
+        return np.zeros(len(epoch.values), bool)
 
     def leave_out(self, sensors: np.ndarray) -> None:
         """Go on as if the newest epoch had no value of these `sensors`."""
@@ -124,7 +129,7 @@ class Window:
     # Forecast: a new epoch is first linearised over what was known before it.
 
     def forecast(self, before: Epoch, epoch: Epoch) -> None:
-        epoch.spread = before.spread
+        epoch.spread, epoch.latest = before.spread, before.latest
         self.linearise_transition(before, epoch, before.move_point(before.filtered, 1.0, before.filtered.std))
 
     def observe(self, before: Epoch, epoch: Epoch) -> None:
@@ -263,7 +268,8 @@ class Window:
             return False
         curvature = 1.0 if self.limits.blind else thresholds.curvature_weight * math.sqrt(max(errors))
         distance = epoch.point.distance(epoch.smoothed, epoch.filtered.std, epoch.spread, thresholds.spread_weight)
-        return step * min(max(curvature, thresholds.least_weight), 1.0) * distance > self.limits.tolerance
+        tolerance = self.limits.tolerance * (epoch.spread if thresholds.tightens else 1.0)
+        return step * min(max(curvature, thresholds.least_weight), 1.0) * distance > tolerance
 
     # Retire: the oldest epoch leaves once the model is nearly linear over its posterior, and its maps then stand.
 

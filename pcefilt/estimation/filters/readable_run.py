@@ -22,6 +22,7 @@ _AS_THEY_ARE = (
     "values",
     "details",
     "levels",
+    "latest",
     "expansion",
     "transition_correction",
     "sensors_correction",

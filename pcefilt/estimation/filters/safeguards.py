@@ -61,6 +61,24 @@ class GuardedWindow(Window):
         inputs = (start.inputs + ramp) * unmarked
         return Epoch(time, inputs, end.values * np.nan, end.details, at_prior=False, between_rows=True)
 
+    def repeats(self, epoch: Epoch) -> np.ndarray:
+        """Which values restate a constraint, such as a unit norm, that the forecast meets as nearly as a Gaussian can.
+
+        They hold no news. But each would lay a new tangent to the constraint, and where two cross, all seems known.
+        """
+        curved, stds = self.curvature(epoch), np.full(len(epoch.values), np.nan)
+        stds[epoch.innovation.measured] = epoch.innovation.reported[1]
+        is_sharp = epoch.levels**2 < self.thresholds.noise_share * curved
+        return (epoch.values == epoch.latest) & is_sharp & (curved / self.thresholds.repeat_share > stds**2)
+
+    def curvature(self, epoch: Epoch) -> np.ndarray:
+        """Each sensor's Ω at full spread, if its reading is Gaussian and has less noise than that. Otherwise zero."""
+        if not epoch.measured:
+            return np.zeros(len(epoch.values))
+        curved = (np.sum(epoch.sensors.error_root**2, axis=1) - epoch.levels**2) / epoch.spread**4
+        is_plain = ~np.isnan(epoch.values) & ~self.problem.to_match(epoch.values, epoch.details)
+        return np.where(is_plain & (curved > epoch.levels**2), curved, 0.0)
+
     def settle(self, epochs: list[Epoch], report: Report) -> None:
         """After a curved forecast, the iteration may be undone."""
         stands = self.largest_share <= self.thresholds.curved_share
@@ -110,11 +128,13 @@ class GuardedWindow(Window):
         """
         fit = log_likelihood(epochs)
         saved = [(e.point, e.spread, e.transition_correction, e.sensors_correction) for e in epochs]
+        curved = np.sum([self.curvature(each) for each in epochs[1:]], axis=0) if shrink < 1 else np.zeros(0)
         for epoch in epochs:
             epoch.spread *= shrink
         floor = fit - self.thresholds.hopeless * (len(epochs) + abs(fit))
         report.iterations, report.converged = self.iterate(epochs, most, floor)
-        if log_likelihood(epochs) > fit - (loss if report.converged else min(loss, self.thresholds.unsettled_loss)):
+        allowed = loss if report.converged else min(loss, self.thresholds.unsettled_loss)
+        if log_likelihood(epochs) > fit - allowed and self.is_straighter(epochs, curved):
             return True
         for k, epoch in enumerate(epochs):
             epoch.point, epoch.spread, epoch.transition_correction, epoch.sensors_correction = saved[k]
@@ -128,12 +148,20 @@ class GuardedWindow(Window):
         report.converged = False
         return False
 
+    def is_straighter(self, epochs: list[Epoch], curved: np.ndarray) -> bool:
+        """Whether any sensor that was `curved` is now clearly less so, or none was."""
+        if not curved.any():
+            return True
+        left = np.sum([self.curvature(each) for each in epochs[1:]], axis=0)
+        return bool(np.any(left / self.thresholds.curvature_left < curved))
+
     def revisited_epochs(self) -> list[Epoch]:
         """A long window is gone through only now and then."""
         thresholds, new = self.thresholds, 1 + sum(not epoch.revisited for epoch in self.epochs[1:])
         if self.limits.lag or self.lag < thresholds.always_full or thresholds.full_passes * new >= len(self.epochs):
             return self.epochs
-        return self.epochs[-thresholds.recent_epochs :]
+        is_sharp = self.epochs[-1].sensor_error > thresholds.sharp_error
+        return self.epochs if is_sharp else self.epochs[-thresholds.recent_epochs :]
 
     def may_retire(self) -> bool:
         """So may an epoch that stays curved, once most of its neighbours are settled."""
