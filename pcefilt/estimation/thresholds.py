@@ -8,6 +8,8 @@ from __future__ import annotations
 import math
 from typing import Any, NamedTuple
 
+import numpy as np
+
 PROBE_FLOORS = 1e-4, 1e-8, 1e-11
 """The least spread to linearise over, so that rounding leaves a slope: times the posterior's std, the filtered std and
 the mean. It changes where the model is probed, and never the belief."""
@@ -25,6 +27,8 @@ class Thresholds(NamedTuple):
     )
 
     # Linearise
+    many_states: float = 24  # from here on, the mixed terms of degree 2 are nearly all the work, so squares stand in
+    rows_of_many: int = 2  # and the window is this long, unless there are parameters to learn
     attempts: int = 10  # the tails of a wide point may leave the model's domain, so it is narrowed
     event_spread: float = 0.01  # a point that lies on both sides of an event blurs its time, which the data tell best
     spread_weight: float = 0.1  # a change of spread moves a linearisation much less than a shift does
@@ -36,6 +40,8 @@ class Thresholds(NamedTuple):
     shortest_step: float = 1 / 16  # a shorter one would pass for convergence
     regrowth: float = 1.0  # of a step that did not turn back
     curved_share: float = 0.02  # a forecast that is less nonlinear has one mode, so a poor fit is the model's own
+    faint_share: float = 0.5  # a row whose forecast has less of its innovation's variance cannot choose among modes
+    wide_share: float = 0.1  # so after it, a point stays if its forecast would remain as nonlinear as this
     clear_loss: float = 5.0  # an iteration that loses this has found a minor mode, and is undone
     unsettled_loss: float = 0.0  # likewise, if it did not settle
     retires_undone: bool = True  # the next row would only lead the same epochs astray again
@@ -60,6 +66,8 @@ class Thresholds(NamedTuple):
     # Retire
     settled_error: float = 0.02  # an epoch whose linearisations miss less may leave, as the states forget their errors
     settled_error_with_parameters: float = 0.001  # an error frozen into a parameter stays for good
+    least_rows: int = 24  # without process noise, states forget slowly, and later rows still narrow an epoch's point
+    negligible_error: float = 1e-5  # but below this, that gains nothing
     still_share: float = 1e-8  # a transition's error counts against the change it makes, or dense rows would hide it
     noise_share: float = 0.01  # a sensor's error matters little where it is far below the noise
     neighbours: int = 8  # if most of these are settled, one epoch that stays curved does not hold up the rest
@@ -73,7 +81,8 @@ class Thresholds(NamedTuple):
 
 
 EDITIONS: dict[int, dict[str, Any]] = {
-    1: {"repeat_share": math.inf, "sharp_error": math.inf, "tightens": False, "curvature_left": math.inf},
+    1: dict.fromkeys(("repeat_share", "sharp_error", "curvature_left", "many_states"), math.inf)
+    | {"tightens": False, "least_rows": 0, "faint_share": 0.0},
     2: {},
 }
 """How each edition of the method differs from the latest. A saved tracker goes on by the rules that it began with."""
@@ -94,8 +103,10 @@ class Limits(NamedTuple):
     lag: int  # zero if it chooses itself
     longest: int  # the most epochs in the window, with or without data
     settled_error: float
+    least_rows: int
     widest: float  # the spread of a point, unless it has been narrowed
     linear: bool
     linear_sensors: bool
     blind: bool  # the errors do not show all curvature: at degree 1, or if the noise depends on the state
     corrects_bias: bool
+    turn: np.ndarray  # of the germs, if their squares stand for all terms of degree 2; otherwise empty

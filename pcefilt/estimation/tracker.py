@@ -6,18 +6,22 @@ import math
 import os
 from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
+from functools import partial
+from itertools import repeat
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pcefilt.checking.check import Check
 from pcefilt.checking.referee import DEFAULT_TOLERANCE
-from pcefilt.errors import DataError, DivergenceError, suggestion, warn_accuracy
+from pcefilt.errors import DataError, DivergenceError, ModelError, suggestion, warn_accuracy
 from pcefilt.estimation.assimilation import checked_method
-from pcefilt.estimation.problem import Method, Problem, Run
+from pcefilt.estimation.filters.default import GaussNewton
+from pcefilt.estimation.problem import Memory, Method, Problem, Run
 from pcefilt.estimation.record import GAUSSIAN, check_first_totals, checked_rows
-from pcefilt.estimation.tracker_file import Progress, TrackerParts, encode_tracker
+from pcefilt.estimation.tracker_file import Progress, Step, TrackerParts, encode_tracker
+from pcefilt.estimation.window_run import WindowRun
 from pcefilt.forecasting.forecast import Demands
 from pcefilt.forecasting.start import started
 from pcefilt.integration.integrators import Integrator
@@ -36,14 +40,27 @@ from pcefilt.results.result import Result, carry
 from pcefilt.timeline.driver import located
 from pcefilt.timeline.estimates import Estimates
 from pcefilt.timeline.state import State
+from pcefilt.warning_capture import recorded_warnings
 
 _FALSE_ALARM = 1e-6  # small, as the test is repeated at every step
+
+
+class _Checkpoint(NamedTuple):
+    progress: Progress
+    last: Estimates | None
+    memory: Memory | None
 
 
 class Tracker:
     """Estimate online, in constant memory, with the same results as `assimilate` on the same rows.
 
     It takes the arguments of `assimilate`, without the data. Times are numbers.
+
+    Parameters
+    ----------
+    max_delay : float
+        How much older than the tracker's time a step may be. The steps after it are then taken again, so the estimate
+        is that of the sorted rows. Memory grows with the rows within this span.
 
     Examples
     --------
@@ -69,24 +86,39 @@ class Tracker:
         integrator: Integrator | None = None,
         gate: float | None = None,
         gate_by: str = "row",
+        max_delay: float = 0.0,
     ) -> None:
         problem = Problem.read(
             model, prior, noise_std, noise_cov, Discretisation(degree, q, propagator), integrator, gate, gate_by
         )
         start = Progress(None if t0 is None else _as_number("t0", t0, allow_nan=False), past=list(problem.past))
-        self.__setstate__(TrackerParts(problem, checked_method(method, "start"), start))
+        if (delay := _as_number("max_delay", max_delay, allow_nan=False)) < 0:
+            raise DataError(f"max_delay must be zero or more, in the model's unit of time, got {max_delay!r}.")
+        self.__setstate__(TrackerParts(problem, checked_method(method, "start"), start, max_delay=delay))
 
     def __getstate__(self) -> TrackerParts:
-        memory = None if self._run is None else self._run.snapshot()
-        return TrackerParts(self._problem, self._method, self._progress, self._last, memory)
+        progress, last, memory = self._open[0][0] if self._open else self._checkpoint()
+        progress, steps = replace(progress, warned=self._progress.warned), tuple(step for _, step in self._open)
+        return TrackerParts(self._problem, self._method, progress, last, memory, self._max_delay, steps)
 
     def __setstate__(self, parts: TrackerParts) -> None:
-        self._problem, self._method, self._progress, self._last, memory = parts
+        self._problem, self._method, self._max_delay = parts.problem, parts.method, parts.max_delay
         self._run: Run | None = None
+        self._return_to(_Checkpoint(parts.progress, parts.last, parts.memory))
+        with recorded_warnings():  # they were given the first time
+            self._open: list[tuple[_Checkpoint, Step]] = [(self._take(step), step) for step in parts.open_steps]
+
+    def _checkpoint(self) -> _Checkpoint:
+        return _Checkpoint(self._progress, self._last, None if self._run is None else self._run.snapshot())
+
+    def _return_to(self, checkpoint: _Checkpoint) -> None:
+        self._progress, self._last, memory = checkpoint
         self._state: State | None = None
         if memory:
-            self._run = self._method.start(self._problem, self._t0, np.array(self._progress.inputs))
+            self._run = self._run or self._method.start(self._problem, self._t0, np.array(self._progress.inputs))
             self._run.restore(memory)
+        else:
+            self._run = None
 
     @property
     def _t0(self) -> float:
@@ -133,32 +165,54 @@ class Tracker:
         """Move to `time`, assimilate `values`, and return the new `state`.
 
         `values` maps sensors, inputs and error bars to numbers, or is an array of them in that order. A reading may
-        be text such as ``"<0.1"``. A sensor that is left out
-        or NaN was not measured, and such an input keeps its value and sets off no event. If the step raises an
-        error, or is interrupted, the tracker is unchanged.
+        be text such as ``"<0.1"``. A sensor that is left out or NaN was not measured, and such an input keeps its
+        value and sets off no event. After a late step (see `max_delay`), the state is still that of the latest time.
+        If the step raises an error, or is interrupted, the tracker is unchanged.
         """
-        t0, rows, pasts = self._read(time, values)
-        run = self._run or self._method.start(self._problem, t0, rows.inputs[0])
-        out = Estimates.empty(1, len(self._problem.prior), run.basis.size, rows.values.shape[1])
-        before = run.snapshot()
+        model = self._problem.model
+        time = _as_number("The time", time, allow_nan=False)
+        self._check_time(time)
+        step, now = Step(time, *_as_row(values, model, self._problem.noise.columns)), self._checkpoint()
+        kept = sum(bool(snapped(model, time, each.time) >= each.time) for _, each in self._open)
+        steps, taken = [step, *(each for _, each in self._open[kept:])], self._open[:kept]
         try:
-            run.process(rows, out)
-            left_out = out.report[0].rejected and rejections(out, self._problem.sensor_limit)
-            out.report["log_likelihood"] += log_jacobian(self._problem.model, rows, left_out)
-            progress = replace(self._advanced(t0, rows, out), past=[] if pasts is None else pasts[0].tolist())
+            if start := next((before for before, _ in self._open[kept:]), None):
+                self._return_to(start._replace(progress=replace(start.progress, warned=now.progress.warned)))
+            taken += [(self._take(each, None if start else now), each) for each in steps]
         except BaseException as error:
-            run.restore(before)
+            self._return_to(now)
             if isinstance(error, DivergenceError):
                 located(error, advice=" The tracker is unchanged.")
             raise
-        self._run, self._last, self._progress, self._state = run, out, progress, None
+        self._open = [(before, each) for before, each in taken if each.time > steps[-1].time - self._max_delay]
         return self.state
 
-    def _read(self, time: float, values: Any) -> Placed:
-        model, time = self._problem.model, _as_number("The time", time, allow_nan=False)
-        if self.time is not None and snapped(model, time, self.time) < self.time:
-            raise DataError(f"The time {time:.15g} is before the tracker's, {self.time:.15g}. Steps must not go back.")
-        measured, inputs, details = _as_row(values, model, self._problem.noise.columns)
+    def _check_time(self, time: float) -> None:
+        if self.time is None or snapped(self._problem.model, time, self.time) >= self.time:
+            return
+        late = f"The time {time:.15g} is before the tracker's, {self.time:.15g}"
+        if not self._max_delay:
+            raise DataError(f"{late}. Steps must not go back, unless the tracker is made with max_delay.")
+        if (t0 := (self._open[0][0].progress if self._open else self._progress).t0) is not None and time < t0:
+            raise DataError(f"The time {time:.15g} is before the tracker's start, {t0:.15g}. Give it an earlier t0.")
+        if snapped(self._problem.model, time, oldest := self.time - self._max_delay) < oldest:
+            raise DataError(f"{late}, by more than max_delay={self._max_delay:g}. Leave it out, or allow a longer delay.")
+
+    def _take(self, step: Step, before: _Checkpoint | None = None) -> _Checkpoint:
+        """Returns the checkpoint from `before` the step."""
+        before, (t0, rows, pasts) = before or self._checkpoint(), self._placed(step)
+        run = self._run or self._method.start(self._problem, t0, rows.inputs[0])
+        out = Estimates.empty(1, len(self._problem.prior), run.basis.size, rows.values.shape[1])
+        run.process(rows, out)
+        left_out = out.report[0].rejected and rejections(out, self._problem.sensor_limit)
+        out.report["log_likelihood"] += log_jacobian(self._problem.model, rows, left_out)
+        progress = replace(self._advanced(t0, rows, out), past=[] if pasts is None else pasts[0].tolist())
+        self._run, self._last, self._progress, self._state = run, out, progress, None
+        return before
+
+    def _placed(self, step: Step) -> Placed:
+        model, (time, measured, inputs, details) = self._problem.model, step
+        measured, inputs, details = measured.copy(), inputs.copy(), details.copy()  # the step may be taken again
         known, past, is_first = self._problem.dynamics.known, tuple(self._progress.past), self._progress.time is None
         if self.time is None:
             warn_of_earlier_events(model, known, time, past)
@@ -189,6 +243,21 @@ class Tracker:
             warn_accuracy(doubt)
             return replace(new, warned=True)
         return new
+
+    def smoothed(self) -> dict[float, State]:
+        """The estimates at the recent rows given all the rows so far, by time. The last is the `state`.
+
+        They are the rows that the method's window still holds: ``pf.GaussNewton(lag=n)`` keeps the last n with data.
+        """
+        if not isinstance(self._method, GaussNewton):
+            raise ModelError(f"{self._method!r} keeps no past. Make the tracker with method=pf.GaussNewton(lag=...).")
+        if not isinstance(self._run, WindowRun):
+            return {}
+        times, series = self._run.recent()
+        problem, now = self._problem, self.state
+        transforms = (problem.prior_transforms if time == self._t0 else problem.transforms for time in times)
+        states = map(partial(State, origin=now.origin), times.tolist(), repeat(now.names), series, repeat(now.basis), transforms)
+        return {state.time: state for state in states} | {now.time: now}
 
     def forecast(
         self, times: Any, *, inputs: Any = None, tolerance: float = DEFAULT_TOLERANCE, max_runs: int | None = None

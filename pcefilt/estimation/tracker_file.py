@@ -32,14 +32,28 @@ class Progress:
     past: list[float] = field(default_factory=list)
 
 
+class Step(NamedTuple):
+    """What a step was given, as the arrays of one row."""
+
+    time: float
+    values: np.ndarray
+    inputs: np.ndarray
+    details: np.ndarray
+
+
 class TrackerParts(NamedTuple):
-    """All that a tracker is. Before its first step it has no `last` estimate and no `memory`."""
+    """All that a tracker is. Before its first step it has no `last` estimate and no `memory`.
+
+    It has yet to take the `open_steps`, before which a late reading may still come.
+    """
 
     problem: Problem
     method: Method
     progress: Progress
     last: Estimates | None = None
     memory: Memory | None = None
+    max_delay: float = 0.0
+    open_steps: tuple[Step, ...] = ()
 
 
 def encode_tracker(parts: TrackerParts) -> tuple[dict[str, Any], Arrays]:
@@ -49,6 +63,7 @@ def encode_tracker(parts: TrackerParts) -> tuple[dict[str, Any], Arrays]:
     if parts.last is not None:
         last = parts.last._asdict() | {"report": to_table(parts.last.report), "tally": to_table(parts.last.tally)}
         arrays |= {f"last_{name}": array for name, array in last.items()}
+    arrays |= {f"open_{name}": np.array(each) for name, *each in zip(Step._fields, *parts.open_steps, strict=True) if each}
     header = encoding.encode_dynamics(problem.dynamics, problem.discretisation) | {
         "transforms": encoding.encode_transforms(problem.prior_transforms),
         "unstated_noise": list(problem.noise.unstated),
@@ -56,6 +71,7 @@ def encode_tracker(parts: TrackerParts) -> tuple[dict[str, Any], Arrays]:
         "gate_by": problem.gate_by,
         "method": encoding.encode_option(parts.method),
         "progress": asdict(parts.progress),
+        "max_delay": parts.max_delay,
     }
     return header, arrays
 
@@ -76,7 +92,8 @@ def decode_tracker(header: dict[str, Any], arrays: Arrays, model: BaseModel | No
     method = encoding.decode_option(header["method"])
     if isinstance(method, GaussNewton) and "edition" not in header["method"]["fields"]:
         method = replace(method, edition=1)
-    parts = TrackerParts(problem, method, Progress(**header["progress"]))
+    steps = tuple(map(Step, *(arrays.get(f"open_{name}", ()) for name in Step._fields)))
+    parts = TrackerParts(problem, method, Progress(**header["progress"]), None, None, header.get("max_delay", 0.0), steps)
     if "last_report" not in arrays:
         return parts
     *tables, report, tally = (arrays[f"last_{name}"] for name in Estimates._fields)
@@ -84,6 +101,7 @@ def decode_tracker(header: dict[str, Any], arrays: Arrays, model: BaseModel | No
     last = Estimates._make([*tables, Report.from_table(report), Tally.from_table(tally)])
     memory = _from_ring(memory) if "cursor" in memory else memory
     if "point" in memory:  # a Gauss-Newton window, whose points were all at full spread in older files
+        memory.setdefault("between_rows", np.isnan(memory["values"]).all(axis=1) & (memory["time"] < memory["time"][-1]))
         memory.setdefault("spread", np.ones(len(memory["point"])))
         memory.setdefault("details", np.zeros((len(memory["point"]), 2, noise.constant.size)))
         memory.setdefault("latest", np.full((len(memory["point"]), noise.constant.size), np.nan))

@@ -7,15 +7,19 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pcefilt.algebra.polynomials.basis import total_degree_basis
+from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.estimation.moment_matching import with_moments
 from pcefilt.estimation.problem import Memory, Problem
 from pcefilt.estimation.thresholds import Limits, Thresholds
 from pcefilt.modelling.rows import Rows
+from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.timeline.estimates import Estimates
 
 SINGLE_NUMBERS = {
     "time": float,
     "at_prior": bool,
+    "between_rows": bool,
     "revisited": bool,
     "pieces": int,
     "spread": float,
@@ -25,29 +29,43 @@ SINGLE_NUMBERS = {
 """Those of an epoch that a snapshot holds."""
 
 
+def _has_too_many_pairs(problem: Problem, thresholds: Thresholds) -> bool:
+    """Process noise needs the mixed terms, and quadrature would be no cheaper without them."""
+    equations, is_free = problem.dynamics.equations, problem.discretisation == Discretisation()
+    by_products = equations is not None and equations.is_polynomial and not problem.model.diffusion
+    return by_products and is_free and not problem.is_linear and len(problem.model.states) >= thresholds.many_states
+
+
 class WindowRun(ABC):
     """A snapshot has a row per epoch of the window, and the first one's filtered belief. The others' follow from it."""
 
     def __init__(
         self, problem: Problem, t0: float, inputs: np.ndarray, thresholds: Thresholds, options: tuple[int, float, int]
     ) -> None:
-        self.problem, self.basis, (iterations, tolerance, lag) = problem, problem.hermite_basis(), options
-        self.system, n = problem.system(self.basis), len(problem.prior)
-        equations = problem.dynamics.equations
+        self.problem, (iterations, tolerance, lag), n = problem, options, len(problem.prior)
+        learns, equations, turn = bool(problem.dynamics.uncertain), problem.dynamics.equations, np.zeros((0, 0))
+        if _has_too_many_pairs(problem, thresholds):
+            from scipy.fft import dct
+
+            self.basis, turn = total_degree_basis((HERMITE,) * n, 2, q=0.5), dct(np.eye(n), 4, norm="ortho")
+            lag = lag or thresholds.rows_of_many * (not learns)
+        else:
+            self.basis = problem.hermite_basis()
+        self.system = problem.system(self.basis)
         self.limits = Limits(
             thresholds,
             int(iterations),
             float(tolerance),
             int(lag),
             longest=(lag or 1) + max(4, min(thresholds.most_epochs, thresholds.most_numbers // n**2)) - 2,
-            settled_error=thresholds.settled_error_with_parameters
-            if problem.dynamics.uncertain
-            else thresholds.settled_error,
+            settled_error=thresholds.settled_error_with_parameters if learns else thresholds.settled_error,
+            least_rows=0 if learns or problem.model.diffusion else thresholds.least_rows,
             widest=thresholds.event_spread if equations is not None and equations.conditions else 1.0,
             linear=problem.is_linear,
             linear_sensors=problem.has_linear_sensors,
             blind=bool(self.basis.degree == 1 or problem.noise.expressions),
             corrects_bias=bool(problem.model.diffusion) and self.basis.degree > 1,
+            turn=np.ascontiguousarray(turn),
         )
         self._begin(problem.prior, t0, inputs)
 
@@ -55,6 +73,7 @@ class WindowRun(ABC):
         memory = self.blank_memory(1) | {"belief": prior}
         memory["time"][0], memory["at_prior"][0], memory["inputs"][0], memory["values"][0] = t0, True, inputs, np.nan
         memory["spread"][0], memory["latest"][0] = self.limits.widest, np.nan
+        memory["between_rows"][0] = True  # it is no row
         memory["point"][0] = memory["expansion"][0, :, : prior.shape[1]] = prior
         self.restore(memory)
 
@@ -90,15 +109,24 @@ class WindowRun(ABC):
         """Filter, then open the window to the whole record and iterate again."""
         self._run(self._smooth, rows, out)
 
+    def recent(self) -> tuple[np.ndarray, np.ndarray]:
+        """The times of the rows in the window, and their coefficients given all the rows so far."""
+        memory = self.snapshot()
+        is_row = ~memory["between_rows"]
+        return memory["time"][is_row], self._shaped(memory["expansion"][is_row], self._smoothed_window()[is_row])
+
+    def _shaped(self, forecasts: np.ndarray, beliefs: np.ndarray) -> np.ndarray:
+        """The beliefs, with the skew of the forecasts. Squares that stand for other terms say nothing of that."""
+        forecasts = forecasts * (self.basis.degrees < 2) if len(self.limits.turn) else forecasts
+        return with_moments(forecasts, beliefs, len(self.basis.families), self.problem.transforms)
+
     def _run(self, work: Callable[[Rows, Estimates, np.ndarray], None], rows: Rows, out: Estimates) -> None:
         beliefs = np.zeros((len(rows.times), *self.problem.prior.shape))
         try:
             work(rows, out, beliefs)
         finally:
             forecasts = out.coefficients[: out.done]
-            forecasts[:] = with_moments(
-                forecasts, beliefs[: out.done], len(self.basis.families), self.problem.transforms
-            )
+            forecasts[:] = self._shaped(forecasts, beliefs[: out.done])
             out.note_effort(self.system)
 
     @abstractmethod
@@ -107,6 +135,10 @@ class WindowRun(ABC):
 
     @abstractmethod
     def _smooth(self, rows: Rows, out: Estimates, beliefs: np.ndarray) -> None: ...
+
+    @abstractmethod
+    def _smoothed_window(self) -> np.ndarray:
+        """The Gaussian belief at each epoch of a snapshot."""
 
     @abstractmethod
     def snapshot(self) -> Memory: ...

@@ -20,6 +20,7 @@ from pcefilt.estimation.compiled.linearisation import (
     move_point,
     std_of,
 )
+from pcefilt.estimation.compiled.matching import is_matched
 from pcefilt.estimation.compiled.window import Options, Window
 from pcefilt.estimation.thresholds import PROBE_FLOORS
 from pcefilt.integration.context import Context
@@ -39,6 +40,28 @@ def _distance(
         if reach and change > largest * std:
             largest = change / std
     return largest
+
+
+@internal
+def _is_faint(window: Window, options: Options) -> bool:
+    k, is_faint = window.cursor.newest, window.epochs[window.cursor.newest].measured > 0
+    for i in range(len(options.periods)):
+        if not math.isnan(window.values[k, i]):
+            most = window.levels[k, i] ** 2 / (1.0 - options.limits.thresholds.faint_share)
+            is_faint &= window.innovation_stds[k, i] ** 2 < most and not is_matched(window, options, k, i)
+    return is_faint
+
+
+@internal
+def _is_better_wide(window: Window, options: Options, k: int) -> bool:
+    """`GuardedWindow.is_better_wide`, after a faint row."""
+    point, posterior, shrinkage = window.point[k], window.smoothed[k], 0.0
+    for i in range(len(point)):
+        std = std_of(point, i)
+        if std and abs(posterior[i, 0] - point[i, 0]) > std:
+            return False
+        shrinkage += (std_of(posterior, i) / std) ** 2 / len(point) if std else 0.0
+    return shrinkage * window.epochs[k + 1].nonlinear_share > options.limits.thresholds.wide_share
 
 
 @internal
@@ -66,7 +89,7 @@ def _relinearise(
 ) -> int:
     """Re-linearise about each epoch that is too far from its posterior. Returns the first whose maps changed."""
     newest, limits, thresholds = window.cursor.newest, options.limits, options.limits.thresholds
-    changed, only_check = newest + 1, iteration == most
+    changed, only_check, is_faint = newest + 1, iteration == most, _is_faint(window, options)
     renews_leavers = limits.corrects_bias and iteration == 1 and not only_check and thresholds.renews_leavers
     for k in range(first, newest + 1):
         epoch, point, posterior, filtered = window.epochs[k], window.point[k], window.smoothed[k], window.filtered[k]
@@ -77,7 +100,8 @@ def _relinearise(
         leaving = renews_leavers and (limits.lag > 0 or error < limits.settled_error)
         distance = _distance(point, posterior, filtered, epoch.spread, thresholds.spread_weight)
         tolerance = limits.tolerance * (epoch.spread if thresholds.tightens else 1.0)
-        if (senses or leads) and (step * weight * distance > tolerance or leaving):
+        is_far = step * weight * distance > tolerance and not (is_faint and leads and _is_better_wide(window, options, k))
+        if (senses or leads) and (is_far or leaving):
             changed = min(changed, k if senses else k + 1)
             if not only_check:
                 safe = mean_of(point)

@@ -63,11 +63,25 @@ def move_point(point: np.ndarray, target: np.ndarray, filtered: np.ndarray, step
 
 
 @internal
-def _load(context: Context, point: np.ndarray, at_prior: bool) -> np.ndarray:
+def _turn(coefficients: np.ndarray, turn: np.ndarray) -> None:
+    """`GuardedWindow.turned`, in place, on the way in or out. The `turn` is symmetric, and its own inverse."""
+    n = len(turn)
+    for i in range(len(coefficients) if n else 0):
+        turned = zeros(np.int64(1), n)
+        for j in range(n):
+            for k in range(n):
+                turned[0, k] += coefficients[i, 1 + j] * turn[j, k]
+        for j in range(1, coefficients.shape[1]):
+            coefficients[i, j] = turned[0, j - 1] if j <= n else math.sqrt((n + 1) / 2) * coefficients[i, j]
+
+
+@internal
+def _load(context: Context, point: np.ndarray, at_prior: bool, turn: np.ndarray) -> np.ndarray:
     expansion = carray(doubles(context.expansion), (context.variables, context.width))
     for i in range(context.variables):
         for j in range(context.width):
             expansion[i, j] = point[i, j] if j < point.shape[1] else 0.0
+    _turn(expansion, turn)
     context.at_prior = at_prior
     return expansion
 
@@ -126,8 +140,9 @@ def linearise_transition(context: Context, window: Window, options: Options, k: 
     states, moves = context.states, epoch.time > before.time
     for attempt in range(options.limits.thresholds.attempts):
         _retreat(point, safe, attempt)
-        expansion, context.pieces = _load(context, point, before.at_prior), epoch.pieces
+        expansion, context.pieces = _load(context, point, before.at_prior, options.limits.turn), epoch.pieces
         if not moves or advance(context, before.time, epoch.time, window.inputs[k - 1], window.inputs[k]) == DONE:
+            _turn(expansion, options.limits.turn)
             epoch.pieces = context.pieces_needed if moves else 0
             noise = zeros(states, max(states, context.width - 1 - context.variables))
             _read_off(expansion, point, noise, window.transition[k], window.transition_centre[k])
@@ -148,8 +163,9 @@ def linearise_sensors(context: Context, window: Window, options: Options, k: int
     errors = context.width - 1 - context.variables
     for attempt in range(options.limits.thresholds.attempts):
         _retreat(point, safe, attempt)
-        _load(context, point, epoch.at_prior)
+        _load(context, point, epoch.at_prior, options.limits.turn)
         if observe(context, epoch.time, window.inputs[k]) == DONE:
+            _turn(readings, options.limits.turn)
             noise, curved = zeros(count, errors + 2 * count), not options.limits.linear_sensors or epoch.at_prior
             paste(options.noise_root, noise, np.int64(0), errors)
             epoch.sensor_error = 0.0

@@ -118,25 +118,26 @@ def _start_of_pass(window: Window, options: Options) -> int:
 
 
 @internal
-def _is_settled(window: Window, options: Options, k: int) -> bool:
+def _is_settled(window: Window, k: int, error: float) -> bool:
     epoch = window.epochs[k]
-    return epoch.revisited and max(epoch.sensor_error, epoch.transition_error) < options.limits.settled_error
+    return epoch.revisited and max(epoch.sensor_error, epoch.transition_error) < error
 
 
 @internal
-def _oldest_is_settled(window: Window, options: Options) -> bool:
-    settled, oldest, neighbours = 0, window.cursor.anchor + 1, options.limits.thresholds.neighbours
-    for k in range(oldest, min(oldest + neighbours, window.cursor.newest + 1)):
-        if _is_settled(window, options, k):
-            settled += neighbours if k == oldest else 1
-    return 2 * settled > neighbours
+def _may_retire(window: Window, options: Options, measured: int) -> bool:
+    settled, oldest, thresholds = 0, window.cursor.anchor + 1, options.limits.thresholds
+    error = options.limits.settled_error if measured >= options.limits.least_rows else thresholds.negligible_error
+    for k in range(oldest, min(oldest + thresholds.neighbours, window.cursor.newest + 1)):
+        if _is_settled(window, k, error):
+            settled += thresholds.neighbours if k == oldest else 1
+    return 2 * settled > thresholds.neighbours
 
 
 @internal
 def _retire(window: Window, options: Options, measured: int) -> None:
     cursor = window.cursor
     while cursor.anchor < cursor.newest:
-        done = measured >= options.limits.lag if options.limits.lag else _oldest_is_settled(window, options)
+        done = measured >= options.limits.lag if options.limits.lag else _may_retire(window, options, measured)
         if not done and cursor.newest - cursor.anchor < options.limits.longest:
             return
         cursor.anchor += 1
@@ -196,7 +197,7 @@ def _take_row(context: Context, window: Window, options: Options, rows: Rows, ou
             cursor.anchor = cursor.newest
         for k in range(first + 1, cursor.newest + 1 if first <= cursor.anchor else 0):
             window.epochs[k].revisited = True
-        if _is_settled(window, options, cursor.newest):
+        if _is_settled(window, cursor.newest, options.limits.settled_error):
             window.epochs[cursor.newest].spread = options.limits.widest
     report.lag, report.nonlinear_share = _count(window)[0], window.epochs[cursor.newest].nonlinear_share
     return math.isfinite(report.log_likelihood)

@@ -65,6 +65,12 @@ class CompiledRun(WindowRun):
         out.coefficients[:], beliefs[:] = window.expansion[at_rows], window.smoothed[at_rows]
         out.report["log_likelihood"] = window.epochs["log_likelihood"][at_rows]
 
+    def _smoothed_window(self) -> np.ndarray:
+        window, n = self.window, len(self.problem.prior)
+        rows = Rows(np.zeros(0), window.values[:0], window.inputs[:0], window.details[:0])
+        self._filter(rows, Estimates.empty(0, n, self.basis.size, rows.values.shape[1]), window.filtered[:0])
+        return window.smoothed[window.cursor.anchor : window.cursor.newest + 1]
+
     def snapshot(self) -> Memory:
         window, live = self.window, slice(self.window.cursor.anchor, self.window.cursor.newest + 1)
         memory = {

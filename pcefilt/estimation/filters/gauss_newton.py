@@ -64,6 +64,9 @@ class Epoch:
     def measured(self) -> bool:
         return not np.isnan(self.values).all()
 
+    def is_settled(self, error: float) -> bool:
+        return self.revisited and max(self.transition_error, self.sensor_error) < error
+
     def move_point(self, target: Gaussian, step: float, reach: np.ndarray) -> np.ndarray:
         """Returns the mean that it had, at which the model is known to work."""
         safe, self.point = self.point.mean, self.point.towards(target.narrowed(self.spread), step, reach)
@@ -279,10 +282,11 @@ class Window:
             del self.epochs[0]
 
     def may_retire(self) -> bool:
-        return self.is_settled(self.epochs[1])
+        return self.epochs[1].is_settled(self.allowed_error)
 
-    def is_settled(self, epoch: Epoch) -> bool:
-        return epoch.revisited and max(epoch.transition_error, epoch.sensor_error) < self.limits.settled_error
+    @property
+    def allowed_error(self) -> float:
+        return self.limits.settled_error if self.lag >= self.limits.least_rows else self.thresholds.negligible_error
 
     @property
     def lag(self) -> int:

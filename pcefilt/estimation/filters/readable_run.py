@@ -47,6 +47,10 @@ class ReadableRun(WindowRun):
             out.coefficients[row], beliefs[row] = epoch.expansion, np.column_stack(epoch.smoothed)
             out.report[row].log_likelihood = epoch.log_likelihood
 
+    def _smoothed_window(self) -> np.ndarray:
+        self.window.smooth(self.window.epochs)
+        return np.array([np.column_stack(epoch.smoothed) for epoch in self.window.epochs])
+
     def snapshot(self) -> Memory:
         epochs, memory = self.window.epochs, self.blank_memory(len(self.window.epochs))
         for k, epoch in enumerate(epochs):

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -20,10 +21,19 @@ class GuardedWindow(Window):
         for point in epoch.point.retreats(safe, self.thresholds.attempts):
             epoch.point = point
             try:
-                return super().expand(model, epoch, safe)
+                return super().expand(partial(self.turned, model) if len(self.limits.turn) else model, epoch, safe)
             except DivergenceError as error:
                 failure = error
         raise failure
+
+    def turned(self, model: Callable[[np.ndarray], np.ndarray], q: np.ndarray) -> np.ndarray:
+        """On a basis without mixed terms. Along directions that mix all n germs, a square is like any term of degree 2.
+
+        So the n squares, scaled up, stand for the n·(n + 1)/2 terms in the linearisation error.
+        """
+        turn, n = self.limits.turn, len(self.limits.turn)
+        moved = model(np.hstack([q[:, :1], q[:, 1 : 1 + n] @ turn, q[:, 1 + n :]]))
+        return np.hstack([moved[:, :1], moved[:, 1 : 1 + n] @ turn, math.sqrt((n + 1) / 2) * moved[:, 1 + n :]])
 
     def reach(self, epoch: Epoch) -> list[Epoch]:
         """Where one expansion cannot span the interval, a second starts halfway. If that is not enough, more do."""
@@ -79,6 +89,23 @@ class GuardedWindow(Window):
         is_plain = ~np.isnan(epoch.values) & ~self.problem.to_match(epoch.values, epoch.details)
         return np.where(is_plain & (curved > epoch.levels**2), curved, 0.0)
 
+    def is_stale(self, epochs: list[Epoch], k: int, step: float, is_first_step: bool) -> bool:
+        return super().is_stale(epochs, k, step, is_first_step) and not self.is_better_wide(epochs, k)
+
+    def is_better_wide(self, epochs: list[Epoch], k: int) -> bool:
+        """Whether a point covers its posterior, over which the model would still be curved, and the news is faint.
+
+        The iteration would close in on one mode, which the data have not chosen. The point as it is matches moments.
+        """
+        epoch, newest = epochs[k], epochs[-1]
+        if epoch is newest or not newest.measured or self.problem.to_match(newest.values, newest.details).any():
+            return False
+        most = newest.levels[newest.innovation.measured] ** 2 / (1 - self.thresholds.faint_share)
+        stds = np.where(epoch.point.std > 0, epoch.point.std, np.inf)
+        covers = np.all(np.abs(epoch.smoothed.mean - epoch.point.mean) <= stds)
+        share = np.mean((epoch.smoothed.std / stds) ** 2) * epochs[k + 1].nonlinear_share
+        return bool(np.all(newest.innovation.reported[1] ** 2 < most) and covers and share > self.thresholds.wide_share)
+
     def settle(self, epochs: list[Epoch], report: Report) -> None:
         """After a curved forecast, the iteration may be undone."""
         stands = self.largest_share <= self.thresholds.curved_share
@@ -88,7 +115,7 @@ class GuardedWindow(Window):
             stands = self.stands(epochs, self.limits.iterations, self.thresholds.clear_loss, report)
         if epochs[0] is self.epochs[0]:
             stands |= self.narrow(epochs, self.limits.iterations, report)
-        if self.is_settled(epochs[-1]):
+        if epochs[-1].is_settled(self.limits.settled_error):
             epochs[-1].spread = self.limits.widest
         if not stands and self.thresholds.retires_undone:
             self.epochs = self.epochs[-1:]
@@ -165,5 +192,5 @@ class GuardedWindow(Window):
 
     def may_retire(self) -> bool:
         """So may an epoch that stays curved, once most of its neighbours are settled."""
-        neighbours = self.thresholds.neighbours
-        return super().may_retire() or 2 * sum(map(self.is_settled, self.epochs[2 : 1 + neighbours])) > neighbours
+        count, error = self.thresholds.neighbours, self.allowed_error
+        return super().may_retire() or 2 * sum(each.is_settled(error) for each in self.epochs[2 : 1 + count]) > count

@@ -17,7 +17,7 @@ from saved_samples import BOX, chaos, decay, lynx_hare, spring
 import pcefilt as pf
 from pcefilt.estimation.filters import readable_run
 from pcefilt.estimation.filters.gauss_newton import Window
-from pcefilt.models import pendulum, sir
+from pcefilt.models import lorenz84, lorenz96, pendulum, sir
 
 pytestmark = pytest.mark.filterwarnings("ignore::pcefilt.errors.AccuracyWarning")  # the doubts are compared
 x, k, g = sp.symbols("x k g")
@@ -57,7 +57,20 @@ def narrowed():
     return model, {x: 0.0, g: pf.lognormal(5.7, 1), k: pf.lognormal(-8, 1)}, data, {"noise_std": 0.1, "t0": 0}
 
 
+def a_perfect_sensor():
+    model = pf.Model({x: -k * g, g: k * x}, observe={"x": x, "norm": x**2 + g**2})
+    noise = {"x": 0.1, "norm": 0.0}
+    data = model.simulate({x: 1, g: 0, k: 1}, np.arange(8) / 5, noise_std=noise, rng=0).assign(norm=1.0)
+    return model, {x: pf.normal(1, 0.3), g: pf.normal(0, 0.3), k: pf.normal(1, 0.1)}, data, {"noise_std": noise}
+
+
 PROBLEMS = {
+    "a perfect sensor": a_perfect_sensor,
+    "faint rows": lambda: simulated(lorenz84.model, lorenz84.prior, np.arange(1, 7) / 2, 1.4),
+    "nothing to learn but the states": lambda: simulated(cases.L63["model"], cases.L63["prior"], np.arange(30) / 8, 1),
+    "many states": lambda: simulated(
+        lorenz96.build(24)[0], {tuple(f"x{n}" for n in range(24)): pf.normal(np.arange(24) % 5, 1), "F": 8}, [0.1, 0.2], 1
+    ),
     "narrowed points": narrowed,
     "benchmark A": benchmark_a,
     "lynx and hare": lynx_hare,

@@ -1,0 +1,31 @@
+"""A constraint that is stated as a sensor without noise."""
+
+import numpy as np
+import pytest
+import sympy as sp
+
+import pcefilt as pf
+
+x, y, k = sp.symbols("x y k")
+w, i, j, m = QUATERNION = sp.symbols("w i j m")
+CIRCLE = pf.Model({x: -k * y, y: k * x}, observe={"x": x, "norm": x**2 + y**2})
+TURNING = pf.Model(
+    {w: -k * i / 2 - 0.2 * j, i: k * w / 2 - 0.2 * m, j: k * m / 2 + 0.2 * w, m: -k * j / 2 + 0.2 * i},
+    observe={"x": w, "y": j, "norm": sum(each**2 for each in QUATERNION)},
+)
+
+
+@pytest.mark.filterwarnings("ignore::pcefilt.errors.AccuracyWarning")
+@pytest.mark.parametrize("level", [0.0, 1e-5])
+@pytest.mark.parametrize("model", [CIRCLE, TURNING], ids=["circle", "quaternion"])
+def test_the_errors_are_as_large_as_stated(model, level):
+    centre, scores = np.eye(len(model.states))[0], []
+    prior = {model.states: pf.normal(centre, 0.3), k: pf.normal(1, 0.1)}
+    noise = dict.fromkeys(model.sensors, 0.1)
+    for rng in map(np.random.default_rng, range(30)):
+        start = rng.normal(centre, 0.3)
+        truth = dict(zip(model.states, start / np.linalg.norm(start), strict=True)) | {k: rng.normal(1, 0.1)}
+        data = model.simulate(truth, 0.1 * np.arange(40), noise_std=noise, rng=rng).assign(norm=1.0)
+        rate = pf.assimilate(model, prior, data, noise_std=noise | {"norm": level}).final[k]
+        scores.append((rate.mean() - truth[k]) / rate.std())
+    assert 0.65 < np.sqrt(np.mean(np.square(scores))) < 1.4  # 30 standard normals leave this 0.5% of the time
