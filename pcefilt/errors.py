@@ -69,6 +69,11 @@ def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
         raise ModelError(f"{name} must be one of {choices}, got {value!r}.")
 
 
+def amount(count: int) -> str:
+    """A count in a message, however large."""
+    return f"{count:,}" if count < 10**15 else f"about 10^{math.log10(count):.0f}"
+
+
 def suggestion(name: str, choices: Iterable[str]) -> str:
     """The end of a message about an unknown name: the nearest choice, or else all of them."""
     choices = list(choices)

@@ -13,6 +13,7 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 from numpy.typing import ArrayLike
 
+from pcefilt.memory import check_memory
 from pcefilt.algebra import arithmetic, display, moments, numpy_functions
 from pcefilt.algebra.conditions import Condition, conditioned
 from pcefilt.algebra.marginals import Marginal, marginals
@@ -279,6 +280,8 @@ class RandomVariable(Expansion):
         counts = tuple(np.atleast_1d(np.array(size, dtype=object)))
         if not all(isinstance(count, int | np.integer) and count >= 0 for count in counts):
             raise ModelError(f"the sample size must be a whole number from 0 or a tuple of them, got {size!r}")
+        numbers = math.prod(map(int, counts)) * (2 * len(self._germs) + self.size)
+        check_memory(numbers, f"A sample of size {size}", "Draw it in parts.")
         normals = np.random.default_rng(rng).standard_normal((math.prod(counts), len(self._germs)))
         values = exact_values(self, self._germs, from_normals(self._basis.families, normals.T))
         return np.moveaxis(values, -1, 0).reshape(counts + self.shape)[()]

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pcefilt import linalg
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.baselines.points_run import PointsRun
 from pcefilt.errors import ModelError, check_count, check_positive
@@ -141,7 +142,7 @@ def exact_draws(root: np.ndarray, count: int, rng: np.random.Generator) -> np.nd
     normals = rng.standard_normal((count, used.shape[1]))
     normals -= normals.mean(axis=0)
     if count > used.shape[1]:
-        frame, upper = np.linalg.qr(normals)
+        frame, upper = linalg.qr(normals)
         return math.sqrt(count - 1) * used @ (frame * np.sign(np.diag(upper))).T
     draws = used @ normals.T
     return draws * (np.linalg.norm(used, axis=1) / (draws.std(axis=1, ddof=1) + 1e-300))[:, None]
@@ -159,7 +160,7 @@ def _thin_root(anomalies: np.ndarray) -> np.ndarray:
     require_finite(anomalies)
     # Anomalies sum to zero, so a Householder reflection empties their first column.
     reflected = anomalies[:, 1:] - anomalies[:, :1] / (1 + math.sqrt(anomalies.shape[1]))
-    upper: Any = np.linalg.qr(reflected.T, mode="r")
+    upper: Any = linalg.qr(reflected.T, mode="r")
     return upper.T
 
 

@@ -9,6 +9,7 @@ import sys
 from argparse import Namespace
 from collections.abc import Sequence
 
+from pcefilt.interrupts import is_work_left_running
 from pcefilt.cli.arguments import build_parser
 from pcefilt.cli.terminal import in_command_terms, note, place_in, plain_warnings
 from pcefilt.errors import DataError, DivergenceError, PcefiltError
@@ -32,6 +33,9 @@ def main(argv: Sequence[str] | None = None) -> int:
     gc.set_threshold(200_000)
     code = _execute(arguments)
     gc.freeze()
+    if is_work_left_running():  # after Ctrl-C, where Python would wait for it
+        sys.stdout.flush()
+        os._exit(code)
     return code
 
 

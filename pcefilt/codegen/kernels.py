@@ -10,6 +10,7 @@ from itertools import groupby
 
 import sympy as sp
 
+from pcefilt.errors import ModelError
 from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.codegen.galerkin_plan import Plan, Product
 from pcefilt.codegen.products import tabled_product, triple_table, unrolled_product
@@ -23,6 +24,10 @@ _LANES = (1, 2, 4, 8)
 _MOST_UNROLLED_TRIPLES = 500  # beyond this, straight-line code compiles slowly and outgrows the instruction cache
 _MOST_UNROLLED_ROWS = 12
 _ROWS_PER_FUNCTION = 48  # numba's compile time grows faster than the length of a function
+_BREATHE = [  # an integrator polls only every so many steps, which on a large system are far apart
+    "if M * (context.variables + context.node_count) + context.triple_count > 20_000:",
+    "    check_signals()",
+]
 
 INTERVAL, TOLERANCE = sp.symbols("interval tolerance", positive=True)
 """The length of the interval that is being integrated, and the relative error of a step."""
@@ -72,6 +77,7 @@ def pointwise_kernel(expressions: tuple[sp.Expr, ...], symbols: Symbols) -> Kern
         writer = _Writer(part, symbols, "context.width")
         sources = {state: f"x[{row} * M + q]" for row, state in enumerate(symbols.states)}
         sources |= {parameter: f"p[{row} * M + q]" for row, parameter in enumerate(symbols.parameters)}
+        writer.lines += [] if first else _BREATHE
         writer.point_loop({f"out[{first + row} * M + {{}}]": value for row, value in enumerate(part)}, sources, "M")
         writers.append(writer)
     return _compile(writers, {})
@@ -151,6 +157,7 @@ class _GalerkinWriter(_Writer):
 
     def write(self, plan: Plan, first: int) -> _GalerkinWriter:
         batches = list(_batches(plan.products))
+        self.lines += _BREATHE if self.basis is None else []
         if batches:
             self._allocate("left", _LANES[-1])
             self._allocate("right", _LANES[-1])
@@ -229,6 +236,7 @@ def _used(candidates: Mapping[sp.Symbol, object], expressions: Sequence[sp.Expr]
 
 _RUNTIME = {
     "__name__": __name__,
+    "check_signals": pointers.check_signals,
     "doubles": pointers.doubles,
     "integers": pointers.integers,
     "shifted": pointers.shifted,
@@ -253,7 +261,13 @@ def compile_function(
         name, made = f"model_{digest(lines, variant)}", dict[str, Callable[..., None]]()
         source = "\n    ".join([f"def {name}(context, elapsed, x, out):", *lines])
         linecache.cache[f"pcefilt-{name}"] = (len(source), None, source.splitlines(True), name)  # for debuggers
-        exec(compile(source, f"pcefilt-{name}", "exec"), scope, made)
+        try:
+            exec(compile(source, f"pcefilt-{name}", "exec"), scope, made)
+        except RecursionError:
+            raise ModelError(
+                f"An equation of {max(map(len, lines)):,} characters of code is too long to compile: Python takes "
+                "some 2,900 terms in one sum. Write the model in NumPy, as a pf.BlackBox."
+            ) from None
         # A model's own sums keep their order: (x - 1e9) + y must not become x + (y - 1e9).
         scope[name] = function = addressed(made[name], fastmath=frozenset({"contract", "nsz"}), **WITHOUT_ARRAYS)
         return name, function

@@ -7,10 +7,17 @@ import math
 import numpy as np
 
 from pcefilt.compilation.decorators import internal
-from pcefilt.compilation.pointers import Pointer
+from pcefilt.compilation.pointers import Pointer, check_signals
 
 Index = int | np.int64
 """Callers write a constant as ``np.int64(0)``, or numba would compile the function again for each value."""
+
+
+@internal
+def breathe(matrix: np.ndarray) -> None:
+    """For each turn of a loop that goes over all of `matrix`: if that is large, let Ctrl-C in."""
+    if matrix.size > 10_000:
+        check_signals()
 
 
 @internal
@@ -55,6 +62,7 @@ def triangularise(matrix: np.ndarray, rows: Index) -> None:
     """
     height, width = matrix.shape
     for i in range(min(rows, width)):
+        breathe(matrix)
         tail = row_dot(matrix, i, i, i + 1)
         head = matrix[i, i]
         norm = math.sqrt(head * head + tail)
@@ -83,6 +91,7 @@ def _is_pivot(root: np.ndarray, i: Index) -> bool:
 def solve_lower(root: np.ndarray, sides: np.ndarray) -> None:
     """``sides = root⁻¹·sides`` for a lower triangular `root`, with zeros in the directions that it lacks."""
     for i in range(len(sides)):
+        breathe(sides)
         scale = 1.0 / root[i, i] if _is_pivot(root, i) else 0.0
         for j in range(sides.shape[1]):
             for k in range(i):
@@ -94,6 +103,7 @@ def solve_lower(root: np.ndarray, sides: np.ndarray) -> None:
 def solve_lower_transposed(root: np.ndarray, sides: np.ndarray) -> None:
     """``sides = root⁻ᵀ·sides``, likewise."""
     for i in range(len(sides) - 1, -1, -1):
+        breathe(sides)
         scale = 1.0 / root[i, i] if _is_pivot(root, i) else 0.0
         for j in range(sides.shape[1]):
             for k in range(i + 1, len(sides)):
@@ -107,6 +117,7 @@ def grown_root(old: np.ndarray, gained: np.ndarray) -> np.ndarray:
     size = len(gained)
     root = zeros(size, size)
     for j in range(size):
+        breathe(root)
         variance = row_dot(old, j, j, np.int64(0)) + gained[j, j]
         pivot = variance - row_dot(root, j, j, np.int64(0))
         if not pivot <= 1e-14 * abs(variance):
@@ -124,6 +135,7 @@ def factorise_lu(matrix: np.ndarray, pivots: np.ndarray) -> None:
     for i in range(size):
         matrix[i, i] += 1.0
     for i in range(size):
+        breathe(matrix)
         best = i
         for k in range(i + 1, size):
             best = k if abs(matrix[k, i]) > abs(matrix[best, i]) else best

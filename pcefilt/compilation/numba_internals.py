@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import contextlib
 import pickle
+import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any
@@ -18,6 +19,7 @@ from numba.extending import infer_getattr, lower_getattr_generic
 
 from pcefilt.compilation.cache import Entries
 from pcefilt.errors import PcefiltError
+from pcefilt.interrupts import aside
 
 _REMEDY = "Upgrade pcefilt, or install a numba that it was tested with: pip install 'numba>=0.61,<0.69'."
 
@@ -40,7 +42,23 @@ def jit(function: Callable[..., Any], python_form: Callable[..., Any] | None, **
         if python_form:  # the dispatcher's own call would jump to the missing entry, and crash
             kind: Any = type(dispatcher)
             dispatcher.__class__ = type(kind)(kind.__name__, (kind,), {"__call__": staticmethod(python_form)})
+    _compile_aside(dispatcher)
     return dispatcher
+
+
+def _compile_aside(dispatcher: Any) -> None:
+    """LLVM can take many seconds, and a Ctrl-C that lands in one of its callbacks is lost."""
+    with contextlib.suppress(ImportError, AttributeError):
+        from numba.core.compiler_lock import global_compiler_lock
+
+        compile_here, holds_lock = dispatcher.compile, global_compiler_lock.is_locked
+
+        def compile_anywhere(signature: Any) -> Any:
+            if holds_lock() and threading.current_thread() is threading.main_thread():  # a helper would wait for ever
+                return compile_here(signature)
+            return aside(compile_here, signature)
+
+        dispatcher.compile = compile_anywhere
 
 
 def cache_on_disk(dispatcher: Any) -> None:
@@ -130,6 +148,19 @@ def emit_python_call(target: Any, builder: ir.IRBuilder, address: ir.Value) -> N
         python.decref(result)  # which passes over a null
         python.gil_release(lock)
         with builder.if_then(builder.icmp_unsigned("==", result, result.type(None)), likely=False):
+            target.call_conv.return_exc(builder)
+
+
+def emit_signal_check(target: Any, builder: ir.IRBuilder) -> None:
+    """Run the handlers of pending signals, with or without the GIL at hand, and pass on their exception."""
+    with _needed_for("calls into Python"):
+        from numba.core.cgutils import get_or_insert_function
+
+        python, kind = target.get_python_api(builder), ir.FunctionType(ir.IntType(32), [])
+        state = python.gil_ensure()
+        status = builder.call(get_or_insert_function(builder.module, kind, "PyErr_CheckSignals"), [])
+        python.gil_release(state)
+        with builder.if_then(builder.icmp_signed("!=", status, status.type(0)), likely=False):
             target.call_conv.return_exc(builder)
 
 

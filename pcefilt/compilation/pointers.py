@@ -14,6 +14,7 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
+from pcefilt.compilation.numba_internals import emit_signal_check
 from pcefilt.compilation.decorators import JIT_ENABLED, compiled_as
 from pcefilt.compilation.numba_internals import emit_call, emit_python_call, machine_address
 
@@ -65,6 +66,11 @@ def caller(signature: Any) -> Callable[[int, tuple[Any, ...]], Any]:
 def call_python(address: int) -> None:
     """Call the Python function whose `id` is `address`, without arguments. Its exceptions pass through."""
     ctypes.cast(int(address), ctypes.py_object).value()
+
+
+@compiled_as(types.none(), lambda target, builder, *_: emit_signal_check(target, builder))
+def check_signals() -> None:
+    """Let Ctrl-C in, where a loop is long because the problem is large. Unlike a poll, it does not count as effort."""
 
 
 def _emit_cast(target: Any, builder: ir.IRBuilder, signature: Any, values: list[ir.Value]) -> ir.Value:

@@ -5,6 +5,8 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
+from pcefilt.memory import explains_memory
+from pcefilt.memory import explains_memory
 from pcefilt.errors import ModelError
 from pcefilt.estimation.filters.default import GaussNewton
 from pcefilt.estimation.posterior.full_bayes import FullBayes
@@ -25,6 +27,7 @@ from pcefilt.results.result import Result, finish
 from pcefilt.timeline.driver import fill
 
 
+@explains_memory
 def assimilate(
     model: BaseModel,
     prior: Mapping[Any, Any],
@@ -124,6 +127,7 @@ def assimilate(
     return joint_result(tables, lambda label: filtered(study.records[label]), study.shared)
 
 
+@explains_memory
 def smooth(
     model: BaseModel,
     prior: Mapping[Any, Any],

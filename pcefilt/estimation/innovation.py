@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pcefilt import linalg
 from pcefilt.estimation.matching import Match, match
 from pcefilt.estimation.problem import Problem
 from pcefilt.modelling.rows import SIDE
@@ -24,7 +25,7 @@ def sensor_taper(update: object, problem: Problem) -> np.ndarray | None:
         return None
     weights = localisation.localise(np.ones((len(problem.prior), sensors)), np.ones((sensors, sensors)))[1]
     # Weights that reach more than half way round a ring can be indefinite, and would not leave a covariance.
-    deficit = max(-np.linalg.eigvalsh(weights)[0], 0.0)
+    deficit = max(-linalg.eigvalsh(weights)[0], 0.0)
     return (weights + deficit * np.eye(sensors)) / (1 + deficit)
 
 
@@ -170,7 +171,7 @@ class Innovation:
     @cached_property
     def _spectrum(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """In units of the noise: the forecast's principal variances, the difference along them, and its remainder."""
-        directions, singular, _ = np.linalg.svd(self.noise.whiten(self.predicted[:, 1:]), full_matrices=False)
+        directions, singular, _ = linalg.svd(self.noise.whiten(self.predicted[:, 1:]), full_matrices=False)
         whitened = self.noise.whiten(self.difference)
         along = whitened @ directions
         return singular**2, along, whitened - directions @ along
@@ -188,9 +189,9 @@ class Innovation:
         rounding = 1e-13 * (self.stds + np.abs(self.values)) + 1e-150
         if self.taper is not None:
             floor = np.diag(rounding**2 + 1e-12 * self.stds**2)
-            return np.linalg.cholesky(self._forecast_cov + self.noise.cov() + floor, upper=True)
+            return linalg.cholesky(self._forecast_cov + self.noise.cov() + floor, upper=True)
         roots = [self.predicted[:, 1:], self.noise.root(), *([np.diag(rounding)] if self.noise.is_singular else [])]
-        return np.asarray(np.linalg.qr(np.hstack(roots).T, mode="r"))
+        return np.asarray(linalg.qr(np.hstack(roots).T, mode="r"))
 
     def _whiten(self, array: np.ndarray) -> np.ndarray:
         from scipy.linalg import solve_triangular

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
+from pcefilt import linalg
 from pcefilt.algebra.series.transforms import Transform
 
 
@@ -31,8 +32,8 @@ def with_moments(
     anomalies[..., germs:] *= dilution[..., None]
     # Gaussian rows go first, so that orthogonalising cannot mix curvature into them; known ones go last.
     order = np.argsort(anomalies[..., germs:].any(axis=-1) + 2 * (target == 0), axis=-1, kind="stable")[..., None]
-    directions, own = np.linalg.qr(np.take_along_axis(anomalies, order, axis=-2).mT)
-    wanted = np.asarray(np.linalg.qr(np.take_along_axis(roots, order, axis=-2).mT, mode="r"))
+    directions, own = linalg.qr(np.take_along_axis(anomalies, order, axis=-2).mT)
+    wanted = np.asarray(linalg.qr(np.take_along_axis(roots, order, axis=-2).mT, mode="r"))
     rank = min(own.shape[-2], wanted.shape[-2])
     signs = np.copysign(1.0, np.diagonal(own, 0, -2, -1)[..., :rank] * np.diagonal(wanted, 0, -2, -1)[..., :rank])
     shaped = np.empty(shapes.shape)

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pcefilt.memory import explains_memory
 from pcefilt.checking.referee import DEFAULT_TOLERANCE
 from pcefilt.forecasting.forecast import Demands
 from pcefilt.forecasting.start import initial_state, started
@@ -25,6 +26,7 @@ from pcefilt.results.joint_result import joint_result
 from pcefilt.results.result import Result, carry
 
 
+@explains_memory
 def propagate(
     model: BaseModel,
     prior: Mapping[Any, Any],

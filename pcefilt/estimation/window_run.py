@@ -9,6 +9,7 @@ import numpy as np
 
 from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
+from pcefilt.errors import ModelError
 from pcefilt.estimation.moment_matching import with_moments
 from pcefilt.estimation.problem import Memory, Problem
 from pcefilt.estimation.thresholds import Limits, Thresholds
@@ -34,6 +35,19 @@ def _has_too_many_pairs(problem: Problem, thresholds: Thresholds) -> bool:
     equations, is_free = problem.dynamics.equations, problem.discretisation == Discretisation()
     by_products = equations is not None and equations.is_polynomial and not problem.model.diffusion
     return by_products and is_free and not problem.is_linear and len(problem.model.states) >= thresholds.many_states
+TOO_MANY_UNKNOWNS = 2000
+"""From here on a single row takes minutes, as the work grows with the cube."""
+
+
+def _check_unknowns(problem: Problem) -> None:
+    """A linear model is linearised only once, so its states need not count."""
+    first = len(problem.model.states) if problem.is_linear else 0
+    if (count := int(problem.prior[first:, 1:].any(axis=1).sum())) >= TOO_MANY_UNKNOWNS:
+        raise ModelError(
+            f"{count:,} uncertain states and parameters are past the limit of {TOO_MANY_UNKNOWNS - 1:,} for "
+            "pf.GaussNewton, on which pf.assimilate, pf.smooth and pf.Tracker rest by default. Give more of the prior "
+            "as numbers, or filter with method=pf.Filter(rank=50) or pf.EnKF(100)."
+        )
 
 
 class WindowRun(ABC):
@@ -42,6 +56,7 @@ class WindowRun(ABC):
     def __init__(
         self, problem: Problem, t0: float, inputs: np.ndarray, thresholds: Thresholds, options: tuple[int, float, int]
     ) -> None:
+        _check_unknowns(problem)
         self.problem, (iterations, tolerance, lag), n = problem, options, len(problem.prior)
         learns, equations, turn = bool(problem.dynamics.uncertain), problem.dynamics.equations, np.zeros((0, 0))
         if _has_too_many_pairs(problem, thresholds):

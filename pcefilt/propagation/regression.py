@@ -7,6 +7,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from pcefilt import linalg
 from pcefilt.algebra.marginals import normal_quantile
 from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.algebra.polynomials.quadrature import from_normals
@@ -97,7 +98,7 @@ def _points(basis: Basis, runs: int, seed: int, sparse: bool) -> tuple[np.ndarra
     candidates = [_scattered_points(basis, runs, rng) for _ in range(tries)]
     if sparse:
         return candidates[0], basis.evaluate(candidates[0]), None
-    projectors = [np.linalg.pinv(basis.evaluate(nodes)) for nodes in candidates]
+    projectors = [linalg.pinv(basis.evaluate(nodes)) for nodes in candidates]
     best = int(np.argmin([np.linalg.norm(projector) for projector in projectors]))
     return candidates[best], basis.evaluate(candidates[best]), projectors[best]
 

@@ -8,6 +8,8 @@ from functools import partial
 
 import numpy as np
 
+from pcefilt.algebra.polynomials.quadrature import rule_size
+from pcefilt.algebra.polynomials.triples import has_many_triples
 from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.codegen.equations import Equations
@@ -21,8 +23,8 @@ from pcefilt.integration.process_noise import advance_with_noise
 from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.propagation.failures import likely_cause
 from pcefilt.propagation.points import Interval, points_of
-from pcefilt.propagation.propagators import Galerkin, NonIntrusive, Propagator, Quadrature
 from pcefilt.propagation.starts import started_states
+from pcefilt.propagation.propagators import MAX_TABLE_SIZE, Galerkin, NonIntrusive, Propagator, Quadrature
 from pcefilt.propagation.workspace import Workspace
 
 
@@ -208,6 +210,13 @@ class _NonIntrusiveSystem(System):
         )
 
 
+def _is_better_at_nodes(basis: Basis) -> bool:
+    """At a high degree the triple products outnumber the nodes by far, and both ways have converged."""
+    if basis.degree <= 2 or not has_many_triples(basis):
+        return False
+    return basis.size * rule_size(basis.families, basis.degree) <= MAX_TABLE_SIZE
+
+
 def build_system(
     dynamics: Dynamics,
     propagator: Propagator | None,
@@ -221,6 +230,8 @@ def build_system(
     if propagator is None:
         propagator = Quadrature() if equations is None else Galerkin()
     if propagator == Galerkin() and equations is not None and (equations.may_slide or equations.runs_singly):
+        propagator = Quadrature()
+    if propagator == Galerkin() and equations is not None and _is_better_at_nodes(basis):
         propagator = Quadrature()
     if isinstance(propagator, NonIntrusive):
         return _NonIntrusiveSystem(dynamics, propagator, basis, transforms)

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pcefilt import linalg
 from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 
@@ -36,7 +37,7 @@ class StateBasis:
         """The monomials made orthonormal over the draws by modified Gram-Schmidt (Eq. 89), less dependent ones."""
         plain = cls.of_monomials(cloud, degree, q)
         # A QR factor has the same inner products as the draws, in far fewer columns.
-        vectors = np.asarray(np.linalg.qr(plain.evaluate(cloud).T, mode="r")).T / np.sqrt(cloud.shape[1])
+        vectors = np.asarray(linalg.qr(plain.evaluate(cloud).T, mode="r")).T / np.sqrt(cloud.shape[1])
         norms = np.linalg.norm(vectors, axis=1)
         vectors, mixing, kept = vectors / norms[:, None], np.diag(1 / norms), []
         for row in range(len(vectors)):

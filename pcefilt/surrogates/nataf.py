@@ -10,6 +10,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from pcefilt import linalg
 from pcefilt.algebra.distributions.conversion import quantile_series
 from pcefilt.algebra.distributions.coordinates import triangular_root
 from pcefilt.algebra.polynomials.basis import Basis
@@ -73,7 +74,7 @@ def _coupled(series: np.ndarray, anomalies: np.ndarray, basis: Basis) -> np.ndar
     shaped = series[:, powers.sum(axis=1) - 1] * multiplicities * np.prod(directions[:, None] ** powers, axis=2)
     used = shaped.any(axis=0) | (powers.sum(axis=1) == 1)
     # Not every correlation is attainable, so take the nearest expansion that has it (orthogonal Procrustes).
-    left, _, right = np.linalg.svd(root.T @ shaped[:, used], full_matrices=False)
+    left, _, right = linalg.svd(root.T @ shaped[:, used], full_matrices=False)
     coupled = np.zeros((count, basis.size - 1))
     coupled[:, columns[used]] = np.linalg.norm(anomalies, axis=1, keepdims=True) * (root @ left @ right)
     return coupled
@@ -86,7 +87,7 @@ def _score_directions(series: np.ndarray, correlation: np.ndarray) -> np.ndarray
     for _ in range(_NEWTON_STEPS):
         terms = products * rho[..., None] ** (orders - 1)
         rho = np.clip(rho - (rho * terms.sum(axis=2) - correlation) / np.maximum(terms @ orders, 0.1), -1.0, 1.0)
-    values, vectors = np.linalg.eigh(rho)
+    values, vectors = linalg.eigh(rho)
     return triangular_root(_unit_rows(vectors * np.sqrt(np.maximum(values, 0.0))))
 
 

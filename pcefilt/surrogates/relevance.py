@@ -11,6 +11,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from pcefilt import linalg
 
 _FOLDS = 5
 _LEAST_NOISE = 1e-22  # variance, of a target of unit length: rounding error
@@ -68,7 +69,7 @@ class _Posterior(NamedTuple):
 def _posterior(both: np.ndarray, runs: int, precisions: np.ndarray, noise: float) -> _Posterior:
     """For `both` the columns and the target. By QR, as the normal equations fail on a simulator's noiseless runs."""
     rows, active = len(both), np.flatnonzero(np.isfinite(precisions))
-    orthogonal, upper = np.linalg.qr(np.vstack([both[:, active], np.diag(np.sqrt(noise * precisions[active]))]))
+    orthogonal, upper = linalg.qr(np.vstack([both[:, active], np.diag(np.sqrt(noise * precisions[active]))]))
     explained = orthogonal[:rows].T @ both
     rest = -orthogonal @ explained
     rest[:rows] += both
@@ -96,7 +97,7 @@ def _relevant_weights(columns: np.ndarray, target: np.ndarray) -> np.ndarray:
     model returned is the most probable on the way, under a prior that makes every number of terms equally likely.
     """
     runs, terms = columns.shape
-    both = np.asarray(np.linalg.qr(np.column_stack([columns, target]), mode="r"))  # the same inner products, fewer rows
+    both = np.asarray(linalg.qr(np.column_stack([columns, target]), mode="r"))  # the same inner products, fewer rows
     precisions, noise = np.full(terms, np.inf), 0.1 / runs
     best, best_score, best_step = np.zeros(terms), -math.inf, 0
     for step in range(10 * min(runs, terms) + 50):

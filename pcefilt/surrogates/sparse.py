@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pcefilt.memory import check_memory
 from pcefilt.algebra.marginals import marginals
 from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.basis import check_truncation, total_degree_basis
@@ -78,6 +79,8 @@ def sparse_expansion(
     points, outputs = _checked_runs(inputs, samples, values)
     germs, nodes = _germs_at(inputs, points.reshape(len(points), -1).T)
     basis = total_degree_basis(tuple(germ.family for germ in germs), degree, q)
+    what = f"Fitting {basis.size:,} terms to {len(points):,} runs"
+    check_memory(3 * basis.size * len(points), what, "Lower the degree, or q.")
     polynomials, rows = basis.evaluate(nodes), outputs.reshape(len(outputs), -1).T
     errors = relative_error(held_out_residuals(polynomials, rows), rows)
     if errors.max() > tolerance:

@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pcefilt import linalg
 from pcefilt.errors import DataError, DivergenceError
 
 EPSILON = float(np.finfo(float).eps)
@@ -59,7 +60,7 @@ def unit_scales(variances: np.ndarray) -> np.ndarray:
 def spectrum(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Eigenvalues and eigenvectors of a semidefinite matrix, with those lost in rounding set to 0."""
     require_finite(matrix)
-    values, vectors = np.linalg.eigh(matrix)
+    values, vectors = linalg.eigh(matrix)
     return np.where(values > 4 * len(values) * EPSILON * values.max(initial=0.0), values, 0.0), vectors
 
 
@@ -88,6 +89,6 @@ def scaled_svd(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """``(W, V)`` such that ``V = W · rows`` is an orthonormal basis of the span of `rows`."""
     require_finite(rows)
     scales = unit_scales(np.einsum("ij,ij->i", rows, rows))
-    left, singular, right = np.linalg.svd(rows / scales[:, None], full_matrices=False)
+    left, singular, right = linalg.svd(rows / scales[:, None], full_matrices=False)
     kept = singular > 1e-12 * singular.max(initial=0.0)
     return (left[:, kept] / singular[kept]).T / scales, right[kept]

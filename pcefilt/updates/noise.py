@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pcefilt import linalg
 from pcefilt.algebra.distributions.constructors import gaussian
 from pcefilt.algebra.distributions.libraries import is_distribution, random_variable
 from pcefilt.algebra.moments import checked_series
@@ -235,7 +236,7 @@ def _checked_cov(cov: np.ndarray, size: int) -> np.ndarray:
             f"noise_cov must be positive semidefinite, but sensor {column} has no variance "
             f"and entry [{row}, {column}] is {cov[row, column]}"
         )
-    if not Noise.from_cov(cov).is_diagonal and (lowest := np.linalg.eigvalsh(correlation)[0]) < -1e-10 * size:
+    if not Noise.from_cov(cov).is_diagonal and (lowest := linalg.eigvalsh(correlation)[0]) < -1e-10 * size:
         raise DataError(
             f"noise_cov must be positive semidefinite, but its correlation matrix has the eigenvalue "
             f"{lowest:.3g}; check the entries off the diagonal"

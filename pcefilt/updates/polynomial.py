@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from pcefilt import linalg
 from pcefilt.algebra.moments import checked_series
 from pcefilt.algebra.polynomials.basis import check_truncation
 from pcefilt.algebra.series.expansion import align
@@ -150,7 +151,7 @@ def _variance_ratio(average: np.ndarray, conditional: np.ndarray) -> float:
 def _covariance_map(average: np.ndarray, conditional: np.ndarray) -> np.ndarray:
     """``L₁ L⁻¹`` for ``L₁ = L (L⁻¹ C₁ L⁻ᵀ)^½``, which depends neither on the order nor on the units."""
     whitener = inverse_root(average)
-    ratios, directions = np.linalg.eigh(whitener @ conditional @ whitener.T)
+    ratios, directions = linalg.eigh(whitener @ conditional @ whitener.T)
     return average @ whitener.T @ (directions * np.sqrt(_positive(ratios))) @ directions.T @ whitener
 
 

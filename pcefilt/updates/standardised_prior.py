@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pcefilt import linalg
 from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
 from pcefilt.algebra.distributions.pushforward import transformed
 from pcefilt.algebra.series.transforms import Transform
@@ -38,7 +39,7 @@ class StandardisedPrior:
 def _thinned(root: np.ndarray, germs: int) -> np.ndarray:
     """`root` without the columns that rounding, or a Gaussian copula's small misfit, adds to its rank."""
     scales = unit_scales(np.vecdot(root, root))[:, None]
-    axes, spreads, _ = np.linalg.svd(root / scales, full_matrices=False)
+    axes, spreads, _ = linalg.svd(root / scales, full_matrices=False)
     columns = axes * spreads
     lost_from = np.cumsum(columns[:, ::-1] ** 2, axis=1).max(axis=0)[::-1]
     needed = np.count_nonzero(lost_from > 0.01)

@@ -10,6 +10,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from pcefilt import linalg
 from pcefilt.updates.gain import inverse_root, require_finite, scaled_svd, symmetric_power, unit_scales
 from pcefilt.updates.localisation import Localisation
 from pcefilt.updates.noise import Noise
@@ -42,15 +43,15 @@ def whitened_transform(state: np.ndarray, predicted: np.ndarray, innovation: np.
 def _thin_svd(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """For a stack it comes from the Gram matrices, in half the time, except where they would lose too many digits."""
     if matrices.ndim == 2:
-        return np.linalg.svd(matrices, full_matrices=False)
+        return linalg.svd(matrices, full_matrices=False)
     if matrices.shape[1] > matrices.shape[2]:
         left, singular, right = _thin_svd(matrices.mT)
         return right.mT, singular, left.mT
-    squares, left = np.linalg.eigh(matrices @ matrices.mT)
+    squares, left = linalg.eigh(matrices @ matrices.mT)
     singular = np.sqrt(np.maximum(squares, 1e-16))
     right, sharp = left.mT @ matrices / singular[..., None], (squares > 1e5).any(axis=-1)
     if sharp.any():
-        left[sharp], singular[sharp], right[sharp] = np.linalg.svd(matrices[sharp], full_matrices=False)
+        left[sharp], singular[sharp], right[sharp] = linalg.svd(matrices[sharp], full_matrices=False)
     return left, singular, right
 
 
@@ -58,7 +59,7 @@ def svd_form(state: np.ndarray, predicted: np.ndarray, innovation: np.ndarray, n
     """SRPCU (Pajonk's thesis, Algorithm 2): ``Q̂ · V √(I − ΣᵀΣ) Vᵀ`` with ``U Σ Vᵀ = (C_s + R)^(−1/2) Ŝ``."""
     whitener = inverse_root(predicted @ predicted.T + noise.cov())
     whitened = whitener @ predicted
-    _, singular, directions = np.linalg.svd(whitened, full_matrices=False)
+    _, singular, directions = linalg.svd(whitened, full_matrices=False)
     factors = np.sqrt(np.maximum(1 - singular**2, 0.0))
     return state @ (whitened.T @ (whitener @ innovation)), _contract(state, directions, factors)
 
@@ -81,7 +82,7 @@ def gain_form(
     half_gain = (cross_cov / scales) @ inverse
     # (√P + √R)⁻¹ = (I + √P⁻¹ √R)⁻¹ √P⁻¹, which needs no second decision about the rank.
     damping = np.eye(noise.size) + inverse @ symmetric_power(noise_cov, 0.5)
-    reduced_gain = half_gain @ np.linalg.solve(damping, inverse) / scales
+    reduced_gain = half_gain @ linalg.solve(damping, inverse) / scales
     return half_gain @ (inverse @ (innovation / scales)), state - reduced_gain @ predicted
 
 

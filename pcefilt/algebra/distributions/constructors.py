@@ -9,6 +9,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pcefilt import linalg
 from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.basis import check_truncation, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE, LEGENDRE, Family
@@ -149,7 +150,7 @@ def covariance_root(covariance: np.ndarray, name: str) -> np.ndarray:
     divisor = np.where(spread > 0, spread, 1.0)
     correlation = checked_symmetric(covariance / np.outer(divisor, divisor), name)
     try:
-        return spread[:, None] * np.linalg.cholesky(correlation)
+        return spread[:, None] * linalg.cholesky(correlation)
     except np.linalg.LinAlgError:
         values, vectors = eigenpairs(correlation, name)
         return spread[:, None] * vectors * np.sqrt(values)
@@ -165,7 +166,7 @@ def checked_symmetric(matrix: np.ndarray, name: str) -> np.ndarray:
 
 def eigenpairs(matrix: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
     """Those of a positive semidefinite matrix, the largest first, with rounding noise set to zero."""
-    values, vectors = np.linalg.eigh(matrix)
+    values, vectors = linalg.eigh(matrix)
     if values[0] < -1e-8 * abs(values[-1]):
         raise ModelError(
             f"{name} must be positive semidefinite, but after scaling it has the eigenvalue {values[0]:.3g}"

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from pcefilt import linalg
 from pcefilt.algebra.distributions.tables import rescale, tabulate
 from pcefilt.algebra.marginals import SCATTERED_POINTS, Marginal, marginals, rank_scores
 from pcefilt.algebra.moments import linked
@@ -99,7 +100,7 @@ def _regress_scores(
         own = np.searchsorted(columns, positions)
         rest[row, np.argsort(member.program.at_germs(nodes, used)[0], kind="stable")] = ladder
         # Only on its own germs, so that what is independent stays exactly uncorrelated.
-        linear[row, own] = np.linalg.lstsq(normals[own].T, rest[row])[0]
+        linear[row, own] = linalg.lstsq(normals[own].T, rest[row])[0]
         rest[row] -= linear[row, own] @ normals[own]
     root = triangular_root(rest * np.sqrt(weights))
     norms = np.linalg.norm(np.hstack([linear, root]), axis=1, keepdims=True)
@@ -109,5 +110,5 @@ def _regress_scores(
 def triangular_root(factor: np.ndarray) -> np.ndarray:
     """A square lower-triangular L with ``L Lᵀ = factor factorᵀ``, found without squaring anything."""
     rows, columns = factor.shape
-    upper: Any = np.linalg.qr(np.pad(factor, [(0, 0), (0, max(rows - columns, 0))]).T, mode="r")
+    upper: Any = linalg.qr(np.pad(factor, [(0, 0), (0, max(rows - columns, 0))]).T, mode="r")
     return upper.T * np.where(np.diag(upper) < 0, -1.0, 1.0) + 0.0

@@ -8,6 +8,7 @@ from typing import Literal
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pcefilt.memory import check_memory
 from pcefilt.algebra.distributions.constructors import checked_symmetric, eigenpairs, gaussian, named
 from pcefilt.algebra.distributions.pushforward import transformed
 from pcefilt.algebra.series.expansion import DEFAULT_DEGREE
@@ -93,6 +94,7 @@ def _per_point(values: ArrayLike, name: str, count: int) -> np.ndarray:
 
 def _covariance_matrix(covariance: Covariance | ArrayLike, places: np.ndarray) -> np.ndarray:
     count, places = len(places), places.reshape(len(places), -1)
+    check_memory(3 * count**2, f"The covariance of {count:,} points", "Use fewer, and interpolate the field.")
     values = covariance(places[:, None], places[None, :]) if callable(covariance) else covariance
     matrix = finite_array(values, "covariance")
     if matrix.shape not in ((count, count), (count, count, 1)):

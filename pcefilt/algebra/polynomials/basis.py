@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from pcefilt.algebra.polynomials.families import Family, read_only
 from pcefilt.algebra.polynomials.terms import Terms, repeat_ranges
-from pcefilt.errors import ModelError
+from pcefilt.errors import ModelError, amount
 
 MAX_TERMS = 200_000
 """The size past which a basis is refused."""
@@ -167,7 +167,7 @@ def _checked_terms(indices: ArrayLike, germs: int) -> Terms:
 def check_size(size: int, germs: int) -> None:
     if size > MAX_TERMS:
         raise SizeError(
-            f"a basis of {size:,} terms in {germs} germs is past the limit of {MAX_TERMS:,}. {WAYS_TO_SHRINK}"
+            f"a basis of {amount(size)} terms in {germs} germs is past the limit of {MAX_TERMS:,}. {WAYS_TO_SHRINK}"
         )
 
 
@@ -179,17 +179,20 @@ def check_truncation(degree: int, q: float = 1.0, *, lowest: int = 0) -> None:
 
 
 def basis_size(germs: int, degree: int, q: float = 1.0) -> int:
-    """The number of terms in `total_degree_basis`, without building it."""
+    """The number of terms in `total_degree_basis`, without building it. With q < 1 it stops past `MAX_TERMS`."""
     check_truncation(degree, q)
     if q == 1:
         return math.comb(germs + degree, degree)
 
     def count(free: int, highest: int, room: float) -> int:
         """The ways to give powers up to `highest` to `free` germs."""
-        if highest == 0 or free == 0 or room < 1:
-            return 1
-        most = min(free, int(room / highest**q))
-        return sum(math.comb(free, n) * count(free - n, highest - 1, room - n * highest**q) for n in range(most + 1))
+        total = 1
+        for power in range(1, highest + 1 if free else 0):  # the largest, which n germs have
+            if power**q > room or total > MAX_TERMS:
+                break
+            for n in range(1, min(free, int(room / power**q)) + 1):
+                total += math.comb(free, n) * count(free - n, power - 1, room - n * power**q)
+        return total
 
     return count(germs, degree, degree**q * (1 + 1e-12))
 
@@ -201,7 +204,11 @@ def total_degree_basis(families: tuple[Family, ...], degree: int, q: float = 1.0
     Term 0 is the constant and terms 1 to n are the first-order terms in germ order. With `q` below 1 the
     truncation is hyperbolic: it drops interactions first.
     """
-    check_size(basis_size(len(families), degree, q), len(families))
+    if (size := basis_size(len(families), degree, q)) > MAX_TERMS:
+        raise SizeError(
+            f"degree {degree} in {len(families)} germs needs {'at least ' * (q < 1)}{amount(size)} terms, which is "
+            f"past the limit of {MAX_TERMS:,}. {WAYS_TO_SHRINK}"
+        )
     return Basis(families, truncated_terms(len(families), degree, q))
 
 
@@ -210,7 +217,7 @@ def truncated_terms(germs: int, degree: int, q: float = 1.0) -> Terms:
     layer = Terms(*np.zeros((2, 1, 0), dtype=np.intp))
     layers, next_germ = [Terms.affine(0)], np.zeros(1, dtype=np.intp)
     while len(next_germ):
-        rows, powers = repeat_ranges(np.full(len(next_germ), degree))
+        rows, powers = repeat_ranges((degree - layer.powers.sum(axis=1)) * (next_germ < germs))
         grown = Terms(layer.positions[rows], np.column_stack([layer.powers[rows], powers + 1]))
         fitting, steps = repeat_ranges((germs - next_germ[rows]) * grown.within(degree, q))
         added = next_germ[rows[fitting]] + steps

@@ -11,7 +11,7 @@ import numpy as np
 from pcefilt.algebra.polynomials.basis import SizeError, truncated_terms
 from pcefilt.algebra.polynomials.families import Family, read_only
 from pcefilt.algebra.polynomials.terms import Terms, repeat_ranges
-from pcefilt.errors import ModelError
+from pcefilt.errors import amount
 
 MAX_NODES = 2_000_000
 MAX_COORDINATES = 50_000_000
@@ -33,12 +33,10 @@ def quadrature_rule(families: tuple[Family, ...], level: int) -> Rule:
         The node nearest the centre comes first.
     weights : (Q,) array
     """
-    if not isinstance(level, int | np.integer) or not 0 <= level <= MAX_LEVEL:
-        raise ModelError(f"the quadrature level must be a whole number from 0 to {MAX_LEVEL}, got {level!r}")
-    tensor, size = (int(level) + 1) ** len(families), rule_size(families, level)
+    size, tensor = rule_size(families, level), (int(level) + 1) ** len(families)
     if size > MAX_NODES or size * len(families) > MAX_COORDINATES:
         raise SizeError(
-            f"a quadrature rule of level {level} in {len(families)} germs has {size:,} nodes, too many to "
+            f"a quadrature rule of level {level} in {len(families)} germs has {amount(size)} nodes, too many to "
             "hold. Lower the degree or level, or use fewer uncertain inputs."
         )
     nodes, weights = tensor_rule(families, [level + 1] * len(families)) if size == tensor else _smolyak(families, level)
@@ -49,6 +47,11 @@ def quadrature_rule(families: tuple[Family, ...], level: int) -> Rule:
 @lru_cache(maxsize=256)
 def rule_size(families: tuple[Family, ...], level: int) -> int:
     """The nodes of `quadrature_rule`, or slightly more, without building it."""
+    if not isinstance(level, int | np.integer) or not 0 <= level <= MAX_LEVEL:
+        raise SizeError(
+            f"the quadrature level must be a whole number from 0 to {MAX_LEVEL}, got {level!r}. Lower it, or the "
+            "degree that it follows."
+        )
     tensor, sparse = (int(level) + 1) ** len(families), _smolyak_size(families, level)
     return tensor if tensor <= 2 * sparse else sparse
 

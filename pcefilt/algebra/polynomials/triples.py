@@ -13,7 +13,14 @@ from pcefilt.algebra.polynomials.terms import Terms, repeat_ranges
 MAX_PAIRS = 20_000_000
 """The number of pairs of terms past which a product is refused."""
 
-_PAIRS_AT_ONCE = 100_000
+MAX_SUMMANDS = 200_000_000
+"""The most terms that the products of all pairs of a basis may have between them."""
+
+MANY_SUMMANDS = 10_000_000
+"""Past this, a product takes gigabytes or many seconds to prepare, so any other way is better."""
+
+_MOST_TABLED_POWER = 500
+_PAIRS_AT_ONCE, _SUMMANDS_AT_ONCE, _SAMPLED_PAIRS = 100_000, 500_000, 500
 
 
 @lru_cache(maxsize=32)
@@ -26,23 +33,57 @@ def symmetric_triples(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
         In lexicographic order.
     values : (T,) array
     """
+    i, j = _ordered_pairs(basis)
+    summands = count_summands(basis, i, j, basis.degree)
+    check_summands(summands, MAX_SUMMANDS, basis.degree)
+    indices, values = [], []
+    for block in np.array_split(np.arange(len(i)), 1 + summands // _SUMMANDS_AT_ONCE):
+        pairs, terms, factors = expand_pairs(basis, i[block], j[block], basis.degree)
+        found = np.column_stack([i[block][pairs], j[block][pairs], basis.terms.find(terms)])
+        kept = np.flatnonzero(found[:, 2] >= found[:, 1])
+        kept = kept[np.lexsort(found[kept].T[::-1])]
+        indices.append(found[kept])
+        values.append(factors[kept])
+    return read_only(np.concatenate(indices)), read_only(np.concatenate(values))
+
+
+def _ordered_pairs(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
     i, j = interacting_pairs(basis.terms, basis.terms, basis.degree, len(basis.families))
-    i, j = i[i <= j], j[i <= j]
-    pairs, terms, values = expand_pairs(basis, i, j, basis.degree)
-    indices = np.column_stack([i[pairs], j[pairs], basis.terms.find(terms)])
-    kept = np.flatnonzero(indices[:, 2] >= indices[:, 1])
-    kept = kept[np.lexsort(indices[kept].T[::-1])]
-    return read_only(indices[kept]), read_only(values[kept])
+    return i[i <= j], j[i <= j]
+
+
+@lru_cache(maxsize=32)
+def has_many_triples(basis: Basis) -> bool:
+    """Whether `symmetric_triples` would be slow, or refuse."""
+    try:
+        return count_summands(basis, *_ordered_pairs(basis), basis.degree) > MANY_SUMMANDS
+    except SizeError:
+        return True
+
+
+def count_summands(basis: Basis, i: np.ndarray, j: np.ndarray, degree: int) -> int:
+    """About how many `expand_pairs` would give, judged by some of the pairs."""
+    some = (np.arange(min(len(i), _SAMPLED_PAIRS)) * 0.6180339887498949 % 1.0 * len(i)).astype(np.intp)
+    return len(expand_pairs(basis, i[some], j[some], degree)[0]) * len(i) // max(len(some), 1)
+
+
+def check_summands(count: int, most: int, degree: int) -> None:
+    if count > most:
+        raise SizeError(
+            f"a product at degree {degree} has about {count:,} summands, past the limit of {most:,}. {WAYS_TO_SHRINK}"
+        )
 
 
 @lru_cache(maxsize=64)
 def _one_germ_triples(family: Family, degree: int) -> np.ndarray:
     """E[ψi ψj ψk] for ``i, j <= degree`` and ``k <= 2 * degree``."""
+    if degree > _MOST_TABLED_POWER:
+        raise SizeError(f"a product of degree {degree} is past the limit of {_MOST_TABLED_POWER}. Lower the degree.")
     nodes, weights = family.gauss(2 * degree + 1)
     values = family.evaluate(nodes, 2 * degree)
     low = values[: degree + 1]
     table = (low[:, None] * low * weights) @ values.T
-    i, j, k = np.indices(table.shape)
+    i, j, k = np.indices(table.shape, np.int16, sparse=True)
     table[np.minimum(np.minimum(i, j), k) == 0] = 1.0
     vanishes = (k < abs(i - j)) | (k > i + j) | (family.is_symmetric & ((i + j + k) % 2 == 1))
     return read_only(np.where(vanishes, 0.0, table))

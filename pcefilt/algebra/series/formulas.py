@@ -10,6 +10,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
+from pcefilt import linalg
 from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import Germ, join
@@ -78,7 +79,7 @@ def row_space(rows: np.ndarray) -> np.ndarray:
     units = rows[norms > 0] / norms[norms > 0, None]
     if len(units) <= 1:
         return units
-    _, spreads, directions = np.linalg.svd(units, full_matrices=False)
+    _, spreads, directions = linalg.svd(units, full_matrices=False)
     return directions[spreads > 1e-13 * spreads[0]]
 
 

@@ -8,12 +8,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pcefilt.algebra.polynomials.basis import Basis, basis_size, check_size, spanning_basis
-from pcefilt.algebra.polynomials.triples import expand_pairs, interacting_pairs
+from pcefilt.algebra.polynomials.triples import MANY_SUMMANDS, check_summands, count_summands, expand_pairs, interacting_pairs
 from pcefilt.algebra.series.expansion import E, align, joint_cap
 from pcefilt.algebra.series.pieces import Piece, assemble, split, zero_coefficients
 from pcefilt.algebra.series.truncation import Cap, at_affordable_cap
 
-_PAIRS_AT_LEISURE = 2_000_000
+_FEW_PAIRS, _PAIRS_AT_LEISURE = 10_000, 2_000_000
 
 
 class _Plan(NamedTuple):
@@ -70,6 +70,8 @@ def _plan(basis: Basis, used: bytes, cap: Cap) -> _Plan:
     i, j = interacting_pairs(basis.terms.take(left), basis.terms.take(right), cap.degree, germs)
     if len(i) > _PAIRS_AT_LEISURE:  # finding the true size would take long, so judge by its bound
         check_size(basis_size(germs, *cap), germs)
+    if len(i) > _FEW_PAIRS:
+        check_summands(count_summands(basis, left[i], right[j], cap.degree), MANY_SUMMANDS, cap.degree)
     pairs, terms, values = expand_pairs(basis, left[i], right[j], cap.degree)
     kept = np.flatnonzero(terms.within(*cap))
     result, (columns,) = spanning_basis(basis.families, [terms.take(kept)])

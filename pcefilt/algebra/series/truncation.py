@@ -13,6 +13,9 @@ VISIBLE_LOSS = 0.01
 DEEP = 32
 """Past this depth, an operation works on its operand's series, so that a loop takes linear time."""
 
+HIGHEST_DEGREE = 150
+"""Of the series of a product or function, whose tables grow with the cube of it."""
+
 _FEW_GERMS = 12
 _MODEST_TERMS, _FEW_TERMS = 12_000, 2_000
 
@@ -32,6 +35,7 @@ def at_affordable_cap(compute: Callable[[Cap], T], cap: Cap, germs: int, depth: 
     The formula keeps the answers right. So the further the operands are from exact (their `depth`), the less a
     large series is worth.
     """
+    cap = cap._replace(degree=min(cap.degree, HIGHEST_DEGREE))
     budget = MAX_TERMS if depth == 0 else _MODEST_TERMS if depth <= DEEP else _FEW_TERMS
     if germs > _FEW_GERMS and min(basis_size(germs, *cap), most) > budget:
         while cap.degree > 1 and basis_size(germs, *cap) > min(budget, _MODEST_TERMS):
@@ -42,4 +46,4 @@ def at_affordable_cap(compute: Callable[[Cap], T], cap: Cap, germs: int, depth: 
         except SizeError:
             if cap.degree <= 1:
                 raise
-            cap = cap._replace(degree=cap.degree - 1)
+            cap = cap._replace(degree=cap.degree - 1 - cap.degree // 12)

@@ -47,13 +47,18 @@ class CompiledRun(WindowRun):
     def _spare(self) -> int:
         return 2 * self.limits.thresholds.most_epochs_per_row
 
+    @property
+    def _room(self) -> int:
+        """The window grows as it fills, so a lag far beyond the record costs nothing."""
+        return min(self.limits.longest, 2 * self.limits.thresholds.most_epochs)
+
     def _filter(self, rows: Rows, out: Estimates, beliefs: np.ndarray, smoothing: bool = False) -> None:
         context = self.system.workspace.record
         while assimilate_rows(context, (self.window, self._options, rows, out), beliefs, smoothing):
             if out.done == len(rows.times):
                 return
             first, room = (
-                (0, len(rows.times) - out.done) if smoothing else (self.window.cursor.anchor, self.limits.longest)
+                (0, len(rows.times) - out.done) if smoothing else (self.window.cursor.anchor, self._room)
             )
             self.window = self.window.with_room(first, room + self._spare)
         raise self.system.failure(rows.times[out.done])
@@ -87,7 +92,7 @@ class CompiledRun(WindowRun):
     def restore(self, memory: Memory) -> None:
         (epochs, n, terms), model = memory["expansion"].shape, self.problem.model
         sizes = n, terms, len(model.states), len(model.sensors), model.input_width
-        self.window = window = Window.empty(epochs + self.limits.longest + self._spare, *sizes)
+        self.window = window = Window.empty(epochs + self._room + self._spare, *sizes)
         for name in self._names:
             (window.epochs[name] if name in SINGLE_NUMBERS else getattr(window, name))[:epochs] = memory[name]
         window.epochs["measured"][:epochs] = np.sum(~np.isnan(memory["values"]), axis=1)

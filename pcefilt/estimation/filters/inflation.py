@@ -18,6 +18,7 @@ from numbers import Real
 
 import numpy as np
 
+from pcefilt import linalg
 from pcefilt.errors import ModelError
 from pcefilt.estimation.innovation import Innovation
 from pcefilt.estimation.problem import Problem
@@ -82,7 +83,7 @@ class Inflation:
         stds = unit_scales(np.vecdot(parameters, parameters))
         shortfall = factor - np.clip(self._parameter_stds / stds, 1.0, parameter_factor)
         standardised = parameters / stds[:, None]
-        slopes = np.linalg.lstsq(standardised.T, anomalies.T, rcond=1e-8)[0].T
+        slopes = linalg.lstsq(standardised.T, anomalies.T, rcond=1e-8)[0].T
         return (slopes * shortfall) @ standardised
 
     def _intervals(self, time: float) -> float:

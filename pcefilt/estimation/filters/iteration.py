@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcefilt import linalg
 from pcefilt.algebra.distributions.constructors import gaussian
 from pcefilt.algebra.distributions.coordinates import triangular_root
 from pcefilt.algebra.variable import RandomVariable, cov
@@ -66,7 +67,7 @@ class Gaussian(NamedTuple):
 
 def standardise(x: RandomVariable) -> tuple[Gaussian, RandomVariable]:
     """A Gaussian variable as ``moments(germs)``, with one standard normal per component."""
-    directions, upper = np.linalg.qr(x.coefficients[:, 1:].T)
+    directions, upper = linalg.qr(x.coefficients[:, 1:].T)
     signs = np.copysign(1.0, np.diag(upper))
     return Gaussian(x.mean(), upper.T * signs), x.with_coefficients(np.pad((directions * signs).T, [(0, 0), (1, 0)]))
 
@@ -83,7 +84,7 @@ class Linearisation(NamedTuple):
     def fit(cls, f: RandomVariable, point: Gaussian, germs: RandomVariable) -> Linearisation:
         """From the expansion of ``f(point(germs))``, by Eqs. 18 and 19."""
         loadings = cov(f, germs)
-        slope = np.linalg.solve((point.root + np.diag(point.std == 0)).T, loadings.T).T
+        slope = linalg.solve((point.root + np.diag(point.std == 0)).T, loadings.T).T
         return cls(f.mean(), slope, Gaussian.of(f - loadings @ germs).root, point.mean)
 
     def __call__(self, q: RandomVariable) -> RandomVariable:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 
+from pcefilt import linalg
 from pcefilt.algebra.distributions.coordinates import triangular_root
 from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.surrogates.nataf import nataf_rebase
@@ -35,7 +36,7 @@ def leading_directions(coefficients: np.ndarray, rank: int) -> tuple[np.ndarray,
     anomalies = coefficients[:, 1:]
     if min(anomalies.shape) <= rank:
         return coefficients, 0.0
-    _, singular, directions = np.linalg.svd(_standardised(anomalies), full_matrices=False)
+    _, singular, directions = linalg.svd(_standardised(anomalies), full_matrices=False)
     dropped = np.sum(singular[rank:] ** 2) / (np.sum(singular**2) + 1e-300)
     return np.column_stack([coefficients[:, 0], anomalies @ directions[:rank].T]), float(dropped)
 
@@ -53,7 +54,7 @@ def low_rank_prior(prior: np.ndarray, rank: int) -> tuple[np.ndarray, float]:
     scaled = _standardised(root)
     directions = np.random.default_rng(0).standard_normal((root.shape[1], rank))
     for _ in range(_POWER_STEPS):
-        directions = np.linalg.qr(scaled.T @ (scaled @ directions)).Q
+        directions = linalg.qr(scaled.T @ (scaled @ directions)).Q
     kept = scaled @ directions
     dropped = max(1 - np.sum(kept**2) / np.sum(scaled**2), 0.0) if scaled.any() else 0.0
     return np.column_stack([prior[:, 0], np.linalg.norm(root, axis=1)[:, None] * _standardised(kept)]), float(dropped)

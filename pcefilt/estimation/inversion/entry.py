@@ -8,6 +8,7 @@ from typing import Any, Literal, overload
 
 import numpy as np
 
+from pcefilt.memory import explains_memory
 from pcefilt.algebra.distributions.constructors import gaussian, normal
 from pcefilt.algebra.moments import checked_series
 from pcefilt.algebra.polynomials.basis import total_degree_basis
@@ -68,6 +69,7 @@ def invert(
 ) -> tuple[RandomVariable, InversionReport]: ...
 
 
+@explains_memory
 def invert(  # type: ignore[misc]
     forward: Callable[[Any], Any],
     prior: Any,

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from pcefilt import linalg
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.errors import DivergenceError, ModelError
 from pcefilt.estimation.filters.iteration import Gaussian, Linearisation, damped_steps, standard_normals
@@ -131,5 +132,5 @@ def _widened(gaussian: Gaussian) -> Gaussian:
 def _separation(first: Gaussian, second: Gaussian) -> float:
     """The larger of the changes in mean and in spread, in standard deviations of `second` along any direction."""
     mean, root = _widened(second)
-    change = np.linalg.solve(root, np.column_stack([mean - first.mean, root - first.root]))
+    change = linalg.solve(root, np.column_stack([mean - first.mean, root - first.root]))
     return float(max(np.linalg.norm(change[:, 0]), np.linalg.norm(change[:, 1:], 2)))

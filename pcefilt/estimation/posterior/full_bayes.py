@@ -9,7 +9,7 @@ from functools import cached_property, partial
 import numpy as np
 
 from pcefilt.checking.check import Check
-from pcefilt.errors import DivergenceError, check_count, warn_accuracy
+from pcefilt.errors import DivergenceError, ModelError, check_count, warn_accuracy
 from pcefilt.estimation.filters.default import GaussNewton
 from pcefilt.estimation.posterior import gaussian
 from pcefilt.estimation.posterior.comparison import Comparison
@@ -34,6 +34,7 @@ from pcefilt.warning_capture import recorded_warnings
 
 LINEAR = Check(verified=True, error=0.0, modes=1, form="exact, as the problem is linear and Gaussian")
 
+MAX_NODES = 200_000
 BLACK_BOX_NOISE_RUNS = 6000  # with unknown noise, for which the filter would take more
 _SAME_MOMENTS = 0.15  # in stds, which is about what one batch of nodes can tell
 _SAME_EVIDENCE = 0.05
@@ -81,6 +82,11 @@ class FullBayes:
         for name in ("max_runs", "threads"):
             if getattr(self, name) is not None:
                 check_count(name, getattr(self, name))
+        if self.nodes > MAX_NODES:
+            raise ModelError(
+                f"nodes={self.nodes:,} is past the limit of {MAX_NODES:,}, at which a mean is already good to 0.2% of "
+                "a std. Ask for fewer."
+            )
 
     def posterior(self, record: Record, prior: Prior, store: bool, progress: bool | None) -> Result:
         smoothing = _Smoothing(self, record, prior, store)

@@ -8,6 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
+from pcefilt import linalg
 from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
 from pcefilt.algebra.marginals import marginals
 from pcefilt.algebra.moments import linked, used_germs
@@ -112,7 +113,7 @@ class Unknowns:
     def _solve(self, shifts: np.ndarray) -> np.ndarray:
         scales = np.linalg.norm(self._root, axis=1)
         used = scales > 0
-        return np.linalg.pinv(self._root[used] / scales[used, None]) @ (shifts[used].T / scales[used]).T
+        return linalg.pinv(self._root[used] / scales[used, None]) @ (shifts[used].T / scales[used]).T
 
 
 def find_plain(variables: Sequence[RandomVariable]) -> np.ndarray:
@@ -134,7 +135,7 @@ def _full_rank(root: np.ndarray) -> np.ndarray:
     if not root.size:
         return root
     scales = np.linalg.norm(root, axis=1, keepdims=True)
-    axes, spreads, _ = np.linalg.svd(root / np.where(scales > 0, scales, 1.0), full_matrices=False)
+    axes, spreads, _ = linalg.svd(root / np.where(scales > 0, scales, 1.0), full_matrices=False)
     kept = spreads > _NO_SPREAD * spreads[0]
     return root if kept.all() else scales * (axes * spreads)[:, kept]
 
