@@ -89,7 +89,7 @@ def _add_simulate(parser: ArgumentParser) -> None:
 
 def _add_run(parser: ArgumentParser) -> None:
     _add_model(parser)
-    summary = "a CSV, TSV, text or xlsx file, or one for each experiment (default: MODEL.csv)"
+    summary = "a CSV, TSV, text, xlsx or .mat file, or one for each experiment (default: MODEL.csv)"
     parser.add_argument("data", nargs="*", metavar="DATA", help=summary)
     _add_output(parser, "FOLDER", "where to write (default: a free name such as DATA-fit)")
     parser.add_argument("--no-plot", action="store_true", help="draw no plot")
@@ -124,7 +124,8 @@ def _add_reading(group: Any) -> None:
     columns = {"type": values.name_or_position, "nargs": 2, "metavar": ("SENSOR", "VALUE")}
     add("--long", help="the two columns of a table with one reading per line", **columns)
     add("--time-unit", metavar="UNIT", help="the model's: ns, us, ms, s, min, h, day, week, month or year")
-    add("--date-format", metavar="FORMAT", help="such as %%d.%%m.%%Y; or excel, unix or unix_ms")
+    add("--date-format", metavar="FORMAT", help="such as %%d.%%m.%%Y; or excel, matlab, unix or unix_ms")
+    add("--origin", metavar="TIME", help="the date or clock time that is time 0; 0 if 0:30:00 means half an hour")
     switch = {"type": values.truth, "nargs": "?", "const": True, "metavar": "true|false"}
     add("--dayfirst", help="whether 01/02/2024 is in February", **switch)
     add("--overnight", help="whether clock times run past midnight", **switch)
@@ -132,6 +133,11 @@ def _add_reading(group: Any) -> None:
     _repeated(group, "--missing", str, "TEXT", "marks a gap, as in --missing=-999; '' for none but the usual")
     add("--delimiter", type=values.character, metavar="CHARACTER", help="one character, tab or space")
     add("--encoding", metavar="NAME", help="such as utf-8 or cp1252")
-    add("--sheet", type=values.name_or_position, metavar="SHEET", help="of a workbook: name or position from 0")
+    add(
+        "--sheet",
+        type=values.name_or_position,
+        metavar="SHEET",
+        help="of a workbook: name or position from 0; or a .mat variable",
+    )
     add("--header-row", type=values.whole_number, metavar="LINE", help="the line of the names, from 1; 0 for none")
     add("--skip-rows", type=values.line_numbers, action="extend", default=[], metavar="LINES", help="such as 1,7-9")

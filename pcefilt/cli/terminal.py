@@ -19,7 +19,7 @@ if TYPE_CHECKING:
 
 READER_OPTIONS = (
     *("time_unit", "time", "columns", "dayfirst", "date_format", "overnight", "decimal", "missing", "delimiter"),
-    *("encoding", "sheet", "header_row", "skip_rows", "experiment", "long"),
+    *("encoding", "sheet", "header_row", "skip_rows", "experiment", "long", "origin"),
 )
 _PHRASES: dict[str, Any] = {
     r" The \d+ rows before it are in this error's `result`\.": "",
@@ -33,6 +33,7 @@ _PHRASES: dict[str, Any] = {
     r"with columns=(\{.*?: None\})": lambda found: _each("with", "--columns {}=", found[1]),
     r"pass pf\.smooth the data by experiment, as .*?=\.": "give --experiment COLUMN, or a file for each.",
     r" Plot result\.experiments\[name\]\.": "",
+    r"\b(origin|missing)=\[?([^\s\]]+)\]?(?= to the others|; if not|\.$)": r"--\1=\2",
     r"noise_std has no entry": "--noise has no entry",
     r"integrator=pf\.RK4\(dt\)": "--dt",
     r"store_expansions=False": "--no-expansions",
@@ -77,6 +78,8 @@ def _as_option(match: re.Match[str]) -> str:
     option, value = "--" + match[1].replace("_", "-"), match[2]
     if value is None:
         return option
+    if match[1] == "time":
+        return " ".join(f"{option} {each.strip()}" for each in value.strip("[]").split(",")) if value else f"{option}="
     return f"{option}=''" if value == "[]" else f"{option}={value.strip('[]').replace(' ', '')}"
 
 

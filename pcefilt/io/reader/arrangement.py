@@ -17,7 +17,7 @@ from pcefilt.io.reader.numbers import Column
 
 def without(table: Table, positions: Sequence[int]) -> Table:
     kept = [p for p in range(len(table.columns)) if p not in positions]
-    return Table([table.columns[p] for p in kept], [table.units[p] for p in kept], table.repeated)
+    return replace(table, columns=[table.columns[p] for p in kept], units=[table.units[p] for p in kept])
 
 
 def with_names(table: Table, positions: Sequence[int]) -> Table:
@@ -92,7 +92,7 @@ def widened(table: Table, keys: Sequence[int], sensor: int, value: int) -> Table
             suffix = "" if position == value else f"_{column.name}"
             columns += [replace(column.taken(own), name=name + suffix) for name, own in lines.items()]
             units += [own_units.get(name + suffix, table.units[position]) for name in lines]
-    return Table(columns, units, table.repeated)
+    return replace(table, columns=columns, units=units)
 
 
 def _filled(column: Column, row: dict[str, int]) -> int:

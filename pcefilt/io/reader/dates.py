@@ -28,7 +28,13 @@ _DURATION = re.compile(r"-?\d+ days?,? \+?\d+:\d\d:\d\d(\.\d+)?")
 _ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d(:\d\d(\.\d+)?)?)?")
 _COMPACT = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)(?:[T_ ]?([0-2]\d)([0-5]\d)([0-5]\d)?(Z)?)?")
 _DAY = 86400
-_EPOCHS = {"excel": ("1899-12-30", _DAY), "unix": ("1970-01-01", 1), "unix_ms": ("1970-01-01", 1e-3)}
+_EPOCHS = {
+    "excel": ("1899-12-30", _DAY),
+    "excel_1904": ("1904-01-01", _DAY),
+    "matlab": ("-0001-12-31", _DAY),
+    "unix": ("1970-01-01", 1),
+    "unix_ms": ("1970-01-01", 1e-3),
+}
 
 
 def is_clock(cell: str) -> bool:
@@ -197,6 +203,8 @@ def _apply_zones(column: Column, dates: pd.DatetimeIndex, zones: list[str]) -> p
     offsets = {zone: _offset_minutes(zone) for zone in dict.fromkeys(zones)}
     if None not in offsets.values():
         return (dates - np.array([offsets[zone] for zone in zones], dtype="m8[m]")).tz_localize("UTC")
+    if len(offsets) == 2 and len({zone.replace("DT", "ST") for zone in offsets}) == 1:  # as EST and EDT
+        return dates - np.array([zone.endswith("DT") for zone in zones]).astype("m8[h]")
     if len(offsets) > 1:
         raise column.error(
             zones.index(list(offsets)[1]),

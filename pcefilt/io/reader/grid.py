@@ -35,11 +35,19 @@ class Row(NamedTuple):
 
 @dataclass(frozen=True)
 class Grid:
-    """The rows of a file that are not empty. Those that are comments are kept apart, without their sign."""
+    """The rows of a file that are not empty. Those that are comments are kept apart, without their sign.
+
+    Where the format states the `names` and `units`, all rows are data. `day_numbers` is the `date_format` of a date
+    that is written as a number.
+    """
 
     rows: list[Row]
     comments: list[Row]
     delimiter: str
+    names: Sequence[str] = ()
+    units: Sequence[str] = ()
+    decimal: str | None = None
+    day_numbers: str = "excel"
 
 
 def is_value(cell: str) -> bool:

@@ -20,11 +20,15 @@ _UNIT = re.compile(r"[(\[].*[)\]]|[%°].?|deg ?[CF]?|[kmµμu]?(m|g|V|A|W|Pa|Hz|
 
 @dataclass(frozen=True)
 class Table:
-    """A file's columns, with a unit (or "") for each. Repeated names are numbered: ``x #1``, ``x #2``."""
+    """A file's columns, with a unit (or "") for each. Repeated names are numbered: ``x #1``, ``x #2``.
+
+    Empty columns are left out, so the others have their `places` in the file.
+    """
 
     columns: list[Column]
     units: list[str]
     repeated: dict[str, str]
+    places: list[int]
 
     @property
     def names(self) -> list[str]:
@@ -34,7 +38,24 @@ class Table:
 
 def find_table(grid: Grid, *, header_row: int | None, missing: Collection[str]) -> Table:
     """Cut the table out of a grid, leaving titles above it and remarks below it."""
+    header, stated, body = _parts(grid, header_row)
+    cells = _cells_by_column(body, header, grid.delimiter, MISSING | set(missing))
+    stated = _padded(stated, len(cells))
+    kept = [p for p, column in enumerate(cells) if header.cells[p] or any(column)]
+    names, repeated = _numbered([_name(header.cells[p]) or f"column {p + 1}" for p in kept])
+    lines = [row.line for row in body]
+    columns = [Column(name, cells[p], lines) for name, p in zip(names, kept, strict=True)]
+    return Table(columns, [stated[p].strip("()[] ") for p in kept], repeated, kept)
+
+
+def _parts(grid: Grid, header_row: int | None) -> tuple[Row, list[str], list[Row]]:
+    """The names, the units and the data."""
+    if grid.names:
+        if not grid.rows:
+            raise DataError("It has no rows of numbers.")
+        return Row(0, list(grid.names)), list(grid.units), grid.rows
     rows = grid.rows if header_row is None else [row for row in grid.rows if row.line > header_row]
+    rows = [row for row in rows[:HEAD_ROWS] if not _is_decoration(row)] + rows[HEAD_ROWS:]
     start = _first_data_row(rows[:HEAD_ROWS])
     end = len(rows)
     while _is_remark(rows[end - 1]):
@@ -45,15 +66,15 @@ def find_table(grid: Grid, *, header_row: int | None, missing: Collection[str]) 
         header = Row(0, [""] * _width(body[:HEAD_ROWS], filled=False))
     below = [row for row in above if row.line > header.line]
     body = [row for row in below if any(map(is_value, row.cells[1:])) and not _is_units(row)] + body
-    cells = _cells_by_column(body, header, grid.delimiter, MISSING | set(missing))
-    stated = _padded(below[0].cells if below and below[0].line < body[0].line else [], len(cells))
-    kept = [p for p, column in enumerate(cells) if header.cells[p] or any(column)]
-    names, repeated = _numbered([_name(header.cells[p]) or f"column {p + 1}" for p in kept])
-    lines = [row.line for row in body]
-    return Table(
-        [Column(name, cells[p], lines) for name, p in zip(names, kept, strict=True)],
-        [stated[p].strip("()[] ") for p in kept],
-        repeated,
+    return header, below[0].cells if below and below[0].line < body[0].line else [], body
+
+
+def _is_decoration(row: Row) -> bool:
+    """A rule under the names, or the widths and types of an RDB table."""
+    return (
+        len(row.cells) > 1
+        and all(re.fullmatch(r"\d*[sdnSDN]|:?(-{3,}|={3,}):?|", cell) for cell in row.cells)
+        and (len({cell[-1:] for cell in row.cells if cell[:1].isdigit()}) > 1 or not any(map(str.isalnum, row.cells)))
     )
 
 

@@ -17,6 +17,7 @@ MISSING = frozenset(
     | {"-", "--", "---", "–", "—", "−", ".", "..", "...", "…", "?", "*"}
 )
 _SENTINELS = (
+    -9.99,
     -99,
     -99.9,
     -99.99,
@@ -148,15 +149,10 @@ def _fault(cell: str, mark: str) -> str:
     )
 
 
-def refuse_sentinels(column: Column, numbers: np.ndarray) -> None:
-    """Refuse a value such as -999 that lies far from the rest of its column."""
+def sentinel_row(numbers: np.ndarray) -> int | None:
+    """The first with a value such as -999 that lies far from the rest of its column."""
     suspect = np.isin(numbers, _SENTINELS)
     rest = numbers[~suspect & ~np.isnan(numbers)]
     far = suspect & ((numbers < 3 * rest.min(initial=0)) | (numbers > 3 * rest.max(initial=0)))
-    if far.any():
-        row = int(np.argmax(far))
-        raise column.error(
-            row,
-            f"looks like a code for a missing value. Pass missing=[{numbers[row]:g}] if it is, "
-            "or missing=[] if it was measured.",
-        )
+    far &= (numbers != -9.99) | (len(rest) > 0 and rest.min() >= 0)  # among other negative numbers, it is one more
+    return int(np.argmax(far)) if far.any() else None

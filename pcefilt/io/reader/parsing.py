@@ -2,8 +2,7 @@
 
 from __future__ import annotations
 
-import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -13,18 +12,15 @@ import pandas as pd
 
 from pcefilt.errors import DataError
 from pcefilt.io.censoring import sign_column
-from pcefilt.io.clock import Clock
 from pcefilt.io.experiments import join_experiments
 from pcefilt.io.grouping import grouping_columns, merge_warning
 from pcefilt.io.names import listing, time_columns
 from pcefilt.io.reader.arrangement import rows_by_name, widened, with_names, without
-from pcefilt.io.reader.dates import holds_dates, is_clock, parse_clock_times, parse_dates
+from pcefilt.io.reader.dates import holds_dates, parse_dates
 from pcefilt.io.reader.layout import Table, stated_time_unit
-from pcefilt.io.reader.numbers import Column, decimal_mark, is_number, parse_numbers, refuse_sentinels
-from pcefilt.io.reader.selection import position_of, time_positions, value_positions
-from pcefilt.io.units import SECONDS, find_unit
-
-_SHORT_DATE = re.compile(r"\d{6}|\d{8}|\d\d?\.(19|20)\d\d")
+from pcefilt.io.reader.numbers import Column, decimal_mark, is_number, parse_numbers, sentinel_row
+from pcefilt.io.reader.selection import names_for, position_of, time_positions, value_positions, zone_positions
+from pcefilt.io.reader.times import TimeParser
 
 
 @dataclass(frozen=True)
@@ -35,15 +31,15 @@ class TableParser:
     delimiter: str
     decimal: str | None
     missing: Sequence[str] | None
-    time_unit: str | None
-    dayfirst: bool | None
-    date_format: str | None
-    overnight: bool | None
+    times: TimeParser
     doubts: list[str]  # what the caller is to warn of
 
     def arranged(self, time: Any, columns: Any, experiment: Any, long: Sequence[Any] | None) -> pd.DataFrame:
         """The `frame` of a table that may be `long`, or have columns that name the `experiment` of each line."""
         table = self.table
+        time, columns, experiment, long = (
+            names_for(table, each, self.doubts) for each in (time, columns, experiment, long)
+        )
         if experiment is None and long is None:
             return self.frame(time, columns)
         groups = [] if experiment is None else [position_of(table, key) for key in _as_list(experiment)]
@@ -56,13 +52,9 @@ class TableParser:
         if time is None:
             rest = without(table, groups + marks)
             timing = time_positions(rest, None)
-            timing = timing if self.time_unit else replace(self, table=rest)._numeric_twin(timing)
+            timing = timing if self.times.unit else replace(self, table=rest)._numeric_twin(timing)
             timing = [table.names.index(rest.names[p]) for p in timing]
         stamp = [table.names[p] for p in timing]
-        if isinstance(columns, Mapping):
-            columns = {table.names[key] if key in range(len(table.names)) else key: to for key, to in columns.items()}
-        elif columns is not None:
-            columns = [table.names[key] if key in range(len(table.names)) else key for key in _as_list(columns)]
         names, table = [table.names[p] for p in groups], with_names(table, groups)
         if long is not None:
             table = widened(table, groups + timing, *marks)
@@ -72,7 +64,7 @@ class TableParser:
         """Return the chosen columns as numbers, sorted by the chosen time within each experiment of the `groups`."""
         table = self.table
         timing = time_positions(table, time)
-        if time is None and self.time_unit is None:
+        if time is None and self.times.unit is None:
             timing = self._numeric_twin(timing)
         asked = {position_of(table, key) for key in ([columns] if isinstance(columns, str | int) else columns or ())}
         # Numbers that name experiments may be inputs too. Those of a single column are in the index.
@@ -84,8 +76,11 @@ class TableParser:
         units = {name: table.units[p] for name, p in chosen.items() if table.units[p]}
         numbers = np.column_stack(list(values.values()))
         stamps, timed = _joined([table.columns[p] for p in timing], numbers)
-        times_of = self._times(stamps, stated_time_unit(table, timing[-1]))
-        passed = set(range(len(table.columns))) - {*timing, *groups} - (asked - {*chosen.values()})
+        zones = zone_positions(table) if ":" in stamps.cells[0] else []
+        for zone in (table.columns[p].taken(timed) for p in zones):
+            stamps = replace(stamps, cells=list(map(" ".join, zip(stamps.cells, zone.cells, strict=True))))
+        times_of = self.times.of(stamps, stated_time_unit(table, timing[-1]), self._mark)
+        passed = set(range(len(table.columns))) - {*timing, *zones, *groups} - (asked - {*chosen.values()})
         labels = self._labels(passed, {p: values[name] for name, p in chosen.items()})
         readings = {table.names[p]: values[name] for name, p in chosen.items() if p not in groups}
         parts = rows_by_name([table.columns[p].taken(timed) for p in groups]) if groups else {None: range(len(timed))}
@@ -144,10 +139,13 @@ class TableParser:
 
     def _values(self, column: Column) -> np.ndarray:
         numbers = parse_numbers(column, self._mark(column))
-        if self.missing is None:
-            refuse_sentinels(column, numbers)
-        else:
-            numbers[np.isin(numbers, pd.to_numeric(list(self.missing), errors="coerce"))] = np.nan
+        numbers[np.isin(numbers, pd.to_numeric(list(self.missing or ()), errors="coerce"))] = np.nan
+        if (row := sentinel_row(numbers)) is not None:
+            said, code = "looks like a code for a missing value.", f"{numbers[row]:g}"
+            if self.missing is None:
+                raise column.error(row, f"{said} Pass missing=[{code}] if it is, or missing=[] if it was measured.")
+            if self.missing:
+                self.doubts.append(str(column.error(row, f"{said} If it is, add missing=[{code}] to the others.")))
         return numbers
 
     def _numeric_twin(self, timing: list[int]) -> list[int]:
@@ -157,43 +155,13 @@ class TableParser:
         if len(timing) > 1 or not twins or not holds_dates(column) or not all(column.cells):
             return timing
         try:
-            dates = parse_dates(column, dayfirst=self.dayfirst, date_format=self.date_format)
+            dates = parse_dates(column, dayfirst=self.times.dayfirst, date_format=self.times.date_format)
             counts = self._values(self.table.columns[twins[0]])
         except DataError:
             return timing
         elapsed = (dates - dates.min()).total_seconds().to_numpy()
         same = np.ptp(counts) > 0 and np.allclose(elapsed * np.ptp(counts), (counts - counts.min()) * elapsed.max())
         return twins[:1] if same else timing
-
-    def _times(self, column: Column, stated: str) -> Callable[[Sequence[int]], tuple[np.ndarray, dict[str, Any]]]:
-        """What gives the times of an experiment's rows, and their attrs. The spelling is that of the whole column."""
-        unit, date_format = self.time_unit, self.date_format
-        if date_format is None and not holds_dates(column):
-            own = find_unit(stated)
-            _require_plain_times(column, unknown_unit=stated if unit and not own else "")
-            times = parse_numbers(column, self._mark(column))
-            if unit and own and unit != own:
-                times = times * SECONDS[own] / SECONDS[unit]
-            date_format = _counted_dates(column, times, unit) if unit and not own else None
-            if date_format is None:
-                return lambda rows: (times[rows], {"time_unit": unit or own})
-        if unit is None:
-            raise column.error(
-                0, "is a date or clock time. Pass the model's unit, such as time_unit='s', 'h' or 'day'."
-            )
-        if date_format is None and is_clock(column.cells[0]):
-            return lambda rows: self._from_clock(column.taken(rows), stated, unit)
-        dates = parse_dates(column, dayfirst=self.dayfirst, date_format=date_format)
-        return lambda rows: self._from_dates(dates[rows], unit)
-
-    def _from_clock(self, column: Column, stated: str, unit: str) -> tuple[np.ndarray, dict[str, Any]]:
-        seconds = parse_clock_times(column, unit=stated, overnight=self.overnight, seconds_wanted=SECONDS[unit] <= 1)
-        elapsed = np.round(seconds - seconds.min(), 9)
-        return elapsed / SECONDS[unit], {"time_unit": unit, "time_origin": column.cells[np.argmin(seconds)]}
-
-    def _from_dates(self, dates: pd.Index, unit: str) -> tuple[np.ndarray, dict[str, Any]]:
-        clock = Clock.starting_at(dates, unit)
-        return clock.to_numbers(dates), {"time_unit": unit, "time_origin": clock.origin}
 
 
 def _rows_of(columns: Mapping[str, np.ndarray], rows: np.ndarray) -> dict[str, np.ndarray]:
@@ -202,37 +170,6 @@ def _rows_of(columns: Mapping[str, np.ndarray], rows: np.ndarray) -> dict[str, n
 
 def _as_list(keys: Any) -> list[Any]:
     return list(keys) if isinstance(keys, list | tuple) else [keys]
-
-
-def _require_plain_times(column: Column, *, unknown_unit: str) -> None:
-    if column.is_text():
-        raise column.error(0, "is not a time. Choose the column with time=, or state its date_format=.")
-    if re.match("date|datum|month", column.name.lower()) and all(map(_SHORT_DATE.fullmatch, column.cells)):
-        raise column.error(0, "looks like a date. State its date_format=, such as '%Y%m' or '%m.%Y'.")
-    if unknown_unit:
-        raise DataError(
-            f"The times in {column.name!r} are in {unknown_unit!r}, which is not a known unit of time. "
-            "Leave out time_unit= to keep the numbers as they are, or state a date_format=."
-        )
-
-
-def _counted_dates(column: Column, times: np.ndarray, unit: str) -> str | None:
-    """Return the date format of numbers that are dates in disguise, and so not counts of `unit`."""
-    if times.min() > 25_000 and times.max() < 60_000:
-        date_format, meaning = "excel", "a spreadsheet's day number"
-    elif times.min() > 6e8 and times.max() < 3e9 and unit != "s":
-        date_format, meaning = "unix", "seconds since 1970"
-    elif times.min() > 6e11 and times.max() < 3e12 and unit != "ms":
-        date_format, meaning = "unix_ms", "milliseconds since 1970"
-    else:
-        return None
-    if re.search("date|datum|stamp", column.name.lower()):
-        return date_format
-    raise column.error(
-        0,
-        f"could be {meaning}. Pass date_format={date_format!r} if it is, or leave out time_unit= to keep "
-        "the numbers as they are.",
-    )
 
 
 def _holds_no_numbers(column: Column) -> bool:

@@ -1,4 +1,4 @@
-"""Reading a table of measurements from a CSV, TSV, text or xlsx file."""
+"""Reading a table of measurements from a CSV, TSV, text, xlsx or .mat file."""
 
 from __future__ import annotations
 
@@ -18,13 +18,18 @@ from pcefilt.io.files import open_file
 from pcefilt.io.names import listing
 from pcefilt.io.reader.decoding import decode_lines
 from pcefilt.io.reader.grid import Grid, split_lines
+from pcefilt.io.reader.labview import split_labview
 from pcefilt.io.reader.layout import find_table
 from pcefilt.io.reader.limits import check_size
+from pcefilt.io.reader.matlab import read_matlab
+from pcefilt.io.reader.monitor import split_monitor
 from pcefilt.io.reader.parsing import TableParser
+from pcefilt.io.reader.times import TimeParser
 from pcefilt.io.reader.workbook import read_workbook
 from pcefilt.io.units import checked_unit
 
 Path = str | os.PathLike[str]
+_MOST_DOUBTS = 8
 
 
 def read_data(
@@ -45,8 +50,9 @@ def read_data(
     skip_rows: Collection[int] = (),
     experiment: str | int | Sequence[str | int] | None = None,
     long: tuple[str | int, str | int] | None = None,
+    origin: Any = None,
 ) -> pd.DataFrame:
-    """Read measurements from a CSV, TSV, text or xlsx file.
+    """Read measurements from a CSV, TSV, text, xlsx or MATLAB .mat file.
 
     The encoding, delimiter, decimal mark, header and time column are found from the file. Where it can be
     read in two ways, a `DataError` names the option that settles it.
@@ -63,13 +69,13 @@ def read_data(
         A mapping from file column to sensor name renames those columns (None drops one) and keeps the rest.
         A list keeps only its columns. Repeated names are told apart as ``"x #1"``, ``"x #2"``.
     time_unit : {"ns", "us", "ms", "s", "min", "h", "day", "week", "month", "year"}, optional
-        The unit of the result's times. Dates and clock times need it, and count from the earliest one.
+        The unit of the result's times. Dates and clock times need it, and count from the `origin`.
         Numbers are converted if the header states their unit, and otherwise taken to be in this one.
     dayfirst : bool, optional
         Whether 01/02/2024 is in February.
     date_format : str, optional
-        A `strptime` format for the time column, such as ``"%y-%m-%d"`` or ``"%M:%S"``; or ``"excel"``
-        for a spreadsheet's day numbers, ``"unix"`` for seconds since 1970 or ``"unix_ms"`` for milliseconds.
+        A `strptime` format for the time column, such as ``"%y-%m-%d"`` or ``"%M:%S"``; or ``"excel"``,
+        ``"excel_1904"`` or ``"matlab"`` for day numbers, ``"unix"`` for seconds since 1970 or ``"unix_ms"``.
     overnight : bool, optional
         Whether a clock time that is earlier than the one above it belongs to the next day.
     decimal : {".", ","}, optional
@@ -81,7 +87,7 @@ def read_data(
     encoding : str, optional
         The encoding of a text file.
     sheet : str or int, optional
-        The sheet of a workbook, by name or position from 0.
+        The sheet of a workbook, by name or position from 0; or the struct or matrix of a .mat file, by name.
     header_row : int, optional
         The line that holds the names, counted from 1 as an editor does; 0 if there is none.
     skip_rows : list of int, optional
@@ -90,6 +96,9 @@ def read_data(
         The column that says which experiment a line belongs to. Dates then count from the earliest of each.
     long : (str or int, str or int), optional
         For one reading per line: the column that names the sensor, and that of the values.
+    origin : str, date or number, optional
+        What becomes time 0: a date in ISO 8601, a clock time or a number, like the file's times. By default the
+        earliest date or clock time; but 0 under a name such as ``elapsed``, and for numbers.
 
     Returns
     -------
@@ -103,7 +112,8 @@ def read_data(
     Warns
     -----
     AccuracyWarning
-        If a column seems to name experiments or sensors, and neither `experiment` nor `long` has it.
+        If a column seems to name experiments or sensors, and neither `experiment` nor `long` has it; or if clock times
+        could be durations, or a position could mean two columns.
 
     Examples
     --------
@@ -121,12 +131,15 @@ def read_data(
     codes = None if markers is None else [str(marker).strip().lower() for marker in markers]
 
     def read(path: Path) -> pd.DataFrame:
+        doubts: list[str] = []
         with open_file(path) as file:
             try:
                 check_size(bytes=os.fstat(file.fileno()).st_size)
-                grid, guess = _read_grid(file.read(), encoding, delimiter, sheet, set(skip_rows))
+                content, is_mat = file.read(), os.fspath(path).lower().endswith(".mat")
+                grid, guess = _read_grid(content, is_mat, encoding, delimiter, sheet, set(skip_rows), doubts)
                 table = find_table(grid, header_row=header_row, missing=codes or ())
-                parser = TableParser(table, grid.delimiter, decimal, codes, unit, dayfirst, date_format, overnight, [])
+                times = TimeParser(unit, dayfirst, date_format, overnight, origin, grid.day_numbers, doubts)
+                parser = TableParser(table, grid.delimiter, grid.decimal or decimal, codes, times, doubts)
                 frame = parser.arranged(time, columns, experiment, long)
             except DataError as error:
                 raise DataError(f"Cannot read {path}. {error}") from error.__cause__
@@ -134,7 +147,7 @@ def read_data(
         if guess and (names := [name for name in table.names if not name.replace("°", "").replace("µ", "").isascii()]):
             message = f"{path} was read as {guess}, giving {listing(names)}. If that is wrong, pass encoding=."
             warnings.warn(message, UnicodeWarning, stacklevel=3)
-        for doubt in parser.doubts:
+        for doubt in list(dict.fromkeys(doubts))[:_MOST_DOUBTS]:
             warn_accuracy(f"{path}: {doubt}")
         return frame
 
@@ -193,14 +206,23 @@ def _check_options(decimal: Any, delimiter: Any, header_row: Any, skip_rows: Any
 
 
 def _read_grid(
-    content: bytes, encoding: str | None, delimiter: str | None, sheet: str | int | None, skipped: set[int]
+    content: bytes,
+    is_mat: bool,
+    encoding: str | None,
+    delimiter: str | None,
+    sheet: str | int | None,
+    skipped: set[int],
+    doubts: list[str],
 ) -> tuple[Grid, str | None]:
-    if content.startswith(b"PK\x03\x04"):
-        grid = read_workbook(content, sheet)
+    # The oldest .mat files have no signature, and save -ascii writes text under the same suffix.
+    is_mat = content[:128].endswith((b"\1IM", b"\2IM", b"\1\0MI")) or (is_mat and b"\0\0" in content[:4])
+    if is_mat or content.startswith(b"PK\x03\x04"):
+        grid = read_matlab(content, sheet, doubts) if is_mat else read_workbook(content, sheet)
         return replace(grid, rows=[row for row in grid.rows if row.line not in skipped]), None
     if sheet is not None:
         raise DataError(f"sheet={sheet!r} was given, but this is a text file, not a workbook.")
     lines, guess = decode_lines(content, encoding)
     if not any(map(str.strip, lines)):
         raise DataError("It is empty.")
-    return split_lines(["" if n in skipped else line for n, line in enumerate(lines, 1)], delimiter), guess
+    lines = ["" if n in skipped else line for n, line in enumerate(lines, 1)]
+    return split_labview(lines) or split_monitor(lines, delimiter) or split_lines(lines, delimiter), guess

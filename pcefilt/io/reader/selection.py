@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 from pcefilt.errors import DataError
 from pcefilt.io.names import listing, match_columns, split_time_unit, split_unit, time_columns
@@ -43,6 +44,7 @@ def time_positions(table: Table, time: Key | Sequence[Key] | None) -> list[int]:
     _refuse_runs_side_by_side(table, position)
     if not (named or dated):
         _refuse_row_numbers(table)
+        _refuse_bare_years(table)
     days = [p for p in dated if p not in clocks]
     if position in dated and len(days) == len(clocks) == 1 and ":" not in table.columns[days[0]].cells[0]:
         return days + clocks
@@ -106,6 +108,46 @@ def _refuse_row_numbers(table: Table) -> None:
             f"No column is named like a time, and {first.name!r} only numbers the rows. "
             f"Choose one of {listing(names)} with time=."
         )
+
+
+def _refuse_bare_years(table: Table) -> None:
+    """Refuse to take as the time a first column of years, if the next counts the months or days within them."""
+    if len(table.columns) < 3:
+        return
+    years, parts = (column.cells for column in table.columns[:2])
+    are_years = all(re.fullmatch(r"(18|19|20)\d\d(\.0)?", year) for year in set(years))
+    if are_years and all(re.fullmatch(r"\d+(\.0)?", part) for part in set(parts)):
+        pairs = [(float(year), float(part)) for year, part in zip(years, parts, strict=True)]
+        if pairs == sorted(pairs) and len(set(pairs)) > len(set(years)):
+            raise DataError(
+                f"No column is named like a time, and the first two, {listing(table.names[:2])}, seem to hold the year "
+                "and a part of it. Join a year and a month with time=[0, 1], or choose another column with time=."
+            )
+
+
+def zone_positions(table: Table) -> list[int]:
+    """The column that gives the time zone of each row, if that changes."""
+    named = [p for p, name in enumerate(table.names) if re.fullmatch(r"tz(_cd)?|time[ _]?zone", name.lower())]
+    return [p for p in named[:1] if len(set(table.columns[p].cells) - {""}) > 1]
+
+
+def names_for(table: Table, keys: Any, doubts: list[str]) -> Any:
+    """The keys of an option, with names in place of positions."""
+    if isinstance(keys, Mapping):
+        return {names_for(table, key, doubts): value for key, value in keys.items()}
+    if isinstance(keys, list | tuple):
+        return [names_for(table, key, doubts) for key in keys]
+    if not isinstance(keys, int) or not (0 <= keys < len(table.names) or keys in table.places):
+        return keys
+    is_past = keys >= len(table.names)
+    name = table.names[table.places.index(keys) if is_past else keys]
+    if is_past or table.places[keys] != keys:
+        how = f"{keys} lies past the last, so it was counted with them and" if is_past else f"so {keys}"
+        doubts.append(
+            f"Positions count from 0 and skip the empty columns, of which the file has some{';' if is_past else ','} "
+            f"{how} means {name!r}. Give the column's name instead."
+        )
+    return name
 
 
 def _refuse_partial_time(table: Table, position: int, named: Sequence[int]) -> None:

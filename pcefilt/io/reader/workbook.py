@@ -16,6 +16,8 @@ from pcefilt.io.names import listing, match_columns
 from pcefilt.io.reader.grid import COMMENT, HEAD_ROWS, Grid, Row, is_value
 from pcefilt.io.reader.limits import check_size
 
+_ZEROS = (0, datetime.time(), datetime.timedelta())
+
 
 def read_workbook(content: bytes, sheet: str | int | None) -> Grid:
     """Return the cells of one sheet, which must be named if several hold data."""
@@ -24,6 +26,7 @@ def read_workbook(content: bytes, sheet: str | int | None) -> Grid:
     try:
         with zipfile.ZipFile(io.BytesIO(content)) as archive:
             check_size(bytes=sum(member.file_size for member in archive.infolist()))
+            settings = b"".join(archive.read(name) for name in archive.namelist() if name.endswith("workbook.xml"))
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", UserWarning)  # about styles and extensions, which are not read
             values, formulas = (
@@ -32,7 +35,8 @@ def read_workbook(content: bytes, sheet: str | int | None) -> Grid:
             )
             title = _choose_sheet(values, sheet)
             rows = list(_rows(values[title]))
-            _refuse_uncomputed(values[title], formulas[title])
+            is_stale = bool(re.search(rb'fullCalcOnLoad="(1|true)"', settings))
+            _refuse_uncomputed(values[title], formulas[title], is_stale)
     except DataError:
         raise
     except Exception as error:  # openpyxl passes on whatever its zip and XML parsers raise
@@ -50,7 +54,7 @@ def read_workbook(content: bytes, sheet: str | int | None) -> Grid:
     check_size(cells=width * len(rows))
     for row in rows + comments:
         row.cells.extend([""] * (width - len(row.cells)))
-    return Grid(rows, comments, "")
+    return Grid(rows, comments, "", day_numbers="excel_1904" if values.epoch.year == 1904 else "excel")
 
 
 def _choose_sheet(book: Any, sheet: str | int | None) -> str:
@@ -81,16 +85,22 @@ def _rows(page: Any) -> Iterator[Row]:
             yield Row(line, texts)
 
 
-def _refuse_uncomputed(values: Any, formulas: Any) -> None:
+def _refuse_uncomputed(values: Any, formulas: Any, is_stale: bool) -> None:
+    """A program that cannot compute stores no value, or zeros in a workbook that `is_stale`: marked to be computed."""
     formulas.reset_dimensions()
     places = {(cell.row, cell.column) for row in formulas.iter_rows() for cell in row if cell.data_type == "f"}
+    columns: dict[int, list[Any]] = {}
     for line, row in enumerate(values.iter_rows() if places else (), 1):
         for position, cell in enumerate(row, 1):
-            if (line, position) in places and cell.value is None and cell.data_type == "n":
-                raise DataError(
-                    f"The formula in cell {cell.coordinate} has no stored value. "
-                    "Open the workbook in a spreadsheet program and save it."
-                )
+            if (line, position) in places:
+                columns.setdefault(position, []).append(cell)
+    for cells in columns.values():
+        blank = [cell for cell in cells if cell.value is None and cell.data_type == "n"]
+        if blank or (is_stale and all(cell.value in _ZEROS for cell in cells)):
+            raise DataError(
+                f"The formula in cell {(blank or cells)[0].coordinate} was never computed, so it has no stored value. "
+                "Open the workbook in a spreadsheet program, recalculate it and save it."
+            )
 
 
 def _text(value: Any) -> str:
