@@ -31,8 +31,9 @@ If the noise is not stated, or is a distribution, the run smooths and infers it.
 Several experiments are smoothed together. So is a PEtab problem, whose YAML file
 stands for both MODEL and DATA.
 
-The output folder gets summary.csv, estimates.csv, diagnostics.csv, plot.png and
-result.pcefilt (for pcefilt.load), and with --tune also tuning.csv."""
+The output folder gets summary.csv, estimates.csv, diagnostics.csv, plot.png,
+report.txt (with the warnings and the check), result.pcefilt (for pcefilt.load), and
+with --tune also tuning.csv."""
 
 
 def build_parser() -> ArgumentParser:

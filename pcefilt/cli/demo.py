@@ -5,16 +5,12 @@ from __future__ import annotations
 from argparse import Namespace
 from pathlib import Path
 
-import numpy as np
-
-from pcefilt.cli.outputs import check_outputs, free_path, with_folder
+from pcefilt.cli.outputs import all_or_none, check_outputs, free_path
 from pcefilt.cli.terminal import compilation_notice, show, show_table
 from pcefilt.errors import DataError
 from pcefilt.estimation.assimilation import smooth
 from pcefilt.io.examples import example_data
 from pcefilt.plotting.overview import FORMATS, save_overview
-
-_ROWS_PER_YEAR = 5
 
 
 def execute(arguments: Namespace) -> None:
@@ -23,16 +19,15 @@ def execute(arguments: Namespace) -> None:
     first, last = data.index[[0, -1]]
     show(f"Fitting Lotka-Volterra to the Hudson's Bay Company's pelts, in thousands, of {first:g}-{last:g}:")
     show("  d hare/dt = (alpha - beta*lynx)*hare\n  d lynx/dt = (delta*hare - gamma)*lynx")
-    # Rows without data give the estimate between the years.
-    times = first + np.arange((last - first) * _ROWS_PER_YEAR + 1) / _ROWS_PER_YEAR
     with compilation_notice():
         from pcefilt.models.lotka_volterra import model, noise_std, prior
 
-        result = smooth(model, prior, data.reindex(times).rename_axis("year"), noise_std=noise_std)
+        result = smooth(model, prior, data.rename_axis("year"), noise_std=noise_std)
         summary = result.initial.summary()
         show_table("Parameters", summary.loc[["alpha", "beta", "gamma", "delta"]])
         show_table(f"Populations in {first:g}", summary.loc[list(model.states)])
-        save_overview(result, with_folder(path), "Lotka-Volterra fitted to lynx and hare pelts (thousands)")
+        with all_or_none([path]) as (draft,):
+            save_overview(result, draft, "Lotka-Volterra fitted to lynx and hare pelts (thousands)")
     show(f"\nWrote {path}. To fit your own data, see: pcefilt run --help")
 
 

@@ -49,13 +49,23 @@ def _execute(arguments: Namespace) -> int:
         note("Interrupted.")
         return INTERRUPTED
     except BrokenPipeError:  # as in `pcefilt models | head`; Python would complain again when it flushes at exit
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _discard_output()
         return BROKEN_PIPE
     except Exception as error:
         place = place_in(getattr(arguments, "model", None), error)
+        if not place and isinstance(error, OSError):  # a full disk, also under standard output
+            place = f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}."
+            try:
+                sys.stdout.flush()
+            except OSError:
+                _discard_output()
         if not place and not isinstance(error, PcefiltError):
             raise
         message = place or in_command_terms(str(error), reader=isinstance(error, DataError))
         note(f"pcefilt: error: {message}")
         return DIVERGED if isinstance(error, DivergenceError) else MISTAKE
     return 0
+
+
+def _discard_output() -> None:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -1,10 +1,14 @@
-"""Chooses and checks output paths before any work is done."""
+"""Chooses and checks output paths before any work is done, and writes them all or none."""
 
 from __future__ import annotations
 
 import itertools
 import os
-from collections.abc import Iterable
+import secrets
+import shutil
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 from pcefilt.errors import DataError
@@ -32,10 +36,48 @@ def check_outputs(paths: Iterable[Path], *, force: bool, sources: Iterable[str |
             raise DataError(f"Cannot write {path}: {folder} is not a folder that you may write in. Choose another.")
 
 
-def with_folder(path: Path) -> Path:
-    """`path`, once its folder exists."""
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-    except OSError as error:
-        raise DataError(f"Cannot create {path.parent}: {error.strerror}. Choose another place.") from error
-    return path
+@contextmanager
+def all_or_none(paths: Sequence[Path]) -> Iterator[list[Path]]:
+    """Give a temporary name for each path. When the block ends, they replace the paths together, or nothing changes.
+
+    A path for which nothing was written is removed.
+    """
+    targets, token = [Path(os.path.realpath(path)) for path in paths], secrets.token_hex(4)
+    new, old = (
+        [
+            each.with_name(f".{kind}-{token}-{n}{path.suffix}")
+            for n, (each, path) in enumerate(zip(targets, paths, strict=True))
+        ]
+        for kind in ("new", "old")
+    )
+    with ExitStack() as undo:
+        try:
+            for folder in sorted({parent for target in targets for parent in target.parents if not parent.exists()}):
+                folder.mkdir()
+                undo.callback(_quietly, folder.rmdir)
+            for draft in new:
+                undo.callback(_quietly, draft.unlink)
+            yield new
+            for target, draft, spare in zip(targets, new, old, strict=True):
+                undo.callback(_quietly, partial(os.replace, spare, target) if target.exists() else target.unlink)
+                if target.exists():
+                    os.replace(target, spare)
+                    _quietly(partial(shutil.copymode, spare, draft))
+                if draft.exists():
+                    os.replace(draft, target)
+        except (OSError, DataError) as error:
+            cause = error if isinstance(error, OSError) else error.__cause__
+            if not isinstance(cause, OSError):
+                raise
+            place = paths[0] if len(paths) == 1 else f"to {paths[0].parent}"
+            raise DataError(
+                f"Cannot write {place}: {cause.strerror or cause}. Nothing was changed. Make room, or choose another place."
+            ) from error
+        undo.pop_all()
+    for spare in old:
+        _quietly(spare.unlink)
+
+
+def _quietly(action: Callable[[], object]) -> None:
+    with suppress(OSError):
+        action()

@@ -7,26 +7,35 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from pcefilt.cli.model_files import ModelFile
-from pcefilt.cli.outputs import check_outputs, free_path, with_folder
-from pcefilt.cli.terminal import READER_OPTIONS, compilation_notice, note, show, show_table
+from pcefilt.cli.outputs import all_or_none, check_outputs, free_path
+from pcefilt.cli.terminal import (
+    READER_OPTIONS,
+    compilation_notice,
+    in_command_terms,
+    note,
+    show,
+    show_table,
+    transcript,
+)
 from pcefilt.cli.values import name_or_position
-from pcefilt.errors import DataError, DivergenceError, ModelError
+from pcefilt.errors import DataError, DivergenceError, ModelError, warn_accuracy
 from pcefilt.estimation.assimilation import assimilate, smooth
 from pcefilt.estimation.filters.default import GaussNewton
 from pcefilt.estimation.filters.filter import Filter
 from pcefilt.integration.integrators import RK4
 from pcefilt.io.reader.reading import read_data
-from pcefilt.io.writing import write_csv
+from pcefilt.io.writing import atomic_write, write_csv
 from pcefilt.plotting.overview import save_overview
 from pcefilt.results.joint_result import JointResult
 from pcefilt.results.result import Result
 from pcefilt.tuning.entry import tune
 from pcefilt.warning_capture import recorded_warnings
 
-_FILES = ("result.pcefilt", "estimates.csv", "summary.csv", "diagnostics.csv", "tuning.csv", "plot.png")
+_FILES = ("result.pcefilt", "estimates.csv", "summary.csv", "diagnostics.csv", "tuning.csv", "plot.png", "report.txt")
 
 
 def execute(arguments: Namespace) -> None:
@@ -63,7 +72,10 @@ def execute(arguments: Namespace) -> None:
             result = estimate(file.model, file.prior, data, noise_std=file.noise_std, **options)
         except (DivergenceError, KeyboardInterrupt) as stop:
             if (partial := getattr(stop, "result", None)) is not None and len(partial.data):
-                _write(partial, tables, folder, None if arguments.no_plot else f"{title} (incomplete)")
+                why = in_command_terms(str(stop), reader=False) or "Interrupted."
+                ending = f"Incomplete: these are the first {len(partial.data)} of {len(data)} rows of {title}. {why}\n"
+                ending += "".join(f"{line}\n" for line in (*partial.doubts, partial.check))
+                _write(partial, tables, folder, None if arguments.no_plot else f"{title} (incomplete)", ending)
                 note(f"Wrote the first {len(partial.data)} of {len(data)} rows to {folder}.")
             raise
         _report(result, title)
@@ -129,7 +141,7 @@ def _tuned(
     show_table("Tuned by maximum likelihood", tuned.summary())
     show()
     for doubt in tuned.doubts:
-        note(f"pcefilt: warning: {doubt}")
+        warn_accuracy(doubt)
     filled = {name: getattr(tuned, name) for name in ("model", "prior", "noise_std")}
     return replace(file, **filled), tuned.summary()
 
@@ -164,21 +176,29 @@ def _report(result: Result, title: str) -> None:
         show(line)
 
 
-def _write(result: Result, tables: dict[str, pd.DataFrame], folder: Path, plot_title: str | None) -> list[str]:
-    """Write the files, remove those of an earlier run that they do not replace, and return their names."""
-    columns = {"mean": result.mean, "std": result.std, "2.5%": result.quantile(0.025), "97.5%": result.quantile(0.975)}
-    estimates = pd.DataFrame(
-        {(name, kind): table[name].to_numpy() for name in result.mean for kind, table in columns.items()},
+def _estimates(result: Result) -> pd.DataFrame:
+    parts = result.experiments.values() if isinstance(result, JointResult) else [result]
+    lower, upper = np.concatenate([each._quantiles(np.array([0.025, 0.975])) for each in parts], axis=1)
+    columns = {"mean": result.mean.to_numpy(), "std": result.std.to_numpy(), "2.5%": lower, "97.5%": upper}
+    return pd.DataFrame(
+        {(name, kind): table[:, place] for place, name in enumerate(result.mean) for kind, table in columns.items()},
         result.data.index,
     )
+
+
+def _write(
+    result: Result, tables: dict[str, pd.DataFrame], folder: Path, plot_title: str | None, ending: str = ""
+) -> list[str]:
+    """Write the files, remove those of an earlier run that they do not replace, and return their names."""
     tables = {name: table.rename_axis("name") for name, table in {"summary.csv": result.summary(), **tables}.items()}
-    tables |= {"estimates.csv": estimates, "diagnostics.csv": result.diagnostics}
-    result.save(with_folder(folder / "result.pcefilt"))
-    for name, table in tables.items():
-        write_csv(table, folder / name)
-    written = ["result.pcefilt", *tables, *(["plot.png"] if plot_title else [])]
-    for name in set(_FILES) - set(written):
-        (folder / name).unlink(missing_ok=True)
-    if plot_title:
-        save_overview(result, folder / "plot.png", plot_title)
-    return written
+    tables |= {"estimates.csv": _estimates(result), "diagnostics.csv": result.diagnostics}
+    with all_or_none([folder / name for name in _FILES]) as paths:
+        drafts = dict(zip(_FILES, paths, strict=True))
+        result.save(drafts["result.pcefilt"])
+        for name, table in tables.items():
+            write_csv(table, drafts[name])
+        if plot_title:
+            save_overview(result, drafts["plot.png"], plot_title)
+        with atomic_write(drafts["report.txt"]) as file:
+            file.write((transcript() + ending).encode(errors="backslashreplace"))
+        return [name for name, draft in drafts.items() if draft.exists()]

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pcefilt.cli.model_files import ModelFile
-from pcefilt.cli.outputs import check_outputs, with_folder
+from pcefilt.cli.outputs import all_or_none, check_outputs
 from pcefilt.cli.terminal import compilation_notice, show, show_table
 from pcefilt.errors import ModelError
 from pcefilt.io.reader.reading import read_data
@@ -49,8 +49,9 @@ def execute(arguments: Namespace) -> None:
     options = {"noise_std": file.noise_std, "inputs": inputs, "rng": arguments.seed}
     with compilation_notice():
         data, truth = file.model.simulate(file.prior, times, return_truth=True, **options)
-    for frame, path in zip((data, truth), paths, strict=False):
-        write_csv(frame, with_folder(path))
+    with all_or_none(paths) as drafts:
+        for frame, draft in zip((data, truth), drafts, strict=False):
+            write_csv(frame, draft)
     show(f"Simulated {len(data)} rows of {file.name} from time {times[0]:g} to {times[-1]:g}.")
     is_several = data.index.nlevels > 1
     starts = truth.groupby(level=0, sort=False).first().T if is_several else truth.iloc[0].to_frame("value")

@@ -42,6 +42,12 @@ _PHRASES: dict[str, Any] = {
     r"\b(degree|gate)=(?=\S)": r"--\1=",
     r"\b(degree|gate)=(?!\S)": r"--\1",
 }
+_said: list[str] = []
+
+
+def transcript() -> str:
+    """What this command has shown so far, with its warnings."""
+    return "\n".join(_said) + "\n"
 
 
 def note(message: str) -> None:
@@ -50,6 +56,7 @@ def note(message: str) -> None:
 
 def show(text: str = "") -> None:
     """Print to a terminal that may lack some of the characters in a user's names."""
+    _said.append(text)
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding))
 
@@ -105,14 +112,14 @@ def _same(first: str, second: str) -> bool:
 
 @contextmanager
 def plain_warnings() -> Iterator[None]:
-    """Print each distinct warning once, without a source line."""
-    seen = set()
+    """Print each distinct warning once, without a source line. The `transcript` starts here."""
+    _said.clear()
 
     def display(message: Warning | str, category: type[Warning], *place: Any, **details: Any) -> None:
         text = in_command_terms(str(message), reader=issubclass(category, UnicodeWarning))
-        if text not in seen:
-            seen.add(text)
-            note(f"pcefilt: warning: {text}")
+        if (line := f"pcefilt: warning: {text}") not in _said:
+            _said.append(line)
+            note(line)
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)

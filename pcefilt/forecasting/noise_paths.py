@@ -84,7 +84,7 @@ class NoisyRuns(RouteRuns):
             inputs = ends.inputs[end if model.interpolation == "linear" else 0]
             rates = self.trajectories.noise_variances(at, parameters, ends.times[end], inputs)
             gained = rates * (ends.times[1] - ends.times[0]) / 2
-            return _coloured(normals, gained, equations.noise_pairs if equations else [])
+            return coloured(normals, gained, equations.noise_pairs if equations else [])
 
         if model.is_discrete:
             moved = self.trajectories.follow(states, parameters, ends)[-1]
@@ -123,7 +123,7 @@ class NoisyRuns(RouteRuns):
                     return referee, Verdict(sampling.misses, np.maximum(sampling.uncertainties, bias))
 
 
-def _coloured(normals: np.ndarray, entries: np.ndarray, pairs: list[tuple[int, int]]) -> np.ndarray:
+def coloured(normals: np.ndarray, entries: np.ndarray, pairs: list[tuple[int, int]]) -> np.ndarray:
     """`normals` times Cholesky's factor of each path's covariance, whose `entries` are the diagonal and the `pairs`."""
     if not pairs:
         return np.sqrt(np.maximum(entries, 0.0)) * normals

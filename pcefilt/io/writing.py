@@ -11,12 +11,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, BinaryIO
 
+import numpy as np
 import pandas as pd
 
 from pcefilt.errors import DataError
 
 # A spreadsheet runs a cell that starts with one of these signs, unless an apostrophe comes first.
 FORMULA = re.compile(r"'*\s*[=+\-@\t\r＝＋－＠]")
+_BLOCK_ROWS = 2000
 
 
 @contextlib.contextmanager
@@ -58,7 +60,29 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     with atomic_write(path) as file:
         header = [_inert(str(name)) for name in names]
         # With CRLF endings (RFC 4180), a cell holding either character is quoted and cannot start a row.
-        table.to_csv(file, header=header, index=False, encoding="utf-8", lineterminator="\r\n")
+        options = {"index": False, "encoding": "utf-8", "lineterminator": "\r\n"}
+        if len(table) > _BLOCK_ROWS and all(
+            isinstance(each, np.dtype) and each.kind in "fiub" for each in table.dtypes
+        ):
+            table.iloc[:0].to_csv(file, header=header, **options)
+            _write_numbers([column.to_numpy() for _, column in table.items()], file)
+        else:
+            table.to_csv(file, header=header, **options)
+
+
+def _write_numbers(columns: list[np.ndarray], file: BinaryIO) -> None:
+    """orjson finds the shortest digits of a float ten times as fast as Python."""
+    import orjson
+
+    def cells(values: np.ndarray) -> list[bytes]:
+        if np.isinf(values).any():
+            return [b"" if np.isnan(value) else repr(value).encode() for value in values.tolist()]
+        text = orjson.dumps(np.ascontiguousarray(values), option=orjson.OPT_SERIALIZE_NUMPY)[1:-1]
+        return (text.title() if values.dtype == bool else text.replace(b"null", b"")).split(b",")
+
+    for first in range(0, len(columns[0]), _BLOCK_ROWS):
+        rows = zip(*(cells(column[first : first + _BLOCK_ROWS]) for column in columns), strict=True)
+        file.write(b"\r\n".join(map(b",".join, rows)) + b"\r\n")
 
 
 def _inert(cell: Any) -> Any:

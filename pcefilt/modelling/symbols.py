@@ -27,10 +27,10 @@ def name_of(key: Any) -> str:
         return key
     if isinstance(key, sp.Symbol | AppliedUndef):
         return str(key.name)
-    raise ModelError(
-        f"{key!r} cannot name a quantity: use a SymPy symbol or a string. Names such as E, I, S, N and gamma mean "
-        "something else in SymPy until you create them with sympy.symbols."
-    )
+    message = f"{key!r} cannot name a quantity: use a SymPy symbol or a string."
+    if name := next((name for name, value in vars(sp).items() if value is key and name[0] != "_"), None):
+        message += f" It is SymPy's own {name} until you create the symbol: {name} = sympy.Symbol({name!r})."
+    raise ModelError(message)
 
 
 def as_speed(key: Any, names: Container[str]) -> Any:

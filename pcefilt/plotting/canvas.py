@@ -11,13 +11,15 @@ import numpy as np
 
 from pcefilt.errors import ModelError, suggestion
 from pcefilt.modelling.symbols import names_of
+from pcefilt.plotting.fonts import choose_fonts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+    from matplotlib.text import Text
 
 INK, MUTED, ALARM = "#222222", "#8a8a8a", "#cc3311"
 MOST_PANELS = 40
-_COLOURS = ("#1f6fb2", "#e07b00", "#2a9060", "#8e55a8", "#b8860b", "#17a2b8")
+COLOURS = ("#1f6fb2", "#e07b00", "#2a9060", "#8e55a8", "#b8860b", "#17a2b8")
 _ESTIMATE, _OWN_FIGURE = "estimate", "pcefilt"
 
 
@@ -98,7 +100,7 @@ def literal(name: str) -> str:
 
 def draw_estimate(ax: Axes, x: Any, y: Any, label: str, **style: Any) -> str:
     """Draw a line in a colour that no earlier result has on these axes, and return that colour."""
-    colour = _COLOURS[sum(line.get_gid() == _ESTIMATE for line in ax.lines) % len(_COLOURS)]
+    colour = COLOURS[sum(line.get_gid() == _ESTIMATE for line in ax.lines) % len(COLOURS)]
     ax.plot(x, y, color=colour, label=label, gid=_ESTIMATE, **{"linewidth": 1.5, **style})
     return colour
 
@@ -107,11 +109,20 @@ def add_legend(axes: np.ndarray) -> None:
     """One legend for all `axes`: above a figure that was laid out here, and otherwise in the first of them."""
     entries: dict[str, Any] = {}
     for ax in axes:
-        for handle, label in zip(*ax.get_legend_handles_labels(), strict=True):
+        pairs = zip(*ax.get_legend_handles_labels(), strict=True)
+        for handle, label in sorted(
+            pairs, key=lambda pair: pair[0].get_gid() != _ESTIMATE and pair[0] not in ax.collections
+        ):
             entries.setdefault(label, handle)
     figure, style = axes[0].figure, {"frameon": False, "fontsize": "small"}
     if figure.get_gid() != _OWN_FIGURE or not figure.get_constrained_layout():
-        axes[0].legend(entries.values(), entries.keys(), **style)
-        return
-    figure.legends.clear()
-    figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=min(len(entries), 5), **style)
+        legend = axes[0].legend(entries.values(), entries.keys(), **style)
+    else:
+        figure.legends.clear()
+        columns = math.ceil(len(entries) / math.ceil(len(entries) / 6))
+        legend = figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns, **style)
+    choose_fonts([*legend.get_texts(), *labels_of(axes)])
+
+
+def labels_of(axes: np.ndarray) -> list[Text]:
+    return [text for ax in axes.flat for text in (ax.title, ax.xaxis.label, ax.yaxis.label)]

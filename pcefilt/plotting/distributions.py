@@ -10,7 +10,8 @@ import numpy as np
 from pcefilt.algebra.marginals import marginals
 from pcefilt.algebra.polynomials.quadrature import normal_quantile
 from pcefilt.errors import ModelError
-from pcefilt.plotting.canvas import MUTED, add_legend, chosen, draw_estimate, literal, panels, side_by_side
+from pcefilt.plotting.canvas import MUTED, add_legend, chosen, draw_estimate, labels_of, literal, panels, side_by_side
+from pcefilt.plotting.fonts import choose_fonts
 from pcefilt.plotting.source import Plottable
 
 if TYPE_CHECKING:
@@ -86,6 +87,7 @@ def pairs(result: Plottable, variables: Any = None, *, axes: Any = None) -> np.n
             ax.set_ylabel(literal(names[row]) if column == 0 else "")
         ax.tick_params(labelbottom=row == count - 1)
         ax.set_xlabel(literal(names[column]) if row == count - 1 else "")
+    choose_fonts(labels_of(grid))
     return grid
 
 

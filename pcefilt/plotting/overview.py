@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 import os
+import re
 import warnings
 from pathlib import Path
 from typing import Any
@@ -12,7 +13,8 @@ from pcefilt.io.writing import atomic_write
 from pcefilt.plotting.canvas import literal, stacked_size
 from pcefilt.plotting.distributions import densities, uncertain_parameters
 from pcefilt.plotting.experiments import experiments_of, grid_of
-from pcefilt.plotting.over_time import trajectories, trajectory_panels
+from pcefilt.plotting.fonts import choose_fonts
+from pcefilt.plotting.over_time import draw_trajectories, trajectory_panels
 from pcefilt.plotting.source import Plottable
 
 FORMATS = ("png", "svg", "pdf")
@@ -20,19 +22,28 @@ _MOST_DENSITIES = 16
 
 
 def save_overview(result: Plottable, path: str | os.PathLike[str], title: str) -> None:
-    """Write the trajectories and, below them, the densities of the uncertain parameters."""
+    """Write the trajectories, the residuals and, below them, the densities of the uncertain parameters."""
     from matplotlib.figure import Figure
 
-    with warnings.catch_warnings(action="ignore"):  # the plot itself says if there are too many
-        count, experiments = len(trajectory_panels(result)), len(experiments_of(result))
+    names, experiments = trajectory_panels(result), len(experiments_of(result))
+    count = len(names) + 1
     uncertain = uncertain_parameters(result)[:_MOST_DENSITIES]
     width, upper = grid_of(experiments, count)[2] if experiments else stacked_size(count)
     lower = 0.3 + 1.6 * math.ceil(len(uncertain) / 4) if uncertain else 0.0
     figure = Figure(figsize=(width, upper + lower + 0.3), layout="constrained")
-    figure.suptitle(literal(title))
+    choose_fonts([figure.suptitle(literal(title))])
     parts: Any = figure.subfigures(2, height_ratios=[upper, lower]) if uncertain else [figure.subfigures()]
-    trajectories(result, axes=parts[0])
+    draw_trajectories(result, names, parts[0], residuals=True, thinned=True)
     if uncertain:
         densities(result, uncertain, axes=parts[1])
-    with atomic_write(path) as file:
+    with atomic_write(path) as file, warnings.catch_warnings(record=True, action="always") as said:
         figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=130)
+    messages = dict.fromkeys(str(each.message) for each in said if issubclass(each.category, UserWarning))
+    if lacking := [chr(int(found[1])) for message in messages if (found := re.match(r"Glyph (\d+)", message))]:
+        message = (
+            f"No installed font has {''.join(lacking)!r}, so the plot shows boxes. Install one, such as Noto Sans."
+        )
+        warnings.warn(message, stacklevel=2)
+    for message in messages:
+        if not message.startswith(("Glyph", "Matplotlib currently does not support")):
+            warnings.warn(message, stacklevel=2)

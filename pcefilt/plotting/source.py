@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from typing import Protocol
+from collections.abc import Iterator
+from typing import NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,25 @@ import pandas as pd
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.timeline.state import State
+
+
+class Cloud(NamedTuple):
+    """The ``(places, variables, points)`` values of a result. A place is a row, or a fraction of the way to the next."""
+
+    places: np.ndarray
+    times: np.ndarray
+    inputs: np.ndarray
+    values: np.ndarray
+
+
+class Clouds(Protocol):
+    @property
+    def times(self) -> np.ndarray: ...
+    @property
+    def has_rows(self) -> bool: ...
+    def at_rows(self, rows: np.ndarray) -> Iterator[Cloud]: ...
+    def between_rows(self) -> Iterator[Cloud]: ...
+    def sensor(self, name: str, cloud: Cloud) -> tuple[np.ndarray, np.ndarray]: ...
 
 
 class Plottable(Protocol):
@@ -33,6 +53,7 @@ class Plottable(Protocol):
     def final(self) -> State: ...
     @property
     def _clock(self) -> Clock: ...
-    def _quantiles(self, probabilities: np.ndarray) -> np.ndarray: ...
+    @property
+    def _curves(self) -> Clouds: ...
+    def _quantiles(self, probabilities: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray: ...
     def _error_bars(self, name: str) -> np.ndarray | None: ...
-    def _sensor_values(self, name: str, rows: np.ndarray) -> np.ndarray: ...

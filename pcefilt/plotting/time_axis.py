@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -22,11 +22,17 @@ class TimeAxis:
     values: np.ndarray
     label: str
     zone: Any = None
+    lead: float = 0.0  # from the start to the first row, as a share of the rest
 
     @classmethod
     def of(cls, result: Plottable) -> TimeAxis:
         if not len(result.data):
             raise DataError("The result has no rows, so there is nothing to plot.")
+        first, last = result._curves.times[[0, -1]]
+        return replace(cls._of_rows(result), lead=(first - result.initial.time) / (last - first) if last > first else 0)
+
+    @classmethod
+    def _of_rows(cls, result: Plottable) -> TimeAxis:
         index = as_time_index(result.data.index)
         label = "time" if index.name is None else str(index.name)
         if isinstance(index, pd.DatetimeIndex):
@@ -39,6 +45,13 @@ class TimeAxis:
         if (clock := result._clock).origin is not None:  # the reader turned dates into numbers
             label = f"time ({clock.unit}) since {clock.origin.removesuffix('T00:00:00').replace('T', ' ')}"
         return cls(index.to_numpy(float), label)
+
+    def at(self, places: np.ndarray) -> np.ndarray:
+        """The times of the places of a `Cloud`."""
+        values = self.values.astype("M8[us]") if self.values.dtype.kind == "M" else self.values
+        start = values[0] - (values[-1] - values[0]) * (self.lead if places.min(initial=0) < 0 else 0.0)
+        values, below = np.concatenate([[start], values, values[-1:]]), np.floor(places).astype(int)
+        return values[below + 1] + (values[below + 2] - values[below + 1]) * (places - below)
 
     def annotate(self, axes: np.ndarray) -> None:
         from matplotlib import dates, ticker

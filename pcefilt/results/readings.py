@@ -20,6 +20,10 @@ _POINTS, _BLACK_BOX_POINTS, _FOR_TAILS = 1024, 128, 4
 _GOLDEN = 0.6180339887498949
 
 
+def point_count(dynamics: Dynamics) -> int:
+    return _POINTS if dynamics.equations else _BLACK_BOX_POINTS
+
+
 def sensor_values(dynamics: Dynamics, sensor: str, states: Sequence[State], inputs: np.ndarray) -> np.ndarray:
     """The ``(states, points)`` values, without noise, at points of each state, which has a row of `inputs`."""
     function = _function_of(dynamics, [dynamics.model.sensors[sensor].expression])
@@ -89,7 +93,7 @@ def _scattered(
 ) -> Iterator[tuple[State, np.ndarray, np.ndarray]]:
     """Each state, with its values at evenly scattered points and its row of inputs."""
     times = np.array([state.time for state in states])
-    count = fineness * (_POINTS if dynamics.equations else _BLACK_BOX_POINTS)
+    count = fineness * point_count(dynamics)
     for state, held in zip(states, inputs_at(dynamics.model, times, times, inputs), strict=True):
         yield state, np.array(list(state.scattered(count).values())), held
 

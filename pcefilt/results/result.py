@@ -24,11 +24,12 @@ from pcefilt.modelling.sensor import Sensor
 from pcefilt.plotting import trajectories
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.dynamics import Dynamics
+from pcefilt.results.curves import Curves
 from pcefilt.results.diagnostics import doubts, report_columns
 from pcefilt.results.encoding import Arrays
 from pcefilt.results.identifiability import noted
 from pcefilt.results.inference_data import inference_data
-from pcefilt.results.readings import predictive_table, sensor_values
+from pcefilt.results.readings import predictive_table
 from pcefilt.results.saving import ResultParts, load_parts, save_result
 from pcefilt.timeline.driver import located
 from pcefilt.timeline.history import History
@@ -81,8 +82,10 @@ class Result(ResultParts):
             raise ModelError(f"probability must be one number between 0 and 1, got {probability!r}.")
         return self._table(self._quantiles(np.array([probability]))[0])
 
-    def _quantiles(self, probabilities: np.ndarray) -> np.ndarray:
-        return self._history.quantiles(probabilities)
+    def _quantiles(self, probabilities: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        return (
+            self._history.quantiles(probabilities) if rows is None else self._history.quantiles_at(probabilities, rows)
+        )
 
     @property
     def final(self) -> State:
@@ -300,14 +303,13 @@ class Result(ResultParts):
         span = np.max(self._history.times, initial=self.initial.time) - self.initial.time
         return 1e-9 * span + 4e-16 * np.abs(numbers)
 
-    def plot(self, variables: Any = None, *, axes: Any = None) -> Any:
+    def plot(self, variables: Any = None, *, axes: Any = None, residuals: bool = False) -> Any:
         """Plot estimates with their bands and the data; see `pcefilt.plotting.trajectories`. Returns the axes."""
-        return trajectories(self, variables, axes=axes)
+        return trajectories(self, variables, axes=axes, residuals=residuals)
 
-    def _sensor_values(self, name: str, rows: np.ndarray) -> np.ndarray:
-        states = [self.at(time) for time in self.data.index[rows]]
-        inputs = self.data[list(self.model.inputs)].to_numpy(float)[rows]
-        return sensor_values(self._dynamics, name, states, inputs)
+    @property
+    def _curves(self) -> Curves:
+        return Curves(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the whole result to one file, which `load` reads."""

@@ -12,12 +12,13 @@ from pcefilt.algebra.marginals import normal_quantile
 from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import Germ
+from pcefilt.algebra.polynomials.quadrature import scattered_rule
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.checking.check import Check
 from pcefilt.errors import DivergenceError, ModelError
 from pcefilt.timeline.estimates import Estimates, Report, Tally
 from pcefilt.timeline.paths import Paths, Snapshot
-from pcefilt.timeline.state import State, moments_in_own_units, quantiles_in_own_units
+from pcefilt.timeline.state import State, moments_in_own_units, quantiles_in_own_units, quantiles_of_many
 
 MAX_STORED_COEFFICIENTS = 500_000_000
 _BLOCK_ROWS = 512
@@ -224,5 +225,30 @@ class History:
             series, basis = np.stack([self.centres, self.spreads], axis=-1), total_degree_basis((HERMITE,), 1)
         quantiles = np.empty((len(probabilities), *self.means.shape))
         for block, transforms in self._blocks(slice(0, len(self.times))):
-            quantiles[:, block] = quantiles_in_own_units(series[block], basis, transforms, probabilities)
+            of_block = quantiles_of_many if len(self.times) > _BLOCK_ROWS else quantiles_in_own_units
+            quantiles[:, block] = of_block(series[block], basis, transforms, probabilities)
+        if len(self.times) > _BLOCK_ROWS and self.stores_expansions:  # the very numbers of the summary
+            quantiles[:, -1] = self.state_of(float(self.times[-1]), series[-1]).quantiles(probabilities)
         return quantiles
+
+    def quantiles_at(self, probabilities: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """The same for some rows, in order."""
+        if len(rows) == len(self.times) or self.knots is not None or (self.paths and not self.stores_expansions):
+            return self.quantiles(probabilities)[:, rows]
+        if self.paths is not None:
+            return np.stack([self.state(row).quantiles(probabilities) for row in rows], axis=1)
+        tables = {name: getattr(self, name)[rows] for name in TABLES}
+        coefficients = self.coefficients[rows] if self.stores_expansions else self.coefficients
+        return replace(self, coefficients=coefficients, **tables).quantiles(probabilities)
+
+    def scattered(self, rows: np.ndarray, count: int) -> np.ndarray:
+        """The ``(rows, variables, count)`` values at the points of `State.scattered`."""
+        points = scattered_rule(self.basis.families, count)[0]
+        if self.paths is not None or not self.stores_expansions:
+            return np.array([[*self.state(row).scattered(count).values()] for row in rows])
+        values, moved = self.basis.sum_series(self.coefficients[rows], points), self.times[rows] > self.prior.time
+        for own, transforms in ((~moved, self.prior.transforms), (moved, self.transforms)):
+            for column, transform in enumerate(transforms):
+                if not transform.is_identity:
+                    values[own, column] = transform(values[own, column])
+        return values

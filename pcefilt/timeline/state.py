@@ -28,6 +28,7 @@ from pcefilt.timeline.summary import as_text, summary_of
 
 _GAUSS_POINTS = 80
 _SCATTERED_POINTS = 2**12
+_NEARLY_LINEAR = 0.04  # a bound on the terms that `quantiles_of_many` leaves out, in stds
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -195,6 +196,35 @@ def quantiles_in_own_units(
             latent = np.quantile(_standardised_draws(series, basis), probabilities, axis=1)
         quantiles[:, :, column] = transform(latent)
     return quantiles
+
+
+def quantiles_of_many(
+    coefficients: np.ndarray, basis: Basis, transforms: tuple[Transform, ...], probabilities: np.ndarray
+) -> np.ndarray:
+    """The same, in closed form for each series that is nearly linear, as most are on a long record.
+
+    Such a series is taken along the direction of its linear part. The rest of it only adds to the variance.
+    """
+    germs, scores = len(basis.families), normal_quantile(probabilities)[:, None, None]
+    if set(basis.families) != {HERMITE} or _is_gaussian(coefficients, basis):
+        return quantiles_in_own_units(coefficients, basis, transforms, probabilities)
+    slopes, squares, higher = (
+        coefficients[..., each] for each in (slice(1, 1 + germs), basis.degrees == 2, basis.degrees > 2)
+    )
+    linear, quadratic, rest = (np.vecdot(each, each) for each in (slopes, squares, higher))
+    present = basis.indices[basis.degrees == 2] > 0
+    first, second = present.argmax(axis=1), germs - 1 - present[:, ::-1].argmax(axis=1)
+    products = slopes[..., first] * slopes[..., second] * np.where(first == second, 1.0, np.sqrt(2))
+    bend = np.vecdot(squares, products) / np.maximum(linear, 1e-300)
+    spread = np.sqrt(np.maximum(linear + quadratic + rest - bend**2, 0.0))
+    latent = coefficients[..., 0] + spread * scores + bend * (scores**2 - 1) / np.sqrt(2)
+    reach = 1 + np.abs(scores).max() ** 3 / 2
+    is_bent = reach * (quadratic + 2 * np.sqrt(rest * linear)) > _NEARLY_LINEAR * linear
+    if is_bent.any():
+        latent[:, is_bent] = np.quantile(
+            np.sort(_standardised_draws(coefficients[is_bent], basis)), probabilities, axis=1
+        )
+    return np.stack([transform(latent[..., column]) for column, transform in enumerate(transforms)], axis=-1)
 
 
 def _standardised_draws(coefficients: np.ndarray, basis: Basis) -> np.ndarray:

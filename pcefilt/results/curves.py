@@ -1,0 +1,144 @@
+"""A result at scattered points, for plots: at its rows, and carried by the model through the gaps between them."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
+from typing import Any
+
+import numpy as np
+import sympy as sp
+
+from pcefilt.algebra.marginals import rank_scores
+from pcefilt.forecasting.noise_paths import coloured
+from pcefilt.forecasting.route import departures, in_own_units
+from pcefilt.modelling.black_box import StateReader
+from pcefilt.modelling.noise_laws import Count
+from pcefilt.modelling.rows import Rows, inputs_at
+from pcefilt.modelling.symbols import as_function, real_symbol
+from pcefilt.plotting.source import Cloud
+from pcefilt.propagation.trajectories import Trajectories, trajectories_of
+from pcefilt.results.readings import point_count, sensor_values
+from pcefilt.results.saving import ResultParts
+
+_STEPS = 400  # over the whole record
+_WIDE, _WIDE_FOR_FILTER = 1 / 300, 1 / 64  # gaps, as shares of the record. A filter's jumps need room to be made out
+_MOST_STATES, _MOST_WORK, _MOST_FAILED = 40, 4e9, 0.02
+_BLOCK_NUMBERS = 2**21
+_NEARLY = 1e-4  # of a gap: how close to a row its jump is drawn
+_TOLERANCE = 1e-6
+
+
+@dataclass(frozen=True)
+class Curves:
+    result: ResultParts
+
+    @property
+    def times(self) -> np.ndarray:
+        return self.result._history.times
+
+    @property
+    def has_rows(self) -> bool:
+        return self.result._history.stores_expansions
+
+    @property
+    def _count(self) -> int:
+        return point_count(self.result._dynamics)
+
+    @cached_property
+    def _rows(self) -> Rows:
+        model, data = self.result._dynamics.model, self.result.data
+        read = np.where(data.reindex(columns=list(model.sensors), fill_value=1.0).isna(), np.nan, 1.0)
+        details = np.zeros((len(data), 2, len(model.sensors)))
+        return Rows.of(model, self.times, read, data[list(model.inputs)].to_numpy(float), details)
+
+    def at_rows(self, rows: np.ndarray) -> Iterator[Cloud]:
+        history = self.result._history
+        length = max(_BLOCK_NUMBERS // (self._count * len(history.transforms)), 1)
+        for first in range(0, len(rows), length):
+            own = rows[first : first + length]
+            yield Cloud(own, self.times[own], self._rows.inputs[own], history.scattered(own, self._count))
+
+    def between_rows(self) -> Iterator[Cloud]:
+        """Nothing where that would take calls of a black box, much work, or inputs that a forecast did not keep."""
+        result, dynamics = self.result, self.result._dynamics
+        model, is_filtered = dynamics.model, result.kind == "filtered"
+        if not self.has_rows or dynamics.equations is None or model.is_discrete or len(model.states) > _MOST_STATES:
+            return
+        gaps, span = np.diff(self.times, prepend=result.initial.time), self.times[-1] - self.times[0]
+        gaps[0] *= not is_filtered and gaps[0] <= span
+        wide = np.flatnonzero(gaps > span * (_WIDE_FOR_FILTER if is_filtered else _WIDE))
+        if not len(wide) or (result.kind == "forecast" and model.inputs):
+            return
+        trajectories = trajectories_of(replace(dynamics, precise=True, sensor_noise={}, starts=()))
+        trajectories.tolerance = max(trajectories.tolerance, _TOLERANCE)
+        for row in wide:
+            if trajectories.work < _MOST_WORK:
+                cloud = self._before(row, int(np.ceil(_STEPS * gaps[row] / span)), trajectories)
+                if np.isnan(cloud.values).any(axis=(0, 1)).mean() <= _MOST_FAILED:
+                    yield cloud
+
+    @np.errstate(all="ignore")
+    def _before(self, row: int, steps: int, trajectories: Trajectories) -> Cloud:
+        """From the row above. Unless it is a filter's, the estimate is led into that of `row`, as by a Brownian bridge."""
+        result, model = self.result, self.result._dynamics.model
+        start = result._history.state(row - 1) if row else result.initial
+        ends, known = np.array([start.time, self.times[row]]), self._rows.inputs[[max(row - 1, 0), row]]
+        shares = np.concatenate([[0.0], np.linspace(0, 1, steps + 1).clip(_NEARLY, 1 - _NEARLY), [1.0]])
+        times = np.append(ends[0] + shares[:-1] * np.diff(ends), ends[1])
+        inputs = np.vstack([inputs_at(model, times[:-1], ends, known), known[1]])
+        states, parameters = departures(trajectories, np.array([*start.scattered(self._count).values()]))
+        paths = _followed(trajectories, states, parameters, Rows(times, np.empty((len(times), 0)), inputs))
+        if result.kind != "filtered":
+            goals = departures(trajectories, result._history.scattered(np.array([row]), self._count)[0])[0]
+            ranks = paths[-1].argsort(axis=1).argsort(axis=1)
+            paths += shares[:, None, None] * (np.take_along_axis(np.sort(goals), ranks, axis=1) - paths[-1])
+        constants = np.broadcast_to(parameters, (len(times), *parameters.shape))
+        values = np.concatenate([in_own_units(trajectories, paths), constants], axis=1)
+        return Cloud(row - 1 + shares[1:-1], times[1:-1], inputs[1:-1], values[1:-1])
+
+    def sensor(self, name: str, cloud: Cloud) -> tuple[np.ndarray, np.ndarray]:
+        """The ``(places, points)`` values without noise, and the level of that: NaN if unknown. A total needs rows."""
+        result, dynamics, model = self.result, self.result._dynamics, self.result._dynamics.model
+        stated, shape = model.sensors[name], cloud.values[:, 0].shape
+        given = {**dynamics.known, **dict(zip(result._history.prior.names, cloud.values.swapaxes(0, 1), strict=True))}
+        given |= dict(zip(model.inputs, cloud.inputs.T[..., None], strict=False))
+        given[model.time or ""] = cloud.times[:, None]
+
+        def evaluated(formula: sp.Expr) -> np.ndarray:
+            if not {symbol.name for symbol in formula.free_symbols} <= given.keys():
+                return np.full(shape, np.nan)
+            return np.broadcast_to(_function_of(formula)(given)[0], shape).astype(float)
+
+        expression = stated.expression
+        if isinstance(expression, StateReader):
+            expression = real_symbol(model.states[expression.place])
+        if name in model.totals or not isinstance(expression, sp.Basic):
+            states = [result._history.state(row) for row in cloud.places]
+            values = sensor_values(dynamics, name, states, cloud.inputs[:, : len(model.inputs)])
+        else:
+            values = evaluated(expression)
+        if isinstance(stated.noise, Count):
+            return values, evaluated(sp.S(stated.noise.level))
+        variances = result._noise_variances
+        variance = np.nan if variances is None else variances[list(model.sensors).index(name)]
+        return values, np.sqrt(evaluated(dynamics.sensor_noise.get(name, sp.S.Zero)) ** 2 + variance)
+
+
+@lru_cache(maxsize=256)
+def _function_of(formula: sp.Expr) -> Callable[[Mapping[str, Any]], list[Any]]:
+    return as_function([formula])
+
+
+def _followed(trajectories: Trajectories, states: np.ndarray, parameters: np.ndarray, rows: Rows) -> np.ndarray:
+    """With the process noise, if there is any, in fixed increments after each step."""
+    dynamics = trajectories.dynamics
+    if not dynamics.model.diffusion or dynamics.equations is None:
+        return trajectories.follow(states, parameters, rows)
+    paths, scores, order = [states], np.tile(rank_scores(states.shape[1]), (len(states), 1)), np.random.default_rng(0)
+    for step, length in enumerate(np.diff(rows.times)):
+        moved = trajectories.follow(paths[-1], parameters, rows.part(step, step + 2))[-1]
+        gained = length * trajectories.noise_variances(moved, parameters, rows.times[step + 1], rows.inputs[step])
+        paths.append(moved + coloured(order.permuted(scores, axis=1), gained, dynamics.equations.noise_pairs))
+    return np.array(paths)
