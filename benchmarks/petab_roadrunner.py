@@ -51,5 +51,9 @@ def difference(first, second):
 if __name__ == "__main__":
     for name in ("Fujita", "Perelson"):
         (path,) = COLLECTION.glob(f"{name}*/*.yaml")
-        judge, ours, stated = by_roadrunner(path.parent), pf.read_petab(path).simulate(), table(path.parent, "simulated")
+        judge, ours, stated = (
+            by_roadrunner(path.parent),
+            pf.read_petab(path).simulate(),
+            table(path.parent, "simulated"),
+        )
         print(f"{name}: pcefilt {difference(judge, ours):.1e}, simulatedData {difference(judge, stated):.1e}")

@@ -23,6 +23,7 @@ SECTIONS = {
     "timeline": "States",
     "tuning": "Tuning",
     "io": "Data",
+    "exchange": "PEtab",
     "algebra": "Random variables",
     "updates": "One measurement",
     "surrogates": "Surrogates",

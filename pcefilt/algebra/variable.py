@@ -13,7 +13,6 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 from numpy.typing import ArrayLike
 
-from pcefilt.memory import check_memory
 from pcefilt.algebra import arithmetic, display, moments, numpy_functions
 from pcefilt.algebra.conditions import Condition, conditioned
 from pcefilt.algebra.marginals import Marginal, marginals
@@ -27,6 +26,7 @@ from pcefilt.algebra.series.expansion import Expansion, combine, exact_values
 from pcefilt.algebra.series.foreign import Pointwise, as_bound_now
 from pcefilt.algebra.series.truncation import Cap
 from pcefilt.errors import ModelError, check_count
+from pcefilt.memory import check_memory
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -85,8 +85,7 @@ def execute(arguments: Namespace) -> None:
 
 def _sources(file: ModelFile, arguments: Namespace) -> list[str]:
     if file.problem:
-        unset = (None, [])
-        if given := [name for name in ("data", *READER_OPTIONS) if getattr(arguments, name) not in unset]:
+        if given := [name for name in ("data", *READER_OPTIONS) if getattr(arguments, name) not in (None, [])]:
             name = "DATA" if given[0] == "data" else f"--{given[0].replace('_', '-')}"
             raise DataError(f"{arguments.model} names its own tables of measurements. Leave out {name}.")
         return [arguments.model]

@@ -10,7 +10,6 @@ from itertools import groupby
 
 import sympy as sp
 
-from pcefilt.errors import ModelError
 from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.codegen.galerkin_plan import Plan, Product
 from pcefilt.codegen.products import tabled_product, triple_table, unrolled_product
@@ -18,6 +17,7 @@ from pcefilt.codegen.scalar_code import Unwrapped, namespace, to_code
 from pcefilt.compilation import JIT_ENABLED, addressed, pointers
 from pcefilt.compilation.cache import digest
 from pcefilt.compilation.numba_internals import WITHOUT_ARRAYS
+from pcefilt.errors import ModelError
 from pcefilt.integration import nodes
 
 _LANES = (1, 2, 4, 8)

@@ -14,9 +14,8 @@ import numpy as np
 from llvmlite import ir
 from numba import types
 
-from pcefilt.compilation.numba_internals import emit_signal_check
 from pcefilt.compilation.decorators import JIT_ENABLED, compiled_as
-from pcefilt.compilation.numba_internals import emit_call, emit_python_call, machine_address
+from pcefilt.compilation.numba_internals import emit_call, emit_python_call, emit_signal_check, machine_address
 
 DOUBLES: types.Type = types.CPointer(types.float64)
 INTEGERS: types.Type = types.CPointer(types.int64)

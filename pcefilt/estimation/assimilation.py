@@ -5,8 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from pcefilt.memory import explains_memory
-from pcefilt.memory import explains_memory
 from pcefilt.errors import ModelError
 from pcefilt.estimation.filters.default import GaussNewton
 from pcefilt.estimation.posterior.full_bayes import FullBayes
@@ -16,6 +14,7 @@ from pcefilt.estimation.record import Record, read_table
 from pcefilt.estimation.several.fitting import joint_posterior
 from pcefilt.estimation.several.study import Study, experiments_in
 from pcefilt.integration.integrators import Integrator
+from pcefilt.memory import explains_memory
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.prior import Prior
 from pcefilt.modelling.rows import SIDE, on_sensor_scales

@@ -121,7 +121,9 @@ class Innovation:
         """That of the `sensors`, a mask over all, which must be among the measured."""
         kept = sensors[self.measured]
         taper = None if self.taper is None else self.taper[np.ix_(kept, kept)]
-        matches = {new: self.matches[old] for new, old in enumerate(np.flatnonzero(kept).tolist()) if old in self.matches}
+        matches = {
+            new: self.matches[old] for new, old in enumerate(np.flatnonzero(kept).tolist()) if old in self.matches
+        }
         return Innovation(sensors, self.predicted[kept], self.difference[kept], self.noise.select(kept), taper, matches)
 
     def describe(self, out: Estimates, row: int) -> None:

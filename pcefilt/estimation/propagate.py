@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from pcefilt.memory import explains_memory
 from pcefilt.checking.referee import DEFAULT_TOLERANCE
 from pcefilt.forecasting.forecast import Demands
 from pcefilt.forecasting.start import initial_state, started
 from pcefilt.integration.integrators import Integrator
 from pcefilt.io.clock import Clock
+from pcefilt.memory import explains_memory
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.each import pick
 from pcefilt.modelling.instants import warn_of_earlier_events

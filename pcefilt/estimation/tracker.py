@@ -196,7 +196,9 @@ class Tracker:
         if (t0 := (self._open[0][0].progress if self._open else self._progress).t0) is not None and time < t0:
             raise DataError(f"The time {time:.15g} is before the tracker's start, {t0:.15g}. Give it an earlier t0.")
         if snapped(self._problem.model, time, oldest := self.time - self._max_delay) < oldest:
-            raise DataError(f"{late}, by more than max_delay={self._max_delay:g}. Leave it out, or allow a longer delay.")
+            raise DataError(
+                f"{late}, by more than max_delay={self._max_delay:g}. Leave it out, or allow a longer delay."
+            )
 
     def _take(self, step: Step, before: _Checkpoint | None = None) -> _Checkpoint:
         """Returns the checkpoint from `before` the step."""
@@ -256,7 +258,9 @@ class Tracker:
         times, series = self._run.recent()
         problem, now = self._problem, self.state
         transforms = (problem.prior_transforms if time == self._t0 else problem.transforms for time in times)
-        states = map(partial(State, origin=now.origin), times.tolist(), repeat(now.names), series, repeat(now.basis), transforms)
+        states = map(
+            partial(State, origin=now.origin), times.tolist(), repeat(now.names), series, repeat(now.basis), transforms
+        )
         return {state.time: state for state in states} | {now.time: now}
 
     def forecast(

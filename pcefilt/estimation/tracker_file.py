@@ -63,7 +63,9 @@ def encode_tracker(parts: TrackerParts) -> tuple[dict[str, Any], Arrays]:
     if parts.last is not None:
         last = parts.last._asdict() | {"report": to_table(parts.last.report), "tally": to_table(parts.last.tally)}
         arrays |= {f"last_{name}": array for name, array in last.items()}
-    arrays |= {f"open_{name}": np.array(each) for name, *each in zip(Step._fields, *parts.open_steps, strict=True) if each}
+    arrays |= {
+        f"open_{name}": np.array(each) for name, *each in zip(Step._fields, *parts.open_steps, strict=True) if each
+    }
     header = encoding.encode_dynamics(problem.dynamics, problem.discretisation) | {
         "transforms": encoding.encode_transforms(problem.prior_transforms),
         "unstated_noise": list(problem.noise.unstated),
@@ -93,7 +95,9 @@ def decode_tracker(header: dict[str, Any], arrays: Arrays, model: BaseModel | No
     if isinstance(method, GaussNewton) and "edition" not in header["method"]["fields"]:
         method = replace(method, edition=1)
     steps = tuple(map(Step, *(arrays.get(f"open_{name}", ()) for name in Step._fields)))
-    parts = TrackerParts(problem, method, Progress(**header["progress"]), None, None, header.get("max_delay", 0.0), steps)
+    parts = TrackerParts(
+        problem, method, Progress(**header["progress"]), None, None, header.get("max_delay", 0.0), steps
+    )
     if "last_report" not in arrays:
         return parts
     *tables, report, tally = (arrays[f"last_{name}"] for name in Estimates._fields)
@@ -101,7 +105,9 @@ def decode_tracker(header: dict[str, Any], arrays: Arrays, model: BaseModel | No
     last = Estimates._make([*tables, Report.from_table(report), Tally.from_table(tally)])
     memory = _from_ring(memory) if "cursor" in memory else memory
     if "point" in memory:  # a Gauss-Newton window, whose points were all at full spread in older files
-        memory.setdefault("between_rows", np.isnan(memory["values"]).all(axis=1) & (memory["time"] < memory["time"][-1]))
+        memory.setdefault(
+            "between_rows", np.isnan(memory["values"]).all(axis=1) & (memory["time"] < memory["time"][-1])
+        )
         memory.setdefault("spread", np.ones(len(memory["point"])))
         memory.setdefault("details", np.zeros((len(memory["point"]), 2, noise.constant.size)))
         memory.setdefault("latest", np.full((len(memory["point"]), noise.constant.size), np.nan))

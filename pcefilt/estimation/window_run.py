@@ -35,6 +35,8 @@ def _has_too_many_pairs(problem: Problem, thresholds: Thresholds) -> bool:
     equations, is_free = problem.dynamics.equations, problem.discretisation == Discretisation()
     by_products = equations is not None and equations.is_polynomial and not problem.model.diffusion
     return by_products and is_free and not problem.is_linear and len(problem.model.states) >= thresholds.many_states
+
+
 TOO_MANY_UNKNOWNS = 2000
 """From here on a single row takes minutes, as the work grows with the cube."""
 

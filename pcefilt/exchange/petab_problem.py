@@ -94,7 +94,7 @@ class PetabProblem:
         for name, value in given.items():
             if not (isinstance(value, int | float | np.number) and math.isfinite(value)):
                 raise ModelError(f"The parameter {name!r} has the value {value!r}. Pass a finite number in values.")
-        numerics = Discretisation(None, 1.0, None), _EXACT, None
+        numerics = Discretisation(None, 1.0, None), _EXACT, None, "row"
         study = Study.read(
             self.model, self.prior | given, self._tables, (self.noise_std, None), numerics, (self.t0, None, None)
         )

@@ -55,7 +55,7 @@ def variable_read_by(model: BaseModel, sensor: str) -> str | None:
 
 
 def outline(values: np.ndarray, most: int = _MOST_ROWS) -> np.ndarray:
-    """The rows with the least and the greatest value of each short stretch. A line through them looks like the whole."""
+    """The rows with the extremes of each short stretch. A line through them looks like the whole."""
     if len(values) <= most:
         return np.arange(len(values))
     length = -(-2 * len(values) // most)
@@ -65,7 +65,7 @@ def outline(values: np.ndarray, most: int = _MOST_ROWS) -> np.ndarray:
 
 
 class Bands:
-    """Of the `variables`, and the `sensors` that have panels of their own. If `thinned`, only of what the eye can see."""
+    """Of the `variables`, and the `sensors` with panels of their own. If `thinned`, only of what the eye can see."""
 
     def __init__(self, result: Plottable, variables: list[str], sensors: list[str], thinned: bool) -> None:
         self.result, self._curves, count = result, result._curves, len(result.data)
@@ -88,7 +88,8 @@ class Bands:
         for cloud in self._curves.between_rows():
             self._read(cloud, [name for name in self._readings if not result.model.sensors[name].total])
             for name, parts in self._between.items():
-                parts.append(Band(cloud.places, *_moments(cloud.values[:, result.prior.names.index(name)]), ""))
+                mean, quantiles = _moments(cloud.values[:, result.prior.names.index(name)])
+                parts.append(Band(cloud.places, mean, quantiles, ""))
 
     def _read(self, cloud: Cloud, names: list[str]) -> None:
         for name in names:
@@ -154,9 +155,8 @@ def _moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean and the quantiles of each row's finite values."""
     finite = np.isfinite(values)
     counts, ordered = finite.sum(axis=1), np.sort(np.where(finite, values, np.nan))
-    return np.where(finite, values, 0.0).sum(axis=1) / counts, ordered[
-        np.arange(len(values)), (LEVELS[:, None] * counts).astype(int)
-    ]
+    quantiles = ordered[np.arange(len(values)), (LEVELS[:, None] * counts).astype(int)]
+    return np.where(finite, values, 0.0).sum(axis=1) / counts, quantiles
 
 
 @np.errstate(all="ignore")

@@ -205,11 +205,11 @@ def _draw_residuals(ax: Axes, result: Plottable, bands: Bands, times: np.ndarray
             misses = np.where(sides, np.nan, _residuals(result, name, values, fits[name]))
         else:
             misses = (table[f"innovation_{name}"] / table[f"innovation_std_{name}"]).to_numpy()
-        style = {"color": INK}
+        colour = INK
         if 1 < len(result.model.sensors) <= len(COLOURS):
-            style = {"color": COLOURS[(list(result.model.sensors).index(name) + 1) % len(COLOURS)]}
-        label = literal(name) if style["color"] != INK else "data"
-        _draw_points(ax, times, misses, _rejected(result, name), label, thinned=thinned, **style)
+            colour = COLOURS[(list(result.model.sensors).index(name) + 1) % len(COLOURS)]
+        label = literal(name) if colour != INK else "data"
+        _draw_points(ax, times, misses, _rejected(result, name), label, thinned=thinned, color=colour)
     ax.set_ylabel("residual (std)" if from_fit else "innovation (std)")
 
 
@@ -233,10 +233,7 @@ def _draw_data(ax: Axes, result: Plottable, sensors: list[str], times: np.ndarra
         label = "data" if len(sensors) == 1 else f"data: {literal(name)}"
         values, sides = _censored(result, name, values)
         _draw_points(
-            ax,
-            times,
-            np.where(sides, np.nan, values),
-            _rejected(result, name), label, number, thinned=thinned
+            ax, times, np.where(sides, np.nan, values), _rejected(result, name), label, number, thinned=thinned
         )
         for side, marker in ((-1, "v"), (1, "^")):
             if (past := sides == side).any():

@@ -14,7 +14,7 @@ from pcefilt.timeline.state import State
 
 
 class Cloud(NamedTuple):
-    """The ``(places, variables, points)`` values of a result. A place is a row, or a fraction of the way to the next."""
+    """The ``(places, variables, points)`` values of a result. A place is a row, or part of the way to the next."""
 
     places: np.ndarray
     times: np.ndarray

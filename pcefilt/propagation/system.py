@@ -8,9 +8,9 @@ from functools import partial
 
 import numpy as np
 
+from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.algebra.polynomials.quadrature import rule_size
 from pcefilt.algebra.polynomials.triples import has_many_triples
-from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.codegen.equations import Equations
 from pcefilt.codegen.kernels import galerkin_kernel
@@ -23,8 +23,8 @@ from pcefilt.integration.process_noise import advance_with_noise
 from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.propagation.failures import likely_cause
 from pcefilt.propagation.points import Interval, points_of
-from pcefilt.propagation.starts import started_states
 from pcefilt.propagation.propagators import MAX_TABLE_SIZE, Galerkin, NonIntrusive, Propagator, Quadrature
+from pcefilt.propagation.starts import started_states
 from pcefilt.propagation.workspace import Workspace
 
 

@@ -168,7 +168,9 @@ def _work_of(equations: Equations) -> float:
 def _work_at_point(drift: tuple[sp.Expr, ...], varying: tuple[sp.Symbol, ...]) -> float:
     """Of one evaluation, with the integrator's own sums. What is the same at all points is found only once."""
     parts = {part for value in drift for part in sp.preorder_traversal(value) if part.args and part.has(*varying)}
-    plain = sum(not (part.is_Pow or part.is_Function) or part.is_Piecewise or part.args[-1].is_Integer for part in parts)
+    plain = sum(
+        not (part.is_Pow or part.is_Function) or part.is_Piecewise or part.args[-1].is_Integer for part in parts
+    )
     return 2 * len(drift) + 0.3 * plain + 10 * (len(parts) - plain)
 
 

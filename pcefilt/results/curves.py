@@ -73,7 +73,7 @@ class Curves:
             return
         trajectories = trajectories_of(replace(dynamics, precise=True, sensor_noise={}, starts=()))
         trajectories.tolerance = max(trajectories.tolerance, _TOLERANCE)
-        for row in wide:
+        for row in wide.tolist():
             if trajectories.work < _MOST_WORK:
                 cloud = self._before(row, int(np.ceil(_STEPS * gaps[row] / span)), trajectories)
                 if np.isnan(cloud.values).any(axis=(0, 1)).mean() <= _MOST_FAILED:
@@ -81,7 +81,7 @@ class Curves:
 
     @np.errstate(all="ignore")
     def _before(self, row: int, steps: int, trajectories: Trajectories) -> Cloud:
-        """From the row above. Unless it is a filter's, the estimate is led into that of `row`, as by a Brownian bridge."""
+        """From the row above. But for a filter's, the estimate is led into that of `row`, as by a Brownian bridge."""
         result, model = self.result, self.result._dynamics.model
         start = result._history.state(row - 1) if row else result.initial
         ends, known = np.array([start.time, self.times[row]]), self._rows.inputs[[max(row - 1, 0), row]]

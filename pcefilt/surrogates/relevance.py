@@ -11,6 +11,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+
 from pcefilt import linalg
 
 _FOLDS = 5

@@ -7,13 +7,13 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcefilt.memory import check_memory
 from pcefilt.algebra.marginals import marginals
 from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.basis import check_truncation, total_degree_basis
 from pcefilt.algebra.polynomials.germs import Germ, locate
 from pcefilt.algebra.variable import RandomVariable, finite_array
 from pcefilt.errors import DataError, ModelError, check_positive, warn_accuracy
+from pcefilt.memory import check_memory
 from pcefilt.surrogates.relevance import held_out_residuals, relative_error, sparse_fit
 
 FEWEST_RUNS = 5

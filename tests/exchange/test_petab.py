@@ -71,7 +71,10 @@ def test_the_likelihood_with_parameters_by_row(problem_file, scale, law, density
 
 @pytest.mark.parametrize(
     ("kind", "settings", "prior"),
-    [("", "", stats.loguniform(1e-3, 1e3)), ("parameterScaleNormal", "-0.4;0.05", stats.lognorm(0.05 * np.log(10), 0, 10**-0.4))],
+    [
+        ("", "", stats.loguniform(1e-3, 1e3)),
+        ("parameterScaleNormal", "-0.4;0.05", stats.lognorm(0.05 * np.log(10), 0, 10**-0.4)),
+    ],
 )
 def test_the_posterior_matches_a_grid(problem_file, kind, settings, prior):
     z, stated = np.array([1.3, 0.7, 0.3]), {"objectivePriorType": kind, "objectivePriorParameters": settings}

@@ -11,7 +11,7 @@ import pcefilt as pf
 
 FOLDER = Path(__file__).parents[3] / "shared" / "data" / "petab"
 CASES = [f"v1/{n:04}" for n in range(1, 21)] + [f"v2/{n:04}" for n in range(1, 33) if n != 19]
-PROBLEMS = "Armistead Boehm Brannmark Bruno Crauste Rahman Sneyd Weber".split()
+PROBLEMS = ["Armistead", "Boehm", "Brannmark", "Bruno", "Crauste", "Rahman", "Sneyd", "Weber"]
 pytestmark = pytest.mark.skipif(not FOLDER.exists(), reason="../shared/data/petab is not there")
 
 

@@ -8,7 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from pcefilt.algebra.polynomials.basis import Basis, basis_size, check_size, spanning_basis
-from pcefilt.algebra.polynomials.triples import MANY_SUMMANDS, check_summands, count_summands, expand_pairs, interacting_pairs
+from pcefilt.algebra.polynomials.triples import (
+    MANY_SUMMANDS,
+    check_summands,
+    count_summands,
+    expand_pairs,
+    interacting_pairs,
+)
 from pcefilt.algebra.series.expansion import E, align, joint_cap
 from pcefilt.algebra.series.pieces import Piece, assemble, split, zero_coefficients
 from pcefilt.algebra.series.truncation import Cap, at_affordable_cap

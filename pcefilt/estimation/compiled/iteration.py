@@ -100,7 +100,9 @@ def _relinearise(
         leaving = renews_leavers and (limits.lag > 0 or error < limits.settled_error)
         distance = _distance(point, posterior, filtered, epoch.spread, thresholds.spread_weight)
         tolerance = limits.tolerance * (epoch.spread if thresholds.tightens else 1.0)
-        is_far = step * weight * distance > tolerance and not (is_faint and leads and _is_better_wide(window, options, k))
+        is_far = step * weight * distance > tolerance and not (
+            is_faint and leads and _is_better_wide(window, options, k)
+        )
         if (senses or leads) and (is_far or leaving):
             changed = min(changed, k if senses else k + 1)
             if not only_check:

@@ -12,7 +12,13 @@ from pcefilt.compilation.pointers import call_python
 from pcefilt.compilation.references import by_reference
 from pcefilt.estimation.compiled.iteration import narrow, settle
 from pcefilt.estimation.compiled.kalman import compress, log_likelihood_after, predict, smooth, update
-from pcefilt.estimation.compiled.linearisation import curvature_of, linearise_sensors, linearise_transition, mean_of, move_point
+from pcefilt.estimation.compiled.linearisation import (
+    curvature_of,
+    linearise_sensors,
+    linearise_transition,
+    mean_of,
+    move_point,
+)
 from pcefilt.estimation.compiled.window import Options, Window
 from pcefilt.integration.context import Context
 from pcefilt.modelling.rows import Rows

@@ -57,9 +57,7 @@ class CompiledRun(WindowRun):
         while assimilate_rows(context, (self.window, self._options, rows, out), beliefs, smoothing):
             if out.done == len(rows.times):
                 return
-            first, room = (
-                (0, len(rows.times) - out.done) if smoothing else (self.window.cursor.anchor, self._room)
-            )
+            first, room = (0, len(rows.times) - out.done) if smoothing else (self.window.cursor.anchor, self._room)
             self.window = self.window.with_room(first, room + self._spare)
         raise self.system.failure(rows.times[out.done])
 

@@ -71,7 +71,9 @@ class Window(NamedTuple):
             "sensors": (sensors, 1 + n + sensors),
             "backward": (n, 1 + n + states),
             "details": (2, sensors),
-            **dict.fromkeys(("values", "levels", "latest", "matched_stds", "innovations", "innovation_stds"), (sensors,)),
+            **dict.fromkeys(
+                ("values", "levels", "latest", "matched_stds", "innovations", "innovation_stds"), (sensors,)
+            ),
             **dict.fromkeys(("point", "filtered", "smoothed"), (n, 1 + n)),
         }
         arrays = (np.zeros((capacity, *shapes.get(name, (n,)))) for name in cls._fields[2:])

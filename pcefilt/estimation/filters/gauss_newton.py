@@ -48,7 +48,9 @@ class Epoch:
     sensors_correction: np.ndarray | float = 0.0
     log_likelihood: float = 0.0
     levels: np.ndarray = field(default_factory=lambda: np.zeros(1))  # of each sensor's noise
-    latest: np.ndarray = field(default_factory=lambda: np.full(1, np.nan))  # the last value of each sensor that was used
+    latest: np.ndarray = field(
+        default_factory=lambda: np.full(1, np.nan)
+    )  # the last value of each sensor that was used
 
     point: Gaussian = field(init=False)  # over which its sensors, and the way on from it, were linearised
     expansion: np.ndarray = field(init=False)  # of the forecast, which lends the result its skew

@@ -8,7 +8,6 @@ from typing import Any, Literal, overload
 
 import numpy as np
 
-from pcefilt.memory import explains_memory
 from pcefilt.algebra.distributions.constructors import gaussian, normal
 from pcefilt.algebra.moments import checked_series
 from pcefilt.algebra.polynomials.basis import total_degree_basis
@@ -20,6 +19,7 @@ from pcefilt.estimation.inversion.modes import Iterate, ModeSearch
 from pcefilt.estimation.inversion.refinement import Refinement, StaticLikelihood, refine
 from pcefilt.estimation.posterior.full_bayes import LINEAR, FullBayes, black_box_runs
 from pcefilt.estimation.record import GAUSSIAN
+from pcefilt.memory import explains_memory
 from pcefilt.propagation.propagators import NonIntrusive
 from pcefilt.updates.measurement import Measurement, as_prior
 from pcefilt.updates.perfect_sensors import check_attainable
@@ -69,8 +69,8 @@ def invert(
 ) -> tuple[RandomVariable, InversionReport]: ...
 
 
-@explains_memory
-def invert(  # type: ignore[misc]
+@explains_memory  # type: ignore[misc]
+def invert(
     forward: Callable[[Any], Any],
     prior: Any,
     z: Any,

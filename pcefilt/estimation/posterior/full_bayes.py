@@ -190,13 +190,14 @@ class _Smoothing:
         target = Target(self._unknowns, likelihood_of(self.record.problem, rows, self._names), advance)
         return Examination(target, self._first_answer(target), self.options.nodes, self._budget(), self._names)
 
-    def _without_smoother(self, advance: Callable[[int], object]) -> tuple[Target, Check, Cloud] | None:
+    def _without_smoother(self, advance: Callable[[int], object]) -> tuple[Target, Check, Cloud | None] | None:
         """The smoother is most of a first call's compilation, and a small problem seldom needs it."""
         problem = self.record.problem
         if problem.gate is not None or problem.model.diffusion or problem.dynamics.equations is None:
             return None
         examination = self._examination(self.record.rows_from_start, advance)
-        assert isinstance(runs := examination.target.likelihood, RunLikelihood)
+        runs = examination.target.likelihood
+        assert isinstance(runs, RunLikelihood)
         check, cloud = examination.run_if_easy(runs.leaves_only_noise) or (None, None)
         return (examination.target, check, cloud) if check and cloud else None
 

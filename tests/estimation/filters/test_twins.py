@@ -69,7 +69,10 @@ PROBLEMS = {
     "faint rows": lambda: simulated(lorenz84.model, lorenz84.prior, np.arange(1, 7) / 2, 1.4),
     "nothing to learn but the states": lambda: simulated(cases.L63["model"], cases.L63["prior"], np.arange(30) / 8, 1),
     "many states": lambda: simulated(
-        lorenz96.build(24)[0], {tuple(f"x{n}" for n in range(24)): pf.normal(np.arange(24) % 5, 1), "F": 8}, [0.1, 0.2], 1
+        lorenz96.build(24)[0],
+        {tuple(f"x{n}" for n in range(24)): pf.normal(np.arange(24) % 5, 1), "F": 8},
+        [0.1, 0.2],
+        1,
     ),
     "narrowed points": narrowed,
     "benchmark A": benchmark_a,
