@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test lint docs bench
 
 demo: .venv/package
 	$(BIN)/pcefilt demo
@@ -15,6 +15,10 @@ lint: .venv/dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: .venv/docs
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/sphinx-build --quiet --fail-on-warning --conf-dir docs . build/site
+	@echo "Open build/site/index.html"
+
 bench: .venv/bench
 	$(BIN)/python benchmarks/run.py
 
@@ -24,6 +28,6 @@ bench: .venv/bench
 	$(BIN)/pip install --quiet --editable .
 	touch $@
 
-.venv/dev .venv/bench: .venv/package
+.venv/dev .venv/docs .venv/bench: .venv/package
 	$(BIN)/pip install --quiet --editable ".[$(@F)]"
 	touch $@

@@ -6,9 +6,10 @@ import math
 import pickle
 import sys
 import traceback
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import BrokenExecutor, Executor, Future, ThreadPoolExecutor
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import lru_cache, partial
 from queue import SimpleQueue
@@ -21,6 +22,37 @@ from pcefilt.threads import using_threads
 Output = TypeVar("Output")
 
 _MOST_TASKS = 500  # more calls go in batches, as a scheduler spends milliseconds on each task
+_TASK_WORK = 2e7  # some 20 ms, for the same reason
+_EXECUTOR: ContextVar[Executor | None] = ContextVar("executor", default=None)
+
+
+@contextmanager
+def using_executor(executor: Any) -> Iterator[None]:
+    """Within this, runs of a model go to `executor`. Nothing that outlives the context holds on to it."""
+    token = _EXECUTOR.set(None if executor is None else _as_executor(executor))
+    try:
+        yield
+    finally:
+        _EXECUTOR.reset(token)
+
+
+def current_executor() -> Executor | None:
+    return _EXECUTOR.get()
+
+
+def task_size(work_each: float) -> int:
+    """How many items make a task that is worth sending."""
+    return math.ceil(_TASK_WORK / max(work_each, 1.0))
+
+
+def run_all(function: Callable[..., Output], calls: Iterable[tuple[Any, ...]], executor: Any) -> list[Output]:
+    """As `run_each`, where no value can be spared: a lost worker must not pass for a model that fails."""
+    values = []
+    for outcome in run_each(function, calls, executor):
+        if isinstance(outcome, Exception):
+            raise outcome
+        values.append(outcome)
+    return values
 
 
 def run_each(
@@ -105,7 +137,7 @@ def _outcome(function: Callable[..., Output], *arguments: Any) -> Output | Excep
 
 
 def _run_batch(function: Callable[..., Output], batch: list[tuple[Any, ...]]) -> list[Output | Exception]:
-    with one_thread(), using_threads(1):
+    with one_thread(), using_threads(1), using_executor(None):
         return [_outcome(function, *arguments) for arguments in batch]
 
 
@@ -122,7 +154,7 @@ def _pack(value: Any) -> bytes:
         ) from error
 
 
-@lru_cache(maxsize=2)
+@lru_cache(maxsize=16)
 def _unpack_function(packed: bytes) -> Callable[..., Any]:
     """Once per worker, so that a model is prepared and its kernels are loaded once."""
     return pickle.loads(packed)

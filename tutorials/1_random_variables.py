@@ -1,9 +1,10 @@
 # %% [markdown]
-# # Random variables in the REPL
+# # Random variables, and a failure probability
 #
 # A `RandomVariable` is a number that you are unsure of. You calculate with it as with any other number, and the result
-# knows its own distribution. Nothing is sampled: each variable is a function of independent *germs*, and carries
-# a short polynomial series in them.
+# knows its own distribution. Nothing is sampled. Each independent source of chance is a *germ*, a standard variable
+# such as a unit Gaussian, and every random variable is a function of germs. It carries a short series of polynomials
+# in them, its *polynomial chaos* expansion.
 
 # %%
 import matplotlib.pyplot as plt

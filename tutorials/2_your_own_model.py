@@ -100,4 +100,4 @@ result.plot()
 plt.show()
 
 # %% [markdown]
-# `docs/models.md` has the rest: inputs, process noise, bounds, angles, discrete maps and stiff systems.
+# [Writing models](../docs/models.md) has the rest: inputs, process noise, bounds, maps and stiff systems.

@@ -94,11 +94,11 @@ with warnings.catch_warnings(action="ignore", category=pf.AccuracyWarning):
 # %% [markdown]
 # ## Look back and ahead
 #
-# `smooth` estimates every time from all the data. Empty rows give it the times between the counts. Left without a
-# noise level, it infers one for each sensor. And unlike the filter, it checks its answer against runs of the model.
+# `smooth` estimates every time from all the data. Left without a noise level, it infers one for each sensor. And
+# unlike the filter, it checks its answer against runs of the model.
 
 # %%
-smoothed = pf.smooth(model, prior, data.reindex(1900 + np.arange(81) / 4))
+smoothed = pf.smooth(model, prior, data)
 print(smoothed)
 forecast = smoothed.forecast(np.linspace(1920, 1935, 61))
 
@@ -107,8 +107,8 @@ forecast.plot(axes=axes)
 plt.show()
 
 # %% [markdown]
-# The bands are those of the populations, without the noise of counting, so many counts lie outside them.
-# `smoothed.predictive()` has those of the counts.
+# The inner bands are those of the populations. The outer ones add the noise of counting, and
+# `smoothed.predictive()` has them as a table.
 #
 # A saved result holds the model too, and can be forecast from later.
 

@@ -60,7 +60,7 @@ print(tuned)
 # program might across a restart.
 
 # %%
-tracker = pf.Tracker(tuned.model, prior, noise_std=tuned.noise_std)
+tracker = pf.Tracker(tuned.model, prior, noise_std=tuned.noise_std, max_delay=1.0)
 for time, row in data.loc[:36].iterrows():
     state = tracker.step(time, row)
 print(state)
@@ -69,7 +69,14 @@ with tempfile.TemporaryDirectory() as folder:
     tracker.save(Path(folder, "house.pcefilt"))
     tracker = pf.load(Path(folder, "house.pcefilt"))
 
-for time, row in data.loc[36.25:].iterrows():
+# %% [markdown]
+# Over a network, readings come out of order. `max_delay` lets ours be up to an hour late, and the answer is that of
+# sorted data.
+
+# %%
+rest = data.loc[36.25:]
+arrivals = rest.index + np.random.default_rng(0).uniform(0, 1, len(rest))
+for time, row in rest.iloc[np.argsort(arrivals)].iterrows():
     state = tracker.step(time, row)
 print(state)
 

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from functools import partial
 from typing import Any
 
-from pcefilt.errors import ModelError
+from pcefilt.errors import ModelError, warn_accuracy
 from pcefilt.estimation.filters.default import GaussNewton
 from pcefilt.estimation.posterior.full_bayes import FullBayes
 from pcefilt.estimation.posterior.gaussian import smooth_record
@@ -19,11 +20,13 @@ from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.prior import Prior
 from pcefilt.modelling.rows import SIDE, on_sensor_scales
 from pcefilt.modelling.sensor_noise import SensorNoise, error_columns, with_unknown_levels
+from pcefilt.parallel import current_executor, run_each, using_executor
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.propagators import Propagator
 from pcefilt.results.joint_result import joint_result
 from pcefilt.results.result import Result, finish
 from pcefilt.timeline.driver import fill
+from pcefilt.warning_capture import recorded_warnings
 
 
 @explains_memory
@@ -145,6 +148,7 @@ def smooth(
     times: Any = None,
     time_unit: str | None = None,
     store_expansions: bool = True,
+    executor: Any = None,
     progress: bool | None = None,
 ) -> Result:
     """The posterior of the states and parameters at each row, and at `t0`, from all the data.
@@ -164,6 +168,8 @@ def smooth(
         `FullBayes` (the default), or `GaussNewton` for the Gaussian answer alone, which needs the noise to be known.
     degree, q, propagator
         Those of the Gaussian answer that `FullBayes` starts from.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Takes the runs of the model, and experiments that share no unknown. The answer has the same bits.
 
     Examples
     --------
@@ -174,48 +180,55 @@ def smooth(
     [2.0, 2.0]
     """
     method, discretisation = FullBayes() if method is None else method, Discretisation(degree, q, propagator)
-    if (tables := experiments_in(model, prior, data)) is not None:
-        study = Study.read(
-            model,
-            prior,
-            tables,
-            (noise_std, noise_cov),
-            (discretisation, integrator, gate, gate_by),
-            (t0, times, time_unit),
-        )
-        return _smooth_together(study, method, store_expansions, progress)
-    if not isinstance(method, FullBayes):
-        problem = Problem.read(model, prior, noise_std, noise_cov, discretisation, integrator, gate, gate_by)
-        record = Record.read(problem, data, t0, times, time_unit)
-        return record.smoothed(*smooth_record(record, checked_method(method, "smooth")), store_expansions)
-    table = read_table(model, data, times, time_unit, error_columns(model, noise_std))
-    readings, _ = on_sensor_scales(model, table.times, table.values, table.details[:, SIDE])
-    levels = with_unknown_levels(model, noise_std, readings)
-    noise = SensorNoise.read(model, levels if noise_cov is None else noise_std, noise_cov)
-    checked = Prior.read(model, prior, noise)
-    record = Record.of(Problem.of(model, checked, noise, discretisation, integrator, gate, gate_by), table, t0)
-    return method.posterior(record, checked, store_expansions, progress)
+    numerics = discretisation, integrator, gate, gate_by
+    with using_executor(executor):
+        if (tables := experiments_in(model, prior, data)) is not None:
+            study = Study.read(model, prior, tables, (noise_std, noise_cov), numerics, (t0, times, time_unit))
+            return _smooth_together(study, method, store_expansions, progress)
+        if not isinstance(method, FullBayes):
+            record = Record.read(Problem.read(model, prior, noise_std, noise_cov, *numerics), data, t0, times, time_unit)
+            return record.smoothed(*smooth_record(record, checked_method(method, "smooth")), store_expansions)
+        table = read_table(model, data, times, time_unit, error_columns(model, noise_std))
+        readings, _ = on_sensor_scales(model, table.times, table.values, table.details[:, SIDE])
+        levels = with_unknown_levels(model, noise_std, readings)
+        noise = SensorNoise.read(model, levels if noise_cov is None else noise_std, noise_cov)
+        checked = Prior.read(model, prior, noise)
+        record = Record.of(Problem.of(model, checked, noise, *numerics), table, t0)
+        return method.posterior(record, checked, store_expansions, progress)
 
 
 def _smooth_together(study: Study, method: FullBayes | Smoother, store: bool, progress: bool | None) -> Result:
     """Experiments that share no unknown are smoothed one by one."""
+    if study.coupling and isinstance(method, FullBayes | GaussNewton):
+        return joint_posterior(study, method if isinstance(method, FullBayes) else None, store, progress)
+    if not isinstance(method, FullBayes):
+        study.check_apart(type(checked_method(method, "smooth")).__name__)
+    calls = {label: (record, study.priors[label]) for label, record in study.records.items()}
+    is_costly = any(record.problem.dynamics.equations is None for record in study.records.values())
+    if (executor := current_executor()) is None or is_costly:  # a black box sends its runs, which are many more
+        return joint_result(calls, lambda at: _smooth_one(method, store, progress, *calls[at]), study.shared)
+    outcomes = run_each(partial(_smooth_elsewhere, method, store), calls.values(), executor, progress=progress)
+    by_label = dict(zip(calls, outcomes, strict=True))
+    return joint_result(calls, lambda at: _received(by_label[at]), study.shared)
+
+
+def _smooth_one(method: FullBayes | Smoother, store: bool, progress: bool | None, record: Record, prior: Prior) -> Result:
     if isinstance(method, FullBayes):
-        if study.coupling:
-            return joint_posterior(study, method, store, progress)
-        return joint_result(
-            study.records,
-            lambda at: method.posterior(study.records[at], study.priors[at], store, progress),
-            study.shared,
-        )
-    if isinstance(method, GaussNewton) and study.coupling:
-        return joint_posterior(study, None, store, progress)
-    smoother = checked_method(method, "smooth")
-    study.check_apart(type(smoother).__name__)
-    return joint_result(
-        study.records,
-        lambda at: study.records[at].smoothed(*smooth_record(study.records[at], smoother), store),
-        study.shared,
-    )
+        return method.posterior(record, prior, store, progress)
+    return record.smoothed(*smooth_record(record, method), store)
+
+
+def _smooth_elsewhere(method: FullBayes | Smoother, store: bool, record: Record, prior: Prior) -> tuple[Result, list[str]]:
+    with recorded_warnings() as said:
+        return _smooth_one(method, store, False, record, prior), said
+
+
+def _received(outcome: tuple[Result, list[str]] | Exception) -> Result:
+    if isinstance(outcome, Exception):
+        raise outcome
+    for message in outcome[1]:
+        warn_accuracy(message)
+    return outcome[0]
 
 
 def checked_method(method: Any, ability: str) -> Any:

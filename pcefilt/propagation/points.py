@@ -18,6 +18,7 @@ from pcefilt.modelling.black_box import BlackBoxModel
 from pcefilt.modelling.rows import Rows
 from pcefilt.modelling.sensor import nearest_turn
 from pcefilt.propagation.black_box_noise import accumulated, probed_slopes
+from pcefilt.parallel import current_executor
 from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.propagation.failures import check_outcome
 from pcefilt.propagation.runs import run_at
@@ -195,7 +196,7 @@ class _BlackBoxPoints:
         held = (inputs.copy(),) if self._model.inputs else ()
         calls = [(x, p, start, stop, *held) for x, p in self._dynamics.black_box_arguments(states, parameters)]
         self.runs += len(calls)
-        outputs = run_at(self._model.step, calls, self._executor)
+        outputs = run_at(self._model.step, calls, self._executor or current_executor())
         if outputs.size != states.size:
             raise ModelError(
                 f"step must return one value for each of {self._model.states}, got shape {outputs.shape[:-1]}."

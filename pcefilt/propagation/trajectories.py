@@ -22,6 +22,7 @@ from pcefilt.integration.rosenbrock import rodas
 from pcefilt.integration.step_control import allow_by_point
 from pcefilt.modelling.black_box import BlackBoxModel
 from pcefilt.modelling.rows import Rows
+from pcefilt.parallel import current_executor, run_all, task_size
 from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.propagation.runs import run_or_nan
 from pcefilt.propagation.workspace import Workspace
@@ -48,14 +49,32 @@ class Trajectories(ABC):
         Why a point failed, where that is known.
     """
 
-    def __init__(self, dynamics: Dynamics) -> None:
-        self.dynamics, self.tolerance = dynamics, dynamics.tolerance
+    def __init__(self, dynamics: Dynamics, executor: Executor | None = None) -> None:
+        self.dynamics, self.tolerance, self._executor = dynamics, dynamics.tolerance, executor
         self.steps, self.work, self.forced_steps, self.cause = 0, 0.0, False, ""
         self.links = [dynamics.model.link(name) for name in dynamics.model.states]
 
-    @abstractmethod
     def follow(self, states: np.ndarray, parameters: np.ndarray, rows: Rows) -> np.ndarray:
         """The ``(rows, states, points)`` paths from `states` at the first row, without noise; NaN from a failure on."""
+        executor = self._executor or current_executor()
+        if executor is None or not (size := self._task_size(states.shape[1], rows)):
+            return self._follow_here(states, parameters, rows)
+        paths, columns = self._blank_paths(states, rows)
+        parts = [columns[first : first + size] for first in range(0, len(columns), size)]
+        task = partial(_follow_elsewhere, self.dynamics, self.tolerance, rows)
+        outcomes = run_all(task, [(states[:, part], parameters[:, part]) for part in parts], executor)
+        for part, (found, steps, work, forced, cause) in zip(parts, outcomes, strict=True):
+            paths[..., part] = found
+            self.steps, self.work, self.cause = self.steps + steps, self.work + work, self.cause or cause
+            self.forced_steps |= forced
+        return paths
+
+    @abstractmethod
+    def _follow_here(self, states: np.ndarray, parameters: np.ndarray, rows: Rows) -> np.ndarray: ...
+
+    @abstractmethod
+    def _task_size(self, points: int, rows: Rows) -> int:
+        """How many of so many points go to an executor together; 0 if they are not worth sending."""
 
     @abstractmethod
     def readings(self, paths: np.ndarray, parameters: np.ndarray, times: np.ndarray, inputs: np.ndarray) -> np.ndarray:
@@ -83,6 +102,14 @@ def trajectories_of(dynamics: Dynamics, executor: Executor | None = None) -> Tra
     return CompiledTrajectories(dynamics, dynamics.equations)
 
 
+def _follow_elsewhere(
+    dynamics: Dynamics, tolerance: float, rows: Rows, states: np.ndarray, parameters: np.ndarray
+) -> tuple[np.ndarray, int, float, bool, str]:
+    own = trajectories_of(dynamics)
+    own.tolerance = tolerance
+    return own.follow(states, parameters, rows), own.steps, own.work, own.forced_steps, own.cause
+
+
 class CompiledTrajectories(Trajectories):
     """Points go in groups. Where a group fails or the model has kinks, each has its own steps and outcome."""
 
@@ -93,7 +120,11 @@ class CompiledTrajectories(Trajectories):
         self._group_work: dict[int, float] = {}
         self._readers: dict[tuple[sp.Expr, ...], Workspace] = {}
 
-    def follow(self, states: np.ndarray, parameters: np.ndarray, rows: Rows) -> np.ndarray:
+    def _task_size(self, points: int, rows: Rows) -> int:
+        size = LANES * task_size(LANES * len(rows.times) * self.work / max(self.steps, 1))
+        return size if size < points else 0
+
+    def _follow_here(self, states: np.ndarray, parameters: np.ndarray, rows: Rows) -> np.ndarray:
         paths, columns = self._blank_paths(states, rows)
         outcomes, parameters = np.zeros(states.shape[1], dtype=np.int64), np.array(parameters, order="C")
         self.steps += len(columns) * int(np.count_nonzero(np.diff(rows.times)))
@@ -122,7 +153,7 @@ class CompiledTrajectories(Trajectories):
         for stepper in steppers:
             stepper.set(tolerance=self.tolerance, evaluations=0)
         share([partial(run, stepper) for stepper in steppers[: min(thread_count(), len(parts))]], parts)
-        each = (_CALL_WORK + width * _work_of(self._equations)) * _SLOWNESS
+        each = round(_CALL_WORK + width * _work_of(self._equations)) * _SLOWNESS  # whole, so that sums are exact
         work = float(sum(stepper.record.evaluations for stepper in steppers) * each)
         self.work, self._group_work[width] = self.work + work, max(work / math.ceil(len(columns) / width), 1.0)
         self.forced_steps |= any(stepper.record.forced_steps for stepper in steppers)
@@ -176,10 +207,13 @@ def _work_at_point(drift: tuple[sp.Expr, ...], varying: tuple[sp.Symbol, ...]) -
 
 class BlackBoxTrajectories(Trajectories):
     def __init__(self, dynamics: Dynamics, model: BlackBoxModel, executor: Executor | None) -> None:
-        super().__init__(dynamics)
-        self._model, self._executor = model, executor
+        super().__init__(dynamics, executor)
+        self._model = model
 
-    def follow(self, states: np.ndarray, parameters: np.ndarray, rows: Rows) -> np.ndarray:
+    def _task_size(self, points: int, rows: Rows) -> int:
+        return 1
+
+    def _follow_here(self, states: np.ndarray, parameters: np.ndarray, rows: Rows) -> np.ndarray:
         paths, alive = self._blank_paths(states, rows)
         for row in range(1, len(rows.times)):
             start, stop = rows.times[row - 1 : row + 1].tolist()
@@ -188,7 +222,7 @@ class BlackBoxTrajectories(Trajectories):
                 held = (rows.inputs[row - 1].copy(),) if self._model.inputs else ()
                 arguments = self.dynamics.black_box_arguments(paths[row][:, alive], parameters[:, alive])
                 calls = [(x, p, start, stop, *held) for x, p in arguments]
-                outputs, cause = run_or_nan(self._model.step, calls, len(states), self._executor)
+                outputs, cause = run_or_nan(self._model.step, calls, len(states))
                 following = np.array([link.inverse(each) for link, each in zip(self.links, outputs, strict=True)])
                 fine = np.isfinite(following).all(axis=0)
                 paths[row][:, alive] = np.where(fine, following, np.nan)

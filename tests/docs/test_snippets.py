@@ -5,6 +5,7 @@ import importlib
 import pkgutil
 import re
 import runpy
+import shutil
 from pathlib import Path
 
 import jupytext
@@ -49,6 +50,7 @@ def test_page(page):
 def test_tutorial(path):
     assert {cell.cell_type for cell in jupytext.read(path).cells} == {"markdown", "code"}
     assert not re.search(r"from pcefilt\.(?!models)|\._[a-z]", text_of(path)), "it must use the public interface"
+    shutil.copytree(path.with_name("petab"), "petab")
     runpy.run_path(str(path))
     assert plt.get_fignums()
 
@@ -69,9 +71,17 @@ def test_docstrings():
     assert sum(outcome.attempted for outcome in outcomes.values()) > 50
 
 
-def test_the_api_reference_is_current():
-    generator = runpy.run_path(str(ROOT / "docs" / "make_api.py"))
-    assert text_of(generator["PAGE"]) == generator["page"](), "run python docs/make_api.py"
+def test_the_reference_lists_every_public_name():
+    listed = re.findall(r"^   ([\w.]+)$", text_of(ROOT / "docs" / "reference.md"), re.MULTILINE)
+    public = {*pf.__all__, *(f"plotting.{name}" for name in pf.plotting.__all__)} - {"plotting"}
+    assert sorted(listed) == sorted(public)
+
+
+def test_every_page_can_be_reached():
+    contents = " ".join(runpy.run_path(str(ROOT / "docs" / "conf.py"))["CONTENTS"].values()).split()
+    assert sorted(name for name in contents if "/" not in name) == sorted(page.stem for page in PAGES[1:])
+    for path in [*PAGES[1:], *ROOT.glob("tutorials/*.py")]:
+        assert f"({path.relative_to(ROOT).as_posix()})" in text_of(PAGES[0])
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)

@@ -1,7 +1,7 @@
 import multiprocessing
 import os
 import time
-from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from concurrent.futures import BrokenExecutor, ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
 import pandas as pd
@@ -101,3 +101,54 @@ def test_dask_completes_the_table_after_losing_a_worker(client, serial, tmp_path
     pd.testing.assert_frame_equal(table(client, fatal_once), serial, check_exact=True)
     assert int(lost.read_text()) in workers
     assert calls.stat().st_size > 12
+
+
+class Counting:
+    """Passes tasks on, and counts them."""
+
+    def __init__(self, executor):
+        self.executor, self.tasks = executor, 0
+
+    def submit(self, task):
+        self.tasks += 1
+        return self.executor.submit(task)
+
+
+def decay(state, p, t0, t1):
+    return state * np.exp(p[0] * (t0 - t1))
+
+
+READINGS = pd.DataFrame({"x": [1.1, 0.55, 0.4, 0.2]}, index=[0.0, 1.0, 2.0, 3.0])
+RATE = {"x": 1.0, "k": pf.lognormal(-0.5, 0.5)}
+POSTERIORS = {
+    "compiled": (MODEL, RATE, READINGS),
+    "filtered": (pf.Model({x: -k * x}, diffusion={x: 0.1}), RATE, READINGS),
+    "black box": (pf.BlackBox(decay, states=["x"], parameters=["k"]), RATE, READINGS),
+    "shared": (MODEL, RATE, {"a": READINGS, "b": 0.9 * READINGS}),
+    "apart": (MODEL, RATE | {"k": pf.each(RATE["k"])}, {"a": READINGS, "b": 0.9 * READINGS}),
+}
+
+
+@pytest.mark.parametrize("kind", POSTERIORS)
+def test_a_posterior_has_the_same_bits(executor, kind, monkeypatch):
+    monkeypatch.setattr("pcefilt.parallel._TASK_WORK", 3e6 if kind == "filtered" else 1e5)
+    options, counting = {"noise_std": 0.1, "method": pf.FullBayes(nodes=100)}, Counting(executor)
+    if kind == "black box":
+        options["method"] = pf.FullBayes(max_runs=64)
+    here, there = (pf.smooth(*POSTERIORS[kind], **options, executor=each) for each in (None, counting))
+    assert (sent := counting.tasks) >= 2
+    assert (there.check, there.log_likelihood) == (here.check, here.log_likelihood)
+    pd.testing.assert_frame_equal(there.summary(), here.summary(), check_exact=True)
+    pd.testing.assert_frame_equal(there.forecast([5.0]).std, here.forecast([5.0]).std, check_exact=True)
+    assert counting.tasks == sent  # a result outlives its pool
+
+
+def test_a_lost_worker_is_not_taken_for_a_failure_of_the_model():
+    class Breaking(Counting):
+        def submit(self, task):
+            if self.tasks > 60:
+                raise BrokenExecutor("a worker is gone")
+            return super().submit(task)
+
+    with ThreadPoolExecutor(1) as pool, pytest.raises(BrokenExecutor):
+        pf.smooth(*POSTERIORS["black box"], noise_std=0.1, executor=Breaking(pool))

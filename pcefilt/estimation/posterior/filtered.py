@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 
@@ -17,11 +18,15 @@ from pcefilt.estimation.problem import Problem
 from pcefilt.integration.integrators import RK4
 from pcefilt.modelling.rows import SIDE, Rows
 from pcefilt.modelling.unknown_noise import rough_levels
+from pcefilt.parallel import current_executor, run_all, task_size
 from pcefilt.timeline.estimates import Estimates
+from pcefilt.warning_capture import recorded_warnings
 
 _LOOSEST = 1e-6
 _RUN_WORK, _ROW_WORK, _DRIFT_WORK = 2e5, 2500, 15  # the last two for each term
 _MATCH_WORK = 2.5e5
+
+_Filtered = tuple[Estimates, np.ndarray] | None
 
 
 def with_parameters_known(problem: Problem, names: Sequence[str]) -> Problem:
@@ -45,6 +50,7 @@ class FilteredLikelihood(Likelihood):
             tolerance = max(self.rest.dynamics.tolerance, float(np.fmin.reduce(shares, initial=_LOOSEST)))
             integrator = replace(integrator, tolerance=tolerance)
             self.rest = replace(self.rest, dynamics=replace(self.rest.dynamics, integrator=integrator))
+        self._arguments, self._runs = (problem, rows, names, method), 0
         self.is_rough = not self.rest.is_exact
         self.size, self._measured = rows.values.size, ~np.isnan(rows.values)
         self.readings = int(self._measured.sum())
@@ -61,10 +67,21 @@ class FilteredLikelihood(Likelihood):
         self._offset = mean[others] - self._gain @ mean[given]
         self._root = triangular_root(root[others] - self._gain @ root[given])
 
-    def estimates(self, values: np.ndarray, smoothed: bool = False) -> Iterator[tuple[Estimates, np.ndarray] | None]:
+    def estimates(self, values: np.ndarray, smoothed: bool = False) -> Iterator[_Filtered]:
         """For each node, how the filter went and each row's ``[mean | root]``; None if it fails."""
-        dynamics, means = self.rest.dynamics, self._offset + self._gain @ by_row(self._inverses, values)
-        context = self._run.system.workspace.record
+        means, count = self._offset + self._gain @ by_row(self._inverses, values), values.shape[1]
+        size = task_size(self.work / max(self._runs, 1)) if self.rest.dynamics.equations else 1
+        self._runs += count
+        if (executor := current_executor()) is None or size >= count:
+            yield from self._filter_here(values, means, smoothed)
+            return
+        parts = [(values[:, at : at + size], means[:, at : at + size], smoothed) for at in range(0, count, size)]
+        for found, work in run_all(partial(_filter_elsewhere, self._arguments), parts, executor):
+            self.work += work
+            yield from found
+
+    def _filter_here(self, values: np.ndarray, means: np.ndarray, smoothed: bool) -> Iterator[_Filtered]:
+        dynamics, context = self.rest.dynamics, self._run.system.workspace.record
         for column, mean in zip(values.T.tolist(), means.T, strict=True):
             dynamics.change_known(dict(zip(self.names, column, strict=True)))
             context.evaluations = 0
@@ -89,3 +106,11 @@ class FilteredLikelihood(Likelihood):
                     out.innovation_stds[self._measured],
                 )
         return fit
+
+
+def _filter_elsewhere(
+    arguments: tuple[Problem, Rows, Sequence[str], GaussNewton], values: np.ndarray, means: np.ndarray, smoothed: bool
+) -> tuple[list[_Filtered], float]:
+    with recorded_warnings():  # the caller has had them
+        own = FilteredLikelihood(*arguments)
+    return list(own._filter_here(values, means, smoothed)), own.work

@@ -104,4 +104,4 @@ print("truth:", first_half(true_field))
 
 # %% [markdown]
 # For a slow simulator, `pf.Regression(runs=...)` caps the runs, and `executor=` spreads them over processes or a
-# cluster: see `docs/black-boxes.md`. `examples/` has the same steps with a finite-element code.
+# cluster: see [black boxes](../docs/black-boxes.md). `examples/` has the same steps with a finite-element code.

@@ -1,0 +1,53 @@
+"""Sphinx's settings, for ``make docs``. The source folder is the repository's root, so its links hold in both places."""
+
+import shutil
+from pathlib import Path
+
+project, root_doc = "pcefilt", "README"
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
+include_patterns = ["README.md", "docs/*.md", "docs/generated/*", "tutorials/*.py", "models/data/README.md"]
+templates_path = ["templates"]
+html_theme, html_title, html_show_copyright, html_copy_source = "furo", "pcefilt", False, False
+html_static_path, html_css_files = ["static"], ["tables.css"]
+
+myst_heading_anchors = 3
+nb_custom_formats = {".py": ["jupytext.reads", {"fmt": "py:percent"}]}
+nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error, nb_merge_streams = "cache", 600, True, True
+
+default_role, autodoc_typehints, autodoc_member_order = "py:obj", "none", "bysource"
+napoleon_use_ivar, napoleon_use_rtype, add_module_names = True, False, False
+
+CONTENTS = {
+    "Tutorials": "tutorials/*",
+    "Everyday use": "models sensors events several-experiments data smoothing forecasts results methods tuning petab "
+    "command-line troubleshooting",
+    "Further": "random-variables updates black-boxes large-problems experiments",
+    "Evidence": "accuracy performance reproductions",
+    "Look-up": "glossary reference mathematics references saved-files architecture models/data/README",
+}
+# The layers of the package use these members among themselves.
+UNLISTED = {"analyse", "for_sensors", "latent", "link", "read", "smooth", "update", "weights"}
+UNLISTED |= {"expressions", "feels", "input_width", "noise_expressions", "range", "times", "totals", "triggers"}
+UNLISTED |= {"coefficients_on", "evaluate", "from_coefficients", "with_coefficients"}
+
+
+def add_contents(app, name, source):
+    """Here and not in the README, where a repository's viewer would show it as code."""
+    for caption, pages in CONTENTS.items() if name == root_doc else ():
+        paths = "\n".join(page if "/" in page else f"docs/{page}" for page in pages.split())
+        source[0] += f"\n```{{toctree}}\n:hidden:\n:glob:\n:caption: {caption}\n\n{paths}\n```\n"
+
+
+def is_unlisted(app, what, name, member, skip, options):
+    return skip or (name in UNLISTED and not getattr(member, "__qualname__", "").startswith("PetabProblem"))
+
+
+def add_index(app, error):
+    if error is None:
+        shutil.copy(Path(app.outdir, f"{root_doc}.html"), Path(app.outdir, "index.html"))
+
+
+def setup(app):
+    app.connect("source-read", add_contents)
+    app.connect("autodoc-skip-member", is_unlisted)
+    app.connect("build-finished", add_index)

@@ -1,0 +1,155 @@
+# %% [markdown]
+# # A filter from its equation
+#
+# The Kalman update of a state x, whose predicted measurement is y, by a measured value z with noise ε is
+#
+# > x + K·(z − y − ε), with K = cov(x, y)·(cov(y) + cov(ε))⁻¹.
+#
+# With random variables, that is also the code.
+
+# %%
+import warnings
+
+import matplotlib.pyplot as plt
+import numpy as np
+
+import pcefilt as pf
+from pcefilt.models import lorenz63, random_walk
+
+
+def kalman(x, y, z, noise):
+    gain = pf.solve_gain(pf.cov(x, y), y.cov() + noise.cov())
+    return x + gain @ (z - y - noise.variable())
+
+
+# %% [markdown]
+# `x` and `y` are random vectors, `z` is an array, and `noise.variable()` is ε, independent of both. There is no line for
+# the covariance, as the result carries its whole distribution.
+#
+# Try it on one measurement. A prior of 0 ± 1 and a reading of 2 ± 1 should give 1 ± 0.707.
+
+# %%
+unknown = pf.normal(0.0, 1.0)
+print(pf.update(unknown, unknown, 2.0, noise_std=1.0, method=kalman))
+
+# %% [markdown]
+# ## Through a whole record
+#
+# `pf.Filter` takes any such function. It does the forecasts, skips missing values and keeps the basis from growing.
+# On a linear model, here the level of the Nile as a random walk, we should get the exact Kalman filter.
+
+# %%
+nile = pf.example_data("nile")
+
+
+def run(data, method):
+    return pf.assimilate(random_walk.model, random_walk.prior, data, noise_std=random_walk.noise_std, method=method)
+
+
+ours, exact = run(nile, pf.Filter(kalman)), run(nile, pf.KalmanFilter())
+print("largest difference:", (ours.mean - exact.mean).abs().max().max(), (ours.std - exact.std).abs().max().max())
+
+# %% [markdown]
+# ## A filter that the library does not have
+#
+# Suppose that some readings are wild. Huber's remedy is to trust a reading less the further it lies beyond about two
+# standard deviations of its forecast. That takes two more lines.
+
+
+# %%
+def robust(x, y, z, noise):
+    miss = np.abs(z - y.mean()) / np.sqrt(y.var() + noise.variances)
+    error = noise.variable() * np.maximum(1.0, miss / 2)
+    gain = pf.solve_gain(pf.cov(x, y), y.cov() + error.cov())
+    return x + gain @ (z - y - error)
+
+
+# %% [markdown]
+# We spoil three years of the record. Both runs warn that the data miss their forecasts, which is true, so we silence
+# that here.
+
+# %%
+spoilt = nile.copy()
+spoilt.loc[[1890, 1925, 1950], "flow"] += 1500
+
+with warnings.catch_warnings(action="ignore", category=pf.AccuracyWarning):
+    results = {"kalman": run(spoilt, pf.Filter(kalman)), "robust": run(spoilt, pf.Filter(robust))}
+
+figure, ax = plt.subplots(figsize=(8, 3.5), layout="constrained")
+ax.plot(spoilt, ".", color="0.6", label="spoilt data")
+ax.plot(exact.mean, color="black", linewidth=1, label="from the clean data")
+for name, result in results.items():
+    ax.plot(result.mean, label=name)
+    print(f"{name}: at most {(result.mean - exact.mean).abs().max().max():.0f} from the clean estimate")
+ax.set(xlabel="year", ylabel="flow")
+ax.legend(ncols=2)
+plt.show()
+
+# %% [markdown]
+# Your function works wherever a method does: in `pf.Tracker`, in `pf.tune`, and in `pf.twin_experiment`.
+#
+# ## The default filter
+#
+# One linear update is only as good as its straight line, which was fitted over the whole prior. The default filter
+# fits the line again over the posterior, where it matters, and updates *the prior* with the new one. What the line
+# misses counts as noise. For one measurement, that is this loop.
+
+
+# %%
+def iterated(sensor, prior, z, noise_std):
+    point = prior
+    for _ in range(10):
+        y = sensor(point)
+        slope = pf.solve_gain(pf.cov(y, point), point.cov())
+        line, missed = y.mean() + slope @ (prior - point.mean()), (y - slope @ point).cov()
+        point = pf.update(prior, line, z, noise_cov=missed + noise_std**2 * np.eye(len(z)))
+    return point
+
+
+def cube(x):
+    return x**3
+
+
+x = pf.normal([2.0], 0.5)
+print("one update:", pf.update(x, cube(x), [20.0], noise_std=1.0))
+print("iterated:  ", iterated(cube, x, [20.0], noise_std=1.0))
+print("posterior: ", pf.invert(cube, x, [20.0], noise_std=1.0))
+
+# %% [markdown]
+# `pf.GaussNewton` does this for the model as well as the sensors, over a window of recent rows: forecast, linearise,
+# update, smooth, retire. It is written in the same arithmetic, in
+# [gauss_newton.py](../pcefilt/estimation/filters/gauss_newton.py), and `compiled=False` runs that very text, so a
+# debugger can follow it. The compiled twin gives the same numbers. Here both learn Lorenz's chaotic model.
+
+# %%
+model, times = lorenz63.model, 0.25 * np.arange(1, 41)
+truth = {"x": 1.5, "y": -1.5, "z": 25.5, "sigma": 10.0, "rho": 28.0, "beta": 8 / 3}
+prior = {tuple(truth): pf.normal([3.0, 1.0, 22.0, 13.0, 25.0, 3.3], [4.0, 4.0, 4.0, 3.0, 4.0, 0.75])}
+data = model.simulate(truth, times[:5], t0=0, noise_std=1.4, rng=0)
+
+readable, fast = (
+    pf.assimilate(model, prior, data, t0=0, noise_std=1.4, method=pf.GaussNewton(compiled=compiled))
+    for compiled in (False, True)
+)
+print("largest difference, in stds:", ((readable.mean - fast.mean) / fast.std).abs().max().max())
+
+# %% [markdown]
+# ## Does iterating pay?
+#
+# One run proves little. A twin experiment simulates many records and gives every method the same ones.
+
+# %%
+methods = {"default": {}, "one pass": pf.Filter(), "EnKF, 50": pf.EnKF(50), "EnSRF, 1000": pf.EnSRF(1000, rotate=True)}
+twin = pf.twin_experiment(model, prior, times, methods, truth=truth, t0=0, noise_std=1.4, seeds=30, after=5)
+print(twin.table[["rmse", "coverage", "seconds", "failed"]].round(3))
+
+figure, ax = plt.subplots(figsize=(8, 3.5), layout="constrained")
+for name in methods:
+    ax.semilogy(twin.by_time(name)["rmse_over_runs"], label=name)
+ax.set(xlabel="time", ylabel="RMS error of the states")
+ax.legend(ncols=2)
+plt.show()
+
+# %% [markdown]
+# `coverage` is the share of errors inside the 95% intervals, so 0.95 means that a method knows how wrong it is.
+# One pass on 28 coefficients matches a thousand members, as both make one linear update per row. Iterating beats both.
