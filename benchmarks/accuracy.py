@@ -8,8 +8,11 @@ import argparse
 import sys
 from concurrent.futures import ProcessPoolExecutor
 from contextlib import nullcontext
+from functools import reduce
 
 import cases
+import numpy as np
+from contenders import lorenz63_interval
 
 import pcefilt as pf
 
@@ -20,16 +23,35 @@ METHODS = {
     "rotated": pf.EnSRF(1000, rotate=True),
 }
 COLUMNS = ["rmse", "rmse_over_runs", "rmse_over_variables", "coverage", "nees", "seconds", "warned", "failed"]
-NO_FAILURE = {"failed": (0, 0)}
+SOUND = {"coverage": (0.93, 0.97), "failed": (0, 0)}
 
 # The problem, the methods, and the range that each of the default method's scores must lie in.
 BENCHMARKS = {
-    "A": (cases.A, METHODS, {"rmse": (0, 0.53), "coverage": (0.92, 0.97), "warned": (0, 5), **NO_FAILURE}),
-    "B": (cases.B, METHODS, {"rmse": (0, 0.76), **NO_FAILURE}),
-    "B-precise": (cases.B_PRECISE, METHODS, {"rmse": (0, 0.055), **NO_FAILURE}),
-    "L63": (cases.L63, METHODS, {"rmse_over_variables": (0, 0.32), **NO_FAILURE}),
+    "A": (cases.A, METHODS, {"rmse": (0, 0.4975), "warned": (0, 5), **SOUND}),
+    "B": (cases.B, METHODS, {"rmse": (0, 0.69), "nees": (0, 1.2), **SOUND}),
+    "B-precise": (cases.B_PRECISE, METHODS, {"rmse": (0, 0.0505), **SOUND}),
+    "L63": (cases.L63, METHODS, {"rmse_over_variables": (0, 0.2755), **SOUND}),
     "A-understated-noise": (cases.A, {"default": {"noise_std": cases.A["noise_std"] / 5}}, {"warned": (95, 100)}),
 }
+
+
+def limit_of_l63(seeds):
+    """The score of a Kalman filter that is linearised about the true path, which no real filter knows."""
+    case, scores = cases.L63, []
+    twin = pf.twin_experiment(**case | {"seeds": seeds}, methods={"": pf.Filter()})
+    for seed in range(seeds):
+        truth, rng = twin.truths("").loc[seed].to_numpy()[:, :3], np.random.default_rng(seed)
+        starts = truth[:-1].T[..., None] + 1e-6 * np.eye(3, 4, 1)[:, None]
+        ends = lorenz63_interval(starts, np.array, lambda step, count, x: reduce(lambda x, _: step(x), range(count), x))
+        slopes = np.moveaxis(ends[..., 1:] - ends[..., :1], 0, 1) / 1e-6
+        cov, errors, sizes = 2 * np.eye(3), rng.normal(0, np.sqrt(2), (3, 100)), []
+        for slope in slopes:  # its errors obey a linear equation, so a hundred draws of the noise go at once
+            cov, errors = slope @ cov @ slope.T, slope @ errors
+            gain = np.linalg.solve(cov + 2 * np.eye(3), cov).T
+            cov, errors = gain + gain.T, errors + gain @ (rng.normal(0, np.sqrt(2), errors.shape) - errors)
+            sizes.append(np.sqrt(np.mean(errors**2, axis=0)).mean())
+        scores.append(np.mean(sizes, where=case["times"][1:] > case["after"]))
+    return np.mean(scores)
 
 
 def judge(scores, targets):
@@ -52,6 +74,8 @@ def main():
             seeds = 2 if arguments.quick else case["seeds"]
             table = pf.twin_experiment(**case | {"seeds": seeds}, methods=methods, executor=executor).table
             print(f"\n{name}, {seeds} runs\n{table[COLUMNS].to_string(float_format='{:.3f}'.format)}", flush=True)
+            if name == "L63":
+                print(f"  The limit, a Kalman filter about the true path: {limit_of_l63(seeds):.3f}")
             if not arguments.quick:
                 all_met &= judge(table.loc["default"], targets)
     return 0 if all_met else 1

@@ -1,9 +1,9 @@
-"""Lorenz-96 with adaptive inflation: the score, time and memory at 40 and at 400 states.
+"""Lorenz-96: the score, time and memory at 40 and at 400 states.
 
 The set-up is Sakov and Oke's (2008), as DAPPER has it: F = 8, RK4 steps of 0.05, and every state measured after each
 of 1001 steps with unit noise. The score is the RMS error over the states, averaged over t > 20.
 
-    python benchmarks/lorenz96.py [--quick] [--gauss-newton]
+    python benchmarks/lorenz96.py [--quick]
 """
 
 import argparse
@@ -101,14 +101,12 @@ def measure(size: int, method: Any, seeds: int, rows: int) -> dict[str, Any]:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--quick", action="store_true", help="records of 100 rows")
-    parser.add_argument("--gauss-newton", action="store_true", help="add the default method, at 40 states")
     arguments = parser.parse_args()
     runs = {
-        "40 states, full rank, 4 seeds": (40, adaptive_filter(), 4),
+        "40 states, the default, 4 seeds": (40, pf.GaussNewton(), 4),
+        "40 states, adaptive inflation, 4 seeds": (40, adaptive_filter(), 4),
         "400 states, rank 20, localised": (400, local_filter(400), 1),
     }
-    if arguments.gauss_newton:
-        runs["40 states, Gauss-Newton, degree 2"] = (40, pf.GaussNewton(), 1)
     table = {}
     for name, run in runs.items():
         with ProcessPoolExecutor(1, get_context("spawn")) as fresh:  # so that each has its own peak of memory

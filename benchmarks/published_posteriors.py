@@ -29,8 +29,8 @@ def log_distances(result, table):
     }
 
 
-def lynx_hare():
-    """Stan's priors and its 10,000 reference draws, from posteriordb."""
+def lynx_hare_problem():
+    """The model, Stan's priors, the data and the prior of the noise."""
     hare, lynx, a, b, c, d = sp.symbols("hare lynx a b c d")
     model = pf.Model(
         {hare: (a - b * lynx) * hare, lynx: (d * hare - c) * lynx},
@@ -39,7 +39,13 @@ def lynx_hare():
     )
     prior = {name: pf.lognormal(np.log(10), 1) for name in (hare, lynx)}
     prior |= {a: pf.normal(1, 0.5), c: pf.normal(1, 0.5), b: pf.normal(0.05, 0.05), d: pf.normal(0.05, 0.05)}
-    result = pf.smooth(model, prior, pf.example_data("lynx_hare"), noise_std=pf.lognormal(-1, 1))
+    return model, prior, pf.example_data("lynx_hare"), pf.lognormal(-1, 1)
+
+
+def lynx_hare():
+    """Against Stan's 10,000 reference draws, from posteriordb."""
+    *problem, noise = lynx_hare_problem()
+    result = pf.smooth(*problem, noise_std=noise)
     table = {
         "a": (0.43072, 0.54365, 0.68029, 0.1151),
         "b": (0.02039, 0.02750, 0.03655, 0.1493),

@@ -1,4 +1,4 @@
-"""How time and memory grow with the terms, the sensors, the rows and the experiments."""
+"""How time and memory grow with the terms, the sensors, the rows, the nodes and the experiments."""
 
 import tracemalloc
 from functools import partial
@@ -53,6 +53,19 @@ def records():
             )
     show("Long records of Lorenz-63", rows)
     show_target("time for ten times the rows", rows[1]["seconds"] / rows[0]["seconds"], at_most=11)
+    show_target("memory for them", rows[1]["peak MB"] / rows[0]["peak MB"], at_most=10)
+
+
+def nodes():
+    from published_posteriors import lynx_hare_problem
+
+    (*problem, noise), rows = lynx_hare_problem(), []
+    for count in (2000, 20_000):
+        run = partial(pf.smooth, *problem, noise_std=noise, method=pf.FullBayes(nodes=count))
+        seconds, (result, megabytes) = best_time(run, repeats=3), with_peak_memory(run)
+        rows.append({"nodes": count, "effective": result.check.effective_nodes, "seconds": seconds, "peak MB": megabytes})
+    show("The posterior of lynx and hare", rows)
+    show_target("memory for ten times the nodes", rows[1]["peak MB"] / rows[0]["peak MB"], at_most=10)
 
 
 def experiments():
@@ -70,11 +83,13 @@ def experiments():
             rows.append({"unknowns": unknowns, "experiments": count, **figures})
     show("Several experiments, with an unknown noise", rows)
     show_target("time for ten times the experiments", rows[1]["seconds"] / rows[0]["seconds"], at_most=11)
+    show_target("memory for them", rows[3]["peak MB"] / rows[2]["peak MB"], at_most=10)
 
 
 def main():
     updates()
     records()
+    nodes()
     experiments()
 
 

@@ -1,12 +1,20 @@
-"""How long a user waits: for the import, for the first compilation, and for each new model."""
+"""How long a user waits: for the import, for the first compilation, for each new model, and for a long file."""
 
 import os
+import re
+import shutil
 import subprocess
 import sys
 import tempfile
 import time
+from pathlib import Path
 
-from timing import show_target
+import numpy as np
+from timing import best_time, show, show_target
+
+import pcefilt as pf
+
+ROOT, FIRST_RELEASE = Path(__file__).resolve().parents[1], "2c7803ea3cd9f63112b2875cb85f5ebe7e042e57"
 
 NEW_MODEL = """
 import sympy as sp, pcefilt as pf
@@ -23,20 +31,56 @@ pf.assimilate(lorenz96.model, lorenz96.prior, ([0.0, 0.05], np.zeros((2, 40))), 
 """
 
 
+def seconds(folder, *arguments, **variables):
+    """Of a new Python process, whose cache is in `folder`."""
+    environment, start = os.environ | {"PCEFILT_CACHE_DIR": str(folder), "MPLBACKEND": "Agg"}, time.perf_counter()
+    subprocess.run([sys.executable, *arguments], check=True, capture_output=True, cwd=folder, env=environment | variables)
+    return time.perf_counter() - start
+
+
+def first_example(root, **variables):
+    """The README's example from an empty cache; the second time, so that Python's own bytecode is there."""
+    code = re.search(r"```python\n(.*?)```", (root / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1]
+    with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
+        return min(seconds(folder, "-c", code, **variables) for folder in (first, second))
+
+
+def beside_the_first_release(folder):
+    subprocess.run(["git", "archive", "-o", folder / "release.zip", FIRST_RELEASE], check=True, cwd=ROOT)
+    shutil.unpack_archive(folder / "release.zip", release := folder / "release")
+    (release / "models").rename(release / "pcefilt" / "models")
+    now, then = first_example(ROOT), first_example(release, PYTHONPATH=str(release))
+    print(f"          the README's example: {now:.3g}; in the first release {then:.3g}")
+    show_target("as a share of that", now / then, at_most=0.25)
+
+
+def long_files(folder):
+    from pcefilt.models.lorenz63 import model, noise_std, prior
+
+    data, rows = model.simulate(prior, 0.25 * np.arange(100_000), noise_std=noise_std, rng=0), []
+    for length in (20, 10_000, 100_000):
+        data.iloc[:length].to_csv(folder / "long.csv")
+        command = "-m", "pcefilt", "run", "lorenz63", "long.csv", "-o", "fit", "--force"
+        whole = min(seconds(folder, *command) for _ in range(2))
+        fit = best_time(lambda length=length: pf.assimilate(model, prior, data.iloc[:length], noise_std=noise_std))
+        rows.append({"rows": length, "command": whole, "fit": fit})
+    show("pcefilt run, in seconds. The shortest file shows the start-up", rows)
+    for row in rows[1:]:
+        show_target(f"{row['rows']:,} rows, in fits", (row["command"] - rows[0]["command"]) / row["fit"], at_most=2)
+
+
 def main():
-    with tempfile.TemporaryDirectory() as folder:
-
-        def seconds(*arguments):
-            environment, start = os.environ | {"PCEFILT_CACHE_DIR": folder}, time.perf_counter()
-            subprocess.run([sys.executable, *arguments], check=True, capture_output=True, cwd=folder, env=environment)
-            return time.perf_counter() - start
-
+    with tempfile.TemporaryDirectory() as name:
+        folder = Path(name)
         print("\nWaiting, in seconds, from an empty cache")
-        show_target("import pcefilt", seconds("-c", "import pcefilt"), at_most=1)
-        show_target("pcefilt demo, the first time", seconds("-m", "pcefilt", "demo"), at_most=30)
-        show_target("pcefilt demo, again", seconds("-m", "pcefilt", "demo"), at_most=4)
-        show_target("compiling a new three-state model", seconds("-c", NEW_MODEL) - seconds("-c", NEW_MODEL), at_most=5)
-        print(f"          compiling Lorenz-96 with 40 states: {seconds('-c', LORENZ96) - seconds('-c', LORENZ96):.3g}")
+        beside_the_first_release(folder)
+        show_target("import pcefilt", seconds(folder, "-c", "import pcefilt"), at_most=1)
+        show_target("pcefilt demo, the first time", seconds(folder, "-m", "pcefilt", "demo"), at_most=30)
+        show_target("pcefilt demo, again", seconds(folder, "-m", "pcefilt", "demo"), at_most=4)
+        print(f"          the first filter: {seconds(folder, '-c', NEW_MODEL.replace('-y - z', '-y')):.3g}")
+        for what, code in (("a new three-state model", NEW_MODEL), ("Lorenz-96 with 40 states", LORENZ96)):
+            print(f"          compiling {what}: {seconds(folder, '-c', code) - seconds(folder, '-c', code):.3g}")
+        long_files(folder)
 
 
 if __name__ == "__main__":
