@@ -11,6 +11,7 @@ import numpy as np
 import sympy as sp
 
 from pcefilt.algebra.marginals import rank_scores
+from pcefilt.compilation import JIT_ENABLED
 from pcefilt.forecasting.noise_paths import coloured
 from pcefilt.forecasting.route import departures, in_own_units
 from pcefilt.modelling.black_box import StateReader
@@ -69,7 +70,7 @@ class Curves:
         gaps, span = np.diff(self.times, prepend=result.initial.time), self.times[-1] - self.times[0]
         gaps[0] *= not is_filtered and gaps[0] <= span
         wide = np.flatnonzero(gaps > span * (_WIDE_FOR_FILTER if is_filtered else _WIDE))
-        if not len(wide) or (result.kind == "forecast" and model.inputs):
+        if not (len(wide) and JIT_ENABLED) or (result.kind == "forecast" and model.inputs):
             return
         trajectories = trajectories_of(replace(dynamics, precise=True, sensor_noise={}, starts=()))
         trajectories.tolerance = max(trajectories.tolerance, _TOLERANCE)

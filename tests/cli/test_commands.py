@@ -1,5 +1,6 @@
 """The commands, as a user types them."""
 
+import errno
 import shlex
 import subprocess
 import sys
@@ -231,3 +232,26 @@ def test_run_takes_a_reading_past_a_limit(command):
     command("run mine.py low.csv --smooth --no-plot")
     skew_normal_mean = -(np.pi**-0.5)
     assert pd.read_csv("low-fit/summary.csv")["mean"][0] == pytest.approx(skew_normal_mean, abs=0.02)
+
+
+def test_the_folder_holds_the_warnings_and_the_check(command):
+    printed = command("run random_walk nile.csv --noise 10 --no-plot")
+    report = Path("nile-fit/report.txt").read_text(encoding="utf-8")
+    assert "miss their forecasts" in printed.err
+    assert all(line in report for line in printed.err.splitlines() if "miss their forecasts" in line)
+    assert str(pf.load("nile-fit/result.pcefilt").check) in report
+
+
+@pytest.mark.parametrize("failing", ["pcefilt.cli.run.save_overview", "pcefilt.cli.run.write_csv", "os.fsync"])
+def test_a_full_disk_leaves_the_folder_as_it_was(command, monkeypatch, failing):
+    def full(*_):
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    command("run random_walk nile.csv")
+    before = {path: path.read_bytes() for path in Path("nile-fit").iterdir()}
+    monkeypatch.setattr(failing, full)
+    for output in ("nile-fit --force", "new/folder"):
+        said = command(f"run random_walk nile.csv --noise 150 -o {output}", 2).err
+        assert "No space left on device. Nothing was changed" in said
+    assert {path: path.read_bytes() for path in Path("nile-fit").iterdir()} == before
+    assert not Path("new").exists()

@@ -135,3 +135,24 @@ def test_the_command(problem_file, tmp_path, capsys, conditions):
     assert pf.load(tmp_path / "fit" / "result.pcefilt").check.verified
     assert main(["run", str(path), "more.csv"]) == 2
     assert "Leave out DATA" in capsys.readouterr().err
+
+
+def test_version_2_with_periods_and_placeholders(problem_file):
+    """A rests at 3, is fed for two units of time, and then decays."""
+    model = {"parameters": {"k": 0.5, "made": 0.0}, "reactions": [({"A": 1}, {}, "k * A"), ({}, {"A": 1}, "made")]}
+    path = problem_file(model)
+    tables = {
+        "condition": {"conditionId": ["low", "high", "off"], "targetId": "made", "targetValue": [1.5, 4, 0]},
+        "experiment": {"experimentId": "e", "time": [-np.inf, 0, 2], "conditionId": ["low", "high", "off"]},
+        "observable": {"observableId": ["y"], "observableFormula": "gain * A", "observablePlaceholders": "gain"},
+        "measurement": {"observableId": "y", "experimentId": "e", "time": T, "measurement": 5.0},
+        "parameter": {"parameterId": ["k"], "lowerBound": 0, "upperBound": 9, "nominalValue": 0.5, "estimate": "true"},
+    }
+    tables["observable"]["noiseFormula"], tables["measurement"]["observableParameters"] = 0.5, [1, 2, 1]
+    for name, columns in tables.items():
+        pd.DataFrame(columns).to_csv(path.with_name(f"{name}.tsv"), sep="\t", index=False)
+    files = "".join(f"{name}_files: [{name}.tsv]\n" for name in tables)
+    path.write_text(f"format_version: 2.0.0\nmodel_files: {{m: {{language: sbml, location: model.xml}}}}\n{files}")
+    problem, expected = pf.read_petab(path), [8 - 5 / np.sqrt(np.e), 2 * (8 - 5 / np.e), (8 - 5 / np.e) / np.e]
+    np.testing.assert_allclose(problem.simulate()["simulation"], expected, rtol=1e-6)
+    assert problem.log_likelihood() == pytest.approx(stats.norm.logpdf(5, expected, 0.5).sum(), rel=1e-6)

@@ -103,3 +103,10 @@ def test_simulated_process_noise_has_the_stationary_variance_and_repeats_with_it
     data, truth = model.simulate({x: 0}, np.arange(0, 12_000, 3), rng=1, return_truth=True)
     assert truth["x"].var() == pytest.approx(2.0, rel=0.07)
     pd.testing.assert_frame_equal(data.iloc[:10], model.simulate({x: 0}, np.arange(0, 30, 3), rng=1))
+
+
+@pytest.mark.parametrize(("key", "name"), [(sp.E, "E"), (sp.I, "I"), (sp.gamma, "gamma"), (x + y, None), (3, None)])
+def test_the_hint_about_sympys_own_names_is_given_only_for_them(key, name):
+    with pytest.raises(pf.ModelError, match="cannot name a quantity") as caught:
+        pf.Model({key: x})
+    assert f"{name} = sympy.Symbol" in str(caught.value) if name else "SymPy's own" not in str(caught.value)

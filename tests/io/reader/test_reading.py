@@ -395,6 +395,21 @@ def test_raw_files(tmp_path, name, layout, unit):
     assert frame.attrs["time_unit"] == unit
 
 
+@pytest.mark.parametrize(
+    ("text", "unit"),
+    [
+        ("\ufeffZeit t / s;Winkel / rad\n0;1,5\n0,5;\n1;-2,25\n", "s"),
+        ("Zeit\tT\r\n(s)\t(°C)\r\n0\t1,5\0\r\n0,5\t\r\n1\t-2,25\r\n\0", "s"),
+        ("Time,Channel A\n(ms),(V)\n\n0.0,1.5\n0.5,\n1.0,-2.25\n", "ms"),
+    ],
+)
+def test_the_layouts_of_the_raw_files(tmp_path, text, unit):
+    (tmp_path / "log.csv").write_bytes(text.encode())
+    frame = read_data(tmp_path / "log.csv")
+    assert_allclose(frame.reset_index(), [[0, 1.5], [0.5, np.nan], [1, -2.25]])
+    assert frame.attrs["time_unit"] == unit
+
+
 @needs_shared
 def test_runs_side_by_side():
     path = SHARED / "raw" / "cooling_pasco_capstone.csv"
