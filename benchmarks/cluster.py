@@ -48,7 +48,9 @@ def black_box_posterior(executor):
     prior = {"x": pf.normal(1.0, 0.3), "k": pf.lognormal(-0.5, 1.0)}
     data = pd.DataFrame({"x": [1.1, 0.55, 0.4, 0.1]}, index=[0.0, 1.0, 2.0, 3.0])
     method = pf.FullBayes(nodes=500, max_runs=3000)
-    return pf.smooth(model, prior, data, noise_std=0.15, method=method, executor=executor), time.perf_counter() - started
+    return pf.smooth(
+        model, prior, data, noise_std=0.15, method=method, executor=executor
+    ), time.perf_counter() - started
 
 
 def survives_a_lost_worker(workers=4):

@@ -68,7 +68,9 @@ def main(seeds=4, peer_python=sys.executable):
         show_target("one pass, in times of dynamax's UKF", one_pass.seconds / dynamax.seconds, at_most=1)
         show_target("one-pass score, against that UKF's", one_pass.score, at_most=dynamax.score)
         names = ["pcefilt GaussNewton", "pcefilt Filter, adaptive inflation", "DAPPER EnKF", "DAPPER ExtKF"]
-        table = race(f"Lorenz-96, 1001 rows, {seeds} seeds", names, write_records(L96, seeds, folder), peer_python, folder)
+        table = race(
+            f"Lorenz-96, 1001 rows, {seeds} seeds", names, write_records(L96, seeds, folder), peer_python, folder
+        )
         show_target("score, with no options", table.score[names[0]], at_most=0.17)
         show_target("time, in those of DAPPER's EnKF", table.seconds[names[0]] / table.seconds[names[2]], at_most=1)
 

@@ -4,7 +4,7 @@ Each truth is drawn from its prior. Rows come at irregular times with bursts and
 missing. In every other run, 3% of the readings are outliers, and the filter has a gate by sensor.
 
 A track is *lost* if its states end more than 5 of their own stds from the truth (RMS over the last quarter of the
-rows), or if the filter diverges. It is *healthy* below 2.5.
+rows), or if the filter diverges. It is *healthy* below 2.5, there and over all rows.
 """
 
 import argparse
@@ -59,7 +59,10 @@ def record(name, seed):
                 data.loc[spoilt, column] = np.ceil(data[column] * 10**sizes)
             else:
                 data.loc[spoilt, column] += (sizes * rng.choice([-1, 1], ROWS) * np.ptp(data[column]))[spoilt]
-        data.loc[rng.random(ROWS) < 0.1, column] = np.nan
+        missing = rng.random(ROWS) < 0.1
+        if sensor.total:  # the next reading covers one that is missing
+            data[column] = data[column].groupby(np.cumsum(np.append(True, ~missing[:-1]))).cumsum()
+        data.loc[missing, column] = np.nan
     return data, truth, options | ({"gate": 0.999, "gate_by": "sensor"} if seed % 2 else {})
 
 
@@ -88,8 +91,9 @@ def trial(seed):
             signal.alarm(0)
     states = list(model.states)
     scales = result.std[states] + 1e-6 * truth[states].abs().max()  # the integrator's own error
-    miss = float(np.sqrt((((result.mean[states] - truth[states]) / scales)[-ROWS // 4 :] ** 2).to_numpy().mean()))
-    outcome = "healthy" if miss < 2.5 else "strained" if miss < 5 else "lost"
+    squares = (((result.mean[states] - truth[states]) / scales) ** 2).to_numpy()
+    miss, overall = np.sqrt([squares[-ROWS // 4 :].mean(), squares.mean()])
+    outcome = "healthy" if max(miss, overall) < 2.5 else "strained" if miss < 5 else "lost"
     return found | {"outcome": outcome, "warned": bool(said), "miss": miss, "said": said and str(said[0].message)}
 
 

@@ -84,7 +84,10 @@ def pypesto(given):
     searched, quiet = time.perf_counter() - started, {"show_progress": False}
     samplers = {
         "adaptive Metropolis": (sample.AdaptiveMetropolisSampler(quiet), 30_000),
-        "tempered": (sample.AdaptiveParallelTemperingSampler(sample.AdaptiveMetropolisSampler(), 3, options=quiet), 10_000),
+        "tempered": (
+            sample.AdaptiveParallelTemperingSampler(sample.AdaptiveMetropolisSampler(), 3, options=quiet),
+            10_000,
+        ),
     }
     for name, (sampler, count) in samplers.items():
         started = time.perf_counter()
@@ -109,11 +112,16 @@ def diffrax(given):
     import diffrax
 
     times, values = given["times"] - given["times"][0], dict(zip(given["names"], given["values"], strict=True))
-    term = diffrax.ODETerm(lambda t, x, p: jnp.stack([(p["a"] - p["b"] * x[1]) * x[0], (p["d"] * x[0] - p["c"]) * x[1]]))
+    term = diffrax.ODETerm(
+        lambda t, x, p: jnp.stack([(p["a"] - p["b"] * x[1]) * x[0], (p["d"] * x[0] - p["c"]) * x[1]])
+    )
 
     def batch(solver):
         def solve(p, tolerance):
-            options = {"saveat": diffrax.SaveAt(ts=times), "stepsize_controller": diffrax.PIDController(tolerance, 1e-12)}
+            options = {
+                "saveat": diffrax.SaveAt(ts=times),
+                "stepsize_controller": diffrax.PIDController(tolerance, 1e-12),
+            }
             start = jnp.stack([p["hare"], p["lynx"]])
             return diffrax.diffeqsolve(term, solver, 0, times[-1], 0.1, start, p, throw=False, **options).ys.T
 
@@ -133,7 +141,11 @@ def roadrunner(given):
     places = np.array([runner.model.getGlobalParameterIds().index(name) for name in given["names"][count:]], np.int32)
 
     def run(tolerance):
-        runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance, paths = tolerance, tolerance / 100, []
+        runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance, paths = (
+            tolerance,
+            tolerance / 100,
+            [],
+        )
         for values in np.ascontiguousarray(given["values"][count:].T):
             runner.reset()
             runner.model.setGlobalParameterValues(places, values)
@@ -147,5 +159,7 @@ if __name__ == "__main__":
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     with contextlib.redirect_stdout(sys.stderr):
-        rows = {each.__name__: each for each in (nuts, pypesto, diffrax, roadrunner)}[sys.argv[1]](dict(np.load(sys.argv[2])))
+        rows = {each.__name__: each for each in (nuts, pypesto, diffrax, roadrunner)}[sys.argv[1]](
+            dict(np.load(sys.argv[2]))
+        )
     print(json.dumps(rows))

@@ -43,7 +43,9 @@ def compare_posteriors(title, seconds, result, theirs, target):
     rows = [{"method": "pcefilt", "seconds": seconds, "effective": result.check.effective_nodes}, *theirs]
     costs = [row["seconds"] / row["effective"] for row in rows]
     show(title, [row | {"ms for each": 1e3 * cost} for row, cost in zip(rows, costs, strict=True)])
-    show_target("times as fast for an effective draw", result.check.verified * min(costs[1:]) / costs[0], at_least=target)
+    show_target(
+        "times as fast for an effective draw", result.check.verified * min(costs[1:]) / costs[0], at_least=target
+    )
 
 
 def nuts(python):

@@ -63,7 +63,9 @@ def nodes():
     for count in (2000, 20_000):
         run = partial(pf.smooth, *problem, noise_std=noise, method=pf.FullBayes(nodes=count))
         seconds, (result, megabytes) = best_time(run, repeats=3), with_peak_memory(run)
-        rows.append({"nodes": count, "effective": result.check.effective_nodes, "seconds": seconds, "peak MB": megabytes})
+        rows.append(
+            {"nodes": count, "effective": result.check.effective_nodes, "seconds": seconds, "peak MB": megabytes}
+        )
     show("The posterior of lynx and hare", rows)
     show_target("memory for ten times the nodes", rows[1]["peak MB"] / rows[0]["peak MB"], at_most=10)
 

@@ -34,7 +34,9 @@ pf.assimilate(lorenz96.model, lorenz96.prior, ([0.0, 0.05], np.zeros((2, 40))), 
 def seconds(folder, *arguments, **variables):
     """Of a new Python process, whose cache is in `folder`."""
     environment, start = os.environ | {"PCEFILT_CACHE_DIR": str(folder), "MPLBACKEND": "Agg"}, time.perf_counter()
-    subprocess.run([sys.executable, *arguments], check=True, capture_output=True, cwd=folder, env=environment | variables)
+    subprocess.run(
+        [sys.executable, *arguments], check=True, capture_output=True, cwd=folder, env=environment | variables
+    )
     return time.perf_counter() - start
 
 

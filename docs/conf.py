@@ -1,4 +1,4 @@
-"""Sphinx's settings, for ``make docs``. The source folder is the repository's root, so its links hold in both places."""
+"""Sphinx's settings, for ``make docs``. The source folder is the repository's root, so links hold in both places."""
 
 import shutil
 from pathlib import Path

@@ -44,7 +44,7 @@ def test_too_many_nodes_are_refused():
 
 
 def test_memory_that_runs_out_is_explained():
-    with pytest.raises(pf.ModelError, match="ran out of memory.*Lower the degree") as caught:
+    with pytest.raises(pf.ModelError, match=r"ran out of memory.*Lower the degree") as caught:
         memory.explains_memory(lambda: np.empty(2**55))()
     assert isinstance(caught.value, MemoryError)
 

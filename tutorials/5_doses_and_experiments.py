@@ -96,8 +96,8 @@ plt.show()
 # doses. Which dose, every eight hours, keeps it above 3 mg/l?
 
 # %%
-for amount in (150.0, 200.0, 250.0):
+for amount in (250.0, 300.0):
     plan = pd.DataFrame({"dose": amount}, index=np.arange(48, 96, 8))
     trough = result.experiments["C"].forecast([96], inputs=plan).final
     level = trough[blood] / trough[volume]
-    print(f"{amount:.0f} mg: {level:.2f} mg/l, above 3 with a probability of {(level > 3).probability():.2f}")
+    print(f"{amount:.0f} mg: {level:.2f} mg/l, and above {level.quantile(0.05):.2f} with a probability of 95%")

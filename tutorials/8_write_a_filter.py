@@ -23,8 +23,8 @@ def kalman(x, y, z, noise):
 
 
 # %% [markdown]
-# `x` and `y` are random vectors, `z` is an array, and `noise.variable()` is ε, independent of both. There is no line for
-# the covariance, as the result carries its whole distribution.
+# `x` and `y` are random vectors, `z` is an array, and `noise.variable()` is ε, independent of both. There is no line
+# for the covariance, as the result carries its whole distribution.
 #
 # Try it on one measurement. A prior of 0 ± 1 and a reading of 2 ± 1 should give 1 ± 0.707.
 

@@ -186,7 +186,9 @@ def smooth(
             study = Study.read(model, prior, tables, (noise_std, noise_cov), numerics, (t0, times, time_unit))
             return _smooth_together(study, method, store_expansions, progress)
         if not isinstance(method, FullBayes):
-            record = Record.read(Problem.read(model, prior, noise_std, noise_cov, *numerics), data, t0, times, time_unit)
+            record = Record.read(
+                Problem.read(model, prior, noise_std, noise_cov, *numerics), data, t0, times, time_unit
+            )
             return record.smoothed(*smooth_record(record, checked_method(method, "smooth")), store_expansions)
         table = read_table(model, data, times, time_unit, error_columns(model, noise_std))
         readings, _ = on_sensor_scales(model, table.times, table.values, table.details[:, SIDE])
@@ -212,13 +214,17 @@ def _smooth_together(study: Study, method: FullBayes | Smoother, store: bool, pr
     return joint_result(calls, lambda at: _received(by_label[at]), study.shared)
 
 
-def _smooth_one(method: FullBayes | Smoother, store: bool, progress: bool | None, record: Record, prior: Prior) -> Result:
+def _smooth_one(
+    method: FullBayes | Smoother, store: bool, progress: bool | None, record: Record, prior: Prior
+) -> Result:
     if isinstance(method, FullBayes):
         return method.posterior(record, prior, store, progress)
     return record.smoothed(*smooth_record(record, method), store)
 
 
-def _smooth_elsewhere(method: FullBayes | Smoother, store: bool, record: Record, prior: Prior) -> tuple[Result, list[str]]:
+def _smooth_elsewhere(
+    method: FullBayes | Smoother, store: bool, record: Record, prior: Prior
+) -> tuple[Result, list[str]]:
     with recorded_warnings() as said:
         return _smooth_one(method, store, False, record, prior), said
 

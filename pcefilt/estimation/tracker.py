@@ -35,7 +35,14 @@ from pcefilt.modelling.symbols import name_of
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.propagators import Propagator
 from pcefilt.propagation.starts import names_in
-from pcefilt.results.diagnostics import excess_innovation, log_jacobian, rejections, report_columns, tempered_nis
+from pcefilt.results.diagnostics import (
+    excess_innovation,
+    locked_out,
+    log_jacobian,
+    rejections,
+    report_columns,
+    tempered_nis,
+)
 from pcefilt.results.result import Result, carry
 from pcefilt.timeline.driver import located
 from pcefilt.timeline.estimates import Estimates
@@ -43,6 +50,7 @@ from pcefilt.timeline.state import State
 from pcefilt.warning_capture import recorded_warnings
 
 _FALSE_ALARM = 1e-6  # small, as the test is repeated at every step
+_LOCKED_OUT = 6  # rejections in a row, which outliers in a tenth of the readings make about as rarely
 
 
 class _Checkpoint(NamedTuple):
@@ -241,6 +249,14 @@ class Tracker:
             old.total_measured + measured,
             old.warned,
         )
+        if report.rejected or any(old.rejected_in_a_row):
+            runs, left_out = np.array(old.rejected_in_a_row or 0), rejections(out, self._problem.sensor_limit)[0]
+            runs = np.where(np.isnan(rows.values[0]), runs, (runs + 1) * left_out)
+            new = replace(new, rejected_in_a_row=runs.tolist())
+            if not old.warned and _LOCKED_OUT in new.rejected_in_a_row:
+                name = list(self._problem.model.sensors)[new.rejected_in_a_row.index(_LOCKED_OUT)]
+                warn_accuracy(locked_out(name, _LOCKED_OUT, _LOCKED_OUT))
+                return replace(new, warned=True)
         if not old.warned and (doubt := excess_innovation(new.total_nis, new.total_measured, _FALSE_ALARM)):
             warn_accuracy(doubt)
             return replace(new, warned=True)

@@ -30,6 +30,7 @@ class Progress:
     total_measured: int = 0
     warned: bool = False
     past: list[float] = field(default_factory=list)
+    rejected_in_a_row: list[int] = field(default_factory=list)  # by sensor
 
 
 class Step(NamedTuple):
@@ -109,6 +110,7 @@ def decode_tracker(header: dict[str, Any], arrays: Arrays, model: BaseModel | No
             "between_rows", np.isnan(memory["values"]).all(axis=1) & (memory["time"] < memory["time"][-1])
         )
         memory.setdefault("spread", np.ones(len(memory["point"])))
+        memory.setdefault("nonlinear_share", np.zeros(len(memory["point"])))
         memory.setdefault("details", np.zeros((len(memory["point"]), 2, noise.constant.size)))
         memory.setdefault("latest", np.full((len(memory["point"]), noise.constant.size), np.nan))
         memory.setdefault("levels", np.zeros((len(memory["point"]), noise.constant.size)))

@@ -24,6 +24,7 @@ SINGLE_NUMBERS = {
     "revisited": bool,
     "pieces": int,
     "spread": float,
+    "nonlinear_share": float,
     "transition_error": float,
     "sensor_error": float,
 }

@@ -17,8 +17,8 @@ from pcefilt.integration import flow
 from pcefilt.modelling.black_box import BlackBoxModel
 from pcefilt.modelling.rows import Rows
 from pcefilt.modelling.sensor import nearest_turn
-from pcefilt.propagation.black_box_noise import accumulated, probed_slopes
 from pcefilt.parallel import current_executor
+from pcefilt.propagation.black_box_noise import accumulated, probed_slopes
 from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.propagation.failures import check_outcome
 from pcefilt.propagation.runs import run_at

@@ -27,7 +27,7 @@ _SCATTER = 0.25  # the median of noise is 0.67 times its std
 _UNPINNED = 0.6  # a reading's posterior std, over that of its innovation
 _PRIOR_CONFLICT = 3.5
 _OUTLIER = 2.0
-_MOST_REJECTED = 0.2
+_MOST_REJECTED, _USUAL_OUTLIERS = 0.2, 0.05
 _PAST_ROUNDING = 1e13  # an innovation this many times the estimate and all later spreads leaves them no digits
 _SHARP_NARROWING = 10
 _MOST_LOST_VARIANCE = 0.05
@@ -157,15 +157,33 @@ def _explosion(history: History) -> Iterator[str]:
 
 def _gated(history: History, model: BaseModel) -> Iterator[str]:
     rejected, rows = history.report["rejected"].sum(), np.count_nonzero(_measured(history))
-    if history.sensor_limit == np.inf:
-        if rejected > max(2, _MOST_REJECTED * rows):
-            yield f"The gate rejected {rejected} of {rows} rows: the filter may be lost."
+    if history.sensor_limit == np.inf and rejected > max(2, _MOST_REJECTED * rows):
+        yield f"The gate rejected {rejected} of {rows} rows: the filter may be lost."
         return
-    counts, totals = rejections(history, history.sensor_limit).sum(axis=0), np.sum(~np.isnan(history.innovations), 0)
-    for name, count, total in zip(model.sensors, counts, totals, strict=True):
-        if count > max(2, _MOST_REJECTED * total):
+    left_out, is_read = rejections(history, history.sensor_limit).T, ~np.isnan(history.innovations).T
+    for name, column, read in zip(model.sensors, left_out, is_read, strict=True) if rejected else ():
+        count, total = column.sum(), read.sum()
+        if history.sensor_limit < np.inf and count > max(2, _MOST_REJECTED * total):
             yield f"The gate rejected {count} of {total} readings of {name!r}: it is faulty, or the filter is lost."
             return
+        if count and (doubt := _lockout(name, column[read])):
+            yield doubt
+            return
+
+
+def _lockout(name: str, rejected: np.ndarray) -> str | None:
+    """Outliers come singly, but a filter that is lost rejects what would bring it back, to the end of the record."""
+    from scipy.special import bdtrc
+
+    counts, lengths = np.cumsum(rejected[::-1]), np.arange(1, len(rejected) + 1)
+    rates = np.maximum((counts[-1] - counts) / np.maximum(len(rejected) - lengths, 1), _USUAL_OUTLIERS)
+    chances = np.where(2 * lengths <= len(rejected), bdtrc(counts - 1, lengths, rates), 1.0)
+    last = chances.argmin()
+    return locked_out(name, counts[last], lengths[last]) if chances[last] < _FALSE_ALARM else None
+
+
+def locked_out(name: str, count: int, total: int) -> str:
+    return f"The gate rejected {count} of the last {total} readings of {name!r}: it is faulty, or the filter is lost."
 
 
 def _misfit(history: History, model: BaseModel) -> Iterator[str]:

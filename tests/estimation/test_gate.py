@@ -74,3 +74,20 @@ def test_a_broken_sensor_is_named():
 def test_bad_options(options, message):
     with pytest.raises(pf.ModelError, match=message):
         pf.Tracker(CONSTANTS, STANDARD, noise_std=0.1, **BY_SENSOR | options)
+
+
+@pytest.mark.parametrize("gate_by", ["row", "sensor"])
+def test_a_filter_that_its_gate_locks_out_says_so_and_one_that_rides_out_a_glitch_does_not(gate_by):
+    model, prior = pf.Model({sp.Symbol("x"): 0}), {"x": pf.normal()}
+    noise, options = np.random.default_rng(0).normal(0, 0.1, 100), {"noise_std": 0.1, "gate": 0.999, "gate_by": gate_by}
+    glitch, step = (pd.DataFrame({"x": noise + np.isin(range(100), rows)}) for rows in (range(40, 44), range(93, 100)))
+    assert not pf.assimilate(model, prior, glitch, **options).doubts
+    with pytest.warns(pf.AccuracyWarning, match="rejected 7 of the last 7 readings of 'x'"):
+        pf.assimilate(model, prior, step, **options)
+    tracker = pf.Tracker(model, prior, **options)
+    for time, row in glitch.iterrows():
+        tracker.step(time, row)
+    with pytest.warns(pf.AccuracyWarning, match="rejected 6 of the last 6") as said:
+        for time, row in step.iterrows():
+            tracker.step(100 + time, row)
+    assert len(said) == 1

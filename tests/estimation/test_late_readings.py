@@ -27,7 +27,8 @@ def shuffled(data, delay, seed=0):
 @pytest.mark.parametrize("case", [spring, dosed, lambda: chaos(30, 0.2)], ids=["spring", "doses", "chaos"])
 def test_it_ends_as_sorted_data_would(case, method):
     model, prior, data, options = case()
-    delay = np.ptp(data.index) / 4
+    options.pop("method", None)
+    delay = max(np.ptp(data.index) / 4, 4 * np.diff(data.index).max())
     late = shuffled(data, delay)
     assert not late.index.is_monotonic_increasing
     expected = fed(pf.Tracker(model, prior, method=method, **options), data)
@@ -92,3 +93,11 @@ def test_asking_for_the_past_changes_nothing_and_needs_a_window():
     np.testing.assert_array_equal(fed(asked, data[8:]).state.coefficients, expected.state.coefficients)
     with pytest.raises(pf.ModelError, match="keeps no past"):
         pf.Tracker(model, prior, method=pf.Filter(), **options).smoothed()
+
+
+def test_a_copy_goes_on_bit_for_bit_from_any_row():
+    model, prior, data, options = chaos(30, 0.2)
+    tracker = pf.Tracker(model, prior, **options)
+    for time, row in data.iterrows():
+        copy = pickle.loads(pickle.dumps(tracker))
+        np.testing.assert_array_equal(copy.step(time, row).coefficients, tracker.step(time, row).coefficients)

@@ -130,7 +130,8 @@ def test_cascaded_tanks_simulate_the_validation_record(measured):
     estimation, validation = (
         table[[f"u_{part}_V", f"y_{part}_V"]].set_axis(["u", "y"], axis=1) for part in ("est", "val")
     )
-    fit = pf.smooth(cascaded_tanks.model, cascaded_tanks.prior, estimation, noise_std=cascaded_tanks.noise_std)
+    options = {"noise_std": cascaded_tanks.noise_std, "method": pf.GaussNewton(lag=4)}  # the default takes minutes
+    fit = pf.smooth(cascaded_tanks.model, cascaded_tanks.prior, estimation, **options)
     noiseless = pf.Model(cascaded_tanks.model.equations, observe=cascaded_tanks.model.sensors, inputs=["u"])
     values = {**fit.mean.iloc[0], "lower": validation["y"].iloc[0]}
     simulated = noiseless.simulate(values, validation.index, inputs=validation)

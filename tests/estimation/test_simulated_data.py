@@ -1,4 +1,4 @@
-"""The kinds of problem in `test_measured_data.py`, on records that SciPy simulates and solves. These are never skipped."""
+"""The kinds of problem in `test_measured_data.py`, on records that SciPy simulates and solves. None is skipped."""
 
 from math import log
 
@@ -62,7 +62,10 @@ def test_logistic_growth_by_filter_smoother_and_inversion():
     grid = Grid(log_density, b1=np.linspace(4.1, 4.45, 60), b3=np.linspace(-3, -2.3, 60), y=np.linspace(1, 2.2, 60))
     prior = pf.lognormal(centres, widths)
     problem = pf.Model({y: b3 * y * (1 - y / b1)}), {(b1, b3, y): prior}, pd.DataFrame({"y": z}, t)
-    final, initial = pf.assimilate(*problem, noise_std=1.2, t0=0).final, pf.smooth(*problem, noise_std=1.2, t0=0).initial
+    final, initial = (
+        pf.assimilate(*problem, noise_std=1.2, t0=0).final,
+        pf.smooth(*problem, noise_std=1.2, t0=0).initial,
+    )
     assert_logs_match({name: final[name] for name in ("b1", "b3")}, grid)
     assert_logs_match(initial, grid, mean_within=0.05, std_within=0.05)
     inverted = dict(zip(grid.values, pf.invert(logistic, prior, z, noise_std=1.2), strict=True))
@@ -180,7 +183,7 @@ def test_tanks_that_overflow_predict_another_record():
     t, rng = 4.0 * np.arange(160), np.random.default_rng(0)
     pump, other = 3 + 2 * np.sin(t / 35), 3 + 1.5 * np.cos(t / 50)
     data = pd.DataFrame({"y": noisy(lower_tank(truth, pump, rng), 0.05), "u": pump}, t)
-    fit = pf.smooth(cascaded_tanks.model, cascaded_tanks.prior, data, noise_std=0.05, method=pf.GaussNewton())
+    fit = pf.smooth(cascaded_tanks.model, cascaded_tanks.prior, data, noise_std=0.05, method=pf.GaussNewton(lag=4))
     summary = fit.summary().loc[list(truth)]
     np.testing.assert_array_less(abs(summary["mean"] - list(truth.values())), 3 * summary["std"])
     assert np.sqrt(np.mean((lower_tank(summary["mean"], other) - lower_tank(truth, other)) ** 2)) < 0.45

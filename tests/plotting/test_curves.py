@@ -31,7 +31,9 @@ def exact(times):
 
 def test_the_curve_the_band_of_the_readings_and_the_residuals():
     model, prior = pf.Model({x: v, v: -x}, observe=[x]), {x: pf.normal(), v: pf.normal()}
-    fit, residuals = pf.smooth(model, prior, pd.DataFrame({"x": READINGS}, TIMES), noise_std=NOISE).plot(x, residuals=True)
+    fit, residuals = pf.smooth(model, prior, pd.DataFrame({"x": READINGS}, TIMES), noise_std=NOISE).plot(
+        x, residuals=True
+    )
     times, drawn = next(each for each in fit.lines if each.get_label() == "smoothed").get_data()
     assert np.diff(times).max() < 0.1
     np.testing.assert_allclose(drawn, exact(times)[0], atol=0.005)

@@ -46,17 +46,21 @@ def line(ax, label):
     return found
 
 
-def outer_band(ax):
-    edges = pd.DataFrame(ax.collections[0].get_paths()[0].vertices).groupby(0)[1]
-    return edges.min().to_numpy(), edges.max().to_numpy()
+def at_rows(ax, label, result):
+    return pd.Series(*line(ax, label).get_data()[::-1])[result.data.index.astype(float)]
+
+
+def outer_band(ax, result):
+    edges = pd.DataFrame(ax.collections[0].get_paths()[0].vertices).groupby(0)[1].agg(["min", "max"])
+    return edges.loc[result.data.index.astype(float)].to_numpy().T
 
 
 def test_trajectories_show_the_mean_the_quantiles_and_the_data(pelts):
     for ax, name in zip(pelts.plot(), ["hare", "lynx"], strict=True):
         assert ax.get_ylabel() == name
-        np.testing.assert_array_equal(line(ax, "filtered").get_ydata(), pelts.mean[name])
+        np.testing.assert_array_equal(at_rows(ax, "filtered", pelts), pelts.mean[name])
         np.testing.assert_array_equal(line(ax, "data").get_ydata(), pelts.data[name])
-        np.testing.assert_allclose(outer_band(ax), [pelts.quantile(level)[name] for level in (0.025, 0.975)])
+        np.testing.assert_allclose(outer_band(ax, pelts), [pelts.quantile(level)[name] for level in (0.025, 0.975)])
 
 
 def test_a_derived_sensor_has_the_band_of_its_expression():
@@ -64,15 +68,16 @@ def test_a_derived_sensor_has_the_band_of_its_expression():
     ax = result.plot()[-1]
     sums = [2 * result.at(time)[x] + result.at(time)[v] for time in result.data.index]
     means, stds = np.transpose([(each.mean(), each.std()) for each in sums])
-    np.testing.assert_allclose((outer_band(ax) - means) / stds, np.outer([-1.96, 1.96], np.ones(15)), atol=0.1)
+    np.testing.assert_allclose((outer_band(ax, result) - means) / stds, np.outer([-1.96, 1.96], np.ones(15)), atol=0.1)
     ax.figure.canvas.draw()  # the names would not parse as formulas
 
 
 def test_without_expansions_a_derived_sensor_shows_its_forecast():
-    (ax,) = wheel(store_expansions=False).plot("_$sum^$")
+    result = wheel(store_expansions=False)
+    (ax,) = result.plot("_$sum^$")
     forecast = line(ax, "one step ahead, with noise").get_ydata()
     assert forecast[0] == pytest.approx(1.0)  # the prior's
-    assert outer_band(ax)[1][0] == pytest.approx(1 + 1.96 * np.sqrt(0.6**2 + 0.2**2 + 0.1**2), rel=1e-4)
+    assert outer_band(ax, result)[1][0] == pytest.approx(1 + 1.96 * np.sqrt(0.6**2 + 0.2**2 + 0.1**2), rel=1e-4)
 
 
 def test_angles_follow_the_estimate_round():
@@ -100,7 +105,7 @@ def test_outliers_and_a_forecast_on_dates():
     assert line(ax, "rejected").get_ydata().tolist() == [3000]
     assert len(line(ax, "data").get_ydata()) == 99
     assert line(ax, "forecast").get_color() != line(ax, "filtered").get_color()
-    assert line(ax, "forecast").get_xdata()[0] == np.datetime64("2024-04-09T15:00")
+    assert line(ax, "forecast").get_xdata()[-1] == np.datetime64("2024-04-19T15:00")
     assert len(ax.figure.legends) == 1
     ax.figure.canvas.draw()
 
@@ -121,7 +126,7 @@ def test_a_log_scale_sensor_over_decades_has_a_log_axis(pelts):
 def test_parameters(pelts):
     axes = pf.plotting.parameters(pelts)
     assert [ax.get_ylabel() for ax in axes] == ["alpha", "beta", "delta", "gamma"]
-    np.testing.assert_array_equal(line(axes[1], "filtered").get_ydata(), pelts.mean["beta"])
+    np.testing.assert_array_equal(at_rows(axes[1], "filtered", pelts), pelts.mean["beta"])
 
 
 def test_densities(pelts):

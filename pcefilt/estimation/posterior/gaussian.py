@@ -124,7 +124,7 @@ def _smooth_briefly(problem: Problem, rows: Rows, most_polls: float) -> tuple[Ba
             large = len(problem.model.states) * problem.hermite_basis().size > _LARGEST_STIFF and most_polls < math.inf
         if large and (isinstance(problem.dynamics.integrator, Implicit) or _spans_decades(problem)):
             return None
-        run = GaussNewton().start(problem, rows.times[0], rows.inputs[0])
+        run = GaussNewton().start(problem, rows.times[0], rows.inputs[0], to_the_mode=True)
         run.system.workspace.hook("poll", poll)
         if large:
             run.system.workspace.hook("prepare_implicit", refuse)

@@ -42,7 +42,7 @@ def test_a_parameter_is_unbiased_on_long_records(model, noise_std, rate, gain, e
     for seed in range(6):
         data = model.simulate({**PRIOR, k: 1.0}, STEP * np.arange(1500), noise_std=noise_std, rng=seed)
         mean, std, evidence = exact_posterior(data["x"], noise_std, rate, gain)
-        result = estimate(model, PRIOR, data, noise_std=noise_std)
+        result = estimate(model, PRIOR, data, noise_std=noise_std, method=pf.GaussNewton())
         found = result.final[k]
         scores.append([(found.mean() - mean) / found.std(), found.std() / std, result.log_likelihood - evidence])
     bias, width, evidence_error = np.mean(scores, axis=0)

@@ -22,7 +22,8 @@ LATE = pd.DataFrame({"x": [0.05, 0.01]}, [1.0, 2.0])
 
 def test_a_posterior_that_is_gaussian_is_returned_as_it_is():
     data = DECAY.simulate({x: 1.0, k: 0.5}, np.linspace(0, 5, 200), noise_std=0.002, rng=0)
-    result, first = (pf.smooth(DECAY, PRIOR, data, noise_std=0.002, method=each) for each in (None, pf.GaussNewton()))
+    options = {"noise_std": 0.002, "gate": 1 - 1e-9}  # a gate needs the smoother, whose answer is then at hand
+    result, first = (pf.smooth(DECAY, PRIOR, data, method=each, **options) for each in (None, pf.GaussNewton()))
     assert result.check.verified and result.check.effective_nodes is None and result.check.model_runs < 3000
     assert result.mean.equals(first.mean) and result.std.equals(first.std)
     assert not first.check.verified
@@ -95,7 +96,7 @@ def test_an_interrupt_carries_the_gaussian_answer(monkeypatch):
 
     monkeypatch.setattr(target.Target, "slopes", interrupt)
     with pytest.raises(KeyboardInterrupt) as stop:
-        pf.smooth(DECAY, PRIOR, LATE + 0.4, noise_std=0.05, t0=0)
+        pf.smooth(DECAY, PRIOR, LATE + 0.4, noise_std=0.05, t0=0, gate=1 - 1e-9)
     assert len(stop.value.result.data) == 2 and not stop.value.result.check.verified
 
 

@@ -72,7 +72,8 @@ def test_saving(result, tmp_path):
 def test_each_experiment_has_its_panels(result):
     axes = result.plot()
     assert [ax.get_title() for ax in axes] == list(DATA)
-    assert_allclose(axes[1].lines[-1].get_xydata(), DATA["e1"].reset_index())
+    (points,) = (each for each in axes[1].lines if each.get_label() == "data")
+    assert_allclose(points.get_xydata(), DATA["e1"].reset_index())
     assert result.forecast([5.0]).plot("y", axes=axes)[2] is axes[2]
     assert [ax.get_ylabel() for ax in result.plot(["x", "y"])] == ["x", "y"] * 3
     assert len(pf.plotting.innovations(result)) == 6
