@@ -16,7 +16,7 @@ gut, body, ka, ke, volume = sp.symbols("gut body ka ke volume")
 model = pf.Model({gut: -ka * gut, body: ka * gut - ke * body}, observe={"level": body / volume})
 
 truth = {gut: 100.0, body: 0.0, ka: 0.9, ke: 0.25, volume: 12.0}
-data = model.simulate(truth, [0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 16], t0=0, noise_std=0.3, rng=0)
+data = model.simulate(truth, [0.5, 1, 1.5, 2, 3, 4, 6, 8, 12, 16], t0=0, noise_std=0.2, rng=0)
 prior = truth | {ka: pf.lognormal(-0.7, 1), ke: pf.lognormal(-0.7, 1), volume: pf.lognormal(1.7, 1)}
 
 # %% [markdown]
@@ -26,7 +26,7 @@ prior = truth | {ka: pf.lognormal(-0.7, 1), ke: pf.lognormal(-0.7, 1), volume: p
 # Only the last line gives pause.
 
 # %%
-gaussian = pf.smooth(model, prior, data, t0=0, noise_std=0.3, method=pf.GaussNewton())
+gaussian = pf.smooth(model, prior, data, t0=0, noise_std=0.2, method=pf.GaussNewton())
 print(gaussian)
 
 # %% [markdown]
@@ -36,7 +36,7 @@ print(gaussian)
 # swap the two rates, change the volume to match, and the curve is exactly the same.
 
 # %%
-result = pf.smooth(model, prior, data, t0=0, noise_std=0.3)
+result = pf.smooth(model, prior, data, t0=0, noise_std=0.2)
 print(result.check)
 print(result.modes().round(2))
 
@@ -49,7 +49,7 @@ rate_in, rate_out, size = map(np.exp, logs)
 density = sum(stats.norm.logpdf(each, mean) for each, mean in zip(logs, (-0.7, -0.7, 1.7), strict=True))
 for time, level in data["level"].items():
     curve = 100 / size * rate_in / (rate_in - rate_out) * (np.exp(-rate_out * time) - np.exp(-rate_in * time))
-    density = density - ((level - curve) / 0.3) ** 2 / 2
+    density = density - ((level - curve) / 0.2) ** 2 / 2
 rates, exact = rate_in.ravel(), np.exp(density).sum(axis=(0, 2)) / rate_in.ravel()
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained", width_ratios=[2, 3])
@@ -84,4 +84,4 @@ plt.show()
 # No further reading of the level can tell the modes apart. Outside knowledge can, such as a volume from an injection.
 
 # %%
-print(pf.smooth(model, prior | {volume: pf.normal(11.0, 1.5)}, data, t0=0, noise_std=0.3).modes().round(2))
+print(pf.smooth(model, prior | {volume: pf.normal(11.0, 1.5)}, data, t0=0, noise_std=0.2).modes().round(2))

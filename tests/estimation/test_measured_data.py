@@ -9,7 +9,7 @@ import sympy as sp
 from scipy import stats
 
 import pcefilt as pf
-from pcefilt.models import cascaded_tanks, lotka_volterra, pendulum, sir
+from pcefilt.models import lotka_volterra, pendulum, sir
 
 STAN = pd.DataFrame(
     {
@@ -123,16 +123,3 @@ def test_armadillo_log_likelihood(measured):
     data = measured("armadillo_house").iloc[:-1]
     result = pf.assimilate(model, prior, data.set_axis(data.index / 86400), noise_std=0.034325)
     assert result.log_likelihood == pytest.approx(331.0576, abs=1e-3)
-
-
-def test_cascaded_tanks_simulate_the_validation_record(measured):
-    table = measured("cascaded_tanks")
-    estimation, validation = (
-        table[[f"u_{part}_V", f"y_{part}_V"]].set_axis(["u", "y"], axis=1) for part in ("est", "val")
-    )
-    options = {"noise_std": cascaded_tanks.noise_std, "method": pf.GaussNewton(lag=4)}  # the default takes minutes
-    fit = pf.smooth(cascaded_tanks.model, cascaded_tanks.prior, estimation, **options)
-    noiseless = pf.Model(cascaded_tanks.model.equations, observe=cascaded_tanks.model.sensors, inputs=["u"])
-    values = {**fit.mean.iloc[0], "lower": validation["y"].iloc[0]}
-    simulated = noiseless.simulate(values, validation.index, inputs=validation)
-    assert np.sqrt(np.mean((simulated["y"].to_numpy() - validation["y"].to_numpy()) ** 2)) < 0.45

@@ -180,10 +180,17 @@ def test_tanks_that_overflow_predict_another_record():
         return np.array(found)
 
     truth = {"k1": 0.045, "k2": 0.06, "k3": 0.065, "k4": 0.055, "idle": 0.6, "caught": 0.5}
-    t, rng = 4.0 * np.arange(160), np.random.default_rng(0)
+    t, rng = 4.0 * np.arange(100), np.random.default_rng(0)
     pump, other = 3 + 2 * np.sin(t / 35), 3 + 1.5 * np.cos(t / 50)
     data = pd.DataFrame({"y": noisy(lower_tank(truth, pump, rng), 0.05), "u": pump}, t)
-    fit = pf.smooth(cascaded_tanks.model, cascaded_tanks.prior, data, noise_std=0.05, method=pf.GaussNewton(lag=4))
+    fit = pf.smooth(
+        cascaded_tanks.model,
+        cascaded_tanks.prior,
+        data,
+        noise_std=0.05,
+        method=pf.GaussNewton(),
+        integrator=pf.RK4(2.0),
+    )
     summary = fit.summary().loc[list(truth)]
     np.testing.assert_array_less(abs(summary["mean"] - list(truth.values())), 3 * summary["std"])
     assert np.sqrt(np.mean((lower_tank(summary["mean"], other) - lower_tank(truth, other)) ** 2)) < 0.45

@@ -122,7 +122,10 @@ def _smooth_briefly(problem: Problem, rows: Rows, most_polls: float) -> tuple[Ba
     try:
         with recorded_warnings():
             large = len(problem.model.states) * problem.hermite_basis().size > _LARGEST_STIFF and most_polls < math.inf
-        if large and (isinstance(problem.dynamics.integrator, Implicit) or _spans_decades(problem)):
+        if large and isinstance(problem.dynamics.integrator, Implicit):
+            return None
+        settles = most_polls < math.inf and any(start.periods for start in problem.dynamics.starts)
+        if (large or settles) and _spans_decades(problem):
             return None
         run = GaussNewton().start(problem, rows.times[0], rows.inputs[0], to_the_mode=True)
         run.system.workspace.hook("poll", poll)

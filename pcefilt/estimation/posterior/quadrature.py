@@ -84,7 +84,7 @@ class WeightedNodes:
                 return
             size = sum(laid for laid, _ in self._laid)
             if len(self._laid) == 1 or not self.is_worth(wanted):
-                if size > _PATIENCE * wanted and self.has_scouts:
+                if size > _PATIENCE * wanted and self.has_scouts and not self.is_worth(wanted / 2):
                     target.most_runs, spare_runs = target.most_runs + spare_runs, 0
                     if scouts := affordable_scouts(target):
                         self._refine_with(scouts, wanted)
