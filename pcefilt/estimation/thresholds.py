@@ -110,3 +110,7 @@ class Limits(NamedTuple):
     blind: bool  # the errors do not show all curvature: at degree 1, or if the noise depends on the state
     corrects_bias: bool
     turn: np.ndarray  # of the germs, if their squares stand for all terms of degree 2; otherwise empty
+
+    def for_last_pass(self) -> Limits:
+        """A smoother has all the data, so its points go to the mode however faint the last row was."""
+        return self._replace(thresholds=self.thresholds._replace(faint_share=0.0))

@@ -31,7 +31,7 @@ from pcefilt.threads import share, thread_count
 LANES = 32  # points that share their steps, so that the kernel works on vectors
 _CALL_WORK = 20  # what a call of the kernel costs besides its points
 _PART_WORK = 5e5  # that a thread takes at a time, beside which handing it over costs little
-_SLOWNESS = 1 if JIT_ENABLED else 200
+_SLOWNESS = 1 if JIT_ENABLED else 1000
 
 
 class Trajectories(ABC):

@@ -54,7 +54,7 @@ class CompiledRun(WindowRun):
 
     def _filter(self, rows: Rows, out: Estimates, beliefs: np.ndarray, smoothing: bool = False) -> None:
         context = self.system.workspace.record
-        while assimilate_rows(context, (self.window, self._options, rows, out), beliefs, smoothing):
+        while assimilate_rows(context, (self.window, self._options, rows, out), beliefs, False):
             if out.done == len(rows.times):
                 return
             first, room = (0, len(rows.times) - out.done) if smoothing else (self.window.cursor.anchor, self._room)
@@ -63,7 +63,8 @@ class CompiledRun(WindowRun):
 
     def _smooth(self, rows: Rows, out: Estimates, beliefs: np.ndarray) -> None:
         self._filter(rows, out, beliefs, smoothing=True)
-        window = self.window
+        window, options = self.window, self._options._replace(limits=self.limits.for_last_pass())
+        assimilate_rows(self.system.workspace.record, (window, options, rows, out), beliefs, True)
         at_rows = 1 + np.flatnonzero(~window.epochs["between_rows"][1 : window.cursor.newest + 1])
         out.coefficients[:], beliefs[:] = window.expansion[at_rows], window.smoothed[at_rows]
         out.report["log_likelihood"] = window.epochs["log_likelihood"][at_rows]

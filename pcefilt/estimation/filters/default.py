@@ -60,15 +60,15 @@ class GaussNewton:
         check_choice("compiled", self.compiled, (True, False))
         check_choice("edition", self.edition, EDITIONS)
 
-    def start(self, problem: Problem, t0: float, inputs: np.ndarray, *, to_the_mode: bool = False) -> WindowRun:
+    def start(self, problem: Problem, t0: float, inputs: np.ndarray) -> WindowRun:
         run, equations = CompiledRun if self.compiled and JIT_ENABLED else ReadableRun, problem.dynamics.equations
         thresholds = self._thresholds._replace(**EDITIONS[self.edition])
-        if to_the_mode or equations is None or not equations.is_smooth:  # a kink may leave a narrower point at once
+        if equations is None or not equations.is_smooth:  # a kink may leave a narrower point at once
             thresholds = thresholds._replace(faint_share=0.0)
         return run(problem, t0, inputs, thresholds, (self.iterations, self.tolerance, self.lag or 0))
 
     def smooth(self, problem: Problem, rows: Rows) -> tuple[Basis, Estimates]:
-        run = self.start(problem, rows.times[0], rows.inputs[0], to_the_mode=True)
+        run = self.start(problem, rows.times[0], rows.inputs[0])
         out = Estimates.empty(len(rows.times), len(problem.prior), run.basis.size, rows.values.shape[1])
         run.smooth(rows, out)
         return run.basis, out

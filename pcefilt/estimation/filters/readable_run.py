@@ -40,6 +40,7 @@ class ReadableRun(WindowRun):
     def _smooth(self, rows: Rows, out: Estimates, beliefs: np.ndarray) -> None:
         self._filter(rows, out, beliefs)
         report = Report.new()
+        self.window.thresholds = self.limits.for_last_pass().thresholds
         self.window.stands(self._all, 3 * self.limits.iterations, math.inf, report)
         self.window.narrow(self._all, 3 * self.limits.iterations, report)
         out.report["iterations"], out.report["converged"] = report.iterations, report.converged

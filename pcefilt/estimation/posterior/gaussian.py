@@ -127,7 +127,7 @@ def _smooth_briefly(problem: Problem, rows: Rows, most_polls: float) -> tuple[Ba
         settles = most_polls < math.inf and any(start.periods for start in problem.dynamics.starts)
         if (large or settles) and _spans_decades(problem):
             return None
-        run = GaussNewton().start(problem, rows.times[0], rows.inputs[0], to_the_mode=True)
+        run = GaussNewton().start(problem, rows.times[0], rows.inputs[0])
         run.system.workspace.hook("poll", poll)
         if large:
             run.system.workspace.hook("prepare_implicit", refuse)

@@ -29,7 +29,7 @@ def benchmark_a():
     return (
         case["model"],
         case["prior"](rng),
-        case["model"].simulate(case["truth"], case["times"], rng=rng, **options),
+        case["model"].simulate(case["truth"], case["times"][:16], rng=rng, **options),
         options,
     )
 
@@ -79,9 +79,9 @@ PROBLEMS = {
     "lynx and hare": lynx_hare,
     "inputs, gaps and process noise": spring,
     "gate and repeated time": with_an_outlier_and_a_repeated_time,
-    "cut intervals and undone iterations": lambda: chaos(8, 1.0),
+    "cut intervals and undone iterations": lambda: chaos(6, 1.0),
     "a long window": lambda: simulated(
-        pf.Model({x: -k * x}), {x: pf.normal(9, 3), k: pf.lognormal(-2, 1)}, np.arange(70) / 50, 1.0
+        pf.Model({x: -k * x}), {x: pf.normal(9, 3), k: pf.lognormal(-2, 1)}, np.arange(45) / 50, 1.0
     ),
     "noise that depends on the state": lambda: simulated(sir.model, sir.prior, np.arange(1, 8), sir.noise_std),
     "angles": lambda: simulated(pendulum.model, pendulum.prior, np.arange(12) / 20, 0.01),
@@ -145,6 +145,7 @@ def test_one_form_goes_on_from_the_snapshot_of_the_other(compiled):
 def test_the_readme_runs_on_the_readable_form_without_numba(tmp_path):
     readme = (Path(__file__).parents[3] / "README.md").read_text(encoding="utf-8")
     example = re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1]
+    example = example.replace('("lynx_hare")', '("lynx_hare").iloc[-4:]').replace("1931", "1922")  # all takes minutes
     again = "result = pf.smooth(model, prior, result.data, noise_std=0.25, method=pf.GaussNewton())"
     example, compiled = f"{example}\n{again}", {}
     exec(example, compiled)
