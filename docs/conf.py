@@ -4,18 +4,19 @@ import shutil
 from pathlib import Path
 
 project, root_doc = "pcefilt", "README"
-extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "sphinx.ext.napoleon"]
+extensions = ["myst_nb", "sphinx.ext.autodoc", "sphinx.ext.autosummary", "numpydoc"]
 include_patterns = ["README.md", "docs/*.md", "docs/generated/*", "tutorials/*.py", "models/data/README.md"]
-templates_path = ["templates"]
+templates_path = [str(Path(__file__).with_name("templates"))]
 html_theme, html_title, html_show_copyright, html_copy_source = "furo", "pcefilt", False, False
-html_static_path, html_css_files = ["static"], ["tables.css"]
+html_static_path, html_css_files = ["static"], ["layout.css"]
 
 myst_heading_anchors = 3
+nb_output_stderr = "remove"  # the tests make a doubt an error, so what is left is other libraries' news
 nb_custom_formats = {".py": ["jupytext.reads", {"fmt": "py:percent"}]}
 nb_execution_mode, nb_execution_timeout, nb_execution_raise_on_error, nb_merge_streams = "cache", 600, True, True
 
 default_role, autodoc_typehints, autodoc_member_order = "py:obj", "none", "bysource"
-napoleon_use_ivar, napoleon_use_rtype, add_module_names = True, False, False
+numpydoc_show_class_members, numpydoc_class_members_toctree, add_module_names = False, False, False
 
 CONTENTS = {
     "Tutorials": "tutorials/*",
@@ -29,6 +30,8 @@ CONTENTS = {
 UNLISTED = {"analyse", "for_sensors", "latent", "link", "read", "smooth", "update", "weights"}
 UNLISTED |= {"expressions", "feels", "input_width", "noise_expressions", "range", "times", "totals", "triggers"}
 UNLISTED |= {"coefficients_on", "evaluate", "from_coefficients", "with_coefficients"}
+ONLY_RETURNED = {"RandomVariable", "Condition", "Result", "JointResult", "State", "Check", "PetabProblem", "Tuned"}
+ONLY_RETURNED |= {"TwinResult", "Results", "Chains", "InversionReport"}
 
 
 def add_contents(app, name, source):
@@ -39,7 +42,12 @@ def add_contents(app, name, source):
 
 
 def is_unlisted(app, what, name, member, skip, options):
-    return skip or (name in UNLISTED and not getattr(member, "__qualname__", "").startswith("PetabProblem"))
+    """None leaves the choice to Sphinx."""
+    return (name in UNLISTED and not getattr(member, "__qualname__", "").startswith("PetabProblem")) or None
+
+
+def without_constructor(app, what, name, member, options, signature, returned):
+    return ("", None) if what == "class" and member.__name__ in ONLY_RETURNED else None
 
 
 def add_index(app, error):
@@ -50,4 +58,5 @@ def add_index(app, error):
 def setup(app):
     app.connect("source-read", add_contents)
     app.connect("autodoc-skip-member", is_unlisted)
+    app.connect("autodoc-process-signature", without_constructor)
     app.connect("build-finished", add_index)
