@@ -11,6 +11,7 @@ import sympy as sp
 from sympy.logic.boolalg import Boolean
 
 from pcefilt.compilation import internal
+from pcefilt.compilation.exponential import exp
 from pcefilt.compilation.pointers import Pointer
 from pcefilt.modelling.operations import check_supported
 from pcefilt.modelling.tables import Lookup, Table
@@ -32,9 +33,10 @@ class Piece(sp.Function):
     """``Piece(x, table)``: how many of the table's knots `x` has reached."""
 
 
-_DIRECT = "exp log sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh erf erfc gamma"
+_DIRECT = "log sin cos tan asin acos atan atan2 sinh cosh tanh asinh acosh atanh erf erfc gamma"
 _TEMPLATES: dict[type, str] = {
     **{getattr(sp, name): f"math.{name}({{}})" for name in _DIRECT.split()},
+    sp.exp: "exp({})",
     sp.atan2: "math.atan2({}, {})",
     sp.loggamma: "math.lgamma({})",
     sp.polygamma: "polygamma({}, {})",
@@ -148,7 +150,7 @@ def partial_derivative(value: sp.Expr, state: sp.Symbol) -> sp.Expr:
 def namespace(compiled: bool) -> dict[str, object]:
     """The names that the code uses. Python's `math` raises where machine code gives NaN, so NumPy stands in for it."""
     names = {"math": math, "np": np, "finite_or_zero": _finite_or_zero, "polygamma": _polygamma, "sliding": _sliding}
-    names |= {"look_up": _look_up, "piece": _piece}
+    names |= {"exp": exp, "look_up": _look_up, "piece": _piece}
     if compiled:
         return names
     from scipy import special

@@ -142,6 +142,7 @@ class Context(Struct):
     noise_tolerance: float  # for the moments, between one number of pieces and the next
     covariance_tolerance: float  # for the covariance of the noise in one step
     step: float  # the longest
+    next_step: float  # of points that go through many rows, which need not find it anew in each; else zero
     stiff_step: float  # the next of points that have turned out stiff, and stay with their integrator; else zero
 
 

@@ -106,12 +106,12 @@ def dormand_prince(context: Context, start: float, stop: float) -> int:
     trial, error = shifted(slopes, TRIAL * size), shifted(slopes, 8 * size)
     span = stop - start
     longest = min(span / context.least_steps, context.step)
-    time, step, shortest, stiff_steps = start, longest, 0.0, 0
+    time, step, shortest, stiff_steps = start, context.next_step or longest, 0.0, 0
     milestone, rejections = start, 0
     start_control(context)
     call_expressions(context.derivative, (context, time, x, slopes))
     for attempt in range(context.max_steps):
-        step = min(max(step, shortest), longest)
+        wanted, step = step, min(max(step, shortest), longest)
         last = step >= (stop - time) * (1.0 - 1e-9)
         step = stop - time if last else step
         _attempt(context, time, step, trial, error)
@@ -127,6 +127,7 @@ def dormand_prince(context: Context, start: float, stop: float) -> int:
                 if seen != DONE:
                     return seen
             if last:
+                context.next_step = context.next_step and max(wanted, step * step_factor(ratio, 5))
                 return DONE
             time += step
             if stiff_steps >= _STIFF_STEPS and stop - time > _WORTH_SWITCHING * step:

@@ -42,7 +42,7 @@ def follow(
                 vector[state * width + lane] = paths[0, state, column]
             for row in range(len(parameters)):
                 doubles(context.parameters)[row * width + lane] = parameters[row, column]
-        outcome, context.stiff_step = DONE, 0.0
+        outcome, context.next_step, context.stiff_step = DONE, np.inf, 0.0
         for row in range(1, len(times)):
             if outcome == DONE and times[row] > times[row - 1]:
                 begin_interval(context, times[row - 1], times[row], inputs[row - 1], inputs[row])

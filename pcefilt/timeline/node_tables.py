@@ -13,6 +13,10 @@ from pcefilt.timeline.paths import NodeValues
 def weighted_moments(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """The means and stds along the last axis, where a NaN counts for nothing. A constant has no spread at all."""
     first = np.fmax.reduce(values[..., weights >= np.quantile(weights, 0.9)], axis=-1, keepdims=True)
+    if np.isfinite(gaps := values - first).all():
+        shifts = gaps @ weights / weights.sum()
+        gaps -= shifts[..., None]
+        return np.array([first[..., 0] + shifts, np.sqrt(np.square(gaps, out=gaps) @ weights / weights.sum())])
     gaps, totals = np.nan_to_num(values - first), ~np.isnan(values) @ weights
     shifts = gaps @ weights / totals
     squares = np.where(np.isnan(values), 0.0, gaps - shifts[..., None]) ** 2

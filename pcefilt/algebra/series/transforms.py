@@ -6,7 +6,6 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -60,16 +59,24 @@ class Transform:
         return np.concatenate([secants[:1], inner, secants[-1:]])
 
     @cached_property
-    def _spline(self) -> Any:
-        from scipy.interpolate import CubicHermiteSpline
+    def _cubics(self) -> np.ndarray:
+        """The ``(4, pieces)`` coefficients of Hermite's cubics, in the distance from each piece's first knot."""
+        step, table, (left, right) = KNOTS[1] - KNOTS[0], np.asarray(self.table), (self.slopes[:-1], self.slopes[1:])
+        secants = np.diff(table) / step
+        return np.array(
+            [table[:-1], left, (3 * secants - 2 * left - right) / step, (left + right - 2 * secants) / step**2]
+        )
 
-        return CubicHermiteSpline(KNOTS, self.table, self.slopes)
+    def _with_slope(self, coordinate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The knots are even, so a piece is found without a search."""
+        inside = np.fmin(np.fmax(coordinate, KNOTS[0]), KNOTS[-1])
+        pieces = np.minimum(((inside - KNOTS[0]) / (KNOTS[1] - KNOTS[0])).astype(np.intp), len(KNOTS) - 2)
+        (a, b, c, d), gaps = self._cubics.take(pieces, axis=1), inside - KNOTS[pieces]
+        slope = b + gaps * (2 * c + 3 * gaps * d)
+        return a + gaps * (b + gaps * (c + gaps * d)) + (coordinate - inside) * slope, slope
 
     def _curve(self, coordinate: np.ndarray) -> np.ndarray:
-        if self.table is None:
-            return coordinate
-        inside = np.clip(coordinate, KNOTS[0], KNOTS[-1])
-        return self._spline(inside) + (coordinate - inside) * self._spline(inside, 1)
+        return coordinate if self.table is None else self._with_slope(coordinate)[0]
 
     def _uncurve(self, linked: np.ndarray) -> np.ndarray:
         if self.table is None:
@@ -77,8 +84,8 @@ class Transform:
         finite = np.where(np.isfinite(linked), linked, self.table[0])
         coordinate = np.interp(finite, self.table, KNOTS)
         for _ in range(4):
-            slope = self._spline(np.clip(coordinate, KNOTS[0], KNOTS[-1]), 1)
-            coordinate = coordinate + (finite - self._curve(coordinate)) / np.where(slope > 0, slope, np.inf)
+            value, slope = self._with_slope(coordinate)
+            coordinate = coordinate + (finite - value) / np.where(slope > 0, slope, np.inf)
         return np.where(np.isfinite(linked), coordinate, linked)
 
 

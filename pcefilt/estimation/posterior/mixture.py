@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 _POINTS_PER_DIMENSION = 80  # that a component of a fitted density should own
+_POINTS_IN_CACHE = 4096
 
 
 def log_sum(logarithms: np.ndarray) -> np.ndarray:
@@ -134,9 +135,11 @@ class Mixture:
         """The ``(K, Q)`` logarithms of each component's weight times its density, at ``(d, Q)`` points."""
         size, freedom = self.means.shape[1], self.freedom
         both, squares = _in_both(points, self.flat.any()), np.empty((len(self.weights), points.shape[1]))
-        for row, inverse, mean, flat in zip(squares, self.inverse_roots, self.means, self.flat, strict=True):
-            scores = inverse @ (both[_picks(flat)] - mean[:, None])
-            row[:] = np.einsum("iq,iq->q", scores, scores)
+        for first in range(0, points.shape[1], _POINTS_IN_CACHE):
+            block, some = slice(first, first + _POINTS_IN_CACHE), both[:, first : first + _POINTS_IN_CACHE].copy()
+            for row, inverse, mean, flat in zip(squares, self.inverse_roots, self.means, self.flat, strict=True):
+                scores = inverse @ ((some[_picks(flat)] if len(some) > size else some) - mean[:, None])
+                np.einsum("iq,iq->q", scores, scores, out=row[block])
         if math.isinf(freedom):
             shapes = -0.5 * (squares + size * math.log(2 * math.pi))
         else:
