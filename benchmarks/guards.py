@@ -9,9 +9,11 @@ import warnings
 from functools import cache
 
 import cases
+import lorenz96
 import numpy as np
 import pandas as pd
 import sympy as sp
+from timing import best_time
 
 import pcefilt as pf
 from pcefilt.estimation.thresholds import Thresholds
@@ -91,6 +93,27 @@ def width_under_a_thermostat(method):
     return pf.assimilate(model, prior, data, noise_std=0.1, method=method()).final[k].std()
 
 
+def overconfidence_on_a_sphere(method):
+    """The RMS error of a rate in its own stds, where a perfect sensor holds a quaternion's norm."""
+    q, scores = sp.symbols("q:4"), []
+    turning = sp.Matrix([[0, -k, -0.4, 0], [k, 0, 0, -0.4], [0.4, 0, 0, k], [0, 0.4, -k, 0]]) * sp.Matrix(q) / 2
+    sensors = {"x": q[0], "y": q[2], "norm": sum(each**2 for each in q)}
+    model, noise = pf.Model(dict(zip(q, turning, strict=True)), observe=sensors), {"x": 0.1, "y": 0.1, "norm": 0.0}
+    prior = {q: pf.normal([1, 0, 0, 0], 0.3), k: pf.normal(1, 0.1)}
+    for rng in map(np.random.default_rng, range(100)):
+        start = rng.normal([1, 0, 0, 0], 0.3)
+        truth = dict(zip(q, start / np.linalg.norm(start), strict=True)) | {k: rng.normal(1, 0.1)}
+        data = model.simulate(truth, 0.1 * np.arange(40), noise_std=0.1, rng=rng).assign(norm=1.0)
+        rate = pf.assimilate(model, prior, data, noise_std=noise, method=method()).final[k]
+        scores.append((rate.mean() - truth[k]) / rate.std())
+    return np.sqrt(np.mean(np.square(scores)))
+
+
+def seconds_on_many_states(method):
+    case = lorenz96.case(0, rows=40)
+    return best_time(lambda: case.assimilate(method()), repeats=2)
+
+
 def rate_bias(lag):
     def measure(method):
         """From the exact posterior's mean, which a Kalman filter for each rate on a grid gives."""
@@ -144,6 +167,10 @@ SCORES = {
     "sparser chaos: rmse": score("rmse", SPARSER),
     "sparse chaos: iterations of the last pass": last_pass_on_sparse_chaos,
     "B: rmse": score("rmse", cases.B | {"seeds": 20}),
+    "B: NEES": score("nees", cases.B),
+    "L63: rmse": score("rmse_over_variables", cases.L63),
+    "L96: seconds": seconds_on_many_states,
+    "a perfect sensor: error in stds": overconfidence_on_a_sphere,
     "A: model runs": runs_on_a,
     "dense rows: rmse of the rate": score("rmse", DENSE | {"variables": ["k"], "after": 15.9}),
     "dense rows: model runs": runs_on_dense_rows,
@@ -164,6 +191,7 @@ GUARDS = [
     ("split_share", math.inf, "sparse chaos: rmse"),
     ("mostly_nonlinear", math.inf, "sparse chaos: rmse"),
     ("split_loss", math.inf, "sparse chaos: rmse"),
+    ("many_states", math.inf, "L96: seconds"),
     ("attempts", 1, "a logarithm: miss"),
     ("event_spread", 1.0, "a thermostat: std"),
     ("spread_weight", 1.0, "A: model runs"),
@@ -172,6 +200,7 @@ GUARDS = [
     ("full_steps", 10**6, "B: rmse"),
     ("shortest_step", 0.0, "sparser chaos: rmse"),
     ("curved_share", -1.0, "understated noise: rmse of the rate"),
+    ("faint_share", 0.0, "B: NEES"),
     ("clear_loss", 1e100, "sparse chaos: rmse"),
     ("unsettled_loss", 1e100, "sparse chaos: rmse"),
     ("retires_undone", False, "sparser chaos: rmse"),
@@ -179,11 +208,16 @@ GUARDS = [
     ("shrink", 1.0, "a precise gain: std"),
     ("small_nis", 2.0, "A: model runs"),
     ("clear_gain", 0.0, "A: model runs"),
+    ("repeat_share", math.inf, "a perfect sensor: error in stds"),
+    ("sharp_error", math.inf, "a perfect sensor: error in stds"),
+    ("tightens", False, "a perfect sensor: error in stds"),
+    ("curvature_left", math.inf, "a perfect sensor: error in stds"),
     ("largest_correction", 0.0, "process noise: bias"),
     ("largest_correction", 1e100, "a noisy exponential: rmse"),
     ("damps_overshoot", False, "a noisy gain: iterations"),
     ("renews_leavers", False, "process noise at lag 8: bias"),
     ("settled_error_with_parameters", 0.02, "process noise: bias"),
+    ("least_rows", 0, "L63: rmse"),
     ("still_share", 1.0, "dense rows: rmse of the rate"),
     ("noise_share", 0.0, "turning points: window"),
     ("neighbours", 1, "a kink: window"),

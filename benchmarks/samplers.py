@@ -43,9 +43,8 @@ def compare_posteriors(title, seconds, result, theirs, target):
     rows = [{"method": "pcefilt", "seconds": seconds, "effective": result.check.effective_nodes}, *theirs]
     costs = [row["seconds"] / row["effective"] for row in rows]
     show(title, [row | {"ms for each": 1e3 * cost} for row, cost in zip(rows, costs, strict=True)])
-    show_target(
-        "times as fast for an effective draw", result.check.verified * min(costs[1:]) / costs[0], at_least=target
-    )
+    for row, cost in zip(theirs, costs[1:], strict=True):
+        show_target(f"times as fast as {row['method']}", result.check.verified * cost / costs[0], at_least=target)
 
 
 def nuts(python):
@@ -79,7 +78,7 @@ def compare_runs(title, problem, noise, python, name, target, **given):
         return np.array([link(each) for link, each in zip(runs.trajectories.links, found.swapaxes(0, 1), strict=True)])
 
     exact = paths(1e-11)
-    for tolerance in 10.0 ** -np.arange(3, 10, 0.5):
+    for tolerance in 10.0 ** -np.arange(1, 10, 0.25):
         error = np.median((abs(paths(tolerance) - exact) / abs(exact).max(axis=1, keepdims=True)).max(axis=(0, 1)))
         if error <= ACCURACY:
             break

@@ -22,6 +22,7 @@ if TYPE_CHECKING:
 _MOST_PAIRED = 8
 _PAIR_POINTS = 1024
 _WIDEST_VIEW = 3.0  # in widths of the posterior, to either side of it
+_MOST_SKEWED = 10.0  # the 97.5% point over the median, past which a linear axis shows only a spike
 
 
 def densities(result: Plottable, variables: Any = None, *, axes: Any = None) -> np.ndarray:
@@ -29,6 +30,7 @@ def densities(result: Plottable, variables: Any = None, *, axes: Any = None) -> 
 
     A state is shown at `t0` if the result is smoothed. Otherwise it is shown at the last time, and without its
     prior, which holds at another time. Where the prior is far wider than the posterior, only its nearby part is shown.
+    A posterior that spans decades gets a logarithmic axis, and the density of its logarithm.
 
     Parameters
     ----------
@@ -46,9 +48,13 @@ def densities(result: Plottable, variables: Any = None, *, axes: Any = None) -> 
     axes = side_by_side(axes, len(names))
     for ax, name in zip(axes, names, strict=True):
         is_state, smoothed = _is_state(result, name), result.kind == "smoothed"
-        posterior = _Law.of(result.initial if is_state and smoothed else result.final, name)
-        prior = None if is_state and not smoothed else _Law.of(result.prior, name)
-        _draw_density(ax, posterior, "forecast" if result.kind == "forecast" else "posterior", prior)
+        states = [result.initial if is_state and smoothed else result.final]
+        states += [result.prior] if smoothed or not is_state else []
+        laws = [_Law.of(each, name) for each in states]
+        median, upper = laws[0].quantile([0.5, 0.975])
+        if upper > _MOST_SKEWED * median and all(each.quantile([0.0005]) > 0 for each in laws):
+            laws = [_Law.of(each, name, logarithmic=True) for each in states]
+        _draw_density(ax, laws[0], "forecast" if result.kind == "forecast" else "posterior", *laws[1:])
         ax.set_xlabel(literal(name) + ("" if not is_state else " at the start" if smoothed else " at the end"))
     add_legend(axes)
     return axes
@@ -115,28 +121,34 @@ class _Law(NamedTuple):
     is_certain: bool
     quantile: Callable[[list[float]], np.ndarray]
     pdf: Callable[[np.ndarray], np.ndarray]
+    logarithmic: bool  # whether the quantiles and the density are those of the logarithm
 
     @classmethod
-    def of(cls, state: State, name: str) -> _Law:
+    def of(cls, state: State, name: str, logarithmic: bool = False) -> _Law:
         state, name = state._source(name)
         place = state.names.index(name)
         mean, std = (each[place] for each in state.moments)
-        is_certain = bool(std <= 1e-13 * abs(mean))
+        is_certain, scaled = bool(std <= 1e-13 * abs(mean)), np.log if logarithmic else np.asarray
 
         def quantile(probabilities: list[float]) -> np.ndarray:
             if state.snapshot is not None:
-                return state.quantiles(np.array(probabilities))[:, place]
+                return scaled(state.quantiles(np.array(probabilities))[:, place])
             # Good enough for the ends of an axis, without the second that it takes to resolve a tail.
-            return next(marginals(state[name]))[1].at_score(normal_quantile(np.array(probabilities)))
+            return scaled(next(marginals(state[name]))[1].at_score(normal_quantile(np.array(probabilities))))
+
+        def pdf(points: np.ndarray) -> np.ndarray:
+            return state[name].pdf(np.exp(points)) * np.exp(points) if logarithmic else state[name].pdf(points)
 
         if state.snapshot is None or len(state.basis.families) == 1 or is_certain:
-            return cls(mean, is_certain, quantile, state[name].pdf)
+            return cls(mean, is_certain, quantile, pdf, logarithmic)
         from scipy.stats import gaussian_kde  # a function of several germs may be too rough to differentiate
 
         values, weights = state.snapshot.paths.tabulated(state.snapshot.row).row()
-        lower, upper = quantile([0.25, 0.75])
-        width = 0.9 * np.clip((upper - lower) / (1.35 * std), 0.02, 1.0) * (weights @ weights) ** 0.2
-        return cls(mean, False, quantile, gaussian_kde(values[place], width, weights))
+        kept = values[place] > (0 if logarithmic else -np.inf)
+        points, weights, (lower, upper) = scaled(values[place, kept]), weights[kept], quantile([0.25, 0.75])
+        spread = np.sqrt(np.cov(points, aweights=weights))
+        width = 0.9 * np.clip((upper - lower) / (1.35 * spread), 0.02, 1.0) * (weights @ weights) ** 0.2
+        return cls(mean, False, quantile, gaussian_kde(points, width, weights), logarithmic)
 
 
 def _draw_density(ax: Axes, posterior: _Law, label: str, prior: _Law | None = None) -> None:
@@ -146,15 +158,18 @@ def _draw_density(ax: Axes, posterior: _Law, label: str, prior: _Law | None = No
     if posterior.is_certain:
         draw_estimate(ax, [posterior.mean] * 2, [0, 1], label)
         return
-    low, high = posterior.quantile([0.0005, 0.9995])
+    if posterior.logarithmic:
+        ax.set_xscale("log")
+    (low, high), shown = posterior.quantile([0.0005, 0.9995]), np.exp if posterior.logarithmic else np.asarray
     width = high - low
     grid = np.linspace(low - 0.1 * width, high + 0.1 * width, 201)
     if prior is not None and not prior.is_certain:
         first, last = np.clip(prior.quantile([0.005, 0.97]), low - _WIDEST_VIEW * width, high + _WIDEST_VIEW * width)
         grid = np.union1d(grid, np.linspace(min(first, low), max(last, high), 201))
         heights, highest = prior.pdf(grid), 1.5 * posterior.pdf(grid).max()  # a wide prior may have a spike at zero
-        ax.plot(grid, np.where(heights < highest, heights, np.nan), "--", color=MUTED, linewidth=1.3, label="prior")
-    density = posterior.pdf(grid)
+        heights = np.where(heights < highest, heights, np.nan)
+        ax.plot(shown(grid), heights, "--", color=MUTED, linewidth=1.3, label="prior")
+    density, grid = posterior.pdf(grid), shown(grid)
     ax.fill_between(grid, density, color=draw_estimate(ax, grid, density, label), alpha=0.25, linewidth=0)
     ax.set_xmargin(0)
     ax.set_ylim(bottom=0, auto=True)

@@ -137,6 +137,18 @@ def test_densities(pelts):
     assert np.trapezoid(grid * posterior, grid) == pytest.approx(pelts.mean["alpha"].iloc[-1], rel=2e-3)
 
 
+@pytest.mark.parametrize("rate", [0.5, pf.normal(0.5, 0.1)], ids=["alone", "with another"])
+def test_a_density_that_spans_decades_is_that_of_the_logarithm(rate):
+    x, unseen, k, c = sp.symbols("x unseen k c")
+    model = pf.Model({x: -k * x, unseen: c}, observe=[x])
+    result = pf.smooth(model, {x: 1, unseen: 0, k: rate, c: pf.lognormal(0, 2)}, ([0, 1], [1, 0.6]), noise_std=0.1)
+    (ax,) = pf.plotting.densities(result, "c")
+    assert ax.get_xscale() == "log"
+    for label in ("prior", "posterior"):
+        grid, density = line(ax, label).get_data()
+        np.testing.assert_allclose(density, stats.norm(0, 2).pdf(np.log(grid)), atol=0.01)
+
+
 def test_pairs(pelts):
     grid = pf.plotting.pairs(pelts, ["alpha", "gamma"])
     exact = pf.stack([pelts.final["alpha"], pelts.final["gamma"]]).corr()[0, 1]
