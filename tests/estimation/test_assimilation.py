@@ -206,11 +206,9 @@ def test_ctrl_c_stops_inside_an_endless_interval_and_keeps_the_rows_so_far():
     prior = {"x": pf.normal(1, 0.1), "y": 1, "z": 25, "sigma": 10, "rho": 28, "beta": 8 / 3}
     data, options = pd.DataFrame({"x": 1.0}, [0, 1e-3, 1e7]), {"noise_std": 1, "integrator": pf.RK4(1e-5)}
     pf.assimilate(lorenz63.model, prior, data.iloc[:2], **options)
-    handler = signal.signal(signal.SIGINT, signal.default_int_handler)
     threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt) as caught:
         pf.assimilate(lorenz63.model, prior, data, **options)
-    signal.signal(signal.SIGINT, handler)
     assert len(caught.value.result.mean) == 2
 
 
