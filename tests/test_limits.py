@@ -50,7 +50,7 @@ def test_memory_that_runs_out_is_explained():
 
 
 @pytest.mark.skipif(os.name != "posix", reason="it sends itself a signal")
-def test_ctrl_c_does_not_wait_for_a_library():
+def test_ctrl_c_does_not_wait_for_a_library(hears_ctrl_c):
     released, finished = threading.Event(), []
 
     def busy():
