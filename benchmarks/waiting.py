@@ -33,10 +33,9 @@ pf.assimilate(lorenz96.model, lorenz96.prior, ([0.0, 0.05], np.zeros((2, 40))), 
 
 def seconds(folder, *arguments, **variables):
     """Of a new Python process, whose cache is in `folder`."""
-    environment, start = os.environ | {"PCEFILT_CACHE_DIR": str(folder), "MPLBACKEND": "Agg"}, time.perf_counter()
-    subprocess.run(
-        [sys.executable, *arguments], check=True, capture_output=True, cwd=folder, env=environment | variables
-    )
+    environment = os.environ | {"PCEFILT_CACHE_DIR": str(folder), "MPLBACKEND": "Agg", "PYTHONDONTWRITEBYTECODE": ""}
+    command, start = [sys.executable, *arguments], time.perf_counter()
+    subprocess.run(command, check=True, capture_output=True, cwd=folder, env=environment | variables)
     return time.perf_counter() - start
 
 
