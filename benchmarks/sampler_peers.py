@@ -75,7 +75,9 @@ def pypesto(given):
     simulator, rows = "amici" if importlib.util.find_spec("amici") else "roadrunner", []
 
     def read():
-        files = petab.v1.Problem.from_yaml(str(given["path"]))
+        config = petab.v1.load_yaml(str(given["path"]))
+        config["problems"][0].pop("visualization_files", None)
+        files = petab.v1.Problem.from_yaml(config, os.path.dirname(str(given["path"])))
         return pypesto.petab.PetabImporter(files, simulator_type=simulator).create_problem()
 
     read()
