@@ -14,6 +14,8 @@ from pcefilt.io.reader.layout import Table
 from pcefilt.io.reader.limits import check_size
 from pcefilt.io.reader.numbers import Column
 
+_SUMMARY = re.compile(r"\b((sub)?totals?|sum|mean|average)$", re.IGNORECASE)
+
 
 def without(table: Table, positions: Sequence[int]) -> Table:
     kept = [p for p in range(len(table.columns)) if p not in positions]
@@ -48,6 +50,13 @@ def _names_in(column: Column, what: str, values: Column | None = None) -> list[s
             raise DataError(
                 f"Line {column.lines[row]} names no {what} in the column {column.name!r}. Fill it in, or leave "
                 "out the line with skip_rows=."
+            )
+    lone = {name for name, count in Counter(names).items() if count == 1 and _SUMMARY.search(name)}
+    for row in range(0 if values is None else len(names) - 1, len(names)):  # a sensor may well be a total, read once
+        if names[row] in lone:
+            raise DataError(
+                f"Line {column.lines[row]}, {names[row]!r}, seems to sum up other lines. Leave it out with "
+                f"skip_rows=[{column.lines[row]}], or rename it if it is a real {what}."
             )
     return names
 
