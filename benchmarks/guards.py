@@ -93,20 +93,20 @@ def width_under_a_thermostat(method):
     return pf.assimilate(model, prior, data, noise_std=0.1, method=method()).final[k].std()
 
 
-def overconfidence_on_a_sphere(method):
-    """The RMS error of a rate in its own stds, where a perfect sensor holds a quaternion's norm."""
-    q, scores = sp.symbols("q:4"), []
-    turning = sp.Matrix([[0, -k, -0.4, 0], [k, 0, 0, -0.4], [0.4, 0, 0, k], [0, 0.4, -k, 0]]) * sp.Matrix(q) / 2
-    sensors = {"x": q[0], "y": q[2], "norm": sum(each**2 for each in q)}
-    model, noise = pf.Model(dict(zip(q, turning, strict=True)), observe=sensors), {"x": 0.1, "y": 0.1, "norm": 0.0}
-    prior = {q: pf.normal([1, 0, 0, 0], 0.3), k: pf.normal(1, 0.1)}
-    for rng in map(np.random.default_rng, range(100)):
-        start = rng.normal([1, 0, 0, 0], 0.3)
-        truth = dict(zip(q, start / np.linalg.norm(start), strict=True)) | {k: rng.normal(1, 0.1)}
-        data = model.simulate(truth, 0.1 * np.arange(40), noise_std=0.1, rng=rng).assign(norm=1.0)
-        rate = pf.assimilate(model, prior, data, noise_std=noise, method=method()).final[k]
-        scores.append((rate.mean() - truth[k]) / rate.std())
-    return np.sqrt(np.mean(np.square(scores)))
+def overconfidence_on_a_ring(damping, level):
+    def measure(method):
+        """The RMS error of a rate in its own stds, where a sensor gives the square of the radius."""
+        model = pf.Model({x: -k * v - damping * x, v: k * x - damping * v}, observe={"x": x, "norm": x**2 + v**2})
+        prior = {(x, v): pf.normal([1, 0], 0.3), k: pf.normal(1, 0.1)}
+        noise, scores = {"x": 0.5, "norm": level}, []
+        for seed in range(40):
+            data, truth = model.simulate(prior, 0.1 * np.arange(100), noise_std=noise, rng=seed, return_truth=True)
+            data["norm"] = data["norm"] if level else data["norm"].iloc[0]
+            result = pf.assimilate(model, prior, data, noise_std=noise, method=method())
+            scores.append((result.mean["k"] - truth["k"]) / result.std["k"])
+        return np.sqrt(np.mean(np.square(scores)))
+
+    return measure
 
 
 def seconds_on_many_states(method):
@@ -165,12 +165,14 @@ EXPONENTIAL = {
 SCORES = {
     "sparse chaos: rmse": score("rmse", SPARSE),
     "sparser chaos: rmse": score("rmse", SPARSER),
+    "sparsest chaos: rmse": score("rmse", SPARSE | {"times": 1.5 * np.arange(1, 50)}),
     "sparse chaos: iterations of the last pass": last_pass_on_sparse_chaos,
     "B: rmse": score("rmse", cases.B | {"seeds": 20}),
     "B: NEES": score("nees", cases.B),
     "L63: rmse": score("rmse_over_variables", cases.L63),
     "L96: seconds": seconds_on_many_states,
-    "a perfect sensor: error in stds": overconfidence_on_a_sphere,
+    "a perfect sensor: error in stds": overconfidence_on_a_ring(0, 0.0),
+    "a precise sensor: error in stds": overconfidence_on_a_ring(0.1, 1e-4),
     "A: model runs": runs_on_a,
     "dense rows: rmse of the rate": score("rmse", DENSE | {"variables": ["k"], "after": 15.9}),
     "dense rows: model runs": runs_on_dense_rows,
@@ -190,7 +192,7 @@ SCORES = {
 GUARDS = [
     ("split_share", math.inf, "sparse chaos: rmse"),
     ("mostly_nonlinear", math.inf, "sparse chaos: rmse"),
-    ("split_loss", math.inf, "sparse chaos: rmse"),
+    ("split_loss", math.inf, "sparser chaos: rmse"),
     ("many_states", math.inf, "L96: seconds"),
     ("attempts", 1, "a logarithm: miss"),
     ("event_spread", 1.0, "a thermostat: std"),
@@ -198,20 +200,20 @@ GUARDS = [
     ("curvature_weight", 1e100, "A: model runs"),
     ("least_weight", 0.0, "a kink: miss"),
     ("full_steps", 10**6, "B: rmse"),
-    ("shortest_step", 0.0, "sparser chaos: rmse"),
+    ("shortest_step", 0.0, "sparsest chaos: rmse"),
     ("curved_share", -1.0, "understated noise: rmse of the rate"),
     ("faint_share", 0.0, "B: NEES"),
     ("clear_loss", 1e100, "sparse chaos: rmse"),
-    ("unsettled_loss", 1e100, "sparse chaos: rmse"),
+    ("unsettled_loss", 1e100, "sparser chaos: rmse"),
     ("retires_undone", False, "sparser chaos: rmse"),
     ("hopeless", 1e100, "sparse chaos: iterations of the last pass"),
     ("shrink", 1.0, "a precise gain: std"),
     ("small_nis", 2.0, "A: model runs"),
     ("clear_gain", 0.0, "A: model runs"),
     ("repeat_share", math.inf, "a perfect sensor: error in stds"),
-    ("sharp_error", math.inf, "a perfect sensor: error in stds"),
-    ("tightens", False, "a perfect sensor: error in stds"),
-    ("curvature_left", math.inf, "a perfect sensor: error in stds"),
+    ("sharp_error", math.inf, "a precise sensor: error in stds"),
+    ("tightens", False, "a precise sensor: error in stds"),
+    ("curvature_left", math.inf, "a precise sensor: error in stds"),
     ("largest_correction", 0.0, "process noise: bias"),
     ("largest_correction", 1e100, "a noisy exponential: rmse"),
     ("damps_overshoot", False, "a noisy gain: iterations"),

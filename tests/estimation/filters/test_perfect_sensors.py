@@ -29,3 +29,14 @@ def test_the_errors_are_as_large_as_stated(model, level):
         rate = pf.assimilate(model, prior, data, noise_std=noise | {"norm": level}).final[k]
         scores.append((rate.mean() - truth[k]) / rate.std())
     assert 0.65 < np.sqrt(np.mean(np.square(scores))) < 1.4  # 30 standard normals leave this 0.5% of the time
+
+
+@pytest.mark.filterwarnings("ignore::pcefilt.errors.AccuracyWarning")
+def test_so_they_are_for_a_precise_sensor_whose_value_changes():
+    model = pf.Model({x: -k * y - 0.1 * x, y: k * x - 0.1 * y}, observe={"x": x, "norm": x**2 + y**2})
+    prior, noise, scores = {(x, y): pf.normal([1, 0], 0.3), k: pf.normal(1, 0.1)}, {"x": 0.1, "norm": 1e-5}, []
+    for seed in range(30):
+        data, truth = model.simulate(prior, 0.1 * np.arange(40), noise_std=noise, rng=seed, return_truth=True)
+        rate = pf.assimilate(model, prior, data, noise_std=noise).final[k]
+        scores.append((rate.mean() - truth["k"].iloc[-1]) / rate.std())
+    assert 0.65 < np.sqrt(np.mean(np.square(scores))) < 1.4
