@@ -103,10 +103,14 @@ def at_equal_accuracy(name, run, given):
     """`run` takes a tolerance, and gives ``(states, times, nodes)``."""
     exact = given["exact"]
     for tolerance in 10.0 ** -np.arange(1, 10, 0.25):
-        error = np.median((abs(run(tolerance) - exact) / abs(exact).max(axis=1, keepdims=True)).max(axis=(0, 1)))
+        try:
+            found = run(tolerance)
+        except RuntimeError:  # CVODE can lose its way at a loose tolerance
+            continue
+        error = np.median((abs(found - exact) / abs(exact).max(axis=1, keepdims=True)).max(axis=(0, 1)))
         if error <= given["accuracy"]:
             return {"method": name, "µs": 1e6 * best_time(lambda: run(tolerance)) / exact.shape[2], "error": error}  # noqa: B023
-    raise ValueError(f"{name} does not agree with pcefilt: {error:.1e}")
+    raise ValueError(f"{name} does not agree with pcefilt at any tolerance")
 
 
 def diffrax(given):

@@ -7,6 +7,7 @@ substitute, and the error says which numba to install.
 from __future__ import annotations
 
 import contextlib
+import gc
 import pickle
 import threading
 import warnings
@@ -56,9 +57,22 @@ def _compile_aside(dispatcher: Any) -> None:
         def compile_anywhere(signature: Any) -> Any:
             if holds_lock() and threading.current_thread() is threading.main_thread():  # a helper would wait for ever
                 return compile_here(signature)
-            return aside(compile_here, signature)
+            with _without_collection():
+                return aside(compile_here, signature)
 
         dispatcher.compile = compile_anywhere
+
+
+@contextlib.contextmanager
+def _without_collection() -> Iterator[None]:
+    """The compiler makes millions of objects, and searching them for garbage would take a tenth of its time."""
+    was_enabled = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_enabled:
+            gc.enable()
 
 
 def cache_on_disk(dispatcher: Any) -> None:

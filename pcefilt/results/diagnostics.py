@@ -101,8 +101,10 @@ def _chi_square_tail(freedom: float, value: float) -> float:
     return float(chdtrc(freedom, value))
 
 
-def doubts(history: History, dynamics: Dynamics, kind: str, columns: Container[str] = ()) -> list[str]:
-    """Each reason not to trust a result, with its remedy. `columns` are those of its data."""
+def doubts(
+    history: History, dynamics: Dynamics, kind: str, columns: Container[str] = (), noise: np.ndarray | None = None
+) -> list[str]:
+    """Each reason not to trust a result, with its remedy. `columns` and `noise` variances are its data's."""
     if not history.done:
         return []
     found = (
@@ -114,7 +116,7 @@ def doubts(history: History, dynamics: Dynamics, kind: str, columns: Container[s
                 or list(_misfit(history, dynamics.model))
                 or _patterns(history, dynamics.model)
             ),
-            *_slack(history, dynamics, columns),
+            *_slack(history, dynamics, columns, noise),
             *_prior_conflict(history, dynamics),
             *_unsettled(history, kind),
             *_unlearnable(history, dynamics),
@@ -223,20 +225,28 @@ def _standardised(history: History, model: BaseModel) -> Iterator[tuple[str, np.
         yield name, column[~np.isnan(column)]
 
 
-def _slack(history: History, dynamics: Dynamics, columns: Container[str]) -> Iterator[str]:
+def _slack(history: History, dynamics: Dynamics, columns: Container[str], noise: np.ndarray | None) -> Iterator[str]:
     """Innovations that are far too small, in the later half of the record, where a wide prior no longer explains it.
 
     Data without noise have them too, and rightly. So there must also be a sign that the answer is too wide.
     """
-    bias = np.sqrt(np.mean(history.report["nonlinear_share"][history.done // 4 :]))  # which exact data show as well
-    for name, values in _standardised(history, dynamics.model):
+    curved = np.mean(history.report["nonlinear_share"][history.done // 4 :])
+    has_narrowed = history.report["lag"].max() > 1  # a filter with a window tries narrower points by itself
+    later = {
+        name: values[max(min(len(values) // 2, len(values) - _LEAST_SCATTER), len(values) // 4) :]
+        for name, values in _standardised(history, dynamics.model)
+    }
+    sizes = {name: np.sqrt(np.mean(values**2)) for name, values in later.items() if len(values) >= _LEAST_SCATTER}
+    for name, size in sizes.items():
         sensor = dynamics.model.sensors[name]
         if sensor.noise.is_count or sensor.limits != (None, None) or sign_column(name) in columns:
             continue  # a reading that is nearly certain has a score near zero
-        later = values[max(min(len(values) // 2, len(values) - _LEAST_SCATTER), len(values) // 4) :]
-        size = np.sqrt(np.mean(later**2)) if len(later) >= _LEAST_SCATTER else 1.0
+        share = _forecast_share(history, dynamics, name, noise)
+        if has_narrowed and share > 0.5 and max(sizes.values()) >= _SLACK:
+            continue  # as for a unit norm: the posterior spans its curve, and another sensor finds the width right
+        bias = np.sqrt(curved * np.fmin(share, 1.0))  # which exact data show as well
         if _EXACT < size < _SLACK and (
-            _scatter(later) > max(_SCATTER * size, 2 * bias) or _is_unpinned(history, dynamics, name)
+            _scatter(later[name]) > max(_SCATTER * size, 2 * bias) or _is_unpinned(history, dynamics, name)
         ):
             yield (
                 f"The data of {name!r} lie {1 / size:.3g} times closer to their forecasts than the noise and the model "
@@ -244,6 +254,14 @@ def _slack(history: History, dynamics: Dynamics, columns: Container[str]) -> Ite
                 "left out), or the estimate is stuck too wide: narrow the priors, or use pf.smooth's default method."
             )
             return
+
+
+def _forecast_share(history: History, dynamics: Dynamics, name: str, noise: np.ndarray | None) -> float:
+    """How much of the variance of a sensor's typical innovation is not noise; NaN if the noise varies."""
+    if noise is None or name in dynamics.sensor_noise:
+        return np.nan
+    column = list(dynamics.model.sensors).index(name)
+    return max(1 - noise[column] / (np.nanmedian(history.innovation_stds[:, column]) ** 2 + 1e-300), 0.0)
 
 
 def _scatter(values: np.ndarray) -> float:

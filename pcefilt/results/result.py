@@ -128,7 +128,7 @@ class Result(ResultParts):
     @cached_property
     def doubts(self) -> list[str]:
         """The reasons, if any, not to trust this result. They were issued as one `AccuracyWarning`."""
-        return doubts(self._history, self._dynamics, self.kind, self.data.columns)
+        return doubts(self._history, self._dynamics, self.kind, self.data.columns, self._noise_variances)
 
     @property
     def check(self) -> Check:

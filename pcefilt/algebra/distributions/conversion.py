@@ -13,7 +13,7 @@ from pcefilt.algebra.distributions.constructors import Name, covariance_root, ga
 from pcefilt.algebra.distributions.libraries import random_variable
 from pcefilt.algebra.marginals import normal_quantile
 from pcefilt.algebra.polynomials.basis import check_truncation, total_degree_basis
-from pcefilt.algebra.polynomials.families import HERMITE, Family
+from pcefilt.algebra.polynomials.families import HERMITE, Family, imported_chaospy
 from pcefilt.algebra.series.expansion import DEFAULT_DEGREE
 from pcefilt.algebra.series.pieces import assemble, split
 from pcefilt.algebra.series.projection import lift
@@ -80,8 +80,7 @@ def from_chaospy(polynomial: Any, distribution: Any, *, degree: int | None = Non
     >>> pf.from_chaospy(q0 * q1, chaospy.J(chaospy.Normal(1, 1), chaospy.Uniform(0, 2)))
     RandomVariable(1 ± 1.291, germs=2, terms=4)
     """
-    import chaospy
-
+    chaospy = imported_chaospy()
     if not isinstance(polynomial, chaospy.ndpoly):
         raise ModelError(f"expected a chaospy polynomial, got {polynomial!r}")
     exponents = polynomial.exponents.astype(int)
@@ -108,8 +107,7 @@ def to_chaospy(variable: RandomVariable) -> tuple[Any, Any]:
     >>> round(float(chaospy.E(polynomial, distribution)), 6)
     0.333333
     """
-    import chaospy
-
+    chaospy = imported_chaospy()
     variable = as_variable(variable)
     families = variable.basis.families
     if not families:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import logging
 import math
 from dataclasses import dataclass
 from functools import lru_cache
@@ -19,6 +20,20 @@ def read_only(array: np.ndarray) -> np.ndarray:
     """Lock `array`, so that a cache or an immutable value can hand it out."""
     array.flags.writeable = False
     return array
+
+
+def imported_chaospy() -> Any:
+    """It is slow to import, and affine work needs none of it.
+
+    Unless logging has a handler, its import sends every library's debug messages to the null device. That would silence
+    the user's own logging, and slow numba down by a tenth.
+    """
+    logging.root.addHandler(guard := logging.NullHandler())
+    try:
+        import chaospy
+    finally:
+        logging.root.removeHandler(guard)
+    return chaospy
 
 
 @dataclass(frozen=True)
@@ -69,8 +84,7 @@ class Family:
 
     def distribution(self) -> Any:
         """That of the germ, as chaospy has it."""
-        import chaospy  # slow to import, and affine work needs none of it
-
+        chaospy = imported_chaospy()
         if self.name == "hermite":
             return chaospy.Normal()
         if self.name == "laguerre":

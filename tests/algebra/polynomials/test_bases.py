@@ -1,6 +1,8 @@
 import itertools
 import math
 import pickle
+import subprocess
+import sys
 
 import numpy as np
 import pytest
@@ -103,3 +105,11 @@ def test_rule_is_exact_to_its_degree(families, level):
 def test_sparse_rules_merge_their_nodes():
     assert quadrature_rule((HERMITE,) * 400, 1)[0].shape == (400, 801)
     assert len(quadrature_rule((HERMITE,) * 40, 2)[1]) == 2 * 40**2 + 1
+
+
+def test_taking_a_recurrence_from_chaospy_leaves_logging_to_the_user():
+    code = (
+        "import logging, sys, pcefilt as pf; pf.lognormal(0, 1).coefficients; assert 'chaospy' in sys.modules;"
+        "logging.basicConfig(stream=sys.stdout, format='%(message)s'); logging.debug('hidden'); logging.warning('seen')"
+    )
+    assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "seen\n"

@@ -19,16 +19,26 @@ TURNING = pf.Model(
 @pytest.mark.parametrize("level", [0.0, 1e-5])
 @pytest.mark.parametrize("model", [CIRCLE, TURNING], ids=["circle", "quaternion"])
 def test_the_errors_are_as_large_as_stated(model, level):
-    centre, scores = np.eye(len(model.states))[0], []
+    centre, scores, doubted = np.eye(len(model.states))[0], [], 0
     prior = {model.states: pf.normal(centre, 0.3), k: pf.normal(1, 0.1)}
     noise = dict.fromkeys(model.sensors, 0.1)
     for rng in map(np.random.default_rng, range(30)):
         start = rng.normal(centre, 0.3)
         truth = dict(zip(model.states, start / np.linalg.norm(start), strict=True)) | {k: rng.normal(1, 0.1)}
         data = model.simulate(truth, 0.1 * np.arange(40), noise_std=noise, rng=rng).assign(norm=1.0)
-        rate = pf.assimilate(model, prior, data, noise_std=noise | {"norm": level}).final[k]
-        scores.append((rate.mean() - truth[k]) / rate.std())
+        result = pf.assimilate(model, prior, data, noise_std=noise | {"norm": level})
+        scores.append((result.final[k].mean() - truth[k]) / result.final[k].std())
+        doubted += bool(result.doubts)
     assert 0.65 < np.sqrt(np.mean(np.square(scores))) < 1.4  # 30 standard normals leave this 0.5% of the time
+    assert doubted <= 1
+
+
+@pytest.mark.parametrize("overstated", ["x", "norm"])
+def test_a_noise_that_is_far_too_large_is_still_a_doubt(overstated):
+    noise, prior = {"x": 0.02, "norm": 0.02}, {(x, y): pf.normal([1, 0], 0.3), k: pf.normal(1, 0.1)}
+    data = CIRCLE.simulate({x: 1.0, y: 0.1, k: 1.0}, 0.1 * np.arange(60), noise_std=noise, rng=0)
+    with pytest.warns(pf.AccuracyWarning, match=f"The data of '{overstated}' lie .* closer"):
+        pf.assimilate(CIRCLE, prior, data, noise_std=noise | {overstated: 0.2})
 
 
 @pytest.mark.filterwarnings("ignore::pcefilt.errors.AccuracyWarning")
