@@ -8,6 +8,7 @@ Without arguments it takes those of the benchmark collection (Hass et al. 2019) 
 import sys
 import time
 import warnings
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
@@ -21,8 +22,10 @@ COLLECTION = Path(__file__).resolve().parents[2] / "shared" / "data" / "petab" /
 def best_run(problem, result, draws=4096):
     """The highest log-likelihood among draws of the posterior, which ArviZ's pointwise terms give in one go."""
     found = result.to_arviz(draws=draws)
-    best = int(found.log_likelihood["readings"].sum("reading").argmax("draw").item())
-    return problem.log_likelihood({name: found.posterior[name].values[0, best] for name in problem.estimated})
+    for best in np.argsort(-found.log_likelihood["readings"].values[0].sum(axis=1))[:10]:
+        with suppress(pf.ModelError):  # at a tighter tolerance, a draw may not come to rest
+            return problem.log_likelihood({name: found.posterior[name].values[0, best] for name in problem.estimated})
+    return np.nan
 
 
 def measure(path):

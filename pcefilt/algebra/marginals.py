@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 
@@ -99,7 +99,7 @@ class Marginal:
             for place in places:
                 mass = probabilities[place] if sign > 0 else 1 - probabilities[place]
                 if tail is None or tail.below(tail.quantile(mass))[1] > 1.5 * PRECISE:
-                    tail = explore(self.program, sign, lambda points, mass=mass: points.quantile(mass))  # type: ignore[misc]
+                    tail = self._tail(sign, partial(Tail.quantile, probability=mass))
                 quantiles[place] = sign * tail.quantile(mass)
                 _report_tail(mass, tail.below(tail.quantile(mass))[1])
         for end, bound in zip((0, 1), self.support if np.isinf(scores).any() else (), strict=False):
@@ -119,11 +119,21 @@ class Marginal:
                 threshold = x[place] if sign > 0 else np.nextafter(-x[place], -np.inf)
                 if mass > 0:
                     if tail is None or tail.below(threshold)[1] > 1.5 * PRECISE:
-                        tail = explore(self.program, sign, lambda _, threshold=threshold: threshold)  # type: ignore[misc]
+                        tail = self._tail(sign, lambda _, threshold=threshold: threshold)  # type: ignore[misc]
                     mass, error = tail.below(threshold)
                     _report_tail(mass, error if mass == 0 or mass > NEGLIGIBLE else 0.0)
                 probabilities[place] = mass if sign > 0 else 1 - mass
         return probabilities
+
+    def _tail(self, sign: float, threshold: Callable[[Tail], float]) -> Tail:
+        """The even points may do, and are better for a function too ragged to explore, such as values at nodes."""
+        values = np.sort(sign * self._table[0])
+        even = Tail(np.zeros((len(values), 0)), values, np.full(len(values), 1 / len(values)))
+
+        def error(tail: Tail) -> float:
+            return tail.below(threshold(tail))[1]
+
+        return even if error(even) <= 2 * PRECISE else min(explore(self.program, sign, threshold), even, key=error)
 
     def _score_of(self, x: np.ndarray) -> np.ndarray:
         if self.is_known:
@@ -206,7 +216,7 @@ def _report_tail(mass: float, error: float) -> None:
         found = f"of {mass:.2g} may be off by {2.5 * error:.0%} or more" if mass else "is small, but may not be zero"
         warn_accuracy(
             f"a tail probability {found}: its region is too thin, or in too many inputs, to be resolved. Ask for a "
-            "less extreme value, or use fewer uncertain inputs"
+            "less extreme value, or use fewer uncertain inputs. The nodes of a posterior reach down to about 1e-3"
         )
 
 

@@ -16,13 +16,16 @@ from pcefilt.algebra.polynomials.quadrature import from_normals, sobol_normals
 from pcefilt.algebra.series.expansion import Expansion
 from pcefilt.algebra.series.formulas import row_space
 from pcefilt.algebra.series.projection import misfits
-from pcefilt.errors import ModelError, check_choice
+from pcefilt.errors import ModelError, check_choice, warn_accuracy
 
 if TYPE_CHECKING:
     import pandas as pd
 
 _FAITHFUL = 1e-4
 """The share of the variance that a series may miss and still give the indices."""
+
+_MOST_CUT = 3  # germs among which values at nodes still follow each to about 1% of its variance
+_BY_CORRELATION = "Use the `corr()` or the `sample(n)` of the result's state"
 
 
 class Input(NamedTuple):
@@ -46,6 +49,11 @@ def inputs_of(variables: Sequence[Expansion]) -> list[Input]:
 
 def _as_input(x: Expansion) -> Input:
     germs = used_germs(x)
+    if len(germs) > 1 and x._program.is_tabulated:
+        warn_accuracy(
+            "an input that is known only at nodes, as a posterior's parameter is, cannot be varied apart from the "
+            f"others, so its index is that of them all. {_BY_CORRELATION}"
+        )
     latents = [marginal.latent for _, marginal in marginals(x)]
     if len(germs) < 2 or not all(latent.is_gaussian for latent in latents):
         return Input(germs)
@@ -89,6 +97,11 @@ def _from_coefficients(variable: Expansion, inputs: Sequence[Input]) -> np.ndarr
 def _by_pick_and_freeze(variable: Expansion, inputs: Sequence[Input]) -> np.ndarray:
     """Saltelli's and Jansen's estimators: compare two sets of points with one that has only the input of the second."""
     program = variable._program
+    if program.is_tabulated and len(program.germs) > _MOST_CUT:
+        warn_accuracy(
+            f"this variable is known only at nodes, which follow its {len(program.germs)} inputs coarsely, so the "
+            f"first-order indices may be too low and the totals too high. {_BY_CORRELATION}"
+        )
     germs = list(dict.fromkeys([*program.germs, *(germ for each in inputs for germ in each.germs)]))
     families, places = [germ.family for germ in germs], [locate(each.germs, germs) for each in inputs]
 

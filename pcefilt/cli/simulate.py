@@ -17,6 +17,7 @@ from pcefilt.errors import ModelError
 from pcefilt.io.reader.reading import read_data
 from pcefilt.io.writing import write_csv
 from pcefilt.modelling.symbols import by_name
+from pcefilt.modelling.totals import total_names
 
 # The step and the number of rows that show a built-in model's behaviour, in its own unit of time.
 _RECORDS = {
@@ -55,7 +56,8 @@ def execute(arguments: Namespace) -> None:
     show(f"Simulated {len(data)} rows of {file.name} from time {times[0]:g} to {times[-1]:g}.")
     is_several = data.index.nlevels > 1
     starts = truth.groupby(level=0, sort=False).first().T if is_several else truth.iloc[0].to_frame("value")
-    show_table("The truth at the start", starts)
+    sums = [name for sensor in file.model.totals for name in total_names(sensor)]
+    show_table("The truth at the start", starts.drop(sums))
     show(f"\nWrote {' and '.join(map(str, paths))}.")
     command = ["pcefilt", "run", arguments.model, str(paths[0]), *["--experiment", "experiment"] * is_several]
     show(f"To fit it: {shlex.join(command)}")

@@ -71,13 +71,17 @@ class ModelPaths(Paths):
         return self.stand_in is not None
 
     @property
+    def is_tabulated(self) -> bool:
+        return isinstance(self.stand_in, NodeValues)
+
+    @property
     def depth(self) -> int:
         snapshot = self.route.start.snapshot
         return 1 + (snapshot.paths.depth if snapshot else 0)
 
     def given(self, name: str) -> RandomVariable | None:
         # Among tabulated states a parameter is tabulated too, so that it goes with them as it did in the runs.
-        exact = name in self.dynamics.uncertain and not isinstance(self.stand_in, NodeValues)
+        exact = name in self.dynamics.uncertain and not self.is_tabulated
         return self.route.start[name] if exact else None
 
     def only(self, row: int) -> ModelPaths:

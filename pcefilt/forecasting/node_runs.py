@@ -26,6 +26,7 @@ class NodeRuns(Paths):
     start: NodeValues
     tolerance: float
     end: list[np.ndarray] = field(default_factory=list)
+    is_tabulated = True
     _openings: dict[int, np.ndarray] = field(default_factory=dict, init=False)
     _latest: dict[int, NodeValues] = field(default_factory=dict, init=False)
 

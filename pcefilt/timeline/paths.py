@@ -47,6 +47,11 @@ class Paths(ABC):
         return False
 
     @property
+    def is_tabulated(self) -> bool:
+        """Whether `at` gives the values of the node whose cell holds a point."""
+        return False
+
+    @property
     def depth(self) -> int:
         """How many forecasts are nested in `at`."""
         return 0
@@ -83,6 +88,7 @@ class NodeValues(Paths):
     states: np.ndarray
     parameters: np.ndarray
     is_common: bool = False
+    is_tabulated = True
     _cells: dict[bytes, Cells] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -157,6 +163,10 @@ class Component:
 
     snapshot: Snapshot
     place: int
+
+    @property
+    def is_tabulated(self) -> bool:
+        return self.snapshot.paths.is_tabulated
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         return self.snapshot.at(points)[self.place]

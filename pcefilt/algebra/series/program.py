@@ -34,6 +34,8 @@ class Program:
         For each step that reads the germs, its series and which of the germs that has.
     lost : float
         The largest share of its variance that a step misses, by being only an approximation.
+    is_tabulated : bool
+        Whether a function from outside says, by an attribute of that name, that it looks up values at nodes.
     """
 
     def __init__(self, roots: Iterable[Formula]) -> None:
@@ -60,6 +62,7 @@ class Program:
         }
         self.germs = tuple(places)
         self.lost = max([0.0, *(each.lost for each in series.values()), *(each.lost for each in intact)])
+        self.is_tabulated = any(getattr(each.function, "is_tabulated", False) for each in intact)
 
     @cached_property
     def masks(self) -> dict[Formula, int]:

@@ -205,3 +205,24 @@ def test_invert_finds_both_roots():
     assert report.check.verified and report.check.modes == 2
     assert grid.distance(points(posterior), grid.values["u"]) < 0.05
     assert (posterior > 0).probability() == pytest.approx(grid.mean(grid.values["u"] > 0), abs=0.02)
+
+
+@pytest.fixture(scope="module")
+def four_unknowns(dose):
+    prior = DOSE_PRIOR | {gut: pf.normal(10, 0.5)}
+    return pf.smooth(DOSE, prior, dose[2], noise_std=pf.lognormal(-2, 0.5), t0=0)
+
+
+@pytest.mark.parametrize("probability", [0.005, 0.01, 0.99, 0.995])
+def test_a_tail_that_the_nodes_resolve_gives_no_warning(four_unknowns, probability):
+    end, rate = four_unknowns.quantile(probability)["ka"].iloc[-1], four_unknowns.final[ka]
+    assert rate.cdf(end) == pytest.approx(probability, abs=0.1 * min(probability, 1 - probability))
+    assert rate.quantile(probability) == pytest.approx(end, abs=0.02 * rate.std())
+
+
+def test_sobol_indices_of_values_at_nodes_are_doubted(dose, four_unknowns):
+    final = dose[0].final
+    with pytest.warns(pf.AccuracyWarning, match="cannot be varied apart"):
+        (final[ka] / final[ke]).sobol(final[ka])
+    with pytest.warns(pf.AccuracyWarning, match="follow its 4 inputs coarsely"):
+        four_unknowns.final[ka].sensitivity()
