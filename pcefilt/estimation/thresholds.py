@@ -66,7 +66,7 @@ class Thresholds(NamedTuple):
     # Retire
     settled_error: float = 0.02  # an epoch whose linearisations miss less may leave, as the states forget their errors
     settled_error_with_parameters: float = 0.001  # an error frozen into a parameter stays for good
-    least_rows: int = 24  # without process noise, states forget slowly, and later rows still narrow an epoch's point
+    least_rows: int = 48  # without process noise, states forget slowly, and later rows still narrow an epoch's point
     negligible_error: float = 1e-5  # but below this, that gains nothing
     still_share: float = 1e-8  # a transition's error counts against the change it makes, or dense rows would hide it
     noise_share: float = 0.01  # a sensor's error matters little where it is far below the noise
@@ -77,7 +77,11 @@ class Thresholds(NamedTuple):
     # A long window is revisited only now and then, so that the work per row stays bounded
     always_full: int = 24  # measured rows
     full_passes: int = 6  # beyond that, a full pass is due when a sixth of the window is new
-    recent_epochs: int = 4  # what the rows in between revisit
+    recent_epochs: int = 4  # what the rows in between revisit, and the fewest new ones that call for a full pass
+
+    def for_states(self) -> Thresholds:
+        """Without parameters or process noise, rows stay long, and later ones mend a mode that was chosen too soon."""
+        return self._replace(faint_share=0.0, recent_epochs=max(self.recent_epochs, self.least_rows // 3))
 
 
 EDITIONS: dict[int, dict[str, Any]] = {
@@ -103,7 +107,6 @@ class Limits(NamedTuple):
     lag: int  # zero if it chooses itself
     longest: int  # the most epochs in the window, with or without data
     settled_error: float
-    least_rows: int
     widest: float  # the spread of a point, unless it has been narrowed
     linear: bool
     linear_sensors: bool

@@ -70,6 +70,7 @@ class WindowRun(ABC):
         else:
             self.basis = problem.hermite_basis()
         self.system = problem.system(self.basis)
+        thresholds = thresholds._replace(least_rows=0) if learns or problem.model.diffusion else thresholds.for_states()
         self.limits = Limits(
             thresholds,
             int(iterations),
@@ -77,7 +78,6 @@ class WindowRun(ABC):
             int(lag),
             longest=(lag or 1) + max(4, min(thresholds.most_epochs, thresholds.most_numbers // n**2)) - 2,
             settled_error=thresholds.settled_error_with_parameters if learns else thresholds.settled_error,
-            least_rows=0 if learns or problem.model.diffusion else thresholds.least_rows,
             widest=thresholds.event_spread if equations is not None and equations.conditions else 1.0,
             linear=problem.is_linear,
             linear_sensors=problem.has_linear_sensors,

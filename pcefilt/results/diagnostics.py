@@ -241,13 +241,13 @@ def _slack(history: History, dynamics: Dynamics, columns: Container[str], noise:
         sensor = dynamics.model.sensors[name]
         if sensor.noise.is_count or sensor.limits != (None, None) or sign_column(name) in columns:
             continue  # a reading that is nearly certain has a score near zero
+        if not _EXACT < size < _SLACK:
+            continue
         share = _forecast_share(history, dynamics, name, noise)
         if has_narrowed and share > 0.5 and max(sizes.values()) >= _SLACK:
             continue  # as for a unit norm: the posterior spans its curve, and another sensor finds the width right
         bias = np.sqrt(curved * np.fmin(share, 1.0))  # which exact data show as well
-        if _EXACT < size < _SLACK and (
-            _scatter(later[name]) > max(_SCATTER * size, 2 * bias) or _is_unpinned(history, dynamics, name)
-        ):
+        if _scatter(later[name]) > max(_SCATTER * size, 2 * bias) or _is_unpinned(history, dynamics, name):
             yield (
                 f"The data of {name!r} lie {1 / size:.3g} times closer to their forecasts than the noise and the model "
                 "allow, so the intervals are too wide. The noise is set too large (pf.smooth infers it if noise_std is "

@@ -111,13 +111,10 @@ def _count(window: Window) -> tuple[int, int]:
 
 @internal
 def _start_of_pass(window: Window, options: Options) -> int:
-    anchor, k, thresholds, (measured, new) = (
-        window.cursor.anchor,
-        window.cursor.newest + 1,
-        options.limits.thresholds,
-        _count(window),
-    )
-    if options.limits.lag or measured < thresholds.always_full or thresholds.full_passes * (new + 1) >= k - anchor:
+    anchor, k, thresholds = window.cursor.anchor, window.cursor.newest + 1, options.limits.thresholds
+    measured, new = _count(window)
+    is_due = thresholds.full_passes * (new + 1) >= k - anchor and new + 1 >= thresholds.recent_epochs
+    if options.limits.lag or measured < thresholds.always_full or is_due:
         return anchor
     is_sharp = window.epochs[k - 1].sensor_error > thresholds.sharp_error
     return anchor if is_sharp else max(anchor, k - thresholds.recent_epochs)
@@ -132,7 +129,7 @@ def _is_settled(window: Window, k: int, error: float) -> bool:
 @internal
 def _may_retire(window: Window, options: Options, measured: int) -> bool:
     settled, oldest, thresholds = 0, window.cursor.anchor + 1, options.limits.thresholds
-    error = options.limits.settled_error if measured >= options.limits.least_rows else thresholds.negligible_error
+    error = options.limits.settled_error if measured >= thresholds.least_rows else thresholds.negligible_error
     for k in range(oldest, min(oldest + thresholds.neighbours, window.cursor.newest + 1)):
         if _is_settled(window, k, error):
             settled += thresholds.neighbours if k == oldest else 1

@@ -288,7 +288,8 @@ class Window:
 
     @property
     def allowed_error(self) -> float:
-        return self.limits.settled_error if self.lag >= self.limits.least_rows else self.thresholds.negligible_error
+        is_long = self.lag >= self.thresholds.least_rows
+        return self.limits.settled_error if is_long else self.thresholds.negligible_error
 
     @property
     def lag(self) -> int:

@@ -186,7 +186,8 @@ class GuardedWindow(Window):
     def revisited_epochs(self) -> list[Epoch]:
         """A long window is gone through only now and then."""
         thresholds, new = self.thresholds, 1 + sum(not epoch.revisited for epoch in self.epochs[1:])
-        if self.limits.lag or self.lag < thresholds.always_full or thresholds.full_passes * new >= len(self.epochs):
+        is_due = thresholds.full_passes * new >= len(self.epochs) and new >= thresholds.recent_epochs
+        if self.limits.lag or self.lag < thresholds.always_full or is_due:
             return self.epochs
         is_sharp = self.epochs[-1].sensor_error > thresholds.sharp_error
         return self.epochs if is_sharp else self.epochs[-thresholds.recent_epochs :]
