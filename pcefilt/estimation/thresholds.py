@@ -40,7 +40,7 @@ class Thresholds(NamedTuple):
     shortest_step: float = 1 / 16  # a shorter one would pass for convergence
     regrowth: float = 1.0  # of a step that did not turn back
     curved_share: float = 0.02  # a forecast that is less nonlinear has one mode, so a poor fit is the model's own
-    faint_share: float = 0.5  # a row whose forecast has less of its innovation's variance cannot choose among modes
+    faint_share: float = 0.7  # a row whose forecast has less of its innovation's variance cannot choose among modes
     wide_share: float = 0.2  # so after it, a point stays if its forecast would remain as nonlinear as this
     clear_loss: float = 5.0  # an iteration that loses this has found a minor mode, and is undone
     unsettled_loss: float = 0.0  # likewise, if it did not settle
