@@ -84,12 +84,10 @@ def pypesto(given):
     started, problem = time.perf_counter(), read()
     result = pypesto.optimize.minimize(problem, n_starts=20, progress_bar=False)
     searched, quiet = time.perf_counter() - started, {"show_progress": False}
+    chain = sample.AdaptiveMetropolisSampler(quiet)
     samplers = {
         "adaptive Metropolis": (sample.AdaptiveMetropolisSampler(quiet), 30_000),
-        "tempered": (
-            sample.AdaptiveParallelTemperingSampler(sample.AdaptiveMetropolisSampler(), 3, options=quiet),
-            10_000,
-        ),
+        "tempered": (sample.AdaptiveParallelTemperingSampler(chain, n_chains=3, options=quiet), 10_000),
     }
     for name, (sampler, count) in samplers.items():
         started = time.perf_counter()
