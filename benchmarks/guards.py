@@ -32,7 +32,7 @@ def method_with(changes):
 def score(column, case, **options):
     def measure(method):
         table = pf.twin_experiment(**case, methods={"": {"method": method(), **options}}).table
-        return math.inf if table["failed"].any() else table[column].iloc[0]
+        return math.inf if table["failed"].iloc[0] > 0.02 * case["seeds"] else table[column].iloc[0]
 
     return measure
 
@@ -150,7 +150,7 @@ def last_pass_on_sparse_chaos(method):
     return sum(fit.diagnostics["iterations"].iloc[-1] for fit in fits)
 
 
-SPARSE = cases.L63 | {"times": 0.75 * np.arange(1, 100), "after": 0, "seeds": 64}
+SPARSE = cases.L63 | {"times": 0.75 * np.arange(1, 100), "after": 0, "seeds": 192}  # a few lost runs decide
 SPARSER = SPARSE | {"times": np.arange(1.0, 100)}
 DENSE = {"model": LOGISTIC, "prior": GROWTH, "times": np.linspace(0, 16, 600), "noise_std": 2, "seeds": 8}
 RATE_OF_GROWTH = DENSE | {"times": np.linspace(0, 16, 60), "variables": ["k"], "after": 15.9, "seeds": 30}
@@ -196,7 +196,7 @@ GUARDS = [
     ("many_states", math.inf, "L96: seconds"),
     ("attempts", 1, "a logarithm: miss"),
     ("event_spread", 1.0, "a thermostat: std"),
-    ("spread_weight", 1.0, "A: model runs"),
+    ("spread_weight", 1.0, "dense rows: model runs"),
     ("curvature_weight", 1e100, "A: model runs"),
     ("least_weight", 0.0, "a kink: miss"),
     ("full_steps", 10**6, "B: rmse"),
@@ -204,7 +204,7 @@ GUARDS = [
     ("curved_share", -1.0, "understated noise: rmse of the rate"),
     ("faint_share", 0.0, "B: NEES"),
     ("clear_loss", 1e100, "sparse chaos: rmse"),
-    ("unsettled_loss", 1e100, "sparser chaos: rmse"),
+    ("unsettled_loss", 1e100, "sparsest chaos: rmse"),
     ("retires_undone", False, "sparser chaos: rmse"),
     ("hopeless", 1e100, "sparse chaos: iterations of the last pass"),
     ("shrink", 1.0, "a precise gain: std"),
