@@ -5,6 +5,8 @@ a speed-up is below 85% of the number of workers.
 """
 
 import argparse
+import os
+import signal
 import sys
 import threading
 import time
@@ -59,7 +61,8 @@ def survives_a_lost_worker(workers=4):
     print(f"A slow black box, serially: {serial:.1f} s. {expected.check}", flush=True)
     with dask_client(workers) as client:
         _, whole = black_box_posterior(client)
-        threading.Timer(whole / 2, next(iter(client.cluster.workers.values())).process.process.kill).start()
+        victim = next(iter(client.run(os.getpid).values()))
+        threading.Timer(whole / 2, os.kill, (victim, getattr(signal, "SIGKILL", signal.SIGTERM))).start()
         before = set(client.nthreads())
         found, seconds = black_box_posterior(client)
         lost = before - set(client.nthreads())

@@ -1,5 +1,6 @@
 """Sphinx's settings, for ``make docs``. The source folder is the repository's root, so links hold in both places."""
 
+import os
 import shutil
 from pathlib import Path
 
@@ -10,6 +11,7 @@ templates_path = [str(Path(__file__).with_name("templates"))]
 html_theme, html_title, html_show_copyright, html_copy_source = "furo", "pcefilt", False, False
 html_static_path, html_css_files = ["static"], ["layout.css"]
 
+os.environ["MPLBACKEND"] = "module://matplotlib_inline.backend_inline"  # with any other, the figures are lost
 myst_heading_anchors = 3
 nb_output_stderr = "remove"  # the tests make a doubt an error, so what is left is other libraries' news
 nb_custom_formats = {".py": ["jupytext.reads", {"fmt": "py:percent"}]}
