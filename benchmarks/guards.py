@@ -32,7 +32,7 @@ def method_with(changes):
 def score(column, case, **options):
     def measure(method):
         table = pf.twin_experiment(**case, methods={"": {"method": method(), **options}}).table
-        return math.inf if table["failed"].iloc[0] > 0.02 * case["seeds"] else table[column].iloc[0]
+        return math.inf if table["failed"].any() else table[column].iloc[0]
 
     return measure
 

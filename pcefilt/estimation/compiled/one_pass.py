@@ -84,6 +84,5 @@ def filter_rows(
         for i in range(len(inputs)):
             inputs[i] = rows.inputs[row, i]
         times[1], out.tally.rows = time, row + 1
-        if row % 8 == 0 or x.size > 1000:
-            call_python(context.poll)
+        call_python(context.poll)
     return True
