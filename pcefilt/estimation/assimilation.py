@@ -12,6 +12,7 @@ from pcefilt.estimation.posterior.full_bayes import FullBayes
 from pcefilt.estimation.posterior.gaussian import smooth_record
 from pcefilt.estimation.problem import Method, Problem, Smoother
 from pcefilt.estimation.record import Record, read_table
+from pcefilt.estimation.record_results import result_of, smoothed_result
 from pcefilt.estimation.several.fitting import joint_posterior
 from pcefilt.estimation.several.study import Study, experiments_in
 from pcefilt.integration.integrators import Integrator
@@ -111,7 +112,7 @@ def assimilate(
         history = record.history(run.basis, store_expansions)
         return finish(
             lambda: fill(history, run.process, record.rows, progress),
-            lambda: record.result("filtered", history),
+            lambda: result_of(record, "filtered", history),
         )
 
     if (tables := experiments_in(model, prior, data)) is None:
@@ -189,7 +190,7 @@ def smooth(
             record = Record.read(
                 Problem.read(model, prior, noise_std, noise_cov, *numerics), data, t0, times, time_unit
             )
-            return record.smoothed(*smooth_record(record, checked_method(method, "smooth")), store_expansions)
+            return smoothed_result(record, *smooth_record(record, checked_method(method, "smooth")), store_expansions)
         table = read_table(model, data, times, time_unit, error_columns(model, noise_std))
         readings, _ = on_sensor_scales(model, table.times, table.values, table.details[:, SIDE])
         levels = with_unknown_levels(model, noise_std, readings)
@@ -219,7 +220,7 @@ def _smooth_one(
 ) -> Result:
     if isinstance(method, FullBayes):
         return method.posterior(record, prior, store, progress)
-    return record.smoothed(*smooth_record(record, method), store)
+    return smoothed_result(record, *smooth_record(record, method), store)
 
 
 def _smooth_elsewhere(

@@ -5,14 +5,16 @@ from __future__ import annotations
 import os
 from typing import Any
 
-from pcefilt.errors import DataError, PcefiltError
+from pcefilt.errors import DataError, ModelError, PcefiltError
 from pcefilt.estimation.tracker import Tracker
 from pcefilt.estimation.tracker_file import decode_tracker
 from pcefilt.io.archive import read_archive
 from pcefilt.modelling.base_model import BaseModel, check_model
+from pcefilt.results.description import build_model, describe_model
 from pcefilt.results.encoding import Arrays
 from pcefilt.results.joint_result import load_experiments
 from pcefilt.results.result import load_result
+from pcefilt.simulation.models import BlackBox, Model
 
 Path = str | os.PathLike[str]
 
@@ -29,16 +31,25 @@ def load(path: Path, *, model: BaseModel | None = None) -> Any:
         check_model(model)
     kind, header, arrays = read_archive(path)
     try:
-        return {"result": load_result, "experiments": load_experiments, "tracker": _load_tracker}[kind](
-            header, arrays, model
-        )
+        loader = {"result": load_result, "experiments": load_experiments, "tracker": _load_tracker}[kind]
+        first = header["experiments"][0]["header"] if kind == "experiments" else header
+        return loader(header, arrays, _model_to_use(first["model"], model))
     except (KeyError, TypeError, ValueError, IndexError, AttributeError, RecursionError) as error:
         if model is not None and isinstance(error, PcefiltError):
             raise
         raise DataError(f"{path} is a pcefilt file, but its {kind} is damaged ({error!r}). Save it again.") from error
 
 
-def _load_tracker(header: dict[str, Any], arrays: Arrays, model: BaseModel | None) -> Tracker:
+def _model_to_use(description: dict[str, Any], given: BaseModel | None) -> BaseModel:
+    saved = build_model(description, Model, BlackBox)
+    if given is None:
+        return saved
+    if describe_model(given) != describe_model(saved):
+        raise ModelError(f"The model given, {given!r}, is not the one that was saved, {saved!r}.")
+    return given
+
+
+def _load_tracker(header: dict[str, Any], arrays: Arrays, model: BaseModel) -> Tracker:
     tracker = Tracker.__new__(Tracker)
     tracker.__setstate__(decode_tracker(header, arrays, model))
     return tracker

@@ -20,11 +20,7 @@ from pcefilt.io.measurements import Measurements, as_measurements
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.each import pick
 from pcefilt.modelling.instants import place, warn_of_earlier_events
-from pcefilt.modelling.rows import BAR, SIDE, Rows, check_start, is_same_instant, marks_of, snapped
-from pcefilt.propagation.system import with_starts
-from pcefilt.results.diagnostics import log_jacobian, rejections
-from pcefilt.results.result import Result, finish
-from pcefilt.timeline.estimates import Estimates
+from pcefilt.modelling.rows import SIDE, Rows, check_start, is_same_instant, marks_of, snapped
 from pcefilt.timeline.history import History
 
 GAUSSIAN = "a Gaussian approximation, not checked against runs of the model"
@@ -131,25 +127,3 @@ class Record:
         history = History.empty(prior, basis, problem.transforms, self.rows.times, len(problem.periods), store)
         history.check, history.sensor_limit = Check(form=GAUSSIAN), problem.sensor_limit
         return history
-
-    def result(self, kind: str, history: History) -> Result:
-        """Close `history`, which must not be used again."""
-        problem, done = self.problem, history.so_far()
-        done.pasts = self.pasts
-        done.sensor_limit = problem.sensor_limit
-        left_out = rejections(done, done.sensor_limit)
-        done.report["log_likelihood"] += log_jacobian(problem.model, self.rows.part(0, done.done), left_out)
-        variances = problem.noise.variances(list(problem.model.sensors), self.rows.details[:, BAR])
-        data, noise = self.data.iloc[: done.done], (variances, not problem.noise.constant.is_diagonal)
-        return Result(
-            kind, data, done.start or done.prior, done, problem.dynamics, problem.discretisation, self.clock, *noise
-        )
-
-    def smoothed(self, basis: Basis, estimates: Estimates, store: bool, check: Check | None = None) -> Result:
-        """The result of a smoother's estimates at the `rows_from_start`, with a warning of any doubts."""
-        history = self.history(basis, store)
-        history.check = check or history.check
-        dynamics, transforms = self.problem.dynamics, self.problem.prior_transforms
-        opening = with_starts(dynamics, estimates.coefficients[0], basis, transforms, self.t0, self.rows.inputs[0])
-        history.open_with(opening.copy())
-        return finish(lambda: history.add(estimates.select(slice(1, None))), lambda: self.result("smoothed", history))

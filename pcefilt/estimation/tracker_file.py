@@ -79,7 +79,7 @@ def encode_tracker(parts: TrackerParts) -> tuple[dict[str, Any], Arrays]:
     return header, arrays
 
 
-def decode_tracker(header: dict[str, Any], arrays: Arrays, model: BaseModel | None) -> TrackerParts:
+def decode_tracker(header: dict[str, Any], arrays: Arrays, model: BaseModel) -> TrackerParts:
     dynamics, discretisation = encoding.decode_dynamics(header, model)
     noise = SensorNoise(
         Noise.from_cov(arrays["noise_cov"]),

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -11,9 +11,12 @@ import pandas as pd
 
 from pcefilt.algebra.distributions.copies import independent_copy
 from pcefilt.algebra.variable import RandomVariable
-from pcefilt.errors import ModelError, PcefiltError
+from pcefilt.errors import ModelError, PcefiltError, warn_accuracy
 from pcefilt.io.experiments import find_label, labelled
 from pcefilt.io.names import listing
+from pcefilt.warning_capture import recorded_warnings
+
+_MOST_DOUBTS = 4
 
 
 @dataclass(frozen=True)
@@ -96,3 +99,28 @@ def naming(label: Hashable) -> Iterator[None]:
         if f"experiment {label!r}" not in str(error):
             error.args = (f"In the experiment {label!r}: {error}", *error.args[1:])
         raise
+
+
+def for_experiments(labels: Collection[Hashable], work: Callable[[Hashable], Any]) -> dict[Hashable, Any]:
+    """What `work` gives for each. An error or a warning names its experiment."""
+    outcomes, said = {}, {}
+    for label in labels:
+        with naming(label), recorded_warnings() as said[label]:
+            outcomes[label] = work(label)
+    for message in by_experiment(said):
+        warn_accuracy(message)
+    return outcomes
+
+
+def by_experiment(messages: Mapping[Hashable, list[str]]) -> list[str]:
+    """Each message once, after the experiments that have it, unless all do."""
+    owners: dict[str, list[str]] = {}
+    for label, own in messages.items():
+        for message in dict.fromkeys(own):
+            owners.setdefault(message, []).append(str(label))
+    common = [message for message, labels in owners.items() if len(labels) == len(messages)]
+    others = [(message, labels) for message, labels in owners.items() if len(labels) < len(messages)]
+    found = common + [f"In {listing(labels)}: {message}" for message, labels in others[:_MOST_DOUBTS]]
+    if rest := list(dict.fromkeys(label for _, labels in others[_MOST_DOUBTS:] for label in labels)):
+        found.append(f"There is more to doubt in {listing(rest)}.")
+    return found

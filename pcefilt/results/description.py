@@ -9,13 +9,14 @@ import sympy as sp
 
 from pcefilt.errors import ModelError
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.black_box import BlackBoxModel
 from pcefilt.modelling.events import Event
 from pcefilt.modelling.noise_laws import LAWS, NORMAL
 from pcefilt.modelling.operations import OPERATIONS
 from pcefilt.modelling.sensor import Sensor
+from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import real_symbol
 from pcefilt.modelling.tables import Table
-from pcefilt.simulation.models import BlackBox, Model
 
 _BUILDERS: dict[str, Any] = {operation.__name__: operation for operation in OPERATIONS}
 _CONSTANTS = {"pi": sp.pi, "E": sp.E, "True": sp.true, "False": sp.false}
@@ -56,7 +57,7 @@ def build_expression(tree: list[Any]) -> sp.Basic:
 
 def describe_model(model: BaseModel) -> dict[str, Any]:
     """All of a `Model`; of a `BlackBox`, all but its functions."""
-    symbolic = isinstance(model, Model)
+    symbolic = isinstance(model, SymbolicModel)
     description: dict[str, Any] = {
         "states": list(model.states),
         "parameters": list(model.parameters),
@@ -69,7 +70,7 @@ def describe_model(model: BaseModel) -> dict[str, Any]:
             name: describe_expression(value) if symbolic else float(value) for name, value in model.diffusion.items()
         },
     }
-    if isinstance(model, Model):
+    if isinstance(model, SymbolicModel):
         description["time"] = model.time
         description["equations"] = [describe_expression(value) for value in model.equations.values()]
         description["observed"] = [describe_expression(sensor.expression) for sensor in model.sensors.values()]
@@ -115,7 +116,10 @@ def _converted(event: dict[str, Any], convert: Callable[[Any], Any]) -> dict[str
     }
 
 
-def build_model(description: dict[str, Any]) -> BaseModel:
+def build_model(
+    description: dict[str, Any], model_class: type[SymbolicModel], box_class: type[BlackBoxModel]
+) -> BaseModel:
+    """Build the model that `describe_model` described, as an instance of one of the two classes."""
     symbolic = "equations" in description
     observed = map(build_expression, description["observed"]) if symbolic else [_absent] * len(description["sensors"])
     options = {
@@ -132,7 +136,7 @@ def build_model(description: dict[str, Any]) -> BaseModel:
         },
     }
     if not symbolic:
-        return BlackBox(
+        return box_class(
             _absent,
             states=description["states"],
             parameters=description["parameters"],
@@ -141,7 +145,7 @@ def build_model(description: dict[str, Any]) -> BaseModel:
         )
     equations = dict(zip(description["states"], map(build_expression, description["equations"]), strict=True))
     options["events"] = [Event(**_converted(event, build_expression)) for event in description.get("events", ())]
-    construct = Model.discrete if description["discrete"] else Model
+    construct = model_class.discrete if description["discrete"] else model_class
     return construct(equations, time=description["time"], interpolation=description["interpolation"], **options)
 
 

@@ -21,7 +21,7 @@ from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.starts import Start
 from pcefilt.propagation.discretisation import Discretisation
 from pcefilt.propagation.dynamics import Dynamics
-from pcefilt.results.description import build_expression, build_model, describe_expression, describe_model
+from pcefilt.results.description import build_expression, describe_expression, describe_model
 
 Arrays = dict[str, np.ndarray]
 
@@ -79,15 +79,12 @@ def _decode_start(name: str, tree: list[Any], is_steady: bool, periods: Any = ()
     return Start(name, build_expression(tree), is_steady, periods)
 
 
-def decode_dynamics(header: dict[str, Any], model: BaseModel | None) -> tuple[Dynamics, Discretisation]:
-    saved = build_model(header["model"])
-    if model is not None and describe_model(model) != describe_model(saved):
-        raise ModelError(f"The model given, {model!r}, is not the one that was saved, {saved!r}.")
+def decode_dynamics(header: dict[str, Any], model: BaseModel) -> tuple[Dynamics, Discretisation]:
     sensor_noise = {name: build_expression(tree) for name, tree in header["sensor_noise"].items()}
     integrator, added = decode_option(header["integrator"]), tuple(header.get("noise_parameters", ()))
     starts = tuple(_decode_start(*start) for start in header.get("starts", ()))
     own, columns = tuple(header.get("start_parameters", ())), header.get("error_columns", {})
-    dynamics = Dynamics(model or saved, header["known"], integrator, sensor_noise, False, added, starts, own, columns)
+    dynamics = Dynamics(model, header["known"], integrator, sensor_noise, False, added, starts, own, columns)
     return dynamics, Discretisation(decode_option(header["degree"]), header["q"], decode_option(header["propagator"]))
 
 

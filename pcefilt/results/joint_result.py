@@ -18,7 +18,7 @@ from pcefilt.io.archive import write_archive
 from pcefilt.io.experiments import find_label, join_experiments
 from pcefilt.io.names import listing
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.each import naming, own_name, pick
+from pcefilt.modelling.each import by_experiment, for_experiments, own_name, pick
 from pcefilt.modelling.priors import inputs_by_experiment
 from pcefilt.results.diagnostics import pooled_doubts
 from pcefilt.results.encoding import Arrays
@@ -29,7 +29,7 @@ from pcefilt.timeline.state import State
 from pcefilt.timeline.summary import as_text
 from pcefilt.warning_capture import recorded_warnings
 
-_MOST_DOUBTS, _MOST_MODES = 4, 1000
+_MOST_MODES = 1000
 
 
 class Experiments(Mapping[Hashable, Result]):
@@ -245,17 +245,6 @@ class JointResult(Result):
         return tables
 
 
-def for_experiments(labels: Collection[Hashable], work: Callable[[Hashable], Any]) -> dict[Hashable, Any]:
-    """What `work` gives for each. An error or a warning names its experiment."""
-    outcomes, said = {}, {}
-    for label in labels:
-        with naming(label), recorded_warnings() as said[label]:
-            outcomes[label] = work(label)
-    for message in by_experiment(said):
-        warn_accuracy(message)
-    return outcomes
-
-
 def joint_result(
     labels: Collection[Hashable], work: Callable[[Hashable], Result], shared: Collection[str]
 ) -> JointResult:
@@ -275,20 +264,6 @@ def joint_result(
     return joint
 
 
-def by_experiment(messages: Mapping[Hashable, list[str]]) -> list[str]:
-    """Each message once, after the experiments that have it, unless all do."""
-    owners: dict[str, list[str]] = {}
-    for label, own in messages.items():
-        for message in dict.fromkeys(own):
-            owners.setdefault(message, []).append(str(label))
-    common = [message for message, labels in owners.items() if len(labels) == len(messages)]
-    others = [(message, labels) for message, labels in owners.items() if len(labels) < len(messages)]
-    found = common + [f"In {listing(labels)}: {message}" for message, labels in others[:_MOST_DOUBTS]]
-    if rest := list(dict.fromkeys(label for _, labels in others[_MOST_DOUBTS:] for label in labels)):
-        found.append(f"There is more to doubt in {listing(rest)}.")
-    return found
-
-
 def _with_common_ends(results: dict[Hashable, Result]) -> dict[Hashable, Result]:
     """Under process noise the rows of a fit have no germs in common, but its experiments do at either end."""
     first = next(iter(results.values()))._history
@@ -302,7 +277,7 @@ def _with_common_ends(results: dict[Hashable, Result]) -> dict[Hashable, Result]
     }
 
 
-def load_experiments(header: dict[str, Any], arrays: Arrays, model: BaseModel | None) -> JointResult:
+def load_experiments(header: dict[str, Any], arrays: Arrays, model: BaseModel) -> JointResult:
     results, germs = dict[Hashable, Result](), dict[int, Germ]()
     for part in header["experiments"]:
 
@@ -310,6 +285,5 @@ def load_experiments(header: dict[str, Any], arrays: Arrays, model: BaseModel | 
             return tuple(germs.setdefault(number, germ) for number, germ in zip(numbers, new, strict=True))
 
         own = {name: arrays[place] for name, place in part["arrays"].items()}
-        results[part["name"]] = result = Result(**vars(load_parts(part["header"], own, model, common)))
-        model = result.model
+        results[part["name"]] = Result(**vars(load_parts(part["header"], own, model, common)))
     return JointResult(results, header["shared"])

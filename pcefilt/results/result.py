@@ -372,5 +372,5 @@ def carry(
     return finish(forecast.run, result_so_far)
 
 
-def load_result(header: dict[str, Any], arrays: Arrays, model: BaseModel | None) -> Result:
+def load_result(header: dict[str, Any], arrays: Arrays, model: BaseModel) -> Result:
     return Result(**vars(load_parts(header, arrays, model)))

@@ -83,7 +83,7 @@ def encode_result(result: ResultParts) -> tuple[dict[str, Any], Arrays]:
 def load_parts(
     header: dict[str, Any],
     arrays: Arrays,
-    model: BaseModel | None,
+    model: BaseModel,
     common: Callable[[tuple[Germ, ...]], tuple[Germ, ...]] = tuple,
 ) -> ResultParts:
     """`common` exchanges its new germs for those that it has in common with other results."""

@@ -79,7 +79,7 @@ def test_description_and_pickle_keep_the_whole_model():
         diffusion={x: k * x},
         bounds={x: (0, None), k: (0, 1)},
     )
-    for copy in (build_model(describe_model(model)), pickle.loads(pickle.dumps(model))):
+    for copy in (build_model(describe_model(model), pf.Model, pf.BlackBox), pickle.loads(pickle.dumps(model))):
         assert vars(copy) == vars(model)
         assert list(copy.sensors) == ["b", "a"]
 

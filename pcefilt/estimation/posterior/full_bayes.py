@@ -21,6 +21,7 @@ from pcefilt.estimation.posterior.target import Target
 from pcefilt.estimation.posterior.unknowns import Unknowns
 from pcefilt.estimation.problem import Problem
 from pcefilt.estimation.record import Record
+from pcefilt.estimation.record_results import result_of, smoothed_result
 from pcefilt.forecasting.route import in_own_units
 from pcefilt.modelling.prior import Prior
 from pcefilt.modelling.rows import BAR, Rows
@@ -101,7 +102,7 @@ class FullBayes:
             raise
         if isinstance(found, Check):
             return smoothing.gaussian_result(found)
-        return finish(lambda: None, lambda: record.result("smoothed", found))
+        return finish(lambda: None, lambda: result_of(record, "smoothed", found))
 
 
 def black_box_runs(spent: int) -> int:
@@ -297,4 +298,4 @@ class _Smoothing:
                 warn_accuracy(message)
             if record.problem.dynamics.equations is None:
                 estimates.tally.model_runs += check.model_runs * (len(np.unique(record.rows_from_start.times)) - 1)
-        return record.smoothed(basis, estimates, self.store, check)
+        return smoothed_result(record, basis, estimates, self.store, check)

@@ -28,6 +28,7 @@ from pcefilt.estimation.posterior.mixture import SobolStream
 from pcefilt.estimation.posterior.runs import RunLikelihood
 from pcefilt.estimation.posterior.unknowns import find_plain
 from pcefilt.estimation.record import GAUSSIAN
+from pcefilt.estimation.record_results import result_of
 from pcefilt.estimation.several.examination import JointExamination, gaussian_cloud, highest_peak, linear_peak, polished
 from pcefilt.estimation.several.joint_target import JointTarget, JointUnknowns, coupled_names
 from pcefilt.estimation.several.study import Study
@@ -60,7 +61,7 @@ def joint_posterior(study: Study, method: FullBayes | None, store: bool, progres
     with progress_bar(None, progress, "run") as advance, using_threads(method.threads if method else None):
         fit = _JointFit(study, advance)
         histories = dict(zip(study.records, fit.histories(*fit.cloud(method), store), strict=True))
-    return joint_result(histories, lambda at: study.records[at].result("smoothed", histories[at]), study.shared)
+    return joint_result(histories, lambda at: result_of(study.records[at], "smoothed", histories[at]), study.shared)
 
 
 @dataclass

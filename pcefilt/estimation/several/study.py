@@ -18,13 +18,12 @@ from pcefilt.io.experiments import split_experiments
 from pcefilt.io.measurements import Measurements
 from pcefilt.io.names import listing
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.each import each, pick
+from pcefilt.modelling.each import each, for_experiments, pick
 from pcefilt.modelling.prior import Prior, check_arguments
 from pcefilt.modelling.priors import Priors, own_levels, read_noises
 from pcefilt.modelling.rows import SIDE, on_sensor_scales
 from pcefilt.modelling.sensor_noise import error_columns, level_name, with_unknown_levels
 from pcefilt.propagation.discretisation import Discretisation
-from pcefilt.results.joint_result import for_experiments
 
 
 def experiments_in(model: BaseModel, prior: Any, data: Any) -> dict[Hashable, Any] | None:
