@@ -20,8 +20,8 @@ from forecast_problems import PROBLEMS, REFERENCES, Problem, t
 
 import pcefilt as pf
 from pcefilt.modelling.rows import Rows
-from pcefilt.propagation.dynamics import Dynamics
-from pcefilt.propagation.trajectories import trajectories_of
+from pcefilt.solvers.dynamics import Dynamics
+from pcefilt.solvers.trajectories import trajectories_of
 
 TARGET, WRONG = 0.01, 0.03
 SEEDS = 10  # of which Monte Carlo must reach the target in all but one

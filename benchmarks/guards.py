@@ -16,7 +16,7 @@ import sympy as sp
 from timing import best_time
 
 import pcefilt as pf
-from pcefilt.estimation.thresholds import Thresholds
+from pcefilt.filters.thresholds import Thresholds
 
 x, v, k, g, K = sp.symbols("x v k g K")
 LOGISTIC = pf.Model({x: k * x * (1 - x / K)})

@@ -9,11 +9,11 @@ from timing import best_time, show, show_target
 
 import pcefilt as pf
 from pcefilt.algebra.polynomials.triples import symmetric_triples
-from pcefilt.compilation.pointers import doubles
-from pcefilt.estimation.problem import Problem
-from pcefilt.integration.context import call_expressions
+from pcefilt.filters.problem import Problem
 from pcefilt.models import lorenz63
-from pcefilt.propagation.discretisation import Discretisation
+from pcefilt.runtime.compilation.pointers import doubles
+from pcefilt.solvers.discretisation import Discretisation
+from pcefilt.solvers.stepping.context import call_expressions
 
 CALLS = 2000
 

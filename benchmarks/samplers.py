@@ -19,11 +19,11 @@ from published_posteriors import boehm_model, lynx_hare_problem
 from timing import best_time, show, show_target
 
 import pcefilt as pf
-from pcefilt.estimation.posterior.runs import RunLikelihood
-from pcefilt.estimation.problem import Problem
-from pcefilt.estimation.record import Record
-from pcefilt.propagation.discretisation import Discretisation
-from pcefilt.threads import using_threads
+from pcefilt.filters.problem import Problem
+from pcefilt.filters.record import Record
+from pcefilt.posteriors.runs import RunLikelihood
+from pcefilt.runtime.threads import using_threads
+from pcefilt.solvers.discretisation import Discretisation
 
 BOEHM = COLLECTION / "Boehm_JProteomeRes2014" / "Boehm_JProteomeRes2014.yaml"
 ONE_THREAD, NODES, ACCURACY = pf.FullBayes(threads=1), 1024, 1e-5

@@ -6,7 +6,7 @@ import argparse
 from collections.abc import Sequence
 from pathlib import Path
 
-from pcefilt.errors import suggestion
+from pcefilt.runtime.errors import suggestion
 from reproductions import EXPERIMENTS
 
 

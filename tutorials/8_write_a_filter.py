@@ -118,7 +118,7 @@ print("posterior: ", pf.invert(cube, x, [20.0], noise_std=1.0))
 # %% [markdown]
 # `pf.GaussNewton` does this for the model as well as the sensors, over a window of recent rows: forecast, linearise,
 # update, smooth, retire. It is written in the same arithmetic, in
-# `pcefilt/estimation/filters/gauss_newton.py`, and `compiled=False` runs that very text, so a
+# `pcefilt/filters/readable/gauss_newton.py`, and `compiled=False` runs that very text, so a
 # debugger can follow it. The compiled twin gives the same numbers. Here both learn Lorenz's chaotic model.
 
 # %%

@@ -14,7 +14,7 @@ from pcefilt.algebra.series.expansion import E, Expansion, align, joint_cap
 from pcefilt.algebra.series.foreign import Foreign
 from pcefilt.algebra.series.formulas import applied, for_each, linear
 from pcefilt.algebra.series.products import multiply as galerkin_product
-from pcefilt.errors import ModelError
+from pcefilt.runtime.errors import ModelError
 
 
 def _known(x: Any) -> Any:

@@ -22,7 +22,7 @@ from pcefilt.algebra.series.expansion import E, Expansion, align, joint_cap
 from pcefilt.algebra.series.foreign import Foreign
 from pcefilt.algebra.series.formulas import Formula, for_each, mapped
 from pcefilt.algebra.series.program import Program
-from pcefilt.errors import ModelError, warn_accuracy
+from pcefilt.runtime.errors import ModelError, warn_accuracy
 
 _TINY = float(np.finfo(float).tiny)
 _TREE_LEVELS = 16

@@ -12,7 +12,7 @@ from pcefilt.algebra import moments
 from pcefilt.algebra.marginals import Marginal, marginals
 from pcefilt.algebra.polynomials.quadrature import normal_quantile
 from pcefilt.algebra.series.expansion import Expansion
-from pcefilt.errors import ModelError
+from pcefilt.runtime.errors import ModelError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

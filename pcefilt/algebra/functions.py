@@ -13,7 +13,7 @@ from pcefilt.algebra.series.expansion import DEFAULT_DEGREE, align
 from pcefilt.algebra.series.foreign import Foreign
 from pcefilt.algebra.series.truncation import Cap
 from pcefilt.algebra.variable import RandomVariable
-from pcefilt.errors import ModelError
+from pcefilt.runtime.errors import ModelError
 
 
 def from_function(

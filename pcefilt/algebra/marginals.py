@@ -19,7 +19,7 @@ from pcefilt.algebra.series.formulas import Formula, linear, mapped
 from pcefilt.algebra.series.program import Program, report_stand_in
 from pcefilt.algebra.series.transforms import IDENTITY
 from pcefilt.algebra.series.truncation import VISIBLE_LOSS
-from pcefilt.errors import ModelError, warn_accuracy
+from pcefilt.runtime.errors import ModelError, warn_accuracy
 
 SCATTERED_POINTS = 2**16
 

@@ -21,7 +21,7 @@ from pcefilt.algebra.series.products import product
 from pcefilt.algebra.series.program import Program, report_stand_in
 from pcefilt.algebra.series.projection import misfits
 from pcefilt.algebra.series.truncation import VISIBLE_LOSS, Cap
-from pcefilt.errors import ModelError, warn_accuracy
+from pcefilt.runtime.errors import ModelError, warn_accuracy
 
 _TENSOR_NODES = 200_000
 _MOST_RIDGES = 3000

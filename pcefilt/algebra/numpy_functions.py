@@ -16,7 +16,7 @@ from numpy.lib.array_utils import normalize_axis_tuple
 from pcefilt.algebra import arithmetic
 from pcefilt.algebra.series.composition import of_arrays
 from pcefilt.algebra.series.expansion import Expansion, combine
-from pcefilt.errors import ModelError, PcefiltError
+from pcefilt.runtime.errors import ModelError, PcefiltError
 
 Function = Callable[..., Any]
 Convert = Callable[[Any], Any]

@@ -16,7 +16,7 @@ from pcefilt.algebra.polynomials.quadrature import from_normals, sobol_normals
 from pcefilt.algebra.series.expansion import Expansion
 from pcefilt.algebra.series.formulas import row_space
 from pcefilt.algebra.series.projection import misfits
-from pcefilt.errors import ModelError, check_choice, warn_accuracy
+from pcefilt.runtime.errors import ModelError, check_choice, warn_accuracy
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -25,8 +25,8 @@ from pcefilt.algebra.series.domains import DOMAINS
 from pcefilt.algebra.series.expansion import Expansion, combine, exact_values
 from pcefilt.algebra.series.foreign import Pointwise, as_bound_now
 from pcefilt.algebra.series.truncation import Cap
-from pcefilt.errors import ModelError, check_count
-from pcefilt.memory import check_memory
+from pcefilt.runtime.errors import ModelError, check_count
+from pcefilt.runtime.memory import check_memory
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -5,12 +5,12 @@ from __future__ import annotations
 from argparse import Namespace
 from pathlib import Path
 
+from pcefilt.api.assimilation import smooth
 from pcefilt.cli.outputs import all_or_none, check_outputs, free_path
 from pcefilt.cli.terminal import compilation_notice, show, show_table
-from pcefilt.errors import DataError
-from pcefilt.estimation.assimilation import smooth
 from pcefilt.io.examples import example_data
-from pcefilt.plotting.overview import FORMATS, save_overview
+from pcefilt.results.plots.overview import FORMATS, save_overview
+from pcefilt.runtime.errors import DataError
 
 
 def execute(arguments: Namespace) -> None:

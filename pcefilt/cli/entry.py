@@ -11,8 +11,8 @@ from collections.abc import Sequence
 
 from pcefilt.cli.arguments import build_parser
 from pcefilt.cli.terminal import in_command_terms, note, place_in, plain_warnings
-from pcefilt.errors import DataError, DivergenceError, PcefiltError
-from pcefilt.interrupts import is_work_left_running
+from pcefilt.runtime.errors import DataError, DivergenceError, PcefiltError
+from pcefilt.runtime.interrupts import is_work_left_running
 
 MISTAKE, DIVERGED, INTERRUPTED, BROKEN_PIPE = 2, 3, 130, 141
 

@@ -13,11 +13,11 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from pcefilt.cli.values import Distribution
-from pcefilt.errors import ModelError, suggestion
+from pcefilt.runtime.errors import ModelError, suggestion
 
 if TYPE_CHECKING:
+    from pcefilt.api.models import Simulator
     from pcefilt.exchange.petab_problem import PetabProblem
-    from pcefilt.simulation.models import Simulator
 
 PACKAGE = "pcefilt.models"
 
@@ -70,7 +70,7 @@ class ModelFile:
     def has_unknown_noise(self) -> bool:
         from pcefilt.modelling.prior import Prior
         from pcefilt.modelling.sensor_noise import SensorNoise
-        from pcefilt.propagation.dynamics import Dynamics
+        from pcefilt.solvers.dynamics import Dynamics
 
         if self.lacks_noise:
             return True
@@ -119,8 +119,8 @@ def _as_prior(name: str, value: float | Distribution) -> Any:
 
 
 def _changed_noise(model: Simulator, stated: Any, changes: dict[str, float]) -> Any:
+    from pcefilt.api.tuning.free_values import noise_by_sensor
     from pcefilt.modelling.symbols import by_name
-    from pcefilt.tuning.free_values import noise_by_sensor
 
     stated = changes.pop("", stated)
     if not changes:

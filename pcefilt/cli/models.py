@@ -10,7 +10,7 @@ from importlib import resources
 
 from pcefilt.cli.model_files import PACKAGE, built_in_names
 from pcefilt.cli.terminal import show
-from pcefilt.errors import ModelError, suggestion
+from pcefilt.runtime.errors import ModelError, suggestion
 
 
 def execute(arguments: Namespace) -> None:

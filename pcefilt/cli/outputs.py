@@ -11,7 +11,7 @@ from contextlib import ExitStack, contextmanager, suppress
 from functools import partial
 from pathlib import Path
 
-from pcefilt.errors import DataError
+from pcefilt.runtime.errors import DataError
 
 
 def free_path(stem: str, suffix: str = "") -> Path:

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pcefilt.api.assimilation import assimilate, smooth
+from pcefilt.api.tuning.entry import tune
 from pcefilt.cli.model_files import ModelFile
 from pcefilt.cli.outputs import all_or_none, check_outputs, free_path
 from pcefilt.cli.terminal import (
@@ -22,18 +24,16 @@ from pcefilt.cli.terminal import (
     transcript,
 )
 from pcefilt.cli.values import name_or_position
-from pcefilt.errors import DataError, DivergenceError, ModelError, warn_accuracy
-from pcefilt.estimation.assimilation import assimilate, smooth
-from pcefilt.estimation.filters.default import GaussNewton
-from pcefilt.estimation.filters.filter import Filter
-from pcefilt.integration.integrators import RK4
+from pcefilt.filters.default import GaussNewton
+from pcefilt.filters.readable.filter import Filter
 from pcefilt.io.reader.reading import read_data
 from pcefilt.io.writing import atomic_write, write_csv
-from pcefilt.plotting.overview import save_overview
 from pcefilt.results.joint_result import JointResult
+from pcefilt.results.plots.overview import save_overview
 from pcefilt.results.result import Result
-from pcefilt.tuning.entry import tune
-from pcefilt.warning_capture import recorded_warnings
+from pcefilt.runtime.errors import DataError, DivergenceError, ModelError, warn_accuracy
+from pcefilt.runtime.warning_capture import recorded_warnings
+from pcefilt.solvers.stepping.integrators import RK4
 
 _FILES = ("result.pcefilt", "estimates.csv", "summary.csv", "diagnostics.csv", "tuning.csv", "plot.png", "report.txt")
 
@@ -111,7 +111,7 @@ def _method(name: str, members: int, lag: int | None) -> Any:
             raise ModelError(f"--method {name} has no lag. Leave out --method or --lag.")
         return GaussNewton(lag=lag)
     if name in ("enkf", "ensrf"):
-        from pcefilt.baselines.ensemble import EnKF, EnSRF
+        from pcefilt.studies.baselines.ensemble import EnKF, EnSRF
 
         return (EnKF if name == "enkf" else EnSRF)(members)
     return Filter() if name == "filter" else None

@@ -13,11 +13,11 @@ import pandas as pd
 from pcefilt.cli.model_files import ModelFile
 from pcefilt.cli.outputs import all_or_none, check_outputs
 from pcefilt.cli.terminal import compilation_notice, show, show_table
-from pcefilt.errors import ModelError
 from pcefilt.io.reader.reading import read_data
 from pcefilt.io.writing import write_csv
 from pcefilt.modelling.symbols import by_name
 from pcefilt.modelling.totals import total_names
+from pcefilt.runtime.errors import ModelError
 
 # The step and the number of rows that show a built-in model's behaviour, in its own unit of time.
 _RECORDS = {

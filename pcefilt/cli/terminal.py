@@ -12,7 +12,7 @@ from contextlib import contextmanager
 from functools import cache
 from typing import TYPE_CHECKING, Any
 
-from pcefilt.errors import PcefiltError
+from pcefilt.runtime.errors import PcefiltError
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -130,7 +130,7 @@ def plain_warnings() -> Iterator[None]:
 @contextmanager
 def compilation_notice() -> Iterator[None]:
     """Explain the wait, if anything has to be compiled."""
-    from pcefilt.compilation.numba_internals import on_compilation
+    from pcefilt.runtime.compilation.numba_internals import on_compilation
 
     notice = "Compiling: some seconds on a first run, less for a new model. Later runs reuse the code."
     with on_compilation(cache(lambda: note(notice))):  # said once

@@ -11,8 +11,8 @@ from typing import Any, NoReturn
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from pcefilt.errors import ModelError
 from pcefilt.modelling.symbols import real_symbol
+from pcefilt.runtime.errors import ModelError
 
 TIME = real_symbol("time")
 _REWRITTEN: dict[type, Callable[..., sp.Basic]] = {

@@ -14,11 +14,11 @@ import pandas as pd
 import sympy as sp
 
 from pcefilt.algebra.variable import RandomVariable
-from pcefilt.errors import DataError, suggestion
 from pcefilt.exchange.formulas import library, petab_formula, refuse
 from pcefilt.exchange.priors import prior_of
 from pcefilt.exchange.sbml import Equations, Formulas, read_sbml
 from pcefilt.modelling.symbols import real_symbol
+from pcefilt.runtime.errors import DataError, suggestion
 
 _KINDS = ("observable", "noise")
 

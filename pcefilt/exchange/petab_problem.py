@@ -11,20 +11,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pcefilt.errors import DivergenceError, ModelError
-from pcefilt.estimation.assimilation import smooth
-from pcefilt.estimation.posterior.runs import RunLikelihood
-from pcefilt.estimation.record import Record
-from pcefilt.estimation.several.study import Study
+from pcefilt.api.assimilation import smooth
 from pcefilt.exchange.petab_files import read_files
 from pcefilt.exchange.translation import Translation
-from pcefilt.integration.integrators import Adaptive
+from pcefilt.filters.record import Record
 from pcefilt.io.experiments import join_experiments
 from pcefilt.modelling.each import each
 from pcefilt.modelling.symbols import by_name
-from pcefilt.propagation.discretisation import Discretisation
+from pcefilt.posteriors.runs import RunLikelihood
+from pcefilt.posteriors.several.study import Study
 from pcefilt.results.diagnostics import log_jacobian
 from pcefilt.results.result import Result
+from pcefilt.runtime.errors import DivergenceError, ModelError
+from pcefilt.solvers.discretisation import Discretisation
+from pcefilt.solvers.stepping.integrators import Adaptive
 
 _EXACT = Adaptive(tolerance=1e-9, max_steps=1_000_000)
 

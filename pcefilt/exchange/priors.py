@@ -10,8 +10,8 @@ from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
 from pcefilt.algebra.distributions.libraries import random_variable
 from pcefilt.algebra.distributions.pushforward import transformed
 from pcefilt.algebra.variable import RandomVariable
-from pcefilt.errors import ModelError, suggestion
-from pcefilt.warning_capture import recorded_warnings
+from pcefilt.runtime.errors import ModelError, suggestion
+from pcefilt.runtime.warning_capture import recorded_warnings
 
 _BASES = {"lin": None, "log": 1.0, "log10": math.log(10)}
 

@@ -9,9 +9,9 @@ from typing import Any, NamedTuple
 
 import sympy as sp
 
-from pcefilt.errors import ModelError
 from pcefilt.exchange.formulas import TIME, as_number, library, number, refuse, sbml_formula, written_out
 from pcefilt.modelling.symbols import real_symbol
+from pcefilt.runtime.errors import ModelError
 
 Formulas = dict[sp.Symbol, sp.Expr]
 

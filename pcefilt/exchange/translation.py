@@ -13,7 +13,7 @@ from typing import Any
 import pandas as pd
 import sympy as sp
 
-from pcefilt.errors import DataError, ModelError, suggestion
+from pcefilt.api.models import Model
 from pcefilt.exchange.formulas import TIME, number, refuse, written_out
 from pcefilt.exchange.petab_files import Files, Period
 from pcefilt.exchange.sbml import Formulas
@@ -23,7 +23,7 @@ from pcefilt.modelling.noise_laws import NORMAL, Laplace
 from pcefilt.modelling.sensor import Sensor
 from pcefilt.modelling.starts import steady
 from pcefilt.modelling.symbols import real_symbol
-from pcefilt.simulation.models import Model
+from pcefilt.runtime.errors import DataError, ModelError, suggestion
 
 Key = tuple[str, int]
 """An experiment, and the number of one of its periods."""

@@ -13,9 +13,9 @@ from typing import Any
 
 import numpy as np
 
-from pcefilt.errors import DataError
 from pcefilt.io.files import open_file
 from pcefilt.io.writing import atomic_write
+from pcefilt.runtime.errors import DataError
 
 FORMAT_NAME = "pcefilt"
 FORMAT_VERSION = 2

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pcefilt.errors import DataError
 from pcefilt.io.units import SECONDS, checked_unit
 from pcefilt.io.zones import zone_name
+from pcefilt.runtime.errors import DataError
 
 _MONTHS = {"month": 1, "year": 12}
 _NUMBER_TYPES = ("integer", "floating", "mixed-integer-float", "decimal", "empty")

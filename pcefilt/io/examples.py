@@ -6,7 +6,7 @@ from importlib import resources
 
 import pandas as pd
 
-from pcefilt.errors import DataError
+from pcefilt.runtime.errors import DataError
 
 _NAMES = ("lynx_hare", "nile")
 

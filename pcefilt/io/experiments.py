@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.typing import DataFrameGroupBy
 
-from pcefilt.errors import DataError
 from pcefilt.io.names import listing, match_columns, plain, time_columns
+from pcefilt.runtime.errors import DataError
 
 _TABLES = (pd.DataFrame, Mapping, str, os.PathLike)
 

@@ -6,7 +6,7 @@ import os
 from pathlib import Path
 from typing import BinaryIO
 
-from pcefilt.errors import DataError
+from pcefilt.runtime.errors import DataError
 
 
 def open_file(path: str | os.PathLike[str]) -> BinaryIO:

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pcefilt.errors import DataError
 from pcefilt.io.clock import as_time_index
 from pcefilt.io.names import listing, plain, time_columns
 from pcefilt.io.units import find_unit
+from pcefilt.runtime.errors import DataError
 
 
 def as_frame(data: Any, names: Sequence[str], times: Any) -> pd.DataFrame:

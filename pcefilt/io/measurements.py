@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pcefilt.errors import DataError, warn_accuracy
 from pcefilt.io.censoring import SIGNS, sign_column, split_sign
 from pcefilt.io.clock import Clock, as_time_index
 from pcefilt.io.experiments import refuse_experiments
@@ -20,6 +19,7 @@ from pcefilt.io.names import listing, look_alike, match_columns
 from pcefilt.io.reader.dates import is_clock
 from pcefilt.io.reader.reading import read_data
 from pcefilt.io.units import checked_unit
+from pcefilt.runtime.errors import DataError, warn_accuracy
 
 
 @dataclass(frozen=True, eq=False)

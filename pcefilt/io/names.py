@@ -7,8 +7,8 @@ import re
 import unicodedata
 from collections.abc import Sequence
 
-from pcefilt.errors import DataError
 from pcefilt.io.units import find_unit
+from pcefilt.runtime.errors import DataError
 
 _TIME_NAME = re.compile(
     r"(elapsed[ _]?)?(t|time|times|zeit|temps|tiempo)([ _]t)?|elapsed|date|datum|date[ _/-]?time"

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from pcefilt.errors import DataError
+from pcefilt.runtime.errors import DataError
 
 # Months and years have their mean Gregorian lengths here; dates count them by the calendar instead.
 SECONDS = {

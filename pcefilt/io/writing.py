@@ -14,7 +14,7 @@ from typing import Any, BinaryIO
 import numpy as np
 import pandas as pd
 
-from pcefilt.errors import DataError
+from pcefilt.runtime.errors import DataError
 
 # A spreadsheet runs a cell that starts with one of these signs, unless an apostrophe comes first.
 FORMULA = re.compile(r"'*\s*[=+\-@\t\r＝＋－＠]")

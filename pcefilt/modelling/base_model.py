@@ -13,12 +13,12 @@ import sympy as sp
 
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.algebra.variable import RandomVariable
-from pcefilt.errors import ModelError
 from pcefilt.modelling.events import Event
 from pcefilt.modelling.levels import is_uncertain, positive_copy
 from pcefilt.modelling.sensor import Sensor
 from pcefilt.modelling.symbols import as_expression, by_name, names_of, real_symbol
 from pcefilt.modelling.totals import add_totals
+from pcefilt.runtime.errors import ModelError
 
 
 class BaseModel:

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from pcefilt.errors import ModelError, check_positive, suggestion
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.sensor import Sensor
 from pcefilt.modelling.symbols import by_name, name_of, names_of
+from pcefilt.runtime.errors import ModelError, check_positive, suggestion
 
 
 @dataclass(frozen=True)

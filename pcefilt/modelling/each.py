@@ -11,10 +11,10 @@ import pandas as pd
 
 from pcefilt.algebra.distributions.copies import independent_copy
 from pcefilt.algebra.variable import RandomVariable
-from pcefilt.errors import ModelError, PcefiltError, warn_accuracy
 from pcefilt.io.experiments import find_label, labelled
 from pcefilt.io.names import listing
-from pcefilt.warning_capture import recorded_warnings
+from pcefilt.runtime.errors import ModelError, PcefiltError, warn_accuracy
+from pcefilt.runtime.warning_capture import recorded_warnings
 
 _MOST_DOUBTS = 4
 

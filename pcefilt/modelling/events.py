@@ -10,8 +10,8 @@ import numpy as np
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
-from pcefilt.errors import ModelError
 from pcefilt.modelling.symbols import by_name, name_of
+from pcefilt.runtime.errors import ModelError
 
 
 @dataclass(frozen=True)

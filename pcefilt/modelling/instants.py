@@ -12,11 +12,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
-from pcefilt.errors import ModelError, warn_accuracy
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.rows import Rows, input_table, is_same_instant, marks_of, tick
 from pcefilt.modelling.symbols import real_symbol
+from pcefilt.runtime.errors import ModelError, warn_accuracy
 
 Past = tuple[float, ...]
 """What a state has behind it at its own instant: the time, whether scheduled events happened, the inputs, and how many

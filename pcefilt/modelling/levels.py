@@ -10,7 +10,7 @@ from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
 from pcefilt.algebra.distributions.libraries import as_random_variable, is_distribution
 from pcefilt.algebra.distributions.pushforward import transformed
 from pcefilt.algebra.variable import RandomVariable
-from pcefilt.errors import ModelError
+from pcefilt.runtime.errors import ModelError
 
 
 def is_uncertain(level: Any) -> bool:

@@ -6,8 +6,8 @@ from typing import Any
 
 import sympy as sp
 
-from pcefilt.errors import ModelError
 from pcefilt.modelling.symbols import name_of
+from pcefilt.runtime.errors import ModelError
 
 
 def matrix_equations(states: Any, rates: Any) -> list[sp.Equality]:

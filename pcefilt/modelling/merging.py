@@ -17,9 +17,9 @@ import numpy as np
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import new_germs
 from pcefilt.algebra.variable import RandomVariable
-from pcefilt.errors import warn_accuracy
 from pcefilt.modelling.instants import Past
 from pcefilt.modelling.starts import is_start
+from pcefilt.runtime.errors import warn_accuracy
 
 
 class Entry(NamedTuple):

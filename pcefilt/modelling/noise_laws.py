@@ -16,9 +16,9 @@ from typing import Any, ClassVar
 import numpy as np
 import sympy as sp
 
-from pcefilt.errors import check_positive
 from pcefilt.modelling.levels import is_uncertain
 from pcefilt.modelling.symbols import real_symbol
+from pcefilt.runtime.errors import check_positive
 
 _TINY = 1e-300
 

@@ -5,8 +5,8 @@ from __future__ import annotations
 import sympy as sp
 from sympy.functions.elementary.piecewise import ExprCondPair
 
-from pcefilt.errors import ModelError
 from pcefilt.modelling.tables import Lookup, Table
+from pcefilt.runtime.errors import ModelError
 
 _NAMES = """
     Add Mul Pow exp log erf erfc gamma loggamma polygamma sinc

@@ -15,7 +15,6 @@ from pcefilt.algebra.distributions.libraries import joint_reader
 from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.germs import Germ
 from pcefilt.algebra.variable import RandomVariable, as_variable
-from pcefilt.errors import ModelError
 from pcefilt.modelling.base_model import BaseModel, check_model
 from pcefilt.modelling.each import is_each, pick
 from pcefilt.modelling.instants import Past
@@ -24,6 +23,7 @@ from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.modelling.starts import Start, is_start, read_start, resolved
 from pcefilt.modelling.symbols import as_speed, by_name, name_of, single_keys
 from pcefilt.modelling.totals import total_names
+from pcefilt.runtime.errors import ModelError
 
 
 @dataclass(frozen=True)

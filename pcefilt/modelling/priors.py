@@ -11,13 +11,13 @@ import sympy as sp
 
 from pcefilt.algebra.distributions.libraries import is_distribution, joint_reader
 from pcefilt.algebra.variable import as_variable
-from pcefilt.errors import ModelError, suggestion
 from pcefilt.io.experiments import find_label, split_experiments
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.each import Each, is_each, labels_in, naming, pick
 from pcefilt.modelling.prior import Prior, start_parameters
 from pcefilt.modelling.sensor_noise import SensorNoise, level_name
 from pcefilt.modelling.symbols import as_speed, name_of, single_keys
+from pcefilt.runtime.errors import ModelError, suggestion
 
 
 @dataclass(frozen=True)

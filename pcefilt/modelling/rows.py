@@ -6,10 +6,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcefilt.errors import DataError
 from pcefilt.io.clock import Clock, as_time_index
 from pcefilt.io.measurements import as_measurements
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.runtime.errors import DataError
 
 BAR, SIDE = 0, 1
 

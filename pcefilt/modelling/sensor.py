@@ -8,8 +8,8 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pcefilt.errors import ModelError, check_choice, check_positive
 from pcefilt.modelling.noise_laws import NORMAL, NoiseLaw
+from pcefilt.runtime.errors import ModelError, check_choice, check_positive
 
 
 @dataclass(frozen=True)

@@ -11,8 +11,8 @@ import sympy as sp
 
 from pcefilt.algebra.distributions.libraries import is_distribution
 from pcefilt.algebra.variable import RandomVariable
-from pcefilt.errors import DataError
 from pcefilt.io.reader.numbers import is_number
+from pcefilt.modelling.additive_noise import Noise, as_noise, is_keyed
 from pcefilt.modelling.base_model import BaseModel, check_model
 from pcefilt.modelling.each import pick
 from pcefilt.modelling.levels import is_uncertain, positive_copy
@@ -20,7 +20,7 @@ from pcefilt.modelling.noise_laws import NORMAL, Count
 from pcefilt.modelling.rows import BAR, SIDE, Rows
 from pcefilt.modelling.symbols import as_expression, name_of, real_symbol
 from pcefilt.modelling.unknown_noise import wide_prior
-from pcefilt.updates.noise import Noise, as_noise, is_keyed
+from pcefilt.runtime.errors import DataError
 
 
 @dataclass(frozen=True)

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import pandas as pd
 import sympy as sp
 
-from pcefilt.errors import ModelError
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import as_expression, by_name, name_of, real_symbol
 from pcefilt.modelling.totals import total_names
+from pcefilt.runtime.errors import ModelError
 
 Periods = tuple[tuple[float | None, tuple[tuple[str, float], ...]], ...]
 """Of the run that leads to rest: when each begins, or None for `t0`, and the inputs that it sets."""

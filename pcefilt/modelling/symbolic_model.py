@@ -9,7 +9,6 @@ from typing import Any, Literal, Self
 import numpy as np
 import sympy as sp
 
-from pcefilt.errors import ModelError
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.events import Event, check_with_noise, read_event
 from pcefilt.modelling.levels import is_uncertain, positive_copy
@@ -25,6 +24,7 @@ from pcefilt.modelling.symbols import (
     real_symbol,
     time_name,
 )
+from pcefilt.runtime.errors import ModelError
 
 _MOST_LINES = 12
 

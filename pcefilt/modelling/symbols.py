@@ -10,9 +10,9 @@ import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from pcefilt.errors import ModelError, suggestion
 from pcefilt.modelling.operations import check_supported
 from pcefilt.modelling.tables import Table
+from pcefilt.runtime.errors import ModelError, suggestion
 
 
 def name_of(key: Any) -> str:

@@ -9,7 +9,7 @@ from typing import Any, Literal
 import numpy as np
 import sympy as sp
 
-from pcefilt.errors import ModelError, check_choice
+from pcefilt.runtime.errors import ModelError, check_choice
 
 
 class Table(sp.AtomicExpr):

@@ -11,17 +11,17 @@ import numpy as np
 import sympy as sp
 
 from pcefilt.algebra.marginals import rank_scores
-from pcefilt.compilation import JIT_ENABLED
-from pcefilt.forecasting.noise_paths import coloured
-from pcefilt.forecasting.route import departures, in_own_units
+from pcefilt.forecasts.noise_paths import coloured
+from pcefilt.forecasts.route import departures, in_own_units
 from pcefilt.modelling.black_box import StateReader
 from pcefilt.modelling.noise_laws import Count
 from pcefilt.modelling.rows import Rows, inputs_at
 from pcefilt.modelling.symbols import as_function, real_symbol
-from pcefilt.plotting.source import Cloud
-from pcefilt.propagation.trajectories import Trajectories, trajectories_of
+from pcefilt.results.plots.source import Cloud
 from pcefilt.results.readings import point_count, sensor_values
-from pcefilt.results.saving import ResultParts
+from pcefilt.results.saved.result_file import ResultParts
+from pcefilt.runtime.compilation import JIT_ENABLED
+from pcefilt.solvers.trajectories import Trajectories, trajectories_of
 
 _STEPS = 400  # over the whole record
 _WIDE, _WIDE_FOR_FILTER = 1 / 300, 1 / 64  # gaps, as shares of the record. A filter's jumps need room to be made out

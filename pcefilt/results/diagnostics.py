@@ -8,15 +8,15 @@ from typing import Any
 
 import numpy as np
 
+from pcefilt.forecasts.estimates import Estimates
+from pcefilt.forecasts.history import History
 from pcefilt.io.censoring import sign_column
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.events import is_latch
 from pcefilt.modelling.rows import SIDE, Rows
 from pcefilt.modelling.symbolic_model import SymbolicModel
-from pcefilt.propagation.dynamics import Dynamics
 from pcefilt.results.readings import sensor_values
-from pcefilt.timeline.estimates import Estimates
-from pcefilt.timeline.history import History
+from pcefilt.solvers.dynamics import Dynamics
 
 _FALSE_ALARM = 1e-3  # of each test on a healthy linear run
 _EXCESS_NIS = 1.5  # a long record makes smaller excesses significant, but they do little harm

@@ -7,8 +7,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from pcefilt.timeline.state import State
-from pcefilt.timeline.summary import NotedTable
+from pcefilt.forecasts.state import State
+from pcefilt.forecasts.summary import NotedTable
 
 _LEVELS = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
 _SCORES = np.linspace(-4.0, 4.0, 161)

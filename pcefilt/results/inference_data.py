@@ -11,18 +11,18 @@ import pandas as pd
 
 from pcefilt.algebra.polynomials.germs import locate
 from pcefilt.algebra.polynomials.quadrature import from_normals, sobol_normals
-from pcefilt.errors import ModelError, check_count
-from pcefilt.forecasting.route import departures, in_own_units
+from pcefilt.forecasts.route import departures, in_own_units
+from pcefilt.forecasts.state import State
 from pcefilt.io.censoring import sign_column
 from pcefilt.modelling.noise_laws import mixture_quantiles
 from pcefilt.modelling.rows import Rows
 from pcefilt.modelling.sensor import nearest_turn
-from pcefilt.propagation.starts import started_values
-from pcefilt.propagation.trajectories import trajectories_of
 from pcefilt.results.diagnostics import rejections
 from pcefilt.results.readings import centres_and_levels
-from pcefilt.results.saving import ResultParts
-from pcefilt.timeline.state import State
+from pcefilt.results.saved.result_file import ResultParts
+from pcefilt.runtime.errors import ModelError, check_count
+from pcefilt.solvers.starts import started_values
+from pcefilt.solvers.trajectories import trajectories_of
 
 _NO_CHAIN = "These draws are fixed quasi-random points and no chain, so r_hat, ess and mcse mean nothing."
 

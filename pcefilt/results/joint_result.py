@@ -12,22 +12,22 @@ from typing import Any, NoReturn
 import pandas as pd
 
 from pcefilt.algebra.polynomials.germs import Germ, new_germs
-from pcefilt.checking.check import Check
-from pcefilt.errors import ModelError, suggestion, warn_accuracy
+from pcefilt.forecasts.joint_state import JointState
+from pcefilt.forecasts.state import State
+from pcefilt.forecasts.summary import as_text
 from pcefilt.io.archive import write_archive
 from pcefilt.io.experiments import find_label, join_experiments
 from pcefilt.io.names import listing
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.each import by_experiment, for_experiments, own_name, pick
 from pcefilt.modelling.priors import inputs_by_experiment
+from pcefilt.numerics.check import Check
 from pcefilt.results.diagnostics import pooled_doubts
-from pcefilt.results.encoding import Arrays
 from pcefilt.results.result import Result
-from pcefilt.results.saving import encode_result, load_parts
-from pcefilt.timeline.joint_state import JointState
-from pcefilt.timeline.state import State
-from pcefilt.timeline.summary import as_text
-from pcefilt.warning_capture import recorded_warnings
+from pcefilt.results.saved.encoding import Arrays
+from pcefilt.results.saved.result_file import encode_result, load_parts
+from pcefilt.runtime.errors import ModelError, suggestion, warn_accuracy
+from pcefilt.runtime.warning_capture import recorded_warnings
 
 _MOST_MODES = 1000
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from pcefilt.forecasts.state import State
 from pcefilt.modelling.noise_laws import Count, Symmetric, mixture_quantiles
 from pcefilt.modelling.rows import inputs_at
 from pcefilt.modelling.sensor import Sensor
 from pcefilt.modelling.symbols import as_function
 from pcefilt.modelling.totals import total_names
-from pcefilt.propagation.dynamics import Dynamics
-from pcefilt.timeline.state import State
+from pcefilt.solvers.dynamics import Dynamics
 
 _POINTS, _BLACK_BOX_POINTS, _FOR_TAILS = 1024, 128, 4
 _GOLDEN = 0.6180339887498949

@@ -11,30 +11,30 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pcefilt.checking.check import Check
-from pcefilt.checking.referee import DEFAULT_TOLERANCE
-from pcefilt.errors import DataError, DivergenceError, ModelError, warn_accuracy
-from pcefilt.forecasting.forecast import Demands, Forecast
-from pcefilt.forecasting.route import Route
+from pcefilt.algebra.checking.referee import DEFAULT_TOLERANCE
+from pcefilt.forecasts.driver import located
+from pcefilt.forecasts.forecast import Demands, Forecast
+from pcefilt.forecasts.history import History
+from pcefilt.forecasts.route import Route
+from pcefilt.forecasts.state import State
+from pcefilt.forecasts.summary import as_text
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.instants import place_from_first
 from pcefilt.modelling.rows import as_given, as_times, input_table, inputs_at, is_same_instant, unmeasured_rows
 from pcefilt.modelling.sensor import Sensor
-from pcefilt.plotting import trajectories
-from pcefilt.propagation.discretisation import Discretisation
-from pcefilt.propagation.dynamics import Dynamics
+from pcefilt.numerics.check import Check
 from pcefilt.results.curves import Curves
 from pcefilt.results.diagnostics import doubts, report_columns
-from pcefilt.results.encoding import Arrays
 from pcefilt.results.identifiability import noted
 from pcefilt.results.inference_data import inference_data
+from pcefilt.results.plots.over_time import trajectories
 from pcefilt.results.readings import predictive_table
-from pcefilt.results.saving import ResultParts, load_parts, save_result
-from pcefilt.timeline.driver import located
-from pcefilt.timeline.history import History
-from pcefilt.timeline.state import State
-from pcefilt.timeline.summary import as_text
+from pcefilt.results.saved.encoding import Arrays
+from pcefilt.results.saved.result_file import ResultParts, load_parts, save_result
+from pcefilt.runtime.errors import DataError, DivergenceError, ModelError, warn_accuracy
+from pcefilt.solvers.discretisation import Discretisation
+from pcefilt.solvers.dynamics import Dynamics
 
 
 @dataclass(frozen=True, eq=False, repr=False)

@@ -6,7 +6,7 @@ import pytest
 import sympy as sp
 
 import pcefilt as pf
-from pcefilt.updates.measurement import as_prior
+from pcefilt.filters.updates.measurement import as_prior
 
 x, y, z = sp.symbols("x y z")
 COV = np.array([[1.0, 0.6], [0.6, 2.0]])

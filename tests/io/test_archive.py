@@ -6,8 +6,8 @@ import numpy as np
 import pytest
 from numpy.testing import assert_equal
 
-from pcefilt.errors import DataError
 from pcefilt.io.archive import read_archive, write_archive
+from pcefilt.runtime.errors import DataError
 
 HEADER = {
     "bounds": [-np.inf, np.inf, np.nan],

@@ -6,10 +6,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from pcefilt.errors import DataError
 from pcefilt.io.clock import Clock
 from pcefilt.io.measurements import as_measurements
 from pcefilt.io.reader.reading import read_data
+from pcefilt.runtime.errors import DataError
 
 TIMES = [2.0, 0.5, 2.0]
 COLUMNS = {"x": [1.0, 2.0, np.nan], "u": [4.0, np.nan, 6.0]}

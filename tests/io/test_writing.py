@@ -4,9 +4,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from pcefilt.errors import DataError
 from pcefilt.io.reader.reading import read_data
 from pcefilt.io.writing import atomic_write, write_csv
+from pcefilt.runtime.errors import DataError
 
 
 def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):

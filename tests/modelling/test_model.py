@@ -6,7 +6,7 @@ import pytest
 import sympy as sp
 
 import pcefilt as pf
-from pcefilt.results.description import build_model, describe_model
+from pcefilt.results.saved.description import build_model, describe_model
 
 x, y, k, t, u = sp.symbols("x y k t u")
 DECAY = pf.Model({x: -k * x})

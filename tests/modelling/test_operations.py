@@ -1,9 +1,9 @@
 import pytest
 import sympy as sp
 
-from pcefilt.codegen.scalar_code import namespace, to_code
 from pcefilt.modelling.operations import OPERATIONS
 from pcefilt.modelling.tables import Lookup, Table
+from pcefilt.solvers.codegen.scalar_code import namespace, to_code
 
 x, y = sp.symbols("x y")
 TABLE = Table([0, 0.2, 0.5, 2], [1, 0, 2, 3], "cubic")

@@ -25,7 +25,7 @@ def breaks(old, new):
             yield f"{name} is new, and has no default"
 
 
-@pytest.mark.filterwarnings("ignore::pcefilt.errors.AccuracyWarning")
+@pytest.mark.filterwarnings("ignore::pcefilt.AccuracyWarning")
 def test_every_released_name_and_signature_still_holds():
     today = interface()
     assert RELEASES

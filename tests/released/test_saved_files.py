@@ -15,7 +15,7 @@ EXPECTED = {
     for path in sorted(SAVED.glob("format-*/expected.json"))
     for name, each in json.loads(path.read_text(encoding="utf-8")).items()
 }
-pytestmark = pytest.mark.filterwarnings("ignore::pcefilt.errors.AccuracyWarning")
+pytestmark = pytest.mark.filterwarnings("ignore::pcefilt.AccuracyWarning")
 
 
 def samples(kind):

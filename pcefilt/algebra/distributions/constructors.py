@@ -9,7 +9,6 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcefilt import linalg
 from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.basis import check_truncation, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE, LEGENDRE, Family
@@ -19,7 +18,8 @@ from pcefilt.algebra.series.expansion import DEFAULT_DEGREE
 from pcefilt.algebra.series.pieces import zero_coefficients
 from pcefilt.algebra.series.truncation import Cap
 from pcefilt.algebra.variable import RandomVariable, finite_array
-from pcefilt.errors import ModelError
+from pcefilt.numerics import linalg
+from pcefilt.runtime.errors import ModelError
 
 Name = str | Sequence[str] | None
 

@@ -19,7 +19,7 @@ from pcefilt.algebra.series.pieces import assemble, split
 from pcefilt.algebra.series.projection import lift
 from pcefilt.algebra.series.truncation import VISIBLE_LOSS, Cap
 from pcefilt.algebra.variable import RandomVariable, as_variable, finite_array, stack
-from pcefilt.errors import ModelError, warn_accuracy
+from pcefilt.runtime.errors import ModelError, warn_accuracy
 
 
 def from_samples(samples: ArrayLike, *, degree: int = DEFAULT_DEGREE, name: Name = None) -> RandomVariable:

@@ -7,7 +7,6 @@ from typing import Any
 
 import numpy as np
 
-from pcefilt import linalg
 from pcefilt.algebra.distributions.tables import rescale, tabulate
 from pcefilt.algebra.marginals import SCATTERED_POINTS, Marginal, marginals, rank_scores
 from pcefilt.algebra.moments import linked
@@ -15,7 +14,8 @@ from pcefilt.algebra.polynomials.germs import Germ
 from pcefilt.algebra.polynomials.quadrature import scattered_normals, scattered_rule
 from pcefilt.algebra.series.transforms import IDENTITY, Transform
 from pcefilt.algebra.variable import RandomVariable, stack
-from pcefilt.errors import ModelError
+from pcefilt.numerics import linalg
+from pcefilt.runtime.errors import ModelError
 
 
 def gaussian_coordinates(

@@ -13,8 +13,8 @@ from pcefilt.algebra.distributions.pushforward import transformed
 from pcefilt.algebra.series.expansion import DEFAULT_DEGREE
 from pcefilt.algebra.series.transforms import EXPONENTIAL
 from pcefilt.algebra.variable import RandomVariable, finite_array
-from pcefilt.errors import ModelError
-from pcefilt.memory import check_memory
+from pcefilt.runtime.errors import ModelError
+from pcefilt.runtime.memory import check_memory
 
 Covariance = Callable[[np.ndarray, np.ndarray], ArrayLike]
 

@@ -20,7 +20,7 @@ from pcefilt.algebra.series.formulas import for_each, mapped
 from pcefilt.algebra.series.projection import expand
 from pcefilt.algebra.series.transforms import Clamp
 from pcefilt.algebra.variable import RandomVariable, as_variable, stack
-from pcefilt.errors import ModelError
+from pcefilt.runtime.errors import ModelError
 
 _PROBES = np.linspace(-3.0, 3.0, 13)
 

@@ -15,7 +15,7 @@ from pcefilt.algebra.series.pieces import Piece, assemble, restrict, split
 from pcefilt.algebra.series.projection import dense_rule, integrate, lift
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.algebra.variable import RandomVariable
-from pcefilt.errors import ModelError
+from pcefilt.runtime.errors import ModelError
 
 _TERMS = 1100
 """The degree is lowered until the basis has at most this many terms, or is affine."""

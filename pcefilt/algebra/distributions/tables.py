@@ -10,7 +10,7 @@ import numpy as np
 from pcefilt.algebra.marginals import Marginal
 from pcefilt.algebra.polynomials.quadrature import normal_cdf, score_between
 from pcefilt.algebra.series.transforms import KNOTS, Transform
-from pcefilt.errors import ModelError
+from pcefilt.runtime.errors import ModelError
 
 LEAST_MASS = 1e-6
 """The probability that a prior must have within its bounds."""

@@ -8,7 +8,7 @@ from collections.abc import Callable, Iterator
 import numpy as np
 
 from pcefilt.algebra.polynomials.quadrature import normal_cdf, normal_grid, score_between
-from pcefilt.errors import warn_accuracy
+from pcefilt.runtime.errors import warn_accuracy
 
 _MOST_REFINED = 512
 

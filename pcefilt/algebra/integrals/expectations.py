@@ -14,7 +14,7 @@ from pcefilt.algebra.polynomials.quadrature import Rule, normal_grid, scattered_
 from pcefilt.algebra.series.domains import report_mass
 from pcefilt.algebra.series.formulas import Increasing
 from pcefilt.algebra.series.program import Program
-from pcefilt.errors import warn_accuracy
+from pcefilt.runtime.errors import warn_accuracy
 
 UNSETTLED = 0.02
 """The relative error bound past which a figure comes with a warning."""

@@ -13,7 +13,7 @@ from numpy.typing import ArrayLike
 
 from pcefilt.algebra.polynomials.families import Family, read_only
 from pcefilt.algebra.polynomials.terms import Terms, repeat_ranges
-from pcefilt.errors import ModelError, amount
+from pcefilt.runtime.errors import ModelError, amount
 
 MAX_TERMS = 200_000
 """The size past which a basis is refused."""

@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcefilt.errors import ModelError
+from pcefilt.runtime.errors import ModelError
 
 _SHAPE_COUNTS = {"hermite": 0, "legendre": 0, "laguerre": 1, "jacobi": 2}
 

@@ -11,7 +11,7 @@ import numpy as np
 from pcefilt.algebra.polynomials.basis import SizeError, truncated_terms
 from pcefilt.algebra.polynomials.families import Family, read_only
 from pcefilt.algebra.polynomials.terms import Terms, repeat_ranges
-from pcefilt.errors import amount
+from pcefilt.runtime.errors import amount
 
 MAX_NODES = 2_000_000
 MAX_COORDINATES = 50_000_000

@@ -27,7 +27,7 @@ from pcefilt.algebra.series.program import Program
 from pcefilt.algebra.series.projection import dense_rule, expand, integrate, misfits
 from pcefilt.algebra.series.transforms import EXPONENTIAL, IDENTITY
 from pcefilt.algebra.series.truncation import DEEP
-from pcefilt.errors import ModelError
+from pcefilt.runtime.errors import ModelError
 
 _CONDENSED_DEGREES = {1: 24, 2: 16, 3: 10}
 _LONG_CHAIN, _MOST_BYTES = 1024, 2**25

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcefilt.algebra.series.transforms import Clamp
-from pcefilt.errors import ModelError, warn_accuracy
+from pcefilt.runtime.errors import ModelError, warn_accuracy
 
 NEGLIGIBLE_MASS = 1e-6
 INTOLERABLE_MASS = 0.01

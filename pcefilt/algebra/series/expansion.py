@@ -16,7 +16,7 @@ from pcefilt.algebra.series.formulas import Formula, Polynomial, flattened, rebu
 from pcefilt.algebra.series.pieces import split, zero_coefficients
 from pcefilt.algebra.series.program import Program, report_stand_in
 from pcefilt.algebra.series.truncation import VISIBLE_LOSS, Cap
-from pcefilt.errors import ModelError
+from pcefilt.runtime.errors import ModelError
 
 DEFAULT_DEGREE = 4
 

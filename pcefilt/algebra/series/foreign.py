@@ -13,7 +13,7 @@ from typing import Any
 
 import numpy as np
 
-from pcefilt.errors import ModelError
+from pcefilt.runtime.errors import ModelError
 
 
 @dataclass(eq=False)

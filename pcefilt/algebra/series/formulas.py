@@ -10,13 +10,13 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pcefilt import linalg
 from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import Germ, join
 from pcefilt.algebra.polynomials.terms import Terms
 from pcefilt.algebra.series.foreign import Foreign
 from pcefilt.algebra.series.transforms import EXPONENTIAL, IDENTITY
+from pcefilt.numerics import linalg
 
 _STEP_BYTES = 300
 

@@ -12,7 +12,7 @@ from pcefilt.algebra.polynomials.germs import Germ, locate
 from pcefilt.algebra.polynomials.quadrature import from_normals
 from pcefilt.algebra.series.foreign import Foreign
 from pcefilt.algebra.series.formulas import Formula, Linear, Polynomial, in_order, row_space
-from pcefilt.errors import ModelError, warn_accuracy
+from pcefilt.runtime.errors import ModelError, warn_accuracy
 
 _VALUES_AT_ONCE = 2**23
 _LONG_SUM = 16  # from this many operands on, one matrix product is quicker than a loop

@@ -7,12 +7,12 @@ from collections import Counter
 from collections.abc import Hashable, Sequence
 from dataclasses import replace
 
-from pcefilt.errors import DataError
 from pcefilt.io.grouping import names_experiments
 from pcefilt.io.names import is_error_bar, listing, plain
 from pcefilt.io.reader.layout import Table
 from pcefilt.io.reader.limits import check_size
 from pcefilt.io.reader.numbers import Column
+from pcefilt.runtime.errors import DataError
 
 _SUMMARY = re.compile(r"\b((sub)?totals?|sum|mean|average)$", re.IGNORECASE)
 

@@ -8,8 +8,8 @@ import re
 import numpy as np
 import pandas as pd
 
-from pcefilt.errors import DataError
 from pcefilt.io.reader.numbers import Column, parse_numbers
+from pcefilt.runtime.errors import DataError
 
 _MONTH_NAMES = (
     "jan january januar|feb february februar|mar march mär märz mrz|apr april|may mai|jun june juni|"

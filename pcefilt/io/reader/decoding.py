@@ -5,8 +5,8 @@ from __future__ import annotations
 import codecs
 import re
 
-from pcefilt.errors import DataError
 from pcefilt.io.reader.limits import check_size
+from pcefilt.runtime.errors import DataError
 
 # UTF-32 comes first, since its little-endian mark begins with that of UTF-16.
 _MARKS = {

@@ -8,11 +8,11 @@ from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
-from pcefilt.errors import DataError
 from pcefilt.io.censoring import split_sign
 from pcefilt.io.reader.dates import is_date
 from pcefilt.io.reader.limits import check_size
 from pcefilt.io.reader.numbers import is_number
+from pcefilt.runtime.errors import DataError
 
 # The header must lie within this many rows of the top.
 HEAD_ROWS = 1000

@@ -6,8 +6,8 @@ import re
 
 import pandas as pd
 
-from pcefilt.errors import DataError
 from pcefilt.io.reader.grid import Grid, Row, is_value, split_lines
+from pcefilt.runtime.errors import DataError
 
 _END = "***End_of_Header***"
 

@@ -7,12 +7,12 @@ from collections import Counter
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
-from pcefilt.errors import DataError
 from pcefilt.io.names import split_time_unit, time_columns
 from pcefilt.io.reader.grid import HEAD_ROWS, Grid, Row, is_value
 from pcefilt.io.reader.numbers import MISSING, Column
 from pcefilt.io.units import find_unit
 from pcefilt.io.writing import FORMULA
+from pcefilt.runtime.errors import DataError
 
 _NO_LABEL = ("NA", "NaN", "nan", "null", "NULL")
 _UNIT = re.compile(r"[(\[].*[)\]]|[%°].?|deg ?[CF]?|[kmµμu]?(m|g|V|A|W|Pa|Hz|bar|rad|mol)(/\w+)?|-")

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from pcefilt.errors import DataError
+from pcefilt.runtime.errors import DataError
 
 LIMITS = {"bytes": 100_000_000, "rows": 2_000_000, "columns": 16_384, "cells": 10_000_000}
 

@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
-from pcefilt.errors import DataError
 from pcefilt.io.names import listing, time_columns
 from pcefilt.io.reader.grid import Grid, Row
 from pcefilt.io.reader.limits import check_size
+from pcefilt.runtime.errors import DataError
 
 
 def read_matlab(content: bytes, variable: str | int | None, doubts: list[str]) -> Grid:

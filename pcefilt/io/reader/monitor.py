@@ -6,12 +6,12 @@ import re
 from collections import Counter
 from dataclasses import replace
 
-from pcefilt.errors import DataError
 from pcefilt.io.names import time_columns
 from pcefilt.io.reader.dates import is_clock
 from pcefilt.io.reader.grid import COMMENT, HEAD_ROWS, Grid, Row, is_value, split_lines
 from pcefilt.io.reader.limits import check_size
 from pcefilt.io.reader.numbers import MISSING
+from pcefilt.runtime.errors import DataError
 
 _ARROW = re.compile(r"\s*(\d\d?:\d\d:\d\d(?:\.\d+)?) ->(.*)")
 _STAMP = re.compile(

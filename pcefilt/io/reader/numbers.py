@@ -8,8 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcefilt.errors import DataError
 from pcefilt.io.censoring import split_sign
+from pcefilt.runtime.errors import DataError
 
 MISSING = frozenset(
     {"", "na", "n/a", "n.a.", "n.a", "nan", "-nan", "+nan", "nat", "<na>", "null", "none", "nil", "missing"}

@@ -10,7 +10,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pcefilt.errors import DataError
 from pcefilt.io.censoring import sign_column
 from pcefilt.io.experiments import join_experiments
 from pcefilt.io.grouping import grouping_columns, merge_warning
@@ -21,6 +20,7 @@ from pcefilt.io.reader.layout import Table, stated_time_unit
 from pcefilt.io.reader.numbers import Column, decimal_mark, is_number, parse_numbers, sentinel_row
 from pcefilt.io.reader.selection import names_for, position_of, time_positions, value_positions, zone_positions
 from pcefilt.io.reader.times import TimeParser
+from pcefilt.runtime.errors import DataError
 
 
 @dataclass(frozen=True)

@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pcefilt.errors import DataError, warn_accuracy
 from pcefilt.io.experiments import join_experiments, labelled, split_experiments
 from pcefilt.io.files import open_file
 from pcefilt.io.names import listing
@@ -27,6 +26,7 @@ from pcefilt.io.reader.parsing import TableParser
 from pcefilt.io.reader.times import TimeParser
 from pcefilt.io.reader.workbook import read_workbook
 from pcefilt.io.units import checked_unit
+from pcefilt.runtime.errors import DataError, warn_accuracy
 
 Path = str | os.PathLike[str]
 _MOST_DOUBTS = 8

@@ -7,10 +7,10 @@ from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
 
-from pcefilt.errors import DataError
 from pcefilt.io.names import listing, match_columns, split_time_unit, split_unit, time_columns
 from pcefilt.io.reader.dates import holds_dates, is_clock
 from pcefilt.io.reader.layout import Table
+from pcefilt.runtime.errors import DataError
 
 Key = str | int
 

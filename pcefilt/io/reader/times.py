@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pcefilt.errors import DataError
 from pcefilt.io.clock import Clock
 from pcefilt.io.reader.dates import holds_dates, is_clock, parse_clock_times, parse_dates
 from pcefilt.io.reader.numbers import Column, is_number, parse_numbers
 from pcefilt.io.units import SECONDS, find_unit
+from pcefilt.runtime.errors import DataError
 
 _SHORT_DATE = re.compile(r"\d{6}|\d{8}|\d\d?\.(19|20)\d\d")
 _ELAPSED = re.compile(

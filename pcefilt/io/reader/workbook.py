@@ -11,10 +11,10 @@ import zipfile
 from collections.abc import Iterator
 from typing import Any
 
-from pcefilt.errors import DataError
 from pcefilt.io.names import listing, match_columns
 from pcefilt.io.reader.grid import COMMENT, HEAD_ROWS, Grid, Row, is_value
 from pcefilt.io.reader.limits import check_size
+from pcefilt.runtime.errors import DataError
 
 _ZEROS = (0, datetime.time(), datetime.timedelta())
 

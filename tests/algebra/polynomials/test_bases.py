@@ -12,7 +12,7 @@ from pcefilt.algebra.polynomials.basis import Basis, basis_size, total_degree_ba
 from pcefilt.algebra.polynomials.families import HERMITE, LEGENDRE, Family
 from pcefilt.algebra.polynomials.quadrature import quadrature_rule, tensor_rule
 from pcefilt.algebra.polynomials.triples import symmetric_triples
-from pcefilt.errors import ModelError
+from pcefilt.runtime.errors import ModelError
 
 LAWS = {
     HERMITE: stats.norm(),

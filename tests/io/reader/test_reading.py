@@ -12,8 +12,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 from pcefilt import example_data, read_data
-from pcefilt.errors import DataError
 from pcefilt.io.reader import limits
+from pcefilt.runtime.errors import DataError
 
 SHARED = Path(__file__).parents[4] / "shared" / "data"
 needs_shared = pytest.mark.skipif(not SHARED.is_dir(), reason="../shared/data is absent")

@@ -1,0 +1,162 @@
+"""`Model` and `BlackBox`: what a user states, with the methods that need the compiler.
+
+Those import it when they are called, so that stating a model stays quick.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
+
+import sympy as sp
+
+from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.black_box import BlackBoxModel
+from pcefilt.modelling.symbolic_model import SymbolicModel
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Simulator(BaseModel):
+    """A model of either kind, which can draw its own trajectories."""
+
+    def simulate(
+        self,
+        prior: Mapping[Any, Any],
+        times: Any,
+        *,
+        noise_std: Any = None,
+        noise_cov: Any = None,
+        inputs: Any = None,
+        t0: float | None = None,
+        rng: Any = None,
+        integrator: Any = None,
+        return_truth: bool = False,
+    ) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
+        """Draw one trajectory, and measure it with noise.
+
+        Parameters
+        ----------
+        prior : mapping
+            The initial states and the parameters. Whatever is uncertain is drawn once. Where an `each`, here or in
+            another argument, names experiments, the tables are indexed by (experiment, time).
+        times : array_like
+            When to measure.
+        noise_std, noise_cov : optional
+            As in `assimilate`. Without them the measurements are exact, apart from counts.
+        inputs : DataFrame, optional
+            A column for each input, and for any error bars that `noise_std` names, indexed by time.
+        t0 : float, optional
+            When the initial states hold. By default the first time.
+        rng : int or numpy.random.Generator, optional
+        integrator : optional
+            As in `assimilate`.
+        return_truth : bool
+            Also return the true states and drawn parameters.
+
+        Returns
+        -------
+        data : DataFrame
+            A column per sensor and input, ready for `assimilate`. An input that sets off events adds its rows.
+        truth : DataFrame
+            Only with `return_truth`.
+
+        Examples
+        --------
+        >>> x, k = sp.symbols("x k")
+        >>> pf.Model({x: -k * x}).simulate({x: 1.0, k: 0.5}, [0, 2])["x"].round(4).tolist()
+        [1.0, 0.3679]
+        """
+        from pcefilt.forecasts.simulation import simulate
+
+        data, truth = simulate(self, prior, times, noise_std, noise_cov, inputs, t0, rng, integrator)
+        return (data, truth) if return_truth else data
+
+
+class Model(SymbolicModel, Simulator):
+    """Differential equations dx = f(x, p, u, t)·dt + g·dW, and what is measured of them.
+
+    Parameters
+    ----------
+    equations : mapping
+        The right-hand side f of each state. A state is a symbol or a function ``x(t)``. Every other free symbol,
+        apart from the time and the inputs, is a parameter.
+    observe : mapping, optional
+        An expression or a `Sensor` for each data column. By default every state is measured under its own name.
+    time : sympy.Symbol, optional
+        The symbol that stands for time.
+    inputs : sequence of sympy.Symbol
+        Known signals, read from the data columns of the same name.
+    interpolation : {"hold", "linear"}
+        How inputs behave between rows.
+    diffusion : mapping or matrix, optional
+        The process noise g of some states, in Itô's sense. Each has its own Wiener process, and may depend on
+        the state. For correlated noise, a matrix with a row per state and a column per Wiener process.
+    bounds : mapping, optional
+        ``(lower, upper)`` for states or parameters, with None for no bound. A bounded quantity is estimated in
+        its logarithm (one bound) or its inverse tanh (two), so it must start strictly inside.
+    events : sequence of Event
+        Jumps of the states. Those at one time happen in this order.
+
+    Attributes
+    ----------
+    states, parameters, inputs : tuple of str
+    equations, sensors, diffusion, bounds : dict
+        Keyed by name. A change to them is checked, and takes effect, at the next use. Earlier results stay as they are.
+
+    Examples
+    --------
+    >>> x, v, k = sp.symbols("x v k")
+    >>> pf.Model({x: v, v: -k * x}, observe={"position": x})
+    Model
+      dx/dt = v
+      dv/dt = -k*x
+      parameters: k
+      sensors: position = x
+    """
+
+    def galerkin_system(self, prior: Mapping[Any, Any], *, degree: int = 2) -> list[sp.Equality]:
+        """The equations of the coefficients, for a polynomial model and a small basis.
+
+        ``x_k`` is the coefficient of the k-th orthonormal polynomial in the germs of `prior`; ``x_0`` is the mean.
+
+        Examples
+        --------
+        >>> x, k = sp.symbols("x k")
+        >>> pf.Model({x: -k * x}).galerkin_system({x: 1.0, k: pf.normal(1.0, 0.1)}, degree=1)
+        [Eq(Derivative(x_0, t), -k_0*x_0 - k_1*x_1), Eq(Derivative(x_1, t), -k_0*x_1 - k_1*x_0)]
+        """
+        from pcefilt.solvers.galerkin_system import galerkin_equations
+
+        return galerkin_equations(self, prior, degree)
+
+
+class BlackBox(BlackBoxModel, Simulator):
+    """A simulator that is not in SymPy. It is run at chosen points, by `Quadrature` (the default) or `Regression`.
+
+    Parameters
+    ----------
+    step : callable
+        ``step(x, p, t0, t1)`` returns the states at `t1` from the states `x` at `t0` and the parameters `p`, all
+        plain arrays. With inputs it is ``step(x, p, t0, t1, u)``, where `u` is held over the step.
+    states, parameters, inputs : sequence of str
+        The names, in the order of the arrays.
+    observe : mapping, optional
+        For each data column a state's name, a function ``(x, p)``, or a `Sensor` of either. By default every state.
+    diffusion : mapping, optional
+        A constant process noise for some states, per square root of time.
+    bounds : mapping, optional
+        As in `Model`.
+    discrete : bool
+        Whether `step` can only go from one whole time to another.
+
+    Examples
+    --------
+    >>> def step(x, p, t0, t1):
+    ...     return x * np.exp(-p[0] * (t1 - t0))
+    >>> decay = pf.BlackBox(step, states=["x"], parameters=["k"])
+    >>> forecast = pf.propagate(decay, {"x": 1.0, "k": pf.normal(1.0, 0.1)}, [0, 1])
+    >>> print(round(forecast.final["x"].mean(), 4), forecast.check.verified)
+    0.3697 True
+    """

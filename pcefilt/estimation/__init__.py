@@ -1,1 +1,0 @@
-"""Many measurements: filters, smoothers, online tracking, tuning, and their results."""

@@ -1,1 +1,0 @@
-"""`invert`: the Gauss-Newton iteration on a problem without time."""

@@ -1,1 +1,0 @@
-"""`FullBayes`: the posterior by adaptive quadrature, with its check."""

@@ -1,1 +1,0 @@
-"""Twin experiments and other runs over many records."""

@@ -1,0 +1,1 @@
+"""The updates, the readable filters, their compiled twins and the papers' algorithms."""

@@ -1,0 +1,260 @@
+"""What every method starts from, and what it must offer."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Protocol
+
+import numpy as np
+
+from pcefilt.algebra.distributions.coordinates import gaussian_coordinates, triangular_root
+from pcefilt.algebra.marginals import normal_quantile
+from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
+from pcefilt.algebra.polynomials.families import HERMITE
+from pcefilt.algebra.series.transforms import Transform
+from pcefilt.forecasts.estimates import Estimates
+from pcefilt.forecasts.state import State
+from pcefilt.modelling.additive_noise import Noise
+from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.instants import Past
+from pcefilt.modelling.merging import Origin
+from pcefilt.modelling.noise_laws import NORMAL, NoiseLaw
+from pcefilt.modelling.prior import Prior, check_arguments
+from pcefilt.modelling.rows import BAR, SIDE, Rows
+from pcefilt.modelling.sensor_noise import SensorNoise
+from pcefilt.runtime.errors import DataError, ModelError, check_choice
+from pcefilt.solvers.discretisation import Discretisation
+from pcefilt.solvers.dynamics import Dynamics
+from pcefilt.solvers.starts import are_affine
+from pcefilt.solvers.stepping.integrators import Integrator
+from pcefilt.solvers.system import System, build_system
+
+
+@dataclass(frozen=True)
+class Problem:
+    """A model with its prior and noise, in the Gaussian coordinates that the methods work in.
+
+    Attributes
+    ----------
+    prior : (variables, 1 + variables) array
+        The mean, then a square root of the covariance, of the coordinates.
+    prior_transforms : tuple of Transform
+        From these coordinates to the user's units.
+    gate : float or None
+        The probability beyond which a measurement is left out as an outlier.
+    gate_by : {"row", "sensor"}
+        What the gate judges, and leaves out.
+    censored : bool
+        Whether the record is known to hold a reading past a limit.
+    """
+
+    dynamics: Dynamics
+    prior: np.ndarray
+    prior_transforms: tuple[Transform, ...]
+    noise: SensorNoise
+    discretisation: Discretisation
+    gate: float | None = None
+    origin: Origin = frozenset()
+    past: Past = ()
+    censored: bool = False
+    gate_by: str = "row"
+
+    def __post_init__(self) -> None:
+        if self.gate is not None and not (isinstance(self.gate, float) and 0.5 < self.gate < 1):
+            raise ModelError(f"gate must be a probability between 0.5 and 1, such as 0.999, got {self.gate!r}.")
+        check_choice("gate_by", self.gate_by, ("row", "sensor"))
+        if self.gate is None and self.gate_by == "sensor":
+            raise ModelError("gate_by='sensor' needs a gate to go by. Pass gate=0.999 too.")
+
+    @classmethod
+    def read(
+        cls,
+        model: BaseModel,
+        prior: Mapping[Any, Any],
+        noise_std: Any,
+        noise_cov: Any,
+        discretisation: Discretisation,
+        integrator: Integrator | None = None,
+        gate: float | None = None,
+        gate_by: str = "row",
+    ) -> Problem:
+        """Check what the user gave, for a method that needs the noise to be known."""
+        check_arguments(model, prior)
+        noise = SensorNoise.read(model, noise_std, noise_cov)
+        if noise.priors:
+            raise DataError(
+                f"{next(iter(noise.priors))} is a distribution, which a Gaussian method cannot learn. Give a number, "
+                "or use pf.smooth with its default method, which infers the noise."
+            )
+        return cls.of(model, Prior.read(model, prior, noise), noise, discretisation, integrator, gate, gate_by)
+
+    @classmethod
+    def of(
+        cls,
+        model: BaseModel,
+        prior: Prior,
+        noise: SensorNoise,
+        discretisation: Discretisation,
+        integrator: Integrator | None,
+        gate: float | None,
+        gate_by: str = "row",
+    ) -> Problem:
+        dynamics = Dynamics.of(model, prior, integrator, noise)
+        mean, root, transforms = gaussian_coordinates(list(prior.variables.values()), dynamics.bounds)
+        return cls(
+            dynamics,
+            np.column_stack([mean, root]),
+            tuple(transforms),
+            noise,
+            discretisation,
+            gate,
+            prior.origin,
+            prior.past,
+            gate_by=gate_by,
+        )
+
+    def given(self, values: Mapping[str, float]) -> Problem:
+        """The same with some uncertain parameters known."""
+        kept = [row for row, name in enumerate(self.dynamics.variables) if name not in values]
+        return replace(
+            self,
+            dynamics=replace(self.dynamics, known={**self.dynamics.known, **values}),
+            prior=np.column_stack([self.prior[kept, 0], triangular_root(self.prior[kept, 1:])]),
+            prior_transforms=tuple(self.prior_transforms[row] for row in kept),
+        )
+
+    @property
+    def model(self) -> BaseModel:
+        return self.dynamics.model
+
+    @cached_property
+    def transforms(self) -> tuple[Transform, ...]:
+        """From the coordinates to the user's units, once time has moved on from the prior's."""
+        return self.dynamics.later_transforms(self.prior_transforms)
+
+    @cached_property
+    def is_linear(self) -> bool:
+        """Whether the model is linear and the prior Gaussian, so that degree 1 and one iteration do. See `is_exact`."""
+        plain = all(transform.is_identity for transform in self.prior_transforms)
+        plain = plain and are_affine(self.model, self.dynamics.starts, self.dynamics.variables)
+        return plain and self.dynamics.has_linear_drift and self.dynamics.has_linear_sensors
+
+    @property
+    def has_gaussian_readings(self) -> bool:
+        return not self.censored and not self.lawful.any()
+
+    @property
+    def is_exact(self) -> bool:
+        """Whether a Gaussian filter is."""
+        return self.is_linear and self.has_gaussian_readings
+
+    @cached_property
+    def laws(self) -> tuple[NoiseLaw, ...]:
+        return tuple(sensor.noise for sensor in self.model.sensors.values())
+
+    @cached_property
+    def lawful(self) -> np.ndarray:
+        """Which sensors have a law other than the normal."""
+        return np.array([law != NORMAL for law in self.laws], dtype=bool)
+
+    def to_match(self, values: np.ndarray, details: np.ndarray) -> np.ndarray:
+        """Which of a row's readings a filter must match with a Gaussian."""
+        return (self.lawful | (details[SIDE] != 0)) & ~np.isnan(values)
+
+    @cached_property
+    def has_linear_sensors(self) -> bool:
+        """Whether the sensors are affine in the coordinates, once time has moved on from the prior's."""
+        plain = all(transform.is_identity for transform in self.transforms[len(self.model.states) :])
+        return plain and self.dynamics.has_linear_sensors
+
+    @cached_property
+    def periods(self) -> np.ndarray:
+        """The period of each sensor, or zero."""
+        return np.array([sensor.period or 0.0 for sensor in self.model.sensors.values()])
+
+    @cached_property
+    def gate_limits(self) -> np.ndarray:
+        """The largest normalised innovation squared that is accepted, by the number of values measured."""
+        counts = np.arange(len(self.periods) + 1)
+        if self.gate is None or self.gate_by == "sensor":
+            return np.full(len(counts), np.inf)
+        from scipy.special import chdtri
+
+        return np.where(counts > 0, chdtri(counts, 1 - self.gate), np.inf)
+
+    @cached_property
+    def sensor_limit(self) -> float:
+        """The largest innovation that is accepted of one sensor, in its stds."""
+        if self.gate is None or self.gate_by == "row":
+            return math.inf
+        return -float(normal_quantile(np.array((1 - self.gate) / 2)))
+
+    def noise_given(self, readings: np.ndarray, details: np.ndarray) -> Noise:
+        """That of one row, whose `readings` end in the variances that depend on the state. A law's is its level²."""
+        varying, noise = readings[len(self.periods) :, 0], self.noise.constant
+        noise = noise.plus(np.maximum(varying, 0.0)) if len(varying) else noise
+        return noise.plus(details[BAR] ** 2) if self.noise.columns else noise
+
+    def prior_state(self, t0: float) -> State:
+        basis = total_degree_basis((HERMITE,) * len(self.prior), 1)
+        return State(
+            t0, self.dynamics.variables, self.prior, basis, self.prior_transforms, origin=self.origin, past=self.past
+        )
+
+    def hermite_basis(self, germs: int | None = None) -> Basis:
+        """The basis in `germs` (by default one per variable) and, after them, those of the process noise."""
+        count = len(self.prior) if germs is None else germs
+        count += len(self.model.states) if self.model.diffusion else 0
+        degree = 1 if self.is_linear else self.discretisation.degree_for(self.dynamics, count)
+        return total_degree_basis((HERMITE,) * count, degree, self.discretisation.q)
+
+    def system(self, basis: Basis) -> System:
+        system = build_system(self.dynamics, self.discretisation.propagator, basis, self.prior_transforms, unroll=True)
+        system.link_sensors()
+        return system
+
+
+Memory = dict[str, np.ndarray]
+
+
+class Run(Protocol):
+    """A method at work on one problem, whose estimates are on `basis`."""
+
+    basis: Basis
+
+    def process(self, rows: Rows, out: Estimates) -> None:
+        """Assimilate `rows` into `out`, keeping its count of complete rows true even if an exception is raised."""
+
+    def snapshot(self) -> Memory:
+        """A copy of all that changes from row to row. A saved tracker holds it."""
+
+    def restore(self, memory: Memory) -> None:
+        """Go on exactly as the run did whose `snapshot` this is."""
+
+
+class InPlaceRun:
+    """The base of a run that changes only the arrays in its `memory`."""
+
+    memory: Memory
+
+    def snapshot(self) -> Memory:
+        return {name: array.copy() for name, array in self.memory.items()}
+
+    def restore(self, memory: Memory) -> None:
+        for name, array in self.memory.items():
+            np.copyto(array, memory[name].reshape(array.shape))
+
+
+class Method(Protocol):
+    """What `assimilate` and `Tracker` take as `method`."""
+
+    def start(self, problem: Problem, t0: float, inputs: np.ndarray) -> Run: ...
+
+
+class Smoother(Protocol):
+    """What `smooth` takes as `method`. The first of the `rows` is at the prior's time and has no measurement."""
+
+    def smooth(self, problem: Problem, rows: Rows) -> tuple[Basis, Estimates]: ...

@@ -1,1 +1,0 @@
-"""Carries a `State` to later times, without data."""

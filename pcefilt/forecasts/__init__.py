@@ -1,0 +1,1 @@
+"""A `State` at one time, paths over time, and the checked forecast."""

@@ -1,0 +1,69 @@
+"""The arrays that a method fills in, one row per row of data."""
+
+from __future__ import annotations
+
+import copy
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pcefilt.runtime.structs import Struct
+from pcefilt.solvers.points import Points
+from pcefilt.solvers.system import System
+
+
+class Report(Struct):
+    """How one row went. `Result.diagnostics` explains the fields."""
+
+    nis: float = math.nan
+    log_likelihood: float
+    iterations: int
+    converged: bool = True
+    lag: int
+    nonlinear_share: float
+    rejected: bool
+    inflation: float = 1.0
+    dropped_variance: float
+
+
+class Tally(Struct):
+    rows: int  # that are complete
+    model_runs: int  # since the start
+    forced_steps: bool  # whether any step went without error control
+
+
+class Estimates(NamedTuple):
+    """Posteriors in Gaussian coordinates, with the evidence on how well they fit.
+
+    Attributes
+    ----------
+    coefficients : (rows, variables, terms) array
+    innovations, innovation_stds : (rows, sensors) arrays
+        Each measurement minus its forecast, and the forecast's std with noise; NaN where nothing was measured.
+    report : (rows,) array of Report
+    """
+
+    coefficients: np.ndarray
+    innovations: np.ndarray
+    innovation_stds: np.ndarray
+    report: np.ndarray
+    tally: Tally
+
+    @classmethod
+    def empty(cls, rows: int, variables: int, terms: int, sensors: int) -> Estimates:
+        unmeasured = np.full((rows, sensors), np.nan)
+        return cls(np.zeros((rows, variables, terms)), unmeasured, unmeasured.copy(), Report.array(rows), Tally.new())
+
+    @property
+    def done(self) -> int:
+        return int(self.tally.rows)
+
+    def select(self, rows: slice | np.ndarray) -> Estimates:
+        """Some rows, which must be complete."""
+        report, tally = self.report[rows], copy.copy(self.tally)
+        tally.rows = len(report)
+        return Estimates(self.coefficients[rows], self.innovations[rows], self.innovation_stds[rows], report, tally)
+
+    def note_effort(self, system: System | Points) -> None:
+        self.tally.model_runs, self.tally.forced_steps = system.runs, system.forced_steps

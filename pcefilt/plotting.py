@@ -1,0 +1,6 @@
+"""Plots of results. Each accepts and returns matplotlib axes, and imports matplotlib only when it is called."""
+
+from pcefilt.results.plots.distributions import densities, pairs
+from pcefilt.results.plots.over_time import innovations, parameters, trajectories
+
+__all__ = ["densities", "innovations", "pairs", "parameters", "trajectories"]

@@ -1,6 +1,0 @@
-"""Plots of results. Each accepts and returns matplotlib axes, and imports matplotlib only when it is called."""
-
-from pcefilt.plotting.distributions import densities, pairs
-from pcefilt.plotting.over_time import innovations, parameters, trajectories
-
-__all__ = ["densities", "innovations", "pairs", "parameters", "trajectories"]

@@ -1,0 +1,1 @@
+"""The posterior of a record, of several experiments and of a static problem."""

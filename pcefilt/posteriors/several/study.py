@@ -1,0 +1,112 @@
+"""The records of several experiments, checked together."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pcefilt.filters.problem import Problem
+from pcefilt.filters.record import Record, read_table
+from pcefilt.io.experiments import split_experiments
+from pcefilt.io.measurements import Measurements
+from pcefilt.io.names import listing
+from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.each import each, for_experiments, pick
+from pcefilt.modelling.prior import Prior, check_arguments
+from pcefilt.modelling.priors import Priors, own_levels, read_noises
+from pcefilt.modelling.rows import SIDE, on_sensor_scales
+from pcefilt.modelling.sensor_noise import error_columns, level_name, with_unknown_levels
+from pcefilt.posteriors.several.joint_target import Entry, coupled_names
+from pcefilt.runtime.errors import DataError, ModelError
+from pcefilt.solvers.discretisation import Discretisation
+from pcefilt.solvers.stepping.integrators import Integrator
+
+
+def experiments_in(model: BaseModel, prior: Any, data: Any) -> dict[Hashable, Any] | None:
+    """The data of each experiment, or None if they are one record."""
+    check_arguments(model, prior)
+    return split_experiments(data, list(model.sensors), model.inputs)
+
+
+@dataclass(frozen=True)
+class Study:
+    """Experiments share an unknown where their `priors` have the same random variable. `shared` is for its name."""
+
+    records: dict[Hashable, Record]
+    priors: dict[Hashable, Prior]
+    shared: frozenset[str]
+
+    @classmethod
+    def read(
+        cls,
+        model: BaseModel,
+        prior: Any,
+        data: Mapping[Hashable, Any],
+        noise: tuple[Any, Any],
+        numerics: tuple[Discretisation, Integrator | None, float | None, str],
+        timing: tuple[Any, Any, str | None],
+    ) -> Study:
+        """With ``(noise_std, noise_cov)``, the last four options of `Problem.of`, and ``(t0, times, time_unit)``."""
+        (noise_std, noise_cov), (t0, times, time_unit) = noise, timing
+        labels, t0 = list(data), each(t0) if isinstance(t0, dict) else t0
+        given, own = Priors.split(model, prior, labels), own_levels(model, noise_std, labels)
+
+        def table(label: Hashable) -> Measurements:
+            columns = error_columns(model, pick(noise_std, label, "noise_std"))
+            return read_table(model, data[label], pick(times, label, "times"), time_unit, columns)
+
+        def scaled(label: Hashable) -> np.ndarray:
+            return on_sensor_scales(model, tables[label].times, tables[label].values, tables[label].details[:, SIDE])[0]
+
+        tables = for_experiments(labels, table)
+        readings = for_experiments(labels, scaled)
+        pooled, is_own = np.vstack(list(readings.values())), np.isin(list(map(level_name, model.sensors)), list(own))
+
+        def levels(label: Hashable) -> Any:
+            """A level that is shared stays in an experiment without that sensor, which then runs the same code."""
+            stated, lacking = pick(noise_std, label, "noise_std"), is_own & np.isnan(readings[label]).all(axis=0)
+            if pick(noise_cov, label, "noise_cov") is not None:
+                return stated
+            return with_unknown_levels(model, stated, np.where(lacking, np.nan, pooled))
+
+        noises = read_noises(model, for_experiments(labels, levels), noise_cov, own)
+        priors = given.read(model, noises)
+
+        def record(label: Hashable) -> Record:
+            problem = Problem.of(model, priors[label], noises[label], *numerics)
+            return Record.of(problem, tables[label], pick(t0, label, "t0"))
+
+        shared = replace(given, own=given.own | own).shared(model, priors)
+        return cls(for_experiments(labels, record), priors, shared)
+
+    @cached_property
+    def entries(self) -> dict[Hashable, dict[str, Entry]]:
+        """The variables of each experiment."""
+        entries = {}
+        for label, record in self.records.items():
+            dynamics, variables = record.problem.dynamics, self.priors[label].variables
+            pairs = zip(dynamics.variables, dynamics.bounds, strict=True)
+            entries[label] = {name: Entry(variables[name], bounds) for name, bounds in pairs}
+        return entries
+
+    @cached_property
+    def coupling(self) -> list[str]:
+        """The names of the unknowns that tie the experiments together."""
+        return list(dict.fromkeys(name for names in coupled_names(self.entries).values() for name in names))
+
+    def check_apart(self, method: str) -> None:
+        """For a `method` that takes one record at a time, and needs the noise to be known."""
+        if levels := [name for record in self.records.values() for name in record.problem.noise.priors]:
+            raise DataError(
+                f"{levels[0]} is unknown. {method} cannot learn it: give noise_std, or use pf.smooth with its default "
+                "method, which infers the noise."
+            )
+        if self.coupling:
+            raise ModelError(
+                f"{method} takes one experiment at a time, but these share {listing(self.coupling)}. "
+                "pf.smooth fits them together with its default method, and pf.assimilate_many each on its own."
+            )

@@ -1,0 +1,1 @@
+"""The mode of a problem without time, and its check."""

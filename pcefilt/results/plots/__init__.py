@@ -1,0 +1,1 @@
+"""Plots of results. Only these files import matplotlib."""

@@ -1,0 +1,183 @@
+"""The mean and the quantiles over time of a variable, or of what a sensor measures."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from pcefilt.algebra.marginals import normal_quantile
+from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.black_box import StateReader
+from pcefilt.modelling.noise_laws import NoiseLaw, mixture_quantiles
+from pcefilt.modelling.sensor import Sensor, nearest_turn
+from pcefilt.results.plots.source import Cloud, Plottable
+from pcefilt.runtime.errors import ModelError
+
+LEVELS = np.array([0.025, 0.25, 0.75, 0.975])
+_MOST_ROWS = 1600  # twice the pixels of a panel
+_MOST_ROWS_OF_READINGS = 1000  # more points than that hide their band
+_POINTS_OF_COUNTS = 64
+_GOLDEN = 0.6180339887498949
+
+
+class Band(NamedTuple):
+    """The `mean` and the ``(len(LEVELS), places)`` `quantiles` at some `places` of a `Cloud`."""
+
+    places: np.ndarray
+    mean: np.ndarray
+    quantiles: np.ndarray
+    label: str
+
+
+class Readings(NamedTuple):
+    """A sensor at some places: its `Band`, the 95% `ends` with noise, and on its own scale the `fit` and its noise."""
+
+    places: np.ndarray
+    mean: np.ndarray
+    quantiles: np.ndarray
+    ends: np.ndarray
+    fit: np.ndarray
+    width: np.ndarray
+
+
+def variable_read_by(model: BaseModel, sensor: str) -> str | None:
+    """The state that a sensor measures as it is, if there is one."""
+    expression = model.sensors[sensor].expression
+    if model.sensors[sensor].total:
+        return None
+    if isinstance(expression, StateReader):
+        return model.states[expression.place]
+    return expression.name if isinstance(expression, sp.Symbol) and expression.name in model.states else None
+
+
+def outline(values: np.ndarray, most: int = _MOST_ROWS) -> np.ndarray:
+    """The rows with the extremes of each short stretch. A line through them looks like the whole."""
+    if len(values) <= most:
+        return np.arange(len(values))
+    length = -(-2 * len(values) // most)
+    stretches = np.append(values, np.full(-len(values) % length, np.nan)).reshape(-1, length)
+    ends = [np.nan_to_num(sign * stretches, nan=np.inf).argmin(axis=1) for sign in (1, -1)]
+    return np.union1d(np.array(ends) + length * np.arange(len(stretches)), [0, len(values) - 1])
+
+
+class Bands:
+    """Of the `variables`, and the `sensors` with panels of their own. If `thinned`, only of what the eye can see."""
+
+    def __init__(self, result: Plottable, variables: list[str], sensors: list[str], thinned: bool) -> None:
+        self.result, self._curves, count = result, result._curves, len(result.data)
+        self._rows = {
+            name: outline(result.mean[name].to_numpy(), _MOST_ROWS if thinned else count) for name in variables
+        }
+        self._all_rows = np.unique(np.concatenate([[0], *self._rows.values()]))
+        self._quantiles = result._quantiles(LEVELS, self._all_rows) if variables else np.empty(0)
+        self._between: dict[str, list[Band]] = {name: [] for name in variables}
+        measured = [name for name in result.model.sensors if name in result.data and result.data[name].notna().any()]
+        others = result.model.sensors if result.kind == "forecast" else measured
+        self.is_sparse = count <= _MOST_ROWS_OF_READINGS
+        self._readings: dict[str, list[Readings]] = {
+            name: [] for name in [*sensors, *(others if self.is_sparse else ())]
+        }
+        if self._readings and self._curves.has_rows:
+            values = result.data.reindex(columns=sensors or list(self._readings)).to_numpy().T
+            for cloud in self._curves.at_rows(np.unique(np.concatenate([outline(each) for each in values]))):
+                self._read(cloud, list(self._readings))
+        for cloud in self._curves.between_rows():
+            self._read(cloud, [name for name in self._readings if not result.model.sensors[name].total])
+            for name, parts in self._between.items():
+                mean, quantiles = _moments(cloud.values[:, result.prior.names.index(name)])
+                parts.append(Band(cloud.places, mean, quantiles, ""))
+
+    def _read(self, cloud: Cloud, names: list[str]) -> None:
+        for name in names:
+            try:
+                values, levels = self._curves.sensor(name, cloud)
+            except ModelError:  # a black box that was loaded without its functions
+                continue
+            sensor = self.result.model.sensors[name]
+            if sensor.period and not variable_read_by(self.result.model, name):
+                turns = np.angle(np.exp(2j * np.pi * np.nan_to_num(values) / sensor.period).mean(axis=1)) / (2 * np.pi)
+                values = nearest_turn(values, sensor.period * turns[:, None], sensor.period)
+            noisy = _with_noise(sensor, values, levels) if self.is_sparse else np.full((4, len(values)), np.nan)
+            self._readings[name].append(Readings(cloud.places, *_moments(values), noisy[:2], *noisy[2:]))
+
+    def of_variable(self, name: str) -> Band:
+        rows, column = self._rows[name], self.result.prior.names.index(name)
+        quantiles = self._quantiles[:, np.searchsorted(self._all_rows, rows), column]
+        parts = [
+            (rows, self.result.mean[name].to_numpy()[rows], quantiles),
+            *(each[:3] for each in self._between[name]),
+        ]
+        places, mean, quantiles = _in_order(parts)
+        return Band(places, mean, quantiles, self.result.kind)
+
+    def readings(self, name: str) -> Readings | None:
+        if not self._readings.get(name):
+            return None
+        found, period = Readings(*_in_order(self._readings[name])), self.result.model.sensors[name].period
+        if period and not variable_read_by(self.result.model, name):
+            turns = np.unwrap(found.mean, period=period) - found.mean
+            return found._replace(mean=found.mean + turns, quantiles=found.quantiles + turns, ends=found.ends + turns)
+        return found
+
+    def of_sensor(self, name: str) -> Band:
+        """The sensor's expression over the posterior or, where that was not kept, the forecast of each reading."""
+        if (found := self.readings(name)) is not None:
+            return Band(found.places, found.mean, found.quantiles, self.result.kind)
+        if name not in self.result.data:
+            raise ModelError(
+                f"The sensor {name!r} cannot be drawn without the expansions, or without the functions of its black "
+                "box. Run again with store_expansions=True, pass model= to pf.load, or plot other variables."
+            )
+        return self._one_step_ahead(name)
+
+    def _one_step_ahead(self, name: str) -> Band:
+        table, data = self.result.diagnostics, self.result.data[name].to_numpy()
+        rows = np.flatnonzero(~np.isnan(data))
+        misses, spreads = (table[f"{column}_{name}"].to_numpy()[rows] for column in ("innovation", "innovation_std"))
+        shifts = np.append(0.0, normal_quantile(LEVELS))[:, None] * spreads - misses
+        logarithmic = self.result.model.sensors[name].scale == "log"
+        values = data[rows] * np.exp(shifts) if logarithmic else data[rows] + shifts
+        return Band(rows, values[0], values[1:], "one step ahead, with noise")
+
+
+def _in_order(parts: Sequence[Sequence[np.ndarray]]) -> list[np.ndarray]:
+    """Joined along their last axis, in the order of the first."""
+    arrays = [np.concatenate(each, axis=-1) for each in zip(*parts, strict=True)]
+    return [array[..., np.argsort(arrays[0], kind="stable")] for array in arrays]
+
+
+@np.errstate(invalid="ignore")
+def _moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the quantiles of each row's finite values."""
+    finite = np.isfinite(values)
+    counts, ordered = finite.sum(axis=1), np.sort(np.where(finite, values, np.nan))
+    quantiles = ordered[np.arange(len(values)), (LEVELS[:, None] * counts).astype(int)]
+    return np.where(finite, values, 0.0).sum(axis=1) / counts, quantiles
+
+
+@np.errstate(all="ignore")
+def _with_noise(sensor: Sensor, values: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """The two `ends`, the `fit` and the `width` of `Readings`."""
+    law, is_log = sensor.noise, sensor.scale == "log"
+    centres = np.log(np.maximum(values, 1e-300)) if is_log else values
+    fit, level = _moments(centres)[0], np.sqrt(_moments(levels**2)[0])
+    if np.isnan(level).all():
+        return np.array([level, level, fit, level])
+    if not law.is_count:
+        ends = _moments(centres + levels * _unit_noise(law, values.shape[1]))[1][[0, -1]]
+        return np.array([*(np.exp(ends) if is_log else ends), fit, level])
+    some = np.argsort(values)[:, (step := values.shape[1] // _POINTS_OF_COUNTS) // 2 :: step]
+    means, spreads = (np.tile(np.nan_to_num(np.take_along_axis(each, some, 1)), (2, 1)) for each in (values, levels))
+    ends = mixture_quantiles(law, np.repeat(LEVELS[[0, -1]], len(values)), np.maximum(means, 1e-300), spreads)
+    return np.array([*ends.reshape(2, -1), fit, np.sqrt(law.variance(fit, level))])
+
+
+@lru_cache(maxsize=16)
+def _unit_noise(law: NoiseLaw, count: int) -> np.ndarray:
+    """One evenly scattered draw for each point."""
+    shares = (np.argsort(np.argsort(np.arange(count) * _GOLDEN % 1)) + 0.5) / count
+    return mixture_quantiles(law, shares, np.zeros(1), np.ones(1))

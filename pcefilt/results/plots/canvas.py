@@ -1,0 +1,128 @@
+"""Axes, colours, labels and legends. Nothing here touches matplotlib's global settings."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from pcefilt.modelling.symbols import names_of
+from pcefilt.results.plots.fonts import choose_fonts
+from pcefilt.runtime.errors import ModelError, suggestion
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.text import Text
+
+INK, MUTED, ALARM = "#222222", "#8a8a8a", "#cc3311"
+MOST_PANELS = 40
+COLOURS = ("#1f6fb2", "#e07b00", "#2a9060", "#8e55a8", "#b8860b", "#17a2b8")
+_ESTIMATE, _OWN_FIGURE = "estimate", "pcefilt"
+
+
+def chosen(variables: Any, allowed: Sequence[str], default: Sequence[str], most: int = MOST_PANELS) -> list[str]:
+    """The names that the user asked for, or else the first `most` of `default`."""
+    if variables is None:
+        if len(default) > most:
+            message = f"Only the first {most} of {len(default)} are drawn. Choose others with variables=."
+            warnings.warn(message, stacklevel=3)
+        return list(default[:most])
+    names = names_of(variables, "variables")
+    for name in names:
+        if name not in allowed:
+            raise ModelError(f"This plot cannot show {name!r}. {suggestion(name, allowed)}")
+    if not names:
+        raise ModelError("variables is empty. Name at least one, or leave it out.")
+    return list(names)
+
+
+def stacked(axes: Any, count: int) -> np.ndarray:
+    """`count` wide panels over one time axis."""
+    return panels(axes, count, _stacked_columns(count), stacked_size(count), share_time=True)
+
+
+def stacked_size(count: int) -> tuple[float, float]:
+    columns = _stacked_columns(count)
+    rows = math.ceil(count / columns)
+    return 6.0 + 2 * columns, 0.9 + rows * (2.6 if rows == 1 else 1.9 if rows <= 4 else 1.25)
+
+
+def _stacked_columns(count: int) -> int:
+    return 1 if count <= 4 else 2 if count <= 12 else 4
+
+
+def side_by_side(axes: Any, count: int) -> np.ndarray:
+    """`count` small panels, each with an axis of its own."""
+    rows = math.ceil(count / (4 if count <= 16 else 5))
+    columns = math.ceil(count / rows)
+    return panels(axes, count, columns, (1.2 + 2.3 * columns, 0.5 + 2.1 * rows))
+
+
+def panels(axes: Any, count: int, columns: int, size: tuple[float, float], *, share_time: bool = False) -> np.ndarray:
+    """A flat array of the user's `axes`, or of new ones in the figure given or in a new figure of `size` inches."""
+    from matplotlib.figure import FigureBase
+
+    if axes is None:
+        from matplotlib import pyplot
+
+        axes = pyplot.figure(figsize=size, layout="constrained")
+    if not isinstance(axes, FigureBase):
+        return _checked(axes, count)
+    axes.set_gid(_OWN_FIGURE)
+    grid, made = axes.add_gridspec(math.ceil(count / columns), columns), np.empty(count, dtype=object)
+    for place in range(count):
+        made[place] = ax = axes.add_subplot(grid[place], sharex=made[0] if share_time else None)
+        ax.spines[["top", "right"]].set_visible(False)
+        for axis in (ax.xaxis, ax.yaxis):
+            axis.get_offset_text().set_fontsize("small")
+        ax.tick_params(labelsize="small", labelbottom=not share_time or place >= count - columns)
+    return made
+
+
+def _checked(axes: Any, count: int) -> np.ndarray:
+    from matplotlib.axes import Axes
+
+    given = np.ravel(np.asarray(axes, dtype=object))
+    if not all(isinstance(ax, Axes) for ax in given):
+        raise ModelError(f"axes must be matplotlib axes, an array of them, or a figure, got {axes!r:.80}.")
+    if len(given) < count:
+        raise ModelError(f"This plot has {count} panels, but axes holds {len(given)}. Pass more, or fewer variables.")
+    return given[:count]
+
+
+def literal(name: str) -> str:
+    """`name` as it is written, where matplotlib would read dollar signs as a formula."""
+    return name.replace("$", r"\$")
+
+
+def draw_estimate(ax: Axes, x: Any, y: Any, label: str, **style: Any) -> str:
+    """Draw a line in a colour that no earlier result has on these axes, and return that colour."""
+    colour = COLOURS[sum(line.get_gid() == _ESTIMATE for line in ax.lines) % len(COLOURS)]
+    ax.plot(x, y, color=colour, label=label, gid=_ESTIMATE, **{"linewidth": 1.5, **style})
+    return colour
+
+
+def add_legend(axes: np.ndarray) -> None:
+    """One legend for all `axes`: above a figure that was laid out here, and otherwise in the first of them."""
+    entries: dict[str, Any] = {}
+    for ax in axes:
+        pairs = zip(*ax.get_legend_handles_labels(), strict=True)
+        for handle, label in sorted(
+            pairs, key=lambda pair: pair[0].get_gid() != _ESTIMATE and pair[0] not in ax.collections
+        ):
+            entries.setdefault(label, handle)
+    figure, style = axes[0].figure, {"frameon": False, "fontsize": "small"}
+    if figure.get_gid() != _OWN_FIGURE or not figure.get_constrained_layout():
+        legend = axes[0].legend(entries.values(), entries.keys(), **style)
+    else:
+        figure.legends.clear()
+        columns = math.ceil(len(entries) / math.ceil(len(entries) / 6))
+        legend = figure.legend(entries.values(), entries.keys(), loc="outside upper center", ncols=columns, **style)
+    choose_fonts([*legend.get_texts(), *labels_of(axes)])
+
+
+def labels_of(axes: np.ndarray) -> list[Text]:
+    return [text for ax in axes.flat for text in (ax.title, ax.xaxis.label, ax.yaxis.label)]

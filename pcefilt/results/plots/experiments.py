@@ -1,0 +1,63 @@
+"""Lays out a plot of several experiments, with a column of panels for each."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Callable, Hashable, Mapping
+from typing import Any
+
+import numpy as np
+
+from pcefilt.results.plots.canvas import MOST_PANELS, add_legend, literal, panels
+from pcefilt.results.plots.source import Plottable
+
+_MOST_COLUMNS = 6
+
+
+def experiments_of(result: Plottable) -> Mapping[Hashable, Plottable]:
+    """Empty for one record."""
+    return getattr(result, "experiments", {})
+
+
+def grid_of(experiments: int, each: int) -> tuple[int, int, tuple[float, float]]:
+    """How many experiments of `each` panels are drawn, in how many columns, and on how many inches."""
+    shown = min(experiments, max(MOST_PANELS // each, 2))
+    bands = math.ceil(shown / (4 if shown <= 12 else _MOST_COLUMNS))
+    columns = math.ceil(shown / bands)
+    height = 2.6 if bands * each == 1 else 2.0 if bands * each <= 3 else 1.5
+    return (
+        shown,
+        columns,
+        (max(1.0 + (2.9 if columns <= 4 else 2.3) * columns, 7.0), 0.7 + bands * (0.4 + height * each)),
+    )
+
+
+def by_experiment(
+    experiments: Mapping[Hashable, Plottable], each: int, axes: Any, draw: Callable[[Plottable, np.ndarray], object]
+) -> np.ndarray:
+    """Have `draw` fill `each` panels for one experiment after another, and return them in that order."""
+    from matplotlib.figure import FigureBase
+
+    shown, columns, size = grid_of(len(experiments), each)
+    if is_own := axes is None or isinstance(axes, FigureBase):
+        count = math.ceil(shown / columns) * columns * each
+        grid = panels(axes, count, columns, size).reshape(-1, each, columns).transpose(0, 2, 1).reshape(-1, each)
+        for ax in grid[shown:].ravel():
+            ax.remove()
+    else:
+        shown = max(min(len(experiments), np.size(np.asarray(axes, dtype=object)) // each), shown)
+        grid = panels(axes, shown * each, columns, size).reshape(shown, each)
+    if shown < len(experiments):
+        message = f"Only the first {shown} of {len(experiments)} experiments are drawn. Plot result.experiments[name]."
+        warnings.warn(message, stacklevel=3)
+    for own, (label, result) in zip(grid[:shown], experiments.items(), strict=False):
+        for ax in own[:-1] if is_own else ():
+            ax.sharex(own[-1])
+            ax.tick_params(labelbottom=False)
+        draw(result, own)
+        own[0].set_title(literal(str(label)), fontsize="medium")
+        if legend := own[0].get_legend():
+            legend.remove()
+    add_legend(used := grid[:shown].ravel())
+    return used

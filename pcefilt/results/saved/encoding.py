@@ -1,0 +1,145 @@
+"""The parts of a result or tracker as JSON data with named arrays, and back."""
+
+from __future__ import annotations
+
+import dataclasses
+import importlib
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from dateutil.tz import tzlocal
+
+from pcefilt.algebra.polynomials.basis import Basis
+from pcefilt.algebra.polynomials.families import Family
+from pcefilt.algebra.polynomials.terms import Terms
+from pcefilt.algebra.series.transforms import Transform
+from pcefilt.io.clock import Clock, as_time_index
+from pcefilt.io.zones import name_in, zone_name
+from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.starts import Start
+from pcefilt.results.saved.description import build_expression, describe_expression, describe_model
+from pcefilt.runtime.errors import ModelError
+from pcefilt.solvers.discretisation import Discretisation
+from pcefilt.solvers.dynamics import Dynamics
+
+Arrays = dict[str, np.ndarray]
+
+
+def _public_class(name: str) -> Any:
+    """The exported dataclass of that name, if there is one. No other class is ever built from a file."""
+    package = importlib.import_module("pcefilt")
+    found = getattr(package, name) if name in package.__all__ else None
+    return found if dataclasses.is_dataclass(found) else None
+
+
+def encode_option(value: Any) -> Any:
+    """A method, update, propagator or integrator. An executor is left behind."""
+    if value is None or isinstance(value, bool | int | float | str):
+        return value
+    if isinstance(value, np.ndarray | np.generic | list | tuple):
+        return {"tuple" if isinstance(value, tuple) else "array": np.asarray(value).tolist()}
+    if _public_class(type(value).__name__) is not type(value):
+        raise ModelError(
+            f"{value!r} is not one of pcefilt's own options, so a file cannot hold it. Use pickle instead."
+        )
+    fields = [field.name for field in dataclasses.fields(value) if field.init and field.name != "executor"]
+    return {
+        "type": type(value).__name__,
+        "fields": {name: encode_option(getattr(value, name)) for name in fields},
+    }
+
+
+def decode_option(data: Any) -> Any:
+    if not isinstance(data, dict):
+        return data
+    if "type" not in data:
+        return tuple(data["tuple"]) if "tuple" in data else np.array(data["array"])[()]
+    return _public_class(data["type"])(**{name: decode_option(value) for name, value in data["fields"].items()})
+
+
+def encode_dynamics(dynamics: Dynamics, discretisation: Discretisation) -> dict[str, Any]:
+    return {
+        "model": describe_model(dynamics.model._stated or dynamics.model),
+        "error_columns": dict(dynamics.error_columns),
+        "known": dict(dynamics.known),
+        "sensor_noise": {name: describe_expression(level) for name, level in dynamics.sensor_noise.items()},
+        "noise_parameters": list(dynamics.noise_parameters),
+        "start_parameters": list(dynamics.start_parameters),
+        "starts": [[name, describe_expression(formula), *rest] for name, formula, *rest in dynamics.starts],
+        "integrator": encode_option(dynamics.integrator),
+        "degree": encode_option(discretisation.degree),
+        "q": float(discretisation.q),
+        "propagator": encode_option(discretisation.propagator),
+    }
+
+
+def _decode_start(name: str, tree: list[Any], is_steady: bool, periods: Any = ()) -> Start:
+    periods = tuple((time, tuple(map(tuple, inputs))) for time, inputs in periods)
+    return Start(name, build_expression(tree), is_steady, periods)
+
+
+def decode_dynamics(header: dict[str, Any], model: BaseModel) -> tuple[Dynamics, Discretisation]:
+    sensor_noise = {name: build_expression(tree) for name, tree in header["sensor_noise"].items()}
+    integrator, added = decode_option(header["integrator"]), tuple(header.get("noise_parameters", ()))
+    starts = tuple(_decode_start(*start) for start in header.get("starts", ()))
+    own, columns = tuple(header.get("start_parameters", ())), header.get("error_columns", {})
+    dynamics = Dynamics(model, header["known"], integrator, sensor_noise, False, added, starts, own, columns)
+    return dynamics, Discretisation(decode_option(header["degree"]), header["q"], decode_option(header["propagator"]))
+
+
+def encode_transforms(transforms: tuple[Transform, ...]) -> list[list[Any]]:
+    return [[each.lower, each.upper, each.table and list(each.table)] for each in transforms]
+
+
+def decode_transforms(data: list[list[Any]]) -> tuple[Transform, ...]:
+    return tuple(Transform(float(lower), float(upper), table and tuple(table)) for lower, upper, table in data)
+
+
+def encode_families(families: tuple[Family, ...]) -> list[list[Any]]:
+    return [[family.name, *family.shape] for family in families]
+
+
+def decode_families(families: list[list[Any]]) -> tuple[Family, ...]:
+    return tuple(Family(kind, tuple(shape)) for kind, *shape in families)
+
+
+def encode_basis(basis: Basis, name: str, arrays: Arrays) -> list[list[Any]]:
+    arrays[f"{name}_germs"], arrays[f"{name}_powers"] = (part.astype(np.int64) for part in basis.terms)
+    return encode_families(basis.families)
+
+
+def decode_basis(families: list[list[Any]], name: str, arrays: Arrays) -> Basis:
+    terms = Terms(arrays[f"{name}_germs"].astype(np.intp), arrays[f"{name}_powers"].astype(np.intp))
+    return Basis(decode_families(families), terms)
+
+
+def encode_index(index: pd.Index, arrays: Arrays) -> dict[str, Any]:
+    times = as_time_index(index)
+    zone = getattr(times, "tz", None)
+    values = (times if zone is None else times.tz_convert(None)).to_numpy()
+    arrays["index"] = values.view(np.int64) if values.dtype.kind in "mM" else values
+    return {
+        "name": None if index.name is None else str(index.name),
+        "dtype": values.dtype.str,
+        "zone": None if zone is None else zone_name(times) or "fixed",
+        "period": index.freqstr if isinstance(index, pd.PeriodIndex) else None,
+    }
+
+
+def decode_clock(data: dict[str, Any], index_zone: str | None) -> Clock:
+    """Format 1 gave the clock no zone unless that had a name, but the index kept the zone's repr."""
+    zone = name_in(data["zone"] or "")
+    if zone is None and index_zone and index_zone.startswith(("tzfile(", "tzlocal(", "zoneinfo.")):
+        start = pd.Timestamp(data["origin"])
+        zone = name_in(index_zone) or zone_name(pd.DatetimeIndex([start]).tz_convert(tzlocal()))
+        if zone and start.tz_convert(zone).utcoffset() != start.utcoffset():  # saved in another place
+            zone = None
+    return Clock(data["origin"], data["unit"], zone, data["numeric"])
+
+
+def decode_index(data: dict[str, Any], arrays: Arrays, clock: Clock) -> pd.Index:
+    index = pd.Index(arrays["index"].view(data["dtype"]), name=data["name"])
+    if data["zone"]:
+        return index.tz_localize("UTC").tz_convert(clock.zone or pd.Timestamp(clock.origin).tz)
+    return index.to_period(data["period"]) if data["period"] else index

@@ -1,0 +1,1 @@
+"""What every layer needs to run: numba and its cache, executors, progress and errors."""

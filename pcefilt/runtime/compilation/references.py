@@ -1,0 +1,41 @@
+"""Named tuples passed by reference.
+
+Numba passes a tuple as all its members, and counts references to each array at every call. For a tuple of many arrays
+that code takes longer to compile than the arithmetic.
+"""
+
+from __future__ import annotations
+
+from typing import Any, TypeVar
+
+from llvmlite import ir
+from numba import types
+from numba.extending import models, register_model
+
+from pcefilt.runtime.compilation.decorators import compiled_as
+from pcefilt.runtime.compilation.numba_internals import forward_members
+from pcefilt.runtime.compilation.pointers import stack_room
+
+Members = TypeVar("Members")
+
+
+class Reference(types.Type):
+    def __init__(self, target: types.BaseNamedTuple) -> None:
+        self.target = target
+        super().__init__(f"Reference({target}, {target.fields})")
+
+
+register_model(Reference)(models.OpaqueModel)
+forward_members(Reference)
+
+
+def _emit_reference(target: Any, builder: ir.IRBuilder, signature: Any, values: list[ir.Value]) -> ir.Value:
+    room = stack_room(builder, values[0].type)
+    builder.store(values[0], room)
+    return builder.bitcast(room, target.get_value_type(signature.return_type))
+
+
+@compiled_as(lambda members: Reference(members)(members), _emit_reference)
+def by_reference(members: Members) -> Members:
+    """A stand-in for a named tuple that is an argument of the calling kernel. It must not outlive that call."""
+    return members

@@ -1,0 +1,1 @@
+"""A model at work: code generation, Galerkin projection, time stepping and events."""

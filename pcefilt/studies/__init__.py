@@ -1,0 +1,1 @@
+"""Twin experiments, batches of records and the baselines to compare with."""

@@ -1,0 +1,128 @@
+"""The Kalman filter and the Rauch-Tung-Striebel smoother, in covariance form."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pcefilt.algebra.polynomials.basis import Basis
+from pcefilt.filters.innovation import Innovation
+from pcefilt.filters.problem import Problem
+from pcefilt.forecasts.estimates import Estimates
+from pcefilt.modelling.additive_noise import Noise
+from pcefilt.modelling.rows import Rows
+from pcefilt.numerics.gain import require_finite, solve_gain
+from pcefilt.runtime.errors import ModelError
+from pcefilt.solvers.points import Interval
+from pcefilt.studies.baselines.points_run import PointsRun
+
+
+@dataclass(frozen=True)
+class KalmanFilter:
+    """The exact filter for a linear model with a Gaussian prior; in `smooth`, the Rauch-Tung-Striebel smoother.
+
+    The matrices F, Q and H come from running the model, and the update is Joseph's::
+
+        K = P Hᵀ (H P Hᵀ + R)⁻¹
+        P ← (I − K H) P (I − K H)ᵀ + K R Kᵀ
+
+    An uncertain parameter may enter as an offset, but not as a factor of a state.
+
+    Examples
+    --------
+    >>> x = sp.Symbol("x")
+    >>> data = pd.DataFrame({"x": [1.0, 2.0]}, index=[0, 1])
+    >>> result = pf.assimilate(pf.Model({x: 0}), {x: pf.normal()}, data, noise_std=1.0, method=pf.KalmanFilter())
+    >>> result.mean["x"].round(6).tolist()
+    [0.5, 1.0]
+    """
+
+    def start(self, problem: Problem, t0: float, inputs: np.ndarray) -> _KalmanRun:
+        if not problem.is_linear:
+            raise ModelError(
+                f"The Kalman filter needs a linear model and a Gaussian prior, but {_obstacle(problem)}. Use the "
+                "default method, or pf.EnSRF(members) as a baseline."
+            )
+        return _KalmanRun(problem, t0, inputs)
+
+    def smooth(self, problem: Problem, rows: Rows) -> tuple[Basis, Estimates]:
+        run, size = self.start(problem, rows.times[0], rows.inputs[0]), len(problem.prior)
+        out = Estimates.empty(len(rows.times), size, run.basis.size, rows.values.shape[1])
+        filtered, forecasts = [], []
+        for row in range(len(rows.times)):
+            run.last_forecast = (np.eye(size), run.mean.copy(), run.cov.copy())  # stands if time does not move
+            run.process_row(rows, row, out)
+            filtered.append((run.mean.copy(), run.cov.copy()))
+            forecasts.append(run.last_forecast)
+        mean, cov = filtered[-1]
+        for row in reversed(range(len(rows.times) - 1)):
+            (filtered_mean, filtered_cov), (transition, forecast_mean, forecast_cov) = filtered[row], forecasts[row + 1]
+            gain = solve_gain(filtered_cov @ transition.T, forecast_cov)
+            mean = filtered_mean + gain @ (mean - forecast_mean)
+            cov = filtered_cov + gain @ (cov - forecast_cov) @ gain.T
+            out.coefficients[row] = np.column_stack([mean, _root(cov)])
+        out.note_effort(run.points)
+        return run.basis, out
+
+
+def _obstacle(problem: Problem) -> str:
+    dynamics = problem.dynamics
+    if dynamics.equations is None:
+        return "a black box is not known to be linear"
+    for name, transform in zip(dynamics.variables, problem.prior_transforms, strict=True):
+        if not transform.is_identity:
+            return f"{name!r} is bounded or not Gaussian"
+    part = "sensors are" if dynamics.has_linear_drift else "equations or their process noise are"
+    return f"the {part} nonlinear in {', '.join(dynamics.variables)}"
+
+
+def _root(cov: np.ndarray) -> np.ndarray:
+    require_finite(cov)
+    symmetric = (cov + cov.T) / 2
+    np.fill_diagonal(symmetric, np.maximum(np.diag(symmetric), 0.0))
+    return Noise.from_cov(symmetric).root()
+
+
+class _KalmanRun(PointsRun):
+    def __init__(self, problem: Problem, t0: float, inputs: np.ndarray) -> None:
+        size = len(problem.prior)
+        super().__init__(problem, t0, inputs, points=size + 1, rank=size)
+        self.mean, self.cov = problem.prior[:, 0].copy(), problem.prior[:, 1:] @ problem.prior[:, 1:].T
+        self.memory |= {"mean": self.mean, "cov": self.cov}
+
+    def _probes(self) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
+        """The mean and a step from it along each axis, long enough that differences lose no digits."""
+        steps = np.abs(self.mean) + np.sqrt(np.abs(np.diag(self.cov)))
+        steps[steps < 1e-100] = 1.0
+        probes = self.mean[:, None] + np.column_stack([np.zeros(len(steps)), np.diag(steps)])
+        return self.split(probes), steps
+
+    def forecast(self, interval: Interval) -> None:
+        states, total = len(self.problem.model.states), np.eye(len(self.mean))
+        for span in self.spans(interval):
+            (start, parameters), steps = self._probes()
+            moved, noise_cov = self.points.flow(start, parameters, interval, span)
+            transition = np.eye(len(self.mean))
+            transition[:states] = (moved[:, 1:] - moved[:, :1]) / steps
+            self.mean[:states], self.cov[:] = moved[:, 0], transition @ self.cov @ transition.T
+            if len(noise_cov):
+                self.cov[:states, :states] += noise_cov
+            total = transition @ total
+        self.last_forecast = (total, self.mean.copy(), self.cov.copy())
+
+    def predict_readings(self) -> np.ndarray:
+        (states, parameters), steps = self._probes()
+        readings = self.points.sense(states, parameters, self.time[0], self.inputs)
+        self.sensitivity = (readings[:, 1:] - readings[:, :1]) / steps
+        return np.column_stack([readings[:, 0], self.sensitivity @ _root(self.cov)])
+
+    def update(self, innovation: Innovation) -> None:
+        sensitivity, noise_cov = self.sensitivity[np.flatnonzero(innovation.measured)], innovation.noise.cov()
+        gain = solve_gain(self.cov @ sensitivity.T, sensitivity @ self.cov @ sensitivity.T + noise_cov)
+        kept = np.eye(len(self.mean)) - gain @ sensitivity
+        self.mean += gain @ innovation.difference
+        self.cov[:] = kept @ self.cov @ kept.T + gain @ noise_cov @ gain.T
+
+    def estimate(self) -> np.ndarray:
+        return np.column_stack([self.mean, _root(self.cov)])

@@ -1,0 +1,88 @@
+"""What the baseline filters share: a model run at points, and Gaussian estimates."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+from pcefilt.algebra.polynomials.basis import total_degree_basis
+from pcefilt.algebra.polynomials.families import HERMITE
+from pcefilt.filters.innovation import Innovation
+from pcefilt.filters.problem import InPlaceRun, Problem
+from pcefilt.forecasts.estimates import Estimates
+from pcefilt.modelling.rows import Rows
+from pcefilt.runtime.errors import DivergenceError
+from pcefilt.solvers.points import Interval, points_of
+from pcefilt.solvers.starts import started_states
+
+_NOISE_PIECES = 16  # per interval, where noise meets nonlinear dynamics
+
+
+class PointsRun(InPlaceRun, ABC):
+    """A filter that alternates `forecast` and `update`, and reports a mean and a covariance of rank `rank`."""
+
+    def __init__(self, problem: Problem, t0: float, inputs: np.ndarray, *, points: int, rank: int) -> None:
+        executor = getattr(problem.discretisation.propagator, "executor", None)
+        self.problem = problem
+        self.points = points_of(problem.dynamics, np.full(points, 1 / points), executor, updated=True)
+        self.basis = total_degree_basis((HERMITE,) * rank, 1)
+        self.t0, self.time, self.inputs = t0, np.array([t0], dtype=float), np.array(inputs)
+        self.memory = {"time": self.time, "inputs": self.inputs}
+
+    @property
+    def at_prior(self) -> bool:
+        return bool(self.time[0] == self.t0)
+
+    @property
+    def inflation(self) -> float:
+        """The factor on the spread before an update at the current time."""
+        return 1.0
+
+    def split(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        dynamics = self.problem.dynamics
+        states, parameters = dynamics.at_points(coordinates, self.problem.prior_transforms, at_prior=self.at_prior)
+        return started_states(
+            dynamics, states, parameters, self.t0, self.inputs
+        ) if self.at_prior else states, parameters
+
+    def spans(self, interval: Interval) -> list[tuple[float, float]]:
+        return self.problem.dynamics.noise_spans(interval.length, _NOISE_PIECES)
+
+    def process(self, rows: Rows, out: Estimates) -> None:
+        try:
+            for row in range(len(rows.times)):
+                self.process_row(rows, row, out)
+        finally:
+            out.note_effort(self.points)
+
+    def process_row(self, rows: Rows, row: int, out: Estimates) -> None:
+        time, values, inputs = rows.times[row], rows.values[row], rows.inputs[row]
+        try:
+            if time > self.time[0]:
+                self.forecast(Interval(self.time[0], time, self.inputs, inputs))
+            self.time[0], self.inputs[:] = time, inputs
+            if not np.isnan(values).all():
+                innovation = Innovation.of(self.problem, values, rows.details[row], self.predict_readings())
+                if kept := innovation.record(self.problem, out, row):
+                    self.update(kept)
+                    out.report[["iterations", "lag", "inflation"]][row] = 1, 1, self.inflation
+        except DivergenceError as error:
+            error.time = time
+            raise
+        out.coefficients[row], out.tally.rows = self.estimate(), row + 1
+
+    @abstractmethod
+    def forecast(self, interval: Interval) -> None: ...
+
+    @abstractmethod
+    def predict_readings(self) -> np.ndarray:
+        """The mean of the readings, then a square root of their covariance."""
+
+    @abstractmethod
+    def update(self, innovation: Innovation) -> None:
+        """Assimilate the innovation of the readings that were last predicted."""
+
+    @abstractmethod
+    def estimate(self) -> np.ndarray:
+        """The mean, then a square root of the covariance."""

@@ -1,0 +1,244 @@
+"""`twin_experiment`: methods compared on simulated data, where the truth is known."""
+
+from __future__ import annotations
+
+import dataclasses
+import math
+import numbers
+import time
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pcefilt.forecasts.simulation import simulate
+from pcefilt.io.clock import Clock
+from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.prior import Prior
+from pcefilt.modelling.rows import as_given, as_times, unmeasured_rows
+from pcefilt.modelling.symbols import name_of, single_keys
+from pcefilt.runtime.errors import DataError, DivergenceError, ModelError, check_count, suggestion, warn_accuracy
+from pcefilt.runtime.parallel import one_thread, run_each
+from pcefilt.runtime.warning_capture import recorded_warnings
+from pcefilt.studies.fitting import check_options, fit
+from pcefilt.studies.metrics import normalised_errors
+from pcefilt.studies.twin_result import Trial, TwinResult
+
+PriorSource = Mapping[Any, Any] | Callable[[np.random.Generator], Mapping[Any, Any]]
+
+
+def twin_experiment(
+    model: BaseModel,
+    prior: PriorSource,
+    times: Any,
+    methods: Mapping[str, Any] | None = None,
+    *,
+    noise_std: Any = None,
+    noise_cov: Any = None,
+    truth: Mapping[Any, Any] | None = None,
+    seeds: int | Iterable[int] = 20,
+    inputs: Any = None,
+    variables: Iterable[Any] | None = None,
+    after: float = -math.inf,
+    executor: Any = None,
+    progress: bool | None = None,
+    **options: Any,
+) -> TwinResult:
+    """Simulate a record for each seed, run every method on it, and score the estimates against the truth.
+
+    Parameters
+    ----------
+    model : Model or BlackBox
+    prior : mapping or callable
+        As in `assimilate`; or a function from a `numpy.random.Generator` to a prior, to draw one for each run.
+    times : array_like
+        When to measure.
+    methods : mapping, optional
+        By name, a method such as ``pf.EnSRF(40)``, or a dict of arguments for `assimilate`. A dict may also hold
+        ``smooth=True``, or a `model`, `prior` or `noise_std` other than the one that made the data. A method with a
+        `seed` gets a different one in each run. By default, the default method alone.
+    noise_std, noise_cov
+        The noise on the data, which the methods are told too.
+    truth : mapping, optional
+        The true initial states and parameters, as numbers or distributions. The rest is drawn from the prior.
+    seeds : int or iterable of int
+        A run for each. A number n stands for ``range(n)``.
+    inputs : DataFrame, optional
+        A column for each input, indexed by time.
+    variables : list, optional
+        The states and uncertain parameters to score. By default the states.
+    after : float, optional
+        Score only the times after this one.
+    executor : concurrent.futures.Executor or distributed.Client, optional
+        Where to make the runs. It changes no score.
+    progress : bool, optional
+        Whether to show a progress bar. By default only on a terminal.
+    **options
+        Arguments of `assimilate` for all methods. `t0` and `integrator` also apply to the truth.
+
+    Returns
+    -------
+    TwinResult
+        With ``table`` and ``failures``, and for each method ``by_run``, ``by_time``, ``errors``, ``means``, ``stds``
+        and ``truths``.
+
+    Examples
+    --------
+    >>> x = sp.Symbol("x")
+    >>> methods = {"default": {}, "exact": pf.KalmanFilter()}
+    >>> twin = pf.twin_experiment(pf.Model({x: 0}), {x: pf.normal()}, [0, 1, 2], methods, noise_std=1.0, seeds=5)
+    >>> bool(np.isclose(*twin.table["rmse"])), twin.table["failed"].tolist()
+    (True, [0, 0])
+    """
+    times, seed_list = as_times(times, Clock()), _as_seeds(seeds)
+    if not isinstance(after, numbers.Real) or not after < times[-1]:
+        raise DataError(f"after must be a time before the last, {times[-1]:g}, got {after!r}.")
+    if noise_std is None and noise_cov is None and not all(each.noise.is_count for each in model.sensors.values()):
+        raise DataError("Give the noise on the simulated data, as noise_std or noise_cov.")
+    check_options(options)
+    shared = {"model": model, "prior": prior, "noise_std": noise_std, "noise_cov": noise_cov, **options}
+    # One prior is read here, so that a mistake in it is raised before any run.
+    scored = _scored(model, _drawn(prior, np.random.default_rng(seed_list[0])), truth, variables)
+    plan = _Plan(shared, _as_settings(methods), times, truth or {}, inputs, scored)
+    outcomes = run_each(plan, [(seed,) for seed in seed_list], executor, progress=progress)
+    trials = {
+        name: {
+            seed: outcome if isinstance(outcome, Exception) else outcome[name]
+            for seed, outcome in zip(seed_list, outcomes, strict=True)
+        }
+        for name in plan.methods
+    }
+    result = TwinResult(trials, scored, float(after))
+    _report_mistakes(result, len(seed_list) * len(trials))
+    return result
+
+
+def _as_seeds(seeds: Any) -> list[int]:
+    if not isinstance(seeds, Iterable):
+        check_count("seeds", seeds)
+        return list(range(seeds))
+    seeds = list(seeds)
+    for seed in seeds:
+        check_count("Each seed", seed, 0)
+    if not seeds or len(set(seeds)) < len(seeds):
+        raise ModelError(f"seeds must hold at least one seed, and none twice, got {seeds}.")
+    return list(map(int, seeds))
+
+
+def _as_settings(methods: Any) -> dict[str, dict[str, Any]]:
+    if methods is None:
+        return {"default": {}}
+    if not isinstance(methods, Mapping) or not methods:
+        raise ModelError(f"methods must map names to methods, as in {{'one pass': pf.Filter()}}, got {methods!r}.")
+    settings = {name: dict(each) if isinstance(each, Mapping) else {"method": each} for name, each in methods.items()}
+    for options in settings.values():
+        check_options(options)
+    return settings
+
+
+def _drawn(prior: PriorSource, rng: np.random.Generator) -> Mapping[Any, Any]:
+    return prior(rng) if callable(prior) else prior
+
+
+def _true_prior(model: BaseModel, prior: Mapping[Any, Any], truth: Any) -> dict[str, Any]:
+    if not isinstance(truth, Mapping):
+        raise ModelError(f"truth must map states and parameters to their values, got {truth!r}.")
+    checked = Prior.read(model, prior)
+    replaced = set(map(name_of, single_keys(truth)))
+    drawn = {name: value for name, value in checked.entries.items() if name not in replaced}
+    return {**drawn, **truth}
+
+
+def _scored(model: BaseModel, prior: Mapping[Any, Any], truth: Any, variables: Any) -> list[str]:
+    estimated = Prior.read(model, prior).names
+    Prior.read(model, _true_prior(model, prior, {} if truth is None else truth))
+    if variables is None:
+        return list(model.states)
+    many = isinstance(variables, Iterable) and not isinstance(variables, str)
+    names = list(dict.fromkeys(map(name_of, variables if many else [variables])))
+    for name in names or [""]:
+        if name not in estimated:
+            raise ModelError(f"{name!r} is not a state or an uncertain parameter. {suggestion(name, estimated)}")
+    return names
+
+
+def _report_mistakes(result: TwinResult, trials: int) -> None:
+    """Divergence is a finding, and has its column. Any other error points at the set-up."""
+    mistakes = {key: error for key, error in result.failures.items() if not isinstance(error, DivergenceError)}
+    if mistakes:
+        (method, seed), error = next(iter(mistakes.items()))
+        if len(mistakes) == trials:
+            raise error
+        warn_accuracy(
+            f"{len(mistakes)} of {trials} runs raised an error and are left out of the scores; see `failures`. The "
+            f"first was {method!r} at seed {seed}: {error!r}"
+        )
+
+
+@dataclass(frozen=True)
+class _Plan:
+    """All that a worker needs to make the run of any seed."""
+
+    shared: dict[str, Any]
+    methods: dict[str, dict[str, Any]]
+    times: np.ndarray
+    truth: Mapping[Any, Any]
+    inputs: Any
+    variables: list[str]
+
+    def __call__(self, seed: int) -> dict[str, Trial | Exception]:
+        with one_thread():  # serially too, as the number of threads can change the rounding
+            rng = np.random.default_rng(seed)
+            prior = _drawn(self.shared["prior"], rng)
+            data, truth = self._simulate(prior, rng)
+            data, measured = self._with_all_inputs(data)
+            trials: dict[str, Trial | Exception] = {}
+            for name, own in self.methods.items():
+                try:
+                    trials[name] = self._trial(self._options(own, prior, seed), data, measured, truth)
+                except Exception as error:
+                    trials[name] = error
+            return trials
+
+    def _simulate(self, prior: Mapping[Any, Any], rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
+        model, noise_std, noise_cov = (self.shared[name] for name in ("model", "noise_std", "noise_cov"))
+        given, t0, integrator = _true_prior(model, prior, self.truth), *map(self.shared.get, ("t0", "integrator"))
+        data, truth = simulate(model, given, self.times, noise_std, noise_cov, self.inputs, t0, rng, integrator)
+        return data, pd.concat([truth, pd.DataFrame(Prior.read(model, given).known, truth.index)], axis=1)
+
+    def _with_all_inputs(self, data: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
+        """Add a row wherever the truth felt an input between measurements, and mark the rows that were there."""
+        model, t0 = self.shared["model"], self.shared.get("t0")
+        if not model.inputs:
+            return data, np.ones(len(data), bool)
+        rows, measured = unmeasured_rows(model, self.times[0] if t0 is None else t0, self.times, self.inputs, Clock())
+        filled = pd.DataFrame(np.nan, pd.Index(rows.times, name="time"), data.columns)
+        kept = measured | rows.inputs[:, len(model.inputs) :].any(axis=1)  # the rows that were simulated
+        filled.iloc[kept], filled[list(model.inputs)] = data.to_numpy(), as_given(model, rows.inputs)
+        return filled, measured
+
+    def _options(self, own: dict[str, Any], prior: Mapping[Any, Any], seed: int) -> dict[str, Any]:
+        own_noise = dict.fromkeys(("noise_std", "noise_cov")) if own.keys() & {"noise_std", "noise_cov"} else {}
+        options = self.shared | own_noise | own
+        options["prior"] = _drawn(own["prior"], np.random.default_rng(seed)) if "prior" in own else prior
+        method: Any = options.get("method")
+        if dataclasses.is_dataclass(type(method)) and hasattr(method, "seed"):
+            mixed = np.random.SeedSequence([method.seed, seed], spawn_key=[1]).generate_state(1)[0]
+            options["method"] = dataclasses.replace(method, seed=int(mixed))
+        return options
+
+    def _trial(self, options: dict[str, Any], data: pd.DataFrame, measured: np.ndarray, truth: pd.DataFrame) -> Trial:
+        with recorded_warnings() as warnings:
+            started = time.thread_time()
+            result = fit(data, **options)
+            seconds = time.thread_time() - started
+        if missing := [name for name in self.variables if name not in result.mean]:
+            raise ModelError(f"{missing[0]!r} is scored, but this method does not estimate it. Change variables=.")
+        nees = np.full(len(self.times), np.nan)
+        if options.get("store_expansions", True):
+            states = [result.at(each) for each in self.times]
+            nees = normalised_errors(states, self.variables, truth[self.variables].to_numpy())
+        mean, std = result.mean[measured], result.std[measured]
+        return Trial(mean, std, truth.reindex(columns=mean.columns), nees, seconds, warnings)

@@ -1,1 +1,0 @@
-"""Estimates over time: one `State`, a block of rows, and their whole `History`."""

@@ -1,0 +1,108 @@
+import gc
+import pickle
+import sys
+import tracemalloc
+
+import numpy as np
+import pandas as pd
+import pytest
+import sympy as sp
+from linear_gaussian import random_case
+
+import pcefilt as pf
+from pcefilt.models import lotka_volterra
+
+METHODS = [pf.GaussNewton(), pf.Filter(), pf.Filter(pf.LinearUpdate())]
+DATA = pf.example_data("lynx_hare")
+pytestmark = pytest.mark.filterwarnings("ignore:The data miss")  # one pass, or arbitrary data, fits poorly
+
+
+def lynx_hare(**options):
+    return pf.Tracker(lotka_volterra.model, lotka_volterra.prior, noise_std=0.25, **options)
+
+
+def feed(tracker, data):
+    return np.array([tracker.step(time, row).coefficients for time, row in data.iterrows()])
+
+
+@pytest.mark.filterwarnings("ignore::pcefilt.AccuracyWarning")
+@pytest.mark.parametrize("method", METHODS, ids=repr)
+def test_equals_assimilate(method):
+    case = random_case(0)
+    for model, prior, data, options in (
+        (lotka_volterra.model, lotka_volterra.prior, DATA, {"noise_std": 0.25}),
+        (case.model, case.prior, case.data.iloc[6:], case.options),
+    ):
+        result, tracker = (
+            pf.assimilate(model, prior, data, method=method, **options),
+            pf.Tracker(model, prior, method=method, **options),
+        )
+        np.testing.assert_array_equal(feed(tracker, data), [result.at(time).coefficients for time in data.index])
+        assert tracker.log_likelihood == pytest.approx(result.log_likelihood, rel=1e-12)
+        assert tracker.diagnostics.to_dict() == pytest.approx(result.diagnostics.iloc[-1].to_dict())
+
+
+@pytest.mark.parametrize("method", METHODS, ids=repr)
+@pytest.mark.parametrize("stop", [0, 1, 9])
+def test_continues_bit_for_bit_from_a_file_or_a_pickle(method, stop, tmp_path):
+    tracker = lynx_hare(method=method)
+    feed(tracker, DATA.iloc[:stop])
+    tracker.save(tmp_path / "tracker.pcefilt")
+    copies = [pf.load(tmp_path / "tracker.pcefilt"), pickle.loads(pickle.dumps(tracker))]
+    now, later = tracker.state.summary(), feed(tracker, DATA.iloc[stop:])
+    for copy in copies:
+        pd.testing.assert_frame_equal(copy.state.summary(), now, check_exact=True)
+        np.testing.assert_array_equal(feed(copy, DATA.iloc[stop:]), later)
+        assert copy.log_likelihood == tracker.log_likelihood
+
+
+@pytest.mark.parametrize(
+    ("time", "values", "message"),
+    [
+        (1903, {"hare": 1.0}, "must not go back"),
+        (np.nan, {"hare": 1.0}, "must be finite"),
+        (1905, {"hare": np.inf}, "must be finite"),
+        (1905, {"hare": -1.0}, "must be positive"),
+        (1905, {"hares": 1.0}, "Did you mean 'hare'"),
+        (1905, {"hare": "many"}, "must be a number"),
+        (1905, [1.0], "a value for each"),
+    ],
+)
+def test_a_refused_measurement_changes_nothing(time, values, message):
+    tracker = lynx_hare()
+    feed(tracker, DATA.iloc[:5])
+    with pytest.raises(pf.DataError, match=message):
+        tracker.step(time, values)
+    np.testing.assert_array_equal(feed(tracker, DATA.iloc[5:]), feed(lynx_hare(), DATA)[5:])
+
+
+def test_a_divergence_changes_nothing():
+    x, k, K = sp.symbols("x k K")
+    trackers = [
+        pf.Tracker(pf.Model({x: k * x * (1 - x / K)}), {x: pf.normal(1, 0.1), k: 1, K: -1}, noise_std=0.1)
+        for _ in range(2)
+    ]
+    for tracker in trackers:
+        tracker.step(0, {x: 1.0})
+    with pytest.raises(pf.DivergenceError, match="tracker is unchanged"):
+        trackers[0].step(50, {x: 1.0})
+    np.testing.assert_array_equal(*(tracker.step(0.1, 1.2).coefficients for tracker in trackers))
+
+
+def test_memory_is_constant_and_a_misfit_warns_once():
+    x = sp.Symbol("x")
+    tracker = pf.Tracker(pf.Model({x: 0}), {x: pf.normal()}, noise_std=0.1)
+    with pytest.warns(pf.AccuracyWarning) as caught:
+        for time in range(20):
+            tracker.step(time, (-1) ** time)
+    assert len(caught) == 1
+    tracemalloc.start()
+    held = []
+    for time in range(20, 2020):
+        tracker.step(time, 0.0)
+        if time in (519, 2019):
+            sys._clear_type_cache()  # it keeps up to 4096 of the attribute names that numba looks up
+            gc.collect()
+            held.append(tracemalloc.get_traced_memory()[0])
+    tracemalloc.stop()
+    assert held[1] - held[0] < 8 * 1500  # not even one number a step
