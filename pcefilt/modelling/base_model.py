@@ -47,6 +47,7 @@ class BaseModel:
     events: tuple[Event, ...] = ()
     time: str | None = None
     is_discrete: bool = False
+    dt: float = 1.0  # the time that one step of a map takes
     _snapshot: Self
     _extended: Self | None
     _stated: Self | None = None  # of a `_working` model
