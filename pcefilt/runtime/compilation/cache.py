@@ -9,6 +9,7 @@ from __future__ import annotations
 import hashlib
 import math
 import os
+import stat
 import sys
 import tempfile
 from collections.abc import Iterator
@@ -35,6 +36,15 @@ _GENERATORS = (
 def cache_folder() -> Path:
     """``PCEFILT_CACHE_DIR`` if it is set, else the user's cache folder."""
     return Path(os.environ.get("PCEFILT_CACHE_DIR") or platformdirs.user_cache_dir("pcefilt"))
+
+
+def _check_private(folder: Path) -> None:
+    """Raise `PermissionError` if another user may write to `folder`, since loading an entry runs its code."""
+    if os.name != "posix":  # Windows reports neither an owner nor permissions through stat.
+        return
+    status = folder.stat()
+    if status.st_uid not in (os.geteuid(), 0) or status.st_mode & (stat.S_IWGRP | stat.S_IWOTH):
+        raise PermissionError(f"Other users may write to the cache folder {folder}.")
 
 
 def digest(*parts: object) -> str:
@@ -113,9 +123,12 @@ class Entries:
         return cache_folder() / f"{self._function.__name__}-{digest(self._key, machine, *arguments)}.bin"
 
     def read(self, signature: Any, machine: object) -> bytes:
-        """Raises `OSError` if the entry is missing or damaged."""
-        entry = self._path(signature, machine).read_bytes()
-        checksum, payload = entry[:_CHECKSUM_BYTES], entry[_CHECKSUM_BYTES:]
+        """Return an entry's payload. Raise `OSError` if it is missing or damaged, or its folder is not private."""
+        path = self._path(signature, machine)
+        _check_private(path.parent)
+        entry = path.read_bytes()
+        checksum = entry[:_CHECKSUM_BYTES]
+        payload = entry[_CHECKSUM_BYTES:]
         if hashlib.sha256(payload).digest() != checksum:
             raise OSError("The checksum does not match.")
         return payload
@@ -123,6 +136,7 @@ class Entries:
     def write(self, signature: Any, machine: object, payload: bytes) -> None:
         path = self._path(signature, machine)
         path.parent.mkdir(parents=True, exist_ok=True, mode=0o700)
+        _check_private(path.parent)
         with tempfile.TemporaryDirectory(dir=path.parent) as folder:
             draft = Path(folder, path.name)
             draft.write_bytes(hashlib.sha256(payload).digest() + payload)

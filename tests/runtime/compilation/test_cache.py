@@ -53,6 +53,19 @@ def test_works_where_nothing_can_be_written(start, tmp_path):
     assert output(start(tmp_path / "caller.py" / "below-a-file")) == "7.0 miss"
 
 
+@pytest.mark.skipif(os.name != "posix", reason="needs POSIX permissions")
+@pytest.mark.parametrize("mode", [0o770, 0o1707], ids=["group", "others"])
+def test_a_folder_that_others_may_write_to_is_neither_read_nor_written(start, tmp_path, mode):
+    assert output(start()) == "7.0 miss"
+    (entry,) = (tmp_path / "cache").iterdir()
+    written = entry.stat().st_ino
+    entry.parent.chmod(mode)
+    assert output(start()) == "7.0 miss"
+    assert entry.stat().st_ino == written
+    entry.parent.chmod(0o755)
+    assert output(start()) == "7.0 hit"
+
+
 def test_an_entry_that_cannot_be_unpickled_is_a_miss(start, tmp_path):
     assert output(start()) == "7.0 miss"
     (entry,) = (tmp_path / "cache").iterdir()
