@@ -17,8 +17,8 @@ import numpy as np
 import sympy as sp
 
 from pcefilt.modelling.levels import is_uncertain
+from pcefilt.modelling.scalars import positive_float
 from pcefilt.modelling.symbols import real_symbol
-from pcefilt.runtime.errors import check_positive
 
 _TINY = 1e-300
 
@@ -184,7 +184,7 @@ class StudentT(Symmetric):
     has_outliers = True
 
     def __post_init__(self) -> None:
-        check_positive("The degrees of freedom of pf.StudentT", self.freedom)
+        object.__setattr__(self, "freedom", positive_float("The degrees of freedom of pf.StudentT", self.freedom))
 
     @property
     def unit_variance(self) -> float:
@@ -258,8 +258,7 @@ class NegativeBinomial(Count):
 
     def __post_init__(self) -> None:
         if not is_uncertain(self.phi) and not getattr(self.phi, "free_symbols", None):
-            object.__setattr__(self, "phi", float(self.phi) if getattr(self.phi, "is_real", False) else self.phi)
-            check_positive("The phi of pf.NegativeBinomial", self.phi)
+            object.__setattr__(self, "phi", positive_float("The phi of pf.NegativeBinomial", self.phi))
 
     @property
     def level(self) -> Any:

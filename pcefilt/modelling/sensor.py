@@ -9,10 +9,11 @@ from typing import Any, Literal
 import numpy as np
 
 from pcefilt.modelling.noise_laws import NORMAL, NoiseLaw
-from pcefilt.runtime.errors import ModelError, check_choice, check_positive
+from pcefilt.modelling.scalars import positive_float, real_float
+from pcefilt.runtime.errors import ModelError
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Sensor:
     """A measured expression, with how its noise acts. Use it as a value of `observe`.
 
@@ -29,8 +30,9 @@ class Sensor:
         By default it is Gaussian.
     limits : (float or None, float or None), optional
         The range that it can report. A reading at or past a limit means "somewhere past it".
-    total : bool
-        Whether it reads the integral of `expression` since its last reading, or since `t0`.
+    total : bool or float
+        With ``True`` it reads the integral of `expression` since its last reading, or since `t0`. With a number it
+        reads the integral over the last so many units of time.
 
     Examples
     --------
@@ -44,78 +46,116 @@ class Sensor:
     period: float | None = None
     noise: NoiseLaw = NORMAL
     limits: tuple[float | None, float | None] = (None, None)
-    total: bool = False
+    total: bool | float = False
 
     def __post_init__(self) -> None:
-        if self.scale not in ("linear", "log"):
-            raise ModelError(f"A sensor's scale must be 'linear' or 'log', got {self.scale!r}.")
-        check_choice("total", self.total, (True, False))
-        self._check_noise()
-        self._check_limits()
-        if self.period is not None:
-            self._check_period()
+        # Compiled code takes only floats, so every option is stored in one form.
+        options = {
+            "period": None if self.period is None else positive_float("period", self.period),
+            "noise": _read_law(self.noise),
+            "limits": _read_limits(self.limits),
+            "total": _read_total(self.total),
+        }
+        vars(self).update(options)
+        self._check_combination()
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Sensor) and self._key() == other._key()
+
+    def __hash__(self) -> int:
+        return hash(self._key())
+
+    def _key(self) -> tuple[Any, ...]:
+        # The period tells total=1 from total=True, which are equal in Python.
+        return self.expression, self.scale, self.period, self.noise, self.limits, self.total, self.total_period
+
+    @property
+    def total_period(self) -> float | None:
+        """The length of time that each reading sums over, or None if `total` is not a number."""
+        return None if isinstance(self.total, bool) else self.total
 
     @property
     def range(self) -> tuple[float, float]:
+        """The limits, with an infinite value where there is none."""
         lower, upper = self.limits
         return -math.inf if lower is None else lower, math.inf if upper is None else upper
 
-    def _check_noise(self) -> None:
-        object.__setattr__(self, "noise", NORMAL if self.noise is None else self.noise)
-        if not isinstance(self.noise, NoiseLaw):
-            raise ModelError(
-                f"A sensor's noise must be a law such as pf.StudentT(4) or pf.Poisson(), got {self.noise!r}. Its size "
-                "goes into noise_std."
-            )
+    def _check_combination(self) -> None:
+        if self.scale not in ("linear", "log"):
+            raise ModelError(f"A sensor's scale must be 'linear' or 'log', got {self.scale!r}.")
         if self.noise.is_count and (self.scale == "log" or self.period is not None):
             raise ModelError(f"A sensor with the noise {self.noise!r} counts, so it takes no log scale and no period.")
-
-    def _check_limits(self) -> None:
-        given: Any = self.limits
-        given = (None, None) if given is None else given
-        try:
-            lower, upper = map(_as_limit, given)
-            object.__setattr__(self, "limits", (lower, upper))
-            in_order = self.range[0] < self.range[1] and given[0] != math.inf and given[1] != -math.inf
-        except (TypeError, ValueError):
-            in_order = False
-        if not in_order:
-            raise ModelError(
-                f"A sensor's limits must be two numbers (lower, upper) in increasing order, with None for no limit, "
-                f"got {given!r}."
-            )
-        for limit in (each for each in self.limits if each is not None):
-            if self.scale == "log" and limit <= 0:
-                raise ModelError(f"The limits of a log-scale sensor must be positive, got {given!r}.")
-            if self.noise.is_count and (limit < 0 or limit % 1):
-                raise ModelError(f"The limits of a count must be whole numbers from 0, got {given!r}.")
-
-    def _check_period(self) -> None:
-        if self.limits != (None, None):
+        limits = [limit for limit in self.limits if limit is not None]
+        if self.period is not None and limits:
             raise ModelError("A sensor cannot have both a period and limits. Drop one of them.")
-        period: Any = self.period
-        if getattr(period, "is_real", False) and getattr(period, "is_number", False):
-            object.__setattr__(self, "period", float(period))
-        check_positive("period", self.period)
-        if self.scale == "log":
+        if self.period is not None and self.scale == "log":
             raise ModelError("A sensor cannot have both a period and scale='log'. Drop one of them.")
+        for limit in limits:
+            if self.scale == "log" and limit <= 0:
+                raise ModelError(f"The limits of a log-scale sensor must be positive, got {self.limits!r}.")
+            if self.noise.is_count and (limit < 0 or not limit.is_integer()):
+                raise ModelError(f"The limits of a count must be whole numbers from 0, got {self.limits!r}.")
 
     def _notes(self) -> str:
-        """How it differs from a plain sensor."""
-        notes = {
-            "total": self.total,
-            "log scale": self.scale == "log",
-            f"period {self.period or 0:.4g}": self.period,
-            repr(self.noise): self.noise != NORMAL,
-            f"limits {self.range[0]:g} to {self.range[1]:g}": self.limits != (None, None),
-        }
-        return f" ({', '.join(shown)})" if (shown := [note for note, holds in notes.items() if holds]) else ""
+        """Describe how this sensor differs from a plain one, for the printout of a model."""
+        notes = []
+        if self.total_period is not None:
+            notes.append(f"total over {self.total_period:g}")
+        elif self.total:
+            notes.append("total")
+        if self.scale == "log":
+            notes.append("log scale")
+        if self.period is not None:
+            notes.append(f"period {self.period:.4g}")
+        if self.noise != NORMAL:
+            notes.append(repr(self.noise))
+        if self.limits != (None, None):
+            lower, upper = self.range
+            notes.append(f"limits {lower:g} to {upper:g}")
+        return f" ({', '.join(notes)})" if notes else ""
 
 
-def _as_limit(limit: Any) -> float | None:
-    return None if limit is None or math.isinf(limit) else float(limit)
+def _read_law(noise: object) -> NoiseLaw:
+    if noise is None:
+        return NORMAL
+    if not isinstance(noise, NoiseLaw):
+        raise ModelError(
+            f"A sensor's noise must be a law such as pf.StudentT(4) or pf.Poisson(), got {noise!r}. Its size goes "
+            "into noise_std."
+        )
+    return noise
+
+
+def _read_limits(limits: Any) -> tuple[float | None, float | None]:
+    if limits is None:
+        return None, None
+    message = (
+        "A sensor's limits must be two numbers (lower, upper) in increasing order, with None for no limit, "
+        f"got {limits!r}."
+    )
+    try:
+        lower, upper = limits
+    except (TypeError, ValueError):
+        raise ModelError(message) from None
+    lower = -math.inf if lower is None else real_float(lower)
+    upper = math.inf if upper is None else real_float(upper)
+    if not lower < upper:
+        raise ModelError(message)
+    return None if math.isinf(lower) else lower, None if math.isinf(upper) else upper
+
+
+def _read_total(total: object) -> bool | float:
+    if isinstance(total, bool | np.bool_):
+        return bool(total)
+    period = real_float(total)
+    if not 0 < period < math.inf:
+        raise ModelError(
+            "A sensor's total must be False, True (the total since the last reading) or a positive number (the total "
+            f"over that many units of the model's time), got {total!r}."
+        )
+    return period
 
 
 def nearest_turn(angles: np.ndarray, centres: np.ndarray | float, period: np.ndarray | float) -> np.ndarray:
-    """`angles` moved by whole periods to be near `centres`. With a period of zero they stay."""
+    """Move `angles` by whole periods to be nearest to `centres`. Where the period is zero they stay."""
     return angles - period * np.rint((angles - centres) / np.where(period, period, np.inf))

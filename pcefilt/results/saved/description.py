@@ -94,7 +94,7 @@ def _describe_report(sensor: Sensor) -> dict[str, Any]:
         key: describe_expression(value) if isinstance(value, sp.Expr) else float(value)
         for key, value in law.settings.items()
     }
-    return {"law": name, "settings": settings, "limits": list(sensor.limits), "total": bool(sensor.total)}
+    return {"law": name, "settings": settings, "limits": list(sensor.limits), "total": sensor.total}
 
 
 def _build_report(report: dict[str, Any] | None) -> dict[str, Any]:
