@@ -2,18 +2,20 @@
 
 from __future__ import annotations
 
+import datetime
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pcefilt.io.units import SECONDS, checked_unit
+from pcefilt.io.units import SECONDS, converted
 from pcefilt.io.zones import zone_name
 from pcefilt.runtime.errors import DataError
 
 _MONTHS = {"month": 1, "year": 12}
 _NUMBER_TYPES = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
+_SECOND = np.timedelta64(1, "s")
 
 
 @dataclass(frozen=True)
@@ -23,39 +25,52 @@ class Clock:
     Attributes
     ----------
     origin : str or None
-        The date at time 0, in ISO 8601. None when the times are not dates.
+        The date or the time of day at time 0, in ISO 8601. It is None if the times are numbers or durations.
     unit : str or None
-        The length of one unit of time. Between dates, months and years follow the calendar.
+        The unit of time, as `checked_unit` spells it. Between dates, months and years follow the calendar.
     zone : str or None
         The IANA name of the zone in which dates are shown. Without one, the offset of `origin` holds throughout.
     numeric : bool
         Whether the user's own index holds the numbers, though their origin or unit is known.
+    month_day : int or None
+        The day on which a month is complete, if the origin is the last of its month. By default it is the last day.
+    calendar_days : bool
+        Whether a day counts as 24 hours even if the clocks change during it.
     """
 
     origin: str | None = None
     unit: str | None = None
     zone: str | None = None
     numeric: bool = False
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "unit", checked_unit(self.unit))
+    month_day: int | None = None
+    calendar_days: bool = False
 
     @classmethod
-    def starting_at(cls, index: pd.Index, unit: str | None) -> Clock:
-        """Return the clock of a DatetimeIndex (time 0 is its earliest date) or a TimedeltaIndex."""
+    def starting_at(cls, index: pd.Index, unit: str | None, *, discrete: bool = False) -> Clock:
+        """Return the clock of dates, whose earliest is time 0, or of durations. A `discrete` model counts days."""
         if unit is None:
             raise DataError(
-                f"The times are dates or clock times, such as {index[0]}, so the model's unit of time is "
+                f"The times are dates or durations, such as {index[0]}, so the model's unit of time is "
                 "needed. Pass time_unit='s', 'min', 'h', 'day', 'week', 'month' or 'year'."
             )
-        if isinstance(index, pd.TimedeltaIndex):
+        if index.dtype.kind == "m":
             return cls(None, unit)
-        return cls(index.min().isoformat(), unit, zone_name(index))
+        start = index.min()
+        month_day = None
+        if unit in _MONTHS and start.is_month_end and not index.is_month_end.all():
+            month_day = max(start.day, int(np.bincount(index.day).argmax()))
+        is_daily = discrete and unit in ("day", "week") and len(set(index.time)) == 1
+        return cls(start.isoformat(), unit, zone_name(index), month_day=month_day, calendar_days=is_daily)
+
+    @property
+    def is_dated(self) -> bool:
+        """Whether time 0 is a date."""
+        return self.origin is not None and "-" in self.origin
 
     def to_numbers(self, times: Any) -> Any:
         """Convert times to the float axis: a float for one time, an array for several.
 
-        Numbers pass through. Dates (also as ISO 8601 text) count from the origin, durations from 0.
+        Numbers pass through. Dates (also as ISO 8601 text) count from the origin, and durations from 0.
         """
         if isinstance(times, float | int):
             return float(times)
@@ -64,36 +79,62 @@ class Clock:
         index = as_time_index(times)
         if index.dtype.kind not in "mM":
             return index.to_numpy(dtype=float, na_value=np.nan, copy=True)
-        if self.unit is None or (index.dtype.kind == "M" and self.origin is None):
+        if index.dtype.kind == "M" and not self.is_dated:
+            raise DataError(f"The time {index[0]} is a date, but no data with dates say when time 0 is. Give a number.")
+        if self.unit is None:
             raise DataError(
-                f"The time {index[0]} cannot be placed among the data's times, which are not dates. "
-                "Give it as a number."
+                f"The time {index[0]} is a duration, but the model's unit of time is not known. "
+                "Give a number, or pass time_unit=."
             )
         if index.dtype.kind == "M":
-            index = self._in_own_zone(index)
+            dates = self._in_own_zone(index)
             if self.unit in _MONTHS:
-                return self._count_calendar_units(index.tz_localize(None).to_numpy())
-            index = index - self._start()
-        return index.to_numpy() / np.timedelta64(1, "s") / SECONDS[self.unit]
+                return self._count_months_or_years(dates.tz_localize(None).to_numpy().astype("M8[us]"))
+            start = self._start()
+            index = dates.tz_localize(None) - start.tz_localize(None) if self.calendar_days else dates - start
+        return index.to_numpy() / _SECOND / SECONDS[self.unit]
 
     def to_index(self, numbers: Any) -> pd.Index:
         """Convert numbers on the float axis to an index of the kind that the user gave."""
         numbers = np.atleast_1d(np.asarray(numbers, dtype=float))
         if self.unit is None or self.numeric:
             return pd.Index(numbers)
-        if self.origin is None:
-            return _durations(numbers * SECONDS[self.unit])
-        start = self._start()
-        if self.unit not in _MONTHS:
-            return start + _durations(numbers * SECONDS[self.unit])
-        whole = np.floor(numbers).astype(int)
-        before, after = self._anniversaries(whole), self._anniversaries(whole + 1)
-        dates = pd.DatetimeIndex(before + (after - before) * (numbers - whole))
-        return dates.tz_localize(start.tz, ambiguous=np.ones(len(dates), bool), nonexistent="shift_forward")
+        if self.is_dated:
+            return self._dates(numbers)
+        return _durations(converted(numbers, self.unit, "s"))
+
+    def from_clock(self, other: Clock, numbers: np.ndarray) -> np.ndarray:
+        """Convert numbers on the axis of an `other` clock to this one. Numbers without an origin keep their zero."""
+        if other.origin is None or (other.origin == self.origin and other.unit == self.unit):
+            return converted(numbers, other.unit, self.unit)
+        if other.is_dated:
+            return self.to_numbers(other._dates(numbers))
+        if self.is_dated or (self.origin is None and pd.Timedelta(other.origin).value):
+            raise DataError(
+                f"These times count from {other.origin} on an unknown day, but the other data count from "
+                f"{self.origin or 0}. Give both in the same way, or state time 0 with origin= in read_data."
+            )
+        shift = self.to_numbers(pd.Timedelta(other.origin) - pd.Timedelta(self.origin or 0))
+        return converted(numbers, other.unit, self.unit) + shift
 
     def _start(self) -> pd.Timestamp:
         start = pd.Timestamp(self.origin)
         return start.tz_convert(self.zone) if self.zone else start
+
+    def _dates(self, numbers: np.ndarray) -> pd.DatetimeIndex:
+        start = self._start()
+        if self.unit in _MONTHS:
+            whole = np.floor(numbers).astype(int)
+            before = self._anniversaries(whole)
+            local = pd.DatetimeIndex(before + (self._anniversaries(whole + 1) - before) * (numbers - whole))
+        else:
+            elapsed = _durations(converted(numbers, self.unit, "s"))
+            if not 1678 < start.year < 2261:  # the range of dates in nanoseconds
+                elapsed = elapsed.round("us").as_unit("us")
+            if not self.calendar_days:
+                return start + elapsed
+            local = start.tz_localize(None) + elapsed
+        return local.tz_localize(start.tz, ambiguous=np.ones(len(local), bool), nonexistent="shift_forward")
 
     def _in_own_zone(self, dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
         zone = self._start().tz
@@ -110,47 +151,47 @@ class Clock:
     def _anniversaries(self, counts: np.ndarray) -> np.ndarray:
         """Return the local dates that lie whole months or years after the origin."""
         start = self._start().tz_localize(None)
+        day = self.month_day or (31 if start.is_month_end else start.day)
         months = start.to_datetime64().astype("M8[M]") + counts * _MONTHS[str(self.unit)]
-        last = (months + 1).astype("M8[D]") - 1
-        days = last if start.is_month_end else np.minimum(months.astype("M8[D]") + (start.day - 1), last)
+        days = np.minimum(months.astype("M8[D]") + (day - 1), (months + 1).astype("M8[D]") - 1)
         return days.astype("M8[us]") + (start - start.normalize()).as_unit("us").to_timedelta64()
 
-    def _count_calendar_units(self, dates: np.ndarray) -> np.ndarray:
-        dates = dates.astype("M8[us]")
+    def _count_months_or_years(self, dates: np.ndarray) -> np.ndarray:
         months = dates.astype("M8[M]") - self._anniversaries(np.array(0)).astype("M8[M]")
         whole = np.where(np.isnat(dates), 0, months.astype(int)) // _MONTHS[str(self.unit)]
-        whole -= self._anniversaries(whole) > dates
-        before, after = self._anniversaries(whole), self._anniversaries(whole + 1)
-        return whole + (dates - before) / (after - before)
+        whole = np.where(self._anniversaries(whole) > dates, whole - 1, whole)
+        before = self._anniversaries(whole)
+        return whole + (dates - before) / (self._anniversaries(whole + 1) - before)
 
 
 def _durations(seconds: np.ndarray) -> pd.TimedeltaIndex:
-    # Nanoseconds only for short spans, where they are not the rounding error of a float.
-    unit, scale = ("ns", 1e9) if np.all(np.abs(seconds) < 1e5) else ("us", 1e6)
-    return pd.TimedeltaIndex(np.rint(seconds * scale).astype(f"m8[{unit}]"))
+    # Nanoseconds are kept only for short spans, where they are not the rounding error of a float.
+    unit = "ns" if np.all(np.abs(seconds) < 1e5) else "us"
+    return pd.TimedeltaIndex(np.rint(seconds / SECONDS[unit]).astype(f"m8[{unit}]"))
 
 
 def as_time_index(times: Any) -> pd.Index:
-    """Return times as an index of numbers, dates or durations."""
+    """Return times as an index of numbers, dates or durations. Text must be a date in ISO 8601."""
     if isinstance(times, pd.MultiIndex) or np.ndim(times) != 1:
         raise DataError("The times must be one-dimensional: a single number or date for each row.")
     index = times if isinstance(times, pd.Index) else pd.Index(times)
-    if index.dtype.kind in "fiumM":
-        return index
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
+    if isinstance(index.dtype, pd.ArrowDtype):
+        index = pd.Index(index.tolist())
+    if index.dtype.kind in "fiumM":
+        return index
     kind = pd.api.types.infer_dtype(index)
     if kind in _NUMBER_TYPES:
         return index.astype(float)
-    if kind == "time":
-        return pd.to_timedelta(index.astype(str))
-    problem = f"The times must be all numbers, all durations or all dates, but they begin {list(index[:3])}."
-    if kind not in ("string", "date", "datetime", "datetime64", "mixed"):
-        raise DataError(problem)
     try:
-        return pd.to_datetime(index, format="ISO8601")
-    except (ValueError, TypeError) as error:
-        raise DataError(
-            f"{problem} Write dates like '2024-03-01 12:00', convert them with pandas.to_datetime, "
-            "or read the file with read_data."
-        ) from error
+        if kind.startswith("timedelta"):
+            return pd.to_timedelta(index)
+        if all(isinstance(time, str | datetime.date | np.datetime64) for time in index.dropna()):
+            return pd.to_datetime(index, format="ISO8601")
+    except (ValueError, TypeError):
+        pass
+    raise DataError(
+        f"The times must be all numbers, all durations or all dates, but they begin {list(index[:3])}. "
+        "Write dates like '2024-03-01 12:00', or convert them with pandas.to_datetime."
+    )

@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
+import math
 import os
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +20,7 @@ from pcefilt.io.names import listing, look_alike, match_columns
 from pcefilt.io.reader.dates import is_clock
 from pcefilt.io.reader.reading import read_data
 from pcefilt.io.units import checked_unit
-from pcefilt.runtime.errors import DataError, warn_accuracy
+from pcefilt.runtime.errors import DataError, suggestion, warn_accuracy
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,6 +59,9 @@ def as_measurements(
     times: Any = None,
     time_unit: str | None = None,
     error_columns: Mapping[str, str] | None = None,
+    clock: Clock | None = None,
+    optional: Collection[str] = (),
+    discrete: bool = False,
 ) -> Measurements:
     """Check a user's data and arrange a copy of them for a model.
 
@@ -73,20 +77,32 @@ def as_measurements(
         The model's unit of time, which is needed when the times are dates or durations.
     error_columns : mapping, optional
         The column of error bars of some sensors. In a plain array these come last.
+    clock : Clock, optional
+        The time axis of an earlier fit or of other data, on which these data are placed.
+    optional : collection of str
+        The inputs that may lack a column. They are then NaN.
+    discrete : bool
+        Whether the model is a map. Daily rows then lie whole days apart, also across a change of clocks.
     """
+    clock = clock or Clock()
+    time_unit = checked_unit(time_unit) or clock.unit
+    if clock.unit not in (None, time_unit):
+        raise DataError(f"time_unit={time_unit!r}, but the earlier data count time in {clock.unit!r}. Leave it out.")
     if isinstance(data, str | os.PathLike):
         data = read_data(data, time_unit=time_unit)
     refuse_experiments(data, sensors, inputs)
     error_columns = error_columns or {}
     names = [*sensors, *dict.fromkeys([*inputs, *error_columns.values()])]
     frame = as_frame(data, names, times)
-    clock, numbers = _time_axis(frame, checked_unit(time_unit))
-    positions = _find_columns(frame, sensors, inputs, names[len(sensors) + len(inputs) :])
+    clock, numbers = _time_axis(frame, time_unit, clock, discrete)
+    positions = _find_columns(frame, sensors, inputs, names[len(sensors) + len(inputs) :], optional)
     table, signs = _numbers(frame, positions, len(sensors))
     details = np.stack([np.zeros(signs.shape), _with_sign_columns(frame, positions, signs)], axis=1)
     for sensor, column in error_columns.items():
         details[:, 0, names.index(sensor)] = table[:, names.index(column)]
     index = frame.index
+    if index.dtype.kind in "fiu" and not np.array_equal(index, numbers):
+        index = pd.Index(numbers, name=index.name)
     if sensors and "merged" not in frame.attrs:  # else the reader has said so
         _warn_of_groups(frame, positions, len(sensors), numbers, table)
     if np.any(numbers[1:] < numbers[:-1]):
@@ -94,6 +110,64 @@ def as_measurements(
         numbers, table, details, index = numbers[order], table[order], details[order], index[order]
     values, input_values = map(np.ascontiguousarray, np.hsplit(table, [len(sensors), len(sensors) + len(inputs)])[:2])
     return Measurements(numbers, values, input_values, index, clock, details)
+
+
+def as_row(
+    time: float,
+    values: Any,
+    sensors: Sequence[str],
+    inputs: Sequence[str],
+    *,
+    error_columns: Mapping[str, str] | None = None,
+) -> Measurements:
+    """Check one row of a tracker: a mapping or Series by name, an array in the order of a plain table, or None."""
+    error_columns = error_columns or {}
+    names = [*sensors, *dict.fromkeys([*inputs, *error_columns.values()])]
+    details = np.zeros((1, 2, len(sensors)))
+    if values is None:
+        values = {}
+    if hasattr(values, "items"):
+        named = {str(name): cell for name, cell in values.items()}
+        cells = [named.pop(name, None) for name in names]
+        for sensor, name in enumerate(map(sign_column, sensors)):
+            if name in named:
+                details[0, 1, sensor] = np.nan_to_num(_cell_number(name, named.pop(name)))
+                if details[0, 1, sensor] not in (0, *SIGNS.values()):
+                    raise DataError(f"{name} must be -1 for below, 1 for above, and else 0.")
+        for name in named:
+            raise DataError(f"{name!r} is not a sensor or an input. {suggestion(name, names)}")
+    else:
+        cells = np.ravel(values if isinstance(values, np.ndarray) else np.array(values, dtype=object)).tolist()
+    if len(cells) != len(names):
+        raise DataError(f"A step needs a value for each of {names}, got {len(cells)}. Or give them by name.")
+    for sensor, cell in enumerate(cells[: len(sensors)]):
+        if isinstance(cell, str):
+            details[0, 1, sensor], cells[sensor] = split_sign(cell)
+    row = np.array([[_cell_number(name, cell) for name, cell in zip(names, cells, strict=True)]])
+    for name, column in error_columns.items():
+        details[0, 0, names.index(name)] = row[0, names.index(column)]
+    input_values = row[:, len(sensors) : len(sensors) + len(inputs)]
+    return Measurements(np.array([time], dtype=float), row[:, : len(sensors)], input_values, None, Clock(), details)
+
+
+def require_one_time_unit(experiments: Mapping[Any, Measurements]) -> None:
+    """Refuse experiments that state different units of time. With ``time_unit=`` they have been converted to one."""
+    labels = {table.clock.unit: label for label, table in experiments.items() if table.clock.unit}
+    if len(labels) > 1:
+        stated = " and ".join(f"{label!r} in {unit!r}" for unit, label in labels.items())
+        raise DataError(f"The experiments count time in different units: {stated}. Pass the model's as time_unit=.")
+
+
+def _cell_number(name: str, cell: Any) -> float:
+    if cell is None or cell is pd.NA or cell is np.ma.masked:
+        return math.nan
+    try:
+        number = float(cell)
+    except (TypeError, ValueError):
+        raise DataError(f"The value of {name!r} must be a number, got {cell!r}.") from None
+    if math.isinf(number):
+        raise DataError(f"The value of {name!r} must be finite, got {number}. Use NaN if it was not measured.")
+    return number
 
 
 def _with_sign_columns(frame: pd.DataFrame, positions: Sequence[int | None], signs: np.ndarray) -> np.ndarray:
@@ -137,23 +211,21 @@ def _warn_of_groups(
         warn_accuracy(merge_warning(names, list(readings), None))
 
 
-def _time_axis(frame: pd.DataFrame, unit: str | None) -> tuple[Clock, np.ndarray]:
+def _time_axis(frame: pd.DataFrame, unit: str | None, given: Clock, discrete: bool) -> tuple[Clock, np.ndarray]:
     index = as_time_index(frame.index)
     stated = checked_unit(frame.attrs.get("time_unit"))
     if index.hasnans:
         raise DataError(f"The time in row {np.argmax(index.isna())} is missing. Drop the row or give its time.")
     if index.dtype.kind in "mM":
-        clock = Clock.starting_at(index, unit or stated)
-    elif unit and stated and unit != stated:
-        raise DataError(
-            f"time_unit={unit!r}, but the data's times are already numbers in the unit {stated!r}. "
-            f"Pass time_unit={unit!r} to read_data instead."
-        )
+        clock = Clock.starting_at(index, unit or stated, discrete=discrete)
+        if given.unit:
+            clock = replace(given, numeric=False)
+        numbers = clock.to_numbers(index)
     else:
         origin = frame.attrs.get("time_origin")
-        dated = isinstance(origin, str) and not is_clock(origin)
-        clock = Clock(origin if dated else None, unit or stated, numeric=bool(unit or stated))
-    numbers = clock.to_numbers(index)
+        own = Clock(origin if isinstance(origin, str) and not is_clock(origin) else None, stated)
+        clock = replace(given if given.unit else own, unit=unit or stated, numeric=bool(unit or stated))
+        numbers = clock.from_clock(own, clock.to_numbers(index))
     if not np.isfinite(numbers).all():
         row = np.argmin(np.isfinite(numbers))
         raise DataError(f"The time in row {row} is {numbers[row]}. Times must be finite.")
@@ -161,7 +233,7 @@ def _time_axis(frame: pd.DataFrame, unit: str | None) -> tuple[Clock, np.ndarray
 
 
 def _find_columns(
-    frame: pd.DataFrame, sensors: Sequence[str], inputs: Sequence[str], bars: Sequence[str]
+    frame: pd.DataFrame, sensors: Sequence[str], inputs: Sequence[str], bars: Sequence[str], optional: Collection[str]
 ) -> list[int | None]:
     labels = [str(label) for label in frame.columns.tolist()]
     wanted = [*sensors, *inputs, *bars]
@@ -186,9 +258,9 @@ def _find_columns(
                 f"The {role} {name!r} has no column, but {similar!r} looks like it. "
                 f"Rename that column to {name!r}, or drop it if it is something else."
             )
-        if role != "sensor":
+        if role != "sensor" and name not in optional:
             raise DataError(f"The {role} {name!r} has no column. {remedy}")
-    if all(position is None for position in positions[: len(sensors)]):
+    if sensors and all(position is None for position in positions[: len(sensors)]):
         raise DataError(f"None of the sensors ({listing(sensors)}) has a column. {remedy}")
     return positions
 

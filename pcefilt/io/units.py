@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import numpy as np
+
 from pcefilt.runtime.errors import DataError
 
 # Months and years have their mean Gregorian lengths here; dates count them by the calendar instead.
@@ -47,3 +49,10 @@ def checked_unit(time_unit: object) -> str | None:
     if unit is None:
         raise DataError(f"time_unit={time_unit!r} is not a unit of time. Use one of: {', '.join(SECONDS)}.")
     return unit
+
+
+def converted(times: np.ndarray, unit: str | None, new_unit: str | None) -> np.ndarray:
+    """Convert times from one unit to another. They stay as they are if either unit is not known."""
+    if unit is None or new_unit is None or unit == new_unit:
+        return times
+    return times * SECONDS[unit] / SECONDS[new_unit]

@@ -128,7 +128,7 @@ def test_numbers_return_from_dates(unit):
 
 def test_dates_need_an_origin_and_an_unambiguous_spelling():
     assert Clock().to_numbers([1, 2]).tolist() == [1, 2]
-    with pytest.raises(DataError, match="not dates"):
+    with pytest.raises(DataError, match="is a date, but"):
         Clock().to_numbers("2024-01-01")
     with pytest.raises(DataError, match="Write dates like"):
         Clock("2024-01-01", "day").to_numbers("01/02/2024")
@@ -145,8 +145,6 @@ def test_a_file_keeps_its_origin_and_its_text_columns(tmp_path):
         assert found.clock.to_index([10]).tolist() == [10]
     with pytest.raises(DataError, match="'pump' holds text"):
         as_measurements(path, ["x", "pump"], [], time_unit="day")
-    with pytest.raises(DataError, match="already numbers in the unit 'day'"):
-        as_measurements(read_data(path, time_unit="day"), ["x"], [], time_unit="h")
 
 
 @pytest.mark.parametrize(
