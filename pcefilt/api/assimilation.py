@@ -14,7 +14,8 @@ from pcefilt.filters.record import Record, read_table
 from pcefilt.forecasts.driver import fill
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.prior import Prior
-from pcefilt.modelling.rows import SIDE, on_sensor_scales
+from pcefilt.modelling.readings import on_sensor_scales
+from pcefilt.modelling.rows import SIDE
 from pcefilt.modelling.sensor_noise import SensorNoise, error_columns, with_unknown_levels
 from pcefilt.posteriors.gaussian import smooth_record
 from pcefilt.posteriors.several.study import Study, experiments_in

@@ -11,19 +11,18 @@ import pandas as pd
 
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.algebra.variable import stack
+from pcefilt.forecasts.measuring import error_bars, measure
 from pcefilt.io.clock import Clock
 from pcefilt.io.experiments import join_experiments
-from pcefilt.io.measurements import as_measurements
 from pcefilt.modelling.additive_noise import Noise
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.each import naming, pick
 from pcefilt.modelling.instants import place_from_first, warn_of_earlier_events
-from pcefilt.modelling.noise_laws import NORMAL, mixture_quantiles
 from pcefilt.modelling.prior import Prior, check_arguments
 from pcefilt.modelling.priors import Priors, inputs_by_experiment, own_levels, read_noises, stated_labels
 from pcefilt.modelling.rows import as_given, as_times, unmeasured_rows
-from pcefilt.modelling.sensor_noise import SensorNoise, check_bars
-from pcefilt.runtime.errors import DataError, DivergenceError, ModelError
+from pcefilt.modelling.sensor_noise import SensorNoise
+from pcefilt.runtime.errors import DivergenceError, ModelError
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.points import Interval, points_of
 from pcefilt.solvers.starts import check_started, started_values
@@ -110,8 +109,8 @@ def _run(
     truth = dict(zip(model.states, by_row(links, np.transpose(path)), strict=True))
     truth |= dict(zip(dynamics.uncertain, parameters[:, 0], strict=True))
     kept = wanted | rows.inputs[:, len(model.inputs) :].any(axis=1)  # a fit needs every dose
-    bars = _error_bars(noise, inputs, times)
-    data = pd.DataFrame(_measure(model, np.array(readings), noise, bars, times, rng) | bars, np.flatnonzero(wanted))
+    bars = error_bars(noise, inputs, times)
+    data = pd.DataFrame(measure(model, np.array(readings), noise, bars, times, rng) | bars, np.flatnonzero(wanted))
     data = data.reindex(np.flatnonzero(kept)).set_axis(pd.Index(stated.times[kept], name="time"))
     data[list(model.inputs)] = as_given(model, rows.inputs[kept])
     return data, pd.DataFrame(truth, index)
@@ -128,54 +127,3 @@ def _draw(model: BaseModel, priors: list[Prior], rng: np.random.Generator) -> li
     raise ModelError(
         f"None of {_MOST_DRAWS} draws from the prior lies inside the bounds {model.bounds}. Move the prior."
     )
-
-
-def _error_bars(noise: SensorNoise, inputs: Any, times: np.ndarray) -> dict[str, np.ndarray]:
-    """Each column of them at the `times`, held from the table of `inputs`."""
-    bars = {}
-    for column in noise.columns.values():
-        if inputs is None or column not in inputs:
-            raise DataError(
-                f"noise_std takes error bars from the column {column!r}. To simulate, pass it in inputs=, as a number "
-                "or by time."
-            )
-        if np.ndim(inputs[column]):
-            table = as_measurements(inputs, [], [column])
-            rows = np.maximum(np.searchsorted(table.times, times, side="right") - 1, 0)
-            bars[column] = pd.Series(table.inputs[:, 0]).ffill().to_numpy()[rows]
-        else:
-            bars[column] = np.full(len(times), float(inputs[column]))
-        check_bars(column, bars[column], times)
-    return bars
-
-
-def _measure(
-    model: BaseModel,
-    readings: np.ndarray,
-    noise: SensorNoise,
-    bars: dict[str, np.ndarray],
-    times: np.ndarray,
-    rng: np.random.Generator,
-) -> dict[str, Any]:
-    count, data = len(model.sensors), {}
-    levels = np.sqrt(readings[:, count:]) if noise.expressions else np.zeros(readings.shape)
-    for name, column in noise.columns.items():
-        levels[:, list(model.sensors).index(name)] = bars[column]
-    gaussian = readings[:, :count] + rng.standard_normal((len(readings), count)) @ noise.constant.root().T
-    if levels.any():
-        gaussian += levels * rng.standard_normal(gaussian.shape)
-    levels = np.sqrt(levels**2 + noise.constant.variances)
-    for (name, sensor), exact, level, column in zip(
-        model.sensors.items(), readings.T, levels.T, gaussian.T, strict=False
-    ):
-        if sensor.noise.is_count and (negative := exact < -1e-6 * max(np.abs(exact).max(), 1.0)).any():
-            raise ModelError(
-                f"The count {name!r} has the mean {exact[negative.argmax()]:g} at time {times[negative.argmax()]:g}. "
-                "Keep the sensor's expression positive, such as with bounds=."
-            )
-        drawn = column
-        if sensor.noise.is_count or (sensor.noise != NORMAL and level.any()):
-            drawn = mixture_quantiles(sensor.noise, rng.random(len(exact)), exact[:, None], level[:, None])
-        if name not in noise.unstated:
-            data[name] = np.clip(np.exp(drawn) if sensor.scale == "log" else drawn, *sensor.range)
-    return data

@@ -18,7 +18,8 @@ from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.each import each, for_experiments, pick
 from pcefilt.modelling.prior import Prior, check_arguments
 from pcefilt.modelling.priors import Priors, own_levels, read_noises
-from pcefilt.modelling.rows import SIDE, on_sensor_scales
+from pcefilt.modelling.readings import on_sensor_scales
+from pcefilt.modelling.rows import SIDE
 from pcefilt.modelling.sensor_noise import error_columns, level_name, with_unknown_levels
 from pcefilt.posteriors.several.joint_target import Entry, coupled_names
 from pcefilt.runtime.errors import DataError, ModelError
