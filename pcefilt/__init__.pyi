@@ -43,11 +43,11 @@ from .forecasts.adaptive_basis import AdaptiveBasis as AdaptiveBasis
 from .forecasts.state import State as State
 from .io.examples import example_data as example_data
 from .io.reader.reading import read_data as read_data
+from .modelling.count_laws import NegativeBinomial as NegativeBinomial
+from .modelling.count_laws import Poisson as Poisson
 from .modelling.each import each as each
 from .modelling.events import Event as Event
 from .modelling.noise_laws import Laplace as Laplace
-from .modelling.noise_laws import NegativeBinomial as NegativeBinomial
-from .modelling.noise_laws import Poisson as Poisson
 from .modelling.noise_laws import StudentT as StudentT
 from .modelling.sensor import Sensor as Sensor
 from .modelling.starts import steady as steady

@@ -41,32 +41,44 @@ class Match(NamedTuple):
 
 @np.errstate(all="ignore")
 def match(law: NoiseLaw, z: float, side: float, level: float, mean: float, variance: float) -> Match:
-    """For a forecast of this `mean` and `variance`."""
-    level = level if law.is_count else max(level, 1e-7 * math.sqrt(variance), 1e-14 * abs(z), 1e-140)
+    """Return the Gaussian reading that stands for z, given a forecast of the sensor with this mean and variance."""
+    if not law.is_count:
+        level = max(level, 1e-7 * math.sqrt(variance), 1e-14 * abs(z), 1e-140)
     width = float(law.width(z, z, level))
     spread = max(math.sqrt(variance), 1e-9 * width)
-    ends = (np.append(z + width * _ABOUT_READING, 0.0 if law.is_count else z) - mean) / spread
+
+    # A composite Gauss-Legendre rule in the forecast's germ. Pieces where the posterior is steep are cut further.
+    kinks = [end for end in law.value_range if math.isfinite(end)]
+    ends = (np.append(z + width * _ABOUT_READING, kinks) - mean) / spread
     ends = np.sort(np.append(ends, _ABOUT_FORECAST))
     for _ in range(_MOST_CUTS):
         lengths = np.diff(ends)[:, None]
         germs = ends[:-1, None] + lengths * _NODES
-        logarithms = law.log_likelihood(z, mean + spread * germs, level, side) - germs**2 / 2
-        tops, highest = logarithms.max(axis=1), logarithms.max()
-        steep = (tops > highest - _MATTERS) & (tops - logarithms.min(axis=1) > _STEEP)
-        if not steep.any():
+        log_posterior = law.log_likelihood(z, mean + spread * germs, level, side) - germs**2 / 2
+        tops = log_posterior.max(axis=1)
+        is_steep = (tops > tops.max() - _MATTERS) & (tops - log_posterior.min(axis=1) > _STEEP)
+        if not is_steep.any():
             break
-        ends = np.sort(np.append(ends, germs[steep]))
-    rule, germs = (lengths * _WEIGHTS).ravel(), germs.ravel()
-    before, after = rule * np.exp(-(germs**2) / 2), rule * np.exp(logarithms.ravel() - highest)
-    log_evidence = highest + np.log(after.sum() / before.sum())
-    before, after = before / before.sum(), after / after.sum()
+        ends = np.sort(np.append(ends, germs[is_steep]))
+    weights = (lengths * _WEIGHTS).ravel()
+    germs = germs.ravel()
+    prior = weights * np.exp(-(germs**2) / 2)
+    posterior = weights * np.exp(log_posterior.ravel() - tops.max())
+    log_evidence = tops.max() + np.log(posterior.sum() / prior.sum())
+    prior /= prior.sum()
+    posterior /= posterior.sum()
+
     # Against the same rule's moments of the forecast, its errors cancel where the reading says little.
-    shift, kept = (after - before) @ germs, (after @ (germs - after @ germs) ** 2) / (before @ germs**2)
+    shift = (posterior - prior) @ germs
+    variance_ratio = (posterior @ (germs - posterior @ germs) ** 2) / (prior @ germs**2)
     # An outlier can widen the forecast, which no Gaussian reading does; and a reading must stay in reach of it.
-    kept = min(kept, 1 - min(max((shift / _FURTHEST) ** 2, _LEAST_GAIN), _SMALL_GAIN))
-    difference, noise = spread * shift / (1 - kept), spread**2 * kept / (1 - kept)
+    least_gain = min(max((shift / _FURTHEST) ** 2, _LEAST_GAIN), _SMALL_GAIN)
+    variance_ratio = min(variance_ratio, 1 - least_gain)
+    difference = spread * shift / (1 - variance_ratio)
+    noise = spread**2 * variance_ratio / (1 - variance_ratio)
+
     direction = 1 if z > mean else -1
-    score = direction * normal_score(before @ law.chance_beyond(z, mean + spread * germs, level, side, direction))
-    std, total = np.sqrt(variance + law.width(mean, mean, level) ** 2), variance + noise
-    log_gaussian = -0.5 * (difference**2 / total + np.log(2 * math.pi * total))
+    score = direction * normal_score(prior @ law.tail_probability(z, mean + spread * germs, level, side, direction))
+    std = np.sqrt(variance + law.width(mean, mean, level) ** 2)
+    log_gaussian = -0.5 * (difference**2 / (variance + noise) + np.log(2 * math.pi * (variance + noise)))
     return Match(difference, noise, score * std, std, log_evidence - log_gaussian)

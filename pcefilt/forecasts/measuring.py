@@ -7,59 +7,110 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pcefilt.io.clock import Clock
 from pcefilt.io.measurements import as_measurements
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.noise_laws import NORMAL, mixture_quantiles
+from pcefilt.modelling.count_laws import Binomial
+from pcefilt.modelling.noise_laws import NORMAL, NoiseLaw
+from pcefilt.modelling.readings import check_trials
 from pcefilt.modelling.sensor_noise import SensorNoise, check_bars
 from pcefilt.runtime.errors import DataError, ModelError
 
+_INTEGRATION_ERROR = 1e-6  # relative: a value may leave its law's range by this much
+
+
+def column_at(inputs: Any, column: str, times: np.ndarray, clock: Clock | None = None) -> np.ndarray | None:
+    """Return a column of error bars or trials at the `times`, or None if `inputs` has no such column.
+
+    Each entry is held until the next one. Before the first entry the result is NaN.
+    """
+    if inputs is None:
+        return None
+    if isinstance(inputs, dict):
+        inputs = {str(key): value for key, value in inputs.items() if str(key) == column}
+        if not inputs:
+            return None
+        if np.ndim(inputs[column]) == 0:
+            inputs = pd.DataFrame({column: [inputs[column]]}, index=times[:1])
+            clock = None
+    elif column not in getattr(inputs, "columns", [column]):
+        return None
+    table = as_measurements(inputs, [], [column], clock=clock)
+    entries = pd.Series(table.inputs[:, 0]).ffill().to_numpy()
+    if np.array_equal(table.times, times):  # several readings at one time then keep their own entries
+        return entries
+    rows = np.searchsorted(table.times, times, side="right") - 1
+    return np.where(rows >= 0, entries[rows], np.nan)
+
 
 def error_bars(noise: SensorNoise, inputs: Any, times: np.ndarray) -> dict[str, np.ndarray]:
-    """Each column of them at the `times`, held from the table of `inputs`."""
-    bars = {}
-    for column in noise.columns.values():
-        if inputs is None or column not in inputs:
+    """Return each column of error bars or trials that the noise needs, at the `times`."""
+    columns = {}
+    for sensor, column in noise.columns.items():
+        entries = column_at(inputs, column, times)
+        if entries is None:
             raise DataError(
-                f"noise_std takes error bars from the column {column!r}. To simulate, pass it in inputs=, as a number "
-                "or by time."
+                f"The noise of {sensor!r} needs the column {column!r}. To simulate, pass it in inputs=, as a number or "
+                "by time."
             )
-        if np.ndim(inputs[column]):
-            table = as_measurements(inputs, [], [column])
-            rows = np.maximum(np.searchsorted(table.times, times, side="right") - 1, 0)
-            bars[column] = pd.Series(table.inputs[:, 0]).ffill().to_numpy()[rows]
-        else:
-            bars[column] = np.full(len(times), float(inputs[column]))
-        check_bars(column, bars[column], times)
-    return bars
+        columns[column] = entries
+    return columns
 
 
 def measure(
     model: BaseModel,
     readings: np.ndarray,
     noise: SensorNoise,
-    bars: dict[str, np.ndarray],
+    columns: dict[str, np.ndarray],
     times: np.ndarray,
     rng: np.random.Generator,
-) -> dict[str, Any]:
-    count, data = len(model.sensors), {}
-    levels = np.sqrt(readings[:, count:]) if noise.expressions else np.zeros(readings.shape)
-    for name, column in noise.columns.items():
-        levels[:, list(model.sensors).index(name)] = bars[column]
-    gaussian = readings[:, :count] + rng.standard_normal((len(readings), count)) @ noise.constant.root().T
-    if levels.any():
-        gaussian += levels * rng.standard_normal(gaussian.shape)
-    levels = np.sqrt(levels**2 + noise.constant.variances)
-    for (name, sensor), exact, level, column in zip(
-        model.sensors.items(), readings.T, levels.T, gaussian.T, strict=False
-    ):
-        if sensor.noise.is_count and (negative := exact < -1e-6 * max(np.abs(exact).max(), 1.0)).any():
-            raise ModelError(
-                f"The count {name!r} has the mean {exact[negative.argmax()]:g} at time {times[negative.argmax()]:g}. "
-                "Keep the sensor's expression positive, such as with bounds=."
-            )
-        drawn = column
-        if sensor.noise.is_count or (sensor.noise != NORMAL and level.any()):
-            drawn = mixture_quantiles(sensor.noise, rng.random(len(exact)), exact[:, None], level[:, None])
+) -> dict[str, np.ndarray]:
+    """Return a column of noisy readings for each sensor whose noise is stated.
+
+    `readings` has a row for each time. It holds the sensors' values, and then the variances of any noise that is a
+    formula. `columns` is the result of `error_bars`.
+    """
+    values, variances = np.hsplit(readings, [len(model.sensors)])
+    varying_levels = np.sqrt(variances) if noise.expressions else np.zeros(values.shape)
+    for place, (name, sensor) in enumerate(model.sensors.items()):
+        if name in noise.columns:
+            column = noise.columns[name]
+            varying_levels[:, place] = _checked_levels(sensor.noise, column, columns[column], times)
+    levels = np.sqrt(varying_levels**2 + noise.constant.variances)
+
+    # Gaussian noise is drawn for all sensors together, as it may be correlated.
+    gaussian = values + rng.standard_normal(values.shape) @ noise.constant.root().T
+    if varying_levels.any():
+        gaussian += varying_levels * rng.standard_normal(values.shape)
+
+    data = {}
+    for place, (name, sensor) in enumerate(model.sensors.items()):
+        law = sensor.noise
+        drawn = gaussian[:, place]
+        if law.is_count:
+            _check_range(name, law, values[:, place], times)
+        if law.is_count or (law != NORMAL and levels[:, place].any()):
+            drawn = law.quantiles(rng.random(len(times)), values[:, [place]], levels[:, [place]])
         if name not in noise.unstated:
-            data[name] = np.clip(np.exp(drawn) if sensor.scale == "log" else drawn, *sensor.range)
+            data[name] = sensor.reported(drawn)
     return data
+
+
+def _checked_levels(law: NoiseLaw, column: str, entries: np.ndarray, times: np.ndarray) -> np.ndarray:
+    if isinstance(law, Binomial):
+        check_trials(column, entries, times)
+        return law.level_of(entries)
+    check_bars(column, entries, times)
+    return entries
+
+
+def _check_range(name: str, law: NoiseLaw, values: np.ndarray, times: np.ndarray) -> None:
+    excess = np.abs(values - np.clip(values, *law.value_range))
+    is_outside = excess > _INTEGRATION_ERROR * max(np.abs(values).max(), 1.0)
+    if is_outside.any():
+        row = is_outside.argmax()
+        quantity, allowed = ("probability", "between 0 and 1") if isinstance(law, Binomial) else ("mean", "positive")
+        raise ModelError(
+            f"The count {name!r} has the {quantity} {values[row]:g} at time {times[row]:g}. Keep the sensor's "
+            f"expression {allowed}, such as with bounds=."
+        )

@@ -1,4 +1,4 @@
-"""Noise levels and other positive settings that are given as distributions. Each becomes a parameter."""
+"""Priors of quantities that must be positive, such as a noise level that is given as a distribution."""
 
 from __future__ import annotations
 
@@ -13,17 +13,20 @@ from pcefilt.algebra.variable import RandomVariable
 from pcefilt.runtime.errors import ModelError
 
 
-def is_uncertain(level: Any) -> bool:
-    return is_distribution(level) or (isinstance(level, RandomVariable) and bool(level.coefficients[..., 1:].any()))
+def is_uncertain(value: Any) -> bool:
+    """Tell whether `value` is a distribution, or a random variable that is not constant."""
+    if isinstance(value, RandomVariable):
+        return bool(value.coefficients[..., 1:].any())
+    return is_distribution(value)
 
 
-def positive_copy(level: Any, name: str) -> RandomVariable:
-    """The positive part of a distribution, independent of everything else."""
-    variable = as_random_variable(level)
+def positive_copy(distribution: Any, name: str) -> RandomVariable:
+    """Return the prior of the parameter `name`: the positive part of `distribution`, independent of everything else."""
+    variable = as_random_variable(distribution)
     if variable.size != 1:
         raise ModelError(f"The prior of {name} must be one distribution, got the shape {variable.shape}.")
     try:
-        (mean,), ((spread,),), transforms = gaussian_coordinates([variable.reshape(())], [(0.0, math.inf)])
+        mean, root, transforms = gaussian_coordinates([variable.reshape(())], [(0.0, math.inf)])
     except ModelError as error:
         raise ModelError(f"{name} must be positive, but {error}.") from None
-    return transformed(normal(mean, spread), transforms)
+    return transformed(normal(mean[0], root[0, 0]), transforms)

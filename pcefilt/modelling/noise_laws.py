@@ -1,32 +1,35 @@
-"""How a reading scatters about what its sensor measures.
+"""Noise laws: how a reading scatters about the value of its sensor. The laws of counts are in `count_laws`.
 
-A new law is one class here: a `Symmetric` one, or a `Count`. The methods take arrays that broadcast: readings z, the
-sensor's noiseless value, and the level of its noise. A `side` is −1 for a reading that means "at most z", 1 for "at
-least z", and 0 for one that is z.
+A new law is one subclass of `Symmetric` or `Count`. The methods take arrays that broadcast against each other:
+
+z
+    A reading on its sensor's scale. That is its logarithm on a log scale, and a proportion for a binomial count.
+value
+    What the sensor would read without noise, on the same scale.
+level
+    The size of the noise. It is `noise_std` for a symmetric law, and `Count.level` for a count.
+side
+    −1 if the reading means "at most z", 1 if it means "at least z", and 0 if it is not censored.
 """
 
 from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, fields, replace
 from typing import Any, ClassVar
 
 import numpy as np
+import scipy  # it imports scipy.special only when that is first used
 import sympy as sp
 
-from pcefilt.modelling.levels import is_uncertain
 from pcefilt.modelling.scalars import positive_float
 from pcefilt.modelling.symbols import real_symbol
 
-_TINY = 1e-300
-
-
-def _special() -> Any:
-    from scipy import special
-
-    return special
+TINY = 1e-300
+_MOST_WIDENINGS = 1000  # enough to cross the whole range of floats
+_BISECTIONS = 30
 
 
 @dataclass(frozen=True)
@@ -35,131 +38,137 @@ class NoiseLaw(ABC):
 
     is_count: ClassVar[bool] = False
     has_outliers: ClassVar[bool] = False
+    value_range: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
+    """The values that the law is defined for. A value outside them counts as the nearer end."""
+
+    def exposure(self, level: Any) -> Any:
+        """Return the factor from the sensor's scale to counts: the trials of a binomial count, and otherwise 1."""
+        return 1.0
 
     @abstractmethod
-    def log_density(self, z: Any, value: Any, level: Any) -> Any: ...
+    def log_density(self, z: Any, value: Any, level: Any) -> Any:
+        """Return the log-density of the reading, or for a count its log-probability."""
 
     @abstractmethod
     def log_tail(self, z: Any, value: Any, level: Any, side: Any) -> Any:
-        """The log-probability of a reading at or past z."""
+        """Return the log-probability of a reading at z or further on that `side`."""
 
     @abstractmethod
-    def variance(self, value: Any, level: Any) -> Any:
-        """Infinite if there is none."""
+    def tail_probability(self, z: Any, value: Any, level: Any, side: float, direction: int) -> Any:
+        """Return the mid-p value: the probability of a reading beyond z in that `direction`, plus half that of z."""
 
     @abstractmethod
     def width(self, z: Any, value: Any, level: Any) -> Any:
-        """The std of a Gaussian that pulls `value` towards z about as this law does, and is about as informative."""
+        """Return the std of a Gaussian noise whose log-likelihood has about the same gradient and information."""
+
+    @abstractmethod
+    def variance(self, value: Any, level: Any) -> Any:
+        """Return the variance of a reading, which may be infinite. A count is taken as a whole number."""
+
+    @abstractmethod
+    def quantiles(self, probabilities: np.ndarray, values: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """Return a quantile of the reading for each probability. A count is given as a whole number.
+
+        The last axis of `values` and `levels` holds the equally likely components of a mixture. An axis before it, if
+        there is one, gives each probability its own mixture.
+        """
 
     def log_likelihood(self, z: Any, value: Any, level: Any, side: float) -> Any:
-        return self.log_tail(z, value, level, side) if side else self.log_density(z, value, level)
-
-    def cdf(self, z: Any, value: Any, level: Any) -> Any:
-        return np.exp(self.log_tail(z, value, level, -1))
-
-    def chance_beyond(self, z: Any, value: Any, level: Any, side: float, direction: int) -> Any:
-        """Of a reading further in that `direction`, and half that of the same reading."""
-        same = np.exp(self.log_likelihood(z, value, level, side)) / 2 if side or self.is_count else 0.0
-        if direction == side:
-            return same
-        return same + np.exp(self.log_tail(z + direction * self.is_count, value, level, direction))
+        if side:
+            return self.log_tail(z, value, level, side)
+        return self.log_density(z, value, level)
 
     @property
     def settings(self) -> dict[str, Any]:
+        """The arguments that this law was made with."""
         return {field.name: getattr(self, field.name) for field in fields(self)}
+
+    @property
+    def expressions(self) -> list[sp.Expr]:
+        """The settings that are formulas."""
+        return [value for value in self.settings.values() if isinstance(value, sp.Expr)]
 
     def check(self, known: Mapping[str, float]) -> None:
         """Refuse settings that the `known` parameters make impossible."""
         if self.expressions:
-            values = {real_symbol(name): sp.Float(value) for name, value in known.items()}
-            replace(self, **{key: sp.S(each).xreplace(values) for key, each in self.settings.items()})
-
-    @property
-    def expressions(self) -> list[sp.Expr]:
-        return [value for value in self.settings.values() if isinstance(value, sp.Expr)]
+            numbers = {real_symbol(name): sp.Float(value) for name, value in known.items()}
+            settings = {key: sp.S(value).xreplace(numbers) for key, value in self.settings.items()}
+            replace(self, **settings)  # the constructor checks them
 
 
 class Symmetric(NoiseLaw):
-    """Noise that is added, with `noise_std` as its scale. A subclass states it for the scale 1."""
+    """Additive noise with `noise_std` as its scale. A subclass states the law for the scale 1."""
 
     unit_variance: Any
 
     @abstractmethod
-    def unit_log_density(self, miss: Any) -> Any: ...
+    def unit_log_density(self, residual: Any) -> Any: ...
 
     @abstractmethod
-    def unit_log_cdf(self, miss: Any) -> Any: ...
+    def unit_log_cdf(self, residual: Any) -> Any: ...
 
     @abstractmethod
-    def unit_width(self, miss: Any) -> Any: ...
+    def unit_width(self, residual: Any) -> Any: ...
 
     def mean_factor(self, level: Any) -> Any:
-        """The mean of the noise's exponential, by which it multiplies on a log scale."""
+        """Return the mean of exp(noise), which is the factor on the mean reading of a log-scale sensor."""
         return np.where(level > 0, np.inf, 1.0)
 
     def log_density(self, z: Any, value: Any, level: Any) -> Any:
         return self.unit_log_density((z - value) / level) - np.log(level)
 
     def log_tail(self, z: Any, value: Any, level: Any, side: Any) -> Any:
-        return self.unit_log_cdf(side * (value - z) / (level + _TINY))
+        return self.unit_log_cdf(side * (value - z) / (level + TINY))
+
+    def tail_probability(self, z: Any, value: Any, level: Any, side: float, direction: int) -> Any:
+        beyond = np.exp(self.log_tail(z, value, level, direction))
+        if not side:
+            return beyond
+        # All readings on the censored side are reported as the same one.
+        if side == direction:
+            return beyond / 2
+        return beyond + np.exp(self.log_tail(z, value, level, side)) / 2
+
+    def width(self, z: Any, value: Any, level: Any) -> Any:
+        return level * self.unit_width((z - value) / (level + TINY))
 
     def variance(self, value: Any, level: Any) -> Any:
         return np.where(level > 0, self.unit_variance * level**2, 0.0)
 
-    def width(self, z: Any, value: Any, level: Any) -> Any:
-        return level * self.unit_width((z - value) / (level + _TINY))
+    @np.errstate(all="ignore")
+    def quantiles(self, probabilities: np.ndarray, values: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        def cdf(z: np.ndarray) -> np.ndarray:
+            return np.exp(self.log_tail(z, values, levels, -1))
 
-
-class Count(NoiseLaw):
-    """Whole numbers from zero, whose mean is the sensor's value. A value below zero counts as zero."""
-
-    is_count = True
-
-    @property
-    def level(self) -> Any:
-        """What the methods get as their `level`, as a number or an expression."""
-        return 0.0
-
-    @abstractmethod
-    def log_mass(self, z: Any, mean: Any, level: Any) -> Any: ...
-
-    @abstractmethod
-    def at_most(self, z: Any, mean: Any, level: Any) -> Any: ...
-
-    @abstractmethod
-    def more_than(self, z: Any, mean: Any, level: Any) -> Any: ...
-
-    def log_density(self, z: Any, value: Any, level: Any) -> Any:
-        return self.log_mass(z, np.maximum(value, _TINY), level)
-
-    def log_tail(self, z: Any, value: Any, level: Any, side: Any) -> Any:
-        mean, last = np.maximum(value, _TINY), z - (side > 0)
-        chance = (self.more_than if side > 0 else self.at_most)(np.maximum(last, 0), mean, level)
-        # Where the chance underflows, its first term is nearly all of it.
-        logarithm = np.maximum(np.log(chance), self.log_mass(np.maximum(z, 0), mean, level))
-        return np.where(last < 0, 0.0 if side > 0 else -np.inf, logarithm)
-
-    def width(self, z: Any, value: Any, level: Any) -> Any:
-        return np.sqrt(self.variance(np.maximum(value, 0.0), level) + 0.5)  # a mean near zero is not known sharply
+        low, high = bracket_quantiles(cdf, probabilities, values, self.width(values, values, levels))
+        for _ in range(_BISECTIONS):
+            middle = (low + high) / 2
+            is_past = is_past_quantile(cdf, probabilities, middle)
+            low = np.where(is_past, low, middle)
+            high = np.where(is_past, middle, high)
+        return (low + high) / 2
 
 
 @dataclass(frozen=True)
 class Normal(Symmetric):
-    """The default."""
+    """Gaussian noise, which is the default."""
 
     unit_variance = 1.0
 
-    def unit_log_density(self, miss: Any) -> Any:
-        return -0.5 * (miss**2 + math.log(2 * math.pi))
+    def unit_log_density(self, residual: Any) -> Any:
+        return -0.5 * (residual**2 + math.log(2 * math.pi))
 
-    def unit_log_cdf(self, miss: Any) -> Any:
-        return _special().log_ndtr(miss)
+    def unit_log_cdf(self, residual: Any) -> Any:
+        return scipy.special.log_ndtr(residual)
 
-    def unit_width(self, miss: Any) -> Any:
+    def unit_width(self, residual: Any) -> Any:
         return 1.0
 
     def mean_factor(self, level: Any) -> Any:
         return np.exp(level**2 / 2)
+
+
+NORMAL = Normal()
 
 
 @dataclass(frozen=True)
@@ -190,126 +199,60 @@ class StudentT(Symmetric):
     def unit_variance(self) -> float:
         return self.freedom / (self.freedom - 2) if self.freedom > 2 else math.inf
 
-    def unit_log_density(self, miss: Any) -> Any:
-        n = self.freedom
-        peak = math.lgamma((n + 1) / 2) - math.lgamma(n / 2) - math.log(n * math.pi) / 2
-        return peak - (n + 1) / 2 * np.log1p(miss**2 / n)
+    def unit_log_density(self, residual: Any) -> Any:
+        nu = self.freedom
+        log_constant = math.lgamma((nu + 1) / 2) - math.lgamma(nu / 2) - math.log(nu * math.pi) / 2
+        return log_constant - (nu + 1) / 2 * np.log1p(residual**2 / nu)
 
-    def unit_log_cdf(self, miss: Any) -> Any:
-        return np.maximum(np.log(_special().stdtr(self.freedom, miss)), self.unit_log_density(miss) - 30)
+    def unit_log_cdf(self, residual: Any) -> Any:
+        log_cdf = np.log(scipy.special.stdtr(self.freedom, residual))
+        return np.maximum(log_cdf, self.unit_log_density(residual) - 30)  # this keeps a slope where the cdf underflows
 
-    def unit_width(self, miss: Any) -> Any:
-        return np.sqrt((self.freedom + miss**2) * (self.freedom + 3)) / (self.freedom + 1)
+    def unit_width(self, residual: Any) -> Any:
+        return np.sqrt((self.freedom + residual**2) * (self.freedom + 3)) / (self.freedom + 1)
 
 
 @dataclass(frozen=True)
 class Laplace(Symmetric):
-    """Noise with the density exp(−|miss| / b) / 2b, where b is `noise_std`. It fits medians, not means."""
+    """Noise with the density exp(−|residual| / b) / 2b, where b is `noise_std`. It fits medians, not means."""
 
-    unit_variance, has_outliers = 2.0, True
+    unit_variance = 2.0
+    has_outliers = True
 
-    def unit_log_density(self, miss: Any) -> Any:
-        return -np.abs(miss) - math.log(2)
+    def unit_log_density(self, residual: Any) -> Any:
+        return -np.abs(residual) - math.log(2)
 
-    def unit_log_cdf(self, miss: Any) -> Any:
-        return np.where(miss < 0, miss - math.log(2), np.log1p(-0.5 * np.exp(-np.abs(miss))))
+    def unit_log_cdf(self, residual: Any) -> Any:
+        return np.where(residual < 0, residual - math.log(2), np.log1p(-0.5 * np.exp(-np.abs(residual))))
 
-    def unit_width(self, miss: Any) -> Any:
-        return (0.5 + miss**2) ** 0.25
+    def unit_width(self, residual: Any) -> Any:
+        return (0.5 + residual**2) ** 0.25
 
     def mean_factor(self, level: Any) -> Any:
         return np.where(level < 1, 1 / (1 - level**2), np.inf)
 
 
-@dataclass(frozen=True)
-class Poisson(Count):
-    """Counts whose mean and variance are the sensor's value. It takes no `noise_std`."""
-
-    def log_mass(self, z: Any, mean: Any, level: Any) -> Any:
-        return z * np.log(mean) - mean - _special().gammaln(z + 1)
-
-    def at_most(self, z: Any, mean: Any, level: Any) -> Any:
-        return _special().gammaincc(z + 1, mean)
-
-    def more_than(self, z: Any, mean: Any, level: Any) -> Any:
-        return _special().gammainc(z + 1, mean)
-
-    def variance(self, value: Any, level: Any) -> Any:
-        return value
+def normal_score(probability: Any) -> Any:
+    """Return the value that a standard normal variable exceeds with this probability."""
+    return -scipy.special.ndtri(np.clip(probability, TINY, 1 - 1e-16))
 
 
-@dataclass(frozen=True)
-class NegativeBinomial(Count):
-    """Counts whose mean m is the sensor's value, with the variance m + m²/φ. It takes no `noise_std`.
-
-    Parameters
-    ----------
-    phi : float, sympy.Expr or distribution
-        The symbols of an expression are parameters of the model. A distribution is the prior of ``phi[sensor]``.
-
-    Examples
-    --------
-    >>> n, phi = sp.symbols("n phi")
-    >>> pf.Model({n: n}, observe={"seen": pf.Sensor(n, noise=pf.NegativeBinomial(phi))}).parameters
-    ('phi',)
-    """
-
-    phi: Any
-
-    def __post_init__(self) -> None:
-        if not is_uncertain(self.phi) and not getattr(self.phi, "free_symbols", None):
-            object.__setattr__(self, "phi", positive_float("The phi of pf.NegativeBinomial", self.phi))
-
-    @property
-    def level(self) -> Any:
-        return 1 / sp.sqrt(self.phi) if isinstance(self.phi, sp.Expr) else self.phi**-0.5
-
-    def log_mass(self, z: Any, mean: Any, level: Any) -> Any:
-        phi = self._phi(level)
-        ways = -_special().betaln(phi, z + 1) - np.log(z + phi)
-        return ways + z * np.log(mean / phi) - (z + phi) * np.log1p(mean / phi)
-
-    def at_most(self, z: Any, mean: Any, level: Any) -> Any:
-        return _special().betainc(phi := self._phi(level), z + 1, phi / (phi + mean))
-
-    def more_than(self, z: Any, mean: Any, level: Any) -> Any:
-        return _special().betainc(z + 1, phi := self._phi(level), mean / (phi + mean))
-
-    def variance(self, value: Any, level: Any) -> Any:
-        return value + (level * value) ** 2
-
-    @staticmethod
-    def _phi(level: Any) -> Any:
-        return 1 / np.maximum(level**2, 1e-9)  # beyond, it is Poisson's law to within rounding
+def is_past_quantile(cdf: Callable[[np.ndarray], np.ndarray], probabilities: np.ndarray, z: np.ndarray) -> np.ndarray:
+    """Tell for each z whether the mixture's cdf, the mean of `cdf` over the last axis, reaches its probability."""
+    return cdf(z[:, None]).mean(axis=-1) >= probabilities
 
 
-NORMAL = Normal()
-LAWS = {law.__name__: law for kind in (Symmetric, Count) for law in kind.__subclasses__()}
-"""Those that a file can hold."""
-
-
-def normal_score(chance: Any) -> Any:
-    """What a standard normal value exceeds with this chance."""
-    return -_special().ndtri(np.clip(chance, _TINY, 1 - 1e-16))
-
-
-@np.errstate(all="ignore")
-def mixture_quantiles(law: NoiseLaw, probabilities: np.ndarray, values: np.ndarray, levels: np.ndarray) -> np.ndarray:
-    """For each probability, the least reading whose cdf reaches it, over equally likely values along the last axis."""
-
-    def reaches(z: np.ndarray) -> np.ndarray:
-        return law.cdf(np.floor(z[:, None]) if law.is_count else z[:, None], values, levels).mean(-1) >= probabilities
-
-    centre = np.median(values, axis=-1) + np.zeros(len(probabilities))
-    reach = np.median(law.width(values, values, levels), axis=-1) + np.std(values, axis=-1) + 1e-15 * np.abs(centre)
-    for _ in range(1000):
-        if not (short := (reaches(centre - reach) | ~reaches(centre + reach)) & (reach > 0)).any():
+def bracket_quantiles(
+    cdf: Callable[[np.ndarray], np.ndarray], probabilities: np.ndarray, means: np.ndarray, widths: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return a lower and an upper bound on each quantile of a mixture whose components have these means and widths."""
+    centre = np.broadcast_to(np.median(means, axis=-1), probabilities.shape)
+    radius = np.median(widths, axis=-1) + np.std(means, axis=-1) + 1e-15 * np.abs(centre)
+    for _ in range(_MOST_WIDENINGS):
+        starts_late = is_past_quantile(cdf, probabilities, centre - radius)
+        ends_early = ~is_past_quantile(cdf, probabilities, centre + radius)
+        is_narrow = (starts_late | ends_early) & (radius > 0)
+        if not is_narrow.any():
             break
-        reach = np.where(short, 4 * reach, reach)
-    low, high = centre - reach, centre + reach
-    for _ in range(30):
-        if law.is_count and np.all(np.floor(high) - np.floor(low) <= 1):
-            break
-        past = reaches(middle := (low + high) / 2)
-        low, high = np.where(past, low, middle), np.where(past, middle, high)
-    return np.floor(high) if law.is_count else (low + high) / 2
+        radius = np.where(is_narrow, 4 * radius, radius)
+    return centre - radius, centre + radius

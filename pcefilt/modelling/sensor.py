@@ -26,8 +26,8 @@ class Sensor:
     period : float, optional
         For an angle: readings that differ by whole periods are the same.
     noise : optional
-        `StudentT` or `Laplace`, of which `noise_std` is the scale; or for counts `Poisson` or `NegativeBinomial`.
-        By default it is Gaussian.
+        `StudentT` or `Laplace`, of which `noise_std` is the scale; or for counts `Poisson`, `NegativeBinomial` or
+        `Binomial`. By default it is Gaussian.
     limits : (float or None, float or None), optional
         The range that it can report. A reading at or past a limit means "somewhere past it".
     total : bool or float
@@ -49,14 +49,12 @@ class Sensor:
     total: bool | float = False
 
     def __post_init__(self) -> None:
-        # Compiled code takes only floats, so every option is stored in one form.
-        options = {
-            "period": None if self.period is None else positive_float("period", self.period),
-            "noise": _read_law(self.noise),
-            "limits": _read_limits(self.limits),
-            "total": _read_total(self.total),
-        }
-        vars(self).update(options)
+        # Each option is stored in one form, with floats for numbers, which is all that compiled code takes.
+        if self.period is not None:
+            object.__setattr__(self, "period", positive_float("period", self.period))
+        object.__setattr__(self, "noise", _read_law(self.noise))
+        object.__setattr__(self, "limits", _read_limits(self.limits))
+        object.__setattr__(self, "total", _read_total(self.total))
         self._check_combination()
 
     def __eq__(self, other: object) -> bool:
@@ -79,6 +77,10 @@ class Sensor:
         """The limits, with an infinite value where there is none."""
         lower, upper = self.limits
         return -math.inf if lower is None else lower, math.inf if upper is None else upper
+
+    def reported(self, draws: np.ndarray) -> np.ndarray:
+        """Return draws of the noise law as this sensor reports them: in the data's units, and cut at the limits."""
+        return np.clip(np.exp(draws) if self.scale == "log" else draws, *self.range)
 
     def _check_combination(self) -> None:
         if self.scale not in ("linear", "log"):

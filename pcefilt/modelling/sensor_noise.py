@@ -1,23 +1,25 @@
-"""The noise of a model's sensors."""
+"""The noise of a model's sensors, as `noise_std`, `noise_cov` and the sensors' laws state it together."""
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from pcefilt.algebra.distributions.libraries import is_distribution
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.io.reader.numbers import is_number
-from pcefilt.modelling.additive_noise import Noise, as_noise, is_keyed
+from pcefilt.modelling.additive_noise import Noise
 from pcefilt.modelling.base_model import BaseModel, check_model
+from pcefilt.modelling.count_laws import Count
 from pcefilt.modelling.each import pick
 from pcefilt.modelling.levels import is_uncertain, positive_copy
-from pcefilt.modelling.noise_laws import NORMAL, Count
+from pcefilt.modelling.noise_laws import NORMAL
+from pcefilt.modelling.noise_options import as_noise, is_keyed
 from pcefilt.modelling.rows import BAR, SIDE, Rows
+from pcefilt.modelling.scalars import real_float
 from pcefilt.modelling.symbols import as_expression, name_of, real_symbol
 from pcefilt.modelling.unknown_noise import wide_prior
 from pcefilt.runtime.errors import DataError
@@ -25,19 +27,20 @@ from pcefilt.runtime.errors import DataError
 
 @dataclass(frozen=True)
 class SensorNoise:
-    """A constant noise, plus for some sensors one that depends on the state or on parameters.
+    """The noise level of each sensor, which is a constant, a formula or a data column.
 
     Attributes
     ----------
     constant : Noise
+        The constant noise, which is zero for a sensor whose level is of another kind.
     expressions : dict
-        The std of each sensor for which it is a SymPy expression.
+        The level of each sensor for which it is a formula.
     unstated : tuple of str
-        Sensors that a mapping left out, which is fine while they have no data.
+        The sensors that `noise_std` leaves out, which is fine while they have no data.
     priors : dict
-        Of each level that was given as a distribution. Its expression is the symbol ``noise_std[sensor]``.
+        The prior of each level that was given as a distribution. Its formula is the symbol ``noise_std[sensor]``.
     columns : dict
-        The data column of each sensor that has error bars.
+        The data column of each sensor whose readings have their own levels: error bars, or binomial trials.
     """
 
     constant: Noise
@@ -48,99 +51,113 @@ class SensorNoise:
 
     @classmethod
     def read(cls, model: BaseModel, noise_std: Any, noise_cov: Any) -> SensorNoise:
+        """Check the user's options, and sort the levels by their kind."""
         check_model(model)
-        noise_std, noise_cov = pick(noise_std, None, "noise_std"), pick(noise_cov, None, "noise_cov")
-        names, expressions, priors, columns = list(model.sensors), {}, {}, error_columns(model, noise_std)
-        unstated: tuple[str, ...] = ()
-        if counts := count_levels(model):
-            if noise_cov is not None:
-                raise DataError(
-                    f"The count {next(iter(counts))!r} has a noise of its own. Use noise_std for the others."
-                )
-            noise_std = _beside_counts(model, noise_std) | counts
-        if (levels := _by_sensor(names, noise_std)) is not None:
-            for name, level in levels.items():
-                if is_uncertain(level):
-                    priors[level_name(name)] = positive_copy(level, level_name(name))
-                    expressions[name] = real_symbol(level_name(name))
-                elif getattr(level, "free_symbols", None):
-                    expressions[name] = as_expression(level, f"The noise of {name!r}", model.states + model.inputs)
-            unstated = tuple(name for name in names if name not in levels)
-            noise_std = levels | dict.fromkeys([*expressions, *unstated, *columns], 0.0)
-        constant = as_noise(len(names), noise_std=noise_std, noise_cov=noise_cov, names=names)
-        noise = cls(constant, expressions, unstated, priors, columns)
+        noise_cov = pick(noise_cov, None, "noise_cov")
+        if noise_cov is not None or (noise_std is None and not count_levels(model)):
+            return cls._read_covariance(model, noise_std, noise_cov)
+        levels = levels_by_sensor(model, noise_std) | count_levels(model)
+        columns = error_columns(model, noise_std)
+        constants: dict[str, Any] = dict.fromkeys([*model.sensors, *levels], 0.0)  # `as_noise` refuses unknown names
+        expressions = {}
+        priors = {}
+        for name, level in levels.items():
+            if is_uncertain(level):
+                priors[level_name(name)] = positive_copy(level, level_name(name))
+                expressions[name] = real_symbol(level_name(name))
+            elif getattr(level, "free_symbols", None):
+                expressions[name] = as_expression(level, f"The noise of {name!r}", model.states + model.inputs)
+            elif name not in columns:
+                constants[name] = level
+        constant = as_noise(len(model.sensors), noise_std=constants, names=list(model.sensors))
+        unstated = tuple(name for name in model.sensors if name not in levels)
+        return cls(constant, expressions, unstated, priors, columns)
+
+    @classmethod
+    def _read_covariance(cls, model: BaseModel, noise_std: Any, noise_cov: Any) -> SensorNoise:
+        for name, sensor in model.sensors.items():
+            if sensor.noise.is_count:
+                raise DataError(f"The count {name!r} has a noise of its own. Use noise_std for the others.")
+        constant = as_noise(len(model.sensors), noise_std=noise_std, noise_cov=noise_cov, names=list(model.sensors))
         for name, sensor in model.sensors.items():
             if sensor.noise != NORMAL or sensor.limits != (None, None):
-                noise._check_independent(name)
-        return noise
-
-    def _check_independent(self, name: str) -> None:
-        if not self.constant.is_diagonal:
-            raise DataError(
-                f"noise_cov correlates the sensors, which needs plain Gaussian readings, but {name!r} has limits or "
-                "another noise law. Use noise_std."
-            )
+                _check_uncorrelated(constant, name)
+        return cls(constant, {})
 
     def constant_only(self, model: BaseModel) -> np.ndarray:
-        """Which sensors have no noise but the `constant`."""
+        """Return a mask of the sensors that have no noise but the `constant`."""
         return ~np.isin(list(model.sensors), [*self.expressions, *self.columns, *count_levels(model)])
 
     def parameters(self, model: BaseModel) -> tuple[str, ...]:
-        """Those that the expressions add to the model's."""
-        own = {*model.states, *model.parameters, *model.inputs, getattr(model, "time", None)}
-        names = (sorted(symbol.name for symbol in level.free_symbols) for level in self.expressions.values())
-        return tuple(dict.fromkeys(name for each in names for name in each if name not in own))
+        """Return the symbols of the `expressions` that the model does not have. They are further parameters."""
+        in_model = {*model.states, *model.parameters, *model.inputs, getattr(model, "time", None)}
+        names = []
+        for level in self.expressions.values():
+            names += sorted({symbol.name for symbol in level.free_symbols} - in_model)
+        return tuple(dict.fromkeys(names))
 
     def variances(self, names: list[str], bars: np.ndarray) -> np.ndarray:
-        """Of each sensor's constant noise, or that of the median of its `bars`; NaN if it was not stated."""
-        typical = np.array([np.median(column[column > 0]) if column.any() else np.nan for column in bars.T])
-        variances = np.where(np.isin(names, list(self.columns)), typical**2, self.constant.variances)
-        return np.where(np.isin(names, self.unstated), np.nan, variances)
+        """Return each sensor's constant variance, or the square of its median bar. It is NaN if it is unstated."""
+        variances = self.constant.variances.copy()
+        for sensor, name in enumerate(names):
+            if name in self.columns:
+                used = bars[bars[:, sensor] > 0, sensor]
+                variances[sensor] = np.median(used) ** 2 if len(used) else np.nan
+            elif name in self.unstated:
+                variances[sensor] = np.nan
+        return variances
 
     def check_readings(self, names: list[str], rows: Rows) -> None:
+        """Refuse readings that have no noise level, and censored readings whose noise is correlated."""
+        is_read = ~np.isnan(rows.values)
         for name in self.unstated:
-            if not np.isnan(rows.values[:, names.index(name)]).all():
+            if is_read[:, names.index(name)].any():
                 raise DataError(f"noise_std has no entry for {name!r}, which has data. Add one, or drop that column.")
         for name, column in self.columns.items():
-            bars, read = rows.details[:, BAR, names.index(name)], ~np.isnan(rows.values[:, names.index(name)])
-            check_bars(column, bars[read], rows.times[read])
-        if (censored := rows.details[:, SIDE].any(axis=0)).any():
-            self._check_independent(names[censored.argmax()])
+            sensor = names.index(name)
+            read = is_read[:, sensor]
+            check_bars(column, rows.details[read, BAR, sensor], rows.times[read])
+        for sensor in np.flatnonzero(rows.details[:, SIDE].any(axis=0)):
+            _check_uncorrelated(self.constant, names[sensor])
 
 
-def check_bars(column: str, bars: np.ndarray, times: np.ndarray) -> None:
-    if (bad := ~(bars > 0)).any():
-        found = "missing" if np.isnan(bar := bars[bad.argmax()]) else f"{bar:g}"
+def _check_uncorrelated(constant: Noise, sensor: str) -> None:
+    if not constant.is_diagonal:
         raise DataError(
-            f"The error bar in {column!r} is {found} at time {times[bad.argmax()]:g}. Each reading needs a positive "
-            "one: fill it in, or set that reading to NaN."
+            f"noise_cov correlates the sensors, which needs plain Gaussian readings, but {sensor!r} has limits or "
+            "another noise law. Use noise_std."
         )
 
 
+def check_bars(column: str, bars: np.ndarray, times: np.ndarray) -> None:
+    """Refuse error bars that are missing or not positive."""
+    is_valid = bars > 0
+    if not is_valid.all():
+        row = is_valid.argmin()
+        found = "missing" if np.isnan(bars[row]) else f"{bars[row]:g}"
+        raise DataError(
+            f"The error bar in {column!r} is {found} at time {times[row]:g}. Each reading needs a positive one: fill "
+            "it in, or set that reading to NaN."
+        )
+
+
+def level_name(sensor: str) -> str:
+    """Return the name of the parameter that stands for a sensor's unknown noise level."""
+    return f"noise_std[{sensor}]"
+
+
 def count_levels(model: BaseModel) -> dict[str, Any]:
-    """Those of the sensors that count, which their laws set."""
+    """Return the level of each sensor that counts, which its law sets."""
     return {name: sensor.noise.level for name, sensor in model.sensors.items() if isinstance(sensor.noise, Count)}
 
 
-def _beside_counts(model: BaseModel, noise_std: Any) -> dict[str, Any]:
-    """The levels of the sensors that do not count. One level for all is for those alone."""
-    names, counts = list(model.sensors), count_levels(model)
-    others = [name for name in names if name not in counts]
-    if noise_std is None:
-        return {}
-    if is_keyed(noise_std):
-        levels = {name_of(key): level for key, level in noise_std.items()}
-    elif (
-        np.iterable(noise_std)
-        and not isinstance(noise_std, str)
-        and getattr(noise_std, "shape", None) != ()
-        and not is_distribution(noise_std)
-    ):
-        raise DataError(f"With the count {next(iter(counts))!r}, give noise_std by name, for {others or 'no sensor'}.")
-    else:
-        levels = dict.fromkeys(others or names, noise_std)
-    for name in counts:
-        if (level := levels.pop(name, None)) is not None and not (isinstance(level, Real) and level == 0):
+def levels_by_sensor(model: BaseModel, noise_std: Any) -> dict[str, Any]:
+    """Read any form of `noise_std` as a mapping by sensor, without the counts and the sensors that it leaves out."""
+    levels = _by_name(model, pick(noise_std, None, "noise_std"))
+    levels = {name: level for name, level in levels.items() if level is not None}
+    for name in count_levels(model):
+        level = levels.pop(name, 0.0)
+        if real_float(level) != 0:
             raise DataError(
                 f"noise_std gives {level!r} to {name!r}, whose noise is {model.sensors[name].noise!r}. A count takes "
                 "none: leave it out, and use pf.NegativeBinomial for counts that scatter more."
@@ -148,53 +165,51 @@ def _beside_counts(model: BaseModel, noise_std: Any) -> dict[str, Any]:
     return levels
 
 
+def _by_name(model: BaseModel, noise_std: Any) -> dict[str, Any]:
+    names = list(model.sensors)
+    counts = list(count_levels(model))
+    others = [name for name in names if name not in counts]
+    if is_keyed(noise_std):
+        return {name_of(key): level for key, level in noise_std.items()}
+    is_list = isinstance(noise_std, Sequence) and not isinstance(noise_std, str)
+    if not is_list and getattr(noise_std, "ndim", 0) == 0:
+        return dict.fromkeys(others or names, noise_std)  # if all sensors count, the caller refuses it
+    if counts:
+        raise DataError(f"With the count {counts[0]!r}, give noise_std by name, for {others or 'no sensor'}.")
+    if len(noise_std) != len(names):
+        raise DataError(f"noise_std must be one level, or one for each of {names}, but it has {len(noise_std)}.")
+    return dict(zip(names, noise_std, strict=True))
+
+
 def error_columns(model: BaseModel, noise_std: Any) -> dict[str, str]:
-    """The data column of each sensor for which `noise_std` names one."""
-    levels = _by_sensor(list(model.sensors), pick(noise_std, None, "noise_std")) or {}
-    columns = {name: level for name, level in levels.items() if _is_column(level) and name in model.sensors}
+    """Return the data column of each sensor whose readings have their own levels: error bars, or binomial trials."""
+    levels = levels_by_sensor(model, noise_std)
+    columns = {}
+    for name, sensor in model.sensors.items():
+        level = levels.get(name)
+        if isinstance(sensor.noise, Count) and sensor.noise.column:
+            columns[name] = sensor.noise.column
+        elif isinstance(level, str) and not is_number(level.strip()):
+            columns[name] = level
     for name, column in columns.items():
         if column in model.sensors:
-            raise DataError(f"noise_std takes the error bars of {name!r} from {column!r}, which is a sensor's column.")
-    return {name: column for name, column in columns.items() if name not in count_levels(model)}
+            role = "trials" if model.sensors[name].noise.is_count else "error bars"
+            raise DataError(
+                f"The {role} of {name!r} come from {column!r}, which is a sensor's column. Give them their own column."
+            )
+    return columns
 
 
-def _is_column(level: Any) -> bool:
-    return isinstance(level, str) and not is_number(level.strip())
+def with_unknown_levels(model: BaseModel, noise_std: Any, readings: np.ndarray) -> dict[str, Any]:
+    """Return `noise_std` by sensor, with a wide prior for each sensor that has readings and no level.
 
-
-def level_name(sensor: str) -> str:
-    return f"noise_std[{sensor}]"
-
-
-def with_unknown_levels(model: BaseModel, noise_std: Any, readings: np.ndarray) -> Any:
-    """`noise_std` with a wide prior for each sensor that has readings and no level, and none for one without."""
-    noise_std = pick(noise_std, None, "noise_std")
-    if counts := count_levels(model):
-        noise_std = None if noise_std is None else _beside_counts(model, noise_std)
-    levels = {} if noise_std is None else _by_sensor(list(model.sensors), noise_std)
-    if levels is None:
-        return noise_std
-    for name, column in zip(model.sensors, readings.T, strict=True):
-        if name not in counts and len(measured := column[~np.isnan(column)]):
-            levels[name] = wide_prior(measured) if levels.get(name) is None else levels[name]
-        elif levels.get(name) is None or is_uncertain(levels[name]):
-            levels.pop(name, None)
+    The level of a sensor without readings cannot be inferred, so its prior is left out.
+    """
+    levels = levels_by_sensor(model, noise_std)
+    for (name, sensor), column in zip(model.sensors.items(), readings.T, strict=True):
+        measured = column[~np.isnan(column)]
+        if len(measured) and name not in levels and not sensor.noise.is_count:
+            levels[name] = wide_prior(measured)
+        elif not len(measured) and is_uncertain(levels.get(name)):
+            del levels[name]
     return levels
-
-
-def _is_more_than_number(level: Any) -> bool:
-    return isinstance(level, sp.Expr) or is_uncertain(level) or _is_column(level)
-
-
-def _by_sensor(names: list[str], noise_std: Any) -> dict[str, Any] | None:
-    """None if it is plain numbers."""
-    if isinstance(noise_std, dict):
-        return {name_of(key): level for key, level in noise_std.items()}
-    if isinstance(noise_std, RandomVariable) and noise_std.ndim:
-        noise_std = list(noise_std)
-    if _is_more_than_number(noise_std):
-        return dict.fromkeys(names, noise_std)
-    listed = isinstance(noise_std, list | tuple) and len(noise_std) == len(names)
-    if listed and any(map(_is_more_than_number, noise_std)):
-        return dict(zip(names, noise_std, strict=True))
-    return None

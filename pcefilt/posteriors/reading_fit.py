@@ -66,7 +66,7 @@ class ReadingFit:
         measured, misses, stds = self._compare(readings)
         scores, stds = misses / stds, np.array(np.broadcast_to(stds, misses.shape))
         for group, (z, values, levels) in self._arguments(measured, stds):
-            lower, higher = (group.law.chance_beyond(z, values, levels, group.side, each) for each in (-1, 1))
+            lower, higher = (group.law.tail_probability(z, values, levels, group.side, each) for each in (-1, 1))
             scores[group.places] = np.where(lower < higher, -normal_score(lower), normal_score(higher))
             stds[group.places] = group.law.width(values, values, levels)
         return scores, stds

@@ -14,8 +14,8 @@ from pcefilt.algebra.marginals import rank_scores
 from pcefilt.forecasts.noise_paths import coloured
 from pcefilt.forecasts.route import departures, in_own_units
 from pcefilt.modelling.black_box import StateReader
-from pcefilt.modelling.noise_laws import Count
-from pcefilt.modelling.rows import Rows, inputs_at
+from pcefilt.modelling.count_laws import Count
+from pcefilt.modelling.rows import BAR, Rows, inputs_at
 from pcefilt.modelling.symbols import as_function, real_symbol
 from pcefilt.results.plots.source import Cloud
 from pcefilt.results.readings import point_count, sensor_values
@@ -52,6 +52,7 @@ class Curves:
         model, data = self.result._dynamics.model, self.result.data
         read = np.where(data.reindex(columns=list(model.sensors), fill_value=1.0).isna(), np.nan, 1.0)
         details = np.zeros((len(data), 2, len(model.sensors)))
+        details[:, BAR] = 1.0  # a binomial reading of 1 needs a trial
         return Rows.of(model, self.times, read, data[list(model.inputs)].to_numpy(float), details)
 
     def at_rows(self, rows: np.ndarray) -> Iterator[Cloud]:
@@ -120,7 +121,7 @@ class Curves:
             values = sensor_values(dynamics, name, states, cloud.inputs[:, : len(model.inputs)])
         else:
             values = evaluated(expression)
-        if isinstance(stated.noise, Count):
+        if isinstance(stated.noise, Count) and not stated.noise.column:
             return values, evaluated(sp.S(stated.noise.level))
         variances = result._noise_variances
         variance = np.nan if variances is None else variances[list(model.sensors).index(name)]

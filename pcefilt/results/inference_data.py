@@ -14,7 +14,6 @@ from pcefilt.algebra.polynomials.quadrature import from_normals, sobol_normals
 from pcefilt.forecasts.route import departures, in_own_units
 from pcefilt.forecasts.state import State
 from pcefilt.io.censoring import sign_column
-from pcefilt.modelling.noise_laws import mixture_quantiles
 from pcefilt.modelling.rows import Rows
 from pcefilt.modelling.sensor import nearest_turn
 from pcefilt.results.diagnostics import rejections
@@ -133,7 +132,7 @@ def _at_readings(
             shares = (np.random.default_rng(before := before + 1).permutation(count) + 0.5) / count
             with np.errstate(all="ignore"):
                 term = law.log_likelihood(z, nearest_turn(centres, z, sensor.period or 0.0), levels, side)
-                replica = mixture_quantiles(law, shares, centres[:, None], levels[:, None])
+                replica = law.quantiles(shares, centres[:, None], levels[:, None])
             if sensor.scale == "log":
-                term, replica = term - z * (not side), np.exp(replica)
-            yield term, np.clip(replica, *sensor.range)
+                term = term if side else term - z  # a density is that of the reading, and not of its logarithm
+            yield term, sensor.reported(replica)

@@ -9,7 +9,8 @@ import numpy as np
 import sympy as sp
 
 from pcefilt.forecasts.state import State
-from pcefilt.modelling.noise_laws import Count, Symmetric, mixture_quantiles
+from pcefilt.modelling.count_laws import Count
+from pcefilt.modelling.noise_laws import TINY, Symmetric
 from pcefilt.modelling.rows import inputs_at
 from pcefilt.modelling.sensor import Sensor
 from pcefilt.modelling.symbols import as_function
@@ -31,24 +32,28 @@ def sensor_values(dynamics: Dynamics, sensor: str, states: Sequence[State], inpu
 
 
 def centres_and_levels(dynamics: Dynamics, sensor: str) -> Callable[[State, np.ndarray, np.ndarray, float], np.ndarray]:
-    """A function that gives a sensor's values on its own scale, and the levels of its noise.
+    """Return a function that gives a sensor's values on its own scale, and the levels of its noise.
 
     It takes a state, the ``(variables, points)`` values of that, a row of inputs, and the constant noise's variance.
     """
     stated = dynamics.model.sensors[sensor]
     law = stated.noise
-    level = sp.S(law.level) if isinstance(law, Count) else dynamics.sensor_noise.get(sensor, sp.S.Zero)
-    function = _function_of(dynamics, [stated.expression, level])
+    law_sets_level = isinstance(law, Count) and not law.column
+    formula = sp.S(law.level) if isinstance(law, Count) else dynamics.sensor_noise.get(sensor, sp.S.Zero)
+    function = _function_of(dynamics, [stated.expression, formula])
 
     @np.errstate(all="ignore")
-    def found(state: State, values: np.ndarray, held: np.ndarray, variance: float) -> np.ndarray:
+    def evaluate(state: State, values: np.ndarray, held: np.ndarray, variance: float) -> np.ndarray:
         centres, levels = function(state, values, held)
-        if law.is_count or (stated.scale == "log" and stated.limits[0] is not None):
-            centres = np.maximum(centres, 1e-300)
-        levels = np.sqrt(levels**2 + (0.0 if law.is_count else variance))
-        return np.array([np.log(centres) if stated.scale == "log" else centres, levels])
+        centres = np.clip(centres, *law.value_range)
+        if stated.scale == "log":
+            has_lower_limit = stated.limits[0] is not None
+            centres = np.log(np.maximum(centres, TINY) if has_lower_limit else centres)
+        if not law_sets_level:
+            levels = np.sqrt(levels**2 + variance)
+        return np.array([centres, np.abs(levels)])
 
-    return found
+    return evaluate
 
 
 @np.errstate(all="ignore")
@@ -60,32 +65,45 @@ def predictive_table(
     inputs: np.ndarray,
     probabilities: np.ndarray,
 ) -> np.ndarray:
-    """For each state the mean, the std and the quantiles of a reading, whose constant noise has one of `variances`."""
-    stated, table = dynamics.model.sensors[sensor], np.full((len(states), 2 + len(probabilities)), np.nan)
-    law, own = stated.noise, np.exp if stated.scale == "log" else np.asarray
+    """Return the mean, the std and the quantiles of a reading of each state, with its constant noise's variance."""
+    stated = dynamics.model.sensors[sensor]
     function = centres_and_levels(dynamics, sensor)
+    table = np.full((len(states), 2 + len(probabilities)), np.nan)
     for row, arguments in enumerate(_scattered(dynamics, states, inputs, _FOR_TAILS)):
-        values = function(*arguments, variances[row])
-        centres, levels = values[:, np.isfinite(values).all(axis=0)]
-        if len(centres):
-            quantiles = own(mixture_quantiles(law, probabilities, centres, levels))
-            table[row] = *_moments(stated, centres, levels), *np.clip(quantiles, *stated.range)
+        centres, levels = function(*arguments, variances[row])
+        is_defined = np.isfinite(centres) & ~np.isnan(levels)
+        if is_defined.any():
+            centres = centres[is_defined]
+            levels = levels[is_defined]
+            table[row, :2] = _moments(stated, centres, levels)
+            table[row, 2:] = stated.reported(stated.noise.quantiles(probabilities, centres, levels))
     return table
 
 
-def _moments(sensor: Sensor, centres: np.ndarray, levels: np.ndarray) -> tuple[float, float]:
-    law, means, variances = sensor.noise, centres, sensor.noise.variance(centres, levels)
+def even_probabilities(count: int) -> np.ndarray:
+    """Return evenly spaced probabilities, in an order that scatters them evenly against any sorted values."""
+    ranks = np.argsort(np.argsort(np.arange(count) * _GOLDEN % 1))
+    return (ranks + 0.5) / count
+
+
+def _moments(sensor: Sensor, centres: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    """Return the mean and the std of a reading, over equally likely centres and levels."""
+    law = sensor.noise
     if isinstance(law, Symmetric) and sensor.scale == "log":
         means = np.exp(centres) * law.mean_factor(levels)
         variances = np.maximum(np.exp(2 * centres) * law.mean_factor(2 * levels) - means**2, 0.0)
+    else:
+        means = centres * law.exposure(levels)
+        variances = law.variance(centres, levels)
     moments = np.nan_to_num([means.mean(), np.sqrt(means.var() + variances.mean())], nan=np.inf, posinf=np.inf)
-    if sensor.limits != (None, None):  # one evenly scattered draw of the noise for each point
-        shares = (np.argsort(np.argsort(np.arange(len(centres)) * _GOLDEN % 1)) + 0.5) / len(centres)
-        draws = mixture_quantiles(law, shares, np.sort(centres)[:, None], levels[np.argsort(centres), None])
-        draws = np.clip(np.exp(draws) if sensor.scale == "log" else draws, *sensor.range)
-        bounded = sensor.limits[1] is not None and (sensor.limits[0] is not None or sensor.scale == "log")
-        moments = np.where(np.isfinite(moments) | bounded, [draws.mean(), draws.std()], moments)
-    return moments[0], moments[1]
+    lower, upper = sensor.limits
+    if lower is None and upper is None:
+        return moments
+    # The moments of a reading that is cut at its limits come from one draw of the noise for each centre.
+    order = np.argsort(centres)
+    draws = sensor.reported(law.quantiles(even_probabilities(len(order)), centres[order, None], levels[order, None]))
+    is_bounded = upper is not None and (lower is not None or sensor.scale == "log")
+    return np.where(np.isfinite(moments) | is_bounded, [draws.mean(), draws.std()], moments)
 
 
 def _scattered(

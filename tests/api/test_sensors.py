@@ -12,7 +12,7 @@ from scipy.integrate import solve_ivp
 
 import pcefilt as pf
 from pcefilt.filters.matching import match
-from pcefilt.modelling.noise_laws import NORMAL, Symmetric, mixture_quantiles
+from pcefilt.modelling.noise_laws import NORMAL, Symmetric
 
 x, k, a, phi = sp.symbols("x k a phi")
 TIMES = np.arange(1.0, 21.0) / 2
@@ -81,7 +81,7 @@ def test_a_law_is_scipys(law):
     np.testing.assert_allclose(np.exp(law.log_tail(z, means, level, 1)), known.sf(z - law.is_count), rtol=1e-9)
     np.testing.assert_allclose(law.variance(means, level), known.var())
     shares = np.array([1e-4, 0.6, 0.999])
-    found = mixture_quantiles(law, shares, means[:, None], np.full((3, 1), level))
+    found = law.quantiles(shares, means[:, None], np.full((3, 1), level))
     np.testing.assert_allclose(found, known.ppf(shares), atol=1e-6)
 
 

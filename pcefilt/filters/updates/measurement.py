@@ -10,7 +10,8 @@ import numpy as np
 
 from pcefilt.algebra.distributions.libraries import as_random_variable, joint_reader
 from pcefilt.algebra.variable import RandomVariable, as_variable, stack
-from pcefilt.modelling.additive_noise import Noise, as_noise, is_keyed, keys_in_order
+from pcefilt.modelling.additive_noise import Noise
+from pcefilt.modelling.noise_options import as_noise, is_keyed, keys_in_order
 from pcefilt.runtime.errors import DataError, ModelError
 
 Method = Callable[[RandomVariable, RandomVariable, Any, Noise], RandomVariable]

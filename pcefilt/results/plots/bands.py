@@ -12,16 +12,17 @@ import sympy as sp
 from pcefilt.algebra.marginals import normal_quantile
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.black_box import StateReader
-from pcefilt.modelling.noise_laws import NoiseLaw, mixture_quantiles
+from pcefilt.modelling.count_laws import Binomial
+from pcefilt.modelling.noise_laws import NoiseLaw
 from pcefilt.modelling.sensor import Sensor, nearest_turn
 from pcefilt.results.plots.source import Cloud, Plottable
+from pcefilt.results.readings import even_probabilities
 from pcefilt.runtime.errors import ModelError
 
 LEVELS = np.array([0.025, 0.25, 0.75, 0.975])
 _MOST_ROWS = 1600  # twice the pixels of a panel
 _MOST_ROWS_OF_READINGS = 1000  # more points than that hide their band
 _POINTS_OF_COUNTS = 64
-_GOLDEN = 0.6180339887498949
 
 
 class Band(NamedTuple):
@@ -52,6 +53,21 @@ def variable_read_by(model: BaseModel, sensor: str) -> str | None:
     if isinstance(expression, StateReader):
         return model.states[expression.place]
     return expression.name if isinstance(expression, sp.Symbol) and expression.name in model.states else None
+
+
+def trials_of(result: Plottable, sensor: str) -> np.ndarray | None:
+    """Return the trials of a binomial sensor in each row, with NaN for none. Return None for any other sensor."""
+    law = result.model.sensors[sensor].noise
+    if not isinstance(law, Binomial):
+        return None
+    trials = result.data[law.column].to_numpy() if law.column else np.full(len(result.data), law.trials)
+    return np.where(trials > 0, trials, np.nan)
+
+
+def as_drawn(result: Plottable, sensor: str, readings: np.ndarray) -> np.ndarray:
+    """Return a reading for each row on the scale of the sensor's curve, which for a binomial count is a proportion."""
+    trials = trials_of(result, sensor)
+    return readings if trials is None else np.minimum(readings / trials, 1.0)
 
 
 def outline(values: np.ndarray, most: int = _MOST_ROWS) -> np.ndarray:
@@ -135,7 +151,8 @@ class Bands:
         return self._one_step_ahead(name)
 
     def _one_step_ahead(self, name: str) -> Band:
-        table, data = self.result.diagnostics, self.result.data[name].to_numpy()
+        table = self.result.diagnostics
+        data = as_drawn(self.result, name, self.result.data[name].to_numpy())
         rows = np.flatnonzero(~np.isnan(data))
         misses, spreads = (table[f"{column}_{name}"].to_numpy()[rows] for column in ("innovation", "innovation_std"))
         shifts = np.append(0.0, normal_quantile(LEVELS))[:, None] * spreads - misses
@@ -172,12 +189,11 @@ def _with_noise(sensor: Sensor, values: np.ndarray, levels: np.ndarray) -> np.nd
         return np.array([*(np.exp(ends) if is_log else ends), fit, level])
     some = np.argsort(values)[:, (step := values.shape[1] // _POINTS_OF_COUNTS) // 2 :: step]
     means, spreads = (np.tile(np.nan_to_num(np.take_along_axis(each, some, 1)), (2, 1)) for each in (values, levels))
-    ends = mixture_quantiles(law, np.repeat(LEVELS[[0, -1]], len(values)), np.maximum(means, 1e-300), spreads)
-    return np.array([*ends.reshape(2, -1), fit, np.sqrt(law.variance(fit, level))])
+    ends = law.quantiles(np.repeat(LEVELS[[0, -1]], len(values)), means, spreads).reshape(2, -1) / law.exposure(level)
+    return np.array([*ends, fit, np.sqrt(law.variance(fit, level)) / law.exposure(level)])
 
 
 @lru_cache(maxsize=16)
 def _unit_noise(law: NoiseLaw, count: int) -> np.ndarray:
     """One evenly scattered draw for each point."""
-    shares = (np.argsort(np.argsort(np.arange(count) * _GOLDEN % 1)) + 0.5) / count
-    return mixture_quantiles(law, shares, np.zeros(1), np.ones(1))
+    return law.quantiles(even_probabilities(count), np.zeros(1), np.ones(1))

@@ -8,7 +8,7 @@ import numpy as np
 
 from pcefilt.io.censoring import sign_column
 from pcefilt.modelling.sensor import nearest_turn
-from pcefilt.results.plots.bands import Band, Bands, Readings, outline, variable_read_by
+from pcefilt.results.plots.bands import Band, Bands, Readings, as_drawn, outline, trials_of, variable_read_by
 from pcefilt.results.plots.canvas import ALARM, COLOURS, INK, MUTED, add_legend, chosen, draw_estimate, literal, stacked
 from pcefilt.results.plots.experiments import by_experiment, experiments_of
 from pcefilt.results.plots.source import Plottable
@@ -30,7 +30,8 @@ def trajectories(result: Plottable, variables: Any = None, *, axes: Any = None, 
     The bands are those of the quantity itself. With the sensor's noise, 95% of the readings should lie between the
     dashed lines. Between sparse rows the curves are the model's, and a filter's estimate jumps at each reading. Angles
     are drawn on the turn nearest the estimate, gated outliers as crosses, and readings past a limit as triangles. The
-    axis is logarithmic for a log-scale sensor or a positive parameter that spans more than two decades.
+    axis is logarithmic for a log-scale sensor or a positive parameter that spans more than two decades. Binomial
+    counts are drawn as proportions.
 
     Parameters
     ----------
@@ -219,6 +220,9 @@ def _residuals(result: Plottable, name: str, values: np.ndarray, found: Readings
     values, fit = np.log(values) if sensor.scale == "log" else values, found.fit[at_rows]
     misses = (nearest_turn(values, fit, sensor.period) if sensor.period else values) - fit
     width = found.width[at_rows] if bars is None else bars
+    trials = trials_of(result, name)
+    if trials is not None:
+        width = np.sqrt(fit * (1 - fit) / trials)
     return np.where(width > 0, misses / width, np.nan)
 
 
@@ -238,10 +242,19 @@ def _draw_data(ax: Axes, result: Plottable, sensors: list[str], times: np.ndarra
         for side, marker in ((-1, "v"), (1, "^")):
             if (past := sides == side).any():
                 ax.plot(times[past], values[past], marker, color=INK, fillstyle="none", label="past a limit", zorder=4)
-        if (bars := result._error_bars(name)) is not None:
-            spans = np.outer([-1, 1], np.where(sides, np.nan, bars))
-            ends = values * np.exp(spans) if result.model.sensors[name].scale == "log" else values + spans
+        if result._error_bars(name) is not None:
+            ends = _error_bar_ends(result, name, np.where(sides, np.nan, values))
             ax.vlines(times, *ends, color=INK, linewidth=0.7, zorder=2)
+
+
+def _error_bar_ends(result: Plottable, name: str, values: np.ndarray) -> np.ndarray:
+    """Return the ends of bars of one std. Those of a proportion are Wilson's interval, which stays within [0, 1]."""
+    trials = trials_of(result, name)
+    if trials is not None:
+        spans = np.outer([-1, 1], np.sqrt(trials * values * (1 - values) + 0.25))
+        return (trials * values + 0.5 + spans) / (trials + 1)
+    spans = np.outer([-1, 1], result._error_bars(name))
+    return values * np.exp(spans) if result.model.sensors[name].scale == "log" else values + spans
 
 
 def _rejected(result: Plottable, name: str) -> np.ndarray:
@@ -249,11 +262,11 @@ def _rejected(result: Plottable, name: str) -> np.ndarray:
 
 
 def _censored(result: Plottable, name: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The values, with those past a limit at it, and the side of each."""
+    """Return the values as they are drawn, with those past a limit at it, and the side of each."""
     lower, upper = result.model.sensors[name].range
     signs = np.sign(np.nan_to_num(result.data.get(sign_column(name), 0.0))) * ~np.isnan(values)
     sides = np.where(signs, signs, 1.0 * (values >= upper) - (values <= lower))
-    return np.where(signs, values, np.clip(values, lower, upper)), sides
+    return as_drawn(result, name, np.where(signs, values, np.clip(values, lower, upper))), sides
 
 
 def _draw_points(

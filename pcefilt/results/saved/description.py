@@ -9,8 +9,9 @@ import sympy as sp
 
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.black_box import BlackBoxModel
+from pcefilt.modelling.count_laws import Binomial, NegativeBinomial, Poisson
 from pcefilt.modelling.events import Event
-from pcefilt.modelling.noise_laws import LAWS, NORMAL
+from pcefilt.modelling.noise_laws import NORMAL, Laplace, Normal, StudentT
 from pcefilt.modelling.operations import OPERATIONS
 from pcefilt.modelling.sensor import Sensor
 from pcefilt.modelling.symbolic_model import SymbolicModel
@@ -19,6 +20,7 @@ from pcefilt.modelling.tables import Table
 from pcefilt.runtime.errors import ModelError
 
 _BUILDERS: dict[str, Any] = {operation.__name__: operation for operation in OPERATIONS}
+_LAWS: dict[str, Any] = {law.__name__: law for law in (Normal, StudentT, Laplace, Poisson, NegativeBinomial, Binomial)}
 _CONSTANTS = {"pi": sp.pi, "E": sp.E, "True": sp.true, "False": sp.false}
 
 
@@ -86,13 +88,12 @@ def _describe_report(sensor: Sensor) -> dict[str, Any]:
     law, name = sensor.noise, type(sensor.noise).__name__
     if (law, sensor.limits, sensor.total) == (NORMAL, (None, None), False):
         return {}
-    if LAWS.get(name) is not type(law):
+    if _LAWS.get(name) is not type(law):
         raise ModelError(
             f"{law!r} is not one of pcefilt's own noise laws, so a file cannot hold it. Use pickle instead."
         )
     settings = {
-        key: describe_expression(value) if isinstance(value, sp.Expr) else float(value)
-        for key, value in law.settings.items()
+        key: describe_expression(value) if isinstance(value, sp.Expr) else value for key, value in law.settings.items()
     }
     return {"law": name, "settings": settings, "limits": list(sensor.limits), "total": sensor.total}
 
@@ -103,7 +104,7 @@ def _build_report(report: dict[str, Any] | None) -> dict[str, Any]:
     settings = {
         key: build_expression(each) if isinstance(each, list) else each for key, each in report["settings"].items()
     }
-    return {"noise": LAWS[report["law"]](**settings), "limits": report["limits"], "total": report["total"]}
+    return {"noise": _LAWS[report["law"]](**settings), "limits": report["limits"], "total": report["total"]}
 
 
 def _converted(event: dict[str, Any], convert: Callable[[Any], Any]) -> dict[str, Any]:

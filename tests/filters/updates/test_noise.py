@@ -4,7 +4,8 @@ import pytest
 import sympy as sp
 
 import pcefilt as pf
-from pcefilt.modelling.additive_noise import Noise, as_noise
+from pcefilt.modelling.additive_noise import Noise
+from pcefilt.modelling.noise_options import as_noise
 
 COV = np.array([[4.0, 1.0], [1.0, 9.0]])
 
