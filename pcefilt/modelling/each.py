@@ -1,8 +1,8 @@
-"""`each`: what differs from one experiment to the next."""
+"""`each` marks what differs from one experiment to the next, and `pick` takes the value of one experiment."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Hashable, Iterable, Iterator, Mapping
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any
@@ -16,12 +16,12 @@ from pcefilt.io.names import listing
 from pcefilt.runtime.errors import ModelError, PcefiltError, warn_accuracy
 from pcefilt.runtime.warning_capture import recorded_warnings
 
-_MOST_DOUBTS = 4
+_MOST_MESSAGES = 4
 
 
 @dataclass(frozen=True)
 class Each:
-    """One `value` that every experiment gets a copy of, or else the `values` by experiment."""
+    """Either one `value` that every experiment gets a copy of, or the `values` by experiment."""
 
     value: Any = None
     values: Mapping[Hashable, Any] | None = None
@@ -47,9 +47,13 @@ def each(value: Any) -> Each:
     >>> pf.smooth(pf.Model({x: k}), prior, data, noise_std=0.1).summary()["mean"].round(2).to_dict()
     {'k[slow]': 1.0, 'k[fast]': 3.0, 'x[slow]': 3.0, 'x[fast]': 7.0}
     """
-    if isinstance(value, Each) or (isinstance(value, Mapping) and (not value or any(map(is_each, value.values())))):
-        raise ModelError(f"pf.each takes one distribution, or a value for each experiment by name, got {value!r:.80}.")
-    return Each(values=labelled(value.items())) if isinstance(value, Mapping | pd.Series) else Each(value)
+    if isinstance(value, Mapping | pd.Series):
+        values = labelled(value.items())
+        if values and not any(map(is_each, values.values())):
+            return Each(values=values)
+    elif not is_each(value):
+        return Each(value)
+    raise ModelError(f"pf.each takes one distribution, or a value for each experiment by name, got {value!r:.80}.")
 
 
 def is_each(value: Any) -> bool:
@@ -57,15 +61,19 @@ def is_each(value: Any) -> bool:
 
 
 def own_name(name: str, label: Hashable) -> str:
+    """Return the name of one experiment's copy of a variable, such as ``gain[cold]``."""
     return f"{name}[{label}]"
 
 
-def pick(value: Any, label: Hashable | None, what: str) -> Any:
-    """`value` in one experiment, also where a dict or list holds an `each`. A lone record has no label."""
+def pick(value: Any, label: Hashable | None, option: str) -> Any:
+    """Return `value` as it is in the experiment `label`, also where a dict or a list holds an `each`.
+
+    A single record has the label None. `option` names the value in an error.
+    """
     if isinstance(value, dict) and any(map(is_each, value.values())):
-        return {key: pick(part, label, f"{what} of {str(key)!r}") for key, part in value.items()}
+        return {key: pick(part, label, f"{option} of {str(key)!r}") for key, part in value.items()}
     if isinstance(value, list | tuple) and any(map(is_each, value)):
-        return [pick(part, label, what) for part in value]
+        return [pick(part, label, option) for part in value]
     if not isinstance(value, Each):
         return value
     if value.values is None:
@@ -73,26 +81,30 @@ def pick(value: Any, label: Hashable | None, what: str) -> Any:
     names = listing(list(map(str, value.values)))
     if label is None:
         raise ModelError(
-            f"{what} has a value for each of the experiments {names}, but this is one record, without a name. Give "
+            f"{option} has a value for each of the experiments {names}, but this is one record, without a name. Give "
             "one value, or pass pf.smooth the data by experiment, as {name: table} or by read_data's experiment=."
         )
-    if (found := find_label(label, value.values)) is None:
-        raise ModelError(f"{what} has no value for the experiment {label!r}, only for {names}. Add one to its pf.each.")
-    return value.values[found]
+    key = find_label(label, value.values)
+    if key is None:
+        raise ModelError(
+            f"{option} has no value for the experiment {label!r}, only for {names}. Add one to its pf.each."
+        )
+    return value.values[key]
 
 
-def labels_in(values: Iterable[Any]) -> list[Hashable]:
-    """The experiments that an `each` among `values` names."""
+def stated_labels(*arguments: Any) -> list[Hashable]:
+    """Return the experiments of a call without data: those that an `each` in its arguments, or in a dict, names."""
     labels: list[Hashable] = []
-    for value in values:
-        if isinstance(value, Each):
-            labels += [label for label in value.values or () if find_label(label, labels) is None]
+    for argument in arguments:
+        parts = argument.values() if isinstance(argument, dict) else [argument]
+        for part in filter(is_each, parts):
+            labels += [label for label in part.values or () if find_label(label, labels) is None]
     return labels
 
 
 @contextmanager
 def naming(label: Hashable) -> Iterator[None]:
-    """Say in an error which experiment it is about."""
+    """Make an error that is raised inside say which experiment it is about."""
     try:
         yield
     except PcefiltError as error:
@@ -102,25 +114,28 @@ def naming(label: Hashable) -> Iterator[None]:
 
 
 def for_experiments(labels: Collection[Hashable], work: Callable[[Hashable], Any]) -> dict[Hashable, Any]:
-    """What `work` gives for each. An error or a warning names its experiment."""
-    outcomes, said = {}, {}
+    """Call `work` for each experiment, and return the outcomes. An error or a warning names its experiment."""
+    outcomes = {}
+    warnings = {}
     for label in labels:
-        with naming(label), recorded_warnings() as said[label]:
+        with naming(label), recorded_warnings() as recorded:
             outcomes[label] = work(label)
-    for message in by_experiment(said):
+        warnings[label] = recorded
+    for message in by_experiment(warnings):
         warn_accuracy(message)
     return outcomes
 
 
 def by_experiment(messages: Mapping[Hashable, list[str]]) -> list[str]:
-    """Each message once, after the experiments that have it, unless all do."""
+    """Merge the messages of several experiments. One that not all of them have names those that have it."""
     owners: dict[str, list[str]] = {}
     for label, own in messages.items():
         for message in dict.fromkeys(own):
             owners.setdefault(message, []).append(str(label))
     common = [message for message, labels in owners.items() if len(labels) == len(messages)]
-    others = [(message, labels) for message, labels in owners.items() if len(labels) < len(messages)]
-    found = common + [f"In {listing(labels)}: {message}" for message, labels in others[:_MOST_DOUBTS]]
-    if rest := list(dict.fromkeys(label for _, labels in others[_MOST_DOUBTS:] for label in labels)):
-        found.append(f"There is more to doubt in {listing(rest)}.")
-    return found
+    particular = [message for message in owners if message not in common]
+    merged = common + [f"In {listing(owners[message])}: {message}" for message in particular[:_MOST_MESSAGES]]
+    remaining = dict.fromkeys(label for message in particular[_MOST_MESSAGES:] for label in owners[message])
+    if remaining:
+        merged.append(f"There is more to doubt in {listing(list(remaining))}.")
+    return merged

@@ -1,8 +1,11 @@
-"""Reads one prior as those of several experiments, which have the same random variable wherever they share one."""
+"""Splits a prior, the noise and the inputs into those of several experiments.
+
+An unknown that experiments share is the same random variable in all their priors.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,10 +13,11 @@ import numpy as np
 import sympy as sp
 
 from pcefilt.algebra.distributions.libraries import is_distribution, joint_reader
-from pcefilt.algebra.variable import as_variable
+from pcefilt.algebra.variable import RandomVariable, as_variable
 from pcefilt.io.experiments import find_label, split_experiments
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.each import Each, is_each, labels_in, naming, pick
+from pcefilt.modelling.each import Each, is_each, naming, pick
+from pcefilt.modelling.each import stated_labels as stated_labels
 from pcefilt.modelling.prior import Prior, start_parameters
 from pcefilt.modelling.sensor_noise import SensorNoise, level_name
 from pcefilt.modelling.symbols import as_speed, name_of, single_keys
@@ -22,80 +26,85 @@ from pcefilt.runtime.errors import ModelError, suggestion
 
 @dataclass(frozen=True)
 class Priors:
-    """The prior of each experiment as a user would write it, and the names that are its `own`."""
+    """The priors of several experiments, before they are checked.
+
+    Attributes
+    ----------
+    given : dict
+        The prior of each experiment, as a user would write it for that experiment alone.
+    own : frozenset of str
+        The names of which each experiment has its own value.
+    """
 
     given: dict[Hashable, dict[Any, Any]]
     own: frozenset[str]
 
     @classmethod
     def split(cls, model: BaseModel, prior: Any, labels: Sequence[Hashable]) -> Priors:
+        """Resolve each `each`, and each key such as ``"gain[cold]"``, for the experiments with these `labels`."""
         if not hasattr(prior, "items"):
             raise ModelError(f"The prior must be a mapping keyed by symbol or name, got {prior!r}.")
-        general, specific = _by_scope(model := model._working(), prior, labels)
-        named = [part for value in general.values() if is_each(value) for part in (value.values or {}).values()]
-        convert = joint_reader([*general.values(), *named])
-
-        def converted(key: Any, value: Any) -> Any:
-            if isinstance(value, Each) and value.values:
-                return Each(values={label: converted(key, part) for label, part in value.values.items()})
-            try:
-                return convert(value) if is_distribution(value) else value
-            except ModelError as error:
-                raise ModelError(f"The prior of {str(key)!r} cannot be used: {error}") from None
-
-        general, given = {key: converted(key, value) for key, value in general.items()}, {}
-        for label in labels:
-            # A name that both have stays twice, so that the later of them can be told as in any merged prior.
-            given[label] = {
-                sp.Symbol(key) if isinstance(key, str) and key in specific[label] else key: pick(
-                    value, label, f"The prior of {str(key)!r}"
-                )
-                for key, value in general.items()
-            } | {name: converted(name, value) for name, value in specific[label].items()}
-        last = {_name(model, part): value for key, value in general.items() for part in single_keys([key])}
-        own = {name for name, value in last.items() if is_each(value)}.union(*specific.values())
-        return cls(given, frozenset(own))
+        model = model._working()
+        general, specific = _sort_entries(model, prior, labels)
+        # A distribution is converted once, before it is handed out, so that the experiments share its germs.
+        inside_each = [part for value in general.values() if is_each(value) for part in (value.values or {}).values()]
+        convert = joint_reader([*general.values(), *inside_each])
+        general = {key: _converted(key, value, convert) for key, value in general.items()}
+        given = {label: _prior_of(label, general, specific[label], convert) for label in labels}
+        latest = {_name(model, part): value for key, value in general.items() for part in single_keys([key])}
+        marked = {name for name, value in latest.items() if is_each(value)}
+        return cls(given, frozenset(marked.union(*specific.values())))
 
     def read(self, model: BaseModel, noises: Mapping[Hashable, SensorNoise] | None = None) -> dict[Hashable, Prior]:
-        """A parameter that any experiment leaves uncertain is a variable in all, so that they run the same code."""
-        needed = {
-            label: {*start_parameters(model, given), *(noises[label].parameters(model) if noises else ())}
-            for label, given in self.given.items()
-        }
-        elsewhere, priors = set().union(*needed.values()) - {*model.states, *model.parameters}, {}
+        """Check the prior of each experiment.
+
+        A parameter that any experiment leaves uncertain is a variable in all, so that they run the same code.
+        """
+        noises = noises or {}
+        # The formulas of one experiment's starts or noise may have parameters that another must not be given.
+        added = {label: set(start_parameters(model, given)) for label, given in self.given.items()}
+        for label, noise in noises.items():
+            added[label].update(noise.parameters(model))
+        added_anywhere = set().union(*added.values()) - {*model.states, *model.parameters}
+        priors = {}
         for label, given in self.given.items():
-            spare = elsewhere - needed[label]
-            kept = {key: given[key] for key in given if isinstance(key, tuple) or _name(model, key) not in spare}
+            unused = added_anywhere - added[label]
+            used = {key: given[key] for key in given if isinstance(key, tuple) or _name(model, key) not in unused}
             with naming(label):
-                priors[label] = Prior.read(model, kept, noises[label] if noises else None)
+                priors[label] = Prior.read(model, used, noises.get(label))
         uncertain = set().union(*(prior.variables for prior in priors.values()))
-        return {label: _with_constants(model, prior, uncertain) for label, prior in priors.items()}
+        return {label: _with_constant_variables(model, prior, uncertain) for label, prior in priors.items()}
 
     def shared(self, model: BaseModel, priors: Mapping[Hashable, Prior]) -> frozenset[str]:
-        """The names that mean the same in all experiments which have them. That of a state stands for its start."""
+        """Return the names that mean the same in all experiments. The name of a state stands for its initial value."""
+        names = {name for prior in priors.values() for name in (*prior.variables, *prior.known)}
         formulas = {start.name for prior in priors.values() for start in prior.starts}
-        return frozenset().union(*({*prior.variables, *prior.known} for prior in priors.values())) - self.own - formulas
+        return frozenset(names - self.own - formulas)
 
 
 def _name(model: BaseModel, key: Any) -> str:
     return name_of(as_speed(key, model.states))
 
 
-def _by_scope(
+def _sort_entries(
     model: BaseModel, prior: Any, labels: Sequence[Hashable]
 ) -> tuple[dict[Any, Any], dict[Hashable, dict[str, Any]]]:
-    """The entries for all experiments, and those with keys such as ``"gain[cold]"``."""
+    """Return the entries for all experiments, and by experiment those with keys such as ``"gain[cold]"``."""
     names = {*model.states, *model.parameters, *model._noise_priors, *map(level_name, model.sensors)}
     names |= {_name(model, key) for key in single_keys(prior) if not (isinstance(key, str) and "[" in key)}
-    general, specific = {}, {label: dict[str, Any]() for label in labels}
+    general = {}
+    specific: dict[Hashable, dict[str, Any]] = {label: {} for label in labels}
     for key, value in prior.items():
-        fitted = getattr(value, "_origin", ("",))[0]
-        stems = (name for name in (*names, fitted) if isinstance(key, str) and key.startswith(f"{name}["))
-        if key in names or not (stem := max(stems, key=len, default="")) or not key.endswith("]"):
+        fitted_name = getattr(value, "_origin", ("",))[0]  # the value's name in the fit that it comes from, if any
+        name = "" if key in names else _name_before_label(key, [*names, fitted_name])
+        if not name:
             general[key] = value
-        elif (label := find_label(written := key[len(stem) + 1 : -1], labels)) is not None:
-            specific[label][stem] = value
-        elif not fitted:  # else it is left over from a fit to other experiments
+            continue
+        written = key[len(name) + 1 : -1]
+        label = find_label(written, labels)
+        if label is not None:
+            specific[label][name] = value
+        elif not fitted_name:  # a fitted value may be left over from other experiments
             raise ModelError(
                 f"The prior has {key!r}, but there is no experiment {written!r}. "
                 f"{suggestion(written, map(str, labels))}"
@@ -103,50 +112,84 @@ def _by_scope(
     return general, specific
 
 
-def _with_constants(model: BaseModel, prior: Prior, uncertain: set[str]) -> Prior:
-    def is_inside(name: str) -> bool:
-        lower, upper = model.bounds.get(name, (-np.inf, np.inf))
-        return lower < prior.known[name] < upper
+def _name_before_label(key: Any, names: Collection[str]) -> str:
+    """Return the longest of the `names` for which `key` reads ``name[label]``, or "" if there is none."""
+    if not isinstance(key, str) or not key.endswith("]"):
+        return ""
+    return max((name for name in names if key.startswith(f"{name}[")), key=len, default="")
 
-    moved = [name for name in model.parameters if name in uncertain and name in prior.known and is_inside(name)]
-    variables = prior.variables | {name: as_variable(prior.known[name]) for name in moved}
-    order = dict.fromkeys(name for name in (*model.states, *model.parameters, *variables) if name in variables)
-    known = {name: value for name, value in prior.known.items() if name not in moved}
-    return replace(prior, known=known, variables={name: variables[name] for name in order})
+
+def _converted(key: Any, value: Any, convert: Callable[[Any], RandomVariable]) -> Any:
+    """Return an entry of a prior with each distribution of another library as a random variable."""
+    if isinstance(value, Each) and value.values:
+        return Each(values={label: _converted(key, part, convert) for label, part in value.values.items()})
+    if not is_distribution(value):
+        return value
+    try:
+        return convert(value)
+    except ModelError as error:
+        raise ModelError(f"The prior of {str(key)!r} cannot be used: {error}") from None
+
+
+def _prior_of(
+    label: Hashable, general: dict[Any, Any], specific: dict[str, Any], convert: Callable[[Any], RandomVariable]
+) -> dict[Any, Any]:
+    """Return one experiment's prior: the entries for all, followed by its own."""
+    prior = {}
+    for key, value in general.items():
+        # A name that both have is kept twice, once as a symbol, so that the rules of any merged prior decide.
+        is_repeated = isinstance(key, str) and key in specific
+        prior[sp.Symbol(key) if is_repeated else key] = pick(value, label, f"The prior of {str(key)!r}")
+    for name, value in specific.items():
+        prior[name] = _converted(name, value, convert)
+    return prior
+
+
+def _with_constant_variables(model: BaseModel, prior: Prior, uncertain: set[str]) -> Prior:
+    """Turn each known parameter that is `uncertain` in another experiment into a constant random variable."""
+    known = dict(prior.known)
+    variables = dict(prior.variables)
+    for name in model.parameters:
+        lower, upper = model.bounds.get(name, (-np.inf, np.inf))
+        if name in uncertain and name in known and lower < known[name] < upper:  # no variable can lie on its bound
+            variables[name] = as_variable(known.pop(name))
+    order = (*model.states, *model.parameters, *variables)
+    return replace(prior, known=known, variables={name: variables[name] for name in order if name in variables})
 
 
 def read_noises(
     model: BaseModel, levels: Mapping[Hashable, Any], covariance: Any, own: frozenset[str]
 ) -> dict[Hashable, SensorNoise]:
-    """From the `levels` of each experiment. One that is unknown is the same in all, unless its name is in `own`."""
-    noises, common = {}, dict[str, Any]()
+    """Read the noise of each experiment from its `levels`. An unknown level is shared, unless its name is in `own`."""
+    noises = {}
+    shared: dict[str, RandomVariable] = {}
     for label, noise_std in levels.items():
         with naming(label):
             noise = SensorNoise.read(model, noise_std, pick(covariance, label, "noise_cov"))
-        shared = {name: common.setdefault(name, prior) for name, prior in noise.priors.items() if name not in own}
-        noises[label] = replace(noise, priors=noise.priors | shared)
+        priors = dict(noise.priors)
+        for name in priors.keys() - own:
+            priors[name] = shared.setdefault(name, priors[name])
+        noises[label] = replace(noise, priors=priors)
     return noises
 
 
 def own_levels(model: BaseModel, noise_std: Any, labels: Sequence[Hashable]) -> frozenset[str]:
-    """The names of the noise levels that `noise_std` gives each experiment."""
+    """Return the names of the noise levels that `noise_std` marks with `each`."""
     if isinstance(noise_std, dict):
-        keys = [key for key in noise_std if str(key) not in model.sensors]
-        if keys and find_label(keys[0], labels) is not None:
-            raise ModelError(f"noise_std is by sensor, but {keys[0]!r} is an experiment. Write pf.each({{...}}).")
-        return frozenset(level_name(name_of(key)) for key, level in noise_std.items() if is_each(level))
-    levels = noise_std if isinstance(noise_std, list | tuple) else [noise_std] * len(model.sensors)
-    return frozenset(level_name(name) for name, level in zip(model.sensors, levels, strict=False) if is_each(level))
+        for key in noise_std:
+            if str(key) not in model.sensors and find_label(key, labels) is not None:
+                raise ModelError(f"noise_std is by sensor, but {key!r} is an experiment. Write pf.each({{...}}).")
+        levels = noise_std
+    elif isinstance(noise_std, list | tuple):
+        levels = dict(zip(model.sensors, noise_std, strict=False))
+    else:
+        levels = dict.fromkeys(model.sensors, noise_std)
+    return frozenset(level_name(name_of(key)) for key, level in levels.items() if is_each(level))
 
 
 def inputs_by_experiment(model: BaseModel, inputs: Any) -> Any:
-    """`inputs` as an `each`, if they are tables by experiment."""
-    is_constants = isinstance(inputs, dict) and any(str(key) in model.inputs for key in inputs)
-    tables = None if is_constants else split_experiments(inputs, (), model.inputs)
+    """Return `inputs` as an `each` if they are tables by experiment, and otherwise unchanged."""
+    if isinstance(inputs, dict) and any(str(key) in model.inputs for key in inputs):
+        return inputs
+    tables = split_experiments(inputs, (), model.inputs)
     return inputs if tables is None else Each(values=tables)
-
-
-def stated_labels(prior: Any, *options: Any) -> list[Hashable]:
-    """The experiments of a call without data: those that its arguments name."""
-    parts = [part for each in (prior, *options) for part in (each.values() if isinstance(each, dict) else [each])]
-    return labels_in(parts)
