@@ -3,6 +3,8 @@
 import runpy
 from pathlib import Path
 
+import pytest
+
 import pcefilt as pf
 
 CASES = runpy.run_path(str(Path(__file__).parents[2] / "benchmarks" / "cases.py"))
@@ -29,5 +31,10 @@ def test_lorenz84_with_precise_and_with_noisy_sensors():
         assert default["failed"] == 0
 
 
-def test_a_long_lorenz63_record():
-    assert table("L63", 2)["rmse_over_variables"].item() < 0.35
+@pytest.mark.parametrize(("case", "score", "documented"), [("A", "rmse", 0.497), ("L63", "rmse_over_variables", 0.274)])
+def test_lorenz63_keeps_its_documented_score(case, score, documented):
+    """All the runs behind docs/accuracy.md. Under chaos, rounding changes the records, and so the score a little."""
+    default = pf.twin_experiment(**CASES[case]).table.loc["default"]
+    assert default[score] < 1.05 * documented
+    assert 0.93 < default["coverage"] < 0.98
+    assert default["failed"] == 0
