@@ -13,6 +13,7 @@ from pcefilt.results.joint_result import load_experiments
 from pcefilt.results.result import load_result
 from pcefilt.results.saved.description import build_model, describe_model
 from pcefilt.results.saved.encoding import Arrays
+from pcefilt.results.saved.migrations import migrate, on_todays_basis
 from pcefilt.results.saved.tracker_file import decode_tracker
 from pcefilt.runtime.errors import DataError, ModelError, PcefiltError
 
@@ -31,6 +32,7 @@ def load(path: Path, *, model: BaseModel | None = None) -> Any:
         check_model(model)
     kind, header, arrays = read_archive(path)
     try:
+        migrate(kind, header, arrays)
         loader = {"result": load_result, "experiments": load_experiments, "tracker": _load_tracker}[kind]
         first = header["experiments"][0]["header"] if kind == "experiments" else header
         return loader(header, arrays, _model_to_use(first["model"], model))
@@ -51,5 +53,5 @@ def _model_to_use(description: dict[str, Any], given: BaseModel | None) -> BaseM
 
 def _load_tracker(header: dict[str, Any], arrays: Arrays, model: BaseModel) -> Tracker:
     tracker = Tracker.__new__(Tracker)
-    tracker.__setstate__(decode_tracker(header, arrays, model))
+    tracker.__setstate__(on_todays_basis(decode_tracker(header, arrays, model)))
     return tracker

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import ClassVar
 
 import numpy as np
@@ -11,7 +11,7 @@ from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.filters.compiled.run import CompiledRun
 from pcefilt.filters.problem import Problem
 from pcefilt.filters.readable.readable_run import ReadableRun
-from pcefilt.filters.thresholds import EDITIONS, Thresholds
+from pcefilt.filters.thresholds import Thresholds
 from pcefilt.filters.window_run import WindowRun
 from pcefilt.forecasts.estimates import Estimates
 from pcefilt.modelling.rows import Rows
@@ -41,15 +41,12 @@ class GaussNewton:
     compiled : bool
         With False, or with ``NUMBA_DISABLE_JIT=1``, the filter runs as plain Python on random variables, from
         ``pcefilt/filters/readable/gauss_newton.py``. It gives the same answer slowly, and a debugger can follow it.
-    edition : int
-        The rules to go by. It is 1 in a tracker that was saved by the first release, which so goes on as it would have.
     """
 
     lag: int | None = None
     iterations: int = 30
     tolerance: float = 0.02
     compiled: bool = True
-    edition: int = field(default=max(EDITIONS), repr=False)
     _thresholds: ClassVar[Thresholds] = Thresholds()
 
     def __post_init__(self) -> None:
@@ -58,11 +55,11 @@ class GaussNewton:
         check_count("iterations", self.iterations)
         check_positive("tolerance", self.tolerance)
         check_choice("compiled", self.compiled, (True, False))
-        check_choice("edition", self.edition, EDITIONS)
 
     def start(self, problem: Problem, t0: float, inputs: np.ndarray) -> WindowRun:
-        run, equations = CompiledRun if self.compiled and JIT_ENABLED else ReadableRun, problem.dynamics.equations
-        thresholds = self._thresholds._replace(**EDITIONS[self.edition])
+        run = CompiledRun if self.compiled and JIT_ENABLED else ReadableRun
+        equations = problem.dynamics.equations
+        thresholds = self._thresholds
         if equations is None or not equations.is_smooth:  # a kink may leave a narrower point at once
             thresholds = thresholds._replace(faint_share=0.0)
         return run(problem, t0, inputs, thresholds, (self.iterations, self.tolerance, self.lag or 0))

@@ -5,8 +5,7 @@
 
 from __future__ import annotations
 
-import math
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -83,13 +82,6 @@ class Thresholds(NamedTuple):
         """Without parameters or process noise, rows stay long, and later ones mend a mode that was chosen too soon."""
         return self._replace(faint_share=0.0, recent_epochs=max(self.recent_epochs, self.least_rows // 3))
 
-
-EDITIONS: dict[int, dict[str, Any]] = {
-    1: dict.fromkeys(("repeat_share", "sharp_error", "curvature_left", "many_states"), math.inf)
-    | {"tightens": False, "least_rows": 0, "faint_share": 0.0},
-    2: {},
-}
-"""How each edition of the method differs from the latest. A saved tracker goes on by the rules that it began with."""
 
 INVERSION = Thresholds(full_steps=3, shortest_step=0.0, regrowth=1.5)
 """`invert` judges convergence by the full step, so a shortened one cannot pass for it, and must grow back."""

@@ -31,7 +31,7 @@ SINGLE_NUMBERS = {
 """Those of an epoch that a snapshot holds."""
 
 
-def _has_too_many_pairs(problem: Problem, thresholds: Thresholds) -> bool:
+def has_too_many_pairs(problem: Problem, thresholds: Thresholds) -> bool:
     """Process noise needs the mixed terms, and quadrature would be no cheaper without them."""
     equations, is_free = problem.dynamics.equations, problem.discretisation == Discretisation()
     by_products = equations is not None and equations.is_polynomial and not problem.model.diffusion
@@ -62,7 +62,7 @@ class WindowRun(ABC):
         _check_unknowns(problem)
         self.problem, (iterations, tolerance, lag), n = problem, options, len(problem.prior)
         learns, equations, turn = bool(problem.dynamics.uncertain), problem.dynamics.equations, np.zeros((0, 0))
-        if _has_too_many_pairs(problem, thresholds):
+        if has_too_many_pairs(problem, thresholds):
             from scipy.fft import dct
 
             self.basis, turn = total_degree_basis((HERMITE,) * n, 2, q=0.5), dct(np.eye(n), 4, norm="ortho")

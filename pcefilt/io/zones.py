@@ -3,42 +3,32 @@
 from __future__ import annotations
 
 import re
-from datetime import datetime, tzinfo
-from zoneinfo import ZoneInfo, available_timezones
+from functools import cache
+from zoneinfo import available_timezones
 
-import numpy as np
 import pandas as pd
+from tzlocal import get_localzone_name
 
-_YEAR = pd.Timedelta(days=366)
-
-
-def name_in(text: str) -> str | None:
-    """The name that ends `text`, or a path quoted in it. No file outside the zone database is opened."""
-    parts = re.split(r"[/\\]+", re.sub(r"^.*?'|'.*$", "", text))
-    for name in ("/".join(parts[start:]) for start in range(max(len(parts) - 3, 0), len(parts))):
-        try:
-            if name != "localtime" and not name.startswith(("posix", "right")):
-                return ZoneInfo(name).key
-        except (KeyError, ValueError, OSError):
-            continue
-    return None
+from pcefilt.runtime.errors import DataError
 
 
 def zone_name(dates: pd.DatetimeIndex) -> str | None:
-    """The name of the zone of `dates`, or of one that keeps the same clocks. None for a fixed offset."""
-    zone: tzinfo | None = dates.tz
-    if zone is None:
+    """Return the IANA name of the time zone of `dates`, or None if they have no zone or a fixed offset from UTC."""
+    if dates.tz is None or dates.tz.utcoffset(None) is not None:
         return None
-    if name := name_in(getattr(zone, "key", None) or getattr(zone, "zone", None) or ""):
-        return name
-    if zone.utcoffset(None) is not None:
-        return None
-    days = pd.date_range(dates.min().tz_convert("UTC") - _YEAR, dates.max().tz_convert("UTC") + 2 * _YEAR)
-    offsets = days.tz_convert(zone).tz_localize(None) - days.tz_localize(None)
-    changes = days[:-1][offsets[1:] != offsets[:-1]]
-    hours = [day + pd.Timedelta(hours=hour) for day in changes for hour in np.arange(0, 24.5, 0.5)]
-    probes: list[datetime] = [each.to_pydatetime().astimezone(zone) for each in (*hours, *days[::30])]
-    for name in filter(None, (name_in(str(zone)), *sorted(available_timezones() - {"localtime"}))):
-        if all(probe.astimezone(ZoneInfo(name)).utcoffset() == probe.utcoffset() for probe in probes):
-            return name
-    return None
+    name = name_in(str(dates.tz))
+    if name is None:
+        raise DataError(
+            f"The time zone {dates.tz} has no IANA name. Give the dates one, as in data.tz_convert('Europe/Oslo')."
+        )
+    return name
+
+
+@cache
+def name_in(text: str) -> str | None:
+    """Return the IANA name in the text form of a zone, such as ``tzfile('/usr/share/zoneinfo/Europe/Oslo')``."""
+    if text in ("tzlocal()", "tzfile('/etc/localtime')"):
+        return get_localzone_name()
+    # Quotes and the separators of Windows become slashes, so that a name always stands between two.
+    path = re.sub(r"[\\']+", "/", f"/{text}/")
+    return max((name for name in available_timezones() if f"/{name}/" in path), key=len, default=None)

@@ -32,11 +32,7 @@ class Galerkin:
     """
 
 
-class _Unstated(int):
-    """A default that can be told from the same number given."""
-
-
-_STARTING_DEGREE = _Unstated(2)
+_STARTING_DEGREE = 2
 _MOST_REFINED_SIZE = 8_000_000  # terms times nodes of a design that was not asked for
 
 
@@ -69,7 +65,7 @@ class NonIntrusive(ABC):
         function: Callable[[Any], Any],
         variable: RandomVariable,
         *,
-        degree: int = _STARTING_DEGREE,
+        degree: int | None = None,
         tolerance: float = DEFAULT_TOLERANCE,
         max_runs: int | None = None,
     ) -> RandomVariable:
@@ -86,12 +82,12 @@ class NonIntrusive(ABC):
             whole budget, and leave it with its cross-validation alone.
         """
         check_accuracy(tolerance, max_runs)
-        first = self.expand(function, variable, int(degree) if isinstance(degree, _Unstated) else degree)
+        first = self.expand(function, variable, _STARTING_DEGREE if degree is None else degree)
         if not variable.germs or (max_runs is None and getattr(self, "runs", None)):
             return first
         room = EXTRA_RUNS if max_runs is None else max_runs - len(self.design(first.basis).weights)
         runs = FunctionRuns(function, variable, first.size, room, self.executor)
-        return checked_projection(first, runs, self.design_within if isinstance(degree, _Unstated) else None, tolerance)
+        return checked_projection(first, runs, self.design_within if degree is None else None, tolerance)
 
 
 @dataclass(frozen=True, kw_only=True)

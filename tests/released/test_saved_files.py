@@ -1,25 +1,33 @@
-"""What a release saved opens whole, and goes on as it did there. The samples are never written again."""
+"""What a release saved opens whole, and goes on with today's algorithms. The samples are never written again."""
 
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import saved_samples
 from saved_samples import BOX, SAVED, later, moments
 
 import pcefilt as pf
 from pcefilt.io.archive import FORMAT_VERSION, read_archive
+from pcefilt.models import lorenz96
 
 EXPECTED = {
     path.parent / f"{name}.pcefilt": each
     for path in sorted(SAVED.glob("format-*/expected.json"))
     for name, each in json.loads(path.read_text(encoding="utf-8")).items()
 }
+# These Lorenz-63 trackers were saved with a shorter window than today's filter keeps, so it goes on differently.
+SHORT_WINDOWS = [
+    saved_samples.folder(version) / f"tracker-{name}.pcefilt"
+    for version in (1, 2)
+    for name in ("wrapped-window", "split-intervals")
+]
 pytestmark = pytest.mark.filterwarnings("ignore::pcefilt.AccuracyWarning")
 
 
 def samples(kind):
-    paths = [path for path in EXPECTED if path.name.startswith(kind)]
+    paths = [path for path in EXPECTED if path.name.startswith(kind) and path not in SHORT_WINDOWS]
     assert paths, f"no saved sample starts with {kind!r}"
     return pytest.mark.parametrize("path", paths, ids=lambda path: f"{path.parent.name}/{path.stem}")
 
@@ -51,6 +59,31 @@ def test_a_tracker_goes_on(path):
     assert tracker.log_likelihood == pytest.approx(expected["log_likelihood"], abs=1e-3)
 
 
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_tracker_with_a_short_window_joins_an_uninterrupted_run(version):
+    path = saved_samples.folder(version) / "tracker-split-intervals.pcefilt"
+    tracker = pf.load(path)
+    assert distance(tracker.state, EXPECTED[path]["saved"]) < 1e-9
+    make, _ = saved_samples.TRACKERS["split-intervals"]
+    model, prior, data, options = make()
+    uninterrupted = pf.assimilate(model, prior, data, **options)
+    for time, row, _ in EXPECTED[path]["steps"]:
+        assert distance(tracker.step(time, row), moments(uninterrupted.at(time)), columns=2) < 0.25
+    assert distance(tracker.state, moments(uninterrupted.final)) < 0.01
+    assert tracker.log_likelihood == pytest.approx(uninterrupted.log_likelihood, abs=0.05)
+
+
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_tracker_whose_ring_had_wrapped_stays_with_its_writer(version):
+    """Its 610 chaotic rows cannot be simulated again, so the reference is the writer, within a quarter of a std."""
+    path = saved_samples.folder(version) / "tracker-wrapped-window.pcefilt"
+    tracker = pf.load(path)
+    assert distance(tracker.state, EXPECTED[path]["saved"]) < 1e-9
+    for time, row, state in EXPECTED[path]["steps"]:
+        assert distance(tracker.step(time, row), state, columns=2) < 0.25
+    assert tracker.log_likelihood == pytest.approx(EXPECTED[path]["log_likelihood"], abs=0.25)
+
+
 @samples("result")
 def test_a_result_is_whole_and_forecasts(path):
     result, expected = pf.load(path), EXPECTED[path]
@@ -60,3 +93,21 @@ def test_a_result_is_whole_and_forecasts(path):
     assert result.log_likelihood == pytest.approx(expected["log_likelihood"], rel=1e-12)
     assert distance(result.initial, expected["initial"]) < 1e-9
     assert distance(later(result), expected["later"], repeatable_columns(path)) < 0.05  # it may be more accurate now
+
+
+def test_a_tracker_with_mixed_terms_of_many_states_goes_on_without_them():
+    """It was saved after three of these rows, on the full basis of degree 2 that the first release used."""
+    data = pd.read_csv(SAVED / "tracker-of-24-states.csv", index_col=0)
+    path = SAVED / "tracker-of-24-states.pcefilt"
+    tracker = pf.load(path)
+    coefficients = read_archive(path)[2]["last_coefficients"][0]
+    assert coefficients.shape == (24, 325)
+    np.testing.assert_allclose(tracker.state.summary()["mean"], coefficients[:, 0])
+    np.testing.assert_allclose(tracker.state.cov(), coefficients[:, 1:] @ coefficients[:, 1:].T, atol=1e-12)
+
+    for time, row in data.iloc[3:].iterrows():
+        tracker.step(time, row)
+    model, _ = lorenz96.build(24)
+    prior = {name: pf.normal(2 + 3 * np.sin(place), 0.5) for place, name in enumerate(model.states)}
+    uninterrupted = pf.assimilate(model, prior | {"F": 8.0}, data, noise_std=1.0, t0=0.0)
+    assert distance(tracker.state, moments(uninterrupted.final)) < 0.05

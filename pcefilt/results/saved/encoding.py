@@ -8,7 +8,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from dateutil.tz import tzlocal
 
 from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.algebra.polynomials.families import Family
@@ -81,10 +80,17 @@ def _decode_start(name: str, tree: list[Any], is_steady: bool, periods: Any = ()
 
 def decode_dynamics(header: dict[str, Any], model: BaseModel) -> tuple[Dynamics, Discretisation]:
     sensor_noise = {name: build_expression(tree) for name, tree in header["sensor_noise"].items()}
-    integrator, added = decode_option(header["integrator"]), tuple(header.get("noise_parameters", ()))
-    starts = tuple(_decode_start(*start) for start in header.get("starts", ()))
-    own, columns = tuple(header.get("start_parameters", ())), header.get("error_columns", {})
-    dynamics = Dynamics(model, header["known"], integrator, sensor_noise, False, added, starts, own, columns)
+    dynamics = Dynamics(
+        model,
+        header["known"],
+        decode_option(header["integrator"]),
+        sensor_noise,
+        False,
+        tuple(header["noise_parameters"]),
+        tuple(_decode_start(*start) for start in header["starts"]),
+        tuple(header["start_parameters"]),
+        header["error_columns"],
+    )
     return dynamics, Discretisation(decode_option(header["degree"]), header["q"], decode_option(header["propagator"]))
 
 
@@ -127,15 +133,9 @@ def encode_index(index: pd.Index, arrays: Arrays) -> dict[str, Any]:
     }
 
 
-def decode_clock(data: dict[str, Any], index_zone: str | None) -> Clock:
-    """Format 1 gave the clock no zone unless that had a name, but the index kept the zone's repr."""
-    zone = name_in(data["zone"] or "")
-    if zone is None and index_zone and index_zone.startswith(("tzfile(", "tzlocal(", "zoneinfo.")):
-        start = pd.Timestamp(data["origin"])
-        zone = name_in(index_zone) or zone_name(pd.DatetimeIndex([start]).tz_convert(tzlocal()))
-        if zone and start.tz_convert(zone).utcoffset() != start.utcoffset():  # saved in another place
-            zone = None
-    return Clock(data["origin"], data["unit"], zone, data["numeric"])
+def decode_clock(data: dict[str, Any], index_zone: str | None = None) -> Clock:
+    """A zone that this machine does not know gives way to the offset of the origin."""
+    return Clock(**data | {"zone": data["zone"] and name_in(data["zone"])})
 
 
 def decode_index(data: dict[str, Any], arrays: Arrays, clock: Clock) -> pd.Index:

@@ -1,13 +1,12 @@
-"""A tracker's saved form, and the migration from format 1."""
+"""A tracker's saved form."""
 
 from __future__ import annotations
 
-from dataclasses import asdict, dataclass, field, replace
+from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcefilt.filters.default import GaussNewton
 from pcefilt.filters.problem import Memory, Method, Problem
 from pcefilt.forecasts.estimates import Estimates, Report, Tally
 from pcefilt.modelling.additive_noise import Noise
@@ -87,47 +86,28 @@ def decode_tracker(header: dict[str, Any], arrays: Arrays, model: BaseModel) -> 
         tuple(header["unstated_noise"]),
         columns=dict(dynamics.error_columns),
     )
-    transforms, n = encoding.decode_transforms(header["transforms"]), len(dynamics.variables)
+    transforms = encoding.decode_transforms(header["transforms"])
+    n = len(dynamics.variables)
     if (arrays["prior"].shape, len(transforms), noise.constant.size) != ((n, n + 1), n, len(dynamics.model.sensors)):
         raise ValueError("the arrays do not fit the model")
-    gate = {"gate": header["gate"], "gate_by": header.get("gate_by", "row")}
-    problem = Problem(dynamics, arrays["prior"], transforms, noise, discretisation, **gate)
-    method = encoding.decode_option(header["method"])
-    if isinstance(method, GaussNewton) and "edition" not in header["method"]["fields"]:
-        method = replace(method, edition=1)
-    steps = tuple(map(Step, *(arrays.get(f"open_{name}", ()) for name in Step._fields)))
+    problem = Problem(
+        dynamics, arrays["prior"], transforms, noise, discretisation, gate=header["gate"], gate_by=header["gate_by"]
+    )
     parts = TrackerParts(
-        problem, method, Progress(**header["progress"]), None, None, header.get("max_delay", 0.0), steps
+        problem,
+        encoding.decode_option(header["method"]),
+        Progress(**header["progress"]),
+        max_delay=header["max_delay"],
+        open_steps=tuple(map(Step, *(arrays.get(f"open_{name}", ()) for name in Step._fields))),
     )
     if "last_report" not in arrays:
         return parts
-    *tables, report, tally = (arrays[f"last_{name}"] for name in Estimates._fields)
+    last = Estimates(
+        arrays["last_coefficients"],
+        arrays["last_innovations"],
+        arrays["last_innovation_stds"],
+        Report.from_table(arrays["last_report"]),
+        Tally.from_table(arrays["last_tally"]),
+    )
     memory = {name.removeprefix("memory_"): array for name, array in arrays.items() if name.startswith("memory_")}
-    last = Estimates._make([*tables, Report.from_table(report), Tally.from_table(tally)])
-    memory = _from_ring(memory) if "cursor" in memory else memory
-    if "point" in memory:  # a Gauss-Newton window, whose points were all at full spread in older files
-        memory.setdefault(
-            "between_rows", np.isnan(memory["values"]).all(axis=1) & (memory["time"] < memory["time"][-1])
-        )
-        memory.setdefault("spread", np.ones(len(memory["point"])))
-        memory.setdefault("nonlinear_share", np.zeros(len(memory["point"])))
-        memory.setdefault("details", np.zeros((len(memory["point"]), 2, noise.constant.size)))
-        memory.setdefault("latest", np.full((len(memory["point"]), noise.constant.size), np.nan))
-        memory.setdefault("levels", np.zeros((len(memory["point"]), noise.constant.size)))
     return parts._replace(last=last, memory=memory)
-
-
-def _from_ring(old: Memory) -> Memory:
-    """Format 1 held the Gauss-Newton window as the rings that compiled code worked in, with numbered columns."""
-    anchor, newest, last_at_prior, last_full_pass, _ = old["cursor"]
-    if not 0 <= newest - anchor < len(old["times"]):
-        raise ValueError("the window is longer than its ring")
-    numbers = np.arange(anchor, newest + 1)
-    live = {name: array[numbers % len(array)] for name, array in old.items() if name != "cursor"}
-    renamed = {"time": "times", "point": "points", "expansion": "shapes", "transition": "transitions"}
-    memory = {name: live[renamed.get(name, name)] for name in (*renamed, "inputs", "values", "sensors")}
-    for side, name in enumerate(("transition", "sensors")):
-        memory |= {f"{name}_centre": live["centres"][:, side], f"{name}_correction": live["tilts"][:, side]}
-    _, _, _, memory["sensor_error"], memory["transition_error"], _, pieces, _ = live["scores"].T
-    flags = {"at_prior": numbers <= last_at_prior, "revisited": numbers <= last_full_pass}
-    return memory | flags | {"pieces": pieces.astype(int), "belief": live["filtered"][0]}

@@ -1,5 +1,6 @@
 """Every kind of time zone is saved, and keeps its clocks."""
 
+import copy
 import datetime
 import time
 from zoneinfo import ZoneInfo
@@ -7,10 +8,12 @@ from zoneinfo import ZoneInfo
 import pandas as pd
 import pytest
 import sympy as sp
+import tzlocal
 from dateutil import tz
 
 import pcefilt as pf
 from pcefilt.io.archive import read_archive, write_archive
+from pcefilt.io.zones import name_in, zone_name
 
 x = sp.Symbol("x")
 ZONES = {
@@ -23,15 +26,21 @@ ZONES = {
 }
 
 
+def reload_local_zone():
+    time.tzset()
+    tzlocal.reload_localzone()
+    name_in.cache_clear()
+
+
 @pytest.fixture
 def in_oslo(monkeypatch):
     if not hasattr(time, "tzset"):
         pytest.skip("the local zone cannot be set here")
     with monkeypatch.context() as patch:
         patch.setenv("TZ", "Europe/Oslo")
-        time.tzset()
+        reload_local_zone()
         yield
-    time.tzset()
+    reload_local_zone()
 
 
 def saved(zone, path):
@@ -48,6 +57,13 @@ def test_local_times_survive_saving_and_a_change_of_clocks(kind, in_oslo, tmp_pa
     assert [str(date) for date in loaded.data.index] == dates
     later = pd.to_datetime(["2024-07-01", "2024-12-01"], utc=True).tz_convert(zone)
     assert [str(date) for date in loaded.forecast(later).mean.index] == [str(date) for date in later]
+
+
+def test_a_zone_with_changing_clocks_and_no_name_is_refused():
+    nameless = copy.copy(tz.gettz("Europe/Oslo"))
+    nameless._filename = "clocks"
+    with pytest.raises(pf.DataError, match=r"has no IANA name.*tz_convert"):
+        zone_name(pd.date_range("2024-03-30", periods=3, tz=nameless))
 
 
 @pytest.mark.parametrize(
