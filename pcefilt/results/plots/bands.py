@@ -156,8 +156,9 @@ class Bands:
         rows = np.flatnonzero(~np.isnan(data))
         misses, spreads = (table[f"{column}_{name}"].to_numpy()[rows] for column in ("innovation", "innovation_std"))
         shifts = np.append(0.0, normal_quantile(LEVELS))[:, None] * spreads - misses
-        logarithmic = self.result.model.sensors[name].scale == "log"
-        values = data[rows] * np.exp(shifts) if logarithmic else data[rows] + shifts
+        sensor = self.result.model.sensors[name]
+        values = data[rows] * np.exp(shifts) if sensor.scale == "log" else data[rows] + shifts
+        values = np.clip(values, *sensor.noise.value_range)
         return Band(rows, values[0], values[1:], "one step ahead, with noise")
 
 
