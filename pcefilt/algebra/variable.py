@@ -25,7 +25,7 @@ from pcefilt.algebra.series.domains import DOMAINS
 from pcefilt.algebra.series.expansion import Expansion, combine, exact_values
 from pcefilt.algebra.series.foreign import Pointwise, as_bound_now
 from pcefilt.algebra.series.truncation import Cap
-from pcefilt.runtime.errors import ModelError, check_count
+from pcefilt.runtime.errors import ModelError, check_count, refuse_dates
 from pcefilt.runtime.memory import check_memory
 
 if TYPE_CHECKING:
@@ -342,6 +342,7 @@ def _operand(value: Any) -> Any:
     array = np.asarray(value)
     if array.dtype.kind in "biuf":
         return array.astype(float, copy=False)
+    refuse_dates("The value", array)
     if array.dtype == object and all(isinstance(item, numbers.Number) for item in array.flat):
         return array.astype(float)
     if array.dtype == object and all(isinstance(item, numbers.Number | RandomVariable) for item in array.flat):
@@ -359,6 +360,7 @@ def as_variable(value: Any) -> RandomVariable:
 
 def finite_array(value: Any, name: str, *, infinite: bool = False) -> np.ndarray:
     """`value` as an array of floats, or an error that names the argument."""
+    refuse_dates(name, value)
     if _has_unit(value):
         raise ModelError(
             f"{name} has a unit, which would be lost: {value!r}. Give plain numbers in one system of units"

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import datetime
 import difflib
 import math
 import numbers
@@ -54,7 +55,26 @@ def warn_accuracy(message: str) -> None:
     warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
+def refuse_dates(name: str, value: object) -> None:
+    """Refuse dates and durations, which NumPy would read as a count of whatever unit they are stored in."""
+    if _holds_dates(value):
+        raise ModelError(
+            f"{name} is a date or a duration, {value!r:.80}, but a model knows no unit of time. Give plain numbers in "
+            "the model's unit, such as duration / pd.Timedelta('1h') for hours, and count dates from the start."
+        )
+
+
+def _holds_dates(value: Any) -> bool:
+    kind = getattr(getattr(value, "dtype", None), "kind", None)
+    if isinstance(value, list | tuple):
+        return any(map(_holds_dates, value))
+    if kind == "O":
+        return _holds_dates(value.tolist())
+    return kind in ("m", "M") or isinstance(value, datetime.date | datetime.time | datetime.timedelta)
+
+
 def check_positive(name: str, value: object) -> None:
+    refuse_dates(name, value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
         raise ModelError(f"{name} must be a positive, finite number, got {value!r}.")
 
