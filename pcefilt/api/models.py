@@ -1,6 +1,6 @@
 """`Model` and `BlackBox`: what a user states, with the methods that need the compiler.
 
-Those import it when they are called, so that stating a model stays quick.
+Those methods import it when they are called, so that stating a model stays quick.
 """
 
 from __future__ import annotations
@@ -53,7 +53,7 @@ class Simulator(BaseModel):
         integrator : optional
             As in `assimilate`.
         return_truth : bool
-            Also return the true states and drawn parameters.
+            Also return the true states, the drawn parameters and the outputs.
 
         Returns
         -------
@@ -79,11 +79,16 @@ class Model(SymbolicModel, Simulator):
 
     Parameters
     ----------
-    equations : mapping
+    equations : mapping, or list of sympy.Eq
         The right-hand side f of each state. A state is a symbol or a function ``x(t)``. Every other free symbol,
-        apart from the time and the inputs, is a parameter.
-    observe : mapping, optional
-        An expression or a `Sensor` for each data column. By default every state is measured under its own name.
+        apart from the time, the inputs and the outputs, is a parameter. In a list, ``Eq(x(t).diff(t), ...)`` defines a
+        state and ``Eq(y(t), ...)`` an output. A closed form has no states: pass ``{}``.
+    observe : mapping or list, optional
+        An expression or a `Sensor` for each data column, or a list of the states and outputs that are measured. By
+        default all of those are, each under its own name.
+    outputs : mapping, optional
+        Named formulas of states, parameters, inputs, the time and other outputs. Results report them like states, and
+        every other expression of the model may use them.
     time : sympy.Symbol, optional
         The symbol that stands for time.
     inputs : sequence of sympy.Symbol
@@ -102,7 +107,7 @@ class Model(SymbolicModel, Simulator):
     Attributes
     ----------
     states, parameters, inputs : tuple of str
-    equations, sensors, diffusion, bounds : dict
+    equations, outputs, sensors, diffusion, bounds : dict
         Keyed by name. A change to them is checked, and takes effect, at the next use. Earlier results stay as they are.
 
     Examples
@@ -117,7 +122,7 @@ class Model(SymbolicModel, Simulator):
     """
 
     def galerkin_system(self, prior: Mapping[Any, Any], *, degree: int = 2) -> list[sp.Equality]:
-        """The equations of the coefficients, for a polynomial model and a small basis.
+        """Return the equations of the coefficients, for a polynomial model and a small basis.
 
         ``x_k`` is the coefficient of the k-th orthonormal polynomial in the germs of `prior`; ``x_0`` is the mean.
 
@@ -142,14 +147,19 @@ class BlackBox(BlackBoxModel, Simulator):
         plain arrays. With inputs it is ``step(x, p, t0, t1, u)``, where `u` is held over the step.
     states, parameters, inputs : sequence of str
         The names, in the order of the arrays.
-    observe : mapping, optional
-        For each data column a state's name, a function ``(x, p)``, or a `Sensor` of either. By default every state.
+    observe : mapping or list, optional
+        For each data column the name of a state or output, a function ``(x, p)``, or a `Sensor` of either. By default
+        every state and output is measured under its own name.
+    outputs : mapping, optional
+        Named functions ``(x, p)`` that each return one number. Results report them like states.
     diffusion : mapping, optional
         A constant process noise for some states, per square root of time.
     bounds : mapping, optional
         As in `Model`.
     discrete : bool
-        Whether `step` can only go from one whole time to another.
+        Whether `step` can only cross a whole number of steps.
+    dt : float
+        The time that one step of a discrete black box takes.
 
     Examples
     --------

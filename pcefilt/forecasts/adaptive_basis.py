@@ -181,7 +181,7 @@ class _Cloud:
         self.runs = np.hstack([draws[:, : self.fitted], draws[:, -method.validation_runs :]])
         self.points = points_of(dynamics, np.full(count, 1 / count), method.executor)
         self.step, self.renewals = math.inf, 0
-        self.shortest_step = 1.0 if self.model.is_discrete else _SHORTEST_STEP * np.ptp(rows.times)
+        self.shortest_step = self.model.dt if self.model.is_discrete else _SHORTEST_STEP * np.ptp(rows.times)
         self._renew()
 
     def cross(self, ends: Rows) -> None:
@@ -189,7 +189,8 @@ class _Cloud:
         time, stop = ends.times
         while time < stop:
             length = (stop - time) / max(1, math.ceil((stop - time) / self.step))
-            length = round(length) if self.model.is_discrete else length
+            if self.model.is_discrete:
+                length = round(length / self.model.dt) * self.model.dt
             following = stop if time + length > stop - 1e-6 * length else time + length
             inputs = inputs_at(self.model, np.array([time, following]), ends.times, ends.inputs)
             if following == stop:

@@ -38,8 +38,9 @@ class NoisyRuns(RouteRuns):
     def pairs_of_steps(self) -> list[int]:
         """For each interval. A map's steps count singly."""
         lengths = np.diff(self.route.rows.times)
-        if self.trajectories.dynamics.model.is_discrete:
-            return np.rint(lengths).astype(int).tolist()
+        model = self.trajectories.dynamics.model
+        if model.is_discrete:
+            return np.rint(lengths / model.dt).astype(int).tolist()
         return (self.refinement * np.ceil(_LEAST_PAIRS * lengths / lengths.sum() - 1e-9).astype(int)).tolist()
 
     def _paths(self, nodes: Nodes) -> np.ndarray:

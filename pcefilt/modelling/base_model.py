@@ -1,12 +1,15 @@
-"""What a model in SymPy and a black box have in common."""
+"""What a model in SymPy and a black box have in common.
+
+Users may change a model's attributes at any time, so no method runs the model that they hold. It runs the working copy
+from `BaseModel._working`, which is checked, is never changed, and is replaced when the user's model changes.
+"""
 
 from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import replace
-from types import MappingProxyType
 from typing import Any, ClassVar, Self
 
 import sympy as sp
@@ -15,31 +18,29 @@ from pcefilt.algebra.series.transforms import Transform
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.modelling.events import Event
 from pcefilt.modelling.levels import is_uncertain, positive_copy
+from pcefilt.modelling.scalars import positive_float, real_float
 from pcefilt.modelling.sensor import Sensor
-from pcefilt.modelling.symbols import as_expression, by_name, names_of, real_symbol
-from pcefilt.modelling.totals import add_totals
-from pcefilt.runtime.errors import ModelError
+from pcefilt.modelling.symbols import ExpressionReader, by_name, names_of, real_symbol
+from pcefilt.runtime.errors import ModelError, refuse_dates
 
 
 class BaseModel:
-    """The names in a model, and their bounds.
+    """The names in a model, its sensors and its bounds.
 
     Attributes
     ----------
     states, parameters, inputs : tuple of str
+    outputs : dict of str to formula or function
     sensors : dict of str to Sensor
     bounds : dict of str to (float, float)
+    dt : float
+        The time that one step of a map takes.
     """
 
-    __slots__ = (
-        "__dict__",
-        "__weakref__",
-        "_extended",
-        "_snapshot",
-    )  # the last two are not among the model's attributes
     states: tuple[str, ...]
     parameters: tuple[str, ...]
     inputs: tuple[str, ...]
+    outputs: dict[str, Any]
     sensors: dict[str, Sensor]
     bounds: dict[str, tuple[float, float]]
     diffusion: dict[str, Any]
@@ -47,89 +48,26 @@ class BaseModel:
     events: tuple[Event, ...] = ()
     time: str | None = None
     is_discrete: bool = False
-    dt: float = 1.0  # the time that one step of a map takes
-    _snapshot: Self
-    _extended: Self | None
-    _stated: Self | None = None  # of a `_working` model
-    _noise_priors: Mapping[str, RandomVariable] = MappingProxyType({})  # of a diffusion or phi that is a distribution
-    _FIELDS: ClassVar[tuple[str, ...]] = ("states", "parameters", "inputs", "sensors", "bounds", "diffusion")
+    dt: float = 1.0
 
-    def _set_shared_options(self, bounds: Any, interpolation: str) -> None:
-        names_of(self.states + self.parameters + self.inputs, "states, parameters and inputs")
-        if shared := set(self.inputs) & set(self.sensors):
-            raise ModelError(f"{shared.pop()!r} names both an input and a sensor. Each needs its own data column.")
-        if interpolation not in ("hold", "linear"):
-            raise ModelError(f"interpolation must be 'hold' or 'linear', got {interpolation!r}.")
-        self.interpolation = interpolation
-        named = by_name({} if bounds is None else bounds, self.states + self.parameters, "bounds")
-        self.bounds = {name: _as_interval(name, pair) for name, pair in named.items()}
-        self._take_snapshot()
+    _ATTRIBUTES: ClassVar[tuple[str, ...]] = (
+        *("states", "parameters", "inputs", "outputs", "sensors", "bounds", "diffusion"),
+        *("interpolation", "events", "time", "is_discrete", "dt"),
+    )
+    """The attributes that are watched for changes."""
 
-    def _take_snapshot(self) -> None:
-        snapshot: Any = self._copy()
-        self._snapshot = snapshot._snapshot = snapshot
-        self._extended = snapshot._extended = None
+    _noise_priors: Mapping[str, RandomVariable] = {}
+    """The priors of the parameters that stand for noise levels which were given as distributions."""
 
-    def _copy(self) -> Self:
-        other = copy.copy(self)
-        vars(other).update({name: dict(value) for name, value in self._content() if isinstance(value, dict)})
-        return other
+    _working_copy: Self
+    """The working copy that was made when the attributes were last checked."""
 
-    def _content(self) -> list[tuple[str, Any]]:
-        return [(name, getattr(self, name)) for name in (*self._FIELDS, "interpolation", "is_discrete")]
-
-    def _is_like(self, other: BaseModel) -> bool:
-        return self._content() == other._content() and list(self.sensors) == list(other.sensors)
-
-    def _read_again(self) -> BaseModel:
-        """A model built from the attributes as they are now."""
-        raise NotImplementedError
-
-    def _current(self) -> Self:
-        """A copy to run, which later changes do not reach. It stays the same object until there is a change.
-
-        Changes are then checked as the constructor's arguments are.
-        """
-        if not self._is_like(self._snapshot):
-            again = self._read_again()
-            self._noise_priors = {**self._noise_priors, **again._noise_priors}
-            for name, value in again._content():
-                if isinstance(held := getattr(self, name), dict):  # the user may hold on to it
-                    held.clear()
-                    held.update(value)
-                else:
-                    setattr(self, name, value)
-            self._take_snapshot()
-        return self._snapshot
-
-    def _working(self) -> Self:
-        """The `_current` model as the methods run it, with the states that its totals need."""
-        current = self._current()
-        if not current.totals or current._stated is not None:
-            return current
-        if current._extended is None:
-            extended = current._copy()
-            add_totals(extended)
-            extended._stated = current
-            extended._take_snapshot()
-            current._extended = extended._snapshot
-        return current._extended
-
-    def _read_law(self, name: str, sensor: Sensor) -> Sensor:
-        """With each setting of its noise in this model's symbols. A distribution becomes a parameter."""
-        settings = sensor.noise.settings
-        for key, value in settings.items():
-            if is_uncertain(value):
-                parameter = f"{key}[{name}]"
-                self._noise_priors = {**self._noise_priors, parameter: positive_copy(value, parameter)}
-                settings[key] = real_symbol(parameter)
-            elif isinstance(value, sp.Expr):
-                settings[key] = as_expression(value, f"The {key} of {name!r}", self.states + self.inputs)
-        return replace(sensor, noise=replace(sensor.noise, **settings))
+    _stated: Self
+    """In a working copy, the model as the user stated it at that time."""
 
     @property
     def totals(self) -> tuple[str, ...]:
-        """The sensors that read one. In `Rows`, a mark for each follows those of the `triggers`."""
+        """The names of the sensors that read a total. In `Rows`, a mark for each follows those of the `triggers`."""
         return tuple(name for name, sensor in self.sensors.items() if sensor.total)
 
     @property
@@ -139,34 +77,138 @@ class BaseModel:
 
     @property
     def input_width(self) -> int:
+        """The number of inputs and marks in a row of `Rows.inputs`."""
         return len(self.inputs) + len(self.triggers) + len(self.totals)
 
     def feels(self, name: str) -> bool:
-        """Whether an input matters other than in the events that it sets off."""
+        """Tell whether an input matters other than in the events that it sets off."""
         return True
 
     def link(self, name: str) -> Transform:
-        """The map from the whole line into the bounds of a state or parameter."""
+        """Return the map from the whole line into the bounds of a state or parameter."""
         return Transform(*self.bounds.get(name, ()))
+
+    def read(self, value: Any, where: str) -> sp.Expr:
+        """Convert a user's formula to this model's symbols. `where` names the formula in an error."""
+        return ExpressionReader(self.states + self.inputs, self.time).read(value, where)
+
+    def _working(self) -> Self:
+        """Return the working copy, after checking any change to the attributes as the constructor would."""
+        if self is not self._working_copy and not self._states_the_same(self._working_copy._stated):
+            checked = self._copy()
+            checked._initialise_again()
+            self._adopt(checked)
+        return self._working_copy
+
+    def _users_model(self, given: BaseModel) -> BaseModel:
+        """Return `given` if it still states this working copy, and otherwise a new model that does."""
+        if given is not self and given._states_the_same(self._stated):
+            return given
+        return self._stated._copy()
+
+    def _copy(self) -> Self:
+        """Return a model that can be changed without changing this one."""
+        other = copy.copy(self)
+        for name, value in vars(self).items():
+            if isinstance(value, dict):
+                setattr(other, name, dict(value))
+        return other
+
+    def _states_the_same(self, checked: BaseModel) -> bool:
+        return all(_is_same(getattr(self, name), getattr(checked, name)) for name in self._ATTRIBUTES)
+
+    def _adopt(self, other: Self) -> None:
+        """Take all attributes from `other`. A dict is updated in place, because the user may hold on to it."""
+        self._noise_priors = other._noise_priors
+        self._working_copy = other._working_copy
+        for name in self._ATTRIBUTES:
+            held = getattr(self, name)
+            value = getattr(other, name)
+            if isinstance(held, dict) and isinstance(value, dict):
+                held.clear()
+                held.update(value)
+            else:
+                setattr(self, name, value)
+
+    def _initialise_again(self) -> None:
+        """Run the constructor on this object, with its attributes as the arguments."""
+        raise NotImplementedError
+
+    def _prepare_to_run(self) -> None:
+        """Rewrite a new working copy into the form that the methods take."""
+
+    def _check_dt(self) -> None:
+        refuse_dates("dt", self.dt)
+        self.dt = positive_float("dt", self.dt)
+        if self.dt != 1 and not self.is_discrete:
+            raise ModelError(
+                f"dt={self.dt:g} is the time that one step of a map takes, but this model is not discrete. Leave it "
+                "out. To fix the steps of an integrator, pass integrator=pf.RK4(dt)."
+            )
+
+    def _finish(self, bounds: Any) -> None:
+        """End a constructor: check what all models have, and make the working copy."""
+        names = (*self.states, *self.parameters, *self.inputs, *self.outputs)
+        names_of(names, "states, parameters, inputs and outputs")
+        for name in self.inputs:
+            if name in self.sensors:
+                raise ModelError(f"{name!r} names both an input and a sensor. Each needs its own data column.")
+        pairs = by_name({} if bounds is None else bounds, self.states + self.parameters, "bounds")
+        self.bounds = {name: _read_interval(name, pair) for name, pair in pairs.items()}
+
+        working = self._copy()
+        working._stated = self._copy()
+        for model in (self, working, working._stated):
+            model._working_copy = working
+        working._prepare_to_run()
+
+    def _read_noise_law(self, name: str, sensor: Sensor, read: Callable[[Any, str], sp.Expr]) -> Sensor:
+        """Return the sensor with the settings of its noise law in this model's symbols."""
+        settings = sensor.noise.settings
+        for key, value in settings.items():
+            if is_uncertain(value):
+                settings[key] = self._noise_parameter(f"{key}[{name}]", value)
+            elif isinstance(value, sp.Expr):
+                settings[key] = read(value, f"The {key} of {name!r}")
+        return replace(sensor, noise=replace(sensor.noise, **settings))
+
+    def _noise_parameter(self, name: str, distribution: Any) -> sp.Symbol:
+        """Add a positive parameter that has its own prior, and return its symbol."""
+        self._noise_priors = {**self._noise_priors, name: positive_copy(distribution, name)}
+        return real_symbol(name)
 
 
 def check_model(model: Any) -> None:
-    """Also takes in any change to its attributes."""
+    """Refuse anything but a model, and check any change to its attributes."""
     if not isinstance(model, BaseModel):
         remedy = "Pass its `model` attribute." if hasattr(model, "model") else "Wrap the equations in pf.Model."
         raise ModelError(f"The model must be a pf.Model or a pf.BlackBox, got {model!r}. {remedy}")
-    model._current()
+    model._working()
 
 
-def _as_interval(name: str, pair: Any) -> tuple[float, float]:
+def _is_same(value: Any, checked: Any) -> bool:
+    """Compare an attribute with its checked value. The order of a dict counts, since it is that of the arrays."""
+    if value is checked:
+        return True
+    if type(value) is not type(checked):  # an array or a random variable would not answer == with a bool
+        return False
+    if isinstance(value, dict):
+        return list(value) == list(checked) and all(map(_is_same, value.values(), checked.values()))
+    return value == checked
+
+
+def _read_interval(name: str, pair: Any) -> tuple[float, float]:
+    refuse_dates(f"A bound of {name!r}", pair)
+    message = (
+        f"The bounds of {name!r} must be two numbers (lower, upper) in increasing order, with None for no bound, "
+        f"got {pair!r}."
+    )
     try:
         lower, upper = pair
-        interval = (-math.inf if lower is None else float(lower), math.inf if upper is None else float(upper))
     except (TypeError, ValueError):
-        interval = (math.nan, math.nan)
-    if not interval[0] < interval[1]:
-        raise ModelError(
-            f"The bounds of {name!r} must be two numbers (lower, upper) in increasing order, with None for no "
-            f"bound, got {pair!r}."
-        )
-    return interval
+        raise ModelError(message) from None
+    lower = -math.inf if lower is None else real_float(lower)
+    upper = math.inf if upper is None else real_float(upper)
+    if not lower < upper:
+        raise ModelError(message)
+    return lower, upper

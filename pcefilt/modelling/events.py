@@ -10,8 +10,12 @@ import numpy as np
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
-from pcefilt.modelling.symbols import by_name, name_of
-from pcefilt.runtime.errors import ModelError
+from pcefilt.modelling.symbols import by_name, name_of, symbol_names
+from pcefilt.runtime.errors import ModelError, refuse_dates, suggestion
+
+_MOST_TIMES_SHOWN = 6
+
+Read = Callable[[Any, str], sp.Expr]
 
 
 @dataclass(frozen=True)
@@ -23,9 +27,10 @@ class Event:
     jump : mapping
         The new value of each state that changes, as an expression of the values just before.
     at : number, sequence or input, optional
-        The times, which may be expressions of parameters. Or an input: each row where its column has a value.
+        The times, as numbers in the model's unit or as expressions of parameters. Or an input: the event then happens
+        at each row where its column has a value.
     when : sympy condition, optional
-        Instead, each time that this becomes true, such as ``h < 0``.
+        In place of `at`: the event happens each time that this becomes true, such as ``h < 0``.
 
     Examples
     --------
@@ -46,28 +51,43 @@ class Event:
         if (self.at is None) == (self.when is None):
             raise ModelError("An event needs either at=, for its times or its input, or when=, for its condition.")
         if not isinstance(self.at, str) and np.iterable(self.at):
-            object.__setattr__(self, "at", tuple(self.at))
+            object.__setattr__(self, "at", tuple(self.at))  # a generator could be read only once
+        refuse_dates("The time of an event", self.at)
 
     @property
     def times(self) -> tuple[sp.Expr, ...]:
+        """The scheduled times. There are none if an input or a condition sets the event off."""
         return self.at if isinstance(self.at, tuple) else ()
 
     @property
     def expressions(self) -> list[sp.Basic]:
-        return [*self.jump.values(), *self.times, *([] if self.when is None else [self.when])]
+        """The new values, the times and the condition."""
+        conditions = [] if self.when is None else [self.when]
+        return [*self.jump.values(), *self.times, *conditions]
+
+    def converted(self, convert: Callable[[Any], Any]) -> Event:
+        """Return the event with `convert` applied to each of its `expressions`."""
+        jump = {name: convert(value) for name, value in self.jump.items()}
+        if self.when is not None:
+            return Event(jump, when=convert(self.when))
+        if isinstance(self.at, str):
+            return Event(jump, at=self.at)
+        return Event(jump, at=map(convert, self.times))
 
     def __str__(self) -> str:
         jump = ", ".join(f"{name} becomes {sp.sstr(value, full_prec=False)}" for name, value in self.jump.items())
-        times = [sp.sstr(time, full_prec=False) for time in self.times[:6]] + ["..."] * (len(self.times) > 6)
+        if self.when is not None:
+            return f"{jump} when {self.when}"
         if isinstance(self.at, str):
             return f"{jump} at each value of {self.at}"
-        return f"{jump} at {', '.join(times) or 'no time'}" if self.when is None else f"{jump} when {self.when}"
+        times = [sp.sstr(time, full_prec=False) for time in self.times[:_MOST_TIMES_SHOWN]]
+        if len(self.times) > _MOST_TIMES_SHOWN:
+            times.append("...")
+        return f"{jump} at {', '.join(times) or 'no time'}"
 
 
-def read_event(
-    event: Any, read: Callable[[Any, str], sp.Expr], states: Collection[str], inputs: Collection[str], time: str | None
-) -> Event:
-    """A checked copy in the model's symbols. It has names for keys, and `at` is a tuple of times or an input's name."""
+def read_event(event: Any, read: Read, states: Collection[str], inputs: Collection[str]) -> Event:
+    """Return a copy in the model's symbols. Its keys are names, and `at` is a tuple of times or an input's name."""
     if not isinstance(event, Event):
         raise ModelError(f"events must be a list such as [pf.Event({{x: x + 1}}, at=[0, 12])], but holds {event!r}.")
     named = by_name(event.jump, states, "An event can only change states, but it")
@@ -76,24 +96,20 @@ def read_event(
         if not isinstance(event.when, Boolean) or not event.when.atoms(sp.Lt, sp.Le, sp.Gt, sp.Ge):
             raise ModelError(f"An event's when= must hold an inequality, such as h < 0, got {event.when!r}.")
         return Event(jump, when=_read_condition(event.when, read))
+    if isinstance(event.at, str) and event.at not in inputs:
+        raise ModelError(f"An event's at={event.at!r} is not one of the inputs. {suggestion(event.at, inputs)}")
     if isinstance(event.at, str) or getattr(event.at, "name", None) in inputs:
-        by_name({event.at: None}, inputs, "An event's at= is not one of the inputs: it")
         return Event(jump, at=name_of(event.at))
-    times = tuple(
-        read(each, "The time of an event") for each in (event.at if isinstance(event.at, tuple) else [event.at])
-    )
-    for each in times:
-        if moving := sorted({symbol.name for symbol in each.free_symbols} & {*states, *inputs, time or ""}):
-            raise ModelError(f"The time {each} of an event depends on {moving[0]!r}, which changes. Use when= for it.")
-    if isinstance(event.at, sp.Symbol) and any(value.has(*times) for value in jump.values()):
+    if isinstance(event.at, sp.Symbol) and event.at.name in symbol_names(jump.values()):
         raise ModelError(
             f"{event.at} is both the time of an event and part of its jump. If it is a data column, declare it with "
             f"inputs=[{event.at}]. If it is a parameter, write at=[{event.at}]."
         )
-    return Event(jump, at=times)
+    times = event.at if isinstance(event.at, tuple) else [event.at]
+    return Event(jump, at=[read(time, "The time of an event") for time in times])
 
 
-def _read_condition(part: Any, read: Callable[[Any, str], sp.Expr]) -> Boolean:
+def _read_condition(part: Any, read: Read) -> Boolean:
     if isinstance(part, sp.And | sp.Or | sp.Not):
         return part.func(*(_read_condition(each, read) for each in part.args))
     if not part.is_Relational:
@@ -102,14 +118,28 @@ def _read_condition(part: Any, read: Callable[[Any, str], sp.Expr]) -> Boolean:
 
 
 def is_latch(event: Event, equations: Mapping[str, sp.Expr]) -> bool:
-    """Whether it only sets states that otherwise stay, to values that no state affects. Twice is then as once."""
-    felt = {symbol.name for value in event.jump.values() for symbol in value.free_symbols}
-    return all(equations[name].is_zero for name in event.jump) and felt.isdisjoint(equations)
+    """Tell whether an event only sets constant states to values that no state affects, so that twice is as once."""
+    sets_constants = all(equations[name].is_zero for name in event.jump)
+    return sets_constants and symbol_names(event.jump.values()).isdisjoint(equations)
 
 
-def check_with_noise(event: Event, equations: Mapping[str, sp.Expr], noisy: Collection[str]) -> None:
-    watched = set() if event.when is None else {symbol.name for symbol in event.when.free_symbols}
-    if (rough := sorted(watched & {*noisy})) and watched.isdisjoint(event.jump) and not is_latch(event, equations):
+def check_times_are_constant(event: Event, parameters: Collection[str]) -> None:
+    """Refuse a scheduled time that depends on anything but parameters."""
+    for time in event.times:
+        changing = sorted(symbol_names([time]).difference(parameters))
+        if changing:
+            raise ModelError(
+                f"The time {time} of an event depends on {changing[0]!r}, which changes. Use when= for it."
+            )
+
+
+def check_no_chatter(event: Event, equations: Mapping[str, sp.Expr], noisy: Collection[str]) -> None:
+    """Refuse a condition on a state with process noise, unless the jump resets it or repeating the jump is harmless."""
+    if event.when is None:
+        return
+    watched = symbol_names([event.when])
+    rough = sorted(watched.intersection(noisy))
+    if rough and watched.isdisjoint(event.jump) and not is_latch(event, equations):
         raise ModelError(
             f"With process noise on {rough[0]!r}, {event.when} becomes true endlessly often once it is reached, so the "
             f"event '{event}' would chatter. Let it reset {rough[0]!r} or set a switch, or move the noise to a rate."

@@ -2,28 +2,38 @@
 
 from __future__ import annotations
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import sympy as sp
 
-from pcefilt.modelling.symbols import name_of
+from pcefilt.modelling.symbols import name_of, names_of
 from pcefilt.runtime.errors import ModelError
 
 
-def matrix_equations(states: Any, rates: Any) -> list[sp.Equality]:
+class MechanicalSystem(NamedTuple):
+    """The rate of each coordinate and speed, and the other dynamic symbols, which are inputs."""
+
+    equations: dict[Any, sp.Expr]
+    inputs: list[sp.Expr]
+
+
+def matrix_equations(states: Any, rates: Any) -> dict[Any, sp.Expr]:
+    """Map each entry of a vector of states to the entry of a vector of rates."""
     try:
-        left, right = sp.Matrix(states), sp.Matrix(rates)
+        left = sp.Matrix(states)
+        right = sp.Matrix(rates)
     except (TypeError, ValueError):
         raise ModelError(f"The states and rates must be SymPy column vectors, got {states!r} and {rates!r}.") from None
     if min(left.shape) != 1 or min(right.shape) != 1 or len(left) != len(right):
         raise ModelError(
             f"The states and rates must be vectors of one length, got the shapes {left.shape} and {right.shape}."
         )
-    return [sp.Eq(state, rate, evaluate=False) for state, rate in zip(left, right, strict=True)]
+    names_of(list(left), "states")  # a dict would drop a repeated state unseen
+    return dict(zip(left, right, strict=True))
 
 
-def mechanical_equations(method: Any) -> tuple[dict[Any, sp.Expr], list[sp.Expr]]:
-    """The equations, with the derivative of a coordinate ``q(t)`` as the state ``q'``, and the inputs."""
+def mechanical_system(method: Any) -> MechanicalSystem:
+    """Solve the equations of motion for the rates. The derivative of a coordinate ``q(t)`` becomes the state ``q'``."""
     from sympy.physics.mechanics import KanesMethod, LagrangesMethod, find_dynamicsymbols
 
     if not isinstance(method, KanesMethod | LagrangesMethod):
@@ -31,7 +41,8 @@ def mechanical_equations(method: Any) -> tuple[dict[Any, sp.Expr], list[sp.Expr]
     if isinstance(method, LagrangesMethod) and method.eom is None:
         method.form_lagranges_equations()
     try:
-        mass, forcing = method.mass_matrix_full, method.forcing_full
+        mass = method.mass_matrix_full
+        forcing = method.forcing_full
     except ValueError:
         raise ModelError("The KanesMethod has no equations yet. Call its kanes_equations(bodies, loads).") from None
     states = [*method.q, *method.u]
@@ -39,4 +50,5 @@ def mechanical_equations(method: Any) -> tuple[dict[Any, sp.Expr], list[sp.Expr]
     if isinstance(method, KanesMethod):
         rates = rates.xreplace(method.kindiffdict())
     keys = [f"{name_of(state)}'" if isinstance(state, sp.Derivative) else state for state in states]
-    return dict(zip(keys, rates, strict=True)), sorted(find_dynamicsymbols(rates) - set(states), key=str)
+    inputs = sorted(find_dynamicsymbols(rates) - set(states), key=str)
+    return MechanicalSystem(dict(zip(keys, rates, strict=True)), inputs)

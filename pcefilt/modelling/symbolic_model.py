@@ -2,130 +2,103 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from typing import Any, Literal, Self
+from typing import Any, Self
 
-import numpy as np
 import sympy as sp
 
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.events import Event, check_with_noise, read_event
-from pcefilt.modelling.levels import is_uncertain, positive_copy
-from pcefilt.modelling.mechanics import matrix_equations, mechanical_equations
+from pcefilt.modelling.diffusion import diffusion_by_state, read_amplitudes
+from pcefilt.modelling.equation_forms import read_definitions, time_name
+from pcefilt.modelling.events import Event, Read, check_no_chatter, check_times_are_constant, read_event
+from pcefilt.modelling.levels import is_uncertain
+from pcefilt.modelling.mechanics import matrix_equations, mechanical_system
+from pcefilt.modelling.output_formulas import explicit_formulas
+from pcefilt.modelling.printing import aligned_latex, equation_list, model_text
 from pcefilt.modelling.sensor import Sensor
 from pcefilt.modelling.symbols import (
-    as_equations,
-    as_expression,
+    ExpressionReader,
+    as_keys,
     as_speed,
-    by_name,
     name_of,
     names_of,
     real_symbol,
-    time_name,
+    symbol_names,
 )
+from pcefilt.modelling.totals import add_totals
 from pcefilt.runtime.errors import ModelError
-
-_MOST_LINES = 12
 
 
 class SymbolicModel(BaseModel):
-    """What a `Model` states: its equations, sensors and process noise, in SymPy."""
+    """What a `Model` states: its equations, outputs, sensors and process noise, in SymPy."""
 
-    _FIELDS = (*BaseModel._FIELDS, "equations", "time", "events")
+    _ATTRIBUTES = (*BaseModel._ATTRIBUTES, "equations")
 
     def __init__(
         self,
         equations: Mapping[Any, Any] | Sequence[sp.Equality],
         *,
-        observe: Mapping[Any, Any] | None = None,
+        observe: Mapping[Any, Any] | Sequence[Any] | None = None,
+        outputs: Mapping[Any, Any] | None = None,
         time: Any = None,
         inputs: Sequence[Any] = (),
-        interpolation: Literal["hold", "linear"] = "hold",
+        interpolation: str = "hold",
         diffusion: Any = None,
         bounds: Mapping[Any, Any] | None = None,
         events: Sequence[Event] = (),
     ) -> None:
-        equations = as_equations(equations)
-        self.states, self.inputs = names_of(equations, "states"), names_of(inputs, "inputs")
-        self.time = time_name(time, equations)
-        if self.time in self.states + self.inputs:
-            raise ModelError(f"{self.time!r} is the time, so it cannot be a state or an input as well.")
-        self.equations = {
-            name: self.read(value, f"The equation of {name!r}")
-            for name, value in zip(self.states, equations.values(), strict=True)
-        }
-        self.sensors = self._read_sensors(observe)
-        self.diffusion = self._read_diffusion({} if diffusion is None else diffusion)
+        if interpolation not in ("hold", "linear"):
+            raise ModelError(f"interpolation must be 'hold' or 'linear', got {interpolation!r}.")
+        self.interpolation = interpolation
+        self._check_dt()
+        given = read_definitions(equations, outputs, self.dt if self.is_discrete else None)
+        input_keys = as_keys(inputs)
+        self.states = names_of(given.states, "states")
+        self.inputs = names_of(input_keys, "inputs")
+
+        keys = [*given.states, *given.outputs, *input_keys]
+        varying = set(map(name_of, keys))
+        self.time = time_name(time, keys)
+        if self.time in varying:
+            raise ModelError(f"{self.time!r} is the time, so it cannot be a state, an input or an output as well.")
+        reader = ExpressionReader(varying, self.time)
+        reader.register([*keys, time])
+
+        self.equations = _read_formulas(given.states, reader.read, "The equation of")
+        self.outputs = _read_formulas(given.outputs, reader.read, "The output")
+        self.sensors = self._read_sensors(observe, reader.read)
+        self.diffusion = self._read_diffusion(diffusion, reader.read)
         listed = events if isinstance(events, list | tuple) else [events]
-        self.events = tuple(read_event(each, self.read, self.states, self.inputs, self.time) for each in listed)
-        for event in self.events:
-            check_with_noise(event, self.equations, self.diffusion)
-        self.parameters = tuple(sorted(self._parameters_used()))
-        self._set_shared_options(bounds, interpolation)
-
-    @property
-    def expressions(self) -> list[sp.Basic]:
-        """All but the `noise_expressions`."""
-        measured = [sensor.expression for sensor in self.sensors.values()]
-        return [*self.equations.values(), *measured, *(each for event in self.events for each in event.expressions)]
-
-    @property
-    def noise_expressions(self) -> list[sp.Basic]:
-        return [*self.diffusion.values(), *(part for each in self.sensors.values() for part in each.noise.expressions)]
-
-    def feels(self, name: str) -> bool:
-        others = [each for event in self.events if event.at != name for each in event.expressions]
-        felt = [
-            *self.equations.values(),
-            *self.noise_expressions,
-            *(each.expression for each in self.sensors.values()),
-        ]
-        return any(each.has(real_symbol(name)) for each in felt + others)
-
-    def _parameters_used(self) -> set[str]:
-        expressions = [*self.expressions, *self.noise_expressions]
-        names = {symbol.name for expression in expressions for symbol in expression.free_symbols}
-        return names - {*self.states, *self.inputs, self.time}
-
-    def _read_again(self) -> SymbolicModel:
-        equations = {name_of(key): value for key, value in as_equations(self.equations).items()}
-        if set(states := names_of(self.states, "states")) == set(equations):
-            equations = {name: equations[name] for name in states}
-        elif states != self._snapshot.states:
-            raise ModelError(f"The states {states} are not those of the equations. Change the equations instead.")
-        options = {name: getattr(self, name) for name in ("time", "inputs", "diffusion", "events")}
-        model = (SymbolicModel.discrete if self.is_discrete else SymbolicModel)(
-            equations, observe=self.sensors, **options
-        )
-        # A parameter that was added by hand stays; one that the expressions no longer use goes.
-        declared = names_of(self.parameters, "parameters")
-        names = {*model.parameters, *set(declared) - self._snapshot._parameters_used()}
-        model.parameters = declared if names == set(declared) else tuple(sorted(names))
-        model._set_shared_options(self.bounds, self.interpolation)
-        return model
+        self.events = tuple(read_event(event, reader.read, self.states, self.inputs) for event in listed)
+        used = symbol_names([*self.expressions, *self.noise_expressions])
+        self.parameters = tuple(sorted(used - varying - {self.time}))
+        self._check_kind()
+        self._finish(bounds)
 
     @classmethod
-    def discrete(cls, equations: Mapping[Any, Any], **options: Any) -> Self:
-        """A map x ← f(x, p, u, t) + g·w, applied once per unit of time, with standard normal w.
+    def discrete(cls, equations: Mapping[Any, Any] | Sequence[sp.Equality], *, dt: float = 1.0, **options: Any) -> Self:
+        """Make a map x ← f(x, p, u, t) + g·w, with standard normal w, that takes one step in each `dt` of time.
 
-        It takes the options of `Model`.
+        In the equations, the time is that at which the step begins. A diffusion g is the standard deviation that each
+        step adds. The other options are those of `Model`.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> pf.Model.discrete({x: 2 * x}, dt=0.1).simulate({x: 1.0}, [0, 0.3])["x"].tolist()
+        [1.0, 8.0]
         """
-        model = cls(equations, **options)
-        if model.events:
-            raise ModelError("Events are for pf.Model(...). A map jumps anyway: write them into it with Piecewise.")
-        if model.totals:
-            raise ModelError(
-                f"The sensor {model.totals[0]!r} has total=True, which is for pf.Model(...). In a map, read the "
-                "amount of one step, or let a state add up the last few."
-            )
+        model = cls.__new__(cls)
         model.is_discrete = True
-        model._take_snapshot()
+        model.dt = dt
+        cls.__init__(model, equations, **options)
         return model
 
     @classmethod
     def from_matrices(cls, states: Any, rates: Any, **options: Any) -> Self:
-        """From SymPy column vectors of the states and of their rates, such as ``A * x + B * u``.
+        """Make a model from SymPy column vectors of the states and of their rates, such as ``A * x + B * u``.
 
         It takes the options of `Model`.
         """
@@ -133,97 +106,157 @@ class SymbolicModel(BaseModel):
 
     @classmethod
     def from_mechanics(cls, method: Any, **options: Any) -> Self:
-        """From a `LagrangesMethod` or a `KanesMethod` of `sympy.physics.mechanics`.
+        """Make a model from a `LagrangesMethod` or a `KanesMethod` of `sympy.physics.mechanics`.
 
         The states are its coordinates and its speeds. Lagrange's speed ``q.diff()`` has the name ``q'``. Other
-        dynamic symbols are inputs. It takes the options of `Model`.
+        dynamic symbols are inputs, unless they are outputs. It takes the options of `Model`.
         """
-        equations, inputs = mechanical_equations(method)
-        options.setdefault("inputs", inputs)
-        return cls(equations, **options)
+        system = mechanical_system(method)
+        outputs = names_of(options.get("outputs") or (), "outputs")
+        options.setdefault("inputs", [symbol for symbol in system.inputs if symbol.name not in outputs])
+        return cls(system.equations, **options)
 
-    def _read_diffusion(self, diffusion: Any) -> dict[str, Any]:
-        """For each noisy state an expression, or its row of a matrix."""
-        if isinstance(diffusion, sp.MatrixBase | np.ndarray | list | tuple):
-            matrix = np.array(diffusion, dtype=object)
-            if matrix.ndim != 2 or len(matrix) != len(self.states):
-                raise ModelError(
-                    f"A diffusion matrix needs a row for each of the {len(self.states)} states and a column for each "
-                    f"Wiener process, got the shape {matrix.shape}."
-                )
-            diffusion = dict(zip(self.states, matrix, strict=True))
-        noises, amplitudes = by_name(diffusion, self.states, "diffusion"), {}
-        unknown = {name: f"diffusion[{name}]" for name, value in noises.items() if is_uncertain(value)}
-        priors = {level: positive_copy(noises[name], level) for name, level in unknown.items()}
-        self._noise_priors = {**self._noise_priors, **priors}
-        for name, value in (noises | {name: real_symbol(level) for name, level in unknown.items()}).items():
-            is_row = isinstance(value, sp.MatrixBase | list | tuple) or np.ndim(value) == 1
-            parts = [self.read(each, f"The diffusion of {name!r}") for each in (value if is_row else [value])]
-            if not all(part.is_zero for part in parts):
-                amplitudes[name] = sp.ImmutableMatrix([parts]) if is_row else parts[0]
-        if len(lengths := {len(row) for row in amplitudes.values() if row.is_Matrix}) > 1:
-            raise ModelError(f"The rows of a diffusion need an entry for each Wiener process, got {sorted(lengths)}.")
-        return amplitudes
+    @property
+    def expressions(self) -> list[sp.Basic]:
+        """The equations, the outputs, and the expressions of the sensors and the events."""
+        measured = [sensor.expression for sensor in self.sensors.values()]
+        in_events = [expression for event in self.events for expression in event.expressions]
+        return [*self.equations.values(), *self.outputs.values(), *measured, *in_events]
+
+    @property
+    def noise_expressions(self) -> list[sp.Basic]:
+        """The diffusions, and the expressions in the noise laws of the sensors."""
+        in_laws = [expression for sensor in self.sensors.values() for expression in sensor.noise.expressions]
+        return [*self.diffusion.values(), *in_laws]
+
+    def feels(self, name: str) -> bool:
+        others = self._copy()
+        others.events = tuple(event for event in self.events if event.at != name)
+        return name in symbol_names([*others.expressions, *others.noise_expressions])
 
     def read(self, value: Any, where: str) -> sp.Expr:
-        """`value` as an expression in this model's symbols; `where` names it in an error."""
-        return as_expression(value, where, self.states + self.inputs)
-
-    def _read_sensors(self, observe: Any) -> dict[str, Sensor]:
-        if observe is None:
-            return {name: Sensor(real_symbol(name)) for name in self.states}
-        if isinstance(observe, list | tuple):
-            observe = {name: real_symbol(name) for name in names_of(as_speed(tuple(observe), self.states), "sensors")}
-        if not isinstance(observe, Mapping):
-            raise ModelError(f"observe must map data columns to expressions, such as {{'y': x}}, got {observe!r}.")
-        sensors = {}
-        for key, value in observe.items():
-            sensor, name = value if isinstance(value, Sensor) else Sensor(value), name_of(as_speed(key, self.states))
-            expression = self.read(sensor.expression, f"The sensor {name!r}")
-            sensors[name] = self._read_law(name, replace(sensor, expression=expression))
-        return sensors
+        """Convert a user's formula to this model's symbols, with each output replaced by its formula."""
+        reader = ExpressionReader({*self.states, *self.inputs, *self.outputs}, self.time)
+        return reader.read(value, where).xreplace(explicit_formulas(self.outputs))
 
     def system(self) -> list[sp.Equality]:
-        """The equations, as SymPy objects."""
-        return equation_list(self, {real_symbol(name): value for name, value in self.equations.items()})
+        """Return the equations of the states and then those of the outputs, as SymPy objects.
+
+        A model without states also has an equation for each sensor that is not an output.
+        """
+        self._working()
+        formulas = dict(self.outputs)
+        if not self.states:
+            for name, sensor in self.sensors.items():
+                formulas.setdefault(name, sensor.expression)
+        rates = equation_list(self, {real_symbol(name): value for name, value in self.equations.items()})
+        return rates + [sp.Eq(real_symbol(name), value, evaluate=False) for name, value in formulas.items()]
 
     def latex(self) -> str:
-        """The equations, as a LaTeX ``aligned`` environment."""
-        lines = (f"{sp.latex(equation.lhs)} &= {sp.latex(equation.rhs)}" for equation in self.system())
-        return "\\begin{aligned}\n" + " \\\\\n".join(lines) + "\n\\end{aligned}"
+        """Return the equations of `system` as a LaTeX ``aligned`` environment."""
+        return aligned_latex(self.system())
 
     def _repr_latex_(self) -> str:
         return f"$${self.latex()}$$"
 
     def __repr__(self) -> str:
-        lines = []
-        for name in self.states[:_MOST_LINES]:
-            size = self.diffusion.get(name)
-            noise = "" if size is None else f" + {list(size)}*noises" if size.is_Matrix else f" + ({size})*noise"
-            left = f"next {name}" if self.is_discrete else f"d{name}/d{self.time or 't'}"
-            lines.append(f"{left} = {sp.sstr(self.equations[name], full_prec=False)}{noise}")
-        if len(self.states) > _MOST_LINES:
-            lines.append(f"... {len(self.states)} states in all")
-        lines += map(str, self.events[:_MOST_LINES])
-        sensors = [
-            (name if sensor.expression == real_symbol(name) else f"{name} = {sensor.expression}") + sensor._notes()
-            for name, sensor in self.sensors.items()
-        ]
-        bounds = [f"{lower:g} < {name} < {upper:g}" for name, (lower, upper) in self.bounds.items()]
-        lists = {"parameters": self.parameters, "inputs": self.inputs, "sensors": sensors, "bounds": bounds}
-        for title, items in lists.items():
-            if items:
-                lines.append(f"{title}: {', '.join(items[:_MOST_LINES])}{', ...' if len(items) > _MOST_LINES else ''}")
-        return "\n  ".join(["Model", *lines])
+        self._working()
+        return model_text(self, self.equations)
 
+    def _read_sensors(self, observe: Any, read: Read) -> dict[str, Sensor]:
+        if observe is None:
+            observe = [*self.states, *self.outputs]
+        if isinstance(observe, list | tuple):
+            names = names_of(as_speed(tuple(observe), self.states), "sensors")
+            return {name: Sensor(real_symbol(name)) for name in names}
+        if not isinstance(observe, Mapping):
+            raise ModelError(f"observe must map data columns to expressions, such as {{'y': x}}, got {observe!r}.")
+        sensors = {}
+        for key, value in observe.items():
+            name = name_of(as_speed(key, self.states))
+            sensor = value if isinstance(value, Sensor) else Sensor(value)
+            sensor = replace(sensor, expression=read(sensor.expression, f"The sensor {name!r}"))
+            sensors[name] = self._read_noise_law(name, sensor, read)
+        return sensors
 
-def equation_list(model: SymbolicModel, right_sides: Mapping[sp.Symbol, sp.Expr]) -> list[sp.Equality]:
-    time = real_symbol(model.time or "t")
-    return [
-        sp.Eq(
-            sp.Function("next")(state) if model.is_discrete else sp.Derivative(state, time),
-            value,
-            evaluate=False,
+    def _read_diffusion(self, diffusion: Any, read: Read) -> dict[str, Any]:
+        given = diffusion_by_state(diffusion, self.states)
+        for name, value in given.items():
+            if is_uncertain(value):
+                given[name] = self._noise_parameter(f"diffusion[{name}]", value)
+        return read_amplitudes(given, read)
+
+    def _check_kind(self) -> None:
+        """Refuse an empty model, and what a map cannot have."""
+        if not (self.states or self.outputs or self.sensors):
+            raise ModelError(
+                "The equations must map each state to its right-hand side, such as {x: -k * x}. A closed form needs "
+                "no state, but something to compute: pf.Model({}, time=t, observe={'y': a * sp.exp(-k * t)})."
+            )
+        if self.is_discrete and self.events:
+            raise ModelError("Events are for pf.Model(...). A map jumps anyway: write them into it with Piecewise.")
+        if self.is_discrete and self.totals:
+            raise ModelError(
+                f"The sensor {self.totals[0]!r} reads a total, which is for pf.Model(...). In a map, read the amount "
+                "of one step, or let a state add up the last few."
+            )
+
+    def _initialise_again(self) -> None:
+        stated = self._working_copy._stated
+        if self.states != stated.states or self.parameters != stated.parameters:
+            raise ModelError("A model's states and parameters follow from its equations. Change those instead.")
+        SymbolicModel.__init__(
+            self,
+            _keyed_by_name(self.equations),
+            observe=self.sensors,
+            outputs=_keyed_by_name(self.outputs),
+            time=self.time,
+            inputs=self.inputs,
+            interpolation=self.interpolation,
+            diffusion=self.diffusion,
+            bounds=self.bounds,
+            events=self.events,
         )
-        for state, value in right_sides.items()
-    ]
+
+    def _prepare_to_run(self) -> None:
+        if self.outputs:
+            self._substitute(explicit_formulas(self.outputs))
+        for event in self.events:
+            check_times_are_constant(event, self.parameters)
+            check_no_chatter(event, self.equations, self.diffusion)
+        if self.time is not None and not self.dt.is_integer():
+            self._round_time_of_steps(real_symbol(self.time))
+        add_totals(self)
+
+    def _substitute(self, formulas: Mapping[sp.Symbol, sp.Expr]) -> None:
+        """Replace symbols by formulas in every expression."""
+        self.equations = _substituted(self.equations, formulas)
+        self.outputs = _substituted(self.outputs, formulas)
+        self.diffusion = _substituted(self.diffusion, formulas)
+        self.events = tuple(event.converted(lambda value: value.xreplace(formulas)) for event in self.events)
+        for name, sensor in self.sensors.items():
+            law = replace(sensor.noise, **_substituted(sensor.noise.settings, formulas))
+            self.sensors[name] = replace(sensor, expression=sensor.expression.xreplace(formulas), noise=law)
+
+    def _round_time_of_steps(self, time: sp.Symbol) -> None:
+        """Let a step see the time 0.8, not 0.7 + 0.1, so that a switch at a step does not depend on the rows."""
+        decimals = max(0, 10 - math.floor(math.log10(self.dt)))
+        scale = sp.Integer(10) ** decimals
+        rounded = {time: sp.floor(time * scale + sp.S.Half) / scale}
+        self.equations = _substituted(self.equations, rounded)
+        self.diffusion = _substituted(self.diffusion, rounded)
+
+
+def _read_formulas(given: Mapping[Any, Any], read: Read, what: str) -> dict[str, sp.Expr]:
+    return {name_of(key): read(value, f"{what} {name_of(key)!r}") for key, value in given.items()}
+
+
+def _substituted(values: Mapping[str, Any], formulas: Mapping[sp.Symbol, sp.Expr]) -> dict[str, Any]:
+    return {name: value.xreplace(formulas) if isinstance(value, sp.Basic) else value for name, value in values.items()}
+
+
+def _keyed_by_name(formulas: Any) -> Any:
+    """Let ``model.equations[x] = ...`` replace the entry that has the key ``"x"``."""
+    if not isinstance(formulas, Mapping):
+        return formulas
+    return {name_of(key): value for key, value in formulas.items()}

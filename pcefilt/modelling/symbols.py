@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from collections import Counter
 from collections.abc import Callable, Container, Iterable, Mapping, Sequence
 from typing import Any
 
@@ -12,11 +13,21 @@ from sympy.core.function import AppliedUndef
 
 from pcefilt.modelling.operations import check_supported
 from pcefilt.modelling.tables import Table
-from pcefilt.runtime.errors import ModelError, suggestion
+from pcefilt.runtime.errors import ModelError, refuse_dates, suggestion
+
+
+def real_symbol(name: str) -> sp.Symbol:
+    """Return the symbol that stands for a quantity in every expression that has been read."""
+    return sp.Symbol(name, real=True)
+
+
+def symbol_names(expressions: Iterable[sp.Basic]) -> set[str]:
+    """Return the names of the free symbols in the expressions."""
+    return {symbol.name for expression in expressions for symbol in expression.free_symbols}
 
 
 def name_of(key: Any) -> str:
-    """The name of a symbol, of a function of time ``x(t)`` or its derivative, or the string itself."""
+    """Return the name of a symbol, of a function of time ``x(t)`` or its derivative, or the string itself."""
     if isinstance(key, sp.Derivative):
         if key.derivative_count != 1:
             raise ModelError(
@@ -27,33 +38,49 @@ def name_of(key: Any) -> str:
         return key
     if isinstance(key, sp.Symbol | AppliedUndef):
         return str(key.name)
-    message = f"{key!r} cannot name a quantity: use a SymPy symbol or a string."
-    if name := next((name for name, value in vars(sp).items() if value is key and name[0] != "_"), None):
-        message += f" It is SymPy's own {name} until you create the symbol: {name} = sympy.Symbol({name!r})."
-    raise ModelError(message)
+    raise ModelError(f"{key!r} cannot name a quantity: use a SymPy symbol or a string.{_hint_if_sympys_own(key)}")
+
+
+def _hint_if_sympys_own(key: Any) -> str:
+    """After ``from sympy import *``, names such as E, I and gamma exist but are not symbols."""
+    for name, value in vars(sp).items():
+        if value is key and not name.startswith("_"):
+            return f" It is SymPy's own {name} until you create the symbol: {name} = sympy.Symbol({name!r})."
+    return ""
 
 
 def as_speed(key: Any, names: Container[str]) -> Any:
-    """The symbol ``q'`` for the derivative of ``q(t)``, if that is one of the `names`. Any other key stays."""
+    """Replace the derivative of ``q(t)`` by the symbol ``q'``, if that is one of the `names`. Other keys stay."""
     if isinstance(key, tuple):
         return tuple(as_speed(part, names) for part in key)
-    return sp.Symbol(speed) if isinstance(key, sp.Derivative) and (speed := f"{name_of(key)}'") in names else key
+    if isinstance(key, sp.Derivative):
+        speed = f"{name_of(key)}'"
+        if speed in names:
+            return sp.Symbol(speed)
+    return key
+
+
+def as_keys(keys: Any) -> list[Any]:
+    """List the keys in a collection. A single name or symbol may stand for a collection of one."""
+    return [keys] if isinstance(keys, str | sp.Basic) else list(keys)
 
 
 def names_of(keys: Any, what: str) -> tuple[str, ...]:
-    names = tuple(map(name_of, [keys] if isinstance(keys, str | sp.Basic) else keys))
-    if repeated := sorted({name for name in names if names.count(name) > 1}):
-        raise ModelError(f"The {what} repeat the name {repeated[0]!r}. Give each its own name.")
+    """Return the names of the keys, which must all differ. `what` names the keys in an error."""
+    names = tuple(map(name_of, as_keys(keys)))
+    for name, count in Counter(names).items():
+        if count > 1:
+            raise ModelError(f"The {what} repeat the name {name!r}. Give each its own name.")
     return names
 
 
 def single_keys(prior: Iterable[Any]) -> list[Any]:
-    """The keys of a prior, with each tuple taken apart."""
+    """List the keys of a prior, with each tuple taken apart."""
     return [part for key in prior for part in (key if isinstance(key, tuple) else [key])]
 
 
 def by_name(mapping: Any, allowed: Iterable[str], what: str) -> dict[str, Any]:
-    """`mapping` keyed by names, all of them `allowed`. A later entry replaces an earlier one, as in a dict."""
+    """Key a mapping by names, which must be `allowed`. A later entry replaces an earlier one, as in a dict."""
     if not hasattr(mapping, "items"):
         raise ModelError(f"{what} must be a mapping keyed by symbol or name, got {mapping!r}.")
     allowed = dict.fromkeys(allowed)
@@ -64,46 +91,78 @@ def by_name(mapping: Any, allowed: Iterable[str], what: str) -> dict[str, Any]:
     return named
 
 
-def real_symbol(name: str) -> sp.Symbol:
-    return sp.Symbol(name, real=True)
+class ExpressionReader:
+    """Converts the expressions of one model to plain real symbols, and checks that they can be compiled.
+
+    Parameters
+    ----------
+    functions_of_time : container of str
+        The names that may be written as ``x(t)``.
+    time : str or None
+        The name of the time.
+    """
+
+    def __init__(self, functions_of_time: Container[str] = (), time: str | None = None) -> None:
+        self._functions_of_time = functions_of_time
+        self._time = time
+        self._symbols: dict[str, sp.Symbol] = {}
+
+    def read(self, value: Any, where: str) -> sp.Expr:
+        """Convert an expression or a number. `where` names it in an error."""
+        refuse_dates(where, value)
+        if isinstance(value, numbers.Real) and not isinstance(value, sp.Basic):
+            value = sp.Float(float(value))
+        if not isinstance(value, sp.Expr) or value.is_Matrix:
+            raise ModelError(
+                f"{where} must be a SymPy expression or a number, got {value!r}. Build it from sympy.symbols."
+            )
+        self.register(value.atoms(sp.Symbol))
+        plain = {symbol: real_symbol(symbol.name) for symbol in value.atoms(sp.Symbol)}
+        for derivative in value.atoms(sp.Derivative):
+            speed = as_speed(derivative, self._functions_of_time)
+            if speed is derivative:
+                raise ModelError(f"{where} holds the derivative {derivative}. Put that state's right-hand side there.")
+            plain[derivative] = real_symbol(speed.name)
+        for call in value.atoms(AppliedUndef):
+            if call.name in self._functions_of_time:
+                self._check_present_time(call, where)
+                plain[call] = real_symbol(call.name)
+        expression = value.xreplace(plain)
+        check_supported(expression, where)
+        return expression
+
+    def register(self, keys: Iterable[Any]) -> None:
+        """Remember the symbols among the keys. A ``Dummy`` differs from all others, so it must have its own name."""
+        for symbol in keys:
+            if not isinstance(symbol, sp.Symbol):
+                continue
+            first = self._symbols.setdefault(symbol.name, symbol)
+            if first != symbol and (first.is_Dummy or symbol.is_Dummy):
+                raise ModelError(
+                    f"The model has a Dummy named {symbol.name!r} and another symbol of that name. They differ in "
+                    "SymPy, but pcefilt knows a quantity by its name. Give each its own name, or use one symbol."
+                )
+
+    def _check_present_time(self, call: AppliedUndef, where: str) -> None:
+        argument = call.args[0] if len(call.args) == 1 else None
+        if isinstance(argument, sp.Symbol) and argument.name == self._time:
+            return
+        message = (
+            f"{where} holds {call}, but a quantity can be read at the present time only. For its initial value, use "
+            f"a parameter, and let the prior start {call.name} from it. For a delay, use a chain of states."
+        )
+        if isinstance(argument, sp.Symbol) and self._time is None:
+            message += f" If {argument} is the time, say so with time={argument}."
+        raise ModelError(message)
 
 
 def as_expression(value: Any, where: str, functions_of_time: Container[str] = ()) -> sp.Expr:
-    """`value` over plain real symbols, checked to hold only what can be compiled."""
-    if isinstance(value, numbers.Real) and not isinstance(value, sp.Basic):
-        value = sp.Float(float(value))
-    if not isinstance(value, sp.Expr) or value.is_Matrix:
-        raise ModelError(f"{where} must be a SymPy expression or a number, got {value!r}. Build it from sympy.symbols.")
-    value = value.xreplace({each: as_speed(each, functions_of_time) for each in value.atoms(sp.Derivative)})
-    if derivatives := value.atoms(sp.Derivative):
-        raise ModelError(f"{where} holds the derivative {derivatives.pop()}. Put that state's right-hand side there.")
-    plain = {symbol: real_symbol(symbol.name) for symbol in value.atoms(sp.Symbol)}
-    for call in value.atoms(AppliedUndef):
-        if call.name in functions_of_time:
-            if len(call.args) != 1 or not call.args[0].is_Symbol:
-                raise ModelError(f"{where} holds {call}, but states and inputs can be read at the present time only.")
-            plain[call] = real_symbol(call.name)
-    expression = value.xreplace(plain)
-    check_supported(expression, where)
-    return expression
-
-
-def as_equations(equations: Any) -> Mapping[Any, Any]:
-    """A mapping from state to right-hand side, also from a list of ``Eq(x(t).diff(t), ...)``."""
-    if isinstance(equations, sp.Equality):
-        equations = [equations]
-    if isinstance(equations, list | tuple) and all(isinstance(equation, sp.Equality) for equation in equations):
-        names_of([equation.lhs for equation in equations], "states")
-        equations = {equation.lhs: equation.rhs for equation in equations}
-    if not isinstance(equations, Mapping) or not equations:
-        raise ModelError(
-            f"The equations must map each state to its right-hand side, such as {{x: -k * x}}, got {equations!r}."
-        )
-    return equations
+    """Convert an expression that belongs to no model. For one that does, use `BaseModel.read`."""
+    return ExpressionReader(functions_of_time, "t").read(value, where)
 
 
 def as_function(expressions: Sequence[sp.Expr]) -> Callable[[Mapping[str, Any]], list[Any]]:
-    """The expressions as a function of arrays by name. It gives NaN where they are undefined."""
+    """Turn expressions into a function of arrays by name, which gives NaN where an expression is undefined."""
     symbols = sorted(set().union(*(each.free_symbols for each in expressions)), key=str)
     tables = {table: sp.Dummy() for each in expressions for table in each.atoms(Table)}
     plain = [each.xreplace(tables) for each in expressions]
@@ -114,14 +173,3 @@ def as_function(expressions: Sequence[sp.Expr]) -> Callable[[Mapping[str, Any]],
         return function(*np.broadcast_arrays(*(np.float64(values[symbol.name]) for symbol in symbols)), *tables)
 
     return evaluate
-
-
-def time_name(time: Any, states: Iterable[Any]) -> str | None:
-    """The name of the time symbol: the one given, or the one that states written as ``x(t)`` depend on."""
-    names = set() if time is None else {name_of(time)}
-    for state in states:
-        if not isinstance(state, str | sp.Symbol):
-            names |= {symbol.name for symbol in state.free_symbols}
-    if len(names) > 1:
-        raise ModelError(f"A model has one time, but this one has {sorted(names)}. Use the same symbol throughout.")
-    return names.pop() if names else None

@@ -74,8 +74,7 @@ class Dynamics:
     @property
     def users_model(self) -> BaseModel:
         """The model that was given, or, once that has been changed, a copy of what it was."""
-        stated = self.model._stated or self.model
-        return self._given if self._given and self._given._is_like(stated) else stated._copy()
+        return self.model._users_model(self._given or self.model)
 
     @cached_property
     def uncertain(self) -> tuple[str, ...]:
@@ -172,7 +171,7 @@ class Dynamics:
     def noise_spans(self, length: float, pieces: int) -> list[tuple[float, float]]:
         """The parts of an interval after each of which process noise is drawn: `pieces`, if the drift is nonlinear."""
         if self.model.diffusion and self.model.is_discrete:
-            pieces = round(length)
+            pieces = round(length / self.model.dt)
         elif not self.model.diffusion or self.has_linear_drift:
             pieces = 1
         return [(0.0, length)] if pieces == 1 else list(pairwise(np.linspace(0, length, pieces + 1)))

@@ -10,8 +10,9 @@ import sympy as sp
 
 from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.polynomials.triples import symmetric_triples
+from pcefilt.modelling.printing import equation_list
 from pcefilt.modelling.prior import Prior
-from pcefilt.modelling.symbolic_model import SymbolicModel, equation_list
+from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import real_symbol
 from pcefilt.runtime.errors import ModelError
 from pcefilt.solvers.codegen.galerkin_plan import Plan
@@ -29,7 +30,8 @@ def galerkin_equations(model: SymbolicModel, given: Mapping[Any, Any], degree: i
             "more of the prior as numbers."
         )
     unknowns = [real_symbol(name) for name in prior.names]
-    plan = Plan(list(model.equations.values()), unknowns)
+    equations = model._working().equations
+    plan = Plan([equations[name] for name in model.states], unknowns)
     if plan.quadratures:
         raise ModelError(
             f"{next(iter(plan.quadratures))} is not a polynomial. It is projected by quadrature, so the Galerkin "

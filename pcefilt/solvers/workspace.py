@@ -54,6 +54,7 @@ class Workspace(ContextOwner):
             vector_size=states * (width + states * noisy),
             noisy=noisy,
             discrete=model.is_discrete,
+            step=model.dt,  # an integrator sets its own
             splits_noise=noisy and not model.is_discrete and not dynamics.has_linear_drift,
             noise_varies=dynamics.equations is None or not dynamics.equations.has_constant_noise,
             interpolates=model.interpolation == "linear",

@@ -56,3 +56,31 @@ def test_a_black_box_takes_a_new_step():
     model.step = lambda x, p, t0, t1: x + t1 - t0
     assert forecast(model).final[x].mean() == pytest.approx(2)
     assert before.forecast([2]).final[x].mean() == pytest.approx(math.exp(-1))
+
+
+def test_a_new_output_reaches_the_equations_that_use_it():
+    model = pf.Model({x: -c}, outputs={c: k * x})
+    assert forecast(model).final[x].mean() == pytest.approx(math.exp(-0.5))
+    model.outputs[c] = 2 * k * x
+    assert forecast(model).final[x].mean() == pytest.approx(math.exp(-1))
+
+
+def test_a_refused_change_can_be_mended():
+    model = pf.Model({x: -k * x})
+    equations = model.equations
+    equations["x"] = "-x"
+    with pytest.raises(pf.ModelError, match="SymPy expression"):
+        repr(model)
+    equations["x"] = -x
+    assert "dx/dt = -x" in repr(model)
+    assert model.equations is equations
+
+
+def test_the_model_of_an_earlier_result_can_be_changed_without_changing_the_result():
+    model = pf.Model({x: -k * x})
+    before = forecast(model)
+    model.equations["x"] = -c * x
+    earlier = before.model
+    earlier.equations["x"] = 0
+    assert "dx/dt = 0" in repr(earlier)
+    assert "dx/dt = -k*x" in repr(before.model)

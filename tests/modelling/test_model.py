@@ -1,3 +1,4 @@
+import datetime
 import pickle
 
 import numpy as np
@@ -73,6 +74,8 @@ def test_description_and_pickle_keep_the_whole_model():
             y: sp.Heaviside(u) * sp.E,
         },
         observe={"b": pf.Sensor(x, scale="log"), "a": pf.Sensor(sp.atan2(y, x), period=2 * sp.pi)},
+        outputs={"z": x * y, "c": sp.Symbol("z") + t},
+        dt=0.25,
         time=t,
         inputs=[u],
         interpolation="linear",
@@ -80,7 +83,7 @@ def test_description_and_pickle_keep_the_whole_model():
         bounds={x: (0, None), k: (0, 1)},
     )
     for copy in (build_model(describe_model(model), pf.Model, pf.BlackBox), pickle.loads(pickle.dumps(model))):
-        assert vars(copy) == vars(model)
+        assert copy._states_the_same(model)
         assert list(copy.sensors) == ["b", "a"]
 
 
@@ -110,3 +113,86 @@ def test_the_hint_about_sympys_own_names_is_given_only_for_them(key, name):
     with pytest.raises(pf.ModelError, match="cannot name a quantity") as caught:
         pf.Model({key: x})
     assert f"{name} = sympy.Symbol" in str(caught.value) if name else "SymPy's own" not in str(caught.value)
+
+
+X, Y = sp.Function("x"), sp.Function("y")
+RATE = sp.Eq(X(t).diff(t), -X(t))
+
+
+def test_an_equation_without_a_derivative_defines_an_output():
+    model = pf.Model([sp.Eq(X(t).diff(t), -Y(t)), sp.Eq(Y(t), 2 * X(t))])
+    assert (model.states, list(model.outputs), model.parameters) == (("x",), ["y"], ())
+    assert model.simulate({x: 1.0}, [0, 1]).loc[1].to_dict() == pytest.approx({"x": np.exp(-2), "y": 2 * np.exp(-2)})
+    assert "y = 2*x" in repr(model)
+    assert r"y &= 2 x" in model.latex()
+
+
+@pytest.mark.parametrize(
+    ("make", "message"),
+    [
+        (lambda: pf.Model([RATE], observe={"r": X(t) / X(sp.Symbol("t0"))}), r"x\(t0\).*present time only"),
+        (lambda: pf.Model([RATE], observe={"r": X(t) - X(t - 1)}), r"x\(t - 1\).*present time only"),
+        (lambda: pf.Model([RATE], outputs={"r": X(t) / X(0)}), r"x\(0\).*present time only"),
+        (lambda: pf.Model([RATE], events=[pf.Event({x: X(0)}, at=1)]), "present time only"),
+        (lambda: pf.Model({x: -x}, observe={"r": x / X(k)}), "present time only"),
+        (lambda: pf.Model([RATE, sp.Eq(Y(0), 1)]), "initial value goes into the prior"),
+        (lambda: pf.Model([sp.Eq(X(t + 1), X(t))]), r"pf.Model.discrete"),
+        (lambda: pf.Model.discrete([sp.Eq(X(t + 1), X(t))], dt=0.1), r"x\(t \+ 0.1\)"),
+        (lambda: pf.Model.discrete([RATE]), "next value"),
+        (lambda: pf.Model({X(t).diff(t): -X(t), Y(t): 2 * X(t)}), "rate of change or its present value"),
+        (lambda: pf.Model([sp.Eq(x, -k * x)]), "defined by itself"),
+        (lambda: pf.Model({x: y}, outputs={y: u, u: y + 1}), "defined by itself"),
+        (lambda: pf.Model({x: 1}, outputs={x: k}), "repeat the name 'x'"),
+        (lambda: pf.Model({x: 1}, outputs={u: k}, inputs=[u]), "repeat the name 'u'"),
+        (lambda: pf.Model({x: 1}, outputs=[x]), "outputs must map"),
+        (lambda: pf.Model({x: 1}, outputs={y: x}, events=[pf.Event({x: 0}, at=[y])]), "depends on 'x'"),
+        (lambda: pf.Model({x: sp.Dummy("k") * x + sp.Dummy("k")}), "Dummy named 'k'"),
+        (lambda: pf.Model({x: k * x}, observe={"y": sp.Dummy("k")}), "Dummy named 'k'"),
+        (lambda: pf.Model({sp.Dummy("x"): -sp.Dummy("x")}), "Dummy named 'x'"),
+        (lambda: pf.Model.discrete({x: x}, dt=0), "dt must be a positive"),
+        (lambda: pf.BlackBox(print, states=["x"], dt=0.5), "not discrete"),
+    ],
+)
+def test_what_has_no_single_meaning_is_refused(make, message):
+    with pytest.raises(pf.ModelError, match=message):
+        make()
+
+
+def test_one_dummy_is_a_symbol_like_any_other():
+    rate = sp.Dummy("k")
+    assert pf.Model({x: -rate * x}, observe={"flux": rate * x}).parameters == ("k",)
+
+
+@pytest.mark.parametrize(
+    "value",
+    [
+        np.timedelta64(2, "h"),
+        np.timedelta64(2, "ns"),
+        np.datetime64("2024-03-01T00:00", "ns"),
+        pd.Timedelta("2h"),
+        pd.Timestamp("2024-03-01"),
+        datetime.timedelta(hours=2),
+        datetime.date(2024, 3, 1),
+    ],
+    ids=repr,
+)
+@pytest.mark.parametrize(
+    "make",
+    [
+        lambda value: pf.Event({x: 0}, at=value),
+        lambda value: pf.Event({x: 0}, at=[1.0, value]),
+        lambda value: pf.Event({x: 0}, at=np.array([value, value])),
+        lambda value: pf.Event({x: 0}, at=pd.Series([value])),
+        lambda value: pf.Model({x: value}),
+        lambda value: pf.Model({x: 0}, bounds={x: (0, value)}),
+        lambda value: pf.Model.discrete({x: x}, dt=value),
+        lambda value: pf.RK4(value),
+        lambda value: pf.normal(value, value),
+        lambda value: pf.uniform(0, [1.0, value]),
+        lambda value: pf.from_samples(np.array([value] * 9)),
+        lambda value: pf.normal() + value,
+    ],
+)
+def test_a_date_or_duration_is_never_read_as_a_bare_number(make, value):
+    with pytest.raises(pf.ModelError, match="numbers in the model's unit"):
+        make(value)

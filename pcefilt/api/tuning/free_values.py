@@ -12,7 +12,7 @@ import numpy as np
 import sympy as sp
 
 from pcefilt.algebra.series.transforms import Transform
-from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.base_model import BaseModel, check_model
 from pcefilt.modelling.merging import Origin, with_origin
 from pcefilt.modelling.sensor_noise import SensorNoise, count_levels, level_name
 from pcefilt.modelling.symbolic_model import SymbolicModel
@@ -114,7 +114,8 @@ class StatedProblem:
             model = model._copy()
             convert = sp.sympify if isinstance(model, SymbolicModel) else float
             model.diffusion = {state: convert(level) for state, level in diffusion.items()}
-        prior = self.prior | {name: values[name] for name in (*self.prior, *model.parameters) if name in values}
+        names = (*self.prior, *model.parameters, *sorted(_symbols(*(self.noise_std or {}).values())))
+        prior = self.prior | {name: values[name] for name in names if name in values}
         prior = {name: with_origin(name, value, self.origin, tuned=True) for name, value in prior.items()}
         return model, prior, self._noise(values)
 
@@ -130,8 +131,7 @@ class StatedProblem:
         if not symbols or not isinstance(self.model, SymbolicModel):
             return self
         model, prior, noise_std = self.filled(symbols)
-        model = model._copy()
-        model.parameters = tuple(sorted([*model.parameters, *symbols]))
+        check_model(model)  # this finds its new parameters
         return StatedProblem(model, prior, noise_std, self.shared_noise, self.origin)
 
 

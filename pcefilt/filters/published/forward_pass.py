@@ -164,6 +164,8 @@ def _chain(problem: Problem, rows: Rows, step: float) -> Iterator[tuple[int, flo
         ends = rows.part(row, row + 2)
         gap = ends.times[-1] - time
         offsets = np.linspace(0, gap, math.ceil(gap / step - 1e-9) + 1)
-        between = time + (np.unique(np.rint(offsets)) if problem.model.is_discrete else offsets)[1:-1]
+        if problem.model.is_discrete:
+            offsets = np.unique(np.rint(offsets / problem.model.dt)) * problem.model.dt
+        between = time + offsets[1:-1]
         for pseudo_time, held in zip(between, inputs_at(problem.model, between, ends.times, ends.inputs), strict=True):
             yield row, pseudo_time, held, None

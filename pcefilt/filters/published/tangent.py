@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
+from typing import Any
 
 import numpy as np
 import sympy as sp
@@ -30,7 +31,7 @@ class TangentSystem:
                 'The symbolic Jacobian takes no events, totals or formula starts. Use linearisation="projection".'
             )
         model, symbols = dynamics.model, equations.symbols
-        varied = _variational_model(equations, model.is_discrete, model.interpolation)
+        varied = _variational_model(equations, model.dt if model.is_discrete else None, model.interpolation)
         known = {k.name: dynamics.known[name] for k, name in zip(symbols.known, equations.known_names, strict=True)}
         varied_dynamics = Dynamics(varied, known, dynamics.integrator, precise=True)
         names = [symbol.name for symbol in symbols.unknowns]
@@ -78,7 +79,7 @@ def _applied(values_then_jacobian: np.ndarray, count: int, anomalies: np.ndarray
 
 
 @lru_cache(maxsize=8)
-def _variational_model(equations: Equations, discrete: bool, interpolation: str) -> SymbolicModel:
+def _variational_model(equations: Equations, dt: float | None, interpolation: str) -> SymbolicModel:
     """The states and S = ∂x/∂(x₀, p), with S′ = ∂f/∂x·S + [0, ∂f/∂p]; the readings and their derivatives."""
     symbols = equations.symbols
     states, unknowns = len(symbols.states), len(symbols.unknowns)
@@ -89,7 +90,8 @@ def _variational_model(equations: Equations, discrete: bool, interpolation: str)
     sensitivities = sp.Matrix(states, unknowns, lambda i, j: real_symbol(f"s{i}_{j}"))
     rates = jacobian(list(equations.drift)) * sensitivities.col_join(sp.eye(unknowns)[states:, :])
     readings = [value.replace(Unwrapped, lambda angle, _: angle) for value in equations.readings]
-    return (SymbolicModel.discrete if discrete else SymbolicModel)(
+    construct: Any = SymbolicModel if dt is None else partial(SymbolicModel.discrete, dt=dt)
+    return construct(
         dict(
             zip(
                 [*symbols.states, *sensitivities],
@@ -102,5 +104,5 @@ def _variational_model(equations: Equations, discrete: bool, interpolation: str)
         },
         time=symbols.time,
         inputs=symbols.inputs,
-        interpolation=interpolation,  # type: ignore[arg-type]
+        interpolation=interpolation,
     )

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 from collections.abc import Callable
-from typing import Any, NoReturn
+from typing import Any
 
 import sympy as sp
 
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.black_box import BlackBoxModel
+from pcefilt.modelling.black_box import BlackBoxModel, absent_function
 from pcefilt.modelling.count_laws import Binomial, NegativeBinomial, Poisson
 from pcefilt.modelling.events import Event
 from pcefilt.modelling.noise_laws import NORMAL, Laplace, Normal, StudentT
@@ -76,6 +76,12 @@ def describe_model(model: BaseModel) -> dict[str, Any]:
         description["time"] = model.time
         description["equations"] = [describe_expression(value) for value in model.equations.values()]
         description["observed"] = [describe_expression(sensor.expression) for sensor in model.sensors.values()]
+    if model.outputs:
+        description["outputs"] = [
+            [name, describe_expression(value) if symbolic else None] for name, value in model.outputs.items()
+        ]
+    if model.dt != 1:
+        description["dt"] = model.dt
     if reports := {name: found for name, sensor in model.sensors.items() if (found := _describe_report(sensor))}:
         description["reports"] = reports
     if model.events:
@@ -122,7 +128,9 @@ def build_model(
 ) -> BaseModel:
     """Build the model that `describe_model` described, as an instance of one of the two classes."""
     symbolic = "equations" in description
-    observed = map(build_expression, description["observed"]) if symbolic else [_absent] * len(description["sensors"])
+    observed = (
+        map(build_expression, description["observed"]) if symbolic else [absent_function] * len(description["sensors"])
+    )
     options = {
         "inputs": description["inputs"],
         "bounds": description["bounds"],
@@ -135,10 +143,16 @@ def build_model(
         "diffusion": {
             name: build_expression(value) if symbolic else value for name, value in description["diffusion"].items()
         },
+        "outputs": {
+            name: build_expression(tree) if symbolic else absent_function
+            for name, tree in description.get("outputs", ())
+        },
     }
+    if "dt" in description:
+        options["dt"] = description["dt"]
     if not symbolic:
         return box_class(
-            _absent,
+            absent_function,
             states=description["states"],
             parameters=description["parameters"],
             discrete=description["discrete"],
@@ -148,7 +162,3 @@ def build_model(
     options["events"] = [Event(**_converted(event, build_expression)) for event in description.get("events", ())]
     construct = model_class.discrete if description["discrete"] else model_class
     return construct(equations, time=description["time"], interpolation=description["interpolation"], **options)
-
-
-def _absent(*arguments: Any) -> NoReturn:
-    raise ModelError("A file does not hold a black box's functions. Pass the model again: pf.load(path, model=...).")

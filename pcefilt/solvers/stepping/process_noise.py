@@ -96,10 +96,11 @@ def derivative_by_secants(context: Context, elapsed: float, vector: Pointer, out
 def iterate_map(context: Context, start: float, stop: float) -> int:
     """The integrator of a discrete model. With noise it is called for one step at a time."""
     x, following, values = doubles(context.vector), doubles(context.stages), doubles(context.entry_values)
-    for step in range(round(stop - start)):
-        call_expressions(context.derivative, (context, start + step, x, following))
+    for step in range(round((stop - start) / context.step)):
+        elapsed = start + step * context.step
+        call_expressions(context.derivative, (context, elapsed, x, following))
         if context.noisy:
-            call_expressions(context.noise_variances, (context, start + step, x, values))
+            call_expressions(context.noise_variances, (context, elapsed, x, values))
             _write_noise(context, np.int64(0), shifted(x, context.states * context.width))
         for i in range(context.states * context.width):
             x[i] = following[i]
@@ -166,7 +167,7 @@ def advance_with_noise(context: Context, start: float, length: float) -> int:
     expansion = carray(doubles(context.expansion), (context.variables, context.width))
     if context.pieces or not context.splits_noise:
         context.pieces_needed = context.pieces
-        pieces = max(round(length) if context.discrete else context.pieces, 1)
+        pieces = max(round(length / context.step) if context.discrete else context.pieces, 1)
         return _advance_in_pieces(context, expansion, length, pieces)
     initial, coarse = zeros(context.states, context.width), zeros(context.states, context.width)
     corner, pieces, at_prior = np.int64(0), 1, context.at_prior
