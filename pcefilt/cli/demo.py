@@ -3,13 +3,15 @@
 from __future__ import annotations
 
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
 
 from pcefilt.api.assimilation import smooth
-from pcefilt.cli.outputs import all_or_none, check_outputs, free_path
+from pcefilt.cli.outputs import all_or_none, check_outputs, free_path, write_to_free_path
 from pcefilt.cli.terminal import compilation_notice, show, show_table
 from pcefilt.io.examples import example_data
 from pcefilt.results.plots.overview import FORMATS, save_overview
+from pcefilt.results.result import Result
 from pcefilt.runtime.errors import DataError
 
 
@@ -26,9 +28,15 @@ def execute(arguments: Namespace) -> None:
         summary = result.initial.summary()
         show_table("Parameters", summary.loc[["alpha", "beta", "gamma", "delta"]])
         show_table(f"Populations in {first:g}", summary.loc[list(model.states)])
-        with all_or_none([path]) as (draft,):
-            save_overview(result, draft, "Lotka-Volterra fitted to lynx and hare pelts (thousands)")
+        stem = str(path.with_suffix("")) if arguments.output else "pcefilt-demo"
+        path = write_to_free_path(partial(_write, result, arguments.force), path, stem, path.suffix)
     show(f"\nWrote {path}. To fit your own data, see: pcefilt run --help")
+
+
+def _write(result: Result, force: bool, path: Path) -> Path:
+    with all_or_none([path], force=force) as (draft,):
+        save_overview(result, draft, "Lotka-Volterra fitted to lynx and hare pelts (thousands)")
+    return path
 
 
 def _plot_path(arguments: Namespace) -> Path:

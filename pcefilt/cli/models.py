@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import ast
+import io
 import shutil
+import sys
 import textwrap
 from argparse import Namespace
 from importlib import resources
@@ -18,9 +20,12 @@ def execute(arguments: Namespace) -> None:
     if arguments.name is not None:
         if arguments.name not in names:
             raise ModelError(f"There is no built-in model {arguments.name!r}. {suggestion(arguments.name, names)}")
+        if isinstance(sys.stdout, io.TextIOWrapper):
+            sys.stdout.reconfigure(encoding="utf-8")  # in which Python will read the file
         show(_source(arguments.name).rstrip())
         return
-    indent, width = max(map(len, names)) + 2, max(60, shutil.get_terminal_size().columns)
+    indent = max(map(len, names)) + 2
+    width = max(60, shutil.get_terminal_size().columns)
     for name in names:
         summary = (ast.get_docstring(ast.parse(_source(name))) or "").partition("\n")[0].replace("`", "")
         show(textwrap.fill(summary, width, initial_indent=name.ljust(indent), subsequent_indent=" " * indent))

@@ -2,8 +2,11 @@
 
 from __future__ import annotations
 
+import os
 from argparse import Namespace
-from dataclasses import replace
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -13,7 +16,7 @@ import pandas as pd
 from pcefilt.api.assimilation import assimilate, smooth
 from pcefilt.api.tuning.entry import tune
 from pcefilt.cli.model_files import ModelFile
-from pcefilt.cli.outputs import all_or_none, check_outputs, free_path
+from pcefilt.cli.outputs import all_or_none, check_outputs, free_path, write_to_free_path
 from pcefilt.cli.terminal import (
     READER_OPTIONS,
     compilation_notice,
@@ -26,6 +29,7 @@ from pcefilt.cli.terminal import (
 from pcefilt.cli.values import name_or_position
 from pcefilt.filters.default import GaussNewton
 from pcefilt.filters.readable.filter import Filter
+from pcefilt.io.archive import is_foreign_file
 from pcefilt.io.reader.reading import read_data
 from pcefilt.io.writing import atomic_write, write_csv
 from pcefilt.results.joint_result import JointResult
@@ -36,6 +40,7 @@ from pcefilt.runtime.warning_capture import recorded_warnings
 from pcefilt.solvers.stepping.integrators import RK4
 
 _FILES = ("result.pcefilt", "estimates.csv", "summary.csv", "diagnostics.csv", "tuning.csv", "plot.png", "report.txt")
+Writer = Callable[[Path], None]
 
 
 def execute(arguments: Namespace) -> None:
@@ -57,8 +62,7 @@ def execute(arguments: Namespace) -> None:
             "with --noise STD, or estimate it with --tune."
         )
     stem = Path(source).stem if len(sources) == 1 else file.name
-    folder = Path(arguments.output or free_path(f"{stem}-fit")).expanduser()
-    check_outputs([folder / name for name in _FILES], force=arguments.force, sources=[arguments.model, *sources])
+    output = _Output.choose(arguments, stem, [arguments.model, *sources])
     data = problem.data if problem else _read(sources, arguments)
     if problem and arguments.t0 is None:
         options["t0"] = problem.t0
@@ -71,16 +75,19 @@ def execute(arguments: Namespace) -> None:
         try:
             result = estimate(file.model, file.prior, data, noise_std=file.noise_std, **options)
         except (DivergenceError, KeyboardInterrupt) as stop:
-            if (partial := getattr(stop, "result", None)) is not None and len(partial.data):
+            so_far = getattr(stop, "result", None)
+            if so_far is not None and len(so_far.data):
                 why = in_command_terms(str(stop), reader=False) or "Interrupted."
-                ending = f"Incomplete: these are the first {len(partial.data)} of {len(data)} rows of {title}. {why}\n"
-                ending += "".join(f"{line}\n" for line in (*partial.doubts, partial.check))
-                _write(partial, tables, folder, None if arguments.no_plot else f"{title} (incomplete)", ending)
-                note(f"Wrote the first {len(partial.data)} of {len(data)} rows to {folder}.")
+                ending = f"Incomplete: these are the first {len(so_far.data)} of {len(data)} rows of {title}. {why}\n"
+                ending += "".join(f"{line}\n" for line in (*so_far.doubts, so_far.check))
+                plot_title = None if arguments.no_plot else f"{title} (incomplete)"
+                folder = output.write(_writers(so_far, tables, plot_title, ending))
+                note(f"Wrote the first {len(so_far.data)} of {len(data)} rows to {folder}.")
             raise
         _report(result, title)
-        written = _write(result, tables, folder, None if arguments.no_plot else title)
-    show(f"\nWrote {', '.join(written)} to {folder}.")
+        writers = _writers(result, tables, None if arguments.no_plot else title)
+        folder = output.write(writers)
+    show(f"\nWrote {', '.join(writers)} to {folder}.")
 
 
 def _sources(file: ModelFile, arguments: Namespace) -> list[str]:
@@ -185,19 +192,55 @@ def _estimates(result: Result) -> pd.DataFrame:
     )
 
 
-def _write(
-    result: Result, tables: dict[str, pd.DataFrame], folder: Path, plot_title: str | None, ending: str = ""
-) -> list[str]:
-    """Write the files, remove those of an earlier run that they do not replace, and return their names."""
-    tables = {name: table.rename_axis("name") for name, table in {"summary.csv": result.summary(), **tables}.items()}
-    tables |= {"estimates.csv": _estimates(result), "diagnostics.csv": result.diagnostics}
-    with all_or_none([folder / name for name in _FILES]) as paths:
-        drafts = dict(zip(_FILES, paths, strict=True))
-        result.save(drafts["result.pcefilt"])
-        for name, table in tables.items():
-            write_csv(table, drafts[name])
-        if plot_title:
-            save_overview(result, drafts["plot.png"], plot_title)
-        with atomic_write(drafts["report.txt"]) as file:
-            file.write((transcript() + ending).encode(errors="backslashreplace"))
-        return [name for name, draft in drafts.items() if draft.exists()]
+@dataclass(frozen=True)
+class _Output:
+    """The folder of results. If another run takes it first, the next free name that begins with `stem` is used."""
+
+    folder: Path
+    stem: str
+    force: bool
+
+    @classmethod
+    def choose(cls, arguments: Namespace, name: str, sources: list[str]) -> _Output:
+        if arguments.output:
+            folder = Path(arguments.output).expanduser()
+            output = cls(folder, os.path.abspath(folder), arguments.force)
+        else:
+            output = cls(free_path(f"{name}-fit"), f"{name}-fit", force=False)
+        check_outputs([output.folder / each for each in _FILES], force=output.force, sources=sources)
+        return output
+
+    def write(self, writers: dict[str, Writer]) -> Path:
+        """Write each file, remove those of an earlier run that they do not replace, and return the folder."""
+        return write_to_free_path(partial(self._write_to, writers), self.folder, self.stem)
+
+    def _write_to(self, writers: dict[str, Writer], folder: Path) -> Path:
+        earlier = folder / "result.pcefilt"
+        names = _FILES if earlier.exists() and not is_foreign_file(earlier) else tuple(writers)
+        with all_or_none([folder / name for name in names], force=self.force) as drafts:
+            for name, write in writers.items():
+                write(drafts[names.index(name)])
+        return folder
+
+
+def _writers(
+    result: Result, tables: dict[str, pd.DataFrame], plot_title: str | None, ending: str = ""
+) -> dict[str, Writer]:
+    """Return a function for each file of the folder, which writes it to a given path."""
+    writers: dict[str, Writer] = {
+        "result.pcefilt": result.save,
+        "estimates.csv": partial(write_csv, _estimates(result)),
+        "summary.csv": partial(write_csv, result.summary().rename_axis("name")),
+        "diagnostics.csv": partial(write_csv, result.diagnostics),
+    }
+    for name, table in tables.items():
+        writers[name] = partial(write_csv, table.rename_axis("name"))
+    if plot_title:
+        writers["plot.png"] = lambda path: save_overview(result, path, plot_title)
+    writers["report.txt"] = partial(_write_report, ending)
+    return writers
+
+
+def _write_report(ending: str, path: Path) -> None:
+    with atomic_write(path) as file:
+        file.write((transcript() + ending).encode(errors="backslashreplace"))

@@ -50,7 +50,7 @@ def execute(arguments: Namespace) -> None:
     options = {"noise_std": file.noise_std, "inputs": inputs, "rng": arguments.seed}
     with compilation_notice():
         data, truth = file.model.simulate(file.prior, times, return_truth=True, **options)
-    with all_or_none(paths) as drafts:
+    with all_or_none(paths, force=arguments.force) as drafts:
         for frame, draft in zip((data, truth), drafts, strict=False):
             write_csv(frame, draft)
     show(f"Simulated {len(data)} rows of {file.name} from time {times[0]:g} to {times[-1]:g}.")

@@ -6,10 +6,10 @@ import io
 import json
 import math
 import os
-import tokenize
-import zipfile
 from collections.abc import Mapping
-from typing import Any
+from tokenize import TokenError
+from typing import Any, NamedTuple
+from zipfile import ZIP_STORED, BadZipFile, ZipFile, ZipInfo
 
 import numpy as np
 
@@ -17,77 +17,113 @@ from pcefilt.io.files import open_file
 from pcefilt.io.writing import atomic_write
 from pcefilt.runtime.errors import DataError
 
-FORMAT_NAME = "pcefilt"
 FORMAT_VERSION = 2
 
 _MANIFEST = "manifest.json"
-_ARRAY_KINDS = "biufcmMSU"
-_DAMAGE = (
-    zipfile.BadZipFile,
-    EOFError,
-    KeyError,
-    TypeError,
-    ValueError,
-    OverflowError,
-    RuntimeError,
-    OSError,
-)
+_ARRAY_KINDS = "biufcmMSU"  # booleans, numbers, durations, dates and text
+_SIGNATURE = b'manifest.json{\n "format": "pcefilt"'
+_SIGNATURE_OFFSET = 30  # where a zip file has the name of its first member, followed by the content
+# What zipfile, json and NumPy raise for damaged bytes. MemoryError comes from an array that claims a vast shape.
+_DAMAGE = (BadZipFile, EOFError, KeyError, MemoryError, OSError, OverflowError, RuntimeError, TypeError, ValueError)
+
+
+class Archive(NamedTuple):
+    """The contents of a saved file."""
+
+    kind: str
+    header: dict[str, Any]
+    arrays: dict[str, np.ndarray]
 
 
 def write_archive(
     path: str | os.PathLike[str], kind: str, header: Mapping[str, Any], arrays: Mapping[str, np.ndarray]
 ) -> None:
     """Save a JSON `header` and named `arrays` atomically. The same input gives the same bytes."""
-    manifest = {
-        "format": FORMAT_NAME,
-        "version": FORMAT_VERSION,
-        "kind": kind,
-        "header": _to_json(header),
-        "arrays": list(arrays),
-    }
-    with atomic_write(path) as file, zipfile.ZipFile(file, "w") as archive:
-        archive.writestr(_member(_MANIFEST), json.dumps(manifest, indent=1, allow_nan=False))
+    if is_foreign_file(path):
+        raise DataError(
+            f"{path} exists, and is not a file saved by pcefilt, so it was left as it is. "
+            "Choose another name, such as one that ends in .pcefilt, or delete that file first."
+        )
+    manifest = {"format": "pcefilt", "version": FORMAT_VERSION, "kind": kind, "header": header, "arrays": list(arrays)}
+    with atomic_write(path) as file, ZipFile(file, "w") as archive:
+        # A ZipInfo is dated 1980, so the bytes do not depend on the clock.
+        archive.writestr(ZipInfo(_MANIFEST), json.dumps(_to_json(manifest), indent=1))
         for number, (name, values) in enumerate(arrays.items()):
             array = np.asarray(values, order="C")
             if array.dtype.kind not in _ARRAY_KINDS:
                 raise DataError(f"The array {name!r} cannot be saved: its type {array.dtype} needs pickle.")
-            with archive.open(_member(f"{number}.npy"), "w", force_zip64=array.nbytes > 2**30) as member:
-                np.lib.format.write_array(member, array, version=(1, 0), allow_pickle=False)
+            with archive.open(ZipInfo(f"{number}.npy"), "w", force_zip64=True) as member:
+                np.save(member, array, allow_pickle=False)
 
 
-def read_archive(path: str | os.PathLike[str]) -> tuple[str, dict[str, Any], dict[str, np.ndarray]]:
-    """Return the kind, header and arrays that `write_archive` saved. Nothing in the file is executed."""
+def is_foreign_file(path: str | os.PathLike[str]) -> bool:
+    """Whether `path` is a file with content that pcefilt did not save. A saved file that was cut short is not."""
+    if not os.path.isfile(os.path.expanduser(path)):
+        return False
+    with open_file(path) as file:
+        start = file.read(_SIGNATURE_OFFSET + len(_SIGNATURE))
+    return bool(start) and not start.endswith(_SIGNATURE)
+
+
+def read_archive(path: str | os.PathLike[str]) -> Archive:
+    """Return what `write_archive` saved. Nothing in the file is executed."""
     with open_file(path) as file:
         if file.read(2) != b"PK":
             raise DataError(f"{path} is not a file saved by pcefilt. For measurements, use read_data.")
         try:
-            with zipfile.ZipFile(file) as archive:
-                manifest = _read_manifest(archive, path, os.fstat(file.fileno()).st_size)
-                arrays = {
-                    name: _read_array(archive.read(f"{number}.npy")) for number, name in enumerate(manifest["arrays"])
-                }
-            return manifest["kind"], manifest["header"], arrays
+            with ZipFile(file) as archive:
+                manifest = _read_manifest(archive, path, file_size=file.seek(0, os.SEEK_END))
+                arrays = {name: _read_array(archive, number) for number, name in enumerate(manifest["arrays"])}
         except DataError:
             raise
         except _DAMAGE as error:
             raise DataError(f"{path} is truncated or damaged ({error!s:.200}). Save or copy it again.") from error
+    return Archive(manifest["kind"], manifest["header"], arrays)
 
 
-def _member(name: str) -> zipfile.ZipInfo:
-    member = zipfile.ZipInfo(name)  # dated 1980, so that the bytes do not depend on the clock
-    member.create_system = 3
-    member.external_attr = 0o644 << 16
-    return member
+def _read_manifest(archive: ZipFile, path: str | os.PathLike[str], file_size: int) -> dict[str, Any]:
+    manifest = None
+    if _MANIFEST in archive.namelist():
+        _check_sizes(archive.infolist(), file_size)
+        manifest = json.loads(archive.read(_MANIFEST), object_hook=_from_json)
+    if not isinstance(manifest, dict) or manifest.get("format") != "pcefilt":
+        raise DataError(f"{path} is a zip archive, but not one saved by pcefilt.")
+    if manifest["version"] > FORMAT_VERSION:
+        raise DataError(
+            f"{path} has format version {manifest['version']}, newer than this pcefilt reads ({FORMAT_VERSION}). "
+            "Upgrade pcefilt."
+        )
+    for key, expected in {"version": int, "kind": str, "header": dict, "arrays": list}.items():
+        if type(manifest[key]) is not expected:
+            raise ValueError(f"the manifest has no valid {key!r}")
+    return manifest
+
+
+def _check_sizes(members: list[ZipInfo], file_size: int) -> None:
+    """Hold the memory that loading needs to the size of the file."""
+    if any(member.compress_type != ZIP_STORED for member in members):
+        raise ValueError("it has compressed members, which pcefilt never writes")
+    if sum(member.compress_size for member in members) > file_size:
+        raise ValueError(f"its members claim more than its {file_size} bytes")
+
+
+def _read_array(archive: ZipFile, number: int) -> np.ndarray:
+    content = archive.read(f"{number}.npy")  # which verifies the checksum
+    try:
+        array = np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
+    except (SyntaxError, TokenError) as error:
+        raise ValueError("an array has an unreadable header") from error
+    if array.dtype.kind not in _ARRAY_KINDS or array.itemsize == 0:
+        raise ValueError(f"an array has the type {array.dtype}, which is not allowed")
+    return np.asarray(array, array.dtype.newbyteorder("="), order="C")
 
 
 def _to_json(value: Any) -> Any:
-    """Spell out the numbers that JSON lacks, escaping keys that could be mistaken for that spelling."""
+    """Spell out the numbers that JSON lacks, and escape the keys that could be mistaken for that spelling."""
     if isinstance(value, np.generic | np.ndarray):
         value = value.tolist()
     if isinstance(value, Mapping):
-        if not all(isinstance(key, str) for key in value):
-            raise DataError(f"Only text can be saved as a key, but the keys are {list(value)}.")
-        return {"$" * key.startswith("$") + key: _to_json(item) for key, item in value.items()}
+        return {_escaped(key): _to_json(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
         return [_to_json(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
@@ -97,52 +133,13 @@ def _to_json(value: Any) -> Any:
     raise DataError(f"{value!r:.80} cannot be saved: it is not a number, text, list or mapping.")
 
 
+def _escaped(key: object) -> str:
+    if not isinstance(key, str):
+        raise DataError(f"Only text can be saved as a key, not {key!r}.")
+    return f"${key}" if key.startswith("$") else key
+
+
 def _from_json(mapping: dict[str, Any]) -> Any:
     if "$float" in mapping:
         return float(mapping["$float"])
     return {key.removeprefix("$"): item for key, item in mapping.items()}
-
-
-def _read_manifest(archive: zipfile.ZipFile, path: str | os.PathLike[str], size: int) -> dict[str, Any]:
-    foreign = DataError(f"{path} is a zip archive, but not one saved by pcefilt.")
-    if _MANIFEST not in archive.namelist():
-        raise foreign
-    _check_sizes([archive.getinfo(_MANIFEST)], size)
-    manifest = json.loads(archive.read(_MANIFEST), object_hook=_from_json)
-    if not isinstance(manifest, dict) or manifest.get("format") != FORMAT_NAME:
-        raise foreign
-    for key, expected in (("version", int), ("kind", str), ("header", dict), ("arrays", list)):
-        if type(manifest.get(key)) is not expected or manifest["version"] < 1:
-            raise ValueError(f"the manifest has no valid {key!r}")
-        if manifest["version"] > FORMAT_VERSION:
-            raise DataError(
-                f"{path} has format version {manifest['version']}, newer than this pcefilt reads "
-                f"({FORMAT_VERSION}). Upgrade pcefilt."
-            )
-    _check_sizes(archive.infolist(), size)
-    return manifest
-
-
-def _check_sizes(members: list[zipfile.ZipInfo], size: int) -> None:
-    """Hold the memory that loading needs to the size of the file."""
-    if any(member.compress_type != zipfile.ZIP_STORED for member in members):
-        raise ValueError("it has compressed members, which pcefilt never writes")
-    claimed = sum(max(member.file_size, member.compress_size) for member in members)
-    if claimed > size:
-        raise ValueError(f"it claims to hold {claimed} bytes in {size}")
-
-
-def _read_array(content: bytes) -> np.ndarray:
-    stream = io.BytesIO(content)
-    if np.lib.format.read_magic(stream) != (1, 0):
-        raise ValueError("an array is not in .npy format 1.0")
-    try:
-        shape, fortran_order, dtype = np.lib.format.read_array_header_1_0(stream)
-    except (SyntaxError, tokenize.TokenError) as error:
-        raise ValueError("an array has an unreadable header") from error
-    if dtype.kind not in _ARRAY_KINDS or dtype.itemsize == 0:
-        raise ValueError(f"an array has the type {dtype}, which is not allowed")
-    if math.prod(shape) * dtype.itemsize != len(content) - stream.tell():
-        raise ValueError(f"an array claims the shape {shape} in {len(content)} bytes")
-    array = np.frombuffer(content, dtype, offset=stream.tell())
-    return array.reshape(shape, order="F" if fortran_order else "C").astype(dtype.newbyteorder("="), order="C")

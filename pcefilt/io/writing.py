@@ -2,90 +2,81 @@
 
 from __future__ import annotations
 
-import contextlib
 import os
 import re
-import secrets
 import shutil
+import zlib
 from collections.abc import Iterator
+from contextlib import contextmanager, suppress
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any, BinaryIO
 
-import numpy as np
 import pandas as pd
+import psutil
 
 from pcefilt.runtime.errors import DataError
 
 # A spreadsheet runs a cell that starts with one of these signs, unless an apostrophe comes first.
 FORMULA = re.compile(r"'*\s*[=+\-@\t\r＝＋－＠]")
-_BLOCK_ROWS = 2000
 
 
-@contextlib.contextmanager
+def scratch_folder(target: Path) -> TemporaryDirectory[str]:
+    """Make a hidden folder for drafts beside `target`, and remove those that killed processes made for it."""
+    prefix = f".pcefilt-{zlib.crc32(os.fsencode(target.name))}"
+    for folder in target.parent.glob(f"{prefix}.*.tmp"):
+        with suppress(OSError, ValueError, psutil.Error):
+            if _is_abandoned(folder):
+                shutil.rmtree(folder)
+    return TemporaryDirectory(".tmp", f"{prefix}.{os.getpid()}.", target.parent, ignore_cleanup_errors=True)
+
+
+def _is_abandoned(folder: Path) -> bool:
+    process_id = int(folder.name.split(".")[2])
+    # A process that is younger than the folder has only been given the same id, as in a restarted container.
+    return not psutil.pid_exists(process_id) or psutil.Process(process_id).create_time() > folder.stat().st_mtime
+
+
+@contextmanager
 def atomic_write(path: str | os.PathLike[str]) -> Iterator[BinaryIO]:
     """Open a binary file that replaces `path` when the block ends, and vanishes if the block fails."""
-    target = Path(os.path.realpath(os.path.expanduser(path)))
-    temporary = target.parent / f".{target.name[:40]}.{secrets.token_hex(6)}.tmp"
     try:
+        target = Path(os.path.realpath(os.path.expanduser(path)))
         if not target.parent.is_dir():
             raise DataError(f"Cannot write {path}: the folder {target.parent} does not exist. Create it first.")
         if target.exists() and not target.is_file():
             raise DataError(f"Cannot write {path}: it is a folder or a device. Give the name of a file.")
-        with open(temporary, "xb") as file:
+        with scratch_folder(target) as folder:
+            draft = Path(folder, "draft")
+            with draft.open("wb") as file:
+                yield file
+                file.flush()
+                os.fsync(file)
             if target.exists():
-                shutil.copymode(target, temporary)
-            yield file
-            file.flush()
-            os.fsync(file.fileno())
-        os.replace(temporary, target)
+                shutil.copymode(target, draft)
+            draft.replace(target)
     except OSError as error:
         raise DataError(f"Cannot write {path}: {error.strerror or error}. Choose another place.") from error
-    finally:
-        with contextlib.suppress(OSError):
-            temporary.unlink()
 
 
 def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """Write a table and its index atomically, as UTF-8 with every digit of its numbers.
 
-    Text that a spreadsheet would run as a formula gets a leading apostrophe, which `read_data` removes
-    from names. The levels of a column name are joined by underscores.
+    Text that a spreadsheet would run as a formula gets a leading apostrophe, which `read_data` removes.
+    The levels of a column name are joined by underscores.
     """
-    table = frame.reset_index(allow_duplicates=True)
     names = [name or "time" for name in frame.index.names]
     names += ["_".join(map(str, name)) if isinstance(name, tuple) else name for name in frame.columns]
+    table = frame.reset_index(allow_duplicates=True)
     for position, dtype in enumerate(table.dtypes):
-        if dtype.kind not in "fiubmM":
-            table.isetitem(position, table.iloc[:, position].astype(object).map(_inert))
+        if dtype.kind == "O":
+            table.isetitem(position, table.iloc[:, position].map(_as_plain_text))
     with atomic_write(path) as file:
-        header = [_inert(str(name)) for name in names]
-        # With CRLF endings (RFC 4180), a cell holding either character is quoted and cannot start a row.
-        options = {"index": False, "encoding": "utf-8", "lineterminator": "\r\n"}
-        if len(table) > _BLOCK_ROWS and all(
-            isinstance(each, np.dtype) and each.kind in "fiub" for each in table.dtypes
-        ):
-            table.iloc[:0].to_csv(file, header=header, **options)
-            _write_numbers([column.to_numpy() for _, column in table.items()], file)
-        else:
-            table.to_csv(file, header=header, **options)
+        # With CRLF endings (RFC 4180), a cell that holds either character is quoted and cannot start a row.
+        table.to_csv(file, header=list(map(_as_plain_text, names)), index=False, lineterminator="\r\n")
 
 
-def _write_numbers(columns: list[np.ndarray], file: BinaryIO) -> None:
-    """orjson finds the shortest digits of a float ten times as fast as Python."""
-    import orjson
-
-    def cells(values: np.ndarray) -> list[bytes]:
-        if np.isinf(values).any():
-            return [b"" if np.isnan(value) else repr(value).encode() for value in values.tolist()]
-        text = orjson.dumps(np.ascontiguousarray(values), option=orjson.OPT_SERIALIZE_NUMPY)[1:-1]
-        return (text.title() if values.dtype == bool else text.replace(b"null", b"")).split(b",")
-
-    for first in range(0, len(columns[0]), _BLOCK_ROWS):
-        rows = zip(*(cells(column[first : first + _BLOCK_ROWS]) for column in columns), strict=True)
-        file.write(b"\r\n".join(map(b",".join, rows)) + b"\r\n")
-
-
-def _inert(cell: Any) -> Any:
+def _as_plain_text(cell: Any) -> Any:
     if not isinstance(cell, str):
         return cell
     # Spreadsheets in much of Europe split a line at semicolons, which would start a new cell.

@@ -1,6 +1,8 @@
 """The commands, as a user types them."""
 
+import ast
 import errno
+import os
 import shlex
 import subprocess
 import sys
@@ -11,7 +13,7 @@ import pandas as pd
 import pytest
 
 import pcefilt as pf
-from pcefilt.cli import main
+from pcefilt.cli import main, run
 from pcefilt.models import random_walk
 
 NILE = pf.example_data("nile")
@@ -34,11 +36,11 @@ def command(tmp_path, monkeypatch, capsys):
     monkeypatch.setattr(sys, "path", list(sys.path))
     NILE.to_csv("nile.csv")
 
-    def run(line, code=0):
+    def execute(line, code=0):
         assert main(shlex.split(line)) == code, capsys.readouterr().err
         return capsys.readouterr()
 
-    return run
+    return execute
 
 
 def test_demo_prints_the_rates_and_overwrites_nothing(command):
@@ -74,6 +76,47 @@ def test_outputs_are_replaced_only_when_asked(command):
     command(f"{line} -o nile-fit --force")
     assert not Path("nile-fit/tuning.csv").exists()  # it would describe another fit
     assert "another of this command's files" in command("simulate random_walk --inputs nile.csv -o nile.csv -f", 2).err
+
+
+@pytest.mark.parametrize(("option", "first"), [("", "nile-fit"), ("--force", "nile-fit"), ("-o fit", "fit")])
+def test_overlapping_runs_keep_both_results(command, monkeypatch, option, first):
+    line = f"run random_walk nile.csv --no-plot {option}"
+    report = run._report
+
+    def report_after_another_run(*arguments):
+        monkeypatch.setattr(run, "_report", report)
+        command(f"{line} --prior volatility=0")
+        report(*arguments)
+
+    monkeypatch.setattr(run, "_report", report_after_another_run)
+    assert f"{first}-2." in command(line).out
+    assert pf.load(f"{first}/result.pcefilt").known["volatility"] == 0
+    assert pf.load(f"{first}-2/result.pcefilt").known["volatility"] > 0
+    assert sorted(os.listdir(first)) == sorted(os.listdir(f"{first}-2"))
+
+
+def test_a_file_that_appears_during_a_simulation_is_kept(command, monkeypatch):
+    def write(frame, draft):
+        frame.to_csv(draft)
+        Path("truth.csv").write_text("mine")
+
+    monkeypatch.setattr("pcefilt.cli.simulate.write_csv", write)
+    assert "--force" in command("simulate random_walk --truth truth.csv", 2).err
+    assert Path("truth.csv").read_text() == "mine"
+    assert sorted(os.listdir()) == ["nile.csv", "truth.csv"]
+
+
+def test_force_removes_nothing_from_a_folder_that_holds_no_earlier_run(command):
+    Path("plot.png").write_text("mine")
+    command("run random_walk nile.csv --no-plot -o . --force")
+    assert Path("plot.png").read_text() == "mine"
+
+
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-16"])
+def test_a_printed_model_is_in_the_encoding_that_python_reads(encoding):
+    line = [sys.executable, "-m", "pcefilt", "models", "lorenz63"]
+    printed = subprocess.run(line, capture_output=True, check=True, env=os.environ | {"PYTHONIOENCODING": encoding})
+    assert "§4.1" in ast.get_docstring(ast.parse(printed.stdout))
 
 
 @pytest.mark.parametrize("name", ["random_walk", "lotka_volterra"])

@@ -5,6 +5,7 @@ import zipfile
 import numpy as np
 import pytest
 from numpy.testing import assert_equal
+from saved_samples import SAVED
 
 from pcefilt.io.archive import read_archive, write_archive
 from pcefilt.runtime.errors import DataError
@@ -83,8 +84,11 @@ def npy(descr, shape):
         ({"version": 3, "arrays": None}, b"", "version 3.*Upgrade"),
         ({"format": "other"}, b"", "not one saved by pcefilt"),
         ({"header": []}, b"", "no valid 'header'"),
-        ({}, npy("<f8", (10**6, 10**6)), "claims the shape"),
-        ({}, npy("|O", (1,)), "not allowed"),
+        ({}, npy("<f8", (10**6, 10**6)), "damaged"),
+        ({}, npy("|O", (1,)), "Object arrays cannot be loaded"),
+        ({}, npy("<f8", (2,)), "damaged"),
+        ({}, npy("<f8", (10**30,)), "damaged"),
+        ({}, npy("|V8", (1,)), "not allowed"),
     ],
 )
 def test_strange_contents_are_refused(tmp_path, changes, array, message):
@@ -101,6 +105,27 @@ def test_foreign_files_are_refused(tmp_path):
     for path in tmp_path.iterdir():
         with pytest.raises(DataError, match="saved by pcefilt"):
             read_archive(path)
+
+
+def test_a_file_that_is_not_ours_is_never_replaced(tmp_path):
+    np.savez(tmp_path / "arrays.npz", x=1)
+    (tmp_path / "data.csv").write_text("t,x\n0,1\n")
+    (tmp_path / "notes.pcefilt").write_text("PK")
+    with zipfile.ZipFile(tmp_path / "extension.zip", "w") as archive:
+        archive.writestr("manifest.json", json.dumps({"format": "other"}, indent=1))
+    before = {path: path.read_bytes() for path in tmp_path.iterdir()}
+    for path in before:
+        with pytest.raises(DataError, match="exists, and is not a file saved by pcefilt"):
+            write_archive(path, "result", HEADER, ARRAYS)
+    assert {path: path.read_bytes() for path in tmp_path.iterdir()} == before
+
+
+def test_our_own_file_is_replaced_even_if_it_is_old_cut_short_or_empty(saved):
+    content = saved.read_bytes()
+    for earlier in (content, content[:100], b"", (SAVED / "result-format-1.pcefilt").read_bytes()):
+        saved.write_bytes(earlier)
+        write_archive(saved, "result", HEADER, ARRAYS)
+        assert saved.read_bytes() == content
 
 
 def test_what_needs_pickle_is_not_saved(tmp_path):

@@ -1,11 +1,16 @@
 import csv
+import os
+import subprocess
+import sys
+from concurrent.futures import ThreadPoolExecutor
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from pcefilt.io.reader.reading import read_data
-from pcefilt.io.writing import atomic_write, write_csv
+from pcefilt.io.writing import atomic_write, scratch_folder, write_csv
 from pcefilt.runtime.errors import DataError
 
 
@@ -16,6 +21,48 @@ def test_a_failed_write_leaves_the_old_file_and_nothing_else(tmp_path):
         file.write(b"new")
         raise KeyboardInterrupt
     assert [item.read_text() for item in tmp_path.iterdir()] == ["old"]
+
+
+def write(path, content):
+    with atomic_write(path) as file:
+        file.write(content)
+
+
+WRITER = """
+import sys
+from pcefilt.io.writing import atomic_write
+with atomic_write(sys.argv[1]) as file:
+    print("writing", flush=True)
+    sys.stdin.read()
+"""
+
+
+def test_the_draft_of_a_killed_process_is_removed_and_that_of_a_live_one_is_not(tmp_path):
+    path = tmp_path / "a[1]"
+    pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
+    with subprocess.Popen([sys.executable, "-c", WRITER, path], **pipes) as writer:
+        writer.stdout.readline()
+        write(path, b"first")
+        assert len(list(tmp_path.iterdir())) == 2
+        writer.kill()
+    assert path.read_bytes() == b"first"
+    write(path, b"second")
+    assert list(tmp_path.iterdir()) == [path]
+
+
+def test_a_draft_from_before_this_process_with_its_id_is_removed(tmp_path):
+    with scratch_folder(tmp_path / "a") as folder:
+        os.utime(folder, (0, 0))
+        write(tmp_path / "a", b"new")
+        assert not Path(folder).exists()
+
+
+def test_overlapping_writes_all_succeed_and_leave_one_whole(tmp_path):
+    contents = [bytes([number]) * 10_000 for number in range(40)]
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda content: write(tmp_path / "a", content), contents))
+    (path,) = tmp_path.iterdir()
+    assert path.read_bytes() in contents
 
 
 def test_permissions_are_those_of_an_ordinary_write(tmp_path):
