@@ -23,6 +23,7 @@ _MOST_DENSITIES = 16
 
 def save_overview(result: Plottable, path: str | os.PathLike[str], title: str) -> None:
     """Write the trajectories, the residuals and, below them, the densities of the uncertain parameters."""
+    from matplotlib import get_cachedir
     from matplotlib.figure import Figure
 
     names, experiments = trajectory_panels(result), len(experiments_of(result))
@@ -39,11 +40,13 @@ def save_overview(result: Plottable, path: str | os.PathLike[str], title: str) -
     with atomic_write(path) as file, warnings.catch_warnings(record=True, action="always") as said:
         figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=130)
     messages = dict.fromkeys(str(each.message) for each in said if issubclass(each.category, UserWarning))
-    if lacking := [chr(int(found[1])) for message in messages if (found := re.match(r"Glyph (\d+)", message))]:
-        message = (
-            f"No installed font has {''.join(lacking)!r}, so the plot shows boxes. Install one, such as Noto Sans."
+    lacking = "".join(chr(int(code)) for code in re.findall(r"^Glyph (\d+)", "\n".join(messages), re.MULTILINE))
+    if lacking:
+        warnings.warn(
+            f"No font that matplotlib knows has {lacking!r}, so the plot shows boxes. Install one, such as Noto Sans, "
+            f"and delete matplotlib's list of fonts in {get_cachedir()}.",
+            stacklevel=2,
         )
-        warnings.warn(message, stacklevel=2)
     for message in messages:
         if not message.startswith(("Glyph", "Matplotlib currently does not support")):
             warnings.warn(message, stacklevel=2)
