@@ -110,7 +110,7 @@ class BaseModel:
         """Return a model that can be changed without changing this one."""
         other = copy.copy(self)
         for name, value in vars(self).items():
-            if isinstance(value, dict):
+            if name in self._ATTRIBUTES and isinstance(value, dict):
                 setattr(other, name, dict(value))
         return other
 
@@ -119,12 +119,9 @@ class BaseModel:
 
     def _adopt(self, other: Self) -> None:
         """Take all attributes from `other`. A dict is updated in place, because the user may hold on to it."""
-        self._noise_priors = other._noise_priors
-        self._working_copy = other._working_copy
-        for name in self._ATTRIBUTES:
-            held = getattr(self, name)
-            value = getattr(other, name)
-            if isinstance(held, dict) and isinstance(value, dict):
+        for name, value in vars(other).items():
+            held = getattr(self, name, None)
+            if name in self._ATTRIBUTES and isinstance(held, dict) and isinstance(value, dict):
                 held.clear()
                 held.update(value)
             else:

@@ -36,6 +36,9 @@ class SymbolicModel(BaseModel):
 
     _ATTRIBUTES = (*BaseModel._ATTRIBUTES, "equations")
 
+    _declared_parameters: tuple[str, ...] = ()
+    """The names that were assigned to `parameters`. They come first, and stay even if no expression uses them."""
+
     def __init__(
         self,
         equations: Mapping[Any, Any] | Sequence[sp.Equality],
@@ -73,7 +76,10 @@ class SymbolicModel(BaseModel):
         listed = events if isinstance(events, list | tuple) else [events]
         self.events = tuple(read_event(event, reader.read, self.states, self.inputs) for event in listed)
         used = symbol_names([*self.expressions, *self.noise_expressions])
-        self.parameters = tuple(sorted(used - varying - {self.time}))
+        self.parameters = (
+            *self._declared_parameters,
+            *sorted(used - varying - {self.time, *self._declared_parameters}),
+        )
         self._check_kind()
         self._finish(bounds)
 
@@ -203,8 +209,10 @@ class SymbolicModel(BaseModel):
 
     def _initialise_again(self) -> None:
         stated = self._working_copy._stated
-        if self.states != stated.states or self.parameters != stated.parameters:
-            raise ModelError("A model's states and parameters follow from its equations. Change those instead.")
+        if self.states != stated.states:
+            raise ModelError("A model's states follow from its equations. Change those instead.")
+        if self.parameters != stated.parameters:
+            self._declared_parameters = names_of(self.parameters, "parameters")
         SymbolicModel.__init__(
             self,
             _keyed_by_name(self.equations),

@@ -84,3 +84,11 @@ def test_the_model_of_an_earlier_result_can_be_changed_without_changing_the_resu
     earlier.equations["x"] = 0
     assert "dx/dt = 0" in repr(earlier)
     assert "dx/dt = -k*x" in repr(before.model)
+
+
+def test_a_declared_parameter_stays_although_no_equation_uses_it():
+    model = pf.Model({x: -k * x})
+    model.parameters = ("k", "c")
+    assert list(forecast(model, PRIOR | {c: pf.normal()}).final) == ["x", "c"]
+    model.equations["x"] = -2 * k * x
+    assert list(forecast(model, PRIOR | {c: pf.normal()}).final) == ["x", "c"]
