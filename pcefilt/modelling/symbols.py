@@ -4,15 +4,14 @@ from __future__ import annotations
 
 import numbers
 from collections import Counter
-from collections.abc import Callable, Container, Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable
 from typing import Any
 
-import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from pcefilt.modelling.array_code import as_function as as_function
 from pcefilt.modelling.operations import check_supported
-from pcefilt.modelling.tables import Table
 from pcefilt.runtime.errors import ModelError, refuse_dates, suggestion
 
 
@@ -159,17 +158,3 @@ class ExpressionReader:
 def as_expression(value: Any, where: str, functions_of_time: Container[str] = ()) -> sp.Expr:
     """Convert an expression that belongs to no model. For one that does, use `BaseModel.read`."""
     return ExpressionReader(functions_of_time, "t").read(value, where)
-
-
-def as_function(expressions: Sequence[sp.Expr]) -> Callable[[Mapping[str, Any]], list[Any]]:
-    """Turn expressions into a function of arrays by name, which gives NaN where an expression is undefined."""
-    symbols = sorted(set().union(*(each.free_symbols for each in expressions)), key=str)
-    tables = {table: sp.Dummy() for each in expressions for table in each.atoms(Table)}
-    plain = [each.xreplace(tables) for each in expressions]
-    function = sp.lambdify([*symbols, *tables.values()], plain, ["scipy", "numpy"], dummify=True)
-
-    @np.errstate(all="ignore")
-    def evaluate(values: Mapping[str, Any]) -> list[Any]:
-        return function(*np.broadcast_arrays(*(np.float64(values[symbol.name]) for symbol in symbols)), *tables)
-
-    return evaluate

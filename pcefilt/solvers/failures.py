@@ -9,10 +9,11 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from pcefilt.modelling.source_code import to_code
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.tables import Table
 from pcefilt.runtime.errors import DivergenceError
-from pcefilt.solvers.codegen.scalar_code import namespace, to_code
+from pcefilt.solvers.codegen.scalar_code import namespace
 from pcefilt.solvers.stepping.context import (
     CHATTER,
     DONE,

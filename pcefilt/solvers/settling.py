@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any
@@ -12,11 +12,13 @@ import numpy as np
 import sympy as sp
 
 from pcefilt.algebra.series.transforms import by_row
+from pcefilt.modelling.array_code import ArrayFunction, as_function
 from pcefilt.modelling.rows import Rows, tick
 from pcefilt.modelling.symbolic_model import SymbolicModel
-from pcefilt.modelling.symbols import as_function, real_symbol
+from pcefilt.modelling.symbols import real_symbol
 from pcefilt.solvers.codegen.regimes import jumps_of
 from pcefilt.solvers.dynamics import Dynamics
+from pcefilt.solvers.rounding import size_of_terms
 from pcefilt.solvers.stepping.integrators import Implicit
 from pcefilt.solvers.trajectories import Trajectories, trajectories_of
 
@@ -25,8 +27,6 @@ _TOLERANCES = 1e-9, 1e-5  # the way to a state of rest matters little for where 
 _CANCELLED = 1e-12  # a rate against the sizes of its terms: this is rounding, which would add up over a longer run
 _STILL = 1e-9  # the share of a state that its rate would move it by in as long again
 _NEVER = 1e30
-
-_Function = Callable[[Mapping[str, Any]], list[Any]]
 
 
 class Settling:
@@ -96,23 +96,34 @@ class Settling:
         fixed = {**dynamics.known, **dict(zip(dynamics.model.inputs, inputs, strict=False))}
         found, live = np.full(states.shape, np.nan), np.arange(states.shape[1])
         peaks, moves = np.abs(by_row(links, states))[self._rows], np.zeros((len(self._rows), len(live)))
+        peak_terms = np.zeros(moves.shape)
         for elapsed in 10.0 ** np.arange(_DECADES):
             states = self._moved(states, parameters[:, live], [time, time := start + elapsed], [inputs, inputs])
             own = by_row(links, states)
             named = fixed | dict(zip(dynamics.variables, [*own, *parameters[:, live]], strict=True))
-            rates, terms = np.split(np.abs(np.broadcast_arrays(live, *self._rates(named | {clock: time}))[1:]), 2)
+            rates, terms = self._rates_and_terms(named | {clock: time}, len(live))
+            final_rates, _ = self._rates_and_terms(named | {clock: _NEVER}, len(live))
+            peak_terms = np.maximum(peak_terms, terms)
+            is_driven_on = np.abs(final_rates - rates) > _STILL * peak_terms  # by a term in the time
             sizes, earlier, moves = np.abs(own[self._rows]), moves, rates * elapsed
             peaks = np.maximum(peaks, sizes)
             rests = (rates <= _CANCELLED * terms) | (moves <= np.minimum(earlier, _STILL * (sizes + 1e-3 * peaks)))
-            done = rests.all(axis=0) & (time >= dynamics.schedule.reshape(-1, 2)[:, 0].max(initial=start))
+            done = (rests & ~is_driven_on).all(axis=0) & (
+                time >= dynamics.schedule.reshape(-1, 2)[:, 0].max(initial=start)
+            )
             for now, finally_ in zip(*(self._thresholds(named | {clock: at}) for at in (time, _NEVER)), strict=True):
                 done &= np.sign(now) == np.sign(finally_)
             found[:, live[done]] = states[:, done]
             going = ~done & ~np.isnan(states).any(axis=0)
             live, states, peaks, moves = live[going], states[:, going], peaks[:, going], moves[:, going]
+            peak_terms = peak_terms[:, going]
             if not len(live):
                 break
         return found
+
+    def _rates_and_terms(self, values: Mapping[str, Any], count: int) -> list[np.ndarray]:
+        """The size of each rate at `count` points, and that of its terms."""
+        return np.split(np.abs([np.broadcast_to(each, count) for each in self._rates(values)]), 2)
 
 
 @lru_cache(maxsize=8)
@@ -121,14 +132,10 @@ def _memo(*key: object) -> list[Any]:
 
 
 @lru_cache(maxsize=16)
-def _functions(rates: tuple[sp.Expr, ...], events: tuple[sp.Basic, ...], time: str) -> tuple[_Function, _Function]:
+def _functions(
+    rates: tuple[sp.Expr, ...], events: tuple[sp.Basic, ...], time: str
+) -> tuple[ArrayFunction, ArrayFunction]:
     """For the rates and then the sizes of their terms; and for what changes sign at a switch in time."""
     breaks = (each for value in rates + events for part in sp.preorder_traversal(value) for each in jumps_of(part))
     thresholds = [value for kind, value in dict.fromkeys(breaks) if kind == "sign" and value.has(real_symbol(time))]
-    return as_function([*rates, *map(_size_of_terms, rates)]), as_function(thresholds)
-
-
-def _size_of_terms(value: sp.Expr) -> sp.Expr:
-    if value.is_Add or value.is_Mul:
-        return value.func(*map(_size_of_terms, value.args))
-    return sp.Abs(value, evaluate=False)
+    return as_function([*rates, *map(size_of_terms, rates)]), as_function(thresholds)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Collection, Mapping
 from functools import lru_cache
 from typing import Any
 
@@ -10,18 +10,17 @@ import numpy as np
 import sympy as sp
 
 from pcefilt.algebra.series.transforms import by_row
+from pcefilt.modelling.array_code import ArrayFunction, as_function
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.rows import tick
 from pcefilt.modelling.starts import Start, balances, names_in
-from pcefilt.modelling.symbols import as_function, real_symbol
+from pcefilt.modelling.symbols import real_symbol
 from pcefilt.runtime.errors import DivergenceError
 from pcefilt.solvers.codegen.galerkin_plan import polynomial_degree
 from pcefilt.solvers.codegen.scalar_code import partial_derivative
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.settling import Settling
 from pcefilt.solvers.stepping.steady import come_to_rest
-
-_Function = Callable[[Mapping[str, Any]], list[Any]]
 
 
 def are_affine(model: BaseModel, starts: tuple[Start, ...], variables: Collection[str]) -> bool:
@@ -35,7 +34,7 @@ def are_affine(model: BaseModel, starts: tuple[Start, ...], variables: Collectio
 
 
 @lru_cache(maxsize=64)
-def _functions(starts: tuple[Start, ...], zeros: tuple[sp.Expr, ...]) -> tuple[_Function, _Function]:
+def _functions(starts: tuple[Start, ...], zeros: tuple[sp.Expr, ...]) -> tuple[ArrayFunction, ArrayFunction]:
     resting = [real_symbol(start.name) for start in starts if start.is_steady]
     slopes = [partial_derivative(zero, state) for zero in zeros for state in resting]
     return as_function([start.formula for start in starts]), as_function([*zeros, *slopes])

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 import weakref
-from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 import sympy as sp
@@ -16,6 +16,7 @@ from pcefilt.solvers.codegen.jumps import gauges, jump_slopes
 from pcefilt.solvers.codegen.kernels import Kernel
 from pcefilt.solvers.codegen.regimes import regime_kernel
 from pcefilt.solvers.dynamics import Dynamics
+from pcefilt.solvers.rounding import forced_sizes
 from pcefilt.solvers.stepping import crossings, events, explicit, flow, implicit, process_noise
 from pcefilt.solvers.stepping.context import EXPRESSIONS, ContextOwner
 from pcefilt.solvers.stepping.integrators import RK4, Implicit
@@ -27,7 +28,11 @@ MAX_IMPLICIT_SIZE = 3000
 
 _STEPS_WITH_EXPLICIT_TIME = 10  # so that a pulse in time is not stepped over unseen
 
-Compiler = Callable[[tuple[sp.Expr, ...]], Kernel]
+
+class Compiler(Protocol):
+    """`pointwise_kernel` or `galerkin_kernel`, with its other arguments given."""
+
+    def __call__(self, expressions: tuple[sp.Expr, ...], *, are_rates: bool) -> Kernel: ...
 
 
 class Workspace(ContextOwner):
@@ -142,7 +147,8 @@ class Workspace(ContextOwner):
             self._link_kernel("measure", self._equations.readings)
 
     def _link_kernel(self, name: str, expressions: tuple[sp.Expr, ...]) -> None:
-        kernel = self._compiler(expressions)
+        are_rates = name in ("drift", "jacobian", "noise_variances") and not self.record.discrete
+        kernel = self._compiler(expressions, are_rates=are_rates)
         self.reserve("scratch", kernel.term_rows * self.record.width + kernel.node_rows * self.record.node_count)
         self.link(name, kernel.function, EXPRESSIONS)
 
@@ -162,7 +168,10 @@ class Workspace(ContextOwner):
             self.set(step=integrator.dt)
             self.link("stepper", explicit.runge_kutta_4)
             return
+        workspace = weakref.proxy(self)
         self.link("allow", self.error_control)
+        self.attach("forced_sizes", np.zeros((len(self.states), 2)))
+        self.hook("find_forced_sizes", lambda: workspace._find_forced_sizes())
         probes_time = self._equations.uses_time and math.isinf(integrator.max_step)
         self.set(step=integrator.max_step, max_steps=integrator.max_steps)
         self.set(least_steps=_STEPS_WITH_EXPLICIT_TIME if probes_time else 1)
@@ -170,9 +179,23 @@ class Workspace(ContextOwner):
             self._prepare_implicit()
             self.set(stepper=self.record.implicit)
         else:
-            workspace = weakref.proxy(self)
             self.hook("prepare_implicit", lambda: workspace._prepare_implicit())
             self.link("stepper", explicit.dormand_prince)
+
+    def _find_forced_sizes(self) -> None:
+        """The integrator asks for these once it needs many steps. An expansion is taken at its mean."""
+        record = self.record
+        symbols = self._equations.symbols
+        elapsed = max(record.piece_start, record.earliest)
+        unknowns = np.vstack([self.states, self.parameters])
+        values = {
+            **dict(zip(symbols.unknowns, unknowns if record.pointwise else unknowns[:, 0], strict=True)),
+            **dict(zip(symbols.known, self.dynamics.known_values[: len(symbols.known)], strict=True)),
+            **dict(zip(symbols.inputs, self.inputs + elapsed * self.input_slopes, strict=True)),
+            symbols.time: record.start + elapsed,
+        }
+        span = min(record.piece_stop, record.latest) - elapsed
+        self.arrays["forced_sizes"][:] = forced_sizes(self._equations, values, span).ravel()
 
     def _prepare_implicit(self) -> None:
         """Compile the implicit integrator and the Jacobian, which most models never need."""

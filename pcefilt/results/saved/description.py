@@ -12,7 +12,7 @@ from pcefilt.modelling.black_box import BlackBoxModel, absent_function
 from pcefilt.modelling.count_laws import Binomial, NegativeBinomial, Poisson
 from pcefilt.modelling.events import Event
 from pcefilt.modelling.noise_laws import NORMAL, Laplace, Normal, StudentT
-from pcefilt.modelling.operations import OPERATIONS
+from pcefilt.modelling.operations import OPERATIONS, constant_value
 from pcefilt.modelling.sensor import Sensor
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import real_symbol
@@ -36,7 +36,14 @@ def describe_expression(expression: sp.Basic) -> list[Any]:
         return ["Rational", expression.p, expression.q]
     if expression.is_Atom:
         return ["Constant", str(expression)] if str(expression) in _CONSTANTS else ["Float", float(expression)]
+    if expression.is_number and not all(map(_has_a_name, sp.preorder_traversal(expression))):
+        return ["Float", constant_value(expression)]
     return [type(expression).__name__, *map(describe_expression, expression.args)]
+
+
+def _has_a_name(part: sp.Basic) -> bool:
+    """Whether a file can hold this part of a constant, which may use any of SymPy's functions."""
+    return type(part) in OPERATIONS or bool(part.is_Atom and part.is_real)
 
 
 def build_expression(tree: list[Any]) -> sp.Basic:

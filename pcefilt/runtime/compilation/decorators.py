@@ -20,6 +20,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Sums may be reordered and fused, but NaN and infinity keep their meaning: the filters test for them.
 _REORDERING = frozenset({"contract", "reassoc", "nsz"})
 
+AS_WRITTEN = frozenset[str]()
+"""The `fastmath` of a user's expressions. A fused multiply-add would keep a·x − a·x from being zero."""
+
 
 def _quiet(function: Function) -> Function:
     """`function` without NumPy's warnings of overflow and NaN, which machine code does not give either."""
@@ -59,9 +62,9 @@ def addressed(function: Function, **options: Any) -> Function:
     return _cached(_compiled(function, function, **options))
 
 
-def internal(function: Function) -> Function:
+def internal(function: Function, **options: Any) -> Function:
     """For a function that becomes part of the machine code of its callers. Python runs its source."""
-    return _compiled(function, function, **DEFERRED)
+    return _compiled(function, function, **DEFERRED, **options)
 
 
 def internal_or(numpy_form: Callable[..., Any]) -> Callable[[Function], Function]:

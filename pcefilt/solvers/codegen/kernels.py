@@ -11,13 +11,15 @@ from itertools import groupby
 import sympy as sp
 
 from pcefilt.algebra.polynomials.basis import Basis
+from pcefilt.modelling.source_code import shared_source, to_code
 from pcefilt.runtime.compilation import JIT_ENABLED, addressed, pointers
 from pcefilt.runtime.compilation.cache import digest
+from pcefilt.runtime.compilation.decorators import AS_WRITTEN
 from pcefilt.runtime.compilation.numba_internals import WITHOUT_ARRAYS
 from pcefilt.runtime.errors import ModelError
 from pcefilt.solvers.codegen.galerkin_plan import Plan, Product
 from pcefilt.solvers.codegen.products import tabled_product, triple_table, unrolled_product
-from pcefilt.solvers.codegen.scalar_code import Unwrapped, namespace, to_code
+from pcefilt.solvers.codegen.scalar_code import Unwrapped, namespace
 from pcefilt.solvers.stepping import nodes
 
 _LANES = (1, 2, 4, 8)
@@ -70,11 +72,11 @@ class Kernel:
 
 
 @lru_cache(maxsize=256)
-def pointwise_kernel(expressions: tuple[sp.Expr, ...], symbols: Symbols) -> Kernel:
-    """A kernel that evaluates `expressions` on each column by itself."""
+def pointwise_kernel(expressions: tuple[sp.Expr, ...], symbols: Symbols, *, are_rates: bool = False) -> Kernel:
+    """A kernel that evaluates `expressions` on each column by itself. For `are_rates`, see `shared_source`."""
     writers = []
     for first, part in _parts(expressions):
-        writer = _Writer(part, symbols, "context.width")
+        writer = _Writer(part, symbols, "context.width", are_rates)
         sources = {state: f"x[{row} * M + q]" for row, state in enumerate(symbols.states)}
         sources |= {parameter: f"p[{row} * M + q]" for row, parameter in enumerate(symbols.parameters)}
         writer.lines += [] if first else _BREATHE
@@ -84,15 +86,17 @@ def pointwise_kernel(expressions: tuple[sp.Expr, ...], symbols: Symbols) -> Kern
 
 
 @lru_cache(maxsize=256)
-def galerkin_kernel(expressions: tuple[sp.Expr, ...], symbols: Symbols, basis: Basis | None = None) -> Kernel:
+def galerkin_kernel(
+    expressions: tuple[sp.Expr, ...], symbols: Symbols, basis: Basis | None = None, *, are_rates: bool = False
+) -> Kernel:
     """A kernel for the coefficients of `expressions`: on any basis, or unrolled for `basis` if that is small."""
     plans = [(first, part, Plan(part, symbols.unknowns)) for first, part in _parts(expressions)]
     if basis is not None:
         batches = sum(len(list(_batches(plan.products))) for _, _, plan in plans)
         triples = len(triple_table(basis)[1]) + basis.size
         if max(batches, 1) * triples > _MOST_UNROLLED_TRIPLES or len(expressions) > _MOST_UNROLLED_ROWS:
-            return galerkin_kernel(expressions, symbols)
-    writers = [_GalerkinWriter(part, symbols, basis).write(plan, first) for first, part, plan in plans]
+            return galerkin_kernel(expressions, symbols, are_rates=are_rates)
+    writers = [_GalerkinWriter(part, symbols, basis, are_rates).write(plan, first) for first, part, plan in plans]
     products = {
         f"multiply{lanes}": tabled_product(lanes) if basis is None else unrolled_product(lanes, basis)
         for lanes in _LANES
@@ -115,8 +119,9 @@ def _batches(products: list[Product]) -> Iterator[list[Product]]:
 class _Writer:
     """Collects the body of one function."""
 
-    def __init__(self, expressions: Sequence[sp.Expr], symbols: Symbols, width: str) -> None:
+    def __init__(self, expressions: Sequence[sp.Expr], symbols: Symbols, width: str, are_rates: bool) -> None:
         self.symbols = symbols
+        self.are_rates = are_rates
         self.lines = [f"M = {width}", "p = doubles(context.parameters)"]
         self.term_rows = self.node_rows = 0
         elapsed = "min(max(elapsed, context.earliest), context.latest)"
@@ -129,18 +134,16 @@ class _Writer:
     def point_loop(self, targets: Mapping[str, sp.Expr], sources: Mapping[sp.Symbol, str], count: str) -> None:
         """Assign each expression to its target, whose ``{}`` stands for the point."""
         values = [value.args[0] if isinstance(value, Unwrapped) else value for value in targets.values()]
-        shared, values = sp.cse(values, sp.numbered_symbols("shared", real=True), order="none", list=True)
         names = dict(self.names)
         self.lines.append(f"for q in range({count}):")
         for symbol in _used(sources, list(targets.values())):
             names[symbol] = f"v{len(names)}"
             self.lines.append(f"    {names[symbol]} = {sources[symbol]}")
-        for symbol, value in shared:
-            names[symbol] = f"v{len(names)}"
-            self.lines.append(f"    {names[symbol]} = {to_code(value, names)}")
-        for (target, original), value in zip(targets.items(), values, strict=True):
+        source = shared_source(values, names, are_rates=self.are_rates)
+        self.lines += [f"    {statement}" for statement in source.statements]
+        for (target, original), value in zip(targets.items(), source.values, strict=True):
             here = target.format("q")
-            self.lines.append(f"    {here} = {to_code(value, names)}")
+            self.lines.append(f"    {here} = {value}")
             if isinstance(original, Unwrapped):
                 period = to_code(original.args[1], names)
                 self.lines.append(f"    {here} -= {period} * np.rint(({here} - {target.format(0)}) / {period})")
@@ -148,8 +151,8 @@ class _Writer:
 
 
 class _GalerkinWriter(_Writer):
-    def __init__(self, expressions: Sequence[sp.Expr], symbols: Symbols, basis: Basis | None) -> None:
-        super().__init__(expressions, symbols, "context.width" if basis is None else str(basis.size))
+    def __init__(self, expressions: Sequence[sp.Expr], symbols: Symbols, basis: Basis | None, are_rates: bool) -> None:
+        super().__init__(expressions, symbols, "context.width" if basis is None else str(basis.size), are_rates)
         self.basis = basis
         # The coefficient of each row at the term "{}".
         self.rows = {state: f"x[{self._times_width(row)} + {{}}]" for row, state in enumerate(symbols.states)}
@@ -187,7 +190,11 @@ class _GalerkinWriter(_Writer):
         for row in _used(self.rows, list(targets.values())):
             names[row] = f"v{len(names)}"
             self.lines.append(f"    {names[row]} = {self.rows[row].format('m')}")
-        self.lines += [f"    {target.format('m')} = {to_code(rest, names)}" for target, (_, rest) in parts.items()]
+        source = shared_source([rest for _, rest in parts.values()], names, are_rates=self.are_rates)
+        self.lines += [f"    {statement}" for statement in source.statements]
+        self.lines += [
+            f"    {target.format('m')} = {value}" for target, value in zip(parts, source.values, strict=True)
+        ]
         self.lines.append("    pass")
         for target, (constant, _) in parts.items():
             if constant != 0:
@@ -268,8 +275,7 @@ def compile_function(
                 f"An equation of {max(map(len, lines)):,} characters of code is too long to compile: Python takes "
                 "some 2,900 terms in one sum. Write the model in NumPy, as a pf.BlackBox."
             ) from None
-        # A model's own sums keep their order: (x - 1e9) + y must not become x + (y - 1e9).
-        scope[name] = function = addressed(made[name], fastmath=frozenset({"contract", "nsz"}), **WITHOUT_ARRAYS)
+        scope[name] = function = addressed(made[name], fastmath=AS_WRITTEN, **WITHOUT_ARRAYS)
         return name, function
 
     parts = [define(lines) for lines in bodies]

@@ -14,15 +14,20 @@ from itertools import combinations, product
 import sympy as sp
 from sympy.core.relational import Relational
 
+from pcefilt.modelling.quotients import as_quotient
+from pcefilt.modelling.source_code import to_code
 from pcefilt.modelling.tables import Lookup
 from pcefilt.solvers.codegen.kernels import Symbols, compile_function
-from pcefilt.solvers.codegen.scalar_code import Piece, to_code
+from pcefilt.solvers.codegen.scalar_code import KnotsReached, TurnsReached
 
 Break = tuple[str, sp.Expr]
 """``"sign"`` or ``"floor"``, and the expression that it is taken of."""
 
 _RISING = (sp.Add, sp.Min, sp.Max)  # in all arguments at once
-_MONOTONE = (sp.Add, sp.Mul, sp.exp, sp.atan, sp.sinh, sp.tanh, sp.asinh, sp.erf, sp.erfc, sp.Piecewise, Piece)
+_MONOTONE = (
+    *(sp.Add, sp.Mul, sp.exp, sp.atan, sp.sinh, sp.tanh, sp.asinh, sp.erf, sp.erfc),
+    *(sp.re, sp.im, sp.conjugate, sp.Piecewise, KnotsReached, TurnsReached),
+)
 _POLES = {sp.sin: (), sp.cos: (), sp.tan: (sp.cos,), sp.sec: (sp.cos,), sp.cot: (sp.sin,), sp.csc: (sp.sin,)}
 
 
@@ -30,7 +35,7 @@ def jumps_of(part: sp.Basic) -> list[Break]:
     """Where the outermost operation of `part` jumps."""
     if isinstance(part, Relational):
         return [("sign", part.lhs - part.rhs)]
-    if isinstance(part, sp.sign | sp.Heaviside):
+    if isinstance(part, sp.sign | sp.Heaviside | sp.arg):
         return [("sign", part.args[0])]
     if isinstance(part, sp.floor | sp.ceiling):
         return [("floor", part.args[0])]
@@ -40,7 +45,7 @@ def jumps_of(part: sp.Basic) -> list[Break]:
 def _switches_of(part: sp.Basic) -> list[Break]:
     """Where it jumps or has a kink."""
     if isinstance(part, Lookup):
-        return [("floor", Piece(*part.args[:2]))]
+        return [("floor", KnotsReached(*part.args[:2]))]
     if isinstance(part, sp.Min | sp.Max):
         return [("sign", a - b) for a, b in combinations(part.args, 2)]
     return [("sign", value) for value in part.args] if isinstance(part, sp.Abs | sp.atan2) else jumps_of(part)
@@ -48,7 +53,10 @@ def _switches_of(part: sp.Basic) -> list[Break]:
 
 def _breaks_of(part: sp.Expr) -> list[Break]:
     """Where it also turns, has a pole or leaves its domain."""
-    if (switches := _switches_of(part)) or isinstance(part, _MONOTONE):
+    switches = _switches_of(part)
+    if isinstance(part, Lookup):
+        return [*switches, ("floor", TurnsReached(*part.args[:2]))]
+    if switches or isinstance(part, _MONOTONE):
         return switches
     value = part.args[0 if part.is_Pow else -1]
     if type(part) in _POLES:
@@ -117,7 +125,13 @@ class _BoundsWriter:
     def _corners(self, value: sp.Expr) -> Iterator[str]:
         """Code for numbers among which are the least and the greatest of `value`."""
         if value.is_Symbol or not value.free_symbols & self._moving:
-            yield from (to_code(value, end if value in self._moving else self._ends[0]) for end in self._ends)
+            ends = self._ends if value in self._moving else self._ends[:1]
+            yield from (to_code(value, end, exact=True) for end in ends)
+            return
+        numerator, denominator = as_quotient(value)
+        if denominator != 1:
+            self.watch("sign", denominator)
+            yield from (f"{a} / {b}" for a, b in product(self._bounds_of(numerator), self._bounds_of(denominator)))
             return
         if isinstance(value, sp.sinc):
             yield from self._bounds_of(sp.sin(value.args[0]) / value.args[0])
@@ -141,4 +155,4 @@ class _BoundsWriter:
         slots = [each if each.is_Number else sp.Dummy(real=True) for each in value.args]
         form = value.func(*slots)
         for corner in zip(*bounds, strict=True) if isinstance(value, _RISING) else product(*bounds):
-            yield to_code(form, dict(zip(slots, corner, strict=True)))
+            yield to_code(form, dict(zip(slots, corner, strict=True)), exact=True)

@@ -61,6 +61,7 @@ class Context(Struct):
     means_only: bool  # quadrature may skip the other terms
     watching: bool  # for the conditions of events, after each step
     displaced: bool  # noise or an update may have put the states past such a condition
+    knows_forced_sizes: bool  # they have been found since the integrator started
     forced_steps: bool  # set when steps were taken without error control
 
     # Arrays, for `doubles` and `integers`
@@ -69,6 +70,7 @@ class Context(Struct):
     vector: Address  # what is integrated: states × width, then the covariance of the process noise
     evidence: Address  # the vector at `piece_start`; in a replay, the last finite one
     stages: Address  # the integrator's working vectors
+    forced_sizes: Address  # states × 2; see `rounding.forced_sizes`
     known: Address  # the parameters that are plain numbers
     inputs: Address  # at `start`
     input_slopes: Address
@@ -123,6 +125,7 @@ class Context(Struct):
     # Python functions, for `call_python`
     poll: Address
     prepare_implicit: Address
+    find_forced_sizes: Address
     python_start: Address
     python_flow: Address
     python_sense: Address

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from pcefilt.runtime.compilation import addressed, internal, internal_or
-from pcefilt.runtime.compilation.pointers import Pointer, doubles, shifted
+from pcefilt.runtime.compilation.pointers import Pointer, call_python, doubles, shifted
 from pcefilt.solvers.stepping.context import DONE, Context, call_span
 
 PATIENCE = 1000
@@ -17,12 +17,14 @@ TRIAL, _ORIGIN, _WEIGHTS, _PEAKS, _SPARE, STAGE_VECTORS = 7, 11, 12, 13, 14, 15
 """Places of vectors in ``context.stages``: the end of a step, the start of the interval, those of the control."""
 
 _TINY_STEP, _SHORT_STEP = 1e-6, 1e-3  # as fractions of the interval
+_ROUNDING_OF_RATES = 1e-11  # the Rosenbrock method's difference quotient in time magnifies a rounding by 1e5
 _MOST_LENIENT = 30.0  # times the tolerance, against the largest value that a point itself has had
 
 
 @internal
 def start_control(context: Context) -> None:
     size, stages = context.vector_size, doubles(context.stages)
+    context.knows_forced_sizes = False
     for i in range(size):
         stages[_ORIGIN * size + i] = doubles(context.vector)[i]
     for i in range(_PEAKS * size, STAGE_VECTORS * size):
@@ -32,7 +34,23 @@ def start_control(context: Context) -> None:
 @internal
 def allow_errors(context: Context, fraction: float, attempts: int) -> None:
     """Weigh each squared error of a step that is `fraction` of the interval, and ends at `TRIAL`."""
+    if attempts > PATIENCE and not context.knows_forced_sizes:
+        call_python(context.find_forced_sizes)
+        context.knows_forced_sizes = True
     call_span(context.allow, (context, fraction, float(attempts)))
+
+
+@internal
+def _rounding_of_forcing(context: Context, state: int, fraction: float) -> float:
+    """The squared error that rounding in its rate gives a state, in a step that is `fraction` of the interval.
+
+    A rate such as 1 − cos(t) is mostly rounding error at first, and so is a state that it moves from zero.
+    """
+    if not context.knows_forced_sizes:
+        return 0.0
+    sizes = shifted(doubles(context.forced_sizes), 2 * state)
+    error = min(context.tolerance, _ROUNDING_OF_RATES) * min(fraction * sizes[0], sizes[1])
+    return error * error
 
 
 @internal
@@ -80,7 +98,7 @@ def allow_by_state(context: Context, fraction: float, attempts: float) -> int:
                 weights[i] = 0.0
     floor = 1e-30 * largest if attempts > PATIENCE else 0.0  # a state of mere rounding error has no relative accuracy
     for state in range(context.states):
-        weight = 1.0 / (allowed[state] + floor + 1e-300)
+        weight = 1.0 / (allowed[state] + floor + _rounding_of_forcing(context, state, fraction) + 1e-300)
         for i in range(state * context.width, (state + 1) * context.width):
             weights[i] = weight
     return DONE
@@ -104,7 +122,8 @@ def allow_by_point(context: Context, fraction: float, attempts: float) -> int:
             peaks[first + lane] = peak = max(peaks[first + lane], old * old)
             size, top = size + max(old * old, new * new), top + peak
             movement, stride = movement + (new - start) * (new - start), stride + (new - old) * (new - old)
-        shared, least = _allowed(context, movement, size, top), floor + blur * blur * stride
+        shared = _allowed(context, movement, size, top)
+        least = floor + _rounding_of_forcing(context, state, fraction) + blur * blur * stride
         for lane in range(context.width):
             peak, new = peaks[first + lane], after[first + lane]
             weights[first + lane] = 0.0 if peak == unborn else 1.0 / (min(shared, most * (peak + new * new)) + least)

@@ -7,9 +7,10 @@ from scipy import special
 
 import pcefilt as pf
 from pcefilt.modelling.operations import OPERATIONS, check_supported
+from pcefilt.modelling.source_code import to_code
 from pcefilt.modelling.tables import Lookup, Table
 from pcefilt.solvers.codegen.equations import partial_derivative
-from pcefilt.solvers.codegen.scalar_code import namespace, to_code
+from pcefilt.solvers.codegen.scalar_code import namespace
 
 x = sp.Symbol("x", real=True)
 TABLE = Table([0, 0.2, 0.5, 0.9, 2], [1, 0, 2, 1, 3], "cubic")
