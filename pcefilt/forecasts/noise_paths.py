@@ -84,7 +84,8 @@ class NoisyRuns(RouteRuns):
         def kick(at: np.ndarray, end: int, normals: np.ndarray) -> np.ndarray:
             inputs = ends.inputs[end if model.interpolation == "linear" else 0]
             rates = self.trajectories.noise_variances(at, parameters, ends.times[end], inputs)
-            gained = rates * (ends.times[1] - ends.times[0]) / 2
+            length = 1.0 if model.is_discrete else ends.times[1] - ends.times[0]  # a map's noise is by the step
+            gained = rates * length / 2
             return coloured(normals, gained, equations.noise_pairs if equations else [])
 
         if model.is_discrete:
