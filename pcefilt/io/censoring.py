@@ -5,14 +5,15 @@ from __future__ import annotations
 import re
 
 SIGNS = {"<": -1.0, ">": 1.0, "<=": -2.0, "≤": -2.0, ">=": 2.0, "≥": 2.0}
-_SIGNED = re.compile(r"\s*([<>]=?|[≤≥])\s*(\S.*)")
+_SIGNED = re.compile(r"\s*([<>]=?|[≤≥])\s*([-+−]?[.,]?\d.*)")
 
 
 def sign_column(name: str) -> str:
+    """Return the name of the column that holds the signs of the readings in the column `name`."""
     return f"censored_{name}"
 
 
 def split_sign(cell: str) -> tuple[float, str]:
-    """The code of a cell's sign, or zero, and the rest of the cell."""
+    """Return the code of a cell's sign, or zero, and the rest of the cell."""
     found = _SIGNED.fullmatch(cell)
     return (SIGNS[found[1]], found[2]) if found else (0.0, cell)

@@ -11,16 +11,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pcefilt.io.cells import MISSING, is_text
 from pcefilt.io.censoring import SIGNS, sign_column, split_sign
-from pcefilt.io.clock import Clock, as_time_index
-from pcefilt.io.experiments import refuse_experiments
-from pcefilt.io.frames import as_frame
-from pcefilt.io.grouping import grouping_columns, merge_warning
-from pcefilt.io.names import listing, look_alike, match_columns
-from pcefilt.io.reader.dates import is_clock
-from pcefilt.io.reader.reading import read_data
+from pcefilt.io.clock import Clock
+from pcefilt.io.experiments import split_experiments
+from pcefilt.io.frames import as_table
+from pcefilt.io.grouping import refuse_groups
+from pcefilt.io.names import listing, look_alike, match_columns, plain
+from pcefilt.io.reader.tables import naming_the_file, read_table
+from pcefilt.io.stamps import TimeOptions, read_stamps
+from pcefilt.io.table import UNNAMED_INDEX, Table
+from pcefilt.io.time_column import find_time
+from pcefilt.io.timeline import timeline
 from pcefilt.io.units import checked_unit
-from pcefilt.runtime.errors import DataError, suggestion, warn_accuracy
+from pcefilt.runtime.errors import DataError, suggestion
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,7 +40,7 @@ class Measurements:
     inputs : ndarray, shape (rows, inputs)
         NaN where the data have a gap.
     index : pandas.Index
-        The user's own labels of the rows.
+        The user's own labels of the rows. A single row from `as_row` has None.
     clock : Clock
         Converts between such labels and `times`.
     details : ndarray, shape (rows, 2, sensors)
@@ -49,6 +53,36 @@ class Measurements:
     index: pd.Index
     clock: Clock
     details: np.ndarray
+
+
+class _Columns:
+    """The columns that a model reads: its sensors, then its inputs, then the error bars that are not among those."""
+
+    def __init__(self, sensors: Sequence[str], inputs: Sequence[str], bars: Mapping[str, str] | None) -> None:
+        self.sensors = sensors
+        self.inputs = inputs
+        self.bars = bars or {}
+        self.names = [*sensors, *dict.fromkeys([*inputs, *self.bars.values()])]
+
+    def arrange(
+        self, times: np.ndarray, numbers: np.ndarray, signs: np.ndarray, index: Any, clock: Clock
+    ) -> Measurements:
+        """Divide `numbers` and their `signs`, which have a column for each name, among sensors, inputs and bars."""
+        count = len(self.sensors)
+        for name, own in zip(self.names, signs.T, strict=True) if signs.any() else ():
+            if own.any() and name not in self.sensors:
+                raise DataError(f"{name!r} has values such as <0.1, which only a sensor can have. Correct them.")
+            if not np.isin(own, [0, *SIGNS.values()]).all():
+                raise DataError(
+                    f"{sign_column(name)!r} holds {listing(np.unique(own))}. It must be -1 where the reading is below "
+                    "its number, 1 where it is above, and else 0."
+                )
+        details = np.zeros((len(times), 2, count))
+        details[:, 1] = signs[:, :count]
+        for sensor, column in self.bars.items():
+            details[:, 0, self.names.index(sensor)] = numbers[:, self.names.index(column)]
+        inputs = numbers[:, count : count + len(self.inputs)].copy()
+        return Measurements(times, numbers[:, :count].copy(), inputs, index, clock, details)
 
 
 def as_measurements(
@@ -74,7 +108,7 @@ def as_measurements(
     times : array_like, optional
         The time of each row, for data that have none.
     time_unit : str, optional
-        The model's unit of time, which is needed when the times are dates or durations.
+        The model's unit of time. Dates and durations need it, and times that state another unit are converted.
     error_columns : mapping, optional
         The column of error bars of some sensors. In a plain array these come last.
     clock : Clock, optional
@@ -84,32 +118,23 @@ def as_measurements(
     discrete : bool
         Whether the model is a map. Daily rows then lie whole days apart, also across a change of clocks.
     """
-    clock = clock or Clock()
-    time_unit = checked_unit(time_unit) or clock.unit
-    if clock.unit not in (None, time_unit):
-        raise DataError(f"time_unit={time_unit!r}, but the earlier data count time in {clock.unit!r}. Leave it out.")
+    columns = _Columns(sensors, inputs, error_columns)
+    given = clock if clock and clock.unit else None
+    options = TimeOptions(checked_unit(time_unit) or (given.unit if given else None), discrete=discrete)
+    if given and given.unit != options.unit:
+        raise DataError(f"time_unit={time_unit!r}, but the earlier data count time in {given.unit!r}. Leave it out.")
     if isinstance(data, str | os.PathLike):
-        data = read_data(data, time_unit=time_unit)
-    refuse_experiments(data, sensors, inputs)
-    error_columns = error_columns or {}
-    names = [*sensors, *dict.fromkeys([*inputs, *error_columns.values()])]
-    frame = as_frame(data, names, times)
-    clock, numbers = _time_axis(frame, time_unit, clock, discrete)
-    positions = _find_columns(frame, sensors, inputs, names[len(sensors) + len(inputs) :], optional)
-    table, signs = _numbers(frame, positions, len(sensors))
-    details = np.stack([np.zeros(signs.shape), _with_sign_columns(frame, positions, signs)], axis=1)
-    for sensor, column in error_columns.items():
-        details[:, 0, names.index(sensor)] = table[:, names.index(column)]
-    index = frame.index
-    if index.dtype.kind in "fiu" and not np.array_equal(index, numbers):
-        index = pd.Index(numbers, name=index.name)
-    if sensors and "merged" not in frame.attrs:  # else the reader has said so
-        _warn_of_groups(frame, positions, len(sensors), numbers, table)
-    if np.any(numbers[1:] < numbers[:-1]):
-        order = np.argsort(numbers, kind="stable")
-        numbers, table, details, index = numbers[order], table[order], details[order], index[order]
-    values, input_values = map(np.ascontiguousarray, np.hsplit(table, [len(sensors), len(sensors) + len(inputs)])[:2])
-    return Measurements(numbers, values, input_values, index, clock, details)
+        if times is not None:
+            raise DataError("A file has its own times. Leave out times=.")
+        with naming_the_file(data):
+            return _from_table(read_table(data), columns, options, given, optional)
+    experiments = split_experiments(data, sensors, inputs)
+    if experiments:
+        raise DataError(
+            f"The data hold several experiments ({listing(experiments)}), but this call takes one, whose times are "
+            "one-dimensional. pf.smooth fits them together, and pf.assimilate_many each on its own."
+        )
+    return _from_table(as_table(data, columns.names, times), columns, options, given, optional)
 
 
 def as_row(
@@ -121,45 +146,40 @@ def as_row(
     error_columns: Mapping[str, str] | None = None,
 ) -> Measurements:
     """Check one row of a tracker: a mapping or Series by name, an array in the order of a plain table, or None."""
-    error_columns = error_columns or {}
-    names = [*sensors, *dict.fromkeys([*inputs, *error_columns.values()])]
-    details = np.zeros((1, 2, len(sensors)))
-    if values is None:
-        values = {}
-    if hasattr(values, "items"):
-        named = {str(name): cell for name, cell in values.items()}
-        cells = [named.pop(name, None) for name in names]
-        for sensor, name in enumerate(map(sign_column, sensors)):
-            if name in named:
-                details[0, 1, sensor] = np.nan_to_num(_cell_number(name, named.pop(name)))
-                if details[0, 1, sensor] not in (0, *SIGNS.values()):
-                    raise DataError(f"{name} must be -1 for below, 1 for above, and else 0.")
-        for name in named:
-            raise DataError(f"{name!r} is not a sensor or an input. {suggestion(name, names)}")
+    columns = _Columns(sensors, inputs, error_columns)
+    names = columns.names
+    if values is None or hasattr(values, "items"):
+        cells = {} if values is None else {str(name): cell for name, cell in values.items()}
     else:
-        cells = np.ravel(values if isinstance(values, np.ndarray) else np.array(values, dtype=object)).tolist()
-    if len(cells) != len(names):
-        raise DataError(f"A step needs a value for each of {names}, got {len(cells)}. Or give them by name.")
-    for sensor, cell in enumerate(cells[: len(sensors)]):
+        row = np.ravel(values if isinstance(values, np.ndarray) else np.array(values, dtype=object)).tolist()
+        if len(row) != len(names):
+            raise DataError(f"A step needs a value for each of {names}, got {len(row)}. Or give them by name.")
+        cells = dict(zip(names, row, strict=True))
+    numbers, signs = np.zeros((2, 1, len(names)))
+    for position, name in enumerate(names):
+        cell = cells.pop(name, None)
         if isinstance(cell, str):
-            details[0, 1, sensor], cells[sensor] = split_sign(cell)
-    row = np.array([[_cell_number(name, cell) for name, cell in zip(names, cells, strict=True)]])
-    for name, column in error_columns.items():
-        details[0, 0, names.index(name)] = row[0, names.index(column)]
-    input_values = row[:, len(sensors) : len(sensors) + len(inputs)]
-    return Measurements(np.array([time], dtype=float), row[:, : len(sensors)], input_values, None, Clock(), details)
+            signs[0, position], cell = split_sign(cell)
+        numbers[0, position] = _cell_number(name, cell)
+        if sign_column(name) in cells and sign_column(name) not in names:
+            signs[0, position] = np.nan_to_num(_cell_number(sign_column(name), cells.pop(sign_column(name))))
+    for name in cells:
+        raise DataError(f"{name!r} is not a sensor or an input. {suggestion(name, names)}")
+    return columns.arrange(np.array([time], dtype=float), numbers, signs, None, Clock())
 
 
 def require_one_time_unit(experiments: Mapping[Any, Measurements]) -> None:
     """Refuse experiments that state different units of time. With ``time_unit=`` they have been converted to one."""
     labels = {table.clock.unit: label for label, table in experiments.items() if table.clock.unit}
     if len(labels) > 1:
-        stated = " and ".join(f"{label!r} in {unit!r}" for unit, label in labels.items())
-        raise DataError(f"The experiments count time in different units: {stated}. Pass the model's as time_unit=.")
+        raise DataError(
+            f"The experiments {listing(labels.values())} count time in different units: {listing(labels)}. "
+            "Pass the model's unit as time_unit=, to have them converted."
+        )
 
 
 def _cell_number(name: str, cell: Any) -> float:
-    if cell is None or cell is pd.NA or cell is np.ma.masked:
+    if cell is None or cell is pd.NA or cell is np.ma.masked or (isinstance(cell, str) and plain(cell) in MISSING):
         return math.nan
     try:
         number = float(cell)
@@ -170,133 +190,75 @@ def _cell_number(name: str, cell: Any) -> float:
     return number
 
 
-def _with_sign_columns(frame: pd.DataFrame, positions: Sequence[int | None], signs: np.ndarray) -> np.ndarray:
-    """The `signs` of the sensors' own cells, and those of the columns that `read_data` puts beside them."""
-    labels = [str(label) for label in frame.columns.tolist()]
-    for own, position in zip(signs.T, positions, strict=False):
-        if position is not None and (column := sign_column(labels[position])) in labels:
-            codes = np.nan_to_num(_numbers(frame, [labels.index(column)], 0)[0][:, 0])
-            if (bad := ~np.isin(codes, [0, *SIGNS.values()])).any() or frame[column].dtype.kind == "b":
-                raise DataError(
-                    f"The column {column!r} holds {frame[column].iloc[bad.argmax()]}. It must be -1 where the "
-                    "reading is below its number, 1 where it is above, and else 0."
-                )
-            own[:] = np.where(own, own, codes)
-    for position, name in enumerate(labels):
-        if position in positions[signs.shape[1] :] and name in frame.attrs.get("censored", ()):
-            raise DataError(f"The column {name!r} has values such as <0.1, which only a sensor can have. Correct them.")
-    if signs.size:
-        _refuse_lost_signs(frame, labels, [labels[each] for each in positions[: signs.shape[1]] if each is not None])
-    return signs
+def _from_table(
+    table: Table, columns: _Columns, options: TimeOptions, given: Clock | None, optional: Collection[str]
+) -> Measurements:
+    labels = list(table.cells)[0 if table.source == "file" else 1 :]
+    # A sensor named T must not take the column t.
+    found = match_columns(columns.names, [label for label in labels if label != "t" or "t" in columns.names])
+    used = list(found.values())
+    time = find_time(table, options, used)
+    unused = [label for label in labels if label not in used + time]
+    _refuse_absent_columns(table, columns, found, unused, optional)
+    table = table.with_times(time, used)
+    stamps = read_stamps(table, time, options)
+    times, order, clock = timeline(stamps, options, given)
+    numbers = np.full((len(times), len(columns.names)), np.nan)
+    signs = np.zeros_like(numbers)
+    for position, name in enumerate(columns.names):
+        if name in found:
+            numbers[:, position], own = table.readings(found[name])
+            signs[:, position] = np.where(own, own, _stated_signs(table, found[name]))
+    readings = [found[name] for name in columns.sensors if name in found]
+    suspects = [label for label in labels if label not in readings + time]
+    refuse_groups(table.cells, stamps.values, suspects, readings, used)
+    index = pd.Index(stamps.values if is_text(stamps.cells) else stamps.cells)[order]
+    if table.source == "file" or clock.numeric:
+        clock = replace(clock, numeric=bool(clock.unit))
+        index = index if np.array_equal(index, times) else pd.Index(times)
+    name = table.time_name(time, clock.unit)
+    return columns.arrange(
+        times, numbers[order], signs[order], index.rename(None if name == UNNAMED_INDEX else name), clock
+    )
 
 
-def _refuse_lost_signs(frame: pd.DataFrame, labels: Sequence[str], used: Sequence[str]) -> None:
-    for name in frame.attrs.get("censored", ()):
-        dropped, renamed = name in used and sign_column(name) not in labels, name not in labels
-        if dropped or (renamed and sign_column(name) in labels):
+def _stated_signs(table: Table, label: str) -> Any:
+    """Return the signs that `read_data` puts into a column of their own, unless that has been parted from `label`."""
+    for name in table.attrs.get("censored", ()):
+        is_dropped = name == label and sign_column(name) not in table.cells
+        if is_dropped or (name not in table.cells and sign_column(name) in table.cells):
             raise DataError(
                 f"The file had readings such as <0.1 in {name!r}, whose signs read_data put into the column "
                 f"{sign_column(name)!r}. Keep, rename or drop the two together, or use columns= in read_data."
             )
+    column = table.cells.get(sign_column(label))
+    if column is None:
+        return 0
+    if column.dtype.kind == "b":
+        raise DataError(f"{column.name!r} holds True or False. It must be -1 for below, 1 for above, and else 0.")
+    return np.nan_to_num(table.numbers(column))
 
 
-def _warn_of_groups(
-    frame: pd.DataFrame, positions: list[int | None], sensors: int, times: np.ndarray, table: np.ndarray
+def _refuse_absent_columns(
+    table: Table, columns: _Columns, found: Mapping[str, str], unused: list[str], optional: Collection[str]
 ) -> None:
-    labels = [str(label) for label in frame.columns.tolist()]
-    others = {name: frame.iloc[:, p].to_numpy() for p, name in enumerate(labels) if p not in positions[:sensors]}
-    readings = {labels[p]: cells for p, cells in zip(positions[:sensors], table.T, strict=False) if p is not None}
-    used = [labels[p] for p in positions[sensors:] if p is not None]
-    if others and (names := grouping_columns(others, times, readings, used)):
-        warn_accuracy(merge_warning(names, list(readings), None))
-
-
-def _time_axis(frame: pd.DataFrame, unit: str | None, given: Clock, discrete: bool) -> tuple[Clock, np.ndarray]:
-    index = as_time_index(frame.index)
-    stated = checked_unit(frame.attrs.get("time_unit"))
-    if index.hasnans:
-        raise DataError(f"The time in row {np.argmax(index.isna())} is missing. Drop the row or give its time.")
-    if index.dtype.kind in "mM":
-        clock = Clock.starting_at(index, unit or stated, discrete=discrete)
-        if given.unit:
-            clock = replace(given, numeric=False)
-        numbers = clock.to_numbers(index)
-    else:
-        origin = frame.attrs.get("time_origin")
-        own = Clock(origin if isinstance(origin, str) and not is_clock(origin) else None, stated)
-        clock = replace(given if given.unit else own, unit=unit or stated, numeric=bool(unit or stated))
-        numbers = clock.from_clock(own, clock.to_numbers(index))
-    if not np.isfinite(numbers).all():
-        row = np.argmin(np.isfinite(numbers))
-        raise DataError(f"The time in row {row} is {numbers[row]}. Times must be finite.")
-    return clock, numbers
-
-
-def _find_columns(
-    frame: pd.DataFrame, sensors: Sequence[str], inputs: Sequence[str], bars: Sequence[str], optional: Collection[str]
-) -> list[int | None]:
-    labels = [str(label) for label in frame.columns.tolist()]
-    wanted = [*sensors, *inputs, *bars]
-    positions = match_columns(wanted, labels)
-    if None not in positions:
-        return positions
-    used = set(positions)
-    unused = [
-        label for position, label in enumerate(labels) if position not in used and not label.startswith(sign_column(""))
-    ]
-    remedy = f"The data's columns are {listing(labels)}. Rename them, or use columns= in read_data."
-    for number, (name, position) in enumerate(zip(wanted, positions, strict=True)):
-        if position is not None:
+    """Let only a sensor or an `optional` input lack a column, and only if no other column seems to be meant."""
+    remedy = f"The data's columns are {listing(table.cells)}. Rename them, or use columns= in read_data."
+    for name in columns.names:
+        if name in found:
             continue
-        role = "sensor" if number < len(sensors) else "input" if name in inputs else "error bar"
-        if name == frame.index.name:
-            raise DataError(f"The {role} {name!r} has no column, but serves as the time. Give another time.")
-        if text := look_alike(name, frame.attrs.get("text_columns", ())):
-            raise DataError(f"The {role} {name!r} needs numbers, but the file's column {text!r} holds text.")
-        if similar := look_alike(name, unused):
+        role = "sensor" if name in columns.sensors else "input" if name in columns.inputs else "error bar"
+        if name in table.cells:
+            raise DataError(f"The {role} {name!r} has no column, but is the index. Reset it, or give another time.")
+        if look_alike(name, table.attrs.get("text_columns", ())):
+            raise DataError(f"The {role} {name!r} needs numbers, but the file's column of that name holds text.")
+        similar = look_alike(name, (label for label in unused if not label.startswith(sign_column(""))))
+        if similar:
             raise DataError(
                 f"The {role} {name!r} has no column, but {similar!r} looks like it. "
                 f"Rename that column to {name!r}, or drop it if it is something else."
             )
         if role != "sensor" and name not in optional:
             raise DataError(f"The {role} {name!r} has no column. {remedy}")
-    if sensors and all(position is None for position in positions[: len(sensors)]):
-        raise DataError(f"None of the sensors ({listing(sensors)}) has a column. {remedy}")
-    return positions
-
-
-def _numbers(frame: pd.DataFrame, positions: Sequence[int | None], signed: int) -> tuple[np.ndarray, np.ndarray]:
-    """The table, and the signs in its first `signed` columns, which alone may have any."""
-    cells = frame.to_numpy()
-    table, signs = np.full((len(frame), len(positions)), np.nan), np.zeros((len(frame), signed))
-    for target, position in enumerate(positions):
-        if position is not None:
-            numeric, own = cells.dtype.kind in "fiub", signs[:, target] if target < signed else None
-            table[:, target] = cells[:, position] if numeric else _column_numbers(frame, position, own)
-    if np.isinf(table).any():
-        row, target = np.argwhere(np.isinf(table))[0]
-        raise _bad_cell(frame, row, positions[target], "is infinite")
-    return table, signs
-
-
-def _column_numbers(frame: pd.DataFrame, position: int, signs: np.ndarray | None) -> np.ndarray:
-    column = frame.iloc[:, position]
-    if column.dtype.kind in "fiub":
-        return column.to_numpy(dtype=float, na_value=np.nan)
-    numbers = np.full(len(column), np.nan)
-    for row, (cell, missing) in enumerate(zip(column.tolist(), column.isna(), strict=True)):
-        number = cell
-        if signs is not None and isinstance(cell, str):
-            signs[row], number = split_sign(cell)
-        try:
-            numbers[row] = np.nan if missing else float(number)
-        except (TypeError, ValueError, OverflowError):
-            raise _bad_cell(frame, row, position, "is not a real number") from None
-    return numbers
-
-
-def _bad_cell(frame: pd.DataFrame, row: int, position: int, problem: str) -> DataError:
-    return DataError(
-        f"The value {str(frame.iat[row, position])!r:.80} in column {str(frame.columns[position])!r}, "
-        f"row {row} (time {frame.index[row]}) {problem}. Use NaN for a value that was not measured."
-    )
+    if columns.sensors and found.keys().isdisjoint(columns.sensors):
+        raise DataError(f"None of the sensors ({listing(columns.sensors)}) has a column. {remedy}")

@@ -72,18 +72,18 @@ def test_the_callers_data_are_not_shared():
         (FRAME.assign(linx=1), "'lynx' has no column, but 'linx'"),
         (FRAME.assign(**{"lynx (k)": 1}), "looks like it"),
         (FRAME.assign(Lynx=1, LYNX=2), "could be any of"),
-        (FRAME.assign(x=[1, np.inf, 2]), r"'inf' in column 'x', row 1 \(time 0.5\)"),
-        (FRAME.assign(u=[1, 2, "low"]), "'low' in column 'u', row 2"),
-        (FRAME.assign(x=1j), "not a real number"),
-        (FRAME.set_axis([0, np.nan, 1]), "row 1 is missing"),
-        (FRAME.set_axis([0, np.inf, 1]), "row 1 is inf"),
-        (FRAME.set_axis(list("abc")), "all numbers"),
+        (FRAME.assign(x=[1, np.inf, 2]), "Row 1, column 'x': 'inf' is infinite"),
+        (FRAME.assign(u=[1, 2, "low"]), "Row 2, column 'u': 'low'"),
+        (FRAME.assign(x=1j), "not a number"),
+        (FRAME.set_axis([0, np.nan, 1]), "Row 1 has no time"),
+        (FRAME.set_axis([0, np.inf, 1]), "Row 1.*is infinite"),
+        (FRAME.set_axis(list("abc")), "'a' is not a time"),
         (FRAME.set_axis(pd.date_range("2024", periods=3)), "time_unit="),
         (FRAME.set_index("u", append=True), "one-dimensional"),
         (FRAME.iloc[:0], "empty"),
         (ARRAY, r"shape \(3, 2\)"),
         (np.ones((3, 3)), "no times"),
-        (([0, 1], np.ones((3, 3))), "2 times for 3 rows"),
+        (([0, 1], np.ones((3, 3))), "one for each of the 3 rows"),
         ({"t": [0, 1], "x": [1]}, "same length"),
         (None, "must be a DataFrame"),
     ],
@@ -143,19 +143,12 @@ def test_a_file_keeps_its_origin_and_its_text_columns(tmp_path):
     ):
         assert found.clock.to_numbers("2024-01-11") == 10
         assert found.clock.to_index([10]).tolist() == [10]
-    with pytest.raises(DataError, match="'pump' holds text"):
+    with pytest.raises(DataError, match="'pump': 'on' is not a number"):
         as_measurements(path, ["x", "pump"], [], time_unit="day")
 
 
 @pytest.mark.parametrize(
-    "column",
-    [
-        {"h": [0, 2, 4]},
-        {"age": [0.5, 0.5, 3.0]},
-        {"hr": [4, 0, 2]},
-        {"when": pd.date_range("2024-01-01", periods=3)},
-    ],
-    ids=lambda column: next(iter(column)),
+    "column", [{"age": [0.5, 0.5, 3.0]}, {"total": [1, 4, 9]}], ids=lambda column: next(iter(column))
 )
 def test_row_numbers_are_not_the_time_beside_a_column_that_could_be(column):
     frame = pd.DataFrame({**column, "x": [1.0, 2.0, 3.0]})

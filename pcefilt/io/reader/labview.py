@@ -3,79 +3,85 @@
 from __future__ import annotations
 
 import re
+from typing import NamedTuple
 
 import pandas as pd
 
-from pcefilt.io.reader.grid import Grid, Row, is_value, split_lines
+from pcefilt.io.cells import is_value
+from pcefilt.io.reader.grid import Row
+from pcefilt.io.reader.layout import Layout
 from pcefilt.runtime.errors import DataError
 
-_END = "***End_of_Header***"
+
+class _Segment(NamedTuple):
+    """The line of a segment's names, the cells after the key of each of its settings, and its rows of data."""
+
+    line: int
+    settings: dict[str, list[str]]
+    rows: list[Row]
+
+    def number(self, key: str) -> float:
+        values = pd.to_numeric(list(set(self.settings.get(key, ())) - {""}), errors="coerce")
+        if len(set(values)) != 1 or pd.isna(values[0]) or (key == "Delta_X" and values[0] <= 0):
+            raise DataError(
+                f"The header above line {self.line} gives no one {key} for all channels. Write the file again with "
+                "X value columns."
+            )
+        return values[0]
+
+    def start(self) -> pd.Timestamp:
+        text = " ".join(self.settings.get(key, [""])[0] for key in ("Date", "Time"))
+        start = pd.to_datetime(text[:26], format="ISO8601", errors="coerce")
+        if pd.isna(start):
+            raise DataError(f"The segment at line {self.line} has no Date and Time to place it by.")
+        return start
 
 
-def split_labview(lines: list[str]) -> Grid | None:
-    """None for any other file."""
-    names_line = next((line for line in lines[:200] if re.match(r"X_Value[\t,;]", line)), None)
-    if names_line is None or not any(line.startswith((_END, "Delta_X")) for line in lines[:200]):
+def read_labview(lines: list[str]) -> Layout | None:
+    """Return the segments of a LabVIEW file as one table, or None for any other file."""
+    match = re.search(r"(?ms)^(?:\*\*\*End_of_Header|Delta_X).*^X_Value([\t,;])", "\n".join(lines[:200]))
+    if match is None:
         return None
-    delimiter = names_line[len("X_Value")]
-    segments: list[tuple[dict[str, Row], list[Row]]] = []
-    settings: dict[str, Row] = {}
-    for row in split_lines(lines, delimiter).rows:
-        key = row.cells[0]
-        if key == "X_Value":
-            segments.append((settings | {key: row}, []))
-        elif (key[:1].isalpha() and (not segments or key in settings)) or key.startswith("***"):
-            settings[key] = row
-        elif segments:
-            segments[-1][1].append(row)
-    first, rows = segments[0][0], []
-    names = first["X_Value"].cells
-    for own, body in segments:
-        if own["X_Value"].cells != names:
-            raise DataError(f"The segment at line {own['X_Value'].line} has other channels. Save it as its own file.")
-        if not any(row.cells[0] for row in body):
-            start, step = _setting(own, "X0"), _setting(own, "Delta_X")
-            if own is not first and start == _setting(first, "X0"):  # each segment then counts from its own start
-                start += (_began(own) - _began(first)).total_seconds()
-            body = [Row(line, [f"{start + n * step:.15g}", *cells[1:]]) for n, (line, cells) in enumerate(body)]
-        rows += [
-            Row(line, [cell.replace(",", ".") if is_value(cell) else cell for cell in cells]) for line, cells in body
-        ]
-    # Each channel may have a column of times, and mostly they are the same.
-    copies = [p for p, name in enumerate(names) if p and name == "X_Value"]
-    copies = [p for p in copies if all(cells[p : p + 1] == cells[:1] for _, cells in rows)]
-
-    def kept(cells: list[str]) -> list[str]:
-        return [cell for p, cell in enumerate(cells) if p not in copies]
-
-    def channels(key: str) -> list[str]:
-        return kept(first[key].cells)[1:] if key in first else []
-
-    is_time = set(channels("X_Dimension")) <= {"Time", ""}
-    return Grid(
-        [Row(line, kept(cells)) for line, cells in rows],
-        [],
-        delimiter,
-        names=["time" if name == "X_Value" else name for name in kept(names)],
-        units=["s" if is_time else "", *channels("Y_Unit_Label")],
-        decimal=".",
-    )
+    segments = _segments(lines, match[1])
+    first = segments[0]
+    names = ["X_Value", *first.settings["X_Value"]]
+    rows = []
+    for segment in filter(lambda segment: segment.rows, segments):
+        if segment.settings["X_Value"] != names[1:]:
+            raise DataError(f"The segment at line {segment.line} has other channels. Save it as its own file.")
+        if any(row.cells[0] for row in segment.rows):
+            times = pd.to_numeric([row.cells[0] for row in segment.rows], errors="coerce")
+        else:
+            times = segment.number("X0") + segment.number("Delta_X") * pd.RangeIndex(len(segment.rows))
+        if segment is first:
+            zero = times[0]
+        elif times[0] == zero:  # each segment counts from its own start
+            times = times + (segment.start() - first.start()).total_seconds()
+        for time, (line, cells) in zip(times, segment.rows, strict=True):
+            # Each channel may have its own copy of the times, which is left out.
+            rest = [
+                "" if name == "X_Value" and cell == cells[0] else cell for name, cell in zip(names, cells, strict=False)
+            ]
+            rows.append(Row(line, [f"{time:.15g}", *rest[1:]]))
+    is_time = set(first.settings.get("X_Dimension", ())) <= {"Time", ""}
+    units = ["s" if is_time else "", *first.settings.get("Y_Unit_Label", ())]
+    if any(cell for _, cells in rows for name, cell in zip(names[1:], cells[1:], strict=False) if name == "X_Value"):
+        return Layout([name.replace("X_Value", "time") for name in names], units, rows)
+    return Layout(["time", *(name.replace("X_Value", "") for name in names[1:])], units, rows)
 
 
-def _setting(settings: dict[str, Row], key: str) -> float:
-    cells = [cell for cell in settings[key].cells[1:] if cell] if key in settings else []
-    values = set(pd.to_numeric([cell.replace(",", ".") for cell in cells], errors="coerce"))
-    if len(values) != 1 or pd.isna(value := values.pop()) or (key == "Delta_X" and value <= 0):
-        raise DataError(
-            f"Its X_Value column is empty, and the header above line {settings['X_Value'].line} gives no one {key} for "
-            f"all channels, but {cells[:8]}. Write the file again with X value columns."
+def _segments(lines: list[str], delimiter: str) -> list[_Segment]:
+    segments: list[_Segment] = []
+    settings: dict[str, list[str]] = {}
+    for number, line in enumerate(lines, 1):
+        # LabVIEW quotes nothing, and groups no digits.
+        key, *cells = (
+            cell.replace(",", ".") if is_value(cell) else cell for cell in map(str.strip, line.split(delimiter))
         )
-    return float(value)
-
-
-def _began(settings: dict[str, Row]) -> pd.Timestamp:
-    date, time = ("".join(settings[key].cells[1:2]) if key in settings else "" for key in ("Date", "Time"))
-    began = pd.to_datetime(f"{date} {time.replace(',', '.')[:15]}", format="ISO8601", errors="coerce")
-    if pd.isna(began):
-        raise DataError(f"The segment at line {settings['X_Value'].line} has no Date and Time to place it by.")
-    return began
+        if key == "X_Value":
+            segments.append(_Segment(number, settings | {key: cells}, []))
+        elif key.startswith("***") or (key[:1].isalpha() and (not segments or key in settings)):
+            settings[key] = cells or [""]
+        elif segments and (key or any(cells)):
+            segments[-1].rows.append(Row(number, [key, *cells]))
+    return segments

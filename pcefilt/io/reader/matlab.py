@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import io
 import math
 import warnings
@@ -11,55 +12,48 @@ from typing import Any
 
 import numpy as np
 
-from pcefilt.io.names import listing, time_columns
-from pcefilt.io.reader.grid import Grid, Row
+from pcefilt.io.cells import cell_text
+from pcefilt.io.names import is_time_name, listing
+from pcefilt.io.reader.grid import Row
+from pcefilt.io.reader.layout import Layout
 from pcefilt.io.reader.limits import check_size
 from pcefilt.runtime.errors import DataError
 
 
-def read_matlab(content: bytes, variable: str | int | None, doubts: list[str]) -> Grid:
-    """Those that are as long as the time, among all variables or within one."""
+def read_matlab(content: bytes, variable: str | int | None) -> Layout:
+    """Return the arrays that are as long as the time, among all variables or within one.
+
+    Any other array becomes a column of text, so that the result names it and no sensor silently lacks its readings.
+    """
     found = dict(_arrays("", _load(content)))
-    if variable is not None:
-        within = {path: array for path, array in found.items() if f"{path}.".startswith(f"{variable}.")}
-        if not within:
-            raise DataError(f"sheet={variable!r} names none of its variables, which are {listing(list(found))}.")
-        found = within
-    arrays = {path: array for path, array in found.items() if array is not None and array.size > 1}
-    objects = "A table, timetable, timeseries, datetime or string can be read by MATLAB alone."
-    if not arrays:
+    within = [path for path in found if variable is None or f"{path}.".startswith(f"{variable}.")]
+    if variable is not None and not within:
+        raise DataError(f"sheet={variable!r} names none of its variables, which are {listing(found)}.")
+    arrays = {path: found[path] for path in within if found[path].size != 1}
+    if not any(array.size for array in arrays.values()):
         raise DataError(
-            f"It holds no vector or matrix of numbers. {objects} Save plain arrays or a struct, or use writetable."
+            "It holds no vector or matrix of numbers. A table, timetable, timeseries, datetime or string can be read "
+            "by MATLAB alone. Save plain arrays or a struct, or use writetable."
         )
-    clocks = [path for path, array in arrays.items() if array.ndim == 1 and time_columns(["", _short(path)])]
+    clocks = [path for path, array in arrays.items() if array.ndim == 1 and is_time_name(_short(path))]
     if len({arrays[path].tobytes() for path in clocks}) > 1 and len({path.rpartition(".")[0] for path in clocks}) > 1:
         raise DataError(f"It has several times: {listing(clocks)}. Choose the struct of one with sheet=.")
     length = max(max(arrays[path].shape) for path in clocks or arrays)
-    fitting = {path: array for path, array in arrays.items() if length in array.shape and array.ndim < 3}
-    if others := [path for path in arrays if path not in fitting and 2 * max(arrays[path].shape) >= length]:
-        doubts.append(f"{listing(others)} is left out, as it does not have the {length} rows of {listing([*fitting])}.")
-    if any(array is None for array in found.values()):
-        doubts.append(f"{objects} The file holds one, which is left out. Convert it to numbers, if it is needed.")
-    check_size(rows=length, cells=sum(array.size for array in fitting.values()))
-    columns, uses = dict[str, np.ndarray](), Counter(map(_short, fitting))
-    for path in sorted(fitting, key=lambda path: path not in clocks):
-        array, name = fitting[path], _short(path) if uses[_short(path)] == 1 or path in clocks[:1] else path
-        if array.ndim == 1:
+    check_size(rows=length, cells=sum(max(array.size, length) for array in arrays.values()))
+    uses = Counter(map(_short, arrays))
+    # The order of separate variables means nothing, so none of them is the time for being first.
+    columns: dict[str, Any] = {"row": np.arange(length)} if not clocks and len(arrays) > 1 else {}
+    for path, array in arrays.items():
+        name = _short(path) if uses[_short(path)] == 1 or path in clocks[:1] else path
+        if length not in array.shape or array.ndim > 2:
+            columns[name] = np.full(length, "left out: not as long as the time")
+        elif array.ndim == 1:
             columns[name] = array
         else:
-            parts = array.T if len(array) == length else array
-            columns |= {
-                f"{name}{number}": part for number, part in enumerate(parts, 1) if f"{name}{number}" not in uses
-            }
-            columns |= {f"{name}(:,{n})": part for n, part in enumerate(parts, 1) if f"{name}{n}" in uses}
-    texts = [
-        list(map(str, (column if column.dtype.kind in "Uc" else 1.0 * column).tolist())) for column in columns.values()
-    ]
-    rows = [Row(number, list(cells)) for number, cells in enumerate(zip(*texts, strict=True), 1)]
-    if not clocks and next(iter(columns)) == "T":  # a table's first column may be a time by that name
-        columns = {"row": np.arange(length), **columns}
-        rows = [Row(line, [str(line), *cells]) for line, cells in rows]
-    return Grid(rows, [], "", names=list(columns), decimal=".", day_numbers="matlab")
+            for number, part in enumerate(array.T if len(array) == length else array, 1):
+                columns[f"{name}(:,{number})" if f"{name}{number}" in uses else f"{name}{number}"] = part
+    rows = zip(*(map(cell_text, column.tolist()) for column in columns.values()), strict=True)
+    return Layout(list(columns), [], [Row(number, list(cells)) for number, cells in enumerate(rows, 1)])
 
 
 def _load(content: bytes) -> dict[str, Any]:
@@ -68,8 +62,9 @@ def _load(content: bytes) -> dict[str, Any]:
     if content.startswith(b"MATLAB 7.3"):
         raise DataError("It is a MATLAB 7.3 file, which is HDF5. Save it again with save(..., '-v7').")
     try:
-        with warnings.catch_warnings(action="ignore"):  # about objects, which are reported as such
-            check_size(cells=_stated_size(content))
+        with warnings.catch_warnings(action="ignore"):  # about objects, which are named in the result
+            with contextlib.suppress(TypeError):  # an object has no shape
+                check_size(cells=sum(math.prod(shape) for _, shape, _ in matlab.whosmat(io.BytesIO(content))))
             return matlab.loadmat(io.BytesIO(content), simplify_cells=True)
     except DataError:
         raise
@@ -77,36 +72,29 @@ def _load(content: bytes) -> dict[str, Any]:
         raise DataError(f"It is not a readable .mat file ({error!s:.100}). Save it again, with '-v7'.") from error
 
 
-def _stated_size(content: bytes) -> int:
-    from scipy.io import matlab
-
-    try:
-        return sum(math.prod(shape) for _, shape, _ in matlab.whosmat(io.BytesIO(content)))
-    except TypeError:  # an object has no shape
-        return 0
-
-
-def _arrays(path: str, value: Any) -> Iterator[tuple[str, np.ndarray | None]]:
-    """Each array under its path, such as ``runs(2).x``. An object that only MATLAB can read is None."""
-    if type(value).__name__ == "MatlabOpaque":
-        yield path, None
-    elif isinstance(value, dict):
-        if "values" in value and isinstance(label := value.get("label"), str) and label:  # a signal of Simulink's
-            value = {label: value["values"]}
+def _arrays(path: str, value: Any) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield each array under its path, such as ``runs(2).x``. An object that only MATLAB can read is empty."""
+    if hasattr(value, "toarray"):
+        check_size(cells=math.prod(value.shape))
+        value = value.toarray().squeeze()
+    if isinstance(value, dict):
+        if "values" in value and isinstance(value.get("label"), str):  # a signal of Simulink's
+            value = {value["label"]: value["values"]}
         for name, part in value.items():
             if not name.startswith("__"):
-                yield from _arrays(f"{path}.{name}" if path else name, part)
-    elif isinstance(value, list) or (isinstance(value, np.ndarray) and value.dtype == object):
-        parts = list(value if isinstance(value, list) else value.flat)
-        if all(isinstance(part, str | int | float) for part in parts):
-            yield path, np.array([str(part).strip() for part in parts])
+                yield from _arrays(f"{path}.{name}".lstrip("."), part)
+    elif isinstance(value, list) or getattr(value, "dtype", None) == np.object_:
+        parts = value if isinstance(value, list) else value.ravel()
+        if all(np.isscalar(part) or getattr(part, "size", None) == 0 for part in parts):
+            yield path, np.array([cell_text(part) if np.isscalar(part) else "" for part in parts])
         else:
             for number, part in enumerate(parts, 1):
                 yield from _arrays(f"{path}({number})", part)
-    elif isinstance(value, np.ndarray) and value.dtype.kind in "fiubcU":
-        yield path, np.char.strip(value) if value.dtype.kind == "U" else value
+    elif isinstance(value, np.ndarray):
+        yield path, np.empty(0) if value.dtype.names else value
 
 
 def _short(path: str) -> str:
-    """Simulink calls its time ``tout``."""
-    return "time" if (name := path.rpartition(".")[2]) == "tout" else name
+    """Return the last name in a path. Simulink calls its time ``tout``."""
+    name = path.rpartition(".")[2]
+    return "time" if name == "tout" else name

@@ -1,161 +1,151 @@
-"""Choosing a table's time column and its columns of values."""
+"""From a file's table to the DataFrame of each experiment, with the columns that the user chose."""
 
 from __future__ import annotations
 
-import re
-from collections import Counter
-from collections.abc import Mapping, Sequence
-from typing import Any
+from collections.abc import Hashable, Iterable, Mapping
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-from pcefilt.io.names import listing, match_columns, split_time_unit, split_unit, time_columns
-from pcefilt.io.reader.dates import holds_dates, is_clock
-from pcefilt.io.reader.layout import Table
+import numpy as np
+import pandas as pd
+
+from pcefilt.io.cells import holds_labels
+from pcefilt.io.censoring import sign_column
+from pcefilt.io.experiments import by_experiment
+from pcefilt.io.grouping import refuse_groups
+from pcefilt.io.names import is_time_name, listing, match_columns, plain, split_unit, unnumbered
+from pcefilt.io.reader.long import as_numbers_if_all_are, names_in, widened
+from pcefilt.io.stamps import TimeOptions, read_stamps
+from pcefilt.io.table import Table
+from pcefilt.io.time_column import find_time
+from pcefilt.io.timeline import timeline
 from pcefilt.runtime.errors import DataError
 
-Key = str | int
+
+class Selection(NamedTuple):
+    """The options of `read_data` that choose columns, each by name or by position."""
+
+    time: list[Any]
+    columns: Any
+    experiment: list[Any]
+    long: list[Any]
 
 
-def position_of(table: Table, key: Key) -> int:
-    """Find a column by position, or by its name with or without the unit."""
-    names = table.names
-    if isinstance(key, int) and 0 <= key < len(names):
-        return key
-    if isinstance(key, str):
-        for spellings in (names, [table.repeated.get(name, split_unit(name)[0]) for name in names]):
-            if key in table.repeated.values():
-                raise _repeated(table, key)
-            if (position := match_columns([key], spellings)[0]) is not None:
-                return position
-    raise DataError(f"There is no column {key!r}. The columns are {listing(names)}.")
+def as_list(keys: Any) -> list[Any]:
+    """Return an option that takes one value or several as a list."""
+    if keys is None:
+        return []
+    return list(keys) if pd.api.types.is_list_like(keys) else [keys]
 
 
-def time_positions(table: Table, time: Key | Sequence[Key] | None) -> list[int]:
-    """Return the column that holds the time, or the columns that spell it together."""
-    if time is not None:
-        keys = time if isinstance(time, list | tuple) and time else [time]
-        return [position_of(table, key) for key in keys]  # type: ignore[arg-type]
-    names = [table.repeated.get(name, name) for name in table.names]
-    dated = [p for p, column in enumerate(table.columns) if holds_dates(column)]
-    clocks = [p for p in dated if is_clock(next(filter(None, table.columns[p].cells)))]
-    named = [p for p in time_columns(names) if p in dated or not table.columns[p].is_text()]
-    position = ([p for p in named if split_time_unit(names[p])[0] in ("t", "time")] or named or dated or [0])[0]
-    if table.names[position] in table.repeated:
-        raise _repeated(table, names[position])
-    _refuse_runs_side_by_side(table, position)
-    if not (named or dated):
-        _refuse_row_numbers(table)
-        _refuse_bare_years(table)
-    days = [p for p in dated if p not in clocks]
-    if position in dated and len(days) == len(clocks) == 1 and ":" not in table.columns[days[0]].cells[0]:
-        return days + clocks
-    parts = {split_time_unit(names[p])[0]: p for p in named}
-    if {"year", "month"} <= parts.keys() and not parts.keys() & {"hour", "minute", "t", "time", "date"}:
-        return [parts[part] for part in ("year", "month", "day") if part in parts]
-    _refuse_partial_time(table, position, named)
-    return [position]
+def columns_named(table: Table, keys: Iterable[Any]) -> list[str]:
+    """Find columns by position, or by name with or without the unit."""
+    names = list(table.cells)
+    found = []
+    for key in keys:
+        if isinstance(key, str):
+            meant = list(match_columns([key], names).values()) or [
+                name for name in names if split_unit(name)[0] == plain(key)
+            ]
+        else:  # a position may or may not count the empty columns
+            meant = [name for name in names if key in (names.index(name), [*table.header, name].index(name))]
+        if not meant:
+            raise DataError(f"There is no column {key!r}. The columns are {listing(names)}.")
+        if len(meant) > 1:
+            raise DataError(f"The column {key!r} could be any of {listing(meant)}. Give its whole name.")
+        found += meant
+    return found
 
 
-def value_positions(
-    table: Table, columns: Mapping[Key, str | None] | Sequence[Key] | None, time: Sequence[int]
-) -> dict[str, int]:
-    """Return the position of each column of the result, by its name there."""
-    names = table.names
+def select_experiments(table: Table, selection: Selection, options: TimeOptions) -> dict[Hashable, pd.DataFrame]:
+    """Return the numbers of each experiment by its label, which is None if there is only one."""
+    time = columns_named(table, selection.time)
+    groups = columns_named(table, selection.experiment)
+    marks = groups + columns_named(table, selection.long)
+    if len({*time, *marks}) < len(time + marks):
+        raise DataError("experiment=, long= and time= must name different columns.")
+    if len(marks) == table.cells.shape[1]:
+        raise DataError(f"Its columns, {listing(table.cells)}, are too few to hold a time as well.")
+    table = replace(table, cells=table.cells.assign(**{name: names_in(table.cells[name]) for name in groups}))
+    time = time or find_time(_longest_record(table, groups + marks[len(groups) : -1], marks), options)
+    if selection.long:
+        table = widened(table, groups + time, *marks[-2:])
+    asked = columns_named(table, as_list(selection.columns))
+    chosen = _chosen_columns(table, selection.columns, asked, time)
+    text = [name for name in chosen if holds_labels(table.cells[name]) and (name not in asked or name in groups)]
+    # Numbers that name experiments may be inputs too. Those of a single column are in the index.
+    chosen = {name: chosen[name] for name in chosen if name not in text and (name in asked or [name] != groups)}
+    if not chosen:
+        raise DataError(
+            f"It needs a column of times and one of numbers, but has only {listing(table.cells)}. "
+            "Check delimiter=, time= and columns=."
+        )
+    table = table.with_times(time, list(chosen))
+    stamps = read_stamps(table, time, options)
+    numbers, censored = _numbers(table, chosen)
+    attrs = {
+        "units": {target: table.units[name] for name, target in chosen.items() if table.units.get(name)},
+        "text_columns": [name for name in text if name not in groups],
+        "censored": censored,
+    }
+    experiments: dict[Hashable, pd.DataFrame] = {None: table.cells}
+    if groups:
+        keys = [table.cells[name] for name in groups]
+        experiments = by_experiment(
+            table.cells.groupby(keys if keys[1:] else as_numbers_if_all_are(keys[0]), sort=False)
+        )
+    suspects = table.cells.columns.difference(time + groups + asked, sort=False)
+    frames = {}
+    for label, rows in experiments.items():
+        own = stamps._replace(cells=stamps.cells[rows.index], values=stamps.values[rows.index])
+        refuse_groups(rows, own.values, suspects, [name for name in chosen if name not in groups])
+        times, order, clock = timeline(own, options)
+        name = table.time_name(time, clock.unit)
+        frames[label] = numbers.loc[rows.index[order]].set_axis(pd.Index(times, name=name))
+        about_time = {
+            "time_unit": clock.unit,
+            "time_origin": clock.origin,
+            "month_day": clock.month_day,
+            "time_column": None if is_time_name(name) else name,
+        }
+        frames[label].attrs = {key: value for key, value in (about_time | attrs).items() if value}
+    return frames
+
+
+def _longest_record(table: Table, keys: list[str], marks: list[str]) -> Table:
+    """Return the most lines that agree in the `keys`, without the `marks`. Only within them is the time in order."""
+    rows = max((rows for _, rows in table.cells.groupby(keys)), key=len, default=table.cells) if keys else table.cells
+    return replace(table, cells=rows.drop(columns=marks))
+
+
+def _chosen_columns(table: Table, columns: Any, asked: list[str], time: list[str]) -> dict[str, str]:
+    """Return the name in the result of each column that is kept."""
     if columns is not None and not isinstance(columns, Mapping):
-        keys = [columns] if isinstance(columns, str | int) else columns
-        return {names[p]: p for p in (position_of(table, key) for key in keys)}
-    renamed = {position_of(table, key): name for key, name in (columns or {}).items()}
-    targets = Counter(str(name) for name in renamed.values() if name is not None)
-    if targets and targets.most_common(1)[0][1] > 1:
-        raise DataError(f"columns= maps several columns to {targets.most_common(1)[0][0]!r}. Keep one of them.")
-    if columns is None and table.repeated:
-        raise _repeated(table, next(iter(table.repeated.values())))
-    chosen = {}
-    for position, name in enumerate(names):
-        if position in renamed:
-            if renamed[position] is not None and position not in time:
-                chosen[str(renamed[position])] = position
-        elif position not in time and name not in table.repeated and name not in targets:
-            chosen[name] = position
+        return {name: name for name in asked}
+    targets = dict(zip(asked, (columns or {}).values(), strict=True))
+    chosen: dict[str, str] = {}
+    for name in table.cells:
+        is_repeated = f"{unnumbered(name)} #2" in table.cells and unnumbered(name) != name
+        if is_repeated and columns is None:
+            raise DataError(
+                f"The name {unnumbered(name)!r} is repeated. Choose with time= and columns=, using the numbered "
+                f"names: {listing(table.cells)}."
+            )
+        target = targets.get(name, None if is_repeated or name in targets.values() else name)
+        if target is not None and name not in time:
+            if str(target) in chosen.values():
+                raise DataError(f"columns= maps several columns to {target!r}. Keep one of them.")
+            chosen[name] = str(target)
     return chosen
 
 
-def _repeated(table: Table, name: str) -> DataError:
-    labels = [label for label, original in table.repeated.items() if original == name]
-    return DataError(
-        f"The name {name!r} is repeated in {len(labels)} columns. Choose with time= and columns=, "
-        f"using the numbered names: {listing(table.names)}."
-    )
-
-
-def _refuse_runs_side_by_side(table: Table, position: int) -> None:
-    stems = [re.sub(r"[\d.#\s_]", "", name) for name in table.names]
-    twins = [p for p, stem in enumerate(stems) if stem == stems[position]]
-    timed = re.match(r"t\b|(?i:time|zeit)", stems[position])
-    if timed and any(table.columns[p].cells != table.columns[position].cells for p in twins):
-        raise DataError(
-            f"It has several time columns: {listing([table.names[p] for p in twins])}. "
-            "Choose one run with time= and columns=."
-        )
-
-
-def _refuse_row_numbers(table: Table) -> None:
-    """Refuse to take as the time a first column that only numbers the rows."""
-    first, names = table.columns[0], table.names
-    counter = re.fullmatch(r"column 1|index|id|no\.?|nr\.?|row", first.name.lower())
-    counting = any(first.cells == [str(n + start) for n in range(len(first.cells))] for start in (0, 1))
-    if counter and counting and len(names) > 2 and names[1] != "column 2":
-        raise DataError(
-            f"No column is named like a time, and {first.name!r} only numbers the rows. "
-            f"Choose one of {listing(names)} with time=."
-        )
-
-
-def _refuse_bare_years(table: Table) -> None:
-    """Refuse to take as the time a first column of years, if the next counts the months or days within them."""
-    if len(table.columns) < 3:
-        return
-    years, parts = (column.cells for column in table.columns[:2])
-    are_years = all(re.fullmatch(r"(18|19|20)\d\d(\.0)?", year) for year in set(years))
-    if are_years and all(re.fullmatch(r"\d+(\.0)?", part) for part in set(parts)):
-        pairs = [(float(year), float(part)) for year, part in zip(years, parts, strict=True)]
-        if pairs == sorted(pairs) and len(set(pairs)) > len(set(years)):
-            raise DataError(
-                f"No column is named like a time, and the first two, {listing(table.names[:2])}, seem to hold the year "
-                "and a part of it. Join a year and a month with time=[0, 1], or choose another column with time=."
-            )
-
-
-def zone_positions(table: Table) -> list[int]:
-    """The column that gives the time zone of each row, if that changes."""
-    named = [p for p, name in enumerate(table.names) if re.fullmatch(r"tz(_cd)?|time[ _]?zone", name.lower())]
-    return [p for p in named[:1] if len(set(table.columns[p].cells) - {""}) > 1]
-
-
-def names_for(table: Table, keys: Any, doubts: list[str]) -> Any:
-    """The keys of an option, with names in place of positions."""
-    if isinstance(keys, Mapping):
-        return {names_for(table, key, doubts): value for key, value in keys.items()}
-    if isinstance(keys, list | tuple):
-        return [names_for(table, key, doubts) for key in keys]
-    if not isinstance(keys, int) or not (0 <= keys < len(table.names) or keys in table.places):
-        return keys
-    is_past = keys >= len(table.names)
-    name = table.names[table.places.index(keys) if is_past else keys]
-    if is_past or table.places[keys] != keys:
-        how = f"{keys} lies past the last, so it was counted with them and" if is_past else f"so {keys}"
-        doubts.append(
-            f"Positions count from 0 and skip the empty columns, of which the file has some{';' if is_past else ','} "
-            f"{how} means {name!r}. Give the column's name instead."
-        )
-    return name
-
-
-def _refuse_partial_time(table: Table, position: int, named: Sequence[int]) -> None:
-    """Refuse, say, a column of days next to one of hours."""
-    cells = table.columns[position].cells
-    for other in named:
-        if len(set(zip(cells, table.columns[other].cells, strict=True))) > len(set(cells)):
-            raise DataError(
-                f"The time could be in {listing([table.names[p] for p in named])}. Choose with time=, "
-                "which takes a list for a date and a clock time in separate columns."
-            )
+def _numbers(table: Table, chosen: dict[str, str]) -> tuple[pd.DataFrame, list[str]]:
+    """Return the numbers, with a column of signs for those that have cells such as <0.1; and the names of these."""
+    readings = {target: table.readings(name) for name, target in chosen.items()}
+    columns = {name: each.values for name, each in readings.items()}
+    censored = [name for name, each in readings.items() if each.signs.any()]
+    for name in censored:
+        if sign_column(name) in columns:
+            raise DataError(f"{name!r} has cells such as <0.1 and a column {sign_column(name)!r}. Drop that one.")
+        columns[sign_column(name)] = np.where(np.isnan(columns[name]), np.nan, readings[name].signs)
+    return pd.DataFrame(columns, table.cells.index), censored

@@ -84,7 +84,7 @@ def test_several_files(write):
     assert pf.read_data({280: cold, 300: warm}).index.unique(0).tolist() == [280, 300]
     twins = [write(RUNS, "monday/log.csv"), write(RUNS, "friday/log.csv")]
     assert pf.read_data(twins, experiment="run").index.unique(0).tolist()[1:3] == ["monday/B", "friday/A"]
-    with pytest.warns(pf.AccuracyWarning, match="different units for 'x'"):
+    with pytest.raises(pf.DataError, match="different units for x"):
         pf.read_data([write("time,x|s,mV|0,1|1,2", "a.csv"), write("time,x|s,V|0,1|1,2", "b.csv")])
     with pytest.raises(pf.DataError, match="time_unit="):
         pf.read_data([write("time (s),x|0,1|1,2", "a.csv"), write("time (min),x|0,1|1,2", "b.csv")])
@@ -101,10 +101,10 @@ def test_several_files(write):
         ("what,t,v|p,0,1|q,0,2|p,1,3|Sum,1,6", {"long": ("what", "v")}, "Line 5, 'Sum'"),
         (LONG, {"long": "sensor"}, "two columns"),
         (LONG, {"long": ("value", "sensor")}, "'sensor' is text"),
-        ("t,what,v,unit|0,p,1,bar|1,p,900,mbar", {"long": ("what", "v")}, "Line 3.*'mbar' differs from 'bar'"),
+        ("t,what,v,unit|0,p,1,bar|1,p,900,mbar", {"long": ("what", "v")}, "'p' has the units 'bar', 'mbar'"),
         ("run,time,x,y|A,0,lost,1|B,0,5,1", {"experiment": "run"}, "Line 2, column 'x'"),
         ("time,c|1,2.1|4,BLQ", {}, "detection limit"),
-        (LONG.replace("21", "2x1"), {"long": ("sensor", "value")}, "Line 4, column 'T'"),
+        (LONG.replace("21", "2x1"), {"long": ("sensor", "value")}, "line 4, column 'T'"),
     ],
 )
 def test_bad_requests(write, text, options, message):
@@ -138,23 +138,23 @@ def test_bad_requests(write, text, options, message):
 )
 def test_groups_are_not_merged_in_silence(write, text, column, option):
     path = write(text)
-    with pytest.warns(pf.AccuracyWarning, match=f"'{column}'.*{option}") as said:
-        as_measurements(pf.read_data(path), ["x"], [])
-    assert len(said) == 1
-    with pytest.warns(pf.AccuracyWarning, match=f"'{column}'.*{option}"):
-        as_measurements(pd.read_csv(path), ["x"], [])
+    with pytest.raises(pf.DataError, match=f"'{column}'.*{option}"):
+        pf.read_data(path)
+    for data in (path, pd.read_csv(path)):
+        with pytest.raises(pf.DataError, match=f"'{column}'.*{option}"):
+            as_measurements(data, ["x"], [])
     assert pf.read_data(path, columns={column: None}).shape == (text.count("|"), 1)
 
 
 def test_groups_within_experiments_are_noticed(write):
-    with pytest.warns(pf.AccuracyWarning, match="'sensor'.*long="):
+    with pytest.raises(pf.DataError, match=r"'sensor'.*long="):
         pf.read_data(write("run,time,sensor,value|A,0,T,2|A,0,p,1|A,1,T,2|A,1,p,1|B,0,T,4"), experiment="run")
-    with pytest.warns(pf.AccuracyWarning, match=r"experiment=\['run', 'rep'\]"):
+    with pytest.raises(pf.DataError, match=r"'rep' seems to divide"):
         pf.read_data(write("run,rep,time,x|A,1,0,2|A,1,1,1|A,2,0,2|A,2,1,1|B,1,0,4"), experiment="run")
     both = write("run,time,sensor,value|A,0,T,20|A,1,T,21|B,0,p,2|B,1,p,2.1")
-    with pytest.warns(pf.AccuracyWarning, match=r"experiment='run'.*long=\('sensor', 'value'\)"):
+    with pytest.raises(pf.DataError, match="experiment='run'"):
         pf.read_data(both)
-    with pytest.warns(pf.AccuracyWarning, match="experiment='run'"):
+    with pytest.raises(pf.DataError, match="experiment='run'"):
         pf.read_data(both, long=("sensor", "value"))
 
 
@@ -180,12 +180,12 @@ def test_groups_within_experiments_are_noticed(write):
         "time,x,phase|0,1,A|1,2,A|2,2,B|3,3,B",
     ],
 )
-def test_ordinary_tables_do_not_warn(write, text):
+def test_ordinary_tables_are_one_record(write, text):
     path = write(text)
     assert len(pf.read_data(path)) == len(as_measurements(pd.read_csv(path), ["x"], []).times) == text.count("|")
 
 
-def test_coarse_readings_in_order_do_not_warn(write):
+def test_coarse_readings_in_order_are_one_record(write):
     rng = np.random.default_rng(1)
     for rows in (8, 15, 40, 200) * 15:
         walk = np.cumsum(rng.normal(0, 0.5, rows))
@@ -196,7 +196,7 @@ def test_coarse_readings_in_order_do_not_warn(write):
         assert len(pf.read_data(write(frame.to_csv(index=False)))) == rows
 
 
-def test_replicates_of_small_counts_do_not_warn(write):
+def test_replicates_of_small_counts_are_one_record(write):
     rng = np.random.default_rng(0)
     for copies, mean in [(2, 0.5), (2, 3), (3, 1), (4, 2), (6, 0.7)] * 10:
         times = np.repeat(np.arange(12), copies)

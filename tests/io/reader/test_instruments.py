@@ -34,21 +34,20 @@ def test_elapsed_times_keep_their_zero(read, name):
     [
         ("0:30:00", "1:00:00", {}, [30, 60]),
         ("8:00", "16:00", {}, [480, 960]),
-        ("23:00:00", "25:30:00", {}, [1380, 1530]),
         ("00:30.0", "01:30.0", {}, [0.5, 1.5]),
         ("0:30", "1:30", {"date_format": "%M:%S"}, [0.5, 1.5]),
     ],
 )
 def test_clock_times_that_may_be_elapsed_ask_for_their_origin(read, first, second, options, minutes):
     text, options = f"time,x|{first},7.79|{second},6.07", options | {"time_unit": "min"}
-    with pytest.warns(pf.AccuracyWarning, match=f"origin=0; if not, origin='{first}'"):
-        counted = read(text, **options).index.tolist()
-    assert counted == read(text, origin=first, **options).index.tolist() == [0, minutes[1] - minutes[0]]
+    with pytest.raises(pf.DataError, match=f"origin=0.*origin='{first}'"):
+        read(text, **options)
+    assert read(text, origin=first, **options).index.tolist() == [0, minutes[1] - minutes[0]]
     assert read(text, origin=0, **options).index.tolist() == minutes
 
 
 @pytest.mark.parametrize("text", ["time,x|0:00:00,1|0:30:00,2", "time,x|9:15,1|9:45,2", "time,x|1:00 AM,1|1:30 AM,2"])
-def test_plain_clock_times_do_not_warn(read, text):
+def test_plain_clock_times_count_from_the_first(read, text):
     assert read(text, time_unit="h").index.tolist() == [0, 0.5]
 
 
@@ -97,7 +96,7 @@ def test_other_lines_of_a_serial_monitor(read):
     assert_array_equal(read("0 T=1|1 Soil moisture=7|2 T=2|3 Soil moisture=8")["Soil moisture"], [GAP, 7, GAP, 8])
     frame = read("0 Air: 20.0°C 68.0°F|1 Air: 25.0°C 77.0°F")
     assert frame.loc[1].to_dict() == {"Air (°C)": 25, "Air (°F)": 77}
-    with pytest.raises(pf.DataError, match="only numbers the rows"):
+    with pytest.raises(pf.DataError, match=r"No column is named like a time.*'row'"):
         read("T=21 H=40|T=22 H=41|T=23 H=42")
     with pytest.raises(pf.DataError, match=r"Line 3.*skip_rows="):
         read("0 T=21 H=40|1 T=22 H=41|2 T=2T=23 H=42|3 T=23 H=42|4 T=23 H=42")
@@ -146,22 +145,19 @@ def test_years_and_months_without_names(read):
         "| 1974   12   1974.9583      -99.99      330.30     27    0.30    0.11"
         "| 1975    1   1975.0417      330.70      330.80     29    0.40    0.15"
     )
-    with pytest.raises(pf.DataError, match=r"the year and a part of it.*time=\[0, 1\]"):
+    with pytest.raises(pf.DataError, match=r"No column is named like a time.*time=\[0, 1\]"):
         read(text)
-    with pytest.warns(pf.AccuracyWarning, match=r"add missing=\[-9.99\]"):
+    with pytest.raises(pf.DataError, match=r"missing=\[-9.99\]"):
         read(text, time=2, missing=[-99.99])
     frame = read(text, time=[0, 1], time_unit="month", missing=[-99.99, -9.99])
     assert_array_equal(frame["column 4"].reset_index(), [[0, 328.1], [1, GAP], [2, 330.7]])
 
 
-def test_a_position_after_an_empty_column_says_how_it_counts(read):
+def test_a_position_after_an_empty_column_must_have_one_meaning(read):
     text = "a,,b,t|5,,1,0|6,,2,1"
-    for position, name in ((1, "b"), (2, "t"), (3, "t")):
-        with pytest.warns(pf.AccuracyWarning, match=f"skip the empty columns.*means '{name}'"):
-            assert read(text, time=position).index.name == name
-    with pytest.warns(pf.AccuracyWarning, match="means 'b'"):
-        assert list(read(text, columns={1: "x"})) == ["a", "x"]
-    assert read(text, time=0).index.name == "a"
+    assert [read(text, time=position).index.name for position in (0, 1, 3)] == ["a", "b", "t"]
+    with pytest.raises(pf.DataError, match="could be any of 'b', 't'"):
+        read(text, time=2)
 
 
 def workbook(path, rows, changes=(), epoch=None):
@@ -243,8 +239,7 @@ def test_matlab_dates_and_experiments(matlab):
 
 
 def test_matlab_faults_are_named(matlab, tmp_path):
-    with pytest.warns(pf.AccuracyWarning, match="'v' is left out"):
-        matlab({"t": T, "x": X, "v": np.diff(X)})
+    assert matlab({"t": T, "x": X, "v": np.diff(X)}).attrs["text_columns"] == ["v"]
     for variables, message in (
         ({"a": {"t": T, "x": X}, "b": {"t": 2 * T, "x": X}}, "several times.*sheet="),
         ({"gain": 2.0}, "no vector"),

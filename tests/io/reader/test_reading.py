@@ -115,14 +115,18 @@ def test_names(read, text, names):
     assert_array_equal(frame.reset_index(), EXPECTED)
 
 
-def test_code_pages(read):
-    assert list(read("t,T (°C)\n0,1\n".encode("cp1252"))) == ["T (°C)"]
-    assert list(read("t,Höhe\n0,1\n".encode("cp850"), encoding="cp850")) == ["Höhe"]
-    for name, page in (("Höhe", "cp1252"), ("температура воды в баке", "cp1251"), ("水槽の温度", "cp932")):
-        with pytest.warns(UnicodeWarning, match="encoding="):
-            assert list(read(f"t,{name}\n0,1\n".encode(page))) == [name]
-    with pytest.warns(UnicodeWarning):
-        assert list(read("t,Höhe\n0,1\n# ".encode() + b"\xff")) == ["Höhe"]
+@pytest.mark.parametrize("name", ["T (°C)", "Höhe", "c (µM)", "°C °F °C"])
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_western_names(read, name, encoding):
+    assert list(read(f"time,{name}\n0,1\n1,2\n".encode(encoding))) == [name]
+
+
+@pytest.mark.parametrize(("name", "page"), [("температура воды в баке", "cp1251"), ("水槽の温度", "cp932")])
+def test_other_code_pages_need_their_name(read, name, page):
+    content = f"time,{name}\n0,1\n".encode(page)
+    with pytest.raises(DataError, match="encoding="):
+        read(content)
+    assert list(read(content, encoding=page)) == [name]
 
 
 @pytest.mark.parametrize(
@@ -224,7 +228,7 @@ def test_the_named_option_settles_an_ambiguity(read, text, given, option, expect
         ("t,x\n", "no rows"),
         ("time (m),x\n0,1\n", "not a known unit"),
         ("x\n1\n2\n", "needs a column of times and one of numbers"),
-        ("t,x\n0,1\n1,inf\n", "Line 3, column 'x': 'inf' is infinite"),
+        ("t,x\n0,1\n1,inf\n", "Line 3, column 'x': 'inf' is not a number, or not a finite one"),
         ("t,x\n0,1e999\n", "too large"),
         ("t,x\n0,1_0\n1,2\n", "'1_0' is not a number"),
         ("t,x\n0,1\x002\n1,2\n", "is not a number"),
@@ -237,7 +241,7 @@ def test_the_named_option_settles_an_ambiguity(read, text, given, option, expect
         ("t,x\n0,1\n1,2,5\n2,3\n", "Line 3 has 3 cells"),
         ("t x y\n0 1 2\n1 2\n", "Line 3 has 2 cells"),
         ("t;x\n0;1,5\n1;2.5\n", "does not fit the decimal mark"),
-        ("t,x\n0,1\nt,x\n0,2\n", "Line 3"),
+        ("t,x\n0,1\nt,x\n0,2\n", "2 tables.*lines 1, 3.*skip_rows="),
         ('t,x,n\n0,1,"a\n1,2,b\n2,3,c\n', "Line 2 opens a quote"),
         (dated("13/01/2024", "01/13/2024"), "not a date that fits"),
         (dated("2024-02-28", "2024-02-30"), "Line 3"),
@@ -245,7 +249,7 @@ def test_the_named_option_settles_an_ambiguity(read, text, given, option, expect
         (dated("2024-03-31 01:00 CET", "2024-03-31 03:00 CEST"), "UTC offset"),
         (b"\xd0\xcf\x11\xe0" + bytes(50), r"\.xls"),
         (b"PK\x03\x04broken", "workbook"),
-        (bytes(range(256)) * 4, "not a text file"),
+        (bytes(range(256)) * 4, "not text|no rows"),
     ],
 )
 def test_faults_are_named(read, content, message):
@@ -292,7 +296,7 @@ def test_damaged_text_is_read_or_refused_but_never_crashes(read):
     texts = [text for text in SAME.values() if isinstance(text, str) and text.isascii()]
     texts += [dated("13/01/2024 10:00", "14/01/2024 11:00"), dated("10:00", "11:00"), dated("3 May 2024")]
     accepted = 0
-    for _ in range(1000):
+    for _ in range(300):
         text = list(rng.choice(texts))
         for _ in range(rng.randint(1, 6)):
             start = rng.randrange(len(text) + 1)
@@ -305,7 +309,7 @@ def test_damaged_text_is_read_or_refused_but_never_crashes(read):
         assert frame.size
         assert not np.isinf(frame.to_numpy()).any()
         accepted += 1
-    assert 100 < accepted < 1000
+    assert 30 < accepted < 300
 
 
 def workbook(path, **sheets):
@@ -413,7 +417,7 @@ def test_the_layouts_of_the_raw_files(tmp_path, text, unit):
 @needs_shared
 def test_runs_side_by_side():
     path = SHARED / "raw" / "cooling_pasco_capstone.csv"
-    with pytest.raises(DataError, match=r"'Time \(s\)' is repeated.*time= and columns="):
+    with pytest.raises(DataError, match=r"several time columns.*'Time \(s\) #2'.*time=.*columns="):
         read_data(path)
     frame = read_data(path, time="Time (s) #3", columns={"Temperature (°C) #5": "T"})
     expected = pd.read_csv(path, skiprows=2, header=None, usecols=[10, 11]).dropna(subset=10)

@@ -1,0 +1,178 @@
+"""Reading dates and clock times, without guessing where they can be read in two ways."""
+
+from __future__ import annotations
+
+import datetime
+import re
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from pcefilt.io.cells import CLOCK, COMPACT_DATE, cell_error, day_words
+from pcefilt.io.units import converted
+from pcefilt.runtime.errors import DataError
+
+
+class Epoch(NamedTuple):
+    """A way to write a date as a count of some `unit` since a `start`, and the range of the counts of our era."""
+
+    start: str
+    unit: str
+    lowest: float
+    highest: float
+
+
+EPOCHS = {
+    "excel": Epoch("1899-12-30", "day", 25e3, 60e3),
+    "excel_1904": Epoch("1904-01-01", "day", 25e3, 60e3),
+    "matlab": Epoch("-0001-12-31", "day", 69e4, 77e4),
+    "unix": Epoch("1970-01-01", "s", 6e8, 3e9),
+    "unix_ms": Epoch("1970-01-01", "ms", 6e11, 3e12),
+}
+DAY = pd.Timedelta(days=1)
+_ISO = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d:\d\d(\.\d+)?)?")
+_GERMAN_MONTHS = {"mär|mrz": "mar", "mai": "may", "okt": "oct", "dez": "dec"}
+_DAY_FORMATS = [
+    "%Y %m %d",
+    "%Y %b %d",
+    "%d %b %Y",
+    "%b %d %Y",
+    "%d %b %y",
+    "%b %d %y",
+    "%Y %m",
+    "%m %Y",
+    "%b %Y",
+    "%Y %b",
+]
+_DAY_FIRST = ["%d %m %Y", "%d %m %y"]
+_MONTH_FIRST = ["%m %d %Y", "%m %d %y"]
+
+
+def counted_dates(column: pd.Series, counts: np.ndarray, date_format: str) -> pd.Series:
+    """Return the dates that are `counts` of days or seconds since one of the `EPOCHS`."""
+    epoch = EPOCHS[date_format]
+    milliseconds = np.rint(converted(counts, epoch.unit, "ms"))  # a spreadsheet's 15 digits hold no more
+    if np.any(abs(milliseconds) > 1e14):
+        raise cell_error(column, abs(milliseconds) > 1e14, f"is too large for date_format={date_format!r}.")
+    return pd.Series(np.datetime64(epoch.start) + milliseconds.astype("m8[ms]"), column.index)
+
+
+def formatted_dates(column: pd.Series, date_format: str) -> pd.Series:
+    """Return the dates of a column of text in a `strptime` format."""
+    try:
+        dates = pd.to_datetime(column, format=date_format, errors="coerce", utc="%z" in date_format)
+    except (ValueError, re.error) as error:
+        raise DataError(f"date_format={date_format!r} cannot be used: {error}") from error
+    return complete(column, dates, f"does not fit date_format={date_format!r}.")
+
+
+def parse_dates(column: pd.Series, dayfirst: bool | None, *, daily: bool) -> pd.Series:
+    """Return the dates of a column of text. If the rows may be `daily` and have one local time, zones are ignored."""
+    if column.str.fullmatch(_ISO).all():
+        return complete(column, pd.to_datetime(column, format="ISO8601", errors="coerce"), "is not a date.")
+    text = column.str.replace(f"^{COMPACT_DATE.pattern}$", _spelled_out, regex=True)
+    parts = text.str.extract(CLOCK)
+    clocks = _since_midnight(parts).where(parts["hour"].notna(), pd.Timedelta(0))
+    clocks = complete(column, clocks.where(clocks <= DAY), "has no valid time of day.")
+    dates = _parse_days(column, text.str.replace(CLOCK, " ", n=1, regex=True), dayfirst) + clocks
+    if daily and clocks.nunique() == 1:
+        return dates
+    return _apply_zones(column, dates, parts["zone"].fillna(""))
+
+
+def parse_clock_times(column: pd.Series, stated_unit: str, *, seconds_wanted: bool = False) -> pd.Series:
+    """Return times without dates as durations since midnight. The `stated_unit` may be, say, ``mm:ss``."""
+    complete(column, column.where(column.str.fullmatch(CLOCK)), "is not a clock time like the others.")
+    parts = column.str.extract(CLOCK)
+    if parts["zone"].nunique(dropna=False) > 1:
+        raise DataError(f"The clock times in column {column.name!r} differ in time zone. Add their dates.")
+    times = complete(column, _since_midnight(parts), "is not a valid time of day.")
+    short = parts["second"].isna() & parts["half"].isna()
+    if re.match(r"m+(in)?:s", stated_unit) or parts["fraction"][short].notna().any():
+        return times.mask(short, times / 60)
+    is_unlike_a_day = times.max() > DAY or (seconds_wanted and times.iloc[0] < DAY / 24)
+    if short.any() and is_unlike_a_day and not stated_unit.startswith("h"):
+        raise cell_error(
+            column, short, "could be hours:minutes or minutes:seconds. Pass date_format='%H:%M' or date_format='%M:%S'."
+        )
+    return times
+
+
+def complete(column: pd.Series, parsed: pd.Series, problem: str) -> pd.Series:
+    """Return what was `parsed` from a column, unless a cell gave nothing."""
+    if parsed.hasnans:
+        raise cell_error(column, parsed.isna(), problem)
+    return parsed
+
+
+def _spelled_out(compact: re.Match[str]) -> str:
+    return "{}-{}-{} {}:{}:{}".format(*compact.groups("00")) + (compact[7] or "")
+
+
+def _since_midnight(parts: pd.DataFrame) -> pd.Series:
+    """Add up the parts of clock times. A fraction belongs to the last part, and 13 PM gives no time."""
+    hours = parts["hour"].astype(float)
+    half = parts["half"].map({"a": 0, "A": 0, "p": 12, "P": 12})
+    hours = hours.where(half.isna(), hours.where(hours <= 12) % 12 + half)
+    fraction = ("0." + parts["fraction"].fillna("0")).astype(float)
+    seconds = (parts["second"].astype(float) + fraction).fillna(60 * fraction)
+    return pd.to_timedelta(3600 * hours + 60 * parts["minute"].astype(float) + seconds, unit="s").dt.round("us")
+
+
+def _parse_days(column: pd.Series, days: pd.Series, dayfirst: bool | None) -> pd.Series:
+    """Read all the dates of a column in the one order of day, month and year that fits them."""
+    rows, distinct = pd.factorize(days)
+    words = pd.Series(map(day_words, distinct)).replace(_GERMAN_MONTHS, regex=True)
+    orders = {True: [_DAY_FIRST], False: [_MONTH_FIRST], None: [_DAY_FIRST, _MONTH_FIRST]}[dayfirst]
+    if dayfirst is None and re.match(r"\d\d([-/])\d\d\1\d\d\b", distinct[0]):
+        orders.append(["%y %m %d"])
+    readings = [_first_that_fits(words, order + _DAY_FORMATS)[rows] for order in orders]
+    dates = complete(
+        column,
+        max(readings, key=pd.Series.count),
+        "is not a date that fits the others. Correct it, check dayfirst=, state the date_format=, or leave out its "
+        "line (skip_rows=).",
+    )
+    for other in readings:
+        differ = other != dates
+        if differ.any() and not other.hasnans:
+            raise cell_error(
+                column,
+                differ,
+                f"could be {dates[differ].iloc[0]:%Y-%m-%d} or {other[differ].iloc[0]:%Y-%m-%d}. "
+                "Pass dayfirst=True or dayfirst=False, or a date_format= such as '%y-%m-%d'.",
+            )
+    if np.ptp(dates.dt.year) > 50 and not words.str.contains(r"\d{4}").all():
+        raise cell_error(column, True, "has a two-digit year, and the century is unclear. Write the years in full.")
+    return dates.set_axis(column.index)
+
+
+def _first_that_fits(words: pd.Series, formats: list[str]) -> pd.Series:
+    readings = [pd.to_datetime(words, format=each, errors="coerce").dt.as_unit("us") for each in formats]
+    return pd.concat(readings, axis=1).bfill(axis=1).iloc[:, 0]
+
+
+def _apply_zones(column: pd.Series, dates: pd.Series, zones: pd.Series) -> pd.Series:
+    distinct = zones.unique()
+    offsets = {zone: _utc_offset(zone) for zone in distinct}
+    if None not in offsets.values():
+        in_utc = (dates - zones.map(offsets)).dt.tz_localize("UTC")
+        return in_utc.dt.tz_convert(datetime.timezone(offsets[distinct[0]]))  # type: ignore[arg-type]
+    if len(distinct) == 1:
+        return dates
+    if len({zone.replace("DT", "ST") for zone in distinct}) == 1:  # such as EST and EDT
+        return dates.mask(zones.str.endswith("DT"), dates - DAY / 24)
+    raise cell_error(
+        column,
+        zones != distinct[0],
+        f"is not in the time zone of {column.iloc[0]!r}. Give every date a UTC offset, such as +01:00.",
+    )
+
+
+def _utc_offset(zone: str) -> datetime.timedelta | None:
+    offset = re.sub("(?i)UTC|GMT|^Z$", "", zone) or "Z"
+    if not zone or (offset.isalpha() and offset != "Z"):
+        return None
+    date = pd.to_datetime(f"2000-01-01T00:00{offset}", format="ISO8601", errors="coerce")
+    return None if pd.isna(date) else date.utcoffset()

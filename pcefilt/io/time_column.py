@@ -1,0 +1,195 @@
+"""Finding the column that holds the time. One is taken only if no other could be it."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Collection
+
+import numpy as np
+import pandas as pd
+
+from pcefilt.io.cells import CLOCK, holds_dates, holds_labels, rough_numbers
+from pcefilt.io.names import is_time_name, listing, plain, split_unit
+from pcefilt.io.stamps import TimeOptions, read_stamps
+from pcefilt.io.table import UNNAMED_INDEX, Table
+from pcefilt.io.units import SECONDS, find_unit
+from pcefilt.runtime.errors import DataError
+
+_COUNTER = re.compile(
+    r"(sample|point|pt|row|line|record|reading|obs|index|id|no|nr)\.?[ _]?(id|no\.?|nr\.?|number|#)?|#|unnamed: 0"
+)
+# These are the reasons to take a column for the time, from the weakest to the strongest.
+_HAS_A_UNIT, _HOLDS_DATES, _NAMED_LIKE_A_TIME, _NAMED_TIME = range(1, 5)
+
+
+def find_time(table: Table, options: TimeOptions, used: Collection[str] = ()) -> list[str]:
+    """Return the column that holds the time, or those that spell it together. The model has `used` some others."""
+    if table.attrs.get("time_column") in table.cells:
+        return [table.attrs["time_column"]]
+    first = table.cells.iloc[:, 0]
+    is_indexed = table.source == "indexed"
+    if is_indexed and _evidence(table, first):
+        return [first.name]
+    free = {name: column for name, column in table.cells.items() if name not in used}
+    evidence = {name: _evidence(table, column) for name, column in free.items()}
+    candidates = sorted((name for name in free if evidence[name] > _HAS_A_UNIT), key=lambda name: -evidence[name])
+    if is_indexed and not _is_counter(table, first.name) and not holds_labels(first):
+        _refuse_rivals_of_index(table, first, candidates)
+        return [first.name]
+    best = candidates[0] if candidates else _unnamed_time(table, free, [name for name in free if evidence[name]])
+    _refuse_runs_side_by_side(table, best, free)
+    parts = _parts_of_a_date(table, candidates)
+    if parts:
+        return parts
+    for rival in candidates[1:]:
+        is_equal_claim = evidence[rival] == evidence[best] and holds_dates(free[rival]) == holds_dates(free[best])
+        if _adds_to(table, options, best, rival) or (is_equal_claim and not _agree(table, options, best, rival)):
+            raise _unclear(table, candidates)
+    for rival in candidates[1:]:
+        # Numbers that count the same time as the dates need no time_unit.
+        if (
+            not options.unit
+            and not holds_dates(free[rival])
+            and holds_dates(free[best])
+            and _agree(table, options, best, rival)
+        ):
+            return [rival]
+    return [best]
+
+
+def _evidence(table: Table, column: pd.Series) -> int:
+    name = column.name
+    has_unit = find_unit(table.time_unit(name))
+    is_dated = holds_dates(column)
+    if not is_dated and holds_labels(column):
+        return 0
+    if is_time_name(name) or (name == "T" and has_unit):
+        return _NAMED_TIME if split_unit(name)[0] in ("t", "time") else _NAMED_LIKE_A_TIME
+    if is_dated:
+        return _HOLDS_DATES
+    return _HAS_A_UNIT if has_unit else 0
+
+
+def _refuse_rivals_of_index(table: Table, index: pd.Series, candidates: list[str]) -> None:
+    """Refuse an index beside a different time. An index without a name may have been computed from dates."""
+    for name in candidates:
+        column = table.cells[name]
+        is_its_source = index.name == UNNAMED_INDEX and holds_dates(column)
+        if not is_its_source and column.nunique() > 1 and not np.array_equal(column, index):
+            raise _unclear(table, [index.name, name])
+
+
+def _refuse_runs_side_by_side(table: Table, best: str, free: dict[str, pd.Series]) -> None:
+    stems = {name: re.sub(r"[\d.#\s_]", "", name) for name in free}
+    twins = [name for name in free if stems[name] == stems[best] and not free[name].equals(free[best])]
+    if twins and is_time_name(stems[best]):
+        raise _unclear(table, [best, *twins], "It has several time columns.")
+
+
+def _parts_of_a_date(table: Table, candidates: list[str]) -> list[str]:
+    """Return a day and a clock time, or a year, a month and perhaps more, if the time is spelled in that way."""
+    dated = {name: str(table.cells[name].dropna().iloc[0]) for name in candidates if holds_dates(table.cells[name])}
+    clocks = [name for name in dated if CLOCK.fullmatch(dated[name])]
+    stems = {split_unit(name)[0]: name for name in candidates}
+    calendar = [stems[part] for part in ("year", "month", "week", "day") if part in stems]
+    if {"year", "month"} <= stems.keys() and {*calendar, *clocks} == {*candidates}:
+        return calendar + clocks
+    days = [name for name in dated if ":" not in dated[name].removesuffix(" 00:00:00")] or calendar
+    if len(clocks) != 1 or not days or candidates[0] not in days + clocks:
+        return []
+    if len(days) > 1 or days[0] not in [*dated, stems.get("day")]:
+        raise _unclear(table, candidates)
+    return days + clocks
+
+
+def _adds_to(table: Table, options: TimeOptions, best: str, rival: str) -> bool:
+    """Tell whether the `rival` column says something about the time that the `best` one does not."""
+    pair = table.cells[[best, rival]].dropna()
+    if len(pair.drop_duplicates()) > pair[best].nunique():
+        return True
+    if holds_dates(pair[best]):
+        return False
+    blocks, labels = pd.factorize(pair[rival])
+    if 1 < len(labels) < len(pair) and _is_sorted(pd.Series(blocks)) and not _is_sorted(pair[best]):
+        return True  # the time starts again within each of the rival's days
+    unit = SECONDS.get(find_unit(table.time_unit(best)) or options.unit or "", np.inf)
+    rival_unit = SECONDS.get(find_unit(table.time_unit(rival)) or "", 0)
+    spans = pair.apply(lambda column: np.ptp(rough_numbers(column)))
+    return (spans[rival] - 1) * rival_unit > (spans[best] + 1) * unit
+
+
+def _agree(table: Table, options: TimeOptions, *names: str) -> bool:
+    """Tell whether two columns count the same time, apart from their origins and units."""
+    first, second = (pd.to_numeric(read_stamps(table, [name], options).values) for name in names)
+    with np.errstate(all="ignore"):
+        return second.nunique() == 1 or first.corr(second) > 0.9999
+
+
+def _unnamed_time(table: Table, free: dict[str, pd.Series], with_unit: list[str]) -> str:
+    """Choose between the first column, the columns with a unit of time, and a DataFrame's index."""
+    first, *others = table.cells
+    numeric = [name for name in free if not holds_labels(free[name])]
+    for name in free:
+        if name not in numeric and split_unit(name)[0] == "time":
+            return name  # reading it will name the faulty cell
+    if table.source in ("numbered", "columns"):
+        rivals = [name for name in numeric if _rises_unlike(free[name], free[first])]
+        if table.source == "numbered" and not rivals + with_unit:
+            return first
+        # Any column of a DataFrame may come first, so it needs more than being sorted.
+        could_be = [name for name in rivals if name == others[0] and _is_evenly_spaced(free[name])]
+        first = could_be[0] if could_be else ""
+    if _is_counter(table, first) or holds_labels(table.cells.iloc[:, 0]):
+        is_alone = table.source == "indexed" or len(others) == 1 or numeric == [first]
+        could_be = with_unit if with_unit or not is_alone else [first]
+    else:
+        could_be = [name for name in numeric if name in [first, *with_unit] and _is_sorted(free[name])] or with_unit
+    if len(could_be) != 1 or _has_repeated_years(table.cells[could_be[0]]):
+        raise _unclear(table, could_be if could_be[1:] else list(free), "No column is named like a time.")
+    return could_be[0]
+
+
+def _rises_unlike(column: pd.Series, row_numbers: pd.Series) -> bool:
+    """Tell whether a column rises, as it stands or in the order of the row numbers, without being those."""
+    orders = (rough_numbers(column), rough_numbers(column.set_axis(row_numbers).sort_index()))
+    rises = any(numbers.is_monotonic_increasing for numbers in orders)
+    return rises and column.nunique() > 1 and not np.array_equal(column, row_numbers)
+
+
+def _is_evenly_spaced(column: pd.Series) -> bool:
+    steps = np.diff(rough_numbers(column))
+    return len(steps) > 1 and np.allclose(steps, steps[0])
+
+
+def _is_counter(table: Table, name: str) -> bool:
+    """Tell whether a column only numbers the rows. pandas and R leave the name of such a column empty."""
+    if name == "column 1" and "column 2" not in table.cells and table.cells.shape[1] > 2:
+        return bool((np.diff(rough_numbers(table.cells[name])) == 1).all())
+    return bool(_COUNTER.fullmatch(plain(name)))
+
+
+def _is_sorted(column: pd.Series) -> bool:
+    numbers = rough_numbers(column)
+    return numbers.is_monotonic_increasing or numbers.is_monotonic_decreasing
+
+
+def _has_repeated_years(column: pd.Series) -> bool:
+    """Tell whether a column seems to hold years that another column divides into months or days."""
+    numbers = rough_numbers(column)
+    return numbers.isin(range(1800, 2100)).all() and not numbers.is_unique
+
+
+def _unclear(table: Table, names: list[str], cause: str = "Its columns disagree about the time.") -> DataError:
+    if names == [UNNAMED_INDEX]:
+        return DataError("The data have no times. Pass (times, values), or add a column named 'time'.")
+    if table.source == "file":
+        remedy = (
+            "Choose with time=, which takes a list for a date in several columns, such as time=[0, 1]. For runs side "
+            "by side, add columns=. If the time runs across the columns, pass transpose=True."
+        )
+    else:
+        remedy = (
+            f"Choose a column, as in data.set_index({names[-1]!r}).rename_axis('time'), or the index with "
+            "data.rename_axis('time'). Or pass (times, values)."
+        )
+    return DataError(f"{cause} The time could be in any of {listing(names)}. {remedy}")
