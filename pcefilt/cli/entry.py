@@ -14,7 +14,10 @@ from pcefilt.cli.terminal import in_command_terms, note, place_in, plain_warning
 from pcefilt.runtime.errors import DataError, DivergenceError, PcefiltError
 from pcefilt.runtime.interrupts import is_work_left_running
 
-MISTAKE, DIVERGED, INTERRUPTED, BROKEN_PIPE = 2, 3, 130, 141
+MISTAKE = 2
+DIVERGED = 3
+INTERRUPTED = 130
+BROKEN_PIPE = 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:

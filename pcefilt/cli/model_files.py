@@ -43,15 +43,18 @@ class ModelFile:
         from pcefilt.modelling.prior import start_parameters
         from pcefilt.modelling.symbols import by_name, name_of, single_keys
 
-        source, built_in = arguments.model, arguments.model in built_in_names()
-        if problem := _petab_problem(source, arguments.command):
+        source = arguments.model
+        built_in = source in built_in_names()
+        problem = _petab_problem(source, arguments.command)
+        if problem:
             defined = vars(problem)
         else:
             defined = vars(importlib.import_module(f"{PACKAGE}.{source}")) if built_in else _run_file(source)
         for name in ("model", "prior"):
             if name not in defined:
                 raise ModelError(f"{source} does not define `{name}`. For an example, see: pcefilt models van_der_pol")
-        model, prior = defined["model"], defined["prior"]
+        model = defined["model"]
+        prior = defined["prior"]
         check_model(model)
         if not isinstance(prior, Mapping):
             raise ModelError(f"`prior` in {source} must be a dict by state and parameter, got {prior!r:.80}.")

@@ -44,10 +44,13 @@ Writer = Callable[[Path], None]
 
 
 def execute(arguments: Namespace) -> None:
-    file, options = ModelFile.read(arguments), _options(arguments)
+    file = ModelFile.read(arguments)
+    options = _options(arguments)
     tuning = arguments.tune or arguments.tune_parameter or arguments.search
-    sources, problem = _sources(file, arguments), file.problem
-    source, is_several = sources[0], len(sources) > 1 or bool(arguments.experiment or problem)
+    sources = _sources(file, arguments)
+    problem = file.problem
+    source = sources[0]
+    is_several = len(sources) > 1 or bool(arguments.experiment or problem)
     if not tuning and arguments.fixed:
         raise ModelError("--fixed holds a value while the others are tuned, so it needs --tune.")
     if is_several and (tuning or arguments.method != "gauss-newton"):
@@ -67,7 +70,8 @@ def execute(arguments: Namespace) -> None:
     if problem and arguments.t0 is None:
         options["t0"] = problem.t0
     what = "its measurements" if problem else Path(source).name if len(sources) == 1 else f"{len(sources)} files"
-    title, tables = f"{file.name} fitted to {what}", {}
+    title = f"{file.name} fitted to {what}"
+    tables = {}
     with compilation_notice():
         if tuning:
             file, tables["tuning.csv"] = _tuned(file, data, arguments, options)
@@ -92,11 +96,13 @@ def execute(arguments: Namespace) -> None:
 
 def _sources(file: ModelFile, arguments: Namespace) -> list[str]:
     if file.problem:
-        if given := [name for name in ("data", *READER_OPTIONS) if getattr(arguments, name) not in (None, [])]:
+        given = [name for name in ("data", *READER_OPTIONS) if getattr(arguments, name) not in (None, [])]
+        if given:
             name = "DATA" if given[0] == "data" else f"--{given[0].replace('_', '-')}"
             raise DataError(f"{arguments.model} names its own tables of measurements. Leave out {name}.")
         return [arguments.model]
-    if not arguments.data and not Path(source := f"{file.name}.csv").exists():
+    source = f"{file.name}.csv"
+    if not arguments.data and not Path(source).exists():
         raise DataError(f"DATA is missing, and there is no {source} to stand in. Name the file of measurements.")
     return arguments.data or [source]
 
@@ -153,10 +159,13 @@ def _tuned(
 
 
 def _report(result: Result, title: str) -> None:
-    model, index, summary = result.model, result.data.index, result.summary()
+    model = result.model
+    index = result.data.index
+    summary = result.summary()
     counts = result.data[list(model.sensors)].count()
     if isinstance(result, JointResult):
-        span, tables = f"of {len(result.experiments)} experiments", result._parameters_and_starts()
+        span = f"of {len(result.experiments)} experiments"
+        tables = result._parameters_and_starts()
     else:
         span = f"from time {index[0]:.12g} to {index[-1]:.12g}"
         tables = {"Parameters": summary.drop(list(result._dynamics.model.states))}
@@ -164,18 +173,21 @@ def _report(result: Result, title: str) -> None:
             tables[f"States at time {result.initial.time:.12g}"] = result.initial.summary().loc[list(model.states)]
         tables[f"States at time {index[-1]:.12g}"] = summary.loc[list(model.states)]
     show(f"{title}: {result.kind}, {len(index)} rows {span}")
-    if len(absent := counts.index[counts == 0]):
+    absent = counts.index[counts == 0]
+    if len(absent):
         show(f"No data for {', '.join(absent)}; --columns maps a column to a sensor.")
     for heading, table in tables.items():
         show_table(heading, table)
-    if len(modes := result.modes()) > 1:
+    modes = result.modes()
+    if len(modes) > 1:
         show_table("Modes, with the medians in each", modes)
     used = result.diagnostics.query("measured > 0 and not rejected")
     show(f"\nLog-likelihood {result.log_likelihood:.6g}")
     if len(used):
         miss = (used["nis"].sum() / used["measured"].sum()) ** 0.5
         show(f"The data miss their forecasts by {miss:.2f} standard deviations (RMS); about 1 is right.")
-    if rejected := result.diagnostics["rejected"].sum():
+    rejected = result.diagnostics["rejected"].sum()
+    if rejected:
         by_sensor = result.diagnostics.columns.str.startswith("rejected_").any()
         show(f"The gate rejected {'readings in ' if by_sensor else ''}{rejected} of the rows.")
     for line in (*summary.attrs.values(), str(result.check)):

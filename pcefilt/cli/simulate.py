@@ -72,6 +72,7 @@ def _times(file: ModelFile, grid: tuple[float, float, int] | None) -> np.ndarray
 def _inputs(file: ModelFile, constants: dict[str, float], times: np.ndarray) -> Any:
     signals = _INPUTS[file.name](times) if file.built_in and file.name in _INPUTS else {}
     signals |= by_name(constants, file.model.inputs, "--input")
-    if missing := [name for name in file.model.inputs if name not in signals]:
+    missing = [name for name in file.model.inputs if name not in signals]
+    if missing:
         raise ModelError(f"The model has the input {missing[0]!r}. Pass --input {missing[0]}=VALUE, or --inputs FILE.")
     return pd.DataFrame(signals, pd.Index(times, name="time"))

@@ -82,7 +82,8 @@ def _each(word: str, option: str, names: str) -> str:
 
 
 def _as_option(match: re.Match[str]) -> str:
-    option, value = "--" + match[1].replace("_", "-"), match[2]
+    option = "--" + match[1].replace("_", "-")
+    value = match[2]
     if value is None:
         return option
     if match[1] == "time":
@@ -98,7 +99,8 @@ def place_in(path: str | None, error: BaseException) -> str | None:
     lines = [(frame.lineno, frame.line) for frame in frames if _same(frame.filename, path)]
     text = str(error)
     if isinstance(error, SyntaxError) and _same(error.filename or "", path):
-        lines, text = [(error.lineno, error.text)], error.msg
+        lines = [(error.lineno, error.text)]
+        text = error.msg
     if not lines:
         return place_in(path, error.__cause__) if error.__cause__ else None
     number, source = lines[-1]
@@ -117,7 +119,8 @@ def plain_warnings() -> Iterator[None]:
 
     def display(message: Warning | str, category: type[Warning], *place: Any, **details: Any) -> None:
         text = in_command_terms(str(message), reader=issubclass(category, UnicodeWarning))
-        if (line := f"pcefilt: warning: {text}") not in _said:
+        line = f"pcefilt: warning: {text}"
+        if line not in _said:
             _said.append(line)
             note(line)
 

@@ -57,10 +57,11 @@ def character(text: str) -> str:
 
 
 def line_numbers(text: str) -> list[int]:
-    """From a list such as ``1,2,10-12``."""
+    """Read a list such as ``1,2,10-12``."""
     lines: list[int] = []
     for part in text.split(","):
-        if not (match := re.fullmatch(r"\s*(\d{1,7})(?:-(\d{1,7}))?\s*", part)):
+        match = re.fullmatch(r"\s*(\d{1,7})(?:-(\d{1,7}))?\s*", part)
+        if not match:
             raise ArgumentTypeError(f"{text!r} is not a list of lines such as 1,2,10-12")
         lines += range(int(match[1]), int(match[2] or match[1]) + 1)
     return lines
@@ -83,7 +84,8 @@ def time_grid(text: str) -> tuple[float, float, int]:
 
 
 def belief(text: str) -> float | Distribution:
-    if match := re.fullmatch(r"\s*(?:pf\.)?(normal|lognormal|uniform)\(([^,]*),([^,]*)\)\s*", text):
+    match = re.fullmatch(r"\s*(?:pf\.)?(normal|lognormal|uniform)\(([^,]*),([^,]*)\)\s*", text)
+    if match:
         return Distribution(match[1], number(match[2]), number(match[3]))
     try:
         return number(text)
