@@ -20,7 +20,7 @@ from timing import best_time, show, show_target
 
 import pcefilt as pf
 from pcefilt.filters.problem import Problem
-from pcefilt.filters.record import Record
+from pcefilt.filters.record import Record, Timing
 from pcefilt.posteriors.runs import RunLikelihood
 from pcefilt.runtime.threads import using_threads
 from pcefilt.solvers.discretisation import Discretisation
@@ -70,7 +70,7 @@ def compare_runs(title, problem, noise, python, name, target, **given):
     fixed = Problem.read(model, prior, 1.0, None, Discretisation(), None, None, "row")
     names = fixed.dynamics.variables
     values = np.ascontiguousarray(pf.stack([posterior[name] for name in names]).sample(NODES, rng=0).T)
-    runs = RunLikelihood(fixed, Record.read(fixed, data, None, None, None).rows, np.ones(len(model.sensors)))
+    runs = RunLikelihood(fixed, Record.read(fixed, prior, data, Timing()).rows, np.ones(len(model.sensors)))
 
     def paths(tolerance):
         runs.trajectories.tolerance = tolerance

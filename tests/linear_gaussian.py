@@ -40,6 +40,7 @@ def random_case(seed, *, noisy=True, correlated=True, rows=12):
     times = np.cumsum(rng.uniform(0.05, 0.8, rows) * (np.arange(rows) != 5))
     data = pd.DataFrame(rng.normal(size=(rows, 3)), index=times, columns=["first", "second", "u"])
     data.iloc[2, 0] = data.iloc[4, :2] = data.iloc[7, 1] = np.nan
+    data = pd.concat([pd.DataFrame({"u": [0.5]}, [0.0]), data])[data.columns]  # the input from the start
     prior = {
         (x, v, bias): pf.multivariate_normal(mean, cov),
         **dict(zip((a, b, c, d), drift.ravel(), strict=True)),

@@ -10,12 +10,11 @@ from pcefilt.api.full_bayes import FullBayes
 from pcefilt.api.joint_fit import joint_posterior
 from pcefilt.filters.default import GaussNewton
 from pcefilt.filters.problem import Method, Problem, Smoother
-from pcefilt.filters.record import Record, read_table
+from pcefilt.filters.record import Record, Timing, read_table
 from pcefilt.forecasts.driver import fill
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.prior import Prior
-from pcefilt.modelling.readings import on_sensor_scales
-from pcefilt.modelling.rows import SIDE
+from pcefilt.modelling.readings import scaled_readings
 from pcefilt.modelling.sensor_noise import SensorNoise, error_columns, with_unknown_levels
 from pcefilt.posteriors.gaussian import smooth_record
 from pcefilt.posteriors.several.study import Study, experiments_in
@@ -68,7 +67,8 @@ def assimilate(
     noise_cov : array
         Instead, the covariance of the sensors' noise.
     t0 : number or date, optional
-        When the prior holds. By default the first time.
+        When the prior holds. By default it is the time of the state that the prior continues, or else the first time.
+        It must be given if an initial value is a number or a formula, and the first time is not 0.
     degree : int, optional
         Of the expansions. By default 2, or 1 with a warning where that basis would be very large.
     q : float
@@ -107,9 +107,10 @@ def assimilate(
     0.52 ± 0.02
     """
     discretisation = Discretisation(degree, q, propagator)
+    timing = Timing(t0, times, time_unit)
 
     def filtered(record: Record) -> Result:
-        run = checked_method(method, "start").start(record.problem, record.t0, record.rows.inputs[0])
+        run = checked_method(method, "start").start(record.problem, record.t0, record.start_inputs)
         history = record.history(run.basis, store_expansions)
         return finish(
             lambda: fill(history, run.process, record.rows, progress),
@@ -118,14 +119,14 @@ def assimilate(
 
     if (tables := experiments_in(model, prior, data)) is None:
         problem = Problem.read(model, prior, noise_std, noise_cov, discretisation, integrator, gate, gate_by)
-        return filtered(Record.read(problem, data, t0, times, time_unit))
+        return filtered(Record.read(problem, prior, data, timing))
     study = Study.read(
         model,
         prior,
         tables,
         (noise_std, noise_cov),
         (discretisation, integrator, gate, gate_by),
-        (t0, times, time_unit),
+        timing,
     )
     study.check_apart("A filter")
     return joint_result(tables, lambda label: filtered(study.records[label]), study.shared)
@@ -181,19 +182,19 @@ def smooth(
     >>> result.mean["x"].round(3).tolist()
     [2.0, 2.0]
     """
-    method, discretisation = FullBayes() if method is None else method, Discretisation(degree, q, propagator)
-    numerics = discretisation, integrator, gate, gate_by
+    method = FullBayes() if method is None else method
+    numerics = Discretisation(degree, q, propagator), integrator, gate, gate_by
+    timing = Timing(t0, times, time_unit)
     with using_executor(executor):
-        if (tables := experiments_in(model, prior, data)) is not None:
-            study = Study.read(model, prior, tables, (noise_std, noise_cov), numerics, (t0, times, time_unit))
+        tables = experiments_in(model, prior, data)
+        if tables is not None:
+            study = Study.read(model, prior, tables, (noise_std, noise_cov), numerics, timing)
             return _smooth_together(study, method, store_expansions, progress)
         if not isinstance(method, FullBayes):
-            record = Record.read(
-                Problem.read(model, prior, noise_std, noise_cov, *numerics), data, t0, times, time_unit
-            )
+            record = Record.read(Problem.read(model, prior, noise_std, noise_cov, *numerics), prior, data, timing)
             return smoothed_result(record, *smooth_record(record, checked_method(method, "smooth")), store_expansions)
-        table = read_table(model, data, times, time_unit, error_columns(model, noise_std))
-        readings, _ = on_sensor_scales(model, table.times, table.values, table.details[:, SIDE])
+        table = read_table(model, prior, data, error_columns(model, noise_std), timing)
+        readings, _ = scaled_readings(model, table.times, table.values, table.details)
         levels = with_unknown_levels(model, noise_std, readings)
         noise = SensorNoise.read(model, levels if noise_cov is None else noise_std, noise_cov)
         checked = Prior.read(model, prior, noise)

@@ -32,10 +32,11 @@ def load(path: Path, *, model: BaseModel | None = None) -> Any:
         check_model(model)
     kind, header, arrays = read_archive(path)
     try:
-        migrate(kind, header, arrays)
         loader = {"result": load_result, "experiments": load_experiments, "tracker": _load_tracker}[kind]
         first = header["experiments"][0]["header"] if kind == "experiments" else header
-        return loader(header, arrays, _model_to_use(first["model"], model))
+        used = _model_to_use(first["model"], model)
+        migrate(kind, header, arrays, used)
+        return loader(header, arrays, used)
     except (KeyError, TypeError, ValueError, IndexError, AttributeError, RecursionError) as error:
         if model is not None and isinstance(error, PcefiltError):
             raise

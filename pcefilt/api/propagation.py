@@ -2,21 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any
-
-import numpy as np
 
 from pcefilt.algebra.checking.referee import DEFAULT_TOLERANCE
 from pcefilt.forecasts.forecast import Demands
 from pcefilt.forecasts.start import initial_state, started
-from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.each import pick
-from pcefilt.modelling.instants import warn_of_earlier_events
+from pcefilt.modelling.outlook import Outlook
 from pcefilt.modelling.prior import Prior, check_arguments
 from pcefilt.modelling.priors import Priors, inputs_by_experiment, stated_labels
-from pcefilt.modelling.rows import as_times, unmeasured_rows
+from pcefilt.modelling.timeline import Timeline
 from pcefilt.results.joint_result import joint_result
 from pcefilt.results.result import Result, carry
 from pcefilt.runtime.memory import explains_memory
@@ -32,8 +28,9 @@ def propagate(
     prior: Mapping[Any, Any],
     times: Any,
     *,
-    t0: float | None = None,
+    t0: Any = None,
     inputs: Any = None,
+    time_unit: str | None = None,
     tolerance: float = DEFAULT_TOLERANCE,
     max_runs: int | None = None,
     degree: int | None = None,
@@ -52,12 +49,13 @@ def propagate(
 
     Parameters
     ----------
-    model, prior, integrator, store_expansions, progress
+    model, prior, time_unit, integrator, store_expansions, progress
         As in `assimilate`.
     times : array_like or float
         In increasing order. A number is the end: the result has a row at `t0` and one there.
-    t0 : float, optional
-        When the prior holds. By default at the first of `times`, or at 0 if that is a number.
+    t0 : number or date, optional
+        When the prior holds. By default it is the time of the state that the prior continues; else 0 if `times` is a
+        number; else the first of `times`. That must be 0 if an initial value is a number or a formula.
     inputs : DataFrame or mapping, optional
         For a model with inputs: a column for each, indexed by time, or a constant value for each.
     tolerance : float
@@ -77,39 +75,21 @@ def propagate(
     0.100 ± 0.200 True
     """
     check_arguments(model, prior)
-    discretisation, inputs = Discretisation(degree, q, propagator), inputs_by_experiment(model, inputs)
+    discretisation = Discretisation(degree, q, propagator)
     demands = Demands(tolerance, max_runs, discretisation.is_stated, store_expansions, progress)
+    outlook = Outlook(times, t0, inputs_by_experiment(model, inputs), time_unit)
 
-    def forecast(checked: Prior, label: Hashable | None) -> Result:
-        own = pick(times, label, "times"), pick(t0, label, "t0"), pick(inputs, label, "inputs")
-        return _forecast(model, checked, *own, integrator, discretisation, demands)
+    def forecast(checked: Prior, timeline: Timeline) -> Result:
+        dynamics = Dynamics.of(model, checked, integrator)
+        start = started(dynamics, initial_state(model, checked, timeline.start), timeline.start_inputs)
+        return carry(dynamics, start, timeline, discretisation, demands)
 
-    if not (labels := stated_labels(prior, times, t0, inputs)):
-        return forecast(Prior.read(model, prior), None)
+    labels = stated_labels(prior, *outlook)
+    if not labels:
+        checked = Prior.read(model, prior)
+        return forecast(checked, outlook.of_experiment(None).timeline(model, checked, lone_time_is_end=True))
     given = Priors.split(model, prior, labels)
     priors = given.read(model)
-    return joint_result(labels, lambda label: forecast(priors[label], label), given.shared(model, priors))
-
-
-def _forecast(
-    model: BaseModel,
-    checked: Prior,
-    times: Any,
-    t0: Any,
-    inputs: Any,
-    integrator: Integrator | None,
-    discretisation: Discretisation,
-    demands: Demands,
-) -> Result:
-    clock = Clock()
-    numbers, is_end = as_times(times, clock), np.ndim(times) == 0
-    first = float(clock.to_numbers(t0)) if t0 is not None else min(0.0, numbers[0]) if is_end else numbers[0]
-    if is_end and numbers[0] > first:
-        numbers = np.append(first, numbers)
-    if t0 is None and not is_end:
-        warn_of_earlier_events(model, checked.known, first, checked.past, inputs)
-    dynamics = Dynamics.of(model, checked, integrator)
-    start = initial_state(model, checked, float(first))
-    if checked.starts:
-        start = started(dynamics, start, unmeasured_rows(model, first, numbers, inputs, clock)[0].inputs[0])
-    return carry(dynamics, start, numbers, inputs, discretisation, clock, demands)
+    shared = given.shared(model, priors)
+    timelines = outlook.timelines(model, priors, shared, lone_time_is_end=True)
+    return joint_result(labels, lambda label: forecast(priors[label], timelines[label]), shared)

@@ -4,10 +4,8 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import partial
-from itertools import repeat
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,7 +15,7 @@ from pcefilt.algebra.checking.referee import DEFAULT_TOLERANCE
 from pcefilt.api.assimilation import checked_method
 from pcefilt.filters.default import GaussNewton
 from pcefilt.filters.problem import Memory, Method, Problem, Run
-from pcefilt.filters.record import GAUSSIAN, check_first_totals, checked_rows
+from pcefilt.filters.record import GAUSSIAN, measured_rows, start_of
 from pcefilt.filters.window_run import WindowRun
 from pcefilt.forecasts.driver import located
 from pcefilt.forecasts.estimates import Estimates
@@ -25,12 +23,17 @@ from pcefilt.forecasts.forecast import Demands
 from pcefilt.forecasts.start import started
 from pcefilt.forecasts.state import State
 from pcefilt.io.archive import write_archive
-from pcefilt.io.censoring import SIGNS, sign_column, split_sign
 from pcefilt.io.clock import Clock
+from pcefilt.io.measurements import Measurements, as_row
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.instants import Placed, place, warn_of_earlier_events
-from pcefilt.modelling.rows import BAR, SIDE, Rows, snapped
+from pcefilt.modelling.inputs import InputTable
+from pcefilt.modelling.instants import is_before, is_same_instant
+from pcefilt.modelling.planning import plan_rows
+from pcefilt.modelling.rows import Rows
+from pcefilt.modelling.setting import Setting
 from pcefilt.modelling.symbols import name_of
+from pcefilt.modelling.timeline import Timeline
+from pcefilt.modelling.times import clock_of_times
 from pcefilt.numerics.check import Check
 from pcefilt.results.diagnostics import (
     excess_innovation,
@@ -40,9 +43,9 @@ from pcefilt.results.diagnostics import (
     report_columns,
     tempered_nis,
 )
-from pcefilt.results.result import Result, carry
+from pcefilt.results.result import Result, carry, timeline_from
 from pcefilt.results.saved.tracker_file import Progress, Step, TrackerParts, encode_tracker
-from pcefilt.runtime.errors import DataError, DivergenceError, ModelError, suggestion, warn_accuracy
+from pcefilt.runtime.errors import DataError, DivergenceError, ModelError, warn_accuracy
 from pcefilt.runtime.warning_capture import recorded_warnings
 from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.propagators import Propagator
@@ -59,10 +62,17 @@ class _Checkpoint(NamedTuple):
     memory: Memory | None
 
 
+class _OpenStep(NamedTuple):
+    """A step that may have to be taken again, with the checkpoint from before it."""
+
+    before: _Checkpoint
+    step: Step
+
+
 class Tracker:
     """Estimate online, in constant memory, with the same results as `assimilate` on the same rows.
 
-    It takes the arguments of `assimilate`, without the data. Times are numbers.
+    It takes the arguments of `assimilate`, without the data. Dates count from `t0`, or else from the first step.
 
     Parameters
     ----------
@@ -86,7 +96,7 @@ class Tracker:
         *,
         noise_std: Any = None,
         noise_cov: Any = None,
-        t0: float | None = None,
+        t0: Any = None,
         degree: int | None = None,
         q: float = 1.0,
         method: Method | None = None,
@@ -94,27 +104,38 @@ class Tracker:
         integrator: Integrator | None = None,
         gate: float | None = None,
         gate_by: str = "row",
+        time_unit: str | None = None,
         max_delay: float = 0.0,
     ) -> None:
         problem = Problem.read(
             model, prior, noise_std, noise_cov, Discretisation(degree, q, propagator), integrator, gate, gate_by
         )
-        start = Progress(None if t0 is None else _as_number("t0", t0, allow_nan=False), past=list(problem.past))
-        if (delay := _as_number("max_delay", max_delay, allow_nan=False)) < 0:
-            raise DataError(f"max_delay must be zero or more, in the model's unit of time, got {max_delay!r}.")
-        self.__setstate__(TrackerParts(problem, checked_method(method, "start"), start, max_delay=delay))
+        beginning = problem.beginning
+        clock = beginning.clock(t0)
+        if t0 is not None or time_unit is not None:
+            clock = clock_of_times(0.0 if t0 is None else t0, t0, clock, time_unit, discrete=model.is_discrete)
+        start = None
+        if t0 is not None or beginning.continued:
+            start = beginning.setting(problem.model, problem.dynamics.known, clock, t0, math.inf)
+        method = checked_method(method, "start")
+        delay = _as_delay(max_delay, clock)
+        self.__setstate__(TrackerParts(problem, method, clock, Progress(start, start), max_delay=delay))
 
     def __getstate__(self) -> TrackerParts:
-        progress, last, memory = self._open[0][0] if self._open else self._checkpoint()
-        progress, steps = replace(progress, warned=self._progress.warned), tuple(step for _, step in self._open)
-        return TrackerParts(self._problem, self._method, progress, last, memory, self._max_delay, steps)
+        progress, last, memory = self._open[0].before if self._open else self._checkpoint()
+        progress = replace(progress, warned=self._progress.warned)
+        steps = tuple(each.step for each in self._open)
+        return TrackerParts(self._problem, self._method, self._clock, progress, last, memory, self._max_delay, steps)
 
     def __setstate__(self, parts: TrackerParts) -> None:
-        self._problem, self._method, self._max_delay = parts.problem, parts.method, parts.max_delay
+        self._problem = parts.problem
+        self._method = parts.method
+        self._clock = parts.clock
+        self._max_delay = parts.max_delay
         self._run: Run | None = None
         self._return_to(_Checkpoint(parts.progress, parts.last, parts.memory))
         with recorded_warnings():  # they were given the first time
-            self._open: list[tuple[_Checkpoint, Step]] = [(self._take(step), step) for step in parts.open_steps]
+            self._open = self._take_all(parts.open_steps)
 
     def _checkpoint(self) -> _Checkpoint:
         return _Checkpoint(self._progress, self._last, None if self._run is None else self._run.snapshot())
@@ -122,20 +143,21 @@ class Tracker:
     def _return_to(self, checkpoint: _Checkpoint) -> None:
         self._progress, self._last, memory = checkpoint
         self._state: State | None = None
-        if memory:
-            self._run = self._run or self._method.start(self._problem, self._t0, np.array(self._progress.inputs))
-            self._run.restore(memory)
-        else:
+        if not memory:
             self._run = None
+            return
+        if self._run is None:
+            self._run = self._method.start(self._problem, self._t0, np.zeros(self._problem.model.input_width))
+        self._run.restore(memory)
 
     @property
     def _t0(self) -> float:
-        return math.nan if self._progress.t0 is None else self._progress.t0
+        return math.nan if self._progress.start is None else self._progress.start.solver_time
 
     @property
     def time(self) -> float | None:
-        """The time of the last step; before the first, `t0`."""
-        return self._progress.t0 if self._progress.time is None else self._progress.time
+        """The time of the last step, as a number. Before the first step it is `t0`."""
+        return None if self._progress.now is None else self._progress.now.time
 
     @property
     def log_likelihood(self) -> float:
@@ -146,20 +168,32 @@ class Tracker:
     def state(self) -> State:
         """The current estimate: a mapping from name to `RandomVariable`."""
         if self._state is None:
-            problem, time = self._problem, self._progress.time
-            self._state = problem.prior_state(self._t0)
-            if self._run is not None and self._last is not None and time is not None:
-                transforms = problem.prior_transforms if time == self._t0 else problem.transforms
-                coefficients, origin = self._last.coefficients[0], self._state._inherited
-                self._state = State(time, self._state.names, coefficients, self._run.basis, transforms, origin=origin)
-            elif problem.dynamics.starts:
-                needed = names_in(problem.model, problem.dynamics.starts) & {*problem.model.inputs, problem.model.time}
-                if needed - {self.time is not None and problem.model.time}:
-                    self._state = None
-                    raise DataError(f"The tracker's start depends on {sorted(needed)}, so it needs a first step.")
-                self._state = started(problem.dynamics, self._state, np.zeros(0))
-            self._state = replace(self._state, past=tuple(self._progress.past))
+            self._state = self._prior_state() if self._last is None else self._last_state()
         return self._state
+
+    def _prior_state(self) -> State:
+        problem = self._problem
+        model = problem.model
+        setting = self._progress.now
+        needed = names_in(model, problem.dynamics.starts) & {*model.inputs, model.time}
+        if setting is not None:
+            needed.discard(model.time)
+        if needed:
+            raise DataError(f"The tracker's start depends on {sorted(map(str, needed))}, so it needs a first step.")
+        return started(problem.dynamics, problem.prior_state(setting), np.zeros(0))
+
+    def _last_state(self) -> State:
+        setting = self._progress.now
+        assert setting is not None and self._last is not None
+        return self._state_at(setting.solver_time, self._last.coefficients[0], setting)
+
+    def _state_at(self, time: float, coefficients: np.ndarray, setting: Setting) -> State:
+        problem = self._problem
+        assert self._run is not None
+        transforms = problem.prior_transforms if time == self._t0 else problem.transforms
+        origin = problem.origin or problem.prior_state(None)._inherited
+        names = problem.dynamics.variables
+        return State(time, names, coefficients, self._run.basis, transforms, origin=origin, setting=setting)
 
     @property
     def diagnostics(self) -> pd.Series:
@@ -169,7 +203,7 @@ class Tracker:
         columns = report_columns(self._last, self._problem.model, self._problem.sensor_limit)
         return pd.Series({name: column[0] for name, column in columns.items()}, dtype=object)
 
-    def step(self, time: float, values: Any = None) -> State:
+    def step(self, time: Any, values: Any = None) -> State:
         """Move to `time`, assimilate `values`, and return the new `state`.
 
         `values` maps sensors, inputs and error bars to numbers, or is an array of them in that order. A reading may
@@ -177,77 +211,131 @@ class Tracker:
         value and sets off no event. After a late step (see `max_delay`), the state is still that of the latest time.
         If the step raises an error, or is interrupted, the tracker is unchanged.
         """
-        model = self._problem.model
-        time = _as_number("The time", time, allow_nan=False)
-        self._check_time(time)
-        step, now = Step(time, *_as_row(values, model, self._problem.noise.columns)), self._checkpoint()
-        kept = sum(bool(snapped(model, time, each.time) >= each.time) for _, each in self._open)
-        steps, taken = [step, *(each for _, each in self._open[kept:])], self._open[:kept]
+        now = self._checkpoint()
+        clock = self._clock
         try:
-            if start := next((before for before, _ in self._open[kept:]), None):
-                self._return_to(start._replace(progress=replace(start.progress, warned=now.progress.warned)))
-            taken += [(self._take(each, None if start else now), each) for each in steps]
+            if self.time is None:
+                self._clock = clock_of_times(time, None, clock, None, discrete=self._problem.model.is_discrete)
+            self._step(self._read_step(time, values), now)
         except BaseException as error:
             self._return_to(now)
+            self._clock = clock
             if isinstance(error, DivergenceError):
                 located(error, advice=" The tracker is unchanged.")
             raise
-        self._open = [(before, each) for before, each in taken if each.time > steps[-1].time - self._max_delay]
         return self.state
 
+    def _read_step(self, time: Any, values: Any) -> Step:
+        model = self._problem.model
+        number = self._clock.to_numbers(time) if np.ndim(time) == 0 else math.nan
+        if not math.isfinite(number):
+            raise DataError(f"The time of a step must be finite, and one number or date, got {time!r}.")
+        self._check_time(number)
+        if hasattr(values, "items"):
+            values = {name_of(key): value for key, value in values.items()}
+        row = as_row(number, values, list(model.sensors), model.inputs, error_columns=self._problem.noise.columns)
+        return Step(number, row.values, row.inputs, row.details)
+
     def _check_time(self, time: float) -> None:
-        if self.time is None or snapped(self._problem.model, time, self.time) >= self.time:
+        if self.time is None or not is_before(time, self.time):
             return
         late = f"The time {time:.15g} is before the tracker's, {self.time:.15g}"
         if not self._max_delay:
             raise DataError(f"{late}. Steps must not go back, unless the tracker is made with max_delay.")
-        if (t0 := (self._open[0][0].progress if self._open else self._progress).t0) is not None and time < t0:
-            raise DataError(f"The time {time:.15g} is before the tracker's start, {t0:.15g}. Give it an earlier t0.")
-        if snapped(self._problem.model, time, oldest := self.time - self._max_delay) < oldest:
+        # A start that was left to the first step moves with it, for as long as that step is open.
+        start = (self._open[0].before.progress if self._open else self._progress).start
+        if start is not None and is_before(time, start.time):
+            raise DataError(
+                f"The time {time:.15g} is before the tracker's start, {start.time:.15g}. Give it an earlier t0."
+            )
+        if is_before(time, self.time - self._max_delay):
             raise DataError(
                 f"{late}, by more than max_delay={self._max_delay:g}. Leave it out, or allow a longer delay."
             )
 
-    def _take(self, step: Step, before: _Checkpoint | None = None) -> _Checkpoint:
-        """Returns the checkpoint from `before` the step."""
-        before, (t0, rows, pasts) = before or self._checkpoint(), self._placed(step)
-        run = self._run or self._method.start(self._problem, t0, rows.inputs[0])
-        out = Estimates.empty(1, len(self._problem.prior), run.basis.size, rows.values.shape[1])
-        run.process(rows, out)
-        left_out = out.report[0].rejected and rejections(out, self._problem.sensor_limit)
-        out.report["log_likelihood"] += log_jacobian(self._problem.model, rows, left_out)
-        progress = replace(self._advanced(t0, rows, out), past=[] if pasts is None else pasts[0].tolist())
-        self._run, self._last, self._progress, self._state = run, out, progress, None
-        return before
+    def _step(self, step: Step, now: _Checkpoint) -> None:
+        """Take a step in its place among the open ones, and take again those that it changes."""
+        steps = [each.step for each in self._open]
+        place = sum(not is_before(step.time, each.time) for each in steps)
+        first = min(place, self._first_in_period(step))
+        before = now
+        if first < len(steps):
+            before = self._open[first].before
+            self._return_to(before._replace(progress=replace(before.progress, warned=now.progress.warned)))
+        taken = self._open[:first] + self._take_all([*steps[first:place], step, *steps[place:]], before)
+        lengths = [sensor.total_period or 0.0 for sensor in self._problem.model.sensors.values()]
+        oldest = taken[-1].step.time - self._max_delay - max(lengths, default=0.0)
+        self._open = [each for each in taken if each.step.time > oldest]
 
-    def _placed(self, step: Step) -> Placed:
-        model, (time, measured, inputs, details) = self._problem.model, step
-        measured, inputs, details = measured.copy(), inputs.copy(), details.copy()  # the step may be taken again
-        known, past, is_first = self._problem.dynamics.known, tuple(self._progress.past), self._progress.time is None
-        if self.time is None:
-            warn_of_earlier_events(model, known, time, past)
-        t0 = time if self._progress.t0 is None else self._progress.t0
-        held = None if is_first else np.array([self._progress.inputs])
-        rows = checked_rows(self._problem, t0, np.array([time]), measured, inputs, details, held)
-        if is_first:
-            check_first_totals(self._problem, t0, rows, self.time is not None)
-        starts = is_first and bool(self._problem.dynamics.starts)
-        placed = place(
-            model, known, t0 if self.time is None else self.time, rows, past, overlaps=is_first, starts=starts
+    def _first_in_period(self, step: Step) -> int:
+        """Return the place of the first open step that was taken without knowing of a period that `step` reads."""
+        periods = {} if self._progress.now is None else self._progress.now.periods
+        first = len(self._open)
+        for (name, sensor), value in zip(self._problem.model.sensors.items(), step.values[0], strict=True):
+            if sensor.total_period is None or math.isnan(value):
+                continue
+            opening = step.time - sensor.total_period
+            if name not in periods or not is_same_instant(periods[name].opened, opening):
+                first = min(first, sum(each.step.time <= opening for each in self._open))
+        return first
+
+    def _take_all(self, steps: Sequence[Step], before: _Checkpoint | None = None) -> list[_OpenStep]:
+        """Take `steps` in turn. `before` is the checkpoint of the present, if one has been made."""
+        taken = []
+        for place, step in enumerate(steps):
+            taken.append(_OpenStep(before or self._checkpoint(), step))
+            self._take(step, steps[place + 1 :])
+            before = None
+        return taken
+
+    def _take(self, step: Step, later: Sequence[Step]) -> None:
+        problem = self._problem
+        table = Measurements(np.array([step.time]), step.values, step.inputs, None, self._clock, step.details)
+        timeline = self._timeline(self._progress.now or start_of(problem, table, None), step, later)
+        rows = measured_rows(problem, timeline, table)
+        progress = self._progress
+        if self._last is None:
+            progress = replace(progress, start=timeline.start)
+        run = self._run or self._method.start(problem, timeline.start.solver_time, timeline.start_inputs)
+        for row in range(len(rows.times)):  # Any rows before the step's own begin the periods of totals.
+            last_row = rows.part(row, row + 1)
+            out = Estimates.empty(1, len(problem.prior), run.basis.size, rows.values.shape[1])
+            run.process(last_row, out)
+        left_out = out.report[0].rejected and rejections(out, problem.sensor_limit)
+        out.report["log_likelihood"] += log_jacobian(problem.model, last_row, left_out)
+        self._progress = self._advanced(replace(progress, now=timeline.setting(row)), last_row, out)
+        self._run = run
+        self._last = out
+        self._state = None
+
+    def _timeline(self, setting: Setting, step: Step, later: Sequence[Step]) -> Timeline:
+        """Return the timeline from the present `setting` to `step`, after which the `later` steps will come."""
+        model = self._problem.model
+        is_first = self._last is None
+        readings_to_come = {
+            name: np.array([each.time for each in later if not np.isnan(each.values[0, column])])
+            for column, name in enumerate(model.sensors)
+            if name in model.totals
+        }
+        return plan_rows(
+            model,
+            setting,
+            InputTable(np.array([step.time]), step.inputs),
+            ~np.isnan(step.values),
+            self._problem.dynamics.starts if is_first else (),
+            may_overlap=is_first,
+            readings_to_come=readings_to_come,
         )
-        return placed if is_first else placed._replace(t0=t0)
 
-    def _advanced(self, t0: float, rows: Rows, out: Estimates) -> Progress:
-        old, report = self._progress, out.report[0]
+    def _advanced(self, old: Progress, rows: Rows, out: Estimates) -> Progress:
+        """Return the progress with the sums of one more row, and warn if they show a misfit for the first time."""
+        report = out.report[0]
         measured = 0 if report.rejected else int(np.count_nonzero(~np.isnan(rows.values)))
-        new = Progress(
-            t0,
-            float(rows.times[0]),
-            rows.inputs[0].tolist(),
-            old.log_likelihood + float(report.log_likelihood),
-            old.total_nis + (float(tempered_nis(out, self._problem.model)[0]) if measured else 0.0),
-            old.total_measured + measured,
-            old.warned,
+        new = replace(
+            old,
+            log_likelihood=old.log_likelihood + float(report.log_likelihood),
+            total_nis=old.total_nis + (float(tempered_nis(out, self._problem.model)[0]) if measured else 0.0),
+            total_measured=old.total_measured + measured,
         )
         if report.rejected or any(old.rejected_in_a_row):
             runs, left_out = np.array(old.rejected_in_a_row or 0), rejections(out, self._problem.sensor_limit)[0]
@@ -271,13 +359,17 @@ class Tracker:
             raise ModelError(f"{self._method!r} keeps no past. Make the tracker with method=pf.GaussNewton(lag=...).")
         if not isinstance(self._run, WindowRun):
             return {}
-        times, series = self._run.recent()
-        problem, now = self._problem, self.state
-        transforms = (problem.prior_transforms if time == self._t0 else problem.transforms for time in times)
-        states = map(
-            partial(State, origin=now.origin), times.tolist(), repeat(now.names), series, repeat(now.basis), transforms
-        )
-        return {state.time: state for state in states} | {now.time: now}
+        model = self._problem.model
+        now = self.state
+        assert self._progress.start is not None
+        times, inputs, series = self._run.recent()
+        held, marks = np.hsplit(inputs, [len(model.inputs)])
+        window = Timeline(model, self._progress.start, times, held, marks, np.arange(len(times)))
+        states = {
+            time: self._state_at(time, series[row], replace(window.setting(row), solver_time=time))
+            for row, time in enumerate(times.tolist())
+        }
+        return states | {now.time: now}
 
     def forecast(
         self, times: Any, *, inputs: Any = None, tolerance: float = DEFAULT_TOLERANCE, max_runs: int | None = None
@@ -286,12 +378,8 @@ class Tracker:
         if self.time is None:
             raise DataError("The tracker has no time to forecast from. Give it t0, or take a step first.")
         problem = self._problem
-        if inputs is None and self._progress.inputs:
-            inputs = dict(zip(problem.model.inputs, self._progress.inputs, strict=False))
-            inputs |= dict.fromkeys(problem.model.triggers, math.nan)
-        return carry(
-            problem.dynamics, self.state, times, inputs, problem.discretisation, Clock(), Demands(tolerance, max_runs)
-        )
+        timeline = timeline_from(problem.model, self.state, times, inputs)
+        return carry(problem.dynamics, self.state, timeline, problem.discretisation, Demands(tolerance, max_runs))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the tracker to one file. Restored by `load`, it continues bit for bit."""
@@ -301,37 +389,9 @@ class Tracker:
         return f"Tracker with {self._method!r}\n{self.state!r}\n{Check(form=GAUSSIAN)}"
 
 
-def _as_number(name: str, value: Any, *, allow_nan: bool = True) -> float:
-    try:
-        number = math.nan if value is None or value is pd.NA else float(value)
-    except (TypeError, ValueError):
-        raise DataError(f"{name} must be a number, got {value!r}.") from None
-    if math.isinf(number) or (math.isnan(number) and not allow_nan):
-        raise DataError(f"{name} must be finite, got {number}.{' Use NaN if it was not measured.' * allow_nan}")
-    return number
-
-
-def _as_row(values: Any, model: BaseModel, error_columns: Mapping[str, str]) -> tuple[np.ndarray, ...]:
-    """The readings, inputs and details of one row of `Measurements`."""
-    columns, count = [*model.sensors, *dict.fromkeys([*model.inputs, *error_columns.values()])], len(model.sensors)
-    details = np.zeros((1, 2, count))
-    if values is None or hasattr(values, "items"):
-        named = {} if values is None else {name_of(key): value for key, value in values.items()}
-        for sensor, column in enumerate(map(sign_column, model.sensors)):
-            if column in named and column not in columns:
-                details[0, SIDE, sensor] = code = np.nan_to_num(_as_number(column, named.pop(column)))
-                if code not in (0, *SIGNS.values()):
-                    raise DataError(f"{column} is {code:g}. It must be -1 for below, 1 for above, and else 0.")
-        if strangers := [name for name in named if name not in columns]:
-            raise DataError(f"{strangers[0]!r} is not a sensor or an input. {suggestion(strangers[0], columns)}")
-        values = [named.get(name) for name in columns]
-    values = np.ravel(np.array(values, dtype=object))
-    if len(values) != len(columns):
-        raise DataError(f"A step needs a value for each of {columns}, got {len(values)}. Or give them by name.")
-    for sensor, value in enumerate(values[:count]):
-        if isinstance(value, str):
-            details[0, SIDE, sensor], values[sensor] = split_sign(value)
-    row = np.array([[_as_number(f"The value of {name!r}", value) for name, value in zip(columns, values, strict=True)]])
-    for name, column in error_columns.items():
-        details[0, BAR, columns.index(name)] = row[0, columns.index(column)]
-    return row[:, :count], row[:, count : count + len(model.inputs)], details
+def _as_delay(max_delay: Any, clock: Clock) -> float:
+    is_valid = np.ndim(max_delay) == 0 and not isinstance(max_delay, str | None)
+    delay = clock.to_numbers(max_delay) if is_valid else math.nan
+    if not 0 <= delay < math.inf:
+        raise DataError(f"max_delay must be a finite number from 0, in the model's unit of time, got {max_delay!r}.")
+    return delay

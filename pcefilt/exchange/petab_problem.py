@@ -14,7 +14,7 @@ import pandas as pd
 from pcefilt.api.assimilation import smooth
 from pcefilt.exchange.petab_files import read_files
 from pcefilt.exchange.translation import Translation
-from pcefilt.filters.record import Record
+from pcefilt.filters.record import Record, Timing
 from pcefilt.io.experiments import join_experiments
 from pcefilt.modelling.each import each
 from pcefilt.modelling.symbols import by_name
@@ -96,7 +96,7 @@ class PetabProblem:
                 raise ModelError(f"The parameter {name!r} has the value {value!r}. Pass a finite number in values.")
         numerics = Discretisation(None, 1.0, None), _EXACT, None, "row"
         study = Study.read(
-            self.model, self.prior | given, self._tables, (self.noise_std, None), numerics, (self.t0, None, None)
+            self.model, self.prior | given, self._tables, (self.noise_std, None), numerics, Timing(self.t0)
         )
         for label, record in study.records.items():
             start = np.array([[variable.mean()] for variable in study.priors[label].variables.values()])

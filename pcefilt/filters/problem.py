@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, Protocol
 
@@ -19,12 +19,13 @@ from pcefilt.forecasts.estimates import Estimates
 from pcefilt.forecasts.state import State
 from pcefilt.modelling.additive_noise import Noise
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.instants import Past
-from pcefilt.modelling.merging import Origin
+from pcefilt.modelling.beginning import Beginning
 from pcefilt.modelling.noise_laws import NORMAL, NoiseLaw
 from pcefilt.modelling.prior import Prior, check_arguments
+from pcefilt.modelling.provenance import Origin
 from pcefilt.modelling.rows import BAR, SIDE, Rows
 from pcefilt.modelling.sensor_noise import SensorNoise
+from pcefilt.modelling.setting import Setting
 from pcefilt.runtime.errors import DataError, ModelError, check_choice
 from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.dynamics import Dynamics
@@ -58,7 +59,7 @@ class Problem:
     discretisation: Discretisation
     gate: float | None = None
     origin: Origin = frozenset()
-    past: Past = ()
+    beginning: Beginning = field(default_factory=Beginning)
     censored: bool = False
     gate_by: str = "row"
 
@@ -112,7 +113,7 @@ class Problem:
             discretisation,
             gate,
             prior.origin,
-            prior.past,
+            prior.beginning,
             gate_by=gate_by,
         )
 
@@ -198,11 +199,12 @@ class Problem:
         noise = noise.plus(np.maximum(varying, 0.0)) if len(varying) else noise
         return noise.plus(details[BAR] ** 2) if self.noise.columns else noise
 
-    def prior_state(self, t0: float) -> State:
+    def prior_state(self, setting: Setting | None) -> State:
+        """Return the prior as a state. Without a `setting`, its time is not yet known."""
         basis = total_degree_basis((HERMITE,) * len(self.prior), 1)
-        return State(
-            t0, self.dynamics.variables, self.prior, basis, self.prior_transforms, origin=self.origin, past=self.past
-        )
+        time = math.nan if setting is None else setting.solver_time
+        names = self.dynamics.variables
+        return State(time, names, self.prior, basis, self.prior_transforms, origin=self.origin, setting=setting)
 
     def hermite_basis(self, germs: int | None = None) -> Basis:
         """The basis in `germs` (by default one per variable) and, after them, those of the process noise."""

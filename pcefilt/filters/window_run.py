@@ -127,11 +127,12 @@ class WindowRun(ABC):
         """Filter, then open the window to the whole record and iterate again."""
         self._run(self._smooth, rows, out)
 
-    def recent(self) -> tuple[np.ndarray, np.ndarray]:
-        """The times of the rows in the window, and their coefficients given all the rows so far."""
+    def recent(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the times and the inputs of the rows in the window, and their coefficients given all rows so far."""
         memory = self.snapshot()
         is_row = ~memory["between_rows"]
-        return memory["time"][is_row], self._shaped(memory["expansion"][is_row], self._smoothed_window()[is_row])
+        coefficients = self._shaped(memory["expansion"][is_row], self._smoothed_window()[is_row])
+        return memory["time"][is_row], memory["inputs"][is_row], coefficients
 
     def _shaped(self, forecasts: np.ndarray, beliefs: np.ndarray) -> np.ndarray:
         """The beliefs, with the skew of the forecasts. Squares that stand for other terms say nothing of that."""

@@ -20,7 +20,8 @@ from pcefilt.algebra.surrogates.sparse import FEWEST_RUNS
 from pcefilt.forecasts.estimates import Estimates
 from pcefilt.forecasts.route import Route
 from pcefilt.forecasts.state import State
-from pcefilt.modelling.rows import Rows, inputs_at
+from pcefilt.modelling.inputs import inputs_between
+from pcefilt.modelling.rows import Rows
 from pcefilt.numerics.check import Check
 from pcefilt.runtime.errors import DivergenceError, ModelError, check_choice, check_count, check_positive
 from pcefilt.solvers.discretisation import Discretisation
@@ -119,7 +120,9 @@ class AdaptiveRun:
         draws = start.values_at(scattered_rule(start.basis.families, _DRAWS)[0])
         coordinates = _mapped([each.inverse for each in transforms], draws)
         fitted = nataf_from_draws(coordinates, self.basis)
-        self.prior = State(start.time, start.names, fitted, self.basis, transforms, origin=start.origin)
+        self.prior = State(
+            start.time, start.names, fitted, self.basis, transforms, origin=start.origin, setting=start.setting
+        )
         self._parameters = coordinates[states:]
         draws[:states] = _mapped([each.inverse for each in self.transforms[:states]], draws[:states])
         assert isinstance(discretisation.propagator, AdaptiveBasis)
@@ -192,7 +195,7 @@ class _Cloud:
             if self.model.is_discrete:
                 length = round(length / self.model.dt) * self.model.dt
             following = stop if time + length > stop - 1e-6 * length else time + length
-            inputs = inputs_at(self.model, np.array([time, following]), ends.times, ends.inputs)
+            inputs = inputs_between(self.model, np.array([time, following]), ends.times, ends.inputs)
             if following == stop:
                 inputs[1] = ends.inputs[1]  # with its marks
             error = self._try(Interval(time, following, *inputs))

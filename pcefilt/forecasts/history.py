@@ -17,6 +17,7 @@ from pcefilt.algebra.series.transforms import Transform
 from pcefilt.forecasts.estimates import Estimates, Report, Tally
 from pcefilt.forecasts.paths import Paths, Snapshot
 from pcefilt.forecasts.state import State, moments_in_own_units, quantiles_in_own_units, quantiles_of_many
+from pcefilt.modelling.timeline import Timeline
 from pcefilt.numerics.check import Check
 from pcefilt.runtime.errors import DivergenceError, ModelError
 
@@ -52,8 +53,8 @@ class History:
         The posterior at the prior's time, if the record was smoothed. It is then the first row of any `paths`.
     modes : (modes, 1 + variables) array or None
         The probability of each mode of a posterior at nodes, and its medians at the start.
-    pasts : array or None
-        The `Past` of each row, if the model has events.
+    timeline : Timeline or None
+        The inputs and events of the run, which reports these rows. A history has it once it is part of a result.
     sensor_limit : float
         That of a gate by sensor, in stds of an innovation. It tells which readings of a rejected row were left out.
     peers : int
@@ -80,7 +81,7 @@ class History:
     knots: np.ndarray | None = None
     start: State | None = None
     modes: np.ndarray | None = None
-    pasts: np.ndarray | None = None
+    timeline: Timeline | None = None
     sensor_limit: float = math.inf
     peers: int = 1
     _states: dict[int, State] = field(default_factory=dict, init=False)
@@ -185,20 +186,20 @@ class History:
                 raise ModelError("Only the final expansion was kept. Run again with store_expansions=True.")
             coefficients = self.coefficients[row if self.stores_expansions else 0]
             state = self.state_of(float(self.times[row]), coefficients)
-            if self.pasts is not None:
-                state = replace(state, past=tuple(self.pasts[row].tolist()))
             if state.time == self.prior.time and self.start is None and (self.paths or self.prior.snapshot):
-                state = self.prior
+                state = replace(self.prior, shared_germs=self.prior.latent.germs)
             elif self.paths is not None:
                 state = replace(
                     state, snapshot=Snapshot(self.paths, row - len(self.times), self.means[row], self.stds[row])
                 )
+            if self.timeline is not None:
+                state = replace(state, setting=self.timeline.setting(self.timeline.reported[row]))
             self._states[row] = state
         return self._states[row]
 
     def open_with(self, coefficients: np.ndarray, moments: np.ndarray | None = None) -> None:
         """Set the `start`. With `paths`, it needs its means and stds."""
-        self.start = self.state_of(self.prior.time, coefficients)
+        self.start = replace(self.state_of(self.prior.time, coefficients), setting=self.prior.setting)
         if self.paths is not None and moments is not None:
             self.start = replace(self.start, snapshot=Snapshot(self.paths, -1 - len(self.times), *moments))
 

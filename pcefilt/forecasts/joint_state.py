@@ -16,10 +16,11 @@ from pcefilt.forecasts.paths import NodeValues, Paths, Snapshot
 from pcefilt.forecasts.state import State
 from pcefilt.forecasts.summary import as_text
 from pcefilt.modelling.each import own_name
+from pcefilt.modelling.provenance import Source, with_source
 from pcefilt.modelling.symbols import name_of
 from pcefilt.runtime.errors import suggestion
 
-Source = tuple[State, str]
+Place = tuple[State, str]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -29,13 +30,13 @@ class JointState(State):
     `sources` also has ``"k[cold]"`` for a ``k`` that is shared, though `names` has ``"k"`` alone.
     """
 
-    sources: Mapping[str, Source] = field(default_factory=dict)
+    sources: Mapping[str, Place] = field(default_factory=dict)
 
     @classmethod
     def of(cls, states: Mapping[Hashable, State], shared: Collection[str], last: Collection[str]) -> JointState:
         """The `shared` names come first, and those of `last` after the others."""
         order = dict.fromkeys(name for state in states.values() for name in state.names)
-        sources, names = dict[str, Source](), list[str]()
+        sources, names = dict[str, Place](), list[str]()
         for name in sorted(order, key=lambda name: (name in last, name not in shared)):
             own = {own_name(name, label): (state, name) for label, state in states.items() if name in state.names}
             common = {name: next(iter(own.values()))} if name in shared else {}
@@ -62,10 +63,13 @@ class JointState(State):
             own = [each for each in self.names if each.startswith(f"{name}[")]
             hint = f"Each experiment has its own, such as {own[0]!r}." if own else suggestion(name, self.names)
             raise KeyError(f"{name!r} is not a variable of these experiments. {hint}")
-        state, name = self.sources[name]
-        return state[name]
+        state, name_there = self.sources[name]
+        if name_there != name:
+            return state[name_there]
+        # What the experiments share does not belong to the time or the inputs of any one of them.
+        return with_source(state[name], Source(name, state.origin))
 
-    def _source(self, name: str) -> Source:
+    def _source(self, name: str) -> Place:
         return self.sources[name]
 
     def __contains__(self, key: Any) -> bool:
@@ -79,7 +83,7 @@ class JointState(State):
 class _Gathered(Paths):
     """One row, of variables from several states."""
 
-    sources: list[Source]
+    sources: list[Place]
     germs: tuple[Germ, ...]
 
     @cached_property

@@ -14,7 +14,9 @@ from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.forecasts.history import History
 from pcefilt.forecasts.route import Route, RouteRuns, in_own_units
-from pcefilt.modelling.rows import Rows, inputs_at, tick
+from pcefilt.modelling.inputs import inputs_between
+from pcefilt.modelling.instants import tick
+from pcefilt.modelling.rows import Rows
 from pcefilt.solvers.trajectories import Trajectories
 
 _LEAST_PAIRS = 8  # of steps over the whole route
@@ -52,7 +54,7 @@ class NoisyRuns(RouteRuns):
             ends, count = rows.part(row, row + 2), pairs if model.is_discrete else 2 * pairs
             # Events at a row come after all the noise, in a step of their own.
             times = np.linspace(ends.times[0], ends.times[1] - bool(model.events) * tick(ends.times[1]), count + 1)
-            grid = Rows(times, np.empty((count + 1, 0)), inputs_at(model, times, ends.times, ends.inputs))
+            grid = Rows(times, np.empty((count + 1, 0)), inputs_between(model, times, ends.times, ends.inputs))
             for step in range(count):
                 noise = increments.draw(fine, parameters)
                 fine = self._step(fine, parameters, grid.part(step, step + 2), noise)

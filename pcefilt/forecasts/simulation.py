@@ -12,16 +12,17 @@ import pandas as pd
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.algebra.variable import stack
 from pcefilt.forecasts.measuring import error_bars, measure
-from pcefilt.io.clock import Clock
 from pcefilt.io.experiments import join_experiments
 from pcefilt.modelling.additive_noise import Noise
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.each import naming, pick
-from pcefilt.modelling.instants import place_from_first, warn_of_earlier_events
+from pcefilt.modelling.outlook import Outlook
+from pcefilt.modelling.planning import acts_on_states
 from pcefilt.modelling.prior import Prior, check_arguments
 from pcefilt.modelling.priors import Priors, inputs_by_experiment, own_levels, read_noises, stated_labels
-from pcefilt.modelling.rows import as_given, as_times, unmeasured_rows
 from pcefilt.modelling.sensor_noise import SensorNoise
+from pcefilt.modelling.timeline import Timeline
+from pcefilt.modelling.totals import has_ended
 from pcefilt.runtime.errors import DivergenceError, ModelError
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.points import Interval, points_of
@@ -41,57 +42,63 @@ def simulate(
     noise_std: Any,
     noise_cov: Any,
     inputs: Any,
-    t0: float | None,
+    t0: Any,
     rng: Any,
     integrator: Any,
+    time_unit: str | None = None,
 ) -> _Tables:
-    """The data and the truth of `Model.simulate`."""
+    """Return the data and the truth of `Model.simulate`."""
     check_arguments(model, given)
     model = model._working()
-    rng, inputs = np.random.default_rng(rng), inputs_by_experiment(model, inputs)
-    noise_std = 0.0 if noise_std is None and noise_cov is None else noise_std
+    rng = np.random.default_rng(rng)
+    outlook = Outlook(times, t0, inputs_by_experiment(model, inputs), time_unit)
+    if noise_std is None and noise_cov is None:
+        noise_std = 0.0
 
-    def run(label: Hashable | None, prior: Prior, noise: SensorNoise, values: np.ndarray) -> _Tables:
-        own = as_times(pick(times, label, "times"), Clock()), pick(inputs, label, "inputs"), pick(t0, label, "t0")
-        return _run(model, prior, noise, values, *own, rng, integrator)
+    def run(
+        label: Hashable | None, prior: Prior, noise: SensorNoise, timeline: Timeline, values: np.ndarray
+    ) -> _Tables:
+        dynamics = replace(Dynamics.of(model, prior, integrator, noise), precise=True)
+        truth, readings = _trajectory(dynamics, timeline, values, rng)
+        return _measured(timeline, readings, noise, outlook.of_experiment(label).inputs, rng), truth
 
-    if not (labels := stated_labels(given, times, noise_std, noise_cov, inputs, t0)):
+    labels = stated_labels(given, noise_std, noise_cov, *outlook)
+    if not labels:
         noise = SensorNoise.read(model, noise_std, noise_cov)
         prior = Prior.read(model, given, noise)
-        return run(None, prior, noise, *_draw(model, [prior], rng))
+        timeline = outlook.of_experiment(None).timeline(model, prior, other_columns=noise.columns.values())
+        return run(None, prior, noise, timeline, *_draw(model, [prior], rng))
+
     levels = {label: pick(noise_std, label, "noise_std") for label in labels}
     noises = read_noises(model, levels, noise_cov, own_levels(model, noise_std, labels))
-    priors, data, truth = Priors.split(model, given, labels).read(model, noises), {}, {}
+    split = Priors.split(model, given, labels)
+    priors = split.read(model, noises)
+    columns = {column for noise in noises.values() for column in noise.columns.values()}
+    timelines = outlook.timelines(model, priors, split.shared(model, priors), other_columns=columns)
+    data = {}
+    truth = {}
     for label, values in zip(labels, _draw(model, list(priors.values()), rng), strict=True):
         with naming(label):
-            data[label], truth[label] = run(label, priors[label], noises[label], values)
+            data[label], truth[label] = run(label, priors[label], noises[label], timelines[label], values)
     return join_experiments(data), join_experiments(truth)
 
 
-def _run(
-    model: BaseModel,
-    prior: Prior,
-    noise: SensorNoise,
-    values: np.ndarray,
-    times: np.ndarray,
-    inputs: Any,
-    t0: float | None,
-    rng: np.random.Generator,
-    integrator: Any,
-) -> _Tables:
-    """From these `values` of the prior's variables."""
-    if t0 is None:
-        warn_of_earlier_events(model, prior.known, times[0], prior.past, inputs)
-    stated, wanted = unmeasured_rows(model, times[0] if t0 is None else float(t0), times, inputs, Clock())
-    rows = place_from_first(model, prior.known, stated, prior.past).rows
-    dynamics = replace(Dynamics.of(model, prior, integrator, noise), precise=True)
-    points, links = points_of(dynamics, np.ones(1)), [model.link(name) for name in model.states]
-    drawn = started_values(dynamics, values[:, None], stated.times[0], stated.inputs[0])
+def _trajectory(
+    dynamics: Dynamics, timeline: Timeline, values: np.ndarray, rng: np.random.Generator
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """Return the truth and the readings without noise at the reported rows, from `values` of the prior's variables."""
+    model = dynamics.model
+    points = points_of(dynamics, np.ones(1))
+    links = [model.link(name) for name in model.states]
+    drawn = started_values(dynamics, values[:, None], timeline.start.time, timeline.start_inputs)
     check_started(dynamics, drawn, ModelError)
-    start, parameters = np.split(drawn, [len(links)])
-    states = by_row([link.inverse for link in links], start)
+    initial, parameters = np.split(drawn, [len(links)])
+    states = by_row([link.inverse for link in links], initial)
+    rows, reported = timeline.route()
     pieces = max(_NOISE_PIECES, _LEAST_NOISE_PIECES // len(rows.times))
-    path, readings = [], []
+    is_reported = np.isin(np.arange(len(rows.times)), reported)
+    path = []
+    readings = []
     for row, time in enumerate(rows.times):
         try:
             if row and time > rows.times[row - 1]:
@@ -100,20 +107,40 @@ def _run(
                     states, gained = points.flow(states, parameters, interval, span)
                     if model.diffusion:
                         states += Noise.from_cov(gained).root() @ rng.standard_normal(states.shape)
-            if wanted[row]:
+            if is_reported[row]:
                 path.append(states[:, 0])
                 readings.append(points.sense(states, parameters, time, rows.inputs[row])[:, 0])
         except DivergenceError as error:
             raise DivergenceError(f"The simulation failed at time {time:g}. {error}", time) from error
-    index = pd.Index(times, name="time")
     truth = dict(zip(model.states, by_row(links, np.transpose(path)), strict=True))
     truth |= dict(zip(dynamics.uncertain, parameters[:, 0], strict=True))
-    kept = wanted | rows.inputs[:, len(model.inputs) :].any(axis=1)  # a fit needs every dose
-    bars = error_bars(noise, inputs, times)
-    data = pd.DataFrame(measure(model, np.array(readings), noise, bars, times, rng) | bars, np.flatnonzero(wanted))
-    data = data.reindex(np.flatnonzero(kept)).set_axis(pd.Index(stated.times[kept], name="time"))
-    data[list(model.inputs)] = as_given(model, rows.inputs[kept])
-    return data, pd.DataFrame(truth, index)
+    return pd.DataFrame(truth, _index(timeline, timeline.times[timeline.reported])), np.array(readings)
+
+
+def _measured(
+    timeline: Timeline, readings: np.ndarray, noise: SensorNoise, inputs: Any, rng: np.random.Generator
+) -> pd.DataFrame:
+    """Return the noisy readings, in a table that has every row which a fit needs to know the inputs."""
+    model = timeline.model
+    times = timeline.times[timeline.reported]
+    columns = error_bars(noise, inputs, times)
+    data = pd.DataFrame(measure(model, readings, noise, columns, times, rng) | columns, timeline.reported)
+    for name in set(model.totals) & set(data):
+        settings = map(timeline.setting, timeline.reported)
+        is_whole = [has_ended(model.sensors[name], each.periods[name], each.time) for each in settings]
+        data[name] = data[name].where(is_whole)
+    data = data.reindex(range(len(timeline.times)))
+    data[list(model.inputs)] = timeline.given_inputs()
+    times = timeline.times
+    at_start = {name: value for name, value in timeline.start.inputs.items() if acts_on_states(model, name)}
+    if at_start and times[0] > timeline.start.time:
+        data = pd.concat([pd.DataFrame([at_start], columns=data.columns, dtype=float), data])
+        times = np.append(timeline.start.time, times)
+    return data.set_axis(_index(timeline, times))
+
+
+def _index(timeline: Timeline, times: np.ndarray) -> pd.Index:
+    return timeline.start.clock.to_index(times).rename("time")
 
 
 def _draw(model: BaseModel, priors: list[Prior], rng: np.random.Generator) -> list[np.ndarray]:

@@ -21,6 +21,7 @@ from pcefilt.forecasts.paths import NODES, NodeValues, Paths, Snapshot, depth_of
 from pcefilt.forecasts.state import State
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.prior import Prior
+from pcefilt.modelling.setting import Setting
 from pcefilt.modelling.starts import names_in
 from pcefilt.runtime.errors import ModelError
 from pcefilt.solvers.dynamics import Dynamics
@@ -29,7 +30,7 @@ from pcefilt.solvers.starts import check_started, started_values
 _DEEPEST = 8
 
 
-def initial_state(model: BaseModel, prior: Prior, t0: float) -> State:
+def initial_state(model: BaseModel, prior: Prior, setting: Setting) -> State:
     """The prior on its own germs, with a transform wherever that keeps a variable exactly in its support."""
     pairs = [
         _latent_form(variable, model.bounds.get(name, (-math.inf, math.inf)))
@@ -42,8 +43,9 @@ def initial_state(model: BaseModel, prior: Prior, t0: float) -> State:
     if used.max(initial=0) > 1:
         germs, basis = latent.germs, latent.basis
     transforms = tuple(each for _, each in pairs)
+    coefficients = latent.coefficients_on(basis, germs)
     state = State(
-        t0, prior.names, latent.coefficients_on(basis, germs), basis, transforms, germs, prior.origin, past=prior.past
+        setting.solver_time, prior.names, coefficients, basis, transforms, germs, prior.origin, setting=setting
     )
     functions = {name: each for name, (each, _) in zip(prior.names, pairs, strict=True) if each._formulas is not None}
     if not functions:

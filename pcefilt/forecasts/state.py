@@ -21,8 +21,8 @@ from pcefilt.algebra.series.transforms import Transform, by_row
 from pcefilt.algebra.variable import RandomVariable, stack
 from pcefilt.forecasts.paths import Component, Snapshot
 from pcefilt.forecasts.summary import as_text, summary_of
-from pcefilt.modelling.instants import Past
-from pcefilt.modelling.merging import Given, Origin, with_origin
+from pcefilt.modelling.provenance import Given, Origin, Source, with_source
+from pcefilt.modelling.setting import Setting
 from pcefilt.modelling.symbols import as_speed, name_of
 from pcefilt.runtime.errors import ModelError, check_count, suggestion
 
@@ -36,7 +36,8 @@ class State(Mapping[str, RandomVariable]):
     """The joint distribution at one time: a mapping from name or symbol to `RandomVariable`.
 
     The variables are correlated as the posterior is, so functions of several of them are right. Merged into a
-    prior, as in ``{**prior, **result.final}``, it continues an estimation.
+    prior, as in ``{**prior, **result.final}``, it continues an estimation from its own time. It knows the clock of its
+    data, the parameters that were `known`, the `inputs` that hold, and which events are behind it.
     """
 
     time: float
@@ -47,7 +48,17 @@ class State(Mapping[str, RandomVariable]):
     shared_germs: tuple[Germ, ...] = ()
     origin: Origin = frozenset()
     snapshot: Snapshot | None = None  # what the variables are, where the series is only their projection
-    past: Past = ()
+    setting: Setting | None = None
+
+    @property
+    def known(self) -> dict[str, float]:
+        """The parameters that were given as numbers."""
+        return {} if self.setting is None else dict(self.setting.known)
+
+    @property
+    def inputs(self) -> dict[str, float]:
+        """The value that each input holds at this time."""
+        return {} if self.setting is None else dict(self.setting.inputs)
 
     @cached_property
     def _inherited(self) -> Origin:
@@ -92,7 +103,7 @@ class State(Mapping[str, RandomVariable]):
         if name not in self.names:
             raise KeyError(f"{name!r} is not a state or an uncertain parameter. {suggestion(name, self.names)}")
         if name not in self._variables:
-            self._variables[name] = with_origin(name, self._variable(name), self.origin, past=self.past)
+            self._variables[name] = with_source(self._variable(name), Source(name, self.origin, setting=self.setting))
         return self._variables[name]
 
     def _source(self, name: str) -> tuple[State, str]:
@@ -145,7 +156,9 @@ class State(Mapping[str, RandomVariable]):
 
     def scattered(self, count: int) -> dict[str, np.ndarray]:
         """The variables at `count` fixed, evenly scattered points of their joint distribution."""
-        return dict(zip(self.names, self.values_at(scattered_rule(self.basis.families, count)[0]), strict=True))
+        families = self.basis.families
+        points = scattered_rule(families, count)[0] if families else np.zeros((0, count))
+        return dict(zip(self.names, self.values_at(points), strict=True))
 
     def summary(self) -> pd.DataFrame:
         """The mean, std and 95% interval of each variable, with a note if some moment hangs on the far tail."""

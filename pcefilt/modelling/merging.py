@@ -1,119 +1,106 @@
 """Finds the entry that was written last, in a prior such as ``{**prior, **result.final, x: 4.0}``.
 
 A `State` has strings for keys. So this dict holds both ``x`` and ``"x"``, and ``x`` keeps its early place even though
-it was written last. Position cannot tell, but history can: a state's variables know what their fit was given, and an
+it was written last. Position cannot tell, but history can: a result's variables know what their fit was given, and an
 entry that is none of those is new.
 """
 
 from __future__ import annotations
 
-import copy
-import math
 from collections.abc import Sequence
-from typing import Any, NamedTuple
-
-import numpy as np
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import new_germs
-from pcefilt.algebra.variable import RandomVariable
-from pcefilt.modelling.instants import Past
-from pcefilt.modelling.starts import is_start
-from pcefilt.runtime.errors import warn_accuracy
+from pcefilt.modelling.provenance import Given, Origin, Source
+from pcefilt.runtime.errors import ModelError
 
 
-class Entry(NamedTuple):
-    name: str
-    has_string_key: bool
-    variable: RandomVariable
-    value: Any = None  # as it was given, perhaps with its origin
-
-
-class Given(NamedTuple):
-    """An entry of an earlier prior, by its moments, so that it is known again when it is rebuilt or loaded."""
+@dataclass(frozen=True, eq=False)
+class Entry:
+    """What a prior says of one name: a scalar random variable, or the formula of an initial value."""
 
     name: str
-    mean: float
-    std: float
-    overrode: bool = False  # whether it took the place of a state's variable
-    is_rough: bool = False  # whether it is known only as a file kept it, in Gaussian coordinates
-    serial: int = 0  # of the first germ after its fit began; files do not keep it
+    value: Any
+    has_string_key: bool = False
+    source: Source | None = None
 
-    @classmethod
-    def of(cls, name: str, variable: RandomVariable) -> Given:
-        series = variable.coefficients  # `std` would warn of what the series of a wide prior loses
-        return cls(name, float(series[0]), float(np.linalg.norm(series[1:])))
+    @cached_property
+    def given(self) -> Given:
+        return Given.of(self.name, self.value)
 
-    def is_like(self, other: Given) -> bool:
-        if self.is_rough and self.std and other.std:
-            return abs(self.mean - other.mean) <= 0.25 * max(self.std, other.std)
-        return math.dist(self[1:3], other[1:3]) <= 1e-9 * math.hypot(self.mean, self.std)
+    @property
+    def own_source(self) -> Source | None:
+        """The source, unless the value had another name there."""
+        return self.source if self.source is not None and self.source.name == self.name else None
 
-
-Origin = frozenset[Given]
-"""All that a fit, and the fits that it continues, were given."""
+    @property
+    def is_merged(self) -> bool:
+        """Whether it came into the prior as part of a whole result."""
+        return self.has_string_key and self.own_source is not None
 
 
-class _Number(float):
-    """A float that can hold an origin."""
+def latest_entries(entries: Sequence[Entry]) -> tuple[dict[str, Entry], Origin]:
+    """Return the entry that holds for each name, and the origin of a fit that starts from them."""
+    origin: Origin = frozenset().union(*{entry.source.origin for entry in entries if entry.source is not None})
+    history = _History(origin)
+    latest = {entry.name: entry for entry in entries}
+    shadowed = {entry.name: entry for entry in entries if entry is not latest[entry.name]}
+    rivals = [entry for entry in shadowed.values() if latest[entry.name].is_merged and not history.is_original(entry)]
+    is_same_prior = any(history.is_original(entry) for entry in shadowed.values())
+    # Several new distributions, with nothing of the old prior beside them, are another prior that the result replaces.
+    is_another_prior = not is_same_prior and len(rivals) > 1 and all(entry.given.std for entry in rivals)
+    for entry in rivals:
+        if history.matches(entry) or _is_tuned(latest[entry.name]):
+            raise _unclear_order(entry.name)
+        if is_another_prior:
+            continue
+        if not is_same_prior or history.predates(entry):
+            raise _unclear_order(entry.name)
+        latest[entry.name] = entry
 
-
-def with_origin(name: str, value: Any, origin: Origin, *, tuned: bool = False, past: Past = ()) -> Any:
-    """The same number or variable, as the outcome for `name` of a fit or a tuning that was given `origin`."""
-    if is_start(value):
-        return value
-    outcome: Any = _Number(value) if isinstance(value, float) else copy.copy(value)
-    outcome._origin = name, origin, tuned, past or past_of(value)
-    return outcome
-
-
-def past_of(value: Any) -> Past:
-    """That of the state which a variable comes from."""
-    return tag[3] if (tag := getattr(value, "_origin", None)) else ()
-
-
-def _is_older(variable: RandomVariable, serial: int) -> bool:
-    return bool(variable.germs) and all(germ.serial < serial for germ in variable.germs)
-
-
-def latest_entries(entries: Sequence[Entry]) -> tuple[dict[str, RandomVariable], Origin]:
-    """The variable that holds for each name, and the origin of a fit that starts from them."""
-    moments = [Given.of(name, variable) for name, _, variable, _ in entries]
-    tags = [getattr(entry.value, "_origin", None) for entry in entries]
-    origin: Origin = frozenset().union(*{tag[1] for tag in tags if tag})
-    latest = {entry.name: place for place, entry in enumerate(entries)}
-    merged = {place for place, tag in enumerate(tags) if tag and entries[place][:2] == (tag[0], True)}
-    earlier: dict[str, list[Given]] = {}
-    for given in origin:
-        earlier.setdefault(given.name, []).append(given)
-    matches = [[given for given in earlier.get(each.name, ()) if given.is_like(each)] for each in moments]
-    old = {place for place, found in enumerate(matches) if any(not given.overrode for given in found)}
-
-    shadowed = {entry.name: place for place, entry in enumerate(entries) if place != latest[entry.name]}
-    rivals = {name: place for name, place in shadowed.items() if latest[name] in merged and place not in old}
-    if old.isdisjoint(shadowed.values()) and not all(matches[place] for place in rivals.values()):
-        # Nothing is left of the old prior. This is another one, unless it would make the merge pointless.
-        numbers = [not moments[place].std for place in rivals.values()]
-        unsure = set(rivals) if any(numbers) or len(rivals) == 1 else set()
-        rivals = rivals if all(numbers) and len(rivals) == len(merged) else {}
-    else:  # an override is either written again, or left over in the prior that it went into
-        unsure = {name for name, place in rivals.items() if matches[place]}
-        # A variable that is older than the fit may also be the prior's own, which the fit's call replaced.
-        began = max((given.serial for given in origin), default=0)
-        unsure |= {name for name, place in rivals.items() if _is_older(entries[place].variable, began)}
-    # Tuning often starts from a changed prior, so the unchanged one may as well come first as last.
-    tuned = {entry.name for place, entry in enumerate(entries) if place in merged and entry.value._origin[2]}
-    unsure, rivals = {*unsure, *rivals.keys() & tuned}, {name: rivals[name] for name in rivals.keys() - tuned}
-    for name in sorted(unsure):
-        warn_accuracy(
-            f"The prior has both a symbol and a result's value for {name!r}, and a dict does not show which was "
-            f"written last. The {'symbol' if name in rivals else 'result'}'s entry is used. To override a result, use "
-            f"the name as the key, as in {{**prior, **result.final, {name!r}: value}}; otherwise leave the symbol out."
-        )
-    latest |= rivals
+    has_result = any(entry.is_merged for entry in entries)
+    serial = new_germs([HERMITE])[0].serial
     new = {
-        each._replace(overrode=bool(merged) and latest[each.name] == place, serial=new_germs([HERMITE])[0].serial)
-        for place, each in enumerate(moments)
-        if place not in merged and not matches[place]
+        entry.given._replace(overrode=has_result and latest[entry.name] is entry, serial=serial)
+        for entry in entries
+        if not entry.is_merged and not history.matches(entry)
     }
-    return {name: entries[place].variable for name, place in latest.items()}, origin | new
+    return latest, origin | new
+
+
+class _History:
+    """Compares entries with those that earlier fits were given."""
+
+    def __init__(self, origin: Origin) -> None:
+        self._by_name: dict[str, list[Given]] = {}
+        for given in origin:
+            self._by_name.setdefault(given.name, []).append(given)
+        self._last_fit = max((given.serial for given in origin), default=0)
+
+    def matches(self, entry: Entry) -> list[Given]:
+        return [given for given in self._by_name.get(entry.name, ()) if given.is_like(entry.given)]
+
+    def is_original(self, entry: Entry) -> bool:
+        """Return whether an earlier fit had this entry in its prior, and not as the override of a result."""
+        return any(not given.overrode for given in self.matches(entry))
+
+    def predates(self, entry: Entry) -> bool:
+        """Return whether a variable is older than the last fit, whose call may then have replaced it."""
+        germs = getattr(entry.value, "germs", ())
+        return bool(germs) and all(germ.serial < self._last_fit for germ in germs)
+
+
+def _is_tuned(entry: Entry) -> bool:
+    """Tuning often starts from a changed prior, so the unchanged one may as well come before it as after it."""
+    return entry.source is not None and entry.source.is_tuned
+
+
+def _unclear_order(name: str) -> ModelError:
+    return ModelError(
+        f"The prior has both a symbol's entry and a result's value for {name!r}, and a dict does not show which was "
+        f"written last. To override the result, use the name as the key, as in {{**prior, **result.final, {name!r}: "
+        "value}. To keep the result's value, leave the symbol's entry out."
+    )

@@ -1,27 +1,27 @@
-"""Reads what a user knows about the initial states and the parameters."""
+"""What a user knows about the initial states and the parameters, checked against a model."""
 
 from __future__ import annotations
 
 import math
-import numbers
-import zlib
-from collections.abc import Callable, Iterator, Mapping
-from dataclasses import dataclass
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
 
-from pcefilt.algebra.distributions.libraries import joint_reader
 from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.germs import Germ
 from pcefilt.algebra.variable import RandomVariable, as_variable
+from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel, check_model
+from pcefilt.modelling.beginning import Beginning
 from pcefilt.modelling.each import is_each, pick
-from pcefilt.modelling.instants import Past
-from pcefilt.modelling.merging import Entry, Origin, latest_entries, past_of
+from pcefilt.modelling.entries import read_entries
+from pcefilt.modelling.merging import Entry
+from pcefilt.modelling.provenance import Origin, setting_of
 from pcefilt.modelling.sensor_noise import SensorNoise
-from pcefilt.modelling.starts import Start, is_start, read_start, resolved
-from pcefilt.modelling.symbols import as_speed, by_name, name_of, single_keys
+from pcefilt.modelling.setting import Setting
+from pcefilt.modelling.starts import Start, Steady, is_start, read_start, resolved
 from pcefilt.modelling.totals import total_names
 from pcefilt.runtime.errors import ModelError
 
@@ -37,65 +37,59 @@ class Prior:
     variables : dict
         A scalar random variable for each state, then for each uncertain parameter.
     origin : Origin
-        What was given, here and to the fits that this one continues.
-    past : Past
-        That of the state which it continues.
+        The entries that were given, here and to the fits that this one continues.
+    beginning : Beginning
+        What the entries say about the time at which they hold.
     starts : tuple of Start
-        The states that follow from the rest. Their `variables` are constants, which only hold their place.
+        The initial values that follow from the rest. Their `variables` are constants, which only hold their place.
     start_parameters : tuple of str
-        The parameters that only the formulas of starts have.
+        The parameters that only the formulas of initial values have.
     """
 
     known: dict[str, float]
     variables: dict[str, RandomVariable]
     origin: Origin = frozenset()
-    past: Past = ()
+    beginning: Beginning = field(default_factory=Beginning)
     starts: tuple[Start, ...] = ()
     start_parameters: tuple[str, ...] = ()
 
     @classmethod
     def read(cls, model: BaseModel, given: Mapping[Any, Any], noise: SensorNoise | None = None) -> Prior:
-        """With the parameters of the sensors' `noise` after the model's."""
+        """Check a user's prior. The parameters of the sensors' `noise` come after the model's."""
         check_arguments(model, given)
         model = model._working()
-        if isinstance(given, Mapping) and any(map(is_each, given.values())):
-            given = pick(dict(given), None, "The prior")
-        added = start_parameters(model, given)
-        names = tuple(
-            dict.fromkeys(model.states + model.parameters + added + (noise.parameters(model) if noise else ()))
-        )
-        values, origin = read_entries(given, names)
+        given = _of_one_record(given)
+        own_parameters = start_parameters(model, given)
+        noise_parameters = noise.parameters(model) if noise else ()
+        names = tuple(dict.fromkeys(model.states + model.parameters + own_parameters + noise_parameters))
+        entries, origin = read_entries(given, names)
+
+        values = _defaults(model, noise, entries.values())
         starts = {}
-        for key, value in given.items():
-            if is_start(value) and _is_token(values.get(name := name_of(as_speed(key, names))), value):
-                starts[name] = read_start(model, name, value)
+        for name, entry in entries.items():
+            if is_start(entry.value):
+                starts[name] = read_start(model, name, entry.value)
                 values[name] = as_variable(float(model.link(name)(np.zeros(()))))
-        totals = {state: as_variable(0.0) for name in model.totals for state in total_names(name)}
-        values = {**totals, **model._noise_priors, **(noise.priors if noise else {}), **values}
-        if missing := [name for name in names if name not in values]:
-            hint = " If one of them is the time or an input, declare it with time= or inputs= in the model."
-            raise ModelError(
-                f"The prior has no entry for {', '.join(map(repr, missing))}. Give each a number, if it is known, or "
-                f"a distribution such as pf.normal(mean, std).{hint if set(missing) - set(model.states) else ''}"
-            )
-        known, variables = {}, {}
-        for name in names:
-            variable = values[name]
-            certain = not variable.coefficients[1:].any()
-            if certain:
-                _check_inside_bounds(model, name, float(variable.mean()))
-            if certain and name not in model.states:
-                known[name] = float(variable.mean())
             else:
-                variables[name] = variable
+                values[name] = entry.value
+        _check_complete(model, names, values)
+
+        known = {}
+        variables = {}
+        for name in names:
+            if _is_number(values[name]):
+                _check_inside_bounds(model, name, float(values[name].mean()))
+            if _is_number(values[name]) and name not in model.states:
+                known[name] = float(values[name].mean())
+            else:
+                variables[name] = values[name]
         for sensor in model.sensors.values():
             sensor.noise.check(known)
-        past = max(past_of(values[name]) for name in model.states)
-        return cls(known, variables, origin, past, resolved(model, starts), added)
+        return cls(known, variables, origin, _beginning(model, entries), resolved(model, starts), own_parameters)
 
     @property
     def entries(self) -> dict[str, Any]:
-        """The same prior by name."""
+        """The prior as a mapping by name, which can be read again."""
         return self.variables | self.known | {start.name: start.entry for start in self.starts}
 
     @property
@@ -108,78 +102,91 @@ class Prior:
 
 
 def check_arguments(model: Any, prior: Any) -> None:
+    """Check that the first two arguments of a call are a model and a prior."""
     check_model(model)
     if getattr(prior, "ndim", 0) == 2:
         raise ModelError("The prior is a table. The order of the arguments is model, prior, data.")
 
 
 def start_parameters(model: BaseModel, given: Any) -> tuple[str, ...]:
-    """The symbols in the formulas of a prior that the model lacks."""
+    """Return the symbols in the formulas of a prior that the model lacks."""
     formulas = filter(is_start, given.values()) if isinstance(given, Mapping) else ()
     names = {symbol.name for formula in formulas for symbol in formula.free_symbols}
     return tuple(sorted(names - {*model.states, *model.parameters, *model.inputs, model.time}))
 
 
-def _token(start: Any) -> float:
-    """A number that stands for a formula while entries are merged."""
-    return float(zlib.crc32(str(start).encode()))
+def inherited_clock(model: BaseModel, given: Any, t0: Any) -> Clock:
+    """Return the clock of the state that a prior continues. Data are read on it, before the prior can be completed."""
+    given = _of_one_record(given)
+    if not isinstance(given, Mapping) or all(setting_of(value) is None for value in given.values()):
+        return Clock()
+    model = model._working()
+    entries, _ = read_entries(given, model.states + model.parameters, check_names=False)
+    return _beginning(model, entries).clock(t0)
 
 
-def _is_token(variable: RandomVariable | None, start: Any) -> bool:
-    return variable is not None and variable.coefficients[0] == _token(start)
+def _of_one_record(given: Any) -> Any:
+    if isinstance(given, Mapping) and any(map(is_each, given.values())):
+        return pick(dict(given), None, "The prior")
+    return given
 
 
-def read_entries(given: Any, names: tuple[str, ...]) -> tuple[dict[str, RandomVariable], Origin]:
-    """The variable that holds for each name in a prior, which need not be complete, and their origin."""
-    if not hasattr(given, "items"):
-        raise ModelError(f"The prior must be a mapping keyed by symbol or name, got {given!r}.")
-    # A fit's state may hold noise levels, or variables of experiments, that are not needed here.
-    items = [(as_speed(key, names), value) for key, value in given.items() if not _is_leftover(key, value, names)]
-    parts = single_keys(key for key, _ in items)
-    by_name(dict.fromkeys(parts), names, "The prior")
-    return latest_entries(list(_scalar_entries(items, last_keys={name_of(part): part for part in parts})))
+def _is_number(variable: RandomVariable) -> bool:
+    return not variable.coefficients[1:].any()
 
 
-def _is_leftover(key: Any, value: Any, names: tuple[str, ...]) -> bool:
-    fitted = getattr(value, "_origin", (None,))[0]
-    return isinstance(key, str) and key not in names and (key == fitted or key.startswith(f"{fitted}["))
+def _setting(entry: Entry | None) -> Setting | None:
+    """Return the setting of the state that an entry continues, if it does."""
+    return None if entry is None or entry.own_source is None else entry.own_source.setting
 
 
-def _scalar_entries(items: list[tuple[Any, Any]], last_keys: dict[str, Any]) -> Iterator[Entry]:
-    """With an entry ``(x, y): vector`` split into one for each name."""
-    convert = joint_reader(value for _, value in items)
-    for key, value in items:
-        if isinstance(key, tuple):
-            if (vector := convert(value)).shape != (len(key),):
-                raise ModelError(f"The prior of {key} must have {len(key)} components, got the shape {vector.shape}.")
-            yield from (Entry(name_of(part), False, each) for part, each in zip(key, vector, strict=True))
-            continue
-        try:
-            yield Entry(name_of(key), isinstance(key, str), _as_scalar(name_of(key), value, convert), value)
-        except (TypeError, ValueError):
-            if key == last_keys[name_of(key)]:  # a placeholder may be replaced under another spelling
-                raise
+def _defaults(model: BaseModel, noise: SensorNoise | None, entries: Iterable[Entry]) -> dict[str, RandomVariable]:
+    """Return the values that need no entry. Among them are the known parameters of the states that are continued."""
+    inherited: dict[str, set[float]] = {}
+    for setting in {id(each): each for each in map(_setting, entries) if each is not None}.values():
+        for name, value in setting.known.items():
+            inherited.setdefault(name, set()).add(value)
+    values = {name: as_variable(min(found)) for name, found in inherited.items() if len(found) == 1}
+    values = {name: value for name, value in values.items() if name not in model.states}
+    values |= {state: as_variable(0.0) for name in model.totals for state in total_names(name)}
+    values |= model._noise_priors
+    return values | (noise.priors if noise else {})
 
 
-def _as_scalar(name: str, value: Any, convert: Callable[[Any], RandomVariable]) -> RandomVariable:
-    if is_start(value):
-        value = _token(value)
-    if getattr(value, "is_number", False) is True and value.is_real:
-        value = float(value)
-    if isinstance(value, numbers.Real) and not math.isfinite(value):
-        raise ModelError(f"The prior of {name!r} is {value}. Give a finite number or a distribution.")
-    try:
-        variable = convert(value)
-    except ModelError as error:
-        raise ModelError(f"The prior of {name!r} cannot be used: {error}") from None
-    if variable.size != 1:
-        raise ModelError(
-            f"The prior of {name!r} must be one number or one random variable, got {value!r}. For a mean and a "
-            "spread, write pf.normal(mean, std)."
-        )
-    if not np.isfinite(variable.coefficients).all():
-        raise ModelError(f"The prior of {name!r} is not finite: {variable!r}.")
-    return variable.reshape(()) if variable.ndim else variable
+def _beginning(model: BaseModel, entries: Mapping[str, Entry]) -> Beginning:
+    continued: dict[tuple[float, Clock], Setting] = {}
+    for name in model.states or model.parameters:
+        setting = _setting(entries.get(name))
+        if setting is not None:
+            continued.setdefault((setting.time, setting.clock), _with_periods_under_way(setting, entries))
+    fixed = tuple(name for name in model.states if name in entries and _is_fixed(entries[name]))
+    return Beginning(tuple(continued.values()), fixed)
+
+
+def _with_periods_under_way(setting: Setting, entries: Mapping[str, Entry]) -> Setting:
+    """The period of a total goes on only if the prior has what has gathered in it."""
+    periods = {name: period for name, period in setting.periods.items() if _setting(entries.get(total_names(name)[1]))}
+    return replace(setting, periods=periods)
+
+
+def _is_fixed(entry: Entry) -> bool:
+    """Return whether an initial value is a number or a formula. A state of rest holds at any time."""
+    if isinstance(entry.value, RandomVariable):
+        return _is_number(entry.value)
+    return not isinstance(entry.value, Steady)
+
+
+def _check_complete(model: BaseModel, names: Iterable[str], values: Mapping[str, RandomVariable]) -> None:
+    missing = [name for name in names if name not in values]
+    if not missing:
+        return
+    message = (
+        f"The prior has no entry for {', '.join(map(repr, missing))}. Give each a number, if it is known, or a "
+        "distribution such as pf.normal(mean, std)."
+    )
+    if not set(missing) <= set(model.states):
+        message += " If one of them is the time or an input, declare it with time= or inputs= in the model."
+    raise ModelError(message)
 
 
 def _check_inside_bounds(model: BaseModel, name: str, value: float) -> None:
@@ -189,6 +196,5 @@ def _check_inside_bounds(model: BaseModel, name: str, value: float) -> None:
     if value in (lower, upper) and name in model.states:
         raise ModelError(
             f"The state {name!r} starts at {value:g}, on its bound, where the logarithm that keeps it inside is "
-            "infinite. Drop its bounds, or start it slightly inside. The prior holds at the first row, unless t0 "
-            "gives an earlier time."
+            "infinite. Drop its bounds, or start it slightly inside."
         )

@@ -1,9 +1,9 @@
-"""Initial states that follow from the parameters."""
+"""Initial values that follow from the parameters."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -16,14 +16,20 @@ from pcefilt.modelling.symbols import as_expression, by_name, name_of, real_symb
 from pcefilt.modelling.totals import total_names
 from pcefilt.runtime.errors import ModelError
 
-Periods = tuple[tuple[float | None, tuple[tuple[str, float], ...]], ...]
-"""Of the run that leads to rest: when each begins, or None for `t0`, and the inputs that it sets."""
+
+class Phase(NamedTuple):
+    """One part of the run that leads to rest: when it begins, or None for `t0`, and the inputs that it sets."""
+
+    time: float | None
+    inputs: tuple[tuple[str, float], ...]
 
 
 @dataclass(frozen=True)
 class Steady:
+    """What `steady` returns."""
+
     guess: Any
-    periods: Periods = ()
+    periods: tuple[Phase, ...] = ()
 
     @property
     def free_symbols(self) -> set[sp.Symbol]:
@@ -54,94 +60,117 @@ def steady(guess: Any, *, inputs: Any = None) -> Steady:
     [4.0, 3.0]
     """
     as_expression(guess, "The guess of pf.steady, for which an uncertain total can be a symbol of its own,")
-    return Steady(guess, () if inputs is None else _periods(inputs))
+    return Steady(guess, () if inputs is None else _read_phases(inputs))
 
 
-def _periods(inputs: Any) -> Periods:
-    try:
-        rows = inputs.sort_index(kind="stable").iterrows() if isinstance(inputs, pd.DataFrame) else [(None, inputs)]
-        periods = tuple(
-            (time if time is None else float(time), tuple((name_of(k), float(v)) for k, v in row.items() if v == v))
-            for time, row in rows
-        )
-        if periods and all(time is None or math.isfinite(time) for time, _ in periods[len(periods) > 1 :]):
-            return periods
-    except (AttributeError, TypeError, ValueError):
-        pass
-    raise ModelError(
+def _read_phases(inputs: Any) -> tuple[Phase, ...]:
+    error = ModelError(
         f"The inputs of pf.steady must map inputs to numbers, or be a table of them by time, got {inputs!r:.80}. Only "
         "the first of several times may be -inf."
     )
+    try:
+        if not isinstance(inputs, pd.DataFrame):
+            return (Phase(None, _given_values(inputs)),)
+        rows = inputs.sort_index(kind="stable").iterrows()
+        phases = tuple(Phase(float(time), _given_values(row)) for time, row in rows)
+    except (AttributeError, TypeError, ValueError):
+        raise error from None
+    must_be_finite = phases[1:] or phases
+    if not phases or not all(math.isfinite(phase.time or 0.0) for phase in must_be_finite):
+        raise error
+    return phases
+
+
+def _given_values(row: Any) -> tuple[tuple[str, float], ...]:
+    return tuple((name_of(key), float(value)) for key, value in row.items() if not pd.isna(value))
 
 
 def is_start(value: Any) -> bool:
+    """Return whether an entry of a prior is a formula or a state of rest."""
     return isinstance(value, Steady) or (isinstance(value, sp.Expr) and bool(value.free_symbols))
 
 
 class Start(NamedTuple):
-    """The `formula` of a state, or its guess. It holds no state that has a formula itself."""
+    """The initial value of a state as a `formula`, which is only the guess if the state starts at rest."""
 
     name: str
     formula: sp.Expr
     is_steady: bool
-    periods: Periods = ()
+    periods: tuple[Phase, ...] = ()
 
     @property
     def entry(self) -> Any:
-        """As a prior has it."""
+        """The initial value as a user writes it in a prior."""
         return Steady(self.formula, self.periods) if self.is_steady else self.formula
 
 
 def read_start(model: BaseModel, name: str, value: Any) -> Start:
+    """Check an entry of a prior for which `is_start` holds."""
     if name not in model.states:
         raise ModelError(
             f"The prior of {name!r} is {value}, but only a state can start from a formula or at rest. Write the "
             "formula into the equations, or build a random variable from others."
         )
-    if isinstance(value, Steady) and not isinstance(model, SymbolicModel):
+    subject = f"The start of {name!r}"
+    if not isinstance(value, Steady):
+        return Start(name, as_expression(value, subject, model.states + model.inputs), is_steady=False)
+    if not isinstance(model, SymbolicModel):
         raise ModelError(
             f"pf.steady needs the equations of a pf.Model. Give {name!r} a number, distribution or formula."
         )
-    formula = as_expression(getattr(value, "guess", value), f"The start of {name!r}", model.states + model.inputs)
-    periods = getattr(value, "periods", ())
-    for _, given in periods:
-        by_name(dict(given), model.inputs, "inputs= of pf.steady")
-    if periods and model.is_discrete:
+    for phase in value.periods:
+        by_name(dict(phase.inputs), model.inputs, "inputs= of pf.steady")
+    if value.periods and model.is_discrete:
         raise ModelError("inputs= of pf.steady is for pf.Model(...). A map rests under the inputs of its first row.")
-    return Start(name, formula, isinstance(value, Steady), periods)
+    guess = as_expression(value.guess, subject, model.states + model.inputs)
+    return Start(name, guess, is_steady=True, periods=value.periods)
 
 
 def resolved(model: BaseModel, starts: Mapping[str, Start]) -> tuple[Start, ...]:
-    """With each formula put into those that use it."""
-    for periods in {start.periods for start in starts.values()} - {()}:
-        totals = {state for name in model.totals for state in total_names(name)}
-        for name in (name for name in model.states if name not in totals):
-            if name not in starts or starts[name].periods != periods:
-                raise ModelError(
-                    f"With inputs=, pf.steady runs the whole model, so {name!r} needs it too, with the same inputs."
-                )
-    formulas = {real_symbol(name): start.formula for name, start in starts.items() if not start.is_steady}
-    for _ in range(len(formulas)):
+    """Return `starts` with each formula put into those that use it, so that none holds a state with a formula."""
+    _check_same_phases(model, starts)
+    formulas = _formulas(starts.values())
+    for _ in formulas:  # No chain of formulas is longer than their number.
         starts = {name: start._replace(formula=start.formula.xreplace(formulas)) for name, start in starts.items()}
     for name, start in starts.items():
-        if start.formula.has(*(map(real_symbol, starts) if start.is_steady else formulas)):
+        forbidden = map(real_symbol, starts) if start.is_steady else formulas
+        if start.formula.has(*forbidden):
             raise ModelError(f"The start of {name!r} depends on itself, by way of {start.formula}. Break the circle.")
     return tuple(starts.values())
 
 
+def _formulas(starts: Iterable[Start]) -> dict[sp.Symbol, sp.Expr]:
+    return {real_symbol(start.name): start.formula for start in starts if not start.is_steady}
+
+
+def _check_same_phases(model: BaseModel, starts: Mapping[str, Start]) -> None:
+    phases = next((start.periods for start in starts.values() if start.periods), None)
+    if phases is None:
+        return
+    totals = {state for name in model.totals for state in total_names(name)}
+    for name in model.states:
+        if name not in totals and (name not in starts or starts[name].periods != phases):
+            raise ModelError(
+                f"With inputs=, pf.steady runs the whole model, so {name!r} needs it too, with the same inputs."
+            )
+
+
 def balances(model: BaseModel, starts: tuple[Start, ...]) -> tuple[sp.Expr, ...]:
-    """What is zero once the steady states are at rest."""
+    """Return the expressions that are zero once the steady states are at rest."""
     if not isinstance(model, SymbolicModel):
         return ()
-    formulas = {real_symbol(start.name): start.formula for start in starts if not start.is_steady}
-    resting = [start.name for start in starts if start.is_steady]
-    return tuple(
-        (model.equations[name] - int(model.is_discrete) * real_symbol(name)).xreplace(formulas) for name in resting
-    )
+    formulas = _formulas(starts)
+    changes = []
+    for start in starts:
+        if start.is_steady:
+            right_side = model.equations[start.name]
+            change = right_side - real_symbol(start.name) if model.is_discrete else right_side
+            changes.append(change.xreplace(formulas))
+    return tuple(changes)
 
 
 def names_in(model: BaseModel, starts: tuple[Start, ...]) -> set[str]:
-    """All that the starts depend on."""
+    """Return the names of all that the initial values depend on."""
     expressions = [*(start.formula for start in starts), *balances(model, starts)]
     if starts and starts[0].periods:
         expressions += [each for event in model.events for each in event.expressions]

@@ -1,26 +1,149 @@
-"""A sensor of a total, as two more states and an event. So no method needs to know of totals."""
+"""Sensors of totals. Each is two more states and an event, so no method needs to know of them.
+
+The event ends a period: it moves what has gathered into the state that the sensor reads. This file decides at which
+rows that happens.
+"""
 
 from __future__ import annotations
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 import sympy as sp
 
 from pcefilt.modelling.events import Event
+from pcefilt.modelling.instants import is_before, is_same_instant
+from pcefilt.modelling.sensor import Sensor
+from pcefilt.modelling.setting import Period, Setting
 from pcefilt.modelling.symbols import real_symbol
+from pcefilt.runtime.errors import DataError
+
+_ROUNDING = 1e-6  # of a period, which times that were written with few digits may be off by
+_MERGED = 1.5  # A period that hides a lost reading is about twice the shortest, or longer.
 
 
 def total_names(sensor: str) -> tuple[str, str]:
-    """The states that hold the total at the sensor's last reading, and what has gathered since."""
+    """Return the states that hold the total of the last period, and what has gathered since."""
     return f"total[{sensor}]", f"running[{sensor}]"
 
 
 def add_totals(model: Any) -> None:
-    """Change a copy of a `SymbolicModel`. Each row where such a sensor is read has a mark, which sets off its event."""
+    """Add the states and the event of each total to a copy of a `SymbolicModel`."""
     for name in model.totals:
-        sensor, (total, running) = model.sensors[name], total_names(name)
+        sensor = model.sensors[name]
+        total, running = total_names(name)
         model.states += (total, running)
         model.equations |= {total: sp.S.Zero, running: sensor.expression}
         model.events += (Event({total: real_symbol(running), running: sp.S.Zero}, at=name),)
         model.sensors[name] = replace(sensor, expression=real_symbol(total))
+
+
+def has_ended(sensor: Sensor, period: Period, time: float) -> bool:
+    """Return whether the period that a reading at `time` would cover has just ended."""
+    if not is_same_instant(period.opened, time):
+        return False
+    length = sensor.total_period
+    return length is None or abs(period.previous_length - length) <= 2 * _ROUNDING * length
+
+
+class Total(NamedTuple):
+    """A sensor of a total, in a run from `start`."""
+
+    name: str
+    sensor: Sensor
+    start: Setting
+
+    @property
+    def first_period(self) -> Period:
+        return self.start.periods.get(self.name, Period(self.start.time))
+
+    @property
+    def _slack(self) -> float:
+        return _ROUNDING * (self.sensor.total_period or 0.0)
+
+    def can_be_read(self, times: np.ndarray) -> np.ndarray:
+        """Choose among `times` the readings of a forecast: each whose period overlaps no earlier one's."""
+        length = self.sensor.total_period
+        if length is None:
+            return np.ones(len(times), dtype=bool)
+        chosen = np.zeros(len(times), dtype=bool)
+        last = self.start.time
+        for row, time in enumerate(times):
+            opening = time - length
+            is_under_way = last == self.start.time and abs(opening - self.first_period.opened) <= self._slack
+            if is_under_way or opening >= last - self._slack or time == last != self.start.time:
+                chosen[row] = True
+                last = time
+        return chosen
+
+    def missing_rows(self, readings: np.ndarray, times: np.ndarray) -> np.ndarray:
+        """Return the times at which the periods of `readings` begin, where the sorted `times` have no row."""
+        if self.sensor.total_period is None:
+            return np.zeros(0)
+        openings = np.unique(readings) - self.sensor.total_period
+        openings = openings[(openings > self.first_period.opened + self._slack) & (openings < times[-1])]
+        openings = openings[openings >= self.start.time - self._slack]
+        return np.maximum(openings[~self._are_among(openings, times)], self.start.time)
+
+    def period_ends(self, times: np.ndarray, is_read: np.ndarray, readings: np.ndarray) -> np.ndarray:
+        """Return which rows end a period. `readings` has the times of those that are read, and of any to come.
+
+        A period of a fixed length also ends where that of a reading begins, and else when its time is up.
+        """
+        length = self.sensor.total_period
+        is_end = is_read.copy()
+        if length is not None:
+            is_end |= self._are_among(times, readings - length)
+        period = self.first_period
+        for row, time in enumerate(times):
+            if length is not None:
+                periods_passed = (time - period.opened) / length
+                is_end[row] |= abs(periods_passed - round(periods_passed)) <= _ROUNDING
+            is_end[row] &= is_before(period.opened + self._slack, time)
+            if is_end[row]:
+                period = period.next(time)
+            if length is not None and is_read[row] and abs(period.previous_length - length) > 2 * self._slack:
+                raise self._cannot_be_read(time, length, readings)
+        return is_end
+
+    def check_blanks(self, readings: np.ndarray, blanks: np.ndarray) -> None:
+        """Refuse a blank that could be a lost reading, as the next reading then has two meanings."""
+        if self.sensor.total is not True or not len(readings):
+            return
+        edges = np.unique(np.append(self.first_period.opened, readings))
+        lengths = np.diff(edges)
+        shortest = np.min(lengths, initial=self.first_period.shortest_length)
+        blanks = np.append(self.start.time, blanks)
+        for place in np.flatnonzero(lengths > _MERGED * shortest):
+            inside = blanks[is_before(edges[place], blanks) & is_before(blanks, edges[place + 1])]
+            if len(inside):
+                raise DataError(
+                    f"The total {self.name!r} is blank at time {inside[0]:g}, which has two meanings. If a period was "
+                    f"lost, so that the reading at {edges[place + 1]:g} covers only its own, give the sensor the "
+                    f"length of a period, such as total={shortest:g}. If that reading covers all since "
+                    f"{edges[place]:g}, give the sensor total='since_last'."
+                )
+
+    def _are_among(self, times: np.ndarray, others: np.ndarray) -> np.ndarray:
+        """Return which `times` are among the sorted `others`, but for rounding."""
+        return np.searchsorted(others, times - self._slack) < np.searchsorted(others, times + self._slack, side="right")
+
+    def _cannot_be_read(self, time: float, length: float, readings: np.ndarray) -> DataError:
+        opening = time - length
+        subject = f"The reading of {self.name!r} at time {time:g} is the total since {opening:g}"
+        others = readings[(np.abs(readings - time) > self._slack) & (np.abs(readings - time) < length - self._slack)]
+        if len(others):
+            return DataError(
+                f"{subject}, and so overlaps that at {others[0]:g}. Totals that overlap share their errors. Keep "
+                f"readings at least {length:g} apart, and set the others to NaN."
+            )
+        if self.start.is_initial:
+            return DataError(
+                f"{subject}, but the prior holds only from {self.start.time:g}. Pass t0={opening:g}, or set that "
+                "reading to NaN."
+            )
+        return DataError(
+            f"{subject}, but the state at {self.start.time:g} has gathered it since {self.first_period.opened:g}. Set "
+            f"that reading to NaN, or go on from a state at or before {opening:g}."
+        )

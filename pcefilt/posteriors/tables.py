@@ -53,7 +53,7 @@ def history_at_runs(
     common: tuple[Germ, ...] = (),
 ) -> History:
     """From the `values` of the variables at the nodes, whose germs it may have in `common` with other histories."""
-    values = started_values(record.problem.dynamics, values, record.t0, record.rows.inputs[0], likelihood.settling)
+    values = started_values(record.problem.dynamics, values, record.t0, record.start_inputs, likelihood.settling)
     count, trajectories = len(record.problem.model.states), likelihood.trajectories
     families, points = (HERMITE,) * len(cloud.points), whitened(*cloud[:2])
     start = NodeValues(families, points, cloud.weights, values[None, :count], values[count:], bool(common))
@@ -124,7 +124,7 @@ def history_at_filters(
     for row, time in enumerate(likelihood.rows.times):
         states[row] = by_row(rest.prior_transforms if time == record.t0 else rest.transforms, states[row])
     parameters = values[len(values) - len(problem.dynamics.uncertain) :]
-    states[0] = started_values(problem.dynamics, np.vstack([states[0], parameters]), record.t0, record.rows.inputs[0])[
+    states[0] = started_values(problem.dynamics, np.vstack([states[0], parameters]), record.t0, record.start_inputs)[
         :count
     ]
     points = whitened(cloud.points if is_common else np.vstack([cloud.points, normals]), cloud.weights)

@@ -15,7 +15,8 @@ from pcefilt.forecasts.noise_paths import coloured
 from pcefilt.forecasts.route import departures, in_own_units
 from pcefilt.modelling.black_box import StateReader
 from pcefilt.modelling.count_laws import Count
-from pcefilt.modelling.rows import BAR, Rows, inputs_at
+from pcefilt.modelling.inputs import inputs_between
+from pcefilt.modelling.rows import Rows
 from pcefilt.modelling.symbols import as_function, real_symbol
 from pcefilt.results.plots.source import Cloud
 from pcefilt.results.readings import point_count, sensor_values
@@ -49,11 +50,8 @@ class Curves:
 
     @cached_property
     def _rows(self) -> Rows:
-        model, data = self.result._dynamics.model, self.result.data
-        read = np.where(data.reindex(columns=list(model.sensors), fill_value=1.0).isna(), np.nan, 1.0)
-        details = np.zeros((len(data), 2, len(model.sensors)))
-        details[:, BAR] = 1.0  # a binomial reading of 1 needs a trial
-        return Rows.of(model, self.times, read, data[list(model.inputs)].to_numpy(float), details)
+        timeline = self.result._timeline
+        return timeline.rows.take(timeline.reported)
 
     def at_rows(self, rows: np.ndarray) -> Iterator[Cloud]:
         history = self.result._history
@@ -63,7 +61,7 @@ class Curves:
             yield Cloud(own, self.times[own], self._rows.inputs[own], history.scattered(own, self._count))
 
     def between_rows(self) -> Iterator[Cloud]:
-        """Nothing where that would take calls of a black box, much work, or inputs that a forecast did not keep."""
+        """Yield the estimate within each wide gap, unless that would take calls of a black box or much work."""
         result, dynamics = self.result, self.result._dynamics
         model, is_filtered = dynamics.model, result.kind == "filtered"
         if not self.has_rows or dynamics.equations is None or model.is_discrete or len(model.states) > _MOST_STATES:
@@ -71,7 +69,9 @@ class Curves:
         gaps, span = np.diff(self.times, prepend=result.initial.time), self.times[-1] - self.times[0]
         gaps[0] *= not is_filtered and gaps[0] <= span
         wide = np.flatnonzero(gaps > span * (_WIDE_FOR_FILTER if is_filtered else _WIDE))
-        if not (len(wide) and JIT_ENABLED) or (result.kind == "forecast" and model.inputs):
+        # The gap before a row of a forecast may hold changes of the inputs, which have no row of their own.
+        wide = wide[np.diff(result._timeline.reported, prepend=-1)[wide] == 1]
+        if not (len(wide) and JIT_ENABLED):
             return
         trajectories = trajectories_of(replace(dynamics, precise=True, sensor_noise={}, starts=()))
         trajectories.tolerance = max(trajectories.tolerance, _TOLERANCE)
@@ -86,10 +86,11 @@ class Curves:
         """From the row above. But for a filter's, the estimate is led into that of `row`, as by a Brownian bridge."""
         result, model = self.result, self.result._dynamics.model
         start = result._history.state(row - 1) if row else result.initial
-        ends, known = np.array([start.time, self.times[row]]), self._rows.inputs[[max(row - 1, 0), row]]
+        ends = np.array([start.time, self.times[row]])
+        known = np.array([self._rows.inputs[row - 1] if row else result._timeline.start_inputs, self._rows.inputs[row]])
         shares = np.concatenate([[0.0], np.linspace(0, 1, steps + 1).clip(_NEARLY, 1 - _NEARLY), [1.0]])
         times = np.append(ends[0] + shares[:-1] * np.diff(ends), ends[1])
-        inputs = np.vstack([inputs_at(model, times[:-1], ends, known), known[1]])
+        inputs = np.vstack([inputs_between(model, times[:-1], ends, known), known[1]])
         states, parameters = departures(trajectories, np.array([*start.scattered(self._count).values()]))
         paths = _followed(trajectories, states, parameters, Rows(times, np.empty((len(times), 0)), inputs))
         if result.kind != "filtered":
@@ -118,7 +119,7 @@ class Curves:
             expression = real_symbol(model.states[expression.place])
         if name in model.totals or not isinstance(expression, sp.Basic):
             states = [result._history.state(row) for row in cloud.places]
-            values = sensor_values(dynamics, name, states, cloud.inputs[:, : len(model.inputs)])
+            values = sensor_values(dynamics, name, states)
         else:
             values = evaluated(expression)
         if isinstance(stated.noise, Count) and not stated.noise.column:

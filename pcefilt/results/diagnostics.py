@@ -279,7 +279,7 @@ def _is_unpinned(history: History, dynamics: Dynamics, name: str) -> bool:
     if {symbol.name for symbol in model.sensors[name].expression.free_symbols} & set(model.inputs):
         return False
     row = np.flatnonzero((~np.isnan(history.innovations) & ~rejections(history, history.sensor_limit))[:, column])[-1]
-    readings = sensor_values(dynamics, name, [history.state(row)], np.zeros((1, len(model.inputs))))
+    readings = sensor_values(dynamics, name, [history.state(row)])
     with np.errstate(all="ignore"):
         lower, upper = np.quantile(np.log(readings) if model.sensors[name].scale == "log" else readings, [0.16, 0.84])
     return bool((upper - lower) / 2 > _UNPINNED * history.innovation_stds[row, column])

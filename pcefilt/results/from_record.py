@@ -17,7 +17,7 @@ def result_of(record: Record, kind: str, history: History) -> Result:
     """Close `history`, which must not be used again, and return it as a result."""
     problem = record.problem
     done = history.so_far()
-    done.pasts = record.pasts
+    done.timeline = record.timeline
     done.sensor_limit = problem.sensor_limit
     left_out = rejections(done, done.sensor_limit)
     done.report["log_likelihood"] += log_jacobian(problem.model, record.rows.part(0, done.done), left_out)
@@ -25,9 +25,7 @@ def result_of(record: Record, kind: str, history: History) -> Result:
     is_correlated = not problem.noise.constant.is_diagonal
     data = record.data.iloc[: done.done]
     initial = done.start or done.prior
-    return Result(
-        kind, data, initial, done, problem.dynamics, problem.discretisation, record.clock, variances, is_correlated
-    )
+    return Result(kind, data, initial, done, problem.dynamics, problem.discretisation, variances, is_correlated)
 
 
 def smoothed_result(
@@ -38,7 +36,7 @@ def smoothed_result(
     history.check = check or history.check
     problem = record.problem
     opening = with_starts(
-        problem.dynamics, estimates.coefficients[0], basis, problem.prior_transforms, record.t0, record.rows.inputs[0]
+        problem.dynamics, estimates.coefficients[0], basis, problem.prior_transforms, record.t0, record.start_inputs
     )
     history.open_with(opening.copy())
     return finish(lambda: history.add(estimates.select(slice(1, None))), lambda: result_of(record, "smoothed", history))

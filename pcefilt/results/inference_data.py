@@ -14,6 +14,7 @@ from pcefilt.algebra.polynomials.quadrature import from_normals, sobol_normals
 from pcefilt.forecasts.route import departures, in_own_units
 from pcefilt.forecasts.state import State
 from pcefilt.io.censoring import sign_column
+from pcefilt.modelling.readings import scaled_readings
 from pcefilt.modelling.rows import Rows
 from pcefilt.modelling.sensor import nearest_turn
 from pcefilt.results.diagnostics import rejections
@@ -88,7 +89,8 @@ def _rows(result: ResultParts) -> Rows:
     bars, signs = map(result._dynamics.error_columns.get, model.sensors), map(sign_column, model.sensors)
     values = np.where(rejections(result._history, result._history.sensor_limit), np.nan, columns(model.sensors))
     details = np.stack([columns(bars), columns(signs)], axis=1)
-    return Rows.of(model, result._history.times, values, columns(model.inputs), details)
+    values, details = scaled_readings(model, result._history.times, values, details)
+    return result._timeline.rows._replace(values=values, details=details)
 
 
 def _table(result: ResultParts, rows: Rows) -> pd.DataFrame:
@@ -106,9 +108,9 @@ def _paths(result: ResultParts, rows: Rows, points: np.ndarray) -> Callable[[int
         return lambda row: result._history.state(row).values_at(points)
     runs, values = (
         trajectories_of(dynamics),
-        started_values(dynamics, start.values_at(points), start.time, rows.inputs[0]),
+        started_values(dynamics, start.values_at(points), start.time, result._timeline.start_inputs),
     )
-    route = rows.take(np.append(0, range(len(rows.times))))._replace(times=np.append(start.time, rows.times))
+    route = rows.after_start(start.time, result._timeline.start_inputs)
     states = in_own_units(runs, runs.follow(*departures(runs, values), route))
     return lambda row: np.vstack([states[row + 1], values[states.shape[1] :]])
 
@@ -127,7 +129,7 @@ def _at_readings(
         for row in read.tolist():
             state, z, (bar, side) = result._history.state(row), rows.values[row, column], rows.details[row, :, column]
             variance = bar**2 if bar else result._noise_variances[column]
-            centres, levels = function(state, values_at(row), rows.inputs[row], variance)
+            centres, levels = function(state, values_at(row), variance)
             # Each reading has the same evenly spaced chances, in an order of its own.
             shares = (np.random.default_rng(before := before + 1).permutation(count) + 0.5) / count
             with np.errstate(all="ignore"):

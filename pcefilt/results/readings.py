@@ -11,10 +11,10 @@ import sympy as sp
 from pcefilt.forecasts.state import State
 from pcefilt.modelling.count_laws import Count
 from pcefilt.modelling.noise_laws import TINY, Symmetric
-from pcefilt.modelling.rows import inputs_at
 from pcefilt.modelling.sensor import Sensor
+from pcefilt.modelling.setting import Period
 from pcefilt.modelling.symbols import as_function
-from pcefilt.modelling.totals import total_names
+from pcefilt.modelling.totals import has_ended, total_names
 from pcefilt.solvers.dynamics import Dynamics
 
 _POINTS, _BLACK_BOX_POINTS, _FOR_TAILS = 1024, 128, 4
@@ -25,16 +25,16 @@ def point_count(dynamics: Dynamics) -> int:
     return _POINTS if dynamics.equations else _BLACK_BOX_POINTS
 
 
-def sensor_values(dynamics: Dynamics, sensor: str, states: Sequence[State], inputs: np.ndarray) -> np.ndarray:
-    """The ``(states, points)`` values, without noise, at points of each state, which has a row of `inputs`."""
+def sensor_values(dynamics: Dynamics, sensor: str, states: Sequence[State]) -> np.ndarray:
+    """The ``(states, points)`` values, without noise, at points of each state."""
     function = _function_of(dynamics, [dynamics.model.sensors[sensor].expression])
-    return np.array([function(*each)[0] for each in _scattered(dynamics, states, inputs, 1)])
+    return np.array([function(*each)[0] for each in _scattered(dynamics, states, 1)])
 
 
-def centres_and_levels(dynamics: Dynamics, sensor: str) -> Callable[[State, np.ndarray, np.ndarray, float], np.ndarray]:
+def centres_and_levels(dynamics: Dynamics, sensor: str) -> Callable[[State, np.ndarray, float], np.ndarray]:
     """Return a function that gives a sensor's values on its own scale, and the levels of its noise.
 
-    It takes a state, the ``(variables, points)`` values of that, a row of inputs, and the constant noise's variance.
+    It takes a state, the ``(variables, points)`` values of that, and the constant noise's variance.
     """
     stated = dynamics.model.sensors[sensor]
     law = stated.noise
@@ -43,8 +43,8 @@ def centres_and_levels(dynamics: Dynamics, sensor: str) -> Callable[[State, np.n
     function = _function_of(dynamics, [stated.expression, formula])
 
     @np.errstate(all="ignore")
-    def evaluate(state: State, values: np.ndarray, held: np.ndarray, variance: float) -> np.ndarray:
-        centres, levels = function(state, values, held)
+    def evaluate(state: State, values: np.ndarray, variance: float) -> np.ndarray:
+        centres, levels = function(state, values)
         centres = np.clip(centres, *law.value_range)
         if stated.scale == "log":
             has_lower_limit = stated.limits[0] is not None
@@ -62,14 +62,13 @@ def predictive_table(
     sensor: str,
     variances: np.ndarray,
     states: Sequence[State],
-    inputs: np.ndarray,
     probabilities: np.ndarray,
 ) -> np.ndarray:
     """Return the mean, the std and the quantiles of a reading of each state, with its constant noise's variance."""
     stated = dynamics.model.sensors[sensor]
     function = centres_and_levels(dynamics, sensor)
     table = np.full((len(states), 2 + len(probabilities)), np.nan)
-    for row, arguments in enumerate(_scattered(dynamics, states, inputs, _FOR_TAILS)):
+    for row, arguments in enumerate(_scattered(dynamics, states, _FOR_TAILS)):
         centres, levels = function(*arguments, variances[row])
         is_defined = np.isfinite(centres) & ~np.isnan(levels)
         if is_defined.any():
@@ -106,17 +105,14 @@ def _moments(sensor: Sensor, centres: np.ndarray, levels: np.ndarray) -> np.ndar
     return np.where(np.isfinite(moments) | is_bounded, [draws.mean(), draws.std()], moments)
 
 
-def _scattered(
-    dynamics: Dynamics, states: Sequence[State], inputs: np.ndarray, fineness: int
-) -> Iterator[tuple[State, np.ndarray, np.ndarray]]:
-    """Each state, with its values at evenly scattered points and its row of inputs."""
-    times = np.array([state.time for state in states])
+def _scattered(dynamics: Dynamics, states: Sequence[State], fineness: int) -> Iterator[tuple[State, np.ndarray]]:
+    """Yield each state with its values at evenly scattered points."""
     count = fineness * point_count(dynamics)
-    for state, held in zip(states, inputs_at(dynamics.model, times, times, inputs), strict=True):
-        yield state, np.array(list(state.scattered(count).values())), held
+    for state in states:
+        yield state, np.array(list(state.scattered(count).values()))
 
 
-def _function_of(dynamics: Dynamics, expressions: list[Any]) -> Callable[[State, np.ndarray, np.ndarray], np.ndarray]:
+def _function_of(dynamics: Dynamics, expressions: list[Any]) -> Callable[[State, np.ndarray], np.ndarray]:
     """For the ``(expressions, points)`` values of formulas, or of a black box's functions."""
     model = dynamics.model
 
@@ -129,13 +125,16 @@ def _function_of(dynamics: Dynamics, expressions: list[Any]) -> Callable[[State,
 
     functions = [as_function([each]) if isinstance(each, sp.Basic) else at_points(each) for each in expressions]
 
-    def evaluated(state: State, values: np.ndarray, held: np.ndarray) -> np.ndarray:
+    def evaluated(state: State, values: np.ndarray) -> np.ndarray:
         given = {**dynamics.known, **dict(zip(state.names, values, strict=True)), model.time or "": state.time}
-        given |= dict(zip(model.inputs, held, strict=False))
-        for name, mark in zip(model.totals[::-1], state.past[::-1], strict=False):
-            if not mark:  # it was not read here, and a reading would find what has gathered
+        given |= state.inputs
+        for name in model.totals:
+            assert state.setting is not None
+            sensor = model.sensors[name]
+            if not has_ended(sensor, state.setting.periods.get(name, Period(state.time)), state.setting.time):
+                # A reading would find what has gathered, unless it needs a whole period.
                 total, running = total_names(name)
-                given[total] = given[running]
+                given[total] = given[running] if sensor.total_period is None else np.nan
         return np.array([np.broadcast_to(function(given)[0], values.shape[1]) for function in functions], float)
 
     return evaluated

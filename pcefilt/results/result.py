@@ -18,11 +18,14 @@ from pcefilt.forecasts.history import History
 from pcefilt.forecasts.route import Route
 from pcefilt.forecasts.state import State
 from pcefilt.forecasts.summary import as_text
-from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.instants import place_from_first
-from pcefilt.modelling.rows import as_given, as_times, input_table, inputs_at, is_same_instant, unmeasured_rows
+from pcefilt.modelling.inputs import InputTable
+from pcefilt.modelling.instants import is_same_instant
+from pcefilt.modelling.planning import plan_times
 from pcefilt.modelling.sensor import Sensor
+from pcefilt.modelling.timeline import Timeline
+from pcefilt.modelling.times import as_times
+from pcefilt.modelling.totals import has_ended
 from pcefilt.numerics.check import Check
 from pcefilt.results.curves import Curves
 from pcefilt.results.diagnostics import doubts, report_columns
@@ -103,9 +106,8 @@ class Result(ResultParts):
                 "add a row of NaN at that time to the data, or use forecast for a later time."
             )
         row = int(np.searchsorted(times, nearest, side="right")) - 1
-        if self._dynamics.model.events:
-            row += int(np.count_nonzero(is_same_instant(times[row + 1 :], nearest)))
-        return self._history.state(row) if row >= 0 else self.initial
+        row += int(np.count_nonzero(is_same_instant(times[row + 1 :], nearest)))
+        return self._state_of_row(row)
 
     @cached_property
     def log_likelihood(self) -> float:
@@ -192,13 +194,12 @@ class Result(ResultParts):
     ) -> Result:
         """Carry the final state on to later `times`, checked as in `propagate`.
 
-        A model with inputs needs their future values, unless they only set off events.
+        An input keeps its last value until `inputs` gives it another, and sets off no further event without one.
         The degree of a filter is raised where it does not hold.
         """
         demands = Demands(tolerance, max_runs, self._history.as_stated)
-        carried = carry(
-            self._dynamics, self.final, times, inputs, self._discretisation, self._clock, demands, self._history
-        )
+        timeline = timeline_from(self._dynamics.model, self.final, times, inputs)
+        carried = carry(self._dynamics, self.final, timeline, self._discretisation, demands, self._history)
         dynamics = replace(carried._dynamics, sensor_noise=self._dynamics.sensor_noise)
         return replace(carried, _dynamics=dynamics, _noise_variances=self._noise_variances)
 
@@ -237,8 +238,8 @@ class Result(ResultParts):
         if levels.ndim > 1 or not np.all((levels > 0) & (levels < 1)):
             raise ModelError(f"probabilities must lie between 0 and 1, got {probabilities!r}.")
         numbers = self._history.times if times is None else as_times(times, self._clock)
-        known = self._inputs_until(numbers[-1], inputs)
-        states, held = list(self._states_at(numbers, known)), inputs_at(self.model, numbers, *known)
+        given = self._inputs_until(numbers[-1], inputs)
+        states = list(self._states_at(numbers, given))
         index = (
             self.data.index if times is None else self._clock.to_index(numbers).rename(self.data.index.name or "time")
         )
@@ -247,7 +248,9 @@ class Result(ResultParts):
         for name, variance in zip(self.model.sensors, variances, strict=True):
             if not np.isnan(variance) or self._knows_law(self.model.sensors[name]):
                 each = self._with_error_bars(name, variance, numbers)
-                table = predictive_table(self._dynamics, name, each, states, held, levels)
+                table = predictive_table(
+                    self._dynamics, name, each, self._with_whole_periods(name, states, given), levels
+                )
                 tables[name] = pd.DataFrame(table, index, columns)
         return pd.concat(tables, axis=1)
 
@@ -269,34 +272,64 @@ class Result(ResultParts):
             variances[own] = bars[rows[own]] ** 2
         return variances
 
-    def _inputs_until(self, end: float, later: Any) -> tuple[np.ndarray, np.ndarray]:
-        """The times and values of the inputs: those of the data, then any `later` ones."""
-        times, values = self._history.times, self.data[list(self.model.inputs)].to_numpy(float)
-        only_doses = later is None and set(self.model.inputs) == set(self.model.triggers)
-        if end <= times[-1] or only_doses or not self.model.inputs:
-            return times, values
-        new_times, new = input_table(self.model, later, times[-1], self._clock)
-        return np.append(times, new_times[new_times >= times[-1]]), np.vstack([values, new[new_times >= times[-1]]])
+    def _inputs_until(self, end: float, later: Any) -> InputTable:
+        """Return the inputs of all rows of the timeline, followed by any `later` ones up to `end`."""
+        own = self._timeline.inputs_after(-1)
+        if end <= self._history.times[-1]:
+            return own
+        added = timeline_from(self._dynamics.model, self.final, [end], later).inputs_after(-1)
+        return InputTable(*(np.concatenate(pair) for pair in zip(own, added, strict=True)))
 
-    def _states_at(self, numbers: np.ndarray, inputs: tuple[np.ndarray, np.ndarray]) -> Iterator[State]:
-        history, demands = self._history, Demands(DEFAULT_TOLERANCE, None, self._history.as_stated)
-        table = pd.DataFrame(inputs[1], inputs[0], list(self.model.inputs)) if self.model.inputs else None
-        rows = np.searchsorted(history.times, numbers + self._rounding(numbers), side="right") - 1
-        bridged = False
+    def _last_rows(self, numbers: Any) -> Any:
+        """Return the last row at or before each time. It is -1 before the first."""
+        return np.searchsorted(self._history.times, numbers + self._rounding(numbers), side="right") - 1
+
+    def _state_of_row(self, row: int) -> State:
+        return self._history.state(row) if row >= 0 else self.initial
+
+    def _states_at(self, numbers: np.ndarray, inputs: InputTable) -> Iterator[State]:
+        """Yield the state at each time: that of a row, or else the forecast from the row before."""
+        rows = self._last_rows(numbers)
         for row in np.unique(rows):
-            start, wanted = history.state(row) if row >= 0 else self.initial, numbers[rows == row]
-            at_row = np.abs(wanted - start.time) <= self._rounding(wanted)
-            yield from [start] * at_row.sum()
-            if not at_row.all():
-                bridged |= (inside := row < len(history.times) - 1)
-                options = table, self._discretisation, Clock(), demands
-                carried = carry(self._dynamics, start, wanted[~at_row], *options, read=not inside)
-                yield from map(carried._history.state, range(len(carried.data)))
-        if bridged and self.kind == "smoothed" and self.model.diffusion:
+            start = self._state_of_row(row)
+            wanted = numbers[rows == row]
+            is_at_row = np.abs(wanted - start.time) <= self._rounding(wanted)
+            yield from [start] * is_at_row.sum()
+            if not is_at_row.all():
+                yield from self._carried(row, wanted[~is_at_row], inputs, reads_totals=row == len(self.data) - 1)
+
+    def _with_whole_periods(self, name: str, states: list[State], inputs: InputTable) -> list[State]:
+        """Return `states`, of which each has gathered a total of a fixed length over the period that ends at it."""
+        sensor = self._dynamics.model.sensors[name]
+        if sensor.total_period is None:
+            return states
+        whole = []
+        for state in states:
+            assert state.setting is not None
+            time = state.setting.time
+            opening = time - sensor.total_period
+            is_covered = opening >= self.initial.time - self._rounding(opening)
+            if is_covered and not has_ended(sensor, state.setting.periods[name], time):
+                (state,) = self._carried(self._last_rows(opening), np.array([time]), inputs, reads_totals=True)
+            whole.append(state)
+        return whole
+
+    def _carried(self, row: int, times: np.ndarray, inputs: InputTable, *, reads_totals: bool) -> list[State]:
+        """Return the forecast from one row to `times`, under the `inputs` of all rows."""
+        start = self._state_of_row(row)
+        assert start.setting is not None
+        following = self._timeline.reported[row] + 1 if row >= 0 else 0
+        later = InputTable(inputs.times[following:], inputs.values[following:])
+        model = self._dynamics.model
+        timeline = plan_times(model, start.setting, times, later, may_overlap=False, reads_totals=reads_totals)
+        demands = Demands(as_stated=self._history.as_stated)
+        carried = carry(self._dynamics, start, timeline, self._discretisation, demands)
+        if row < len(self.data) - 1 and self.kind == "smoothed" and model.diffusion:
             warn_accuracy(
                 "Under process noise, the bands between two rows are forecasts from the first, and so too wide. To "
                 "have them exact, add rows of NaN at those times to the data."
             )
+        return [carried._history.state(each) for each in range(len(times))]
 
     def _rounding(self, numbers: Any) -> Any:
         """How far apart two times may be, and still be the same."""
@@ -341,33 +374,33 @@ def finish(work: Callable[[], None], result_so_far: Callable[[], Result]) -> Res
     return result
 
 
+def timeline_from(model: BaseModel, state: State, times: Any, inputs: Any) -> Timeline:
+    """Return the timeline of a forecast from `state`, for a user's `times` and `inputs`."""
+    assert state.setting is not None
+    clock = state.setting.clock
+    return plan_times(model, state.setting, as_times(times, clock), InputTable.read(model, inputs, clock))
+
+
 def carry(
     dynamics: Dynamics,
     start: State,
-    times: Any,
-    inputs: Any,
+    timeline: Timeline,
     discretisation: Discretisation,
-    clock: Clock,
     demands: Demands,
     earlier: History | None = None,
-    *,
-    read: bool = True,
 ) -> Result:
-    """The forecast from any state, which may be the last of an `earlier` history."""
-    model, times = dynamics.model, as_times(times, clock)
-    if inputs is None and start.past and set(model.inputs) == set(model.triggers):
-        inputs = dict.fromkeys(model.triggers, np.nan)
-    rows, wanted = unmeasured_rows(model, start.time, times, inputs, clock, read=read)
-    t0, rows, pasts = place_from_first(model, dynamics.known, rows, start.past)
-    start = start if t0 == start.time else replace(start, time=t0, shared_germs=start.latent.germs)
-    forecast = Forecast(dynamics, Route(start, rows, np.flatnonzero(wanted)), discretisation, demands, earlier)
+    """Return the forecast from any state, which may be the last of an `earlier` history."""
+    if start.time != timeline.start.solver_time:
+        start = replace(start, time=timeline.start.solver_time, shared_germs=start.latent.germs, setting=timeline.start)
+    forecast = Forecast(dynamics, Route(start, *timeline.route()), discretisation, demands, earlier)
 
     def result_so_far() -> Result:
         history = forecast.history.so_far()
-        history.pasts = None if pasts is None else pasts[wanted]
-        index = clock.to_index(times[: history.done]).rename("time")
-        data = pd.DataFrame(as_given(model, forecast.asked.inputs[: history.done]), index, list(model.inputs))
-        return Result("forecast", data, history.prior, history, forecast.dynamics, discretisation, clock)
+        history.timeline = timeline
+        rows = timeline.reported[: history.done]
+        index = timeline.start.clock.to_index(timeline.times[rows]).rename("time")
+        data = pd.DataFrame(timeline.given_inputs()[rows], index, list(dynamics.model.inputs))
+        return Result("forecast", data, history.prior, history, forecast.dynamics, discretisation)
 
     return finish(forecast.run, result_so_far)
 

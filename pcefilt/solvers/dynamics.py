@@ -13,8 +13,8 @@ import sympy as sp
 
 from pcefilt.algebra.series.transforms import Transform, by_row
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.instants import known_times
 from pcefilt.modelling.prior import Prior
+from pcefilt.modelling.schedule import known_times
 from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.modelling.starts import Start, names_in
 from pcefilt.modelling.symbolic_model import SymbolicModel

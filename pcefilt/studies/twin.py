@@ -16,9 +16,12 @@ import pandas as pd
 from pcefilt.forecasts.simulation import simulate
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.outlook import Outlook
 from pcefilt.modelling.prior import Prior
-from pcefilt.modelling.rows import as_given, as_times, unmeasured_rows
+from pcefilt.modelling.sensor_noise import error_columns
 from pcefilt.modelling.symbols import name_of, single_keys
+from pcefilt.modelling.timeline import Timeline
+from pcefilt.modelling.times import as_times
 from pcefilt.runtime.errors import DataError, DivergenceError, ModelError, check_count, suggestion, warn_accuracy
 from pcefilt.runtime.parallel import one_thread, run_each
 from pcefilt.runtime.warning_capture import recorded_warnings
@@ -192,8 +195,10 @@ class _Plan:
         with one_thread():  # serially too, as the number of threads can change the rounding
             rng = np.random.default_rng(seed)
             prior = _drawn(self.shared["prior"], rng)
-            data, truth = self._simulate(prior, rng)
-            data, measured = self._with_all_inputs(data)
+            timeline = self._timeline(prior)
+            data, truth = self._simulate(prior, timeline.start.time, rng)
+            # The data have rows for the inputs too, and perhaps one more at the start.
+            measured = timeline.reported + len(data) - len(timeline.times)
             trials: dict[str, Trial | Exception] = {}
             for name, own in self.methods.items():
                 try:
@@ -202,22 +207,20 @@ class _Plan:
                     trials[name] = error
             return trials
 
-    def _simulate(self, prior: Mapping[Any, Any], rng: np.random.Generator) -> tuple[pd.DataFrame, pd.DataFrame]:
+    def _simulate(
+        self, prior: Mapping[Any, Any], t0: float, rng: np.random.Generator
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
         model, noise_std, noise_cov = (self.shared[name] for name in ("model", "noise_std", "noise_cov"))
-        given, t0, integrator = _true_prior(model, prior, self.truth), *map(self.shared.get, ("t0", "integrator"))
+        integrator = self.shared.get("integrator")
+        given = _true_prior(model, prior, self.truth)
         data, truth = simulate(model, given, self.times, noise_std, noise_cov, self.inputs, t0, rng, integrator)
         return data, pd.concat([truth, pd.DataFrame(Prior.read(model, given).known, truth.index)], axis=1)
 
-    def _with_all_inputs(self, data: pd.DataFrame) -> tuple[pd.DataFrame, np.ndarray]:
-        """Add a row wherever the truth felt an input between measurements, and mark the rows that were there."""
-        model, t0 = self.shared["model"], self.shared.get("t0")
-        if not model.inputs:
-            return data, np.ones(len(data), bool)
-        rows, measured = unmeasured_rows(model, self.times[0] if t0 is None else t0, self.times, self.inputs, Clock())
-        filled = pd.DataFrame(np.nan, pd.Index(rows.times, name="time"), data.columns)
-        kept = measured | rows.inputs[:, len(model.inputs) :].any(axis=1)  # the rows that were simulated
-        filled.iloc[kept], filled[list(model.inputs)] = data.to_numpy(), as_given(model, rows.inputs)
-        return filled, measured
+    def _timeline(self, prior: Mapping[Any, Any]) -> Timeline:
+        model = self.shared["model"]
+        columns = error_columns(model, self.shared["noise_std"]).values()
+        outlook = Outlook(self.times, self.shared.get("t0"), self.inputs)
+        return outlook.timeline(model, Prior.read(model, prior), other_columns=columns)
 
     def _options(self, own: dict[str, Any], prior: Mapping[Any, Any], seed: int) -> dict[str, Any]:
         own_noise = dict.fromkeys(("noise_std", "noise_cov")) if own.keys() & {"noise_std", "noise_cov"} else {}
@@ -240,5 +243,5 @@ class _Plan:
         if options.get("store_expansions", True):
             states = [result.at(each) for each in self.times]
             nees = normalised_errors(states, self.variables, truth[self.variables].to_numpy())
-        mean, std = result.mean[measured], result.std[measured]
+        mean, std = result.mean.iloc[measured], result.std.iloc[measured]
         return Trial(mean, std, truth.reindex(columns=mean.columns), nees, seconds, warnings)

@@ -219,7 +219,7 @@ def test_ctrl_c_stops_inside_an_endless_interval_and_keeps_the_rows_so_far(hears
         ({"noise_std": -1}, pf.DataError, "not negative"),
         ({"noise_std": {}}, pf.DataError, "no entry for 'x'"),
         ({"noise_std": sp.Symbol("s")}, pf.ModelError, "no entry for 's'"),
-        ({"t0": 1}, pf.DataError, "not after the first time"),
+        ({"t0": 1}, pf.DataError, "not be after the first time"),
         ({"degree": 0}, pf.ModelError, "degree must be"),
         ({"degree": 500}, pf.ModelError, "past the limit"),
         ({"gate": 3.0}, pf.ModelError, "probability"),

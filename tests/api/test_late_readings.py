@@ -64,7 +64,7 @@ def test_a_refused_late_reading_leaves_it_unharmed(time, values, message):
 
 def test_bad_delays_and_readings_before_the_prior():
     model, prior, data, options = spring()
-    with pytest.raises(pf.DataError, match="max_delay must be zero or more"):
+    with pytest.raises(pf.DataError, match="max_delay must be a finite number from 0"):
         pf.Tracker(model, prior, max_delay=-1, **options)
     tracker = fed(pf.Tracker(model, prior, max_delay=5, t0=0, **options), data[:3])
     with pytest.raises(pf.DataError, match="before the tracker's start, 0"):

@@ -121,7 +121,7 @@ def test_interpolated_and_constant_inputs():
     ramp = pd.DataFrame({"u": [0.0, 4.0, 0.0]}, index=[0, 2, 4])
     np.testing.assert_allclose(pf.propagate(model, {x: 0}, [1, 3, 6], t0=0, inputs=ramp).mean["x"], [1, 7, 8])
     assert pf.propagate(model, {x: 0}, [0, 2], inputs={"u": 3}).final[x].mean() == pytest.approx(6)
-    with pytest.raises(pf.DataError, match="Pass inputs="):
+    with pytest.raises(pf.DataError, match=r"has no value.*inputs="):
         pf.propagate(model, {x: 0}, [0, 1])
 
 

@@ -28,7 +28,7 @@ PRIORS = {
 
 
 def fit(prior):
-    return pf.assimilate(MODEL, prior, DATA, noise_std=0.3)
+    return pf.assimilate(MODEL, prior, DATA, noise_std=0.3, t0=0)
 
 
 def means(prior):
@@ -37,7 +37,7 @@ def means(prior):
 
 
 def tracked(prior, _):
-    tracker = pf.Tracker(MODEL, prior, noise_std=0.1)
+    tracker = pf.Tracker(MODEL, prior, noise_std=0.1, t0=1)
     tracker.step(1.0, {"x": 0.6})
     return tracker.state
 
@@ -92,16 +92,17 @@ def test_a_tuple_overrides_too():
 def test_a_result_replaces_another_prior():
     final = fit(PRIORS["symbols"]()).final
     assert means({x: pf.normal(2, 1), k: pf.normal(2, 1), **final}) == means(final)
-    with pytest.warns(pf.AccuracyWarning, match="result's entry is used"):
-        assert means({x: 2.0, k: pf.normal(2, 1), **final}) == means(final)
+    with pytest.raises(pf.ModelError, match="does not show which was written last"):
+        means({x: 2.0, k: pf.normal(2, 1), **final})
 
 
-def test_an_override_that_may_be_left_over_is_used_with_a_warning():
+def test_an_override_that_may_be_left_over_is_refused():
     prior = PRIORS["symbols"]()
     second = fit({**prior, **fit(prior).final, x: pf.normal(1, 0.1)}).final
     assert means({**prior, **second}) == means(second)
-    with pytest.warns(pf.AccuracyWarning, match="use the name as the key"):
-        assert means({**prior, **second, x: pf.normal(1, 0.1)})["x"] == 1.0
+    with pytest.raises(pf.ModelError, match="use the name as the key"):
+        means({**prior, **second, x: pf.normal(1, 0.1)})
+    assert means({**prior, **second, "x": pf.normal(1, 0.1)})["x"] == 1.0
 
 
 def test_a_placeholder_may_be_replaced_by_name():
@@ -113,15 +114,15 @@ def test_a_tuned_prior_merges_like_a_result():
     tuned = pf.tune(MODEL, prior, DATA, noise_std=0.1, fixed="noise_std", parameters=[x])
     assert means({**prior, **tuned.prior})["x"] == tuned.values["x"] != 2.0
     assert means({**tuned.prior, x: 4.0})["x"] == 4.0
-    with pytest.warns(pf.AccuracyWarning, match="use the name as the key"):
-        assert means({**prior, **tuned.prior, x: 4.0})["x"] == tuned.values["x"]
+    with pytest.raises(pf.ModelError, match="use the name as the key"):
+        means({**prior, **tuned.prior, x: 4.0})
     for final in (tuned.result.final, fit(tuned.prior).final):
         assert means({**prior, **final}) == means(final)
         assert means({**tuned.prior, **final, x: 4.0})["x"] == 4.0
 
 
-def test_a_variable_from_before_the_fit_may_be_the_priors_own_and_is_doubted():
+def test_a_variable_from_before_the_fit_may_be_the_priors_own_and_is_refused():
     prior = {x: pf.normal(1, 0.2), k: pf.normal(0.5, 0.1)}
     final = fit({**prior, x: pf.normal(0.9, 0.1)}).final
-    with pytest.warns(pf.AccuracyWarning, match="does not show which was written last"):
+    with pytest.raises(pf.ModelError, match="does not show which was written last"):
         fit({**prior, **final})

@@ -21,11 +21,11 @@ from pcefilt.api.tuning.optimiser import NEGLIGIBLE, Objective, maximise
 from pcefilt.api.tuning.outcome import Maximum, Tuned, examine_maximum
 from pcefilt.filters.default import GaussNewton
 from pcefilt.filters.problem import Problem
-from pcefilt.filters.record import Record
+from pcefilt.filters.record import Record, Timing
 from pcefilt.io.reader.reading import read_data
 from pcefilt.modelling.base_model import BaseModel, check_model
-from pcefilt.modelling.merging import past_of
 from pcefilt.modelling.prior import Prior, start_parameters
+from pcefilt.modelling.provenance import setting_of
 from pcefilt.modelling.rows import Rows
 from pcefilt.modelling.sensor_noise import count_levels
 from pcefilt.modelling.starts import is_start
@@ -117,7 +117,7 @@ def tune(
         stated, record = _read(model, _searched_prior(prior, ranges), data, noise_std, shared_noise, options)
         free = _free_values(stated, record.rows, names_of(parameters, "parameters"), ranges, fixed)
         problem_at = _problems(stated.compiled_once([each.name for each in free]), record.problem, options)
-        likelihood = Likelihood(problem_at, options["method"], record.rows, record.t0, advance)
+        likelihood = Likelihood(problem_at, options["method"], record.rows, record.t0, record.start_inputs, advance)
         evolve = getattr(EvolutionSearch(likelihood, ranges, np.random.default_rng(seed)), hybrid) if ranges else None
 
         def run(values: Values) -> Result:
@@ -180,7 +180,7 @@ def _read(
     noise = (dict.fromkeys(scaled, 1.0) if guessing else noise_std, noise_cov)
     gate = options.get("gate"), options.get("gate_by", "row")
     problem = Problem.read(model, prior, *noise, discretisation, options.get("integrator"), *gate)
-    record = Record.read(problem, data, *map(options.get, ("t0", "times", "time_unit")))
+    record = Record.read(problem, prior, data, Timing(*map(options.get, Timing._fields)))
     if guessing:
         columns = dict(zip(model.sensors, record.rows.values.T, strict=True))
         noise_std = {name: _scatter(columns[name]) for name in scaled}
@@ -189,7 +189,7 @@ def _read(
 
 
 def _number_if_known(entry: Any) -> Any:
-    is_certain = isinstance(entry, RandomVariable) and not entry.std() and not past_of(entry)
+    is_certain = isinstance(entry, RandomVariable) and not entry.std() and setting_of(entry) is None
     return float(entry.mean()) if is_certain else entry
 
 

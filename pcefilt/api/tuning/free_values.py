@@ -13,7 +13,7 @@ import sympy as sp
 
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.modelling.base_model import BaseModel, check_model
-from pcefilt.modelling.merging import Origin, with_origin
+from pcefilt.modelling.provenance import Origin, Source, setting_of, with_source
 from pcefilt.modelling.sensor_noise import SensorNoise, count_levels, level_name
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import real_symbol
@@ -116,7 +116,10 @@ class StatedProblem:
             model.diffusion = {state: convert(level) for state, level in diffusion.items()}
         names = (*self.prior, *model.parameters, *sorted(_symbols(*(self.noise_std or {}).values())))
         prior = self.prior | {name: values[name] for name in names if name in values}
-        prior = {name: with_origin(name, value, self.origin, tuned=True) for name, value in prior.items()}
+        prior = {
+            name: with_source(value, Source(name, self.origin, True, setting_of(value)))
+            for name, value in prior.items()
+        }
         return model, prior, self._noise(values)
 
     def _noise(self, values: Mapping[str, Any]) -> dict[str, Any] | None:

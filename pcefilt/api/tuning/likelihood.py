@@ -50,6 +50,7 @@ class Likelihood:
     method: Method
     rows: Rows
     t0: float
+    start_inputs: np.ndarray
     on_pass: Callable[[int], Any]
     passes: int = 0
     last_error: Exception | None = field(default=None, init=False)
@@ -69,7 +70,7 @@ class Likelihood:
         return FAILED if fit.failed else fit
 
     def _filter(self, problem: Problem, rows: Rows, memory: Memory | None) -> FilterPass:
-        run, total, misses, stds = self.method.start(problem, self.t0, self.rows.inputs[0]), 0.0, [], []
+        run, total, misses, stds = self.method.start(problem, self.t0, self.start_inputs), 0.0, [], []
         if memory:
             run.restore(memory)
         for first in range(0, len(rows.times), _BLOCK_ROWS):  # blocks bound the memory, and let Ctrl-C through

@@ -24,7 +24,8 @@ from pcefilt.filters.published.gauss_markov import (
 )
 from pcefilt.filters.published.tangent import TangentSystem
 from pcefilt.forecasts.estimates import Estimates
-from pcefilt.modelling.rows import Rows, inputs_at
+from pcefilt.modelling.inputs import inputs_between
+from pcefilt.modelling.rows import Rows
 from pcefilt.runtime.errors import warn_accuracy
 from pcefilt.solvers.points import Interval
 from pcefilt.solvers.system import System
@@ -64,7 +65,7 @@ class ForwardPass:
         self._out = Estimates.empty(len(rows.times), variables, self.basis.size, rows.values.shape[1])
         self.epochs: list[Epoch] = []
         self._unsettled: list[float] = []
-        x = self.rebase(problem.prior_state(rows.times[0]).latent)
+        x = self.rebase(problem.prior_state(None).latent)
         for row, time, inputs, values in _chain(problem, rows, step):
             epoch = Epoch(row, time, inputs, values, x)
             if self.epochs and time > self.epochs[-1].time:
@@ -167,5 +168,7 @@ def _chain(problem: Problem, rows: Rows, step: float) -> Iterator[tuple[int, flo
         if problem.model.is_discrete:
             offsets = np.unique(np.rint(offsets / problem.model.dt)) * problem.model.dt
         between = time + offsets[1:-1]
-        for pseudo_time, held in zip(between, inputs_at(problem.model, between, ends.times, ends.inputs), strict=True):
+        for pseudo_time, held in zip(
+            between, inputs_between(problem.model, between, ends.times, ends.inputs), strict=True
+        ):
             yield row, pseudo_time, held, None

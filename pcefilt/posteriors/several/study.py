@@ -10,16 +10,16 @@ from typing import Any
 import numpy as np
 
 from pcefilt.filters.problem import Problem
-from pcefilt.filters.record import Record, read_table
+from pcefilt.filters.record import Record, Timing, read_table
 from pcefilt.io.experiments import split_experiments
-from pcefilt.io.measurements import Measurements
+from pcefilt.io.measurements import Measurements, require_one_time_unit
 from pcefilt.io.names import listing
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.beginning import check_shared_start
 from pcefilt.modelling.each import each, for_experiments, pick
 from pcefilt.modelling.prior import Prior, check_arguments
 from pcefilt.modelling.priors import Priors, own_levels, read_noises
-from pcefilt.modelling.readings import on_sensor_scales
-from pcefilt.modelling.rows import SIDE
+from pcefilt.modelling.readings import scaled_readings
 from pcefilt.modelling.sensor_noise import error_columns, level_name, with_unknown_levels
 from pcefilt.posteriors.several.joint_target import Entry, coupled_names
 from pcefilt.runtime.errors import DataError, ModelError
@@ -49,21 +49,25 @@ class Study:
         data: Mapping[Hashable, Any],
         noise: tuple[Any, Any],
         numerics: tuple[Discretisation, Integrator | None, float | None, str],
-        timing: tuple[Any, Any, str | None],
+        timing: Timing,
     ) -> Study:
-        """With ``(noise_std, noise_cov)``, the last four options of `Problem.of`, and ``(t0, times, time_unit)``."""
-        (noise_std, noise_cov), (t0, times, time_unit) = noise, timing
-        labels, t0 = list(data), each(t0) if isinstance(t0, dict) else t0
-        given, own = Priors.split(model, prior, labels), own_levels(model, noise_std, labels)
+        """Read all experiments. `noise` is ``(noise_std, noise_cov)``, and `numerics` ends as `Problem.of` does."""
+        noise_std, noise_cov = noise
+        labels = list(data)
+        if isinstance(timing.t0, dict):
+            timing = timing._replace(t0=each(timing.t0))
+        given = Priors.split(model, prior, labels)
+        own = own_levels(model, noise_std, labels)
 
         def table(label: Hashable) -> Measurements:
             columns = error_columns(model, pick(noise_std, label, "noise_std"))
-            return read_table(model, data[label], pick(times, label, "times"), time_unit, columns)
+            return read_table(model, given.given[label], data[label], columns, timing.of_experiment(label))
 
         def scaled(label: Hashable) -> np.ndarray:
-            return on_sensor_scales(model, tables[label].times, tables[label].values, tables[label].details[:, SIDE])[0]
+            return scaled_readings(model, tables[label].times, tables[label].values, tables[label].details)[0]
 
         tables = for_experiments(labels, table)
+        require_one_time_unit(tables)
         readings = for_experiments(labels, scaled)
         pooled, is_own = np.vstack(list(readings.values())), np.isin(list(map(level_name, model.sensors)), list(own))
 
@@ -79,10 +83,13 @@ class Study:
 
         def record(label: Hashable) -> Record:
             problem = Problem.of(model, priors[label], noises[label], *numerics)
-            return Record.of(problem, tables[label], pick(t0, label, "t0"))
+            return Record.of(problem, tables[label], timing.of_experiment(label).t0)
 
         shared = replace(given, own=given.own | own).shared(model, priors)
-        return cls(for_experiments(labels, record), priors, shared)
+        records = for_experiments(labels, record)
+        if timing.t0 is None:
+            check_shared_start(shared, {label: record.timeline for label, record in records.items()})
+        return cls(records, priors, shared)
 
     @cached_property
     def entries(self) -> dict[Hashable, dict[str, Entry]]:

@@ -16,7 +16,7 @@ from pcefilt.algebra.series.transforms import Transform
 from pcefilt.io.clock import Clock, as_time_index
 from pcefilt.io.zones import name_in, zone_name
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.starts import Start
+from pcefilt.modelling.starts import Phase, Start
 from pcefilt.results.saved.description import build_expression, describe_expression, describe_model
 from pcefilt.runtime.errors import ModelError
 from pcefilt.solvers.discretisation import Discretisation
@@ -74,7 +74,7 @@ def encode_dynamics(dynamics: Dynamics, discretisation: Discretisation) -> dict[
 
 
 def _decode_start(name: str, tree: list[Any], is_steady: bool, periods: Any = ()) -> Start:
-    periods = tuple((time, tuple(map(tuple, inputs))) for time, inputs in periods)
+    periods = tuple(Phase(time, tuple(map(tuple, inputs))) for time, inputs in periods)
     return Start(name, build_expression(tree), is_steady, periods)
 
 
@@ -133,9 +133,10 @@ def encode_index(index: pd.Index, arrays: Arrays) -> dict[str, Any]:
     }
 
 
-def decode_clock(data: dict[str, Any], index_zone: str | None = None) -> Clock:
-    """A zone that this machine does not know gives way to the offset of the origin."""
-    return Clock(**data | {"zone": data["zone"] and name_in(data["zone"])})
+def decode_clock(data: dict[str, Any]) -> Clock:
+    """Return a saved clock. A zone that this machine does not know gives way to the offset of the origin."""
+    clock = Clock(**data)
+    return dataclasses.replace(clock, zone=clock.zone and name_in(clock.zone))
 
 
 def decode_index(data: dict[str, Any], arrays: Arrays, clock: Clock) -> pd.Index:

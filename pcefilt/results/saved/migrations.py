@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -11,22 +12,31 @@ from pcefilt.filters.default import GaussNewton
 from pcefilt.filters.moment_matching import with_moments
 from pcefilt.filters.thresholds import Thresholds
 from pcefilt.filters.window_run import has_too_many_pairs
+from pcefilt.io.clock import Clock
 from pcefilt.io.zones import name_in
+from pcefilt.modelling.base_model import BaseModel
 from pcefilt.results.saved.encoding import Arrays
+from pcefilt.results.saved.older_timelines import add_settings, add_timeline
 from pcefilt.results.saved.tracker_file import TrackerParts
 
 Header = dict[str, Any]
 
 
-def migrate(kind: str, header: Header, arrays: Arrays) -> None:
+def migrate(kind: str, header: Header, arrays: Arrays, model: BaseModel) -> None:
     """Change the `header` and `arrays` of a file, in place, to those that this release would have written."""
+    model = model._working()
     if kind == "tracker":
-        _migrate_tracker(header, arrays)
+        _migrate_tracker(header, arrays, model)
     elif kind == "result":
-        _migrate_result(header)
+        _migrate_result(header, arrays, model)
     elif kind == "experiments":
-        for experiment in header["experiments"]:
-            _migrate_result(experiment["header"])
+        for number, experiment in enumerate(header["experiments"]):
+            places = experiment["arrays"]
+            own = {name: arrays[place] for name, place in places.items()}
+            _migrate_result(experiment["header"], own, model)
+            for name in own.keys() - places.keys():
+                places[name] = f"{name} of experiment {number}"
+                arrays[places[name]] = own[name]
 
 
 def _migrate_dynamics(header: Header) -> None:
@@ -36,10 +46,13 @@ def _migrate_dynamics(header: Header) -> None:
     header.setdefault("error_columns", {})
 
 
-def _migrate_result(header: Header) -> None:
+def _migrate_result(header: Header, arrays: Arrays, model: BaseModel) -> None:
     _migrate_dynamics(header)
+    if "start" in header:
+        return
     if header["clock"]["zone"] is None:
         header["clock"]["zone"] = _zone_from_repr(header["index"]["zone"], header["clock"]["origin"])
+    add_timeline(model, header, arrays)
 
 
 def _zone_from_repr(text: str | None, origin: str) -> str | None:
@@ -54,10 +67,14 @@ def _zone_from_repr(text: str | None, origin: str) -> str | None:
     return name if start.tz_convert(name).utcoffset() == start.utcoffset() else None
 
 
-def _migrate_tracker(header: Header, arrays: Arrays) -> None:
+def _migrate_tracker(header: Header, arrays: Arrays, model: BaseModel) -> None:
     _migrate_dynamics(header)
     header.setdefault("gate_by", "row")
     header.setdefault("max_delay", 0.0)
+    header.setdefault("fixed_starts", [])
+    header.setdefault("clock", asdict(Clock()))
+    if "now" not in header["progress"]:
+        add_settings(model, header["progress"])
     header["method"]["fields"].pop("edition", None)
     if "memory_cursor" in arrays:
         _unroll_window(arrays)

@@ -13,7 +13,7 @@ from pcefilt.forecasts.node_runs import NodeRuns
 from pcefilt.forecasts.paths import NodeValues, Paths, Snapshot
 from pcefilt.forecasts.route import Route
 from pcefilt.forecasts.state import State
-from pcefilt.modelling.merging import Given
+from pcefilt.modelling.provenance import Given
 from pcefilt.modelling.rows import Rows
 from pcefilt.results.saved import encoding
 from pcefilt.results.saved.encoding import Arrays
@@ -30,8 +30,6 @@ def encode_state(state: State, name: str, arrays: Arrays) -> dict[str, Any]:
         "transforms": encoding.encode_transforms(state.transforms),
         "prior_families": encoding.encode_basis(state.basis, name, arrays),
     }
-    if state.past:
-        data["past"] = list(state.past)
     if (snapshot := state.snapshot) is not None:
         arrays[f"{name}_moments"] = np.array([snapshot.means, snapshot.stds])
         data["prior_paths"] = encode_paths(snapshot.paths.only(snapshot.row), f"{name}_paths", arrays)
@@ -85,8 +83,7 @@ class Decoder:
             means, stds = self.arrays[f"{name}_moments"]
             snapshot = Snapshot(self.paths(data["prior_paths"], f"{name}_paths"), -1, means, stds)
         germs = self.germs[: len(basis.families)]
-        names, past = self.dynamics.variables, tuple(data.get("past", ()))
-        return State(data["t0"], names, coefficients, basis, transforms, germs, origin, snapshot, past)
+        return State(data["t0"], self.dynamics.variables, coefficients, basis, transforms, germs, origin, snapshot)
 
     def paths(self, data: dict[str, Any], name: str) -> Paths:
         if data["type"] == "nodes":

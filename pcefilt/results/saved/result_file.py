@@ -17,10 +17,12 @@ from pcefilt.forecasts.state import State
 from pcefilt.io.archive import write_archive
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.timeline import Timeline
 from pcefilt.numerics.check import Check
 from pcefilt.results.saved import encoding
 from pcefilt.results.saved.encoding import Arrays
 from pcefilt.results.saved.path_encoding import Decoder, encode_paths, encode_state
+from pcefilt.results.saved.timeline_encoding import decode_timeline, encode_timeline
 from pcefilt.runtime.structs import to_table
 from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.dynamics import Dynamics
@@ -39,9 +41,17 @@ class ResultParts:
     _history: History
     _dynamics: Dynamics
     _discretisation: Discretisation
-    _clock: Clock
     _noise_variances: np.ndarray | None = None  # the constant part of each sensor's noise
     _noise_is_correlated: bool = False
+
+    @property
+    def _timeline(self) -> Timeline:
+        assert self._history.timeline is not None
+        return self._history.timeline
+
+    @property
+    def _clock(self) -> Clock:
+        return self._timeline.start.clock
 
 
 def save_result(result: ResultParts, path: Path) -> None:
@@ -69,11 +79,10 @@ def encode_result(result: ResultParts) -> tuple[dict[str, Any], Arrays]:
         "shared_germs": len(history.shared_germs),
         "columns": list(result.data.columns),
         "index": encoding.encode_index(result.data.index, arrays),
-        "clock": asdict(result._clock),
+        "start": encode_timeline(result._timeline, arrays),
         "correlated_noise": result._noise_is_correlated,
     }
     optional = {"knots": history.knots, "modes": history.modes, "noise_variances": result._noise_variances}
-    optional["pasts"] = history.pasts
     if history.start is not None and history.paths is not None:
         optional["initial_moments"] = np.array(history.start.moments)
     arrays |= {name: array for name, array in optional.items() if array is not None}
@@ -92,7 +101,9 @@ def load_parts(
     shared = common(new_germs(basis.families[: header["shared_germs"]]))
     smoothed = header["kind"] == "smoothed"  # its prior is then on germs of its own
     decoder = Decoder(arrays, replace(dynamics, precise=True, sensor_noise={}), () if smoothed else shared)
-    prior, transforms = decoder.state(header, "prior"), header.get("later_transforms")
+    timeline = decode_timeline(header["start"], arrays, dynamics)
+    prior = replace(decoder.state(header, "prior"), setting=timeline.start)
+    transforms = header.get("later_transforms")
     later = encoding.decode_transforms(transforms) if transforms else dynamics.later_transforms(prior.transforms)
     tables: dict[str, Any] = {name: arrays[name] for name in _HISTORY_ARRAYS}
     tables |= {"report": Report.from_table(arrays["report"]), "tally": Tally.from_table(arrays["tally"])}
@@ -100,7 +111,8 @@ def load_parts(
         prior, basis, later, shared_germs=shared, knots=arrays.get("knots"), modes=arrays.get("modes"), **tables
     )
     history.check, history.as_stated = Check(**header.get("check", {})), header.get("as_stated", False)
-    history.pasts, history.sensor_limit = arrays.get("pasts"), float(header.get("sensor_limit", np.inf))
+    history.timeline = timeline
+    history.sensor_limit = float(header.get("sensor_limit", np.inf))
     history.paths = header.get("paths") and decoder.paths(header["paths"], "paths")
     if history.coefficients.shape[1:] != (len(prior), basis.size) or history.means.shape != (
         len(history.times),
@@ -109,7 +121,7 @@ def load_parts(
         raise ValueError("the arrays do not fit the model")
     if smoothed:
         history.open_with(arrays["initial"], arrays.get("initial_moments"))
-    clock = encoding.decode_clock(header["clock"], header["index"]["zone"])
-    data = pd.DataFrame(arrays["data"], encoding.decode_index(header["index"], arrays, clock), header["columns"])
+    index = encoding.decode_index(header["index"], arrays, timeline.start.clock)
+    data = pd.DataFrame(arrays["data"], index, header["columns"])
     noise = arrays.get("noise_variances"), bool(header.get("correlated_noise"))
-    return ResultParts(header["kind"], data, history.start or prior, history, dynamics, discretisation, clock, *noise)
+    return ResultParts(header["kind"], data, history.start or prior, history, dynamics, discretisation, *noise)

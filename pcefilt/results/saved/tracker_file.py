@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import asdict, dataclass, field
 from typing import Any, NamedTuple
 
@@ -9,27 +10,37 @@ import numpy as np
 
 from pcefilt.filters.problem import Memory, Method, Problem
 from pcefilt.forecasts.estimates import Estimates, Report, Tally
+from pcefilt.io.clock import Clock
 from pcefilt.modelling.additive_noise import Noise
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.beginning import Beginning
 from pcefilt.modelling.sensor_noise import SensorNoise
+from pcefilt.modelling.setting import Setting
 from pcefilt.results.saved import encoding
 from pcefilt.results.saved.encoding import Arrays
+from pcefilt.results.saved.timeline_encoding import decode_setting, encode_setting
 from pcefilt.runtime.structs import to_table
 
 
 @dataclass(frozen=True)
 class Progress:
-    """What a tracker knows besides its method's memory."""
+    """What a tracker knows besides its method's memory.
 
-    t0: float | None
-    time: float | None = None
-    inputs: list[float] = field(default_factory=list)
+    Attributes
+    ----------
+    start, now : Setting or None
+        The settings of the prior and of the present. They are None until something says when the prior holds.
+    rejected_in_a_row : list of int
+        How many of each sensor's last readings the gate has left out.
+    """
+
+    start: Setting | None
+    now: Setting | None
     log_likelihood: float = 0.0
     total_nis: float = 0.0
     total_measured: int = 0
     warned: bool = False
-    past: list[float] = field(default_factory=list)
-    rejected_in_a_row: list[int] = field(default_factory=list)  # by sensor
+    rejected_in_a_row: list[int] = field(default_factory=list)
 
 
 class Step(NamedTuple):
@@ -49,6 +60,7 @@ class TrackerParts(NamedTuple):
 
     problem: Problem
     method: Method
+    clock: Clock
     progress: Progress
     last: Estimates | None = None
     memory: Memory | None = None
@@ -72,10 +84,17 @@ def encode_tracker(parts: TrackerParts) -> tuple[dict[str, Any], Arrays]:
         "gate": problem.gate,
         "gate_by": problem.gate_by,
         "method": encoding.encode_option(parts.method),
-        "progress": asdict(parts.progress),
+        "clock": asdict(parts.clock),
+        "fixed_starts": list(problem.beginning.fixed),
+        "progress": _with_settings(vars(parts.progress), encode_setting),
         "max_delay": parts.max_delay,
     }
     return header, arrays
+
+
+def _with_settings(progress: dict[str, Any], convert: Callable[[Any], Any]) -> dict[str, Any]:
+    """Return the fields of a `Progress` with its settings converted."""
+    return progress | {name: convert(progress[name]) for name in ("start", "now") if progress[name] is not None}
 
 
 def decode_tracker(header: dict[str, Any], arrays: Arrays, model: BaseModel) -> TrackerParts:
@@ -91,12 +110,20 @@ def decode_tracker(header: dict[str, Any], arrays: Arrays, model: BaseModel) -> 
     if (arrays["prior"].shape, len(transforms), noise.constant.size) != ((n, n + 1), n, len(dynamics.model.sensors)):
         raise ValueError("the arrays do not fit the model")
     problem = Problem(
-        dynamics, arrays["prior"], transforms, noise, discretisation, gate=header["gate"], gate_by=header["gate_by"]
+        dynamics,
+        arrays["prior"],
+        transforms,
+        noise,
+        discretisation,
+        gate=header["gate"],
+        gate_by=header["gate_by"],
+        beginning=Beginning(fixed=tuple(header["fixed_starts"])),
     )
     parts = TrackerParts(
         problem,
         encoding.decode_option(header["method"]),
-        Progress(**header["progress"]),
+        encoding.decode_clock(header["clock"]),
+        Progress(**_with_settings(header["progress"], lambda data: decode_setting(data, dynamics))),
         max_delay=header["max_delay"],
         open_steps=tuple(map(Step, *(arrays.get(f"open_{name}", ()) for name in Step._fields))),
     )

@@ -50,7 +50,7 @@ class RecordLikelihood:
     def __call__(self, normals: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         coordinates = self.standardised.mean[:, None] + self.standardised.root @ normals
         initial, states = by_row(self.standardised.transforms, coordinates), len(self.record.problem.model.states)
-        initial = started_values(self.record.problem.dynamics, initial, self.record.t0, self.record.rows.inputs[0])
+        initial = started_values(self.record.problem.dynamics, initial, self.record.t0, self.record.start_inputs)
         log_likelihoods, final = np.full(normals.shape[1], -np.inf), initial.copy()
         try:
             log_likelihoods, final[:states] = self._run(self.together, coordinates)
@@ -64,7 +64,7 @@ class RecordLikelihood:
     def _run(self, points: Points, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         problem, rows, readings = self.record.problem, self.record.rows, []
         states, parameters = problem.dynamics.at_points(coordinates, problem.prior_transforms, at_prior=True)
-        last, held = self.record.t0, rows.inputs[0]
+        last, held = self.record.t0, self.record.start_inputs
         states = started_states(problem.dynamics, states, parameters, last, held)
         for time, inputs in zip(rows.times, rows.inputs, strict=True):
             if time > last:

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from pcefilt.filters.problem import Problem
-from pcefilt.filters.record import Record
+from pcefilt.filters.record import Record, Timing
 from pcefilt.filters.updates.measurement import Measurement, as_prior
 from pcefilt.filters.updates.standardised_prior import StandardisedPrior
 from pcefilt.modelling.base_model import BaseModel
@@ -131,7 +131,7 @@ def metropolis_hastings(
         likelihood = StaticLikelihood(model, StandardisedPrior.of(as_prior(prior, "prior")), measurement, vectorised)
     else:
         problem = Problem.read(model, prior, noise_std, noise_cov, Discretisation(), integrator)
-        likelihood = RecordLikelihood(Record.read(problem, data, t0, times, time_unit), chains)
+        likelihood = RecordLikelihood(Record.read(problem, prior, data, Timing(t0, times, time_unit)), chains)
     if 2 * chains * steps * len(likelihood.names) > MAX_STORED_DRAWS:
         raise ModelError(
             f"{chains:,} chains of {steps:,} steps are past the limit of {MAX_STORED_DRAWS:,} numbers. Lower either."

@@ -66,12 +66,6 @@ def test_filters_match_least_squares(model, inputs, method):
     assert smoothed.initial["x"].mean() == pytest.approx(10 + starts[-1], abs=0.02)
 
 
-def test_readings_in_earlier_rows_of_the_same_time_come_after_the_dose():
-    data = pd.concat([pd.DataFrame({"x": amount(TIMES)}, TIMES), DOSES])
-    result = pf.assimilate(DOSED, WIDE, data, noise_std=0.1)
-    assert result.final["k"].mean() == pytest.approx(0.1, rel=1e-3)
-
-
 @BOTH
 @pytest.mark.parametrize("cut", [0, 5, 12])
 def test_a_run_that_is_continued_has_each_dose_once(model, inputs, cut, tmp_path):
@@ -110,13 +104,6 @@ def test_a_new_dose_at_the_end_of_a_run_happens():
     assert tracker.forecast([0]).mean["x"].tolist() == [100]
     before = pf.propagate(pf.Model({x: -k * x}), {x: 1.0, k: 0.0}, [0, 24])
     assert pf.propagate(SCHEDULED, {k: 0.0, **before.final}, [24], t0=24).mean["x"].tolist() == [101]
-
-
-def test_a_dose_before_the_default_start_is_not_lost_in_silence():
-    with pytest.warns(pf.AccuracyWarning, match="Pass t0=0"):
-        pf.assimilate(SCHEDULED, KNOWN, pd.DataFrame({"x": [10.0]}, [0.5]), noise_std=1.0)
-    with pytest.warns(pf.AccuracyWarning, match="Pass t0=0"):
-        DOSED.simulate(KNOWN, [1, 2], inputs=DOSES)
 
 
 def test_bounded_state_and_uncertain_time():

@@ -39,7 +39,7 @@ PULSES = [
 @pytest.mark.parametrize("start", [0, 24 * 70_000_000, -240])
 def test_a_daily_dose(integrator, propagator, start):
     prior = {x: 0, y: 0, k: pf.uniform(0, 0.01), period: 24, offset: 8}
-    final = pf.propagate(DAILY, prior, [start, start + 168], integrator=integrator, propagator=propagator).final
+    final = pf.propagate(DAILY, prior, [start + 168], t0=start, integrator=integrator, propagator=propagator).final
     assert final[x].mean() == pytest.approx(7, rel=1e-12)
 
 
@@ -111,5 +111,5 @@ def test_a_ramp_from_rest(start, integrator):
     ramp = sp.Max(0, t - offset)
     model = pf.Model({x: ramp, y: x, u: 0}, diffusion={u: ramp}, time=t)
     prior = {x: 0, y: 0, u: 0, offset: start + 7}
-    final = pf.propagate(model, prior, [start, start + 10], integrator=integrator).final
+    final = pf.propagate(model, prior, [start + 10], t0=start, integrator=integrator).final
     assert [final[x].mean(), final[y].mean(), final[u].std()] == pytest.approx([4.5, 4.5, 3], rel=1e-6)

@@ -1,0 +1,91 @@
+"""The values of a model's inputs: as the user gives them, and between those values."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pcefilt.io.clock import Clock
+from pcefilt.io.measurements import as_measurements
+from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.symbols import name_of
+from pcefilt.runtime.errors import DataError, suggestion
+
+
+class InputTable(NamedTuple):
+    """The ``(rows, inputs)`` values that were given, with NaN in the gaps. Rows at one time keep their order.
+
+    A time of minus infinity stands for the start of the run, whenever that is.
+    """
+
+    times: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def read(cls, model: BaseModel, inputs: Any, clock: Clock, other_columns: Collection[str] = ()) -> InputTable:
+        """Read the argument ``inputs=``: a table by time, a mapping to constants, or None.
+
+        It may leave out inputs, and may have `other_columns` too.
+        """
+        is_constant = isinstance(inputs, Mapping) and all(np.ndim(value) == 0 for value in inputs.values())
+        if is_constant:
+            return cls._of_constants(model, inputs, other_columns)
+        if inputs is None or not model.inputs:
+            return cls(np.zeros(0), np.zeros((0, len(model.inputs))))
+        table = as_measurements(inputs, [], model.inputs, clock=clock, optional=model.inputs)
+        if np.isnan(table.inputs).all():  # Then its columns are likely misnamed, which this reports.
+            as_measurements(inputs, [], model.inputs, clock=clock)
+        return cls(table.times, table.inputs)
+
+    @classmethod
+    def _of_constants(cls, model: BaseModel, inputs: Mapping[Any, Any], other_columns: Collection[str]) -> InputTable:
+        columns = {name_of(key): [value] for key, value in inputs.items()}
+        for name in columns:
+            if name not in model.inputs and name not in other_columns:
+                raise DataError(f"inputs= has {name!r}, which is not an input. {suggestion(name, model.inputs)}")
+        if columns.keys().isdisjoint(model.inputs):
+            return cls(np.zeros(0), np.zeros((0, len(model.inputs))))
+        table = as_measurements(columns, [], model.inputs, times=[0.0], optional=model.inputs)
+        return cls(np.array([-np.inf]), table.inputs)
+
+    def from_start(self, time: float) -> InputTable:
+        """Return the table of a run that starts at `time`."""
+        return self._replace(times=np.where(np.isneginf(self.times), time, self.times))
+
+    def trigger_times(self, model: BaseModel) -> np.ndarray:
+        """Return the times of the rows that set off events."""
+        return self.times[sets_off(model, self.values).any(axis=1) & np.isfinite(self.times)]
+
+
+def sets_off(model: BaseModel, values: np.ndarray) -> np.ndarray:
+    """Return for each row of given `values` which of the model's `triggers` it sets off."""
+    columns = [model.inputs.index(name) for name in model.triggers]
+    return ~np.isnan(values[:, columns])
+
+
+def fill_gaps(model: BaseModel, times: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """Return `values` with each gap filled from the rows around it. Gaps before an input's first value stay."""
+    rows = np.arange(len(times))[:, None]
+    is_given = ~np.isnan(values)
+    before = np.maximum.accumulate(np.where(is_given, rows, 0), axis=0)
+    held = np.take_along_axis(values, before, axis=0)
+    if model.interpolation == "hold":
+        return held
+    after = np.minimum.accumulate(np.where(is_given, rows, len(times))[::-1], axis=0)[::-1]
+    after = np.where(after < len(times), after, before)
+    span = times[after] - times[before]
+    share = (times[:, None] - times[before]) / np.where(span > 0, span, np.inf)
+    return held + share * (np.take_along_axis(values, after, axis=0) - held)
+
+
+def inputs_between(model: BaseModel, times: np.ndarray, ends: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+    """Return the inputs at `times` within one interval, from those at its two `ends`. They set off no event."""
+    count = len(model.inputs)
+    between = np.zeros((len(times), inputs.shape[1]))
+    between[:, :count] = inputs[0, :count]
+    if model.interpolation == "linear" and ends[-1] > ends[0]:
+        shares = (times - ends[0]) / (ends[-1] - ends[0])
+        between[:, :count] += np.outer(shares, inputs[-1, :count] - inputs[0, :count])
+    return between

@@ -1,0 +1,81 @@
+"""The timeline of a run without data, from the arguments of `propagate` and `simulate`."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Hashable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.beginning import check_shared_start, first_time_needed
+from pcefilt.modelling.each import for_experiments, pick
+from pcefilt.modelling.inputs import InputTable
+from pcefilt.modelling.instants import is_before
+from pcefilt.modelling.planning import plan_times
+from pcefilt.modelling.prior import Prior
+from pcefilt.modelling.timeline import Timeline
+from pcefilt.modelling.times import as_times, clock_of_times, is_date
+from pcefilt.runtime.errors import DataError
+
+
+class Outlook(NamedTuple):
+    """The arguments that say when a run without data starts, when it reports, and what drives it."""
+
+    times: Any
+    t0: Any = None
+    inputs: Any = None
+    time_unit: str | None = None
+
+    def of_experiment(self, label: Hashable | None) -> Outlook:
+        """Return the arguments of one experiment. A lone record has no label."""
+        return Outlook(*(pick(value, label, name) for name, value in self._asdict().items()))
+
+    def timelines(
+        self, model: BaseModel, priors: Mapping[Hashable, Prior], shared: Collection[str], **options: Any
+    ) -> dict[Hashable, Timeline]:
+        """Return the `timeline` of each experiment, from priors that have the `shared` names in common."""
+        found = for_experiments(
+            priors, lambda label: self.of_experiment(label).timeline(model, priors[label], **options)
+        )
+        if self.t0 is None:
+            check_shared_start(shared, found)
+        return found
+
+    def timeline(
+        self, model: BaseModel, prior: Prior, *, lone_time_is_end: bool = False, other_columns: Collection[str] = ()
+    ) -> Timeline:
+        """Return the timeline from `prior`. The `inputs` may have `other_columns` too.
+
+        With `lone_time_is_end`, one time that is not in a list asks for a row at the start and a row there.
+        """
+        model = model._working()
+        beginning = prior.beginning
+        clock = clock_of_times(
+            self.times, self.t0, beginning.clock(self.t0), self.time_unit, discrete=model.is_discrete
+        )
+        times = as_times(self.times, clock)
+        table = InputTable.read(model, self.inputs, clock, other_columns)
+        is_end = lone_time_is_end and np.ndim(self.times) == 0
+        t0 = self.t0
+        first = times[0]
+        is_left_to_times = t0 is None and not beginning.continued
+        if is_left_to_times and is_end and not is_date(self.times):
+            t0 = 0.0
+        elif is_left_to_times and first != 0:  # A run from time 0 just has no total until its first period is over.
+            first = first_time_needed(model, times, np.ones((len(times), len(model.sensors)), bool))
+        start = beginning.setting(model, prior.known, clock, t0, first, table.trigger_times(model))
+        if is_left_to_times and model.states:
+            self._check_time_passes(start.time, times)
+        if is_end and is_before(start.time, times[0]):
+            times = np.append(start.time, times)
+        return plan_times(model, start, times, table, prior.starts)
+
+    def _check_time_passes(self, start: float, times: np.ndarray) -> None:
+        """Refuse a lone time that became the start by default, as the answer would only be the prior."""
+        is_lone_date = np.ndim(self.times) == 0 and is_date(self.times)
+        if times[-1] == start and (start != 0 or is_lone_date):
+            raise DataError(
+                f"The only time is {self.times}, and it is not said when the prior holds. Pass t0= for that, such as "
+                "t0=0."
+            )
