@@ -82,10 +82,12 @@ def _add_simulate(parser: ArgumentParser) -> None:
     add = parser.add_argument
     add("--truth", metavar="FILE", help="also write the true states and parameters")
     add("--times", type=values.time_grid, metavar="START:STOP:STEP", help="when to measure; STOP is included")
+    add("--t0", type=values.number, metavar="TIME", help="when the prior holds, if not at the first time")
     add("--seed", type=values.whole_number, default=0, metavar="N", help="of the random draws (default: 0)")
     inputs = parser.add_mutually_exclusive_group()
     inputs.add_argument("--inputs", metavar="FILE", help="a table of the model's inputs; its times are the default")
     _repeated(inputs, "--input", named(values.number), "NAME=VALUE", "a constant input")
+    _add_reading(parser.add_argument_group("reading the file of --inputs"))
 
 
 def _add_run(parser: ArgumentParser) -> None:
@@ -101,13 +103,15 @@ def _add_run(parser: ArgumentParser) -> None:
     add("--lag", type=values.whole_number, metavar="N", help="rows that gauss-newton iterates on (default: automatic)")
     add("--members", type=values.whole_number, default=100, metavar="N", help="of enkf and ensrf (default: 100)")
     add("--degree", type=values.whole_number, metavar="N", help="of the expansions (default: 2)")
-    add("--t0", type=values.number_or_date, metavar="TIME", help="when the prior holds (default: the first time)")
+    add("--t0", type=values.number_or_date, metavar="TIME", help="when the prior holds, if not at the first time")
     add("--gate", type=values.number, metavar="P", help="leave out rows beyond this probability, such as 0.999")
     add("--gate-by", choices=("row", "sensor"), default="row", help="what the gate leaves out (default: row)")
     add("--dt", type=values.number, metavar="STEP", help="integrate by RK4 with this step (default: adaptively)")
     add("--no-expansions", action="store_true", help="keep only the last row's expansion, to save memory")
     _add_tuning(parser.add_argument_group("tuning by maximum likelihood"))
-    _add_reading(parser.add_argument_group("reading DATA (each is found from the file, where that is unambiguous)"))
+    reading = parser.add_argument_group("reading DATA (each is found from the file, where that is unambiguous)")
+    _repeated(reading, "--experiment", values.name_or_position, "COLUMN", "names the experiment of each line")
+    _add_reading(reading)
 
 
 def _add_tuning(group: Any) -> None:
@@ -121,7 +125,6 @@ def _add_reading(group: Any) -> None:
     add = group.add_argument
     _repeated(group, "--columns", str, "COLUMN[=NAME]", "use a column as a sensor or input; COLUMN= drops it")
     _repeated(group, "--time", values.name_or_position, "COLUMN", "name or position from 0; twice for date and clock")
-    _repeated(group, "--experiment", values.name_or_position, "COLUMN", "names the experiment of each line")
     columns = {"type": values.name_or_position, "nargs": 2, "metavar": ("SENSOR", "VALUE")}
     add("--long", help="the two columns of a table with one reading per line", **columns)
     add("--time-unit", metavar="UNIT", help="the model's: ns, us, ms, s, min, h, day, week, month or year")
@@ -140,5 +143,7 @@ def _add_reading(group: Any) -> None:
         metavar="SHEET",
         help="of a workbook: name or position from 0; or a .mat variable",
     )
+    add("--table", type=values.whole_number, metavar="N", help="one of several tables below each other, from 0")
+    add("--transpose", action="store_const", const=True, help="the time runs across the columns")
     add("--header-row", type=values.whole_number, metavar="LINE", help="the line of the names, from 1; 0 for none")
     add("--skip-rows", type=values.line_numbers, action="extend", default=[], metavar="LINES", help="such as 1,7-9")

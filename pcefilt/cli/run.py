@@ -17,20 +17,11 @@ from pcefilt.api.assimilation import assimilate, smooth
 from pcefilt.api.tuning.entry import tune
 from pcefilt.cli.model_files import ModelFile
 from pcefilt.cli.outputs import all_or_none, check_outputs, free_path, write_to_free_path
-from pcefilt.cli.terminal import (
-    READER_OPTIONS,
-    compilation_notice,
-    in_command_terms,
-    note,
-    show,
-    show_table,
-    transcript,
-)
-from pcefilt.cli.values import name_or_position
+from pcefilt.cli.reading import given_options, read_files
+from pcefilt.cli.terminal import compilation_notice, in_command_terms, note, show, show_table, transcript
 from pcefilt.filters.default import GaussNewton
 from pcefilt.filters.readable.filter import Filter
 from pcefilt.io.archive import is_foreign_file
-from pcefilt.io.reader.reading import read_data
 from pcefilt.io.writing import atomic_write, write_csv
 from pcefilt.results.joint_result import JointResult
 from pcefilt.results.plots.overview import save_overview
@@ -66,7 +57,7 @@ def execute(arguments: Namespace) -> None:
         )
     stem = Path(source).stem if len(sources) == 1 else file.name
     output = _Output.choose(arguments, stem, [arguments.model, *sources])
-    data = problem.data if problem else _read(sources, arguments)
+    data = problem.data if problem else read_files(sources, arguments)
     if problem and arguments.t0 is None:
         options["t0"] = problem.t0
     what = "its measurements" if problem else Path(source).name if len(sources) == 1 else f"{len(sources)} files"
@@ -96,10 +87,9 @@ def execute(arguments: Namespace) -> None:
 
 def _sources(file: ModelFile, arguments: Namespace) -> list[str]:
     if file.problem:
-        given = [name for name in ("data", *READER_OPTIONS) if getattr(arguments, name) not in (None, [])]
+        given = ["DATA"] if arguments.data else given_options(arguments)
         if given:
-            name = "DATA" if given[0] == "data" else f"--{given[0].replace('_', '-')}"
-            raise DataError(f"{arguments.model} names its own tables of measurements. Leave out {name}.")
+            raise DataError(f"{arguments.model} names its own tables of measurements. Leave out {given[0]}.")
         return [arguments.model]
     source = f"{file.name}.csv"
     if not arguments.data and not Path(source).exists():
@@ -128,20 +118,6 @@ def _method(name: str, members: int, lag: int | None) -> Any:
 
         return (EnKF if name == "enkf" else EnSRF)(members)
     return Filter() if name == "filter" else None
-
-
-def _read(sources: list[str], arguments: Namespace) -> pd.DataFrame:
-    options = {name: getattr(arguments, name) for name in READER_OPTIONS}
-    options["columns"] = dict(map(_column, arguments.columns)) or None
-    options["time"] = arguments.time or None
-    options["missing"] = [marker for marker in arguments.missing if marker] if arguments.missing else None
-    options["experiment"] = arguments.experiment or None
-    return read_data(sources if len(sources) > 1 else sources[0], **options)
-
-
-def _column(text: str) -> tuple[str | int, str | None]:
-    column, equals, name = text.rpartition("=")
-    return (name_or_position(column), name or None) if equals else (text, text)
 
 
 def _tuned(

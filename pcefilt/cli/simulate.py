@@ -12,12 +12,12 @@ import pandas as pd
 
 from pcefilt.cli.model_files import ModelFile
 from pcefilt.cli.outputs import all_or_none, check_outputs
+from pcefilt.cli.reading import given_options, read_files
 from pcefilt.cli.terminal import compilation_notice, show, show_table
-from pcefilt.io.reader.reading import read_data
 from pcefilt.io.writing import write_csv
 from pcefilt.modelling.symbols import by_name
 from pcefilt.modelling.totals import total_names
-from pcefilt.runtime.errors import ModelError
+from pcefilt.runtime.errors import DataError, ModelError
 
 # The step and the number of rows that show a built-in model's behaviour, in its own unit of time.
 _RECORDS = {
@@ -44,10 +44,10 @@ def execute(arguments: Namespace) -> None:
         )
     paths = [Path(name).expanduser() for name in (arguments.output or f"{file.name}.csv", arguments.truth) if name]
     check_outputs(paths, force=arguments.force, sources=[arguments.model, arguments.inputs])
-    table = read_data(arguments.inputs) if arguments.inputs else None
+    table = _input_table(arguments)
     times = _times(file, arguments.times) if arguments.times or table is None else table.index.to_numpy()
     inputs = _inputs(file, dict(arguments.input), times) if table is None else table
-    options = {"noise_std": file.noise_std, "inputs": inputs, "rng": arguments.seed}
+    options = {"noise_std": file.noise_std, "inputs": inputs, "rng": arguments.seed, "t0": arguments.t0}
     with compilation_notice():
         data, truth = file.model.simulate(file.prior, times, return_truth=True, **options)
     with all_or_none(paths, force=arguments.force) as drafts:
@@ -57,10 +57,23 @@ def execute(arguments: Namespace) -> None:
     is_several = data.index.nlevels > 1
     starts = truth.groupby(level=0, sort=False).first().T if is_several else truth.iloc[0].to_frame("value")
     sums = [name for sensor in file.model.totals for name in total_names(sensor)]
-    show_table("The truth at the start", starts.drop(sums))
+    show_table("The truth in the first row", starts.drop(sums))
     show(f"\nWrote {' and '.join(map(str, paths))}.")
-    command = ["pcefilt", "run", arguments.model, str(paths[0]), *["--experiment", "experiment"] * is_several]
+    command = ["pcefilt", "run", arguments.model, str(paths[0])]
+    if is_several:
+        command += ["--experiment", "experiment"]
+    if arguments.t0 is not None:
+        command.append(f"--t0={arguments.t0:.15g}")
     show(f"To fit it: {shlex.join(command)}")
+
+
+def _input_table(arguments: Namespace) -> pd.DataFrame | None:
+    if arguments.inputs:
+        return read_files([arguments.inputs], arguments)
+    given = given_options(arguments)
+    if given:
+        raise DataError(f"{given[0]} says how to read the file of --inputs. Give that file, or leave out {given[0]}.")
+    return None
 
 
 def _times(file: ModelFile, grid: tuple[float, float, int] | None) -> np.ndarray:

@@ -19,28 +19,30 @@ if TYPE_CHECKING:
 
 READER_OPTIONS = (
     *("time_unit", "time", "columns", "dayfirst", "date_format", "overnight", "decimal", "missing", "delimiter"),
-    *("encoding", "sheet", "header_row", "skip_rows", "experiment", "long", "origin"),
+    *("encoding", "sheet", "table", "transpose", "header_row", "skip_rows", "experiment", "long", "origin"),
 )
 _PHRASES: dict[str, Any] = {
     r" The \d+ rows before it are in this error's `result`\.": "",
     r"pf\.assimilate returns": "Without --smooth you get",
     r"Rename them, or use columns= in read_data": "Map them with --columns COLUMN=NAME",
     r"Rename that column to ('.*?'), or drop it": r"Map it with --columns COLUMN=\1, or drop it (--columns COLUMN=)",
-    r"pass (data\.pivot.*?, or )?long=\(('.*?'), ('.*?')\) to read_data": r"pass --long \2 \3",
-    r"pass (dict\(list.*?, or )?experiment=(.*?) to read_data": lambda found: _each(
-        "pass", "--experiment {}", found[2]
-    ),
-    r"with columns=(\{.*?: None\})": lambda found: _each("with", "--columns {}=", found[1]),
+    r"pass long=\(('.*?'), ('.*?')\) to read_data": r"pass --long \1 \2",
+    r"pass experiment=(.*?) to read_data": lambda found: "pass " + _each("--experiment {}", found[1]),
+    r", or fit data\.groupby\(.*?\)(?=\.)": "",
+    r"columns=(\{.*?: None\})": lambda found: _each("--columns {}=", found[1]),
+    r"\btranspose=True": "--transpose",
+    r"(?<==) in read_data": "",
     r"pass pf\.smooth the data by experiment, as .*?=\.": "give --experiment COLUMN, or a file for each.",
     r" Plot result\.experiments\[name\]\.": "",
-    r"\b(origin|missing)=\[?([^\s\]]+)\]?(?= to the others|; if not|\.$)": r"--\1=\2",
+    r"\b(origin|missing)=\[?([^\s\[\]]+)\]?(?= to the others|; if not|\.$)": r"--\1=\2",
     r"noise_std has no entry": "--noise has no entry",
     r"integrator=pf\.RK4\(dt\)": "--dt",
     r"store_expansions=False": "--no-expansions",
     r"pf\.tune": "--tune",
     r" Choose others with variables=\.": "",
-    r"\b(degree|gate)=(?=\S)": r"--\1=",
-    r"\b(degree|gate)=(?!\S)": r"--\1",
+    r", or t0=pf\.each\(.*?\) with a time for each": "",
+    r"\b(degree|gate|t0)=(?=\S)": r"--\1=",
+    r"\b(degree|gate|t0)=(?!\S)": r"--\1",
 }
 _said: list[str] = []
 
@@ -76,9 +78,9 @@ def in_command_terms(message: str, *, reader: bool) -> str:
     return re.sub(rf"(?<![\w'/-])({keywords})=(\[[^\]]*\]|(?=['\"\w]))?", _as_option, message)
 
 
-def _each(word: str, option: str, names: str) -> str:
-    """`word`, then the `option` for each of the quoted `names`."""
-    return " ".join([word, *map(option.format, re.findall("'.*?'", names))])
+def _each(option: str, names: str) -> str:
+    """Repeat the `option` for each of the quoted `names`."""
+    return " ".join(map(option.format, re.findall("'.*?'", names)))
 
 
 def _as_option(match: re.Match[str]) -> str:

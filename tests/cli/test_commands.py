@@ -264,9 +264,55 @@ def test_the_remedy_for_merged_groups_can_be_followed(command):
     Path("mine.py").write_text(LEVEL)
     Path("runs.csv").write_text("run,time,sensor,value\nA,0,flow,10\nA,1,T,20\nB,0,flow,5\nB,1,T,21\n")
     said = command("run mine.py runs.csv --no-plot", 2).err
-    remedies = ["--experiment 'run'", "--long 'sensor' 'value'"]
-    assert all(remedy in said for remedy in [*remedies, "--columns 'run'= --columns 'sensor'="])
-    assert "of 2 experiments" in command(f"run mine.py runs.csv --no-plot {' '.join(remedies)}").out
+    assert "pass --experiment 'run'." in said
+    assert "(--columns 'run'=)" in said
+    line = "run mine.py runs.csv --no-plot --experiment run --long sensor value"
+    assert "of 2 experiments" in command(line).out
+
+
+def test_the_remedy_for_several_tables_can_be_followed(command):
+    Path("plate.csv").write_text("OD600\nTime,flow\n0,0.1\n1,0.2\n\nGFP\nTime,flow\n0,150\n1,340\n")
+    assert "Choose one with --table," in command("run random_walk plate.csv", 2).err
+    for table, readings in enumerate([[0.1, 0.2], [150, 340]]):
+        command(f"run random_walk plate.csv --no-plot --table {table} -o fit-{table}")
+        assert pf.load(f"fit-{table}/result.pcefilt").data["flow"].tolist() == readings
+
+
+def test_the_remedy_for_times_across_the_columns_can_be_followed(command):
+    Path("plate.csv").write_text("Cycle Nr.,1,2,3\nTime [s],0,600,1200\nflow,0.10,0.14,0.20\n")
+    assert "pass --transpose." in command("run random_walk plate.csv", 2).err
+    command("run random_walk plate.csv --transpose --no-plot")
+    assert pf.load("plate-fit/result.pcefilt").data["flow"].to_dict() == {0: 0.1, 600: 0.14, 1200: 0.2}
+
+
+def test_simulate_reads_its_inputs_with_the_options_of_run(command):
+    source = "x, u = sp.symbols('x u')\nmodel = pf.Model({x: u}, inputs=[u])\nprior = {x: 0}\nnoise_std = 0"
+    Path("mine.py").write_text(HEADER + source)
+    Path("pump.csv").write_text("time,0,1,2\nu,2,3,0\n")
+    assert "--inputs" in command("simulate mine.py --transpose", 2).err
+    command("simulate mine.py --inputs pump.csv --transpose")
+    np.testing.assert_allclose(pf.read_data("mine.csv")["x"], [0, 2, 5])
+
+
+def test_names_with_a_sign_stay_text_in_a_spreadsheet_and_are_read_back_as_named(command):
+    Path("mine.py").write_text(LEVEL)
+    Path("runs.csv").write_text("run,time,flow\n-20C,0,10\n-20C,1,12\n+5,0,5\n+5,1,3\n")
+    command("run mine.py runs.csv --experiment run -o fit --no-plot")
+    for name in ("estimates", "diagnostics"):
+        assert list(pf.read_data(f"fit/{name}.csv", experiment=0).index.unique(0)) == ["-20C", "+5"]
+    assert list(pd.read_csv("fit/estimates.csv")["experiment"].unique()) == ["'-20C", "'+5"]
+
+
+def test_a_known_start_before_the_first_row_needs_t0_in_both_commands(command):
+    source = "x, k = sp.symbols('x k')\nmodel = pf.Model({x: -k * x})\nprior = {x: 100, k: 0.2}\nnoise_std = 0.01"
+    Path("mine.py").write_text(HEADER + source)
+    assert "--t0=0 or --t0=2" in command("simulate mine.py --times 2:6:1", 2).err
+    assert "pcefilt run mine.py mine.csv --t0=0" in command("simulate mine.py --times 2:6:1 --t0=0").out
+    np.testing.assert_allclose(pf.read_data("mine.csv")["x"], 100 * np.exp(-0.2 * np.arange(2, 7)), atol=0.05)
+    line = "run mine.py --no-plot --prior 'k=lognormal(-1.5,0.5)'"
+    assert "--t0=0 or --t0=2" in command(line, 2).err
+    command(f"{line} --t0=0")
+    assert pf.load("mine-fit/result.pcefilt").final["k"].mean() == pytest.approx(0.2, abs=0.001)
 
 
 def test_run_takes_a_reading_past_a_limit(command):
