@@ -13,6 +13,8 @@ from pcefilt.runtime.compilation.pointers import Pointer, doubles, integers, shi
 from pcefilt.solvers.stepping.context import DONE, Context, call_expressions, call_span
 from pcefilt.solvers.stepping.noise_germs import absorb_noise
 
+_DIGITS_OF_TIME = 14  # those of a step's time that the roundings of its sum cannot reach
+
 
 @internal
 def entry_mean(context: Context, entry: Index) -> float:
@@ -96,14 +98,21 @@ def derivative_by_secants(context: Context, elapsed: float, vector: Pointer, out
 def iterate_map(context: Context, start: float, stop: float) -> int:
     """The integrator of a discrete model. With noise it is called for one step at a time."""
     x, following, values = doubles(context.vector), doubles(context.stages), doubles(context.entry_values)
+    origin = context.start
+    # A step sees the time 0.8 and not 0.7 + 0.1, or a switch at that step would depend on the rows before it.
+    largest = max(abs(origin), abs(origin + stop), context.step)
+    scale = 10.0 ** max(_DIGITS_OF_TIME - math.ceil(math.log10(largest)), 0.0)
     for step in range(round((stop - start) / context.step)):
-        elapsed = start + step * context.step
+        time = np.rint((origin + start + step * context.step) * scale) / scale
+        elapsed = time - origin
+        context.start = time - elapsed  # the kernels add the two, which then gives exactly `time`
         call_expressions(context.derivative, (context, elapsed, x, following))
         if context.noisy:
             call_expressions(context.noise_variances, (context, elapsed, x, values))
             _write_noise(context, np.int64(0), shifted(x, context.states * context.width))
         for i in range(context.states * context.width):
             x[i] = following[i]
+    context.start = origin
     return DONE
 
 
