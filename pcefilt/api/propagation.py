@@ -89,7 +89,7 @@ def propagate(
         checked = Prior.read(model, prior)
         return forecast(checked, outlook.of_experiment(None).timeline(model, checked, lone_time_is_end=True))
     given = Priors.split(model, prior, labels)
-    priors = given.read(model)
+    priors = given.read(model._working())
     shared = given.shared(model, priors)
     timelines = outlook.timelines(model, priors, shared, lone_time_is_end=True)
     return joint_result(labels, lambda label: forecast(priors[label], timelines[label]), shared)

@@ -20,6 +20,8 @@ from pcefilt.filters.window_run import WindowRun
 from pcefilt.forecasts.driver import located
 from pcefilt.forecasts.estimates import Estimates
 from pcefilt.forecasts.forecast import Demands
+from pcefilt.forecasts.outputs import Outputs
+from pcefilt.forecasts.reported import reported_state, solver_state
 from pcefilt.forecasts.start import started
 from pcefilt.forecasts.state import State
 from pcefilt.io.archive import write_archive
@@ -132,6 +134,7 @@ class Tracker:
         self._method = parts.method
         self._clock = parts.clock
         self._max_delay = parts.max_delay
+        self._outputs = Outputs(parts.problem.dynamics)
         self._run: Run | None = None
         self._return_to(_Checkpoint(parts.progress, parts.last, parts.memory))
         with recorded_warnings():  # they were given the first time
@@ -168,7 +171,8 @@ class Tracker:
     def state(self) -> State:
         """The current estimate: a mapping from name to `RandomVariable`."""
         if self._state is None:
-            self._state = self._prior_state() if self._last is None else self._last_state()
+            state = self._prior_state() if self._last is None else self._last_state()
+            self._state = reported_state(state, self._outputs)
         return self._state
 
     def _prior_state(self) -> State:
@@ -369,7 +373,7 @@ class Tracker:
             time: self._state_at(time, series[row], replace(window.setting(row), solver_time=time))
             for row, time in enumerate(times.tolist())
         }
-        return states | {now.time: now}
+        return {time: reported_state(state, self._outputs) for time, state in states.items()} | {now.time: now}
 
     def forecast(
         self, times: Any, *, inputs: Any = None, tolerance: float = DEFAULT_TOLERANCE, max_runs: int | None = None
@@ -378,8 +382,9 @@ class Tracker:
         if self.time is None:
             raise DataError("The tracker has no time to forecast from. Give it t0, or take a step first.")
         problem = self._problem
-        timeline = timeline_from(problem.model, self.state, times, inputs)
-        return carry(problem.dynamics, self.state, timeline, problem.discretisation, Demands(tolerance, max_runs))
+        start = solver_state(self.state)
+        timeline = timeline_from(problem.model, start, times, inputs)
+        return carry(problem.dynamics, start, timeline, problem.discretisation, Demands(tolerance, max_runs))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the tracker to one file. Restored by `load`, it continues bit for bit."""

@@ -158,7 +158,7 @@ class Translation:
         used = {symbol.name for each in formulas for symbol in getattr(each, "free_symbols", ())}
         self._inputs.columns = {name: column for name, column in self._inputs.columns.items() if name in used}
         inputs = [*self._inputs.columns, *dict.fromkeys(event.at for event in events if isinstance(event.at, str))]
-        model = Model(rates or {"no:state": 0}, observe=sensors, time=TIME, inputs=inputs, events=events)
+        model = Model(rates, observe=sensors, time=TIME, inputs=inputs, events=events)
         model.parameters = tuple(self._files.nominal)
         return model
 

@@ -247,7 +247,12 @@ class History:
         points = scattered_rule(self.basis.families, count)[0]
         if self.paths is not None or not self.stores_expansions:
             return np.array([[*self.state(row).scattered(count).values()] for row in rows])
-        values, moved = self.basis.sum_series(self.coefficients[rows], points), self.times[rows] > self.prior.time
+        return self.series_at(rows, points)
+
+    def series_at(self, rows: np.ndarray, points: np.ndarray) -> np.ndarray:
+        """Return the ``(rows, variables, points)`` values of the stored expansions, in the user's units."""
+        values = self.basis.sum_series(self.coefficients[rows], points)
+        moved = self.times[rows] > self.prior.time
         for own, transforms in ((~moved, self.prior.transforms), (moved, self.transforms)):
             for column, transform in enumerate(transforms):
                 if not transform.is_identity:

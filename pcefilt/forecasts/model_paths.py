@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -120,6 +121,18 @@ class ModelPaths(Paths):
         if isinstance(self.stand_in, NodeValues):
             return self.stand_in.tabulated(row)
         return NodeValues.of(lambda points: self._values(row, points), self.route.start.basis.families, self.count)
+
+    def last_rows(self, count: int) -> Iterator[NodeValues]:
+        if isinstance(self.stand_in, NodeValues):
+            yield from super().last_rows(count)
+            return
+        # One run goes through all the rows, where `tabulated` would start anew for each.
+        start = self.route.start
+        nodes = check_nodes(start.basis.families, 0, self.count)
+        parameters = start.values_at(nodes.points)[len(self.dynamics.model.states) :]
+        rows = chain.from_iterable(self._blocks(nodes.points))
+        for states in islice(rows, len(self.route.wanted) - count, None):
+            yield NodeValues(start.basis.families, nodes.points, nodes.weights, states[None], parameters)
 
     def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
         if isinstance(self.stand_in, NodeValues):

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from dataclasses import dataclass, field, replace
 from typing import Self
@@ -59,6 +59,10 @@ class Paths(ABC):
     def only(self, row: int) -> Paths:
         """The paths of that row alone."""
         return self.tabulated(row)
+
+    def last_rows(self, count: int) -> Iterator[NodeValues]:
+        """Yield each of the last `count` rows at weighted nodes, in order."""
+        return map(self.tabulated, range(-count, 0))
 
     def given(self, name: str) -> RandomVariable | None:
         """A variable that is known as it is, as a forecast's parameter is."""

@@ -12,6 +12,7 @@ import pandas as pd
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.algebra.variable import stack
 from pcefilt.forecasts.measuring import error_bars, measure
+from pcefilt.forecasts.outputs import Outputs
 from pcefilt.io.experiments import join_experiments
 from pcefilt.modelling.additive_noise import Noise
 from pcefilt.modelling.base_model import BaseModel
@@ -112,9 +113,16 @@ def _trajectory(
                 readings.append(points.sense(states, parameters, time, rows.inputs[row])[:, 0])
         except DivergenceError as error:
             raise DivergenceError(f"The simulation failed at time {time:g}. {error}", time) from error
-    truth = dict(zip(model.states, by_row(links, np.transpose(path)), strict=True))
-    truth |= dict(zip(dynamics.uncertain, parameters[:, 0], strict=True))
-    return pd.DataFrame(truth, _index(timeline, timeline.times[timeline.reported])), np.array(readings)
+    variables = np.vstack([by_row(links, np.transpose(path)), np.repeat(parameters, len(path), axis=1)])
+    return _truth_table(Outputs(dynamics), timeline, variables), np.array(readings)
+
+
+def _truth_table(outputs: Outputs, timeline: Timeline, variables: np.ndarray) -> pd.DataFrame:
+    """Return the table of the ``(variables, reported rows)`` values, with the outputs after them."""
+    times = timeline.times[timeline.reported]
+    known = outputs.known_at_rows(times, timeline.inputs[timeline.reported])
+    columns = np.vstack([variables[outputs.shown], outputs.evaluate(variables[..., None], known)[..., 0]])
+    return pd.DataFrame(columns.T, _index(timeline, times), list(outputs.reported_names))
 
 
 def _measured(

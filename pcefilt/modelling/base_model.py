@@ -23,6 +23,9 @@ from pcefilt.modelling.sensor import Sensor
 from pcefilt.modelling.symbols import ExpressionReader, by_name, names_of, real_symbol
 from pcefilt.runtime.errors import ModelError, refuse_dates
 
+PLACEHOLDER = "(no state)"
+"""The solvers need a state, so the working copy of a closed form has this one. It stays zero, and is never reported."""
+
 
 class BaseModel:
     """The names in a model, its sensors and its bounds.
@@ -51,8 +54,18 @@ class BaseModel:
     dt: float = 1.0
 
     _ATTRIBUTES: ClassVar[tuple[str, ...]] = (
-        *("states", "parameters", "inputs", "outputs", "sensors", "bounds", "diffusion"),
-        *("interpolation", "events", "time", "is_discrete", "dt"),
+        "states",
+        "parameters",
+        "inputs",
+        "outputs",
+        "sensors",
+        "bounds",
+        "diffusion",
+        "interpolation",
+        "events",
+        "time",
+        "is_discrete",
+        "dt",
     )
     """The attributes that are watched for changes."""
 
@@ -64,6 +77,11 @@ class BaseModel:
 
     _stated: Self
     """In a working copy, the model as the user stated it at that time."""
+
+    @property
+    def is_closed_form(self) -> bool:
+        """Whether the model has no states."""
+        return self.states in ((), (PLACEHOLDER,))
 
     @property
     def totals(self) -> tuple[str, ...]:
@@ -91,6 +109,11 @@ class BaseModel:
     def read(self, value: Any, where: str) -> sp.Expr:
         """Convert a user's formula to this model's symbols. `where` names the formula in an error."""
         return ExpressionReader(self.states + self.inputs, self.time).read(value, where)
+
+    def _changes_in_time(self, name: str) -> bool:
+        """Tell whether a variable of a result is a state or an output, and so not a parameter."""
+        working = self._working()
+        return name in working.states or name in working.outputs
 
     def _working(self) -> Self:
         """Return the working copy, after checking any change to the attributes as the constructor would."""

@@ -13,15 +13,16 @@ from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.germs import Germ
 from pcefilt.algebra.variable import RandomVariable, as_variable
 from pcefilt.io.clock import Clock
-from pcefilt.modelling.base_model import BaseModel, check_model
+from pcefilt.modelling.base_model import PLACEHOLDER, BaseModel, check_model
 from pcefilt.modelling.beginning import Beginning
 from pcefilt.modelling.each import is_each, pick
 from pcefilt.modelling.entries import read_entries
 from pcefilt.modelling.merging import Entry
-from pcefilt.modelling.provenance import Origin, setting_of
+from pcefilt.modelling.provenance import Origin, setting_of, source_of
 from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.modelling.setting import Setting
 from pcefilt.modelling.starts import Start, Steady, is_start, read_start, resolved
+from pcefilt.modelling.symbols import name_of, single_keys
 from pcefilt.modelling.totals import total_names
 from pcefilt.runtime.errors import ModelError
 
@@ -59,6 +60,7 @@ class Prior:
         check_arguments(model, given)
         model = model._working()
         given = _of_one_record(given)
+        given = _without_outputs(model, given)
         own_parameters = start_parameters(model, given)
         noise_parameters = noise.parameters(model) if noise else ()
         names = tuple(dict.fromkeys(model.states + model.parameters + own_parameters + noise_parameters))
@@ -90,7 +92,8 @@ class Prior:
     @property
     def entries(self) -> dict[str, Any]:
         """The prior as a mapping by name, which can be read again."""
-        return self.variables | self.known | {start.name: start.entry for start in self.starts}
+        variables = {name: variable for name, variable in self.variables.items() if name != PLACEHOLDER}
+        return variables | self.known | {start.name: start.entry for start in self.starts}
 
     @property
     def names(self) -> tuple[str, ...]:
@@ -112,7 +115,7 @@ def start_parameters(model: BaseModel, given: Any) -> tuple[str, ...]:
     """Return the symbols in the formulas of a prior that the model lacks."""
     formulas = filter(is_start, given.values()) if isinstance(given, Mapping) else ()
     names = {symbol.name for formula in formulas for symbol in formula.free_symbols}
-    return tuple(sorted(names - {*model.states, *model.parameters, *model.inputs, model.time}))
+    return tuple(sorted(names - {*model.states, *model.parameters, *model.inputs, *model.outputs, model.time}))
 
 
 def inherited_clock(model: BaseModel, given: Any, t0: Any) -> Clock:
@@ -129,6 +132,23 @@ def _of_one_record(given: Any) -> Any:
     if isinstance(given, Mapping) and any(map(is_each, given.values())):
         return pick(dict(given), None, "The prior")
     return given
+
+
+def _without_outputs(model: BaseModel, given: Any) -> Any:
+    """Leave out the outputs that come with an earlier state, and refuse any other entry for an output."""
+    if not model.outputs or not isinstance(given, Mapping):
+        return given
+    kept = {}
+    for key, value in given.items():
+        names = [name_of(part) for part in single_keys([key]) if name_of(part) in model.outputs]
+        if not names:
+            kept[key] = value
+        elif source_of(value) is None:
+            raise ModelError(
+                f"The prior has an entry for {names[0]!r}, but that is an output, which follows from its formula. "
+                "Leave it out. To start from its value, give a state a formula that makes it so."
+            )
+    return kept
 
 
 def _is_number(variable: RandomVariable) -> bool:
@@ -149,13 +169,14 @@ def _defaults(model: BaseModel, noise: SensorNoise | None, entries: Iterable[Ent
     values = {name: as_variable(min(found)) for name, found in inherited.items() if len(found) == 1}
     values = {name: value for name, value in values.items() if name not in model.states}
     values |= {state: as_variable(0.0) for name in model.totals for state in total_names(name)}
+    values[PLACEHOLDER] = as_variable(0.0)
     values |= model._noise_priors
     return values | (noise.priors if noise else {})
 
 
 def _beginning(model: BaseModel, entries: Mapping[str, Entry]) -> Beginning:
     continued: dict[tuple[float, Clock], Setting] = {}
-    for name in model.states or model.parameters:
+    for name in model.parameters if model.is_closed_form else model.states:
         setting = _setting(entries.get(name))
         if setting is not None:
             continued.setdefault((setting.time, setting.clock), _with_periods_under_way(setting, entries))

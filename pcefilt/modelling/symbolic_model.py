@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, Self
 
 import sympy as sp
 
-from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.base_model import PLACEHOLDER, BaseModel
 from pcefilt.modelling.diffusion import diffusion_by_state, read_amplitudes
 from pcefilt.modelling.equation_forms import read_definitions, time_name
 from pcefilt.modelling.events import Event, Read, check_no_chatter, check_times_are_constant, read_event
@@ -232,9 +231,10 @@ class SymbolicModel(BaseModel):
         for event in self.events:
             check_times_are_constant(event, self.parameters)
             check_no_chatter(event, self.equations, self.diffusion)
-        if self.time is not None and not self.dt.is_integer():
-            self._round_time_of_steps(real_symbol(self.time))
         add_totals(self)
+        if not self.states:
+            self.states = (PLACEHOLDER,)
+            self.equations = {PLACEHOLDER: sp.S.Zero}
 
     def _substitute(self, formulas: Mapping[sp.Symbol, sp.Expr]) -> None:
         """Replace symbols by formulas in every expression."""
@@ -245,14 +245,6 @@ class SymbolicModel(BaseModel):
         for name, sensor in self.sensors.items():
             law = replace(sensor.noise, **_substituted(sensor.noise.settings, formulas))
             self.sensors[name] = replace(sensor, expression=sensor.expression.xreplace(formulas), noise=law)
-
-    def _round_time_of_steps(self, time: sp.Symbol) -> None:
-        """Let a step see the time 0.8, not 0.7 + 0.1, so that a switch at a step does not depend on the rows."""
-        decimals = max(0, 10 - math.floor(math.log10(self.dt)))
-        scale = sp.Integer(10) ** decimals
-        rounded = {time: sp.floor(time * scale + sp.S.Half) / scale}
-        self.equations = _substituted(self.equations, rounded)
-        self.diffusion = _substituted(self.diffusion, rounded)
 
 
 def _read_formulas(given: Mapping[Any, Any], read: Read, what: str) -> dict[str, sp.Expr]:

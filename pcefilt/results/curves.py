@@ -12,6 +12,7 @@ import sympy as sp
 
 from pcefilt.algebra.marginals import rank_scores
 from pcefilt.forecasts.noise_paths import coloured
+from pcefilt.forecasts.outputs import Outputs
 from pcefilt.forecasts.route import departures, in_own_units
 from pcefilt.modelling.black_box import StateReader
 from pcefilt.modelling.count_laws import Count
@@ -66,7 +67,7 @@ class Curves:
         model, is_filtered = dynamics.model, result.kind == "filtered"
         if not self.has_rows or dynamics.equations is None or model.is_discrete or len(model.states) > _MOST_STATES:
             return
-        gaps, span = np.diff(self.times, prepend=result.initial.time), self.times[-1] - self.times[0]
+        gaps, span = np.diff(self.times, prepend=result._initial.time), self.times[-1] - self.times[0]
         gaps[0] *= not is_filtered and gaps[0] <= span
         wide = np.flatnonzero(gaps > span * (_WIDE_FOR_FILTER if is_filtered else _WIDE))
         # The gap before a row of a forecast may hold changes of the inputs, which have no row of their own.
@@ -85,7 +86,7 @@ class Curves:
     def _before(self, row: int, steps: int, trajectories: Trajectories) -> Cloud:
         """From the row above. But for a filter's, the estimate is led into that of `row`, as by a Brownian bridge."""
         result, model = self.result, self.result._dynamics.model
-        start = result._history.state(row - 1) if row else result.initial
+        start = result._history.state(row - 1) if row else result._initial
         ends = np.array([start.time, self.times[row]])
         known = np.array([self._rows.inputs[row - 1] if row else result._timeline.start_inputs, self._rows.inputs[row]])
         shares = np.concatenate([[0.0], np.linspace(0, 1, steps + 1).clip(_NEARLY, 1 - _NEARLY), [1.0]])
@@ -100,6 +101,15 @@ class Curves:
         constants = np.broadcast_to(parameters, (len(times), *parameters.shape))
         values = np.concatenate([in_own_units(trajectories, paths), constants], axis=1)
         return Cloud(row - 1 + shares[1:-1], times[1:-1], inputs[1:-1], values[1:-1])
+
+    def variable(self, name: str, cloud: Cloud) -> np.ndarray:
+        """Return the ``(places, points)`` values of a state, an uncertain parameter or an output."""
+        dynamics = self.result._dynamics
+        if name in dynamics.variables:
+            return cloud.values[:, dynamics.variables.index(name)]
+        outputs = Outputs(dynamics)
+        known = outputs.known_at_rows(cloud.times, cloud.inputs)
+        return outputs.evaluate(cloud.values.swapaxes(0, 1), known)[outputs.names.index(name)]
 
     def sensor(self, name: str, cloud: Cloud) -> tuple[np.ndarray, np.ndarray]:
         """The ``(places, points)`` values without noise, and the level of that: NaN if unknown. A total needs rows."""

@@ -44,7 +44,7 @@ def inference_data(
         rows = _rows(result)
         tables.append(_table(result, rows).assign(**{} if label is None else {"experiment": str(label)}))
         if kind == "smoothed" and not result._noise_is_correlated:
-            own = points[locate(result.initial.latent.germs, germs)]
+            own = points[locate(result._initial.latent.germs, germs)]
             for term, replica in _at_readings(result, rows, own, len(terms)):
                 terms.append(term)
                 replicas.append(replica)
@@ -103,7 +103,7 @@ def _table(result: ResultParts, rows: Rows) -> pd.DataFrame:
 
 def _paths(result: ResultParts, rows: Rows, points: np.ndarray) -> Callable[[int], np.ndarray]:
     """The variables at a row. A Gaussian answer does not tie its rows together, so there the model is run."""
-    dynamics, start = result._dynamics, result.initial
+    dynamics, start = result._dynamics, result._initial
     if result._history.shared_germs or dynamics.model.diffusion or dynamics.equations is None:
         return lambda row: result._history.state(row).values_at(points)
     runs, values = (

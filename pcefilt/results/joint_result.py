@@ -95,7 +95,9 @@ class JointResult(Result):
 
     @property
     def _states(self) -> tuple[str, ...]:
-        return self.model._working().states
+        """The states and the outputs, of which each experiment has its own."""
+        model = self.model._working()
+        return (*model.states, *model.outputs)
 
     @property
     def known(self) -> dict[str, float]:
@@ -271,9 +273,9 @@ def _with_common_ends(results: dict[Hashable, Result]) -> dict[Hashable, Result]
         return results
     at_start, at_end = new_germs(first.basis.families), new_germs(first.basis.families)
     for each in results.values():
-        each._history._states[len(each.data) - 1] = replace(each.final, shared_germs=at_end)
+        each._history._states[len(each.data) - 1] = replace(each._final, shared_germs=at_end)
     return {
-        label: replace(each, initial=replace(each.initial, shared_germs=at_start)) for label, each in results.items()
+        label: replace(each, _initial=replace(each._initial, shared_germs=at_start)) for label, each in results.items()
     }
 
 

@@ -15,6 +15,8 @@ from pcefilt.algebra.checking.referee import DEFAULT_TOLERANCE
 from pcefilt.forecasts.driver import located
 from pcefilt.forecasts.forecast import Demands, Forecast
 from pcefilt.forecasts.history import History
+from pcefilt.forecasts.outputs import Outputs
+from pcefilt.forecasts.reported import ReportedHistory
 from pcefilt.forecasts.route import Route
 from pcefilt.forecasts.state import State
 from pcefilt.forecasts.summary import as_text
@@ -42,15 +44,13 @@ from pcefilt.solvers.dynamics import Dynamics
 
 @dataclass(frozen=True, eq=False, repr=False)
 class Result(ResultParts):
-    """Estimates of the states and uncertain parameters over time, in the user's units.
+    """Estimates of the states, uncertain parameters and outputs over time, in the user's units.
 
     Attributes
     ----------
     kind : {"filtered", "smoothed", "forecast"}
     data : DataFrame
         The measurements and inputs that were used.
-    initial : State
-        At `t0`: the prior, or for `smooth` the posterior given all the data.
     """
 
     @property
@@ -62,22 +62,31 @@ class Result(ResultParts):
         """The parameters that were given as numbers."""
         return dict(self._dynamics.known)
 
+    @cached_property
+    def _reported(self) -> ReportedHistory:
+        return ReportedHistory(self._history, Outputs(self._dynamics))
+
     @property
     def prior(self) -> State:
-        return self._history.prior
+        return self._reported.state(self._history.prior)
+
+    @cached_property
+    def initial(self) -> State:
+        """The random variables at `t0`: the prior, or for `smooth` the posterior given all the data."""
+        return self._reported.state(self._initial)
 
     def _table(self, values: np.ndarray) -> pd.DataFrame:
-        return pd.DataFrame(values, index=self.data.index, columns=list(self.prior.names))
+        return pd.DataFrame(values, index=self.data.index, columns=list(self._reported.outputs.reported_names))
 
     @cached_property
     def mean(self) -> pd.DataFrame:
-        """A row per time, and a column per state and uncertain parameter."""
-        return self._table(self._history.means)
+        """A row per time, and a column per state, uncertain parameter and output."""
+        return self._table(self._reported.moments[0])
 
     @cached_property
     def std(self) -> pd.DataFrame:
         """The standard deviations, laid out like `mean`."""
-        return self._table(self._history.stds)
+        return self._table(self._reported.moments[1])
 
     def quantile(self, probability: float) -> pd.DataFrame:
         """One quantile, laid out like `mean`. It follows skew and bounds."""
@@ -86,19 +95,21 @@ class Result(ResultParts):
         return self._table(self._quantiles(np.array([probability]))[0])
 
     def _quantiles(self, probabilities: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
-        return (
-            self._history.quantiles(probabilities) if rows is None else self._history.quantiles_at(probabilities, rows)
-        )
+        return self._reported.quantiles(probabilities, np.arange(len(self.data)) if rows is None else rows)
 
     @property
     def final(self) -> State:
         """The random variables at the last time."""
-        return self._history.state(len(self.data) - 1) if len(self.data) else self.initial
+        return self._reported.state(self._final)
+
+    @property
+    def _final(self) -> State:
+        return self._state_of_row(len(self.data) - 1)
 
     def at(self, time: Any) -> State:
         """The random variables at one of the result's times. Where rows share it, after the last of them."""
         times, number = self._history.times, self._clock.to_numbers(time)
-        candidates = np.append(times, self.initial.time)
+        candidates = np.append(times, self._initial.time)
         nearest = candidates[np.argmin(np.abs(candidates - number))]
         if not abs(nearest - number) <= self._rounding(nearest):
             raise DataError(
@@ -107,7 +118,7 @@ class Result(ResultParts):
             )
         row = int(np.searchsorted(times, nearest, side="right")) - 1
         row += int(np.count_nonzero(is_same_instant(times[row + 1 :], nearest)))
-        return self._state_of_row(row)
+        return self._reported.state(self._state_of_row(row))
 
     @cached_property
     def log_likelihood(self) -> float:
@@ -155,8 +166,9 @@ class Result(ResultParts):
     def _unknowns(self, with_starts: bool) -> list[str]:
         """The uncertain parameters, and perhaps the states whose starts have distributions of their own."""
         count, derived = len(self._dynamics.model.states), {start.name for start in self._dynamics.starts}
-        pairs = zip(self.prior.names[: count * with_starts], self.prior.moments[1], strict=False)
-        return [*self.prior.names[count:], *(name for name, std in pairs if std and name not in derived)]
+        prior = self._history.prior
+        pairs = zip(prior.names[: count * with_starts], prior.moments[1], strict=False)
+        return [*prior.names[count:], *(name for name, std in pairs if std and name not in derived)]
 
     @property
     def _records(self) -> Mapping[Hashable, Result]:
@@ -181,11 +193,11 @@ class Result(ResultParts):
 
         They are those of each uncertain parameter, then of each uncertain state at `t0`. A Gaussian answer has one row.
         """
-        table, names, states = self._history.modes, self.prior.names, len(self._dynamics.model.states)
+        table, names, states = self._history.modes, self._dynamics.variables, len(self._dynamics.model.states)
         if table is None:
-            table = np.append(1.0, self.initial.quantiles(np.array([0.5])))[None]
-            table[0, 1 + states :] = self.final.quantiles(np.array([0.5]))[0, states:]
-        starts = [name for name, std in zip(names[:states], self.prior.moments[1], strict=False) if std]
+            table = np.append(1.0, self._initial.quantiles(np.array([0.5])))[None]
+            table[0, 1 + states :] = self._final.quantiles(np.array([0.5]))[0, states:]
+        starts = [name for name, std in zip(names[:states], self._history.prior.moments[1], strict=False) if std]
         frame = pd.DataFrame(table, columns=["probability", *names]).rename_axis("mode")
         return frame[["probability", *names[states:], *starts]]
 
@@ -198,8 +210,8 @@ class Result(ResultParts):
         The degree of a filter is raised where it does not hold.
         """
         demands = Demands(tolerance, max_runs, self._history.as_stated)
-        timeline = timeline_from(self._dynamics.model, self.final, times, inputs)
-        carried = carry(self._dynamics, self.final, timeline, self._discretisation, demands, self._history)
+        timeline = timeline_from(self._dynamics.model, self._final, times, inputs)
+        carried = carry(self._dynamics, self._final, timeline, self._discretisation, demands, self._history)
         dynamics = replace(carried._dynamics, sensor_noise=self._dynamics.sensor_noise)
         return replace(carried, _dynamics=dynamics, _noise_variances=self._noise_variances)
 
@@ -277,7 +289,7 @@ class Result(ResultParts):
         own = self._timeline.inputs_after(-1)
         if end <= self._history.times[-1]:
             return own
-        added = timeline_from(self._dynamics.model, self.final, [end], later).inputs_after(-1)
+        added = timeline_from(self._dynamics.model, self._final, [end], later).inputs_after(-1)
         return InputTable(*(np.concatenate(pair) for pair in zip(own, added, strict=True)))
 
     def _last_rows(self, numbers: Any) -> Any:
@@ -285,7 +297,7 @@ class Result(ResultParts):
         return np.searchsorted(self._history.times, numbers + self._rounding(numbers), side="right") - 1
 
     def _state_of_row(self, row: int) -> State:
-        return self._history.state(row) if row >= 0 else self.initial
+        return self._history.state(row) if row >= 0 else self._initial
 
     def _states_at(self, numbers: np.ndarray, inputs: InputTable) -> Iterator[State]:
         """Yield the state at each time: that of a row, or else the forecast from the row before."""
@@ -308,7 +320,7 @@ class Result(ResultParts):
             assert state.setting is not None
             time = state.setting.time
             opening = time - sensor.total_period
-            is_covered = opening >= self.initial.time - self._rounding(opening)
+            is_covered = opening >= self._initial.time - self._rounding(opening)
             if is_covered and not has_ended(sensor, state.setting.periods[name], time):
                 (state,) = self._carried(self._last_rows(opening), np.array([time]), inputs, reads_totals=True)
             whole.append(state)
@@ -333,7 +345,7 @@ class Result(ResultParts):
 
     def _rounding(self, numbers: Any) -> Any:
         """How far apart two times may be, and still be the same."""
-        span = np.max(self._history.times, initial=self.initial.time) - self.initial.time
+        span = np.max(self._history.times, initial=self._initial.time) - self._initial.time
         return 1e-9 * span + 4e-16 * np.abs(numbers)
 
     def plot(self, variables: Any = None, *, axes: Any = None, residuals: bool = False) -> Any:

@@ -18,7 +18,7 @@ from pcefilt.modelling.schedule import known_times
 from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.modelling.starts import Start, names_in
 from pcefilt.modelling.symbolic_model import SymbolicModel
-from pcefilt.modelling.symbols import real_symbol
+from pcefilt.modelling.symbols import real_symbol, symbol_names
 from pcefilt.runtime.errors import ModelError
 from pcefilt.solvers.codegen.equations import Equations, equations_of
 from pcefilt.solvers.stepping.integrators import Adaptive, Integrator
@@ -107,6 +107,9 @@ class Dynamics:
         if self.equations is not None:
             names = [self.uncertain[place] for place in self.equations.noise_only_parameters]
         felt = {*self.start_parameters, *names_in(self.model, self.starts)}
+        if isinstance(self.model, SymbolicModel):  # one that is only in an output is no noise level
+            in_noise = symbol_names([*self.model.noise_expressions, *self.sensor_noise.values()])
+            felt |= symbol_names(self.model.outputs.values()) - in_noise
         return tuple(name for name in names if name not in felt)
 
     @property

@@ -15,7 +15,7 @@ import pandas as pd
 
 from pcefilt.forecasts.simulation import simulate
 from pcefilt.io.clock import Clock
-from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.base_model import PLACEHOLDER, BaseModel
 from pcefilt.modelling.outlook import Outlook
 from pcefilt.modelling.prior import Prior
 from pcefilt.modelling.sensor_noise import error_columns
@@ -155,15 +155,18 @@ def _true_prior(model: BaseModel, prior: Mapping[Any, Any], truth: Any) -> dict[
 
 
 def _scored(model: BaseModel, prior: Mapping[Any, Any], truth: Any, variables: Any) -> list[str]:
-    estimated = Prior.read(model, prior).names
+    variables_of_solvers = Prior.read(model, prior).names
+    estimated = [name for name in (*variables_of_solvers, *model.outputs) if name != PLACEHOLDER]
     Prior.read(model, _true_prior(model, prior, {} if truth is None else truth))
     if variables is None:
-        return list(model.states)
+        return list(model.states) or estimated
     many = isinstance(variables, Iterable) and not isinstance(variables, str)
     names = list(dict.fromkeys(map(name_of, variables if many else [variables])))
     for name in names or [""]:
         if name not in estimated:
-            raise ModelError(f"{name!r} is not a state or an uncertain parameter. {suggestion(name, estimated)}")
+            raise ModelError(
+                f"{name!r} is not a state, an output or an uncertain parameter. {suggestion(name, estimated)}"
+            )
     return names
 
 

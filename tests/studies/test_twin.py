@@ -113,7 +113,7 @@ def test_a_mistake_in_one_method_warns_and_in_all_raises():
         ({"seeds": [1, 1]}, "none twice"),
         ({"seeds": 0}, "seeds"),
         ({"after": 2}, "before the last"),
-        ({"variables": ["k"]}, "not a state or an uncertain"),
+        ({"variables": ["k"]}, "not a state, an output or an uncertain"),
         ({"truth": {"q": 1}}, "'q'"),
         ({"noise_std": None}, "Give the noise"),
         ({"executor": 4}, "executor must"),

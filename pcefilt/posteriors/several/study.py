@@ -79,7 +79,7 @@ class Study:
             return with_unknown_levels(model, stated, np.where(lacking, np.nan, pooled))
 
         noises = read_noises(model, for_experiments(labels, levels), noise_cov, own)
-        priors = given.read(model, noises)
+        priors = given.read(model._working(), noises)
 
         def record(label: Hashable) -> Record:
             problem = Problem.of(model, priors[label], noises[label], *numerics)

@@ -11,7 +11,7 @@ import sympy as sp
 
 from pcefilt.algebra.marginals import normal_quantile
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.black_box import StateReader
+from pcefilt.modelling.black_box import OutputReader, StateReader
 from pcefilt.modelling.count_laws import Binomial
 from pcefilt.modelling.noise_laws import NoiseLaw
 from pcefilt.modelling.sensor import Sensor, nearest_turn
@@ -46,13 +46,13 @@ class Readings(NamedTuple):
 
 
 def variable_read_by(model: BaseModel, sensor: str) -> str | None:
-    """The state that a sensor measures as it is, if there is one."""
+    """Return the state or output that a sensor measures as it is, if there is one."""
     expression = model.sensors[sensor].expression
     if model.sensors[sensor].total:
         return None
-    if isinstance(expression, StateReader):
-        return model.states[expression.place]
-    return expression.name if isinstance(expression, sp.Symbol) and expression.name in model.states else None
+    if isinstance(expression, StateReader | OutputReader | sp.Symbol) and model._changes_in_time(expression.name):
+        return expression.name
+    return None
 
 
 def trials_of(result: Plottable, sensor: str) -> np.ndarray | None:
@@ -104,7 +104,7 @@ class Bands:
         for cloud in self._curves.between_rows():
             self._read(cloud, [name for name in self._readings if not result.model.sensors[name].total])
             for name, parts in self._between.items():
-                mean, quantiles = _moments(cloud.values[:, result.prior.names.index(name)])
+                mean, quantiles = _moments(self._curves.variable(name, cloud))
                 parts.append(Band(cloud.places, mean, quantiles, ""))
 
     def _read(self, cloud: Cloud, names: list[str]) -> None:
@@ -121,7 +121,7 @@ class Bands:
             self._readings[name].append(Readings(cloud.places, *_moments(values), noisy[:2], *noisy[2:]))
 
     def of_variable(self, name: str) -> Band:
-        rows, column = self._rows[name], self.result.prior.names.index(name)
+        rows, column = self._rows[name], self.result.mean.columns.get_loc(name)
         quantiles = self._quantiles[:, np.searchsorted(self._all_rows, rows), column]
         parts = [
             (rows, self.result.mean[name].to_numpy()[rows], quantiles),

@@ -107,7 +107,7 @@ def pairs(result: Plottable, variables: Any = None, *, axes: Any = None) -> np.n
 
 
 def _is_state(result: Plottable, name: str) -> bool:
-    return result.initial._source(name)[1] in result.model._working().states
+    return result.model._changes_in_time(result.initial._source(name)[1])
 
 
 def uncertain_parameters(result: Plottable) -> list[str]:

@@ -37,8 +37,9 @@ def trajectories(result: Plottable, variables: Any = None, *, axes: Any = None, 
     ----------
     result : Result
     variables : name, symbol or sequence of them, optional
-        States, uncertain parameters and sensors. By default the states and each sensor that is not simply a state,
-        up to 40. If the result stores no expansions, such a sensor shows its forecast one step ahead.
+        States, outputs, uncertain parameters and sensors. By default the states, the outputs and each sensor that is
+        not simply one of those, up to 40. If the result stores no expansions, such a sensor shows its forecast one
+        step ahead.
     axes : Axes, array of Axes or Figure, optional
         Where to draw. On the axes of an earlier plot, the result is added in a new colour.
     residuals : bool
@@ -88,7 +89,7 @@ def draw_trajectories(result: Plottable, names: list[str], axes: Any, residuals:
         _draw_data(ax, result, [sensor for sensor in sensors if sensor in result.data], time.values, band, thinned)
         noisy = [bands.readings(sensor) for sensor in sensors if result._error_bars(sensor) is None]
         _draw_band(ax, time, band, [each for each in noisy if each and np.isfinite(each.ends).any()], result.kind)
-        is_parameter = name in estimated and name not in model._working().states
+        is_parameter = name in estimated and not model._changes_in_time(name)
         multiplicative = is_parameter or any(model.sensors[each].scale == "log" for each in sensors)
         at_rows = band.quantiles[:, band.places % 1 == 0]
         span = at_rows if is_parameter else band.mean[band.places % 1 == 0]
@@ -111,7 +112,8 @@ def _sensor_panels(result: Plottable) -> tuple[dict[str, str | None], dict[str, 
 def trajectory_panels(result: Plottable, variables: Any = None) -> list[str]:
     """Of several experiments, each shows by default what was measured in any."""
     read, derived = _sensor_panels(result)
-    default = [*result.model.states, *derived]
+    outputs = [name for name in result.model.outputs if name in result.mean]
+    default = [*result.model.states, *outputs, *derived]
     if experiments_of(result):
         measured = [name for name in read if name in result.data and result.data[name].notna().any()]
         default = [
@@ -126,7 +128,7 @@ def parameters(result: Plottable, variables: Any = None, *, axes: Any = None) ->
     It takes and returns what `trajectories` does. A smoothed parameter is the same at all times, so this plot is for
     the result of `assimilate`.
     """
-    uncertain = [name for name in result.mean.columns if name not in result.model._working().states]
+    uncertain = [name for name in result.mean.columns if not result.model._changes_in_time(name)]
     if not uncertain:
         raise ModelError("No parameter is uncertain, so there is none to plot. Give one a distribution in the prior.")
     return trajectories(result, chosen(variables, uncertain, uncertain), axes=axes)

@@ -37,7 +37,7 @@ class ResultParts:
 
     kind: str
     data: pd.DataFrame
-    initial: State
+    _initial: State
     _history: History
     _dynamics: Dynamics
     _discretisation: Discretisation
@@ -65,7 +65,7 @@ def encode_result(result: ResultParts) -> tuple[dict[str, Any], Arrays]:
         "report": to_table(history.report),
         "tally": to_table(history.tally),
         "data": result.data.to_numpy(float),
-        "initial": result.initial.coefficients,
+        "initial": result._initial.coefficients,
     }
     header = encoding.encode_dynamics(result._dynamics, result._discretisation) | {
         "kind": result.kind,

@@ -14,7 +14,7 @@ from pcefilt.filters.problem import Problem
 from pcefilt.filters.record import Record, Timing
 from pcefilt.filters.updates.measurement import Measurement, as_prior
 from pcefilt.filters.updates.standardised_prior import StandardisedPrior
-from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.base_model import PLACEHOLDER, BaseModel
 from pcefilt.runtime.errors import DivergenceError, ModelError, check_count, warn_accuracy
 from pcefilt.runtime.progress import progress_bar
 from pcefilt.solvers.discretisation import Discretisation
@@ -226,7 +226,9 @@ class _Walk:
             values[..., step] = self.values
         index = pd.MultiIndex.from_product(list(map(range, values.shape[1:])), names=["chain", "step"])
         initial, final = (pd.DataFrame(half.reshape(len(names), -1).T, index, names) for half in np.split(values, 2))
-        return Chains(initial, final, accepted / steps, pd.Series(map(r_hat, values[: len(names)]), names))
+        r_hats = pd.Series(map(r_hat, values[: len(names)]), names)
+        shown = [name for name in names if name != PLACEHOLDER]
+        return Chains(initial[shown], final[shown], accepted / steps, r_hats[shown])
 
 
 def r_hat(draws: np.ndarray) -> float:
