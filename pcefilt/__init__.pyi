@@ -43,6 +43,7 @@ from .forecasts.adaptive_basis import AdaptiveBasis as AdaptiveBasis
 from .forecasts.state import State as State
 from .io.examples import example_data as example_data
 from .io.reader.reading import read_data as read_data
+from .modelling.count_laws import Binomial as Binomial
 from .modelling.count_laws import NegativeBinomial as NegativeBinomial
 from .modelling.count_laws import Poisson as Poisson
 from .modelling.each import each as each

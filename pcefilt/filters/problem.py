@@ -145,7 +145,7 @@ class Problem:
 
     @property
     def has_gaussian_readings(self) -> bool:
-        return not self.censored and not self.lawful.any()
+        return not self.censored and not self.non_gaussian.any()
 
     @property
     def is_exact(self) -> bool:
@@ -157,13 +157,13 @@ class Problem:
         return tuple(sensor.noise for sensor in self.model.sensors.values())
 
     @cached_property
-    def lawful(self) -> np.ndarray:
-        """Which sensors have a law other than the normal."""
+    def non_gaussian(self) -> np.ndarray:
+        """A mask of the sensors whose noise law is not the normal."""
         return np.array([law != NORMAL for law in self.laws], dtype=bool)
 
     def to_match(self, values: np.ndarray, details: np.ndarray) -> np.ndarray:
         """Which of a row's readings a filter must match with a Gaussian."""
-        return (self.lawful | (details[SIDE] != 0)) & ~np.isnan(values)
+        return (self.non_gaussian | (details[SIDE] != 0)) & ~np.isnan(values)
 
     @cached_property
     def has_linear_sensors(self) -> bool:

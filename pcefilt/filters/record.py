@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from pcefilt.algebra.polynomials.basis import Basis
+from pcefilt.filters.possible_readings import check_binomial_readings
 from pcefilt.filters.problem import Problem
 from pcefilt.forecasts.history import History
 from pcefilt.forecasts.start import central_start, started
@@ -173,9 +174,12 @@ class Record:
         given = InputTable(table.times, table.inputs)
         timeline = plan_rows(problem.model, start, given, ~np.isnan(table.values), problem.dynamics.starts)
         rows = measured_rows(problem, timeline, table)
+        if np.isnan(rows.values).all():
+            raise DataError("The data hold no measurement: every reading has zero trials.")
         problem = replace(problem, censored=bool(rows.details[:, SIDE].any()))
         if problem.dynamics.starts:
             central_start(problem.dynamics, problem.prior_state(timeline.start), timeline.start_inputs)
+        check_binomial_readings(problem, rows.after_start(timeline.start.solver_time, timeline.start_inputs))
         data = _as_frame(problem, timeline, table)
         return cls(problem, data, replace(timeline, reported=np.arange(len(data))), rows)
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -26,13 +27,13 @@ def column_at(inputs: Any, column: str, times: np.ndarray, clock: Clock | None =
     """
     if inputs is None:
         return None
-    if isinstance(inputs, dict):
+    if isinstance(inputs, Mapping):
         inputs = {str(key): value for key, value in inputs.items() if str(key) == column}
         if not inputs:
             return None
         if np.ndim(inputs[column]) == 0:
-            inputs = pd.DataFrame({column: [inputs[column]]}, index=times[:1])
-            clock = None
+            constant = as_measurements({column: [inputs[column]]}, [], [column], times=[0.0])
+            return np.full(len(times), constant.inputs[0, 0])
     elif column not in getattr(inputs, "columns", [column]):
         return None
     table = as_measurements(inputs, [], [column], clock=clock)
@@ -75,7 +76,7 @@ def measure(
     for place, (name, sensor) in enumerate(model.sensors.items()):
         if name in noise.columns:
             column = noise.columns[name]
-            varying_levels[:, place] = _checked_levels(sensor.noise, column, columns[column], times)
+            varying_levels[:, place] = checked_levels(sensor.noise, column, columns[column], times)
     levels = np.sqrt(varying_levels**2 + noise.constant.variances)
 
     # Gaussian noise is drawn for all sensors together, as it may be correlated.
@@ -96,12 +97,11 @@ def measure(
     return data
 
 
-def _checked_levels(law: NoiseLaw, column: str, entries: np.ndarray, times: np.ndarray) -> np.ndarray:
-    if isinstance(law, Binomial):
-        check_trials(column, entries, times)
-        return law.level_of(entries)
-    check_bars(column, entries, times)
-    return entries
+def checked_levels(law: NoiseLaw, column: str, entries: np.ndarray, times: np.ndarray) -> np.ndarray:
+    """Check the entries of a column of trials or of error bars, and return their noise levels."""
+    check = check_trials if isinstance(law, Binomial) else check_bars
+    check(column, entries, times)
+    return law.level_of(entries)
 
 
 def _check_range(name: str, law: NoiseLaw, values: np.ndarray, times: np.ndarray) -> None:

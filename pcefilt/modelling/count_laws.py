@@ -207,11 +207,10 @@ class Binomial(Count):
     def column(self) -> str | None:
         return self.trials if isinstance(self.trials, str) else None
 
-    @staticmethod
     @np.errstate(divide="ignore", invalid="ignore")
-    def level_of(trials: Any) -> Any:
+    def level_of(self, entries: Any) -> Any:
         """Return 1/√trials, to which the std of a proportion is proportional. It travels like an error bar."""
-        return 1 / np.sqrt(trials)
+        return 1 / np.sqrt(entries)
 
     def exposure(self, level: Any) -> Any:
         return np.rint(1 / np.square(level))

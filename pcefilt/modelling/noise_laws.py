@@ -41,6 +41,10 @@ class NoiseLaw(ABC):
     value_range: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
     """The values that the law is defined for. A value outside them counts as the nearer end."""
 
+    def level_of(self, entries: Any) -> Any:
+        """Return the levels that the entries of a data column stand for. An error bar is its own level."""
+        return entries
+
     def exposure(self, level: Any) -> Any:
         """Return the factor from the sensor's scale to counts: the trials of a binomial count, and otherwise 1."""
         return 1.0

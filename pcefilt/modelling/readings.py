@@ -28,13 +28,6 @@ def scaled_readings(
     return values, np.where(np.isnan(values)[:, None], 0.0, details)
 
 
-def on_sensor_scales(
-    model: BaseModel, times: np.ndarray, values: np.ndarray, signs: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    values, details = scaled_readings(model, times, values, np.stack([np.zeros(signs.shape), signs], axis=1))
-    return values, details[:, 1]
-
-
 def check_trials(column: str, trials: np.ndarray, times: np.ndarray) -> None:
     """Refuse numbers of trials that are missing, negative or fractional."""
     is_valid = np.isfinite(trials) & (trials >= 0) & (trials == np.floor(trials))

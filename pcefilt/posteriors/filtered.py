@@ -54,7 +54,7 @@ class FilteredLikelihood(Likelihood):
         self.is_rough = not self.rest.is_exact
         self.size, self._measured = rows.values.size, ~np.isnan(rows.values)
         self.readings = int(self._measured.sum())
-        self._matched = int(np.count_nonzero(self._measured & (problem.lawful | (rows.details[:, SIDE] != 0))))
+        self._matched = int(np.count_nonzero(self._measured & (problem.non_gaussian | (rows.details[:, SIDE] != 0))))
         self._run = method.start(self.rest, rows.times[0], rows.inputs[0])
         variables = problem.dynamics.variables
         given, others = ([variables.index(name) for name in each] for each in (names, self.rest.dynamics.variables))

@@ -38,7 +38,7 @@ class ReadingFit:
         self._values, self._periods = rows.values[self.read][measured][:, None], problem.periods[self.sensors, None]
         bars, sides = (rows.details[self.read, part][measured] for part in (BAR, SIDE))
         self.variances = (self._noise.variances[self.sensors] + bars**2)[:, None]
-        self._is_plain = ~problem.lawful[self.sensors] & (sides == 0)
+        self._is_plain = ~problem.non_gaussian[self.sensors] & (sides == 0)
         self._groups = [
             _Group(places, law, side, np.nanmax(np.abs(rows.values[:, sensor])) or 1.0)
             for sensor, law in enumerate(problem.laws)

@@ -31,7 +31,7 @@ def fill_widths(laws: tuple[NoiseLaw, ...], exchange: np.ndarray) -> None:
 
 @internal
 def is_matched(window: Window, options: Options, k: int, i: int) -> bool:
-    return bool((options.lawful[i] or window.details[k, SIDE, i] != 0.0) and not math.isnan(window.values[k, i]))
+    return bool((options.non_gaussian[i] or window.details[k, SIDE, i] != 0.0) and not math.isnan(window.values[k, i]))
 
 
 @internal

@@ -38,7 +38,7 @@ class CompiledRun(WindowRun):
             np.ascontiguousarray(pairs[(pairs[:, 1:] < len(problem.prior)).all(axis=1)], np.int64),
             address_of(residual_covariance, COVARIANCE) if corrects else 0,
             address_of(move_correction, MOVE) if corrects else 0,
-            problem.lawful,
+            problem.non_gaussian,
             exchange,
             *map(id, self._hooks),
         )

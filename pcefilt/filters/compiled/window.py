@@ -103,7 +103,7 @@ class Options(NamedTuple):
     pairs: np.ndarray  # (term, germ, germ) of the variables' second-order terms
     residual_covariance: int  # the addresses of two kernels of `bias_correction`
     move_correction: int
-    lawful: np.ndarray
+    non_gaussian: np.ndarray
     exchange: np.ndarray  # with two Python functions of `matching`, and their addresses
     fill_matches: int
     fill_widths: int

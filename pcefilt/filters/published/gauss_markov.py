@@ -119,7 +119,7 @@ class GaussMarkov:
 
 
 def check_gaussian_readings(problem: Problem, rows: Rows) -> None:
-    if (others := problem.lawful | rows.details[:, SIDE].any(axis=0)).any():
+    if (others := problem.non_gaussian | rows.details[:, SIDE].any(axis=0)).any():
         raise ModelError(
             f"The published methods take Gaussian readings only, but {list(problem.model.sensors)[others.argmax()]!r} "
             "has another noise law or a reading past a limit. Use the default method, or pf.Filter()."
