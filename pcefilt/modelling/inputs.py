@@ -54,6 +54,13 @@ class InputTable(NamedTuple):
         """Return the table of a run that starts at `time`."""
         return self._replace(times=np.where(np.isneginf(self.times), time, self.times))
 
+    def carried_to(self, model: BaseModel, time: float) -> dict[str, float]:
+        """Return the values that earlier rows give the inputs at `time`, for those that no row there sets."""
+        row = np.searchsorted(self.times, time)
+        filled = fill_gaps(model, np.insert(self.times, row, time), np.insert(self.values, row, np.nan, axis=0))
+        is_carried = ~np.isnan(filled[row]) & np.isnan(self.values[self.times == time]).all(axis=0)
+        return {name: float(filled[row, column]) for column, name in enumerate(model.inputs) if is_carried[column]}
+
     def trigger_times(self, model: BaseModel) -> np.ndarray:
         """Return the times of the rows that set off events."""
         return self.times[sets_off(model, self.values).any(axis=1) & np.isfinite(self.times)]
@@ -67,8 +74,10 @@ def sets_off(model: BaseModel, values: np.ndarray) -> np.ndarray:
 
 def fill_gaps(model: BaseModel, times: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return `values` with each gap filled from the rows around it. Gaps before an input's first value stay."""
-    rows = np.arange(len(times))[:, None]
     is_given = ~np.isnan(values)
+    if is_given.all():
+        return values
+    rows = np.arange(len(times))[:, None]
     before = np.maximum.accumulate(np.where(is_given, rows, 0), axis=0)
     held = np.take_along_axis(values, before, axis=0)
     if model.interpolation == "hold":

@@ -6,16 +6,20 @@ second. So where an event must come between two things at one instant, the solve
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
 
 _TICKS_IN_AN_INSTANT = 16
+_SMALLEST_TIME = 1e-20  # The ticks at time 0 are those at this time.
 
 
 def tick(time: Any) -> Any:
     """Return the shortest interval at `time` that a filter can still cut into eight."""
-    return 32 * np.spacing(np.maximum(np.abs(time), 1e-20))
+    if isinstance(time, float):  # NumPy takes ten times as long for one number, and a tracker asks at each step.
+        return 32 * math.ulp(max(abs(time), _SMALLEST_TIME))
+    return 32 * np.spacing(np.maximum(np.abs(time), _SMALLEST_TIME))
 
 
 def end_of_instant(time: Any) -> Any:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import NamedTuple
@@ -65,13 +66,12 @@ def plan_rows(
     readings_to_come : mapping, optional
         For a sensor of a total, the times of any readings after these rows.
     """
-    draft = _Draft(table.times, table.values, is_read, np.ones(len(table.times), bool))
-    draft = _from_start(start, draft)
-    is_blank = is_read.any(axis=1) | ~sets_off(model, table.values).any(axis=1)  # A row may be there for its dose.
+    draft = _Draft(_from_start(start, table.times), table.values, is_read, np.ones(len(table.times), bool))
     for total in _totals(model, start):
-        is_own = is_read[:, list(model.sensors).index(total.name)]
-        total.check_blanks(draft.times[is_own], draft.times[is_blank & ~is_own])
-    timeline = _plan(model, start, draft, starts, may_overlap, readings_to_come or {})
+        is_own = is_read[:, total.column]
+        is_for_a_dose = sets_off(model, table.values).any(axis=1) & ~is_read.any(axis=1)
+        total.check_blanks(draft.times[is_own], draft.times[~is_own & ~is_for_a_dose])
+    timeline = _checked(_timeline(model, start, draft, starts, may_overlap, readings_to_come or {}))
     if starts and timeline.times[0] == start.time:  # Working out the initial values is like an event.
         return replace(timeline, start=_just_before(timeline.start))
     return timeline
@@ -96,25 +96,31 @@ def plan_times(
             f"A forecast cannot go back to {times[0]:.15g} from its start at {start.time:.15g}. Ask for later times. "
             "For an estimate among the data, add a row of NaN to them and use pf.smooth."
         )
-    no_inputs = np.full((len(times), len(model.inputs)), np.nan)
-    draft = _Draft(times, no_inputs, np.ones((len(times), len(model.sensors)), bool), np.ones(len(times), bool))
-    draft = _from_start(start, draft)
+    times = _from_start(start, times)
+    is_read = np.ones((len(times), len(model.sensors)), bool)
     for total in _totals(model, start):
-        draft.is_read[:, list(model.sensors).index(total.name)] = reads_totals and total.can_be_read(draft.times)
+        is_read[:, total.column] = reads_totals and total.can_be_read(times)
     table = table.from_start(start.time)
-    table = table._replace(times=rounded_onto(table.times, np.append(start.time, draft.times)))
-    return _plan(model, start, _with_shared_rows(draft.with_rows(table)), starts, may_overlap, {})
+    table = table._replace(times=rounded_onto(table.times, np.append(start.time, times)))
+    start = replace(start, inputs={**start.inputs, **table.carried_to(model, start.time)})
+    later = InputTable(*(array[table.times >= start.time] for array in table))
+    draft = _Draft(times, np.full((len(times), len(model.inputs)), np.nan), is_read, np.ones(len(times), bool))
+    draft = _with_shared_rows(draft.with_rows(later))
+    return _checked(_without_needless_rows(_timeline(model, start, draft, starts, may_overlap, {})))
 
 
-def _from_start(start: Setting, draft: _Draft) -> _Draft:
-    """Check that the rows are not before the start, and make times equal that differ from it only by rounding."""
-    if is_before(draft.times[0], start.time):
-        raise DataError(f"The start {start.time:.15g} must not be after the first time, {draft.times[0]:.15g}.")
-    return draft._replace(times=np.where(is_before(start.time, draft.times), draft.times, start.time))
+def _from_start(start: Setting, times: np.ndarray) -> np.ndarray:
+    """Check that `times` are not before the start, and return them with those equal that differ from it by rounding."""
+    if is_before(start.time, times[0]):
+        return times
+    if is_before(times[0], start.time):
+        raise DataError(f"The start {start.time:.15g} must not be after the first time, {times[0]:.15g}.")
+    return np.where(is_before(start.time, times), times, start.time)
 
 
 def _totals(model: BaseModel, start: Setting) -> list[Total]:
-    return [Total(name, model.sensors[name], start) for name in model.totals]
+    sensors = enumerate(model.sensors.items())
+    return [Total(name, sensor, column, start) for column, (name, sensor) in sensors if sensor.total]
 
 
 def _with_shared_rows(draft: _Draft) -> _Draft:
@@ -125,7 +131,7 @@ def _with_shared_rows(draft: _Draft) -> _Draft:
     return draft.take(np.append(~is_shared, True))
 
 
-def _plan(
+def _timeline(
     model: BaseModel,
     start: Setting,
     draft: _Draft,
@@ -133,23 +139,41 @@ def _plan(
     may_overlap: bool,
     readings_to_come: Mapping[str, np.ndarray],
 ) -> Timeline:
+    """Fill the gaps in the inputs of a draft, and mark the rows that set off events."""
     draft, period_ends = _with_period_ends(model, start, draft, readings_to_come)
     start, inputs = _inputs(model, start, draft, starts)
     triggers = sets_off(model, draft.inputs)
     if may_overlap:
         _unmark_repeats(model, start, draft, triggers)
-    marks = np.hstack([triggers, period_ends]).astype(float)
+    marks = np.concatenate([triggers, period_ends], axis=1, dtype=float)
+    return Timeline(model, start, draft.times, inputs, marks, np.flatnonzero(draft.is_asked))
 
-    is_kept = draft.is_asked | marks.any(axis=1) | _changes_inputs(model, start, draft.times, inputs)
-    is_kept &= draft.times >= start.time
-    is_kept[np.flatnonzero(draft.is_asked)[-1] + 1 :] = False
-    times = draft.times[is_kept]
-    marks = marks[is_kept]
-    if model.is_discrete:
-        _check_whole_steps(model, start.time, times)
-    if _has_events_at_start(model, start, times, marks):
-        start = _just_before(start)
-    return Timeline(model, start, times, inputs[is_kept], marks, np.flatnonzero(draft.is_asked[is_kept]))
+
+def _without_needless_rows(timeline: Timeline) -> Timeline:
+    """Drop the rows after the last reported one, and the unreported rows at which nothing changes."""
+    previous = np.vstack([timeline.start_inputs[: len(timeline.model.inputs)], timeline.inputs[:-1]])
+    is_kept = (timeline.inputs != previous).any(axis=1)
+    if timeline.model.interpolation == "linear":  # A ramp needs the row at which it begins, too.
+        is_kept[:-1] |= is_kept[1:]
+    is_kept |= timeline.marks.any(axis=1)
+    is_kept[timeline.reported] = True
+    is_kept[timeline.reported[-1] + 1 :] = False
+    return replace(
+        timeline,
+        times=timeline.times[is_kept],
+        inputs=timeline.inputs[is_kept],
+        marks=timeline.marks[is_kept],
+        reported=np.cumsum(is_kept)[timeline.reported] - 1,
+    )
+
+
+def _checked(timeline: Timeline) -> Timeline:
+    """Check the steps of a map, and make way for any events at the very start."""
+    if timeline.model.is_discrete:
+        _check_whole_steps(timeline.model, timeline.start.time, timeline.times)
+    if _has_events_at_start(timeline):
+        return replace(timeline, start=_just_before(timeline.start))
+    return timeline
 
 
 def _with_period_ends(
@@ -157,51 +181,45 @@ def _with_period_ends(
 ) -> tuple[_Draft, np.ndarray]:
     """Add a row wherever the period of a reading begins, and return which rows end the period of each total."""
     totals = _totals(model, start)
-    columns = [list(model.sensors).index(name) for name in model.totals]
-    readings = [
-        np.append(draft.times[draft.is_read[:, column]], readings_to_come.get(total.name, ()))
-        for total, column in zip(totals, columns, strict=True)
-    ]
-    for total, times in zip(totals, readings, strict=True):
-        missing = total.missing_rows(times, draft.times)
+    readings = {}
+    for total in totals:
+        own = draft.times[draft.is_read[:, total.column]]
+        readings[total.name] = np.append(own, readings_to_come.get(total.name, ()))
+        missing = total.missing_rows(readings[total.name], draft.times)
         draft = draft.with_rows(InputTable(missing, np.full((len(missing), len(model.inputs)), np.nan)))
     ends = np.zeros((len(draft.times), len(totals)), bool)
-    rows = draft.times >= start.time
     for place, total in enumerate(totals):
-        ends[rows, place] = total.period_ends(draft.times[rows], draft.is_read[rows, columns[place]], readings[place])
+        ends[:, place] = total.period_ends(draft.times, draft.is_read[:, total.column], readings[total.name])
     return draft, ends
 
 
 def _inputs(model: BaseModel, start: Setting, draft: _Draft, starts: tuple[Start, ...]) -> tuple[Setting, np.ndarray]:
     """Return the start with the inputs that hold there, and the inputs of all rows."""
     if not model.inputs:
-        return replace(start, inputs={}), draft.inputs
-    first = int(np.searchsorted(draft.times, start.time))
+        return start, draft.inputs
     at_start = [_value_at_start(name, start, draft, column) for column, name in enumerate(model.inputs)]
-    times = np.insert(draft.times, first, start.time)
-    inputs = fill_gaps(model, times, np.insert(draft.inputs, first, at_start, axis=0))
-    is_read = np.insert(draft.is_read, first, False, axis=0)
-    for column in np.flatnonzero(np.isnan(inputs[first])):
+    times = np.concatenate([[start.time], draft.times])
+    inputs = fill_gaps(model, times, np.concatenate([[at_start], draft.inputs]))
+    for column, name in enumerate(model.inputs):
+        if not math.isnan(at_start[column]):
+            continue
         is_missing = np.isnan(inputs[:, column])
-        name = model.inputs[column]
-        needed = first if acts_on_states(model, name, starts) else _first_reading_with(model, name, is_read)
-        if needed is not None and is_missing[needed]:
-            raise _missing_input(name, times[needed], times[~is_missing])
+        if acts_on_states(model, name, starts):
+            raise _missing_input(name, start.time, times[~is_missing])
+        too_early = draft.times[is_missing[1:] & _readings_with(model, name, draft.is_read)]
+        if len(too_early):
+            raise _missing_input(name, too_early[0], times[~is_missing])
         # Nothing depends on the input yet, but a solver needs a number.
         inputs[is_missing, column] = 0.0 if is_missing.all() else inputs[~is_missing, column][0]
-    held = dict(zip(model.inputs, inputs[first].tolist(), strict=True))
-    return replace(start, inputs=held), np.delete(inputs, first, axis=0)
+    return replace(start, inputs=dict(zip(model.inputs, inputs[0].tolist(), strict=True))), inputs[1:]
 
 
 def _value_at_start(name: str, start: Setting, draft: _Draft, column: int) -> float:
-    """Return an input's value before any row at the start, or NaN if it is for earlier rows to say."""
-    is_given = ~np.isnan(draft.inputs[:, column])
-    at_start = draft.inputs[is_given & (draft.times == start.time), column]
-    if len(at_start):
-        return at_start[0] if start.is_initial else start.inputs.get(name, at_start[0])
-    if np.any(is_given & (draft.times < start.time)):
-        return np.nan
-    return start.inputs.get(name, np.nan)
+    """Return an input's value before any row, or NaN. That of a new prior is the first one given at its time."""
+    if name in start.inputs and not start.is_initial:
+        return start.inputs[name]
+    given = draft.inputs[(draft.times == start.time) & ~np.isnan(draft.inputs[:, column]), column]
+    return given[0] if len(given) else start.inputs.get(name, math.nan)
 
 
 def acts_on_states(model: BaseModel, name: str, starts: tuple[Start, ...] = ()) -> bool:
@@ -213,16 +231,13 @@ def acts_on_states(model: BaseModel, name: str, starts: tuple[Start, ...] = ()) 
     return name in _names(expressions) or (name not in model.triggers and name in names_in(model, starts))
 
 
-def _first_reading_with(model: BaseModel, name: str, is_read: np.ndarray) -> int | None:
-    """Return the first row with a reading that depends on an input, if there is one."""
-    sensors = list(model.sensors.values())
-    columns = [
-        place for place, each in enumerate(sensors) if name in _names([each.expression, *each.noise.expressions])
-    ]
-    if not columns and name not in model.triggers:  # It may be in a noise level, which is not part of the model.
-        columns = list(range(len(sensors)))
-    rows = np.flatnonzero(is_read[:, columns].any(axis=1))
-    return int(rows[0]) if len(rows) else None
+def _readings_with(model: BaseModel, name: str, is_read: np.ndarray) -> np.ndarray:
+    """Return which rows have a reading that depends on an input."""
+    sensors = enumerate(model.sensors.values())
+    columns = [column for column, each in sensors if name in _names([each.expression, *each.noise.expressions])]
+    if columns or name in model.triggers:
+        return is_read[:, columns].any(axis=1)
+    return is_read.any(axis=1)  # It may be in a noise level, which is not part of the model.
 
 
 def _names(expressions: Collection[object]) -> set[str]:
@@ -250,16 +265,6 @@ def _unmark_repeats(model: BaseModel, start: Setting, draft: _Draft, triggers: n
             triggers[repeats, column] = False
 
 
-def _changes_inputs(model: BaseModel, start: Setting, times: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-    """Return which rows the inputs cannot do without."""
-    previous = np.vstack([inputs[:1], inputs[:-1]])
-    previous[np.searchsorted(times, start.time)] = [start.inputs[name] for name in model.inputs]
-    changes = (inputs != previous).any(axis=1)
-    if model.interpolation == "linear":  # A ramp needs the row at which it begins, too.
-        changes[:-1] |= changes[1:]
-    return changes
-
-
 def _check_whole_steps(model: BaseModel, t0: float, times: np.ndarray) -> None:
     steps = (times - t0) / model.dt
     is_off = np.abs(steps - np.rint(steps)) > _STEP_ROUNDING
@@ -270,12 +275,14 @@ def _check_whole_steps(model: BaseModel, t0: float, times: np.ndarray) -> None:
         )
 
 
-def _has_events_at_start(model: BaseModel, start: Setting, times: np.ndarray, marks: np.ndarray) -> bool:
-    """Return whether events at the time of the start are yet to happen, and the start must make way for them."""
+def _has_events_at_start(timeline: Timeline) -> bool:
+    """Return whether events at the time of the start are yet to happen, so that the start must come before them."""
+    model = timeline.model
+    start = timeline.start
     if not model.events or start.is_after_schedule:
         return False
     is_scheduled = np.abs(scheduled_times(model, start.known) - start.time) <= tick(start.time) / 4
-    return bool(is_scheduled.any() or (start.is_initial and marks[times == start.time].any()))
+    return bool(is_scheduled.any() or (start.is_initial and timeline.marks[timeline.times == start.time].any()))
 
 
 def _just_before(start: Setting) -> Setting:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 from itertools import accumulate
 
@@ -89,10 +89,11 @@ class Timeline:
         """Return the setting after one row."""
         time = float(self.times[row])
         solver_time = float(self.solver_times[row])
-        return replace(
-            self.start,
-            time=time,
-            solver_time=solver_time,
+        return Setting(
+            time,
+            solver_time,
+            self.start.clock,
+            self.start.known,
             inputs=dict(zip(self.model.inputs, self.inputs[row].tolist(), strict=True)),
             is_initial=False,
             is_after_schedule=self._is_after_schedule(solver_time),
@@ -105,19 +106,19 @@ class Timeline:
         return scheduled_times(self.model, self.start.known)
 
     def _is_after_schedule(self, solver_time: float) -> bool:
-        if not len(self._schedule):
+        if not self.model.events:
             return False
         has_happened = self._schedule <= solver_time + tick(solver_time) / 4
         return bool(np.any(has_happened & is_same_instant(self._schedule, solver_time)))
 
     def _triggered(self, row: int) -> Mapping[str, int]:
         time = self.times[row]
-        first = np.searchsorted(self.times, time)
-        earlier = self.start.triggered if time == self.start.time else {}
-        return {
-            name: earlier.get(name, 0) + int(self.marks[first : row + 1, column].sum())
-            for column, name in enumerate(self.model.triggers)
-        }
+        counts = {}
+        for column, name in enumerate(self.model.triggers):
+            counts[name] = int(self.marks[np.searchsorted(self.times, time) : row + 1, column].sum())
+            if time == self.start.time:
+                counts[name] += self.start.triggered.get(name, 0)
+        return counts
 
     @cached_property
     def _periods(self) -> dict[str, list[Period]]:

@@ -48,10 +48,11 @@ def has_ended(sensor: Sensor, period: Period, time: float) -> bool:
 
 
 class Total(NamedTuple):
-    """A sensor of a total, in a run from `start`."""
+    """A sensor of a total, with its `column` among the readings of a run from `start`."""
 
     name: str
     sensor: Sensor
+    column: int
     start: Setting
 
     @property

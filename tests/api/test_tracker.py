@@ -31,7 +31,7 @@ def test_equals_assimilate(method):
     case = random_case(0)
     for model, prior, data, options in (
         (lotka_volterra.model, lotka_volterra.prior, DATA, {"noise_std": 0.25}),
-        (case.model, case.prior, case.data.iloc[6:], case.options),
+        (case.model, case.prior, case.data.iloc[7:], case.options | {"t0": None}),
     ):
         result, tracker = (
             pf.assimilate(model, prior, data, method=method, **options),
