@@ -27,6 +27,7 @@ from pcefilt.algebra.series.foreign import Pointwise, as_bound_now
 from pcefilt.algebra.series.truncation import Cap
 from pcefilt.runtime.errors import ModelError, check_count, refuse_dates
 from pcefilt.runtime.memory import check_memory
+from pcefilt.runtime.options import plain_numbers
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -83,6 +84,7 @@ class RandomVariable(Expansion):
     __pandas_priority__ = 5000
 
     @classmethod
+    @plain_numbers
     def from_hermite(
         cls, coefficients: ArrayLike, *, degree: int | None = None, name: str | None = None
     ) -> RandomVariable:
@@ -180,6 +182,7 @@ class RandomVariable(Expansion):
         """Any Python function of one number, applied to each component; see `pcefilt.apply`."""
         return apply(function, self)
 
+    @plain_numbers
     def truncate(self, degree: int, *, q: float = 1.0) -> RandomVariable:
         """Drop the terms beyond `degree`, and truncate later products and functions there too.
 
@@ -214,6 +217,7 @@ class RandomVariable(Expansion):
         spread = np.where(self.std() > 0, self.std(), 1.0)
         return self.cov() / np.multiply.outer(spread, spread)
 
+    @plain_numbers
     def moment(self, order: int, *, central: bool = False) -> Any:
         """``E[x^order]`` of each component, or with `central` about the mean. Nothing is truncated."""
         check_count("the order of a moment", order, 0)
@@ -275,6 +279,7 @@ class RandomVariable(Expansion):
         """The marginal density of each component, in shape ``np.shape(x) + shape``."""
         return self._by_component(finite_array(x, "x"), Marginal.density)
 
+    @plain_numbers
     def sample(self, size: int | tuple[int, ...] = (), rng: int | np.random.Generator | None = None) -> Any:
         """Joint random draws, in shape ``size + shape``. `rng` is a seed or a NumPy generator."""
         counts = tuple(np.atleast_1d(np.array(size, dtype=object)))
@@ -309,6 +314,7 @@ class RandomVariable(Expansion):
         by_creation = sorted(self._germs, key=lambda germ: germ.serial)
         return sobol_indices(self, inputs_of(inputs) or [Input([germ]) for germ in by_creation])[int(bool(total))]
 
+    @plain_numbers
     def sensitivity(self, *, order: int = 1) -> pd.DataFrame:
         """The ``first`` and ``total`` Sobol index of each input, by the `name` that it was given.
 

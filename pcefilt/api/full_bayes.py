@@ -29,6 +29,7 @@ from pcefilt.results.diagnostics import doubts, rejections
 from pcefilt.results.from_record import result_of, smoothed_result
 from pcefilt.results.result import Result, finish
 from pcefilt.runtime.errors import DivergenceError, ModelError, check_count, warn_accuracy
+from pcefilt.runtime.options import plain_numbers
 from pcefilt.runtime.progress import progress_bar
 from pcefilt.runtime.threads import using_threads
 from pcefilt.runtime.warning_capture import recorded_warnings
@@ -41,6 +42,7 @@ _SAME_MOMENTS = 0.15  # in stds, which is about what one batch of nodes can tell
 _SAME_EVIDENCE = 0.05
 
 
+@plain_numbers
 @dataclass(frozen=True, kw_only=True)
 class FullBayes:
     """The default of `smooth`: the posterior itself, by adaptive quadrature, with a check.

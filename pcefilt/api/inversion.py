@@ -23,6 +23,7 @@ from pcefilt.posteriors.static.modes import Iterate, ModeSearch
 from pcefilt.posteriors.static.refinement import Refinement, StaticLikelihood, refine
 from pcefilt.runtime.errors import DivergenceError, ModelError, check_count, check_positive, warn_accuracy
 from pcefilt.runtime.memory import explains_memory
+from pcefilt.runtime.options import plain_numbers
 from pcefilt.runtime.warning_capture import recorded_warnings
 from pcefilt.solvers.propagators import NonIntrusive
 
@@ -70,6 +71,7 @@ def invert(
 
 
 @explains_memory  # type: ignore[misc]
+@plain_numbers
 def invert(
     forward: Callable[[Any], Any],
     prior: Any,

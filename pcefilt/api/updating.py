@@ -13,6 +13,7 @@ from pcefilt.filters.updates.perfect_sensors import check_attainable
 from pcefilt.filters.updates.polynomial import Conditioning
 from pcefilt.filters.updates.square_root import SquareRootUpdate
 from pcefilt.runtime.errors import ModelError, warn_accuracy
+from pcefilt.runtime.options import plain_numbers
 
 
 def update(
@@ -70,6 +71,7 @@ def update(
     return as_prior(posterior, "the posterior that `method` returns").reshape(prior.shape)
 
 
+@plain_numbers
 def conditional_expectation(
     f_of_x: RandomVariable,
     y: RandomVariable,

@@ -17,8 +17,10 @@ from pcefilt.forecasts.estimates import Estimates
 from pcefilt.modelling.rows import Rows
 from pcefilt.runtime.compilation import JIT_ENABLED
 from pcefilt.runtime.errors import check_choice, check_count, check_positive
+from pcefilt.runtime.options import plain_numbers
 
 
+@plain_numbers
 @dataclass(frozen=True, kw_only=True)
 class GaussNewton:
     """Re-linearise the last few measurements about their posterior until it stops moving.

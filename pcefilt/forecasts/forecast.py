@@ -24,6 +24,7 @@ from pcefilt.forecasts.noise_paths import NoisyRuns, probe_linearity
 from pcefilt.forecasts.route import LOOSEST, Route, RouteRuns
 from pcefilt.numerics.check import Check
 from pcefilt.runtime.errors import DivergenceError
+from pcefilt.runtime.options import plain_numbers
 from pcefilt.runtime.progress import progress_bar
 from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.dynamics import Dynamics
@@ -39,6 +40,7 @@ _PATHS_SLACK = 2.5  # paths are themselves off by up to the tolerance, and the w
 _NOISY_TOLERANCE = 1e-6  # of the integrator between increments
 
 
+@plain_numbers
 @dataclass(frozen=True)
 class Demands:
     """What the user asks of a forecast. With `as_stated`, its discretisation is checked but not changed."""

@@ -288,7 +288,7 @@ class _Translator:
     def _sum(self, expression: sp.Expr, exact: bool) -> Code:
         """The sign of a term is left to the sum, so that a flux that leaves one state and enters another is shared."""
         template = ""
-        operands = []
+        operands: list[Code] = []
         for term in sp.Add.make_args(expression):
             if _is_negative(term):
                 coefficient, factors = term.as_coeff_mul(rational=False)

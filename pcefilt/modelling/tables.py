@@ -132,7 +132,7 @@ class Table(sp.AtomicExpr):
             coefficients[:-1] = spline.c[::-1].T
             roots = spline.derivative().roots(extrapolate=False)
             turning_points = np.unique(roots[np.isfinite(roots)])
-        is_constant = ~coefficients[:, 1:].any(axis=1)
+        is_constant = np.count_nonzero(coefficients[:, 1:], axis=1) == 0
         continues_constant = is_constant[1:] & is_constant[:-1] & (np.diff(self.values) == 0)
         is_knot = np.append(True, ~continues_constant)
         return Pieces(self.points[is_knot], coefficients[is_knot], turning_points)

@@ -80,6 +80,7 @@ def check_positive(name: str, value: object) -> None:
 
 
 def check_count(name: str, value: object, least: int = 1) -> None:
+    refuse_dates(name, value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ModelError(f"{name} must be a whole number of at least {least}, got {value!r}.")
 

@@ -6,6 +6,7 @@ from dataclasses import dataclass
 
 from pcefilt.algebra.polynomials.basis import basis_size
 from pcefilt.runtime.errors import check_count, warn_accuracy
+from pcefilt.runtime.options import plain_numbers
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.propagators import Galerkin, NonIntrusive, Propagator, Quadrature
 
@@ -14,6 +15,7 @@ _MOST_DEFAULT_TERMS = 1000
 _MOST_DEFAULT_TERMS_BY_QUADRATURE = 300
 
 
+@plain_numbers
 @dataclass(frozen=True)
 class Discretisation:
     """How uncertainty is represented and carried: the user's `degree`, `q` and `propagator`."""

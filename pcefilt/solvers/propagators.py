@@ -17,6 +17,7 @@ from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.polynomials.quadrature import quadrature_rule, rule_size
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.runtime.errors import ModelError, check_count
+from pcefilt.runtime.options import plain_numbers
 from pcefilt.solvers.projection import EXTRA_RUNS, FunctionRuns, calls_at, checked_projection
 from pcefilt.solvers.runs import run_at
 
@@ -52,6 +53,7 @@ class NonIntrusive(ABC):
         """A design for improving on a series, if there is one of at most so many `runs`."""
         return None
 
+    @plain_numbers
     def expand(self, function: Callable[[Any], Any], variable: RandomVariable, degree: int) -> RandomVariable:
         """The expansion of ``function(variable)`` from the runs of one design, unchecked."""
         basis = total_degree_basis(variable.basis.families, degree)
@@ -60,6 +62,7 @@ class NonIntrusive(ABC):
         coefficients = design.fit(values.reshape(-1, len(design.weights))).reshape(*values.shape[:-1], basis.size)
         return RandomVariable.from_coefficients(coefficients, basis, variable.germs)
 
+    @plain_numbers
     def project(
         self,
         function: Callable[[Any], Any],
@@ -90,6 +93,7 @@ class NonIntrusive(ABC):
         return checked_projection(first, runs, self.design_within if degree is None else None, tolerance)
 
 
+@plain_numbers
 @dataclass(frozen=True, kw_only=True)
 class Quadrature(NonIntrusive):
     """Run the model at the nodes of a Gauss rule, sparse in many germs, and project the results.

@@ -14,12 +14,14 @@ from pcefilt.algebra.surrogates.relevance import held_out_residuals, relative_er
 from pcefilt.algebra.surrogates.sparse import FEWEST_RUNS, POOR_FIT, poor_fit
 from pcefilt.numerics import linalg
 from pcefilt.runtime.errors import ModelError, check_count, check_positive, warn_accuracy
+from pcefilt.runtime.options import plain_numbers
 from pcefilt.solvers.propagators import MAX_TABLE_SIZE, Design, NonIntrusive, apply_projector
 
 _MOST_TRIED_DESIGNS = 32
 _SEARCH_BUDGET = 10**8  # multiplications spent on comparing designs
 
 
+@plain_numbers
 @dataclass(frozen=True, kw_only=True)
 class Regression(NonIntrusive):
     """Run the model at a Latin hypercube of points, and fit the coefficients (Rosić 2019, §7.2).

@@ -172,7 +172,15 @@ def test_experiments_share_unknown_values():
 def test_a_value_is_tuned():
     data, offset = volume_readings("linear", 0), volumes("linear", 2, 0)
     (best,), *_ = np.linalg.lstsq((volumes("linear", 2, 1) - offset)[:, None], data["x"] - offset)
-    tuned = pf.tune(inflow("linear"), {x: pf.normal(0, 1e-6), a: 2.0, b: -0.5}, data, noise_std=0.1, t0=0, parameters=[b], fixed="noise_std")
+    tuned = pf.tune(
+        inflow("linear"),
+        {x: pf.normal(0, 1e-6), a: 2.0, b: -0.5},
+        data,
+        noise_std=0.1,
+        t0=0,
+        parameters=[b],
+        fixed="noise_std",
+    )
     assert tuned.values["b"] == pytest.approx(best, abs=1e-3)
 
 

@@ -20,6 +20,7 @@ from pcefilt.algebra.series.truncation import Cap
 from pcefilt.algebra.variable import RandomVariable, finite_array
 from pcefilt.numerics import linalg
 from pcefilt.runtime.errors import ModelError
+from pcefilt.runtime.options import plain_numbers
 
 Name = str | Sequence[str] | None
 
@@ -81,6 +82,7 @@ def _normal(degree: int, **given: ArrayLike) -> RandomVariable:
     return independent(HERMITE, mean, std, degree)
 
 
+@plain_numbers
 def normal(
     mean: ArrayLike = 0.0, std: ArrayLike = 1.0, *, degree: int = DEFAULT_DEGREE, name: Name = None
 ) -> RandomVariable:
@@ -97,6 +99,7 @@ def normal(
     return named(_normal(degree, mean=mean, std=std), name)
 
 
+@plain_numbers
 def lognormal(
     mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0, *, degree: int = DEFAULT_DEGREE, name: Name = None
 ) -> RandomVariable:
@@ -110,6 +113,7 @@ def lognormal(
     return project(np.exp, [named(_normal(degree, mu=mu, sigma=sigma), name)], "a lognormal")
 
 
+@plain_numbers
 def uniform(
     lower: ArrayLike = 0.0, upper: ArrayLike = 1.0, *, degree: int = DEFAULT_DEGREE, name: Name = None
 ) -> RandomVariable:
@@ -126,6 +130,7 @@ def uniform(
     return named(independent(LEGENDRE, (low + high) / 2, (high - low) / math.sqrt(12), degree), name)
 
 
+@plain_numbers
 def multivariate_normal(
     mean: ArrayLike, cov: ArrayLike, *, degree: int = DEFAULT_DEGREE, name: Name = None
 ) -> RandomVariable:

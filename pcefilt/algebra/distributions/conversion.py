@@ -20,8 +20,10 @@ from pcefilt.algebra.series.projection import lift
 from pcefilt.algebra.series.truncation import VISIBLE_LOSS, Cap
 from pcefilt.algebra.variable import RandomVariable, as_variable, finite_array, stack
 from pcefilt.runtime.errors import ModelError, warn_accuracy
+from pcefilt.runtime.options import plain_numbers
 
 
+@plain_numbers
 def from_samples(samples: ArrayLike, *, degree: int = DEFAULT_DEGREE, name: Name = None) -> RandomVariable:
     """An expansion with the distribution of `samples`, which run along the first axis.
 
@@ -68,6 +70,7 @@ def quantile_series(ordered: np.ndarray, degree: int) -> np.ndarray:
     return np.vstack([ordered.mean(axis=0), kernel @ np.diff(ordered, axis=0)]).T
 
 
+@plain_numbers
 def from_chaospy(polynomial: Any, distribution: Any, *, degree: int | None = None, name: Name = None) -> RandomVariable:
     """A chaospy polynomial in ``q0, q1, ...``, whose inputs have the given distribution.
 

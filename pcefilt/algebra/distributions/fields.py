@@ -15,6 +15,7 @@ from pcefilt.algebra.series.transforms import EXPONENTIAL
 from pcefilt.algebra.variable import RandomVariable, finite_array
 from pcefilt.runtime.errors import ModelError
 from pcefilt.runtime.memory import check_memory
+from pcefilt.runtime.options import plain_numbers
 
 Covariance = Callable[[np.ndarray, np.ndarray], ArrayLike]
 
@@ -22,6 +23,7 @@ _FULL_DECOMPOSITION = 1000
 """The number of points up to which all modes are computed, not just the leading ones."""
 
 
+@plain_numbers
 def random_field(
     points: ArrayLike,
     covariance: Covariance | ArrayLike,

@@ -21,6 +21,7 @@ from pcefilt.algebra.series.projection import expand
 from pcefilt.algebra.series.transforms import Clamp
 from pcefilt.algebra.variable import RandomVariable, as_variable, stack
 from pcefilt.runtime.errors import ModelError
+from pcefilt.runtime.options import plain_numbers
 
 _PROBES = np.linspace(-3.0, 3.0, 13)
 
@@ -84,6 +85,7 @@ def joint_reader(values: Iterable[Any]) -> Callable[[Any], RandomVariable]:
     return lambda value: dependence.variable(value) if id(value) in related else as_random_variable(value)
 
 
+@plain_numbers
 def random_variable(distribution: Any, *, degree: int = DEFAULT_DEGREE, name: Name = None) -> RandomVariable:
     """A random variable with a distribution from chaospy or scipy.stats (frozen).
 

@@ -13,7 +13,8 @@ from numpy.typing import ArrayLike
 
 from pcefilt.algebra.polynomials.families import Family, read_only
 from pcefilt.algebra.polynomials.terms import Terms, repeat_ranges
-from pcefilt.runtime.errors import ModelError, amount
+from pcefilt.runtime.errors import ModelError, amount, check_count
+from pcefilt.runtime.options import real_float
 
 MAX_TERMS = 200_000
 """The size past which a basis is refused."""
@@ -172,9 +173,8 @@ def check_size(size: int, germs: int) -> None:
 
 
 def check_truncation(degree: int, q: float = 1.0, *, lowest: int = 0) -> None:
-    if not isinstance(degree, int | np.integer) or degree < lowest:
-        raise ModelError(f"degree must be a whole number of at least {lowest}, got {degree!r}")
-    if not 0 < q <= 1:
+    check_count("degree", degree, lowest)
+    if not 0 < real_float(q) <= 1:
         raise ModelError(f"q must lie in (0, 1], where 1 is total-degree truncation, got {q!r}")
 
 

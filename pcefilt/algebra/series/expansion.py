@@ -17,6 +17,7 @@ from pcefilt.algebra.series.pieces import split, zero_coefficients
 from pcefilt.algebra.series.program import Program, report_stand_in
 from pcefilt.algebra.series.truncation import VISIBLE_LOSS, Cap
 from pcefilt.runtime.errors import ModelError
+from pcefilt.runtime.options import plain_numbers
 
 DEFAULT_DEGREE = 4
 
@@ -49,6 +50,7 @@ class Expansion:
         self._known: dict[object, Any] | None = None
 
     @classmethod
+    @plain_numbers
     def from_coefficients(
         cls,
         coefficients: ArrayLike,

@@ -15,6 +15,7 @@ from pcefilt.algebra.surrogates.relevance import held_out_residuals, relative_er
 from pcefilt.algebra.variable import RandomVariable, finite_array
 from pcefilt.runtime.errors import DataError, ModelError, check_positive, warn_accuracy
 from pcefilt.runtime.memory import check_memory
+from pcefilt.runtime.options import plain_numbers
 
 FEWEST_RUNS = 5
 POOR_FIT = 0.3
@@ -30,6 +31,7 @@ class SparseExpansion(NamedTuple):
     validation_error: Any
 
 
+@plain_numbers
 def sparse_expansion(
     inputs: RandomVariable,
     samples: ArrayLike,

@@ -18,8 +18,10 @@ from pcefilt.filters.published.gauss_markov import GaussMarkov, independent_gaus
 from pcefilt.forecasts.estimates import Estimates
 from pcefilt.modelling.rows import Rows
 from pcefilt.runtime.errors import ModelError, check_choice, check_positive
+from pcefilt.runtime.options import plain_numbers
 
 
+@plain_numbers
 @dataclass(frozen=True, kw_only=True)
 class DirectSmoother(GaussMarkov):
     """Update the state at each row with all later measurements at once (Rosić 2019, Algorithms 1 and 2).
@@ -69,6 +71,7 @@ class DirectSmoother(GaussMarkov):
         return chain.basis, chain.estimates(smoothed)
 
 
+@plain_numbers
 @dataclass(frozen=True, kw_only=True)
 class PseudoTimeSmoother(GaussMarkov):
     """Step back through time, with each posterior as the measurement of the state before (Rosić 2019, §6.1, §6.2).

@@ -18,11 +18,13 @@ from pcefilt.forecasts.estimates import Estimates
 from pcefilt.modelling.rows import Rows
 from pcefilt.numerics.gain import require_finite, solve_gain
 from pcefilt.runtime.errors import DivergenceError, ModelError, check_choice, check_count, check_positive
+from pcefilt.runtime.options import plain_numbers
 from pcefilt.solvers.points import Interval
 
 _PCTU = SquareRootUpdate(form="transform")
 
 
+@plain_numbers
 @dataclass(frozen=True, kw_only=True)
 class VanDijk:
     """GN-PCTU (van Dijk et al. 2024, §3) and the variants that the paper compares it with.

@@ -14,7 +14,6 @@ variance, so there b spares the parameters, and is zero for a linear model.
 from __future__ import annotations
 
 import math
-from numbers import Real
 
 import numpy as np
 
@@ -23,6 +22,7 @@ from pcefilt.filters.problem import Problem
 from pcefilt.numerics import linalg
 from pcefilt.numerics.gain import unit_scales
 from pcefilt.runtime.errors import ModelError
+from pcefilt.runtime.options import real_float
 
 _RETENTION, _PRIOR_VARIANCE, _SIGNIFICANCE, _GIVEN_BACK = 0.99, 0.2, 2.0, 0.25  # ρ, v, k and c
 _LARGEST_MISS = 5.0  # in standard deviations, which bounds what one outlier can do
@@ -33,7 +33,7 @@ _MOST_INTERVALS = 3.0  # over a long gap the dynamics widen the forecast by them
 def check_inflation(inflation: object) -> None:
     if isinstance(inflation, str) and inflation == "adaptive":
         return
-    if isinstance(inflation, bool) or not isinstance(inflation, Real) or not 1 <= float(inflation) < math.inf:
+    if not 1 <= real_float(inflation) < math.inf:
         raise ModelError(
             f"inflation must be 'adaptive', or a factor on the spread of at least 1, such as 1.02; got {inflation!r}."
         )

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import math
 from dataclasses import KW_ONLY, dataclass, replace
-from numbers import Real
 from typing import Any, Protocol, Self, runtime_checkable
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pcefilt.runtime.errors import ModelError
+from pcefilt.runtime.options import plain_numbers, real_float
 
 
 @runtime_checkable
@@ -45,6 +45,7 @@ class Localisable:
         return replace(self, localisation=self.localisation.for_sensors(np.asarray(mask, dtype=bool)))
 
 
+@plain_numbers
 @dataclass(frozen=True, eq=False)
 class GaspariCohn:
     """Let a sensor correct only the states near it.
@@ -77,7 +78,7 @@ class GaspariCohn:
     period: ArrayLike | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.radius, Real) or not self.radius > 0:
+        if not real_float(self.radius) > 0:
             raise ModelError(f"radius must be a positive distance, got {self.radius!r}")
         for name in ("states", "sensors"):
             if getattr(self, name) is not None:
@@ -156,6 +157,7 @@ def _as_positions(value: Any, name: str) -> np.ndarray:
     return positions[:, None] if positions.ndim == 1 else positions
 
 
+@plain_numbers
 @dataclass(frozen=True)
 class WaveletLocalisation:
     """Keep a smoothing sensor from correcting scales that it cannot see (Pajonk's thesis, chapter 5).

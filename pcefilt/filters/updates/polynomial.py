@@ -19,11 +19,13 @@ from pcefilt.modelling.additive_noise import Noise
 from pcefilt.numerics import linalg
 from pcefilt.numerics.gain import inverse_root, scaled_svd
 from pcefilt.runtime.errors import ModelError, check_choice, warn_accuracy
+from pcefilt.runtime.options import plain_numbers
 
 _CORRECTIONS = ["mean", "variance", "covariance"]
 _MAX_POLYNOMIALS = 2000
 
 
+@plain_numbers
 @dataclass(frozen=True)
 class PolynomialUpdate:
     """Condition on the measurement through a polynomial map (Matthies et al. 2016).

@@ -20,7 +20,7 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 # Sums may be reordered and fused, but NaN and infinity keep their meaning: the filters test for them.
 _REORDERING = frozenset({"contract", "reassoc", "nsz"})
 
-AS_WRITTEN = frozenset[str]()
+AS_WRITTEN: frozenset[str] = frozenset()
 """The `fastmath` of a user's expressions. A fused multiply-add would keep a·x − a·x from being zero."""
 
 

@@ -241,16 +241,18 @@ def _used(candidates: Mapping[sp.Symbol, object], expressions: Sequence[sp.Expr]
     return [symbol for symbol in candidates if symbol in present]
 
 
-_RUNTIME = {
-    "__name__": __name__,
-    "check_signals": pointers.check_signals,
-    "doubles": pointers.doubles,
-    "integers": pointers.integers,
-    "shifted": pointers.shifted,
-    "stack_doubles": pointers.stack_doubles,
-    "to_nodes": nodes.to_nodes,
-    "from_nodes": nodes.from_nodes,
-}
+def _runtime() -> dict[str, object]:
+    """What a kernel calls besides the functions in its expressions."""
+    return {
+        "__name__": __name__,
+        "check_signals": pointers.check_signals,
+        "doubles": pointers.doubles,
+        "integers": pointers.integers,
+        "shifted": pointers.shifted,
+        "stack_doubles": pointers.stack_doubles,
+        "to_nodes": nodes.to_nodes,
+        "from_nodes": nodes.from_nodes,
+    }
 
 
 def _compile(writers: Sequence[_Writer], helpers: Mapping[str, object], variant: object = None) -> Kernel:
@@ -262,7 +264,7 @@ def compile_function(
     bodies: Sequence[list[str]], helpers: Mapping[str, object] | None = None, variant: object = None
 ) -> Callable[..., None]:
     """A function of signature `context.EXPRESSIONS` that runs all `bodies`. `variant` tells what `helpers` do."""
-    scope = namespace(JIT_ENABLED) | _RUNTIME | dict(helpers or {})
+    scope = namespace(JIT_ENABLED) | _runtime() | dict(helpers or {})
 
     def define(lines: list[str]) -> tuple[str, Callable[..., None]]:
         name, made = f"model_{digest(lines, variant)}", dict[str, Callable[..., None]]()

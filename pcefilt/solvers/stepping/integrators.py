@@ -6,8 +6,10 @@ import math
 from dataclasses import KW_ONLY, dataclass
 
 from pcefilt.runtime.errors import ModelError, check_count, check_positive
+from pcefilt.runtime.options import plain_numbers, real_float
 
 
+@plain_numbers
 @dataclass(frozen=True)
 class RK4:
     """The classical Runge-Kutta method, in equal steps of at most `dt` between times. It has no error control."""
@@ -26,13 +28,14 @@ class _Controlled:
     max_steps: int = 200_000
 
     def __post_init__(self) -> None:
-        if self.tolerance is not None and not 1e-14 <= self.tolerance < 1:
+        if self.tolerance is not None and not 1e-14 <= real_float(self.tolerance) < 1:
             raise ModelError(f"tolerance must lie between 1e-14 and 1, got {self.tolerance!r}.")
         if self.max_step != math.inf:
             check_positive("max_step", self.max_step)
         check_count("max_steps", self.max_steps)
 
 
+@plain_numbers
 @dataclass(frozen=True)
 class Adaptive(_Controlled):
     """The default: Dormand and Prince's 5(4) pair, which changes to `Implicit` where the model is stiff.
@@ -49,6 +52,7 @@ class Adaptive(_Controlled):
     """
 
 
+@plain_numbers
 @dataclass(frozen=True)
 class Implicit(_Controlled):
     """For stiff models: Kennedy and Carpenter's L-stable ESDIRK 4(3) pair, with the symbolic Jacobian.

@@ -24,6 +24,7 @@ from pcefilt.modelling.rows import Rows
 from pcefilt.numerics import linalg
 from pcefilt.numerics.gain import require_finite, solve_gain
 from pcefilt.runtime.errors import ModelError, check_count, check_positive
+from pcefilt.runtime.options import plain_numbers
 from pcefilt.solvers.points import Interval
 from pcefilt.studies.baselines.points_run import PointsRun
 
@@ -69,6 +70,7 @@ class _EnsembleFilter(Localisable, ABC):
         """The new members minus the old mean, from anomalies A scaled so that A·Aᵀ is their covariance."""
 
 
+@plain_numbers
 @dataclass(frozen=True)
 class EnKF(_EnsembleFilter):
     """The ensemble Kalman filter with perturbed measurements: ``xᵢ ← xᵢ + K (z − yᵢ − εᵢ)``.
@@ -105,6 +107,7 @@ class EnKF(_EnsembleFilter):
         return scale * anomalies + solve_gain(cross_cov, cov + noise.cov()) @ (perturbed - scale * predicted)
 
 
+@plain_numbers
 @dataclass(frozen=True)
 class EnSRF(_EnsembleFilter):
     """The ensemble square-root filter: `SquareRootUpdate` on the members' anomalies, without perturbations.
