@@ -9,9 +9,10 @@ from pcefilt.algebra.checking.referee import DEFAULT_TOLERANCE
 from pcefilt.forecasts.forecast import Demands
 from pcefilt.forecasts.start import initial_state, started
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.each import stated_labels
+from pcefilt.modelling.experiment_priors import ExperimentPriors, inputs_by_experiment
 from pcefilt.modelling.outlook import Outlook
 from pcefilt.modelling.prior import Prior, check_arguments
-from pcefilt.modelling.priors import Priors, inputs_by_experiment, stated_labels
 from pcefilt.modelling.timeline import Timeline
 from pcefilt.results.joint_result import joint_result
 from pcefilt.results.result import Result, carry
@@ -88,7 +89,7 @@ def propagate(
     if not labels:
         checked = Prior.read(model, prior)
         return forecast(checked, outlook.of_experiment(None).timeline(model, checked, lone_time_is_end=True))
-    given = Priors.split(model, prior, labels)
+    given = ExperimentPriors.split(model, prior, labels)
     priors = given.read(model._working())
     shared = given.shared(model, priors)
     timelines = outlook.timelines(model, priors, shared, lone_time_is_end=True)

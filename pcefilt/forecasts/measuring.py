@@ -20,7 +20,7 @@ from pcefilt.runtime.errors import DataError, ModelError
 _INTEGRATION_ERROR = 1e-6  # relative: a value may leave its law's range by this much
 
 
-def column_at(inputs: Any, column: str, times: np.ndarray, clock: Clock | None = None) -> np.ndarray | None:
+def column_at(inputs: Any, column: str, times: np.ndarray, clock: Clock) -> np.ndarray | None:
     """Return a column of error bars or trials at the `times`, or None if `inputs` has no such column.
 
     Each entry is held until the next one. Before the first entry the result is NaN.
@@ -44,11 +44,11 @@ def column_at(inputs: Any, column: str, times: np.ndarray, clock: Clock | None =
     return np.where(rows >= 0, entries[rows], np.nan)
 
 
-def error_bars(noise: SensorNoise, inputs: Any, times: np.ndarray) -> dict[str, np.ndarray]:
+def noise_columns(noise: SensorNoise, inputs: Any, times: np.ndarray, clock: Clock) -> dict[str, np.ndarray]:
     """Return each column of error bars or trials that the noise needs, at the `times`."""
     columns = {}
     for sensor, column in noise.columns.items():
-        entries = column_at(inputs, column, times)
+        entries = column_at(inputs, column, times, clock)
         if entries is None:
             raise DataError(
                 f"The noise of {sensor!r} needs the column {column!r}. To simulate, pass it in inputs=, as a number or "
@@ -69,7 +69,7 @@ def measure(
     """Return a column of noisy readings for each sensor whose noise is stated.
 
     `readings` has a row for each time. It holds the sensors' values, and then the variances of any noise that is a
-    formula. `columns` is the result of `error_bars`.
+    formula. `columns` is the result of `noise_columns`.
     """
     values, variances = np.hsplit(readings, [len(model.sensors)])
     varying_levels = np.sqrt(variances) if noise.expressions else np.zeros(values.shape)

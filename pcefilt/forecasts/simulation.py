@@ -11,16 +11,16 @@ import pandas as pd
 
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.algebra.variable import stack
-from pcefilt.forecasts.measuring import error_bars, measure
+from pcefilt.forecasts.measuring import measure, noise_columns
 from pcefilt.forecasts.outputs import Outputs
 from pcefilt.io.experiments import join_experiments
 from pcefilt.modelling.additive_noise import Noise
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.each import naming, pick
+from pcefilt.modelling.each import naming, pick, stated_labels
+from pcefilt.modelling.experiment_priors import ExperimentPriors, inputs_by_experiment, own_levels, read_noises
 from pcefilt.modelling.outlook import Outlook
 from pcefilt.modelling.planning import acts_on_states
 from pcefilt.modelling.prior import Prior, check_arguments
-from pcefilt.modelling.priors import Priors, inputs_by_experiment, own_levels, read_noises, stated_labels
 from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.modelling.timeline import Timeline
 from pcefilt.modelling.totals import has_ended
@@ -72,7 +72,7 @@ def simulate(
 
     levels = {label: pick(noise_std, label, "noise_std") for label in labels}
     noises = read_noises(model, levels, noise_cov, own_levels(model, noise_std, labels))
-    split = Priors.split(model, given, labels)
+    split = ExperimentPriors.split(model, given, labels)
     priors = split.read(model, noises)
     columns = {column for noise in noises.values() for column in noise.columns.values()}
     timelines = outlook.timelines(model, priors, split.shared(model, priors), other_columns=columns)
@@ -131,7 +131,7 @@ def _measured(
     """Return the noisy readings, in a table that has every row which a fit needs to know the inputs."""
     model = timeline.model
     times = timeline.times[timeline.reported]
-    columns = error_bars(noise, inputs, times)
+    columns = noise_columns(noise, inputs, times, timeline.start.clock)
     data = pd.DataFrame(measure(model, readings, noise, columns, times, rng) | columns, timeline.reported)
     for name in set(model.totals) & set(data):
         settings = map(timeline.setting, timeline.reported)

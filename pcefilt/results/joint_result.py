@@ -20,7 +20,7 @@ from pcefilt.io.experiments import find_label, join_experiments
 from pcefilt.io.names import listing
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.each import by_experiment, for_experiments, own_name, pick
-from pcefilt.modelling.priors import inputs_by_experiment
+from pcefilt.modelling.experiment_priors import inputs_by_experiment
 from pcefilt.numerics.check import Check
 from pcefilt.results.diagnostics import pooled_doubts
 from pcefilt.results.result import Result

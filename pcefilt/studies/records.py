@@ -13,9 +13,9 @@ from pandas.api.typing import DataFrameGroupBy
 
 from pcefilt.io.experiments import labelled, split_experiments
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.each import pick
+from pcefilt.modelling.each import pick, stated_labels
+from pcefilt.modelling.experiment_priors import ExperimentPriors
 from pcefilt.modelling.prior import Prior, check_arguments
-from pcefilt.modelling.priors import Priors, stated_labels
 from pcefilt.results.result import Result
 from pcefilt.runtime.errors import DataError, warn_accuracy
 from pcefilt.runtime.parallel import one_thread, run_each
@@ -109,7 +109,7 @@ def assimilate_many(
     check_options(options)
     common, own = {"model": model, "prior": prior, **options}, [dict[str, Any]()] * len(keyed)
     if stated_labels(prior, *options.values()):
-        priors = Priors.split(model, prior, list(labelled(keyed.items())))
+        priors = ExperimentPriors.split(model, prior, list(labelled(keyed.items())))
         priors.read(model)
         own = [
             {name: pick(options[name], at, name) for name in options} | {"prior": priors.given[at]}

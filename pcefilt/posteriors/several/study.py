@@ -17,8 +17,8 @@ from pcefilt.io.names import listing
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.beginning import check_shared_start
 from pcefilt.modelling.each import each, for_experiments, pick
+from pcefilt.modelling.experiment_priors import ExperimentPriors, own_levels, read_noises
 from pcefilt.modelling.prior import Prior, check_arguments
-from pcefilt.modelling.priors import Priors, own_levels, read_noises
 from pcefilt.modelling.readings import scaled_readings
 from pcefilt.modelling.sensor_noise import error_columns, level_name, with_unknown_levels
 from pcefilt.posteriors.several.joint_target import Entry, coupled_names
@@ -56,7 +56,7 @@ class Study:
         labels = list(data)
         if isinstance(timing.t0, dict):
             timing = timing._replace(t0=each(timing.t0))
-        given = Priors.split(model, prior, labels)
+        given = ExperimentPriors.split(model, prior, labels)
         own = own_levels(model, noise_std, labels)
 
         def table(label: Hashable) -> Measurements:

@@ -17,7 +17,6 @@ from pcefilt.algebra.variable import RandomVariable, as_variable
 from pcefilt.io.experiments import find_label, split_experiments
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.each import Each, is_each, naming, pick
-from pcefilt.modelling.each import stated_labels as stated_labels
 from pcefilt.modelling.prior import Prior, start_parameters
 from pcefilt.modelling.sensor_noise import SensorNoise, level_name
 from pcefilt.modelling.symbols import as_speed, name_of, single_keys
@@ -25,7 +24,7 @@ from pcefilt.runtime.errors import ModelError, suggestion
 
 
 @dataclass(frozen=True)
-class Priors:
+class ExperimentPriors:
     """The priors of several experiments, before they are checked.
 
     Attributes
@@ -40,7 +39,7 @@ class Priors:
     own: frozenset[str]
 
     @classmethod
-    def split(cls, model: BaseModel, prior: Any, labels: Sequence[Hashable]) -> Priors:
+    def split(cls, model: BaseModel, prior: Any, labels: Sequence[Hashable]) -> ExperimentPriors:
         """Resolve each `each`, and each key such as ``"gain[cold]"``, for the experiments with these `labels`."""
         if not hasattr(prior, "items"):
             raise ModelError(f"The prior must be a mapping keyed by symbol or name, got {prior!r}.")
