@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Collection, Iterable
+from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
@@ -29,18 +29,17 @@ _WITHIN_A_RUN = re.compile(
 
 
 def refuse_groups(
-    cells: pd.DataFrame, times: pd.Series, suspects: Iterable[str], readings: list[str], inputs: Collection[str] = ()
+    cells: pd.DataFrame, times: pd.Series, suspects: list[str], readings: list[str], inputs: Collection[str] = ()
 ) -> None:
     """Refuse rows that one of the `suspects` divides into records. The name of one of the `inputs` is no sign."""
+    # The reading with the most distinct values stands for all. A dose or a flag has few.
+    richest = sorted(readings, key=lambda name: (is_error_bar(name), -cells[name].nunique()))[:2] if suspects else []
     for name in suspects:
         column = cells[name]
-        if is_error_bar(name) or not 1 < column.nunique() < len(column) * 0.75:
+        others = [other for other in richest if other != name]
+        if not others or is_error_bar(name) or not 1 < column.nunique() < len(column) * 0.75:
             continue
-        # Lines of doses, or of other sensors, are no second record. The reading with the most values stands for all.
-        others = [other for other in readings if other != name and not is_error_bar(other)]
-        if not others:
-            continue
-        measured = cells[max(others, key=lambda other: cells[other].nunique())].notna()
+        measured = cells[others[0]].notna()  # lines of doses, or of other sensors, are no second record
         labels = column.ffill() if column.dropna().is_unique else column  # a name may stand on its first row alone
         rows = pd.DataFrame({"label": labels, "time": times}).dropna()
         is_named = name not in inputs and _is_named_like_a_group(name, rows)
@@ -48,8 +47,8 @@ def refuse_groups(
             raise DataError(
                 f"The column {name!r} seems to divide the rows into several records. If it names the experiment, pass "
                 f"experiment={name!r} to read_data, or fit data.groupby({name!r}). If it names the sensor of each "
-                f"line, pass long=({name!r}, {others[-1]!r}) to read_data. If the rows are one record or replicates "
-                f"of one, drop that column (columns={{{name!r}: None}})."
+                f"line, pass long=({name!r}, {others[0]!r}) to read_data. If the rows are one record or replicates "
+                f"of one, drop that column (columns={{{name!r}: None}}). If it is a dose, give it rows of its own."
             )
 
 

@@ -4,7 +4,9 @@ from __future__ import annotations
 
 import math
 import os
-from collections.abc import Collection, Mapping, Sequence
+import re
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -126,7 +128,7 @@ def as_measurements(
     if isinstance(data, str | os.PathLike):
         if times is not None:
             raise DataError("A file has its own times. Leave out times=.")
-        with naming_the_file(data):
+        with _naming_read_data(), naming_the_file(data):
             return _from_table(read_table(data), columns, options, given, optional)
     experiments = split_experiments(data, sensors, inputs)
     if experiments:
@@ -134,7 +136,9 @@ def as_measurements(
             f"The data hold several experiments ({listing(experiments)}), but this call takes one, whose times are "
             "one-dimensional. pf.smooth fits them together, and pf.assimilate_many each on its own."
         )
-    return _from_table(as_table(data, columns.names, times), columns, options, given, optional)
+    table = as_table(data, columns.names, times)
+    with _naming_read_data():
+        return _from_table(table, columns, options, given, optional)
 
 
 def as_row(
@@ -178,6 +182,17 @@ def require_one_time_unit(experiments: Mapping[Any, Measurements]) -> None:
         )
 
 
+@contextmanager
+def _naming_read_data() -> Iterator[None]:
+    """Say where the options belong that an error advises, as the caller of an estimator cannot pass them."""
+    try:
+        yield
+    except DataError as error:
+        if "read_data" in str(error) or not re.search(r"\b(?!time_unit)[a-z_]+=", str(error)):
+            raise
+        raise DataError(f"{error} Such options are those of pf.read_data, which reads files.") from error.__cause__
+
+
 def _cell_number(name: str, cell: Any) -> float:
     if cell is None or cell is pd.NA or cell is np.ma.masked or (isinstance(cell, str) and plain(cell) in MISSING):
         return math.nan
@@ -198,28 +213,28 @@ def _from_table(
     found = match_columns(columns.names, [label for label in labels if label != "t" or "t" in columns.names])
     used = list(found.values())
     time = find_time(table, options, used)
-    unused = [label for label in labels if label not in used + time]
-    _refuse_absent_columns(table, columns, found, unused, optional)
+    _refuse_absent_columns(table, columns, found, [label for label in labels if label not in used + time], optional)
+
     table = table.with_times(time, used)
     stamps = read_stamps(table, time, options)
+    readings = [found[name] for name in columns.sensors if name in found]
+    suspects = [label for label in labels if label not in readings + time]
+    refuse_groups(table.cells, stamps.values, suspects, readings, used)
     times, order, clock = timeline(stamps, options, given)
+
     numbers = np.full((len(times), len(columns.names)), np.nan)
     signs = np.zeros_like(numbers)
     for position, name in enumerate(columns.names):
         if name in found:
             numbers[:, position], own = table.readings(found[name])
             signs[:, position] = np.where(own, own, _stated_signs(table, found[name]))
-    readings = [found[name] for name in columns.sensors if name in found]
-    suspects = [label for label in labels if label not in readings + time]
-    refuse_groups(table.cells, stamps.values, suspects, readings, used)
+
     index = pd.Index(stamps.values if is_text(stamps.cells) else stamps.cells)[order]
-    if table.source == "file" or clock.numeric:
+    if table.source == "file" or clock.numeric:  # the results are then labelled by numbers in the model's unit
         clock = replace(clock, numeric=bool(clock.unit))
-        index = index if np.array_equal(index, times) else pd.Index(times)
-    name = table.time_name(time, clock.unit)
-    return columns.arrange(
-        times, numbers[order], signs[order], index.rename(None if name == UNNAMED_INDEX else name), clock
-    )
+        index = index if index.dtype.kind in "iu" and np.array_equal(index, times) else pd.Index(times)
+    index.name = None if time == [UNNAMED_INDEX] else table.time_name(time, clock.unit)
+    return columns.arrange(times, numbers[order], signs[order], index, clock)
 
 
 def _stated_signs(table: Table, label: str) -> Any:

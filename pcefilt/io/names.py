@@ -53,10 +53,10 @@ def split_unit(name: str) -> tuple[str, str]:
 
 
 def is_time_name(name: str) -> bool:
-    """Tell whether a name means time. ``T`` and ``t (°C)`` are temperatures, but ``T (s)`` is a time."""
+    """Tell whether a name means time. ``T``, ``T_min`` and ``t (°C)`` are temperatures, but ``T (s)`` is a time."""
     stem, unit = split_unit(name)
-    if stem == "t" and (unit or name.lstrip().startswith("T")):
-        return bool(find_unit(unit))
+    if stem == "t" and (re.match(r"\s*T\s*($|_)", name) or (unit and not find_unit(unit))):
+        return False
     return bool(_TIME_NAME.fullmatch(stem))
 
 

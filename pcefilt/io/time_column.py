@@ -18,17 +18,20 @@ from pcefilt.runtime.errors import DataError
 _COUNTER = re.compile(
     r"(sample|point|pt|row|line|record|reading|obs|index|id|no|nr)\.?[ _]?(id|no\.?|nr\.?|number|#)?|#|unnamed: 0"
 )
+# Short units count only in brackets and in lower case, as pos_y is not in years, nor P (W) in weeks.
+_UNIT_OF_TIME = re.compile(
+    r"(^|[(\[]| / | in )([nµμum]?s|min|h|d)([)\]]| \()"
+    r"|(?i:(^|[(\[_ ])(secs?|seconds?|mins|minutes?|hrs|hours?|days?|weeks?|months?|years?)([)\]]| \())"
+)
 # These are the reasons to take a column for the time, from the weakest to the strongest.
 _HAS_A_UNIT, _HOLDS_DATES, _NAMED_LIKE_A_TIME, _NAMED_TIME = range(1, 5)
 
 
 def find_time(table: Table, options: TimeOptions, used: Collection[str] = ()) -> list[str]:
     """Return the column that holds the time, or those that spell it together. The model has `used` some others."""
-    if table.attrs.get("time_column") in table.cells:
-        return [table.attrs["time_column"]]
     first = table.cells.iloc[:, 0]
     is_indexed = table.source == "indexed"
-    if is_indexed and _evidence(table, first):
+    if is_indexed and (first.name == table.attrs.get("time_column") or _evidence(table, first)):
         return [first.name]
     free = {name: column for name, column in table.cells.items() if name not in used}
     evidence = {name: _evidence(table, column) for name, column in free.items()}
@@ -36,38 +39,33 @@ def find_time(table: Table, options: TimeOptions, used: Collection[str] = ()) ->
     if is_indexed and not _is_counter(table, first.name) and not holds_labels(first):
         _refuse_rivals_of_index(table, first, candidates)
         return [first.name]
-    best = candidates[0] if candidates else _unnamed_time(table, free, [name for name in free if evidence[name]])
+    best, *rivals = candidates or [_unnamed_time(table, free, [name for name in free if evidence[name]])]
     _refuse_runs_side_by_side(table, best, free)
     parts = _parts_of_a_date(table, candidates)
     if parts:
         return parts
-    for rival in candidates[1:]:
-        is_equal_claim = evidence[rival] == evidence[best] and holds_dates(free[rival]) == holds_dates(free[best])
-        if _adds_to(table, options, best, rival) or (is_equal_claim and not _agree(table, options, best, rival)):
+    time = best
+    for rival in rivals:
+        is_same_kind = holds_dates(free[rival]) == holds_dates(free[best])
+        must_agree = _runs_on(free[rival], free[best]) or (is_same_kind and evidence[rival] == evidence[best])
+        if _adds_to(table, options, best, rival) or (must_agree and not _agree(table, options, best, rival)):
             raise _unclear(table, candidates)
-    for rival in candidates[1:]:
         # Numbers that count the same time as the dates need no time_unit.
-        if (
-            not options.unit
-            and not holds_dates(free[rival])
-            and holds_dates(free[best])
-            and _agree(table, options, best, rival)
-        ):
-            return [rival]
-    return [best]
+        if not options.unit and not is_same_kind and holds_dates(free[time]) and _agree(table, options, best, rival):
+            time = rival
+    return [time]
 
 
 def _evidence(table: Table, column: pd.Series) -> int:
     name = column.name
-    has_unit = find_unit(table.time_unit(name))
     is_dated = holds_dates(column)
     if not is_dated and holds_labels(column):
         return 0
-    if is_time_name(name) or (name == "T" and has_unit):
+    if is_time_name(name):
         return _NAMED_TIME if split_unit(name)[0] in ("t", "time") else _NAMED_LIKE_A_TIME
     if is_dated:
         return _HOLDS_DATES
-    return _HAS_A_UNIT if has_unit else 0
+    return _HAS_A_UNIT if _UNIT_OF_TIME.search(f"{name} ({table.units.get(name)})") else 0
 
 
 def _refuse_rivals_of_index(table: Table, index: pd.Series, candidates: list[str]) -> None:
@@ -109,13 +107,16 @@ def _adds_to(table: Table, options: TimeOptions, best: str, rival: str) -> bool:
         return True
     if holds_dates(pair[best]):
         return False
-    blocks, labels = pd.factorize(pair[rival])
-    if 1 < len(labels) < len(pair) and _is_sorted(pd.Series(blocks)) and not _is_sorted(pair[best]):
-        return True  # the time starts again within each of the rival's days
     unit = SECONDS.get(find_unit(table.time_unit(best)) or options.unit or "", np.inf)
     rival_unit = SECONDS.get(find_unit(table.time_unit(rival)) or "", 0)
     spans = pair.apply(lambda column: np.ptp(rough_numbers(column)))
     return (spans[rival] - 1) * rival_unit > (spans[best] + 1) * unit
+
+
+def _runs_on(rival: pd.Series, best: pd.Series) -> bool:
+    """Tell whether the `rival` column never returns to a value, while the numbers in the `best` one go up and down."""
+    blocks, values = pd.factorize(rival.dropna())
+    return len(values) > 1 and (np.diff(blocks) >= 0).all() and not holds_dates(best) and not _is_sorted(best)
 
 
 def _agree(table: Table, options: TimeOptions, *names: str) -> bool:
@@ -126,24 +127,27 @@ def _agree(table: Table, options: TimeOptions, *names: str) -> bool:
 
 
 def _unnamed_time(table: Table, free: dict[str, pd.Series], with_unit: list[str]) -> str:
-    """Choose between the first column, the columns with a unit of time, and a DataFrame's index."""
+    """Choose between the first column, the sorted columns with a unit of time, and a DataFrame's index."""
     first, *others = table.cells
     numeric = [name for name in free if not holds_labels(free[name])]
     for name in free:
         if name not in numeric and split_unit(name)[0] == "time":
             return name  # reading it will name the faulty cell
+    could_be = [name for name in with_unit if _is_sorted(free[name]) and free[name].nunique() > 1]
     if table.source in ("numbered", "columns"):
-        rivals = [name for name in numeric if _rises_unlike(free[name], free[first])]
-        if table.source == "numbered" and not rivals + with_unit:
+        rising = [name for name in numeric if _rises_unlike(free[name], free[first])]
+        if table.source == "numbered" and not rising + with_unit:
             return first
         # Any column of a DataFrame may come first, so it needs more than being sorted.
-        could_be = [name for name in rivals if name == others[0] and _is_evenly_spaced(free[name])]
-        first = could_be[0] if could_be else ""
-    if _is_counter(table, first) or holds_labels(table.cells.iloc[:, 0]):
-        is_alone = table.source == "indexed" or len(others) == 1 or numeric == [first]
-        could_be = with_unit if with_unit or not is_alone else [first]
+        first = others.pop(0) if others else first
+        is_first_likely = first in rising and _is_evenly_spaced(free[first])
     else:
-        could_be = [name for name in numeric if name in [first, *with_unit] and _is_sorted(free[name])] or with_unit
+        is_first_likely = first in with_unit or (first in numeric and _is_sorted(free[first]))
+    is_alone = len(others) == 1 or numeric == [first]
+    if is_first_likely and first not in could_be and (not _is_counter(table, first) or (is_alone and not could_be)):
+        could_be.insert(0, first)
+    if table.source == "indexed" and not could_be:
+        return first
     if len(could_be) != 1 or _has_repeated_years(table.cells[could_be[0]]):
         raise _unclear(table, could_be if could_be[1:] else list(free), "No column is named like a time.")
     return could_be[0]
@@ -163,7 +167,7 @@ def _is_evenly_spaced(column: pd.Series) -> bool:
 
 def _is_counter(table: Table, name: str) -> bool:
     """Tell whether a column only numbers the rows. pandas and R leave the name of such a column empty."""
-    if name == "column 1" and "column 2" not in table.cells and table.cells.shape[1] > 2:
+    if name == "column 1" and "column 2" not in table.cells:
         return bool((np.diff(rough_numbers(table.cells[name])) == 1).all())
     return bool(_COUNTER.fullmatch(plain(name)))
 

@@ -46,11 +46,11 @@ def timeline(stamps: Stamps, options: TimeOptions, given: Clock | None = None) -
         else:
             values = values - zero
     elif stamps.of_day:
-        if options.overnight is None:
+        if options.overnight is None and given is None:
             _refuse_possible_durations(stamps)
         zero = values.min()
         values = values - zero
-    if stamps.of_day and zero.value:
+    if stamps.of_day and (zero.value or options.origin is None):
         own = replace(own, origin=str(zero).removeprefix("0 days "))
     clock = given or replace(own, unit=options.unit or own.unit)
     times = clock.to_numbers(values) if kind == "M" else clock.from_clock(own, own.to_numbers(values))

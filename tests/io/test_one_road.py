@@ -142,6 +142,7 @@ def test_clock_times_continue_and_contradictions_are_refused():
 
     morning = read(["08:00", "09:00"], time_unit="h").clock
     assert read(["10:30", "11:00"], clock=morning).times.tolist() == [2.5, 3]
+    assert read(["00:00", "05:00"], clock=morning).times.tolist() == [-8, -3]
     for times, clock, message in (
         (["2024-01-01", "2024-01-02"], morning, "is a date"),
         (["10:30", "11:00"], Clock("2024-01-01T00:00:00", "h"), "on an unknown day"),

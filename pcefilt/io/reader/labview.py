@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from typing import NamedTuple
 
+import numpy as np
 import pandas as pd
 
 from pcefilt.io.cells import is_value
@@ -20,7 +21,14 @@ class _Segment(NamedTuple):
     settings: dict[str, list[str]]
     rows: list[Row]
 
-    def number(self, key: str) -> float:
+    def times(self) -> np.ndarray:
+        """Return the times that the rows state, or else those that the settings imply."""
+        stated = [row.cells[0] for row in self.rows]
+        if any(stated):
+            return pd.to_numeric(stated, errors="coerce")
+        return self._number("X0") + self._number("Delta_X") * np.arange(len(stated))
+
+    def _number(self, key: str) -> float:
         values = pd.to_numeric(list(set(self.settings.get(key, ())) - {""}), errors="coerce")
         if len(set(values)) != 1 or pd.isna(values[0]) or (key == "Delta_X" and values[0] <= 0):
             raise DataError(
@@ -30,6 +38,7 @@ class _Segment(NamedTuple):
         return values[0]
 
     def start(self) -> pd.Timestamp:
+        """Return the date at which the segment begins."""
         text = " ".join(self.settings.get(key, [""])[0] for key in ("Date", "Time"))
         start = pd.to_datetime(text[:26], format="ISO8601", errors="coerce")
         if pd.isna(start):
@@ -42,32 +51,31 @@ def read_labview(lines: list[str]) -> Layout | None:
     match = re.search(r"(?ms)^(?:\*\*\*End_of_Header|Delta_X).*^X_Value([\t,;])", "\n".join(lines[:200]))
     if match is None:
         return None
-    segments = _segments(lines, match[1])
+    segments = [segment for segment in _segments(lines, match[1]) if segment.rows]
+    if not segments:
+        raise DataError("It has no rows of numbers.")
     first = segments[0]
-    names = ["X_Value", *first.settings["X_Value"]]
+    channels = first.settings["X_Value"]
     rows = []
-    for segment in filter(lambda segment: segment.rows, segments):
-        if segment.settings["X_Value"] != names[1:]:
+    for segment in segments:
+        if segment.settings["X_Value"] != channels:
             raise DataError(f"The segment at line {segment.line} has other channels. Save it as its own file.")
-        if any(row.cells[0] for row in segment.rows):
-            times = pd.to_numeric([row.cells[0] for row in segment.rows], errors="coerce")
-        else:
-            times = segment.number("X0") + segment.number("Delta_X") * pd.RangeIndex(len(segment.rows))
-        if segment is first:
-            zero = times[0]
-        elif times[0] == zero:  # each segment counts from its own start
+        times = segment.times()
+        if segment is not first and times[0] == first.times()[0]:  # each segment counts from its own start
             times = times + (segment.start() - first.start()).total_seconds()
-        for time, (line, cells) in zip(times, segment.rows, strict=True):
-            # Each channel may have its own copy of the times, which is left out.
-            rest = [
-                "" if name == "X_Value" and cell == cells[0] else cell for name, cell in zip(names, cells, strict=False)
+        for time, (line, (stated, *cells)) in zip(times, segment.rows, strict=True):
+            # Each channel may have its own copy of the time, which is left out.
+            cells = [
+                "" if name == "X_Value" and cell == stated else cell
+                for name, cell in zip(channels, cells, strict=False)
             ]
-            rows.append(Row(line, [f"{time:.15g}", *rest[1:]]))
+            rows.append(Row(line, [f"{time:.15g}", *cells]))
+    has_own_times = any(
+        any(row.cells[p : p + 1]) for p, name in enumerate(channels, 1) if name == "X_Value" for row in rows
+    )
+    names = ["time", *(name.replace("X_Value", "time" if has_own_times else "") for name in channels)]
     is_time = set(first.settings.get("X_Dimension", ())) <= {"Time", ""}
-    units = ["s" if is_time else "", *first.settings.get("Y_Unit_Label", ())]
-    if any(cell for _, cells in rows for name, cell in zip(names[1:], cells[1:], strict=False) if name == "X_Value"):
-        return Layout([name.replace("X_Value", "time") for name in names], units, rows)
-    return Layout(["time", *(name.replace("X_Value", "") for name in names[1:])], units, rows)
+    return Layout(names, ["s" if is_time else "", *first.settings.get("Y_Unit_Label", ())], rows, ".")
 
 
 def _segments(lines: list[str], delimiter: str) -> list[_Segment]:
@@ -75,9 +83,8 @@ def _segments(lines: list[str], delimiter: str) -> list[_Segment]:
     settings: dict[str, list[str]] = {}
     for number, line in enumerate(lines, 1):
         # LabVIEW quotes nothing, and groups no digits.
-        key, *cells = (
-            cell.replace(",", ".") if is_value(cell) else cell for cell in map(str.strip, line.split(delimiter))
-        )
+        texts = map(str.strip, line.split(delimiter))
+        key, *cells = (text.replace(",", ".") if is_value(text) else text for text in texts)
         if key == "X_Value":
             segments.append(_Segment(number, settings | {key: cells}, []))
         elif key.startswith("***") or (key[:1].isalpha() and (not segments or key in settings)):

@@ -22,40 +22,64 @@ _DECORATION = re.compile(r"[-=: ]*(---|===)[-=: ]*|(?=.*s)(?=.*[dn])\d+[sdn]( \d
 
 
 class Layout(NamedTuple):
-    """The names, the units and the rows of data of one table. There may be fewer units than names."""
+    """The names, the units and the rows of data of one table. There may be fewer units than names.
+
+    The `decimal` mark is given where the format fixes it.
+    """
 
     names: list[str]
     units: list[str]
     rows: list[Row]
+    decimal: str | None = None
 
 
-def find_layout(rows: list[Row], *, header_row: int | None, table: int | None, transpose: bool) -> Layout:
+def find_layout(rows: list[Row], header_row: int | None = None, table: int | None = None) -> Layout:
     """Cut one table out of a file's rows, leaving titles and settings above it, and remarks below it."""
     comments = _comments(rows)
-    everything = {row.line: comments.get(row.line, row) for row in rows}
-    if header_row and header_row not in everything:
-        raise DataError(f"header_row={header_row} is an empty line. Lines count from 1; 0 means no names.")
+    header = _row_at(rows, header_row, comments)
     rows = [row for row in rows if row.line not in comments and row.line > (header_row or 0)]
     rows[:HEAD_ROWS] = [row for row in rows[:HEAD_ROWS] if not _DECORATION.fullmatch(" ".join(row.cells))]
-    if transpose:
-        return find_layout(
-            _transposed(rows, table, everything.get(header_row or 0)), header_row=None, table=None, transpose=False
-        )
     rows = _choose_table(_split_tables(rows), table)
     start = _first_data_row(rows[:HEAD_ROWS])
-    body = [_without_remark(row) for row in rows[start:]]
+    body = list(map(_without_remark, rows[start:]))
     while _is_remark(body[-1]):
         body.pop()
-    first = body[0]
-    commented = [row for row in comments.values() if row.line < first.line and len(row.cells) == len(first.cells)]
-    commented = [row for row in commented if not _values(row)][-2:]
-    header = _find_header(rows[:start], commented, body) if header_row is None else everything.get(header_row)
+    line, cells = body[0]
+    # The names and the units may stand in comments.
+    commented = [
+        row for row in comments.values() if row.line < line and len(row.cells) == len(cells) and not _values(row)
+    ]
+    if header_row is None:
+        header = _find_header(rows[:start], commented[-2:], body)
     if header is None:
         return Layout([""] * mode(len(row.cells) for row in body), [], body)
-    below = [row for row in sorted(rows[:start] + list(filter(_is_units, commented))) if row.line > header.line]
+    below = [row for row in sorted([*rows[:start], *filter(_is_units, commented)]) if row.line > header.line]
     # A row whose time is faulty is still data, and is reported as such.
-    body = [row for row in below if any(map(is_value, row.cells[1:])) and not _is_units(row)] + body
-    return Layout(header.cells, below[0].cells if below and below[0].line < body[0].line else [], body)
+    faulty = [row for row in below if any(map(is_value, row.cells[1:])) and not _is_units(row)]
+    return Layout(header.cells, below[0].cells if below[:1] != faulty[:1] else [], faulty + body)
+
+
+def find_transposed_layout(rows: list[Row], header_row: int | None, table: int | None) -> Layout:
+    """Cut out a table whose time runs across the columns. Each table begins with a row named like the first one."""
+    comments = _comments(rows)
+    rows = [row for row in rows if row.line not in comments and any(row.cells[1:])]
+    # A setting above the table has a name and one value.
+    header = _row_at(rows, header_row, {}) or next((row for row in rows if len(_values(row)) > 1), None)
+    tables: list[list[Row]] = []
+    for row in rows:
+        if header and row.line >= header.line and row.cells[0] == header.cells[0]:
+            tables.append([])
+        if tables:
+            tables[-1].append(row)
+    columns = zip_longest(*(row.cells for row in _choose_table(tables or [rows], table)), fillvalue="")
+    return find_layout([Row(number, list(cells)) for number, cells in enumerate(columns, 1) if any(cells)])
+
+
+def _row_at(rows: list[Row], line: int | None, comments: dict[int, Row]) -> Row | None:
+    found = next((comments.get(row.line, row) for row in rows if row.line == line), None)
+    if line and found is None:
+        raise DataError(f"header_row={line} is an empty line. Lines count from 1; 0 means no names.")
+    return found
 
 
 def _values(row: Row) -> list[int]:
@@ -94,15 +118,16 @@ def _first_data_row(rows: Sequence[Row]) -> int:
     keyed = [number for number, row in enumerate(rows) if key in _values(row)]
     start = next((number for number in keyed if len(_values(rows[number])) > 1), keyed[0])
     columns = _values(rows[start])
-    while start:
-        row = rows[start - 1]
-        words = [
-            p for p, cell in enumerate(row.cells) if p in columns and not is_value(cell) and cell.lower() not in MISSING
-        ]
-        if key not in _values(row) and (words or not _values(row)):
-            break
+    while start and _continues(rows[start - 1], key, columns):
         start -= 1
     return start
+
+
+def _continues(row: Row, key: int, columns: list[int]) -> bool:
+    """Tell whether a row has a value in the `key` column, or else values and gaps alone in the `columns` of data."""
+    positions = _values(row)
+    words = [cell for position, cell in enumerate(row.cells) if position in columns and position not in positions]
+    return key in positions or (len(row.cells) > 1 and bool(positions) and MISSING.issuperset(map(str.lower, words)))
 
 
 def _split_tables(rows: list[Row]) -> list[list[Row]]:
@@ -121,7 +146,7 @@ def _split_tables(rows: list[Row]) -> list[list[Row]]:
 
 def _is_names(row: Row) -> bool:
     words = [cell for cell in row.cells if cell.lower() not in MISSING]
-    return len(words) > 1 and (is_time_name(words[0]) or not _values(row))
+    return len(words) > 1 and (is_time_name(words[0]) or (2 * len(words) > len(row.cells) and not _values(row)))
 
 
 def _choose_table(tables: list[list[Row]], table: int | None) -> list[Row]:
@@ -134,20 +159,6 @@ def _choose_table(tables: list[list[Row]], table: int | None) -> list[Row]:
     if (table or 0) not in range(len(tables)):
         raise DataError(f"table={table!r} is not among its {len(tables)} tables, which count from 0.")
     return tables[int(table or 0)]
-
-
-def _transposed(rows: list[Row], table: int | None, header: Row | None) -> list[Row]:
-    """Return the columns of a table as rows. Each table begins with a row like the first of the widest."""
-    widest = max((sum(map(bool, row.cells)) for row in rows), default=0)
-    tables = [[header]] if header else []
-    for row in rows:
-        begins = row.cells[0] == tables[0][0].cells[0] if tables else 2 * sum(map(bool, row.cells)) > widest + 1
-        if begins:
-            tables.append([])
-        if tables and (begins or _values(row)):
-            tables[-1].append(row)
-    columns = zip_longest(*(row.cells for row in _choose_table(tables or [rows], table)), fillvalue="")
-    return [Row(number, list(cells)) for number, cells in enumerate(columns, 1) if any(cells)]
 
 
 def _is_remark(row: Row) -> bool:
@@ -190,16 +201,13 @@ def _find_header(above: list[Row], commented: list[Row], body: list[Row]) -> Row
 
 def _could_be_names(row: Row, header: Row) -> bool:
     """Tell whether a row below the supposed header reads as names at least as well as units."""
-    under_time = [
-        cell
-        for name, cell in zip(header.cells, row.cells, strict=False)
-        if is_time_name(name) and cell.lower() != name.lower()
-    ]
-    is_word = any(
-        cell.lower() in ("year", "month", "day") or (re.match(r"[^\W\d]{4}(?!.*[-:/])", cell) and not find_unit(cell))
-        for cell in under_time
-    )
-    return is_word and len(set(row.cells) - {""}) == len(row.cells) and not any(map(_UNIT.fullmatch, row.cells))
+    if len(set(row.cells) - {""}) < len(row.cells) or any(map(_UNIT.fullmatch, row.cells)):
+        return False
+    for name, cell in zip(header.cells, map(str.lower, row.cells), strict=False):
+        is_word = re.match(r"[^\W\d]{4}(?!.*[-:/])", cell) and not find_unit(cell)  # unlike "TS" or "yyyy-mm-dd"
+        if is_time_name(name) and cell != name.lower() and (is_word or cell in ("year", "month", "day")):
+            return True
+    return False
 
 
 def _is_units(row: Row) -> bool:

@@ -38,22 +38,30 @@ def read_matlab(content: bytes, variable: str | int | None) -> Layout:
     clocks = [path for path, array in arrays.items() if array.ndim == 1 and is_time_name(_short(path))]
     if len({arrays[path].tobytes() for path in clocks}) > 1 and len({path.rpartition(".")[0] for path in clocks}) > 1:
         raise DataError(f"It has several times: {listing(clocks)}. Choose the struct of one with sheet=.")
+    columns = _columns(arrays, clocks)
+    rows = zip(*(map(cell_text, column.tolist()) for column in columns.values()), strict=True)
+    return Layout(list(columns), [], [Row(number, list(cells)) for number, cells in enumerate(rows, 1)], ".")
+
+
+def _columns(arrays: dict[str, np.ndarray], clocks: list[str]) -> dict[str, np.ndarray]:
+    """Return vectors and the columns of matrices under their shortest distinct names. `clocks` name the times."""
     length = max(max(arrays[path].shape) for path in clocks or arrays)
     check_size(rows=length, cells=sum(max(array.size, length) for array in arrays.values()))
     uses = Counter(map(_short, arrays))
     # The order of separate variables means nothing, so none of them is the time for being first.
-    columns: dict[str, Any] = {"row": np.arange(length)} if not clocks and len(arrays) > 1 else {}
+    columns = (
+        {"row": np.arange(length)} if not clocks and sum(length in each.shape for each in arrays.values()) > 1 else {}
+    )
     for path, array in arrays.items():
         name = _short(path) if uses[_short(path)] == 1 or path in clocks[:1] else path
         if length not in array.shape or array.ndim > 2:
-            columns[name] = np.full(length, "left out: not as long as the time")
+            columns[name] = np.full(length, "not numbers for each time")
         elif array.ndim == 1:
             columns[name] = array
         else:
             for number, part in enumerate(array.T if len(array) == length else array, 1):
                 columns[f"{name}(:,{number})" if f"{name}{number}" in uses else f"{name}{number}"] = part
-    rows = zip(*(map(cell_text, column.tolist()) for column in columns.values()), strict=True)
-    return Layout(list(columns), [], [Row(number, list(cells)) for number, cells in enumerate(rows, 1)])
+    return columns
 
 
 def _load(content: bytes) -> dict[str, Any]:

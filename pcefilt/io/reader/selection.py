@@ -59,57 +59,57 @@ def columns_named(table: Table, keys: Iterable[Any]) -> list[str]:
 
 def select_experiments(table: Table, selection: Selection, options: TimeOptions) -> dict[Hashable, pd.DataFrame]:
     """Return the numbers of each experiment by its label, which is None if there is only one."""
-    time = columns_named(table, selection.time)
     groups = columns_named(table, selection.experiment)
-    marks = groups + columns_named(table, selection.long)
-    if len({*time, *marks}) < len(time + marks):
-        raise DataError("experiment=, long= and time= must name different columns.")
-    if len(marks) == table.cells.shape[1]:
-        raise DataError(f"Its columns, {listing(table.cells)}, are too few to hold a time as well.")
-    table = replace(table, cells=table.cells.assign(**{name: names_in(table.cells[name]) for name in groups}))
-    time = time or find_time(_longest_record(table, groups + marks[len(groups) : -1], marks), options)
-    if selection.long:
-        table = widened(table, groups + time, *marks[-2:])
+    table, time = _with_a_column_per_sensor(table, selection, groups, options)
     asked = columns_named(table, as_list(selection.columns))
     chosen = _chosen_columns(table, selection.columns, asked, time)
-    text = [name for name in chosen if holds_labels(table.cells[name]) and (name not in asked or name in groups)]
+    text = [name for name in chosen if name not in asked + groups and holds_labels(table.cells[name])]
     # Numbers that name experiments may be inputs too. Those of a single column are in the index.
-    chosen = {name: chosen[name] for name in chosen if name not in text and (name in asked or [name] != groups)}
-    if not chosen:
-        raise DataError(
-            f"It needs a column of times and one of numbers, but has only {listing(table.cells)}. "
-            "Check delimiter=, time= and columns=."
-        )
+    spent = [name for name in groups if holds_labels(table.cells[name]) or ([name] == groups and name not in asked)]
+    chosen = {name: target for name, target in chosen.items() if name not in text + spent}
     table = table.with_times(time, list(chosen))
     stamps = read_stamps(table, time, options)
-    numbers, censored = _numbers(table, chosen)
-    attrs = {
-        "units": {target: table.units[name] for name, target in chosen.items() if table.units.get(name)},
-        "text_columns": [name for name in text if name not in groups],
-        "censored": censored,
-    }
-    experiments: dict[Hashable, pd.DataFrame] = {None: table.cells}
-    if groups:
-        keys = [table.cells[name] for name in groups]
-        experiments = by_experiment(
-            table.cells.groupby(keys if keys[1:] else as_numbers_if_all_are(keys[0]), sort=False)
-        )
-    suspects = table.cells.columns.difference(time + groups + asked, sort=False)
+    numbers = _numbers(table, chosen)
+    suspects = [name for name in table.cells if name not in time + groups + asked]
     frames = {}
-    for label, rows in experiments.items():
+    for label, rows in _rows_by_experiment(table.cells, groups).items():
         own = stamps._replace(cells=stamps.cells[rows.index], values=stamps.values[rows.index])
         refuse_groups(rows, own.values, suspects, [name for name in chosen if name not in groups])
         times, order, clock = timeline(own, options)
         name = table.time_name(time, clock.unit)
-        frames[label] = numbers.loc[rows.index[order]].set_axis(pd.Index(times, name=name))
-        about_time = {
+        attrs = {
             "time_unit": clock.unit,
             "time_origin": clock.origin,
             "month_day": clock.month_day,
             "time_column": None if is_time_name(name) else name,
+            "text_columns": text,
+            **numbers.attrs,
         }
-        frames[label].attrs = {key: value for key, value in (about_time | attrs).items() if value}
+        frames[label] = numbers.loc[rows.index[order]].set_axis(pd.Index(times, name=name))
+        frames[label].attrs = {key: value for key, value in attrs.items() if value}
     return frames
+
+
+def _with_a_column_per_sensor(
+    table: Table, selection: Selection, groups: list[str], options: TimeOptions
+) -> tuple[Table, list[str]]:
+    """Return the table with its experiments named on every line and its sensors apart, and its columns of time."""
+    time = columns_named(table, selection.time)
+    long = columns_named(table, selection.long)
+    if len({*time, *groups, *long}) < len(time + groups + long):
+        raise DataError("experiment=, long= and time= must name different columns.")
+    if len(groups + long) == table.cells.shape[1]:
+        raise DataError(f"Its columns, {listing(table.cells)}, are too few to hold a time as well.")
+    table = replace(table, cells=table.cells.assign(**{name: names_in(table.cells[name]) for name in groups}))
+    time = time or find_time(_longest_record(table, groups + long[:1], groups + long), options)
+    return widened(table, groups + time, *long) if long else table, time
+
+
+def _rows_by_experiment(cells: pd.DataFrame, groups: list[str]) -> dict[Hashable, pd.DataFrame]:
+    if not groups:
+        return {None: cells}
+    keys = groups if len(groups) > 1 else as_numbers_if_all_are(cells[groups[0]])
+    return by_experiment(cells.groupby(keys, sort=False))
 
 
 def _longest_record(table: Table, keys: list[str], marks: list[str]) -> Table:
@@ -139,8 +139,13 @@ def _chosen_columns(table: Table, columns: Any, asked: list[str], time: list[str
     return chosen
 
 
-def _numbers(table: Table, chosen: dict[str, str]) -> tuple[pd.DataFrame, list[str]]:
-    """Return the numbers, with a column of signs for those that have cells such as <0.1; and the names of these."""
+def _numbers(table: Table, chosen: dict[str, str]) -> pd.DataFrame:
+    """Return the `chosen` columns as numbers, with a column of signs for those that have cells such as <0.1."""
+    if not chosen:
+        raise DataError(
+            f"It needs a column of times and one of numbers, but has only {listing(table.cells)}. "
+            "Check delimiter=, time= and columns=."
+        )
     readings = {target: table.readings(name) for name, target in chosen.items()}
     columns = {name: each.values for name, each in readings.items()}
     censored = [name for name, each in readings.items() if each.signs.any()]
@@ -148,4 +153,7 @@ def _numbers(table: Table, chosen: dict[str, str]) -> tuple[pd.DataFrame, list[s
         if sign_column(name) in columns:
             raise DataError(f"{name!r} has cells such as <0.1 and a column {sign_column(name)!r}. Drop that one.")
         columns[sign_column(name)] = np.where(np.isnan(columns[name]), np.nan, readings[name].signs)
-    return pd.DataFrame(columns, table.cells.index), censored
+    numbers = pd.DataFrame(columns, table.cells.index)
+    units = {target: table.units[name] for name, target in chosen.items() if table.units.get(name)}
+    numbers.attrs = {"units": units, "censored": censored}
+    return numbers

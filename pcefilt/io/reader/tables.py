@@ -13,9 +13,9 @@ from pcefilt.io.cells import is_value, with_gaps
 from pcefilt.io.files import open_file
 from pcefilt.io.names import numbered
 from pcefilt.io.reader.decoding import decode_lines
-from pcefilt.io.reader.grid import find_delimiter, split_lines
+from pcefilt.io.reader.grid import Row, find_delimiter, split_lines
 from pcefilt.io.reader.labview import read_labview
-from pcefilt.io.reader.layout import Layout, find_layout
+from pcefilt.io.reader.layout import Layout, find_layout, find_transposed_layout
 from pcefilt.io.reader.limits import check_size
 from pcefilt.io.reader.matlab import read_matlab
 from pcefilt.io.reader.monitor import read_named_readings, split_stamped_lines
@@ -55,53 +55,54 @@ def read_table(
     with open_file(path) as file:
         check_size(bytes=os.fstat(file.fileno()).st_size)
         content = file.read()
-    layout = None
     day_numbers = "excel"
-    # The oldest .mat files have no signature, and save -ascii writes text under the same suffix.
-    if content[:128].endswith((b"\1IM", b"\2IM", b"\1\0MI")) or (
-        str(path).lower().endswith(".mat") and b"\0\0" in content[:4]
-    ):
-        layout = read_matlab(content, sheet)
+    if _is_matlab(path, content):
+        found: Layout | list[Row] = read_matlab(content, sheet)
         day_numbers = "matlab"
     elif content.startswith(b"PK\x03\x04"):
         rows, day_numbers = read_workbook(content, sheet)
-        rows = [row for row in rows if row.line not in skip_rows]
+        found = [row for row in rows if row.line not in skip_rows]
     elif sheet is not None:
         raise DataError(f"sheet={sheet!r} was given, but this is a text file, not a workbook.")
     else:
         lines = ["" if number in skip_rows else line for number, line in enumerate(decode_lines(content, encoding), 1)]
-        if not any(map(str.strip, lines)):
-            raise DataError("It is empty.")
-        declared = re.fullmatch(r'(?i)"?sep=(.)"?[,;\t ]*', lines[0])
-        if declared:
-            lines[0] = ""
-            delimiter = delimiter or declared[1]
-        layout = read_labview(lines) or read_named_readings(lines)
-        if layout is None:
-            rows = split_stamped_lines(lines, delimiter)
-            delimiter = delimiter or find_delimiter(lines)
-            rows = rows or split_lines(lines, delimiter)
-    if layout is None:
-        layout = find_layout(rows, header_row=header_row, table=table, transpose=transpose)
+        found, delimiter = _split_text(lines, delimiter)
+    if isinstance(found, list):
+        layout = (find_transposed_layout if transpose else find_layout)(found, header_row, table)
     elif table or transpose:
         raise DataError("Its format says where its one table is. Leave out table= and transpose=.")
     else:
-        decimal = decimal or "."
-        layout = layout._replace(rows=[row for row in layout.rows if row.line not in skip_rows])
-    cells = _cells(layout, delimiter, "Column" if transpose else "Line")
+        layout = found._replace(rows=[row for row in found.rows if row.line not in skip_rows])
     header = numbered([unescaped(name) or f"column {number}" for number, name in enumerate(layout.names, 1)])
-    cells = cells.set_axis(header, axis=1).apply(with_gaps, missing=missing or ())
+    cells = _cells(layout, header, delimiter).apply(with_gaps, missing=missing or ())
     kept = [label for label, name in zip(header, layout.names, strict=True) if name or cells[label].count()]
-    units = {name: unit.strip("()[] ") for name, unit in zip(header, layout.units, strict=False)}
     return Table(
-        cells[kept],
-        units,
+        cells[kept].rename_axis("Column" if transpose else "Line"),
+        {name: unit.strip("()[] ") for name, unit in zip(header, layout.units, strict=False)},
         header=header,
         delimiter=delimiter or "",
-        decimal=decimal,
+        decimal=layout.decimal or decimal,
         missing=missing,
         day_numbers=day_numbers,
     )
+
+
+def _is_matlab(path: Path, content: bytes) -> bool:
+    # The oldest .mat files have no signature, and save -ascii writes text under the same suffix.
+    is_oldest = str(path).lower().endswith(".mat") and b"\0\0" in content[:4]
+    return is_oldest or content[:128].endswith((b"\1IM", b"\2IM", b"\1\0MI"))
+
+
+def _split_text(lines: list[str], delimiter: str | None) -> tuple[Layout | list[Row], str]:
+    """Return the layout of a text whose format states it, or else its rows; and its delimiter."""
+    if not any(map(str.strip, lines)):
+        raise DataError("It is empty.")
+    declared = re.fullmatch(r'(?i)"?sep=(.)"?[,;\t ]*', lines[0])
+    if declared:
+        return _split_text(["", *lines[1:]], delimiter or declared[1])
+    special = read_labview(lines) or read_named_readings(lines) or split_stamped_lines(lines, delimiter)
+    delimiter = delimiter or find_delimiter(lines)
+    return special or split_lines(lines, delimiter), delimiter
 
 
 def unescaped(cell: str) -> str:
@@ -111,12 +112,12 @@ def unescaped(cell: str) -> str:
     return " ".join(re.sub(f"(^|;)'(?={FORMULA.pattern})", r"\1", cell).split())
 
 
-def _cells(layout: Layout, delimiter: str | None, place: str) -> pd.DataFrame:
+def _cells(layout: Layout, header: list[str], delimiter: str | None) -> pd.DataFrame:
     """Let a row omit remarks at its end. With any other cell more or less, its values may have slipped."""
-    names, _, rows = layout
+    rows = layout.rows
     if not rows:
         raise DataError("It has no rows of numbers.")
-    width = len(names)
+    width = len(header)
     needed = max(
         (end for row in rows[:20] for end, cell in enumerate(row.cells[:width], 1) if is_value(cell)), default=0
     )
@@ -127,5 +128,5 @@ def _cells(layout: Layout, delimiter: str | None, place: str) -> pd.DataFrame:
                 f"Line {line} has {len(cells)} cells, but the table has {width} columns: {cells[:8]!s:.200}. Look for "
                 f"{cause}, check delimiter= (now {delimiter!r}) and header_row=, or leave out the line with skip_rows=."
             )
-    index = pd.Index([row.line for row in rows], name=place)
-    return pd.DataFrame([(row.cells + [""] * width)[:width] for row in rows], index, dtype=object)
+    index = [row.line for row in rows]
+    return pd.DataFrame([(row.cells + [""] * width)[:width] for row in rows], index, header, dtype=object)

@@ -50,6 +50,8 @@ def write(tmp_path):
         ("date,time (h),x|2024-01-30,0,10|2024-01-30,6,7|2024-01-31,24,5", "h", [0, 6, 24]),
         ("timestamp,elapsed (s),x|1700000000,0,10|1700003600,3600,7", "h", [0, 1]),
         ("time (s),time (min),x|0,0,10|60,1,7|180,3,5", "min", [0, 1, 3]),
+        ("date,T_min,x|2024-01-30,3,10|2024-01-31,4,7", "day", [0, 1]),
+        ("Jahr,pos_y,P (W),x|1,2,3,10|2,3,4,7|3,5,6,5", None, [1, 2, 3]),
         ("time,pulse (ms),x|0,3,10|1,4,7", None, [0, 1]),
         ("time,x|100,10|200,7|300,5", "min", [100, 200, 300]),
         ("day,x|0,10|28,7|0,11|28,6", None, [0, 0, 28, 28]),
@@ -81,6 +83,8 @@ def test_a_path_and_its_frame_have_the_right_times(write, text, unit, times):
         ("Day,Time,x|1,8,10|2,9,6|3,9.5,3", "'Time', 'Day'"),
         ("date,time,x|2024-03-01,8,1|2024-03-01,14,2|2024-03-02,9,3|2024-03-02,15,4", "'time', 'date'"),
         ("taken,measured,x|2024-03-01,2024-04-01,1|2024-03-08,2024-04-02,2|2024-03-09,2024-04-05,3", "'measured'"),
+        ("date,t,x|2024-03-01,8,1|2024-03-02,3,2|2024-03-03,9,3", "'t', 'date'"),
+        ("Sample,reaction (ms),x|1,300,1|2,250,2|3,280,2", "No column is named like a time"),
         ("week,clock,x|1,08:00,1|2,09:00,2", "'week', 'clock'"),
         ("Sample,lag (s),wait (s),x|1,0,5,1|2,3,9,2", r"'lag \(s\)', 'wait \(s\)'"),
         ("time,x,time,y|0,1,0,2|1,2,2,3", "several time columns"),
@@ -95,6 +99,11 @@ def test_a_path_and_its_frame_are_refused_alike(write, text, message):
     for data in (path, pd.read_csv(path)):
         with pytest.raises(pf.DataError, match=message):
             as_measurements(data, ["x"], [], time_unit="min")
+
+
+def test_an_estimator_says_whose_options_it_advises():
+    with pytest.raises(pf.DataError, match=r"dayfirst=.*pf\.read_data"):
+        as_measurements({"date": ["01/02/2024", "02/02/2024"], "x": [1, 2]}, ["x"], [], time_unit="day")
 
 
 def test_the_remedies_work(write):
