@@ -107,7 +107,9 @@ def holds_labels(column: pd.Series) -> bool:
 
 def cell_text(value: Any) -> str:
     """Write a cell of a workbook or of a column of objects as a file would have it."""
-    if isinstance(value, numbers.Real) and not isinstance(value, numbers.Integral):
+    if isinstance(value, numbers.Integral):  # which includes True and False
+        return str(int(value))
+    if isinstance(value, numbers.Real):
         # A fourth decimal keeps 1.234 from looking like a number with a thousands separator.
         return re.sub(r"\.\d{3}$", r"\g<0>0", repr(float(value)))
     return "" if value is None else str(value).strip()

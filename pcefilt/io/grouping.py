@@ -23,6 +23,7 @@ _SENSORS = "sensor|variable|observable|channel|analyte|species|quantity|signal|t
 EXPERIMENT = re.compile(f"({_RUNS}|{_SETTINGS})({_NUMBERED})?")
 _GROUP = re.compile(rf"({_RUNS}|{_SETTINGS}|{_SENSORS})({_NUMBERED})?|.+[ _]id")
 _IDENTIFIER = re.compile(rf"{_RUNS}|dvid|({_RUNS}|{_SETTINGS}|{_SENSORS}){_NUMBERED}|.+[ _]id")
+_SERIAL = re.compile(r"(?i)a b( [c-z])*|([^\W\d]+[ -]?)\d+( \2\d+)+")
 _WITHIN_A_RUN = re.compile(
     r"(.*[ _])?(phase|stage|step|cycle|segment|period|mode|gear|shift|season|quarter|weekday|status|state|flag|quality)"
 )
@@ -39,11 +40,12 @@ def refuse_groups(
         others = [other for other in richest if other != name]
         if not others or is_error_bar(name) or not 1 < column.nunique() < len(column) * 0.75:
             continue
-        measured = cells[others[0]].notna()  # lines of doses, or of other sensors, are no second record
         labels = column.ffill() if column.dropna().is_unique else column  # a name may stand on its first row alone
-        rows = pd.DataFrame({"label": labels, "time": times}).dropna()
-        is_named = name not in inputs and _is_named_like_a_group(name, rows)
-        if is_named or _has_several_records("" if name in inputs else name, rows[measured[rows.index]]):
+        rows = pd.DataFrame({"label": labels, "time": pd.to_numeric(times).astype(float)}).dropna()
+        # Lines of doses, or of other sensors, are no second record.
+        measured = rows.assign(reading=rough_numbers(cells[others[0]])).dropna()
+        is_free = name not in inputs
+        if (is_free and _is_named_like_a_group(name, rows)) or _has_several_records(name if is_free else "", measured):
             raise DataError(
                 f"The column {name!r} seems to divide the rows into several records. If it names the experiment, pass "
                 f"experiment={name!r} to read_data, or fit data.groupby({name!r}). If it names the sensor of each "
@@ -65,7 +67,7 @@ def _is_named_like_a_group(name: str, rows: pd.DataFrame) -> bool:
 
 
 def _has_several_records(name: str, rows: pd.DataFrame) -> bool:
-    """Tell whether times come again with each label or, unless the `name` is empty, labels count or take turns."""
+    """Tell whether times come again with each label or, unless the `name` is empty, the labels have a pattern."""
     groups, labels = pd.factorize(rows["label"])
     if len(labels) < 2 or np.median(np.bincount(groups)) < 2:
         return False
@@ -77,21 +79,26 @@ def _has_several_records(name: str, rows: pd.DataFrame) -> bool:
     is_in_blocks = changes.sum() < len(labels)
     if is_in_blocks and back[changes].any() and not back[~changes].any():
         return True
-    pairs = rows.value_counts()
+    pairs = rows.value_counts(["label", "time"])
     if pairs.nunique() == 1 and len(pairs) > 0.75 * len(labels) * rows["time"].nunique():
         return True
     if not name or is_time_name(name) or _WITHIN_A_RUN.fullmatch(plain(name)):
         return False
-    # Seven or twelve labels that take turns would be the calendar's.
-    take_turns = (
-        len(groups) >= 3 * len(labels)
-        and len(labels) not in (7, 12)
-        and (groups[len(labels) :] == groups[: -len(labels)]).all()
-    )
+    if not is_in_blocks:
+        return _take_turns(name, groups, rows)
     if holds_labels(rows["label"]):
-        return take_turns or labels.astype(str).str.fullmatch(r"[A-Z]|[^\W\d]+[ -]?\d+").all()
-    has_pauses = is_in_blocks and abs(steps[changes]).min() > 3 * np.median(abs(steps))
-    return (take_turns or has_pauses) and _count(rows["label"])
+        return bool(_SERIAL.fullmatch(" ".join(sorted(map(str, labels)))))
+    return _count(rows["label"]) and abs(steps[changes]).min() > 3 * np.median(abs(steps))  # with pauses between them
+
+
+def _take_turns(name: str, groups: np.ndarray, rows: pd.DataFrame) -> bool:
+    """Tell whether labels come round, as a logger's channels do. Seven or twelve would be the calendar's."""
+    count = groups.max() + 1
+    if len(groups) < 3 * count or count in (7, 12) or np.mean(groups[count:] == groups[:-count]) < 0.8:
+        return False
+    # Numbers may be an input that switches, unless the reading jumps with them.
+    jumps = rows["reading"].diff().abs().median() > 5 * rows["reading"].diff(count).abs().median()
+    return holds_labels(rows["label"]) or (_count(rows["label"]) and bool(jumps or _GROUP.fullmatch(plain(name))))
 
 
 def _count(labels: pd.Series) -> bool:

@@ -19,7 +19,7 @@ from pcefilt.io.clock import Clock
 from pcefilt.io.experiments import split_experiments
 from pcefilt.io.frames import as_table
 from pcefilt.io.grouping import refuse_groups
-from pcefilt.io.names import listing, look_alike, match_columns, plain
+from pcefilt.io.names import listing, look_alike, match_columns, plain, unnumbered
 from pcefilt.io.reader.tables import naming_the_file, read_table
 from pcefilt.io.stamps import TimeOptions, read_stamps
 from pcefilt.io.table import UNNAMED_INDEX, Table
@@ -233,7 +233,7 @@ def _from_table(
     if table.source == "file" or clock.numeric:  # the results are then labelled by numbers in the model's unit
         clock = replace(clock, numeric=bool(clock.unit))
         index = index if index.dtype.kind in "iu" and np.array_equal(index, times) else pd.Index(times)
-    index.name = None if time == [UNNAMED_INDEX] else table.time_name(time, clock.unit)
+    index.name = None if time == [UNNAMED_INDEX] else unnumbered(table.time_name(time, clock.unit))
     return columns.arrange(times, numbers[order], signs[order], index, clock)
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from pcefilt.io import dates
 from pcefilt.io.cells import CLOCK, DURATION, cell_error, holds_dates, holds_labels, is_text
 from pcefilt.io.clock import Clock, as_time_index
-from pcefilt.io.table import Table
+from pcefilt.io.table import UNNAMED_INDEX, Table
 from pcefilt.io.units import find_unit
 from pcefilt.runtime.errors import DataError
 
@@ -82,7 +82,7 @@ def _joined(table: Table, names: list[str]) -> pd.Series:
         column = column.astype(str) + (" " if ":" in part.iloc[0] else "-") + part
     for name in filter(_ZONE.fullmatch, table.cells):
         if table.cells[name].nunique() > 1 and ":" in str(column.iloc[0]):
-            column = column.astype(str) + " " + table.cells[name].fillna("")
+            column = column.astype(str) + " " + table.cells[name].fillna("").astype(str)
     return column.rename(" ".join(names))
 
 
@@ -92,7 +92,7 @@ def _from_numbers(table: Table, column: pd.Series, stated: str, options: TimeOpt
     numbers = table.numbers(column)
     unit = find_unit(stated)
     date_format = options.date_format
-    if not date_format and options.origin is None:
+    if not date_format and options.origin is None and column.name != UNNAMED_INDEX:
         _refuse_dates_in_figures(column, numbers, unit)
     if not date_format and options.unit and not unit:
         if stated:

@@ -18,6 +18,7 @@ from pcefilt.runtime.errors import DataError
 _COUNTER = re.compile(
     r"(sample|point|pt|row|line|record|reading|obs|index|id|no|nr)\.?[ _]?(id|no\.?|nr\.?|number|#)?|#|unnamed: 0"
 )
+_SAYS_TIME = re.compile(r"(?i)(\b|_)(date|time|timestamp)(\b|_)")
 # Short units count only in brackets and in lower case, as pos_y is not in years, nor P (W) in weeks.
 _UNIT_OF_TIME = re.compile(
     r"(^|[(\[]| / | in )([nµμum]?s|min|h|d)([)\]]| \()"
@@ -59,7 +60,7 @@ def find_time(table: Table, options: TimeOptions, used: Collection[str] = ()) ->
 def _evidence(table: Table, column: pd.Series) -> int:
     name = column.name
     is_dated = holds_dates(column)
-    if not is_dated and holds_labels(column):
+    if not is_dated and (holds_labels(column) or not column.count()):
         return 0
     if is_time_name(name):
         return _NAMED_TIME if split_unit(name)[0] in ("t", "time") else _NAMED_LIKE_A_TIME
@@ -131,7 +132,7 @@ def _unnamed_time(table: Table, free: dict[str, pd.Series], with_unit: list[str]
     first, *others = table.cells
     numeric = [name for name in free if not holds_labels(free[name])]
     for name in free:
-        if name not in numeric and split_unit(name)[0] == "time":
+        if name not in numeric and (_SAYS_TIME.search(name) or (table.source != "file" and is_time_name(name))):
             return name  # reading it will name the faulty cell
     could_be = [name for name in with_unit if _is_sorted(free[name]) and free[name].nunique() > 1]
     if table.source in ("numbered", "columns"):
@@ -148,7 +149,7 @@ def _unnamed_time(table: Table, free: dict[str, pd.Series], with_unit: list[str]
         could_be.insert(0, first)
     if table.source == "indexed" and not could_be:
         return first
-    if len(could_be) != 1 or _has_repeated_years(table.cells[could_be[0]]):
+    if len(could_be) != 1 or (others[1:] and _has_repeated_years(table.cells[could_be[0]])):
         raise _unclear(table, could_be if could_be[1:] else list(free), "No column is named like a time.")
     return could_be[0]
 

@@ -25,6 +25,7 @@ ARRAY = FRAME.to_numpy()
         (FRAME.rename(columns={"x": " X "}), None),
         (FRAME.convert_dtypes(), None),
         (FRAME.astype(object), None),
+        (FRAME.reset_index(names="t").set_index("t", drop=False), None),
         (FRAME.reset_index(names="t"), None),
         (FRAME.reset_index(names="Time (s)").set_axis([4, 7, 9]), None),
         (FRAME.reset_index(drop=True), TIMES),

@@ -177,6 +177,8 @@ def test_groups_within_experiments_are_noticed(write):
         "time,x,y,source|0,1,,a|0,,2,b|1,2,,a|1,,3,b|2,3,,a|2,,4,b",
         "time,x,treatment,signal,quantity|0,1,0,0,1|1,2,0,0,2|2,2,1,1,2|3,3,1,1,3|4,3,0,0,3|5,2,0,0,2",
         "time,x,Id|0,3,1.5|1,3,1.5|2,3,2.5|3,2,2.5|4,2,1.5|5,1,2.5",
+        "time,x,code|0,1,A|1,2,A|2,1,P|3,1,P",
+        "time,x,u|0,1,1|1,2,2|2,3,1|3,4,2|4,5,1|5,6,2",
         "time,x,phase|0,1,A|1,2,A|2,2,B|3,3,B",
     ],
 )

@@ -85,6 +85,7 @@ def test_a_path_and_its_frame_have_the_right_times(write, text, unit, times):
         ("taken,measured,x|2024-03-01,2024-04-01,1|2024-03-08,2024-04-02,2|2024-03-09,2024-04-05,3", "'measured'"),
         ("date,t,x|2024-03-01,8,1|2024-03-02,3,2|2024-03-03,9,3", "'t', 'date'"),
         ("Sample,reaction (ms),x|1,300,1|2,250,2|3,280,2", "No column is named like a time"),
+        ("x,sample_date|1,3 gen 2024|2,9 gen 2024", "is not a time.*date_format="),
         ("week,clock,x|1,08:00,1|2,09:00,2", "'week', 'clock'"),
         ("Sample,lag (s),wait (s),x|1,0,5,1|2,3,9,2", r"'lag \(s\)', 'wait \(s\)'"),
         ("time,x,time,y|0,1,0,2|1,2,2,3", "several time columns"),
