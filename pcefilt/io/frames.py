@@ -74,6 +74,6 @@ def _as_frame(data: Any, names: Sequence[str]) -> pd.DataFrame:
 def _typed_or_text(column: pd.Series) -> pd.Series:
     """Return a column of objects as numbers or dates if it holds nothing else, and otherwise as a file's text."""
     inferred = pd.Series(column.tolist(), column.index)
-    if is_text(inferred):
+    if is_text(inferred) or inferred.dtype.kind == "c":
         return with_gaps(inferred.map(cell_text, na_action="ignore").fillna("").astype(str))
     return inferred
