@@ -32,6 +32,7 @@ def unsupported(function: Function) -> TypeError:
 
 def dispatch(function: Function, args: tuple[Any, ...], options: dict[str, Any], convert: Convert) -> Any:
     """Call `function`. `convert` makes a random variable of anything that can be one."""
+    refuse_masked(f"An argument of {function.__name__}", [args, list(options.values())])
     if function in _HANDLERS and options.get("out") is None:
         handler = _HANDLERS[function]
         options = {name: value for name, value in options.items() if name != "out"}
@@ -47,6 +48,18 @@ def dispatch(function: Function, args: tuple[Any, ...], options: dict[str, Any],
         raise
     except (TypeError, ValueError, AttributeError, IndexError) as error:
         raise unsupported(function) from error
+
+
+def refuse_masked(name: str, value: Any) -> None:
+    """Refuse masked cells, for which NumPy would use the numbers that they hide."""
+    if isinstance(value, list | tuple):
+        for item in value:
+            refuse_masked(name, item)
+    elif isinstance(value, np.ma.MaskedArray) and np.ma.is_masked(value):
+        raise ModelError(
+            f"{name} has masked cells, which hold no number. Leave them out, as with array.compressed() or "
+            "np.ma.compress_rows(array), or give them a value with array.filled(value)."
+        )
 
 
 def _holds_variable(value: Any) -> bool:

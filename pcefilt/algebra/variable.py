@@ -345,6 +345,7 @@ def _operand(value: Any) -> Any:
         return stack(value)
     if _has_unit(value):
         return None
+    numpy_functions.refuse_masked("An operand", value)
     array = np.asarray(value)
     if array.dtype.kind in "biuf":
         return array.astype(float, copy=False)
@@ -367,6 +368,7 @@ def as_variable(value: Any) -> RandomVariable:
 def finite_array(value: Any, name: str, *, infinite: bool = False) -> np.ndarray:
     """`value` as an array of floats, or an error that names the argument."""
     refuse_dates(name, value)
+    numpy_functions.refuse_masked(name, value)
     if _has_unit(value):
         raise ModelError(
             f"{name} has a unit, which would be lost: {value!r}. Give plain numbers in one system of units"

@@ -225,3 +225,27 @@ def test_a_variable_stays_correlated_in_another_process():
 def test_bad_input_is_named(misuse, message):
     with pytest.raises(pf.ModelError, match=message):
         misuse()
+
+
+@pytest.mark.parametrize(
+    "use",
+    [
+        lambda x, cells: x + cells,
+        lambda x, cells: x * cells[1],
+        lambda x, cells: x - list(cells),
+        lambda x, cells: x > cells,
+        lambda x, cells: np.multiply(cells, x),
+        lambda x, cells: np.dot(x, cells),
+        lambda x, cells: x + (cells * x),
+        lambda x, cells: pf.normal(cells, 1),
+        lambda x, cells: pf.from_samples(np.ma.concatenate([cells] * 20)),
+    ],
+)
+def test_the_number_under_a_mask_is_never_used(use):
+    cells = np.ma.array([1.0, 999.0, 3.0], mask=[False, True, False])
+    with pytest.raises(pf.ModelError, match="masked cells"):
+        use(pf.normal(np.zeros(3), 1), cells)
+
+
+def test_a_masked_array_without_masked_cells_is_an_array():
+    assert (pf.normal(np.zeros(2), 1) + np.ma.array([1.0, 3.0])).mean().tolist() == [1, 3]
