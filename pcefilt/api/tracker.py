@@ -48,6 +48,7 @@ from pcefilt.results.diagnostics import (
 from pcefilt.results.result import Result, carry, timeline_from
 from pcefilt.results.saved.tracker_file import Progress, Step, TrackerParts, encode_tracker
 from pcefilt.runtime.errors import DataError, DivergenceError, ModelError, warn_accuracy
+from pcefilt.runtime.options import plain_numbers
 from pcefilt.runtime.warning_capture import recorded_warnings
 from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.propagators import Propagator
@@ -71,6 +72,7 @@ class _OpenStep(NamedTuple):
     step: Step
 
 
+@plain_numbers
 class Tracker:
     """Estimate online, in constant memory, with the same results as `assimilate` on the same rows.
 

@@ -27,6 +27,7 @@ from pcefilt.modelling.rows import BAR, SIDE, Rows
 from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.modelling.setting import Setting
 from pcefilt.runtime.errors import DataError, ModelError, check_choice
+from pcefilt.runtime.options import plain_numbers
 from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.starts import are_affine
@@ -34,6 +35,7 @@ from pcefilt.solvers.stepping.integrators import Integrator
 from pcefilt.solvers.system import System, build_system
 
 
+@plain_numbers
 @dataclass(frozen=True)
 class Problem:
     """A model with its prior and noise, in the Gaussian coordinates that the methods work in.

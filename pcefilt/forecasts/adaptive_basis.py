@@ -24,6 +24,7 @@ from pcefilt.modelling.inputs import inputs_between
 from pcefilt.modelling.rows import Rows
 from pcefilt.numerics.check import Check
 from pcefilt.runtime.errors import DivergenceError, ModelError, check_choice, check_count, check_positive
+from pcefilt.runtime.options import plain_numbers
 from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.points import Interval, points_of
@@ -37,6 +38,7 @@ _MOST_DRIFT = 0.01  # a divergence, which a shift by 0.15 standard deviations ha
 _SHORTEST_STEP = 2.0**-14  # of the horizon
 
 
+@plain_numbers
 @dataclass(frozen=True, kw_only=True)
 class AdaptiveBasis(NonIntrusive):
     """For `propagate` over long horizons: expand the state in polynomials of a recent state (Rosić 2019, §7.1).

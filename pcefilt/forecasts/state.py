@@ -25,6 +25,7 @@ from pcefilt.modelling.provenance import Given, Origin, Source, with_source
 from pcefilt.modelling.setting import Setting
 from pcefilt.modelling.symbols import as_speed, name_of
 from pcefilt.runtime.errors import ModelError, check_count, suggestion
+from pcefilt.runtime.options import plain_numbers
 
 _GAUSS_POINTS = 80
 _SCATTERED_POINTS = 2**12
@@ -146,6 +147,7 @@ class State(Mapping[str, RandomVariable]):
         correlation = self.vector().corr() if self.snapshot is None else self.snapshot.correlation()
         return pd.DataFrame(correlation, index=list(self.names), columns=list(self.names))
 
+    @plain_numbers
     def sample(self, size: int, rng: int | np.random.Generator | None = None) -> pd.DataFrame:
         """`size` joint draws, with a column per variable. `rng` is a seed or a NumPy generator."""
         check_count("size", size, 0)

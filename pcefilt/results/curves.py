@@ -14,11 +14,12 @@ from pcefilt.algebra.marginals import rank_scores
 from pcefilt.forecasts.noise_paths import coloured
 from pcefilt.forecasts.outputs import Outputs
 from pcefilt.forecasts.route import departures, in_own_units
+from pcefilt.modelling.array_code import as_function
 from pcefilt.modelling.black_box import StateReader
 from pcefilt.modelling.count_laws import Count
 from pcefilt.modelling.inputs import inputs_between
 from pcefilt.modelling.rows import Rows
-from pcefilt.modelling.symbols import as_function, real_symbol
+from pcefilt.modelling.symbols import real_symbol
 from pcefilt.results.plots.source import Cloud
 from pcefilt.results.readings import point_count, sensor_values
 from pcefilt.results.saved.result_file import ResultParts

@@ -9,11 +9,11 @@ import numpy as np
 import sympy as sp
 
 from pcefilt.forecasts.state import State
+from pcefilt.modelling.array_code import as_function
 from pcefilt.modelling.count_laws import Count
 from pcefilt.modelling.noise_laws import TINY, Symmetric
 from pcefilt.modelling.sensor import Sensor
 from pcefilt.modelling.setting import Period
-from pcefilt.modelling.symbols import as_function
 from pcefilt.modelling.totals import has_ended, total_names
 from pcefilt.solvers.dynamics import Dynamics
 

@@ -38,6 +38,7 @@ from pcefilt.results.readings import predictive_table
 from pcefilt.results.saved.encoding import Arrays
 from pcefilt.results.saved.result_file import ResultParts, load_parts, save_result
 from pcefilt.runtime.errors import DataError, DivergenceError, ModelError, warn_accuracy
+from pcefilt.runtime.options import plain_numbers
 from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.dynamics import Dynamics
 
@@ -174,6 +175,7 @@ class Result(ResultParts):
     def _records(self) -> Mapping[Hashable, Result]:
         return {None: self}
 
+    @plain_numbers
     def to_arviz(self, *, draws: int = 4096) -> Any:
         """As an ``arviz.InferenceData``, for ArviZ's summary, plots and ``loo``. It needs ``pcefilt[arviz]``.
 

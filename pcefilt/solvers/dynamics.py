@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import pairwise
@@ -12,13 +12,14 @@ import numpy as np
 import sympy as sp
 
 from pcefilt.algebra.series.transforms import Transform, by_row
+from pcefilt.modelling.array_code import ArrayFunction, as_function
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.prior import Prior
 from pcefilt.modelling.schedule import known_times
 from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.modelling.starts import Start, names_in
 from pcefilt.modelling.symbolic_model import SymbolicModel
-from pcefilt.modelling.symbols import real_symbol, symbol_names
+from pcefilt.modelling.symbols import symbol_names
 from pcefilt.runtime.errors import ModelError
 from pcefilt.solvers.codegen.equations import Equations, equations_of
 from pcefilt.solvers.stepping.integrators import Adaptive, Integrator
@@ -150,14 +151,14 @@ class Dynamics:
     def black_box_variances(self, states: np.ndarray, parameters: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         """Those of the sensors' noise expressions, at each point; no rows if there are none."""
         values = [self.model.link(name)(row) for name, row in zip(self.model.states, states, strict=True)]
-        levels = self._noise_function(*values, *parameters, *self.known.values(), *inputs) if self.sensor_noise else []
+        named = dict(zip(self.variables, [*values, *parameters], strict=True))
+        named |= dict(zip(self.model.inputs, inputs, strict=False))  # the marks of events follow the inputs
+        levels = self._noise_function({**self.known, **named}) if self.sensor_noise else []
         return np.square([np.broadcast_to(level, states.shape[1]) for level in levels]).reshape(-1, states.shape[1])
 
     @cached_property
-    def _noise_function(self) -> Callable[..., list[Any]]:
-        symbols = [real_symbol(name) for name in (*self.variables, *self.known, *self.model.inputs)]
-        levels = [self.sensor_noise.get(name, 0) for name in self.model.sensors]
-        return sp.lambdify(symbols, levels, ["scipy", "numpy"], dummify=True)
+    def _noise_function(self) -> ArrayFunction:
+        return as_function([self.sensor_noise.get(name, sp.S.Zero) for name in self.model.sensors])
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name != "_noise_function"}

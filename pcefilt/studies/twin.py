@@ -23,6 +23,7 @@ from pcefilt.modelling.symbols import name_of, single_keys
 from pcefilt.modelling.timeline import Timeline
 from pcefilt.modelling.times import as_times
 from pcefilt.runtime.errors import DataError, DivergenceError, ModelError, check_count, suggestion, warn_accuracy
+from pcefilt.runtime.options import plain_numbers
 from pcefilt.runtime.parallel import one_thread, run_each
 from pcefilt.runtime.warning_capture import recorded_warnings
 from pcefilt.studies.fitting import check_options, fit
@@ -32,6 +33,7 @@ from pcefilt.studies.twin_result import Trial, TwinResult
 PriorSource = Mapping[Any, Any] | Callable[[np.random.Generator], Mapping[Any, Any]]
 
 
+@plain_numbers
 def twin_experiment(
     model: BaseModel,
     prior: PriorSource,

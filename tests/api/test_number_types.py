@@ -40,7 +40,7 @@ def options_of(cls):
 
 
 PUBLIC = [getattr(pf, name) for name in pf.__all__]
-OTHERS = (pf.Check, pf.State, pf.Result, pf.JointResult, pf.Sensor, pf.AdaptiveBasis)
+OTHERS = (pf.Check, pf.State, pf.Result, pf.JointResult, pf.Sensor)  # results, and what has tests of its own
 SETTINGS = [each for each in PUBLIC if dataclasses.is_dataclass(each) and each not in OTHERS and options_of(each)]
 
 
@@ -57,7 +57,7 @@ def test_every_setting_stores_plain_numbers(cls):
 def test_what_is_not_such_a_number_is_refused(cls):
     options = options_of(cls)
     for name, value in options.items():
-        for bad in ["2", True, np.nan, -1, 2j, x, np.timedelta64(2, "h"), *([2.5] if isinstance(value, int) else [])]:
+        for bad in [[2, "3"], True, np.nan, -1, 2j, x, np.timedelta64(2, "h"), *([2.5] if isinstance(value, int) else [])]:
             with pytest.raises(pf.ModelError):
                 cls(**options | {name: bad})
 
@@ -79,7 +79,7 @@ def propagated(n, model=DECAY, **options):
 
 
 def tracked(n):
-    tracker = pf.Tracker(DECAY, prior(n), noise_std=n(1), t0=0, degree=n(2), gate=0.99, max_delay=2)
+    tracker = pf.Tracker(DECAY, prior(n), noise_std=n(1), t0=0, degree=n(2), gate=n(0.9921875), max_delay=n(2))
     tracker.step(2, {"x": n(4)})
     tracker.step(1, {"x": n(6)})
     return moments(tracker.forecast([3], tolerance=n(1), max_runs=n(120)).final[x])
@@ -103,6 +103,7 @@ CALLS = {
     "Filter": lambda n: fitted(n, method=pf.Filter(pf.PolynomialUpdate(n(2)), inflation=n(1), rank=n(2))),
     "EnKF": lambda n: fitted(n, method=pf.EnKF(n(50), inflation=n(1), seed=n(3))),
     "FullBayes": lambda n: fitted(n, pf.smooth, method=pf.FullBayes(nodes=n(1000), threads=n(1))),
+    "gate": lambda n: fitted(n, gate=n(0.9921875)),
     "Tracker": tracked,
     "invert": lambda n: moments(pf.invert(np.exp, prior(n)[k], n(2), noise_std=n(1), degree=n(2), iterations=n(9))),
     "sample": lambda n: [*prior(n)[k].sample((n(2), n(1)), rng=n(1)).ravel(), prior(n)[k].moment(n(2))],

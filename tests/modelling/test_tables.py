@@ -207,3 +207,10 @@ def test_an_unknown_value_is_printed_with_its_point():
     assert "a*linear_weight(x, 0) + b*linear_weight(x, 0.5)" in repr(model)
     assert r"b \operatorname{linear}_{0.5}\left(x\right)" in model.latex()
     assert r"\operatorname{lookup}\left(t, \text{2 points}\right)^{2}" in model.latex()
+
+
+def test_the_noise_of_a_black_box_may_be_a_table():
+    box = pf.BlackBox(lambda state, parameters, start, stop: state, states=[x], parameters=[a])
+    noise = {"x": pf.lookup(a, [0, 2], [1, 3])}
+    result = pf.assimilate(box, {x: pf.normal(0, 2), a: 1}, ([0.0], [[3.0]]), noise_std=noise)
+    assert [result.final[x].mean(), result.final[x].var()] == pytest.approx([1.5, 2])

@@ -33,6 +33,7 @@ from pcefilt.modelling.symbols import by_name, name_of, names_of, single_keys
 from pcefilt.results.diagnostics import rejections
 from pcefilt.results.result import Result
 from pcefilt.runtime.errors import DivergenceError, ModelError, check_count, suggestion, warn_accuracy
+from pcefilt.runtime.options import plain_numbers
 from pcefilt.runtime.progress import progress_bar
 from pcefilt.runtime.warning_capture import recorded_warnings
 from pcefilt.solvers.discretisation import Discretisation
@@ -44,6 +45,7 @@ _MOST_ROUNDS = 5
 Evolve = Callable[[Values], Values]
 
 
+@plain_numbers
 def tune(
     model: BaseModel,
     prior: Mapping[Any, Any],

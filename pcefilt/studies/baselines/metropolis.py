@@ -16,6 +16,7 @@ from pcefilt.filters.updates.measurement import Measurement, as_prior
 from pcefilt.filters.updates.standardised_prior import StandardisedPrior
 from pcefilt.modelling.base_model import PLACEHOLDER, BaseModel
 from pcefilt.runtime.errors import DivergenceError, ModelError, check_count, warn_accuracy
+from pcefilt.runtime.options import plain_numbers
 from pcefilt.runtime.progress import progress_bar
 from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.stepping.integrators import Integrator
@@ -67,6 +68,7 @@ class Chains:
         return f"Chains: {len(self.draws):,} draws, {self.acceptance_rate:.0%} accepted{verdict}\n{table}"
 
 
+@plain_numbers
 def metropolis_hastings(
     model: BaseModel | Callable[[Any], Any],
     prior: Any,
