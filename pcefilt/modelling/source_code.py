@@ -65,8 +65,6 @@ _TEMPLATES: dict[type, str] = {
     sp.arg: "atan2(0.0, {})",
     Lookup: "look_up({}, {}, {})",
 }
-_CHOICE = "np.float64({1} if {0} else {2})"
-_CHOICE_IN_ARRAYS = "np.where({}, {}, {})"
 
 # These jump, or have a domain that ends at a whole number.
 _NEED_EXACT_ARGUMENTS = (sp.asin, sp.acos, sp.acosh, sp.asec, sp.acsc, sp.asech, Lookup)
@@ -112,6 +110,11 @@ class Condition(NamedTuple):
 
     fails: Code
     holds: Code
+
+
+class _Case(NamedTuple):
+    test: Code
+    value: Code
 
 
 class Source(NamedTuple):
@@ -205,7 +208,7 @@ class _Translator:
 
     def __init__(self, names: Mapping[sp.Basic, str], *, for_arrays: bool = False, are_rates: bool = False) -> None:
         self._names = names
-        self._choice_template = _CHOICE_IN_ARRAYS if for_arrays else _CHOICE
+        self._for_arrays = for_arrays
         self._are_rates = are_rates
         self._operations: dict[tuple[str, tuple[Code, ...]], Code] = {}
         self._translated: dict[tuple[sp.Basic, bool], Code] = {}
@@ -250,8 +253,14 @@ class _Translator:
             return operands[0]
         return self._code(f"({operator.join(['{}'] * len(operands))})", *operands)
 
-    def _choice(self, test: Code, if_true: Code, if_false: Code) -> Code:
-        return self._code(self._choice_template, test, if_true, if_false)
+    def _first_of(self, cases: Sequence[_Case], *, otherwise: Code) -> Code:
+        """The value of the first case whose test holds. The source is flat, as Python nests only 200 parentheses."""
+        if self._for_arrays:
+            slots = ", ".join(["{}"] * len(cases))
+            operands = [case.test for case in cases] + [case.value for case in cases]
+            return self._code(f"np.select([{slots}], [{slots}], {{}})", *operands, otherwise)
+        operands = [operand for case in cases for operand in (case.value, case.test)]
+        return self._code("np.float64(" + "{} if {} else " * len(cases) + "{})", *operands, otherwise)
 
     def _number(self, constant: sp.Expr) -> Code:
         text = repr(constant_value(constant))
@@ -343,8 +352,9 @@ class _Translator:
         """A power that is exact where the root is whole, although 64 ** (1 / 3) is 3.9999999999999996."""
         root = self._code("np.rint({} ** {})", base, self._number(sp.Rational(1, exponent.q)))
         is_whole = self._code("({} ** {} == {})", root, self._number(sp.Integer(exponent.q)), base)
+        power = self._code("({} ** {})", base, self._number(exponent))
         of_root = self._code("({} ** {})", root, self._number(sp.Integer(exponent.p)))
-        return self._choice(is_whole, of_root, self._code("({} ** {})", base, self._number(exponent)))
+        return self._first_of([_Case(is_whole, of_root)], otherwise=power)
 
     def _logarithm(self, argument: sp.Expr, base: sp.Expr) -> Code:
         """A logarithm that is exact at the powers of its base, although log(1000) / log(10) is 2.9999999999999996."""
@@ -353,7 +363,7 @@ class _Translator:
         ratio = self._code("(log({}) / log({}))", argument_code, base_code)
         whole = self._code("np.rint({})", ratio)
         is_power = self._code("({} ** {} == {})", base_code, whole, argument_code)
-        return self._choice(is_power, whole, ratio)
+        return self._first_of([_Case(is_power, whole)], otherwise=ratio)
 
     def _function(self, call: sp.Basic, exact: bool) -> Code:
         if isinstance(call, sp.Piecewise):
@@ -390,7 +400,7 @@ class _Translator:
 
     def _zero_where_whole(self, count: Code, value: Code) -> Code:
         is_whole = self._code("({} - np.rint({}) == 0.0)", count, count)
-        return self._choice(is_whole, self._number(sp.S.Zero), value)
+        return self._first_of([_Case(is_whole, self._number(sp.S.Zero))], otherwise=value)
 
     def _remainder(self, dividend: sp.Expr, divisor: sp.Expr) -> Code:
         """As in SymPy, it is zero wherever the rounded quotient is whole, so that it wraps where the floor steps."""
@@ -402,20 +412,22 @@ class _Translator:
 
     def _step(self, argument: sp.Expr, at_zero: sp.Expr) -> Code:
         level = self._quotient(as_threshold(argument))
-        value = self._number(sp.nan)
-        for comparison, result in (("==", at_zero), (">", sp.S.One), ("<", sp.S.Zero)):
-            test = self._code(f"({{}} {comparison} 0.0)", level)
-            value = self._choice(test, self._value(result, exact=True), value)
-        return value
+        cases = [
+            _Case(self._code("({} < 0.0)", level), self._number(sp.S.Zero)),
+            _Case(self._code("({} > 0.0)", level), self._number(sp.S.One)),
+            _Case(self._code("({} == 0.0)", level), self._value(at_zero, exact=True)),
+        ]
+        return self._first_of(cases, otherwise=self._number(sp.nan))
 
     def _piecewise(self, call: sp.Piecewise, exact: bool) -> Code:
+        """The first branch that applies. The value is NaN if none does, or if a NaN leaves an earlier one undecided."""
         undefined = self._number(sp.nan)
-        value = undefined
-        for branch, when in reversed(call.args):
+        cases: list[_Case] = []
+        for branch, when in call.args:
+            value = self.translate(branch, exact)
             if when is sp.true:
-                value = self.translate(branch, exact)
-                continue
+                return self._first_of(cases, otherwise=value)
             condition = self.condition(when)
-            otherwise = self._choice(condition.fails, value, undefined)
-            value = self._choice(condition.holds, self.translate(branch, exact), otherwise)
-        return value
+            cases.append(_Case(condition.holds, value))
+            cases.append(_Case(self._code("({} ^ True)", condition.fails), undefined))
+        return self._first_of(cases, otherwise=undefined)

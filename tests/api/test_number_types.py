@@ -57,7 +57,16 @@ def test_every_setting_stores_plain_numbers(cls):
 def test_what_is_not_such_a_number_is_refused(cls):
     options = options_of(cls)
     for name, value in options.items():
-        for bad in [[2, "3"], True, np.nan, -1, 2j, x, np.timedelta64(2, "h"), *([2.5] if isinstance(value, int) else [])]:
+        for bad in [
+            [2, "3"],
+            True,
+            np.nan,
+            -1,
+            2j,
+            x,
+            np.timedelta64(2, "h"),
+            *([2.5] if isinstance(value, int) else []),
+        ]:
             with pytest.raises(pf.ModelError):
                 cls(**options | {name: bad})
 

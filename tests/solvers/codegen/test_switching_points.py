@@ -8,6 +8,8 @@ import sympy as sp
 
 import pcefilt as pf
 from pcefilt.modelling.array_code import as_function
+from pcefilt.modelling.source_code import to_code
+from pcefilt.solvers.codegen.scalar_code import namespace
 
 t, x, y, z, a, b, k, P, R = sp.symbols("t x y z a b k P R", real=True)
 KNOWN = {a: 7, k: -3, P: 49}
@@ -144,3 +146,21 @@ def test_a_root_may_start_on_the_edge_of_its_domain():
 def test_the_integrator_stops_at_a_time_that_a_quotient_sets():
     pulse = indicator(sp.Abs(t - 60 * sp.floor(sp.floor(t) / P) + 10.5) < 1e-4)  # at 49.5, and again at 109.5
     assert pf.Model({x: pulse}, time=t).simulate({x: 0, P: 49}, [0, 60])["x"].iloc[-1] == pytest.approx(2e-4)
+
+
+def test_a_piecewise_may_have_hundreds_of_branches():
+    stairs = sp.Piecewise(*((step, t < step + 1) for step in range(210)), evaluate=False)
+    times = np.array([0, 49, 209.5, 210, np.nan])
+    expected = [0, 49, 209, np.nan, np.nan]
+    np.testing.assert_array_equal(as_function([stairs])({"t": times})[0], expected)
+    scalar = eval(f"lambda t: {to_code(stairs, {t: 't'})}", namespace(compiled=False))
+    np.testing.assert_array_equal([scalar(time) for time in times], expected)
+
+
+def test_the_condition_and_the_jump_of_an_event_are_exact():
+    events = [
+        pf.Event({x: 1}, when=sp.floor((y - 7) / 24) >= 1),
+        pf.Event({y: 31, z: z / P}, at=[1]),
+    ]
+    model = pf.Model({x: 0, y: 0, z: 0}, events=events)
+    assert model.simulate({x: 0, y: 0, z: 49, P: 49}, [0, 2]).iloc[-1].tolist() == [1, 31, 1]
