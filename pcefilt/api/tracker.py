@@ -14,6 +14,7 @@ import pandas as pd
 from pcefilt.algebra.checking.referee import DEFAULT_TOLERANCE
 from pcefilt.api.assimilation import checked_method
 from pcefilt.filters.default import GaussNewton
+from pcefilt.filters.possible_readings import check_binomial_readings
 from pcefilt.filters.problem import Memory, Method, Problem, Run
 from pcefilt.filters.record import GAUSSIAN, measured_rows, start_of
 from pcefilt.filters.window_run import WindowRun
@@ -212,10 +213,10 @@ class Tracker:
     def step(self, time: Any, values: Any = None) -> State:
         """Move to `time`, assimilate `values`, and return the new `state`.
 
-        `values` maps sensors, inputs and error bars to numbers, or is an array of them in that order. A reading may
-        be text such as ``"<0.1"``. A sensor that is left out or NaN was not measured, and such an input keeps its
-        value and sets off no event. After a late step (see `max_delay`), the state is still that of the latest time.
-        If the step raises an error, or is interrupted, the tracker is unchanged.
+        `values` maps sensors, inputs, and error bars or trials to numbers, or is an array of them in that order. A
+        reading may be text such as ``"<0.1"``. A sensor that is left out or NaN was not measured, and such an input
+        keeps its value and sets off no event. After a late step (see `max_delay`), the state is still that of the
+        latest time. If the step raises an error, or is interrupted, the tracker is unchanged.
         """
         now = self._checkpoint()
         clock = self._clock
@@ -301,6 +302,7 @@ class Tracker:
         rows = measured_rows(problem, timeline, table)
         progress = self._progress
         if self._last is None:
+            check_binomial_readings(problem, rows.after_start(timeline.start.solver_time, timeline.start_inputs))
             progress = replace(progress, start=timeline.start)
         run = self._run or self._method.start(problem, timeline.start.solver_time, timeline.start_inputs)
         for row in range(len(rows.times)):  # Any rows before the step's own begin the periods of totals.

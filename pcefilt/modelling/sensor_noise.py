@@ -117,8 +117,9 @@ class SensorNoise:
             sensor = names.index(name)
             read = is_read[:, sensor]
             check_bars(column, rows.details[read, BAR, sensor], rows.times[read])
-        for sensor in np.flatnonzero(rows.details[:, SIDE].any(axis=0)):
-            _check_uncorrelated(self.constant, names[sensor])
+        is_censored = rows.details[:, SIDE].any(axis=0)
+        if is_censored.any():
+            _check_uncorrelated(self.constant, names[is_censored.argmax()])
 
 
 def _check_uncorrelated(constant: Noise, sensor: str) -> None:

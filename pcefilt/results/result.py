@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -15,16 +15,18 @@ from pcefilt.algebra.checking.referee import DEFAULT_TOLERANCE
 from pcefilt.forecasts.driver import located
 from pcefilt.forecasts.forecast import Demands, Forecast
 from pcefilt.forecasts.history import History
+from pcefilt.forecasts.measuring import checked_levels, column_at
 from pcefilt.forecasts.outputs import Outputs
 from pcefilt.forecasts.reported import ReportedHistory
 from pcefilt.forecasts.route import Route
 from pcefilt.forecasts.state import State
 from pcefilt.forecasts.summary import as_text
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.count_laws import Binomial, Count
 from pcefilt.modelling.inputs import InputTable
 from pcefilt.modelling.instants import is_same_instant
 from pcefilt.modelling.planning import plan_times
-from pcefilt.modelling.sensor import Sensor
+from pcefilt.modelling.sensor_noise import error_columns
 from pcefilt.modelling.timeline import Timeline
 from pcefilt.modelling.times import as_times
 from pcefilt.modelling.totals import has_ended
@@ -227,7 +229,9 @@ class Result(ResultParts):
         times : array, optional
             By default those of the rows. To any other, the estimate of the row before it is carried on.
         inputs : optional
-            As in `forecast`, for times after the last row.
+            As in `forecast`, for times after the last row. It may also hold a column of error bars or binomial trials.
+            Without one, a row has its own, and any other time has the median of those that were fitted. The table of
+            a binomial count has the further column ``trials``.
         probabilities : sequence of float
             Those of the quantiles, whose columns have names such as ``2.5%``.
 
@@ -240,18 +244,18 @@ class Result(ResultParts):
         time
         2.0    3.0  1.4   0.2  3.0    5.8
         """
-        variances = self._noise_variances
-        if variances is None:  # a count needs no more than the model
-            variances = np.array([0.0 if self._knows_law(each) else np.nan for each in self.model.sensors.values()])
-        if np.isnan(variances).all():
-            raise ModelError(
-                "This result does not know the noise of its sensors, as it comes from pf.propagate or from a file of "
-                "format 1. Use one from pf.smooth or pf.assimilate; quantile gives the bands of the states."
-            )
         levels = np.atleast_1d(np.asarray(probabilities, dtype=float))
         if levels.ndim > 1 or not np.all((levels > 0) & (levels < 1)):
             raise ModelError(f"probabilities must lie between 0 and 1, got {probabilities!r}.")
         numbers = self._history.times if times is None else as_times(times, self._clock)
+        variances = {name: self._variances_at(name, numbers, inputs) for name in self.model.sensors}
+        variances = {name: each for name, each in variances.items() if not np.isnan(each).all()}
+        if not variances:
+            raise ModelError(
+                "This result does not know the noise of its sensors, as it comes from pf.propagate or from a file of "
+                "format 1. Use one from pf.smooth or pf.assimilate, or give a binomial count its trials in inputs=. "
+                "quantile gives the bands of the states."
+            )
         given = self._inputs_until(numbers[-1], inputs)
         states = list(self._states_at(numbers, given))
         index = (
@@ -259,31 +263,53 @@ class Result(ResultParts):
         )
         columns = ["mean", "std", *(f"{100 * level:g}%" for level in levels)]
         tables = {}
-        for name, variance in zip(self.model.sensors, variances, strict=True):
-            if not np.isnan(variance) or self._knows_law(self.model.sensors[name]):
-                each = self._with_error_bars(name, variance, numbers)
-                table = predictive_table(
-                    self._dynamics, name, each, self._with_whole_periods(name, states, given), levels
-                )
-                tables[name] = pd.DataFrame(table, index, columns)
+        for name, each in variances.items():
+            table = predictive_table(self._dynamics, name, each, self._with_whole_periods(name, states, given), levels)
+            tables[name] = pd.DataFrame(table, index, columns)
+            law = self.model.sensors[name].noise
+            if isinstance(law, Binomial):
+                tables[name]["trials"] = law.exposure(np.sqrt(each)) if law.column else law.trials
         return pd.concat(tables, axis=1)
 
-    def _knows_law(self, sensor: Sensor) -> bool:
-        needed = {symbol.name for each in sensor.noise.expressions for symbol in each.free_symbols}
-        return sensor.noise.is_count and needed <= {*self.prior.names, *self.known, *self.model.inputs}
+    @cached_property
+    def _columns(self) -> dict[str, str]:
+        """The column of error bars or trials of each sensor that has one."""
+        return error_columns(self.model, None) | dict(self._dynamics.error_columns)
 
     def _error_bars(self, name: str) -> np.ndarray | None:
-        column = self._dynamics.error_columns.get(name)
-        return self.data[column].to_numpy() if column in self.data else None
+        """Return the noise level of each row, if the data give this sensor error bars or trials."""
+        column = self._columns.get(name)
+        if column not in self.data:
+            return None
+        return self.model.sensors[name].noise.level_of(self.data[column].to_numpy())
 
-    def _with_error_bars(self, sensor: str, variance: float, numbers: np.ndarray) -> np.ndarray:
-        """The `variance` at each of these times, but that of the sensor's own error bar where a row has one."""
-        variances, times = np.full(len(numbers), variance), self._history.times
-        if (bars := self._error_bars(sensor)) is not None:
-            rows = np.searchsorted(times, numbers + self._rounding(numbers), side="right") - 1
-            rows = np.arange(len(times)) if numbers is times else rows
-            own = (np.abs(times[rows] - numbers) <= self._rounding(numbers)) & (bars[rows] > 0)
-            variances[own] = bars[rows[own]] ** 2
+    def _typical_variance(self, name: str) -> float:
+        """Return the variance of a sensor's constant noise, or NaN if its noise is not known."""
+        if self._noise_variances is not None:
+            return self._noise_variances[list(self.model.sensors).index(name)]
+        law = self.model.sensors[name].noise
+        needed = {symbol.name for each in law.expressions for symbol in each.free_symbols}
+        if isinstance(law, Count) and not law.column and needed <= {*self.prior.names, *self.known, *self.model.inputs}:
+            return 0.0  # a count needs no more than the model
+        return np.nan
+
+    def _variances_at(self, name: str, numbers: np.ndarray, inputs: Any) -> np.ndarray:
+        """Return a sensor's squared noise level at these times: that in `inputs`, a row's own, or the typical one."""
+        variances = np.full(len(numbers), self._typical_variance(name))
+        if name not in self._columns:
+            return variances
+        bars = self._error_bars(name)
+        if bars is not None:
+            times = self._history.times
+            rows = np.arange(len(times)) if numbers is times else self._last_rows(numbers)
+            has_own = (np.abs(times[rows] - numbers) <= self._rounding(numbers)) & (bars[rows] > 0)
+            variances[has_own] = bars[rows[has_own]] ** 2
+        column = self._columns[name]
+        entries = column_at(inputs, column, numbers, self._clock)
+        if entries is not None:
+            is_given = ~np.isnan(entries)
+            law = self.model.sensors[name].noise
+            variances[is_given] = checked_levels(law, column, entries[is_given], numbers[is_given]) ** 2
         return variances
 
     def _inputs_until(self, end: float, later: Any) -> InputTable:
@@ -388,11 +414,14 @@ def finish(work: Callable[[], None], result_so_far: Callable[[], Result]) -> Res
     return result
 
 
-def timeline_from(model: BaseModel, state: State, times: Any, inputs: Any) -> Timeline:
+def timeline_from(
+    model: BaseModel, state: State, times: Any, inputs: Any, other_columns: Collection[str] = ()
+) -> Timeline:
     """Return the timeline of a forecast from `state`, for a user's `times` and `inputs`."""
     assert state.setting is not None
     clock = state.setting.clock
-    return plan_times(model, state.setting, as_times(times, clock), InputTable.read(model, inputs, clock))
+    given = InputTable.read(model, inputs, clock, other_columns)
+    return plan_times(model, state.setting, as_times(times, clock), given)
 
 
 def carry(

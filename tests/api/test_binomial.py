@@ -197,6 +197,31 @@ def test_innovations_are_normal_scores():
     np.testing.assert_allclose(scores, expected, atol=1e-3)
 
 
+def test_predictive_counts_have_the_trials_that_are_known(fit, tmp_path):
+    fit.save(tmp_path / "saved")
+    result = pf.load(tmp_path / "saved")
+    assert result.model.sensors == fit.model.sensors
+    weights = np.exp(log_terms(DATA).sum(axis=1)) * stats.lognorm(1, scale=0.3).pdf(RATES)
+    tables = [result.predictive([1, 2, 3]), result.predictive([14], inputs={"tested": 500})]
+    table = pd.concat(tables)["positive"]
+    assert table["trials"].tolist() == [24, 29, 42, 500]
+    for time, row in table.iterrows():
+        counts = np.arange(row["trials"] + 1)
+        mass = np.average(stats.binom(row["trials"], prevalence([time])).pmf(counts), axis=0, weights=weights)
+        known = stats.rv_discrete(values=(counts, mass / mass.sum()))
+        assert row["mean"] == pytest.approx(known.mean(), abs=0.02 * known.std())
+        assert row["std"] == pytest.approx(known.std(), rel=0.02)
+        np.testing.assert_allclose(row[["2.5%", "50%", "97.5%"]], known.ppf([0.025, 0.5, 0.975]), atol=1)
+    assert not result.predictive([14], inputs={"tested": 0})["positive"].to_numpy().any()
+
+
+@pytest.mark.parametrize(("trials", "inputs"), [(50, None), ("tested", {"tested": 50})])
+def test_a_forecast_from_a_prior_predicts_counts(trials, inputs):
+    row = pf.propagate(survey(trials), {x: 0.3, k: 0.0}, [0, 1]).predictive(inputs=inputs)["positive"].iloc[-1]
+    known = stats.binom(50, 0.3)
+    np.testing.assert_allclose(row, [known.mean(), known.std(), *known.ppf([0.025, 0.5, 0.975]), 50])
+
+
 def test_to_arviz_has_counts(fit):
     pytest.importorskip("arviz")
     found = fit.to_arviz(draws=256)
@@ -250,6 +275,7 @@ MISTAKES = {
         [1, 2], 10, survey(expression=1 + x)
     ),
     "successes at time 1, where its probability is -0.259": fit_of([1, 2], 10, survey(expression=-x)),
+    "successes at time 0": lambda: pf.Tracker(survey(), PRIOR, t0=0).step(0, [1, 10]),
     "no log scale": lambda: survey(scale="log"),
 }
 

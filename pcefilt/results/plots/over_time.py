@@ -244,18 +244,19 @@ def _draw_data(ax: Axes, result: Plottable, sensors: list[str], times: np.ndarra
         for side, marker in ((-1, "v"), (1, "^")):
             if (past := sides == side).any():
                 ax.plot(times[past], values[past], marker, color=INK, fillstyle="none", label="past a limit", zorder=4)
-        if result._error_bars(name) is not None:
-            ends = _error_bar_ends(result, name, np.where(sides, np.nan, values))
+        bars = result._error_bars(name)
+        if bars is not None:
+            ends = _error_bar_ends(result, name, np.where(sides, np.nan, values), bars)
             ax.vlines(times, *ends, color=INK, linewidth=0.7, zorder=2)
 
 
-def _error_bar_ends(result: Plottable, name: str, values: np.ndarray) -> np.ndarray:
+def _error_bar_ends(result: Plottable, name: str, values: np.ndarray, bars: np.ndarray) -> np.ndarray:
     """Return the ends of bars of one std. Those of a proportion are Wilson's interval, which stays within [0, 1]."""
     trials = trials_of(result, name)
     if trials is not None:
         spans = np.outer([-1, 1], np.sqrt(trials * values * (1 - values) + 0.25))
         return (trials * values + 0.5 + spans) / (trials + 1)
-    spans = np.outer([-1, 1], result._error_bars(name))
+    spans = np.outer([-1, 1], bars)
     return values * np.exp(spans) if result.model.sensors[name].scale == "log" else values + spans
 
 
