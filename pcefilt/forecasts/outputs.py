@@ -62,7 +62,7 @@ class Outputs:
         return known
 
     def known_at_rows(self, times: np.ndarray, inputs: np.ndarray) -> Known:
-        """Do as `known` for several rows, with a row of `inputs` for each."""
+        """Collect what the outputs need at several `times`, each of which has a row of `inputs`."""
         columns = {name: inputs[:, [place]] for place, name in enumerate(self.dynamics.model.inputs)}
         return self.known(times[:, None], columns)
 
@@ -96,7 +96,7 @@ class Outputs:
             formula = model.outputs[name]
             if not isinstance(formula, sp.Expr) or polynomial_degree(formula, unknowns) not in (0, 1):
                 continue
-            moments[0, :, [place]] = np.transpose(_function_of(formula)(at_means)[0])
+            moments[0, :, place] = np.ravel(_function_of(formula)(at_means)[0])
             used = formula.free_symbols & unknowns
             if len(used) == 1:
                 (variable,) = used
@@ -114,10 +114,9 @@ class Outputs:
             states, parameters = np.split(np.array(arguments), [len(model.states)])
             return np.squeeze(output(states, parameters))[()]
 
+        arrays = [values[each] for each in model.states + model.parameters]
         with np.errstate(all="ignore"):
-            return Pointwise(at_point, f"The output {name!r}")(
-                *(values[each] for each in model.states + model.parameters)
-            )
+            return Pointwise(at_point, f"The output {name!r}")(*arrays)
 
 
 @np.errstate(all="ignore")
