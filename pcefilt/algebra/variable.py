@@ -80,7 +80,7 @@ class RandomVariable(Expansion):
     """
 
     __slots__ = ("_origin",)
-    _origin: tuple[str, frozenset[Any], bool, tuple[float, ...]]  # on the outcome of a fit; see `modelling.merging`
+    _origin: Any  # The result that it was taken from; see `modelling.provenance`.
     __pandas_priority__ = 5000
 
     @classmethod

@@ -29,7 +29,8 @@ class Simulator(BaseModel):
         noise_std: Any = None,
         noise_cov: Any = None,
         inputs: Any = None,
-        t0: float | None = None,
+        t0: Any = None,
+        time_unit: str | None = None,
         rng: Any = None,
         integrator: Any = None,
         return_truth: bool = False,
@@ -45,10 +46,12 @@ class Simulator(BaseModel):
             When to measure.
         noise_std, noise_cov : optional
             As in `assimilate`. Without them the measurements are exact, apart from counts.
-        inputs : DataFrame, optional
-            A column for each input, and for any error bars that `noise_std` names, indexed by time.
-        t0 : float, optional
-            When the initial states hold. By default the first time.
+        inputs : DataFrame or mapping, optional
+            A column for each input, and for any error bars that `noise_std` names, indexed by time; or constants.
+        t0 : number or date, optional
+            When the initial states hold, as in `propagate`.
+        time_unit : str, optional
+            The model's unit of time, if the times are dates or durations.
         rng : int or numpy.random.Generator, optional
         integrator : optional
             As in `assimilate`.
@@ -58,7 +61,7 @@ class Simulator(BaseModel):
         Returns
         -------
         data : DataFrame
-            A column per sensor and input, ready for `assimilate`. An input that sets off events adds its rows.
+            A column per sensor and input, ready for `assimilate`. It also has a row wherever an input changes.
         truth : DataFrame
             Only with `return_truth`.
 
@@ -69,8 +72,10 @@ class Simulator(BaseModel):
         [1.0, 0.3679]
         """
         from pcefilt.forecasts.simulation import simulate
+        from pcefilt.modelling.outlook import Outlook
 
-        data, truth = simulate(self, prior, times, noise_std, noise_cov, inputs, t0, rng, integrator)
+        outlook = Outlook(times, t0, inputs, time_unit)
+        data, truth = simulate(self, prior, outlook, noise_std, noise_cov, rng, integrator)
         return (data, truth) if return_truth else data
 
 

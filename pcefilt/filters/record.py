@@ -76,7 +76,7 @@ def start_of(problem: Problem, table: Measurements, t0: Any) -> Setting:
     start = problem.beginning.setting(model, problem.dynamics.known, table.clock, t0, first)
     if is_date(t0) and not problem.beginning.continued and table.times[0] == 0:
         _check_origin(model, start.time)
-    return start
+    return replace(start, inputs={**start.inputs, **table.constant_inputs})
 
 
 def measured_rows(problem: Problem, timeline: Timeline, table: Measurements) -> Rows:

@@ -39,20 +39,17 @@ _Tables = tuple[pd.DataFrame, pd.DataFrame]
 def simulate(
     model: BaseModel,
     given: Mapping[Any, Any],
-    times: Any,
+    outlook: Outlook,
     noise_std: Any,
     noise_cov: Any,
-    inputs: Any,
-    t0: Any,
     rng: Any,
     integrator: Any,
-    time_unit: str | None = None,
 ) -> _Tables:
     """Return the data and the truth of `Model.simulate`."""
     check_arguments(model, given)
     model = model._working()
     rng = np.random.default_rng(rng)
-    outlook = Outlook(times, t0, inputs_by_experiment(model, inputs), time_unit)
+    outlook = outlook._replace(inputs=inputs_by_experiment(model, outlook.inputs))
     if noise_std is None and noise_cov is None:
         noise_std = 0.0
 

@@ -103,6 +103,7 @@ def _split_frame(data: pd.DataFrame | pd.Series, sensors: Sequence[str], inputs:
     levels.remove(max((level for level in levels if is_time_name(names[level])), default=levels[-1]))
     frame = data.copy(deep=False)
     frame.attrs = {}  # pandas would copy them for each experiment
+    constant_inputs = []
     for level in levels:
         keys = data.index.get_level_values(level)
         if len(sensors) > 1 and {plain(str(key)) for key in keys.unique()} <= set(map(plain, sensors)):
@@ -114,10 +115,13 @@ def _split_frame(data: pd.DataFrame | pd.Series, sensors: Sequence[str], inputs:
         for name in match_columns(inputs, [names[level]]):
             if frame.ndim == 2 and names[level] not in frame:
                 frame[name] = keys
+                constant_inputs.append(name)
     groups = frame.groupby([data.index.get_level_values(level) for level in levels], sort=False, observed=True)
     tables = {label: rows.droplevel(levels) for label, rows in by_experiment(groups).items()}
     common = dict(data.attrs)
     own = common.pop("experiments", {})
+    if constant_inputs:
+        common["constant_inputs"] = constant_inputs
     for label, table in tables.items():
         table.attrs = common | own.get(label, {})
     return tables

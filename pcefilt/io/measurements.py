@@ -7,7 +7,7 @@ import os
 import re
 from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -47,6 +47,8 @@ class Measurements:
         Converts between such labels and `times`.
     details : ndarray, shape (rows, 2, sensors)
         Each reading's error bar, or zero if its sensor has none; and its sign, as in `censoring`.
+    constant_inputs : mapping
+        The inputs that name the experiment, such as its temperature. They hold before the first row too.
     """
 
     times: np.ndarray
@@ -55,6 +57,7 @@ class Measurements:
     index: pd.Index
     clock: Clock
     details: np.ndarray
+    constant_inputs: Mapping[str, float] = field(default_factory=dict)
 
 
 class _Columns:
@@ -234,7 +237,10 @@ def _from_table(
         clock = replace(clock, numeric=bool(clock.unit))
         index = index if index.dtype.kind in "iu" and np.array_equal(index, times) else pd.Index(times)
     index.name = None if time == [UNNAMED_INDEX] else unnumbered(table.time_name(time, clock.unit))
-    return columns.arrange(times, numbers[order], signs[order], index, clock)
+    measurements = columns.arrange(times, numbers[order], signs[order], index, clock)
+    first_inputs = dict(zip(columns.inputs, measurements.inputs[0].tolist(), strict=True))
+    constants = {name: first_inputs[name] for name in table.attrs.get("constant_inputs", ()) if name in first_inputs}
+    return replace(measurements, constant_inputs=constants)
 
 
 def _stated_signs(table: Table, label: str) -> Any:

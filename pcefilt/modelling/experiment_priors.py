@@ -18,6 +18,7 @@ from pcefilt.io.experiments import find_label, split_experiments
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.each import Each, is_each, naming, pick
 from pcefilt.modelling.prior import Prior, start_parameters
+from pcefilt.modelling.provenance import source_of
 from pcefilt.modelling.sensor_noise import SensorNoise, level_name
 from pcefilt.modelling.symbols import as_speed, name_of, single_keys
 from pcefilt.runtime.errors import ModelError, suggestion
@@ -94,7 +95,8 @@ def _sort_entries(
     general = {}
     specific: dict[Hashable, dict[str, Any]] = {label: {} for label in labels}
     for key, value in prior.items():
-        fitted_name = getattr(value, "_origin", ("",))[0]  # the value's name in the fit that it comes from, if any
+        source = source_of(value)
+        fitted_name = "" if source is None else source.name
         name = "" if key in names else _name_before_label(key, [*names, fitted_name])
         if not name:
             general[key] = value

@@ -37,7 +37,10 @@ class InputTable(NamedTuple):
         table = as_measurements(inputs, [], model.inputs, clock=clock, optional=model.inputs)
         if np.isnan(table.inputs).all():  # Then its columns are likely misnamed, which this reports.
             as_measurements(inputs, [], model.inputs, clock=clock)
-        return cls(table.times, table.inputs)
+        if not table.constant_inputs:
+            return cls(table.times, table.inputs)
+        at_start = [table.constant_inputs.get(name, np.nan) for name in model.inputs]
+        return cls(np.append(-np.inf, table.times), np.vstack([at_start, table.inputs]))
 
     @classmethod
     def _of_constants(cls, model: BaseModel, inputs: Mapping[Any, Any], other_columns: Collection[str]) -> InputTable:

@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcefilt.modelling.instants import tick as tick
-
 BAR = 0
 SIDE = 1
 

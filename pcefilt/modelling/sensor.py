@@ -30,9 +30,10 @@ class Sensor:
         `Binomial`. By default it is Gaussian.
     limits : (float or None, float or None), optional
         The range that it can report. A reading at or past a limit means "somewhere past it".
-    total : bool or float
-        With ``True`` it reads the integral of `expression` since its last reading, or since `t0`. With a number it
-        reads the integral over the last so many units of time.
+    total : float, "since_last" or bool
+        With a number it reads the integral of `expression` over the last so many units of time. With
+        ``"since_last"`` it reads the integral since its last reading, or since `t0`. ``True`` means the same, but
+        refuses a blank that could be a lost reading.
 
     Examples
     --------
@@ -46,7 +47,7 @@ class Sensor:
     period: float | None = None
     noise: NoiseLaw = NORMAL
     limits: tuple[float | None, float | None] = (None, None)
-    total: bool | float = False
+    total: bool | float | Literal["since_last"] = False
 
     def __post_init__(self) -> None:
         # Each option is stored in one form, with floats for numbers, which is all that compiled code takes.
@@ -70,7 +71,7 @@ class Sensor:
     @property
     def total_period(self) -> float | None:
         """The length of time that each reading sums over, or None if `total` is not a number."""
-        return None if isinstance(self.total, bool) else self.total
+        return self.total if isinstance(self.total, float) else None
 
     @property
     def range(self) -> tuple[float, float]:
@@ -146,14 +147,16 @@ def _read_limits(limits: Any) -> tuple[float | None, float | None]:
     return None if math.isinf(lower) else lower, None if math.isinf(upper) else upper
 
 
-def _read_total(total: object) -> bool | float:
+def _read_total(total: object) -> bool | float | str:
+    if isinstance(total, str) and total == "since_last":
+        return total
     if isinstance(total, bool | np.bool_):
         return bool(total)
     period = real_float(total)
     if not 0 < period < math.inf:
         raise ModelError(
-            "A sensor's total must be False, True (the total since the last reading) or a positive number (the total "
-            f"over that many units of the model's time), got {total!r}."
+            "A sensor's total must be a positive number (the total over that many units of the model's time), "
+            f"'since_last' (the total since the last reading), True or False, got {total!r}."
         )
     return period
 

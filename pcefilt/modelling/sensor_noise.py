@@ -10,7 +10,7 @@ import numpy as np
 import sympy as sp
 
 from pcefilt.algebra.variable import RandomVariable
-from pcefilt.io.reader.numbers import is_number
+from pcefilt.io.cells import is_number
 from pcefilt.modelling.additive_noise import Noise
 from pcefilt.modelling.base_model import BaseModel, check_model
 from pcefilt.modelling.count_laws import Count

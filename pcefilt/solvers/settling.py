@@ -13,7 +13,8 @@ import sympy as sp
 
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.modelling.array_code import ArrayFunction, as_function
-from pcefilt.modelling.rows import Rows, tick
+from pcefilt.modelling.instants import tick
+from pcefilt.modelling.rows import Rows
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import real_symbol
 from pcefilt.solvers.codegen.regimes import jumps_of

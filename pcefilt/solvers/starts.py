@@ -12,7 +12,7 @@ import sympy as sp
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.modelling.array_code import ArrayFunction, as_function
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.rows import tick
+from pcefilt.modelling.instants import tick
 from pcefilt.modelling.starts import Start, balances, names_in
 from pcefilt.modelling.symbols import real_symbol
 from pcefilt.runtime.errors import DivergenceError

@@ -218,7 +218,8 @@ class _Plan:
         model, noise_std, noise_cov = (self.shared[name] for name in ("model", "noise_std", "noise_cov"))
         integrator = self.shared.get("integrator")
         given = _true_prior(model, prior, self.truth)
-        data, truth = simulate(model, given, self.times, noise_std, noise_cov, self.inputs, t0, rng, integrator)
+        outlook = Outlook(self.times, t0, self.inputs)
+        data, truth = simulate(model, given, outlook, noise_std, noise_cov, rng, integrator)
         return data, pd.concat([truth, pd.DataFrame(Prior.read(model, given).known, truth.index)], axis=1)
 
     def _timeline(self, prior: Mapping[Any, Any]) -> Timeline:
