@@ -27,7 +27,7 @@ _BLOCK_ROWS = 512
 KNOT_SCORES = np.linspace(-4.0, 4.0, 129)
 """The normal scores of the quantiles that a forecast keeps without its expansions."""
 
-TABLES = ("times", "means", "stds", "centres", "spreads", "innovations", "innovation_stds", "report")
+TABLES: tuple[str, ...] = ("times", "means", "stds", "centres", "spreads", "innovations", "innovation_stds", "report")
 """The arrays of a history that have a row per time."""
 
 

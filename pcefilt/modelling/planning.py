@@ -236,8 +236,8 @@ def _readings_with(model: BaseModel, name: str, is_read: np.ndarray) -> np.ndarr
     sensors = enumerate(model.sensors.values())
     columns = [column for column, each in sensors if name in _names([each.expression, *each.noise.expressions])]
     if columns or name in model.triggers:
-        return is_read[:, columns].any(axis=1)
-    return is_read.any(axis=1)  # It may be in a noise level, which is not part of the model.
+        return np.count_nonzero(is_read[:, columns], axis=1) > 0
+    return np.count_nonzero(is_read, axis=1) > 0  # It may be in a noise level, which is not part of the model.
 
 
 def _names(expressions: Collection[object]) -> set[str]:

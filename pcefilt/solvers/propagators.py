@@ -18,7 +18,7 @@ from pcefilt.algebra.polynomials.quadrature import quadrature_rule, rule_size
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.runtime.errors import ModelError, check_count
 from pcefilt.runtime.options import plain_numbers
-from pcefilt.solvers.projection import EXTRA_RUNS, FunctionRuns, calls_at, checked_projection
+from pcefilt.solvers.function_check import EXTRA_RUNS, FunctionRuns, calls_at, checked_projection
 from pcefilt.solvers.runs import run_at
 
 MAX_TABLE_SIZE = 100_000_000

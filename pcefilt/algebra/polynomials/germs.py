@@ -7,13 +7,23 @@ import uuid
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field
 from functools import lru_cache
+from typing import NamedTuple
 
 import numpy as np
 
 from pcefilt.algebra.polynomials.basis import Basis, spanning_basis
 from pcefilt.algebra.polynomials.families import Family
+from pcefilt.runtime.errors import ModelError
 
 _serials = itertools.count()
+
+
+class Isolation(NamedTuple):
+    """Marks a germ of one `row` of a `record` whose rows have no joint distribution. `reason` says why not."""
+
+    record: int
+    row: int
+    reason: str
 
 
 @dataclass(frozen=True, slots=True)
@@ -31,6 +41,10 @@ class Germ:
         That of the input which it belongs to.
     joint : bool
         Whether it makes one input, of dependent components, with the other germs of that name and origin.
+    isolation : Isolation or None
+        If there is one, the germ cannot be combined with those of other rows of its record.
+    doubts : tuple of str
+        Those of the result that it comes from. So they reach all that is computed from that result.
     """
 
     family: Family = field(compare=False)
@@ -38,6 +52,8 @@ class Germ:
     origin: int = field(repr=False)
     name: str | None = field(default=None, compare=False, repr=False)
     joint: bool = field(default=False, compare=False, repr=False)
+    isolation: Isolation | None = field(default=None, compare=False, repr=False)
+    doubts: tuple[str, ...] = field(default=(), compare=False, repr=False)
 
 
 Space = tuple[Basis, tuple[Germ, ...]]
@@ -47,6 +63,15 @@ def new_germs(families: Iterable[Family]) -> tuple[Germ, ...]:
     """Germs that are independent of all others, in this process or any other."""
     origin = uuid.uuid4().int
     return tuple([Germ(family, next(_serials), origin) for family in families])
+
+
+def check_combinable(germs: Iterable[Germ]) -> None:
+    """Refuse germs from different rows of a record that does not hold their joint distribution."""
+    rows: dict[int, int] = {}
+    for germ in germs:
+        isolation = germ.isolation
+        if isolation is not None and rows.setdefault(isolation.record, isolation.row) != isolation.row:
+            raise ModelError(isolation.reason)
 
 
 def locate(wanted: Sequence[Germ], germs: Sequence[Germ]) -> np.ndarray:
@@ -61,6 +86,7 @@ def join(spaces: Sequence[Space]) -> tuple[Basis, tuple[Germ, ...], list[np.ndar
     placed = tuple(
         (basis, tuple([positions.setdefault(germ, len(positions)) for germ in germs])) for basis, germs in spaces
     )
+    check_combinable(positions)
     basis, rows = _join_bases(placed)
     first_basis, first_germs = spaces[0]
     # Handing back the same objects lets later operations see at a glance that the basis is shared.

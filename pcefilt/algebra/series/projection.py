@@ -10,7 +10,7 @@ import numpy as np
 
 from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE, Family
-from pcefilt.algebra.polynomials.germs import Germ
+from pcefilt.algebra.polynomials.germs import Germ, check_combinable
 from pcefilt.algebra.polynomials.quadrature import (
     Rule,
     normal_grid,
@@ -48,6 +48,7 @@ def expand(formulas: np.ndarray, like: Sequence[E], name: str, depth: int = 0) -
     """
     cap, places = joint_cap(*like), dict.fromkeys(germ for x in like for germ in x.germs)
     germs = like[0].germs if len(like[0].germs) == len(places) else tuple(places)
+    check_combinable(germs)
     numbers = {germ: number for number, germ in enumerate(germs)}
     programs = [Program([formula]) for formula in formulas.flat]
     groups: dict[tuple[tuple[int, ...], bool], list[int]] = {}
