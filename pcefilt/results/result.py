@@ -317,7 +317,7 @@ class Result(ResultParts):
         own = self._timeline.inputs_after(-1)
         if end <= self._history.times[-1]:
             return own
-        added = timeline_from(self._dynamics.model, self._final, [end], later).inputs_after(-1)
+        added = timeline_from(self._dynamics.model, self._final, [end], later, self._columns.values()).inputs_after(-1)
         return InputTable(*(np.concatenate(pair) for pair in zip(own, added, strict=True)))
 
     def _last_rows(self, numbers: Any) -> Any:

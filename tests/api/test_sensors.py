@@ -311,7 +311,7 @@ def test_a_new_law_is_one_small_class(tmp_path):
         result.save(tmp_path / "saved")
 
 
-LOSSES = pf.Model({x: -k * x}, observe={"lost": pf.Sensor(k * x, total=True, noise=pf.Poisson()), "left": x})
+LOSSES = pf.Model({x: -k * x}, observe={"lost": pf.Sensor(k * x, total="since_last", noise=pf.Poisson()), "left": x})
 
 
 def losses(rates, times):
@@ -320,7 +320,7 @@ def losses(rates, times):
 
 def test_each_total_runs_from_its_own_last_reading():
     t = sp.Symbol("t")
-    sensors = {"a": pf.Sensor(x * sp.cos(t), total=True), "b": pf.Sensor(x**2, total=True)}
+    sensors = {"a": pf.Sensor(x * sp.cos(t), total="since_last"), "b": pf.Sensor(x**2, total="since_last")}
     model = pf.Model({x: -x + sp.sin(t)}, time=t, observe=sensors, events=[pf.Event({x: x + 1}, at=0)])
     assert (model.states, model.inputs, len(model.events)) == (("x",), (), 1)
 
@@ -370,7 +370,7 @@ def test_a_total_of_a_random_walk_has_the_variance_of_its_integral():
 @pytest.mark.parametrize("method", FILTERS[::2], ids=repr)
 def test_a_saved_tracker_goes_on_as_assimilate_does(method, tmp_path):
     sensors = {
-        "lost": pf.Sensor(k * x, total=True, noise=pf.NegativeBinomial(2 * phi)),
+        "lost": pf.Sensor(k * x, total="since_last", noise=pf.NegativeBinomial(2 * phi)),
         "left": pf.Sensor(x, noise=pf.Laplace(), limits=(None, 300)),
     }
     model, prior = pf.Model({x: -k * x}, observe=sensors), PRIOR | {x: 400.0, phi: 10.0}
@@ -398,7 +398,7 @@ def test_a_black_box_takes_a_law():
 
 
 def fit(model, columns, **options):
-    return lambda: pf.assimilate(model, PRIOR, pd.DataFrame(columns, [1.0, 2.0]), **options)
+    return lambda: pf.assimilate(model, PRIOR, pd.DataFrame(columns, [1.0, 2.0]), **{"t0": 1.0} | options)
 
 
 COUNTS, PAIR = decay(noise=pf.Poisson()), pf.Model({x: -k * x}, observe={"y": x, "z": x})
@@ -416,10 +416,10 @@ MISTAKES = {
     "which is a sensor's column": fit(PAIR, {"y": [3, 1], "z": 1}, noise_std={"y": "z"}),
     "'z' has limits": fit(PAIR, {"y": [3, 1], "z": ["<1", 2]}, noise_cov=[[2, 1], [1, 2]]),
     "'censored_y' holds True": fit(decay(), {"y": [3, 1], "censored_y": [True, False]}, noise_std=1),
-    "'<a' in column 'y'": fit(decay(), {"y": [3, "<a"]}, noise_std=1),
-    "first period began as t0": fit(LOSSES, {"lost": [3, 1]}),
+    "column 'y': '<a'": fit(decay(), {"y": [3, "<a"]}, noise_std=1),
+    "first period began as t0": fit(LOSSES, {"lost": [3, 1]}, t0=None),
     "published methods take Gaussian readings": fit(COUNTS, {"y": [3, 1]}, method=pf.VanDijk()),
-    "pass it in inputs=": lambda: decay().simulate(PRIOR, [1], noise_std="e"),
+    "pass it in inputs=": lambda: decay().simulate(PRIOR, [0, 1], noise_std="e"),
     "has the mean -1 at time 0": lambda: COUNTS.simulate({x: -1.0, k: 0.0}, [0]),
     "degrees of freedom": lambda: pf.StudentT(0),
     "phi of pf.NegativeBinomial": lambda: pf.NegativeBinomial(-1),

@@ -55,7 +55,7 @@ def test_a_prior_that_is_too_wide_is_named(rate, message):
 
 def test_a_prior_for_an_earlier_time_is_pointed_to_t0():
     with pytest.warns(pf.AccuracyWarning, match="t0"):
-        pf.assimilate(DECAY, {x: 10, k: pf.lognormal(-1, 0.5)}, DATA.iloc[2:], noise_std=0.2)
+        pf.assimilate(DECAY, {x: pf.normal(10, 0.01), k: pf.lognormal(-1, 0.5)}, DATA.iloc[2:], noise_std=0.2)
 
 
 def test_a_state_that_decays_onto_its_bound_is_named():

@@ -29,7 +29,7 @@ def test_matrices_with_correlated_noise(tmp_path):
     np.testing.assert_allclose(forecast.mean.iloc[-1], mean, rtol=1e-8)
     np.testing.assert_allclose(forecast.final.cov(), cov, rtol=1e-8)
     forecast.save(tmp_path / "saved")
-    data, gain = pd.DataFrame({"x": [1.0], "u": 2.0}, [1]), cov[0] / (cov[0, 0] + 0.01)
+    data, gain = pd.DataFrame({"x": [np.nan, 1.0], "u": 2.0}, [0, 1]), cov[0] / (cov[0, 0] + 0.01)
     result = pf.assimilate(pf.load(tmp_path / "saved").model, {x: 0.0, y: 0.0}, data, noise_std=0.1, t0=0)
     np.testing.assert_allclose(result.mean.iloc[-1], mean + gain * (1 - mean[0]), rtol=1e-8)
 

@@ -41,7 +41,7 @@ def test_a_total_over_one_unit_is_not_a_total_since_the_last_reading():
 
 @pytest.mark.parametrize("total", [0, -1, np.inf, np.nan, "7", None, np.timedelta64(7, "ns"), [7], a])
 def test_a_bad_total_is_refused(total):
-    with pytest.raises(pf.ModelError, match="total must be False, True"):
+    with pytest.raises(pf.ModelError, match="total must be a positive number"):
         pf.Sensor(a, total=total)
 
 

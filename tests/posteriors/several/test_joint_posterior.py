@@ -104,7 +104,7 @@ def test_the_posterior_continues_the_same_experiments():
     )
     second = pf.smooth(MODEL, {**prior, **first.final}, later, noise_std=0.05, t0=pf.each(t0))
     assert_close(second.summary(), exact(data, starts)[0], 0.1)
-    reset = pf.propagate(MODEL, {**prior, **first.final, "x[e1]": 7.0}, [0])
+    reset = pf.propagate(MODEL, {**prior, **first.final, "x[e1]": 7.0}, [0], t0=0)
     assert reset.final["x[e1]"].mean() == 7.0
 
 
@@ -146,7 +146,7 @@ def test_a_linear_problem_with_its_own_inputs_sensors_noise_and_times(diffusion,
     )
     data = {
         "a": pd.DataFrame({"x": [1.0, 2.2, 2.9], "y": [1.4, np.nan, 3.6], "u": 1.0}, [0.0, 1.0, 2.0]),
-        "b": pd.DataFrame({"y": [2.8, 6.1], "u": 2.0}, [11.0, 12.5]),
+        "b": pd.DataFrame({"y": [np.nan, 2.8, 6.1], "u": 2.0}, [10.0, 11.0, 12.5]),
     }
     t0, noise, start = {"a": 0.0, "b": 10.0}, {"a": 0.2, "b": 0.4}, pf.normal(1, 1)
     prior = {k: pf.normal(0, 2), gain: pf.each(pf.normal(0, 0.5)), x: start if shares_start else pf.each(start)}
@@ -160,7 +160,8 @@ def test_a_linear_problem_with_its_own_inputs_sensors_noise_and_times(diffusion,
             2 * basis[0],
             basis[1 + number] / 2,
         )
-        for span, (_, row) in zip(np.diff(table.index, prepend=t0[name]), table.iterrows(), strict=True):
+        measured = table.dropna(subset=table.columns.drop("u"), how="all")
+        for span, (_, row) in zip(np.diff(measured.index, prepend=t0[name]), measured.iterrows(), strict=True):
             state, step = state + span * row["u"] * wanted["k"] + diffusion * span**0.5 * basis[step], step + 1
             for sensor, value in row.drop("u").dropna().items():
                 rows.append(state + (sensor == "y") * wanted[f"gain[{name}]"])

@@ -10,6 +10,7 @@ import pytest
 import sympy as sp
 import tzlocal
 from dateutil import tz
+from saved_samples import SAVED
 
 import pcefilt as pf
 from pcefilt.io.archive import read_archive, write_archive
@@ -69,17 +70,16 @@ def test_a_zone_with_changing_clocks_and_no_name_is_refused():
 @pytest.mark.parametrize(
     ("text", "last"),
     [
-        ("tzfile('/opt/elsewhere/zoneinfo/posix/Europe/Oslo')", "02:00:00+02:00"),
-        (r"tzfile('C:\\zones\\Europe\\Oslo')", "02:00:00+02:00"),
-        ("tzfile('/etc/localtime')", "02:00:00+02:00"),
-        ("tzlocal()", "02:00:00+02:00"),
-        ("tzoffset('CET', 3600)", "01:00:00+01:00"),
-        ("CET", "01:00:00+01:00"),
+        ("tzfile('/opt/elsewhere/zoneinfo/posix/Europe/Oslo')", "12:00:00+02:00"),
+        (r"tzfile('C:\\zones\\Europe\\Oslo')", "12:00:00+02:00"),
+        ("tzfile('/etc/localtime')", "12:00:00+02:00"),
+        ("tzlocal()", "12:00:00+02:00"),
+        ("tzoffset('CET', 3600)", "11:00:00+01:00"),
+        ("CET", "11:00:00+01:00"),
     ],
 )
 def test_a_zone_that_format_1_kept_as_its_repr(text, last, in_oslo, tmp_path):
-    saved("Europe/Oslo", tmp_path / "result")
-    kind, header, arrays = read_archive(tmp_path / "result")
+    kind, header, arrays = read_archive(SAVED / "format-1" / "result-smoothed-with-dates.pcefilt")
     header["index"]["zone"], header["clock"]["zone"] = text, None
     write_archive(tmp_path / "result", kind, header, arrays)
     assert str(pf.load(tmp_path / "result").data.index[-1]) == f"2024-04-01 {last}"
