@@ -10,7 +10,7 @@ from pcefilt.api.full_bayes import FullBayes
 from pcefilt.api.joint_fit import joint_posterior
 from pcefilt.filters.default import GaussNewton
 from pcefilt.filters.problem import Method, Problem, Smoother
-from pcefilt.filters.record import Record, Timing, read_table
+from pcefilt.filters.record import Record, Timing, read_table, unchecked
 from pcefilt.forecasts.driver import fill
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.prior import Prior
@@ -110,8 +110,10 @@ def assimilate(
     timing = Timing(t0, times, time_unit)
 
     def filtered(record: Record) -> Result:
-        run = checked_method(method, "start").start(record.problem, record.t0, record.start_inputs)
+        chosen = checked_method(method, "start")
+        run = chosen.start(record.problem, record.t0, record.start_inputs)
         history = record.history(run.basis, store_expansions)
+        history.check = unchecked(chosen)
         return finish(
             lambda: fill(history, run.process, record.rows, progress),
             lambda: result_of(record, "filtered", history),
@@ -192,7 +194,7 @@ def smooth(
             return _smooth_together(study, method, store_expansions, progress)
         if not isinstance(method, FullBayes):
             record = Record.read(Problem.read(model, prior, noise_std, noise_cov, *numerics), prior, data, timing)
-            return smoothed_result(record, *smooth_record(record, checked_method(method, "smooth")), store_expansions)
+            return _smooth_by(checked_method(method, "smooth"), record, store_expansions)
         table = read_table(model, prior, data, error_columns(model, noise_std), timing)
         readings, _ = scaled_readings(model, table.times, table.values, table.details)
         levels = with_unknown_levels(model, noise_std, readings)
@@ -222,7 +224,11 @@ def _smooth_one(
 ) -> Result:
     if isinstance(method, FullBayes):
         return method.posterior(record, prior, store, progress)
-    return smoothed_result(record, *smooth_record(record, method), store)
+    return _smooth_by(method, record, store)
+
+
+def _smooth_by(method: Smoother, record: Record, store: bool) -> Result:
+    return smoothed_result(record, smooth_record(record, method), store, unchecked(method))
 
 
 def _smooth_elsewhere(

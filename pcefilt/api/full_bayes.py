@@ -8,12 +8,11 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from pcefilt.algebra.representations.nodes import weighted_moments
 from pcefilt.filters.default import GaussNewton
 from pcefilt.filters.problem import Problem
 from pcefilt.filters.record import Record
 from pcefilt.forecasts.history import History
-from pcefilt.forecasts.node_tables import weighted_moments
-from pcefilt.forecasts.route import in_own_units
 from pcefilt.modelling.prior import Prior
 from pcefilt.modelling.rows import BAR, Rows
 from pcefilt.numerics.check import Check
@@ -34,7 +33,8 @@ from pcefilt.runtime.progress import progress_bar
 from pcefilt.runtime.threads import using_threads
 from pcefilt.runtime.warning_capture import recorded_warnings
 
-LINEAR = Check(verified=True, error=0.0, modes=1, form="exact, as the problem is linear and Gaussian")
+GAUSS_NEWTON = "the Gauss-Newton smoother"
+LINEAR = Check(verified=True, error=0.0, modes=1, method=GAUSS_NEWTON, form="exact, as the problem is linear and Gaussian")
 
 MAX_NODES = 200_000
 BLACK_BOX_NOISE_RUNS = 6000  # with unknown noise, for which the filter would take more
@@ -272,7 +272,7 @@ class _Smoothing:
 
     def _stands(self, first: gaussian.FirstFit, target: Target, runs: RunLikelihood, batch: Comparison) -> bool:
         """Whether a fit that is right at the start has the evidence and the states right too, and is in no doubt."""
-        history, used = self.record.history(first.basis, store=False), batch.weights > 1e-9
+        history, used = self.record.history(first.smoothed.basis, store=False), batch.weights > 1e-9
         try:
             history.add(first.estimates.select(slice(1, None)))
         except DivergenceError:
@@ -281,8 +281,8 @@ class _Smoothing:
             history, first.problem.dynamics, "smoothed", self.record.data.columns
         ):
             return False
-        states = in_own_units(runs.trajectories, runs.paths(target.unknowns.values(batch.points[:, used]))[1:])
-        found, count = weighted_moments(states, batch.weights[used]), states.shape[1]
+        states = runs.trajectories.in_own_units(runs.paths(target.unknowns.values(batch.points[:, used]))[1:])
+        found, count = np.array(weighted_moments(states, batch.weights[used])), states.shape[1]
         misses = np.abs(found - [history.means[:, :count], history.stds[:, :count]])
         return bool(np.all(misses <= _SAME_MOMENTS * found[1] + 1e-5 * np.abs(found[0]).max(axis=0)))
 
@@ -290,14 +290,15 @@ class _Smoothing:
         record, first = self.record, self.first
         if names := record.problem.dynamics.unfelt:
             levels = gaussian.guessed_levels(record) if first is None else first.levels
-            basis, estimates, runs = gaussian.with_noise_learnt(record, self._unknowns_of(names), levels)
+            smoothed, runs = gaussian.with_noise_learnt(record, self._unknowns_of(names), levels)
             check = replace(check, model_runs=check.model_runs + runs)
         elif first is None:
-            basis, estimates = gaussian.smooth_record(record, GaussNewton())
+            smoothed = gaussian.smooth_record(record, GaussNewton())
         else:
-            basis, estimates = first.basis, first.estimates
+            smoothed = first.smoothed
             for message in first.warnings:
                 warn_accuracy(message)
             if record.problem.dynamics.equations is None:
-                estimates.tally.model_runs += check.model_runs * (len(np.unique(record.rows_from_start.times)) - 1)
-        return smoothed_result(record, basis, estimates, self.store, check)
+                intervals = len(np.unique(record.rows_from_start.times)) - 1
+                smoothed.estimates.tally.model_runs += check.model_runs * intervals
+        return smoothed_result(record, smoothed, self.store, replace(check, method=GAUSS_NEWTON))

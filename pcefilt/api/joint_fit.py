@@ -39,6 +39,8 @@ from pcefilt.runtime.errors import DataError, DivergenceError, ModelError
 from pcefilt.runtime.progress import progress_bar
 from pcefilt.runtime.threads import using_threads
 
+LAPLACE = "Laplace's approximation"
+
 _MOST_GERMS = 16  # the cells of the nodes are cut by no more than these
 _FIRST_FITS = 8  # besides those of the experiments with unknowns of their own
 _GAUSSIAN_NODES, _FILTERED_NODES, _BLACK_BOX_NODES = 8192, 1024, 256
@@ -121,12 +123,12 @@ class _JointFit:
         if self.is_linear:
             check = LINEAR
         elif method is None:
-            check, peak = Check(form=GAUSSIAN), polished(target, peak)
+            check, peak = Check(method=LAPLACE, form=GAUSSIAN), polished(target, peak)
         elif self.is_black_box and self.is_filtered and method.max_runs is None:
             form = (
                 "a Gaussian approximation, as filtering a black box at each node is costly, and max_runs was not given"
             )
-            check = Check(form=form)
+            check = Check(method=LAPLACE, form=form)
         else:
             budget = method.max_runs or (BLACK_BOX_NOISE_RUNS if self.is_black_box else None)
             is_cheap = not (self.is_black_box or self.is_filtered)
@@ -181,7 +183,7 @@ class _JointFit:
                 history.tally.model_runs = likelihood.trajectories.steps if self.is_black_box else 0
             else:
                 history = tables.history_at_filters(
-                    record, likelihood, germs, values, normals[number], store, self.advance, is_common=True
+                    record, likelihood, germs, values, normals[number], store, self.advance, shared, seed=number
                 )
             history.check = check
             histories.append(history)

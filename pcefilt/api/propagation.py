@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import Any
 
-from pcefilt.algebra.checking.referee import DEFAULT_TOLERANCE
+from pcefilt.algebra.checking.error_estimator import DEFAULT_TOLERANCE
 from pcefilt.forecasts.forecast import Demands
 from pcefilt.forecasts.start import initial_state, started
 from pcefilt.modelling.base_model import BaseModel
@@ -19,7 +19,7 @@ from pcefilt.results.result import Result, carry
 from pcefilt.runtime.memory import explains_memory
 from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.dynamics import Dynamics
-from pcefilt.solvers.propagators import Propagator
+from pcefilt.solvers.propagators import Galerkin, Propagator
 from pcefilt.solvers.stepping.integrators import Integrator
 
 
@@ -43,10 +43,12 @@ def propagate(
 ) -> Result:
     """The distribution of the states at `times`, checked against runs of the model.
 
-    It raises the degree of a series in the germs of the prior, and then turns to values at quasi-random nodes, until
-    every mean and std holds. ``result.check`` says what was found, and a warning if that is not enough. The result
-    stays correlated with the prior's random variables, so ``result.final["x"].sobol(k)`` is the share of its variance
-    that is due to ``k``. Where an `each` names experiments, it is a `JointResult` with a forecast for each.
+    It projects the equations onto polynomials in the germs of the prior (Galerkin projection), and raises the degree
+    until every mean and std is accurate. Where no such series is, or it would cost too much, it turns to quadrature and
+    then to values at quasi-random nodes. ``result.check`` says which method answered, and a warning if none is enough.
+    The result is a random path that stays correlated with the prior's random variables, so ``result[x]`` is ``x`` at
+    all times, and ``result.final[x].sobol(k)`` is the share of its variance that is due to ``k``. Where an `each` names
+    experiments, it is a `JointResult` with a forecast for each.
 
     Parameters
     ----------
@@ -66,7 +68,7 @@ def propagate(
         for a `BlackBox` those of degree 2, and 48 to 256 more.
     degree, q, propagator
         As in `assimilate`; the propagator may also be an `AdaptiveBasis`. Any of them fixes the method, which is then
-        checked but not improved. A plain ``pf.Galerkin()`` or ``pf.Quadrature()`` alone fixes nothing.
+        checked but not improved. With a plain ``pf.Galerkin()`` or ``pf.Quadrature()`` alone, the degree still rises.
 
     Examples
     --------
@@ -77,7 +79,8 @@ def propagate(
     """
     check_arguments(model, prior)
     discretisation = Discretisation(degree, q, propagator)
-    demands = Demands(tolerance, max_runs, discretisation.is_stated, store_expansions, progress)
+    galerkin_only = isinstance(propagator, Galerkin)
+    demands = Demands(tolerance, max_runs, discretisation.is_stated, store_expansions, progress, galerkin_only)
     outlook = Outlook(times, t0, inputs_by_experiment(model, inputs), time_unit)
 
     def forecast(checked: Prior, timeline: Timeline) -> Result:

@@ -11,7 +11,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from pcefilt.algebra.checking.referee import DEFAULT_TOLERANCE
+from pcefilt.algebra.checking.error_estimator import DEFAULT_TOLERANCE
+from pcefilt.algebra.representations.row_germs import RowGerms
+from pcefilt.algebra.representations.series import Series
 from pcefilt.api.assimilation import checked_method
 from pcefilt.filters.default import GaussNewton
 from pcefilt.filters.possible_readings import check_binomial_readings
@@ -22,9 +24,10 @@ from pcefilt.forecasts.driver import located
 from pcefilt.forecasts.estimates import Estimates
 from pcefilt.forecasts.forecast import Demands
 from pcefilt.forecasts.outputs import Outputs
-from pcefilt.forecasts.reported import reported_state, solver_state
+from pcefilt.forecasts.reported import reported_state
 from pcefilt.forecasts.start import started
-from pcefilt.forecasts.state import State
+from pcefilt.forecasts.state import ModelState, State
+from pcefilt.forecasts.history import FILTERED_ROWS
 from pcefilt.io.archive import write_archive
 from pcefilt.io.clock import Clock
 from pcefilt.io.measurements import Measurements, as_row
@@ -46,7 +49,8 @@ from pcefilt.results.diagnostics import (
     report_columns,
     tempered_nis,
 )
-from pcefilt.results.result import Result, carry, timeline_from
+from pcefilt.forecasts.onward import timeline_from
+from pcefilt.results.result import Result, carry
 from pcefilt.results.saved.tracker_file import Progress, Step, TrackerParts, encode_tracker
 from pcefilt.runtime.errors import DataError, DivergenceError, ModelError, warn_accuracy
 from pcefilt.runtime.options import plain_numbers
@@ -128,7 +132,7 @@ class Tracker:
 
     def __getstate__(self) -> TrackerParts:
         progress, last, memory = self._open[0].before if self._open else self._checkpoint()
-        progress = replace(progress, warned=self._progress.warned)
+        progress = replace(progress, doubts=self._progress.doubts)
         steps = tuple(each.step for each in self._open)
         return TrackerParts(self._problem, self._method, self._clock, progress, last, memory, self._max_delay, steps)
 
@@ -139,6 +143,8 @@ class Tracker:
         self._max_delay = parts.max_delay
         self._outputs = Outputs(parts.problem.dynamics)
         self._run: Run | None = None
+        self._germs: RowGerms | None = None
+        self._states_made = 0
         self._return_to(_Checkpoint(parts.progress, parts.last, parts.memory))
         with recorded_warnings():  # they were given the first time
             self._open = self._take_all(parts.open_steps)
@@ -148,7 +154,7 @@ class Tracker:
 
     def _return_to(self, checkpoint: _Checkpoint) -> None:
         self._progress, self._last, memory = checkpoint
-        self._state: State | None = None
+        self._states: tuple[ModelState, State] | None = None
         if not memory:
             self._run = None
             return
@@ -173,12 +179,16 @@ class Tracker:
     @property
     def state(self) -> State:
         """The current estimate: a mapping from name to `RandomVariable`."""
-        if self._state is None:
-            state = self._prior_state() if self._last is None else self._last_state()
-            self._state = reported_state(state, self._outputs)
-        return self._state
+        return self._present()[1]
 
-    def _prior_state(self) -> State:
+    def _present(self) -> tuple[ModelState, State]:
+        """Return the current estimate as the solvers take it, and as users see it."""
+        if self._states is None:
+            state = self._prior_state() if self._last is None else self._last_state()
+            self._states = state, reported_state(state, self._outputs)
+        return self._states
+
+    def _prior_state(self) -> ModelState:
         problem = self._problem
         model = problem.model
         setting = self._progress.now
@@ -189,18 +199,28 @@ class Tracker:
             raise DataError(f"The tracker's start depends on {sorted(map(str, needed))}, so it needs a first step.")
         return started(problem.dynamics, problem.prior_state(setting), np.zeros(0))
 
-    def _last_state(self) -> State:
+    def _last_state(self) -> ModelState:
         setting = self._progress.now
         assert setting is not None and self._last is not None
         return self._state_at(setting.solver_time, self._last.coefficients[0], setting)
 
-    def _state_at(self, time: float, coefficients: np.ndarray, setting: Setting) -> State:
+    def _state_at(self, time: float, coefficients: np.ndarray, setting: Setting) -> ModelState:
         problem = self._problem
         assert self._run is not None
+        basis = self._run.basis
+        if self._germs is None:
+            self._germs = RowGerms(own_families=basis.families, reason=FILTERED_ROWS)
+        self._states_made += 1
         transforms = problem.prior_transforms if time == self._t0 else problem.transforms
-        origin = problem.origin or problem.prior_state(None)._inherited
-        names = problem.dynamics.variables
-        return State(time, names, coefficients, self._run.basis, transforms, origin=origin, setting=setting)
+        state = ModelState(
+            time=time,
+            names=problem.dynamics.variables,
+            germs=self._germs.of_row(self._states_made),
+            origin=problem.origin or problem.prior_state(None).later_origin,
+            setting=setting,
+            expansion=Series(basis, coefficients[None], transforms),
+        )
+        return state.with_doubts(tuple(self._progress.doubts) + setting.doubts)
 
     @property
     def diagnostics(self) -> pd.Series:
@@ -268,7 +288,7 @@ class Tracker:
         before = now
         if first < len(steps):
             before = self._open[first].before
-            self._return_to(before._replace(progress=replace(before.progress, warned=now.progress.warned)))
+            self._return_to(before._replace(progress=replace(before.progress, doubts=now.progress.doubts)))
         taken = self._open[:first] + self._take_all([*steps[first:place], step, *steps[place:]], before)
         lengths = [sensor.total_period or 0.0 for sensor in self._problem.model.sensors.values()]
         oldest = taken[-1].step.time - self._max_delay - max(lengths, default=0.0)
@@ -314,7 +334,7 @@ class Tracker:
         self._progress = self._advanced(replace(progress, now=timeline.setting(row)), last_row, out)
         self._run = run
         self._last = out
-        self._state = None
+        self._states = None
 
     def _timeline(self, setting: Setting, step: Step, later: Sequence[Step]) -> Timeline:
         """Return the timeline from the present `setting` to `step`, after which the `later` steps will come."""
@@ -349,14 +369,11 @@ class Tracker:
             runs, left_out = np.array(old.rejected_in_a_row or 0), rejections(out, self._problem.sensor_limit)[0]
             runs = np.where(np.isnan(rows.values[0]), runs, (runs + 1) * left_out)
             new = replace(new, rejected_in_a_row=runs.tolist())
-            if not old.warned and _LOCKED_OUT in new.rejected_in_a_row:
+            if not old.doubts and _LOCKED_OUT in new.rejected_in_a_row:
                 name = list(self._problem.model.sensors)[new.rejected_in_a_row.index(_LOCKED_OUT)]
-                warn_accuracy(locked_out(name, _LOCKED_OUT, _LOCKED_OUT))
-                return replace(new, warned=True)
-        if not old.warned and (doubt := excess_innovation(new.total_nis, new.total_measured, _FALSE_ALARM)):
-            warn_accuracy(doubt)
-            return replace(new, warned=True)
-        return new
+                return _in_doubt(new, locked_out(name, _LOCKED_OUT, _LOCKED_OUT))
+        doubt = None if old.doubts else excess_innovation(new.total_nis, new.total_measured, _FALSE_ALARM)
+        return new if doubt is None else _in_doubt(new, doubt)
 
     def smoothed(self) -> dict[float, State]:
         """The estimates at the recent rows given all the rows so far, by time. The last is the `state`.
@@ -386,9 +403,11 @@ class Tracker:
         if self.time is None:
             raise DataError("The tracker has no time to forecast from. Give it t0, or take a step first.")
         problem = self._problem
-        start = solver_state(self.state)
-        timeline = timeline_from(problem.model, start, times, inputs)
-        return carry(problem.dynamics, start, timeline, problem.discretisation, Demands(tolerance, max_runs))
+        start, _ = self._present()
+        timeline = timeline_from(problem.model, start, times, inputs, problem.noise.columns.values())
+        forecast = carry(problem.dynamics, start, timeline, problem.discretisation, Demands(tolerance, max_runs))
+        no_bars = np.zeros((0, len(problem.model.sensors)))
+        return forecast.with_noise(problem.dynamics, problem.noise.variances(list(problem.model.sensors), no_bars))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the tracker to one file. Restored by `load`, it continues bit for bit."""
@@ -396,6 +415,11 @@ class Tracker:
 
     def __repr__(self) -> str:
         return f"Tracker with {self._method!r}\n{self.state!r}\n{Check(form=GAUSSIAN)}"
+
+
+def _in_doubt(progress: Progress, doubt: str) -> Progress:
+    warn_accuracy(doubt)
+    return replace(progress, doubts=[doubt])
 
 
 def _as_delay(max_delay: Any, clock: Clock) -> float:

@@ -9,7 +9,7 @@ import numpy as np
 
 from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.filters.compiled.run import CompiledRun
-from pcefilt.filters.problem import Problem
+from pcefilt.filters.problem import Problem, Smoothed
 from pcefilt.filters.readable.readable_run import ReadableRun
 from pcefilt.filters.thresholds import Thresholds
 from pcefilt.filters.window_run import WindowRun
@@ -66,8 +66,5 @@ class GaussNewton:
             thresholds = thresholds._replace(faint_share=0.0)
         return run(problem, t0, inputs, thresholds, (self.iterations, self.tolerance, self.lag or 0))
 
-    def smooth(self, problem: Problem, rows: Rows) -> tuple[Basis, Estimates]:
-        run = self.start(problem, rows.times[0], rows.inputs[0])
-        out = Estimates.empty(len(rows.times), len(problem.prior), run.basis.size, rows.values.shape[1])
-        run.smooth(rows, out)
-        return run.basis, out
+    def smooth(self, problem: Problem, rows: Rows) -> Smoothed:
+        return self.start(problem, rows.times[0], rows.inputs[0]).smooth(rows)

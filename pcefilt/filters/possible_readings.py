@@ -7,7 +7,6 @@ import numpy as np
 from pcefilt.algebra.polynomials.quadrature import sobol_normals
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.filters.problem import Problem
-from pcefilt.forecasts.route import departures
 from pcefilt.modelling.count_laws import Binomial
 from pcefilt.modelling.rows import SIDE, Rows
 from pcefilt.runtime.errors import DataError
@@ -54,7 +53,7 @@ def _sensor_values(problem: Problem, rows: Rows, germs: np.ndarray) -> np.ndarra
     values = by_row(problem.prior_transforms, problem.prior[:, :1] + problem.prior[:, 1:] @ germs)
     values = started_values(problem.dynamics, values, rows.times[0], rows.inputs[0])
     trajectories = trajectories_of(problem.dynamics)
-    states, parameters = departures(trajectories, values)
+    states, parameters = trajectories.departures(values)
     paths = trajectories.follow(states, parameters, rows)
     return trajectories.readings(paths, parameters, rows.times, rows.inputs)[:, : len(problem.laws)]
 

@@ -3,10 +3,10 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -14,9 +14,11 @@ from pcefilt.algebra.distributions.coordinates import gaussian_coordinates, tria
 from pcefilt.algebra.marginals import normal_quantile
 from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
+from pcefilt.algebra.polynomials.germs import new_germs
+from pcefilt.algebra.representations.series import Series
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.forecasts.estimates import Estimates
-from pcefilt.forecasts.state import State
+from pcefilt.forecasts.state import ModelState
 from pcefilt.modelling.additive_noise import Noise
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.beginning import Beginning
@@ -201,12 +203,17 @@ class Problem:
         noise = noise.plus(np.maximum(varying, 0.0)) if len(varying) else noise
         return noise.plus(details[BAR] ** 2) if self.noise.columns else noise
 
-    def prior_state(self, setting: Setting | None) -> State:
+    def prior_state(self, setting: Setting | None) -> ModelState:
         """Return the prior as a state. Without a `setting`, its time is not yet known."""
         basis = total_degree_basis((HERMITE,) * len(self.prior), 1)
-        time = math.nan if setting is None else setting.solver_time
-        names = self.dynamics.variables
-        return State(time, names, self.prior, basis, self.prior_transforms, origin=self.origin, setting=setting)
+        return ModelState(
+            time=math.nan if setting is None else setting.solver_time,
+            names=self.dynamics.variables,
+            germs=new_germs(basis.families),
+            origin=self.origin,
+            setting=setting,
+            expansion=Series(basis, self.prior[None], self.prior_transforms),
+        )
 
     def hermite_basis(self, germs: int | None = None) -> Basis:
         """The basis in `germs` (by default one per variable) and, after them, those of the process noise."""
@@ -258,7 +265,18 @@ class Method(Protocol):
     def start(self, problem: Problem, t0: float, inputs: np.ndarray) -> Run: ...
 
 
+class Smoothed(NamedTuple):
+    """A smoother's estimates on a basis.
+
+    `lag_covariances` returns the covariance of each row's coordinates with those of the row before, if it is known.
+    """
+
+    basis: Basis
+    estimates: Estimates
+    lag_covariances: Callable[[], np.ndarray] | None = None
+
+
 class Smoother(Protocol):
     """What `smooth` takes as `method`. The first of the `rows` is at the prior's time and has no measurement."""
 
-    def smooth(self, problem: Problem, rows: Rows) -> tuple[Basis, Estimates]: ...
+    def smooth(self, problem: Problem, rows: Rows) -> Smoothed: ...

@@ -35,6 +35,11 @@ from pcefilt.runtime.errors import DataError
 GAUSSIAN = "a Gaussian approximation, not checked against runs of the model"
 
 
+def unchecked(method: object) -> Check:
+    """Return the check of the answer of a filter or a Gaussian smoother, for which none is run."""
+    return Check(method=f"pf.{type(method).__name__}", form=GAUSSIAN)
+
+
 class Timing(NamedTuple):
     """The arguments of a fit that place its data in time."""
 
@@ -202,6 +207,5 @@ class Record:
         problem = self.problem
         prior = started(problem.dynamics, problem.prior_state(self.timeline.start), self.start_inputs)
         history = History.empty(prior, basis, problem.transforms, self.rows.times, len(problem.periods), store)
-        history.check = Check(form=GAUSSIAN)
         history.sensor_limit = problem.sensor_limit
         return history

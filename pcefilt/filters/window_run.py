@@ -9,8 +9,9 @@ import numpy as np
 
 from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
+from pcefilt.filters.backward_chain import BackwardChain
 from pcefilt.filters.moment_matching import with_moments
-from pcefilt.filters.problem import Memory, Problem
+from pcefilt.filters.problem import Memory, Problem, Smoothed
 from pcefilt.filters.thresholds import Limits, Thresholds
 from pcefilt.forecasts.estimates import Estimates
 from pcefilt.modelling.rows import Rows
@@ -123,9 +124,11 @@ class WindowRun(ABC):
     def process(self, rows: Rows, out: Estimates) -> None:
         self._run(self._filter, rows, out)
 
-    def smooth(self, rows: Rows, out: Estimates) -> None:
+    def smooth(self, rows: Rows) -> Smoothed:
         """Filter, then open the window to the whole record and iterate again."""
+        out = Estimates.empty(len(rows.times), len(self.problem.prior), self.basis.size, rows.values.shape[1])
         self._run(self._smooth, rows, out)
+        return Smoothed(self.basis, out, self.backward_chain().lag_covariances)
 
     def recent(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the times and the inputs of the rows in the window, and their coefficients given all rows so far."""
@@ -154,6 +157,10 @@ class WindowRun(ABC):
 
     @abstractmethod
     def _smooth(self, rows: Rows, out: Estimates, beliefs: np.ndarray) -> None: ...
+
+    @abstractmethod
+    def backward_chain(self) -> BackwardChain:
+        """Return the chain of the record that has just been smoothed."""
 
     @abstractmethod
     def _smoothed_window(self) -> np.ndarray:

@@ -5,6 +5,8 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 
+import numpy as np
+
 from pcefilt.forecasts.estimates import Estimates
 from pcefilt.forecasts.history import History
 from pcefilt.modelling.rows import Rows
@@ -18,23 +20,26 @@ _MOST_BLOCK_NUMBERS = 2**18
 
 def fill(history: History, process: Callable[[Rows, Estimates], None], rows: Rows, progress: bool | None) -> None:
     """Run `process` over all `rows` into `history`. The size of the blocks changes no result."""
-    variables, terms, sensors = len(history.transforms), history.basis.size, rows.values.shape[1]
+    variables = len(history.transforms)
+    terms = history.basis.size
     most = max(1, _MOST_BLOCK_NUMBERS // (variables * terms))
     size = min(_FIRST_BLOCK_ROWS, most)
     with progress_bar(len(rows.times), progress, "row") as advance:
         while history.done < len(rows.times):
-            block, started = rows.part(history.done, history.done + size), time.perf_counter()
-            estimates = Estimates.empty(len(block.times), variables, terms, sensors)
+            started = time.perf_counter()
+            block = rows.part(history.done, history.done + size)
+            estimates = Estimates.empty(len(block.times), variables, terms, rows.values.shape[1])
             try:
                 process(block, estimates)
             finally:
                 history.add(estimates)
             advance(estimates.done)
-            size = max(1, min(most, int(size * _SECONDS_PER_BLOCK / (time.perf_counter() - started + 1e-9))))
+            seconds = time.perf_counter() - started + 1e-9
+            size = int(np.clip(size * _SECONDS_PER_BLOCK / seconds, 1, most))
 
 
 def located(error: DivergenceError, advice: str = "") -> DivergenceError:
-    """`error` with its time in the message."""
+    """Return `error` with its time in the message."""
     place = "" if error.time is None else f" at time {error.time:.12g}"
     error.args = (f"Diverged{place}. {error}{advice}",)
     return error

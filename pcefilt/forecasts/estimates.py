@@ -1,16 +1,14 @@
-"""The arrays that a method fills in, one row per row of data."""
+"""The arrays that a method fills in, with a row for each row of data."""
 
 from __future__ import annotations
 
 import copy
 import math
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
 from pcefilt.runtime.structs import Struct
-from pcefilt.solvers.points import Points
-from pcefilt.solvers.system import System
 
 
 class Report(Struct):
@@ -28,9 +26,21 @@ class Report(Struct):
 
 
 class Tally(Struct):
+    """What has been done since the start."""
+
     rows: int  # that are complete
-    model_runs: int  # since the start
+    model_runs: int
     forced_steps: bool  # whether any step went without error control
+
+
+class Effort(Protocol):
+    """Anything that runs a model, and counts."""
+
+    @property
+    def runs(self) -> int: ...
+
+    @property
+    def forced_steps(self) -> bool: ...
 
 
 class Estimates(NamedTuple):
@@ -40,7 +50,7 @@ class Estimates(NamedTuple):
     ----------
     coefficients : (rows, variables, terms) array
     innovations, innovation_stds : (rows, sensors) arrays
-        Each measurement minus its forecast, and the forecast's std with noise; NaN where nothing was measured.
+        Each measurement minus its forecast, and the forecast's std with noise. They are NaN where nothing was measured.
     report : (rows,) array of Report
     """
 
@@ -57,13 +67,17 @@ class Estimates(NamedTuple):
 
     @property
     def done(self) -> int:
+        """The number of complete rows."""
         return int(self.tally.rows)
 
     def select(self, rows: slice | np.ndarray) -> Estimates:
-        """Some rows, which must be complete."""
-        report, tally = self.report[rows], copy.copy(self.tally)
+        """Return some rows, which must be complete."""
+        report = self.report[rows]
+        tally = copy.copy(self.tally)
         tally.rows = len(report)
         return Estimates(self.coefficients[rows], self.innovations[rows], self.innovation_stds[rows], report, tally)
 
-    def note_effort(self, system: System | Points) -> None:
-        self.tally.model_runs, self.tally.forced_steps = system.runs, system.forced_steps
+    def note_effort(self, effort: Effort) -> None:
+        """Put into the tally how the model has been run so far."""
+        self.tally.model_runs = effort.runs
+        self.tally.forced_steps = effort.forced_steps

@@ -2,71 +2,136 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from pcefilt.algebra.checking.referee import NEGLIGIBLE_FAILURE, Referee, Verdict
-from pcefilt.forecasts.route import RouteRuns
+from pcefilt.algebra.checking.error_estimator import NEGLIGIBLE_FAILURE, ErrorEstimator, Errors
+from pcefilt.algebra.representations.nodes import Moments
+from pcefilt.forecasts.route_runs import RouteRuns
 from pcefilt.numerics.check import Check, percent
+from pcefilt.solvers.stepping.integrators import RK4
+
+RAISE_THE_BUDGET = "Raise max_runs or the tolerance."
+
+DIVERGING = 0.01
+"""The probability of failure from which there is no forecast to speak of."""
+
+_MOST_LISTED = 8
 
 
-def findings(
-    runs: RouteRuns, referee: Referee, verdict: Verdict, tolerance: float, form: str, remedy: str, slack: float = 1.0
-) -> Check:
-    """`remedy` is for an error that has been measured beyond the tolerance. It takes `slack` times that to warn."""
-    route, states = runs.route, runs.trajectories.dynamics.model.states
-    times, doubts, first = route.rows.times[route.wanted], [], []
-    failing = referee.failing.reshape(len(times), -1).max(axis=1)
-    negligible = NEGLIGIBLE_FAILURE if verdict.error <= tolerance else 0.0
-    if failing[-1] > negligible and runs.failure is not None:
-        first.append(float(times[np.argmax(failing > negligible)]))
-        example = ", ".join(
-            f"{name} = {value:.4g}" for name, value in list(zip(route.start, runs.failure[1], strict=True))[:8]
+class _Fault(NamedTuple):
+    """A way in which a forecast fails its check from some time on. It is worth a warning if it has a `doubt`."""
+
+    time: float
+    doubt: str = ""
+
+
+@dataclass(frozen=True)
+class Findings:
+    """Judges a forecast against a `tolerance`, by its `runs`."""
+
+    runs: RouteRuns
+    tolerance: float
+
+    def of_runs(
+        self, estimator: ErrorEstimator, errors: Errors, moments: Moments, claim: Check, remedy: str, slack: float = 1.0
+    ) -> Check:
+        """Complete the `claim`, which has the method and the form, for an answer with these `errors` and `moments`.
+
+        `remedy` is for an error that has been measured beyond the tolerance. It takes `slack` times that to warn.
+        """
+        faults = self._failed_runs(estimator, errors)
+        faults += self._missed_tolerance(estimator, errors, remedy, slack, have_runs_failed=bool(faults))
+        return self._check(claim, moments, errors.largest, faults)
+
+    def of_integrator(self, moments: Moments, claim: Check) -> Check:
+        """Complete the `claim` for an answer with these `moments`, whose only error can be the integrator's."""
+        return self._check(claim, moments, claim.error or 0.0, [])
+
+    def _check(self, claim: Check, moments: Moments, error: float, faults: list[_Fault]) -> Check:
+        integration_errors = self.runs.integration_errors(moments, self.tolerance)
+        if integration_errors.max() > self.tolerance:
+            faults = [*faults, self._integrator_fault(integration_errors)]
+            error = max(error, float(integration_errors.max()))
+        return Check(
+            verified=not faults,
+            error=error,
+            tolerance=self.tolerance,
+            exceeded_from=min((fault.time for fault in faults), default=None),
+            model_runs=claim.model_runs + self.runs.count,
+            failed_runs=self.runs.failed,
+            effective_nodes=claim.effective_nodes,
+            method=claim.method,
+            form=claim.form,
+            doubt=" ".join(fault.doubt for fault in faults if fault.doubt) or None,
         )
-        cause = runs.trajectories.cause or "it blew up, or left its domain or its bounds"
-        doubts.append(
+
+    def _time_of(self, output: np.intp | int) -> float:
+        return float(self.runs.route.times[output // self.runs.shape[1]])
+
+    def _name_of(self, output: np.intp | int) -> str:
+        return self.runs.route.start.names[output % self.runs.shape[1]]
+
+    def _failed_runs(self, estimator: ErrorEstimator, errors: Errors) -> list[_Fault]:
+        runs = self.runs
+        probabilities = estimator.failure_probabilities
+        at_the_end = probabilities[-runs.shape[1] :].max()
+        negligible = NEGLIGIBLE_FAILURE if errors.largest <= self.tolerance else 0.0
+        if at_the_end <= negligible or runs.likeliest_failure is None:
+            return []
+        time = self._time_of(np.argmax(probabilities > negligible))
+        values = zip(runs.route.start.names[:_MOST_LISTED], runs.likeliest_failure.values, strict=False)
+        example = ", ".join(f"{name} = {value:.4g}" for name, value in values)
+        cause = runs.solver.cause or "it blew up, or left its domain or its bounds"
+        doubt = (
             f"The model failed in {runs.failed:,} of {runs.count:,} runs, which stand for a probability of "
-            f"{failing[-1]:.1g}: from {example}, for one, {cause}. From time {first[0]:g} on the forecast describes "
+            f"{at_the_end:.1g}: from {example}, for one, {cause}. From time {time:g} on the forecast describes "
             "the other runs only. Keep the prior away from such values, for instance with pf.lognormal."
         )
-    if verdict.error > tolerance:
-        first.append(float(times[np.argmax(verdict.errors > tolerance) // len(states)]))
-    if verdict.error > slack * tolerance:
-        worst = int(verdict.errors.argmax())
-        name, time = states[worst % len(states)], times[worst // len(states)]
-        measured = verdict.misses[worst] > max(verdict.uncertainties[worst], tolerance)
-        if doubts:
-            measured, remedy = False, "Runs that nearly fail can decide a moment, but not a quantile."
-        elif referee.hangs_on_tail(tolerance)[worst]:
-            remedy = "It hangs on inputs rarer than one in a million, so use quantiles, or narrow the prior."
-        elif not measured:
-            remedy = "Raise max_runs or the tolerance."
-        doubts.append(
-            f"From time {first[-1]:g} on, the forecast {'misses' if measured else 'may miss'} the tolerance of "
-            f"{percent(tolerance)}: by {runs.count:,} runs of the model, the mean or std of {name!r} "
-            f"{'is' if measured else 'may be'} off by {percent(verdict.error)} of its std at time {time:g}. {remedy}"
+        return [_Fault(time, doubt)]
+
+    def _missed_tolerance(
+        self, estimator: ErrorEstimator, errors: Errors, remedy: str, slack: float, have_runs_failed: bool
+    ) -> list[_Fault]:
+        tolerance = self.tolerance
+        if errors.largest <= tolerance:
+            return []
+        time = self._time_of(np.argmax(errors.estimates > tolerance))
+        if errors.largest <= slack * tolerance:
+            return [_Fault(time)]
+        worst = errors.estimates.argmax()
+        is_measured = errors.measured[worst] > max(errors.uncertainties[worst], tolerance) and not have_runs_failed
+        if have_runs_failed:
+            remedy = "Runs that nearly fail can decide a moment, but not a quantile."
+        elif estimator.is_dominated_by_tail(tolerance)[worst]:
+            remedy = "It is dominated by inputs rarer than one in a million, so use quantiles, or narrow the prior."
+        elif not is_measured:
+            remedy = RAISE_THE_BUDGET
+        doubt = (
+            f"From time {time:g} on, the forecast {'misses' if is_measured else 'may miss'} the tolerance of "
+            f"{percent(tolerance)}: by {self.runs.count:,} runs of the model, the mean or std of "
+            f"{self._name_of(worst)!r} {'is' if is_measured else 'may be'} off by {percent(errors.largest)} of its std "
+            f"at time {self._time_of(worst):g}. {remedy}"
         )
-    return Check(
-        verified=not first,
-        error=verdict.error,
-        tolerance=tolerance,
-        exceeded_from=min(first, default=None),
-        model_runs=runs.count,
-        failed_runs=runs.failed,
-        form=form,
-        doubt=" ".join(doubts) or None,
-    )
+        return [_Fault(time, doubt)]
 
-
-def after(earlier: Check, check: Check, start: float) -> Check:
-    """The check of a forecast from the end of another, which is no better than that one."""
-    if earlier.doubt is None:
-        return check
-    return replace(
-        check,
-        verified=False,
-        error=max(check.error or 0.0, earlier.error or 0.0),
-        exceeded_from=start,
-        doubt=check.doubt or f"It goes on from an answer that was in doubt. {earlier.doubt}",
-    )
+    def _integrator_fault(self, errors: np.ndarray) -> _Fault:
+        first = np.argmax(errors > self.tolerance)
+        time = self._time_of(first)
+        dynamics = self.runs.solver.dynamics
+        if isinstance(dynamics.integrator, RK4):
+            remedy = "Shorten the step of pf.RK4, or leave out integrator=."
+        elif dynamics.has_stated_tolerance:
+            remedy = "Lower the integrator's tolerance, or leave it out."
+        else:
+            remedy = (
+                "The model magnifies even the smallest errors, as chaos does. Ask for earlier times, or give the "
+                "initial values the uncertainty that they really have."
+            )
+        doubt = (
+            f"From time {time:g} on, the forecast of {self._name_of(first)!r} depends on the integrator: a more "
+            f"accurate one gives another answer. {remedy}"
+        )
+        return _Fault(time, doubt)

@@ -2,17 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Mapping
-from dataclasses import dataclass, field
-from functools import cached_property, partial
-from typing import Any
+from collections.abc import Collection, Hashable, Iterator, Mapping
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pcefilt.algebra.polynomials.basis import total_degree_basis
+from pcefilt.algebra.polynomials.families import Family
 from pcefilt.algebra.polynomials.germs import Germ, locate
+from pcefilt.algebra.representations.distribution import NODE_COUNT, Distribution, WeightedNodes
+from pcefilt.algebra.representations.nodes import Moments
+from pcefilt.algebra.representations.series import Series
 from pcefilt.algebra.variable import RandomVariable
-from pcefilt.forecasts.paths import NodeValues, Paths, Snapshot
 from pcefilt.forecasts.state import State
 from pcefilt.forecasts.summary import as_text
 from pcefilt.modelling.each import own_name
@@ -23,43 +26,63 @@ from pcefilt.runtime.errors import suggestion
 Place = tuple[State, str]
 
 
-@dataclass(frozen=True, eq=False, repr=False)
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class JointState(State):
     """Each variable is that of an experiment's own state, so they are correlated through the germs that those share.
 
     `sources` also has ``"k[cold]"`` for a ``k`` that is shared, though `names` has ``"k"`` alone.
     """
 
-    sources: Mapping[str, Place] = field(default_factory=dict)
+    sources: Mapping[str, Place]
 
     @classmethod
     def of(cls, states: Mapping[Hashable, State], shared: Collection[str], last: Collection[str]) -> JointState:
-        """The `shared` names come first, and those of `last` after the others."""
+        """Gather the `states`. The `shared` names come first, and those of `last` after the others."""
         order = dict.fromkeys(name for state in states.values() for name in state.names)
-        sources, names = dict[str, Place](), list[str]()
+        sources: dict[str, Place] = {}
+        names: list[str] = []
         for name in sorted(order, key=lambda name: (name in last, name not in shared)):
             own = {own_name(name, label): (state, name) for label, state in states.items() if name in state.names}
-            common = {name: next(iter(own.values()))} if name in shared else {}
-            sources |= own | common
-            names += common or own
-        germs = tuple(dict.fromkeys(germ for state in states.values() for germ in state.latent.germs))
-        paths = _Gathered([sources[name] for name in names], germs)
-        basis, moments = total_degree_basis(tuple(germ.family for germ in germs), 1), np.empty((2, len(names)))
-        coefficients, transforms = np.zeros((len(names), basis.size)), list[Any]([None] * len(names))
-        for state, rows, own_rows in paths.parts:
-            first = np.flatnonzero(state.basis.degrees == 1)
-            columns = 1 + locate(state.latent.germs, germs)[state.basis.terms.positions[first, :1].ravel()]
-            coefficients[np.ix_(rows, [0, *columns])] = state.coefficients[np.ix_(own_rows, [0, *first])]
-            moments[:, rows] = np.array(state.moments)[:, own_rows]
-            for row, own_row in zip(rows, own_rows, strict=True):
-                transforms[row] = state.transforms[own_row]
-        time, snapshot = max(state.time for state in states.values()), Snapshot(paths, -1, *moments)
-        return cls(
-            time, tuple(names), coefficients, basis, tuple(transforms), germs, snapshot=snapshot, sources=sources
-        )
+            sources |= own
+            if name in shared:
+                sources[name] = next(iter(own.values()))
+                names.append(name)
+            else:
+                names += own
+        germs = tuple(dict.fromkeys(germ for state in states.values() for germ in state.germs))
+        time = max(state.time for state in states.values())
+        return cls(time=time, names=tuple(names), germs=germs, sources=sources)
+
+    @cached_property
+    def distribution(self) -> _Gathered:
+        parts: dict[int, _Part] = {}
+        for place, name in enumerate(self.names):
+            state, name_there = self.sources[name]
+            part = parts.setdefault(id(state), _Part(state, [], []))
+            part.places.append(place)
+            part.places_there.append(state.names.index(name_there))
+        return _Gathered(list(parts.values()), self.germs)
+
+    @cached_property
+    def moments(self) -> Moments:
+        gathered = self.distribution
+        return Moments(*gathered.gather([np.transpose(part.state.moments) for part in gathered.parts]).T)
+
+    @cached_property
+    def series(self) -> Series:
+        """The first-order terms of each variable's own series."""
+        basis = total_degree_basis(self.distribution.families, 1)
+        gathered = self.distribution
+        rows = []
+        for state, *_ in gathered.parts:
+            coordinates = RandomVariable.from_coefficients(state.coefficients, state.basis, state.germs)
+            rows.append(coordinates.coefficients_on(basis, self.germs))
+        transforms = [state.series.transforms[state.names.index(name)] for state, name in map(self._source, self)]
+        return Series(basis, gathered.gather(rows)[None], tuple(transforms))
 
     def __getitem__(self, key: Any) -> RandomVariable:
-        if (name := name_of(key)) not in self.sources:
+        name = name_of(key)
+        if name not in self.sources:
             own = [each for each in self.names if each.startswith(f"{name}[")]
             hint = f"Each experiment has its own, such as {own[0]!r}." if own else suggestion(name, self.names)
             raise KeyError(f"{name!r} is not a variable of these experiments. {hint}")
@@ -79,48 +102,52 @@ class JointState(State):
         return f"State of several experiments\n{as_text(self.summary())}"
 
 
+class _Part(NamedTuple):
+    """One experiment's state, the `places` that it fills among all variables, and where it has them itself."""
+
+    state: State
+    places: list[int]
+    places_there: list[int]
+
+
 @dataclass(frozen=True, eq=False)
-class _Gathered(Paths):
+class _Gathered(Distribution):
     """One row, of variables from several states."""
 
-    sources: list[Place]
+    parts: list[_Part]
     germs: tuple[Germ, ...]
 
-    @cached_property
-    def parts(self) -> list[tuple[State, list[int], list[int]]]:
-        """Each state, with the rows that it fills and those that it fills them from."""
-        parts: dict[int, tuple[State, list[int], list[int]]] = {}
-        for row, (state, name) in enumerate(self.sources):
-            _, rows, own_rows = parts.setdefault(id(state), (state, [], []))
-            rows.append(row)
-            own_rows.append(state.names.index(name))
-        return list(parts.values())
+    @property
+    def families(self) -> tuple[Family, ...]:
+        return tuple(germ.family for germ in self.germs)
 
-    def _gathered(self, tables: list[np.ndarray]) -> np.ndarray:
-        values = np.empty((len(self.sources), tables[0].shape[1]))
-        for (_, rows, own_rows), table in zip(self.parts, tables, strict=True):
-            values[rows] = table[own_rows]
-        return values
+    @property
+    def shape(self) -> tuple[int, int]:
+        return 1, sum(len(part.places) for part in self.parts)
 
-    def at(self, row: int, points: np.ndarray) -> np.ndarray:
-        return self._gathered(
-            [state.values_at(points[locate(state.latent.germs, self.germs)]) for state, *_ in self.parts]
-        )
-
-    @cached_property
-    def _table(self) -> NodeValues:
-        snapshots = [state.snapshot for state, *_ in self.parts if state.latent.germs == self.germs and state.snapshot]
-        tables = [snapshot.paths.tabulated(snapshot.row) for snapshot in snapshots]
-        if len(tables) < len(self.parts) or not all(table.is_common for table in tables):
-            return NodeValues.of(partial(self.at, -1), tuple(germ.family for germ in self.germs))
-        values, first = self._gathered([np.vstack([each.states[0], each.parameters]) for each in tables]), tables[0]
-        return NodeValues(first.families, first.points, first.weights, values[None], values[:0], is_common=True)
-
-    def tabulated(self, row: int) -> NodeValues:
-        return self._table
-
-    def only(self, row: int) -> Paths:
+    def take(self, rows: np.ndarray) -> _Gathered:
+        assert len(rows) == 1
         return self
 
+    def gather(self, tables: list[np.ndarray]) -> np.ndarray:
+        """Return one table with a row for each variable, from such a table for each part's state."""
+        gathered = np.empty((self.shape[1], tables[0].shape[1]))
+        for part, table in zip(self.parts, tables, strict=True):
+            gathered[part.places] = table[part.places_there]
+        return gathered
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        states = [part.state for part in self.parts]
+        return self.gather([state.values_at(points[locate(state.germs, self.germs)]) for state in states])[None]
+
+    def tables(self, count: int = NODE_COUNT) -> Iterator[WeightedNodes]:
+        distributions = [part.state.distribution for part in self.parts if part.state.germs == self.germs]
+        is_common = [each.cells is not None and each.cells.is_common for each in distributions]
+        if len(distributions) < len(self.parts) or not all(is_common):
+            yield from super().tables(count)
+            return
+        tables = [each.table() for each in distributions]
+        yield WeightedNodes.at(tables[0].nodes, self.gather([table.node_values[0] for table in tables])[None])
+
     def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
-        return self._gathered([state.quantiles(probabilities).T for state, *_ in self.parts]).T[:, None]
+        return self.gather([part.state.quantiles(probabilities).T for part in self.parts]).T[:, None]

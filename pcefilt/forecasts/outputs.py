@@ -1,4 +1,4 @@
-"""Evaluates a model's outputs, and finds their distribution from values at weighted nodes.
+"""Evaluates a model's outputs.
 
 The solvers know nothing of outputs. An output is a function of the variables that they carry, so it is evaluated
 afterwards, at nodes of the joint distribution of those variables.
@@ -15,10 +15,9 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from pcefilt.algebra.checking.lookup import weighted_quantiles
+from pcefilt.algebra.representations.distribution import WeightedNodes
+from pcefilt.algebra.representations.nodes import Moments
 from pcefilt.algebra.series.foreign import Pointwise
-from pcefilt.forecasts.node_tables import weighted_moments
-from pcefilt.forecasts.paths import NodeValues
 from pcefilt.modelling.array_code import ArrayFunction, as_function
 from pcefilt.modelling.base_model import PLACEHOLDER
 from pcefilt.modelling.black_box import absent_function
@@ -76,20 +75,21 @@ class Outputs:
         values[np.isinf(values)] = np.nan
         return values
 
-    def at_nodes(self, nodes: NodeValues, known: Known) -> np.ndarray:
+    def at_nodes(self, table: WeightedNodes, known: Known) -> np.ndarray:
         """Return the ``(rows, outputs, nodes)`` values. An output that is often undefined at a row is NaN there."""
-        values = self.evaluate([*nodes.states.swapaxes(0, 1), *nodes.parameters], known).swapaxes(0, 1)
-        has_failed = np.isnan(nodes.states).any(axis=1, keepdims=True)
-        undefined_weight = (np.isnan(values) & ~has_failed) @ nodes.weights
-        is_undefined = undefined_weight > _NEGLIGIBLE * nodes.weights.sum()
+        values = self.evaluate([*table.paths.swapaxes(0, 1), *table.constants], known).swapaxes(0, 1)
+        has_failed = np.isnan(table.paths).any(axis=1, keepdims=True)
+        undefined_weight = (np.isnan(values) & ~has_failed) @ table.weights
+        is_undefined = undefined_weight > _NEGLIGIBLE * table.weights.sum()
         return np.where(has_failed | is_undefined[..., None], np.nan, values)
 
-    def make_linear_exact(self, moments: np.ndarray, means: np.ndarray, stds: np.ndarray, known: Known) -> None:
-        """Correct the ``(2, rows, outputs)`` `moments` where they follow from the `means` and `stds` of the variables.
+    def make_linear_exact(self, moments: np.ndarray, of_variables: Moments, known: Known) -> None:
+        """Correct the ``(2, rows, outputs)`` `moments` where they follow from those of the variables.
 
         Nodes integrate with a small error, which would show in an output such as ``2 * x`` or ``a + b``.
         """
         model = self.dynamics.model
+        means, stds = of_variables
         unknowns = frozenset(map(real_symbol, self.dynamics.variables))
         at_means = {**known, **dict(zip(self.dynamics.variables, means.T[..., None], strict=True))}
         for place, name in enumerate(self.names):
@@ -117,20 +117,6 @@ class Outputs:
         arrays = [values[each] for each in model.states + model.parameters]
         with np.errstate(all="ignore"):
             return Pointwise(at_point, f"The output {name!r}")(*arrays)
-
-
-@np.errstate(all="ignore")
-def node_moments(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """Return the means and the standard deviations along the last axis. They are NaN where no value is defined."""
-    return weighted_moments(values, weights)
-
-
-def node_quantiles(values: np.ndarray, weights: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-    """Return the ``(probabilities, ...)`` quantiles along the last axis. They are NaN where no value is defined."""
-    is_defined = ~np.isnan(values).all(axis=-1)
-    quantiles = np.full((len(probabilities), *is_defined.shape), np.nan)
-    quantiles[:, is_defined] = weighted_quantiles(values[is_defined], weights, probabilities)
-    return quantiles
 
 
 @lru_cache(maxsize=1024)

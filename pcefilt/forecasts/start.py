@@ -3,22 +3,29 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
-from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
 
-from pcefilt.algebra.checking.lookup import fitted_series
 from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
 from pcefilt.algebra.marginals import marginals
 from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.basis import total_degree_basis
+from pcefilt.algebra.polynomials.families import Family
+from pcefilt.algebra.polynomials.germs import Germ
 from pcefilt.algebra.polynomials.quadrature import from_normals
+from pcefilt.algebra.representations.distribution import NODE_COUNT, Distribution, WeightedNodes
+from pcefilt.algebra.representations.fitting import least_squares_series
+from pcefilt.algebra.representations.nodes import Moments
+from pcefilt.algebra.representations.pushforward import Pushforward
+from pcefilt.algebra.representations.series import Series
+from pcefilt.algebra.representations.views import depth_met
 from pcefilt.algebra.series.expansion import exact_values
 from pcefilt.algebra.series.transforms import IDENTITY, Transform
 from pcefilt.algebra.variable import RandomVariable, stack
-from pcefilt.forecasts.paths import NODES, NodeValues, Paths, Snapshot, depth_of
-from pcefilt.forecasts.state import State
+from pcefilt.forecasts.state import ModelState, Selection
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.prior import Prior
 from pcefilt.modelling.setting import Setting
@@ -27,126 +34,37 @@ from pcefilt.runtime.errors import ModelError
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.starts import check_started, started_values
 
-_DEEPEST = 8
+_NODE_COUNT = 2 * NODE_COUNT
+_DEEPEST = 8  # nested forecasts
 
 
-def initial_state(model: BaseModel, prior: Prior, setting: Setting) -> State:
-    """The prior on its own germs, with a transform wherever that keeps a variable exactly in its support."""
-    pairs = [
-        _latent_form(variable, model.bounds.get(name, (-math.inf, math.inf)))
-        for name, variable in prior.variables.items()
-    ]
-    latent = stack(latent for latent, _ in pairs)
-    germs = tuple(used_germs(latent))
-    used = latent.basis.degrees[latent.coefficients.any(axis=0)]
-    basis = total_degree_basis(tuple(germ.family for germ in germs), 1)
-    if used.max(initial=0) > 1:
-        germs, basis = latent.germs, latent.basis
-    transforms = tuple(each for _, each in pairs)
-    coefficients = latent.coefficients_on(basis, germs)
-    state = State(
-        setting.solver_time, prior.names, coefficients, basis, transforms, germs, prior.origin, setting=setting
+def initial_state(model: BaseModel, prior: Prior, setting: Setting) -> ModelState:
+    """Return the prior on its own germs, with a transform wherever that keeps a variable exactly in its support."""
+    coordinates = {}
+    transforms = []
+    for name, variable in prior.variables.items():
+        coordinates[name], transform = _coordinate(variable, model.bounds.get(name, (-math.inf, math.inf)))
+        transforms.append(transform)
+    joint = stack(coordinates.values())
+    germs = joint.germs
+    basis = joint.basis
+    if basis.degrees[joint.coefficients.any(axis=0)].max(initial=0) <= 1:
+        germs = tuple(used_germs(joint))
+        basis = total_degree_basis(tuple(germ.family for germ in germs), 1)
+    state = ModelState(
+        time=setting.solver_time,
+        names=prior.names,
+        germs=_named(germs, coordinates),
+        origin=prior.origin,
+        setting=setting,
+        expansion=Series(basis, joint.coefficients_on(basis, germs)[None], tuple(transforms)),
     )
-    functions = {name: each for name, (each, _) in zip(prior.names, pairs, strict=True) if each._formulas is not None}
-    if not functions:
-        return state
-    depth = depth_of(lambda: exact_values(stack(functions.values()), germs, np.zeros((len(germs), 1))))
-    paths, moments = _PriorPaths(state, functions, depth or 0), np.array(state.moments)
-    places = [prior.names.index(name) for name in functions]
-    if depth is None:
-        moments[:, places] = np.transpose([(each.mean(), each.std()) for each in functions.values()])
-        return replace(state, snapshot=Snapshot(paths, -1, *moments))
-    table = paths.tabulated(-1)  # an earlier forecast is too costly for a variable's own integration
-    values, weights = table.row()
-    moments[0, places] = values[places] @ weights
-    moments[1, places] = np.sqrt((values[places] - moments[0, places, None]) ** 2 @ weights)
-    # In a loop that starts each forecast from the last, the work and the stack would otherwise grow without end.
-    return replace(state, snapshot=Snapshot(table if depth >= _DEEPEST else paths, -1, *moments))
+    functions = {name: each for name, each in coordinates.items() if each._formulas is not None}
+    return _with_functions(state, functions) if functions else state
 
 
-def central_start(dynamics: Dynamics, state: State, inputs: np.ndarray) -> np.ndarray:
-    """The variables at the centre of a prior `state`, where its starts must exist."""
-    families = state.basis.families
-    centre = started_values(
-        dynamics, state.values_at(from_normals(families, np.zeros((len(families), 1)))), state.time, inputs
-    )
-    check_started(dynamics, centre, ModelError)
-    return centre
-
-
-def started(dynamics: Dynamics, state: State, inputs: np.ndarray) -> State:
-    """A prior `state` whose starts are the functions of the rest that `dynamics` says."""
-    if not dynamics.starts:
-        return state
-    families, rows = state.basis.families, [state.names.index(start.name) for start in dynamics.starts]
-    centre = central_start(dynamics, state, inputs)
-    transforms = tuple(IDENTITY if row in rows else each for row, each in enumerate(state.transforms))
-    whole = replace(
-        state, coefficients=state.coefficients.copy(), transforms=transforms, shared_germs=state.latent.germs
-    )
-    whole.coefficients[rows, 0] = centre[rows, 0]
-    used = names_in(dynamics.model, dynamics.starts)
-    if not any(std for name, std in zip(state.names, state.moments[1], strict=True) if name in used):
-        return whole
-    paths, moments = _StartedPaths(state, dynamics, inputs), np.array(state.moments)
-    table = paths.tabulated(-1)
-    values, weights = table.row()
-    gaps = values[rows] - centre[rows]
-    moments[:, rows] = centre[rows, 0] + gaps @ weights, np.sqrt((gaps - (gaps @ weights)[:, None]) ** 2 @ weights)
-    basis, series = fitted_series(families, table.points, table.weights, table.states[0, rows], moments[0, rows])
-    basis_of_both = total_degree_basis(families, max(basis.degree, state.basis.degree))
-    germs = state.latent.germs
-    coefficients = state.latent.coefficients_on(basis_of_both, germs).copy()
-    coefficients[rows] = RandomVariable.from_coefficients(series, basis, germs).coefficients_on(basis_of_both, germs)
-    return replace(whole, coefficients=coefficients, basis=basis_of_both, snapshot=Snapshot(paths, -1, *moments))
-
-
-class _OneRow(Paths):
-    series: State
-
-    @cached_property
-    def _table(self) -> NodeValues:
-        return NodeValues.of(partial(self.at, -1), self.series.basis.families, 2 * NODES)
-
-    def tabulated(self, row: int) -> NodeValues:
-        return self._table
-
-    def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
-        return self._table.quantiles(probabilities)
-
-
-@dataclass(frozen=True, eq=False)
-class _StartedPaths(_OneRow):
-    series: State
-    dynamics: Dynamics
-    inputs: np.ndarray
-
-    def given(self, name: str) -> RandomVariable | None:
-        return None if any(start.name == name for start in self.dynamics.starts) else self.series[name]
-
-    def at(self, row: int, points: np.ndarray) -> np.ndarray:
-        return started_values(self.dynamics, self.series.values_at(points), self.series.time, self.inputs)
-
-
-@dataclass(frozen=True, eq=False)
-class _PriorPaths(_OneRow):
-    """The one row of a prior, some of whose variables are `functions` that their `series` do not hold whole."""
-
-    series: State
-    functions: dict[str, RandomVariable]
-    depth: int = 0
-
-    def given(self, name: str) -> RandomVariable:
-        return self.functions[name] if name in self.functions else self.series[name]
-
-    def at(self, row: int, points: np.ndarray) -> np.ndarray:
-        values = self.series.values_at(points)
-        places = [self.series.names.index(name) for name in self.functions]
-        values[places] = exact_values(stack(self.functions.values()), self.series.latent.germs, points)
-        return values
-
-
-def _latent_form(variable: RandomVariable, bounds: tuple[float, float]) -> tuple[RandomVariable, Transform]:
+def _coordinate(variable: RandomVariable, bounds: tuple[float, float]) -> tuple[RandomVariable, Transform]:
+    """Write a variable as a transform of a Gaussian one, if it is one, and else return it as it is."""
     if variable._formulas is None and bounds == (-math.inf, math.inf):
         return variable, IDENTITY
     _, marginal = next(marginals(stack([variable])))
@@ -157,3 +75,130 @@ def _latent_form(variable: RandomVariable, bounds: tuple[float, float]) -> tuple
         return variable, IDENTITY
     score = variable.with_coefficients(variable.coefficients * (variable.basis.degrees == 1))
     return mean + spread * score / score.std(), transform
+
+
+def _named(germs: tuple[Germ, ...], variables: Mapping[str, RandomVariable]) -> tuple[Germ, ...]:
+    """Name each unnamed germ by the variables that have it, so that a sensitivity has the keys of the prior.
+
+    Variables that share a germ are dependent, and so count as one input.
+    """
+    groups: list[tuple[list[str], set[Germ]]] = []
+    for name, variable in variables.items():
+        names = [name]
+        own = {germ for germ in used_germs(variable) if germ.name is None}
+        for other_names, others in [group for group in groups if group[1] & own]:
+            groups.remove((other_names, others))
+            names += other_names
+            own |= others
+        groups.append((sorted(names, key=list(variables).index), own))
+    labels = {germ: ", ".join(names) for names, own in groups for germ in own}
+    return tuple([replace(germ, name=labels.get(germ, germ.name)) for germ in germs])
+
+
+def _with_functions(state: ModelState, functions: dict[str, RandomVariable]) -> ModelState:
+    """Return `state` with some variables as the `functions` that they are, which its series do not hold whole."""
+    places = [state.names.index(name) for name in functions]
+    variables = stack(functions.values())
+    depth = depth_met(lambda: exact_values(variables, state.germs, np.zeros((len(state.germs), 1))))
+    function: Distribution = _PriorFunctions(state.series, state.germs, places, variables, depth or 0)
+    moments = np.array(state.moments)
+    if depth is None:
+        moments[:, places] = np.transpose([(each.mean(), each.std()) for each in functions.values()])
+    else:  # An earlier forecast is too costly for a variable's own integration.
+        table = function.table()
+        moments[:, places] = np.array(table.moments())[:, 0, places]
+        # In a loop that starts each forecast from the last, the work and the stack would otherwise grow without end.
+        if depth >= _DEEPEST:
+            function = table.with_fitted_cells()
+    given = {} if isinstance(function, WeightedNodes) else {name: state.variable(name) for name in state} | functions
+    return replace(state, function=function, function_moments=Moments(*moments), given=given)
+
+
+@dataclass(frozen=True, eq=False)
+class _PriorFunctions(Distribution):
+    """The one row of a prior, repeated as often as `series` has it, with `variables` at some `places` of that."""
+
+    series: Series
+    germs: tuple[Germ, ...]
+    places: list[int]
+    variables: RandomVariable
+    nested: int
+
+    @property
+    def families(self) -> tuple[Family, ...]:
+        return self.series.families
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.series.shape
+
+    @property
+    def depth(self) -> int:
+        return self.nested
+
+    def take(self, rows: np.ndarray) -> Self:
+        return replace(self, series=self.series.take(rows))
+
+    def values(self, points: np.ndarray) -> np.ndarray:
+        values = self.series.values(points)
+        values[:, self.places] = exact_values(self.variables, self.germs, points)
+        return values
+
+    def tables(self, count: int = _NODE_COUNT) -> Iterator[WeightedNodes]:
+        return super().tables(count)
+
+    def table(self, count: int = _NODE_COUNT) -> WeightedNodes:
+        return super().table(count)
+
+
+def central_start(dynamics: Dynamics, state: ModelState, inputs: np.ndarray) -> np.ndarray:
+    """Return the variables at the centre of a prior `state`, where its starts must exist."""
+    families = state.basis.families
+    centre = state.values_at(from_normals(families, np.zeros((len(families), 1))))
+    centre = started_values(dynamics, centre, state.time, inputs)
+    check_started(dynamics, centre, ModelError)
+    return centre[:, 0]
+
+
+def started(dynamics: Dynamics, state: ModelState, inputs: np.ndarray) -> ModelState:
+    """Return a prior `state` with the initial values that follow from the rest of it."""
+    if not dynamics.starts:
+        return state
+    places = [state.names.index(start.name) for start in dynamics.starts]
+    transforms = tuple(IDENTITY if place in places else each for place, each in enumerate(state.series.transforms))
+    centre = central_start(dynamics, state, inputs)
+    others = Selection(state, tuple(name for place, name in enumerate(state.names) if place not in places))
+    used = names_in(dynamics.model, dynamics.starts)
+    is_certain = not state.moments.stds[[name in used for name in state.names]].any()
+    if is_certain and state.function is None:
+        coefficients = state.coefficients.copy()
+        coefficients[places, 0] = centre[places]
+        return replace(state, expansion=Series(state.basis, coefficients[None], transforms))
+
+    formulas = _InitialValues(dynamics, state.time, inputs)
+    function = Pushforward(state.distribution, formulas, np.zeros(1, dtype=int), _NODE_COUNT, replaces_failures=False)
+    table = function.table()
+    table = WeightedNodes.at(table.nodes, table.paths[:, places])
+    moments = np.array(state.moments)
+    moments[:, places] = np.array(table.moments())[:, 0]
+    fitted = least_squares_series(table, moments[None, 0, places])
+    basis = total_degree_basis(state.basis.families, max(fitted.basis.degree, state.basis.degree))
+    coefficients = state.coordinates.coefficients_on(basis, state.germs).copy()
+    initial_values = RandomVariable.from_coefficients(fitted.coefficients[0], fitted.basis, state.germs)
+    coefficients[places] = initial_values.coefficients_on(basis, state.germs)
+    expansion = Series(basis, coefficients[None], transforms)
+    return replace(state, expansion=expansion, function=function, function_moments=Moments(*moments), given=others)
+
+
+@dataclass(frozen=True, eq=False)
+class _InitialValues:
+    """The `PathMap` that fills in the initial values which follow from the other variables."""
+
+    dynamics: Dynamics
+    time: float
+    inputs: np.ndarray
+    is_exact = True
+
+    def blocks(self, points: np.ndarray, starts: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
+        states = started_values(self.dynamics, starts, self.time, self.inputs)[: len(self.dynamics.model.states)]
+        yield np.repeat(states[None], len(rows), axis=0)

@@ -1,14 +1,39 @@
-"""The table of means, stds and intervals, which says where a moment is not to be relied on."""
+"""The tables that results give, among them the summary, which says where a moment is not to be relied on."""
 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from html import escape
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import sympy as sp
 
-_WIDE = 0.3  # a std over this share of the 95% interval is looked into; a normal's is 0.255
+from pcefilt.algebra.representations.nodes import Moments
+from pcefilt.modelling.symbols import as_speed, name_of
+
+_WIDE = 0.3  # A std over this share of the 95% interval is looked into. That of a normal is 0.255.
 _BULK = np.linspace(0.005, 0.995, 100)
+_MOST_LISTED = 8
+
+
+class Table(pd.DataFrame):
+    """A DataFrame whose columns may be asked for by their symbols too, as in ``result.mean[x]``."""
+
+    @property
+    def _constructor(self) -> type[Table]:
+        return Table
+
+    def __getitem__(self, key: Any) -> Any:
+        if isinstance(key, list):
+            return super().__getitem__([self._label(each) for each in key])
+        return super().__getitem__(self._label(key))
+
+    def _label(self, key: Any) -> Any:
+        if isinstance(key, sp.Expr) and key not in self.columns:
+            return name_of(as_speed(key, self.columns))
+        return key
 
 
 class NotedTable(pd.DataFrame):
@@ -18,24 +43,24 @@ class NotedTable(pd.DataFrame):
         return f"{super().__repr__()}\n{self.attrs['note']}"
 
     def _repr_html_(self) -> str:
-        from html import escape
-
         return f"{super()._repr_html_()}<p>{escape(self.attrs['note'])}</p>"
 
 
-def summary_of(
-    names: Sequence[str], means: np.ndarray, stds: np.ndarray, quantiles: Callable[[np.ndarray], np.ndarray]
-) -> pd.DataFrame:
+def summary_of(names: Sequence[str], moments: Moments, quantiles: Callable[[np.ndarray], np.ndarray]) -> pd.DataFrame:
+    """Return the table of the means, the stds and the 95% intervals."""
+    means, stds = moments
     lower, upper = quantiles(np.array([0.025, 0.975]))
     table = pd.DataFrame({"mean": means, "std": stds, "2.5%": lower, "97.5%": upper}, index=list(names))
-    if (wide := stds > _WIDE * (upper - lower) + 1e-9 * np.abs(means)).any():
-        wide &= stds**2 > 2 * quantiles(_BULK).var(axis=0)  # the outermost 1% holds most of the variance
-    if wide.any():
+    is_wide = stds > _WIDE * (upper - lower) + 1e-9 * np.abs(means)
+    if is_wide.any():
+        is_wide &= stds**2 > 2 * quantiles(_BULK).var(axis=0)  # The outermost 1% holds most of the variance.
+    if is_wide.any():
         table = NotedTable(table)
-        listed = ", ".join(map(repr, table.index[wide][:8]))
-        table.attrs["note"] = f"The mean and std of {listed} hang on the far tail, so go by the quantiles."
+        listed = ", ".join(map(repr, table.index[is_wide][:_MOST_LISTED]))
+        table.attrs["note"] = f"The mean and std of {listed} are dominated by the far tail, so go by the quantiles."
     return table
 
 
 def as_text(summary: pd.DataFrame) -> str:
+    """Return a summary as it is printed, with its note."""
     return "\n".join([summary.to_string(float_format="{:.5g}".format, max_rows=30), *summary.attrs.values()])

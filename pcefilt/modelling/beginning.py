@@ -30,10 +30,13 @@ class Beginning:
         The settings of the earlier states that it takes its own states from, one for each time and clock.
     fixed : tuple of str
         The states whose initial values are numbers or formulas. Such a value is right at one time only.
+    doubts : tuple of str
+        Those of the results that any of its entries come from.
     """
 
     continued: tuple[Setting, ...] = ()
     fixed: tuple[str, ...] = ()
+    doubts: tuple[str, ...] = ()
 
     def clock(self, t0: Any) -> Clock:
         """Return the clock that the run takes over. It takes none if `t0` places its state at another number."""
@@ -71,7 +74,7 @@ class Beginning:
         else:
             self._check_default(first, np.append(scheduled_times(model, known), list(trigger_times)))
             setting = Setting.at(float(first))
-        return replace(setting, clock=clock, known=dict(known))
+        return replace(setting, clock=clock, known=dict(known), doubts=self.doubts)
 
     def _at(self, time: float) -> Setting:
         if len(self.continued) != 1:

@@ -95,7 +95,7 @@ def read_event(event: Any, read: Read, states: Collection[str], inputs: Collecti
     if event.when is not None:
         if not isinstance(event.when, Boolean) or not event.when.atoms(sp.Lt, sp.Le, sp.Gt, sp.Ge):
             raise ModelError(f"An event's when= must hold an inequality, such as h < 0, got {event.when!r}.")
-        return Event(jump, when=_read_condition(event.when, read))
+        return Event(jump, when=read_condition(event.when, read, "An event's condition"))
     if isinstance(event.at, str) and event.at not in inputs:
         raise ModelError(f"An event's at={event.at!r} is not one of the inputs. {suggestion(event.at, inputs)}")
     if isinstance(event.at, str) or getattr(event.at, "name", None) in inputs:
@@ -109,12 +109,13 @@ def read_event(event: Any, read: Read, states: Collection[str], inputs: Collecti
     return Event(jump, at=[read(time, "The time of an event") for time in times])
 
 
-def _read_condition(part: Any, read: Read) -> Boolean:
+def read_condition(part: Any, read: Read, where: str) -> Boolean:
+    """Return a condition in the model's symbols. `where` names it in an error."""
     if isinstance(part, sp.And | sp.Or | sp.Not):
-        return part.func(*(_read_condition(each, read) for each in part.args))
+        return part.func(*(read_condition(each, read, where) for each in part.args))
     if not part.is_Relational:
-        raise ModelError(f"An event's condition holds {part}. Use comparisons, joined by &, | and ~.")
-    return part.func(*(read(side, "An event's condition") for side in part.args))
+        raise ModelError(f"{where} holds {part}. Use comparisons, joined by &, | and ~.")
+    return part.func(*(read(side, where) for side in part.args))
 
 
 def is_latch(event: Event, equations: Mapping[str, sp.Expr]) -> bool:

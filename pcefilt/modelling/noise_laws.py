@@ -30,6 +30,7 @@ from pcefilt.modelling.symbols import real_symbol
 TINY = 1e-300
 _MOST_WIDENINGS = 1000  # enough to cross the whole range of floats
 _BISECTIONS = 30
+_QUANTILE_RESOLUTION = 1e-10  # in stds of the reading
 
 
 @dataclass(frozen=True)
@@ -111,6 +112,9 @@ class Symmetric(NoiseLaw):
     @abstractmethod
     def unit_log_cdf(self, residual: Any) -> Any: ...
 
+    def unit_cdf(self, residual: Any) -> Any:
+        return np.exp(self.unit_log_cdf(residual))
+
     @abstractmethod
     def unit_width(self, residual: Any) -> Any: ...
 
@@ -141,16 +145,13 @@ class Symmetric(NoiseLaw):
 
     @np.errstate(all="ignore")
     def quantiles(self, probabilities: np.ndarray, values: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        scales = levels + TINY
+
         def cdf(z: np.ndarray) -> np.ndarray:
-            return np.exp(self.log_tail(z, values, levels, -1))
+            return self.unit_cdf((z - values) / scales)
 
         low, high = bracket_quantiles(cdf, probabilities, values, self.width(values, values, levels))
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            is_past = is_past_quantile(cdf, probabilities, middle)
-            low = np.where(is_past, low, middle)
-            high = np.where(is_past, middle, high)
-        return (low + high) / 2
+        return _quantiles_between(cdf, probabilities, low, high)
 
 
 @dataclass(frozen=True)
@@ -164,6 +165,9 @@ class Normal(Symmetric):
 
     def unit_log_cdf(self, residual: Any) -> Any:
         return scipy.special.log_ndtr(residual)
+
+    def unit_cdf(self, residual: Any) -> Any:
+        return scipy.special.ndtr(residual)
 
     def unit_width(self, residual: Any) -> Any:
         return 1.0
@@ -260,3 +264,34 @@ def bracket_quantiles(
             break
         radius = np.where(is_narrow, 4 * radius, radius)
     return centre - radius, centre + radius
+
+
+def _quantiles_between(
+    cdf: Callable[[np.ndarray], np.ndarray], probabilities: np.ndarray, low: np.ndarray, high: np.ndarray
+) -> np.ndarray:
+    """Find bracketed quantiles of a mixture by the secant method, with a bisection wherever that would leave them.
+
+    The normal score of the cdf is nearly linear, so a few steps are enough unless the mixture has steps.
+    """
+
+    def excess(z: np.ndarray) -> np.ndarray:
+        return normal_score(probabilities) - normal_score(cdf(z[:, None]).mean(axis=-1))
+
+    resolution = _QUANTILE_RESOLUTION * (high - low)
+    previous = low
+    previous_excess = excess(low)
+    z = (low + high) / 2
+    for step in range(2 * _BISECTIONS):
+        found = excess(z)
+        low = np.where(found < 0, z, low)
+        high = np.where(found < 0, high, z)
+        is_done = (np.abs(found) < _QUANTILE_RESOLUTION) | (high - low <= resolution)
+        if is_done.all():
+            break
+        with np.errstate(divide="ignore", invalid="ignore"):
+            secant = z - found * (z - previous) / (found - previous_excess)
+        is_useful = (low < secant) & (secant < high) & (step < _BISECTIONS)
+        previous = z
+        previous_excess = found
+        z = np.where(is_done, z, np.where(is_useful, secant, (low + high) / 2))
+    return z

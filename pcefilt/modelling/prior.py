@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -181,7 +181,18 @@ def _beginning(model: BaseModel, entries: Mapping[str, Entry]) -> Beginning:
         if setting is not None:
             continued.setdefault((setting.time, setting.clock), _with_periods_under_way(setting, entries))
     fixed = tuple(name for name in model.states if name in entries and _is_fixed(entries[name]))
-    return Beginning(tuple(continued.values()), fixed)
+    doubts = dict.fromkeys(doubt for entry in entries.values() for doubt in _doubts(entry.value))
+    return Beginning(tuple(continued.values()), fixed, tuple(doubts))
+
+
+def _doubts(value: Any) -> Iterator[str]:
+    """Yield the doubts of the results that a value was taken or computed from."""
+    setting = setting_of(value)
+    if setting is not None:
+        yield from setting.doubts
+    if isinstance(value, RandomVariable):
+        for germ in value.germs:
+            yield from germ.doubts
 
 
 def _with_periods_under_way(setting: Setting, entries: Mapping[str, Entry]) -> Setting:

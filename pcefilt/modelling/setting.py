@@ -57,6 +57,8 @@ class Setting:
         For each input that sets off events, how many rows at this time have done so.
     periods : mapping
         The period of each sensor of a total.
+    doubts : tuple of str
+        The reasons not to trust the state, or the results that it comes from.
     """
 
     time: float
@@ -68,6 +70,7 @@ class Setting:
     is_after_schedule: bool = False
     triggered: Mapping[str, int] = field(default_factory=dict)
     periods: Mapping[str, Period] = field(default_factory=dict)
+    doubts: tuple[str, ...] = ()
 
     @classmethod
     def at(cls, time: float) -> Setting:

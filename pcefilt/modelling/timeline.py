@@ -99,6 +99,7 @@ class Timeline:
             is_after_schedule=self._is_after_schedule(solver_time),
             triggered=self._triggered(row),
             periods={name: periods[row] for name, periods in self._periods.items()},
+            doubts=self.start.doubts,
         )
 
     @cached_property

@@ -29,6 +29,8 @@ class Check:
         Where weighted nodes hold the answer, the number of equally weighted ones that they are worth.
     modes : int or None
         How many were found, if they were looked for.
+    method : str
+        What gave the answer, such as "Galerkin projection", "quadrature" or "adaptive importance sampling".
     form : str
         What holds the answer, such as "a series of degree 6", and why it is not verified if there is no `doubt`.
     doubt : str or None
@@ -43,17 +45,19 @@ class Check:
     failed_runs: int = 0
     effective_nodes: float | None = None
     modes: int | None = None
+    method: str = ""
     form: str = ""
     doubt: str | None = None
 
     def __str__(self) -> str:
         if self.error is None:
             return f"Not verified: {self.form}." if self.form else "Not checked against runs of the model."
-        if self.verified and not self.model_runs:
-            return f"Verified: {self.form}."
+        verdict = "Verified" if self.verified else "Not verified"
+        if not self.model_runs:
+            return f"{verdict}: {self.form}."
         failed = f", of which {self.failed_runs:,} failed" if self.failed_runs else ""
         return (
-            f"{'Verified' if self.verified else 'Not verified'}: {self.form}, with errors up to "
+            f"{verdict}: {self.form}, with errors up to "
             f"{percent(self.error)} of a std, from {self.model_runs:,} runs{failed}."
         )
 

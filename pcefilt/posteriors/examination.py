@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcefilt.algebra.checking.lookup import weighted_quantiles
+from pcefilt.algebra.representations.nodes import weighted_quantiles
 from pcefilt.numerics.check import Check
 from pcefilt.numerics.mixture import Mixture, log_sum
 from pcefilt.posteriors.comparison import Comparison, compare
@@ -159,7 +159,8 @@ class Examination:
         return follows(log_density, self.first.log_evidence, self.target.size, self.target.likelihood.readings)
 
     def _check(self, **found: object) -> Check:
-        return replace(Check(model_runs=self.target.runs, failed_runs=self.target.failed), **found)  # type: ignore[arg-type]
+        check = Check(model_runs=self.target.runs, failed_runs=self.target.failed, method="adaptive importance sampling")
+        return replace(check, **found)  # type: ignore[arg-type]
 
     def _lost(self) -> Check:
         return self._check(form="a Gaussian approximation, as no run from the start can follow the record, as in chaos")

@@ -5,11 +5,13 @@ from __future__ import annotations
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from pcefilt.algebra.distributions.coordinates import triangular_root
 from pcefilt.algebra.series.transforms import by_row
+from pcefilt.filters.backward_chain import BackwardChain
 from pcefilt.filters.default import GaussNewton
 from pcefilt.filters.problem import Problem
 from pcefilt.forecasts.estimates import Estimates
@@ -26,7 +28,16 @@ _LOOSEST = 1e-6
 _RUN_WORK, _ROW_WORK, _DRIFT_WORK = 2e5, 2500, 15  # the last two for each term
 _MATCH_WORK = 2.5e5
 
-_Filtered = tuple[Estimates, np.ndarray] | None
+
+class Filtered(NamedTuple):
+    """How the filter at one node went, each row's ``[mean | root]``, and if it smoothed, how the rows are related."""
+
+    estimates: Estimates
+    beliefs: np.ndarray
+    chain: BackwardChain | None
+
+
+_Filtered = Filtered | None
 
 
 def with_parameters_known(problem: Problem, names: Sequence[str]) -> Problem:
@@ -68,7 +79,7 @@ class FilteredLikelihood(Likelihood):
         self._root = triangular_root(root[others] - self._gain @ root[given])
 
     def estimates(self, values: np.ndarray, smoothed: bool = False) -> Iterator[_Filtered]:
-        """For each node, how the filter went and each row's ``[mean | root]``; None if it fails."""
+        """Yield the filter or the smoother at each node, or None if it fails."""
         means, count = self._offset + self._gain @ by_row(self._inverses, values), values.shape[1]
         size = task_size(self.work / max(self._runs, 1)) if self.rest.dynamics.equations else 1
         self._runs += count
@@ -86,7 +97,8 @@ class FilteredLikelihood(Likelihood):
             dynamics.change_known(dict(zip(self.names, column, strict=True)))
             context.evaluations = 0
             try:
-                found = self._run.afresh(np.column_stack([mean, self._root]), self.rows, smoothed)
+                out, beliefs = self._run.afresh(np.column_stack([mean, self._root]), self.rows, smoothed)
+                found = Filtered(out, beliefs, self._run.backward_chain() if smoothed else None)
             except DivergenceError:
                 found = None
             drifts = int(context.evaluations) * len(mean) * (1 if self.rest.is_linear else 3)
@@ -99,7 +111,7 @@ class FilteredLikelihood(Likelihood):
         fit = Fit(np.full(count, np.nan), *np.full((2, self.readings, count), np.nan))
         for place, found in enumerate(self.estimates(values)):
             if found is not None:
-                out = found[0]
+                out = found.estimates
                 fit.log_likelihood[place] = out.report["log_likelihood"].sum()
                 fit.misses[:, place], fit.stds[:, place] = (
                     out.innovations[self._measured],

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
+from functools import partial
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -13,7 +15,7 @@ from pcefilt.algebra.polynomials.germs import new_germs
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.filters.default import GaussNewton
-from pcefilt.filters.problem import Problem, Smoother
+from pcefilt.filters.problem import Problem, Smoothed, Smoother
 from pcefilt.filters.record import Record
 from pcefilt.forecasts.driver import located
 from pcefilt.forecasts.estimates import Estimates
@@ -35,7 +37,7 @@ _RESCALINGS, _FAR_OFF = 3, 2.0
 _NOISE_ROWS, _NOISE_STEPS = 2000, 12
 
 
-def smooth_record(record: Record, smoother: Smoother) -> tuple[Basis, Estimates]:
+def smooth_record(record: Record, smoother: Smoother) -> Smoothed:
     try:
         return smoother.smooth(record.problem, record.rows_from_start)
     except DivergenceError as error:
@@ -48,9 +50,12 @@ class FirstFit:
 
     problem: Problem
     levels: dict[str, float]
-    basis: Basis
-    estimates: Estimates
+    smoothed: Smoothed
     warnings: list[str]
+
+    @property
+    def estimates(self) -> Estimates:
+        return self.smoothed.estimates
 
     @property
     def log_evidence(self) -> float:
@@ -70,7 +75,7 @@ def first_fit(record: Record, patient: bool) -> FirstFit | None:
         known = problem.given(levels) if levels else problem
         with recorded_warnings() as warnings:
             found = _smooth_briefly(known, rows, math.inf if patient else _POLLS + _POLLS_PER_ROW * len(rows.times))
-        if found is None or (fit := FirstFit(known, levels, *found, warnings)).log_evidence < getattr(
+        if found is None or (fit := FirstFit(known, levels, found, warnings)).log_evidence < getattr(
             best, "log_evidence", -math.inf
         ):
             break
@@ -107,7 +112,7 @@ class _TooSlow(Exception):
     pass
 
 
-def _smooth_briefly(problem: Problem, rows: Rows, most_polls: float) -> tuple[Basis, Estimates] | None:
+def _smooth_briefly(problem: Problem, rows: Rows, most_polls: float) -> Smoothed | None:
     """Effort is counted, and not timed, so that the same call gives the same answer on any machine."""
     polls = 0
 
@@ -131,18 +136,16 @@ def _smooth_briefly(problem: Problem, rows: Rows, most_polls: float) -> tuple[Ba
         run.system.workspace.hook("poll", poll)
         if large:
             run.system.workspace.hook("prepare_implicit", refuse)
-        out = Estimates.empty(len(rows.times), len(problem.prior), run.basis.size, rows.values.shape[1])
-        run.smooth(rows, out)
+        return run.smooth(rows)
     except (_TooSlow, DivergenceError):
         return None
     except ModelError:  # the basis is past some limit, or a black box raised at a wide point
         if problem.dynamics.equations is None:
             raise
         return None
-    return run.basis, out
 
 
-def with_noise_learnt(record: Record, unknowns: Unknowns, levels: dict[str, float]) -> tuple[Basis, Estimates, int]:
+def with_noise_learnt(record: Record, unknowns: Unknowns, levels: dict[str, float]) -> tuple[Smoothed, int]:
     """Smooth with the noise levels at the peak of the filter's likelihood, and give them Laplace's approximation.
 
     `unknowns` are those of the `levels`, which are a guess. The last result is the number of runs of the filter.
@@ -156,7 +159,8 @@ def with_noise_learnt(record: Record, unknowns: Unknowns, levels: dict[str, floa
     (peak,), variables = peaks, problem.dynamics.variables
     values = unknowns.values(peak.centre[:, None] + np.pad(as_mixture(peaks).roots[0], ((0, 0), (1, 0))))
     known = problem.given(dict(zip(names, values[:, 0].tolist(), strict=True)))
-    basis, estimates = smooth_record(replace(record, problem=known), GaussNewton())
+    basis, estimates, lag_covariances = smooth_record(replace(record, problem=known), GaussNewton())
+    assert lag_covariances is not None
 
     germs, places = new_germs(basis.families + (HERMITE,) * target.size), [variables.index(name) for name in names]
     wider = total_degree_basis(tuple(germ.family for germ in germs), basis.degree, problem.discretisation.q)
@@ -169,4 +173,17 @@ def with_noise_learnt(record: Record, unknowns: Unknowns, levels: dict[str, floa
     estimates.report["log_likelihood"][-1] += (
         peak.log_mass - peak.log_density + target.prior.log_density(peak.centre[:, None])[0]
     )
-    return wider, estimates._replace(coefficients=coefficients), target.runs
+    root = coordinates[:, 1:] - coordinates[:, :1]
+    with_levels = partial(_with_constants, lag_covariances, places, root @ root.T)
+    return Smoothed(wider, estimates._replace(coefficients=coefficients), with_levels), target.runs
+
+
+def _with_constants(lag_covariances: Callable[[], np.ndarray], places: list[int], covariance: np.ndarray) -> np.ndarray:
+    """Return the lag covariances with independent constants of this `covariance` at some `places`."""
+    others = lag_covariances()
+    size = others.shape[-1] + len(places)
+    other_places = np.setdiff1d(range(size), places)
+    joint = np.zeros((len(others), size, size))
+    joint[:, *np.ix_(other_places, other_places)] = others
+    joint[:, *np.ix_(places, places)] = covariance
+    return joint

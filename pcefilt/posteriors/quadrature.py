@@ -11,7 +11,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pcefilt.algebra.checking.lookup import weighted_quantiles
+from pcefilt.algebra.representations.nodes import weighted_quantiles
 from pcefilt.numerics.mixture import Mixture, SobolStream, log_sum
 from pcefilt.posteriors.scouts import affordable_scouts, evenly_picked, explore
 from pcefilt.posteriors.search import Peak, as_mixture, climb

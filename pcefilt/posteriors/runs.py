@@ -7,7 +7,6 @@ from dataclasses import replace
 import numpy as np
 
 from pcefilt.filters.problem import Problem
-from pcefilt.forecasts.route import departures
 from pcefilt.modelling.rows import Rows
 from pcefilt.posteriors.reading_fit import ReadingFit
 from pcefilt.posteriors.target import Fit, Likelihood
@@ -62,10 +61,10 @@ class RunLikelihood(Likelihood):
             self.trajectories.dynamics, values, self.rows.times[0], self.rows.inputs[0], self.settling
         )
         if self.trajectories.dynamics.equations is not None:
-            return self.trajectories.follow(*departures(self.trajectories, values), self.rows)
+            return self.trajectories.follow(*self.trajectories.departures(values), self.rows)
         keys = [column.tobytes() for column in values.T]
         if new := {key: place for place, key in enumerate(keys) if key not in self._kept}:
-            paths = self.trajectories.follow(*departures(self.trajectories, values[:, list(new.values())]), self.rows)
+            paths = self.trajectories.follow(*self.trajectories.departures(values[:, list(new.values())]), self.rows)
             self._kept.update(zip(new, np.moveaxis(paths, -1, 0), strict=True))
         return np.stack([self._kept[key] for key in keys], axis=-1)
 

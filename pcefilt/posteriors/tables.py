@@ -15,10 +15,13 @@ from pcefilt.algebra.series.transforms import by_row
 from pcefilt.filters.record import Record
 from pcefilt.forecasts.estimates import Estimates
 from pcefilt.forecasts.history import History
-from pcefilt.forecasts.node_runs import NodeRuns
-from pcefilt.forecasts.node_tables import first_order, tabulate, weighted_moments
-from pcefilt.forecasts.paths import NodeValues, Paths
-from pcefilt.forecasts.route import in_own_units
+from pcefilt.forecasts.path_maps import ModelRuns
+from pcefilt.algebra.representations.cells import Cells
+from pcefilt.algebra.representations.distribution import Distribution, WeightedNodes
+from pcefilt.algebra.representations.fitting import first_order_series
+from pcefilt.algebra.representations.nodes import Moments, weighted_moments
+from pcefilt.algebra.representations.pushforward import Pushforward
+from pcefilt.algebra.representations.row_germs import RowGerms
 from pcefilt.numerics.mixture import SobolStream
 from pcefilt.posteriors.examination import Cloud, mode_table
 from pcefilt.posteriors.filtered import FilteredLikelihood
@@ -54,19 +57,26 @@ def history_at_runs(
 ) -> History:
     """From the `values` of the variables at the nodes, whose germs it may have in `common` with other histories."""
     values = started_values(record.problem.dynamics, values, record.t0, record.start_inputs, likelihood.settling)
-    count, trajectories = len(record.problem.model.states), likelihood.trajectories
-    families, points = (HERMITE,) * len(cloud.points), whitened(*cloud[:2])
-    start = NodeValues(families, points, cloud.weights, values[None, :count], values[count:], bool(common))
-    germs = common or new_germs(families)
-    paths: Paths
+    count = len(record.problem.model.states)
+    trajectories = likelihood.trajectories
+    families = (HERMITE,) * len(cloud.points)
+    cells = Cells(families, whitened(cloud.points, cloud.weights), cloud.weights, is_common=bool(common))
+    paths: Distribution
     if record.problem.dynamics.equations is None:
-        paths = replace(start, states=in_own_units(trajectories, likelihood.paths(values)))
-        history = _history(record, paths, [paths], store, germs)
+        paths = _with_cells(WeightedNodes(cells, trajectories.in_own_units(likelihood.paths(values)), values[count:]))
     else:
-        paths = NodeRuns(trajectories.dynamics, likelihood.rows, start, trajectories.tolerance)
-        history = _history(record, paths, paths.blocks(), store, germs)
-    history.modes, history.tally.forced_steps = mode_table(cloud, values), trajectories.forced_steps
+        runs = ModelRuns(trajectories.dynamics, likelihood.rows, trajectories.tolerance)
+        start = WeightedNodes(cells, values[None, :count], values[count:])
+        paths = Pushforward(start, runs, np.arange(len(likelihood.rows.times)))
+    history = _history(record, paths, store, common or new_germs(families))
+    history.modes = mode_table(cloud, values)
+    history.tally.forced_steps = trajectories.forced_steps
     return history
+
+
+def _with_cells(paths: WeightedNodes) -> WeightedNodes:
+    """The cells of nodes that several experiments have in common must not depend on the values of any one."""
+    return paths if paths.nodes.is_common else paths.with_fitted_cells()
 
 
 def history_of_filters(
@@ -92,8 +102,8 @@ def filter_at(likelihood: FilteredLikelihood, values: np.ndarray) -> Estimates |
     found = next(likelihood.estimates(values))
     if found is None:
         return None
-    found[0].report["converged"] = True  # a single pass has nothing to settle
-    return found[0]
+    found.estimates.report["converged"] = True  # a single pass has nothing to settle
+    return found.estimates
 
 
 def history_at_filters(
@@ -104,15 +114,19 @@ def history_at_filters(
     normals: np.ndarray,
     store: bool,
     advance: Callable[[int], object],
-    is_common: bool = False,
+    common: tuple[Germ, ...] = (),
+    seed: int = 0,
 ) -> History:
-    """Each node holds one value from its smoother's Gaussian at each row, so rows are not jointly distributed."""
+    """Give each node one path from its smoother's Gaussian: the end from `normals`, and the rest from a fixed `seed`."""
+    stream = np.random.default_rng(seed)
     problem, rest, count = record.problem, likelihood.rest, len(normals)
     means, shifts, variances = np.full((3, len(likelihood.rows.times), *normals.shape), np.nan)
     for node, found in enumerate(likelihood.estimates(values, smoothed=True)):
         if found is not None:
-            means[..., node], roots = found[1][..., 0], found[1][..., 1:]
-            shifts[..., node], variances[..., node] = roots @ normals[:, node], np.vecdot(roots, roots)
+            assert found.chain is not None
+            means[..., node] = found.beliefs[..., 0]
+            variances[..., node] = np.sum(found.beliefs[..., 1:] ** 2, axis=-1)
+            shifts[..., node] = found.chain.deviations(normals[:, node], stream)
         advance(1)
     # The mixture's own moments are known better than those of the values drawn from it.
     (mean, between), (drawn_mean, drawn) = (
@@ -127,25 +141,30 @@ def history_at_filters(
     states[0] = started_values(problem.dynamics, np.vstack([states[0], parameters]), record.t0, record.start_inputs)[
         :count
     ]
-    points = whitened(cloud.points if is_common else np.vstack([cloud.points, normals]), cloud.weights)
-    paths = NodeValues((HERMITE,) * len(points), points, cloud.weights, states, parameters, is_common)
-    history = _history(record, paths, [paths], store, ())
-    history.modes = mode_table(cloud, paths.row(0)[0])
+    points = whitened(cloud.points if common else np.vstack([cloud.points, normals]), cloud.weights)
+    cells = Cells((HERMITE,) * len(points), points, cloud.weights, is_common=bool(common))
+    paths = _with_cells(WeightedNodes(cells, states, parameters))
+    history = _history(record, paths, store, common or new_germs(cells.families))
+    history.modes = mode_table(cloud, np.nan_to_num(paths.row(0).node_values[0]))
     return history
 
 
-def _history(
-    record: Record, paths: Paths, blocks: Iterable[NodeValues], store: bool, germs: tuple[Germ, ...]
-) -> History:
-    problem, at_start = record.problem, 1 + np.count_nonzero(record.rows.times == record.t0)
-    opening, nodes = np.array([paths.tabulated(row).row()[0] for row in range(at_start)]), paths.tabulated(0)
-    coefficients, tables = tabulate(blocks, problem.transforms)
-    coefficients[:at_start] = first_order(opening, problem.prior_transforms, nodes)
+def _history(record: Record, paths: Distribution, store: bool, germs: tuple[Germ, ...]) -> History:
+    """Return the history of `paths`, whose first row is at the prior's time."""
+    problem = record.problem
+    rows = np.arange(paths.row_count)
+    at_start = 1 + np.count_nonzero(record.rows.times == record.t0)
+    opening, _ = first_order_series(paths.take(rows[:at_start]), problem.prior_transforms)
+    series, moments = first_order_series(paths, problem.transforms)
+    series.coefficients[:at_start] = opening.coefficients
 
-    history = record.history(total_degree_basis(nodes.families, 1), store=True)
-    history.paths, history.shared_germs = paths, germs
-    history.close(coefficients[1:], *tables[:, 1:])
-    history.open_with(coefficients[0], tables[:, 0])
+    history = record.history(series.basis, store=True)
+    history.germs = RowGerms(germs)
+    history.function = paths.take(rows[1:])
+    history.close(series.coefficients[1:], Moments(moments.means[1:], moments.stds[1:]))
+    # The first row of a pushforward is its start, which needs no run.
+    start = paths.start if isinstance(paths, Pushforward) else paths.row(0)
+    history.open_with(series.coefficients[0], start, Moments(moments.means[0], moments.stds[0]))
     return history if store else replace(history, coefficients=history.coefficients[-1:].copy())
 
 

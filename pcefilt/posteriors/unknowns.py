@@ -15,7 +15,7 @@ from pcefilt.algebra.polynomials.quadrature import from_normals, scattered_norma
 from pcefilt.algebra.series.expansion import exact_values
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.algebra.variable import RandomVariable, stack
-from pcefilt.forecasts.paths import depth_of
+from pcefilt.algebra.representations.views import depth_met
 from pcefilt.numerics import linalg
 from pcefilt.numerics.mixture import Mixture, SobolStream
 from pcefilt.posteriors.smoothed_cloud import SmoothedCloud
@@ -149,7 +149,7 @@ def _joint_form(variables: RandomVariable) -> tuple[Map, Mixture]:
         everywhere = [scores.get(germ, np.zeros(points.shape[1])) for germ in variables.germs]
         return exact_values(variables, variables.germs, everywhere)
 
-    if depth_of(lambda: at_germs(np.zeros((len(germs), 1)))) is None:
+    if depth_met(lambda: at_germs(np.zeros((len(germs), 1)))) is None:
         return at_germs, Mixture.standard(len(germs))
     smoothed = SmoothedCloud.of(at_germs(scattered_normals(len(germs), _POINTS)))
     return smoothed, smoothed.mixture

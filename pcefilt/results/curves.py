@@ -11,9 +11,9 @@ import numpy as np
 import sympy as sp
 
 from pcefilt.algebra.marginals import rank_scores
-from pcefilt.forecasts.noise_paths import coloured
+from pcefilt.forecasts.increments import coloured
 from pcefilt.forecasts.outputs import Outputs
-from pcefilt.forecasts.route import departures, in_own_units
+from pcefilt.forecasts.state import scattered_points
 from pcefilt.modelling.array_code import as_function
 from pcefilt.modelling.black_box import StateReader
 from pcefilt.modelling.count_laws import Count
@@ -56,11 +56,15 @@ class Curves:
         return timeline.rows.take(timeline.reported)
 
     def at_rows(self, rows: np.ndarray) -> Iterator[Cloud]:
-        history = self.result._history
-        length = max(_BLOCK_NUMBERS // (self._count * len(history.transforms)), 1)
+        length = max(_BLOCK_NUMBERS // (self._count * len(self.result._history.transforms)), 1)
         for first in range(0, len(rows), length):
             own = rows[first : first + length]
-            yield Cloud(own, self.times[own], self._rows.inputs[own], history.scattered(own, self._count))
+            yield Cloud(own, self.times[own], self._rows.inputs[own], self._scattered(own))
+
+    def _scattered(self, rows: np.ndarray) -> np.ndarray:
+        """Return the ``(rows, variables, points)`` values at evenly scattered points."""
+        distribution = self.result._history.distribution
+        return distribution.take(rows).values(scattered_points(distribution, self._count))
 
     def between_rows(self) -> Iterator[Cloud]:
         """Yield the estimate within each wide gap, unless that would take calls of a black box or much work."""
@@ -87,20 +91,20 @@ class Curves:
     def _before(self, row: int, steps: int, trajectories: Trajectories) -> Cloud:
         """From the row above. But for a filter's, the estimate is led into that of `row`, as by a Brownian bridge."""
         result, model = self.result, self.result._dynamics.model
-        start = result._history.state(row - 1) if row else result._initial
+        start = result._history.state(row - 1)
         ends = np.array([start.time, self.times[row]])
         known = np.array([self._rows.inputs[row - 1] if row else result._timeline.start_inputs, self._rows.inputs[row]])
         shares = np.concatenate([[0.0], np.linspace(0, 1, steps + 1).clip(_NEARLY, 1 - _NEARLY), [1.0]])
         times = np.append(ends[0] + shares[:-1] * np.diff(ends), ends[1])
         inputs = np.vstack([inputs_between(model, times[:-1], ends, known), known[1]])
-        states, parameters = departures(trajectories, np.array([*start.scattered(self._count).values()]))
+        states, parameters = trajectories.departures(np.array([*start.scattered(self._count).values()]))
         paths = _followed(trajectories, states, parameters, Rows(times, np.empty((len(times), 0)), inputs))
         if result.kind != "filtered":
-            goals = departures(trajectories, result._history.scattered(np.array([row]), self._count)[0])[0]
+            goals = trajectories.departures(self._scattered(np.array([row]))[0])[0]
             ranks = paths[-1].argsort(axis=1).argsort(axis=1)
             paths += shares[:, None, None] * (np.take_along_axis(np.sort(goals), ranks, axis=1) - paths[-1])
         constants = np.broadcast_to(parameters, (len(times), *parameters.shape))
-        values = np.concatenate([in_own_units(trajectories, paths), constants], axis=1)
+        values = np.concatenate([trajectories.in_own_units(paths), constants], axis=1)
         return Cloud(row - 1 + shares[1:-1], times[1:-1], inputs[1:-1], values[1:-1])
 
     def variable(self, name: str, cloud: Cloud) -> np.ndarray:

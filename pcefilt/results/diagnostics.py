@@ -337,7 +337,7 @@ def _unlearnable(history: History, dynamics: Dynamics) -> Iterator[str]:
 
 def _lost_switches(history: History, model: BaseModel) -> Iterator[str]:
     """A Gaussian blends the values of a switch. That does no harm in the few rows around an event."""
-    if history.paths is None and isinstance(model, SymbolicModel):
+    if history.function is None and isinstance(model, SymbolicModel):
         latches = [event for event in model.events if event.when is not None and is_latch(event, model.equations)]
         for name in dict.fromkeys(name for event in latches for name in event.jump):
             means, stds = (table[:, model.states.index(name)] for table in (history.means, history.stds))

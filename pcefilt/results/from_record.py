@@ -2,7 +2,13 @@
 
 from __future__ import annotations
 
-from pcefilt.algebra.polynomials.basis import Basis
+from functools import partial
+
+import numpy as np
+
+from pcefilt.algebra.representations.gaussian_chain import germ_correlations
+from pcefilt.algebra.representations.row_germs import RowGerms
+from pcefilt.filters.problem import Smoothed
 from pcefilt.filters.record import Record
 from pcefilt.forecasts.estimates import Estimates
 from pcefilt.forecasts.history import History
@@ -24,19 +30,36 @@ def result_of(record: Record, kind: str, history: History) -> Result:
     variances = problem.noise.variances(list(problem.model.sensors), record.rows.details[:, BAR])
     is_correlated = not problem.noise.constant.is_diagonal
     data = record.data.iloc[: done.done]
-    initial = done.start or done.prior
-    return Result(kind, data, initial, done, problem.dynamics, problem.discretisation, variances, is_correlated)
+    return Result(kind, data, done, problem.dynamics, problem.discretisation, variances, is_correlated)
 
 
-def smoothed_result(
-    record: Record, basis: Basis, estimates: Estimates, store: bool, check: Check | None = None
-) -> Result:
+def smoothed_result(record: Record, smoothed: Smoothed, store: bool, check: Check) -> Result:
     """Return the result of a smoother's estimates at the record's `rows_from_start`, and warn of any doubts."""
-    history = record.history(basis, store)
-    history.check = check or history.check
+    basis, estimates, _ = smoothed
     problem = record.problem
-    opening = with_starts(
-        problem.dynamics, estimates.coefficients[0], basis, problem.prior_transforms, record.t0, record.start_inputs
-    )
+    coefficients = estimates.coefficients
+    history = record.history(basis, store)
+    history.check = check
+    history.germs = _germs_of_rows(smoothed, store)
+    opening = with_starts(problem.dynamics, coefficients[0], basis, problem.prior_transforms, record.t0, record.start_inputs)
     history.open_with(opening.copy())
     return finish(lambda: history.add(estimates.select(slice(1, None))), lambda: result_of(record, "smoothed", history))
+
+
+def _germs_of_rows(smoothed: Smoothed, store: bool) -> RowGerms:
+    families = smoothed.basis.families
+    if not store:
+        reason = "Estimates at different times can be combined only if all were kept. Pass store_expansions=True."
+        return RowGerms(own_families=families, reason=reason)
+    if smoothed.lag_covariances is None:
+        reason = (
+            "This smoother does not find how its estimates at different times are correlated, so they cannot be "
+            "combined. Use pf.smooth with its default method."
+        )
+        return RowGerms(own_families=families, reason=reason)
+    return RowGerms(own_families=families, correlations=partial(_correlations, smoothed))
+
+
+def _correlations(smoothed: Smoothed) -> np.ndarray:
+    assert smoothed.lag_covariances is not None
+    return germ_correlations(smoothed.estimates.coefficients, len(smoothed.basis.families), smoothed.lag_covariances())

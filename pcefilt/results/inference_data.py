@@ -11,7 +11,6 @@ import pandas as pd
 
 from pcefilt.algebra.polynomials.germs import locate
 from pcefilt.algebra.polynomials.quadrature import from_normals, sobol_normals
-from pcefilt.forecasts.route import departures, in_own_units
 from pcefilt.forecasts.state import State
 from pcefilt.io.censoring import sign_column
 from pcefilt.modelling.readings import scaled_readings
@@ -35,7 +34,7 @@ def inference_data(
     kind = next(iter(experiments.values())).kind
     if kind == "forecast":
         raise ModelError("A forecast has no posterior for ArviZ. Call to_arviz on a result of pf.smooth.")
-    arviz, germs, tables, terms, replicas = _arviz(), posterior.latent.germs, [], list[np.ndarray](), []
+    arviz, germs, tables, terms, replicas = _arviz(), posterior.germs, [], list[np.ndarray](), []
     points, groups = _points(posterior, draws), {}
     for group, state, at in (("posterior", posterior, points), ("prior", prior, _points(prior, draws))):
         values = dict(zip(state.names, state.values_at(at), strict=True))
@@ -44,7 +43,7 @@ def inference_data(
         rows = _rows(result)
         tables.append(_table(result, rows).assign(**{} if label is None else {"experiment": str(label)}))
         if kind == "smoothed" and not result._noise_is_correlated:
-            own = points[locate(result._initial.latent.germs, germs)]
+            own = points[locate(result._initial.germs, germs)]
             for term, replica in _at_readings(result, rows, own, len(terms)):
                 terms.append(term)
                 replicas.append(replica)
@@ -104,14 +103,14 @@ def _table(result: ResultParts, rows: Rows) -> pd.DataFrame:
 def _paths(result: ResultParts, rows: Rows, points: np.ndarray) -> Callable[[int], np.ndarray]:
     """The variables at a row. A Gaussian answer does not tie its rows together, so there the model is run."""
     dynamics, start = result._dynamics, result._initial
-    if result._history.shared_germs or dynamics.model.diffusion or dynamics.equations is None:
+    if result._history.germs.shared or dynamics.model.diffusion or dynamics.equations is None:
         return lambda row: result._history.state(row).values_at(points)
     runs, values = (
         trajectories_of(dynamics),
         started_values(dynamics, start.values_at(points), start.time, result._timeline.start_inputs),
     )
     route = rows.after_start(start.time, result._timeline.start_inputs)
-    states = in_own_units(runs, runs.follow(*departures(runs, values), route))
+    states = runs.in_own_units(runs.follow(*runs.departures(values), route))
     return lambda row: np.vstack([states[row + 1], values[states.shape[1] :]])
 
 

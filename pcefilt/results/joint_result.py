@@ -9,10 +9,14 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, NoReturn
 
+import numpy as np
 import pandas as pd
 
-from pcefilt.algebra.polynomials.germs import Germ, new_germs
+from pcefilt.algebra.polynomials.germs import Germ
+from pcefilt.forecasts.history import History
+from pcefilt.forecasts.summary import Table
 from pcefilt.forecasts.joint_state import JointState
+from pcefilt.forecasts.random_path import normal_scores
 from pcefilt.forecasts.state import State
 from pcefilt.forecasts.summary import as_text
 from pcefilt.io.archive import write_archive
@@ -71,7 +75,7 @@ class JointResult(Result):
     def __init__(self, experiments: Mapping[Hashable, Result], shared: Collection[str]) -> None:
         for result in experiments.values():
             result._history.peers = len(experiments)
-        results = Experiments(_with_common_ends({label: replace(each) for label, each in experiments.items()}))
+        results = Experiments({label: replace(each) for label, each in experiments.items()})
         vars(self).update(experiments=results, _shared=frozenset(shared), kind=next(iter(results.values())).kind)
         vars(self).update(
             data=self._joined(lambda each: each.data), initial=self._state(lambda each: each.initial, True)
@@ -82,7 +86,8 @@ class JointResult(Result):
         raise ModelError("This takes the result of one experiment. Choose one, as in result.experiments[name].")
 
     def _joined(self, table: Callable[[Result], pd.DataFrame]) -> pd.DataFrame:
-        return join_experiments({label: table(result) for label, result in self.experiments.items()})
+        joined = join_experiments({label: table(result) for label, result in self.experiments.items()})
+        return Table(joined).__finalize__(joined)
 
     def _state(self, state: Callable[[Result], State], is_start: bool = False) -> JointState:
         shared = self._shared if is_start else self._shared - set(self._states)
@@ -127,8 +132,15 @@ class JointResult(Result):
     def std(self) -> pd.DataFrame:
         return self._joined(lambda each: each.std)
 
-    def quantile(self, probability: float) -> pd.DataFrame:
+    def quantile(self, probability: Any) -> pd.DataFrame:
         return self._joined(lambda each: each.quantile(probability))
+
+    def _sample_tables(self, size: int, rng: Any) -> pd.DataFrame:
+        paths = {label: each._path for label, each in self.experiments.items()}
+        normals = normal_scores(paths.values(), size, rng)
+        tables = {label: self.experiments[label]._drawn(normals, size) for label in paths}
+        joined = pd.concat(tables, names=["experiment"]).swaplevel(0, 1)
+        return joined.iloc[np.argsort(joined.index.get_level_values("sample"), kind="stable")]
 
     @cached_property
     def diagnostics(self) -> pd.DataFrame:
@@ -144,7 +156,7 @@ class JointResult(Result):
 
     @cached_property
     def _is_one_fit(self) -> bool:
-        return all(each._history.paths and each._history.paths.is_common for each in self.experiments.values())
+        return all(_has_common_nodes(each._history) for each in self.experiments.values())
 
     @cached_property
     def check(self) -> Check:
@@ -218,7 +230,7 @@ class JointResult(Result):
             for name, array in own.items():  # the nodes, and the shared parameters at them, are the same in all
                 places[name] = stored.setdefault((name, array.shape, array.tobytes()), f"{len(parts)}/{name}")
                 arrays[places[name]] = array
-            numbers = [germs.setdefault(germ, len(germs)) for germ in result._history.shared_germs]
+            numbers = [germs.setdefault(germ, len(germs)) for germ in result._history.germs.shared]
             parts.append({"name": label, "header": header, "arrays": places, "germs": numbers})
         write_archive(path, "experiments", {"shared": sorted(self._shared), "experiments": parts}, arrays)
 
@@ -266,17 +278,18 @@ def joint_result(
     return joint
 
 
-def _with_common_ends(results: dict[Hashable, Result]) -> dict[Hashable, Result]:
-    """Under process noise the rows of a fit have no germs in common, but its experiments do at either end."""
-    first = next(iter(results.values()))._history
-    if first.shared_germs or first.paths is None or not first.paths.is_common:
-        return results
-    at_start, at_end = new_germs(first.basis.families), new_germs(first.basis.families)
-    for each in results.values():
-        each._history._states[len(each.data) - 1] = replace(each._final, shared_germs=at_end)
-    return {
-        label: replace(each, _initial=replace(each._initial, shared_germs=at_start)) for label, each in results.items()
-    }
+def _has_common_nodes(history: History) -> bool:
+    cells = None if history.function is None else history.function.cells
+    return cells is not None and cells.is_common
+
+
+def _relate_ends(histories: list[History]) -> None:
+    """Give the experiments of one fit the same germs at either end, where an older file has no germs for all rows."""
+    germs = histories[0].germs
+    if germs.own_families and all(map(_has_common_nodes, histories)):
+        for history in histories:
+            history.germs = replace(germs, last_row=len(history.times))
+            history.start = history.start and replace(history.start, germs=germs.of_row(0))
 
 
 def load_experiments(header: dict[str, Any], arrays: Arrays, model: BaseModel) -> JointResult:
@@ -288,4 +301,5 @@ def load_experiments(header: dict[str, Any], arrays: Arrays, model: BaseModel) -
 
         own = {name: arrays[place] for name, place in part["arrays"].items()}
         results[part["name"]] = Result(**vars(load_parts(part["header"], own, model, common)))
+    _relate_ends([result._history for result in results.values()])
     return JointResult(results, header["shared"])

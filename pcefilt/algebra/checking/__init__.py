@@ -1,1 +1,1 @@
-"""Checks an answer against runs of the model at nodes that it was not fitted to, and improves it."""
+"""Measures the error of a series by runs of the function that it stands for, and improves it."""

@@ -24,6 +24,7 @@ class Isolation(NamedTuple):
     record: int
     row: int
     reason: str
+    chain: object = None
 
 
 @dataclass(frozen=True, slots=True)

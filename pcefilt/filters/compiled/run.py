@@ -6,6 +6,7 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from pcefilt.filters.backward_chain import BackwardChain
 from pcefilt.filters.compiled.bias_correction import COVARIANCE, MOVE, move_correction, residual_covariance
 from pcefilt.filters.compiled.matching import COLUMNS, fill_matches, fill_widths
 from pcefilt.filters.compiled.rows import assimilate_rows
@@ -68,6 +69,13 @@ class CompiledRun(WindowRun):
         at_rows = 1 + np.flatnonzero(~window.epochs["between_rows"][1 : window.cursor.newest + 1])
         out.coefficients[:], beliefs[:] = window.expansion[at_rows], window.smoothed[at_rows]
         out.report["log_likelihood"] = window.epochs["log_likelihood"][at_rows]
+
+    def backward_chain(self) -> BackwardChain:
+        window = self.window
+        epochs = slice(1, window.cursor.newest + 1)
+        gains, noise_roots = np.split(window.backward[epochs, :, 1:], [len(self.problem.prior)], axis=-1)
+        rows = np.flatnonzero(~window.epochs["between_rows"][epochs])
+        return BackwardChain(window.filtered[epochs, :, 1:], gains, noise_roots, rows)
 
     def _smoothed_window(self) -> np.ndarray:
         window, n = self.window, len(self.problem.prior)

@@ -65,7 +65,7 @@ class ForwardPass:
         self._out = Estimates.empty(len(rows.times), variables, self.basis.size, rows.values.shape[1])
         self.epochs: list[Epoch] = []
         self._unsettled: list[float] = []
-        x = self.rebase(problem.prior_state(None).latent)
+        x = self.rebase(problem.prior_state(None).coordinates)
         for row, time, inputs, values in _chain(problem, rows, step):
             epoch = Epoch(row, time, inputs, values, x)
             if self.epochs and time > self.epochs[-1].time:

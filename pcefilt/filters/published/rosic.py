@@ -12,7 +12,7 @@ import numpy as np
 
 from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.algebra.variable import RandomVariable
-from pcefilt.filters.problem import Problem
+from pcefilt.filters.problem import Problem, Smoothed
 from pcefilt.filters.published.forward_pass import ForwardPass
 from pcefilt.filters.published.gauss_markov import GaussMarkov, independent_gaussian, projected_slope
 from pcefilt.forecasts.estimates import Estimates
@@ -56,7 +56,7 @@ class DirectSmoother(GaussMarkov):
     1.00 ± 0.008
     """
 
-    def smooth(self, problem: Problem, rows: Rows) -> tuple[Basis, Estimates]:
+    def smooth(self, problem: Problem, rows: Rows) -> Smoothed:
         if problem.model.diffusion:
             raise ModelError(
                 "Direct smoothing needs the later states to be functions of the earlier, so it takes no process "
@@ -68,7 +68,7 @@ class DirectSmoother(GaussMarkov):
         for place, epoch in enumerate(chain.epochs[:last]):
             forward = partial(chain.sensor_forecast, epoch, chain.epochs[place + 1 : last + 1])
             smoothed[place] = chain.analyse(epoch, forward, self.update)
-        return chain.basis, chain.estimates(smoothed)
+        return Smoothed(chain.basis, chain.estimates(smoothed))
 
 
 @plain_numbers
@@ -113,7 +113,7 @@ class PseudoTimeSmoother(GaussMarkov):
         check_choice("measurement", self.measurement, ("random-variable", "gaussian"))
         check_choice("corrector", self.corrector, (False, True))
 
-    def smooth(self, problem: Problem, rows: Rows) -> tuple[Basis, Estimates]:
+    def smooth(self, problem: Problem, rows: Rows) -> Smoothed:
         chain = ForwardPass(self, problem, rows, self.step or math.inf)
         update = self._gaussian_update if self.measurement == "gaussian" else self.update
         smoothed, informed = [chain.epochs[-1].filtered], False
@@ -125,7 +125,7 @@ class PseudoTimeSmoother(GaussMarkov):
                 smoothed.append(smoothed[-1])
             else:
                 smoothed.append(chain.analyse(epoch, partial(chain.state_forecast, epoch, later, smoothed[-1]), update))
-        return chain.basis, chain.estimates(smoothed[::-1])
+        return Smoothed(chain.basis, chain.estimates(smoothed[::-1]))
 
     def _gaussian_update(self, x_f: RandomVariable, y: RandomVariable, later: RandomVariable) -> RandomVariable:
         measured, noisy = later.mean(), y + independent_gaussian(later)

@@ -7,6 +7,8 @@ from itertools import pairwise
 
 import numpy as np
 
+from pcefilt.algebra.variable import cov
+from pcefilt.filters.backward_chain import BackwardChain
 from pcefilt.filters.problem import Memory
 from pcefilt.filters.readable.bias_correction import CorrectedWindow
 from pcefilt.filters.readable.gauss_newton import Epoch
@@ -47,6 +49,15 @@ class ReadableRun(WindowRun):
         for row, epoch in enumerate(each for each in self._all[1:] if not each.between_rows):
             out.coefficients[row], beliefs[row] = epoch.expansion, np.column_stack(epoch.smoothed)
             out.report[row].log_likelihood = epoch.log_likelihood
+
+    def backward_chain(self) -> BackwardChain:
+        epochs = self._all[1:]
+        roots = [epoch.filtered.root for epoch in epochs]
+        gains = [cov(epoch.germs_before, epoch.germs) for epoch in epochs]
+        noises = [epoch.germs_before - gain @ epoch.germs for epoch, gain in zip(epochs, gains, strict=True)]
+        noise_roots = [Gaussian.of(noise).root for noise in noises]
+        rows = np.flatnonzero([not epoch.between_rows for epoch in epochs])
+        return BackwardChain(np.array(roots), np.array(gains), np.array(noise_roots), rows)
 
     def _smoothed_window(self) -> np.ndarray:
         self.window.smooth(self.window.epochs)

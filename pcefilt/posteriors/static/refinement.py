@@ -18,8 +18,10 @@ from pcefilt.algebra.variable import RandomVariable, as_variable
 from pcefilt.filters.readable.iteration import Gaussian
 from pcefilt.filters.updates.measurement import Measurement
 from pcefilt.filters.updates.standardised_prior import StandardisedPrior
-from pcefilt.forecasts.node_tables import first_order
-from pcefilt.forecasts.paths import NodeValues, Snapshot
+from pcefilt.algebra.representations.cells import Cells
+from pcefilt.algebra.representations.distribution import WeightedNodes
+from pcefilt.algebra.representations.fitting import first_order_series
+from pcefilt.algebra.representations.views import Component
 from pcefilt.numerics.check import Check
 from pcefilt.posteriors.examination import MOST_UNKNOWNS, Cloud, Examination, FirstAnswer
 from pcefilt.posteriors.tables import whitened
@@ -90,24 +92,19 @@ def refine(
 
 
 def _variable(unknowns: Unknowns, cloud: Cloud, prior: RandomVariable) -> RandomVariable:
-    (size, count), families = cloud.points.shape, (HERMITE,) * len(cloud.points)
-    nodes = NodeValues(families, whitened(*cloud[:2]), cloud.weights, cloud.points[None], np.zeros((0, count)))
-    germs, coefficients = (
-        new_germs(families),
-        first_order(unknowns.values(cloud.points), (IDENTITY,) * prior.size, nodes),
-    )
-    series = RandomVariable.from_coefficients(
-        coefficients.reshape(*prior.shape, -1), total_degree_basis(families, 1), germs
-    )
-    function = _AtNodes(Snapshot(nodes, -1, np.zeros(size), np.ones(size)), unknowns, prior.shape)
-    return from_function(function, germs, prior.shape, series=series)
+    families = (HERMITE,) * len(cloud.points)
+    cells = Cells(families, whitened(cloud.points, cloud.weights), cloud.weights)
+    values = WeightedNodes.at(cells, unknowns.values(cloud.points)[None]).with_fitted_cells()
+    fitted, _ = first_order_series(values, [IDENTITY] * prior.size)
+    germs = new_germs(families)
+    series = RandomVariable.from_coefficients(fitted.coefficients.reshape(*prior.shape, -1), fitted.basis, germs)
+    return from_function(_Reshaped(Component(values, 0), prior.shape), germs, prior.shape, series=series)
 
 
 @dataclass(frozen=True)
-class _AtNodes:
-    coordinates: Snapshot
-    unknowns: Unknowns
+class _Reshaped:
+    component: Component
     shape: tuple[int, ...]
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        return self.unknowns.values(self.coordinates.at(points)).reshape(*self.shape, -1)
+        return self.component(points).reshape(*self.shape, -1)

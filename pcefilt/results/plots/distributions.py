@@ -140,7 +140,7 @@ class _Law(NamedTuple):
         is_certain, scaled = bool(std <= 1e-13 * abs(mean)), np.log if logarithmic else np.asarray
 
         def quantile(probabilities: list[float]) -> np.ndarray:
-            if state.snapshot is not None:
+            if not state.is_series:
                 return scaled(state.quantiles(np.array(probabilities))[:, place])
             # Good enough for the ends of an axis, without the second that it takes to resolve a tail.
             return scaled(next(marginals(state[name]))[1].at_score(normal_quantile(np.array(probabilities))))
@@ -148,11 +148,11 @@ class _Law(NamedTuple):
         def pdf(points: np.ndarray) -> np.ndarray:
             return state[name].pdf(np.exp(points)) * np.exp(points) if logarithmic else state[name].pdf(points)
 
-        if state.snapshot is None or len(state.basis.families) == 1 or is_certain:
+        if state.is_series or len(state.basis.families) == 1 or is_certain:
             return cls(mean, is_certain, quantile, pdf, logarithmic)
         from scipy.stats import gaussian_kde  # a function of several germs may be too rough to differentiate
 
-        values, weights = state.snapshot.paths.tabulated(state.snapshot.row).row()
+        values, weights = state.distribution.table().surviving()
         kept = values[place] > (0 if logarithmic else -np.inf)
         points, weights, (lower, upper) = scaled(values[place, kept]), weights[kept], quantile([0.25, 0.75])
         spread = np.sqrt(np.cov(points, aweights=weights))

@@ -16,6 +16,7 @@ from pcefilt.io.clock import Clock
 from pcefilt.io.zones import name_in
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.results.saved.encoding import Arrays
+from pcefilt.results.saved.older_paths import convert_paths
 from pcefilt.results.saved.older_timelines import add_settings, add_timeline
 from pcefilt.results.saved.tracker_file import TrackerParts
 
@@ -53,6 +54,7 @@ def _migrate_result(header: Header, arrays: Arrays, model: BaseModel) -> None:
     if header["clock"]["zone"] is None:
         header["clock"]["zone"] = _zone_from_repr(header["index"]["zone"], header["clock"]["origin"])
     add_timeline(model, header, arrays)
+    convert_paths(header, arrays)
 
 
 def _zone_from_repr(text: str | None, origin: str) -> str | None:
@@ -72,7 +74,10 @@ def _migrate_tracker(header: Header, arrays: Arrays, model: BaseModel) -> None:
     header.setdefault("gate_by", "row")
     header.setdefault("max_delay", 0.0)
     header.setdefault("fixed_starts", [])
+    header.setdefault("doubts", [])
     header.setdefault("clock", asdict(Clock()))
+    if header["progress"].pop("warned", False):
+        header["progress"]["doubts"] = ["The tracker warned that its data miss their forecasts, before it was saved."]
     if "now" not in header["progress"]:
         add_settings(model, header["progress"])
     header["method"]["fields"].pop("edition", None)

@@ -23,7 +23,9 @@ def encode_setting(setting: Setting) -> dict[str, Any]:
 
 def decode_setting(data: dict[str, Any], dynamics: Dynamics) -> Setting:
     periods = {name: Period(**period) for name, period in data["periods"].items()}
-    return replace(Setting(**data), clock=decode_clock(data["clock"]), known=dict(dynamics.known), periods=periods)
+    clock = decode_clock(data["clock"])
+    doubts = tuple(data["doubts"])
+    return replace(Setting(**data), clock=clock, known=dict(dynamics.known), periods=periods, doubts=doubts)
 
 
 def encode_timeline(timeline: Timeline, arrays: Arrays) -> dict[str, Any]:

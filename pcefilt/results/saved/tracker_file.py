@@ -39,7 +39,7 @@ class Progress:
     log_likelihood: float = 0.0
     total_nis: float = 0.0
     total_measured: int = 0
-    warned: bool = False
+    doubts: list[str] = field(default_factory=list)
     rejected_in_a_row: list[int] = field(default_factory=list)
 
 
@@ -86,6 +86,7 @@ def encode_tracker(parts: TrackerParts) -> tuple[dict[str, Any], Arrays]:
         "method": encoding.encode_option(parts.method),
         "clock": asdict(parts.clock),
         "fixed_starts": list(problem.beginning.fixed),
+        "doubts": list(problem.beginning.doubts),
         "progress": _with_settings(vars(parts.progress), encode_setting),
         "max_delay": parts.max_delay,
     }
@@ -117,7 +118,7 @@ def decode_tracker(header: dict[str, Any], arrays: Arrays, model: BaseModel) -> 
         discretisation,
         gate=header["gate"],
         gate_by=header["gate_by"],
-        beginning=Beginning(fixed=tuple(header["fixed_starts"])),
+        beginning=Beginning(fixed=tuple(header["fixed_starts"]), doubts=tuple(header["doubts"])),
     )
     parts = TrackerParts(
         problem,

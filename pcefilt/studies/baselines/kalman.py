@@ -8,7 +8,7 @@ import numpy as np
 
 from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.filters.innovation import Innovation
-from pcefilt.filters.problem import Problem
+from pcefilt.filters.problem import Problem, Smoothed
 from pcefilt.forecasts.estimates import Estimates
 from pcefilt.modelling.additive_noise import Noise
 from pcefilt.modelling.rows import Rows
@@ -46,7 +46,7 @@ class KalmanFilter:
             )
         return _KalmanRun(problem, t0, inputs)
 
-    def smooth(self, problem: Problem, rows: Rows) -> tuple[Basis, Estimates]:
+    def smooth(self, problem: Problem, rows: Rows) -> Smoothed:
         run, size = self.start(problem, rows.times[0], rows.inputs[0]), len(problem.prior)
         out = Estimates.empty(len(rows.times), size, run.basis.size, rows.values.shape[1])
         filtered, forecasts = [], []
@@ -56,14 +56,16 @@ class KalmanFilter:
             filtered.append((run.mean.copy(), run.cov.copy()))
             forecasts.append(run.last_forecast)
         mean, cov = filtered[-1]
+        lag_covariances = np.empty((len(rows.times) - 1, size, size))
         for row in reversed(range(len(rows.times) - 1)):
             (filtered_mean, filtered_cov), (transition, forecast_mean, forecast_cov) = filtered[row], forecasts[row + 1]
             gain = solve_gain(filtered_cov @ transition.T, forecast_cov)
+            lag_covariances[row] = cov @ gain.T
             mean = filtered_mean + gain @ (mean - forecast_mean)
             cov = filtered_cov + gain @ (cov - forecast_cov) @ gain.T
             out.coefficients[row] = np.column_stack([mean, _root(cov)])
         out.note_effort(run.points)
-        return run.basis, out
+        return Smoothed(run.basis, out, lag_covariances.copy)
 
 
 def _obstacle(problem: Problem) -> str:

@@ -1,0 +1,84 @@
+"""Chooses the cheapest method that gives a forecast which passes its check. Start reading here."""
+
+from __future__ import annotations
+
+from typing import Protocol, runtime_checkable
+
+from pcefilt.algebra.representations.nodes import REPLICATES
+from pcefilt.forecasts import exact
+from pcefilt.forecasts.forecast import Forecast
+from pcefilt.forecasts.with_noise import forecast_with_noise
+from pcefilt.forecasts.without_noise import forecast_without_noise
+from pcefilt.numerics.check import Check
+from pcefilt.runtime.errors import DivergenceError, ModelError
+from pcefilt.runtime.progress import progress_bar
+from pcefilt.solvers.projection import can_project
+from pcefilt.solvers.solver import solver_of
+
+
+@runtime_checkable
+class ForecastMethod(Protocol):
+    """A propagator that makes and checks a whole forecast in its own way."""
+
+    def forecast(self, forecast: Forecast) -> Check:
+        """Set and fill ``forecast.history``, and return its check."""
+
+
+def complete(forecast: Forecast) -> None:
+    """Fill the history of a forecast, and give it its check."""
+    demands = forecast.demands
+    if demands.galerkin_only and not can_project(forecast.dynamics):
+        raise ModelError(
+            "This model has no Galerkin projection, as it is a black box, or slides along a jump, or has events or "
+            "switches at uncertain times. Leave out propagator=pf.Galerkin(), to have it run at points."
+        )
+    check = _answer(forecast)
+    if not demands.store and forecast.history.stores_expansions:
+        forecast.history = forecast.history.with_last_row_only(keep_quantiles=not demands.as_stated)
+    forecast.history.as_stated = demands.as_stated
+    forecast.history.check = check
+
+
+def _answer(forecast: Forecast) -> Check:
+    propagator = forecast.discretisation.propagator
+    if isinstance(propagator, ForecastMethod):
+        return propagator.forecast(forecast)
+    if not len(forecast.checked_route.wanted):
+        return exact.unmoved(forecast)
+    if exact.is_certain(forecast):
+        return exact.one_run(forecast)
+    if exact.is_linear(forecast):
+        return exact.linear(forecast)
+    return exact.at_posterior_nodes(forecast) or _checked_by_runs(forecast)
+
+
+def _checked_by_runs(forecast: Forecast) -> Check:
+    dynamics = forecast.dynamics
+    demands = forecast.demands
+    first = None
+    divergence = None
+    if forecast.discretisation.is_stated or dynamics.is_black_box or dynamics.model.diffusion:
+        try:
+            first = forecast.project()
+        except DivergenceError as error:
+            if demands.as_stated or demands.galerkin_only or dynamics.is_black_box:
+                raise
+            divergence = error
+
+    solver = solver_of(dynamics, getattr(forecast.discretisation.propagator, "executor", None))
+    method = forecast_with_noise if dynamics.model.diffusion else forecast_without_noise
+    with progress_bar(None, demands.progress, "run") as advance:
+        check = method(forecast, solver, advance, first)
+    if check is None:
+        if divergence is not None:
+            raise divergence
+        first = first or forecast.project()
+        doubt = f"The forecast was not checked, as that takes {REPLICATES} more runs. Raise max_runs."
+        check = Check(method=first.method, doubt=doubt)
+
+    tally = forecast.history.tally
+    if forecast.history.function is not None or tally.model_runs:  # A Galerkin system alone takes no runs.
+        tally.model_runs += solver.steps
+    if not demands.as_stated:
+        tally.forced_steps |= solver.forced_steps
+    return check

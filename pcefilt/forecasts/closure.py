@@ -1,0 +1,81 @@
+"""Tests the expansion of a forecast with process noise, which takes the noise to be Gaussian, against runs."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pcefilt.algebra.checking.error_estimator import ErrorEstimator
+from pcefilt.algebra.polynomials.basis import total_degree_basis
+from pcefilt.algebra.polynomials.families import HERMITE
+from pcefilt.algebra.representations.distribution import NODE_COUNT, Distribution
+from pcefilt.algebra.representations.nodes import REPLICATES, check_nodes, weighted_moments, weighted_quantiles
+from pcefilt.algebra.polynomials.quadrature import from_normals, sobol_normals
+from pcefilt.forecasts.history import History
+from pcefilt.forecasts.route import Route
+from pcefilt.solvers.solver import Solver
+
+_PROBABILITIES = np.array([0.001, 0.025, 0.25, 0.5, 0.75, 0.975, 0.999])
+_STANDARD_ERRORS = np.array([10, 3, 1.6, 1.5, 1.6, 3, 10])  # of those quantiles from one path, in stds
+_BY_CHANCE = 4  # standard errors
+_COMPARED_ROWS = 16
+_CLOSURE_PATHS = 4096
+
+
+def agrees_with_paths(closure: History, estimator: ErrorEstimator, tolerance: float) -> bool:
+    """Return whether the quantiles of a forecast, and its changes over time, are those of the simulated paths."""
+    rows, states = estimator.shape
+    table = estimator.table(2 * NODE_COUNT)
+    moments = estimator.own_approximation.moments
+    resolution = estimator.runs.resolution(moments).reshape(rows, states)
+    chance = _BY_CHANCE / np.sqrt(len(table.weights))
+
+    found = weighted_quantiles(table.paths, table.weights, _PROBABILITIES)
+    claimed = closure.quantiles(_PROBABILITIES)[:, -rows:, :states]
+    allowed = (tolerance + chance * _STANDARD_ERRORS[:, None, None]) * moments.stds + resolution
+    goes_below_zero = (np.fmin.reduce(table.paths, axis=-1) > 0) & (claimed[0] < 0)
+    goes_above_zero = (np.fmax.reduce(table.paths, axis=-1) < 0) & (claimed[-1] > 0)
+    if not np.all(np.abs(claimed - found) <= allowed) or goes_below_zero.any() or goes_above_zero.any():
+        return False
+
+    # Some pairs of neighbouring rows show the memory over both short and long times.
+    later = np.linspace(1, rows - 1, min(_COMPARED_ROWS // 2, rows - 1)).astype(int)
+    compared = np.union1d(later - 1, later)
+    if not len(compared):
+        return True
+    first = len(closure.times) - rows
+    path = closure.germs.joint_path(closure.distribution, 1).take(first + compared)
+    claimed_stds = _changes(_equally_likely_paths(path)[:, :states]).std(axis=-1)
+    found_stds = weighted_moments(_changes(table.paths[compared]), table.weights).stds
+    allowed = (tolerance + chance + _BY_CHANCE / np.sqrt(2 * _CLOSURE_PATHS)) * found_stds + resolution.max(axis=0)
+    return bool(np.all(np.abs(claimed_stds - found_stds) <= allowed))
+
+
+def _equally_likely_paths(path: Distribution) -> np.ndarray:
+    return path.values(from_normals(path.families, sobol_normals(len(path.families), _CLOSURE_PATHS)))
+
+
+def _changes(paths: np.ndarray) -> np.ndarray:
+    """Return the changes from each row to the next, and to the last."""
+    return np.concatenate([np.diff(paths, axis=0), paths[-1] - paths[:-1]])
+
+
+def runs_showing_linearity(solver: Solver, route: Route, closure: History) -> int:
+    """Return how many runs showed a black box to be linear wherever its forecast goes, or 0 if it is not."""
+    start = route.start
+    is_plain = all(each.is_identity for each in (*start.series.transforms, *closure.transforms))
+    if not start.is_series or not is_plain or start.basis.degree > closure.basis.degree:
+        return 0
+    fewest = REPLICATES * (2 + len(start) // REPLICATES)
+    count = 1 << (fewest - 1).bit_length()
+    scores = check_nodes((HERMITE,) * len(start), 0, count).points
+    means = np.vstack([start.moments.means, closure.means])
+    stds = np.vstack([start.moments.stds, closure.stds])
+    spreads = stds.max(axis=0) + np.ptp(means, axis=0) / 4
+    states, parameters = np.split(means.mean(axis=0)[:, None] + spreads[:, None] * scores, [len(solver.links)])
+    paths = solver.solve(states, parameters, route.rows).states.reshape(-1, count)
+    if np.isnan(paths).any():
+        return 0
+    affine = total_degree_basis((HERMITE,) * len(start), 1).evaluate(scores)
+    residuals = paths - np.linalg.lstsq(affine.T, paths.T)[0].T @ affine
+    is_linear = np.all(residuals.std(axis=1) <= 1e-4 * paths.std(axis=1) + 1e-12 * np.abs(paths).max(axis=1))
+    return count if is_linear else 0

@@ -1,0 +1,83 @@
+"""Galerkin projections of a forecast at rising degrees, for as long as they cost less than runs at points would."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pcefilt.algebra.checking.error_estimator import MOST_VALUES, Approximation
+from pcefilt.algebra.checking.refinement import HIGHEST_DEGREE, first_degree
+from pcefilt.algebra.polynomials.basis import SizeError, basis_size, total_degree_basis
+from pcefilt.algebra.representations.distribution import Distribution
+from pcefilt.algebra.representations.nodes import Moments
+from pcefilt.algebra.representations.series import Series
+from pcefilt.forecasts.projected_run import ProjectedRun
+from pcefilt.forecasts.route import Route
+from pcefilt.runtime.errors import DivergenceError
+from pcefilt.solvers.dynamics import Dynamics
+from pcefilt.solvers.propagators import GALERKIN, Galerkin
+
+MOST_TERMS = 330
+"""The largest basis that is tried unasked. A larger one takes longer to prepare than the runs that it would save."""
+
+_TERM_GROWTH = 1.3  # from one basis to the next
+
+
+def galerkin_series(
+    dynamics: Dynamics, route: Route, above_degree: int, budget: float, most_terms: int = MOST_TERMS
+) -> Iterator[Approximation]:
+    """Yield the states by Galerkin projection at each degree that gets through, within a `budget` of work.
+
+    A truncated system may blow up where the model does not, and at one degree but not at the next. So a divergence
+    does not end the search.
+    """
+    families = route.start.basis.families
+    most_terms = min(most_terms, MOST_VALUES // (len(route.wanted) * len(route.start)))
+    last_work = 0.0
+    for degree in _degrees(len(families), max(above_degree + 1, first_degree(len(families))), most_terms):
+        if last_work > budget:  # Each degree costs more than the one before.
+            return
+        try:
+            run = ProjectedRun(dynamics, route, total_degree_basis(families, degree), Galerkin())
+        except SizeError:
+            return
+        if run.method != GALERKIN:
+            return
+        run.projection.work_limit = budget
+        series = _states_by(run, len(dynamics.model.states))
+        last_work = run.projection.work
+        budget -= last_work
+        if series is not None:
+            yield Approximation(GALERKIN, _moments(series), series)
+
+
+def _degrees(germs: int, first: int, most_terms: int) -> Iterator[int]:
+    last_terms = 0
+    for degree in range(first, HIGHEST_DEGREE + 1):
+        terms = basis_size(germs, degree)
+        if terms > most_terms:
+            return
+        if terms >= _TERM_GROWTH * last_terms or germs > 1:
+            last_terms = terms
+            yield degree
+
+
+@np.errstate(all="ignore")
+def _states_by(run: ProjectedRun, states: int) -> Series | None:
+    """Return the series of the states, or None if the run diverges."""
+    if not run.prior.is_series:
+        run.project_start()
+    try:
+        return run.series().first_variables(states)
+    except DivergenceError:
+        return None
+
+
+@np.errstate(all="ignore")
+def _moments(series: Series) -> Moments:
+    """Return the moments of a series. Those of a bounded state are integrated, to a small part of the tolerance."""
+    is_bounded = [not each.is_identity for each in series.transforms]
+    if not any(is_bounded) or series.is_gaussian(series.coefficients[:, is_bounded]):
+        return series.moments()
+    return Moments(*np.where(is_bounded, Distribution.moments(series), series.coordinate_moments()))

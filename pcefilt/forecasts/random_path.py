@@ -1,0 +1,219 @@
+"""A result as a random path: its variables over time, jointly, with draws of it and the time of a first passage."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import sympy as sp
+from sympy.logic.boolalg import Boolean
+
+from pcefilt.algebra.conditions import Condition
+from pcefilt.algebra.functions import from_function, stepwise
+from pcefilt.algebra.polynomials.basis import total_degree_basis
+from pcefilt.algebra.polynomials.germs import Germ
+from pcefilt.algebra.polynomials.quadrature import from_normals
+from pcefilt.algebra.representations.distribution import Distribution
+from pcefilt.algebra.representations.fitting import first_order_series
+from pcefilt.algebra.representations.long_path import LongPath
+from pcefilt.algebra.representations.series import Series
+from pcefilt.algebra.representations.views import Component, function_variable, series_variable
+from pcefilt.algebra.series.expansion import exact_values
+from pcefilt.algebra.series.transforms import IDENTITY
+from pcefilt.algebra.variable import RandomVariable, concatenate
+from pcefilt.forecasts.outputs import Known
+from pcefilt.forecasts.reported import ReportedHistory, WithOutputs, reported_state
+from pcefilt.forecasts.state import State
+from pcefilt.modelling.array_code import as_function
+from pcefilt.modelling.events import read_condition
+from pcefilt.modelling.symbols import ExpressionReader, symbol_names
+from pcefilt.runtime.errors import ModelError, suggestion
+from pcefilt.runtime.memory import check_memory
+
+
+@dataclass(frozen=True, eq=False)
+class RandomPath:
+    """The rows of a history, with the `doubts` that they pass on. It can only be made if the rows are joint."""
+
+    reported: ReportedHistory
+    doubts: tuple[str, ...]
+
+    def __post_init__(self) -> None:
+        history = self.reported.history
+        if not history.stores_expansions:
+            raise ModelError("Only the final expansion was kept. Run again with store_expansions=True.")
+        if not history.germs.are_joint:
+            raise ModelError(history.germs.reason)
+
+    @cached_property
+    def germs(self) -> tuple[Germ, ...]:
+        """The germs of the whole path."""
+        germs = self.reported.history.germs.of_path()
+        return tuple([replace(germ, doubts=self.doubts) for germ in germs]) if self.doubts else germs
+
+    @cached_property
+    def distribution(self) -> WithOutputs:
+        """The reported variables at all rows, as a function of the `germs`."""
+        rows = self.reported.distribution
+        return replace(rows, variables=self.reported.history.germs.joint_path(rows.variables, first=1))
+
+    def _state(self, row: int) -> State:
+        return reported_state(self.reported.history.state(row).with_doubts(self.doubts), self.reported.outputs)
+
+    def variable(self, key: Any) -> RandomVariable:
+        """Return one variable at all rows."""
+        history = self.reported.history
+        rows = len(history.times)
+        final = self._state(rows - 1)
+        place = final.place_of(key)
+        name = final.names[place]
+        if history.germs.own_families:
+            return LongPath.of(_Rows(self, name, place), np.arange(rows))
+        if name in self.reported.outputs.dynamics.uncertain:
+            return final.variable(name).broadcast_to((rows,))
+        if name not in history.prior.names:
+            return self._function_variable(self.distribution, place)
+        if history.unmoved == rows:
+            return final.variable(name).broadcast_to((rows,))
+        at_start = history.prior.variable(name).broadcast_to((history.unmoved,)) if history.unmoved else []
+        return concatenate([at_start, self._moved_state(history.prior.names.index(name))])
+
+    def _moved_state(self, place: int) -> RandomVariable:
+        """Return a state at the rows after those that are the prior."""
+        history = self.reported.history
+        series = Series(history.basis, history.coefficients[history.unmoved :], history.transforms)
+        index = (slice(None), place)
+        if history.function is None:
+            return series_variable(series, index, self.germs)
+        is_plain = history.transforms[place].is_identity and history.prior.series.transforms[place].is_identity
+        if not is_plain:  # The series is in other coordinates, and serves only as a rough guide.
+            return self._function_variable(history.function, place)
+        return function_variable(history.function, index, series_variable(series, index, self.germs))
+
+    def _function_variable(self, distribution: Distribution, place: int) -> RandomVariable:
+        """Return a variable that has no series of its own."""
+        index = (slice(None), place)
+        series, _ = first_order_series(distribution, [IDENTITY] * distribution.shape[1])
+        return function_variable(distribution, index, series_variable(series, index, self.germs))
+
+    def values(self, normals: Mapping[Germ, np.ndarray], count: int) -> np.ndarray:
+        """Return ``(rows, variables, count)`` paths, from the normal scores of each of the germs."""
+        scores = np.reshape([normals[germ] for germ in self.germs], (len(self.germs), count))
+        return self.distribution.values(from_normals(self.distribution.families, scores))
+
+    def first_time(self, condition: Any) -> RandomVariable:
+        """Return the first time of a row at which a condition holds, or infinity if there is none."""
+        times = self.distribution.times
+        if isinstance(condition, Condition):
+            if condition.shape != times.shape:
+                raise ModelError(f"The condition needs a component for each of {len(times)} rows, got {condition.shape}.")
+            holds: Callable[[np.ndarray], np.ndarray] = _Holds(condition._margin)
+            germs = condition._margin.germs
+        else:
+            holds = _HoldsOnPath(Component(self.distribution, np.s_[:]), self._read(condition), self._known)
+            germs = self.germs
+        return stepwise(np.append(times, np.inf), _scalar(_FirstRow(holds), germs))
+
+    @property
+    def _known(self) -> Known:
+        return self.reported.outputs.known_at_rows(self.distribution.times, self.distribution.inputs)
+
+    def _read(self, condition: Any) -> sp.Expr:
+        """Return a formula that is 1 where a user's condition holds, and else 0."""
+        if not isinstance(condition, Boolean) or not condition.atoms(sp.Lt, sp.Le, sp.Gt, sp.Ge):
+            raise ModelError(f"first_time needs an inequality in the model's symbols, such as x > 3, got {condition!r}.")
+        names = [*self.reported.outputs.reported_names, *self._known]
+        reader = ExpressionReader(names, self.reported.outputs.dynamics.model.time)
+        condition = read_condition(condition, reader.read, "The condition of first_time")
+        for name in sorted(symbol_names([condition]) - set(names)):
+            raise ModelError(f"The condition holds {name!r}, which this result does not have. {suggestion(name, names)}")
+        return sp.Piecewise((1, condition), (0, True))
+
+
+def normal_scores(paths: Collection[RandomPath], count: int, rng: Any) -> dict[Germ, np.ndarray]:
+    """Draw `count` normal scores for each germ of some paths, which may have germs in common."""
+    germs = dict.fromkeys(germ for path in paths for germ in path.germs)
+    numbers = sum(math.prod(path.distribution.shape) for path in paths) + len(germs)
+    check_memory(3 * count * numbers, f"A sample of {count:,} paths", "Draw it in parts.")
+    return dict(zip(germs, np.random.default_rng(rng).standard_normal((count, len(germs))).T, strict=True))
+
+
+def _scalar(function: Callable[[np.ndarray], np.ndarray], germs: tuple[Germ, ...]) -> RandomVariable:
+    """Return a function of what may be very many germs. Its series is a constant, so that none need be fitted."""
+    basis = total_degree_basis(tuple(germ.family for germ in germs), min(len(germs), 1))
+    coefficients = np.zeros(basis.size)
+    (coefficients[0],) = function(from_normals(basis.families, np.zeros((len(germs), 1))))
+    return from_function(function, germs, series=RandomVariable.from_coefficients(coefficients, basis, germs))
+
+
+@dataclass(frozen=True, eq=False)
+class _Rows:
+    """One variable of a path whose rows have germs of their own, for a `LongPath`."""
+
+    path: RandomPath
+    name: str
+    place: int
+
+    def variable(self, row: int) -> RandomVariable:
+        return self.path._state(row).variable(self.name)
+
+    def moments(self, rows: np.ndarray) -> np.ndarray:
+        return np.array(self.path.reported.moments)[:, rows, self.place]
+
+    def quantiles(self, probabilities: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        distinct, places = np.unique(rows, return_inverse=True)
+        return self.path.reported.quantiles(probabilities, distinct)[:, places, self.place]
+
+    def reduced(self, function: Callable[..., np.ndarray], rows: np.ndarray) -> RandomVariable:
+        component = Component(self.path.distribution.take(np.unique(rows)), np.s_[:, self.place])
+        return _scalar(_Reduced(function, component), self.path.germs)
+
+
+@dataclass(frozen=True, eq=False)
+class _Reduced:
+    function: Callable[..., np.ndarray]
+    component: Component
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return self.function(self.component(points), axis=0)
+
+
+@dataclass(frozen=True, eq=False)
+class _Holds:
+    """Tells at each row whether a condition on random variables holds."""
+
+    margin: Any
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return exact_values(self.margin, self.margin.germs, points) < 0
+
+
+@dataclass(frozen=True, eq=False)
+class _HoldsOnPath:
+    """Tells at each row whether the `indicator` of a condition in the model's symbols is 1."""
+
+    path: Component
+    indicator: sp.Expr
+    known: Known
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        assert isinstance(self.path.distribution, WithOutputs)
+        values = self.path(points).swapaxes(0, 1)
+        named = dict(zip(self.path.distribution.outputs.reported_names, values, strict=True))
+        (holds,) = as_function([self.indicator])({**self.known, **named})
+        return np.broadcast_to(holds == 1, values.shape[1:])
+
+
+@dataclass(frozen=True, eq=False)
+class _FirstRow:
+    """Gives the first row at which something `holds`, or the number of rows if it never does."""
+
+    holds: Callable[[np.ndarray], np.ndarray]
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        holds = self.holds(points)
+        return np.where(holds.any(axis=0), holds.argmax(axis=0), len(holds)).astype(float)

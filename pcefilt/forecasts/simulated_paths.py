@@ -1,0 +1,151 @@
+"""Paths of a model with process noise, by Strang splitting on fixed increments."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from pcefilt.algebra.checking.error_estimator import ErrorEstimator, Errors, errors_from
+from pcefilt.algebra.checking.power_sums import PowerSums
+from pcefilt.algebra.representations.nodes import Nodes, check_nodes
+from pcefilt.forecasts.increments import Increments, coloured
+from pcefilt.forecasts.route_runs import RouteRuns
+from pcefilt.modelling.inputs import inputs_between
+from pcefilt.modelling.instants import tick
+from pcefilt.modelling.rows import Rows
+
+_FEWEST_PAIRS = 8  # of steps over the whole route
+_FIRST_PATHS = 4096
+_PILOT_PATHS = 64
+_INCREMENT_WORK = 60
+
+
+@dataclass
+class NoisyRuns(RouteRuns):
+    """Runs in which each step is half its noise, the flow without noise, and then the other half.
+
+    A twin of each path takes the same noise in steps twice as long, and so shows their error. A map has no such error.
+    """
+
+    refinement: int = 1
+    _fine: PowerSums | None = None
+    _coarse: PowerSums | None = None
+
+    def pairs_of_steps(self) -> list[int]:
+        """Return their number in each interval. The steps of a map count singly."""
+        lengths = np.diff(self.route.rows.times)
+        model = self.solver.dynamics.model
+        if model.is_discrete:
+            return np.rint(lengths / model.dt).astype(int).tolist()
+        shares = lengths / lengths.sum()
+        return (self.refinement * np.ceil(_FEWEST_PAIRS * shares - 1e-9).astype(int)).tolist()
+
+    def _paths(self, nodes: Nodes) -> np.ndarray:
+        model = self.solver.dynamics.model
+        states, parameters = self.solver.departures(self.route.start.values_at(nodes.points))
+        increments = Increments(nodes.weights, [name in model.diffusion for name in model.states], self.count)
+        twins = np.array([states, states])
+        paths = np.empty((2, len(self.route.wanted), *states.shape))
+        for row, pairs in enumerate(self.pairs_of_steps()):
+            twins = self._cross(twins, parameters, self.route.rows.part(row, row + 2), pairs, increments)
+            paths[:, self.route.wanted == row + 1] = twins[:, None]
+        values = self.solver.in_own_units(np.concatenate(paths)).reshape(2, -1, len(nodes.weights))
+        values[:, np.isnan(values).any(axis=0)] = np.nan
+        self._fine = PowerSums.of(values[0], nodes, self._fine)
+        self._coarse = PowerSums.of(values[1], nodes, self._coarse)
+        return paths[0]
+
+    def _cross(
+        self, twins: np.ndarray, parameters: np.ndarray, ends: Rows, pairs: int, increments: Increments
+    ) -> np.ndarray:
+        """Take the fine and the coarse paths from one row to the next."""
+        model = self.solver.dynamics.model
+        fine, coarse = twins
+        count = pairs if model.is_discrete else 2 * pairs
+        start, stop = ends.times
+        # Events at a row come after all the noise, in a step of their own.
+        times = np.linspace(start, stop - tick(stop) if model.events else stop, count + 1)
+        grid = Rows(times, np.empty((count + 1, 0)), inputs_between(model, times, ends.times, ends.inputs))
+        for step in range(count):
+            noise = increments.draw(fine, parameters)
+            if model.is_discrete:
+                fine = coarse = self._step_of_map(fine, parameters, grid.part(step, step + 2), noise)
+                continue
+            fine = self._step(fine, parameters, grid.part(step, step + 2), noise)
+            if step % 2 == 0:
+                first_half = noise.sum(axis=0) / math.sqrt(2)
+            else:
+                halves = np.array([first_half, noise.sum(axis=0) / math.sqrt(2)])
+                coarse = self._step(coarse, parameters, grid.take(slice(step - 1, step + 2, 2)), halves)
+        self.solver.work += _INCREMENT_WORK * count * fine.size
+        if not model.events:
+            return np.array([fine, coarse])
+        last = Rows(np.array([times[-1], stop]), ends.values, np.vstack([grid.inputs[-1], ends.inputs[1]]))
+        return np.array([self._flow(states, parameters, last) for states in (fine, coarse)])
+
+    def _flow(self, states: np.ndarray, parameters: np.ndarray, ends: Rows) -> np.ndarray:
+        return self.solver.solve(states, parameters, ends).states[-1]
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def _step(self, states: np.ndarray, parameters: np.ndarray, ends: Rows, noise: np.ndarray) -> np.ndarray:
+        """Take one step. `noise` holds two standard normals for each state and path."""
+        half = (ends.times[1] - ends.times[0]) / 2
+        moved = self._flow(states + self._noise(states, parameters, ends, 0, half, noise[0]), parameters, ends)
+        return moved + self._noise(moved, parameters, ends, 1, half, noise[1])
+
+    @np.errstate(invalid="ignore", over="ignore")
+    def _step_of_map(self, states: np.ndarray, parameters: np.ndarray, ends: Rows, noise: np.ndarray) -> np.ndarray:
+        moved = self._flow(states, parameters, ends)
+        # The kernel of a map has its noise as a function of the old states, and a black box's is added to the new.
+        source = moved if self.solver.dynamics.is_black_box else states
+        return moved + self._noise(source, parameters, ends, 0, 0.5, noise.sum(axis=0))
+
+    def _noise(
+        self, states: np.ndarray, parameters: np.ndarray, ends: Rows, end: int, length: float, normals: np.ndarray
+    ) -> np.ndarray:
+        """Return the noise that the states gain over a `length` of time, at the rate of one of the two `ends`."""
+        dynamics = self.solver.dynamics
+        inputs = ends.inputs[end if dynamics.model.interpolation == "linear" else 0]
+        rates = self.solver.noise_variances(states, parameters, ends.times[end], inputs)
+        return coloured(normals, rates * length, dynamics.equations.noise_pairs if dynamics.equations else [])
+
+    def step_errors(self) -> np.ndarray:
+        """Return for each output how far the twins surely differ. The paths themselves are off by that or less."""
+        assert self._fine is not None and self._coarse is not None
+        fine = self._fine.estimate
+        stds = fine.moments.stds
+        errors = errors_from(self._coarse.estimate.minus(fine), stds, self.resolution(fine.moments), stds)
+        return errors.beyond_chance(1.5)
+
+    def simulate(self, tolerance: float) -> tuple[ErrorEstimator, Errors] | None:
+        """Shorten the steps and add paths until the moments are accurate, or the budget is spent.
+
+        Return the paths with the errors of their moments, or None if the budget allows no path.
+        """
+        families = self.route.start.basis.families
+        if self.most is None:  # The budget in runs follows from their cost.
+            self(check_nodes(families, 0, _PILOT_PATHS))
+        while True:
+            self._fine = self._coarse = None
+            estimator = ErrorEstimator(self, families, self.shape)
+            if not estimator.extend(_FIRST_PATHS):
+                return None
+            errors = self._add_paths(estimator, tolerance)
+            if errors is not None:
+                return estimator, errors
+
+    def _add_paths(self, estimator: ErrorEstimator, tolerance: float) -> Errors | None:
+        """Return the errors once more paths would not help. If shorter steps would, shorten them and return None."""
+        while True:
+            bias = self.step_errors()
+            factor = 4 if bias.max() > 8 * tolerance else 2
+            if bias.max() > tolerance and self.remaining >= 4 * factor * min(estimator.count, _FIRST_PATHS):
+                self.refinement *= factor
+                self.work_per_run *= factor
+                return None
+            sampling = estimator.errors_of(estimator.own_approximation)
+            is_enough = sampling.largest <= max(tolerance, bias.max() / 2)
+            if is_enough or estimator.is_hopeless(sampling, tolerance) or not estimator.extend():
+                return Errors(sampling.measured, np.maximum(sampling.uncertainties, bias))
