@@ -21,7 +21,7 @@ from forecast_problems import PROBLEMS, REFERENCES, Problem, t
 import pcefilt as pf
 from pcefilt.modelling.rows import Rows
 from pcefilt.solvers.dynamics import Dynamics
-from pcefilt.solvers.trajectories import trajectories_of
+from pcefilt.solvers.solver import solver_of
 
 TARGET, WRONG = 0.01, 0.03
 SEEDS = 10  # of which Monte Carlo must reach the target in all but one
@@ -74,7 +74,7 @@ class Case:
         columns = np.array([np.broadcast_to(values[name], draws.shape[1]) for name in dynamics.variables], dtype=float)
         nothing = np.zeros((len(self.problem.times), 0))
         rows = Rows(self.problem.times, nothing, nothing)
-        return trajectories_of(dynamics).follow(*np.split(columns, [len(self.model.states)]), rows)[1:]
+        return solver_of(dynamics).solve(*np.split(columns, [len(self.model.states)]), rows).states[1:]
 
     def monte_carlo(self, count: int, seed: int = 0) -> Moments:
         rng = np.random.default_rng(seed)

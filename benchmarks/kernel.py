@@ -49,7 +49,9 @@ def repeat_plain(triples, values, states, parameters, out):
 @numba.njit
 def repeat_tuned(context, out):
     for _ in range(CALLS):
-        call_expressions(context.drift, (context, 0.0, doubles(context.vector), doubles(np.int64(out.ctypes.data))))
+        call_expressions(
+            context.model.drift, (context, 0.0, doubles(context.vector), doubles(np.int64(out.ctypes.data)))
+        )
 
 
 def right_hand_sides():

@@ -13,7 +13,6 @@ from pcefilt.filters.problem import Problem
 from pcefilt.filters.record import Record
 from pcefilt.forecasts.history import History
 from pcefilt.forecasts.node_tables import weighted_moments
-from pcefilt.forecasts.route import in_own_units
 from pcefilt.modelling.prior import Prior
 from pcefilt.modelling.rows import BAR, Rows
 from pcefilt.numerics.check import Check
@@ -248,7 +247,7 @@ class _Smoothing:
         dynamics = self.record.problem.dynamics
         if self.options.max_runs is not None or dynamics.equations is not None:
             return self.options.max_runs
-        if dynamics.unfelt or self.first is None:
+        if dynamics.noise_only_parameters or self.first is None:
             return BLACK_BOX_NOISE_RUNS
         return black_box_runs(self._first_steps // len(self.record.rows.times))
 
@@ -281,14 +280,14 @@ class _Smoothing:
             history, first.problem.dynamics, "smoothed", self.record.data.columns
         ):
             return False
-        states = in_own_units(runs.trajectories, runs.paths(target.unknowns.values(batch.points[:, used]))[1:])
+        states = runs.trajectories.in_own_units(runs.paths(target.unknowns.values(batch.points[:, used]))[1:])
         found, count = weighted_moments(states, batch.weights[used]), states.shape[1]
         misses = np.abs(found - [history.means[:, :count], history.stds[:, :count]])
         return bool(np.all(misses <= _SAME_MOMENTS * found[1] + 1e-5 * np.abs(found[0]).max(axis=0)))
 
     def gaussian_result(self, check: Check) -> Result:
         record, first = self.record, self.first
-        if names := record.problem.dynamics.unfelt:
+        if names := record.problem.dynamics.noise_only_parameters:
             levels = gaussian.guessed_levels(record) if first is None else first.levels
             basis, estimates, runs = gaussian.with_noise_learnt(record, self._unknowns_of(names), levels)
             check = replace(check, model_runs=check.model_runs + runs)

@@ -78,7 +78,9 @@ class ModelFile:
         if self.lacks_noise:
             return True
         noise = SensorNoise.read(self.model, self.noise_std, None)
-        return bool(Dynamics.of(self.model, Prior.read(self.model, self.prior, noise), None, noise).unfelt)
+        return bool(
+            Dynamics.of(self.model, Prior.read(self.model, self.prior, noise), None, noise).noise_only_parameters
+        )
 
 
 def _petab_problem(source: str, command: str) -> PetabProblem | None:

@@ -7,12 +7,11 @@ import numpy as np
 from pcefilt.algebra.polynomials.quadrature import sobol_normals
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.filters.problem import Problem
-from pcefilt.forecasts.route import departures
 from pcefilt.modelling.count_laws import Binomial
 from pcefilt.modelling.rows import SIDE, Rows
 from pcefilt.runtime.errors import DataError
+from pcefilt.solvers.solver import solver_of
 from pcefilt.solvers.starts import started_values
-from pcefilt.solvers.trajectories import trajectories_of
 
 _POINTS = 64
 _WIDENING = 2.0  # the points then reach about five stds into each tail of the prior
@@ -53,9 +52,9 @@ def _sensor_values(problem: Problem, rows: Rows, germs: np.ndarray) -> np.ndarra
     """Run the model from these values of the prior's germs, and return the ``(rows, sensors, points)`` values."""
     values = by_row(problem.prior_transforms, problem.prior[:, :1] + problem.prior[:, 1:] @ germs)
     values = started_values(problem.dynamics, values, rows.times[0], rows.inputs[0])
-    trajectories = trajectories_of(problem.dynamics)
-    states, parameters = departures(trajectories, values)
-    paths = trajectories.follow(states, parameters, rows)
+    trajectories = solver_of(problem.dynamics)
+    states, parameters = trajectories.departures(values)
+    paths = trajectories.solve(states, parameters, rows).states
     return trajectories.readings(paths, parameters, rows.times, rows.inputs)[:, : len(problem.laws)]
 
 

@@ -30,9 +30,9 @@ from pcefilt.runtime.errors import DataError, ModelError, check_choice
 from pcefilt.runtime.options import plain_numbers
 from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.dynamics import Dynamics
+from pcefilt.solvers.projection import Projection, projection_of
 from pcefilt.solvers.starts import are_affine
 from pcefilt.solvers.stepping.integrators import Integrator
-from pcefilt.solvers.system import System, build_system
 
 
 @plain_numbers
@@ -215,8 +215,8 @@ class Problem:
         degree = 1 if self.is_linear else self.discretisation.degree_for(self.dynamics, count)
         return total_degree_basis((HERMITE,) * count, degree, self.discretisation.q)
 
-    def system(self, basis: Basis) -> System:
-        system = build_system(self.dynamics, self.discretisation.propagator, basis, self.prior_transforms, unroll=True)
+    def system(self, basis: Basis) -> Projection:
+        system = projection_of(self.dynamics, self.discretisation.propagator, basis, self.prior_transforms, unroll=True)
         system.link_sensors()
         return system
 

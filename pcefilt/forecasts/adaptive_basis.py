@@ -27,8 +27,8 @@ from pcefilt.runtime.errors import DivergenceError, ModelError, check_choice, ch
 from pcefilt.runtime.options import plain_numbers
 from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.dynamics import Dynamics
-from pcefilt.solvers.points import Interval, points_of
 from pcefilt.solvers.propagators import Design, NonIntrusive
+from pcefilt.solvers.solver import Interval, solver_of
 
 _BASES = {"gram-schmidt": StateBasis.by_gram_schmidt, "map": StateBasis.of_monomials}
 _DEFAULT_DEGREE = 3
@@ -184,7 +184,7 @@ class _Cloud:
         if (count := self.fitted + method.validation_runs) > draws.shape[1]:
             raise ModelError(f"runs and validation_runs must add up to at most {draws.shape[1]:,}, got {count:,}.")
         self.runs = np.hstack([draws[:, : self.fitted], draws[:, -method.validation_runs :]])
-        self.points = points_of(dynamics, np.full(count, 1 / count), method.executor)
+        self.points = solver_of(dynamics, method.executor)
         self.step, self.renewals = math.inf, 0
         self.shortest_step = self.model.dt if self.model.is_discrete else _SHORTEST_STEP * np.ptp(rows.times)
         self._renew()
@@ -229,7 +229,7 @@ class _Cloud:
     def _try(self, interval: Interval) -> float:
         """The divergence from the validation runs after `interval`. If it is tolerable, the step is taken."""
         states, fitted = len(self.model.states), self.fitted
-        moved = self.points.flow(self.runs[:states], self.runs[states:], interval)[0]
+        moved = self.points.advance(self.runs[:states], self.runs[states:], interval)[0]
         coefficients = sparse_fit(self._at_runs[:, :fitted], moved[:, :fitted])
         error = divergence(moved[:, fitted:], coefficients @ self._at_runs[:, fitted:])
         if error <= self.method.tolerance:

@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pcefilt.runtime.structs import Struct
-from pcefilt.solvers.points import Points
-from pcefilt.solvers.system import System
+from pcefilt.solvers.projection import Projection
+from pcefilt.solvers.solver import Solver
 
 
 class Report(Struct):
@@ -65,5 +65,5 @@ class Estimates(NamedTuple):
         tally.rows = len(report)
         return Estimates(self.coefficients[rows], self.innovations[rows], self.innovation_stds[rows], report, tally)
 
-    def note_effort(self, system: System | Points) -> None:
-        self.tally.model_runs, self.tally.forced_steps = system.runs, system.forced_steps
+    def note_effort(self, system: Projection | Solver) -> None:
+        self.tally.model_runs, self.tally.forced_steps = system.steps, system.forced_steps

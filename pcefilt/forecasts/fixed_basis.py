@@ -10,8 +10,8 @@ from pcefilt.forecasts.route import Route
 from pcefilt.modelling.rows import Rows
 from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.dynamics import Dynamics
-from pcefilt.solvers.points import Interval
-from pcefilt.solvers.system import build_system
+from pcefilt.solvers.projection import projection_of
+from pcefilt.solvers.solver import Interval
 
 
 class FixedBasisRun:
@@ -28,7 +28,7 @@ class FixedBasisRun:
         )
         self.basis = total_degree_basis(tuple(germ.family for germ in germs), max(degree, 1), discretisation.q)
         self.prior, self.transforms = start, dynamics.later_transforms(start.transforms)
-        self.system = build_system(dynamics, discretisation.propagator, self.basis, start.transforms)
+        self.system = projection_of(dynamics, discretisation.propagator, self.basis, start.transforms)
         self.expansion = start.latent.coefficients_on(self.basis, germs)
         self.rows, self.row, self.wanted = rows, 0, iter(wanted)
 

@@ -29,7 +29,7 @@ from pcefilt.runtime.progress import progress_bar
 from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.propagators import NonIntrusive, Quadrature
-from pcefilt.solvers.trajectories import Trajectories, trajectories_of
+from pcefilt.solvers.solver import Solver, solver_of
 
 _BLACK_BOX_STEPS = 900  # calls that a black box is asked for unasked, within these bounds on whole runs:
 _BLACK_BOX_RUNS = (48, 256)
@@ -159,7 +159,7 @@ class Forecast:
                 if demands.as_stated or dynamics.equations is None:
                     raise
                 divergence = error
-        trajectories = trajectories_of(dynamics, getattr(self.discretisation.propagator, "executor", None))
+        trajectories = solver_of(dynamics, getattr(self.discretisation.propagator, "executor", None))
         with progress_bar(None, demands.progress, "run") as advance:
             method = self._with_noise if dynamics.model.diffusion else self._without_noise
             check = method(trajectories, advance, first)
@@ -184,7 +184,7 @@ class Forecast:
         return int(np.clip(_BLACK_BOX_STEPS // steps_per_run, *_BLACK_BOX_RUNS)) if black_box else None
 
     def _without_noise(
-        self, trajectories: Trajectories, advance: Callable[[int], object], first: Answer | None
+        self, trajectories: Solver, advance: Callable[[int], object], first: Answer | None
     ) -> Check | None:
         route, tolerance = self._moving, self.demands.tolerance
         runs = RouteRuns(route, trajectories, self._budget(route.intervals), advance)
@@ -225,7 +225,7 @@ class Forecast:
         return f"Degree {self.history.basis.degree} is too low: raise it, or leave out {stated} to have it chosen."
 
     def _with_noise(
-        self, trajectories: Trajectories, advance: Callable[[int], object], closure: Answer | None
+        self, trajectories: Solver, advance: Callable[[int], object], closure: Answer | None
     ) -> Check | None:
         route, tolerance = self._moving, self.demands.tolerance
         if self.dynamics.equations is None and (count := probe_linearity(trajectories, route, self.history)):

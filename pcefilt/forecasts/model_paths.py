@@ -19,9 +19,9 @@ from pcefilt.algebra.polynomials.quadrature import from_normals
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.forecasts.paths import NodeValues, Paths
-from pcefilt.forecasts.route import Route, in_own_units
+from pcefilt.forecasts.route import Route
 from pcefilt.solvers.dynamics import Dynamics
-from pcefilt.solvers.trajectories import trajectories_of
+from pcefilt.solvers.solver import solver_of
 
 _BLOCK_VALUES = 2**22
 _MOST_SORTED = 2**26  # values, for the quantiles of a long record
@@ -153,12 +153,12 @@ class ModelPaths(Paths):
             for first in range(0, len(wanted), size):
                 yield self.stand_in.at(slice(first, first + size), points)
             return
-        trajectories = trajectories_of(self.dynamics)
+        trajectories = solver_of(self.dynamics)
         trajectories.tolerance = self.tolerance
         states, parameters = self.route.departures(trajectories, points)
         for first in range(0, wanted[-1], size):
             last = min(first + size, wanted[-1])
-            paths = trajectories.follow(states, parameters, self.route.rows.part(first, last + 1))
+            paths = trajectories.solve(states, parameters, self.route.rows.part(first, last + 1)).states
             states, here = paths[-1], wanted[(wanted > first) & (wanted <= last)]
             if len(here):
-                yield in_own_units(trajectories, paths[here - first])
+                yield trajectories.in_own_units(paths[here - first])

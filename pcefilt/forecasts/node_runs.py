@@ -9,10 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from pcefilt.forecasts.paths import NodeValues, Paths
-from pcefilt.forecasts.route import departures, in_own_units
 from pcefilt.modelling.rows import Rows
 from pcefilt.solvers.dynamics import Dynamics
-from pcefilt.solvers.trajectories import trajectories_of
+from pcefilt.solvers.solver import solver_of
 
 _BLOCK_NUMBERS = 2**21
 
@@ -46,14 +45,16 @@ class NodeRuns(Paths):
 
     def _block(self, first: int) -> NodeValues:
         if first not in self._latest:
-            trajectories, length = trajectories_of(self.dynamics), self._length
+            trajectories, length = solver_of(self.dynamics), self._length
             trajectories.tolerance = self.tolerance
-            self._openings[0], parameters = departures(trajectories, self.start.row()[0])
+            self._openings[0], parameters = trajectories.departures(self.start.row()[0])
             for row in range(max(row for row in self._openings if row <= first), first + 1, length):
-                paths = trajectories.follow(self._openings[row], parameters, self.rows.part(row, row + length + 1))
+                paths = trajectories.solve(
+                    self._openings[row], parameters, self.rows.part(row, row + length + 1)
+                ).states
                 self._openings[row + length] = paths[-1].copy()
             self._latest.clear()
-            self._latest[first] = replace(self.start, states=in_own_units(trajectories, paths[:length]))
+            self._latest[first] = replace(self.start, states=trajectories.in_own_units(paths[:length]))
             if first + length >= len(self.rows.times):
                 self.end[:] = [self._latest[first].states[-1].copy()]
         return self._latest[first]

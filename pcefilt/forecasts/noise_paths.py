@@ -13,11 +13,11 @@ from pcefilt.algebra.marginals import normal_quantile
 from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.forecasts.history import History
-from pcefilt.forecasts.route import Route, RouteRuns, in_own_units
+from pcefilt.forecasts.route import Route, RouteRuns
 from pcefilt.modelling.inputs import inputs_between
 from pcefilt.modelling.instants import tick
 from pcefilt.modelling.rows import Rows
-from pcefilt.solvers.trajectories import Trajectories
+from pcefilt.solvers.solver import Solver
 
 _LEAST_PAIRS = 8  # of steps over the whole route
 _FIRST_PATHS = 4096
@@ -69,10 +69,10 @@ class NoisyRuns(RouteRuns):
                 last = Rows(
                     np.append(times[-1], ends.times[1]), ends.values, np.vstack([grid.inputs[-1], ends.inputs[1]])
                 )
-                fine, coarse = (self.trajectories.follow(each, parameters, last)[-1] for each in (fine, coarse))
+                fine, coarse = (self.trajectories.solve(each, parameters, last).states[-1] for each in (fine, coarse))
             self.trajectories.work += _INCREMENT_WORK * count * fine.size
             paths[:, self.route.wanted == row + 1] = np.array([fine, coarse])[:, None]
-        both = in_own_units(self.trajectories, paths.reshape(-1, *fine.shape).copy()).reshape(2, -1, fine.shape[1])
+        both = self.trajectories.in_own_units(paths.reshape(-1, *fine.shape).copy()).reshape(2, -1, fine.shape[1])
         both[:, np.isnan(both).any(axis=0)] = np.nan
         self._fine, self._coarse = PowerSums.of(both[0], nodes, self._fine), PowerSums.of(both[1], nodes, self._coarse)
         return paths[0]
@@ -91,9 +91,9 @@ class NoisyRuns(RouteRuns):
             return coloured(normals, gained, equations.noise_pairs if equations else [])
 
         if model.is_discrete:
-            moved = self.trajectories.follow(states, parameters, ends)[-1]
+            moved = self.trajectories.solve(states, parameters, ends).states[-1]
             return moved + kick(states if equations else moved, 0, noise.sum(axis=0))
-        moved = self.trajectories.follow(states + kick(states, 0, noise[0]), parameters, ends)[-1]
+        moved = self.trajectories.solve(states + kick(states, 0, noise[0]), parameters, ends).states[-1]
         return moved + kick(moved, 1, noise[1])
 
     def step_error(self) -> np.ndarray:
@@ -180,7 +180,7 @@ class _Increments:
         return np.linalg.inv(np.linalg.cholesky(normals @ (normals * self._weights).mT)) @ normals
 
 
-def probe_linearity(trajectories: Trajectories, route: Route, closure: History) -> int:
+def probe_linearity(trajectories: Solver, route: Route, closure: History) -> int:
     """The runs that show a black box to be linear wherever its forecast goes; 0 if it is not."""
     start, states = route.start, len(trajectories.links)
     if start.snapshot is not None or not all(each.is_identity for each in (*start.transforms, *closure.transforms)):
@@ -189,7 +189,7 @@ def probe_linearity(trajectories: Trajectories, route: Route, closure: History) 
     scores = check_nodes((HERMITE,) * len(start), 0, 1 << (count - 1).bit_length()).points
     means, stds = np.vstack([start.moments[0], closure.means]), np.vstack([start.moments[1], closure.stds])
     points = means.mean(axis=0)[:, None] + (stds.max(axis=0) + np.ptp(means, axis=0) / 4)[:, None] * scores
-    paths = trajectories.follow(points[:states], points[states:], route.rows).reshape(-1, scores.shape[1])
+    paths = trajectories.solve(points[:states], points[states:], route.rows).states.reshape(-1, scores.shape[1])
     if np.isnan(paths).any():
         return 0
     affine = total_degree_basis((HERMITE,) * len(start), 1).evaluate(scores)

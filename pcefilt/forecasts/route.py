@@ -12,7 +12,7 @@ import numpy as np
 from pcefilt.algebra.checking.nodes import Nodes
 from pcefilt.forecasts.state import State
 from pcefilt.modelling.rows import Rows
-from pcefilt.solvers.trajectories import Trajectories
+from pcefilt.solvers.solver import Solver
 
 _MOST_WORK = 2e10  # some twenty seconds
 LOOSEST = 1e-7  # tolerance of the integrator
@@ -36,24 +36,9 @@ class Route(NamedTuple):
     def intervals(self) -> int:
         return int(np.count_nonzero(np.diff(self.rows.times)))
 
-    def departures(self, trajectories: Trajectories, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def departures(self, trajectories: Solver, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Those at these points of the germs."""
-        return departures(trajectories, self.start.values_at(points))
-
-
-def departures(trajectories: Trajectories, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The states, in their links' coordinates, and the parameters, from all variables in their own units."""
-    links = trajectories.links
-    return np.array([link.inverse(row) for link, row in zip(links, values, strict=False)]), values[len(links) :]
-
-
-def in_own_units(trajectories: Trajectories, paths: np.ndarray) -> np.ndarray:
-    """Convert ``(rows, states, points)`` paths in place. What overflows has failed."""
-    for state, link in enumerate(trajectories.links):
-        if not link.is_identity:
-            values = link(paths[:, state])
-            paths[:, state] = np.where(np.abs(values) < 1e140, values, np.nan)
-    return paths
+        return trajectories.departures(self.start.values_at(points))
 
 
 @dataclass
@@ -69,7 +54,7 @@ class RouteRuns:
     """
 
     route: Route
-    trajectories: Trajectories
+    trajectories: Solver
     most: int | None
     advance: Callable[[int], object]
     count: int = 0
@@ -79,7 +64,7 @@ class RouteRuns:
 
     def __call__(self, nodes: Nodes, /) -> np.ndarray:
         count, before = len(nodes.weights), self.trajectories.work
-        values = in_own_units(self.trajectories, self._paths(nodes)).reshape(-1, count)
+        values = self.trajectories.in_own_units(self._paths(nodes)).reshape(-1, count)
         self.count, self.work_per_run = self.count + count, (self.trajectories.work - before) / count
         if (failed := np.isnan(values[-len(self.trajectories.links) :]).any(axis=0)).any():
             self.failed += int(failed.sum())
@@ -91,7 +76,7 @@ class RouteRuns:
 
     def _paths(self, nodes: Nodes) -> np.ndarray:
         departures = self.route.departures(self.trajectories, nodes.points)
-        return self.trajectories.follow(*departures, self.route.rows)[self.route.wanted]
+        return self.trajectories.solve(*departures, self.route.rows).states[self.route.wanted]
 
     @property
     def room(self) -> int:

@@ -26,7 +26,7 @@ from pcefilt.modelling.timeline import Timeline
 from pcefilt.modelling.totals import has_ended
 from pcefilt.runtime.errors import DivergenceError, ModelError
 from pcefilt.solvers.dynamics import Dynamics
-from pcefilt.solvers.points import Interval, points_of
+from pcefilt.solvers.solver import Interval, solver_of
 from pcefilt.solvers.starts import check_started, started_values
 
 _NOISE_PIECES = 32  # per interval, where noise meets nonlinear dynamics
@@ -86,7 +86,7 @@ def _trajectory(
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """Return the truth and the readings without noise at the reported rows, from `values` of the prior's variables."""
     model = dynamics.model
-    points = points_of(dynamics, np.ones(1))
+    points = solver_of(dynamics)
     links = [model.link(name) for name in model.states]
     drawn = started_values(dynamics, values[:, None], timeline.start.time, timeline.start_inputs)
     check_started(dynamics, drawn, ModelError)
@@ -101,13 +101,13 @@ def _trajectory(
         try:
             if row and time > rows.times[row - 1]:
                 interval = Interval(rows.times[row - 1], time, rows.inputs[row - 1], rows.inputs[row])
-                for span in dynamics.noise_spans(interval.length, pieces):
-                    states, gained = points.flow(states, parameters, interval, span)
+                for span in dynamics.process_noise.spans(interval.length, pieces):
+                    states, gained = points.advance(states, parameters, interval, span)
                     if model.diffusion:
                         states += Noise.from_cov(gained).root() @ rng.standard_normal(states.shape)
             if is_reported[row]:
                 path.append(states[:, 0])
-                readings.append(points.sense(states, parameters, time, rows.inputs[row])[:, 0])
+                readings.append(points.observe(states, parameters, time, rows.inputs[row])[:, 0])
         except DivergenceError as error:
             raise DivergenceError(f"The simulation failed at time {time:g}. {error}", time) from error
     variables = np.vstack([by_row(links, np.transpose(path)), np.repeat(parameters, len(path), axis=1)])

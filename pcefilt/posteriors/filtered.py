@@ -84,12 +84,12 @@ class FilteredLikelihood(Likelihood):
         dynamics, context = self.rest.dynamics, self._run.system.workspace.record
         for column, mean in zip(values.T.tolist(), means.T, strict=True):
             dynamics.change_known(dict(zip(self.names, column, strict=True)))
-            context.evaluations = 0
+            context.effort.evaluations = 0
             try:
                 found = self._run.afresh(np.column_stack([mean, self._root]), self.rows, smoothed)
             except DivergenceError:
                 found = None
-            drifts = int(context.evaluations) * len(mean) * (1 if self.rest.is_linear else 3)
+            drifts = int(context.effort.evaluations) * len(mean) * (1 if self.rest.is_linear else 3)
             self.work += _RUN_WORK + self._run.basis.size * (_ROW_WORK * len(self.rows.times) + _DRIFT_WORK * drifts)
             self.work += _MATCH_WORK * self._matched
             yield found

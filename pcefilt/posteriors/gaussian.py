@@ -88,7 +88,7 @@ def guessed_levels(record: Record) -> dict[str, float]:
     """For each parameter that only sets a noise: what the readings suggest within its prior, or else its median."""
     problem, levels = record.problem, {}
     rough = dict(zip(map(level_name, problem.model.sensors), rough_levels(record.rows), strict=True))
-    for name in problem.dynamics.unfelt:
+    for name in problem.dynamics.noise_only_parameters:
         row = problem.dynamics.variables.index(name)
         scores = problem.prior[row, 0] + np.linalg.norm(problem.prior[row, 1:]) * np.array([-3.0, 0.0, 3.0])
         low, median, high = problem.prior_transforms[row](scores)
@@ -128,9 +128,9 @@ def _smooth_briefly(problem: Problem, rows: Rows, most_polls: float) -> tuple[Ba
         if (large or settles) and _spans_decades(problem):
             return None
         run = GaussNewton().start(problem, rows.times[0], rows.inputs[0])
-        run.system.workspace.hook("poll", poll)
+        run.system.workspace.set(poll=poll)
         if large:
-            run.system.workspace.hook("prepare_implicit", refuse)
+            run.system.workspace.control.set(prepare_implicit=refuse)
         out = Estimates.empty(len(rows.times), len(problem.prior), run.basis.size, rows.values.shape[1])
         run.smooth(rows, out)
     except (_TooSlow, DivergenceError):

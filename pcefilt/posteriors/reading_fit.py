@@ -23,7 +23,7 @@ class _Group(NamedTuple):
 
 
 class ReadingFit:
-    """Its methods take the ``(len(read), readings, Q)`` values that `Trajectories.readings` gives at the rows `read`.
+    """Its methods take the ``(len(read), readings, Q)`` values that `Solver.readings` gives at the rows `read`.
 
     Attributes
     ----------

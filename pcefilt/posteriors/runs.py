@@ -7,14 +7,13 @@ from dataclasses import replace
 import numpy as np
 
 from pcefilt.filters.problem import Problem
-from pcefilt.forecasts.route import departures
 from pcefilt.modelling.rows import Rows
 from pcefilt.posteriors.reading_fit import ReadingFit
 from pcefilt.posteriors.target import Fit, Likelihood
 from pcefilt.solvers.settling import Settling
+from pcefilt.solvers.solver import solver_of
 from pcefilt.solvers.starts import started_values
 from pcefilt.solvers.stepping.integrators import RK4
-from pcefilt.solvers.trajectories import LANES, trajectories_of
 
 _MOST_STEPS = 20_000  # between two rows: far from the data a model may crawl, and such a node has no weight anyway
 SHARE_OF_NOISE = 1e-4  # the integrator's tolerance, against the noise's share of the readings
@@ -30,12 +29,12 @@ class RunLikelihood(Likelihood):
         dynamics, equations, integrator = problem.dynamics, problem.dynamics.equations, problem.dynamics.integrator
         if not isinstance(integrator, RK4) and integrator.max_steps == type(integrator).max_steps:
             dynamics = replace(dynamics, integrator=replace(integrator, max_steps=_MOST_STEPS))
-        self.trajectories = trajectories_of(dynamics, getattr(problem.discretisation.propagator, "executor", None))
+        self.trajectories = solver_of(dynamics, getattr(problem.discretisation.propagator, "executor", None))
         self.settling = Settling(dynamics, self.trajectories) if any(each.periods for each in dynamics.starts) else None
         self.is_rough = equations is None or not equations.is_smooth
         self.rows, self._fit = rows, ReadingFit(problem, rows)
         self.size = len(rows.times) * max(len(problem.model.states), dynamics.reading_count)
-        self.readings, self.lanes = len(self._fit.sensors), 1 if equations is None else LANES
+        self.readings, self.lanes = len(self._fit.sensors), self.trajectories.lanes
         self._kept: dict[bytes, np.ndarray] = {}
         self._chooses_tolerance = equations is not None and getattr(integrator, "tolerance", 1) is None
         if self._chooses_tolerance:
@@ -62,10 +61,12 @@ class RunLikelihood(Likelihood):
             self.trajectories.dynamics, values, self.rows.times[0], self.rows.inputs[0], self.settling
         )
         if self.trajectories.dynamics.equations is not None:
-            return self.trajectories.follow(*departures(self.trajectories, values), self.rows)
+            return self.trajectories.solve(*self.trajectories.departures(values), self.rows).states
         keys = [column.tobytes() for column in values.T]
         if new := {key: place for place, key in enumerate(keys) if key not in self._kept}:
-            paths = self.trajectories.follow(*departures(self.trajectories, values[:, list(new.values())]), self.rows)
+            paths = self.trajectories.solve(
+                *self.trajectories.departures(values[:, list(new.values())]), self.rows
+            ).states
             self._kept.update(zip(new, np.moveaxis(paths, -1, 0), strict=True))
         return np.stack([self._kept[key] for key in keys], axis=-1)
 

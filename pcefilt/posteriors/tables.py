@@ -18,7 +18,6 @@ from pcefilt.forecasts.history import History
 from pcefilt.forecasts.node_runs import NodeRuns
 from pcefilt.forecasts.node_tables import first_order, tabulate, weighted_moments
 from pcefilt.forecasts.paths import NodeValues, Paths
-from pcefilt.forecasts.route import in_own_units
 from pcefilt.numerics.mixture import SobolStream
 from pcefilt.posteriors.examination import Cloud, mode_table
 from pcefilt.posteriors.filtered import FilteredLikelihood
@@ -60,7 +59,7 @@ def history_at_runs(
     germs = common or new_germs(families)
     paths: Paths
     if record.problem.dynamics.equations is None:
-        paths = replace(start, states=in_own_units(trajectories, likelihood.paths(values)))
+        paths = replace(start, states=trajectories.in_own_units(likelihood.paths(values)))
         history = _history(record, paths, [paths], store, germs)
     else:
         paths = NodeRuns(trajectories.dynamics, likelihood.rows, start, trajectories.tolerance)

@@ -13,7 +13,6 @@ import sympy as sp
 from pcefilt.algebra.marginals import rank_scores
 from pcefilt.forecasts.noise_paths import coloured
 from pcefilt.forecasts.outputs import Outputs
-from pcefilt.forecasts.route import departures, in_own_units
 from pcefilt.modelling.array_code import as_function
 from pcefilt.modelling.black_box import StateReader
 from pcefilt.modelling.count_laws import Count
@@ -24,7 +23,7 @@ from pcefilt.results.plots.source import Cloud
 from pcefilt.results.readings import point_count, sensor_values
 from pcefilt.results.saved.result_file import ResultParts
 from pcefilt.runtime.compilation import JIT_ENABLED
-from pcefilt.solvers.trajectories import Trajectories, trajectories_of
+from pcefilt.solvers.solver import Solver, solver_of
 
 _STEPS = 400  # over the whole record
 _WIDE, _WIDE_FOR_FILTER = 1 / 300, 1 / 64  # gaps, as shares of the record. A filter's jumps need room to be made out
@@ -75,7 +74,7 @@ class Curves:
         wide = wide[np.diff(result._timeline.reported, prepend=-1)[wide] == 1]
         if not (len(wide) and JIT_ENABLED):
             return
-        trajectories = trajectories_of(replace(dynamics, precise=True, sensor_noise={}, starts=()))
+        trajectories = solver_of(replace(dynamics, precise=True, sensor_noise={}, starts=()))
         trajectories.tolerance = max(trajectories.tolerance, _TOLERANCE)
         for row in wide.tolist():
             if trajectories.work < _MOST_WORK:
@@ -84,7 +83,7 @@ class Curves:
                     yield cloud
 
     @np.errstate(all="ignore")
-    def _before(self, row: int, steps: int, trajectories: Trajectories) -> Cloud:
+    def _before(self, row: int, steps: int, trajectories: Solver) -> Cloud:
         """From the row above. But for a filter's, the estimate is led into that of `row`, as by a Brownian bridge."""
         result, model = self.result, self.result._dynamics.model
         start = result._history.state(row - 1) if row else result._initial
@@ -93,14 +92,14 @@ class Curves:
         shares = np.concatenate([[0.0], np.linspace(0, 1, steps + 1).clip(_NEARLY, 1 - _NEARLY), [1.0]])
         times = np.append(ends[0] + shares[:-1] * np.diff(ends), ends[1])
         inputs = np.vstack([inputs_between(model, times[:-1], ends, known), known[1]])
-        states, parameters = departures(trajectories, np.array([*start.scattered(self._count).values()]))
+        states, parameters = trajectories.departures(np.array([*start.scattered(self._count).values()]))
         paths = _followed(trajectories, states, parameters, Rows(times, np.empty((len(times), 0)), inputs))
         if result.kind != "filtered":
-            goals = departures(trajectories, result._history.scattered(np.array([row]), self._count)[0])[0]
+            goals = trajectories.departures(result._history.scattered(np.array([row]), self._count)[0])[0]
             ranks = paths[-1].argsort(axis=1).argsort(axis=1)
             paths += shares[:, None, None] * (np.take_along_axis(np.sort(goals), ranks, axis=1) - paths[-1])
         constants = np.broadcast_to(parameters, (len(times), *parameters.shape))
-        values = np.concatenate([in_own_units(trajectories, paths), constants], axis=1)
+        values = np.concatenate([trajectories.in_own_units(paths), constants], axis=1)
         return Cloud(row - 1 + shares[1:-1], times[1:-1], inputs[1:-1], values[1:-1])
 
     def variable(self, name: str, cloud: Cloud) -> np.ndarray:
@@ -145,14 +144,14 @@ def _function_of(formula: sp.Expr) -> Callable[[Mapping[str, Any]], list[Any]]:
     return as_function([formula])
 
 
-def _followed(trajectories: Trajectories, states: np.ndarray, parameters: np.ndarray, rows: Rows) -> np.ndarray:
+def _followed(trajectories: Solver, states: np.ndarray, parameters: np.ndarray, rows: Rows) -> np.ndarray:
     """With the process noise, if there is any, in fixed increments after each step."""
     dynamics = trajectories.dynamics
     if not dynamics.model.diffusion or dynamics.equations is None:
-        return trajectories.follow(states, parameters, rows)
+        return trajectories.solve(states, parameters, rows).states
     paths, scores, order = [states], np.tile(rank_scores(states.shape[1]), (len(states), 1)), np.random.default_rng(0)
     for step, length in enumerate(np.diff(rows.times)):
-        moved = trajectories.follow(paths[-1], parameters, rows.part(step, step + 2))[-1]
+        moved = trajectories.solve(paths[-1], parameters, rows.part(step, step + 2)).states[-1]
         gained = length * trajectories.noise_variances(moved, parameters, rows.times[step + 1], rows.inputs[step])
         paths.append(moved + coloured(order.permuted(scores, axis=1), gained, dynamics.equations.noise_pairs))
     return np.array(paths)

@@ -304,7 +304,7 @@ def _prior_conflict(history: History, dynamics: Dynamics) -> Iterator[str]:
     if distances.max(initial=0.0) > _PRIOR_CONFLICT + 0.2 * np.log(max(len(distances), 1) * history.peers):
         name, row = dynamics.uncertain[distances.argmax()], states + distances.argmax()
         remedy = "Widen or move that prior."
-        if name in dynamics.unfelt and history.centres[-1, row] < prior[row, 0]:
+        if name in dynamics.noise_only_parameters and history.centres[-1, row] < prior[row, 0]:
             remedy += " If the data have no noise, as when simulated without it, state a small noise_std."
         yield (
             f"The data pull {name!r} {distances.max():.2g} standard deviations from its prior, which probably "
@@ -328,7 +328,7 @@ def _unsettled(history: History, kind: str) -> Iterator[str]:
 
 
 def _unlearnable(history: History, dynamics: Dynamics) -> Iterator[str]:
-    for name in () if history.check.model_runs else dynamics.unfelt:
+    for name in () if history.check.model_runs else dynamics.noise_only_parameters:
         yield (
             f"{name!r} only sets a noise level, which a Gaussian method cannot learn, so it keeps its prior. "
             "pf.smooth infers it with its default method."

@@ -10,7 +10,7 @@ from pcefilt.modelling.rows import BAR
 from pcefilt.numerics.check import Check
 from pcefilt.results.diagnostics import log_jacobian, rejections
 from pcefilt.results.result import Result, finish
-from pcefilt.solvers.system import with_starts
+from pcefilt.solvers.starts import with_starts
 
 
 def result_of(record: Record, kind: str, history: History) -> Result:

@@ -11,7 +11,6 @@ import pandas as pd
 
 from pcefilt.algebra.polynomials.germs import locate
 from pcefilt.algebra.polynomials.quadrature import from_normals, sobol_normals
-from pcefilt.forecasts.route import departures, in_own_units
 from pcefilt.forecasts.state import State
 from pcefilt.io.censoring import sign_column
 from pcefilt.modelling.readings import scaled_readings
@@ -21,8 +20,8 @@ from pcefilt.results.diagnostics import rejections
 from pcefilt.results.readings import centres_and_levels
 from pcefilt.results.saved.result_file import ResultParts
 from pcefilt.runtime.errors import ModelError, check_count
+from pcefilt.solvers.solver import solver_of
 from pcefilt.solvers.starts import started_values
-from pcefilt.solvers.trajectories import trajectories_of
 
 _NO_CHAIN = "These draws are fixed quasi-random points and no chain, so r_hat, ess and mcse mean nothing."
 
@@ -107,11 +106,11 @@ def _paths(result: ResultParts, rows: Rows, points: np.ndarray) -> Callable[[int
     if result._history.shared_germs or dynamics.model.diffusion or dynamics.equations is None:
         return lambda row: result._history.state(row).values_at(points)
     runs, values = (
-        trajectories_of(dynamics),
+        solver_of(dynamics),
         started_values(dynamics, start.values_at(points), start.time, result._timeline.start_inputs),
     )
     route = rows.after_start(start.time, result._timeline.start_inputs)
-    states = in_own_units(runs, runs.follow(*departures(runs, values), route))
+    states = runs.in_own_units(runs.solve(*runs.departures(values), route).states)
     return lambda row: np.vstack([states[row + 1], values[states.shape[1] :]])
 
 

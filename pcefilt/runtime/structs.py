@@ -10,18 +10,28 @@ from numpy.lib import recfunctions
 
 
 class Struct:
-    """Declares a NumPy record by annotations of `int`, `float` and `bool`. A class attribute is a field's start."""
+    """Declares a NumPy record by annotations of `int`, `float`, `bool` or another `Struct`.
+
+    A field starts at the value of its class attribute, or else at zero. The fields of a nested record start at zero.
+    """
+
+    @classmethod
+    @cache
+    def _dtype(cls) -> np.dtype:
+        kinds = get_type_hints(cls).items()
+        return np.dtype([(name, kind._dtype() if issubclass(kind, Struct) else kind) for name, kind in kinds], True)
 
     @classmethod
     @cache
     def _blank(cls) -> np.ndarray:
-        fields = get_type_hints(cls)
-        dtype = np.dtype((np.record, np.dtype(list(fields.items()), align=True)))
-        return np.array(tuple(getattr(cls, name, 0) for name in fields), dtype)
+        blank = np.zeros((), (np.record, cls._dtype()))
+        for name in get_type_hints(cls):
+            blank[name] = getattr(cls, name, 0)
+        return blank
 
     @classmethod
     def array(cls, count: int) -> np.ndarray:
-        """``array[row].field`` is one value, and ``array["field"]`` a column."""
+        """Return `count` records. ``array[row].field`` is one value, and ``array["field"]`` a column."""
         return np.repeat(cls._blank(), count)
 
     @classmethod
@@ -30,7 +40,7 @@ class Struct:
 
     @classmethod
     def from_table(cls, table: np.ndarray) -> Any:
-        """From numbers with the fields along the last axis, as `to_table` gives them."""
+        """Make records of numbers that have the fields along the last axis, as `to_table` gives them."""
         return recfunctions.unstructured_to_structured(table, cls._blank().dtype, copy=True)[()]
 
 

@@ -10,15 +10,27 @@ from pcefilt.algebra.polynomials.families import LEGENDRE
 
 _PROBE_FRACTION = 0.1459  # of the span; no round fraction of it, which a period might divide
 _PROBES = 6
-_NEAR_IDENTITY = 0.6
+_NEAR_IDENTITY = 0.6  # for the eigenvalues of X below, so that the Gauss rule for log(I + X) converges quickly
 _GAUSS_POINTS = 12
 
 
 def probed_slopes(
-    move: Callable[[np.ndarray, float], np.ndarray], centre: np.ndarray, reach: np.ndarray, length: float
+    move: Callable[[np.ndarray, float], np.ndarray],
+    states: np.ndarray,
+    weights: np.ndarray,
+    rates: np.ndarray,
+    length: float,
 ) -> np.ndarray:
-    """A in x′ ≈ A·x + b, from secants of ``move(points, duration)`` over a time short enough to have a logarithm."""
-    points, identity, duration = centre[:, None] + np.pad(np.diag(reach), [(0, 0), (1, 0)]), np.eye(len(centre)), length
+    """Return A in x′ ≈ A·x + b about the mean of some `states`, to which noise adds variance at these `rates`.
+
+    It comes from secants of ``move(points, duration)``, over a time that is short enough to have a logarithm.
+    """
+    centre = states @ weights
+    reach = np.max([np.ptp(states, axis=1) / 4, 1e-5 * np.abs(centre), 1e-3 * np.sqrt(rates * length)], axis=0)
+    reach[reach == 0] = 1e-6
+    points = centre[:, None] + np.pad(np.diag(reach), [(0, 0), (1, 0)])
+    identity = np.eye(len(centre))
+    duration = length
     for _ in range(_PROBES):
         duration *= _PROBE_FRACTION
         moved = move(points, duration)
@@ -32,15 +44,18 @@ def probed_slopes(
 
 
 def accumulated(slopes: np.ndarray, rates: np.ndarray, length: float) -> np.ndarray:
-    """P(length) for P′ = A·P + P·Aᵀ + diag(rates) from zero: Van Loan's formula over a short time, then doubling."""
+    """Solve P′ = A·P + P·Aᵀ + diag(rates) from zero, by Van Loan's formula over a short time and then doubling."""
     from scipy.linalg import expm
 
-    size, fastest = len(rates), np.abs(np.linalg.eigvals(slopes)).max()
-    doublings, scale = int(np.log2(1 + fastest * length)), rates.max()
+    size = len(rates)
+    scale = rates.max()
+    fastest = np.abs(np.linalg.eigvals(slopes)).max()
+    doublings = int(np.log2(1 + fastest * length))
     generator = np.block([[-slopes, np.diag(rates / scale)], [np.zeros((size, size)), slopes.T]])
     blocks = expm(generator * length / 2**doublings)
     transition = blocks[size:, size:].T
     covariance = transition @ blocks[:size, size:]
     for _ in range(doublings):
-        covariance, transition = covariance + transition @ covariance @ transition.T, transition @ transition
+        covariance = covariance + transition @ covariance @ transition.T
+        transition = transition @ transition
     return scale * (covariance + covariance.T) / 2

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from itertools import pairwise
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import sympy as sp
 
-from pcefilt.algebra.series.transforms import Transform, by_row
-from pcefilt.modelling.array_code import ArrayFunction, as_function
+from pcefilt.algebra.series.transforms import Transform
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.prior import Prior
 from pcefilt.modelling.schedule import known_times
@@ -22,10 +21,15 @@ from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import symbol_names
 from pcefilt.runtime.errors import ModelError
 from pcefilt.solvers.codegen.equations import Equations, equations_of
-from pcefilt.solvers.stepping.integrators import Adaptive, Integrator
+from pcefilt.solvers.codegen.structure import Structure
+from pcefilt.solvers.process_noise import NO_NOISE, ProcessNoise
+from pcefilt.solvers.stepping.integrators import RK4, Adaptive, Integrator
+
+MAX_FIXED_STEPS = 1_000_000_000
+"""The most steps of a map or of `RK4` between two rows. So many take about a minute for one point."""
 
 
-@dataclass(frozen=True)
+@dataclass
 class Dynamics:
     """All that the dynamics need besides the uncertain quantities.
 
@@ -61,57 +65,83 @@ class Dynamics:
     def __post_init__(self) -> None:
         if not isinstance(self.integrator, Integrator):
             raise ModelError(f"integrator must be pf.Adaptive(), pf.Implicit() or pf.RK4(dt), got {self.integrator!r}.")
-        object.__setattr__(self, "_given", self._given or self.model)
-        object.__setattr__(self, "model", self.model._working())
+        self._given = self._given or self.model
+        self.model = self.model._working()
 
     @classmethod
     def of(
         cls, model: BaseModel, prior: Prior, integrator: Integrator | None, noise: SensorNoise | None = None
     ) -> Dynamics:
-        levels, added, columns = (noise.expressions, noise.parameters(model), noise.columns) if noise else ({}, (), {})
-        starts = prior.starts, prior.start_parameters
-        return cls(model, prior.known, integrator or Adaptive(), levels, False, added, *starts, columns)
+        return cls(
+            model,
+            prior.known,
+            integrator or Adaptive(),
+            sensor_noise=noise.expressions if noise else {},
+            noise_parameters=noise.parameters(model) if noise else (),
+            starts=prior.starts,
+            start_parameters=prior.start_parameters,
+            error_columns=noise.columns if noise else {},
+        )
 
     @property
     def users_model(self) -> BaseModel:
         """The model that was given, or, once that has been changed, a copy of what it was."""
         return self.model._users_model(self._given or self.model)
 
+    @property
+    def is_black_box(self) -> bool:
+        return not isinstance(self.model, SymbolicModel)
+
+    @cached_property
+    def equations(self) -> Equations | None:
+        """The model's expressions, or None for a black box."""
+        if isinstance(self.model, SymbolicModel):
+            return equations_of(self.model, self.uncertain, self.sensor_noise)
+        return None
+
+    @property
+    def structure(self) -> Structure:
+        return self.equations or Structure()
+
+    @property
+    def has_linear_drift(self) -> bool:
+        return self.structure.has_linear_drift
+
+    @property
+    def has_linear_sensors(self) -> bool:
+        return self.structure.has_linear_sensors
+
+    @cached_property
+    def process_noise(self) -> ProcessNoise:
+        model = self.model
+        if not model.diffusion:
+            return NO_NOISE
+        noise = ProcessNoise(
+            size=len(model.states),
+            pairs=self.structure.noise_pairs,
+            map_step=model.dt if model.is_discrete else None,
+            is_split=not (model.is_discrete or self.has_linear_drift),
+            varies=not self.structure.has_constant_noise,
+        )
+        if self.precise and not self.is_black_box:
+            return replace(noise, tolerance=0.002, most_pieces=1024, probed_pieces=256)
+        return noise
+
     @cached_property
     def uncertain(self) -> tuple[str, ...]:
+        """The parameters that are not known."""
         names = dict.fromkeys(self.model.parameters + self.start_parameters + self.noise_parameters)
         return tuple(name for name in names if name not in self.known)
 
     @cached_property
-    def known_values(self) -> np.ndarray:
-        """What all compiled code reads the known parameters from."""
-        return self.equations.constants(self.known) if self.equations else np.zeros(0)
-
-    @cached_property
-    def schedule(self) -> np.ndarray:
-        """The known times of events, in order, each with the number of its jump."""
-        jumps = enumerate(self.equations.events if self.equations else ())
-        return np.array(
-            sorted((time, number) for number, jump in jumps for time in known_times(jump.times, self.known)), float
-        )
-
-    def change_known(self, values: Mapping[str, float]) -> None:
-        """Change those that are known, also in all that has been built on this. For a private copy only."""
-        cast("dict[str, float]", self.known).update({name: values[name] for name in self.known if name in values})
-        fresh = replace(self)
-        self.known_values[:], self.schedule[:] = fresh.known_values, fresh.schedule
-
-    @cached_property
-    def unfelt(self) -> tuple[str, ...]:
+    def noise_only_parameters(self) -> tuple[str, ...]:
         """The uncertain parameters that set noise levels and nothing else, which a filter cannot learn."""
-        names = [name for name in self.noise_parameters if name not in self.known]
-        if self.equations is not None:
-            names = [self.uncertain[place] for place in self.equations.noise_only_parameters]
-        felt = {*self.start_parameters, *names_in(self.model, self.starts)}
+        used = {*self.start_parameters, *names_in(self.model, self.starts)}
         if isinstance(self.model, SymbolicModel):  # one that is only in an output is no noise level
             in_noise = symbol_names([*self.model.noise_expressions, *self.sensor_noise.values()])
-            felt |= symbol_names(self.model.outputs.values()) - in_noise
-        return tuple(name for name in names if name not in felt)
+            used |= symbol_names(self.model.outputs.values()) - in_noise
+        candidates = self.structure.noise_only(self.uncertain, self.noise_parameters)
+        return tuple(name for name in candidates if name not in used)
 
     @property
     def variables(self) -> tuple[str, ...]:
@@ -120,94 +150,81 @@ class Dynamics:
 
     @property
     def bounds(self) -> list[tuple[float, float]]:
-        """Of each of the `variables`."""
+        """The lower and upper bound of each of the `variables`."""
         return [self.model.bounds.get(name, (-np.inf, np.inf)) for name in self.variables]
 
+    @cached_property
+    def links(self) -> tuple[Transform, ...]:
+        """The transform from each state's unbounded coordinate into its own units."""
+        return tuple(map(self.model.link, self.model.states))
+
+    @property
+    def reading_count(self) -> int:
+        """The number of sensors, or twice that if their noise variances are expressions and so read with them."""
+        return len(self.model.sensors) * (2 if self.sensor_noise else 1)
+
+    @cached_property
+    def known_values(self) -> np.ndarray:
+        """The array from which all compiled code reads the known parameters."""
+        return self.structure.constants(self.known)
+
+    @cached_property
+    def schedule(self) -> np.ndarray:
+        """The known times of events, in order, each with the number of its jump."""
+        jumps = enumerate(self.structure.events)
+        times = [(time, number) for number, jump in jumps for time in known_times(jump.times, self.known)]
+        return np.array(sorted(times), float).reshape(-1, 2)
+
+    def change_known(self, values: Mapping[str, float]) -> None:
+        """Change the values of known parameters, also in all that has been built on this. Use it on a private copy."""
+        cast("dict[str, float]", self.known).update({name: values[name] for name in self.known if name in values})
+        fresh = replace(self)
+        self.known_values[:] = fresh.known_values
+        self.schedule[:] = fresh.schedule
+
     def later_transforms(self, transforms: tuple[Transform, ...]) -> tuple[Transform, ...]:
-        """Once time moves on, a state leaves the coordinate of its prior for that of its bounds."""
-        return (*map(self.model.link, self.model.states), *transforms[len(self.model.states) :])
+        """Return the transforms once time has moved on, when a state has left its prior's coordinate for its link."""
+        return (*self.links, *transforms[len(self.links) :])
 
     def at_points(
         self, coordinates: np.ndarray, transforms: Sequence[Transform], *, at_prior: bool
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The states and the parameters as `Points` takes them, from coordinates with the prior's `transforms`."""
-        values, states = coordinates.copy(), self.model.states
+        """Return the states and parameters as a `Solver` takes them, from coordinates with the prior's `transforms`."""
+        values = coordinates.copy()
+        count = len(self.links)
         for row, transform in enumerate(transforms):
-            if row >= len(states):
+            if row >= count:
                 values[row] = transform(values[row])
-            elif at_prior and transform != (link := self.model.link(states[row])):
-                values[row] = link.inverse(transform(values[row]))
-        return values[: len(states)], values[len(states) :]
-
-    def black_box_arguments(self, states: np.ndarray, parameters: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
-        """For each point, the states in their own units and all the parameters."""
-        values = {**self.known, **dict(zip(self.uncertain, parameters, strict=True))}
-        all_parameters = np.empty((len(self.model.parameters), states.shape[1]))
-        for row, name in zip(all_parameters, self.model.parameters, strict=True):
-            row[:] = values[name]
-        own_units = by_row([self.model.link(name) for name in self.model.states], states)
-        return [(x.copy(), p.copy()) for x, p in zip(own_units.T, all_parameters.T, strict=True)]
-
-    def black_box_variances(self, states: np.ndarray, parameters: np.ndarray, inputs: np.ndarray) -> np.ndarray:
-        """Those of the sensors' noise expressions, at each point; no rows if there are none."""
-        values = [self.model.link(name)(row) for name, row in zip(self.model.states, states, strict=True)]
-        named = dict(zip(self.variables, [*values, *parameters], strict=True))
-        named |= dict(zip(self.model.inputs, inputs, strict=False))  # the marks of events follow the inputs
-        levels = self._noise_function({**self.known, **named}) if self.sensor_noise else []
-        return np.square([np.broadcast_to(level, states.shape[1]) for level in levels]).reshape(-1, states.shape[1])
-
-    @cached_property
-    def _noise_function(self) -> ArrayFunction:
-        return as_function([self.sensor_noise.get(name, sp.S.Zero) for name in self.model.sensors])
-
-    def __getstate__(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if name != "_noise_function"}
-
-    def black_box_noise(self, states: np.ndarray) -> np.ndarray:
-        """The variance that each state's coordinate gains in a unit of time, at each point."""
-        rates = np.zeros(states.shape)
-        for row, name in enumerate(self.model.states):
-            link = self.model.link(name)
-            stretch = 1.0 if link.is_identity else (link(states[row] + 1e-4) - link(states[row] - 1e-4)) / 2e-4
-            rates[row] = (self.model.diffusion.get(name, 0.0) / stretch) ** 2
-        return rates
-
-    def noise_spans(self, length: float, pieces: int) -> list[tuple[float, float]]:
-        """The parts of an interval after each of which process noise is drawn: `pieces`, if the drift is nonlinear."""
-        if self.model.diffusion and self.model.is_discrete:
-            pieces = round(length / self.model.dt)
-        elif not self.model.diffusion or self.has_linear_drift:
-            pieces = 1
-        return [(0.0, length)] if pieces == 1 else list(pairwise(np.linspace(0, length, pieces + 1)))
-
-    @property
-    def reading_count(self) -> int:
-        return len(self.model.sensors) * (2 if self.sensor_noise else 1)
-
-    @cached_property
-    def equations(self) -> Equations | None:
-        """None for a black box."""
-        return (
-            equations_of(self.model, self.uncertain, self.sensor_noise)
-            if isinstance(self.model, SymbolicModel)
-            else None
-        )
-
-    @property
-    def has_linear_drift(self) -> bool:
-        return self.equations is not None and self.equations.has_linear_drift
-
-    @property
-    def has_linear_sensors(self) -> bool:
-        return self.equations is not None and self.equations.has_linear_sensors
+            elif at_prior and transform != self.links[row]:
+                values[row] = self.links[row].inverse(transform(values[row]))
+        return values[:count], values[count:]
 
     @property
     def tolerance(self) -> float:
-        """Each node that crosses a kink costs short steps, and quadrature is rough there anyway, so ask less."""
-        if given := getattr(self.integrator, "tolerance", None):
-            return float(given)
+        """The relative error of a step. Kinks cost short steps, and quadrature is rough there, so they get less."""
+        if not isinstance(self.integrator, RK4) and self.integrator.tolerance:
+            return float(self.integrator.tolerance)
         if self.has_linear_drift:
             return 1e-10
-        if self.equations is None or self.equations.is_smooth:
-            return 1e-10 if self.precise else 1e-6
-        return 1e-6 if self.precise else 1e-4
+        if self.structure.has_kinks:
+            return 1e-6 if self.precise else 1e-4
+        return 1e-10 if self.precise else 1e-6
+
+    @property
+    def fixed_step(self) -> float:
+        """The step of a map or of `RK4`. It is infinite if the integrator or a black box chooses its own steps."""
+        if self.model.is_discrete:
+            return self.model.dt
+        return self.integrator.dt if isinstance(self.integrator, RK4) and not self.is_black_box else math.inf
+
+    def check_interval(self, start: float, stop: float) -> None:
+        """Refuse an interval that would take too many fixed steps."""
+        if stop - start <= MAX_FIXED_STEPS * self.fixed_step:
+            return
+        stepper = "The map" if self.model.is_discrete else "pf.RK4"
+        remedy = "Ask for earlier times" if self.model.is_discrete else "Lengthen dt, or use the default integrator"
+        raise ModelError(
+            f"{stepper} would take {(stop - start) / self.fixed_step:.3g} steps of dt={self.fixed_step:g} from time "
+            f"{start:g} to {stop:g}, past the limit of {MAX_FIXED_STEPS:,} between two rows. {remedy}, and check that "
+            "the times and dt are in the same unit."
+        )

@@ -2,28 +2,28 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from functools import lru_cache
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import sympy as sp
 
+from pcefilt.algebra.series.transforms import by_row
 from pcefilt.modelling.source_code import to_code
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.tables import Table
-from pcefilt.runtime.errors import DivergenceError
 from pcefilt.solvers.codegen.scalar_code import namespace
+from pcefilt.solvers.dynamics import Dynamics
+from pcefilt.solvers.model_workspace import ModelWorkspace
 from pcefilt.solvers.stepping.context import (
     CHATTER,
-    DONE,
     JUMP_NOT_FINITE,
     SENSOR_NOT_FINITE,
     TOO_MANY_STEPS,
     TOO_MANY_SWITCHES,
 )
 from pcefilt.solvers.stepping.integrators import RK4
-from pcefilt.solvers.workspace import Workspace
 
 _KEEP_DEFINED = (
     "Correct the value if it is known. If it is uncertain, keep it in range with a prior such as pf.lognormal or with "
@@ -31,41 +31,19 @@ _KEEP_DEFINED = (
 )
 
 
-def check_outcome(outcome: int, workspace: Workspace, time: float) -> None:
-    if outcome != DONE:
-        raise DivergenceError(likely_cause(outcome, workspace), time)
-
-
-def likely_cause(outcome: int, workspace: Workspace) -> str:
-    """The message for the last outcome in `workspace`."""
+def explain_failure(outcome: int, workspace: ModelWorkspace) -> str:
+    """Return the message for the `outcome` that `workspace` has just had."""
     dynamics = workspace.dynamics
     if outcome == TOO_MANY_SWITCHES:
         return (
             "The model switches with time over and over, less than 1e-8 of an interval apart. Check the periods of "
             "its steps, or replace so fast a switch by its average."
         )
-    if outcome in (CHATTER, JUMP_NOT_FINITE) and dynamics.equations is not None:
-        event = dynamics.equations.events[workspace.record.last_jump].event
-        if outcome == JUMP_NOT_FINITE:
-            return (
-                f"The event '{event}' gives a value that is undefined, or not strictly inside the state's bounds. "
-                "Correct the jump, or drop the bounds of a state that it puts on them."
-            )
-        return (
-            f"The event '{event}' chatters: near time {workspace.record.start + workspace.record.evidence_time:.6g} it "
-            "happens again and again without end. Give a switch two thresholds, let a bounce come to rest below some "
-            "speed, or stop before that time."
-        )
-    undefined = _undefined_in(workspace, outcome == SENSOR_NOT_FINITE) if outcome != DONE else None
     if outcome == SENSOR_NOT_FINITE:
-        guess = (
-            "It probably takes the logarithm or root of a state that the estimate lets go negative: give that state "
-            "bounds, such as bounds={x: (0, None)}"
-        )
-        return (
-            f"A sensor or its noise is not finite. {undefined or guess}. If a state is zero at the start and the "
-            "first row is later than that, say when the prior holds with t0."
-        )
+        return explain_sensors(dynamics, *workspace.at_points(workspace.states), *workspace.known_at(0.0))
+    if outcome in (CHATTER, JUMP_NOT_FINITE):
+        return _explain_event(outcome, workspace)
+    undefined = _undefined_in_dynamics(workspace)
     if outcome == TOO_MANY_STEPS and not undefined:
         return (
             "The integrator ran out of steps. If the model is stiff use integrator=pf.Implicit(); if the times are "
@@ -81,51 +59,84 @@ def likely_cause(outcome: int, workspace: Workspace) -> str:
             "a prior is wide enough to reach values at which the model blows up or is undefined (narrow it; under a "
             "root or in a denominator, write sympy.Max(x, 0) for a state x that may come close to zero)"
         )
-    if bounded := [name for name in dynamics.model.states if name in dynamics.model.bounds]:
+    bounded = [name for name in dynamics.model.states if name in dynamics.model.bounds]
+    if bounded:
         causes.append(f"the equations drive one of {', '.join(bounded[:6])} onto its bound (drop that bound)")
-    opening = f"{undefined}. It may also be that" if undefined else "Most likely"
-    return f"The states stopped being finite. {f'{opening} ' + ', or '.join(causes) if causes else undefined}."
+    message = "The states stopped being finite."
+    if undefined:
+        message += f" {undefined}."
+    if causes:
+        message += f" {'It may also be that' if undefined else 'Most likely'} {', or '.join(causes)}."
+    return message
 
 
-def _undefined_in(workspace: Workspace, sensors: bool) -> str | None:
-    """What the model could not evaluate, in the user's own terms and with the remedy, if there is such a thing."""
-    dynamics, model = workspace.dynamics, workspace.dynamics.model
-    if not isinstance(model, SymbolicModel) or not workspace.record.integrate:
-        return None
-    if sensors:
-        expressions = {
-            f"The sensor {name!r}": sp.log(each.expression, evaluate=False) if each.scale == "log" else each.expression
-            for name, each in model.sensors.items()
-        } | {f"The noise of {name!r}": value for name, value in dynamics.sensor_noise.items()}
-    else:
-        workspace.replay()
-        expressions = {f"The equation of {name!r}": value for name, value in model.equations.items()}
-        for name, value in model.diffusion.items():
-            expressions[f"The diffusion of {name!r}"] = sp.Add(*value, evaluate=False) if value.is_Matrix else value
-        expressions |= {f"The event '{event}'": event.when for event in model.events if event.when is not None}
-    with np.errstate(all="ignore"):
-        for values in _last_points(workspace, model, sensors):
-            for where, expression in expressions.items():
-                if fault := _fault(expression, values):
-                    return f"{where} {fault}"
+def _explain_event(outcome: int, workspace: ModelWorkspace) -> str:
+    event = workspace.equations.events[workspace.events["last"]].event
+    if outcome == JUMP_NOT_FINITE:
+        return (
+            f"The event '{event}' gives a value that is undefined, or not strictly inside the state's bounds. "
+            "Correct the jump, or drop the bounds of a state that it puts on them."
+        )
+    time, _ = workspace.known_at(workspace.evidence["time"])
+    return (
+        f"The event '{event}' chatters: near time {time:.6g} it happens again and again without end. Give a switch "
+        "two thresholds, let a bounce come to rest below some speed, or stop before that time."
+    )
+
+
+def explain_sensors(
+    dynamics: Dynamics, states: np.ndarray, parameters: np.ndarray, time: float, inputs: np.ndarray
+) -> str:
+    """Return the message for readings that are not finite at some of these points."""
+    expressions = {}
+    for name, sensor in dynamics.model.sensors.items():
+        value = sp.log(sensor.expression, evaluate=False) if sensor.scale == "log" else sensor.expression
+        expressions[f"The sensor {name!r}"] = value
+    expressions |= {f"The noise of {name!r}": value for name, value in dynamics.sensor_noise.items()}
+    cause = _first_fault(expressions, _named_points(dynamics, states, parameters, time, inputs)) or (
+        "It probably takes the logarithm or root of a state that the estimate lets go negative: give that state "
+        "bounds, such as bounds={x: (0, None)}"
+    )
+    return (
+        f"A sensor or its noise is not finite. {cause}. If a state is zero at the start and the first row is later "
+        "than that, say when the prior holds with t0."
+    )
+
+
+def _undefined_in_dynamics(workspace: ModelWorkspace) -> str | None:
+    """Return what the model could not evaluate, in the user's own terms and with the remedy, if there is anything."""
+    model = cast(SymbolicModel, workspace.dynamics.model)
+    expressions = {f"The equation of {name!r}": value for name, value in model.equations.items()}
+    for name, value in model.diffusion.items():
+        expressions[f"The diffusion of {name!r}"] = sp.Add(*value, evaluate=False) if value.is_Matrix else value
+    expressions |= {f"The event '{event}'": event.when for event in model.events if event.when is not None}
+    states, parameters = workspace.at_points(workspace.replay())
+    time, inputs = workspace.known_at(workspace.evidence["time"])
+    return _first_fault(expressions, _named_points(workspace.dynamics, states, parameters, time, inputs))
+
+
+def _named_points(
+    dynamics: Dynamics, states: np.ndarray, parameters: np.ndarray, time: float, inputs: np.ndarray
+) -> Iterator[dict[str, float]]:
+    """Yield the value of every symbol at each point, as NumPy numbers, which give NaN where Python's would raise."""
+    shared = {
+        **dynamics.known,
+        **dict(zip(dynamics.model.inputs, inputs, strict=False)),
+        dynamics.model.time or "": time,
+    }
+    for point in np.vstack([by_row(dynamics.links, states), parameters]).T:
+        values = shared | dict(zip(dynamics.variables, point, strict=True))
+        yield {name: np.float64(value) for name, value in values.items()}
+
+
+@np.errstate(all="ignore")
+def _first_fault(expressions: Mapping[str, sp.Basic], points: Iterator[dict[str, float]]) -> str | None:
+    for values in points:
+        for where, expression in expressions.items():
+            fault = _fault(expression, values)
+            if fault:
+                return f"{where} {fault}"
     return None
-
-
-def _last_points(workspace: Workspace, model: SymbolicModel, sensors: bool) -> list[dict[str, float]]:
-    """The value of every symbol at each point or node at which the model was last evaluated."""
-    record, arrays, dynamics = workspace.record, workspace.arrays, workspace.dynamics
-    states = arrays["vector" if sensors else "evidence"][: workspace.states.size].reshape(workspace.states.shape)
-    parameters, elapsed = workspace.parameters, 0.0 if sensors else record.evidence_time
-    if nodes := record.node_count:
-        states = states @ arrays["to_nodes"].reshape(-1, nodes)
-        parameters = arrays["parameter_nodes"][: len(parameters) * nodes].reshape(-1, nodes)
-    elif not record.pointwise:  # a polynomial is defined for all unknowns
-        states, parameters = states[:, :1], parameters[:, :1]
-    rows = [*(model.link(name)(np.asarray(row)) for name, row in zip(model.states, states, strict=True)), *parameters]
-    shared = dict(zip(model.inputs, workspace.inputs + elapsed * workspace.input_slopes, strict=True))
-    shared |= {name: np.float64(value) for name, value in dynamics.known.items()}
-    shared[model.time or ""] = record.start + elapsed
-    return [shared | dict(zip(dynamics.variables, point, strict=True)) for point in np.transpose(rows)]
 
 
 @lru_cache(maxsize=1024)
@@ -154,7 +165,7 @@ def _fault(part: sp.Basic, values: Mapping[str, float]) -> str | None:
         return next(filter(None, (_fault(argument, values) for argument in part.args)), None)
     if np.isinf(result) and abs(arguments[0]) not in (0, 1):
         return None
-    name = "a root" if part.is_Pow else "the logarithm" if isinstance(part, sp.log) else type(part).__name__
+    name = {sp.Pow: "a root", sp.log: "the logarithm"}.get(type(part), type(part).__name__)
     divides = isinstance(part, sp.Mod) or (part.is_Pow and arguments[0] == 0)
     action = "divides by zero" if divides else f"takes {name} of {arguments[0]:.6g}"
     return f"{action} in {part}, at {at}. {_KEEP_DEFINED}"

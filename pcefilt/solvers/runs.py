@@ -15,7 +15,7 @@ from pcefilt.runtime.parallel import run_each
 def run_at(
     function: Callable[..., Any], calls: Sequence[tuple[Any, ...]], executor: Executor | None = None
 ) -> np.ndarray:
-    """The outputs of all `calls`, stacked along the last axis.
+    """Return the outputs of all `calls`, stacked along the last axis.
 
     An exception becomes a `ModelError` and a value that is not finite a `DivergenceError`. Either has the
     `arguments` that caused it, and the `outputs` of all calls, with an exception in the place of each that raised.
@@ -55,11 +55,22 @@ def _shown(value: Any) -> str:
 def run_or_nan(
     function: Callable[..., Any], calls: Sequence[tuple[Any, ...]], size: int, executor: Executor | None = None
 ) -> tuple[np.ndarray, str]:
-    """The ``(size, calls)`` outputs, NaN for each call that fails; and the first exception, if any, in words."""
-    values, cause = np.full((size, len(calls)), np.nan), ""
+    """Return the ``(size, calls)`` outputs, with NaN for each call that fails, and the first exception in words."""
+    values = np.full((size, len(calls)), np.nan)
+    cause = ""
     for column, output in zip(values.T, run_each(function, calls, executor), strict=True):
         if isinstance(output, Exception):
             cause = cause or f"it raised {output!r}"
-        elif (array := _as_numbers(output)) is not None and array.size == size and np.isfinite(array).all():
+            continue
+        array = _as_numbers(output)
+        if array is not None and array.size == size and np.isfinite(array).all():
             column[:] = array.ravel()
     return values, cause
+
+
+def as_rows(values: Sequence[Any], count: int) -> np.ndarray:
+    """Stack single numbers and rows of `count` numbers into one array."""
+    rows = np.empty((len(values), count))
+    for row, value in zip(rows, values, strict=True):
+        row[:] = value
+    return rows

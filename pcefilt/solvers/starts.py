@@ -1,15 +1,16 @@
-"""Works out the starts that follow from the parameters, at many points."""
+"""Works out the initial values that follow from the parameters, at many points."""
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Mapping, Sequence
 from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from pcefilt.algebra.series.transforms import by_row
+from pcefilt.algebra.polynomials.basis import Basis
+from pcefilt.algebra.series.transforms import Transform, by_row
 from pcefilt.modelling.array_code import ArrayFunction, as_function
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.instants import tick
@@ -19,51 +20,91 @@ from pcefilt.runtime.errors import DivergenceError
 from pcefilt.solvers.codegen.galerkin_plan import polynomial_degree
 from pcefilt.solvers.codegen.scalar_code import partial_derivative
 from pcefilt.solvers.dynamics import Dynamics
+from pcefilt.solvers.propagators import Quadrature
+from pcefilt.solvers.runs import as_rows
 from pcefilt.solvers.settling import Settling
-from pcefilt.solvers.stepping.steady import come_to_rest
+from pcefilt.solvers.steady import come_to_rest
 
 
 def are_affine(model: BaseModel, starts: tuple[Start, ...], variables: Collection[str]) -> bool:
+    """Return whether the initial values are affine in the `variables`."""
     if starts and starts[0].periods and model.events:
         return False
-    expressions, unknowns = (
-        [*(start.formula for start in starts), *balances(model, starts)],
-        map(real_symbol, variables),
-    )
-    return polynomial_degree(sp.Add(*expressions, evaluate=False), frozenset(unknowns)) in (0, 1)
+    unknowns = frozenset(map(real_symbol, variables))
+    expressions = [*(start.formula for start in starts), *balances(model, starts)]
+    return all(polynomial_degree(expression, unknowns) in (0, 1) for expression in expressions)
 
 
-@lru_cache(maxsize=64)
-def _functions(starts: tuple[Start, ...], zeros: tuple[sp.Expr, ...]) -> tuple[ArrayFunction, ArrayFunction]:
-    resting = [real_symbol(start.name) for start in starts if start.is_steady]
-    slopes = [partial_derivative(zero, state) for zero in zeros for state in resting]
-    return as_function([start.formula for start in starts]), as_function([*zeros, *slopes])
+def started_values(
+    dynamics: Dynamics, values: np.ndarray, t0: float, inputs: np.ndarray, settling: Settling | None = None
+) -> np.ndarray:
+    """Return the ``(variables, points)`` `values`, in their own units, with the initial values that follow from them.
 
-
-def _solve_starts(model: BaseModel, starts: tuple[Start, ...], values: Mapping[str, Any], count: int) -> np.ndarray:
-    """A row for each start, from the `values` of all else at `count` points; NaN where there is none."""
-    if starts[0].periods:  # their guesses
+    Where an initial value does not exist, or lies outside its bounds, it is NaN.
+    """
+    starts = dynamics.starts
+    if not starts:
+        return values
+    model = dynamics.model
+    named = {**dynamics.known, **dict(zip(model.inputs, inputs, strict=False)), model.time or "": t0 - tick(t0)}
+    periods = starts[0].periods
+    if periods:  # the model runs to rest from the guesses
+        named |= dict(periods[0].inputs)
         starts = tuple(start._replace(is_steady=False) for start in starts)
-    formulas, equations = _functions(starts, balances(model, starts))
-    values = {name: np.broadcast_to(value, count) for name, value in values.items()}
-    found = np.array([np.broadcast_to(each, count) for each in formulas(values)], float)
-    if places := [place for place, start in enumerate(starts) if start.is_steady]:
-        names, n = [starts[place].name for place in places], len(places)
-
-        def rates(states: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            here = {name: value[points] for name, value in values.items()} | dict(zip(names, states.T, strict=True))
-            table = np.array(np.broadcast_arrays(points, *equations(here))[1:], float).T
-            return table[:, :n], table[:, n:].reshape(-1, n, n)
-
-        rest = come_to_rest(rates, found[places].T).T
-        found[:] = np.broadcast_arrays(rest[0], *formulas(values | dict(zip(names, rest, strict=True))))[1:]
-        found[places] = rest
-    return found
+    named |= dict(zip(dynamics.variables, values, strict=True))
+    rows = [model.states.index(start.name) for start in starts]
+    values = values.copy()
+    for row, value in zip(rows, _solve_starts(model, starts, named, values.shape[1]), strict=True):
+        link = dynamics.links[row]
+        values[row] = np.where((link.lower < value) & (value < link.upper), value, np.nan)
+    if periods:
+        values[rows] = (settling or Settling(dynamics))(values, t0, inputs)[rows]
+    return values
 
 
-def _why_not_started(model: BaseModel, starts: tuple[Start, ...], failed: Start, values: Mapping[str, float]) -> str:
-    used = sorted((names_in(model, starts) & values.keys()) - {start.name for start in starts})
-    at = " at " * bool(used) + ", ".join(f"{name} = {values[name]:.6g}" for name in used)
+def started_states(
+    dynamics: Dynamics, states: np.ndarray, parameters: np.ndarray, t0: float, inputs: np.ndarray
+) -> np.ndarray:
+    """Return the `states` of a `Solver` with their initial values. One that is missing is a `DivergenceError`."""
+    if not dynamics.starts:
+        return states
+    links = dynamics.links
+    values = started_values(dynamics, np.vstack([by_row(links, states), parameters]), t0, inputs)
+    check_started(dynamics, values, DivergenceError)
+    return by_row([link.inverse for link in links], values[: len(links)])
+
+
+def with_starts(
+    dynamics: Dynamics,
+    expansion: np.ndarray,
+    basis: Basis,
+    transforms: Sequence[Transform],
+    t0: float,
+    inputs: np.ndarray,
+) -> np.ndarray:
+    """Return an expansion in the prior's coordinates, with the projections of the initial values that follow."""
+    if not dynamics.starts:
+        return expansion
+    design = Quadrature().design(basis)
+    points = dynamics.at_points(expansion @ design.polynomials, transforms, at_prior=True)
+    rows = [dynamics.variables.index(start.name) for start in dynamics.starts]
+    expansion = expansion.copy()
+    expansion[rows] = design.fit(started_states(dynamics, *points, t0, inputs)[rows])
+    return expansion
+
+
+def check_started(dynamics: Dynamics, values: np.ndarray, error: type[Exception]) -> None:
+    """Raise an `error` that explains the first initial value that is NaN. States of rest come first, as causes."""
+    for start in sorted(dynamics.starts, key=lambda start: not start.is_steady):
+        failed = np.isnan(values[dynamics.variables.index(start.name)])
+        if failed.any():
+            raise error(_why_not_started(dynamics, start, values[:, failed.argmax()]))
+
+
+def _why_not_started(dynamics: Dynamics, failed: Start, point: np.ndarray) -> str:
+    values = {**dynamics.known, **dict(zip(dynamics.variables, point, strict=True))}
+    used = (names_in(dynamics.model, dynamics.starts) & values.keys()) - {start.name for start in dynamics.starts}
+    at = " at " + ", ".join(f"{name} = {values[name]:.6g}" for name in sorted(used)) if used else ""
     formula = sp.sstr(failed.formula, full_prec=False)
     if failed.periods:
         return f"The model does not come to rest before the start{at}. It may oscillate, or grow without end."
@@ -75,42 +116,31 @@ def _why_not_started(model: BaseModel, starts: tuple[Start, ...], failed: Start,
     return f"The start {formula} of {failed.name!r} is undefined or not inside its bounds{at}. Change it, or the prior."
 
 
-def started_values(
-    dynamics: Dynamics, values: np.ndarray, t0: float, inputs: np.ndarray, settling: Settling | None = None
-) -> np.ndarray:
-    """The ``(variables, points)`` `values`, in their own units, with the starts filled in from the others.
-
-    Where a start does not exist, or lies outside its bounds, it is NaN.
-    """
-    if not dynamics.starts:
-        return values
-    model, starts, values = dynamics.model, dynamics.starts, values.copy()
-    named = {**dynamics.known, **dict(zip(model.inputs, inputs, strict=False)), model.time or "": t0 - tick(t0)}
-    named |= dict(starts[0].periods[0][1]) if starts[0].periods else {}
-    found = _solve_starts(model, starts, named | dict(zip(dynamics.variables, values, strict=True)), values.shape[1])
-    rows = [model.states.index(start.name) for start in starts]
-    for start, row, value in zip(starts, rows, found, strict=True):
-        link = model.link(start.name)
-        values[row] = np.where((link.lower < value) & (value < link.upper), value, np.nan)
-    if starts[0].periods:
-        values[rows] = (settling or Settling(dynamics))(values, t0, inputs)[rows]
-    return values
+@lru_cache(maxsize=64)
+def _functions(starts: tuple[Start, ...], zeros: tuple[sp.Expr, ...]) -> tuple[ArrayFunction, ArrayFunction]:
+    """Return a function for the formulas of `starts`, and one for the `zeros` of rest and then their Jacobian."""
+    resting = [real_symbol(start.name) for start in starts if start.is_steady]
+    slopes = [partial_derivative(zero, state) for zero in zeros for state in resting]
+    return as_function([start.formula for start in starts]), as_function([*zeros, *slopes])
 
 
-def started_states(
-    dynamics: Dynamics, states: np.ndarray, parameters: np.ndarray, t0: float, inputs: np.ndarray
-) -> np.ndarray:
-    """The same for the arguments of `Points`, with an error in place of NaN."""
-    if not dynamics.starts:
-        return states
-    links = [dynamics.model.link(name) for name in dynamics.model.states]
-    values = started_values(dynamics, np.vstack([by_row(links, states), parameters]), t0, inputs)
-    check_started(dynamics, values, DivergenceError)
-    return by_row([link.inverse for link in links], values[: len(links)])
+def _solve_starts(model: BaseModel, starts: tuple[Start, ...], values: Mapping[str, Any], count: int) -> np.ndarray:
+    """Return a row for each start, from the `values` of all else at `count` points. It is NaN where there is none."""
+    formulas, equations = _functions(starts, balances(model, starts))
+    values = {name: np.broadcast_to(value, count) for name, value in values.items()}
+    found = as_rows(formulas(values), count)
+    is_steady = [start.is_steady for start in starts]
+    names = [start.name for start in starts if start.is_steady]
+    size = len(names)
+    if not names:
+        return found
 
+    def rates(states: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        here = {name: value[points] for name, value in values.items()} | dict(zip(names, states.T, strict=True))
+        table = as_rows(equations(here), len(points)).T
+        return table[:, :size], table[:, size:].reshape(-1, size, size)
 
-def check_started(dynamics: Dynamics, values: np.ndarray, error: type[Exception]) -> None:
-    for start in sorted(dynamics.starts, key=lambda start: not start.is_steady):
-        if (failed := np.isnan(values[dynamics.variables.index(start.name)])).any():
-            named = {**dynamics.known, **dict(zip(dynamics.variables, values[:, failed.argmax()], strict=True))}
-            raise error(_why_not_started(dynamics.model, dynamics.starts, start, named))
+    rest = come_to_rest(rates, found[is_steady].T).T
+    found = as_rows(formulas(values | dict(zip(names, rest, strict=True))), count)
+    found[is_steady] = rest
+    return found

@@ -204,7 +204,7 @@ def test_divergence_keeps_the_rows_so_far():
 
 def test_ctrl_c_stops_inside_an_endless_interval_and_keeps_the_rows_so_far(hears_ctrl_c):
     prior = {"x": pf.normal(1, 0.1), "y": 1, "z": 25, "sigma": 10, "rho": 28, "beta": 8 / 3}
-    data, options = pd.DataFrame({"x": 1.0}, [0, 1e-3, 1e7]), {"noise_std": 1, "integrator": pf.RK4(1e-5)}
+    data, options = pd.DataFrame({"x": 1.0}, [0, 1e-3, 9e3]), {"noise_std": 1, "integrator": pf.RK4(1e-5)}
     pf.assimilate(lorenz63.model, prior, data.iloc[:2], **options)
     threading.Timer(0.5, os.kill, (os.getpid(), signal.SIGINT)).start()
     with pytest.raises(KeyboardInterrupt) as caught:

@@ -140,10 +140,10 @@ def linearise_transition(context: Context, window: Window, options: Options, k: 
     states, moves = context.states, epoch.time > before.time
     for attempt in range(options.limits.thresholds.attempts):
         _retreat(point, safe, attempt)
-        expansion, context.pieces = _load(context, point, before.at_prior, options.limits.turn), epoch.pieces
+        expansion, context.noise.pieces = _load(context, point, before.at_prior, options.limits.turn), epoch.pieces
         if not moves or advance(context, before.time, epoch.time, window.inputs[k - 1], window.inputs[k]) == DONE:
             _turn(expansion, options.limits.turn)
-            epoch.pieces = context.pieces_needed if moves else 0
+            epoch.pieces = context.noise.pieces_needed if moves else 0
             noise = zeros(states, max(states, context.width - 1 - context.variables))
             _read_off(expansion, point, noise, window.transition[k], window.transition_centre[k])
             paste(expansion if moves else window.expansion[k - 1], window.expansion[k], corner, corner)

@@ -35,8 +35,8 @@ def _reach(context: Context, window: Window, options: Options, rows: Rows, row: 
     epoch.measured, epoch.pieces, epoch.sensor_error, epoch.spread = 0, 0, 0.0, before.spread
     for i in range(rows.inputs.shape[1]):
         held, final = window.inputs[k - 1, i], rows.inputs[row, i]
-        window.inputs[k, i] = held + fraction * context.interpolates * (final - held) if between else final
-        if between and i >= context.input_count:  # the mark of an event belongs to its row
+        window.inputs[k, i] = held + fraction * context.interval.interpolates * (final - held) if between else final
+        if between and i >= context.interval.input_count:  # the mark of an event belongs to its row
             window.inputs[k, i] = 0.0
     for i in range(rows.values.shape[1]):
         window.values[k, i] = math.nan if between else rows.values[row, i]

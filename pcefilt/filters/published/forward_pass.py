@@ -27,8 +27,8 @@ from pcefilt.forecasts.estimates import Estimates
 from pcefilt.modelling.inputs import inputs_between
 from pcefilt.modelling.rows import Rows
 from pcefilt.runtime.errors import warn_accuracy
-from pcefilt.solvers.points import Interval
-from pcefilt.solvers.system import System
+from pcefilt.solvers.projection import Projection
+from pcefilt.solvers.solver import Interval
 
 
 @dataclass
@@ -115,7 +115,7 @@ class ForwardPass:
         out.tally.rows = len(self.rows.times)
         out.note_effort(self.system)
         if isinstance(self._linearised, TangentSystem):
-            out.tally.model_runs += self._linearised.points.runs
+            out.tally.model_runs += self._linearised.points.steps
         if self._unsettled:
             warn_accuracy(
                 f"{len(self._unsettled)} updates, the earliest at time {min(self._unsettled):g}, had not settled after "
@@ -148,11 +148,13 @@ class ForwardPass:
         expansion[:, self._state_terms] = x.coefficients
         return expansion
 
-    def _advance(self, system: System | TangentSystem, expansion: np.ndarray, epoch: Epoch, later: Epoch) -> np.ndarray:
+    def _advance(
+        self, system: Projection | TangentSystem, expansion: np.ndarray, epoch: Epoch, later: Epoch
+    ) -> np.ndarray:
         interval = Interval(epoch.time, later.time, epoch.inputs, later.inputs)
         return system.advance(expansion, interval, at_prior=epoch.time == self.rows.times[0])
 
-    def _innovation(self, system: System | TangentSystem, epoch: Epoch, expansion: np.ndarray) -> Innovation:
+    def _innovation(self, system: Projection | TangentSystem, epoch: Epoch, expansion: np.ndarray) -> Innovation:
         assert epoch.values is not None
         readings = system.observe(expansion, epoch.time, epoch.inputs, at_prior=epoch.time == self.rows.times[0])
         return Innovation.of(self.problem, epoch.values, self.rows.details[epoch.row], readings)

@@ -15,14 +15,14 @@ from pcefilt.runtime.errors import ModelError
 from pcefilt.solvers.codegen.equations import Equations
 from pcefilt.solvers.codegen.scalar_code import Unwrapped, partial_derivative
 from pcefilt.solvers.dynamics import Dynamics
-from pcefilt.solvers.points import Interval, points_of
-from pcefilt.solvers.system import System
+from pcefilt.solvers.projection import Projection
+from pcefilt.solvers.solver import Interval, solver_of
 
 
 class TangentSystem:
-    """Like a `System`, but the mean follows the model and all other terms follow its Jacobian at the mean."""
+    """Like a `Projection`, but the mean follows the model and all other terms follow its Jacobian at the mean."""
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: Projection) -> None:
         dynamics, equations = system.dynamics, system.dynamics.equations
         if equations is None:
             raise ModelError('A black box has no symbolic Jacobian. Use linearisation="projection" or "regression".')
@@ -36,11 +36,11 @@ class TangentSystem:
         varied_dynamics = Dynamics(varied, known, dynamics.integrator, precise=True)
         names = [symbol.name for symbol in symbols.unknowns]
         self._felt = [names.index(name) for name in varied_dynamics.uncertain]
-        self._system, self._states, self.points = system, len(model.states), points_of(varied_dynamics, np.ones(1))
+        self._system, self._states, self.points = system, len(model.states), solver_of(varied_dynamics)
 
     def advance(self, expansion: np.ndarray, interval: Interval, *, at_prior: bool = False) -> np.ndarray:
         states, parameters, anomalies = self._point(expansion, at_prior)
-        end, moved = self.points.flow(states, parameters, interval)[0], expansion.copy()
+        end, moved = self.points.advance(states, parameters, interval)[0], expansion.copy()
         moved[: self._states] = _applied(end[:, 0], self._states, anomalies)
         if self._system.dynamics.model.diffusion:
             first = 1 + len(self._system.basis.families) - self._states
@@ -50,7 +50,7 @@ class TangentSystem:
 
     def observe(self, expansion: np.ndarray, time: float, inputs: np.ndarray, *, at_prior: bool = False) -> np.ndarray:
         states, parameters, anomalies = self._point(expansion, at_prior)
-        readings = self.points.sense(states, parameters, time, inputs)
+        readings = self.points.observe(states, parameters, time, inputs)
         return _applied(readings[:, 0], self._system.dynamics.reading_count, anomalies)
 
     def _point(self, expansion: np.ndarray, at_prior: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

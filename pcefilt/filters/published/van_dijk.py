@@ -19,7 +19,7 @@ from pcefilt.modelling.rows import Rows
 from pcefilt.numerics.gain import require_finite, solve_gain
 from pcefilt.runtime.errors import DivergenceError, ModelError, check_choice, check_count, check_positive
 from pcefilt.runtime.options import plain_numbers
-from pcefilt.solvers.points import Interval
+from pcefilt.solvers.solver import Interval
 
 _PCTU = SquareRootUpdate(form="transform")
 

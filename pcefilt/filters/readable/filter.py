@@ -24,7 +24,7 @@ from pcefilt.modelling.rows import Rows
 from pcefilt.runtime.compilation import JIT_ENABLED
 from pcefilt.runtime.errors import DivergenceError, ModelError, check_choice, check_count, warn_accuracy
 from pcefilt.runtime.options import plain_numbers
-from pcefilt.solvers.points import Interval
+from pcefilt.solvers.solver import Interval
 
 _MOST_FUSED_SENSORS = 16  # with more, LAPACK wins back the cost of Python
 _MOST_DROPPED_PRIOR = 0.05

@@ -24,8 +24,8 @@ from pcefilt.forecasts.estimates import Estimates, Report
 from pcefilt.modelling.additive_noise import Noise
 from pcefilt.modelling.rows import Rows
 from pcefilt.runtime.errors import DivergenceError
-from pcefilt.solvers.points import Interval
-from pcefilt.solvers.system import System
+from pcefilt.solvers.projection import Projection
+from pcefilt.solvers.solver import Interval
 
 
 @dataclass(eq=False)
@@ -83,7 +83,7 @@ def log_likelihood(epochs: list[Epoch]) -> float:
 class Window:
     """The epochs that may still be re-linearised, after a first one whose filtered belief is final."""
 
-    def __init__(self, problem: Problem, system: System, limits: Limits, epochs: list[Epoch]) -> None:
+    def __init__(self, problem: Problem, system: Projection, limits: Limits, epochs: list[Epoch]) -> None:
         self.problem, self.system, self.limits, self.epochs = problem, system, limits, epochs
         self.thresholds, self.states = limits.thresholds, len(problem.model.states)
         self.germs = standard_normals(len(system.basis.families))[: len(problem.prior)]  # others hold process noise

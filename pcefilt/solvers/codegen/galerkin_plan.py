@@ -40,7 +40,7 @@ class Plan:
         return list(self._products.values())
 
     def split_constant(self, combination: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
-        """The part of a combination that adds to the mean alone, and the part made of rows."""
+        """Return the part of a combination that adds to the mean alone, and the part made of rows."""
         terms = sp.Add.make_args(combination)
         constant = sp.Add(*(term for term in terms if not self._rows(term)))
         return constant, sp.Add(*(term for term in terms if self._rows(term)))
@@ -100,7 +100,7 @@ class Plan:
 
 
 def polynomial_degree(expression: sp.Expr, unknowns: frozenset[sp.Symbol]) -> int | None:
-    """A bound on the degree of `expression` in `unknowns`, found without expanding; None if not a polynomial."""
+    """Bound the degree of `expression` in `unknowns` without expanding it. Return None if it is no polynomial."""
     if expression.free_symbols.isdisjoint(unknowns):
         return 0
     if expression.is_Symbol:
@@ -110,8 +110,7 @@ def polynomial_degree(expression: sp.Expr, unknowns: frozenset[sp.Symbol]) -> in
         return None if base is None else base * int(expression.exp)
     if not (expression.is_Add or expression.is_Mul):
         return None
-    degrees = [polynomial_degree(argument, unknowns) for argument in expression.args]
-    known = [degree for degree in degrees if degree is not None]
-    if len(known) < len(degrees):
+    degrees: list = [polynomial_degree(argument, unknowns) for argument in expression.args]
+    if None in degrees:
         return None
-    return max(known) if expression.is_Add else sum(known)
+    return max(degrees) if expression.is_Add else sum(degrees)

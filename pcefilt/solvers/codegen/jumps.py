@@ -29,7 +29,9 @@ def jumps_in(
     convert: Callable[[sp.Basic], sp.Basic],
     into_link: Callable[[str, sp.Expr], sp.Expr],
 ) -> list[Jump]:
-    jumps, states = [], dict(zip(model.states, symbols.states, strict=True))
+    """Return the model's events. `convert` renames an expression, and `into_link` gives a state's coordinate."""
+    jumps = []
+    states = dict(zip(model.states, symbols.states, strict=True))
     for event in model.events:
         values = {states[name]: into_link(name, convert(value)) for name, value in event.jump.items()}
         uncertain = [time for time in event.times if time.free_symbols and convert(time).has(*symbols.parameters)]
@@ -40,7 +42,7 @@ def jumps_in(
 
 
 def _level(condition: Boolean) -> sp.Expr:
-    """Above zero where the condition holds, and below where it fails."""
+    """Return an expression that is above zero where the condition holds, and below where it fails."""
     if isinstance(condition, sp.And | sp.Or):
         return (sp.Min if isinstance(condition, sp.And) else sp.Max)(*map(_level, condition.args))
     if isinstance(condition, sp.Not):
@@ -50,21 +52,25 @@ def _level(condition: Boolean) -> sp.Expr:
     return sp.Piecewise((1e100, condition), (-1e100, True))
 
 
-def _rate(value: sp.Expr, symbols: Symbols, drift: Sequence[sp.Expr]) -> sp.Expr:
+def rate_of(value: sp.Expr, symbols: Symbols, drift: Sequence[sp.Expr]) -> sp.Expr:
+    """Return the derivative of `value` along the motion."""
     pairs = zip((*symbols.states, symbols.time), (*drift, 1), strict=True)
     return sp.Add(*(partial_derivative(value, symbol) * rate for symbol, rate in pairs if value.has(symbol)))
 
 
-def gauges(jumps: list[Jump], model: SymbolicModel, symbols: Symbols, drift: Sequence[sp.Expr]) -> tuple[sp.Expr, ...]:
-    """For each jump: whether its condition holds, its level, the rate and rounding of that, and whether it is overdue.
+def gauges(
+    jumps: Sequence[Jump], model: SymbolicModel, symbols: Symbols, drift: Sequence[sp.Expr]
+) -> tuple[sp.Expr, ...]:
+    """Return whether each jump's condition holds, its level, the rate and rounding of that, and if it is overdue.
 
     A jump is overdue where the model cannot be if it has happened: it would end the condition, turn the motion
     back out of it, or set a switch that nothing else could have set otherwise.
     """
     rows: list[sp.Expr] = []
     for jump in jumps:
-        level, overdue = _level(jump.condition), sp.S.Zero
-        rate = _rate(level, symbols, drift)
+        level = _level(jump.condition)
+        overdue = sp.S.Zero
+        rate = rate_of(level, symbols, drift)
         if jump.condition.has(*symbols.states):
             rivals = [other for other in jumps if other is not jump and other.values.keys() & jump.values.keys()]
             reasons = [~jump.condition.xreplace(jump.values), sp.Min(rate, -rate.xreplace(jump.values)) > 0]
@@ -81,22 +87,27 @@ def _indicator(condition: Boolean) -> sp.Expr:
     return sp.Piecewise((1, condition), (0, True))
 
 
-def jump_slopes(jumps: list[Jump], symbols: Symbols, drift: Sequence[sp.Expr]) -> dict[tuple[int, int, int], sp.Expr]:
-    """The entries of S − I, where S takes a small change of the states through a jump, by (2·jump + kind, row, column).
+def jump_slopes(
+    jumps: Sequence[Jump], symbols: Symbols, drift: Sequence[sp.Expr]
+) -> dict[tuple[int, int, int], sp.Expr]:
+    """Return the entries of S − I by (2·jump + cause, row, column). S takes a small change of state through a jump.
 
-    At a given time (kind 0) S is the Jacobian of the jump J. Where a level g crosses zero (kind 1) the time moves too,
-    and S is the saltation matrix ∂J/∂x + (f(J) − dJ/dt)·(∂g/∂x)ᵀ / (dg/dt).
+    At a given time (cause 0) S is the Jacobian of the jump J. Where a level g crosses zero (cause 1) the time moves
+    too, and S is the saltation matrix ∂J/∂x + (f(J) − dJ/dt)·(∂g/∂x)ᵀ / (dg/dt).
     """
     entries = {}
     for number, jump in enumerate(jumps):
         level = _level(jump.condition)
-        rate = _rate(level, symbols, drift)
+        rate = rate_of(level, symbols, drift)
         for i, state in enumerate(symbols.states):
             value = jump.values.get(state, state)
-            gap = drift[i].xreplace(jump.values) - _rate(value, symbols, drift)
+            gap = drift[i].xreplace(jump.values) - rate_of(value, symbols, drift)
             for j, other in enumerate(symbols.states):
-                entries[2 * number, i, j] = slope = partial_derivative(value - state, other)
+                slope = partial_derivative(value - state, other)
+                entries[2 * number, i, j] = slope
                 if jump.condition != sp.false:
                     shift = gap * partial_derivative(level, other)
-                    entries[2 * number + 1, i, j] = slope + (FiniteOrZero(shift / rate) if shift != 0 != rate else 0)
+                    if shift != 0 and rate != 0:
+                        slope += FiniteOrZero(shift / rate)
+                    entries[2 * number + 1, i, j] = slope
     return {key: value for key, value in entries.items() if value != 0}

@@ -3,10 +3,11 @@
 from __future__ import annotations
 
 import linecache
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
 from itertools import groupby
+from typing import Any
 
 import sympy as sp
 
@@ -26,10 +27,13 @@ _LANES = (1, 2, 4, 8)
 _MOST_UNROLLED_TRIPLES = 500  # beyond this, straight-line code compiles slowly and outgrows the instruction cache
 _MOST_UNROLLED_ROWS = 12
 _ROWS_PER_FUNCTION = 48  # numba's compile time grows faster than the length of a function
-_BREATHE = [  # an integrator polls only every so many steps, which on a large system are far apart
-    "if M * (context.variables + context.node_count) + context.triple_count > 20_000:",
-    "    check_signals()",
-]
+
+# The work of a kernel, in about nanoseconds.
+_ROW_WORK = 2  # for each number of the result, with the integrator's own sums
+_ARITHMETIC_WORK = 0.3
+_FUNCTION_WORK = 10
+_TRIPLE_WORK = 1.0  # for each product
+_TABLE_WORK = 0.2  # for each term and node of a row that goes to the nodes or back
 
 INTERVAL, TOLERANCE = sp.symbols("interval tolerance", positive=True)
 """The length of the interval that is being integrated, and the relative error of a step."""
@@ -44,52 +48,79 @@ class Symbols:
     known: tuple[sp.Symbol, ...]
     inputs: tuple[sp.Symbol, ...]
     time: sp.Symbol
-    tables: tuple[sp.Symbol, ...] = ()  # after the known values come where each table starts, and then the tables
+    tables: tuple[sp.Symbol, ...]  # after the known values come where each table starts, and then the tables
+    moving: frozenset[sp.Symbol]  # the time, and the inputs if they are interpolated
 
     @property
     def unknowns(self) -> tuple[sp.Symbol, ...]:
         return self.states + self.parameters
 
     def scalars(self, time: str, elapsed: str) -> dict[sp.Symbol, str]:
-        """Code for all other symbols, from that for the time and for the time elapsed in the interval."""
-        scalars = {self.time: time} | {
-            known: f"doubles(context.known)[{place}]" for place, known in enumerate(self.known)
+        """Return code for all but the unknowns, given that for the time and for the time elapsed in the interval."""
+        known = "doubles(context.model.known)"
+        code = {
+            self.time: time,
+            INTERVAL: "context.interval.stop - context.interval.start",
+            TOLERANCE: "context.control.tolerance",
         }
+        for place, name in enumerate(self.known):
+            code[name] = f"{known}[{place}]"
         for place, table in enumerate(self.tables, len(self.known)):
-            scalars[table] = f"shifted(doubles(context.known), int(doubles(context.known)[{place}]))"
+            code[table] = f"shifted({known}, int({known}[{place}]))"
         for place, name in enumerate(self.inputs):
-            scalars[name] = f"(doubles(context.inputs)[{place}] + {elapsed} * doubles(context.input_slopes)[{place}])"
-        return scalars | {INTERVAL: "context.stop - context.start", TOLERANCE: "context.tolerance"}
+            slope = f"doubles(context.interval.input_slopes)[{place}]"
+            code[name] = f"(doubles(context.interval.inputs)[{place}] + {elapsed} * {slope})"
+        return code
 
 
-@dataclass(frozen=True)
 class Kernel:
-    """A compiled function of signature `context.EXPRESSIONS`, with the scratch rows that it needs."""
+    """A compiled function for `call_expressions`, with the scratch memory and the work that it needs."""
 
-    function: Callable[..., None]
-    term_rows: int
-    node_rows: int
+    def __init__(self, writers: Sequence[_Writer], helpers: Mapping[str, object] = {}, variant: object = None) -> None:
+        self.function = compile_function([writer.lines for writer in writers], helpers, variant)
+        self._writers = writers
+
+    def scratch_size(self, width: int, nodes: int) -> int:
+        return max(each.term_rows * width + each.node_rows * nodes for each in self._writers)
+
+    def work(self, width: int, nodes: int, triples: int) -> float:
+        """Estimate the work of one call, for so many columns, quadrature nodes and triple products."""
+        total = 0.0
+        for each in self._writers:
+            total += _ROW_WORK * each.row_count * width + _TRIPLE_WORK * each.product_count * (width + triples)
+            total += each.point_work * (nodes or width) + _TABLE_WORK * each.node_rows * width * nodes
+        return total
 
 
 @lru_cache(maxsize=256)
 def pointwise_kernel(expressions: tuple[sp.Expr, ...], symbols: Symbols, *, are_rates: bool = False) -> Kernel:
-    """A kernel that evaluates `expressions` on each column by itself. For `are_rates`, see `shared_source`."""
+    """Return a kernel that evaluates `expressions` on each column by itself. For `are_rates`, see `shared_source`."""
+    sources = {state: f"x[{row} * M + q]" for row, state in enumerate(symbols.states)}
+    sources |= {parameter: f"p[{row} * M + q]" for row, parameter in enumerate(symbols.parameters)}
     writers = []
     for first, part in _parts(expressions):
         writer = _Writer(part, symbols, "context.width", are_rates)
-        sources = {state: f"x[{row} * M + q]" for row, state in enumerate(symbols.states)}
-        sources |= {parameter: f"p[{row} * M + q]" for row, parameter in enumerate(symbols.parameters)}
-        writer.lines += [] if first else _BREATHE
-        writer.point_loop({f"out[{first + row} * M + {{}}]": value for row, value in enumerate(part)}, sources, "M")
+        writer.point_loop({f"out[{row} * M + {{}}]": value for row, value in enumerate(part, first)}, sources, "M")
         writers.append(writer)
-    return _compile(writers, {})
+    return Kernel(writers)
+
+
+@lru_cache(maxsize=256)
+def node_kernel(expressions: tuple[sp.Expr, ...], symbols: Symbols) -> Kernel:
+    """Return a kernel that evaluates `expressions` of an expansion at its quadrature nodes, or once if it has none."""
+    writers = []
+    for first, part in _parts(expressions):
+        writer = _GalerkinWriter(part, symbols, None, are_rates=True)
+        writer.node_loop({f"out[{row} * Q + {{}}]": value for row, value in enumerate(part, first)})
+        writers.append(writer)
+    return Kernel(writers)
 
 
 @lru_cache(maxsize=256)
 def galerkin_kernel(
     expressions: tuple[sp.Expr, ...], symbols: Symbols, basis: Basis | None = None, *, are_rates: bool = False
 ) -> Kernel:
-    """A kernel for the coefficients of `expressions`: on any basis, or unrolled for `basis` if that is small."""
+    """Return a kernel for the coefficients of `expressions`. It serves any basis, or is unrolled for a small one."""
     plans = [(first, part, Plan(part, symbols.unknowns)) for first, part in _parts(expressions)]
     if basis is not None:
         batches = sum(len(list(_batches(plan.products))) for _, _, plan in plans)
@@ -97,20 +128,20 @@ def galerkin_kernel(
         if max(batches, 1) * triples > _MOST_UNROLLED_TRIPLES or len(expressions) > _MOST_UNROLLED_ROWS:
             return galerkin_kernel(expressions, symbols, are_rates=are_rates)
     writers = [_GalerkinWriter(part, symbols, basis, are_rates).write(plan, first) for first, part, plan in plans]
-    products = {
-        f"multiply{lanes}": tabled_product(lanes) if basis is None else unrolled_product(lanes, basis)
-        for lanes in _LANES
-    }
-    return _compile(writers, products, None if basis is None else (basis.families, basis.indices.tolist()))
+    if basis is None:
+        return Kernel(writers, {f"multiply{lanes}": tabled_product(lanes) for lanes in _LANES})
+    products = {f"multiply{lanes}": unrolled_product(lanes, basis) for lanes in _LANES}
+    return Kernel(writers, products, (basis.families, basis.indices.tolist()))
 
 
 def _parts(expressions: tuple[sp.Expr, ...]) -> list[tuple[int, tuple[sp.Expr, ...]]]:
+    """Cut `expressions` into those of each function, and give the first row of each."""
     starts = range(0, len(expressions), _ROWS_PER_FUNCTION)
     return [(first, expressions[first : first + _ROWS_PER_FUNCTION]) for first in starts] or [(0, ())]
 
 
 def _batches(products: list[Product]) -> Iterator[list[Product]]:
-    """Groups of products that do not depend on each other and fit the widest vector."""
+    """Yield groups of products that do not depend on each other and fit the widest vector."""
     for _, level in groupby(sorted(products, key=lambda product: product.depth), lambda product: product.depth):
         ready = list(level)
         yield from (ready[start : start + _LANES[-1]] for start in range(0, len(ready), _LANES[-1]))
@@ -123,31 +154,41 @@ class _Writer:
         self.symbols = symbols
         self.are_rates = are_rates
         self.lines = [f"M = {width}", "p = doubles(context.parameters)"]
-        self.term_rows = self.node_rows = 0
-        elapsed = "min(max(elapsed, context.earliest), context.latest)"
-        scalars = symbols.scalars(f"context.start + {elapsed}", elapsed)
+        self.row_count = len(expressions)
+        self.term_rows = self.node_rows = self.product_count = 0
+        self.point_work = 0.0
+        elapsed = "min(max(elapsed, context.interval.earliest), context.interval.latest)"
+        scalars = symbols.scalars(f"context.interval.start + {elapsed}", elapsed)
         self.names: dict[sp.Symbol, str] = {}
         for symbol in _used(scalars, expressions):
             self.names[symbol] = f"s{len(self.names)}"
             self.lines.append(f"{self.names[symbol]} = {scalars[symbol]}")
 
-    def point_loop(self, targets: Mapping[str, sp.Expr], sources: Mapping[sp.Symbol, str], count: str) -> None:
-        """Assign each expression to its target, whose ``{}`` stands for the point."""
-        values = [value.args[0] if isinstance(value, Unwrapped) else value for value in targets.values()]
+    def loop(self, targets: Mapping[str, sp.Expr], sources: Mapping[sp.Symbol, str], count: str) -> None:
+        """Assign each expression to its target for each ``q`` below `count`. The ``{}`` of a target stands for that."""
         names = dict(self.names)
-        self.lines.append(f"for q in range({count}):")
-        for symbol in _used(sources, list(targets.values())):
+        body = []
+        for symbol in _used(sources, targets.values()):
             names[symbol] = f"v{len(names)}"
-            self.lines.append(f"    {names[symbol]} = {sources[symbol]}")
-        source = shared_source(values, names, are_rates=self.are_rates)
-        self.lines += [f"    {statement}" for statement in source.statements]
-        for (target, original), value in zip(targets.items(), source.values, strict=True):
+            body.append(f"{names[symbol]} = {sources[symbol].format('q')}")
+        source = shared_source(map(without_unwrapping, targets.values()), names, are_rates=self.are_rates)
+        body += source.statements
+        for (target, expression), code in zip(targets.items(), source.values, strict=True):
             here = target.format("q")
-            self.lines.append(f"    {here} = {value}")
-            if isinstance(original, Unwrapped):
-                period = to_code(original.args[1], names)
-                self.lines.append(f"    {here} -= {period} * np.rint(({here} - {target.format(0)}) / {period})")
-        self.lines.append("    pass")
+            body.append(f"{here} = {code}")
+            if isinstance(expression, Unwrapped):
+                period = to_code(expression.args[1], names)
+                body.append(f"{here} -= {period} * np.rint(({here} - {target.format(0)}) / {period})")
+        self.lines.append(f"for q in range({count}):")
+        self.lines += [f"    {line}" for line in body or ["pass"]]
+
+    def point_loop(self, targets: Mapping[str, sp.Expr], sources: Mapping[sp.Symbol, str], count: str) -> None:
+        """Write a `loop` over points, and count its work. What is the same at all points is found only once."""
+        self.loop(targets, sources, count)
+        for part in {part for value in targets.values() for part in sp.preorder_traversal(value)}:
+            if part.args and not part.free_symbols.isdisjoint(sources):
+                is_plain = not (part.is_Pow or part.is_Function) or part.is_Piecewise or part.args[-1].is_Integer
+                self.point_work += _ARITHMETIC_WORK if is_plain else _FUNCTION_WORK
 
 
 class _GalerkinWriter(_Writer):
@@ -160,7 +201,7 @@ class _GalerkinWriter(_Writer):
 
     def write(self, plan: Plan, first: int) -> _GalerkinWriter:
         batches = list(_batches(plan.products))
-        self.lines += _BREATHE if self.basis is None else []
+        self.product_count = len(plan.products)
         if batches:
             self._allocate("left", _LANES[-1])
             self._allocate("right", _LANES[-1])
@@ -177,7 +218,7 @@ class _GalerkinWriter(_Writer):
 
     def _allocate(self, name: str, rows: int) -> None:
         if self.basis is None:
-            self.lines.append(f"{name} = shifted(doubles(context.scratch), {self.term_rows} * M)")
+            self.lines.append(f"{name} = shifted(doubles(context.model.scratch), {self.term_rows} * M)")
             self.term_rows += -(-rows // _LANES[-1]) * _LANES[-1]  # keeps every block aligned
         else:
             self.lines.append(f"{name} = stack_doubles({self._times_width(rows)})")
@@ -185,20 +226,10 @@ class _GalerkinWriter(_Writer):
     def _combine(self, plan: Plan, targets: Mapping[str, sp.Expr]) -> None:
         """Assign linear combinations of rows, term by term."""
         parts = {target: plan.split_constant(combination) for target, combination in targets.items()}
-        names = dict(self.names)
-        self.lines.append("for m in range(M):")
-        for row in _used(self.rows, list(targets.values())):
-            names[row] = f"v{len(names)}"
-            self.lines.append(f"    {names[row]} = {self.rows[row].format('m')}")
-        source = shared_source([rest for _, rest in parts.values()], names, are_rates=self.are_rates)
-        self.lines += [f"    {statement}" for statement in source.statements]
-        self.lines += [
-            f"    {target.format('m')} = {value}" for target, value in zip(parts, source.values, strict=True)
-        ]
-        self.lines.append("    pass")
+        self.loop({target: rest for target, (_, rest) in parts.items()}, self.rows, "M")
         for target, (constant, _) in parts.items():
             if constant != 0:
-                self.lines.append(f"{target.format(0)} += {to_code(constant, names)}")
+                self.lines.append(f"{target.format(0)} += {to_code(constant, self.names)}")
 
     def _multiply(self, plan: Plan, batch: list[Product], name: str) -> None:
         lanes = next(lanes for lanes in _LANES if lanes >= len(batch))
@@ -209,26 +240,32 @@ class _GalerkinWriter(_Writer):
             operands[f"right[{lanes} * {{}} + {lane}]"] = product.right
         self._combine(plan, operands)
         self._allocate(name, lanes)
-        table = (
-            ", M, context.triple_count, integers(context.triples), doubles(context.triple_values)"
-            if self.basis is None
-            else ""
-        )
-        self.lines.append(f"multiply{lanes}(left, right, {name}{table})")
+        arguments = f"left, right, {name}"
+        if self.basis is None:
+            arguments += ", M, context.tables.triple_count, integers(context.tables.triples)"
+            arguments += ", doubles(context.tables.triple_values)"
+        self.lines.append(f"multiply{lanes}({arguments})")
         self.rows |= {product.row: f"{name}[{lanes} * {{}} + {lane}]" for lane, product in enumerate(batch)}
 
-    def _project(self, terms: Mapping[sp.Expr, sp.Symbol]) -> None:
-        self._allocate("projected", len(terms))
-        self.lines += ["Q = context.node_count", f"values = shifted(doubles(context.scratch), {self.term_rows} * M)"]
-        self.lines.append("p_nodes = doubles(context.parameter_nodes)")
+    def node_loop(self, targets: Mapping[str, sp.Expr]) -> None:
+        """Assign each expression to its target at each quadrature node. `values` has rows for what this needs."""
+        self.lines += [
+            "Q = max(context.tables.node_count, 1)",
+            f"values = shifted(doubles(context.model.scratch), {self.term_rows} * M)",
+            "p_nodes = doubles(context.tables.parameter_nodes)",
+        ]
         sources = {name: f"p_nodes[{row} * Q + q]" for row, name in enumerate(self.symbols.parameters)}
-        self.node_rows = len(terms)
-        for state in _used(dict.fromkeys(self.symbols.states), list(terms)):
+        for state in _used(self.symbols.states, targets.values()):
             row = self.symbols.states.index(state)
             self.lines.append(f"to_nodes(context, shifted(x, {row} * M), shifted(values, {self.node_rows} * Q))")
             sources[state] = f"values[{self.node_rows} * Q + q]"
             self.node_rows += 1
-        self.point_loop({f"values[{row} * Q + {{}}]": term for row, term in enumerate(terms)}, sources, "Q")
+        self.point_loop(targets, sources, "Q")
+
+    def _project(self, terms: Mapping[sp.Expr, sp.Symbol]) -> None:
+        self._allocate("projected", len(terms))
+        self.node_rows = len(terms)
+        self.node_loop({f"values[{row} * Q + {{}}]": term for row, term in enumerate(terms)})
         self.lines += [
             f"for m in range({len(terms)}):",
             "    from_nodes(context, shifted(values, m * Q), shifted(projected, m * M))",
@@ -236,49 +273,48 @@ class _GalerkinWriter(_Writer):
         self.rows |= {name: f"projected[{self._times_width(row)} + {{}}]" for row, name in enumerate(terms.values())}
 
 
-def _used(candidates: Mapping[sp.Symbol, object], expressions: Sequence[sp.Expr]) -> list[sp.Symbol]:
+def without_unwrapping(value: sp.Expr) -> sp.Expr:
+    return value.args[0] if isinstance(value, Unwrapped) else value
+
+
+def _used(candidates: Iterable[sp.Symbol], expressions: Iterable[sp.Expr]) -> list[sp.Symbol]:
     present = set().union(*(expression.free_symbols for expression in expressions))
     return [symbol for symbol in candidates if symbol in present]
 
 
-def _runtime() -> dict[str, object]:
-    """What a kernel calls besides the functions in its expressions."""
-    return {
-        "__name__": __name__,
-        "check_signals": pointers.check_signals,
-        "doubles": pointers.doubles,
-        "integers": pointers.integers,
-        "shifted": pointers.shifted,
-        "stack_doubles": pointers.stack_doubles,
-        "to_nodes": nodes.to_nodes,
-        "from_nodes": nodes.from_nodes,
-    }
-
-
-def _compile(writers: Sequence[_Writer], helpers: Mapping[str, object], variant: object = None) -> Kernel:
-    kernel = compile_function([writer.lines for writer in writers], helpers, variant)
-    return Kernel(kernel, max(each.term_rows for each in writers), max(each.node_rows for each in writers))
+_RUNTIME = {
+    "__name__": __name__,
+    "doubles": pointers.doubles,
+    "integers": pointers.integers,
+    "shifted": pointers.shifted,
+    "stack_doubles": pointers.stack_doubles,
+    "to_nodes": nodes.to_nodes,
+    "from_nodes": nodes.from_nodes,
+}
+"""What a kernel calls besides the functions in its expressions."""
 
 
 def compile_function(
-    bodies: Sequence[list[str]], helpers: Mapping[str, object] | None = None, variant: object = None
+    bodies: Sequence[list[str]], helpers: Mapping[str, object] = {}, variant: object = None
 ) -> Callable[..., None]:
-    """A function of signature `context.EXPRESSIONS` that runs all `bodies`. `variant` tells what `helpers` do."""
-    scope = namespace(JIT_ENABLED) | _runtime() | dict(helpers or {})
+    """Return a function for `call_expressions` that runs all `bodies`. `variant` tells what the `helpers` do."""
+    scope: dict[str, Any] = {**namespace(JIT_ENABLED), **_RUNTIME, **helpers}
 
-    def define(lines: list[str]) -> tuple[str, Callable[..., None]]:
-        name, made = f"model_{digest(lines, variant)}", dict[str, Callable[..., None]]()
+    def define(lines: list[str]) -> str:
+        name = f"model_{digest(lines, variant)}"
         source = "\n    ".join([f"def {name}(context, elapsed, x, out):", *lines])
         linecache.cache[f"pcefilt-{name}"] = (len(source), None, source.splitlines(True), name)  # for debuggers
         try:
-            exec(compile(source, f"pcefilt-{name}", "exec"), scope, made)
+            exec(compile(source, f"pcefilt-{name}", "exec"), scope)
         except RecursionError:
             raise ModelError(
                 f"An equation of {max(map(len, lines)):,} characters of code is too long to compile: Python takes "
                 "some 2,900 terms in one sum. Write the model in NumPy, as a pf.BlackBox."
             ) from None
-        scope[name] = function = addressed(made[name], fastmath=AS_WRITTEN, **WITHOUT_ARRAYS)
-        return name, function
+        scope[name] = addressed(scope[name], fastmath=AS_WRITTEN, **WITHOUT_ARRAYS)
+        return name
 
-    parts = [define(lines) for lines in bodies]
-    return (parts[0] if len(parts) == 1 else define([f"{name}(context, elapsed, x, out)" for name, _ in parts]))[1]
+    names = [define(lines) for lines in bodies]
+    if len(names) == 1:
+        return scope[names[0]]
+    return scope[define([f"{name}(context, elapsed, x, out)" for name in names])]

@@ -27,9 +27,10 @@ _ROLES = ((0, 1, 2), (0, 2, 1), (1, 2, 0))  # two terms of a triple add to the t
 
 @cache
 def triple_table(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
-    """The triples i <= j <= k without the constant term, weighted so that all six orders of each are summed."""
+    """Return the triples i <= j <= k without the constant term, weighted for a sum over all six orders of each."""
     indices, values = symmetric_triples(basis)
-    indices, values = indices[indices[:, 0] > 0], values[indices[:, 0] > 0]
+    values = values[indices[:, 0] > 0]
+    indices = indices[indices[:, 0] > 0]
     repeats = (np.diff(indices, axis=1) == 0).sum(axis=1)
     # Neighbours that add to the same term would wait for each other, so scatter them.
     order = np.argsort(np.arange(len(values)) * 0.6180339887498949 % 1.0, kind="stable")
@@ -66,13 +67,15 @@ class _Lanes:
 
 
 def _emit_mean_terms(emit: _Lanes, left: ir.Value, right: ir.Value, out: ir.Value, terms: ir.Value) -> None:
-    """The triples that hold the constant term: out₀ = Σ aₘ·bₘ and outₘ = a₀·bₘ + aₘ·b₀."""
+    """Emit the triples that hold the constant term: out₀ = Σ aₘ·bₘ and outₘ = a₀·bₘ + aₘ·b₀."""
     builder = emit.builder
-    a0, b0 = emit.load(left, 0), emit.load(right, 0)
+    a0 = emit.load(left, 0)
+    b0 = emit.load(right, 0)
     mean = stack_room(builder, emit.type)
     builder.store(emit.dot((a0, b0)), mean)
     with emit_loop(builder, _INDEX(1), terms) as loop:
-        a, b = emit.load(left, loop.index), emit.load(right, loop.index)
+        a = emit.load(left, loop.index)
+        b = emit.load(right, loop.index)
         emit.store(emit.dot((a0, b), (a, b0)), out, loop.index)
         builder.store(emit.dot((a, b), start=builder.load(mean)), mean)
     emit.store(builder.load(mean), out, 0)
@@ -80,7 +83,7 @@ def _emit_mean_terms(emit: _Lanes, left: ir.Value, right: ir.Value, out: ir.Valu
 
 @cache
 def tabled_product(lanes: int) -> Callable[..., None]:
-    """The product on any basis, from `triple_table`."""
+    """Return the product on any basis, from `triple_table`."""
 
     def instructions(target: object, builder: ir.IRBuilder, _: object, arguments: list[ir.Value]) -> None:
         left, right, out, terms, count, triples, values = arguments
@@ -101,7 +104,8 @@ def tabled_product(lanes: int) -> Callable[..., None]:
     ) -> None:
         a, b, product = (np.asarray(each[: terms * lanes]).reshape(terms, lanes) for each in (left, right, out))
         product[:] = a[0] * b + a * b[0]
-        product[0], term = np.sum(a * b, axis=0), np.asarray(triples).reshape(count, 3).T
+        product[0] = np.sum(a * b, axis=0)
+        term = np.asarray(triples).reshape(count, 3).T
         for i, j, k in _ROLES:
             np.add.at(product, term[k], values[:, None] * (a[term[i]] * b[term[j]] + a[term[j]] * b[term[i]]))
 
@@ -110,7 +114,7 @@ def tabled_product(lanes: int) -> Callable[..., None]:
 
 @cache
 def unrolled_product(lanes: int, basis: Basis) -> Callable[..., None]:
-    """The product as straight-line code for one small basis."""
+    """Return the product as straight-line code for one small basis."""
 
     def instructions(target: object, builder: ir.IRBuilder, _: object, arguments: list[ir.Value]) -> None:
         emit = _Lanes(builder, lanes)
@@ -131,7 +135,7 @@ def unrolled_product(lanes: int, basis: Basis) -> Callable[..., None]:
 
 
 def _pairs_by_term(basis: Basis) -> list[dict[float, list[tuple[int, int]]]]:
-    """For each term k, the pairs (i, j) that add to it, grouped by the value of E[ψᵢ·ψⱼ·ψₖ]."""
+    """Return the pairs (i, j) that add to each term k, grouped by the value of E[ψᵢ·ψⱼ·ψₖ]."""
     groups: list[dict[float, list[tuple[int, int]]]] = [defaultdict(list) for _ in range(basis.size)]
     indices, values = symmetric_triples(basis)
     for triple, value in zip(indices.tolist(), values.tolist(), strict=True):

@@ -27,6 +27,12 @@ class FiniteOrZero(TemplateFunction):
     template = "finite_or_zero({})"
 
 
+class CopySign(TemplateFunction):
+    """The size of the first argument, with the sign of the second."""
+
+    template = "np.copysign({}, {})"
+
+
 class Sliding(TemplateFunction):
     """A rate that may rest on a jump. It has the arguments of `_sliding`."""
 

@@ -1,197 +1,318 @@
-"""The record through which compiled code finds a model's kernels, tables and buffers."""
+"""The records through which compiled code finds a model's kernels, tables and buffers.
+
+They are declared together because every compiled function takes the whole `Context`, and so needs its type.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from functools import cache
+from typing import Annotated, Any, get_type_hints
 
 import numba
 import numpy as np
 from numba import types
-from numpy.typing import ArrayLike, DTypeLike
 
 from pcefilt.runtime.compilation.pointers import DOUBLES, address_of, caller, pointer_to
 from pcefilt.runtime.structs import Struct
-from pcefilt.runtime.threads import poll
 
 DONE, NOT_FINITE, TOO_MANY_STEPS, STEP_TOO_SMALL, SENSOR_NOT_FINITE, TOO_MANY_SWITCHES = range(6)
-JUMP_NOT_FINITE, CHATTER, CROSSED, FAILED_IN_PYTHON = range(6, 10)
+JUMP_NOT_FINITE, CHATTER, FAILED_IN_PYTHON = range(6, 9)
 """The outcomes of a propagation."""
 
-Address = int
+CROSSED, TURNED_STIFF = range(9, 11)
+"""The outcomes with which an integrator hands the rest of a stretch back to its caller."""
+
+# A field of one of these types holds an address.
+Doubles = Annotated[int, "float64"]  # an array, for `doubles`
+Integers = Annotated[int, "int64"]  # an array, for `integers`
+Expressions = Annotated[int, "expressions"]  # a compiled function, for `call_expressions`
+Span = Annotated[int, "span"]  # a compiled function, for `call_span`
+Action = Annotated[int, "action"]  # a compiled function, for `call_action`
+Hook = Annotated[int, "hook"]  # a Python function, for `call_python`
+
+
+class Kernels(Struct):
+    """The model's compiled expressions, and the constants that they read."""
+
+    drift: Expressions
+    derivative: Expressions  # of the whole vector, which includes the covariance of any process noise
+    measure: Expressions
+    jacobian: Expressions  # its non-zero entries, then the variances of the process noise
+    entry_count: int
+    entries: Integers  # the row and the column of each entry of the Jacobian
+    values: Doubles  # the output of the Jacobian, or of another kernel whose result is used at once
+    known: Doubles  # the parameters that are plain numbers, and the tables
+    scratch: Doubles
+    jumps: bool  # the drift is discontinuous in a state
+
+
+class Times(Struct):
+    """The interval that is being crossed, and its inputs.
+
+    Only `start` and `stop` are times of the model. All others count from `start`, so that a large offset costs no
+    precision.
+    """
+
+    start: float
+    stop: float
+    piece_start: float  # the part of the interval that is being integrated
+    piece_stop: float
+    earliest: float  # the model sees a time between these two, and so stays on one side of every switch
+    latest: float
+    longest: float  # a longer interval would take too many fixed steps
+    refuse: Hook  # raises the error for such an interval
+    input_count: int
+    mark_count: int  # the marks of events, which follow the inputs in a row
+    interpolates: bool  # the inputs go in straight lines between rows
+    inputs: Doubles  # at `start`
+    input_slopes: Doubles
+    final_inputs: Doubles  # at `stop`, with their marks
+
+
+class Control(Struct):
+    """The integrator and its settings."""
+
+    stepper: Span  # the integrator itself
+    integrate: Span  # the integrator, made to stop at the model's switches and events
+    explicit: Span  # attempts one step
+    implicit: Span
+    prepare_implicit: Hook  # compiles it
+    weigh_errors: Action
+    tolerance: float
+    max_step: float
+    max_steps: int
+    always_stiff: bool
+    is_stiff: bool
+    keeps_step: bool  # `next_step` and `is_stiff` carry over from one interval to the next
+    next_step: float  # or zero, if there is no proposal
+    blur: float  # the rounding of the time, as a fraction of the stretch between two switches
+    forced_sizes: Doubles  # states × 2; see `rounding.forced_sizes`
+    find_forced_sizes: Hook
+    knows_forced_sizes: bool
+    forced_steps: bool  # some steps were taken without error control
+
+
+class Attempt(Struct):
+    """The step that an adaptive integrator is trying."""
+
+    number: int  # counted from the start of the stretch
+    time: float
+    fraction: float  # of the stretch
+    error: float  # as a multiple of the error that is allowed
+    middle: float  # the fraction of the step at which the method sampled the indicators of pulses
+    stiff_steps: int  # how many more of the recent steps were limited by stability than were not
+    iterations: int  # the most that Newton's method took for a stage; zero if the method has none
+
+
+class Factors(Struct):
+    """The LU factors that an implicit method works with."""
+
+    step: float  # the step that they were made for, or zero if they are out of date
+    block_count: int
+    block_size: int
+    blocks: Doubles
+    noise_block: Doubles
+    pattern: Integers  # states × states; see `rosenbrock.pattern_of_factors`
+    pattern_size: int
+
+
+class Effort(Struct):
+    """The work that has been done, in units of about a nanosecond that are the same on every machine."""
+
+    work: float
+    evaluations: int  # of the derivative
+    evaluation_work: float
+    poll_work: float  # between two calls of ``context.poll``
+    next_poll: float
+
+
+class Switches(Struct):
+    """The search for the times at which the model switches."""
+
+    count: int  # of the numbers in the regime
+    bounds: Expressions
+    memory: Doubles
+
+
+class Pulses(Struct):
+    """The indicators of pulses: first the waves, then the phases, then the gaps. See `codegen.indicators`."""
+
+    indicators: Expressions
+    wave_stop: int
+    phase_stop: int
+    count: int
+    samples: Doubles  # 3 × count
+
+
+class Events(Struct):
+    """The jumps of the states, and the search for the times at which their conditions become true."""
+
+    count: int
+    memory: Doubles
+    last: int  # the jump that happened last
+    move: Span  # integrates without events
+    move_between: Span  # integrates between two known times of events
+    schedule_count: int
+    schedule: Doubles  # times in order, each with the number of its jump
+    marks: Integers  # the column that sets off each jump, or −1
+    values: Expressions  # the new values of all jumps
+    target_count: int
+    targets: Integers  # the jump and the state of each new value
+    slopes: Expressions  # see `codegen.jumps.jump_slopes`
+    slope_count: int
+    slope_places: Integers
+    gauges: Expressions  # see `codegen.jumps.gauges`
+    buffers: Doubles
+    watch: Span
+    is_watching: bool  # `watch` must be called after each step
+    displaced: bool  # noise or an update may have put the states past a condition
+    step_start: float  # of the step that holds a crossing
+    crossing_after: float
+    crossing_by: float
+
+
+class Tables(Struct):
+    """The triple products of a basis, and the quadrature for what is not a polynomial."""
+
+    triple_count: int
+    triples: Integers
+    triple_values: Doubles
+    node_count: int
+    to_nodes: Doubles  # terms × nodes: the basis at the nodes
+    from_nodes: Doubles  # the same, times the weights
+    means_only: bool  # a projection may skip all other terms
+    parameter_nodes: Doubles  # the uncertain parameters at the nodes, in their own units
+    conversions: Doubles  # a `nodes.Conversion` for each variable
+    curves: Doubles  # the table of each variable's transform, if it has one
+
+
+class Noise(Struct):
+    """The process noise."""
+
+    size: int  # the rows of its covariance: the number of states, or zero without noise
+    variances: Expressions  # of the states, then the covariances of the `pairs`
+    pair_count: int
+    pairs: Integers
+    weights: Doubles  # of the points, for a mean over them
+    covariance_tolerance: float  # for one step
+    column: int  # the first of the columns of an expansion that hold the noise
+    powers: Integers  # terms × states: the degree in each germ of the noise
+    is_split: bool  # see `ProcessNoise`
+    varies: bool
+    tolerance: float
+    most_pieces: int
+    probed_pieces: int
+    pieces: int  # in how many pieces to add the noise, or zero to find out
+    pieces_needed: int
+    tracks_correlation: bool
+    correlation: Doubles  # states × states: E[old germs · new germsᵀ] over the last interval
+
+
+class Flow(Struct):
+    """The functions that carry an expansion."""
+
+    move: Span  # without taking up the process noise
+    advance: Span
+    sense: Action
+    python_move: Hook
+    python_sense: Hook
+    fill_starts: Hook  # or zero, if no initial value follows from the parameters
+
+
+class Evidence(Struct):
+    """What is needed to explain a failure."""
+
+    vector: Doubles  # at the start of the piece; after a replay, the last one that was finite
+    time: float
+    derivative: Expressions  # the real one, during a replay
 
 
 class Context(Struct):
-    """All that compiled code knows of a model on one basis, or on one set of points."""
+    """All that compiled code knows of a model on one basis, or on one group of points."""
 
     states: int
     variables: int  # the states, then the uncertain parameters
     reading_count: int
-    input_count: int  # without the marks of events that follow them in a row
-    mark_count: int
-    width: int  # numbers in one row: the terms of an expansion, or the points of a cloud
-    node_count: int
-    triple_count: int
-    entry_count: int  # non-zero entries of the Jacobian
-    regime_count: int  # numbers that change where the model switches with time
-    pair_count: int  # of states whose process noise is correlated
-    jump_count: int
-    jump_row_count: int  # the new values of all jumps
-    jump_entry_count: int
-    schedule_count: int
-    last_jump: int
+    width: int  # the numbers in one row: the terms of an expansion, or the points
     vector_size: int
-    noise_column: int  # the first of the columns that hold process noise
-    most_pieces: int
-    probed_pieces: int  # up to how many to look for pieces shorter than the memory of the states
-    pieces: int  # in how many to add process noise; zero to find out
-    pieces_needed: int
-    max_steps: int
-    least_steps: int
-    evaluations: int  # of the drift, where they are counted
-    status: int  # the last outcome
-
-    pointwise: bool  # columns are points, not coefficients
-    noisy: bool
+    pointwise: bool  # the columns are points, and not coefficients
     discrete: bool
-    splits_noise: bool  # process noise meets nonlinear dynamics, so it must be added piece by piece
-    noise_varies: bool  # its size depends on the unknowns, or a black box hides how it spreads
-    interpolates: bool  # inputs go in straight lines between rows
-    jumps: bool  # the right-hand side is discontinuous in the state
     at_prior: bool  # the states are still in the Gaussian coordinates of their prior
-    means_only: bool  # quadrature may skip the other terms
-    watching: bool  # for the conditions of events, after each step
-    displaced: bool  # noise or an update may have put the states past such a condition
-    knows_forced_sizes: bool  # they have been found since the integrator started
-    forced_steps: bool  # set when steps were taken without error control
+    status: int  # the last outcome
+    poll: Hook  # lets Ctrl-C in, and stops work that is past its limit
 
-    # Arrays, for `doubles` and `integers`
-    expansion: Address  # variables × width, in Gaussian coordinates
-    readings: Address  # the predicted measurements, then their noise variances if any depends on the state
-    vector: Address  # what is integrated: states × width, then the covariance of the process noise
-    evidence: Address  # the vector at `piece_start`; in a replay, the last finite one
-    stages: Address  # the integrator's working vectors
-    forced_sizes: Address  # states × 2; see `rounding.forced_sizes`
-    known: Address  # the parameters that are plain numbers
-    inputs: Address  # at `start`
-    input_slopes: Address
-    final_inputs: Address  # at `stop`, with their marks
-    parameters: Address  # the uncertain ones, in the user's units
-    parameter_nodes: Address  # the same at the quadrature nodes
-    mean_weights: Address  # of the points
-    to_nodes: Address  # terms × nodes: the basis at the nodes
-    from_nodes: Address  # the same, times the weights
-    noise_powers: Address  # terms × states: the degree in each germ of the process noise
-    triples: Address
-    triple_values: Address
-    transforms: Address  # a `nodes.Conversion` for each variable
-    curves: Address  # the table of each, if it has one
-    regimes: Address  # room for the search for switches
-    entries: Address  # the row and column of each entry of the Jacobian
-    entry_values: Address
-    pairs: Address
-    schedule: Address  # times in order, each with its jump
-    jump_marks: Address  # the column that sets off each jump, or −1
-    jump_targets: Address  # the jump and the state of each new value
-    jump_entries: Address  # see `codegen.jumps.jump_slopes`
-    event_memory: Address
-    event_room: Address
-    scratch: Address
+    expansion: Doubles  # variables × width, in Gaussian coordinates
+    vector: Doubles  # what is integrated: states × width, then the covariance of the process noise
+    parameters: Doubles  # the uncertain ones, in their own units
+    readings: Doubles  # the predicted measurements, then their noise variances if any is an expression
+    stages: Doubles  # the integrator's working vectors
 
-    # Functions, for `call_expressions`
-    drift: Address
-    jacobian: Address  # its entries, then the variances of the process noise
-    noise_variances: Address
-    measure: Address
-    regime_bounds: Address
-    jump_values: Address
-    jump_slopes: Address
-    gauges: Address  # of the conditions
-    derivative: Address  # of the whole vector
-    watched: Address  # the derivative, during a replay
-
-    # Functions, for `call_span`; each calls those before it
-    allow: Address  # see `step_control.allow_errors`
-    implicit: Address
-    watch: Address
-    stepper: Address  # the integrator
-    without_events: Address  # the same, stopping at switches if there are any
-    between_times: Address  # and with the events that have a condition
-    integrate: Address  # and with all others
-    plain_flow: Address  # moves the expansion
-    flow: Address  # the same, once any starts that follow from the parameters are filled in
-    advance: Address  # and adds process noise to it
-    sense: Address
-
-    # Python functions, for `call_python`
-    poll: Address
-    prepare_implicit: Address
-    find_forced_sizes: Address
-    python_start: Address
-    python_flow: Address
-    python_sense: Address
-
-    start: float  # kernels take the time elapsed since this, so that a large offset costs no precision
-    stop: float
-    earliest: float  # the model sees an elapsed time between these two, on one side of every switch
-    latest: float
-    blur: float  # how sharply it then sees the time, as a fraction of the stretch between the switches
-    piece_start: float  # elapsed
-    piece_stop: float
-    evidence_time: float  # elapsed
-    step_start: float  # of the step that holds a crossing
-    crossing_after: float
-    crossing_by: float
-    tolerance: float
-    noise_tolerance: float  # for the moments, between one number of pieces and the next
-    covariance_tolerance: float  # for the covariance of the noise in one step
-    step: float  # the longest
-    next_step: float  # of points that go through many rows, which need not find it anew in each; else zero
-    stiff_step: float  # the next of points that have turned out stiff, and stay with their integrator; else zero
+    model: Kernels
+    interval: Times
+    control: Control
+    attempt: Attempt
+    factors: Factors
+    effort: Effort
+    switches: Switches
+    pulses: Pulses
+    events: Events
+    tables: Tables
+    noise: Noise
+    flow: Flow
+    evidence: Evidence
 
 
 _CONTEXT = numba.typeof(Context.new())
+_SIGNATURES = {
+    "expressions": types.none(_CONTEXT, types.float64, DOUBLES, DOUBLES),
+    "span": types.int64(_CONTEXT, types.float64, types.float64),
+    "action": types.none(_CONTEXT),
+}
 
-EXPRESSIONS = types.none(_CONTEXT, types.float64, DOUBLES, DOUBLES)
-"""``(context, elapsed, states, out)``: a model's expressions, one row of `out` each."""
+call_expressions = caller(_SIGNATURES["expressions"])
+"""Calls ``(context, time, states, out)``, which writes each of a model's expressions into a row of `out`."""
 
-SPAN = types.int64(_CONTEXT, types.float64, types.float64)
-"""``(context, start, stop) -> outcome``: an integrator, a flow or the sensors, between two elapsed times."""
+call_span = caller(_SIGNATURES["span"])
+"""Calls ``(context, start, stop) -> outcome``, which covers a stretch of time."""
 
-call_expressions = caller(EXPRESSIONS)
-call_span = caller(SPAN)
+call_action = caller(_SIGNATURES["action"])
 
 
-class ContextOwner:
-    """Owns a `Context`, and keeps alive everything that it points to."""
+@cache
+def _address_kinds(layout: type[Struct]) -> dict[str, str]:
+    hints = get_type_hints(layout, include_extras=True)
+    return {name: hint.__metadata__[0] for name, hint in hints.items() if hasattr(hint, "__metadata__")}
 
-    def __init__(self, **values: float) -> None:
-        self.record = Context.new()
-        self.arrays: dict[str, np.ndarray] = {}
-        self._functions: dict[str, object] = {}
-        self.set(**values)
-        self.hook("poll", poll)
 
-    def set(self, **values: float) -> None:
+class Fields:
+    """Fills one record from Python, and keeps alive the arrays and functions that it points to."""
+
+    def __init__(self, record: Any, layout: type[Struct]) -> None:
+        self.record = record
+        self._kinds = _address_kinds(layout)
+        self._targets: dict[str, Any] = {}
+
+    def __getitem__(self, name: str) -> Any:
+        """Return a number, or the flat array or the function at an address. That is None until it has been set."""
+        return self._targets.get(name) if name in self._kinds else self.record[name]
+
+    def set(self, **values: Any) -> None:
+        """Set fields. One that holds an address takes the array or the function itself."""
         for name, value in values.items():
-            self.record[name] = value  # type: ignore[index]  # unlike setattr, this is quick and refuses a typo
-
-    def attach(self, name: str, array: ArrayLike, dtype: DTypeLike = np.float64) -> np.ndarray:
-        """Point the field `name` at `array`, and return the array that compiled code sees."""
-        contiguous = np.ascontiguousarray(array, dtype=dtype)
-        self.arrays[name] = pointer_to(contiguous)
-        self.set(**{name: contiguous.ctypes.data})
-        return contiguous
+            self.record[name] = self._address(name, value) if name in self._kinds else value
 
     def reserve(self, name: str, size: int) -> None:
-        """Make the scratch field `name` at least `size` doubles long, aligned for vector loads."""
-        if name not in self.arrays or self.arrays[name].size < size:
-            room = np.zeros(size + 8)
-            self.attach(name, room[-room.ctypes.data % 64 // 8 :])
+        """Make the scratch array `name` at least `size` doubles long, aligned for vector loads."""
+        if self[name] is None or self[name].size < size:
+            padded = np.zeros(size + 8)
+            self.set(**{name: padded[-padded.ctypes.data % 64 // 8 :]})
 
-    def link(self, name: str, function: Callable[..., object], signature: object = SPAN) -> None:
-        self._functions[name] = function
-        self.set(**{name: address_of(function, signature)})
-
-    def hook(self, name: str, function: Callable[[], None]) -> None:
-        self._functions[name] = function
-        self.set(**{name: id(function)})
+    def _address(self, name: str, target: Any) -> int:
+        kind = self._kinds[name]
+        self._targets[name] = target
+        if kind == "hook":
+            return id(target)
+        if kind in _SIGNATURES:
+            return address_of(target, _SIGNATURES[kind])
+        self._targets[name] = pointer_to(np.ascontiguousarray(target, kind))
+        return self[name].ctypes.data

@@ -1,4 +1,4 @@
-"""Explicit time stepping of ``context.vector``, in compiled code."""
+"""The explicit methods, in compiled code: Dormand and Prince's pair, the classical Runge-Kutta method, and maps."""
 
 from __future__ import annotations
 
@@ -7,18 +7,22 @@ import math
 import numpy as np
 
 from pcefilt.runtime.compilation import addressed, internal
-from pcefilt.runtime.compilation.pointers import Pointer, call_python, doubles, shifted
-from pcefilt.solvers.stepping.context import DONE, STEP_TOO_SMALL, TOO_MANY_STEPS, Context, call_expressions, call_span
-from pcefilt.solvers.stepping.step_control import (
-    PATIENCE,
+from pcefilt.runtime.compilation.pointers import doubles
+from pcefilt.solvers.stepping.context import DONE, Context, call_expressions
+from pcefilt.solvers.stepping.lyapunov import covariance_in, write_noise
+from pcefilt.solvers.stepping.pulses import MIDDLE, sample_indicators
+from pcefilt.solvers.stepping.step_control import scaled_norm, weigh_errors
+from pcefilt.solvers.stepping.vectors import (
+    END_SLOPE,
+    ERROR,
     TRIAL,
-    allow_errors,
+    WORK,
+    after_step,
     combine,
-    has_blown_up,
-    is_stuck,
-    scaled_norm,
-    start_control,
-    step_factor,
+    copy,
+    derivative,
+    fill,
+    stage,
 )
 
 # Dormand and Prince's pair of orders 5 and 4. The last row is the solution, whose slope starts the next step.
@@ -36,113 +40,97 @@ TABLEAU = np.array(
 EMBEDDED = np.array([5179 / 57600, 0, 7571 / 16695, 393 / 640, -92097 / 339200, 187 / 2100, 1 / 40])
 _STAGE_TIMES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
 _ERROR_WEIGHTS = TABLEAU[-1] - EMBEDDED
+_STAGES = len(_STAGE_TIMES)
+_SAMPLED_STAGE = 2
 
-_STIFF_STEPS = 15  # steps limited by stability before the implicit integrator takes over
-_WORTH_SWITCHING = 300  # explicit steps that must remain for that to pay
-_FORCED_STEPS = 4000
+_UNTESTED_STEPS = 20  # most stretches end sooner, and so are spared the test for stiffness
+_DIGITS_OF_TIME = 14  # those of a step's time that the roundings of its sum cannot reach
+
+
+@internal
+def _is_limited_by_stability(context: Context, step: float) -> bool:
+    """Return whether step·|λ| > 1, with λ from the two stages at the same time (Hairer and Wanner, §IV.2)."""
+    difference = stage(context, WORK)
+    combine(context, doubles(context.vector), step, TABLEAU[-2], _STAGES, difference)
+    for i in range(context.vector_size):
+        difference[i] -= stage(context, TRIAL)[i]
+    distance = scaled_norm(context, difference)
+    for i in range(context.vector_size):
+        difference[i] = stage(context, END_SLOPE)[i] - stage(context, END_SLOPE - 1)[i]
+    return step * scaled_norm(context, difference) > distance
+
+
+@addressed
+def dormand_prince(context: Context, time: float, step: float) -> int:
+    """Attempt one step, and keep count of the signs of stiffness."""
+    attempt = context.attempt
+    trial = stage(context, TRIAL)
+    error = stage(context, ERROR)
+    for j in range(1, _STAGES):
+        now = time + _STAGE_TIMES[j] * step
+        combine(context, doubles(context.vector), step, TABLEAU[j], j, trial)
+        derivative(context, now, trial, stage(context, j))
+        if j == _SAMPLED_STAGE:
+            attempt.middle = _STAGE_TIMES[j]
+            sample_indicators(context, MIDDLE, now, trial)
+    fill(error, 0.0, context.vector_size)
+    combine(context, error, step, _ERROR_WEIGHTS, _STAGES, error)
+    weigh_errors(context)
+    attempt.error = scaled_norm(context, error)
+    if attempt.error <= 1.0 and attempt.number > _UNTESTED_STEPS and not context.model.jumps:
+        change = 1 if _is_limited_by_stability(context, step) else -1
+        attempt.stiff_steps = max(0, attempt.stiff_steps + change)
+    return DONE
 
 
 @addressed
 def runge_kutta_4(context: Context, start: float, stop: float) -> int:
-    """The classical method, in the fewest equal steps no longer than ``context.step``."""
-    size, x, slope = context.vector_size, doubles(context.vector), doubles(context.stages)
-    trial, total = shifted(slope, size), shifted(slope, 2 * size)
-    steps = max(1, math.ceil((stop - start) / context.step - 1e-3))
-    step, derivative = (stop - start) / steps, context.derivative
+    """Integrate by the classical method, in the fewest equal steps that are no longer than ``max_step``."""
+    size = context.vector_size
+    x = doubles(context.vector)
+    slope = doubles(context.stages)
+    trial = stage(context, TRIAL)
+    total = stage(context, WORK)
+    steps = max(1, math.ceil((stop - start) / context.control.max_step - 1e-3))
+    step = (stop - start) / steps
     for taken in range(steps):
         time = start + taken * step
-        call_expressions(derivative, (context, time, x, slope))
+        derivative(context, time, x, slope)
         for i in range(size):
             total[i] = slope[i]
             trial[i] = x[i] + 0.5 * step * slope[i]
         for reach in (0.5 * step, step):
-            call_expressions(derivative, (context, time + 0.5 * step, trial, slope))
+            derivative(context, time + 0.5 * step, trial, slope)
             for i in range(size):
                 total[i] += 2.0 * slope[i]
                 trial[i] = x[i] + reach * slope[i]
-        call_expressions(derivative, (context, time + step, trial, slope))
+        derivative(context, time + step, trial, slope)
         for i in range(size):
             x[i] += step / 6.0 * (total[i] + slope[i])
-        if context.watching:
-            seen = call_span(context.watch, (context, time, time + step))
-            if seen != DONE:
-                return seen
-        if taken % 128 == 127:
-            call_python(context.poll)
+        outcome = after_step(context, time, time + step)
+        if outcome != DONE:
+            return outcome
     return DONE
 
 
-@internal
-def _attempt(context: Context, time: float, step: float, trial: Pointer, error: Pointer) -> None:
-    size, slopes = context.vector_size, doubles(context.stages)
-    for stage in range(1, len(_STAGE_TIMES)):
-        combine(context, doubles(context.vector), step, TABLEAU[stage], stage, trial)
-        slope = shifted(slopes, stage * size)
-        call_expressions(context.derivative, (context, time + _STAGE_TIMES[stage] * step, trial, slope))
-    for i in range(size):
-        error[i] = 0.0
-    combine(context, error, step, _ERROR_WEIGHTS, len(_STAGE_TIMES), error)
-
-
-@internal
-def _limited_by_stability(context: Context, step: float, trial: Pointer, work: Pointer) -> bool:
-    """Whether step·|λ| > 1, with λ from the two stages at the same time (Hairer and Wanner, §IV.2)."""
-    size, slopes = context.vector_size, doubles(context.stages)
-    combine(context, doubles(context.vector), step, TABLEAU[5], len(_STAGE_TIMES), work)
-    for i in range(size):
-        work[i] -= trial[i]
-    distance = scaled_norm(context, work)
-    for i in range(size):
-        work[i] = slopes[6 * size + i] - slopes[5 * size + i]
-    return step * scaled_norm(context, work) > distance
-
-
 @addressed
-def dormand_prince(context: Context, start: float, stop: float) -> int:
-    """Adaptive steps; hands the rest of the interval to the implicit integrator if it turns out stiff."""
-    if context.stiff_step:
-        return call_span(context.implicit, (context, start, stop))
-    size, x, slopes = context.vector_size, doubles(context.vector), doubles(context.stages)
-    trial, error = shifted(slopes, TRIAL * size), shifted(slopes, 8 * size)
-    span = stop - start
-    longest = min(span / context.least_steps, context.step)
-    time, step, shortest, stiff_steps = start, context.next_step or longest, 0.0, 0
-    milestone, rejections = start, 0
-    start_control(context)
-    call_expressions(context.derivative, (context, time, x, slopes))
-    for attempt in range(context.max_steps):
-        wanted, step = step, min(max(step, shortest), longest)
-        last = step >= (stop - time) * (1.0 - 1e-9)
-        step = stop - time if last else step
-        _attempt(context, time, step, trial, error)
-        allow_errors(context, step / span, attempt)
-        ratio = scaled_norm(context, error)
-        if ratio <= 1.0 or (step <= shortest * (1.0 + 1e-6) and math.isfinite(ratio)):
-            if attempt > 20 and not context.jumps:
-                stiff_steps = max(0, stiff_steps + (1 if _limited_by_stability(context, step, trial, error) else -1))
-            for i in range(size):
-                x[i], slopes[i] = trial[i], slopes[6 * size + i]
-            if context.watching:
-                seen = call_span(context.watch, (context, time, stop if last else time + step))
-                if seen != DONE:
-                    return seen
-            if last:
-                context.next_step = context.next_step and max(wanted, step * step_factor(ratio, 5))
-                return DONE
-            time += step
-            if stiff_steps >= _STIFF_STEPS and stop - time > _WORTH_SWITCHING * step:
-                call_python(context.prepare_implicit)
-                return call_span(context.implicit, (context, time, stop))
-        elif step <= max(shortest, 1e-15 * time, 1e-30 * span) or has_blown_up(context):
-            return STEP_TOO_SMALL
-        step, rejections = step * step_factor(ratio, 5), rejections + (ratio > 1.0)
-        if attempt % 128 == 127:
-            call_python(context.poll)
-        if attempt % PATIENCE == PATIENCE - 1:
-            too_slow = (time - milestone) * (context.max_steps - attempt) < 2.0 * PATIENCE * (stop - time)
-            if context.jumps and (too_slow or step * context.max_steps < stop - time):  # sliding along a jump
-                shortest, context.forced_steps = span / _FORCED_STEPS, True
-            elif not context.jumps and is_stuck(context, attempt, rejections, time - milestone, stop - time):
-                return STEP_TOO_SMALL
-            milestone, rejections = time, 0
-    return TOO_MANY_STEPS
+def iterate_map(context: Context, start: float, stop: float) -> int:
+    """Take the steps of a discrete model. With process noise, this is called for one step at a time."""
+    x = doubles(context.vector)
+    following = doubles(context.stages)
+    origin = context.interval.start
+    dt = context.control.max_step
+    # A step sees the time 0.8 and not 0.7 + 0.1, or a switch at that step would depend on the rows before it.
+    largest = max(abs(origin), abs(origin + stop), dt)
+    scale = 10.0 ** max(_DIGITS_OF_TIME - math.ceil(math.log10(largest)), 0.0)
+    for step in range(round((stop - start) / dt)):
+        time = np.rint((origin + start + step * dt) * scale) / scale
+        elapsed = time - origin
+        context.interval.start = time - elapsed  # the kernels add the two, which then gives exactly `time`
+        derivative(context, elapsed, x, following)
+        if context.noise.size:
+            call_expressions(context.noise.variances, (context, elapsed, x, doubles(context.model.values)))
+            write_noise(context, np.int64(0), covariance_in(context, x))
+        copy(following, x, context.states * context.width)
+    context.interval.start = origin
+    return DONE

@@ -8,119 +8,136 @@ import numpy as np
 
 from pcefilt.runtime.compilation import addressed, internal, kernel
 from pcefilt.runtime.compilation.pointers import Pointer, call_python, doubles, shifted
-from pcefilt.solvers.stepping.context import DONE, NOT_FINITE, SENSOR_NOT_FINITE, Context, call_expressions, call_span
+from pcefilt.solvers.stepping.context import (
+    DONE,
+    NOT_FINITE,
+    SENSOR_NOT_FINITE,
+    Context,
+    call_action,
+    call_expressions,
+    call_span,
+)
+from pcefilt.solvers.stepping.lyapunov import covariance_in
 from pcefilt.solvers.stepping.nodes import apply_transform
+from pcefilt.solvers.stepping.vectors import copy, fill
 
-
-@kernel
-def begin_interval(context: Context, start: float, stop: float, inputs: np.ndarray, final_inputs: np.ndarray) -> None:
-    context.start, context.stop, context.earliest, context.latest = start, stop, -math.inf, math.inf
-    ramps = context.interpolates and stop > start
-    for i in range(context.input_count):
-        doubles(context.inputs)[i] = inputs[i]
-        doubles(context.input_slopes)[i] = (final_inputs[i] - inputs[i]) / (stop - start) if ramps else 0.0
-    for i in range(context.input_count + context.mark_count):
-        doubles(context.final_inputs)[i] = final_inputs[i]
+LARGEST = 1e140
+"""A number past this counts as infinite, as the product of two would soon overflow."""
 
 
 @internal
-def _finite(values: Pointer, count: int) -> bool:
+def begin_interval(context: Context, start: float, stop: float, inputs: np.ndarray, final_inputs: np.ndarray) -> None:
+    interval = context.interval
+    interval.start = start
+    interval.stop = stop
+    interval.earliest = -math.inf
+    interval.latest = math.inf
+    if stop - start > interval.longest:
+        call_python(interval.refuse)
+    ramps = interval.interpolates and stop > start
+    for i in range(interval.input_count):
+        doubles(interval.inputs)[i] = inputs[i]
+        doubles(interval.input_slopes)[i] = (final_inputs[i] - inputs[i]) / (stop - start) if ramps else 0.0
+    for i in range(interval.input_count + interval.mark_count):
+        doubles(interval.final_inputs)[i] = final_inputs[i]
+
+
+@internal
+def _is_finite(values: Pointer, count: int) -> bool:
     total = 0.0
     for i in range(count):
-        total += values[i] * values[i]
-    return total < 1e280
+        total += values[i] ** 2
+    return total < LARGEST**2
+
+
+@internal
+def integrate(context: Context, start: float, stop: float) -> int:
+    """Integrate ``context.vector`` over a piece of the interval, and keep what a replay needs."""
+    vector = doubles(context.vector)
+    context.interval.piece_start = start
+    context.interval.piece_stop = stop
+    fill(covariance_in(context, vector), 0.0, context.noise.size**2)
+    copy(vector, doubles(context.evidence.vector), context.vector_size)
+    outcome = call_span(context.control.integrate, (context, start, stop)) if stop > start else DONE
+    if outcome == DONE and not _is_finite(vector, context.vector_size):
+        return NOT_FINITE
+    return outcome
 
 
 @kernel
-def solve(context: Context, start: float, stop: float) -> int:
-    """Integrate ``context.vector`` between two elapsed times, and keep what a replay needs."""
-    vector, context.piece_start, context.piece_stop = doubles(context.vector), start, stop
-    for i in range(context.states * context.width, context.vector_size):
-        vector[i] = 0.0
-    for i in range(context.vector_size):
-        doubles(context.evidence)[i] = vector[i]
-    outcome = call_span(context.integrate, (context, start, stop)) if stop > start else DONE
-    if outcome != DONE:
-        return outcome
-    return DONE if _finite(vector, context.vector_size) else NOT_FINITE
+def replay(context: Context) -> None:
+    """Repeat the last `integrate`."""
+    copy(doubles(context.evidence.vector), doubles(context.vector), context.vector_size)
+    integrate(context, context.interval.piece_start, context.interval.piece_stop)
 
 
 @addressed
-def watched_derivative(context: Context, elapsed: float, vector: Pointer, out: Pointer) -> None:
-    """The derivative in the replay of a failure. The last finite vector that it is given shows the cause."""
-    if _finite(vector, context.vector_size):
-        context.evidence_time = min(max(elapsed, context.earliest), context.latest)
-        for i in range(context.vector_size):
-            doubles(context.evidence)[i] = vector[i]
-    call_expressions(context.watched, (context, elapsed, vector, out))
+def watched_derivative(context: Context, time: float, vector: Pointer, out: Pointer) -> None:
+    """Stand in for the derivative during a replay. The last finite vector that it is given shows the cause."""
+    evidence = context.evidence
+    if _is_finite(vector, context.vector_size):
+        evidence.time = min(max(time, context.interval.earliest), context.interval.latest)
+        copy(vector, doubles(evidence.vector), context.vector_size)
+    call_expressions(evidence.derivative, (context, time, vector, out))
 
 
 @internal
 def _load(context: Context) -> None:
     """Put the states into ``context.vector``, and the parameters, in their own units, beside it."""
-    expansion, vector, parameters = doubles(context.expansion), doubles(context.vector), doubles(context.parameters)
-    state_size = context.states * context.width
-    for i in range(state_size):
-        vector[i] = expansion[i]
-    for i in range(state_size, context.variables * context.width):
-        parameters[i - state_size] = expansion[i]
-    if context.node_count:
-        for state in range(context.states if context.at_prior else 0):
-            apply_transform(context, state, shifted(vector, state * context.width), doubles(context.scratch))
-        for row in range(context.variables - context.states):
-            kept_nodes = shifted(doubles(context.parameter_nodes), row * context.node_count)
-            apply_transform(context, context.states + row, shifted(parameters, row * context.width), kept_nodes)
+    states = context.states
+    width = context.width
+    vector = doubles(context.vector)
+    parameters = doubles(context.parameters)
+    copy(doubles(context.expansion), vector, states * width)
+    copy(shifted(doubles(context.expansion), states * width), parameters, (context.variables - states) * width)
+    if not context.tables.node_count:
+        return
+    if context.at_prior:
+        for state in range(states):
+            apply_transform(context, state, shifted(vector, state * width), doubles(context.model.scratch))
+    for row in range(context.variables - states):
+        at_nodes = shifted(doubles(context.tables.parameter_nodes), row * context.tables.node_count)
+        apply_transform(context, states + row, shifted(parameters, row * width), at_nodes)
 
 
 @addressed
-def galerkin_flow(context: Context, start: float, stop: float) -> int:
+def galerkin_move(context: Context, start: float, stop: float) -> int:
     _load(context)
-    outcome = solve(context, start, stop)
-    for i in range(context.states * context.width):
-        doubles(context.expansion)[i] = doubles(context.vector)[i]
+    outcome = integrate(context, start, stop)
+    copy(doubles(context.vector), doubles(context.expansion), context.states * context.width)
     return outcome
 
 
-@kernel
-def measure(context: Context) -> int:
-    """Fill ``context.readings`` from ``context.vector``."""
-    call_expressions(context.measure, (context, 0.0, doubles(context.vector), doubles(context.readings)))
-    return DONE if _finite(doubles(context.readings), context.reading_count * context.width) else SENSOR_NOT_FINITE
-
-
 @addressed
-def galerkin_sense(context: Context, start: float, stop: float) -> int:
+def galerkin_sense(context: Context) -> None:
     _load(context)
-    return measure(context)
+    readings = doubles(context.readings)
+    call_expressions(context.model.measure, (context, 0.0, doubles(context.vector), readings))
+    context.status = DONE if _is_finite(readings, context.reading_count * context.width) else SENSOR_NOT_FINITE
 
 
 @addressed
-def python_flow(context: Context, start: float, stop: float) -> int:
-    context.piece_start, context.piece_stop = start, stop
-    call_python(context.python_flow)
+def python_move(context: Context, start: float, stop: float) -> int:
+    context.interval.piece_start = start
+    context.interval.piece_stop = stop
+    call_python(context.flow.python_move)
     return context.status
 
 
 @addressed
-def started_flow(context: Context, start: float, stop: float) -> int:
-    if context.at_prior:
-        call_python(context.python_start)
-        if context.status != DONE:
-            return context.status
-    return call_span(context.plain_flow, (context, start, stop))
-
-
-@addressed
-def python_sense(context: Context, start: float, stop: float) -> int:
-    call_python(context.python_sense)
-    return context.status
+def python_sense(context: Context) -> None:
+    call_python(context.flow.python_sense)
 
 
 @kernel
 def advance(context: Context, start: float, stop: float, inputs: np.ndarray, final_inputs: np.ndarray) -> int:
     """Move ``context.expansion`` from time `start` to `stop`."""
     begin_interval(context, start, stop, inputs, final_inputs)
-    context.status = call_span(context.advance, (context, 0.0, stop - start))
+    context.status = DONE
+    if context.at_prior and context.flow.fill_starts:
+        call_python(context.flow.fill_starts)
+    if context.status == DONE:
+        context.status = call_span(context.flow.advance, (context, 0.0, stop - start))
     return context.status
 
 
@@ -128,5 +145,5 @@ def advance(context: Context, start: float, stop: float, inputs: np.ndarray, fin
 def observe(context: Context, time: float, inputs: np.ndarray) -> int:
     """Fill ``context.readings`` from ``context.expansion``."""
     begin_interval(context, time, time, inputs, inputs)
-    context.status = call_span(context.sense, (context, 0.0, 0.0))
+    call_action(context.flow.sense, (context,))
     return context.status

@@ -1,27 +1,34 @@
-"""An L-stable implicit Runge-Kutta method for stiff models, with the symbolic Jacobian, in compiled code."""
+"""An L-stable implicit Runge-Kutta method for stiff models, with the symbolic Jacobian, in compiled code.
+
+Newton's method solves for each stage with the LU factors of I − step·γ·J. That matrix has one block for an expansion,
+or one for each point, and a further block for the covariance of the process noise.
+"""
 
 from __future__ import annotations
 
 import math
-from typing import NamedTuple
 
 import numpy as np
+from numba import carray
 
 from pcefilt.runtime.compilation import addressed, internal
-from pcefilt.runtime.compilation.matrices import factorise_lu, solve_lu, zeros
+from pcefilt.runtime.compilation.matrices import factorise_lu, solve_lu
 from pcefilt.runtime.compilation.pointers import Pointer, call_python, doubles, integers, shifted
-from pcefilt.solvers.stepping.context import DONE, STEP_TOO_SMALL, TOO_MANY_STEPS, Context, call_expressions, call_span
-from pcefilt.solvers.stepping.process_noise import entry_mean
-from pcefilt.solvers.stepping.step_control import (
-    PATIENCE,
+from pcefilt.solvers.stepping.context import DONE, Context, call_expressions
+from pcefilt.solvers.stepping.lyapunov import covariance_in, mean_value
+from pcefilt.solvers.stepping.pulses import MIDDLE, sample_indicators
+from pcefilt.solvers.stepping.step_control import scaled_norm, weigh_errors
+from pcefilt.solvers.stepping.vectors import (
+    END_SLOPE,
+    ERROR,
     TRIAL,
-    allow_errors,
+    WORK,
     combine,
-    has_blown_up,
-    is_stuck,
-    scaled_norm,
-    start_control,
-    step_factor,
+    copy,
+    derivative,
+    fill,
+    spend,
+    stage,
 )
 
 # Kennedy and Carpenter's ESDIRK of orders 4 and 3, the implicit half of ARK4(3)6L[2]SA. The last row is the solution.
@@ -55,139 +62,145 @@ EMBEDDED = np.array(
 )
 _STAGE_TIMES = TABLEAU.sum(axis=1)
 _ERROR_WEIGHTS = TABLEAU[-1] - EMBEDDED
-_NEWTON_ITERATIONS = 10
+_STAGES = len(_STAGE_TIMES)
+_SAMPLED_STAGE = 2
 
-
-class _Newton(NamedTuple):
-    """LU factors of I − step·γ·J: one block for an expansion or one per point, and one for the noise covariance."""
-
-    blocks: np.ndarray
-    pivots: np.ndarray
-    noise_block: np.ndarray
-    noise_pivots: np.ndarray
+_MOST_ITERATIONS = 10
+_CONVERGED = 0.02  # of the allowed error, for a change by Newton's method
+_ERROR_OF_FAILURE = 500.0  # if Newton's method fails, this cuts the step to a fifth
 
 
 @internal
-def _solve(context: Context, newton: _Newton, vector: Pointer) -> None:
-    count = len(newton.blocks)
-    for block in range(count):
-        solve_lu(newton.blocks[block], newton.pivots[block], shifted(vector, block), count)
-    solve_lu(newton.noise_block, newton.noise_pivots, shifted(vector, context.states * context.width), np.int64(1))
+def _block(context: Context, number: int) -> np.ndarray:
+    """Return the factors of one block, with their pivots as a last row."""
+    size = context.factors.block_size
+    return carray(shifted(doubles(context.factors.blocks), number * (size + 1) * size), (size + 1, size))
 
 
 @internal
-def _add_multiplication(
-    context: Context, factor: Pointer, weight: float, matrix: np.ndarray, row: int, column: int
-) -> None:
-    """Add `weight` times the Galerkin matrix of multiplying by the expansion `factor`."""
-    triples, values = integers(context.triples), doubles(context.triple_values)
-    matrix[row, column] += weight * factor[0]
+def _noise_block(context: Context) -> np.ndarray:
+    size = context.noise.size**2
+    return carray(doubles(context.factors.noise_block), (size + 1, size))
+
+
+@internal
+def _solve(context: Context, vector: Pointer) -> None:
+    count = context.factors.block_count
+    for number in range(count):
+        block = _block(context, number)
+        solve_lu(block[:-1], block[-1], shifted(vector, number), count)
+        spend(context, float(block.size))
+    block = _noise_block(context)
+    solve_lu(block[:-1], block[-1], covariance_in(context, vector), np.int64(1))
+
+
+@internal
+def _add_multiplication(context: Context, factor: Pointer, weight: float, matrix: np.ndarray) -> None:
+    """Add `weight` times the Galerkin matrix of multiplying by the expansion `factor`, to the corner of `matrix`."""
+    matrix[0, 0] += weight * factor[0]
     for term in range(1, context.width):
-        matrix[row + term, column + term] += weight * factor[0]
-        matrix[row + term, column] += weight * factor[term]
-        matrix[row, column + term] += weight * factor[term]
-    for triple in range(context.triple_count):
+        matrix[term, term] += weight * factor[0]
+        matrix[term, 0] += weight * factor[term]
+        matrix[0, term] += weight * factor[term]
+    tables = context.tables
+    for number in range(tables.triple_count):
+        triple = shifted(integers(tables.triples), 3 * number)
         for place in range(3):
-            i, j = triples[3 * triple + (place + 1) % 3], triples[3 * triple + (place + 2) % 3]
-            entry = weight * values[triple] * factor[triples[3 * triple + place]]
-            matrix[row + i, column + j] += entry
-            matrix[row + j, column + i] += entry
+            i = triple[(place + 1) % 3]
+            j = triple[(place + 2) % 3]
+            entry = weight * doubles(tables.triple_values)[number] * factor[triple[place]]
+            matrix[i, j] += entry
+            matrix[j, i] += entry
 
 
 @internal
-def _prepare_newton(context: Context, time: float, step: float) -> _Newton:
-    count, size = (context.width, context.states) if context.pointwise else (1, context.states * context.width)
-    noise_size, weight = context.states * context.states * context.noisy, -step * _DIAGONAL
-    blocks, noise_block = np.zeros((count, size, size)), zeros(noise_size, noise_size)
-    newton = _Newton(blocks, zeros(count, size), noise_block, np.empty(noise_size))
-    call_expressions(context.jacobian, (context, time, doubles(context.vector), doubles(context.entry_values)))
-    for entry in range(context.entry_count):
-        i, j = integers(context.entries)[2 * entry], integers(context.entries)[2 * entry + 1]
-        values = shifted(doubles(context.entry_values), entry * context.width)
+def _factorise_block(context: Context, block: np.ndarray) -> None:
+    spend(context, float(block.size * len(block) // 3))
+    factorise_lu(block[:-1], block[-1])
+
+
+@internal
+def _factorise(context: Context, time: float, step: float) -> None:
+    model = context.model
+    factors = context.factors
+    width = context.width
+    size = context.noise.size
+    weight = -step * _DIAGONAL
+    noise_block = _noise_block(context)
+    fill(doubles(factors.blocks), 0.0, factors.block_count * (factors.block_size + 1) * factors.block_size)
+    fill(doubles(factors.noise_block), 0.0, noise_block.size)
+    call_expressions(model.jacobian, (context, time, doubles(context.vector), doubles(model.values)))
+    for entry in range(model.entry_count):
+        i = integers(model.entries)[2 * entry]
+        j = integers(model.entries)[2 * entry + 1]
+        values = shifted(doubles(model.values), entry * width)
         if context.pointwise:
-            for point in range(count):
-                blocks[point, i, j] = weight * values[point]
+            for point in range(width):
+                _block(context, point)[i, j] = weight * values[point]
         else:
-            _add_multiplication(context, values, weight, blocks[0], i * context.width, j * context.width)
-        for k in range(context.states * context.noisy):
-            mean = weight * entry_mean(context, entry)
-            noise_block[i * context.states + k, j * context.states + k] += mean
-            noise_block[k * context.states + i, k * context.states + j] += mean
-    for block in range(count):
-        factorise_lu(blocks[block], newton.pivots[block])
-    factorise_lu(noise_block, newton.noise_pivots)
-    return newton
+            _add_multiplication(context, values, weight, _block(context, np.int64(0))[i * width :, j * width :])
+        for k in range(size):
+            mean = weight * mean_value(context, entry)
+            noise_block[i * size + k, j * size + k] += mean
+            noise_block[k * size + i, k * size + j] += mean
+    for number in range(factors.block_count):
+        _factorise_block(context, _block(context, number))
+    _factorise_block(context, noise_block)
+    factors.step = step
 
 
 @internal
-def _solve_stages(context: Context, newton: _Newton, time: float, step: float, fraction: float, attempt: int) -> int:
-    """Fill in the slopes and the solution. Returns the most iterations that a stage took, or 0 on failure."""
-    size, slopes, implicit_part = context.vector_size, doubles(context.stages), step * _DIAGONAL
-    trial, change, known = shifted(slopes, TRIAL * size), shifted(slopes, 8 * size), shifted(slopes, 9 * size)
-    slowest = 0
-    for stage in range(1, len(_STAGE_TIMES)):
-        combine(context, doubles(context.vector), step, TABLEAU[stage], stage, known)
+def _solve_stage(context: Context, j: int, time: float, step: float) -> bool:
+    """Find the value and the slope of stage `j` by Newton's method, and return whether that converged."""
+    size = context.vector_size
+    trial = stage(context, TRIAL)
+    change = stage(context, ERROR)
+    known = stage(context, WORK)
+    implicit_part = step * _DIAGONAL
+    combine(context, doubles(context.vector), step, TABLEAU[j], j, known)
+    for i in range(size):
+        trial[i] = known[i] + implicit_part * stage(context, j - 1)[i]
+    previous = math.inf
+    for iteration in range(1, _MOST_ITERATIONS + 1):
+        derivative(context, time, trial, change)
         for i in range(size):
-            trial[i] = known[i] + implicit_part * slopes[(stage - 1) * size + i]
-        iterations, norm = 0, math.inf
-        while norm > 0.02:
-            call_expressions(context.derivative, (context, time + _STAGE_TIMES[stage] * step, trial, change))
-            for i in range(size):
-                change[i] = known[i] + implicit_part * change[i] - trial[i]
-            _solve(context, newton, change)
-            for i in range(size):
-                trial[i] += change[i]
-            allow_errors(context, fraction, attempt)
-            iterations, previous, norm = iterations + 1, norm, scaled_norm(context, change)
-            if norm > 0.02 and (iterations == _NEWTON_ITERATIONS or math.isinf(norm) or norm > 2.0 * previous):
-                return 0
+            change[i] = known[i] + implicit_part * change[i] - trial[i]
+        _solve(context, change)
         for i in range(size):
-            slopes[stage * size + i] = (trial[i] - known[i]) / implicit_part
-        slowest = max(slowest, iterations)
-    return slowest
+            trial[i] += change[i]
+        weigh_errors(context)
+        norm = scaled_norm(context, change)
+        if norm <= _CONVERGED:
+            for i in range(size):
+                stage(context, j)[i] = (trial[i] - known[i]) / implicit_part
+            context.attempt.iterations = max(context.attempt.iterations, iteration)
+            return True
+        if math.isinf(norm) or norm > 2.0 * previous:
+            break
+        previous = norm
+    return False
 
 
 @addressed
-def kennedy_carpenter(context: Context, start: float, stop: float) -> int:
-    size, x, slopes = context.vector_size, doubles(context.vector), doubles(context.stages)
-    trial, error = shifted(slopes, TRIAL * size), shifted(slopes, 8 * size)
-    span = stop - start
-    longest = min(span / context.least_steps, context.step)
-    time, step, milestone, rejections = start, min(1e-3 * span, longest), start, 0
-    start_control(context)
-    call_expressions(context.derivative, (context, time, x, slopes))
-    newton, factorised_step = _prepare_newton(context, time, step), step
-    for attempt in range(context.max_steps):
-        last = step >= (stop - time) * (1.0 - 1e-9)
-        step = stop - time if last else step
-        if step != factorised_step:
-            newton, factorised_step = _prepare_newton(context, time, step), step
-        iterations, ratio = _solve_stages(context, newton, time, step, step / span, attempt), 500.0
-        if iterations:
-            for i in range(size):
-                error[i] = 0.0
-            combine(context, error, step, _ERROR_WEIGHTS, len(_STAGE_TIMES), error)
-            _solve(context, newton, error)  # stiff components damp their own error
-            ratio = scaled_norm(context, error)
-        if ratio <= 1.0:
-            for i in range(size):
-                x[i], slopes[i] = trial[i], slopes[5 * size + i]
-            if context.watching:
-                seen = call_span(context.watch, (context, time, stop if last else time + step))
-                if seen != DONE:
-                    return seen
-            if last:
-                return DONE
-            time += step
-        elif step <= max(1e-15 * time, 1e-30 * span) or has_blown_up(context):
-            return STEP_TOO_SMALL
-        factor, rejections = step_factor(ratio, 4), rejections + (ratio > 1.0)
-        if attempt % PATIENCE == PATIENCE - 1:
-            if is_stuck(context, attempt, rejections, time - milestone, stop - time):
-                return STEP_TOO_SMALL
-            milestone, rejections = time, 0
-        if ratio > 1.0 or iterations > 3 or not 0.9 < factor < 1.3:  # else keep the step, and with it the factors
-            step = min(step * (min(factor, 1.0) if iterations > 6 else factor), longest)
-            factorised_step = 0.0
-        call_python(context.poll)
-    return TOO_MANY_STEPS
+def kennedy_carpenter(context: Context, time: float, step: float) -> int:
+    """Attempt one step."""
+    call_python(context.poll)  # a caller that counts polls takes an implicit step for as much as many explicit ones
+    if step != context.factors.step:
+        _factorise(context, time, step)
+    attempt = context.attempt
+    attempt.iterations = 0
+    attempt.error = _ERROR_OF_FAILURE
+    for j in range(1, _STAGES):
+        now = time + _STAGE_TIMES[j] * step
+        if not _solve_stage(context, j, now, step):
+            return DONE
+        if j == _SAMPLED_STAGE:
+            attempt.middle = _STAGE_TIMES[j]
+            sample_indicators(context, MIDDLE, now, stage(context, TRIAL))
+    copy(stage(context, END_SLOPE - 1), stage(context, END_SLOPE), context.vector_size)
+    error = stage(context, ERROR)
+    fill(error, 0.0, context.vector_size)
+    combine(context, error, step, _ERROR_WEIGHTS, _STAGES, error)
+    _solve(context, error)  # stiff components damp their own error
+    attempt.error = scaled_norm(context, error)
+    return DONE

@@ -38,7 +38,7 @@ class _Controlled:
 @plain_numbers
 @dataclass(frozen=True)
 class Adaptive(_Controlled):
-    """The default: Dormand and Prince's 5(4) pair, which changes to `Implicit` where the model is stiff.
+    """The default integrator is Dormand and Prince's 5(4) pair, which changes to `Implicit` where the model is stiff.
 
     Parameters
     ----------
@@ -46,7 +46,7 @@ class Adaptive(_Controlled):
         The error of one step, relative to each state. By default 1e-10 for propagation and for linear models,
         and 1e-6 for filtering a nonlinear one; where the model has kinks or jumps, 1e-6 and 1e-4.
     max_step : float
-        The longest step. Set it when a brief smooth pulse could be stepped over.
+        The longest step.
     max_steps : int
         The steps between two times after which the integrator gives up.
     """
@@ -55,7 +55,7 @@ class Adaptive(_Controlled):
 @plain_numbers
 @dataclass(frozen=True)
 class Implicit(_Controlled):
-    """For stiff models: Kennedy and Carpenter's L-stable ESDIRK 4(3) pair, with the symbolic Jacobian.
+    """Kennedy and Carpenter's L-stable ESDIRK 4(3) pair, with the symbolic Jacobian, for stiff models.
 
     It takes the options of `Adaptive`.
     """

@@ -6,22 +6,17 @@ pivots, on the pattern of its non-zero entries: where that is unsound, the error
 
 from __future__ import annotations
 
+from collections.abc import Iterable
+
 import numpy as np
+from numba import carray
 
 from pcefilt.runtime.compilation import addressed, internal
-from pcefilt.runtime.compilation.pointers import Pointer, call_python, doubles, integers, shifted
-from pcefilt.solvers.stepping.context import DONE, STEP_TOO_SMALL, TOO_MANY_STEPS, Context, call_expressions, call_span
-from pcefilt.solvers.stepping.step_control import (
-    PATIENCE,
-    TRIAL,
-    allow_errors,
-    combine,
-    has_blown_up,
-    is_stuck,
-    scaled_norm,
-    start_control,
-    step_factor,
-)
+from pcefilt.runtime.compilation.pointers import Pointer, doubles, integers, shifted
+from pcefilt.solvers.stepping.context import DONE, Context, call_expressions
+from pcefilt.solvers.stepping.pulses import MIDDLE, sample_indicators
+from pcefilt.solvers.stepping.step_control import scaled_norm, weigh_errors
+from pcefilt.solvers.stepping.vectors import TRIAL, WORK, combine, derivative, spend, stage
 
 # RODAS, of orders 4 and 3 (Hairer and Wanner, §VI.4). Stage i solves for its increment u in
 #   (I/(γ·h) − J)·u = f(t + c·h, x + Σ a·u) + Σ b·u/h + d·h·∂f/∂t.
@@ -49,7 +44,23 @@ _B = np.array(
 )
 _C = np.array([0, 0.386, 0.21, 0.63, 1, 1])
 _D = np.array([0.25, -0.1043, 0.1035, -0.0362, 0, 0])
+_SAMPLED_STAGE = 3
+_TIME_SHIFT = 1e-5  # of the step, for the difference quotient that gives ∂f/∂t
 _ALGEBRA = 8  # the evaluations of the drift that the linear algebra of a step costs as much as
+
+
+def pattern_of_factors(size: int, entries: Iterable[tuple[int, int]]) -> np.ndarray:
+    """Return the row in which each non-zero entry of the factors is kept, or −1. The Jacobian's `entries` are first."""
+    places = np.full((size, size), -1)
+    for place, entry in enumerate(entries):
+        places[entry] = place
+    filled = (places >= 0) | np.eye(size, dtype=bool)
+    for k in range(size):
+        rest = filled[k:, k:]
+        rest[rest[:, 0]] |= rest[0]
+    added = filled & (places < 0)
+    places[added] = places.max() + 1 + np.arange(added.sum())
+    return places
 
 
 @internal
@@ -59,29 +70,14 @@ def _subtract_product(out: Pointer, first: Pointer, second: Pointer, width: int)
 
 
 @internal
-def _pattern(context: Context) -> np.ndarray:
-    """Where each non-zero entry of the factors is kept, or -1. The Jacobian's entries come first."""
-    size, count = context.states, context.entry_count
-    places = np.full((size, size), -1)
-    for entry in range(count):
-        places[integers(context.entries)[2 * entry], integers(context.entries)[2 * entry + 1]] = entry
-    for k in range(size):
-        for i in range(k, size):
-            for j in range(k, size if i == k or places[i, k] >= 0 else k):
-                if places[i, j] < 0 and (i == j == k or places[k, j] >= 0):
-                    places[i, j], count = count, count + 1
-    return places
-
-
-@internal
 def _factorise(context: Context, places: np.ndarray, factors: np.ndarray, step: float) -> None:
-    """The pivots are kept as their reciprocals."""
-    size, width = context.states, context.width
+    """Factorise I/(γ·h) − J, and keep the pivots as their reciprocals."""
+    size = context.states
+    width = context.width
     for entry in range(len(factors)):
+        slopes = shifted(doubles(context.model.values), entry * width)
         for lane in range(width):
-            factors[entry, lane] = (
-                -doubles(context.entry_values)[entry * width + lane] if entry < context.entry_count else 0
-            )
+            factors[entry, lane] = -slopes[lane] if entry < context.model.entry_count else 0.0
     for k in range(size):
         pivot = factors[places[k, k]]
         for lane in range(width):
@@ -97,76 +93,52 @@ def _factorise(context: Context, places: np.ndarray, factors: np.ndarray, step: 
 
 
 @internal
-def _solve(context: Context, places: np.ndarray, factors: np.ndarray, vector: Pointer) -> None:
-    size, width = context.states, context.width
+def _solve(places: np.ndarray, factors: np.ndarray, rows: np.ndarray) -> None:
+    size, width = rows.shape
     for i in range(size):
         for j in range(i):
             if places[i, j] >= 0:
-                _subtract_product(shifted(vector, i * width), factors[places[i, j]], shifted(vector, j * width), width)
+                _subtract_product(rows[i], factors[places[i, j]], rows[j], width)
     for i in range(size - 1, -1, -1):
-        row, pivot = shifted(vector, i * width), factors[places[i, i]]
         for j in range(i + 1, size):
             if places[i, j] >= 0:
-                _subtract_product(row, factors[places[i, j]], shifted(vector, j * width), width)
+                _subtract_product(rows[i], factors[places[i, j]], rows[j], width)
+        pivot = factors[places[i, i]]
         for lane in range(width):
-            row[lane] *= pivot[lane]
-
-
-@internal
-def _attempt(context: Context, places: np.ndarray, factors: np.ndarray, time: float, step: float) -> None:
-    size, x, increments = context.vector_size, doubles(context.vector), doubles(context.stages)
-    trial, ageing = shifted(increments, TRIAL * size), shifted(increments, 8 * size)
-    call_expressions(context.jacobian, (context, time, x, doubles(context.entry_values)))
-    _factorise(context, places, factors, step)
-    call_expressions(context.derivative, (context, time + 1e-5 * step, x, ageing))
-    for stage in range(len(_C)):
-        increment = shifted(increments, stage * size)
-        combine(context, x, 1.0, _A[stage], stage, trial)
-        call_expressions(context.derivative, (context, time + _C[stage] * step, trial, increment))
-        for i in range(0 if stage else size):
-            ageing[i] = 1e5 * (ageing[i] - increment[i])  # h·∂f/∂t
-        for i in range(size if _D[stage] else 0):
-            increment[i] += _D[stage] * ageing[i]
-        combine(context, increment, 1.0 / step, _B[stage], stage, increment)
-        _solve(context, places, factors, increment)
-    for i in range(size):
-        trial[i] += increments[5 * size + i]
-    context.evaluations += _ALGEBRA
+            rows[i, lane] *= pivot[lane]
 
 
 @addressed
-def rodas(context: Context, start: float, stop: float) -> int:
-    size, x, places = context.vector_size, doubles(context.vector), _pattern(context)
-    trial, error = shifted(doubles(context.stages), TRIAL * size), shifted(doubles(context.stages), 5 * size)
-    factors, span = np.empty((places.max() + 1, context.width)), stop - start
-    longest, time, milestone, rejections = min(span / context.least_steps, context.step), start, start, 0
-    context.stiff_step = context.stiff_step or 1e-3 * span
-    start_control(context)
-    for attempt in range(context.max_steps):
-        step = min(context.stiff_step, longest)
-        last = step >= (stop - time) * (1.0 - 1e-9)
-        step = stop - time if last else step
-        _attempt(context, places, factors, time, step)
-        allow_errors(context, step / span, attempt)
-        ratio = scaled_norm(context, error)
-        if not (last and ratio <= 1.0 and step < context.stiff_step):
-            context.stiff_step = step * step_factor(ratio, 4)
-        if ratio <= 1.0:
+def rodas(context: Context, time: float, step: float) -> int:
+    """Attempt one step."""
+    size = context.vector_size
+    x = doubles(context.vector)
+    trial = stage(context, TRIAL)
+    time_change = stage(context, WORK)  # h·∂f/∂t
+    places = carray(integers(context.factors.pattern), (context.states, context.states))
+    factors = carray(doubles(context.factors.blocks), (context.factors.pattern_size, context.width))
+    call_expressions(context.model.jacobian, (context, time, x, doubles(context.model.values)))
+    _factorise(context, places, factors, step)
+    derivative(context, time + _TIME_SHIFT * step, x, time_change)
+    for j in range(len(_C)):
+        now = time + _C[j] * step
+        increment = stage(context, j)
+        combine(context, x, 1.0, _A[j], j, trial)
+        derivative(context, now, trial, increment)
+        if j == _SAMPLED_STAGE:
+            context.attempt.middle = _C[j]
+            sample_indicators(context, MIDDLE, now, trial)
+        if j == 0:
             for i in range(size):
-                x[i] = trial[i]
-            if context.watching:
-                seen = call_span(context.watch, (context, time, stop if last else time + step))
-                if seen != DONE:
-                    return seen
-            if last:
-                return DONE
-            time += step
-        elif step <= max(1e-15 * time, 1e-30 * span) or has_blown_up(context):
-            return STEP_TOO_SMALL
-        rejections += ratio > 1.0
-        if attempt % PATIENCE == PATIENCE - 1:
-            if is_stuck(context, attempt, rejections, time - milestone, stop - time):
-                return STEP_TOO_SMALL
-            milestone, rejections = time, 0
-            call_python(context.poll)
-    return TOO_MANY_STEPS
+                time_change[i] = (1.0 / _TIME_SHIFT) * (time_change[i] - increment[i])
+        if _D[j]:
+            for i in range(size):
+                increment[i] += _D[j] * time_change[i]
+        combine(context, increment, 1.0 / step, _B[j], j, increment)
+        _solve(places, factors, carray(increment, (context.states, context.width)))
+    for i in range(size):
+        trial[i] += increment[i]
+    spend(context, _ALGEBRA * context.effort.evaluation_work)
+    weigh_errors(context)
+    context.attempt.error = scaled_norm(context, increment)
+    return DONE

@@ -1,190 +1,166 @@
-"""Error control shared by the adaptive integrators. It is relative to each state, so units do not matter."""
+"""Measures the error of a step, in compiled code. It is relative to each state, so units do not matter.
+
+Sizes and errors are all squares here, which saves the roots.
+"""
 
 from __future__ import annotations
 
 import math
 
-import numpy as np
-
-from pcefilt.runtime.compilation import addressed, internal, internal_or
+from pcefilt.runtime.compilation import addressed, internal
 from pcefilt.runtime.compilation.pointers import Pointer, call_python, doubles, shifted
-from pcefilt.solvers.stepping.context import DONE, Context, call_span
+from pcefilt.solvers.stepping.context import Context, call_action
+from pcefilt.solvers.stepping.vectors import ALLOWED, ORIGIN, PEAKS, TRIAL, WEIGHTS, fill, stage
 
 PATIENCE = 1000
-"""Attempts in one interval after which an integrator suspects that the tolerance cannot be met."""
+"""The attempts in one stretch after which an integrator suspects that the tolerance cannot be met."""
 
-TRIAL, _ORIGIN, _WEIGHTS, _PEAKS, _SPARE, STAGE_VECTORS = 7, 11, 12, 13, 14, 15
-"""Places of vectors in ``context.stages``: the end of a step, the start of the interval, those of the control."""
-
-_TINY_STEP, _SHORT_STEP = 1e-6, 1e-3  # as fractions of the interval
+_TINY_STEP = 1e-6  # of the stretch: growth from exactly zero has no small relative error, so such a step is let pass
+_SHORT_STEP = 1e-3  # of the stretch: only below this can the rounding of the time matter
 _ROUNDING_OF_RATES = 1e-11  # the Rosenbrock method's difference quotient in time magnifies a rounding by 1e5
 _MOST_LENIENT = 30.0  # times the tolerance, against the largest value that a point itself has had
+_NEGLIGIBLE = 1e-30  # a state this far below the largest may be mere rounding error, which has no relative accuracy
+_TINY = 1e-300  # keeps a denominator from being zero
 
 
 @internal
-def start_control(context: Context) -> None:
-    size, stages = context.vector_size, doubles(context.stages)
-    context.knows_forced_sizes = False
-    for i in range(size):
-        stages[_ORIGIN * size + i] = doubles(context.vector)[i]
-    for i in range(_PEAKS * size, STAGE_VECTORS * size):
-        stages[i] = 0.0
+def weigh_errors(context: Context) -> None:
+    """Find the weight of each squared error, for the step that ends at `TRIAL`."""
+    control = context.control
+    if context.attempt.number > PATIENCE and not control.knows_forced_sizes:
+        call_python(control.find_forced_sizes)
+        control.knows_forced_sizes = True
+    call_action(control.weigh_errors, (context,))
 
 
 @internal
-def allow_errors(context: Context, fraction: float, attempts: int) -> None:
-    """Weigh each squared error of a step that is `fraction` of the interval, and ends at `TRIAL`."""
-    if attempts > PATIENCE and not context.knows_forced_sizes:
-        call_python(context.find_forced_sizes)
-        context.knows_forced_sizes = True
-    call_span(context.allow, (context, fraction, float(attempts)))
-
-
-@internal
-def _rounding_of_forcing(context: Context, state: int, fraction: float) -> float:
-    """The squared error that rounding in its rate gives a state, in a step that is `fraction` of the interval.
+def _rounding_of_forcing(context: Context, state: int) -> float:
+    """Return the error that rounding in its rate gives a state in this step.
 
     A rate such as 1 − cos(t) is mostly rounding error at first, and so is a state that it moves from zero.
     """
-    if not context.knows_forced_sizes:
+    control = context.control
+    if not control.knows_forced_sizes:
         return 0.0
-    sizes = shifted(doubles(context.forced_sizes), 2 * state)
-    error = min(context.tolerance, _ROUNDING_OF_RATES) * min(fraction * sizes[0], sizes[1])
-    return error * error
+    sizes = shifted(doubles(control.forced_sizes), 2 * state)
+    return (min(control.tolerance, _ROUNDING_OF_RATES) * min(context.attempt.fraction * sizes[0], sizes[1])) ** 2
 
 
 @internal
-def _allowed(context: Context, change: float, size: float, peak: float) -> float:
-    """In squares. It follows the `change`, so that a large offset loosens nothing, and at most the `size`, so that a
-    decay is followed in relative terms down to a millionth of its `peak`.
+def _rounding_of_time(context: Context) -> float:
+    """Return the share of a step that is unsure, as a ramp from a switch is no more exact than the time."""
+    fraction = context.attempt.fraction
+    return min(context.control.blur / fraction, 1e-3) ** 2 if fraction < _SHORT_STEP else 0.0
+
+
+@internal
+def _allowed_error(context: Context, change: float, size: float, peak: float) -> float:
+    """Return the error that a state may make.
+
+    It follows the state's `change`, so that a large offset loosens nothing, but at most its `size`, so that a decay is
+    followed in relative terms down to a millionth of its `peak`. The last term is the rounding of the state.
     """
     scale = change if change < size else size
-    return context.tolerance * context.tolerance * (scale + 1e-12 * peak + 1e-8 * size) + 1e-28 * size
+    return context.control.tolerance**2 * (scale + 1e-12 * peak + 1e-8 * size) + 1e-28 * size
 
 
 @internal
-def _blur(context: Context, fraction: float) -> float:
-    """A ramp from a switch is no more exact than the time, whatever the step."""
-    return min(context.blur / fraction, 1e-3) if context.blur and fraction < _SHORT_STEP else 0.0
+def _variance_place(context: Context, state: int) -> int:
+    return context.states * context.width + state * (context.states + 1)
 
 
 @addressed
-def allow_by_state(context: Context, fraction: float, attempts: float) -> int:
-    """A state's row is judged as a whole, by its spread plus its movement; its noise variance apart."""
-    length, stages, before = context.vector_size, doubles(context.stages), doubles(context.vector)
-    after, origin = shifted(stages, TRIAL * length), shifted(stages, _ORIGIN * length)
-    weights, peaks = shifted(stages, _WEIGHTS * length), shifted(stages, _PEAKS * length)
-    allowed, blur, largest = shifted(stages, _SPARE * length), _blur(context, fraction), 0.0
+def weigh_by_state(context: Context) -> None:
+    """Judge the row of a state as a whole, by its spread plus its movement. Its noise variance is judged apart."""
+    width = context.width
+    before = doubles(context.vector)
+    after = stage(context, TRIAL)
+    origin = stage(context, ORIGIN)
+    weights = stage(context, WEIGHTS)
+    peaks = stage(context, PEAKS)
+    allowed = stage(context, ALLOWED)
+    blur = _rounding_of_time(context)
+    is_tiny = context.attempt.fraction < _TINY_STEP
+    largest = 0.0
     for state in range(context.states):
-        first = state * context.width
-        size_before = size_after = movement = spread = stride = 0.0
-        for i in range(first, first + context.width):
-            size_before += before[i] * before[i]
-            size_after += after[i] * after[i]
-            movement += (after[i] - origin[i]) * (after[i] - origin[i])
-            stride += (after[i] - before[i]) * (after[i] - before[i])
-            spread += after[i] * after[i] if i > first else 0.0
-        spread = 0.0 if context.pointwise else spread
-        size, peaks[state] = max(size_before, size_after), max(peaks[state], size_before)
+        first = state * width
+        size_before = size_after = movement = stride = spread = 0.0
+        for i in range(first, first + width):
+            size_before += before[i] ** 2
+            size_after += after[i] ** 2
+            movement += (after[i] - origin[i]) ** 2
+            stride += (after[i] - before[i]) ** 2
+            spread += after[i] ** 2 if i > first else 0.0
+        if context.pointwise:
+            spread = 0.0
+        size = max(size_before, size_after)
         largest = max(largest, size)
-        allowed[state] = _allowed(context, spread + movement, size, peaks[state]) + blur * blur * stride
-        if fraction < _TINY_STEP and size_before == 0.0:  # growth from exactly zero has no small relative error
+        peaks[state] = max(peaks[state], size_before)
+        allowed[state] = _allowed_error(context, spread + movement, size, peaks[state]) + blur * stride
+        if is_tiny and size_before == 0.0:
             allowed[state] = math.inf
-        if context.noisy:
-            i = context.states * context.width + state * (context.states + 1)
-            error = context.covariance_tolerance * (max(abs(before[i]), abs(after[i])) + spread)
-            weights[i] = 1.0 / (error**2 + (blur * (after[i] - before[i])) ** 2 + 1e-300)
-            if fraction < _TINY_STEP and before[i] == 0.0:
+        if context.noise.size:
+            i = _variance_place(context, state)
+            error = context.noise.covariance_tolerance * (max(abs(before[i]), abs(after[i])) + spread)
+            weights[i] = 1.0 / (error**2 + blur * (after[i] - before[i]) ** 2 + _TINY)
+            if is_tiny and before[i] == 0.0:
                 weights[i] = 0.0
-    floor = 1e-30 * largest if attempts > PATIENCE else 0.0  # a state of mere rounding error has no relative accuracy
+    floor = _NEGLIGIBLE * largest if context.attempt.number > PATIENCE else 0.0
     for state in range(context.states):
-        weight = 1.0 / (allowed[state] + floor + _rounding_of_forcing(context, state, fraction) + 1e-300)
-        for i in range(state * context.width, (state + 1) * context.width):
-            weights[i] = weight
-    return DONE
+        error = allowed[state] + floor + _rounding_of_forcing(context, state) + _TINY
+        fill(shifted(weights, state * width), 1.0 / error, width)
 
 
 @addressed
-def allow_by_point(context: Context, fraction: float, attempts: float) -> int:
-    """Likewise for points that share their steps, but a large one must not hide the error of a small one."""
-    length, stages, before = context.vector_size, doubles(context.stages), doubles(context.vector)
-    after, origin = shifted(stages, TRIAL * length), shifted(stages, _ORIGIN * length)
-    weights, peaks = shifted(stages, _WEIGHTS * length), shifted(stages, _PEAKS * length)
-    blur, most = _blur(context, fraction), context.width * (_MOST_LENIENT * context.tolerance) ** 2
-    floor, unborn = 1e-300, 0.0 if fraction < _TINY_STEP else -1.0
-    for i in range(length if attempts > PATIENCE else 0):
-        floor += 1e-30 * before[i] * before[i]
+def weigh_by_point(context: Context) -> None:
+    """Judge points that share their steps, so that a large one does not hide the error of a small one."""
+    width = context.width
+    blur = _rounding_of_time(context)
+    is_tiny = context.attempt.fraction < _TINY_STEP
+    lenient = width * (_MOST_LENIENT * context.control.tolerance) ** 2
+    floor = _TINY
+    if context.attempt.number > PATIENCE:
+        for i in range(context.vector_size):
+            floor += _NEGLIGIBLE * doubles(context.vector)[i] ** 2
     for state in range(context.states):
-        first = state * context.width
-        size = movement = stride = top = 0.0
-        for lane in range(context.width):
-            old, new, start = before[first + lane], after[first + lane], origin[first + lane]
-            peaks[first + lane] = peak = max(peaks[first + lane], old * old)
-            size, top = size + max(old * old, new * new), top + peak
-            movement, stride = movement + (new - start) * (new - start), stride + (new - old) * (new - old)
-        shared = _allowed(context, movement, size, top)
-        least = floor + _rounding_of_forcing(context, state, fraction) + blur * blur * stride
-        for lane in range(context.width):
-            peak, new = peaks[first + lane], after[first + lane]
-            weights[first + lane] = 0.0 if peak == unborn else 1.0 / (min(shared, most * (peak + new * new)) + least)
-    return DONE
-
-
-@internal
-def has_blown_up(context: Context) -> bool:
-    """Whether a state has grown so large that its square is about to overflow."""
-    peaks = shifted(doubles(context.stages), _PEAKS * context.vector_size)
-    for i in range(context.vector_size):  # noqa: SIM110  (numba has no generator expressions)
-        if peaks[i] > 1e270:
-            return True
-    return False
-
-
-@internal
-def is_stuck(context: Context, attempts: int, rejections: int, gained: float, left: float) -> bool:
-    """Whether the last `PATIENCE` attempts only chattered, as about a pole, at a pace that cannot reach the end."""
-    return attempts > PATIENCE and 3 * rejections > PATIENCE and gained * context.max_steps < PATIENCE * left
+        first = state * width
+        before = shifted(doubles(context.vector), first)
+        after = shifted(stage(context, TRIAL), first)
+        origin = shifted(stage(context, ORIGIN), first)
+        weights = shifted(stage(context, WEIGHTS), first)
+        peaks = shifted(stage(context, PEAKS), first)
+        size = peak = movement = stride = 0.0
+        for lane in range(width):
+            old = before[lane]
+            new = after[lane]
+            peaks[lane] = max(peaks[lane], old**2)
+            peak += peaks[lane]
+            size += max(old**2, new**2)
+            movement += (new - origin[lane]) ** 2
+            stride += (new - old) ** 2
+        shared = _allowed_error(context, movement, size, peak)
+        least = floor + _rounding_of_forcing(context, state) + blur * stride
+        for lane in range(width):
+            error = min(shared, lenient * (peaks[lane] + after[lane] ** 2)) + least
+            weights[lane] = 0.0 if is_tiny and peaks[lane] == 0.0 else 1.0 / error
 
 
 @internal
 def scaled_norm(context: Context, error: Pointer) -> float:
-    """The largest ratio of `error` to what `allow_errors` allowed; infinite if it is not finite."""
-    weights, worst = shifted(doubles(context.stages), _WEIGHTS * context.vector_size), 0.0
-    for row in range(2 * context.states if context.noisy else context.states):
-        first, count, total = row * context.width, context.width, 0.0
-        if row >= context.states:
-            first, count = context.states * context.width + (row - context.states) * (context.states + 1), 1
-        errors, shares = shifted(error, first), shifted(weights, first)
-        for i in range(count):
-            total += errors[i] * errors[i] * shares[i]
-        if not total < math.inf:
+    """Return the largest ratio of `error` to what `weigh_errors` allows, or infinity if it is not finite."""
+    weights = stage(context, WEIGHTS)
+    worst = 0.0
+    for state in range(context.states):
+        errors = shifted(error, state * context.width)
+        shares = shifted(weights, state * context.width)
+        total = 0.0
+        for i in range(context.width):
+            total += errors[i] ** 2 * shares[i]
+        of_variance = 0.0
+        if context.noise.size:
+            i = _variance_place(context, state)
+            of_variance = error[i] ** 2 * weights[i]
+        if not total + of_variance < math.inf:
             return math.inf
-        worst = total if total > worst else worst
+        worst = max(worst, total, of_variance)
     return math.sqrt(worst)
-
-
-@internal
-def step_factor(error: float, order: int) -> float:
-    """By how much to change the step, for an error estimate that grows like the step to the power `order`."""
-    return min(8.0, max(0.1, 0.85 * max(error, 1e-30) ** (-1.0 / order)))
-
-
-def _combine_by_numpy(
-    context: Context, start: Pointer, step: float, weights: np.ndarray, count: int, out: Pointer
-) -> None:
-    size, used = context.vector_size, np.flatnonzero(weights[:count])
-    slopes = doubles(context.stages)[: count * size].reshape(count, size)
-    out[:size] = start[:size] + step * weights[used] @ slopes[used]
-
-
-@internal_or(_combine_by_numpy)
-def combine(context: Context, start: Pointer, step: float, weights: np.ndarray, count: int, out: Pointer) -> None:
-    """``out = start + step · Σ weights[j] · slope[j]`` over the first `count` slopes in ``context.stages``."""
-    size, slopes = context.vector_size, doubles(context.stages)
-    for i in range(size):
-        out[i] = start[i]
-    for stage in range(count):
-        weight = step * weights[stage]
-        if weight != 0.0:
-            for i in range(size):
-                out[i] += weight * slopes[stage * size + i]

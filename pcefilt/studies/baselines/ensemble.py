@@ -25,7 +25,7 @@ from pcefilt.numerics import linalg
 from pcefilt.numerics.gain import require_finite, solve_gain
 from pcefilt.runtime.errors import ModelError, check_count, check_positive
 from pcefilt.runtime.options import plain_numbers
-from pcefilt.solvers.points import Interval
+from pcefilt.solvers.solver import Interval
 from pcefilt.studies.baselines.points_run import PointsRun
 
 MAX_ENSEMBLE_SIZE = 100_000_000
@@ -186,7 +186,7 @@ class _EnsembleRun(PointsRun):
     def forecast(self, interval: Interval) -> None:
         states, parameters = self.split(self.members)
         for span in self.spans(interval):
-            states, noise_cov = self.points.flow(states, parameters, interval, span)
+            states, noise_cov = self.points.advance(states, parameters, interval, span)
             if len(noise_cov):
                 states += exact_draws(Noise.from_cov(noise_cov).root(), self.method.members, self._next_rng())
         self.members[: len(states)] = states
@@ -197,7 +197,7 @@ class _EnsembleRun(PointsRun):
             mean = _centred(self.members)[0]
             self.inflated = mean + self.inflation * (self.members - mean)
         states, parameters = self.split(self.inflated)
-        return np.hstack(_centred(self.points.sense(states, parameters, self.time[0], self.inputs)))
+        return np.hstack(_centred(self.points.observe(states, parameters, self.time[0], self.inputs)))
 
     def update(self, innovation: Innovation) -> None:
         mean, anomalies = _centred(self.inflated)

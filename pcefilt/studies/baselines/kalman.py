@@ -14,7 +14,7 @@ from pcefilt.modelling.additive_noise import Noise
 from pcefilt.modelling.rows import Rows
 from pcefilt.numerics.gain import require_finite, solve_gain
 from pcefilt.runtime.errors import ModelError
-from pcefilt.solvers.points import Interval
+from pcefilt.solvers.solver import Interval
 from pcefilt.studies.baselines.points_run import PointsRun
 
 
@@ -102,7 +102,7 @@ class _KalmanRun(PointsRun):
         states, total = len(self.problem.model.states), np.eye(len(self.mean))
         for span in self.spans(interval):
             (start, parameters), steps = self._probes()
-            moved, noise_cov = self.points.flow(start, parameters, interval, span)
+            moved, noise_cov = self.points.advance(start, parameters, interval, span)
             transition = np.eye(len(self.mean))
             transition[:states] = (moved[:, 1:] - moved[:, :1]) / steps
             self.mean[:states], self.cov[:] = moved[:, 0], transition @ self.cov @ transition.T
@@ -113,7 +113,7 @@ class _KalmanRun(PointsRun):
 
     def predict_readings(self) -> np.ndarray:
         (states, parameters), steps = self._probes()
-        readings = self.points.sense(states, parameters, self.time[0], self.inputs)
+        readings = self.points.observe(states, parameters, self.time[0], self.inputs)
         self.sensitivity = (readings[:, 1:] - readings[:, :1]) / steps
         return np.column_stack([readings[:, 0], self.sensitivity @ _root(self.cov)])
 

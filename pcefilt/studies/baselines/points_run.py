@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
 
 import numpy as np
 
@@ -13,7 +14,7 @@ from pcefilt.filters.problem import InPlaceRun, Problem
 from pcefilt.forecasts.estimates import Estimates
 from pcefilt.modelling.rows import Rows
 from pcefilt.runtime.errors import DivergenceError
-from pcefilt.solvers.points import Interval, points_of
+from pcefilt.solvers.solver import Interval, solver_of
 from pcefilt.solvers.starts import started_states
 
 _NOISE_PIECES = 16  # per interval, where noise meets nonlinear dynamics
@@ -25,7 +26,7 @@ class PointsRun(InPlaceRun, ABC):
     def __init__(self, problem: Problem, t0: float, inputs: np.ndarray, *, points: int, rank: int) -> None:
         executor = getattr(problem.discretisation.propagator, "executor", None)
         self.problem = problem
-        self.points = points_of(problem.dynamics, np.full(points, 1 / points), executor, updated=True)
+        self.points = solver_of(problem.dynamics, executor, updated=True)
         self.basis = total_degree_basis((HERMITE,) * rank, 1)
         self.t0, self.time, self.inputs = t0, np.array([t0], dtype=float), np.array(inputs)
         self.memory = {"time": self.time, "inputs": self.inputs}
@@ -46,8 +47,8 @@ class PointsRun(InPlaceRun, ABC):
             dynamics, states, parameters, self.t0, self.inputs
         ) if self.at_prior else states, parameters
 
-    def spans(self, interval: Interval) -> list[tuple[float, float]]:
-        return self.problem.dynamics.noise_spans(interval.length, _NOISE_PIECES)
+    def spans(self, interval: Interval) -> Iterator[tuple[float, float]]:
+        return self.problem.dynamics.process_noise.spans(interval.length, _NOISE_PIECES)
 
     def process(self, rows: Rows, out: Estimates) -> None:
         try:

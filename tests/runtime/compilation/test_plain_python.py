@@ -41,14 +41,15 @@ import numpy as np
 from pcefilt.runtime.compilation import kernel, matrices
 from pcefilt.solvers.stepping.explicit import runge_kutta_4
 from pcefilt.solvers.dynamics import Dynamics
-from pcefilt.solvers.points import Interval, points_of
+from pcefilt.solvers.solver import Interval, solver_of
 import sympy as sp, pcefilt as pf
 x = sp.Symbol("x")
 print(matrices.row_dot(np.array([[3.0, 4.0]]), 0, 0, 0))
-points = points_of(Dynamics(pf.Model({x: -x}), {}, pf.RK4(0.01)), np.ones(1))
-points.flow(np.ones((1, 1)), np.ones((0, 1)), Interval(0.0, 1.0, np.zeros(0), np.zeros(0)))
-runge_kutta_4(points.workspace.record, 0.0, 1.0)
-print(round(np.log(points.workspace.states[0, 0]), 8))
+solver = solver_of(Dynamics(pf.Model({x: -x}), {}, pf.RK4(0.01)))
+solver.advance(np.ones((1, 1)), np.ones((0, 1)), Interval(0.0, 1.0, np.zeros(0), np.zeros(0)))
+workspace = solver._movers[1]
+runge_kutta_4(workspace.record, 0.0, 1.0)
+print(round(np.log(workspace.states[0, 0]), 8))
 """
 
 WITHOUT_HOOKS = """

@@ -12,8 +12,8 @@ from pcefilt.algebra.series.transforms import IDENTITY
 from pcefilt.models import lorenz96
 from pcefilt.solvers.codegen.galerkin_plan import Plan
 from pcefilt.solvers.dynamics import Dynamics
-from pcefilt.solvers.points import Interval
-from pcefilt.solvers.system import build_system
+from pcefilt.solvers.projection import projection_of
+from pcefilt.solvers.solver import Interval
 
 x, y, z, p, k = sp.symbols("x y z p k")
 FAMILIES = [HERMITE, LEGENDRE, Family("laguerre", (2.5,)), Family("jacobi", (2.0, 3.0))]
@@ -22,7 +22,7 @@ STEP = Interval(0.0, 1.0, np.zeros(0), np.zeros(0))
 
 
 def one_step(model, known, basis, coefficients, unroll=False):
-    system = build_system(Dynamics(model, known), None, basis, [IDENTITY] * len(coefficients), unroll=unroll)
+    system = projection_of(Dynamics(model, known), None, basis, [IDENTITY] * len(coefficients), unroll=unroll)
     return system.advance(coefficients, STEP)
 
 
@@ -115,7 +115,7 @@ def test_every_elementary_function_is_evaluated_and_projected():
     ]
     model = pf.Model({x: 0}, observe={f"f{i}": function for i, function in enumerate(functions)})
     basis = total_degree_basis((LEGENDRE,), 4)
-    system = build_system(Dynamics(model, {"k": 0.7}), None, basis, [IDENTITY])
+    system = projection_of(Dynamics(model, {"k": 0.7}), None, basis, [IDENTITY])
     readings = system.observe(np.array([[0.5, 0.1, 0, 0, 0]]), 0.0, np.zeros(0))
     nodes, weights = np.polynomial.legendre.leggauss(5)
     values = np.array([[float(f.subs({x: 0.5 + 0.1 * 3**0.5 * node, k: 0.7})) for node in nodes] for f in functions])

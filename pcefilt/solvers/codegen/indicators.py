@@ -1,0 +1,107 @@
+"""Finds the expressions that give warning of a pulse in a model's rates.
+
+A narrow pulse is made by a function that flattens out, such as exp or tanh, by a denominator, or by thresholds. A step
+away from the pulse its rate is zero to the last digit, but the *arguments* of those functions still change plainly. So
+an integrator that resolves the arguments cannot miss the pulse. `stepping.pulses` holds each step to these rules:
+
+- A *gap* is small where a pulse may be. Unless it changes sign, it may bend only a little against its own size, so the
+  steps shrink geometrically as it nears a minimum.
+- A *phase* may advance by at most 1. It is the angle of a periodic function within a gap, or counts a table's knots.
+- A *wave* is the angle of any other periodic function. It makes no pulse, but a first step of many whole periods would
+  see it as a constant.
+
+A polynomial in the states has none of these.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Iterator, Mapping
+from typing import NamedTuple
+
+import numpy as np
+import sympy as sp
+
+from pcefilt.modelling.tables import Lookup, Table
+from pcefilt.solvers.codegen.galerkin_plan import polynomial_degree
+from pcefilt.solvers.codegen.regimes import SIGN, WAVES, jumps_of, parts_of, switches_of
+from pcefilt.solvers.codegen.rounding import size_of_terms
+from pcefilt.solvers.codegen.scalar_code import CopySign, KnotsReached
+
+_FLATTENING = (sp.exp, sp.erf, sp.erfc, sp.atan, sp.acot, sp.sinc, sp.sinh, sp.cosh, sp.tanh, sp.coth, sp.sech, sp.csch)
+_HIGH_POWER = 8  # up to this power, a bump is wide enough for the stages of a step to see it
+_NEIGHBOURS = 3  # each threshold is paired with so many of the next, which keeps a long Piecewise cheap
+_ROUNDING = 1e-9  # a difference this small against its terms may be mere noise, which no step resolves
+
+
+class Indicators(NamedTuple):
+    waves: tuple[sp.Expr, ...]
+    phases: tuple[sp.Expr, ...]
+    gaps: tuple[sp.Expr, ...]
+
+
+def indicators_of(
+    expressions: Iterable[sp.Basic],
+    states: frozenset[sp.Symbol],
+    moving: frozenset[sp.Symbol],
+    tables: Mapping[sp.Symbol, Table],
+) -> Indicators:
+    """Return the indicators of `expressions`. `moving` are the other symbols that change within an interval."""
+    varying = states | moving
+    angles = []
+    knots = []
+    gaps: list[sp.Expr] = []
+    for expression in expressions:
+        parts = parts_of([expression], varying)
+        angles += _angles(parts)
+        gaps += _threshold_gaps(parts, states)
+        for part in parts:
+            if part.free_symbols & moving or polynomial_degree(part, states) is None:
+                gaps += _smooth_gaps(part, varying)
+            if isinstance(part, Lookup) and part.free_symbols & states and _turns(tables[part.args[1]]):
+                knots.append(KnotsReached(*part.args[:2]) / 1.5)  # one knot may be passed, but not two
+    phases = dict.fromkeys(_angles(parts_of(gaps, varying)) + knots)
+    waves = dict.fromkeys(angle for angle in angles if angle not in phases)
+    return Indicators(tuple(waves), tuple(phases), tuple(dict.fromkeys(gaps)))
+
+
+def _turns(table: Table) -> bool:
+    rises = np.diff(table.values)
+    return bool(rises.min(initial=0) < 0 < rises.max(initial=0))
+
+
+def _angles(parts: list[sp.Basic]) -> list[sp.Expr]:
+    """Return the argument of each periodic function, in radians or in half periods."""
+    radians = [part.args[0] for part in parts if isinstance(part, (*WAVES, sp.sinc))]
+    return radians + [2 * each.value for part in parts for each in jumps_of(part) if each.kind != SIGN]
+
+
+def _smooth_gaps(part: sp.Basic, varying: frozenset[sp.Symbol]) -> Iterator[sp.Expr]:
+    """Yield the gaps of the outermost operation of `part`."""
+    if isinstance(part, _FLATTENING):
+        yield 1 + part.args[0] ** 2
+    if not isinstance(part, sp.Pow | sp.log):
+        return
+    base = part.args[0]
+    exponent = part.exp if part.is_Pow else sp.S.Zero
+    if exponent.free_symbols & varying:
+        yield 1 + (exponent * sp.log(base)) ** 2
+    if polynomial_degree(base, varying) in (0, 1):
+        return
+    if not exponent.is_number or abs(exponent) > _HIGH_POWER:
+        yield 1 + (exponent * (base**2 - 1) / 2) ** 2  # near its top, the power is the exponential of this bracket
+    if not (exponent.is_Integer and exponent > 0) and not switches_of(base):
+        yield _clear_of_rounding(base)
+
+
+def _threshold_gaps(parts: list[sp.Basic], states: frozenset[sp.Symbol]) -> list[sp.Expr]:
+    """Return a gap for each threshold, which the states may graze, and one for each two, which may make a window."""
+    levels = [each.value for part in parts for each in switches_of(part) if each.kind == SIGN]
+    distinct = {
+        -level if level.could_extract_minus_sign() else level for level in levels if level.free_symbols & states
+    }
+    gaps = [_clear_of_rounding(level) for level in sorted(distinct, key=sp.default_sort_key)]
+    return gaps + [gap**2 + other**2 for i, gap in enumerate(gaps, 1) for other in gaps[i : i + _NEIGHBOURS]]
+
+
+def _clear_of_rounding(level: sp.Expr) -> sp.Expr:
+    return level + CopySign(_ROUNDING * size_of_terms(level), level)

@@ -1,0 +1,220 @@
+"""The `Solver` of a SymPy model, whether a flow or a map."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from concurrent.futures import Executor
+from functools import lru_cache, partial
+from typing import cast
+
+import numpy as np
+import sympy as sp
+from numpy.typing import ArrayLike
+
+from pcefilt.modelling.rows import Rows
+from pcefilt.modelling.sensor import nearest_turn
+from pcefilt.runtime.errors import DivergenceError
+from pcefilt.runtime.parallel import task_size
+from pcefilt.runtime.threads import share, thread_count
+from pcefilt.solvers.base_solver import Interval, Solution, Solver, Transition, equal_weights
+from pcefilt.solvers.codegen.equations import Equations
+from pcefilt.solvers.codegen.kernels import Kernel, pointwise_kernel, without_unwrapping
+from pcefilt.solvers.codegen.scalar_code import Unwrapped
+from pcefilt.solvers.dynamics import Dynamics
+from pcefilt.solvers.failures import explain_failure, explain_sensors
+from pcefilt.solvers.model_workspace import ModelWorkspace
+from pcefilt.solvers.process_noise import NO_NOISE, ProcessNoise
+from pcefilt.solvers.stepping import lanes
+from pcefilt.solvers.stepping.context import CHATTER, DONE, TOO_MANY_STEPS
+from pcefilt.solvers.stepping.flow import LARGEST
+from pcefilt.solvers.stepping.rosenbrock import pattern_of_factors, rodas
+from pcefilt.solvers.stepping.step_control import weigh_by_point, weigh_by_state
+from pcefilt.solvers.workspace import Workspace
+
+LANES = 32  # points that share their steps, so that the kernel works on vectors
+_PART_WORK = 5e5  # that a thread takes at a time, beside which handing it over costs little
+_CAUSES = {TOO_MANY_STEPS: "the integrator ran out of steps", CHATTER: "an event chattered without end"}
+
+
+class _PointWorkspace(ModelWorkspace):
+    """A workspace whose columns are points that share their steps. If `displaced`, they may be past an event."""
+
+    def __init__(self, dynamics: Dynamics, width: int, noise: ProcessNoise, displaced: bool) -> None:
+        super().__init__(dynamics, width, noise)
+        self.set(pointwise=True)
+        self.noise.set(weights=np.ones(width))
+        self.events.set(displaced=displaced or bool(dynamics.process_noise.size))
+        self.link_model(self.equations.drift_at_points)
+
+    def _kernel(self, expressions: tuple[sp.Expr, ...], are_rates: bool) -> Kernel:
+        return pointwise_kernel(expressions, self.symbols, are_rates=are_rates)
+
+    def _indicator_kernel(self, expressions: tuple[sp.Expr, ...]) -> tuple[Kernel, int]:
+        return self._kernel(expressions, are_rates=True), self._width
+
+    def at_points(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        return states, self.parameters
+
+
+class _PathWorkspace(_PointWorkspace):
+    """A workspace for whole paths. It keeps its step from row to row, and holds each point to the tolerance."""
+
+    def __init__(self, dynamics: Dynamics, width: int) -> None:
+        super().__init__(dynamics, width, NO_NOISE, displaced=False)
+        self.control.set(keeps_step=True)
+
+    def _error_weights(self) -> Callable[..., None]:
+        return weigh_by_point if self._width > 1 else weigh_by_state
+
+    def _implicit_method(self, block_count: int, block_size: int) -> Callable[..., int]:
+        pattern = pattern_of_factors(block_size, self.equations.jacobian)
+        self.factors.set(pattern=pattern, pattern_size=pattern.max() + 1)
+        self.factors.reserve("blocks", self.factors["pattern_size"] * block_count)
+        return rodas
+
+
+@lru_cache(maxsize=16)
+def _groups(count: int, width: int) -> np.ndarray:
+    """Return the numbers below `count` in rows of `width`. The last row is filled up with repeats of its own."""
+    whole = count - count % width
+    last = np.resize(np.arange(whole, count), width if whole < count else 0)
+    return np.append(np.arange(whole), last).reshape(-1, width)
+
+
+def _doubles(array: ArrayLike) -> np.ndarray:
+    """Return `array` in the one layout for which the kernels are compiled."""
+    return np.require(array, float, "CW")
+
+
+class CompiledSolver(Solver):
+    """Runs the model's compiled kernels. Points share their steps in groups, unless each needs its own."""
+
+    lanes = LANES
+
+    def __init__(self, dynamics: Dynamics, executor: Executor | None = None, *, updated: bool = False) -> None:
+        super().__init__(dynamics, executor)
+        self._updated = updated
+        self._equations = cast(Equations, dynamics.equations)
+        self._steppers: dict[int, list[_PathWorkspace]] = {}  # those of `solve` by their width, one for each thread
+        self._group_work: dict[int, float] = {}  # of one group in the last `solve`, by its width
+        self._movers: dict[int, _PointWorkspace] = {}  # those of `advance` by their width
+        self._readers: dict[tuple[sp.Expr, ...], Workspace] = {}
+
+    def _task_size(self, points: int, rows: Rows) -> int:
+        size = LANES * task_size(LANES * len(rows.times) * self.work / max(self.steps, 1))
+        return size if size < points else 0
+
+    def _solve_here(self, solution: Solution, columns: np.ndarray, parameters: np.ndarray, rows: Rows) -> None:
+        """Run the points in groups, and then alone those whose group has failed. At kinks, all run alone."""
+        self.steps += len(columns) * int(np.count_nonzero(np.diff(rows.times)))
+        parameters = _doubles(parameters)
+
+        def run(stepper: Workspace, groups: np.ndarray) -> None:
+            lanes.follow(stepper.record, groups, rows.times, rows.inputs, parameters, *solution)
+
+        meets_kinks = self._equations.has_kinks and not self.dynamics.model.is_discrete
+        for width in (1,) if meets_kinks or self._equations.runs_singly else (LANES, 1):
+            if len(columns):
+                self._run_on_threads(run, columns[_groups(len(columns), width)])
+                columns = columns[solution.status[columns] != DONE]
+        for outcome, cause in _CAUSES.items():
+            if outcome in solution.status:
+                self.cause = cause
+
+    def _run_on_threads(self, run: Callable[[Workspace, np.ndarray], None], groups: np.ndarray) -> None:
+        """Share the groups among threads. Each takes whole groups, so the number of threads changes no bit."""
+        count, width = groups.shape
+        size = math.ceil(_PART_WORK / self._group_work.get(width, _PART_WORK))
+        parts = [groups[first : first + size] for first in range(0, count, size)]
+        threads = min(thread_count(), len(parts))
+        steppers = self._steppers.setdefault(width, [])
+        while len(steppers) < threads:
+            steppers.append(_PathWorkspace(self.dynamics, width))
+        for stepper in steppers:
+            stepper.control.set(tolerance=self.tolerance)
+        before = sum(stepper.work for stepper in steppers)
+        share([partial(run, stepper) for stepper in steppers[:threads]], parts)
+        work = sum(stepper.work for stepper in steppers) - before
+        self.work += work
+        self._group_work[width] = max(work / count, 1.0)
+        self.forced_steps |= any(stepper.control["forced_steps"] for stepper in steppers)
+
+    def advance(
+        self,
+        states: np.ndarray,
+        parameters: np.ndarray,
+        interval: Interval,
+        span: tuple[float, float] | None = None,
+        weights: np.ndarray | None = None,
+    ) -> Transition:
+        noise = self.dynamics.process_noise
+        weights = equal_weights(states) if weights is None else weights
+        self.steps += len(weights)
+        # Shared steps would shrink for all points wherever one of them meets a jump.
+        alone = self._equations.runs_singly or (self._equations.may_slide and not noise.size)
+        width = 1 if alone else len(weights)
+        if width not in self._movers:
+            self._movers[width] = _PointWorkspace(self.dynamics, width, noise, self._updated)
+        mover = self._movers[width]
+        groups = _groups(len(weights), width)
+        if not alone:
+            mover.noise["weights"][:] = weights
+        moved = np.array(states, float, order="C")
+        covariances = np.empty((len(groups), noise.size**2))
+        ends = (float(interval.start), float(interval.stop), _doubles(interval.inputs), _doubles(interval.final_inputs))
+        piece = span or (0.0, float(interval.length))
+        before = mover.work
+        mover.control.set(tolerance=self.tolerance)
+        mover.limit_work(before + self.work_limit - self.work)
+        try:
+            outcome = lanes.advance(mover.record, groups, ends, piece, _doubles(parameters), moved, covariances)
+        finally:
+            self.work += mover.work - before
+            self.forced_steps |= bool(mover.control["forced_steps"])
+        if outcome != DONE:
+            raise DivergenceError(explain_failure(outcome, mover), interval.stop)
+        if alone:
+            shares = np.maximum(weights, 0.0)  # so that the mean is a covariance
+            covariances = shares @ covariances / shares.sum()
+        return Transition(moved, covariances.reshape(noise.size, noise.size))
+
+    def observe(self, states: np.ndarray, parameters: np.ndarray, time: float, inputs: np.ndarray) -> np.ndarray:
+        readings = self.readings(states[None], parameters, np.array([time]), inputs[None])[0]
+        if not np.abs(readings).max(initial=0.0) < LARGEST:
+            raise DivergenceError(explain_sensors(self.dynamics, states, parameters, time, inputs), time)
+        for row, expression in zip(readings, self._equations.readings, strict=True):
+            if isinstance(expression, Unwrapped):
+                row[:] = nearest_turn(row, row[0], float(expression.args[1]))
+        return readings
+
+    def readings(self, paths: np.ndarray, parameters: np.ndarray, times: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        expressions = tuple(map(without_unwrapping, self._equations.readings))
+        return self._evaluate(expressions, paths, parameters, times, inputs)
+
+    def noise_variances(
+        self, states: np.ndarray, parameters: np.ndarray, time: float, inputs: np.ndarray
+    ) -> np.ndarray:
+        expressions = self._equations.noise_variances
+        return self._evaluate(expressions, states[None], parameters, np.array([time]), inputs[None])[0]
+
+    def _evaluate(
+        self,
+        expressions: tuple[sp.Expr, ...],
+        paths: np.ndarray,
+        parameters: np.ndarray,
+        times: np.ndarray,
+        inputs: np.ndarray,
+    ) -> np.ndarray:
+        if expressions not in self._readers:
+            kernel = pointwise_kernel(expressions, self._equations.symbols)
+            reader = Workspace(self.dynamics, LANES, NO_NOISE)
+            reader.set(readings=np.zeros((len(expressions), LANES)))
+            reader.model.set(measure=kernel.function)
+            reader.effort.set(evaluation_work=kernel.work(LANES, 0, 0))
+            self._readers[expressions] = reader
+        count = paths.shape[2]
+        out = np.empty((len(times), len(expressions), count))
+        times, inputs, parameters, paths = map(_doubles, (times, inputs, parameters, paths))
+        lanes.measure(self._readers[expressions].record, _groups(count, LANES), times, inputs, parameters, paths, out)
+        return out

@@ -1,0 +1,56 @@
+"""Makes the `Projection` of a model, which carries an expansion through it."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+from pcefilt.algebra.polynomials.basis import Basis
+from pcefilt.algebra.polynomials.quadrature import rule_size
+from pcefilt.algebra.polynomials.triples import has_many_triples
+from pcefilt.algebra.series.transforms import Transform
+from pcefilt.runtime.errors import ModelError
+from pcefilt.solvers.base_projection import Projection
+from pcefilt.solvers.dynamics import Dynamics
+from pcefilt.solvers.galerkin_projection import GalerkinProjection
+from pcefilt.solvers.node_projection import NodeProjection
+from pcefilt.solvers.propagators import MAX_TABLE_SIZE, Galerkin, NonIntrusive, Propagator, Quadrature
+
+__all__ = ["Projection", "can_project", "projection_of"]
+
+
+def can_project(dynamics: Dynamics) -> bool:
+    """Return whether the model has a Galerkin system.
+
+    A black box has none. Nor has a model that can slide along a jump, or whose events or switches come at times that
+    depend on the unknowns.
+    """
+    return dynamics.structure.has_galerkin_system
+
+
+def projection_of(
+    dynamics: Dynamics,
+    propagator: Propagator | None,
+    basis: Basis,
+    transforms: Sequence[Transform],
+    unroll: bool = False,
+) -> Projection:
+    """Return the projection by a `propagator`, or by the model's default. `unroll` compiles for this basis alone.
+
+    Quadrature takes the place of a Galerkin system that does not exist, or that would give the same at a higher cost.
+    """
+    if isinstance(propagator, NonIntrusive):
+        return NodeProjection(dynamics, propagator, basis, transforms)
+    if not isinstance(propagator, Galerkin | None):
+        raise ModelError(f"propagator must be pf.Galerkin(), pf.Quadrature() or pf.Regression(), got {propagator!r}.")
+    if propagator is not None and dynamics.is_black_box:
+        raise ModelError("A black box has no equations to project. Use propagator=pf.Quadrature() or pf.Regression().")
+    if can_project(dynamics) and not _is_better_at_nodes(basis):
+        return GalerkinProjection(dynamics, basis, transforms, unroll)
+    return NodeProjection(dynamics, Quadrature(), basis, transforms)
+
+
+def _is_better_at_nodes(basis: Basis) -> bool:
+    """At a high degree the triple products outnumber the nodes by far, and both ways have converged."""
+    if basis.degree <= 2 or not has_many_triples(basis):
+        return False
+    return basis.size * rule_size(basis.families, basis.degree) <= MAX_TABLE_SIZE

@@ -1,0 +1,77 @@
+"""What every integrator does with its working vectors, in compiled code."""
+
+from __future__ import annotations
+
+import numpy as np
+
+from pcefilt.runtime.compilation import internal, internal_or
+from pcefilt.runtime.compilation.matrices import Index
+from pcefilt.runtime.compilation.pointers import Pointer, call_python, doubles, shifted
+from pcefilt.solvers.stepping.context import DONE, Context, call_expressions, call_span
+
+END_SLOPE, TRIAL, ERROR, WORK, ORIGIN, WEIGHTS, PEAKS, ALLOWED, STAGE_VECTORS = np.arange(6, 15)
+"""The places of vectors in ``context.stages``. The slopes of a step come first, and `TRIAL` is its end."""
+
+
+@internal
+def stage(context: Context, place: Index) -> Pointer:
+    return shifted(doubles(context.stages), place * context.vector_size)
+
+
+@internal
+def copy(source: Pointer, target: Pointer, count: Index) -> None:
+    for i in range(count):
+        target[i] = source[i]
+
+
+@internal
+def fill(target: Pointer, value: float, count: Index) -> None:
+    for i in range(count):
+        target[i] = value
+
+
+@internal
+def spend(context: Context, work: float) -> None:
+    """Count `work`, and poll whenever enough has been done. So every loop that works hears Ctrl-C."""
+    effort = context.effort
+    effort.work += work
+    if effort.work > effort.next_poll:
+        effort.next_poll = effort.work + effort.poll_work
+        call_python(context.poll)
+
+
+@internal
+def derivative(context: Context, time: float, vector: Pointer, out: Pointer) -> None:
+    context.effort.evaluations += 1
+    spend(context, context.effort.evaluation_work)
+    call_expressions(context.model.derivative, (context, time, vector, out))
+
+
+@internal
+def after_step(context: Context, start: float, stop: float) -> int:
+    """Look for the conditions of events in the step just taken. The integrator goes on only if this is `DONE`."""
+    if context.events.is_watching:
+        return call_span(context.events.watch, (context, start, stop))
+    return DONE
+
+
+def _combine_by_numpy(
+    context: Context, start: Pointer, step: float, weights: np.ndarray, count: int, out: Pointer
+) -> None:
+    size = context.vector_size
+    used = np.flatnonzero(weights[:count])
+    slopes = doubles(context.stages)[: count * size].reshape(count, size)
+    out[:size] = start[:size] + step * weights[used] @ slopes[used]
+
+
+@internal_or(_combine_by_numpy)
+def combine(context: Context, start: Pointer, step: float, weights: np.ndarray, count: int, out: Pointer) -> None:
+    """Compute ``out = start + step · Σ weights[j] · slope[j]`` over the first `count` slopes."""
+    size = context.vector_size
+    copy(start, out, size)
+    for j in range(count):
+        weight = step * weights[j]
+        if weight != 0.0:
+            slope = stage(context, j)
+            for i in range(size):
+                out[i] += weight * slope[i]
