@@ -248,7 +248,7 @@ class _Smoothing:
         dynamics = self.record.problem.dynamics
         if self.options.max_runs is not None or dynamics.equations is not None:
             return self.options.max_runs
-        if dynamics.unfelt or self.first is None:
+        if dynamics.noise_only_parameters or self.first is None:
             return BLACK_BOX_NOISE_RUNS
         return black_box_runs(self._first_steps // len(self.record.rows.times))
 
@@ -288,7 +288,7 @@ class _Smoothing:
 
     def gaussian_result(self, check: Check) -> Result:
         record, first = self.record, self.first
-        if names := record.problem.dynamics.unfelt:
+        if names := record.problem.dynamics.noise_only_parameters:
             levels = gaussian.guessed_levels(record) if first is None else first.levels
             smoothed, runs = gaussian.with_noise_learnt(record, self._unknowns_of(names), levels)
             check = replace(check, model_runs=check.model_runs + runs)

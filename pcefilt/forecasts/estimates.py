@@ -37,7 +37,7 @@ class Effort(Protocol):
     """Anything that runs a model, and counts."""
 
     @property
-    def runs(self) -> int: ...
+    def steps(self) -> int: ...
 
     @property
     def forced_steps(self) -> bool: ...
@@ -79,5 +79,5 @@ class Estimates(NamedTuple):
 
     def note_effort(self, effort: Effort) -> None:
         """Put into the tally how the model has been run so far."""
-        self.tally.model_runs = effort.runs
+        self.tally.model_runs = effort.steps
         self.tally.forced_steps = effort.forced_steps

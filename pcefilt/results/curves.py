@@ -24,7 +24,7 @@ from pcefilt.results.plots.source import Cloud
 from pcefilt.results.readings import point_count, sensor_values
 from pcefilt.results.saved.result_file import ResultParts
 from pcefilt.runtime.compilation import JIT_ENABLED
-from pcefilt.solvers.trajectories import Trajectories, trajectories_of
+from pcefilt.solvers.solver import Solver, solver_of
 
 _STEPS = 400  # over the whole record
 _WIDE, _WIDE_FOR_FILTER = 1 / 300, 1 / 64  # gaps, as shares of the record. A filter's jumps need room to be made out
@@ -79,7 +79,7 @@ class Curves:
         wide = wide[np.diff(result._timeline.reported, prepend=-1)[wide] == 1]
         if not (len(wide) and JIT_ENABLED):
             return
-        trajectories = trajectories_of(replace(dynamics, precise=True, sensor_noise={}, starts=()))
+        trajectories = solver_of(replace(dynamics, precise=True, sensor_noise={}, starts=()))
         trajectories.tolerance = max(trajectories.tolerance, _TOLERANCE)
         for row in wide.tolist():
             if trajectories.work < _MOST_WORK:
@@ -88,7 +88,7 @@ class Curves:
                     yield cloud
 
     @np.errstate(all="ignore")
-    def _before(self, row: int, steps: int, trajectories: Trajectories) -> Cloud:
+    def _before(self, row: int, steps: int, trajectories: Solver) -> Cloud:
         """From the row above. But for a filter's, the estimate is led into that of `row`, as by a Brownian bridge."""
         result, model = self.result, self.result._dynamics.model
         start = result._history.state(row - 1)
@@ -149,14 +149,14 @@ def _function_of(formula: sp.Expr) -> Callable[[Mapping[str, Any]], list[Any]]:
     return as_function([formula])
 
 
-def _followed(trajectories: Trajectories, states: np.ndarray, parameters: np.ndarray, rows: Rows) -> np.ndarray:
+def _followed(trajectories: Solver, states: np.ndarray, parameters: np.ndarray, rows: Rows) -> np.ndarray:
     """With the process noise, if there is any, in fixed increments after each step."""
     dynamics = trajectories.dynamics
     if not dynamics.model.diffusion or dynamics.equations is None:
-        return trajectories.follow(states, parameters, rows)
+        return trajectories.solve(states, parameters, rows).states
     paths, scores, order = [states], np.tile(rank_scores(states.shape[1]), (len(states), 1)), np.random.default_rng(0)
     for step, length in enumerate(np.diff(rows.times)):
-        moved = trajectories.follow(paths[-1], parameters, rows.part(step, step + 2))[-1]
+        moved = trajectories.solve(paths[-1], parameters, rows.part(step, step + 2)).states[-1]
         gained = length * trajectories.noise_variances(moved, parameters, rows.times[step + 1], rows.inputs[step])
         paths.append(moved + coloured(order.permuted(scores, axis=1), gained, dynamics.equations.noise_pairs))
     return np.array(paths)

@@ -20,8 +20,8 @@ from pcefilt.results.diagnostics import rejections
 from pcefilt.results.readings import centres_and_levels
 from pcefilt.results.saved.result_file import ResultParts
 from pcefilt.runtime.errors import ModelError, check_count
+from pcefilt.solvers.solver import solver_of
 from pcefilt.solvers.starts import started_values
-from pcefilt.solvers.trajectories import trajectories_of
 
 _NO_CHAIN = "These draws are fixed quasi-random points and no chain, so r_hat, ess and mcse mean nothing."
 
@@ -106,11 +106,11 @@ def _paths(result: ResultParts, rows: Rows, points: np.ndarray) -> Callable[[int
     if result._history.germs.shared or dynamics.model.diffusion or dynamics.equations is None:
         return lambda row: result._history.state(row).values_at(points)
     runs, values = (
-        trajectories_of(dynamics),
+        solver_of(dynamics),
         started_values(dynamics, start.values_at(points), start.time, result._timeline.start_inputs),
     )
     route = rows.after_start(start.time, result._timeline.start_inputs)
-    states = runs.in_own_units(runs.follow(*runs.departures(values), route))
+    states = runs.in_own_units(runs.solve(*runs.departures(values), route).states)
     return lambda row: np.vstack([states[row + 1], values[states.shape[1] :]])
 
 
