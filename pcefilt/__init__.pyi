@@ -13,6 +13,7 @@ from .algebra.surrogates.sparse import sparse_expansion as sparse_expansion
 from .algebra.variable import RandomVariable as RandomVariable
 from .algebra.variable import apply as apply
 from .algebra.variable import concatenate as concatenate
+from .algebra.variable import corr as corr
 from .algebra.variable import cov as cov
 from .algebra.variable import stack as stack
 from .api.assimilation import assimilate as assimilate

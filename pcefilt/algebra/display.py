@@ -1,123 +1,130 @@
-"""Text, LaTeX and a plot for a random variable."""
+"""Text and LaTeX for a random variable."""
 
 from __future__ import annotations
 
 import math
 from collections.abc import Callable
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from pcefilt.algebra import moments
-from pcefilt.algebra.marginals import Marginal, marginals
-from pcefilt.algebra.polynomials.quadrature import normal_quantile
+from pcefilt.algebra import statistics
+from pcefilt.algebra.polynomials.germs import creation_ranks
+from pcefilt.algebra.series.atoms import is_discrete
 from pcefilt.algebra.series.expansion import Expansion
-from pcefilt.runtime.errors import ModelError
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
 
 _LETTERS = {"hermite": "H", "legendre": "P", "laguerre": "L", "jacobi": "J"}
 _TERMS_SHOWN = 6
-_COMPONENTS_SHOWN = 8
+_TERMS_IN_A_MATRIX = 2
+_COMPONENTS_SHOWN = 24
+_LATEX_LENGTH = 8
+_EDGE = 3  # the components that are shown at each end of a long axis
+_LINE_WIDTH = 100
+
+
+def as_text(variable: Expansion) -> str:
+    """Write the mean and standard deviation of each component, and the size of the series."""
+    opening = "RandomVariable("
+    details = f"germs={len(variable.germs)}, terms={variable.basis.size}"
+    if variable.size > _COMPONENTS_SHOWN:
+        details = f"shape={variable.shape}, {details}"
+    return f"{opening}{_figures(variable, _plus_minus, opening)}, {details})"
+
+
+def formatted(variable: Expansion, spec: str) -> str:
+    """Write the mean and the standard deviation of each component as a number would be written by `spec`."""
+
+    def write(mean: float, std: float) -> str:
+        unsigned_std = format(std, spec).replace("+", "", spec.count("+"))
+        return f"{mean:{spec}} ± {unsigned_std}"
+
+    return _figures(variable, write)
 
 
 def _plus_minus(mean: float, std: float) -> str:
-    """Both figures, with the mean given down to the fourth digit of the standard deviation."""
-    ratio = abs(mean) / std if std > 0 else 100.0
+    """Write both figures, with the mean given down to the fourth digit of the standard deviation."""
+    ratio = abs(mean) / std if 0 < std < math.inf else 100.0
     digits = min(16, 4 + int(math.log10(ratio))) if 1 < ratio < math.inf else 4
     return f"{0.0 if ratio < 1e-12 else mean:.{digits}g} ± {std:.4g}"
 
 
+def _shown(length: int, longest: int) -> list[int]:
+    """List the places that are shown of an axis, which is elided if it is longer than `longest`."""
+    return list(range(length)) if length <= longest else [*range(_EDGE), *range(length - _EDGE, length)]
+
+
 def _figures(variable: Expansion, write: Callable[[float, float], str], prefix: str = "") -> str:
-    means, stds = np.ravel(moments.mean(variable)), np.sqrt(np.ravel(moments.variance(variable)))
+    """Arrange the figures as NumPy arranges an array. Those of elided components are not computed."""
+    rows = np.arange(variable.size).reshape(variable.shape)
+    shown_rows = rows.ravel()
+    shown = variable
+    if variable.size > _COMPONENTS_SHOWN:
+        places = np.ix_(*(_shown(length, 2 * _EDGE) for length in variable.shape))
+        shown_rows = rows[places].ravel()
+        shown = variable[places]
+    means = np.ravel(statistics.mean(shown))
+    stds = np.sqrt(np.ravel(statistics.variance(shown)))
+    cells = list(map(write, means, stds))
+    if variable.ndim > 1:
+        cells = _aligned(cells)
+    texts = dict(zip(shown_rows.tolist(), cells, strict=True))
     return np.array2string(
-        np.arange(variable.size).reshape(variable.shape),
-        formatter={"int": lambda row: write(means[row], stds[row])},
+        rows,
+        formatter={"int": lambda row: texts[row]},
         separator=", ",
         prefix=prefix,
-        threshold=24,
+        threshold=_COMPONENTS_SHOWN,
+        edgeitems=_EDGE,
+        max_line_width=_LINE_WIDTH if variable.ndim <= 1 else 2 * _LINE_WIDTH,
     )
 
 
-def as_text(variable: Expansion) -> str:
-    opening = f"{type(variable).__name__}("
-    body = _figures(variable, _plus_minus, opening)
-    return f"{opening}{body}, germs={len(variable.germs)}, terms={variable.basis.size})"
-
-
-def formatted(variable: Expansion, spec: str) -> str:
-    """The mean and the standard deviation, each as a number would be by `spec`."""
-    return _figures(
-        variable, lambda mean, std: f"{mean:{spec}} ± {format(std, spec).replace('+', '', spec.count('+'))}"
-    )
-
-
-def plot(variable: Expansion, axes: Axes | None, label: str | None) -> Axes:
-    if variable.size > _COMPONENTS_SHOWN:
-        raise ModelError(f"a plot shows up to {_COMPONENTS_SHOWN} components, got {variable.size}; index the variable")
-    if axes is None:
-        from matplotlib import pyplot
-
-        axes = pyplot.figure(figsize=(5.5, 3.4), layout="constrained").add_subplot()
-        axes.spines[["top", "right"]].set_visible(False)
-    for row, marginal in marginals(variable):
-        index = [int(place) for place in np.unravel_index(row, variable.shape)]
-        _draw(axes, marginal, f"{label or ''}{index}" if index else label)
-    axes.set_ylim(bottom=0, auto=True)
-    if axes.get_legend_handles_labels()[0]:
-        axes.legend(frameon=False)
-    return axes
-
-
-def _draw(axes: Axes, marginal: Marginal, label: str | None) -> None:
-    """The density as an area, and each single value with a probability of its own as a stem."""
-    quantiles = marginal.at_score(normal_quantile((np.arange(1000) + 0.5) / 1000))
-    values, counts = np.unique(quantiles, return_counts=True)
-    colour = None
-    if np.mean(counts[np.searchsorted(values, quantiles)] <= 5) > 0.5:
-        low, high = quantiles[[0, -1]]
-        high = min(high, quantiles[950] + 2 * (quantiles[950] - quantiles[50]))  # a heavy tail would fill the view
-        low = max(low, quantiles[50] - 2 * (quantiles[950] - quantiles[50]))
-        grid = np.linspace(low - (high - low) / 20, high + (high - low) / 20, 401)
-        grid = np.union1d(grid, quantiles[(quantiles > low) & (quantiles < high)][::4])
-        density = marginal.density(grid)
-        if density.max() > 30 * (typical := np.median(np.interp(quantiles, grid, density))):
-            spike = density > 8 * typical
-            if np.mean(np.interp(quantiles, grid, spike)) < 0.1:  # a pole, not a narrow mode: it would flatten the rest
-                density = np.minimum(density, 8 * typical)
-        colour, label = axes.plot(grid, density, label=label)[0].get_color(), None
-        axes.fill_between(grid, density, color=colour, alpha=0.25, linewidth=0)
-    if len(atoms := values[counts > 5]):
-        masses = counts[counts > 5] / 1000
-        axes.vlines(atoms, 0, masses, color=axes.plot(atoms, masses, "o", color=colour, label=label)[0].get_color())
-    axes.set_ylabel("probability" if colour is None else "density; dots: probability" if len(atoms) else "density")
+def _aligned(cells: list[str]) -> list[str]:
+    """Pad the cells to one width, with their ± signs in one place."""
+    parts = [cell.partition(" ± ") for cell in cells]
+    left = max((len(mean) for mean, _, _ in parts), default=0)
+    right = max((len(std) for _, _, std in parts), default=0)
+    return [mean.rjust(left) + sign + std.ljust(right) for mean, sign, std in parts]
 
 
 def as_latex(variable: Expansion) -> str | None:
-    """The leading terms of a scalar or a vector; None leaves other shapes to `as_text`."""
-    if variable.ndim > 1 or variable.size == 0:
+    """Typeset the largest terms of a scalar, a vector or a matrix. None leaves anything else to `as_text`."""
+    if variable.ndim > 2 or variable.size == 0:
         return None
-    lines = [_series(variable, row) for row in variable._rows[:_COMPONENTS_SHOWN]]
+    if variable._formulas is not None and any(map(is_discrete, variable._formulas.flat)):
+        return None  # the series of a discrete variable tells little
     if variable.ndim == 0:
-        return f"${lines[0]}$"
-    body = r" \\ ".join(lines + [r"\vdots"] * (variable.size > _COMPONENTS_SHOWN))
-    return rf"$\left[\begin{{array}}{{l}} {body} \end{{array}}\right]$"
+        return f"${_series(variable, variable.coefficients, _TERMS_SHOWN)}$"
+    matrix = variable.coefficients.reshape(variable.shape[0], -1, variable.basis.size)
+    height, width, _ = matrix.shape
+    terms = _TERMS_SHOWN if width == 1 else _TERMS_IN_A_MATRIX
+    columns = _shown(width, _LATEX_LENGTH)
+    table = [
+        [_series(variable, matrix[row, column], terms) for column in columns] for row in _shown(height, _LATEX_LENGTH)
+    ]
+    if height > _LATEX_LENGTH:
+        table.insert(_EDGE, [r"\vdots"] * len(columns))
+    if width > _LATEX_LENGTH:
+        for cells in table:
+            cells.insert(_EDGE, r"\ddots" if cells[0] == r"\vdots" else r"\cdots")
+    body = r" \\ ".join(" & ".join(cells) for cells in table)
+    return rf"$\left[\begin{{array}}{{{'l' * len(table[0])}}} {body} \end{{array}}\right]$"
 
 
-def _series(variable: Expansion, coefficients: np.ndarray) -> str:
+def _series(variable: Expansion, coefficients: np.ndarray, count: int) -> str:
+    """Typeset the mean and the `count` largest other terms of one component."""
+    basis = variable.basis
+    numbers = creation_ranks(variable.germs) + 1
     present = np.flatnonzero(coefficients[1:]) + 1
-    largest = present[np.argsort(-np.abs(coefficients[present]), kind="stable")[:_TERMS_SHOWN]]
-    numbers = np.argsort(np.argsort([germ.serial for germ in variable.germs], kind="stable")) + 1
+    largest = present[np.argsort(-np.abs(coefficients[present]), kind="stable")[:count]]
     text = _number(coefficients[0])
     for term in np.sort(largest):
-        factors = "".join(
-            rf"\,{_LETTERS[variable.basis.families[position].name]}_{{{power}}}(\xi_{{{numbers[position]}}})"
-            for position, power in zip(*(part[term] for part in variable.basis.terms), strict=True)
-            if power
-        )
-        text += f" {'-' if coefficients[term] < 0 else '+'} {_number(abs(coefficients[term]))}{factors}"
-    return text + r" + \cdots" * (len(present) > _TERMS_SHOWN)
+        text += f" {'-' if coefficients[term] < 0 else '+'} {_number(abs(coefficients[term]))}"
+        for position, power in zip(basis.terms.positions[term], basis.terms.powers[term], strict=True):
+            if power:
+                text += rf"\,{_LETTERS[basis.families[position].name]}_{{{power}}}(\xi_{{{numbers[position]}}})"
+    if len(present) > count:
+        text += r" + \cdots"
+    return text
 
 
 def _number(value: float) -> str:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-import numbers
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
 from functools import partial
@@ -13,9 +12,11 @@ import numpy as np
 from numpy.lib.array_utils import normalize_axis_index, normalize_axis_tuple
 from numpy.typing import ArrayLike
 
-from pcefilt.algebra import arithmetic, display, moments, numpy_functions
-from pcefilt.algebra.conditions import Condition, conditioned
-from pcefilt.algebra.marginals import Marginal, marginals
+from pcefilt.algebra import arithmetic, density_plot, display, moments, numpy_functions, rebasing, statistics, symbolic
+from pcefilt.algebra.array_calls import holds_variable, unsupported
+from pcefilt.algebra.conditioning import conditioned
+from pcefilt.algebra.conditions import Condition
+from pcefilt.algebra.operands import finite_array, has_unit, is_real_number, refuse_masked
 from pcefilt.algebra.polynomials.basis import Basis, check_truncation, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import new_germs
@@ -35,7 +36,8 @@ if TYPE_CHECKING:
 
 R = TypeVar("R")
 
-_less, _at_most = partial(Condition.below, strictly=True), partial(Condition.below, strictly=False)
+_less = partial(Condition.below, strictly=True)
+_at_most = partial(Condition.below, strictly=False)
 _COMPARISONS: dict[np.ufunc, Callable[[Any, Any], Condition]] = {
     np.less: _less,
     np.less_equal: _at_most,
@@ -51,6 +53,8 @@ _REDUCTIONS: dict[np.ufunc, Callable[..., Any]] = {
 
 
 def _operator(function: Callable[[Any, Any], R], *, reflected: bool = False) -> Callable[..., R]:
+    """Make the method of a binary operator, which leaves an operand that it does not know to that operand."""
+
     def method(self: RandomVariable, other: Any) -> R:
         other = _operand(other)
         if other is None:
@@ -83,12 +87,16 @@ class RandomVariable(Expansion):
     _origin: Any  # The result that it was taken from; see `modelling.provenance`.
     __pandas_priority__ = 5000
 
+    @staticmethod
+    def _result_type() -> type[RandomVariable]:
+        return RandomVariable
+
     @classmethod
     @plain_numbers
     def from_hermite(
         cls, coefficients: ArrayLike, *, degree: int | None = None, name: str | None = None
     ) -> RandomVariable:
-        """``Σ c_k He_k(ξ)`` in one new Gaussian germ, with the monic Hermite polynomials of the papers.
+        """Make ``Σ c_k He_k(ξ)`` in one new Gaussian germ, with the monic Hermite polynomials of the papers.
 
         Examples
         --------
@@ -97,21 +105,53 @@ class RandomVariable(Expansion):
         """
         monic = finite_array(coefficients, "coefficients")
         if monic.ndim == 0 or monic.shape[-1] == 0:
-            raise ModelError(f"coefficients must be a sequence that starts with the mean, got {coefficients!r}")
-        norms = np.cumprod(np.sqrt(np.maximum(np.arange(monic.shape[-1]), 1)))
+            raise ModelError(f"coefficients must be a sequence that starts with the mean, got {coefficients!r}.")
+        basis = total_degree_basis((HERMITE,), monic.shape[-1] - 1)
         germs = [replace(germ, name=name) for germ in new_germs([HERMITE])]
-        return cls.from_coefficients(
-            monic * norms, total_degree_basis((HERMITE,), len(norms) - 1), germs, degree=degree
-        )
+        return cls.from_coefficients(monic * symbolic.hermite_norms(basis.degree), basis, germs, degree=degree)
 
-    __add__, __radd__ = _operator(arithmetic.add), _operator(arithmetic.add, reflected=True)
-    __sub__, __rsub__ = _operator(arithmetic.subtract), _operator(arithmetic.subtract, reflected=True)
-    __mul__, __rmul__ = _operator(arithmetic.multiply), _operator(arithmetic.multiply, reflected=True)
-    __truediv__, __rtruediv__ = _operator(arithmetic.divide), _operator(arithmetic.divide, reflected=True)
-    __pow__, __rpow__ = _operator(arithmetic.power), _operator(arithmetic.power, reflected=True)
-    __matmul__, __rmatmul__ = _operator(arithmetic.matmul), _operator(arithmetic.matmul, reflected=True)
-    __lt__, __gt__ = _operator(_less), _operator(_less, reflected=True)
-    __le__, __ge__ = _operator(_at_most), _operator(_at_most, reflected=True)
+    def hermite_coefficients(self) -> np.ndarray:
+        """Return the series in the monic Hermite polynomials of the papers. This is the inverse of `from_hermite`.
+
+        After the axes of the variable there is one for each of its germs, in the order of their creation. So entry
+        ``[i, j]`` of a scalar in two germs is the coefficient of ``He_i(ξ_1) He_j(ξ_2)``, as in
+        `numpy.polynomial.hermite_e.hermeval2d`.
+
+        Examples
+        --------
+        >>> (pf.normal() ** 3).hermite_coefficients().round(12)
+        array([0., 3., 0., 1.])
+        """
+        return symbolic.hermite_coefficients(self)
+
+    def to_sympy(self) -> Any:
+        """Return the series as a SymPy polynomial in the germs ``xi_1, xi_2, ...``, in the order of their creation.
+
+        A vector or a matrix gives a `sympy.Matrix`, and more axes give a `sympy.Array`.
+
+        Examples
+        --------
+        >>> (pf.normal(1, 2) * pf.normal(0, 3)).to_sympy()
+        6.0*xi_1*xi_2 + 3.0*xi_2
+        """
+        return symbolic.to_sympy(self)
+
+    __add__ = _operator(arithmetic.add)
+    __radd__ = _operator(arithmetic.add, reflected=True)
+    __sub__ = _operator(arithmetic.subtract)
+    __rsub__ = _operator(arithmetic.subtract, reflected=True)
+    __mul__ = _operator(arithmetic.multiply)
+    __rmul__ = _operator(arithmetic.multiply, reflected=True)
+    __truediv__ = _operator(arithmetic.divide)
+    __rtruediv__ = _operator(arithmetic.divide, reflected=True)
+    __pow__ = _operator(arithmetic.power)
+    __rpow__ = _operator(arithmetic.power, reflected=True)
+    __matmul__ = _operator(arithmetic.matmul)
+    __rmatmul__ = _operator(arithmetic.matmul, reflected=True)
+    __lt__ = _operator(_less)
+    __gt__ = _operator(_less, reflected=True)
+    __le__ = _operator(_at_most)
+    __ge__ = _operator(_at_most, reflected=True)
 
     def __neg__(self) -> RandomVariable:
         return arithmetic.negative(self)
@@ -123,20 +163,20 @@ class RandomVariable(Expansion):
         return arithmetic.componentwise(np.abs, self, name="abs")
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:
-        operands = [_operand(value) for value in inputs]
         if method == "reduce" and ufunc in _REDUCTIONS:
             return _REDUCTIONS[ufunc](self, **{"axis": 0} | options)
+        operands = [_operand(value) for value in inputs]
         if method != "__call__" or options or any(operand is None for operand in operands):
             return NotImplemented
         if ufunc in arithmetic.OPERATORS:
             return arithmetic.OPERATORS[ufunc](*operands)
         if ufunc in _COMPARISONS:
             return _COMPARISONS[ufunc](*operands)
-        gives_truth_values = all(signature.endswith(("?", "O")) for signature in ufunc.types)
         if ufunc in (np.equal, np.not_equal):
             return NotImplemented
+        gives_truth_values = all(signature.endswith(("?", "O")) for signature in ufunc.types)
         if ufunc.nout != 1 or ufunc.signature is not None or gives_truth_values:
-            raise numpy_functions.unsupported(ufunc)
+            raise unsupported(ufunc)
         return arithmetic.componentwise(ufunc, *operands, name=ufunc.__name__, domain=DOMAINS.get(ufunc))
 
     def __array_function__(self, function: Callable[..., Any], types: Any, args: Any, options: Any) -> Any:
@@ -150,7 +190,7 @@ class RandomVariable(Expansion):
 
     def __len__(self) -> int:
         if self.ndim == 0:
-            raise TypeError("a scalar random variable has no length")
+            raise TypeError("A scalar random variable has no length. Make a vector of it with pf.stack([x]).")
         return self.shape[0]
 
     def __iter__(self) -> Iterator[RandomVariable]:
@@ -158,12 +198,18 @@ class RandomVariable(Expansion):
 
     def __float__(self) -> NoReturn:
         raise TypeError(
-            "a random variable is not a number: take its .mean(), use NumPy's functions in place of the math "
-            "module's, or apply any Python function with pf.apply(function, x)"
+            "A random variable is not a number. Take its .mean(), use NumPy's functions in place of the math "
+            "module's, or apply any Python function with pf.apply(function, x)."
         )
 
+    def _sympy_(self) -> NoReturn:
+        """Tell SymPy that this is no expression, so that it leaves ``sympy.pi * x`` to the variable."""
+        from sympy import SympifyError
+
+        raise SympifyError("a random variable. Use NumPy's functions on it, or take its .to_sympy()")
+
     def __bool__(self) -> NoReturn:
-        raise TypeError("a random variable is neither true nor false; to branch, use pf.apply(function, x)")
+        raise TypeError("A random variable is neither true nor false. To branch, use pf.apply(function, x).")
 
     def __repr__(self) -> str:
         return display.as_text(self)
@@ -175,11 +221,11 @@ class RandomVariable(Expansion):
         return display.as_latex(self)
 
     def sum(self, axis: int | tuple[int, ...] | None = None, *, out: None = None) -> RandomVariable:
-        """The sum of the components, or of those along `axis`. `out` is there for `numpy.sum`."""
+        """Sum all components, or those along `axis`. `out` is there for `numpy.sum`."""
         return arithmetic.total(self, normalize_axis_tuple(range(self.ndim) if axis is None else axis, self.ndim))
 
     def apply(self, function: Callable[[Any], Any]) -> RandomVariable:
-        """Any Python function of one number, applied to each component; see `pcefilt.apply`."""
+        """Apply any Python function of one number to each component; see `pcefilt.apply`."""
         return apply(function, self)
 
     @plain_numbers
@@ -187,81 +233,98 @@ class RandomVariable(Expansion):
         """Drop the terms beyond `degree`, and truncate later products and functions there too.
 
         If terms are dropped, the result is just that polynomial. A higher degree than before drops nothing, and
-        makes later series more exact. With `q` below 1 the
-        truncation is hyperbolic: it keeps the multi-indices α with ``(Σ α_i^q)^(1/q) <= degree``.
+        makes later series more exact. With `q` below 1 the truncation is hyperbolic: it keeps the multi-indices α
+        with ``(Σ α_i^q)^(1/q) <= degree``.
         """
         check_truncation(degree, q)
         kept = self._basis.terms.within(degree, q)
         basis = self._basis if kept.all() else Basis(self._basis.families, self._basis.terms.take(kept))
         formulas = None if self._coefficients[..., ~kept].any() else self._formulas
-        return RandomVariable(self._coefficients[..., kept], basis, self._germs, Cap(degree, q), formulas)
+        return self._new(self._coefficients[..., kept], basis, self._germs, Cap(degree, q), formulas)
+
+    def rebase(self, method: str = "gaussian") -> RandomVariable:
+        """Return a variable with the same mean and covariance, on one new Gaussian germ for each component.
+
+        It is independent of all other variables, so stack those that must stay correlated. A filter that ends each
+        step with this takes the same time for every step.
+
+        Parameters
+        ----------
+        method : {"gaussian", "nataf"}
+            The result is Gaussian, or with the Nataf transform it also has the skew of each marginal.
+
+        Examples
+        --------
+        >>> (pf.normal(1.0, 0.1) * pf.uniform(1, 2)).rebase()
+        RandomVariable(1.5 ± 0.3266, germs=1, terms=2)
+        """
+        return rebasing.rebased(self, method)
 
     def mean(self) -> Any:
-        """The expectation of each component. `numpy.mean`, in contrast, averages the components."""
-        return moments.mean(self)[()]
+        """Return the expectation of each component. `numpy.mean`, in contrast, averages the components."""
+        return statistics.mean(self)[()]
 
     def var(self) -> Any:
-        """The variance of each component."""
-        return moments.variance(self)[()]
+        """Return the variance of each component."""
+        return statistics.variance(self)[()]
 
     def std(self) -> Any:
-        """The standard deviation of each component."""
+        """Return the standard deviation of each component."""
         return np.sqrt(self.var())
 
     def cov(self) -> Any:
-        """The covariance of the components, in shape ``shape + shape``."""
+        """Return the covariance of the components, in shape ``shape + shape``."""
         return cov(self, self)
 
     def corr(self) -> Any:
-        """The correlation of the components, in shape ``shape + shape``; 0 for a constant one."""
-        spread = np.where(self.std() > 0, self.std(), 1.0)
-        return self.cov() / np.multiply.outer(spread, spread)
+        """Return the correlation of the components, in shape ``shape + shape``. It is 0 for a constant one."""
+        return corr(self)
 
     @plain_numbers
     def moment(self, order: int, *, central: bool = False) -> Any:
-        """``E[x^order]`` of each component, or with `central` about the mean. Nothing is truncated."""
-        check_count("the order of a moment", order, 0)
+        """Return ``E[x^order]`` of each component, or with `central` about the mean. Nothing is truncated."""
+        check_count("The order of a moment", order, 0)
         found = moments.central_moments(self, order)
         if not central:
             found = moments.moments_of_sum(found, np.array([self.mean() ** n for n in range(order + 1)]))
         return found[order]
 
     def _standardised_moment(self, order: int, of_a_normal: float) -> Any:
-        spread = self.std()
-        moment = (self / np.where(spread > 0, spread, 1.0)).moment(order, central=True)
-        return np.where(spread == 0, 0.0, moment - of_a_normal)[()]
+        std = self.std()
+        moment = (self / np.where(std > 0, std, 1.0)).moment(order, central=True)
+        return np.where(std == 0, 0.0, moment - of_a_normal)[()]
 
     def skew(self) -> Any:
-        """The skewness of each component; 0 for a constant one."""
+        """Return the skewness of each component. It is 0 for a constant one."""
         return self._standardised_moment(3, 0.0)
 
     def kurtosis(self) -> Any:
-        """The excess kurtosis of each component; 0 for a normal or constant one."""
+        """Return the excess kurtosis of each component. It is 0 for a normal or a constant one."""
         return self._standardised_moment(4, 3.0)
 
-    def _by_component(self, argument: np.ndarray, measure: Callable[[Marginal, np.ndarray], np.ndarray]) -> Any:
-        result = np.empty((argument.size, self.size))
-        for row, marginal in marginals(self):
-            result[:, row] = measure(marginal, argument.ravel())
-        return result.reshape(argument.shape + self.shape)[()]
-
     def quantile(self, probability: ArrayLike) -> Any:
-        """Quantiles of each component, in shape ``np.shape(probability) + shape``.
+        """Return quantiles of each component, in shape ``np.shape(probability) + shape``.
 
         They are exact for a Gaussian and for the named distributions. Otherwise they come from a fixed grid in one
         germ, or from 65,536 fixed quasi-random points in several, and in the tails from importance sampling.
         """
         levels = finite_array(probability, "probability")
         if np.any((levels < 0) | (levels > 1)):
-            raise ModelError(f"probabilities must lie between 0 and 1, got {probability!r}")
-        return self._by_component(levels, Marginal.quantile)
+            raise ModelError(f"A probability must lie between 0 and 1, got {probability!r}. For 95%, give 0.95.")
+        return statistics.by_component(self, levels, statistics.quantile)[()]
 
     def cdf(self, x: ArrayLike) -> Any:
-        """The probability that each component is at most `x`, in shape ``np.shape(x) + shape``."""
-        return self._by_component(finite_array(x, "x", infinite=True), Marginal.cdf)
+        """Return the probability that each component is at most `x`, in shape ``np.shape(x) + shape``."""
+        return statistics.by_component(self, finite_array(x, "x", infinite=True), statistics.cdf)[()]
+
+    def pdf(self, x: ArrayLike) -> Any:
+        """Return the marginal density of each component, in shape ``np.shape(x) + shape``."""
+        return statistics.by_component(self, finite_array(x, "x"), statistics.density)[()]
 
     def given(self, condition: Condition) -> RandomVariable:
-        """This variable under a condition, such as ``x > 0``. Variables given the same condition are jointly right.
+        """Return this variable under a condition, such as ``x > 0``.
+
+        Variables given the same condition are jointly right, and a chain of conditions equals their conjunction.
 
         Examples
         --------
@@ -273,26 +336,22 @@ class RandomVariable(Expansion):
 
     def plot(self, *, axes: Axes | None = None, label: str | None = None) -> Axes:
         """Draw the density of each component, on new axes or on those given, and return them."""
-        return display.plot(self, axes, label)
-
-    def pdf(self, x: ArrayLike) -> Any:
-        """The marginal density of each component, in shape ``np.shape(x) + shape``."""
-        return self._by_component(finite_array(x, "x"), Marginal.density)
+        return density_plot.plot(self, axes, label)
 
     @plain_numbers
     def sample(self, size: int | tuple[int, ...] = (), rng: int | np.random.Generator | None = None) -> Any:
-        """Joint random draws, in shape ``size + shape``. `rng` is a seed or a NumPy generator."""
+        """Draw joint random values, in shape ``size + shape``. `rng` is a seed or a NumPy generator."""
         counts = tuple(np.atleast_1d(np.array(size, dtype=object)))
         if not all(isinstance(count, int | np.integer) and count >= 0 for count in counts):
-            raise ModelError(f"the sample size must be a whole number from 0 or a tuple of them, got {size!r}")
-        numbers = math.prod(map(int, counts)) * (2 * len(self._germs) + self.size)
-        check_memory(numbers, f"A sample of size {size}", "Draw it in parts.")
-        normals = np.random.default_rng(rng).standard_normal((math.prod(counts), len(self._germs)))
+            raise ModelError(f"The sample size must be a whole number from 0, or a tuple of them, got {size!r}.")
+        draws = math.prod(map(int, counts))
+        check_memory(2 * draws * (len(self._germs) + self.size), f"A sample of size {size}", "Draw it in parts.")
+        normals = np.random.default_rng(rng).standard_normal((draws, len(self._germs)))
         values = exact_values(self, self._germs, from_normals(self._basis.families, normals.T))
         return np.moveaxis(values, -1, 0).reshape(counts + self.shape)[()]
 
     def sobol(self, *inputs: RandomVariable, total: bool = False) -> np.ndarray:
-        """Sobol indices: the share of the variance that is due to each input, along a new last axis.
+        """Return Sobol indices: the share of the variance that is due to each input, along a new last axis.
 
         Parameters
         ----------
@@ -310,13 +369,14 @@ class RandomVariable(Expansion):
         (array([0.5, 0. ]), array([0.5]))
         """
         if not all(isinstance(x, RandomVariable) for x in inputs):
-            raise ModelError(f"pass each input as a random variable, as in r.sobol(a, b); got {inputs!r}")
+            raise ModelError(f"Pass each input as a random variable, as in r.sobol(a, b); got {inputs!r}.")
         by_creation = sorted(self._germs, key=lambda germ: germ.serial)
-        return sobol_indices(self, inputs_of(inputs) or [Input([germ]) for germ in by_creation])[int(bool(total))]
+        first, totals = sobol_indices(self, inputs_of(inputs) or [Input([germ]) for germ in by_creation])
+        return totals if total else first
 
     @plain_numbers
     def sensitivity(self, *, order: int = 1) -> pd.DataFrame:
-        """The ``first`` and ``total`` Sobol index of each input, by the `name` that it was given.
+        """Tabulate the ``first`` and ``total`` Sobol index of each input, by the `name` that it was given.
 
         With ``order=2`` there is also a row for each pair, with the share of their interaction alone and of all
         interactions that have both. Dependent inputs that were made together count as one.
@@ -330,67 +390,32 @@ class RandomVariable(Expansion):
         return sensitivity_table(self, order)
 
 
-def _has_unit(value: Any) -> bool:
-    """Whether it is a quantity of pint, astropy or the like, whose unit NumPy would drop."""
-    if isinstance(value, list | tuple):
-        return bool(value) and _has_unit(value[0])
-    return hasattr(type(value), "units") or (isinstance(value, np.ndarray) and hasattr(value, "unit"))
-
-
 def _operand(value: Any) -> Any:
-    """A random variable or an array of floats, or None for a stranger."""
+    """Convert a value to a random variable or an array of floats. Return None if it can be neither."""
     if isinstance(value, RandomVariable):
         return value
     if isinstance(value, list | tuple) and any(isinstance(item, RandomVariable) for item in value):
         return stack(value)
-    if _has_unit(value):
+    if has_unit(value):
         return None
-    numpy_functions.refuse_masked("An operand", value)
+    refuse_masked("An operand", value)
     array = np.asarray(value)
     if array.dtype.kind in "biuf":
         return array.astype(float, copy=False)
     refuse_dates("The value", array)
-    if array.dtype == object and all(isinstance(item, numbers.Number) for item in array.flat):
-        return array.astype(float)
-    if array.dtype == object and all(isinstance(item, numbers.Number | RandomVariable) for item in array.flat):
+    if array.dtype != object or not all(holds_variable(item) or is_real_number(item) for item in array.flat):
+        return None
+    if holds_variable(array.tolist()):
         return stack(array.flat).reshape(array.shape)
-    return None
+    return array.astype(float)
 
 
 def as_variable(value: Any) -> RandomVariable:
-    """`value` itself, a number or array as a constant, or a nested sequence of those stacked."""
+    """Return a variable as it is, a number or an array as a constant, and a nested sequence of those stacked."""
     operand = _operand(value)
     if operand is None:
-        raise ModelError(f"expected a random variable, a number or an array of numbers, got {value!r}")
+        raise ModelError(f"A random variable, a number or an array of numbers was expected, got {value!r}.")
     return operand if isinstance(operand, RandomVariable) else RandomVariable._constant(operand)
-
-
-def finite_array(value: Any, name: str, *, infinite: bool = False) -> np.ndarray:
-    """`value` as an array of floats, or an error that names the argument."""
-    refuse_dates(name, value)
-    numpy_functions.refuse_masked(name, value)
-    if _has_unit(value):
-        raise ModelError(
-            f"{name} has a unit, which would be lost: {value!r}. Give plain numbers in one system of units"
-        )
-    try:
-        array = np.asarray(value, dtype=float)
-    except (TypeError, ValueError):
-        raise ModelError(f"{name} must be a number or an array of numbers, got {value!r}") from None
-    if np.isnan(array).any() or not (infinite or np.isfinite(array).all()):
-        raise ModelError(f"{name} must be finite, got {value!r}")
-    return array
-
-
-def _merge(variables: Iterable[Any], function: Callable[..., np.ndarray], axis: int, new_axes: int) -> Any:
-    parts = [as_variable(value) for value in variables]
-    if not parts:
-        raise ModelError(f"{function.__name__} needs at least one random variable")
-    position = normalize_axis_index(axis, parts[0].ndim + new_axes)
-    if len({x.shape if new_axes else x.shape[:position] + x.shape[position + 1 :] for x in parts}) > 1:
-        shapes = list(dict.fromkeys(x.shape for x in parts))
-        raise ModelError(f"cannot {function.__name__} random variables of shapes {shapes}")
-    return combine(parts, lambda arrays: function(arrays, axis=position))
 
 
 def stack(variables: Iterable[RandomVariable | ArrayLike], axis: int = 0) -> RandomVariable:
@@ -401,17 +426,28 @@ def stack(variables: Iterable[RandomVariable | ArrayLike], axis: int = 0) -> Ran
     >>> pf.stack([pf.normal(1.0, 0.1), 2.0])
     RandomVariable([1 ± 0.1, 2 ± 0], germs=1, terms=2)
     """
-    return _merge(variables, np.stack, axis, 1)
+    parts = [as_variable(value) for value in variables]
+    shapes = list(dict.fromkeys(x.shape for x in parts))
+    if len(shapes) != 1:
+        raise ModelError(f"stack needs one or more random variables of one shape, but got the shapes {shapes}.")
+    position = normalize_axis_index(axis, parts[0].ndim + 1)
+    return combine(parts, lambda arrays: np.stack(arrays, axis=position))
 
 
 def concatenate(variables: Iterable[RandomVariable | ArrayLike], axis: int = 0) -> RandomVariable:
     """Join random arrays along an existing axis. A scalar counts as a vector of one component."""
-    parts = (as_variable(value) for value in variables)
-    return _merge((x if x.ndim else x[None] for x in parts), np.concatenate, axis, 0)
+    parts = [x if x.ndim else x[None] for x in map(as_variable, variables)]
+    if not parts:
+        raise ModelError("concatenate needs one or more random variables, but got none.")
+    position = normalize_axis_index(axis, parts[0].ndim)
+    if len({(x.ndim, x.shape[:position], x.shape[position + 1 :]) for x in parts}) > 1:
+        shapes = list(dict.fromkeys(x.shape for x in parts))
+        raise ModelError(f"concatenate needs shapes that agree apart from axis {axis}, but got the shapes {shapes}.")
+    return combine(parts, lambda arrays: np.concatenate(arrays, axis=position))
 
 
 def cov(x: RandomVariable, y: RandomVariable | None = None) -> Any:
-    """``E[(x - E x)(y - E y)ᵀ]`` in shape ``x.shape + y.shape``; without `y`, the covariance of `x`.
+    """Return ``E[(x - E x)(y - E y)ᵀ]`` in shape ``x.shape + y.shape``. Without `y`, it is the covariance of `x`.
 
     Examples
     --------
@@ -421,11 +457,28 @@ def cov(x: RandomVariable, y: RandomVariable | None = None) -> Any:
     """
     x = as_variable(x)
     y = x if y is None else as_variable(y)
+    if len(x.germs) != len(y.germs):
+        rebasing.note_update(x, y)
     return moments.covariance(x, y).reshape(x.shape + y.shape)[()]
 
 
+def corr(x: RandomVariable, y: RandomVariable | None = None) -> Any:
+    """Return the correlation of `x` with `y`, or with itself, in shape ``x.shape + y.shape``. It is 0 for a constant.
+
+    Examples
+    --------
+    >>> a = pf.normal(0.0, 3.0)
+    >>> float(pf.corr(a, a + pf.normal(0.0, 4.0)))
+    0.6
+    """
+    x = as_variable(x)
+    y = x if y is None else as_variable(y)
+    scales = np.multiply.outer(x.std(), y.std())
+    return np.clip(cov(x, y) / np.where(scales > 0, scales, 1.0), -1.0, 1.0)
+
+
 def apply(function: Callable[..., Any], *variables: RandomVariable | ArrayLike) -> RandomVariable:
-    """Any Python function of numbers, applied to random variables component by component.
+    """Apply any Python function of numbers to random variables, component by component.
 
     The result is the projection ``c_k = E[f(x, ...) ψ_k]`` by deterministic quadrature. The function may
     branch or use the `math` module. It gets one number from each variable and returns one number. It is
@@ -438,7 +491,7 @@ def apply(function: Callable[..., Any], *variables: RandomVariable | ArrayLike) 
     RandomVariable(5.001 ± 0.09999, germs=2, terms=15)
     """
     if not callable(function) or not variables:
-        raise ModelError(f"call apply(function, x, ...) with a function first, got {function!r}")
+        raise ModelError(f"Call apply(function, x, ...) with a function and then its arguments, got {function!r}.")
     name = getattr(function, "__name__", "the function")
     vectorised = function if isinstance(function, np.ufunc) else Pointwise(as_bound_now(function), name)
     return arithmetic.componentwise(vectorised, *map(as_variable, variables), name=name)

@@ -10,7 +10,7 @@ from typing import Any, Protocol
 
 import numpy as np
 
-from pcefilt.algebra.distributions.coordinates import gaussian_coordinates, triangular_root
+from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
 from pcefilt.algebra.marginals import normal_quantile
 from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
@@ -26,6 +26,7 @@ from pcefilt.modelling.provenance import Origin
 from pcefilt.modelling.rows import BAR, SIDE, Rows
 from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.modelling.setting import Setting
+from pcefilt.numerics.gain import triangular_root
 from pcefilt.runtime.errors import DataError, ModelError, check_choice
 from pcefilt.runtime.options import plain_numbers
 from pcefilt.solvers.discretisation import Discretisation

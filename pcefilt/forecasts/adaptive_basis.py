@@ -9,12 +9,12 @@ from typing import Any, Literal
 import numpy as np
 
 from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
+from pcefilt.algebra.nataf import nataf_from_draws
 from pcefilt.algebra.polynomials.basis import Basis, basis_size, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.quadrature import scattered_rule
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.algebra.surrogates.adaptive import StateBasis, divergence, informative_draws
-from pcefilt.algebra.surrogates.nataf import nataf_from_draws
 from pcefilt.algebra.surrogates.relevance import sparse_fit
 from pcefilt.algebra.surrogates.sparse import FEWEST_RUNS
 from pcefilt.forecasts.estimates import Estimates

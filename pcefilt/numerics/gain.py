@@ -78,6 +78,15 @@ def inverse_root(cov: np.ndarray) -> np.ndarray:
     return (vectors[:, kept] / np.sqrt(values[kept])).T / scales
 
 
+def triangular_root(factor: np.ndarray) -> np.ndarray:
+    """Return a square lower-triangular L with ``L Lᵀ = factor factorᵀ``, found without squaring anything."""
+    rows, columns = factor.shape
+    if columns < rows:
+        factor = np.pad(factor, [(0, 0), (0, rows - columns)])
+    upper = np.asarray(linalg.qr(factor.T, mode="r"))
+    return upper.T * np.where(upper.diagonal() < 0, -1.0, 1.0) + 0.0
+
+
 def symmetric_power(matrix: np.ndarray, power: float) -> np.ndarray:
     """A semidefinite matrix to a real power, taken on its range."""
     values, vectors = spectrum(matrix)

@@ -8,13 +8,13 @@ from functools import partial
 
 import numpy as np
 
-from pcefilt.algebra.distributions.coordinates import triangular_root
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.filters.default import GaussNewton
 from pcefilt.filters.problem import Problem
 from pcefilt.forecasts.estimates import Estimates
 from pcefilt.modelling.rows import SIDE, Rows
 from pcefilt.modelling.unknown_noise import rough_levels
+from pcefilt.numerics.gain import triangular_root
 from pcefilt.posteriors.runs import SHARE_OF_NOISE
 from pcefilt.posteriors.target import Fit, Likelihood
 from pcefilt.runtime.errors import DivergenceError

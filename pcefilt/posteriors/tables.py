@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from pcefilt.algebra.distributions.coordinates import triangular_root
 from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import Germ, new_germs
@@ -19,6 +18,7 @@ from pcefilt.forecasts.node_runs import NodeRuns
 from pcefilt.forecasts.node_tables import first_order, tabulate, weighted_moments
 from pcefilt.forecasts.paths import NodeValues, Paths
 from pcefilt.forecasts.route import in_own_units
+from pcefilt.numerics.gain import triangular_root
 from pcefilt.numerics.mixture import SobolStream
 from pcefilt.posteriors.examination import Cloud, mode_table
 from pcefilt.posteriors.filtered import FilteredLikelihood

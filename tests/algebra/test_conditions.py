@@ -89,7 +89,7 @@ def test_variables_given_one_condition_are_jointly_right():
     assert load.given(failed).mean() == pytest.approx(12.5 + excess.mean() / 2)
     assert (load.given(failed) - strength.given(failed)).quantile(0.01) == pytest.approx(excess.ppf(0.01), rel=0.05)
     assert (load + other).given(failed).var() == pytest.approx(0.5 + excess.var() / 4 + 1 / 12, rel=1e-4)
-    assert other.given(failed) is other
+    assert other.given(failed).quantile([0, 0.3, 1]) == pytest.approx([0, 0.3, 1])
 
 
 @pytest.mark.parametrize("level", [1.0, 30.0])

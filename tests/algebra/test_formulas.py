@@ -11,7 +11,7 @@ from scipy import integrate, stats
 import pcefilt as pf
 from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
 from pcefilt.algebra.functions import from_function
-from pcefilt.algebra.series import composition
+from pcefilt.algebra.series import chains
 from pcefilt.algebra.series.expansion import exact_values
 
 LEVELS = np.array([1e-3, 0.025, 0.5, 0.975, 0.999])
@@ -136,7 +136,7 @@ def test_a_smooth_loop_is_condensed():
 
 
 def test_a_chain_past_the_memory_limit_is_cut_and_says_so(monkeypatch):
-    monkeypatch.setattr(composition, "_MOST_BYTES", 50_000)
+    monkeypatch.setattr(chains, "_MOST_BYTES", 50_000)
     x = pf.uniform(0.1, 0.9)
     for _ in range(100):
         x = np.sin(np.pi * x)

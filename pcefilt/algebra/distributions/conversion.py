@@ -12,8 +12,9 @@ from numpy.typing import ArrayLike
 from pcefilt.algebra.distributions.constructors import Name, covariance_root, gaussian, named
 from pcefilt.algebra.distributions.libraries import random_variable
 from pcefilt.algebra.marginals import normal_quantile
+from pcefilt.algebra.nataf import quantile_series
 from pcefilt.algebra.polynomials.basis import check_truncation, total_degree_basis
-from pcefilt.algebra.polynomials.families import HERMITE, Family, imported_chaospy
+from pcefilt.algebra.polynomials.families import Family, imported_chaospy
 from pcefilt.algebra.series.expansion import DEFAULT_DEGREE
 from pcefilt.algebra.series.pieces import assemble, split
 from pcefilt.algebra.series.projection import lift
@@ -60,14 +61,6 @@ def from_samples(samples: ArrayLike, *, degree: int = DEFAULT_DEGREE, name: Name
         pieces.append(piece._replace(basis=basis, coefficients=coefficients))
     fitted = RandomVariable(*assemble(pieces, latent.basis.families, draws.shape[1:]), latent.germs, Cap(degree))
     return named(fitted, name, joint=len(series) > 1)
-
-
-def quantile_series(ordered: np.ndarray, degree: int) -> np.ndarray:
-    """In the staircase of quantiles, a unit step at u adds ``φ(u) ψ_{k-1}(u) / √k`` to coefficient k."""
-    steps = normal_quantile(np.arange(1, len(ordered)) / len(ordered))
-    density = np.exp(-(steps**2) / 2) / math.sqrt(2 * math.pi)
-    kernel = HERMITE.evaluate(steps, degree - 1) * density / np.sqrt(np.arange(1, degree + 1))[:, None]
-    return np.vstack([ordered.mean(axis=0), kernel @ np.diff(ordered, axis=0)]).T
 
 
 @plain_numbers

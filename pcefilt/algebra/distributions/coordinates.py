@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
@@ -15,6 +14,7 @@ from pcefilt.algebra.polynomials.quadrature import scattered_normals, scattered_
 from pcefilt.algebra.series.transforms import IDENTITY, Transform
 from pcefilt.algebra.variable import RandomVariable, stack
 from pcefilt.numerics import linalg
+from pcefilt.numerics.gain import triangular_root
 from pcefilt.runtime.errors import ModelError
 
 
@@ -105,10 +105,3 @@ def _regress_scores(
     root = triangular_root(rest * np.sqrt(weights))
     norms = np.linalg.norm(np.hstack([linear, root]), axis=1, keepdims=True)
     return columns, linear / norms, root / norms
-
-
-def triangular_root(factor: np.ndarray) -> np.ndarray:
-    """A square lower-triangular L with ``L Lᵀ = factor factorᵀ``, found without squaring anything."""
-    rows, columns = factor.shape
-    upper: Any = linalg.qr(np.pad(factor, [(0, 0), (0, max(rows - columns, 0))]).T, mode="r")
-    return upper.T * np.where(np.diag(upper) < 0, -1.0, 1.0) + 0.0

@@ -128,9 +128,7 @@ def _line(family: Family, reach: float, count: int) -> Rule:
 
 def affordable_points(program: Program) -> int:
     """How many evaluations take some seconds at most."""
-    terms = sum(polynomial.basis.size for polynomial, _ in program.polynomials.values())
-    operations = sum(1 + len(step.operands) // 16 for step in program.steps)
-    return int(np.clip(2**30 // (operations + terms + 12 * len(program.germs)), 2**13, 2**20))
+    return int(np.clip(2**30 // max(program.cost, 1), 2**13, 2**20))
 
 
 def from_batches(batches: list[tuple[np.ndarray, np.ndarray]]) -> Estimate:

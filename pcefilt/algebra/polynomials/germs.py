@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import itertools
+import operator
 import uuid
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -26,7 +27,7 @@ class Isolation(NamedTuple):
     reason: str
 
 
-@dataclass(frozen=True, slots=True)
+@dataclass(frozen=True, slots=True, weakref_slot=True)
 class Germ:
     """One standardised random input. Variables are correlated through the germs they share.
 
@@ -36,15 +37,15 @@ class Germ:
     serial : int
         Counts the germs that a process has made.
     origin : int
-        Random, to tell processes apart. Nothing is ever ordered by it.
+        A random number that tells processes apart. Germs that were made together share it.
     name : str or None
-        That of the input which it belongs to.
+        The name of the input that the germ belongs to.
     joint : bool
         Whether it makes one input, of dependent components, with the other germs of that name and origin.
     isolation : Isolation or None
         If there is one, the germ cannot be combined with those of other rows of its record.
     doubts : tuple of str
-        Those of the result that it comes from. So they reach all that is computed from that result.
+        The doubts of the result that the germ comes from. They reach all that is computed from that result.
     """
 
     family: Family = field(compare=False)
@@ -55,14 +56,14 @@ class Germ:
     isolation: Isolation | None = field(default=None, compare=False, repr=False)
     doubts: tuple[str, ...] = field(default=(), compare=False, repr=False)
 
+    def __hash__(self) -> int:
+        return self.serial
 
-Space = tuple[Basis, tuple[Germ, ...]]
 
-
-def new_germs(families: Iterable[Family]) -> tuple[Germ, ...]:
-    """Germs that are independent of all others, in this process or any other."""
+def new_germs(families: Iterable[Family], doubts: tuple[str, ...] = ()) -> tuple[Germ, ...]:
+    """Make germs that are independent of all others, in this process or any other."""
     origin = uuid.uuid4().int
-    return tuple([Germ(family, next(_serials), origin) for family in families])
+    return tuple([Germ(family, next(_serials), origin, doubts=doubts) for family in families])
 
 
 def check_combinable(germs: Iterable[Germ]) -> None:
@@ -74,30 +75,62 @@ def check_combinable(germs: Iterable[Germ]) -> None:
             raise ModelError(isolation.reason)
 
 
+def doubts_of(germs: Iterable[Germ]) -> tuple[str, ...]:
+    """Return each doubt that the germs carry, once."""
+    return tuple(dict.fromkeys([doubt for germ in germs for doubt in germ.doubts]))
+
+
+def creation_ranks(germs: Sequence[Germ]) -> np.ndarray:
+    """Return the place of each germ, from 0, in the order in which they were made."""
+    return np.argsort(np.argsort([germ.serial for germ in germs], kind="stable"))
+
+
 def locate(wanted: Sequence[Germ], germs: Sequence[Germ]) -> np.ndarray:
-    """The position in `germs` of each wanted germ, or -1."""
+    """Return the position in `germs` of each wanted germ, or -1 where it is absent."""
     positions = {germ: position for position, germ in enumerate(germs)}
     return np.array([positions.get(germ, -1) for germ in wanted], dtype=np.intp)
 
 
-def join(spaces: Sequence[Space]) -> tuple[Basis, tuple[Germ, ...], list[np.ndarray]]:
-    """The joint basis, its germs in order of appearance, and the rows of each given basis within it."""
-    positions: dict[Germ, int] = {}
-    placed = tuple(
-        (basis, tuple([positions.setdefault(germ, len(positions)) for germ in germs])) for basis, germs in spaces
-    )
-    check_combinable(positions)
-    basis, rows = _join_bases(placed)
-    first_basis, first_germs = spaces[0]
-    # Handing back the same objects lets later operations see at a glance that the basis is shared.
-    germs = first_germs if len(first_germs) == len(positions) else tuple(positions)
-    return first_basis if basis == first_basis else basis, germs, rows
+def merge_germs(groups: Sequence[tuple[Germ, ...]]) -> tuple[Germ, ...]:
+    """Return the germs of all groups in order of appearance, each with the doubts that it has in any group.
+
+    Every operation on several variables comes here, so this is where germs that cannot be combined are refused.
+    """
+    check_combinable(itertools.chain(*groups))
+    merged: dict[Germ, Germ] = {}
+    for germ in itertools.chain(*groups):
+        known = merged.setdefault(germ, germ)
+        if known is not germ and (known.doubts != germ.doubts or known.isolation != germ.isolation):
+            merged[germ] = replace(known, doubts=doubts_of([known, germ]), isolation=known.isolation or germ.isolation)
+    # Handing back the same tuple lets later operations see at once that the germs are shared.
+    first = groups[0]
+    if len(first) == len(merged) and all(map(operator.is_, first, merged.values())):
+        return first
+    return tuple(merged.values())
+
+
+class JointBasis(NamedTuple):
+    """A basis in `germs` that spans several others. `rows` holds where the terms of each of those lie in it."""
+
+    basis: Basis
+    germs: tuple[Germ, ...]
+    rows: list[np.ndarray]
+
+
+def join(bases: Sequence[Basis], groups: Sequence[tuple[Germ, ...]]) -> JointBasis:
+    """Span several bases, each of which is in its own group of germs."""
+    germs = merge_germs(groups)
+    places = {germ: position for position, germ in enumerate(germs)}
+    positions = tuple([tuple([places[germ] for germ in group]) for group in groups])
+    basis, rows = _join_bases(tuple(bases), positions)
+    return JointBasis(bases[0] if basis == bases[0] else basis, germs, rows)
 
 
 @lru_cache(maxsize=64)
-def _join_bases(placed: tuple[tuple[Basis, tuple[int, ...]], ...]) -> tuple[Basis, list[np.ndarray]]:
+def _join_bases(bases: tuple[Basis, ...], positions: tuple[tuple[int, ...], ...]) -> tuple[Basis, list[np.ndarray]]:
     families: dict[int, Family] = {}
-    for basis, positions in placed:
-        families.update(zip(positions, basis.families, strict=True))
-    parts = [basis.terms.renumber(np.array(positions, dtype=np.intp)) for basis, positions in placed]
+    parts = []
+    for basis, own in zip(bases, positions, strict=True):
+        families.update(zip(own, basis.families, strict=True))
+        parts.append(basis.terms.renumber(np.array(own, dtype=np.intp)))
     return spanning_basis(tuple(families.values()), parts)

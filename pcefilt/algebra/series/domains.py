@@ -7,11 +7,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcefilt.algebra.series.transforms import Clamp
+from pcefilt.algebra.series.transforms import IDENTITY, Clamp, Transform
 from pcefilt.runtime.errors import ModelError, warn_accuracy
 
 NEGLIGIBLE_MASS = 1e-6
 INTOLERABLE_MASS = 0.01
+
+
+class Confinement(NamedTuple):
+    """The probability that an argument lies outside a domain, and how it is clipped in the series and the formula."""
+
+    mass: float
+    for_series: Clamp | Transform = IDENTITY
+    for_formula: Clamp | Transform = IDENTITY
 
 
 class Domain(NamedTuple):
@@ -34,8 +42,9 @@ class Domain(NamedTuple):
             return f"its argument is {'at or ' if self.singular else ''}below {self.lower:g}"
         return f"its argument is outside [{self.lower:g}, {self.upper:g}]"
 
-    def confine(self, values: np.ndarray, weights: np.ndarray) -> tuple[float, Clamp | None, Clamp | None]:
-        """The probability outside the domain, and where to clip the argument: for the series, and for the formula."""
+    @np.errstate(invalid="ignore")  # the values may be infinite
+    def confine(self, values: np.ndarray, weights: np.ndarray) -> Confinement:
+        """Decide how to clip an argument that has these `values` at the nodes of a quadrature rule."""
         sign = -1.0 if self.either_side and np.sign(values) @ weights < 0 else 1.0
         values = values * sign
 
@@ -44,36 +53,42 @@ class Domain(NamedTuple):
             return Clamp(*np.sort(sign * ends).tolist())
 
         if not self.singular:
+            excess = np.fmax(self.lower - values, values - self.upper)
+            if not np.any(excess > 0):
+                return Confinement(0.0)
             rounding = 1e-12 * (np.abs(values) @ weights)
-            mass = ((values < self.lower - rounding) | (values > self.upper + rounding)) @ weights
-            closed = clamp(self.lower, self.upper) if np.any((values < self.lower) | (values > self.upper)) else None
-            return float(mass), closed, closed
-        outside = (values <= self.lower) | (values >= self.upper) & np.isfinite(values)
+            closed = clamp(self.lower, self.upper)
+            return Confinement(float((excess > rounding) @ weights), closed, closed)
+        outside = (values <= self.lower) | ((values >= self.upper) & np.isfinite(values))
         mass = float(outside @ weights)
         if outside.all() or not outside.any():
-            return mass, None, None
-        # Stopping short of the pole, by little more than is lost anyway, keeps chance nodes off it.
+            return Confinement(mass)
+        # Stopping short of the pole, by little more than is lost anyway, keeps stray nodes away from it.
         inside = values[~outside]
-        short = clamp(*_inner_range(inside, weights[~outside], min(10 * mass, mass + 1e-4)))
+        margin = min(10 * mass, mass + 1e-4)
+        lowest = _quantile(inside, weights[~outside], margin)
+        highest = -_quantile(-inside, weights[~outside], margin)
+        short = clamp(lowest, highest)
         if mass > NEGLIGIBLE_MASS:
-            return mass, short, short
-        return mass, short, None if self.either_side else clamp(inside.min(), inside.max())
+            return Confinement(mass, short, short)
+        if self.either_side:
+            return Confinement(mass, short)
+        return Confinement(mass, short, clamp(inside.min(), inside.max()))
 
 
-def _inner_range(values: np.ndarray, weights: np.ndarray, level: float) -> tuple[float, float]:
+def _quantile(values: np.ndarray, weights: np.ndarray, level: float) -> float:
     order = np.argsort(values)
-    low, high = (values[side[np.argmax(np.cumsum(weights[side]) >= level)]] for side in (order, order[::-1]))
-    return low, high
+    return values[order[np.argmax(np.cumsum(weights[order]) >= level)]]
 
 
 def report_mass(mass: float, name: str, problem: str) -> None:
     """Refuse, or warn of, an operation that is undefined with probability `mass`."""
-    message = f"{name} is ill-defined: {problem} with probability {mass:.2g}"
-    remedy = "use an input that stays in range, such as `pf.lognormal` or `pf.uniform`"
+    message = f"The value of {name} is ill-defined: {problem} with probability {mass:.2g}."
+    remedy = "Use an input that stays in range, such as `pf.lognormal` or `pf.uniform`."
     if mass > INTOLERABLE_MASS:
-        raise ModelError(f"{message}; {remedy}")
+        raise ModelError(f"{message} {remedy}")
     if mass > NEGLIGIBLE_MASS:
-        warn_accuracy(f"{message}. That tail was cut off; {remedy}")
+        warn_accuracy(f"{message} That tail was cut off. {remedy}")
 
 
 POSITIVE = Domain()

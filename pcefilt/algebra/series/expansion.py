@@ -4,17 +4,17 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from pcefilt.algebra.polynomials.basis import Basis, check_truncation, total_degree_basis
 from pcefilt.algebra.polynomials.families import read_only
-from pcefilt.algebra.polynomials.germs import Germ, join, locate, new_germs
+from pcefilt.algebra.polynomials.germs import Germ, join, locate, merge_germs, new_germs
 from pcefilt.algebra.series.formulas import Formula, Polynomial, flattened, rebuilt
-from pcefilt.algebra.series.pieces import split, zero_coefficients
-from pcefilt.algebra.series.program import Program, report_stand_in
+from pcefilt.algebra.series.pieces import check_coefficients, split, zero_coefficients
+from pcefilt.algebra.series.program import Program, report_stand_in, rows_of_germs
 from pcefilt.algebra.series.truncation import VISIBLE_LOSS, Cap
 from pcefilt.runtime.errors import ModelError
 from pcefilt.runtime.options import plain_numbers
@@ -32,7 +32,7 @@ class Expansion:
     series are exact, and their arithmetic costs nothing extra.
     """
 
-    __slots__ = ("_basis", "_cap", "_coefficients", "_formulas", "_germs", "_known")
+    __slots__ = ("_basis", "_cache", "_cap", "_coefficients", "_formulas", "_germs")
 
     def __init__(
         self,
@@ -47,7 +47,24 @@ class Expansion:
         self._germs = germs
         self._cap = cap
         self._formulas = formulas
-        self._known: dict[object, Any] | None = None
+        self._cache: dict[object, Any] = {}
+
+    @classmethod
+    def _new(
+        cls,
+        coefficients: np.ndarray,
+        basis: Basis,
+        germs: tuple[Germ, ...],
+        cap: Cap,
+        formulas: np.ndarray | None = None,
+    ) -> Self:
+        """Build the result of an operation. Every operation comes here."""
+        return cast(Self, cls._result_type()(coefficients, basis, germs, cap, formulas))
+
+    @staticmethod
+    def _result_type() -> type[Expansion]:
+        """Return the class of the results of operations, which a subclass inherits unless it overrides this."""
+        return Expansion
 
     @classmethod
     @plain_numbers
@@ -59,7 +76,7 @@ class Expansion:
         *,
         degree: int | None = None,
     ) -> Self:
-        """A variable from its orthonormal coefficients.
+        """Make a variable from its orthonormal coefficients.
 
         Parameters
         ----------
@@ -72,18 +89,23 @@ class Expansion:
         """
         germs = new_germs(basis.families) if germs is None else tuple(germs)
         if tuple([germ.family for germ in germs]) != basis.families:
-            raise ModelError(f"the {len(germs)} germs given do not match the families of {basis}")
+            raise ModelError(
+                f"The {len(germs)} germs do not match the families of {basis}. Give one for each, in order."
+            )
         degree = max(basis.degree, DEFAULT_DEGREE) if degree is None else degree
         check_truncation(degree)
-        return cls(_checked_coefficients(coefficients, basis), basis, germs, Cap(degree))
+        return cls._new(_checked_coefficients(coefficients, basis), basis, germs, Cap(degree))
 
     @classmethod
     def _constant(cls, values: np.ndarray) -> Self:
-        return cls(np.array(values, dtype=float)[..., None], total_degree_basis((), 0), (), Cap(0))
+        return cls._new(np.array(values, dtype=float)[..., None], total_degree_basis((), 0), (), Cap(0))
 
     @property
     def coefficients(self) -> np.ndarray:
-        """Read-only, of shape ``shape + (terms,)``, against orthonormal polynomials; term 0 is the mean."""
+        """The read-only coefficients of the orthonormal polynomials, in shape ``shape + (terms,)``.
+
+        Term 0 is the mean.
+        """
         return self._coefficients
 
     @property
@@ -116,11 +138,9 @@ class Expansion:
         return self._coefficients.reshape(-1, self._basis.size)
 
     def _cached(self, key: object, compute: Callable[[], V]) -> V:
-        if self._known is None:
-            self._known = {}
-        if key not in self._known:
-            self._known[key] = compute()
-        return self._known[key]
+        if key not in self._cache:
+            self._cache[key] = compute()
+        return self._cache[key]
 
     @property
     def _polynomials(self) -> np.ndarray:
@@ -129,7 +149,7 @@ class Expansion:
         def build() -> np.ndarray:
             polynomials = np.empty(self.size, dtype=object)
             for piece in split(self._basis, self._rows):
-                germs = tuple([self._germs[position] for position in piece.positions])
+                germs = tuple([self._germs[position] for position in piece.positions.tolist()])
                 polynomials[piece.rows] = [Formula(Polynomial(row, piece.basis, germs)) for row in piece.coefficients]
             return polynomials.reshape(self.shape)
 
@@ -141,7 +161,7 @@ class Expansion:
 
     @property
     def _program(self) -> Program:
-        """Laid out anew each time, since that is when a user's function is checked for changes."""
+        """A program for all components. It is made anew each time, which checks a user's function for changes."""
         return Program(self._all_formulas.flat)
 
     @property
@@ -149,22 +169,23 @@ class Expansion:
         return 0 if self._formulas is None else max([formula.depth for formula in self._formulas.flat], default=0)
 
     def _with(self, coefficients: np.ndarray, formulas: np.ndarray | None = None) -> Self:
+        """Build a variable on the same basis and germs, with the same truncation."""
         if formulas is not None and all(each.is_affine and not each.function.lost for each in formulas.flat):
             # What has turned out affine, such as the logarithm of a lognormal, is an exact series again.
-            parts = [as_expansion(each.function).coefficients_on(self._basis, self._germs) for each in formulas.flat]
-            coefficients, formulas = np.reshape(parts, coefficients.shape), None
-        return type(self)(coefficients, self._basis, self._germs, self._cap, formulas)
+            rows = [as_expansion(each.function).coefficients_on(self._basis, self._germs) for each in formulas.flat]
+            return self._with(np.reshape(rows, coefficients.shape))
+        return self._new(coefficients, self._basis, self._germs, self._cap, formulas)
 
     def with_coefficients(self, coefficients: ArrayLike) -> Self:
-        """Another variable, of any shape, on the same basis and germs."""
+        """Make another variable, of any shape, on the same basis and germs."""
         return self._with(_checked_coefficients(coefficients, self._basis))
 
     def coefficients_on(self, basis: Basis, germs: Sequence[Germ]) -> np.ndarray:
-        """The coefficients of the orthogonal projection onto `basis` in `germs`; absent terms are dropped."""
+        """Return the coefficients of the orthogonal projection onto `basis` in `germs`, which drops other terms."""
         if self._lives_on(basis, germs):
             return self._coefficients
         if len(germs) != len(basis.families):
-            raise ModelError(f"{basis} needs {len(basis.families)} germs, got {len(germs)}")
+            raise ModelError(f"{basis} needs {len(basis.families)} germs, but {len(germs)} were given.")
         positions = locate(self._germs, germs)
         positions[positions < 0] = len(germs) + np.flatnonzero(positions < 0)
         rows = basis.terms.find(self._basis.terms.renumber(positions))
@@ -174,7 +195,7 @@ class Expansion:
         return (self._germs is germs or self._germs == germs) and self._basis == basis
 
     def evaluate(self, points: ArrayLike) -> np.ndarray:
-        """The series at ``(germs, Q)`` values of the standardised germs, in shape ``shape + (Q,)``."""
+        """Sum the series at ``(germs, Q)`` values of the standardised germs, in shape ``shape + (Q,)``."""
         return self._basis.sum_series(self._coefficients, points)
 
     def _rearranged(self, move: Callable[[np.ndarray], np.ndarray]) -> Self:
@@ -187,17 +208,27 @@ class Expansion:
         try:
             return self._rearranged(lambda array: array[key])
         except IndexError:  # NumPy's message would count the axis of terms
-            raise IndexError(f"index {list(key[:-1])} does not fit the shape {self.shape}") from None
+            raise IndexError(
+                f"The index {list(key[:-1])} does not fit a random variable of shape {self.shape}."
+            ) from None
 
     def reshape(self, *shape: Any) -> Self:
-        """The same components in another shape."""
-        target = np.empty(self.shape, dtype=bool).reshape(*shape).shape
+        """Arrange the same components in another shape."""
+        try:
+            target = np.empty(self.shape, dtype=bool).reshape(*shape).shape
+        except ValueError:
+            raise ModelError(
+                f"A random variable of shape {self.shape} cannot take the shape {np.ravel(shape).tolist()}. Give a "
+                f"shape with {self.size} components."
+            ) from None
         return self._rearranged(lambda array: array.reshape(*target, array.shape[-1]))
 
     def broadcast_to(self, shape: tuple[int, ...]) -> Self:
-        """The components repeated to fill `shape`; the copies are perfectly correlated."""
+        """Repeat the components to fill `shape`. The copies are perfectly correlated."""
         if shape == self.shape:
             return self
+        if broadcast_shape(self.shape, shape, self._basis.size) != tuple(shape):
+            raise ModelError(f"A random variable of shape {self.shape} cannot be broadcast to the shape {shape}.")
         return self._rearranged(lambda array: np.broadcast_to(array, (*shape, array.shape[-1])))
 
     @property
@@ -208,11 +239,11 @@ class Expansion:
     def __reduce__(self) -> tuple[Any, ...]:
         slots = {"_origin": self._origin} if hasattr(self, "_origin") else {}
         steps = None if self._formulas is None else flattened(self._formulas)
-        return _restored, (type(self), self._coefficients, self._basis, self._germs, self._cap, steps), (None, slots)
+        fields = (self._result_type(), self._coefficients, self._basis, self._germs, self._cap, steps)
+        return _restored, fields, (None, slots)
 
 
-def _restored(cls: type[E], *fields: Any) -> E:
-    coefficients, basis, germs, cap, steps = fields
+def _restored(cls: type[E], coefficients: np.ndarray, basis: Basis, germs: tuple[Germ, ...], cap: Cap, steps: Any) -> E:
     return cls(coefficients, basis, germs, cap, None if steps is None else rebuilt(*steps))
 
 
@@ -223,7 +254,9 @@ def as_expansion(polynomial: Polynomial) -> Expansion:
 def _checked_coefficients(coefficients: ArrayLike, basis: Basis) -> np.ndarray:
     array = np.array(coefficients, dtype=float)
     if array.shape[-1:] != (basis.size,):
-        raise ModelError(f"coefficients need a last axis of {basis.size} terms, got shape {array.shape}")
+        raise ModelError(
+            f"The coefficients have the shape {array.shape}, but {basis} needs a last axis of {basis.size} terms."
+        )
     return array
 
 
@@ -233,36 +266,68 @@ def _scatter(coefficients: np.ndarray, rows: np.ndarray, terms: int) -> np.ndarr
     return scattered
 
 
+def broadcast_shape(first: tuple[int, ...], second: tuple[int, ...], terms: int) -> tuple[int, ...]:
+    """Return the shape to which two others broadcast, if series of so many `terms` can be held in it."""
+    try:
+        shape = np.broadcast_shapes(first, second)
+    except ValueError:
+        raise ModelError(
+            f"Operands of shapes {first} and {second} cannot be broadcast together. Counted from the last axis, their "
+            "lengths must be equal or 1."
+        ) from None
+    check_coefficients(shape, terms)
+    return shape
+
+
 def joint_cap(*variables: Expansion) -> Cap:
-    """The highest degree among the variables, and the sharpest hyperbolic truncation."""
+    """Return the highest degree among the variables, with the sharpest hyperbolic truncation."""
     caps = {x._cap for x in variables}
-    return caps.pop() if len(caps) == 1 else Cap(max(cap.degree for cap in caps), min(cap.q for cap in caps))
+    if len(caps) == 1:
+        return caps.pop()
+    return Cap(max(cap.degree for cap in caps), min(cap.q for cap in caps))
+
+
+class JointSeries(NamedTuple):
+    """The coefficients of several variables on one basis."""
+
+    arrays: list[np.ndarray]
+    basis: Basis
+    germs: tuple[Germ, ...]
+
+
+def on_joint_basis(variables: Sequence[Expansion]) -> JointSeries:
+    """Write the variables on one basis, whose germs are in order of appearance."""
+    first = variables[0]
+    # The components of one array share their basis and germs, so those are joined only once.
+    keys = [(id(x._basis), id(x._germs)) for x in variables]
+    distinct = dict(zip(keys, variables, strict=True))
+    groups = [x._germs for x in distinct.values()]
+    if all(x._lives_on(first._basis, first._germs) for x in distinct.values()):
+        germs = first._germs if len(groups) == 1 else merge_germs(groups)
+        return JointSeries([x._coefficients for x in variables], first._basis, germs)
+    basis, germs, rows = join([x._basis for x in distinct.values()], groups)
+    rows_of = dict(zip(distinct, rows, strict=True))
+    arrays = [_scatter(x._coefficients, rows_of[key], basis.size) for x, key in zip(variables, keys, strict=True)]
+    return JointSeries(arrays, basis, germs)
 
 
 def align(*variables: E) -> tuple[E, ...]:
-    """The same variables on one joint basis, whose germs are in order of appearance."""
-    if all(x._lives_on(variables[0]._basis, variables[0]._germs) for x in variables[1:]):
-        return variables
-    spaces = {(id(x._basis), id(x._germs)): (x._basis, x._germs) for x in variables}
-    basis, germs, rows = join(list(spaces.values()))
-    rows_of = dict(zip(spaces, rows, strict=True))
-    moved = (_scatter(x._coefficients, rows_of[id(x._basis), id(x._germs)], basis.size) for x in variables)
-    return tuple(type(x)(each, basis, germs, x._cap, x._formulas) for x, each in zip(variables, moved, strict=True))
+    """Return the same variables on one joint basis, whose germs are in order of appearance."""
+    arrays, basis, germs = on_joint_basis(variables)
+    return tuple([x._new(array, basis, germs, x._cap, x._formulas) for x, array in zip(variables, arrays, strict=True)])
 
 
 def combine(variables: Sequence[E], merge: Callable[[list[np.ndarray]], np.ndarray]) -> E:
     """Make one variable of several, by a function such as `numpy.stack` that leaves the last axis alone."""
+    arrays, basis, germs = on_joint_basis(variables)
     formulas = None
     if any(x._formulas is not None for x in variables):
         formulas = merge([x._all_formulas[..., None] for x in variables])[..., 0]
-    aligned = align(*variables)
-    first = aligned[0]
-    coefficients = merge([x._coefficients for x in aligned])
-    return type(first)(coefficients, first._basis, first._germs, joint_cap(*variables), formulas)
+    return variables[0]._new(merge(arrays), basis, germs, joint_cap(*variables), formulas)
 
 
 def exact_values(variable: Expansion, germs: Sequence[Germ], points: ArrayLike) -> np.ndarray:
-    """Values at ``(len(germs), Q)`` points, of the function that the variable is, and not just of its series.
+    """Evaluate the function that a variable is, and not just its series, at ``(len(germs), Q)`` points.
 
     `germs` name the rows of `points`, and must include those of the variable. The result has shape
     ``variable.shape + (Q,)``.
@@ -273,8 +338,5 @@ def exact_values(variable: Expansion, germs: Sequence[Germ], points: ArrayLike) 
         report_stand_in(program.lost, VISIBLE_LOSS)
         return program.at_germs(points, germs).reshape(*variable.shape, points.shape[1])
     if variable.germs != germs:
-        rows = locate(variable.germs, germs)
-        if np.any(rows < 0):
-            raise ModelError(f"no points were given for {np.sum(rows < 0)} of the variable's germs")
-        points = points[rows]
+        points = points[rows_of_germs(variable.germs, germs)]
     return variable.evaluate(points)

@@ -18,7 +18,7 @@ from pcefilt.runtime.errors import ModelError
 
 @dataclass(eq=False)
 class Foreign:
-    """A vectorised function, with some of its `arguments` and `answers` by which to know it again.
+    """A user's vectorised function, with some `arguments` and its `answers` to them, which show if it changes.
 
     `lost` is the share of the variance by which the function itself is an approximation.
     """
@@ -33,12 +33,17 @@ class Foreign:
         return np.asarray(self.function(*values), dtype=float)
 
     def remember(self, *arguments: np.ndarray) -> None:
+        """Record what the function answers to these arguments now."""
+        self.arguments = arguments
         with np.errstate(all="ignore"):
-            self.arguments, self.answers = arguments, self(*arguments)
+            self.answers = self(*arguments)
 
     def is_intact(self) -> bool:
-        if self.function is None or self.answers is None:
-            return self.function is not None
+        """Whether the function still exists, and gives the answers that were recorded."""
+        if self.function is None:
+            return False
+        if self.answers is None:
+            return True
         try:
             with np.errstate(all="ignore"):
                 return np.allclose(self(*self.arguments), self.answers, rtol=1e-12, atol=0, equal_nan=True)
@@ -64,7 +69,7 @@ def _restored(code: bytes, *fields: Any) -> Foreign:
 
 @dataclass(frozen=True)
 class Pointwise:
-    """A Python function of numbers as one of arrays; NaN where it is undefined."""
+    """Makes a function of arrays from a Python function of numbers. It gives NaN where that is undefined."""
 
     function: Callable[..., Any]
     name: str
@@ -79,12 +84,14 @@ class Pointwise:
         except (ArithmeticError, ValueError):  # out of its domain; judged by how likely that is
             return math.nan
         if not isinstance(result, float | int) and (result is None or np.ndim(result)):
-            raise ModelError(f"{self.name} must return one number, got {result!r}; apply it once for each output")
+            raise ModelError(
+                f"{self.name} must return one number, but returned {result!r}. Apply it once for each output."
+            )
         return math.nan if isinstance(result, complex) else result
 
 
 def as_bound_now(function: Callable[..., Any]) -> Callable[..., Any]:
-    """A copy that keeps what its free names mean now, so that a lambda made in a loop keeps its loop variable."""
+    """Copy a function with what its free names mean now, so that a lambda made in a loop keeps its loop variable."""
     if not isinstance(function, types.FunctionType):
         return function
     instructions = list(_instructions(function.__code__))

@@ -1,11 +1,11 @@
-"""What a series stands for: a graph of operations on exact polynomials, one formula for each component."""
+"""The function that a series approximates: a graph of operations on exact polynomials, for each component."""
 
 from __future__ import annotations
 
+import functools
 import math
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
@@ -17,8 +17,10 @@ from pcefilt.algebra.polynomials.terms import Terms
 from pcefilt.algebra.series.foreign import Foreign
 from pcefilt.algebra.series.transforms import EXPONENTIAL, IDENTITY
 from pcefilt.numerics import linalg
+from pcefilt.runtime.errors import ModelError
 
 _STEP_BYTES = 300
+_MOST_GRADIENT_ENTRIES = 10**7
 
 
 class IncreasingMap(Protocol):
@@ -35,26 +37,29 @@ class IncreasingMap(Protocol):
 
 @dataclass(frozen=True, eq=False)
 class Polynomial:
-    """One series in just the germs that it uses. If it stands in for a formula, `lost` is the share that it misses."""
+    """One series in just the germs that it uses.
+
+    If it replaces a formula, `lost` is the share of that formula's variance which it lacks.
+    """
 
     coefficients: np.ndarray
     basis: Basis
     germs: tuple[Germ, ...]
     lost: float = 0.0
 
-    @cached_property
+    @functools.cached_property
     def slopes(self) -> np.ndarray:
         """The first-order coefficient of each germ."""
         first = self.basis.degrees == 1
         return np.bincount(self.basis.terms.positions[first, 0], self.coefficients[first], len(self.germs))
 
-    @cached_property
+    @functools.cached_property
     def directions(self) -> np.ndarray:
-        """Rows that span its gradients in the Gaussian germs. It depends on those germs only through these sums."""
-        is_gaussian = np.array([germ.family == HERMITE for germ in self.germs], dtype=bool)
+        """Rows that span the gradients in the Gaussian germs, which therefore enter only through these sums."""
+        is_gaussian = gaussian_mask(self.germs)
         if self.basis.degree <= 1:
             return (self.slopes * is_gaussian)[None]
-        if len(self.germs) * self.basis.size > 10**7:
+        if len(self.germs) * self.basis.size > _MOST_GRADIENT_ENTRIES:
             return np.eye(len(self.germs))[is_gaussian]
         positions, powers = self.basis.terms
         terms, slots = np.nonzero((powers > 0) & is_gaussian[positions])
@@ -71,20 +76,31 @@ class Polynomial:
         return self.basis.sum_series(self.coefficients, points)
 
 
-def row_space(rows: np.ndarray) -> np.ndarray:
-    """Orthonormal rows that span the given ones, whatever their units."""
+def gaussian_mask(germs: Sequence[Germ]) -> np.ndarray:
+    """Return which of the germs are Gaussian."""
+    return np.array([germ.family.name == HERMITE.name for germ in germs], dtype=bool)
+
+
+def principal_directions(rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return orthonormal rows that span the given ones, whatever their units, and their descending singular values."""
     norms = np.linalg.norm(rows, axis=1)
     if not np.isfinite(norms).all():
-        return np.eye(rows.shape[1])
+        return np.eye(rows.shape[1]), np.ones(rows.shape[1])
     units = rows[norms > 0] / norms[norms > 0, None]
     if len(units) <= 1:
-        return units
-    _, spreads, directions = linalg.svd(units, full_matrices=False)
-    return directions[spreads > 1e-13 * spreads[0]]
+        return units, np.ones(len(units))
+    _, singular_values, directions = linalg.svd(units, full_matrices=False)
+    kept = singular_values > 1e-13 * singular_values[0]
+    return directions[kept], singular_values[kept]
+
+
+def row_space(rows: np.ndarray) -> np.ndarray:
+    """Return orthonormal rows that span the given ones, whatever their units."""
+    return principal_directions(rows)[0]
 
 
 class Linear(NamedTuple):
-    """``offset + weights @ operands``."""
+    """The step ``offset + weights @ operands``."""
 
     offset: float
     weights: np.ndarray
@@ -103,6 +119,44 @@ class Increasing(NamedTuple):
         return self.map(values)
 
 
+class OrderStatistic(NamedTuple):
+    """A step that reduces any number of operands by a `function` such as `numpy.max` or `numpy.median`."""
+
+    function: Callable[..., np.ndarray]
+
+    def __call__(self, *values: np.ndarray) -> np.ndarray:
+        # The extremes need no copy of all the operands.
+        if self.function is np.max:
+            return functools.reduce(np.maximum, values)
+        if self.function is np.min:
+            return functools.reduce(np.minimum, values)
+        return self.function(np.array(values), axis=0)
+
+
+class OnArrays(NamedTuple):
+    """A step that calls a function of whole arrays, each of which has a last axis of points.
+
+    Its operands are all components of the arguments, which have these `shapes`. Its value has a row for each component
+    of the result, which has this `shape`.
+    """
+
+    function: Callable[..., np.ndarray]
+    shapes: tuple[tuple[int, ...], ...]
+    shape: tuple[int, ...]
+
+    def __call__(self, *rows: np.ndarray) -> np.ndarray:
+        count = len(rows[0])
+        ends = np.cumsum([math.prod(shape) for shape in self.shapes])
+        parts = np.split(np.array(rows), ends[:-1])
+        values = self.function(*(part.reshape(*shape, count) for part, shape in zip(parts, self.shapes, strict=True)))
+        if values.shape != (*self.shape, count):
+            raise ModelError(
+                f"The function must return the shape {(*self.shape, count)}, with a last axis for the {count} points, "
+                f"but it returned {values.shape}."
+            )
+        return values.reshape(math.prod(self.shape), count)
+
+
 class Spare(NamedTuple):
     """The series to use in place of a step, should the user's `function` no longer be what it was."""
 
@@ -110,8 +164,22 @@ class Spare(NamedTuple):
     series: Formula
 
 
+class Peeled(NamedTuple):
+    """A formula written as ``offset + scale * map(latent)``."""
+
+    offset: float
+    scale: float
+    map: IncreasingMap
+    latent: Formula
+
+    @property
+    def is_exponential(self) -> bool:
+        """Whether the formula is a positive multiple of an exponential."""
+        return self.offset == 0 and self.scale > 0 and self.map == EXPONENTIAL
+
+
 class Formula:
-    """``function(*operands)`` on arrays of values, or without operands a `Polynomial` of the germs.
+    """The step ``function(*operands)`` on arrays of values. Without operands, `function` is a `Polynomial`.
 
     `depth` counts the steps of its longest chain, and `size` estimates the bytes that this chain holds.
     """
@@ -119,9 +187,13 @@ class Formula:
     __slots__ = ("depth", "function", "operands", "size", "spare")
 
     def __init__(self, function: Any, operands: tuple[Formula, ...] = (), spare: Spare | None = None) -> None:
-        self.function, self.operands, self.spare = function, operands, spare
+        self.function = function
+        self.operands = operands
+        self.spare = spare
         self.depth: int = max([operand.depth + 1 for operand in operands], default=0)
-        self.size: int = _STEP_BYTES + (spare.series.size if spare else 0)
+        self.size: int = _STEP_BYTES
+        if spare is not None:
+            self.size += spare.series.size
         if operands:
             self.size += max([operand.size for operand in operands if operand.operands], default=0)
             self.size += sum([operand.size for operand in operands if not operand.operands])
@@ -140,14 +212,20 @@ class Formula:
     def is_gaussian(self) -> bool:
         return self.is_affine and set(self.function.basis.kinds[0]) <= {HERMITE}
 
-    def peeled(self) -> tuple[float, float, IncreasingMap, Formula]:
-        """The parts of ``offset + scale * map(latent)``."""
-        offset, scale, latent = 0.0, 1.0, self
+    @property
+    def increasing_map(self) -> IncreasingMap | None:
+        """The map of this step, if it is an increasing one."""
+        return self.function.map if isinstance(self.function, Increasing) else None
+
+    def peeled(self) -> Peeled:
+        """Take an outer shift, factor and increasing map off the formula."""
+        parts = Peeled(0.0, 1.0, IDENTITY, self)
         if isinstance(self.function, Linear) and len(self.operands) == 1:
-            offset, scale, latent = self.function.offset, float(self.function.weights[0]), self.operands[0]
-        if isinstance(latent.function, Increasing):
-            return offset, scale, latent.function.map, latent.operands[0]
-        return offset, scale, IDENTITY, latent
+            parts = Peeled(self.function.offset, float(self.function.weights[0]), IDENTITY, self.operands[0])
+        increasing = parts.latent.increasing_map
+        if increasing is None:
+            return parts
+        return Peeled(parts.offset, parts.scale, increasing, parts.latent.operands[0])
 
 
 def constant(value: float) -> Formula:
@@ -159,32 +237,36 @@ def of_germ(germ: Germ) -> Formula:
 
 
 def mapped(function: IncreasingMap, latent: Formula) -> Formula:
+    """Build ``function(latent)`` for an increasing function."""
     if latent.is_constant:
         return constant(function(latent.function.coefficients)[0])
     return latent if function == IDENTITY else Formula(Increasing(function), (latent,))
 
 
 def linear(offset: float, weights: Iterable[float], operands: Iterable[Formula]) -> Formula:
-    """``offset + weights @ operands``, with shifts and factors folded in and like operands collected."""
+    """Build ``offset + weights @ operands``, with shifts and factors folded in and like operands collected."""
     collected: dict[Formula, float] = {}
     for weight, operand in zip(weights, operands, strict=True):
         if isinstance(operand.function, Linear) and len(operand.operands) == 1:
-            offset, weight = offset + weight * operand.function.offset, weight * operand.function.weights[0]
+            offset += weight * operand.function.offset
+            weight *= operand.function.weights[0]
             operand = operand.operands[0]
         if operand.is_constant:
             offset += weight * operand.function.coefficients[0]
         else:
             collected[operand] = collected.get(operand, 0.0) + weight
     kept = {operand: weight for operand, weight in collected.items() if weight != 0}
+    if not kept:
+        return constant(offset)
     if not any(operand.operands or operand.function.lost for operand in kept):
-        return _polynomial_sum(offset, kept) if kept else constant(offset)
+        return _polynomial_sum(offset, kept)
     if offset == 0 and list(kept.values()) == [1]:
         return next(iter(kept))
     return Formula(Linear(float(offset), np.array(list(kept.values()))), tuple(kept))
 
 
 def _polynomial_sum(offset: float, weights: dict[Formula, float]) -> Formula:
-    basis, germs, rows = join([(part.function.basis, part.function.germs) for part in weights])
+    basis, germs, rows = join([part.function.basis for part in weights], [part.function.germs for part in weights])
     coefficients = np.zeros(basis.size)
     for (part, weight), where in zip(weights.items(), rows, strict=True):
         coefficients[where] += weight * part.function.coefficients
@@ -193,7 +275,7 @@ def _polynomial_sum(offset: float, weights: dict[Formula, float]) -> Formula:
 
 
 def applied(function: Callable[..., np.ndarray], *operands: Formula) -> Formula:
-    """``function(*operands)``. Products and powers of lognormals stay lognormal, which keeps them exact as priors."""
+    """Build ``function(*operands)``. Products and powers of lognormals stay lognormal, and so exact as priors."""
     if function is np.exp:
         return mapped(EXPONENTIAL, *operands)
     if function is np.multiply and any(operand.is_constant for operand in operands):
@@ -204,13 +286,14 @@ def applied(function: Callable[..., np.ndarray], *operands: Formula) -> Formula:
         powers = (operands[1].function.coefficients[0],)
     if powers is not None:
         parts = [operand.peeled() for operand in operands[: len(powers)]]
-        if all(offset == 0 and scale > 0 and outer == EXPONENTIAL for offset, scale, outer, _ in parts):
-            shift = sum(power * math.log(part[1]) for power, part in zip(powers, parts, strict=True))
-            logarithm = linear(shift, powers, [part[3] for part in parts])
+        if all(part.is_exponential for part in parts):
+            shift = sum(power * math.log(part.scale) for power, part in zip(powers, parts, strict=True))
+            logarithm = linear(shift, powers, [part.latent for part in parts])
             return logarithm if function is np.log else mapped(EXPONENTIAL, logarithm)
     return Formula(function, operands)
 
 
+# The weights with which a function sums the logarithms of its operands.
 _POWERS: dict[Callable[..., np.ndarray], tuple[float, ...]] = {
     np.multiply: (1, 1),
     np.divide: (1, -1),
@@ -221,15 +304,25 @@ _POWERS: dict[Callable[..., np.ndarray], tuple[float, ...]] = {
 
 
 def for_each(build: Callable[..., Formula], *arrays: Any) -> np.ndarray:
-    """An array of formulas, built from the entries of arrays that broadcast."""
+    """Build an array of formulas from the entries of arrays that broadcast."""
     entries = np.broadcast(*arrays)
     built = np.empty(entries.size, dtype=object)
     built[:] = [build(*entry) for entry in entries]
     return built.reshape(entries.shape)
 
 
+def over_last_axis(function: Callable[..., np.ndarray], formulas: np.ndarray) -> np.ndarray:
+    """Build an order statistic, such as `numpy.max`, of the formulas along their last axis."""
+    if formulas.shape[-1] == 0:
+        raise ModelError(f"There is no {function.__name__} of no components. Pass an array that is not empty.")
+    built = np.empty(formulas.shape[:-1], dtype=object)
+    for index in np.ndindex(built.shape):
+        built[index] = Formula(OrderStatistic(function), tuple(formulas[index]))
+    return built
+
+
 def in_order(roots: Iterable[Formula], operands_of: Callable[[Formula], Sequence[Formula]]) -> list[Formula]:
-    """Every step once, after its operands. There is no recursion, so a chain may have any length."""
+    """List every step once, after its operands. There is no recursion, so a chain may have any length."""
     seen: set[Formula] = set()
     order: list[Formula] = []
     pending: list[tuple[Formula | None, Any]] = [(None, iter(roots))]
@@ -251,7 +344,7 @@ Steps = list[tuple[Any, list[int], Spare | None]]
 
 
 def flattened(formulas: np.ndarray) -> tuple[Steps, np.ndarray]:
-    """The steps and the formulas by their places in one list, which pickle can walk without recursion."""
+    """Return a list of all steps, which pickle can walk without recursion, and the place of each formula in it."""
     order = in_order(formulas.flat, lambda step: step.operands)
     places = {step: place for place, step in enumerate(order)}
     steps = [(step.function, [places[operand] for operand in step.operands], step.spare) for step in order]
@@ -259,6 +352,7 @@ def flattened(formulas: np.ndarray) -> tuple[Steps, np.ndarray]:
 
 
 def rebuilt(steps: Steps, roots: np.ndarray) -> np.ndarray:
+    """Restore the formulas that were `flattened`."""
     built: list[Formula] = []
     for function, operands, spare in steps:
         built.append(Formula(function, tuple([built[place] for place in operands]), spare))

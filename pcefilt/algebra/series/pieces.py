@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator, Sequence
+from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
 
 from pcefilt.algebra.polynomials.basis import WAYS_TO_SHRINK, Basis, SizeError, spanning_basis
-from pcefilt.algebra.polynomials.families import HERMITE, Family
+from pcefilt.algebra.polynomials.families import HERMITE, Family, read_only
 from pcefilt.algebra.polynomials.terms import Terms
 
 MAX_COEFFICIENTS = 250_000_000
@@ -49,24 +50,33 @@ def split(basis: Basis, coefficients: np.ndarray) -> Iterator[Piece]:
     for row, pattern in enumerate(np.packbits(used, axis=1)):
         groups.setdefault(pattern.tobytes(), []).append(row)
     for group in groups.values():
-        rows, columns = np.array(group), np.flatnonzero(used[group[0]])
-        yield Piece(rows, *restrict(basis, columns), coefficients[..., rows[:, None], columns])
+        rows = np.array(group)
+        columns = np.flatnonzero(used[group[0]])
+        positions, own_basis = restrict(basis, columns)
+        yield Piece(rows, positions, own_basis, coefficients[..., rows[:, None], columns])
 
 
 def restrict(basis: Basis, columns: np.ndarray) -> tuple[np.ndarray, Basis]:
-    """The germs that the terms in `columns` use, and a basis of just those terms and germs."""
+    """Return the positions of the germs that the terms in `columns` use, and a basis of just those terms and germs."""
+    return _restrict(basis, columns.astype(np.intp).tobytes())
+
+
+@lru_cache(maxsize=64)  # a loop meets the same terms in every step
+def _restrict(basis: Basis, packed_columns: bytes) -> tuple[np.ndarray, Basis]:
+    columns = np.frombuffer(packed_columns, dtype=np.intp)
     terms = basis.terms.take(columns)
-    positions = np.unique(terms.positions[terms.powers > 0])
+    positions = read_only(np.unique(terms.positions[terms.powers > 0]))
     if len(columns) == basis.size and len(positions) == len(basis.families):
         return positions, basis
     renumbered = Terms(np.searchsorted(positions, terms.positions), terms.powers).tidy()
-    return positions, Basis([basis.families[position] for position in positions], renumbered)
+    return positions, Basis([basis.families[position] for position in positions.tolist()], renumbered)
 
 
 def assemble(pieces: Sequence[Piece], families: tuple[Family, ...], shape: tuple[int, ...]) -> tuple[np.ndarray, Basis]:
-    """The coefficients and basis of one array of series in germs of `families`, from pieces that cover it."""
+    """Join pieces that cover an array of this `shape` into its coefficients and its basis in germs of `families`."""
     if len(pieces) == 1 and len(pieces[0].positions) == len(families):
-        basis, coefficients = pieces[0].basis, pieces[0].coefficients
+        basis = pieces[0].basis
+        coefficients = pieces[0].coefficients
     else:
         basis, columns = spanning_basis(families, [piece.basis.terms.renumber(piece.positions) for piece in pieces])
         coefficients = zero_coefficients((math.prod(shape),), basis.size)
@@ -75,10 +85,15 @@ def assemble(pieces: Sequence[Piece], families: tuple[Family, ...], shape: tuple
     return coefficients.reshape(*shape, basis.size), basis
 
 
-def zero_coefficients(shape: tuple[int, ...], terms: int) -> np.ndarray:
+def check_coefficients(shape: tuple[int, ...], terms: int) -> None:
+    """Refuse an array of series that would be too large to hold."""
     if math.prod(shape) * terms > MAX_COEFFICIENTS:
         raise SizeError(
-            f"{math.prod(shape):,} components on {terms:,} terms are past the limit of "
-            f"{MAX_COEFFICIENTS:,} coefficients. {WAYS_TO_SHRINK}"
+            f"{math.prod(shape):,} components on {terms:,} terms are past the limit of {MAX_COEFFICIENTS:,} "
+            f"coefficients. Work on fewer components at a time, or shrink the basis. {WAYS_TO_SHRINK}"
         )
+
+
+def zero_coefficients(shape: tuple[int, ...], terms: int) -> np.ndarray:
+    check_coefficients(shape, terms)
     return np.zeros((*shape, terms))

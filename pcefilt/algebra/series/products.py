@@ -15,15 +15,17 @@ from pcefilt.algebra.polynomials.triples import (
     expand_pairs,
     interacting_pairs,
 )
-from pcefilt.algebra.series.expansion import E, align, joint_cap
+from pcefilt.algebra.series.expansion import E, joint_cap, on_joint_basis
 from pcefilt.algebra.series.pieces import Piece, assemble, split, zero_coefficients
 from pcefilt.algebra.series.truncation import Cap, at_affordable_cap
 
-_FEW_PAIRS, _PAIRS_AT_LEISURE = 10_000, 2_000_000
+_FEW_PAIRS = 10_000  # so few pairs of terms need no check of their cost
+_MANY_PAIRS = 2_000_000  # so many take too long to count exactly
+_SUMMANDS_AT_ONCE = 2**20
 
 
 class _Plan(NamedTuple):
-    """Term ``k`` of the product sums ``values * a[left] * b[right]`` from ``starts[k]`` to the next start."""
+    """Term ``columns[k]`` of a product sums ``values * a[left] * b[right]`` from ``starts[k]`` to the next start."""
 
     basis: Basis
     left: np.ndarray
@@ -34,34 +36,41 @@ class _Plan(NamedTuple):
 
 
 def multiply(x: E, y: E) -> tuple[E, bool]:
-    """The componentwise product of the series within the variables' truncation, and whether no term was dropped."""
-    cap, shape, depth = joint_cap(x, y), np.broadcast_shapes(x.shape, y.shape), max(x._depth, y._depth)
-    x, y = align(x, y)
-    factors = np.stack([np.broadcast_to(each.coefficients, (*shape, x.basis.size)) for each in (x, y)])
-    pieces = [_truncated_product(piece, cap, depth) for piece in split(x.basis, factors.reshape(2, -1, x.basis.size))]
-    coefficients, basis = assemble([piece for piece, _ in pieces], x.basis.families, shape)
-    return type(x)(coefficients, basis, x.germs, cap), all(whole for _, whole in pieces)
+    """Return the componentwise product within the variables' truncation, and whether it is exact."""
+    cap = joint_cap(x, y)
+    depth = max(x._depth, y._depth)
+    arrays, basis, germs = on_joint_basis([x, y])
+    factors = np.stack(np.broadcast_arrays(*arrays))
+    pieces = []
+    is_exact = True
+    for factor_piece in split(basis, factors.reshape(2, -1, basis.size)):
+        piece, has_all_terms = _truncated_product(factor_piece, cap, depth)
+        pieces.append(piece)
+        is_exact = is_exact and has_all_terms
+    coefficients, basis = assemble(pieces, basis.families, factors.shape[1:-1])
+    return x._new(coefficients, basis, germs, cap), is_exact
 
 
 def _truncated_product(piece: Piece, cap: Cap, depth: int) -> tuple[Piece, bool]:
     used = np.count_nonzero(piece.coefficients, axis=1) > 0
-    full = sum(int(piece.basis.degrees[mask].max(initial=0)) for mask in used)
+    full_degree = sum(int(piece.basis.degrees[mask].max(initial=0)) for mask in used)
+    pairs = int(used.sum(axis=1).prod())
 
     def compute(cap: Cap) -> tuple[Piece, bool]:
         basis, coefficients = product(piece.basis, piece.coefficients, cap)
-        return piece._replace(basis=basis, coefficients=coefficients), cap == Cap(full)
+        return piece._replace(basis=basis, coefficients=coefficients), cap == Cap(full_degree)
 
-    needed = Cap(min(full, cap.degree)) if cap.q == 1 else cap
-    return at_affordable_cap(compute, needed, len(piece.positions), depth, int(used.sum(axis=1).prod()))
+    needed = Cap(min(full_degree, cap.degree)) if cap.q == 1 else cap
+    return at_affordable_cap(compute, needed, len(piece.positions), depth, pairs)
 
 
 def product(basis: Basis, factors: np.ndarray, cap: Cap) -> tuple[Basis, np.ndarray]:
-    """The product of ``(2, components, terms)`` factors, on the terms that it has within `cap`."""
+    """Multiply ``(2, components, terms)`` factors. Return the basis of the product within `cap`, and its series."""
     used = np.count_nonzero(factors, axis=1) > 0
     used[:, 0] = True
     plan = _plan(basis, used.tobytes(), cap)
     coefficients = zero_coefficients(factors.shape[1:2], plan.basis.size)
-    step = max(1, 2**20 // len(plan.values))
+    step = max(1, _SUMMANDS_AT_ONCE // len(plan.values))
     for start in range(0, len(coefficients), step):
         a, b = factors[:, start : start + step]
         summands = a[:, plan.left] * b[:, plan.right] * plan.values
@@ -71,10 +80,11 @@ def product(basis: Basis, factors: np.ndarray, cap: Cap) -> tuple[Basis, np.ndar
 
 @lru_cache(maxsize=32)
 def _plan(basis: Basis, used: bytes, cap: Cap) -> _Plan:
+    """Tabulate the triple products of the terms that the two factors use, which `used` gives as two masks."""
     left, right = (np.flatnonzero(mask) for mask in np.frombuffer(used, dtype=bool).reshape(2, -1))
     germs = len(basis.families)
     i, j = interacting_pairs(basis.terms.take(left), basis.terms.take(right), cap.degree, germs)
-    if len(i) > _PAIRS_AT_LEISURE:  # finding the true size would take long, so judge by its bound
+    if len(i) > _MANY_PAIRS:
         check_size(basis_size(germs, *cap), germs)
     if len(i) > _FEW_PAIRS:
         check_summands(count_summands(basis, left[i], right[j], cap.degree), MANY_SUMMANDS, cap.degree)

@@ -5,12 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from functools import lru_cache, partial
+from typing import NamedTuple
 
 import numpy as np
 
 from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE, Family
-from pcefilt.algebra.polynomials.germs import Germ, check_combinable
+from pcefilt.algebra.polynomials.germs import Germ, merge_germs
 from pcefilt.algebra.polynomials.quadrature import (
     Rule,
     normal_grid,
@@ -19,6 +20,7 @@ from pcefilt.algebra.polynomials.quadrature import (
     sobol_normals,
     tensor_rule,
 )
+from pcefilt.algebra.series.atoms import is_discrete
 from pcefilt.algebra.series.domains import report_mass
 from pcefilt.algebra.series.expansion import E, joint_cap
 from pcefilt.algebra.series.formulas import Formula
@@ -27,118 +29,159 @@ from pcefilt.algebra.series.program import Program
 from pcefilt.algebra.series.truncation import DEEP, Cap, at_affordable_cap
 
 _TENSOR_NODES = 50_000
+_ROWS_AT_ONCE = 256  # so that their values at all nodes fit in memory
 _ROUNDING = 8 * np.finfo(float).eps
 _ROUGH = 0.05  # the share of the variance past which a sparse rule's misfit may be its own fault
 
 
 @np.errstate(all="ignore")
 def misfits(formulas: Sequence[Formula], series: Sequence[Formula], count: int) -> np.ndarray:
-    """The share of each formula's variance by which its series misses it, at `count` scattered points."""
+    """Estimate the mean squared error of each series, as a share of its formula's variance, at `count` points."""
     program = Program([*formulas, *series])
     scores = sobol_normals(len(program.families), count) if program.families else np.zeros((0, 1))
     values, fitted = np.split(program.at_scores(scores), 2)
-    spread = values.var(axis=1) + (1e-10 * values.mean(axis=1)) ** 2 + np.finfo(float).tiny
-    return np.minimum(np.nan_to_num(np.mean((values - fitted) ** 2, axis=1) / spread, nan=1.0), 1.0)
+    variance = values.var(axis=1) + (1e-10 * values.mean(axis=1)) ** 2 + np.finfo(float).tiny
+    shares = np.mean((values - fitted) ** 2, axis=1) / variance
+    return np.minimum(np.nan_to_num(shares, nan=1.0), 1.0)
+
+
+class _Projection(NamedTuple):
+    """The series of some formulas, and the probability with which each formula is not finite."""
+
+    basis: Basis
+    coefficients: np.ndarray
+    undefined: np.ndarray
 
 
 def expand(formulas: np.ndarray, like: Sequence[E], name: str, depth: int = 0) -> E:
-    """The series of `formulas`, in the germs and within the truncation of the variables `like`.
+    """Project `formulas` onto polynomials in the germs, and within the truncation, of the variables `like`.
 
-    Each component is integrated over the germs that it depends on.
+    Each component is integrated over just the germs that it depends on. `name` is that of the operation, for messages,
+    and `depth` that of its operands.
     """
-    cap, places = joint_cap(*like), dict.fromkeys(germ for x in like for germ in x.germs)
-    germs = like[0].germs if len(like[0].germs) == len(places) else tuple(places)
-    check_combinable(germs)
-    numbers = {germ: number for number, germ in enumerate(germs)}
+    cap = joint_cap(*like)
+    germs = merge_germs([x.germs for x in like])
+    places = {germ: position for position, germ in enumerate(germs)}
     programs = [Program([formula]) for formula in formulas.flat]
     groups: dict[tuple[tuple[int, ...], bool], list[int]] = {}
     for row, program in enumerate(programs):
-        positions = tuple(sorted(numbers[germ] for germ in program.germs))
-        groups.setdefault((positions, program.families == (HERMITE,)), []).append(row)
-    pieces, undefined = [], [0.0]
-    for (positions, is_ridge), rows in groups.items():
-        own = tuple([germs[position] for position in positions])
-        method = partial(_along_lines if is_ridge else _over_germs, germs=own, undefined=undefined)
-        for start in range(0, len(rows), 256):  # a few at a time, so that their values at all nodes fit in memory
-            some = rows[start : start + 256]
-            basis, coefficients = at_affordable_cap(
-                partial(method, [programs[row] for row in some]), cap, len(own), max(depth, not is_ridge)
-            )
-            pieces.append(Piece(np.array(some), np.array(positions, dtype=np.intp), basis, coefficients))
+        positions = tuple(sorted(places[germ] for germ in program.germs))
+        is_ridge = len(positions) > 1 and program.families == (HERMITE,)
+        groups.setdefault((positions, is_ridge), []).append(row)
+
+    pieces = []
+    undefined = np.zeros(formulas.size)
+    for (positions, is_ridge), group in groups.items():
+        own_germs = tuple([germs[position] for position in positions])
+        method = _along_lines if is_ridge else _over_germs
+        # A ridge function takes one integral whatever its basis, so it may have as many terms as an exact product.
+        budget_depth = depth if is_ridge else max(depth, 1)
+        for start in range(0, len(group), _ROWS_AT_ONCE):
+            rows = group[start : start + _ROWS_AT_ONCE]
+            compute = partial(method, [programs[row] for row in rows], own_germs)
+            found = at_affordable_cap(compute, cap, len(own_germs), budget_depth)
+            pieces.append(Piece(np.array(rows), np.array(positions, dtype=np.intp), found.basis, found.coefficients))
+            undefined[rows] = found.undefined
     if depth <= DEEP:
-        report_mass(max(undefined), name, "it fails or overflows")
-    return type(like[0])(*assemble(pieces, tuple([germ.family for germ in germs]), formulas.shape), germs, cap)
+        # A discrete variable may be infinite, since its statistics come from its table of values.
+        masses = [undefined[row] for row in np.flatnonzero(undefined) if not is_discrete(formulas.flat[row])]
+        report_mass(max(masses, default=0.0), name, "it fails or overflows")
+    coefficients, basis = assemble(pieces, tuple([germ.family for germ in germs]), formulas.shape)
+    return like[0]._new(coefficients, basis, germs, cap)
 
 
-def _finite(values: np.ndarray, weights: np.ndarray, undefined: list[float]) -> np.ndarray:
-    """`values` with the mean in place of what is not finite, whose probability is noted in `undefined`."""
+def _made_finite(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Put each row's mean in place of its values that are not finite. Also return the probability of those."""
     finite = np.isfinite(values)
     if finite.all():
-        return values
-    undefined.append(float(np.max(~finite @ weights)))
-    return np.where(finite, values, (np.where(finite, values, 0.0) @ weights)[:, None])
+        return values, np.zeros(len(values))
+    means = np.where(finite, values, 0.0) @ weights
+    return np.where(finite, values, means[:, None]), ~finite @ weights
 
 
-def _along_lines(
-    programs: list[Program], cap: Cap, *, germs: tuple[Germ, ...], undefined: list[float]
-) -> tuple[Basis, np.ndarray]:
-    """A function of one Gaussian is a one-dimensional integral, however many germs it has."""
-    affine, basis = (total_degree_basis((HERMITE,) * len(germs), *each) for each in (Cap(1), cap))
-    nodes, weights = normal_grid(8.5 + cap.degree / 4, 1536)
-    values = _finite(np.vstack([program.at(nodes[None]) for program in programs]), weights, undefined)
-    series, _ = integrate(values, total_degree_basis((HERMITE,), cap.degree), nodes[None], weights)
+def _along_lines(programs: list[Program], germs: tuple[Germ, ...], cap: Cap) -> _Projection:
+    """Project ridge functions. A function of one Gaussian sum takes one integral, however many germs it has."""
+    families = (HERMITE,) * len(germs)
+    basis = total_degree_basis(families, *cap)
+    nodes, weights = _gaussian_line(cap.degree)
+    values, undefined = _made_finite(np.vstack([program.at(nodes) for program in programs]), weights)
+    series, _ = integrate(values, total_degree_basis((HERMITE,), cap.degree), nodes, weights)
     directions = np.array([[0.0, *program.direction(germs)] for program in programs])
-    return basis, lift(series, affine, directions, basis)
+    return _Projection(basis, lift(series, total_degree_basis(families, 1), directions, basis), undefined)
 
 
-def _over_germs(
-    programs: list[Program], cap: Cap, *, germs: tuple[Germ, ...], undefined: list[float]
-) -> tuple[Basis, np.ndarray]:
+def _over_germs(programs: list[Program], germs: tuple[Germ, ...], cap: Cap) -> _Projection:
+    """Project formulas by a dense rule in few germs, and by a sparse rule in many."""
     program = programs[0] if len(programs) == 1 else Program(each.roots[0] for each in programs)
     basis = total_degree_basis(tuple([germ.family for germ in germs]), *cap)
-    if (rule := dense_rule(basis.families, cap.degree)) is not None:
-        values = _finite(program.at_germs(rule[0], germs), rule[1], undefined)
-        return basis, integrate(values, basis, *rule, counts=_dense_counts(basis.families, cap.degree))[0]
-    # Smolyak's rule, checked at scattered points since its weights are not probabilities.
+    rule = dense_rule(basis.families, cap.degree)
+    if rule is None:
+        return _by_sparse_rule(program, germs, basis)
+    nodes, weights = rule
+    values, undefined = _made_finite(program.at_germs(nodes, germs), weights)
+    counts = None if basis.families == (HERMITE,) else _dense_counts(basis.families, cap.degree)
+    coefficients, _ = integrate(values, basis, nodes, weights, counts)
+    return _Projection(basis, coefficients, undefined)
+
+
+def _by_sparse_rule(program: Program, germs: tuple[Germ, ...], basis: Basis) -> _Projection:
+    """Project by Smolyak's rule. Its weights are not probabilities, so it is checked at quasi-random points."""
     nodes, weights = _sparse_rule(basis.families, basis.degree)
     probes, probe_weights = scattered_rule(basis.families, 1024)
     values = program.at_germs(np.hstack([nodes, probes]), germs)
-    values = _finite(values, np.append(np.zeros(len(weights)), probe_weights), undefined)
+    values, undefined = _made_finite(values, np.append(np.zeros(len(weights)), probe_weights))
     at_nodes, at_probes = np.split(values, [len(weights)], axis=1)
+
+    def squared_errors(series: np.ndarray) -> np.ndarray:
+        return (at_probes - basis.sum_series(series, probes)) ** 2 @ probe_weights
+
     coefficients, _ = integrate(at_nodes, basis, nodes, weights)
-    misses = (at_probes - basis.sum_series(coefficients, probes)) ** 2 @ probe_weights
-    if np.any(rough := misses > _ROUGH * at_probes.var(axis=1)):
-        # On a kink it can be far worse than an average at scattered points, once the affine part is taken out.
-        nodes, weights = scattered_rule(basis.families, 2**14)
-        values = _finite(program.at_germs(nodes, germs), weights, undefined)[rough]
-        affine = total_degree_basis(basis.families, min(basis.degree, 1))
-        first, _ = integrate(values, affine, nodes, weights)
-        other, _ = integrate(values - affine.sum_series(first, nodes), basis, nodes, weights)
-        other[:, : affine.size] += first
-        better = (at_probes[rough] - basis.sum_series(other, probes)) ** 2 @ probe_weights < misses[rough]
-        coefficients[np.flatnonzero(rough)[better]] = other[better]
-    return basis, coefficients
+    errors = squared_errors(coefficients)
+    is_rough = errors > _ROUGH * at_probes.var(axis=1)
+    if is_rough.any():
+        # On a kink, Smolyak's rule can be far worse than a plain average.
+        averaged = _by_averaging(program, germs, basis)
+        is_better = is_rough & (squared_errors(averaged.coefficients) < errors)
+        coefficients[is_better] = averaged.coefficients[is_better]
+        undefined = np.maximum(undefined, averaged.undefined)
+    return _Projection(basis, coefficients, undefined)
+
+
+def _by_averaging(program: Program, germs: tuple[Germ, ...], basis: Basis) -> _Projection:
+    """Project at quasi-random points. The affine part is taken out first, which lowers the noise in the rest."""
+    nodes, weights = scattered_rule(basis.families, 2**14)
+    values, undefined = _made_finite(program.at_germs(nodes, germs), weights)
+    affine = total_degree_basis(basis.families, min(basis.degree, 1))
+    first, _ = integrate(values, affine, nodes, weights)
+    coefficients, _ = integrate(values - affine.sum_series(first, nodes), basis, nodes, weights)
+    coefficients[:, : affine.size] += first
+    return _Projection(basis, coefficients, undefined)
 
 
 @lru_cache(maxsize=4)
 def _sparse_rule(families: tuple[Family, ...], level: int) -> Rule:
-    """`quadrature_rule` with nodes in the same germs side by side, where the same terms vanish."""
+    """Sort `quadrature_rule` so that nodes at which the same terms vanish lie side by side."""
     nodes, weights = quadrature_rule(families, level)
     order = np.lexsort(np.packbits(nodes != 0, axis=0)[::-1])
     return nodes[:, order], weights[order]
 
 
+def _gaussian_line(degree: int) -> Rule:
+    nodes, weights = normal_grid(8.5 + degree / 4, 1536)
+    return nodes[None], weights
+
+
 @lru_cache(maxsize=16)
 def dense_rule(families: tuple[Family, ...], degree: int) -> Rule | None:
-    """A rule with positive weights that resolves far more than `degree`, or None with too many germs."""
+    """Return a rule with positive weights that resolves far more than `degree`, or None with too many germs."""
     if families == (HERMITE,):
-        nodes, weights = normal_grid(8.5 + degree / 4, 1536)
-        return nodes[None], weights
+        return _gaussian_line(degree)
     counts = _dense_counts(families, degree)
     return None if counts is None else tensor_rule(families, counts)
 
 
 def _dense_counts(families: tuple[Family, ...], degree: int) -> list[int] | None:
+    """Return the number of Gauss points in each germ of `dense_rule`."""
     if (degree + 2) ** len(families) > _TENSOR_NODES:
         return None
     affordable = int(_TENSOR_NODES ** (1 / max(len(families), 1)))
@@ -152,24 +195,24 @@ def _dense_counts(families: tuple[Family, ...], degree: int) -> list[int] | None
 def integrate(
     values: np.ndarray, basis: Basis, nodes: np.ndarray, weights: np.ndarray, counts: list[int] | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The coefficients of each row of `values`, with rounding noise set to zero, and its variance.
+    """Return the coefficients of each row of `values`, with rounding noise set to zero, and its variance.
 
     With the `counts` of a tensor rule the sums run over one germ at a time, which is far quicker.
     """
     mean = values @ weights
     deviations = values - mean[:, None]
+    weighted = deviations * weights
     if counts:
-        sums = (deviations * weights).reshape(-1, *counts)
+        sums = weighted.reshape(-1, *counts)
         for family, count in zip(basis.families, counts, strict=True):
             sums = np.tensordot(sums, family.evaluate(family.gauss(count)[0], basis.highest_power), (1, 1))
         coefficients = sums[:, *basis.indices.T]
     else:
-        coefficients = basis.inner_products(deviations * weights, nodes)
+        coefficients = basis.inner_products(weighted, nodes)
     noise = _ROUNDING * np.hypot(np.abs(values) @ np.abs(weights), np.abs(coefficients).max(axis=1))
     coefficients[np.abs(coefficients) < noise[:, None]] = 0.0
-    variance = np.vecdot(deviations * weights, deviations)
     coefficients[:, 0] += mean
-    return coefficients, variance
+    return coefficients, np.vecdot(weighted, deviations)
 
 
 def lift(series: np.ndarray, affine: Basis, gaussians: np.ndarray, basis: Basis) -> np.ndarray:

@@ -13,6 +13,9 @@ from numpy.typing import ArrayLike
 KNOTS = np.linspace(-6.0, 6.0, 193)
 """The Gaussian coordinates at which a `Transform` tabulates its curve."""
 
+_SPACING = KNOTS[1] - KNOTS[0]
+_NEWTON_STEPS = 4
+
 
 @dataclass(frozen=True)
 class Transform:
@@ -41,14 +44,14 @@ class Transform:
             return self.lower + (self.upper - self.lower) / (1 + np.exp(-linked))
 
     def inverse(self, value: ArrayLike) -> np.ndarray:
-        """The coordinate of `value`: infinite on a bound and NaN beyond it."""
+        """Return the coordinate of `value`. It is infinite on a bound, and NaN beyond it."""
         value = np.asarray(value, dtype=float)
         if math.isinf(self.lower) and math.isinf(self.upper):
-            return self._uncurve(value)
+            return self._invert_curve(value)
         with np.errstate(divide="ignore", invalid="ignore"):
             above = 0.0 if math.isinf(self.lower) else np.log(value - self.lower)
             below = 0.0 if math.isinf(self.upper) else np.log(self.upper - value)
-        return self._uncurve(np.asarray(above - below))
+        return self._invert_curve(np.asarray(above - below))
 
     @cached_property
     def slopes(self) -> np.ndarray:
@@ -61,43 +64,45 @@ class Transform:
     @cached_property
     def _cubics(self) -> np.ndarray:
         """The ``(4, pieces)`` coefficients of Hermite's cubics, in the distance from each piece's first knot."""
-        step, table, (left, right) = KNOTS[1] - KNOTS[0], np.asarray(self.table), (self.slopes[:-1], self.slopes[1:])
-        secants = np.diff(table) / step
-        return np.array(
-            [table[:-1], left, (3 * secants - 2 * left - right) / step, (left + right - 2 * secants) / step**2]
-        )
+        table = np.asarray(self.table)
+        left = self.slopes[:-1]
+        right = self.slopes[1:]
+        secants = np.diff(table) / _SPACING
+        quadratic = (3 * secants - 2 * left - right) / _SPACING
+        cubic = (left + right - 2 * secants) / _SPACING**2
+        return np.array([table[:-1], left, quadratic, cubic])
 
     def _with_slope(self, coordinate: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The knots are even, so a piece is found without a search."""
+        """Return the curve and its derivative. The knots are evenly spaced, so a piece is found without a search."""
         inside = np.fmin(np.fmax(coordinate, KNOTS[0]), KNOTS[-1])
-        pieces = np.minimum(((inside - KNOTS[0]) / (KNOTS[1] - KNOTS[0])).astype(np.intp), len(KNOTS) - 2)
-        (a, b, c, d), gaps = self._cubics.take(pieces, axis=1), inside - KNOTS[pieces]
+        pieces = np.minimum(((inside - KNOTS[0]) / _SPACING).astype(np.intp), len(KNOTS) - 2)
+        a, b, c, d = self._cubics.take(pieces, axis=1)
+        gaps = inside - KNOTS[pieces]
+        value = a + gaps * (b + gaps * (c + gaps * d))
         slope = b + gaps * (2 * c + 3 * gaps * d)
-        return a + gaps * (b + gaps * (c + gaps * d)) + (coordinate - inside) * slope, slope
+        return value + (coordinate - inside) * slope, slope
 
     def _curve(self, coordinate: np.ndarray) -> np.ndarray:
         return coordinate if self.table is None else self._with_slope(coordinate)[0]
 
-    def _uncurve(self, linked: np.ndarray) -> np.ndarray:
+    def _invert_curve(self, linked: np.ndarray) -> np.ndarray:
         if self.table is None:
             return linked
         finite = np.where(np.isfinite(linked), linked, self.table[0])
         coordinate = np.interp(finite, self.table, KNOTS)
-        for _ in range(4):
+        for _ in range(_NEWTON_STEPS):
             value, slope = self._with_slope(coordinate)
             coordinate = coordinate + (finite - value) / np.where(slope > 0, slope, np.inf)
         return np.where(np.isfinite(linked), coordinate, linked)
 
 
 IDENTITY = Transform()
+EXPONENTIAL = Transform(lower=0.0)
 
 
 def by_row(maps: Iterable[Callable[[np.ndarray], np.ndarray]], rows: np.ndarray) -> np.ndarray:
-    """Each of `rows` through its own transform, or the inverse of one."""
+    """Pass each of `rows` through its own map, such as a transform or the inverse of one."""
     return np.array([each(row) for each, row in zip(maps, rows, strict=True)])
-
-
-EXPONENTIAL = Transform(lower=0.0)
 
 
 @dataclass(frozen=True)

@@ -14,10 +14,13 @@ DEEP = 32
 """Past this depth, an operation works on its operand's series, so that a loop takes linear time."""
 
 HIGHEST_DEGREE = 150
-"""Of the series of a product or function, whose tables grow with the cube of it."""
+"""The highest degree of a product or function. Their tables grow with its cube."""
 
-_FEW_GERMS = 12
-_MODEST_TERMS, _FEW_TERMS = 12_000, 2_000
+FEW_GERMS = 12
+"""Up to this many germs, the degree is lowered only where a basis would be past its limit."""
+
+_MODEST_TERMS = 12_000
+_FEW_TERMS = 2_000
 
 T = TypeVar("T")
 
@@ -30,14 +33,19 @@ class Cap(NamedTuple):
 
 
 def at_affordable_cap(compute: Callable[[Cap], T], cap: Cap, germs: int, depth: int, most: int = MAX_TERMS + 1) -> T:
-    """``compute(cap)``, at a lower degree where the result, of `most` terms at most, would be too large.
+    """Call `compute` with `cap`, or with a lower degree where the series would be too large.
 
-    The formula keeps the answers right. So the further the operands are from exact (their `depth`), the less a
-    large series is worth.
+    The formula keeps the statistics right. So the further the operands are from exact series, which their `depth`
+    tells, the fewer terms are spent. `most` is a bound on the terms of the result, if one is known.
     """
     cap = cap._replace(degree=min(cap.degree, HIGHEST_DEGREE))
-    budget = MAX_TERMS if depth == 0 else _MODEST_TERMS if depth <= DEEP else _FEW_TERMS
-    if germs > _FEW_GERMS and min(basis_size(germs, *cap), most) > budget:
+    if depth == 0:
+        budget = MAX_TERMS
+    elif depth <= DEEP:
+        budget = _MODEST_TERMS
+    else:
+        budget = _FEW_TERMS
+    if germs > FEW_GERMS and min(basis_size(germs, *cap), most) > budget:
         while cap.degree > 1 and basis_size(germs, *cap) > min(budget, _MODEST_TERMS):
             cap = cap._replace(degree=cap.degree - 1)
     while True:

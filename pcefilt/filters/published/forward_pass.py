@@ -9,8 +9,8 @@ from functools import partial
 
 import numpy as np
 
+from pcefilt.algebra.nataf import nataf_rebase
 from pcefilt.algebra.polynomials.basis import total_degree_basis
-from pcefilt.algebra.surrogates.nataf import nataf_rebase
 from pcefilt.algebra.variable import RandomVariable, concatenate
 from pcefilt.filters.innovation import Innovation
 from pcefilt.filters.problem import Problem

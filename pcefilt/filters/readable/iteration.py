@@ -12,10 +12,10 @@ from typing import NamedTuple
 import numpy as np
 
 from pcefilt.algebra.distributions.constructors import gaussian
-from pcefilt.algebra.distributions.coordinates import triangular_root
 from pcefilt.algebra.variable import RandomVariable, cov
 from pcefilt.filters.thresholds import PROBE_FLOORS, Thresholds
 from pcefilt.numerics import linalg
+from pcefilt.numerics.gain import triangular_root
 
 
 def standard_normals(count: int) -> RandomVariable:

@@ -4,11 +4,10 @@ from __future__ import annotations
 
 import numpy as np
 
-from pcefilt.algebra.distributions.coordinates import triangular_root
+from pcefilt.algebra.nataf import nataf_rebase
 from pcefilt.algebra.polynomials.basis import Basis
-from pcefilt.algebra.surrogates.nataf import nataf_rebase
 from pcefilt.numerics import linalg
-from pcefilt.numerics.gain import unit_scales
+from pcefilt.numerics.gain import triangular_root, unit_scales
 
 _POWER_STEPS = 3
 

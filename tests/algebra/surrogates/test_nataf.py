@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 
 import pcefilt as pf
+from pcefilt.algebra.nataf import nataf_from_draws, nataf_rebase
 from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
-from pcefilt.algebra.surrogates.nataf import nataf_from_draws, nataf_rebase
 
 
 def variable(coefficients, basis):

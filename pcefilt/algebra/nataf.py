@@ -6,15 +6,16 @@ correlated so that the components are (Eqs. 92 to 95). Dependence beyond correla
 
 from __future__ import annotations
 
+import math
 from functools import lru_cache
 
 import numpy as np
 
-from pcefilt.algebra.distributions.conversion import quantile_series
-from pcefilt.algebra.distributions.coordinates import triangular_root
 from pcefilt.algebra.polynomials.basis import Basis
-from pcefilt.algebra.polynomials.quadrature import scattered_rule
+from pcefilt.algebra.polynomials.families import HERMITE
+from pcefilt.algebra.polynomials.quadrature import normal_quantile, scattered_rule
 from pcefilt.numerics import linalg
+from pcefilt.numerics.gain import triangular_root
 
 _POINTS = 2**11
 _NEWTON_STEPS = 6
@@ -57,6 +58,14 @@ def _polynomials_at_points(basis: Basis) -> np.ndarray:
 
 def _marginal_series(draws: np.ndarray, degree: int) -> np.ndarray:
     return quantile_series(np.sort(draws, axis=1).T, degree)[:, 1:]
+
+
+def quantile_series(ordered: np.ndarray, degree: int) -> np.ndarray:
+    """In the staircase of quantiles, a unit step at u adds ``φ(u) ψ_{k-1}(u) / √k`` to coefficient k."""
+    steps = normal_quantile(np.arange(1, len(ordered)) / len(ordered))
+    density = np.exp(-(steps**2) / 2) / math.sqrt(2 * math.pi)
+    kernel = HERMITE.evaluate(steps, degree - 1) * density / np.sqrt(np.arange(1, degree + 1))[:, None]
+    return np.vstack([ordered.mean(axis=0), kernel @ np.diff(ordered, axis=0)]).T
 
 
 def _unit_rows(rows: np.ndarray) -> np.ndarray:

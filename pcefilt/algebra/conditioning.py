@@ -1,0 +1,176 @@
+"""A variable given a condition: the same function, at germs that were first carried to their distribution under it."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from pcefilt.algebra.conditions import Condition, never_holds
+from pcefilt.algebra.polynomials.germs import Germ
+from pcefilt.algebra.polynomials.quadrature import from_normals
+from pcefilt.algebra.series.atoms import Atoms, tabulate
+from pcefilt.algebra.series.composition import of_germs, probe_points, with_spares
+from pcefilt.algebra.series.expansion import E, Expansion, align
+from pcefilt.algebra.series.foreign import Foreign
+from pcefilt.algebra.series.formulas import Formula, OrderStatistic, for_each, in_order, mapped
+from pcefilt.algebra.series.program import Program
+from pcefilt.algebra.series.projection import expand
+from pcefilt.algebra.transport import Transport, transport_onto
+from pcefilt.runtime.errors import ModelError
+
+
+class _Event(NamedTuple):
+    """Identifies a condition by its germs and some of its values, so that it is recognised when it is written again."""
+
+    germs: frozenset[Germ]
+    values: bytes
+
+    @classmethod
+    def of(cls, margin: Formula) -> _Event:
+        program = Program([margin])
+        germs = sorted(program.germs, key=lambda germ: germ.serial)
+        return cls(frozenset(germs), program.at_germs(probe_points(len(germs)), germs).tobytes())
+
+
+@dataclass(frozen=True, eq=False)
+class _Given:
+    """A map that changes nothing, and records that its operand is component `row` of `variable` given `event`.
+
+    Attributes
+    ----------
+    margin : Expansion
+        A scalar that is negative where the event holds.
+    germs : frozenset of Germ
+        The germs of the event, and of all that `variable` was given before.
+    """
+
+    variable: Expansion
+    row: int
+    margin: Expansion
+    event: _Event
+    germs: frozenset[Germ]
+    lower = -math.inf
+    upper = math.inf
+
+    def __call__(self, values: np.ndarray) -> np.ndarray:
+        return values
+
+
+def conditioned(variable: E, condition: Condition) -> E:
+    """Return `variable` given `condition`, and given all conditions that it was given before."""
+    if not isinstance(condition, Condition):
+        raise ModelError(f"`given` needs one condition, such as x > 0, got {condition!r}.")
+    if math.prod(condition.shape) != 1:
+        raise ModelError(
+            f"`given` needs one condition, but got an array of shape {condition.shape}. Use its .all() or .any()."
+        )
+    margin = condition._decided.reshape(())
+    like, _ = align(variable, margin)
+    formulas, joint_margin = _with_earlier_conditions(list(variable._all_formulas.flat), margin._all_formulas.item())
+    result = _transported(like, formulas, joint_margin)
+
+    event = _Event.of(margin._all_formulas.item())
+    germs = event.germs.union(*(record.germs for record in _records(variable._all_formulas.flat)))
+
+    def recorded(row: int, moved: Formula) -> Formula:
+        return mapped(_Given(variable, row, margin, event, germs), moved)
+
+    rows = np.arange(variable.size).reshape(variable.shape)
+    return result._with(result.coefficients, for_each(recorded, rows, result._all_formulas))
+
+
+def _records(formulas: Iterable[Formula]) -> list[_Given]:
+    """List the records of conditioning in the formulas."""
+    maps = (step.increasing_map for step in in_order(formulas, lambda step: step.operands))
+    return [each for each in maps if isinstance(each, _Given)]
+
+
+def _with_earlier_conditions(formulas: list[Formula], margin: Formula) -> tuple[list[Formula], Formula]:
+    """Undo the earlier conditions of the formulas, and join them to the new one, whose `margin` is given.
+
+    An earlier condition can stay if each margin is independent of it, or is itself in variables that were given it.
+    """
+    margins = [margin]
+    while True:
+        stated = [(_Event.of(each).germs, {record.event for record in _records([each])}) for each in margins]
+        conflicting = (
+            record
+            for record in _records(formulas)
+            if any(germs & record.germs and record.event not in events for germs, events in stated)
+        )
+        record = next(conflicting, None)
+        if record is None:
+            return formulas, Formula(OrderStatistic(np.max), tuple(margins))
+        undone = _undone([*formulas, *margins], record.event)
+        margins = [*undone[len(formulas) :], record.margin._all_formulas.item()]
+        formulas = undone[: len(formulas)]
+
+
+def _undone(formulas: list[Formula], event: _Event) -> list[Formula]:
+    """Rebuild the formulas with the original in place of each variable that was given `event`."""
+    rebuilt: dict[Formula, Formula] = {}
+    for step in in_order(formulas, lambda step: step.operands):
+        record = step.increasing_map
+        operands = tuple([rebuilt[operand] for operand in step.operands])
+        if isinstance(record, _Given) and record.event == event:
+            rebuilt[step] = record.variable._all_formulas.flat[record.row]
+        elif operands == step.operands:
+            rebuilt[step] = step
+        elif isinstance(record, Atoms):  # its table was made under the event
+            rebuilt[step] = operands[0]
+        else:
+            rebuilt[step] = Formula(step.function, operands, step.spare)
+    return [rebuilt[formula] for formula in formulas]
+
+
+def _with_atoms(moved: Formula, formula: Formula, margin: Formula) -> Formula:
+    """State the distribution of `moved`, if its original `formula` and `margin` depend on one discrete variable."""
+    table = tabulate([formula, margin])
+    if table is None:
+        return moved
+    (values, margins), probabilities = table
+    if not np.any(margins < 0):
+        raise never_holds()
+    return mapped(Atoms.of(values[margins < 0], probabilities[margins < 0]), moved)
+
+
+def _transported(like: E, formulas: list[Formula], margin: Formula) -> E:
+    """Build the variable that evaluates `formulas` under the event of `margin`, in the shape and germs of `like`."""
+    event = Program([margin])
+    own = Program(formulas)
+    transport = transport_onto(event)
+    rows = np.arange(like.size).reshape(like.shape)
+    original = like._with(like.coefficients, for_each(formulas.__getitem__, rows))
+    if set(event.germs).isdisjoint(own.germs):
+        return original
+    germs = tuple(dict.fromkeys(event.germs + own.germs))
+    scalar = like._with(np.zeros(like.basis.size), np.array(margin))
+    function = Foreign(_Moved(scalar, original, germs, transport), lost=max(own.lost, event.lost, transport.lost))
+    moved = of_germs(function, germs, like.shape)
+    series = expand(for_each(_with_atoms, moved, original._all_formulas, margin), [like], "a conditional variable")
+    moved = with_spares(moved, series, function)
+    return series._with(series.coefficients, for_each(_with_atoms, moved, original._all_formulas, margin))
+
+
+@dataclass(frozen=True, eq=False)
+class _Moved:
+    """Evaluates `variable` after the germs of the event, which come first in `germs`, were transported."""
+
+    margin: Expansion
+    variable: Expansion
+    germs: tuple[Germ, ...]
+    transport: Transport
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        event = self.margin._program
+        count = len(event.germs)
+        before = event.coordinates_at(points[:count])
+        scores = np.array([family.to_normal(row) for family, row in zip(event.families, before, strict=True)])
+        after = from_normals(event.families, self.transport(scores))
+        moved = points.copy()
+        moved[:count] += event.germs_at(after - before)
+        return self.variable._program.at_germs(moved, self.germs).reshape(*self.variable.shape, -1)

@@ -1,0 +1,163 @@
+"""The probability that all of many correlated Gaussians stay below their limits, as a path stays below a level.
+
+The general sampler of tails cannot explore hundreds of coordinates, but two methods for just this problem can. Genz
+(1992, J. Comput. Graph. Stat. 1) conditions on one Gaussian after another, which suits a small probability that all
+stay below. Owen, Maximov and Chertkov (2019, Electron. J. Stat. 13) sample where at least one exceeds its limit, which
+suits a small probability of that.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from pcefilt.algebra.polynomials.quadrature import normal_cdf, normal_quantile, sobol_normals
+from pcefilt.algebra.series.formulas import Formula, OrderStatistic, Peeled
+from pcefilt.algebra.series.program import Program
+from pcefilt.algebra.series.transforms import IDENTITY, Transform
+from pcefilt.runtime.errors import warn_accuracy
+
+_FEW_COORDINATES = 10  # the general sampler of tails is reliable up to here
+_BATCHES = 8
+_RARE = 0.1
+_DOUBTFUL = 0.04  # the relative standard error past which 10% is no longer assured
+_JITTER = 1e-9  # on the correlation matrix, so that it can be factorised in any order
+_BLOCK = 32
+_SMALLEST = 1e-300
+
+
+class _Gaussians(NamedTuple):
+    """Standard normals ``loadings @ ξ``, with unit rows of `loadings`, and a limit for each."""
+
+    loadings: np.ndarray
+    limits: np.ndarray
+
+
+def probability_of_extreme(margin: Formula, is_strict: bool) -> float | None:
+    """Return the probability that `margin` is negative, if it is an extreme of Gaussians in many coordinates.
+
+    The Gaussians may each have passed through a `Transform`, as lognormals have. Any other margin gives None.
+    Unless the condition `is_strict`, a margin of zero counts too.
+    """
+    outer = margin.peeled()
+    statistic = outer.latent.function
+    if outer.map != IDENTITY or not isinstance(statistic, OrderStatistic) or statistic.function not in (np.max, np.min):
+        return None
+    parts = [operand.peeled() for operand in outer.latent.operands]
+    if not all(part.latent.is_gaussian and isinstance(part.map, Transform) for part in parts):
+        return None
+    program = Program([margin])
+    if len(program.families) <= _FEW_COORDINATES:
+        return None
+    # A minimum is the negative of the maximum of the negatives.
+    sign = 1.0 if statistic.function is np.max else -1.0
+    asks_for_all_below = sign * outer.scale > 0
+    level = -outer.offset / outer.scale
+    gaussians = _standardised(parts, program, level, sign, strictly=is_strict == asks_for_all_below)
+    all_below, some_above = _probabilities(gaussians)
+    return all_below if asks_for_all_below else some_above
+
+
+@np.errstate(divide="ignore", invalid="ignore")
+def _standardised(parts: list[Peeled], program: Program, level: float, sign: float, *, strictly: bool) -> _Gaussians:
+    """Write each event ``sign * part < sign * level`` as one that a standard normal is below a limit."""
+    rows = program.leaves.affine_rows([part.latent.function for part in parts])
+    signs = sign * np.sign([part.scale for part in parts])
+    thresholds = [_latent_at(part, level) for part in parts]
+    stds = np.linalg.norm(rows[:, 1:], axis=1)
+    limits = signs * (thresholds - rows[:, 0]) / stds
+    limits[np.isnan(limits)] = -np.inf if strictly else np.inf  # a constant that equals the level
+    loadings = rows[:, 1:] * (signs / stds)[:, None]
+    can_fail = limits < np.inf
+    return _Gaussians(loadings[can_fail], limits[can_fail])
+
+
+def _latent_at(part: Peeled, value: float) -> float:
+    assert isinstance(part.map, Transform)
+    return float(part.map.inverse(np.clip((value - part.offset) / part.scale, part.map.lower, part.map.upper)))
+
+
+def _probabilities(gaussians: _Gaussians) -> tuple[float, float]:
+    """Return the probability that all are below their limits and its complement, each to its own precision."""
+    exceedances = normal_cdf(-gaussians.limits)
+    if np.any(gaussians.limits == -np.inf):
+        return 0.0, 1.0
+    if not exceedances.any():
+        return 1.0, 0.0
+    count = len(gaussians.limits)
+    size = 2 ** int(math.log2(np.clip(2**21 // max(gaussians.loadings.shape), 2**9, 2**13)))
+    correlation = gaussians.loadings @ gaussians.loadings.T
+    if exceedances.sum() > _RARE:
+        root, limits = _prioritised_cholesky(correlation + _JITTER * np.eye(count), gaussians.limits)
+        if _all_below(root, limits, 256, 0) < 1 - _RARE:
+            all_below = _average(lambda batch: _all_below(root, limits, size, batch))
+            return all_below, 1 - all_below
+    some_above = _average(lambda batch: _some_above(gaussians, correlation, size, batch))
+    return 1 - some_above, some_above
+
+
+def _average(estimate: Callable[[int], float]) -> float:
+    """Average the estimates from independent batches of points, and warn if they scatter widely."""
+    estimates = np.array([estimate(batch) for batch in range(_BATCHES)])
+    mean = float(estimates.mean())
+    error = estimates.std(ddof=1) / math.sqrt(_BATCHES)
+    if error > _DOUBTFUL * mean:
+        warn_accuracy(
+            f"A probability of {mean:.2g} may be off by {2.5 * error / mean:.0%} or more, as it depends on too many "
+            "inputs to be resolved. Ask for a less extreme level, or take fewer components."
+        )
+    return mean
+
+
+def _prioritised_cholesky(correlation: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a Cholesky factor and the limits, in the order that takes the most restrictive Gaussian next."""
+    from scipy.special import log_ndtr
+
+    count = len(limits)
+    columns = np.zeros((count, count))
+    variances = np.diag(correlation).copy()
+    expected = np.zeros(count)
+    order: list[int] = []
+    for step in range(count):
+        scores = (limits - expected) / np.sqrt(variances)
+        scores[order] = np.inf
+        chosen = int(np.argmin(scores))
+        order.append(chosen)
+        std = math.sqrt(variances[chosen])
+        columns[step] = (correlation[chosen] - columns[:step, chosen] @ columns[:step]) / std
+        columns[step, chosen] = std
+        variances = np.maximum(variances - columns[step] ** 2, _JITTER / 2)
+        score = max(scores[chosen], -37.0)
+        truncated_mean = -math.exp(-(score**2) / 2 - log_ndtr(score)) / math.sqrt(2 * math.pi)
+        expected += columns[step] * truncated_mean
+    return np.tril(columns.T[order]), limits[order]
+
+
+def _all_below(root: np.ndarray, limits: np.ndarray, size: int, batch: int) -> float:
+    """Draw each Gaussian below its limit given the earlier ones, and average the product of those probabilities."""
+    draws = normal_cdf(sobol_normals(len(limits), size, batch))
+    weights = np.ones(size)
+    for start in range(0, len(limits), _BLOCK):
+        from_earlier_blocks = root[start : start + _BLOCK, :start] @ draws[:start]
+        for row, earlier in enumerate(from_earlier_blocks, start):
+            centre = earlier + root[row, start:row] @ draws[start:row]
+            probability = normal_cdf((limits[row] - centre) / root[row, row])
+            weights *= probability
+            draws[row] = normal_quantile(np.maximum(draws[row] * probability, _SMALLEST))
+    return float(weights.mean())
+
+
+def _some_above(gaussians: _Gaussians, correlation: np.ndarray, size: int, batch: int) -> float:
+    """Draw points at which one Gaussian exceeds its limit, and weight each by the number that exceed theirs there."""
+    loadings, limits = gaussians
+    exceedances = normal_cdf(-limits)
+    scores = sobol_normals(2 + loadings.shape[1], size, batch)
+    chosen = np.searchsorted(np.cumsum(exceedances[:-1]), normal_cdf(scores[0]) * exceedances.sum())
+    beyond = -normal_quantile(np.maximum(normal_cdf(scores[1]) * exceedances[chosen], _SMALLEST))
+    values = loadings @ scores[2:]
+    values += correlation[:, chosen] * (beyond - values[chosen, np.arange(size)])
+    counts = np.maximum(np.count_nonzero(values >= limits[:, None], axis=0), 1)
+    return float(exceedances.sum() * np.mean(1 / counts))
