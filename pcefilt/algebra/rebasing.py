@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from pcefilt.algebra import moments
+from pcefilt.algebra.equivalent_series import equivalent_series
 from pcefilt.algebra.nataf import nataf_from_draws, nataf_rebase
 from pcefilt.algebra.polynomials.basis import Basis, basis_size, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
@@ -31,8 +32,9 @@ _update_numbers: WeakKeyDictionary[Germ, int] = WeakKeyDictionary()
 def rebased(variable: E, method: str) -> E:
     """Return a variable on new germs with the same mean and covariance, and with "nataf" nearly the same marginals."""
     check_choice("method", method, ["gaussian", "nataf"])
-    mean = moments.mean(variable).ravel()
-    root = _covariance_root(variable)
+    (equivalent,) = equivalent_series(variable)
+    mean = moments.mean(equivalent).ravel()
+    root = _covariance_root(equivalent)
     if method == "gaussian":
         basis = total_degree_basis((HERMITE,) * variable.size, 1)
         anomalies = root

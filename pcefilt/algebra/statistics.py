@@ -1,4 +1,4 @@
-"""The statistics of each component: from its table if it is discrete, and otherwise from `moments` and `marginals`."""
+"""The statistics of a variable, each by the most direct way. The general ways are in `moments` and `marginals`."""
 
 from __future__ import annotations
 
@@ -7,6 +7,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pcefilt.algebra import moments
+from pcefilt.algebra.equivalent_series import equivalent_series
 from pcefilt.algebra.marginals import Marginal
 from pcefilt.algebra.series.atoms import Atoms, atoms_of
 from pcefilt.algebra.series.expansion import Expansion
@@ -26,10 +27,18 @@ def variance(variable: Expansion) -> np.ndarray:
     return _moment(variable, Atoms.variance, moments.variance)
 
 
+def covariance(x: Expansion, y: Expansion) -> np.ndarray:
+    """Return the covariance of the flattened components."""
+    return moments.covariance(*equivalent_series(x, y))
+
+
 def _moment(
     variable: Expansion, of_atoms: Callable[[Atoms], float], of_others: Callable[[Expansion], np.ndarray]
 ) -> np.ndarray:
-    tables = [] if variable._formulas is None else [atoms_of(formula) for formula in variable._formulas.flat]
+    (variable,) = equivalent_series(variable)
+    if variable._formulas is None:
+        return of_others(variable)
+    tables = [atoms_of(formula) for formula in variable._formulas.flat]
     if not any(tables):
         return of_others(variable)
     found = np.array([np.nan if atoms is None else of_atoms(atoms) for atoms in tables])

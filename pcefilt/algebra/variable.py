@@ -459,7 +459,7 @@ def cov(x: RandomVariable, y: RandomVariable | None = None) -> Any:
     y = x if y is None else as_variable(y)
     if len(x.germs) != len(y.germs):
         rebasing.note_update(x, y)
-    return moments.covariance(x, y).reshape(x.shape + y.shape)[()]
+    return statistics.covariance(x, y).reshape(x.shape + y.shape)[()]
 
 
 def corr(x: RandomVariable, y: RandomVariable | None = None) -> Any:

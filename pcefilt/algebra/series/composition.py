@@ -7,7 +7,7 @@ import operator
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -28,9 +28,17 @@ from pcefilt.algebra.series.formulas import (
     over_last_axis,
 )
 from pcefilt.algebra.series.program import Program
-from pcefilt.algebra.series.projection import dense_rule, expand, misfits
+from pcefilt.algebra.series.projection import dense_rule, expand, expand_with_variances, misfits
 from pcefilt.algebra.series.transforms import EXPONENTIAL
-from pcefilt.algebra.series.truncation import DEEP
+from pcefilt.algebra.series.truncation import DEEP, FEW_GERMS
+
+
+class Projected(NamedTuple):
+    """Says that a formula was projected onto this `row` of `series`, by a rule that gave it this `variance`."""
+
+    series: Expansion
+    row: int
+    variance: float
 
 
 def project(function: Callable[..., np.ndarray], arguments: Sequence[E], name: str, domain: Domain | None = None) -> E:
@@ -42,12 +50,16 @@ def project(function: Callable[..., np.ndarray], arguments: Sequence[E], name: s
         place = domain.argument
         short[place], whole[place] = _confined(short[place], whole[place], domain, joint_cap(*arguments).degree, name)
     build = partial(applied, function)
-    series = expand(for_each(build, *short), arguments, name, depth)
+    series, variances = expand_with_variances(for_each(build, *short), arguments, name, depth)
     formulas = for_each(build, *whole)
     if isinstance(function, Foreign) and series.size:
         first_arguments = Program(each.flat[0] for each in short)
         function.remember(*first_arguments.at_scores(probe_points(len(first_arguments.families))))
         formulas = with_spares(formulas, series, function, measure=depth <= DEEP)
+    elif depth == 0 and len(series.germs) <= FEW_GERMS:
+        for row, formula in enumerate(formulas.flat):
+            if formula.operands:
+                formula.projection = Projected(series, row, variances[row])
     return remembering(series, formulas, depth)
 
 

@@ -298,13 +298,14 @@ class JointSeries(NamedTuple):
 def on_joint_basis(variables: Sequence[Expansion]) -> JointSeries:
     """Write the variables on one basis, whose germs are in order of appearance."""
     first = variables[0]
+    if all(x._basis is first._basis and x._germs is first._germs for x in variables):
+        return JointSeries([x._coefficients for x in variables], first._basis, first._germs)
     # The components of one array share their basis and germs, so those are joined only once.
     keys = [(id(x._basis), id(x._germs)) for x in variables]
     distinct = dict(zip(keys, variables, strict=True))
     groups = [x._germs for x in distinct.values()]
     if all(x._lives_on(first._basis, first._germs) for x in distinct.values()):
-        germs = first._germs if len(groups) == 1 else merge_germs(groups)
-        return JointSeries([x._coefficients for x in variables], first._basis, germs)
+        return JointSeries([x._coefficients for x in variables], first._basis, merge_germs(groups))
     basis, germs, rows = join([x._basis for x in distinct.values()], groups)
     rows_of = dict(zip(distinct, rows, strict=True))
     arrays = [_scatter(x._coefficients, rows_of[key], basis.size) for x, key in zip(variables, keys, strict=True)]

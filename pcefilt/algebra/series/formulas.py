@@ -181,15 +181,17 @@ class Peeled(NamedTuple):
 class Formula:
     """The step ``function(*operands)`` on arrays of values. Without operands, `function` is a `Polynomial`.
 
-    `depth` counts the steps of its longest chain, and `size` estimates the bytes that this chain holds.
+    `depth` counts the steps of its longest chain, and `size` estimates the bytes that this chain holds. A function of
+    exact series may keep its `projection`, which is a shortcut to its covariances.
     """
 
-    __slots__ = ("depth", "function", "operands", "size", "spare")
+    __slots__ = ("depth", "function", "operands", "projection", "size", "spare")
 
     def __init__(self, function: Any, operands: tuple[Formula, ...] = (), spare: Spare | None = None) -> None:
         self.function = function
         self.operands = operands
         self.spare = spare
+        self.projection: Any = None
         self.depth: int = max([operand.depth + 1 for operand in operands], default=0)
         self.size: int = _STEP_BYTES
         if spare is not None:

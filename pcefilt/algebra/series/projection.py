@@ -46,11 +46,12 @@ def misfits(formulas: Sequence[Formula], series: Sequence[Formula], count: int) 
 
 
 class _Projection(NamedTuple):
-    """The series of some formulas, and the probability with which each formula is not finite."""
+    """The series of some formulas, the probability that each is not finite, and its variance if the rule tells it."""
 
     basis: Basis
     coefficients: np.ndarray
     undefined: np.ndarray
+    variances: np.ndarray | None = None
 
 
 def expand(formulas: np.ndarray, like: Sequence[E], name: str, depth: int = 0) -> E:
@@ -59,6 +60,11 @@ def expand(formulas: np.ndarray, like: Sequence[E], name: str, depth: int = 0) -
     Each component is integrated over just the germs that it depends on. `name` is that of the operation, for messages,
     and `depth` that of its operands.
     """
+    return expand_with_variances(formulas, like, name, depth)[0]
+
+
+def expand_with_variances(formulas: np.ndarray, like: Sequence[E], name: str, depth: int) -> tuple[E, np.ndarray]:
+    """Do as `expand` does. Also return each formula's variance by the same rule, or NaN if the rule was sparse."""
     cap = joint_cap(*like)
     germs = merge_germs([x.germs for x in like])
     places = {germ: position for position, germ in enumerate(germs)}
@@ -71,6 +77,7 @@ def expand(formulas: np.ndarray, like: Sequence[E], name: str, depth: int = 0) -
 
     pieces = []
     undefined = np.zeros(formulas.size)
+    variances = np.full(formulas.size, np.nan)
     for (positions, is_ridge), group in groups.items():
         own_germs = tuple([germs[position] for position in positions])
         method = _along_lines if is_ridge else _over_germs
@@ -82,12 +89,14 @@ def expand(formulas: np.ndarray, like: Sequence[E], name: str, depth: int = 0) -
             found = at_affordable_cap(compute, cap, len(own_germs), budget_depth)
             pieces.append(Piece(np.array(rows), np.array(positions, dtype=np.intp), found.basis, found.coefficients))
             undefined[rows] = found.undefined
+            if found.variances is not None:
+                variances[rows] = found.variances
     if depth <= DEEP:
         # A discrete variable may be infinite, since its statistics come from its table of values.
         masses = [undefined[row] for row in np.flatnonzero(undefined) if not is_discrete(formulas.flat[row])]
         report_mass(max(masses, default=0.0), name, "it fails or overflows")
     coefficients, basis = assemble(pieces, tuple([germ.family for germ in germs]), formulas.shape)
-    return like[0]._new(coefficients, basis, germs, cap)
+    return like[0]._new(coefficients, basis, germs, cap), variances
 
 
 def _made_finite(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -105,9 +114,9 @@ def _along_lines(programs: list[Program], germs: tuple[Germ, ...], cap: Cap) -> 
     basis = total_degree_basis(families, *cap)
     nodes, weights = _gaussian_line(cap.degree)
     values, undefined = _made_finite(np.vstack([program.at(nodes) for program in programs]), weights)
-    series, _ = integrate(values, total_degree_basis((HERMITE,), cap.degree), nodes, weights)
+    series, variances = integrate(values, total_degree_basis((HERMITE,), cap.degree), nodes, weights)
     directions = np.array([[0.0, *program.direction(germs)] for program in programs])
-    return _Projection(basis, lift(series, total_degree_basis(families, 1), directions, basis), undefined)
+    return _Projection(basis, lift(series, total_degree_basis(families, 1), directions, basis), undefined, variances)
 
 
 def _over_germs(programs: list[Program], germs: tuple[Germ, ...], cap: Cap) -> _Projection:
@@ -120,8 +129,8 @@ def _over_germs(programs: list[Program], germs: tuple[Germ, ...], cap: Cap) -> _
     nodes, weights = rule
     values, undefined = _made_finite(program.at_germs(nodes, germs), weights)
     counts = None if basis.families == (HERMITE,) else _dense_counts(basis.families, cap.degree)
-    coefficients, _ = integrate(values, basis, nodes, weights, counts)
-    return _Projection(basis, coefficients, undefined)
+    coefficients, variances = integrate(values, basis, nodes, weights, counts)
+    return _Projection(basis, coefficients, undefined, variances)
 
 
 def _by_sparse_rule(program: Program, germs: tuple[Germ, ...], basis: Basis) -> _Projection:
