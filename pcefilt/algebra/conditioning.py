@@ -10,15 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from pcefilt.algebra.conditions import Condition, never_holds
+from pcefilt.algebra.counting import counted_atoms
 from pcefilt.algebra.polynomials.germs import Germ
 from pcefilt.algebra.polynomials.quadrature import from_normals
-from pcefilt.algebra.series.atoms import Atoms, tabulate
+from pcefilt.algebra.series.atoms import Atoms, is_discrete, tabulate
 from pcefilt.algebra.series.composition import of_germs, probe_points, with_spares
 from pcefilt.algebra.series.expansion import E, Expansion, align
 from pcefilt.algebra.series.foreign import Foreign
 from pcefilt.algebra.series.formulas import Formula, OrderStatistic, for_each, in_order, mapped
 from pcefilt.algebra.series.program import Program
 from pcefilt.algebra.series.projection import expand
+from pcefilt.algebra.series.transforms import IDENTITY, Transform
 from pcefilt.algebra.transport import Transport, transport_onto
 from pcefilt.runtime.errors import ModelError
 
@@ -127,15 +129,20 @@ def _undone(formulas: list[Formula], event: _Event) -> list[Formula]:
     return [rebuilt[formula] for formula in formulas]
 
 
-def _with_atoms(moved: Formula, formula: Formula, margin: Formula) -> Formula:
-    """State the distribution of `moved`, if its original `formula` and `margin` depend on one discrete variable."""
+def _conditional_atoms(formula: Formula, margin: Formula, moved: Formula) -> Atoms | Transform:
+    """Return the map that states the distribution of `moved`, which is `formula` where `margin` is negative.
+
+    It is the identity unless the formula is discrete.
+    """
+    if not is_discrete(formula):
+        return IDENTITY
     table = tabulate([formula, margin])
     if table is None:
-        return moved
+        return counted_atoms(moved)
     (values, margins), probabilities = table
     if not np.any(margins < 0):
         raise never_holds()
-    return mapped(Atoms.of(values[margins < 0], probabilities[margins < 0]), moved)
+    return Atoms.of(values[margins < 0], probabilities[margins < 0])
 
 
 def _transported(like: E, formulas: list[Formula], margin: Formula) -> E:
@@ -151,9 +158,9 @@ def _transported(like: E, formulas: list[Formula], margin: Formula) -> E:
     scalar = like._with(np.zeros(like.basis.size), np.array(margin))
     function = Foreign(_Moved(scalar, original, germs, transport), lost=max(own.lost, event.lost, transport.lost))
     moved = of_germs(function, germs, like.shape)
-    series = expand(for_each(_with_atoms, moved, original._all_formulas, margin), [like], "a conditional variable")
-    moved = with_spares(moved, series, function)
-    return series._with(series.coefficients, for_each(_with_atoms, moved, original._all_formulas, margin))
+    atoms = np.frompyfunc(_conditional_atoms, 3, 1)(original._all_formulas, margin, moved)
+    series = expand(for_each(mapped, atoms, moved), [like], "a conditional variable")
+    return series._with(series.coefficients, for_each(mapped, atoms, with_spares(moved, series, function)))
 
 
 @dataclass(frozen=True, eq=False)

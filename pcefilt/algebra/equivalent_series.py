@@ -26,7 +26,8 @@ _AGREEMENT = 1e-6
 
 def equivalent_series(*variables: Expansion) -> tuple[Expansion, ...]:
     """Return exact series with the joint first and second moments of the variables, or else the variables."""
-    if not 0 < max([x._depth for x in variables]) <= DEEP:
+    depth = max([x._depth for x in variables])
+    if depth == 0 or depth > DEEP:
         return variables
     steps = in_order([formula for x in variables for formula in x._all_formulas.flat], _summands)
     functions = [step for step in steps if step.operands and not isinstance(step.function, Linear)]

@@ -2,31 +2,25 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcefilt.algebra.integrals.curves import masses_between, traced
+from pcefilt.algebra.counting import counted_atoms
 from pcefilt.algebra.operands import finite_array
 from pcefilt.algebra.polynomials.basis import check_truncation, total_degree_basis
 from pcefilt.algebra.polynomials.germs import Germ
-from pcefilt.algebra.polynomials.quadrature import sobol_normals
 from pcefilt.algebra.series.atoms import Atoms
 from pcefilt.algebra.series.composition import of_germs, with_spares
-from pcefilt.algebra.series.domains import report_mass
 from pcefilt.algebra.series.expansion import DEFAULT_DEGREE, align
 from pcefilt.algebra.series.foreign import Foreign
 from pcefilt.algebra.series.formulas import Formula, for_each, mapped
-from pcefilt.algebra.series.program import Program
 from pcefilt.algebra.series.projection import expand
 from pcefilt.algebra.series.truncation import Cap
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.runtime.errors import ModelError
-
-_POINTS = 2**15
 
 
 def from_function(
@@ -89,7 +83,11 @@ def stepwise(values: ArrayLike, index: RandomVariable) -> RandomVariable:
         raise ModelError(f"values must be an ascending sequence, of which only the last is infinite; got {values!r}.")
 
     def looked_up(formula: Formula) -> Formula:
-        atoms = Atoms.of(table, _probabilities_of_index(formula, len(table)))
+        indices = counted_atoms(formula)
+        wrong = np.setdiff1d(indices.values.round(9), np.arange(len(table)))
+        if len(wrong):
+            raise ModelError(f"The index must take whole values from 0 to {len(table) - 1}, but takes {wrong[0]:g}.")
+        atoms = Atoms.of(_look_up(table, indices.values), indices.probabilities)
         return mapped(atoms, Formula(partial(_look_up, table), (formula,)))
 
     formulas = for_each(looked_up, index._all_formulas)
@@ -100,27 +98,3 @@ def stepwise(values: ArrayLike, index: RandomVariable) -> RandomVariable:
 def _look_up(table: np.ndarray, index: np.ndarray) -> np.ndarray:
     values = table.take(np.rint(np.nan_to_num(index)).astype(np.intp), mode="clip")
     return np.where(np.isnan(index), np.nan, values)
-
-
-def _probabilities_of_index(formula: Formula, count: int) -> np.ndarray:
-    """Return the probability of each whole value from 0 to ``count - 1``."""
-    program = Program([formula])
-    coordinates = len(program.families)
-    if coordinates <= 1:
-        scores, indices = traced(lambda scores: program.at_scores(scores[None][:coordinates])[0])
-        edges = np.concatenate([[-np.inf], (scores[1:] + scores[:-1]) / 2, [np.inf]])
-        weights = masses_between(edges[:-1], edges[1:])
-    else:
-        # The points are also spread wider and weighted back, so that they meet rare values too.
-        spread = 1 + 1.5 / math.sqrt(coordinates)
-        plain = sobol_normals(coordinates, _POINTS)
-        indices = np.concatenate([program.at_scores(plain)[0], program.at_scores(spread * plain)[0]])
-        squared_radii = np.outer([1, spread**2], np.einsum("gq,gq->q", plain, plain)).ravel()
-        weights = 1 / (1 + np.exp(squared_radii * (1 - spread**-2) / 2 - coordinates * math.log(spread)))
-    is_defined = ~np.isnan(indices)
-    report_mass(float(weights[~is_defined].sum() / weights.sum()), "the index", "an operation fails")
-    indices = indices[is_defined]
-    is_wrong = (np.abs(indices - np.rint(indices)) > 1e-9) | (np.rint(indices) < 0) | (np.rint(indices) >= count)
-    if is_wrong.any():
-        raise ModelError(f"The index must take whole values from 0 to {count - 1}, but takes {indices[is_wrong][0]:g}.")
-    return np.bincount(np.rint(indices).astype(np.intp), weights[is_defined], count)

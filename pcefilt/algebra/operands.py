@@ -10,6 +10,11 @@ import numpy as np
 from pcefilt.runtime.errors import ModelError, refuse_dates
 
 
+def is_plain(value: Any) -> bool:
+    """Whether a value is a float or a NumPy array of floats, which can hold no unit, mask or date."""
+    return isinstance(value, float) or (type(value) is np.ndarray and value.dtype == float)
+
+
 def has_unit(value: Any) -> bool:
     """Whether a value is a quantity of pint, astropy or the like, whose unit NumPy would drop."""
     if isinstance(value, list | tuple):
@@ -36,8 +41,7 @@ def is_real_number(value: Any) -> bool:
     return isinstance(value, numbers.Number) and not isinstance(value, complex)
 
 
-def finite_array(value: Any, name: str, *, infinite: bool = False) -> np.ndarray:
-    """Convert the argument `name` to an array of floats, which must be finite unless they may be `infinite`."""
+def _checked_array(value: Any, name: str) -> np.ndarray:
     refuse_dates(name, value)
     refuse_masked(name, value)
     if has_unit(value):
@@ -45,9 +49,14 @@ def finite_array(value: Any, name: str, *, infinite: bool = False) -> np.ndarray
             f"{name} has a unit, which would be lost: {value!r}. Give plain numbers in one system of units."
         )
     try:
-        array = np.asarray(value, dtype=float)
+        return np.asarray(value, dtype=float)
     except (TypeError, ValueError):
         raise ModelError(f"{name} must be a number or an array of numbers, got {value!r}.") from None
+
+
+def finite_array(value: Any, name: str, *, infinite: bool = False) -> np.ndarray:
+    """Convert the argument `name` to an array of floats, which must be finite unless they may be `infinite`."""
+    array = np.asarray(value) if is_plain(value) else _checked_array(value, name)
     if infinite and np.isnan(array).any():
         raise ModelError(f"{name} must not be NaN, got {value!r}.")
     if not infinite and not np.isfinite(array).all():

@@ -18,6 +18,7 @@ from pcefilt.algebra.polynomials.quadrature import normal_cdf, normal_quantile, 
 from pcefilt.algebra.series.formulas import Formula, OrderStatistic, Peeled
 from pcefilt.algebra.series.program import Program
 from pcefilt.algebra.series.transforms import IDENTITY, Transform
+from pcefilt.numerics import linalg
 from pcefilt.runtime.errors import warn_accuracy
 
 _FEW_COORDINATES = 10  # the general sampler of tails is reliable up to here
@@ -26,6 +27,8 @@ _RARE = 0.1
 _DOUBTFUL = 0.04  # the relative standard error past which 10% is no longer assured
 _JITTER = 1e-9  # on the correlation matrix, so that it can be factorised in any order
 _BLOCK = 32
+_NEWTON_STEPS = 60
+_LEAST_STD = 0.01  # in the equations of the shifts, which would be stiff for a nearly singular covariance
 _SMALLEST = 1e-300
 
 
@@ -92,8 +95,9 @@ def _probabilities(gaussians: _Gaussians) -> tuple[float, float]:
     correlation = gaussians.loadings @ gaussians.loadings.T
     if exceedances.sum() > _RARE:
         root, limits = _prioritised_cholesky(correlation + _JITTER * np.eye(count), gaussians.limits)
-        if _all_below(root, limits, 256, 0) < 1 - _RARE:
-            all_below = _average(lambda batch: _all_below(root, limits, size, batch))
+        if _all_below(root, limits, np.zeros(count), 256, 0) < 1 - _RARE:
+            shifts = _minimax_shifts(root, limits)
+            all_below = _average(lambda batch: _all_below(root, limits, shifts, size, batch))
             return all_below, 1 - all_below
     some_above = _average(lambda batch: _some_above(gaussians, correlation, size, batch))
     return 1 - some_above, some_above
@@ -114,8 +118,6 @@ def _average(estimate: Callable[[int], float]) -> float:
 
 def _prioritised_cholesky(correlation: np.ndarray, limits: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return a Cholesky factor and the limits, in the order that takes the most restrictive Gaussian next."""
-    from scipy.special import log_ndtr
-
     count = len(limits)
     columns = np.zeros((count, count))
     variances = np.diag(correlation).copy()
@@ -130,24 +132,56 @@ def _prioritised_cholesky(correlation: np.ndarray, limits: np.ndarray) -> tuple[
         columns[step] = (correlation[chosen] - columns[:step, chosen] @ columns[:step]) / std
         columns[step, chosen] = std
         variances = np.maximum(variances - columns[step] ** 2, _JITTER / 2)
-        score = max(scores[chosen], -37.0)
-        truncated_mean = -math.exp(-(score**2) / 2 - log_ndtr(score)) / math.sqrt(2 * math.pi)
-        expected += columns[step] * truncated_mean
+        expected -= columns[step] * _hazard(scores[chosen])
     return np.tril(columns.T[order]), limits[order]
 
 
-def _all_below(root: np.ndarray, limits: np.ndarray, size: int, batch: int) -> float:
-    """Draw each Gaussian below its limit given the earlier ones, and average the product of those probabilities."""
-    draws = normal_cdf(sobol_normals(len(limits), size, batch))
+def _all_below(root: np.ndarray, limits: np.ndarray, shifts: np.ndarray, size: int, batch: int) -> float:
+    """Draw each Gaussian below its limit given the earlier ones, from a shifted score, and average the weights."""
+    uniforms = normal_cdf(sobol_normals(len(limits), size, batch))
+    scores = np.empty(uniforms.shape)
     weights = np.ones(size)
     for start in range(0, len(limits), _BLOCK):
-        from_earlier_blocks = root[start : start + _BLOCK, :start] @ draws[:start]
+        from_earlier_blocks = root[start : start + _BLOCK, :start] @ scores[:start]
         for row, earlier in enumerate(from_earlier_blocks, start):
-            centre = earlier + root[row, start:row] @ draws[start:row]
-            probability = normal_cdf((limits[row] - centre) / root[row, row])
+            centre = earlier + root[row, start:row] @ scores[start:row]
+            probability = normal_cdf((limits[row] - centre) / root[row, row] - shifts[row])
+            scores[row] = shifts[row] + normal_quantile(np.maximum(uniforms[row] * probability, _SMALLEST))
             weights *= probability
-            draws[row] = normal_quantile(np.maximum(draws[row] * probability, _SMALLEST))
-    return float(weights.mean())
+    return float(np.mean(weights * np.exp(shifts @ shifts / 2 - shifts @ scores)))
+
+
+def _minimax_shifts(root: np.ndarray, limits: np.ndarray) -> np.ndarray:
+    """Return the shifts of the scores that make the largest weight least (Botev 2017, J. R. Stat. Soc. B 79).
+
+    The unknowns of the saddle point are the standardised limits. Newton's method finds them, or no score is shifted.
+    """
+    stds = np.maximum(root.diagonal(), _LEAST_STD)
+    coupling = root @ root.T / stds
+
+    def residuals(bounds: np.ndarray) -> np.ndarray:
+        hazards = _hazard(bounds)
+        return stds * (bounds + hazards) - limits - coupling @ hazards
+
+    bounds = np.full(len(limits), 2.0)
+    for _ in range(_NEWTON_STEPS):
+        hazards = _hazard(bounds)
+        current = residuals(bounds)
+        if np.abs(current).max() < 1e-4:
+            return -np.tril(root, -1).T @ (hazards / stds)
+        derivatives = -hazards * (bounds + hazards)
+        step = linalg.solve(np.diag(stds * (1 + derivatives)) - coupling * derivatives, -current)
+        while np.linalg.norm(residuals(bounds + step)) > np.linalg.norm(current):
+            step /= 2
+        bounds += step
+    return np.zeros(len(limits))
+
+
+def _hazard(bounds: np.ndarray) -> np.ndarray:
+    """Return φ/Φ, which is minus the mean of a standard normal below each bound."""
+    from scipy.special import erfcx
+
+    return math.sqrt(2 / math.pi) / erfcx(-bounds / math.sqrt(2))
 
 
 def _some_above(gaussians: _Gaussians, correlation: np.ndarray, size: int, batch: int) -> float:

@@ -23,7 +23,7 @@ from pcefilt.runtime.memory import check_memory
 
 _NATAF_TERMS = 2_000
 _NATAF_DRAWS = 2**16
-_UPDATES_BEFORE_HINT = 6
+_UPDATES_BEFORE_HINT = 5
 
 _update_numbers: WeakKeyDictionary[Germ, int] = WeakKeyDictionary()
 """For each germ of measurement noise, which update in a row brought it into a state."""
@@ -91,10 +91,12 @@ def note_update(x: Expansion, y: Expansion) -> None:
     """Count the covariances of a state with its noisy measurement, and suggest `rebase` once if their germs pile up.
 
     The germs that only the measurement has are its noise. A state that holds the noise of earlier measurements comes
-    from a filter's loop. Germs cost little in an affine series, so only the others are counted.
+    from a filter's loop. Nothing is counted in an affine series, where germs cost little, or in a state that has
+    no more germs than `rebase` would leave.
     """
     state, measurement = sorted([x, y], key=lambda each: len(each.germs))
-    if measurement._formulas is None and measurement.basis.degree <= 1:
+    is_affine = measurement._formulas is None and measurement.basis.degree <= 1
+    if is_affine or len(state.germs) <= state.size:
         return
     noise = set(measurement.germs).difference(state.germs)
     if all(germ in _update_numbers for germ in noise):
@@ -103,6 +105,6 @@ def note_update(x: Expansion, y: Expansion) -> None:
     _update_numbers.update(dict.fromkeys(noise, number))
     if number == _UPDATES_BEFORE_HINT:
         warn_accuracy(
-            f"This variable has gathered {len(state.germs)} germs in {number - 1} updates, so each step takes longer "
+            f"This variable has gathered {len(state.germs)} germs from its updates, so each step takes longer "
             "than the last. End each step of the loop with x = x.rebase(), which keeps its mean and covariance."
         )

@@ -29,7 +29,8 @@ def variance(variable: Expansion) -> np.ndarray:
 
 def covariance(x: Expansion, y: Expansion) -> np.ndarray:
     """Return the covariance of the flattened components."""
-    return moments.covariance(*equivalent_series(x, y))
+    x, y = equivalent_series(x, y)
+    return moments.covariance(x, y)
 
 
 def _moment(

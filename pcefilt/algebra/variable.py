@@ -16,7 +16,7 @@ from pcefilt.algebra import arithmetic, density_plot, display, moments, numpy_fu
 from pcefilt.algebra.array_calls import holds_variable, unsupported
 from pcefilt.algebra.conditioning import conditioned
 from pcefilt.algebra.conditions import Condition
-from pcefilt.algebra.operands import finite_array, has_unit, is_real_number, refuse_masked
+from pcefilt.algebra.operands import finite_array, has_unit, is_plain, is_real_number, refuse_masked
 from pcefilt.algebra.polynomials.basis import Basis, check_truncation, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import new_germs
@@ -394,6 +394,8 @@ def _operand(value: Any) -> Any:
     """Convert a value to a random variable or an array of floats. Return None if it can be neither."""
     if isinstance(value, RandomVariable):
         return value
+    if is_plain(value):
+        return np.asarray(value)
     if isinstance(value, list | tuple) and any(isinstance(item, RandomVariable) for item in value):
         return stack(value)
     if has_unit(value):
@@ -457,8 +459,7 @@ def cov(x: RandomVariable, y: RandomVariable | None = None) -> Any:
     """
     x = as_variable(x)
     y = x if y is None else as_variable(y)
-    if len(x.germs) != len(y.germs):
-        rebasing.note_update(x, y)
+    rebasing.note_update(x, y)
     return statistics.covariance(x, y).reshape(x.shape + y.shape)[()]
 
 

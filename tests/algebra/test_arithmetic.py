@@ -2,16 +2,19 @@ import math
 import pickle
 import subprocess
 import sys
+from dataclasses import replace
 from fractions import Fraction
 
 import numpy as np
 import pandas as pd
 import pytest
+import sympy as sp
 from scipy import integrate, stats
 
 import pcefilt as pf
 from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE, LEGENDRE, Family
+from pcefilt.algebra.polynomials.germs import Isolation
 from pcefilt.algebra.polynomials.quadrature import tensor_rule
 
 FAMILIES = (HERMITE, LEGENDRE, Family("laguerre", (3,)), Family("jacobi", (2, 4)))
@@ -89,17 +92,74 @@ def test_projection_onto_another_basis_follows_the_germs():
 def test_other_kinds_of_number_and_strangers():
     a = pf.normal(1.0, 0.1)
     assert (Fraction(1, 2) * a).mean() == 0.5
+    assert ((a * sp.pi).mean(), (sp.sqrt(2) * a).mean(), (sp.E - a).mean()) == (math.pi, 2**0.5, math.e - 1)
+    assert (a * [sp.Rational(1, 2), sp.log(2)]).mean() == pytest.approx([0.5, math.log(2)])
+    assert (sp.Integer(1) < a).probability() == pytest.approx(0.5)
     assert (pd.Series([1.0, 2.0]) * a).mean() == pytest.approx([1, 2])
     assert (np.array([a, 2.0]) + a).std() == pytest.approx([0.2, 0.1])
     for misuse in (
         lambda: a + "1",
         lambda: a * None,
+        lambda: a * sp.I,
+        lambda: sp.Symbol("k") * a,
         lambda: math.exp(a),
         lambda: bool(a),
         lambda: np.equal(a, 1),
     ):
         with pytest.raises(TypeError):
             misuse()
+
+
+def marked(variable, **fields):
+    germs = [replace(germ, **fields) for germ in variable.germs]
+    return pf.RandomVariable.from_coefficients(variable.coefficients, variable.basis, germs)
+
+
+COMBINATIONS = [
+    lambda a, b: a - b,
+    lambda a, b: a * b,
+    lambda a, b: a / b,
+    lambda a, b: a**b,
+    lambda a, b: np.hypot(a, b),
+    lambda a, b: np.exp(a) + b,
+    lambda a, b: pf.stack([a, b]),
+    lambda a, b: np.where([True, False], a, b),
+    lambda a, b: np.where((a > 5) & (b > 5), 1, 0),
+    lambda a, b: np.linalg.solve(a[None, None], b[None]),
+    lambda a, b: a.given(b > 5),
+]
+
+
+@pytest.mark.parametrize("combine", COMBINATIONS)
+def test_doubts_of_a_shared_germ_are_kept(combine):
+    x = pf.normal(5, 0.1)
+    (germ,) = combine(marked(x, doubts=("first",)), marked(x, doubts=("second",))).germs
+    assert set(germ.doubts) == {"first", "second"}
+
+
+@pytest.mark.parametrize(
+    "combine",
+    [*COMBINATIONS, pf.corr, lambda a, b: pf.cov(np.sin(a), b), lambda a, b: (a > 5).probability(given=b > 5)],
+)
+def test_rows_without_a_joint_distribution_are_not_combined(combine):
+    rows = [marked(pf.normal(5, 0.1), isolation=Isolation(7, row, "These rows are apart.")) for row in (0, 1)]
+    with pytest.raises(pf.ModelError, match="rows are apart"):
+        combine(*rows)
+
+
+@pytest.mark.parametrize("operation", [*COMBINATIONS, lambda a, _: a[None].T.truncate(1).rebase() ** 0])
+def test_a_subclass_gives_plain_variables(operation):
+    class Path(pf.RandomVariable):
+        def __init__(self, x):
+            super().__init__(x.coefficients, x.basis, x.germs, x._cap)
+
+    assert type(operation(Path(pf.normal(5, 0.1)), Path(pf.normal(5, 0.1)))) is pf.RandomVariable
+
+
+def test_correlation_of_two_variables():
+    a = pf.normal(0, 3)
+    assert pf.corr(pf.stack([a, -a, 1.0]), a + pf.normal(0, 4)) == pytest.approx([0.6, -0.6, 0])
+    assert pf.corr(a / 3, np.exp(a / 3)) == pytest.approx(math.expm1(1) ** -0.5)
 
 
 def test_values_are_immutable():
@@ -215,6 +275,15 @@ def test_a_variable_stays_correlated_in_another_process():
         (lambda: pf.stack([pf.normal(), pf.normal([1, 2])]), "shapes"),
         (lambda: pf.normal().quantile(95), "between 0 and 1"),
         (lambda: pf.normal().sample(2.5), "whole number"),
+        (lambda: pf.normal().sample(10**13), "Draw it in parts"),
+        (lambda: pf.normal([1, 2]).reshape(3), "cannot take the shape"),
+        (lambda: pf.normal([1, 2]).broadcast_to((3,)), "broadcast"),
+        (lambda: np.maximum(pf.normal([1, 2]), np.ones(3)), "broadcast"),
+        (lambda: np.where([True] * 3, pf.normal([1, 2]), 0), "broadcast"),
+        (lambda: np.sum(pf.normal([1, 2]), where=[True] * 3), "broadcast"),
+        (lambda: np.max(pf.normal([1, 2])[:0]), "no components"),
+        (lambda: pf.concatenate([pf.normal([1, 2]), np.eye(2)]), "shapes"),
+        (lambda: pf.normal(np.zeros((1000, 1))) * np.ones(1000), "past the limit"),
         (lambda: pf.normal(1, 0).pdf(1), "constant"),
         (lambda: pf.normal().apply(lambda x: [x, x]), "one number"),
         (lambda: pf.random_variable(stats.gamma), "needs its parameters"),

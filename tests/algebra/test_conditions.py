@@ -7,6 +7,8 @@ import static_problems
 from scipy import stats
 
 import pcefilt as pf
+from pcefilt.algebra.functions import from_function
+from pcefilt.algebra.series.expansion import exact_values
 
 N = stats.norm()
 
@@ -108,6 +110,76 @@ def test_given_either_of_two_intervals():
 
 
 @pytest.mark.parametrize(
+    "chain",
+    [
+        lambda a: a.given(a > 0).given(a < 1),
+        lambda a: a.given(a < 2).given(a > 0).given(a < 1),
+        lambda a: ((2 * a.given(a > 0) + 1).given(a < 1) - 1) / 2,
+        lambda a: a.given(a > 0).given(a.given(a > 0) < 1),
+        lambda a: a.given(a > -1).given(a < 1).given(a.given(a > -1) > 0),
+        lambda a: pickle.loads(pickle.dumps(a.given(a > 0))).given(a < 1),
+    ],
+)
+def test_a_chain_of_conditions_is_their_conjunction(chain):
+    found, expected = chain(pf.normal()), stats.truncnorm(0, 1)
+    assert (found.mean(), found.std()) == pytest.approx((expected.mean(), expected.std()), rel=1e-5)
+
+
+def test_a_chain_of_conditions_in_several_germs():
+    a, b = pf.normal(), pf.normal()
+    # The wedge between the angles 0 and 3π/4, in which the radius is independent of the angle.
+    mean = math.sqrt(math.pi / 2) * math.sin(3 * math.pi / 4) / (3 * math.pi / 4)
+    assert a.given(b > 0).given(a + b > 0).mean() == pytest.approx(mean, abs=3e-3)
+    total = (a + b).given(b > 0).given(a > 0).given(b < 1)
+    assert total.mean() == pytest.approx(stats.halfnorm.mean() + stats.truncnorm(0, 1).mean(), abs=3e-3)
+
+
+def test_a_condition_on_a_conditional_input_reaches_what_was_computed_from_it():
+    a = pf.normal()
+    positive = a.given(a > 0)
+    output = from_function(lambda points: exact_values(positive, a.germs, points), a.germs)
+    assert output.given(positive < 1).mean() == pytest.approx(stats.truncnorm(0, 1).mean(), rel=1e-5)
+
+
+def test_conditional_probabilities():
+    a, b = pf.normal(), pf.normal()
+    assert (a > [1, -1]).probability(given=a > 0) == pytest.approx([2 * N.sf(1), 1], rel=1e-5)
+    assert (a + b > 0).probability(given=b > 0) == pytest.approx(0.75, abs=1e-3)
+    assert (a > 6).probability(given=a > 5) == pytest.approx(N.sf(6) / N.sf(5), rel=1e-3)
+
+
+def test_comparisons_with_infinity():
+    x = pf.normal() * pf.lognormal()
+    assert list((x < [np.inf, -np.inf]).probability()) == [1, 0]
+    assert list((np.array([np.inf, 0, -np.inf]) <= pf.normal()).probability()) == pytest.approx([0, 0.5, 1])
+
+
+def test_a_random_walk_stays_positive_as_sparre_andersen_found():
+    walk = np.tri(120) @ pf.normal(np.zeros(120))
+    expected = math.comb(240, 120) / 4**120
+    assert (walk > 0).all().probability() == pytest.approx(expected, rel=0.02)
+    assert (walk >= 0).any().probability() == pytest.approx(1 - expected, abs=1e-3)
+
+
+@pytest.mark.parametrize("level", [1.0, 5.0])
+def test_rare_and_common_extremes_of_correlated_gaussians(level):
+    shared = np.linspace(-9, 9, 2001)
+    weights = N.pdf(shared) / N.pdf(shared).sum()
+    scores = (level - 0.9 * shared) / math.sqrt(0.19)
+    path = 0.9 * pf.normal() + pf.normal(np.zeros(70), math.sqrt(0.19))
+    some_above = weights @ -np.expm1(70 * N.logcdf(scores))
+    assert (path > level).any().probability() == pytest.approx(some_above, rel=0.03)
+    assert (path > level).all().probability() == pytest.approx(weights @ N.sf(scores) ** 70, rel=0.05)
+
+
+def test_extremes_of_lognormals_and_constants():
+    path = pf.concatenate([1.0, pf.lognormal(np.zeros(12), 1)])
+    assert (path > math.e).any().probability() == pytest.approx(1 - N.cdf(1) ** 12, rel=1e-3)
+    assert (path >= 1).all().probability() == pytest.approx(0.5**12, rel=1e-3)
+    assert [(path > 1).all().probability(), (path > -1).all().probability()] == [0, 1]
+
+
+@pytest.mark.parametrize(
     ("misuse", "error", "message"),
     [
         (lambda x: 0 < x < 1, TypeError, "neither true nor false"),
@@ -117,6 +189,9 @@ def test_given_either_of_two_intervals():
         (lambda x: x.given(True), pf.ModelError, "needs one condition"),
         (lambda x: x.given(x > [0, 1]), pf.ModelError, r"\.all\(\)"),
         (lambda x: x.given(x**2 < -1), pf.ModelError, "never holds"),
+        (lambda x: x.given(x > 1).given(x < 0), pf.ModelError, "never holds"),
+        (lambda x: (x > 0).probability(given=x**2 < -1), pf.ModelError, "never holds"),
+        (lambda x: (x > 0).probability(given=True), pf.ModelError, "must be a condition"),
     ],
 )
 def test_misuse_is_named(misuse, error, message):

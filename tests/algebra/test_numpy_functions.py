@@ -1,7 +1,9 @@
 import numpy as np
 import pytest
+from scipy import stats
 
 import pcefilt as pf
+from pcefilt.algebra.functions import from_function
 from pcefilt.algebra.series.expansion import exact_values
 
 CALLS = [
@@ -29,6 +31,9 @@ CALLS = [
     lambda x: np.stack([np.transpose(x), np.reshape(x, (3, 2))], axis=-1),
     lambda x: np.round(x, 1) + np.maximum.reduce(x),
     lambda x: np.where(np.logical_and(np.arange(3) < 2, ~(x > 1)) | (x > 1.8), 1, x),
+    lambda x: np.sum(x, 1, where=[True, False, True]) + np.prod(x, where=np.eye(2, 3) > 0, initial=2),
+    lambda x: np.mean(x, 1, where=[True, False, True]) + np.var(x, 1, where=[False, True, True], ddof=1),
+    lambda x: np.max(x, 1, where=[True, False, True], initial=-np.inf) + np.min(x, initial=0.7) + np.ptp(x),
     lambda x: np.polyval([1, 2, 3], x[0, 0]),
 ]
 
@@ -40,6 +45,42 @@ def test_functions_agree_with_numpy_at_every_point(call):
     points = np.random.default_rng(0).uniform(-1.7, 1.7, (2, 6))
     expected = [call(values) for values in np.moveaxis(exact_values(x, u.germs, points), -1, 0)]
     np.testing.assert_allclose(exact_values(call(x), u.germs, points), np.stack(expected, axis=-1), atol=1e-12)
+
+
+@pytest.mark.parametrize("gap", [np.nan, np.inf])
+@pytest.mark.parametrize("make", [pf.normal, lambda mean, std: pf.lognormal(np.log(mean) - std**2 / 2, std)])
+def test_where_fills_the_gaps_of_data(gap, make):
+    data = np.array([1, gap, 3])
+    filled = np.where(np.isfinite(data), data, make([1, 2, 3], 0.1))
+    assert filled.mean() == pytest.approx([1, 2, 3])
+    assert list(filled.std() > 0) == [False, True, False]
+
+
+def test_order_statistics_of_a_hundred_components():
+    x = pf.normal(np.zeros(100), degree=1)
+    points = np.random.default_rng(0).standard_normal((100, 3))
+    for function in (np.min, np.median, np.ptp):
+        assert exact_values(function(x), x.germs, points) == pytest.approx(function(points, axis=0))
+    assert (np.max(x) < 3).probability() == pytest.approx(stats.norm.cdf(3) ** 100, rel=1e-3)
+
+
+def test_the_maximum_of_a_random_walk_has_the_mean_that_kac_found():
+    steps = np.arange(1, 151)
+    walk = np.tri(151, 150, -1) @ pf.normal(np.zeros(150), degree=1)
+    assert np.max(walk).mean() == pytest.approx(np.sum((2 * np.pi * steps) ** -0.5), rel=5e-3)
+
+
+def test_a_path_is_evaluated_for_all_its_components_at_once():
+    angles, calls = np.linspace(0, 2 * np.pi, 300), []
+
+    def wave(points):
+        calls.append(points.shape[1])
+        return np.outer(np.cos(angles), points[0]) + np.outer(np.sin(angles), points[1])
+
+    path = from_function(wave, pf.normal([0, 0]).germs, angles.shape)
+    assert np.max(path).mean() == pytest.approx(stats.rayleigh.mean(), rel=1e-3)
+    assert (path > 2).any().probability() == pytest.approx(stats.rayleigh.sf(2), rel=1e-2)
+    assert sum(calls) < 250_000
 
 
 def test_what_numpy_does_by_indexing_and_arithmetic_still_works():

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import operator
-import uuid
+import secrets
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
@@ -62,7 +62,7 @@ class Germ:
 
 def new_germs(families: Iterable[Family], doubts: tuple[str, ...] = ()) -> tuple[Germ, ...]:
     """Make germs that are independent of all others, in this process or any other."""
-    origin = uuid.uuid4().int
+    origin = secrets.randbits(128)
     return tuple([Germ(family, next(_serials), origin, doubts=doubts) for family in families])
 
 

@@ -10,7 +10,6 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pcefilt.algebra.polynomials.basis import Basis, check_truncation, total_degree_basis
-from pcefilt.algebra.polynomials.families import read_only
 from pcefilt.algebra.polynomials.germs import Germ, join, locate, merge_germs, new_germs
 from pcefilt.algebra.series.formulas import Formula, Polynomial, flattened, rebuilt
 from pcefilt.algebra.series.pieces import check_coefficients, split, zero_coefficients
@@ -42,7 +41,8 @@ class Expansion:
         cap: Cap,
         formulas: np.ndarray | None = None,
     ) -> None:
-        self._coefficients = read_only(coefficients)
+        coefficients.setflags(write=False)
+        self._coefficients = coefficients
         self._basis = basis
         self._germs = germs
         self._cap = cap
@@ -298,22 +298,25 @@ class JointSeries(NamedTuple):
 def on_joint_basis(variables: Sequence[Expansion]) -> JointSeries:
     """Write the variables on one basis, whose germs are in order of appearance."""
     first = variables[0]
-    if all(x._basis is first._basis and x._germs is first._germs for x in variables):
-        return JointSeries([x._coefficients for x in variables], first._basis, first._germs)
     # The components of one array share their basis and germs, so those are joined only once.
-    keys = [(id(x._basis), id(x._germs)) for x in variables]
-    distinct = dict(zip(keys, variables, strict=True))
+    distinct = {(id(x._basis), id(x._germs)): x for x in variables}
+    if len(distinct) == 1:
+        return JointSeries([x._coefficients for x in variables], first._basis, first._germs)
+    bases = [x._basis for x in distinct.values()]
     groups = [x._germs for x in distinct.values()]
-    if all(x._lives_on(first._basis, first._germs) for x in distinct.values()):
+    if groups.count(first._germs) == len(groups) and bases.count(first._basis) == len(bases):
         return JointSeries([x._coefficients for x in variables], first._basis, merge_germs(groups))
-    basis, germs, rows = join([x._basis for x in distinct.values()], groups)
+    basis, germs, rows = join(bases, groups)
     rows_of = dict(zip(distinct, rows, strict=True))
-    arrays = [_scatter(x._coefficients, rows_of[key], basis.size) for x, key in zip(variables, keys, strict=True)]
+    arrays = [_scatter(x._coefficients, rows_of[id(x._basis), id(x._germs)], basis.size) for x in variables]
     return JointSeries(arrays, basis, germs)
 
 
 def align(*variables: E) -> tuple[E, ...]:
     """Return the same variables on one joint basis, whose germs are in order of appearance."""
+    first = variables[0]
+    if all(x._basis is first._basis and x._germs is first._germs for x in variables):
+        return variables
     arrays, basis, germs = on_joint_basis(variables)
     return tuple([x._new(array, basis, germs, x._cap, x._formulas) for x, array in zip(variables, arrays, strict=True)])
 
