@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcefilt.algebra.distributions.coordinates import triangular_root
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.filters.backward_chain import BackwardChain
 from pcefilt.filters.default import GaussNewton
@@ -17,6 +16,7 @@ from pcefilt.filters.problem import Problem
 from pcefilt.forecasts.estimates import Estimates
 from pcefilt.modelling.rows import SIDE, Rows
 from pcefilt.modelling.unknown_noise import rough_levels
+from pcefilt.numerics.gain import triangular_root
 from pcefilt.posteriors.runs import SHARE_OF_NOISE
 from pcefilt.posteriors.target import Fit, Likelihood
 from pcefilt.runtime.errors import DivergenceError

@@ -7,7 +7,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from pcefilt.algebra.distributions.coordinates import triangular_root
 from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import Germ, new_germs
@@ -22,6 +21,7 @@ from pcefilt.algebra.representations.fitting import first_order_series
 from pcefilt.algebra.representations.nodes import Moments, weighted_moments
 from pcefilt.algebra.representations.pushforward import Pushforward
 from pcefilt.algebra.representations.row_germs import RowGerms
+from pcefilt.numerics.gain import triangular_root
 from pcefilt.numerics.mixture import SobolStream
 from pcefilt.posteriors.examination import Cloud, mode_table
 from pcefilt.posteriors.filtered import FilteredLikelihood
