@@ -31,6 +31,7 @@ from .api.updating import update as update
 from .exchange.petab_problem import PetabProblem as PetabProblem
 from .exchange.petab_problem import read_petab as read_petab
 from .filters.default import GaussNewton as GaussNewton
+from .filters.published.adaptive_basis import AdaptiveBasis as AdaptiveBasis
 from .filters.published.rosic import DirectSmoother as DirectSmoother
 from .filters.published.rosic import PseudoTimeSmoother as PseudoTimeSmoother
 from .filters.published.van_dijk import VanDijk as VanDijk
@@ -40,7 +41,6 @@ from .filters.updates.localisation import GaspariCohn as GaspariCohn
 from .filters.updates.localisation import WaveletLocalisation as WaveletLocalisation
 from .filters.updates.polynomial import PolynomialUpdate as PolynomialUpdate
 from .filters.updates.square_root import SquareRootUpdate as SquareRootUpdate
-from .forecasts.adaptive_basis import AdaptiveBasis as AdaptiveBasis
 from .forecasts.state import State as State
 from .io.examples import example_data as example_data
 from .io.reader.reading import read_data as read_data

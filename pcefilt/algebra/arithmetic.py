@@ -16,7 +16,7 @@ from pcefilt.algebra.series import products
 from pcefilt.algebra.series.chains import remembering
 from pcefilt.algebra.series.composition import project
 from pcefilt.algebra.series.domains import DOMAINS, NON_NEGATIVE, NON_ZERO, POSITIVE, Domain
-from pcefilt.algebra.series.expansion import E, Expansion, broadcast_shape, joint_cap, on_joint_basis
+from pcefilt.algebra.series.expansion import E, Expansion, broadcast_shape, joint_cap, on_joint_basis, related
 from pcefilt.algebra.series.foreign import Foreign
 from pcefilt.algebra.series.formulas import applied, for_each, linear
 from pcefilt.runtime.errors import ModelError
@@ -59,6 +59,7 @@ def add(x: Any, y: Any) -> Any:
         coefficients[...] = x.coefficients
         coefficients[..., 0] += y
         return _shifted_and_scaled(x, coefficients, y, 1.0)
+    x, y = related(x, y)
     (first, second), basis, germs = on_joint_basis([x, y])
     series = x._new(first + second, basis, germs, joint_cap(x, y))
     if x._formulas is None and y._formulas is None:
@@ -80,6 +81,7 @@ def multiply(x: Any, y: Any) -> Any:
     x, y = _expansion_first(x, y)
     if not isinstance(y, Expansion):
         return _shifted_and_scaled(x, x.coefficients * y[..., None], 0.0, y)
+    x, y = related(x, y)
     with np.errstate(over="ignore", invalid="ignore"):  # a series that overflows still has its formula
         series, is_exact = products.multiply(x, y)
     if is_exact and x._formulas is None and y._formulas is None:

@@ -15,7 +15,7 @@ from pcefilt.algebra.polynomials.germs import Germ
 from pcefilt.algebra.polynomials.quadrature import from_normals
 from pcefilt.algebra.series.atoms import Atoms, is_discrete, tabulate
 from pcefilt.algebra.series.composition import of_germs, probe_points, with_spares
-from pcefilt.algebra.series.expansion import E, Expansion, align
+from pcefilt.algebra.series.expansion import E, Expansion, align, related
 from pcefilt.algebra.series.foreign import Foreign
 from pcefilt.algebra.series.formulas import Formula, OrderStatistic, for_each, in_order, mapped
 from pcefilt.algebra.series.program import Program
@@ -70,7 +70,7 @@ def conditioned(variable: E, condition: Condition) -> E:
         raise ModelError(
             f"`given` needs one condition, but got an array of shape {condition.shape}. Use its .all() or .any()."
         )
-    margin = condition._decided.reshape(())
+    variable, margin = related(variable, condition._decided.reshape(()))
     like, _ = align(variable, margin)
     formulas, joint_margin = _with_earlier_conditions(list(variable._all_formulas.flat), margin._all_formulas.item())
     result = _transported(like, formulas, joint_margin)

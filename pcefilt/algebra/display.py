@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -28,6 +29,13 @@ def as_text(variable: Expansion) -> str:
     if variable.size > _COMPONENTS_SHOWN:
         details = f"shape={variable.shape}, {details}"
     return f"{opening}{_figures(variable, _plus_minus, opening)}, {details})"
+
+
+def from_moments(means: np.ndarray, stds: np.ndarray) -> str:
+    """Write a vector of which only the means and the standard deviations are at hand."""
+    opening = "RandomVariable("
+    figures = _arranged(np.arange(len(means)), lambda row: _plus_minus(means[row], stds[row]), opening)
+    return f"{opening}{figures}, shape={means.shape})"
 
 
 def formatted(variable: Expansion, spec: str) -> str:
@@ -67,14 +75,18 @@ def _figures(variable: Expansion, write: Callable[[float, float], str], prefix: 
     if variable.ndim > 1:
         cells = _aligned(cells)
     texts = dict(zip(shown_rows.tolist(), cells, strict=True))
+    return _arranged(rows, texts.__getitem__, prefix)
+
+
+def _arranged(rows: np.ndarray, text_of: Callable[[Any], str], prefix: str) -> str:
     return np.array2string(
         rows,
-        formatter={"int": lambda row: texts[row]},
+        formatter={"int": text_of},
         separator=", ",
         prefix=prefix,
         threshold=_COMPONENTS_SHOWN,
         edgeitems=_EDGE,
-        max_line_width=_LINE_WIDTH if variable.ndim <= 1 else 2 * _LINE_WIDTH,
+        max_line_width=_LINE_WIDTH if rows.ndim <= 1 else 2 * _LINE_WIDTH,
     )
 
 

@@ -10,7 +10,7 @@ from pcefilt.algebra import moments
 from pcefilt.algebra.equivalent_series import equivalent_series
 from pcefilt.algebra.marginals import Marginal
 from pcefilt.algebra.series.atoms import Atoms, atoms_of
-from pcefilt.algebra.series.expansion import Expansion
+from pcefilt.algebra.series.expansion import Expansion, related
 from pcefilt.algebra.series.formulas import Formula
 
 
@@ -29,7 +29,7 @@ def variance(variable: Expansion) -> np.ndarray:
 
 def covariance(x: Expansion, y: Expansion) -> np.ndarray:
     """Return the covariance of the flattened components."""
-    x, y = equivalent_series(x, y)
+    x, y = equivalent_series(*related(x, y))
     return moments.covariance(x, y)
 
 

@@ -23,7 +23,7 @@ from pcefilt.algebra.polynomials.germs import new_germs
 from pcefilt.algebra.polynomials.quadrature import from_normals
 from pcefilt.algebra.sensitivity import Input, inputs_of, sensitivity_table, sobol_indices
 from pcefilt.algebra.series.domains import DOMAINS
-from pcefilt.algebra.series.expansion import Expansion, combine, exact_values
+from pcefilt.algebra.series.expansion import Expansion, combine, exact_values, related
 from pcefilt.algebra.series.foreign import Pointwise, as_bound_now
 from pcefilt.algebra.series.truncation import Cap
 from pcefilt.runtime.errors import ModelError, check_count, refuse_dates
@@ -370,8 +370,9 @@ class RandomVariable(Expansion):
         """
         if not all(isinstance(x, RandomVariable) for x in inputs):
             raise ModelError(f"Pass each input as a random variable, as in r.sobol(a, b); got {inputs!r}.")
+        output, *given = related(self, *inputs)
         by_creation = sorted(self._germs, key=lambda germ: germ.serial)
-        first, totals = sobol_indices(self, inputs_of(inputs) or [Input([germ]) for germ in by_creation])
+        first, totals = sobol_indices(output, inputs_of(given) or [Input([germ]) for germ in by_creation])
         return totals if total else first
 
     @plain_numbers

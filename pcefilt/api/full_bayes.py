@@ -34,7 +34,9 @@ from pcefilt.runtime.threads import using_threads
 from pcefilt.runtime.warning_capture import recorded_warnings
 
 GAUSS_NEWTON = "the Gauss-Newton smoother"
-LINEAR = Check(verified=True, error=0.0, modes=1, method=GAUSS_NEWTON, form="exact, as the problem is linear and Gaussian")
+LINEAR = Check(
+    verified=True, error=0.0, modes=1, method=GAUSS_NEWTON, form="exact, as the problem is linear and Gaussian"
+)
 
 MAX_NODES = 200_000
 BLACK_BOX_NOISE_RUNS = 6000  # with unknown noise, for which the filter would take more

@@ -23,11 +23,12 @@ from pcefilt.filters.window_run import WindowRun
 from pcefilt.forecasts.driver import located
 from pcefilt.forecasts.estimates import Estimates
 from pcefilt.forecasts.forecast import Demands
+from pcefilt.forecasts.history import FILTERED_ROWS
+from pcefilt.forecasts.onward import timeline_from
 from pcefilt.forecasts.outputs import Outputs
 from pcefilt.forecasts.reported import reported_state
 from pcefilt.forecasts.start import started
 from pcefilt.forecasts.state import ModelState, State
-from pcefilt.forecasts.history import FILTERED_ROWS
 from pcefilt.io.archive import write_archive
 from pcefilt.io.clock import Clock
 from pcefilt.io.measurements import Measurements, as_row
@@ -49,7 +50,6 @@ from pcefilt.results.diagnostics import (
     report_columns,
     tempered_nis,
 )
-from pcefilt.forecasts.onward import timeline_from
 from pcefilt.results.result import Result, carry
 from pcefilt.results.saved.tracker_file import Progress, Step, TrackerParts, encode_tracker
 from pcefilt.runtime.errors import DataError, DivergenceError, ModelError, warn_accuracy
@@ -407,7 +407,7 @@ class Tracker:
         timeline = timeline_from(problem.model, start, times, inputs, problem.noise.columns.values())
         forecast = carry(problem.dynamics, start, timeline, problem.discretisation, Demands(tolerance, max_runs))
         no_bars = np.zeros((0, len(problem.model.sensors)))
-        return forecast.with_noise(problem.dynamics, problem.noise.variances(list(problem.model.sensors), no_bars))
+        return forecast._with_noise(problem.dynamics, problem.noise.variances(list(problem.model.sensors), no_bars))
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the tracker to one file. Restored by `load`, it continues bit for bit."""

@@ -46,8 +46,8 @@ class BackwardChain(NamedTuple):
         """Return one ``(rows, variables)`` path about the means, from the `last` g and the e of a `stream`."""
         path = np.empty(self.roots.shape[:2])
         increments = stream.standard_normal((len(path), self.noise_roots.shape[-1]))
-        arrays = (np.ascontiguousarray(each) for each in (self.roots, self.gains, self.noise_roots))
-        _walk_back(*arrays, last.copy(), increments, path)
+        roots, gains, noise_roots = map(np.ascontiguousarray, (self.roots, self.gains, self.noise_roots))
+        _walk_back(roots, gains, noise_roots, last.copy(), increments, path)
         return path[self.rows]
 
 

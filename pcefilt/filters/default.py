@@ -7,13 +7,11 @@ from typing import ClassVar
 
 import numpy as np
 
-from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.filters.compiled.run import CompiledRun
 from pcefilt.filters.problem import Problem, Smoothed
 from pcefilt.filters.readable.readable_run import ReadableRun
 from pcefilt.filters.thresholds import Thresholds
 from pcefilt.filters.window_run import WindowRun
-from pcefilt.forecasts.estimates import Estimates
 from pcefilt.modelling.rows import Rows
 from pcefilt.runtime.compilation import JIT_ENABLED
 from pcefilt.runtime.errors import check_choice, check_count, check_positive

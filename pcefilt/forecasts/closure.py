@@ -7,9 +7,9 @@ import numpy as np
 from pcefilt.algebra.checking.error_estimator import ErrorEstimator
 from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
+from pcefilt.algebra.polynomials.quadrature import from_normals, sobol_normals
 from pcefilt.algebra.representations.distribution import NODE_COUNT, Distribution
 from pcefilt.algebra.representations.nodes import REPLICATES, check_nodes, weighted_moments, weighted_quantiles
-from pcefilt.algebra.polynomials.quadrature import from_normals, sobol_normals
 from pcefilt.forecasts.history import History
 from pcefilt.forecasts.route import Route
 from pcefilt.solvers.solver import Solver

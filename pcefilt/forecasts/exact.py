@@ -60,7 +60,9 @@ def is_linear(forecast: Forecast) -> bool:
         return False  # The basis would cut the start short.
     count = len(dynamics.model.states)
     is_uncertain = start.coefficients[:, 1:].any(axis=1)
-    changes_coordinate = np.not_equal(transforms, dynamics.later_transforms(transforms))
+    changes_coordinate = [
+        now != later for now, later in zip(transforms, dynamics.later_transforms(transforms), strict=True)
+    ]
     return not np.any(is_uncertain & changes_coordinate) and bool(is_plain[count:].all())
 
 

@@ -88,7 +88,9 @@ class Forecast:
         model = self.dynamics.model
         asked = self.route.rows.take(self.route.wanted)
         store = self.demands.store or len(asked.times) * len(run.prior) * run.basis.size <= MOST_VALUES
-        history = self.history = History.empty(run.prior, run.basis, run.transforms, asked.times, len(model.sensors), store)
+        history = self.history = History.empty(
+            run.prior, run.basis, run.transforms, asked.times, len(model.sensors), store
+        )
         history.germs = run.germs
         history.unmoved = len(asked.times) - len(self.checked_route.wanted)
         fill(history, run.process, asked, self.demands.progress)
@@ -122,7 +124,9 @@ class Forecast:
         """Return the check of an answer that has no error."""
         return Check(verified=True, error=0.0, tolerance=self.demands.tolerance, method=method, form=form)
 
-    def report(self, runs: RouteRuns, estimator: ErrorEstimator, best: Checked, remedy: str, slack: float = 1.0) -> Check:
+    def report(
+        self, runs: RouteRuns, estimator: ErrorEstimator, best: Checked, remedy: str, slack: float = 1.0
+    ) -> Check:
         """Return the check of the answer that the history holds. See `Findings.of_runs`."""
         answer = best.approximation
         claim = Check(method=answer.method, form=f"a series of degree {self.history.basis.degree} by {answer.method}")

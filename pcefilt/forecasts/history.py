@@ -201,6 +201,7 @@ class History:
         if keep_quantiles and not is_run_again:
             thinned.knots = self.quantiles(normal_cdf(KNOT_SCORES))
             thinned.function = None if self.function is None else self.function.row(-1).table()
+            thinned.given = {}
         return thinned
 
     @property
@@ -209,7 +210,9 @@ class History:
         kept = self.function
         if kept is None:
             first = max(self.unmoved, len(self.times) - len(self.coefficients))
-            kept = self._series(self.coefficients[len(self.coefficients) - len(self.times) + first :], self.times[first:])
+            kept = self._series(
+                self.coefficients[len(self.coefficients) - len(self.times) + first :], self.times[first:]
+            )
         if kept.row_count + self.unmoved < len(self.times):
             return kept
         return concatenated([self.prior.distribution.take(np.zeros(self.unmoved, dtype=int)), kept])
@@ -218,7 +221,9 @@ class History:
         """Return the distribution of the expansions at some `times`, each in the coordinates of its time."""
         basis = basis or self.basis
         at_prior, later = np.split(coefficients, [np.searchsorted(times, self.prior.time, side="right")])
-        return concatenated([Series(basis, at_prior, self.prior.transforms), Series(basis, later, self.transforms)])
+        return concatenated(
+            [Series(basis, at_prior, self.prior.series.transforms), Series(basis, later, self.transforms)]
+        )
 
     def state(self, row: int) -> ModelState:
         """Return the state of one row. Row -1 is that at the prior's time."""
@@ -239,7 +244,7 @@ class History:
         return replace(state, setting=self.timeline.setting(self.timeline.reported[row]))
 
     def _state_of(self, row: int, time: float, coefficients: np.ndarray) -> ModelState:
-        transforms = self.prior.transforms if time == self.prior.time else self.transforms
+        transforms = self.prior.series.transforms if time == self.prior.time else self.transforms
         return ModelState(
             time=time,
             names=self.prior.names,

@@ -15,8 +15,9 @@ from pcefilt.forecasts.route import Route
 from pcefilt.modelling.rows import Rows
 from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.dynamics import Dynamics
-from pcefilt.solvers.projection import Interval, projection_of
+from pcefilt.solvers.projection import projection_of
 from pcefilt.solvers.propagators import Propagator, Quadrature
+from pcefilt.solvers.solver import Interval
 
 
 class ProjectedRun:

@@ -79,8 +79,10 @@ class RandomPath:
             return self._function_variable(self.distribution, place)
         if history.unmoved == rows:
             return final.variable(name).broadcast_to((rows,))
-        at_start = history.prior.variable(name).broadcast_to((history.unmoved,)) if history.unmoved else []
-        return concatenate([at_start, self._moved_state(history.prior.names.index(name))])
+        moved = self._moved_state(history.prior.names.index(name))
+        if not history.unmoved:
+            return moved
+        return concatenate([history.prior.variable(name).broadcast_to((history.unmoved,)), moved])
 
     def _moved_state(self, place: int) -> RandomVariable:
         """Return a state at the rows after those that are the prior."""
@@ -110,7 +112,9 @@ class RandomPath:
         times = self.distribution.times
         if isinstance(condition, Condition):
             if condition.shape != times.shape:
-                raise ModelError(f"The condition needs a component for each of {len(times)} rows, got {condition.shape}.")
+                raise ModelError(
+                    f"The condition needs a component for each of {len(times)} rows, got {condition.shape}."
+                )
             holds: Callable[[np.ndarray], np.ndarray] = _Holds(condition._margin)
             germs = condition._margin.germs
         else:
@@ -125,12 +129,16 @@ class RandomPath:
     def _read(self, condition: Any) -> sp.Expr:
         """Return a formula that is 1 where a user's condition holds, and else 0."""
         if not isinstance(condition, Boolean) or not condition.atoms(sp.Lt, sp.Le, sp.Gt, sp.Ge):
-            raise ModelError(f"first_time needs an inequality in the model's symbols, such as x > 3, got {condition!r}.")
+            raise ModelError(
+                f"first_time needs an inequality in the model's symbols, such as x > 3, got {condition!r}."
+            )
         names = [*self.reported.outputs.reported_names, *self._known]
         reader = ExpressionReader(names, self.reported.outputs.dynamics.model.time)
         condition = read_condition(condition, reader.read, "The condition of first_time")
         for name in sorted(symbol_names([condition]) - set(names)):
-            raise ModelError(f"The condition holds {name!r}, which this result does not have. {suggestion(name, names)}")
+            raise ModelError(
+                f"The condition holds {name!r}, which this result does not have. {suggestion(name, names)}"
+            )
         return sp.Piecewise((1, condition), (0, True))
 
 

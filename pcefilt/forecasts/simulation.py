@@ -149,7 +149,7 @@ def _index(timeline: Timeline, times: np.ndarray) -> pd.Index:
 
 
 def _draw(model: BaseModel, priors: list[Prior], rng: np.random.Generator) -> list[np.ndarray]:
-    """Once for all, so that experiments agree in what they share."""
+    """Draw from all the priors at once, so that experiments agree in what they share."""
     joint = stack([variable for prior in priors for variable in prior.variables.values()])
     lower, upper = np.transpose([model.bounds.get(name, (-np.inf, np.inf)) for prior in priors for name in prior.names])
     for _ in range(_MOST_DRAWS):

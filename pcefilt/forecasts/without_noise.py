@@ -47,7 +47,9 @@ def forecast_without_noise(
         first = forecast.project()  # It diverges, with the rows so far, if it meets those failures too.
     if first is not None and (demands.as_stated or failing > 0.5):
         stated = "degree=" if forecast.discretisation.degree else "the propagator and q"
-        remedy = f"Degree {forecast.history.basis.degree} is too low: raise it, or leave out {stated} to have it chosen."
+        remedy = (
+            f"Degree {forecast.history.basis.degree} is too low: raise it, or leave out {stated} to have it chosen."
+        )
         return forecast.report(runs, estimator, Checked(first, estimator.resolve(first, demands.tolerance)), remedy)
 
     best = _best(forecast, runs, estimator, first)
@@ -70,7 +72,9 @@ def forecast_without_noise(
     return forecast.report(runs, estimator, best, remedy)
 
 
-def _best(forecast: Forecast, runs: RouteRuns, estimator: ErrorEstimator, first: Approximation | None) -> Checked | None:
+def _best(
+    forecast: Forecast, runs: RouteRuns, estimator: ErrorEstimator, first: Approximation | None
+) -> Checked | None:
     tolerance = forecast.demands.tolerance
     candidates = _candidates(forecast, runs, estimator, first)
     if not forecast.demands.galerkin_only:

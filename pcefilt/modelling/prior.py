@@ -11,6 +11,7 @@ import numpy as np
 
 from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.germs import Germ
+from pcefilt.algebra.series.expansion import related
 from pcefilt.algebra.variable import RandomVariable, as_variable
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import PLACEHOLDER, BaseModel, check_model
@@ -87,6 +88,7 @@ class Prior:
                 variables[name] = values[name]
         for sensor in model.sensors.values():
             sensor.noise.check(known)
+        variables = dict(zip(variables, related(*variables.values()), strict=True))
         return cls(known, variables, origin, _beginning(model, entries), resolved(model, starts), own_parameters)
 
     @property

@@ -159,7 +159,9 @@ class Examination:
         return follows(log_density, self.first.log_evidence, self.target.size, self.target.likelihood.readings)
 
     def _check(self, **found: object) -> Check:
-        check = Check(model_runs=self.target.runs, failed_runs=self.target.failed, method="adaptive importance sampling")
+        check = Check(
+            model_runs=self.target.runs, failed_runs=self.target.failed, method="adaptive importance sampling"
+        )
         return replace(check, **found)  # type: ignore[arg-type]
 
     def _lost(self) -> Check:

@@ -2,25 +2,24 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import Germ, new_germs
-from pcefilt.algebra.series.transforms import by_row
-from pcefilt.filters.record import Record
-from pcefilt.forecasts.estimates import Estimates
-from pcefilt.forecasts.history import History
-from pcefilt.forecasts.path_maps import ModelRuns
 from pcefilt.algebra.representations.cells import Cells
 from pcefilt.algebra.representations.distribution import Distribution, WeightedNodes
 from pcefilt.algebra.representations.fitting import first_order_series
 from pcefilt.algebra.representations.nodes import Moments, weighted_moments
 from pcefilt.algebra.representations.pushforward import Pushforward
 from pcefilt.algebra.representations.row_germs import RowGerms
+from pcefilt.algebra.series.transforms import by_row
+from pcefilt.filters.record import Record
+from pcefilt.forecasts.estimates import Estimates
+from pcefilt.forecasts.history import History
+from pcefilt.forecasts.path_maps import ModelRuns
 from pcefilt.numerics.gain import triangular_root
 from pcefilt.numerics.mixture import SobolStream
 from pcefilt.posteriors.examination import Cloud, mode_table
@@ -117,7 +116,7 @@ def history_at_filters(
     common: tuple[Germ, ...] = (),
     seed: int = 0,
 ) -> History:
-    """Give each node one path from its smoother's Gaussian: the end from `normals`, and the rest from a fixed `seed`."""
+    """Give each node one path from its smoother's Gaussian: the end from `normals`, and the rest from a `seed`."""
     stream = np.random.default_rng(seed)
     problem, rest, count = record.problem, likelihood.rest, len(normals)
     means, shifts, variances = np.full((3, len(likelihood.rows.times), *normals.shape), np.nan)
@@ -145,7 +144,7 @@ def history_at_filters(
     cells = Cells((HERMITE,) * len(points), points, cloud.weights, is_common=bool(common))
     paths = _with_cells(WeightedNodes(cells, states, parameters))
     history = _history(record, paths, store, common or new_germs(cells.families))
-    history.modes = mode_table(cloud, np.nan_to_num(paths.row(0).node_values[0]))
+    history.modes = mode_table(cloud, np.nan_to_num(paths.take(np.array([0])).node_values[0]))
     return history
 
 

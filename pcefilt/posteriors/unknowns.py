@@ -12,10 +12,10 @@ from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
 from pcefilt.algebra.marginals import marginals
 from pcefilt.algebra.moments import linked, used_germs
 from pcefilt.algebra.polynomials.quadrature import from_normals, scattered_normals
+from pcefilt.algebra.representations.views import depth_met
 from pcefilt.algebra.series.expansion import exact_values
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.algebra.variable import RandomVariable, stack
-from pcefilt.algebra.representations.views import depth_met
 from pcefilt.numerics import linalg
 from pcefilt.numerics.mixture import Mixture, SobolStream
 from pcefilt.posteriors.smoothed_cloud import SmoothedCloud

@@ -20,9 +20,9 @@ from pcefilt.modelling.count_laws import Count
 from pcefilt.modelling.inputs import inputs_between
 from pcefilt.modelling.rows import Rows
 from pcefilt.modelling.symbols import real_symbol
+from pcefilt.results.parts import ResultParts
 from pcefilt.results.plots.source import Cloud
 from pcefilt.results.readings import point_count, sensor_values
-from pcefilt.results.saved.result_file import ResultParts
 from pcefilt.runtime.compilation import JIT_ENABLED
 from pcefilt.solvers.solver import Solver, solver_of
 

@@ -10,7 +10,6 @@ from pcefilt.algebra.representations.gaussian_chain import germ_correlations
 from pcefilt.algebra.representations.row_germs import RowGerms
 from pcefilt.filters.problem import Smoothed
 from pcefilt.filters.record import Record
-from pcefilt.forecasts.estimates import Estimates
 from pcefilt.forecasts.history import History
 from pcefilt.modelling.rows import BAR
 from pcefilt.numerics.check import Check
@@ -41,7 +40,9 @@ def smoothed_result(record: Record, smoothed: Smoothed, store: bool, check: Chec
     history = record.history(basis, store)
     history.check = check
     history.germs = _germs_of_rows(smoothed, store)
-    opening = with_starts(problem.dynamics, coefficients[0], basis, problem.prior_transforms, record.t0, record.start_inputs)
+    opening = with_starts(
+        problem.dynamics, coefficients[0], basis, problem.prior_transforms, record.t0, record.start_inputs
+    )
     history.open_with(opening.copy())
     return finish(lambda: history.add(estimates.select(slice(1, None))), lambda: result_of(record, "smoothed", history))
 

@@ -17,8 +17,8 @@ from pcefilt.modelling.readings import scaled_readings
 from pcefilt.modelling.rows import Rows
 from pcefilt.modelling.sensor import nearest_turn
 from pcefilt.results.diagnostics import rejections
+from pcefilt.results.parts import ResultParts
 from pcefilt.results.readings import centres_and_levels
-from pcefilt.results.saved.result_file import ResultParts
 from pcefilt.runtime.errors import ModelError, check_count
 from pcefilt.solvers.solver import solver_of
 from pcefilt.solvers.starts import started_values

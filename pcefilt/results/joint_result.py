@@ -14,11 +14,10 @@ import pandas as pd
 
 from pcefilt.algebra.polynomials.germs import Germ
 from pcefilt.forecasts.history import History
-from pcefilt.forecasts.summary import Table
 from pcefilt.forecasts.joint_state import JointState
 from pcefilt.forecasts.random_path import normal_scores
 from pcefilt.forecasts.state import State
-from pcefilt.forecasts.summary import as_text
+from pcefilt.forecasts.summary import Table, as_text
 from pcefilt.io.archive import write_archive
 from pcefilt.io.experiments import find_label, join_experiments
 from pcefilt.io.names import listing
@@ -75,11 +74,14 @@ class JointResult(Result):
     def __init__(self, experiments: Mapping[Hashable, Result], shared: Collection[str]) -> None:
         for result in experiments.values():
             result._history.peers = len(experiments)
-        results = Experiments({label: replace(each) for label, each in experiments.items()})
-        vars(self).update(experiments=results, _shared=frozenset(shared), kind=next(iter(results.values())).kind)
-        vars(self).update(
-            data=self._joined(lambda each: each.data), initial=self._state(lambda each: each.initial, True)
-        )
+        results = {label: replace(each) for label, each in experiments.items()}
+        first = next(iter(results.values()))
+        found = by_experiment({label: each.doubts for label, each in results.items()})
+        if not found and first.kind != "forecast":
+            found = pooled_doubts([each._history for each in results.values()], first.model)
+            results = {label: replace(each, _joint_doubts=tuple(found)) for label, each in results.items()}
+        vars(self).update(experiments=Experiments(results), _shared=frozenset(shared), kind=first.kind, doubts=found)
+        vars(self).update(data=self._joined(lambda each: each.data))
 
     @property
     def _history(self) -> NoReturn:
@@ -117,6 +119,10 @@ class JointResult(Result):
         return self._state(lambda each: each.prior, is_start=True)
 
     @cached_property
+    def initial(self) -> State:
+        return self._state(lambda each: each.initial, is_start=True)
+
+    @cached_property
     def final(self) -> State:
         return self._state(lambda each: each.final)
 
@@ -134,6 +140,10 @@ class JointResult(Result):
 
     def quantile(self, probability: Any) -> pd.DataFrame:
         return self._joined(lambda each: each.quantile(probability))
+
+    def before(self, time: Any) -> State:
+        states = for_experiments(self.experiments, lambda key: self.experiments[key].before(pick(time, key, "time")))
+        return JointState.of(states, self._shared - set(self._states), self._states)
 
     def _sample_tables(self, size: int, rng: Any) -> pd.DataFrame:
         paths = {label: each._path for label, each in self.experiments.items()}
@@ -169,14 +179,6 @@ class JointResult(Result):
         modes = worst.modes and math.prod(each.modes or 1 for each in checks.values())
         is_alike = all(each.form == worst.form for each in checks.values())
         return replace(worst, modes=modes, form=worst.form if is_alike else f"{worst.form} in {label!r}, the worst")
-
-    @cached_property
-    def doubts(self) -> list[str]:
-        results = self.experiments
-        found = by_experiment({label: each.doubts for label, each in results.items()})
-        if self.kind == "forecast" or found:
-            return found
-        return pooled_doubts([each._history for each in results.values()], self.model)
 
     @property
     def _records(self) -> Experiments:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import os
-from collections.abc import Callable, Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
@@ -11,35 +11,33 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pcefilt.algebra.checking.referee import DEFAULT_TOLERANCE
+from pcefilt.algebra.checking.error_estimator import DEFAULT_TOLERANCE
+from pcefilt.algebra.polynomials.germs import Germ
+from pcefilt.algebra.variable import RandomVariable
+from pcefilt.forecasts.choice import complete
 from pcefilt.forecasts.driver import located
 from pcefilt.forecasts.forecast import Demands, Forecast
-from pcefilt.forecasts.history import History
-from pcefilt.forecasts.measuring import checked_levels, column_at
+from pcefilt.forecasts.onward import completed, route_along, timeline_from
 from pcefilt.forecasts.outputs import Outputs
-from pcefilt.forecasts.reported import ReportedHistory
+from pcefilt.forecasts.random_path import RandomPath, normal_scores
+from pcefilt.forecasts.reported import ReportedHistory, reported_state
 from pcefilt.forecasts.route import Route
-from pcefilt.forecasts.state import State
-from pcefilt.forecasts.summary import as_text
+from pcefilt.forecasts.state import ModelState, State
+from pcefilt.forecasts.summary import Table, as_text
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.count_laws import Binomial, Count
-from pcefilt.modelling.inputs import InputTable
-from pcefilt.modelling.instants import is_same_instant
-from pcefilt.modelling.planning import plan_times
-from pcefilt.modelling.sensor_noise import error_columns
+from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.modelling.timeline import Timeline
-from pcefilt.modelling.times import as_times
-from pcefilt.modelling.totals import has_ended
 from pcefilt.numerics.check import Check
 from pcefilt.results.curves import Curves
 from pcefilt.results.diagnostics import doubts, report_columns
 from pcefilt.results.identifiability import noted
 from pcefilt.results.inference_data import inference_data
+from pcefilt.results.parts import ResultParts
 from pcefilt.results.plots.over_time import trajectories
-from pcefilt.results.readings import predictive_table
+from pcefilt.results.predictive import Predictive
 from pcefilt.results.saved.encoding import Arrays
-from pcefilt.results.saved.result_file import ResultParts, load_parts, save_result
-from pcefilt.runtime.errors import DataError, DivergenceError, ModelError, warn_accuracy
+from pcefilt.results.saved.result_file import load_parts, save_result
+from pcefilt.runtime.errors import DivergenceError, ModelError, check_count, warn_accuracy
 from pcefilt.runtime.options import plain_numbers
 from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.dynamics import Dynamics
@@ -49,12 +47,22 @@ from pcefilt.solvers.dynamics import Dynamics
 class Result(ResultParts):
     """Estimates of the states, uncertain parameters and outputs over time, in the user's units.
 
+    A forecast or a smoothed result is a random path: its variables at different times are correlated as the truth
+    is, and ``result[x]`` is ``x`` at all of them. A filter's rows rest on different data, and cannot be combined.
+
     Attributes
     ----------
     kind : {"filtered", "smoothed", "forecast"}
     data : DataFrame
         The measurements and inputs that were used.
     """
+
+    _joint_doubts: tuple[str, ...] = ()  # Those that only several experiments together give rise to.
+
+    __iter__ = None  # Python would otherwise try result[0], result[1], ...
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name not in ("_states_by_row", "_path")}
 
     @property
     def model(self) -> BaseModel:
@@ -69,59 +77,133 @@ class Result(ResultParts):
     def _reported(self) -> ReportedHistory:
         return ReportedHistory(self._history, Outputs(self._dynamics))
 
-    @property
-    def prior(self) -> State:
-        return self._reported.state(self._history.prior)
-
     @cached_property
+    def prior(self) -> State:
+        """The random variables at `t0`, before any data."""
+        return reported_state(self._history.prior, self._reported.outputs)
+
+    @property
     def initial(self) -> State:
         """The random variables at `t0`: the prior, or for `smooth` the posterior given all the data."""
-        return self._reported.state(self._initial)
-
-    def _table(self, values: np.ndarray) -> pd.DataFrame:
-        return pd.DataFrame(values, index=self.data.index, columns=list(self._reported.outputs.reported_names))
-
-    @cached_property
-    def mean(self) -> pd.DataFrame:
-        """A row per time, and a column per state, uncertain parameter and output."""
-        return self._table(self._reported.moments[0])
-
-    @cached_property
-    def std(self) -> pd.DataFrame:
-        """The standard deviations, laid out like `mean`."""
-        return self._table(self._reported.moments[1])
-
-    def quantile(self, probability: float) -> pd.DataFrame:
-        """One quantile, laid out like `mean`. It follows skew and bounds."""
-        if np.ndim(probability) or not 0 < probability < 1:
-            raise ModelError(f"probability must be one number between 0 and 1, got {probability!r}.")
-        return self._table(self._quantiles(np.array([probability]))[0])
-
-    def _quantiles(self, probabilities: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
-        return self._reported.quantiles(probabilities, np.arange(len(self.data)) if rows is None else rows)
+        return self.prior if self._history.start is None else self._state_of_row(-1)
 
     @property
     def final(self) -> State:
         """The random variables at the last time."""
-        return self._reported.state(self._final)
-
-    @property
-    def _final(self) -> State:
         return self._state_of_row(len(self.data) - 1)
 
     def at(self, time: Any) -> State:
-        """The random variables at one of the result's times. Where rows share it, after the last of them."""
-        times, number = self._history.times, self._clock.to_numbers(time)
-        candidates = np.append(times, self._initial.time)
-        nearest = candidates[np.argmin(np.abs(candidates - number))]
-        if not abs(nearest - number) <= self._rounding(nearest):
-            raise DataError(
-                f"The result has no row at time {time}; the nearest is {self._clock.to_index(nearest)[0]}. To get one, "
-                "add a row of NaN at that time to the data, or use forecast for a later time."
+        """Return the random variables at one of the result's times. Where rows share it, they are those of the last."""
+        row = int(self._rows_at(time)[-1])
+        return self.initial if row < 0 else self._state_of_row(row)
+
+    def before(self, time: Any) -> State:
+        """Return a filter's state just before its update at `time`, which is the forecast from the row before."""
+        if self.kind != "filtered":
+            raise ModelError(
+                f"Only a filter has a state before an update, and this result is {self.kind!r}. Use pf.assimilate, or "
+                "at(time)."
             )
-        row = int(np.searchsorted(times, nearest, side="right")) - 1
-        row += int(np.count_nonzero(is_same_instant(times[row + 1 :], nearest)))
-        return self._reported.state(self._state_of_row(row))
+        rows = self._rows_at(time)
+        is_read = (rows >= 0) & ~np.isnan(self._history.innovations[rows]).all(axis=1)
+        if not is_read.any():
+            return self.at(time)
+        row = int(rows[is_read.argmax()])
+        all_rows, places = self._timeline.route()
+        first = places[row - 1] if row else 0
+        route = Route(self._history.state(row - 1), all_rows.part(first, places[row] + 1), places[[row]] - first)
+        state = completed(Forecast(self._dynamics, route, self._discretisation, Demands())).state(0)
+        return self._shown(replace(state, setting=self._timeline.setting(self._timeline.reported[row])))
+
+    @cached_property
+    def _states_by_row(self) -> dict[int, State]:
+        """The states that were asked for. Asked for again, each has the same random variables."""
+        return {}
+
+    def _state_of_row(self, row: int) -> State:
+        if row not in self._states_by_row:
+            self._states_by_row[row] = self._shown(self._history.state(row))
+        return self._states_by_row[row]
+
+    def _shown(self, state: ModelState) -> State:
+        return reported_state(state.with_doubts(self._passed_doubts), self._reported.outputs)
+
+    @property
+    def _passed_doubts(self) -> tuple[str, ...]:
+        return (*self.doubts, *self._joint_doubts)
+
+    @cached_property
+    def _path(self) -> RandomPath:
+        return RandomPath(self._reported, self._passed_doubts)
+
+    def __getitem__(self, key: Any) -> RandomVariable:
+        """Return a state, a parameter or an output at all the result's times, as one random vector.
+
+        Examples
+        --------
+        >>> x = sp.Symbol("x")
+        >>> walk = pf.propagate(pf.Model({x: 0}, diffusion={x: 1}), {x: 0.0}, range(11))[x]
+        >>> print(f"{walk[-1].std():.2f} {(walk[-1] - walk[-2]).std():.2f} {(np.max(walk) > 3).probability():.2f}")
+        3.16 1.00 0.26
+        """
+        return self._path.variable(key)
+
+    def first_time(self, condition: Any) -> RandomVariable:
+        """Return the first of the result's times at which a condition holds, or infinity if it holds at none.
+
+        The condition is an inequality in the model's symbols, such as ``x > 3``, or one on paths, such as
+        ``result[x] > limit``. Dates count as numbers on the model's time axis.
+
+        Examples
+        --------
+        >>> x, k = sp.symbols("x k")
+        >>> forecast = pf.propagate(pf.Model({x: k}), {x: 0.0, k: pf.uniform(0, 1)}, range(11))
+        >>> print(f"{(forecast.first_time(x > 3) <= 4).probability():.2f}")
+        0.25
+        """
+        return self._path.first_time(condition)
+
+    @plain_numbers
+    def sample(self, size: int, rng: int | np.random.Generator | None = None) -> pd.DataFrame:
+        """Draw whole paths, as a table indexed by (sample, time). `rng` is a seed or a NumPy generator."""
+        check_count("size", size, 0)
+        return self._sample_tables(size, rng)
+
+    def _sample_tables(self, size: int, rng: Any) -> pd.DataFrame:
+        return self._drawn(normal_scores([self._path], size, rng), size)
+
+    def _drawn(self, normals: Mapping[Germ, np.ndarray], size: int) -> pd.DataFrame:
+        """Return the table of `sample`, from these normal scores of the germs."""
+        names = list(self._reported.outputs.reported_names)
+        values = self._path.values(normals, size).transpose(2, 0, 1).reshape(-1, len(names))
+        times = self.data.index
+        index = pd.MultiIndex.from_product([range(size), times], names=["sample", times.name or "time"])
+        return Table(values, index, names)
+
+    def _table(self, values: np.ndarray) -> pd.DataFrame:
+        return Table(values, index=self.data.index, columns=list(self._reported.outputs.reported_names))
+
+    @cached_property
+    def mean(self) -> pd.DataFrame:
+        """A row for each time, and a column for each state, uncertain parameter and output."""
+        return self._table(self._reported.moments.means)
+
+    @cached_property
+    def std(self) -> pd.DataFrame:
+        """The standard deviations, laid out like `mean`."""
+        return self._table(self._reported.moments.stds)
+
+    def quantile(self, probability: float | Sequence[float]) -> pd.DataFrame:
+        """Return a quantile, laid out like `mean`. For several, the columns are (name, probability)."""
+        probabilities = _as_probabilities(probability, "probability")
+        quantiles = self._quantiles(probabilities)
+        if np.ndim(probability) == 0:
+            return self._table(quantiles[0])
+        columns = pd.MultiIndex.from_product([self._reported.outputs.reported_names, probabilities])
+        return Table(quantiles.transpose(1, 2, 0).reshape(len(self.data), -1), self.data.index, columns)
+
+    def _quantiles(self, probabilities: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray:
+        return self._reported.quantiles(probabilities, np.arange(len(self.data)) if rows is None else rows)
 
     @cached_property
     def log_likelihood(self) -> float:
@@ -143,21 +225,27 @@ class Result(ResultParts):
 
     @cached_property
     def doubts(self) -> list[str]:
-        """The reasons, if any, not to trust this result. They were issued as one `AccuracyWarning`."""
-        return doubts(self._history, self._dynamics, self.kind, self.data.columns, self._noise_variances)
+        """The reasons, if any, not to trust this result or one that it comes from. They were issued as a warning."""
+        own = doubts(self._history, self._dynamics, self.kind, self.data.columns, self._noise_variances)
+        return list(dict.fromkeys([*self._timeline.start.doubts, *own]))
 
     @property
     def check(self) -> Check:
         """How far the answer was checked against runs of the model, and what that found."""
-        return self._history.check
+        check = self._history.check
+        inherited = self._timeline.start.doubts
+        if not inherited:
+            return check
+        doubt = check.doubt or f"It goes on from a result that was in doubt. {' '.join(inherited)}"
+        return replace(check, verified=False, doubt=doubt, form=f"{check.form}, from a start that is in doubt")
 
     @property
     def model_runs(self) -> int:
-        """How often the model was run from one time to the next at a point. Zero if `Galerkin` gave the answer."""
+        """How often the model was run from one time to the next at a point. A Galerkin system takes no such runs."""
         return int(self._history.tally.model_runs)
 
     def summary(self) -> pd.DataFrame:
-        """The mean, std and 95% interval of each variable at the last time.
+        """Return the mean, std and 95% interval of each variable at the last time.
 
         A note below it names the parameters that the data say little of, or bound on one side only.
         """
@@ -167,11 +255,17 @@ class Result(ResultParts):
         return summary if self.kind == "forecast" else noted(summary, self._unknowns(False), self.prior, self.final)
 
     def _unknowns(self, with_starts: bool) -> list[str]:
-        """The uncertain parameters, and perhaps the states whose starts have distributions of their own."""
-        count, derived = len(self._dynamics.model.states), {start.name for start in self._dynamics.starts}
-        prior = self._history.prior
-        pairs = zip(prior.names[: count * with_starts], prior.moments[1], strict=False)
-        return [*prior.names[count:], *(name for name, std in pairs if std and name not in derived)]
+        """Return the uncertain parameters, and perhaps the states whose initial values have priors of their own."""
+        if not with_starts:
+            return list(self._dynamics.uncertain)
+        derived = {start.name for start in self._dynamics.starts}
+        return [*self._dynamics.uncertain, *(name for name in self._uncertain_states if name not in derived)]
+
+    @property
+    def _uncertain_states(self) -> list[str]:
+        """The states that are uncertain at the start."""
+        stds = self._history.prior.moments.stds
+        return [name for name, std in zip(self._dynamics.model.states, stds, strict=False) if std]
 
     @property
     def _records(self) -> Mapping[Hashable, Result]:
@@ -179,7 +273,7 @@ class Result(ResultParts):
 
     @plain_numbers
     def to_arviz(self, *, draws: int = 4096) -> Any:
-        """As an ``arviz.InferenceData``, for ArviZ's summary, plots and ``loo``. It needs ``pcefilt[arviz]``.
+        """Convert to an ``arviz.InferenceData``, for ArviZ's summary, plots and ``loo``. It needs ``pcefilt[arviz]``.
 
         ``posterior`` and ``prior`` hold the uncertain parameters and starts. ``observed_data``, ``log_likelihood`` and
         ``posterior_predictive`` hold one variable, ``readings``, with the sensor and time of each as coordinates. The
@@ -193,17 +287,19 @@ class Result(ResultParts):
         return inference_data(self._records, posterior, self.prior, self._unknowns(smoothed), draws)
 
     def modes(self) -> pd.DataFrame:
-        """A row for each mode of the posterior that was found, with its ``probability`` and the medians within it.
+        """Return a row for each mode of the posterior, with its ``probability`` and the medians within it.
 
         They are those of each uncertain parameter, then of each uncertain state at `t0`. A Gaussian answer has one row.
         """
-        table, names, states = self._history.modes, self._dynamics.variables, len(self._dynamics.model.states)
+        dynamics = self._dynamics
+        table = self._history.modes
         if table is None:
-            table = np.append(1.0, self._initial.quantiles(np.array([0.5])))[None]
-            table[0, 1 + states :] = self._final.quantiles(np.array([0.5]))[0, states:]
-        starts = [name for name, std in zip(names[:states], self._history.prior.moments[1], strict=False) if std]
-        frame = pd.DataFrame(table, columns=["probability", *names]).rename_axis("mode")
-        return frame[["probability", *names[states:], *starts]]
+            states = len(dynamics.model.states)
+            median = np.array([0.5])
+            at_start = self._initial.quantiles(median)[0, :states]
+            table = np.concatenate([[1.0], at_start, self._final.quantiles(median)[0, states:]])[None]
+        frame = pd.DataFrame(table, columns=["probability", *dynamics.variables]).rename_axis("mode")
+        return frame[["probability", *dynamics.uncertain, *self._uncertain_states]]
 
     def forecast(
         self, times: Any, *, inputs: Any = None, tolerance: float = DEFAULT_TOLERANCE, max_runs: int | None = None
@@ -213,16 +309,28 @@ class Result(ResultParts):
         An input keeps its last value until `inputs` gives it another, and sets off no further event without one.
         The degree of a filter is raised where it does not hold.
         """
-        demands = Demands(tolerance, max_runs, self._history.as_stated)
-        timeline = timeline_from(self._dynamics.model, self._final, times, inputs)
-        carried = carry(self._dynamics, self._final, timeline, self._discretisation, demands, self._history)
-        dynamics = replace(carried._dynamics, sensor_noise=self._dynamics.sensor_noise)
-        return replace(carried, _dynamics=dynamics, _noise_variances=self._noise_variances)
+        history = self._history
+        demands = Demands(tolerance, max_runs, history.as_stated)
+        # A route that is taken again is checked again, so only the doubts from before it still hold.
+        start = self._final if history.route else self._final.with_doubts(self._passed_doubts)
+        timeline = timeline_from(self._dynamics.model, start, times, inputs, self._error_columns.values())
+        carried = carry(self._dynamics, start, timeline, self._discretisation, demands, history.route)
+        return carried._with_noise(self._dynamics, self._noise_variances)
+
+    def _with_noise(self, dynamics: Dynamics, variances: np.ndarray | None) -> Result:
+        """Return the same result with the sensors' noise of other `dynamics`, whose constant part has `variances`."""
+        noisy = replace(self._dynamics, sensor_noise=dynamics.sensor_noise, error_columns=dynamics.error_columns)
+        return replace(self, _dynamics=noisy, _noise_variances=variances)
 
     def predictive(
-        self, times: Any = None, *, inputs: Any = None, probabilities: Sequence[float] = (0.025, 0.5, 0.975)
+        self,
+        times: Any = None,
+        *,
+        inputs: Any = None,
+        noise_std: Any = None,
+        probabilities: Sequence[float] = (0.025, 0.5, 0.975),
     ) -> pd.DataFrame:
-        """Bands of the readings, noise included: under each sensor's name, a ``mean``, a ``std`` and some quantiles.
+        """Return bands of the readings, noise included: under each sensor, a ``mean``, a ``std`` and some quantiles.
 
         Parameters
         ----------
@@ -232,6 +340,8 @@ class Result(ResultParts):
             As in `forecast`, for times after the last row. It may also hold a column of error bars or binomial trials.
             Without one, a row has its own, and any other time has the median of those that were fitted. The table of
             a binomial count has the further column ``trials``.
+        noise_std : optional
+            The noise of the sensors, as numbers, formulas or columns; see `assimilate`. By default it is the fit's.
         probabilities : sequence of float
             Those of the quantiles, whose columns have names such as ``2.5%``.
 
@@ -244,137 +354,19 @@ class Result(ResultParts):
         time
         2.0    3.0  1.4   0.2  3.0    5.8
         """
-        levels = np.atleast_1d(np.asarray(probabilities, dtype=float))
-        if levels.ndim > 1 or not np.all((levels > 0) & (levels < 1)):
-            raise ModelError(f"probabilities must lie between 0 and 1, got {probabilities!r}.")
-        numbers = self._history.times if times is None else as_times(times, self._clock)
-        variances = {name: self._variances_at(name, numbers, inputs) for name in self.model.sensors}
-        variances = {name: each for name, each in variances.items() if not np.isnan(each).all()}
-        if not variances:
+        result = self if noise_std is None else self._with_stated_noise(noise_std)
+        return Predictive(result).table(times, inputs, _as_probabilities(probabilities, "probabilities"))
+
+    def _with_stated_noise(self, noise_std: Any) -> Result:
+        dynamics = self._dynamics
+        noise = SensorNoise.read(self.model, noise_std, None)
+        for name in set(noise.parameters(self.model)) - {*dynamics.variables, *dynamics.known}:
             raise ModelError(
-                "This result does not know the noise of its sensors, as it comes from pf.propagate or from a file of "
-                "format 1. Use one from pf.smooth or pf.assimilate, or give a binomial count its trials in inputs=. "
-                "quantile gives the bands of the states."
+                f"noise_std needs {name!r}, which this result lacks. Give numbers, or formulas of its variables."
             )
-        given = self._inputs_until(numbers[-1], inputs)
-        states = list(self._states_at(numbers, given))
-        index = (
-            self.data.index if times is None else self._clock.to_index(numbers).rename(self.data.index.name or "time")
-        )
-        columns = ["mean", "std", *(f"{100 * level:g}%" for level in levels)]
-        tables = {}
-        for name, each in variances.items():
-            table = predictive_table(self._dynamics, name, each, self._with_whole_periods(name, states, given), levels)
-            tables[name] = pd.DataFrame(table, index, columns)
-            law = self.model.sensors[name].noise
-            if isinstance(law, Binomial):
-                tables[name]["trials"] = law.exposure(np.sqrt(each)) if law.column else law.trials
-        return pd.concat(tables, axis=1)
-
-    @cached_property
-    def _columns(self) -> dict[str, str]:
-        """The column of error bars or trials of each sensor that has one."""
-        return error_columns(self.model, None) | dict(self._dynamics.error_columns)
-
-    def _error_bars(self, name: str) -> np.ndarray | None:
-        """Return the noise level of each row, if the data give this sensor error bars or trials."""
-        column = self._columns.get(name)
-        if column not in self.data:
-            return None
-        return self.model.sensors[name].noise.level_of(self.data[column].to_numpy())
-
-    def _typical_variance(self, name: str) -> float:
-        """Return the variance of a sensor's constant noise, or NaN if its noise is not known."""
-        if self._noise_variances is not None:
-            return self._noise_variances[list(self.model.sensors).index(name)]
-        law = self.model.sensors[name].noise
-        needed = {symbol.name for each in law.expressions for symbol in each.free_symbols}
-        if isinstance(law, Count) and not law.column and needed <= {*self.prior.names, *self.known, *self.model.inputs}:
-            return 0.0  # a count needs no more than the model
-        return np.nan
-
-    def _variances_at(self, name: str, numbers: np.ndarray, inputs: Any) -> np.ndarray:
-        """Return a sensor's squared noise level at these times: that in `inputs`, a row's own, or the typical one."""
-        variances = np.full(len(numbers), self._typical_variance(name))
-        if name not in self._columns:
-            return variances
-        bars = self._error_bars(name)
-        if bars is not None:
-            times = self._history.times
-            rows = np.arange(len(times)) if numbers is times else self._last_rows(numbers)
-            has_own = (np.abs(times[rows] - numbers) <= self._rounding(numbers)) & (bars[rows] > 0)
-            variances[has_own] = bars[rows[has_own]] ** 2
-        column = self._columns[name]
-        entries = column_at(inputs, column, numbers, self._clock)
-        if entries is not None:
-            is_given = ~np.isnan(entries)
-            law = self.model.sensors[name].noise
-            variances[is_given] = checked_levels(law, column, entries[is_given], numbers[is_given]) ** 2
-        return variances
-
-    def _inputs_until(self, end: float, later: Any) -> InputTable:
-        """Return the inputs of all rows of the timeline, followed by any `later` ones up to `end`."""
-        own = self._timeline.inputs_after(-1)
-        if end <= self._history.times[-1]:
-            return own
-        added = timeline_from(self._dynamics.model, self._final, [end], later, self._columns.values()).inputs_after(-1)
-        return InputTable(*(np.concatenate(pair) for pair in zip(own, added, strict=True)))
-
-    def _last_rows(self, numbers: Any) -> Any:
-        """Return the last row at or before each time. It is -1 before the first."""
-        return np.searchsorted(self._history.times, numbers + self._rounding(numbers), side="right") - 1
-
-    def _state_of_row(self, row: int) -> State:
-        return self._history.state(row) if row >= 0 else self._initial
-
-    def _states_at(self, numbers: np.ndarray, inputs: InputTable) -> Iterator[State]:
-        """Yield the state at each time: that of a row, or else the forecast from the row before."""
-        rows = self._last_rows(numbers)
-        for row in np.unique(rows):
-            start = self._state_of_row(row)
-            wanted = numbers[rows == row]
-            is_at_row = np.abs(wanted - start.time) <= self._rounding(wanted)
-            yield from [start] * is_at_row.sum()
-            if not is_at_row.all():
-                yield from self._carried(row, wanted[~is_at_row], inputs, reads_totals=row == len(self.data) - 1)
-
-    def _with_whole_periods(self, name: str, states: list[State], inputs: InputTable) -> list[State]:
-        """Return `states`, of which each has gathered a total of a fixed length over the period that ends at it."""
-        sensor = self._dynamics.model.sensors[name]
-        if sensor.total_period is None:
-            return states
-        whole = []
-        for state in states:
-            assert state.setting is not None
-            time = state.setting.time
-            opening = time - sensor.total_period
-            is_covered = opening >= self._initial.time - self._rounding(opening)
-            if is_covered and not has_ended(sensor, state.setting.periods[name], time):
-                (state,) = self._carried(self._last_rows(opening), np.array([time]), inputs, reads_totals=True)
-            whole.append(state)
-        return whole
-
-    def _carried(self, row: int, times: np.ndarray, inputs: InputTable, *, reads_totals: bool) -> list[State]:
-        """Return the forecast from one row to `times`, under the `inputs` of all rows."""
-        start = self._state_of_row(row)
-        assert start.setting is not None
-        following = self._timeline.reported[row] + 1 if row >= 0 else 0
-        later = InputTable(inputs.times[following:], inputs.values[following:])
-        model = self._dynamics.model
-        timeline = plan_times(model, start.setting, times, later, may_overlap=False, reads_totals=reads_totals)
-        demands = Demands(as_stated=self._history.as_stated)
-        carried = carry(self._dynamics, start, timeline, self._discretisation, demands)
-        if row < len(self.data) - 1 and self.kind == "smoothed" and model.diffusion:
-            warn_accuracy(
-                "Under process noise, the bands between two rows are forecasts from the first, and so too wide. To "
-                "have them exact, add rows of NaN at those times to the data."
-            )
-        return [carried._history.state(each) for each in range(len(times))]
-
-    def _rounding(self, numbers: Any) -> Any:
-        """How far apart two times may be, and still be the same."""
-        span = np.max(self._history.times, initial=self._initial.time) - self._initial.time
-        return 1e-9 * span + 4e-16 * np.abs(numbers)
+        sensors = list(self.model.sensors)
+        noisy = replace(dynamics, sensor_noise=noise.expressions, error_columns=noise.columns)
+        return self._with_noise(noisy, noise.variances(sensors, np.zeros((0, len(sensors)))))
 
     def plot(self, variables: Any = None, *, axes: Any = None, residuals: bool = False) -> Any:
         """Plot estimates with their bands and the data; see `pcefilt.plotting.trajectories`. Returns the axes."""
@@ -397,6 +389,16 @@ class Result(ResultParts):
         return "\n".join([*lines, str(self.check)] + [f"Doubt: {doubt}" for doubt in self.doubts])
 
 
+def _as_probabilities(given: Any, name: str) -> np.ndarray:
+    probabilities = np.atleast_1d(np.asarray(given))
+    is_list = probabilities.ndim == 1 and probabilities.dtype.kind == "f"
+    if not is_list or not np.all((probabilities > 0) & (probabilities < 1)):
+        raise ModelError(
+            f"{name} must lie between 0 and 1, as one number or a list, got {given!r}. For 95%, give 0.95."
+        )
+    return probabilities.astype(float)
+
+
 def finish(work: Callable[[], None], result_so_far: Callable[[], Result]) -> Result:
     """Do `work`, and warn of any doubts. A divergence or Ctrl-C carries the result so far as ``.result``."""
     try:
@@ -414,28 +416,16 @@ def finish(work: Callable[[], None], result_so_far: Callable[[], Result]) -> Res
     return result
 
 
-def timeline_from(
-    model: BaseModel, state: State, times: Any, inputs: Any, other_columns: Collection[str] = ()
-) -> Timeline:
-    """Return the timeline of a forecast from `state`, for a user's `times` and `inputs`."""
-    assert state.setting is not None
-    clock = state.setting.clock
-    given = InputTable.read(model, inputs, clock, other_columns)
-    return plan_times(model, state.setting, as_times(times, clock), given)
-
-
 def carry(
     dynamics: Dynamics,
-    start: State,
+    start: ModelState,
     timeline: Timeline,
     discretisation: Discretisation,
     demands: Demands,
-    earlier: History | None = None,
+    earlier: Route | None = None,
 ) -> Result:
-    """Return the forecast from any state, which may be the last of an `earlier` history."""
-    if start.time != timeline.start.solver_time:
-        start = replace(start, time=timeline.start.solver_time, shared_germs=start.latent.germs, setting=timeline.start)
-    forecast = Forecast(dynamics, Route(start, *timeline.route()), discretisation, demands, earlier)
+    """Return the forecast from any state, which may be the end of an `earlier` route."""
+    forecast = Forecast(dynamics, route_along(timeline, start), discretisation, demands, earlier)
 
     def result_so_far() -> Result:
         history = forecast.history.so_far()
@@ -443,9 +433,9 @@ def carry(
         rows = timeline.reported[: history.done]
         index = timeline.start.clock.to_index(timeline.times[rows]).rename("time")
         data = pd.DataFrame(timeline.given_inputs()[rows], index, list(dynamics.model.inputs))
-        return Result("forecast", data, history.prior, history, forecast.dynamics, discretisation)
+        return Result("forecast", data, history, forecast.dynamics, discretisation)
 
-    return finish(forecast.run, result_so_far)
+    return finish(lambda: complete(forecast), result_so_far)
 
 
 def load_result(header: dict[str, Any], arrays: Arrays, model: BaseModel) -> Result:

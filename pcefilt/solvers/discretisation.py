@@ -35,19 +35,14 @@ class Discretisation:
         return self.degree is not None or self.q != 1 or not free
 
     def default_degree(self, dynamics: Dynamics, germs: int) -> int:
-        """`DEFAULT_DEGREE`, or 1 if its basis would be slow."""
-        equations, terms = dynamics.equations, basis_size(germs, DEFAULT_DEGREE, self.q)
-        by_products = (
-            equations is not None and equations.is_polynomial and not isinstance(self.propagator, NonIntrusive)
-        )
-        return (
-            DEFAULT_DEGREE
-            if terms <= (_MOST_DEFAULT_TERMS if by_products else _MOST_DEFAULT_TERMS_BY_QUADRATURE)
-            else 1
-        )
+        """Return `DEFAULT_DEGREE`, or 1 if its basis would be slow."""
+        is_polynomial = dynamics.equations is not None and dynamics.equations.is_polynomial
+        by_products = is_polynomial and not isinstance(self.propagator, NonIntrusive)
+        most_terms = _MOST_DEFAULT_TERMS if by_products else _MOST_DEFAULT_TERMS_BY_QUADRATURE
+        return DEFAULT_DEGREE if basis_size(germs, DEFAULT_DEGREE, self.q) <= most_terms else 1
 
     def degree_for(self, dynamics: Dynamics, germs: int) -> int:
-        """The degree given, or else the default, with a warning if that had to be lowered."""
+        """Return the degree that was given, or else the default, with a warning if that had to be lowered."""
         if self.degree is not None or self.default_degree(dynamics, germs) == DEFAULT_DEGREE:
             return self.degree or DEFAULT_DEGREE
         terms = basis_size(germs, DEFAULT_DEGREE, self.q)

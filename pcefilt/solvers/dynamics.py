@@ -200,6 +200,11 @@ class Dynamics:
         return values[:count], values[count:]
 
     @property
+    def has_stated_tolerance(self) -> bool:
+        """Whether the user has said how exactly to integrate."""
+        return not isinstance(self.integrator, RK4) and self.integrator.tolerance is not None
+
+    @property
     def tolerance(self) -> float:
         """The relative error of a step. Kinks cost short steps, and quadrature is rough there, so they get less."""
         if not isinstance(self.integrator, RK4) and self.integrator.tolerance:

@@ -16,7 +16,7 @@ from pcefilt.solvers.codegen.products import triple_table
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.failures import explain_failure
 from pcefilt.solvers.model_workspace import ModelWorkspace
-from pcefilt.solvers.propagators import Quadrature
+from pcefilt.solvers.propagators import GALERKIN, Quadrature
 from pcefilt.solvers.stepping import flow
 from pcefilt.solvers.stepping.context import FAILED_IN_PYTHON
 from pcefilt.solvers.stepping.nodes import pack_transforms
@@ -76,7 +76,7 @@ class GalerkinProjection(Projection):
     With `unroll`, the kernels are compiled for this basis alone, if it is small.
     """
 
-    method = "Galerkin projection"
+    method = GALERKIN
     workspace: _GalerkinWorkspace
 
     def __init__(self, dynamics: Dynamics, basis: Basis, transforms: Sequence[Transform], unroll: bool) -> None:

@@ -10,7 +10,7 @@ from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.solvers.base_projection import Projection
 from pcefilt.solvers.dynamics import Dynamics
-from pcefilt.solvers.propagators import NonIntrusive, Quadrature
+from pcefilt.solvers.propagators import NonIntrusive
 from pcefilt.solvers.solver import Interval, solver_of
 from pcefilt.solvers.stepping import flow
 from pcefilt.solvers.workspace import Workspace, weakly
@@ -24,7 +24,7 @@ class NodeProjection(Projection):
     def __init__(
         self, dynamics: Dynamics, propagator: NonIntrusive, basis: Basis, transforms: Sequence[Transform]
     ) -> None:
-        self.method = "quadrature" if isinstance(propagator, Quadrature) else "regression"
+        self.method = propagator.method
         self._design = propagator.design(basis)
         self._solver = solver_of(dynamics, propagator.executor, updated=not dynamics.precise)
         super().__init__(Workspace(dynamics, basis.size, dynamics.process_noise), basis, transforms, flow.python_move)

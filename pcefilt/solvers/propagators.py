@@ -7,11 +7,11 @@ from collections.abc import Callable
 from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from pcefilt.algebra.checking.referee import DEFAULT_TOLERANCE, check_accuracy
+from pcefilt.algebra.checking.error_estimator import DEFAULT_TOLERANCE, check_accuracy
 from pcefilt.algebra.checking.refinement import Design
 from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.polynomials.quadrature import quadrature_rule, rule_size
@@ -23,6 +23,9 @@ from pcefilt.solvers.runs import run_at
 
 MAX_TABLE_SIZE = 100_000_000
 """The most terms times nodes of a quadrature."""
+
+GALERKIN = "Galerkin projection"
+"""The name of that method in a `Check`."""
 
 
 @dataclass(frozen=True)
@@ -42,20 +45,22 @@ class NonIntrusive(ABC):
     """A propagator that only runs the model at points, so that it serves black boxes too."""
 
     executor: Executor | None = field(default=None, compare=False)
+    method: ClassVar[str] = "runs at points"
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"executor": None}  # it belongs to this process
+        return vars(self) | {"executor": None}  # It belongs to this process.
 
     @abstractmethod
-    def design(self, basis: Basis) -> Design: ...
+    def design(self, basis: Basis) -> Design:
+        """Return the points at which to run the model for an expansion on `basis`, and the fit to the runs."""
 
     def design_within(self, basis: Basis, runs: int) -> Design | None:
-        """A design for improving on a series, if there is one of at most so many `runs`."""
+        """Return a design for improving on a series, if there is one of at most so many `runs`."""
         return None
 
     @plain_numbers
     def expand(self, function: Callable[[Any], Any], variable: RandomVariable, degree: int) -> RandomVariable:
-        """The expansion of ``function(variable)`` from the runs of one design, unchecked."""
+        """Return the expansion of ``function(variable)`` from the runs of one design, unchecked."""
         basis = total_degree_basis(variable.basis.families, degree)
         design = self.design(basis)
         values = run_at(function, calls_at(variable, design.nodes), self.executor)
@@ -72,7 +77,7 @@ class NonIntrusive(ABC):
         tolerance: float = DEFAULT_TOLERANCE,
         max_runs: int | None = None,
     ) -> RandomVariable:
-        """The expansion of ``function(variable)``, for a function of plain arrays, checked by further runs of it.
+        """Expand ``function(variable)``, for a function of plain arrays, and check that by further runs of it.
 
         Parameters
         ----------
@@ -88,9 +93,9 @@ class NonIntrusive(ABC):
         first = self.expand(function, variable, _STARTING_DEGREE if degree is None else degree)
         if not variable.germs or (max_runs is None and getattr(self, "runs", None)):
             return first
-        room = EXTRA_RUNS if max_runs is None else max_runs - len(self.design(first.basis).weights)
-        runs = FunctionRuns(function, variable, first.size, room, self.executor)
-        return checked_projection(first, runs, self.design_within if degree is None else None, tolerance)
+        remaining = EXTRA_RUNS if max_runs is None else max_runs - len(self.design(first.basis).weights)
+        runs = FunctionRuns(function, variable, first.size, remaining, self.executor)
+        return checked_projection(first, runs, self if degree is None else None, tolerance)
 
 
 @plain_numbers
@@ -107,6 +112,7 @@ class Quadrature(NonIntrusive):
     """
 
     level: int | None = None
+    method = "quadrature"
 
     def __post_init__(self) -> None:
         if self.level is not None:
@@ -138,7 +144,8 @@ def _quadrature_design(basis: Basis, level: int) -> Design:
 
 
 def apply_projector(projector: np.ndarray, values: np.ndarray) -> np.ndarray:
-    coefficients = (values - values[:, :1]) @ projector  # so that a constant has exactly no variance
+    """Return the ``(outputs, terms)`` coefficients of ``(outputs, runs)`` values."""
+    coefficients = (values - values[:, :1]) @ projector  # A constant then has exactly no variance.
     coefficients[:, 0] += values[:, 0]
     return coefficients
 

@@ -7,9 +7,8 @@ from functools import lru_cache
 
 import numpy as np
 
-from pcefilt.algebra.marginals import normal_quantile
 from pcefilt.algebra.polynomials.basis import Basis
-from pcefilt.algebra.polynomials.quadrature import from_normals
+from pcefilt.algebra.polynomials.quadrature import from_normals, normal_quantile
 from pcefilt.algebra.surrogates.relevance import held_out_residuals, relative_error, sparse_fit
 from pcefilt.algebra.surrogates.sparse import FEWEST_RUNS, POOR_FIT, poor_fit
 from pcefilt.numerics import linalg
@@ -55,6 +54,7 @@ class Regression(NonIntrusive):
     sparse: bool | None = None
     tolerance: float = POOR_FIT
     seed: int = 0
+    method = "regression"
 
     def __post_init__(self) -> None:
         if self.runs is not None:
@@ -88,13 +88,13 @@ class Regression(NonIntrusive):
             return None
         design = replace(self, runs=None, sparse=False).design(basis)
         assert isinstance(design.fit, _ValidatedFit)
-        design.fit.has_warned = True  # a referee judges it
+        design.fit.has_warned = True  # The error estimator judges it.
         return design
 
 
 @lru_cache(maxsize=16)
 def _points(basis: Basis, runs: int, seed: int, sparse: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """The nodes and the polynomials there. For least squares also the projector, from the steadiest of many tries."""
+    """Return the nodes, the polynomials there and, for least squares, the best conditioned of many projectors."""
     rng = np.random.default_rng(seed)
     tries = 1 if sparse else int(np.clip(_SEARCH_BUDGET // (runs * basis.size**2), 1, _MOST_TRIED_DESIGNS))
     candidates = [_scattered_points(basis, runs, rng) for _ in range(tries)]
@@ -106,7 +106,7 @@ def _points(basis: Basis, runs: int, seed: int, sparse: bool) -> tuple[np.ndarra
 
 
 def latin_hypercube(size: int, count: int, rng: np.random.Generator, *, centred: bool) -> np.ndarray:
-    """``(count, size)`` points in the unit cube, in the middle of their cells or anywhere in them."""
+    """Return ``(count, size)`` points in the unit cube, in the middle of their cells or anywhere in them."""
     from scipy.stats import qmc
 
     sampler = qmc.LatinHypercube(size, scramble=not centred)
@@ -115,7 +115,7 @@ def latin_hypercube(size: int, count: int, rng: np.random.Generator, *, centred:
 
 
 def _scattered_points(basis: Basis, runs: int, rng: np.random.Generator) -> np.ndarray:
-    """With the node nearest the centre first, as angles are unwrapped about that one."""
+    """Draw the nodes. The one nearest the centre comes first, as angles are unwrapped about it."""
     normals = normal_quantile(latin_hypercube(len(basis.families), runs, rng, centred=True).T)
     return from_normals(basis.families, normals[:, np.argsort(np.sum(normals**2, axis=0))])
 
@@ -131,9 +131,10 @@ class _ValidatedFit:
     has_warned: bool = False
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
-        fitted = (
-            sparse_fit(self.polynomials, values) if self.projector is None else apply_projector(self.projector, values)
-        )
+        if self.projector is None:
+            fitted = sparse_fit(self.polynomials, values)
+        else:
+            fitted = apply_projector(self.projector, values)
         if not self.has_warned:
             error = relative_error(self._held_out_residuals(values, fitted), values).max(initial=0.0)
             if error > self.tolerance:

@@ -40,7 +40,9 @@ def normalised_errors(states: list[State], names: list[str], truth: np.ndarray) 
     errors, covs = np.empty(truth.shape), np.empty((*truth.shape, len(names)))
     for time, state in enumerate(states):
         coefficients = state.coefficients[rows]
-        coordinates = [state.series.transforms[row].inverse(value) for row, value in zip(rows, truth[time], strict=True)]
+        coordinates = [
+            state.series.transforms[row].inverse(value) for row, value in zip(rows, truth[time], strict=True)
+        ]
         errors[time], covs[time] = coefficients[:, 0] - coordinates, coefficients[:, 1:] @ coefficients[:, 1:].T
     impossible = ~np.isfinite(errors).all(axis=1)  # the truth is outside the support
     errors[impossible] = 0.0

@@ -179,7 +179,7 @@ class ErrorEstimator:
 
     def _first(self, most: int) -> tuple[Nodes, np.ndarray]:
         counts = np.cumsum([values.shape[1] for _, values in self._kept])
-        nodes, values = zip(*self._kept[: max(1, np.count_nonzero(counts <= most))], strict=True)
+        nodes, values = zip(*self._kept[: max(1, int(np.count_nonzero(counts <= most)))], strict=True)
         if len(nodes) == 1:
             return nodes[0], values[0]
         return Nodes(*map(np.hstack, zip(*nodes, strict=True))), np.hstack(values)

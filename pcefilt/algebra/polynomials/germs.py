@@ -8,7 +8,7 @@ import secrets
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import NamedTuple
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
@@ -19,13 +19,27 @@ from pcefilt.runtime.errors import ModelError
 _serials = itertools.count()
 
 
+INNOVATIONS = -1
+"""The `Isolation.row` of the independent germs in which all rows of a chain can be written."""
+
+
+class Chain(Protocol):
+    """The joint distribution of the germs of a record's rows."""
+
+    def in_innovations(self, row: int) -> tuple[tuple[Germ, ...], tuple[Germ, ...], np.ndarray]:
+        """Return the own germs of a row, some independent germs, and the matrix that gives the first from those."""
+
+
 class Isolation(NamedTuple):
-    """Marks a germ of one `row` of a `record` whose rows have no joint distribution. `reason` says why not."""
+    """Marks a germ of one `row` of a `record`, which is not independent of the germs of its other rows.
+
+    A `chain` tells how they are related. Without one they have no joint distribution, and `reason` says why not.
+    """
 
     record: int
     row: int
     reason: str
-    chain: object = None
+    chain: Chain | None = None
 
 
 @dataclass(frozen=True, slots=True, weakref_slot=True)
@@ -44,7 +58,7 @@ class Germ:
     joint : bool
         Whether it makes one input, of dependent components, with the other germs of that name and origin.
     isolation : Isolation or None
-        If there is one, the germ cannot be combined with those of other rows of its record.
+        If there is one, the germ is not independent of those of the other rows of its record.
     doubts : tuple of str
         The doubts of the result that the germ comes from. They reach all that is computed from that result.
     """
@@ -73,6 +87,7 @@ def check_combinable(germs: Iterable[Germ]) -> None:
     for germ in germs:
         isolation = germ.isolation
         if isolation is not None and rows.setdefault(isolation.record, isolation.row) != isolation.row:
+            assert isolation.chain is None, "The rows of a chain must be written in its innovations first."
             raise ModelError(isolation.reason)
 
 

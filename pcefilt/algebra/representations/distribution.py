@@ -159,7 +159,7 @@ class WeightedNodes(Distribution):
     def values(self, points: np.ndarray) -> np.ndarray:
         nodes = self.nodes.node_at(points)
         values = self._joined(self.paths[..., nodes], self.constants[:, nodes])
-        for row in np.flatnonzero(np.isnan(self.paths).any(axis=(1, 2))):
+        for row in np.flatnonzero(np.isnan(self.paths).any(axis=(1, 2))).tolist():
             stand_ins = self._stand_ins(row)[nodes]
             values[row] = np.vstack([self.paths[row][:, stand_ins], self.constants[:, stand_ins]])
         return values

@@ -8,9 +8,12 @@ from typing import Any, Protocol
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcefilt.algebra.variable import RandomVariable, finite_array, stack
+from pcefilt.algebra import display
+from pcefilt.algebra.operands import finite_array
+from pcefilt.algebra.series.expansion import Expansion
+from pcefilt.algebra.variable import RandomVariable, stack
 
-_REDUCTIONS = (np.max, np.amax, np.min, np.amin, np.ptp)
+_EXTREMES = (np.max, np.amax, np.min, np.amin, np.ptp)
 
 
 class Components(Protocol):
@@ -31,7 +34,7 @@ class Components(Protocol):
 class LongPath(RandomVariable):
     """Some rows of a path. Together they would need as many germs as rows, and so coefficients in the square of that.
 
-    Indexing, the statistics of single components and the extremes do without those. Anything else builds them.
+    Indexing, the statistics of single components, sums and extremes do without those. Anything else builds them.
     """
 
     __slots__ = ("_components", "_places")
@@ -47,16 +50,21 @@ class LongPath(RandomVariable):
 
     def __getattr__(self, name: str) -> Any:
         """Build the whole vector when one of its fields is first read."""
-        fields = RandomVariable.__mro__[1].__dict__["__slots__"]
-        if name not in fields:
+        if name not in Expansion.__slots__:
             raise AttributeError(f"'RandomVariable' object has no attribute {name!r}")
         whole = stack([self._components.variable(row) for row in self._places.tolist()])
-        for field in fields:
+        for field in Expansion.__slots__:
             setattr(self, field, getattr(whole, field))
         return getattr(whole, name)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return LongPath.of, (self._components, self._places)
+
+    def __repr__(self) -> str:
+        return display.from_moments(self.mean(), self.std())
+
+    def _repr_latex_(self) -> None:
+        """Leave the display to `__repr__`, as the terms of a path tell little."""
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -67,12 +75,12 @@ class LongPath(RandomVariable):
         return 1
 
     def __getitem__(self, key: Any) -> Any:
+        if not isinstance(key, int | np.integer | slice):
+            return super().__getitem__(key)
         rows = self._places[key]
         if rows.ndim == 0:
             return self._components.variable(int(rows))
-        if rows.ndim == 1 and len(rows):
-            return LongPath.of(self._components, rows)
-        return super().__getitem__(key)
+        return LongPath.of(self._components, rows) if len(rows) else super().__getitem__(key)
 
     def mean(self) -> Any:
         return self._components.moments(self._places)[0]
@@ -86,7 +94,20 @@ class LongPath(RandomVariable):
             return super().quantile(probability)
         return self._components.quantiles(levels.ravel(), self._places).reshape(levels.shape + self.shape)
 
+    def sum(self, axis: int | tuple[int, ...] | None = None, *, out: None = None) -> RandomVariable:
+        if axis is not None:
+            return super().sum(axis)
+        if len(self) == 1:
+            return self[0]
+        middle = len(self) // 2
+        return self[:middle].sum() + self[middle:].sum()
+
     def __array_function__(self, function: Callable[..., Any], types: Any, args: Any, options: Any) -> Any:
-        if function in _REDUCTIONS and len(args) == 1 and not options:
-            return self._components.reduced(function, self._places)
+        if len(args) == 1 and not options:
+            if function in _EXTREMES:
+                return self._components.reduced(function, self._places)
+            if function is np.sum:
+                return self.sum()
+            if function is np.mean:
+                return self.sum() / len(self)
         return super().__array_function__(function, types, args, options)

@@ -10,13 +10,10 @@ from typing import Self
 import numpy as np
 
 from pcefilt.algebra.polynomials.families import HERMITE, Family
-from pcefilt.algebra.polynomials.germs import Germ, Isolation, new_germs
+from pcefilt.algebra.polynomials.germs import INNOVATIONS, Germ, Isolation, new_germs
 from pcefilt.algebra.representations.distribution import Distribution
 from pcefilt.algebra.representations.gaussian_chain import GaussianChain
 from pcefilt.runtime.errors import ModelError
-
-INNOVATIONS = -1
-"""The `Isolation.row` of the independent germs in which all rows of a chain can be written."""
 
 _LAST = -2
 
@@ -57,7 +54,6 @@ class RowGerms:
         return self.shared + tuple(own)
 
     def in_innovations(self, row: int) -> tuple[tuple[Germ, ...], tuple[Germ, ...], np.ndarray]:
-        """Return the own germs of a row, some independent germs, and the matrix that gives the first from those."""
         innovations, loadings = self._chain.loadings(row)
         return self.of_row(row)[len(self.shared) :], self._innovation_germs(innovations), loadings
 

@@ -15,7 +15,7 @@ from pcefilt.algebra.polynomials.germs import Germ
 from pcefilt.algebra.polynomials.quadrature import scattered_rule
 from pcefilt.algebra.series.chains import remembering, shallow
 from pcefilt.algebra.series.domains import Domain, report_mass
-from pcefilt.algebra.series.expansion import E, Expansion, joint_cap
+from pcefilt.algebra.series.expansion import E, Expansion, joint_cap, related
 from pcefilt.algebra.series.foreign import Foreign
 from pcefilt.algebra.series.formulas import (
     Formula,
@@ -43,6 +43,7 @@ class Projected(NamedTuple):
 
 def project(function: Callable[..., np.ndarray], arguments: Sequence[E], name: str, domain: Domain | None = None) -> E:
     """Apply a componentwise `function`. Long chains enter its series by their series, and its formulas in full."""
+    arguments = related(*arguments)
     depth = max(x._depth for x in arguments)
     whole = [x._all_formulas for x in arguments]
     short = [shallow(x) for x in arguments]
@@ -76,6 +77,7 @@ def order_statistic(function: Callable[..., np.ndarray], x: E) -> E:
 
 def of_arrays(function: Callable[..., np.ndarray], arguments: Sequence[E], shape: tuple[int, ...], name: str) -> E:
     """Apply a `function` of whole arrays, each with a last axis of points, whose result has this `shape`."""
+    arguments = related(*arguments)
     depth = max(x._depth for x in arguments)
     call = OnArrays(function, tuple(x.shape for x in arguments), shape)
     short = _components(call, [formula for x in arguments for formula in shallow(x).flat])

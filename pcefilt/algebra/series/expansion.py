@@ -14,6 +14,7 @@ from pcefilt.algebra.polynomials.germs import Germ, join, locate, merge_germs, n
 from pcefilt.algebra.series.formulas import Formula, Polynomial, flattened, rebuilt
 from pcefilt.algebra.series.pieces import check_coefficients, split, zero_coefficients
 from pcefilt.algebra.series.program import Program, report_stand_in, rows_of_germs
+from pcefilt.algebra.series.substitution import chains_to_relate, replacements_of, substituted, substitution_matrix
 from pcefilt.algebra.series.truncation import VISIBLE_LOSS, Cap
 from pcefilt.runtime.errors import ModelError
 from pcefilt.runtime.options import plain_numbers
@@ -287,6 +288,30 @@ def joint_cap(*variables: Expansion) -> Cap:
     return Cap(max(cap.degree for cap in caps), min(cap.q for cap in caps))
 
 
+def related(*variables: E) -> tuple[E, ...]:
+    """Return the same variables on germs that are all independent. Every operation on several variables begins here.
+
+    The rows of a path have germs of their own, which are correlated. Where two rows meet, both are rewritten.
+    """
+    groups = {id(x._germs): x._germs for x in variables}
+    records = chains_to_relate(groups.values()) if len(groups) > 1 else None
+    if not records:
+        return variables
+    return tuple([_in_innovations(x, records) for x in variables])
+
+
+def _in_innovations(x: E, records: set[int]) -> E:
+    """Rewrite a variable. Only the linear part of its series is kept, and any more becomes a formula."""
+    replacements = replacements_of(x._germs, records)
+    if not replacements:
+        return x
+    germs, matrix = substitution_matrix(x._germs, replacements)
+    coefficients = x.coefficients_on(total_degree_basis(x._basis.families, 1), x._germs) @ matrix
+    basis = total_degree_basis(tuple([germ.family for germ in germs]), 1)
+    is_linear = x._formulas is None and not x._coefficients[..., x._basis.degrees > 1].any()
+    return x._new(coefficients, basis, germs, x._cap, None if is_linear else substituted(x._all_formulas, replacements))
+
+
 class JointSeries(NamedTuple):
     """The coefficients of several variables on one basis."""
 
@@ -317,12 +342,14 @@ def align(*variables: E) -> tuple[E, ...]:
     first = variables[0]
     if all(x._basis is first._basis and x._germs is first._germs for x in variables):
         return variables
+    variables = related(*variables)
     arrays, basis, germs = on_joint_basis(variables)
     return tuple([x._new(array, basis, germs, x._cap, x._formulas) for x, array in zip(variables, arrays, strict=True)])
 
 
 def combine(variables: Sequence[E], merge: Callable[[list[np.ndarray]], np.ndarray]) -> E:
     """Make one variable of several, by a function such as `numpy.stack` that leaves the last axis alone."""
+    variables = related(*variables)
     arrays, basis, germs = on_joint_basis(variables)
     formulas = None
     if any(x._formulas is not None for x in variables):

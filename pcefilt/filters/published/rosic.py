@@ -10,12 +10,10 @@ from typing import Literal
 
 import numpy as np
 
-from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.filters.problem import Problem, Smoothed
 from pcefilt.filters.published.forward_pass import ForwardPass
 from pcefilt.filters.published.gauss_markov import GaussMarkov, independent_gaussian, projected_slope
-from pcefilt.forecasts.estimates import Estimates
 from pcefilt.modelling.rows import Rows
 from pcefilt.runtime.errors import ModelError, check_choice, check_positive
 from pcefilt.runtime.options import plain_numbers

@@ -24,25 +24,29 @@ class StateBasis:
     mixing: np.ndarray | None = None
 
     @classmethod
-    def of_monomials(cls, cloud: np.ndarray, degree: int, q: float) -> StateBasis:
-        """The nonlinear map of Eq. 91, for the ζ of which `cloud` holds ``(variables, count)`` draws."""
-        varies = np.ptp(cloud, axis=1) > 0
+    def of_monomials(cls, draws: np.ndarray, degree: int, q: float) -> StateBasis:
+        """Build the nonlinear map of Eq. 91, for the ζ of which there are ``(variables, count)`` `draws`."""
+        varies = np.ptp(draws, axis=1) > 0
         indices = total_degree_basis((HERMITE,) * int(varies.sum()), degree, q).indices
-        powers = np.zeros((len(indices), len(cloud)), dtype=np.intp)
+        powers = np.zeros((len(indices), len(draws)), dtype=np.intp)
         powers[:, varies] = indices
-        return cls(cloud.mean(axis=1, keepdims=True), np.where(varies, cloud.std(axis=1), 1.0)[:, None], powers)
+        return cls(draws.mean(axis=1, keepdims=True), np.where(varies, draws.std(axis=1), 1.0)[:, None], powers)
 
     @classmethod
-    def by_gram_schmidt(cls, cloud: np.ndarray, degree: int, q: float) -> StateBasis:
-        """The monomials made orthonormal over the draws by modified Gram-Schmidt (Eq. 89), less dependent ones."""
-        plain = cls.of_monomials(cloud, degree, q)
+    def by_gram_schmidt(cls, draws: np.ndarray, degree: int, q: float) -> StateBasis:
+        """Make the monomials orthonormal over the draws by modified Gram-Schmidt (Eq. 89). Drop dependent ones."""
+        plain = cls.of_monomials(draws, degree, q)
         # A QR factor has the same inner products as the draws, in far fewer columns.
-        vectors = np.asarray(linalg.qr(plain.evaluate(cloud).T, mode="r")).T / np.sqrt(cloud.shape[1])
+        vectors = np.asarray(linalg.qr(plain.evaluate(draws).T, mode="r")).T / np.sqrt(draws.shape[1])
         norms = np.linalg.norm(vectors, axis=1)
-        vectors, mixing, kept = vectors / norms[:, None], np.diag(1 / norms), []
+        vectors /= norms[:, None]
+        mixing = np.diag(1 / norms)
+        kept = []
         for row in range(len(vectors)):
-            if (norm := np.linalg.norm(vectors[row])) > _DEPENDENT:
-                vectors[row], mixing[row] = vectors[row] / norm, mixing[row] / norm
+            norm = np.linalg.norm(vectors[row])
+            if norm > _DEPENDENT:
+                vectors[row] /= norm
+                mixing[row] /= norm
                 overlaps = vectors[row + 1 :] @ vectors[row]
                 vectors[row + 1 :] -= np.outer(overlaps, vectors[row])
                 mixing[row + 1 :] -= np.outer(overlaps, mixing[row])
@@ -51,7 +55,7 @@ class StateBasis:
         return cls(plain.centre, plain.scale, plain.powers, mixing[kept])
 
     def evaluate(self, points: np.ndarray) -> np.ndarray:
-        """``(terms, count)`` values at ``(variables, count)`` points."""
+        """Return the ``(terms, count)`` values at ``(variables, count)`` points."""
         monomials = np.ones((len(self.powers), points.shape[1]))
         for values, powers in zip((points - self.centre) / self.scale, self.powers.T, strict=True):
             monomials *= np.vander(values, powers.max() + 1, increasing=True).T[powers]
@@ -59,7 +63,7 @@ class StateBasis:
 
 
 def informative_draws(polynomials: np.ndarray, count: int) -> np.ndarray:
-    """The places of `count` draws at which to run the model, given the ``(terms, draws)`` values of a basis.
+    """Choose `count` draws at which to run the model, given the ``(terms, draws)`` values of a basis.
 
     Up to half are the extremes that pivoting picks, so that the fit never has to extrapolate. The rest are typical.
     """
@@ -70,7 +74,7 @@ def informative_draws(polynomials: np.ndarray, count: int) -> np.ndarray:
 
 
 def divergence(runs: np.ndarray, predictions: np.ndarray) -> float:
-    """The largest Kullback-Leibler divergence between a row of `runs` and of `predictions`, by kernel densities.
+    """Return the largest Kullback-Leibler divergence of a row of `predictions` from `runs`, by kernel densities.
 
     Both are at the same inputs, so sampling error cancels: it is zero for exact predictions, and e²/2 or somewhat
     less for a shift by e standard deviations.

@@ -10,18 +10,17 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from pcefilt.algebra.functions import from_function
-from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import new_germs
+from pcefilt.algebra.representations.cells import Cells
+from pcefilt.algebra.representations.distribution import WeightedNodes
+from pcefilt.algebra.representations.fitting import first_order_series
+from pcefilt.algebra.representations.views import Component
 from pcefilt.algebra.series.transforms import IDENTITY, by_row
 from pcefilt.algebra.variable import RandomVariable, as_variable
 from pcefilt.filters.readable.iteration import Gaussian
 from pcefilt.filters.updates.measurement import Measurement
 from pcefilt.filters.updates.standardised_prior import StandardisedPrior
-from pcefilt.algebra.representations.cells import Cells
-from pcefilt.algebra.representations.distribution import WeightedNodes
-from pcefilt.algebra.representations.fitting import first_order_series
-from pcefilt.algebra.representations.views import Component
 from pcefilt.numerics.check import Check
 from pcefilt.posteriors.examination import MOST_UNKNOWNS, Cloud, Examination, FirstAnswer
 from pcefilt.posteriors.tables import whitened

@@ -6,7 +6,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.filters.innovation import Innovation
 from pcefilt.filters.problem import Problem, Smoothed
 from pcefilt.forecasts.estimates import Estimates

@@ -84,9 +84,7 @@ def test_every_kind_of_switch_is_met_at_an_uncertain_time(rate, area):
     assert final.mean() == pytest.approx(area, rel=1e-8)
 
 
-@pytest.mark.parametrize(
-    ("fit", "method"), [(pf.assimilate, None), (pf.assimilate, pf.Filter()), (pf.smooth, None)]
-)
+@pytest.mark.parametrize(("fit", "method"), [(pf.assimilate, None), (pf.assimilate, pf.Filter()), (pf.smooth, None)])
 @pytest.mark.parametrize(("rate", "area"), [smooth_shapes(t)[0], smooth_shapes(x)[0], windows(t)[0], windows(x)[0]])
 def test_a_fit_learns_the_height_of_a_pulse(rate, area, fit, method):
     model = pf.Model({x: 1, y: k * rate / area}, time=t, observe={"y": y})

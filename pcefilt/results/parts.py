@@ -1,0 +1,83 @@
+"""What a result is made of, and how its rows are found by their times."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from pcefilt.forecasts.history import History
+from pcefilt.forecasts.state import ModelState
+from pcefilt.io.clock import Clock
+from pcefilt.modelling.instants import is_same_instant
+from pcefilt.modelling.sensor_noise import error_columns
+from pcefilt.modelling.timeline import Timeline
+from pcefilt.runtime.errors import DataError
+from pcefilt.solvers.discretisation import Discretisation
+from pcefilt.solvers.dynamics import Dynamics
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ResultParts:
+    """The fields of a `Result`, which are also what its file holds."""
+
+    kind: str
+    data: pd.DataFrame
+    _history: History
+    _dynamics: Dynamics
+    _discretisation: Discretisation
+    _noise_variances: np.ndarray | None = None  # The constant part of each sensor's noise.
+    _noise_is_correlated: bool = False
+
+    @property
+    def _timeline(self) -> Timeline:
+        assert self._history.timeline is not None
+        return self._history.timeline
+
+    @property
+    def _clock(self) -> Clock:
+        return self._timeline.start.clock
+
+    @property
+    def _initial(self) -> ModelState:
+        return self._history.state(-1)
+
+    @property
+    def _final(self) -> ModelState:
+        return self._history.state(len(self.data) - 1)
+
+    @property
+    def _error_columns(self) -> dict[str, str]:
+        """The column of error bars or trials of each sensor that has one."""
+        return error_columns(self._dynamics.users_model, None) | dict(self._dynamics.error_columns)
+
+    def _error_bars(self, name: str) -> np.ndarray | None:
+        """Return the noise level of each row, if the data give this sensor error bars or trials."""
+        column = self._error_columns.get(name)
+        if column not in self.data:
+            return None
+        return self._dynamics.model.sensors[name].noise.level_of(self.data[column].to_numpy())
+
+    def _rounding(self, numbers: Any) -> Any:
+        """Return how far a time may be from each of these, and still be the same."""
+        start = self._history.prior.time
+        span = np.max(self._history.times, initial=start) - start
+        return 1e-9 * span + 4e-16 * np.abs(numbers)
+
+    def _last_rows(self, numbers: Any) -> Any:
+        """Return the last row at or before each time. It is -1 before the first."""
+        return np.searchsorted(self._history.times, numbers + self._rounding(numbers), side="right") - 1
+
+    def _rows_at(self, time: Any) -> np.ndarray:
+        """Return the rows at a user's `time`, in order. The start counts as row -1."""
+        number = self._clock.to_numbers(time)
+        times = np.append(self._history.prior.time, self._history.times)
+        nearest = times[np.argmin(np.abs(times - number))]
+        if not abs(nearest - number) <= self._rounding(nearest):
+            raise DataError(
+                f"The result has no row at time {time}; the nearest is {self._clock.to_index(nearest)[0]}. To get one, "
+                "add a row of NaN at that time to the data, or use forecast for a later time."
+            )
+        return np.flatnonzero(is_same_instant(times, nearest)) - 1
