@@ -5,10 +5,10 @@ from .algebra.distributions.constructors import multivariate_normal as multivari
 from .algebra.distributions.constructors import normal as normal
 from .algebra.distributions.constructors import uniform as uniform
 from .algebra.distributions.conversion import from_chaospy as from_chaospy
-from .algebra.distributions.conversion import from_samples as from_samples
 from .algebra.distributions.conversion import to_chaospy as to_chaospy
 from .algebra.distributions.fields import random_field as random_field
 from .algebra.distributions.libraries import random_variable as random_variable
+from .algebra.distributions.samples import from_samples as from_samples
 from .algebra.surrogates.sparse import sparse_expansion as sparse_expansion
 from .algebra.variable import RandomVariable as RandomVariable
 from .algebra.variable import apply as apply

@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from pcefilt.algebra import arithmetic, display, moments, numpy_functions
 from pcefilt.algebra.conditions import Condition, conditioned
-from pcefilt.algebra.marginals import Marginal, marginals
+from pcefilt.algebra.marginals import densities, probabilities_up_to, quantiles
 from pcefilt.algebra.polynomials.basis import Basis, check_truncation, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import new_germs
@@ -239,12 +239,6 @@ class RandomVariable(Expansion):
         """The excess kurtosis of each component; 0 for a normal or constant one."""
         return self._standardised_moment(4, 3.0)
 
-    def _by_component(self, argument: np.ndarray, measure: Callable[[Marginal, np.ndarray], np.ndarray]) -> Any:
-        result = np.empty((argument.size, self.size))
-        for row, marginal in marginals(self):
-            result[:, row] = measure(marginal, argument.ravel())
-        return result.reshape(argument.shape + self.shape)[()]
-
     def quantile(self, probability: ArrayLike) -> Any:
         """Quantiles of each component, in shape ``np.shape(probability) + shape``.
 
@@ -254,11 +248,11 @@ class RandomVariable(Expansion):
         levels = finite_array(probability, "probability")
         if np.any((levels < 0) | (levels > 1)):
             raise ModelError(f"probabilities must lie between 0 and 1, got {probability!r}")
-        return self._by_component(levels, Marginal.quantile)
+        return quantiles(self, levels)[()]
 
     def cdf(self, x: ArrayLike) -> Any:
         """The probability that each component is at most `x`, in shape ``np.shape(x) + shape``."""
-        return self._by_component(finite_array(x, "x", infinite=True), Marginal.cdf)
+        return probabilities_up_to(self, finite_array(x, "x", infinite=True))[()]
 
     def given(self, condition: Condition) -> RandomVariable:
         """This variable under a condition, such as ``x > 0``. Variables given the same condition are jointly right.
@@ -277,7 +271,7 @@ class RandomVariable(Expansion):
 
     def pdf(self, x: ArrayLike) -> Any:
         """The marginal density of each component, in shape ``np.shape(x) + shape``."""
-        return self._by_component(finite_array(x, "x"), Marginal.density)
+        return densities(self, finite_array(x, "x"))[()]
 
     @plain_numbers
     def sample(self, size: int | tuple[int, ...] = (), rng: int | np.random.Generator | None = None) -> Any:

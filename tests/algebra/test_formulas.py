@@ -109,7 +109,7 @@ def test_what_cancels_has_no_variance():
 )
 def test_a_variance_that_does_not_exist_warns(build):
     x = build()
-    with pytest.warns(pf.AccuracyWarning, match="could not be settled"):
+    with pytest.warns(pf.AccuracyWarning, match="did not converge"):
         x.std()
     assert np.isfinite(x.quantile(0.5))
 

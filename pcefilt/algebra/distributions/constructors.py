@@ -9,16 +9,16 @@ from dataclasses import replace
 import numpy as np
 from numpy.typing import ArrayLike
 
+from pcefilt.algebra.distributions.covariances import covariance_root
 from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.basis import check_truncation, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE, LEGENDRE, Family
-from pcefilt.algebra.polynomials.germs import new_germs
+from pcefilt.algebra.polynomials.germs import Germ, new_germs
 from pcefilt.algebra.series.composition import project
 from pcefilt.algebra.series.expansion import DEFAULT_DEGREE
 from pcefilt.algebra.series.pieces import zero_coefficients
 from pcefilt.algebra.series.truncation import Cap
 from pcefilt.algebra.variable import RandomVariable, finite_array
-from pcefilt.numerics import linalg
 from pcefilt.runtime.errors import ModelError
 from pcefilt.runtime.options import plain_numbers
 
@@ -26,25 +26,34 @@ Name = str | Sequence[str] | None
 
 
 def named(variable: RandomVariable, name: Name, *, joint: bool = False) -> RandomVariable:
-    """A new `variable` with names on its germs: one for each component, or one for all if they are `joint`."""
+    """Put names on the germs of a new variable: one for each component, or one for all if they are `joint`."""
     if name is None and not joint:
         return variable
-    germs = variable.germs
-    own = (
-        [used_germs(component) for component in variable.reshape(-1)] if not joint and variable.ndim else [list(germs)]
-    )
-    joint = joint or sum(map(len, own)) > len(set().union(*own))
+    germs_by_component = [list(variable.germs)]
+    if variable.ndim and not joint:
+        germs_by_component = [used_germs(component) for component in variable.reshape(-1)]
+        joint = sum(map(len, germs_by_component)) > len(set().union(*germs_by_component))
+
+    names: dict[Germ, str | None]
     if name is None or (isinstance(name, str) and (joint or variable.ndim == 0)):
-        names = dict.fromkeys(germs, name)
+        names = dict.fromkeys(variable.germs, name)
+    elif joint:
+        raise ModelError(f"name must be one string, since the components are dependent, got {name!r}.")
     else:
-        places = (", ".join(map(str, index)) for index in np.ndindex(variable.shape))
-        labels = [f"{name}[{place}]" for place in places] if isinstance(name, str) else np.ravel(name).tolist()
-        if joint or len(labels) != variable.size or not all(isinstance(label, str) for label in labels):
-            hint = "as the components are dependent" if joint else f"or one for each of {variable.size} components"
-            raise ModelError(f"name must be one string, {hint}; got {name!r}")
-        names = {germ: label for label, each in zip(labels, own, strict=True) for germ in each}
-    germs = tuple([replace(germ, name=names.get(germ), joint=joint) for germ in germs])
+        labels = _labels(name, variable.shape)
+        names = {germ: label for label, own in zip(labels, germs_by_component, strict=True) for germ in own}
+    germs = tuple([replace(germ, name=names.get(germ), joint=joint) for germ in variable.germs])
     return RandomVariable(variable.coefficients, variable.basis, germs, variable._cap, variable._formulas)
+
+
+def _labels(name: str | Sequence[str], shape: tuple[int, ...]) -> list[str]:
+    """List the name of each component of an array."""
+    if isinstance(name, str):
+        return [f"{name}{list(index)}" for index in np.ndindex(shape)]
+    labels = np.ravel(name).tolist()
+    if len(labels) != math.prod(shape) or not all(isinstance(label, str) for label in labels):
+        raise ModelError(f"name must be one string, or one for each of {math.prod(shape)} components, got {name!r}.")
+    return labels
 
 
 def _affine(family: Family, coefficients: np.ndarray, degree: int) -> RandomVariable:
@@ -54,7 +63,7 @@ def _affine(family: Family, coefficients: np.ndarray, degree: int) -> RandomVari
 
 
 def independent(family: Family, mean: np.ndarray, std: np.ndarray, degree: int) -> RandomVariable:
-    """Components ``mean + std * ξ``, each with a new germ of its own."""
+    """Return the components ``mean + std * ξ``, each with a new germ of its own."""
     coefficients = zero_coefficients((mean.size,), mean.size + 1)
     coefficients[:, 0] = mean.ravel()
     np.fill_diagonal(coefficients[:, 1:], std.ravel())
@@ -62,23 +71,25 @@ def independent(family: Family, mean: np.ndarray, std: np.ndarray, degree: int) 
 
 
 def gaussian(mean: np.ndarray, root: np.ndarray, degree: int) -> RandomVariable:
-    """The vector ``mean + root @ ξ`` in new standard normal germs."""
+    """Return the vector ``mean + root @ ξ`` in new standard normal germs."""
     return _affine(HERMITE, np.column_stack([mean, root]), degree)
 
 
 def _parameters(**given: ArrayLike) -> tuple[np.ndarray, ...]:
+    """Check the parameters of a distribution, and broadcast them against each other."""
     arrays = {name: finite_array(value, name) for name, value in given.items()}
     try:
         return np.broadcast_arrays(*arrays.values())
     except ValueError:
         shapes = " and ".join(f"{name} of shape {array.shape}" for name, array in arrays.items())
-        raise ModelError(f"{shapes} cannot be broadcast together") from None
+        raise ModelError(f"The parameters {shapes} cannot be broadcast together.") from None
 
 
 def _normal(degree: int, **given: ArrayLike) -> RandomVariable:
+    """Make a normal from its mean and standard deviation, under the names by which the user knows them."""
     mean, std = _parameters(**given)
     if np.any(std < 0):
-        raise ModelError(f"{list(given)[1]} is a standard deviation and cannot be negative, got {std.min():g}")
+        raise ModelError(f"{list(given)[1]} is a standard deviation and cannot be negative, got {std.min():g}.")
     return independent(HERMITE, mean, std, degree)
 
 
@@ -86,7 +97,7 @@ def _normal(degree: int, **given: ArrayLike) -> RandomVariable:
 def normal(
     mean: ArrayLike = 0.0, std: ArrayLike = 1.0, *, degree: int = DEFAULT_DEGREE, name: Name = None
 ) -> RandomVariable:
-    """A Gaussian random variable. Arrays give independent components.
+    """Make a Gaussian random variable. Arrays give independent components.
 
     `degree` is where products and functions of it are truncated. `name` labels it in `RandomVariable.sensitivity`;
     an array may have one for each component.
@@ -103,7 +114,7 @@ def normal(
 def lognormal(
     mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0, *, degree: int = DEFAULT_DEGREE, name: Name = None
 ) -> RandomVariable:
-    """``exp(mu + sigma ξ)`` with a standard normal ξ, expanded to `degree`.
+    """Make the variable ``exp(mu + sigma ξ)`` with a standard normal ξ, expanded to `degree`.
 
     Examples
     --------
@@ -117,7 +128,7 @@ def lognormal(
 def uniform(
     lower: ArrayLike = 0.0, upper: ArrayLike = 1.0, *, degree: int = DEFAULT_DEGREE, name: Name = None
 ) -> RandomVariable:
-    """A uniform random variable, in Legendre polynomials. Arrays give independent components.
+    """Make a uniform random variable, in Legendre polynomials. Arrays give independent components.
 
     Examples
     --------
@@ -126,7 +137,7 @@ def uniform(
     """
     low, high = _parameters(lower=lower, upper=upper)
     if np.any(low > high):
-        raise ModelError(f"lower must not exceed upper, got {lower!r} and {upper!r}")
+        raise ModelError(f"lower must not exceed upper, got {lower!r} and {upper!r}.")
     return named(independent(LEGENDRE, (low + high) / 2, (high - low) / math.sqrt(12), degree), name)
 
 
@@ -134,7 +145,7 @@ def uniform(
 def multivariate_normal(
     mean: ArrayLike, cov: ArrayLike, *, degree: int = DEFAULT_DEGREE, name: Name = None
 ) -> RandomVariable:
-    """A Gaussian vector with the given mean and covariance, which may be singular.
+    """Make a Gaussian vector with the given mean and covariance, which may be singular.
 
     Examples
     --------
@@ -142,39 +153,9 @@ def multivariate_normal(
     array([[4., 1.],
            [1., 1.]])
     """
-    centre, covariance = finite_array(mean, "mean"), finite_array(cov, "cov")
+    centre = finite_array(mean, "mean")
+    covariance = finite_array(cov, "cov")
     if centre.ndim != 1 or covariance.shape != centre.shape * 2:
-        raise ModelError(f"mean must have shape (n,) and cov (n, n), got {centre.shape} and {covariance.shape}")
+        raise ModelError(f"mean must have shape (n,) and cov (n, n), got {centre.shape} and {covariance.shape}.")
     is_dependent = np.count_nonzero(covariance) > np.count_nonzero(np.diag(covariance))
     return named(gaussian(centre, covariance_root(covariance, "cov"), degree), name, joint=bool(is_dependent))
-
-
-def covariance_root(covariance: np.ndarray, name: str) -> np.ndarray:
-    """A square L with ``L Lᵀ = covariance``: Cholesky's where that exists. Units do not matter."""
-    spread = np.sqrt(np.abs(np.diag(covariance)))
-    divisor = np.where(spread > 0, spread, 1.0)
-    correlation = checked_symmetric(covariance / np.outer(divisor, divisor), name)
-    try:
-        return spread[:, None] * linalg.cholesky(correlation)
-    except np.linalg.LinAlgError:
-        values, vectors = eigenpairs(correlation, name)
-        return spread[:, None] * vectors * np.sqrt(values)
-
-
-def checked_symmetric(matrix: np.ndarray, name: str) -> np.ndarray:
-    gap = np.abs(matrix - matrix.T)
-    if gap.max(initial=0.0) > 1e-8 * np.abs(matrix).max(initial=0.0):
-        row, column = np.unravel_index(gap.argmax(), gap.shape)
-        raise ModelError(f"{name} must be symmetric, but entries [{row}, {column}] and [{column}, {row}] differ")
-    return (matrix + matrix.T) / 2
-
-
-def eigenpairs(matrix: np.ndarray, name: str) -> tuple[np.ndarray, np.ndarray]:
-    """Those of a positive semidefinite matrix, the largest first, with rounding noise set to zero."""
-    values, vectors = linalg.eigh(matrix)
-    if values[0] < -1e-8 * abs(values[-1]):
-        raise ModelError(
-            f"{name} must be positive semidefinite, but after scaling it has the eigenvalue {values[0]:.3g}"
-        )
-    values[values < len(values) * np.finfo(float).eps * values[-1]] = 0.0
-    return values[::-1], vectors[:, ::-1]

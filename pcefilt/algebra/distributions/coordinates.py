@@ -3,19 +3,28 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pcefilt.algebra.distributions.tables import rescale, tabulate
+from pcefilt.algebra.integrals.grouping import linked
 from pcefilt.algebra.marginals import SCATTERED_POINTS, Marginal, marginals, rank_scores
-from pcefilt.algebra.moments import linked
-from pcefilt.algebra.polynomials.germs import Germ
+from pcefilt.algebra.polynomials.germs import Germ, locate
 from pcefilt.algebra.polynomials.quadrature import scattered_normals, scattered_rule
-from pcefilt.algebra.series.transforms import IDENTITY, Transform
+from pcefilt.algebra.series.program import Program
+from pcefilt.algebra.series.transforms import Transform
 from pcefilt.algebra.variable import RandomVariable, stack
 from pcefilt.numerics import linalg
 from pcefilt.runtime.errors import ModelError
+
+
+class _Coordinate(NamedTuple):
+    """The transform of one variable, and the mean and standard deviation of its Gaussian coordinate."""
+
+    transform: Transform
+    mean: float
+    spread: float
 
 
 def gaussian_coordinates(
@@ -36,79 +45,91 @@ def gaussian_coordinates(
     -------
     mean : (n,) array
     root : (n, n) array
-        Lower triangular.
+        It is lower triangular.
     transforms : list of Transform
     """
     count = len(variables)
     if len(bounds) != count or not all(lower < upper for lower, upper in bounds):
-        raise ModelError(f"{count} variables need as many bounds, each with lower < upper; got {bounds!r}")
+        raise ModelError(f"The {count} variables need as many bounds, each with lower < upper, got {bounds!r}.")
     if count == 0:
         return np.zeros(0), np.zeros((0, 0)), []
     joint = stack(variables)
     if joint.ndim != 1:
-        raise ModelError(f"each variable must be a scalar, got shape {joint.shape[1:]}")
-    places = {germ: place for place, germ in enumerate(joint.germs)}
-    mean, spread, transforms = np.zeros(count), np.ones(count), [IDENTITY] * count
-    # Each coordinate is mean + spread * (a unit row of loadings) on the normal scores of the germs.
-    loadings, nonlinear = np.zeros((count, len(places))), {}
-    for row, marginal in marginals(joint):
-        transforms[row], mean[row], spread[row] = _coordinate(marginal, *map(float, bounds[row]))
-        if marginal.is_constant:
-            continue
-        if marginal.is_known:
-            latent = marginal.latent.function
-            columns = np.array([places[germ] for germ in latent.germs])
-            loadings[row, columns] = np.sign(marginal.scale) * latent.slopes / marginal.mean_and_spread[1]
-        else:
-            nonlinear[row] = marginal, np.array(sorted(places[germ] for germ in marginal.program.germs))
-    residuals = []
-    for group in linked([sum(1 << place for place in own.tolist()) for _, own in nonlinear.values()]):
-        rows = np.array(list(nonlinear))[group]
-        columns, linear, rest = _regress_scores([nonlinear[row] for row in rows], joint.germs)
-        loadings[rows[:, None], columns] = linear
-        residuals.append(np.zeros((count, len(rows))))
-        residuals[-1][rows] = rest
-    return mean, spread[:, None] * triangular_root(np.hstack([loadings, *residuals])), transforms
+        raise ModelError(f"Each variable must be a scalar, got the shape {joint.shape[1:]}. Pass its components.")
+    components = [marginal for _, marginal in marginals(joint)]
+    coordinates = [_coordinate(each, *map(float, ends)) for each, ends in zip(components, bounds, strict=True)]
+    transforms, means, spreads = zip(*coordinates, strict=True)
+    root = np.array(spreads)[:, None] * triangular_root(_loadings(components, joint.germs))
+    return np.array(means), root, list(transforms)
 
 
-def _coordinate(marginal: Marginal, lower: float, upper: float) -> tuple[Transform, float, float]:
-    """The transform of one variable, and the mean and standard deviation of its coordinate."""
+def _coordinate(marginal: Marginal, lower: float, upper: float) -> _Coordinate:
     if marginal.is_constant:
         value = float(marginal.at_score(np.zeros(())))
         if not lower < value < upper:
-            raise ModelError(f"the constant prior {value:g} must lie strictly within its bounds ({lower:g}, {upper:g})")
-        return Transform(lower, upper), float(Transform(lower, upper).inverse(value)), 0.0
+            raise ModelError(
+                f"The constant prior {value:g} must lie strictly within its bounds ({lower:g}, {upper:g}). Move it, or "
+                "widen the bounds."
+            )
+        transform = Transform(lower, upper)
+        return _Coordinate(transform, float(transform.inverse(value)), 0.0)
     if marginal.latent.is_gaussian and isinstance(marginal.map, Transform):
         transform, shift, factor = rescale(marginal.map, marginal.offset, marginal.scale)
         if lower <= transform.lower and transform.upper <= upper:
             mean, spread = marginal.mean_and_spread
-            return transform, shift + factor * mean, abs(factor) * spread
-    return tabulate(marginal, lower, upper), 0.0, 1.0
+            return _Coordinate(transform, shift + factor * mean, abs(factor) * spread)
+    return _Coordinate(tabulate(marginal, lower, upper), 0.0, 1.0)
 
 
-def _regress_scores(
-    group: list[tuple[Marginal, np.ndarray]], germs: Sequence[Germ]
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """The group's germs, the loadings of each member's normal score on theirs, and a root of the rest."""
-    columns = np.unique(np.concatenate([positions for _, positions in group]))
-    used = [germs[column] for column in columns]
-    normals = scattered_normals(len(columns), SCATTERED_POINTS)
-    nodes, weights = scattered_rule(tuple(germ.family for germ in used), SCATTERED_POINTS)
-    ladder = rank_scores(len(weights))
-    linear, rest = np.zeros((len(group), len(columns))), np.empty((len(group), len(weights)))
-    for row, (member, positions) in enumerate(group):
-        own = np.searchsorted(columns, positions)
-        rest[row, np.argsort(member.program.at_germs(nodes, used)[0], kind="stable")] = ladder
-        # Only on its own germs, so that what is independent stays exactly uncorrelated.
-        linear[row, own] = linalg.lstsq(normals[own].T, rest[row])[0]
-        rest[row] -= linear[row, own] @ normals[own]
-    root = triangular_root(rest * np.sqrt(weights))
+def _loadings(components: Sequence[Marginal], germs: Sequence[Germ]) -> np.ndarray:
+    """Write the normal score of each component as a unit row of loadings on independent standard normals.
+
+    The first of those are the scores of the germs. The others hold what is not linear in them.
+    """
+    places = {germ: place for place, germ in enumerate(germs)}
+    loadings = np.zeros((len(components), len(germs)))
+    nonlinear = []
+    for row, marginal in enumerate(components):
+        if not marginal.is_known:
+            nonlinear.append(row)
+        elif not marginal.is_constant:
+            latent = marginal.latent.function
+            _, spread = marginal.mean_and_spread
+            loadings[row, [places[germ] for germ in latent.germs]] = np.sign(marginal.scale) * latent.slopes / spread
+
+    residuals = np.zeros((len(components), len(nonlinear)))
+    masks = [sum(1 << places[germ] for germ in components[row].program.germs) for row in nonlinear]
+    for group in linked(masks):
+        rows = np.array(nonlinear)[group]
+        programs = [components[row].program for row in rows]
+        columns = sorted({places[germ] for program in programs for germ in program.germs})
+        linear, rest = _regress_scores(programs, [germs[column] for column in columns])
+        loadings[np.ix_(rows, columns)] = linear
+        residuals[np.ix_(rows, group)] = rest
+    return np.hstack([loadings, residuals])
+
+
+def _regress_scores(programs: Sequence[Program], germs: Sequence[Germ]) -> tuple[np.ndarray, np.ndarray]:
+    """Regress each program's normal score on those of the germs. Return the loadings, and a root of the residuals."""
+    normals = scattered_normals(len(germs), SCATTERED_POINTS)
+    nodes, weights = scattered_rule(tuple(germ.family for germ in germs), SCATTERED_POINTS)
+    linear = np.zeros((len(programs), len(germs)))
+    residuals = np.empty((len(programs), len(weights)))
+    for row, program in enumerate(programs):
+        residuals[row, np.argsort(program.at_germs(nodes, germs)[0], kind="stable")] = rank_scores(len(weights))
+        # Each is regressed only on its own germs, so that what is independent stays exactly uncorrelated.
+        own = np.sort(locate(program.germs, germs))
+        linear[row, own] = linalg.lstsq(normals[own].T, residuals[row])[0]
+        residuals[row] -= linear[row, own] @ normals[own]
+    root = triangular_root(residuals * np.sqrt(weights))
     norms = np.linalg.norm(np.hstack([linear, root]), axis=1, keepdims=True)
-    return columns, linear / norms, root / norms
+    return linear / norms, root / norms
 
 
 def triangular_root(factor: np.ndarray) -> np.ndarray:
-    """A square lower-triangular L with ``L Lᵀ = factor factorᵀ``, found without squaring anything."""
+    """Return a square lower-triangular L with ``L Lᵀ = factor factorᵀ``, by a QR factorisation that squares nothing."""
     rows, columns = factor.shape
-    upper: Any = linalg.qr(np.pad(factor, [(0, 0), (0, max(rows - columns, 0))]).T, mode="r")
-    return upper.T * np.where(np.diag(upper) < 0, -1.0, 1.0) + 0.0
+    if columns < rows:
+        factor = np.pad(factor, [(0, 0), (0, rows - columns)])
+    upper: Any = linalg.qr(factor.T, mode="r")
+    return upper.T * np.where(np.diag(upper) < 0, -1.0, 1.0) + 0.0  # Adding zero clears negative zeros.

@@ -11,7 +11,7 @@ from pcefilt.algebra.variable import RandomVariable
 
 
 def independent_copy(variable: RandomVariable) -> RandomVariable:
-    """The same function of new germs."""
+    """Return the same function of new germs."""
 
     @cache
     def renewed(germ: Germ) -> Germ:
@@ -19,10 +19,13 @@ def independent_copy(variable: RandomVariable) -> RandomVariable:
 
     @cache
     def moved(formula: Formula) -> Formula:
-        spare = formula.spare and formula.spare._replace(series=moved(formula.spare.series))
+        spare = formula.spare
+        if spare is not None:
+            spare = spare._replace(series=moved(spare.series))
         if formula.operands:
             return Formula(formula.function, tuple(map(moved, formula.operands)), spare)
-        return Formula(replace(formula.function, germs=tuple(map(renewed, formula.function.germs))), (), spare)
+        polynomial = replace(formula.function, germs=tuple(map(renewed, formula.function.germs)))
+        return Formula(polynomial, (), spare)
 
     germs = tuple(map(renewed, variable.germs))
     formulas = None if variable._formulas is None else for_each(moved, variable._formulas)

@@ -6,6 +6,7 @@ import math
 from collections import Counter
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -24,11 +25,16 @@ from pcefilt.runtime.errors import ModelError
 from pcefilt.runtime.options import plain_numbers
 
 _PROBES = np.linspace(-3.0, 3.0, 13)
+"""The quantiles at these normal scores tell whether a distribution is a normal, a uniform or a lognormal."""
+
+_SCIPY_GAMMAS_AND_BETAS = {"gamma", "erlang", "expon", "chi2", "beta", "arcsine"}
+_CHAOSPY_GAMMAS = {"Gamma", "gamma", "Exponential"}
+_CHAOSPY_BETAS = {"Beta", "beta_"}
 
 
 @dataclass(frozen=True, eq=False)
 class QuantileMap:
-    """The quantile of a scalar distribution at Φ(u)."""
+    """The quantile of a scalar distribution at Φ(u). It is known up to the score `reach`, and constant beyond."""
 
     distribution: Any
     lower: float = -math.inf
@@ -36,38 +42,45 @@ class QuantileMap:
     reach: float = REACH
 
     def __call__(self, score: np.ndarray) -> np.ndarray:
-        law, score = self.distribution, np.asarray(score)
+        law = self.distribution
+        score = np.asarray(score)
         inner = np.clip(score, -REACH, REACH).ravel()
         if _is_chaospy(law):
             values = np.ravel(law.inv(normal_cdf(inner)))
-            values = np.round(values) if law.interpret_as_integer else values
+            if law.interpret_as_integer:
+                values = np.round(values)
         else:
-            from_below, from_above = (law.ppf, law.isf) if hasattr(law, "ppf") else (law.icdf, law.iccdf)
-            tail, values = normal_cdf(-np.abs(inner)), np.empty(inner.shape)
-            values[inner <= 0], values[inner > 0] = from_below(tail[inner <= 0]), from_above(tail[inner > 0])
+            # Each tail is inverted from its own side. SciPy's two kinds of distribution name those methods differently.
+            from_below = law.ppf if hasattr(law, "ppf") else law.icdf
+            from_above = law.isf if hasattr(law, "ppf") else law.iccdf
+            tail = normal_cdf(-np.abs(inner))
+            values = np.empty(inner.shape)
+            values[inner <= 0] = from_below(tail[inner <= 0])
+            values[inner > 0] = from_above(tail[inner > 0])
         return np.clip(np.where(np.isinf(score), score, values.reshape(score.shape)), self.lower, self.upper)
 
 
-def _package(value: Any) -> set[str]:
+def _packages(value: Any) -> set[str]:
+    """Return the packages that define the class of `value` and its bases."""
     return {kind.__module__.partition(".")[0] for kind in type(value).__mro__}
 
 
 def _is_chaospy(value: Any) -> bool:
-    return "chaospy" in _package(value) and hasattr(value, "inv")
+    return "chaospy" in _packages(value) and hasattr(value, "inv")
 
 
 def is_distribution(value: Any) -> bool:
-    """Whether `value` is a distribution of chaospy or scipy.stats, found without importing either."""
-    return _is_chaospy(value) or ("scipy" in _package(value) and hasattr(value, "cdf"))
+    """Tell whether `value` is a distribution of chaospy or scipy.stats, without importing either."""
+    return _is_chaospy(value) or ("scipy" in _packages(value) and hasattr(value, "cdf"))
 
 
 def as_random_variable(value: Any) -> RandomVariable:
-    """A random variable as it is, numbers as constants, and a distribution on new germs."""
+    """Return a random variable as it is, numbers as constants, and a distribution on new germs."""
     return random_variable(value) if is_distribution(value) else as_variable(value)
 
 
 def joint_reader(values: Iterable[Any]) -> Callable[[Any], RandomVariable]:
-    """`as_random_variable` for `values`, among which chaospy distributions that share a part are dependent.
+    """Return an `as_random_variable` for `values`, among which chaospy distributions that share a part are dependent.
 
     One object that is given twice stands for two independent variables of its distribution.
     """
@@ -87,7 +100,7 @@ def joint_reader(values: Iterable[Any]) -> Callable[[Any], RandomVariable]:
 
 @plain_numbers
 def random_variable(distribution: Any, *, degree: int = DEFAULT_DEGREE, name: Name = None) -> RandomVariable:
-    """A random variable with a distribution from chaospy or scipy.stats (frozen).
+    """Make a random variable with a distribution from chaospy or scipy.stats (frozen).
 
     Normal, uniform, gamma and beta distributions get their own family of polynomials, in which they are
     exact. Any other is expanded to `degree` as ``F⁻¹(Φ(ξ))`` in a Gaussian germ, and remembers that
@@ -110,96 +123,119 @@ def _converted(distribution: Any, degree: int) -> RandomVariable:
     if is_distribution(distribution) and hasattr(distribution, "support"):
         return _from_scipy(distribution, degree)
     raise ModelError(
-        "expected a chaospy distribution, or a frozen scipy.stats one (univariate or multivariate_normal) "
-        f"such as scipy.stats.gamma(2); got {distribution!r}"
+        "pcefilt expected a chaospy distribution, or a frozen scipy.stats one (univariate or multivariate_normal) "
+        f"such as scipy.stats.gamma(2), but got {distribution!r}."
     )
 
 
 def _from_scipy(law: Any, degree: int) -> RandomVariable:
     if hasattr(law, "freeze") and getattr(law, "shapes", None) is not None:
-        raise ModelError(f"scipy.stats.{law.name} needs its parameters: call it with ({law.shapes})")
+        raise ModelError(f"scipy.stats.{law.name} needs its parameters. Call it with ({law.shapes}).")
     lower, upper = np.broadcast_arrays(*law.support())
     if np.isnan(lower).any():
-        parameters = getattr(law, "args", ()), getattr(law, "kwds", {})
-        raise ModelError(f"the scipy.stats distribution has invalid parameters {parameters}")
-    if lower.ndim == 0:
-        name = getattr(getattr(law, "dist", law), "name", type(law).__name__)
-        quantiles = QuantileMap(law, float(lower), float(upper))
-        shaped = name in {"gamma", "erlang", "expon", "chi2", "beta", "arcsine"}
-        return _scalar(quantiles, (law.mean(), law.var()) if shaped else None, name, degree)
+        raise ModelError(
+            f"The scipy.stats distribution has invalid parameters, {getattr(law, 'args', ())} and "
+            f"{getattr(law, 'kwds', {})}. Check that its scale and shapes are in range."
+        )
+    if lower.ndim:
+        return _from_scipy_array(law, lower.shape, degree)
+    name = getattr(getattr(law, "dist", law), "name", type(law).__name__)
+    if name in _SCIPY_GAMMAS_AND_BETAS:
+        return _gamma_or_beta(float(lower), float(upper), law.mean(), law.var(), degree)
+    return _from_quantiles(QuantileMap(law, float(lower), float(upper)), name, degree)
+
+
+def _from_scipy_array(law: Any, shape: tuple[int, ...], degree: int) -> RandomVariable:
+    """Convert a distribution with arrays for parameters into independent components."""
     if not hasattr(law, "dist"):
-        raise ModelError(f"give scalar parameters and pf.stack the components; got shape {lower.shape}")
+        raise ModelError(
+            f"This kind of distribution needs scalar parameters, got the shape {shape}. Convert each component, and "
+            "join them with pf.stack."
+        )
     parts = []
-    for index in np.ndindex(lower.shape):
-        values = [np.broadcast_to(value, lower.shape)[index] for value in (*law.args, *law.kwds.values())]
-        named = dict(zip(law.kwds, values[len(law.args) :], strict=True))
-        parts.append(_from_scipy(law.dist(*values[: len(law.args)], **named), degree))
-    return stack(parts).reshape(lower.shape)
+    for index in np.ndindex(shape):
+        arguments = [np.broadcast_to(value, shape)[index] for value in law.args]
+        keywords = {key: np.broadcast_to(value, shape)[index] for key, value in law.kwds.items()}
+        parts.append(_from_scipy(law.dist(*arguments, **keywords), degree))
+    return stack(parts).reshape(shape)
 
 
 def _from_chaospy(law: Any, degree: int) -> RandomVariable:
     if len(law) > 1:
         return _rosenblatt(law, degree)
     name = type(law).__name__
-    # chaospy bounds an endless tail by a far quantile. A true bound is one that the quantiles close in on.
-    far = QuantileMap(law)(np.array([[-5.0, -4.0], [5.0, 4.0]]))
     ends = np.concatenate([law.lower, law.upper]).astype(float)
-    real = (ends == 0) | (np.abs(ends - far[:, 0]) <= np.abs(far[:, 0] - far[:, 1]))
-    quantiles = QuantileMap(law, *np.where(real, ends, [-math.inf, math.inf]).tolist())
-    if name not in {"Gamma", "gamma", "Exponential", "Beta", "beta_"}:
-        return _scalar(quantiles, None, name, degree)
-    alpha, beta = np.reshape(law.ttr([0, 1]), (2, 2))
-    quantiles = QuantileMap(law, ends[0], ends[1] if name in {"Beta", "beta_"} else math.inf)
-    return _scalar(quantiles, (alpha[0], beta[1]), name, degree)
+    if name in _CHAOSPY_GAMMAS | _CHAOSPY_BETAS:
+        # The first coefficients of the recurrence are the mean and the variance.
+        alpha, beta = np.reshape(law.ttr([0, 1]), (2, 2))
+        return _gamma_or_beta(ends[0], ends[1] if name in _CHAOSPY_BETAS else math.inf, alpha[0], beta[1], degree)
+    # chaospy bounds an endless tail by a far quantile. A true bound is one that the quantiles close in on.
+    far, less_far = QuantileMap(law)(np.array([[-5.0, 5.0], [-4.0, 4.0]]))
+    is_true_bound = (ends == 0) | (np.abs(ends - far) <= np.abs(far - less_far))
+    lower, upper = np.where(is_true_bound, ends, [-math.inf, math.inf]).tolist()
+    return _from_quantiles(QuantileMap(law, lower, upper), name, degree)
 
 
 def _rosenblatt(law: Any, degree: int) -> RandomVariable:
-    """A dependent chaospy vector as a function of independent Gaussians."""
+    """Write a dependent chaospy vector as a function of independent Gaussians, by the inverse Rosenblatt transform."""
     count = len(law)
+    scores = normal(np.zeros(count), degree=degree)
 
-    def quantiles(scores: np.ndarray) -> np.ndarray:
-        levels = normal_cdf(np.clip(scores, -REACH, REACH))
-        return np.reshape(law.inv(levels.reshape(count, -1)), scores.shape)
+    def quantiles(points: np.ndarray) -> np.ndarray:
+        levels = normal_cdf(np.clip(points, -REACH, REACH))
+        return np.reshape(law.inv(levels.reshape(count, -1)), points.shape)
 
-    if type(law).__name__ == "MvNormal":
-        points = quantiles(np.eye(count, count + 1, 1))
-        return points[:, 0] + (points[:, 1:] - points[:, :1]) @ normal(np.zeros(count), degree=degree)
-    scores = list(normal(np.zeros(count), degree=degree))
+    def component(row: int, *points: np.ndarray) -> np.ndarray:
+        return quantiles(np.array(points))[row]
+
+    if type(law).__name__ == "MvNormal":  # The transform is affine, so the origin and the unit vectors determine it.
+        values = quantiles(np.eye(count, count + 1, 1))
+        return values[:, 0] + (values[:, 1:] - values[:, :1]) @ scores
+    operands = list(scores)
     return stack(
-        arithmetic.componentwise(lambda *u, row=row: quantiles(np.array(u))[row], *scores, name=f"{law}[{row}]")
-        for row in range(count)
+        arithmetic.componentwise(partial(component, row), *operands, name=f"{law}[{row}]") for row in range(count)
     )
 
 
-def _scalar(quantiles: QuantileMap, moments: tuple[float, float] | None, name: str, degree: int) -> RandomVariable:
-    """`moments` are the mean and variance of a distribution known to be a gamma or a beta."""
-    lower, upper = quantiles.lower, quantiles.upper
-    if moments is not None:
-        mean, variance = moments
+def _gamma_or_beta(lower: float, upper: float, mean: float, variance: float, degree: int) -> RandomVariable:
+    """Make a beta, or without an upper bound a gamma, in its own family, by the method of moments."""
+    if math.isinf(upper):
+        kind = "laguerre"
         shape = [(mean - lower) ** 2 / variance]
-        if math.isfinite(upper):
-            total = (mean - lower) * (upper - mean) / variance - 1
-            shape = [total * gap / (upper - lower) for gap in (mean - lower, upper - mean)]
-        family = Family("laguerre" if len(shape) == 1 else "jacobi", tuple(float(f"{a:.13g}") for a in shape))
-        x = independent(family, np.array(mean), np.sqrt(variance), degree)
-        return x._with(x.coefficients, for_each(mapped, Clamp(lower, upper), x._polynomials))
+    else:
+        kind = "jacobi"
+        total = (mean - lower) * (upper - mean) / variance - 1
+        shape = [total * gap / (upper - lower) for gap in (mean - lower, upper - mean)]
+    # Without their rounding errors, equal shapes give equal families.
+    family = Family(kind, tuple(float(f"{value:.13g}") for value in shape))
+    x = independent(family, np.array(mean), np.sqrt(variance), degree)
+    return x._with(x.coefficients, for_each(mapped, Clamp(lower, upper), x._polynomials))
+
+
+def _from_quantiles(quantiles: QuantileMap, name: str, degree: int) -> RandomVariable:
+    """Recognise a normal, a uniform or a lognormal by its quantiles. Expand any other in a Gaussian germ."""
     values = quantiles(_PROBES)
     if not np.isfinite(values).all():
-        raise ModelError(f"the {name} distribution has quantiles that are not finite; check its parameters")
+        raise ModelError(f"The {name} distribution has quantiles that are not finite. Check its parameters.")
     for family in (HERMITE, LEGENDRE):
-        if (line := _straight(family.from_normal(_PROBES), values)) is not None:
+        line = _line_through(family.from_normal(_PROBES), values)
+        if line is not None:
             return independent(family, *line, degree)
-    if -math.inf < lower < values[0] and (line := _straight(_PROBES, np.log(values - lower))) is not None:
-        return lower + lognormal(*line, degree=degree)
+    if -math.inf < quantiles.lower < values[0]:
+        line = _line_through(_PROBES, np.log(values - quantiles.lower))
+        if line is not None:
+            return quantiles.lower + lognormal(*line, degree=degree)
     score = normal(degree=degree)
     formulas = for_each(mapped, quantiles, score._polynomials)
     series = expand(formulas, [score], f"the {name} distribution")
     return series._with(series.coefficients, formulas)
 
 
-def _straight(germ: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
-    """The intercept and slope, if `values` lie on a line over symmetric values of the germ."""
-    intercept, slope = values[len(values) // 2], (values[-3] - values[2]) / (germ[-3] - germ[2])
+def _line_through(germ: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Return the intercept and slope, if `values` lie on a rising line over the values of a germ at the probes."""
+    intercept = values[len(values) // 2]
+    slope = (values[-3] - values[2]) / (germ[-3] - germ[2])
     tolerance = 1e-10 * slope + 1e-15 * abs(intercept)
-    fits = slope > 0 and np.abs(intercept + slope * germ - values).max() <= tolerance
-    return (np.array(intercept), np.array(slope)) if fits else None
+    if slope > 0 and np.abs(intercept + slope * germ - values).max() <= tolerance:
+        return np.array(intercept), np.array(slope)
+    return None

@@ -1,4 +1,4 @@
-"""A distribution from values: those along a fine grid of one standard normal, or equally likely ones."""
+"""The distribution of a function of one standard normal, from its curve along a fine grid."""
 
 from __future__ import annotations
 
@@ -10,43 +10,80 @@ import numpy as np
 from pcefilt.algebra.polynomials.quadrature import normal_cdf, normal_grid, score_between
 from pcefilt.runtime.errors import warn_accuracy
 
+GRID_POINTS = 40_960
+"""Linear interpolation between this many scores gives quantiles to about seven digits."""
+
+_REFINEMENTS = 6
+_SUBDIVISIONS = 16
+"""Dividing a cell so often, each time into so many parts, locates a jump to 3e-11 in the score."""
+
 _MOST_REFINED = 512
+"""Only this many cells, the most probable ones, are divided at a time. That bounds the work for a ragged curve."""
+
+_JUMP_RATIO = 4
+"""A cell may hold a jump if its slope is this many times that of a neighbour."""
+
+_MANY_LEVELS = 200
+"""A curve with more flat levels than this can stand for a continuous distribution."""
+
+
+def base_grid() -> tuple[np.ndarray, np.ndarray]:
+    """Return the normal scores at which `traced` starts, and their probabilities."""
+    return normal_grid(10.0, GRID_POINTS)
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def traced(function: Callable[[np.ndarray], np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
-    """Normal scores and the finite values there, on a grid that is refined at turning points and jumps."""
-    scores = normal_grid(10.0, 40_960)[0]
-    curve = function(scores)
-    for _ in range(6):
-        scores, curve = scores[np.isfinite(curve)], curve[np.isfinite(curve)]
-        steps = np.diff(curve) * _resolved_steps(curve)
-        moving, slopes = np.flatnonzero(steps), np.abs(steps) / np.diff(scores)
-        turns = np.flatnonzero(np.diff(np.sign(steps[moving])))
-        jumps = 1 + np.flatnonzero(slopes[1:-1] / 4 > np.minimum(slopes[:-2], slopes[2:]))
-        cells = np.unique(np.concatenate([moving[turns], moving[turns] + 1, moving[turns + 1], jumps]))
+def traced(
+    function: Callable[[np.ndarray], np.ndarray], curve: np.ndarray | None = None
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return normal scores and the finite values there, on a grid that is refined at turning points and jumps.
+
+    `curve` holds the values on the `base_grid`, if those are at hand.
+    """
+    scores, _ = base_grid()
+    scores, curve = _finite_part(scores, function(scores) if curve is None else curve)
+    for _ in range(_REFINEMENTS):
+        cells = _rough_cells(scores, curve)
         if not len(cells):
             break
         cells = np.sort(cells[np.argsort(np.abs(scores[cells]), kind="stable")[:_MOST_REFINED]])
-        added = (scores[cells, None] + np.diff(scores)[cells, None] * np.arange(1, 16) / 16).ravel()
-        places = np.repeat(cells + 1, 15)
-        scores, curve = np.insert(scores, places, added), np.insert(curve, places, function(added))
-    return scores[np.isfinite(curve)], curve[np.isfinite(curve)]
+        fractions = np.arange(1, _SUBDIVISIONS) / _SUBDIVISIONS
+        added = (scores[cells, None] + np.diff(scores)[cells, None] * fractions).ravel()
+        places = np.repeat(cells + 1, len(fractions))
+        scores, curve = _finite_part(np.insert(scores, places, added), np.insert(curve, places, function(added)))
+    return scores, curve
+
+
+def _finite_part(scores: np.ndarray, curve: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    finite = np.isfinite(curve)
+    return scores[finite], curve[finite]
+
+
+def _rough_cells(scores: np.ndarray, curve: np.ndarray) -> np.ndarray:
+    """List the cells of the grid that lie at a turning point or may hold a jump."""
+    steps = np.where(_resolved_steps(curve), np.diff(curve), 0.0)
+    moving = np.flatnonzero(steps)
+    turns = np.flatnonzero(np.diff(np.sign(steps[moving])))
+    slopes = np.abs(steps) / np.diff(scores)
+    jumps = 1 + np.flatnonzero(slopes[1:-1] / _JUMP_RATIO > np.minimum(slopes[:-2], slopes[2:]))
+    return np.unique(np.concatenate([moving[turns], moving[turns] + 1, moving[turns + 1], jumps]))
 
 
 def _resolved_steps(curve: np.ndarray) -> np.ndarray:
-    """Which steps between neighbours are well above rounding."""
+    """Tell which steps between neighbours are well above rounding."""
     return np.abs(np.diff(curve)) > 1e-12 * np.abs(curve[1:])
 
 
 def masses_between(lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """The probability of a standard normal in each interval, with all its digits in both tails."""
-    first, second = normal_cdf(-np.abs(lower)), normal_cdf(-np.abs(upper))
-    return np.where(np.sign(lower) * np.sign(upper) < 0, 1 - first - second, np.abs(second - first))
+    """Return the probability of a standard normal in each interval, with all its digits in both tails."""
+    beyond_lower = normal_cdf(-np.abs(lower))
+    beyond_upper = normal_cdf(-np.abs(upper))
+    spans_zero = np.sign(lower) * np.sign(upper) < 0
+    return np.where(spans_zero, 1 - beyond_lower - beyond_upper, np.abs(beyond_upper - beyond_lower))
 
 
-def _stretches(scores: np.ndarray, curve: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """The monotone parts of a function of a standard normal: ascending values, and each step's mass."""
+def _monotone_parts(scores: np.ndarray, curve: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Yield each monotone part of the curve, as its values in ascending order and the probability of each step."""
     masses = masses_between(scores[:-1], scores[1:])
     resolved = np.flatnonzero(_resolved_steps(curve))
     turns = resolved[1:][np.diff(np.sign(np.diff(curve)[resolved])) != 0]
@@ -56,77 +93,61 @@ def _stretches(scores: np.ndarray, curve: np.ndarray) -> Iterator[tuple[np.ndarr
 
 
 def sorted_along(scores: np.ndarray, curve: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Ascending values, and the normal score of the probability up to each."""
+    """Return the curve's values in ascending order, and the normal score of the probability up to each."""
     ordered, counts = np.unique(curve, return_counts=True)
-    ordered = np.union1d(ordered, np.nextafter(ordered[1:][counts[1:] > 1], -np.inf))  # the foot of each jump
-    below, above, passed, ahead = np.zeros((4, len(ordered) + 1))
-    for values, masses in _stretches(scores, curve):
+    # The distribution function jumps at a repeated value, so it also needs a point just below that.
+    ordered = np.union1d(ordered, np.nextafter(ordered[1:][counts[1:] > 1], -np.inf))
+
+    # The probabilities on the two sides are summed separately, so that both tails keep their digits.
+    below, above = np.zeros((2, len(ordered)))
+    starting, ending = np.zeros((2, len(ordered) + 1))
+    for values, masses in _monotone_parts(scores, curve):
         start, stop = np.searchsorted(ordered, values[[0, -1]])
         below[start:stop] += np.interp(ordered[start:stop], values, np.append(0.0, np.cumsum(masses)))
-        above[start:stop] += np.interp(ordered[start:stop], values, np.append(np.cumsum(masses[::-1])[::-1], 0.0))
-        passed[stop] += masses.sum()
-        ahead[start] += masses.sum()
-    below, above = below + np.cumsum(passed), above[:-1] + np.cumsum(ahead[::-1])[-2::-1]
-    edge = normal_cdf(-np.abs(scores).max())
-    return ordered, score_between(below[:-1] + edge, above + edge)
+        above[start:stop] += np.interp(ordered[start:stop], values, np.append(_tail_sums(masses), 0.0))
+        starting[start] += masses.sum()
+        ending[stop] += masses.sum()
+    below += np.cumsum(ending)[:-1]
+    above += _tail_sums(starting)[1:]
+    off_grid = normal_cdf(-np.abs(scores).max())
+    return ordered, score_between(below + off_grid, above + off_grid)
+
+
+def _tail_sums(masses: np.ndarray) -> np.ndarray:
+    """Sum each entry with all later ones."""
+    return np.cumsum(masses[::-1])[::-1]
 
 
 def is_staircase(curve: np.ndarray) -> bool:
-    """Whether it has so many flat steps that it stands for a continuous distribution, as values at nodes do."""
-    flat, steps = np.diff(curve) == 0, np.unique(curve)
-    return len(np.unique(curve[1:][flat])) > max(200, len(steps) / 4)
+    """Tell whether a curve has so many flat steps that it stands for a continuous distribution, as a table does."""
+    flat_levels = np.unique(curve[1:][np.diff(curve) == 0])
+    return len(flat_levels) > max(_MANY_LEVELS, len(np.unique(curve)) / 4)
 
 
 def density_along(scores: np.ndarray, curve: np.ndarray, x: np.ndarray) -> np.ndarray:
-    density, resolved_mass = np.zeros(x.shape), 0.0
-    for values, masses in _stretches(scores, curve):
+    """Compute the density at `x` by a change of variables, summed over the monotone parts of the curve."""
+    density = np.zeros(x.shape)
+    continuous_mass = 0.0
+    for values, masses in _monotone_parts(scores, curve):
         steps = np.flatnonzero(_resolved_steps(values))
-        if len(steps):
-            widths, slack = values[steps + 1] - values[steps], 1e-13 * np.abs(values[[0, -1]])
-            inside = (x >= values[0] - slack[0]) & (x <= values[-1] + slack[1])
-            heights = masses[steps] / widths
-            smooth = np.interp(x, values[steps] + widths / 2, heights)
-            own = heights[np.maximum(np.searchsorted(values[steps], x, side="right") - 1, 0)]
-            density += inside * np.where(smooth > 2 * own, own, smooth)  # the gap that a jump leaves stays empty
-            resolved_mass += masses[steps].sum()
-    _report_atoms(resolved_mass)
+        if not len(steps):
+            continue
+        widths = values[steps + 1] - values[steps]
+        heights = masses[steps] / widths
+        smooth = np.interp(x, values[steps] + widths / 2, heights)
+        stepwise = heights[np.maximum(np.searchsorted(values[steps], x, side="right") - 1, 0)]
+        inside = (x >= values[0] - 1e-13 * abs(values[0])) & (x <= values[-1] + 1e-13 * abs(values[-1]))
+        # Interpolation would fill the gap that a jump leaves.
+        density[inside] += np.where(smooth > 2 * stepwise, stepwise, smooth)[inside]
+        continuous_mass += masses[steps].sum()
+    report_atoms(continuous_mass)
     return density
 
 
-def density_of(ordered: np.ndarray, x: np.ndarray) -> np.ndarray:
-    """The slope of a monotone cubic through the empirical distribution of equally likely, ascending values.
-
-    Its knots lie wide apart, to average out the scatter. More are added wherever the cubic misses by more than
-    scatter explains, which is at narrow modes, gaps and edges.
-    """
-    from scipy.interpolate import PchipInterpolator
-
-    values, counts = np.unique(ordered, return_counts=True)
-    spread_out = counts <= max(len(ordered) / 200, 1)
-    values, ranks = values[spread_out], np.cumsum(counts[spread_out]) - counts[spread_out] / 2
-    _report_atoms(counts[spread_out].sum() / len(ordered))
-    if len(values) < 2:
-        return np.zeros(x.shape)
-    scatter = np.cumsum(counts[spread_out] ** 2.0)  # the variance of a rank, which repeated values raise
-    levels = normal_cdf(np.linspace(-4.0, 4.0, 41)) * ranks[-1]
-    knots = np.unique(np.append(np.searchsorted(ranks, levels).clip(max=len(values) - 1), [0, len(values) - 1]))
-    for _ in range(24):
-        cubic = PchipInterpolator(values[knots], ranks[knots], extrapolate=False)
-        misses = np.abs(cubic(values) - ranks)
-        added = [
-            start + np.argmax(misses[start:stop])
-            for start, stop in itertools.pairwise(knots)
-            if misses[start:stop].max() > 4 + 1.5 * np.sqrt(scatter[stop] - scatter[start])
-        ]
-        if not added:
-            break
-        knots = np.union1d(knots, added)
-    return np.maximum(np.nan_to_num(cubic(x, 1)), 0.0) / len(ordered)
-
-
-def _report_atoms(resolved_mass: float) -> None:
-    if resolved_mass < 0.5:
+def report_atoms(continuous_mass: float) -> None:
+    """Warn if a density holds less than half of the probability."""
+    if continuous_mass < 0.5:
         warn_accuracy(
-            f"the density accounts for only {resolved_mass:.0%} of the probability: the rest sits on single "
-            "values, as in a discrete distribution. Use .cdf, .quantile or .sample"
+            f"The density accounts for only {continuous_mass:.0%} of the probability. The rest sits on single "
+            "values, as in a discrete distribution. Use .cdf, .quantile or .sample."
         )

@@ -1,170 +1,285 @@
-"""Expectations of formulas with an estimate of their error, from rules that are refined until they agree."""
+"""Expectations of formulas with a bound on their error.
+
+In few coordinates, quadrature rules are refined until they agree. In many, or where the rules do not agree, the method
+is randomised quasi-Monte Carlo with fixed scramblings (Owen 1997).
+"""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from functools import lru_cache
-from typing import NamedTuple
+from typing import Protocol
 
 import numpy as np
 
-from pcefilt.algebra.polynomials.families import HERMITE, Family
-from pcefilt.algebra.polynomials.quadrature import Rule, normal_grid, scattered_rule, sobol_normals, tensor_rule
+from pcefilt.algebra.integrals.estimates import BATCHES, TOLERATED_ERROR, Estimate, Measurement
+from pcefilt.algebra.polynomials.families import HERMITE, Family, read_only
+from pcefilt.algebra.polynomials.quadrature import (
+    Rule,
+    from_normals,
+    normal_grid,
+    power_of_two,
+    scattered_rule,
+    sobol_normals,
+    tensor_rule,
+)
 from pcefilt.algebra.series.domains import report_mass
 from pcefilt.algebra.series.formulas import Increasing
 from pcefilt.algebra.series.program import Program
-from pcefilt.runtime.errors import warn_accuracy
 
-UNSETTLED = 0.02
-"""The relative error bound past which a figure comes with a warning."""
+_CONVERGED = 1e-8
+"""Two rules that agree this closely do not agree by chance. Otherwise an error bound takes three rules."""
 
-_CONVERGED, _CLOSE, _GOOD = 1e-8, 1e-4, 5e-3
-"""Error bounds at which quadrature stops, at which it needs no quasi-random points, and at which those stop."""
+_GAUSS_TARGET = 1e-5
+"""Tensor rules grow quickly, so their refinement stops at this error."""
+
+_GAUSS_ACCEPTED = 1e-4
+"""Quasi-random points could not improve on a tensor rule with this error, so they only check it."""
+
+_SCATTERED_TARGET = 5e-3
+"""Quasi-random points are added until their error is below this."""
 
 _GRIDS = ((8.0, 768), (8.5, 1250), (9.0, 4100), (12.0, 12_002), (20.0, 40_006), (28.0, 70_000), (37.0, 131_072))
-"""Reach and size in one coordinate. Both grow, so that neither a heavy tail nor a pole lets two rules agree."""
+"""The reach and size of the grids in one coordinate. Both grow, so that two disagree at a heavy tail or a pole."""
 
-_GAUSS_POINTS = {2: (20, 27, 44, 71, 120), 3: (10, 13, 20, 31, 48), 4: (8, 9, 12, 15, 20), 5: (6, 7, 8, 9, 12)}
-"""Points along each axis, by the number of coordinates. Odd and even counts alternate, to disagree at a jump."""
+_BOUNDED_REACH = 7.5
+"""Beyond this normal score, a germ that is not Gaussian rounds to the end of its range."""
 
-_BATCHES = 8
+_GAUSS_POINTS = {
+    1: (20, 27, 44),
+    2: (20, 27, 44, 71, 120),
+    3: (10, 13, 20, 31, 48),
+    4: (8, 9, 12, 15, 20),
+    5: (6, 7, 8, 9, 12),
+}
+"""The points along each axis, by the number of coordinates. Odd and even counts alternate, to disagree at a jump."""
 
-Statistic = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
-"""From ``(rows, Q)`` values and their weights to some figures, and the scale on which each one's error counts."""
+BATCH_SIZES = (2**12, 2**14, 2**16)
+"""The sizes of the batches of quasi-random points. Each step at least halves the error."""
+
+_CHECK_POINTS = 2048
+"""This many quasi-random points find a feature between the Gauss nodes that has a probability of some thousandths."""
+
+_MOST_BATCHES = 128
+"""Batches are added up to this number, past the usual budget, where that spares the user a warning."""
+
+_VALUES_PER_BATCH = 2**23
+"""A batch of many components is smaller, since the work for their covariance grows with the square of their number."""
+
+_VALUES_AT_ONCE = 2**22
+"""The values at a rule are summed in blocks of this many, which bounds the memory for any number of components."""
+
+_OPERATIONS = 2**30
+"""This many operations on single numbers take some seconds."""
 
 
-class Estimate(NamedTuple):
-    """Figures, a bound on the error of each, and the scales of the `Statistic`."""
+class Statistic(Protocol):
+    """Figures that follow from weighted sums over points, so that they can be computed a block of points at a time.
 
-    figures: np.ndarray
-    errors: np.ndarray
-    scales: np.ndarray
+    Leading axes of the deviations or of the weights carry through to the results.
+    """
 
-    @property
-    def relative_errors(self) -> np.ndarray:
-        with np.errstate(all="ignore"):
-            return np.nan_to_num(np.where(self.errors == 0, 0.0, self.errors / self.scales), nan=1.0, posinf=1.0)
+    def sums(self, deviations: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
+        """Sum the ``(..., components, Q)`` deviations of the values from their centres over the points."""
 
-    @property
-    def worst(self) -> float:
-        return float(self.relative_errors.max(initial=0.0))
-
-    def allows(self, other: Estimate) -> bool:
-        return bool(np.all(np.abs(self.figures - other.figures) <= self.errors + other.errors + 1e-9 * self.scales))
+    def figures(self, centres: np.ndarray, sums: list[np.ndarray]) -> Measurement:
+        """Compute the figures from the sums over a rule whose weights add up to 1."""
 
 
-def report_unsettled(error: float, what: str) -> None:
-    if error > UNSETTLED:
-        warn_accuracy(
-            f"{what} could not be settled, and may be off by {min(error, 1.0):.0%} or more. Moments that hang on a "
-            "heavy tail, a pole or a rare event may not even exist; use .quantile or .cdf, or narrow the inputs"
-        )
+class _Integrand:
+    """Applies rules to a statistic of a program, and notes the probability that each finds undefined."""
+
+    def __init__(self, program: Program, statistic: Statistic) -> None:
+        self.program = program
+        self.statistic = statistic
+        self.undefined: list[float] = []
+        # Sums about a median lose few digits, and give a constant exactly no variance.
+        values = program.at(_pilot_nodes(program.families))
+        finite = np.isfinite(values)
+        ordered = np.sort(np.where(finite, values, np.inf), axis=1)
+        self.centres = ordered[np.arange(len(values)), finite.sum(axis=1) // 2]
+        self.centres[np.isinf(self.centres)] = 0.0
+
+    def measure(self, nodes: np.ndarray, weights: np.ndarray) -> Measurement:
+        """Apply a rule. Several sets of weights may be stacked in shape ``(sets, 1, Q)``."""
+        width = max(_VALUES_AT_ONCE // len(self.centres), 1)
+        totals: list[np.ndarray] = []
+        undefined = 0.0
+        for start in range(0, nodes.shape[1], width):
+            block = slice(start, start + width)
+            deviations, failed = self._deviations(nodes[:, block])
+            if failed.any():
+                undefined = undefined + np.vecdot(failed, weights[..., block])
+            sums = self.statistic.sums(deviations, weights[..., block])
+            totals = [total + part for total, part in zip(totals, sums, strict=True)] if totals else sums
+        self.undefined.append(float(np.max(undefined)))
+        return self.statistic.figures(self.centres, totals)
+
+    def rough_estimate(self) -> Estimate:
+        """Estimate the figures from a few quasi-random points, in one call of the program."""
+        nodes, _ = scattered_rule(self.program.families, _CHECK_POINTS)
+        deviations, _ = self._deviations(nodes)
+        batches = deviations.reshape(len(deviations), BATCHES, -1).swapaxes(0, 1)
+        size = batches.shape[-1]
+        sums = self.statistic.sums(batches, np.full(size, 1 / size))
+        return Estimate.from_batches(*self.statistic.figures(self.centres, sums))
+
+    def _deviations(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the deviations from the centres, with zero for those that are not finite, and where those are."""
+        deviations = self.program.at(nodes) - self.centres[:, None]
+        failed = ~np.isfinite(deviations)
+        deviations[failed] = 0.0
+        return deviations, failed
+
+
+@lru_cache(maxsize=32)
+def _pilot_nodes(families: tuple[Family, ...]) -> np.ndarray:
+    """Return a few fixed, typical points."""
+    return read_only(from_normals(families, np.random.default_rng(0).standard_normal((len(families), 15))))
 
 
 @np.errstate(all="ignore")
 def expectation(program: Program, statistic: Statistic) -> Estimate:
-    """The `statistic` of the program's values: by quadrature where that converges, else at quasi-random points."""
-    undefined: list[float] = []
+    """Estimate a `statistic` of the program's values, which are computed for all its roots together."""
+    integrand = _Integrand(program, statistic)
+    if not program.families:
+        figures, scales = integrand.measure(np.zeros((0, 1)), np.ones(1))
+        estimate = Estimate(figures, np.zeros(figures.shape), scales)
+    elif len(program.families) == 1:
+        estimate = _by_quadrature(integrand, _grids(program), _CONVERGED)
+    else:
+        estimate = _in_several_coordinates(integrand)
+    report_mass(float(np.median(integrand.undefined)), "this variable", "an operation fails or overflows")
+    return estimate
 
-    def measure(values: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        finite = np.isfinite(values)
-        undefined.append(0.0 if finite.all() else float(np.max(~finite @ weights)))
-        if not finite.all():
-            values = np.where(finite, values, (np.where(finite, values, 0.0) @ weights / (finite @ weights))[:, None])
-        return statistic(values, weights)
 
-    best = _by_quadrature(program, measure)
-    if len(program.families) > 1:
-        # A few scattered points can still find a narrow feature that lies between all the Gauss nodes.
-        trusted = best is not None and best.worst < _CLOSE and _plain(program, measure, 256).allows(best)
-        if not trusted:
-            scattered = _by_scattered_points(program, measure)
-            best = best if best is not None and best.worst < scattered.worst and scattered.allows(best) else scattered
-    report_mass(float(np.median(undefined)), "this variable", "an operation fails or overflows")
-    assert best is not None
+def _in_several_coordinates(integrand: _Integrand) -> Estimate:
+    families = integrand.program.families
+    counts = gauss_counts(len(families), affordable_points(integrand.program))
+    if len(counts) < 2:
+        return _by_scattered_points(integrand, slice(None))
+    gauss = _by_quadrature(integrand, (gauss_rule(families, count) for count in counts), _GAUSS_TARGET)
+    # Scattered points can find a narrow feature that lies between all the Gauss nodes. So few of them have an
+    # unreliable error bound, which is therefore tripled.
+    rough = integrand.rough_estimate()
+    confirmed = rough.covers(gauss.figures, 2 * rough.errors + TOLERATED_ERROR * rough.scales + gauss.errors)
+    accepted = confirmed & (gauss.relative_errors < _GAUSS_ACCEPTED)
+    if accepted.all():
+        return gauss
+    scattered = _by_scattered_points(integrand, ~accepted)
+    better = (gauss.relative_errors < scattered.relative_errors) & scattered.covers(gauss.figures, gauss.errors)
+    return scattered.replaced(accepted | better, gauss)
+
+
+def _by_quadrature(integrand: _Integrand, rules: Iterator[Rule], target: float) -> Estimate:
+    """Apply finer and finer rules until the error is below `target`, and keep the best estimate of each item."""
+    last, scales = integrand.measure(*next(rules))
+    before_last = np.full(last.shape, np.inf)
+    best = Estimate(last, before_last, scales)
+    for number, rule in enumerate(rules, 2):
+        figures, scales = integrand.measure(*rule)
+        of_two = Estimate(figures, np.abs(figures - last), scales)
+        if of_two.worst < _CONVERGED:
+            return of_two
+        of_three = Estimate(figures, np.maximum(of_two.errors, np.abs(figures - before_last)), scales)
+        latest = of_three.replaced(of_two.relative_errors < _CONVERGED, of_two)
+        best = latest if number == 2 else best.replaced(latest.relative_errors <= best.relative_errors, latest)
+        if best.worst < target:
+            break
+        before_last = last
+        last = figures
     return best
 
 
-def _by_quadrature(program: Program, measure: Statistic) -> Estimate | None:
-    found: list[np.ndarray] = []
-    estimates = []
-    for nodes, weights in _rules(program):
-        figures, scales = measure(program.at(nodes), weights)
-        if not program.families:
-            return Estimate(figures, np.zeros(figures.shape), scales)
-        if found and (last := Estimate(figures, np.abs(figures - found[-1]), scales)).worst < _CONVERGED:
-            return last
-        if len(found) >= 2:  # two rules may agree by chance
-            estimates.append(Estimate(figures, np.abs(figures - np.array(found[-2:])).max(axis=0), scales))
-            if len(program.families) > 1 and estimates[-1].worst < _CLOSE / 10:
-                break
-        found.append(figures)
-    return min(reversed(estimates), key=lambda estimate: estimate.worst, default=None)
-
-
-def _rules(program: Program) -> Iterator[Rule]:
-    families = program.families
-    if not families:
-        yield np.zeros((0, 1)), np.ones(1)
-    elif len(families) == 1:
-        maps = (step.function.map for step in program.steps if isinstance(step.function, Increasing))
-        known = min((getattr(each, "reach", math.inf) for each in maps), default=math.inf)
-        known = known if families[0] == HERMITE else min(known, 7.5)  # further out, a bounded germ rounds to its end
-        for number, (reach, count) in enumerate(_GRIDS):
-            # Where a quantile function is known only so far, the rules approach that end.
-            yield _line(families[0], min(reach, known - (len(_GRIDS) - 1 - number) / 4), count)
-    else:
-        for count in _GAUSS_POINTS.get(len(families), ()):
-            if count ** len(families) <= affordable_points(program):
-                yield tensor_rule(families, [count] * len(families))
+def _grids(program: Program) -> Iterator[Rule]:
+    """Yield the grids for a program of one coordinate."""
+    (family,) = program.families
+    limit = math.inf if family == HERMITE else _BOUNDED_REACH
+    for step in program.steps:
+        if isinstance(step.function, Increasing):
+            limit = min(limit, getattr(step.function.map, "reach", math.inf))
+    for number, (reach, count) in enumerate(_GRIDS, 1):
+        # Where a quantile function is known only up to a limit, the grids approach that in steps of a quarter.
+        yield _grid(family, min(reach, limit - (len(_GRIDS) - number) / 4), count)
 
 
 @lru_cache(maxsize=32)
-def _line(family: Family, reach: float, count: int) -> Rule:
+def _grid(family: Family, reach: float, count: int) -> Rule:
     scores, weights = normal_grid(reach, count)
     return family.from_normal(scores)[None], weights
 
 
+def gauss_counts(coordinates: int, most_nodes: int) -> list[int]:
+    """List the points along each axis of finer and finer tensor rules. It is empty in many coordinates."""
+    return [count for count in _GAUSS_POINTS.get(coordinates, ()) if count**coordinates <= most_nodes]
+
+
+@lru_cache(maxsize=16)
+def gauss_rule(families: tuple[Family, ...], count: int) -> Rule:
+    """Return the tensor rule with `count` points along each axis."""
+    nodes, weights = tensor_rule(families, [count] * len(families))
+    return read_only(nodes), read_only(weights)
+
+
 def affordable_points(program: Program) -> int:
-    """How many evaluations take some seconds at most."""
+    """Return a number of evaluations that takes some seconds at most, between 8,192 and a million."""
     terms = sum(polynomial.basis.size for polynomial, _ in program.polynomials.values())
-    operations = sum(1 + len(step.operands) // 16 for step in program.steps)
-    return int(np.clip(2**30 // (operations + terms + 12 * len(program.germs)), 2**13, 2**20))
+    steps = sum(1 + len(step.operands) // 16 for step in program.steps)  # A long sum is a quick matrix product.
+    germs = 12 * len(program.germs)  # Drawing a germ costs as much as a dozen operations.
+    return min(max(_OPERATIONS // (terms + steps + germs), 2**13), 2**20)
 
 
-def from_batches(batches: list[tuple[np.ndarray, np.ndarray]]) -> Estimate:
-    """The average over independent batches, with three standard errors as its bound."""
-    figures, scales = (np.array(part) for part in zip(*batches, strict=True))
-    return Estimate(
-        figures.mean(axis=0), 3 * figures.std(axis=0, ddof=1) / math.sqrt(len(batches)), scales.mean(axis=0)
-    )
+def widened(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Append a wider copy of standard normal ``(coordinates, Q)`` points, and return all with their weights.
+
+    This is importance sampling from a defensive mixture (Hesterberg 1995). It sees far more of the tails, and no
+    weight is much above that of a plain point.
+    """
+    count = len(scores)
+    spread = 1 + 1.5 / math.sqrt(count)  # The two halves then overlap about as much in any dimension.
+    scores = np.hstack([scores, spread * scores])
+    log_ratios = np.einsum("gq,gq->q", scores, scores) * (1 - spread**-2) / 2 - count * math.log(spread)
+    weights = 1 / (1 + np.exp(log_ratios))
+    return scores, weights / weights.sum()
 
 
-def _plain(program: Program, measure: Statistic, size: int) -> Estimate:
-    values = program.at(scattered_rule(program.families, size * _BATCHES)[0])
-    size = values.shape[1] // _BATCHES
-    estimate = from_batches([measure(part, np.full(size, 1 / size)) for part in np.split(values, _BATCHES, axis=1)])
-    return estimate._replace(errors=3 * estimate.errors + UNSETTLED * estimate.scales)
-
-
-def _by_scattered_points(program: Program, measure: Statistic) -> Estimate:
-    """Each batch is also spread wider and weighted back, which sees far more of the tails."""
-    count = len(program.families)
-    spread, most = 1 + 1.5 / math.sqrt(count), affordable_points(program) // (2 * _BATCHES)
-    most = 2 ** int(math.log2(min(most, 2**23 // len(program.roots))))
-    for size in sorted({min(size, most) for size in (2**12, 2**14, 2**16)}):
-        plain, mixed = [], []
-        for batch in range(_BATCHES):
-            scores = sobol_normals(count, size, batch)
-            scores = np.hstack([scores, spread * scores])
-            values = program.at_scores(scores)
-            odds = np.exp(np.einsum("gq,gq->q", scores, scores) * (1 - spread**-2) / 2 - count * math.log(spread))
-            plain.append(measure(values[:, :size], np.full(size, 1 / size)))
-            mixed.append(measure(values, 1 / (1 + odds) / np.sum(1 / (1 + odds))))
-        sharp, best = from_batches(plain), from_batches(mixed)
-        if sharp.worst < best.worst and best.allows(sharp._replace(errors=0 * sharp.errors)):
-            best = sharp._replace(errors=np.maximum(sharp.errors, best.errors / 2))
-        if best.worst < _GOOD:
+def _by_scattered_points(integrand: _Integrand, wanted: np.ndarray | slice) -> Estimate:
+    """Enlarge the batches of quasi-random points until the `wanted` items are accurate, or the budget is spent."""
+    program = integrand.program
+    largest = power_of_two(min(affordable_points(program) // (2 * BATCHES), _VALUES_PER_BATCH // len(program.roots)))
+    for size in sorted({min(size, largest) for size in BATCH_SIZES}):
+        batches = [_scattered_batch(integrand, size, number) for number in range(BATCHES)]
+        estimate = _combined(batches)
+        if estimate.relative_errors[wanted].max() < _SCATTERED_TARGET:
             break
-    return best
+
+    # The error of a well-behaved function is only noise, which falls with the root of the number of batches. So go on
+    # while that can bring it within the tolerance. The error from a heavy tail or a pole is too large for that.
+    while len(batches) < _MOST_BATCHES:
+        errors = estimate.relative_errors[wanted]
+        reducible = errors * math.sqrt(len(batches) / _MOST_BATCHES) < TOLERATED_ERROR
+        if not np.any(reducible & (errors > TOLERATED_ERROR)):
+            break
+        batches += [_scattered_batch(integrand, size, len(batches) + number) for number in range(BATCHES)]
+        estimate = _combined(batches)
+    return estimate
+
+
+def _scattered_batch(integrand: _Integrand, size: int, number: int) -> Measurement:
+    """Measure one batch twice, along a new first axis: at its plain points, and at those with their wider copy."""
+    families = integrand.program.families
+    scores, mixture_weights = widened(sobol_normals(len(families), size, number))
+    plain_weights = np.repeat([1 / size, 0.0], size)
+    return integrand.measure(from_normals(families, scores), np.array([[plain_weights], [mixture_weights]]))
+
+
+def _combined(batches: list[Measurement]) -> Estimate:
+    """Average the batches. The plain points are preferred where they are more precise and miss nothing in the tails."""
+    figures = np.array([batch.figures for batch in batches])
+    scales = np.array([batch.scales for batch in batches])
+    plain = Estimate.from_batches(figures[:, 0], scales[:, 0])
+    mixture = Estimate.from_batches(figures[:, 1], scales[:, 1])
+    preferred = (plain.relative_errors < mixture.relative_errors) & mixture.covers(plain.figures)
+    cautious = Estimate(plain.figures, np.maximum(plain.errors, mixture.errors / 2), plain.scales)
+    return mixture.replaced(preferred, cautious)

@@ -11,22 +11,27 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcefilt.algebra.polynomials.families import Family, read_only
-from pcefilt.algebra.polynomials.terms import Terms, repeat_ranges
+from pcefilt.algebra.polynomials.families import HERMITE, Family, SizeError, read_only
+from pcefilt.algebra.polynomials.terms import NORM_SLACK, Terms, repeat_ranges
 from pcefilt.runtime.errors import ModelError, amount, check_count
 from pcefilt.runtime.options import real_float
 
 MAX_TERMS = 200_000
-"""The size past which a basis is refused."""
+"""A basis with more terms than this is refused."""
 
 WAYS_TO_SHRINK = (
     "Lower the degree, truncate hyperbolically (q below 1, as in `x.truncate(4, q=0.5)`), "
     "or use fewer uncertain inputs."
 )
 
+_VALUES_AT_ONCE = 2**18
+"""Polynomials are evaluated in blocks of about this many values, which fit in a processor's cache."""
 
-class SizeError(ModelError):
-    """A basis, product or rule would be too large."""
+_MANY_POINTS = 1024
+"""From this many points on, factoring a series takes less time than it saves."""
+
+_MATRIX_SPEEDUP = 32
+"""A matrix product does about this many multiplications in the time that one term takes on its own."""
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -36,7 +41,7 @@ class Basis:
     Parameters
     ----------
     families : sequence of Family
-        One per germ.
+        The family of each germ.
     indices : (terms, germs) array of int, or Terms
         The degree of each term in each germ.
     """
@@ -83,50 +88,88 @@ class Basis:
         kind = [numbers.setdefault(family, len(numbers)) for family in self.families]
         return tuple(numbers), np.array(kind, dtype=np.intp)
 
-    def _checked_points(self, points: ArrayLike) -> np.ndarray:
-        points = np.asarray(points, dtype=float)
-        if points.ndim != 2 or len(points) != len(self.families):
-            raise ModelError(f"points must have shape ({len(self.families)} germs, Q), got {points.shape}")
-        return points
+    @property
+    def is_gaussian(self) -> bool:
+        """Whether every series on this basis is Gaussian or constant."""
+        return self.degree <= 1 and set(self.kinds[0]) <= {HERMITE}
 
     def evaluate(self, points: ArrayLike) -> np.ndarray:
-        """The ``(terms, Q)`` values of the polynomials at ``(germs, Q)`` points."""
+        """Return the ``(terms, Q)`` values of the polynomials at ``(germs, Q)`` points."""
         return _multiply_out(self._one_germ_values(self._checked_points(points)), self.terms)
 
     def sum_series(self, coefficients: np.ndarray, points: ArrayLike) -> np.ndarray:
-        """``coefficients @ evaluate(points)``, in bounded memory."""
+        """Compute ``coefficients @ evaluate(points)`` in bounded memory."""
         points = self._checked_points(points)
+        if coefficients.ndim == 1 and points.shape[1] >= _MANY_POINTS and self._cofactors is not None:
+            return self._sum_factored(coefficients, points, *self._cofactors)
         values = np.empty((*coefficients.shape[:-1], points.shape[1]))
-        for block, alive, polynomials in self._blocks(points):
-            values[..., block] = coefficients[..., alive] @ polynomials
+        for block, rows, polynomials in self._nonzero_values(points):
+            values[..., block] = coefficients[..., rows] @ polynomials
         return values
 
     def inner_products(self, weighted_values: np.ndarray, points: np.ndarray) -> np.ndarray:
-        """``weighted_values @ evaluate(points).T``, in bounded memory."""
+        """Compute ``weighted_values @ evaluate(points).T`` in bounded memory."""
         sums = np.zeros((*weighted_values.shape[:-1], self.size))
-        for block, alive, polynomials in self._blocks(points):
-            sums[..., alive] += weighted_values[..., block] @ polynomials.T
+        for block, rows, polynomials in self._nonzero_values(points):
+            sums[..., rows] += weighted_values[..., block] @ polynomials.T
         return sums
 
-    def _blocks(self, points: np.ndarray) -> Iterator[tuple[slice, np.ndarray | slice, np.ndarray]]:
-        """A few points at a time, the terms that are not zero at all of them, and their values."""
-        step = max(64, 2**18 // self.size)
-        for start in range(0, points.shape[1], step):
-            block = slice(start, start + step)
-            table = self._one_germ_values(points[:, block])
-            # At the nodes of a sparse grid most germs are zero, and with them most terms.
-            nonzero = np.count_nonzero(table, axis=2) > 0
-            alive = slice(None) if nonzero.all() else nonzero[self.terms.powers, self.terms.positions].all(axis=1)
-            yield block, alive, _multiply_out(table, self.terms.take(alive))
+    def _checked_points(self, points: ArrayLike) -> np.ndarray:
+        points = np.asarray(points, dtype=float)
+        if points.ndim != 2 or len(points) != len(self.families):
+            raise ModelError(
+                f"The points must have a row for each of the {len(self.families)} germs and a column for each point, "
+                f"got the shape {points.shape}."
+            )
+        return points
 
     def _one_germ_values(self, points: np.ndarray) -> np.ndarray:
+        """Tabulate the one-germ polynomials, in shape ``(powers, germs, Q)``."""
         if not self.families:
             return np.ones((1, 1, points.shape[1]))
         distinct, kind = self.kinds
+        if len(distinct) == 1:
+            return distinct[0].evaluate(points, self.highest_power)
         table = np.empty((self.highest_power + 1, *points.shape))
         for number, family in enumerate(distinct):
             table[:, kind == number] = family.evaluate(points[kind == number], self.highest_power)
         return table
+
+    def _nonzero_values(self, points: np.ndarray) -> Iterator[tuple[slice, np.ndarray | slice, np.ndarray]]:
+        """Yield a block of points, the terms that do not vanish on all of it, and their values there."""
+        for block in _blocks(points.shape[1], self.size):
+            table = self._one_germ_values(points[:, block])
+            # At the nodes of a sparse grid most germs are zero, and with them most terms.
+            nonzero = table.any(axis=2)
+            rows = slice(None) if nonzero.all() else nonzero[self.terms.powers, self.terms.positions].all(axis=1)
+            yield block, rows, _multiply_out(table, self.terms.take(rows))
+
+    @cached_property
+    def _cofactors(self) -> tuple[Terms, np.ndarray] | None:
+        """The distinct terms that are left without their first factor, and which of them each term has.
+
+        It is None for a basis so sparse that `_sum_factored` would mostly multiply zeros.
+        """
+        cofactors, rows = Terms(self.terms.positions[:, 1:], self.terms.powers[:, 1:]).tidy().unique()
+        entries = (self.highest_power + 1) * len(self.families) * len(cofactors.powers)
+        return (cofactors, rows) if 0 < entries <= _MATRIX_SPEEDUP * self.size else None
+
+    def _sum_factored(
+        self, coefficients: np.ndarray, points: np.ndarray, cofactors: Terms, rows: np.ndarray
+    ) -> np.ndarray:
+        """Sum one series by a step of Horner's scheme: as ``Σ factor · (matrix @ cofactors)``.
+
+        There are far fewer cofactors than terms, so most of the work is one matrix product.
+        """
+        germs = len(self.families)
+        matrix = np.zeros(((self.highest_power + 1) * germs, len(cofactors.powers)))
+        matrix[self.terms.powers[:, 0] * germs + self.terms.positions[:, 0], rows] = coefficients
+        values = np.empty(points.shape[1])
+        for block in _blocks(points.shape[1], 8 * sum(matrix.shape)):
+            table = self._one_germ_values(points[:, block])
+            sums = matrix @ _multiply_out(table, cofactors)
+            values[block] = np.einsum("fq,fq->q", table.reshape(sums.shape), sums)
+        return values
 
     @cached_property
     def _identity(self) -> tuple[Any, ...]:
@@ -148,7 +191,13 @@ class Basis:
         return f"Basis(germs={len(self.families)}, degree={self.degree}, size={self.size})"
 
 
+def _blocks(points: int, values_per_point: int) -> list[slice]:
+    width = max(64, _VALUES_AT_ONCE // values_per_point)
+    return [slice(start, start + width) for start in range(0, points, width)]
+
+
 def _multiply_out(table: np.ndarray, terms: Terms) -> np.ndarray:
+    """Multiply the one-germ values in `table` into the ``(terms, Q)`` values of `terms`."""
     values = table[terms.powers[:, 0], terms.positions[:, 0]]
     for slot in range(1, terms.powers.shape[1]):
         values *= table[terms.powers[:, slot], terms.positions[:, slot]]
@@ -158,70 +207,95 @@ def _multiply_out(table: np.ndarray, terms: Terms) -> np.ndarray:
 def _checked_terms(indices: ArrayLike, germs: int) -> Terms:
     table = np.asarray(indices)
     if table.ndim != 2 or table.shape[1] != germs or np.any(table < 0) or np.any(table % 1):
-        raise ModelError(f"indices must be whole numbers from 0 in shape (terms, {germs}), got {table!r}")
+        raise ModelError(f"The indices must be whole numbers from 0 in the shape (terms, {germs}), got {table!r}.")
+    check_size(len(table), germs)
     terms = Terms.from_dense(table.astype(np.intp))
-    if not len(table) or table[0].any() or len(terms.unique()[0].powers) != len(table):
-        raise ModelError("indices must start with the constant term, a row of zeros, and repeat no row")
+    distinct, _ = terms.unique()
+    if not len(table) or table[0].any() or len(distinct.powers) != len(table):
+        raise ModelError(
+            f"The indices must start with the constant term, a row of zeros, and repeat no row, got {table!r}."
+        )
     return terms
 
 
 def check_size(size: int, germs: int) -> None:
+    """Refuse a basis of more than `MAX_TERMS` terms."""
     if size > MAX_TERMS:
         raise SizeError(
-            f"a basis of {amount(size)} terms in {germs} germs is past the limit of {MAX_TERMS:,}. {WAYS_TO_SHRINK}"
+            f"A basis of {amount(size)} terms in {germs} germs is past the limit of {MAX_TERMS:,}. {WAYS_TO_SHRINK}"
         )
 
 
 def check_truncation(degree: int, q: float = 1.0, *, lowest: int = 0) -> None:
+    """Refuse a degree that is not a whole number from `lowest`, or a q outside (0, 1]."""
     check_count("degree", degree, lowest)
     if not 0 < real_float(q) <= 1:
-        raise ModelError(f"q must lie in (0, 1], where 1 is total-degree truncation, got {q!r}")
+        raise ModelError(f"q must lie in (0, 1], where 1 is total-degree truncation, got {q!r}.")
 
 
 def basis_size(germs: int, degree: int, q: float = 1.0) -> int:
-    """The number of terms in `total_degree_basis`, without building it. With q < 1 it stops past `MAX_TERMS`."""
+    """Count the terms of `total_degree_basis` without building it. With q < 1 the count stops past `MAX_TERMS`."""
     check_truncation(degree, q)
     if q == 1:
         return math.comb(germs + degree, degree)
+    return _count_hyperbolic(germs, degree, degree**q * NORM_SLACK, q)
 
-    def count(free: int, highest: int, room: float) -> int:
-        """The ways to give powers up to `highest` to `free` germs."""
-        total = 1
-        for power in range(1, highest + 1 if free else 0):  # the largest, which n germs have
-            if power**q > room or total > MAX_TERMS:
+
+def _count_hyperbolic(germs: int, highest: int, bound: float, q: float) -> int:
+    """Count the multi-indices with powers up to `highest` and ``Σ power^q <= bound``."""
+    if germs == 0:
+        return 1
+    total = 1
+    for largest in range(1, highest + 1):
+        if largest**q > bound or total > MAX_TERMS:
+            break
+        # Some germs have the largest power, and the others have smaller ones.
+        for count in range(1, min(germs, int(bound / largest**q)) + 1):
+            others = _count_hyperbolic(germs - count, largest - 1, bound - count * largest**q, q)
+            total += math.comb(germs, count) * others
+            if total > MAX_TERMS:
                 break
-            for n in range(1, min(free, int(room / power**q)) + 1):
-                total += math.comb(free, n) * count(free - n, power - 1, room - n * power**q)
-        return total
+    return total
 
-    return count(germs, degree, degree**q * (1 + 1e-12))
+
+def highest_degree(germs: int, degree: int, most_terms: int) -> int:
+    """Return the highest degree up to `degree` at which a basis has at most `most_terms` terms, but at least 1."""
+    reached = 1
+    while reached < degree and basis_size(max(germs, 1), reached + 1) <= most_terms:
+        reached += 1
+    return reached
 
 
 @lru_cache(maxsize=128)
 def total_degree_basis(families: tuple[Family, ...], degree: int, q: float = 1.0) -> Basis:
-    """Every term whose multi-index has a q-norm of at most `degree`.
+    """Build the basis of every term whose multi-index has a q-norm of at most `degree`.
 
     Term 0 is the constant and terms 1 to n are the first-order terms in germ order. With `q` below 1 the
-    truncation is hyperbolic: it drops interactions first.
+    truncation is hyperbolic (Blatman and Sudret 2011): it drops interactions first.
     """
-    if (size := basis_size(len(families), degree, q)) > MAX_TERMS:
+    size = basis_size(len(families), degree, q)
+    if size > MAX_TERMS:
+        needed = amount(size) if q == 1 else f"at least {amount(size)}"
         raise SizeError(
-            f"degree {degree} in {len(families)} germs needs {'at least ' * (q < 1)}{amount(size)} terms, which is "
-            f"past the limit of {MAX_TERMS:,}. {WAYS_TO_SHRINK}"
+            f"A basis of degree {degree} in {len(families)} germs needs {needed} terms, which is past the limit of "
+            f"{MAX_TERMS:,}. {WAYS_TO_SHRINK}"
         )
     return Basis(families, truncated_terms(len(families), degree, q))
 
 
 def truncated_terms(germs: int, degree: int, q: float = 1.0) -> Terms:
-    """The terms of `total_degree_basis`, grown by one interacting germ at a time."""
-    layer = Terms(*np.zeros((2, 1, 0), dtype=np.intp))
-    layers, next_germ = [Terms.affine(0)], np.zeros(1, dtype=np.intp)
+    """List the terms of `total_degree_basis`. Each layer has the terms with one more germ than the last."""
+    layers = [Terms.affine(0)]
+    layer = Terms.constants(1, 0)
+    next_germ = np.zeros(1, dtype=np.intp)
     while len(next_germ):
-        rows, powers = repeat_ranges((degree - layer.powers.sum(axis=1)) * (next_germ < germs))
-        grown = Terms(layer.positions[rows], np.column_stack([layer.powers[rows], powers + 1]))
-        fitting, steps = repeat_ranges((germs - next_germ[rows]) * grown.within(degree, q))
-        added = next_germ[rows[fitting]] + steps
-        layer = Terms(np.column_stack([grown.positions[fitting], added]), grown.powers[fitting])
+        # Give each term a new slot with every power that fits, and then put every later germ into that slot.
+        spare_degrees = np.where(next_germ < germs, degree - layer.powers.sum(axis=1), 0)
+        parents, powers = repeat_ranges(spare_degrees)
+        grown = Terms(layer.positions[parents], np.column_stack([layer.powers[parents], powers + 1]))
+        rows, steps = repeat_ranges(np.where(grown.within(degree, q), germs - next_germ[parents], 0))
+        added = next_germ[parents[rows]] + steps
+        layer = Terms(np.column_stack([grown.positions[rows], added]), grown.powers[rows])
         next_germ = added + 1
         if len(added):
             layers.append(layer)
@@ -229,7 +303,8 @@ def truncated_terms(germs: int, degree: int, q: float = 1.0) -> Terms:
 
 
 def spanning_basis(families: tuple[Family, ...], parts: Sequence[Terms]) -> tuple[Basis, list[np.ndarray]]:
-    """The basis of the affine terms and all `parts`, and the rows at which each part lies in it."""
+    """Build the basis of the affine terms and all `parts`, and find the rows at which each part lies in it."""
     parts = [Terms.affine(len(families)), *parts]
     terms, rows = Terms.concatenate(parts).unique()
-    return Basis(families, terms), np.split(rows, np.cumsum([len(part.powers) for part in parts]))[1:-1]
+    ends = np.cumsum([len(part.powers) for part in parts])
+    return Basis(families, terms), np.split(rows, ends)[1:-1]

@@ -13,7 +13,20 @@ from numpy.typing import ArrayLike
 
 from pcefilt.runtime.errors import ModelError
 
+MAX_DEGREE = 2000
+"""The highest degree in one germ. A Gauss rule takes a time that grows with its cube, and a second at this degree."""
+
 _SHAPE_COUNTS = {"hermite": 0, "legendre": 0, "laguerre": 1, "jacobi": 2}
+
+_RECURRENCE_BLOCK = 32
+"""Recurrence coefficients are computed in blocks of this many, since each call to chaospy is slow."""
+
+_LARGEST_SCORE = 37.0
+"""Beyond this normal score, a tail probability underflows."""
+
+
+class SizeError(ModelError):
+    """A basis, product or rule would be too large."""
 
 
 def read_only(array: np.ndarray) -> np.ndarray:
@@ -23,12 +36,13 @@ def read_only(array: np.ndarray) -> np.ndarray:
 
 
 def imported_chaospy() -> Any:
-    """It is slow to import, and affine work needs none of it.
+    """Import chaospy on first use, since it is slow to import and affine work needs none of it.
 
-    Unless logging has a handler, its import sends every library's debug messages to the null device. That would silence
+    Unless logging has a handler, the import sends every library's debug messages to the null device. That would silence
     the user's own logging, and slow numba down by a tenth.
     """
-    logging.root.addHandler(guard := logging.NullHandler())
+    guard = logging.NullHandler()
+    logging.root.addHandler(guard)
     try:
         import chaospy
     finally:
@@ -38,14 +52,14 @@ def imported_chaospy() -> Any:
 
 @dataclass(frozen=True)
 class Family:
-    """The polynomials that are orthonormal under one standardised distribution.
+    """The polynomials that are orthonormal under one distribution of the Askey scheme (Xiu and Karniadakis 2002).
 
     The germ has zero mean and unit variance, so the polynomial of degree one is the germ itself.
 
     Attributes
     ----------
     name : {"hermite", "legendre", "laguerre", "jacobi"}
-        For a normal, uniform, gamma or beta germ.
+        These belong to a normal, uniform, gamma and beta germ.
     shape : tuple of float
         The shape parameters of the gamma (one) or beta (two) distribution.
     """
@@ -55,10 +69,11 @@ class Family:
 
     def __post_init__(self) -> None:
         if self.name not in _SHAPE_COUNTS:
-            raise ModelError(f"unknown polynomial family {self.name!r}; choose from {', '.join(_SHAPE_COUNTS)}")
-        shape, count = tuple(float(value) for value in self.shape), _SHAPE_COUNTS[self.name]
+            raise ModelError(f"There is no polynomial family {self.name!r}. Choose from {', '.join(_SHAPE_COUNTS)}.")
+        shape = tuple(float(value) for value in self.shape)
+        count = _SHAPE_COUNTS[self.name]
         if len(shape) != count or not all(0 < value < math.inf for value in shape):
-            raise ModelError(f"the {self.name} family takes {count} positive shape parameters, got {shape}")
+            raise ModelError(f"The {self.name} family takes {count} positive shape parameters, got {shape}.")
         object.__setattr__(self, "shape", shape)
 
     @property
@@ -67,14 +82,17 @@ class Family:
 
     @property
     def support(self) -> tuple[float, float]:
+        """The lowest and the highest value of the germ."""
         if self.name == "hermite":
             return -math.inf, math.inf
         mean, std = self.natural_moments
-        return -mean / std, math.inf if self.name == "laguerre" else (1 - mean) / std
+        if self.name == "laguerre":
+            return -mean / std, math.inf
+        return -mean / std, (1 - mean) / std
 
     @property
     def natural_moments(self) -> tuple[float, float]:
-        """Mean and standard deviation before standardising: at unit scale, or on the unit interval."""
+        """The mean and standard deviation before standardising: at unit scale, or on the unit interval."""
         if self.name == "hermite":
             return 0.0, 1.0
         if self.name == "laguerre":
@@ -83,39 +101,46 @@ class Family:
         return a / (a + b), math.sqrt(a * b / (a + b + 1)) / (a + b)
 
     def distribution(self) -> Any:
-        """That of the germ, as chaospy has it."""
+        """Return the germ's distribution as a chaospy object."""
         chaospy = imported_chaospy()
         if self.name == "hermite":
             return chaospy.Normal()
+        if self.name == "legendre":
+            return chaospy.Uniform(*self.support)
         if self.name == "laguerre":
             return chaospy.Gamma(*self.shape, scale=1 / self.natural_moments[1], shift=self.support[0])
-        return (chaospy.Beta if self.shape else chaospy.Uniform)(*self.shape, *self.support)
+        return chaospy.Beta(*self.shape, *self.support)
 
     def recurrence(self, degree: int) -> tuple[np.ndarray, np.ndarray]:
-        """The a and b up to `degree` in ``x ψ[n] = b[n+1] ψ[n+1] + a[n] ψ[n] + b[n] ψ[n-1]``."""
-        centres, spreads = _recurrence(self, 32 * (degree // 32 + 1))
-        return centres[: degree + 1], spreads[: degree + 1]
+        """Return a and b up to `degree` in the recurrence ``x ψ[n] = b[n+1] ψ[n+1] + a[n] ψ[n] + b[n] ψ[n-1]``."""
+        if degree > MAX_DEGREE:
+            raise SizeError(
+                f"A polynomial of degree {degree:,} in one germ is past the limit of {MAX_DEGREE:,}. Lower the degree."
+            )
+        a, b = _recurrence(self, _RECURRENCE_BLOCK * (degree // _RECURRENCE_BLOCK + 1))
+        return a[: degree + 1], b[: degree + 1]
 
     def evaluate(self, x: ArrayLike, degree: int) -> np.ndarray:
-        """The orthonormal polynomials up to `degree` at `x`, along a new first axis."""
+        """Evaluate the polynomials up to `degree` at `x`, along a new first axis."""
         x = np.asarray(x, dtype=float)
-        values = np.ones((degree + 1, *x.shape))
-        if degree >= 1:
-            values[1] = x
-        if degree >= 2:
-            a, b = self.recurrence(degree)
-            for n in range(1, degree):
-                values[n + 1] = ((x - a[n]) * values[n] - b[n] * values[n - 1]) / b[n + 1]
+        if degree < 2:  # These need no recurrence, and so no import of chaospy.
+            return np.array([np.ones(x.shape), x][: degree + 1])
+        a, b = self.recurrence(degree)
+        values = np.empty((degree + 1, *x.shape))
+        values[0] = 1.0
+        values[1] = x
+        for n in range(1, degree):
+            values[n + 1] = ((x - a[n]) * values[n] - b[n] * values[n - 1]) / b[n + 1]
         return values
 
     def gauss(self, points: int) -> tuple[np.ndarray, np.ndarray]:
-        """Nodes and weights of the Gauss rule, which is exact to degree ``2 * points - 1``."""
+        """Return the nodes and weights of the Gauss rule, which is exact to degree ``2 * points - 1``."""
         if points < 1:
-            raise ModelError(f"a Gauss rule needs at least one point, got {points}")
+            raise ModelError(f"A Gauss rule needs at least one point, got {points}.")
         return _gauss(self, int(points))
 
     def from_normal(self, u: ArrayLike) -> np.ndarray:
-        """The germ's quantile at Φ(u)."""
+        """Return the germ's quantile at the probability Φ(u)."""
         u = np.asarray(u, dtype=float)
         if self.name == "hermite":
             return u
@@ -124,28 +149,30 @@ class Family:
         if self.name == "legendre":
             return math.sqrt(3) * special.erf(u / math.sqrt(2))
         # Each tail is inverted from its own side, where the probability keeps its digits.
-        tail, upper = special.ndtr(-np.abs(u)), u > 0
-        inverses = (special.gammaincinv, special.gammainccinv)
-        if self.name == "jacobi":
-            inverses = (special.betaincinv, special.betainccinv)
+        from_below = special.betaincinv if self.name == "jacobi" else special.gammaincinv
+        from_above = special.betainccinv if self.name == "jacobi" else special.gammainccinv
+        tail = special.ndtr(-np.abs(u))
+        upper = u > 0
         natural = np.empty(u.shape)
-        natural[~upper] = inverses[0](*self.shape, tail[~upper])
-        natural[upper] = inverses[1](*self.shape, tail[upper])
+        natural[~upper] = from_below(*self.shape, tail[~upper])
+        natural[upper] = from_above(*self.shape, tail[upper])
         mean, std = self.natural_moments
         return (natural - mean) / std
 
     def to_normal(self, x: np.ndarray) -> np.ndarray:
-        """The inverse of `from_normal`."""
+        """Return the normal score of each value of the germ. This inverts `from_normal`."""
         if self.name == "hermite":
             return x
         from scipy import special
 
         mean, std = self.natural_moments
+        natural = mean + std * x
         if self.name == "laguerre":
-            return -special.ndtri(special.gammaincc(*self.shape, np.maximum(mean + std * x, 0.0))).clip(-37.0, 37.0)
-        return special.ndtri(special.betainc(*self.shape or (1, 1), np.clip(mean + std * x, 0.0, 1.0))).clip(
-            -37.0, 37.0
-        )
+            scores = -special.ndtri(special.gammaincc(*self.shape, np.maximum(natural, 0.0)))
+        else:
+            a, b = self.shape or (1.0, 1.0)
+            scores = special.ndtri(special.betainc(a, b, np.clip(natural, 0.0, 1.0)))
+        return scores.clip(-_LARGEST_SCORE, _LARGEST_SCORE)
 
 
 HERMITE = Family("hermite")
@@ -154,16 +181,19 @@ LEGENDRE = Family("legendre")
 
 @lru_cache(maxsize=256)
 def _recurrence(family: Family, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Convert chaospy's recurrence of the monic polynomials to that of the orthonormal ones."""
     with np.errstate(divide="ignore", invalid="ignore"):
         alpha, beta = np.reshape(family.distribution().ttr(np.arange(1, count)), (2, -1))
-    centres = np.zeros(count) if family.is_symmetric else np.append(0.0, alpha)
-    return read_only(centres), read_only(np.append([0.0, 1.0], np.sqrt(beta[1:])))
+    a = np.zeros(count) if family.is_symmetric else np.append(0.0, alpha)
+    b = np.append([0.0, 1.0], np.sqrt(beta[1:]))
+    return read_only(a), read_only(b)
 
 
 @lru_cache(maxsize=1024)
 def _gauss(family: Family, points: int) -> tuple[np.ndarray, np.ndarray]:
-    centres, spreads = family.recurrence(points - 1)
-    nodes = np.linalg.eigvalsh(np.diag(centres) + np.diag(spreads[1:], -1))
+    """Find the nodes as the eigenvalues of the Jacobi matrix (Golub and Welsch 1969)."""
+    a, b = family.recurrence(points - 1)
+    nodes = np.linalg.eigvalsh(np.diag(a) + np.diag(b[1:], -1))
     if family.is_symmetric:
         nodes = (nodes - nodes[::-1]) / 2
     # Christoffel's formula keeps the relative precision of tiny weights, which eigenvectors do not.

@@ -2,26 +2,34 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from pcefilt.algebra.marginals import marginals
+from pcefilt.algebra.marginals import Marginal, marginals
 from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.basis import check_truncation, total_degree_basis
 from pcefilt.algebra.polynomials.germs import Germ, locate
-from pcefilt.algebra.surrogates.relevance import held_out_residuals, relative_error, sparse_fit
+from pcefilt.algebra.surrogates.relevance import FOLDS, held_out_residuals, relative_error, sparse_fit
 from pcefilt.algebra.variable import RandomVariable, finite_array
 from pcefilt.runtime.errors import DataError, ModelError, check_positive, warn_accuracy
 from pcefilt.runtime.memory import check_memory
 from pcefilt.runtime.options import plain_numbers
 
-FEWEST_RUNS = 5
-POOR_FIT = 0.3
-"""The validation error past which a fit is doubted: it then misses about a tenth of the variance."""
+FEWEST_RUNS = FOLDS
+"""Cross-validation needs a run in each fold."""
 
-_REACH = 40.0  # standard deviations of a germ within which a sample is looked for
+POOR_FIT = 0.3
+"""Past this validation error, a fit lacks about a tenth of the variance and is doubted."""
+
+_REACH = 40.0
+_BISECTIONS = 64
+"""A sample is looked for within this many standard deviations, which so many bisections narrow to rounding."""
+
+_SAMPLE_TOLERANCE = 1e-6
+"""A sample may lie this far outside the range of the inputs, as it does after a trip through single precision."""
 
 
 class SparseExpansion(NamedTuple):
@@ -62,9 +70,9 @@ def sparse_expansion(
     Returns
     -------
     variable : RandomVariable
-        In the germs of `inputs`, so ``variable.sobol(inputs[0])`` is the share of its variance due to that input.
+        It is in the germs of `inputs`, so ``variable.sobol(inputs[0])`` is the share of its variance due to that input.
     validation_error : float or array
-        By five-fold cross-validation, in standard deviations of each output.
+        The error by five-fold cross-validation, in standard deviations of each output.
 
     Examples
     --------
@@ -83,7 +91,8 @@ def sparse_expansion(
     basis = total_degree_basis(tuple(germ.family for germ in germs), degree, q)
     what = f"Fitting {basis.size:,} terms to {len(points):,} runs"
     check_memory(3 * basis.size * len(points), what, "Lower the degree, or q.")
-    polynomials, rows = basis.evaluate(nodes), outputs.reshape(len(outputs), -1).T
+    polynomials = basis.evaluate(nodes)
+    rows = outputs.reshape(len(outputs), -1).T
     errors = relative_error(held_out_residuals(polynomials, rows), rows)
     if errors.max() > tolerance:
         warn_accuracy(poor_fit(errors.max(), len(points), basis.size, degree))
@@ -93,6 +102,7 @@ def sparse_expansion(
 
 
 def poor_fit(error: float, runs: int, terms: int, degree: int) -> str:
+    """Word the warning for a fit with this validation error."""
     return (
         f"The fit of {terms} terms to {runs} runs misses the runs left out of it by {error:.2g} standard deviations. "
         f"Make more runs, narrow the inputs, or try another degree than {degree}."
@@ -100,7 +110,8 @@ def poor_fit(error: float, runs: int, terms: int, degree: int) -> str:
 
 
 def _checked_runs(inputs: RandomVariable, samples: ArrayLike, values: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-    points, outputs = finite_array(samples, "samples"), finite_array(values, "values")
+    points = finite_array(samples, "samples")
+    outputs = finite_array(values, "values")
     if points.ndim == 0 or points.shape[1:] != inputs.shape or outputs.shape[:1] != points.shape[:1]:
         raise DataError(
             f"samples and values need a row for each run, and a row of samples the shape {inputs.shape} of the "
@@ -112,35 +123,55 @@ def _checked_runs(inputs: RandomVariable, samples: ArrayLike, values: ArrayLike)
 
 
 def _germs_at(inputs: RandomVariable, points: np.ndarray) -> tuple[tuple[Germ, ...], np.ndarray]:
-    """The germs of `inputs`, and the ``(germs, runs)`` values at which it equals ``(components, runs)`` points."""
-    parts = [marginal for _, marginal in marginals(inputs)]
+    """Return the germs of `inputs`, and the ``(germs, runs)`` values at which it equals ``(components, runs)`` points.
+
+    Each component must be a monotone map of a latent variable that is affine in the germs.
+    """
+    components = [marginal for _, marginal in marginals(inputs)]
     germs = tuple(used_germs(inputs))
-    affine = np.zeros((len(parts), 1 + len(germs)))
-    for row, part in zip(affine, parts, strict=True):
-        if part.latent.is_affine:
-            latent = part.latent.function
-            row[0], row[1 + locate(latent.germs, germs)] = latent.coefficients[0], latent.slopes
-
-    def mapped(latents: np.ndarray) -> np.ndarray:
-        return np.array([part.offset + part.scale * part.map(row) for part, row in zip(parts, latents, strict=True)])
-
-    spreads = np.linalg.norm(affine[:, 1:], axis=1, keepdims=True)
-    scales = np.where(spreads > 0, spreads, 1.0)
-    slopes = affine[:, 1:] / scales
-    if not germs or not all(part.latent.is_affine for part in parts) or np.linalg.matrix_rank(slopes) < len(germs):
+    means = np.zeros((len(components), 1))
+    slopes = np.zeros((len(components), len(germs)))
+    for row, component in enumerate(components):
+        if component.latent.is_affine:
+            latent = component.latent.function
+            means[row] = latent.coefficients[0]
+            slopes[row, locate(latent.germs, germs)] = latent.slopes
+    spreads = np.linalg.norm(slopes, axis=1, keepdims=True)
+    spreads[spreads == 0] = 1.0
+    is_affine = all(component.latent.is_affine for component in components)
+    if not germs or not is_affine or np.linalg.matrix_rank(slopes / spreads) < len(germs):
         raise ModelError(
             f"The samples do not determine the germs of {inputs!r}. Pass the uncertain inputs themselves, such as "
             "pf.stack([pf.normal(), pf.lognormal()]), and not a function of them."
         )
-    lower, upper = (np.full(points.shape, affine[:, :1] + side * _REACH * scales) for side in (-1, 1))
-    for _ in range(64):  # each map is monotone, so bisect
-        middle = (lower + upper) / 2
-        beyond = (mapped(middle) - points) * [[part.scale] for part in parts] > 0
-        lower, upper = np.where(beyond, lower, middle), np.where(beyond, middle, upper)
-    nodes = np.linalg.lstsq(slopes, (middle - affine[:, :1]) / scales)[0]
-    supports = np.array([germ.family.support for germ in germs]).clip(-_REACH / 2, _REACH / 2)
-    reached = mapped(affine[:, :1] + affine[:, 1:] @ nodes.clip(supports[:, :1], supports[:, 1:]))
-    if (missed := np.abs(reached - points) > 1e-6 * (np.abs(points) + inputs.std().reshape(-1, 1))).any():
-        run = missed.any(axis=0).argmax()
-        raise DataError(f"Sample {run}, {points[:, run]}, is not a value that the inputs {inputs!r} can take.")
+
+    latents = _latents_at(components, points, means - _REACH * spreads, means + _REACH * spreads)
+    nodes = np.linalg.lstsq(slopes / spreads, (latents - means) / spreads)[0]
+
+    # A sample that the inputs cannot take is not reproduced by germs within their range.
+    lowest, highest = np.array([germ.family.support for germ in germs]).clip(-_REACH / 2, _REACH / 2).T
+    reproduced = _values_at(components, means + slopes @ nodes.clip(lowest[:, None], highest[:, None]))
+    tolerance = _SAMPLE_TOLERANCE * (np.abs(points) + inputs.std().reshape(-1, 1))
+    impossible = np.any(np.abs(reproduced - points) > tolerance, axis=0)
+    if impossible.any():
+        run = impossible.argmax()
+        raise DataError(
+            f"Sample {run}, {points[:, run]}, is not a value that the inputs {inputs!r} can take. Leave that run out, "
+            "or widen the inputs."
+        )
     return germs, nodes
+
+
+def _values_at(components: Sequence[Marginal], latents: np.ndarray) -> np.ndarray:
+    return np.array([each.offset + each.scale * each.map(row) for each, row in zip(components, latents, strict=True)])
+
+
+def _latents_at(components: Sequence[Marginal], points: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
+    """Invert the monotone map of each component by bisection between `lower` and `upper`."""
+    directions = np.sign([[component.scale] for component in components])
+    for _ in range(_BISECTIONS):
+        middle = (lower + upper) / 2
+        is_beyond = directions * (_values_at(components, middle) - points) > 0
+        lower = np.where(is_beyond, lower, middle)
+        upper = np.where(is_beyond, middle, upper)
+    return middle
