@@ -67,7 +67,7 @@ _MOST_BATCHES = 128
 _VALUES_PER_BATCH = 2**23
 """A batch of many components is smaller, since the work for their covariance grows with the square of their number."""
 
-_VALUES_AT_ONCE = 2**22
+_VALUES_AT_ONCE = 2**21
 """The values at a rule are summed in blocks of this many, which bounds the memory for any number of components."""
 
 _OPERATIONS = 2**30
@@ -109,7 +109,7 @@ class _Integrand:
         for start in range(0, nodes.shape[1], width):
             block = slice(start, start + width)
             deviations, failed = self._deviations(nodes[:, block])
-            if failed.any():
+            if failed is not None:
                 undefined = undefined + np.vecdot(failed, weights[..., block])
             sums = self.statistic.sums(deviations, weights[..., block])
             totals = [total + part for total, part in zip(totals, sums, strict=True)] if totals else sums
@@ -125,10 +125,13 @@ class _Integrand:
         sums = self.statistic.sums(batches, np.full(size, 1 / size))
         return Estimate.from_batches(*self.statistic.figures(self.centres, sums))
 
-    def _deviations(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _deviations(self, nodes: np.ndarray) -> tuple[np.ndarray, np.ndarray | None]:
         """Return the deviations from the centres, with zero for those that are not finite, and where those are."""
-        deviations = self.program.at(nodes) - self.centres[:, None]
+        deviations = self.program.at(nodes)
+        deviations -= self.centres[:, None]
         failed = ~np.isfinite(deviations)
+        if not failed.any():
+            return deviations, None
         deviations[failed] = 0.0
         return deviations, failed
 

@@ -12,6 +12,9 @@ from pcefilt.algebra.integrals.estimates import Measurement
 _SMALLEST_SPREAD = 1e-7
 """Errors are judged against at least this share of the mean, since rounding blurs a smaller standard deviation."""
 
+_LOW_RANK = 48
+"""The values of a smooth path at many times usually span fewer dimensions than this, to ten digits."""
+
 
 def moments_of_sum(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """Compute the moments of a sum of two independent variables from theirs, all along the first axis from order 0."""
@@ -65,7 +68,7 @@ class Correlations(NamedTuple):
 
     def sums(self, deviations: np.ndarray, weights: np.ndarray) -> list[np.ndarray]:
         scaled = deviations * np.sqrt(weights)
-        products = scaled[..., self.rows, :] @ scaled[..., self.columns, :].mT
+        products = self._products(scaled)
         return [np.vecdot(deviations, weights), np.vecdot(scaled, scaled), products]
 
     def figures(self, centres: np.ndarray, sums: list[np.ndarray]) -> Measurement:
@@ -76,5 +79,34 @@ class Correlations(NamedTuple):
         flat = correlations.reshape(*correlations.shape[:-2], 1, -1)
         return Measurement(flat, np.ones((*flat.shape[:-1], 1)))
 
+    def _products(self, scaled: np.ndarray) -> np.ndarray:
+        """Multiply the rows by the columns, through a low-rank factorisation if that is exact but for rounding."""
+        if scaled.ndim > 2:
+            return np.array([self._products(each) for each in scaled])
+        rows = scaled[self.rows]
+        columns = scaled[self.columns]
+        factors = _low_rank_factors(scaled) if min(len(rows), *columns.shape) > 4 * _LOW_RANK else None
+        if factors is None:
+            return rows @ columns.T
+        left, right = factors
+        return left[self.rows] @ (right @ right.T) @ left[self.columns].T
+
     def _outer(self, values: np.ndarray) -> np.ndarray:
         return values[..., self.rows, None] * values[..., None, self.columns]
+
+
+def _low_rank_factors(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:
+    """Factor a matrix through the span of a few of its columns, or return None if a test vector shows that to fail.
+
+    This is the range finder of Halko, Martinsson and Tropp (2011), with fixed draws.
+    """
+    generator = np.random.default_rng(0)
+    norms = np.sqrt(np.vecdot(matrix, matrix))[:, None]
+    scales = np.where(norms > 0, norms, 1.0)
+    sample = matrix[:, generator.choice(matrix.shape[1], _LOW_RANK, replace=False)] / scales
+    span, _ = np.linalg.qr(sample)
+    left = span * norms
+    right = (span / scales).T @ matrix
+    test = generator.standard_normal(matrix.shape[1])
+    residuals = matrix @ test - left @ (right @ test)
+    return (left, right) if np.all(np.abs(residuals) <= 1e-9 * norms[:, 0]) else None
