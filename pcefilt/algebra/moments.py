@@ -26,7 +26,16 @@ from pcefilt.algebra.series.projection import misfits
 from pcefilt.algebra.series.truncation import VISIBLE_LOSS
 from pcefilt.runtime.errors import warn_accuracy
 
-__all__ = ["central_moments", "checked_series", "covariance", "mean", "moments_of_sum", "used_germs", "variance"]
+__all__ = [
+    "central_moments",
+    "checked_series",
+    "covariance",
+    "linked",
+    "mean",
+    "moments_of_sum",
+    "used_germs",
+    "variance",
+]
 
 _MAX_ORDER = 1000
 """Past about this order, the binomial coefficients in a moment overflow."""

@@ -7,6 +7,7 @@ import static_problems
 from scipy import stats
 
 import pcefilt as pf
+from pcefilt.algebra.functions import from_function
 
 
 @pytest.mark.parametrize(("degree", "tolerance"), [(4, 2e-3), (14, 1e-6)])
@@ -54,3 +55,45 @@ def test_every_constructor_takes_a_name():
     for misuse in (lambda: pf.normal(name=3), lambda: pf.normal([0, 0], name=["a"])):
         with pytest.raises(pf.ModelError, match="name must be"):
             misuse()
+
+
+def lognormal_product(spreads, degree):
+    """Return rows of exp(a ξ₁ + b ξ₂ + c ξ₃) with their series, their indices, and a list of the points used."""
+    x = pf.normal(np.zeros(3), degree=degree)
+    points = []
+
+    def function(germs):
+        points.append(germs.shape[1])
+        return np.exp(spreads @ germs)
+
+    y = from_function(function, x.germs, (len(spreads),), series=np.exp(spreads @ x))
+    points.clear()
+    whole = np.expm1(np.sum(spreads**2, axis=1, keepdims=True))
+    first = np.expm1(spreads**2) / whole
+    total = 1 - np.expm1(np.sum(spreads**2, axis=1, keepdims=True) - spreads**2) / whole
+    return y, np.column_stack([first.ravel(), total.ravel()]), points
+
+
+def test_a_good_series_gives_the_indices_after_a_few_hundred_points():
+    y, expected, points = lognormal_product(np.outer(np.linspace(0.1, 1, 41), [0.5, 0.4, 0.2]), 4)
+    np.testing.assert_allclose(y.sensitivity(), expected, atol=0.005)
+    assert sum(points) < 1000
+
+
+def test_a_series_that_lacks_the_tails_is_not_trusted():
+    y, expected, points = lognormal_product(np.array([[0.1, 0.1, 0.1], [1.2, 0.8, 0.3]]), 4)
+    np.testing.assert_allclose(y.sensitivity(), expected, atol=0.005)
+    assert sum(points) < 20_000
+
+
+def test_a_series_with_the_right_variance_in_the_wrong_terms_is_not_trusted():
+    x = pf.normal(np.zeros(2))
+    y = from_function(lambda germs: germs.sum(axis=0), x.germs, series=1.03 * x[0] + 0.969 * x[1])
+    assert y.sobol() == pytest.approx([0.5, 0.5], abs=0.005)
+
+
+def test_a_function_that_is_often_undefined_is_refused():
+    x = pf.normal(np.zeros(2))
+    y = from_function(lambda germs: np.sqrt(1 + germs[0]) + germs[1], x.germs, series=x.sum())
+    with pytest.raises(pf.ModelError, match="ill-defined"):
+        y.sensitivity()

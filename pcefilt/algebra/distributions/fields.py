@@ -57,7 +57,7 @@ def random_field(
     variance_kept : float
         The leading modes are kept until they hold this share of the variance of g over the domain.
     weights : (n,) array, optional
-        The length, area or volume that each point stands for, where the points are unevenly spread.
+        The length, area or volume that each point represents, where the points are unevenly spread.
     degree : int
         Where products and functions of the field are truncated.
     name : str, optional

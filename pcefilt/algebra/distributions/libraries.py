@@ -82,7 +82,7 @@ def as_random_variable(value: Any) -> RandomVariable:
 def joint_reader(values: Iterable[Any]) -> Callable[[Any], RandomVariable]:
     """Return an `as_random_variable` for `values`, among which chaospy distributions that share a part are dependent.
 
-    One object that is given twice stands for two independent variables of its distribution.
+    One object that is given twice means two independent variables of its distribution.
     """
     given = list(filter(_is_chaospy, values))
     laws = {id(law): law for law in given}

@@ -119,7 +119,7 @@ def _tail_sums(masses: np.ndarray) -> np.ndarray:
 
 
 def is_staircase(curve: np.ndarray) -> bool:
-    """Tell whether a curve has so many flat steps that it stands for a continuous distribution, as a table does."""
+    """Tell whether a curve has so many flat steps that it approximates a continuous distribution."""
     flat_levels = np.unique(curve[1:][np.diff(curve) == 0])
     return len(flat_levels) > max(_MANY_LEVELS, len(np.unique(curve)) / 4)
 

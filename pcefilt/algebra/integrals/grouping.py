@@ -54,7 +54,7 @@ def joined(programs: Sequence[Program]) -> Program:
 
 
 def shared_programs(formulas: Iterable[Formula]) -> list[Program]:
-    """Lay out the distinct `formulas` in one program for each of their `sharing_keys`."""
+    """Put the distinct `formulas` into one program for each of their `sharing_keys`."""
     programs = [Program([formula]) for formula in dict.fromkeys(formulas)]
     groups: dict[Hashable, list[Program]] = {}
     for key, program in zip(sharing_keys(programs), programs, strict=True):

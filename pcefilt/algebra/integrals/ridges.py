@@ -46,7 +46,7 @@ class Ridges(NamedTuple):
     @np.errstate(all="ignore")
     def of(cls, formulas: Sequence[Formula]) -> Ridges | None:
         """Expand the `formulas`, or return None unless all of them are smooth ridge functions."""
-        if Program(formulas[:1]).families != (HERMITE,):  # This settles most cases without laying out the others.
+        if Program(formulas[:1]).families != (HERMITE,):  # This decides most cases at little cost.
             return None
         programs = shared_programs(formulas)
         if any(program.families != (HERMITE,) for program in programs):

@@ -16,17 +16,18 @@ from pcefilt.algebra.integrals.expectations import BATCH_SIZES, affordable_point
 from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.algebra.polynomials.germs import Germ, locate
 from pcefilt.algebra.polynomials.quadrature import from_normals, power_of_two, scattered_normals, sobol_normals
+from pcefilt.algebra.series.domains import report_mass
 from pcefilt.algebra.series.expansion import Expansion
 from pcefilt.algebra.series.pieces import restrict
 from pcefilt.algebra.series.program import Program, report_stand_in
 from pcefilt.algebra.series.truncation import VISIBLE_LOSS
 from pcefilt.runtime.errors import warn_accuracy
 
-_SERIES_TOLERANCE = 0.005
-"""The indices of the series are accepted if their estimated error is below this, which is half a printed percent."""
+_TOLERANCE = 0.005
+"""The indices of a series or of a Gauss rule are accepted with an error below this, half of a printed percent."""
 
 _TARGET = 0.002
-"""An integral is refined until its error bound is below this."""
+"""Pick and freeze goes on to this smaller bound, since its error is random and is often near the bound."""
 
 _CHECK_POINTS = 256
 """The series is compared with the formula at this many points, and at as many that are spread wider."""
@@ -58,7 +59,7 @@ def sobol_indices(variable: Expansion, inputs: Sequence[Input]) -> np.ndarray:
 
     program = variable._program
     report_stand_in(program.lost, VISIBLE_LOSS)
-    rows = np.flatnonzero(~(_series_errors(variable, program, inputs, indices) <= _SERIES_TOLERANCE))
+    rows = np.flatnonzero(~(_series_errors(variable, program, inputs, indices) <= _TOLERANCE))
     if len(rows):
         program = Program(program.roots[row] for row in rows)
         integrated = _by_gauss_rules(program, inputs)
@@ -126,7 +127,8 @@ def _by_gauss_rules(program: Program, inputs: Sequence[Input]) -> np.ndarray | N
     families = tuple(germ.family for germ in program.germs)
     places = [set(members.tolist()) for members in _positions(inputs, program.germs)]
     axes = set(range(len(families)))
-    last_indices = last_variances = np.array(np.inf)
+    last_indices: np.ndarray | float = np.inf
+    last_variances: np.ndarray | float = np.inf
     for count in gauss_counts(
         len(families), min(affordable_points(program), 4 * _VALUES_AT_ONCE // len(program.roots))
     ):
@@ -143,8 +145,8 @@ def _by_gauss_rules(program: Program, inputs: Sequence[Input]) -> np.ndarray | N
             parts[1, :, number] = variances - _variance_of_conditional_mean(values, weights, axes - members)
         indices = _shares(parts, variances)
         # Rules that both see a constant may have missed an event, so their variances must not be zero.
-        variances_agree = np.all(np.abs(variances - last_variances) < _TARGET * variances)
-        if variances_agree and np.all(np.abs(indices - last_indices) < _TARGET):
+        variances_agree = np.all(np.abs(variances - last_variances) < _TOLERANCE * variances)
+        if variances_agree and np.all(np.abs(indices - last_indices) < _TOLERANCE):
             return indices.clip(0.0, 1.0)
         last_indices = indices
         last_variances = variances
@@ -189,6 +191,9 @@ def _pick_and_freeze_batch(
     a, b = (from_normals(families, half) for half in np.split(sobol_normals(2 * len(germs), size, batch), 2))
     at_a = program.at_germs(a, germs)
     at_b = program.at_germs(b, germs)
+    if batch == 0:
+        undefined = np.mean(~np.isfinite(at_a), axis=1).max()
+        report_mass(float(undefined), "this variable", "an operation fails or overflows")
     centred = at_b - np.nanmean(at_b, axis=1, keepdims=True)
     parts = np.zeros((2, len(at_a), len(inputs)))
     for number, (rows, each) in enumerate(zip(_positions(inputs, germs), inputs, strict=True)):

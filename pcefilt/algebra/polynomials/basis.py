@@ -140,7 +140,7 @@ class Basis:
         for block in _blocks(points.shape[1], self.size):
             table = self._one_germ_values(points[:, block])
             # At the nodes of a sparse grid most germs are zero, and with them most terms.
-            nonzero = table.any(axis=2)
+            nonzero = np.asarray(table.any(axis=2))
             rows = slice(None) if nonzero.all() else nonzero[self.terms.powers, self.terms.positions].all(axis=1)
             yield block, rows, _multiply_out(table, self.terms.take(rows))
 

@@ -113,3 +113,32 @@ def test_taking_a_recurrence_from_chaospy_leaves_logging_to_the_user():
         "logging.basicConfig(stream=sys.stdout, format='%(message)s'); logging.debug('hidden'); logging.warning('seen')"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "seen\n"
+
+
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda: total_degree_basis((HERMITE,) * 1000, 10**6, 0.5),
+        lambda: total_degree_basis((HERMITE,) * 3, 10**9),
+        lambda: quadrature_rule((HERMITE,) * 5000, 150),
+        lambda: tensor_rule([HERMITE] * 30, [5] * 30),
+        lambda: HERMITE.gauss(10**5),
+        lambda: HERMITE.evaluate(np.zeros(10**6), 10**5),
+        lambda: symmetric_triples(total_degree_basis((HERMITE,), 1000)),
+        lambda: symmetric_triples(total_degree_basis((HERMITE,) * 3, 40)),
+    ],
+)
+def test_what_is_past_a_limit_is_refused_before_it_is_built(build):
+    with pytest.raises(ModelError, match=r"past the limit.*Lower the degree"):
+        build()
+
+
+@pytest.mark.parametrize(("families", "degree", "q"), [(MIXED, 4, 1), (MIXED * 3, 4, 0.6), (MIXED[:1], 7, 1)])
+def test_a_factored_sum_equals_the_plain_one(families, degree, q):
+    rng = np.random.default_rng(0)
+    basis = total_degree_basis(families, degree, q)
+    coefficients = rng.normal(size=basis.size)
+    points = rng.uniform(-1, 1, (len(families), 3000))
+    np.testing.assert_allclose(
+        basis.sum_series(coefficients, points), coefficients @ basis.evaluate(points), atol=1e-12
+    )
