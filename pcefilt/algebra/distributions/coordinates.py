@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,6 +16,7 @@ from pcefilt.algebra.series.program import Program
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.algebra.variable import RandomVariable, stack
 from pcefilt.numerics import linalg
+from pcefilt.numerics.gain import triangular_root
 from pcefilt.runtime.errors import ModelError
 
 
@@ -124,12 +125,3 @@ def _regress_scores(programs: Sequence[Program], germs: Sequence[Germ]) -> tuple
     root = triangular_root(residuals * np.sqrt(weights))
     norms = np.linalg.norm(np.hstack([linear, root]), axis=1, keepdims=True)
     return linear / norms, root / norms
-
-
-def triangular_root(factor: np.ndarray) -> np.ndarray:
-    """Return a square lower-triangular L with ``L Lᵀ = factor factorᵀ``, by a QR factorisation that squares nothing."""
-    rows, columns = factor.shape
-    if columns < rows:
-        factor = np.pad(factor, [(0, 0), (0, rows - columns)])
-    upper: Any = linalg.qr(factor.T, mode="r")
-    return upper.T * np.where(np.diag(upper) < 0, -1.0, 1.0) + 0.0  # Adding zero clears negative zeros.

@@ -6,11 +6,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pcefilt.algebra.distributions.constructors import Name, named
+from pcefilt.algebra.nataf import centred, correlation_rank, nataf_from_draws, quantile_series
 from pcefilt.algebra.polynomials.basis import MAX_TERMS, check_truncation, highest_degree, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.series.expansion import DEFAULT_DEGREE
 from pcefilt.algebra.series.truncation import VISIBLE_LOSS
-from pcefilt.algebra.surrogates.nataf import centred, correlation_rank, nataf_from_draws, quantile_series
 from pcefilt.algebra.variable import RandomVariable, finite_array
 from pcefilt.runtime.errors import ModelError, warn_accuracy
 from pcefilt.runtime.memory import check_memory

@@ -227,10 +227,7 @@ def gauss_rule(families: tuple[Family, ...], count: int) -> Rule:
 
 def affordable_points(program: Program) -> int:
     """Return a number of evaluations that takes some seconds at most, between 8,192 and a million."""
-    terms = sum(polynomial.basis.size for polynomial, _ in program.polynomials.values())
-    steps = sum(1 + len(step.operands) // 16 for step in program.steps)  # A long sum is a quick matrix product.
-    germs = 12 * len(program.germs)  # Drawing a germ costs as much as a dozen operations.
-    return min(max(_OPERATIONS // (terms + steps + germs), 2**13), 2**20)
+    return min(max(_OPERATIONS // max(program.cost, 1), 2**13), 2**20)
 
 
 def widened(scores: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

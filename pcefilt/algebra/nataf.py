@@ -12,12 +12,12 @@ from functools import lru_cache
 
 import numpy as np
 
-from pcefilt.algebra.distributions.coordinates import triangular_root
 from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.quadrature import normal_quantile, scattered_rule
 from pcefilt.algebra.series.projection import lift
 from pcefilt.numerics import linalg
+from pcefilt.numerics.gain import triangular_root
 
 _POINTS = 2**11
 """This many quasi-random points give the shape of a marginal to about a hundredth of its standard deviation."""
