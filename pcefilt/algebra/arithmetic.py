@@ -199,7 +199,7 @@ def _matrix_product(x: Any, y: Any) -> Any:
         series = y._with(np.einsum("...ij,...jkt->...ikt", x, y.coefficients, optimize=True))
     if variable._formulas is None:
         return series
-    summands = x._formulas[..., None, :] if variable is x else y._formulas.mT[..., None, :, :]
+    summands = x._all_formulas[..., None, :] if variable is x else y._all_formulas.mT[..., None, :, :]
     return _with_weighted_sums(series, weights, summands, variable._depth)
 
 

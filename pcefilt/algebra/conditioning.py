@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 
@@ -71,7 +71,7 @@ def conditioned(variable: E, condition: Condition) -> E:
             f"`given` needs one condition, but got an array of shape {condition.shape}. Use its .all() or .any()."
         )
     margin = condition._decided.reshape(())
-    like, _ = align(variable, margin)
+    like = cast(E, align(variable, margin)[0])
     formulas, joint_margin = _with_earlier_conditions(list(variable._all_formulas.flat), margin._all_formulas.item())
     result = _transported(like, formulas, joint_margin)
 
@@ -158,7 +158,7 @@ def _transported(like: E, formulas: list[Formula], margin: Formula) -> E:
     scalar = like._with(np.zeros(like.basis.size), np.array(margin))
     function = Foreign(_Moved(scalar, original, germs, transport), lost=max(own.lost, event.lost, transport.lost))
     moved = of_germs(function, germs, like.shape)
-    atoms = np.frompyfunc(_conditional_atoms, 3, 1)(original._all_formulas, margin, moved)
+    atoms = for_each(_conditional_atoms, original._all_formulas, margin, moved)
     series = expand(for_each(mapped, atoms, moved), [like], "a conditional variable")
     return series._with(series.coefficients, for_each(mapped, atoms, with_spares(moved, series, function)))
 

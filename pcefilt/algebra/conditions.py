@@ -87,10 +87,8 @@ class Condition:
     @property
     def _decided(self) -> Expansion:
         """A margin that is finite and never zero, so that its sign alone tells whether the condition holds."""
-        return _with_formulas(self._margin, for_each(self._decide, self._margin._all_formulas))
-
-    def _decide(self, margin: Formula) -> Formula:
-        return mapped(_Decided(_TINY if self._is_strict else -_TINY), margin)
+        decide = _Decided(_TINY if self._is_strict else -_TINY)
+        return _with_formulas(self._margin, for_each(mapped, decide, self._margin._all_formulas))
 
     def probability(self, *, given: Condition | None = None) -> Any:
         """Return the probability of each component, or its conditional probability `given` another condition.
@@ -104,8 +102,7 @@ class Condition:
         0.3173
         """
         if given is None:
-            found = [self._probability_of(margin) for margin in self._margin._all_formulas.flat]
-            return np.reshape(found, self.shape)[()]
+            return self._probabilities().reshape(self.shape)[()]
         if not isinstance(given, Condition):
             raise ModelError(f"given= must be a condition on random variables, such as x > 0, got {given!r}.")
         both = self & given
@@ -114,11 +111,14 @@ class Condition:
             raise never_holds()
         return np.minimum(both.probability() / of_given, 1.0)
 
-    def _probability_of(self, margin: Formula) -> float:
-        probability = probability_of_extreme(margin, self._is_strict)
-        if probability is None:
-            return statistics.cdf(self._decide(margin), np.zeros(1))[0]
-        return probability
+    def _probabilities(self) -> np.ndarray:
+        """Return the probabilities of the flattened components. Extremes of many Gaussians have their own method."""
+        margins = self._margin._all_formulas.flat
+        found = np.array([probability_of_extreme(margin, self._is_strict) for margin in margins], dtype=float)
+        is_missing = np.isnan(found)
+        if is_missing.any():
+            found[is_missing] = statistics.cdf(self._decided.reshape(-1)[is_missing], np.zeros(()))
+        return found
 
     def _joined(self, other: object, extreme: Callable[..., np.ndarray]) -> Condition:
         if isinstance(other, bool | np.bool_ | np.ndarray) and np.asarray(other).dtype == bool:
@@ -172,7 +172,7 @@ class Condition:
 
     def __array_function__(self, function: Callable[..., Any], types: Any, args: Any, options: Any) -> Any:
         if function is np.where and len(args) == 3 and args[0] is self:
-            branches = [self._margin._operand(branch) for branch in args[1:]]  # type: ignore[attr-defined]
+            branches = [self._margin._operand(branch) for branch in args[1:]]
             if not any(branch is None for branch in branches):
                 return arithmetic.componentwise(_chosen, self._decided, *branches, name="where", ours=True)
         if function in (np.all, np.any) and len(args) == 1 and not options:

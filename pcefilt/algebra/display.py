@@ -69,7 +69,7 @@ def _figures(variable: Expansion, write: Callable[[float, float], str], prefix: 
     texts = dict(zip(shown_rows.tolist(), cells, strict=True))
     return np.array2string(
         rows,
-        formatter={"int": lambda row: texts[row]},
+        formatter={"int": lambda row: texts[int(row)]},
         separator=", ",
         prefix=prefix,
         threshold=_COMPONENTS_SHOWN,

@@ -23,10 +23,10 @@ from pcefilt.runtime.errors import warn_accuracy
 
 _FEW_COORDINATES = 10  # the general sampler of tails is reliable up to here
 _BATCHES = 8
-_RARE = 0.1
+_RARE = 0.1  # below this probability, exceedances are sampled directly
 _DOUBTFUL = 0.04  # the relative standard error past which 10% is no longer assured
 _JITTER = 1e-9  # on the correlation matrix, so that it can be factorised in any order
-_BLOCK = 32
+_BLOCK = 32  # rows that share one matrix product
 _NEWTON_STEPS = 60
 _LEAST_STD = 0.01  # in the equations of the shifts, which would be stiff for a nearly singular covariance
 _SMALLEST = 1e-300

@@ -3,28 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from pcefilt.algebra import moments
 from pcefilt.algebra.equivalent_series import equivalent_series
-from pcefilt.algebra.marginals import Marginal
+from pcefilt.algebra.marginals import Marginal, marginals
 from pcefilt.algebra.series.atoms import Atoms, atoms_of
 from pcefilt.algebra.series.expansion import Expansion
-from pcefilt.algebra.series.formulas import Formula
-
-
-def distribution_of(formula: Formula) -> Atoms | Marginal:
-    """Return an object with the `cdf` and the `quantile` function of a formula."""
-    return atoms_of(formula) or Marginal(formula)
 
 
 def mean(variable: Expansion) -> np.ndarray:
-    return _moment(variable, Atoms.mean, moments.mean)
+    (variable,) = equivalent_series(variable)
+    return _by_kind(variable, Atoms.mean, moments.mean)
 
 
 def variance(variable: Expansion) -> np.ndarray:
-    return _moment(variable, Atoms.variance, moments.variance)
+    (variable,) = equivalent_series(variable)
+    return _by_kind(variable, Atoms.variance, moments.variance)
 
 
 def covariance(x: Expansion, y: Expansion) -> np.ndarray:
@@ -33,39 +30,51 @@ def covariance(x: Expansion, y: Expansion) -> np.ndarray:
     return moments.covariance(x, y)
 
 
-def _moment(
-    variable: Expansion, of_atoms: Callable[[Atoms], float], of_others: Callable[[Expansion], np.ndarray]
+def quantile(variable: Expansion, probabilities: np.ndarray) -> np.ndarray:
+    return _by_kind(variable, Atoms.quantile, quantiles, probabilities)
+
+
+def cdf(variable: Expansion, x: np.ndarray) -> np.ndarray:
+    return _by_kind(variable, Atoms.cdf, probabilities_up_to, x)
+
+
+def _by_kind(
+    variable: Expansion, of_atoms: Callable[..., Any], of_others: Callable[..., np.ndarray], *arguments: np.ndarray
 ) -> np.ndarray:
-    (variable,) = equivalent_series(variable)
+    """Take a statistic of each discrete component from its table, and that of the others together.
+
+    The axes of the variable come last in the result.
+    """
     if variable._formulas is None:
-        return of_others(variable)
+        return of_others(variable, *arguments)
     tables = [atoms_of(formula) for formula in variable._formulas.flat]
-    if not any(tables):
-        return of_others(variable)
-    found = np.array([np.nan if atoms is None else of_atoms(atoms) for atoms in tables])
-    is_other = np.array([atoms is None for atoms in tables])
-    if is_other.any():
-        found[is_other] = of_others(variable.reshape(-1)[is_other])
-    return found.reshape(variable.shape)
+    is_discrete = np.array([atoms is not None for atoms in tables])
+    if not is_discrete.any():
+        return of_others(variable, *arguments)
+    discrete = np.stack([of_atoms(atoms, *arguments) for atoms in tables if atoms is not None], axis=-1)
+    found = np.empty((*discrete.shape[:-1], variable.size))
+    found[..., is_discrete] = discrete
+    if not is_discrete.all():
+        found[..., ~is_discrete] = of_others(variable.reshape(-1)[~is_discrete], *arguments)
+    return found.reshape(discrete.shape[:-1] + variable.shape)
 
 
-def by_component(
-    variable: Expansion, argument: np.ndarray, measure: Callable[[Formula, np.ndarray], np.ndarray]
+def quantiles(variable: Expansion, probabilities: np.ndarray) -> np.ndarray:
+    return _by_component(variable, probabilities, Marginal.quantile)
+
+
+def probabilities_up_to(variable: Expansion, x: np.ndarray) -> np.ndarray:
+    return _by_component(variable, x, Marginal.cdf)
+
+
+def densities(variable: Expansion, x: np.ndarray) -> np.ndarray:
+    return _by_component(variable, x, Marginal.density)
+
+
+def _by_component(
+    variable: Expansion, argument: np.ndarray, measure: Callable[[Marginal, np.ndarray], np.ndarray]
 ) -> np.ndarray:
-    """Call `measure` on each component's formula and the flat `argument`. The axes of the argument come first."""
     found = np.empty((argument.size, variable.size))
-    for column, formula in enumerate(variable._all_formulas.flat):
-        found[:, column] = measure(formula, argument.ravel())
+    for column, marginal in marginals(variable):
+        found[:, column] = measure(marginal, argument.ravel())
     return found.reshape(argument.shape + variable.shape)
-
-
-def quantile(formula: Formula, probabilities: np.ndarray) -> np.ndarray:
-    return distribution_of(formula).quantile(probabilities)
-
-
-def cdf(formula: Formula, x: np.ndarray) -> np.ndarray:
-    return distribution_of(formula).cdf(x)
-
-
-def density(formula: Formula, x: np.ndarray) -> np.ndarray:
-    return Marginal(formula).density(x)

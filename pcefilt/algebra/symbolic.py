@@ -81,7 +81,7 @@ def hermite_coefficients(variable: Expansion) -> np.ndarray:
     basis = variable.basis
     if not variable.germs:
         return variable.coefficients.copy()
-    used = basis.terms.take(variable._rows.any(axis=0))
+    used = basis.terms.take(np.flatnonzero(variable._rows.any(axis=0)))
     others = {basis.families[position].name for position in used.positions[used.powers > 0]} - {HERMITE.name}
     if others:
         raise ModelError(

@@ -311,15 +311,15 @@ class RandomVariable(Expansion):
         levels = finite_array(probability, "probability")
         if np.any((levels < 0) | (levels > 1)):
             raise ModelError(f"A probability must lie between 0 and 1, got {probability!r}. For 95%, give 0.95.")
-        return statistics.by_component(self, levels, statistics.quantile)[()]
+        return statistics.quantile(self, levels)[()]
 
     def cdf(self, x: ArrayLike) -> Any:
         """Return the probability that each component is at most `x`, in shape ``np.shape(x) + shape``."""
-        return statistics.by_component(self, finite_array(x, "x", infinite=True), statistics.cdf)[()]
+        return statistics.cdf(self, finite_array(x, "x", infinite=True))[()]
 
     def pdf(self, x: ArrayLike) -> Any:
         """Return the marginal density of each component, in shape ``np.shape(x) + shape``."""
-        return statistics.by_component(self, finite_array(x, "x"), statistics.density)[()]
+        return statistics.densities(self, finite_array(x, "x"))[()]
 
     def given(self, condition: Condition) -> RandomVariable:
         """Return this variable under a condition, such as ``x > 0``.
@@ -357,7 +357,7 @@ class RandomVariable(Expansion):
         ----------
         *inputs : RandomVariable
             By default, every germ in the order of its creation. Gaussian inputs and their transforms may be
-            correlated; the share of each then includes what it tells of the others. Any other input stands for the
+            correlated; the share of each then includes what it tells of the others. Any other input represents the
             germs that it depends on.
         total : bool
             Whether to count the interactions with other inputs too.

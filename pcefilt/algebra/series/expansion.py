@@ -28,7 +28,8 @@ class Expansion:
     """An immutable array of polynomial chaos series on one basis.
 
     Where the series are only projections, `formulas` holds the function that each component really is. Without it the
-    series are exact, and their arithmetic costs nothing extra.
+    series are exact, and their arithmetic costs nothing extra. Operations build their results by `_new`, so a subclass
+    may have another constructor.
     """
 
     __slots__ = ("_basis", "_cache", "_cap", "_coefficients", "_formulas", "_germs")

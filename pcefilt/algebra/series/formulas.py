@@ -305,8 +305,8 @@ _POWERS: dict[Callable[..., np.ndarray], tuple[float, ...]] = {
 }
 
 
-def for_each(build: Callable[..., Formula], *arrays: Any) -> np.ndarray:
-    """Build an array of formulas from the entries of arrays that broadcast."""
+def for_each(build: Callable[..., Any], *arrays: Any) -> np.ndarray:
+    """Build an array of formulas, or of their parts, from the entries of arrays that broadcast."""
     entries = np.broadcast(*arrays)
     built = np.empty(entries.size, dtype=object)
     built[:] = [build(*entry) for entry in entries]
