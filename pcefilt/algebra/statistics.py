@@ -3,28 +3,25 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
-from pcefilt.algebra import marginals, moments
+from pcefilt.algebra import moments
 from pcefilt.algebra.equivalent_series import equivalent_series
-from pcefilt.algebra.marginals import Marginal
+from pcefilt.algebra.marginals import probabilities_up_to, quantiles
 from pcefilt.algebra.series.atoms import Atoms, atoms_of
 from pcefilt.algebra.series.expansion import Expansion
-from pcefilt.algebra.series.formulas import Formula
-
-
-def distribution_of(formula: Formula) -> Atoms | Marginal:
-    """Return an object with the `cdf` and the `quantile` function of a formula."""
-    return atoms_of(formula) or Marginal(formula)
 
 
 def mean(variable: Expansion) -> np.ndarray:
-    return _by_component(equivalent_series(variable)[0], Atoms.mean, moments.mean)
+    (variable,) = equivalent_series(variable)
+    return _by_kind(variable, Atoms.mean, moments.mean)
 
 
 def variance(variable: Expansion) -> np.ndarray:
-    return _by_component(equivalent_series(variable)[0], Atoms.variance, moments.variance)
+    (variable,) = equivalent_series(variable)
+    return _by_kind(variable, Atoms.variance, moments.variance)
 
 
 def covariance(x: Expansion, y: Expansion) -> np.ndarray:
@@ -33,33 +30,30 @@ def covariance(x: Expansion, y: Expansion) -> np.ndarray:
     return moments.covariance(x, y)
 
 
-def quantiles(variable: Expansion, probabilities: np.ndarray) -> np.ndarray:
-    """Return the quantiles of each component, with the axes of `probabilities` first."""
-    levels = probabilities.ravel()
-    found = _by_component(variable, lambda atoms: atoms.quantile(levels), lambda x: marginals.quantiles(x, levels))
-    return found.reshape(probabilities.shape + variable.shape)
+def quantile(variable: Expansion, probabilities: np.ndarray) -> np.ndarray:
+    return _by_kind(variable, Atoms.quantile, quantiles, probabilities)
 
 
-def probabilities_up_to(variable: Expansion, values: np.ndarray) -> np.ndarray:
-    """Return the distribution function of each component, with the axes of `values` first."""
-    flat = values.ravel()
-    found = _by_component(variable, lambda atoms: atoms.cdf(flat), lambda x: marginals.probabilities_up_to(x, flat))
-    return found.reshape(values.shape + variable.shape)
+def cdf(variable: Expansion, x: np.ndarray) -> np.ndarray:
+    return _by_kind(variable, Atoms.cdf, probabilities_up_to, x)
 
 
-def _by_component(
-    variable: Expansion,
-    of_atoms: Callable[[Atoms], np.ndarray | float],
-    of_others: Callable[[Expansion], np.ndarray],
+def _by_kind(
+    variable: Expansion, of_atoms: Callable[..., Any], of_others: Callable[..., np.ndarray], *arguments: np.ndarray
 ) -> np.ndarray:
-    """Measure each discrete component by its table, and all the others together. The components' axes come last."""
-    tables = [] if variable._formulas is None else [atoms_of(formula) for formula in variable._formulas.flat]
-    if not any(tables):
-        return of_others(variable)
-    discrete = np.stack([of_atoms(atoms) for atoms in tables if atoms is not None], axis=-1)
-    is_other = np.array([atoms is None for atoms in tables])
+    """Take a statistic of each discrete component from its table, and that of the others together.
+
+    The axes of the variable come last in the result.
+    """
+    if variable._formulas is None:
+        return of_others(variable, *arguments)
+    tables = [atoms_of(formula) for formula in variable._formulas.flat]
+    is_discrete = np.array([atoms is not None for atoms in tables])
+    if not is_discrete.any():
+        return of_others(variable, *arguments)
+    discrete = np.stack([of_atoms(atoms, *arguments) for atoms in tables if atoms is not None], axis=-1)
     found = np.empty((*discrete.shape[:-1], variable.size))
-    found[..., ~is_other] = discrete
-    if is_other.any():
-        found[..., is_other] = of_others(variable.reshape(-1)[is_other])
+    found[..., is_discrete] = discrete
+    if not is_discrete.all():
+        found[..., ~is_discrete] = of_others(variable.reshape(-1)[~is_discrete], *arguments)
     return found.reshape(discrete.shape[:-1] + variable.shape)
