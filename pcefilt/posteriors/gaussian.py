@@ -184,6 +184,6 @@ def _with_constants(lag_covariances: Callable[[], np.ndarray], places: list[int]
     size = others.shape[-1] + len(places)
     other_places = np.setdiff1d(range(size), places)
     joint = np.zeros((len(others), size, size))
-    joint[:, *np.ix_(other_places, other_places)] = others
-    joint[:, *np.ix_(places, places)] = covariance
+    joint[:, other_places[:, None], other_places] = others
+    joint[:, np.array(places)[:, None], places] = covariance
     return joint
