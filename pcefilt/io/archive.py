@@ -7,9 +7,8 @@ import json
 import math
 import os
 from collections.abc import Mapping
-from tokenize import TokenError
 from typing import Any, NamedTuple
-from zipfile import ZIP_STORED, BadZipFile, ZipFile, ZipInfo
+from zipfile import ZIP_STORED, ZipFile, ZipInfo
 
 import numpy as np
 
@@ -23,8 +22,6 @@ _MANIFEST = "manifest.json"
 _ARRAY_KINDS = "biufcmMSU"  # booleans, numbers, durations, dates and text
 _SIGNATURE = b'manifest.json{\n "format": "pcefilt"'
 _SIGNATURE_OFFSET = 30  # where a zip file has the name of its first member, followed by the content
-# What zipfile, json and NumPy raise for damaged bytes. MemoryError comes from an array that claims a vast shape.
-_DAMAGE = (BadZipFile, EOFError, KeyError, MemoryError, OSError, OverflowError, RuntimeError, TypeError, ValueError)
 
 
 class Archive(NamedTuple):
@@ -76,7 +73,7 @@ def read_archive(path: str | os.PathLike[str]) -> Archive:
                 arrays = {name: _read_array(archive, number) for number, name in enumerate(manifest["arrays"])}
         except DataError:
             raise
-        except _DAMAGE as error:
+        except Exception as error:  # zipfile, json and NumPy raise a dozen kinds of error for damaged bytes
             raise DataError(f"{path} is truncated or damaged ({error!s:.200}). Save or copy it again.") from error
     return Archive(manifest["kind"], manifest["header"], arrays)
 
@@ -109,10 +106,7 @@ def _check_sizes(members: list[ZipInfo], file_size: int) -> None:
 
 def _read_array(archive: ZipFile, number: int) -> np.ndarray:
     content = archive.read(f"{number}.npy")  # which verifies the checksum
-    try:
-        array = np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
-    except (SyntaxError, TokenError) as error:
-        raise ValueError("an array has an unreadable header") from error
+    array = np.lib.format.read_array(io.BytesIO(content), allow_pickle=False)
     if array.dtype.kind not in _ARRAY_KINDS or array.itemsize == 0:
         raise ValueError(f"an array has the type {array.dtype}, which is not allowed")
     return np.asarray(array, array.dtype.newbyteorder("="), order="C")

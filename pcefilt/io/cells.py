@@ -34,7 +34,8 @@ _FAULTY_NUMBER = re.compile(
 )
 
 CLOCK = re.compile(
-    r"(?:(?<=\d)[T_]|(?<!\d))(?P<hour>\d{1,6}):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d))?(?:[.,](?P<fraction>\d+))?"
+    r"(?:(?<=\d)[T_]|(?<!\d))(?P<hour>\d{1,6}):(?P<minute>[0-5]\d(?:[.,]\d+)?)"
+    r"(?:(?<=:\d\d):(?P<second>[0-5]\d(?:[.,]\d+)?))?"
     r"(?:\s?(?P<half>[ap])\.?m\b\.?)?"
     r"(?:\s?(?P<zone>(?:UTC|GMT)?[-+]\d\d(?::?\d\d)?|Z\b|UTC|GMT|(?-i:[A-Z]{2,3}T\b)))?",
     re.IGNORECASE,

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import contextlib
 import datetime
 from dataclasses import dataclass
 from typing import Any
@@ -75,7 +76,7 @@ class Clock:
         if isinstance(times, float | int):
             return float(times)
         if np.ndim(times) == 0:
-            return float(self.to_numbers([times[()] if isinstance(times, np.ndarray) else times])[0])
+            return float(self.to_numbers(np.atleast_1d(times))[0])
         index = as_time_index(times)
         if index.dtype.kind not in "mM":
             return index.to_numpy(dtype=float, na_value=np.nan, copy=True)
@@ -87,12 +88,12 @@ class Clock:
                 "Give a number, or pass time_unit=."
             )
         if index.dtype.kind == "M":
-            dates = self._in_own_zone(index)
+            index = self._since_origin(index)
             if self.unit in _MONTHS:
-                return self._count_months_or_years(dates.tz_localize(None).to_numpy().astype("M8[us]"))
-            start = self._start()
-            index = dates.tz_localize(None) - start.tz_localize(None) if self.calendar_days else dates - start
-        return index.to_numpy() / _SECOND / SECONDS[self.unit]
+                seconds = index.to_numpy() / _SECOND
+                counts, anniversaries = self._calendar(converted(seconds, "s", self.unit))
+                return np.interp(seconds, anniversaries, counts)
+        return converted(index.to_numpy() / _SECOND, "s", self.unit)
 
     def to_index(self, numbers: Any) -> pd.Index:
         """Convert numbers on the float axis to an index of the kind that the user gave."""
@@ -123,45 +124,46 @@ class Clock:
 
     def _dates(self, numbers: np.ndarray) -> pd.DatetimeIndex:
         start = self._start()
+        seconds = converted(numbers, self.unit, "s")
         if self.unit in _MONTHS:
-            whole = np.floor(numbers).astype(int)
-            before = self._anniversaries(whole)
-            local = pd.DatetimeIndex(before + (self._anniversaries(whole + 1) - before) * (numbers - whole))
-        else:
-            elapsed = _durations(converted(numbers, self.unit, "s"))
-            if not 1678 < start.year < 2261:  # the range of dates in nanoseconds
-                elapsed = elapsed.round("us").as_unit("us")
-            if not self.calendar_days:
-                return start + elapsed
-            local = start.tz_localize(None) + elapsed
+            seconds = np.interp(numbers, *self._calendar(numbers))
+        elapsed = _durations(seconds)
+        if not 1678 < start.year < 2261:  # the range of dates in nanoseconds
+            elapsed = elapsed.round("us").as_unit("us")
+        if not self._follows_calendar():
+            return start + elapsed
+        local = start.tz_localize(None) + elapsed
         return local.tz_localize(start.tz, ambiguous=np.ones(len(local), bool), nonexistent="shift_forward")
 
-    def _in_own_zone(self, dates: pd.DatetimeIndex) -> pd.DatetimeIndex:
-        zone = self._start().tz
-        if dates.tz is not None:
-            if zone is None:
-                raise DataError(f"{dates[0]} has a time zone, but the data's dates have none. Leave it out.")
-            return dates.tz_convert(zone)
-        local = dates.tz_localize(zone, ambiguous="NaT", nonexistent="NaT")
-        unclear = local.isna() & dates.notna()
-        if unclear.any():
-            raise DataError(f"{dates[unclear][0]} falls in a change of clocks in {zone}. Add its UTC offset.")
-        return local
+    def _follows_calendar(self) -> bool:
+        """Tell whether time is counted in local dates, so that a change of clocks adds or takes no hour."""
+        return self.calendar_days or self.unit in _MONTHS
 
-    def _anniversaries(self, counts: np.ndarray) -> np.ndarray:
-        """Return the local dates that lie whole months or years after the origin."""
-        start = self._start().tz_localize(None)
+    def _since_origin(self, dates: pd.DatetimeIndex) -> pd.TimedeltaIndex:
+        """Return the time from the origin to each date. Dates without a zone are in that of the origin."""
+        start = self._start()
+        if dates.tz is None:
+            local = dates.tz_localize(start.tz, ambiguous="NaT", nonexistent="NaT")
+        elif start.tz is None:
+            raise DataError(f"{dates[0]} has a time zone, but the data's dates have none. Leave it out.")
+        else:
+            local = dates.tz_convert(start.tz)
+        unclear = dates[local.isna() & dates.notna()]
+        if len(unclear):
+            raise DataError(f"{unclear[0]} falls in a change of clocks in {start.tz}. Add its UTC offset.")
+        if self._follows_calendar():
+            return local.tz_localize(None).as_unit("us") - start.tz_localize(None)  # nanoseconds span only 292 years
+        return local - start
+
+    def _calendar(self, near: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the whole counts of months or years around the numbers `near`, and the seconds from time 0 to each."""
+        start = self._start()
         day = self.month_day or (31 if start.is_month_end else start.day)
-        months = start.to_datetime64().astype("M8[M]") + counts * _MONTHS[str(self.unit)]
+        counts = np.unique(np.add.outer(np.nan_to_num([0, *near]).astype(int), range(-2, 3)))
+        first_day = np.datetime64(start.date())
+        months = first_day.astype("M8[M]") + counts * _MONTHS[str(self.unit)]
         days = np.minimum(months.astype("M8[D]") + (day - 1), (months + 1).astype("M8[D]") - 1)
-        return days.astype("M8[us]") + (start - start.normalize()).as_unit("us").to_timedelta64()
-
-    def _count_months_or_years(self, dates: np.ndarray) -> np.ndarray:
-        months = dates.astype("M8[M]") - self._anniversaries(np.array(0)).astype("M8[M]")
-        whole = np.where(np.isnat(dates), 0, months.astype(int)) // _MONTHS[str(self.unit)]
-        whole = np.where(self._anniversaries(whole) > dates, whole - 1, whole)
-        before = self._anniversaries(whole)
-        return whole + (dates - before) / (self._anniversaries(whole + 1) - before)
+        return counts, (days - first_day) / _SECOND
 
 
 def _durations(seconds: np.ndarray) -> pd.TimedeltaIndex:
@@ -174,23 +176,18 @@ def as_time_index(times: Any) -> pd.Index:
     """Return times as an index of numbers, dates or durations. Text must be a date in ISO 8601."""
     if isinstance(times, pd.MultiIndex) or np.ndim(times) != 1:
         raise DataError("The times must be one-dimensional: a single number or date for each row.")
-    index = times if isinstance(times, pd.Index) else pd.Index(times)
+    index = pd.Index(times)
+    if index.dtype == object or isinstance(index.dtype, pd.ArrowDtype):
+        index = pd.Index(index.tolist(), name=index.name)  # pandas finds the type of a list
     if isinstance(index, pd.PeriodIndex):
         return index.to_timestamp()
-    if isinstance(index.dtype, pd.ArrowDtype):
-        index = pd.Index(index.tolist())
     if index.dtype.kind in "fiumM":
         return index
-    kind = pd.api.types.infer_dtype(index)
-    if kind in _NUMBER_TYPES:
+    if pd.api.types.infer_dtype(index) in _NUMBER_TYPES:
         return index.astype(float)
-    try:
-        if kind.startswith("timedelta"):
-            return pd.to_timedelta(index)
-        if all(isinstance(time, str | datetime.date | np.datetime64) for time in index.dropna()):
+    if all(isinstance(time, str | datetime.date | np.datetime64) for time in index.dropna()):
+        with contextlib.suppress(ValueError, TypeError):
             return pd.to_datetime(index, format="ISO8601")
-    except (ValueError, TypeError):
-        pass
     raise DataError(
         f"The times must be all numbers, all durations or all dates, but they begin {list(index[:3])}. "
         "Write dates like '2024-03-01 12:00', or convert them with pandas.to_datetime."

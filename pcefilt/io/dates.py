@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import datetime
 import re
 from typing import NamedTuple
 
@@ -73,7 +72,7 @@ def parse_dates(column: pd.Series, dayfirst: bool | None, *, daily: bool) -> pd.
         return complete(column, pd.to_datetime(column, format="ISO8601", errors="coerce"), "is not a date.")
     text = column.str.replace(f"^{COMPACT_DATE.pattern}$", _spelled_out, regex=True)
     parts = text.str.extract(CLOCK)
-    clocks = _since_midnight(parts).where(parts["hour"].notna(), pd.Timedelta(0))
+    clocks = _since_midnight(parts)
     clocks = complete(column, clocks.where(clocks <= DAY), "has no valid time of day.")
     dates = _parse_days(column, text.str.replace(CLOCK, " ", n=1, regex=True), dayfirst) + clocks
     if daily and clocks.nunique() == 1:
@@ -89,7 +88,7 @@ def parse_clock_times(column: pd.Series, stated_unit: str, *, seconds_wanted: bo
         raise DataError(f"The clock times in column {column.name!r} differ in time zone. Add their dates.")
     times = complete(column, _since_midnight(parts), "is not a valid time of day.")
     short = parts["second"].isna() & parts["half"].isna()
-    if re.match(r"m+(in)?:s", stated_unit) or parts["fraction"][short].notna().any():
+    if re.match(r"m+(in)?:s", stated_unit) or column[short].str.contains("[.,]").any():
         return times.mask(short, times / 60)
     is_unlike_a_day = times.max() > DAY or (seconds_wanted and times.iloc[0] < DAY / 24)
     if short.any() and is_unlike_a_day and not stated_unit.startswith("h"):
@@ -111,13 +110,12 @@ def _spelled_out(compact: re.Match[str]) -> str:
 
 
 def _since_midnight(parts: pd.DataFrame) -> pd.Series:
-    """Add up the parts of clock times. A fraction belongs to the last part, and 13 PM gives no time."""
-    hours = parts["hour"].astype(float)
+    """Add up the parts of clock times. A row without any is at midnight, and 13 PM gives no time."""
+    numbers = parts[["hour", "minute", "second"]].replace(",", ".", regex=True).astype(float).fillna(0)
+    hours = numbers["hour"]
     half = parts["half"].map({"a": 0, "A": 0, "p": 12, "P": 12})
-    hours = hours.where(half.isna(), hours.where(hours <= 12) % 12 + half)
-    fraction = ("0." + parts["fraction"].fillna("0")).astype(float)
-    seconds = (parts["second"].astype(float) + fraction).fillna(60 * fraction)
-    return pd.to_timedelta(3600 * hours + 60 * parts["minute"].astype(float) + seconds, unit="s").dt.round("us")
+    numbers["hour"] = hours.where(half.isna(), hours.where(hours <= 12) % 12 + half)
+    return pd.to_timedelta(numbers @ [3600, 60, 1], unit="s").dt.round("us")
 
 
 def _parse_days(column: pd.Series, days: pd.Series, dayfirst: bool | None) -> pd.Series:
@@ -154,25 +152,20 @@ def _first_that_fits(words: pd.Series, formats: list[str]) -> pd.Series:
 
 
 def _apply_zones(column: pd.Series, dates: pd.Series, zones: pd.Series) -> pd.Series:
-    distinct = zones.unique()
-    offsets = {zone: _utc_offset(zone) for zone in distinct}
-    if None not in offsets.values():
-        in_utc = (dates - zones.map(offsets)).dt.tz_localize("UTC")
-        return in_utc.dt.tz_convert(datetime.timezone(offsets[distinct[0]]))  # type: ignore[arg-type]
-    if len(distinct) == 1:
+    """Place local dates in their `zones`. Of a zone's abbreviation, only the change to daylight time is understood."""
+    offsets = zones.str.upper().replace("^(UTC|GMT)$", "Z", regex=True).str.lstrip("UTCGM")
+    if offsets.str.fullmatch("Z|[-+].*").all():
+        text = dates.dt.strftime("%Y-%m-%dT%H:%M:%S.%f") + offsets
+        in_utc = complete(
+            column, pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce"), "has no valid UTC offset."
+        )
+        return in_utc.dt.tz_convert(pd.Timestamp(text.iloc[0]).tz)
+    if zones.nunique() == 1:
         return dates
-    if len({zone.replace("DT", "ST") for zone in distinct}) == 1:  # such as EST and EDT
+    if zones.str.replace("DT", "ST").nunique() == 1:  # such as EST and EDT
         return dates.mask(zones.str.endswith("DT"), dates - DAY / 24)
     raise cell_error(
         column,
-        zones != distinct[0],
+        zones != zones.iloc[0],
         f"is not in the time zone of {column.iloc[0]!r}. Give every date a UTC offset, such as +01:00.",
     )
-
-
-def _utc_offset(zone: str) -> datetime.timedelta | None:
-    offset = re.sub("(?i)UTC|GMT|^Z$", "", zone) or "Z"
-    if not zone or (offset.isalpha() and offset != "Z"):
-        return None
-    date = pd.to_datetime(f"2000-01-01T00:00{offset}", format="ISO8601", errors="coerce")
-    return None if pd.isna(date) else date.utcoffset()

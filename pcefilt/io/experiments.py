@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
 
-from pcefilt.io.names import is_time_name, match_columns, plain
+from pcefilt.io.names import is_time_name, listing, match_columns, plain
 from pcefilt.runtime.errors import DataError
 
 _TABLES = (pd.DataFrame, Mapping, str, os.PathLike)
@@ -57,14 +57,16 @@ def by_experiment(groups: DataFrameGroupBy | SeriesGroupBy) -> dict[Hashable, An
     tables: dict[Hashable, Any] = {}
     spellings: dict[str, Hashable] = {}
     for key, rows in groups:
+        if pd.Series(key).hasnans:
+            continue
         label = label_of(key)
         other = spellings.setdefault(plain(str(label)), label)
-        if other != label and not pd.isna(label):
+        if other != label:
             raise DataError(
                 f"The names {other!r} and {label!r} could mean one experiment or two. Spell them alike, or rename one."
             )
-        if not np.any(pd.isna(list(key) if isinstance(key, tuple) else key)):
-            tables[label] = pd.concat([tables[label], rows]) if label in tables else rows
+        # Unicode has several spellings of one letter, so two groups may have the same label.
+        tables[label] = pd.concat([tables.get(label), rows])
     unnamed = len(groups.obj) - sum(map(len, tables.values()))
     if unnamed:
         raise DataError(
@@ -72,6 +74,17 @@ def by_experiment(groups: DataFrameGroupBy | SeriesGroupBy) -> dict[Hashable, An
             "rest, as with data['run'].ffill(). Otherwise drop those rows."
         )
     return tables
+
+
+def require_same_units(experiments: Iterable[Mapping[str, str | None]]) -> None:
+    """Refuse experiments, each given by the units of its columns, that state different ones for a column."""
+    for name, units in pd.DataFrame(experiments).items():
+        if units.nunique() > 1:
+            raise DataError(
+                f"The experiments state different units for {name}: {listing(units.dropna().unique())}. Pass the "
+                "model's unit as time_unit= to have times converted. Readings are not converted: read each file by "
+                "itself, convert them, and fit a dict of tables."
+            )
 
 
 def split_experiments(data: Any, sensors: Sequence[str], inputs: Sequence[str]) -> dict[Hashable, Any] | None:
@@ -93,35 +106,32 @@ def _maps_experiments(data: Mapping[Any, Any], names: list[str]) -> bool:
         return True
     if any(plain(key) in map(plain, names) or is_time_name(key) for key in map(str, data)):
         return False
+    # An experiment may also be given as (times, values), or as a Series if the model reads just one column.
     kinds = (tuple, pd.Series) if len(names) == 1 and len(data) > 1 else tuple
     return any(isinstance(each, (_TABLES, kinds)) for each in data.values())
 
 
 def _split_frame(data: pd.DataFrame | pd.Series, sensors: Sequence[str], inputs: Sequence[str]) -> dict[Hashable, Any]:
-    names = list(map(str, data.index.names))
-    levels = list(range(len(names)))
-    levels.remove(max((level for level in levels if is_time_name(names[level])), default=levels[-1]))
-    frame = data.copy(deep=False)
+    """Split data by every level of their index but the time: the last that is named like one, or else the last."""
+    levels = list(range(data.index.nlevels))
+    levels.remove(max((level for level in levels if is_time_name(str(data.index.names[level]))), default=levels[-1]))
+    keys = list(map(data.index.get_level_values, levels))
+    frame = data.droplevel(levels)
+    common = dict(data.attrs)
+    own = common.pop("experiments", {})
     frame.attrs = {}  # pandas would copy them for each experiment
-    constant_inputs = []
-    for level in levels:
-        keys = data.index.get_level_values(level)
-        if len(sensors) > 1 and {plain(str(key)) for key in keys.unique()} <= set(map(plain, sensors)):
+    for level, key in zip(levels, keys, strict=True):
+        if len(sensors) > 1 and all(plain(str(label)) in map(plain, sensors) for label in key):
             raise DataError(
-                f"The index's level {names[level]!r} names sensors, not experiments. Give each sensor a column, with "
+                f"The index's level {key.name!r} names sensors, not experiments. Give each sensor a column, with "
                 f"data.unstack({level})."
             )
         # What tells the experiments apart, such as a temperature, may be an input.
-        for name in match_columns(inputs, [names[level]]):
-            if frame.ndim == 2 and names[level] not in frame:
-                frame[name] = keys
-                constant_inputs.append(name)
-    groups = frame.groupby([data.index.get_level_values(level) for level in levels], sort=False, observed=True)
-    tables = {label: rows.droplevel(levels) for label, rows in by_experiment(groups).items()}
-    common = dict(data.attrs)
-    own = common.pop("experiments", {})
-    if constant_inputs:
-        common["constant_inputs"] = constant_inputs
+        for name in match_columns(inputs, [str(key.name)]):
+            if frame.ndim == 2 and key.name not in frame:
+                frame[name] = key
+                common["constant_inputs"] = [*common.get("constant_inputs", ()), name]
+    tables = by_experiment(frame.groupby(keys, sort=False, observed=True))
     for label, table in tables.items():
         table.attrs = common | own.get(label, {})
     return tables

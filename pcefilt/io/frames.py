@@ -20,7 +20,6 @@ def as_table(data: Any, names: Sequence[str], times: Any) -> Table:
         times, data = data
     frame = _as_frame(data, names)
     index = frame.index
-    attrs = frame.attrs
     if len(frame) == 0:
         raise DataError("The data are empty: there are no rows.")
     source: Source = "indexed"
@@ -37,13 +36,14 @@ def as_table(data: Any, names: Sequence[str], times: Any) -> Table:
         index = pd.Index(pd.Series(times))
         source = "indexed"
     labels = numbered([UNNAMED_INDEX if index.name is None else str(index.name), *map(str, frame.columns)])
-    cells = pd.DataFrame(frame).set_axis(pd.RangeIndex(len(index), name="Row")).copy()
-    cells.columns = labels[1:]
-    cells.insert(0, labels[0], index)
+    # A new DataFrame has no attrs, which pandas would copy at every step.
+    cells = pd.DataFrame(frame).set_axis(index).reset_index(allow_duplicates=True)
+    cells = cells.set_axis(labels, axis=1).rename_axis("Row")
     for label, dtype in cells.dtypes.items():
         if dtype.kind not in "fiubmM":
             cells[label] = _typed_or_text(cells[label])
-    return Table(cells, source=source, attrs=attrs if times is None else attrs | {"time_column": labels[0]}, missing=())
+    attrs = frame.attrs if times is None else frame.attrs | {"time_column": labels[0]}
+    return Table(cells, source=source, attrs=attrs, missing=())
 
 
 def _as_frame(data: Any, names: Sequence[str]) -> pd.DataFrame:

@@ -44,8 +44,9 @@ def refuse_groups(
         rows = pd.DataFrame({"label": labels, "time": pd.to_numeric(times).astype(float)}).dropna()
         # Lines of doses, or of other sensors, are no second record.
         measured = rows.assign(reading=rough_numbers(cells[others[0]])).dropna()
-        is_free = name not in inputs
-        if (is_free and _is_named_like_a_group(name, rows)) or _has_several_records(name if is_free else "", measured):
+        is_input = name in inputs
+        is_named_like_a_group = not is_input and _is_named_like_a_group(plain(name), rows)
+        if is_named_like_a_group or _has_several_records(name, measured, is_input=is_input):
             raise DataError(
                 f"The column {name!r} seems to divide the rows into several records. If it names the experiment, pass "
                 f"experiment={name!r} to read_data, or fit data.groupby({name!r}). If it names the sensor of each "
@@ -55,40 +56,44 @@ def refuse_groups(
 
 
 def _is_named_like_a_group(name: str, rows: pd.DataFrame) -> bool:
+    """Tell whether the labels suit a `name` such as run or sensor, and two of them each span some time."""
     labels = rows["label"]
-    spans = rows.drop_duplicates()["label"].duplicated(keep=False)
-    if labels[spans.index[spans]].nunique() < 2:  # two labels must each span some time
+    if sum(rows.groupby("label")["time"].nunique() > 1) < 2:
         return False
     if holds_labels(labels):
-        return bool(_GROUP.fullmatch(plain(name)))
-    if _IDENTIFIER.fullmatch(plain(name)):
-        return not (rough_numbers(labels) % 1).any()
-    return bool(EXPERIMENT.fullmatch(plain(name))) and _count(labels)
+        return bool(_GROUP.fullmatch(name))
+    if _IDENTIFIER.fullmatch(name):
+        return not any(rough_numbers(labels) % 1)
+    return bool(EXPERIMENT.fullmatch(name)) and _count_from_one(labels)
 
 
-def _has_several_records(name: str, rows: pd.DataFrame) -> bool:
-    """Tell whether times come again with each label or, unless the `name` is empty, the labels have a pattern."""
-    groups, labels = pd.factorize(rows["label"])
-    if len(labels) < 2 or np.median(np.bincount(groups)) < 2:
+def _has_several_records(name: str, rows: pd.DataFrame, *, is_input: bool) -> bool:
+    """Tell whether the times come again with each label, or the labels have a pattern. Those of an input may."""
+    labels = rows["label"]
+    groups, distinct = pd.factorize(labels)
+    if len(distinct) < 2 or labels.value_counts().median() < 2:
         return False
     steps = np.diff(rows["time"])
-    changes = np.diff(groups) != 0
-    if (steps >= 0).all() and not changes[steps > 0].any():  # an input is given on both sides of each jump
+    is_new_label = np.diff(groups) != 0
+    steps_between = steps[is_new_label]
+    steps_within = steps[~is_new_label]
+    if min(steps) >= 0 and not any(steps_between):  # an input is given on both sides of each jump
         return False
-    back = steps * steps[~changes].sum() < 0
-    is_in_blocks = changes.sum() < len(labels)
-    if is_in_blocks and back[changes].any() and not back[~changes].any():
-        return True
+    is_in_blocks = len(steps_between) < len(distinct)
+    direction = sum(steps_within)
+    if is_in_blocks and any(steps_between * direction < 0) and all(steps_within * direction >= 0):
+        return True  # the time starts again with a label
     pairs = rows.value_counts(["label", "time"])
-    if pairs.nunique() == 1 and len(pairs) > 0.75 * len(labels) * rows["time"].nunique():
-        return True
-    if not name or is_time_name(name) or _WITHIN_A_RUN.fullmatch(plain(name)):
+    if pairs.nunique() == 1 and len(pairs) > 0.75 * len(distinct) * rows["time"].nunique():
+        return True  # most times come with every label
+    if is_input or is_time_name(name) or _WITHIN_A_RUN.fullmatch(plain(name)):
         return False
     if not is_in_blocks:
         return _take_turns(name, groups, rows)
-    if holds_labels(rows["label"]):
-        return bool(_SERIAL.fullmatch(" ".join(sorted(map(str, labels)))))
-    return _count(rows["label"]) and abs(steps[changes]).min() > 3 * np.median(abs(steps))  # with pauses between them
+    if holds_labels(labels):
+        return bool(_SERIAL.fullmatch(" ".join(sorted(map(str, distinct)))))
+    has_pauses = min(abs(steps_between)) > 3 * np.median(abs(steps))
+    return has_pauses and _count_from_one(labels)
 
 
 def _take_turns(name: str, groups: np.ndarray, rows: pd.DataFrame) -> bool:
@@ -97,10 +102,13 @@ def _take_turns(name: str, groups: np.ndarray, rows: pd.DataFrame) -> bool:
     if len(groups) < 3 * count or count in (7, 12) or np.mean(groups[count:] == groups[:-count]) < 0.8:
         return False
     # Numbers may be an input that switches, unless the reading jumps with them.
-    jumps = rows["reading"].diff().abs().median() > 5 * rows["reading"].diff(count).abs().median()
-    return holds_labels(rows["label"]) or (_count(rows["label"]) and bool(jumps or _GROUP.fullmatch(plain(name))))
+    readings = rows["reading"]
+    jumps = readings.diff().abs().median() > 5 * readings.diff(count).abs().median()
+    return holds_labels(rows["label"]) or (
+        _count_from_one(rows["label"]) and bool(jumps or _GROUP.fullmatch(plain(name)))
+    )
 
 
-def _count(labels: pd.Series) -> bool:
+def _count_from_one(labels: pd.Series) -> bool:
     """Tell whether numbers count from 1, unlike the 0 and 1 of a switch."""
     return set(rough_numbers(labels)) == set(range(1, labels.nunique() + 1))

@@ -16,7 +16,7 @@ import pandas as pd
 from pcefilt.io.cells import MISSING, is_text
 from pcefilt.io.censoring import SIGNS, sign_column, split_sign
 from pcefilt.io.clock import Clock
-from pcefilt.io.experiments import split_experiments
+from pcefilt.io.experiments import require_same_units, split_experiments
 from pcefilt.io.frames import as_table
 from pcefilt.io.grouping import refuse_groups
 from pcefilt.io.names import listing, look_alike, match_columns, plain, unnumbered
@@ -69,25 +69,33 @@ class _Columns:
         self.bars = bars or {}
         self.names = [*sensors, *dict.fromkeys([*inputs, *self.bars.values()])]
 
-    def arrange(
-        self, times: np.ndarray, numbers: np.ndarray, signs: np.ndarray, index: Any, clock: Clock
-    ) -> Measurements:
-        """Divide `numbers` and their `signs`, which have a column for each name, among sensors, inputs and bars."""
-        count = len(self.sensors)
-        for name, own in zip(self.names, signs.T, strict=True) if signs.any() else ():
-            if own.any() and name not in self.sensors:
-                raise DataError(f"{name!r} has values such as <0.1, which only a sensor can have. Correct them.")
-            if not np.isin(own, [0, *SIGNS.values()]).all():
-                raise DataError(
-                    f"{sign_column(name)!r} holds {listing(np.unique(own))}. It must be -1 where the reading is below "
-                    "its number, 1 where it is above, and else 0."
-                )
-        details = np.zeros((len(times), 2, count))
-        details[:, 1] = signs[:, :count]
+    def arrange(self, times: np.ndarray, numbers: Mapping[str, Any], index: Any, clock: Clock) -> Measurements:
+        """Divide the `numbers`, which are given by the names of their columns, among sensors, inputs and details."""
+
+        def gather(names: Sequence[str]) -> np.ndarray:
+            block = np.empty((len(times), len(names)))
+            for position, name in enumerate(names):
+                block[:, position] = numbers.get(name, np.nan)
+            return block
+
+        details = np.zeros((len(times), 2, len(self.sensors)))
         for sensor, column in self.bars.items():
-            details[:, 0, self.names.index(sensor)] = numbers[:, self.names.index(column)]
-        inputs = numbers[:, count : count + len(self.inputs)].copy()
-        return Measurements(times, numbers[:, :count].copy(), inputs, index, clock, details)
+            details[:, 0, self.sensors.index(sensor)] = numbers.get(column, np.nan)
+        for name in self.names:
+            if sign_column(name) not in numbers:
+                continue
+            signs = np.nan_to_num(numbers[sign_column(name)])
+            if not signs.any():
+                continue
+            if name not in self.sensors:
+                raise DataError(f"{name!r} has values such as <0.1, which only a sensor can have. Correct them.")
+            if not np.isin(signs, [0, *SIGNS.values()]).all():
+                raise DataError(
+                    f"{sign_column(name)!r} holds {listing(np.unique(signs))}. It must be -1 where the reading is "
+                    "below its number, 1 where it is above, and else 0."
+                )
+            details[:, 1, self.sensors.index(name)] = signs
+        return Measurements(times, gather(self.sensors), gather(self.inputs), index, clock, details)
 
 
 def as_measurements(
@@ -155,34 +163,30 @@ def as_row(
     """Check one row of a tracker: a mapping or Series by name, an array in the order of a plain table, or None."""
     columns = _Columns(sensors, inputs, error_columns)
     names = columns.names
-    if values is None or hasattr(values, "items"):
-        cells = {} if values is None else {str(name): cell for name, cell in values.items()}
-    else:
+    if values is None:
+        values = {}
+    elif not hasattr(values, "items"):
         row = np.ravel(values if isinstance(values, np.ndarray) else np.array(values, dtype=object)).tolist()
         if len(row) != len(names):
             raise DataError(f"A step needs a value for each of {names}, got {len(row)}. Or give them by name.")
-        cells = dict(zip(names, row, strict=True))
-    numbers, signs = np.zeros((2, 1, len(names)))
-    for position, name in enumerate(names):
-        cell = cells.pop(name, None)
+        values = dict(zip(names, row, strict=True))
+    known = {*names, *map(sign_column, names)}
+    numbers: dict[str, float] = {}
+    for key, cell in values.items():
+        name = str(key)
+        if name not in known:
+            raise DataError(f"{name!r} is not a sensor or an input. {suggestion(name, names)}")
         if isinstance(cell, str):
-            signs[0, position], cell = split_sign(cell)
-        numbers[0, position] = _cell_number(name, cell)
-        if sign_column(name) in cells and sign_column(name) not in names:
-            signs[0, position] = np.nan_to_num(_cell_number(sign_column(name), cells.pop(sign_column(name))))
-    for name in cells:
-        raise DataError(f"{name!r} is not a sensor or an input. {suggestion(name, names)}")
-    return columns.arrange(np.array([time], dtype=float), numbers, signs, None, Clock())
+            sign, cell = split_sign(cell)
+            if sign:
+                numbers[sign_column(name)] = sign
+        numbers.setdefault(name, _cell_number(name, cell))
+    return columns.arrange(np.array([time], dtype=float), numbers, None, Clock())
 
 
 def require_one_time_unit(experiments: Mapping[Any, Measurements]) -> None:
     """Refuse experiments that state different units of time. With ``time_unit=`` they have been converted to one."""
-    labels = {table.clock.unit: label for label, table in experiments.items() if table.clock.unit}
-    if len(labels) > 1:
-        raise DataError(
-            f"The experiments {listing(labels.values())} count time in different units: {listing(labels)}. "
-            "Pass the model's unit as time_unit=, to have them converted."
-        )
+    require_same_units({"the time": table.clock.unit} for table in experiments.values())
 
 
 @contextmanager
@@ -225,39 +229,38 @@ def _from_table(
     refuse_groups(table.cells, stamps.values, suspects, readings, used)
     times, order, clock = timeline(stamps, options, given)
 
-    numbers = np.full((len(times), len(columns.names)), np.nan)
-    signs = np.zeros_like(numbers)
-    for position, name in enumerate(columns.names):
-        if name in found:
-            numbers[:, position], own = table.readings(found[name])
-            signs[:, position] = np.where(own, own, _stated_signs(table, found[name]))
+    numbers = {name: values[order] for name, values in table.readings(_with_signs(table, found)).items()}
 
     index = pd.Index(stamps.values if is_text(stamps.cells) else stamps.cells)[order]
     if table.source == "file" or clock.numeric:  # the results are then labelled by numbers in the model's unit
         clock = replace(clock, numeric=bool(clock.unit))
         index = index if index.dtype.kind in "iu" and np.array_equal(index, times) else pd.Index(times)
     index.name = None if time == [UNNAMED_INDEX] else unnumbered(table.time_name(time, clock.unit))
-    measurements = columns.arrange(times, numbers[order], signs[order], index, clock)
-    first_inputs = dict(zip(columns.inputs, measurements.inputs[0].tolist(), strict=True))
-    constants = {name: first_inputs[name] for name in table.attrs.get("constant_inputs", ()) if name in first_inputs}
-    return replace(measurements, constant_inputs=constants)
+    constants = {name: float(numbers[name][0]) for name in table.attrs.get("constant_inputs", ()) if name in numbers}
+    return replace(columns.arrange(times, numbers, index, clock), constant_inputs=constants)
 
 
-def _stated_signs(table: Table, label: str) -> Any:
-    """Return the signs that `read_data` puts into a column of their own, unless that has been parted from `label`."""
-    for name in table.attrs.get("censored", ()):
-        is_dropped = name == label and sign_column(name) not in table.cells
-        if is_dropped or (name not in table.cells and sign_column(name) in table.cells):
+def _with_signs(table: Table, found: Mapping[str, str]) -> dict[str, str]:
+    """Return the model's name for each column that it reads, and for the column of its signs if it has one."""
+    cells = table.cells
+    names = {}
+    for name, label in found.items():
+        names[label] = name
+        signs = cells.get(sign_column(label))
+        if signs is not None:
+            if signs.dtype.kind == "b":
+                raise DataError(
+                    f"{signs.name!r} holds True or False. It must be -1 for below, 1 for above, and else 0."
+                )
+            names[signs.name] = sign_column(name)
+    for label in table.attrs.get("censored", ()):
+        has_signs = sign_column(label) in cells
+        if (label in names and not has_signs) or (label not in cells and has_signs):
             raise DataError(
-                f"The file had readings such as <0.1 in {name!r}, whose signs read_data put into the column "
-                f"{sign_column(name)!r}. Keep, rename or drop the two together, or use columns= in read_data."
+                f"The file had readings such as <0.1 in {label!r}, whose signs read_data put into the column "
+                f"{sign_column(label)!r}. Keep, rename or drop the two together, or use columns= in read_data."
             )
-    column = table.cells.get(sign_column(label))
-    if column is None:
-        return 0
-    if column.dtype.kind == "b":
-        raise DataError(f"{column.name!r} holds True or False. It must be -1 for below, 1 for above, and else 0.")
-    return np.nan_to_num(table.numbers(column))
+    return names
 
 
 def _refuse_absent_columns(

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import contextlib
 import re
 
 import numpy as np
@@ -51,12 +50,9 @@ def decimal_mark(column: pd.Series, table_marks: set[str | None], delimiter: str
 def parse_numbers(column: pd.Series, mark: str) -> np.ndarray:
     """Return a column of text as floats, with NaN for its gaps."""
     cells = as_text(column)
-    if mark == "." and re.fullmatch(r"[-+.\deE]*", "".join(cells)):
-        with contextlib.suppress(ValueError):
-            return np.array([cell or "nan" for cell in cells], dtype=float)
     for cell in cells:
         if cell and not NUMBER[mark].fullmatch(cell):
-            raise cell_error(column, column.astype(str) == cell, fault_of(cell, mark))
+            raise cell_error(column, column == cell, fault_of(cell, mark))
     to_python = str.maketrans(f"{mark}−–dD", ".--ee", _OTHER[mark] + SPACERS)
     return np.array([cell.translate(to_python) or "nan" for cell in cells], dtype=float)
 

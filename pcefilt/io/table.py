@@ -6,13 +6,13 @@ import re
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
 from pcefilt.io.cells import as_text, cell_error, is_text
-from pcefilt.io.censoring import split_sign
+from pcefilt.io.censoring import sign_column, split_sign
 from pcefilt.io.names import listing, split_unit
 from pcefilt.io.numbers import decimal_mark, parse_numbers, proven_mark, refuse_codes
 from pcefilt.io.units import find_unit
@@ -20,13 +20,6 @@ from pcefilt.runtime.errors import DataError
 
 UNNAMED_INDEX = "the index"
 Source = Literal["file", "indexed", "numbered", "columns"]
-
-
-class Readings(NamedTuple):
-    """The numbers of a column, with NaN for a gap, and the code of each one's sign, as in `censoring`."""
-
-    values: np.ndarray
-    signs: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,19 +80,30 @@ class Table:
             raise cell_error(column, np.isinf(numbers), "is infinite, or too large. Use NaN if it was not measured.")
         return numbers
 
-    def readings(self, name: str) -> Readings:
-        """Read a column of measurements, which may hold codes for a gap, and cells such as ``<0.1``."""
-        column = self.cells[name]
-        signs = np.zeros(len(column))
-        if is_text(column) and re.search("[<>≤≥]", "".join(as_text(column))):
-            signs[:], cells = zip(*map(split_sign, as_text(column)), strict=True)
-            column = pd.Series(cells, column.index, name=name)
-        values = self.numbers(column)
-        if self.missing:
-            values[np.isin(values, pd.to_numeric(self.missing, errors="coerce"))] = np.nan
-        if self.missing or self.missing is None:
-            refuse_codes(column, values)
-        return Readings(values, signs)
+    def readings(self, names: Mapping[str, str]) -> dict[str, np.ndarray]:
+        """Read columns of measurements, and return them under the new `names` of those columns.
+
+        A column with cells such as ``<0.1`` gives a further one of their signs.
+        """
+        numbers = {}
+        signs = {}
+        for label, name in names.items():
+            column = self.cells[label]
+            if is_text(column) and re.search("[<>≤≥]", "".join(as_text(column))):
+                if sign_column(name) in names.values():
+                    raise DataError(
+                        f"{name!r} has cells such as <0.1 and a column {sign_column(name)!r}. Drop that one."
+                    )
+                codes, cells = zip(*map(split_sign, as_text(column)), strict=True)
+                signs[sign_column(name)] = np.where(column.isna(), np.nan, codes)
+                column = pd.Series(cells, column.index, name=label)
+            values = self.numbers(column)
+            if self.missing:
+                values[np.isin(values, pd.to_numeric(self.missing, errors="coerce"))] = np.nan
+            if self.missing or self.missing is None:
+                refuse_codes(column, values)
+            numbers[name] = values
+        return numbers | signs
 
     def with_times(self, time: list[str], readings: list[str]) -> Table:
         """Leave out the rows that have neither a `time` nor any of the `readings`."""

@@ -37,24 +37,23 @@ def find_time(table: Table, options: TimeOptions, used: Collection[str] = ()) ->
     free = {name: column for name, column in table.cells.items() if name not in used}
     evidence = {name: _evidence(table, column) for name, column in free.items()}
     candidates = sorted((name for name in free if evidence[name] > _HAS_A_UNIT), key=lambda name: -evidence[name])
-    if is_indexed and not _is_counter(table, first.name) and not holds_labels(first):
+    if is_indexed and not _is_counter(table, first) and not holds_labels(first):
         _refuse_rivals_of_index(table, first, candidates)
         return [first.name]
-    best, *rivals = candidates or [_unnamed_time(table, free, [name for name in free if evidence[name]])]
+    best, *rivals = candidates or [_unnamed_time(table, free, list(filter(evidence.get, free)))]
     _refuse_runs_side_by_side(table, best, free)
     parts = _parts_of_a_date(table, candidates)
     if parts:
         return parts
-    time = best
     for rival in rivals:
-        is_same_kind = holds_dates(free[rival]) == holds_dates(free[best])
-        must_agree = _runs_on(free[rival], free[best]) or (is_same_kind and evidence[rival] == evidence[best])
-        if _adds_to(table, options, best, rival) or (must_agree and not _agree(table, options, best, rival)):
+        if _contradicts(table, options, free[rival], free[best], is_as_likely=evidence[rival] == evidence[best]):
             raise _unclear(table, candidates)
+    if not options.unit and holds_dates(free[best]):
         # Numbers that count the same time as the dates need no time_unit.
-        if not options.unit and not is_same_kind and holds_dates(free[time]) and _agree(table, options, best, rival):
-            time = rival
-    return [time]
+        for rival in rivals:
+            if not holds_dates(free[rival]) and _agree(table, options, best, rival):
+                return [rival]
+    return [best]
 
 
 def _evidence(table: Table, column: pd.Series) -> int:
@@ -87,37 +86,44 @@ def _refuse_runs_side_by_side(table: Table, best: str, free: dict[str, pd.Series
 
 def _parts_of_a_date(table: Table, candidates: list[str]) -> list[str]:
     """Return a day and a clock time, or a year, a month and perhaps more, if the time is spelled in that way."""
-    dated = {name: str(table.cells[name].dropna().iloc[0]) for name in candidates if holds_dates(table.cells[name])}
-    clocks = [name for name in dated if CLOCK.fullmatch(dated[name])]
+    clocks = []
+    days = []
+    for name in candidates:
+        column = table.cells[name].dropna()
+        cell = str(column.iloc[0]).removesuffix(" 00:00:00")
+        if CLOCK.fullmatch(cell):
+            clocks.append(name)
+        elif holds_dates(column) and ":" not in cell:
+            days.append(name)
     stems = {split_unit(name)[0]: name for name in candidates}
     calendar = [stems[part] for part in ("year", "month", "week", "day") if part in stems]
     if {"year", "month"} <= stems.keys() and {*calendar, *clocks} == {*candidates}:
         return calendar + clocks
-    days = [name for name in dated if ":" not in dated[name].removesuffix(" 00:00:00")] or calendar
-    if len(clocks) != 1 or not days or candidates[0] not in days + clocks:
+    parts = (days or calendar) + clocks
+    if len(clocks) != 1 or parts == clocks or candidates[0] not in parts:
         return []
-    if len(days) > 1 or days[0] not in [*dated, stems.get("day")]:
+    if len(parts) > 2 or not (days or "day" in stems):
         raise _unclear(table, candidates)
-    return days + clocks
+    return parts
 
 
-def _adds_to(table: Table, options: TimeOptions, best: str, rival: str) -> bool:
-    """Tell whether the `rival` column says something about the time that the `best` one does not."""
-    pair = table.cells[[best, rival]].dropna()
-    if len(pair.drop_duplicates()) > pair[best].nunique():
+def _contradicts(table: Table, options: TimeOptions, rival: pd.Series, best: pd.Series, *, is_as_likely: bool) -> bool:
+    """Tell whether a `rival` column says something about the time that the `best` one does not."""
+    pairs = pd.concat([best, rival], axis=1).dropna().drop_duplicates()
+    if not pairs[best.name].is_unique:  # the rival divides a time, as hours divide a day
         return True
-    if holds_dates(pair[best]):
-        return False
-    unit = SECONDS.get(find_unit(table.time_unit(best)) or options.unit or "", np.inf)
-    rival_unit = SECONDS.get(find_unit(table.time_unit(rival)) or "", 0)
-    spans = pair.apply(lambda column: np.ptp(rough_numbers(column)))
-    return (spans[rival] - 1) * rival_unit > (spans[best] + 1) * unit
-
-
-def _runs_on(rival: pd.Series, best: pd.Series) -> bool:
-    """Tell whether the `rival` column never returns to a value, while the numbers in the `best` one go up and down."""
-    blocks, values = pd.factorize(rival.dropna())
-    return len(values) > 1 and (np.diff(blocks) >= 0).all() and not holds_dates(best) and not _is_sorted(best)
+    must_agree = is_as_likely and holds_dates(rival) == holds_dates(best)
+    if not holds_dates(best):
+        unit = SECONDS.get(find_unit(table.time_unit(best.name)) or options.unit or "", np.inf)
+        rival_unit = SECONDS.get(find_unit(table.time_unit(rival.name)) or "", 0)
+        span, rival_span = (np.ptp(rough_numbers(pairs[name])) for name in pairs)
+        if (rival_span - 1) * rival_unit > (span + 1) * unit:  # the rival lasts longer, even if both were rounded
+            return True
+        # A rival that never returns to a value may be the time, if the best column goes up and down.
+        blocks, _ = pd.factorize(rival.dropna())
+        if blocks.any() and min(np.diff(blocks)) >= 0 and not _is_sorted(best):
+            must_agree = True
+    return must_agree and not _agree(table, options, best.name, rival.name)
 
 
 def _agree(table: Table, options: TimeOptions, *names: str) -> bool:
@@ -129,35 +135,39 @@ def _agree(table: Table, options: TimeOptions, *names: str) -> bool:
 
 def _unnamed_time(table: Table, free: dict[str, pd.Series], with_unit: list[str]) -> str:
     """Choose between the first column, the sorted columns with a unit of time, and a DataFrame's index."""
-    first, *others = table.cells
-    numeric = [name for name in free if not holds_labels(free[name])]
-    for name in free:
-        if name not in numeric and (_SAYS_TIME.search(name) or (table.source != "file" and is_time_name(name))):
+    numeric = []
+    for name, column in free.items():
+        if not holds_labels(column):
+            numeric.append(name)
+        elif _SAYS_TIME.search(name) or (table.source != "file" and is_time_name(name)):
             return name  # reading it will name the faulty cell
     could_be = [name for name in with_unit if _is_sorted(free[name]) and free[name].nunique() > 1]
-    if table.source in ("numbered", "columns"):
+    first, *others = table.cells
+    if table.source == "indexed":
+        could_be = could_be or [first]
+        is_first_likely = False
+    elif table.source == "file":
+        is_first_likely = first in with_unit or (first in numeric and _is_sorted(free[first]))
+    else:
         rising = [name for name in numeric if _rises_unlike(free[name], free[first])]
         if table.source == "numbered" and not rising + with_unit:
             return first
-        # Any column of a DataFrame may come first, so it needs more than being sorted.
-        first = others.pop(0) if others else first
+        # Any column of a DataFrame may come after its row numbers, so that one needs more than being sorted.
+        first, *others = others or [first]
         is_first_likely = first in rising and _is_evenly_spaced(free[first])
-    else:
-        is_first_likely = first in with_unit or (first in numeric and _is_sorted(free[first]))
-    is_alone = len(others) == 1 or numeric == [first]
-    if is_first_likely and first not in could_be and (not _is_counter(table, first) or (is_alone and not could_be)):
-        could_be.insert(0, first)
-    if table.source == "indexed" and not could_be:
-        return first
-    if len(could_be) != 1 or (others[1:] and _has_repeated_years(table.cells[could_be[0]])):
-        raise _unclear(table, could_be if could_be[1:] else list(free), "No column is named like a time.")
+    if is_first_likely and first not in could_be:
+        has_no_rival = not could_be and (len(others) == 1 or len(numeric) == 1)
+        if has_no_rival or not _is_counter(table, free[first]):
+            could_be.insert(0, first)
+    if len(could_be) != 1 or (len(others) > 1 and _has_repeated_years(free[could_be[0]])):
+        raise _unclear(table, could_be if len(could_be) > 1 else list(free), "No column is named like a time.")
     return could_be[0]
 
 
 def _rises_unlike(column: pd.Series, row_numbers: pd.Series) -> bool:
-    """Tell whether a column rises, as it stands or in the order of the row numbers, without being those."""
-    orders = (rough_numbers(column), rough_numbers(column.set_axis(row_numbers).sort_index()))
-    rises = any(numbers.is_monotonic_increasing for numbers in orders)
+    """Tell whether a column rises, in its own order or in that of the row numbers, without being those."""
+    numbers = rough_numbers(column.set_axis(row_numbers))
+    rises = numbers.is_monotonic_increasing or numbers.sort_index().is_monotonic_increasing
     return rises and column.nunique() > 1 and not np.array_equal(column, row_numbers)
 
 
@@ -166,11 +176,11 @@ def _is_evenly_spaced(column: pd.Series) -> bool:
     return len(steps) > 1 and np.allclose(steps, steps[0])
 
 
-def _is_counter(table: Table, name: str) -> bool:
+def _is_counter(table: Table, column: pd.Series) -> bool:
     """Tell whether a column only numbers the rows. pandas and R leave the name of such a column empty."""
-    if name == "column 1" and "column 2" not in table.cells:
-        return bool((np.diff(rough_numbers(table.cells[name])) == 1).all())
-    return bool(_COUNTER.fullmatch(plain(name)))
+    if column.name == "column 1" and "column 2" not in table.cells:
+        return all(np.diff(rough_numbers(column)) == 1)
+    return bool(_COUNTER.fullmatch(plain(column.name)))
 
 
 def _is_sorted(column: pd.Series) -> bool:

@@ -36,9 +36,10 @@ def timeline(stamps: Stamps, options: TimeOptions, given: Clock | None = None) -
     kind = values.dtype.kind
     if options.overnight is None:
         _refuse_new_cycle(stamps)
+    elif options.overnight and kind == "m":
+        midnights = (values < values.shift()).cumsum()
+        values = values + DAY * midnights
     own = stamps.clock if kind == "f" else Clock.starting_at(pd.Index(values), options.unit, discrete=options.discrete)
-    if kind == "m" and options.overnight:
-        values = values + DAY * (values < values.shift()).cumsum()
     if options.origin is not None:
         zero = _origin(stamps, str(options.origin))
         if kind == "M":
@@ -80,17 +81,15 @@ def _refuse_new_cycle(stamps: Stamps) -> None:
     """Refuse a long step back in a count that starts again: of weeks, say, or of the hours on a clock."""
     cells = stamps.cells
     values = stamps.values
-    cycle = _CYCLES.get(split_unit(cells.name)[0], ())
-    if values.dtype.kind == "f" and cycle and values.isin(cycle).all():
+    kind = values.dtype.kind
+    cycle = _CYCLES.get(split_unit(cells.name)[0])
+    if kind == "f" and cycle and values.isin(cycle).all():
         is_back = values.diff() < -len(cycle) / 2
     elif stamps.of_day:
         is_back = values.diff().between(-DAY, -DAY / 4, inclusive="neither")
-    elif (
-        values.dtype.kind == "M"
-        and values.dt.hour.between(1, 12).all()
-        and not re.search("(?i)[ap]m", str(cells.iloc[0]))
-    ):
-        is_back = (values.diff() < -DAY / 4) & (values.dt.normalize().diff() == 0 * DAY)
+    elif kind == "M" and values.dt.hour.between(1, 12).all() and not re.search("(?i)[ap]m", str(cells.iloc[0])):
+        is_same_day = values.dt.normalize().diff() == 0 * DAY
+        is_back = is_same_day & (values.diff() < -DAY / 4)
     else:
         return
     if is_back.any():

@@ -67,10 +67,7 @@ def write_csv(frame: pd.DataFrame, path: str | os.PathLike[str]) -> None:
     """
     names = [name or "time" for name in frame.index.names]
     names += ["_".join(map(str, name)) if isinstance(name, tuple) else name for name in frame.columns]
-    table = frame.reset_index(allow_duplicates=True)
-    for position, dtype in enumerate(table.dtypes):
-        if dtype.kind == "O":
-            table.isetitem(position, table.iloc[:, position].map(_as_plain_text))
+    table = frame.reset_index(allow_duplicates=True).map(_as_plain_text)
     with atomic_write(path) as file:
         # With CRLF endings (RFC 4180), a cell that holds either character is quoted and cannot start a row.
         table.to_csv(file, header=list(map(_as_plain_text, names)), index=False, lineterminator="\r\n")

@@ -101,6 +101,8 @@ def test_faults_are_named(data, message):
         (pd.date_range("2024-03-30", periods=3, tz="Europe/Berlin"), "h", [0, 24, 47]),
         (pd.date_range("2023-11-30", periods=4, freq="ME"), "month", [0, 1, 2, 3]),
         (pd.to_datetime(["2023-01-01", "2024-07-02"]), "year", [0, 1.5]),
+        (pd.to_datetime(["1700-01-01", "2024-01-01"]).as_unit("ns"), "year", [0, 324]),
+        (pd.date_range("2024-03-01", periods=3, freq="MS", tz="Europe/Berlin"), "month", [0, 1, 2]),
         (pd.to_timedelta([30, 90], "s"), "min", [0.5, 1.5]),
     ],
 )

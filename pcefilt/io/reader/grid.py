@@ -16,10 +16,12 @@ HEAD_ROWS = 1000
 
 # Spreadsheet errors such as #N/A are cells, not comments.
 COMMENT = re.compile(r"^\s*(#(?!N/?A\b|NV\b|[A-Z/0]+[!?])#*|%+|//|!)")
-# Between blanks, a quotation, a date with its clock time, and a name with its unit are each one cell.
+# Between blanks, a quotation, a date with its clock time, and a name with its unit are each one cell. The sign of a
+# comment belongs to the first cell.
 _WORD = re.compile(
-    r'"[^"]*"|\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}\s+\d+:\S+(?: [AP]M\b)?|\S+ [AP]M\b|(?i:date\s+time\b)'
-    r"|[(\[][^()\[\]]{0,99}[)\]](?!\S)|[^ \t]+(?: [(\[][^()\[\]]{0,99}[)\]](?!\S))?"
+    r"(?:^\s*(?:#+|%+|//|!)\s+)?"
+    r'(?:"[^"]*"|\d{1,4}[-/.]\w{1,3}[-/.]\d{1,4}\s+\d+:\S+(?: [AP]M\b)?|\S+ [AP]M\b|(?i:date\s+time\b)'
+    r"|[(\[][^()\[\]]{0,99}[)\]](?!\S)|[^ \t]+(?: [(\[][^()\[\]]{0,99}[)\]](?!\S))?)"
 )
 
 
@@ -37,7 +39,7 @@ def sample_of(lines: Sequence[str]) -> list[str]:
 
 
 def find_delimiter(lines: Sequence[str]) -> str:
-    """Return the sign that splits the lines of data into values. A space stands for any run of blanks."""
+    """Return the sign that splits the lines of data into values. A space means any run of blanks."""
     sample = sample_of(lines)
     fits = {mark: [_fits(split_line(line, mark)) for line in sample] for mark in "\t;|, "}
     most = max(map(sum, fits.values()))
@@ -89,6 +91,4 @@ def _split_at_blanks(lines: Sequence[str]) -> Iterator[Row]:
         if len(cells) > width and not is_value(cells[0]):
             names = re.split(r"\s{2,}|\t", line.strip())  # in an aligned table, names may hold single spaces
             cells = names if len(names) == width else cells
-        if cells and COMMENT.fullmatch(cells[0]):
-            cells[:2] = [" ".join(cells[:2])]
         yield Row(number, cells)

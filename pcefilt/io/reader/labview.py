@@ -10,7 +10,7 @@ import pandas as pd
 
 from pcefilt.io.cells import is_value
 from pcefilt.io.reader.grid import Row
-from pcefilt.io.reader.layout import Layout
+from pcefilt.io.reader.layout import Layout, as_cells
 from pcefilt.runtime.errors import DataError
 
 
@@ -56,26 +56,27 @@ def read_labview(lines: list[str]) -> Layout | None:
         raise DataError("It has no rows of numbers.")
     first = segments[0]
     channels = first.settings["X_Value"]
-    rows = []
+    rows: list[Row] = []
+    other_time = ""
     for segment in segments:
         if segment.settings["X_Value"] != channels:
             raise DataError(f"The segment at line {segment.line} has other channels. Save it as its own file.")
         times = segment.times()
-        if segment is not first and times[0] == first.times()[0]:  # each segment counts from its own start
+        if rows and times[0] == first.times()[0]:  # each segment counts from its own start
             times = times + (segment.start() - first.start()).total_seconds()
         for time, (line, (stated, *cells)) in zip(times, segment.rows, strict=True):
-            # Each channel may have its own copy of the time, which is left out.
-            cells = [
-                "" if name == "X_Value" and cell == stated else cell
-                for name, cell in zip(channels, cells, strict=False)
-            ]
-            rows.append(Row(line, [f"{time:.15g}", *cells]))
-    has_own_times = any(
-        any(row.cells[p : p + 1]) for p, name in enumerate(channels, 1) if name == "X_Value" for row in rows
-    )
-    names = ["time", *(name.replace("X_Value", "time" if has_own_times else "") for name in channels)]
+            row = [f"{time:.15g}"]
+            for name, cell in zip(channels, cells, strict=False):
+                # Each channel may have its own column of times. One that only repeats the first is left out.
+                if name == "X_Value" and cell == stated:
+                    cell = ""
+                elif name == "X_Value" and cell:
+                    other_time = "time"
+                row.append(cell)
+            rows.append(Row(line, row))
+    names = ["time", *(name.replace("X_Value", other_time) for name in channels)]
     is_time = set(first.settings.get("X_Dimension", ())) <= {"Time", ""}
-    return Layout(names, ["s" if is_time else "", *first.settings.get("Y_Unit_Label", ())], rows, ".")
+    return Layout(as_cells(names, rows), ["s" if is_time else "", *first.settings.get("Y_Unit_Label", ())], ".")
 
 
 def _segments(lines: list[str], delimiter: str) -> list[_Segment]:

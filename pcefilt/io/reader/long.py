@@ -84,10 +84,11 @@ def widened(table: Table, keys: list[str], sensor: str, value: str) -> Table:
 
 
 def _unit_of_each(sensors: pd.Series, units: pd.Series) -> dict[str, str]:
-    for name, stated in units.dropna().groupby(sensors):
+    by_sensor = units.dropna().groupby(sensors)
+    for name, stated in by_sensor:
         if stated.map(plain).nunique() > 1:
             raise DataError(
                 f"The sensor {name!r} has the units {listing(stated.unique())}. Convert its readings to one unit, or "
                 f"pass experiment={units.name!r} if that column names experiments."
             )
-    return units.dropna().groupby(sensors).first().to_dict()
+    return dict(by_sensor.first())

@@ -7,20 +7,20 @@ import io
 import math
 import warnings
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from pcefilt.io.cells import cell_text
 from pcefilt.io.names import is_time_name, listing
-from pcefilt.io.reader.grid import Row
 from pcefilt.io.reader.layout import Layout
 from pcefilt.io.reader.limits import check_size
 from pcefilt.runtime.errors import DataError
 
 
-def read_matlab(content: bytes, variable: str | int | None) -> Layout:
+def read_matlab(content: bytes, variable: str | int | None, skip_rows: Collection[int]) -> Layout:
     """Return the arrays that are as long as the time, among all variables or within one.
 
     Any other array becomes a column of text, so that the result names it and no sensor silently lacks its readings.
@@ -38,30 +38,29 @@ def read_matlab(content: bytes, variable: str | int | None) -> Layout:
     clocks = [path for path, array in arrays.items() if array.ndim == 1 and is_time_name(_short(path))]
     if len({arrays[path].tobytes() for path in clocks}) > 1 and len({path.rpartition(".")[0] for path in clocks}) > 1:
         raise DataError(f"It has several times: {listing(clocks)}. Choose the struct of one with sheet=.")
-    columns = _columns(arrays, clocks)
-    rows = zip(*(map(cell_text, column.tolist()) for column in columns.values()), strict=True)
-    return Layout(list(columns), [], [Row(number, list(cells)) for number, cells in enumerate(rows, 1)], ".")
+    cells = _columns(arrays, clocks).drop(skip_rows, errors="ignore")
+    return Layout(cells.map(cell_text), decimal=".")
 
 
-def _columns(arrays: dict[str, np.ndarray], clocks: list[str]) -> dict[str, np.ndarray]:
+def _columns(arrays: dict[str, np.ndarray], clocks: list[str]) -> pd.DataFrame:
     """Return vectors and the columns of matrices under their shortest distinct names. `clocks` name the times."""
     length = max(max(arrays[path].shape) for path in clocks or arrays)
     check_size(rows=length, cells=sum(max(array.size, length) for array in arrays.values()))
     uses = Counter(map(_short, arrays))
+    columns: dict[str, Any] = {}
     # The order of separate variables means nothing, so none of them is the time for being first.
-    columns = (
-        {"row": np.arange(length)} if not clocks and sum(length in each.shape for each in arrays.values()) > 1 else {}
-    )
+    if not clocks and sum(length in array.shape for array in arrays.values()) > 1:
+        columns["row"] = range(length)
     for path, array in arrays.items():
         name = _short(path) if uses[_short(path)] == 1 or path in clocks[:1] else path
         if length not in array.shape or array.ndim > 2:
-            columns[name] = np.full(length, "not numbers for each time")
+            columns[name] = "not numbers for each time"
         elif array.ndim == 1:
             columns[name] = array
         else:
             for number, part in enumerate(array.T if len(array) == length else array, 1):
                 columns[f"{name}(:,{number})" if f"{name}{number}" in uses else f"{name}{number}"] = part
-    return columns
+    return pd.DataFrame(columns, range(1, length + 1), dtype=object)
 
 
 def _load(content: bytes) -> dict[str, Any]:

@@ -6,6 +6,9 @@ import re
 from collections import Counter
 from typing import NamedTuple
 
+import numpy as np
+import pandas as pd
+
 from pcefilt.io.cells import MISSING, is_value
 from pcefilt.io.names import is_time_name
 from pcefilt.io.reader.grid import COMMENT, Row, find_delimiter, sample_of, split_lines
@@ -29,10 +32,9 @@ _READING = re.compile(
 )
 
 
-class _Reading(NamedTuple):
+class _Label(NamedTuple):
     name: str
     unit: str
-    value: str
 
 
 def split_stamped_lines(lines: list[str], delimiter: str | None) -> list[Row]:
@@ -52,48 +54,54 @@ def read_named_readings(lines: list[str]) -> Layout | None:
     """Return the table of lines such as ``12:00:01 T=21.5 H=40``, or None for another file."""
     sample = sample_of(lines)
     named = list(filter(None, map(_readings, sample)))
-    names = [reading.name for readings in named for reading in readings]
+    labels = [label for readings in named for label in readings]
     # The settings above a short table have names too, but each comes once.
-    if 2 * len(named) <= len(sample) or len(set(names)) >= 0.75 * len(names):
+    if 2 * len(named) <= len(sample) or len(set(labels)) >= 0.75 * len(labels):
         return None
-    records: dict[int, dict[tuple[str, str], str]] = {}
+    records: dict[int, dict[_Label, str]] = {}
     for number, line in enumerate(lines, 1):
-        readings = [] if COMMENT.match(line) else _readings(line)
-        record = {(name, unit): value for name, unit, value in readings or ()}
-        if (readings is None and records) or len(record) < len(readings or ()):
+        readings = _readings(line)
+        if readings:
+            records[number] = {label: value for label, value in readings.items() if value.lower() not in MISSING}
+        elif readings is None and records:
             raise DataError(
-                f"Line {number}, {line.strip()[:80]!r}, does not give each reading once, as NAME=VALUE, like the other "
-                "lines. Correct it, or leave it out with skip_rows=."
+                f"Line {number}, {line!r:.80}, does not give each reading once, as NAME=VALUE, like the other lines. "
+                "Correct it, or leave it out with skip_rows=."
             )
-        if record:
-            records[number] = {key: value for key, value in record.items() if value.lower() not in MISSING}
-    keys = list(dict.fromkeys(key for record in records.values() for key in record))
-    check_size(columns=len(keys), cells=len(keys) * len(records))
-    uses = Counter(name for name, _ in keys)
-    names = [f"{name} ({unit})" if unit and uses[name] > 1 else name for name, unit in keys]
-    stamps = [(_STAMP.match(lines[number - 1])[1] or "").rstrip(":") for number in records]  # type: ignore[index]
-    first = "stamp" if any(stamps) else ""
-    if not first and not any(map(is_time_name, names)):
-        first = "row"
-        stamps = list(map(str, range(len(records))))
-    rows = [
-        Row(number, [stamp, *(record.get(key, "") for key in keys)])
-        for stamp, (number, record) in zip(stamps, records.items(), strict=True)
-    ]
-    return Layout([first, *names], ["", *(unit for _, unit in keys)], rows)
+    width = len(set().union(*records.values()))
+    check_size(columns=width, cells=width * len(records))
+    cells = pd.DataFrame(records.values(), list(records)).fillna("")
+    stamps = [_split_stamp(lines[number - 1])[0] for number in records]
+    if any(stamps):
+        cells.insert(0, _Label("stamp", ""), stamps, allow_duplicates=True)
+    elif not any(is_time_name(name) for name, _ in cells):  # no reading may pass for the time by coming first
+        cells.insert(0, _Label("row", ""), np.arange(len(cells)).astype(str), allow_duplicates=True)
+    uses = Counter(name for name, _ in cells)
+    names = [f"{name} ({unit})" if unit and uses[name] > 1 else name for name, unit in cells]
+    return Layout(cells.set_axis(names, axis=1), [unit for _, unit in cells])
 
 
-def _readings(line: str) -> list[_Reading] | None:
+def _split_stamp(line: str) -> tuple[str, str]:
+    """Return the time at the start of a line, which may be empty, and the rest of the line."""
+    _, stamp, rest = _STAMP.split(line, maxsplit=1)
+    return (stamp or "").rstrip(":"), rest
+
+
+def _readings(line: str) -> dict[_Label, str] | None:
     """Return the readings after a line's stamp: none if it has no number, and None if they cannot be made out."""
-    place = _STAMP.match(line).end()  # type: ignore[union-attr]
-    readings: list[_Reading] = []
-    if not re.search(r"\d", line[place:]):
+    _, rest = _split_stamp(line)
+    readings: dict[_Label, str] = {}
+    if COMMENT.match(line) or not re.search(r"\d", rest):
         return readings
-    while place < len(line):
-        match = _READING.match(line, place)
-        if match is None or not (match["name"] or (readings and match["unit"])):  # as the °F after the °C
+    name = ""
+    while rest:
+        match = _READING.match(rest)
+        if match is None or not (match["name"] or (name and match["unit"])):  # as the °F after the °C
             return None
-        value = match["number"] or match["clock"] or match["word"] or match["quoted"]
-        readings.append(_Reading((match["name"] or readings[-1].name).strip(), (match["unit"] or "").strip(), value))
-        place = match.end()
-    return readings if any(is_value(reading.value) for reading in readings) else None
+        name = match["name"] or name
+        label = _Label(name.strip(), (match["unit"] or "").strip())
+        if label in readings:
+            return None
+        readings[label] = match["number"] or match["clock"] or match["word"] or match["quoted"] or ""
+        rest = rest[match.end() :]
+    return readings if any(map(is_value, readings.values())) else None

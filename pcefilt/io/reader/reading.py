@@ -2,17 +2,15 @@
 
 from __future__ import annotations
 
-import os
 import pathlib
-from collections.abc import Collection, Hashable, Iterable, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from pcefilt.io.experiments import join_experiments, labelled
-from pcefilt.io.names import listing
+from pcefilt.io.experiments import join_experiments, labelled, require_same_units
 from pcefilt.io.reader.selection import Selection, as_list, columns_named, select_experiments
 from pcefilt.io.reader.tables import Path, naming_the_file, read_table
 from pcefilt.io.stamps import TimeOptions
@@ -74,7 +72,7 @@ def read_data(
     missing : list, optional
         Words and numbers that mark a gap, besides the usual ones such as ``NA``.
     delimiter : str, optional
-        One character. A space stands for any run of spaces and tabs.
+        One character. A space means any run of spaces and tabs.
     encoding : str, optional
         The encoding of a text file that is neither Unicode nor Windows-1252.
     sheet : str or int, optional
@@ -133,7 +131,7 @@ def read_data(
         if not is_valid:
             raise DataError(f"{name}= must be {expected}.")
     options = TimeOptions(checked_unit(time_unit), dayfirst, date_format, overnight, origin)
-    selection = Selection(as_list(time), columns, as_list(experiment), as_list(long))
+    selection = Selection(time, columns, experiment, long)
     markers = None if missing is None else [str(marker).strip().lower() for marker in as_list(missing)]
     is_several = isinstance(path, list | tuple | Mapping)
     frames = {}
@@ -156,34 +154,23 @@ def read_data(
                 frames[file, label] = frame
     if experiment is None and not is_several:
         return frames[None, None]
-    _refuse_mixed_units(frames.values())
-    if experiment is None:
-        return join_experiments({file: frame for (file, _), frame in frames.items()})
-    name = "/".join(columns_named(cells, selection.experiment))
-    if len({str(label) for _, label in frames}) < len(frames):  # two files have an experiment of the same name
-        return join_experiments(labelled(frames.items()), name)
-    return join_experiments({label: frame for (_, label), frame in frames.items()}, name)
+    require_same_units(
+        {"the time": each.attrs.get("time_unit")} | each.attrs.get("units", {}) for each in frames.values()
+    )
+    experiments = {file if label is None else label: frame for (file, label), frame in frames.items()}
+    if len(set(map(str, experiments))) < len(frames):  # two files have an experiment of the same name
+        experiments = labelled(frames.items())
+    return join_experiments(experiments, "/".join(columns_named(cells, experiment)) or "experiment")
 
 
 def _named(paths: Any) -> dict[Hashable, Path]:
     """Name files without their folders and suffix, where that tells them apart."""
-    given = paths.values() if isinstance(paths, Mapping) else paths
-    if not paths or not all(isinstance(each, str | os.PathLike) for each in given):
-        raise DataError(f"read_data takes a path, or a list or mapping of one or more paths, got {paths!r:.80}.")
+    if not paths:
+        raise DataError(f"read_data takes a path, or a list or mapping of one or more paths, got {paths!r}.")
     if isinstance(paths, Mapping):
         return labelled(paths.items())
-    files = list(map(pathlib.Path, paths))
+    files = [pathlib.Path(str(path)) for path in paths]
     for names in ([file.stem for file in files], [file.parent.name for file in files], files):
-        if len(set(names)) == len(files) and all(names):
+        if len(set(names) - {""}) == len(files):
             break
     return labelled(zip(names, paths, strict=True))
-
-
-def _refuse_mixed_units(frames: Iterable[pd.DataFrame]) -> None:
-    stated = pd.DataFrame({"the time": frame.attrs.get("time_unit")} | frame.attrs.get("units", {}) for frame in frames)
-    for name, units in stated.items():
-        if units.nunique() > 1:
-            raise DataError(
-                f"The files state different units for {name}: {listing(units.dropna().unique())}. time_unit= converts "
-                "times. Readings are not converted: read each file by itself, convert them, and fit a dict of tables."
-            )

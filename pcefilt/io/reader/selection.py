@@ -2,11 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterable, Mapping
+from collections.abc import Hashable, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
-import numpy as np
 import pandas as pd
 
 from pcefilt.io.cells import holds_labels
@@ -25,10 +24,10 @@ from pcefilt.runtime.errors import DataError
 class Selection(NamedTuple):
     """The options of `read_data` that choose columns, each by name or by position."""
 
-    time: list[Any]
+    time: Any
     columns: Any
-    experiment: list[Any]
-    long: list[Any]
+    experiment: Any
+    long: Any
 
 
 def as_list(keys: Any) -> list[Any]:
@@ -38,11 +37,11 @@ def as_list(keys: Any) -> list[Any]:
     return list(keys) if pd.api.types.is_list_like(keys) else [keys]
 
 
-def columns_named(table: Table, keys: Iterable[Any]) -> list[str]:
+def columns_named(table: Table, keys: Any) -> list[str]:
     """Find columns by position, or by name with or without the unit."""
     names = list(table.cells)
     found = []
-    for key in keys:
+    for key in as_list(keys):
         if isinstance(key, str):
             meant = list(match_columns([key], names).values()) or [
                 name for name in names if split_unit(name)[0] == plain(key)
@@ -61,15 +60,23 @@ def select_experiments(table: Table, selection: Selection, options: TimeOptions)
     """Return the numbers of each experiment by its label, which is None if there is only one."""
     groups = columns_named(table, selection.experiment)
     table, time = _with_a_column_per_sensor(table, selection, groups, options)
-    asked = columns_named(table, as_list(selection.columns))
+    asked = columns_named(table, selection.columns)
     chosen = _chosen_columns(table, selection.columns, asked, time)
     text = [name for name in chosen if name not in asked + groups and holds_labels(table.cells[name])]
     # Numbers that name experiments may be inputs too. Those of a single column are in the index.
     spent = [name for name in groups if holds_labels(table.cells[name]) or ([name] == groups and name not in asked)]
     chosen = {name: target for name, target in chosen.items() if name not in text + spent}
+    if not chosen:
+        raise DataError(
+            f"It needs a column of times and one of numbers, but has only {listing(table.cells)}. "
+            "Check delimiter=, time= and columns=."
+        )
     table = table.with_times(time, list(chosen))
     stamps = read_stamps(table, time, options)
-    numbers = _numbers(table, chosen)
+    numbers = pd.DataFrame(table.readings(chosen), table.cells.index)
+    units = {target: table.units[name] for name, target in chosen.items() if table.units.get(name)}
+    signs = numbers.columns.drop(chosen.values())
+    censored = [name for name in numbers if sign_column(name) in signs]
     suspects = [name for name in table.cells if name not in time + groups + asked]
     frames = {}
     for label, rows in _rows_by_experiment(table.cells, groups).items():
@@ -83,7 +90,8 @@ def select_experiments(table: Table, selection: Selection, options: TimeOptions)
             "month_day": clock.month_day,
             "time_column": None if is_time_name(name) else name,
             "text_columns": text,
-            **numbers.attrs,
+            "units": units,
+            "censored": censored,
         }
         frames[label] = numbers.loc[rows.index[order]].set_axis(pd.Index(times, name=name))
         frames[label].attrs = {key: value for key, value in attrs.items() if value}
@@ -101,7 +109,12 @@ def _with_a_column_per_sensor(
     if len(groups + long) == table.cells.shape[1]:
         raise DataError(f"Its columns, {listing(table.cells)}, are too few to hold a time as well.")
     table = replace(table, cells=table.cells.assign(**{name: names_in(table.cells[name]) for name in groups}))
-    time = time or find_time(_longest_record(table, groups + long[:1], groups + long), options)
+    if not time:
+        # The time is in order only among the lines of one experiment and one sensor.
+        keys = groups + long[:1]
+        records = [rows for _, rows in table.cells.groupby(keys)] if keys else []
+        longest = max(records, key=len, default=table.cells)
+        time = find_time(replace(table, cells=longest.drop(columns=groups + long)), options)
     return widened(table, groups + time, *long) if long else table, time
 
 
@@ -110,12 +123,6 @@ def _rows_by_experiment(cells: pd.DataFrame, groups: list[str]) -> dict[Hashable
         return {None: cells}
     keys = groups if len(groups) > 1 else as_numbers_if_all_are(cells[groups[0]])
     return by_experiment(cells.groupby(keys, sort=False))
-
-
-def _longest_record(table: Table, keys: list[str], marks: list[str]) -> Table:
-    """Return the most lines that agree in the `keys`, without the `marks`. Only within them is the time in order."""
-    rows = max((rows for _, rows in table.cells.groupby(keys)), key=len, default=table.cells) if keys else table.cells
-    return replace(table, cells=rows.drop(columns=marks))
 
 
 def _chosen_columns(table: Table, columns: Any, asked: list[str], time: list[str]) -> dict[str, str]:
@@ -137,23 +144,3 @@ def _chosen_columns(table: Table, columns: Any, asked: list[str], time: list[str
                 raise DataError(f"columns= maps several columns to {target!r}. Keep one of them.")
             chosen[name] = str(target)
     return chosen
-
-
-def _numbers(table: Table, chosen: dict[str, str]) -> pd.DataFrame:
-    """Return the `chosen` columns as numbers, with a column of signs for those that have cells such as <0.1."""
-    if not chosen:
-        raise DataError(
-            f"It needs a column of times and one of numbers, but has only {listing(table.cells)}. "
-            "Check delimiter=, time= and columns=."
-        )
-    readings = {target: table.readings(name) for name, target in chosen.items()}
-    columns = {name: each.values for name, each in readings.items()}
-    censored = [name for name, each in readings.items() if each.signs.any()]
-    for name in censored:
-        if sign_column(name) in columns:
-            raise DataError(f"{name!r} has cells such as <0.1 and a column {sign_column(name)!r}. Drop that one.")
-        columns[sign_column(name)] = np.where(np.isnan(columns[name]), np.nan, readings[name].signs)
-    numbers = pd.DataFrame(columns, table.cells.index)
-    units = {target: table.units[name] for name, target in chosen.items() if table.units.get(name)}
-    numbers.attrs = {"units": units, "censored": censored}
-    return numbers

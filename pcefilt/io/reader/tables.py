@@ -7,9 +7,7 @@ import os
 import re
 from collections.abc import Collection, Iterator, Sequence
 
-import pandas as pd
-
-from pcefilt.io.cells import is_value, with_gaps
+from pcefilt.io.cells import with_gaps
 from pcefilt.io.files import open_file
 from pcefilt.io.names import numbered
 from pcefilt.io.reader.decoding import decode_lines
@@ -57,7 +55,7 @@ def read_table(
         content = file.read()
     day_numbers = "excel"
     if _is_matlab(path, content):
-        found: Layout | list[Row] = read_matlab(content, sheet)
+        found: Layout | list[Row] = read_matlab(content, sheet, skip_rows)
         day_numbers = "matlab"
     elif content.startswith(b"PK\x03\x04"):
         rows, day_numbers = read_workbook(content, sheet)
@@ -72,12 +70,12 @@ def read_table(
     elif table or transpose:
         raise DataError("Its format says where its one table is. Leave out table= and transpose=.")
     else:
-        layout = found._replace(rows=[row for row in found.rows if row.line not in skip_rows])
-    header = numbered([unescaped(name) or f"column {number}" for number, name in enumerate(layout.names, 1)])
-    cells = _cells(layout, header, delimiter).apply(with_gaps, missing=missing or ())
-    kept = [label for label, name in zip(header, layout.names, strict=True) if name or cells[label].count()]
+        layout = found
+    names = layout.cells.columns
+    header = numbered([unescaped(name) or f"column {number}" for number, name in enumerate(names, 1)])
+    cells = layout.cells.set_axis(header, axis=1).astype(object).apply(with_gaps, missing=missing or ())
     return Table(
-        cells[kept].rename_axis("Column" if transpose else "Line"),
+        cells.loc[:, (names != "") | (cells.count() > 0)].rename_axis("Column" if transpose else "Line"),
         {name: unit.strip("()[] ") for name, unit in zip(header, layout.units, strict=False)},
         header=header,
         delimiter=delimiter or "",
@@ -110,23 +108,3 @@ def unescaped(cell: str) -> str:
     if not FORMULA.match(cell):
         cell = re.sub(r"^'(.+)'$", r"\1", cell)
     return " ".join(re.sub(f"(^|;)'(?={FORMULA.pattern})", r"\1", cell).split())
-
-
-def _cells(layout: Layout, header: list[str], delimiter: str | None) -> pd.DataFrame:
-    """Let a row omit remarks at its end. With any other cell more or less, its values may have slipped."""
-    rows = layout.rows
-    if not rows:
-        raise DataError("It has no rows of numbers.")
-    width = len(header)
-    needed = max(
-        (end for row in rows[:20] for end, cell in enumerate(row.cells[:width], 1) if is_value(cell)), default=0
-    )
-    for line, cells in rows:
-        if len(cells) < needed or any(cells[width:]):
-            cause = "a decimal comma" if len(cells) > width and delimiter == "," else "a lost or stray cell"
-            raise DataError(
-                f"Line {line} has {len(cells)} cells, but the table has {width} columns: {cells[:8]!s:.200}. Look for "
-                f"{cause}, check delimiter= (now {delimiter!r}) and header_row=, or leave out the line with skip_rows=."
-            )
-    index = [row.line for row in rows]
-    return pd.DataFrame([(row.cells + [""] * width)[:width] for row in rows], index, header, dtype=object)

@@ -124,6 +124,13 @@ def test_labview(read, mark):
         read(labview(first, mark=mark, steps="0.25\t0.5"))
 
 
+def test_labview_channels_with_their_own_times(read):
+    head = "***End_of_Header***|X_Value\ta\tX_Value\tb\tComment|0\t1\t0\t2"
+    assert read(f"{head}|1\t3\t1\t4")[["a", "b"]].to_dict() == {"a": {0: 1, 1: 3}, "b": {0: 2, 1: 4}}
+    with pytest.raises(pf.DataError, match="several time columns"):
+        read(f"{head}|1\t3\t2\t4")
+
+
 def test_an_rdb_table_through_a_change_of_clocks(read):
     head = "# Gauge|agency_cd\tsite_no\tdatetime\ttz_cd\t69_00060\t69_00060_cd|5s\t15s\t20d\t6s\t14n\t10s"
     rows = [("00:30", "EDT", 120), ("01:30", "EDT", 130), ("01:30", "EST", ""), ("02:30", "EST", 150)]
