@@ -8,18 +8,61 @@ from __future__ import annotations
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
-import sympy as sp
-
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.black_box import BlackBoxModel
 from pcefilt.modelling.symbolic_model import SymbolicModel
+from pcefilt.runtime.options import plain_numbers
 
 if TYPE_CHECKING:
     import pandas as pd
 
+    from pcefilt.algebra.variable import RandomVariable
+    from pcefilt.forecasts.galerkin_system import GalerkinSystem
+
 
 class Simulator(BaseModel):
-    """A model of either kind, which can draw its own trajectories."""
+    """A model of either kind, which can draw its own trajectories and carry a random vector."""
+
+    @plain_numbers
+    def advance(
+        self,
+        x: RandomVariable,
+        start: float,
+        stop: float,
+        *,
+        known: Mapping[Any, float] | None = None,
+        degree: int | None = None,
+        inputs: Any = None,
+    ) -> RandomVariable:
+        """Carry a random vector from one time to a later one, by Galerkin projection onto its own germs.
+
+        This is the forecast step of a filter by hand. It is not checked, so over a long time use `propagate`. Process
+        noise adds one germ for each state. A model without a Galerkin system, such as a black box, is run at the nodes
+        of a quadrature. The projection is in the user's units, and knows nothing of `bounds`.
+
+        Parameters
+        ----------
+        x : RandomVariable
+            The `states` in the model's order, and then those of its `parameters` that are not `known`.
+        start, stop : float
+            The events after `start` happen, up to and at `stop`.
+        known : mapping, optional
+            The parameters that are numbers.
+        degree : int, optional
+            The degree of the result, at which `x` is truncated too. By default it is 2, as in a filter, or that of `x`
+            if it is higher and the germs are few.
+        inputs : DataFrame or mapping, optional
+            For a model with inputs: a column for each, indexed by time, or a constant value for each.
+
+        Examples
+        --------
+        >>> x, k = sp.symbols("x k")
+        >>> pf.Model({x: -k * x}).advance(pf.normal([1.0], 0.1), 0, 1, known={k: 0.5})
+        RandomVariable([0.6065 ± 0.06065], germs=1, terms=2)
+        """
+        from pcefilt.forecasts.advancing import advance
+
+        return advance(self, x, start, stop, known, degree, inputs)
 
     def simulate(
         self,
@@ -126,20 +169,27 @@ class Model(SymbolicModel, Simulator):
       sensors: position = x
     """
 
-    def galerkin_system(self, prior: Mapping[Any, Any], *, degree: int = 2) -> list[sp.Equality]:
-        """Return the equations of the coefficients, for a polynomial model and a small basis.
+    @plain_numbers
+    def galerkin_system(self, prior: Mapping[Any, Any], *, degree: int = 2) -> GalerkinSystem:
+        """Return the equations of the coefficients, on a basis of up to 126 terms in the germs of `prior`.
 
-        ``x_k`` is the coefficient of the k-th orthonormal polynomial in the germs of `prior`; ``x_0`` is the mean.
+        ``x_k`` is the coefficient of the k-th orthonormal polynomial, so ``x_0`` is the mean. A term that is not a
+        polynomial is shown as an expectation. The equations hold between events. With their ``initial`` and ``known``
+        values they give the forecast of ``pf.propagate(model, prior, times, degree=degree)``.
 
         Examples
         --------
         >>> x, k = sp.symbols("x k")
-        >>> pf.Model({x: -k * x}).galerkin_system({x: 1.0, k: pf.normal(1.0, 0.1)}, degree=1)
-        [Eq(Derivative(x_0, t), -k_0*x_0 - k_1*x_1), Eq(Derivative(x_1, t), -k_0*x_1 - k_1*x_0)]
+        >>> system = pf.Model({x: -k * x}).galerkin_system({x: 1.0, k: pf.normal(1.0, 0.1)}, degree=1)
+        >>> system
+        dx_0/dt = -k_0*x_0 - k_1*x_1
+        dx_1/dt = -k_0*x_1 - k_1*x_0
+        >>> system.basis, system.initial, system.known
+        ([1, xi_1], {x_0(t): 1.0, x_1(t): 0.0}, {k_0: 1.0, k_1: 0.1})
         """
-        from pcefilt.solvers.galerkin_system import galerkin_equations
+        from pcefilt.forecasts.galerkin_system import galerkin_system
 
-        return galerkin_equations(self, prior, degree)
+        return galerkin_system(self, prior, degree)
 
 
 class BlackBox(BlackBoxModel, Simulator):

@@ -18,10 +18,11 @@ from pcefilt.algebra.series.transforms import Transform
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.modelling.events import Event
 from pcefilt.modelling.levels import is_uncertain, positive_copy
-from pcefilt.modelling.scalars import positive_float, real_float
+from pcefilt.modelling.scalars import positive_float
 from pcefilt.modelling.sensor import Sensor
 from pcefilt.modelling.symbols import ExpressionReader, by_name, names_of, real_symbol
 from pcefilt.runtime.errors import ModelError, refuse_dates
+from pcefilt.runtime.options import real_float
 
 PLACEHOLDER = "(no state)"
 """The solvers need a state, so the working copy of a closed form has this one. It stays zero, and is never reported."""

@@ -13,8 +13,9 @@ import sympy as sp
 
 from pcefilt.modelling.levels import is_uncertain
 from pcefilt.modelling.noise_laws import TINY, NoiseLaw, bracket_quantiles, is_past_quantile
-from pcefilt.modelling.scalars import positive_float, real_float
+from pcefilt.modelling.scalars import positive_float
 from pcefilt.runtime.errors import ModelError
+from pcefilt.runtime.options import real_float
 
 _MOST_BISECTIONS = 64  # more than the bits of a float
 

@@ -3,24 +3,9 @@
 from __future__ import annotations
 
 import math
-from typing import Any
-
-import numpy as np
 
 from pcefilt.runtime.errors import ModelError
-
-_NOT_NUMBERS = (bool, np.bool_, str, bytes, np.timedelta64, np.datetime64, np.complexfloating)
-"""Types that `float` accepts, although their values are not real numbers."""
-
-
-def real_float(value: Any) -> float:
-    """Convert a real number of Python, NumPy or SymPy to a float, and anything else to NaN."""
-    if isinstance(value, _NOT_NUMBERS) or getattr(value, "ndim", 0) > 0:
-        return math.nan
-    try:
-        return float(value)
-    except (TypeError, ValueError, OverflowError):
-        return math.nan
+from pcefilt.runtime.options import real_float
 
 
 def positive_float(name: str, value: object) -> float:

@@ -9,8 +9,9 @@ from typing import Any, Literal
 import numpy as np
 
 from pcefilt.modelling.noise_laws import NORMAL, NoiseLaw
-from pcefilt.modelling.scalars import positive_float, real_float
+from pcefilt.modelling.scalars import positive_float
 from pcefilt.runtime.errors import ModelError
+from pcefilt.runtime.options import real_float
 
 
 @dataclass(frozen=True, eq=False)

@@ -19,10 +19,10 @@ from pcefilt.modelling.levels import is_uncertain, positive_copy
 from pcefilt.modelling.noise_laws import NORMAL
 from pcefilt.modelling.noise_options import as_noise, is_keyed
 from pcefilt.modelling.rows import BAR, SIDE, Rows
-from pcefilt.modelling.scalars import real_float
 from pcefilt.modelling.symbols import as_expression, name_of, real_symbol
 from pcefilt.modelling.unknown_noise import wide_prior
 from pcefilt.runtime.errors import DataError
+from pcefilt.runtime.options import real_float
 
 
 @dataclass(frozen=True)

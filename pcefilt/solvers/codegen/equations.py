@@ -43,6 +43,8 @@ class Equations(Structure):
     ----------
     drift : tuple
         The rate of each state's coordinate, or its next value in a map.
+    noise_amplitudes : list
+        The factor on the white noise of each coordinate, or a row of factors on noises that they share.
     noise_variances : tuple
         The variance that each coordinate gains, and then the covariance of each of the `noise_pairs`.
     readings : tuple
@@ -90,7 +92,12 @@ class Equations(Structure):
         self._states = frozenset(self.symbols.states)
         self._unknowns = frozenset(self.symbols.unknowns)
         links = zip(self.symbols.states, map(model.link, model.states), strict=True)
-        self._in_links = {state: _from_coordinate(link, state) for state, link in links if not link.is_identity}
+        self._in_links = {state: from_coordinate(link, state) for state, link in links if not link.is_identity}
+
+    @property
+    def originals(self) -> dict[sp.Basic, sp.Basic]:
+        """What each of the numbered symbols stands for in the model."""
+        return {numbered: original for original, numbered in self._renamed.items()}
 
     def _convert(self, expression: sp.Basic) -> sp.Basic:
         return expression.xreplace(self._renamed).xreplace(self._in_links)
@@ -99,9 +106,9 @@ class Equations(Structure):
         in_link = _map_in_link if model.is_discrete else _flow_in_link
         drift = []
         variances = []
-        noise_rows = {}  # of a matrix of diffusions
+        self.noise_amplitudes = []
         self._before_links = []
-        for row, (name, state) in enumerate(zip(model.states, self.symbols.states, strict=True)):
+        for name, state in zip(model.states, self.symbols.states, strict=True):
             rate = model.equations[name].xreplace(self._renamed)
             noise = model.diffusion.get(name, sp.S.Zero).xreplace(self._renamed)
             variance = noise.dot(noise) if noise.is_Matrix else noise**2
@@ -109,8 +116,8 @@ class Equations(Structure):
             self._before_links += [rate, variance]
             drift.append(value.xreplace(self._in_links))
             variances.append((slope**2 * variance).xreplace(self._in_links))
-            if noise.is_Matrix:
-                noise_rows[row] = (slope * noise).xreplace(self._in_links)
+            self.noise_amplitudes.append((slope * noise).xreplace(self._in_links))
+        noise_rows = {row: each for row, each in enumerate(self.noise_amplitudes) if each.is_Matrix}
         covariances = {(i, j): noise_rows[i].dot(noise_rows[j]) for i, j in combinations(noise_rows, 2)}
         self.drift = tuple(drift)
         self.noise_pairs: list[tuple[int, int]] = [pair for pair, value in covariances.items() if value != 0]
@@ -245,7 +252,10 @@ def _distances(link: Transform, value: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
     )
 
 
-def _from_coordinate(link: Transform, coordinate: sp.Symbol) -> sp.Expr:
+def from_coordinate(link: Transform, coordinate: sp.Expr) -> sp.Expr:
+    """Return a variable in its own units, from its unbounded coordinate."""
+    if link.is_identity:
+        return coordinate
     if math.isinf(link.upper):
         return _exact(link.lower) + sp.exp(coordinate)
     if math.isinf(link.lower):

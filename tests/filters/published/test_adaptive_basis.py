@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import pcefilt as pf
-from pcefilt.algebra.surrogates.adaptive import StateBasis, divergence
+from pcefilt.filters.published.state_basis import StateBasis, divergence
 
 
 def rotate(x, p, t0, t1):

@@ -1,0 +1,53 @@
+"""The expectation over the germs, as a SymPy expression that can be read, typeset and evaluated."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import sympy as sp
+
+
+class Expectation(sp.Expr):
+    """``E[integrand]``, in which the germs are bound. It is evaluated by the quadrature rule that it carries.
+
+    Its arguments are the integrand, a tuple of the germs, and a tuple with ``(weight, *germs)`` for each node.
+    `sympy.lambdify` and ``evalf`` use that rule, and ``doit`` writes out its sum.
+    """
+
+    is_commutative = True
+
+    @property
+    def free_symbols(self) -> set[sp.Basic]:
+        integrand, germs, _ = self.args
+        return integrand.free_symbols - set(germs)
+
+    def doit(self, **hints: Any) -> sp.Expr:
+        integrand, germs, rule = self.args
+        return sp.Add(*(weight * integrand.xreplace(dict(zip(germs, node, strict=True))) for weight, *node in rule))
+
+    def _eval_evalf(self, precision: int) -> sp.Expr | None:
+        return None if self.free_symbols else self.doit()._evalf(precision)
+
+    def _eval_derivative(self, symbol: sp.Expr) -> sp.Expr:
+        integrand, germs, rule = self.args
+        slope = integrand.diff(symbol)
+        return slope if slope == 0 else Expectation(slope, germs, rule)
+
+    def _sympystr(self, printer: Any) -> str:
+        return f"E[{printer._print(self.args[0])}]"
+
+    def _latex(self, printer: Any) -> str:
+        return rf"\operatorname{{E}}\left[{printer._print(self.args[0])}\right]"
+
+    def _pretty(self, printer: Any) -> Any:
+        integrand = printer._print(self.args[0])
+        bracketed = type(integrand)(*integrand.parens("[", "]"))
+        return type(integrand)(*bracketed.left("E"))
+
+    def _pythoncode(self, printer: Any) -> str:
+        integrand, germs, rule = self.args
+        names = ", ".join(["_weight", *map(printer._print, germs)])
+        nodes = [tuple(map(float, node)) for node in rule]
+        return f"sum([_weight * ({printer._print(integrand)}) for {names} in {nodes}], 0)"  # NumPy reads 0 as the axis.
+
+    _lambdacode = _mpmathcode = _numpycode = _pythoncode
