@@ -49,19 +49,27 @@ def probability_of_extreme(margin: Formula, is_strict: bool) -> float | None:
     statistic = outer.latent.function
     if outer.map != IDENTITY or not isinstance(statistic, OrderStatistic) or statistic.function not in (np.max, np.min):
         return None
-    parts = [operand.peeled() for operand in outer.latent.operands]
+    # A minimum is the negative of the maximum of the negatives.
+    sign = 1.0 if statistic.function is np.max else -1.0
+    parts = [part for operand in outer.latent.operands for part in _branches(operand.peeled(), sign)]
     if not all(part.latent.is_gaussian and isinstance(part.map, Transform) for part in parts):
         return None
     program = Program([margin])
     if len(program.families) <= _FEW_COORDINATES:
         return None
-    # A minimum is the negative of the maximum of the negatives.
-    sign = 1.0 if statistic.function is np.max else -1.0
     asks_for_all_below = sign * outer.scale > 0
     level = -outer.offset / outer.scale
     gaussians = _standardised(parts, program, level, sign, strictly=is_strict == asks_for_all_below)
     all_below, some_above = _probabilities(gaussians)
     return all_below if asks_for_all_below else some_above
+
+
+def _branches(part: Peeled, sign: float) -> list[Peeled]:
+    """Split an absolute value into its two signs, where it is itself an extreme of the same kind."""
+    if part.latent.function is np.abs and part.map == IDENTITY and sign * part.scale > 0:
+        (inner,) = part.latent.operands
+        return [Peeled(part.offset, scale, IDENTITY, inner) for scale in (part.scale, -part.scale)]
+    return [part]
 
 
 @np.errstate(divide="ignore", invalid="ignore")

@@ -292,7 +292,7 @@ class RandomVariable(Expansion):
     def _standardised_moment(self, order: int, of_a_normal: float) -> Any:
         std = self.std()
         moment = (self / np.where(std > 0, std, 1.0)).moment(order, central=True)
-        return np.where(std == 0, 0.0, moment - of_a_normal)[()]
+        return np.select([std == 0, np.isinf(std)], [0.0, np.nan], moment - of_a_normal)[()]
 
     def skew(self) -> Any:
         """Return the skewness of each component. It is 0 for a constant one."""

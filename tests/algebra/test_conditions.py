@@ -172,6 +172,12 @@ def test_rare_and_common_extremes_of_correlated_gaussians(level):
     assert (path > level).all().probability() == pytest.approx(weights @ N.sf(scores) ** 70, rel=0.05)
 
 
+def test_a_path_leaves_a_band():
+    path = 0.9 * pf.normal(degree=1) + pf.normal(np.zeros(20), math.sqrt(0.19), degree=1)
+    inside = N.expect(lambda u: (N.cdf((3 - 0.9 * u) / 0.19**0.5) - N.cdf((-3 - 0.9 * u) / 0.19**0.5)) ** 20)
+    assert (abs(path) > 3).any().probability() == pytest.approx(1 - inside, rel=0.02)
+
+
 def test_extremes_of_lognormals_and_constants():
     path = pf.concatenate([1.0, pf.lognormal(np.zeros(12), 1)])
     assert (path > math.e).any().probability() == pytest.approx(1 - N.cdf(1) ** 12, rel=1e-3)

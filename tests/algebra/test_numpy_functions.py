@@ -70,6 +70,11 @@ def test_the_maximum_of_a_random_walk_has_the_mean_that_kac_found():
     assert np.max(walk).mean() == pytest.approx(np.sum((2 * np.pi * steps) ** -0.5), rel=5e-3)
 
 
+def test_a_function_of_a_long_path_lowers_its_degree():
+    walk = np.tri(150) @ pf.normal(np.zeros(150), 0.1)
+    assert np.exp(walk)[-1].mean() == pytest.approx(np.exp(0.75))
+
+
 def test_a_path_is_evaluated_for_all_its_components_at_once():
     angles, calls = np.linspace(0, 2 * np.pi, 300), []
 

@@ -24,6 +24,7 @@ def first_time(germs, values=TIMES):
 def test_a_time_that_may_never_come(germs, error):
     time = first_time(germs)
     assert (time.mean(), time.std()) == (np.inf, np.inf)
+    assert np.isnan(time.skew())
     assert repr(time).startswith("RandomVariable(inf ± inf")
     assert time.cdf(TIMES) == pytest.approx(CDF, abs=error)
     assert time.cdf([1.9, 9.9, 1e9]) == pytest.approx([0, CDF[1], CDF[3]], abs=error)

@@ -3,13 +3,13 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache, partial
 from typing import NamedTuple
 
 import numpy as np
 
-from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
+from pcefilt.algebra.polynomials.basis import MAX_TERMS, Basis, basis_size, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE, Family
 from pcefilt.algebra.polynomials.germs import Germ, merge_germs
 from pcefilt.algebra.polynomials.quadrature import (
@@ -26,7 +26,7 @@ from pcefilt.algebra.series.expansion import E, joint_cap
 from pcefilt.algebra.series.formulas import Formula
 from pcefilt.algebra.series.pieces import Piece, assemble, zero_coefficients
 from pcefilt.algebra.series.program import Program
-from pcefilt.algebra.series.truncation import DEEP, Cap, at_affordable_cap
+from pcefilt.algebra.series.truncation import DEEP, Cap, T, at_affordable_cap
 
 _TENSOR_NODES = 50_000
 _ROWS_AT_ONCE = 256  # so that their values at all nodes fit in memory
@@ -54,6 +54,22 @@ class _Projection(NamedTuple):
     variances: np.ndarray | None = None
 
 
+class _Dependence(NamedTuple):
+    """The positions of the germs that a formula depends on, and whether it is a function of one sum of Gaussians."""
+
+    positions: tuple[int, ...]
+    is_ridge: bool
+
+    def affordably(self, compute: Callable[[Cap], T], cap: Cap, depth: int) -> T:
+        # A ridge function takes one integral whatever its basis, so it may have as many terms as an exact product.
+        return at_affordable_cap(compute, cap, len(self.positions), depth if self.is_ridge else max(depth, 1))
+
+
+def _size(germs: int, cap: Cap) -> int:
+    """Return the number of terms within `cap`. A basis past the limit counts as the limit, to which it is lowered."""
+    return min(basis_size(germs, *cap), MAX_TERMS)
+
+
 def expand(formulas: np.ndarray, like: Sequence[E], name: str, depth: int = 0) -> E:
     """Project `formulas` onto polynomials in the germs, and within the truncation, of the variables `like`.
 
@@ -69,25 +85,28 @@ def expand_with_variances(formulas: np.ndarray, like: Sequence[E], name: str, de
     germs = merge_germs([x.germs for x in like])
     places = {germ: position for position, germ in enumerate(germs)}
     programs = [Program([formula]) for formula in formulas.flat]
-    groups: dict[tuple[tuple[int, ...], bool], list[int]] = {}
+    groups: dict[_Dependence, list[int]] = {}
     for row, program in enumerate(programs):
         positions = tuple(sorted(places[germ] for germ in program.germs))
         is_ridge = len(positions) > 1 and program.families == (HERMITE,)
-        groups.setdefault((positions, is_ridge), []).append(row)
+        groups.setdefault(_Dependence(positions, is_ridge), []).append(row)
+
+    # Components in different germs, as along a path, may each be affordable while their joint basis is not.
+    terms = sum(each.affordably(partial(_size, len(each.positions)), cap, depth) for each in groups)
+    shared_cap = at_affordable_cap(lambda cap: cap, cap, len(germs), 0, terms)
 
     pieces = []
     undefined = np.zeros(formulas.size)
     variances = np.full(formulas.size, np.nan)
-    for (positions, is_ridge), group in groups.items():
-        own_germs = tuple([germs[position] for position in positions])
-        method = _along_lines if is_ridge else _over_germs
-        # A ridge function takes one integral whatever its basis, so it may have as many terms as an exact product.
-        budget_depth = depth if is_ridge else max(depth, 1)
+    for dependence, group in groups.items():
+        own_germs = tuple([germs[position] for position in dependence.positions])
+        method = _along_lines if dependence.is_ridge else _over_germs
         for start in range(0, len(group), _ROWS_AT_ONCE):
             rows = group[start : start + _ROWS_AT_ONCE]
             compute = partial(method, [programs[row] for row in rows], own_germs)
-            found = at_affordable_cap(compute, cap, len(own_germs), budget_depth)
-            pieces.append(Piece(np.array(rows), np.array(positions, dtype=np.intp), found.basis, found.coefficients))
+            found = dependence.affordably(compute, shared_cap, depth)
+            columns = np.array(dependence.positions, dtype=np.intp)
+            pieces.append(Piece(np.array(rows), columns, found.basis, found.coefficients))
             undefined[rows] = found.undefined
             if found.variances is not None:
                 variances[rows] = found.variances
