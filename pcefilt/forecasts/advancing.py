@@ -1,4 +1,4 @@
-"""`Model.advance`: carries a random vector through a model, on its own germs. It is the forecast of a filter by hand."""
+"""`Model.advance`: carries a random vector through a model on its own germs, as a filter by hand needs."""
 
 from __future__ import annotations
 
@@ -160,8 +160,8 @@ def _intervals(dynamics: Dynamics, start: float, stop: float, inputs: Any) -> It
     table = InputTable.read(model, inputs, Clock())
     if sets_off(model, table.values[np.isinf(table.times)]).any():
         raise DataError(
-            f"The inputs {list(model.triggers)} set off events, and a constant does not say whether that is at the start "
-            "or at the stop. Give them in a table by time."
+            f"The inputs {list(model.triggers)} set off events, and a constant does not say whether that is at the "
+            "start or at the stop. Give them in a table by time."
         )
     setting = Setting(start, start, known=dynamics.known, is_after_schedule=True)
     timeline = plan_times(model, setting, np.array([stop]), table, reads_totals=False)

@@ -25,7 +25,6 @@ from pcefilt.algebra.representations.views import Component, function_variable, 
 from pcefilt.algebra.series.expansion import exact_values
 from pcefilt.algebra.series.transforms import IDENTITY
 from pcefilt.algebra.variable import RandomVariable, concatenate
-from pcefilt.forecasts.outputs import Known
 from pcefilt.forecasts.reported import ReportedHistory, WithOutputs, reported_state
 from pcefilt.forecasts.state import State
 from pcefilt.modelling.array_code import as_function
@@ -118,13 +117,9 @@ class RandomPath:
             holds: Callable[[np.ndarray], np.ndarray] = _Holds(condition._margin)
             germs = condition._margin.germs
         else:
-            holds = _HoldsOnPath(Component(self.distribution, np.s_[:]), self._read(condition), self._known)
+            holds = _HoldsOnPath(Component(self.distribution, np.s_[:]), self._read(condition))
             germs = self.germs
         return stepwise(np.append(times, np.inf), _scalar(_FirstRow(holds), germs))
-
-    @property
-    def _known(self) -> Known:
-        return self.reported.outputs.known_at_rows(self.distribution.times, self.distribution.inputs)
 
     def _read(self, condition: Any) -> sp.Expr:
         """Return a formula that is 1 where a user's condition holds, and else 0."""
@@ -132,7 +127,7 @@ class RandomPath:
             raise ModelError(
                 f"first_time needs an inequality in the model's symbols, such as x > 3, got {condition!r}."
             )
-        names = [*self.reported.outputs.reported_names, *self._known]
+        names = [*self.reported.outputs.reported_names, *self.distribution.known()]
         reader = ExpressionReader(names, self.reported.outputs.dynamics.model.time)
         condition = read_condition(condition, reader.read, "The condition of first_time")
         for name in sorted(symbol_names([condition]) - set(names)):
@@ -206,13 +201,12 @@ class _HoldsOnPath:
 
     path: Component
     indicator: sp.Expr
-    known: Known
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         assert isinstance(self.path.distribution, WithOutputs)
         values = self.path(points).swapaxes(0, 1)
         named = dict(zip(self.path.distribution.outputs.reported_names, values, strict=True))
-        (holds,) = as_function([self.indicator])({**self.known, **named})
+        (holds,) = as_function([self.indicator])({**self.path.distribution.known(), **named})
         return np.broadcast_to(holds == 1, values.shape[1:])
 
 

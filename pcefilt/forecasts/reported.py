@@ -56,14 +56,15 @@ class WithOutputs(Distribution):
     def take(self, rows: np.ndarray) -> Self:
         return replace(self, variables=self.variables.take(rows), times=self.times[rows], inputs=self.inputs[rows])
 
-    def _known(self, rows: slice = slice(None)) -> Known:
+    def known(self, rows: slice = slice(None)) -> Known:
+        """Return what the outputs need at some rows, besides the variables."""
         return self.outputs.known_at_rows(self.times[rows], self.inputs[rows])
 
     def values(self, points: np.ndarray) -> np.ndarray:
         variables = self.variables.values(points)
-        outputs = self.outputs.evaluate(variables.swapaxes(0, 1), self._known()).swapaxes(0, 1)
+        outputs = self.outputs.evaluate(variables.swapaxes(0, 1), self.known()).swapaxes(0, 1)
         if np.isnan(outputs).any():  # An output is at its mean in the negligible part where it is undefined.
-            outputs = np.where(np.isnan(outputs), self._output_moments.means[..., None], outputs)
+            outputs = np.where(np.isnan(outputs), self.output_moments.means[..., None], outputs)
         return np.concatenate([variables[:, self.outputs.shown], outputs], axis=1)
 
     def _tables_with_outputs(self) -> Iterator[tuple[WeightedNodes, np.ndarray]]:
@@ -72,7 +73,7 @@ class WithOutputs(Distribution):
         halvings = int(np.clip(math.ceil(math.log2(self.row_count / _SHORT_RECORD)), 0, _MOST_HALVINGS))
         first = 0
         for table in self.variables.tables(most // 2**halvings):
-            yield table, self.outputs.at_nodes(table, self._known(slice(first, first + table.row_count)))
+            yield table, self.outputs.at_nodes(table, self.known(slice(first, first + table.row_count)))
             first += table.row_count
 
     def tables(self, count: int = NODE_COUNT) -> Iterator[WeightedNodes]:
@@ -83,17 +84,12 @@ class WithOutputs(Distribution):
             yield WeightedNodes.at(table.nodes, np.hstack([table.node_values[:, self.outputs.shown], outputs]))
 
     @cached_property
-    def _output_moments(self) -> Moments:
+    def output_moments(self) -> Moments:
+        """The ``(rows, outputs)`` moments over the nodes."""
         if not self.outputs.names:
             return Moments(*np.empty((2, self.row_count, 0)))
         blocks = [weighted_moments(outputs, table.weights) for table, outputs in self._tables_with_outputs()]
         return Moments(*np.concatenate(blocks, axis=1))
-
-    def output_moments(self, of_variables: Moments) -> np.ndarray:
-        """Return the ``(2, rows, outputs)`` means and stds. Some follow from those of the variables."""
-        moments = np.array(self._output_moments)
-        self.outputs.make_linear_exact(moments, of_variables, self._known())
-        return moments
 
     def output_quantiles(self, probabilities: np.ndarray) -> np.ndarray:
         """Return the ``(probabilities, rows, outputs)`` quantiles."""
@@ -138,7 +134,8 @@ class _ReportedState(State):
     @cached_property
     def moments(self) -> Moments:
         of_variables = np.array(self.state.moments)[:, None]
-        of_outputs = self.distribution.output_moments(Moments(*of_variables))
+        of_outputs = np.array(self.distribution.output_moments)
+        self.outputs.make_linear_exact(of_outputs, Moments(*of_variables), self.distribution.known())
         return Moments(*np.hstack([of_variables[:, 0, self.outputs.shown], of_outputs[:, 0]]))
 
     @cached_property
@@ -173,10 +170,16 @@ class ReportedHistory:
     def distribution(self) -> WithOutputs:
         """The distribution of the last rows, as far back as it was kept."""
         variables = self.history.distribution
+        times, inputs = (each[len(each) - variables.row_count :] for each in self._rows)
+        return WithOutputs(variables, self.outputs, times, inputs)
+
+    @property
+    def _rows(self) -> tuple[np.ndarray, np.ndarray]:
+        """The time and the inputs of each row."""
         timeline = self.history.timeline
         assert timeline is not None
-        rows = timeline.reported[len(self.history.times) - variables.row_count : len(self.history.times)]
-        return WithOutputs(variables, self.outputs, timeline.times[rows], timeline.inputs[rows])
+        rows = timeline.reported[: len(self.history.times)]
+        return timeline.times[rows], timeline.inputs[rows]
 
     @cached_property
     def moments(self) -> Moments:
@@ -185,8 +188,8 @@ class ReportedHistory:
         of_variables = np.array([history.means, history.stds])
         of_outputs = np.full((2, len(history.times), len(self.outputs.names)), np.nan)
         if of_outputs.size:
-            kept = np.s_[:, -self.distribution.row_count :]
-            of_outputs[kept] = self.distribution.output_moments(Moments(*of_variables[kept]))
+            of_outputs[:, -self.distribution.row_count :] = self.distribution.output_moments
+            self.outputs.make_linear_exact(of_outputs, Moments(*of_variables), self.outputs.known_at_rows(*self._rows))
         return Moments(*np.concatenate([of_variables[..., self.outputs.shown], of_outputs], axis=-1))
 
     def quantiles(self, probabilities: np.ndarray, rows: np.ndarray) -> np.ndarray:
