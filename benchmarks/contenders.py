@@ -43,6 +43,26 @@ def pcefilt(make_method, record):
     return lambda: pf.assimilate(model, prior, data, **options, **make_method(pf)).mean.to_numpy()
 
 
+def by_hand(record):
+    import pcefilt as pf
+    from pcefilt.models import lorenz63
+
+    options = {"known": {"sigma": 10, "rho": 28, "beta": 8 / 3}, "integrator": pf.RK4(float(record["dt"]))}
+
+    def run():
+        x = pf.normal(record["mean"], record["std"])
+        means = []
+        for start, stop, z in zip([0, *record["times"]], record["times"], record["data"], strict=False):
+            x = lorenz63.model.advance(x, start, stop, **options)
+            y = x + pf.normal(np.zeros(3), record["noise_std"])
+            x = x + pf.solve_gain(pf.cov(x, y), y.cov()) @ (z - y)
+            x = x.rebase()
+            means.append(x.mean())
+        return np.array(means)
+
+    return run
+
+
 def dapper(make_method, record):
     import dapper
     import dapper.da_methods
@@ -109,6 +129,7 @@ CONTENDERS = {
     "pcefilt Filter, adaptive inflation": partial(
         pcefilt, lambda pf: {"method": pf.Filter(inflation="adaptive"), "degree": 1}
     ),
+    "pcefilt by hand": by_hand,
     "DAPPER iEnKS": partial(dapper, lambda methods: methods.iEnKS("Sqrt", N=10, infl=1.02, rot=True)),
     "DAPPER EnKF": partial(dapper, lambda methods: methods.EnKF("Sqrt", N=24, infl=1.013, rot=True)),
     "DAPPER ExtKF": partial(dapper, lambda methods: methods.ExtKF(infl=10)),

@@ -1,22 +1,27 @@
 """How right `pf.propagate` is with its defaults, and how soon, against Monte Carlo and chaospy's quadrature.
 
-python benchmarks/forecasts.py [--speed] [name ...]
+python benchmarks/forecasts.py [--speed] [--beside CHECKOUT] [name ...]
 """
 
 from __future__ import annotations
 
 import argparse
 import json
+import os
+import subprocess
+import sys
 import time
 import warnings
 from collections.abc import Callable
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import chaospy
 import numpy as np
 import pandas as pd
 from forecast_problems import PROBLEMS, REFERENCES, Problem, t
+from timing import show_target
 
 import pcefilt as pf
 from pcefilt.modelling.rows import Rows
@@ -111,7 +116,7 @@ def accuracy(name: str) -> dict[str, Any]:
     error = case.error(case.moments_of(result))
     return {
         "kind": case.problem.kind,
-        "form": result.check.form,
+        "method": result.check.method,
         "runs": result.check.model_runs,
         "claimed %": 100 * result.check.error,
         "error %": 100 * error,
@@ -136,13 +141,34 @@ def speed(name: str) -> dict[str, Any]:
     return row
 
 
+def seconds_in(checkout: Path, name: str) -> float:
+    """The warm time of the same forecast in another checkout, such as that of the last release."""
+    program = f"from forecasts import Case, seconds; print(seconds(Case({name!r}).forecast, 20))"
+    environment = os.environ | {"PYTHONPATH": str(checkout.resolve())}
+    command = [sys.executable, "-c", program]
+    return float(subprocess.check_output(command, cwd=checkout / "benchmarks", env=environment, text=True))
+
+
+def beside(checkout: Path, name: str) -> dict[str, Any]:
+    ours = seconds(Case(name).forecast, 20)
+    return accuracy(name) | {"seconds": ours, "times the other": ours / seconds_in(checkout, name)}
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*")
     parser.add_argument("--speed", action="store_true", help="time the smooth problems against the rivals")
+    parser.add_argument("--beside", type=Path, help="time the smooth problems against another checkout of pcefilt")
     options = parser.parse_args()
-    names = options.names or [name for name, each in PROBLEMS.items() if each.kind == "smooth" or not options.speed]
-    table = pd.DataFrame.from_dict({name: (speed if options.speed else accuracy)(name) for name in names}, "index")
+    is_timed = options.speed or options.beside
+    names = options.names or [name for name, each in PROBLEMS.items() if each.kind == "smooth" or not is_timed]
+    measure = speed if options.speed else partial(beside, options.beside) if options.beside else accuracy
+    table = pd.DataFrame.from_dict({name: measure(name) for name in names}, "index")
     print(table.to_string(float_format="{:.3g}".format))
     if not options.speed:
         print(table["outcome"].value_counts().to_string())
+        smooth = table[table["kind"] == "smooth"]
+        share = (smooth["method"] == "Galerkin projection").mean()
+        show_target("share of the smooth problems that Galerkin projection answers", share, at_least=0.8)
+    if options.beside:
+        show_target("median time, in those of the other checkout", table["times the other"].median(), at_most=3)

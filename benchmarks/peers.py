@@ -57,14 +57,22 @@ def race(title, names, paths, peer_python, folder):
 def main(seeds=4, peer_python=sys.executable):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        names = ["pcefilt GaussNewton", "pcefilt Filter", "DAPPER iEnKS", "filterpy UKF", "dynamax UKF"]
+        names = [
+            "pcefilt GaussNewton",
+            "pcefilt Filter",
+            "pcefilt by hand",
+            "DAPPER iEnKS",
+            "filterpy UKF",
+            "dynamax UKF",
+        ]
         table = race(
             f"Lorenz-63, 1001 rows, {seeds} seeds", names, write_records(L63, seeds, folder), peer_python, folder
         )
-        default, one_pass, dapper, filterpy, dynamax = (table.loc[name] for name in names)
+        default, one_pass, by_hand, dapper, filterpy, dynamax = (table.loc[name] for name in names)
         show_target("times as fast as DAPPER's iEnKS", dapper.seconds / default.seconds, at_least=200)
         show_target("score, against the iEnKS's", default.score, at_most=dapper.score)
         show_target("times as fast as filterpy's UKF", filterpy.seconds / default.seconds, at_least=15)
+        show_target("a filter by hand, in times of filterpy's UKF", by_hand.seconds / filterpy.seconds, at_most=2)
         show_target("one pass, in times of dynamax's UKF", one_pass.seconds / dynamax.seconds, at_most=1)
         show_target("one-pass score, against that UKF's", one_pass.score, at_most=dynamax.score)
         names = ["pcefilt GaussNewton", "pcefilt Filter, adaptive inflation", "DAPPER EnKF", "DAPPER ExtKF"]

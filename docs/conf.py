@@ -22,15 +22,26 @@ numpydoc_show_class_members, numpydoc_class_members_toctree, add_module_names = 
 
 CONTENTS = {
     "Tutorials": "tutorials/*",
-    "Everyday use": "models sensors time events several-experiments data smoothing forecasts results methods tuning "
+    "Everyday use": "models sensors time events several-experiments data smoothing forecasts galerkin results methods tuning "
     "petab command-line troubleshooting",
     "Further": "random-variables updates black-boxes large-problems experiments",
     "Evidence": "accuracy performance reproductions",
     "Look-up": "glossary reference mathematics references saved-files architecture models/data/README",
 }
 # The layers of the package use these members among themselves.
-UNLISTED = {"analyse", "for_sensors", "latent", "link", "read", "smooth", "update", "weights"}
+UNLISTED = {"analyse", "for_sensors", "link", "read", "smooth", "update", "weights"}
 UNLISTED |= {"expressions", "feels", "input_width", "noise_expressions", "range", "times", "totals", "triggers"}
+UNLISTED |= {
+    "distribution",
+    "is_series",
+    "moments",
+    "place_of",
+    "quantiles",
+    "scattered",
+    "series",
+    "values_at",
+    "variable",
+}
 UNLISTED |= {"coefficients_on", "evaluate", "from_coefficients", "with_coefficients"}
 ONLY_RETURNED = {"RandomVariable", "Condition", "Result", "JointResult", "State", "Check", "PetabProblem", "Tuned"}
 ONLY_RETURNED |= {"TwinResult", "Results", "Chains", "InversionReport"}

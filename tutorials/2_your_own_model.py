@@ -2,7 +2,7 @@
 # # Your own model
 #
 # You write the equations in SymPy. pcefilt turns them into equations for the coefficients of a polynomial chaos
-# expansion, compiles those, and integrates them once. That one run holds the whole distribution.
+# expansion, compiles those, and integrates them. One such run holds the whole distribution.
 
 # %%
 import matplotlib.pyplot as plt
@@ -36,12 +36,13 @@ plt.show()
 #
 # Write each unknown as x = x₀ + x₁·ψ₁ + x₂·ψ₂ + … in orthonormal polynomials ψ, put that into the equations, and
 # project onto each ψ. This is the Galerkin system. x₀ is the mean. Here it is for a linear spring with only k
-# uncertain, at degree 2. In a notebook, `display(equation)` typesets it.
+# uncertain, at degree 2. In a notebook, `display(system)` typesets it.
 
 # %%
 linear = pf.Model({x: v, v: -k * x})
-for equation in linear.galerkin_system({x: 1.0, v: 0.0, k: stiffness}, degree=2):
-    print(equation.lhs, "=", equation.rhs)
+system = linear.galerkin_system({x: 1.0, v: 0.0, k: stiffness}, degree=2)
+print(system)
+print("basis:", system.basis)
 
 # %% [markdown]
 # ## Is the degree high enough?
@@ -74,7 +75,7 @@ errors = [abs(final[x].std() / exact_std - 1) for final in finals]
 # is their interaction.
 
 # %%
-shares = np.array([forecast.at(time)[x].sobol(start, stiffness) for time in times[3::3]])
+shares = forecast[x][3::3].sobol(start, stiffness)
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
 left.semilogy(degrees, errors, "o-")

@@ -35,11 +35,28 @@ print(pf.update(unknown, unknown, 2.0, noise_std=1.0, method=kalman))
 # %% [markdown]
 # ## Through a whole record
 #
-# `pf.Filter` takes any such function. It does the forecasts, skips missing values and keeps the basis from growing.
-# On a linear model, here the level of the Nile as a random walk, we should get the exact Kalman filter.
+# Between two readings, `model.advance` carries the random vector through the model. After each update, `rebase` moves
+# it onto as few germs as it has components, so that every step takes the same time. Here is the level of the Nile, as a
+# random walk.
 
 # %%
 nile = pf.example_data("nile")
+level = random_walk.prior[random_walk.level]
+known = {"volatility": random_walk.prior[random_walk.volatility]}
+last_year = nile.index[0]
+for year, flow in nile["flow"].items():
+    level = random_walk.model.advance(level, last_year, year, known=known)
+    reading = level + pf.normal(0, random_walk.noise_std)
+    level = level + pf.cov(level, reading) / reading.var() * (flow - reading)
+    level = level.rebase()
+    last_year = year
+print(f"the level in {last_year}: {level:.1f}")
+
+# %% [markdown]
+# `pf.Filter` runs that loop for any such update function, and skips missing values. On a linear model we should get the
+# exact Kalman filter.
+
+# %%
 
 
 def run(data, method):
