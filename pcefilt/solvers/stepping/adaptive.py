@@ -20,6 +20,7 @@ _FIRST_STIFF_STEP = 1e-3  # of the stretch
 _STIFF_STEPS = 15  # steps that are limited by stability before the implicit method takes over
 _STEPS_TO_SWITCH = 300  # explicit steps that must remain for that to pay
 _FORCED_STEPS = 4000  # in a stretch along which the states chatter on a jump
+_TINY_STEP = 1e-6  # of the stretch, or of the briefest pulse in it
 _BRIEFEST_PULSE = 1e-10  # of the stretch: an indicator that jumps would shorten the steps without end
 _BLOWN_UP = 1e270  # the square of a state that is about to overflow
 
@@ -37,7 +38,7 @@ def _begin(context: Context, time: float) -> None:
     context.factors.step = 0.0
     attempt = context.attempt
     attempt.number = attempt.stiff_steps = attempt.iterations = 0
-    attempt.time = time
+    attempt.is_first = True
     copy(vector, stage(context, ORIGIN), context.vector_size)
     fill(stage(context, PEAKS), 0.0, context.vector_size)
     derivative(context, time, vector, doubles(context.stages))
@@ -46,6 +47,7 @@ def _begin(context: Context, time: float) -> None:
 
 @internal
 def _accept(context: Context) -> None:
+    context.attempt.is_first = False
     copy(stage(context, TRIAL), doubles(context.vector), context.vector_size)
     copy(stage(context, END_SLOPE), doubles(context.stages), context.vector_size)
     copy(samples(context, END), samples(context, START), context.pulses.count)
@@ -79,6 +81,7 @@ def _take_steps(context: Context, start: float, stop: float) -> int:
     order = 4.0 if control.is_stiff else 5.0
     proposal = control.next_step or (_FIRST_STIFF_STEP * span if control.is_stiff else span)
     forced_step = 0.0  # a step this short is accepted whatever its error
+    time_scale = span
     time = milestone = start
     rejections = 0
     _begin(context, start)
@@ -90,12 +93,15 @@ def _take_steps(context: Context, start: float, stop: float) -> int:
         end = stop if is_last else time + step
         attempt.number = number
         attempt.fraction = step / span
+        attempt.is_tiny = step < max(_TINY_STEP * time_scale, 1e-13 * stop)
         call_span(method, (context, time, step))
         error = attempt.error
         if context.pulses.count:
             sample_indicators(context, END, end, stage(context, TRIAL))
-            if attempt.fraction > _BRIEFEST_PULSE:
-                error = max(error, pulse_excess(context) ** (order / 2))
+            excess = pulse_excess(context) if attempt.fraction > _BRIEFEST_PULSE else 0.0
+            error = max(error, excess ** (order / 2))
+            if excess > 1.0:
+                time_scale = min(time_scale, step)
         following = step * _step_factor(context, error, order)
 
         if error <= 1.0 or (step <= forced_step * (1.0 + 1e-6) and math.isfinite(error)):

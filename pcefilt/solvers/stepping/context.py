@@ -97,7 +97,9 @@ class Attempt(Struct):
 
     number: int  # counted from the start of the stretch
     time: float
+    is_first: bool  # no step of the stretch has been accepted yet
     fraction: float  # of the stretch
+    is_tiny: bool  # growth from exactly zero has no small relative error, so it is let pass in such a step
     error: float  # as a multiple of the error that is allowed
     middle: float  # the fraction of the step at which the method sampled the indicators of pulses
     stiff_steps: int  # how many more of the recent steps were limited by stability than were not

@@ -19,7 +19,7 @@ START, MIDDLE, END = np.arange(3)
 # least 0.6 of its smallest sample.
 _MOST_BEND = 0.5
 _CLOSED_GAP = 1e-100  # a gap that decays for ever is not followed further
-_MOST_EXCESS = 10.0  # so that a step is cut by an irrational factor, and cannot stay a multiple of a period
+_MOST_EXCESS = 100.0  # this cuts a step as far as any error does
 
 
 @internal
@@ -29,8 +29,8 @@ def samples(context: Context, place: Index) -> Pointer:
 
 @internal
 def _first_watched(context: Context) -> int:
-    """Waves matter only to the first attempt, whose length is often a round number."""
-    return context.pulses.wave_stop if context.attempt.number else 0
+    """Return where the indicators begin that matter now. Waves matter only to the first step."""
+    return 0 if context.attempt.is_first else context.pulses.wave_stop
 
 
 @internal

@@ -15,7 +15,6 @@ from pcefilt.solvers.stepping.vectors import ALLOWED, ORIGIN, PEAKS, TRIAL, WEIG
 PATIENCE = 1000
 """The attempts in one stretch after which an integrator suspects that the tolerance cannot be met."""
 
-_TINY_STEP = 1e-6  # of the stretch: growth from exactly zero has no small relative error, so such a step is let pass
 _SHORT_STEP = 1e-3  # of the stretch: only below this can the rounding of the time matter
 _ROUNDING_OF_RATES = 1e-11  # the Rosenbrock method's difference quotient in time magnifies a rounding by 1e5
 _MOST_LENIENT = 30.0  # times the tolerance, against the largest value that a point itself has had
@@ -80,7 +79,7 @@ def weigh_by_state(context: Context) -> None:
     peaks = stage(context, PEAKS)
     allowed = stage(context, ALLOWED)
     blur = _rounding_of_time(context)
-    is_tiny = context.attempt.fraction < _TINY_STEP
+    is_tiny = context.attempt.is_tiny
     largest = 0.0
     for state in range(context.states):
         first = state * width
@@ -116,7 +115,7 @@ def weigh_by_point(context: Context) -> None:
     """Judge points that share their steps, so that a large one does not hide the error of a small one."""
     width = context.width
     blur = _rounding_of_time(context)
-    is_tiny = context.attempt.fraction < _TINY_STEP
+    is_tiny = context.attempt.is_tiny
     lenient = width * (_MOST_LENIENT * context.control.tolerance) ** 2
     floor = _TINY
     if context.attempt.number > PATIENCE:
