@@ -177,6 +177,10 @@ class Solver(ABC):
     ) -> np.ndarray:
         """Return the variance that each state gains in a unit of time, then the covariance of each correlated pair."""
 
+    def mean_noise_variances(self, states: np.ndarray, parameters: np.ndarray, interval: Interval) -> np.ndarray:
+        """Return the mean of `noise_variances` over an interval with the states held. It misses no pulse of noise."""
+        return self.noise_variances(states, parameters, interval.start, interval.inputs)
+
     @abstractmethod
     def _solve_here(self, solution: Solution, columns: np.ndarray, parameters: np.ndarray, rows: Rows) -> None:
         """Fill in these `columns` of `solution` from their first row."""

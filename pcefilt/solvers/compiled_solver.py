@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from concurrent.futures import Executor
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import cast
 
 import numpy as np
@@ -14,6 +14,8 @@ from numpy.typing import ArrayLike
 
 from pcefilt.modelling.rows import Rows
 from pcefilt.modelling.sensor import nearest_turn
+from pcefilt.modelling.symbolic_model import SymbolicModel
+from pcefilt.modelling.symbols import real_symbol
 from pcefilt.runtime.errors import DivergenceError
 from pcefilt.runtime.parallel import task_size
 from pcefilt.runtime.threads import share, thread_count
@@ -25,6 +27,7 @@ from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.failures import explain_failure, explain_sensors
 from pcefilt.solvers.model_workspace import ModelWorkspace
 from pcefilt.solvers.process_noise import NO_NOISE, ProcessNoise
+from pcefilt.solvers.runs import as_rows
 from pcefilt.solvers.stepping import lanes
 from pcefilt.solvers.stepping.context import CHATTER, DONE, TOO_MANY_STEPS
 from pcefilt.solvers.stepping.flow import LARGEST
@@ -34,7 +37,6 @@ from pcefilt.solvers.workspace import Workspace
 
 LANES = 32  # points that share their steps, so that the kernel works on vectors
 _PART_WORK = 5e5  # that a thread takes at a time, beside which handing it over costs little
-_CAUSES = {TOO_MANY_STEPS: "the integrator ran out of steps", CHATTER: "an event chattered without end"}
 
 
 class _PointWorkspace(ModelWorkspace):
@@ -84,7 +86,8 @@ def _groups(count: int, width: int) -> np.ndarray:
 
 def _doubles(array: ArrayLike) -> np.ndarray:
     """Return `array` in the one layout for which the kernels are compiled."""
-    return np.require(array, float, "CW")
+    array = np.ascontiguousarray(array, float)
+    return array if array.flags.writeable else array.copy()
 
 
 class CompiledSolver(Solver):
@@ -118,9 +121,10 @@ class CompiledSolver(Solver):
             if len(columns):
                 self._run_on_threads(run, columns[_groups(len(columns), width)])
                 columns = columns[solution.status[columns] != DONE]
-        for outcome, cause in _CAUSES.items():
-            if outcome in solution.status:
-                self.cause = cause
+        if TOO_MANY_STEPS in solution.status:
+            self.cause = "the integrator ran out of steps"
+        if CHATTER in solution.status:
+            self.cause = "an event chattered without end"
 
     def _run_on_threads(self, run: Callable[[Workspace, np.ndarray], None], groups: np.ndarray) -> None:
         """Share the groups among threads. Each takes whole groups, so the number of threads changes no bit."""
@@ -197,6 +201,34 @@ class CompiledSolver(Solver):
     ) -> np.ndarray:
         expressions = self._equations.noise_variances
         return self._evaluate(expressions, states[None], parameters, np.array([time]), inputs[None])[0]
+
+    def mean_noise_variances(self, states: np.ndarray, parameters: np.ndarray, interval: Interval) -> np.ndarray:
+        solver = self._noise_solver
+        if solver is None:
+            return super().mean_noise_variances(states, parameters, interval)
+        values = dict(zip(map(str, self._equations.symbols.unknowns), [*states, *parameters], strict=True))
+        held = as_rows([values[name] for name in solver.dynamics.uncertain], states.shape[1])
+        inputs = np.array([interval.inputs, interval.final_inputs])
+        rows = Rows(np.array([interval.start, interval.stop]), np.zeros((2, 0)), inputs)
+        solver.tolerance = self.tolerance
+        before = solver.work
+        gained = solver.solve(np.zeros((len(solver.links), states.shape[1])), held, rows).states[-1]
+        self.work += solver.work - before
+        return gained / interval.length
+
+    @cached_property
+    def _noise_solver(self) -> Solver | None:
+        """The solver of a model whose rates are the noise variances, or None unless these change with the time."""
+        equations = self._equations
+        symbols = equations.symbols
+        variances = sp.Tuple(*equations.noise_variances).xreplace(equations.tables)
+        if self.dynamics.model.is_discrete or not variances.has(*symbols.moving):
+            return None
+        rates = {real_symbol(f"gained{row}"): variance for row, variance in enumerate(variances)}
+        interpolation = self.dynamics.model.interpolation
+        model = SymbolicModel(rates, time=symbols.time, inputs=symbols.inputs, interpolation=interpolation)
+        known = dict(zip(map(str, symbols.known), self.dynamics.known_values, strict=False))
+        return CompiledSolver(Dynamics(model, known))
 
     def _evaluate(
         self,

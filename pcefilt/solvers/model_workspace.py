@@ -19,9 +19,8 @@ from pcefilt.solvers.codegen.regimes import regime_kernel
 from pcefilt.solvers.codegen.rounding import forced_sizes
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.process_noise import ProcessNoise
-from pcefilt.solvers.stepping import context, crossings, events, explicit, flow, implicit, lyapunov, switches
+from pcefilt.solvers.stepping import crossings, events, explicit, flow, implicit, lyapunov, switches
 from pcefilt.solvers.stepping.adaptive import integrate_adaptively
-from pcefilt.solvers.stepping.context import Fields
 from pcefilt.solvers.stepping.integrators import RK4, Implicit
 from pcefilt.solvers.stepping.step_control import weigh_by_state
 from pcefilt.solvers.stepping.vectors import STAGE_VECTORS
@@ -30,6 +29,7 @@ from pcefilt.solvers.workspace import Workspace, weakly
 MAX_IMPLICIT_SIZE = 3000
 """The most coefficients of all states together that the implicit integrator factorises."""
 
+_BLUR_OF_KINKS = 1e-12  # of a stretch: the rounding of the states blurs the time at which they pass a kink
 _CALL_WORK = 20  # what a call of a kernel costs besides its own sums
 _SLOWNESS = 1 if JIT_ENABLED else 1000
 
@@ -41,11 +41,6 @@ class ModelWorkspace(Workspace, ABC):
         super().__init__(dynamics, width, noise)
         self.equations = cast(Equations, dynamics.equations)
         self.symbols = self.equations.symbols
-        self.factors = Fields(self["factors"], context.Factors)
-        self.switches = Fields(self["switches"], context.Switches)
-        self.pulses = Fields(self["pulses"], context.Pulses)
-        self.events = Fields(self["events"], context.Events)
-        self.evidence = Fields(self["evidence"], context.Evidence)
         self._width = width
         self._call_work = 0.0  # of the kernels that one evaluation of the derivative calls
 
@@ -65,27 +60,21 @@ class ModelWorkspace(Workspace, ABC):
         size = self["vector_size"]
         self.reserve("stages", STAGE_VECTORS * size)
         self.evidence.reserve("vector", size)
-        self.model.set(drift=self._rates(drift), jumps=self.equations.jumps)
+        self.model.set(drift=self.compiled(drift, are_rates=True), jumps=self.equations.jumps)
         self.model.set(derivative=self._derivative())
         work = round(_CALL_WORK + self._call_work) * _SLOWNESS  # a whole number, so that sums of it are exact
         self.effort.set(evaluation_work=work)
-        self.control.set(stepper=self._stepper())
-        self.control.set(integrate=self._with_events(self._with_switches(self.control["stepper"])))
+        stepper = self._stepper()
+        self.control.set(stepper=stepper, integrate=self._with_events(self._with_switches(stepper)))
 
-    def compiled(self, expressions: tuple[sp.Expr, ...]) -> Callable[..., None]:
-        """Return the function of a kernel, and make sure of the memory that it needs."""
+    def compiled(self, expressions: tuple[sp.Expr, ...], *, are_rates: bool = False) -> Callable[..., None]:
+        """Return the function of a kernel, and reserve the memory that it needs. That of rates counts as work."""
+        kernel = self._kernel(expressions, are_rates and not self["discrete"])
+        nodes = self.tables["node_count"]
         self.model.reserve("values", len(expressions) * self._width)
-        return self._installed(self._kernel(expressions, are_rates=False))
-
-    def _rates(self, expressions: tuple[sp.Expr, ...]) -> Callable[..., None]:
-        """Return the function of a kernel whose values are only integrated, and count its work."""
-        kernel = self._kernel(expressions, are_rates=not self["discrete"])
-        self._call_work += kernel.work(self._width, self.tables["node_count"], self.tables["triple_count"])
-        self.model.reserve("values", len(expressions) * self._width)
-        return self._installed(kernel)
-
-    def _installed(self, kernel: Kernel) -> Callable[..., None]:
-        self.model.reserve("scratch", kernel.scratch_size(self._width, self.tables["node_count"]))
+        self.model.reserve("scratch", kernel.scratch_size(self._width, nodes))
+        if are_rates:
+            self._call_work += kernel.work(self._width, nodes, self.tables["triple_count"])
         return kernel.function
 
     def _derivative(self) -> Callable[..., None]:
@@ -94,7 +83,7 @@ class ModelWorkspace(Workspace, ABC):
         if not (self["discrete"] or self.equations.has_kinks):
             self._link_jacobian()
             return lyapunov.derivative_by_slopes
-        self.noise.set(variances=self._rates(self.equations.noise_variances))
+        self.noise.set(variances=self.compiled(self.equations.noise_variances, are_rates=True))
         self.model.reserve("values", 2 * self.states.size)
         return self.model["drift"] if self["discrete"] else lyapunov.derivative_by_secants
 
@@ -102,7 +91,9 @@ class ModelWorkspace(Workspace, ABC):
         jacobian = self.equations.jacobian
         variances = self.equations.noise_variances if self.noise["size"] else ()
         self.model.set(
-            jacobian=self._rates((*jacobian.values(), *variances)), entries=list(jacobian), entry_count=len(jacobian)
+            jacobian=self.compiled((*jacobian.values(), *variances), are_rates=True),
+            entries=list(jacobian),
+            entry_count=len(jacobian),
         )
 
     def _stepper(self) -> Callable[..., int]:
@@ -114,6 +105,7 @@ class ModelWorkspace(Workspace, ABC):
         self.control.set(
             max_step=integrator.max_step,
             max_steps=integrator.max_steps,
+            blur=_BLUR_OF_KINKS if self.equations.has_kinks else 0.0,
             weigh_errors=self._error_weights(),
             forced_sizes=np.zeros((len(self.states), 2)),
             find_forced_sizes=weakly(self._find_forced_sizes),
@@ -136,9 +128,10 @@ class ModelWorkspace(Workspace, ABC):
         if not expressions:
             return
         kernel, points = self._indicator_kernel(expressions)
+        self.model.reserve("scratch", kernel.scratch_size(self._width, points))
         self.pulses.reserve("samples", 3 * len(expressions) * points)
         self.pulses.set(
-            indicators=self._installed(kernel),
+            indicators=kernel.function,
             wave_stop=len(waves) * points,
             phase_stop=len(waves + phases) * points,
             count=len(expressions) * points,

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 @dataclass(frozen=True)
 class ProcessNoise:
-    """What the solvers know of a model's process noise. The default stands for none.
+    """What the solvers know of a model's process noise. By default there is none.
 
     Attributes
     ----------

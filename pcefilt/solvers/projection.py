@@ -50,7 +50,7 @@ def projection_of(
 
 
 def _is_better_at_nodes(basis: Basis) -> bool:
-    """At a high degree the triple products outnumber the nodes by far, and both ways have converged."""
+    """Return whether the degree is so high that triple products far outnumber nodes, and both have converged."""
     if basis.degree <= 2 or not has_many_triples(basis):
         return False
     return basis.size * rule_size(basis.families, basis.degree) <= MAX_TABLE_SIZE

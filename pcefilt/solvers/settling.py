@@ -69,7 +69,12 @@ class Settling:
         solver = self._solver
         solver.tolerance = float(np.clip(self._client.tolerance, *_TOLERANCES))
         periods = self._periods(t0, inputs)
-        numbers = [values, self.dynamics.known_values, solver.tolerance, *(np.append(*period) for period in periods)]
+        numbers: list[Any] = [
+            values,
+            self.dynamics.known_values,
+            solver.tolerance,
+            *(np.append(*period) for period in periods),
+        ]
         kept = _kept_runs(self.dynamics.equations, values.shape, np.concatenate(numbers, axis=None).tobytes())
         if not kept:
             before = solver.work

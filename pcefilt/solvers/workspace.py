@@ -12,7 +12,6 @@ from pcefilt.runtime.errors import DivergenceError
 from pcefilt.runtime.threads import poll
 from pcefilt.solvers.dynamics import MAX_FIXED_STEPS, Dynamics
 from pcefilt.solvers.process_noise import ProcessNoise
-from pcefilt.solvers.stepping import context
 from pcefilt.solvers.stepping.context import Context, Fields
 
 _POLL_WORK = 1e7  # a hundredth of a second
@@ -32,20 +31,24 @@ class Workspace(Fields):
     ----------
     states, parameters, noise_cov, readings : ndarray
         Views of the buffers that compiled code reads and writes.
-    model, interval, control, effort, tables, noise, flow : Fields
-        The records within the context.
     """
+
+    model: Fields
+    interval: Fields
+    control: Fields
+    factors: Fields
+    effort: Fields
+    switches: Fields
+    pulses: Fields
+    events: Fields
+    tables: Fields
+    noise: Fields
+    flow: Fields
+    evidence: Fields
 
     def __init__(self, dynamics: Dynamics, width: int, noise: ProcessNoise) -> None:
         super().__init__(Context.new(), Context)
         self.dynamics = dynamics
-        self.model = Fields(self["model"], context.Kernels)
-        self.interval = Fields(self["interval"], context.Times)
-        self.control = Fields(self["control"], context.Control)
-        self.effort = Fields(self["effort"], context.Effort)
-        self.tables = Fields(self["tables"], context.Tables)
-        self.noise = Fields(self["noise"], context.Noise)
-        self.flow = Fields(self["flow"], context.Flow)
         self._work_limit = math.inf
 
         model = dynamics.model

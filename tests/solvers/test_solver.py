@@ -7,7 +7,7 @@ import sympy as sp
 import pcefilt as pf
 from pcefilt.modelling.rows import Rows
 from pcefilt.solvers.dynamics import Dynamics
-from pcefilt.solvers.solver import solver_of
+from pcefilt.solvers.solver import Interval, solver_of
 
 x, y, k = sp.symbols("x y k")
 TIMES = np.array([0.0, 0.5, 0.5, 2.0])
@@ -55,3 +55,19 @@ def test_a_large_point_does_not_hide_the_error_of_a_small_one():
     sizes, rates = np.array([1e9] * 31 + [1.0]), np.array([[0.1] * 31 + [9.0]])
     paths = trajectories.solve(np.array([0 * sizes, sizes]), rates, ROWS).states
     np.testing.assert_allclose(paths[-1, 0] / sizes, np.sin(2 * rates[0]), atol=1e-4)
+
+
+def test_each_point_has_its_status():
+    solver = solver_of(Dynamics(pf.Model({x: x**2}), {}))
+    solution = solver.solve(np.array([[0.1, 1.0, np.nan]]), np.zeros((0, 3)), ROWS)
+    assert list(solution.status == 0) == list(np.isfinite(solution.states[-1, 0])) == [True, False, False]
+
+
+def test_the_mean_noise_of_an_interval_counts_a_narrow_bump():
+    t, u, size = sp.symbols("t u size")
+    diffusion = {x: size * x * sp.exp(-(((t - k) / 0.02) ** 2)), y: 2}
+    solver = solver_of(Dynamics(pf.Model({x: u, y: 0}, diffusion=diffusion, time=t, inputs=[u]), {"size": 3.0}))
+    interval = Interval(0.0, 100.0, np.ones(1), np.ones(1))
+    variances = solver.mean_noise_variances(np.array([[1.0, 2.0], [0, 0]]), np.array([[37.0, 61.0]]), interval)
+    area = 9 * 0.02 * np.sqrt(np.pi / 2)
+    np.testing.assert_allclose(variances, [[area / 100, 4 * area / 100], [4, 4]], rtol=1e-5)

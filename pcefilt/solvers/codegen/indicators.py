@@ -24,13 +24,12 @@ import sympy as sp
 from pcefilt.modelling.tables import Lookup, Table
 from pcefilt.solvers.codegen.galerkin_plan import polynomial_degree
 from pcefilt.solvers.codegen.regimes import SIGN, WAVES, jumps_of, parts_of, switches_of
-from pcefilt.solvers.codegen.rounding import size_of_terms
-from pcefilt.solvers.codegen.scalar_code import CopySign, KnotsReached
+from pcefilt.solvers.codegen.scalar_code import CopySign, KnotsReached, partial_derivative
 
 _FLATTENING = (sp.exp, sp.erf, sp.erfc, sp.atan, sp.acot, sp.sinc, sp.sinh, sp.cosh, sp.tanh, sp.coth, sp.sech, sp.csch)
 _HIGH_POWER = 8  # up to this power, a bump is wide enough for the stages of a step to see it
 _NEIGHBOURS = 3  # each threshold is paired with so many of the next, which keeps a long Piecewise cheap
-_ROUNDING = 1e-9  # a difference this small against its terms may be mere noise, which no step resolves
+_ROUNDING = 1e-12  # of a state: what so small a change does to a gap may be mere noise, which no step resolves
 
 
 class Indicators(NamedTuple):
@@ -56,7 +55,7 @@ def indicators_of(
         gaps += _threshold_gaps(parts, states)
         for part in parts:
             if part.free_symbols & moving or polynomial_degree(part, states) is None:
-                gaps += _smooth_gaps(part, varying)
+                gaps += _smooth_gaps(part, varying, states)
             if isinstance(part, Lookup) and part.free_symbols & states and _turns(tables[part.args[1]]):
                 knots.append(KnotsReached(*part.args[:2]) / 1.5)  # one knot may be passed, but not two
     phases = dict.fromkeys(_angles(parts_of(gaps, varying)) + knots)
@@ -71,11 +70,11 @@ def _turns(table: Table) -> bool:
 
 def _angles(parts: list[sp.Basic]) -> list[sp.Expr]:
     """Return the argument of each periodic function, in radians or in half periods."""
-    radians = [part.args[0] for part in parts if isinstance(part, (*WAVES, sp.sinc))]
+    radians = [part.args[0] for part in parts if part.func in (*WAVES, sp.sinc)]
     return radians + [2 * each.value for part in parts for each in jumps_of(part) if each.kind != SIGN]
 
 
-def _smooth_gaps(part: sp.Basic, varying: frozenset[sp.Symbol]) -> Iterator[sp.Expr]:
+def _smooth_gaps(part: sp.Basic, varying: frozenset[sp.Symbol], states: frozenset[sp.Symbol]) -> Iterator[sp.Expr]:
     """Yield the gaps of the outermost operation of `part`."""
     if isinstance(part, _FLATTENING):
         yield 1 + part.args[0] ** 2
@@ -90,7 +89,7 @@ def _smooth_gaps(part: sp.Basic, varying: frozenset[sp.Symbol]) -> Iterator[sp.E
     if not exponent.is_number or abs(exponent) > _HIGH_POWER:
         yield 1 + (exponent * (base**2 - 1) / 2) ** 2  # near its top, the power is the exponential of this bracket
     if not (exponent.is_Integer and exponent > 0) and not switches_of(base):
-        yield _clear_of_rounding(base)
+        yield _clear_of_rounding(base, states)
 
 
 def _threshold_gaps(parts: list[sp.Basic], states: frozenset[sp.Symbol]) -> list[sp.Expr]:
@@ -99,9 +98,11 @@ def _threshold_gaps(parts: list[sp.Basic], states: frozenset[sp.Symbol]) -> list
     distinct = {
         -level if level.could_extract_minus_sign() else level for level in levels if level.free_symbols & states
     }
-    gaps = [_clear_of_rounding(level) for level in sorted(distinct, key=sp.default_sort_key)]
+    gaps = [_clear_of_rounding(level, states) for level in sorted(distinct, key=sp.default_sort_key)]
     return gaps + [gap**2 + other**2 for i, gap in enumerate(gaps, 1) for other in gaps[i : i + _NEIGHBOURS]]
 
 
-def _clear_of_rounding(level: sp.Expr) -> sp.Expr:
-    return level + CopySign(_ROUNDING * size_of_terms(level), level)
+def _clear_of_rounding(level: sp.Expr, states: frozenset[sp.Symbol]) -> sp.Expr:
+    """Return `level`, moved away from zero by as much as the rounding of the states can change it."""
+    changes = [state * partial_derivative(level, state) for state in level.free_symbols & states]
+    return level + sp.Add(*(CopySign(_ROUNDING * change, level) for change in changes))

@@ -13,15 +13,16 @@ import sympy as sp
 
 from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.modelling.source_code import shared_source, to_code
-from pcefilt.runtime.compilation import JIT_ENABLED, addressed, pointers
+from pcefilt.runtime.compilation import JIT_ENABLED, addressed
 from pcefilt.runtime.compilation.cache import digest
 from pcefilt.runtime.compilation.decorators import AS_WRITTEN
 from pcefilt.runtime.compilation.numba_internals import WITHOUT_ARRAYS
+from pcefilt.runtime.compilation.pointers import doubles, integers, shifted, stack_doubles
 from pcefilt.runtime.errors import ModelError
 from pcefilt.solvers.codegen.galerkin_plan import Plan, Product
 from pcefilt.solvers.codegen.products import tabled_product, triple_table, unrolled_product
 from pcefilt.solvers.codegen.scalar_code import Unwrapped, namespace
-from pcefilt.solvers.stepping import nodes
+from pcefilt.solvers.stepping.nodes import from_nodes, to_nodes
 
 _LANES = (1, 2, 4, 8)
 _MOST_UNROLLED_TRIPLES = 500  # beyond this, straight-line code compiles slowly and outgrows the instruction cache
@@ -165,7 +166,7 @@ class _Writer:
             self.lines.append(f"{self.names[symbol]} = {scalars[symbol]}")
 
     def loop(self, targets: Mapping[str, sp.Expr], sources: Mapping[sp.Symbol, str], count: str) -> None:
-        """Assign each expression to its target for each ``q`` below `count`. The ``{}`` of a target stands for that."""
+        """Assign each expression to its target for each ``q`` below `count`. ``q`` fills the ``{}`` of a target."""
         names = dict(self.names)
         body = []
         for symbol in _used(sources, targets.values()):
@@ -183,7 +184,7 @@ class _Writer:
         self.lines += [f"    {line}" for line in body or ["pass"]]
 
     def point_loop(self, targets: Mapping[str, sp.Expr], sources: Mapping[sp.Symbol, str], count: str) -> None:
-        """Write a `loop` over points, and count its work. What is the same at all points is found only once."""
+        """Write a `loop` over points, and count its work. What all points share is computed only once."""
         self.loop(targets, sources, count)
         for part in {part for value in targets.values() for part in sp.preorder_traversal(value)}:
             if part.args and not part.free_symbols.isdisjoint(sources):
@@ -196,8 +197,8 @@ class _GalerkinWriter(_Writer):
         super().__init__(expressions, symbols, "context.width" if basis is None else str(basis.size), are_rates)
         self.basis = basis
         # The coefficient of each row at the term "{}".
-        self.rows = {state: f"x[{self._times_width(row)} + {{}}]" for row, state in enumerate(symbols.states)}
-        self.rows |= {name: f"p[{self._times_width(row)} + {{}}]" for row, name in enumerate(symbols.parameters)}
+        self.rows = {state: f"x[{row} * M + {{}}]" for row, state in enumerate(symbols.states)}
+        self.rows |= {name: f"p[{row} * M + {{}}]" for row, name in enumerate(symbols.parameters)}
 
     def write(self, plan: Plan, first: int) -> _GalerkinWriter:
         batches = list(_batches(plan.products))
@@ -209,19 +210,16 @@ class _GalerkinWriter(_Writer):
             self._multiply(plan, batch, f"products{number}")
         if plan.quadratures:
             self._project(plan.quadratures)
-        targets = (f"out[{self._times_width(first + row)} + {{}}]" for row in range(len(plan.outputs)))
+        targets = (f"out[{first + row} * M + {{}}]" for row in range(len(plan.outputs)))
         self._combine(plan, dict(zip(targets, plan.outputs, strict=True)))
         return self
-
-    def _times_width(self, rows: int) -> str:
-        return f"{rows} * M" if self.basis is None else str(rows * self.basis.size)
 
     def _allocate(self, name: str, rows: int) -> None:
         if self.basis is None:
             self.lines.append(f"{name} = shifted(doubles(context.model.scratch), {self.term_rows} * M)")
             self.term_rows += -(-rows // _LANES[-1]) * _LANES[-1]  # keeps every block aligned
         else:
-            self.lines.append(f"{name} = stack_doubles({self._times_width(rows)})")
+            self.lines.append(f"{name} = stack_doubles({rows * self.basis.size})")
 
     def _combine(self, plan: Plan, targets: Mapping[str, sp.Expr]) -> None:
         """Assign linear combinations of rows, term by term."""
@@ -248,7 +246,7 @@ class _GalerkinWriter(_Writer):
         self.rows |= {product.row: f"{name}[{lanes} * {{}} + {lane}]" for lane, product in enumerate(batch)}
 
     def node_loop(self, targets: Mapping[str, sp.Expr]) -> None:
-        """Assign each expression to its target at each quadrature node. `values` has rows for what this needs."""
+        """Assign each expression to its target at each quadrature node. The states there go into `values`."""
         self.lines += [
             "Q = max(context.tables.node_count, 1)",
             f"values = shifted(doubles(context.model.scratch), {self.term_rows} * M)",
@@ -270,7 +268,7 @@ class _GalerkinWriter(_Writer):
             f"for m in range({len(terms)}):",
             "    from_nodes(context, shifted(values, m * Q), shifted(projected, m * M))",
         ]
-        self.rows |= {name: f"projected[{self._times_width(row)} + {{}}]" for row, name in enumerate(terms.values())}
+        self.rows |= {name: f"projected[{row} * M + {{}}]" for row, name in enumerate(terms.values())}
 
 
 def without_unwrapping(value: sp.Expr) -> sp.Expr:
@@ -282,23 +280,13 @@ def _used(candidates: Iterable[sp.Symbol], expressions: Iterable[sp.Expr]) -> li
     return [symbol for symbol in candidates if symbol in present]
 
 
-_RUNTIME = {
-    "__name__": __name__,
-    "doubles": pointers.doubles,
-    "integers": pointers.integers,
-    "shifted": pointers.shifted,
-    "stack_doubles": pointers.stack_doubles,
-    "to_nodes": nodes.to_nodes,
-    "from_nodes": nodes.from_nodes,
-}
-"""What a kernel calls besides the functions in its expressions."""
-
-
 def compile_function(
     bodies: Sequence[list[str]], helpers: Mapping[str, object] = {}, variant: object = None
 ) -> Callable[..., None]:
     """Return a function for `call_expressions` that runs all `bodies`. `variant` tells what the `helpers` do."""
-    scope: dict[str, Any] = {**namespace(JIT_ENABLED), **_RUNTIME, **helpers}
+    scope: dict[str, Any] = {"__name__": __name__, **namespace(JIT_ENABLED), **helpers}
+    for function in (doubles, integers, shifted, stack_doubles, to_nodes, from_nodes):
+        scope[function.__name__] = function
 
     def define(lines: list[str]) -> str:
         name = f"model_{digest(lines, variant)}"

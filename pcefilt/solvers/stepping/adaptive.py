@@ -93,14 +93,14 @@ def _take_steps(context: Context, start: float, stop: float) -> int:
         end = stop if is_last else time + step
         attempt.number = number
         attempt.fraction = step / span
-        attempt.is_tiny = step < max(_TINY_STEP * time_scale, 1e-13 * stop)
+        attempt.is_tiny = step < max(_TINY_STEP * time_scale, _BRIEFEST_PULSE * stop)
         call_span(method, (context, time, step))
         error = attempt.error
         if context.pulses.count:
             sample_indicators(context, END, end, stage(context, TRIAL))
             excess = pulse_excess(context) if attempt.fraction > _BRIEFEST_PULSE else 0.0
             error = max(error, excess ** (order / 2))
-            if excess > 1.0:
+            if excess > 0.25:  # a step twice as long could hide a pulse
                 time_scale = min(time_scale, step)
         following = step * _step_factor(context, error, order)
 

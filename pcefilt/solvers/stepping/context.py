@@ -85,7 +85,7 @@ class Control(Struct):
     is_stiff: bool
     keeps_step: bool  # `next_step` and `is_stiff` carry over from one interval to the next
     next_step: float  # or zero, if there is no proposal
-    blur: float  # the rounding of the time, as a fraction of the stretch between two switches
+    blur: float  # how unsure the time of a switch or kink is, as a fraction of the stretch
     forced_sizes: Doubles  # states × 2; see `rounding.forced_sizes`
     find_forced_sizes: Hook
     knows_forced_sizes: bool
@@ -281,18 +281,25 @@ call_action = caller(_SIGNATURES["action"])
 
 
 @cache
-def _address_kinds(layout: type[Struct]) -> dict[str, str]:
-    hints = get_type_hints(layout, include_extras=True)
-    return {name: hint.__metadata__[0] for name, hint in hints.items() if hasattr(hint, "__metadata__")}
+def _declarations(layout: type) -> dict[str, Any]:
+    """Return the kind of each field that holds an address, and the class of each that is a record."""
+    hints = get_type_hints(layout, include_extras=True).items()
+    return {name: getattr(hint, "__metadata__", [hint])[0] for name, hint in hints if hint not in (int, float, bool)}
 
 
 class Fields:
-    """Fills one record from Python, and keeps alive the arrays and functions that it points to."""
+    """Fills one record from Python, and keeps alive the arrays and functions that it points to.
 
-    def __init__(self, record: Any, layout: type[Struct]) -> None:
+    Each record within it becomes an attribute, with `Fields` of its own.
+    """
+
+    def __init__(self, record: Any, layout: type) -> None:
         self.record = record
-        self._kinds = _address_kinds(layout)
+        self._kinds = _declarations(layout)
         self._targets: dict[str, Any] = {}
+        for name, kind in self._kinds.items():
+            if isinstance(kind, type):
+                setattr(self, name, Fields(np.void.__getitem__(record, name), kind))  # a plain view is quick to read
 
     def __getitem__(self, name: str) -> Any:
         """Return a number, or the flat array or the function at an address. That is None until it has been set."""

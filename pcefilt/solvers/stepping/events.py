@@ -11,10 +11,11 @@ import numpy as np
 from numba import carray
 
 from pcefilt.runtime.compilation import addressed, internal
-from pcefilt.runtime.compilation.pointers import doubles, integers
+from pcefilt.runtime.compilation.matrices import Index
+from pcefilt.runtime.compilation.pointers import doubles, integers, shifted
 from pcefilt.solvers.stepping.context import DONE, JUMP_NOT_FINITE, Context, call_expressions, call_span
 from pcefilt.solvers.stepping.lyapunov import covariance_in, mean_value
-from pcefilt.solvers.stepping.vectors import copy, derivative
+from pcefilt.solvers.stepping.vectors import add_to, copy, derivative
 
 PENDING, HELD, FIRED, DEPTH, MEMORY_ROWS = range(5)
 """What is kept of each jump: how often it is due, whether its condition held, and the time and level when it fired."""
@@ -43,8 +44,7 @@ def move(context: Context, start: float, stop: float, scale: float) -> int:
         vector = doubles(context.vector)
         slope = doubles(context.stages)
         derivative(context, start, vector, slope)
-        for i in range(context.vector_size):
-            vector[i] += (stop - start) * slope[i]
+        add_to(vector, stop - start, slope, context.vector_size)
     context.interval.earliest = -math.inf
     context.interval.latest = math.inf
     return outcome
@@ -57,7 +57,7 @@ def move_freely(context: Context, start: float, stop: float) -> int:
 
 
 @internal
-def _carry_covariance(context: Context, key: int, time: float) -> None:
+def _carry_covariance(context: Context, key: Index, time: float) -> None:
     """Replace P by S·P·Sᵀ, as twice P ← (S·P)ᵀ, with the mean of the slopes S that have this `key`."""
     events = context.events
     states = context.states
@@ -69,18 +69,15 @@ def _carry_covariance(context: Context, key: int, time: float) -> None:
         copy(covariance, product, states * states)
         for entry in range(len(places)):
             if places[entry, 0] == key:
-                i = places[entry, 1]
-                j = places[entry, 2]
-                slope = mean_value(context, entry)
-                for k in range(states):
-                    product[i * states + k] += slope * covariance[j * states + k]
+                row = shifted(product, places[entry, 1] * states)
+                add_to(row, mean_value(context, entry), shifted(covariance, places[entry, 2] * states), states)
         for i in range(states):
             for k in range(states):
                 covariance[k * states + i] = product[i * states + k]
 
 
 @internal
-def fire_pending(context: Context, time: float, cause: int) -> int:
+def fire_pending(context: Context, time: float, cause: Index) -> int:
     """Make the jumps that are due, in the model's order."""
     events = context.events
     width = context.width

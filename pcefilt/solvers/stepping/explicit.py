@@ -10,32 +10,33 @@ from pcefilt.runtime.compilation import addressed, internal
 from pcefilt.runtime.compilation.pointers import doubles
 from pcefilt.solvers.stepping.context import DONE, Context, call_expressions
 from pcefilt.solvers.stepping.lyapunov import covariance_in, write_noise
-from pcefilt.solvers.stepping.pulses import MIDDLE, sample_indicators
+from pcefilt.solvers.stepping.pulses import sample_stage
 from pcefilt.solvers.stepping.step_control import scaled_norm, weigh_errors
 from pcefilt.solvers.stepping.vectors import (
     END_SLOPE,
     ERROR,
     TRIAL,
     WORK,
+    add,
+    add_to,
     after_step,
     combine,
     copy,
     derivative,
     fill,
     stage,
+    tableau,
 )
 
 # Dormand and Prince's pair of orders 5 and 4. The last row is the solution, whose slope starts the next step.
-TABLEAU = np.array(
-    [
-        [0, 0, 0, 0, 0, 0, 0],
-        [1 / 5, 0, 0, 0, 0, 0, 0],
-        [3 / 40, 9 / 40, 0, 0, 0, 0, 0],
-        [44 / 45, -56 / 15, 32 / 9, 0, 0, 0, 0],
-        [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729, 0, 0, 0],
-        [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656, 0, 0],
-        [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84, 0],
-    ]
+TABLEAU = tableau(
+    [],
+    [1 / 5],
+    [3 / 40, 9 / 40],
+    [44 / 45, -56 / 15, 32 / 9],
+    [19372 / 6561, -25360 / 2187, 64448 / 6561, -212 / 729],
+    [9017 / 3168, -355 / 33, 46732 / 5247, 49 / 176, -5103 / 18656],
+    [35 / 384, 0, 500 / 1113, 125 / 192, -2187 / 6784, 11 / 84],
 )
 EMBEDDED = np.array([5179 / 57600, 0, 7571 / 16695, 393 / 640, -92097 / 339200, 187 / 2100, 1 / 40])
 _STAGE_TIMES = np.array([0, 1 / 5, 3 / 10, 4 / 5, 8 / 9, 1, 1])
@@ -50,13 +51,12 @@ _DIGITS_OF_TIME = 14  # those of a step's time that the roundings of its sum can
 @internal
 def _is_limited_by_stability(context: Context, step: float) -> bool:
     """Return whether step·|λ| > 1, with λ from the two stages at the same time (Hairer and Wanner, §IV.2)."""
+    size = context.vector_size
     difference = stage(context, WORK)
     combine(context, doubles(context.vector), step, TABLEAU[-2], _STAGES, difference)
-    for i in range(context.vector_size):
-        difference[i] -= stage(context, TRIAL)[i]
+    add_to(difference, -1.0, stage(context, TRIAL), size)
     distance = scaled_norm(context, difference)
-    for i in range(context.vector_size):
-        difference[i] = stage(context, END_SLOPE)[i] - stage(context, END_SLOPE - 1)[i]
+    add(stage(context, END_SLOPE), -1.0, stage(context, END_SLOPE - 1), difference, size)
     return step * scaled_norm(context, difference) > distance
 
 
@@ -67,12 +67,10 @@ def dormand_prince(context: Context, time: float, step: float) -> int:
     trial = stage(context, TRIAL)
     error = stage(context, ERROR)
     for j in range(1, _STAGES):
-        now = time + _STAGE_TIMES[j] * step
         combine(context, doubles(context.vector), step, TABLEAU[j], j, trial)
-        derivative(context, now, trial, stage(context, j))
+        derivative(context, time + _STAGE_TIMES[j] * step, trial, stage(context, j))
         if j == _SAMPLED_STAGE:
-            attempt.middle = _STAGE_TIMES[j]
-            sample_indicators(context, MIDDLE, now, trial)
+            sample_stage(context, time, step, _STAGE_TIMES[j])
     fill(error, 0.0, context.vector_size)
     combine(context, error, step, _ERROR_WEIGHTS, _STAGES, error)
     weigh_errors(context)
@@ -96,17 +94,12 @@ def runge_kutta_4(context: Context, start: float, stop: float) -> int:
     for taken in range(steps):
         time = start + taken * step
         derivative(context, time, x, slope)
-        for i in range(size):
-            total[i] = slope[i]
-            trial[i] = x[i] + 0.5 * step * slope[i]
-        for reach in (0.5 * step, step):
-            derivative(context, time + 0.5 * step, trial, slope)
-            for i in range(size):
-                total[i] += 2.0 * slope[i]
-                trial[i] = x[i] + reach * slope[i]
-        derivative(context, time + step, trial, slope)
-        for i in range(size):
-            x[i] += step / 6.0 * (total[i] + slope[i])
+        copy(slope, total, size)
+        for reach, weight in ((0.5, 2.0), (0.5, 2.0), (1.0, 1.0)):
+            add(x, reach * step, slope, trial, size)
+            derivative(context, time + reach * step, trial, slope)
+            add_to(total, weight, slope, size)
+        add_to(x, step / 6.0, total, size)
         outcome = after_step(context, time, time + step)
         if outcome != DONE:
             return outcome

@@ -12,43 +12,37 @@ import numpy as np
 from numba import carray
 
 from pcefilt.runtime.compilation import addressed, internal
-from pcefilt.runtime.compilation.matrices import factorise_lu, solve_lu
+from pcefilt.runtime.compilation.matrices import Index, factorise_lu, solve_lu
 from pcefilt.runtime.compilation.pointers import Pointer, call_python, doubles, integers, shifted
 from pcefilt.solvers.stepping.context import DONE, Context, call_expressions
 from pcefilt.solvers.stepping.lyapunov import covariance_in, mean_value
-from pcefilt.solvers.stepping.pulses import MIDDLE, sample_indicators
+from pcefilt.solvers.stepping.pulses import sample_stage
 from pcefilt.solvers.stepping.step_control import scaled_norm, weigh_errors
 from pcefilt.solvers.stepping.vectors import (
     END_SLOPE,
     ERROR,
     TRIAL,
     WORK,
+    add,
+    add_to,
     combine,
     copy,
     derivative,
     fill,
     spend,
     stage,
+    tableau,
 )
 
 # Kennedy and Carpenter's ESDIRK of orders 4 and 3, the implicit half of ARK4(3)6L[2]SA. The last row is the solution.
 _DIAGONAL = 1 / 4
-TABLEAU = np.array(
-    [
-        [0, 0, 0, 0, 0, 0],
-        [1 / 4, _DIAGONAL, 0, 0, 0, 0],
-        [8611 / 62500, -1743 / 31250, _DIAGONAL, 0, 0, 0],
-        [5012029 / 34652500, -654441 / 2922500, 174375 / 388108, _DIAGONAL, 0, 0],
-        [
-            15267082809 / 155376265600,
-            -71443401 / 120774400,
-            730878875 / 902184768,
-            2285395 / 8070912,
-            _DIAGONAL,
-            0,
-        ],
-        [82889 / 524892, 0, 15625 / 83664, 69875 / 102672, -2260 / 8211, _DIAGONAL],
-    ]
+TABLEAU = tableau(
+    [],
+    [1 / 4, _DIAGONAL],
+    [8611 / 62500, -1743 / 31250, _DIAGONAL],
+    [5012029 / 34652500, -654441 / 2922500, 174375 / 388108, _DIAGONAL],
+    [15267082809 / 155376265600, -71443401 / 120774400, 730878875 / 902184768, 2285395 / 8070912, _DIAGONAL],
+    [82889 / 524892, 0, 15625 / 83664, 69875 / 102672, -2260 / 8211, _DIAGONAL],
 )
 EMBEDDED = np.array(
     [
@@ -71,7 +65,7 @@ _ERROR_OF_FAILURE = 500.0  # if Newton's method fails, this cuts the step to a f
 
 
 @internal
-def _block(context: Context, number: int) -> np.ndarray:
+def _block(context: Context, number: Index) -> np.ndarray:
     """Return the factors of one block, with their pivots as a last row."""
     size = context.factors.block_size
     return carray(shifted(doubles(context.factors.blocks), number * (size + 1) * size), (size + 1, size))
@@ -158,16 +152,14 @@ def _solve_stage(context: Context, j: int, time: float, step: float) -> bool:
     known = stage(context, WORK)
     implicit_part = step * _DIAGONAL
     combine(context, doubles(context.vector), step, TABLEAU[j], j, known)
-    for i in range(size):
-        trial[i] = known[i] + implicit_part * stage(context, j - 1)[i]
+    add(known, implicit_part, stage(context, j - 1), trial, size)
     previous = math.inf
     for iteration in range(1, _MOST_ITERATIONS + 1):
         derivative(context, time, trial, change)
         for i in range(size):
             change[i] = known[i] + implicit_part * change[i] - trial[i]
         _solve(context, change)
-        for i in range(size):
-            trial[i] += change[i]
+        add_to(trial, 1.0, change, size)
         weigh_errors(context)
         norm = scaled_norm(context, change)
         if norm <= _CONVERGED:
@@ -191,12 +183,10 @@ def kennedy_carpenter(context: Context, time: float, step: float) -> int:
     attempt.iterations = 0
     attempt.error = _ERROR_OF_FAILURE
     for j in range(1, _STAGES):
-        now = time + _STAGE_TIMES[j] * step
-        if not _solve_stage(context, j, now, step):
+        if not _solve_stage(context, j, time + _STAGE_TIMES[j] * step, step):
             return DONE
         if j == _SAMPLED_STAGE:
-            attempt.middle = _STAGE_TIMES[j]
-            sample_indicators(context, MIDDLE, now, stage(context, TRIAL))
+            sample_stage(context, time, step, _STAGE_TIMES[j])
     copy(stage(context, END_SLOPE - 1), stage(context, END_SLOPE), context.vector_size)
     error = stage(context, ERROR)
     fill(error, 0.0, context.vector_size)

@@ -13,7 +13,7 @@ from pcefilt.algebra.series.transforms import KNOTS, Transform
 from pcefilt.runtime.compilation import internal, internal_or
 from pcefilt.runtime.compilation.pointers import Pointer, doubles, shifted
 from pcefilt.solvers.stepping.context import Context
-from pcefilt.solvers.stepping.vectors import fill
+from pcefilt.solvers.stepping.vectors import add_to, fill
 
 _FIRST_KNOT = float(KNOTS[0])
 _SPACING = float(KNOTS[1] - KNOTS[0])
@@ -62,10 +62,8 @@ def to_nodes(context: Context, coefficients: Pointer, values: Pointer) -> None:
     table = doubles(context.tables.to_nodes)
     fill(values, 0.0, count)
     for term in range(context.width - 1, -1, -1):  # the mean comes last, so that it rounds the rest only once
-        coefficient = coefficients[term]
-        if coefficient != 0.0:
-            for node in range(count):
-                values[node] += coefficient * table[term * count + node]
+        if coefficients[term] != 0.0:
+            add_to(values, coefficients[term], shifted(table, term * count), count)
 
 
 @internal_or(_from_nodes_by_numpy)

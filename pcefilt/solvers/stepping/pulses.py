@@ -12,6 +12,7 @@ from pcefilt.runtime.compilation import internal
 from pcefilt.runtime.compilation.matrices import Index
 from pcefilt.runtime.compilation.pointers import Pointer, doubles, shifted
 from pcefilt.solvers.stepping.context import Context, call_expressions
+from pcefilt.solvers.stepping.vectors import TRIAL, stage
 
 START, MIDDLE, END = np.arange(3)
 
@@ -37,6 +38,13 @@ def _first_watched(context: Context) -> int:
 def sample_indicators(context: Context, place: Index, time: float, vector: Pointer) -> None:
     if _first_watched(context) < context.pulses.count:
         call_expressions(context.pulses.indicators, (context, time, vector, samples(context, place)))
+
+
+@internal
+def sample_stage(context: Context, time: float, step: float, fraction: float) -> None:
+    """Sample the indicators at the stage in `TRIAL`, which lies at this `fraction` of a step."""
+    context.attempt.middle = fraction
+    sample_indicators(context, MIDDLE, time + fraction * step, stage(context, TRIAL))
 
 
 @internal

@@ -14,33 +14,29 @@ from numba import carray
 from pcefilt.runtime.compilation import addressed, internal
 from pcefilt.runtime.compilation.pointers import Pointer, doubles, integers, shifted
 from pcefilt.solvers.stepping.context import DONE, Context, call_expressions
-from pcefilt.solvers.stepping.pulses import MIDDLE, sample_indicators
+from pcefilt.solvers.stepping.pulses import sample_stage
 from pcefilt.solvers.stepping.step_control import scaled_norm, weigh_errors
-from pcefilt.solvers.stepping.vectors import TRIAL, WORK, combine, derivative, spend, stage
+from pcefilt.solvers.stepping.vectors import TRIAL, WORK, add_to, combine, derivative, spend, stage, tableau
 
 # RODAS, of orders 4 and 3 (Hairer and Wanner, §VI.4). Stage i solves for its increment u in
 #   (I/(γ·h) − J)·u = f(t + c·h, x + Σ a·u) + Σ b·u/h + d·h·∂f/∂t.
 # The last increment completes the solution, and is the estimate of the error.
 _GAMMA = 0.25
-_A = np.array(
-    [
-        [0, 0, 0, 0, 0],
-        [1.544, 0, 0, 0, 0],
-        [0.9466785280815826, 0.2557011698983284, 0, 0, 0],
-        [3.314825187068521, 2.896124015972201, 0.9986419139977817, 0, 0],
-        [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950, 0],
-        [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950, 1],
-    ]
+_A = tableau(
+    [],
+    [1.544],
+    [0.9466785280815826, 0.2557011698983284],
+    [3.314825187068521, 2.896124015972201, 0.9986419139977817],
+    [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950],
+    [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950, 1],
 )
-_B = np.array(
-    [
-        [0, 0, 0, 0, 0],
-        [-5.6688, 0, 0, 0, 0],
-        [-2.430093356833875, -0.2063599157091915, 0, 0, 0],
-        [-0.1073529058151375, -9.594562251023355, -20.47028614809616, 0, 0],
-        [7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160, 0],
-        [8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054],
-    ]
+_B = tableau(
+    [],
+    [-5.6688],
+    [-2.430093356833875, -0.2063599157091915],
+    [-0.1073529058151375, -9.594562251023355, -20.47028614809616],
+    [7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160],
+    [8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054],
 )
 _C = np.array([0, 0.386, 0.21, 0.63, 1, 1])
 _D = np.array([0.25, -0.1043, 0.1035, -0.0362, 0, 0])
@@ -114,30 +110,25 @@ def rodas(context: Context, time: float, step: float) -> int:
     size = context.vector_size
     x = doubles(context.vector)
     trial = stage(context, TRIAL)
-    time_change = stage(context, WORK)  # h·∂f/∂t
+    time_change = stage(context, WORK)  # of the rates, over the shift of the time
     places = carray(integers(context.factors.pattern), (context.states, context.states))
     factors = carray(doubles(context.factors.blocks), (context.factors.pattern_size, context.width))
     call_expressions(context.model.jacobian, (context, time, x, doubles(context.model.values)))
     _factorise(context, places, factors, step)
     derivative(context, time + _TIME_SHIFT * step, x, time_change)
     for j in range(len(_C)):
-        now = time + _C[j] * step
         increment = stage(context, j)
         combine(context, x, 1.0, _A[j], j, trial)
-        derivative(context, now, trial, increment)
+        derivative(context, time + _C[j] * step, trial, increment)
         if j == _SAMPLED_STAGE:
-            context.attempt.middle = _C[j]
-            sample_indicators(context, MIDDLE, now, trial)
+            sample_stage(context, time, step, _C[j])
         if j == 0:
-            for i in range(size):
-                time_change[i] = (1.0 / _TIME_SHIFT) * (time_change[i] - increment[i])
+            add_to(time_change, -1.0, increment, size)
         if _D[j]:
-            for i in range(size):
-                increment[i] += _D[j] * time_change[i]
+            add_to(increment, _D[j] / _TIME_SHIFT, time_change, size)
         combine(context, increment, 1.0 / step, _B[j], j, increment)
         _solve(places, factors, carray(increment, (context.states, context.width)))
-    for i in range(size):
-        trial[i] += increment[i]
+    add_to(trial, 1.0, increment, size)
     spend(context, _ALGEBRA * context.effort.evaluation_work)
     weigh_errors(context)
     context.attempt.error = scaled_norm(context, increment)

@@ -47,7 +47,7 @@ def _rounding_of_forcing(context: Context, state: int) -> float:
 
 @internal
 def _rounding_of_time(context: Context) -> float:
-    """Return the share of a step that is unsure, as a ramp from a switch is no more exact than the time."""
+    """Return the share of a step that is unsure, as a ramp from a kink is no more exact than its time."""
     fraction = context.attempt.fraction
     return min(context.control.blur / fraction, 1e-3) ** 2 if fraction < _SHORT_STEP else 0.0
 

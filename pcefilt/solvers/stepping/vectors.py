@@ -13,6 +13,11 @@ END_SLOPE, TRIAL, ERROR, WORK, ORIGIN, WEIGHTS, PEAKS, ALLOWED, STAGE_VECTORS = 
 """The places of vectors in ``context.stages``. The slopes of a step come first, and `TRIAL` is its end."""
 
 
+def tableau(*rows: list[float]) -> np.ndarray:
+    """Return the square matrix of a method's coefficients, from its `rows` without their trailing zeros."""
+    return np.array([row + [0.0] * (len(rows) - len(row)) for row in rows])
+
+
 @internal
 def stage(context: Context, place: Index) -> Pointer:
     return shifted(doubles(context.stages), place * context.vector_size)
@@ -28,6 +33,19 @@ def copy(source: Pointer, target: Pointer, count: Index) -> None:
 def fill(target: Pointer, value: float, count: Index) -> None:
     for i in range(count):
         target[i] = value
+
+
+@internal
+def add(first: Pointer, weight: float, second: Pointer, out: Pointer, count: Index) -> None:
+    """Compute ``out = first + weight · second``."""
+    for i in range(count):
+        out[i] = first[i] + weight * second[i]
+
+
+@internal
+def add_to(out: Pointer, weight: float, second: Pointer, count: Index) -> None:
+    for i in range(count):
+        out[i] += weight * second[i]
 
 
 @internal
@@ -70,8 +88,5 @@ def combine(context: Context, start: Pointer, step: float, weights: np.ndarray, 
     size = context.vector_size
     copy(start, out, size)
     for j in range(count):
-        weight = step * weights[j]
-        if weight != 0.0:
-            slope = stage(context, j)
-            for i in range(size):
-                out[i] += weight * slope[i]
+        if weights[j] != 0.0:
+            add_to(out, step * weights[j], stage(context, j), size)

@@ -169,7 +169,7 @@ def _thin_root(anomalies: np.ndarray) -> np.ndarray:
 
 class _EnsembleRun(PointsRun):
     def __init__(self, method: _EnsembleFilter, problem: Problem, t0: float, inputs: np.ndarray) -> None:
-        super().__init__(problem, t0, inputs, points=method.members, rank=min(len(problem.prior), method.members - 1))
+        super().__init__(problem, t0, inputs, rank=min(len(problem.prior), method.members - 1))
         self.method, self.streams = method, np.zeros(1, np.int64)
         self.members = problem.prior[:, :1] + exact_draws(problem.prior[:, 1:], method.members, self._next_rng())
         self.memory |= {"members": self.members, "streams": self.streams}

@@ -87,7 +87,7 @@ def _root(cov: np.ndarray) -> np.ndarray:
 class _KalmanRun(PointsRun):
     def __init__(self, problem: Problem, t0: float, inputs: np.ndarray) -> None:
         size = len(problem.prior)
-        super().__init__(problem, t0, inputs, points=size + 1, rank=size)
+        super().__init__(problem, t0, inputs, rank=size)
         self.mean, self.cov = problem.prior[:, 0].copy(), problem.prior[:, 1:] @ problem.prior[:, 1:].T
         self.memory |= {"mean": self.mean, "cov": self.cov}
 

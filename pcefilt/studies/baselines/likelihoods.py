@@ -15,7 +15,7 @@ from pcefilt.filters.updates.standardised_prior import StandardisedPrior
 from pcefilt.modelling.additive_noise import Noise
 from pcefilt.posteriors.reading_fit import ReadingFit
 from pcefilt.runtime.errors import DataError, DivergenceError, ModelError
-from pcefilt.solvers.solver import Interval, Solver, solver_of
+from pcefilt.solvers.solver import Interval, solver_of
 from pcefilt.solvers.starts import started_states, started_values
 
 
@@ -27,7 +27,7 @@ def _check_noise(noise: Noise) -> None:
 class RecordLikelihood:
     """Maps ``(size, points)`` standard normals to log-likelihoods and to the variables at `t0`, then at the end."""
 
-    def __init__(self, record: Record, points: int) -> None:
+    def __init__(self, record: Record) -> None:
         problem = record.problem
         if problem.model.diffusion:
             raise ModelError(
@@ -41,7 +41,7 @@ class RecordLikelihood:
             problem.prior[:, 0], root[:, root.any(axis=0)], list(problem.prior_transforms), (len(root),)
         )
         self.record, self.names, self.size = record, list(problem.dynamics.variables), self.standardised.root.shape[1]
-        self.together = self.alone = solver_of(problem.dynamics)
+        self.solver = solver_of(problem.dynamics)
         self.fit, constant_only = ReadingFit(problem, record.rows), problem.noise.constant_only(problem.model)
         for pattern in np.unique(~np.isnan(record.rows.values), axis=0) & constant_only:
             if pattern.any():
@@ -53,23 +53,23 @@ class RecordLikelihood:
         initial = started_values(self.record.problem.dynamics, initial, self.record.t0, self.record.start_inputs)
         log_likelihoods, final = np.full(normals.shape[1], -np.inf), initial.copy()
         try:
-            log_likelihoods, final[:states] = self._run(self.together, coordinates)
+            log_likelihoods, final[:states] = self._run(coordinates)
         except DivergenceError:  # one point's failure must not reject the others
             for point in range(normals.shape[1]):
                 with suppress(DivergenceError):
                     one = slice(point, point + 1)
-                    log_likelihoods[one], final[:states, one] = self._run(self.alone, coordinates[:, one])
+                    log_likelihoods[one], final[:states, one] = self._run(coordinates[:, one])
         return log_likelihoods, np.vstack([initial, final])
 
-    def _run(self, points: Solver, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def _run(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         problem, rows, readings = self.record.problem, self.record.rows, []
         states, parameters = problem.dynamics.at_points(coordinates, problem.prior_transforms, at_prior=True)
         last, held = self.record.t0, self.record.start_inputs
         states = started_states(problem.dynamics, states, parameters, last, held)
         for time, inputs in zip(rows.times, rows.inputs, strict=True):
             if time > last:
-                states = points.advance(states, parameters, Interval(last, time, held, inputs))[0]
-            readings.append(points.observe(states, parameters, time, inputs))
+                states = self.solver.advance(states, parameters, Interval(last, time, held, inputs))[0]
+            readings.append(self.solver.observe(states, parameters, time, inputs))
             last, held = time, inputs
         with np.errstate(all="ignore"):
             log_likelihoods = np.nan_to_num(self.fit(np.array(readings)[self.fit.read])[0], nan=-np.inf, neginf=-np.inf)

@@ -133,7 +133,7 @@ def metropolis_hastings(
         likelihood = StaticLikelihood(model, StandardisedPrior.of(as_prior(prior, "prior")), measurement, vectorised)
     else:
         problem = Problem.read(model, prior, noise_std, noise_cov, Discretisation(), integrator)
-        likelihood = RecordLikelihood(Record.read(problem, prior, data, Timing(t0, times, time_unit)), chains)
+        likelihood = RecordLikelihood(Record.read(problem, prior, data, Timing(t0, times, time_unit)))
     if 2 * chains * steps * len(likelihood.names) > MAX_STORED_DRAWS:
         raise ModelError(
             f"{chains:,} chains of {steps:,} steps are past the limit of {MAX_STORED_DRAWS:,} numbers. Lower either."

@@ -23,7 +23,7 @@ _NOISE_PIECES = 16  # per interval, where noise meets nonlinear dynamics
 class PointsRun(InPlaceRun, ABC):
     """A filter that alternates `forecast` and `update`, and reports a mean and a covariance of rank `rank`."""
 
-    def __init__(self, problem: Problem, t0: float, inputs: np.ndarray, *, points: int, rank: int) -> None:
+    def __init__(self, problem: Problem, t0: float, inputs: np.ndarray, *, rank: int) -> None:
         executor = getattr(problem.discretisation.propagator, "executor", None)
         self.problem = problem
         self.points = solver_of(problem.dynamics, executor, updated=True)

@@ -2,14 +2,17 @@
 
 import math
 
+import numpy as np
 import pandas as pd
 import pytest
 import sympy as sp
 from scipy import special
 
 import pcefilt as pf
+from pcefilt.modelling.rows import Rows
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.projection import can_project
+from pcefilt.solvers.solver import solver_of
 
 x, y, v, t, u, k, centre, width = sp.symbols("x y v t u k centre width")
 ROOT_PI = math.sqrt(math.pi)
@@ -84,9 +87,7 @@ def test_every_kind_of_switch_is_met_at_an_uncertain_time(rate, area):
     assert final.mean() == pytest.approx(area, rel=1e-8)
 
 
-@pytest.mark.parametrize(
-    ("fit", "method"), [(pf.assimilate, None), (pf.assimilate, pf.Filter()), (pf.smooth, None)]
-)
+@pytest.mark.parametrize(("fit", "method"), [(pf.assimilate, None), (pf.assimilate, pf.Filter()), (pf.smooth, None)])
 @pytest.mark.parametrize(("rate", "area"), [smooth_shapes(t)[0], smooth_shapes(x)[0], windows(t)[0], windows(x)[0]])
 def test_a_fit_learns_the_height_of_a_pulse(rate, area, fit, method):
     model = pf.Model({x: 1, y: k * rate / area}, time=t, observe={"y": y})
@@ -131,3 +132,34 @@ def test_smooth_forcing_keeps_its_galerkin_system_and_a_polynomial_is_not_watche
     assert not can_project(Dynamics(pf.Model({y: when(t < k)}, time=t), {}))
     bounded = pf.Model({x: k * x * (1 - x * y) ** 12, y: x * t}, time=t, bounds={x: (0, None)})
     assert not any(Dynamics(bounded, {}).equations.indicators)
+
+
+@pytest.mark.parametrize(
+    ("shape", "area"),
+    [
+        (lambda z: 1 / (1 + z**8), math.pi / 4 / math.sin(math.pi / 8)),
+        (lambda z: sp.Max(0, 1 - z**2), 4 / 3),
+        (lambda z: when((z > 0) & (z < 1)), 1),
+    ],
+)
+def test_no_place_or_width_escapes_a_state_that_speeds_up_or_slows_down(shape, area):
+    speed = 1 + k * x
+    dynamics = Dynamics(pf.Model({x: speed, y: shape((x - centre) / width) * speed / width}), {}, precise=True)
+    rng = np.random.default_rng(0)
+    draws = {
+        "centre": rng.uniform(5, 60, 500),
+        "width": 10 ** rng.uniform(-5, -1, 500),
+        "k": rng.uniform(-0.01, 0.03, 500),
+    }
+    parameters = np.array([draws[name] for name in dynamics.uncertain])
+    rows = Rows(np.array([0.0, 100.0]), np.zeros((2, 0)), np.zeros((2, 0)))
+    np.testing.assert_allclose(
+        solver_of(dynamics).solve(np.zeros((2, 500)), parameters, rows).states[-1, 1], area, 1e-2
+    )
+
+
+def test_states_that_meet_at_a_kink_and_drift_on_together_are_not_held_up():
+    flow = sp.Max(0, k * (x - y))
+    model = pf.Model({x: 0.1 - flow, y: 0.1 + flow})
+    final = pf.propagate(model, {x: 2, y: 1, k: pf.uniform(1, 2)}, [0, 1000], degree=3).final
+    assert [final[x].mean(), final[y].mean()] == pytest.approx([101.5, 101.5], rel=1e-5)
