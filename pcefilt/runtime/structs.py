@@ -13,6 +13,7 @@ class Struct:
     """Declares a NumPy record by annotations of `int`, `float`, `bool` or another `Struct`.
 
     A field starts at the value of its class attribute, or else at zero. The fields of a nested record start at zero.
+    No field may be named like an attribute of an array, such as ``size``: plain Python would read that in its place.
     """
 
     @classmethod

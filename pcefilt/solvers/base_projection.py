@@ -46,7 +46,7 @@ class Projection:
         self.work_limit = math.inf
         self._expansion = np.zeros((len(transforms), basis.size))
         self._error = DivergenceError("")  # the last that Python code has raised for compiled code
-        size = self.dynamics.process_noise.size
+        size = self.dynamics.process_noise.germs
         first_germ = len(basis.families) - size
         self._correlation = np.zeros((size, size))
         workspace.set(expansion=self._expansion)

@@ -46,7 +46,7 @@ class _PointWorkspace(ModelWorkspace):
         super().__init__(dynamics, width, noise)
         self.set(pointwise=True)
         self.noise.set(weights=np.ones(width))
-        self.events.set(displaced=displaced or bool(dynamics.process_noise.size))
+        self.events.set(displaced=displaced or bool(dynamics.process_noise.germs))
         self.link_model(self.equations.drift_at_points)
 
     def _kernel(self, expressions: tuple[sp.Expr, ...], are_rates: bool) -> Kernel:
@@ -156,7 +156,7 @@ class CompiledSolver(Solver):
         weights = equal_weights(states) if weights is None else weights
         self.steps += len(weights)
         # Shared steps would shrink for all points wherever one of them meets a jump.
-        alone = self._equations.runs_singly or (self._equations.may_slide and not noise.size)
+        alone = self._equations.runs_singly or (self._equations.may_slide and not noise.germs)
         width = 1 if alone else len(weights)
         if width not in self._movers:
             self._movers[width] = _PointWorkspace(self.dynamics, width, noise, self._updated)
@@ -165,7 +165,7 @@ class CompiledSolver(Solver):
         if not alone:
             mover.noise["weights"][:] = weights
         moved = np.array(states, float, order="C")
-        covariances = np.empty((len(groups), noise.size**2))
+        covariances = np.empty((len(groups), noise.germs**2))
         ends = (float(interval.start), float(interval.stop), _doubles(interval.inputs), _doubles(interval.final_inputs))
         piece = span or (0.0, float(interval.length))
         before = mover.work
@@ -181,7 +181,7 @@ class CompiledSolver(Solver):
         if alone:
             shares = np.maximum(weights, 0.0)  # so that the mean is a covariance
             covariances = shares @ covariances / shares.sum()
-        return Transition(moved, covariances.reshape(noise.size, noise.size))
+        return Transition(moved, covariances.reshape(noise.germs, noise.germs))
 
     def observe(self, states: np.ndarray, parameters: np.ndarray, time: float, inputs: np.ndarray) -> np.ndarray:
         readings = self.readings(states[None], parameters, np.array([time]), inputs[None])[0]

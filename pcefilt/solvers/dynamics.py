@@ -117,7 +117,7 @@ class Dynamics:
         if not model.diffusion:
             return NO_NOISE
         noise = ProcessNoise(
-            size=len(model.states),
+            germs=len(model.states),
             pairs=self.structure.noise_pairs,
             map_step=model.dt if model.is_discrete else None,
             is_split=not (model.is_discrete or self.has_linear_drift),

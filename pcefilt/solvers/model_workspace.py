@@ -29,7 +29,7 @@ from pcefilt.solvers.workspace import Workspace, weakly
 MAX_IMPLICIT_SIZE = 3000
 """The most coefficients of all states together that the implicit integrator factorises."""
 
-_BLUR_OF_KINKS = 1e-12  # of a stretch: the rounding of the states blurs the time at which they pass a kink
+_BLUR_OF_KINKS = 1e-14  # of a stretch: the rounding of the states blurs the time at which they pass a kink
 _CALL_WORK = 20  # what a call of a kernel costs besides its own sums
 _SLOWNESS = 1 if JIT_ENABLED else 1000
 
@@ -78,7 +78,7 @@ class ModelWorkspace(Workspace, ABC):
         return kernel.function
 
     def _derivative(self) -> Callable[..., None]:
-        if not self.noise["size"]:
+        if not self.noise["germs"]:
             return self.model["drift"]
         if not (self["discrete"] or self.equations.has_kinks):
             self._link_jacobian()
@@ -89,7 +89,7 @@ class ModelWorkspace(Workspace, ABC):
 
     def _link_jacobian(self) -> None:
         jacobian = self.equations.jacobian
-        variances = self.equations.noise_variances if self.noise["size"] else ()
+        variances = self.equations.noise_variances if self.noise["germs"] else ()
         self.model.set(
             jacobian=self.compiled((*jacobian.values(), *variances), are_rates=True),
             entries=list(jacobian),
@@ -163,7 +163,7 @@ class ModelWorkspace(Workspace, ABC):
             targets=targets,
             target_count=len(targets),
         )
-        if self.noise["size"]:
+        if self.noise["germs"]:
             slopes = jump_slopes(jumps, self.symbols, self.equations.drift)
             self.events.set(
                 slopes=self.compiled(tuple(slopes.values())), slope_places=list(slopes), slope_count=len(slopes)

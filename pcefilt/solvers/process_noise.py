@@ -12,8 +12,8 @@ class ProcessNoise:
 
     Attributes
     ----------
-    size : int
-        The rows of its covariance, and the germs that take it up: one for each state, or none without noise.
+    germs : int
+        How many germs take it up, and how many rows its covariance has: one for each state, or none without noise.
     pairs : sequence of (int, int)
         The states whose noise is correlated.
     map_step : float or None
@@ -30,7 +30,7 @@ class ProcessNoise:
         Up to how many pieces to look for some that are shorter than the memory of the states.
     """
 
-    size: int = 0
+    germs: int = 0
     pairs: Sequence[tuple[int, int]] = ()
     map_step: float | None = None
     is_split: bool = False

@@ -53,9 +53,9 @@ class Workspace(Fields):
 
         model = dynamics.model
         states = len(model.states)
-        vector = np.zeros(states * width + noise.size**2)
+        vector = np.zeros(states * width + noise.germs**2)
         self.states = vector[: states * width].reshape(states, width)
-        self.noise_cov = vector[states * width :].reshape(noise.size, noise.size)
+        self.noise_cov = vector[states * width :].reshape(noise.germs, noise.germs)
         self.parameters = np.zeros((len(dynamics.uncertain), width))
         self.readings = np.zeros((dynamics.reading_count, width))
         self.set(
@@ -85,7 +85,7 @@ class Workspace(Fields):
         self.control.set(tolerance=tolerance, max_step=dynamics.fixed_step)
         self.effort.set(poll_work=_POLL_WORK, next_poll=_POLL_WORK)
         self.noise.set(
-            size=noise.size,
+            germs=noise.germs,
             pairs=noise.pairs,
             pair_count=len(noise.pairs),
             covariance_tolerance=max(tolerance, _COVARIANCE_TOLERANCE) if noise.is_split else tolerance,

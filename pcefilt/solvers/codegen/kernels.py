@@ -285,8 +285,8 @@ def compile_function(
 ) -> Callable[..., None]:
     """Return a function for `call_expressions` that runs all `bodies`. `variant` tells what the `helpers` do."""
     scope: dict[str, Any] = {"__name__": __name__, **namespace(JIT_ENABLED), **helpers}
-    for function in (doubles, integers, shifted, stack_doubles, to_nodes, from_nodes):
-        scope[function.__name__] = function
+    scope.update(doubles=doubles, integers=integers, shifted=shifted, stack_doubles=stack_doubles)
+    scope.update(to_nodes=to_nodes, from_nodes=from_nodes)
 
     def define(lines: list[str]) -> str:
         name = f"model_{digest(lines, variant)}"

@@ -191,7 +191,7 @@ class Tables(Struct):
 class Noise(Struct):
     """The process noise."""
 
-    size: int  # the rows of its covariance: the number of states, or zero without noise
+    germs: int  # one for each state, or none without noise
     variances: Expressions  # of the states, then the covariances of the `pairs`
     pair_count: int
     pairs: Integers

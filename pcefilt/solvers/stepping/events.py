@@ -90,7 +90,7 @@ def fire_pending(context: Context, time: float, cause: Index) -> int:
             memory[PENDING, jump] -= 1
             events.last = jump
             context.evidence.time = time
-            if context.noise.size:
+            if context.noise.germs:
                 _carry_covariance(context, 2 * jump + cause, time)
             call_expressions(events.values, (context, time, vector, values))
             for row in range(events.target_count):

@@ -121,7 +121,7 @@ def iterate_map(context: Context, start: float, stop: float) -> int:
         elapsed = time - origin
         context.interval.start = time - elapsed  # the kernels add the two, which then gives exactly `time`
         derivative(context, elapsed, x, following)
-        if context.noise.size:
+        if context.noise.germs:
             call_expressions(context.noise.variances, (context, elapsed, x, doubles(context.model.values)))
             write_noise(context, np.int64(0), covariance_in(context, x))
         copy(following, x, context.states * context.width)

@@ -56,7 +56,7 @@ def integrate(context: Context, start: float, stop: float) -> int:
     vector = doubles(context.vector)
     context.interval.piece_start = start
     context.interval.piece_stop = stop
-    fill(covariance_in(context, vector), 0.0, context.noise.size**2)
+    fill(covariance_in(context, vector), 0.0, context.noise.germs**2)
     copy(vector, doubles(context.evidence.vector), context.vector_size)
     outcome = call_span(context.control.integrate, (context, start, stop)) if stop > start else DONE
     if outcome == DONE and not _is_finite(vector, context.vector_size):

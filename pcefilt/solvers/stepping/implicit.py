@@ -73,7 +73,7 @@ def _block(context: Context, number: Index) -> np.ndarray:
 
 @internal
 def _noise_block(context: Context) -> np.ndarray:
-    size = context.noise.size**2
+    size = context.noise.germs**2
     return carray(doubles(context.factors.noise_block), (size + 1, size))
 
 
@@ -118,7 +118,7 @@ def _factorise(context: Context, time: float, step: float) -> None:
     model = context.model
     factors = context.factors
     width = context.width
-    size = context.noise.size
+    size = context.noise.germs
     weight = -step * _DIAGONAL
     noise_block = _noise_block(context)
     fill(doubles(factors.blocks), 0.0, factors.block_count * (factors.block_size + 1) * factors.block_size)

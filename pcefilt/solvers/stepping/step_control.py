@@ -98,7 +98,7 @@ def weigh_by_state(context: Context) -> None:
         allowed[state] = _allowed_error(context, spread + movement, size, peaks[state]) + blur * stride
         if is_tiny and size_before == 0.0:
             allowed[state] = math.inf
-        if context.noise.size:
+        if context.noise.germs:
             i = _variance_place(context, state)
             error = context.noise.covariance_tolerance * (max(abs(before[i]), abs(after[i])) + spread)
             weights[i] = 1.0 / (error**2 + blur * (after[i] - before[i]) ** 2 + _TINY)
@@ -156,7 +156,7 @@ def scaled_norm(context: Context, error: Pointer) -> float:
         for i in range(context.width):
             total += errors[i] ** 2 * shares[i]
         of_variance = 0.0
-        if context.noise.size:
+        if context.noise.germs:
             i = _variance_place(context, state)
             of_variance = error[i] ** 2 * weights[i]
         if not total + of_variance < math.inf:
