@@ -178,7 +178,7 @@ class Solver(ABC):
         """Return the variance that each state gains in a unit of time, then the covariance of each correlated pair."""
 
     def mean_noise_variances(self, states: np.ndarray, parameters: np.ndarray, interval: Interval) -> np.ndarray:
-        """Return the mean of `noise_variances` over an interval with the states held. It misses no pulse of noise."""
+        """Return the mean of `noise_variances` over an interval with the states held. Every pulse of noise counts."""
         return self.noise_variances(states, parameters, interval.start, interval.inputs)
 
     @abstractmethod

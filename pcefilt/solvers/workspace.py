@@ -65,7 +65,7 @@ class Workspace(Fields):
             width=width,
             vector_size=len(vector),
             discrete=model.is_discrete,
-            poll=weakly(self._poll),
+            poll=poll,
             vector=vector,
             parameters=self.parameters,
             readings=self.readings,
@@ -102,13 +102,14 @@ class Workspace(Fields):
 
     def limit_work(self, limit: float) -> None:
         """Make compiled code stop with a `DivergenceError` as soon as `work` is past `limit`."""
-        self._work_limit = limit
-        if limit < self.effort["next_poll"]:
-            self.effort.set(next_poll=limit)
+        if limit != self._work_limit:  # without one, a poll is cheaper
+            self._work_limit = limit
+            self.set(poll=weakly(self._poll_within_limit))
+            self.effort.set(next_poll=0.0)
 
-    def _poll(self) -> None:
+    def _poll_within_limit(self) -> None:
         poll()
-        self.limit_work(self._work_limit)
+        self.effort.set(next_poll=min(self.effort["next_poll"], self._work_limit))
         if self.work > self._work_limit:
             raise DivergenceError("The integration was stopped at the limit of its work.", float(self.interval["stop"]))
 
