@@ -12,7 +12,6 @@ from pcefilt.runtime.errors import DivergenceError
 from pcefilt.runtime.threads import poll
 from pcefilt.solvers.dynamics import MAX_FIXED_STEPS, Dynamics
 from pcefilt.solvers.process_noise import ProcessNoise
-from pcefilt.solvers.stepping import context
 from pcefilt.solvers.stepping.context import Context, Fields
 
 _POLL_WORK = 1e7  # a hundredth of a second
@@ -32,27 +31,31 @@ class Workspace(Fields):
     ----------
     states, parameters, noise_cov, readings : ndarray
         Views of the buffers that compiled code reads and writes.
-    model, interval, control, effort, tables, noise, flow : Fields
-        The records within the context.
     """
+
+    model: Fields
+    interval: Fields
+    control: Fields
+    factors: Fields
+    effort: Fields
+    switches: Fields
+    pulses: Fields
+    events: Fields
+    tables: Fields
+    noise: Fields
+    flow: Fields
+    evidence: Fields
 
     def __init__(self, dynamics: Dynamics, width: int, noise: ProcessNoise) -> None:
         super().__init__(Context.new(), Context)
         self.dynamics = dynamics
-        self.model = Fields(self["model"], context.Kernels)
-        self.interval = Fields(self["interval"], context.Times)
-        self.control = Fields(self["control"], context.Control)
-        self.effort = Fields(self["effort"], context.Effort)
-        self.tables = Fields(self["tables"], context.Tables)
-        self.noise = Fields(self["noise"], context.Noise)
-        self.flow = Fields(self["flow"], context.Flow)
         self._work_limit = math.inf
 
         model = dynamics.model
         states = len(model.states)
-        vector = np.zeros(states * width + noise.size**2)
+        vector = np.zeros(states * width + noise.germs**2)
         self.states = vector[: states * width].reshape(states, width)
-        self.noise_cov = vector[states * width :].reshape(noise.size, noise.size)
+        self.noise_cov = vector[states * width :].reshape(noise.germs, noise.germs)
         self.parameters = np.zeros((len(dynamics.uncertain), width))
         self.readings = np.zeros((dynamics.reading_count, width))
         self.set(
@@ -62,7 +65,7 @@ class Workspace(Fields):
             width=width,
             vector_size=len(vector),
             discrete=model.is_discrete,
-            poll=weakly(self._poll),
+            poll=poll,
             vector=vector,
             parameters=self.parameters,
             readings=self.readings,
@@ -82,7 +85,7 @@ class Workspace(Fields):
         self.control.set(tolerance=tolerance, max_step=dynamics.fixed_step)
         self.effort.set(poll_work=_POLL_WORK, next_poll=_POLL_WORK)
         self.noise.set(
-            size=noise.size,
+            germs=noise.germs,
             pairs=noise.pairs,
             pair_count=len(noise.pairs),
             covariance_tolerance=max(tolerance, _COVARIANCE_TOLERANCE) if noise.is_split else tolerance,
@@ -99,13 +102,14 @@ class Workspace(Fields):
 
     def limit_work(self, limit: float) -> None:
         """Make compiled code stop with a `DivergenceError` as soon as `work` is past `limit`."""
-        self._work_limit = limit
-        if limit < self.effort["next_poll"]:
-            self.effort.set(next_poll=limit)
+        if limit != self._work_limit:  # without one, a poll is cheaper
+            self._work_limit = limit
+            self.set(poll=weakly(self._poll_within_limit))
+            self.effort.set(next_poll=0.0)
 
-    def _poll(self) -> None:
+    def _poll_within_limit(self) -> None:
         poll()
-        self.limit_work(self._work_limit)
+        self.effort.set(next_poll=min(self.effort["next_poll"], self._work_limit))
         if self.work > self._work_limit:
             raise DivergenceError("The integration was stopped at the limit of its work.", float(self.interval["stop"]))
 

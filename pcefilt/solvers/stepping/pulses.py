@@ -12,6 +12,7 @@ from pcefilt.runtime.compilation import internal
 from pcefilt.runtime.compilation.matrices import Index
 from pcefilt.runtime.compilation.pointers import Pointer, doubles, shifted
 from pcefilt.solvers.stepping.context import Context, call_expressions
+from pcefilt.solvers.stepping.vectors import TRIAL, stage
 
 START, MIDDLE, END = np.arange(3)
 
@@ -19,7 +20,7 @@ START, MIDDLE, END = np.arange(3)
 # least 0.6 of its smallest sample.
 _MOST_BEND = 0.5
 _CLOSED_GAP = 1e-100  # a gap that decays for ever is not followed further
-_MOST_EXCESS = 10.0  # so that a step is cut by an irrational factor, and cannot stay a multiple of a period
+_MOST_EXCESS = 100.0  # this cuts a step as far as any error does
 
 
 @internal
@@ -29,14 +30,21 @@ def samples(context: Context, place: Index) -> Pointer:
 
 @internal
 def _first_watched(context: Context) -> int:
-    """Waves matter only to the first attempt, whose length is often a round number."""
-    return context.pulses.wave_stop if context.attempt.number else 0
+    """Return where the indicators begin that matter now. Waves matter only to the first step."""
+    return 0 if context.attempt.is_first else context.pulses.wave_stop
 
 
 @internal
 def sample_indicators(context: Context, place: Index, time: float, vector: Pointer) -> None:
     if _first_watched(context) < context.pulses.count:
         call_expressions(context.pulses.indicators, (context, time, vector, samples(context, place)))
+
+
+@internal
+def sample_stage(context: Context, time: float, step: float, fraction: float) -> None:
+    """Sample the indicators at the stage in `TRIAL`, which lies at this `fraction` of a step."""
+    context.attempt.middle = fraction
+    sample_indicators(context, MIDDLE, time + fraction * step, stage(context, TRIAL))
 
 
 @internal

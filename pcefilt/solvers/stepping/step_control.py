@@ -15,7 +15,6 @@ from pcefilt.solvers.stepping.vectors import ALLOWED, ORIGIN, PEAKS, TRIAL, WEIG
 PATIENCE = 1000
 """The attempts in one stretch after which an integrator suspects that the tolerance cannot be met."""
 
-_TINY_STEP = 1e-6  # of the stretch: growth from exactly zero has no small relative error, so such a step is let pass
 _SHORT_STEP = 1e-3  # of the stretch: only below this can the rounding of the time matter
 _ROUNDING_OF_RATES = 1e-11  # the Rosenbrock method's difference quotient in time magnifies a rounding by 1e5
 _MOST_LENIENT = 30.0  # times the tolerance, against the largest value that a point itself has had
@@ -48,7 +47,7 @@ def _rounding_of_forcing(context: Context, state: int) -> float:
 
 @internal
 def _rounding_of_time(context: Context) -> float:
-    """Return the share of a step that is unsure, as a ramp from a switch is no more exact than the time."""
+    """Return the share of a step that is unsure, as a ramp from a kink is no more exact than its time."""
     fraction = context.attempt.fraction
     return min(context.control.blur / fraction, 1e-3) ** 2 if fraction < _SHORT_STEP else 0.0
 
@@ -80,7 +79,7 @@ def weigh_by_state(context: Context) -> None:
     peaks = stage(context, PEAKS)
     allowed = stage(context, ALLOWED)
     blur = _rounding_of_time(context)
-    is_tiny = context.attempt.fraction < _TINY_STEP
+    is_tiny = context.attempt.is_tiny
     largest = 0.0
     for state in range(context.states):
         first = state * width
@@ -99,7 +98,7 @@ def weigh_by_state(context: Context) -> None:
         allowed[state] = _allowed_error(context, spread + movement, size, peaks[state]) + blur * stride
         if is_tiny and size_before == 0.0:
             allowed[state] = math.inf
-        if context.noise.size:
+        if context.noise.germs:
             i = _variance_place(context, state)
             error = context.noise.covariance_tolerance * (max(abs(before[i]), abs(after[i])) + spread)
             weights[i] = 1.0 / (error**2 + blur * (after[i] - before[i]) ** 2 + _TINY)
@@ -116,7 +115,7 @@ def weigh_by_point(context: Context) -> None:
     """Judge points that share their steps, so that a large one does not hide the error of a small one."""
     width = context.width
     blur = _rounding_of_time(context)
-    is_tiny = context.attempt.fraction < _TINY_STEP
+    is_tiny = context.attempt.is_tiny
     lenient = width * (_MOST_LENIENT * context.control.tolerance) ** 2
     floor = _TINY
     if context.attempt.number > PATIENCE:
@@ -157,7 +156,7 @@ def scaled_norm(context: Context, error: Pointer) -> float:
         for i in range(context.width):
             total += errors[i] ** 2 * shares[i]
         of_variance = 0.0
-        if context.noise.size:
+        if context.noise.germs:
             i = _variance_place(context, state)
             of_variance = error[i] ** 2 * weights[i]
         if not total + of_variance < math.inf:
