@@ -46,8 +46,10 @@ class Expectation(sp.Expr):
 
     def _pythoncode(self, printer: Any) -> str:
         integrand, germs, rule = self.args
-        names = ", ".join(["_weight", *map(printer._print, germs)])
+        variables = {germ: sp.Symbol(f"_germ{place}") for place, germ in enumerate(germs)}
+        names = ", ".join(["_weight", *map(str, variables.values())])
+        term = printer._print(integrand.xreplace(variables))
         nodes = [tuple(map(float, node)) for node in rule]
-        return f"sum([_weight * ({printer._print(integrand)}) for {names} in {nodes}], 0)"  # NumPy reads 0 as the axis.
+        return f"sum([_weight * ({term}) for {names} in {nodes}], 0)"  # NumPy reads 0 as the axis.
 
     _lambdacode = _mpmathcode = _numpycode = _pythoncode

@@ -33,6 +33,7 @@ class Simulator(BaseModel):
         known: Mapping[Any, float] | None = None,
         degree: int | None = None,
         inputs: Any = None,
+        integrator: Any = None,
     ) -> RandomVariable:
         """Carry a random vector from one time to a later one, by Galerkin projection onto its own germs.
 
@@ -53,16 +54,18 @@ class Simulator(BaseModel):
             if it is higher and the germs are few.
         inputs : DataFrame or mapping, optional
             For a model with inputs: a column for each, indexed by time, or a constant value for each.
+        integrator : optional
+            As in `assimilate`.
 
         Examples
         --------
         >>> x, k = sp.symbols("x k")
         >>> pf.Model({x: -k * x}).advance(pf.normal([1.0], 0.1), 0, 1, known={k: 0.5})
-        RandomVariable([0.6065 ± 0.06065], germs=1, terms=2)
+        RandomVariable([0.60653 ± 0.06065], germs=1, terms=2)
         """
         from pcefilt.forecasts.advancing import advance
 
-        return advance(self, x, start, stop, known, degree, inputs)
+        return advance(self, x, start, stop, known, degree, inputs, integrator)
 
     def simulate(
         self,

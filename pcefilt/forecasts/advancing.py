@@ -29,25 +29,26 @@ from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.projection import projection_of
 from pcefilt.solvers.solver import Interval
+from pcefilt.solvers.stepping.integrators import Integrator, checked_integrator
 
 _MOST_TERMS_UNASKED = 70  # for the terms of x beyond the default degree, which is degree 4 in four germs
 _NO_INPUTS = np.zeros(0)
 
 
 def advance(
-    model: BaseModel, x: Any, start: Any, stop: Any, known: Any, degree: int | None, inputs: Any
+    model: BaseModel, x: Any, start: Any, stop: Any, known: Any, degree: int | None, inputs: Any, integrator: Any
 ) -> RandomVariable:
     """Return the result of `Model.advance`."""
     model = _without_bounds(model._working())
     x = as_variable(x)
     start, stop = _checked_times(start, stop)
     values = _known_values(model, known, x.shape)
-    prepared = _prepared(model, tuple(values), threading.get_ident())
+    prepared = _prepared(model, tuple(values), checked_integrator(integrator), threading.get_ident())
     dynamics = prepared.dynamics
     if values != dynamics.known:
         dynamics.change_known(values)
 
-    noise_germs = new_germs([HERMITE] * dynamics.process_noise.size) if model.diffusion else ()
+    noise_germs = new_germs([HERMITE] * dynamics.process_noise.germs)
     germs = x.germs + noise_germs
     if degree is None:
         degree = _default_degree(dynamics, x, len(germs))
@@ -80,16 +81,16 @@ def _without_bounds(model: BaseModel) -> BaseModel:
 class _Prepared:
     """Dynamics whose `known` values are changed from call to call, and their projections onto the last few bases."""
 
-    def __init__(self, model: BaseModel, known: tuple[str, ...]) -> None:
-        self.dynamics = Dynamics(model, dict.fromkeys(known, 1.0))
+    def __init__(self, model: BaseModel, known: tuple[str, ...], integrator: Integrator) -> None:
+        self.dynamics = Dynamics(model, dict.fromkeys(known, 1.0), integrator)
         transforms = (IDENTITY,) * len(self.dynamics.variables)
         self.projection_on = lru_cache(maxsize=4)(partial(projection_of, self.dynamics, None, transforms=transforms))
 
 
 @lru_cache(maxsize=8)
-def _prepared(model: BaseModel, known: tuple[str, ...], thread: int) -> _Prepared:
+def _prepared(model: BaseModel, known: tuple[str, ...], integrator: Integrator, thread: int) -> _Prepared:
     """Keep what a loop needs at every step. Each `thread` has its own, since a projection has working memory."""
-    return _Prepared(model, known)
+    return _Prepared(model, known, integrator)
 
 
 def _checked_times(start: Any, stop: Any) -> tuple[float, float]:

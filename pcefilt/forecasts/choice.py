@@ -10,9 +10,9 @@ from pcefilt.forecasts.forecast import Forecast
 from pcefilt.forecasts.with_noise import forecast_with_noise
 from pcefilt.forecasts.without_noise import forecast_without_noise
 from pcefilt.numerics.check import Check
-from pcefilt.runtime.errors import DivergenceError, ModelError
+from pcefilt.runtime.errors import DivergenceError
 from pcefilt.runtime.progress import progress_bar
-from pcefilt.solvers.projection import can_project
+from pcefilt.solvers.projection import check_can_project
 from pcefilt.solvers.solver import solver_of
 
 
@@ -27,11 +27,8 @@ class ForecastMethod(Protocol):
 def complete(forecast: Forecast) -> None:
     """Fill the history of a forecast, and give it its check."""
     demands = forecast.demands
-    if demands.galerkin_only and not can_project(forecast.dynamics):
-        raise ModelError(
-            "This model has no Galerkin projection, as it is a black box, or slides along a jump, or has events or "
-            "switches at uncertain times. Leave out propagator=pf.Galerkin(), to have it run at points."
-        )
+    if demands.galerkin_only:
+        check_can_project(forecast.dynamics)
     check = _answer(forecast)
     if not demands.store and forecast.history.stores_expansions:
         forecast.history = forecast.history.with_last_row_only(keep_quantiles=not demands.as_stated)

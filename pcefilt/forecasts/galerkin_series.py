@@ -18,28 +18,28 @@ from pcefilt.runtime.errors import DivergenceError
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.propagators import GALERKIN, Galerkin
 
-MOST_TERMS = 330
-"""The largest basis that is tried unasked. A larger one takes longer to prepare than the runs that it would save."""
-
+_MOST_TERMS = 330  # A larger basis takes longer to prepare than the runs that it would save.
 _TERM_GROWTH = 1.3  # from one basis to the next
 
 
 def galerkin_series(
-    dynamics: Dynamics, route: Route, above_degree: int, budget: float, most_terms: int = MOST_TERMS
+    dynamics: Dynamics, route: Route, above_degree: int, budget: float, asked: Galerkin | None = None
 ) -> Iterator[Approximation]:
     """Yield the states by Galerkin projection at each degree that gets through, within a `budget` of work.
 
     A truncated system may blow up where the model does not, and at one degree but not at the next. So a divergence
-    does not end the search.
+    does not end the search. If the user has `asked` for this method, larger bases are tried too.
     """
     families = route.start.basis.families
-    most_terms = min(most_terms, MOST_VALUES // (len(route.wanted) * len(route.start)))
+    most_terms = min(
+        _MOST_TERMS if asked is None else 4 * _MOST_TERMS, MOST_VALUES // (len(route.wanted) * len(route.start))
+    )
     last_work = 0.0
     for degree in _degrees(len(families), max(above_degree + 1, first_degree(len(families))), most_terms):
         if last_work > budget:  # Each degree costs more than the one before.
             return
         try:
-            run = ProjectedRun(dynamics, route, total_degree_basis(families, degree), Galerkin())
+            run = ProjectedRun(dynamics, route, total_degree_basis(families, degree), asked)
         except SizeError:
             return
         if run.method != GALERKIN:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from pcefilt.algebra.expectation import Expectation
 from pcefilt.algebra.polynomials.basis import Basis, basis_size, total_degree_basis
@@ -28,7 +29,7 @@ from pcefilt.runtime.errors import ModelError, check_count
 from pcefilt.solvers.codegen.equations import from_coordinate
 from pcefilt.solvers.codegen.galerkin_plan import Plan
 from pcefilt.solvers.dynamics import Dynamics
-from pcefilt.solvers.projection import can_project
+from pcefilt.solvers.projection import check_can_project
 from pcefilt.solvers.propagators import Quadrature
 
 _MOST_TERMS = 126
@@ -65,11 +66,8 @@ class GalerkinSystem(list[sp.Equality]):
     time: sp.Symbol
 
     def __repr__(self) -> str:
-        lines = [f"{self._left_side(each.lhs)} = {sp.sstr(each.rhs, full_prec=False)}" for each in self]
-        return "\n".join(lines).replace(f"({self.time})", "")
-
-    def _left_side(self, left: sp.Expr) -> str:
-        return f"d{left.expr.func}/d{self.time}" if isinstance(left, sp.Derivative) else str(left)
+        printer = _Printer(self.time)
+        return "\n".join(f"{printer.doprint(each.lhs)} = {printer.doprint(each.rhs)}" for each in self)
 
     def _repr_latex_(self) -> str:
         return f"$$\n{aligned_latex(self)}\n$$"
@@ -79,16 +77,27 @@ class GalerkinSystem(list[sp.Equality]):
         printer.text(repr(self))
 
 
+class _Printer(sp.StrPrinter):
+    """Writes ``x_0`` for ``x_0(t)``, and ``dx_0/dt`` for its derivative."""
+
+    def __init__(self, time: sp.Symbol) -> None:
+        super().__init__({"full_prec": False})
+        self._time = time
+
+    def _print_Function(self, function: sp.Expr) -> str:
+        is_unknown = isinstance(function, AppliedUndef) and function.args == (self._time,)
+        return function.name if is_unknown else super()._print_Function(function)
+
+    def _print_Derivative(self, derivative: sp.Derivative) -> str:
+        return f"d{self._print(derivative.expr)}/d{self._time}"
+
+
 def galerkin_system(model: SymbolicModel, given: Mapping[Any, Any], degree: int) -> GalerkinSystem:
     """Return the result of `Model.galerkin_system`."""
     check_count("degree", degree)
     prior = Prior.read(model, given)
     dynamics = Dynamics.of(model, prior, None)
-    if not can_project(dynamics):
-        raise ModelError(
-            "This model has no Galerkin system, as it slides along a jump, or has events or switches at uncertain "
-            "times. pf.propagate runs such a model at points."
-        )
+    check_can_project(dynamics)
     start = _start(dynamics, prior)
     terms = basis_size(len(start.germs), degree)
     if terms > _MOST_TERMS:

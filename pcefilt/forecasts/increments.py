@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from pcefilt.algebra.polynomials.quadrature import normal_quantile
@@ -57,7 +59,7 @@ class Increments:
         return np.linalg.inv(root) @ normals
 
 
-def coloured(normals: np.ndarray, entries: np.ndarray, pairs: list[tuple[int, int]]) -> np.ndarray:
+def coloured(normals: np.ndarray, entries: np.ndarray, pairs: Sequence[tuple[int, int]]) -> np.ndarray:
     """Multiply the ``(states, paths)`` `normals` by Cholesky's factor of each path's covariance.
 
     `entries` holds the diagonal of that covariance, and then its entries at the `pairs`.

@@ -96,10 +96,13 @@ class RouteRuns:
     def _sizes(self, moments: Moments) -> np.ndarray:
         """Return what the integrator's errors are relative to: how far a state goes, but no more than its size."""
         means, stds = np.reshape(moments, (2, *self.shape))
-        start = self.route.start.moments.means[: self.shape[1]]
-        reach = np.fmax.reduce(np.abs(means - start) + stds)
         size = np.abs(means) + stds
-        return np.ravel(np.fmin(reach, size) + 1e-6 * self._peaks(moments) + 1e-4 * size)
+        return np.ravel(np.fmin(self._reaches(moments), size) + 1e-6 * self._peaks(moments) + 1e-4 * size)
+
+    def _reaches(self, moments: Moments) -> np.ndarray:
+        """Return how far each state goes from its start."""
+        means, stds = np.reshape(moments, (2, *self.shape))
+        return np.fmax.reduce(np.abs(means - self.route.start.moments.means[: self.shape[1]]) + stds)
 
     def _peaks(self, moments: Moments) -> np.ndarray:
         """Return the largest size of each state."""
@@ -140,7 +143,9 @@ class RouteRuns:
         twins = np.array([RouteRuns(self.route, solver)(nodes) for solver in (self.solver, other)])
         twins[:, np.isnan(twins).any(axis=0)] = np.nan
         own, others = (PowerSums.of(values, nodes).estimate for values in twins)
-        resolution = 100 * min(self.solver.tolerance, LOOSEST) * self._sizes(moments)
+        # A state that has come to rest at zero keeps the errors of its way there.
+        sizes = np.fmax(self._sizes(moments), np.tile(self._reaches(moments), self.shape[0]))
+        resolution = 100 * min(self.solver.tolerance, LOOSEST) * sizes
         peaks = self._peaks(moments)
         of_certain = np.tile(_SCALE_OF_CERTAIN * np.fmax(peaks, 1e-9 * np.fmax.reduce(peaks)), self.shape[0])
         stds = np.ravel(moments.stds)

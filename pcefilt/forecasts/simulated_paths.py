@@ -15,6 +15,7 @@ from pcefilt.forecasts.route_runs import RouteRuns
 from pcefilt.modelling.inputs import inputs_between
 from pcefilt.modelling.instants import tick
 from pcefilt.modelling.rows import Rows
+from pcefilt.solvers.solver import Interval
 
 _FEWEST_PAIRS = 8  # of steps over the whole route
 _FIRST_PATHS = 4096
@@ -91,25 +92,23 @@ class NoisyRuns(RouteRuns):
     @np.errstate(invalid="ignore", over="ignore")
     def _step(self, states: np.ndarray, parameters: np.ndarray, ends: Rows, noise: np.ndarray) -> np.ndarray:
         """Take one step. `noise` holds two standard normals for each state and path."""
-        half = (ends.times[1] - ends.times[0]) / 2
-        moved = self._flow(states + self._noise(states, parameters, ends, 0, half, noise[0]), parameters, ends)
-        return moved + self._noise(moved, parameters, ends, 1, half, noise[1])
+        interval = Interval(*ends.times, *ends.inputs)
+
+        def half_of_noise(at: np.ndarray, normals: np.ndarray) -> np.ndarray:
+            rates = self.solver.mean_noise_variances(at, parameters, interval)
+            return coloured(normals, rates * interval.length / 2, self.solver.dynamics.process_noise.pairs)
+
+        moved = self._flow(states + half_of_noise(states, noise[0]), parameters, ends)
+        return moved + half_of_noise(moved, noise[1])
 
     @np.errstate(invalid="ignore", over="ignore")
     def _step_of_map(self, states: np.ndarray, parameters: np.ndarray, ends: Rows, noise: np.ndarray) -> np.ndarray:
+        dynamics = self.solver.dynamics
         moved = self._flow(states, parameters, ends)
         # The kernel of a map has its noise as a function of the old states, and a black box's is added to the new.
-        source = moved if self.solver.dynamics.is_black_box else states
-        return moved + self._noise(source, parameters, ends, 0, 0.5, noise.sum(axis=0))
-
-    def _noise(
-        self, states: np.ndarray, parameters: np.ndarray, ends: Rows, end: int, length: float, normals: np.ndarray
-    ) -> np.ndarray:
-        """Return the noise that the states gain over a `length` of time, at the rate of one of the two `ends`."""
-        dynamics = self.solver.dynamics
-        inputs = ends.inputs[end if dynamics.model.interpolation == "linear" else 0]
-        rates = self.solver.noise_variances(states, parameters, ends.times[end], inputs)
-        return coloured(normals, rates * length, dynamics.equations.noise_pairs if dynamics.equations else [])
+        source = moved if dynamics.is_black_box else states
+        variances = self.solver.noise_variances(source, parameters, ends.times[0], ends.inputs[0])
+        return moved + coloured(noise.sum(axis=0), variances / 2, dynamics.process_noise.pairs)
 
     def step_errors(self) -> np.ndarray:
         """Return for each output how far the twins surely differ. The paths themselves are off by that or less."""

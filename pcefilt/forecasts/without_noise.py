@@ -12,12 +12,12 @@ from pcefilt.algebra.checking.refinement import MOST_FITTED_RUNS, Checked, best_
 from pcefilt.forecasts.findings import DIVERGING, RAISE_THE_BUDGET
 from pcefilt.forecasts.forecast import Forecast
 from pcefilt.forecasts.forecast_tables import function_behind
-from pcefilt.forecasts.galerkin_series import MOST_TERMS, galerkin_series
+from pcefilt.forecasts.galerkin_series import galerkin_series
 from pcefilt.forecasts.route_runs import MOST_WORK, RouteRuns
 from pcefilt.forecasts.state import Selection
 from pcefilt.numerics.check import Check
 from pcefilt.solvers.projection import can_project
-from pcefilt.solvers.propagators import NonIntrusive, Quadrature
+from pcefilt.solvers.propagators import Galerkin, NonIntrusive, Quadrature
 from pcefilt.solvers.solver import Solver
 from pcefilt.solvers.stepping.integrators import RK4
 
@@ -97,7 +97,7 @@ def _candidates(
     if not isinstance(dynamics.integrator, RK4):
         dynamics = replace(dynamics, integrator=replace(dynamics.integrator, tolerance=runs.solver.tolerance))
     if forecast.demands.galerkin_only:
-        yield from galerkin_series(dynamics, runs.route, reached, _MOST_GALERKIN_WORK, 4 * MOST_TERMS)
+        yield from galerkin_series(dynamics, runs.route, reached, _MOST_GALERKIN_WORK, Galerkin())
         return
     propagator = forecast.discretisation.propagator
     if not isinstance(propagator, NonIntrusive):

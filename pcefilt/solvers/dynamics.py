@@ -23,7 +23,7 @@ from pcefilt.runtime.errors import ModelError
 from pcefilt.solvers.codegen.equations import Equations, equations_of
 from pcefilt.solvers.codegen.structure import Structure
 from pcefilt.solvers.process_noise import NO_NOISE, ProcessNoise
-from pcefilt.solvers.stepping.integrators import RK4, Adaptive, Integrator
+from pcefilt.solvers.stepping.integrators import RK4, Adaptive, Integrator, checked_integrator
 
 MAX_FIXED_STEPS = 1_000_000_000
 """The most steps of a map or of `RK4` between two rows. So many take about a minute for one point."""
@@ -63,8 +63,6 @@ class Dynamics:
     _given: BaseModel | None = None
 
     def __post_init__(self) -> None:
-        if not isinstance(self.integrator, Integrator):
-            raise ModelError(f"integrator must be pf.Adaptive(), pf.Implicit() or pf.RK4(dt), got {self.integrator!r}.")
         self._given = self._given or self.model
         self.model = self.model._working()
 
@@ -75,7 +73,7 @@ class Dynamics:
         return cls(
             model,
             prior.known,
-            integrator or Adaptive(),
+            checked_integrator(integrator),
             sensor_noise=noise.expressions if noise else {},
             noise_parameters=noise.parameters(model) if noise else (),
             starts=prior.starts,

@@ -15,7 +15,7 @@ from pcefilt.solvers.galerkin_projection import GalerkinProjection
 from pcefilt.solvers.node_projection import NodeProjection
 from pcefilt.solvers.propagators import MAX_TABLE_SIZE, Galerkin, NonIntrusive, Propagator, Quadrature
 
-__all__ = ["Projection", "can_project", "projection_of"]
+__all__ = ["Projection", "can_project", "check_can_project", "projection_of"]
 
 
 def can_project(dynamics: Dynamics) -> bool:
@@ -27,6 +27,15 @@ def can_project(dynamics: Dynamics) -> bool:
     return dynamics.structure.has_galerkin_system
 
 
+def check_can_project(dynamics: Dynamics) -> None:
+    """Refuse a model without a Galerkin system, for which the user has asked."""
+    if not can_project(dynamics):
+        raise ModelError(
+            "This model has no Galerkin system, as it is a black box, or slides along a jump, or has events or "
+            "switches at uncertain times. Without propagator=pf.Galerkin(), pcefilt runs such a model at points."
+        )
+
+
 def projection_of(
     dynamics: Dynamics,
     propagator: Propagator | None,
@@ -36,15 +45,14 @@ def projection_of(
 ) -> Projection:
     """Return the projection by a `propagator`, or by the model's default. `unroll` compiles for this basis alone.
 
-    Quadrature takes the place of a Galerkin system that does not exist, or that would give the same at a higher cost.
+    By default, quadrature takes the place of a Galerkin system that does not exist, or that would only cost more.
     """
     if isinstance(propagator, NonIntrusive):
         return NodeProjection(dynamics, propagator, basis, transforms)
     if not isinstance(propagator, Galerkin | None):
         raise ModelError(f"propagator must be pf.Galerkin(), pf.Quadrature() or pf.Regression(), got {propagator!r}.")
-    if propagator is not None and dynamics.is_black_box:
-        raise ModelError("A black box has no equations to project. Use propagator=pf.Quadrature() or pf.Regression().")
-    if can_project(dynamics) and not _is_better_at_nodes(basis):
+    if propagator is not None or (can_project(dynamics) and not _is_better_at_nodes(basis)):
+        check_can_project(dynamics)
         return GalerkinProjection(dynamics, basis, transforms, unroll)
     return NodeProjection(dynamics, Quadrature(), basis, transforms)
 

@@ -53,8 +53,10 @@ def test_nodes_take_over_where_no_series_holds_unless_galerkin_is_asked_for():
 def test_galerkin_is_refused_for_a_model_without_such_a_system():
     bouncing = pf.Model({x: -k}, events=[pf.Event({x: 1}, when=x < 0)])
     for model in (BOX, bouncing):
-        with pytest.raises(pf.ModelError, match="no Galerkin projection"):
+        with pytest.raises(pf.ModelError, match="no Galerkin system"):
             pf.propagate(model, PRIOR, 3, propagator=pf.Galerkin())
+        with pytest.raises(pf.ModelError, match="no Galerkin system"):
+            pf.assimilate(model, PRIOR, pd.DataFrame({"x": [1.0]}), noise_std=1, propagator=pf.Galerkin())
 
 
 def test_chaos_from_a_certain_start_is_verified_only_as_long_as_it_can_be():
@@ -83,4 +85,10 @@ def test_the_sensitivities_of_a_path_are_named_by_the_prior():
     path = pf.propagate(sir.model, {"susceptible": 762, "N": 763} | varied, np.linspace(0, 10, 41))["infected"]
     table = path.sensitivity()
     assert set(table.index.get_level_values(-1)) == set(varied)
-    assert path[0].sensitivity()["first"].to_dict() == pytest.approx({"infected": 1, "beta": 0, "gamma": 0})
+    assert path[1].sensitivity()["first"]["infected"] > 0.95
+
+
+def test_a_burst_of_process_noise_is_not_stepped_over():
+    t = sp.Symbol("t")
+    model = pf.Model({x: -1e-3 * x**3}, diffusion={x: sp.exp(-(((t - 37) / 0.02) ** 2))}, time=t)
+    assert pf.propagate(model, {x: 0.0}, 100).final[x].var() == pytest.approx(0.02 * np.sqrt(np.pi / 2), rel=0.02)

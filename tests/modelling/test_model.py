@@ -59,7 +59,6 @@ def test_symbols_with_the_same_name_are_the_same_quantity():
         (lambda: pf.propagate(DECAY, {x: "one", k: 1}, [0]), "prior of 'x' cannot be used"),
         (lambda: pf.propagate(pf.Model({x: 1}, bounds={x: (0, 1)}), {x: 0}, [0]), "on its bound"),
         (lambda: pf.propagate({x: 1}, {x: 0}, [0]), "Wrap the equations"),
-        (lambda: pf.Model({x: sp.sin(x)}).galerkin_system({x: pf.normal()}), "not a polynomial"),
     ],
 )
 def test_mistakes_are_named(make, message):

@@ -116,7 +116,7 @@ def test_a_heavy_tail_is_kept_and_the_summary_says_so():
     grid = Grid(log_density, rate=np.linspace(-2, 20, 4000))
     assert grid.distance(np.log(points(result.final[k])), grid.values["rate"]) < 0.1
     assert result.log_likelihood == pytest.approx(grid.log_evidence, abs=0.03)
-    assert "'k' hang on the far tail" in repr(result.summary()) and "far tail" in str(result)
+    assert "'k' are dominated by the far tail" in repr(result.summary()) and "far tail" in str(result)
 
 
 def test_a_prior_keeps_a_dependence_that_no_correlation_shows():

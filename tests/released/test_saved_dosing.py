@@ -38,7 +38,10 @@ def test_it_opens_whole(version, name):
     assert found["labels"] == expected["labels"]
     assert saved.log_likelihood == pytest.approx(expected["log_likelihood"], rel=1e-6, nan_ok=True)
     for table, numbers in expected["numbers"].items():
-        np.testing.assert_allclose(found["numbers"][table], numbers, rtol=1e-5, err_msg=table)
+        # This writer took its quantiles from 8,192 points among the posterior's nodes. Today all nodes are used.
+        is_resampled = (version, name) == (2, "forecast-of-a-fit") and table in ("quantile", "final")
+        sampling_error = 0.01 * saved.std.to_numpy().max() if is_resampled else 0
+        np.testing.assert_allclose(found["numbers"][table], numbers, rtol=1e-5, atol=sampling_error, err_msg=table)
 
 
 @every_format

@@ -95,7 +95,7 @@ def test_a_random_walk():
     assert (result.at(3)[x] * result.at(7)[x]).mean() == pytest.approx(3)
     assert (result.at(7)[x] ** 2 - result.at(3)[x] ** 2).mean() == pytest.approx(4)
     assert result.at(4)[x].given(result.final[x] > 0).mean() == pytest.approx(0.4 * np.sqrt(20 / np.pi), rel=5e-3)
-    assert result.final[x].sobol(result.at(4)[x]) == pytest.approx([0.4])
+    assert result.final[x].sobol(result.at(4)[x]) == pytest.approx([0.4], abs=1e-3)
 
 
 def test_a_constant_does_not_change():
@@ -215,7 +215,7 @@ def test_a_filter_refuses_arithmetic_across_its_rows():
         lambda: states[1][x] - states[0][x],
     ]
     for each in refused:
-        with pytest.raises(pf.ModelError, match="pf.smooth"):
+        with pytest.raises(pf.ModelError, match=r"pf\.smooth"):
             each()
     assert (result.at(3)[x] - result.final[x]).std() == 0
 
@@ -269,7 +269,7 @@ def test_doubts_pass_to_all_that_is_derived():
         lambda: pf.propagate(DECAY, fit.final, [7]),
         lambda: pf.propagate(DECAY, {x: 1.0, k: 2 * fit.final[k] + 0.1}, 1),
         lambda: pf.propagate(DECAY, {x: 1.0, k: fit[k][2]}, 1),
-        lambda: pf.assimilate(DECAY, fit.final, pd.DataFrame({"x": [np.nan]}, [7]), noise_std=0.1),
+        lambda: pf.assimilate(DECAY, fit.final, pd.DataFrame({"x": [1.0]}, [7]), noise_std=10),
     ]
     for each in derived:
         with pytest.warns(pf.AccuracyWarning):

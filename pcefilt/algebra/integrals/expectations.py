@@ -146,8 +146,9 @@ def _pilot_nodes(families: tuple[Family, ...]) -> np.ndarray:
 def expectation(program: Program, statistic: Statistic) -> Estimate:
     """Estimate a `statistic` of the program's values, which are computed for all its roots together."""
     integrand = _Integrand(program, statistic)
-    if not program.families:
-        figures, scales = integrand.measure(np.zeros((0, 1)), np.ones(1))
+    exact_rule = program.rule_of_table() if program.families else (np.zeros((0, 1)), np.ones(1))
+    if exact_rule is not None:
+        figures, scales = integrand.measure(*exact_rule)
         estimate = Estimate(figures, np.zeros(figures.shape), scales)
     elif len(program.families) == 1:
         estimate = _by_quadrature(integrand, _grids(program), _CONVERGED)

@@ -61,6 +61,8 @@ class Germ:
         If there is one, the germ is not independent of those of the other rows of its record.
     doubts : tuple of str
         The doubts of the result that the germ comes from. They reach all that is computed from that result.
+    part : int
+        Tells apart the germs of the rows of one path, which have the same serial numbers.
     """
 
     family: Family = field(compare=False)
@@ -70,9 +72,10 @@ class Germ:
     joint: bool = field(default=False, compare=False, repr=False)
     isolation: Isolation | None = field(default=None, compare=False, repr=False)
     doubts: tuple[str, ...] = field(default=(), compare=False, repr=False)
+    part: int = field(default=0, repr=False)
 
     def __hash__(self) -> int:
-        return self.serial
+        return self.serial + 1_000_003 * self.part
 
 
 def new_germs(families: Iterable[Family], doubts: tuple[str, ...] = ()) -> tuple[Germ, ...]:

@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from pcefilt.algebra.polynomials.families import Family
-from pcefilt.algebra.polynomials.quadrature import normal_cdf
+from pcefilt.algebra.polynomials.quadrature import Rule, from_normals, normal_cdf, normal_quantile
+
+_TINY = 1e-16
 
 
 class _Level(NamedTuple):
@@ -61,6 +63,21 @@ class Cells:
             shares[germ] = (shares[germ] - np.where(is_upper, cut, 0.0)) / np.where(is_upper, 1 - cut, cut)
             cell = 2 * cell + is_upper
         return leaves[cell]
+
+    @cached_property
+    def rule(self) -> Rule:
+        """The middle of each cell and its probability. This integrates a function of the nodes' values exactly."""
+        lower = np.zeros((len(self.families), 1))
+        widths = np.ones(lower.shape)
+        for germ, lower_shares in self._tree.levels:
+            lower = np.repeat(lower, 2, axis=1)
+            widths = np.repeat(widths, 2, axis=1)
+            lower[germ, 1::2] += widths[germ, 1::2] * lower_shares
+            widths[germ] *= np.column_stack([lower_shares, 1 - lower_shares]).ravel()
+        probabilities = widths.prod(axis=0)
+        is_used = probabilities > 0
+        middles = np.clip((lower + widths / 2)[:, is_used], _TINY, 1 - _TINY)
+        return from_normals(self.families, normal_quantile(middles)), probabilities[is_used]
 
     @cached_property
     def _tree(self) -> _Tree:

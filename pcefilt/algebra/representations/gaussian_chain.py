@@ -164,4 +164,7 @@ def germ_correlations(coefficients: np.ndarray, germs: int, lag_covariances: np.
     first_order = right[..., :germs] * is_kept[..., None]
     turn_left, _, turn_right = np.linalg.svd(first_order, full_matrices=False)
     to_germs = (turn_left @ turn_right).mT @ whitening / scales.mT
-    return to_germs[1:] @ lag_covariances @ to_germs[:-1].mT
+    # A germ that no row uses counts as the same in all, so that it needs no innovations.
+    is_unused = ~coefficients[..., 1 : 1 + germs].any(axis=(0, 1))
+    to_germs[:, is_unused] = 0.0
+    return to_germs[1:] @ lag_covariances @ to_germs[:-1].mT + np.diag(is_unused)

@@ -14,6 +14,7 @@ from pcefilt.algebra.series.expansion import Expansion
 from pcefilt.algebra.variable import RandomVariable, stack
 
 _EXTREMES = (np.max, np.amax, np.min, np.amin, np.ptp)
+_MOST_BUILT = 512  # rows, for an extreme. That of the whole vector has the better methods for its tails.
 
 
 class Components(Protocol):
@@ -104,7 +105,7 @@ class LongPath(RandomVariable):
 
     def __array_function__(self, function: Callable[..., Any], types: Any, args: Any, options: Any) -> Any:
         if len(args) == 1 and not options:
-            if function in _EXTREMES:
+            if function in _EXTREMES and len(self) > _MOST_BUILT:
                 return self._components.reduced(function, self._places)
             if function is np.sum:
                 return self.sum()

@@ -82,9 +82,9 @@ class RowGerms:
         isolation = self._isolation(INNOVATIONS)
         return tuple([self._germ(2 * row + 1, place, isolation) for row, place in innovations.tolist()])
 
-    def _germ(self, group: int, place: int, isolation: Isolation) -> Germ:
-        origin = hash((self._seed.origin, group))
-        return Germ(self.own_families[place], self._seed.serial + place, origin, isolation=isolation)
+    def _germ(self, part: int, place: int, isolation: Isolation) -> Germ:
+        seed = self._seed
+        return Germ(self.own_families[place], seed.serial + place, seed.origin, isolation=isolation, part=part)
 
 
 @dataclass(frozen=True, eq=False)

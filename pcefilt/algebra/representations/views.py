@@ -12,6 +12,7 @@ import numpy as np
 from pcefilt.algebra.distributions.pushforward import transformed
 from pcefilt.algebra.functions import from_function
 from pcefilt.algebra.polynomials.germs import Germ
+from pcefilt.algebra.representations.cells import Cells
 from pcefilt.algebra.representations.distribution import Distribution
 from pcefilt.algebra.representations.series import Series
 from pcefilt.algebra.variable import RandomVariable
@@ -27,8 +28,8 @@ class Component:
     index: Any
 
     @property
-    def is_tabulated(self) -> bool:
-        return self.distribution.cells is not None
+    def cells(self) -> Cells | None:
+        return self.distribution.cells
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         depths = _DEPTHS.get(None)

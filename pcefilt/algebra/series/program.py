@@ -11,7 +11,7 @@ import numpy as np
 
 from pcefilt.algebra.polynomials.families import HERMITE, Family
 from pcefilt.algebra.polynomials.germs import Germ, locate
-from pcefilt.algebra.polynomials.quadrature import from_normals
+from pcefilt.algebra.polynomials.quadrature import Rule, from_normals
 from pcefilt.algebra.series.foreign import Foreign
 from pcefilt.algebra.series.formulas import Formula, Linear, OnArrays, Polynomial, in_order
 from pcefilt.algebra.series.leaves import MATRIX_SPEEDUP, leaves_of
@@ -49,7 +49,7 @@ class Program:
     lost : float
         The largest share of its variance that a step lacks, by being only an approximation.
     is_tabulated : bool
-        Whether a function from outside says, by an attribute of that name, that it looks up values at nodes.
+        Whether a function from outside looks up values at nodes, which it says by having `cells`.
     """
 
     def __init__(self, roots: Iterable[Formula]) -> None:
@@ -73,7 +73,26 @@ class Program:
         self.germs = self.leaves.germs
         self.polynomials = {step: Leaf(each, self.leaves.positions[each]) for step, each in series.items()}
         self.lost = max([0.0, *(each.lost for each in series.values()), *(each.lost for each in is_intact)])
-        self.is_tabulated = any(getattr(each.function, "is_tabulated", False) for each in is_intact)
+        self.is_tabulated = any(getattr(each.function, "cells", None) for each in is_intact)
+
+    def rule_of_table(self) -> Rule | None:
+        """Return an exact rule in the coordinates, if the germs enter only by looking up values at one set of nodes."""
+        random = {step for step, leaf in self.polynomials.items() if leaf.polynomial.germs}
+        if not self.is_tabulated or not random.isdisjoint(self.roots):
+            return None
+        tables = set()
+        for step in self.steps:
+            if not random.isdisjoint(step.operands):
+                lookup = step.function.function if isinstance(step.function, OnArrays) else None
+                cells = getattr(lookup.function, "cells", None) if isinstance(lookup, Foreign) else None
+                if cells is None:
+                    return None
+                tables.add((cells, tuple([operand.function.germs[0] for operand in step.operands])))
+        if len(tables) != 1:
+            return None
+        ((cells, germs),) = tables
+        points, weights = cells.rule
+        return self.coordinates_at(points[rows_of_germs(self.germs, germs)]), weights
 
     @cached_property
     def masks(self) -> dict[Formula, int]:

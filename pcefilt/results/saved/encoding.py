@@ -21,6 +21,8 @@ from pcefilt.results.saved.description import build_expression, describe_express
 from pcefilt.runtime.errors import ModelError
 from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.dynamics import Dynamics
+from pcefilt.solvers.projection import can_project
+from pcefilt.solvers.propagators import Galerkin
 
 Arrays = dict[str, np.ndarray]
 
@@ -91,7 +93,10 @@ def decode_dynamics(header: dict[str, Any], model: BaseModel) -> tuple[Dynamics,
         tuple(header["start_parameters"]),
         header["error_columns"],
     )
-    return dynamics, Discretisation(decode_option(header["degree"]), header["q"], decode_option(header["propagator"]))
+    propagator = decode_option(header["propagator"])
+    if isinstance(propagator, Galerkin) and not can_project(dynamics):  # Its writer took quadrature in silence.
+        propagator = None
+    return dynamics, Discretisation(decode_option(header["degree"]), header["q"], propagator)
 
 
 def encode_transforms(transforms: tuple[Transform, ...]) -> list[list[Any]]:

@@ -62,3 +62,13 @@ class Implicit(_Controlled):
 
 
 Integrator = RK4 | Adaptive | Implicit
+
+
+_DEFAULT = Adaptive()
+
+
+def checked_integrator(given: object) -> Integrator:
+    """Return the integrator that a user gave, or the default for None."""
+    if not isinstance(given, Integrator | None):
+        raise ModelError(f"integrator must be pf.Adaptive(), pf.Implicit() or pf.RK4(dt), got {given!r}.")
+    return given or _DEFAULT

@@ -127,15 +127,8 @@ def test_the_displayed_galerkin_system_is_the_compiled_one():
     prior = {x: pf.normal(1, 0.1), y: 2, z: 1, p: pf.uniform(0, 1), k: 0.7}
     basis = total_degree_basis((HERMITE, LEGENDRE), 2)
     coefficients = np.random.default_rng(1).standard_normal((4, basis.size))
-    values = {
-        f"{name}_{term}": value
-        for name, row in zip("xyzp", coefficients, strict=True)
-        for term, value in enumerate(row)
-    }
-    shown = [
-        float(
-            equation.rhs.xreplace({symbol: (values | {"k": 0.7})[symbol.name] for symbol in equation.rhs.free_symbols})
-        )
-        for equation in POLYNOMIAL.galerkin_system(prior)
-    ]
+    system = POLYNOMIAL.galerkin_system(prior)
+    unknowns = [*system.initial, *(symbol for symbol in system.known if symbol.name.startswith("p_"))]
+    values = system.known | dict(zip(unknowns, coefficients.ravel(), strict=True))
+    shown = [float(equation.rhs.xreplace(values)) for equation in system]
     np.testing.assert_allclose(shown, one_step(POLYNOMIAL, {"k": 0.7}, basis, coefficients)[:3].ravel(), rtol=1e-10)

@@ -86,7 +86,7 @@ def test_one_event_sets_off_another_and_a_new_input_does_too():
 def test_forecast_turns_to_nodes():
     times, bounces = np.array([0, 0.4, 1.2, 2.0]), 0.7 + 0.2 * (np.arange(200) + 0.5) / 200
     paths = np.array([heights(times, bounce) for bounce in bounces])
-    result = pf.propagate(BALL, DROP | {e: pf.uniform(0.7, 0.9)}, times, propagator=pf.Galerkin())
+    result = pf.propagate(BALL, DROP | {e: pf.uniform(0.7, 0.9)}, times)
     np.testing.assert_allclose(result.mean["h"], paths.mean(axis=0), atol=1e-3)
     np.testing.assert_allclose(result.std["h"], paths.std(axis=0), atol=1e-3)
     assert result.check.verified

@@ -73,7 +73,7 @@ def test_a_bump_may_have_an_uncertain_centre_and_width(argument, options, integr
     assert [final.mean(), final.std()] == pytest.approx([0.02 * ROOT_PI, 0.02 * ROOT_PI / 12**0.5], rel=1e-3)
 
 
-@pytest.mark.parametrize("options", [{}, {"propagator": pf.Galerkin(), "degree": 3}])
+@pytest.mark.parametrize("options", [{}, {"degree": 3}])
 def test_a_pulse_at_an_uncertain_time(options):
     model = pf.Model({x: 200 * when((t >= centre) & (t < centre + 0.5)) - 0.05 * x}, time=t)
     final = pf.propagate(model, {x: 0, centre: pf.uniform(4, 6)}, [0, 24], **options).final[x]
