@@ -167,6 +167,7 @@ if __name__ == "__main__":
     print(table.to_string(float_format="{:.3g}".format))
     if not options.speed:
         print(table["outcome"].value_counts().to_string())
+    if not options.speed and not options.names:
         smooth = table[table["kind"] == "smooth"]
         share = (smooth["method"] == "Galerkin projection").mean()
         show_target("share of the smooth problems that Galerkin projection answers", share, at_least=0.8)

@@ -80,6 +80,36 @@ def temperatures():
     return arrhenius.model, arrhenius.prior, data, {"noise_std": 0.02, "method": FEW_NODES}
 
 
+def outputs_and_counts():
+    """A closed form, whose curve has an unknown value, read by binomial counts."""
+    t, share = sp.symbols("t share")
+    curve = pf.lookup(t, [0, 2, 4], [0.1, k, 0.9])
+    sensors = {"positive": pf.Sensor(share, noise=pf.Binomial("tested"))}
+    model = pf.Model({}, time=t, outputs={share: curve}, observe=sensors)
+    data = pd.DataFrame({"positive": [3, 14, 17], "tested": [20, 25, 24]}, [1.0, 2.0, 3.0])
+    return model, {k: pf.uniform(0.2, 0.8)}, data, {"t0": 0, "method": FEW_NODES}
+
+
+def stepped():
+    model = pf.Model.discrete({x: (1 - k) * x}, dt=0.5)
+    prior, options = {x: pf.normal(10, 1), k: pf.normal(0.1, 0.01)}, {"t0": 0, "noise_std": 0.05}
+    return model, prior, model.simulate(prior, [1.0, 2.0, 4.0], rng=7, **options), options | {"method": FEW_NODES}
+
+
+def weekly():
+    model = pf.Model({x: -k * x}, observe={"lost": pf.Sensor(k * x, total=1)})
+    prior, options = {x: pf.normal(10, 1), k: pf.normal(0.1, 0.01)}, {"t0": 0, "noise_std": 0.05}
+    return model, prior, model.simulate(prior, [1.0, 2.0, 4.0], rng=8, **options), options | {"method": FEW_NODES}
+
+
+def gaussian_smooth(*arguments, **options):
+    return pf.smooth(*arguments, **options, method=pf.GaussNewton())
+
+
+def propagated(model, prior, *_, **options):
+    return pf.propagate(model, prior, [0, 1, 2], inputs={"u": 0.5} if model.inputs else None)
+
+
 FEW_NODES = pf.FullBayes(nodes=100)
 LOCAL = pf.SquareRootUpdate(localisation=pf.GaspariCohn(2.0))
 # Each has its problem, and the rows after which the tracker is saved.
@@ -102,10 +132,10 @@ TRACKERS = {
     "ensrf": (lambda: spring(method=pf.EnSRF(40, inflation=1.02, rotate=True)), 13),
 }
 RESULTS = {
-    "smoothed-with-dates": (pf.smooth, lambda: dated("Europe/Oslo")),
-    "smoothed-with-dateutil": (pf.smooth, lambda: dated("dateutil/Europe/Oslo")),
-    "smoothed-with-inputs": (pf.smooth, spring),
-    "smoothed-lynx-hare": (pf.smooth, lynx_hare),
+    "smoothed-with-dates": (gaussian_smooth, lambda: dated("Europe/Oslo")),
+    "smoothed-with-dateutil": (gaussian_smooth, lambda: dated("dateutil/Europe/Oslo")),
+    "smoothed-with-inputs": (gaussian_smooth, spring),
+    "smoothed-lynx-hare": (gaussian_smooth, lynx_hare),
     "direct-smoother": (pf.smooth, lambda: decay(method=pf.DirectSmoother())),
     "pseudo-time-smoother": (pf.smooth, lambda: decay(method=pf.PseudoTimeSmoother())),
     "regression": (pf.assimilate, lambda: decay(propagator=pf.Regression(runs=30), store_expansions=False)),
@@ -117,6 +147,20 @@ LATER_RESULTS = {
     "posterior-with-process-noise": (2, pf.smooth, lambda: linear(noise_std=None, noise_cov=None, method=FEW_NODES)),
     "events-and-sensors": (2, pf.smooth, dosed),
     "several-experiments": (2, pf.smooth, temperatures),
+    "outputs-and-counts": (3, pf.smooth, outputs_and_counts),
+    "map-with-its-step": (3, pf.smooth, stepped),
+    "totals-over-a-period": (3, pf.smooth, weekly),
+    "smoothed-path": (3, pf.smooth, linear),
+    "forecast-path": (3, propagated, linear),
+    "forecast-by-galerkin": (3, propagated, decay),
+    "forecast-of-a-black-box": (3, propagated, lambda: decay(BOX)),
+}
+PATHS = {
+    "smoothed-with-inputs",
+    "posterior-with-process-noise",
+    "smoothed-path",
+    "forecast-path",
+    "forecast-by-galerkin",
 }
 
 
@@ -130,6 +174,12 @@ def folder(version):
 
 def moments(state):
     return state.summary().to_numpy().tolist()
+
+
+def change(result):
+    """The std of the first state's change from the first row to the last, which needs their correlation."""
+    path = result[result.mean.columns[0]]
+    return (path[-1] - path[0]).std()
 
 
 def later(result):
@@ -167,6 +217,8 @@ def write(target):
             "later": moments(later(result)),
             "log_likelihood": result.log_likelihood,
         }
+        if name in PATHS:
+            expected[f"result-{name}"]["change"] = change(result)
     lines = (f"{json.dumps(name)}: {json.dumps(each)}" for name, each in expected.items())
     listing.write_text("{\n" + ",\n".join(lines) + "\n}\n", encoding="utf-8")
 

@@ -25,6 +25,12 @@ class Expectation(sp.Expr):
         integrand, germs, rule = self.args
         return sp.Add(*(weight * integrand.xreplace(dict(zip(germs, node, strict=True))) for weight, *node in rule))
 
+    def _eval_subs(self, old: sp.Basic, new: sp.Basic) -> sp.Expr:
+        integrand, germs, rule = self.args
+        if old in germs or not integrand.has(old):
+            return self
+        return Expectation(integrand.xreplace({old: new}) if old.is_Symbol else integrand.subs(old, new), germs, rule)
+
     def _eval_evalf(self, precision: int) -> sp.Expr | None:
         return None if self.free_symbols else self.doit()._evalf(precision)
 
@@ -48,7 +54,8 @@ class Expectation(sp.Expr):
         integrand, germs, rule = self.args
         variables = {germ: sp.Symbol(f"_germ{place}") for place, germ in enumerate(germs)}
         names = ", ".join(["_weight", *map(str, variables.values())])
-        term = printer._print(integrand.xreplace(variables))
+        roots = {power: power.evalf(17) for power in integrand.atoms(sp.Pow) if power.is_number}
+        term = printer._print(integrand.xreplace(variables | roots))
         nodes = [tuple(map(float, node)) for node in rule]
         return f"sum([_weight * ({term}) for {names} in {nodes}], 0)"  # NumPy reads 0 as the axis.
 

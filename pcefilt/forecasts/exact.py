@@ -59,11 +59,9 @@ def is_linear(forecast: Forecast) -> bool:
     if start.basis.degree > 1 and (forecast.discretisation.q < 1 or not is_plain.all()):
         return False  # The basis would cut the start short.
     count = len(dynamics.model.states)
-    is_uncertain = start.coefficients[:, 1:].any(axis=1)
-    changes_coordinate = [
-        now != later for now, later in zip(transforms, dynamics.later_transforms(transforms), strict=True)
-    ]
-    return not np.any(is_uncertain & changes_coordinate) and bool(is_plain[count:].all())
+    later = dynamics.later_transforms(transforms)
+    uncertain = np.flatnonzero(start.coefficients[:, 1:].any(axis=1))
+    return all(transforms[place] == later[place] for place in uncertain) and bool(is_plain[count:].all())
 
 
 def linear(forecast: Forecast) -> Check:

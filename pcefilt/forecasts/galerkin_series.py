@@ -19,6 +19,8 @@ from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.propagators import GALERKIN, Galerkin
 
 _MOST_TERMS = 330  # A larger basis takes longer to prepare than the runs that it would save.
+_MOST_DIVERGENCES = 2
+_SLOWDOWN = 3
 _TERM_GROWTH = 1.3  # from one basis to the next
 
 
@@ -27,16 +29,17 @@ def galerkin_series(
 ) -> Iterator[Approximation]:
     """Yield the states by Galerkin projection at each degree that gets through, within a `budget` of work.
 
-    A truncated system may blow up where the model does not, and at one degree but not at the next. So a divergence
+    A truncated system may blow up where the model does not, and at one degree but not at the next. So one divergence
     does not end the search. If the user has `asked` for this method, larger bases are tried too.
     """
     families = route.start.basis.families
-    most_terms = min(
-        _MOST_TERMS if asked is None else 4 * _MOST_TERMS, MOST_VALUES // (len(route.wanted) * len(route.start))
-    )
-    last_work = 0.0
+    most_terms = _MOST_TERMS if asked is None else 4 * _MOST_TERMS
+    most_terms = min(most_terms, MOST_VALUES // (len(route.wanted) * len(route.start)))
+    work_per_pair = None  # of terms, in the last run that got through
+    divergences = 0
     for degree in _degrees(len(families), max(above_degree + 1, first_degree(len(families))), most_terms):
-        if last_work > budget:  # Each degree costs more than the one before.
+        pairs = basis_size(len(families), degree) ** 2
+        if divergences == _MOST_DIVERGENCES or (work_per_pair or 0.0) * pairs > budget:
             return
         try:
             run = ProjectedRun(dynamics, route, total_degree_basis(families, degree), asked)
@@ -44,11 +47,14 @@ def galerkin_series(
             return
         if run.method != GALERKIN:
             return
-        run.projection.work_limit = budget
+        # A system that is about to blow up takes ever shorter steps, so it is stopped once it is much slower than usual.
+        run.projection.work_limit = budget if work_per_pair is None else min(budget, _SLOWDOWN * work_per_pair * pairs)
         series = _states_by(run, len(dynamics.model.states))
-        last_work = run.projection.work
-        budget -= last_work
-        if series is not None:
+        budget -= run.projection.work
+        if series is None:
+            divergences += 1
+        else:
+            work_per_pair = run.projection.work / pairs
             yield Approximation(GALERKIN, _moments(series), series)
 
 

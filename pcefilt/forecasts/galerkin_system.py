@@ -255,7 +255,7 @@ class _Projector:
     def _with_noise(self, drift: list[Row]) -> list[Row]:
         """Add the projected amplitude of each source of noise, times that white noise."""
         model = self._dynamics.model
-        noises: dict[str, sp.Expr] = {}
+        noises: dict[object, sp.Expr] = {}
         for row, name, amplitude in zip(drift, model.states, self._equations.noise_amplitudes, strict=True):
             sources = dict(enumerate(amplitude, 1)) if amplitude.is_Matrix else {name: amplitude}
             for source, coefficients in zip(sources, self._projected(list(sources.values())), strict=True):

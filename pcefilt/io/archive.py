@@ -16,7 +16,7 @@ from pcefilt.io.files import open_file
 from pcefilt.io.writing import atomic_write
 from pcefilt.runtime.errors import DataError
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 _MANIFEST = "manifest.json"
 _ARRAY_KINDS = "biufcmMSU"  # booleans, numbers, durations, dates and text

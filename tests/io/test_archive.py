@@ -81,7 +81,7 @@ def npy(descr, shape):
 @pytest.mark.parametrize(
     ("changes", "array", "message"),
     [
-        ({"version": 3, "arrays": None}, b"", "version 3.*Upgrade"),
+        ({"version": 99, "arrays": None}, b"", "version 99.*Upgrade"),
         ({"format": "other"}, b"", "not one saved by pcefilt"),
         ({"header": []}, b"", "no valid 'header'"),
         ({}, npy("<f8", (10**6, 10**6)), "damaged"),

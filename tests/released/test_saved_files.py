@@ -86,7 +86,9 @@ def test_a_tracker_whose_ring_had_wrapped_stays_with_its_writer(version):
 
 @samples("result")
 def test_a_result_is_whole_and_forecasts(path):
-    result, expected = pf.load(path), EXPECTED[path]
+    result, expected = pf.load(path, model=BOX if "black-box" in path.name else None), EXPECTED[path]
+    if "change" in expected:
+        assert saved_samples.change(result) == pytest.approx(expected["change"], rel=1e-6)
     assert [str(label) for label in result.data.index] == expected["index"]
     np.testing.assert_array_equal(result.mean, expected["mean"])
     np.testing.assert_array_equal(result.std, expected["std"])

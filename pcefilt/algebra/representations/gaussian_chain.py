@@ -162,9 +162,9 @@ def germ_correlations(coefficients: np.ndarray, germs: int, lag_covariances: np.
     is_kept = values > _LEAST_SINGULAR_VALUE
     whitening = left.mT / np.where(is_kept, values, np.inf)[..., None]
     first_order = right[..., :germs] * is_kept[..., None]
-    turn_left, _, turn_right = np.linalg.svd(first_order, full_matrices=False)
-    to_germs = (turn_left @ turn_right).mT @ whitening / scales.mT
-    # A germ that no row uses counts as the same in all, so that it needs no innovations.
-    is_unused = ~coefficients[..., 1 : 1 + germs].any(axis=(0, 1))
-    to_germs[:, is_unused] = 0.0
-    return to_germs[1:] @ lag_covariances @ to_germs[:-1].mT + np.diag(is_unused)
+    turn_left, _, turn_right = np.linalg.svd(first_order)
+    rank = min(first_order.shape[1:])
+    used, unused = np.split(turn_right, [rank], axis=1)
+    to_germs = (turn_left[..., :rank] @ used).mT @ whitening / scales.mT
+    # The directions of the germs that no variable has are carried on unchanged, so that they need no innovations.
+    return to_germs[1:] @ lag_covariances @ to_germs[:-1].mT + unused[1:].mT @ unused[:-1]

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from functools import lru_cache
 from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
@@ -188,9 +189,7 @@ class Expansion:
             return self._coefficients
         if len(germs) != len(basis.families):
             raise ModelError(f"{basis} needs {len(basis.families)} germs, but {len(germs)} were given.")
-        positions = locate(self._germs, germs)
-        positions[positions < 0] = len(germs) + np.flatnonzero(positions < 0)
-        rows = basis.terms.find(self._basis.terms.renumber(positions))
+        rows = _places_of_terms(self._basis, tuple(locate(self._germs, germs).tolist()), basis)
         return _scatter(self._coefficients[..., rows >= 0], rows[rows >= 0], basis.size)
 
     def _lives_on(self, basis: Basis, germs: Sequence[Germ]) -> bool:
@@ -260,6 +259,14 @@ def _checked_coefficients(coefficients: ArrayLike, basis: Basis) -> np.ndarray:
             f"The coefficients have the shape {array.shape}, but {basis} needs a last axis of {basis.size} terms."
         )
     return array
+
+
+@lru_cache(maxsize=64)
+def _places_of_terms(own: Basis, germ_places: tuple[int, ...], other: Basis) -> np.ndarray:
+    """Return the place in `other` of each term of `own`, or -1. A germ whose place is -1 is not one of the other's."""
+    positions = np.array(germ_places, dtype=np.intp)
+    positions[positions < 0] = len(other.families) + np.flatnonzero(positions < 0)
+    return other.terms.find(own.terms.renumber(positions))
 
 
 def _scatter(coefficients: np.ndarray, rows: np.ndarray, terms: int) -> np.ndarray:
