@@ -47,7 +47,7 @@ def galerkin_series(
             return
         if run.method != GALERKIN:
             return
-        # A system that is about to blow up takes ever shorter steps, so it is stopped once it is much slower than usual.
+        # A system that is about to blow up takes ever shorter steps, so one that is unusually slow is stopped.
         run.projection.work_limit = budget if work_per_pair is None else min(budget, _SLOWDOWN * work_per_pair * pairs)
         series = _states_by(run, len(dynamics.model.states))
         budget -= run.projection.work
