@@ -16,13 +16,13 @@ from pcefilt.forecasts.history import History
 from pcefilt.modelling.prior import Prior
 from pcefilt.modelling.rows import BAR, Rows
 from pcefilt.numerics.check import Check
+from pcefilt.numerics.comparison import Comparison
 from pcefilt.posteriors import gaussian
-from pcefilt.posteriors.comparison import Comparison
-from pcefilt.posteriors.examination import MOST_UNKNOWNS, Cloud, Examination, FirstAnswer
+from pcefilt.posteriors.density import PosteriorDensity
 from pcefilt.posteriors.filtered import FilteredLikelihood, with_parameters_known
+from pcefilt.posteriors.inference import MOST_UNKNOWNS, Demands, FirstAnswer, Inference, Outcome
 from pcefilt.posteriors.runs import RunLikelihood
 from pcefilt.posteriors.tables import history_of_filters, history_of_runs
-from pcefilt.posteriors.target import Target
 from pcefilt.posteriors.unknowns import Unknowns
 from pcefilt.results.diagnostics import doubts, rejections
 from pcefilt.results.from_record import result_of, smoothed_result
@@ -171,9 +171,9 @@ class _Smoothing:
             if self.first is not None:
                 rows.values[rejections(self.first.estimates, problem.sensor_limit)] = np.nan
                 rejected = self.first.estimates.report["rejected"][1:]
-            examination = self._examination(rows, advance)
-            found = examination.target, *examination.run()
-        target, check, cloud = found
+            inference = self._inference(rows, advance)
+            found = inference.density, inference.run(self._first_answer(inference.density))
+        target, (check, cloud) = found
         likelihood = target.likelihood
         assert isinstance(likelihood, RunLikelihood | FilteredLikelihood)
         if cloud is None:
@@ -191,20 +191,20 @@ class _Smoothing:
             history.tally.model_runs = self._first_steps + likelihood.trajectories.steps
         return history
 
-    def _examination(self, rows: Rows, advance: Callable[[int], object]) -> Examination:
-        target = Target(self._unknowns, likelihood_of(self.record.problem, rows, self._names), advance)
-        return Examination(target, self._first_answer(target), self.options.nodes, self._budget(), self._names)
+    def _inference(self, rows: Rows, advance: Callable[[int], object]) -> Inference:
+        density = PosteriorDensity(self._unknowns, likelihood_of(self.record.problem, rows, self._names), advance)
+        return Inference(density, Demands(self.options.nodes, self._budget()), self._names)
 
-    def _without_smoother(self, advance: Callable[[int], object]) -> tuple[Target, Check, Cloud | None] | None:
+    def _without_smoother(self, advance: Callable[[int], object]) -> tuple[PosteriorDensity, Outcome] | None:
         """The smoother is most of a first call's compilation, and a small problem seldom needs it."""
         problem = self.record.problem
         if problem.gate is not None or problem.model.diffusion or problem.dynamics.equations is None:
             return None
-        examination = self._examination(self.record.rows_from_start, advance)
-        runs = examination.target.likelihood
+        inference = self._inference(self.record.rows_from_start, advance)
+        runs = inference.density.likelihood
         assert isinstance(runs, RunLikelihood)
-        check, cloud = examination.run_if_easy(runs.leaves_only_noise) or (None, None)
-        return (examination.target, check, cloud) if check and cloud else None
+        outcome = inference.run_if_easy(runs.leaves_only_noise)
+        return None if outcome is None or outcome.cloud is None else (inference.density, outcome)
 
     def _without_runs(self) -> Check | None:
         """The check of a problem that needs no nodes, or can have none."""
@@ -254,7 +254,7 @@ class _Smoothing:
             return BLACK_BOX_NOISE_RUNS
         return black_box_runs(self._first_steps // len(self.record.rows.times))
 
-    def _first_answer(self, target: Target) -> FirstAnswer | None:
+    def _first_answer(self, target: PosteriorDensity) -> FirstAnswer | None:
         first, likelihood = self.first, target.likelihood
         if first is None:
             return None
@@ -272,7 +272,9 @@ class _Smoothing:
             partial(self._stands, first, target, likelihood),
         )
 
-    def _stands(self, first: gaussian.FirstFit, target: Target, runs: RunLikelihood, batch: Comparison) -> bool:
+    def _stands(
+        self, first: gaussian.FirstFit, target: PosteriorDensity, runs: RunLikelihood, batch: Comparison
+    ) -> bool:
         """Whether a fit that is right at the start has the evidence and the states right too, and is in no doubt."""
         history, used = self.record.history(first.smoothed.basis, store=False), batch.weights > 1e-9
         try:

@@ -26,8 +26,9 @@ from pcefilt.io.names import listing
 from pcefilt.numerics.check import Check
 from pcefilt.numerics.mixture import SobolStream
 from pcefilt.posteriors import gaussian, tables
-from pcefilt.posteriors.examination import Cloud, follows
+from pcefilt.posteriors.cloud import Cloud
 from pcefilt.posteriors.filtered import FilteredLikelihood
+from pcefilt.posteriors.inference import Demands, follows
 from pcefilt.posteriors.runs import RunLikelihood
 from pcefilt.posteriors.several.examination import JointExamination, gaussian_cloud, highest_peak, linear_peak, polished
 from pcefilt.posteriors.several.joint_target import JointTarget, JointUnknowns, coupled_names
@@ -132,7 +133,7 @@ class _JointFit:
         else:
             budget = method.max_runs or (BLACK_BOX_NOISE_RUNS if self.is_black_box else None)
             is_cheap = not (self.is_black_box or self.is_filtered)
-            examination = JointExamination(target, peak, method.nodes, budget, is_cheap, bool(self.first_fits))
+            examination = JointExamination(target, peak, Demands(method.nodes, budget), is_cheap, bool(self.first_fits))
             (check, cloud), peak = examination.run(), examination.peak
             check = self._with_misfits(with_filter_noted(check, self.likelihoods), peak.centre)
             if cloud is not None:
@@ -142,7 +143,7 @@ class _JointFit:
             count = int(np.clip(_GAUSSIAN_WORK * target.runs / target.likelihood.work, _BLACK_BOX_NODES, count))
         cloud = gaussian_cloud(peak, count)
         if not (self.is_linear or self.is_filtered):
-            if not (kept := np.isfinite(target.log_density(cloud.points))).any():
+            if not (kept := np.isfinite(target(cloud.points))).any():
                 raise DivergenceError("The model fails all around the best fit. Narrow the priors, or mend it there.")
             cloud = Cloud(cloud.points[:, kept], np.full(kept.sum(), 1 / kept.sum()), cloud.modes[kept], *cloud[3:])
         return check, cloud
@@ -154,7 +155,7 @@ class _JointFit:
         for number, first in self.first_fits.items():
             part = target.parts[number]
             term = part.fit(peak[part.span, None], shared).log_likelihood[0]
-            if not follows(term, first.log_evidence, target.stencil, part.likelihood.readings):
+            if not follows(term, first.log_evidence, target.runs_per_gradient, part.likelihood.readings):
                 lost.append(str(labels[number]))
         if not lost:
             return check
@@ -194,5 +195,5 @@ class _JointFit:
         """Those of each experiment, given the ones before it; or under process noise, of its filter at the peak."""
         if runs := [each for each in self.likelihoods if isinstance(each, RunLikelihood)]:
             return tables.innovations(self.target, runs, cloud)
-        pairs = zip(self.likelihoods, self.target.unknowns.by_experiment(cloud.peak[:, None]), strict=True)
+        pairs = zip(self.likelihoods, self.target.unknowns.by_experiment(cloud.best[:, None]), strict=True)
         return [tables.filter_at(each, values) for each, values in pairs if isinstance(each, FilteredLikelihood)]

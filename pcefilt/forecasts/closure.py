@@ -9,9 +9,10 @@ from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.quadrature import from_normals, sobol_normals
 from pcefilt.algebra.representations.distribution import NODE_COUNT, Distribution
-from pcefilt.algebra.representations.nodes import REPLICATES, check_nodes, weighted_moments, weighted_quantiles
+from pcefilt.algebra.representations.nodes import REPLICATES, check_nodes, weighted_moments
 from pcefilt.forecasts.history import History
 from pcefilt.forecasts.route import Route
+from pcefilt.numerics.weights import weighted_quantiles
 from pcefilt.solvers.solver import Solver
 
 _PROBABILITIES = np.array([0.001, 0.025, 0.25, 0.5, 0.75, 0.975, 0.999])

@@ -14,13 +14,14 @@ from pcefilt.algebra.polynomials.families import Family
 from pcefilt.algebra.representations.cells import Cells
 from pcefilt.algebra.representations.distribution import NODE_COUNT, Distribution, WeightedNodes
 from pcefilt.algebra.representations.fitting import first_order_series
-from pcefilt.algebra.representations.nodes import Moments, weighted_moments, weighted_quantiles
+from pcefilt.algebra.representations.nodes import Moments, weighted_moments
 from pcefilt.algebra.representations.series import Series
 from pcefilt.algebra.series.transforms import IDENTITY
 from pcefilt.algebra.variable import RandomVariable, as_variable
 from pcefilt.forecasts.history import History
 from pcefilt.forecasts.outputs import Known, Outputs
 from pcefilt.forecasts.state import ModelState, State
+from pcefilt.numerics.weights import weighted_quantiles
 
 _MOST_NODES = 2**14
 _MOST_BLACK_BOX_NODES = 2**11  # Each is a call of a Python function.

@@ -3,39 +3,37 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
+
+from pcefilt.numerics.weights import log_sum
 
 _POINTS_PER_DIMENSION = 80  # that a component of a fitted density should own
 _POINTS_IN_CACHE = 4096
 
 
-def log_sum(logarithms: np.ndarray) -> np.ndarray:
-    """Along the first axis."""
-    top = np.nan_to_num(logarithms.max(axis=0), neginf=0.0)
-    with np.errstate(divide="ignore"):
-        return top + np.log(np.exp(logarithms - top).sum(axis=0))
-
-
 def to_flat(points: np.ndarray) -> np.ndarray:
+    """Return Φ(u), in which a standard normal prior is uniform."""
     from scipy.special import ndtr
 
     return ndtr(points)
 
 
 def log_slope(points: np.ndarray) -> np.ndarray:
-    """Of `to_flat`."""
+    """Return the logarithm of the slope of `to_flat`."""
     return -0.5 * (points**2 + math.log(2 * math.pi))
 
 
 def _in_both(points: np.ndarray, needed: object) -> np.ndarray:
+    """Return the rows of u, and below them those of Φ(u) if they are `needed`."""
     return np.vstack([points, to_flat(points)]) if needed else points
 
 
 def _picks(flat: np.ndarray) -> np.ndarray:
+    """Return the rows of `_in_both` that a component uses."""
     return np.arange(len(flat)) + len(flat) * flat
 
 
@@ -55,10 +53,17 @@ class SobolStream:
         self._engine = qmc.Sobol(size, seed=0)
 
     def take(self, count: int) -> np.ndarray:
-        """``(size, count)`` points strictly inside the unit cube."""
+        """Return the next ``(size, count)`` points, which lie strictly inside the unit cube."""
         if not self._engine.num_generated:  # SciPy warns unless the first count is a power of two
             return np.hstack([self._engine.random(1).T + 2.0**-31, self.take(count - 1)])
         return self._engine.random(count).T + 2.0**-31
+
+
+class Draw(NamedTuple):
+    """The ``(d, count)`` `points` of a `proposal`, whose weights are the shares that its components really got."""
+
+    points: np.ndarray
+    proposal: Mixture
 
 
 @dataclass(frozen=True, eq=False)
@@ -71,72 +76,82 @@ class Mixture:
     weights: np.ndarray
     means: np.ndarray
     roots: np.ndarray
+    flat: np.ndarray
     freedom: float = math.inf
-    flat: np.ndarray = field(default_factory=lambda: np.zeros(1, dtype=bool))
 
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "flat", np.broadcast_to(self.flat, self.means.shape))
+    @property
+    def size(self) -> int:
+        """The number of coordinates."""
+        return self.means.shape[1]
 
     @classmethod
     def of(cls, weights: np.ndarray, means: np.ndarray, covariances: np.ndarray) -> Mixture:
+        """Make a mixture of normal densities."""
         jitter = 1e-13 * covariances * np.eye(means.shape[1]) + 1e-100 * np.eye(means.shape[1])
-        return cls(weights / weights.sum(), means, np.linalg.cholesky(covariances + jitter))
+        roots = np.linalg.cholesky(covariances + jitter)
+        return cls(weights / weights.sum(), means, roots, np.zeros(means.shape, dtype=bool))
 
     @classmethod
     def standard(cls, size: int) -> Mixture:
-        return cls(np.ones(1), np.zeros((1, size)), np.eye(size)[None])
+        return cls(np.ones(1), np.zeros((1, size)), np.eye(size)[None], np.zeros((1, size), dtype=bool))
 
     @classmethod
     def joined(cls, *parts: tuple[float, Mixture]) -> Mixture:
-        """Of several mixtures, each with its share."""
+        """Join several mixtures, each with its share."""
         weights = np.concatenate([share * part.weights for share, part in parts])
-        means, roots, flat = (
-            np.concatenate([vars(part)[name] for _, part in parts]) for name in ("means", "roots", "flat")
-        )
-        return cls(weights / weights.sum(), means, roots, flat=flat)
+        means = np.concatenate([part.means for _, part in parts])
+        roots = np.concatenate([part.roots for _, part in parts])
+        return cls(weights / weights.sum(), means, roots, np.concatenate([part.flat for _, part in parts]))
 
     @classmethod
     def of_cloud(cls, points: np.ndarray) -> Mixture:
-        """Fitted to equally weighted points of unit covariance, by splitting components while they own enough."""
-        mixture, weights = cls.standard(len(points)), np.ones(points.shape[1])
+        """Fit to equally weighted points of unit covariance, by splitting components while they own enough."""
+        mixture = cls.standard(len(points))
+        weights = np.ones(points.shape[1])
         for _ in range(int(np.clip(np.log2(points.shape[1] / (_POINTS_PER_DIMENSION * len(points))), 0, 5))):
             mixture = mixture.split(mixture.weights > 0).fitted(points, weights, 12)
         return mixture
 
     def split(self, chosen: np.ndarray) -> Mixture:
-        """With each of the `chosen` components as two, along its longest axis."""
+        """Split each of the `chosen` components in two, along its longest axis."""
         axes, spreads, _ = np.linalg.svd(self.roots)
-        shifts, weights = 0.7 * axes[..., 0] * spreads[:, :1] * chosen[:, None], self.weights / (1 + chosen)
+        shifts = 0.7 * axes[..., 0] * spreads[:, :1] * chosen[:, None]
+        weights = np.where(chosen, self.weights / 2, self.weights)
         narrowed = self.roots @ self.roots.mT - shifts[..., None] * shifts[:, None]
         means = np.vstack([self.means - shifts, (self.means + shifts)[chosen]])
         places = np.append(np.arange(len(chosen)), np.flatnonzero(chosen))
         return replace(Mixture.of(weights[places], means, narrowed[places]), flat=self.flat[places])
 
     def after_standard(self, count: int) -> Mixture:
-        """With so many independent standard normal coordinates in front."""
+        """Put so many independent standard normal coordinates in front."""
         roots = np.pad(self.roots, ((0, 0), (count, 0), (count, 0)))
         roots[:, range(count), range(count)] = 1.0
-        return Mixture(self.weights, np.pad(self.means, ((0, 0), (count, 0))), roots)
+        in_front = ((0, 0), (count, 0))
+        return Mixture(self.weights, np.pad(self.means, in_front), roots, np.pad(self.flat, in_front))
 
     def widened(self, factor: float) -> Mixture:
         return replace(self, roots=factor * self.roots)
 
     def flattened(self, coordinates: np.ndarray) -> Mixture:
-        """To first order the same, but flat in these `coordinates`, as it is in none."""
+        """Return a mixture that is the same to first order, but flat in these `coordinates`. This one is in none."""
         means = np.where(coordinates, to_flat(self.means), self.means)
         slopes = np.where(coordinates, np.exp(log_slope(self.means)), 1.0) + 1e-12
-        return replace(self, means=means, roots=self.roots * slopes[..., None], flat=coordinates)
+        flat = np.broadcast_to(coordinates, means.shape)
+        return replace(self, means=means, roots=self.roots * slopes[..., None], flat=flat)
 
     @cached_property
     def inverse_roots(self) -> np.ndarray:
         return np.linalg.inv(self.roots)
 
     def log_parts(self, points: np.ndarray) -> np.ndarray:
-        """The ``(K, Q)`` logarithms of each component's weight times its density, at ``(d, Q)`` points."""
-        size, freedom = self.means.shape[1], self.freedom
-        both, squares = _in_both(points, self.flat.any()), np.empty((len(self.weights), points.shape[1]))
+        """Return the ``(K, Q)`` logarithms of each component's weight times its density, at ``(d, Q)`` points."""
+        size = self.size
+        freedom = self.freedom
+        both = _in_both(points, self.flat.any())
+        squares = np.empty((len(self.weights), points.shape[1]))
         for first in range(0, points.shape[1], _POINTS_IN_CACHE):
-            block, some = slice(first, first + _POINTS_IN_CACHE), both[:, first : first + _POINTS_IN_CACHE].copy()
+            block = slice(first, first + _POINTS_IN_CACHE)
+            some = both[:, block].copy()
             for row, inverse, mean, flat in zip(squares, self.inverse_roots, self.means, self.flat, strict=True):
                 scores = inverse @ ((some[_picks(flat)] if len(some) > size else some) - mean[:, None])
                 np.einsum("iq,iq->q", scores, scores, out=row[block])
@@ -156,77 +171,92 @@ class Mixture:
         parts = self.log_parts(points)
         return np.exp(parts - log_sum(parts))
 
-    def slopes(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For normal components: the ``(Q, d)`` gradients of the log-density, and the local precisions."""
-        shares, precisions = self.responsibilities(points), self.inverse_roots.mT @ self.inverse_roots
-        pulls = precisions @ (self.means[..., None] - points)
-        return np.einsum("kq,kiq->qi", shares, pulls), np.tensordot(shares.T, precisions, 1)
+    def derivatives(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the ``(Q, d)`` gradients of the log-density, and the local precisions, for normal components."""
+        shares = self.responsibilities(points)
+        precisions = self.inverse_roots.mT @ self.inverse_roots
+        gradients = precisions @ (self.means[..., None] - points)
+        return np.einsum("kq,kiq->qi", shares, gradients), np.tensordot(shares.T, precisions, 1)
 
     def share_below(self, coordinate: int, levels: np.ndarray) -> np.ndarray:
+        """Return the marginal distribution function of one coordinate, which must not be flat."""
         from scipy.special import stdtr
 
         scales = np.linalg.norm(self.roots[:, coordinate], axis=1)
         return stdtr(self.freedom, (levels[:, None] - self.means[:, coordinate]) / scales) @ self.weights
 
     def scores(self, points: np.ndarray, owners: np.ndarray) -> np.ndarray:
-        """Each of the points in the standard coordinates of the component that owns it."""
+        """Return each of the points in the standard coordinates of the component that owns it."""
         gaps = np.where(self.flat[owners].T, to_flat(points), points) - self.means[owners].T
         return _by_owner(self.inverse_roots, gaps, owners)
 
     def from_scores(self, scores: np.ndarray, owners: np.ndarray) -> np.ndarray:
-        """The reverse. A point outside the prior is not finite."""
+        """Invert `scores`. A point outside the prior is not finite."""
         from scipy.special import ndtri
 
-        points, flat = self.means[owners].T + _by_owner(self.roots, scores, owners), self.flat[owners].T
+        points = self.means[owners].T + _by_owner(self.roots, scores, owners)
+        flat = self.flat[owners].T
         points[flat] = ndtri(points[flat])
         return points
 
-    def lay(self, count: int, stream: SobolStream) -> tuple[np.ndarray, Mixture]:
-        """``(d, count)`` nodes, and the mixture with the weights that they really have. `stream` has d + 1 rows.
+    def draw(self, count: int, stream: SobolStream) -> Draw:
+        """Draw `count` nodes, from a `stream` with d + 1 rows.
 
         Those of a flat component that fall outside the prior are left out.
         """
         from scipy.special import gammaincinv, ndtri
 
         counts = np.diff(np.rint(np.cumsum(np.append(0, self.weights)) * count)).astype(int)
-        cube, used = stream.take(count), counts > 0
+        cube = stream.take(count)
+        used = counts > 0
         standard = ndtri(cube[:-1])
         if not math.isinf(self.freedom):
             standard /= np.sqrt(gammaincinv(self.freedom / 2, cube[-1]) * 2 / self.freedom)
         nodes = self.from_scores(standard, np.repeat(np.arange(len(counts)), counts))
-        laid = Mixture(counts[used] / count, self.means[used], self.roots[used], self.freedom, self.flat[used])
-        return nodes[:, np.isfinite(nodes).all(axis=0)], laid
+        proposal = Mixture(counts[used] / count, self.means[used], self.roots[used], self.flat[used], self.freedom)
+        return Draw(nodes[:, np.isfinite(nodes).all(axis=0)], proposal)
 
     def fitted(self, points: np.ndarray, weights: np.ndarray, steps: int = 3, free: Any = False) -> Mixture:
-        """A few steps of EM. A component that owns few points stays near its old shape, and one with none goes.
+        """Take a few steps of expectation-maximisation. A component that owns next to no points is dropped.
 
         Each chooses in which of the `free` coordinates it is flat.
         """
-        mixture, size, both, slopes = self, len(points), _in_both(points, np.any(free)), log_slope(points)
+        mixture = self
+        both = _in_both(points, np.any(free))
+        log_slopes = log_slope(points)
         for _ in range(steps):
             owned = mixture.responsibilities(points) * weights
-            masses, parts = owned.sum(axis=1), []
-            kept = masses > 1e-4 * masses.sum()
-            for shares, root, was in zip(
-                owned[kept] / masses[kept, None], mixture.roots[kept], mixture.flat[kept], strict=True
-            ):
-                mean, trust, flat = both @ shares, 1 / (1 + 2 * size * (shares @ shares)), was
-                near = shares > 1e-9
-                gaps = both[:, near] - mean[:, None]
-                scatter = gaps * shares[near] @ gaps.T
-                if np.any(free) and trust > 0.6:
-                    flat = _best_flat(scatter, slopes @ shares, was, free)
-                    stds = np.sqrt(np.diag(scatter))
-                    root = root * (stds[_picks(flat)] / stds[_picks(was)])[:, None]
-                own = _picks(flat)
-                parts.append((mean[own], trust * scatter[np.ix_(own, own)] + (1 - trust) * root @ root.T, flat))
-            means, covariances, flats = map(np.array, zip(*parts, strict=True))
-            mixture = replace(Mixture.of(masses[kept], means, covariances), flat=flats)
+            masses = owned.sum(axis=1)
+            kept = np.flatnonzero(masses > 1e-4 * masses.sum())
+            components = [
+                _refitted(both, log_slopes, owned[each] / masses[each], mixture.roots[each], mixture.flat[each], free)
+                for each in kept
+            ]
+            means, covariances, flat = map(np.array, zip(*components, strict=True))
+            mixture = replace(Mixture.of(masses[kept], means, covariances), flat=flat)
         return mixture
 
 
+def _refitted(
+    both: np.ndarray, log_slopes: np.ndarray, shares: np.ndarray, root: np.ndarray, was_flat: np.ndarray, free: Any
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return a component's mean, covariance and flat coordinates. With few points, it stays near its old `root`."""
+    mean = both @ shares
+    trust = 1 / (1 + 2 * len(root) * (shares @ shares))
+    is_near = shares > 1e-9
+    deviations = both[:, is_near] - mean[:, None]
+    scatter = deviations * shares[is_near] @ deviations.T
+    flat = was_flat
+    if np.any(free) and trust > 0.6:
+        flat = _best_flat(scatter, log_slopes @ shares, was_flat, free)
+        stds = np.sqrt(np.diag(scatter))
+        root = root * (stds[_picks(flat)] / stds[_picks(was_flat)])[:, None]
+    own = _picks(flat)
+    return mean[own], trust * scatter[np.ix_(own, own)] + (1 - trust) * root @ root.T, flat
+
+
 def _best_flat(scatter: np.ndarray, log_slopes: np.ndarray, flat: np.ndarray, free: np.ndarray) -> np.ndarray:
-    """Where a Gaussian fits best: as it is, in all `free` coordinates, or with some of either changed."""
+    """Choose the flat coordinates in which a Gaussian fits best, by changing one `free` coordinate at a time."""
 
     def score(choice: np.ndarray) -> float:
         return log_slopes @ choice - 0.5 * np.linalg.slogdet(scatter[np.ix_(_picks(choice), _picks(choice))])[1]

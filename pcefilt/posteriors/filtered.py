@@ -17,8 +17,8 @@ from pcefilt.forecasts.estimates import Estimates
 from pcefilt.modelling.rows import SIDE, Rows
 from pcefilt.modelling.unknown_noise import rough_levels
 from pcefilt.numerics.gain import triangular_root
+from pcefilt.posteriors.density import Fit, Likelihood
 from pcefilt.posteriors.runs import SHARE_OF_NOISE
-from pcefilt.posteriors.target import Fit, Likelihood
 from pcefilt.runtime.errors import DivergenceError
 from pcefilt.runtime.parallel import current_executor, run_all, task_size
 from pcefilt.runtime.warning_capture import recorded_warnings
@@ -113,7 +113,7 @@ class FilteredLikelihood(Likelihood):
             if found is not None:
                 out = found.estimates
                 fit.log_likelihood[place] = out.report["log_likelihood"].sum()
-                fit.misses[:, place], fit.stds[:, place] = (
+                fit.residuals[:, place], fit.stds[:, place] = (
                     out.innovations[self._measured],
                     out.innovation_stds[self._measured],
                 )

@@ -22,9 +22,11 @@ from pcefilt.forecasts.estimates import Estimates
 from pcefilt.modelling.rows import Rows
 from pcefilt.modelling.sensor_noise import level_name
 from pcefilt.modelling.unknown_noise import rough_levels
+from pcefilt.numerics.budget import Budget
+from pcefilt.numerics.maximise import laplace_mixture
+from pcefilt.numerics.trust_region import local_maxima
+from pcefilt.posteriors.density import PosteriorDensity
 from pcefilt.posteriors.filtered import FilteredLikelihood
-from pcefilt.posteriors.search import as_mixture, climb
-from pcefilt.posteriors.target import Target
 from pcefilt.posteriors.unknowns import Unknowns
 from pcefilt.runtime.errors import DivergenceError, ModelError
 from pcefilt.runtime.warning_capture import recorded_warnings
@@ -152,12 +154,15 @@ def with_noise_learnt(record: Record, unknowns: Unknowns, levels: dict[str, floa
     """
     problem, rows, names = record.problem, record.rows_from_start, list(levels)
     with recorded_warnings():  # the last run repeats them
-        target = Target(unknowns, FilteredLikelihood(problem, rows.part(0, _NOISE_ROWS), names, GaussNewton()))
-        peaks = climb(target, unknowns.locate(np.array(list(levels.values())))[:, None], steps=_NOISE_STEPS)
+        target = PosteriorDensity(
+            unknowns, FilteredLikelihood(problem, rows.part(0, _NOISE_ROWS), names, GaussNewton())
+        )
+        guess = unknowns.locate(np.array(list(levels.values())))
+        peaks = local_maxima(target, guess[:, None], Budget(target), steps=_NOISE_STEPS)
     if not peaks:
         raise DivergenceError("The filter diverges, so the noise cannot be inferred. Give noise_std to see where.")
     (peak,), variables = peaks, problem.dynamics.variables
-    values = unknowns.values(peak.centre[:, None] + np.pad(as_mixture(peaks).roots[0], ((0, 0), (1, 0))))
+    values = unknowns.values(peak.centre[:, None] + np.pad(laplace_mixture(peaks).roots[0], ((0, 0), (1, 0))))
     known = problem.given(dict(zip(names, values[:, 0].tolist(), strict=True)))
     basis, estimates, lag_covariances = smooth_record(replace(record, problem=known), GaussNewton())
     assert lag_covariances is not None

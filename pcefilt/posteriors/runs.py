@@ -8,8 +8,8 @@ import numpy as np
 
 from pcefilt.filters.problem import Problem
 from pcefilt.modelling.rows import Rows
+from pcefilt.posteriors.density import Fit, Likelihood
 from pcefilt.posteriors.reading_fit import ReadingFit
-from pcefilt.posteriors.target import Fit, Likelihood
 from pcefilt.solvers.settling import Settling
 from pcefilt.solvers.solver import solver_of
 from pcefilt.solvers.starts import started_values

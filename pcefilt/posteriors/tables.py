@@ -22,11 +22,11 @@ from pcefilt.forecasts.history import History
 from pcefilt.forecasts.path_maps import ModelRuns
 from pcefilt.numerics.gain import triangular_root
 from pcefilt.numerics.mixture import SobolStream
-from pcefilt.posteriors.examination import Cloud, mode_table
+from pcefilt.numerics.weights import thin
+from pcefilt.posteriors.cloud import Cloud
+from pcefilt.posteriors.density import PosteriorDensity
 from pcefilt.posteriors.filtered import FilteredLikelihood
-from pcefilt.posteriors.quadrature import thin
 from pcefilt.posteriors.runs import RunLikelihood
-from pcefilt.posteriors.target import Target
 from pcefilt.solvers.starts import started_values
 
 _FEWEST_SMOOTHED, _MOST_SMOOTHED = 1024, 8192
@@ -40,7 +40,9 @@ def whitened(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.linalg.lstsq(triangular_root(gaps * np.sqrt(weights)), gaps, rcond=1e-13)[0]
 
 
-def history_of_runs(record: Record, target: Target, likelihood: RunLikelihood, cloud: Cloud, store: bool) -> History:
+def history_of_runs(
+    record: Record, target: PosteriorDensity, likelihood: RunLikelihood, cloud: Cloud, store: bool
+) -> History:
     history = history_at_runs(record, likelihood, cloud, target.unknowns.values(cloud.points), store)
     note_evidence([history], innovations(target, [likelihood], cloud), cloud.log_evidence)
     return history
@@ -68,7 +70,7 @@ def history_at_runs(
         start = WeightedNodes(cells, values[None, :count], values[count:])
         paths = Pushforward(start, runs, np.arange(len(likelihood.rows.times)))
     history = _history(record, paths, store, common or new_germs(families))
-    history.modes = mode_table(cloud, values)
+    history.modes = cloud.mode_table(values)
     history.tally.forced_steps = trajectories.forced_steps
     return history
 
@@ -79,7 +81,7 @@ def _with_cells(paths: WeightedNodes) -> WeightedNodes:
 
 
 def history_of_filters(
-    record: Record, target: Target, likelihood: FilteredLikelihood, cloud: Cloud, store: bool
+    record: Record, target: PosteriorDensity, likelihood: FilteredLikelihood, cloud: Cloud, store: bool
 ) -> History:
     from scipy.special import ndtri
 
@@ -87,7 +89,7 @@ def history_of_filters(
     cloud = thinned(cloud, count * len(likelihood.rows.times))
     values, normals = target.unknowns.values(cloud.points), ndtri(SobolStream(count).take(len(cloud.weights)))
     history = history_at_filters(record, likelihood, cloud, values, normals, store, target.advance)
-    note_evidence([history], [filter_at(likelihood, target.unknowns.values(cloud.peak[:, None]))], cloud.log_evidence)
+    note_evidence([history], [filter_at(likelihood, target.unknowns.values(cloud.best[:, None]))], cloud.log_evidence)
     return history
 
 
@@ -144,7 +146,7 @@ def history_at_filters(
     cells = Cells((HERMITE,) * len(points), points, cloud.weights, is_common=bool(common))
     paths = _with_cells(WeightedNodes(cells, states, parameters))
     history = _history(record, paths, store, common or new_germs(cells.families))
-    history.modes = mode_table(cloud, np.nan_to_num(paths.take(np.array([0])).node_values[0]))
+    history.modes = cloud.mode_table(np.nan_to_num(paths.take(np.array([0])).node_values[0]))
     return history
 
 
@@ -167,14 +169,14 @@ def _history(record: Record, paths: Distribution, store: bool, germs: tuple[Germ
     return history if store else replace(history, coefficients=history.coefficients[-1:].copy())
 
 
-def innovations(target: Target, records: Sequence[RunLikelihood], cloud: Cloud) -> list[Estimates]:
+def innovations(target: PosteriorDensity, records: Sequence[RunLikelihood], cloud: Cloud) -> list[Estimates]:
     """Those of a Kalman filter on the model's linearisation at the peak, reading by reading through the `records`."""
     steps = _DIFFERENCE * weighted_moments(cloud.points, cloud.weights)[1].clip(1e-9, 0.03)
-    _, misses, stds = target.fit(cloud.peak[:, None] + steps[:, None] * np.eye(target.size, target.size + 1, 1))
-    slopes, mean, root = np.nan_to_num((misses[:, 1:] - misses[:, :1]) / steps), -cloud.peak, np.eye(target.size)
+    _, misses, stds = target.fit(cloud.best[:, None] + steps[:, None] * np.eye(target.size, target.size + 1, 1))
+    slopes, mean, root = np.nan_to_num((misses[:, 1:] - misses[:, :1]) / steps), -cloud.best, np.eye(target.size)
     # A reading with another law takes part as a Gaussian one with its normal score and its information.
     ends = np.cumsum([len(each.trajectories.dynamics.variables) for each in records])[:-1]
-    peaks = np.split(target.unknowns.values(cloud.peak[:, None]), ends)
+    peaks = np.split(target.unknowns.values(cloud.best[:, None]), ends)
     scores, widths = np.hstack([each.scores(peak) for each, peak in zip(records, peaks, strict=True)])[..., 0]
     widths = np.where(widths > 0, widths, stds[:, 0])  # a censored reading may have no noise
     found, slopes = np.empty((2, len(misses))), slopes * (widths / stds[:, 0])[:, None]

@@ -51,7 +51,7 @@ class Unknowns:
         if len(others):
             self._others, mixture = _joint_form(stack([variables[i] for i in others]))
             self.prior = mixture.after_standard(self._root.shape[1])
-            points, _ = self.prior.lay(_POINTS, SobolStream(self.prior.means.shape[1] + 1))
+            points, _ = self.prior.draw(_POINTS, SobolStream(self.prior.means.shape[1] + 1))
             inside = ~np.isnan(self.values(points)).any(axis=0)
             self.log_mass_inside = math.log(max(inside.mean(), 1 / _POINTS))
 

@@ -12,7 +12,7 @@ from scipy import stats
 
 import pcefilt as pf
 from pcefilt.models import lorenz63
-from pcefilt.posteriors import target
+from pcefilt.posteriors.density import PosteriorDensity
 
 x, k = sp.symbols("x k")
 DECAY = pf.Model({x: -k * x})
@@ -94,7 +94,7 @@ def test_an_interrupt_carries_the_gaussian_answer(monkeypatch):
     def interrupt(*_):
         raise KeyboardInterrupt
 
-    monkeypatch.setattr(target.Target, "slopes", interrupt)
+    monkeypatch.setattr(PosteriorDensity, "derivatives", interrupt)
     with pytest.raises(KeyboardInterrupt) as stop:
         pf.smooth(DECAY, PRIOR, LATE + 0.4, noise_std=0.05, t0=0, gate=1 - 1e-9)
     assert len(stop.value.result.data) == 2 and not stop.value.result.check.verified

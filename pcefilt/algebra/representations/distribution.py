@@ -11,7 +11,8 @@ import numpy as np
 
 from pcefilt.algebra.polynomials.families import Family
 from pcefilt.algebra.representations.cells import Cells, relevance_of_germs
-from pcefilt.algebra.representations.nodes import Moments, check_nodes, weighted_moments, weighted_quantiles
+from pcefilt.algebra.representations.nodes import Moments, check_nodes, weighted_moments
+from pcefilt.numerics.weights import weighted_quantiles
 
 NODE_COUNT = 2**13
 """How many quasi-random nodes stand for a distribution by default."""

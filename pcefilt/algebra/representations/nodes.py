@@ -87,15 +87,3 @@ def weighted_moments(values: np.ndarray, weights: np.ndarray) -> Moments:
     np.subtract(deviations, shifts[..., None], out=deviations, where=~is_missing)
     variances = np.square(deviations, out=deviations) @ weights / totals
     return Moments(centres[..., 0] + shifts, np.sqrt(variances))
-
-
-def weighted_quantiles(values: np.ndarray, weights: np.ndarray, probabilities: np.ndarray) -> np.ndarray:
-    """Return the ``(probabilities, ...)`` quantiles along the last axis. A NaN is left out."""
-    quantiles = np.full((len(probabilities), *values.shape[:-1]), np.nan)
-    for index in np.ndindex(values.shape[:-1]):
-        row = values[index]
-        order = np.argsort(row)[: np.count_nonzero(~np.isnan(row))]
-        if len(order):
-            below = np.cumsum(weights[order])
-            quantiles[:, *index] = np.interp(probabilities * below[-1], below - weights[order] / 2, row[order])
-    return quantiles

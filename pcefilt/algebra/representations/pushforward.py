@@ -13,7 +13,8 @@ from pcefilt.algebra.polynomials.families import HERMITE, Family
 from pcefilt.algebra.polynomials.quadrature import from_normals
 from pcefilt.algebra.representations.cells import Cells
 from pcefilt.algebra.representations.distribution import NODE_COUNT, Distribution, WeightedNodes
-from pcefilt.algebra.representations.nodes import check_nodes, weighted_quantiles, within_reach
+from pcefilt.algebra.representations.nodes import check_nodes, within_reach
+from pcefilt.numerics.weights import weighted_quantiles
 
 _MOST_SORTED = 2**26  # values, for the quantiles of a long record
 _FEWEST_SORTED_NODES = 1024

@@ -12,7 +12,8 @@ import numpy as np
 
 from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.variable import RandomVariable
-from pcefilt.posteriors.target import Fit, Likelihood, Slopes, Target, slopes_of
+from pcefilt.numerics.density import Derivatives
+from pcefilt.posteriors.density import Fit, Likelihood, PosteriorDensity, derivatives_of
 from pcefilt.posteriors.unknowns import Unknowns
 
 
@@ -135,7 +136,7 @@ class SumLikelihood(Likelihood):
         return sum(part.sharpen(each) for part, each in zip(self._parts, own, strict=True)) > 0
 
 
-class JointTarget(Target):
+class JointTarget(PosteriorDensity):
     """A run goes through all experiments. The slopes are taken one by one, so more experiments need no more runs."""
 
     unknowns: JointUnknowns
@@ -144,7 +145,7 @@ class JointTarget(Target):
     def __init__(self, unknowns: JointUnknowns, advance: Callable[[int], object]) -> None:
         super().__init__(unknowns, SumLikelihood(unknowns.parts), advance)
         self.parts, self.shared = unknowns.parts, slice(unknowns.own_size, None)
-        self.stencil += max(part.size for part in self.parts) - unknowns.own_size
+        self.runs_per_gradient += max(part.size for part in self.parts) - unknowns.own_size
 
     def felt_by(self, part: Part) -> np.ndarray:
         """An experiment's own coordinates, then the shared ones."""
@@ -154,19 +155,19 @@ class JointTarget(Target):
         """At `points` of the coordinates that it feels."""
         return part.fit(points[: part.size], self.unknowns.shared.values(points[part.size :]))
 
-    def part_slopes(self, part: Part, points: np.ndarray, steps: np.ndarray) -> Slopes:
-        return slopes_of(partial(self.part_fit, part), points, steps)
+    def part_derivatives(self, part: Part, points: np.ndarray, steps: np.ndarray) -> Derivatives:
+        return derivatives_of(partial(self.part_fit, part), points, steps)
 
-    def _slopes(self, points: np.ndarray, steps: np.ndarray) -> Slopes:
+    def _batch_derivatives(self, points: np.ndarray, steps: np.ndarray) -> Derivatives:
         count = points.shape[1]
         values, gradients = np.full(count, -self.unknowns.shared.log_mass_inside), np.zeros((count, self.size))
         precisions = np.zeros((count, self.size, self.size))
         for part in self.parts:
             felt = self.felt_by(part)
-            found = self.part_slopes(part, points[felt], steps[felt])
+            found = self.part_derivatives(part, points[felt], steps[felt])
             values += found.values
             gradients[:, felt] += found.gradients
             precisions[:, felt[:, None], felt] += found.precisions
-        self.count(np.repeat(values, self.stencil))
+        self.count(np.repeat(values, self.runs_per_gradient))
         self.likelihood.algebra += count * float(self.size) ** 3  # for the step that will be solved for
-        return Slopes(values, gradients, precisions)
+        return Derivatives(values, gradients, precisions)

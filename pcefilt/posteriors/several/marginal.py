@@ -12,10 +12,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcefilt.numerics.mixture import SobolStream, log_sum
-from pcefilt.posteriors.search import Peak, climb, distinct_modes, search
+from pcefilt.numerics.budget import Budget
+from pcefilt.numerics.density import Derivatives
+from pcefilt.numerics.maximise import distinct_modes, maximise
+from pcefilt.numerics.mixture import SobolStream
+from pcefilt.numerics.trust_region import Maximum, local_maxima
+from pcefilt.numerics.weights import log_sum
+from pcefilt.posteriors.density import MOST_NUMBERS, Fit, Likelihood, PosteriorDensity, derivatives_of
 from pcefilt.posteriors.several.joint_target import JointTarget, Part
-from pcefilt.posteriors.target import MOST_NUMBERS, Fit, Likelihood, Slopes, Target, slopes_of
 
 MOST_TRACKS = 8
 
@@ -73,7 +77,7 @@ def _lattice(size: int, count: int) -> np.ndarray:
     return min(rules, key=lambda rule: np.prod(1 + 6 * (rule**2 - rule + 1 / 6), axis=0).sum())
 
 
-class MarginalTarget(Target):
+class MarginalTarget(PosteriorDensity):
     """Over the shared coordinates of a `joint` target.
 
     Attributes
@@ -94,14 +98,15 @@ class MarginalTarget(Target):
     def anchor_at(self, point: np.ndarray, searches: bool = False) -> Anchor:
         """At the shared coordinates of a joint `point`. Each experiment climbs from its own, or `searches`."""
         joint, centre = self.joint, point[self.joint.shared]
-        precision, tracks, modes = self.prior.slopes(centre[:, None])[1][0], [], list[int]()
+        precision, tracks, modes = self.prior.derivatives(centre[:, None])[1][0], [], list[int]()
         for part in joint.parts:
-            peaks, count = [Peak(point[part.span], 0.0, np.eye(part.size))], 1
+            peaks, count = [Maximum(point[part.span], 0.0, np.eye(part.size))], 1
             if part.size:
-                own = Target(part.own, _Given(part, self.unknowns.values(centre[:, None])))
+                own = PosteriorDensity(part.own, _Given(part, self.unknowns.values(centre[:, None])))
                 guess = point[part.span, None]
-                peaks = (search(own, guess, _SEARCH_RUNS)[0] if searches else climb(own, guess)) or peaks
-                count = 1 + int(distinct_modes(own, peaks[: MOST_TRACKS + 1]).max())
+                budget = Budget(own, _SEARCH_RUNS)
+                peaks = (maximise(own, guess, budget).maxima if searches else local_maxima(own, guess, budget)) or peaks
+                count = 1 + int(distinct_modes(own, peaks[: MOST_TRACKS + 1], Budget(own)).max())
                 self.inner_runs += own.runs / len(joint.parts)
             points = np.transpose([np.append(peak.centre, centre) for peak in peaks[:MOST_TRACKS]])
             drifts, left = self._conditional(part, points)
@@ -113,7 +118,10 @@ class MarginalTarget(Target):
 
     def _conditional(self, part: Part, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """How the peak of its own coordinates drifts, and what an experiment says of the shared ones beyond that."""
-        whole, own = self.joint.part_slopes(part, points, np.full(points.shape, self._difference / 10))[2], part.size
+        whole, own = (
+            self.joint.part_derivatives(part, points, np.full(points.shape, self._difference / 10))[2],
+            part.size,
+        )
         drifts = -np.linalg.solve(whole[:, :own, :own] + np.eye(own), whole[:, :own, own:])
         return drifts, whole[:, own:, own:] + whole[:, own:, :own] @ drifts
 
@@ -138,15 +146,15 @@ class MarginalTarget(Target):
         sides = np.linalg.inv(anchor.root).sum(axis=0) / np.sqrt(self.size)
         points = np.repeat(anchor.centre[:, None] + sides[:, None] * [-1.0, 0.0, 1.0], 16, axis=1)
         while self.nodes < _MOST:
-            values = np.ma.masked_invalid(self.log_density(points).reshape(3, -1))
+            values = np.ma.masked_invalid(self(points).reshape(3, -1))
             if not np.sqrt(values.var(axis=1, ddof=1).mean()) > _SCATTER:
                 return
             self.nodes *= 2
 
-    def log_density(self, points: np.ndarray) -> np.ndarray:
+    def __call__(self, points: np.ndarray) -> np.ndarray:
         return self._estimates(points, self._stream.take(points.shape[1])[self.size + 1 :])
 
-    def slopes(self, points: np.ndarray, steps: np.ndarray) -> Slopes:
+    def derivatives(self, points: np.ndarray, steps: np.ndarray) -> Derivatives:
         """By central differences over half a std along the nearest anchor's axes, on lattices that stay in place."""
         roots = np.array([self.anchors[place].root for place in self._nearest(points)])
         axes = 0.5 * np.linalg.inv(roots).mT
@@ -156,7 +164,9 @@ class MarginalTarget(Target):
         with np.errstate(invalid="ignore"):
             ahead, behind = np.hsplit(np.nan_to_num(values[:, 1:] - values[:, :1], posinf=0.0, neginf=0.0), 2)
         curvatures = np.clip(-4 * (ahead + behind), 0.2, 100)
-        return Slopes(values[:, 0], np.vecdot(roots, (ahead - behind)[:, None]), roots * curvatures[:, None] @ roots.mT)
+        return Derivatives(
+            values[:, 0], np.vecdot(roots, (ahead - behind)[:, None]), roots * curvatures[:, None] @ roots.mT
+        )
 
     @np.errstate(all="ignore")
     def _estimates(self, points: np.ndarray, shifts: np.ndarray) -> np.ndarray:
@@ -200,7 +210,9 @@ class MarginalTarget(Target):
         active, steps = np.arange(count), self._difference * np.minimum(30 * np.diag(track.precision) ** -0.5, 1.0)
         for _ in range(_STEPS):
             trials, held = (places + moves)[active], np.repeat(shared[:, active], size + 1, axis=1)
-            here = slopes_of(lambda at, held=held: part.fit(at, held), trials.T, np.tile(steps, (len(active), 1)).T)  # type: ignore[misc]
+            here = derivatives_of(
+                lambda at, held=held: part.fit(at, held), trials.T, np.tile(steps, (len(active), 1)).T
+            )  # type: ignore[misc]
             self.inner_runs += held.shape[1] / len(self.joint.parts)
             values, pulls = here.values - 0.5 * np.vecdot(trials, trials), here.gradients - trials
             rose = values > heights[active]

@@ -22,9 +22,10 @@ from pcefilt.filters.readable.iteration import Gaussian
 from pcefilt.filters.updates.measurement import Measurement
 from pcefilt.filters.updates.standardised_prior import StandardisedPrior
 from pcefilt.numerics.check import Check
-from pcefilt.posteriors.examination import MOST_UNKNOWNS, Cloud, Examination, FirstAnswer
+from pcefilt.posteriors.cloud import Cloud
+from pcefilt.posteriors.density import Fit, Likelihood, PosteriorDensity
+from pcefilt.posteriors.inference import MOST_UNKNOWNS, Demands, FirstAnswer, Inference
 from pcefilt.posteriors.tables import whitened
-from pcefilt.posteriors.target import Fit, Likelihood, Target
 from pcefilt.posteriors.unknowns import Unknowns
 from pcefilt.solvers.runs import run_or_nan
 
@@ -80,13 +81,13 @@ def refine(
         mean, root = standardised.mean + standardised.root @ gaussian.mean, standardised.root @ gaussian.root
         density = unknowns.gaussian(mean, root) if unknowns.is_plain.all() else None
         first = FirstAnswer(unknowns.locate(by_row(standardised.transforms, mean)), density)
-    target = Target(unknowns, likelihood)
-    check, cloud = Examination(target, first, *budget).run()
+    target = PosteriorDensity(unknowns, likelihood)
+    check, cloud = Inference(target, Demands(*budget)).run(first)
     if likelihood.noise.source is not None and check.verified:
         check = replace(check, verified=False, form=f"{check.form}, but for noise that is taken to be Gaussian")
     if cloud is None:
         return Refinement(check)
-    misfit = float(np.mean(target.fit(cloud.peak[:, None]).misses ** 2))
+    misfit = float(np.mean(target.fit(cloud.best[:, None]).residuals ** 2))
     return Refinement(replace(check, model_runs=target.runs), _variable(unknowns, cloud, prior), misfit)
 
 

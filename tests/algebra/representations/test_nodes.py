@@ -7,7 +7,8 @@ from pcefilt.algebra.checking.power_sums import PowerSums
 from pcefilt.algebra.polynomials.families import HERMITE, LEGENDRE, Family
 from pcefilt.algebra.polynomials.quadrature import scattered_rule
 from pcefilt.algebra.representations.cells import Cells, relevance_of_germs
-from pcefilt.algebra.representations.nodes import check_nodes, weighted_quantiles
+from pcefilt.algebra.representations.nodes import check_nodes
+from pcefilt.numerics.weights import weighted_quantiles
 
 FAMILIES = (HERMITE, LEGENDRE, Family("laguerre", (2,)))
 

@@ -1,0 +1,121 @@
+"""Nodes from a series of proposals, with their weights under a density.
+
+Every node is weighed by the density over the sum of all proposals so far, each by its count. So no run is wasted, and
+the weights add up to the integral (adaptive multiple importance sampling; Cornuet et al. 2012).
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pcefilt.numerics.density import LogDensity
+from pcefilt.numerics.mixture import Mixture, SobolStream
+from pcefilt.numerics.weights import effective_count, log_sum, weighted_quantiles
+
+HEAVIEST = 6.0
+"""A node may hold this many times the share of one of the effective nodes that are wanted."""
+
+_STRATA = np.array([0.01, 0.025, 0.05, 0.16, 0.33, 0.5, 0.67, 0.84, 0.95, 0.975, 0.99])  # their edges, as quantiles
+_NODES_PER_STRATUM = 20
+
+
+class Weighted(NamedTuple):
+    """Some ``(d, Q)`` `points`, with `weights` that add up to 1, or are all zero."""
+
+    points: np.ndarray
+    weights: np.ndarray
+
+
+class _Batch(NamedTuple):
+    count: int
+    proposal: Mixture
+
+
+class ImportanceNodes:
+    """The ``(d, Q)`` `points` so far, their `weights`, which add up to 1, and the `log_integral`.
+
+    The model is not run at a point whose prior has a logarithm below `least_prior`, as it may be slow there.
+    """
+
+    def __init__(self, density: LogDensity, stream: SobolStream, least_prior: float) -> None:
+        self._density = density
+        self._stream = stream
+        self._least_prior = least_prior
+        self._batches: list[_Batch] = []
+        self._log_densities = np.zeros(0)
+        self._log_proposed = np.zeros(0)
+        self.points = np.zeros((density.size, 0))
+        self.log_weights = np.zeros(0)
+        self.weights = np.zeros(0)
+        self.log_integral = -math.inf
+
+    def emptied(self) -> ImportanceNodes:
+        """Return a set without nodes, which goes on in the same sequence."""
+        return ImportanceNodes(self._density, self._stream, self._least_prior)
+
+    @property
+    def drawn(self) -> int:
+        """How many nodes were drawn, with those that fell outside the prior."""
+        return sum(batch.count for batch in self._batches)
+
+    @property
+    def effective(self) -> float:
+        """The effective sample size."""
+        return effective_count(self.weights)
+
+    def amount_to(self, count: float) -> bool:
+        """Return whether they are as good as `count` equal nodes, with none that is much heavier."""
+        return bool(self.effective >= count and self.weights.max() * count <= HEAVIEST)
+
+    def add(self, proposal: Mixture, count: int) -> Weighted:
+        """Draw and weigh `count` more nodes. Return them with the weights that they would have alone."""
+        new, proposal = proposal.draw(count, self._stream)
+        self._batches.append(_Batch(count, proposal))
+        log_densities = np.full(new.shape[1], -np.inf)
+        is_possible = self._density.prior.log_density(new) > self._least_prior
+        log_densities[is_possible] = self._density(new[:, is_possible])
+
+        at_old = np.logaddexp(self._log_proposed, math.log(count) + proposal.log_density(self.points))
+        by_batch = np.array([math.log(each.count) + each.proposal.log_density(new) for each in self._batches])
+        self.points = np.hstack([self.points, new])
+        self._log_densities = np.append(self._log_densities, log_densities)
+        self._log_proposed = np.append(at_old, log_sum(by_batch))
+        self.log_weights = _without_failures(self._log_densities - self._log_proposed)
+        self.log_integral = float(log_sum(self.log_weights))
+        self.weights = _normalised(self.log_weights)
+        return Weighted(new, _normalised(_without_failures(log_densities - by_batch[-1])))
+
+    def failures(self, fitted: Mixture) -> Weighted:
+        """Return the points at which the model failed, with their probabilities under a `fitted` mixture."""
+        has_failed = np.isnan(self._log_densities)
+        shares = np.exp(fitted.log_density(self.points) - self._log_proposed)
+        return Weighted(self.points[:, has_failed], shares[has_failed] / shares.sum())
+
+    def stratified_weights(self) -> np.ndarray:
+        """Return the weights as if each stratum of each coordinate held just the nodes that it was due.
+
+        This is post-stratification. It takes most of the error out of the quantiles, as the weights vary little within
+        a stratum. A flat proposal is cut off at the ends of the prior, so it has no known marginals to do this with.
+        """
+        is_too_few = self.effective < _NODES_PER_STRATUM * len(_STRATA) * self._density.size
+        if is_too_few or any(batch.proposal.flat.any() for batch in self._batches):
+            return self.weights
+        factors = np.ones(len(self.weights))
+        all_edges = weighted_quantiles(self.points, self.weights, _STRATA).T
+        for _ in range(2):
+            for coordinate, edges in enumerate(all_edges):
+                due = np.sum([count * each.share_below(coordinate, edges) for count, each in self._batches], axis=0)
+                strata = np.searchsorted(edges, self.points[coordinate])
+                factors *= np.diff([0, *due, len(factors)])[strata] / np.bincount(strata, factors)[strata]
+        return self.weights * factors / (self.weights @ factors)
+
+
+def _without_failures(log_weights: np.ndarray) -> np.ndarray:
+    return np.where(np.isnan(log_weights), -np.inf, log_weights)
+
+
+def _normalised(log_weights: np.ndarray) -> np.ndarray:
+    return np.exp(log_weights - np.nan_to_num(log_sum(log_weights)))
