@@ -23,6 +23,8 @@ from .api.inversion import invert as invert
 from .api.loading import load as load
 from .api.models import BlackBox as BlackBox
 from .api.models import Model as Model
+from .api.optimisation import log_density as log_density
+from .api.optimisation import optimize as optimize
 from .api.propagation import propagate as propagate
 from .api.tracker import Tracker as Tracker
 from .api.tuning.entry import tune as tune
@@ -56,6 +58,8 @@ from .modelling.starts import steady as steady
 from .modelling.tables import lookup as lookup
 from .numerics.check import Check as Check
 from .numerics.gain import solve_gain as solve_gain
+from .results.best_fit import BestFit as BestFit
+from .results.evidence import compare as compare
 from .results.joint_result import JointResult as JointResult
 from .results.result import Result as Result
 from .runtime.errors import AccuracyWarning as AccuracyWarning

@@ -1,6 +1,7 @@
 """Plots of results. Each accepts and returns matplotlib axes, and imports matplotlib only when it is called."""
 
+from pcefilt.results.plots.best_fits import profiles, starts
 from pcefilt.results.plots.distributions import densities, pairs
 from pcefilt.results.plots.over_time import innovations, parameters, trajectories
 
-__all__ = ["densities", "innovations", "pairs", "parameters", "trajectories"]
+__all__ = ["densities", "innovations", "pairs", "parameters", "profiles", "starts", "trajectories"]

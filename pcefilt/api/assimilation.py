@@ -195,13 +195,26 @@ def smooth(
         if not isinstance(method, FullBayes):
             record = Record.read(Problem.read(model, prior, noise_std, noise_cov, *numerics), prior, data, timing)
             return _smooth_by(checked_method(method, "smooth"), record, store_expansions)
-        table = read_table(model, prior, data, error_columns(model, noise_std), timing)
-        readings, _ = scaled_readings(model, table.times, table.values, table.details)
-        levels = with_unknown_levels(model, noise_std, readings)
-        noise = SensorNoise.read(model, levels if noise_cov is None else noise_std, noise_cov)
-        checked = Prior.read(model, prior, noise)
-        record = Record.of(Problem.of(model, checked, noise, *numerics), table, t0)
+        record, checked = read_with_unknown_noise(model, prior, data, (noise_std, noise_cov), numerics, timing)
         return method.posterior(record, checked, store_expansions, progress)
+
+
+def read_with_unknown_noise(
+    model: BaseModel,
+    prior: Mapping[Any, Any],
+    data: Any,
+    noise: tuple[Any, Any],
+    numerics: tuple[Discretisation, Integrator | None, float | None, str],
+    timing: Timing,
+) -> tuple[Record, Prior]:
+    """Read one record, as `Study.read` reads several. A noise level that is not given becomes an unknown."""
+    noise_std, noise_cov = noise
+    table = read_table(model, prior, data, error_columns(model, noise_std), timing)
+    readings, _ = scaled_readings(model, table.times, table.values, table.details)
+    levels = with_unknown_levels(model, noise_std, readings)
+    sensor_noise = SensorNoise.read(model, levels if noise_cov is None else noise_std, noise_cov)
+    checked = Prior.read(model, prior, sensor_noise)
+    return Record.of(Problem.of(model, checked, sensor_noise, *numerics), table, timing.t0), checked
 
 
 def _smooth_together(study: Study, method: FullBayes | Smoother, store: bool, progress: bool | None) -> Result:

@@ -25,14 +25,35 @@ _BETWEEN = np.array([0.15, 0.35, 0.5, 0.7])  # where to look for a valley, as sh
 
 
 class Search(NamedTuple):
-    """The `maxima` that matter, the heaviest first, and whether the search had stopped finding better ones."""
+    """What a search from so many `starts` found.
+
+    Attributes
+    ----------
+    maxima : list of Maximum
+        The maxima whose mass matters, the heaviest first.
+    is_complete : bool
+        Whether the search had stopped finding better ones.
+    reached : list of Maximum
+    hits : list of int
+        All distinct maxima, and how many starts ended at each. At the other starts the model failed.
+    """
 
     maxima: list[Maximum]
     is_complete: bool
+    starts: int
+    reached: list[Maximum]
+    hits: list[int]
 
 
 def maximise(
-    density: LogDensity, guesses: np.ndarray, budget: Budget, *, usual_runs: float = math.inf, is_guided: bool = True
+    density: LogDensity,
+    guesses: np.ndarray,
+    budget: Budget,
+    *,
+    usual_runs: float = math.inf,
+    is_guided: bool = True,
+    fewest_starts: int = 0,
+    most_starts: int = _MOST_STARTS,
 ) -> Search:
     """Search from the ``(d, S)`` `guesses` and from nodes of the prior, for as long as new maxima turn up.
 
@@ -42,24 +63,23 @@ def maximise(
     stream = SobolStream(density.size + 1)
     seeds = Mixture.joined((1.0, density.prior), (1.0, density.prior.widened(_WIDER)))
     runs_each = _USUAL_STEPS * runs_per_step(density)
-    count = int(min(np.clip(usual_runs / runs_each, _FEWEST_STARTS, _FIRST_STARTS), budget.remaining // runs_each))
+    usual_count = np.clip(usual_runs / runs_each, _FEWEST_STARTS, _FIRST_STARTS)
+    count = int(min(usual_count, budget.remaining // runs_each, most_starts - guesses.shape[1]))
     points = np.hstack([guesses, seeds.draw(count, stream).points]) if count else guesses
     tally = _Tally()
     has_improved = False
     while points.shape[1]:
-        runs_before = density.runs
+        runs_before = budget.meter.runs
         best_before = tally.best_log_mass if tally.starts else math.inf
         tally.add(local_maxima(density, points, budget, known=tally.maxima), points.shape[1])
         has_improved = tally.best_log_mass > best_before + 1
-        if not has_improved and tally.is_saturated:
+        wanted = fewest_starts if tally.is_saturated and not has_improved else most_starts
+        affordable = budget.remaining * points.shape[1] // max(budget.meter.runs - runs_before, 1)
+        if tally.starts >= wanted or affordable < _FIRST_STARTS // 4:
             break
-        affordable = budget.remaining * points.shape[1] // max(density.runs - runs_before, 1)
-        count = int(min(tally.starts, _MOST_STARTS - tally.starts, affordable))
-        if count < _FIRST_STARTS // 4:
-            break
-        points = seeds.draw(count, stream).points
+        points = seeds.draw(int(min(tally.starts, wanted - tally.starts, affordable)), stream).points
     is_luck = not is_guided and tally.starts < _MOST_STARTS // 4 and tally.hits_that_matter.sum() < 2
-    return Search(heaviest(tally.maxima), not has_improved and not is_luck)
+    return Search(heaviest(tally.maxima), not has_improved and not is_luck, tally.starts, tally.maxima, tally.hits)
 
 
 class _Tally:
@@ -68,17 +88,17 @@ class _Tally:
     def __init__(self) -> None:
         self.maxima: list[Maximum] = []
         self.starts = 0
-        self._hits: list[int] = []
+        self.hits: list[int] = []
 
     def add(self, ends: list[Maximum], starts: int) -> None:
         self.starts += starts
         for end in sorted(ends, key=lambda each: -each.log_density):
             holders = [place for place, each in enumerate(self.maxima) if each.holds(end.centre)]
             if holders:
-                self._hits[holders[0]] += 1
+                self.hits[holders[0]] += 1
             else:
                 self.maxima.append(end)
-                self._hits.append(1)
+                self.hits.append(1)
 
     @property
     def best_log_mass(self) -> float:
@@ -87,7 +107,7 @@ class _Tally:
     @property
     def hits_that_matter(self) -> np.ndarray:
         masses = np.array([each.log_mass for each in self.maxima])
-        return np.array(self._hits, dtype=int)[masses > self.best_log_mass - NEGLIGIBLE]
+        return np.array(self.hits, dtype=int)[masses > self.best_log_mass - NEGLIGIBLE]
 
     @property
     def is_saturated(self) -> bool:

@@ -56,17 +56,21 @@ def local_maxima(
     longest: float = _LONGEST_STEP,
     known: Sequence[Maximum] = (),
     across: np.ndarray | None = None,
+    tolerance: float = _CONVERGED,
+    merges: bool = True,
 ) -> list[Maximum]:
     """Return where each of the ``(d, S)`` `points` ends, except those at which the model fails.
 
-    A point stops when it meets a `known` maximum. Given a unit vector, the points move only `across` it.
+    A point stops when it can gain no more than the `tolerance`, or if it `merges`, when it meets a maximum that is
+    `known` or that another has reached. Given a unit vector, the points move only `across` it.
     """
     ascent = _Ascent(density, points, longest, across)
     known = list(known)
     active = np.flatnonzero(np.isfinite(ascent.here.values))
     for steps_left in range(steps, 0, -1):
-        moves, has_converged = ascent.proposed_moves(active)
-        known += [ascent.end(each) for each in active[has_converged][:_NEW_KNOWN]]
+        moves, has_converged = ascent.proposed_moves(active, tolerance)
+        if merges:
+            known += [ascent.end(each) for each in active[has_converged][:_NEW_KNOWN]]
         is_known = [any(each.holds(ascent.points[:, place]) for each in known[:_MOST_KNOWN]) for place in active]
         goes_on = ~has_converged & ~np.array(is_known, dtype=bool)
         active = active[goes_on]
@@ -89,20 +93,21 @@ class _Ascent:
         self._longest = longest
         self._coarseness = _COARSER if density.is_rough else 1.0
         self._projection = np.eye(density.size) - (0.0 if across is None else np.outer(across, across))
-        self._lengths = np.full(points.shape[1], longest / _RADIUS_FACTORS[0])
+        self._lengths = np.full(points.shape[1], min(longest, _LONGEST_STEP) / _RADIUS_FACTORS[0])
         self.points = points.copy()
         self.here = density.derivatives(self.points, np.full(points.shape, self._coarseness * _WIDEST_DIFFERENCE))
 
     def end(self, place: np.intp) -> Maximum:
         return Maximum(self.points[:, place], self.here.values[place], self.here.precisions[place])
 
-    def proposed_moves(self, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def proposed_moves(self, active: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the ``(d, radii, active)`` steps to try, and which of the points have converged."""
         radii = np.minimum(_RADIUS_FACTORS[:, None] * self._lengths[active], self._longest)
         gradients = self.here.gradients[active] @ self._projection
         precisions = self._projection @ self.here.precisions[active] @ self._projection
-        moves, gains = _trust_steps(gradients, precisions, radii)
-        return moves, (gains < _CONVERGED) | (self._lengths[active] < 1e-10)
+        precisions += np.eye(self._density.size) - self._projection  # Rounding must not move a point along the normal.
+        moves, gains = _trust_steps(gradients, precisions, radii, least_curvature=tolerance / 10)
+        return moves, (gains < tolerance) | (self._lengths[active] < 1e-10)
 
     def take_best(self, active: np.ndarray, moves: np.ndarray) -> np.ndarray:
         """Try all the `moves`, and take each point's best if it is a gain. Return those gains."""
@@ -123,10 +128,12 @@ class _Ascent:
         return gains
 
 
-def _trust_steps(gradients: np.ndarray, precisions: np.ndarray, radii: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _trust_steps(
+    gradients: np.ndarray, precisions: np.ndarray, radii: np.ndarray, least_curvature: float
+) -> tuple[np.ndarray, np.ndarray]:
     """Return the ``(d, radii, S)`` best steps within each radius by the quadratic model, and a free step's gain."""
     curvatures, axes = np.linalg.eigh(precisions)
-    curvatures = np.maximum(curvatures, 1e-3 + 1e-15 * curvatures[:, -1:])
+    curvatures = np.maximum(curvatures, least_curvature + 1e-15 * curvatures[:, -1:])
     along = np.einsum("sij,si->sj", axes, gradients)
     dampings = np.zeros((*radii.shape, 1))
     for _ in range(8):  # This is Newton's method on the reciprocal of the length (Moré and Sorensen 1983).

@@ -102,8 +102,12 @@ class PosteriorDensity(LogDensity):
         return [slice(start, start + step) for start in range(0, count, step)]
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
+        return self.log_likelihoods(points) + self.prior.log_density(points)
+
+    def log_likelihoods(self, points: np.ndarray) -> np.ndarray:
+        """Return the log-likelihood alone at each of ``(d, Q)`` points."""
         parts = [self.fit(points[:, batch]).log_likelihood for batch in self._batches(points.shape[1])]
-        return np.concatenate([[], *parts]) + self.prior.log_density(points)
+        return np.concatenate([[], *parts])
 
     def derivatives(self, points: np.ndarray, steps: np.ndarray) -> Derivatives:
         of_likelihood = self.likelihood_derivatives(points, steps)

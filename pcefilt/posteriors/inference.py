@@ -196,7 +196,7 @@ class Inference:
         maxima = local_maxima(self.density, centre, self._budget.next_work(_DOUBTFUL_WORK))
         if self._follows(max((each.log_density for each in maxima), default=-math.inf)):
             return maxima
-        maxima, _ = maximise(self.density, centre[:, :0], longer.next_runs(longer.remaining // 4))
+        maxima = maximise(self.density, centre[:, :0], longer.next_runs(longer.remaining // 4)).maxima
         return maxima if maxima and self._follows(maxima[0].log_density) else None
 
     def _follows(self, log_density: float) -> bool:

@@ -1,0 +1,198 @@
+"""`optimize` and `log_density`: a fit without integration."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Mapping
+from functools import partial
+from typing import Any, Literal
+
+from pcefilt.algebra.moments import used_germs
+from pcefilt.api.assimilation import read_with_unknown_noise
+from pcefilt.api.full_bayes import BLACK_BOX_NOISE_RUNS, is_exactly_read, likelihood_of
+from pcefilt.filters.record import Timing
+from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.each import own_name
+from pcefilt.numerics.budget import Budget, Meter
+from pcefilt.posteriors.point.named import NamedUnknowns
+from pcefilt.posteriors.point.objective import Objective
+from pcefilt.posteriors.point.public_density import LogPosterior
+from pcefilt.posteriors.point.search import find_optima
+from pcefilt.posteriors.several.joint_target import Entry, JointTarget, JointUnknowns, coupled_names
+from pcefilt.posteriors.several.study import Study, experiments_in
+from pcefilt.results.best_fit import BestFit
+from pcefilt.results.diagnostics import log_jacobian
+from pcefilt.runtime.errors import DataError, ModelError, check_choice, check_count, warn_accuracy
+from pcefilt.runtime.memory import explains_memory
+from pcefilt.runtime.options import plain_numbers
+from pcefilt.runtime.parallel import using_executor
+from pcefilt.runtime.progress import progress_bar
+from pcefilt.solvers.discretisation import Discretisation
+from pcefilt.solvers.stepping.integrators import Integrator
+
+MOST_STARTS = 100_000
+_MOST_WORK = 6e10  # This is about a minute.
+
+
+@explains_memory
+@plain_numbers
+def optimize(
+    model: BaseModel,
+    prior: Mapping[Any, Any],
+    data: Any,
+    *,
+    noise_std: Any = None,
+    noise_cov: Any = None,
+    t0: Any = None,
+    objective: Literal["likelihood", "posterior"] = "likelihood",
+    starts: int | None = None,
+    integrator: Integrator | None = None,
+    times: Any = None,
+    time_unit: str | None = None,
+    executor: Any = None,
+    progress: bool | None = None,
+) -> BestFit:
+    """Return the values that fit the data best, with their standard errors and profile likelihoods.
+
+    It takes the arguments of `smooth`. Every entry of the prior that is a distribution is estimated, and so is a noise
+    level that is left out. Under process noise a filter integrates the states out, with their initial values.
+
+    Parameters
+    ----------
+    objective : {"likelihood", "posterior"}
+        For the maximum of the likelihood, the prior only bounds the unknowns and places the starts. The maximum of
+        the posterior is that of its density in the user's units.
+    starts : int, optional
+        From how many points of the prior to search. By default there are 100, and up to 512 while new maxima turn up,
+        as far as about a minute's work or 6,000 runs of a black box allow.
+
+    Warns
+    -----
+    AccuracyWarning
+        If the default budget ran out while the search was still finding better fits.
+
+    Examples
+    --------
+    >>> x, k = sp.symbols("x k")
+    >>> data = pd.DataFrame({"x": [1.02, 0.59, 0.38, 0.21]}, index=[0, 1, 2, 3])
+    >>> best = pf.optimize(pf.Model({x: -k * x}), {x: 1.0, k: pf.lognormal(0.0, 1.0)}, data, noise_std=0.02)
+    >>> print(f"{best.values['k']:.3f} ± {best.standard_errors['k']:.3f}")
+    0.506 ± 0.018
+    """
+    check_choice("objective", objective, ["likelihood", "posterior"])
+    if starts is not None:
+        check_count("starts", starts)
+        if starts > MOST_STARTS:
+            raise ModelError(f"starts={starts:,} is past the limit of {MOST_STARTS:,}. Ask for fewer.")
+    study = _read_study(model, prior, data, (noise_std, noise_cov), integrator, Timing(t0, times, time_unit))
+    with using_executor(executor), progress_bar(None, progress, "run") as advance:
+        maximised = _objective_of(study, has_prior=objective == "posterior")
+        density = maximised.density
+        density.advance = advance
+        optima = find_optima(maximised, _budget(study, density, starts), starts)
+        density.advance = int  # The bar is closed when a profile makes more runs.
+        best = BestFit(maximised, optima, _noise_names(study))
+    if starts is None and not optima.is_complete:
+        warn_accuracy(
+            f"The budget ran out after {optima.starts} starts, of which {best.hits} reached the best fit, so there "
+            f"may be a better one. Pass more, such as starts={max(4 * optima.starts, 100)}, or narrow the priors."
+        )
+    return best
+
+
+def log_density(
+    model: BaseModel,
+    prior: Mapping[Any, Any],
+    data: Any,
+    *,
+    noise_std: Any = None,
+    noise_cov: Any = None,
+    t0: Any = None,
+    integrator: Integrator | None = None,
+    times: Any = None,
+    time_unit: str | None = None,
+) -> LogPosterior:
+    """Return the log-prior plus the log-likelihood as a function, for emcee, SciPy and the like.
+
+    It takes the arguments of `smooth`, and has the unknowns of `optimize`. All constants are included, so that its
+    integral over the unknowns, in their own units, is the evidence.
+
+    Examples
+    --------
+    >>> x = sp.Symbol("x")
+    >>> density = pf.log_density(pf.Model({x: 0}), {x: pf.normal(0, 1)}, pd.DataFrame({"x": [1.0]}), noise_std=1.0)
+    >>> print(density.names, f"{density([0.0]):.4f}", density.gradient([0.0]).round(4))
+    ('x',) -2.3379 [1.]
+    """
+    study = _read_study(model, prior, data, (noise_std, noise_cov), integrator, Timing(t0, times, time_unit))
+    return LogPosterior(_objective_of(study, has_prior=True))
+
+
+def _budget(study: Study, meter: Meter, starts: int | None) -> Budget:
+    if starts is not None:
+        return Budget(meter)
+    if any(record.problem.dynamics.is_black_box for record in study.records.values()):
+        return Budget(meter, most_runs=BLACK_BOX_NOISE_RUNS)
+    return Budget(meter, most_work=_MOST_WORK)
+
+
+def _read_study(
+    model: BaseModel, prior: Any, data: Any, noise: tuple[Any, Any], integrator: Integrator | None, timing: Timing
+) -> Study:
+    """Read the experiments. A single record is a study of one, in which every unknown counts as shared."""
+    numerics = (Discretisation(None, 1.0, None), integrator, None, "row")
+    tables = experiments_in(model, prior, data)
+    if tables is not None:
+        return Study.read(model, prior, tables, noise, numerics, timing)
+    record, checked = read_with_unknown_noise(model, prior, data, noise, numerics, timing)
+    return Study({None: record}, {None: checked}, frozenset(checked.names))
+
+
+def _estimated(study: Study) -> dict[Hashable, dict[str, Entry]]:
+    """Return the variables that each experiment's likelihood takes. A filter integrates out the others."""
+    estimated = dict(study.entries)
+    for label, coupled in coupled_names(estimated).items():
+        problem = study.records[label].problem
+        if problem.model.diffusion and set(coupled) <= set(problem.dynamics.uncertain):
+            estimated[label] = {name: estimated[label][name] for name in problem.dynamics.uncertain}
+    return estimated
+
+
+def _shown(study: Study, name: str, label: Hashable) -> str:
+    return name if name in study.shared else own_name(name, label)
+
+
+def _noise_names(study: Study) -> set[str]:
+    """Return the unknowns that only describe the sensors' noise."""
+    return {
+        _shown(study, name, label)
+        for label, record in study.records.items()
+        for name in record.problem.dynamics.noise_only_parameters
+    }
+
+
+def _objective_of(study: Study, has_prior: bool) -> Objective:
+    records = study.records
+    if any(map(is_exactly_read, records.values())):
+        raise DataError("A sensor without noise has no likelihood. Give it a small noise_std, or leave noise_std out.")
+    estimated = _estimated(study)
+    entries: dict[str, Entry] = {}
+    rows = []
+    in_order = [(label, name) for label, own in estimated.items() for name in own]
+    for row, (label, name) in enumerate(in_order):
+        shown = _shown(study, name, label)
+        if shown not in entries and used_germs(estimated[label][name].variable):
+            entries[shown] = estimated[label][name]
+            rows.append(row)
+    if not entries:
+        raise ModelError(
+            "There is nothing to estimate. In the prior, give a distribution to each value that is to be fitted. "
+            "Under process noise, the initial values do not count."
+        )
+    likelihoods = [
+        likelihood_of(record.problem, record.rows_from_start, list(estimated[label]))
+        for label, record in records.items()
+    ]
+    density = JointTarget(JointUnknowns(estimated, likelihoods), int)
+    named = NamedUnknowns(entries, density.unknowns, rows)
+    constant = sum(log_jacobian(record.problem.model, record.rows).sum() for record in records.values())
+    return Objective(density, named, float(constant), has_prior, rebuild=partial(_objective_of, study))

@@ -1,0 +1,130 @@
+"""What a best fit maximises: the log-likelihood, or the log-posterior in the user's units.
+
+The search moves in the prior's standard normal coordinates u, in which every bound is infinitely far away. A barrier,
+``-weight |u|² / 2``, keeps it where the gradient has not yet vanished, and is then lowered to nothing, as in an
+interior-point method. With a weight of 1 and no prior, the objective is the density that `smooth` searches.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+
+from pcefilt.numerics.budget import Budget
+from pcefilt.numerics.density import Derivatives, LogDensity
+from pcefilt.numerics.trust_region import Maximum, local_maxima
+from pcefilt.posteriors.density import PosteriorDensity
+from pcefilt.posteriors.point.named import NamedUnknowns
+
+NO_BARRIER = 1e-10
+"""This weight moves no estimate visibly. It still holds an unknown that has no effect at the centre of its prior."""
+
+_FINE_STEP = 1e-4  # of central differences, in stds of the posterior along that axis
+_WIDEST_STEP = 1e-2  # in stds of the prior
+_ROUGH_STEP = 1e-2  # for a density that is ragged on a fine scale
+_FINER_RUNS = 1e-3  # Precise estimates need runs that are as exact as if the noise were so many times smaller.
+
+
+@dataclass(frozen=True)
+class Objective:
+    """The log-likelihood of a `density`, in the units of the data, and its log-prior if it `has_prior`.
+
+    `log_constant` takes the likelihood from the sensors' scales to those units. Compiled runs cannot be pickled, so
+    a copy is made by `rebuild`, which takes `has_prior`.
+    """
+
+    density: PosteriorDensity
+    named: NamedUnknowns
+    log_constant: float
+    has_prior: bool
+    rebuild: Callable[[bool], Objective]
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return self.rebuild, (self.has_prior,)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        """Return the values at ``(d, Q)`` points. They are NaN where the model fails."""
+        values = self.density.log_likelihoods(points) + self.log_constant
+        return values + self.named.log_prior(points).values if self.has_prior else values
+
+    def without_prior(self) -> Objective:
+        return replace(self, has_prior=False)
+
+    def derivatives(self, points: np.ndarray, steps: np.ndarray, is_central: bool = False) -> Derivatives:
+        """Return the values, gradients and Fisher information, by differences with ``(d, S)`` `steps`."""
+        found = self.density.likelihood_derivatives(points, steps)
+        if is_central:
+            backward = self.density.likelihood_derivatives(points, -steps)
+            found = Derivatives(*((one + other) / 2 for one, other in zip(found, backward, strict=True)))
+        found = found._replace(values=found.values + self.log_constant)
+        if self.has_prior:
+            found = Derivatives(*map(np.add, found, self.named.log_prior(points)))
+        return found
+
+    @np.errstate(divide="ignore")
+    def fine_derivatives(self, point: np.ndarray) -> Derivatives:
+        """Return the derivatives at one point, by central differences whose steps suit the information there."""
+        share = _ROUGH_STEP if self.density.is_rough else _FINE_STEP
+        steps = np.full((len(point), 1), share / 100)
+        for _ in range(2):
+            information = np.diag(self.density.likelihood_derivatives(point[:, None], steps).precisions[0])
+            steps = np.clip(share / np.sqrt(information), 1e-12, _WIDEST_STEP)[:, None]
+        return self.derivatives(point[:, None], steps, is_central=True)
+
+    def sharpen_runs(self, point: np.ndarray) -> None:
+        """Make the runs exact enough for estimates with many digits near a point, if the model can be run so."""
+        density = self.density
+        stds = density.fit(point[:, None]).stds[:, 0]
+        density.likelihood.sharpen(_FINER_RUNS * stds)
+        if not np.isfinite(self(point[:, None])[0]):
+            density.likelihood.coarsen()
+            density.likelihood.sharpen(stds)
+
+    def ascend(
+        self, point: np.ndarray, weights: tuple[float, ...], budget: Budget, across: np.ndarray | None = None
+    ) -> np.ndarray:
+        """Follow a local maximum from a point, while the barrier goes through these `weights`."""
+        for weight in weights:
+            barred = Barred(self, weight, is_central=weight <= NO_BARRIER)
+            ends = local_maxima(barred, point[:, None], budget, longest=np.inf, across=across, tolerance=weight / 100)
+            point = ends[0].centre if ends else point
+        return point
+
+    def at(self, point: np.ndarray) -> Maximum:
+        """Return the value and the precision at a point."""
+        values, _, precisions = self.fine_derivatives(point)
+        return Maximum(point, float(values[0]), precisions[0])
+
+
+class Barred(LogDensity):
+    """An `objective` with a barrier of this `weight`. Its runs are counted by the objective's density."""
+
+    def __init__(self, objective: Objective, weight: float, is_central: bool = False) -> None:
+        super().__init__(objective.density.prior)
+        self.runs_per_gradient = objective.density.runs_per_gradient
+        self._objective = objective
+        self._weight = weight
+        self._is_central = is_central
+
+    @property
+    def is_rough(self) -> bool:
+        return self._objective.density.is_rough
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return self._objective(points) - self._weight / 2 * np.sum(points**2, axis=0)
+
+    def derivatives(self, points: np.ndarray, steps: np.ndarray) -> Derivatives:
+        if self._is_central:
+            steps = steps / 30
+        values, gradients, precisions = self._objective.derivatives(points, steps, self._is_central)
+        # On the way to a bound the map from u flattens, and that curvature is not in Fisher's information. This is
+        # the term that Coleman and Li (1996) add.
+        flattening = np.maximum(gradients * points.T, 0.0) * self._objective.density.is_flat
+        return Derivatives(
+            values - self._weight / 2 * np.sum(points**2, axis=0),
+            gradients - self._weight * points.T,
+            precisions + (self._weight + flattening[:, :, None]) * np.eye(self.size),
+        )

@@ -1,0 +1,87 @@
+"""Finds the best fit from many starts, and its covariance."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pcefilt.numerics.budget import Budget
+from pcefilt.numerics.maximise import centres_of, maximise
+from pcefilt.numerics.trust_region import Maximum, local_maxima
+from pcefilt.posteriors.point.objective import NO_BARRIER, Barred, Objective
+from pcefilt.runtime.errors import DivergenceError
+
+USUAL_STARTS = 100
+
+_LOW_BARRIER = 1e-2
+_SEARCH_SHARE = 0.7  # of the budget
+_CONTENDERS = 4  # So many of the best maxima are refined to the last digit,
+_CLOSE = 1.0  # if they are this close to the best.
+
+_NO_EFFECT = 1e-12  # information on a coordinate, against that of its prior
+_NO_RANK = 1e-9  # an eigenvalue of the information, once its diagonal is scaled to 1
+_INVOLVED = 1e-3  # an unknown's share in a direction that the data do not determine
+
+
+class Optima(NamedTuple):
+    """The ``(d, M)`` `points` at which a search ended, the best first, with their `values` and their `hits`.
+
+    Of all the `starts`, those that are not among the hits failed.
+    """
+
+    points: np.ndarray
+    values: np.ndarray
+    hits: np.ndarray
+    starts: int
+    is_complete: bool
+
+
+def find_optima(objective: Objective, budget: Budget, starts: int | None) -> Optima:
+    """Search from so many `starts`, or from `USUAL_STARTS` and then for as long as new maxima turn up."""
+    density = objective.density
+    counts = {"fewest_starts": starts, "most_starts": starts} if starts else {"fewest_starts": USUAL_STARTS}
+    density.likelihood.coarsen()
+    centre = np.zeros((density.size, 1))
+    search_budget = budget.next_runs(_SEARCH_SHARE * budget.remaining).up_to_work(_SEARCH_SHARE * budget.most_work)
+    search = maximise(Barred(objective.without_prior(), 1.0), centre, search_budget, is_guided=False, **counts)
+    if not search.reached:
+        raise DivergenceError(
+            f"The model fails at each of {search.starts} starts. Check that model.simulate runs at the centre of the "
+            "prior, and narrow the prior to values at which it does."
+        )
+
+    points = centres_of(search.reached)
+    is_finite = np.isfinite(objective(points))
+    relaxed = local_maxima(Barred(objective, _LOW_BARRIER), points, budget, longest=np.inf, merges=False)
+    points = centres_of(relaxed)
+    hits = np.array(search.hits)[is_finite]
+
+    coarse = objective(points)
+    objective.sharpen_runs(points[:, coarse.argmax()])
+    for place in np.argsort(-coarse, kind="stable")[:_CONTENDERS]:
+        if coarse[place] > coarse.max() - _CLOSE:
+            points[:, place] = objective.ascend(points[:, place], (_LOW_BARRIER, 1e-4, 1e-7, NO_BARRIER), budget)
+            coarse[place] = objective(points[:, place, None])[0]
+    order = np.argsort(-coarse, kind="stable")
+    return Optima(points[:, order], coarse[order], hits[order], search.starts, search.is_complete)
+
+
+def covariance(best: Maximum, jacobian: np.ndarray) -> np.ndarray:
+    """Return the inverse of the information, for the values that have this ``(names, d)`` `jacobian`.
+
+    A value that changes along a direction without information has an infinite variance, and NaN for its covariances.
+    """
+    information = np.diag(best.precision)
+    has_effect = information > _NO_EFFECT
+    scales = np.where(has_effect, information, 1.0) ** -0.5
+    scaled = best.precision * np.outer(scales * has_effect, scales * has_effect)
+    eigenvalues, axes = np.linalg.eigh(scaled)
+    is_determined = eigenvalues > _NO_RANK
+    along = (jacobian * scales) @ axes
+    result = along[:, is_determined] / eigenvalues[is_determined] @ along[:, is_determined].T
+    is_open = np.linalg.norm(along[:, ~is_determined], axis=1) >= _INVOLVED * np.linalg.norm(along, axis=1)
+    result[is_open] = np.nan
+    result[:, is_open] = np.nan
+    result[is_open, is_open] = np.inf
+    return result
