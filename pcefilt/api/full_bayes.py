@@ -21,6 +21,7 @@ from pcefilt.posteriors import gaussian
 from pcefilt.posteriors.density import PosteriorDensity
 from pcefilt.posteriors.filtered import FilteredLikelihood, with_parameters_known
 from pcefilt.posteriors.inference import MOST_UNKNOWNS, Demands, FirstAnswer, Inference, Outcome
+from pcefilt.posteriors.lengthening import beginning, lengthened_guesses
 from pcefilt.posteriors.runs import RunLikelihood
 from pcefilt.posteriors.tables import history_of_filters, history_of_runs
 from pcefilt.posteriors.unknowns import Unknowns
@@ -172,7 +173,8 @@ class _Smoothing:
                 rows.values[rejections(self.first.estimates, problem.sensor_limit)] = np.nan
                 rejected = self.first.estimates.report["rejected"][1:]
             inference = self._inference(rows, advance)
-            found = inference.density, inference.run(self._first_answer(inference.density))
+            first = self._first_answer(inference.density)
+            found = inference.density, inference.run(first, self._further_guesses(inference.density, first))
         target, (check, cloud) = found
         likelihood = target.likelihood
         assert isinstance(likelihood, RunLikelihood | FilteredLikelihood)
@@ -194,6 +196,20 @@ class _Smoothing:
     def _inference(self, rows: Rows, advance: Callable[[int], object]) -> Inference:
         density = PosteriorDensity(self._unknowns, likelihood_of(self.record.problem, rows, self._names), advance)
         return Inference(density, Demands(self.options.nodes, self._budget()), self._names)
+
+    def _further_guesses(self, density: PosteriorDensity, first: FirstAnswer | None) -> np.ndarray | None:
+        """Return guesses from the beginning of the record, if a run from the first answer leaves more than noise."""
+        problem = self.record.problem
+        runs = density.likelihood
+        if not isinstance(runs, RunLikelihood) or problem.dynamics.is_black_box:
+            return None
+        if first is not None and runs.leaves_only_noise(self._unknowns.values(first.centre[:, None])):
+            return None
+
+        def shortened(share: float) -> PosteriorDensity:
+            return PosteriorDensity(self._unknowns, likelihood_of(problem, beginning(runs.rows, share), self._names))
+
+        return lengthened_guesses(density, shortened)
 
     def _without_smoother(self, advance: Callable[[int], object]) -> tuple[PosteriorDensity, Outcome] | None:
         """The smoother is most of a first call's compilation, and a small problem seldom needs it."""

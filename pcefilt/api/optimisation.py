@@ -6,6 +6,8 @@ from collections.abc import Hashable, Mapping
 from functools import partial
 from typing import Any, Literal
 
+import numpy as np
+
 from pcefilt.algebra.moments import used_germs
 from pcefilt.api.assimilation import read_with_unknown_noise
 from pcefilt.api.full_bayes import BLACK_BOX_NOISE_RUNS, is_exactly_read, likelihood_of
@@ -13,6 +15,8 @@ from pcefilt.filters.record import Timing
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.each import own_name
 from pcefilt.numerics.budget import Budget, Meter
+from pcefilt.posteriors.density import PosteriorDensity
+from pcefilt.posteriors.lengthening import beginning, lengthened_guesses
 from pcefilt.posteriors.point.named import NamedUnknowns
 from pcefilt.posteriors.point.objective import Objective
 from pcefilt.posteriors.point.public_density import LogPosterior
@@ -88,7 +92,7 @@ def optimize(
         maximised = _objective_of(study, has_prior=objective == "posterior")
         density = maximised.density
         density.advance = advance
-        optima = find_optima(maximised, _budget(study, density, starts), starts)
+        optima = find_optima(maximised, _guesses(study, density, starts), _budget(study, density, starts), starts)
         density.advance = int  # The bar is closed when a profile makes more runs.
         best = BestFit(maximised, optima, _noise_names(study))
     if starts is None and not optima.is_complete:
@@ -170,6 +174,25 @@ def _noise_names(study: Study) -> set[str]:
     }
 
 
+def _density_of(study: Study, share: float | None = None) -> JointTarget:
+    """Return the posterior's density, given the whole of each record or that `share` of it."""
+    estimated = _estimated(study)
+    likelihoods = []
+    for label, record in study.records.items():
+        rows = record.rows_from_start if share is None else beginning(record.rows_from_start, share)
+        likelihoods.append(likelihood_of(record.problem, rows, list(estimated[label])))
+    return JointTarget(JointUnknowns(estimated, likelihoods), int)
+
+
+def _guesses(study: Study, density: PosteriorDensity, starts: int | None) -> np.ndarray:
+    """Return the first starts: the centre of the prior, and what the beginnings of the records suggest."""
+    centre = np.zeros((density.size, 1))
+    problem = next(iter(study.records.values())).problem
+    if starts == 1 or problem.dynamics.is_black_box or problem.model.diffusion:
+        return centre
+    return np.hstack([centre, lengthened_guesses(density, partial(_density_of, study))])[:, :starts]
+
+
 def _objective_of(study: Study, has_prior: bool) -> Objective:
     records = study.records
     if any(map(is_exactly_read, records.values())):
@@ -188,11 +211,7 @@ def _objective_of(study: Study, has_prior: bool) -> Objective:
             "There is nothing to estimate. In the prior, give a distribution to each value that is to be fitted. "
             "Under process noise, the initial values do not count."
         )
-    likelihoods = [
-        likelihood_of(record.problem, record.rows_from_start, list(estimated[label]))
-        for label, record in records.items()
-    ]
-    density = JointTarget(JointUnknowns(estimated, likelihoods), int)
+    density = _density_of(study)
     named = NamedUnknowns(entries, density.unknowns, rows)
     constant = sum(log_jacobian(record.problem.model, record.rows).sum() for record in records.values())
     return Objective(density, named, float(constant), has_prior, rebuild=partial(_objective_of, study))

@@ -36,6 +36,11 @@ class Budget:
         """Return how many runs so much work would pay for."""
         return work * self.meter.runs / self.meter.work if self.meter.work else math.inf
 
+    def share(self, fraction: float) -> Budget:
+        """Return the part that allows this fraction of what is left."""
+        runs = fraction * (self.most_runs - self.meter.runs)
+        return self.next_runs(runs).next_work(fraction * (self.most_work - self.meter.work))
+
     def next_runs(self, runs: float) -> Budget:
         """Return the part that allows at most so many more runs."""
         return replace(self, most_runs=min(self.most_runs, self.meter.runs + runs))

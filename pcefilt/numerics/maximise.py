@@ -19,6 +19,11 @@ _USUAL_STEPS = 10  # from one start
 _WIDER = 1.6  # than the prior, for half of the starts. A mode in its tail can still hold a few percent.
 _UNSEEN = 0.02  # Go on while a larger share of the starts end at a maximum that matters, and that no other reached.
 _ENOUGH_HITS = 10  # After so many on those maxima, another with as wide a basin would have been met.
+_LARGEST_ROUND = 256
+_RARE = 0.15  # If a smaller share of the starts reach the best maxima, others start near those,
+_HOPS = 16  # so many at a time,
+_HOP_ORIGINS = 4  # from so many maxima,
+_HOP_PATIENCE = 3  # until so many rounds have gained nothing.
 _LEAST_VALLEY = 0.3  # of log-density between two modes
 _LEAST_VALLEY_AMONG_RIPPLES = 1.5  # The same under a prior that is a fitted mixture.
 _BETWEEN = np.array([0.15, 0.35, 0.5, 0.7])  # where to look for a valley, as shares of the way
@@ -60,45 +65,87 @@ def maximise(
     The first round has fewer starts if they would take more than the `usual_runs`. Unless the guesses are good enough
     to say that it `is_guided`, a search is incomplete if only one of a few starts reached the best maximum.
     """
-    stream = SobolStream(density.size + 1)
-    seeds = Mixture.joined((1.0, density.prior), (1.0, density.prior.widened(_WIDER)))
+    starter = _Starter(density)
     runs_each = _USUAL_STEPS * runs_per_step(density)
     usual_count = np.clip(usual_runs / runs_each, _FEWEST_STARTS, _FIRST_STARTS)
     count = int(min(usual_count, budget.remaining // runs_each, most_starts - guesses.shape[1]))
-    points = np.hstack([guesses, seeds.draw(count, stream).points]) if count else guesses
-    tally = _Tally()
+    tally = _Tally(density, budget)
+    tally.add(np.hstack([guesses, starter.from_prior(count)]) if count else guesses)
     has_improved = False
-    while points.shape[1]:
-        runs_before = budget.meter.runs
-        best_before = tally.best_log_mass if tally.starts else math.inf
-        tally.add(local_maxima(density, points, budget, known=tally.maxima), points.shape[1])
-        has_improved = tally.best_log_mass > best_before + 1
+    while True:
         wanted = fewest_starts if tally.is_saturated and not has_improved else most_starts
-        affordable = budget.remaining * points.shape[1] // max(budget.meter.runs - runs_before, 1)
-        if tally.starts >= wanted or affordable < _FIRST_STARTS // 4:
+        count = min(tally.starts, wanted - tally.starts, tally.affordable_starts)
+        if count <= 0 or tally.affordable_starts < _FIRST_STARTS // 4:
             break
-        points = seeds.draw(int(min(tally.starts, wanted - tally.starts, affordable)), stream).points
+        best_before = tally.best_log_mass
+        if tally.should_hop:
+            tally.add(starter.near(tally.maxima, min(count, _HOPS)), is_hop=True)
+        else:
+            tally.add(starter.from_prior(min(count, _LARGEST_ROUND)))
+        has_improved = tally.best_log_mass > best_before + 1
     is_luck = not is_guided and tally.starts < _MOST_STARTS // 4 and tally.hits_that_matter.sum() < 2
     return Search(heaviest(tally.maxima), not has_improved and not is_luck, tally.starts, tally.maxima, tally.hits)
 
 
+class _Starter:
+    """Gives the points to start from."""
+
+    def __init__(self, density: LogDensity) -> None:
+        self._stream = SobolStream(density.size + 1)
+        self._choices = SobolStream(density.size + 1)
+        self._mixture = Mixture.joined((1.0, density.prior), (1.0, density.prior.widened(_WIDER)))
+
+    def from_prior(self, count: int) -> np.ndarray:
+        return self._mixture.draw(count, self._stream).points
+
+    def near(self, maxima: list[Maximum], count: int) -> np.ndarray:
+        """Return the highest maxima with some coordinates drawn afresh. This is basin hopping (Wales and Doye 1997)."""
+        ranked = sorted(maxima, key=lambda each: -each.log_density)[:_HOP_ORIGINS]
+        origins = centres_of([ranked[0] if place % 2 else ranked[place // 2 % len(ranked)] for place in range(count)])
+        is_fresh = self._choices.take(count)[1:] < np.linspace(0.15, 0.6, count)
+        return np.where(is_fresh, self.from_prior(count), origins)
+
+
 class _Tally:
-    """The distinct `maxima` that so many `starts` have reached, and how many reached each."""
+    """The distinct `maxima` that so many `starts` have reached, and the `hits` of each."""
 
-    def __init__(self) -> None:
+    def __init__(self, density: LogDensity, budget: Budget) -> None:
+        self._density = density
+        self._budget = budget
         self.maxima: list[Maximum] = []
-        self.starts = 0
         self.hits: list[int] = []
+        self.starts = 0
+        self._fresh_hits: list[int] = []  # by starts that were no hops. Only those tell what may be unseen.
+        self._runs_each = 1.0
+        self._hops_left = 0  # rounds of them, before the next round from the prior
 
-    def add(self, ends: list[Maximum], starts: int) -> None:
-        self.starts += starts
+    def add(self, points: np.ndarray, is_hop: bool = False) -> None:
+        """Search from these points."""
+        if not points.shape[1]:
+            return
+        runs_before = self._budget.meter.runs
+        best_before = self.best_log_mass
+        ends = local_maxima(self._density, points, self._budget, known=self.maxima)
+        self._runs_each = max((self._budget.meter.runs - runs_before) / points.shape[1], 1.0)
+        self.starts += points.shape[1]
         for end in sorted(ends, key=lambda each: -each.log_density):
             holders = [place for place, each in enumerate(self.maxima) if each.holds(end.centre)]
-            if holders:
-                self.hits[holders[0]] += 1
-            else:
+            if not holders:
+                holders = [len(self.maxima)]
                 self.maxima.append(end)
-                self.hits.append(1)
+                self.hits.append(0)
+                self._fresh_hits.append(0)
+            self.hits[holders[0]] += 1
+            if not is_hop:
+                self._fresh_hits[holders[0]] += 1
+        if self.best_log_mass > best_before + 1:
+            self._hops_left = _HOP_PATIENCE
+        else:
+            self._hops_left = self._hops_left - 1 if is_hop else max(self._hops_left, 1)
+
+    @property
+    def affordable_starts(self) -> int:
+        return int(self._budget.remaining / self._runs_each)
 
     @property
     def best_log_mass(self) -> float:
@@ -106,14 +153,21 @@ class _Tally:
 
     @property
     def hits_that_matter(self) -> np.ndarray:
+        """How many starts from the prior reached each of the maxima whose mass is not negligible."""
         masses = np.array([each.log_mass for each in self.maxima])
-        return np.array(self.hits, dtype=int)[masses > self.best_log_mass - NEGLIGIBLE]
+        return np.array(self._fresh_hits, dtype=int)[masses > self.best_log_mass - NEGLIGIBLE]
 
     @property
     def is_saturated(self) -> bool:
-        """Whether another start is unlikely to find a new maximum that matters, by Good and Turing's estimate."""
+        """Whether more starts are unlikely to find a maximum that matters, by the estimate of Good and Turing."""
         hits = self.hits_that_matter
-        return bool(hits.sum() >= _ENOUGH_HITS and np.count_nonzero(hits == 1) <= _UNSEEN * self.starts)
+        return bool(hits.sum() >= _ENOUGH_HITS and np.count_nonzero(hits <= 1) <= _UNSEEN * self.starts)
+
+    @property
+    def should_hop(self) -> bool:
+        """Whether starts from the prior seldom reach the best maxima, and starts near those may still gain."""
+        is_rare = self.hits_that_matter.sum() < _RARE * self.starts
+        return bool(self.maxima) and self._density.size > 2 and is_rare and self._hops_left > 0
 
 
 def heaviest(maxima: list[Maximum]) -> list[Maximum]:

@@ -19,6 +19,7 @@ _LONGEST_STEP = 1.0  # in stds of the prior. A longer one would jump over modes.
 _RADIUS_FACTORS = np.array([3.0, 1.0, 0.25])  # Each step tries these multiples of the length of the last.
 _WIDEST_DIFFERENCE = 1e-3  # in stds of the prior
 _DIFFERENCE = 0.03  # in stds of the posterior along that axis
+_TOO_WIDE = 0.3  # First differences that span more of those stds are repeated.
 _COARSER = 10.0  # The differences of a rough density are so many times wider.
 _NEW_KNOWN = 4  # maxima that one step may add to those at which other points stop
 _MOST_KNOWN = 16
@@ -96,6 +97,17 @@ class _Ascent:
         self._lengths = np.full(points.shape[1], min(longest, _LONGEST_STEP) / _RADIUS_FACTORS[0])
         self.points = points.copy()
         self.here = density.derivatives(self.points, np.full(points.shape, self._coarseness * _WIDEST_DIFFERENCE))
+        is_narrow = np.diagonal(self.here.precisions, 0, 1, 2).max(axis=1) * _WIDEST_DIFFERENCE**2 > _TOO_WIDE**2
+        self._differentiate(np.flatnonzero(is_narrow & np.isfinite(self.here.values)))
+
+    def _differentiate(self, places: np.ndarray) -> None:
+        """Renew the derivatives of some points, by differences that suit their last precision."""
+        if not len(places):
+            return
+        widths = np.diagonal(self.here.precisions[places], 0, 1, 2).T ** -0.5
+        differences = self._coarseness * np.clip(_DIFFERENCE * widths, 1e-9, _WIDEST_DIFFERENCE)
+        for old, new in zip(self.here, self._density.derivatives(self.points[:, places], differences), strict=True):
+            old[places] = new
 
     def end(self, place: np.intp) -> Maximum:
         return Maximum(self.points[:, place], self.here.values[place], self.here.precisions[place])
@@ -119,12 +131,8 @@ class _Ascent:
         shortest = np.linalg.norm(moves[:, -1], axis=0)
         self._lengths[active] = np.where(has_gained, np.linalg.norm(best, axis=0), shortest / 10)
         moved = active[has_gained]
-        if len(moved):
-            self.points[:, moved] += best[:, has_gained]
-            widths = np.diagonal(self.here.precisions[moved], 0, 1, 2).T ** -0.5
-            differences = self._coarseness * np.clip(_DIFFERENCE * widths, 1e-9, _WIDEST_DIFFERENCE)
-            for old, new in zip(self.here, self._density.derivatives(self.points[:, moved], differences), strict=True):
-                old[moved] = new
+        self.points[:, moved] += best[:, has_gained]
+        self._differentiate(moved)
         return gains
 
 

@@ -19,7 +19,7 @@ from pcefilt.numerics.comparison import Comparison, compare
 from pcefilt.numerics.integrate import Integral, integrate
 from pcefilt.numerics.maximise import Search, centres_of, distinct_modes, heaviest, highest, maximise
 from pcefilt.numerics.mixture import Mixture
-from pcefilt.numerics.trust_region import Maximum, local_maxima, runs_per_step
+from pcefilt.numerics.trust_region import NEGLIGIBLE, Maximum, local_maxima, runs_per_step
 from pcefilt.numerics.verification import TOLERANCE
 from pcefilt.numerics.weights import effective_count
 from pcefilt.posteriors.cloud import LARGER_BUDGET, Cloud, check_of_cloud, check_of_runs
@@ -38,7 +38,8 @@ _RUNS = 15  # The default budget has so many runs for each effective node that i
 _RUNS_PER_UNKNOWN = 8  # and so many more for each unknown.
 _PARTICLE_FACTOR = 5  # Particles may take so many times that.
 _MOST_WORK = 6e10  # This is about a minute.
-_USUAL_SHARE = 0.1  # of that, beyond which there are fewer starts, and as few as a quarter of the nodes
+_SEARCH_SHARE = 0.4  # of the budget
+_USUAL_SHARE = 0.1  # of the most work, beyond which there are fewer starts, and as few as a quarter of the nodes
 
 _UNASKED_WORK = 5e9  # With a Gaussian answer at hand, nodes are tried only if the least of them take less than this.
 _DOUBTFUL_WORK = 1e9  # This is spent on a record that runs may never follow.
@@ -113,12 +114,14 @@ class Inference:
         self._first: FirstAnswer | None = None
         self._comparison: Comparison | None = None
 
-    def run(self, first: FirstAnswer | None) -> Outcome:
-        """Search from the `first` answer, if there is one, and from the prior. Then integrate."""
+    def run(self, first: FirstAnswer | None, guesses: np.ndarray | None = None) -> Outcome:
+        """Search from the `first` answer, from ``(d, S)`` further `guesses`, and from the prior. Then integrate."""
         density = self.density
+        guesses = np.zeros((density.size, 0)) if guesses is None else guesses
         self._first = first
+        if first is not None and guesses.size:
+            first = self._first = self._best_of(first, guesses)
         self._try_first_runs(first or FirstAnswer(np.zeros(density.size)))
-        guesses = np.zeros((density.size, 0))
         if first is None:
             density.likelihood.coarsen()
         elif not self._are_nodes_affordable():
@@ -127,8 +130,8 @@ class Inference:
             maxima = self._maxima_near(first)
             if maxima is None:
                 return Outcome(self._lost_check())
-            guesses = centres_of(maxima).reshape(density.size, -1)
-        budget = self._budget.next_runs(self._budget.remaining // 2)
+            guesses = np.hstack([centres_of(maxima).reshape(density.size, -1), guesses])
+        budget = self._budget.share(_SEARCH_SHARE)
         usual_runs = self._demands.usual_runs(budget) / 3
         return self._around(maximise(density, guesses, budget, usual_runs=usual_runs, is_guided=first is not None))
 
@@ -172,6 +175,17 @@ class Inference:
             return Outcome(self._gaussian_check())
         cloud = Cloud.of(integral, maxima, modes)
         return Outcome(check_of_cloud(density, search, integral, cloud, self._names), cloud)
+
+    def _best_of(self, first: FirstAnswer, guesses: np.ndarray) -> FirstAnswer:
+        """Return the first answer, unless the search from the guesses ends far higher, and follows the record."""
+        budget = self._budget.next_work(_DOUBTFUL_WORK)
+        maxima = local_maxima(self.density, np.column_stack([first.centre, guesses]), budget, merges=False)
+        if not maxima:
+            return first
+        best = highest(maxima)
+        if best.log_density < maxima[0].log_density + NEGLIGIBLE or not self._follows(best.log_density):
+            return first
+        return FirstAnswer(best.centre, None, first.log_evidence)
 
     def _try_first_runs(self, first: FirstAnswer) -> None:
         """Make a few runs, which show what one costs. They test the Gaussian answer, if there is one."""

@@ -22,10 +22,11 @@ from pcefilt.posteriors.point.named import NamedUnknowns
 NO_BARRIER = 1e-10
 """This weight moves no estimate visibly. It still holds an unknown that has no effect at the centre of its prior."""
 
+_STEPS_PER_WEIGHT = 25
 _FINE_STEP = 1e-4  # of central differences, in stds of the posterior along that axis
 _WIDEST_STEP = 1e-2  # in stds of the prior
 _ROUGH_STEP = 1e-2  # for a density that is ragged on a fine scale
-_FINER_RUNS = 1e-3  # Precise estimates need runs that are as exact as if the noise were so many times smaller.
+_FINER_RUNS = 1e-3  # Estimates with many digits need runs that would do for this share of the noise.
 
 
 @dataclass(frozen=True)
@@ -74,11 +75,11 @@ class Objective:
             steps = np.clip(share / np.sqrt(information), 1e-12, _WIDEST_STEP)[:, None]
         return self.derivatives(point[:, None], steps, is_central=True)
 
-    def sharpen_runs(self, point: np.ndarray) -> None:
-        """Make the runs exact enough for estimates with many digits near a point, if the model can be run so."""
+    def sharpen_runs(self, point: np.ndarray, share_of_noise: float = _FINER_RUNS) -> None:
+        """Make the runs as exact as that share of the noise at a point would need, if the model can be run so."""
         density = self.density
         stds = density.fit(point[:, None]).stds[:, 0]
-        density.likelihood.sharpen(_FINER_RUNS * stds)
+        density.likelihood.sharpen(share_of_noise * stds)
         if not np.isfinite(self(point[:, None])[0]):
             density.likelihood.coarsen()
             density.likelihood.sharpen(stds)
@@ -89,7 +90,8 @@ class Objective:
         """Follow a local maximum from a point, while the barrier goes through these `weights`."""
         for weight in weights:
             barred = Barred(self, weight, is_central=weight <= NO_BARRIER)
-            ends = local_maxima(barred, point[:, None], budget, longest=np.inf, across=across, tolerance=weight / 100)
+            limits: dict[str, Any] = {"steps": _STEPS_PER_WEIGHT, "longest": np.inf, "tolerance": weight / 100}
+            ends = local_maxima(barred, point[:, None], budget, across=across, **limits)
             point = ends[0].centre if ends else point
         return point
 

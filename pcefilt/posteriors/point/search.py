@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcefilt.numerics.budget import Budget
-from pcefilt.numerics.maximise import centres_of, maximise
+from pcefilt.numerics.maximise import centres_of, highest, maximise
 from pcefilt.numerics.trust_region import Maximum, local_maxima
 from pcefilt.posteriors.point.objective import NO_BARRIER, Barred, Objective
 from pcefilt.runtime.errors import DivergenceError
@@ -15,8 +15,8 @@ from pcefilt.runtime.errors import DivergenceError
 USUAL_STARTS = 100
 
 _LOW_BARRIER = 1e-2
-_SEARCH_SHARE = 0.7  # of the budget
-_CONTENDERS = 4  # So many of the best maxima are refined to the last digit,
+_SEARCH_SHARE = 0.6  # of the budget
+_CONTENDERS = 4  # So many of the best maxima are refined,
 _CLOSE = 1.0  # if they are this close to the best.
 
 _NO_EFFECT = 1e-12  # information on a coordinate, against that of its prior
@@ -37,14 +37,16 @@ class Optima(NamedTuple):
     is_complete: bool
 
 
-def find_optima(objective: Objective, budget: Budget, starts: int | None) -> Optima:
-    """Search from so many `starts`, or from `USUAL_STARTS` and then for as long as new maxima turn up."""
+def find_optima(objective: Objective, guesses: np.ndarray, budget: Budget, starts: int | None) -> Optima:
+    """Search from so many `starts`, or from `USUAL_STARTS` and then for as long as new maxima turn up.
+
+    The ``(d, S)`` `guesses` are the first of them.
+    """
     density = objective.density
     counts = {"fewest_starts": starts, "most_starts": starts} if starts else {"fewest_starts": USUAL_STARTS}
     density.likelihood.coarsen()
-    centre = np.zeros((density.size, 1))
-    search_budget = budget.next_runs(_SEARCH_SHARE * budget.remaining).up_to_work(_SEARCH_SHARE * budget.most_work)
-    search = maximise(Barred(objective.without_prior(), 1.0), centre, search_budget, is_guided=False, **counts)
+    barred = Barred(objective.without_prior(), 1.0)
+    search = maximise(barred, guesses, budget.share(_SEARCH_SHARE), is_guided=False, **counts)
     if not search.reached:
         raise DivergenceError(
             f"The model fails at each of {search.starts} starts. Check that model.simulate runs at the centre of the "
@@ -52,19 +54,24 @@ def find_optima(objective: Objective, budget: Budget, starts: int | None) -> Opt
         )
 
     points = centres_of(search.reached)
-    is_finite = np.isfinite(objective(points))
-    relaxed = local_maxima(Barred(objective, _LOW_BARRIER), points, budget, longest=np.inf, merges=False)
-    points = centres_of(relaxed)
-    hits = np.array(search.hits)[is_finite]
+    objective.sharpen_runs(highest(search.reached).centre, share_of_noise=1.0)
+    has_run = np.isfinite(objective(points))
+    barred = Barred(objective, _LOW_BARRIER)
+    points = centres_of(local_maxima(barred, points, budget.share(0.5), longest=np.inf, merges=False))
+    values = objective(points)
+    for place in np.argsort(-values, kind="stable")[:_CONTENDERS]:
+        if values[place] > values.max() - _CLOSE:
+            points[:, place] = objective.ascend(points[:, place], (1e-3, 1e-5), budget.share(0.3))
+    values = objective(points)
 
-    coarse = objective(points)
-    objective.sharpen_runs(points[:, coarse.argmax()])
-    for place in np.argsort(-coarse, kind="stable")[:_CONTENDERS]:
-        if coarse[place] > coarse.max() - _CLOSE:
-            points[:, place] = objective.ascend(points[:, place], (_LOW_BARRIER, 1e-4, 1e-7, NO_BARRIER), budget)
-            coarse[place] = objective(points[:, place, None])[0]
-    order = np.argsort(-coarse, kind="stable")
-    return Optima(points[:, order], coarse[order], hits[order], search.starts, search.is_complete)
+    best = values.argmax()
+    objective.sharpen_runs(points[:, best])
+    points[:, best] = objective.ascend(points[:, best], (1e-7, NO_BARRIER), budget)
+    values[best] = objective(points[:, [best]])[0]
+    values = np.minimum(values, values[best])  # The others come from less exact runs.
+    order = np.lexsort((np.arange(len(values)) != best, -values))
+    hits = np.array(search.hits)[has_run]
+    return Optima(points[:, order], values[order], hits[order], search.starts, search.is_complete)
 
 
 def covariance(best: Maximum, jacobian: np.ndarray) -> np.ndarray:

@@ -1,0 +1,29 @@
+"""The frequency of a long record, whose maximum is far narrower than the gaps between the starts."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import sympy as sp
+
+import pcefilt as pf
+
+t, a, b, w = sp.symbols("t a b w")
+WAVE = pf.Model({}, time=t, observe={"y": a * sp.cos(w * t) + b * sp.sin(w * t)})
+RANDOM_TIMES = np.sort(np.random.default_rng(0).uniform(0, 200, 400))
+
+
+@pytest.mark.parametrize(("frequency", "width", "times"), [(15.0, 1, np.linspace(0, 50, 500)), (3.7, 2, RANDOM_TIMES)])
+def test_the_frequency_and_the_noise_are_found(frequency, width, times):
+    readings = np.cos(frequency * times) + np.random.default_rng(1).normal(0, 0.3, len(times))
+    data = pd.DataFrame({"y": readings}, index=times)
+    prior = {a: pf.normal(0, 2), b: pf.normal(0, 2), w: pf.lognormal(0, width)}
+    cramer_rao = 0.3 * np.sqrt(2 / len(times)) / times.std()
+
+    best = pf.optimize(WAVE, prior, data, t0=0, starts=10)
+    assert best.values["w"] == pytest.approx(frequency, abs=3 * cramer_rao)
+    assert best.standard_errors["w"] == pytest.approx(cramer_rao, rel=0.15)
+
+    result = pf.smooth(WAVE, prior, data, t0=0)
+    assert result.check.verified
+    assert result.final[w].quantile(0.5) == pytest.approx(best.values["w"], abs=0.2 * cramer_rao)
+    assert result.final["noise_std[y]"].mean() == pytest.approx(0.3, abs=0.03)
