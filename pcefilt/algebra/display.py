@@ -10,7 +10,7 @@ import numpy as np
 
 from pcefilt.algebra import statistics
 from pcefilt.algebra.polynomials.germs import creation_ranks
-from pcefilt.algebra.series.atoms import is_discrete
+from pcefilt.algebra.series.atoms import atoms_of, is_discrete
 from pcefilt.algebra.series.expansion import Expansion
 
 _LETTERS = {"hermite": "H", "legendre": "P", "laguerre": "L", "jacobi": "J"}
@@ -28,7 +28,7 @@ def as_text(variable: Expansion) -> str:
     details = f"germs={len(variable.germs)}, terms={variable.basis.size}"
     if variable.size > _COMPONENTS_SHOWN:
         details = f"shape={variable.shape}, {details}"
-    return f"{opening}{_figures(variable, _plus_minus, opening)}, {details})"
+    return f"{opening}{_figures(variable, _plus_minus, '.6g', opening)}, {details})"
 
 
 def from_moments(means: np.ndarray, stds: np.ndarray) -> str:
@@ -45,7 +45,7 @@ def formatted(variable: Expansion, spec: str) -> str:
         unsigned_std = format(std, spec).replace("+", "", spec.count("+"))
         return f"{mean:{spec}} ± {unsigned_std}"
 
-    return _figures(variable, write)
+    return _figures(variable, write, spec)
 
 
 def _plus_minus(mean: float, std: float) -> str:
@@ -60,8 +60,11 @@ def _shown(length: int, longest: int) -> list[int]:
     return list(range(length)) if length <= longest else [*range(_EDGE), *range(length - _EDGE, length)]
 
 
-def _figures(variable: Expansion, write: Callable[[float, float], str], prefix: str = "") -> str:
-    """Arrange the figures as NumPy arranges an array. Those of elided components are not computed."""
+def _figures(variable: Expansion, write: Callable[[float, float], str], spec: str, prefix: str = "") -> str:
+    """Arrange the figures as NumPy arranges an array. Those of elided components are not computed.
+
+    A component that may be infinite has no moments to show. It gets its median, as `spec` writes it, and that chance.
+    """
     rows = np.arange(variable.size).reshape(variable.shape)
     shown_rows = rows.ravel()
     shown = variable
@@ -72,6 +75,12 @@ def _figures(variable: Expansion, write: Callable[[float, float], str], prefix: 
     means = np.ravel(statistics.mean(shown))
     stds = np.sqrt(np.ravel(statistics.variance(shown)))
     cells = list(map(write, means, stds))
+    for place in np.flatnonzero(np.isinf(means)):
+        atoms = atoms_of(shown._all_formulas.flat[place])
+        if atoms is not None:
+            chance = atoms.probabilities[np.isinf(atoms.values)].sum()
+            median = atoms.quantile(np.array(0.5))
+            cells[place] = f"median {median:{spec}} ({means[place]} with probability {chance:.4g})"
     if variable.ndim > 1:
         cells = _aligned(cells)
     texts = dict(zip(shown_rows.tolist(), cells, strict=True))

@@ -15,6 +15,7 @@ class Expectation(sp.Expr):
     """
 
     is_commutative = True
+    label = "E"
 
     @property
     def free_symbols(self) -> set[sp.Basic]:
@@ -29,7 +30,7 @@ class Expectation(sp.Expr):
         integrand, germs, rule = self.args
         if old in germs or not integrand.has(old):
             return self
-        return Expectation(integrand.xreplace({old: new}) if old.is_Symbol else integrand.subs(old, new), germs, rule)
+        return self.func(integrand.xreplace({old: new}) if old.is_Symbol else integrand.subs(old, new), germs, rule)
 
     def _eval_evalf(self, precision: int) -> sp.Expr | None:
         return None if self.free_symbols else self.doit()._evalf(precision)
@@ -37,18 +38,18 @@ class Expectation(sp.Expr):
     def _eval_derivative(self, symbol: sp.Expr) -> sp.Expr:
         integrand, germs, rule = self.args
         slope = integrand.diff(symbol)
-        return slope if slope == 0 else Expectation(slope, germs, rule)
+        return slope if slope == 0 else self.func(slope, germs, rule)
 
     def _sympystr(self, printer: Any) -> str:
-        return f"E[{printer._print(self.args[0])}]"
+        return f"{self.label}[{printer._print(self.args[0])}]"
 
     def _latex(self, printer: Any) -> str:
-        return rf"\operatorname{{E}}\left[{printer._print(self.args[0])}\right]"
+        return rf"\operatorname{{{self.label}}}\left[{printer._print(self.args[0])}\right]"
 
     def _pretty(self, printer: Any) -> Any:
         integrand = printer._print(self.args[0])
         bracketed = type(integrand)(*integrand.parens("[", "]"))
-        return type(integrand)(*bracketed.left("E"))
+        return type(integrand)(*bracketed.left(self.label))
 
     def _pythoncode(self, printer: Any) -> str:
         integrand, germs, rule = self.args
@@ -60,3 +61,9 @@ class Expectation(sp.Expr):
         return f"sum([_weight * ({term}) for {names} in {nodes}], 0)"  # NumPy reads 0 as the axis.
 
     _lambdacode = _mpmathcode = _numpycode = _pythoncode
+
+
+class SpelledExpectation(Expectation):
+    """The expectation in a model that has a quantity named E."""
+
+    label = "Expectation"

@@ -157,7 +157,7 @@ class Marginal:
                 tail = self._resolved(tail, sign, partial(Tail.quantile, probability=mass))
                 threshold = tail.quantile(mass)
                 values[place] = sign * threshold
-                _report_tail(mass, tail.below(threshold)[1])
+                _report_tail(mass, tail.below(threshold)[1], len(self.program.families))
         if not inside.all():
             for end, bound in enumerate(self.support):
                 if math.isfinite(bound) or self._is_scattered:
@@ -179,7 +179,7 @@ class Marginal:
                     tail = self._resolved(tail, sign, partial(_fixed_threshold, threshold))
                     mass, error = tail.below(threshold)
                     if mass == 0 or mass > NEGLIGIBLE:
-                        _report_tail(mass, error)
+                        _report_tail(mass, error, len(self.program.families))
                 masses[place] = mass if sign > 0 else 1 - mass
         return masses
 
@@ -297,13 +297,13 @@ def _report_undefined(mass: float) -> None:
     report_mass(float(mass), "this variable", "an operation fails or overflows")
 
 
-def _report_tail(mass: float, error: float) -> None:
+def _report_tail(mass: float, error: float, inputs: int) -> None:
     if error <= DOUBTFUL:
         return
     finding = f"of {mass:.2g} may be off by {2.5 * error:.0%} or more" if mass else "is small, but may not be zero"
     warn_accuracy(
-        f"A tail probability {finding}, because its region is too thin, or in too many inputs, to be resolved. Ask for "
-        "a less extreme value, or use fewer uncertain inputs. The nodes of a posterior reach down to about 1e-3."
+        f"A tail probability {finding}, because its region in the {inputs} uncertain inputs is too thin to be "
+        "resolved. Ask for a less extreme value."
     )
 
 

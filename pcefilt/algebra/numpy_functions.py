@@ -232,12 +232,31 @@ def _cumulative(function: Function, convert: Convert, a: Any, axis: int | None =
     return np.stack(list(itertools.accumulate(np.moveaxis(a, axis, 0), step)), axis)
 
 
+def _skipping_nan(function: Function, convert: Convert, a: Any, *args: Any, **options: Any) -> Any:
+    """Handle `np.nansum` and its kin, which leave out the components that are NaN."""
+    x = convert(a)
+    is_number = ~np.isnan(x.coefficients[..., 0])
+    plain = getattr(np, function.__name__.removeprefix("nan"))
+    if plain in _NEUTRAL_VALUES:
+        return plain(_filled(x, is_number, _NEUTRAL_VALUES[plain]), *args, **options)
+    where = is_number & options.pop("where", True)
+    return plain(x, *args, where=where, **options)
+
+
+def _refused(function: Function, *args: Any, **options: Any) -> Any:
+    """Handle a function whose own code would run on random variables, and give a wrong answer."""
+    raise unsupported(function)
+
+
+_NEUTRAL_VALUES = {np.sum: 0.0, np.cumsum: 0.0, np.prod: 1.0, np.cumprod: 1.0}
+_NAN_SKIPPING = (np.nansum, np.nancumsum, np.nanprod, np.nancumprod, np.nanmean, np.nanvar, np.nanstd)
 _JOINS = (np.stack, np.concatenate, np.hstack, np.vstack, np.column_stack)
 _MOVES = (np.reshape, np.ravel, np.transpose, np.squeeze, np.expand_dims, np.moveaxis, np.swapaxes, np.broadcast_to)
 _PICKS = (np.flip, np.roll, np.take, np.tile, np.repeat, np.diag, np.diagonal, np.tril, np.triu)
 
 _HANDLERS: dict[Function, Function] = {
     **dict.fromkeys(_JOINS + _MOVES + _PICKS, _moved),
+    **dict.fromkeys(_NAN_SKIPPING, _skipping_nan),
     **dict.fromkeys((np.diff, np.trace, np.average, np.trapezoid), _linear),
     **dict.fromkeys((np.dot, np.inner, np.outer, np.vdot), _dot),
     **dict.fromkeys((np.linalg.inv, np.linalg.det, np.linalg.eigvalsh, np.linalg.cholesky), _stacked),
@@ -252,6 +271,7 @@ _HANDLERS: dict[Function, Function] = {
     np.std: _reduction(_std),
     np.cumsum: _cumulative,
     np.cumprod: _cumulative,
+    np.nan_to_num: _refused,
     np.sort: _sort,
     np.where: _where,
     np.clip: _clip,

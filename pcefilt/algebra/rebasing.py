@@ -11,7 +11,7 @@ from pcefilt.algebra.equivalent_series import equivalent_series
 from pcefilt.algebra.nataf import nataf_from_draws, nataf_rebase
 from pcefilt.algebra.polynomials.basis import Basis, basis_size, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
-from pcefilt.algebra.polynomials.germs import Germ, doubts_of, new_germs
+from pcefilt.algebra.polynomials.germs import Germ, doubts_of, new_germs, setting_on
 from pcefilt.algebra.polynomials.quadrature import scattered_rule
 from pcefilt.algebra.series.expansion import E, Expansion
 from pcefilt.algebra.series.formulas import gaussian_mask
@@ -44,7 +44,7 @@ def rebased(variable: E, method: str) -> E:
     coefficients = zero_coefficients((variable.size,), basis.size)
     coefficients[:, 0] = mean
     coefficients[:, 1 : 1 + anomalies.shape[1]] = anomalies
-    germs = new_germs(basis.families, doubts_of(variable.germs))
+    germs = new_germs(basis.families, doubts_of(variable.germs), setting_on(variable.germs))
     return variable._new(coefficients.reshape(*variable.shape, basis.size), basis, germs, variable._cap)
 
 

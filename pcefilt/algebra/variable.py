@@ -406,7 +406,7 @@ def _operand(value: Any) -> Any:
     array = np.asarray(value)
     if array.dtype.kind in "biuf":
         return array.astype(float, copy=False)
-    refuse_dates("The value", array)
+    refuse_dates("The value", value)
     if array.dtype != object or not all(holds_variable(item) or is_real_number(item) for item in array.flat):
         return None
     if holds_variable(array.tolist()):

@@ -6,11 +6,12 @@ Those methods import it when they are called, so that stating a model stays quic
 from __future__ import annotations
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NoReturn
 
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.black_box import BlackBoxModel
 from pcefilt.modelling.symbolic_model import SymbolicModel
+from pcefilt.runtime.errors import ModelError
 from pcefilt.runtime.options import plain_numbers
 
 if TYPE_CHECKING:
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 
     from pcefilt.algebra.variable import RandomVariable
     from pcefilt.forecasts.galerkin_system import GalerkinSystem
+    from pcefilt.forecasts.state import State
 
 
 class Simulator(BaseModel):
@@ -26,7 +28,7 @@ class Simulator(BaseModel):
     @plain_numbers
     def advance(
         self,
-        x: RandomVariable,
+        x: RandomVariable | State,
         start: float,
         stop: float,
         *,
@@ -34,6 +36,7 @@ class Simulator(BaseModel):
         degree: int | None = None,
         inputs: Any = None,
         integrator: Any = None,
+        events_at_start: bool | None = None,
     ) -> RandomVariable:
         """Carry a random vector from one time to a later one, by Galerkin projection onto its own germs.
 
@@ -43,8 +46,9 @@ class Simulator(BaseModel):
 
         Parameters
         ----------
-        x : RandomVariable
-            The `states` in the model's order, and then those of its `parameters` that are not `known`.
+        x : RandomVariable or State
+            The `states` in the model's order, and then those of its `parameters` that are not `known`. A `State`
+            stands for that vector, and brings its own known parameters and inputs.
         start, stop : float
             The events after `start` happen, up to and at `stop`.
         known : mapping, optional
@@ -56,6 +60,9 @@ class Simulator(BaseModel):
             For a model with inputs: a column for each, indexed by time, or a constant value for each.
         integrator : optional
             As in `assimilate`.
+        events_at_start : bool, optional
+            Whether the events at `start` have yet to happen. A `State` knows that, and so does a vector that was
+            computed from the last step. For any other, an event at `start` needs this option.
 
         Examples
         --------
@@ -65,7 +72,7 @@ class Simulator(BaseModel):
         """
         from pcefilt.forecasts.advancing import advance
 
-        return advance(self, x, start, stop, known, degree, inputs, integrator)
+        return advance(self, x, start, stop, known, degree, inputs, integrator, events_at_start)
 
     def simulate(
         self,
@@ -177,8 +184,9 @@ class Model(SymbolicModel, Simulator):
         """Return the equations of the coefficients, on a basis of up to 126 terms in the germs of `prior`.
 
         ``x_k`` is the coefficient of the k-th orthonormal polynomial, so ``x_0`` is the mean. A term that is not a
-        polynomial is shown as an expectation. The equations hold between events. With their ``initial`` and ``known``
-        values they give the forecast of ``pf.propagate(model, prior, times, degree=degree)``.
+        polynomial is shown as an expectation. With their ``initial`` and ``known`` values the equations give the
+        forecast of ``pf.propagate(model, prior, times, degree=degree)``, without any process noise. They hold between
+        events, so ``initial`` includes those at the start, and is refused if there are later ones.
 
         Examples
         --------
@@ -228,3 +236,10 @@ class BlackBox(BlackBoxModel, Simulator):
     >>> print(round(forecast.final["x"].mean(), 4), forecast.check.verified)
     0.3697 True
     """
+
+    def galerkin_system(self, prior: Mapping[Any, Any], *, degree: int = 2) -> NoReturn:
+        """Raise a `ModelError`, since a black box has no equations to project."""
+        raise ModelError(
+            "A black box has no Galerkin system, as it has no equations to project. Write them in SymPy with pf.Model. "
+            "For the coefficients of a forecast, take pf.propagate(model, prior, times).final.coefficients."
+        )

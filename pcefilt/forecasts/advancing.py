@@ -4,21 +4,24 @@ from __future__ import annotations
 
 import math
 import threading
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from pcefilt.algebra.polynomials.basis import basis_size, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
-from pcefilt.algebra.polynomials.germs import new_germs
+from pcefilt.algebra.polynomials.germs import new_germs, setting_on
 from pcefilt.algebra.series.transforms import IDENTITY
-from pcefilt.algebra.variable import RandomVariable, as_variable
+from pcefilt.algebra.variable import RandomVariable, as_variable, stack
 from pcefilt.forecasts.driver import located
+from pcefilt.forecasts.state import State
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.inputs import InputTable, sets_off
+from pcefilt.modelling.instants import is_same_instant
 from pcefilt.modelling.planning import plan_times
 from pcefilt.modelling.setting import Setting
 from pcefilt.modelling.symbolic_model import SymbolicModel
@@ -36,17 +39,33 @@ _NO_INPUTS = np.zeros(0)
 
 
 def advance(
-    model: BaseModel, x: Any, start: Any, stop: Any, known: Any, degree: int | None, inputs: Any, integrator: Any
+    model: BaseModel,
+    x: Any,
+    start: Any,
+    stop: Any,
+    known: Any,
+    degree: int | None,
+    inputs: Any,
+    integrator: Any,
+    events_at_start: bool | None,
 ) -> RandomVariable:
     """Return the result of `Model.advance`."""
     model = _without_bounds(model._working())
-    x = as_variable(x)
     start, stop = _checked_times(start, stop)
-    values = _known_values(model, known, x.shape)
+    values = _known_values(model, known)
+    if isinstance(x, State):
+        values = {name: value for name, value in x.known.items() if name in model.parameters} | values
+        setting = x.setting
+        x = _as_vector(model, x, values)
+    else:
+        x = as_variable(x)
+        setting = setting_on(x.germs)
+    values = _completed(model, values, x.shape)
     prepared = _prepared(model, tuple(values), checked_integrator(integrator), threading.get_ident())
     dynamics = prepared.dynamics
     if values != dynamics.known:
         dynamics.change_known(values)
+    step = _step(dynamics, setting, start, stop, inputs, events_at_start)
 
     noise_germs = new_germs([HERMITE] * dynamics.process_noise.germs)
     germs = x.germs + noise_germs
@@ -61,10 +80,12 @@ def advance(
     expansion = np.zeros((len(dynamics.variables), basis.size))
     expansion[rows] = x.coefficients_on(basis, germs)
     try:
-        for interval in _intervals(dynamics, start, stop, inputs):
+        for interval in step.intervals:
             expansion = projection.advance(expansion, interval)
     except DivergenceError as error:
         raise located(error) from None
+    if step.end is not None:  # The germs outlast an update and a rebase, so the next step finds it there.
+        germs = tuple([replace(germ, setting=step.end) for germ in germs])
     return RandomVariable.from_coefficients(expansion[rows].reshape(*x.shape, basis.size), basis, germs)
 
 
@@ -103,8 +124,8 @@ def _checked_times(start: Any, stop: Any) -> tuple[float, float]:
     return first, last
 
 
-def _known_values(model: BaseModel, known: Any, shape: tuple[int, ...]) -> dict[str, float]:
-    """Check that `known` and a vector of this `shape` cover the model, and return the values of what it lacks."""
+def _known_values(model: BaseModel, known: Any) -> dict[str, float]:
+    """Check the argument `known`, and return its numbers by name."""
     if not isinstance(known, Mapping | None):
         raise ModelError(f"known must be a mapping from parameters to numbers, such as {{'k': 4.0}}, got {known!r}.")
     values = {}
@@ -116,7 +137,26 @@ def _known_values(model: BaseModel, known: Any, shape: tuple[int, ...]) -> dict[
         if not math.isfinite(value):
             raise ModelError(f"known needs a number for {name!r}, got {given!r}. Put an uncertain parameter into x.")
         values[name] = value
+    return values
 
+
+def _as_vector(model: BaseModel, state: State, known: Mapping[str, float]) -> RandomVariable:
+    """Return the model's states and its unknown parameters, out of a `state` that may have more."""
+    parameters = [name for name in model.parameters if name not in known]
+    needed = [*model._stated.states, *(name for name in parameters if name in _moving_parameters(model))]
+    missing = [name for name in needed if name not in state]
+    if missing:
+        raise ModelError(
+            f"The state has {list(state)}, but the model also needs {missing}. Give parameters in known=, or pass a "
+            "vector, as from pf.stack."
+        )
+    if all(name in state for name in parameters):
+        needed = [*model._stated.states, *parameters]
+    return stack([state[name] for name in needed])
+
+
+def _completed(model: BaseModel, values: dict[str, float], shape: tuple[int, ...]) -> dict[str, float]:
+    """Check that the known `values` and a vector of this `shape` cover the model, and return all that it lacks."""
     states = model._stated.states
     unknown = [name for name in model.parameters if name not in values]
     if len(shape) <= 1 and math.prod(shape) == len(states) + len(unknown):
@@ -150,22 +190,54 @@ def _default_degree(dynamics: Dynamics, x: RandomVariable, germs: int) -> int:
     return max(own, Discretisation().default_degree(dynamics, germs))
 
 
-def _intervals(dynamics: Dynamics, start: float, stop: float, inputs: Any) -> Iterator[Interval]:
-    """Yield the intervals between the changes of the inputs. They hold the events after `start`, and up to `stop`."""
+class _Step(NamedTuple):
+    """The intervals between the changes of the inputs, and for a model with events the setting at their `end`."""
+
+    intervals: list[Interval]
+    end: Setting | None = None
+
+
+def _step(
+    dynamics: Dynamics, reached: Setting | None, start: float, stop: float, inputs: Any, events_at_start: bool | None
+) -> _Step:
+    """Plan the way from `start` to `stop`, for a vector that is known to have `reached` some setting."""
     model = dynamics.model
     dynamics.check_interval(start, stop)
-    if inputs is None and not model.input_width and not model.is_discrete:
-        if stop > start:
-            yield Interval(start, stop, _NO_INPUTS, _NO_INPUTS)
-        return
+    if not isinstance(events_at_start, bool | np.bool_ | None):
+        raise ModelError(f"events_at_start must be True or False, got {events_at_start!r}.")
+    if inputs is None and not (model.input_width or model.is_discrete or model.events):
+        return _Step([Interval(start, stop, _NO_INPUTS, _NO_INPUTS)] if stop > start else [])
     table = InputTable.read(model, inputs, Clock())
     if sets_off(model, table.values[np.isinf(table.times)]).any():
         raise DataError(
             f"The inputs {list(model.triggers)} set off events, and a constant does not say whether that is at the "
             "start or at the stop. Give them in a table by time."
         )
-    setting = Setting(start, start, known=dynamics.known, is_after_schedule=True)
-    timeline = plan_times(model, setting, np.array([stop]), table, reads_totals=False)
-    rows = timeline.rows.after_start(start, timeline.start_inputs)
-    for row in np.flatnonzero((timeline.times > start) & (np.diff(rows.times) > 0)):
-        yield Interval(rows.times[row], rows.times[row + 1], rows.inputs[row], rows.inputs[row + 1])
+
+    if reached is not None and not is_same_instant(start, reached.time):
+        reached = None
+    skips_start = events_at_start is not None and not events_at_start
+    setting = Setting(start, start, inputs={} if reached is None else reached.inputs, is_after_schedule=skips_start)
+    if reached is not None and events_at_start is None:
+        setting = reached
+    timeline = plan_times(model, replace(setting, known=dynamics.known), np.array([stop]), table, reads_totals=False)
+    has_events_at_start = timeline.start.solver_time < setting.solver_time
+    if has_events_at_start and reached is None and events_at_start is None:
+        raise DataError(
+            f"An event falls at start={start:g}, and x could hold before it or after it. Pass events_at_start=True if "
+            "it has yet to happen, as for a prior, or False if x includes it. A loop can pass "
+            "events_at_start=(step == 0)."
+        )
+
+    rows = timeline.rows.after_start(timeline.start.solver_time, timeline.start_inputs)
+    is_crossed = np.diff(rows.times) > 0
+    if skips_start:
+        is_crossed &= timeline.times > start
+    intervals = [
+        Interval(rows.times[row], rows.times[row + 1], rows.inputs[row], rows.inputs[row + 1])
+        for row in np.flatnonzero(is_crossed)
+    ]
+    if not model._stated.events:
+        return _Step(intervals)
+    end = timeline.setting(timeline.reported[-1])
+    return _Step(intervals, replace(end, inputs={name: end.inputs[name] for name in model.triggers}))

@@ -11,7 +11,7 @@ import numpy as np
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from pcefilt.algebra.expectation import Expectation
+from pcefilt.algebra.expectation import Expectation, SpelledExpectation
 from pcefilt.algebra.polynomials.basis import Basis, basis_size, total_degree_basis
 from pcefilt.algebra.polynomials.germs import creation_ranks
 from pcefilt.algebra.polynomials.triples import symmetric_triples
@@ -19,12 +19,15 @@ from pcefilt.algebra.series.transforms import Transform
 from pcefilt.algebra.symbolic import basis_in_sympy
 from pcefilt.forecasts.start import initial_state, started
 from pcefilt.forecasts.state import ModelState
+from pcefilt.modelling.events import Event
+from pcefilt.modelling.instants import is_before
 from pcefilt.modelling.printing import aligned_latex
 from pcefilt.modelling.prior import Prior
+from pcefilt.modelling.schedule import known_times
 from pcefilt.modelling.setting import Setting
 from pcefilt.modelling.starts import names_in
 from pcefilt.modelling.symbolic_model import SymbolicModel
-from pcefilt.modelling.symbols import real_symbol
+from pcefilt.modelling.symbols import real_symbol, symbol_names
 from pcefilt.runtime.errors import ModelError, check_count
 from pcefilt.solvers.codegen.equations import from_coordinate
 from pcefilt.solvers.codegen.galerkin_plan import Plan
@@ -49,28 +52,55 @@ class GalerkinSystem(list[sp.Equality]):
     ----------
     basis : list
         The orthonormal polynomials, in the germs ``xi_1, xi_2, ...``. The germs have a mean of 0 and a variance of 1.
-    initial : dict
-        The value of each unknown function at the start, in the order of the equations.
     known : dict
-        The value of each constant: the coefficients of the uncertain parameters, and the known parameters.
+        The value of each constant: the coefficients of the uncertain parameters, and the known parameters. It also
+        holds each of the `noises` at its mean of 0.
     expansions : dict
-        Each state and uncertain parameter in its coefficients and the germs, by name. A bounded state is expanded in
-        its logarithm or its logit, as in ``exp(log_x_0(t) + ...)``.
+        Each state and uncertain parameter in its coefficients and the germs, by name, as the equations have it. A
+        bounded state is expanded in its logarithm or its logit, as in ``exp(log_x_0(t) + ...)``. So is a lognormal
+        or bounded parameter within an expectation.
     time : sympy.Symbol
+    inputs : list
+        The model's inputs. Like the time and the known parameters, they are the symbols that the user wrote.
+    noises : list
+        The white noises, such as ``dW_x/dt``. Those of a map are standard normals.
+    events : list of Event
+        The events that may happen after the start. The equations hold only between them.
     """
 
     basis: list[sp.Expr]
-    initial: dict[sp.Expr, float]
-    known: dict[sp.Symbol, float]
+    known: dict[sp.Expr, float]
     expansions: dict[str, sp.Expr]
     time: sp.Symbol
+    inputs: list[sp.Expr]
+    noises: list[sp.Expr]
+    events: list[Event]
+    _initial: dict[sp.Expr, float]
+
+    @property
+    def initial(self) -> dict[sp.Expr, float]:
+        """The value of each unknown function after any events at the start, in the order of the equations.
+
+        It is refused if there are later `events`, since a solver that started from it would pass them by.
+        """
+        if self.events:
+            raise ModelError(
+                f"The equations leave out the event '{self.events[0]}', so integrating them from system.initial would "
+                "give a wrong answer. Use pf.propagate with degree=, or take the system of the model without that "
+                "event, and integrate it only as far as the event."
+            )
+        return self._initial
 
     def __repr__(self) -> str:
         printer = _Printer(self.time)
-        return "\n".join(f"{printer.doprint(each.lhs)} = {printer.doprint(each.rhs)}" for each in self)
+        lines = [f"{printer.doprint(each.lhs)} = {printer.doprint(each.rhs)}" for each in self]
+        return "\n".join([*lines, *self._event_notes()])
 
     def _repr_latex_(self) -> str:
-        return f"$$\n{aligned_latex(self)}\n$$"
+        return "\n\n".join([f"$$\n{aligned_latex(self)}\n$$", *self._event_notes()])
+
+    def _event_notes(self) -> list[str]:
+        return [f"The equations leave out the event: {event}" for event in self.events]
 
     def _repr_pretty_(self, printer: Any, is_cycle: bool) -> None:
         """Keep IPython from printing it as a plain list."""
@@ -105,7 +135,7 @@ def galerkin_system(model: SymbolicModel, given: Mapping[Any, Any], degree: int)
             f"Degree {degree} in {len(start.germs)} germs has {terms:,} terms, and at most {_MOST_TERMS} can be shown. "
             "Lower the degree, or give more of the prior as numbers."
         )
-    return _Projector(dynamics, start, total_degree_basis(start.basis.families, degree)).system()
+    return _Projector(model._working(), dynamics, start, total_degree_basis(start.basis.families, degree)).system()
 
 
 def _start(dynamics: Dynamics, prior: Prior) -> ModelState:
@@ -144,22 +174,29 @@ class _Names:
 class _Projector:
     """Writes the projection of some dynamics onto a basis, in the germs of their `start`."""
 
-    def __init__(self, dynamics: Dynamics, start: ModelState, basis: Basis) -> None:
+    def __init__(self, model: SymbolicModel, dynamics: Dynamics, start: ModelState, basis: Basis) -> None:
         assert dynamics.equations is not None
         self._dynamics = dynamics
         self._equations = dynamics.equations
         self._start = start
         self._basis = basis
-        model = dynamics.model
-        self._names = _Names([*dynamics.variables, *model.parameters, *model.inputs])
-        self._time = real_symbol(self._names.single(model.time or "t"))
+        names = [*dynamics.variables, *model.parameters, *model.inputs]
+        self._names = _Names(names)
+        self._expectation_type = SpelledExpectation if "E" in names else Expectation
+        self._time = model._as_written(self._names.single(model.time or "t"))
+        self._inputs = list(map(model._as_written, model.inputs))
+        as_written = {real_symbol(name): model._as_written(name) for name in (*dynamics.known, *model.inputs)}
+        originals = self._equations.originals
+        self._users_symbols = {numbered: as_written.get(each, each) for numbered, each in originals.items()}
+        self._users_symbols[self._equations.symbols.time] = self._time
         self._germs = sp.Tuple(*map(sp.Symbol, self._names.numbered("xi", creation_ranks(start.germs) + 1)))
         self._polynomials = basis_in_sympy(basis, self._germs)
         self._design = Quadrature().design(basis)
         self._rule = sp.Tuple(*map(tuple, np.vstack([self._design.weights, self._design.nodes]).T.tolist()))
-        self._values: dict[sp.Expr, float] = {real_symbol(name): value for name, value in dynamics.known.items()}
+        self._values: dict[sp.Expr, float] = {model._as_written(name): value for name, value in dynamics.known.items()}
         self._rows: dict[sp.Symbol, Row] = {}  # The coefficients of each symbol of the plan.
         self._functions: dict[sp.Symbol, sp.Expr] = {}  # Each unknown as a function of the germs.
+        self._noises: dict[object, sp.Expr] = {}  # The white noise of each source.
 
     def system(self) -> GalerkinSystem:
         model = self._dynamics.model
@@ -172,23 +209,57 @@ class _Projector:
         right_sides = self._with_noise(self._projected(self._equations.drift))
 
         system = GalerkinSystem()
-        in_users_symbols = self._equations.originals | {symbols.time: self._time}
         shown = symbols.states[: len(model._stated.states)]  # The states of totals belong to the sensors.
         for state, row in zip(shown, right_sides, strict=False):
             for function, right in zip(self._rows[state], row, strict=True):
-                system.append(sp.Eq(self._left_side(function), right.xreplace(in_users_symbols), evaluate=False))
-        used = set().union(*(equation.rhs.free_symbols for equation in system))
+                system.append(sp.Eq(self._left_side(function), right.xreplace(self._users_symbols), evaluate=False))
+        right_sides_shown = sp.Tuple(*(equation.rhs for equation in system))
         system.time = self._time
+        system.inputs = self._inputs
+        system.noises = [noise for noise in self._noises.values() if right_sides_shown.has(noise)]
         system.basis = self._polynomials
-        system.initial = {function: self._values[function] for state in shown for function in self._rows[state]}
-        system.known = {symbol: value for symbol, value in self._values.items() if symbol in used}
+        system.events = self._pass_first_events()
+        system._initial = {function: self._values[function] for state in shown for function in self._rows[state]}
+
+        used = right_sides_shown.free_symbols
         system.expansions = {}
         for name, state in zip(model.states, shown, strict=False):
             system.expansions[name] = from_coordinate(model.link(name), self._functions[state])
         for name, parameter in zip(self._dynamics.uncertain, symbols.parameters, strict=True):
-            system.expansions[name] = self._series(self._rows[parameter])
-            system.known |= {symbol: self._values[symbol] for symbol in self._rows[parameter]}
+            system.expansions[name] = self._functions[parameter]
+            if used.isdisjoint(self._functions[parameter].free_symbols):  # No expectation holds its logarithm.
+                system.expansions[name] = self._series(self._rows[parameter])
+        used |= sp.Tuple(*system.expansions.values()).free_symbols
+        system.known = {symbol: value for symbol, value in self._values.items() if symbol in used}
+        system.known |= dict.fromkeys(system.noises, 0.0)
         return system
+
+    def _pass_first_events(self) -> list[Event]:
+        """Apply the events at the start to the initial values, and return the events that are still to come."""
+        model = self._dynamics.model
+        setting = self._start.setting
+        assert setting is not None
+        to_come = []
+        for jump in self._equations.events:
+            if set(jump.event.jump).isdisjoint(model._stated.states):  # It ends the period of a total.
+                continue
+            scheduled = known_times(jump.times, self._dynamics.known)
+            times = [time for time in scheduled if not is_before(time, setting.time)]
+            is_later = any(is_before(setting.time, time) for time in times)
+            needs_inputs = not symbol_names(jump.event.jump.values()).isdisjoint(model.inputs)
+            if is_later or isinstance(jump.event.at, str) or (times and needs_inputs):
+                to_come.append(jump.event)
+            elif not setting.is_after_schedule:
+                for time in times:
+                    self._apply_jump(jump.values, time)
+        return to_come
+
+    def _apply_jump(self, new_values: Mapping[sp.Symbol, sp.Expr], time: float) -> None:
+        """Replace the initial coefficients of some states by the projection of their new values."""
+        before = {symbol: sp.Float(value) for symbol, value in (self._values | {self._time: time}).items()}
+        for state, row in zip(new_values, self._projected(list(new_values.values())), strict=True):
+            for function, value in zip(self._rows[state], row, strict=True):
+                self._values[function] = float(value.xreplace(self._users_symbols).xreplace(before))
 
     def _left_side(self, function: sp.Expr) -> sp.Expr:
         model = self._dynamics.model
@@ -214,7 +285,7 @@ class _Projector:
             self._functions[parameter] = from_coordinate(own, coordinate)
 
     def _constants(self, stem: str, values: Sequence[float]) -> Row:
-        symbols = list(map(real_symbol, self._names.numbered(stem, range(len(values)))))
+        symbols = list(map(sp.Symbol, self._names.numbered(stem, range(len(values)))))
         self._values.update(zip(symbols, values, strict=True))
         return symbols
 
@@ -250,12 +321,12 @@ class _Projector:
         return [coefficients(output) for output in plan.outputs]
 
     def _expectation(self, integrand: sp.Expr) -> sp.Expr:
-        return Expectation(integrand, self._germs, self._rule) if self._germs else integrand
+        return self._expectation_type(integrand, self._germs, self._rule) if self._germs else integrand
 
     def _with_noise(self, drift: list[Row]) -> list[Row]:
         """Add the projected amplitude of each source of noise, times that white noise."""
         model = self._dynamics.model
-        noises: dict[object, sp.Expr] = {}
+        noises = self._noises
         for row, name, amplitude in zip(drift, model.states, self._equations.noise_amplitudes, strict=True):
             sources = dict(enumerate(amplitude, 1)) if amplitude.is_Matrix else {name: amplitude}
             for source, coefficients in zip(sources, self._projected(list(sources.values())), strict=True):

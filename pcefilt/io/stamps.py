@@ -17,6 +17,7 @@ from pcefilt.io.units import find_unit
 from pcefilt.runtime.errors import DataError
 
 _ZONE = re.compile(r"(?i)tz(_cd)?|time[ _]?zone")
+_INFINITE_TIME_REMEDY = "For a reading at rest, give a finite time by which the model has come to rest."
 _ELAPSED = re.compile(
     r"(?i)elapsed|duration|since|after|\brel(ative|\b|_)|(run|up|test)[ _]?time|stopwatch|timer|dauer|laufzeit"
 )
@@ -62,7 +63,7 @@ def read_stamps(table: Table, names: list[str], options: TimeOptions) -> Stamps:
             return Stamps(column, values)
         values -= values.dt.normalize()
     elif re.fullmatch(r"\d{1,4} \d+:\S+( \w+)?", column.iloc[0]):  # the number of a day, and a clock time
-        days = pd.to_timedelta(table.numbers(table.cells[names[0]]), unit="D")
+        days = pd.to_timedelta(table.numbers(table.cells[names[0]], _INFINITE_TIME_REMEDY), unit="D")
         return Stamps(column, days + dates.parse_clock_times(table.cells[names[-1]], "h"), of_day=True)
     elif column.str.fullmatch(DURATION).any():
         return Stamps(column, dates.complete(column, pd.to_timedelta(column, errors="coerce"), "is not a duration."))
@@ -89,7 +90,7 @@ def _joined(table: Table, names: list[str]) -> pd.Series:
 def _from_numbers(table: Table, column: pd.Series, stated: str, options: TimeOptions) -> Stamps:
     if holds_labels(column):
         raise cell_error(column, True, "is not a time. Choose the column with time=, or state its date_format=.")
-    numbers = table.numbers(column)
+    numbers = table.numbers(column, _INFINITE_TIME_REMEDY)
     unit = find_unit(stated)
     date_format = options.date_format
     if not date_format and options.origin is None and column.name != UNNAMED_INDEX:

@@ -70,14 +70,14 @@ class Table:
         name = " ".join(time)
         return name if find_unit(self.time_unit(name)) in (None, unit) else f"time ({unit})"
 
-    def numbers(self, column: pd.Series) -> np.ndarray:
-        """Read a column as finite numbers, with NaN for a gap."""
+    def numbers(self, column: pd.Series, remedy: str) -> np.ndarray:
+        """Read a column as finite numbers, with NaN for a gap. `remedy` says what to do about an infinite one."""
         if column.dtype.kind in "fiub":
             numbers = column.to_numpy(dtype=float, na_value=np.nan)
         else:
             numbers = parse_numbers(column, self.decimal or decimal_mark(column, self._proven_marks, self.delimiter))
         if np.isinf(numbers).any():
-            raise cell_error(column, np.isinf(numbers), "is infinite, or too large. Use NaN if it was not measured.")
+            raise cell_error(column, np.isinf(numbers), f"is infinite, or too large. {remedy}")
         return numbers
 
     def readings(self, names: Mapping[str, str]) -> dict[str, np.ndarray]:
@@ -97,7 +97,7 @@ class Table:
                 codes, cells = zip(*map(split_sign, as_text(column)), strict=True)
                 signs[sign_column(name)] = np.where(column.isna(), np.nan, codes)
                 column = pd.Series(cells, column.index, name=label)
-            values = self.numbers(column)
+            values = self.numbers(column, "Use NaN if it was not measured.")
             if self.missing:
                 values[np.isin(values, pd.to_numeric(self.missing, errors="coerce"))] = np.nan
             if self.missing or self.missing is None:

@@ -7,6 +7,7 @@ from dataclasses import replace
 from typing import Any, Self
 
 import sympy as sp
+from sympy.core.function import AppliedUndef
 
 from pcefilt.modelling.base_model import PLACEHOLDER, BaseModel
 from pcefilt.modelling.diffusion import diffusion_by_state, read_amplitudes
@@ -37,6 +38,12 @@ class SymbolicModel(BaseModel):
 
     _declared_parameters: tuple[str, ...] = ()
     """The names that were assigned to `parameters`. They come first, and stay even if no expression uses them."""
+
+    _users_symbols: Mapping[str, sp.Symbol] = {}
+    """The symbols as the user first wrote them, by name."""
+
+    _input_functions: Mapping[str, Mapping[str, Any]] = {}
+    """The assumptions of each input that was written as ``u(t)``. SymPy 1.13 cannot pickle the function itself."""
 
     def __init__(
         self,
@@ -79,6 +86,7 @@ class SymbolicModel(BaseModel):
             *self._declared_parameters,
             *sorted(used - varying - {self.time, *self._declared_parameters}),
         )
+        self._remember_symbols(reader, keys, input_keys)
         self._check_kind()
         self._finish(bounds)
 
@@ -167,6 +175,19 @@ class SymbolicModel(BaseModel):
     def __repr__(self) -> str:
         self._working()
         return model_text(self, self.equations)
+
+    def _remember_symbols(self, reader: ExpressionReader, keys: Sequence[Any], input_keys: Sequence[Any]) -> None:
+        """Keep what `_as_written` needs. A model that is checked again after a change keeps what it had."""
+        in_keys = {symbol.name: symbol for key in keys if isinstance(key, sp.Basic) for symbol in key.free_symbols}
+        self._users_symbols = {**in_keys, **reader.symbols, **self._users_symbols}
+        functions = {key.name: key.func._kwargs for key in input_keys if isinstance(key, AppliedUndef)}
+        self._input_functions = {**functions, **self._input_functions}
+
+    def _as_written(self, name: str) -> sp.Expr:
+        """Return the user's own symbol for a parameter, an input or the time, so that ``subs`` finds it."""
+        if name in self._input_functions:
+            return sp.Function(name, **self._input_functions[name])(self._as_written(self.time or "t"))
+        return self._users_symbols.get(name, sp.Symbol(name))
 
     def _read_sensors(self, observe: Any, read: Read) -> dict[str, Sensor]:
         if observe is None:

@@ -99,12 +99,17 @@ class ExpressionReader:
         The names that may be written as ``x(t)``.
     time : str or None
         The name of the time.
+
+    Attributes
+    ----------
+    symbols : dict
+        The user's own symbol for each name that has been met.
     """
 
     def __init__(self, functions_of_time: Container[str] = (), time: str | None = None) -> None:
         self._functions_of_time = functions_of_time
         self._time = time
-        self._symbols: dict[str, sp.Symbol] = {}
+        self.symbols: dict[str, sp.Symbol] = {}
 
     def read(self, value: Any, where: str) -> sp.Expr:
         """Convert an expression or a number. `where` names it in an error."""
@@ -135,7 +140,7 @@ class ExpressionReader:
         for symbol in keys:
             if not isinstance(symbol, sp.Symbol):
                 continue
-            first = self._symbols.setdefault(symbol.name, symbol)
+            first = self.symbols.setdefault(symbol.name, symbol)
             if first != symbol and (first.is_Dummy or symbol.is_Dummy):
                 raise ModelError(
                     f"The model has a Dummy named {symbol.name!r} and another symbol of that name. They differ in "

@@ -6,7 +6,7 @@ import hashlib
 import math
 import numbers
 import reprlib
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -109,6 +109,12 @@ class Table(sp.AtomicExpr):
     def _latex(self, printer: Any) -> str:
         return rf"\text{{{len(self.points)} points}}"
 
+    def _pythoncode(self, printer: Any) -> str:
+        """Write the table for `sympy.lambdify` as a tuple of its arguments, from which `Lookup` builds it again."""
+        return repr((tuple(self.points.tolist()), tuple(self.values.tolist()), self.kind))
+
+    _lambdacode = _mpmathcode = _numpycode = _pythoncode
+
     @property
     def weighted_point(self) -> float | None:
         """The point at which the table is 1, if it is 0 at all others. It is then the weight of that point's value."""
@@ -153,6 +159,9 @@ class Table(sp.AtomicExpr):
         return values if order == 0 else np.where(x < knots[0], 0.0, values)
 
 
+_cached_table = lru_cache(maxsize=64)(Table)
+
+
 class Lookup(sp.Function):
     """``Lookup(x, table, order)`` is the derivative of that order of the table's curve at x."""
 
@@ -189,8 +198,10 @@ class Lookup(sp.Function):
         return call if exp is None else f"{call}^{{{exp}}}"
 
     @staticmethod
-    def _imp_(x: Any, table: Table, order: int) -> np.ndarray:
+    def _imp_(x: Any, table: Table | tuple[Any, ...], order: int) -> np.ndarray:
         """The implementation that `sympy.lambdify` and `evalf` look for."""
+        if isinstance(table, tuple):
+            table = _cached_table(*table)
         return table.at(x, order)
 
 

@@ -70,14 +70,28 @@ class ResultParts:
         """Return the last row at or before each time. It is -1 before the first."""
         return np.searchsorted(self._history.times, numbers + self._rounding(numbers), side="right") - 1
 
+    def _matching_rows(self, numbers: np.ndarray) -> np.ndarray:
+        """Return the row at or before each of some times in order. A repeated time takes the rows there in turn.
+
+        They are matched from the end, so a time that is given once has the last of its rows.
+        """
+        rounding = self._rounding(numbers)
+        last = self._last_rows(numbers)
+        first = np.minimum(np.searchsorted(self._history.times, numbers - rounding), last)
+        later_repeats = np.searchsorted(numbers, numbers + rounding, side="right") - 1 - np.arange(len(numbers))
+        return np.maximum(last - later_repeats, first)
+
     def _rows_at(self, time: Any) -> np.ndarray:
         """Return the rows at a user's `time`, in order. The start counts as row -1."""
         number = self._clock.to_numbers(time)
         times = np.append(self._history.prior.time, self._history.times)
         nearest = times[np.argmin(np.abs(times - number))]
         if not abs(nearest - number) <= self._rounding(nearest):
+            remedy = "add a row of NaN at that time to the data, or use forecast for a later time"
+            if self.kind == "forecast":
+                remedy = "add that time to the `times` of the forecast"
             raise DataError(
                 f"The result has no row at time {time}; the nearest is {self._clock.to_index(nearest)[0]}. To get one, "
-                "add a row of NaN at that time to the data, or use forecast for a later time."
+                f"{remedy}."
             )
         return np.flatnonzero(is_same_instant(times, nearest)) - 1

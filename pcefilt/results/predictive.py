@@ -83,7 +83,7 @@ class Predictive:
         bars = result._error_bars(name)
         if bars is not None:
             times = result._history.times
-            rows = np.arange(len(times)) if numbers is times else result._last_rows(numbers)
+            rows = result._matching_rows(numbers)
             has_own = (np.abs(times[rows] - numbers) <= result._rounding(numbers)) & (bars[rows] > 0)
             variances[has_own] = bars[rows[has_own]] ** 2
         entries = column_at(inputs, column, numbers, result._clock)
@@ -104,7 +104,7 @@ class Predictive:
     def _states_at(self, numbers: np.ndarray, inputs: InputTable) -> Iterator[State]:
         """Yield the state at each time: that of a row, or else the forecast from the row before."""
         result = self.result
-        rows = result._last_rows(numbers)
+        rows = result._matching_rows(numbers)
         for row in np.unique(rows).tolist():
             start = result._history.state(row)
             wanted = numbers[rows == row]

@@ -152,7 +152,8 @@ class Result(ResultParts):
         """Return the first of the result's times at which a condition holds, or infinity if it holds at none.
 
         The condition is an inequality in the model's symbols, such as ``x > 3``, or one on paths, such as
-        ``result[x] > limit``. Dates count as numbers on the model's time axis.
+        ``result[x] > limit``. The answer is a number in the model's unit of time, counted from time 0, also where the
+        rows have dates. The number of a row's date is ``result.at(date).time``.
 
         Examples
         --------
@@ -335,7 +336,8 @@ class Result(ResultParts):
         Parameters
         ----------
         times : array, optional
-            By default those of the rows. To any other, the estimate of the row before it is carried on.
+            By default those of the rows. To any other, the estimate of the row before it is carried on. Where rows
+            share a time, it stands for the last of them, and repeated it stands for each in turn.
         inputs : optional
             As in `forecast`, for times after the last row. It may also hold a column of error bars or binomial trials.
             Without one, a row has its own, and any other time has the median of those that were fitted. The table of
@@ -360,6 +362,11 @@ class Result(ResultParts):
     def _with_stated_noise(self, noise_std: Any) -> Result:
         dynamics = self._dynamics
         noise = SensorNoise.read(self.model, noise_std, None)
+        if noise.priors:
+            raise ModelError(
+                "noise_std holds a distribution, but predictive takes only numbers, formulas and columns. Give a "
+                "number, such as its median. A level that pf.smooth has inferred is used if noise_std is left out."
+            )
         for name in set(noise.parameters(self.model)) - {*dynamics.variables, *dynamics.known}:
             raise ModelError(
                 f"noise_std needs {name!r}, which this result lacks. Give numbers, or formulas of its variables."

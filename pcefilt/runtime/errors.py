@@ -59,8 +59,9 @@ def refuse_dates(name: str, value: object) -> None:
     """Refuse dates and durations, which NumPy would read as a count of whatever unit they are stored in."""
     if _holds_dates(value):
         raise ModelError(
-            f"{name} is a date or a duration, {value!r:.80}, but a model knows no unit of time. Give plain numbers in "
-            "the model's unit, such as duration / pd.Timedelta('1h') for hours, and count dates from the start."
+            f"{name} is a date or a duration, {value!r:.80}, which cannot stand here. Give plain numbers in "
+            "the model's unit, such as duration / pd.Timedelta('1h') for hours, and count a date from time 0. "
+            "For the date of a result's row, that is result.at(date).time."
         )
 
 

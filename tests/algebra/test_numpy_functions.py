@@ -124,3 +124,19 @@ def test_a_unit_is_kept_or_refused():
         pf.normal() + Metres(3.0)
     with pytest.raises(pf.ModelError, match="has a unit"):
         pf.normal(Metres(3.0), 1)
+
+
+@pytest.mark.parametrize("name", ["nansum", "nanmean", "nanprod", "nanvar", "nanstd", "nancumsum", "nancumprod"])
+@pytest.mark.parametrize("axis", [None, 1])
+def test_components_that_are_nan_are_left_out(name, axis):
+    function = getattr(np, name)
+    factors = np.array([[1, np.nan, 3], [2, 4, 7]])
+    scale = pf.uniform(1, 2)
+    found = function(scale * factors, axis=axis)
+    np.testing.assert_allclose(found.quantile(0.5), function(1.5 * factors, axis=axis), rtol=1e-4)
+
+
+@pytest.mark.parametrize("name", ["nanmax", "nanmin", "nanmedian", "nanargmax", "nanargmin", "nan_to_num"])
+def test_the_other_functions_for_nan_are_refused(name):
+    with pytest.raises(TypeError, match="does not take random variables"):
+        getattr(np, name)(pf.normal(1, 0.1) * np.array([1, np.nan, 3]))

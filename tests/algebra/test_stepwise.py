@@ -25,7 +25,8 @@ def test_a_time_that_may_never_come(germs, error):
     time = first_time(germs)
     assert (time.mean(), time.std()) == (np.inf, np.inf)
     assert np.isnan(time.skew())
-    assert repr(time).startswith("RandomVariable(inf ± inf")
+    assert repr(time).startswith("RandomVariable(median 10 (inf with probability 0.1")
+    assert f"{pf.stack([time, 1.0]):.1f}".startswith("[median 10.0 (inf with probability 0.1")
     assert time.cdf(TIMES) == pytest.approx(CDF, abs=error)
     assert time.cdf([1.9, 9.9, 1e9]) == pytest.approx([0, CDF[1], CDF[3]], abs=error)
     assert list(time.quantile([0, 0.3, 0.5, 0.8, 0.9, 1])) == [2, 5, 10, 20, np.inf, np.inf]

@@ -114,6 +114,53 @@ def test_an_event_at_the_end_of_a_step_happens_once():
         dosed.advance(states[0], 0, 1, inputs={u: 1.0})
 
 
+SCHEDULED = pf.Model({x: -k * x}, events=[pf.Event({x: x + 100}, at=[0, 12])])
+DOSED = pf.Model({x: -k * x}, inputs=[u], events=[pf.Event({x: x + u}, at=u)])
+DOSES = pd.DataFrame({"u": [100.0, 100.0]}, [0, 12])
+DOSINGS = pytest.mark.parametrize(("model", "inputs"), [(SCHEDULED, None), (DOSED, DOSES)], ids=["at", "input"])
+
+
+def level_at(time):
+    return sum(100 * np.exp(-0.1 * (time - given)) for given in (0, 12) if given <= time)
+
+
+@DOSINGS
+@pytest.mark.parametrize("is_rebuilt", [False, True])
+def test_a_loop_gives_each_dose_once(model, inputs, is_rebuilt):
+    options = {"known": {k: 0.1}, "inputs": inputs}
+    state = pf.normal([0.0], 1)
+    with pytest.raises(pf.DataError, match=r"events_at_start=True.*or False"):
+        model.advance(state, 0, 6, **options)
+    start = 0
+    events_at_start = True
+    for stop in (0, 6, 12, 12, 18):
+        state = model.advance(state, start, stop, events_at_start=events_at_start, **options)
+        assert state.mean() == pytest.approx([level_at(stop)], rel=1e-5)
+        state = updated(state, state + pf.normal(0, 1), level_at(stop)).rebase()
+        events_at_start = None
+        if is_rebuilt:
+            state = pf.normal(state.mean(), state.std())
+            events_at_start = False
+        start = stop
+
+
+def test_a_dose_that_is_chosen_after_a_reading_is_not_lost():
+    state = DOSED.advance(pf.normal([0.0], 1), -1, 0, known={k: 0.1})
+    for start in (0, 12):
+        state = DOSED.advance(state.rebase(), start, start + 12, known={k: 0.1}, inputs=DOSES.loc[[start]])
+    assert state.mean() == pytest.approx([level_at(24)], rel=1e-5)
+
+
+@DOSINGS
+def test_a_state_knows_its_parameters_and_its_doses(model, inputs):
+    for rate in (0.1, pf.normal(0.1, 1e-5)):
+        result = pf.propagate(model, {x: pf.normal(0, 1), k: rate}, [0, 12], inputs=inputs)
+        for state, start in ((result.initial, 0), (result.at(0), 0), (result.final, 12)):
+            assert model.advance(state, start, 18, inputs=inputs)[0].mean() == pytest.approx(level_at(18), rel=1e-5)
+    with pytest.raises(pf.ModelError, match=r"also needs \['v'\]"):
+        pf.Model({x: v, v: -k * x}).advance(result.final, 12, 18)
+
+
 @pytest.mark.parametrize(
     ("arguments", "options", "message"),
     [
@@ -127,6 +174,7 @@ def test_an_event_at_the_end_of_a_step_happens_once():
         ((pf.normal([1.0, 1], 0.1), 0, 1), {"degree": 0}, "degree"),
         ((pf.normal([1.0, 1], 0.1), 0, 1), {"degree": 5000}, "limit"),
         ((pf.normal([1.0, 1], 0.1), 0, 1), {"inputs": {"u": 1}}, "not an input"),
+        ((pf.normal([1.0, 1], 0.1), 0, 1), {"events_at_start": "no"}, "True or False"),
     ],
 )
 def test_bad_input_is_refused(arguments, options, message):

@@ -18,6 +18,16 @@ CASES = {
     "Arrhenius": (pf.Model(ARRHENIUS), {x: 1.0, y: pf.normal(1.2, 0.02), k: pf.uniform(4, 6)}),
     "bounded": (pf.Model({x: k * x * (1 - x) - s * x}, bounds={x: (0, 1)}), {x: 0.2, k: pf.normal(1, 0.1), s: 0.1}),
     "forced": (pf.Model({x: sp.sin(k * t) - x}, time=t), {x: 1 / k, k: pf.uniform(1, 1.2)}),
+    "tables": (
+        pf.Model(
+            {x: pf.lookup(t, [0, 1, 3], [0, k, 1]) - pf.lookup(x, [-1, 0, 2, 5], [0, 1, 2, 6], kind="cubic")}, time=t
+        ),
+        {x: 1.0, k: pf.uniform(1, 1.2)},
+    ),
+    "events at the start": (
+        pf.Model({x: -k * x}, events=[pf.Event({x: x + 1}, at=[0, 0]), pf.Event({x: s * x * sp.sqrt(k)}, at=0)]),
+        {x: 0.0, k: pf.uniform(1, 1.2), s: 3.0},
+    ),
 }
 
 
@@ -72,6 +82,49 @@ def test_process_noise_is_shown():
     assert repr(shared).splitlines() == ["dx_0/dt = dW_1/dt", "dy_0/dt = 2*dW_1/dt + 3*dW_2/dt"]
 
 
+def test_scipy_integrates_the_drift_of_a_noisy_model():
+    system = pf.Model({x: -x, y: 0}, diffusion={x: 0.5}).galerkin_system({x: pf.normal(1, 0.1), y: 0.0}, degree=1)
+    assert [system[0].rhs.diff(noise) for noise in system.noises] == [0.5]
+    np.testing.assert_allclose(integrated(system, 1), np.exp(-1) * np.array([1, 0.1, 0, 0]))
+
+
+@pytest.mark.parametrize("feed", [u, sp.Symbol("u", positive=True), sp.Function("u", real=True)(t)], ids=sp.srepr)
+def test_it_holds_the_users_own_symbols(feed):
+    model = pf.Model({x: feed - k * x + s * t}, inputs=[feed], time=t)
+    model.bounds = {k: (None, None)}  # A change makes the model read its own equations again.
+    system = pickle.loads(pickle.dumps(model)).galerkin_system({x: 1.0, k: pf.normal(1, 0.1), s: 2.0}, degree=1)
+    assert (system.time, system.inputs, system.known[s]) == (t, [feed], 2.0)
+    assert system[0].rhs.subs(feed, 3).subs(system.initial).subs(system.known).subs(t, 5) == pytest.approx(12)
+
+
+def test_a_lognormal_is_expanded_as_the_equations_have_it():
+    prior = {x: 1.0, k: pf.lognormal(0, 0.3)}
+    for rate in (-k * x, -x / k):
+        system = pf.Model({x: rate}).galerkin_system(prior, degree=1)
+        constants = system.expansions["k"].free_symbols - {sp.Symbol("xi_1")}
+        assert constants == set(system.known) == system[0].rhs.free_symbols - {system.time}
+
+
+def test_an_expectation_does_not_read_like_a_parameter():
+    energy = sp.Symbol("E")
+    system = pf.Model({x: energy * sp.sin(x)}).galerkin_system({x: pf.normal(), energy: 2.0}, degree=1)
+    assert repr(system).startswith("dx_0/dt = E*Expectation[sin(")
+
+
+@pytest.mark.parametrize("at", [[0, 1], u])
+def test_later_events_are_shown_and_cannot_be_passed_by(at):
+    system = pf.Model({x: -x}, inputs=[u], events=[pf.Event({x: x + 1}, at=at)]).galerkin_system({x: 0.0})
+    assert "leave out the event: x becomes x + 1" in repr(system)
+    with pytest.raises(pf.ModelError, match="leave out the event"):
+        integrated(system, 2)
+
+
+def test_a_state_that_is_past_its_events_starts_the_system():
+    model = pf.Model({x: 0}, events=[pf.Event({x: x + 1}, at=[0, 1])])
+    system = model.galerkin_system(pf.propagate(model, {x: 0.0}, [0, 1]).final)
+    assert list(system.initial.values()) == pytest.approx([2])
+
+
 def test_a_map_shows_its_next_values():
     system = pf.Model.discrete({x: k * x + u}, inputs=[u], dt=0.5).galerkin_system({x: pf.normal(), k: 2}, degree=1)
     assert repr(system).splitlines() == ["x_0(t + 1/2) = k*x_0 + u", "x_1(t + 1/2) = k*x_1"]
@@ -96,6 +149,7 @@ def test_no_name_means_two_things(other):
         (pf.Model({x: -k * x}), {"degree": 30}, "496 terms"),
         (pf.Model({x: -k * x}), {"degree": 0}, "degree"),
         (pf.Model({x: -k}, events=[pf.Event({x: 1}, when=x < 0)]), {}, "no Galerkin system"),
+        (pf.BlackBox(lambda x, p, t0, t1: x, states=["x"], parameters=["k"]), {}, "no Galerkin system"),
     ],
 )
 def test_what_cannot_be_shown_is_refused(model, options, message):

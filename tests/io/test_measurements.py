@@ -77,7 +77,7 @@ def test_the_callers_data_are_not_shared():
         (FRAME.assign(u=[1, 2, "low"]), "Row 2, column 'u': 'low'"),
         (FRAME.assign(x=1j), "not a number"),
         (FRAME.set_axis([0, np.nan, 1]), "Row 1 has no time"),
-        (FRAME.set_axis([0, np.inf, 1]), "Row 1.*is infinite"),
+        (FRAME.set_axis([0, np.inf, 1]), "Row 1.*is infinite.*give a finite time"),
         (FRAME.set_axis(list("abc")), "'a' is not a time"),
         (FRAME.set_axis(pd.date_range("2024", periods=3)), "time_unit="),
         (FRAME.set_index("u", append=True), "one-dimensional"),

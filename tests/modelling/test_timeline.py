@@ -99,3 +99,21 @@ def test_bands_between_the_rows_of_a_forecast_feel_its_inputs():
     model = pf.Model({x: u}, inputs=[u], observe={"n": pf.Sensor(x, noise=pf.Poisson())})
     forecast = pf.propagate(model, {x: 1.0}, [0, 10], inputs=pd.DataFrame({"u": [0.0, 2.0]}, [0, 4]))
     assert forecast.predictive([3, 7, 12])["n"]["mean"].tolist() == pytest.approx([1, 7, 17])
+
+
+@pytest.mark.parametrize("fit", [pf.smooth, pf.assimilate])
+def test_the_band_of_a_trough_reading_is_before_the_dose(fit):
+    gap = np.nan
+    data = pd.DataFrame({"dose": [100, gap, 100, gap, 100], "x": [gap, 30.1, gap, 39.2, gap]}, [0, 12, 12, 24, 24])
+    result = fit(DOSED, {x: 0.0, k: 0.1}, data, noise_std=0.3)
+    first = 100 * np.exp(-1.2)
+    second = (first + 100) * np.exp(-1.2)
+
+    def means(times=None):
+        return result.predictive(times)["x"]["mean"].tolist()
+
+    assert means() == means(data.index) == pytest.approx([100, first, first + 100, second, second + 100], rel=1e-5)
+    later = (first + 100) * np.exp(-0.1)
+    assert means([12, 13, 13, 24, 24, 24]) == pytest.approx(
+        [first + 100, later, later, second, second, second + 100], rel=1e-5
+    )

@@ -313,3 +313,21 @@ def test_a_forecast_predicts_readings_with_a_given_or_a_known_noise():
 def test_bad_input_is_refused(call, message):
     with pytest.raises(pf.ModelError, match=message):
         call(pf.propagate(WALK, {x: 0.0}, range(4)))
+
+
+def test_a_first_time_among_dates_is_a_number_and_says_how_to_compare_it():
+    dates = pd.date_range("2024-03-01", periods=6, freq="h")
+    result = pf.propagate(DECAY, {x: 1.0, k: pf.uniform(0, 2)}, dates, time_unit="h")
+    halved = result.first_time(x < 0.5)
+    with pytest.raises(pf.ModelError, match=r"result.at\(date\).time"):
+        _ = halved <= dates[2]
+    assert (halved <= result.at(dates[2]).time).probability() == pytest.approx(1 - np.log(2) / 4, abs=1e-3)
+    assert repr(halved).startswith("RandomVariable(median 1 (inf with probability 0.069")
+
+
+def test_the_messages_of_a_forecast_are_about_a_forecast():
+    result = pf.propagate(DECAY, {x: 1.0, k: pf.uniform(0, 2)}, [0, 1, 2])
+    with pytest.raises(pf.DataError, match="add that time to the `times`"):
+        result.at(1.5)
+    with pytest.raises(pf.ModelError, match="holds a distribution"):
+        result.predictive(noise_std=pf.lognormal(-2, 0.1))

@@ -8,7 +8,7 @@ import secrets
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
@@ -63,6 +63,8 @@ class Germ:
         The doubts of the result that the germ comes from. They reach all that is computed from that result.
     part : int
         Tells apart the germs of the rows of one path, which have the same serial numbers.
+    setting : Setting or None
+        Where `Model.advance` left the variable, so that the next call knows which events have happened.
     """
 
     family: Family = field(compare=False)
@@ -73,15 +75,16 @@ class Germ:
     isolation: Isolation | None = field(default=None, compare=False, repr=False)
     doubts: tuple[str, ...] = field(default=(), compare=False, repr=False)
     part: int = field(default=0, repr=False)
+    setting: Any = field(default=None, compare=False, repr=False)
 
     def __hash__(self) -> int:
         return self.serial + 1_000_003 * self.part
 
 
-def new_germs(families: Iterable[Family], doubts: tuple[str, ...] = ()) -> tuple[Germ, ...]:
+def new_germs(families: Iterable[Family], doubts: tuple[str, ...] = (), setting: Any = None) -> tuple[Germ, ...]:
     """Make germs that are independent of all others, in this process or any other."""
     origin = secrets.randbits(128)
-    return tuple([Germ(family, next(_serials), origin, doubts=doubts) for family in families])
+    return tuple([Germ(family, next(_serials), origin, doubts=doubts, setting=setting) for family in families])
 
 
 def check_combinable(germs: Iterable[Germ]) -> None:
@@ -97,6 +100,11 @@ def check_combinable(germs: Iterable[Germ]) -> None:
 def doubts_of(germs: Iterable[Germ]) -> tuple[str, ...]:
     """Return each doubt that the germs carry, once."""
     return tuple(dict.fromkeys([doubt for germ in germs for doubt in germ.doubts]))
+
+
+def setting_on(germs: Iterable[Germ]) -> Any:
+    """Return the setting that the germs carry, or None."""
+    return next((germ.setting for germ in germs if germ.setting is not None), None)
 
 
 def creation_ranks(germs: Sequence[Germ]) -> np.ndarray:
