@@ -44,7 +44,7 @@ UNLISTED |= {
 }
 UNLISTED |= {"coefficients_on", "evaluate", "from_coefficients", "with_coefficients"}
 ONLY_RETURNED = {"RandomVariable", "Condition", "Result", "JointResult", "State", "Check", "PetabProblem", "Tuned"}
-ONLY_RETURNED |= {"TwinResult", "Results", "Chains", "InversionReport"}
+ONLY_RETURNED |= {"TwinResult", "Results", "Chains", "InversionReport", "SbmlModel"}
 
 
 def add_contents(app, name, source):

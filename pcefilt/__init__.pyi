@@ -30,6 +30,8 @@ from .api.updating import conditional_expectation as conditional_expectation
 from .api.updating import update as update
 from .exchange.petab_problem import PetabProblem as PetabProblem
 from .exchange.petab_problem import read_petab as read_petab
+from .exchange.sbml_model import SbmlModel as SbmlModel
+from .exchange.sbml_model import read_sbml as read_sbml
 from .filters.default import GaussNewton as GaussNewton
 from .filters.published.adaptive_basis import AdaptiveBasis as AdaptiveBasis
 from .filters.published.rosic import DirectSmoother as DirectSmoother

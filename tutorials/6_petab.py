@@ -63,7 +63,8 @@ simpler = problem.smooth()
 
 for name, each in {"with": result, "without": simpler}.items():
     left_out = az.loo(each.to_arviz())
-    print(f"{name:8} log-evidence {each.log_likelihood:.1f}, leave-one-out {left_out.elpd_loo:.1f} ± {left_out.se:.1f}")
+    elpd = left_out.elpd_loo if az.__version__.startswith("0.") else left_out.elpd
+    print(f"{name:8} log-evidence {each.log_likelihood:.1f}, leave-one-out {elpd:.1f} ± {left_out.se:.1f}")
 
 # %% [markdown]
 # The draws that ArviZ gets are no chain, so its `r_hat` and `ess` mean nothing: `result.check` takes their place.

@@ -1,114 +1,120 @@
-"""The formulas of PEtab and SBML as SymPy expressions. They go through parsers with a grammar, never `sympify`."""
+"""What the formulas of SBML and PEtab share, and the parser for those of PEtab. No formula goes through `sympify`."""
 
 from __future__ import annotations
 
 import importlib
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from functools import lru_cache
+from graphlib import CycleError, TopologicalSorter
 from typing import Any, NoReturn
 
 import sympy as sp
-from sympy.core.function import AppliedUndef
+from sympy.logic.boolalg import BooleanFunction
 
 from pcefilt.modelling.symbols import real_symbol
 from pcefilt.runtime.errors import ModelError
 
 TIME = real_symbol("time")
-_REWRITTEN: dict[type, Callable[..., sp.Basic]] = {
-    sp.Mod: lambda a, b: sp.sign(a) * sp.Mod(abs(a), abs(b)),  # MathML's remainder has the sign of the dividend
-    sp.factorial: lambda n: sp.gamma(n + 1),
-    sp.Xor: lambda *parts: sp.to_nnf(sp.Xor(*parts), simplify=False),
-    sp.Implies: lambda a, b: ~a | b,
-    sp.Pow: lambda a, b: number(float(a)) ** float(b) if a.is_Number and b.is_Number else a**b,
-}
+
+Formulas = dict[sp.Symbol, sp.Expr]
 
 
 def library(name: str) -> Any:
+    """Import one of the libraries of the `petab` extra."""
     try:
         return importlib.import_module(name)
     except ImportError as error:
-        raise ImportError(f"read_petab needs {name}. Install it with: pip install 'pcefilt[petab]'") from error
+        raise ImportError(f"SBML and PEtab files need {name}. Install it with: pip install 'pcefilt[petab]'") from error
 
 
 def refuse(what: str) -> NoReturn:
-    raise ModelError(f"{what}, which pcefilt does not support. Rewrite the problem without that.")
+    """Raise the error for a feature that cannot be translated. `what` is a clause that names it."""
+    raise ModelError(f"{what}, which pcefilt does not support. Rewrite the problem without that.") from None
 
 
 def number(value: float) -> sp.Expr:
-    """Small whole numbers stay whole, so that x^2 is a product."""
-    return sp.Integer(int(value)) if abs(value) < 1e6 and value % 1 == 0 else sp.Float(value)
+    """Convert a float. A small whole number becomes an integer, so that x^2 is a product."""
+    if abs(value) < 1e6 and value % 1 == 0:
+        return sp.Integer(int(value))
+    return sp.Float(value)
+
+
+def power(base: sp.Expr, exponent: sp.Expr) -> sp.Expr:
+    """Raise to a power. Two numbers are taken as floats, because an exact 9^9^9 would fill the memory."""
+    if base.is_Number and exponent.is_Number:
+        return number(float(base)) ** float(exponent)
+    return base**exponent
+
+
+def as_number(value: sp.Basic) -> sp.Expr:
+    """Convert a condition to 1 or 0, and leave a number as it is."""
+    if isinstance(value, sp.Expr):
+        return value
+    return sp.Piecewise((1, value), (0, True))
+
+
+def as_condition(value: sp.Basic) -> sp.Basic:
+    """Convert a number to the condition that it is not 0, and leave a condition as it is."""
+    if isinstance(value, sp.Piecewise):
+        condition = sp.false
+        for piece, test in reversed(value.args):
+            condition = (test & as_condition(piece)) | (~test & condition)
+        return condition
+    if isinstance(value, sp.Expr):
+        return sp.Ne(value, 0)
+    return value
+
+
+def written_out(definitions: Mapping[sp.Symbol, sp.Expr]) -> Formulas:
+    """Put each definition into those that use it."""
+    uses = {symbol: value.free_symbols & definitions.keys() for symbol, value in definitions.items()}
+    try:
+        order = list(TopologicalSorter(uses).static_order())
+    except CycleError as error:
+        circle = error.args[1][::-1]
+        raise ModelError(
+            f"{circle[0]} is defined by itself: {' uses '.join(map(str, circle))}. Break the circle."
+        ) from None
+    done: Formulas = {}
+    for symbol in order:
+        done[symbol] = definitions[symbol].xreplace(done)
+    return {symbol: done[symbol] for symbol in definitions}
 
 
 @lru_cache(maxsize=1024)
 def petab_formula(text: str, where: str) -> sp.Expr:
+    """Parse a cell of a PEtab table. `where` names it in an error."""
     try:
-        return number(float(text)) if math.isfinite(float(text)) else refuse(f"{where} is {text}")
-    except ModelError:
-        raise
+        value = float(text)
     except ValueError:
-        parse = library("petab.v1.math").sympify_petab
+        return _parsed(text, where)
+    if not math.isfinite(value):
+        refuse(f"{where} is {text}")
+    return number(value)
+
+
+def _parsed(text: str, where: str) -> sp.Expr:
+    parse = library("petab.v1.math").sympify_petab
     try:
-        return as_number(_rebuilt(parse(text.replace("**", "^")), {}))
+        return as_number(_evaluated(parse(text.replace("**", "^"))))
     except (ValueError, TypeError, AssertionError, AttributeError, RecursionError) as error:
         raise ModelError(f"{where} is not a PEtab formula: {text!r:.200}. {error}") from None
 
 
-def sbml_formula(node: Any, functions: Mapping[str, Any], where: str) -> sp.Basic:
-    """Of a libSBML syntax tree. `functions` has the tree of each function definition."""
-    libsbml, parse = library("libsbml"), library("sbmlmath").sbml_math_to_sympy
-    if node is None:
-        raise ModelError(f"{where} has no formula. Add one.")
-    refused = {libsbml.AST_FUNCTION_DELAY: "a delay", libsbml.AST_FUNCTION_RATE_OF: "rateOf"}
-    model, parts, called = node.getParentSBMLObject().getModel(), [node], {}
-    for part in parts:
-        parts += (children := [part.getChild(place) for place in range(part.getNumChildren())])
-        tests = children if part.isLogical() else children[1::2] if part.isPiecewise() else []
-        if not all(test.returnsBoolean(model) for test in tests):
-            refuse(f"{where} uses a number as a condition")
-        if part.getType() in refused:
-            refuse(f"{where} uses {refused[part.getType()]}")
-        if part.isUserFunction() and (name := part.getName()) in functions:
-            others = {other: tree for other, tree in functions.items() if other != name}
-            called[name] = sbml_formula(functions[name], others, f"The function {name!r}")
-    try:
-        return _rebuilt(parse(node, ignore_units=True), called)
-    except (ValueError, TypeError, AssertionError, NotImplementedError) as error:
-        raise ModelError(f"{where} cannot be read: {libsbml.formulaToL3String(node):.200}. {error}") from None
-
-
-def _rebuilt(part: Any, functions: Mapping[str, Callable[..., sp.Basic]]) -> Any:
-    """Evaluated, over plain real symbols, with the `functions` written out."""
-    if url := getattr(part, "definition_url", ""):
-        return TIME if url.endswith("/time") else sp.Float(float(part))
+def _evaluated(part: Any) -> Any:
+    """Build the parser's expression again over plain real symbols, with a condition wherever one is needed."""
     if isinstance(part, sp.Symbol):
         return real_symbol(part.name)
+    if part.is_Float or part.is_Rational:
+        return number(float(part))
     if not part.args:
-        return number(float(part)) if part.is_Float or part.is_Rational else part
-    arguments = [_rebuilt(each, functions) for each in part.args]
-    if isinstance(part, AppliedUndef):
-        if part.name not in functions:
-            raise ValueError(f"There is no function {part.name!r}.")
-        return functions[part.name](*arguments)
-    return _REWRITTEN.get(type(part), part.func)(*arguments)
-
-
-def as_number(value: sp.Basic) -> sp.Expr:
-    return value if isinstance(value, sp.Expr) else sp.Piecewise((1, value), (0, True))
-
-
-def written_out(definitions: Mapping[sp.Symbol, sp.Expr]) -> dict[sp.Symbol, sp.Expr]:
-    """With each definition put into those that use it."""
-    done: dict[sp.Symbol, sp.Expr] = {}
-
-    def resolve(symbol: sp.Symbol, users: tuple[sp.Symbol, ...]) -> sp.Expr:
-        if symbol in users:
-            raise ModelError(
-                f"{symbol} is defined by itself, by way of {', '.join(map(str, users))}. Break the circle."
-            )
-        if symbol not in done:
-            used = definitions[symbol].free_symbols & definitions.keys()
-            done[symbol] = definitions[symbol].xreplace({each: resolve(each, (*users, symbol)) for each in used})
-        return done[symbol]
-
-    return {symbol: resolve(symbol, ()) for symbol in definitions}
+        return part
+    if isinstance(part, sp.Piecewise):
+        return sp.Piecewise(*((as_number(_evaluated(a)), as_condition(_evaluated(b))) for a, b in part.args))
+    arguments = map(_evaluated, part.args)
+    if isinstance(part, BooleanFunction):
+        return part.func(*map(as_condition, arguments))
+    if part.is_Pow:
+        return power(*arguments)
+    return part.func(*arguments)

@@ -1,4 +1,4 @@
-"""The tables of a PEtab problem, of version 1 or 2, in one form."""
+"""Reads the tables of a PEtab problem, of version 1 or 2, into one form."""
 
 from __future__ import annotations
 
@@ -14,17 +14,18 @@ import pandas as pd
 import sympy as sp
 
 from pcefilt.algebra.variable import RandomVariable
-from pcefilt.exchange.formulas import library, petab_formula, refuse
+from pcefilt.exchange.formulas import Formulas, library, petab_formula, refuse
 from pcefilt.exchange.priors import prior_of
-from pcefilt.exchange.sbml import Equations, Formulas, read_sbml
+from pcefilt.exchange.sbml_file import Equations, read_equations
 from pcefilt.modelling.symbols import real_symbol
 from pcefilt.runtime.errors import DataError, suggestion
 
 _KINDS = ("observable", "noise")
+_ONLY_IN_VERSION_1 = ["parameterScale", "observableTransformation"]  # later, they are notes like any other column
 
 
 class Period(NamedTuple):
-    """What changes at a time, which is -inf for a pre-equilibration."""
+    """A period begins with some `changes`. Its `time` is -inf for a pre-equilibration."""
 
     time: float
     changes: Formulas
@@ -35,7 +36,7 @@ class Observable(NamedTuple):
     noise: sp.Expr
     scale: str
     law: str
-    placeholders: tuple[list[sp.Symbol], ...]  # of each of the `_KINDS`
+    placeholders: dict[str, list[sp.Symbol]]  # for each of the `_KINDS`
 
 
 class Reading(NamedTuple):
@@ -48,7 +49,7 @@ class Reading(NamedTuple):
 
 @dataclass
 class Files:
-    """`priors` are those of the estimated parameters. There is a reading for each row of the `measurements`."""
+    """A problem as read. Each estimated parameter has a prior, and each row of the `measurements` a reading."""
 
     version: int
     equations: Equations
@@ -61,6 +62,7 @@ class Files:
 
 
 def read_files(path: Path) -> Files:
+    """Read the YAML file of a problem, and the files that it names."""
     yaml = library("yaml")
     try:
         config = yaml.safe_load(path.read_bytes())
@@ -68,7 +70,8 @@ def read_files(path: Path) -> Files:
         problem, *others = config.get("problems", [{}])
         config = config | problem
         models = [{"location": each} for each in config.get("sbml_files", [])] or [*config["model_files"].values()]
-        language, location = models[0].get("language", "sbml"), models[0]["location"]
+        language = models[0].get("language", "sbml")
+        location = models[0]["location"]
     except OSError as error:
         raise DataError(f"{path} cannot be read: {error.strerror}.") from None
     except (yaml.YAMLError, AttributeError, LookupError, TypeError, ValueError):
@@ -104,33 +107,43 @@ def _split(text: str) -> list[str]:
 
 
 class _Row(dict[str, str]):
+    """A row of a table, in which a column that is left out reads as empty."""
+
     def __missing__(self, column: str) -> str:
         return ""
 
 
 class _Reader:
     def __init__(self, folder: Path, config: dict[str, Any], version: int) -> None:
-        self.folder, self.config, self.version = folder, config, version
+        self.folder = folder
+        self.config = config
+        self.version = version
         pairs = ((row["petabEntityId"], row["modelEntityId"]) for row in self.rows("mapping", "petabEntityId"))
         self.aliases = {real_symbol(alias): real_symbol(name) for alias, name in pairs if name}
 
     def file(self, name: object) -> Path:
-        if not (path := self.folder / str(name)).is_file():
+        path = self.folder / str(name)
+        if not path.is_file():
             raise DataError(f"The problem names {name!r}, but there is no file {path}. Nothing is downloaded.")
         return path
 
     def table(self, kind: str, *needed: str) -> pd.DataFrame:
-        """As text."""
-        names, tables = self.config.get(f"{kind}_files") or self.config.get(f"{kind}_file") or [], []
+        """Return all tables of a kind as one table of text, which must have the `needed` columns."""
+        names = self.config.get(f"{kind}_files") or self.config.get(f"{kind}_file") or []
+        tables = []
         for path in map(self.file, names if isinstance(names, list) else [names]):
             try:
                 table = pd.read_csv(path, sep="\t", dtype=str, keep_default_na=False, index_col=False)
             except ValueError as error:
                 raise DataError(f"{path} is not a table of tab-separated UTF-8 text: {error}") from None
-            tables.append(table.rename(columns=str.strip))
-            for column in (column for column in needed if column not in tables[-1]):
-                raise DataError(f"{path} has no column {column!r}. {suggestion(column, tables[-1].columns)}")
+            table = table.rename(columns=str.strip)
+            for column in needed:
+                if column not in table:
+                    raise DataError(f"{path} has no column {column!r}. {suggestion(column, table.columns)}")
+            tables.append(table)
         table = pd.concat(tables or [pd.DataFrame(columns=list(needed))], ignore_index=True).fillna("")
+        if self.version > 1:
+            table = table.drop(columns=_ONLY_IN_VERSION_1, errors="ignore")
         table = table.map(lambda text: "" if text.strip().lower() == "nan" else text.strip())
         return table[(table != "").any(axis=1)].reset_index(drop=True)
 
@@ -140,7 +153,8 @@ class _Reader:
     def by_id(self, kind: str, *needed: str) -> dict[str, _Row]:
         rows: dict[str, _Row] = {}
         for row in self.rows(kind, f"{kind}Id", *needed):
-            if rows.setdefault(name := row[f"{kind}Id"], row) != row:
+            name = row[f"{kind}Id"]
+            if rows.setdefault(name, row) != row:
                 raise DataError(f"The {kind} table has {name!r} twice. Keep one.")
         return rows
 
@@ -151,7 +165,8 @@ class _Reader:
         return petab_formula(text, where).xreplace(self.aliases)
 
     def read(self, model: str) -> Files:
-        equations, (nominal, priors) = read_sbml(self.file(model)), self._parameters()
+        equations = read_equations(self.file(model))
+        nominal, priors = self._parameters()
         for alias, symbol in self.aliases.items():
             if alias.name in nominal and alias != symbol:  # the result has the table's name
                 equations.initial[symbol] = alias
@@ -160,16 +175,16 @@ class _Reader:
         if not len(table):
             raise DataError("The problem has no measurements. Name their table under measurement_files.")
         rows = list(map(_Row, table.to_dict("records")))
-        labels, experiments = (self._experiments_v1 if self.version == 1 else self._experiments_v2)(rows)
-        readings = [
-            self._reading(place + 1, *pair, observables) for place, pair in enumerate(zip(labels, rows, strict=True))
-        ]
+        labels, experiments = self._experiments_v1(rows) if self.version == 1 else self._experiments_v2(rows)
+        readings = [self._reading(place + 1, labels[place], row, observables) for place, row in enumerate(rows)]
         table = table.replace("", np.nan)
-        table["time"], table["measurement"] = np.transpose([(each.time, each.value) for each in readings])
+        table["time"] = [each.time for each in readings]
+        table["measurement"] = [each.value for each in readings]
         return Files(self.version, equations, nominal, priors, observables, experiments, readings, table)
 
     def _parameters(self) -> tuple[dict[str, float], dict[str, RandomVariable]]:
-        nominal, priors = {}, {}
+        nominal = {}
+        priors = {}
         for name, row in self.by_id("parameter", "estimate").items():
             estimate = row["estimate"].lower().removesuffix(".0")
             if estimate not in ("0", "1", "false", "true"):
@@ -177,17 +192,20 @@ class _Reader:
             is_fixed = estimate in ("0", "false")
             nominal[name] = _float(row["nominalValue"], f"The nominalValue of {name!r}", None if is_fixed else math.nan)
             if not is_fixed:
-                lower = _float(row["lowerBound"], f"The lowerBound of {name!r}", -math.inf)
-                upper = _float(row["upperBound"], f"The upperBound of {name!r}", math.inf)
-                kind, settings = row["priorDistribution"], row["priorParameters"]
-                if self.version == 1:
-                    kind, settings = row["objectivePriorType"], row["objectivePriorParameters"]
-                numbers = [_float(each, f"A prior parameter of {name!r}") for each in _split(settings)]
-                priors[name] = prior_of(name, kind, numbers, row["parameterScale"] or "lin", (lower, upper))
+                priors[name] = self._prior(name, row)
         return nominal, priors
 
+    def _prior(self, name: str, row: _Row) -> RandomVariable:
+        lower = _float(row["lowerBound"], f"The lowerBound of {name!r}", -math.inf)
+        upper = _float(row["upperBound"], f"The upperBound of {name!r}", math.inf)
+        kind = row["objectivePriorType" if self.version == 1 else "priorDistribution"]
+        settings = row["objectivePriorParameters" if self.version == 1 else "priorParameters"]
+        numbers = [_float(each, f"A prior parameter of {name!r}") for each in _split(settings)]
+        return prior_of(name, kind, numbers, row["parameterScale"] or "lin", (lower, upper))
+
     def _observable(self, name: str, row: _Row) -> Observable:
-        formula, noise = (self.formula(row[f"{kind}Formula"], f"The {kind}Formula of {name!r}") for kind in _KINDS)
+        formula = self.formula(row["observableFormula"], f"The observableFormula of {name!r}")
+        noise = self.formula(row["noiseFormula"], f"The noiseFormula of {name!r}")
         scale, _, law = (row["noiseDistribution"] or "normal").rpartition("-")
         scale = scale or row["observableTransformation"] or "lin"
         if scale not in ("lin", "log", "log10") or law not in ("normal", "laplace"):
@@ -200,12 +218,14 @@ class _Reader:
             count = max(map(int, re.findall(rf"\b{kind}Parameter(\d{{1,3}})_{re.escape(name)}\b", text)), default=0)
             return [real_symbol(f"{kind}Parameter{place + 1}_{name}") for place in range(count)]
 
-        return Observable(formula, noise, scale, law, tuple(map(placeholders, _KINDS)))
+        return Observable(formula, noise, scale, law, {kind: placeholders(kind) for kind in _KINDS})
 
     def _reading(self, place: int, label: str, row: _Row, observables: Mapping[str, Observable]) -> Reading:
-        observable, overrides = _look_up(row["observableId"], observables, "observable"), Formulas()
-        for kind, placeholders in zip(_KINDS, observable.placeholders, strict=True):
-            if len(given := _split(row[f"{kind}Parameters"])) != len(placeholders):
+        observable = _look_up(row["observableId"], observables, "observable")
+        overrides: Formulas = {}
+        for kind, placeholders in observable.placeholders.items():
+            given = _split(row[f"{kind}Parameters"])
+            if len(given) != len(placeholders):
                 raise DataError(
                     f"Measurement {place} has the {kind}Parameters {given}, but {row['observableId']!r} has the "
                     f"placeholders {placeholders}. Give one value for each."
@@ -221,16 +241,19 @@ class _Reader:
         return {self.symbol(target): self.formula(text, where) for target, text in pairs if text}
 
     def _experiments_v1(self, measurements: list[_Row]) -> tuple[list[str], dict[str, list[Period]]]:
-        """The name of each measurement's experiment, and the periods of each of those."""
-        conditions = {
-            name: self._changes(name, (pair for pair in row.items() if pair[0] not in ("conditionId", "conditionName")))
-            for name, row in self.by_id("condition").items()
-        }
+        """Return the name of each measurement's experiment, and the periods of each experiment."""
+        conditions = {}
+        for name, row in self.by_id("condition").items():
+            cells = [(target, text) for target, text in row.items() if target not in ("conditionId", "conditionName")]
+            conditions[name] = self._changes(name, cells)
         pairs = [(row["preequilibrationConditionId"], row["simulationConditionId"]) for row in measurements]
-        distinct, labels, experiments = dict.fromkeys(pairs), {}, {}
+        distinct = dict.fromkeys(pairs)
+        labels = {}
+        experiments = {}
         for before, name in distinct:
             is_ambiguous = before and sum(other == name for _, other in distinct) > 1
-            labels[before, name] = label = f"{name} after {before}" if is_ambiguous else name
+            label = f"{name} after {before}" if is_ambiguous else name
+            labels[before, name] = label
             experiments[label] = [Period(-math.inf, _look_up(before, conditions, "condition"))] if before else []
             experiments[label].append(Period(0.0, _look_up(name, conditions, "condition")))
         return [labels[pair] for pair in pairs], experiments
@@ -241,15 +264,19 @@ class _Reader:
             conditions.setdefault(row["conditionId"], []).append((row["targetId"], row["targetValue"]))
         stated: dict[str, dict[float, Formulas]] = {"": {0.0: {}}}
         for row in self.rows("experiment", "experimentId", "time"):
-            name, pairs = row["experimentId"], _look_up(row["conditionId"], conditions, "condition")
+            name = row["experimentId"]
+            pairs = _look_up(row["conditionId"], conditions, "condition")
             changes = stated.setdefault(name, {}).setdefault(_float(row["time"], f"A time of {name!r}"), {})
             count = len(changes) + len(pairs)
             changes |= self._changes(row["conditionId"], pairs)
             if len(changes) < count:
                 raise DataError(f"At time {row['time']}, {name!r} gives a target two values, or none. Give each one.")
-        labels, experiments = [row["experimentId"] for row in measurements], {}
+        labels = [row["experimentId"] for row in measurements]
+        experiments = {}
         for label in dict.fromkeys(labels):
             changes_at = _look_up(label, stated, "experiment")
             periods = [Period(time, changes_at[time]) for time in sorted(changes_at)]
-            experiments[label or "(none)"] = periods + [Period(0.0, {})] * (periods[-1].time == -math.inf)
+            if periods[-1].time == -math.inf:
+                periods.append(Period(0.0, {}))
+            experiments[label or "(none)"] = periods
         return [label or "(none)" for label in labels], experiments

@@ -13,6 +13,7 @@ import pandas as pd
 
 from pcefilt.api.assimilation import smooth
 from pcefilt.exchange.petab_files import read_files
+from pcefilt.exchange.sbml_model import PRECISE
 from pcefilt.exchange.translation import Translation
 from pcefilt.filters.record import Record, Timing
 from pcefilt.io.experiments import join_experiments
@@ -24,9 +25,6 @@ from pcefilt.results.diagnostics import log_jacobian
 from pcefilt.results.result import Result
 from pcefilt.runtime.errors import DivergenceError, ModelError
 from pcefilt.solvers.discretisation import Discretisation
-from pcefilt.solvers.stepping.integrators import Adaptive
-
-_EXACT = Adaptive(tolerance=1e-9, max_steps=1_000_000)
 
 
 def read_petab(path: str | os.PathLike[str]) -> PetabProblem:
@@ -55,21 +53,29 @@ class PetabProblem:
 
     def __init__(self, path: Path) -> None:
         files = read_files(path)
-        found, self._name = Translation(files), path.stem
-        self.model, self.prior, self.noise_std = found.model, found.prior, found.noise_std
-        self.nominal, self.estimated, self.measurements = files.nominal, tuple(files.priors), files.measurements
+        found = Translation(files)
+        self._name = path.stem
+        self.model = found.model
+        self.prior = found.prior
+        self.noise_std = found.noise_std
+        self.nominal = files.nominal
+        self.estimated = tuple(files.priors)
+        self.measurements = files.measurements
         self.data = join_experiments(found.data) if len(found.data) > 1 else next(iter(found.data.values()))
         self.t0 = each(found.t0) if len(set(found.t0.values())) > 1 else next(iter(found.t0.values()))
-        self._tables, self._places = found.data, found.places
+        self._tables = found.data
+        self._places = found.places
 
     def smooth(self, **options: Any) -> Result:
-        """The posterior, by `smooth`, whose options it takes. ``result.final`` has each parameter by its id."""
+        """Compute the posterior by `smooth`, whose options it takes. ``result.final`` has each parameter by its id."""
         options = {"noise_std": self.noise_std, "t0": self.t0, **options}
         return smooth(self.model, self.prior, self.data, **options)
 
     def simulate(self, values: Mapping[Any, float] | None = None) -> pd.DataFrame:
-        """The measurement table with a column ``simulation``, at the nominal values or with these `values` replaced."""
-        sensors, readings, none = list(self.model.sensors), {}, np.zeros((0, 1))
+        """Return the measurements with a column ``simulation``, at the nominal values with these `values` replaced."""
+        sensors = list(self.model.sensors)
+        readings = {}
+        none = np.zeros((0, 1))
         for label, record, runs, start in self._runs(values):
             paths = _paths(label, runs, start)
             readings[label] = runs.trajectories.readings(paths[1:], none, record.rows.times, record.rows.inputs)[..., 0]
@@ -80,10 +86,11 @@ class PetabProblem:
 
     @np.errstate(all="ignore")
     def log_likelihood(self, values: Mapping[Any, float] | None = None) -> float:
-        """Of the measurements, as PEtab defines it, at the nominal values or with these `values` replaced."""
+        """Return the log-likelihood that PEtab defines, at the nominal values with these `values` replaced."""
         total = 0.0
         for label, record, runs, start in self._runs(values):
-            if math.isnan(term := runs(start).log_likelihood[0]):
+            term = runs(start).log_likelihood[0]
+            if math.isnan(term):
                 _paths(label, runs, start)
                 raise DivergenceError(f"In {label!r}, an observable or its noise is undefined at these values.")
             total += term + log_jacobian(self.model, record.rows, False).sum()
@@ -94,7 +101,7 @@ class PetabProblem:
         for name, value in given.items():
             if not (isinstance(value, int | float | np.number) and math.isfinite(value)):
                 raise ModelError(f"The parameter {name!r} has the value {value!r}. Pass a finite number in values.")
-        numerics = Discretisation(None, 1.0, None), _EXACT, None, "row"
+        numerics = Discretisation(None, 1.0, None), PRECISE, None, "row"
         study = Study.read(
             self.model, self.prior | given, self._tables, (self.noise_std, None), numerics, Timing(self.t0)
         )
@@ -113,8 +120,11 @@ class PetabProblem:
 
 
 def _paths(label: str, runs: RunLikelihood, start: np.ndarray) -> np.ndarray:
-    if (failed := np.isnan(paths := runs.paths(start)).any(axis=(1, 2))).any():
-        time, cause = float(runs.rows.times[failed.argmax()]), runs.trajectories.cause or "it stopped being finite"
+    paths = runs.paths(start)
+    failed = np.isnan(paths).any(axis=(1, 2))
+    if failed.any():
+        time = float(runs.rows.times[failed.argmax()])
+        cause = runs.trajectories.cause or "it stopped being finite"
         raise DivergenceError(
             f"The simulation of {label!r} does not reach time {time:g} at these values: {cause}.", time
         )

@@ -13,11 +13,11 @@ from pcefilt.algebra.variable import RandomVariable
 from pcefilt.runtime.errors import ModelError, suggestion
 from pcefilt.runtime.warning_capture import recorded_warnings
 
-_BASES = {"lin": None, "log": 1.0, "log10": math.log(10)}
+_LOG_BASES = {"lin": None, "log": 1.0, "log10": math.log(10)}
 
 
 def prior_of(name: str, kind: str, settings: list[float], scale: str, bounds: tuple[float, float]) -> RandomVariable:
-    """On the linear scale, cut off at the `bounds`. Without a `kind`, it is uniform on its `scale`."""
+    """Return a prior on the linear scale, cut off at the `bounds`. Without a `kind`, it is uniform on its `scale`."""
     from scipy import stats
 
     laws: dict[str, Callable[..., object]] = {
@@ -33,24 +33,28 @@ def prior_of(name: str, kind: str, settings: list[float], scale: str, bounds: tu
         "gamma": lambda shape, width: stats.gamma(shape, scale=width),
         "rayleigh": lambda width: stats.rayleigh(scale=width),
     }
-    if scale not in _BASES:
-        raise ModelError(f"The parameterScale of {name!r} is {scale!r}. {suggestion(scale, _BASES)}")
-    law, base = kind.lower().replace("-", "") or "parameterscaleuniform", _BASES[scale]
+    if scale not in _LOG_BASES:
+        raise ModelError(f"The parameterScale of {name!r} is {scale!r}. {suggestion(scale, _LOG_BASES)}")
+    law = kind.lower().replace("-", "") or "parameterscaleuniform"
     given = f"The prior of {name!r}, {kind or f'uniform on the {scale} scale'} with {settings or list(bounds)},"
     try:
         if law.startswith("parameterscale"):
-            law = "log" * bool(base) + law.removeprefix("parameterscale")
-            settings = [base * each for each in settings] if base else settings
-            settings = list(map(math.exp, settings)) if law == "loguniform" else settings
+            law = law.removeprefix("parameterscale")
+            log_base = _LOG_BASES[scale]
+            if log_base is not None:
+                law = f"log{law}"
+                settings = [log_base * each for each in settings]
+            if law == "loguniform":
+                settings = list(map(math.exp, settings))
         if law not in laws:
             raise ValueError(suggestion(law, laws))
         if law.endswith("uniform"):
             settings = [max([*settings[:1], bounds[0]]), min([*settings[1:], bounds[1]])]
             if not (math.isfinite(settings[1] - settings[0]) and settings[1] > settings[0]):
                 raise ValueError("It needs finite bounds in increasing order, or another prior.")
-        with recorded_warnings():  # of series, which the coordinates do not use
-            (mean,), ((std,),), transforms = gaussian_coordinates([random_variable(laws[law](*settings))], [bounds])
-            return transformed(normal(mean, std), transforms)
+        with recorded_warnings():  # they concern the series, which the coordinates do not use
+            mean, root, transforms = gaussian_coordinates([random_variable(laws[law](*settings))], [bounds])
+            return transformed(normal(mean[0], root[0][0]), transforms)
     except (TypeError, ValueError, ArithmeticError) as error:
         reason = "It has the wrong number of parameters." if isinstance(error, TypeError) else error
         raise ModelError(f"{given} cannot be used. {reason}") from None

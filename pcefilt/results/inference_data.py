@@ -1,10 +1,11 @@
-"""A result as ArviZ's `InferenceData`."""
+"""Converts a result for ArviZ: to an `InferenceData` for its versions 0.x, and to xarray's `DataTree` from 1.0."""
 
 from __future__ import annotations
 
+import itertools
 import warnings
 from collections.abc import Callable, Hashable, Iterator, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -19,73 +20,105 @@ from pcefilt.modelling.sensor import nearest_turn
 from pcefilt.results.diagnostics import rejections
 from pcefilt.results.parts import ResultParts
 from pcefilt.results.readings import centres_and_levels
-from pcefilt.runtime.errors import ModelError, check_count
+from pcefilt.runtime.errors import ModelError, amount, check_count
+from pcefilt.runtime.memory import check_memory
 from pcefilt.solvers.solver import solver_of
 from pcefilt.solvers.starts import started_values
 
 _NO_CHAIN = "These draws are fixed quasi-random points and no chain, so r_hat, ess and mcse mean nothing."
+_SAMPLE_DIMS = ("chain", "draw")
+
+
+class _Pointwise(NamedTuple):
+    """For each draw, the log-likelihood of one reading and a new reading in its place."""
+
+    log_likelihood: np.ndarray
+    replica: np.ndarray
 
 
 def inference_data(
     experiments: Mapping[Hashable, ResultParts], posterior: State, prior: State, names: list[str], draws: int
 ) -> Any:
-    """Of the variables with these `names`. One record alone is the experiment None."""
-    check_count("draws", draws)
-    kind = next(iter(experiments.values())).kind
-    if kind == "forecast":
-        raise ModelError("A forecast has no posterior for ArviZ. Call to_arviz on a result of pf.smooth.")
-    arviz, germs, tables, terms, replicas = _arviz(), posterior.germs, [], list[np.ndarray](), []
-    points, groups = _points(posterior, draws), {}
-    for group, state, at in (("posterior", posterior, points), ("prior", prior, _points(prior, draws))):
-        values = dict(zip(state.names, state.values_at(at), strict=True))
-        groups[group] = {name: values[name][None] for name in names}
+    """Return the groups for ArviZ, with the variables of these `names`. One record alone is the experiment None."""
+    _check(experiments, names, draws)
+    arviz, xarray = _libraries()
+    points = _points(posterior, draws)
+    groups = {
+        "posterior": _variables(posterior, points, names),
+        "prior": _variables(prior, _points(prior, draws), names),
+    }
+    tables = []
+    pointwise: list[_Pointwise] = []
     for label, result in experiments.items():
         rows = _rows(result)
-        tables.append(_table(result, rows).assign(**{} if label is None else {"experiment": str(label)}))
-        if kind == "smoothed" and not result._noise_is_correlated:
-            own = points[locate(result._initial.germs, germs)]
-            for term, replica in _at_readings(result, rows, own, len(terms)):
-                terms.append(term)
-                replicas.append(replica)
+        table = _table(result, rows)
+        tables.append(table if label is None else table.assign(experiment=str(label)))
+        if result.kind == "smoothed" and not result._noise_is_correlated:
+            own = points[locate(result._initial.germs, posterior.germs)]
+            pointwise += _at_readings(result, rows, own, first_seed=len(pointwise) + 1)
     table = pd.concat(tables, ignore_index=True)
-    groups["observed_data"] = {"readings": table.pop("value").to_numpy()}
-    if terms:
-        groups["log_likelihood"] = {"readings": np.transpose(terms)[None]}
-        groups["posterior_predictive"] = {"readings": np.transpose(replicas)[None]}
-    labels = {name: ("reading", column.to_numpy()) for name, column in table.items()}
-    attrs, sets = {"inference_library": "pcefilt", "note": _NO_CHAIN}, {}
-    for group, values in groups.items():
-        options: dict[str, Any] = {"default_dims": []} if group == "observed_data" else {}
-        if group in ("posterior", "prior"):
-            sets[group] = arviz.dict_to_dataset(values, attrs=attrs)
-        else:
-            found = arviz.dict_to_dataset(values, attrs=attrs, dims={"readings": ["reading"]}, **options)
-            sets[group] = found.assign_coords(labels)
-    return arviz.InferenceData(**sets)
+    groups["observed_data"] = {"readings": (["reading"], table.pop("value").to_numpy())}
+    if pointwise:
+        dims = [*_SAMPLE_DIMS, "reading"]
+        groups["log_likelihood"] = {"readings": (dims, np.transpose([each.log_likelihood for each in pointwise])[None])}
+        groups["posterior_predictive"] = {"readings": (dims, np.transpose([each.replica for each in pointwise])[None])}
+
+    datasets = {}
+    for group, variables in groups.items():
+        dataset = xarray.Dataset(variables, attrs={"inference_library": "pcefilt", "note": _NO_CHAIN})
+        coordinates: dict[str, Any] = {dim: np.arange(size) for dim, size in dataset.sizes.items()}
+        if "reading" in dataset.dims:
+            coordinates |= {name: ("reading", column.to_numpy()) for name, column in table.items()}
+        datasets[group] = dataset.assign_coords(coordinates)
+    if arviz.__version__.startswith("0."):
+        return arviz.InferenceData(**datasets)
+    return xarray.DataTree.from_dict(datasets)
 
 
-def _arviz() -> Any:
+def _check(experiments: Mapping[Hashable, ResultParts], names: list[str], draws: int) -> None:
+    check_count("draws", draws)
+    if any(result.kind == "forecast" for result in experiments.values()):
+        raise ModelError("A forecast has no posterior for ArviZ. Call to_arviz on a result of pf.smooth.")
+    for name in _SAMPLE_DIMS:
+        if name in names:
+            raise ModelError(f"ArviZ keeps the name {name!r} for one of its dimensions. Rename it in the model.")
+    models = [(result._dynamics.model, len(result.data)) for result in experiments.values()]
+    in_rows = sum(rows * (2 * len(model.sensors) + len(model.states)) for model, rows in models)
+    # The values are gathered first and then copied into their groups, so each is held twice.
+    check_memory(2 * draws * (2 * len(names) + in_rows), f"{amount(draws)} draws for ArviZ", "Pass fewer draws.")
+
+
+def _libraries() -> tuple[Any, Any]:
     try:
         with warnings.catch_warnings():
-            warnings.simplefilter("ignore", FutureWarning)  # of its next major release, which the extra excludes
+            warnings.simplefilter("ignore", FutureWarning)  # ArviZ 0.23 announces its successor
             import arviz
+            import xarray
     except ImportError as error:
         raise ImportError("to_arviz needs ArviZ. Install it with: pip install 'pcefilt[arviz]'") from error
-    return arviz
+    return arviz, xarray
 
 
 def _points(state: State, draws: int) -> np.ndarray:
     return from_normals(state.basis.families, sobol_normals(len(state.basis.families), draws))
 
 
+def _variables(state: State, points: np.ndarray, names: list[str]) -> dict[str, Any]:
+    """Return the dimensions and the draws of each variable, as xarray takes them."""
+    values = dict(zip(state.names, state.values_at(points), strict=True))
+    return {name: (_SAMPLE_DIMS, values[name][None]) for name in names}
+
+
 def _rows(result: ResultParts) -> Rows:
-    """Those that were fitted, without the gated ones' readings."""
-    model, data = result._dynamics.model, result.data
+    """Return the rows that were fitted, without the readings that a gate rejected."""
+    model = result._dynamics.model
+    data = result.data
 
     def columns(names: Any) -> np.ndarray:
         return np.transpose([data.get(name, np.zeros(len(data))) for name in names]).reshape(len(data), -1)
 
-    bars, signs = map(result._dynamics.error_columns.get, model.sensors), map(sign_column, model.sensors)
+    bars = map(result._dynamics.error_columns.get, model.sensors)
+    signs = map(sign_column, model.sensors)
     values = np.where(rejections(result._history, result._history.sensor_limit), np.nan, columns(model.sensors))
     details = np.stack([columns(bars), columns(signs)], axis=1)
     values, details = scaled_readings(model, result._history.times, values, details)
@@ -93,47 +126,48 @@ def _rows(result: ResultParts) -> Rows:
 
 
 def _table(result: ResultParts, rows: Rows) -> pd.DataFrame:
-    """A line for each reading, sensor by sensor."""
-    names, (sensors, places) = list(result._dynamics.model.sensors), np.nonzero(~np.isnan(rows.values).T)
-    values, index = result.data[names].to_numpy(float)[places, sensors], result.data.index[places]
+    """Return a table with a line for each reading, sensor by sensor."""
+    names = list(result._dynamics.model.sensors)
+    sensors, places = np.nonzero(~np.isnan(rows.values).T)
+    values = result.data[names].to_numpy(float)[places, sensors]
+    index = result.data.index[places]
     times = index.tz_convert(None) if getattr(index, "tz", None) else index
     return pd.DataFrame({"value": values, "sensor": np.array(names)[sensors], "time": times})
 
 
 def _paths(result: ResultParts, rows: Rows, points: np.ndarray) -> Callable[[int], np.ndarray]:
-    """The variables at a row. A Gaussian answer does not tie its rows together, so there the model is run."""
-    dynamics, start = result._dynamics, result._initial
+    """Return a function for the variables at a row. A Gaussian answer does not tie its rows, so the model is run."""
+    dynamics = result._dynamics
     if result._history.germs.shared or dynamics.model.diffusion or dynamics.equations is None:
         return lambda row: result._history.state(row).values_at(points)
-    runs, values = (
-        solver_of(dynamics),
-        started_values(dynamics, start.values_at(points), start.time, result._timeline.start_inputs),
-    )
-    route = rows.after_start(start.time, result._timeline.start_inputs)
-    states = runs.in_own_units(runs.solve(*runs.departures(values), route).states)
+    start = result._initial
+    inputs = result._timeline.start_inputs
+    solver = solver_of(dynamics)
+    values = started_values(dynamics, start.values_at(points), start.time, inputs)
+    solution = solver.solve(*solver.departures(values), rows.after_start(start.time, inputs))
+    states = solver.in_own_units(solution.states)
     return lambda row: np.vstack([states[row + 1], values[states.shape[1] :]])
 
 
-def _at_readings(
-    result: ResultParts, rows: Rows, points: np.ndarray, before: int
-) -> Iterator[tuple[np.ndarray, np.ndarray]]:
-    """For each line of the `_table`, its log-likelihood and a new reading at each point, after so many `before`."""
-    dynamics, count = result._dynamics, points.shape[1]
+def _at_readings(result: ResultParts, rows: Rows, points: np.ndarray, first_seed: int) -> Iterator[_Pointwise]:
+    """Yield the draws for each line of the `_table`."""
     if result._noise_variances is None:
         raise ModelError("A file of format 1 does not hold the noise of the sensors. Fit the data again.")
+    count = points.shape[1]
+    seeds = itertools.count(first_seed)
     values_at = _paths(result, rows, points)
-    for column, (name, sensor) in enumerate(dynamics.model.sensors.items()):
-        read, law = np.flatnonzero(~np.isnan(rows.values[:, column])), sensor.noise
-        function = centres_and_levels(dynamics, name)
-        for row in read.tolist():
-            state, z, (bar, side) = result._history.state(row), rows.values[row, column], rows.details[row, :, column]
-            variance = bar**2 if bar else result._noise_variances[column]
-            centres, levels = function(state, values_at(row), variance)
-            # Each reading has the same evenly spaced chances, in an order of its own.
-            shares = (np.random.default_rng(before := before + 1).permutation(count) + 0.5) / count
+    for column, (name, sensor) in enumerate(result._dynamics.model.sensors.items()):
+        predict = centres_and_levels(result._dynamics, name)
+        for row in np.flatnonzero(~np.isnan(rows.values[:, column])).tolist():
+            z = rows.values[row, column]
+            error_bar, side = rows.details[row, :, column]
+            variance = error_bar**2 if error_bar else result._noise_variances[column]
+            centres, levels = predict(result._history.state(row), values_at(row), variance)
+            # Each reading has the same evenly spaced probabilities, in an order of its own.
+            probabilities = (np.random.default_rng(next(seeds)).permutation(count) + 0.5) / count
             with np.errstate(all="ignore"):
-                term = law.log_likelihood(z, nearest_turn(centres, z, sensor.period or 0.0), levels, side)
-                replica = law.quantiles(shares, centres[:, None], levels[:, None])
-            if sensor.scale == "log":
-                term = term if side else term - z  # a density is that of the reading, and not of its logarithm
-            yield term, sensor.reported(replica)
+                term = sensor.noise.log_likelihood(z, nearest_turn(centres, z, sensor.period or 0.0), levels, side)
+                replica = sensor.noise.quantiles(probabilities, centres[:, None], levels[:, None])
+            if sensor.scale == "log" and not side:
+                term = term - z  # a density is that of the reading, and not of its logarithm
+            yield _Pointwise(term, sensor.reported(replica))

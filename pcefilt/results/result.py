@@ -273,7 +273,7 @@ class Result(ResultParts):
 
     @plain_numbers
     def to_arviz(self, *, draws: int = 4096) -> Any:
-        """Convert to an ``arviz.InferenceData``, for ArviZ's summary, plots and ``loo``. It needs ``pcefilt[arviz]``.
+        """Convert for ArviZ's summary, plots and ``loo``, in its version 0.x or 1.x. It needs ``pcefilt[arviz]``.
 
         ``posterior`` and ``prior`` hold the uncertain parameters and starts. ``observed_data``, ``log_likelihood`` and
         ``posterior_predictive`` hold one variable, ``readings``, with the sensor and time of each as coordinates. The

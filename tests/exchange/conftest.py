@@ -3,17 +3,33 @@ import pandas as pd
 import pytest
 import yaml
 
+math = libsbml.parseL3Formula
+
+
+def filled(element, **attributes):
+    for name, value in attributes.items():
+        assert getattr(element, f"set{name}")(value) == 0, name
+    return element
+
+
+def add_event(model, when, jump, *, delay=None, priority=None, persistent=True, initial=True, trigger_values=True):
+    event = filled(model.createEvent(), Id=f"e{model.getNumEvents()}", UseValuesFromTriggerTime=trigger_values)
+    filled(event.createTrigger(), Math=math(when), InitialValue=initial, Persistent=persistent)
+    if delay:
+        filled(event.createDelay(), Math=math(delay))
+    if priority:
+        filled(event.createPriority(), Math=math(priority))
+    for name, formula in jump.items():
+        filled(event.createEventAssignment(), Variable=name, Math=math(formula))
+
 
 def sbml_of(*, species=(), sizes=None, parameters=None, reactions=(), rules=(), functions=None, events=(), change=None):
-    """Species are (name, attributes), reactions (from, to, law), rules (kind, name, formula), events (when, jump)."""
+    """Species are (name, attributes), reactions (from, to, law) and rules (kind, name, formula).
+
+    Events are (when, jump), or (when, jump, the options of `add_event`).
+    """
     document = libsbml.SBMLDocument(3, 1)
-    model, math = document.createModel(), libsbml.parseL3Formula
-
-    def filled(element, **attributes):
-        for name, value in attributes.items():
-            assert getattr(element, f"set{name}")(value) == 0, name
-        return element
-
+    model = document.createModel()
     for name, formula in (functions or {}).items():
         filled(model.createFunctionDefinition(), Id=name, Math=math(formula))
     for name, size in (sizes or {"cell": 1.0}).items():
@@ -32,14 +48,22 @@ def sbml_of(*, species=(), sizes=None, parameters=None, reactions=(), rules=(), 
     for kind, name, formula in rules:
         target = {"InitialAssignment": {"Symbol": name}, "AlgebraicRule": {}}.get(kind, {"Variable": name})
         filled(getattr(model, f"create{kind}")(), Math=math(formula), **target)
-    for number, (condition, jump) in enumerate(events):
-        event = filled(model.createEvent(), Id=f"e{number}", UseValuesFromTriggerTime=True)
-        filled(event.createTrigger(), Math=math(condition), InitialValue=True, Persistent=True)
-        for name, formula in jump.items():
-            filled(event.createEventAssignment(), Variable=name, Math=math(formula))
+    for when, jump, *options in events:
+        add_event(model, when, jump, **dict(*options))
     if change:
         change(model)
     return libsbml.writeSBMLToString(document)
+
+
+@pytest.fixture
+def sbml_file(tmp_path):
+    """Writes the model that `sbml_of` makes."""
+
+    def write(**model):
+        (tmp_path / "model.xml").write_text(sbml_of(**model))
+        return tmp_path / "model.xml"
+
+    return write
 
 
 @pytest.fixture

@@ -1,6 +1,5 @@
 """Small PEtab problems with closed forms."""
 
-import libsbml
 import numpy as np
 import pandas as pd
 import pytest
@@ -88,19 +87,14 @@ def test_the_posterior_matches_a_grid(problem_file, kind, settings, prior):
     assert result.check.verified
 
 
-def with_delay(model):
-    model.getEvent(0).createDelay().setMath(libsbml.parseL3Formula("1"))
-
-
 PYSB = {"format_version": "2.0.0", "problems": [{"model_files": {"m": {"language": "pysb", "location": "m.py"}}}]}
 
 
 @pytest.mark.parametrize(
     ("changes", "name"),
     [
-        ({"model": {"rules": [("AlgebraicRule", "", "A - k")]}}, "algebraic rule"),
+        ({"model": {"rules": [("AlgebraicRule", "", "A - k^2")]}}, "algebraic rule"),
         ({"model": {"reactions": [({"A": 1}, {}, "k * delay(A, 1)")]}}, "a delay"),
-        ({"model": {"events": [("time > 1", {"A": "1"})], "change": with_delay}}, "has a delay"),
         ({"model": {"change": lambda model: model.getReaction(0).setFast(True)}}, "fast reaction"),
         ({"config": PYSB}, "PySB"),
         ({"config": {"format_version": 3}}, "version 3"),
@@ -119,7 +113,8 @@ def test_what_cannot_be_translated_is_refused_by_name(problem_file, changes, nam
     "column", ["observable:observableFormula", "observable:noiseFormula", "condition:A", "parameter:nominalValue"]
 )
 def test_a_formula_is_never_executed(problem_file, tmp_path, column):
-    (table, name), trace = column.split(":"), tmp_path / "trace"
+    table, name = column.split(":")
+    trace = tmp_path / "trace"
     with pytest.raises(pf.PcefiltError):
         pf.read_petab(problem_file(**{table: {name: f"open('{trace}', 'w')"}}))
     assert not trace.exists()
@@ -137,22 +132,84 @@ def test_the_command(problem_file, tmp_path, capsys, conditions):
     assert "Leave out DATA" in capsys.readouterr().err
 
 
-def test_version_2_with_periods_and_placeholders(problem_file):
-    """A rests at 3, is fed for two units of time, and then decays."""
-    model = {"parameters": {"k": 0.5, "made": 0.0}, "reactions": [({"A": 1}, {}, "k * A"), ({}, {"A": 1}, "made")]}
-    path = problem_file(model)
-    tables = {
-        "condition": {"conditionId": ["low", "high", "off"], "targetId": "made", "targetValue": [1.5, 4, 0]},
-        "experiment": {"experimentId": "e", "time": [-np.inf, 0, 2], "conditionId": ["low", "high", "off"]},
-        "observable": {"observableId": ["y"], "observableFormula": "gain * A", "observablePlaceholders": "gain"},
+def as_version_2(path, **tables):
+    """Write the problem at `path` again with these tables, and read it."""
+    defaults = {
+        "observable": {"observableId": ["y"], "observableFormula": "A", "noiseFormula": 0.5},
         "measurement": {"observableId": "y", "experimentId": "e", "time": T, "measurement": 5.0},
         "parameter": {"parameterId": ["k"], "lowerBound": 0, "upperBound": 9, "nominalValue": 0.5, "estimate": "true"},
     }
-    tables["observable"]["noiseFormula"], tables["measurement"]["observableParameters"] = 0.5, [1, 2, 1]
-    for name, columns in tables.items():
+    names = defaults | tables
+    for name in names:
+        columns = defaults.get(name, {}) | tables.get(name, {})
         pd.DataFrame(columns).to_csv(path.with_name(f"{name}.tsv"), sep="\t", index=False)
-    files = "".join(f"{name}_files: [{name}.tsv]\n" for name in tables)
+    files = "".join(f"{name}_files: [{name}.tsv]\n" for name in names)
     path.write_text(f"format_version: 2.0.0\nmodel_files: {{m: {{language: sbml, location: model.xml}}}}\n{files}")
-    problem, expected = pf.read_petab(path), [8 - 5 / np.sqrt(np.e), 2 * (8 - 5 / np.e), (8 - 5 / np.e) / np.e]
+    return pf.read_petab(path)
+
+
+def test_version_2_with_periods_and_placeholders(problem_file):
+    """A rests at 3, is fed for two units of time, and then decays."""
+    model = {"parameters": {"k": 0.5, "made": 0.0}, "reactions": [({"A": 1}, {}, "k * A"), ({}, {"A": 1}, "made")]}
+    problem = as_version_2(
+        problem_file(model),
+        condition={"conditionId": ["low", "high", "off"], "targetId": "made", "targetValue": [1.5, 4, 0]},
+        experiment={"experimentId": "e", "time": [-np.inf, 0, 2], "conditionId": ["low", "high", "off"]},
+        observable={"observableFormula": "gain * A", "observablePlaceholders": "gain"},
+        measurement={"observableParameters": [1, 2, 1]},
+    )
+    expected = [8 - 5 / np.sqrt(np.e), 2 * (8 - 5 / np.e), (8 - 5 / np.e) / np.e]
     np.testing.assert_allclose(problem.simulate()["simulation"], expected, rtol=1e-6)
     assert problem.log_likelihood() == pytest.approx(stats.norm.logpdf(5, expected, 0.5).sum(), rel=1e-6)
+
+
+def test_version_2_ignores_the_scales_of_version_1(problem_file):
+    problem = as_version_2(
+        problem_file(),
+        parameter={"lowerBound": 1, "parameterScale": "log10"},
+        observable={"observableTransformation": "log10"},
+        measurement={"experimentId": ""},
+    )
+    assert problem.prior["k"].quantile([0.25, 0.5]) == pytest.approx([3, 5], rel=1e-3)
+    assert problem.model.sensors["y"].scale == "linear"
+
+
+def test_the_initial_assignments_of_a_preequilibration_hold_at_time_0(problem_file):
+    problem = as_version_2(
+        problem_file({"reactions": [], "rules": [("InitialAssignment", "A", "time"), ("RateRule", "A", "0")]}),
+        experiment={"experimentId": "e", "time": [-np.inf, 1], "conditionId": ""},
+    )
+    assert problem.simulate()["simulation"].tolist() == [0, 0, 0]
+
+
+@pytest.mark.parametrize(("before", "rules"), [({"L": [5, ""]}, []), ({"p": [5, 2]}, [("InitialAssignment", "L", "p")])])
+def test_a_constant_species_keeps_its_value_from_the_preequilibration(problem_file, before, rules):
+    model = {
+        "species": [("A", {"InitialConcentration": 2.0}), ("L", {"InitialConcentration": 1.0})],
+        "parameters": {"k": 0.5, "p": 1.0},
+        "reactions": [({}, {"A": 1}, "L - A")],
+        "rules": rules,
+    }
+    path = problem_file(
+        model, condition={"conditionId": ["before", "c"], **before}, measurement={"preequilibrationConditionId": "before"}
+    )
+    np.testing.assert_allclose(pf.read_petab(path).simulate()["simulation"], 5, rtol=1e-6)
+
+
+def test_a_number_other_than_0_is_true_in_an_observable(problem_file):
+    path = problem_file(
+        {"parameters": {"k": 0.5, "flag": 0.0}},
+        condition={"conditionId": ["c", "d", "e"], "flag": [0, 1, -0.5]},
+        observable={"observableFormula": "piecewise(3, flag, 2) + piecewise(10, !flag && k, 0)"},
+        measurement={"simulationConditionId": ["c", "d", "e"]},
+    )
+    assert pf.read_petab(path).simulate()["simulation"].tolist() == [12, 3, 3]
+
+
+def test_a_preequilibration_waits_for_a_delayed_event(problem_file):
+    model = {
+        "parameters": {"k": 0.5, "n": 0.0},
+        "events": [("A < 1", {"n": "n + 1"}, {"delay": "5000"})],
+    }
+    path = problem_file(model, observable={"observableFormula": "n"}, measurement={"preequilibrationConditionId": "c"})
+    assert pf.read_petab(path).simulate()["simulation"].tolist() == [1, 1, 1]

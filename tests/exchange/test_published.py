@@ -33,7 +33,8 @@ def published(name):
 @pytest.mark.parametrize("name", PROBLEMS)
 def test_simulations_at_the_nominal_values(name):
     problem, folder = published(name)
-    found, expected = problem.simulate(), pd.read_csv(next(folder.glob("simulatedData*")), sep="\t")
+    found = problem.simulate()
+    expected = pd.read_csv(next(folder.glob("simulatedData*")), sep="\t")
     keys = ["observableId", "time", "simulation"]
     found, expected = (table.sort_values(keys, kind="stable") for table in (found, expected))
     sizes = found.groupby("observableId")["simulation"].transform(lambda column: column.abs().max()).to_numpy()

@@ -1,0 +1,164 @@
+"""`read_sbml`, and the model that it returns."""
+
+from __future__ import annotations
+
+import math
+import numbers
+import os
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import sympy as sp
+
+from pcefilt.api.models import Model
+from pcefilt.exchange.formulas import TIME, Formulas, refuse, written_out
+from pcefilt.exchange.sbml_events import LIMITS, Start, model_events
+from pcefilt.exchange.sbml_file import Equations, read_equations
+from pcefilt.modelling.symbols import as_keys, name_of, real_symbol
+from pcefilt.runtime.errors import DivergenceError, ModelError, suggestion
+from pcefilt.solvers.stepping.integrators import Adaptive
+
+PRECISE = Adaptive(tolerance=1e-9, max_steps=1_000_000)
+"""The integrator of a simulation that is to be compared with those of other tools."""
+
+_NOT_FINITE = (sp.oo, -sp.oo, sp.nan)
+
+
+def read_sbml(path: str | os.PathLike[str]) -> SbmlModel:
+    """Read a model in the SBML format, of Level 1, 2 or 3. It needs ``pcefilt[petab]``.
+
+    What cannot be translated is refused by name. No formula from the file is executed, and nothing is downloaded.
+    """
+    return SbmlModel(Path(path).expanduser())
+
+
+class SbmlModel:
+    """What `read_sbml` returns. A species is a concentration or an amount, as its symbol is in the file's formulas.
+
+    Attributes
+    ----------
+    model : Model
+        What a reaction, a rate rule or an event changes is a state, and what a formula defines is an output. The other
+        quantities are parameters. The local parameter ``k`` of the reaction ``r`` has the name ``"r.k"``.
+    values : dict
+        The file's numbers by name, as a prior that holds at time 0. A state with an initial assignment has its formula.
+    """
+
+    def __init__(self, path: Path) -> None:
+        sbml = read_equations(path)
+        self._name = path.stem
+        self._sbml = sbml
+        starts = _initial_values(sbml)
+
+        # A constant that follows from an initial state has to be a state, so that it follows a change of `values`.
+        constants = {symbol: value for symbol, value in starts.items() if symbol not in sbml.rates}
+        rates = sbml.rates | {symbol: sp.S.Zero for symbol, value in constants.items() if value.has(*sbml.rates)}
+        derived = {
+            symbol: value
+            for symbol, value in constants.items()
+            if symbol not in rates and (value.free_symbols or value in _NOT_FINITE)
+        }
+        self.values: dict[str, Any] = {
+            symbol.name: _as_entry(symbol, value) for symbol, value in starts.items() if symbol not in derived
+        }
+
+        def convert(formula: Any, where: str) -> Any:
+            formula = formula.xreplace(derived)
+            unknown = formula.free_symbols - {TIME, *sbml.initial, *sbml.unset}
+            if unknown:
+                raise ModelError(f"{where} uses {min(map(str, unknown))!r}, which the model does not define.")
+            return formula
+
+        formulas = sbml.rules | derived
+        outputs = {each: convert(formulas[each], f"The value of {each}") for each in sbml.quantities if each in formulas}
+        self._not_finite = {each.name: float(value) for each, value in outputs.items() if value in _NOT_FINITE}
+        outputs = {each: value for each, value in outputs.items() if value not in _NOT_FINITE}
+        observed = [each for each in sbml.quantities if each in rates or each in outputs]
+        self.model = Model(
+            {state: convert(rate, f"The rate of {state}") for state, rate in rates.items()},
+            observe=observed or {TIME: TIME},
+            outputs=outputs,
+            time=TIME,
+            events=model_events(sbml.triggers, convert, Start(time=sp.S.Zero, latest=0.0, at=[0.0])),
+        )
+        self.model.parameters = tuple(name for name in self.values if name not in self.model.states)
+
+    def simulate(self, times: Any, *, amounts: Iterable[Any] = (), concentrations: Iterable[Any] = ()) -> pd.DataFrame:
+        """Run the model from `values` at time 0, and return a column for each species, parameter and compartment.
+
+        Parameters
+        ----------
+        times : array_like
+            The times of the rows.
+        amounts, concentrations : sequence of str, optional
+            The species to report as such. The others are as in `model`.
+        """
+        as_amounts = self._species(amounts, "amounts")
+        as_concentrations = self._species(concentrations, "concentrations")
+        both = as_amounts & as_concentrations
+        if both:
+            raise ModelError(f"{min(map(str, both))!r} is in both amounts and concentrations. Name it in one of them.")
+        columns = self._run(times)
+        for species, compartment in self._sbml.compartments.items():
+            is_concentration = species in self._sbml.concentrations
+            if species not in (as_amounts if is_concentration else as_concentrations):
+                continue
+            size = columns[compartment.name]
+            if size.isna().all():
+                raise ModelError(f"Converting {species} needs the size of {compartment}, and the file gives none.")
+            columns[species.name] *= size if is_concentration else 1 / size
+        return columns
+
+    def _species(self, keys: Iterable[Any], option: str) -> set[sp.Symbol]:
+        known = [symbol.name for symbol in self._sbml.compartments]
+        names = list(map(name_of, as_keys(keys)))
+        for name in names:
+            if name not in known:
+                raise ModelError(f"{option} has {name!r}, which is not a species. {suggestion(name, known)}")
+        return set(map(real_symbol, names))
+
+    def _run(self, times: Any) -> pd.DataFrame:
+        values = {name_of(key): value for key, value in self.values.items()}
+        for name, value in values.items():
+            if not isinstance(value, numbers.Real | sp.Expr):
+                raise ModelError(f"simulate needs a number for {name!r}, got {value!r}. Use pf.propagate for a prior.")
+        model = self.model._copy()
+        model.sensors = {"clock": TIME}  # a sensor must be finite, but a rule such as a ratio need not be
+        try:
+            _, truth = model.simulate(values, times, t0=0.0, integrator=PRECISE, return_truth=True)
+        except DivergenceError as error:
+            for state, feature in LIMITS.items():
+                if state.name in str(error):
+                    refuse(feature)
+            raise
+        constants = values | self._not_finite
+        names = [symbol.name for symbol in self._sbml.quantities]
+        columns = {name: truth[name] if name in truth else constants.get(name, math.nan) for name in names}
+        return pd.DataFrame(columns, truth.index, dtype=float)
+
+    def __repr__(self) -> str:
+        return f"SbmlModel {self._name!r}, with states: {len(self.model.states)}, values: {len(self.values)}"
+
+
+def _initial_values(sbml: Equations) -> Formulas:
+    """Return each initial value as a number, or as a formula of the quantities that the file gives as numbers."""
+    definitions = sbml.initial | sbml.rules | {TIME: sp.S.Zero}
+    evaluated = written_out(definitions)
+    given = {}
+    for symbol, value in sbml.initial.items():
+        # An amount may have been divided by a size, which leaves it a number unless a formula gives that size.
+        is_given = symbol not in sbml.assigned and value.free_symbols.isdisjoint({*sbml.assigned, *sbml.rules})
+        if (is_given or value.is_number) and evaluated[symbol].is_number and evaluated[symbol] not in _NOT_FINITE:
+            given[symbol] = evaluated[symbol]
+    formulas = written_out({symbol: value for symbol, value in definitions.items() if symbol not in given}) | given
+    return {symbol: formulas[symbol] for symbol in sbml.initial}
+
+
+def _as_entry(symbol: sp.Symbol, value: sp.Expr) -> Any:
+    if value.free_symbols:
+        return value
+    if not value.is_real:
+        refuse(f"{symbol} starts at {value}, a value that is not a finite real number")
+    return float(value)
