@@ -2,8 +2,8 @@
 
     python benchmarks/sbml_suite.py [folder] [case ...]
 
-The folder is ``../shared/data/sbml-test-suite`` by default. The files of a case may also be in a folder of their own, as
-in github.com/sbmlteam/sbml-test-suite.
+The folder is ``../shared/data/sbml-test-suite`` by default. The files of a case may also be in a folder of their own,
+as in github.com/sbmlteam/sbml-test-suite.
 """
 
 import re
@@ -21,6 +21,7 @@ FEATURES = {
     "uses a delay": "the delay function",
     "fast reaction": "a fast reaction",
     "algebraic rule": "a nonlinear or ambiguous algebraic rule",
+    "id 'time'": "the id 'time'",
     "random order": "events in a random order",
     "triggered again": "an event that is triggered while it is pending",
 }

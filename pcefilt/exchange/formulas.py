@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import importlib
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from functools import lru_cache
 from graphlib import CycleError, TopologicalSorter
 from typing import Any, NoReturn
@@ -66,9 +66,24 @@ def as_condition(value: sp.Basic) -> sp.Basic:
     return value
 
 
-def written_out(definitions: Mapping[sp.Symbol, sp.Expr]) -> Formulas:
-    """Put each definition into those that use it."""
-    uses = {symbol: value.free_symbols & definitions.keys() for symbol, value in definitions.items()}
+def substituted(formula: Any, values: Mapping[sp.Symbol, sp.Expr], where: str) -> Any:
+    """Put values into a formula. `where` names it in the error if it then compares something undefined."""
+    try:
+        return formula.xreplace(values)
+    except (TypeError, ValueError) as error:
+        raise ModelError(f"{where} is undefined at the values in the file: {formula!s:.200}. {error}") from None
+
+
+def written_out(definitions: Mapping[sp.Symbol, sp.Expr], wanted: Iterable[sp.Symbol] | None = None) -> Formulas:
+    """Return the `wanted` definitions, by default all, with each definition put into those that use it."""
+    wanted = list(definitions if wanted is None else wanted)
+    uses: dict[sp.Symbol, set[sp.Symbol]] = {}
+    waiting = list(wanted)
+    while waiting:
+        symbol = waiting.pop()
+        if symbol not in uses:
+            uses[symbol] = definitions[symbol].free_symbols & definitions.keys()
+            waiting += uses[symbol]
     try:
         order = list(TopologicalSorter(uses).static_order())
     except CycleError as error:
@@ -78,8 +93,8 @@ def written_out(definitions: Mapping[sp.Symbol, sp.Expr]) -> Formulas:
         ) from None
     done: Formulas = {}
     for symbol in order:
-        done[symbol] = definitions[symbol].xreplace(done)
-    return {symbol: done[symbol] for symbol in definitions}
+        done[symbol] = substituted(definitions[symbol], done, f"The value of {symbol}")
+    return {symbol: done[symbol] for symbol in wanted}
 
 
 @lru_cache(maxsize=1024)

@@ -40,7 +40,14 @@ def _chain(relation: Callable[..., sp.Basic], *values: sp.Expr) -> sp.Basic:
 def _piecewise(*parts: sp.Expr) -> sp.Expr:
     """Pair each value with its condition. A last value without one holds otherwise."""
     conditions = [*map(as_condition, parts[1::2]), sp.true]
-    return sp.Piecewise(*zip(map(as_number, parts[::2]), conditions, strict=False))
+    values = list(map(as_number, parts[::2]))
+    if len(parts) == 3 and isinstance(conditions[0], sp.Lt | sp.Le | sp.Gt | sp.Ge):
+        # Before Level 3 Version 2, this was the only way to write max and min. They have a kink and no jump, and an
+        # integrator that knows so may change to its method for stiff models.
+        ratio = sp.factor_terms(values[0] - values[1]) / sp.factor_terms(conditions[0].gts - conditions[0].lts)
+        if ratio.is_Number and ratio.is_finite:
+            return sp.Max(*values) if ratio > 0 else sp.Min(*values)
+    return sp.Piecewise(*zip(values, conditions, strict=False))
 
 
 _TRIGONOMETRIC = [name + ending for name in ("sin", "cos", "tan", "sec", "csc", "cot") for ending in ("", "h")]
@@ -90,10 +97,13 @@ _OF_CONDITIONS: dict[str, Callable[..., sp.Basic]] = {
 }
 
 
-def sbml_formula(node: Any, functions: Mapping[str, Any], where: str) -> sp.Basic:
-    """Convert a syntax tree, with the calls of the model's `functions` written out. `where` names it in an error."""
+def sbml_formula(node: Any, functions: Mapping[str, Any], local: Mapping[str, sp.Basic], where: str) -> sp.Basic:
+    """Convert a syntax tree, with the calls of the model's `functions` written out.
+
+    The `local` names hide those of the model. `where` names the formula in an error.
+    """
     try:
-        return _converted(node, functions, {}, where)
+        return _converted(node, functions, local, where)
     except PcefiltError:
         raise
     except (ValueError, TypeError, AttributeError, ArithmeticError, RecursionError) as error:
@@ -107,18 +117,18 @@ def _type_names() -> dict[int, str]:
     return {value: name.removeprefix("AST_") for name, value in constants if name.startswith("AST_")}
 
 
-def _converted(node: Any, functions: Mapping[str, Any], arguments: Mapping[str, sp.Basic], where: str) -> sp.Basic:
-    """Convert a node. Inside a function definition, `arguments` has the values that it is called with."""
+def _converted(node: Any, functions: Mapping[str, Any], local: Mapping[str, sp.Basic], where: str) -> sp.Basic:
+    """Convert a node. In the body of a function, the `local` names are its arguments."""
     kind = _type_names().get(node.getType())
     if kind == "NAME":
-        return arguments.get(node.getName(), real_symbol(node.getName()))
+        return local.get(node.getName(), real_symbol(node.getName()))
     if kind == "REAL_E":  # libSBML multiplies, and so makes 0.30000000000000004 of 3e-1
         return number(float(Decimal(repr(node.getMantissa())).scaleb(node.getExponent())))
     if node.isNumber():
         return number(node.getValue())
     if kind == "FUNCTION_DELAY":
         refuse(f"{where} uses a delay")
-    operands = [_converted(child, functions, arguments, where) for child in _operands(node)]
+    operands = [_converted(child, functions, local, where) for child in _operands(node)]
     if kind in _OF_NUMBERS:
         return _OF_NUMBERS[kind](*map(as_number, operands))
     if kind in _OF_CONDITIONS:

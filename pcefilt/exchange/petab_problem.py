@@ -13,6 +13,7 @@ import pandas as pd
 
 from pcefilt.api.assimilation import smooth
 from pcefilt.exchange.petab_files import read_files
+from pcefilt.exchange.sbml_events import LIMITS
 from pcefilt.exchange.sbml_model import PRECISE
 from pcefilt.exchange.translation import Translation
 from pcefilt.filters.record import Record, Timing
@@ -125,6 +126,9 @@ def _paths(label: str, runs: RunLikelihood, start: np.ndarray) -> np.ndarray:
     if failed.any():
         time = float(runs.rows.times[failed.argmax()])
         cause = runs.trajectories.cause or "it stopped being finite"
+        for state, feature in LIMITS.items():
+            if state.name in runs.trajectories.dynamics.model.states:
+                cause += f". Or it meets something that pcefilt does not support: {feature}"
         raise DivergenceError(
             f"The simulation of {label!r} does not reach time {time:g} at these values: {cause}.", time
         )

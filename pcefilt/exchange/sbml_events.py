@@ -10,13 +10,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import combinations
 from typing import Any, NamedTuple
 
 import sympy as sp
 
-from pcefilt.exchange.formulas import TIME, Formulas, as_number, refuse
+from pcefilt.exchange.formulas import TIME, Formulas, as_number, refuse, substituted
 from pcefilt.modelling.events import Event
 from pcefilt.modelling.symbols import real_symbol
 
@@ -62,12 +62,13 @@ class SbmlEvent:
 
     def with_rules(self, rules: Formulas) -> SbmlEvent:
         """Return the event with the rules written out in its formulas."""
+        write_out = partial(substituted, values=rules, where=f"The event {self.name!r}")
         return replace(
             self,
-            condition=self.condition.xreplace(rules),
-            delay=self.delay.xreplace(rules),
-            priority=None if self.priority is None else self.priority.xreplace(rules),
-            assignments={target: value.xreplace(rules) for target, value in self.assignments.items()},
+            condition=write_out(self.condition),
+            delay=write_out(self.delay),
+            priority=None if self.priority is None else write_out(self.priority),
+            assignments={target: write_out(value) for target, value in self.assignments.items()},
         )
 
     def state(self, role: object) -> sp.Symbol:
@@ -119,7 +120,7 @@ def _fixed_time(condition: sp.Basic) -> sp.Expr | None:
 def _conflict(first: SbmlEvent, second: SbmlEvent) -> bool:
     """Tell whether two events may coincide, with a result that depends on how SBML orders them."""
     times = [_fixed_time(event.condition) for event in (first, second) if event.delay == 0]
-    if len(set(times) - {None}) == 2:
+    if len(set(times) - {None}) == 2 and not (first.fires_at_start and second.fires_at_start):
         return False
     if first.jump.keys() & second.reads or second.jump.keys() & first.reads:
         return True
@@ -213,7 +214,8 @@ def model_events(triggers: Sequence[Trigger], convert: Callable[[Any, str], Any]
     for trigger in triggers:
         condition = convert(trigger.condition, "The trigger of an event")
         jump = {state: convert(value, f"An event on {state}") for state, value in trigger.jump.items()}
-        at_start = convert(trigger.at_start, "The trigger of an event").xreplace({TIME: start.time})
+        at_start = convert(trigger.at_start, "The trigger of an event")
+        at_start = substituted(at_start, {TIME: start.time}, "The trigger of an event")
         if at_start != sp.false:
             first = {state: sp.Piecewise((value, at_start), (state, True)) for state, value in jump.items()}
             events.append(Event(first, at=start.at))

@@ -9,8 +9,18 @@ from typing import Any
 
 import sympy as sp
 
-from pcefilt.exchange.formulas import TIME, Formulas, as_condition, as_number, library, number, refuse, written_out
-from pcefilt.exchange.mathml import RATE_SUFFIX, rate_of, sbml_formula
+from pcefilt.exchange.formulas import (
+    TIME,
+    Formulas,
+    as_condition,
+    as_number,
+    library,
+    number,
+    refuse,
+    substituted,
+    written_out,
+)
+from pcefilt.exchange.mathml import RATE_SUFFIX, sbml_formula
 from pcefilt.exchange.sbml_events import SbmlEvent, Trigger, triggers_of
 from pcefilt.modelling.symbols import real_symbol
 from pcefilt.runtime.errors import DataError, ModelError
@@ -97,8 +107,8 @@ class _Reader:
         self.used: set[sp.Symbol] = set()  # in any formula
         self.variables: set[sp.Symbol] = set()  # those that the file does not declare constant
 
-    def formula(self, element: Any, where: str) -> sp.Expr:
-        value = as_number(sbml_formula(element.getMath(), self.functions, where))
+    def formula(self, element: Any, where: str, local: dict[str, sp.Symbol] | None = None) -> sp.Expr:
+        value = as_number(sbml_formula(element.getMath(), self.functions, local or {}, where))
         self.used |= value.free_symbols
         return value
 
@@ -193,15 +203,11 @@ class _Reader:
         law = reaction.getKineticLaw()
         if not _has_math(law):
             raise ModelError(f"{where} has no kinetic law, as in a flux balance (fbc) model. Add one.")
-        renamed = {}
+        local = {}
         for each in law.getListOfLocalParameters() if self.model.getLevel() > 2 else law.getListOfParameters():
-            local = real_symbol(each.getId())
-            renamed[local] = real_symbol(f"{reaction.getId()}.{local}")
-            renamed[rate_of(local)] = sp.S.Zero
-            self._declare(renamed[local], number(each.getValue()) if each.isSetValue() else None)
-        rate = as_number(sbml_formula(law.getMath(), self.functions, where)).xreplace(renamed)
-        self.used |= rate.free_symbols
-        return rate
+            local[each.getId()] = real_symbol(f"{reaction.getId()}.{each.getId()}")
+            self._declare(local[each.getId()], number(each.getValue()) if each.isSetValue() else None)
+        return self.formula(law, where, local)
 
     def _stoichiometry(self, reference: Any, where: str) -> sp.Expr:
         if reference.isSetStoichiometryMath():
@@ -286,7 +292,9 @@ class _Reader:
                     refuse(f"The model takes rateOf({symbol}), of something that is undefined or given by a rule")
                 found.rules[rate] = found.rates.get(symbol, sp.S.Zero)
         found.rules = written_out(found.rules)
-        found.rates = {symbol: rate.xreplace(found.rules) for symbol, rate in found.rates.items()}
+        found.rates = {
+            symbol: substituted(rate, found.rules, f"The rate of {symbol}") for symbol, rate in found.rates.items()
+        }
 
     def _read_events(self) -> Iterator[SbmlEvent]:
         """Yield the events that can have an effect."""

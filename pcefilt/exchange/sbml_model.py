@@ -13,7 +13,7 @@ import pandas as pd
 import sympy as sp
 
 from pcefilt.api.models import Model
-from pcefilt.exchange.formulas import TIME, Formulas, refuse, written_out
+from pcefilt.exchange.formulas import TIME, Formulas, refuse, substituted, written_out
 from pcefilt.exchange.sbml_events import LIMITS, Start, model_events
 from pcefilt.exchange.sbml_file import Equations, read_equations
 from pcefilt.modelling.symbols import as_keys, name_of, real_symbol
@@ -65,16 +65,23 @@ class SbmlModel:
         }
 
         def convert(formula: Any, where: str) -> Any:
-            formula = formula.xreplace(derived)
+            formula = substituted(formula, derived, where)
             unknown = formula.free_symbols - {TIME, *sbml.initial, *sbml.unset}
             if unknown:
                 raise ModelError(f"{where} uses {min(map(str, unknown))!r}, which the model does not define.")
+            if formula.has(*_NOT_FINITE):
+                refuse(f"{where} computes with infinity or NaN")
             return formula
 
         formulas = sbml.rules | derived
-        outputs = {each: convert(formulas[each], f"The value of {each}") for each in sbml.quantities if each in formulas}
-        self._not_finite = {each.name: float(value) for each, value in outputs.items() if value in _NOT_FINITE}
-        outputs = {each: value for each, value in outputs.items() if value not in _NOT_FINITE}
+        outputs = {}
+        self._not_finite = {}  # a model cannot hold these, but they have their columns
+        for symbol in (each for each in sbml.quantities if each in formulas):
+            value = substituted(formulas[symbol], derived, f"The value of {symbol}")
+            if value in _NOT_FINITE:
+                self._not_finite[symbol.name] = float(value)
+            else:
+                outputs[symbol] = convert(value, f"The value of {symbol}")
         observed = [each for each in sbml.quantities if each in rates or each in outputs]
         self.model = Model(
             {state: convert(rate, f"The rate of {state}") for state, rate in rates.items()},
@@ -125,7 +132,7 @@ class SbmlModel:
             if not isinstance(value, numbers.Real | sp.Expr):
                 raise ModelError(f"simulate needs a number for {name!r}, got {value!r}. Use pf.propagate for a prior.")
         model = self.model._copy()
-        model.sensors = {"clock": TIME}  # a sensor must be finite, but a rule such as a ratio need not be
+        model.sensors = {"time:now": TIME}  # a sensor must be finite, but a rule such as a ratio need not be
         try:
             _, truth = model.simulate(values, times, t0=0.0, integrator=PRECISE, return_truth=True)
         except DivergenceError as error:
@@ -144,16 +151,16 @@ class SbmlModel:
 
 def _initial_values(sbml: Equations) -> Formulas:
     """Return each initial value as a number, or as a formula of the quantities that the file gives as numbers."""
-    definitions = sbml.initial | sbml.rules | {TIME: sp.S.Zero}
-    evaluated = written_out(definitions)
     given = {}
-    for symbol, value in sbml.initial.items():
+    for symbol, stated in sbml.initial.items():
         # An amount may have been divided by a size, which leaves it a number unless a formula gives that size.
-        is_given = symbol not in sbml.assigned and value.free_symbols.isdisjoint({*sbml.assigned, *sbml.rules})
-        if (is_given or value.is_number) and evaluated[symbol].is_number and evaluated[symbol] not in _NOT_FINITE:
-            given[symbol] = evaluated[symbol]
-    formulas = written_out({symbol: value for symbol, value in definitions.items() if symbol not in given}) | given
-    return {symbol: formulas[symbol] for symbol in sbml.initial}
+        is_plain = sbml.assigned.isdisjoint({symbol, *stated.free_symbols})
+        value = stated.xreplace(sbml.initial) if is_plain else stated
+        if value.is_number and value not in _NOT_FINITE:
+            given[symbol] = value
+    others = {symbol: value for symbol, value in sbml.initial.items() if symbol not in given}
+    starts = given | written_out(others | sbml.rules | {TIME: sp.S.Zero}, wanted=others)
+    return {symbol: starts[symbol] for symbol in sbml.initial}
 
 
 def _as_entry(symbol: sp.Symbol, value: sp.Expr) -> Any:

@@ -14,7 +14,7 @@ import pandas as pd
 import sympy as sp
 
 from pcefilt.api.models import Model
-from pcefilt.exchange.formulas import TIME, Formulas, number, refuse, written_out
+from pcefilt.exchange.formulas import TIME, Formulas, number, refuse, substituted, written_out
 from pcefilt.exchange.petab_files import Files, Period
 from pcefilt.exchange.petab_inputs import Inputs
 from pcefilt.exchange.sbml_events import Start, model_events
@@ -138,8 +138,7 @@ class Translation:
         stated |= {symbol: value for symbol, value in before.items() if symbol in sbml.compartments}
         own = {symbol: value.xreplace({symbol: stated.get(symbol, symbol)}) for symbol, value in period.changes.items()}
         time = period.time if math.isfinite(period.time) else 0.0
-        values = written_out(stated | sbml.rules | own | {TIME: number(time)})
-        return {symbol: values[symbol] for symbol in stated | own}
+        return written_out(stated | sbml.rules | own | {TIME: number(time)}, wanted=stated | own)
 
     def _constants_as_inputs(self) -> Formulas:
         """Return an expression for each constant that is right in all periods."""
@@ -155,7 +154,8 @@ class Translation:
 
     def _converted(self, value: Any, where: str) -> Any:
         """Write a formula in the states, the table's parameters, the inputs and the time."""
-        value = value.xreplace(self._sbml.rules).xreplace(self._constants)
+        value = substituted(value, self._sbml.rules, where)
+        value = substituted(value, self._constants, where)
         inputs = map(real_symbol, self._inputs.columns)
         missing = value.free_symbols - {TIME, *self._rates, *self._parameters, *inputs}
         if missing:

@@ -23,12 +23,23 @@ def add_event(model, when, jump, *, delay=None, priority=None, persistent=True, 
         filled(event.createEventAssignment(), Variable=name, Math=math(formula))
 
 
-def sbml_of(*, species=(), sizes=None, parameters=None, reactions=(), rules=(), functions=None, events=(), change=None):
+def sbml_of(
+    *,
+    species=(),
+    sizes=None,
+    parameters=None,
+    reactions=(),
+    rules=(),
+    functions=None,
+    events=(),
+    change=None,
+    version=1,
+):
     """Species are (name, attributes), reactions (from, to, law) and rules (kind, name, formula).
 
     Events are (when, jump), or (when, jump, the options of `add_event`).
     """
-    document = libsbml.SBMLDocument(3, 1)
+    document = libsbml.SBMLDocument(3, version)
     model = document.createModel()
     for name, formula in (functions or {}).items():
         filled(model.createFunctionDefinition(), Id=name, Math=math(formula))

@@ -182,7 +182,9 @@ def test_the_initial_assignments_of_a_preequilibration_hold_at_time_0(problem_fi
     assert problem.simulate()["simulation"].tolist() == [0, 0, 0]
 
 
-@pytest.mark.parametrize(("before", "rules"), [({"L": [5, ""]}, []), ({"p": [5, 2]}, [("InitialAssignment", "L", "p")])])
+@pytest.mark.parametrize(
+    ("before", "rules"), [({"L": [5, ""]}, []), ({"p": [5, 2]}, [("InitialAssignment", "L", "p")])]
+)
 def test_a_constant_species_keeps_its_value_from_the_preequilibration(problem_file, before, rules):
     model = {
         "species": [("A", {"InitialConcentration": 2.0}), ("L", {"InitialConcentration": 1.0})],
@@ -191,7 +193,9 @@ def test_a_constant_species_keeps_its_value_from_the_preequilibration(problem_fi
         "rules": rules,
     }
     path = problem_file(
-        model, condition={"conditionId": ["before", "c"], **before}, measurement={"preequilibrationConditionId": "before"}
+        model,
+        condition={"conditionId": ["before", "c"], **before},
+        measurement={"preequilibrationConditionId": "before"},
     )
     np.testing.assert_allclose(pf.read_petab(path).simulate()["simulation"], 5, rtol=1e-6)
 

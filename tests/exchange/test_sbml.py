@@ -56,10 +56,12 @@ def test_formulas(sbml_file):
         "rem(-7, time + 2)": [-1, -1, -3],
         "root(3, 8 * time^3) + log(2, 8)": 2 * T + 3,
         "rateOf(x) + rateOf(cell)": 2 * T,
+        "piecewise(time, time < 1, 1) + piecewise(1 - time, time <= 1, time - 1)": [1, 1, 2],
         "x / time": [np.nan, 1, 2],
     }
     rules = [("AssignmentRule", f"p{place}", formula) for place, formula in enumerate(expected)]
     path = sbml_file(
+        version=2,
         functions={"after": "lambda(t, t0, t > t0)", "three": "lambda(3)"},
         parameters={"x": 0.0, "y": 0.0} | {name: 0.0 for _, name, _ in rules},
         rules=[*rules, ("RateRule", "x", "2 * time"), ("RateRule", "y", "piecewise(1, after(time, 1.5), 0)")],
@@ -68,6 +70,12 @@ def test_formulas(sbml_file):
     assert_allclose(found["y"], [0, 0, 0.5], atol=1e-8)
     for place, (formula, values) in enumerate(expected.items()):
         assert_allclose(found[f"p{place}"], values, atol=1e-8, err_msg=formula)
+
+
+def test_a_stiff_model_with_a_maximum_written_in_pieces(sbml_file):
+    rules = [("RateRule", "x", "1e6 * (y - x)"), ("RateRule", "y", "piecewise(0.5 - x, x > 0.5, 0)")]
+    found = pf.read_sbml(sbml_file(parameters={"x": 1.0, "y": 1.0}, rules=rules)).simulate([3])
+    assert found["x"].item() == pytest.approx(0.5 + 0.5 * np.exp(-3), rel=1e-6)
 
 
 def test_linear_algebraic_rules_are_solved(sbml_file):
@@ -104,7 +112,11 @@ EVENTS = {
     "one cancels the other": ([("x >= 1", {"x": "-100", "a": "a + 1"}, {"persistent": False})] * 2, (2, 2)),
     "values from the trigger": ([("time >= t1", {"a": "b"}), ("time >= t2", {"b": "a"})], (2, 1)),
     "priorities": (
-        [("time >= t1", {"a": "b"}, LATE | {"priority": "1"}), ("x >= 0", {"b": "9"}), ("time >= t2", {"b": "a + 4"}, {"priority": "b"})],
+        [
+            ("time >= t1", {"a": "b"}, LATE | {"priority": "1"}),
+            ("x >= 0", {"b": "9"}),
+            ("time >= t2", {"b": "a + 4"}, {"priority": "b"}),
+        ],
         (5, 5),
     ),
     "a cascade goes before a lower priority": (
@@ -115,7 +127,10 @@ EVENTS = {
         ],
         (3, 30),
     ),
-    "delays": ([("x >= 0.1", {"a": "x"}, {"delay": "1.9"}), ("x > 1", {"b": "x"}, LATE | {"delay": "0.5"})], (0.1, 1.5)),
+    "delays": (
+        [("x >= 0.1", {"a": "x"}, {"delay": "1.9"}), ("x > 1", {"b": "x"}, LATE | {"delay": "0.5"})],
+        (0.1, 1.5),
+    ),
     "cancelled during the delay": ([("0.5 < x < 1", {"a": "7"}, {"delay": "1", "persistent": False})], (1, 2)),
     "at the start": ([("time >= 0", {"a": "7"}, {"initial": False}), ("time >= 0", {"b": "7"})], (7, 2)),
     "at an exact time": ([("time == 1", {"a": "7"}), ("time == -1", {"b": "7"}, {"initial": False})], (7, 2)),
