@@ -44,7 +44,8 @@ def _piecewise(*parts: sp.Expr) -> sp.Expr:
     if len(parts) == 3 and isinstance(conditions[0], sp.Lt | sp.Le | sp.Gt | sp.Ge):
         # Before Level 3 Version 2, this was the only way to write max and min. They have a kink and no jump, and an
         # integrator that knows so may change to its method for stiff models.
-        ratio = sp.factor_terms(values[0] - values[1]) / sp.factor_terms(conditions[0].gts - conditions[0].lts)
+        level = conditions[0].gts - conditions[0].lts
+        ratio = sp.signsimp(sp.factor_terms(values[0] - values[1]) / sp.factor_terms(level))
         if ratio.is_Number and ratio.is_finite:
             return sp.Max(*values) if ratio > 0 else sp.Min(*values)
     return sp.Piecewise(*zip(values, conditions, strict=False))
