@@ -8,19 +8,19 @@ from typing import Any, Literal, overload
 
 import numpy as np
 
-from pcefilt.algebra.distributions.constructors import gaussian, normal
-from pcefilt.algebra.moments import checked_series
-from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.variable import RandomVariable
-from pcefilt.api.full_bayes import LINEAR, FullBayes, black_box_runs
+from pcefilt.api.full_bayes import BLACK_BOX_NOISE_RUNS, LINEAR, FullBayes, black_box_runs
 from pcefilt.filters.default import GaussNewton
 from pcefilt.filters.record import GAUSSIAN
-from pcefilt.filters.updates.measurement import Measurement, as_prior
-from pcefilt.filters.updates.perfect_sensors import check_attainable
+from pcefilt.filters.updates.measurement import as_prior
 from pcefilt.filters.updates.standardised_prior import StandardisedPrior
 from pcefilt.numerics.check import Check
-from pcefilt.posteriors.static.modes import Iterate, ModeSearch
-from pcefilt.posteriors.static.refinement import Refinement, StaticLikelihood, refine
+from pcefilt.posteriors.inference import MOST_UNKNOWNS, Demands
+from pcefilt.posteriors.static.density import static_density
+from pcefilt.posteriors.static.forward import Forward
+from pcefilt.posteriors.static.iteration import GaussianAnswer, Iteration
+from pcefilt.posteriors.static.nodes import NO_NODES, Finding, infer, misfit_doubts
+from pcefilt.posteriors.static.readings import Readings, is_gaussian
 from pcefilt.runtime.errors import DivergenceError, ModelError, check_count, check_positive, warn_accuracy
 from pcefilt.runtime.memory import explains_memory
 from pcefilt.runtime.options import plain_numbers
@@ -30,7 +30,7 @@ from pcefilt.solvers.propagators import NonIntrusive
 
 @dataclass(frozen=True)
 class InversionReport:
-    """How `invert` went.
+    """The figures of one call of `invert`.
 
     Attributes
     ----------
@@ -87,7 +87,7 @@ def invert(
     method: FullBayes | GaussNewton | None = None,
     full_output: bool = False,
 ) -> RandomVariable | tuple[RandomVariable, InversionReport]:
-    """The posterior of ``x`` given ``z = forward(x) + noise``, checked and corrected as by `FullBayes`.
+    """Return the posterior of ``x`` given ``z = forward(x) + noise``, checked and corrected as by `FullBayes`.
 
     It starts with a Gauss-Newton iteration. Each step fits ``forward(x) ≈ H x + h`` over the latest
     posterior, and updates the prior with that fit (van Dijk et al. 2024, §3.1). The covariance Ω of what the fit misses
@@ -97,8 +97,8 @@ def invert(
 
     This happens in the prior's Gaussian coordinates, such as the logarithm of a lognormal, so the posterior
     stays within the prior's support. Then `forward` is called on plain arrays, to look for other modes and to confirm
-    that Gaussian or replace it by weighted nodes. With a `propagator` a run counts as costly, and there are only enough
-    further runs to test the Gaussian.
+    that Gaussian or replace it by weighted nodes. With a `propagator` a run counts as costly: a few hundred
+    search and test, and up to 6,000 follow only if they show the Gaussian to be wrong.
 
     Parameters
     ----------
@@ -108,7 +108,7 @@ def invert(
     prior : RandomVariable or distribution
         Of any shape. The cost depends on its number of germs, not of components.
     z, noise_std, noise_cov, noise
-        As in `update`. Of the noise, only the mean and the covariance count.
+        As in `update`.
     degree : int
         The degree to which `forward` is expanded. With 1, Ω is not seen.
     propagator : Quadrature or Regression, optional
@@ -145,127 +145,128 @@ def invert(
     check_count("degree", degree)
     check_count("iterations", iterations)
     check_positive("tolerance", tolerance)
-    if not callable(forward) or isinstance(forward, RandomVariable):
-        raise ModelError(f"forward must be a function of the unknown, got {forward!r}; or use pf.update")
-    if not isinstance(propagator, NonIntrusive | None):
-        raise ModelError(
-            f"propagator must be pf.Quadrature() or pf.Regression(), got {propagator!r}; leave it out to run "
-            "forward in Galerkin arithmetic"
-        )
-    if not isinstance(method, FullBayes | GaussNewton | None):
-        raise ModelError(f"method must be pf.FullBayes() or pf.GaussNewton(), got {method!r}")
-    prior, options = as_prior(prior, "prior"), method or FullBayes()
-    measurement = Measurement.of(z, noise_std=noise_std, noise_cov=noise_cov, noise=noise)
-    if not measurement.mask.any():
+    _check_kinds(forward, propagator, method)
+    prior = as_prior(prior, "prior")
+    readings = Readings.of(z, noise_std=noise_std, noise_cov=noise_cov, noise=noise)
+    if not len(readings.values):
         return (prior, InversionReport(True, 0, 0, 0.0, 0.0, 0.0)) if full_output else prior
 
-    with recorded_warnings() as doubts:  # they concern the Gaussian answer alone
+    with recorded_warnings() as prior_doubts:  # They concern the Gaussian answer alone.
         standardised = StandardisedPrior.of(prior)
-    model = _Forward(forward, standardised, measurement, degree, propagator)
-    standard = normal(np.zeros(standardised.root.shape[1]), 1.0)
-    values, errors = measurement.noise.absorb(measurement.values)
-    search = ModeSearch(model, standard, values, errors, iterations, tolerance)
-
-    def refined(end: Iterate | None) -> Refinement:
-        if not isinstance(options, FullBayes) or iterations == 1:
-            return Refinement(Check(form=GAUSSIAN))
-        plain = not doubts and errors.source is None and all(each.is_identity for each in standardised.transforms)
-        if plain and model.is_affine:
-            return Refinement(LINEAR)
-        likelihood = StaticLikelihood(forward, prior.shape, measurement, propagator and propagator.executor)
-        most = options.max_runs or (black_box_runs(model.runs) if propagator else None)
-        return refine(likelihood, prior, standardised, end.posterior if end else None, (options.nodes, most))
-
-    try:
-        end = search.solve()
-    except DivergenceError:
-        check, posterior, misfit = refined(None)
-        if posterior is None:
-            raise
-        report = InversionReport(False, 0, model.runs, np.inf, misfit, np.nan)
-    else:
-        check_attainable(standard, end.fit(standard), values, errors)
-        report = InversionReport(
-            end.step < tolerance, end.count, model.runs, end.step, search.misfit(end), search.nonlinearity(end)
-        )
-        check, posterior, misfit = refined(end)
-    if posterior is not None:
-        doubts, report = [], replace(report, misfit=misfit)
-    else:
-        posterior = standardised(gaussian(*end.posterior, degree=1), max(degree, prior.degree))
-        if not check.verified:
-            doubts += end.doubts + ([] if iterations == 1 else _iteration_doubts(end, report))
-        if iterations > 1 and not end.fit.slope.any() and not end.fit.error_root.any():
-            doubts.append("the output of forward does not depend on its argument, so the posterior is the prior")
-    if check.doubt and not doubts:
-        doubts.append(check.doubt)
-    for doubt in dict.fromkeys(doubts or (_misfit(report.misfit, errors.size) if iterations > 1 else [])):
+    model = Forward(forward, prior.shape, readings.measurement, degree, propagator)
+    options = None if isinstance(method, GaussNewton) or iterations == 1 else method or FullBayes()
+    inversion = _Inversion(Iteration(model, standardised, readings, iterations, tolerance), prior, options)
+    posterior, report, doubts = inversion.solve(prior_doubts)
+    for doubt in dict.fromkeys(doubts):
         warn_accuracy(doubt)
-    report = replace(report, model_runs=report.model_runs + check.model_runs, check=check)
     return (posterior, report) if full_output else posterior
 
 
-@dataclass
-class _Forward:
-    """The measured part of the user's model as a function of the Gaussian coordinates, counting its runs."""
+def _check_kinds(forward: Any, propagator: Any, method: Any) -> None:
+    if not callable(forward) or isinstance(forward, RandomVariable):
+        raise ModelError(
+            f"forward must be a function of the unknown, got {forward!r}. For a random variable, use pf.update."
+        )
+    if not isinstance(propagator, NonIntrusive | None):
+        raise ModelError(
+            f"propagator must be pf.Quadrature() or pf.Regression(), got {propagator!r}. Leave it out to run "
+            "forward in Galerkin arithmetic."
+        )
+    if not isinstance(method, FullBayes | GaussNewton | None):
+        raise ModelError(f"method must be pf.FullBayes() or pf.GaussNewton(), got {method!r}.")
 
-    function: Callable[[Any], Any]
-    standardised: StandardisedPrior
-    measurement: Measurement
-    degree: int
-    propagator: NonIntrusive | None
-    runs: int = 0
-    is_affine: bool = False
 
-    def __call__(self, coordinates: RandomVariable) -> RandomVariable:
-        x = self.standardised(coordinates, self.degree)
-        if self.propagator is not None:
-            self.runs += len(self.propagator.design(total_degree_basis(x.basis.families, self.degree)).weights)
-            y = self.measurement.measured_part(self.propagator.expand(self.function, x, self.degree))
-        else:
-            self.runs += 1
-            y = self.measurement.measured_part(self._in_arithmetic(x))
-            self.is_affine = y._formulas is None and not y.coefficients[:, y.basis.degrees > 1].any()
-            y = checked_series(y, "forward")
-        if not (np.isfinite(y.mean()).all() and np.isfinite(y.var()).all()):
-            raise DivergenceError(f"forward is not finite for {x!r}; check the model, or narrow the prior")
-        return y
+@dataclass(frozen=True)
+class _Inversion:
+    """The Gaussian answer of an `iteration`, which is then confirmed or replaced, unless there are no `options`."""
 
-    def _in_arithmetic(self, x: RandomVariable) -> Any:
+    iteration: Iteration
+    prior: RandomVariable
+    options: FullBayes | None
+
+    def solve(self, prior_doubts: list[str]) -> tuple[RandomVariable, InversionReport, list[str]]:
+        """Return the posterior, the report, and the warnings that are due."""
+        answer = None
         try:
-            with np.errstate(all="ignore"):
-                return self.function(x)
-        except (TypeError, AttributeError) as error:
-            raise ModelError(
-                f"forward raised {error!r} on a random variable. If it works on plain arrays only, pass "
-                "propagator=pf.Quadrature() or pf.Regression()"
-            ) from error
+            answer = self.iteration.solve()
+        except DivergenceError:  # Nodes may do without the values at which the model fails.
+            check, nodes = self._finding(None)
+            if nodes is None:
+                raise
+            report = InversionReport(False, 0, 0, np.inf, np.nan, np.nan)
+        else:
+            check, nodes = self._finding(answer)
+            last = answer.last
+            report = InversionReport(answer.converged, last.count, 0, last.step, answer.misfit, answer.nonlinearity)
+        report = replace(report, model_runs=self.iteration.forward.runs, check=check)
 
+        readings = self.iteration.readings
+        if nodes is None:
+            assert answer is not None
+            posterior = answer.variable(max(self.iteration.forward.degree, self.prior.degree))
+            doubts = prior_doubts + self._gaussian_doubts(answer, check)
+        else:
+            posterior = nodes.variable(self.prior.germs).reshape(self.prior.shape)
+            report = replace(report, misfit=nodes.misfit)
+            doubts = []
+        if check.doubt and not doubts:
+            doubts = [check.doubt]
+        if self.iteration.most > 1 and not doubts:
+            doubts = misfit_doubts(report.misfit, len(readings.values))
+        return posterior, report, doubts
 
-def _iteration_doubts(end: Iterate, report: InversionReport) -> list[str]:
-    if not report.converged:
-        remedy = f"the next failed: {end.failure}" if end.failure else "raise `iterations` or narrow the prior"
-        return [
-            f"invert did not converge: iteration {report.iterations} still moved the posterior by "
-            f"{report.step:.3g} standard deviations; {remedy}"
-        ]
-    remedy = "pass method=pf.FullBayes(max_runs=20000), or narrow the prior"
-    if end.has_rival:
-        return [f"the posterior has at least two modes of similar weight, and the result covers only one; {remedy}"]
-    if report.nonlinearity > 1:
-        return [
-            f"forward is far from linear over the posterior (the fit misses {report.nonlinearity:.3g} times "
-            f"the noise variance), so the posterior may be too wide or have several modes; {remedy}"
-        ]
-    return []
+    def _finding(self, answer: GaussianAnswer | None) -> Finding:
+        forward = self.iteration.forward
+        readings = self.iteration.readings
+        size = self.iteration.prior.root.shape[1]
+        if self.options is None:
+            return Finding(Check(form=GAUSSIAN))
+        if forward.is_affine and readings.is_gaussian and is_gaussian(self.prior):
+            return Finding(LINEAR)
+        if readings.noise.is_singular:
+            return self._unchecked("no node can meet a sensor without noise")
+        if size > MOST_UNKNOWNS:
+            return self._unchecked(f"{size} unknowns are too many for nodes")
+        if self.options.max_runs or forward.propagator is None:
+            return self._infer(answer, self.options.max_runs)
 
+        # The runs of a black box are costly. So a few test the Gaussian answer, and more follow only if it is wrong.
+        if readings.densities and not forward.has_stated_runs:
+            return self._infer(answer, BLACK_BOX_NOISE_RUNS)
+        finding = self._infer(answer, black_box_runs(forward.runs))
+        if answer is None or answer.last.failure or forward.has_stated_runs:
+            return finding
+        if finding.check.doubt or answer.doubts(remedy=""):
+            return self._infer(answer, BLACK_BOX_NOISE_RUNS)
+        return finding
 
-def _misfit(mean_square: float, sensors: int) -> list[str]:
-    from scipy.special import chdtrc
+    def _infer(self, answer: GaussianAnswer | None, max_runs: int | None) -> Finding:
+        assert self.options is not None
+        readings = self.iteration.readings
+        density = static_density(self.prior, self.iteration.forward, readings)
+        # Under another noise than a Gaussian one, the Gaussian answer may be impossible, and so is no start.
+        check, nodes = infer(density, Demands(self.options.nodes, max_runs), None if readings.densities else answer)
+        if readings.noise_doubt:
+            check = replace(check, verified=False, doubt=readings.noise_doubt)
+        elif readings.densities and nodes is None:
+            check = replace(check, doubt=NO_NODES)
+        return Finding(check, nodes)
 
-    if not chdtrc(sensors, sensors * mean_square) < 1e-6:
-        return []
-    return [
-        f"the fit misses the measurement by {mean_square**0.5:.3g} noise standard deviations (RMS); "
-        "the noise may be larger than stated, the model or the prior wrong, or the optimum local"
-    ]
+    def _unchecked(self, reason: str) -> Finding:
+        doubt = None
+        if not self.iteration.readings.is_gaussian:
+            doubt = f"Only the mean and the covariance of the noise were used, as {reason}. The posterior may differ."
+        return Finding(Check(form=f"a Gaussian approximation, as {reason}", doubt=doubt))
+
+    def _gaussian_doubts(self, answer: GaussianAnswer, check: Check) -> list[str]:
+        last = answer.last
+        if self.iteration.most == 1:
+            return last.warnings
+        if not last.fit.slope.any() and not last.fit.error_root.any():
+            return ["The output of forward does not depend on its argument, so the posterior is the prior."]
+        if check.verified:
+            return []
+        remedy = "Pass method=pf.FullBayes(max_runs=20000), or narrow the prior."
+        if self.iteration.readings.noise.is_singular:
+            remedy = "Give every sensor some noise, to have it corrected."
+        return last.warnings + answer.doubts(remedy)

@@ -7,11 +7,15 @@ from typing import Any
 import numpy as np
 
 from pcefilt.algebra.moments import checked_series
+from pcefilt.algebra.series.expansion import related
 from pcefilt.algebra.variable import RandomVariable
+from pcefilt.api.full_bayes import FullBayes
 from pcefilt.filters.updates.measurement import Measurement, Method, as_prior
 from pcefilt.filters.updates.perfect_sensors import check_attainable
 from pcefilt.filters.updates.polynomial import Conditioning
-from pcefilt.filters.updates.square_root import SquareRootUpdate
+from pcefilt.posteriors.inference import Demands
+from pcefilt.posteriors.static.conditioning import conditioned
+from pcefilt.posteriors.static.readings import Readings
 from pcefilt.runtime.errors import ModelError, warn_accuracy
 from pcefilt.runtime.options import plain_numbers
 
@@ -24,9 +28,12 @@ def update(
     noise_std: Any = None,
     noise_cov: Any = None,
     noise: Any = None,
-    method: Method | None = None,
+    method: FullBayes | Method | None = None,
 ) -> RandomVariable:
-    """The posterior of `x` after one measurement ``z = y + noise``.
+    """Return the posterior of `x` after one measurement ``z = y + noise``.
+
+    By default it is Bayes' answer. If `y` and the noise are Gaussian, that is exact, and stays on the germs of `x`.
+    Otherwise it is found at weighted nodes, and checked, as by `FullBayes`.
 
     Parameters
     ----------
@@ -43,8 +50,9 @@ def update(
         Instead, the covariance of the noise of the flattened measurement.
     noise : RandomVariable or distribution, optional
         Instead, the noise itself, of any distribution. A scalar applies to each sensor independently.
-    method : callable, optional
-        `SquareRootUpdate` (the default), `LinearUpdate`, `PolynomialUpdate`, or a function
+    method : optional
+        `FullBayes` is the default, and sets the budget. The updates of the papers work on the series alone, and add
+        little to the time of arithmetic: `SquareRootUpdate`, `LinearUpdate` and `PolynomialUpdate`. So does a function
         ``method(x, y, z, noise)`` of flat vectors that returns the posterior.
 
     Returns
@@ -52,22 +60,39 @@ def update(
     RandomVariable
         In the shape of `x`.
 
+    Warns
+    -----
+    AccuracyWarning
+        If Bayes' answer could not be found within the budget, or does not explain the measurement.
+
     Examples
     --------
     >>> x = pf.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]])
     >>> pf.update(x, x[0], 2.0, noise_std=1.0).mean()
     array([1. , 0.5])
+    >>> share = pf.uniform(0, 1)
+    >>> print(f"{pf.update(share, share, 1.2, noise_std=0.1):.3f}")
+    0.963 ± 0.034
     """
-    method = SquareRootUpdate() if method is None else method
+    method = FullBayes() if method is None else method
+    if isinstance(method, FullBayes):
+        readings = Readings.of(z, noise_std=noise_std, noise_cov=noise_cov, noise=noise)
+        prior, predicted = _checked_pair(x, y, readings.measurement)
+        if not len(readings.values):
+            return prior
+        demands = Demands(method.nodes, method.max_runs)
+        return conditioned(prior.reshape(-1), predicted, readings, demands).reshape(prior.shape)
     if isinstance(method, type) or not callable(method):
-        raise ModelError(f"method must be an update such as pf.LinearUpdate(), or a function, got {method!r}")
+        raise ModelError(
+            f"method must be pf.FullBayes(), an update such as pf.LinearUpdate(), or a function, got {method!r}."
+        )
     measurement = Measurement.of(z, noise_std=noise_std, noise_cov=noise_cov, noise=noise)
-    prior, predicted = _checked_pair(x, y, measurement)
+    prior, predicted = _checked_series(x, y, measurement)
     if not measurement.mask.any():
         return as_prior(x, "x")
     posterior = measurement.restrict(method)(prior.reshape(-1), predicted, measurement.values, measurement.noise)
     if not isinstance(posterior, RandomVariable) or posterior.shape != (prior.size,):
-        raise ModelError(f"method must return a random variable of shape ({prior.size},), got {posterior!r}")
+        raise ModelError(f"method must return a random variable of shape ({prior.size},), got {posterior!r}.")
     return as_prior(posterior, "the posterior that `method` returns").reshape(prior.shape)
 
 
@@ -82,7 +107,7 @@ def conditional_expectation(
     noise: Any = None,
     degree: int = 2,
 ) -> Any:
-    """``E[f(x) | y + noise = z]``, approximated by a polynomial in the measurement (Matthies et al. 2016).
+    """Approximate ``E[f(x) | y + noise = z]`` by a polynomial in the measurement (Matthies et al. 2016).
 
     Parameters
     ----------
@@ -105,19 +130,29 @@ def conditional_expectation(
     1.500
     """
     measurement = Measurement.of(z, noise_std=noise_std, noise_cov=noise_cov, noise=noise)
-    quantity, predicted = _checked_pair(f_of_x, y, measurement)
+    quantity, predicted = _checked_series(f_of_x, y, measurement)
     conditioning = Conditioning.on(quantity.reshape(-1), predicted, measurement.values, measurement.noise, degree)
     return conditioning.expectation(quantity)
 
 
 def _checked_pair(x: Any, y: Any, measurement: Measurement) -> tuple[RandomVariable, RandomVariable]:
-    prior, predicted = as_prior(x, "x"), as_prior(measurement.measured_part(y), "y")
-    prior, predicted = checked_series(prior, "x"), checked_series(predicted, "y")
-    if prior.germs and predicted.size and set(prior.germs).isdisjoint(predicted.germs):
+    """Return the prior, and the vector of the predictions that were measured."""
+    prior = as_prior(x, "x")
+    predicted = as_prior(measurement.measured_part(y), "y")
+    related_prior, related_prediction = related(prior, predicted)
+    if prior.germs and predicted.size and set(related_prior.germs).isdisjoint(related_prediction.germs):
         warn_accuracy(
-            "y does not depend on x, so the measurement says nothing about x; compute y from the same random "
-            "variable, as in pf.update(x, x[0] ** 2, z, ...)"
+            "y does not depend on x, so the measurement says nothing about x. Compute y from the same random "
+            "variable, as in pf.update(x, x[0] ** 2, z, ...)."
         )
+    return prior, predicted
+
+
+def _checked_series(x: Any, y: Any, measurement: Measurement) -> tuple[RandomVariable, RandomVariable]:
+    """Return the same pair as series alone, for a method that works on coefficients."""
+    prior, predicted = _checked_pair(x, y, measurement)
+    prior = checked_series(prior, "x")
+    predicted = checked_series(predicted, "y")
     if isinstance(measurement.values, np.ndarray):
         check_attainable(prior.reshape(-1), predicted, measurement.values, measurement.noise)
     return prior, predicted

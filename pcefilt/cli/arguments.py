@@ -14,7 +14,7 @@ examples:
   pcefilt demo
   pcefilt simulate lorenz63 && pcefilt run lorenz63 lorenz63.csv
   pcefilt models sir > my_model.py
-  pcefilt run my_model.py lab.csv --smooth
+  pcefilt run my_model.py lab.csv
 
 exit codes:
   0 done, with or without warnings; 2 a mistake in the command, model or data;
@@ -27,9 +27,10 @@ examples:
   pcefilt run my_model.py runs.csv --experiment run
   pcefilt run problem.yaml
 
-If the noise is not stated, or is a distribution, the run smooths and infers it.
-Several experiments are smoothed together. So is a PEtab problem, whose YAML file
-stands for both MODEL and DATA.
+The run gives the posterior from all the data, unless --method asks for a filter.
+If the noise is not stated, or is a distribution, it is inferred too. Several
+experiments are fitted together. So is a PEtab problem, whose YAML file stands
+for both MODEL and DATA.
 
 The output folder gets summary.csv, estimates.csv, diagnostics.csv, plot.png,
 report.txt (with the warnings and the check), result.pcefilt (for pcefilt.load), and
@@ -97,10 +98,10 @@ def _add_run(parser: ArgumentParser) -> None:
     _add_output(parser, "FOLDER", "where to write (default: a free name such as DATA-fit)")
     parser.add_argument("--no-plot", action="store_true", help="draw no plot")
     add = parser.add_argument_group("estimation").add_argument
-    add("--smooth", action="store_true", help="estimate every row from all the data, not just from those before it")
+    add("--smooth", action="store_true", help="estimate every row from all the data (default without --method, --lag)")
     methods = ("gauss-newton", "filter", "enkf", "ensrf")
-    add("--method", choices=methods, default=methods[0], help="filter is one fast pass (default: %(default)s)")
-    add("--lag", type=values.whole_number, metavar="N", help="rows that gauss-newton iterates on (default: automatic)")
+    add("--method", choices=methods, help="use a filter, which estimates each row from the data up to it")
+    add("--lag", type=values.whole_number, metavar="N", help="filter by gauss-newton, iterating on so many rows")
     add("--members", type=values.whole_number, default=100, metavar="N", help="of enkf and ensrf (default: 100)")
     add("--degree", type=values.whole_number, metavar="N", help="of the expansions (default: 2)")
     add("--t0", type=values.number_or_date, metavar="TIME", help="when the prior holds, if not at the first time")

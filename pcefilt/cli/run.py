@@ -31,6 +31,7 @@ from pcefilt.runtime.warning_capture import recorded_warnings
 from pcefilt.solvers.stepping.integrators import RK4
 
 _FILES = ("result.pcefilt", "estimates.csv", "summary.csv", "diagnostics.csv", "tuning.csv", "plot.png", "report.txt")
+_CAN_SMOOTH = (None, "gauss-newton")  # values of --method
 Writer = Callable[[Path], None]
 
 
@@ -44,7 +45,7 @@ def execute(arguments: Namespace) -> None:
     is_several = len(sources) > 1 or bool(arguments.experiment or problem)
     if not tuning and arguments.fixed:
         raise ModelError("--fixed holds a value while the others are tuned, so it needs --tune.")
-    if is_several and (tuning or arguments.method != "gauss-newton"):
+    if is_several and (tuning or arguments.method not in _CAN_SMOOTH):
         raise ModelError(
             f"{'A PEtab problem is smoothed' if problem else 'Several experiments are smoothed together'}, which also "
             "infers the noise. Leave out --tune and --method."
@@ -66,7 +67,8 @@ def execute(arguments: Namespace) -> None:
     with compilation_notice():
         if tuning:
             file, tables["tuning.csv"] = _tuned(file, data, arguments, options)
-        estimate = smooth if arguments.smooth or infers_noise or is_several else assimilate
+        asks_for_filter = not arguments.smooth and (arguments.method is not None or arguments.lag is not None)
+        estimate = assimilate if asks_for_filter and not infers_noise and not is_several else smooth
         try:
             result = estimate(file.model, file.prior, data, noise_std=file.noise_std, **options)
         except (DivergenceError, KeyboardInterrupt) as stop:
@@ -98,7 +100,7 @@ def _sources(file: ModelFile, arguments: Namespace) -> list[str]:
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
-    if arguments.smooth and arguments.method != "gauss-newton":
+    if arguments.smooth and arguments.method not in _CAN_SMOOTH:
         raise ModelError(f"--method {arguments.method} cannot smooth. Leave out --method or --smooth.")
     return {
         "method": _method(arguments.method, arguments.members, arguments.lag),
@@ -108,9 +110,9 @@ def _options(arguments: Namespace) -> dict[str, Any]:
     }
 
 
-def _method(name: str, members: int, lag: int | None) -> Any:
+def _method(name: str | None, members: int, lag: int | None) -> Any:
     if lag is not None:
-        if name != "gauss-newton":
+        if name not in _CAN_SMOOTH:
             raise ModelError(f"--method {name} has no lag. Leave out --method or --lag.")
         return GaussNewton(lag=lag)
     if name in ("enkf", "ensrf"):

@@ -23,7 +23,7 @@ READER_OPTIONS = (
 )
 _PHRASES: dict[str, Any] = {
     r" The \d+ rows before it are in this error's `result`\.": "",
-    r"pf\.assimilate returns": "Without --smooth you get",
+    r"pf\.assimilate returns": "A filter, such as --method gauss-newton without --smooth, writes",
     r"Rename them, or use columns= in read_data": "Map them with --columns COLUMN=NAME",
     r"Rename that column to ('.*?'), or drop it": r"Map it with --columns COLUMN=\1, or drop it (--columns COLUMN=)",
     r"pass long=\(('.*?'), ('.*?')\) to read_data": r"pass --long \1 \2",

@@ -86,9 +86,6 @@ class Thresholds(NamedTuple):
 INVERSION = Thresholds(full_steps=3, shortest_step=0.0, regrowth=1.5)
 """`invert` judges convergence by the full step, so a shortened one cannot pass for it, and must grow back."""
 
-STALLED = 10.0
-"""In `invert`, the linearisation's error, in noise variances, past which Ω alone may hold the iteration in place."""
-
 
 class Limits(NamedTuple):
     """The user's options and the thresholds, as they apply to one problem."""

@@ -10,6 +10,7 @@ from typing import Self
 import numpy as np
 
 from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
+from pcefilt.algebra.distributions.tables import is_discrete
 from pcefilt.algebra.marginals import marginals
 from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.basis import total_degree_basis
@@ -68,7 +69,7 @@ def _coordinate(variable: RandomVariable, bounds: tuple[float, float]) -> tuple[
     if variable._formulas is None and bounds == (-math.inf, math.inf):
         return variable, IDENTITY
     _, marginal = next(marginals(stack([variable])))
-    if marginal.is_constant or not marginal.latent.is_gaussian:
+    if marginal.is_constant or not marginal.latent.is_gaussian or is_discrete(marginal):
         return variable, IDENTITY
     (mean,), ((spread,),), (transform,) = gaussian_coordinates([variable], [bounds])
     if transform.is_identity:

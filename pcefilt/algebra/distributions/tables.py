@@ -8,7 +8,7 @@ from collections.abc import Callable
 import numpy as np
 
 from pcefilt.algebra.marginals import Marginal
-from pcefilt.algebra.polynomials.quadrature import normal_cdf, score_between
+from pcefilt.algebra.polynomials.quadrature import normal_cdf, score_between, sobol_normals
 from pcefilt.algebra.series.transforms import KNOTS, Transform
 from pcefilt.runtime.errors import ModelError
 
@@ -24,12 +24,33 @@ _CLOSE_SCORES = np.union1d(_TRUSTED_SCORES, KNOTS[np.abs(KNOTS) < 2.5])
 _FARTHEST_SCORE = 12.0
 """A bound beyond this score, a probability of 1e-33, cuts nothing off."""
 
+_PROBES = 256
+_NUDGE = 1e-6
+"""A discrete variable is told by its values at so many points, and at their neighbours so far away."""
+
 Curve = Callable[[np.ndarray], np.ndarray]
 """A quantile function of normal scores."""
 
 
+def is_discrete(marginal: Marginal) -> bool:
+    """Return whether a variable takes only separate values. Nodes that stand for a density do not count as such."""
+    if marginal.is_constant or not marginal.formula.operands or marginal.program.is_tabulated:
+        return False
+    scores = sobol_normals(len(marginal.program.families), _PROBES)
+    values = marginal.program.at_scores(scores)
+    if len(np.unique(values)) > _PROBES / 2:
+        return False
+    return bool(np.mean(values == marginal.program.at_scores(scores + _NUDGE)) > 0.99)
+
+
 def tabulate(marginal: Marginal, lower: float, upper: float) -> Transform:
     """Tabulate the marginal, restricted to ``(lower, upper)``, as a function of a standard normal."""
+    if is_discrete(marginal):
+        examples = ", ".join(f"{value:g}" for value in np.unique(marginal.at_score(np.array([-2.0, 0.0, 2.0]))))
+        raise ModelError(
+            f"A prior is discrete, with values such as {examples}, but this method needs continuous priors. Fit each "
+            "value as a known number and compare the evidences, or give a continuous distribution in its place."
+        )
     curve: Curve = marginal.at_score
     low, high = marginal.support
     if not marginal.is_known:

@@ -61,7 +61,7 @@ def substitution_matrix(germs: tuple[Germ, ...], replacements: Replacements) -> 
     return tuple(places), matrix
 
 
-class _OfValues(NamedTuple):
+class OfValues(NamedTuple):
     """A step that evaluates a polynomial where its germs have the values of the operands."""
 
     polynomial: Polynomial
@@ -91,5 +91,5 @@ def substituted(formulas: np.ndarray, replacements: Replacements) -> np.ndarray:
         elif step.is_affine:
             built[step] = linear_part(step.function)
         else:
-            built[step] = Formula(_OfValues(step.function), operands_of(step.function))
+            built[step] = Formula(OfValues(step.function), operands_of(step.function))
     return for_each(built.__getitem__, formulas)

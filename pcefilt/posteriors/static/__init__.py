@@ -1,1 +1,1 @@
-"""The mode of a problem without time, and its check."""
+"""The posterior of a problem without time, ``z = y + noise``, for `invert` and `update`."""
