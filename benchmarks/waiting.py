@@ -61,7 +61,7 @@ def long_files(folder):
     data, rows = model.simulate(prior, 0.25 * np.arange(100_000), noise_std=noise_std, rng=0), []
     for length in (20, 10_000, 100_000):
         data.iloc[:length].to_csv(folder / "long.csv")
-        command = "-m", "pcefilt", "run", "lorenz63", "long.csv", "-o", "fit", "--force"
+        command = "-m", "pcefilt", "run", "lorenz63", "long.csv", "--method", "gauss-newton", "-o", "fit", "--force"
         whole = min(seconds(folder, *command) for _ in range(2))
         fit = best_time(lambda length=length: pf.assimilate(model, prior, data.iloc[:length], noise_std=noise_std))
         rows.append({"rows": length, "command": whole, "fit": fit})

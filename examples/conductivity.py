@@ -48,7 +48,8 @@ def example(quick: bool) -> tuple[pd.DataFrame, Figure]:
     )
     print(f"{len(prior.germs)} germs, {report.iterations} iterations, {report.model_runs} runs of the model")
 
-    linear = pf.update(prior, pf.Quadrature().project(plate, prior), temperatures, noise_std=NOISE_STD)
+    predicted = pf.Quadrature().project(plate, prior)
+    linear = pf.update(prior, predicted, temperatures, noise_std=NOISE_STD, method=pf.SquareRootUpdate())
     exact = BayesRule(plate, prior, temperatures, NOISE_STD, guess=posterior, nodes=256 if quick else 4096)
     table = compare({"prior": prior, "linear": linear, "iterated": posterior}, exact, truth)
     return table, plot(plate, truth, posterior)

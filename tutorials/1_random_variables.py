@@ -100,8 +100,8 @@ both = pf.stack([length, sag])
 print(pf.update(both, length, 2.04, noise_std=0.02))
 
 # %% [markdown]
-# That update is linear. For a curved sensor, `pf.invert` repeats it until it settles. A second instrument puts our
-# target at 8.0 ± 0.3 east, which also tells us how far north it is.
+# That is Bayes' rule, and it holds for a curved sensor too. `pf.invert` does the same for a function of the prior. A
+# second instrument puts our target at 8.0 ± 0.3 east, which also tells us how far north it is.
 
 # %%
 posterior = pf.invert(lambda polar: position(polar)[0], polar, 8.0, noise_std=0.3)

@@ -128,9 +128,9 @@ def cube(x):
 
 
 x = pf.normal([2.0], 0.5)
-print("one update:", pf.update(x, cube(x), [20.0], noise_std=1.0))
+print("one update:", pf.update(x, cube(x), [20.0], noise_std=1.0, method=pf.SquareRootUpdate()))
 print("iterated:  ", iterated(cube, x, [20.0], noise_std=1.0))
-print("posterior: ", pf.invert(cube, x, [20.0], noise_std=1.0))
+print("posterior: ", pf.update(x, cube(x), [20.0], noise_std=1.0))
 
 # %% [markdown]
 # `pf.GaussNewton` does this for the model as well as the sensors, over a window of recent rows: forecast, linearise,

@@ -170,7 +170,7 @@ def test_a_wide_distribution_warns_only_where_its_series_is_used():
     assert (np.ones((2, 2)) @ wide).cov() == pytest.approx(np.full((2, 2), law.var().sum()))
     lost = 1 - sum(4**n / math.factorial(n) for n in range(1, 5)) / np.expm1(4)
     with pytest.warns(pf.AccuracyWarning, match=f"loses {lost:.1%}"):
-        pf.update(wide, wide[0], 1.0, noise_std=1.0)
+        pf.update(wide, wide[0], 1.0, noise_std=1.0, method=pf.SquareRootUpdate())
 
 
 def test_format_strings():

@@ -55,7 +55,7 @@ def test_demo_prints_the_rates_and_overwrites_nothing(command):
 
 
 def test_run_writes_what_the_library_computes(command):
-    out = command("run random_walk nile.csv --smooth --noise flow=150 --prior 'level=normal(900,200)' --t0 1870").out
+    out = command("run random_walk nile.csv --noise flow=150 --prior 'level=normal(900,200)' --t0 1870").out
     prior = {**random_walk.prior, "level": pf.normal(900, 200)}
     expected = pf.smooth(random_walk.model, prior, NILE, noise_std=150, t0=1870)
     table = pf.read_data("nile-fit/estimates.csv")
@@ -64,6 +64,30 @@ def test_run_writes_what_the_library_computes(command):
     assert pf.load("nile-fit/result.pcefilt").log_likelihood == pytest.approx(expected.log_likelihood)
     assert f"{expected.log_likelihood:.6g}" in out
     assert Path("nile-fit/plot.png").read_bytes().startswith(b"\x89PNG")
+
+
+@pytest.mark.parametrize(
+    ("options", "kind"),
+    [
+        ("", "smoothed"),
+        ("--smooth --lag 3", "smoothed"),
+        ("--method gauss-newton", "filtered"),
+        ("--method filter", "filtered"),
+        ("--lag 3", "filtered"),
+    ],
+)
+def test_run_filters_only_when_asked(command, options, kind):
+    command(f"run random_walk nile.csv --no-plot {options}")
+    assert pf.load("nile-fit/result.pcefilt").kind == kind
+
+
+def test_run_finds_both_modes_when_the_noise_is_stated(command):
+    source = "a = sp.Symbol('a')\nmodel = pf.Model({a: 0}, observe={'y': a**2})\nprior = {a: pf.normal(0.5, 1)}"
+    Path("mine.py").write_text(HEADER + source)
+    Path("mine.csv").write_text("time,y\n0,1\n")
+    assert "Modes" in command("run mine.py --noise 0.05 --no-plot").out
+    modes = pf.load("mine-fit/result.pcefilt").modes()
+    assert modes["probability"][0] == pytest.approx(1 / (1 + np.exp(-1)), abs=0.01)
 
 
 def test_outputs_are_replaced_only_when_asked(command):
@@ -202,7 +226,7 @@ def test_a_mistake_in_the_model_file_names_its_line(command, source, message):
 @pytest.mark.parametrize(("trouble", "code"), [("return x * float('nan')", 3), ("raise KeyboardInterrupt", 130)])
 def test_the_rows_before_a_stop_are_written(command, trouble, code):
     Path("mine.py").write_text(BLACK_BOX.format(trouble=trouble, state="=SUM(A1)"))
-    assert "first 10 of 100 rows" in command("run mine.py nile.csv --no-plot", code).err
+    assert "first 10 of 100 rows" in command("run mine.py nile.csv --no-plot --method gauss-newton", code).err
     assert pf.load("nile-fit/result.pcefilt").data.index[-1] == 1880
     assert pd.read_csv("nile-fit/summary.csv")["name"].tolist() == ["'=SUM(A1)"]
     assert pd.read_csv("nile-fit/estimates.csv").columns[1] == "'=SUM(A1)_mean"

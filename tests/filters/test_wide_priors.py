@@ -89,7 +89,7 @@ def test_no_use_of_a_prior_reads_its_truncated_series(use, recwarn):
     use({x: pf.normal(10, 5), k: (rate := pf.lognormal(-1, 2))})
     assert not [warning for warning in recwarn if "series" in str(warning.message)]
     with pytest.warns(pf.AccuracyWarning, match="series"):  # as a use that did read it would say
-        pf.update(rate, rate, 1.0, noise_std=1.0)
+        pf.update(rate, rate, 1.0, noise_std=1.0, method=pf.SquareRootUpdate())
 
 
 @pytest.mark.parametrize(("noise_std", "times"), [(0.0, np.arange(8.0)), ({"x": 0.05 * x}, np.arange(40.0))])

@@ -18,8 +18,8 @@ _FIRST_KNOTS = np.linspace(-4.0, 4.0, 41)
 _REFINEMENTS = 24
 """Each refinement about halves an interval, so these can resolve an edge down to single points."""
 
-_SIGNIFICANT = 4.0
-"""A bend of the log-density by so many standard errors is real, and is not smoothed."""
+_SIGNIFICANT = 6.0
+"""A bend of the log-density by so many standard errors is real, although knots go where the scatter is largest."""
 
 _PENALTIES = np.geomspace(1.0, 1e8, 17)
 
@@ -58,7 +58,9 @@ def density_of(ordered: np.ndarray, x: np.ndarray) -> np.ndarray:
             break
         knots = np.union1d(knots, added)
     if np.mean(counts) > 2 and len(knots) > 4:
-        smoothed = _smoothed_ranks(values[knots], ranks[knots] / counts.sum(), rank_variances[knots] / counts.sum() ** 2)
+        smoothed = _smoothed_ranks(
+            values[knots], ranks[knots] / counts.sum(), rank_variances[knots] / counts.sum() ** 2
+        )
         cubic = PchipInterpolator(values[knots], counts.sum() * smoothed, extrapolate=False)
     return np.maximum(np.nan_to_num(cubic(x, 1)), 0.0) / len(ordered)
 

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
+from pcefilt.algebra.moments import linked
 from pcefilt.algebra.series.expansion import align
+from pcefilt.algebra.series.program import Program
 from pcefilt.algebra.variable import RandomVariable, concatenate
 from pcefilt.filters.updates.perfect_sensors import check_attainable
 from pcefilt.filters.updates.square_root import SquareRootUpdate
@@ -23,24 +25,57 @@ from pcefilt.runtime.warning_capture import recorded_warnings
 from pcefilt.solvers.propagators import Quadrature
 
 _WORK_PER_OPERATION = 10  # A formula's operation on one number, with its share of weighing the node, in nanoseconds.
+_MOST_BLOCKS = 500  # They take about a minute, which is the budget of one posterior.
 _BY_NAME = "To accept this answer without a warning, pass method=pf.SquareRootUpdate()."
 
 
 def conditioned(x: RandomVariable, y: RandomVariable, readings: Readings, demands: Demands) -> RandomVariable:
     """Return the posterior of the vector `x`, given the `readings` of the vector `y`."""
-    is_linear = readings.is_gaussian and is_gaussian(y)
-    if is_linear and is_gaussian(x):
+    if readings.is_gaussian and is_gaussian(y) and is_gaussian(x):
         return _linear_update(x, y, readings)
-    x, y = align(x, y)
-    inputs = Inputs(y, x)
-    if not inputs.size:
-        check_attainable(x, y, readings.values, readings.noise)
-        return x
-    if is_linear:
-        return inputs.substituted(_linear_update(inputs.prior(), y, readings))
-
     if readings.noise_doubt:
         warn_accuracy(readings.noise_doubt)
+    x, y = align(x, y)
+    blocks = _independent_blocks(x, y, readings)
+    with recorded_warnings() as doubts:
+        parts = [_of_block(x[block.of_x], y[block.of_y], readings.select(block.of_y), demands) for block in blocks]
+    for doubt in dict.fromkeys(doubts):
+        warn_accuracy(doubt)
+    places = [block.of_x for block in blocks]
+    unmeasured = np.setdiff1d(np.arange(x.size), np.concatenate(places))
+    if len(unmeasured):
+        places.append(unmeasured)
+        parts.append(x[unmeasured])
+    return concatenate(parts)[np.argsort(np.concatenate(places))]
+
+
+class _Block(NamedTuple):
+    """The positions of some components of x and of y, which are independent of all others."""
+
+    of_x: np.ndarray
+    of_y: np.ndarray
+
+
+def _independent_blocks(x: RandomVariable, y: RandomVariable, readings: Readings) -> list[_Block]:
+    """Split the problem, as the nodes for several small ones are far fewer than those for their product."""
+    whole = [_Block(np.arange(x.size), np.arange(y.size))]
+    if not readings.noise.is_diagonal or (readings.is_gaussian and is_gaussian(y)):
+        return whole
+    program = Program([*x._all_formulas, *y._all_formulas])
+    groups = linked([program.masks[formula] for formula in program.roots])
+    blocks = [_Block(group[group < x.size], group[group >= x.size] - x.size) for group in groups]
+    blocks = [block for block in blocks if len(block.of_y)]
+    return blocks if len(blocks) <= _MOST_BLOCKS else whole
+
+
+def _of_block(x: RandomVariable, y: RandomVariable, readings: Readings, demands: Demands) -> RandomVariable:
+    inputs = Inputs(y, x)
+    if not inputs.size or not x.size:
+        check_attainable(x, y, readings.values, readings.noise)
+        return x
+    if readings.is_gaussian and is_gaussian(y):
+        return inputs.substituted(_linear_update(inputs.prior(), y, readings))
+
     if inputs.size > MOST_UNKNOWNS:
         posterior = None
         doubt = (
@@ -72,17 +107,19 @@ def _at_nodes(
 ) -> RandomVariable | None:
     """Find the posterior of the inputs at weighted nodes, if any has a weight.
 
-    The nodes hold the inputs or `x` itself, whichever are fewer. So a field keeps what was not measured as it is, and
-    a loop over a small state does not gather ever more inputs.
+    The nodes hold the inputs or `x` itself, whichever are fewer. So a Gaussian field keeps what was not measured as it
+    is, and a loop over a small state does not gather ever more inputs.
     """
     holds_x = False
-    if x.size <= inputs.size:
-        joint = Inputs(concatenate([y, x]), x)
+    # With only some of its inputs at nodes, each component of such a field would need integrals of its own.
+    is_curved_field = x.size > MOST_UNKNOWNS and x.basis.degree > 1
+    if x.size <= inputs.size or is_curved_field:
+        joint = Inputs(y, x, of_both=True)
         if joint.size <= MOST_UNKNOWNS:
+            holds_x = x.size <= joint.size
             inputs = joint
-            holds_x = True
     cost = _WORK_PER_OPERATION * inputs.cost
-    density = static_density(inputs.prior(), lambda values: inputs.predict(values)[: y.size], readings, cost)
+    density = static_density(inputs.prior(), inputs.predict, readings, cost)
     if not density.size:  # An earlier posterior has left no uncertainty.
         return x
     check, nodes = infer(density, demands)
@@ -91,15 +128,17 @@ def _at_nodes(
     for doubt in [check.doubt] if check.doubt else misfit_doubts(nodes.misfit, y.size):
         warn_accuracy(doubt)
     if holds_x:
-        return nodes._replace(values=inputs.predict(nodes.values)[y.size :]).variable(x.germs)
+        return nodes._replace(values=inputs.x_at(nodes.values)).variable(x.germs)
     return inputs.substituted(nodes.variable(x.germs))
 
 
 def _by_iteration(inputs: Inputs, readings: Readings) -> RandomVariable | None:
     """Solve for the inputs by the Gauss-Newton iteration, unless it finds the model curved over their posterior."""
-    count = len(readings.values)
-    measurement = replace(readings.measurement, mask=np.ones(count, dtype=bool), shape=(count,), names=None)
-    forward = Forward(lambda point: inputs.predict(point[:, None])[:, 0], (inputs.size,), measurement, 2, Quadrature())
+
+    def predict(point: np.ndarray) -> np.ndarray:
+        return inputs.predict(point[:, None])[:, 0]
+
+    forward = Forward(predict, (inputs.size,), readings.measurement, degree=2, propagator=Quadrature())
     try:
         with recorded_warnings() as doubts:
             answer = Iteration(forward, StandardisedPrior.of(inputs.prior()), readings).solve()

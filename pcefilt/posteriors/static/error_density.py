@@ -62,8 +62,12 @@ class ErrorDensity:
         return outer + _FAR * (outer - inner)
 
     def normal_scores(self, errors: np.ndarray) -> np.ndarray:
-        """Return the standard normal values that are as far out as these errors."""
-        return np.interp(errors, self._quantiles, self._scores)
+        """Return the standard normal values that are as far out as these errors.
+
+        The best fit often lies on a bound, which is no sign of a misfit. So towards a bound they stop at 1.
+        """
+        limits = np.where(np.isfinite(self._support), [-1.0, 1.0], self._support)
+        return np.clip(np.interp(errors, self._quantiles, self._scores), *limits)
 
     def terms(self, errors: np.ndarray, wall: float | None = None) -> ErrorTerms:
         """Return the log-density at each of the errors, with its derivatives.

@@ -15,18 +15,22 @@ import numpy as np
 from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.polynomials.families import LEGENDRE
 from pcefilt.algebra.polynomials.germs import Germ, locate, new_germs
+from pcefilt.algebra.representations.cells import Cells
+from pcefilt.algebra.representations.distribution import WeightedNodes
+from pcefilt.algebra.representations.fitting import first_order_series
 from pcefilt.algebra.series.expansion import as_expansion
 from pcefilt.algebra.series.formulas import Formula, Linear, constant, for_each, in_order, of_germ
 from pcefilt.algebra.series.program import Program
 from pcefilt.algebra.series.projection import expand
 from pcefilt.algebra.series.substitution import OfValues
+from pcefilt.algebra.series.transforms import IDENTITY
 from pcefilt.algebra.variable import RandomVariable, concatenate
 
 _ROUNDING = 1e-12
 
 
 class Inputs:
-    """The inputs of a vector `y`, which may be correlated with a vector `x` on the same germs.
+    """The inputs of a vector `y`, or those `of_both` it and the vector `x` that is to be updated.
 
     Attributes
     ----------
@@ -35,21 +39,27 @@ class Inputs:
         About how many operations it takes to evaluate `y` at one point.
     """
 
-    def __init__(self, y: RandomVariable, x: RandomVariable) -> None:
+    def __init__(self, y: RandomVariable, x: RandomVariable, *, of_both: bool = False) -> None:
         self._x = x
-        self._lookups = _lookups_tied_to(y, x)
+        formulas = np.append(y._all_formulas, x._all_formulas) if of_both else y._all_formulas
+        self._lookups = _lookups_tied_to(formulas, x)
         # A germ that is not Gaussian is never part of a sum, so each placeholder is a coordinate of the program.
-        placeholders = dict(zip(self._lookups, new_germs([LEGENDRE] * len(self._lookups)), strict=True))
-        self._placeholders = list(placeholders.values())
-        leaves = {lookup: of_germ(germ) for lookup, germ in placeholders.items()}
-        self._rows = y.size
-        self._program = Program([*_rewritten(y._all_formulas, leaves), *leaves.values()])
+        self._placeholders = new_germs([LEGENDRE] * len(self._lookups))
+        leaves = dict(zip(self._lookups, map(of_germ, self._placeholders), strict=True))
+        formulas = _rewritten(formulas, leaves)
+        self._program = Program([*formulas, *leaves.values()])
+        self._of_y = Program(formulas[: y.size])
+        self._formulas_of_x = formulas[y.size :]
         self.size = len(self._program.families)
-        self.cost = self._program.cost
+        self.cost = self._of_y.cost
 
     def predict(self, values: np.ndarray) -> np.ndarray:
         """Return the components of `y` at ``(size, Q)`` values of the inputs."""
-        return self._program.at(values)[: self._rows]
+        return self._of_y.at_germs(self._program.germs_at(values), self._program.germs)
+
+    def x_at(self, values: np.ndarray) -> np.ndarray:
+        """Return the components of `x` likewise, if these are the inputs of both."""
+        return Program(self._formulas_of_x).at_germs(self._program.germs_at(values), self._program.germs)
 
     def prior(self) -> RandomVariable:
         """Return the vector of the inputs, on the germs of `x` and `y`."""
@@ -121,15 +131,15 @@ def _steps_down_to_lookups(formulas: Iterable[Formula]) -> list[Formula]:
     return in_order(formulas, lambda step: () if _is_lookup(step) else step.operands)
 
 
-def _lookups_tied_to(y: RandomVariable, x: RandomVariable) -> list[Formula]:
-    """List the lookups of `y`, and those of `x` at the same nodes.
+def _lookups_tied_to(formulas: np.ndarray, x: RandomVariable) -> list[Formula]:
+    """List the lookups in the `formulas`, and those of `x` at the same nodes.
 
     There are none if a series uses their germs too, since only those germs then tie everything together.
     """
-    germs = set(Program(filter(_is_lookup, _steps_down_to_lookups(y._all_formulas))).germs)
+    germs = set(Program(filter(_is_lookup, _steps_down_to_lookups(formulas))).germs)
     if not germs:
         return []
-    steps = _steps_down_to_lookups([*y._all_formulas, *x._all_formulas])
+    steps = _steps_down_to_lookups([*formulas, *x._all_formulas])
     if any(not step.operands and not germs.isdisjoint(step.function.germs) for step in steps):
         return []
     return [step for step in steps if _is_lookup(step) and not germs.isdisjoint(Program([step]).germs)]
@@ -154,17 +164,22 @@ def _rewritten(formulas: np.ndarray, replacements: Mapping[Formula, Formula]) ->
 
 
 def _variable(formulas: np.ndarray, degree: int) -> RandomVariable:
-    """Return the variable of these formulas, with a series that is truncated at `degree`."""
-    germs = Program(formulas).germs
-    like = _germ_vector(germs).truncate(max(degree, 1))
+    """Return the variable of these formulas. Its series takes an integral for each only if there is no quicker way."""
+    program = Program(formulas)
+    like = _germ_vector(program.germs).truncate(max(degree, 1))
     steps = _steps_down_to_lookups(formulas)
-    if all(step.is_affine or _is_lookup(step) or isinstance(step.function, Linear) for step in steps):
-        # A sum needs no integrals, which would take long for a field. Its values at the unit vectors give its series.
-        of_series = _rewritten(formulas, {step: _series_of(step) for step in steps if _is_lookup(step)})
-        program = Program(of_series)
-        if all(leaf.polynomial.basis.degree <= 1 for leaf in program.polynomials.values()):
-            values = program.at_germs(like.coefficients, germs)
-            values[:, 1:] -= values[:, :1]
-            return like._with(values, formulas)
+    lookups = {step: _series_of(step) for step in steps if _is_lookup(step)}
+    if all(lookups.get(step, step).is_affine or isinstance(step.function, Linear) for step in steps):
+        # The series of a sum follows from its values at the origin and at the unit vectors.
+        values = Program(_rewritten(formulas, lookups)).at_germs(like.coefficients, program.germs)
+        values[:, 1:] -= values[:, :1]
+        return like._with(values, formulas)
+    rule = program.rule_of_table()
+    if rule is not None:
+        coordinates, weights = rule
+        cells = Cells(like.basis.families, program.germs_at(coordinates), weights)
+        table = WeightedNodes.at(cells, program.at(coordinates)[None])
+        fitted, _ = first_order_series(table, [IDENTITY] * len(formulas))
+        return like._with(fitted.coefficients[0], formulas)
     series = expand(formulas, [like], "the posterior")
     return series._with(series.coefficients, formulas)

@@ -54,6 +54,14 @@ class Readings:
             return cls(measurement, values, moments, is_gaussian=True, densities=[])
         return cls(measurement, values, moments, is_gaussian=False, densities=_densities(_errors(measurement, noise)))
 
+    def select(self, rows: np.ndarray) -> Readings:
+        """Return some of the readings, as a measurement of a flat vector."""
+        values = self.values[rows]
+        noise = self.noise.select(rows)
+        measurement = Measurement(values, noise, np.ones(len(rows), dtype=bool), (len(rows),), names=None)
+        densities = self.densities if len(self.densities) <= 1 else [self.densities[row] for row in rows]
+        return Readings(measurement, values, noise, self.is_gaussian, densities)
+
     @property
     def noise_doubt(self) -> str | None:
         """The warning that is due if errors without a usable density have to count as Gaussian."""

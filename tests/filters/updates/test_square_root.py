@@ -32,7 +32,7 @@ def test_ten_thousand_terms_or_sensors_need_no_square_matrix(germs, degree, sens
     operator = np.random.default_rng(1).normal(size=(sensors, 4))
     y = operator @ x
     tracemalloc.start()
-    posterior = pf.update(x, y, np.zeros(sensors), noise_std=2.0)
+    posterior = pf.update(x, y, np.zeros(sensors), noise_std=2.0, method=pf.SquareRootUpdate())
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert max(x.basis.size, sensors) >= 10_000

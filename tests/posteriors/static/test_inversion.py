@@ -117,7 +117,7 @@ def test_a_field_costs_what_its_rank_costs_and_every_run_is_counted():
 def test_one_iteration_is_the_linear_update():
     x = pf.normal(1.0, 0.5)
     once = pf.invert(lambda x: x**2, x, 2.0, noise_std=0.1, iterations=1)
-    linear = pf.update(x, x**2, 2.0, noise_std=0.1)
+    linear = pf.update(x, x**2, 2.0, noise_std=0.1, method=pf.SquareRootUpdate())
     assert (once.mean(), once.var()) == pytest.approx((linear.mean(), linear.var()))
 
 
@@ -125,7 +125,7 @@ def test_one_iteration_is_the_linear_update():
     ("forward", "z", "options", "message"),
     [
         (lambda x: x**3, 8.0, {"iterations": 2, **GAUSSIAN}, "did not converge: iteration 2"),
-        (lambda x: x**2, 1.0, GAUSSIAN, "far from linear"),
+        (lambda x: x**4, 0.0, {"degree": 4, **GAUSSIAN}, "far from linear"),
         (lambda x: x**2, 4.0, GAUSSIAN, "two modes"),
         (lambda x: [x, x], [0.0, 3.0], {}, "misses the measurement by 15"),
         (lambda x: 1.0, 1.0, {}, "does not depend"),
@@ -149,6 +149,17 @@ def test_a_prior_with_nonlinear_dependence_is_kept_or_warns():
     posterior = pf.invert(lambda x: x[0], pf.stack([a, a**2]), 1.0, noise_std=0.1)
     mean, variance = 1 / 1.01, 0.01 / 1.01
     assert posterior.mean() == pytest.approx([mean, mean**2 + variance], abs=0.005)
+
+
+def test_a_black_box_gets_thousands_of_runs_only_if_its_gaussian_is_wrong_and_its_runs_are_not_limited():
+    def runs(forward, z, propagator):
+        _, report = pf.invert(forward, pf.normal(1, 1), z, noise_std=0.02, propagator=propagator, full_output=True)
+        return report.model_runs
+
+    assert runs(lambda p: 2 * p, 0.5, pf.Quadrature()) < 100
+    assert runs(np.exp, 2.0, pf.Quadrature()) < 700
+    assert 1000 < runs(np.square, 0.5, pf.Quadrature()) < 7000
+    assert runs(np.exp, 2.0, pf.Regression(runs=12)) < 250
 
 
 def test_a_model_that_never_runs_reports_its_input():
