@@ -1,11 +1,12 @@
-"""`problem.smooth()` with its defaults, on published PEtab problems.
+"""`problem.smooth()` or `problem.optimize()` with its defaults, on published PEtab problems.
 
-    python benchmarks/petab_problems.py [problem.yaml ...]
+    python benchmarks/petab_problems.py [--optimize] [problem.yaml ...]
 
-Without arguments it takes those of the benchmark collection (Hass et al. 2019) in ``../shared/data/petab/benchmarks``.
+Without files it takes those of the benchmark collection (Hass et al. 2019) in ``../shared/data/petab/benchmarks``,
+except the two that are there for their size.
 """
 
-import sys
+import argparse
 import time
 import warnings
 from contextlib import suppress
@@ -46,6 +47,29 @@ def measure(path):
     }
 
 
+def measure_best_fit(path):
+    problem = pf.read_petab(path)
+    started = time.process_time()
+    with warnings.catch_warnings(action="ignore"):
+        best = problem.optimize()
+    seconds = time.process_time() - started
+    print(f"{path.stem}: {best.log_likelihood:.2f} in {seconds:.0f} s", flush=True)
+    return {
+        "unknowns": len(problem.estimated),
+        "best": problem.log_likelihood(best.values),
+        "nominal": problem.log_likelihood(),
+        "starts": len(best.starts),
+        "hits": best.hits,
+        "CPU seconds": seconds,
+    }
+
+
 if __name__ == "__main__":
-    paths = list(map(Path, sys.argv[1:])) or sorted(COLLECTION.glob("*/*.yaml"))
-    print(pd.DataFrame.from_dict({path.stem: measure(path) for path in paths}, "index").round(1).to_string())
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--optimize", action="store_true")
+    parser.add_argument("paths", nargs="*", type=Path)
+    arguments = parser.parse_args()
+    collection = [path for path in sorted(COLLECTION.glob("*/*.yaml")) if not path.stem.startswith(("Lang", "Smith"))]
+    measured = measure_best_fit if arguments.optimize else measure
+    rows = {path.stem: measured(path) for path in arguments.paths or collection}
+    print(pd.DataFrame.from_dict(rows, "index").round(1).to_string())

@@ -11,7 +11,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from pcefilt.algebra.distributions.constructors import normal
 from pcefilt.api.assimilation import smooth
+from pcefilt.api.optimisation import log_density, optimize
 from pcefilt.exchange.petab_files import read_files
 from pcefilt.exchange.sbml_events import LIMITS
 from pcefilt.exchange.sbml_model import PRECISE
@@ -22,10 +24,13 @@ from pcefilt.modelling.each import each
 from pcefilt.modelling.symbols import by_name
 from pcefilt.posteriors.runs import RunLikelihood
 from pcefilt.posteriors.several.study import Study
+from pcefilt.results.best_fit import BestFit
 from pcefilt.results.diagnostics import log_jacobian
 from pcefilt.results.result import Result
 from pcefilt.runtime.errors import DivergenceError, ModelError
 from pcefilt.solvers.discretisation import Discretisation
+
+_SCALE = 0.1
 
 
 def read_petab(path: str | os.PathLike[str]) -> PetabProblem:
@@ -72,6 +77,11 @@ class PetabProblem:
         options = {"noise_std": self.noise_std, "t0": self.t0, **options}
         return smooth(self.model, self.prior, self.data, **options)
 
+    def optimize(self, **options: Any) -> BestFit:
+        """Find the best fit by `optimize`, whose options it takes. Its ``values`` have each parameter by its id."""
+        options = {"noise_std": self.noise_std, "t0": self.t0, **options}
+        return optimize(self.model, self.prior, self.data, **options)
+
     def simulate(self, values: Mapping[Any, float] | None = None) -> pd.DataFrame:
         """Return the measurements with a column ``simulation``, at the nominal values with these `values` replaced."""
         sensors = list(self.model.sensors)
@@ -97,11 +107,26 @@ class PetabProblem:
             total += term + log_jacobian(self.model, record.rows, False).sum()
         return float(total)
 
-    def _runs(self, values: Mapping[Any, float] | None) -> Iterator[tuple[Any, Record, RunLikelihood, np.ndarray]]:
+    def gradient(self, values: Mapping[Any, float] | None = None) -> dict[str, float]:
+        """Return the gradient of `log_likelihood` by the id of each estimated parameter, on the linear scale."""
+        self.log_likelihood(values)  # If the model fails there, this says why.
+        given = self._completed(values)
+        # These priors only set the scale of the differences. Unlike those of the table, they reach beyond a bound.
+        around = {name: normal(given[name], _SCALE * (abs(given[name]) or 1.0)) for name in self.estimated}
+        prior = self.prior | given | {name: each for name, each in around.items() if name in self.prior}
+        density = log_density(self.model, prior, self.data, noise_std=self.noise_std, t0=self.t0, integrator=PRECISE)
+        gradient = density.likelihood_gradient([given[name] for name in density.names])
+        return dict.fromkeys(self.estimated, 0.0) | dict(zip(density.names, gradient.tolist(), strict=True))
+
+    def _completed(self, values: Mapping[Any, float] | None) -> dict[str, float]:
         given = self.nominal | by_name({} if values is None else values, self.nominal, "values")
         for name, value in given.items():
             if not (isinstance(value, int | float | np.number) and math.isfinite(value)):
                 raise ModelError(f"The parameter {name!r} has the value {value!r}. Pass a finite number in values.")
+        return given
+
+    def _runs(self, values: Mapping[Any, float] | None) -> Iterator[tuple[Any, Record, RunLikelihood, np.ndarray]]:
+        given = self._completed(values)
         numerics = Discretisation(None, 1.0, None), PRECISE, None, "row"
         study = Study.read(
             self.model, self.prior | given, self._tables, (self.noise_std, None), numerics, Timing(self.t0)

@@ -30,7 +30,7 @@ class Weighted(NamedTuple):
 
 
 class _Batch(NamedTuple):
-    count: int
+    size: int
     proposal: Mixture
 
 
@@ -59,7 +59,7 @@ class ImportanceNodes:
     @property
     def drawn(self) -> int:
         """How many nodes were drawn, with those that fell outside the prior."""
-        return sum(batch.count for batch in self._batches)
+        return sum(batch.size for batch in self._batches)
 
     @property
     def effective(self) -> float:
@@ -79,7 +79,7 @@ class ImportanceNodes:
         log_densities[is_possible] = self._density(new[:, is_possible])
 
         at_old = np.logaddexp(self._log_proposed, math.log(count) + proposal.log_density(self.points))
-        by_batch = np.array([math.log(each.count) + each.proposal.log_density(new) for each in self._batches])
+        by_batch = np.array([math.log(each.size) + each.proposal.log_density(new) for each in self._batches])
         self.points = np.hstack([self.points, new])
         self._log_densities = np.append(self._log_densities, log_densities)
         self._log_proposed = np.append(at_old, log_sum(by_batch))

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
-from scipy import stats
+from scipy import optimize, stats
 
 import pcefilt as pf
 from pcefilt.cli import main
@@ -85,6 +85,19 @@ def test_the_posterior_matches_a_grid(problem_file, kind, settings, prior):
     np.testing.assert_allclose(result.final["k"].quantile(levels), expected, atol=0.05 * result.final["k"].std())
     assert result.log_likelihood == pytest.approx(np.log(np.trapezoid(density, k)), abs=0.02)
     assert result.check.verified
+
+
+def test_the_best_fit_and_the_gradient_match_the_closed_form(problem_file):
+    z = np.array([1.3, 0.7, 0.3])
+    problem = pf.read_petab(problem_file(measurement={"measurement": z}))
+
+    def slope(k):
+        curve = 2 * np.exp(-k * T)
+        return np.sum((z - curve) * -T * curve) / 0.1**2
+
+    for k in (0.7, 1e-3):  # The second is the lower bound.
+        assert problem.gradient({"k": k}) == pytest.approx({"k": slope(k)}, rel=1e-5)
+    assert problem.optimize(starts=5).values == pytest.approx({"k": optimize.brentq(slope, 0.1, 1.5)}, rel=1e-6)
 
 
 PYSB = {"format_version": "2.0.0", "problems": [{"model_files": {"m": {"language": "pysb", "location": "m.py"}}}]}

@@ -44,11 +44,18 @@ class LogPosterior:
 
     def gradient(self, values: Any) -> np.ndarray:
         """Return the gradient, in the order of `names`, by central differences. It is NaN where the value is -inf."""
+        return self._differentiate(self._objective, values)
+
+    def likelihood_gradient(self, values: Any) -> np.ndarray:
+        """Return the gradient of the log-likelihood alone."""
+        return self._differentiate(self._objective.without_prior(), values)
+
+    def _differentiate(self, objective: Objective, values: Any) -> np.ndarray:
         array = self._as_array(values)
         points = self._points(array)
         gradients = np.full(points.shape[::-1], np.nan)
         for place in np.flatnonzero(np.isfinite(points).all(axis=0)):
-            value, gradient, _ = self._objective.fine_derivatives(points[:, place])
+            value, gradient, _ = objective.fine_derivatives(points[:, place])
             if np.isfinite(value[0]):
                 jacobian = self._named.jacobian(points[:, place])[self._named.free]
                 gradients[place] = np.linalg.solve(jacobian.T, gradient[0])

@@ -18,6 +18,7 @@ _LOW_BARRIER = 1e-2
 _SEARCH_SHARE = 0.6  # of the budget
 _CONTENDERS = 4  # So many of the best maxima are refined,
 _CLOSE = 1.0  # if they are this close to the best.
+_TIE = 1e-3
 
 _NO_EFFECT = 1e-12  # information on a coordinate, against that of its prior
 _NO_RANK = 1e-9  # an eigenvalue of the information, once its diagonal is scaled to 1
@@ -57,14 +58,16 @@ def find_optima(objective: Objective, guesses: np.ndarray, budget: Budget, start
     objective.sharpen_runs(highest(search.reached).centre, share_of_noise=1.0)
     has_run = np.isfinite(objective(points))
     barred = Barred(objective, _LOW_BARRIER)
-    points = centres_of(local_maxima(barred, points, budget.share(0.5), longest=np.inf, merges=False))
+    relaxed = local_maxima(barred, points, budget.share(0.5), longest=np.inf, merges=False)
+    points = centres_of(relaxed)
     values = objective(points)
-    for place in np.argsort(-values, kind="stable")[:_CONTENDERS]:
+    for place in np.argsort([-each.log_density for each in relaxed], kind="stable")[:_CONTENDERS]:
         if values[place] > values.max() - _CLOSE:
             points[:, place] = objective.ascend(points[:, place], (1e-3, 1e-5), budget.share(0.3))
     values = objective(points)
 
-    best = values.argmax()
+    # Of fits that are equally good, such as the aliases of a frequency, the prior chooses.
+    best = np.where(values > values.max() - _TIE, np.linalg.norm(points, axis=0), np.inf).argmin()
     objective.sharpen_runs(points[:, best])
     points[:, best] = objective.ascend(points[:, best], (1e-7, NO_BARRIER), budget)
     values[best] = objective(points[:, [best]])[0]
