@@ -22,6 +22,7 @@ from pcefilt.posteriors.smoothed_cloud import SmoothedCloud
 
 _POINTS = 2**14
 _NO_SPREAD = 1e-7  # of a direction, against the widest
+_FARTHEST = 30.0  # in stds of the prior
 
 Map = Callable[[np.ndarray], np.ndarray]
 
@@ -40,28 +41,34 @@ class Unknowns:
     """
 
     def __init__(self, variables: Sequence[RandomVariable], bounds: Sequence[tuple[float, float]]) -> None:
-        self.is_plain, self._bounds = find_plain(variables), np.reshape(bounds, (-1, 2)).T[..., None]
-        plain, others = np.flatnonzero(self.is_plain).tolist(), np.flatnonzero(~self.is_plain).tolist()
+        self.is_plain = find_plain(variables)
+        self._bounds = np.reshape(bounds, (-1, 2))
+        plain = np.flatnonzero(self.is_plain).tolist()
+        others = np.flatnonzero(~self.is_plain).tolist()
         self._mean, root, self._transforms = gaussian_coordinates(
-            [variables[i] for i in plain], [bounds[i] for i in plain]
+            [variables[place] for place in plain], [bounds[place] for place in plain]
         )
         self._root = _full_rank(root)
-        self.prior, self.log_mass_inside = Mixture.standard(self._root.shape[1]), 0.0
+        self._plain_size = self._root.shape[1]
         self._others: Map = np.asarray
-        if len(others):
-            self._others, mixture = _joint_form(stack([variables[i] for i in others]))
-            self.prior = mixture.after_standard(self._root.shape[1])
-            points, _ = self.prior.draw(_POINTS, SobolStream(self.prior.means.shape[1] + 1))
-            inside = ~np.isnan(self.values(points)).any(axis=0)
-            self.log_mass_inside = math.log(max(inside.mean(), 1 / _POINTS))
+        self.prior = Mixture.standard(self._plain_size)
+        self.log_mass_inside = 0.0
+        if others:
+            self._others, mixture = _joint_form(stack([variables[place] for place in others]))
+            self.prior = mixture.after_standard(self._plain_size)
+            points = self.prior.draw(_POINTS, SobolStream(self.prior.size + 1)).points
+            is_inside = ~np.isnan(self.values(points)).any(axis=0)
+            self.log_mass_inside = math.log(max(is_inside.mean(), 1 / _POINTS))
 
     def values(self, points: np.ndarray) -> np.ndarray:
-        """The ``(variables, Q)`` values at ``(d, Q)`` points; NaN outside the bounds."""
-        values, count = np.empty((len(self.is_plain), points.shape[1])), self._root.shape[1]
+        """Return the ``(variables, Q)`` values at ``(d, Q)`` points. They are NaN outside the bounds."""
+        values = np.empty((len(self.is_plain), points.shape[1]))
         if self.is_plain.any():
-            values[self.is_plain] = by_row(self._transforms, self._mean[:, None] + self._root @ points[:count])
+            gaussians = self._mean[:, None] + self._root @ points[: self._plain_size]
+            values[self.is_plain] = by_row(self._transforms, gaussians)
         if not self.is_plain.all():
-            others, (lower, upper) = self._others(points[count:]), self._bounds[:, ~self.is_plain]
+            others = self._others(points[self._plain_size :])
+            lower, upper = self._bounds[~self.is_plain].T[..., None]
             values[~self.is_plain] = np.where((lower < others) & (others < upper), others, np.nan)
         return values
 
@@ -74,63 +81,75 @@ class Unknowns:
         """
         from scipy.special import ndtri
 
-        size, scores = self.prior.means.shape[1], ndtri([0.02, 0.26, 0.5, 0.74, 0.98])
+        size = self.prior.size
         if not size:
             return np.zeros(0, dtype=bool)
-        values = self.values(np.kron(np.eye(size), scores)).reshape(-1, size, len(scores))
-        steps = np.diff([values, np.log(np.abs(values))])
-        return (np.ptp(steps, axis=-1) < 0.02 * np.abs(steps).min(axis=-1)).any(axis=(0, 1))
+        scores = ndtri(np.linspace(0.02, 0.98, 5))
+        along_axes = self.values(np.kron(np.eye(size), scores)).reshape(-1, size, len(scores))
+        steps = np.diff([along_axes, np.log(np.abs(along_axes))])
+        are_even = np.ptp(steps, axis=-1) < 0.02 * np.abs(steps).min(axis=-1)
+        return are_even.any(axis=(0, 1))
 
     def is_unexplored(self, points: np.ndarray) -> np.ndarray:
-        """Whether each point lies where a prior from an earlier posterior had hardly any nodes."""
+        """Return whether each point lies where a prior from an earlier posterior had hardly any nodes."""
         if not isinstance(self._others, SmoothedCloud):
             return np.zeros(points.shape[1], dtype=bool)
-        return self._others.mixture.log_density(points[self._root.shape[1] :]) < self._others.fringe
+        return self._others.mixture.log_density(points[self._plain_size :]) < self._others.fringe
 
     def locate(self, values: np.ndarray) -> np.ndarray:
-        """A point whose values are near these."""
+        """Return a point whose values are near these."""
         pairs = zip(self._transforms, values[self.is_plain], strict=True)
-        point = self._solve(np.array([transform.inverse(value) for transform, value in pairs]) - self._mean)
+        gaussians = np.array([transform.inverse(value) for transform, value in pairs])
+        point = self._solve(gaussians - self._mean)
         if not self.is_plain.all():
-            from scipy.optimize import least_squares
+            point = np.append(point, self._locate_others(values[~self.is_plain]))
+        return np.clip(np.nan_to_num(point), -_FARTHEST, _FARTHEST)
 
-            size, wanted = self.prior.means.shape[1] - len(point), values[~self.is_plain]
-            around = self._others(scattered_normals(size, 64))
-            scales = np.nanmax(around, axis=1) - np.nanmin(around, axis=1) + 1e-9 * np.abs(wanted) + 1e-100
-            found = least_squares(
-                lambda u: np.append(np.nan_to_num((self._others(u[:, None])[:, 0] - wanted) / scales), 1e-4 * u),
-                np.full(size, 0.1),
-                max_nfev=30,
-            )
-            point = np.append(point, found.x)
-        return np.clip(np.nan_to_num(point), -30, 30)
+    def _locate_others(self, wanted: np.ndarray) -> np.ndarray:
+        """Find their coordinates by least squares. A slight pull to the centre chooses among several solutions."""
+        from scipy.optimize import least_squares
+
+        size = self.prior.size - self._plain_size
+        scattered = self._others(scattered_normals(size, 64))
+        ranges = np.nanmax(scattered, axis=1) - np.nanmin(scattered, axis=1)
+        scales = ranges + 1e-9 * np.abs(wanted) + 1e-100
+
+        def residuals(point: np.ndarray) -> np.ndarray:
+            differences = self._others(point[:, None])[:, 0] - wanted
+            return np.append(np.nan_to_num(differences / scales), 1e-4 * point)
+
+        return least_squares(residuals, np.full(size, 0.1), max_nfev=30).x
 
     def gaussian(self, mean: np.ndarray, root: np.ndarray) -> Mixture:
-        """One in the Gaussian coordinates of a prior that is all plain, as a density of u."""
+        """Take a Gaussian in the Gaussian coordinates of a prior that is all plain, and return it as a density of u."""
         root = self._solve(root)
         return Mixture.of(np.ones(1), self._solve(mean - self._mean)[None], (root @ root.T)[None])
 
     def _solve(self, shifts: np.ndarray) -> np.ndarray:
+        """Return the changes of u that shift the plain variables' Gaussian coordinates by so much."""
         scales = np.linalg.norm(self._root, axis=1)
         used = scales > 0
         return linalg.pinv(self._root[used] / scales[used, None]) @ (shifts[used].T / scales[used]).T
 
 
 def find_plain(variables: Sequence[RandomVariable]) -> np.ndarray:
+    """Return whether each variable is plain. One that shares a germ with a variable that is not, is not either."""
+    is_plain = np.ones(len(variables), dtype=bool)
     if not variables:
-        return np.ones(0, dtype=bool)
+        return is_plain
     joint = stack(variables)
-    places, known = {germ: place for place, germ in enumerate(joint.germs)}, np.ones(len(variables), dtype=bool)
     for row, marginal in marginals(joint):
-        known[row] = marginal.is_known or marginal.is_constant
-    if not known.all():
-        for group in linked([sum(1 << places[germ] for germ in used_germs(variable)) for variable in variables]):
-            known[group] = known[group].all()
-    return known
+        is_plain[row] = marginal.is_known or marginal.is_constant
+    if not is_plain.all():
+        places = {germ: place for place, germ in enumerate(joint.germs)}
+        masks = [sum(1 << places[germ] for germ in used_germs(variable)) for variable in variables]
+        for group in linked(masks):
+            is_plain[group] = is_plain[group].all()
+    return is_plain
 
 
 def _full_rank(root: np.ndarray) -> np.ndarray:
-    """A root of the same covariance with independent columns."""
+    """Return a root of the same covariance, whose columns are independent."""
     root = root[:, root.any(axis=0)]
     if not root.size:
         return root
@@ -141,6 +160,7 @@ def _full_rank(root: np.ndarray) -> np.ndarray:
 
 
 def _joint_form(variables: RandomVariable) -> tuple[Map, Mixture]:
+    """Return the map from coordinates to variables that are not plain, and the density of those coordinates."""
     germs = used_germs(variables)
     families = tuple(germ.family for germ in germs)
 

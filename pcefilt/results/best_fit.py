@@ -19,6 +19,8 @@ from pcefilt.runtime.errors import ModelError, suggestion, warn_accuracy
 SAME_FIT = 0.1
 """Two fits whose log-likelihoods differ by less than this count as equally good."""
 
+_FAR = 3.0  # in standard errors
+
 
 class BestFit:
     """The best values of the unknowns, with their standard errors and profile likelihoods.
@@ -128,6 +130,11 @@ class BestFit:
             as_text(self.summary()),
             f"log-likelihood {self.log_likelihood:.6g}, AIC {self.aic:.6g}",
         ]
+        as_good = self.starts.iloc[: self.hits, 1:]
+        is_far = (as_good - pd.Series(self.values)).abs() > _FAR * pd.Series(self.standard_errors)
+        if is_far.any(axis=None):
+            rank = is_far.any(axis=1).idxmax()
+            lines.append(f"Other values fit as well, such as those of starts.loc[{rank}]. The errors leave them out.")
         return "\n".join(lines)
 
 

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from pcefilt.results.best_fit import SAME_FIT, BestFit, loss_at
+from pcefilt.results.best_fit import BestFit, loss_at
 from pcefilt.results.plots.canvas import INK, MUTED, add_legend, chosen, draw_estimate, literal, panels, side_by_side
 from pcefilt.runtime.errors import ModelError
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_MOST_SKEWED = 30.0  # the ratio of a profile's ends, past which it gets a logarithmic axis
+_MOST_SKEWED = 30.0  # Values that span a larger ratio get a logarithmic axis.
 
 
 def starts(best: BestFit, *, axes: Any = None) -> Axes:
@@ -31,8 +31,11 @@ def starts(best: BestFit, *, axes: Any = None) -> Axes:
     values = best.starts.iloc[:, 0].dropna().to_numpy()
     draw_estimate(ax, 1 + np.arange(len(values)), values[0] - values, "starts", marker=".", linewidth=0.8)
     failed = len(best.starts) - len(values)
-    ax.set_yscale("symlog", linthresh=1.0)
-    ax.set_ylim(-SAME_FIT, max(1.0, 1.5 * (values[0] - values[-1])))
+    worst = values[0] - values[-1]
+    if worst > _MOST_SKEWED:
+        ax.set_yscale("symlog", linthresh=1.0)
+        ax.yaxis.set_major_formatter("{x:g}")
+    ax.set_ylim(-0.09, max(1.0, 1.2 * worst))
     ax.set_xlabel("starts, by rank" + (f" ({failed} more failed)" if failed else ""))
     ax.set_ylabel(f"{_label(best)} below the best")
     return ax
@@ -69,7 +72,7 @@ def profiles(best: BestFit, variables: Any = None, *, probability: float = 0.95,
             ax.set_xscale("log")
         else:
             ax.locator_params(axis="x", nbins=4)
-        ax.set_ylim(-1.4 * loss, max(profile.max(), 0.0) + 0.1 * loss)
+        ax.set_ylim(-1.29 * loss, max(profile.max(), 0.0) + 0.1 * loss)
         ax.set_xlabel(literal(name))
     axes[0].set_ylabel(f"change of {_label(best)}")
     add_legend(axes)

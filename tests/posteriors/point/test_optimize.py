@@ -65,6 +65,7 @@ def test_a_profile_is_the_best_fit_for_each_value(boxbod):
 def test_the_starts_are_listed_with_the_best_first():
     best = pf.optimize(SATURATION, SATURATION_PRIOR, BOXBOD, t0=0, starts=7)
     assert len(best.starts) == 7
+    assert "Other values" not in repr(best)
     assert best.starts["log_likelihood"].is_monotonic_decreasing
     assert best.starts.iloc[0].to_dict() == pytest.approx({"log_likelihood": best.log_likelihood, **best.values})
 
@@ -115,6 +116,8 @@ def test_an_interval_spans_a_mirror_image():
     best = pf.optimize(model, {x: 0.0, a: pf.normal(0.5, 1)}, pd.DataFrame({"y": [1.0]}), noise_std=0.05)
     end = np.sqrt(1 + 0.05 * stats.norm.ppf(0.975))
     assert best.interval("a") == pytest.approx((-end, end), rel=1e-4)
+    assert best.values["a"] == pytest.approx(1.0)
+    assert "Other values fit as well" in repr(best)
 
 
 def test_experiments_have_shared_and_own_unknowns():
