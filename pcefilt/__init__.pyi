@@ -44,6 +44,7 @@ from .filters.updates.square_root import SquareRootUpdate as SquareRootUpdate
 from .forecasts.state import State as State
 from .io.examples import example_data as example_data
 from .io.reader.reading import read_data as read_data
+from .modelling.autocorrelation import Autocorrelated as Autocorrelated
 from .modelling.count_laws import Binomial as Binomial
 from .modelling.count_laws import NegativeBinomial as NegativeBinomial
 from .modelling.count_laws import Poisson as Poisson

@@ -197,7 +197,7 @@ def smooth(
             return _smooth_by(checked_method(method, "smooth"), record, store_expansions)
         table = read_table(model, prior, data, error_columns(model, noise_std), timing)
         readings, _ = scaled_readings(model, table.times, table.values, table.details)
-        levels = with_unknown_levels(model, noise_std, readings)
+        levels = with_unknown_levels(model, noise_std, readings, table.times)
         noise = SensorNoise.read(model, levels if noise_cov is None else noise_std, noise_cov)
         checked = Prior.read(model, prior, noise)
         record = Record.of(Problem.of(model, checked, noise, *numerics), table, t0)

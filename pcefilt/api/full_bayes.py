@@ -99,7 +99,7 @@ class FullBayes:
             with progress_bar(None, progress, "run") as advance, using_threads(self.threads):
                 found = smoothing.run(advance)
         except KeyboardInterrupt as interrupt:
-            if smoothing.first is not None and not smoothing.first.levels:
+            if smoothing.first is not None and not smoothing.first.is_guess:
                 check = Check(form="a Gaussian approximation, as its check was interrupted")
                 vars(interrupt)["result"] = smoothing.gaussian_result(check)
                 interrupt.add_note("The Gaussian answer is this exception's `result`.")
@@ -250,7 +250,7 @@ class _Smoothing:
         dynamics = self.record.problem.dynamics
         if self.options.max_runs is not None or dynamics.equations is not None:
             return self.options.max_runs
-        if dynamics.noise_only_parameters or self.first is None:
+        if self.first is None or self.first.is_guess:
             return BLACK_BOX_NOISE_RUNS
         return black_box_runs(self._first_steps // len(self.record.rows.times))
 
@@ -261,7 +261,7 @@ class _Smoothing:
         centre = target.unknowns.locate(np.array([first.centre[name] for name in self._names]))
         if not isinstance(likelihood, RunLikelihood):
             return FirstAnswer(centre)
-        if first.levels or not target.unknowns.is_plain.all():
+        if first.is_guess or not target.unknowns.is_plain.all():
             return FirstAnswer(centre, None, first.log_evidence)
 
         start = first.estimates.coefficients[0]
@@ -292,6 +292,7 @@ class _Smoothing:
 
     def gaussian_result(self, check: Check) -> Result:
         record, first = self.record, self.first
+        gaussian.check_fallback(record.problem, check)
         if names := record.problem.dynamics.noise_only_parameters:
             levels = gaussian.guessed_levels(record) if first is None else first.levels
             smoothed, runs = gaussian.with_noise_learnt(record, self._unknowns_of(names), levels)

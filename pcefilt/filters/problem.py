@@ -16,13 +16,14 @@ from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import new_germs
 from pcefilt.algebra.representations.series import Series
-from pcefilt.algebra.series.transforms import Transform
+from pcefilt.algebra.series.transforms import Transform, by_row
 from pcefilt.forecasts.estimates import Estimates
 from pcefilt.forecasts.state import ModelState
 from pcefilt.modelling.additive_noise import Noise
+from pcefilt.modelling.autocorrelation import autocorrelated_laws
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.beginning import Beginning
-from pcefilt.modelling.noise_laws import NORMAL, NoiseLaw
+from pcefilt.modelling.noise_laws import NoiseLaw, Normal
 from pcefilt.modelling.prior import Prior, check_arguments
 from pcefilt.modelling.provenance import Origin
 from pcefilt.modelling.rows import BAR, SIDE, Rows
@@ -36,6 +37,11 @@ from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.projection import Projection, projection_of
 from pcefilt.solvers.starts import are_affine
 from pcefilt.solvers.stepping.integrators import Integrator
+
+_ERROR_AS_STATE = (
+    "make the error a state e in place of pf.Autocorrelated: add it to the sensor, with the equation -e / tau, the "
+    "diffusion std * sqrt(2 / tau) and the prior pf.normal(0, std)."
+)
 
 
 @plain_numbers
@@ -55,6 +61,8 @@ class Problem:
         What the gate judges, and leaves out.
     censored : bool
         Whether the record is known to hold a reading past a limit.
+    ignores_autocorrelation : bool
+        Whether a filter may take all errors as independent, because its answer will only serve as a guess.
     """
 
     dynamics: Dynamics
@@ -67,6 +75,7 @@ class Problem:
     beginning: Beginning = field(default_factory=Beginning)
     censored: bool = False
     gate_by: str = "row"
+    ignores_autocorrelation: bool = False
 
     def __post_init__(self) -> None:
         if self.gate is not None and not (isinstance(self.gate, float) and 0.5 < self.gate < 1):
@@ -74,6 +83,16 @@ class Problem:
         check_choice("gate_by", self.gate_by, ("row", "sensor"))
         if self.gate is None and self.gate_by == "sensor":
             raise ModelError("gate_by='sensor' needs a gate to go by. Pass gate=0.999 too.")
+        if self.autocorrelated and self.model.diffusion:
+            raise ModelError(
+                f"The errors of {self.autocorrelated[0]!r} are autocorrelated, which the filter that process noise "
+                f"needs cannot honour. Drop diffusion=, or {_ERROR_AS_STATE}"
+            )
+        if self.autocorrelated and self.gate is not None:
+            raise ModelError(
+                f"The errors of {self.autocorrelated[0]!r} are autocorrelated, but a gate takes them as independent. "
+                "Leave out gate=, and set the outliers to NaN."
+            )
 
     @classmethod
     def read(
@@ -155,7 +174,26 @@ class Problem:
     @property
     def is_exact(self) -> bool:
         """Whether a Gaussian filter is."""
-        return self.is_linear and self.has_gaussian_readings
+        return self.is_linear and self.has_gaussian_readings and not self.autocorrelated
+
+    @cached_property
+    def autocorrelated(self) -> tuple[str, ...]:
+        """The sensors whose errors are correlated in time."""
+        return tuple(autocorrelated_laws(self.model.sensors))
+
+    def check_independent_errors(self) -> None:
+        """Refuse autocorrelated errors. Every filter and Gaussian smoother calls this when it starts."""
+        if self.autocorrelated and not self.ignores_autocorrelation:
+            raise ModelError(
+                f"The errors of {self.autocorrelated[0]!r} are autocorrelated, which a filter or a Gaussian smoother "
+                f"cannot honour. Use pf.smooth with its default method, or {_ERROR_AS_STATE}"
+            )
+
+    @property
+    def prior_medians(self) -> dict[str, float]:
+        """The median of each variable."""
+        medians = by_row(self.prior_transforms, self.prior[:, 0])
+        return dict(zip(self.dynamics.variables, medians.tolist(), strict=True))
 
     @cached_property
     def laws(self) -> tuple[NoiseLaw, ...]:
@@ -164,7 +202,7 @@ class Problem:
     @cached_property
     def non_gaussian(self) -> np.ndarray:
         """A mask of the sensors whose noise law is not the normal."""
-        return np.array([law != NORMAL for law in self.laws], dtype=bool)
+        return np.array([not isinstance(law, Normal) for law in self.laws], dtype=bool)
 
     def to_match(self, values: np.ndarray, details: np.ndarray) -> np.ndarray:
         """Which of a row's readings a filter must match with a Gaussian."""
@@ -224,6 +262,7 @@ class Problem:
         return total_degree_basis((HERMITE,) * count, degree, self.discretisation.q)
 
     def system(self, basis: Basis) -> Projection:
+        self.check_independent_errors()
         system = projection_of(self.dynamics, self.discretisation.propagator, basis, self.prior_transforms, unroll=True)
         system.link_sensors()
         return system

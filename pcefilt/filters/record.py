@@ -16,6 +16,7 @@ from pcefilt.forecasts.history import History
 from pcefilt.forecasts.start import central_start, started
 from pcefilt.io.censoring import sign_column
 from pcefilt.io.measurements import Measurements, as_measurements
+from pcefilt.modelling.autocorrelation import autocorrelated_laws
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.beginning import first_time_needed
 from pcefilt.modelling.each import pick
@@ -129,6 +130,18 @@ def _check_totals_at_start(model: BaseModel, timeline: Timeline, rows: Rows) -> 
             raise _total_at_start(name, timeline.start.time)
 
 
+def _check_autocorrelated(problem: Problem, timeline: Timeline, rows: Rows) -> None:
+    """Refuse readings for which the likelihood of autocorrelated errors would be wrong."""
+    for name, law in autocorrelated_laws(problem.model.sensors).items():
+        column = list(problem.model.sensors).index(name)
+        is_read = ~np.isnan(rows.values[:, column])
+        times = timeline.times[is_read]
+        law.check_readings(name, times, rows.details[is_read, SIDE, column])
+        if len(times) and not timeline.start.is_initial:
+            parameters = {**problem.dynamics.known, **problem.prior_medians}
+            law.check_continuation(name, times[0] - timeline.start.time, parameters)
+
+
 def _total_at_start(name: str, time: float) -> DataError:
     return DataError(
         f"The total {name!r} has a reading at the start, {time:g}, where it covers no time and so is zero. Pass the "
@@ -181,6 +194,7 @@ class Record:
         rows = measured_rows(problem, timeline, table)
         if np.isnan(rows.values).all():
             raise DataError("The data hold no measurement: every reading has zero trials.")
+        _check_autocorrelated(problem, timeline, rows)
         problem = replace(problem, censored=bool(rows.details[:, SIDE].any()))
         if problem.dynamics.starts:
             central_start(problem.dynamics, problem.prior_state(timeline.start), timeline.start_inputs)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pcefilt.io.clock import Clock
 from pcefilt.io.measurements import as_measurements
+from pcefilt.modelling.autocorrelation import Autocorrelated
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.count_laws import Binomial
 from pcefilt.modelling.noise_laws import NORMAL, NoiseLaw
@@ -64,12 +65,13 @@ def measure(
     noise: SensorNoise,
     columns: dict[str, np.ndarray],
     times: np.ndarray,
+    parameters: Mapping[str, float],
     rng: np.random.Generator,
 ) -> dict[str, np.ndarray]:
     """Return a column of noisy readings for each sensor whose noise is stated.
 
     `readings` has a row for each time. It holds the sensors' values, and then the variances of any noise that is a
-    formula. `columns` is the result of `noise_columns`.
+    formula. `columns` is the result of `noise_columns`, and `parameters` has the true values by name.
     """
     values, variances = np.hsplit(readings, [len(model.sensors)])
     varying_levels = np.sqrt(variances) if noise.expressions else np.zeros(values.shape)
@@ -90,7 +92,9 @@ def measure(
         drawn = gaussian[:, place]
         if law.is_count:
             _check_range(name, law, values[:, place], times)
-        if law.is_count or (law != NORMAL and levels[:, place].any()):
+        if isinstance(law, Autocorrelated):
+            drawn = values[:, place] + levels[:, place] * law.draw(times, parameters, rng)
+        elif law.is_count or (law != NORMAL and levels[:, place].any()):
             drawn = law.quantiles(rng.random(len(times)), values[:, [place]], levels[:, [place]])
         if name not in noise.unstated:
             data[name] = sensor.reported(drawn)

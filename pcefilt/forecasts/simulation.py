@@ -58,7 +58,8 @@ def simulate(
     ) -> _Tables:
         dynamics = replace(Dynamics.of(model, prior, integrator, noise), precise=True)
         truth, readings = _trajectory(dynamics, timeline, values, rng)
-        return _measured(timeline, readings, noise, outlook.of_experiment(label).inputs, rng), truth
+        parameters = prior.known | dict(zip(prior.names, values.tolist(), strict=True))
+        return _measured(timeline, readings, noise, outlook.of_experiment(label).inputs, parameters, rng), truth
 
     labels = stated_labels(given, noise_std, noise_cov, *outlook)
     if not labels:
@@ -123,13 +124,18 @@ def _truth_table(outputs: Outputs, timeline: Timeline, variables: np.ndarray) ->
 
 
 def _measured(
-    timeline: Timeline, readings: np.ndarray, noise: SensorNoise, inputs: Any, rng: np.random.Generator
+    timeline: Timeline,
+    readings: np.ndarray,
+    noise: SensorNoise,
+    inputs: Any,
+    parameters: Mapping[str, float],
+    rng: np.random.Generator,
 ) -> pd.DataFrame:
     """Return the noisy readings, in a table that has every row which a fit needs to know the inputs."""
     model = timeline.model
     times = timeline.times[timeline.reported]
     columns = noise_columns(noise, inputs, times, timeline.start.clock)
-    data = pd.DataFrame(measure(model, readings, noise, columns, times, rng) | columns, timeline.reported)
+    data = pd.DataFrame(measure(model, readings, noise, columns, times, parameters, rng) | columns, timeline.reported)
     for name in set(model.totals) & set(data):
         settings = map(timeline.setting, timeline.reported)
         is_whole = [has_ended(model.sensors[name], each.periods[name], each.time) for each in settings]

@@ -16,6 +16,7 @@ import sympy as sp
 
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.algebra.variable import RandomVariable
+from pcefilt.modelling.autocorrelation import autocorrelated_laws
 from pcefilt.modelling.events import Event
 from pcefilt.modelling.levels import is_uncertain, positive_copy
 from pcefilt.modelling.scalars import positive_float
@@ -182,6 +183,8 @@ class BaseModel:
         for model in (self, working, working._stated):
             model._working_copy = working
         working._prepare_to_run()
+        for name, law in autocorrelated_laws(working.sensors).items():
+            law.check_formula(name, [*self.states, *self.inputs, self.time])
 
     def _read_noise_law(self, name: str, sensor: Sensor, read: Callable[[Any, str], sp.Expr]) -> Sensor:
         """Return the sensor with the settings of its noise law in this model's symbols."""

@@ -1,4 +1,6 @@
-"""Noise laws: how a reading scatters about the value of its sensor. The laws of counts are in `count_laws`.
+"""Noise laws: how a reading scatters about the value of its sensor.
+
+The laws of counts are in `count_laws`, and errors that are correlated in time are in `autocorrelation`.
 
 A new law is one subclass of `Symmetric` or `Count`. The methods take arrays that broadcast against each other:
 
@@ -124,7 +126,8 @@ class Symmetric(NoiseLaw):
         return np.where(level > 0, np.inf, 1.0)
 
     def log_density(self, z: Any, value: Any, level: Any) -> Any:
-        return self.unit_log_density((z - value) / level) - np.log(level)
+        log_density = self.unit_log_density((z - value) / level) - np.log(level)
+        return np.where((level == 0) & (z == value), 0.0, log_density)  # such a reading is certain
 
     def log_tail(self, z: Any, value: Any, level: Any, side: Any) -> Any:
         return self.unit_log_cdf(side * (value - z) / (level + TINY))

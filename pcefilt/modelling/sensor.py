@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from pcefilt.modelling.autocorrelation import Autocorrelated
 from pcefilt.modelling.noise_laws import NORMAL, NoiseLaw
 from pcefilt.modelling.scalars import positive_float
 from pcefilt.runtime.errors import ModelError
@@ -28,7 +29,7 @@ class Sensor:
         For an angle: readings that differ by whole periods are the same.
     noise : optional
         `StudentT` or `Laplace`, of which `noise_std` is the scale; or for counts `Poisson`, `NegativeBinomial` or
-        `Binomial`. By default it is Gaussian.
+        `Binomial`; or `Autocorrelated` for Gaussian errors that drift. By default they are Gaussian and independent.
     limits : (float or None, float or None), optional
         The range that it can report. A reading at or past a limit means "somewhere past it".
     total : float, "since_last" or bool
@@ -90,6 +91,11 @@ class Sensor:
         if self.noise.is_count and (self.scale == "log" or self.period is not None):
             raise ModelError(f"A sensor with the noise {self.noise!r} counts, so it takes no log scale and no period.")
         limits = [limit for limit in self.limits if limit is not None]
+        if isinstance(self.noise, Autocorrelated) and limits:
+            raise ModelError(
+                "A sensor with pf.Autocorrelated needs the value of each error, so it takes no limits. Drop them, and "
+                "set the readings at a limit to NaN."
+            )
         if self.period is not None and limits:
             raise ModelError("A sensor cannot have both a period and limits. Drop one of them.")
         if self.period is not None and self.scale == "log":

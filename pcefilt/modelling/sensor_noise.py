@@ -12,6 +12,7 @@ import sympy as sp
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.io.cells import is_number
 from pcefilt.modelling.additive_noise import Noise
+from pcefilt.modelling.autocorrelation import autocorrelated_laws
 from pcefilt.modelling.base_model import BaseModel, check_model
 from pcefilt.modelling.count_laws import Count
 from pcefilt.modelling.each import pick
@@ -89,11 +90,12 @@ class SensorNoise:
         return ~np.isin(list(model.sensors), [*self.expressions, *self.columns, *count_levels(model)])
 
     def parameters(self, model: BaseModel) -> tuple[str, ...]:
-        """Return the symbols of the `expressions` that the model does not have. They are further parameters."""
+        """Return the symbols of the noise's formulas that the model does not have. They are further parameters."""
         in_model = {*model.states, *model.parameters, *model.inputs, getattr(model, "time", None)}
         names = []
-        for level in self.expressions.values():
-            names += sorted({symbol.name for symbol in level.free_symbols} - in_model)
+        taus = [tau for law in autocorrelated_laws(model._working().sensors).values() for tau in law.expressions]
+        for formula in [*self.expressions.values(), *taus]:
+            names += sorted({symbol.name for symbol in formula.free_symbols} - in_model)
         return tuple(dict.fromkeys(names))
 
     def variances(self, names: list[str], bars: np.ndarray) -> np.ndarray:
@@ -201,16 +203,20 @@ def error_columns(model: BaseModel, noise_std: Any) -> dict[str, str]:
     return columns
 
 
-def with_unknown_levels(model: BaseModel, noise_std: Any, readings: np.ndarray) -> dict[str, Any]:
+def with_unknown_levels(
+    model: BaseModel, noise_std: Any, readings: np.ndarray, times: np.ndarray | None = None
+) -> dict[str, Any]:
     """Return `noise_std` by sensor, with a wide prior for each sensor that has readings and no level.
 
-    The level of a sensor without readings cannot be inferred, so its prior is left out.
+    The level of a sensor without readings cannot be inferred, so its prior is left out. Without `times`, the rows
+    are taken to be evenly spaced.
     """
     levels = levels_by_sensor(model, noise_std)
+    times = np.arange(len(readings), dtype=float) if times is None else times
     for (name, sensor), column in zip(model.sensors.items(), readings.T, strict=True):
         measured = column[~np.isnan(column)]
         if len(measured) and name not in levels and not sensor.noise.is_count:
-            levels[name] = wide_prior(measured)
+            levels[name] = wide_prior(times[~np.isnan(column)], measured)
         elif not len(measured) and is_uncertain(levels.get(name)):
             del levels[name]
     return levels

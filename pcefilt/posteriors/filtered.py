@@ -25,104 +25,168 @@ from pcefilt.runtime.warning_capture import recorded_warnings
 from pcefilt.solvers.stepping.integrators import RK4
 
 _LOOSEST = 1e-6
-_RUN_WORK, _ROW_WORK, _DRIFT_WORK = 2e5, 2500, 15  # the last two for each term
-_MATCH_WORK = 2.5e5
+_RUN_WORK = 2e5
+_ROW_WORK = 2500  # for each term of the basis
+_DRIFT_WORK = 15  # for each term of the basis
+_MATCH_WORK = 2.5e5  # for each reading that is not Gaussian
 
 
 class Filtered(NamedTuple):
-    """How the filter at one node went, each row's ``[mean | root]``, and if it smoothed, how the rows are related."""
+    """The run of the filter at one node.
+
+    Attributes
+    ----------
+    estimates : Estimates
+    beliefs : (rows, variables, 1 + germs) array
+        The mean at each row, and then a square root of the covariance.
+    chain : BackwardChain or None
+        How the rows are related, if they were smoothed.
+    """
 
     estimates: Estimates
     beliefs: np.ndarray
     chain: BackwardChain | None
 
 
-_Filtered = Filtered | None
+class _ConditionalPrior(NamedTuple):
+    """The Gaussian prior of the filter's variables, whose mean is ``offset + gain @ coordinates`` at a node."""
 
+    offset: np.ndarray
+    gain: np.ndarray
+    root: np.ndarray
 
-def with_parameters_known(problem: Problem, names: Sequence[str]) -> Problem:
-    """Those among `names`, each at its median."""
-    medians = by_row(problem.prior_transforms, problem.prior[:, 0]).tolist()
-    values = dict(zip(problem.dynamics.variables, medians, strict=True))
-    return problem.given({name: values[name] for name in names if name not in problem.model.states})
+    @classmethod
+    def of(cls, prior: np.ndarray, given: list[int], others: list[int]) -> _ConditionalPrior:
+        """Condition the rows `others` of a `Problem.prior` on the rows that are `given`."""
+        mean, root = np.hsplit(prior, [1])
+        scales = np.linalg.norm(root[given], axis=1) + 1e-300
+        gain = root[others] @ np.linalg.pinv(root[given] / scales[:, None]) / scales
+        for place, row in enumerate(others):
+            if row in given:  # This is an initial value that is on the nodes.
+                gain[place] = np.equal(given, row)
+        return cls(mean[others] - gain @ mean[given], gain, triangular_root(root[others] - gain @ root[given]))
 
 
 class FilteredLikelihood(Likelihood):
-    """Of the variables in `names`, given `rows` from the prior's time on. It is exact if a filter of the `rest` is."""
+    """The likelihood of `rows`, the first of which is at the prior's time, as a function of the variables in `names`.
+
+    Attributes
+    ----------
+    rest : Problem
+        The problem that is left for the filter. The likelihood is exact if that filter is.
+    """
 
     def __init__(self, problem: Problem, rows: Rows, names: Sequence[str], method: GaussNewton) -> None:
-        self.rest, self.rows, self.names = (
-            replace(with_parameters_known(problem, names), gate=None, gate_by="row"),
-            rows,
-            names,
-        )
-        if not isinstance(integrator := problem.dynamics.integrator, RK4) and integrator.tolerance is None:
-            shares = SHARE_OF_NOISE * rough_levels(rows) / (np.fmax.reduce(np.abs(rows.values)) + 1e-300)
-            tolerance = max(self.rest.dynamics.tolerance, float(np.fmin.reduce(shares, initial=_LOOSEST)))
-            integrator = replace(integrator, tolerance=tolerance)
-            self.rest = replace(self.rest, dynamics=replace(self.rest.dynamics, integrator=integrator))
-        self._arguments, self._runs = (problem, rows, names, method), 0
-        self.is_rough = not self.rest.is_exact
-        self.size, self._measured = rows.values.size, ~np.isnan(rows.values)
-        self.readings = int(self._measured.sum())
-        self._matched = int(np.count_nonzero(self._measured & (problem.non_gaussian | (rows.details[:, SIDE] != 0))))
+        rest = replace(with_parameters_known(problem, names), gate=None, gate_by="row")
+        self.rest = _with_tolerance_for(rest, rows)
+        self.rows = rows
+        self.names = names
+        self._make_copy = partial(FilteredLikelihood, problem, rows, names, method)
         self._run = method.start(self.rest, rows.times[0], rows.inputs[0])
+        self._run_count = 0
+
+        self._is_measured = ~np.isnan(rows.values)
+        is_matched = self._is_measured & (problem.non_gaussian | (rows.details[:, SIDE] != 0))
+        self._matched_count = int(is_matched.sum())
+        self.is_rough = not self.rest.is_exact
+        self.size = rows.values.size
+        self.readings = int(self._is_measured.sum())
+
         variables = problem.dynamics.variables
-        given, others = ([variables.index(name) for name in each] for each in (names, self.rest.dynamics.variables))
-        self._inverses = [problem.prior_transforms[row].inverse for row in given]
-        (mean, root), scales = np.hsplit(problem.prior, [1]), np.linalg.norm(problem.prior[given, 1:], axis=1) + 1e-300
-        self._gain = root[others] @ np.linalg.pinv(root[given] / scales[:, None]) / scales
-        for place, row in enumerate(others):
-            if row in given:  # a start that is on the nodes
-                self._gain[place] = np.equal(given, row)
-        self._offset = mean[others] - self._gain @ mean[given]
-        self._root = triangular_root(root[others] - self._gain @ root[given])
-
-    def estimates(self, values: np.ndarray, smoothed: bool = False) -> Iterator[_Filtered]:
-        """Yield the filter or the smoother at each node, or None if it fails."""
-        means, count = self._offset + self._gain @ by_row(self._inverses, values), values.shape[1]
-        size = task_size(self.work / max(self._runs, 1)) if self.rest.dynamics.equations else 1
-        self._runs += count
-        if (executor := current_executor()) is None or size >= count:
-            yield from self._filter_here(values, means, smoothed)
-            return
-        parts = [(values[:, at : at + size], means[:, at : at + size], smoothed) for at in range(0, count, size)]
-        for found, work in run_all(partial(_filter_elsewhere, self._arguments), parts, executor):
-            self.work += work
-            yield from found
-
-    def _filter_here(self, values: np.ndarray, means: np.ndarray, smoothed: bool) -> Iterator[_Filtered]:
-        dynamics, context = self.rest.dynamics, self._run.system.workspace.record
-        for column, mean in zip(values.T.tolist(), means.T, strict=True):
-            dynamics.change_known(dict(zip(self.names, column, strict=True)))
-            context.effort.evaluations = 0
-            try:
-                out, beliefs = self._run.afresh(np.column_stack([mean, self._root]), self.rows, smoothed)
-                found = Filtered(out, beliefs, self._run.backward_chain() if smoothed else None)
-            except DivergenceError:
-                found = None
-            drifts = int(context.effort.evaluations) * len(mean) * (1 if self.rest.is_linear else 3)
-            self.work += _RUN_WORK + self._run.basis.size * (_ROW_WORK * len(self.rows.times) + _DRIFT_WORK * drifts)
-            self.work += _MATCH_WORK * self._matched
-            yield found
+        given = [variables.index(name) for name in names]
+        others = [variables.index(name) for name in self.rest.dynamics.variables]
+        self._to_coordinates = [problem.prior_transforms[row].inverse for row in given]
+        self._prior = _ConditionalPrior.of(problem.prior, given, others)
 
     def __call__(self, values: np.ndarray) -> Fit:
         count = values.shape[1]
-        fit = Fit(np.full(count, np.nan), *np.full((2, self.readings, count), np.nan))
-        for place, found in enumerate(self.estimates(values)):
-            if found is not None:
-                out = found.estimates
-                fit.log_likelihood[place] = out.report["log_likelihood"].sum()
-                fit.residuals[:, place], fit.stds[:, place] = (
-                    out.innovations[self._measured],
-                    out.innovation_stds[self._measured],
-                )
-        return fit
+        log_likelihood = np.full(count, np.nan)
+        residuals = np.full((self.readings, count), np.nan)
+        stds = np.full((self.readings, count), np.nan)
+        for node, filtered in enumerate(self.estimates(values)):
+            if filtered is not None:
+                estimates = filtered.estimates
+                log_likelihood[node] = estimates.report["log_likelihood"].sum()
+                # A reading that was left out as certain adds nothing to the gradient.
+                residuals[:, node] = np.nan_to_num(estimates.innovations[self._is_measured], nan=0.0)
+                stds[:, node] = np.nan_to_num(estimates.innovation_stds[self._is_measured], nan=1.0)
+        return Fit(log_likelihood, residuals, stds)
+
+    def estimates(self, values: np.ndarray, smoothed: bool = False) -> Iterator[Filtered | None]:
+        """Yield the filter or the smoother at each column of `values`, or None where it fails."""
+        count = values.shape[1]
+        means = self._prior.offset + self._prior.gain @ by_row(self._to_coordinates, values)
+        per_task = 1 if self.rest.dynamics.is_black_box else task_size(self.work / max(self._run_count, 1))
+        self._run_count += count
+        executor = current_executor()
+        if executor is None or per_task >= count:
+            yield from self._filter_here(values, means, smoothed)
+            return
+        parts = [slice(first, first + per_task) for first in range(0, count, per_task)]
+        tasks = [(values[:, part], means[:, part], smoothed) for part in parts]
+        for found, work in run_all(partial(_filter_elsewhere, self._make_copy), tasks, executor):
+            self.work += work
+            yield from found
+
+    def _filter_here(self, values: np.ndarray, means: np.ndarray, smoothed: bool) -> Iterator[Filtered | None]:
+        context = self._run.system.workspace.record
+        for node_values, mean in zip(values.T.tolist(), means.T, strict=True):
+            self.rest.dynamics.change_known(dict(zip(self.names, node_values, strict=True)))
+            context.effort.evaluations = 0
+            filtered = self._filter_from(mean, smoothed)
+            drifts = int(context.effort.evaluations) * len(mean) * (1 if self.rest.is_linear else 3)
+            work_per_term = _ROW_WORK * len(self.rows.times) + _DRIFT_WORK * drifts
+            self.work += _RUN_WORK + self._run.basis.size * work_per_term + _MATCH_WORK * self._matched_count
+            yield filtered
+
+    def _filter_from(self, mean: np.ndarray, smoothed: bool) -> Filtered | None:
+        try:
+            estimates, beliefs = self._run.afresh(np.column_stack([mean, self._prior.root]), self.rows, smoothed)
+            chain = self._run.backward_chain() if smoothed else None
+        except DivergenceError:
+            return None
+        leave_out_certain_readings(self.rest, self.rows, estimates)
+        return Filtered(estimates, beliefs, chain)
 
 
 def _filter_elsewhere(
-    arguments: tuple[Problem, Rows, Sequence[str], GaussNewton], values: np.ndarray, means: np.ndarray, smoothed: bool
-) -> tuple[list[_Filtered], float]:
-    with recorded_warnings():  # the caller has had them
-        own = FilteredLikelihood(*arguments)
-    return list(own._filter_here(values, means, smoothed)), own.work
+    make_likelihood: partial[FilteredLikelihood], values: np.ndarray, means: np.ndarray, smoothed: bool
+) -> tuple[list[Filtered | None], float]:
+    """Run some nodes on an executor, and return them with the work that they took."""
+    with recorded_warnings():  # The caller has had them.
+        likelihood = make_likelihood()
+    return list(likelihood._filter_here(values, means, smoothed)), likelihood.work
+
+
+def with_parameters_known(problem: Problem, names: Sequence[str]) -> Problem:
+    """Return the problem in which each parameter among `names` is known to have its median."""
+    medians = problem.prior_medians
+    return problem.given({name: medians[name] for name in names if name not in problem.model.states})
+
+
+def _with_tolerance_for(problem: Problem, rows: Rows) -> Problem:
+    """Return the problem with a tolerance that suits the noise of the readings, unless the user has set one."""
+    dynamics = problem.dynamics
+    if isinstance(dynamics.integrator, RK4) or dynamics.has_stated_tolerance:
+        return problem
+    relative_noise = rough_levels(rows) / np.maximum(np.fmax.reduce(np.abs(rows.values)), 1e-150)
+    needed = float(np.fmin.reduce(SHARE_OF_NOISE * relative_noise, initial=_LOOSEST))
+    integrator = replace(dynamics.integrator, tolerance=max(dynamics.tolerance, needed))
+    return replace(problem, dynamics=replace(dynamics, integrator=integrator))
+
+
+def leave_out_certain_readings(problem: Problem, rows: Rows, estimates: Estimates) -> None:
+    """Remove from a filter's diagnostics each reading that it foresaw exactly, and whose noise formula vanished.
+
+    Such a reading has the probability 1. The filter gives it the huge density of a rounding error instead.
+    """
+    if not problem.noise.expressions:
+        return
+    is_certain = (estimates.innovation_stds == 0) & (estimates.innovations == 0)
+    if not is_certain.any():
+        return
+    rounding = 1e-13 * np.abs(rows.values) + 1e-150  # as in the filter's update
+    log_densities = -np.log(rounding * np.sqrt(2 * np.pi))
+    estimates.report["log_likelihood"] -= np.sum(log_densities, axis=1, where=is_certain)
+    estimates.innovations[is_certain] = np.nan
+    estimates.innovation_stds[is_certain] = np.nan

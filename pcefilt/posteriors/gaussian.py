@@ -23,27 +23,45 @@ from pcefilt.modelling.rows import Rows
 from pcefilt.modelling.sensor_noise import level_name
 from pcefilt.modelling.unknown_noise import rough_levels
 from pcefilt.numerics.budget import Budget
+from pcefilt.numerics.check import Check
 from pcefilt.numerics.maximise import laplace_mixture
 from pcefilt.numerics.trust_region import local_maxima
 from pcefilt.posteriors.density import PosteriorDensity
-from pcefilt.posteriors.filtered import FilteredLikelihood
+from pcefilt.posteriors.filtered import FilteredLikelihood, leave_out_certain_readings
 from pcefilt.posteriors.unknowns import Unknowns
 from pcefilt.runtime.errors import DivergenceError, ModelError
 from pcefilt.runtime.warning_capture import recorded_warnings
 from pcefilt.solvers.stepping.integrators import Implicit
 
-_POLLS, _POLLS_PER_ROW = 3000, 100  # one per iteration, implicit step or 128 explicit steps; a healthy row takes a few
+# The smoother polls once for each iteration, implicit step or 128 explicit steps. A healthy row takes a few polls.
+_POLLS = 3000
+_POLLS_PER_ROW = 100
 _LARGEST_STIFF = 100  # coefficients in one implicit step
-_MOST_DECADES = 4  # between the ends of a prior's 95%, past which a large expansion only crawls
-_RESCALINGS, _FAR_OFF = 3, 2.0
-_NOISE_ROWS, _NOISE_STEPS = 2000, 12
+_MOST_DECADES = 4  # between the ends of a prior's 95% interval, past which a large expansion only crawls
+_RESCALINGS = 3  # of the guessed noise levels
+_FAR_OFF = 2.0  # A level is rescaled if the innovations are off by this factor,
+_LARGEST_RESCALING = 20.0  # and by no more than this one at a time.
+_NOISE_ROWS = 2000  # from which the noise is learnt
+_NOISE_STEPS = 12
 
 
 def smooth_record(record: Record, smoother: Smoother) -> Smoothed:
+    """Run a smoother through the whole record."""
     try:
         return smoother.smooth(record.problem, record.rows_from_start)
     except DivergenceError as error:
         raise located(error, advice=" pf.assimilate returns the rows up to there.") from None
+
+
+def check_fallback(problem: Problem, check: Check) -> None:
+    """Refuse to fall back on a Gaussian answer, for the reason in `check`, if that would ignore autocorrelation."""
+    if problem.autocorrelated:
+        raise ModelError(
+            f"The errors of {problem.autocorrelated[0]!r} are autocorrelated, which only a posterior at nodes can "
+            f"honour, but this answer would be {check.form}. Where the budget ran out, pass a larger max_runs to "
+            "pf.FullBayes, or narrow the priors. Otherwise give the sensor independent noise, and model the drift of "
+            "its error as a state with diffusion=."
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,130 +78,185 @@ class FirstFit:
         return self.smoothed.estimates
 
     @property
-    def log_evidence(self) -> float:
+    def is_guess(self) -> bool:
+        """Whether it has simplified the noise, and so only shows where to search."""
+        return bool(self.levels or self.problem.autocorrelated)
+
+    @property
+    def log_likelihood(self) -> float:
         return float(self.estimates.report["log_likelihood"].sum())
 
     @property
+    def log_evidence(self) -> float:
+        """The evidence that runs of the model should come near. It is unknown if autocorrelation was ignored."""
+        return -math.inf if self.problem.autocorrelated else self.log_likelihood
+
+    @property
     def centre(self) -> dict[str, float]:
-        """The medians at the start."""
+        """The median of each variable at the start."""
         medians = by_row(self.problem.prior_transforms, self.estimates.coefficients[0, :, 0])
         return self.levels | dict(zip(self.problem.dynamics.variables, medians.tolist(), strict=True))
 
 
 def first_fit(record: Record, patient: bool) -> FirstFit | None:
-    """None if the smoother diverges or, unless `patient`, is slow. A noise level that proves far off is corrected."""
-    problem, rows, levels, best = record.problem, record.rows_from_start, guessed_levels(record), None
+    """Smooth with guessed noise levels, and again while they prove far off and the fit improves.
+
+    Return None if the smoother diverges or, unless one is `patient`, if it is slow.
+    """
+    problem = replace(record.problem, ignores_autocorrelation=True)
+    rows = record.rows_from_start
+    levels = guessed_levels(record)
+    best = None
     for _ in range(_RESCALINGS + 1):
         known = problem.given(levels) if levels else problem
         with recorded_warnings() as warnings:
-            found = _smooth_briefly(known, rows, math.inf if patient else _POLLS + _POLLS_PER_ROW * len(rows.times))
-        if found is None or (fit := FirstFit(known, levels, found, warnings)).log_evidence < getattr(
-            best, "log_evidence", -math.inf
-        ):
+            smoothed = _try_to_smooth(known, rows, patient)
+        if smoothed is None:
             break
-        best, squares = fit, np.ma.masked_invalid((fit.estimates.innovations / fit.estimates.innovation_stds) ** 2)
-        factors = dict(
-            zip(map(level_name, problem.model.sensors), np.sqrt(squares.mean(axis=0)).filled(1.0), strict=True)
-        )
-        if all(1 / _FAR_OFF < factors.get(name, 1.0) < _FAR_OFF for name in levels):
+        leave_out_certain_readings(known, rows, smoothed.estimates)
+        fit = FirstFit(known, levels, smoothed, warnings)
+        if best is not None and fit.log_likelihood < best.log_likelihood:
             break
-        levels = {name: level * float(np.clip(factors.get(name, 1.0), 0.05, 20)) for name, level in levels.items()}
+        best = fit
+        factors = _level_factors(fit)
+        if all(1 / _FAR_OFF < factor < _FAR_OFF for factor in factors.values()):
+            break
+        levels = {name: level * factors[name] for name, level in levels.items()}
     return best
 
 
+@np.errstate(all="ignore")
+def _level_factors(fit: FirstFit) -> dict[str, float]:
+    """Return the factor on each level that would give its sensor's innovations the size that they should have."""
+    squares = np.ma.masked_invalid((fit.estimates.innovations / fit.estimates.innovation_stds) ** 2)
+    sizes = np.sqrt(squares.mean(axis=0)).filled(1.0).clip(1 / _LARGEST_RESCALING, _LARGEST_RESCALING)
+    factors = dict(zip(map(level_name, fit.problem.model.sensors), sizes.tolist(), strict=True))
+    return {name: factors.get(name, 1.0) for name in fit.levels}
+
+
 def guessed_levels(record: Record) -> dict[str, float]:
-    """For each parameter that only sets a noise: what the readings suggest within its prior, or else its median."""
-    problem, levels = record.problem, {}
-    rough = dict(zip(map(level_name, problem.model.sensors), rough_levels(record.rows), strict=True))
+    """Guess each parameter that only sets a noise: from the readings and within its prior, or else as its median."""
+    problem = record.problem
+    from_readings = dict(zip(map(level_name, problem.model.sensors), rough_levels(record.rows), strict=True))
+    quantiles = dict(zip(problem.dynamics.variables, _prior_quantiles(problem, [-3.0, 0.0, 3.0]), strict=True))
+    levels = {}
     for name in problem.dynamics.noise_only_parameters:
-        row = problem.dynamics.variables.index(name)
-        scores = problem.prior[row, 0] + np.linalg.norm(problem.prior[row, 1:]) * np.array([-3.0, 0.0, 3.0])
-        low, median, high = problem.prior_transforms[row](scores)
-        levels[name] = float(np.clip(np.nan_to_num(rough.get(name, np.nan), nan=median), low, high))
+        low, median, high = quantiles[name]
+        level = from_readings.get(name, math.nan)
+        levels[name] = float(median if math.isnan(level) else np.clip(level, low, high))
     return levels
 
 
 @np.errstate(all="ignore")
+def _prior_quantiles(problem: Problem, scores: list[float]) -> np.ndarray:
+    """Return the ``(variables, scores)`` quantiles of the prior at some normal scores."""
+    stds = np.linalg.norm(problem.prior[:, 1:], axis=1, keepdims=True)
+    return by_row(problem.prior_transforms, problem.prior[:, :1] + stds * scores)
+
+
+@np.errstate(all="ignore")
 def _spans_decades(problem: Problem) -> bool:
-    scores = problem.prior[:, :1] + np.linalg.norm(problem.prior[:, 1:], axis=1, keepdims=True) * [-2.0, 2.0]
-    lower, upper = by_row(problem.prior_transforms, scores).T
+    lower, upper = _prior_quantiles(problem, [-2.0, 2.0]).T
     return bool(np.any(np.abs(np.log10(upper / lower)) > _MOST_DECADES, where=lower * upper > 0))
 
 
 class _TooSlow(Exception):
-    pass
+    """The smoother takes more effort than a first guess is worth."""
 
 
-def _smooth_briefly(problem: Problem, rows: Rows, most_polls: float) -> Smoothed | None:
-    """Effort is counted, and not timed, so that the same call gives the same answer on any machine."""
-    polls = 0
+def _try_to_smooth(problem: Problem, rows: Rows, patient: bool) -> Smoothed | None:
+    try:
+        return GaussNewton().smooth(problem, rows) if patient else _smooth_briefly(problem, rows)
+    except (_TooSlow, DivergenceError):
+        return None
+    except ModelError:  # The basis is past some limit, or a black box has raised at a point far out.
+        if problem.dynamics.is_black_box:
+            raise
+        return None
+
+
+def _smooth_briefly(problem: Problem, rows: Rows) -> Smoothed:
+    """Smooth, or raise `_TooSlow`. The effort is counted and not timed, so that it is the same on any machine."""
+    with recorded_warnings():  # The run repeats them.
+        is_large = len(problem.model.states) * problem.hermite_basis().size > _LARGEST_STIFF
+    settles = any(start.periods for start in problem.dynamics.starts)
+    if is_large and isinstance(problem.dynamics.integrator, Implicit):
+        raise _TooSlow
+    if (is_large or settles) and _spans_decades(problem):
+        raise _TooSlow
+    polls_left = _POLLS + _POLLS_PER_ROW * len(rows.times)
 
     def poll() -> None:
-        nonlocal polls
-        if (polls := polls + 1) > most_polls:
+        nonlocal polls_left
+        polls_left -= 1
+        if polls_left < 0:
             raise _TooSlow
 
     def refuse() -> None:
         raise _TooSlow
 
-    try:
-        with recorded_warnings():
-            large = len(problem.model.states) * problem.hermite_basis().size > _LARGEST_STIFF and most_polls < math.inf
-        if large and isinstance(problem.dynamics.integrator, Implicit):
-            return None
-        settles = most_polls < math.inf and any(start.periods for start in problem.dynamics.starts)
-        if (large or settles) and _spans_decades(problem):
-            return None
-        run = GaussNewton().start(problem, rows.times[0], rows.inputs[0])
-        run.system.workspace.set(poll=poll)
-        if large:
-            run.system.workspace.control.set(prepare_implicit=refuse)
-        return run.smooth(rows)
-    except (_TooSlow, DivergenceError):
-        return None
-    except ModelError:  # the basis is past some limit, or a black box raised at a wide point
-        if problem.dynamics.equations is None:
-            raise
-        return None
+    run = GaussNewton().start(problem, rows.times[0], rows.inputs[0])
+    run.system.workspace.set(poll=poll)
+    if is_large:
+        run.system.workspace.control.set(prepare_implicit=refuse)
+    return run.smooth(rows)
 
 
 def with_noise_learnt(record: Record, unknowns: Unknowns, levels: dict[str, float]) -> tuple[Smoothed, int]:
-    """Smooth with the noise levels at the peak of the filter's likelihood, and give them Laplace's approximation.
+    """Smooth with the noise levels at the maximum of their posterior, and give them Laplace's approximation.
 
-    `unknowns` are those of the `levels`, which are a guess. The last result is the number of runs of the filter.
+    `levels` is a guess, and `unknowns` is their prior. Return the estimates, and the number of runs of the filter.
     """
-    problem, rows, names = record.problem, record.rows_from_start, list(levels)
-    with recorded_warnings():  # the last run repeats them
-        target = PosteriorDensity(
-            unknowns, FilteredLikelihood(problem, rows.part(0, _NOISE_ROWS), names, GaussNewton())
-        )
+    problem = record.problem
+    rows = record.rows_from_start
+    names = list(levels)
+    with recorded_warnings():  # The last run repeats them.
+        likelihood = FilteredLikelihood(problem, rows.part(0, _NOISE_ROWS), names, GaussNewton())
+        density = PosteriorDensity(unknowns, likelihood)
         guess = unknowns.locate(np.array(list(levels.values())))
-        peaks = local_maxima(target, guess[:, None], Budget(target), steps=_NOISE_STEPS)
-    if not peaks:
+        maxima = local_maxima(density, guess[:, None], Budget(density), steps=_NOISE_STEPS)
+    if not maxima:
         raise DivergenceError("The filter diverges, so the noise cannot be inferred. Give noise_std to see where.")
-    (peak,), variables = peaks, problem.dynamics.variables
-    values = unknowns.values(peak.centre[:, None] + np.pad(laplace_mixture(peaks).roots[0], ((0, 0), (1, 0))))
-    known = problem.given(dict(zip(names, values[:, 0].tolist(), strict=True)))
-    basis, estimates, lag_covariances = smooth_record(replace(record, problem=known), GaussNewton())
+    (maximum,) = maxima
+    centre = maximum.centre[:, None]
+    best = unknowns.values(centre)
+    one_std_away = unknowns.values(centre + laplace_mixture(maxima).roots[0])
+
+    known = problem.given(dict(zip(names, best[:, 0].tolist(), strict=True)))
+    smoothed = smooth_record(replace(record, problem=known), GaussNewton())
+    leave_out_certain_readings(known, rows, smoothed.estimates)
+    # This turns the likelihood at the best levels into its integral over their prior.
+    log_volume = maximum.log_mass - maximum.log_density
+    smoothed.estimates.report["log_likelihood"][-1] += log_volume + density.prior.log_density(centre)[0]
+
+    places = [problem.dynamics.variables.index(name) for name in names]
+    to_coordinates = [problem.prior_transforms[place].inverse for place in places]
+    mean = by_row(to_coordinates, best)
+    root = by_row(to_coordinates, one_std_away) - mean
+    return _with_constants(smoothed, places, mean[:, 0], root, problem.discretisation.q), density.runs
+
+
+def _with_constants(smoothed: Smoothed, places: list[int], mean: np.ndarray, root: np.ndarray, q: float) -> Smoothed:
+    """Insert Gaussian constants at some `places` among the variables. They get new germs, and so are independent."""
+    basis, estimates, lag_covariances = smoothed
     assert lag_covariances is not None
+    old_germs = new_germs(basis.families)
+    germs = old_germs + new_germs((HERMITE,) * root.shape[1])
+    wider = total_degree_basis(tuple(germ.family for germ in germs), basis.degree, q)
+    series = RandomVariable.from_coefficients(estimates.coefficients, basis, old_germs)
 
-    germs, places = new_germs(basis.families + (HERMITE,) * target.size), [variables.index(name) for name in names]
-    wider = total_degree_basis(tuple(germ.family for germ in germs), basis.degree, problem.discretisation.q)
-    series = RandomVariable.from_coefficients(estimates.coefficients, basis, germs[: -target.size])
-    coefficients = np.zeros((len(rows.times), len(variables), wider.size))
-    coefficients[:, np.setdiff1d(range(len(variables)), places)] = series.coefficients_on(wider, germs)
-    coordinates = by_row([problem.prior_transforms[place].inverse for place in places], values)
-    coefficients[:, places, 0] = coordinates[:, 0]
-    coefficients[:, places, 1 + len(basis.families) : 1 + len(germs)] = coordinates[:, 1:] - coordinates[:, :1]
-    estimates.report["log_likelihood"][-1] += (
-        peak.log_mass - peak.log_density + target.prior.log_density(peak.centre[:, None])[0]
-    )
-    root = coordinates[:, 1:] - coordinates[:, :1]
-    with_levels = partial(_with_constants, lag_covariances, places, root @ root.T)
-    return Smoothed(wider, estimates._replace(coefficients=coefficients), with_levels), target.runs
+    rows, count, _ = estimates.coefficients.shape
+    coefficients = np.zeros((rows, count + len(places), wider.size))
+    coefficients[:, np.setdiff1d(range(count + len(places)), places)] = series.coefficients_on(wider, germs)
+    coefficients[:, places, 0] = mean
+    coefficients[:, places, 1 + len(old_germs) : 1 + len(germs)] = root
+    wider_covariances = partial(_lag_covariances_with_constants, lag_covariances, places, root @ root.T)
+    return Smoothed(wider, estimates._replace(coefficients=coefficients), wider_covariances)
 
 
-def _with_constants(lag_covariances: Callable[[], np.ndarray], places: list[int], covariance: np.ndarray) -> np.ndarray:
+def _lag_covariances_with_constants(
+    lag_covariances: Callable[[], np.ndarray], places: list[int], covariance: np.ndarray
+) -> np.ndarray:
     """Return the lag covariances with independent constants of this `covariance` at some `places`."""
     others = lag_covariances()
     size = others.shape[-1] + len(places)

@@ -1,4 +1,4 @@
-"""The exact likelihood of a record without process noise: one run of the model for each node."""
+"""The exact likelihood of a record without process noise, by one run of the model for each node."""
 
 from __future__ import annotations
 
@@ -9,93 +9,139 @@ import numpy as np
 from pcefilt.filters.problem import Problem
 from pcefilt.modelling.rows import Rows
 from pcefilt.posteriors.density import Fit, Likelihood
-from pcefilt.posteriors.reading_fit import ReadingFit
+from pcefilt.posteriors.reading_fit import ReadingFit, Scores
+from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.settling import Settling
 from pcefilt.solvers.solver import solver_of
 from pcefilt.solvers.starts import started_values
 from pcefilt.solvers.stepping.integrators import RK4
 
-_MOST_STEPS = 20_000  # between two rows: far from the data a model may crawl, and such a node has no weight anyway
-SHARE_OF_NOISE = 1e-4  # the integrator's tolerance, against the noise's share of the readings
+SHARE_OF_NOISE = 1e-4
+"""The integrator's tolerance, as a share of the relative noise of the readings."""
+
 _LOOSEST = 1e-5
+_TIGHTEST = 1e-12
+_TIGHTEST_WITH_KINKS = 1e-8
+_MOST_STEPS = 20_000  # between two rows. Far from the data a model may crawl, and such a node has no weight anyway.
 _READING_WORK = 20
-_SUSPECT, _MOST_MISSED = 3.0, 0.7  # in standard errors; and as a share of the readings' std
+_SUSPECT = 3.0  # standard errors
+_MOST_UNEXPLAINED = 0.7  # of the std of a sensor's readings
+_FEWEST_FOR_SPREAD = 8  # readings, from which that std means something
 
 
 class RunLikelihood(Likelihood):
-    """Of `rows`, the first of which is at the prior's time. `levels` is about the std of each sensor's noise."""
+    """The likelihood of `rows`, the first of which is at the prior's time, as a function of all the variables.
+
+    `levels` holds a rough std of each sensor's noise, which sets the integrator's tolerance unless the user did.
+    """
 
     def __init__(self, problem: Problem, rows: Rows, levels: np.ndarray) -> None:
-        dynamics, equations, integrator = problem.dynamics, problem.dynamics.equations, problem.dynamics.integrator
-        if not isinstance(integrator, RK4) and integrator.max_steps == type(integrator).max_steps:
-            dynamics = replace(dynamics, integrator=replace(integrator, max_steps=_MOST_STEPS))
+        dynamics = _with_step_limit(problem.dynamics)
+        self.rows = rows
         self.trajectories = solver_of(dynamics, getattr(problem.discretisation.propagator, "executor", None))
-        self.settling = Settling(dynamics, self.trajectories) if any(each.periods for each in dynamics.starts) else None
-        self.is_rough = equations is None or not equations.is_smooth
-        self.rows, self._fit = rows, ReadingFit(problem, rows)
+        self.settling = None
+        if any(start.periods for start in dynamics.starts):
+            self.settling = Settling(dynamics, self.trajectories)
+        self._fit = ReadingFit(problem, rows)
+        self._black_box_paths: dict[bytes, np.ndarray] = {}
+
+        self.is_rough = dynamics.equations is None or not dynamics.equations.is_smooth
         self.size = len(rows.times) * max(len(problem.model.states), dynamics.reading_count)
-        self.readings, self.lanes = len(self._fit.sensors), self.trajectories.lanes
-        self._kept: dict[bytes, np.ndarray] = {}
-        self._chooses_tolerance = equations is not None and getattr(integrator, "tolerance", 1) is None
+        self.readings = len(self._fit.sensors)
+        self.lanes = self.trajectories.lanes
+
+        is_adaptive = not dynamics.is_black_box and not isinstance(dynamics.integrator, RK4)
+        self._chooses_tolerance = is_adaptive and not dynamics.has_stated_tolerance
         if self._chooses_tolerance:
             self.trajectories.tolerance = self._tolerance_for(levels[self._fit.sensors])
 
-    def _tolerance_for(self, stds: np.ndarray) -> float:
-        sizes = np.fmax.reduce(np.abs(self.rows.values))[self._fit.sensors] + 1e-300
-        return float(
-            np.clip(SHARE_OF_NOISE * np.quantile(stds / sizes, 0.1), 1e-8 if self.is_rough else 1e-12, _LOOSEST)
-        )
+    def __call__(self, values: np.ndarray) -> Fit:
+        work_before = self.trajectories.work
+        paths = self.paths(values)
+        parameters = values[paths.shape[1] :]
+        fit = self._fit(self._sensor_values(paths, parameters), parameters)
+        fit.log_likelihood[np.isnan(paths[-1]).any(axis=0)] = np.nan
+        if self.trajectories.work:
+            self.work += self.trajectories.work - work_before + values.shape[1] * self.readings * _READING_WORK
+        return fit
+
+    def paths(self, values: np.ndarray) -> np.ndarray:
+        """Return the ``(rows, states, Q)`` paths from ``(variables, Q)`` values, in the links' coordinates.
+
+        A black box is never run twice from the same values.
+        """
+        dynamics = self.trajectories.dynamics
+        values = started_values(dynamics, values, self.rows.times[0], self.rows.inputs[0], self.settling)
+        if not dynamics.is_black_box:
+            return self._solve(values)
+        keys = [column.tobytes() for column in values.T]
+        new = {key: place for place, key in enumerate(keys) if key not in self._black_box_paths}
+        if new:
+            paths = self._solve(values[:, list(new.values())])
+            self._black_box_paths.update(zip(new, np.moveaxis(paths, -1, 0), strict=True))
+        return np.stack([self._black_box_paths[key] for key in keys], axis=-1)
+
+    @np.errstate(all="ignore")
+    def scores(self, values: np.ndarray) -> Scores:
+        """Return the normal score of each reading at ``(variables, Q)`` values."""
+        paths = self.paths(values)
+        parameters = values[paths.shape[1] :]
+        return self._fit.scores(self._sensor_values(paths, parameters), parameters)
+
+    def leaves_only_noise(self, values: np.ndarray) -> bool:
+        """Return whether the residuals of one run look like their noise, and are smaller than the signal."""
+        scores = self.scores(values)
+        is_informative = ~np.isnan(scores.normal[:, 0])
+        for sensor in np.unique(self._fit.sensors[is_informative]):
+            is_own = is_informative & (self._fit.sensors == sensor)
+            if not _looks_standard_normal(scores.normal[is_own, 0]):
+                return False
+            signal = np.nanstd(self.rows.values[:, sensor])
+            if is_own.sum() >= _FEWEST_FOR_SPREAD and scores.residuals[is_own].std() > _MOST_UNEXPLAINED * signal:
+                return False
+        return bool(is_informative.any())
 
     def coarsen(self) -> None:
         if self._chooses_tolerance:
             self.trajectories.tolerance = _LOOSEST
 
     def sharpen(self, stds: np.ndarray) -> bool:
-        if needed := self._chooses_tolerance and self._tolerance_for(stds) < self.trajectories.tolerance / 5:
-            self.trajectories.tolerance = self._tolerance_for(stds)
-        return needed
+        if not self._chooses_tolerance:
+            return False
+        tolerance = self._tolerance_for(stds)
+        is_needed = tolerance < self.trajectories.tolerance / 5
+        if is_needed:
+            self.trajectories.tolerance = tolerance
+        return is_needed
 
-    def paths(self, values: np.ndarray) -> np.ndarray:
-        """``(rows, states, Q)``, in the links' coordinates. A black box is never run twice from the same values."""
-        values = started_values(
-            self.trajectories.dynamics, values, self.rows.times[0], self.rows.inputs[0], self.settling
-        )
-        if self.trajectories.dynamics.equations is not None:
-            return self.trajectories.solve(*self.trajectories.departures(values), self.rows).states
-        keys = [column.tobytes() for column in values.T]
-        if new := {key: place for place, key in enumerate(keys) if key not in self._kept}:
-            paths = self.trajectories.solve(
-                *self.trajectories.departures(values[:, list(new.values())]), self.rows
-            ).states
-            self._kept.update(zip(new, np.moveaxis(paths, -1, 0), strict=True))
-        return np.stack([self._kept[key] for key in keys], axis=-1)
+    def _tolerance_for(self, stds: np.ndarray) -> float:
+        """Return a tolerance that is small beside the relative noise of nine in ten readings with these `stds`."""
+        largest_readings = np.fmax.reduce(np.abs(self.rows.values))[self._fit.sensors]
+        relative_noise = stds / np.maximum(largest_readings, 1e-150)
+        tightest = _TIGHTEST_WITH_KINKS if self.is_rough else _TIGHTEST
+        return float(np.clip(SHARE_OF_NOISE * np.quantile(relative_noise, 0.1), tightest, _LOOSEST))
 
-    def __call__(self, values: np.ndarray) -> Fit:
-        before, paths = self.trajectories.work, self.paths(values)
-        fit = Fit(*self._fit(self._readings(paths, values)))
-        if self.trajectories.work:
-            self.work += self.trajectories.work - before + values.shape[1] * self.readings * _READING_WORK
-        fit.log_likelihood[np.isnan(paths[-1]).any(axis=0)] = np.nan
-        return fit
+    def _solve(self, values: np.ndarray) -> np.ndarray:
+        states, parameters = self.trajectories.departures(values)
+        return self.trajectories.solve(states, parameters, self.rows).states
 
-    @np.errstate(all="ignore")
-    def scores(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Those of `ReadingFit`."""
-        return self._fit.scores(self._readings(self.paths(values), values))
+    def _sensor_values(self, paths: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+        read = self._fit.read
+        return self.trajectories.readings(paths[read], parameters, self.rows.times[read], self.rows.inputs[read])
 
-    def leaves_only_noise(self, values: np.ndarray) -> bool:
-        """Whether the misses of one run are as small as their noise, have no memory, and are less than the signal."""
-        scores, stds = (each[:, 0] for each in self.scores(values))
-        for sensor in np.unique(self._fit.sensors):
-            own = scores[self._fit.sensors == sensor]
-            products = [own[lag:] * own[:-lag] for lag in (1, 2)]
-            memory = max(abs(each.sum()) / (np.linalg.norm(each) + 1e-300) for each in products)
-            excess = (own @ own - len(own)) / np.sqrt(2 * len(own))
-            misses, signal = own * stds[self._fit.sensors == sensor], np.nanstd(self.rows.values[:, sensor])
-            if not (max(memory, excess) < _SUSPECT and (len(own) < 8 or misses.std() <= _MOST_MISSED * signal)):
-                return False
-        return True
 
-    def _readings(self, paths: np.ndarray, values: np.ndarray) -> np.ndarray:
-        rows, read = self.rows, self._fit.read
-        return self.trajectories.readings(paths[read], values[paths.shape[1] :], rows.times[read], rows.inputs[read])
+def _with_step_limit(dynamics: Dynamics) -> Dynamics:
+    """Return the dynamics with a lower limit on the integrator's steps, unless the user has set one."""
+    integrator = dynamics.integrator
+    if isinstance(integrator, RK4) or integrator.max_steps != type(integrator).max_steps:
+        return dynamics
+    return replace(dynamics, integrator=replace(integrator, max_steps=_MOST_STEPS))
+
+
+def _looks_standard_normal(scores: np.ndarray) -> bool:
+    """Return whether a series is not too large, and has no correlation at the lags 1 and 2."""
+    for lag in (1, 2):
+        products = scores[lag:] * scores[:-lag]
+        if abs(products.sum()) > _SUSPECT * np.linalg.norm(products):
+            return False
+    return bool(scores @ scores - len(scores) < _SUSPECT * np.sqrt(2 * len(scores)))

@@ -1,4 +1,4 @@
-"""A posterior at weighted nodes as the history of a result: its states at every row, and its diagnostics."""
+"""Turns a posterior at weighted nodes into the history of a result: its states at every row, and its diagnostics."""
 
 from __future__ import annotations
 
@@ -22,29 +22,49 @@ from pcefilt.forecasts.history import History
 from pcefilt.forecasts.path_maps import ModelRuns
 from pcefilt.numerics.gain import triangular_root
 from pcefilt.numerics.mixture import SobolStream
-from pcefilt.numerics.weights import thin
+from pcefilt.numerics.weights import resample, thin
 from pcefilt.posteriors.cloud import Cloud
 from pcefilt.posteriors.density import PosteriorDensity
 from pcefilt.posteriors.filtered import FilteredLikelihood
 from pcefilt.posteriors.runs import RunLikelihood
 from pcefilt.solvers.starts import started_values
 
-_FEWEST_SMOOTHED, _MOST_SMOOTHED = 1024, 8192
-_MOST_NUMBERS = 2**22
+_FEWEST_SMOOTHED = 1024  # nodes at which a smoother is run
+_MOST_SMOOTHED = 8192
+_MOST_NUMBERS = 2**22  # in the paths of those nodes
+_RIVALS = 16  # nodes that are compared with the maximum of the search
 _DIFFERENCE = 0.03  # in stds of the posterior
+_WIDEST_STD = 0.03  # A wider posterior gets the finite differences of one that has this std.
 
 
 def whitened(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """With no mean, and a unit covariance."""
-    gaps = points - (points @ weights)[:, None]
-    return np.linalg.lstsq(triangular_root(gaps * np.sqrt(weights)), gaps, rcond=1e-13)[0]
+    """Return ``(d, Q)`` points, shifted and scaled to have no mean and a unit covariance."""
+    deviations = points - (points @ weights)[:, None]
+    return np.linalg.lstsq(triangular_root(deviations * np.sqrt(weights)), deviations, rcond=1e-13)[0]
 
 
 def history_of_runs(
     record: Record, target: PosteriorDensity, likelihood: RunLikelihood, cloud: Cloud, store: bool
 ) -> History:
+    """Return the history of one record without process noise, with its diagnostics."""
     history = history_at_runs(record, likelihood, cloud, target.unknowns.values(cloud.points), store)
     note_evidence([history], innovations(target, [likelihood], cloud), cloud.log_evidence)
+    return history
+
+
+def history_of_filters(
+    record: Record, target: PosteriorDensity, likelihood: FilteredLikelihood, cloud: Cloud, store: bool
+) -> History:
+    """Return the history of one record with process noise, with its diagnostics."""
+    from scipy.special import ndtri
+
+    states = len(record.problem.model.states)
+    cloud = thinned(cloud, states * len(likelihood.rows.times))
+    values = target.unknowns.values(cloud.points)
+    normals = ndtri(SobolStream(states).take(len(cloud.weights)))
+    history = history_at_filters(record, likelihood, cloud, values, normals, store, target.advance)
+    best = target.unknowns.values(best_point(target, cloud)[:, None])
+    note_evidence([history], [filter_at(likelihood, best)], cloud.log_evidence)
     return history
 
 
@@ -56,55 +76,26 @@ def history_at_runs(
     store: bool,
     common: tuple[Germ, ...] = (),
 ) -> History:
-    """From the `values` of the variables at the nodes, whose germs it may have in `common` with other histories."""
-    values = started_values(record.problem.dynamics, values, record.t0, record.start_inputs, likelihood.settling)
-    count = len(record.problem.model.states)
-    trajectories = likelihood.trajectories
-    families = (HERMITE,) * len(cloud.points)
-    cells = Cells(families, whitened(cloud.points, cloud.weights), cloud.weights, is_common=bool(common))
+    """Return the history of the runs from the `values` of the variables at the nodes.
+
+    Several experiments that are fitted together have the germs of the nodes in `common`.
+    """
+    dynamics = record.problem.dynamics
+    solver = likelihood.trajectories
+    values = started_values(dynamics, values, record.t0, record.start_inputs, likelihood.settling)
+    initial, parameters = np.split(values, [len(dynamics.model.states)])
+    cells = _cells(cloud.points, cloud.weights, common)
     paths: Distribution
-    if record.problem.dynamics.equations is None:
-        paths = _with_cells(WeightedNodes(cells, trajectories.in_own_units(likelihood.paths(values)), values[count:]))
+    if dynamics.is_black_box:
+        paths = _stored_paths(cells, solver.in_own_units(likelihood.paths(values)), parameters)
     else:
-        runs = ModelRuns(trajectories.dynamics, likelihood.rows, trajectories.tolerance)
-        start = WeightedNodes(cells, values[None, :count], values[count:])
+        runs = ModelRuns(solver.dynamics, likelihood.rows, solver.tolerance)
+        start = WeightedNodes(cells, initial[None], parameters)
         paths = Pushforward(start, runs, np.arange(len(likelihood.rows.times)))
-    history = _history(record, paths, store, common or new_germs(families))
+    history = _history(record, paths, store, common or new_germs(cells.families))
     history.modes = cloud.mode_table(values)
-    history.tally.forced_steps = trajectories.forced_steps
+    history.tally.forced_steps = solver.forced_steps
     return history
-
-
-def _with_cells(paths: WeightedNodes) -> WeightedNodes:
-    """The cells of nodes that several experiments have in common must not depend on the values of any one."""
-    return paths if paths.nodes.is_common else paths.with_fitted_cells()
-
-
-def history_of_filters(
-    record: Record, target: PosteriorDensity, likelihood: FilteredLikelihood, cloud: Cloud, store: bool
-) -> History:
-    from scipy.special import ndtri
-
-    count = len(record.problem.model.states)
-    cloud = thinned(cloud, count * len(likelihood.rows.times))
-    values, normals = target.unknowns.values(cloud.points), ndtri(SobolStream(count).take(len(cloud.weights)))
-    history = history_at_filters(record, likelihood, cloud, values, normals, store, target.advance)
-    note_evidence([history], [filter_at(likelihood, target.unknowns.values(cloud.best[:, None]))], cloud.log_evidence)
-    return history
-
-
-def thinned(cloud: Cloud, numbers: int) -> Cloud:
-    """To as many nodes as can be smoothed, if each takes so many `numbers` to hold."""
-    kept, weights = thin(cloud.weights, int(np.clip(_MOST_NUMBERS // numbers, _FEWEST_SMOOTHED, _MOST_SMOOTHED)))
-    return cloud._replace(points=cloud.points[:, kept], weights=weights / weights.sum(), modes=cloud.modes[kept])
-
-
-def filter_at(likelihood: FilteredLikelihood, values: np.ndarray) -> Estimates | None:
-    found = next(likelihood.estimates(values))
-    if found is None:
-        return None
-    found.estimates.report["converged"] = True  # a single pass has nothing to settle
-    return found.estimates
 
 
 def history_at_filters(
@@ -118,36 +109,67 @@ def history_at_filters(
     common: tuple[Germ, ...] = (),
     seed: int = 0,
 ) -> History:
-    """Give each node one path from its smoother's Gaussian: the end from `normals`, and the rest from a `seed`."""
-    stream = np.random.default_rng(seed)
-    problem, rest, count = record.problem, likelihood.rest, len(normals)
-    means, shifts, variances = np.full((3, len(likelihood.rows.times), *normals.shape), np.nan)
-    for node, found in enumerate(likelihood.estimates(values, smoothed=True)):
-        if found is not None:
-            assert found.chain is not None
-            means[..., node] = found.beliefs[..., 0]
-            variances[..., node] = np.sum(found.beliefs[..., 1:] ** 2, axis=-1)
-            shifts[..., node] = found.chain.deviations(normals[:, node], stream)
-        advance(1)
-    # The mixture's own moments are known better than those of the values drawn from it.
-    (mean, between), (drawn_mean, drawn) = (
-        weighted_moments(means, cloud.weights),
-        weighted_moments(means + shifts, cloud.weights),
-    )
-    stretch = np.sqrt(between**2 + weighted_moments(variances, cloud.weights)[0]) / (drawn + 1e-300)
-    states = mean[..., None] + (means + shifts - drawn_mean[..., None]) * stretch[..., None]
+    """Return the history in which each node has one path from its smoother's Gaussian.
+
+    The end of the path comes from the ``(states, Q)`` `normals`, and the rest from a fixed stream with this `seed`.
+    """
+    dynamics = record.problem.dynamics
+    rest = likelihood.rest
+    states = _smoothed_paths(likelihood, values, cloud.weights, normals, np.random.default_rng(seed), advance)
     for row, time in enumerate(likelihood.rows.times):
         states[row] = by_row(rest.prior_transforms if time == record.t0 else rest.transforms, states[row])
-    parameters = values[len(values) - len(problem.dynamics.uncertain) :]
-    states[0] = started_values(problem.dynamics, np.vstack([states[0], parameters]), record.t0, record.start_inputs)[
-        :count
-    ]
-    points = whitened(cloud.points if common else np.vstack([cloud.points, normals]), cloud.weights)
-    cells = Cells((HERMITE,) * len(points), points, cloud.weights, is_common=bool(common))
-    paths = _with_cells(WeightedNodes(cells, states, parameters))
-    history = _history(record, paths, store, common or new_germs(cells.families))
-    history.modes = cloud.mode_table(np.nan_to_num(paths.take(np.array([0])).node_values[0]))
+    parameters = values[len(values) - len(dynamics.uncertain) :]
+    at_start = started_values(dynamics, np.vstack([states[0], parameters]), record.t0, record.start_inputs)
+    states[0] = at_start[: len(normals)]
+
+    cells = _cells(cloud.points if common else np.vstack([cloud.points, normals]), cloud.weights, common)
+    history = _history(record, _stored_paths(cells, states, parameters), store, common or new_germs(cells.families))
+    history.modes = cloud.mode_table(np.nan_to_num(at_start))
     return history
+
+
+def thinned(cloud: Cloud, numbers: int) -> Cloud:
+    """Return as many nodes of the cloud as can be smoothed, if each takes so many `numbers` to hold."""
+    affordable = int(np.clip(_MOST_NUMBERS // numbers, _FEWEST_SMOOTHED, _MOST_SMOOTHED))
+    kept, weights = thin(cloud.weights, affordable)
+    return cloud._replace(points=cloud.points[:, kept], weights=weights / weights.sum(), modes=cloud.modes[kept])
+
+
+def _smoothed_paths(
+    likelihood: FilteredLikelihood,
+    values: np.ndarray,
+    weights: np.ndarray,
+    normals: np.ndarray,
+    stream: np.random.Generator,
+    advance: Callable[[int], object],
+) -> np.ndarray:
+    """Return ``(rows, states, Q)`` paths in the filter's coordinates, one from the smoother at each node."""
+    means, deviations, variances = np.full((3, len(likelihood.rows.times), *normals.shape), np.nan)
+    for node, smoothed in enumerate(likelihood.estimates(values, smoothed=True)):
+        if smoothed is not None:
+            assert smoothed.chain is not None
+            means[..., node] = smoothed.beliefs[..., 0]
+            variances[..., node] = np.sum(smoothed.beliefs[..., 1:] ** 2, axis=-1)
+            deviations[..., node] = smoothed.chain.deviations(normals[:, node], stream)
+        advance(1)
+
+    # The moments of the mixture are known better than those of the paths, so the paths are scaled to have them.
+    paths = means + deviations
+    of_paths = weighted_moments(paths, weights)
+    of_means = weighted_moments(means, weights)
+    stds = np.sqrt(of_means.stds**2 + weighted_moments(variances, weights).means)
+    factors = np.divide(stds, of_paths.stds, out=np.ones(stds.shape), where=of_paths.stds > 0)
+    return of_means.means[..., None] + (paths - of_paths.means[..., None]) * factors[..., None]
+
+
+def _cells(points: np.ndarray, weights: np.ndarray, common: tuple[Germ, ...]) -> Cells:
+    return Cells((HERMITE,) * len(points), whitened(points, weights), weights, is_common=bool(common))
+
+
+def _stored_paths(cells: Cells, states: np.ndarray, parameters: np.ndarray) -> WeightedNodes:
+    """Return paths that are kept as a table. Cells that experiments have in common are not fitted to any one."""
+    paths = WeightedNodes(cells, states, parameters)
+    return paths if cells.is_common else paths.with_fitted_cells()
 
 
 def _history(record: Record, paths: Distribution, store: bool, germs: tuple[Germ, ...]) -> History:
@@ -169,45 +191,94 @@ def _history(record: Record, paths: Distribution, store: bool, germs: tuple[Germ
     return history if store else replace(history, coefficients=history.coefficients[-1:].copy())
 
 
+def best_point(target: PosteriorDensity, cloud: Cloud) -> np.ndarray:
+    """Return the maximum of the search, or a typical node if that has a higher density.
+
+    Where the density has steps, as for a change point, the search may end on a step beside the highest. The nodes
+    still find the posterior, but the residuals at that maximum would show an outlier that is none.
+    """
+    points = np.column_stack([cloud.best, cloud.points[:, resample(cloud.weights, _RIVALS)]])
+    return points[:, np.nan_to_num(target(points), nan=-np.inf).argmax()]
+
+
+def filter_at(likelihood: FilteredLikelihood, values: np.ndarray) -> Estimates | None:
+    """Return the filter's estimates at one column of `values`, or None if it fails."""
+    filtered = next(likelihood.estimates(values))
+    if filtered is None:
+        return None
+    filtered.estimates.report["converged"] = True  # A single pass has no iteration that could fail.
+    return filtered.estimates
+
+
+@np.errstate(all="ignore")
 def innovations(target: PosteriorDensity, records: Sequence[RunLikelihood], cloud: Cloud) -> list[Estimates]:
-    """Those of a Kalman filter on the model's linearisation at the peak, reading by reading through the `records`."""
-    steps = _DIFFERENCE * weighted_moments(cloud.points, cloud.weights)[1].clip(1e-9, 0.03)
-    _, misses, stds = target.fit(cloud.best[:, None] + steps[:, None] * np.eye(target.size, target.size + 1, 1))
-    slopes, mean, root = np.nan_to_num((misses[:, 1:] - misses[:, :1]) / steps), -cloud.best, np.eye(target.size)
-    # A reading with another law takes part as a Gaussian one with its normal score and its information.
-    ends = np.cumsum([len(each.trajectories.dynamics.variables) for each in records])[:-1]
-    peaks = np.split(target.unknowns.values(cloud.best[:, None]), ends)
-    scores, widths = np.hstack([each.scores(peak) for each, peak in zip(records, peaks, strict=True)])[..., 0]
-    widths = np.where(widths > 0, widths, stds[:, 0])  # a censored reading may have no noise
-    found, slopes = np.empty((2, len(misses))), slopes * (widths / stds[:, 0])[:, None]
-    for place, (miss, slope, std) in enumerate(zip(scores * widths, slopes, widths, strict=True)):
-        loadings = slope @ root
-        found[:, place] = innovation, spread = miss + slope @ mean, np.sqrt(loadings @ loadings + std**2)
-        gain = root @ loadings / spread
-        mean, root = (
-            mean - gain * innovation / spread,
-            root - np.outer(gain, loadings) / (spread + std),
-        )  # Potter's form
-    masks = [~np.isnan(each.rows.values) for each in records]
-    return list(map(_as_estimates, masks, np.hsplit(found, np.cumsum([mask.sum() for mask in masks])[:-1])))
+    """Return the diagnostics of each record: the innovations of a Kalman filter on the linearised model.
+
+    The model is linearised at the best point, and the filter takes one reading after another, through all `records`.
+    A reading with another law takes part as a Gaussian one that has its normal score and its information.
+    """
+    best = best_point(target, cloud)
+    steps = _DIFFERENCE * weighted_moments(cloud.points, cloud.weights).stds.clip(1e-9, _WIDEST_STD)
+    fit = target.fit(np.column_stack([best, best[:, None] + np.diag(steps)]))
+    jacobian = (fit.residuals[:, 1:] - fit.residuals[:, :1]) / steps / fit.stds[:, :1]
+    jacobian[~np.isfinite(jacobian)] = 0.0
+
+    sizes = [len(each.trajectories.dynamics.variables) for each in records]
+    values = np.split(target.unknowns.values(best[:, None]), np.cumsum(sizes)[:-1])
+    scores = [each.scores(own) for each, own in zip(records, values, strict=True)]
+    normal = np.concatenate([each.normal[:, 0] for each in scores])
+    stds = np.concatenate([each.stds[:, 0] for each in scores])
+    stds = np.where(stds > 0, stds, fit.stds[:, 0])  # A censored reading may have no noise.
+
+    found = stds * _kalman_innovations(normal, jacobian, -best)
+    by_record = np.hsplit(found, np.cumsum([each.readings for each in records])[:-1])
+    return [_as_estimates(~np.isnan(each.rows.values), *own) for each, own in zip(records, by_record, strict=True)]
 
 
-def _as_estimates(measured: np.ndarray, found: np.ndarray) -> Estimates:
-    out = Estimates.empty(len(measured), 0, 0, measured.shape[1])
-    out.innovations[measured], out.innovation_stds[measured] = found
-    squares = (out.innovations / out.innovation_stds) ** 2
-    out.report["nis"] = np.where(measured.any(axis=1), np.nansum(squares, axis=1), np.nan)
-    out.report["log_likelihood"] = -0.5 * np.nansum(squares + np.log(2 * np.pi * out.innovation_stds**2), axis=1)
-    return out
+def _kalman_innovations(residuals: np.ndarray, jacobian: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    """Filter readings with unit noise, whose residuals are ``residuals + jacobian @ u``, in Potter's square-root form.
+
+    The prior of u has this `mean` and a unit covariance. Return a row of innovations, and a row of their stds. Both
+    are NaN where a residual is.
+    """
+    found = np.full((2, len(residuals)), np.nan)
+    root = np.eye(len(mean))
+    for place in np.flatnonzero(~np.isnan(residuals)):
+        loadings = jacobian[place] @ root
+        innovation = residuals[place] + jacobian[place] @ mean
+        std = np.sqrt(loadings @ loadings + 1)
+        gain = root @ loadings / std
+        mean = mean - gain * innovation / std
+        root = root - np.outer(gain, loadings) / (std + 1)
+        found[:, place] = innovation, std
+    return found
+
+
+def _as_estimates(is_measured: np.ndarray, innovations: np.ndarray, stds: np.ndarray) -> Estimates:
+    """Return estimates that hold only the diagnostics of the readings in a ``(rows, sensors)`` mask."""
+    estimates = Estimates.empty(len(is_measured), 0, 0, is_measured.shape[1])
+    estimates.innovations[is_measured] = innovations
+    estimates.innovation_stds[is_measured] = stds
+    squares = (estimates.innovations / estimates.innovation_stds) ** 2
+    log_densities = -0.5 * (squares + np.log(2 * np.pi * estimates.innovation_stds**2))
+    estimates.report["nis"] = np.where(np.isnan(squares).all(axis=1), np.nan, np.nansum(squares, axis=1))
+    estimates.report["log_likelihood"] = np.nansum(log_densities, axis=1)
+    return estimates
 
 
 def note_evidence(histories: Sequence[History], outs: Sequence[Estimates | None], log_evidence: float) -> None:
-    """Take the diagnostics of `outs`. What their rows' likelihoods lack of the evidence is shared out among them."""
-    for history, out in zip(histories, outs, strict=True):
-        if out is not None:
-            history.innovations, history.innovation_stds, history.report = out.select(slice(1, None))[1:4]
+    """Give each history the diagnostics of its entry in `outs`, with log-likelihoods that add up to the evidence.
+
+    What the rows lack of the evidence is shared out equally among the readings.
+    """
+    for history, estimates in zip(histories, outs, strict=True):
+        if estimates is not None:
+            after_start = estimates.select(slice(1, None))
+            history.innovations = after_start.innovations
+            history.innovation_stds = after_start.innovation_stds
+            history.report = after_start.report
     counts = [np.count_nonzero(~np.isnan(history.innovations), axis=1) for history in histories]
     lacking = log_evidence - sum(history.report["log_likelihood"].sum() for history in histories)
     share = lacking / max(sum(each.sum() for each in counts), 1)
-    for history, each in zip(histories, counts, strict=True):
-        history.report["log_likelihood"] += share * each
+    for history, readings_by_row in zip(histories, counts, strict=True):
+        history.report["log_likelihood"] += share * readings_by_row

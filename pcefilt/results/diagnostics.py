@@ -11,8 +11,10 @@ import numpy as np
 from pcefilt.forecasts.estimates import Estimates
 from pcefilt.forecasts.history import History
 from pcefilt.io.censoring import sign_column
+from pcefilt.modelling.autocorrelation import Autocorrelated
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.events import is_latch
+from pcefilt.modelling.noise_laws import NoiseLaw, Normal
 from pcefilt.modelling.rows import SIDE, Rows
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.results.readings import sensor_values
@@ -25,6 +27,8 @@ _EXACT = 1e-3  # below this share, their scatter is rounding
 _LEAST_SCATTER = 10  # values from which scatter can be told from a smooth drift
 _SCATTER = 0.25  # the median of noise is 0.67 times its std
 _UNPINNED = 0.6  # a reading's posterior std, over that of its innovation
+_HARMFUL_CORRELATION = 0.3  # between neighbouring innovations, which makes an interval a quarter too narrow
+_HARMFUL_COVARIANCE = 0.2  # in their stated variances. Data without noise leave smooth innovations, but tiny ones.
 _PRIOR_CONFLICT = 3.5
 _OUTLIER = 2.0
 _MOST_REJECTED, _USUAL_OUTLIERS = 0.2, 0.05
@@ -107,15 +111,10 @@ def doubts(
     """Each reason not to trust a result, with its remedy. `columns` and `noise` variances are its data's."""
     if not history.done:
         return []
-    found = (
-        []
-        if kind == "forecast"
-        else [
-            *(
-                list(_explosion(history))
-                or list(_misfit(history, dynamics.model))
-                or _patterns(history, dynamics.model)
-            ),
+    found = []
+    if kind != "forecast":
+        found = [
+            *_disagreements(history, dynamics.model),
             *_slack(history, dynamics, columns, noise),
             *_prior_conflict(history, dynamics),
             *_unsettled(history, kind),
@@ -123,7 +122,6 @@ def doubts(
             *_biased(history, dynamics),
             *_lost_switches(history, dynamics.model),
         ]
-    )
     if history.check.doubt:
         found.append(history.check.doubt)
     if history.tally.forced_steps:
@@ -141,7 +139,20 @@ def pooled_doubts(histories: Sequence[History], model: BaseModel) -> list[str]:
     used = (_measured(pooled) > 0) & ~pooled.report["rejected"]
     excess = excess_innovation(tempered_nis(pooled, model)[used].sum(), _measured(pooled)[used].sum())
     remedy = "Or something that is shared differs between the experiments: give it pf.each."
-    return [f"{doubt} {remedy}" for doubt in ([excess] if excess else _patterns(pooled, model))]
+    found = [excess] if excess else []
+    found += _patterns(pooled, model)
+    return [" ".join([*found, remedy])] if found else []
+
+
+def _disagreements(history: History, model: BaseModel) -> list[str]:
+    """Return the ways in which the innovations disagree with the model."""
+    exploded = list(_explosion(history))
+    if exploded:
+        return exploded
+    misfit = list(_misfit(history, model))
+    if misfit and not history.check.effective_nodes:
+        return misfit  # A filter that is lost leaves a pattern too, which says nothing of the model.
+    return [*misfit, *_patterns(history, model)]
 
 
 def _explosion(history: History) -> Iterator[str]:
@@ -286,15 +297,61 @@ def _is_unpinned(history: History, dynamics: Dynamics, name: str) -> bool:
 
 
 def _patterns(history: History, model: BaseModel) -> Iterator[str]:
-    """Innovations that keep their sign show a wrong model even when the noise is set generously."""
+    """Yield a doubt if a sensor's innovations keep their sign from one reading to the next.
+
+    That shows a wrong model or errors that drift, even where the noise is inferred or set generously.
+    """
+    # Each sensor of each experiment is tested, and each sensor once more over all experiments.
+    false_alarm = _FALSE_ALARM / (2 * history.peers * len(model.sensors))
     for name, values in _standardised(history, model):
-        products = values[1:] * values[:-1]
-        if len(products) and products.mean() > max(0.3, (5 + np.log(history.peers)) / np.sqrt(len(products))):
+        correlation = serial_correlation(values, false_alarm)
+        if correlation is not None:
             yield (
-                f"The innovations of {name!r} follow a pattern where they should be random. The model misses "
-                "something, so the intervals are too narrow: mend it, or add process noise with diffusion=."
+                f"The innovations of {name!r} follow a pattern: neighbouring residuals correlate by {correlation:.2f} "
+                "where they should be independent, so the intervals are too narrow. If the model misses something, "
+                f"mend it, or add process noise with diffusion=.{_remedy_for_drift(model.sensors[name].noise)}"
             )
             return
+
+
+def _remedy_for_drift(law: NoiseLaw) -> str:
+    if isinstance(law, Autocorrelated):
+        return " Or the tau of pf.Autocorrelated is too short: give it a wide prior."
+    if law.is_count:
+        return ""
+    replacing = "" if isinstance(law, Normal) else f" in place of {law!r}"
+    return f" If the sensor's errors drift, fit it with noise=pf.Autocorrelated(tau){replacing} in pf.smooth."
+
+
+def serial_correlation(values: np.ndarray, false_alarm: float) -> float | None:
+    """Return the correlation of neighbours among standardised innovations, if it does harm and is no accident."""
+    products = values[1:] * values[:-1]
+    if not len(products) or not products.mean() > _HARMFUL_COVARIANCE:
+        return None
+    correlation = float(products.sum() / (values @ values))
+    if correlation > _HARMFUL_CORRELATION and _sign_flip_probability(products) < false_alarm:
+        return correlation
+    return None
+
+
+def _sign_flip_probability(terms: np.ndarray) -> float:
+    """Return the probability that `terms` with random signs add up to as much as they do.
+
+    The products of neighbouring innovations have random signs if the innovations are independent and symmetric. So this
+    test holds for a short record, with outliers, and where a wide prior makes the first innovations small. It uses the
+    leading term of the saddlepoint approximation.
+    """
+    from scipy.optimize import minimize_scalar
+    from scipy.special import ndtr
+
+    terms = terms / np.linalg.norm(terms)
+
+    def log_chernoff_bound(log_tilt: float) -> float:
+        return float(np.sum(np.logaddexp(0.0, -2 * np.exp(log_tilt) * terms) - np.log(2)))
+
+    least = minimize_scalar(log_chernoff_bound, bounds=(-5.0, 10.0), method="bounded").fun
+    all_alike = 0.5 ** np.count_nonzero(terms)  # The approximation falls below this least possible value.
+    return max(float(ndtr(-np.sqrt(max(-2 * least, 0.0)))), all_alike)
 
 
 def _prior_conflict(history: History, dynamics: Dynamics) -> Iterator[str]:

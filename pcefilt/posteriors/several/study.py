@@ -70,13 +70,14 @@ class Study:
         require_one_time_unit(tables)
         readings = for_experiments(labels, scaled)
         pooled, is_own = np.vstack(list(readings.values())), np.isin(list(map(level_name, model.sensors)), list(own))
+        times = np.concatenate([each.times for each in tables.values()])
 
         def levels(label: Hashable) -> Any:
             """A level that is shared stays in an experiment without that sensor, which then runs the same code."""
             stated, lacking = pick(noise_std, label, "noise_std"), is_own & np.isnan(readings[label]).all(axis=0)
             if pick(noise_cov, label, "noise_cov") is not None:
                 return stated
-            return with_unknown_levels(model, stated, np.where(lacking, np.nan, pooled))
+            return with_unknown_levels(model, stated, np.where(lacking, np.nan, pooled), times)
 
         noises = read_noises(model, for_experiments(labels, levels), noise_cov, own)
         priors = given.read(model._working(), noises)

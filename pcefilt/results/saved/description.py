@@ -7,6 +7,7 @@ from typing import Any
 
 import sympy as sp
 
+from pcefilt.modelling.autocorrelation import Autocorrelated
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.black_box import BlackBoxModel, absent_function
 from pcefilt.modelling.count_laws import Binomial, NegativeBinomial, Poisson
@@ -20,7 +21,9 @@ from pcefilt.modelling.tables import Table
 from pcefilt.runtime.errors import ModelError
 
 _BUILDERS: dict[str, Any] = {operation.__name__: operation for operation in OPERATIONS}
-_LAWS: dict[str, Any] = {law.__name__: law for law in (Normal, StudentT, Laplace, Poisson, NegativeBinomial, Binomial)}
+_LAWS: dict[str, Any] = {
+    law.__name__: law for law in (Normal, StudentT, Laplace, Autocorrelated, Poisson, NegativeBinomial, Binomial)
+}
 _CONSTANTS = {"pi": sp.pi, "E": sp.E, "True": sp.true, "False": sp.false}
 
 

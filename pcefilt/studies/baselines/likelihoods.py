@@ -72,7 +72,8 @@ class RecordLikelihood:
             readings.append(self.solver.observe(states, parameters, time, inputs))
             last, held = time, inputs
         with np.errstate(all="ignore"):
-            log_likelihoods = np.nan_to_num(self.fit(np.array(readings)[self.fit.read])[0], nan=-np.inf, neginf=-np.inf)
+            fit = self.fit(np.array(readings)[self.fit.read], parameters)
+        log_likelihoods = np.nan_to_num(fit.log_likelihood, nan=-np.inf, neginf=-np.inf)
         return log_likelihoods, by_row(problem.transforms[: len(states)], states)
 
 

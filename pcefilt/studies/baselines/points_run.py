@@ -24,6 +24,7 @@ class PointsRun(InPlaceRun, ABC):
     """A filter that alternates `forecast` and `update`, and reports a mean and a covariance of rank `rank`."""
 
     def __init__(self, problem: Problem, t0: float, inputs: np.ndarray, *, rank: int) -> None:
+        problem.check_independent_errors()
         executor = getattr(problem.discretisation.propagator, "executor", None)
         self.problem = problem
         self.points = solver_of(problem.dynamics, executor, updated=True)
