@@ -301,8 +301,7 @@ def _patterns(history: History, model: BaseModel) -> Iterator[str]:
 
     That shows a wrong model or errors that drift, even where the noise is inferred or set generously.
     """
-    # Each sensor of each experiment is tested, and each sensor once more over all experiments.
-    false_alarm = _FALSE_ALARM / (2 * history.peers * len(model.sensors))
+    false_alarm = pattern_false_alarm(len(model.sensors), history.peers)
     for name, values in _standardised(history, model):
         correlation = serial_correlation(values, false_alarm)
         if correlation is not None:
@@ -321,6 +320,11 @@ def _remedy_for_drift(law: NoiseLaw) -> str:
         return ""
     replacing = "" if isinstance(law, Normal) else f" in place of {law!r}"
     return f" If the sensor's errors drift, fit it with noise=pf.Autocorrelated(tau){replacing} in pf.smooth."
+
+
+def pattern_false_alarm(sensors: int, experiments: int) -> float:
+    """Return the level of one test for a pattern. Half is left for testing each sensor over all experiments."""
+    return _FALSE_ALARM / (2 * sensors * experiments)
 
 
 def serial_correlation(values: np.ndarray, false_alarm: float) -> float | None:

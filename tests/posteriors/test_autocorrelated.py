@@ -181,7 +181,7 @@ PRIOR = {x: 0.0, k: pf.normal()}
         pf.tune,
         lambda *arguments, **options: pf.assimilate(*arguments, method=pf.Filter(), **options),
         lambda *arguments, **options: pf.assimilate(*arguments, method=pf.EnKF(20), **options),
-        lambda *arguments, **options: pf.assimilate(*arguments, method=pf.EKF(), **options),
+        lambda *arguments, **options: pf.assimilate(*arguments, method=pf.KalmanFilter(), **options),
         lambda *arguments, **options: pf.smooth(*arguments, method=pf.GaussNewton(), **options),
         lambda model, prior, data, **options: pf.Tracker(model, prior, **options).step(1.0, {"y": 0.5}),
     ],

@@ -73,7 +73,7 @@ def test_the_prior_of_a_noise_level_reaches_down_to_scatter_but_not_to_rounding(
     for curve in (1e7 * times, 1e7 * np.exp(times)):
         low, high = wide_prior(times, curve + 0.1 * scatter).quantile([0.025, 0.975])
         assert 0.03 < low < 0.2
-        assert high > 10 * curve.std()
+        assert high == pytest.approx(10 * curve.std(), rel=0.1)
         for readings in (curve, curve + 1e5 * scatter):
             assert wide_prior(times, readings).quantile(0.5) == pytest.approx(0.03 * readings.std(), rel=1e-3)
 
@@ -81,7 +81,7 @@ def test_the_prior_of_a_noise_level_reaches_down_to_scatter_but_not_to_rounding(
 def test_a_change_point_has_no_outlier_where_the_search_ends_on_a_lower_step(monkeypatch):
     def beside_the_best(*arguments):
         cloud = found(*arguments)
-        return cloud._replace(best=cloud.best + [0, 0, 0.07])  # This moves the change by one row.
+        return cloud._replace(best=cloud.best + np.array([0, 0, 0.07]))  # The change moves by one row.
 
     found = Cloud.of
     monkeypatch.setattr(Cloud, "of", beside_the_best)
