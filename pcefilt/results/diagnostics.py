@@ -27,6 +27,7 @@ _EXACT = 1e-3  # below this share, their scatter is rounding
 _LEAST_SCATTER = 10  # values from which scatter can be told from a smooth drift
 _SCATTER = 0.25  # the median of noise is 0.67 times its std
 _UNPINNED = 0.6  # a reading's posterior std, over that of its innovation
+_PATTERN_FALSE_ALARM = 2e-4  # of all tests for a pattern on one result; benchmarks/patterns.py measures it
 _HARMFUL_CORRELATION = 0.3  # between neighbouring innovations, which makes an interval a quarter too narrow
 _HARMFUL_COVARIANCE = 0.2  # in their stated variances. Data without noise leave smooth innovations, but tiny ones.
 _PRIOR_CONFLICT = 3.5
@@ -324,7 +325,7 @@ def _remedy_for_drift(law: NoiseLaw) -> str:
 
 def pattern_false_alarm(sensors: int, experiments: int) -> float:
     """Return the level of one test for a pattern. Half is left for testing each sensor over all experiments."""
-    return _FALSE_ALARM / (2 * sensors * experiments)
+    return _PATTERN_FALSE_ALARM / (2 * sensors * experiments)
 
 
 def serial_correlation(values: np.ndarray, false_alarm: float) -> float | None:
