@@ -119,6 +119,7 @@ class Tracker:
         problem = Problem.read(
             model, prior, noise_std, noise_cov, Discretisation(degree, q, propagator), integrator, gate, gate_by
         )
+        problem.check_independent_errors()
         beginning = problem.beginning
         clock = beginning.clock(t0)
         if t0 is not None or time_unit is not None:

@@ -161,7 +161,7 @@ def _spans_decades(problem: Problem) -> bool:
 
 
 class _TooSlow(Exception):
-    """The smoother takes more effort than a first guess is worth."""
+    """The smoother takes more effort than a first guess should."""
 
 
 def _try_to_smooth(problem: Problem, rows: Rows, patient: bool) -> Smoothed | None:
@@ -179,10 +179,10 @@ def _smooth_briefly(problem: Problem, rows: Rows) -> Smoothed:
     """Smooth, or raise `_TooSlow`. The effort is counted and not timed, so that it is the same on any machine."""
     with recorded_warnings():  # The run repeats them.
         is_large = len(problem.model.states) * problem.hermite_basis().size > _LARGEST_STIFF
-    settles = any(start.periods for start in problem.dynamics.starts)
+    runs_to_rest = any(start.periods for start in problem.dynamics.starts)
     if is_large and isinstance(problem.dynamics.integrator, Implicit):
         raise _TooSlow
-    if (is_large or settles) and _spans_decades(problem):
+    if (is_large or runs_to_rest) and _spans_decades(problem):
         raise _TooSlow
     polls_left = _POLLS + _POLLS_PER_ROW * len(rows.times)
 

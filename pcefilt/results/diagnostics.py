@@ -390,7 +390,9 @@ def _unsettled(history: History, kind: str) -> Iterator[str]:
 
 
 def _unlearnable(history: History, dynamics: Dynamics) -> Iterator[str]:
-    for name in () if history.check.model_runs else dynamics.noise_only_parameters:
+    if history.check.model_runs or history.function is not None:  # Runs of the model have the exact likelihood.
+        return
+    for name in dynamics.noise_only_parameters:
         yield (
             f"{name!r} only sets a noise level, which a Gaussian method cannot learn, so it keeps its prior. "
             "pf.smooth infers it with its default method."

@@ -148,6 +148,16 @@ def test_each_experiment_has_errors_of_its_own(unknown_fit):
     assert_matches_grid(fit, tables.values())
 
 
+def test_laplaces_approximation_of_several_experiments_learns_tau(unknown_fit):
+    tables = {"a": record(), "b": record(2)}
+    fit = pf.smooth(unknown_fit.model, {x: 0.0, k: pf.normal()}, tables, noise_std=0.3, t0=0, method=pf.GaussNewton())
+    slopes = np.linspace(0.2, 0.8, 151)
+    log_taus = np.linspace(-2, 3, 101)
+    terms = sum(dense_log_likelihood(each, slopes, np.array([0.3]), np.exp(log_taus))[:, 0] for each in tables.values())
+    grid = Grid(lambda slope, log_tau: terms - (slope**2 + log_tau**2) / 2, slope=slopes, log_tau=log_taus)
+    assert grid.distance(np.log(points(fit.final["tau[y]"])), grid.values["log_tau"]) < 0.5
+
+
 def test_a_saved_result_keeps_the_law(unknown_fit, tmp_path):
     unknown_fit.save(tmp_path / "fit.pcefilt")
     loaded = pf.load(tmp_path / "fit.pcefilt")
@@ -183,7 +193,7 @@ PRIOR = {x: 0.0, k: pf.normal()}
         lambda *arguments, **options: pf.assimilate(*arguments, method=pf.EnKF(20), **options),
         lambda *arguments, **options: pf.assimilate(*arguments, method=pf.KalmanFilter(), **options),
         lambda *arguments, **options: pf.smooth(*arguments, method=pf.GaussNewton(), **options),
-        lambda model, prior, data, **options: pf.Tracker(model, prior, **options).step(1.0, {"y": 0.5}),
+        lambda model, prior, data, **options: pf.Tracker(model, prior, **options),
     ],
 )
 def test_filters_refuse_it(call):
