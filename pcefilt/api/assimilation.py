@@ -211,7 +211,7 @@ def read_with_unknown_noise(
     noise_std, noise_cov = noise
     table = read_table(model, prior, data, error_columns(model, noise_std), timing)
     readings, _ = scaled_readings(model, table.times, table.values, table.details)
-    levels = with_unknown_levels(model, noise_std, readings)
+    levels = with_unknown_levels(model, noise_std, readings, table.times)
     sensor_noise = SensorNoise.read(model, levels if noise_cov is None else noise_std, noise_cov)
     checked = Prior.read(model, prior, sensor_noise)
     return Record.of(Problem.of(model, checked, sensor_noise, *numerics), table, timing.t0), checked
