@@ -9,7 +9,8 @@ from typing import Any, Literal, overload
 import numpy as np
 
 from pcefilt.algebra.variable import RandomVariable
-from pcefilt.api.full_bayes import BLACK_BOX_NOISE_RUNS, LINEAR, FullBayes, black_box_runs
+from pcefilt.api.full_bayes import FullBayes
+from pcefilt.api.record_fit import BLACK_BOX_NOISE_RUNS, LINEAR, black_box_runs
 from pcefilt.filters.default import GaussNewton
 from pcefilt.filters.record import GAUSSIAN
 from pcefilt.filters.updates.measurement import as_prior

@@ -10,13 +10,14 @@ import numpy as np
 
 from pcefilt.algebra.moments import used_germs
 from pcefilt.api.assimilation import read_with_unknown_noise
-from pcefilt.api.full_bayes import BLACK_BOX_NOISE_RUNS, is_exactly_read, likelihood_of
+from pcefilt.api.record_fit import BLACK_BOX_NOISE_RUNS
 from pcefilt.filters.record import Timing
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.each import own_name
 from pcefilt.numerics.budget import Budget, Meter
 from pcefilt.posteriors.density import PosteriorDensity
 from pcefilt.posteriors.lengthening import beginning, lengthened_guesses
+from pcefilt.posteriors.likelihoods import is_exactly_read, likelihood_of
 from pcefilt.posteriors.point.named import NamedUnknowns
 from pcefilt.posteriors.point.objective import Objective
 from pcefilt.posteriors.point.public_density import LogPosterior

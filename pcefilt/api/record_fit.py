@@ -1,0 +1,249 @@
+"""From one record to its posterior: exact where that is possible, else at nodes, else Gaussian."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pcefilt.algebra.representations.nodes import weighted_moments
+from pcefilt.filters.default import GaussNewton
+from pcefilt.filters.record import Record
+from pcefilt.forecasts.history import History
+from pcefilt.modelling.prior import Prior
+from pcefilt.modelling.rows import Rows
+from pcefilt.numerics.check import Check
+from pcefilt.numerics.comparison import Comparison
+from pcefilt.posteriors import gaussian
+from pcefilt.posteriors.cloud import Cloud
+from pcefilt.posteriors.density import PosteriorDensity
+from pcefilt.posteriors.inference import MOST_UNKNOWNS, Demands, FirstAnswer, Inference, Outcome
+from pcefilt.posteriors.lengthening import beginning, lengthened_guesses
+from pcefilt.posteriors.likelihoods import (
+    RecordLikelihood,
+    is_exactly_read,
+    likelihood_of,
+    names_on_nodes,
+    with_filter_noted,
+)
+from pcefilt.posteriors.runs import RunLikelihood
+from pcefilt.posteriors.tables import history_of_filters, history_of_runs
+from pcefilt.posteriors.unknowns import Unknowns
+from pcefilt.results.diagnostics import doubts, rejections
+from pcefilt.results.from_record import smoothed_result
+from pcefilt.results.result import Result
+from pcefilt.runtime.errors import DivergenceError, warn_accuracy
+
+GAUSS_NEWTON = "the Gauss-Newton smoother"
+LINEAR = Check(
+    verified=True, error=0.0, modes=1, method=GAUSS_NEWTON, form="exact, as the problem is linear and Gaussian"
+)
+BLACK_BOX_NOISE_RUNS = 6000
+"""The default budget of a black box that has no Gaussian answer, as when its noise is unknown."""
+
+_SAME_MOMENTS = 0.15  # in stds, which is about what one batch of nodes can tell
+_SAME_EVIDENCE = 0.05
+
+
+def black_box_runs(spent: int) -> int:
+    """Return the default budget for testing a Gaussian answer that took so many runs."""
+    return int(np.clip(spent, 64, 256))
+
+
+class _Attempt(NamedTuple):
+    density: PosteriorDensity
+    outcome: Outcome
+
+
+@dataclass
+class RecordFit:
+    """Finds the posterior of a `record`. `first` is the Gaussian smoother's answer, once that was needed."""
+
+    demands: Demands
+    record: Record
+    prior: Prior
+    store: bool
+    first: gaussian.FirstFit | None = None
+
+    def run(self, advance: Callable[[int], object]) -> History | Check:
+        """Return the posterior at nodes, or else the check of the Gaussian answer."""
+        check = self._check_without_runs()
+        if check is not None:
+            return check
+        density, outcome = self._without_smoother(advance) or self._with_smoother(advance)
+        if outcome.cloud is None:
+            return outcome.check
+        return self._history(density, outcome.cloud, outcome.check)
+
+    def _check_without_runs(self) -> Check | None:
+        """Return the check of a problem that needs no nodes, or can have none."""
+        problem = self.record.problem
+        if problem.is_exact and self._all_unknowns.is_plain.all():
+            return LINEAR
+        size = self._unknowns.prior.size if self._names else 0
+        if not size and not problem.model.diffusion:
+            return Check(verified=True, error=0.0, modes=1, form="exact, as nothing is uncertain")
+        if not size:
+            reason = "only states under process noise are uncertain"
+        elif is_exactly_read(self.record):
+            reason = "no node can meet a sensor without noise"
+        elif size > MOST_UNKNOWNS:
+            reason = f"{size} unknowns are too many for nodes"
+        elif problem.model.diffusion and problem.dynamics.is_black_box and self.demands.max_runs is None:
+            reason = "filtering a black box at each node is costly, and max_runs was not given"
+        else:
+            return None
+        return Check(form=f"a Gaussian approximation, as {reason}")
+
+    def _without_smoother(self, advance: Callable[[int], object]) -> _Attempt | None:
+        """Try a search alone. The smoother is most of a first call's compilation, and small problems seldom need it."""
+        problem = self.record.problem
+        if problem.gate is not None or problem.model.diffusion or problem.dynamics.is_black_box:
+            return None
+        inference = self._inference(self.record.rows_from_start, advance)
+        runs = inference.density.likelihood
+        assert isinstance(runs, RunLikelihood)
+        outcome = inference.run_if_easy(runs.leaves_only_noise)
+        if outcome is None or outcome.cloud is None:
+            return None
+        return _Attempt(inference.density, outcome)
+
+    def _with_smoother(self, advance: Callable[[int], object]) -> _Attempt:
+        problem = self.record.problem
+        # Only the smoother can gate. And where it is slow under process noise, so is the filter at each node.
+        is_needed = problem.gate is not None or bool(problem.model.diffusion)
+        self.first = gaussian.first_fit(self.record, patient=is_needed)
+        rows = self.record.rows_from_start
+        if self.first is not None:
+            rows.values[rejections(self.first.estimates, problem.sensor_limit)] = np.nan
+        inference = self._inference(rows, advance)
+        density = inference.density
+        first = self._first_answer(density)
+        return _Attempt(density, inference.run(first, self._further_guesses(density, first)))
+
+    def _inference(self, rows: Rows, advance: Callable[[int], object]) -> Inference:
+        density = PosteriorDensity(self._unknowns, likelihood_of(self.record.problem, rows, self._names), advance)
+        return Inference(density, replace(self.demands, max_runs=self._max_runs()), self._names)
+
+    def _max_runs(self) -> int | None:
+        if self.demands.max_runs is not None or not self.record.problem.dynamics.is_black_box:
+            return self.demands.max_runs
+        if self.first is None or self.first.is_guess:
+            return BLACK_BOX_NOISE_RUNS
+        return black_box_runs(self._smoothers_steps // len(self.record.rows.times))
+
+    @property
+    def _smoothers_steps(self) -> int:
+        return 0 if self.first is None else int(self.first.estimates.tally.model_runs)
+
+    @cached_property
+    def _names(self) -> Sequence[str]:
+        return names_on_nodes(self.record.problem, self._all_unknowns.is_plain)
+
+    @cached_property
+    def _all_unknowns(self) -> Unknowns:
+        return self._unknowns_of(self.prior.names)
+
+    @cached_property
+    def _unknowns(self) -> Unknowns:
+        return self._all_unknowns if self._names == self.prior.names else self._unknowns_of(self._names)
+
+    def _unknowns_of(self, names: Sequence[str]) -> Unknowns:
+        dynamics = self.record.problem.dynamics
+        bounds = dict(zip(dynamics.variables, dynamics.bounds, strict=True))
+        return Unknowns([self.prior.variables[name] for name in names], [bounds[name] for name in names])
+
+    def _first_answer(self, density: PosteriorDensity) -> FirstAnswer | None:
+        """Return the smoother's answer in the coordinates of the density."""
+        first = self.first
+        if first is None:
+            return None
+        centre = density.unknowns.locate(np.array([first.centre[name] for name in self._names]))
+        if not isinstance(density.likelihood, RunLikelihood):
+            return FirstAnswer(centre)
+        if first.is_guess or not density.unknowns.is_plain.all():
+            return FirstAnswer(centre, None, first.log_evidence)
+        initial = first.estimates.coefficients[0]
+        mixture = density.unknowns.gaussian(initial[:, 0], initial[:, 1:])
+        return FirstAnswer(centre, mixture, first.log_evidence, partial(self._is_acceptable, first, density.likelihood))
+
+    def _further_guesses(self, density: PosteriorDensity, first: FirstAnswer | None) -> np.ndarray | None:
+        """Return guesses from the beginning of the record, if a run from the first answer leaves more than noise."""
+        problem = self.record.problem
+        runs = density.likelihood
+        if not isinstance(runs, RunLikelihood) or problem.dynamics.is_black_box:
+            return None
+        if first is not None and runs.leaves_only_noise(self._unknowns.values(first.centre[:, None])):
+            return None
+
+        def shortened(share: float) -> PosteriorDensity:
+            return PosteriorDensity(self._unknowns, likelihood_of(problem, beginning(runs.rows, share), self._names))
+
+        return lengthened_guesses(density, shortened)
+
+    def _is_acceptable(self, first: gaussian.FirstFit, runs: RunLikelihood, batch: Comparison) -> bool:
+        """Return whether a fit that is right at the first time also has the right evidence and states, and no doubt."""
+        history = self.record.history(first.smoothed.basis, store=False)
+        try:
+            history.add(first.estimates.select(slice(1, None)))
+        except DivergenceError:
+            return False
+        if abs(batch.log_evidence - first.log_evidence) > _SAME_EVIDENCE:
+            return False
+        if doubts(history, first.problem.dynamics, "smoothed", self.record.data.columns):
+            return False
+        is_used = batch.weights > 1e-9
+        paths = runs.paths(self._unknowns.values(batch.points[:, is_used]))
+        states = runs.trajectories.in_own_units(paths[1:])
+        means, stds = weighted_moments(states, batch.weights[is_used])
+        count = states.shape[1]
+        errors = np.maximum(np.abs(means - history.means[:, :count]), np.abs(stds - history.stds[:, :count]))
+        return bool(np.all(errors <= _SAME_MOMENTS * stds + 1e-5 * np.abs(means).max(axis=0)))
+
+    def _history(self, density: PosteriorDensity, cloud: Cloud, check: Check) -> History:
+        likelihood = density.likelihood
+        assert isinstance(likelihood, RecordLikelihood)
+        if isinstance(likelihood, RunLikelihood):
+            history = history_of_runs(self.record, density, likelihood, cloud, self.store)
+            if self.record.problem.dynamics.is_black_box:
+                history.tally.model_runs = self._smoothers_steps + likelihood.trajectories.steps
+        else:
+            history = history_of_filters(self.record, density, likelihood, cloud, self.store)
+        history.check = with_filter_noted(check, [likelihood])
+        if self.first is not None:
+            _mark_outliers(history, self.first)
+        return history
+
+    def gaussian_result(self, check: Check) -> Result:
+        """Return the Gaussian answer, with this check."""
+        record = self.record
+        first = self.first
+        gaussian.check_fallback(record.problem, check)
+        noise_names = record.problem.dynamics.noise_only_parameters
+        if noise_names:
+            levels = gaussian.guessed_levels(record) if first is None else first.levels
+            smoothed, runs = gaussian.with_noise_learnt(record, self._unknowns_of(noise_names), levels)
+            check = replace(check, model_runs=check.model_runs + runs)
+        elif first is None:
+            smoothed = gaussian.smooth_record(record, GaussNewton())
+        else:
+            smoothed = first.smoothed
+            for message in first.warnings:
+                warn_accuracy(message)
+            if record.problem.dynamics.is_black_box:
+                intervals = len(np.unique(record.rows_from_start.times)) - 1
+                smoothed.estimates.tally.model_runs += check.model_runs * intervals
+        return smoothed_result(record, smoothed, self.store, replace(check, method=GAUSS_NEWTON))
+
+
+def _mark_outliers(history: History, first: gaussian.FirstFit) -> None:
+    """Give the rows that the smoother's gate rejected its diagnostics, as the nodes never saw those readings."""
+    is_rejected = first.estimates.report["rejected"][1:]
+    outliers = first.estimates.select(1 + np.flatnonzero(is_rejected))
+    outliers.report["log_likelihood"] = history.report["log_likelihood"][is_rejected]  # of the readings that stay
+    history.innovations[is_rejected] = outliers.innovations
+    history.innovation_stds[is_rejected] = outliers.innovation_stds
+    history.report[is_rejected] = outliers.report
