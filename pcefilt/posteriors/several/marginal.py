@@ -1,247 +1,181 @@
-"""The density of the shared unknowns alone, with those of each experiment integrated out at every node.
+"""The density of the shared unknowns alone, with those of each experiment integrated out at every point.
 
-Given the shared ones, the experiments are independent. So one integral in very many dimensions, whose weights would
-degenerate, becomes a product of small ones. Each is taken on a lattice about its own peak, shifted from node to node.
-That makes it unbiased, and its error shows in the weights (Tran et al. 2013, "Importance sampling squared").
+Given the shared unknowns, the experiments are independent. So one integral in very many dimensions, whose weights
+would degenerate, becomes a product of small ones. Each is estimated without bias, so the product can take the place of
+the density, and its error shows in the outer weights (Tran et al. 2013, "Importance sampling squared").
 """
 
 from __future__ import annotations
 
-from functools import cache
+from collections.abc import Iterator, Sequence
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from pcefilt.numerics.budget import Budget
 from pcefilt.numerics.density import Derivatives
-from pcefilt.numerics.maximise import distinct_modes, maximise
+from pcefilt.numerics.importance_nodes import Weighted
 from pcefilt.numerics.mixture import SobolStream
-from pcefilt.numerics.trust_region import Maximum, local_maxima
-from pcefilt.numerics.weights import log_sum
-from pcefilt.posteriors.density import MOST_NUMBERS, Fit, Likelihood, PosteriorDensity, derivatives_of
-from pcefilt.posteriors.several.joint_target import JointTarget, Part
+from pcefilt.numerics.verification import Verification, verify
+from pcefilt.numerics.weights import log_sum, thin
+from pcefilt.posteriors.density import MOST_NUMBERS, PosteriorDensity
+from pcefilt.posteriors.several.anchors import Anchor
+from pcefilt.posteriors.several.inner import Conditional, InnerRule
+from pcefilt.posteriors.several.joint_target import JointTarget
 
-MOST_TRACKS = 8
+LAPLACE = InnerRule(count=1)
+"""One node on each maximum gives Laplace's approximation, but for a constant factor. It is smooth enough to search."""
 
-_SCALE = 0.65  # of the logistic law of the inner nodes, whose tails are wider than a normal's
-_FEWEST, _MOST, _FROM_PRIOR = 8, 512, 4  # nodes about each peak; and one from the prior for every so many
-_SCATTER = 0.5  # of the log-density, between shifts of the lattices: it costs a fifth of the effective nodes
-_STEPS, _NEAR = 12, 0.3  # towards a peak, until the last step gains less than this
-_SEARCH_RUNS, _DIFFERENCE = 20_000, 1e-3
-
-
-class Track(NamedTuple):
-    """A peak of one experiment's own coordinates, and its ``(own, shared)`` `drift` as the shared ones move."""
-
-    centre: np.ndarray
-    precision: np.ndarray
-    drift: np.ndarray
+# Several inner nodes are drawn at each point. With these offsets, any leading few of them are spread evenly.
+_DRAW_OFFSETS = np.array([0, 4, 2, 6, 1, 5, 3, 7]) / 8
+_REPEATS = 8  # of an estimate, to measure its scatter
+_CURVATURES = (0.2, 100.0)  # The least and the most that a difference may find, against the anchor's.
 
 
-class Anchor(NamedTuple):
-    """A peak of the shared coordinates, and the `tracks` of each experiment there, the heaviest first."""
-
-    centre: np.ndarray
-    precision: np.ndarray
-    tracks: list[list[Track]]
-    modes: list[int]
-
-    @property
-    def root(self) -> np.ndarray:
-        return np.linalg.cholesky(self.precision * (1 + 1e-10 * np.eye(len(self.centre))))
-
-
-class _Given(Likelihood):
-    """Of an experiment's own variables, with the shared ones held."""
-
-    def __init__(self, part: Part, shared: np.ndarray) -> None:
-        self.part, self.shared = part, shared
-        self.readings, self.size, self.is_rough = (
-            part.likelihood.readings,
-            part.likelihood.size,
-            part.likelihood.is_rough,
-        )
-
-    def __call__(self, values: np.ndarray) -> Fit:
-        return self.part.likelihood(
-            np.vstack([values, np.repeat(self.shared, values.shape[1], axis=1)])[self.part.picks]
-        )
-
-
-@cache
-def _lattice(size: int, count: int) -> np.ndarray:
-    """``(size, count)`` points of Korobov's rule, with the multiplier that integrates smooth functions best."""
-    rules = [
-        np.outer([pow(a, i, count) for i in range(size)], np.arange(count)) % count / count for a in range(1, count, 2)
-    ]
-    return min(rules, key=lambda rule: np.prod(1 + 6 * (rule**2 - rule + 1 / 6), axis=0).sum())
-
-
-class MarginalTarget(PosteriorDensity):
-    """Over the shared coordinates of a `joint` target.
+class Estimate(NamedTuple):
+    """What the inner nodes give at Q points of the shared coordinates.
 
     Attributes
     ----------
-    chosen : dict
-        For each point that was evaluated, by its bytes: one of the inner nodes of each experiment, picked by weight,
-        and the probability with which the model fails there.
+    log_densities : (Q,) array
+    draws : (Q, draws, own) array
+        The own coordinates of all experiments, drawn from their posterior at each point.
+    failing : (Q,) array
+        The probability that the model fails in some experiment.
     """
 
-    def __init__(self, joint: JointTarget) -> None:
-        super().__init__(joint.unknowns.shared, joint.likelihood, joint.advance)
-        self.joint, self.anchors, self.nodes = joint, list[Anchor](), _FEWEST
-        self.chosen: dict[bytes, tuple[np.ndarray, float]] = {}
-        self.inner_runs = 0.0
-        self._difference = _DIFFERENCE * (10 if joint.likelihood.is_rough else 1)
-        self._stream = SobolStream(self.size + 1 + joint.shared.start + len(joint.parts))
+    log_densities: np.ndarray
+    draws: np.ndarray
+    failing: np.ndarray
 
-    def anchor_at(self, point: np.ndarray, searches: bool = False) -> Anchor:
-        """At the shared coordinates of a joint `point`. Each experiment climbs from its own, or `searches`."""
-        joint, centre = self.joint, point[self.joint.shared]
-        precision, tracks, modes = self.prior.derivatives(centre[:, None])[1][0], [], list[int]()
-        for part in joint.parts:
-            peaks, count = [Maximum(point[part.span], 0.0, np.eye(part.size))], 1
-            if part.size:
-                own = PosteriorDensity(part.own, _Given(part, self.unknowns.values(centre[:, None])))
-                guess = point[part.span, None]
-                budget = Budget(own, _SEARCH_RUNS)
-                peaks = (maximise(own, guess, budget).maxima if searches else local_maxima(own, guess, budget)) or peaks
-                count = 1 + int(distinct_modes(own, peaks[: MOST_TRACKS + 1], Budget(own)).max())
-                self.inner_runs += own.runs / len(joint.parts)
-            points = np.transpose([np.append(peak.centre, centre) for peak in peaks[:MOST_TRACKS]])
-            drifts, left = self._conditional(part, points)
-            tracks.append(
-                [Track(peak.centre, peak.precision, drift) for peak, drift in zip(peaks, drifts, strict=False)]
-            )
-            precision, modes = precision + left[0], [*modes, count]
-        return Anchor(centre, precision, tracks, modes)
+    def joint_nodes(self, shared: Weighted, count: int = len(_DRAW_OFFSETS)) -> Weighted:
+        """Return nodes in all coordinates: the `shared` ones, once with each of at most `count` draws."""
+        draws = self.draws[:, :count].transpose(1, 2, 0)
+        points = np.vstack([np.hstack(list(draws)), np.tile(shared.points, len(draws))])
+        return Weighted(points, np.tile(shared.weights, len(draws)) / len(draws))
 
-    def _conditional(self, part: Part, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """How the peak of its own coordinates drifts, and what an experiment says of the shared ones beyond that."""
-        whole, own = (
-            self.joint.part_derivatives(part, points, np.full(points.shape, self._difference / 10))[2],
-            part.size,
-        )
-        drifts = -np.linalg.solve(whole[:, :own, :own] + np.eye(own), whole[:, :own, own:])
-        return drifts, whole[:, own:, own:] + whole[:, own:, :own] @ drifts
 
-    def follow(self, point: np.ndarray) -> np.ndarray:
-        """The joint point with these shared coordinates, and each experiment on its heaviest peak."""
-        anchor, points = self.anchors[self._nearest(point[:, None])[0]], point[:, None]
-        shared, gaps = self.unknowns.values(points), points - anchor.centre[:, None]
-        pairs = zip(self.joint.parts, anchor.tracks, strict=True)
-        return np.concatenate(
-            [*(self._peaks(part, own[0], gaps, shared)[0][0] for part, own in pairs if part.size), point]
-        )
+class MarginalDensity(PosteriorDensity):
+    """The density of the shared coordinates of a `joint` one, by an inner `rule` that starts at the nearest anchor.
 
-    def _nearest(self, points: np.ndarray) -> np.ndarray:
-        gaps = [points.T - anchor.centre for anchor in self.anchors]
-        return np.argmin(
-            [np.vecdot(gap @ each.precision, gap) for gap, each in zip(gaps, self.anchors, strict=True)], axis=0
-        )
+    Its `runs` count points, each of which takes several runs of the model. The `joint` density counts those.
+    """
 
-    def choose_nodes(self) -> None:
-        """Take as many inner nodes as keep their error small, at the anchors and a std to either side."""
-        anchor, self.nodes = self.anchors[0], _FEWEST
-        sides = np.linalg.inv(anchor.root).sum(axis=0) / np.sqrt(self.size)
-        points = np.repeat(anchor.centre[:, None] + sides[:, None] * [-1.0, 0.0, 1.0], 16, axis=1)
-        while self.nodes < _MOST:
-            values = np.ma.masked_invalid(self(points).reshape(3, -1))
-            if not np.sqrt(values.var(axis=1, ddof=1).mean()) > _SCATTER:
-                return
-            self.nodes *= 2
+    def __init__(self, joint: JointTarget, anchors: Sequence[Anchor], rule: InnerRule = LAPLACE) -> None:
+        super().__init__(joint.unknowns.shared, joint.likelihood)
+        self.joint = joint
+        self.anchors = anchors
+        self.rule = rule
+        self.runs_per_gradient = 2 * self.size + 1
+        self._runs_before = joint.runs
+        self._work_before = joint.work
+        self._estimates: dict[bytes, tuple[Estimate, int]] = {}
+
+    def with_rule(self, rule: InnerRule) -> MarginalDensity:
+        """Return the same density by another inner rule."""
+        return MarginalDensity(self.joint, self.anchors, rule)
+
+    @property
+    def work(self) -> float:
+        return self.joint.work - self._work_before
+
+    @property
+    def runs_per_point(self) -> float:
+        """The runs of the model that a point has taken so far."""
+        return max((self.joint.runs - self._runs_before) / max(self.runs, 1), 1.0)
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        return self._estimates(points, self._stream.take(points.shape[1])[self.size + 1 :])
+        estimate = self.estimate(points, self.rule)
+        self._estimates.update((point.tobytes(), (estimate, place)) for place, point in enumerate(points.T))
+        return estimate.log_densities
+
+    def recorded(self, points: np.ndarray) -> Estimate:
+        """Return the estimate that was made when the density was evaluated at these points."""
+        records = [self._estimates[point.tobytes()] for point in points.T]
+        rows = [[field[place] for field in estimate] for estimate, place in records]
+        return Estimate(*map(np.array, zip(*rows, strict=True)))
 
     def derivatives(self, points: np.ndarray, steps: np.ndarray) -> Derivatives:
-        """By central differences over half a std along the nearest anchor's axes, on lattices that stay in place."""
+        """Take central differences of Laplace's approximation, over half a std along the nearest anchor's axes."""
         roots = np.array([self.anchors[place].root for place in self._nearest(points)])
         axes = 0.5 * np.linalg.inv(roots).mT
-        stencils = points.T[..., None] + np.concatenate([0 * axes[..., :1], axes, -axes], axis=2)
-        shifts = np.full((self.joint.shared.start + len(self.joint.parts), 1), 0.5 / self.nodes)
-        values = self._estimates(np.hstack(list(stencils)), shifts).reshape(len(roots), -1)
+        stencils = points.T[..., None] + np.concatenate([np.zeros((len(axes), self.size, 1)), axes, -axes], axis=2)
+        values = self.estimate(np.hstack(list(stencils)), LAPLACE).log_densities.reshape(len(roots), -1)
         with np.errstate(invalid="ignore"):
             ahead, behind = np.hsplit(np.nan_to_num(values[:, 1:] - values[:, :1], posinf=0.0, neginf=0.0), 2)
-        curvatures = np.clip(-4 * (ahead + behind), 0.2, 100)
-        return Derivatives(
-            values[:, 0], np.vecdot(roots, (ahead - behind)[:, None]), roots * curvatures[:, None] @ roots.mT
-        )
+        gradients = np.vecdot(roots, (ahead - behind)[:, None])
+        curvatures = np.clip(-4 * (ahead + behind), *_CURVATURES)
+        return Derivatives(values[:, 0], gradients, roots * curvatures[:, None] @ roots.mT)
+
+    def joint_point(self, point: np.ndarray) -> np.ndarray:
+        """Return all coordinates for these shared ones, with each experiment at one of its maxima."""
+        return np.append(self.estimate(point[:, None], LAPLACE).draws[0, 0], point)
+
+    def scatter(self, points: np.ndarray) -> float:
+        """Return the typical std of an estimate of the log-density, from repeated ones at some points."""
+        values = np.ma.masked_invalid(self(np.repeat(points, _REPEATS, axis=1)).reshape(-1, _REPEATS))
+        return float(np.median(values.std(axis=1, ddof=1).filled(0.0)))
+
+    def verify_inner_nodes(self, nodes: Weighted, count: int) -> Verification:
+        """Integrate again by a wider rule at `count` of the `nodes`, and compare all unknowns, own and shared."""
+        kept, weights = thin(nodes.weights, count)
+        points = nodes.points[:, kept]
+        first = self.recorded(points)
+        second = self.estimate(points, self.rule.widened())
+        log_weights = np.log(weights) + np.nan_to_num(second.log_densities - first.log_densities, nan=-np.inf)
+        before = Weighted(points, weights / weights.sum())
+        after = Weighted(points, np.exp(log_weights - np.nan_to_num(log_sum(log_weights))))
+        # The draws at a point share its weight, so the tail of the weights is judged without them.
+        disagreement = verify(first.joint_nodes(before), second.joint_nodes(after)).disagreement
+        return Verification(disagreement, verify(before, after).has_light_tail)
 
     @np.errstate(all="ignore")
-    def _estimates(self, points: np.ndarray, shifts: np.ndarray) -> np.ndarray:
-        """`shifts` has a row for each own coordinate, and then one for each experiment, by which its node is picked."""
-        count, joint, nearest = points.shape[1], self.joint, self._nearest(points)
-        shifts, shared = np.broadcast_to(shifts, (len(shifts), count)), self.unknowns.values(points)
-        total, chosen, sound = np.zeros(count), np.zeros((joint.shared.start, count)), np.ones(count)
+    def estimate(self, points: np.ndarray, rule: InnerRule) -> Estimate:
+        """Integrate each experiment's own unknowns out, at ``(shared, Q)`` points."""
+        joint = self.joint
+        count = points.shape[1]
+        shared = self.unknowns.values(points)
+        shifts, uniforms = np.hsplit(self._uniforms(count, rule), [joint.unknowns.own_size])
+        log_densities = self.prior.log_density(points) - self.unknowns.log_mass_inside
+        draws = np.zeros((count, len(_DRAW_OFFSETS), joint.unknowns.own_size))
+        succeeding = np.ones(count)
+        for anchor, batch in self._batches_by_anchor(points, rule):
+            offsets = points[:, batch] - anchor.centre[:, None]
+            for part, tracks, uniform in zip(joint.parts, anchor.tracks, uniforms[batch].T, strict=True):
+                if not part.size:
+                    joint.count_part_runs(len(batch))
+                    log_densities[batch] += part.fit(np.zeros((0, len(batch))), shared[:, batch]).log_likelihood
+                    continue
+                nodes = Conditional(joint, part, shared[:, batch], offsets).nodes(
+                    tracks, rule, shifts[batch, part.span]
+                )
+                log_densities[batch] += log_sum(nodes.log_weights.T)
+                draws[batch, :, part.span] = nodes.draw((uniform[:, None] + _DRAW_OFFSETS) % 1)
+                succeeding[batch] *= 1 - nodes.failing
+        log_densities[succeeding == 0] = np.nan
+        self.count(log_densities)
+        return Estimate(log_densities, draws, 1 - succeeding)
+
+    @cached_property
+    def _stream(self) -> SobolStream:
+        return SobolStream(self.size + 1 + self.joint.unknowns.own_size + len(self.joint.parts))
+
+    def _uniforms(self, count: int, rule: InnerRule) -> np.ndarray:
+        """Return a row for each point: a shift for each own coordinate, and a number for each experiment's draws."""
+        if rule == LAPLACE:
+            return np.full((count, self.joint.unknowns.own_size + len(self.joint.parts)), 0.5)
+        return self._stream.take(count)[self.size + 1 :].T  # The outer nodes come from the first rows of the sequence.
+
+    def _nearest(self, points: np.ndarray) -> np.ndarray:
+        return np.argmin([anchor.distances(points) for anchor in self.anchors], axis=0)
+
+    def _batches_by_anchor(self, points: np.ndarray, rule: InnerRule) -> Iterator[tuple[Anchor, np.ndarray]]:
+        """Yield each anchor with the places of the points nearest to it, as many at a time as fit in memory."""
+        nearest = self._nearest(points)
+        run_size = max(part.likelihood.size for part in self.joint.parts)
         for place, anchor in enumerate(self.anchors):
-            for number, (part, tracks) in enumerate(zip(joint.parts, anchor.tracks, strict=True)):
-                step = max(MOST_NUMBERS // (8 * part.likelihood.size * self.nodes * len(tracks)), 1)
-                near = np.flatnonzero(nearest == place)
-                for own in (near[start : start + step] for start in range(0, len(near), step)):
-                    if not part.size:
-                        total[own] += part.fit(chosen[:0, own], shared[:, own]).log_likelihood
-                        continue
-                    gaps = points[:, own] - anchor.centre[:, None]
-                    peaks = [self._peaks(part, track, gaps, shared[:, own]) for track in tracks]
-                    nodes, logs = self._weighed(part, peaks, shared[:, own], shifts[part.span, own].T)
-                    sound[own] *= 1 - np.isnan(logs[:, : self.nodes]).mean(axis=1)
-                    logs = np.where(np.isnan(logs), -np.inf, logs)
-                    total[own] += (sums := log_sum(logs.T))
-                    below = np.cumsum(np.exp(logs - sums[:, None]), axis=1)[:, :-1]
-                    picks = np.count_nonzero(below < shifts[joint.shared.start + number, own, None], axis=1)
-                    chosen[part.span, own] = nodes[np.arange(len(own)), picks].T
-        self.chosen |= {
-            point.tobytes(): (own, risk) for point, own, risk in zip(points.T, chosen.T, 1 - sound, strict=True)
-        }
-        total[sound == 0] = np.nan
-        self.count(total)
-        return total + self.prior.log_density(points) - self.unknowns.log_mass_inside
-
-    def _peaks(self, part: Part, track: Track, gaps: np.ndarray, shared: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The ``(Q, own)`` places of a peak and its precisions, by Gauss-Newton steps from where it has drifted."""
-        count, size = gaps.shape[1], part.size
-        places = np.clip(track.centre + (track.drift @ gaps).T, *(track.centre + side * 3 for side in (-1, 1)))
-        moves, heights, precisions = (
-            np.zeros((count, size)),
-            np.full(count, -np.inf),
-            np.tile(track.precision, (count, 1, 1)),
-        )
-        active, steps = np.arange(count), self._difference * np.minimum(30 * np.diag(track.precision) ** -0.5, 1.0)
-        for _ in range(_STEPS):
-            trials, held = (places + moves)[active], np.repeat(shared[:, active], size + 1, axis=1)
-            here = derivatives_of(
-                lambda at, held=held: part.fit(at, held), trials.T, np.tile(steps, (len(active), 1)).T
-            )  # type: ignore[misc]
-            self.inner_runs += held.shape[1] / len(self.joint.parts)
-            values, pulls = here.values - 0.5 * np.vecdot(trials, trials), here.gradients - trials
-            rose = values > heights[active]
-            up, down = active[rose], active[~rose & np.isfinite(heights[active])]
-            places[up], heights[up] = trials[rose], values[rose]
-            precisions[up] = here.precisions[rose] * (1 + 1e-12 * np.eye(size)) + np.eye(size)
-            free = np.linalg.solve(precisions[up], pulls[rose, :, None])[..., 0]
-            moves[up], moves[down] = free / np.maximum(np.linalg.norm(free, axis=1, keepdims=True), 1), moves[down] / 4
-            if not len(active := np.append(up[0.5 * np.vecdot(free, pulls[rose]) > _NEAR], down)):
-                break
-        return places + moves, precisions
-
-    def _weighed(
-        self, part: Part, peaks: list[tuple[np.ndarray, np.ndarray]], shared: np.ndarray, shifts: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The ``(Q, nodes, own)`` inner nodes and their log-weights, which add up to the integral."""
-        count, size = shifts.shape
-        laws = [(self.nodes, centres[:, None], np.linalg.cholesky(precisions)) for centres, precisions in peaks]
-        laws.append((self.nodes // _FROM_PRIOR, np.zeros((count, 1, size)), np.eye(size)[None]))
-        blocks = []
-        for number, centres, roots in laws:
-            cube = np.clip((_lattice(size, number).T + shifts[:, None]) % 1, 1e-12, 1 - 1e-12)
-            blocks.append(centres + _SCALE * np.log(cube / (1 - cube)) @ np.linalg.inv(roots))
-        nodes, densities = np.concatenate(blocks, axis=1), []
-        for number, centres, roots in laws:
-            scores = np.abs((nodes - centres) @ roots) / _SCALE
-            volumes = np.log(np.diagonal(roots, 0, 1, 2) / _SCALE).sum(axis=1, keepdims=True)
-            densities.append(np.log(number) + volumes - (scores + 2 * np.log1p(np.exp(-scores))).sum(axis=2))
-        terms = part.fit(nodes.reshape(-1, size).T, np.repeat(shared, nodes.shape[1], axis=1)).log_likelihood
-        self.inner_runs += len(terms) / len(self.joint.parts)
-        priors = -0.5 * (np.vecdot(nodes, nodes) + size * np.log(2 * np.pi))
-        return nodes, terms.reshape(count, -1) + priors - log_sum(np.array(densities))
+            near = np.flatnonzero(nearest == place)
+            nodes = max(rule.count * rule.lattices * max(map(len, anchor.tracks)), self.joint.runs_per_gradient)
+            step = max(MOST_NUMBERS // (8 * run_size * nodes), 1)
+            for start in range(0, len(near), step):
+                yield anchor, near[start : start + step]

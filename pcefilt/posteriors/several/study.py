@@ -28,14 +28,17 @@ from pcefilt.solvers.stepping.integrators import Integrator
 
 
 def experiments_in(model: BaseModel, prior: Any, data: Any) -> dict[Hashable, Any] | None:
-    """The data of each experiment, or None if they are one record."""
+    """Return the data of each experiment, or None if they are one record."""
     check_arguments(model, prior)
     return split_experiments(data, list(model.sensors), model.inputs)
 
 
 @dataclass(frozen=True)
 class Study:
-    """Experiments share an unknown where their `priors` have the same random variable. `shared` is for its name."""
+    """The record and the prior of each experiment, and the names of the variables that are `shared` by all.
+
+    Experiments share an unknown where their `priors` have the same random variable.
+    """
 
     records: dict[Hashable, Record]
     priors: dict[Hashable, Prior]
@@ -69,13 +72,15 @@ class Study:
         tables = for_experiments(labels, table)
         require_one_time_unit(tables)
         readings = for_experiments(labels, scaled)
-        pooled, is_own = np.vstack(list(readings.values())), np.isin(list(map(level_name, model.sensors)), list(own))
+        pooled = np.vstack(list(readings.values()))
+        is_own = np.isin(list(map(level_name, model.sensors)), list(own))
 
         def levels(label: Hashable) -> Any:
-            """A level that is shared stays in an experiment without that sensor, which then runs the same code."""
-            stated, lacking = pick(noise_std, label, "noise_std"), is_own & np.isnan(readings[label]).all(axis=0)
+            stated = pick(noise_std, label, "noise_std")
             if pick(noise_cov, label, "noise_cov") is not None:
                 return stated
+            # A shared level stays in an experiment without that sensor, which can then run the same compiled code.
+            lacking = is_own & np.isnan(readings[label]).all(axis=0)
             return with_unknown_levels(model, stated, np.where(lacking, np.nan, pooled))
 
         noises = read_noises(model, for_experiments(labels, levels), noise_cov, own)
@@ -96,7 +101,8 @@ class Study:
         """The variables of each experiment."""
         entries = {}
         for label, record in self.records.items():
-            dynamics, variables = record.problem.dynamics, self.priors[label].variables
+            dynamics = record.problem.dynamics
+            variables = self.priors[label].variables
             pairs = zip(dynamics.variables, dynamics.bounds, strict=True)
             entries[label] = {name: Entry(variables[name], bounds) for name, bounds in pairs}
         return entries
@@ -107,8 +113,9 @@ class Study:
         return list(dict.fromkeys(name for names in coupled_names(self.entries).values() for name in names))
 
     def check_apart(self, method: str) -> None:
-        """For a `method` that takes one record at a time, and needs the noise to be known."""
-        if levels := [name for record in self.records.values() for name in record.problem.noise.priors]:
+        """Raise an error unless the study suits a `method` that takes one record at a time, with a known noise."""
+        levels = [name for record in self.records.values() for name in record.problem.noise.priors]
+        if levels:
             raise DataError(
                 f"{levels[0]} is unknown. {method} cannot learn it: give noise_std, or use pf.smooth with its default "
                 "method, which infers the noise."

@@ -1,0 +1,182 @@
+"""Integrates one experiment's likelihood over its own unknowns, at many values of the shared ones at once.
+
+At each value, Gauss-Newton steps find the maxima of the own coordinates, and a small lattice is put around each. A
+lattice that is shifted by a uniform amount gives an unbiased estimate (Cranley and Patterson 1976).
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cache, partial
+from typing import NamedTuple
+
+import numpy as np
+
+from pcefilt.numerics.density import Derivatives
+from pcefilt.numerics.weights import log_sum
+from pcefilt.posteriors.density import Fit, derivatives_of
+from pcefilt.posteriors.several.joint_target import JointTarget, Part
+
+_SCALE = 0.65  # The logistic law with this scale is near the standard normal one, but has wider tails.
+_NODES_PER_PRIOR_NODE = 4
+_MOST_STEPS = 12
+_CONVERGED = 0.3  # A step that promises a smaller gain in log-density is taken without a test.
+_FARTHEST_DRIFT = 3.0  # in stds of the prior
+
+
+class Track(NamedTuple):
+    """A maximum of one experiment's own coordinates, and its ``(own, shared)`` `drift` as the shared ones move."""
+
+    centre: np.ndarray
+    precision: np.ndarray
+    drift: np.ndarray
+
+
+class InnerRule(NamedTuple):
+    """A quadrature rule with some `lattices` of `count` nodes around each maximum, each wider than the one before.
+
+    A few more nodes come from the prior. They bound the weights, and can meet a mode that the search has missed.
+    """
+
+    count: int
+    lattices: int = 1
+
+    @property
+    def from_prior(self) -> int:
+        """The number of nodes from the prior."""
+        return self.count * self.lattices // _NODES_PER_PRIOR_NODE
+
+    def widened(self) -> InnerRule:
+        """Return the rule with one more lattice."""
+        return InnerRule(self.count, self.lattices + 1)
+
+
+class InnerNodes(NamedTuple):
+    """The ``(Q, N, own)`` `points` of Q integrals, and ``(Q, N)`` weights that add up to each, as logarithms.
+
+    `failing` is the share of the nodes around the first maximum at which the model fails.
+    """
+
+    points: np.ndarray
+    log_weights: np.ndarray
+    failing: np.ndarray
+
+    def draw(self, uniforms: np.ndarray) -> np.ndarray:
+        """Return ``(Q, R, own)`` of the points, chosen in proportion to their weights by ``(Q, R)`` `uniforms`."""
+        weights = np.exp(self.log_weights - log_sum(self.log_weights.T)[:, None])
+        below = np.cumsum(weights, axis=1)[:, None, :-1]
+        places = np.count_nonzero(below < uniforms[..., None], axis=2)
+        return np.take_along_axis(self.points, places[..., None], axis=1)
+
+
+class _Proposal(NamedTuple):
+    """Q logistic laws with ``(Q, own)`` `centres` and the `roots` of their precisions, for `count` nodes each."""
+
+    count: int
+    centres: np.ndarray
+    roots: np.ndarray
+
+    def nodes(self, shifts: np.ndarray) -> np.ndarray:
+        """Return the ``(Q, count, own)`` nodes of lattices with these ``(Q, own)`` `shifts`."""
+        cube = (_lattice(shifts.shape[1], self.count) + shifts[:, None]) % 1
+        cube = np.clip(cube, 1e-12, 1 - 1e-12)
+        return self.centres[:, None] + _SCALE * np.log(cube / (1 - cube)) @ np.linalg.inv(self.roots)
+
+    def log_node_density(self, points: np.ndarray) -> np.ndarray:
+        """Return the logarithm of the count times the density, at ``(Q, N, own)`` points."""
+        scores = np.abs((points - self.centres[:, None]) @ self.roots) / _SCALE
+        log_volumes = np.log(np.diagonal(self.roots, 0, 1, 2) / _SCALE).sum(axis=1, keepdims=True)
+        return math.log(self.count) + log_volumes - (scores + 2 * np.log1p(np.exp(-scores))).sum(axis=2)
+
+
+@cache
+def _lattice(size: int, count: int) -> np.ndarray:
+    """Return the ``(count, size)`` points of Korobov's rule, with the multiplier that is best for smooth functions."""
+    rules = []
+    for multiplier in range(1, count + 1, 2):
+        generator = [pow(multiplier, power, count) for power in range(size)]
+        rules.append(np.outer(np.arange(count), generator) % count / count)
+    return min(rules, key=lambda rule: np.prod(1 + 6 * (rule**2 - rule + 1 / 6), axis=1).sum())
+
+
+def difference_step(joint: JointTarget) -> float:
+    """Return the widest step of a finite difference, in stds of the prior."""
+    return 1e-2 if joint.is_rough else 1e-3
+
+
+@dataclass(frozen=True)
+class Conditional:
+    """The density of the own coordinates of one `part`, given each column of ``(variables, Q)`` `shared` values.
+
+    The ``(coordinates, Q)`` `offsets` say how far each column is from the place where the tracks were found.
+    """
+
+    joint: JointTarget
+    part: Part
+    shared: np.ndarray
+    offsets: np.ndarray
+
+    @np.errstate(all="ignore")
+    def nodes(self, tracks: Sequence[Track], rule: InnerRule, shifts: np.ndarray) -> InnerNodes:
+        """Return the weighted nodes of a `rule`, whose lattices have these ``(Q, own)`` `shifts`."""
+        count, size = shifts.shape
+        wider = 1 + 1 / math.sqrt(size)  # This costs about the same share of the nodes in any dimension.
+        proposals = []
+        for track in tracks:
+            centres, precisions = self._maxima(track)
+            roots = np.linalg.cholesky(precisions)
+            proposals += [_Proposal(rule.count, centres, roots / wider**power) for power in range(rule.lattices)]
+        if rule.from_prior:
+            proposals.append(_Proposal(rule.from_prior, np.zeros((1, size)), np.eye(size)[None]))
+        points = np.concatenate([proposal.nodes(shifts) for proposal in proposals], axis=1)
+        log_proposed = log_sum(np.array([proposal.log_node_density(points) for proposal in proposals]))
+
+        log_likelihoods = self._fit(np.arange(count), points.reshape(-1, size).T).log_likelihood.reshape(count, -1)
+        log_priors = -0.5 * (np.vecdot(points, points) + size * math.log(2 * math.pi))
+        has_failed = np.isnan(log_likelihoods)
+        log_weights = np.where(has_failed, -np.inf, log_likelihoods + log_priors - log_proposed)
+        return InnerNodes(points, log_weights, has_failed[:, : rule.count].mean(axis=1))
+
+    def _fit(self, columns: np.ndarray, points: np.ndarray) -> Fit:
+        """Return the fit at `points`, of which equally many belong to one of the `columns` after another."""
+        self.joint.count_part_runs(points.shape[1])
+        return self.part.fit(points, np.repeat(self.shared[:, columns], points.shape[1] // len(columns), axis=1))
+
+    def _derivatives(self, columns: np.ndarray, points: np.ndarray, steps: np.ndarray) -> Derivatives:
+        """Return the derivatives of the log-density at one of the ``(S, own)`` `points` for each of the `columns`."""
+        found = derivatives_of(partial(self._fit, columns), points.T, np.broadcast_to(steps, points.shape).T)
+        identity = np.eye(self.part.size)
+        precisions = found.precisions * (1 + 1e-12 * identity) + identity
+        return Derivatives(found.values - 0.5 * np.vecdot(points, points), found.gradients - points, precisions)
+
+    def _maxima(self, track: Track) -> tuple[np.ndarray, np.ndarray]:
+        """Return the ``(Q, own)`` places to which a maximum has moved, and its precisions there.
+
+        Each column is a density of its own, so `local_maxima`, whose points share one, cannot do this.
+        """
+        count = self.shared.shape[1]
+        centres = track.centre + np.clip((track.drift @ self.offsets).T, -_FARTHEST_DRIFT, _FARTHEST_DRIFT)
+        precisions = np.tile(track.precision, (count, 1, 1))
+        heights = np.full(count, -np.inf)
+        moves = np.zeros(centres.shape)
+        steps = difference_step(self.joint) * np.minimum(30 * np.diag(track.precision) ** -0.5, 1.0)
+        active = np.arange(count)
+        for _ in range(_MOST_STEPS):
+            here = self._derivatives(active, centres[active] + moves[active], steps)
+            has_risen = here.values > heights[active]
+            overshot = active[~has_risen & np.isfinite(heights[active])]
+            moves[overshot] /= 4
+
+            risen = active[has_risen]
+            centres[risen] += moves[risen]
+            heights[risen] = here.values[has_risen]
+            precisions[risen] = here.precisions[has_risen]
+            gradients = here.gradients[has_risen]
+            newton = np.linalg.solve(precisions[risen], gradients[..., None])[..., 0]
+            moves[risen] = newton / np.maximum(np.linalg.norm(newton, axis=1, keepdims=True), 1)
+            active = np.append(risen[0.5 * np.vecdot(newton, gradients) > _CONVERGED], overshot)
+            if not len(active):
+                break
+        return centres + moves, precisions
