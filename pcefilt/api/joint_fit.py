@@ -32,9 +32,10 @@ from pcefilt.posteriors.filtered import FilteredLikelihood
 from pcefilt.posteriors.inference import Demands
 from pcefilt.posteriors.runs import RunLikelihood
 from pcefilt.posteriors.several.first_guess import FirstGuess, first_guess, fitted_better_alone
-from pcefilt.posteriors.several.joint_inference import JointInference, with_doubt
+from pcefilt.posteriors.several.joint_inference import JointInference
 from pcefilt.posteriors.several.joint_target import JointTarget, JointUnknowns, coupled_names
 from pcefilt.posteriors.several.laplace import gaussian_cloud, maximum_of_quadratic, polished, without_failures
+from pcefilt.posteriors.several.nested import with_doubt
 from pcefilt.posteriors.several.study import Study
 from pcefilt.posteriors.unknowns import find_plain
 from pcefilt.results.from_record import result_of

@@ -43,10 +43,10 @@ class Anchor(NamedTuple):
         """The lower triangular root of the precision."""
         return np.linalg.cholesky(self.precision * (1 + 1e-10 * np.eye(len(self.centre))))
 
-    @property
-    def joint_point(self) -> np.ndarray:
-        """All coordinates, with each experiment at its heaviest maximum."""
-        return np.concatenate([*(own[0].centre for own in self.tracks), self.centre])
+    def extrapolated(self, points: np.ndarray) -> np.ndarray:
+        """Return all coordinates for ``(shared, Q)`` ones, if each experiment's heaviest maximum moves linearly."""
+        offsets = points - self.centre[:, None]
+        return np.vstack([*(own[0].centre[:, None] + own[0].drift @ offsets for own in self.tracks), points])
 
     def distances(self, points: np.ndarray) -> np.ndarray:
         """Return how many stds away each of the ``(shared, Q)`` points is."""

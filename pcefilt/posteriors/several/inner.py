@@ -35,22 +35,22 @@ class Track(NamedTuple):
 
 
 class InnerRule(NamedTuple):
-    """A quadrature rule with some `lattices` of `count` nodes around each maximum, each wider than the one before.
+    """A quadrature rule with some `lattices` of `node_count` nodes around each maximum, each wider than the one before.
 
     A few more nodes come from the prior. They bound the weights, and can meet a mode that the search has missed.
     """
 
-    count: int
+    node_count: int
     lattices: int = 1
 
     @property
     def from_prior(self) -> int:
         """The number of nodes from the prior."""
-        return self.count * self.lattices // _NODES_PER_PRIOR_NODE
+        return self.node_count * self.lattices // _NODES_PER_PRIOR_NODE
 
     def widened(self) -> InnerRule:
         """Return the rule with one more lattice."""
-        return InnerRule(self.count, self.lattices + 1)
+        return InnerRule(self.node_count, self.lattices + 1)
 
 
 class InnerNodes(NamedTuple):
@@ -72,15 +72,15 @@ class InnerNodes(NamedTuple):
 
 
 class _Proposal(NamedTuple):
-    """Q logistic laws with ``(Q, own)`` `centres` and the `roots` of their precisions, for `count` nodes each."""
+    """Q logistic laws with ``(Q, own)`` `centres` and the `roots` of their precisions, for `node_count` nodes each."""
 
-    count: int
+    node_count: int
     centres: np.ndarray
     roots: np.ndarray
 
     def nodes(self, shifts: np.ndarray) -> np.ndarray:
         """Return the ``(Q, count, own)`` nodes of lattices with these ``(Q, own)`` `shifts`."""
-        cube = (_lattice(shifts.shape[1], self.count) + shifts[:, None]) % 1
+        cube = (_lattice(shifts.shape[1], self.node_count) + shifts[:, None]) % 1
         cube = np.clip(cube, 1e-12, 1 - 1e-12)
         return self.centres[:, None] + _SCALE * np.log(cube / (1 - cube)) @ np.linalg.inv(self.roots)
 
@@ -88,7 +88,7 @@ class _Proposal(NamedTuple):
         """Return the logarithm of the count times the density, at ``(Q, N, own)`` points."""
         scores = np.abs((points - self.centres[:, None]) @ self.roots) / _SCALE
         log_volumes = np.log(np.diagonal(self.roots, 0, 1, 2) / _SCALE).sum(axis=1, keepdims=True)
-        return math.log(self.count) + log_volumes - (scores + 2 * np.log1p(np.exp(-scores))).sum(axis=2)
+        return math.log(self.node_count) + log_volumes - (scores + 2 * np.log1p(np.exp(-scores))).sum(axis=2)
 
 
 @cache
@@ -127,7 +127,7 @@ class Conditional:
         for track in tracks:
             centres, precisions = self._maxima(track)
             roots = np.linalg.cholesky(precisions)
-            proposals += [_Proposal(rule.count, centres, roots / wider**power) for power in range(rule.lattices)]
+            proposals += [_Proposal(rule.node_count, centres, roots / wider**power) for power in range(rule.lattices)]
         if rule.from_prior:
             proposals.append(_Proposal(rule.from_prior, np.zeros((1, size)), np.eye(size)[None]))
         points = np.concatenate([proposal.nodes(shifts) for proposal in proposals], axis=1)
@@ -137,7 +137,7 @@ class Conditional:
         log_priors = -0.5 * (np.vecdot(points, points) + size * math.log(2 * math.pi))
         has_failed = np.isnan(log_likelihoods)
         log_weights = np.where(has_failed, -np.inf, log_likelihoods + log_priors - log_proposed)
-        return InnerNodes(points, log_weights, has_failed[:, : rule.count].mean(axis=1))
+        return InnerNodes(points, log_weights, has_failed[:, : rule.node_count].mean(axis=1))
 
     def _fit(self, columns: np.ndarray, points: np.ndarray) -> Fit:
         """Return the fit at `points`, of which equally many belong to one of the `columns` after another."""

@@ -23,7 +23,7 @@ from pcefilt.posteriors.several.anchors import Anchor
 from pcefilt.posteriors.several.inner import Conditional, InnerRule
 from pcefilt.posteriors.several.joint_target import JointTarget
 
-LAPLACE = InnerRule(count=1)
+LAPLACE = InnerRule(node_count=1)
 """One node on each maximum gives Laplace's approximation, but for a constant factor. It is smooth enough to search."""
 
 # Several inner nodes are drawn at each point. With these offsets, any leading few of them are spread evenly.
@@ -71,10 +71,6 @@ class MarginalDensity(PosteriorDensity):
         self._work_before = joint.work
         self._estimates: dict[bytes, tuple[Estimate, int]] = {}
 
-    def with_rule(self, rule: InnerRule) -> MarginalDensity:
-        """Return the same density by another inner rule."""
-        return MarginalDensity(self.joint, self.anchors, rule)
-
     @property
     def work(self) -> float:
         return self.joint.work - self._work_before
@@ -107,9 +103,17 @@ class MarginalDensity(PosteriorDensity):
         curvatures = np.clip(-4 * (ahead + behind), *_CURVATURES)
         return Derivatives(values[:, 0], gradients, roots * curvatures[:, None] @ roots.mT)
 
-    def joint_point(self, point: np.ndarray) -> np.ndarray:
-        """Return all coordinates for these shared ones, with each experiment at one of its maxima."""
-        return np.append(self.estimate(point[:, None], LAPLACE).draws[0, 0], point)
+    def joint_points(self, points: np.ndarray) -> np.ndarray:
+        """Return all coordinates for ``(shared, Q)`` ones, with each experiment at one of its maxima."""
+        return np.vstack([self.estimate(points, LAPLACE).draws[:, 0].T, points])
+
+    def bend(self, points: np.ndarray) -> float:
+        """Return how much log-density is lost, on average, if the own maxima are extrapolated to these points."""
+        extrapolated = np.array([anchor.extrapolated(points) for anchor in self.anchors])
+        from_nearest = extrapolated[self._nearest(points), :, np.arange(points.shape[1])].T
+        with np.errstate(invalid="ignore"):
+            losses = self.joint(self.joint_points(points)) - self.joint(from_nearest)
+        return float(np.where(np.isnan(losses), 0.0, losses).mean())
 
     def scatter(self, points: np.ndarray) -> float:
         """Return the typical std of an estimate of the log-density, from repeated ones at some points."""
@@ -175,7 +179,7 @@ class MarginalDensity(PosteriorDensity):
         run_size = max(part.likelihood.size for part in self.joint.parts)
         for place, anchor in enumerate(self.anchors):
             near = np.flatnonzero(nearest == place)
-            nodes = max(rule.count * rule.lattices * max(map(len, anchor.tracks)), self.joint.runs_per_gradient)
+            nodes = max(rule.node_count * rule.lattices * max(map(len, anchor.tracks)), self.joint.runs_per_gradient)
             step = max(MOST_NUMBERS // (8 * run_size * nodes), 1)
             for start in range(0, len(near), step):
                 yield anchor, near[start : start + step]

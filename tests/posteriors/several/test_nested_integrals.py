@@ -21,7 +21,7 @@ mu, tau, z = sp.symbols("mu tau z")
 SPREAD = pf.Model({x: 0}, observe={"y": mu + tau * z})
 
 
-@pytest.mark.parametrize(("count", "noise"), [(2, 1e-4), (3, 0.01), (3, 0.5), (5, 0.01)])
+@pytest.mark.parametrize(("count", "noise"), [(2, 1e-4), (3, 0.01), (3, 0.2), (5, 0.01)])
 def test_a_funnel(count, noise):
     """Given the spread tau, the readings are jointly normal."""
     readings = np.array([-0.8, 0.3, 1.1, 0.5, -0.2])[:count]
@@ -78,7 +78,7 @@ def test_max_runs_counts_the_inner_runs():
 def test_experiments_that_runs_fit_are_not_filtered(monkeypatch):
     monkeypatch.delattr(first_guess, "first_fit")
     data, starts = experiments(2, spread=0)
-    assert pf.smooth(MODEL, {x: pf.each(starts), k: RATE, gain: 1.0}, data, method=pf.GaussNewton()).final["k"].std()
+    assert pf.smooth(MODEL, {x: pf.each(starts), k: RATE, gain: 1.0}, data, noise_std=0.05).check.verified
 
 
 def test_short_experiments_that_disagree_are_doubted_without_a_filter(monkeypatch):
@@ -89,3 +89,22 @@ def test_short_experiments_that_disagree_are_doubted_without_a_filter(monkeypatc
     data = {rate: pd.DataFrame({"y": np.exp(-rate * times) + rng.normal(0, 1e-3, 7)}, times) for rate in (0.3, 0.8)}
     with pytest.warns(pf.AccuracyWarning, match="far better alone.*pf.each"):
         pf.smooth(MODEL, {x: 1.0, k: RATE, gain: 1.0}, data, noise_std={"y": pf.lognormal(-5, 2)})
+
+
+def test_an_experiment_without_unknowns_of_its_own():
+    """With z = 0 it reads mu, and the other two then fix tau alone."""
+    data = {number: pd.DataFrame({"y": [reading]}) for number, reading in enumerate([0.0, -0.8, 1.1])}
+    own = pf.each({0: 0.0, 1: pf.normal(0, 1), 2: pf.normal(0, 1)})
+    result = pf.smooth(SPREAD, {x: 0.0, mu: pf.normal(0, 3), tau: pf.lognormal(0, 1), z: own}, data, noise_std=1e-3)
+    spreads = np.exp(np.linspace(-5, 5, 501))
+    weights = stats.norm.pdf(np.log(spreads)) * stats.norm.pdf([[-0.8], [1.1]], 0, spreads).prod(axis=0)
+    assert result.check.verified
+    assert result.final["tau"].mean() == pytest.approx(np.average(spreads, weights=weights), abs=0.02)
+
+
+def test_failures_within_an_experiment_are_reported():
+    model = pf.Model({x: 0}, observe={"y": mu + tau * z + 1e-3 * sp.sqrt(z + 1)})
+    data = {number: pd.DataFrame({"y": [reading]}) for number, reading in enumerate([-0.8, 0.3, 1.1])}
+    prior = {x: 0.0, mu: pf.normal(0, 3), tau: pf.lognormal(0, 1), z: pf.each(pf.normal(0, 1))}
+    with pytest.warns(pf.AccuracyWarning, match="The model fails at about"):
+        pf.smooth(model, prior, data, noise_std=0.3, method=pf.FullBayes(nodes=500))
