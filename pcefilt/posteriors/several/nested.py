@@ -91,7 +91,8 @@ class NestedInference:
         if marginal is None:
             return None
         integral, inner = self._integrate(marginal)
-        if inner is not None and not inner.has_passed and self._can_afford(2 * marginal.runs_per_point):
+        can_widen = self._budget_of(marginal).remaining >= 2 * _FEWEST_POINTS
+        if inner is not None and not inner.has_passed and can_widen:
             marginal = MarginalDensity(self.joint, self.anchors, marginal.rule.widened())
             marginal(self._typical_points(_PILOT_POINTS))  # This shows what a point costs.
             integral, inner = self._integrate(marginal)

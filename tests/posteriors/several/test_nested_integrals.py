@@ -10,6 +10,7 @@ from scipy import stats
 
 import pcefilt as pf
 from pcefilt.numerics.importance_nodes import Weighted
+from pcefilt.numerics.verification import Verification
 from pcefilt.posteriors.density import Fit, Likelihood
 from pcefilt.posteriors.several import first_guess
 from pcefilt.posteriors.several.anchors import anchor_at
@@ -19,6 +20,7 @@ from pcefilt.posteriors.several.marginal import MarginalDensity
 
 mu, tau, z = sp.symbols("mu tau z")
 SPREAD = pf.Model({x: 0}, observe={"y": mu + tau * z})
+SPREAD_PRIOR = {x: 0.0, mu: pf.normal(0, 3), tau: pf.lognormal(0, 1), z: pf.each(pf.normal(0, 1))}
 
 
 @pytest.mark.parametrize(("count", "noise"), [(2, 1e-4), (3, 0.01), (3, 0.2), (5, 0.01)])
@@ -26,8 +28,7 @@ def test_a_funnel(count, noise):
     """Given the spread tau, the readings are jointly normal."""
     readings = np.array([-0.8, 0.3, 1.1, 0.5, -0.2])[:count]
     data = {number: pd.DataFrame({"y": [reading]}) for number, reading in enumerate(readings)}
-    prior = {x: 0.0, mu: pf.normal(0, 3), tau: pf.lognormal(0, 1), z: pf.each(pf.normal(0, 1))}
-    result = pf.smooth(SPREAD, prior, data, noise_std=noise)
+    result = pf.smooth(SPREAD, SPREAD_PRIOR, data, noise_std=noise)
 
     logs = np.linspace(-5, 5, 501)
     covariances = 9 + (np.exp(2 * logs) + noise**2)[:, None, None] * np.eye(count)
@@ -66,6 +67,17 @@ def test_the_wider_inner_nodes_notice_a_mode_that_was_missed(search_runs):
     assert verification.has_passed == bool(search_runs)
 
 
+def test_inner_nodes_that_fail_their_check_are_replaced_by_the_wider_ones(monkeypatch):
+    def only_wider_pass(marginal, nodes, count):
+        return Verification(0.0 if marginal.rule.lattices > 1 else 1.0, has_light_tail=True)
+
+    monkeypatch.setattr(MarginalDensity, "verify_inner_nodes", only_wider_pass)
+    data = {number: pd.DataFrame({"y": [reading]}) for number, reading in enumerate([-0.8, 0.3, 1.1])}
+    result = pf.smooth(SPREAD, SPREAD_PRIOR, data, noise_std=0.01)
+    assert result.check.verified
+    assert result.summary().loc["tau", "97.5%"] == pytest.approx(3.14, abs=0.1)
+
+
 def test_max_runs_counts_the_inner_runs():
     data, starts = experiments(24)
     prior = {x: pf.each(starts), k: RATE, gain: pf.each(GAIN)}
@@ -95,7 +107,7 @@ def test_an_experiment_without_unknowns_of_its_own():
     """With z = 0 it reads mu, and the other two then fix tau alone."""
     data = {number: pd.DataFrame({"y": [reading]}) for number, reading in enumerate([0.0, -0.8, 1.1])}
     own = pf.each({0: 0.0, 1: pf.normal(0, 1), 2: pf.normal(0, 1)})
-    result = pf.smooth(SPREAD, {x: 0.0, mu: pf.normal(0, 3), tau: pf.lognormal(0, 1), z: own}, data, noise_std=1e-3)
+    result = pf.smooth(SPREAD, SPREAD_PRIOR | {z: own}, data, noise_std=1e-3)
     spreads = np.exp(np.linspace(-5, 5, 501))
     weights = stats.norm.pdf(np.log(spreads)) * stats.norm.pdf([[-0.8], [1.1]], 0, spreads).prod(axis=0)
     assert result.check.verified
@@ -105,6 +117,5 @@ def test_an_experiment_without_unknowns_of_its_own():
 def test_failures_within_an_experiment_are_reported():
     model = pf.Model({x: 0}, observe={"y": mu + tau * z + 1e-3 * sp.sqrt(z + 1)})
     data = {number: pd.DataFrame({"y": [reading]}) for number, reading in enumerate([-0.8, 0.3, 1.1])}
-    prior = {x: 0.0, mu: pf.normal(0, 3), tau: pf.lognormal(0, 1), z: pf.each(pf.normal(0, 1))}
     with pytest.warns(pf.AccuracyWarning, match="The model fails at about"):
-        pf.smooth(model, prior, data, noise_std=0.3, method=pf.FullBayes(nodes=500))
+        pf.smooth(model, SPREAD_PRIOR, data, noise_std=0.3, method=pf.FullBayes(nodes=500))
