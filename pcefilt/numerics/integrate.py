@@ -110,7 +110,9 @@ class _Sampler:
 
     def _before_check(self) -> Budget:
         """Return the budget without what is kept for the check."""
-        return self._budget.next_runs((1 - _RESERVE) * self._budget.remaining)
+        remaining = self._budget.remaining
+        kept = max(_RESERVE * remaining, _FEWEST_CHECKING if remaining >= 1.5 * _FEWEST_CHECKING else 0)
+        return self._budget.next_runs(remaining - kept)
 
     def begin(self) -> bool:
         """Draw the first nodes and refit to them. Return whether any has a weight."""
