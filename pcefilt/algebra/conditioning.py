@@ -18,6 +18,7 @@ from pcefilt.algebra.series.composition import of_germs, probe_points, with_spar
 from pcefilt.algebra.series.expansion import E, Expansion, align, related
 from pcefilt.algebra.series.foreign import Foreign
 from pcefilt.algebra.series.formulas import Formula, OrderStatistic, for_each, in_order, mapped
+from pcefilt.algebra.series.lookups import at_nodes, samples_in
 from pcefilt.algebra.series.program import Program
 from pcefilt.algebra.series.projection import expand
 from pcefilt.algebra.series.transforms import IDENTITY, Transform
@@ -147,8 +148,10 @@ def _conditional_atoms(formula: Formula, margin: Formula, moved: Formula) -> Ato
 
 def _transported(like: E, formulas: list[Formula], margin: Formula) -> E:
     """Build the variable that evaluates `formulas` under the event of `margin`, in the shape and germs of `like`."""
-    event = Program([margin])
     own = Program(formulas)
+    if samples_in(own.lookups):  # The event must be judged at the very nodes whose values the formulas take.
+        margin = Formula(_first, (margin, *formulas))
+    event = Program([margin])
     transport = transport_onto(event)
     rows = np.arange(like.size).reshape(like.shape)
     original = like._with(like.coefficients, for_each(formulas.__getitem__, rows))
@@ -161,6 +164,10 @@ def _transported(like: E, formulas: list[Formula], margin: Formula) -> E:
     atoms = for_each(_conditional_atoms, original._all_formulas, margin, moved)
     series = expand(for_each(mapped, atoms, moved), [like], "a conditional variable")
     return series._with(series.coefficients, for_each(mapped, atoms, with_spares(moved, series, function)))
+
+
+def _first(values: np.ndarray, *_: np.ndarray) -> np.ndarray:
+    return values
 
 
 @dataclass(frozen=True, eq=False)
@@ -180,4 +187,5 @@ class _Moved:
         after = from_normals(event.families, self.transport(scores))
         moved = points.copy()
         moved[:count] += event.germs_at(after - before)
+        moved = at_nodes(event.lookups, moved)
         return self.variable._program.at_germs(moved, self.germs).reshape(*self.variable.shape, -1)

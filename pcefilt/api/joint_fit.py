@@ -141,6 +141,8 @@ class _JointFit:
         if target.likelihood.work and not self.is_filtered:
             count = int(np.clip(_GAUSSIAN_WORK * target.runs / target.likelihood.work, _BLACK_BOX_NODES, count))
         cloud = gaussian_cloud(peak, count)
+        if self.is_linear:
+            check = replace(check, form=f"{check.form}, but its quantiles and correlations rest on {count:,} nodes")
         if not (self.is_linear or self.is_filtered):
             if not (kept := np.isfinite(target.log_density(cloud.points))).any():
                 raise DivergenceError("The model fails all around the best fit. Narrow the priors, or mend it there.")

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pcefilt.algebra.checking.error_estimator import DEFAULT_TOLERANCE
+from pcefilt.algebra.polynomials.germs import excluding
 from pcefilt.algebra.representations.row_germs import RowGerms
 from pcefilt.algebra.representations.series import Series
 from pcefilt.api.assimilation import checked_method
@@ -23,7 +24,7 @@ from pcefilt.filters.window_run import WindowRun
 from pcefilt.forecasts.driver import located
 from pcefilt.forecasts.estimates import Estimates
 from pcefilt.forecasts.forecast import Demands
-from pcefilt.forecasts.history import FILTERED_ROWS
+from pcefilt.forecasts.history import FILTERED_ROWS, OTHER_DATA
 from pcefilt.forecasts.onward import timeline_from
 from pcefilt.forecasts.outputs import Outputs
 from pcefilt.forecasts.reported import reported_state
@@ -215,7 +216,7 @@ class Tracker:
         state = ModelState(
             time=time,
             names=problem.dynamics.variables,
-            germs=self._germs.of_row(self._states_made),
+            germs=excluding(self._germs.of_row(self._states_made), problem.earlier_germs, OTHER_DATA),
             origin=problem.origin or problem.prior_state(None).later_origin,
             setting=setting,
             expansion=Series(basis, coefficients[None], transforms),

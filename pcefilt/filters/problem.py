@@ -14,10 +14,11 @@ from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
 from pcefilt.algebra.marginals import normal_quantile
 from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
-from pcefilt.algebra.polynomials.germs import new_germs
+from pcefilt.algebra.polynomials.germs import Germ, excluding, new_germs
 from pcefilt.algebra.representations.series import Series
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.forecasts.estimates import Estimates
+from pcefilt.forecasts.history import OTHER_DATA
 from pcefilt.forecasts.state import ModelState
 from pcefilt.modelling.additive_noise import Noise
 from pcefilt.modelling.base_model import BaseModel
@@ -55,6 +56,8 @@ class Problem:
         What the gate judges, and leaves out.
     censored : bool
         Whether the record is known to hold a reading past a limit.
+    earlier_germs : tuple of Germ
+        Those of the prior that come from earlier results, with which this fit's estimates cannot be combined.
     """
 
     dynamics: Dynamics
@@ -67,6 +70,7 @@ class Problem:
     beginning: Beginning = field(default_factory=Beginning)
     censored: bool = False
     gate_by: str = "row"
+    earlier_germs: tuple[Germ, ...] = ()
 
     def __post_init__(self) -> None:
         if self.gate is not None and not (isinstance(self.gate, float) and 0.5 < self.gate < 1):
@@ -120,6 +124,7 @@ class Problem:
             prior.origin,
             prior.beginning,
             gate_by=gate_by,
+            earlier_germs=tuple([germ for germ in prior.germs if germ.exclusion or germ.isolation]),
         )
 
     def given(self, values: Mapping[str, float]) -> Problem:
@@ -210,7 +215,7 @@ class Problem:
         return ModelState(
             time=math.nan if setting is None else setting.solver_time,
             names=self.dynamics.variables,
-            germs=new_germs(basis.families),
+            germs=excluding(new_germs(basis.families), self.earlier_germs, OTHER_DATA),
             origin=self.origin,
             setting=setting,
             expansion=Series(basis, self.prior[None], self.prior_transforms),

@@ -73,6 +73,8 @@ def _checked_by_runs(forecast: Forecast) -> Check:
         doubt = f"The forecast was not checked, as that takes {REPLICATES} more runs. Raise max_runs."
         check = Check(method=first.method, doubt=doubt)
 
+    if forecast.history.function is None and forecast.route.start.distribution.lookups:
+        forecast.history.start_from_projection()
     tally = forecast.history.tally
     if forecast.history.function is not None or tally.model_runs:  # A Galerkin system alone takes no runs.
         tally.model_runs += solver.steps

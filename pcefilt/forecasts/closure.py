@@ -8,7 +8,7 @@ from pcefilt.algebra.checking.error_estimator import ErrorEstimator
 from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.quadrature import from_normals, sobol_normals
-from pcefilt.algebra.representations.distribution import NODE_COUNT, Distribution
+from pcefilt.algebra.representations.distribution import NODE_COUNT
 from pcefilt.algebra.representations.nodes import REPLICATES, check_nodes, weighted_moments, weighted_quantiles
 from pcefilt.forecasts.history import History
 from pcefilt.forecasts.route import Route
@@ -37,25 +37,23 @@ def agrees_with_paths(closure: History, estimator: ErrorEstimator, tolerance: fl
     if not np.all(np.abs(claimed - found) <= allowed) or goes_below_zero.any() or goes_above_zero.any():
         return False
 
-    # Some pairs of neighbouring rows show the memory over both short and long times.
+    # The start and some pairs of neighbouring rows show the memory over both short and long times.
     later = np.linspace(1, rows - 1, min(_COMPARED_ROWS // 2, rows - 1)).astype(int)
-    compared = np.union1d(later - 1, later)
-    if not len(compared):
-        return True
+    compared = np.unique(np.concatenate([[0], later - 1, later]))
     first = len(closure.times) - rows
     path = closure.germs.joint_path(closure.distribution, 1).take(first + compared)
-    claimed_stds = _changes(_equally_likely_paths(path)[:, :states]).std(axis=-1)
-    found_stds = weighted_moments(_changes(table.paths[compared]), table.weights).stds
+    start = closure.prior
+    points = from_normals(path.families, sobol_normals(len(path.families), _CLOSURE_PATHS))
+    claimed_stds = _changes(start.values_at(points[: len(start.germs)]), path.values(points)[:, :states]).std(axis=-1)
+    found_changes = _changes(start.values_at(table.nodes.points), table.paths[compared])
+    found_stds = weighted_moments(found_changes, table.weights).stds
     allowed = (tolerance + chance + _BY_CHANCE / np.sqrt(2 * _CLOSURE_PATHS)) * found_stds + resolution.max(axis=0)
     return bool(np.all(np.abs(claimed_stds - found_stds) <= allowed))
 
 
-def _equally_likely_paths(path: Distribution) -> np.ndarray:
-    return path.values(from_normals(path.families, sobol_normals(len(path.families), _CLOSURE_PATHS)))
-
-
-def _changes(paths: np.ndarray) -> np.ndarray:
-    """Return the changes from each row to the next, and to the last."""
+def _changes(starts: np.ndarray, paths: np.ndarray) -> np.ndarray:
+    """Return the changes of the states from the start and from each row, to the next row and to the last."""
+    paths = np.concatenate([starts[None, : paths.shape[1]], paths])
     return np.concatenate([np.diff(paths, axis=0), paths[-1] - paths[:-1]])
 
 

@@ -8,10 +8,10 @@ from dataclasses import replace
 import numpy as np
 
 from pcefilt.algebra.checking.error_estimator import Approximation, ErrorEstimator
+from pcefilt.algebra.checking.refinement import MOST_FITTED_RUNS
 from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import Germ, new_germs
-from pcefilt.algebra.representations.cells import Cells
 from pcefilt.algebra.representations.distribution import NODE_COUNT, Distribution, WeightedNodes
 from pcefilt.algebra.representations.fitting import least_squares_series
 from pcefilt.algebra.representations.nodes import Moments
@@ -21,13 +21,17 @@ from pcefilt.algebra.representations.series import Series
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.forecasts.history import History
 from pcefilt.forecasts.path_maps import ModelRuns, Surrogate
+from pcefilt.forecasts.projected_run import PROCESS_NOISE
 from pcefilt.forecasts.route import Route
 from pcefilt.forecasts.route_runs import RouteRuns
+from pcefilt.forecasts.state import ModelState
 from pcefilt.solvers.dynamics import Dynamics
+from pcefilt.solvers.propagators import Quadrature
 
 _MOST_WORK_AGAIN = 2e4  # of a run that is repeated at need, which makes a second for the 50,000 points of a quantile
 _MOST_NODES_AGAIN = 2**15
 _MOST_TABULATED = 2**23  # numbers
+_ROUNDING = 1e-9  # of a std
 
 
 def history_of_states(dynamics: Dynamics, route: Route, states: Series, moments: Moments) -> History:
@@ -53,7 +57,7 @@ def history_of_states(dynamics: Dynamics, route: Route, states: Series, moments:
 
 def _with_labels_of(first: tuple[Germ, ...], germs: tuple[Germ, ...]) -> tuple[Germ, ...]:
     """Name the germs after the `first` ones for a table of sensitivities."""
-    return first + tuple([replace(germ, name="process noise") for germ in germs[len(first) :]])
+    return first + tuple([replace(germ, name=PROCESS_NOISE) for germ in germs[len(first) :]])
 
 
 def series_at_nodes(estimator: ErrorEstimator, moments: Moments, is_noisy: bool) -> Series:
@@ -80,8 +84,38 @@ def function_behind(runs: RouteRuns, estimator: ErrorEstimator, answer: Approxim
         return Pushforward(start, ModelRuns(dynamics, route.rows, runs.solver.tolerance), route.wanted, count)
     if answer.series is None:
         return values_at_nodes(dynamics, route, estimator)
-    limits = _limits(dynamics, estimator.table(NODE_COUNT), answer.series, answer.moments.stds)
-    return Pushforward(start, Surrogate(answer.series, limits), np.arange(len(route.wanted)))
+    table = estimator.table(NODE_COUNT)
+    series, gains = _joined_to_start(answer.series, route.start, table)
+    limits = _limits(dynamics, table, answer.series, answer.moments.stds)
+    return Pushforward(start, Surrogate(series, limits, gains), np.arange(len(route.wanted)))
+
+
+def _joined_to_start(series: Series, start: ModelState, table: WeightedNodes) -> tuple[Series, np.ndarray]:
+    """Return the series and the gains of a `Surrogate` that leaves its start without a jump.
+
+    A series begins at a projection of the start. What that leaves out stays in the state for a while, so the series'
+    residuals at the runs of the `table` are regressed on it.
+    """
+    gains = np.zeros(series.shape)
+    design = Quadrature().design_within(series.basis, MOST_FITTED_RUNS)
+    if design is None:
+        return series, gains
+    has_ended = ~np.isnan(table.paths).any(axis=(0, 1))
+    points = table.nodes.points[:, has_ended]
+    roots = np.sqrt(table.weights[has_ended])
+    residuals = table.paths[..., has_ended] - series.values(points)
+    # One method projects the start itself, and another the start's own series.
+    projections = np.array([design.fit(each.values(design.nodes)[0]) for each in (start.distribution, start.series)])
+    left_out = start.values_at(points) - series.basis.sum_series(projections, points)
+    coefficients = series.coefficients.copy()
+    for state, transform in enumerate(series.transforms):
+        std = start.moments.stds[state]
+        if transform.is_identity and std and np.abs(left_out[:, state]).max(initial=0.0) > _ROUNDING * std:
+            slopes = np.linalg.lstsq((left_out[:, state] * roots).T, (residuals[:, state] * roots).T, _ROUNDING)[0]
+            slopes /= np.maximum(np.abs(slopes.sum(axis=0)), 1.0)  # A larger gain would magnify the start's far tails.
+            gains[:, state] = slopes.sum(axis=0)
+            coefficients[:, state] -= slopes.T @ projections[:, state]
+    return replace(series, coefficients=coefficients), gains
 
 
 def _limits(dynamics: Dynamics, table: WeightedNodes, series: Series, stds: np.ndarray) -> np.ndarray:
@@ -100,13 +134,12 @@ def _limits(dynamics: Dynamics, table: WeightedNodes, series: Series, stds: np.n
 
 
 def values_at_nodes(dynamics: Dynamics, route: Route, estimator: ErrorEstimator) -> WeightedNodes:
-    """Return the runs themselves as a distribution. With process noise, one more germ orders them by their ends."""
+    """Return the runs themselves as a distribution. Process noise gets one more germ."""
     model = dynamics.model
     table = estimator.table(max(_MOST_TABULATED // estimator.outputs, NODE_COUNT))
-    cells = table.nodes
-    parameters = route.start.values_at(cells.points)[len(model.states) :]
-    if model.diffusion:
-        first_noisy = [name in model.diffusion for name in model.states].index(True)
-        points = np.vstack([cells.points, np.nan_to_num(table.paths[-1, first_noisy])])
-        cells = Cells((*cells.families, HERMITE), points, cells.weights)
-    return WeightedNodes(cells, table.paths, parameters).with_fitted_cells()
+    starts = route.start.distribution.sample_at(table.nodes)
+    runs = WeightedNodes(starts.nodes, table.paths, starts.paths[0, len(model.states) :]).with_fitted_cells()
+    if not model.diffusion:
+        return runs
+    first_noisy = [name in model.diffusion for name in model.states].index(True)
+    return replace(runs, nodes=runs.nodes.with_residual_germ(table.paths[-1, first_noisy]))

@@ -11,9 +11,11 @@ import numpy as np
 
 from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
+from pcefilt.algebra.polynomials.germs import Germ, excluding
 from pcefilt.algebra.polynomials.quadrature import normal_cdf, normal_quantile
+from pcefilt.algebra.representations.cells import Cells
 from pcefilt.algebra.representations.concatenation import concatenated
-from pcefilt.algebra.representations.distribution import Distribution
+from pcefilt.algebra.representations.distribution import Distribution, WeightedNodes
 from pcefilt.algebra.representations.nodes import Moments
 from pcefilt.algebra.representations.pushforward import Pushforward
 from pcefilt.algebra.representations.row_germs import RowGerms
@@ -39,6 +41,17 @@ TABLES: tuple[str, ...] = ("times", "means", "stds", "centres", "spreads", "inno
 FILTERED_ROWS = (
     "A filter's estimates at different times rest on different data, so they have no joint distribution and cannot "
     "be combined. Use pf.smooth, which estimates every time from all the data."
+)
+
+OTHER_DATA = (
+    "One of these variables is an estimate, and the other belongs to its prior or to an earlier fit that it continues. "
+    "They rest on different data, so they have no joint distribution and cannot be combined. Compare their means and "
+    "stds, or use pf.smooth on all the data, whose `initial`, `at` and `final` can be combined."
+)
+
+_FROM_A_PROJECTION = (
+    "This forecast is a series, but starts from values at nodes, of which it has only the projection. So it cannot be "
+    "combined with the variables of that start. Leave out degree= and the propagator, or raise max_runs."
 )
 
 _ON_A_BOUND = 1e-3  # of the range that a variable has covered
@@ -189,6 +202,29 @@ class History:
         start = self._state_of(-1, self.prior.time, coefficients)
         self.start = replace(start, setting=self.prior.setting, function=function, function_moments=moments)
 
+    def set_function(self, function: Distribution) -> None:
+        """Set the `function` of a forecast. A prior that a file cannot hold is tabulated at the same nodes, if any."""
+        self.function = function
+        prior = self.prior.function
+        if isinstance(function, WeightedNodes) and prior is not None and prior.cells is None:
+            nodes = Cells(prior.families, function.nodes.points[: len(prior.families)], function.weights)
+            self.prior = replace(self.prior, function=prior.sample_at(nodes).with_fitted_cells())
+
+    def start_from_projection(self) -> None:
+        """Replace the prior of a forecast by its series, on germs that cannot be combined with the prior's own."""
+        # Forecasts from the same germs get the same new ones, so that experiments keep what they share.
+        germs = tuple([replace(germ, origin=germ.origin + 1, isolation=None) for germ in self.prior.germs])
+        germs = excluding(germs, self.prior.germs, _FROM_A_PROJECTION)
+        self.prior = replace(self.prior, germs=germs, function=None, function_moments=None, given={})
+        self.germs = replace(self.germs, shared=germs)
+
+    def apart_from_prior(self, germs: tuple[Germ, ...]) -> tuple[Germ, ...]:
+        """Mark the germs of some rows, if they are estimates that have no joint distribution with the prior."""
+        prior = self.prior.germs
+        if self.germs.shared[: len(prior)] == prior:
+            return germs
+        return excluding(germs, prior, OTHER_DATA)
+
     def so_far(self) -> History:
         """Return the complete rows."""
         tables = {name: getattr(self, name)[: self.done] for name in TABLES}
@@ -248,7 +284,7 @@ class History:
         return ModelState(
             time=time,
             names=self.prior.names,
-            germs=self.germs.of_row(row + 1),
+            germs=self.apart_from_prior(self.germs.of_row(row + 1)),
             origin=self.prior.later_origin,
             expansion=Series(self.basis, coefficients[None], transforms),
             given=self.given,

@@ -15,6 +15,7 @@ from pcefilt.algebra.polynomials.germs import Germ, locate
 from pcefilt.algebra.representations.distribution import NODE_COUNT, Distribution, WeightedNodes
 from pcefilt.algebra.representations.nodes import Moments
 from pcefilt.algebra.representations.series import Series
+from pcefilt.algebra.series.lookups import Lookup, at_nodes
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.forecasts.state import State
 from pcefilt.forecasts.summary import as_text
@@ -125,6 +126,11 @@ class _Gathered(Distribution):
     def shape(self) -> tuple[int, int]:
         return 1, sum(len(part.places) for part in self.parts)
 
+    @property
+    def lookups(self) -> list[Lookup]:
+        states = [part.state for part in self.parts]
+        return [each.among(locate(state.germs, self.germs)) for state in states for each in state.distribution.lookups]
+
     def take(self, rows: np.ndarray) -> _Gathered:
         assert len(rows) == 1
         return self
@@ -138,6 +144,7 @@ class _Gathered(Distribution):
 
     def values(self, points: np.ndarray) -> np.ndarray:
         states = [part.state for part in self.parts]
+        points = at_nodes(self.lookups, points)
         return self.gather([state.values_at(points[locate(state.germs, self.germs)]) for state in states])[None]
 
     def tables(self, count: int = NODE_COUNT) -> Iterator[WeightedNodes]:

@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from pcefilt.algebra.representations.distribution import BLOCK_NUMBERS
+from pcefilt.algebra.representations.nodes import within_reach
 from pcefilt.algebra.representations.series import Series
 from pcefilt.modelling.rows import Rows
 from pcefilt.solvers.dynamics import Dynamics
@@ -87,15 +88,21 @@ class ModelRuns:
 
 @dataclass(frozen=True, eq=False)
 class Surrogate:
-    """A `series` of the states in place of a costly model, kept within ``(2, rows, states)`` `limits`."""
+    """A `series` of the states in place of a costly model, kept within ``(2, rows, states)`` `limits`.
+
+    Each state's own start is added to it, times the ``(rows, states)`` `gains`, since no series may hold that whole.
+    """
 
     series: Series
     limits: np.ndarray
+    gains: np.ndarray
     is_exact = False
 
     def blocks(self, points: np.ndarray, starts: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
+        points = within_reach(self.series.families, points)  # The series was not checked beyond that.
         length = max(BLOCK_NUMBERS // max(self.series.shape[1] * points.shape[1], 1), 1)
         for first in range(0, len(rows), length):
             own = rows[first : first + length]
             lower, upper = self.limits[:, own, :, None]
-            yield np.clip(self.series.take(own).values(points), lower, upper)
+            values = self.series.take(own).values(points) + self.gains[own, :, None] * starts[: self.series.shape[1]]
+            yield np.clip(values, lower, upper)

@@ -19,6 +19,9 @@ from pcefilt.solvers.projection import projection_of
 from pcefilt.solvers.propagators import Propagator, Quadrature
 from pcefilt.solvers.solver import Interval
 
+PROCESS_NOISE = "process noise"
+"""The name of the germs that take up the process noise, in a table of sensitivities."""
+
 
 class ProjectedRun:
     """Steps through a route by a `Projection`, in the germs of its start and then those of any process noise.
@@ -59,7 +62,7 @@ class ProjectedRun:
     @property
     def germs(self) -> RowGerms:
         """The germs of the rows that this run reports."""
-        return RowGerms(self.prior.germs, self._noise_families, _Stacked(self._correlations))
+        return RowGerms(self.prior.germs, self._noise_families, _Stacked(self._correlations), own_name=PROCESS_NOISE)
 
     def project_start(self) -> None:
         """Begin with the projection of the start's function onto this basis, and not with its own rough series."""

@@ -15,7 +15,7 @@ from sympy.logic.boolalg import Boolean
 from pcefilt.algebra.conditions import Condition
 from pcefilt.algebra.functions import from_function, stepwise
 from pcefilt.algebra.polynomials.basis import total_degree_basis
-from pcefilt.algebra.polynomials.germs import Germ
+from pcefilt.algebra.polynomials.germs import Germ, locate
 from pcefilt.algebra.polynomials.quadrature import from_normals
 from pcefilt.algebra.representations.distribution import Distribution
 from pcefilt.algebra.representations.fitting import first_order_series
@@ -23,6 +23,7 @@ from pcefilt.algebra.representations.long_path import LongPath
 from pcefilt.algebra.representations.series import Series
 from pcefilt.algebra.representations.views import Component, function_variable, series_variable
 from pcefilt.algebra.series.expansion import exact_values
+from pcefilt.algebra.series.lookups import Lookup, at_nodes, samples_in
 from pcefilt.algebra.series.transforms import IDENTITY
 from pcefilt.algebra.variable import RandomVariable, concatenate
 from pcefilt.forecasts.reported import ReportedHistory, WithOutputs, reported_state
@@ -51,7 +52,8 @@ class RandomPath:
     @cached_property
     def germs(self) -> tuple[Germ, ...]:
         """The germs of the whole path."""
-        germs = self.reported.history.germs.of_path()
+        history = self.reported.history
+        germs = history.apart_from_prior(history.germs.of_path())
         return tuple([replace(germ, doubts=self.doubts) for germ in germs]) if self.doubts else germs
 
     @cached_property
@@ -114,7 +116,7 @@ class RandomPath:
                 raise ModelError(
                     f"The condition needs a component for each of {len(times)} rows, got {condition.shape}."
                 )
-            holds: Callable[[np.ndarray], np.ndarray] = _Holds(condition._margin)
+            holds: _Holds | _HoldsOnPath = _Holds(condition._margin)
             germs = condition._margin.germs
         else:
             holds = _HoldsOnPath(Component(self.distribution, np.s_[:]), self._read(condition))
@@ -139,10 +141,15 @@ class RandomPath:
 
 def normal_scores(paths: Collection[RandomPath], count: int, rng: Any) -> dict[Germ, np.ndarray]:
     """Draw `count` normal scores for each germ of some paths, which may have germs in common."""
-    germs = dict.fromkeys(germ for path in paths for germ in path.germs)
+    germs = list(dict.fromkeys(germ for path in paths for germ in path.germs))
     numbers = sum(math.prod(path.distribution.shape) for path in paths) + len(germs)
     check_memory(3 * count * numbers, f"A sample of {count:,} paths", "Draw it in parts.")
-    return dict(zip(germs, np.random.default_rng(rng).standard_normal((count, len(germs))).T, strict=True))
+    scores = np.random.default_rng(rng).standard_normal((count, len(germs))).T
+    lookups = [each.among(locate(path.germs, germs)) for path in paths for each in path.distribution.lookups]
+    if len(paths) > 1 and samples_in(lookups):  # All paths of a draw must then be taken from the same nodes.
+        points = at_nodes(lookups, from_normals([germ.family for germ in germs], scores))
+        scores = np.array([germ.family.to_normal(row) for germ, row in zip(germs, points, strict=True)])
+    return dict(zip(germs, scores, strict=True))
 
 
 def _scalar(function: Callable[[np.ndarray], np.ndarray], germs: tuple[Germ, ...]) -> RandomVariable:
@@ -191,6 +198,11 @@ class _Holds:
 
     margin: Any
 
+    @property
+    def lookups(self) -> list[Lookup]:
+        program = self.margin._program
+        return [each.among(locate(program.germs, self.margin.germs)) for each in program.lookups]
+
     def __call__(self, points: np.ndarray) -> np.ndarray:
         return exact_values(self.margin, self.margin.germs, points) < 0
 
@@ -201,6 +213,10 @@ class _HoldsOnPath:
 
     path: Component
     indicator: sp.Expr
+
+    @property
+    def lookups(self) -> list[Lookup]:
+        return self.path.lookups
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         assert isinstance(self.path.distribution, WithOutputs)
@@ -214,7 +230,11 @@ class _HoldsOnPath:
 class _FirstRow:
     """Gives the first row at which something `holds`, or the number of rows if it never does."""
 
-    holds: Callable[[np.ndarray], np.ndarray]
+    holds: _Holds | _HoldsOnPath
+
+    @property
+    def lookups(self) -> list[Lookup]:
+        return self.holds.lookups
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         holds = self.holds(points)

@@ -16,6 +16,7 @@ from pcefilt.algebra.representations.distribution import NODE_COUNT, Distributio
 from pcefilt.algebra.representations.fitting import first_order_series
 from pcefilt.algebra.representations.nodes import Moments, weighted_moments, weighted_quantiles
 from pcefilt.algebra.representations.series import Series
+from pcefilt.algebra.series.lookups import Lookup
 from pcefilt.algebra.series.transforms import IDENTITY
 from pcefilt.algebra.variable import RandomVariable, as_variable
 from pcefilt.forecasts.history import History
@@ -48,6 +49,10 @@ class WithOutputs(Distribution):
     @property
     def cells(self) -> Cells | None:
         return self.variables.cells
+
+    @property
+    def lookups(self) -> list[Lookup]:
+        return self.variables.lookups
 
     @property
     def depth(self) -> int:

@@ -14,7 +14,7 @@ from pcefilt.algebra.marginals import marginals
 from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.polynomials.families import Family
-from pcefilt.algebra.polynomials.germs import Germ
+from pcefilt.algebra.polynomials.germs import Germ, locate
 from pcefilt.algebra.polynomials.quadrature import from_normals
 from pcefilt.algebra.representations.distribution import NODE_COUNT, Distribution, WeightedNodes
 from pcefilt.algebra.representations.fitting import least_squares_series
@@ -23,6 +23,7 @@ from pcefilt.algebra.representations.pushforward import Pushforward
 from pcefilt.algebra.representations.series import Series
 from pcefilt.algebra.representations.views import depth_met
 from pcefilt.algebra.series.expansion import exact_values
+from pcefilt.algebra.series.lookups import Lookup, at_nodes
 from pcefilt.algebra.series.transforms import IDENTITY, Transform
 from pcefilt.algebra.variable import RandomVariable, stack
 from pcefilt.forecasts.state import ModelState, Selection
@@ -109,7 +110,7 @@ def _with_functions(state: ModelState, functions: dict[str, RandomVariable]) -> 
         moments[:, places] = np.array(table.moments())[:, 0, places]
         # In a loop that starts each forecast from the last, the work and the stack would otherwise grow without end.
         if depth >= _DEEPEST:
-            function = table.with_fitted_cells()
+            function = function.sample_at(table.nodes).with_fitted_cells()
     given = {} if isinstance(function, WeightedNodes) else {name: state.variable(name) for name in state} | functions
     return replace(state, function=function, function_moments=Moments(*moments), given=given)
 
@@ -133,6 +134,11 @@ class _PriorFunctions(Distribution):
         return self.series.shape
 
     @property
+    def lookups(self) -> list[Lookup]:
+        program = self.variables._program
+        return [each.among(locate(program.germs, self.germs)) for each in program.lookups]
+
+    @property
     def depth(self) -> int:
         return self.nested
 
@@ -140,6 +146,7 @@ class _PriorFunctions(Distribution):
         return replace(self, series=self.series.take(rows))
 
     def values(self, points: np.ndarray) -> np.ndarray:
+        points = at_nodes(self.lookups, points)
         values = self.series.values(points)
         values[:, self.places] = exact_values(self.variables, self.germs, points)
         return values

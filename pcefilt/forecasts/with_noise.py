@@ -11,6 +11,7 @@ from pcefilt.algebra.checking.error_estimator import Approximation, Errors
 from pcefilt.algebra.checking.refinement import FEWEST_NODES, Checked
 from pcefilt.algebra.representations.nodes import Moments
 from pcefilt.forecasts.closure import agrees_with_paths, runs_showing_linearity
+from pcefilt.forecasts.conditional_moments import check_by_conditional_moments
 from pcefilt.forecasts.findings import DIVERGING, RAISE_THE_BUDGET
 from pcefilt.forecasts.forecast import Forecast
 from pcefilt.forecasts.forecast_tables import values_at_nodes
@@ -41,6 +42,10 @@ def forecast_with_noise(
 
     runs = NoisyRuns(route, solver, None, advance)
     runs.most = forecast.remaining_runs(_STEPS_PER_PAIR * sum(runs.pairs_of_steps()))
+    if closure is not None and forecast.dynamics.is_black_box and runs.remaining < FEWEST_NODES:
+        check = check_by_conditional_moments(forecast, solver, closure.method, _PATHS_SLACK)
+        if check is not None:
+            return check
     if not forecast.dynamics.has_stated_tolerance:
         solver.tolerance = max(solver.tolerance, _INTEGRATOR_TOLERANCE)
     simulated = runs.simulate(tolerance)
@@ -60,7 +65,9 @@ def forecast_with_noise(
         is_required = demands.as_stated or demands.galerkin_only
         are_paths_poor = are_steps_unsound or estimator.count < FEWEST_NODES or failing > 0.5
         has_moments = errors.largest <= max(tolerance, of_paths.largest)
-        if is_required or are_paths_poor or (has_moments and agrees_with_paths(forecast.history, estimator, tolerance)):
+        # A closure begins at the series of its start, so from any other start its path would begin with a jump.
+        may_hold = has_moments and route.start.is_series
+        if is_required or are_paths_poor or (may_hold and agrees_with_paths(forecast.history, estimator, tolerance)):
             remedy = "Leave out degree= and the propagator" if is_required else "Raise max_runs"
             remedy += ", so that simulated paths take its place."
             return forecast.report(runs, estimator, Checked(closure, errors), remedy, _PATHS_SLACK)
@@ -70,5 +77,5 @@ def forecast_with_noise(
 
     paths = Approximation("simulated paths", moments)
     forecast.adopt(paths, estimator)
-    forecast.history.function = values_at_nodes(forecast.dynamics, route, estimator)
+    forecast.history.set_function(values_at_nodes(forecast.dynamics, route, estimator))
     return forecast.report(runs, estimator, Checked(paths, of_paths), RAISE_THE_BUDGET)

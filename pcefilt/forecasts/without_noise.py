@@ -62,9 +62,10 @@ def forecast_without_noise(
     # A series with the right mean and std can still have the wrong shape, so the history gets the function too.
     if answer is not first or best.errors.largest > _EXACT or not route.start.is_series:
         history = forecast.history
-        history.function = function_behind(runs, estimator, answer)
+        function = function_behind(runs, estimator, answer)
+        history.set_function(function)
         history.route = route
-        if history.function.cells is None:  # Among tabulated states, a parameter must go with them as in the runs.
+        if function.cells is None:  # Among tabulated states, a parameter must go with them as in the runs.
             history.given = Selection(route.start, forecast.dynamics.uncertain)
     remedy = RAISE_THE_BUDGET
     if demands.galerkin_only:

@@ -313,3 +313,21 @@ def test_a_forecast_predicts_readings_with_a_given_or_a_known_noise():
 def test_bad_input_is_refused(call, message):
     with pytest.raises(pf.ModelError, match=message):
         call(pf.propagate(WALK, {x: 0.0}, range(4)))
+
+
+@pytest.mark.parametrize("fit", [pf.assimilate, pf.smooth])
+def test_an_estimate_is_not_combined_with_its_prior_or_with_a_fit_that_it_continues(fit):
+    first = fit(DECAY, DECAY_PRIOR, DECAY_DATA[:2], noise_std=0.1)
+    second = fit(DECAY, first.final, DECAY_DATA[2:3], noise_std=0.1)
+    third = fit(DECAY, second.final, DECAY_DATA[3:], noise_std=0.1)
+    refused = [
+        lambda: first.prior[k] - first.final[k],
+        lambda: second.final[x] - first.final[x],
+        lambda: second.initial[x] - first.final[x],
+        lambda: pf.cov(third.final[k], 2 * first.final[k]),
+    ]
+    for each in refused:
+        with pytest.raises(pf.ModelError, match="different data"):
+            each()
+    separate = fit(DECAY, DECAY_PRIOR, DECAY_DATA[:2], noise_std=0.1)
+    assert (separate.final[k] - first.final[k]).var() == pytest.approx(2 * first.final[k].var(), rel=0.01)

@@ -18,6 +18,7 @@ from pcefilt.algebra.polynomials.germs import Germ, locate
 from pcefilt.algebra.polynomials.quadrature import from_normals, power_of_two, scattered_normals, sobol_normals
 from pcefilt.algebra.series.domains import report_mass
 from pcefilt.algebra.series.expansion import Expansion
+from pcefilt.algebra.series.lookups import FINELY_RESOLVED_GERMS
 from pcefilt.algebra.series.pieces import restrict
 from pcefilt.algebra.series.program import Program, report_stand_in
 from pcefilt.algebra.series.truncation import VISIBLE_LOSS
@@ -34,9 +35,6 @@ _CHECK_POINTS = 256
 
 _VALUES_AT_ONCE = 2**22
 """This bounds the memory of one batch of points, and of its values."""
-
-_TABULATED_GERMS = 3
-"""In up to this many germs, a table of values at nodes follows each to about 1% of its variance."""
 
 USE_CORRELATION = "Use the `corr()` or the `sample(n)` of the result's state."
 
@@ -162,7 +160,7 @@ def _variance_of_conditional_mean(values: np.ndarray, weights: np.ndarray, given
 
 def _by_pick_and_freeze(program: Program, inputs: Sequence[Input]) -> np.ndarray:
     """Estimate the indices at larger and larger batches of quasi-random points."""
-    if program.is_tabulated and len(program.germs) > _TABULATED_GERMS:
+    if program.is_tabulated and len(program.germs) > FINELY_RESOLVED_GERMS:
         warn_accuracy(
             f"This variable is known only at nodes, which follow its {len(program.germs)} inputs coarsely, so the "
             f"first-order indices may be too low and the totals too high. {USE_CORRELATION}"

@@ -42,6 +42,13 @@ class Isolation(NamedTuple):
     chain: Chain | None = None
 
 
+class Exclusion(NamedTuple):
+    """Marks a germ that has no joint distribution with the germs of some `origins`, and gives the `reason`."""
+
+    origins: frozenset[int]
+    reason: str
+
+
 @dataclass(frozen=True, slots=True, weakref_slot=True)
 class Germ:
     """One standardised random input. Variables are correlated through the germs they share.
@@ -63,6 +70,8 @@ class Germ:
         The doubts of the result that the germ comes from. They reach all that is computed from that result.
     part : int
         Tells apart the germs of the rows of one path, which have the same serial numbers.
+    exclusion : Exclusion or None
+        If there is one, the germ belongs to an estimate, and cannot be combined with the germs of its prior.
     """
 
     family: Family = field(compare=False)
@@ -73,6 +82,7 @@ class Germ:
     isolation: Isolation | None = field(default=None, compare=False, repr=False)
     doubts: tuple[str, ...] = field(default=(), compare=False, repr=False)
     part: int = field(default=0, repr=False)
+    exclusion: Exclusion | None = field(default=None, compare=False, repr=False)
 
     def __hash__(self) -> int:
         return self.serial + 1_000_003 * self.part
@@ -84,8 +94,19 @@ def new_germs(families: Iterable[Family], doubts: tuple[str, ...] = ()) -> tuple
     return tuple([Germ(family, next(_serials), origin, doubts=doubts) for family in families])
 
 
+def excluding(germs: tuple[Germ, ...], others: Sequence[Germ], reason: str) -> tuple[Germ, ...]:
+    """Mark `germs` so that they cannot be combined with the `others`, nor with any that those exclude."""
+    origins = {germ.origin for germ in others}.union(*{germ.exclusion.origins for germ in others if germ.exclusion})
+    exclusion = Exclusion(frozenset(origins), reason)
+    return tuple([replace(germ, exclusion=exclusion) for germ in germs]) if origins else germs
+
+
 def check_combinable(germs: Iterable[Germ]) -> None:
-    """Refuse germs from different rows of a record that does not hold their joint distribution."""
+    """Refuse germs that have no joint distribution, such as those of different rows of a filter."""
+    germs = list(germs)
+    for origins, reason in {germ.exclusion for germ in germs if germ.exclusion}:
+        if any(germ.origin in origins for germ in germs):
+            raise ModelError(reason)
     rows: dict[int, int] = {}
     for germ in germs:
         isolation = germ.isolation

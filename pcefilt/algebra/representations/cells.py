@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from pcefilt.algebra.polynomials.families import Family
+from pcefilt.algebra.polynomials.families import HERMITE, Family
 from pcefilt.algebra.polynomials.quadrature import Rule, from_normals, normal_cdf, normal_quantile
+from pcefilt.algebra.series.lookups import SAME_POINT
 
 _TINY = 1e-16
+_LEAST_UNEXPLAINED = 0.01  # The share of a variance that is always allowed for what a correlation cannot show.
 
 
 class _Level(NamedTuple):
@@ -26,6 +28,13 @@ class _Tree(NamedTuple):
     leaves: np.ndarray  # The node of each cell.
 
 
+class _Index(NamedTuple):
+    """The `nodes` in the order of a key, with the `bounds` halfway between the keys of neighbours."""
+
+    bounds: np.ndarray
+    nodes: np.ndarray
+
+
 @dataclass(frozen=True, eq=False)
 class Cells:
     """Weighted nodes, each with a cell that lies near it and has its weight as probability.
@@ -36,13 +45,15 @@ class Cells:
     Attributes
     ----------
     points : (germs, nodes) array
-        Only their order in each germ counts.
+        Unless it is a sample, only their order in each germ counts.
     weights : (nodes,) array
         They need not add up to 1.
     relevance : (germs,) array or None
         The germs with the most are cut most often. Without it, all count alike.
     is_common : bool
         Whether the other experiments of a fit have the same nodes.
+    is_sample : bool
+        Whether each node's values were computed from the germs at its point. See `algebra.series.lookups`.
     """
 
     families: tuple[Family, ...]
@@ -50,9 +61,30 @@ class Cells:
     weights: np.ndarray
     relevance: np.ndarray | None = None
     is_common: bool = False
+    is_sample: bool = False
 
     def node_at(self, points: np.ndarray) -> np.ndarray:
-        """Return the node whose cell holds each of the ``(germs, Q)`` points."""
+        """Return the node whose cell holds each of the ``(germs, Q)`` points. A sample's own point gets its node."""
+        if not self.is_sample:
+            return self._node_of_cell(points)
+        nodes = self._index.nodes[np.searchsorted(self._index.bounds, _keys(points))]
+        is_elsewhere = np.any(np.abs(self.points[:, nodes] - points) > SAME_POINT, axis=0)
+        if is_elsewhere.any():
+            nodes[is_elsewhere] = self._node_of_cell(points[:, is_elsewhere])
+        return nodes
+
+    @cached_property
+    def distinct_count(self) -> int:
+        """How many different points the nodes have."""
+        return len(np.unique(_keys(self.points)))
+
+    @cached_property
+    def _index(self) -> _Index:
+        keys = _keys(self.points)
+        nodes = np.argsort(keys, kind="stable")
+        return _Index((keys[nodes[1:]] + keys[nodes[:-1]]) / 2, nodes)
+
+    def _node_of_cell(self, points: np.ndarray) -> np.ndarray:
         levels, leaves = self._tree
         cut_germs = {level.germ for level in levels}
         shares = {germ: normal_cdf(self.families[germ].to_normal(points[germ])) for germ in cut_germs}
@@ -79,17 +111,34 @@ class Cells:
         middles = np.clip((lower + widths / 2)[:, is_used], _TINY, 1 - _TINY)
         return from_normals(self.families, normal_quantile(middles)), probabilities[is_used]
 
+    def with_residual_germ(self, values: np.ndarray) -> Cells:
+        """Add a normal germ for what the others leave open of the nodes' `values`. The nodes must be a power of two.
+
+        It is the normal score of a node's value among those of the nodes nearby (Rosenblatt 1952), and so independent
+        of the other germs.
+        """
+        assert self.relevance is not None
+        relevance = np.append(self.relevance, max(1 - self.relevance.sum(), _LEAST_UNEXPLAINED))
+        own_cuts = _germs_to_cut(relevance, len(self.weights)).count(len(self.families))
+        groups = self._tree.leaves if self.families else np.arange(len(self.weights))
+        groups = groups.reshape(-1, 2**own_cuts)
+        groups = np.take_along_axis(groups, np.argsort(values[groups], axis=1, kind="stable"), axis=1)
+        weights = self.weights[groups]
+        shares = (np.cumsum(weights, axis=1) - weights / 2) / weights.sum(axis=1, keepdims=True)
+        scores = np.empty(len(self.weights))
+        scores[groups] = normal_quantile(np.clip(shares, _TINY, 1 - _TINY))
+        points = np.vstack([self.points, scores])
+        return replace(self, families=(*self.families, HERMITE), points=points, relevance=relevance)
+
     @cached_property
     def _tree(self) -> _Tree:
         count = len(self.weights)
-        depth = (count - 1).bit_length()
-        unresolved = np.ones(len(self.points)) if self.relevance is None else self.relevance.copy()
+        germs = _germs_to_cut(np.ones(len(self.points)) if self.relevance is None else self.relevance, count)
+        depth = len(germs)
         order = np.arange(2**depth)
         padded_weights = np.append(self.weights, np.zeros(2**depth - count))
         levels = []
-        for level in range(depth):
-            germ = int(unresolved.argmax())
-            unresolved[germ] /= 4  # Cells of half the width leave a quarter of the variance.
+        for level, germ in enumerate(germs):
             parts = order.reshape(2**level, -1)
             ranks = np.argsort(self.points[germ, parts % count], axis=1, kind="stable")
             order = np.take_along_axis(parts, ranks, axis=1).ravel()
@@ -98,13 +147,28 @@ class Cells:
         return _Tree(levels, order % count)
 
 
+def _germs_to_cut(relevance: np.ndarray, count: int) -> list[int]:
+    """Return the germ for each level of a tree of `count` nodes, which is the one with the most variance left."""
+    unresolved = relevance.copy()
+    germs = []
+    for _ in range((count - 1).bit_length()):
+        germs.append(int(unresolved.argmax()))
+        unresolved[germs[-1]] /= 4  # Cells of half the width leave a quarter of the variance.
+    return germs
+
+
+def _keys(points: np.ndarray) -> np.ndarray:
+    """Return a number for each point, which differs between points unless by rare chance."""
+    return np.sum(np.cos(np.arange(len(points)))[:, None] * points, axis=0)
+
+
 def relevance_of_germs(points: np.ndarray, values: np.ndarray) -> np.ndarray:
     """Return each germ's mean squared correlation with the ``(outputs, nodes)`` values.
 
     A little is added to each, for the dependence that a correlation cannot show.
     """
     shares = np.mean((_standardised(points) @ _standardised(values).T) ** 2, axis=1)
-    return shares + (1 - min(shares.sum(), 0.99)) / (4 * max(len(shares), 1))
+    return shares + max(1 - shares.sum(), _LEAST_UNEXPLAINED) / (4 * max(len(shares), 1))
 
 
 def _standardised(rows: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import numpy as np
 from pcefilt.algebra.polynomials.families import Family
 from pcefilt.algebra.representations.distribution import NODE_COUNT, Distribution, WeightedNodes
 from pcefilt.algebra.representations.nodes import Moments
+from pcefilt.algebra.series.lookups import Lookup, at_nodes
 
 
 def concatenated(parts: Iterable[Distribution]) -> Distribution:
@@ -35,10 +36,15 @@ class _Concatenation(Distribution):
         return sum(part.row_count for part in self.parts), self.parts[0].shape[1]
 
     @property
+    def lookups(self) -> list[Lookup]:
+        return [lookup for part in self.parts for lookup in part.lookups]
+
+    @property
     def depth(self) -> int:
         return max(part.depth for part in self.parts)
 
     def values(self, points: np.ndarray) -> np.ndarray:
+        points = at_nodes(self.lookups, points)
         return np.concatenate([part.values(points[: len(part.families)]) for part in self.parts])
 
     def take(self, rows: np.ndarray) -> Distribution:

@@ -12,6 +12,7 @@ import numpy as np
 from pcefilt.algebra.polynomials.families import Family
 from pcefilt.algebra.representations.cells import Cells, relevance_of_germs
 from pcefilt.algebra.representations.nodes import Moments, check_nodes, weighted_moments, weighted_quantiles
+from pcefilt.algebra.series.lookups import Lookup, at_nodes
 
 NODE_COUNT = 2**13
 """How many quasi-random nodes stand for a distribution by default."""
@@ -56,6 +57,12 @@ class Distribution(ABC):
         return None
 
     @property
+    def lookups(self) -> list[Lookup]:
+        """The tables that its values are looked up in, or computed from."""
+        cells = self.cells
+        return [] if cells is None else [Lookup(cells, tuple(range(len(cells.families))))]
+
+    @property
     def depth(self) -> int:
         """How many pushforwards are nested in it."""
         return 0
@@ -83,6 +90,11 @@ class Distribution(ABC):
         if not others:
             return first
         return replace(first, paths=np.concatenate([each.paths for each in (first, *others)]))
+
+    def sample_at(self, nodes: Cells) -> WeightedNodes:
+        """Return its values at the points of some `nodes`, as a sample that remembers where they were computed."""
+        cells = replace(nodes, points=at_nodes(self.lookups, nodes.points), is_sample=True)
+        return WeightedNodes.at(cells, self.values(nodes.points))
 
     def moments(self) -> Moments:
         """Return the ``(rows, variables)`` means and standard deviations."""

@@ -12,8 +12,9 @@ import numpy as np
 from pcefilt.algebra.polynomials.families import HERMITE, Family
 from pcefilt.algebra.polynomials.quadrature import from_normals
 from pcefilt.algebra.representations.cells import Cells
-from pcefilt.algebra.representations.distribution import NODE_COUNT, Distribution, WeightedNodes
+from pcefilt.algebra.representations.distribution import NODE_COUNT, Distribution, WeightedNodes, quasi_random_cells
 from pcefilt.algebra.representations.nodes import check_nodes, weighted_quantiles, within_reach
+from pcefilt.algebra.series.lookups import Lookup
 
 _MOST_SORTED = 2**26  # values, for the quantiles of a long record
 _FEWEST_SORTED_NODES = 1024
@@ -26,7 +27,7 @@ class PathMap(Protocol):
 
     @property
     def is_exact(self) -> bool:
-        """Whether it holds at any point, and not only where it was fitted."""
+        """Whether it follows from the `starts` alone, and is not a fit in the germs."""
 
     def blocks(self, points: np.ndarray, starts: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
         """Yield the ``(rows, moved variables, Q)`` values, a few of the `rows` at a time. A failure is NaN.
@@ -63,7 +64,13 @@ class Pushforward(Distribution):
 
     @property
     def cells(self) -> Cells | None:
-        return self.start.cells
+        cells = self.start.cells
+        # A fitted function reads the germs, and only the points of a sample are values of those.
+        return cells if cells is not None and (self.function.is_exact or cells.is_sample) else None
+
+    @property
+    def lookups(self) -> list[Lookup]:
+        return self.start.lookups
 
     @property
     def depth(self) -> int:
@@ -98,7 +105,7 @@ class Pushforward(Distribution):
         """Return whether the function can be trusted at `points`, which may lie beyond the nodes that checked it."""
         if np.array_equal(points, within_reach(self.families, points)):
             return True
-        return self.function.is_exact and not self._fails_far_out
+        return not self._fails_far_out
 
     @cached_property
     def _fails_far_out(self) -> bool:
@@ -111,7 +118,10 @@ class Pushforward(Distribution):
         return self._tables(self.node_count)
 
     def _tables(self, count: int) -> Iterator[WeightedNodes]:
-        start = self.start.table(count)
+        if self.cells is self.start.cells:
+            start = self.start.table(count)
+        else:
+            start = self.start.sample_at(quasi_random_cells(self.families, count))
         (starts,) = start.node_values
         for moved in self.function.blocks(start.nodes.points, starts, self.rows):
             yield WeightedNodes(start.nodes, moved, starts[moved.shape[1] :])

@@ -31,6 +31,8 @@ class RowGerms:
         Without `correlations`, this tells the user why the variables of different rows cannot be combined.
     last_row : int or None
         Given this, the last row has the same germs in all copies, whatever its number in each.
+    own_name : str or None
+        The name of the input that the own germs make, in a table of sensitivities.
     """
 
     shared: tuple[Germ, ...] = ()
@@ -38,6 +40,7 @@ class RowGerms:
     correlations: Callable[[], np.ndarray] | None = None
     reason: str = ""
     last_row: int | None = None
+    own_name: str | None = None
     _seed: Germ = field(default_factory=lambda: new_germs([HERMITE])[0])
 
     @property
@@ -84,7 +87,9 @@ class RowGerms:
 
     def _germ(self, part: int, place: int, isolation: Isolation) -> Germ:
         seed = self._seed
-        return Germ(self.own_families[place], seed.serial + place, seed.origin, isolation=isolation, part=part)
+        return Germ(
+            self.own_families[place], seed.serial + place, seed.origin, self.own_name, isolation=isolation, part=part
+        )
 
 
 @dataclass(frozen=True, eq=False)

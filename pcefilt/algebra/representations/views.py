@@ -15,6 +15,7 @@ from pcefilt.algebra.polynomials.germs import Germ
 from pcefilt.algebra.representations.cells import Cells
 from pcefilt.algebra.representations.distribution import Distribution
 from pcefilt.algebra.representations.series import Series
+from pcefilt.algebra.series.lookups import Lookup
 from pcefilt.algebra.variable import RandomVariable
 
 _DEPTHS: ContextVar[list[int]] = ContextVar("depths")
@@ -30,6 +31,10 @@ class Component:
     @property
     def cells(self) -> Cells | None:
         return self.distribution.cells
+
+    @property
+    def lookups(self) -> list[Lookup]:
+        return self.distribution.lookups
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         depths = _DEPTHS.get(None)

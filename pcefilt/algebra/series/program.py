@@ -15,6 +15,7 @@ from pcefilt.algebra.polynomials.quadrature import Rule, from_normals
 from pcefilt.algebra.series.foreign import Foreign
 from pcefilt.algebra.series.formulas import Formula, Linear, OnArrays, Polynomial, in_order
 from pcefilt.algebra.series.leaves import MATRIX_SPEEDUP, leaves_of
+from pcefilt.algebra.series.lookups import Lookup, at_nodes, samples_in
 from pcefilt.runtime.errors import ModelError, warn_accuracy
 
 _VALUES_AT_ONCE = 2**23
@@ -75,8 +76,21 @@ class Program:
         self.lost = max([0.0, *(each.lost for each in series.values()), *(each.lost for each in is_intact)])
         self.is_tabulated = any(getattr(each.function, "cells", None) for each in is_intact)
 
+    @cached_property
+    def lookups(self) -> list[Lookup]:
+        """The tables that functions from outside read, with the places of their germs among the program's."""
+        found = []
+        for step in self.steps:
+            if isinstance(step.function, OnArrays) and isinstance(step.function.function, Foreign):
+                for lookup in getattr(step.function.function.function, "lookups", ()):
+                    found.append(lookup.among([self.polynomials[each].positions[0] for each in step.operands]))
+        return found
+
     def rule_of_table(self) -> Rule | None:
-        """Return an exact rule in the coordinates, if the germs enter only by looking up values at one set of nodes."""
+        """Return an exact rule in the coordinates, if one set of nodes decides all the values."""
+        for table, places in samples_in(self.lookups):
+            if len(places) == len(self.germs):
+                return self.coordinates_at(table.points[np.argsort(places)]), table.weights / table.weights.sum()
         random = {step for step, leaf in self.polynomials.items() if leaf.polynomial.germs}
         if not self.is_tabulated or not random.isdisjoint(self.roots):
             return None
@@ -151,6 +165,7 @@ class Program:
 
     @np.errstate(all="ignore")  # callers weigh what is not finite by its probability
     def _run(self, points: np.ndarray) -> np.ndarray:
+        points = at_nodes(self.lookups, points)
         batched = self.leaves.batched_values(points)
         values: dict[Formula, np.ndarray] = {}
         summands: tuple[Formula, ...] = ()

@@ -92,7 +92,8 @@ class Encoder:
         self.arrays[f"{name}_weights"] = cells.weights
         if cells.relevance is not None:
             self.arrays[f"{name}_relevance"] = cells.relevance
-        return {"type": "cells", "families": encoding.encode_families(cells.families), "common": cells.is_common}
+        families = encoding.encode_families(cells.families)
+        return {"type": "cells", "families": families, "common": cells.is_common, "sample": cells.is_sample}
 
     def _pushforward(self, pushforward: Pushforward, name: str) -> Data:
         function = pushforward.function
@@ -100,6 +101,7 @@ class Encoder:
         data = {"start": self.distribution(pushforward.start, f"{name}_start"), "count": pushforward.node_count}
         if isinstance(function, Surrogate):
             self.arrays[f"{name}_limits"] = function.limits
+            self.arrays[f"{name}_gains"] = function.gains
             return data | {"type": "surrogate", "series": self.distribution(function.series, f"{name}_series")}
         assert isinstance(function, ModelRuns)
         if pushforward.cells is not None:  # With this, a posterior shows its summary without compiling the model.
@@ -184,10 +186,13 @@ class Decoder:
         weights = self.arrays[f"{name}_weights"]
         if points.shape != (len(families), len(weights)):
             raise ValueError("the nodes do not fit their germs")
-        return Cells(families, points, weights, self.arrays.get(f"{name}_relevance"), bool(data["common"]))
+        relevance = self.arrays.get(f"{name}_relevance")
+        return Cells(families, points, weights, relevance, bool(data["common"]), bool(data.get("sample")))
 
     def _surrogate(self, data: Data, name: str) -> Pushforward:
-        function = Surrogate(self._part(data["series"]), self.arrays[f"{name}_limits"])
+        series = self._part(data["series"])
+        gains = self.arrays.get(f"{name}_gains", np.zeros(series.shape))
+        function = Surrogate(series, self.arrays[f"{name}_limits"], gains)
         return Pushforward(self._part(data["start"]), function, self.arrays[f"{name}_wanted"], int(data["count"]))
 
     def _runs(self, data: Data, name: str) -> Pushforward:

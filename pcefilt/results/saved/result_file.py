@@ -16,6 +16,7 @@ from pcefilt.algebra.representations.nodes import Moments
 from pcefilt.algebra.representations.row_germs import RowGerms
 from pcefilt.forecasts.estimates import Report, Tally
 from pcefilt.forecasts.history import TABLES, History
+from pcefilt.forecasts.projected_run import PROCESS_NOISE
 from pcefilt.forecasts.state import Selection
 from pcefilt.io.archive import write_archive
 from pcefilt.modelling.base_model import BaseModel
@@ -97,9 +98,10 @@ def _decode_history(header: Header, arrays: Arrays, dynamics: Dynamics, common: 
     named = zip(new_germs(basis.families[:count]), header["germ_names"], strict=True)
     shared = common(tuple([replace(germ, name=name) for germ, name in named]))
     correlations = partial(np.asarray, arrays["correlations"]) if "correlations" in arrays else None
-    germs = RowGerms(shared, basis.families[count:], correlations, header["unrelated"])
-
     is_forecast = header["kind"] == "forecast"
+    own_name = PROCESS_NOISE if is_forecast and correlations else None
+    germs = RowGerms(shared, basis.families[count:], correlations, header["unrelated"], own_name=own_name)
+
     for_runs = replace(dynamics, precise=True, sensor_noise={})
     decoder = Decoder(arrays, header["parts"], for_runs, shared if is_forecast else ())
     timeline = decode_timeline(header["start"], arrays, dynamics)
