@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Self
 
 import numpy as np
@@ -133,10 +134,10 @@ class _PriorFunctions(Distribution):
     def shape(self) -> tuple[int, int]:
         return self.series.shape
 
-    @property
+    @cached_property
     def lookups(self) -> list[Lookup]:
         program = self.variables._program
-        return [each.among(locate(program.germs, self.germs)) for each in program.lookups]
+        return [each.among(locate(program.germs, self.germs)) for each in dict.fromkeys(program.lookups)]
 
     @property
     def depth(self) -> int:

@@ -23,6 +23,8 @@ SHORT_WINDOWS = [
     for version in (1, 2)
     for name in ("wrapped-window", "split-intervals")
 ]
+# Its writer forecast from a series in place of the posterior, which lost the skew and changed the constant parameters.
+WRONGLY_FORECAST = saved_samples.folder(2) / "result-posterior-with-process-noise.pcefilt"
 pytestmark = pytest.mark.filterwarnings("ignore::pcefilt.AccuracyWarning")
 
 
@@ -94,7 +96,12 @@ def test_a_result_is_whole_and_forecasts(path):
     np.testing.assert_array_equal(result.std, expected["std"])
     assert result.log_likelihood == pytest.approx(expected["log_likelihood"], rel=1e-12)
     assert distance(result.initial, expected["initial"]) < 1e-9
-    assert distance(later(result), expected["later"], repeatable_columns(path)) < 0.05  # it may be more accurate now
+    columns = repeatable_columns(path)
+    expected_later = np.array(expected["later"])
+    if path == WRONGLY_FORECAST:
+        columns = 2
+        expected_later[2:, :2] = np.transpose([expected["mean"][-1][2:], expected["std"][-1][2:]])
+    assert distance(later(result), expected_later, columns) < 0.05  # it may be more accurate now
 
 
 def test_a_tracker_with_mixed_terms_of_many_states_goes_on_without_them():
