@@ -103,7 +103,9 @@ class _JointFit:
         """Return the posterior as nodes, with its check."""
         target = self._target
         if self._is_linear:
-            return LINEAR, self._gaussian_cloud(maximum_of_quadratic(target))
+            cloud = self._gaussian_cloud(maximum_of_quadratic(target))
+            form = f"{LINEAR.form}, but its quantiles and correlations rest on {len(cloud.weights):,} nodes"
+            return replace(LINEAR, form=form), cloud
         if method is None:
             maximum = polished(target, self._first_guess(math.inf).maximum)
             return Check(method=LAPLACE, form=GAUSSIAN), self._gaussian_cloud(maximum)

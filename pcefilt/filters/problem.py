@@ -14,10 +14,11 @@ from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
 from pcefilt.algebra.marginals import normal_quantile
 from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
-from pcefilt.algebra.polynomials.germs import new_germs
+from pcefilt.algebra.polynomials.germs import Germ, excluding, new_germs
 from pcefilt.algebra.representations.series import Series
 from pcefilt.algebra.series.transforms import Transform, by_row
 from pcefilt.forecasts.estimates import Estimates
+from pcefilt.forecasts.history import OTHER_DATA
 from pcefilt.forecasts.state import ModelState
 from pcefilt.modelling.additive_noise import Noise
 from pcefilt.modelling.autocorrelation import autocorrelated_laws
@@ -63,6 +64,8 @@ class Problem:
         Whether the record is known to hold a reading past a limit.
     ignores_autocorrelation : bool
         Whether a filter may take all errors as independent, because its answer will only serve as a guess.
+    earlier_germs : tuple of Germ
+        Those of the prior that come from earlier results, with which this fit's estimates cannot be combined.
     """
 
     dynamics: Dynamics
@@ -76,6 +79,7 @@ class Problem:
     censored: bool = False
     gate_by: str = "row"
     ignores_autocorrelation: bool = False
+    earlier_germs: tuple[Germ, ...] = ()
 
     def __post_init__(self) -> None:
         if self.gate is not None and not (isinstance(self.gate, float) and 0.5 < self.gate < 1):
@@ -139,6 +143,7 @@ class Problem:
             prior.origin,
             prior.beginning,
             gate_by=gate_by,
+            earlier_germs=tuple([germ for germ in prior.germs if germ.exclusion or germ.isolation]),
         )
 
     def given(self, values: Mapping[str, float]) -> Problem:
@@ -248,7 +253,7 @@ class Problem:
         return ModelState(
             time=math.nan if setting is None else setting.solver_time,
             names=self.dynamics.variables,
-            germs=new_germs(basis.families),
+            germs=excluding(new_germs(basis.families), self.earlier_germs, OTHER_DATA),
             origin=self.origin,
             setting=setting,
             expansion=Series(basis, self.prior[None], self.prior_transforms),
