@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -103,9 +104,9 @@ class _JointFit:
         """Return the posterior as nodes, with its check."""
         target = self._target
         if self._is_linear:
-            cloud = self._gaussian_cloud(maximum_of_quadratic(target))
-            form = f"{LINEAR.form}, but its quantiles and correlations rest on {len(cloud.weights):,} nodes"
-            return replace(LINEAR, form=form), cloud
+            exact = self._gaussian_cloud(maximum_of_quadratic(target))
+            form = f"{LINEAR.form}, but its quantiles and correlations rest on {len(exact.weights):,} nodes"
+            return replace(LINEAR, form=form), exact
         if method is None:
             maximum = polished(target, self._first_guess(math.inf).maximum)
             return Check(method=LAPLACE, form=GAUSSIAN), self._gaussian_cloud(maximum)
