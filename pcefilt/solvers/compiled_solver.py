@@ -29,7 +29,7 @@ from pcefilt.solvers.model_workspace import ModelWorkspace
 from pcefilt.solvers.process_noise import NO_NOISE, ProcessNoise
 from pcefilt.solvers.runs import as_rows
 from pcefilt.solvers.stepping import lanes
-from pcefilt.solvers.stepping.context import CHATTER, DONE, TOO_MANY_STEPS
+from pcefilt.solvers.stepping.context import CHATTER, DONE, STEP_TOO_SMALL, TOO_MANY_STEPS
 from pcefilt.solvers.stepping.flow import LARGEST
 from pcefilt.solvers.stepping.rosenbrock import pattern_of_factors, rodas
 from pcefilt.solvers.stepping.step_control import weigh_by_point, weigh_by_state
@@ -121,10 +121,15 @@ class CompiledSolver(Solver):
             if len(columns):
                 self._run_on_threads(run, columns[_groups(len(columns), width)])
                 columns = columns[solution.status[columns] != DONE]
+        if self._equations.jumps and STEP_TOO_SMALL in solution.status and self._has_turned_stiff():
+            self.cause = "it blew up, or was too stiff for a jump in its equations (smooth the jump with tanh)"
         if TOO_MANY_STEPS in solution.status:
             self.cause = "the integrator ran out of steps"
         if CHATTER in solution.status:
             self.cause = "an event chattered without end"
+
+    def _has_turned_stiff(self) -> bool:
+        return any(stepper.control["implicit"] for steppers in self._steppers.values() for stepper in steppers)
 
     def _run_on_threads(self, run: Callable[[Workspace, np.ndarray], None], groups: np.ndarray) -> None:
         """Share the groups among threads. Each takes whole groups, so the number of threads changes no bit."""

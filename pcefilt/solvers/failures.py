@@ -54,6 +54,11 @@ def explain_failure(outcome: int, workspace: ModelWorkspace) -> str:
         causes.append(
             f"the step dt={dynamics.integrator.dt:g} is too long (shorten it, or for a stiff model use pf.Implicit())"
         )
+    if workspace.equations.jumps and (workspace.control["is_stiff"] or workspace.control["forced_steps"]):
+        causes.append(
+            "the model is too stiff for a jump in its equations (smooth the jump, for instance with tanh in place of "
+            "sign or Piecewise)"
+        )
     if not undefined:
         causes.append(
             "a prior is wide enough to reach values at which the model blows up or is undefined (narrow it; under a "

@@ -16,7 +16,7 @@ from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import real_symbol, symbol_names
 from pcefilt.modelling.tables import Lookup, Table
 from pcefilt.solvers.codegen.galerkin_plan import polynomial_degree
-from pcefilt.solvers.codegen.indicators import Indicators, indicators_of
+from pcefilt.solvers.codegen.indicators import Indicators, crossing_gaps, indicators_of, is_plain
 from pcefilt.solvers.codegen.jumps import jumps_in
 from pcefilt.solvers.codegen.kernels import Symbols
 from pcefilt.solvers.codegen.regimes import Break, jumps_of, parts_of, timed_switches
@@ -223,9 +223,18 @@ class Equations(Structure):
     def indicators(self) -> Indicators:
         """The indicators of pulses. They come from the equations as stated, as the links of bounds make no pulses."""
         stated = indicators_of(self._before_links, self._states, self.symbols.moving, self.tables)
-        of_events = indicators_of(self._timed_conditions, self._states, self.symbols.moving, self.tables)
-        kinds = zip(stated, of_events, strict=True)
+        kinds = zip(stated, self._indicators_of_events(), strict=True)
         return Indicators(*(sp.Tuple(*own).xreplace(self._in_links).args + more for own, more in kinds))
+
+    def _indicators_of_events(self) -> Indicators:
+        """Return the indicators of the conditions that can change faster than the states do."""
+        moving = self.symbols.moving
+        stated = [jump.event.when.xreplace(self._renamed) for jump in self.events if jump.event.when is not None]
+        bounded = frozenset(self._in_links)
+        watched = [each.xreplace(self._in_links) for each in stated if not is_plain(each, self._states, bounded)]
+        found = indicators_of(dict.fromkeys(self._timed_conditions + watched), self._states, moving, self.tables)
+        squares = tuple(gap.xreplace(self._in_links) for gap in crossing_gaps(stated, self._states, moving))
+        return found._replace(gaps=found.gaps + squares)
 
     @cached_property
     def jacobian(self) -> dict[tuple[int, int], sp.Expr]:

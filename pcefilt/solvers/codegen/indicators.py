@@ -1,4 +1,4 @@
-"""Finds the expressions that give warning of a pulse in a model's rates.
+"""Finds the expressions that give warning of a pulse in a model's rates, or in the condition of an event.
 
 A narrow pulse is made by a function that flattens out, such as exp or tanh, by a denominator, or by thresholds. A step
 away from the pulse its rate is zero to the last digit, but the *arguments* of those functions still change plainly. So
@@ -63,6 +63,37 @@ def indicators_of(
     return Indicators(tuple(waves), tuple(phases), tuple(dict.fromkeys(gaps)))
 
 
+def is_plain(condition: sp.Basic, states: frozenset[sp.Symbol], bounded: frozenset[sp.Symbol]) -> bool:
+    """Return whether a condition turns no more often than the states do, so that it needs no indicators.
+
+    It must be made of linear inequalities that are all joined in the same way. One that weighs a `bounded` state
+    against another state is not linear in the coordinates that are integrated, nor monotone in them.
+    """
+    if any(part.has(sp.And, sp.Or) for part in condition.args):
+        return False
+    for level in _thresholds(parts_of([condition], states), states):
+        is_curved = level.has(*bounded) and len(level.free_symbols & states) > 1
+        if is_curved or polynomial_degree(level, states) != 1:
+            return False
+    return True
+
+
+def crossing_gaps(
+    conditions: Iterable[sp.Basic], states: frozenset[sp.Symbol], moving: frozenset[sp.Symbol]
+) -> tuple[sp.Expr, ...]:
+    """Return a gap that keeps its sign, for each threshold of an event that a step could cross three times.
+
+    A gap that changes sign is left to the error estimate, but an event's condition leaves no trace in that. The square
+    of the gap makes the steps close in on each crossing in turn.
+    """
+    gaps = []
+    for level in _thresholds(parts_of(conditions, states), states):
+        degree = polynomial_degree(level, states | moving) or polynomial_degree(level, states)
+        if degree is None or degree > 2:
+            gaps.append(_clear_of_rounding(level, states) ** 2)
+    return tuple(gaps)
+
+
 def _turns(table: Table) -> bool:
     rises = np.diff(table.values)
     return bool(rises.min(initial=0) < 0 < rises.max(initial=0))
@@ -92,17 +123,23 @@ def _smooth_gaps(part: sp.Basic, varying: frozenset[sp.Symbol], states: frozense
         yield _clear_of_rounding(base, states)
 
 
-def _threshold_gaps(parts: list[sp.Basic], states: frozenset[sp.Symbol]) -> list[sp.Expr]:
-    """Return a gap for each threshold, which the states may graze, and one for each two, which may make a window."""
+def _thresholds(parts: list[sp.Basic], states: frozenset[sp.Symbol]) -> list[sp.Expr]:
+    """Return the expressions in the states at whose zeros any of the `parts` switches."""
     levels = [each.value for part in parts for each in switches_of(part) if each.kind == SIGN]
     distinct = {
         -level if level.could_extract_minus_sign() else level for level in levels if level.free_symbols & states
     }
-    gaps = [_clear_of_rounding(level, states) for level in sorted(distinct, key=sp.default_sort_key)]
+    return sorted(distinct, key=sp.default_sort_key)
+
+
+def _threshold_gaps(parts: list[sp.Basic], states: frozenset[sp.Symbol]) -> list[sp.Expr]:
+    """Return a gap for each threshold, which the states may graze, and one for each two, which may make a window."""
+    gaps = [_clear_of_rounding(level, states) for level in _thresholds(parts, states)]
     return gaps + [gap**2 + other**2 for i, gap in enumerate(gaps, 1) for other in gaps[i : i + _NEIGHBOURS]]
 
 
 def _clear_of_rounding(level: sp.Expr, states: frozenset[sp.Symbol]) -> sp.Expr:
-    """Return `level`, moved away from zero by as much as the rounding of the states can change it."""
-    changes = [state * partial_derivative(level, state) for state in level.free_symbols & states]
+    """Return `level`, moved away from zero by as much as the rounding of the states can change its terms."""
+    terms = sp.Add.make_args(level)
+    changes = [state * partial_derivative(term, state) for term in terms for state in term.free_symbols & states]
     return level + sp.Add(*(CopySign(_ROUNDING * change, level) for change in changes))

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from functools import reduce
 from typing import NamedTuple
 
 import sympy as sp
@@ -11,7 +12,7 @@ from sympy.logic.boolalg import Boolean
 from pcefilt.modelling.events import Event, is_latch
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.solvers.codegen.kernels import Symbols
-from pcefilt.solvers.codegen.scalar_code import FiniteOrZero, partial_derivative
+from pcefilt.solvers.codegen.scalar_code import FiniteOrZero, Smaller, partial_derivative
 
 
 class Jump(NamedTuple):
@@ -43,8 +44,10 @@ def jumps_in(
 
 def _level(condition: Boolean) -> sp.Expr:
     """Return an expression that is above zero where the condition holds, and below where it fails."""
-    if isinstance(condition, sp.And | sp.Or):
-        return (sp.Min if isinstance(condition, sp.And) else sp.Max)(*map(_level, condition.args))
+    if isinstance(condition, sp.And):
+        return reduce(Smaller, map(_level, condition.args))
+    if isinstance(condition, sp.Or):
+        return -reduce(Smaller, (-_level(each) for each in condition.args))
     if isinstance(condition, sp.Not):
         return -_level(condition.args[0])
     if isinstance(condition, sp.Lt | sp.Le | sp.Gt | sp.Ge):
@@ -73,7 +76,8 @@ def gauges(
         rate = rate_of(level, symbols, drift)
         if jump.condition.has(*symbols.states):
             rivals = [other for other in jumps if other is not jump and other.values.keys() & jump.values.keys()]
-            reasons = [~jump.condition.xreplace(jump.values), sp.Min(rate, -rate.xreplace(jump.values)) > 0]
+            turns_back = Smaller(rate, -rate.xreplace(jump.values)) > 0
+            reasons = [~jump.condition.xreplace(jump.values), turns_back]
             if is_latch(jump.event, model.equations) and all(other.event.when is not None for other in rivals):
                 reasons.append(~sp.Or(*(other.condition for other in rivals)))
             overdue = sp.Add(*map(_indicator, reasons))

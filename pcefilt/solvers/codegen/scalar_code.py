@@ -33,6 +33,22 @@ class CopySign(TemplateFunction):
     template = "np.copysign({}, {})"
 
 
+class Smaller(TemplateFunction):
+    """The smaller of two values. `sp.Min` tries to order its arguments whenever they change, which takes seconds."""
+
+    template = "np.minimum({}, {})"
+
+    def fdiff(self, argindex: int = 1) -> sp.Expr:
+        own, other = self.args if argindex == 1 else reversed(self.args)
+        return _Step(other - own)
+
+
+class _Step(TemplateFunction):
+    """Heaviside's function, which SymPy does not try to simplify."""
+
+    template = "(0.5 + 0.5 * np.sign({}))"
+
+
 class Sliding(TemplateFunction):
     """A rate that may rest on a jump. It has the arguments of `_sliding`."""
 

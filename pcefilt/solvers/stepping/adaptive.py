@@ -21,7 +21,7 @@ _STIFF_STEPS = 15  # steps that are limited by stability before the implicit met
 _STEPS_TO_SWITCH = 300  # explicit steps that must remain for that to pay
 _FORCED_STEPS = 4000  # in a stretch along which the states chatter on a jump
 _TINY_STEP = 1e-6  # of the stretch, or of the briefest pulse in it
-_BRIEFEST_PULSE = 1e-10  # of the stretch: an indicator that jumps would shorten the steps without end
+_BRIEFEST_PULSE = 1e-10  # of the elapsed time: an indicator that jumps would shorten the steps without end
 _BLOWN_UP = 1e270  # the square of a state that is about to overflow
 
 
@@ -98,7 +98,7 @@ def _take_steps(context: Context, start: float, stop: float) -> int:
         error = attempt.error
         if context.pulses.count:
             sample_indicators(context, END, end, stage(context, TRIAL))
-            excess = pulse_excess(context) if attempt.fraction > _BRIEFEST_PULSE else 0.0
+            excess = pulse_excess(context) if step > _BRIEFEST_PULSE * stop else 0.0
             error = max(error, excess ** (order / 2))
             if excess > 0.25:  # a step twice as long could hide a pulse
                 time_scale = min(time_scale, step)
@@ -111,7 +111,8 @@ def _take_steps(context: Context, start: float, stop: float) -> int:
                 control.next_step = max(proposal, following)
                 return outcome
             time = attempt.time = end
-            if attempt.stiff_steps >= _STIFF_STEPS and stop - time > _STEPS_TO_SWITCH * step:
+            is_stiff = attempt.stiff_steps >= _STIFF_STEPS
+            if is_stiff and not context.model.jumps and stop - time > _STEPS_TO_SWITCH * step:
                 return TURNED_STIFF
         elif step <= max(forced_step, 1e-15 * time, 1e-30 * span) or _has_blown_up(context):
             return STEP_TOO_SMALL
@@ -123,9 +124,13 @@ def _take_steps(context: Context, start: float, stop: float) -> int:
             pace = (time - milestone) / PATIENCE
             left = stop - time
             if context.model.jumps and not control.is_stiff:
-                if pace * (control.max_steps - number) < 2.0 * left or proposal * control.max_steps < left:
+                # The explicit method copes better with jumps, so it is kept unless it would run out of steps.
+                if pace * (control.max_steps - number) < 2.0 * left:
+                    if attempt.stiff_steps >= _STIFF_STEPS:
+                        return TURNED_STIFF
                     forced_step = span / _FORCED_STEPS
                     control.forced_steps = True
+                attempt.stiff_steps = 0
             elif number > PATIENCE and 3 * rejections > PATIENCE and pace * control.max_steps < left:
                 return STEP_TOO_SMALL  # it only chatters, as about a pole
             milestone = time

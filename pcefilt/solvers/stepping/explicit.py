@@ -45,19 +45,29 @@ _STAGES = len(_STAGE_TIMES)
 _SAMPLED_STAGE = 2
 
 _UNTESTED_STEPS = 20  # most stretches end sooner, and so are spared the test for stiffness
+_NEARBY = 1 / 16  # of the distance between two stages: a jump that lies between them is seldom this close
 _DIGITS_OF_TIME = 14  # those of a step's time that the roundings of its sum cannot reach
 
 
 @internal
-def _is_limited_by_stability(context: Context, step: float) -> bool:
+def _is_limited_by_stability(context: Context, time: float, step: float) -> bool:
     """Return whether step·|λ| > 1, with λ from the two stages at the same time (Hairer and Wanner, §IV.2)."""
     size = context.vector_size
     difference = stage(context, WORK)
     combine(context, doubles(context.vector), step, TABLEAU[-2], _STAGES, difference)
     add_to(difference, -1.0, stage(context, TRIAL), size)
     distance = scaled_norm(context, difference)
-    add(stage(context, END_SLOPE), -1.0, stage(context, END_SLOPE - 1), difference, size)
-    return step * scaled_norm(context, difference) > distance
+    change = stage(context, ERROR)
+    add(stage(context, END_SLOPE), -1.0, stage(context, END_SLOPE - 1), change, size)
+    is_limited = step * scaled_norm(context, change) > distance
+    if not (is_limited and context.model.jumps):
+        return is_limited
+    # A jump between the two stages looks like a large λ too, but only a true one shows over a shorter distance.
+    nearby = difference
+    add(stage(context, TRIAL), _NEARBY, difference, nearby, size)
+    derivative(context, time + step, nearby, change)
+    add_to(change, -1.0, stage(context, END_SLOPE), size)
+    return step * scaled_norm(context, change) > _NEARBY * distance
 
 
 @addressed
@@ -75,8 +85,8 @@ def dormand_prince(context: Context, time: float, step: float) -> int:
     combine(context, error, step, _ERROR_WEIGHTS, _STAGES, error)
     weigh_errors(context)
     attempt.error = scaled_norm(context, error)
-    if attempt.error <= 1.0 and attempt.number > _UNTESTED_STEPS and not context.model.jumps:
-        change = 1 if _is_limited_by_stability(context, step) else -1
+    if attempt.error <= 1.0 and attempt.number > _UNTESTED_STEPS:
+        change = 1 if _is_limited_by_stability(context, time, step) else -1
         attempt.stiff_steps = max(0, attempt.stiff_steps + change)
     return DONE
 

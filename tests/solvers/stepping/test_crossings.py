@@ -7,6 +7,7 @@ import sympy as sp
 from scipy.integrate import solve_ivp
 
 import pcefilt as pf
+from pcefilt.solvers.dynamics import Dynamics
 
 h, v, e, drag, floor, x, n, on, t, k, u = sp.symbols("h v e drag floor x n on t k u")
 BALL = pf.Model({h: v, v: -9.81 - drag * v}, observe=[h], events=[pf.Event({v: -e * v}, when=h < floor)])
@@ -128,3 +129,46 @@ def test_noise_before_a_crossing_moves_its_time():
     assert pf.propagate(model, {x: 1.0, v: 1.0}, [0, 2.1], tolerance=0.03).final["x"].std() == pytest.approx(
         expected, rel=0.05
     )
+
+
+@pytest.mark.parametrize(
+    ("condition", "count"),
+    [
+        (sp.sin(10 * x) > 0.5, 16),
+        (sp.sin(x**2) > 0.99999, 16),
+        (sp.Mod(x, 0.7) < 1e-3, 14),
+        (sp.exp(-(((x - 3.7) / 0.002) ** 2)) > 0.5, 1),
+        (sp.expand((x - 4.2) * (x - 4.3) * (x - 4.4)) > 0, 2),
+        (sp.expand((x - 4.3) ** 3) > 0, 1),
+        (x > t + 1e-4 - 1e3 * (t - 4.2) * (t - 4.3) * (t - 4.4), 2),
+        (((x > 3) & (x < 3.01)) | ((x > 3.5) & (x < 3.51)) | ((x > 4) & (x < 4.01)), 3),
+    ],
+    ids=str,
+)
+def test_a_condition_that_varies_faster_than_the_states_is_counted_each_time(condition, count):
+    model = pf.Model({x: k, n: 0}, time=t, events=[pf.Event({n: n + 1}, when=condition)])
+    assert model.simulate({x: 0.0, n: 0, k: 1.0}, [0, 10])["n"].iloc[-1] == count
+    forecast = pf.propagate(model, {x: pf.uniform(0, 1e-4), n: 0, k: 1.0}, [0, 10])
+    assert forecast.mean["n"].iloc[-1] == pytest.approx(count)
+
+
+def test_one_bounded_state_is_briefly_far_ahead_of_another():
+    ahead = pf.Event({n: n + 1}, when=x - v > 0.5)
+    model = pf.Model({x: x * (1 - x), v: v * (1 - v), n: 0}, bounds={x: (0, 1), v: (0, 1)}, events=[ahead])
+    assert model.simulate({x: np.exp(-10), v: np.exp(-13), n: 0}, [0, 30])["n"].iloc[-1] == 1
+
+
+def test_a_ball_bounces_on_a_condition_that_is_not_linear():
+    model = pf.Model({h: v, v: -9.81}, events=[pf.Event({v: -e * v}, when=h**3 < floor**3)])
+    times = np.array([0, 1, 3.0])
+    start = {h: 2.0, v: 0.0, e: 0.8, floor: 1.0}
+    np.testing.assert_allclose(model.simulate(start, times)["h"], 1 + heights(times, 0.8), atol=1e-7)
+    for bounce in (0.01, 0.8):
+        with pytest.raises(pf.DivergenceError, match="chatters"):
+            model.simulate(start | {e: bounce}, [0, 5])
+
+
+def test_linear_conditions_do_not_limit_the_steps():
+    events = [pf.Event({v: -e * v}, when=(h < floor) & (v < 0)), pf.Event({v: 0}, when=x > 2)]
+    model = pf.Model({h: v, v: -9.81, x: x}, bounds={x: (0, None)}, events=events)
+    assert not any(Dynamics(model, {}).equations.indicators)

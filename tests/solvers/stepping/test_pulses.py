@@ -163,3 +163,11 @@ def test_states_that_meet_at_a_kink_and_drift_on_together_are_not_held_up():
     model = pf.Model({x: 0.1 - flow, y: 0.1 + flow})
     final = pf.propagate(model, {x: 2, y: 1, k: pf.uniform(1, 2)}, [0, 1000], degree=3).final
     assert [final[x].mean(), final[y].mean()] == pytest.approx([101.5, 101.5], rel=1e-5)
+
+
+@pytest.mark.parametrize("periods", [16, 160])
+def test_a_term_that_a_wave_in_a_state_switches_on_and_off(periods):
+    model = pf.Model({x: 1, y: when(sp.sin(k * x) > 0.5)})
+    start = {x: 0, y: 0, k: 2 * math.pi * periods / 10}
+    assert model.simulate(start, [0, 10])["y"].iloc[-1] == pytest.approx(10 / 3, rel=2e-3)
+    assert pf.propagate(model, start, [0, 10]).mean["y"].iloc[-1] == pytest.approx(10 / 3, rel=2e-3)

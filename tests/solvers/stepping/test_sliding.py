@@ -53,3 +53,20 @@ def test_the_smoother_finds_the_friction(friction):
         std = np.sqrt(np.cov(nodes.ravel(), aweights=weights, ddof=0))
         assert final[name].mean() == pytest.approx(np.average(nodes.ravel(), weights=weights), abs=0.2 * std)
         assert final[name].std() == pytest.approx(std, rel=0.1)
+
+
+@pytest.mark.parametrize("stiffness", [1e6, 1e7])
+def test_a_stiff_model_with_a_jump_changes_to_the_implicit_method(stiffness):
+    """w follows its target so closely that v is the integral of that."""
+    target = sp.cos(x) + sp.Piecewise((1, x > 5), (0, True))
+    model = pf.Model({x: 1, w: k * (target - w), v: w})
+    start = {x: 0.0, w: 1.0, v: 0.0, k: stiffness}
+    assert model.simulate(start, [0, 10])["v"].iloc[-1] == pytest.approx(np.sin(10) + 5, rel=1e-4)
+    final = pf.propagate(model, start | {x: pf.uniform(0, 1)}, [0, 10]).final[v]
+    assert final.mean() == pytest.approx(np.cos(10) - np.cos(11) + np.cos(1) - 1 + 5.5, rel=1e-3)
+
+
+def test_a_model_that_is_too_stiff_for_its_jump_is_named_as_such():
+    model = pf.Model({x: 1.5 - 2 * sp.floor(x), w: k * (x - w)})
+    with pytest.raises(pf.DivergenceError, match=r"too stiff for a jump.*tanh"):
+        pf.propagate(model, {x: 0.0, w: 0.0, k: 1e6}, [0, 10])
