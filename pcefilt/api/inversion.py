@@ -16,7 +16,7 @@ from pcefilt.filters.record import GAUSSIAN
 from pcefilt.filters.updates.measurement import as_prior
 from pcefilt.filters.updates.standardised_prior import StandardisedPrior
 from pcefilt.numerics.check import Check
-from pcefilt.posteriors.inference import MOST_UNKNOWNS, Demands
+from pcefilt.posteriors.inference import FEWEST_NODES, MOST_UNKNOWNS, Demands
 from pcefilt.posteriors.static.density import static_density
 from pcefilt.posteriors.static.forward import Forward
 from pcefilt.posteriors.static.iteration import GaussianAnswer, Iteration
@@ -192,7 +192,7 @@ class _Inversion:
             answer = self.iteration.solve()
         except DivergenceError:  # Nodes may do without the values at which the model fails.
             check, nodes = self._finding(None)
-            if nodes is None:
+            if nodes is None or (check.effective_nodes or 0) < FEWEST_NODES:
                 raise
             report = InversionReport(False, 0, 0, np.inf, np.nan, np.nan)
         else:

@@ -81,7 +81,7 @@ def optimize(
     >>> data = pd.DataFrame({"x": [1.02, 0.59, 0.38, 0.21]}, index=[0, 1, 2, 3])
     >>> best = pf.optimize(pf.Model({x: -k * x}), {x: 1.0, k: pf.lognormal(0.0, 1.0)}, data, noise_std=0.02)
     >>> print(f"{best.values['k']:.3f} ± {best.standard_errors['k']:.3f}")
-    0.506 ± 0.018
+    0.507 ± 0.017
     """
     check_choice("objective", objective, ["likelihood", "posterior"])
     if starts is not None:

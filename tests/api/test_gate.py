@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import sympy as sp
-from saved_samples import FEW_NODES, linear, lynx_hare
+from saved_samples import linear, lynx_hare
 
 import pcefilt as pf
 
@@ -49,7 +49,7 @@ def test_each_method_with_correlated_noise(estimate, method):
     assert_same(gated, estimate(model, prior, missing, **options), bad, 1e-7)
 
 
-@pytest.mark.parametrize(("estimate", "method"), [(pf.assimilate, None), (pf.smooth, FEW_NODES)])
+@pytest.mark.parametrize(("estimate", "method"), [(pf.assimilate, None), (pf.smooth, None)])
 def test_logarithmic_sensors_and_a_saved_result(estimate, method, tmp_path):
     model, prior, data, options = lynx_hare(method=method)
     spoilt, missing, bad = spoilt_and_missing(data, [(12, 0), (16, 1)], factor=100)

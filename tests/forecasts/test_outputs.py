@@ -66,8 +66,9 @@ def test_a_posterior_and_its_forecast(fit):
     assert list(fit.modes()) == ["probability", "v", "x"]
 
 
-def test_an_output_is_correlated_with_the_rest(fit):
-    state = fit.final
+def test_an_output_is_correlated_with_the_rest():
+    # The correlation is weak, so 1% of the covariance takes more nodes than the default has.
+    state = pf.smooth(DECAY, prior(), DATA, noise_std=NOISE, method=pf.FullBayes(nodes=30_000)).final
     assert (state["level"] - state["x"] / state["v"]).std() < 1e-6
     draws = state.sample(50, rng=0)
     np.testing.assert_allclose(draws["level"], draws["x"] / draws["v"])

@@ -34,7 +34,7 @@ class Expansion:
     may have another constructor.
     """
 
-    __slots__ = ("_basis", "_cache", "_cap", "_coefficients", "_formulas", "_germs")
+    __slots__ = ("_basis", "_cap", "_coefficients", "_formulas", "_germs", "_remembered")
 
     def __init__(
         self,
@@ -50,7 +50,7 @@ class Expansion:
         self._germs = germs
         self._cap = cap
         self._formulas = formulas
-        self._cache: dict[object, Any] = {}
+        self._remembered: dict[object, Any] = {}
 
     @classmethod
     def _new(
@@ -141,9 +141,9 @@ class Expansion:
         return self._coefficients.reshape(-1, self._basis.size)
 
     def _cached(self, key: object, compute: Callable[[], V]) -> V:
-        if key not in self._cache:
-            self._cache[key] = compute()
-        return self._cache[key]
+        if key not in self._remembered:
+            self._remembered[key] = compute()
+        return self._remembered[key]
 
     @property
     def _polynomials(self) -> np.ndarray:

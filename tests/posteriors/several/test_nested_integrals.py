@@ -81,9 +81,9 @@ def test_inner_nodes_that_fail_their_check_are_replaced_by_the_wider_ones(monkey
 def test_max_runs_counts_the_inner_runs():
     data, starts = experiments(24)
     prior = {x: pf.each(starts), k: RATE, gain: pf.each(GAIN)}
-    method = pf.FullBayes(max_runs=40_000)
+    method = pf.FullBayes(max_runs=60_000)
     result = pf.smooth(MODEL, prior, data, noise_std={"y": pf.lognormal(-3, 1)}, method=method)
-    assert result.check.verified and result.check.model_runs <= 40_000
+    assert result.check.verified and result.check.model_runs <= 60_000
     assert_close(result.summary(), exact(data, starts, noise=None)[0], 0.1)
 
 

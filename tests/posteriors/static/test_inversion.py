@@ -159,7 +159,10 @@ def test_a_black_box_gets_thousands_of_runs_only_if_its_gaussian_is_wrong_and_it
     assert runs(lambda p: 2 * p, 0.5, pf.Quadrature()) < 100
     assert runs(np.exp, 2.0, pf.Quadrature()) < 700
     assert 1000 < runs(np.square, 0.5, pf.Quadrature()) < 7000
-    assert runs(np.exp, 2.0, pf.Regression(runs=12)) < 250
+
+    limited = {"noise_std": 0.02, "propagator": pf.Regression(runs=12), "full_output": True}
+    _, unchecked = pf.invert(np.exp, pf.normal(1, 1), 2.0, method=pf.GaussNewton(), **limited)
+    assert runs(np.exp, 2.0, limited["propagator"]) <= 2 * unchecked.model_runs
 
 
 def test_a_model_that_never_runs_reports_its_input():
