@@ -56,7 +56,7 @@ def measure_best_fit(path):
     print(f"{path.stem}: {best.log_likelihood:.2f} in {seconds:.0f} s", flush=True)
     return {
         "unknowns": len(problem.estimated),
-        "best": problem.log_likelihood(best.values),
+        "best": best.log_likelihood,
         "nominal": problem.log_likelihood(),
         "starts": len(best.starts),
         "hits": best.hits,

@@ -59,6 +59,7 @@ def maximise(
     is_guided: bool = True,
     fewest_starts: int = 0,
     most_starts: int = _MOST_STARTS,
+    learns_curvature: bool = False,
 ) -> Search:
     """Search from the ``(d, S)`` `guesses` and from nodes of the prior, for as long as new maxima turn up.
 
@@ -69,7 +70,7 @@ def maximise(
     runs_each = _USUAL_STEPS * runs_per_step(density)
     usual_count = np.clip(usual_runs / runs_each, _FEWEST_STARTS, _FIRST_STARTS)
     count = int(min(usual_count, budget.remaining // runs_each, most_starts - guesses.shape[1]))
-    tally = _Tally(density, budget)
+    tally = _Tally(density, budget, learns_curvature)
     tally.add(np.hstack([guesses, starter.from_prior(count)]) if count else guesses)
     has_improved = False
     while True:
@@ -109,8 +110,9 @@ class _Starter:
 class _Tally:
     """The distinct `maxima` that so many `starts` have reached, and the `hits` of each."""
 
-    def __init__(self, density: LogDensity, budget: Budget) -> None:
+    def __init__(self, density: LogDensity, budget: Budget, learns_curvature: bool) -> None:
         self._density = density
+        self._learns_curvature = learns_curvature
         self._budget = budget
         self.maxima: list[Maximum] = []
         self.hits: list[int] = []
@@ -125,7 +127,9 @@ class _Tally:
             return
         runs_before = self._budget.meter.runs
         best_before = self.best_log_mass
-        ends = local_maxima(self._density, points, self._budget, known=self.maxima)
+        ends = local_maxima(
+            self._density, points, self._budget, known=self.maxima, learns_curvature=self._learns_curvature
+        )
         self._runs_each = max((self._budget.meter.runs - runs_before) / points.shape[1], 1.0)
         self.starts += points.shape[1]
         for end in sorted(ends, key=lambda each: -each.log_density):

@@ -59,11 +59,13 @@ def local_maxima(
     across: np.ndarray | None = None,
     tolerance: float = _CONVERGED,
     merges: bool = True,
+    learns_curvature: bool = False,
 ) -> list[Maximum]:
     """Return where each of the ``(d, S)`` `points` ends, except those at which the model fails.
 
     A point stops when it can gain no more than the `tolerance`, or if it `merges`, when it meets a maximum that is
-    `known` or that another has reached. Given a unit vector, the points move only `across` it.
+    `known` or that another has reached. Given a unit vector, the points move only `across` it. If it
+    `learns_curvature`, secants correct Fisher's information, which ends the crawl where the residuals are large.
     """
     ascent = _Ascent(density, points, longest, across)
     known = list(known)
@@ -77,7 +79,7 @@ def local_maxima(
         active = active[goes_on]
         if not len(active) or budget.remaining < len(active) * runs_per_step(density):
             break
-        gains = ascent.take_best(active, moves[..., goes_on])
+        gains = ascent.take_best(active, moves[..., goes_on], learns_curvature)
         # A point that crawls, and at its pace cannot come near the best, is on a plateau.
         values = ascent.here.values
         crawls = (gains > 0) & (gains < 10 * _CONVERGED)
@@ -95,6 +97,7 @@ class _Ascent:
         self._coarseness = _COARSER if density.is_rough else 1.0
         self._projection = np.eye(density.size) - (0.0 if across is None else np.outer(across, across))
         self._lengths = np.full(points.shape[1], min(longest, _LONGEST_STEP) / _RADIUS_FACTORS[0])
+        self._corrections = np.zeros((points.shape[1], density.size, density.size))
         self.points = points.copy()
         self.here = density.derivatives(self.points, np.full(points.shape, self._coarseness * _WIDEST_DIFFERENCE))
         is_narrow = np.diagonal(self.here.precisions, 0, 1, 2).max(axis=1) * _WIDEST_DIFFERENCE**2 > _TOO_WIDE**2
@@ -116,12 +119,12 @@ class _Ascent:
         """Return the ``(d, radii, active)`` steps to try, and which of the points have converged."""
         radii = np.minimum(_RADIUS_FACTORS[:, None] * self._lengths[active], self._longest)
         gradients = self.here.gradients[active] @ self._projection
-        precisions = self._projection @ self.here.precisions[active] @ self._projection
+        precisions = self._projection @ (self.here.precisions[active] + self._corrections[active]) @ self._projection
         precisions += np.eye(self._density.size) - self._projection  # Rounding must not move a point along the normal.
         moves, gains = _trust_steps(gradients, precisions, radii, least_curvature=tolerance / 10)
         return moves, (gains < tolerance) | (self._lengths[active] < 1e-10)
 
-    def take_best(self, active: np.ndarray, moves: np.ndarray) -> np.ndarray:
+    def take_best(self, active: np.ndarray, moves: np.ndarray, learns_curvature: bool) -> np.ndarray:
         """Try all the `moves`, and take each point's best if it is a gain. Return those gains."""
         trials = self._density((self.points[:, None, active] + moves).reshape(self._density.size, -1))
         trials = np.nan_to_num(trials.reshape(len(_RADIUS_FACTORS), -1), nan=-np.inf)
@@ -132,8 +135,29 @@ class _Ascent:
         self._lengths[active] = np.where(has_gained, np.linalg.norm(best, axis=0), shortest / 10)
         moved = active[has_gained]
         self.points[:, moved] += best[:, has_gained]
+        old_gradients = self.here.gradients[moved]
         self._differentiate(moved)
+        if learns_curvature:
+            for place, step, old in zip(moved, best[:, has_gained].T, old_gradients, strict=True):
+                change = old - self.here.gradients[place]
+                self._corrections[place] = _secant(self._corrections[place], self.here.precisions[place], step, change)
         return gains
+
+
+def _secant(correction: np.ndarray, information: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
+    """Update a correction, so that with the information it gives the fall of the gradient along the last step.
+
+    This is the update of Dennis, Gay and Welsch (1981), which first shrinks a correction that has become too large.
+    """
+    lacking = change - information @ step
+    correction = correction * min(1.0, abs(step @ lacking) / (abs(step @ correction @ step) + 1e-300))
+    curvature = step @ change
+    if not curvature > 0:
+        return correction
+    error = lacking - correction @ step
+    direction = change / curvature
+    crossed = np.outer(error, direction)
+    return correction + crossed + crossed.T - (error @ step) * np.outer(direction, direction)
 
 
 def _trust_steps(

@@ -19,6 +19,7 @@ _SEARCH_SHARE = 0.6  # of the budget
 _CONTENDERS = 4  # So many of the best maxima are refined,
 _CLOSE = 1.0  # if they are this close to the best.
 _TIE = 1e-3
+_LAST_DIGITS_WORK = 5e9
 
 _NO_EFFECT = 1e-12  # information on a coordinate, against that of its prior
 _NO_RANK = 1e-9  # an eigenvalue of the information, once its diagonal is scaled to 1
@@ -47,7 +48,7 @@ def find_optima(objective: Objective, guesses: np.ndarray, budget: Budget, start
     counts = {"fewest_starts": starts, "most_starts": starts} if starts else {"fewest_starts": USUAL_STARTS}
     density.likelihood.coarsen()
     barred = Barred(objective.without_prior(), 1.0)
-    search = maximise(barred, guesses, budget.share(_SEARCH_SHARE), is_guided=False, **counts)
+    search = maximise(barred, guesses, budget.share(_SEARCH_SHARE), is_guided=False, learns_curvature=True, **counts)
     if not search.reached:
         raise DivergenceError(
             f"The model fails at each of {search.starts} starts. Check that model.simulate runs at the centre of the "
@@ -58,18 +59,19 @@ def find_optima(objective: Objective, guesses: np.ndarray, budget: Budget, start
     objective.sharpen_runs(highest(search.reached).centre, share_of_noise=1.0)
     has_run = np.isfinite(objective(points))
     barred = Barred(objective, _LOW_BARRIER)
-    relaxed = local_maxima(barred, points, budget.share(0.5), longest=np.inf, merges=False)
+    relaxed = local_maxima(barred, points, budget.share(0.5), longest=np.inf, merges=False, learns_curvature=True)
     points = centres_of(relaxed)
     values = objective(points)
     for place in np.argsort([-each.log_density for each in relaxed], kind="stable")[:_CONTENDERS]:
         if values[place] > values.max() - _CLOSE:
-            points[:, place] = objective.ascend(points[:, place], (1e-3, 1e-5), budget.share(0.3))
+            points[:, place] = objective.ascend(points[:, place], (1e-3, 1e-5, 1e-7), budget.share(0.3))
     values = objective(points)
 
     # Of fits that are equally good, such as the aliases of a frequency, the prior chooses.
     best = np.where(values > values.max() - _TIE, np.linalg.norm(points, axis=0), np.inf).argmin()
+    points[:, best] = objective.ascend(points[:, best], (NO_BARRIER,), budget.share(0.5))
     objective.sharpen_runs(points[:, best])
-    points[:, best] = objective.ascend(points[:, best], (1e-7, NO_BARRIER), budget)
+    points[:, best] = objective.ascend(points[:, best], (NO_BARRIER,), budget.next_work(_LAST_DIGITS_WORK))
     values[best] = objective(points[:, [best]])[0]
     values = np.minimum(values, values[best])  # The others come from less exact runs.
     order = np.lexsort((np.arange(len(values)) != best, -values))
