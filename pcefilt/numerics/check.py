@@ -15,8 +15,8 @@ class Check:
         True only if a check was run, and passed.
     error : float or None
         The largest error of a mean or a std, in standard deviations, as far as the runs could tell. For a posterior
-        at nodes, it is the standard error of the ends of the 95% intervals, were the nodes independent draws. It is 0
-        if the equations show the answer to be exact, and None if no check was run.
+        at nodes, it is that of the medians and of the ends of the 95% intervals. It is 0 if the equations show the
+        answer to be exact, and None if no check was run.
     tolerance : float or None
         The error that was allowed.
     exceeded_from : float or None
@@ -26,7 +26,7 @@ class Check:
     failed_runs : int
         How many of them did not reach the end.
     effective_nodes : float or None
-        Where weighted nodes hold the answer, the number of equally weighted ones that they are worth.
+        Where weighted nodes hold the answer, their effective sample size.
     modes : int or None
         How many were found, if they were looked for.
     method : str
