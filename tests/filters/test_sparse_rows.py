@@ -51,7 +51,8 @@ def test_a_smoother_that_runs_away_stops_early_and_says_so():
     stopped_early = 0
     for seed in range(8):
         data, truth = lorenz63.model.simulate(CHAOS, range(1, 41), t0=0, noise_std=1.4, rng=seed, return_truth=True)
-        result = pf.smooth(lorenz63.model, CHAOS, data, t0=0, noise_std=1.4)
+        method = pf.GaussNewton() if seed else None  # The default ends in the same smoother, after a long search.
+        result = pf.smooth(lorenz63.model, CHAOS, data, t0=0, noise_std=1.4, method=method)
         last_pass = result.diagnostics.iloc[-1]
         assert any("did not settle" in doubt for doubt in result.doubts) == (not last_pass["converged"])
         filtered = pf.assimilate(lorenz63.model, CHAOS, data, t0=0, noise_std=1.4)
