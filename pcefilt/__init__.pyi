@@ -34,7 +34,8 @@ from .exchange.petab_problem import PetabProblem as PetabProblem
 from .exchange.petab_problem import read_petab as read_petab
 from .exchange.sbml_model import SbmlModel as SbmlModel
 from .exchange.sbml_model import read_sbml as read_sbml
-from .filters.default import GaussNewton as GaussNewton
+from .filters.gauss_newton import GaussNewton as GaussNewton
+from .filters.gaussian_sum import GaussianSum as GaussianSum
 from .filters.published.adaptive_basis import AdaptiveBasis as AdaptiveBasis
 from .filters.published.rosic import DirectSmoother as DirectSmoother
 from .filters.published.rosic import PseudoTimeSmoother as PseudoTimeSmoother

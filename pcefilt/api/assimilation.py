@@ -3,15 +3,19 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from pcefilt.api.full_bayes import FullBayes
 from pcefilt.api.joint_fit import joint_posterior
-from pcefilt.filters.default import GaussNewton
-from pcefilt.filters.problem import Method, Problem, Smoother
+from pcefilt.filters.driver import Feed
+from pcefilt.filters.gauss_newton import GaussNewton
+from pcefilt.filters.gaussian_sum import GaussianSum
+from pcefilt.filters.method import Method, Smoother
+from pcefilt.filters.problem import Problem
 from pcefilt.filters.record import Record, Timing, read_table, unchecked
-from pcefilt.forecasts.driver import fill
+from pcefilt.forecasts.driver import in_blocks
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.prior import Prior
 from pcefilt.modelling.readings import scaled_readings
@@ -74,7 +78,7 @@ def assimilate(
     q : float
         Below 1, truncate the basis hyperbolically, which drops interactions first.
     method : optional
-        `GaussNewton` (the default), `Filter`, or a baseline such as `EnKF`.
+        `GaussianSum` (the default), `GaussNewton`, `Filter`, or a baseline such as `EnKF`.
     propagator : optional
         `Galerkin` (the default for a `Model`), `Quadrature` or `Regression`.
     integrator : optional
@@ -110,14 +114,7 @@ def assimilate(
     timing = Timing(t0, times, time_unit)
 
     def filtered(record: Record) -> Result:
-        chosen = checked_method(method, "start")
-        run = chosen.start(record.problem, record.t0, record.start_inputs)
-        history = record.history(run.basis, store_expansions)
-        history.check = unchecked(chosen)
-        return finish(
-            lambda: fill(history, run.process, record.rows, progress),
-            lambda: result_of(record, "filtered", history),
-        )
+        return filter_record(record, checked_method(method, "step"), store_expansions, progress)
 
     if (tables := experiments_in(model, prior, data)) is None:
         problem = Problem.read(model, prior, noise_std, noise_cov, discretisation, integrator, gate, gate_by)
@@ -132,6 +129,23 @@ def assimilate(
     )
     study.check_apart("A filter")
     return joint_result(tables, lambda label: filtered(study.records[label]), study.shared)
+
+
+def filter_record(record: Record, method: Method, store: bool, progress: bool | None) -> Result:
+    """Run a filter through a record, and warn of any doubts."""
+    record = replace(record, problem=for_method(record.problem, method))
+    state = method.init(record.problem, record.t0, record.start_inputs)
+    history = record.history(state.basis, store)
+    history.check = unchecked(method)
+    feed = Feed(method, record.problem, state, history)
+    return finish(
+        lambda: in_blocks(history, feed, record.rows, progress), lambda: result_of(record, "filtered", history)
+    )
+
+
+def for_method(problem: Problem, method: Method) -> Problem:
+    """Return the problem with the modes of its prior, if the method can keep them."""
+    return problem.with_modes() if isinstance(method, GaussianSum) and method.components > 1 else problem
 
 
 @explains_memory
@@ -260,14 +274,13 @@ def _received(outcome: tuple[Result, list[str]] | Exception) -> Result:
 
 
 def checked_method(method: Any, ability: str) -> Any:
+    """Return a user's `method`, which must have the function named `ability`. The default is `GaussianSum`."""
     if method is None:
-        return GaussNewton()
+        return GaussianSum()
     if isinstance(method, type) or not hasattr(method, ability):
-        remedy = (
-            " An update goes into a filter: pf.Filter(update=...)."
-            if callable(method) and not isinstance(method, type)
-            else ""
-        )
-        example = "pf.GaussNewton() or pf.Filter()" if ability == "start" else "pf.FullBayes() or pf.GaussNewton()"
+        remedy = ""
+        if callable(method) and not isinstance(method, type):
+            remedy = " An update goes into a filter: pf.Filter(update=...)."
+        example = "pf.GaussianSum() or pf.Filter()" if ability == "step" else "pf.FullBayes() or pf.GaussNewton()"
         raise ModelError(f"{method!r} is not a method that can do this. Use one such as {example}.{remedy}")
     return method

@@ -11,7 +11,7 @@ import numpy as np
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.api.full_bayes import FullBayes
 from pcefilt.api.record_fit import BLACK_BOX_NOISE_RUNS, LINEAR, black_box_runs
-from pcefilt.filters.default import GaussNewton
+from pcefilt.filters.gauss_newton import GaussNewton
 from pcefilt.filters.record import GAUSSIAN
 from pcefilt.filters.updates.measurement import as_prior
 from pcefilt.filters.updates.standardised_prior import StandardisedPrior

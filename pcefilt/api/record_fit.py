@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcefilt.algebra.representations.nodes import weighted_moments
-from pcefilt.filters.default import GaussNewton
+from pcefilt.filters.gauss_newton import GaussNewton
 from pcefilt.filters.record import Record
 from pcefilt.forecasts.history import History
 from pcefilt.modelling.prior import Prior

@@ -6,23 +6,33 @@ import math
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pcefilt.algebra.checking.error_estimator import DEFAULT_TOLERANCE
-from pcefilt.algebra.polynomials.germs import excluding
+from pcefilt.algebra.polynomials.basis import Basis
+from pcefilt.algebra.polynomials.families import HERMITE
+from pcefilt.algebra.polynomials.germs import Germ, excluding, new_germs
+from pcefilt.algebra.representations.mixture import Mixture
 from pcefilt.algebra.representations.row_germs import RowGerms
 from pcefilt.algebra.representations.series import Series
-from pcefilt.api.assimilation import checked_method
-from pcefilt.filters.default import GaussNewton
+from pcefilt.algebra.series.transforms import Transform
+from pcefilt.api.assimilation import checked_method, for_method
+from pcefilt.api.tracker_rows import Planner, PlainRows
+from pcefilt.api.tracker_states import DeferredState
+from pcefilt.filters.gauss_newton import GaussNewton
+from pcefilt.filters.gaussian_sum import GaussianSum
+from pcefilt.filters.method import Filtered, Method
+from pcefilt.filters.moment_matching import with_moments
 from pcefilt.filters.possible_readings import check_binomial_readings
-from pcefilt.filters.problem import Memory, Method, Problem, Run
-from pcefilt.filters.record import GAUSSIAN, measured_rows, start_of
-from pcefilt.filters.window_run import WindowRun
+from pcefilt.filters.problem import Problem
+from pcefilt.filters.record import unchecked
+from pcefilt.filters.restart import restarted
+from pcefilt.filters.sum_filter import SumState
 from pcefilt.forecasts.driver import located
-from pcefilt.forecasts.estimates import Estimates
 from pcefilt.forecasts.forecast import Demands
 from pcefilt.forecasts.history import FILTERED_ROWS, OTHER_DATA
 from pcefilt.forecasts.onward import timeline_from
@@ -32,43 +42,32 @@ from pcefilt.forecasts.start import started
 from pcefilt.forecasts.state import ModelState, State
 from pcefilt.io.archive import write_archive
 from pcefilt.io.clock import Clock
-from pcefilt.io.measurements import Measurements, as_row
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.inputs import InputTable
 from pcefilt.modelling.instants import is_before, is_same_instant
-from pcefilt.modelling.planning import plan_rows
 from pcefilt.modelling.rows import Rows
 from pcefilt.modelling.setting import Setting
-from pcefilt.modelling.symbols import name_of
 from pcefilt.modelling.timeline import Timeline
 from pcefilt.modelling.times import clock_of_times
-from pcefilt.numerics.check import Check
-from pcefilt.results.diagnostics import (
-    excess_innovation,
-    locked_out,
-    log_jacobian,
-    rejections,
-    report_columns,
-    tempered_nis,
-)
+from pcefilt.numerics.gaussian_sums import Components, mapped_moments
+from pcefilt.results.diagnostics import log_jacobian, rejections, report_columns
+from pcefilt.results.modes import modes_of_state
+from pcefilt.results.recent_doubts import Watch
 from pcefilt.results.result import Result, carry
 from pcefilt.results.saved.tracker_file import Progress, Step, TrackerParts, encode_tracker
 from pcefilt.runtime.errors import DataError, DivergenceError, ModelError, warn_accuracy
 from pcefilt.runtime.options import plain_numbers
-from pcefilt.runtime.warning_capture import recorded_warnings
 from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.propagators import Propagator
 from pcefilt.solvers.starts import names_in
 from pcefilt.solvers.stepping.integrators import Integrator
 
-_FALSE_ALARM = 1e-6  # small, as the test is repeated at every step
-_LOCKED_OUT = 6  # rejections in a row, which outliers in a tenth of the readings make about as rarely
-
 
 class _Checkpoint(NamedTuple):
+    """All that changes from step to step. Before the first, there is no `last` row and no state of the `filter`."""
+
     progress: Progress
-    last: Estimates | None
-    memory: Memory | None
+    last: Filtered | None = None
+    filter: Any = None
 
 
 class _OpenStep(NamedTuple):
@@ -97,6 +96,9 @@ class Tracker:
     >>> state = tracker.step(1.0, {"x": 1.0})
     >>> print(f"{state['x'].mean():.2f} ± {state['x'].std():.2f}")
     0.50 ± 0.71
+    >>> _ = tracker.step(2.0, np.array([2.0]))
+    >>> tracker.names, tracker.mean.round(2), tracker.cov.round(2)
+    (('x',), array([1.]), array([[0.33]]))
     """
 
     def __init__(
@@ -128,142 +130,168 @@ class Tracker:
         start = None
         if t0 is not None or beginning.continued:
             start = beginning.setting(problem.model, problem.dynamics.known, clock, t0, math.inf)
-        method = checked_method(method, "start")
+        method = checked_method(method, "step")
+        problem = for_method(problem, method)
         delay = _as_delay(max_delay, clock)
         self.__setstate__(TrackerParts(problem, method, clock, Progress(start, start), max_delay=delay))
 
     def __getstate__(self) -> TrackerParts:
-        progress, last, memory = self._open[0].before if self._open else self._checkpoint()
-        progress = replace(progress, doubts=self._progress.doubts)
+        progress, last, state = self._open[0].before if self._open else self._now
         steps = tuple(each.step for each in self._open)
-        return TrackerParts(self._problem, self._method, self._clock, progress, last, memory, self._max_delay, steps)
+        parts = TrackerParts(self._problem, self._method, self._clock, progress, None, None, self._max_delay, steps)
+        if last is None:
+            return parts
+        return parts._replace(last=last.estimates(state.basis, self._problem), memory=state.arrays())
 
     def __setstate__(self, parts: TrackerParts) -> None:
-        self._problem = parts.problem
         self._method = parts.method
         self._clock = parts.clock
         self._max_delay = parts.max_delay
-        self._outputs = Outputs(parts.problem.dynamics)
-        self._run: Run | None = None
-        self._germs: RowGerms | None = None
-        self._states_made = 0
-        self._return_to(_Checkpoint(parts.progress, parts.last, parts.memory))
-        with recorded_warnings():  # they were given the first time
-            self._open = self._take_all(parts.open_steps)
+        self._set_problem(parts.problem)
+        now = _Checkpoint(parts.progress)
+        if parts.last is not None and parts.memory is not None:
+            assert parts.progress.start is not None
+            inputs = np.zeros(parts.problem.model.input_width)
+            state = parts.method.init(parts.problem, parts.progress.start.solver_time, inputs).restored(parts.memory)
+            coefficients, *diagnostics, mixtures = parts.last
+            now = _Checkpoint(parts.progress, Filtered(coefficients, None, *diagnostics, dict(mixtures)), state)
+        self._move_to(*self._take_all(now, parts.open_steps))
 
-    def _checkpoint(self) -> _Checkpoint:
-        return _Checkpoint(self._progress, self._last, None if self._run is None else self._run.snapshot())
+    def _set_problem(self, problem: Problem) -> None:
+        self._problem = problem
+        self._outputs = Outputs(problem.dynamics)
+        self._planner = Planner(problem)
+        self._plain_rows = None if self._max_delay else PlainRows.of(problem)
+        self._seed = new_germs([HERMITE])[0]
+        self._steps_taken = 0
+        self._is_plain = all(each.is_identity for each in problem.prior_transforms + problem.transforms)
 
-    def _return_to(self, checkpoint: _Checkpoint) -> None:
-        self._progress, self._last, memory = checkpoint
-        self._states: tuple[ModelState, State] | None = None
-        if not memory:
-            self._run = None
-            return
-        if self._run is None:
-            self._run = self._method.start(self._problem, self._t0, np.zeros(self._problem.model.input_width))
-        self._run.restore(memory)
-
-    @property
-    def _t0(self) -> float:
-        return math.nan if self._progress.start is None else self._progress.start.solver_time
+    def _move_to(self, now: _Checkpoint, open_steps: list[_OpenStep]) -> None:
+        self._now = now
+        self._open = open_steps
+        self._steps_taken += 1
+        self._state = DeferredState(
+            partial(_state_of, self._problem, now, self._seed, self._steps_taken), self._outputs
+        )
 
     @property
     def time(self) -> float | None:
         """The time of the last step, as a number. Before the first step it is `t0`."""
-        return None if self._progress.now is None else self._progress.now.time
+        now = self._now.progress.now
+        return None if now is None else now.time
 
     @property
     def log_likelihood(self) -> float:
-        """Of all the measurements so far."""
-        return self._progress.log_likelihood
+        """The log-density of all the measurements so far."""
+        return self._now.progress.log_likelihood
 
     @property
     def state(self) -> State:
         """The current estimate: a mapping from name to `RandomVariable`."""
-        return self._present()[1]
+        if self._now.last is None:
+            return reported_state(self._state.of_model, self._outputs)
+        return self._state
 
-    def _present(self) -> tuple[ModelState, State]:
-        """Return the current estimate as the solvers take it, and as users see it."""
-        if self._states is None:
-            state = self._prior_state() if self._last is None else self._last_state()
-            self._states = state, reported_state(state, self._outputs)
-        return self._states
+    @property
+    def names(self) -> tuple[str, ...]:
+        """The states and then the uncertain parameters, in the order of `mean` and `cov`."""
+        return self._outputs.reported_names[: len(self._outputs.shown)]
 
-    def _prior_state(self) -> ModelState:
+    @property
+    def mean(self) -> np.ndarray:
+        """The current mean of each of the `names`, in the user's units. It is far quicker to read than `state`."""
+        last = self._now.last
+        mean = last.beliefs[0, :, 0] if self._is_plain and last is not None else self._moments()[0]
+        return mean.take(self._outputs.shown)
+
+    @property
+    def cov(self) -> np.ndarray:
+        """The current covariance of the `names`."""
+        shown = self._outputs.shown
+        last = self._now.last
+        if self._is_plain and last is not None:
+            root = last.beliefs[0, :, 1:].take(shown, axis=0)
+            return root @ root.T
+        return self._moments()[1][np.ix_(shown, shown)]
+
+    def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+        if self._now.last is None and self._problem.dynamics.starts:
+            return self._state.of_model.moments.means, self._state.of_model.cov().to_numpy()
+        belief, transforms = self._belief()
+        return mapped_moments(belief, {place: each for place, each in enumerate(transforms) if not each.is_identity})
+
+    def _belief(self) -> tuple[Components, tuple[Transform, ...]]:
+        """Return the current estimate as Gaussians, and the transforms of their coordinates."""
         problem = self._problem
-        model = problem.model
-        setting = self._progress.now
-        needed = names_in(model, problem.dynamics.starts) & {*model.inputs, model.time}
-        if setting is not None:
-            needed.discard(model.time)
-        if needed:
-            raise DataError(f"The tracker's start depends on {sorted(map(str, needed))}, so it needs a first step.")
-        return started(problem.dynamics, problem.prior_state(setting), np.zeros(0))
+        progress, last, _ = self._now
+        if last is None:
+            return problem.prior_components or Components.single(problem.prior), problem.prior_transforms
+        assert progress.now is not None
+        belief = last.mixtures[0] if last.mixtures else Components.single(last.beliefs[0])
+        return belief, _transforms_at(problem, progress, progress.now.solver_time)
 
-    def _last_state(self) -> ModelState:
-        setting = self._progress.now
-        assert setting is not None and self._last is not None
-        return self._state_at(setting.solver_time, self._last.coefficients[0], setting)
+    def modes(self) -> pd.DataFrame:
+        """Return a row for each mode of the current estimate, with its ``probability`` and the medians within it."""
+        return modes_of_state(self._state.of_model, self._problem.dynamics)
 
-    def _state_at(self, time: float, coefficients: np.ndarray, setting: Setting) -> ModelState:
-        problem = self._problem
-        assert self._run is not None
-        basis = self._run.basis
-        if self._germs is None:
-            self._germs = RowGerms(own_families=basis.families, reason=FILTERED_ROWS)
-        self._states_made += 1
-        transforms = problem.prior_transforms if time == self._t0 else problem.transforms
-        state = ModelState(
-            time=time,
-            names=problem.dynamics.variables,
-            germs=excluding(self._germs.of_row(self._states_made), problem.earlier_germs, OTHER_DATA),
-            origin=problem.origin or problem.prior_state(None).later_origin,
-            setting=setting,
-            expansion=Series(basis, coefficients[None], transforms),
-        )
-        return state.with_doubts(tuple(self._progress.doubts) + setting.doubts)
+    @property
+    def doubts(self) -> list[str]:
+        """The reasons, if any, not to trust the current estimate.
+
+        Each is issued as a warning when it arises, and is gone once its cause is: a misfit after about a hundred
+        readings that fit. Those of a result that the prior continues stay.
+        """
+        progress = self._now.progress
+        inherited = self._problem.beginning.doubts if progress.now is None else progress.now.doubts
+        return [*inherited, *progress.watch.doubts.values()]
 
     @property
     def diagnostics(self) -> pd.Series:
-        """Those of the last step, as in `Result.diagnostics`; empty before the first."""
-        if self._last is None:
+        """The diagnostics of the last step, as in `Result.diagnostics`. They are empty before the first."""
+        if self._now.last is None:
             return pd.Series(dtype=object)
-        columns = report_columns(self._last, self._problem.model, self._problem.sensor_limit)
+        columns = report_columns(self._now.last, self._problem.model, self._problem.sensor_limit)
         return pd.Series({name: column[0] for name, column in columns.items()}, dtype=object)
 
     def step(self, time: Any, values: Any = None) -> State:
         """Move to `time`, assimilate `values`, and return the new `state`.
 
-        `values` maps sensors, inputs, and error bars or trials to numbers, or is an array of them in that order. A
-        reading may be text such as ``"<0.1"``. A sensor that is left out or NaN was not measured, and such an input
-        keeps its value and sets off no event. After a late step (see `max_delay`), the state is still that of the
-        latest time. If the step raises an error, or is interrupted, the tracker is unchanged.
+        `values` maps sensors, inputs, and error bars or trials to numbers, or is an array of them in that order, or of
+        the sensors alone. A reading may be text such as ``"<0.1"``. A sensor that is left out or NaN was not measured,
+        and such an input keeps its value and sets off no event. After a late step (see `max_delay`), the state is still
+        that of the latest time. If the step raises an error, or is interrupted, the tracker is unchanged.
         """
-        now = self._checkpoint()
+        before = self._now
         clock = self._clock
         try:
-            if self.time is None:
-                self._clock = clock_of_times(time, None, clock, None, discrete=self._problem.model.is_discrete)
-            self._step(self._read_step(time, values), now)
+            plain = None
+            if self._plain_rows is not None and before.last is not None:
+                plain = self._plain_rows.read(before.progress.now, time, values)
+            if plain is None:
+                now, open_steps = self._take_in_order(self._read_step(time, values))
+            else:
+                now = self._filter(before, *plain)
+                open_steps = []
+            for kind, doubt in now.progress.watch.doubts.items():
+                if kind not in before.progress.watch.doubts:
+                    warn_accuracy(doubt)
         except BaseException as error:
-            self._return_to(now)
             self._clock = clock
+            vars(error).pop("filtered", None)
             if isinstance(error, DivergenceError):
                 located(error, advice=" The tracker is unchanged.")
             raise
-        return self.state
+        self._move_to(now, open_steps)
+        return self._state
 
     def _read_step(self, time: Any, values: Any) -> Step:
-        model = self._problem.model
+        if self.time is None:
+            self._clock = clock_of_times(time, None, self._clock, None, discrete=self._problem.model.is_discrete)
         number = self._clock.to_numbers(time) if np.ndim(time) == 0 else math.nan
         if not math.isfinite(number):
             raise DataError(f"The time of a step must be finite, and one number or date, got {time!r}.")
         self._check_time(number)
-        if hasattr(values, "items"):
-            values = {name_of(key): value for key, value in values.items()}
-        row = as_row(number, values, list(model.sensors), model.inputs, error_columns=self._problem.noise.columns)
-        return Step(number, row.values, row.inputs, row.details)
+        return self._planner.read(number, values)
 
     def _check_time(self, time: float) -> None:
         if self.time is None or not is_before(time, self.time):
@@ -272,7 +300,7 @@ class Tracker:
         if not self._max_delay:
             raise DataError(f"{late}. Steps must not go back, unless the tracker is made with max_delay.")
         # A start that was left to the first step moves with it, for as long as that step is open.
-        start = (self._open[0].before.progress if self._open else self._progress).start
+        start = (self._open[0].before if self._open else self._now).progress.start
         if start is not None and is_before(time, start.time):
             raise DataError(
                 f"The time {time:.15g} is before the tracker's start, {start.time:.15g}. Give it an earlier t0."
@@ -282,23 +310,21 @@ class Tracker:
                 f"{late}, by more than max_delay={self._max_delay:g}. Leave it out, or allow a longer delay."
             )
 
-    def _step(self, step: Step, now: _Checkpoint) -> None:
+    def _take_in_order(self, step: Step) -> tuple[_Checkpoint, list[_OpenStep]]:
         """Take a step in its place among the open ones, and take again those that it changes."""
         steps = [each.step for each in self._open]
         place = sum(not is_before(step.time, each.time) for each in steps)
         first = min(place, self._first_in_period(step))
-        before = now
-        if first < len(steps):
-            before = self._open[first].before
-            self._return_to(before._replace(progress=replace(before.progress, doubts=now.progress.doubts)))
-        taken = self._open[:first] + self._take_all([*steps[first:place], step, *steps[place:]], before)
+        before = self._open[first].before if first < len(steps) else self._now
+        now, taken = self._take_all(before, [*steps[first:place], step, *steps[place:]])
         lengths = [sensor.total_period or 0.0 for sensor in self._problem.model.sensors.values()]
         oldest = taken[-1].step.time - self._max_delay - max(lengths, default=0.0)
-        self._open = [each for each in taken if each.step.time > oldest]
+        return now, [each for each in self._open[:first] + taken if each.step.time > oldest]
 
     def _first_in_period(self, step: Step) -> int:
         """Return the place of the first open step that was taken without knowing of a period that `step` reads."""
-        periods = {} if self._progress.now is None else self._progress.now.periods
+        now = self._now.progress.now
+        periods = {} if now is None else now.periods
         first = len(self._open)
         for (name, sensor), value in zip(self._problem.model.sensors.items(), step.values[0], strict=True):
             if sensor.total_period is None or math.isnan(value):
@@ -308,95 +334,93 @@ class Tracker:
                 first = min(first, sum(each.step.time <= opening for each in self._open))
         return first
 
-    def _take_all(self, steps: Sequence[Step], before: _Checkpoint | None = None) -> list[_OpenStep]:
-        """Take `steps` in turn. `before` is the checkpoint of the present, if one has been made."""
+    def _take_all(self, now: _Checkpoint, steps: Sequence[Step]) -> tuple[_Checkpoint, list[_OpenStep]]:
         taken = []
         for place, step in enumerate(steps):
-            taken.append(_OpenStep(before or self._checkpoint(), step))
-            self._take(step, steps[place + 1 :])
-            before = None
-        return taken
+            taken.append(_OpenStep(now, step))
+            now = self._take(now, step, steps[place + 1 :])
+        return now, taken
 
-    def _take(self, step: Step, later: Sequence[Step]) -> None:
+    def _take(self, now: _Checkpoint, step: Step, later: Sequence[Step]) -> _Checkpoint:
         problem = self._problem
-        table = Measurements(np.array([step.time]), step.values, step.inputs, None, self._clock, step.details)
-        timeline = self._timeline(self._progress.now or start_of(problem, table, None), step, later)
-        rows = measured_rows(problem, timeline, table)
-        progress = self._progress
-        if self._last is None:
-            check_binomial_readings(problem, rows.after_start(timeline.start.solver_time, timeline.start_inputs))
-            progress = replace(progress, start=timeline.start)
-        run = self._run or self._method.start(problem, timeline.start.solver_time, timeline.start_inputs)
-        for row in range(len(rows.times)):  # Any rows before the step's own begin the periods of totals.
-            last_row = rows.part(row, row + 1)
-            out = Estimates.empty(1, len(problem.prior), run.basis.size, rows.values.shape[1])
-            run.process(last_row, out)
-        left_out = out.report[0].rejected and rejections(out, problem.sensor_limit)
-        out.report["log_likelihood"] += log_jacobian(problem.model, last_row, left_out)
-        self._progress = self._advanced(replace(progress, now=timeline.setting(row)), last_row, out)
-        self._run = run
-        self._last = out
-        self._states = None
+        timeline, rows = self._planner.plan(now.progress.now, self._clock, step, later, is_first=now.last is None)
+        if now.last is None:
+            t0 = timeline.start.solver_time
+            check_binomial_readings(problem, rows.after_start(t0, timeline.start_inputs))
+            state = self._method.init(problem, t0, timeline.start_inputs)
+            now = _Checkpoint(now.progress._replace(start=timeline.start), None, state)
+        last = len(rows.times) - 1
+        if last:  # The rows before the step's own begin the periods of totals.
+            now = now._replace(filter=self._method.step(now.filter, rows.part(0, last))[0])
+        return self._filter(now, rows.part(last, last + 1), timeline.setting(last))
 
-    def _timeline(self, setting: Setting, step: Step, later: Sequence[Step]) -> Timeline:
-        """Return the timeline from the present `setting` to `step`, after which the `later` steps will come."""
-        model = self._problem.model
-        is_first = self._last is None
-        readings_to_come = {
-            name: np.array([each.time for each in later if not np.isnan(each.values[0, column])])
-            for column, name in enumerate(model.sensors)
-            if name in model.totals
-        }
-        return plan_rows(
-            model,
-            setting,
-            InputTable(np.array([step.time]), step.inputs),
-            ~np.isnan(step.values),
-            self._problem.dynamics.starts if is_first else (),
-            may_overlap=is_first,
-            readings_to_come=readings_to_come,
-        )
+    def _filter(self, before: _Checkpoint, row: Rows, setting: Setting) -> _Checkpoint:
+        """Take one `row`, after which this `setting` holds."""
+        problem = self._problem
+        state, filtered = self._method.step(before.filter, row)
+        log_likelihoods = filtered.report["log_likelihood"]
+        if self._plain_rows is None:
+            log_likelihoods += log_jacobian(problem.model, row, rejections(filtered, problem.sensor_limit))
+        start, _, log_likelihood, watch = before.progress
+        watch = watch.after(problem, filtered, setting.time)
+        return _Checkpoint(Progress(start, setting, log_likelihood + log_likelihoods.item(), watch), filtered, state)
 
-    def _advanced(self, old: Progress, rows: Rows, out: Estimates) -> Progress:
-        """Return the progress with the sums of one more row, and warn if they show a misfit for the first time."""
-        report = out.report[0]
-        measured = 0 if report.rejected else int(np.count_nonzero(~np.isnan(rows.values)))
-        new = replace(
-            old,
-            log_likelihood=old.log_likelihood + float(report.log_likelihood),
-            total_nis=old.total_nis + (float(tempered_nis(out, self._problem.model)[0]) if measured else 0.0),
-            total_measured=old.total_measured + measured,
-        )
-        if report.rejected or any(old.rejected_in_a_row):
-            runs, left_out = np.array(old.rejected_in_a_row or 0), rejections(out, self._problem.sensor_limit)[0]
-            runs = np.where(np.isnan(rows.values[0]), runs, (runs + 1) * left_out)
-            new = replace(new, rejected_in_a_row=runs.tolist())
-            if not old.doubts and _LOCKED_OUT in new.rejected_in_a_row:
-                name = list(self._problem.model.sensors)[new.rejected_in_a_row.index(_LOCKED_OUT)]
-                return _in_doubt(new, locked_out(name, _LOCKED_OUT, _LOCKED_OUT))
-        doubt = None if old.doubts else excess_innovation(new.total_nis, new.total_measured, _FALSE_ALARM)
-        return new if doubt is None else _in_doubt(new, doubt)
+    def reset(self, values: Mapping[Any, Any]) -> None:
+        """Replace some states or parameters at the present time, and keep the rest as they are.
+
+        `values` is a part of a prior. A known parameter takes a number, and any other variable a number or a
+        distribution, which is independent of those that stay. The tracker's own doubts end, and no later step can
+        go back before this time.
+
+        Examples
+        --------
+        >>> x, k = sp.symbols("x k")
+        >>> tracker = pf.Tracker(pf.Model({x: k}), {x: pf.normal(0, 1), k: 1.0}, noise_std=1.0, t0=0.0)
+        >>> tracker.reset({x: pf.normal(5, 0.1), k: 2.0})
+        >>> print(f"{tracker.step(1.0)['x'].mean():.1f}")
+        7.0
+        """
+        progress = self._now.progress
+        problem = self._problem
+        belief, transforms = self._belief()
+        if self._now.last is not None:  # The initial values have been worked out.
+            problem = replace(problem, dynamics=replace(problem.dynamics, starts=()))
+        problem = restarted(problem, belief, transforms, values)
+        setting = None if progress.now is None else replace(progress.now, known=problem.dynamics.known)
+        now = _Checkpoint(Progress(setting, setting, progress.log_likelihood, Watch()))
+        self._set_problem(problem)
+        self._move_to(now, [])
 
     def smoothed(self) -> dict[float, State]:
-        """The estimates at the recent rows given all the rows so far, by time. The last is the `state`.
+        """Return the estimates at the recent rows given all the rows so far, by time. The last is the `state`.
 
         They are the rows that the method's window still holds: ``pf.GaussNewton(lag=n)`` keeps the last n with data.
+        While the default filter has several components, it keeps only the present.
         """
-        if not isinstance(self._method, GaussNewton):
+        if not isinstance(self._method, GaussNewton | GaussianSum):
             raise ModelError(f"{self._method!r} keeps no past. Make the tracker with method=pf.GaussNewton(lag=...).")
-        if not isinstance(self._run, WindowRun):
+        progress, _, state = self._now
+        if not isinstance(state, SumState):
             return {}
-        model = self._problem.model
-        now = self.state
-        assert self._progress.start is not None
-        times, inputs, series = self._run.recent()
-        held, marks = np.hsplit(inputs, [len(model.inputs)])
-        window = Timeline(model, self._progress.start, times, held, marks, np.arange(len(times)))
-        states = {
-            time: self._state_at(time, series[row], replace(window.setting(row), solver_time=time))
-            for row, time in enumerate(times.tolist())
-        }
-        return {time: reported_state(state, self._outputs) for time, state in states.items()} | {now.time: now}
+        states = {}
+        if state.components is None:
+            assert progress.start is not None
+            problem = self._problem
+            window = state.filter.smoothed(state.window)
+            is_row = ~window.epochs["between_rows"]
+            times = window.epochs["time"][is_row]
+            series = with_moments(
+                window.expansion[is_row], window.smoothed[is_row], len(state.basis.families), problem.transforms
+            )
+            held, marks = np.hsplit(window.inputs[is_row], [len(problem.model.inputs)])
+            timeline = Timeline(problem.model, progress.start, times, held, marks, np.arange(len(times)))
+            seed = new_germs([HERMITE])[0]
+            for row, time in enumerate(times.tolist()):
+                then = progress._replace(now=replace(timeline.setting(row), solver_time=time))
+                states[time] = reported_state(
+                    _state_at(problem, then, state.basis, series[row], seed, row), self._outputs
+                )
+        return states | {self._state.time: self._state}
 
     def forecast(
         self, times: Any, *, inputs: Any = None, tolerance: float = DEFAULT_TOLERANCE, max_runs: int | None = None
@@ -405,7 +429,7 @@ class Tracker:
         if self.time is None:
             raise DataError("The tracker has no time to forecast from. Give it t0, or take a step first.")
         problem = self._problem
-        start, _ = self._present()
+        start = self._state.of_model
         timeline = timeline_from(problem.model, start, times, inputs, problem.noise.columns.values())
         forecast = carry(problem.dynamics, start, timeline, problem.discretisation, Demands(tolerance, max_runs))
         no_bars = np.zeros((0, len(problem.model.sensors)))
@@ -416,12 +440,52 @@ class Tracker:
         write_archive(path, "tracker", *encode_tracker(self.__getstate__()))
 
     def __repr__(self) -> str:
-        return f"Tracker with {self._method!r}\n{self.state!r}\n{Check(form=GAUSSIAN)}"
+        lines = [f"Tracker with {self._method!r}", repr(self.state), str(unchecked(self._method))]
+        return "\n".join(lines + [f"Doubt: {doubt}" for doubt in self.doubts])
 
 
-def _in_doubt(progress: Progress, doubt: str) -> Progress:
-    warn_accuracy(doubt)
-    return replace(progress, doubts=[doubt])
+def _transforms_at(problem: Problem, progress: Progress, time: float) -> tuple[Transform, ...]:
+    assert progress.start is not None
+    return problem.prior_transforms if time == progress.start.solver_time else problem.transforms
+
+
+def _state_of(problem: Problem, now: _Checkpoint, seed: Germ, number: int) -> ModelState:
+    """Return the estimate at a checkpoint. Its germs are the ones with this `number` among those from the `seed`."""
+    if now.last is None:
+        return _prior_state(problem, now.progress.now)
+    basis = now.filter.basis
+    estimates = now.last.estimates(basis, problem)
+    state = _state_at(problem, now.progress, basis, estimates.coefficients[0], seed, number)
+    if not estimates.mixtures:
+        return state
+    return replace(state, function=Mixture((estimates.mixtures[0],), state.series.transforms, len(basis.families)))
+
+
+def _prior_state(problem: Problem, setting: Setting | None) -> ModelState:
+    model = problem.model
+    needed = names_in(model, problem.dynamics.starts) & {*model.inputs, model.time}
+    if setting is not None:
+        needed.discard(model.time)
+    if needed:
+        raise DataError(f"The tracker's start depends on {sorted(map(str, needed))}, so it needs a first step.")
+    return started(problem.dynamics, problem.prior_state(setting), np.zeros(0))
+
+
+def _state_at(
+    problem: Problem, progress: Progress, basis: Basis, coefficients: np.ndarray, seed: Germ, number: int
+) -> ModelState:
+    setting = progress.now
+    assert setting is not None
+    germs = RowGerms(own_families=basis.families, reason=FILTERED_ROWS, _seed=seed).of_row(number)
+    state = ModelState(
+        time=setting.solver_time,
+        names=problem.dynamics.variables,
+        germs=excluding(germs, problem.earlier_germs, OTHER_DATA),
+        origin=problem.origin or problem.prior_state(None).later_origin,
+        setting=setting,
+        expansion=Series(basis, coefficients[None], _transforms_at(problem, progress, setting.solver_time)),
+    )
+    return state.with_doubts((*progress.watch.doubts.values(), *setting.doubts))
 
 
 def _as_delay(max_delay: Any, clock: Clock) -> float:

@@ -19,7 +19,7 @@ from pcefilt.cli.model_files import ModelFile
 from pcefilt.cli.outputs import all_or_none, check_outputs, free_path, write_to_free_path
 from pcefilt.cli.reading import given_options, read_files
 from pcefilt.cli.terminal import compilation_notice, in_command_terms, note, show, show_table, transcript
-from pcefilt.filters.default import GaussNewton
+from pcefilt.filters.gauss_newton import GaussNewton
 from pcefilt.filters.readable.filter import Filter
 from pcefilt.io.archive import is_foreign_file
 from pcefilt.io.writing import atomic_write, write_csv

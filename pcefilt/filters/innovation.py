@@ -9,6 +9,7 @@ from functools import cached_property
 import numpy as np
 
 from pcefilt.filters.matching import Match, match
+from pcefilt.filters.method import Filtered
 from pcefilt.filters.problem import Problem
 from pcefilt.filters.updates.localisation import GaspariCohn
 from pcefilt.forecasts.estimates import Estimates
@@ -19,11 +20,12 @@ from pcefilt.numerics import linalg
 
 
 def sensor_taper(update: object, problem: Problem) -> np.ndarray | None:
-    """The weights that `update` puts on the covariance between sensors, if it tapers by distance."""
-    localisation, sensors = getattr(update, "localisation", None), len(problem.periods)
+    """Return the weights that `update` puts on the covariance between sensors, if it tapers by distance."""
+    localisation = getattr(update, "localisation", None)
     if not isinstance(localisation, GaspariCohn):
         return None
-    weights = localisation.localise(np.ones((len(problem.prior), sensors)), np.ones((sensors, sensors)))[1]
+    sensors = len(problem.periods)
+    _, weights = localisation.localise(np.ones((len(problem.prior), sensors)), np.ones((sensors, sensors)))
     # Weights that reach more than half way round a ring can be indefinite, and would not leave a covariance.
     deficit = max(-linalg.eigvalsh(weights)[0], 0.0)
     return (weights + deficit * np.eye(sensors)) / (1 + deficit)
@@ -43,7 +45,7 @@ class Innovation:
     taper : (measured, measured) array or None
         The weights on the forecast's covariance, if the update is localised.
     matches : dict
-        By place among the measured, each reading for which `difference` and `noise` are those of a Gaussian one.
+        Each reading for which `difference` and `noise` are those of a Gaussian one, by its place among the measured.
     """
 
     measured: np.ndarray
@@ -62,25 +64,10 @@ class Innovation:
         readings: np.ndarray,
         taper: np.ndarray | None = None,
     ) -> Innovation:
-        """From a row's `values` and `details`, the `readings` that `System.observe` gives, and any `sensor_taper`."""
+        """Compare a row's `values` and `details` with the `readings` that `Projection.observe` gives."""
         noise = problem.noise_given(readings, details)
         plain = cls.between(values, readings[: len(values)], noise, problem.periods, taper)
         return plain.matched(problem, values, details, np.sqrt(noise.variances))
-
-    def matched(self, problem: Problem, values: np.ndarray, details: np.ndarray, levels: np.ndarray) -> Innovation:
-        """With a Gaussian reading in place of each that is not one. The arguments cover all sensors."""
-        if not (wanted := problem.to_match(values, details)).any():
-            return self
-        difference, variances, matches = self.difference.copy(), self.noise.variances.copy(), {}
-        for place, sensor in enumerate(np.flatnonzero(self.measured)):
-            if wanted[sensor]:
-                mean, anomalies = self.predicted[place, 0], self.predicted[place, 1:]
-                z, side = nearest_turn(values[sensor], mean, problem.periods[sensor]), details[SIDE, sensor]
-                matches[place] = found = match(
-                    problem.laws[sensor], float(z), side, levels[sensor], mean, anomalies @ anomalies
-                )
-                difference[place], variances[place] = found.difference, found.variance
-        return replace(self, difference=difference, noise=Noise(variances), matches=matches)
 
     @classmethod
     def between(
@@ -91,13 +78,42 @@ class Innovation:
         periods: np.ndarray,
         taper: np.ndarray | None = None,
     ) -> Innovation:
-        """From arguments that cover all sensors."""
-        measured = ~np.isnan(values)
-        predicted, periods = predicted[measured], periods[measured]
-        difference = nearest_turn(values[measured] - predicted[:, 0], 0.0, periods)
-        if not measured.all():
-            noise, taper = noise.select(measured), None if taper is None else taper[np.ix_(measured, measured)]
-        return cls(measured, predicted, difference, noise, taper)
+        """Compare `values` with their forecast. The arguments cover all sensors."""
+        difference = nearest_turn(values - predicted[:, 0], 0.0, periods)
+        return cls(np.ones(len(values), dtype=bool), predicted, difference, noise, taper).select(~np.isnan(values))
+
+    def matched(self, problem: Problem, values: np.ndarray, details: np.ndarray, levels: np.ndarray) -> Innovation:
+        """Put a Gaussian reading in place of each that is not one. The arguments cover all sensors.
+
+        A reading without noise that was foreseen exactly has the probability 1 and tells nothing, so it is left out.
+        """
+        difference = self.difference.copy()
+        variances = self.noise.variances.copy()
+        matches = {}
+        sensors = np.flatnonzero(self.measured)
+        for place in np.flatnonzero(problem.to_match(values, details)[sensors]).tolist():
+            sensor = sensors[place]
+            mean = self.predicted[place, 0]
+            anomalies = self.predicted[place, 1:]
+            z = float(nearest_turn(values[sensor], mean, problem.periods[sensor]))
+            found = match(problem.laws[sensor], z, details[SIDE, sensor], levels[sensor], mean, anomalies @ anomalies)
+            matches[place] = found
+            difference[place] = found.difference
+            variances[place] = found.variance
+        innovation = replace(self, difference=difference, noise=Noise(variances), matches=matches) if matches else self
+        is_informative = self.measured.copy()
+        is_informative[sensors] = (innovation.stds > 0) | (difference != 0)
+        return innovation.select(is_informative)
+
+    def select(self, sensors: np.ndarray) -> Innovation:
+        """Return the innovation of some `sensors`, a mask over all, which must be among the measured."""
+        kept = sensors[self.measured]
+        if kept.all():
+            return self
+        taper = None if self.taper is None else self.taper[np.ix_(kept, kept)]
+        places = enumerate(np.flatnonzero(kept).tolist())
+        matches = {new: self.matches[old] for new, old in places if old in self.matches}
+        return Innovation(sensors, self.predicted[kept], self.difference[kept], self.noise.select(kept), taper, matches)
 
     @property
     def values(self) -> np.ndarray:
@@ -117,33 +133,34 @@ class Innovation:
             table[:, place] = each.innovation, each.std
         return table
 
-    def select(self, sensors: np.ndarray) -> Innovation:
-        """That of the `sensors`, a mask over all, which must be among the measured."""
-        kept = sensors[self.measured]
-        taper = None if self.taper is None else self.taper[np.ix_(kept, kept)]
-        matches = {
-            new: self.matches[old] for new, old in enumerate(np.flatnonzero(kept).tolist()) if old in self.matches
-        }
-        return Innovation(sensors, self.predicted[kept], self.difference[kept], self.noise.select(kept), taper, matches)
+    @property
+    def nis(self) -> float:
+        """The normalised innovation squared."""
+        innovations, stds = self.reported
+        return float(np.sum((innovations / (stds + 1e-150)) ** 2)) if self.matches else self._fit[0]
 
-    def describe(self, out: Estimates, row: int) -> None:
-        """Write the innovations of `row`, and their NIS."""
-        out.innovations[row, self.measured], out.innovation_stds[row, self.measured] = misses, stds = self.reported
-        out.report[row].nis = np.sum((misses / (stds + 1e-150)) ** 2) if self.matches else self._fit[0]
-
-    def record(self, problem: Problem, out: Estimates, row: int) -> Innovation | None:
+    def record(self, problem: Problem, out: Filtered | Estimates, row: int) -> Innovation | None:
         """Write the diagnostics of `row`, and return what passes the gate, if anything does."""
-        self.describe(out, row)
-        report, (misses, stds), passes = out.report[row], self.reported, self.measured.copy()
-        passes[self.measured] = np.abs(misses) <= problem.sensor_limit * (stds + 1e-13 * np.abs(self.values) + 1e-150)
-        passes &= report.nis <= problem.gate_limits[len(misses)]
-        report.rejected = passes.sum() < len(misses)
-        kept = None if not passes.any() else self.select(passes) if report.rejected else self
-        report.log_likelihood = kept.log_density if kept else 0.0
+        report = out.report[row]
+        if not self.measured.any():
+            report.nis = 0.0
+            return None
+        innovations, stds = self.reported
+        out.innovations[row, self.measured] = innovations
+        out.innovation_stds[row, self.measured] = stds
+        report.nis = self.nis
+        is_outlier = problem.outliers(innovations / (stds + 1e-13 * np.abs(self.values) + 1e-150), report.nis)
+        report.rejected = is_outlier.any()
+        if is_outlier.all():
+            return None
+        passes = self.measured.copy()
+        passes[self.measured] = ~is_outlier
+        kept = self.select(passes)
+        report.log_likelihood = kept.log_density
         return kept
 
     def standardised(self) -> tuple[np.ndarray, np.ndarray]:
-        """The difference, and the forecast's part of its covariance, on axes that make the whole covariance I."""
+        """Return the difference, and the forecast's part of its covariance, on axes that make all the covariance I."""
         if self._has_few_terms:
             ratios, along, _ = self._spectrum
             return along / np.sqrt(1 + ratios), np.diag(ratios / (1 + ratios))
@@ -172,7 +189,7 @@ class Innovation:
 
     @cached_property
     def _spectrum(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """In units of the noise: the forecast's principal variances, the difference along them, and its remainder."""
+        """The forecast's principal variances, the difference along them, and its remainder, in units of the noise."""
         directions, singular, _ = linalg.svd(self.noise.whiten(self.predicted[:, 1:]), full_matrices=False)
         whitened = self.noise.whiten(self.difference)
         along = whitened @ directions
@@ -192,7 +209,9 @@ class Innovation:
         if self.taper is not None:
             floor = np.diag(rounding**2 + 1e-12 * self.stds**2)
             return linalg.cholesky(self._forecast_cov + self.noise.cov() + floor, upper=True)
-        roots = [self.predicted[:, 1:], self.noise.root(), *([np.diag(rounding)] if self.noise.is_singular else [])]
+        roots = [self.predicted[:, 1:], self.noise.root()]
+        if self.noise.is_singular:
+            roots.append(np.diag(rounding))
         return np.asarray(linalg.qr(np.hstack(roots).T, mode="r"))
 
     def _whiten(self, array: np.ndarray) -> np.ndarray:

@@ -1,12 +1,12 @@
-"""What every method starts from, and what it must offer."""
+"""What every method starts from."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 
@@ -15,15 +15,17 @@ from pcefilt.algebra.marginals import normal_quantile
 from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import Germ, excluding, new_germs
+from pcefilt.algebra.representations.mixture import Mixture
 from pcefilt.algebra.representations.series import Series
 from pcefilt.algebra.series.transforms import Transform, by_row
-from pcefilt.forecasts.estimates import Estimates
+from pcefilt.filters.prior_modes import PriorModes, find_modes
 from pcefilt.forecasts.history import OTHER_DATA
 from pcefilt.forecasts.state import ModelState
 from pcefilt.modelling.additive_noise import Noise
 from pcefilt.modelling.autocorrelation import autocorrelated_laws
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.beginning import Beginning
+from pcefilt.modelling.inputs import inputs_between
 from pcefilt.modelling.noise_laws import NoiseLaw, Normal
 from pcefilt.modelling.prior import Prior, check_arguments
 from pcefilt.modelling.provenance import Origin
@@ -31,6 +33,7 @@ from pcefilt.modelling.rows import BAR, SIDE, Rows
 from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.modelling.setting import Setting
 from pcefilt.numerics.gain import triangular_root
+from pcefilt.numerics.gaussian_sums import Components
 from pcefilt.runtime.errors import DataError, ModelError, check_choice
 from pcefilt.runtime.options import plain_numbers
 from pcefilt.solvers.discretisation import Discretisation
@@ -65,7 +68,11 @@ class Problem:
     ignores_autocorrelation : bool
         Whether a filter may take all errors as independent, because its answer will only serve as a guess.
     earlier_germs : tuple of Germ
-        Those of the prior that come from earlier results, with which this fit's estimates cannot be combined.
+        The germs of the prior that come from earlier results, with which this fit's estimates cannot be combined.
+    modes : PriorModes or None
+        Another form of a prior that has several modes, for a method that can keep them. See `with_modes`.
+    prior_components : Components or None
+        The prior as a sum of Gaussians in these coordinates. `prior` then has only its moments.
     """
 
     dynamics: Dynamics
@@ -80,6 +87,8 @@ class Problem:
     gate_by: str = "row"
     ignores_autocorrelation: bool = False
     earlier_germs: tuple[Germ, ...] = ()
+    modes: PriorModes | None = None
+    prior_components: Components | None = None
 
     def __post_init__(self) -> None:
         if self.gate is not None and not (isinstance(self.gate, float) and 0.5 < self.gate < 1):
@@ -132,7 +141,8 @@ class Problem:
         gate_by: str = "row",
     ) -> Problem:
         dynamics = Dynamics.of(model, prior, integrator, noise)
-        mean, root, transforms = gaussian_coordinates(list(prior.variables.values()), dynamics.bounds)
+        variables = list(prior.variables.values())
+        mean, root, transforms = gaussian_coordinates(variables, dynamics.bounds)
         return cls(
             dynamics,
             np.column_stack([mean, root]),
@@ -144,16 +154,25 @@ class Problem:
             prior.beginning,
             gate_by=gate_by,
             earlier_germs=tuple([germ for germ in prior.germs if germ.exclusion or germ.isolation]),
+            modes=find_modes(variables, transforms),
         )
 
+    def with_modes(self) -> Problem:
+        """Return the problem with its prior as a sum of Gaussians, if that has several modes."""
+        if self.modes is None:
+            return self
+        components, transforms = self.modes
+        return replace(self, prior=components.merged(), prior_transforms=transforms, prior_components=components)
+
     def given(self, values: Mapping[str, float]) -> Problem:
-        """The same with some uncertain parameters known."""
+        """Return the problem in which some uncertain parameters are known."""
         kept = [row for row, name in enumerate(self.dynamics.variables) if name not in values]
         return replace(
             self,
             dynamics=replace(self.dynamics, known={**self.dynamics.known, **values}),
             prior=np.column_stack([self.prior[kept, 0], triangular_root(self.prior[kept, 1:])]),
             prior_transforms=tuple(self.prior_transforms[row] for row in kept),
+            modes=None,
         )
 
     @property
@@ -162,7 +181,7 @@ class Problem:
 
     @cached_property
     def transforms(self) -> tuple[Transform, ...]:
-        """From the coordinates to the user's units, once time has moved on from the prior's."""
+        """The maps from the coordinates to the user's units, once time has moved on from the prior's."""
         return self.dynamics.later_transforms(self.prior_transforms)
 
     @cached_property
@@ -178,7 +197,7 @@ class Problem:
 
     @property
     def is_exact(self) -> bool:
-        """Whether a Gaussian filter is."""
+        """Whether a Gaussian filter is exact."""
         return self.is_linear and self.has_gaussian_readings and not self.autocorrelated
 
     @cached_property
@@ -210,7 +229,7 @@ class Problem:
         return np.array([not isinstance(law, Normal) for law in self.laws], dtype=bool)
 
     def to_match(self, values: np.ndarray, details: np.ndarray) -> np.ndarray:
-        """Which of a row's readings a filter must match with a Gaussian."""
+        """Return which of a row's readings a filter must match with a Gaussian."""
         return (self.non_gaussian | (details[SIDE] != 0)) & ~np.isnan(values)
 
     @cached_property
@@ -241,15 +260,32 @@ class Problem:
             return math.inf
         return -float(normal_quantile(np.array((1 - self.gate) / 2)))
 
+    def outliers(self, scores: np.ndarray, nis: float) -> np.ndarray:
+        """Return which readings of a row the gate leaves out, from their normal `scores`, which are NaN if missing."""
+        is_read = ~np.isnan(scores)
+        return is_read if nis > self.gate_limits[is_read.sum()] else np.abs(scores) > self.sensor_limit
+
+    def on_the_way(self, time: float, inputs: np.ndarray, row: Rows, fraction: float) -> Rows:
+        """Return a row without readings, a `fraction` of the way from `time` to one `row`. A map takes whole steps."""
+        length = fraction * (row.times - time)
+        if self.model.is_discrete:
+            length = np.floor(length / self.model.dt + 0.25) * self.model.dt
+        between = inputs_between(self.model, time + length, np.append(time, row.times), np.vstack([inputs, row.inputs]))
+        return Rows(time + length, row.values * np.nan, between, row.details)
+
     def noise_given(self, readings: np.ndarray, details: np.ndarray) -> Noise:
-        """That of one row, whose `readings` end in the variances that depend on the state. A law's is its level²."""
-        varying, noise = readings[len(self.periods) :, 0], self.noise.constant
+        """Return the noise of one row, whose `readings` end in any variances that depend on the state."""
+        varying = readings[len(self.periods) :, 0]
+        noise = self.noise.constant
         noise = noise.plus(np.maximum(varying, 0.0)) if len(varying) else noise
         return noise.plus(details[BAR] ** 2) if self.noise.columns else noise
 
     def prior_state(self, setting: Setting | None) -> ModelState:
         """Return the prior as a state. Without a `setting`, its time is not yet known."""
         basis = total_degree_basis((HERMITE,) * len(self.prior), 1)
+        function = None
+        if self.prior_components is not None:
+            function = Mixture((self.prior_components,), self.prior_transforms, len(self.prior))
         return ModelState(
             time=math.nan if setting is None else setting.solver_time,
             names=self.dynamics.variables,
@@ -257,10 +293,11 @@ class Problem:
             origin=self.origin,
             setting=setting,
             expansion=Series(basis, self.prior[None], self.prior_transforms),
+            function=function,
         )
 
     def hermite_basis(self, germs: int | None = None) -> Basis:
-        """The basis in `germs` (by default one per variable) and, after them, those of the process noise."""
+        """Return the basis in `germs` (by default one per variable) and, after them, those of the process noise."""
         count = len(self.prior) if germs is None else germs
         count += len(self.model.states) if self.model.diffusion else 0
         degree = 1 if self.is_linear else self.discretisation.degree_for(self.dynamics, count)
@@ -271,57 +308,3 @@ class Problem:
         system = projection_of(self.dynamics, self.discretisation.propagator, basis, self.prior_transforms, unroll=True)
         system.link_sensors()
         return system
-
-
-Memory = dict[str, np.ndarray]
-
-
-class Run(Protocol):
-    """A method at work on one problem, whose estimates are on `basis`."""
-
-    basis: Basis
-
-    def process(self, rows: Rows, out: Estimates) -> None:
-        """Assimilate `rows` into `out`, keeping its count of complete rows true even if an exception is raised."""
-
-    def snapshot(self) -> Memory:
-        """A copy of all that changes from row to row. A saved tracker holds it."""
-
-    def restore(self, memory: Memory) -> None:
-        """Go on exactly as the run did whose `snapshot` this is."""
-
-
-class InPlaceRun:
-    """The base of a run that changes only the arrays in its `memory`."""
-
-    memory: Memory
-
-    def snapshot(self) -> Memory:
-        return {name: array.copy() for name, array in self.memory.items()}
-
-    def restore(self, memory: Memory) -> None:
-        for name, array in self.memory.items():
-            np.copyto(array, memory[name].reshape(array.shape))
-
-
-class Method(Protocol):
-    """What `assimilate` and `Tracker` take as `method`."""
-
-    def start(self, problem: Problem, t0: float, inputs: np.ndarray) -> Run: ...
-
-
-class Smoothed(NamedTuple):
-    """A smoother's estimates on a basis.
-
-    `lag_covariances` returns the covariance of each row's coordinates with those of the row before, if it is known.
-    """
-
-    basis: Basis
-    estimates: Estimates
-    lag_covariances: Callable[[], np.ndarray] | None = None
-
-
-class Smoother(Protocol):
-    """What `smooth` takes as `method`. The first of the `rows` is at the prior's time and has no measurement."""
-
-    def smooth(self, problem: Problem, rows: Rows) -> Smoothed: ...

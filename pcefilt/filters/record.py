@@ -38,7 +38,8 @@ GAUSSIAN = "a Gaussian approximation, not checked against runs of the model"
 
 def unchecked(method: object) -> Check:
     """Return the check of the answer of a filter or a Gaussian smoother, for which none is run."""
-    return Check(method=f"pf.{type(method).__name__}", form=GAUSSIAN)
+    form = "a sum of Gaussians, not checked against runs of the model" if hasattr(method, "components") else GAUSSIAN
+    return Check(method=f"pf.{type(method).__name__}", form=form)
 
 
 class Timing(NamedTuple):

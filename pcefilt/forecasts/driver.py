@@ -19,21 +19,29 @@ _MOST_BLOCK_NUMBERS = 2**18
 
 
 def fill(history: History, process: Callable[[Rows, Estimates], None], rows: Rows, progress: bool | None) -> None:
-    """Run `process` over all `rows` into `history`. The size of the blocks changes no result."""
-    variables = len(history.transforms)
-    terms = history.basis.size
-    most = max(1, _MOST_BLOCK_NUMBERS // (variables * terms))
+    """Have `process` write the estimates of all `rows`, and add them to `history`."""
+
+    def take(block: Rows) -> None:
+        shape = (len(block.times), len(history.transforms), history.basis.size, rows.values.shape[1])
+        estimates = Estimates.empty(*shape)
+        try:
+            process(block, estimates)
+        finally:
+            history.add(estimates)
+
+    in_blocks(history, take, rows, progress)
+
+
+def in_blocks(history: History, take: Callable[[Rows], None], rows: Rows, progress: bool | None) -> None:
+    """Have `take` add all `rows` to `history`. The size of the blocks changes no result."""
+    most = max(1, _MOST_BLOCK_NUMBERS // (len(history.transforms) * history.basis.size))
     size = min(_FIRST_BLOCK_ROWS, most)
     with progress_bar(len(rows.times), progress, "row") as advance:
         while history.done < len(rows.times):
             started = time.perf_counter()
             block = rows.part(history.done, history.done + size)
-            estimates = Estimates.empty(len(block.times), variables, terms, rows.values.shape[1])
-            try:
-                process(block, estimates)
-            finally:
-                history.add(estimates)
-            advance(estimates.done)
+            take(block)
+            advance(len(block.times))
             seconds = time.perf_counter() - started + 1e-9
             size = int(np.clip(size * _SECONDS_PER_BLOCK / seconds, 1, most))
 

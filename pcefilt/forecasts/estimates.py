@@ -4,10 +4,12 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Mapping
 from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from pcefilt.numerics.gaussian_sums import Components
 from pcefilt.runtime.structs import Struct
 
 
@@ -23,6 +25,7 @@ class Report(Struct):
     rejected: bool
     inflation: float = 1.0
     dropped_variance: float
+    components: int = 1
 
 
 class Tally(Struct):
@@ -52,6 +55,8 @@ class Estimates(NamedTuple):
     innovations, innovation_stds : (rows, sensors) arrays
         Each measurement minus its forecast, and the forecast's std with noise. They are NaN where nothing was measured.
     report : (rows,) array of Report
+    mixtures : mapping
+        The Gaussian sum of each row that is one. The coefficients then have only its moments.
     """
 
     coefficients: np.ndarray
@@ -59,6 +64,7 @@ class Estimates(NamedTuple):
     innovation_stds: np.ndarray
     report: np.ndarray
     tally: Tally
+    mixtures: Mapping[int, Components] = {}  # noqa: RUF012
 
     @classmethod
     def empty(cls, rows: int, variables: int, terms: int, sensors: int) -> Estimates:
@@ -71,7 +77,7 @@ class Estimates(NamedTuple):
         return int(self.tally.rows)
 
     def select(self, rows: slice | np.ndarray) -> Estimates:
-        """Return some rows, which must be complete."""
+        """Return some rows, which must be complete, without their mixtures."""
         report = self.report[rows]
         tally = copy.copy(self.tally)
         tally.rows = len(report)

@@ -5,6 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
+from itertools import groupby
 from typing import Any
 
 import numpy as np
@@ -16,6 +17,7 @@ from pcefilt.algebra.polynomials.quadrature import normal_cdf, normal_quantile
 from pcefilt.algebra.representations.cells import Cells
 from pcefilt.algebra.representations.concatenation import concatenated
 from pcefilt.algebra.representations.distribution import Distribution, WeightedNodes
+from pcefilt.algebra.representations.mixture import Mixture
 from pcefilt.algebra.representations.nodes import Moments
 from pcefilt.algebra.representations.pushforward import Pushforward
 from pcefilt.algebra.representations.row_germs import RowGerms
@@ -28,6 +30,7 @@ from pcefilt.forecasts.route import Route
 from pcefilt.forecasts.state import ModelState
 from pcefilt.modelling.timeline import Timeline
 from pcefilt.numerics.check import Check
+from pcefilt.numerics.gaussian_sums import Components
 from pcefilt.runtime.errors import DivergenceError, ModelError
 
 MAX_STORED_COEFFICIENTS = 500_000_000
@@ -72,6 +75,8 @@ class History:
     function : Distribution or None
         What the last rows are, where their series are only projections. It has all but the `unmoved` rows, unless
         there are `knots`.
+    mixtures : dict
+        The Gaussian sum of each row of a filter that is one, as far as the expansions are kept.
     unmoved : int
         How many of the first rows of a forecast are its prior.
     given : mapping
@@ -110,6 +115,7 @@ class History:
     tally: Tally
     check: Check = field(default_factory=Check)
     function: Distribution | None = None
+    mixtures: dict[int, Components] = field(default_factory=dict)
     unmoved: int = 0
     given: Mapping[str, RandomVariable] = field(default_factory=dict)
     route: Route | None = None
@@ -161,6 +167,10 @@ class History:
         with np.errstate(over="ignore", invalid="ignore"):
             series = self._series(estimates.coefficients[: estimates.done], self.times[offered])
             self.means[offered], self.stds[offered] = series.moments()
+            mixtures = {first + row: each for row, each in estimates.mixtures.items() if row < estimates.done}
+            if mixtures and not all(each.is_identity for each in self.transforms + self.prior.series.transforms):
+                places = list(mixtures)
+                self.means[places], self.stds[places] = self._mixture(mixtures).moments()
         overflows = np.argwhere(~np.isfinite(self.stds[offered]))
         new = estimates.select(slice(overflows[0, 0] if len(overflows) else estimates.done))
         rows = slice(first, first + new.done)
@@ -172,6 +182,9 @@ class History:
             self.coefficients[rows] = new.coefficients
         elif new.done:
             self.coefficients[0] = new.coefficients[-1]
+            self.mixtures = {}
+        oldest = rows.stop - len(self.coefficients)
+        self.mixtures |= {row: each for row, each in mixtures.items() if oldest <= row < rows.stop}
         self.tally = new.tally
         self.tally.rows = rows.stop
         if len(overflows):
@@ -249,6 +262,8 @@ class History:
             kept = self._series(
                 self.coefficients[len(self.coefficients) - len(self.times) + first :], self.times[first:]
             )
+            if self.mixtures:
+                kept = self._with_mixtures(kept, first)
         if kept.row_count + self.unmoved < len(self.times):
             return kept
         return concatenated([self.prior.distribution.take(np.zeros(self.unmoved, dtype=int)), kept])
@@ -260,6 +275,26 @@ class History:
         return concatenated(
             [Series(basis, at_prior, self.prior.series.transforms), Series(basis, later, self.transforms)]
         )
+
+    def _mixture(self, sums: Mapping[int, Components]) -> Distribution:
+        """Return the distribution of the Gaussian sums of some rows, each in the coordinates of its time."""
+        parts = groupby(sums, lambda row: self._transforms_at(self.times[row]))
+        germs = len(self.basis.families)
+        return concatenated([Mixture(tuple(sums[row] for row in rows), own, germs) for own, rows in parts])
+
+    def _with_mixtures(self, series: Distribution, first: int) -> Distribution:
+        """Put the Gaussian sums in place of the `series` of their rows. That begins at the row `first`."""
+        parts = []
+        for is_sum, run in groupby(range(first, len(self.times)), self.mixtures.__contains__):
+            rows = list(run)
+            if is_sum:
+                parts.append(self._mixture({row: self.mixtures[row] for row in rows}))
+            else:
+                parts.append(series.take(np.array(rows) - first))
+        return concatenated(parts)
+
+    def _transforms_at(self, time: float) -> tuple[Transform, ...]:
+        return self.prior.series.transforms if time == self.prior.time else self.transforms
 
     def state(self, row: int) -> ModelState:
         """Return the state of one row. Row -1 is that at the prior's time."""
@@ -275,18 +310,19 @@ class History:
         if row >= self.unmoved and self.function is not None:
             moments = Moments(self.means[row], self.stds[row])
             state = replace(state, function=self.function.row(row - last - 1), function_moments=moments)
+        if row in self.mixtures:
+            state = replace(state, function=self._mixture({row: self.mixtures[row]}))
         if self.timeline is None:
             return state
         return replace(state, setting=self.timeline.setting(self.timeline.reported[row]))
 
     def _state_of(self, row: int, time: float, coefficients: np.ndarray) -> ModelState:
-        transforms = self.prior.series.transforms if time == self.prior.time else self.transforms
         return ModelState(
             time=time,
             names=self.prior.names,
             germs=self.apart_from_prior(self.germs.of_row(row + 1)),
             origin=self.prior.later_origin,
-            expansion=Series(self.basis, coefficients[None], transforms),
+            expansion=Series(self.basis, coefficients[None], self._transforms_at(time)),
             given=self.given,
         )
 

@@ -198,7 +198,7 @@ class ModelState(State):
     ----------
     expansion : Series
     function : Distribution or None
-        What the variables are, where the expansion is only their projection. It comes with its `function_moments`.
+        What the variables are, where the expansion is only their projection. Its `function_moments` may be known.
     given : mapping
         The variables that are known as they are, such as the parameters of a forecast.
     """
@@ -220,7 +220,7 @@ class ModelState(State):
     def moments(self) -> Moments:
         if self.function_moments is not None:
             return self.function_moments
-        means, stds = self.expansion.moments()
+        means, stds = self.distribution.moments()
         return Moments(means[0], stds[0])
 
     @cached_property

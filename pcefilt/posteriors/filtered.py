@@ -11,7 +11,7 @@ import numpy as np
 
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.filters.backward_chain import BackwardChain
-from pcefilt.filters.default import GaussNewton
+from pcefilt.filters.gauss_newton import GaussNewton
 from pcefilt.filters.problem import Problem
 from pcefilt.forecasts.estimates import Estimates
 from pcefilt.modelling.rows import SIDE, Rows
@@ -82,7 +82,8 @@ class FilteredLikelihood(Likelihood):
         self.rows = rows
         self.names = names
         self._make_copy = partial(FilteredLikelihood, problem, rows, names, method)
-        self._run = method.start(self.rest, rows.times[0], rows.inputs[0])
+        self._method = method
+        self._state = method.init(self.rest, rows.times[0], rows.inputs[0])
         self._run_count = 0
 
         self._is_measured = ~np.isnan(rows.values)
@@ -129,24 +130,29 @@ class FilteredLikelihood(Likelihood):
             yield from found
 
     def _filter_here(self, values: np.ndarray, means: np.ndarray, smoothed: bool) -> Iterator[Filtered | None]:
-        context = self._run.system.workspace.record
+        context = self._state.filter.system.workspace.record
         for node_values, mean in zip(values.T.tolist(), means.T, strict=True):
             self.rest.dynamics.change_known(dict(zip(self.names, node_values, strict=True)))
             context.effort.evaluations = 0
             filtered = self._filter_from(mean, smoothed)
             drifts = int(context.effort.evaluations) * len(mean) * (1 if self.rest.is_linear else 3)
             work_per_term = _ROW_WORK * len(self.rows.times) + _DRIFT_WORK * drifts
-            self.work += _RUN_WORK + self._run.basis.size * work_per_term + _MATCH_WORK * self._matched_count
+            self.work += _RUN_WORK + self._state.basis.size * work_per_term + _MATCH_WORK * self._matched_count
             yield filtered
 
     def _filter_from(self, mean: np.ndarray, smoothed: bool) -> Filtered | None:
+        filter = self._state.filter
+        window = filter.start(np.column_stack([mean, self._prior.root]), self._state.origin)
+        chain = None
         try:
-            estimates, beliefs = self._run.afresh(np.column_stack([mean, self._prior.root]), self.rows, smoothed)
-            chain = self._run.backward_chain() if smoothed else None
+            if smoothed:
+                filter.system.workspace.control.set(tolerance=self._state.tolerance)
+                found, chain = filter.smooth_record(window, self.rows)
+            else:
+                _, found = self._method.step(self._state._replace(window=window), self.rows)
         except DivergenceError:
             return None
-        leave_out_certain_readings(self.rest, self.rows, estimates)
-        return Filtered(estimates, beliefs, chain)
+        return Filtered(found._replace(shapes=None).estimates(filter.basis, self.rest), found.beliefs, chain)
 
 
 def _filter_elsewhere(
@@ -173,20 +179,3 @@ def _with_tolerance_for(problem: Problem, rows: Rows) -> Problem:
     needed = float(np.fmin.reduce(SHARE_OF_NOISE * relative_noise, initial=_LOOSEST))
     integrator = replace(dynamics.integrator, tolerance=max(dynamics.tolerance, needed))
     return replace(problem, dynamics=replace(dynamics, integrator=integrator))
-
-
-def leave_out_certain_readings(problem: Problem, rows: Rows, estimates: Estimates) -> None:
-    """Remove from a filter's diagnostics each reading that it foresaw exactly, and whose noise formula vanished.
-
-    Such a reading has the probability 1. The filter gives it the huge density of a rounding error instead.
-    """
-    if not problem.noise.expressions:
-        return
-    is_certain = (estimates.innovation_stds == 0) & (estimates.innovations == 0)
-    if not is_certain.any():
-        return
-    rounding = 1e-13 * np.abs(rows.values) + 1e-150  # as in the filter's update
-    log_densities = -np.log(rounding * np.sqrt(2 * np.pi))
-    estimates.report["log_likelihood"] -= np.sum(log_densities, axis=1, where=is_certain)
-    estimates.innovations[is_certain] = np.nan
-    estimates.innovation_stds[is_certain] = np.nan

@@ -14,8 +14,9 @@ from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import new_germs
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.algebra.variable import RandomVariable
-from pcefilt.filters.default import GaussNewton
-from pcefilt.filters.problem import Problem, Smoothed, Smoother
+from pcefilt.filters.gauss_newton import GaussNewton, smooth_from
+from pcefilt.filters.method import Smoothed, Smoother
+from pcefilt.filters.problem import Problem
 from pcefilt.filters.record import Record
 from pcefilt.forecasts.driver import located
 from pcefilt.forecasts.estimates import Estimates
@@ -27,7 +28,7 @@ from pcefilt.numerics.check import Check
 from pcefilt.numerics.maximise import laplace_mixture
 from pcefilt.numerics.trust_region import local_maxima
 from pcefilt.posteriors.density import PosteriorDensity
-from pcefilt.posteriors.filtered import FilteredLikelihood, leave_out_certain_readings
+from pcefilt.posteriors.filtered import FilteredLikelihood
 from pcefilt.posteriors.unknowns import Unknowns
 from pcefilt.runtime.errors import DivergenceError, ModelError
 from pcefilt.runtime.warning_capture import recorded_warnings
@@ -113,7 +114,6 @@ def first_fit(record: Record, patient: bool) -> FirstFit | None:
             smoothed = _try_to_smooth(known, rows, patient)
         if smoothed is None:
             break
-        leave_out_certain_readings(known, rows, smoothed.estimates)
         fit = FirstFit(known, levels, smoothed, warnings)
         if best is not None and fit.log_likelihood < best.log_likelihood:
             break
@@ -195,11 +195,12 @@ def _smooth_briefly(problem: Problem, rows: Rows) -> Smoothed:
     def refuse() -> None:
         raise _TooSlow
 
-    run = GaussNewton().start(problem, rows.times[0], rows.inputs[0])
-    run.system.workspace.set(poll=poll)
+    state = GaussNewton().init(problem, rows.times[0], rows.inputs[0])
+    workspace = state.filter.system.workspace
+    workspace.set(poll=poll)
     if is_large:
-        run.system.workspace.control.set(prepare_implicit=refuse)
-    return run.smooth(rows)
+        workspace.control.set(prepare_implicit=refuse)
+    return smooth_from(state, rows)
 
 
 def with_noise_learnt(record: Record, unknowns: Unknowns, levels: dict[str, float]) -> tuple[Smoothed, int]:
@@ -224,7 +225,6 @@ def with_noise_learnt(record: Record, unknowns: Unknowns, levels: dict[str, floa
 
     known = problem.given(dict(zip(names, best[:, 0].tolist(), strict=True)))
     smoothed = smooth_record(replace(record, problem=known), GaussNewton())
-    leave_out_certain_readings(known, rows, smoothed.estimates)
     # This turns the likelihood at the best levels into its integral over their prior.
     log_volume = maximum.log_mass - maximum.log_density
     smoothed.estimates.report["log_likelihood"][-1] += log_volume + density.prior.log_density(centre)[0]

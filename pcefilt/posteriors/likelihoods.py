@@ -7,7 +7,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pcefilt.filters.default import GaussNewton
+from pcefilt.filters.gauss_newton import GaussNewton
 from pcefilt.filters.problem import Problem
 from pcefilt.filters.record import Record
 from pcefilt.modelling.rows import BAR, Rows

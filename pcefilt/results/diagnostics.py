@@ -37,6 +37,7 @@ _PAST_ROUNDING = 1e13  # an innovation this many times the estimate and all late
 _SHARP_NARROWING = 10
 _MOST_LOST_VARIANCE = 0.05
 _MOSTLY_NONLINEAR = 0.5  # as a share of a forecast's variance
+UNRESOLVED = 0.5
 _POOLED = ("innovations", "innovation_stds", "report")
 _PRIOR_TIME = "A prior holds at the first row, unless t0 gives an earlier time."
 
@@ -194,6 +195,14 @@ def _lockout(name: str, rejected: np.ndarray) -> str | None:
     chances = np.where(2 * lengths <= len(rejected), bdtrc(counts - 1, lengths, rates), 1.0)
     last = chances.argmin()
     return locked_out(name, counts[last], lengths[last]) if chances[last] < _FALSE_ALARM else None
+
+
+def ran_out(time: float, components: int) -> str:
+    return (
+        f"The filter ran out of components at time {time:g}: the model is still curved over some of its {components}, "
+        f"or distant ones had to be merged. So a mode may be lost or blurred. Pass method=pf.GaussianSum(components="
+        f"{max(4 * components, 128)}), narrow the priors, or measure more often."
+    )
 
 
 def locked_out(name: str, count: int, total: int) -> str:

@@ -8,7 +8,7 @@ import numpy as np
 
 from pcefilt.algebra.representations.gaussian_chain import germ_correlations
 from pcefilt.algebra.representations.row_germs import RowGerms
-from pcefilt.filters.problem import Smoothed
+from pcefilt.filters.method import Smoothed
 from pcefilt.filters.record import Record
 from pcefilt.forecasts.history import History
 from pcefilt.modelling.rows import BAR

@@ -32,6 +32,7 @@ from pcefilt.results.curves import Curves
 from pcefilt.results.diagnostics import doubts, report_columns
 from pcefilt.results.identifiability import noted
 from pcefilt.results.inference_data import inference_data
+from pcefilt.results.modes import mode_frame, modes_of_state
 from pcefilt.results.parts import ResultParts
 from pcefilt.results.plots.over_time import trajectories
 from pcefilt.results.predictive import Predictive
@@ -219,7 +220,7 @@ class Result(ResultParts):
         ``nis_upper``, the chi-square bounds for the number ``measured``. ``iterations``, ``converged`` and ``lag``
         describe the Gauss-Newton iteration; ``nonlinear_share`` is the largest share of a state's forecast
         variance beyond first order; ``rejected`` marks rows with an outlier; ``inflation`` and ``dropped_variance``
-        are those of a `Filter`. Each sensor has an ``innovation_<name>`` and its ``innovation_std_<name>``, on the
+        are those of a `Filter`. Where there are several ``components``, the share is what they leave unresolved. Each sensor has an ``innovation_<name>`` and its ``innovation_std_<name>``, on the
         sensor's scale, and with ``gate_by="sensor"`` a ``rejected_<name>``.
         """
         return pd.DataFrame(report_columns(self._history, self.model, self._history.sensor_limit), self.data.index)
@@ -290,17 +291,19 @@ class Result(ResultParts):
     def modes(self) -> pd.DataFrame:
         """Return a row for each mode of the posterior, with its ``probability`` and the medians within it.
 
-        They are those of each uncertain parameter, then of each uncertain state at `t0`. A Gaussian answer has one row.
+        They are those of each uncertain parameter, then of each uncertain state at `t0`. For a filter, they are those
+        of the parameters and of all states at the last time. A Gaussian answer has one row.
         """
         dynamics = self._dynamics
+        if self.kind == "filtered":
+            return modes_of_state(self._final, dynamics)
         table = self._history.modes
         if table is None:
             states = len(dynamics.model.states)
             median = np.array([0.5])
             at_start = self._initial.quantiles(median)[0, :states]
             table = np.concatenate([[1.0], at_start, self._final.quantiles(median)[0, states:]])[None]
-        frame = pd.DataFrame(table, columns=["probability", *dynamics.variables]).rename_axis("mode")
-        return frame[["probability", *dynamics.uncertain, *self._uncertain_states]]
+        return mode_frame(table, dynamics, self._uncertain_states)
 
     def forecast(
         self, times: Any, *, inputs: Any = None, tolerance: float = DEFAULT_TOLERANCE, max_runs: int | None = None

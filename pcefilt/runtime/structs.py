@@ -33,7 +33,7 @@ class Struct:
     @classmethod
     def array(cls, count: int) -> np.ndarray:
         """Return `count` records. ``array[row].field`` is one value, and ``array["field"]`` a column."""
-        return np.repeat(cls._blank(), count)
+        return cls._blank().repeat(count)
 
     @classmethod
     def new(cls) -> Self:
@@ -41,7 +41,12 @@ class Struct:
 
     @classmethod
     def from_table(cls, table: np.ndarray) -> Any:
-        """Make records of numbers that have the fields along the last axis, as `to_table` gives them."""
+        """Make records of numbers that have the fields along the last axis, as `to_table` gives them.
+
+        Fields that were added after the table was saved get their starting values.
+        """
+        added = to_table(cls._blank())[table.shape[-1] :]
+        table = np.concatenate([table, np.broadcast_to(added, (*table.shape[:-1], len(added)))], axis=-1)
         return recfunctions.unstructured_to_structured(table, cls._blank().dtype, copy=True)[()]
 
 

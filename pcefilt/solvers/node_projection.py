@@ -56,6 +56,7 @@ class NodeProjection(Projection):
         interval = Interval(float(times["start"]), float(times["stop"]), inputs, np.asarray(times["final_inputs"]))
         span = (float(times["piece_start"]), float(times["piece_stop"]))
         self._solver.work += _FIT_WORK * self._expansion.size * len(self._design.weights)
+        self._solver.tolerance = self.workspace.control["tolerance"]
         self._solver.work_limit = self.work_limit - self.workspace.work
         states, noise_cov = self._solver.advance(*self._at_nodes(), interval, span, self._design.weights)
         self._expansion[: len(states)] = self._design.fit(states)

@@ -19,7 +19,7 @@ from pcefilt.api.tuning.free_values import FreeValue, StatedProblem, noise_by_se
 from pcefilt.api.tuning.likelihood import Likelihood, Values
 from pcefilt.api.tuning.optimiser import NEGLIGIBLE, Objective, maximise
 from pcefilt.api.tuning.outcome import Maximum, Tuned, examine_maximum
-from pcefilt.filters.default import GaussNewton
+from pcefilt.filters.gauss_newton import GaussNewton
 from pcefilt.filters.problem import Problem
 from pcefilt.filters.record import Record, Timing
 from pcefilt.io.reader.reading import read_data

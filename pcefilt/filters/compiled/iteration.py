@@ -1,85 +1,69 @@
-"""The Gauss-Newton iteration on a window: smooth, re-linearise, filter again."""
+"""The Gauss-Newton iteration on a window: smooth, linearise again, and filter again."""
 
 from __future__ import annotations
 
 import math
 
 import numpy as np
-from numba import carray
 
 from pcefilt.filters.compiled.bias_correction import call_covariance, call_move
-from pcefilt.filters.compiled.kalman import log_likelihood_after, smooth, update
+from pcefilt.filters.compiled.kalman import ZERO, count_values, log_likelihood_after, smooth, update
 from pcefilt.filters.compiled.linearisation import (
-    curvature_of,
     linearise_sensors,
     linearise_transition,
     mean_of,
     move_point,
+    sharp_curvature,
     std_of,
 )
-from pcefilt.filters.compiled.matching import is_matched
-from pcefilt.filters.compiled.window import Options, Window
-from pcefilt.filters.thresholds import PROBE_FLOORS
+from pcefilt.filters.compiled.options import Options
+from pcefilt.filters.thresholds import LEAST_OF_FILTERED, LEAST_OF_MEAN
+from pcefilt.filters.window import Window
 from pcefilt.forecasts.estimates import Report
 from pcefilt.runtime.compilation import internal
 from pcefilt.runtime.compilation.matrices import Index, cut, paste, row_dot, zeros
-from pcefilt.runtime.compilation.pointers import call_python, doubles
+from pcefilt.runtime.compilation.pointers import call_python
 from pcefilt.solvers.stepping.context import Context
 
 
 @internal
-def _distance(
-    point: np.ndarray, posterior: np.ndarray, filtered: np.ndarray, spread: float, spread_weight: float
-) -> float:
-    largest, (_, of_filtered, of_mean) = 0.0, PROBE_FLOORS
+def _distance(window: Window, k: int, spread_weight: float) -> float:
+    """Return what `Gaussian.distance` does, from the point of epoch `k` to its posterior."""
+    point = window.point[k]
+    posterior = window.smoothed[k]
+    spread = window.epochs[k].spread
+    largest = 0.0
     for i in range(len(point)):
-        reach = std_of(filtered, i)
-        floor, std = max(of_filtered * reach, of_mean * abs(point[i, 0])), std_of(posterior, i)
-        std, wanted = max(std, floor), max(spread * std, floor)
-        change = max(abs(posterior[i, 0] - point[i, 0]), spread_weight * abs(wanted - std_of(point, i)) / spread)
-        if reach and change > largest * std:
-            largest = change / std
+        reach = std_of(window.filtered[k], i)
+        floor = max(LEAST_OF_FILTERED * reach, LEAST_OF_MEAN * abs(point[i, 0]))
+        std = std_of(posterior, i)
+        widening = abs(max(spread * std, floor) - std_of(point, i)) / spread
+        change = max(abs(posterior[i, 0] - point[i, 0]), spread_weight * widening)
+        if reach:
+            largest = max(largest, change / max(std, floor))
     return largest
-
-
-@internal
-def _is_faint(window: Window, options: Options) -> bool:
-    k, is_faint = window.cursor.newest, window.epochs[window.cursor.newest].measured > 0
-    for i in range(len(options.periods)):
-        if not math.isnan(window.values[k, i]):
-            most = window.levels[k, i] ** 2 / (1.0 - options.limits.thresholds.faint_share)
-            is_faint &= window.innovation_stds[k, i] ** 2 < most and not is_matched(window, options, k, i)
-    return is_faint
-
-
-@internal
-def _is_better_wide(window: Window, options: Options, k: int) -> bool:
-    """`GuardedWindow.is_better_wide`, after a faint row."""
-    point, posterior, shrinkage = window.point[k], window.smoothed[k], 0.0
-    for i in range(len(point)):
-        std = std_of(point, i)
-        if std and abs(posterior[i, 0] - point[i, 0]) > std:
-            return False
-        shrinkage += (std_of(posterior, i) / std) ** 2 / len(point) if std else 0.0
-    return shrinkage * window.epochs[k + 1].nonlinear_share > options.limits.thresholds.wide_share
 
 
 @internal
 def _renew(
     context: Context, window: Window, options: Options, k: int, of_sensors: bool, safe: np.ndarray, step: float
 ) -> None:
-    """Linearise the sensors of epoch `k`, or the way into it. If the model fails, the last linearisation stands."""
-    covariance = point = window.point[k if of_sensors else k - 1]
+    """Linearise the sensors of epoch `k`, or the way into it. If the model fails, the last linearisation is kept."""
+    source = k if of_sensors else k - 1
+    covariance = point = window.point[source]
     if options.limits.corrects_bias:
         covariance = call_covariance(options.residual_covariance, (window, k, of_sensors))
     if of_sensors:
-        done, correction = linearise_sensors(context, window, options, k, safe), window.sensors_correction[k]
-        coefficients = carray(doubles(context.readings), (len(options.periods), context.width))
+        is_done = linearise_sensors(context, window, options, k, safe)
+        correction = window.sensors_correction[k]
+        coefficients = window.readings[k]
     else:
-        done, correction = linearise_transition(context, window, options, k, safe), window.transition_correction[k]
-        coefficients = carray(doubles(context.expansion), (context.states, context.width))
-    if done and options.limits.corrects_bias:
-        largest = options.limits.thresholds.largest_correction * window.epochs[k if of_sensors else k - 1].spread
+        is_done = linearise_transition(context, window, options, k, safe)
+        correction = window.transition_correction[k]
+        coefficients = window.expansion[k, : context.states]
+        is_done &= window.epochs[k].time > window.epochs[source].time
+    if is_done and options.limits.corrects_bias:
+        largest = options.limits.thresholds.largest_correction * window.epochs[source].spread
         call_move(options.move_correction, (correction, coefficients, point, covariance, options.pairs, step, largest))
 
 
@@ -87,158 +71,189 @@ def _renew(
 def _relinearise(
     context: Context, window: Window, options: Options, first: Index, step: float, iteration: int, most: int
 ) -> int:
-    """Re-linearise about each epoch that is too far from its posterior. Returns the first whose maps changed."""
-    newest, limits, thresholds = window.cursor.newest, options.limits, options.limits.thresholds
-    changed, only_check, is_faint = newest + 1, iteration == most, _is_faint(window, options)
-    renews_leavers = limits.corrects_bias and iteration == 1 and not only_check and thresholds.renews_leavers
+    """Move each point that is stale, unless this is the last iteration. Return the first epoch whose maps change."""
+    limits = options.limits
+    thresholds = limits.thresholds
+    newest = window.cursor.newest
+    changed = newest + 1
+    renews_leavers = limits.corrects_bias and thresholds.renews_leavers and iteration == 1 < most
     for k in range(first, newest + 1):
-        epoch, point, posterior, filtered = window.epochs[k], window.point[k], window.smoothed[k], window.filtered[k]
-        senses, leads = k > first and epoch.measured > 0 and (epoch.at_prior or not limits.linear_sensors), k < newest
-        error = max(senses * epoch.sensor_error, window.epochs[k + 1].transition_error if leads else 0.0)
-        curvature = 1.0 if limits.blind else thresholds.curvature_weight * math.sqrt(error)
+        epoch = window.epochs[k]
+        has_sensors = k > first and count_values(window.values[k]) > 0
+        has_sensors &= epoch.at_prior or not limits.has_linear_sensors
+        has_transition = k < newest
+        if limits.is_linear or not (has_sensors or has_transition):
+            continue
+        error = epoch.sensor_error if has_sensors else 0.0
+        if has_transition:
+            error = max(error, window.epochs[k + 1].transition_error)
+        curvature = 1.0 if limits.is_blind else thresholds.curvature_weight * math.sqrt(error)
         weight = min(max(curvature, thresholds.least_weight), 1.0)
-        leaving = renews_leavers and (limits.lag > 0 or error < limits.settled_error)
-        distance = _distance(point, posterior, filtered, epoch.spread, thresholds.spread_weight)
         tolerance = limits.tolerance * (epoch.spread if thresholds.tightens else 1.0)
-        is_far = step * weight * distance > tolerance and not (
-            is_faint and leads and _is_better_wide(window, options, k)
-        )
-        if (senses or leads) and (is_far or leaving):
-            changed = min(changed, k if senses else k + 1)
-            if not only_check:
-                safe = mean_of(point)
-                move_point(point, posterior, filtered, step, epoch.spread)
-                if senses:
-                    _renew(context, window, options, k, senses, safe, step)
-                if leads:
-                    _renew(context, window, options, k + 1, not leads, safe, step)
+        is_leaving = renews_leavers and (limits.lag > 0 or error < limits.linear_error)
+        if not (is_leaving or step * weight * _distance(window, k, thresholds.spread_weight) > tolerance):
+            continue
+        changed = min(changed, k if has_sensors else k + 1)
+        if iteration < most:
+            safe = mean_of(window.point[k])
+            move_point(window.point[k], window.smoothed[k], window.filtered[k], step, epoch.spread)
+            if has_sensors:
+                _renew(context, window, options, k, has_sensors, safe, step)
+            if has_transition:
+                _renew(context, window, options, k + 1, not has_transition, safe, step)
     return changed
 
 
 @internal
 def _turned_back(posterior: np.ndarray, trail: np.ndarray) -> bool:
-    """Whether the means and stds just moved against their last move. `trail` keeps both, and their moves."""
+    """Return whether the means and stds have moved against their last move. `trail` keeps both, and their moves."""
     agreement = 0.0
     for i in range(len(posterior)):
-        std, started = std_of(posterior, i), trail[i, 1] > 0.0
+        std = std_of(posterior, i)
+        has_moved = std > 0.0 and trail[i, 1] > 0.0
         for column, value in enumerate((posterior[i, 0], std)):
-            move = (value - trail[i, column]) / std if std and started else 0.0
+            move = (value - trail[i, column]) / std if has_moved else 0.0
             agreement += move * trail[i, 2 + column]
-            trail[i, column], trail[i, 2 + column] = value, move
+            trail[i, column] = value
+            trail[i, 2 + column] = move
     return agreement < 0.0
 
 
 @internal
-def _iterate(
+def iterate(
     context: Context, window: Window, options: Options, first: Index, most: int, floor: float
 ) -> tuple[int, bool]:
-    newest, limits, thresholds = window.cursor.newest, options.limits, options.limits.thresholds
-    trail, step, fit = zeros(context.variables, np.int64(4)), 1.0, math.inf
+    """Iterate on the epochs after `first`. Return the number of iterations, and whether they converged."""
+    newest = window.cursor.newest
+    thresholds = options.limits.thresholds
+    damps_overshoot = options.limits.corrects_bias and thresholds.damps_overshoot
+    trail = zeros(context.variables, np.int64(4))
     oldest_trail = zeros(context.variables, np.int64(4))
     _turned_back(window.point[first], oldest_trail)
+    step = 1.0
+    fit = math.inf
     for iteration in range(1, most + 1):
         smooth(window, first)
-        overshot = (
-            limits.corrects_bias
-            and _turned_back(window.smoothed[first], oldest_trail)
-            and step == 1.0
-            and thresholds.damps_overshoot
-        )
-        if (_turned_back(window.smoothed[newest], trail) and iteration >= thresholds.full_steps) or overshot:
+        has_overshot = damps_overshoot and step == 1.0 and _turned_back(window.smoothed[first], oldest_trail)
+        if (_turned_back(window.smoothed[newest], trail) and iteration >= thresholds.full_steps) or has_overshot:
             step = max(0.5 * step, thresholds.shortest_step)
-        else:
-            step = min(step * thresholds.regrowth, 1.0)
-        changed = newest + 1 if limits.linear else _relinearise(context, window, options, first, step, iteration, most)
+        changed = _relinearise(context, window, options, first, step, iteration, most)
         if changed > newest or iteration == most:
             return iteration, changed > newest
         for k in range(changed, newest + 1):
             update(window, options, k)
-        last_fit, fit = fit, log_likelihood_after(window, first)
+        last_fit = fit
+        fit = log_likelihood_after(window, first)
         if fit < last_fit < floor:
             return iteration, False
         call_python(context.poll)
-    return 0, False
+    return 0, True
 
 
 @internal
-def _total_curvature(window: Window, options: Options, first: Index, i: int) -> float:
-    total = 0.0
-    for k in range(first + 1, window.cursor.newest + 1):
-        total += curvature_of(window, options, k, i)
-    return total
+def _total_curvatures(window: Window, options: Options, first: Index) -> np.ndarray:
+    totals = np.empty(len(options.periods))
+    for i in range(len(totals)):
+        totals[i] = 0.0
+        for k in range(first + 1, window.cursor.newest + 1):
+            totals[i] += sharp_curvature(window, options, k, i)
+    return totals
 
 
 @internal
-def settle(
+def _is_straighter(before: np.ndarray, after: np.ndarray, share: float) -> bool:
+    """Return whether any sensor has less than a `share` of its curvature left, or none had any."""
+    was_curved = False
+    for i in range(len(before)):
+        if after[i] / share < before[i]:
+            return True
+        was_curved |= before[i] > 0.0
+    return not was_curved
+
+
+@internal
+def try_iteration(
     context: Context, window: Window, options: Options, first: Index, most: int, loss: float, shrink: float
 ) -> tuple[int, bool, bool]:
-    """Iterate on the epochs after `first`. Returns the iterations, whether they settled, and whether they stand.
-
-    They are undone if they lose `loss` of log-likelihood, and never if that is NaN.
-    """
-    n, corner, thresholds = context.variables, np.int64(0), options.limits.thresholds
-    before = log_likelihood_after(window, first)
-    count = window.cursor.newest + 1 - first if not math.isnan(loss) else 0
-    points, corrections = zeros(count * n, 1 + n), zeros(2 * count, n)
-    spreads, curved = np.empty(count), np.empty(len(options.periods) if shrink < 1.0 else 0)
-    for i in range(len(curved)):
-        curved[i] = _total_curvature(window, options, first, i)
-    for k in range(first, first + count):
-        paste(window.point[k], points, (k - first) * n, corner)
+    """Do what `readable.gauss_newton.try_iteration` does. Return the iterations, their convergence, and the verdict."""
+    thresholds = options.limits.thresholds
+    n = context.variables
+    end = window.cursor.newest + 1
+    count = end - first
+    fit = log_likelihood_after(window, first)
+    curvatures = _total_curvatures(window, options, first)
+    points = zeros(count * n, 1 + n)
+    spreads = np.empty(count)
+    for k in range(first, end):
+        paste(window.point[k], points, (k - first) * n, ZERO)
         spreads[k - first] = window.epochs[k].spread
         window.epochs[k].spread *= shrink
-    paste(window.transition_correction[first : first + count], corrections, corner, corner)
-    paste(window.sensors_correction[first : first + count], corrections, count, corner)
-    floor = before - thresholds.hopeless * (count + abs(before)) if count else -math.inf
-    iterations, settled = _iterate(context, window, options, first, most, floor)
-    allowed = loss if settled else min(loss, thresholds.unsettled_loss)
-    was_curved = is_straighter = False
-    for i in range(len(curved)):
-        was_curved |= curved[i] > 0.0
-        is_straighter |= _total_curvature(window, options, first, i) / thresholds.curvature_left < curved[i]
-    if not count or (log_likelihood_after(window, first) > before - allowed and (is_straighter or not was_curved)):
-        return iterations, settled, True
-    cut(corrections, window.transition_correction[first : first + count], corner, corner)
-    cut(corrections, window.sensors_correction[first : first + count], count, corner)
-    for k in range(first, first + count):
-        point, window.epochs[k].spread = window.point[k], spreads[k - first]
-        cut(points, point, (k - first) * n, corner)
+    corrections = zeros(2 * count, n)
+    paste(window.transition_correction[first:end], corrections, ZERO, ZERO)
+    paste(window.sensors_correction[first:end], corrections, count, ZERO)
+
+    floor = fit - thresholds.hopeless * (count + abs(fit))
+    iterations, converged = iterate(context, window, options, first, most, floor)
+    is_accepted = log_likelihood_after(window, first) > fit - (loss if converged else min(loss, 0.0))
+    if shrink < 1.0:
+        is_accepted &= _is_straighter(curvatures, _total_curvatures(window, options, first), thresholds.curvature_left)
+    if is_accepted:
+        return iterations, converged, True
+
+    cut(corrections, window.transition_correction[first:end], ZERO, ZERO)
+    cut(corrections, window.sensors_correction[first:end], count, ZERO)
+    for k in range(first, end):
+        cut(points, window.point[k], (k - first) * n, ZERO)
+        window.epochs[k].spread = spreads[k - first]
         if k > first:
-            linearise_sensors(context, window, options, k, mean_of(point))
+            linearise_transition(context, window, options, k, mean_of(window.point[k - 1]))
+            linearise_sensors(context, window, options, k, mean_of(window.point[k]))
             update(window, options, k)
-        if k < window.cursor.newest:
-            linearise_transition(context, window, options, k + 1, mean_of(point))
     smooth(window, first)
     return iterations, False, False
 
 
 @internal
 def _is_too_wide(window: Window, options: Options, first: Index) -> bool:
-    end, error = window.cursor.newest + 1, 0.0
+    thresholds = options.limits.thresholds
+    end = window.cursor.newest + 1
+    error = 0.0
     for k in range(first + 1, end):
         epoch = window.epochs[k]
         error = max(error, max(epoch.transition_error, epoch.sensor_error) * epoch.spread**2)
-    most_gain, thresholds = 0.0, options.limits.thresholds
-    if error < options.limits.settled_error:
+    if error < options.limits.linear_error:
         return False
+    most_gain = 0.0
     for i in range(len(options.periods)):
-        surplus, gain, noise_variance = 0.0, 0.0, row_dot(options.noise_root, i, i, np.int64(0))
+        noise = row_dot(options.noise_root, i, i, ZERO) + 1e-150
+        surplus = 0.0
+        gain = 0.0
         for k in range((first + end + 1) // 2, end):
-            if not math.isnan(window.values[k, i]):
+            if not math.isnan(window.innovations[k, i]):
                 variance = window.innovation_stds[k, i] ** 2 + 1e-150
                 surplus += window.innovations[k, i] ** 2 / variance - thresholds.small_nis
-                gain += 0.5 * math.log(variance / (noise_variance + 1e-150))
-        most_gain += gain if surplus < -thresholds.small_nis else 0.0
+                gain += 0.5 * math.log(variance / noise)
+        if surplus < -thresholds.small_nis:
+            most_gain += gain
     return most_gain > thresholds.clear_gain
 
 
 @internal
 def narrow(context: Context, window: Window, options: Options, first: Index, most: int, report: Report) -> bool:
-    """`GuardedWindow.narrow`."""
-    narrowed, gain, shrink = False, options.limits.thresholds.clear_gain, options.limits.thresholds.shrink
+    """Do what `readable.gauss_newton.narrow` does, and return whether the points were narrowed."""
+    thresholds = options.limits.thresholds
+    is_narrowed = False
     while _is_too_wide(window, options, first):
-        iterations, settled, stands = settle(context, window, options, first, most, -gain, shrink)
-        if not stands:
+        if options.limits.lag:
+            most -= report.iterations
+        if most < 2:
             break
-        narrowed, report.iterations, report.converged = True, iterations, settled
-    return narrowed
+        iterations, converged, is_accepted = try_iteration(
+            context, window, options, first, most, -thresholds.clear_gain, thresholds.shrink
+        )
+        if not is_accepted:
+            break
+        is_narrowed = True
+        report.iterations = iterations
+        report.converged = converged
+    return is_narrowed

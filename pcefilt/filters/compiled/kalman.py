@@ -7,11 +7,24 @@ import math
 import numpy as np
 
 from pcefilt.filters.compiled.matching import is_matched, match_readings, report_matches
-from pcefilt.filters.compiled.window import Options, Window
+from pcefilt.filters.compiled.options import Options
+from pcefilt.filters.window import Window
 from pcefilt.runtime.compilation import internal
 from pcefilt.runtime.compilation.matrices import Index, cut, paste, row_dot, triangularise, zeros
 
+ZERO = np.int64(0)
+ONE = np.int64(1)
 _LOG_TWO_PI = math.log(2 * math.pi)
+
+
+@internal
+def count_values(values: np.ndarray) -> int:
+    """Return how many of the values are not NaN."""
+    count = 0
+    for value in values:
+        if not math.isnan(value):
+            count += 1
+    return count
 
 
 @internal
@@ -33,20 +46,30 @@ def condition(
         [ Y  √R ]  ->  [ S  0 ]
         [ X   0 ]      [ K  L ]
     """
-    sensors, germs, count, row = len(values), x.shape[1] - 1, np.int64(0), 0
-    for value in values:
-        count += not math.isnan(value)
-    joint, root, whitened = zeros(count + len(x), germs + count), zeros(count, sensors), np.empty(count)
+    sensors = len(values)
+    germs = x.shape[1] - 1
+    first_noise = noise.shape[1] - sensors
     for i in range(sensors):
-        innovations[i] = stds[i] = math.nan
-        if not math.isnan(values[i]):
+        innovations[i] = values[i] - y[i, 0]
+        if periods[i]:
+            innovations[i] -= periods[i] * np.rint(innovations[i] / periods[i])
+        stds[i] = math.sqrt(row_dot(y, i, i, ONE) + row_dot(noise, i, i, first_noise))
+        is_certain = stds[i] == 0.0 and innovations[i] == 0.0  # It has the probability 1, and tells nothing.
+        if is_certain or math.isnan(values[i]):
+            innovations[i] = stds[i] = math.nan
+
+    count = count_values(innovations)
+    joint = zeros(count + len(x), germs + count)
+    root = zeros(count, sensors)
+    whitened = np.empty(count)
+    row = 0
+    for i in range(sensors):
+        if not math.isnan(innovations[i]):
+            whitened[row] = innovations[i]
             for j in range(germs):
                 joint[row, j] = y[i, 1 + j]
             for j in range(sensors):
-                root[row, j] = noise[i, noise.shape[1] - sensors + j]
-            miss = values[i] - y[i, 0]
-            innovations[i] = whitened[row] = miss - periods[i] * np.rint(miss / periods[i]) if periods[i] else miss
-            stds[i] = math.sqrt(row_dot(y, i, i, np.int64(1)) + row_dot(root, row, row, np.int64(0)))
+                root[row, j] = noise[i, first_noise + j]
             # Even a perfect sensor has rounding error, which keeps S invertible.
             root[row, i] = max(root[row, i], 1e-13 * (stds[i] + abs(values[i])) + 1e-150)
             row += 1
@@ -59,12 +82,15 @@ def condition(
         for j in range(germs):
             joint[count + i, j] = x[i, 1 + j]
     triangularise(joint, count + triangular)
-    nis = log_determinant = 0.0
+
+    nis = 0.0
+    log_determinant = 0.0
     for i in range(count):
         for j in range(i):
             whitened[i] -= joint[i, j] * whitened[j]
         whitened[i] /= joint[i, i]
-        nis, log_determinant = nis + whitened[i] ** 2, log_determinant + math.log(joint[i, i])
+        nis += whitened[i] ** 2
+        log_determinant += math.log(joint[i, i])
     for i in range(len(x)):
         for j in range(count):
             x[i, 0] += joint[count + i, j] * whitened[j]
@@ -88,17 +114,17 @@ def _apply(linearisation: np.ndarray, centre: np.ndarray, q: np.ndarray, out: np
 
 @internal
 def predict(window: Window, k: int, rows: int) -> np.ndarray:
-    """The forecast ``[mean | A·L | N]`` of epoch `k`, above zeros up to `rows`. The parameters stay as they are."""
-    belief, transition = window.filtered[k - 1], window.transition[k]
-    n, states = len(belief), len(transition)
+    """Return the forecast ``[mean | A·L | N]`` of epoch `k`, above zeros up to `rows`. The parameters stay the same."""
+    belief = window.filtered[k - 1]
+    transition = window.transition[k]
+    n = len(belief)
+    states = len(transition)
     forecast = zeros(rows, 1 + n + states)
     _apply(transition, window.transition_centre[k], belief, forecast)
     for i in range(states):
         for j in range(1 + n, 1 + n + states):
             forecast[i, j] = transition[i, j]
-    for i in range(states, n):
-        for j in range(1 + n):
-            forecast[i, j] = belief[i, j]
+    paste(belief[states:], forecast, states, ZERO)
     return forecast
 
 
@@ -107,7 +133,7 @@ def compress(gaussian: np.ndarray, out: np.ndarray) -> None:
     """Write `gaussian`, whose root may be wide, into `out` with a square, triangular one."""
     n = len(gaussian)
     root = zeros(n, gaussian.shape[1] - 1)
-    cut(gaussian, root, np.int64(0), np.int64(1))
+    cut(gaussian, root, ZERO, ONE)
     triangularise(root, n)
     for i in range(n):
         out[i, 0] = gaussian[i, 0]
@@ -118,49 +144,54 @@ def compress(gaussian: np.ndarray, out: np.ndarray) -> None:
 @internal
 def update(window: Window, options: Options, k: int) -> None:
     """Predict epoch `k` and condition it on its values, together with the germs of the belief before."""
-    epoch, sensors, n, corner = window.epochs[k], window.sensors[k], window.filtered.shape[1], np.int64(0)
+    epoch = window.epochs[k]
+    n = window.filtered.shape[1]
     joint = predict(window, k, 2 * n)
     for i in range(n):
         joint[n + i, 1 + i] = 1.0
-    y = zeros(len(sensors), joint.shape[1])
-    _apply(sensors, window.sensors_centre[k], joint, y)
-    noise, values, periods, matches = sensors, window.values[k], options.periods, False
+    noise = window.sensors[k]
+    y = zeros(len(noise), joint.shape[1])
+    _apply(window.sensors[k], window.sensors_centre[k], joint, y)
+
+    values = window.values[k]
+    periods = options.periods
+    has_matches = False
     for i in range(len(values)):
-        matches, window.matched_stds[k, i] = matches or is_matched(window, options, k, i), 0.0
-    if matches:
+        window.matched_stds[k, i] = 0.0
+        has_matches |= is_matched(window, options, k, i)
+    if has_matches:
         noise, values, periods = match_readings(window, options, k, y)
     epoch.nis, epoch.log_likelihood = condition(
         joint, n, y, noise, values, periods, window.innovations[k], window.innovation_stds[k]
     )
-    if matches:
+    if has_matches:
         report_matches(window, options, k)
     if options.limits.corrects_bias:
         epoch.log_likelihood += _correct_bias(window, k, joint)
-    cut(joint, window.filtered[k], corner, corner)
-    cut(joint, window.backward[k], n, corner)
+    cut(joint, window.filtered[k], ZERO, ZERO)
+    paste(joint[n:], window.backward[k], ZERO, ZERO)
 
 
 @internal
 def _correct_bias(window: Window, k: int, joint: np.ndarray) -> float:
-    """Multiply the density by exp(g·(q − centre)) for both corrections g. Returns the logarithm of its mean."""
-    belief, n = window.filtered[k - 1], len(joint) // 2
-    before, after, exponent = (
-        window.transition_correction[k],
-        window.sensors_correction[k],
-        zeros(np.int64(1), joint.shape[1]),
-    )
+    """Multiply the density by exp(g·(q − centre)) for both corrections g. Return the logarithm of its mean."""
+    belief = window.filtered[k - 1]
+    before = window.transition_correction[k]
+    after = window.sensors_correction[k]
+    n = len(belief)
+    exponent = zeros(ONE, joint.shape[1])
     for i in range(n):
         exponent[0, 0] += before[i] * (belief[i, 0] - window.transition_centre[k, i])
-        exponent[0, 0] += after[i] * (joint[i, 0] - window.sensors_centre[k, i])
+        exponent[0, 0] -= after[i] * window.sensors_centre[k, i]
         on_germ = 0.0
         for j in range(n):
             on_germ += before[j] * belief[j, 1 + i]
         for j in range(joint.shape[1]):
-            exponent[0, j] += on_germ * joint[n + i, j] + (after[i] * joint[i, j] if j else 0.0)
+            exponent[0, j] += on_germ * joint[n + i, j] + after[i] * joint[i, j]
     for i in range(2 * n):
         for j in range(1, joint.shape[1]):
             joint[i, 0] += joint[i, j] * exponent[0, j]
-    return exponent[0, 0] + 0.5 * row_dot(exponent, np.int64(0), np.int64(0), np.int64(1))
+    return exponent[0, 0] + 0.5 * row_dot(exponent, ZERO, ZERO, ONE)
 
 
 @internal
@@ -173,7 +204,7 @@ def log_likelihood_after(window: Window, first: Index) -> float:
 
 @internal
 def _substitute(affine: np.ndarray, germs: np.ndarray, out: np.ndarray) -> None:
-    """``out = a + B·germs`` for ``affine = [a | B | ...]``."""
+    """Set ``out = a + B·germs`` for ``affine = [a | B | ...]``."""
     n = len(germs)
     for i in range(n):
         for j in range(1 + n):
@@ -186,13 +217,15 @@ def _substitute(affine: np.ndarray, germs: np.ndarray, out: np.ndarray) -> None:
 @internal
 def smooth(window: Window, first: Index) -> None:
     """Condition the epochs back to `first` on all measurements so far."""
-    newest, n, corner = window.cursor.newest, window.filtered.shape[1], np.int64(0)
-    paste(window.filtered[newest], window.smoothed[newest], corner, corner)
-    germs, earlier = zeros(n, 1 + n), zeros(n, window.backward.shape[2])
+    newest = window.cursor.newest
+    n = window.filtered.shape[1]
+    paste(window.filtered[newest], window.smoothed[newest], ZERO, ZERO)
+    germs = zeros(n, 1 + n)
     for i in range(n):
         germs[i, 1 + i] = 1.0
+    earlier = zeros(n, window.transition.shape[2])
     for k in range(newest, first, -1):
-        paste(window.backward[k], earlier, corner, corner)
+        cut(window.backward[k], earlier, ZERO, ZERO)
         _substitute(window.backward[k], germs, earlier)
         compress(earlier, germs)
         _substitute(window.filtered[k - 1], germs, window.smoothed[k - 1])

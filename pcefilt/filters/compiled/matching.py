@@ -6,8 +6,9 @@ import math
 
 import numpy as np
 
-from pcefilt.filters.compiled.window import Options, Window
+from pcefilt.filters.compiled.options import Options
 from pcefilt.filters.matching import match
+from pcefilt.filters.window import Window
 from pcefilt.modelling.noise_laws import NoiseLaw
 from pcefilt.modelling.rows import SIDE
 from pcefilt.runtime.compilation import internal
@@ -15,7 +16,7 @@ from pcefilt.runtime.compilation.matrices import cut, row_dot, triangularise, ze
 from pcefilt.runtime.compilation.pointers import call_python
 
 READING, _SIDE, LEVEL, MEAN, _FORECAST, _DIFFERENCE, VARIANCE, _INNOVATION, _STD, _LOG_EXCESS, COLUMNS = range(11)
-"""In each sensor's row of ``options.exchange``: the arguments of `match`, then its results."""
+"""The columns of ``options.exchange``, which has a row for each sensor: the arguments of `match`, then its results."""
 
 
 def fill_matches(laws: tuple[NoiseLaw, ...], exchange: np.ndarray) -> None:
@@ -31,33 +32,45 @@ def fill_widths(laws: tuple[NoiseLaw, ...], exchange: np.ndarray) -> None:
 
 @internal
 def is_matched(window: Window, options: Options, k: int, i: int) -> bool:
-    return bool((options.non_gaussian[i] or window.details[k, SIDE, i] != 0.0) and not math.isnan(window.values[k, i]))
+    """Return whether sensor `i` has a reading at epoch `k` that a Gaussian one must stand in for."""
+    if math.isnan(window.values[k, i]):
+        return False
+    return bool(options.non_gaussian[i] or window.details[k, SIDE, i] != 0.0)
 
 
 @internal
 def match_readings(window: Window, options: Options, k: int, y: np.ndarray) -> tuple[np.ndarray, ...]:
-    """The root of the noise, the values and the periods to condition epoch `k` on, given the sensors' forecast `y`."""
-    exchange, sensors, count, n = options.exchange, window.sensors[k], len(y), window.point.shape[1]
+    """Return the root of the noise, the values and the periods to condition epoch `k` on, given the forecast `y`."""
+    exchange = options.exchange
+    sensors = window.sensors[k]
+    count = len(y)
+    first_error = window.point.shape[2]
     for i in range(count):
-        miss, period = window.values[k, i] - y[i, 0], options.periods[i]
-        reading = window.values[k, i] - (period * np.rint(miss / period) if period else 0.0)
-        exchange[i, READING] = reading if is_matched(window, options, k, i) else math.nan
-        exchange[i, _SIDE], exchange[i, LEVEL], exchange[i, MEAN] = (
-            window.details[k, SIDE, i],
-            window.levels[k, i],
-            y[i, 0],
-        )
-        exchange[i, _FORECAST] = row_dot(y, i, i, np.int64(1)) + row_dot(sensors, i, i, 1 + n)
+        reading = window.values[k, i] if is_matched(window, options, k, i) else math.nan
+        period = options.periods[i]
+        if period:
+            reading -= period * np.rint((reading - y[i, 0]) / period)
+        exchange[i, READING] = reading
+        exchange[i, _SIDE] = window.details[k, SIDE, i]
+        exchange[i, LEVEL] = window.levels[k, i]
+        exchange[i, MEAN] = y[i, 0]
+        exchange[i, _FORECAST] = row_dot(y, i, i, np.int64(1)) + row_dot(sensors, i, i, first_error)
     call_python(options.fill_matches)
-    wide, root, values, periods = zeros(count, 2 * count), zeros(count, count), np.empty(count), np.empty(count)
+
+    wide = zeros(count, 2 * count)
+    values = np.empty(count)
+    periods = np.empty(count)
     for i in range(count):
-        matched = is_matched(window, options, k, i)
         for j in range(count):
-            wide[i, j] = sensors[i, 1 + n + j]
-        wide[i, count + i] = window.matched_stds[k, i] = math.sqrt(exchange[i, VARIANCE]) if matched else 0.0
-        values[i] = y[i, 0] + exchange[i, _DIFFERENCE] if matched else window.values[k, i]
-        periods[i] = 0.0 if matched else options.periods[i]
+            wide[i, j] = sensors[i, first_error + j]
+        values[i] = window.values[k, i]
+        periods[i] = options.periods[i]
+        if is_matched(window, options, k, i):
+            wide[i, count + i] = window.matched_stds[k, i] = math.sqrt(exchange[i, VARIANCE])
+            values[i] = y[i, 0] + exchange[i, _DIFFERENCE]
+            periods[i] = 0.0
     triangularise(wide, count)
+    root = zeros(count, count)
     cut(wide, root, np.int64(0), np.int64(0))
     return root, values, periods
 
@@ -65,11 +78,14 @@ def match_readings(window: Window, options: Options, k: int, y: np.ndarray) -> t
 @internal
 def report_matches(window: Window, options: Options, k: int) -> None:
     """Put the diagnostics of the real readings in place of those of the Gaussian ones."""
-    epoch, exchange = window.epochs[k], options.exchange
+    epoch = window.epochs[k]
+    innovations = window.innovations[k]
+    stds = window.innovation_stds[k]
     epoch.nis = 0.0
-    for i in range(len(exchange)):
+    for i in range(len(stds)):
         if is_matched(window, options, k, i):
-            window.innovations[k, i], window.innovation_stds[k, i] = exchange[i, _INNOVATION], exchange[i, _STD]
-            epoch.log_likelihood += exchange[i, _LOG_EXCESS]
-        if not math.isnan(window.values[k, i]):
-            epoch.nis += (window.innovations[k, i] / (window.innovation_stds[k, i] + 1e-150)) ** 2
+            innovations[i] = options.exchange[i, _INNOVATION]
+            stds[i] = options.exchange[i, _STD]
+            epoch.log_likelihood += options.exchange[i, _LOG_EXCESS]
+        if not math.isnan(innovations[i]):
+            epoch.nis += (innovations[i] / (stds[i] + 1e-150)) ** 2

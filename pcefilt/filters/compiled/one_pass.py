@@ -1,88 +1,86 @@
-"""`Filter()` with its defaults, as one loop."""
+"""The twin of `readable.filter` for ``Filter()`` with its defaults, as one loop."""
 
 from __future__ import annotations
 
-import math
 from typing import NamedTuple
 
 import numpy as np
 from numba import carray
 
-from pcefilt.filters.compiled.kalman import condition
-from pcefilt.forecasts.estimates import Estimates
+from pcefilt.filters.compiled.kalman import ONE, ZERO, condition, count_values
+from pcefilt.filters.method import Filtered
+from pcefilt.filters.tolerance import tighten
 from pcefilt.modelling.rows import Rows
 from pcefilt.runtime.compilation import internal, kernel
-from pcefilt.runtime.compilation.matrices import paste, row_dot
+from pcefilt.runtime.compilation.matrices import cut, paste, row_dot
 from pcefilt.runtime.compilation.pointers import call_python, doubles
 from pcefilt.solvers.stepping.context import DONE, Context
 from pcefilt.solvers.stepping.flow import advance, observe
 
 
-class Sensors(NamedTuple):
-    noise_root: np.ndarray  # diagonal
+class Constants(NamedTuple):
+    """What the loop needs to know of a problem. `germs` counts those of the process noise too."""
+
+    t0: float
+    germs: int
+    noise_root: np.ndarray
     periods: np.ndarray
     gate_limits: np.ndarray
+    allowed_errors: np.ndarray
 
 
 @internal
-def _update(
-    x: np.ndarray, y: np.ndarray, sensors: Sensors, values: np.ndarray, out: Estimates, row: int, whitened: np.ndarray
-) -> bool:
-    """Update `x` onto its first-order terms. False if the gate rejects the row."""
-    report, innovations, measured = out.report[row], out.innovations[row], 0
+def _update(x: np.ndarray, y: np.ndarray, constants: Constants, values: np.ndarray, out: Filtered, row: int) -> None:
+    """Update `x` onto its first-order terms, and dilute the skew of the row's shape. A rejected row leaves both."""
+    report = out.report[row]
+    shape = out.shapes[row]
     report.nis, log_likelihood = condition(
-        x, len(x), y, sensors.noise_root, values, sensors.periods, innovations, out.innovation_stds[row]
+        x, len(x), y, constants.noise_root, values, constants.periods, out.innovations[row], out.innovation_stds[row]
     )
-    for value in values:
-        measured += not math.isnan(value)
-    report.rejected = report.nis > sensors.gate_limits[measured]
+    report.rejected = report.nis > constants.gate_limits[count_values(values)]
     if report.rejected:
-        return False
-    report.log_likelihood, report.iterations, report.lag = log_likelihood, 1, 1
-    for i in range(len(values)):
-        for j in range(0 if math.isnan(values[i]) else y.shape[1]):
-            whitened[i, j] = (y[i, j] if j else innovations[i]) / sensors.noise_root[i, i]
-    return True
+        paste(shape, x, ZERO, ZERO)
+        return
+    report.log_likelihood = log_likelihood
+    report.iterations = report.lag = 1
+    for i in range(len(x)):
+        dilution = (row_dot(x, i, i, ONE) / (row_dot(shape, i, i, ONE) + 1e-300)) ** 1.5
+        for j in range(1 + constants.germs, x.shape[1]):
+            shape[i, j] *= dilution
 
 
 @kernel
 def filter_rows(
     context: Context,
-    memory: tuple[np.ndarray, ...],
-    germs: int,
-    sensors: Sensors,
+    constants: Constants,
+    expansion: np.ndarray,
+    time: float,
+    inputs: np.ndarray,
     rows: Rows,
-    out: Estimates,
-    whitened: np.ndarray,
+    out: Filtered,
 ) -> bool:
-    """Write each row's posterior mean with its forecast's other terms. False if the model fails at a row.
-
-    `whitened` gets the innovations, then the other terms of the predicted measurements, in units of the noise.
-    """
-    carried, times, inputs = memory
-    x, corner = carray(doubles(context.expansion), (context.variables, context.width)), np.int64(0)
-    y = carray(doubles(context.readings), (len(sensors.periods), context.width))
+    """Go on from an `expansion` at this `time`. Return whether the model could be run through all the rows."""
+    x = carray(doubles(context.expansion), (context.variables, context.width))
+    y = carray(doubles(context.readings), (len(constants.periods), context.width))
+    paste(expansion, x, ZERO, ZERO)
     for row in range(len(rows.times)):
-        time, values, report, measured = rows.times[row], rows.values[row], out.report[row], False
-        paste(carried, x, corner, corner)
-        context.at_prior = times[1] == times[0]
-        if time > times[1] and advance(context, times[1], time, inputs, rows.inputs[row]) != DONE:
+        report = out.report[row]
+        tighten(context, rows.values[row], constants.allowed_errors)
+        context.at_prior = time == constants.t0
+        if rows.times[row] > time and advance(context, time, rows.times[row], inputs, rows.inputs[row]) != DONE:
             return False
+        time = rows.times[row]
+        inputs = rows.inputs[row]
         for i in range(context.states):
-            share = row_dot(x, i, i, 1 + germs) / (row_dot(x, i, i, np.int64(1)) + 1e-300)
+            share = row_dot(x, i, i, 1 + constants.germs) / (row_dot(x, i, i, ONE) + 1e-300)
             report.nonlinear_share = max(report.nonlinear_share, share)
-        for value in values:
-            measured |= not math.isnan(value)
-        context.at_prior = time == times[0]
-        if measured and observe(context, time, rows.inputs[row]) != DONE:
-            return False
-        paste(x, out.coefficients[row], corner, corner)
-        updated = measured and _update(x, y, sensors, values, out, row, whitened[row])
-        paste(x if updated else out.coefficients[row], carried, corner, corner)
-        for i in range(len(x)):
-            out.coefficients[row, i, 0] = carried[i, 0]
-        for i in range(len(inputs)):
-            inputs[i] = rows.inputs[row, i]
-        times[1], out.tally.rows = time, row + 1
+        paste(x, out.shapes[row], ZERO, ZERO)
+        if count_values(rows.values[row]):
+            context.at_prior = time == constants.t0
+            if observe(context, time, inputs) != DONE:
+                return False
+            _update(x, y, constants, rows.values[row], out, row)
+        cut(x, out.beliefs[row], ZERO, ZERO)
+        out.tally.rows = row + 1
         call_python(context.poll)
     return True

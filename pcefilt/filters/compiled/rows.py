@@ -1,65 +1,70 @@
-"""The loop of the Gauss-Newton method: forecast to a row, settle the window, retire old epochs."""
+"""The loop of the Gauss-Newton filter: forecast to a row, iterate on the window, and drop old epochs."""
 
 from __future__ import annotations
 
 import math
 
-import numpy as np
-
-from pcefilt.filters.compiled.iteration import narrow, settle
-from pcefilt.filters.compiled.kalman import compress, log_likelihood_after, predict, smooth, update
+from pcefilt.filters.compiled.iteration import iterate, narrow, try_iteration
+from pcefilt.filters.compiled.kalman import ZERO, compress, count_values, log_likelihood_after, predict, smooth, update
 from pcefilt.filters.compiled.linearisation import (
-    curvature_of,
     linearise_sensors,
     linearise_transition,
     mean_of,
     move_point,
+    sharp_curvature,
 )
-from pcefilt.filters.compiled.window import Options, Window
-from pcefilt.forecasts.estimates import Estimates
+from pcefilt.filters.compiled.options import Options
+from pcefilt.filters.method import Filtered
+from pcefilt.filters.tolerance import tighten
+from pcefilt.filters.window import FILTER_EACH, ITERATE_ALL, SMOOTH, Window
 from pcefilt.modelling.rows import Rows
 from pcefilt.runtime.compilation import internal, kernel
-from pcefilt.runtime.compilation.matrices import Index, paste, zeros
+from pcefilt.runtime.compilation.matrices import paste, zeros
 from pcefilt.runtime.compilation.pointers import call_python
 from pcefilt.runtime.compilation.references import by_reference
 from pcefilt.solvers.stepping.context import Context
 
 
 @internal
-def _reach(context: Context, window: Window, options: Options, rows: Rows, row: int, fraction: float) -> bool:
-    """Lay the next epoch a `fraction` of the way to `row`, and linearise the way there. False if the model fails."""
-    k, between = window.cursor.newest + 1, fraction < 1.0
-    before, epoch, belief = window.epochs[k - 1], window.epochs[k], window.filtered[k - 1]
-    epoch.time = before.time + fraction * (rows.times[row] - before.time) if between else rows.times[row]
-    epoch.at_prior, epoch.between_rows, epoch.revisited = before.at_prior and epoch.time == before.time, between, False
-    epoch.measured, epoch.pieces, epoch.sensor_error, epoch.spread = 0, 0, 0.0, before.spread
+def _forecast(context: Context, window: Window, options: Options, rows: Rows, row: int, fraction: float) -> bool:
+    """Put the next epoch a `fraction` of the way to `row`, and linearise the way there. Return whether that worked."""
+    k = window.cursor.newest + 1
+    before = window.epochs[k - 1]
+    epoch = window.epochs[k]
+    is_between = fraction < 1.0
+    epoch.time = before.time + fraction * (rows.times[row] - before.time) if is_between else rows.times[row]
+    epoch.at_prior = before.at_prior and epoch.time == before.time
+    epoch.between_rows = is_between
+    epoch.revisited = False
+    epoch.pieces = 0
+    epoch.spread = before.spread
     for i in range(rows.inputs.shape[1]):
-        held, final = window.inputs[k - 1, i], rows.inputs[row, i]
-        window.inputs[k, i] = held + fraction * context.interval.interpolates * (final - held) if between else final
-        if between and i >= context.interval.input_count:  # the mark of an event belongs to its row
-            window.inputs[k, i] = 0.0
+        value = rows.inputs[row, i]
+        held = window.inputs[k - 1, i]
+        if is_between and i >= context.interval.input_count:
+            value = 0.0  # The mark of an event belongs to its row.
+        elif is_between:
+            value = held + fraction * (value - held) if context.interval.interpolates else held
+        window.inputs[k, i] = value
     for i in range(rows.values.shape[1]):
-        window.values[k, i] = math.nan if between else rows.values[row, i]
+        window.values[k, i] = math.nan if is_between else rows.values[row, i]
         window.latest[k, i] = window.latest[k - 1, i]
-        for part in range(2):
-            window.details[k, part, i] = rows.details[row, part, i]
-        epoch.measured += not math.isnan(window.values[k, i])
+    paste(rows.details[row], window.details[k], ZERO, ZERO)
     safe = mean_of(window.point[k - 1])
-    move_point(window.point[k - 1], belief, belief, 1.0, before.spread)
+    move_point(window.point[k - 1], window.filtered[k - 1], window.filtered[k - 1], 1.0, before.spread)
     return linearise_transition(context, window, options, k, safe)
 
 
 @internal
-def _admit(context: Context, window: Window, options: Options) -> bool:
-    """Linearise the next epoch's sensors about its forecast, and update it. False if they cannot be read."""
+def _observe(context: Context, window: Window, options: Options) -> bool:
+    """Linearise the next epoch's sensors over its forecast, and update it. Return whether they can be read."""
     k = window.cursor.newest + 1
     belief = window.filtered[k - 1]
     forecast = zeros(len(belief), belief.shape[1])
     compress(predict(window, k, len(belief)), forecast)
     move_point(window.point[k], forecast, forecast, 1.0, window.epochs[k].spread)
-    if not linearise_sensors(
-        context, window, options, k, mean_of(forecast if window.epochs[k - 1].at_prior else belief)
-    ):
+    safe = mean_of(forecast if window.epochs[k - 1].at_prior else belief)
+    if not linearise_sensors(context, window, options, k, safe):
         return False
     update(window, options, k)
     window.cursor.newest = k
@@ -67,174 +72,215 @@ def _admit(context: Context, window: Window, options: Options) -> bool:
 
 
 @internal
-def _lay(context: Context, window: Window, options: Options, rows: Rows, row: int, whole: Index) -> tuple[float, float]:
-    """Reach `row` in at most `whole` epochs. Returns the largest nonlinear share tried and kept; NaN on failure."""
-    left, parts, tried, kept, thresholds = whole, whole, 0.0, 0.0, options.limits.thresholds
+def _reach(context: Context, window: Window, options: Options, rows: Rows, row: int) -> float:
+    """Make `row` the newest epoch. Return the largest nonlinear share on the way, or NaN if the model fails."""
+    thresholds = options.limits.thresholds
+    parts = 1 if context.discrete else thresholds.most_epochs_per_row
+    left = stride = parts
+    largest = 0.0
     while left:
-        if not _reach(context, window, options, rows, row, parts / left):
-            return math.nan, math.nan
+        if not _forecast(context, window, options, rows, row, stride / left):
+            return math.nan
         share = window.epochs[window.cursor.newest + 1].nonlinear_share
-        tried = max(tried, share)
-        if parts > 1 and share > (thresholds.split_share if parts == whole else thresholds.mostly_nonlinear):
-            parts //= 2
-        elif _admit(context, window, options):
-            left, kept = left - parts, max(kept, share)
-            parts = min(left, 2 * parts)
+        largest = max(largest, share)
+        if stride > 1 and share > (thresholds.cut_share if stride == parts else thresholds.mostly_nonlinear):
+            stride //= 2
+        elif _observe(context, window, options):
+            left -= stride
+            stride = min(left, 2 * stride)
         else:
-            return math.nan, math.nan
-    return tried, kept
+            return math.nan
+    return largest
 
 
 @internal
-def _forecast(context: Context, window: Window, options: Options, rows: Rows, row: int) -> float:
-    """Make `row` the newest epoch. Returns the largest nonlinear share met on the way, or NaN if the model fails."""
-    origin, halves, thresholds = window.cursor.newest, np.int64(1 if context.discrete else 2), options.limits.thresholds
-    share, kept = _lay(context, window, options, rows, row, halves)
-    if context.discrete or not kept > thresholds.mostly_nonlinear:
-        return share
-    coarse, window.cursor.newest = log_likelihood_after(window, origin), origin
-    failed = math.isnan(_lay(context, window, options, rows, row, thresholds.most_epochs_per_row)[0])
-    if failed or not log_likelihood_after(window, origin) > coarse - thresholds.split_loss:
-        window.cursor.newest = origin
-        return _lay(context, window, options, rows, row, halves)[0]
-    return share
-
-
-@internal
-def _count(window: Window) -> tuple[int, int]:
-    """The epochs in the window that have data, and those that no full pass has revisited."""
-    measured = new = 0
+def _lag(window: Window) -> int:
+    """Return how many epochs of the window have data."""
+    lag = 0
     for k in range(window.cursor.anchor + 1, window.cursor.newest + 1):
-        measured, new = measured + (window.epochs[k].measured > 0), new + (not window.epochs[k].revisited)
-    return measured, new
+        if count_values(window.values[k]):
+            lag += 1
+    return lag
 
 
 @internal
-def _start_of_pass(window: Window, options: Options) -> int:
-    anchor, k, thresholds = window.cursor.anchor, window.cursor.newest + 1, options.limits.thresholds
-    measured, new = _count(window)
-    is_due = thresholds.full_passes * (new + 1) >= k - anchor and new + 1 >= thresholds.recent_epochs
-    if options.limits.lag or measured < thresholds.always_full or is_due:
+def _first_revisited(window: Window, options: Options) -> int:
+    thresholds = options.limits.thresholds
+    anchor = window.cursor.anchor
+    end = window.cursor.newest + 1
+    new = 1
+    for k in range(anchor + 1, end):
+        if not window.epochs[k].revisited:
+            new += 1
+    is_due = thresholds.full_passes * new >= end - anchor and new >= thresholds.recent_epochs
+    is_sharp = window.epochs[end - 1].sensor_error > thresholds.sharp_error
+    if options.limits.lag or is_due or is_sharp or _lag(window) < thresholds.always_full:
         return anchor
-    is_sharp = window.epochs[k - 1].sensor_error > thresholds.sharp_error
-    return anchor if is_sharp else max(anchor, k - thresholds.recent_epochs)
+    return max(anchor, end - thresholds.recent_epochs)
 
 
 @internal
-def _is_settled(window: Window, k: int, error: float) -> bool:
+def _is_linear(window: Window, k: int, error: float) -> bool:
     epoch = window.epochs[k]
     return epoch.revisited and max(epoch.sensor_error, epoch.transition_error) < error
 
 
 @internal
-def _may_retire(window: Window, options: Options, measured: int) -> bool:
-    settled, oldest, thresholds = 0, window.cursor.anchor + 1, options.limits.thresholds
-    error = options.limits.settled_error if measured >= thresholds.least_rows else thresholds.negligible_error
-    for k in range(oldest, min(oldest + thresholds.neighbours, window.cursor.newest + 1)):
-        if _is_settled(window, k, error):
-            settled += thresholds.neighbours if k == oldest else 1
-    return 2 * settled > thresholds.neighbours
+def _may_drop_oldest(window: Window, options: Options, lag: int) -> bool:
+    limits = options.limits
+    thresholds = limits.thresholds
+    oldest = window.cursor.anchor + 1
+    end = window.cursor.newest + 1
+    if end - oldest >= limits.longest:
+        return True
+    if limits.lag:
+        return lag >= limits.lag
+    error = limits.linear_error if lag >= thresholds.least_rows else thresholds.negligible_error
+    linear = 0
+    for k in range(oldest + 1, min(oldest + thresholds.neighbours, end)):
+        if _is_linear(window, k, error):
+            linear += 1
+    return _is_linear(window, oldest, error) or 2 * linear > thresholds.neighbours
 
 
 @internal
-def _retire(window: Window, options: Options, measured: int) -> None:
-    cursor = window.cursor
-    while cursor.anchor < cursor.newest:
-        done = measured >= options.limits.lag if options.limits.lag else _may_retire(window, options, measured)
-        if not done and cursor.newest - cursor.anchor < options.limits.longest:
-            return
-        cursor.anchor += 1
-        measured -= window.epochs[cursor.anchor].measured > 0
-
-
-@internal
-def _repeats(window: Window, options: Options, k: int, i: int) -> bool:
-    """`GuardedWindow.repeats`, of one sensor."""
+def _is_repeat(window: Window, options: Options, k: int, i: int) -> bool:
     if window.values[k, i] != window.latest[k, i]:
         return False
-    curved, thresholds = curvature_of(window, options, k, i), options.limits.thresholds
+    thresholds = options.limits.thresholds
+    curved = sharp_curvature(window, options, k, i)
     is_sharp = window.levels[k, i] ** 2 < thresholds.noise_share * curved
     return is_sharp and curved / thresholds.repeat_share > window.innovation_stds[k, i] ** 2
 
 
 @internal
-def _screen(context: Context, window: Window, options: Options, out: Estimates, row: int) -> bool:
-    """Report how the newest epoch's values fit their forecast, and leave out some. False if none is left."""
-    k, report = window.cursor.newest, out.report[row]
-    epoch, values = window.epochs[k], window.values[k]
-    report.nis, measured = epoch.nis, epoch.measured
+def _screen(context: Context, window: Window, options: Options, out: Filtered, row: int) -> None:
+    """Report how the newest epoch's values fit their forecast, and leave out outliers and repeats."""
+    k = window.cursor.newest
+    report = out.report[row]
+    values = window.values[k]
+    measured = count_values(values)
+    report.nis = window.epochs[k].nis
+    is_outlying_row = report.nis > options.limits.gate_limits[measured]
     for i in range(len(values)):
-        miss = out.innovations[row, i] = window.innovations[k, i]
+        innovation = out.innovations[row, i] = window.innovations[k, i]
         std = out.innovation_stds[row, i] = window.innovation_stds[k, i]
-        beyond = abs(miss) > options.sensor_limit * (std + 1e-13 * abs(values[i]) + 1e-150)
-        rejected = beyond or (epoch.nis > options.gate_limits[measured] and not math.isnan(values[i]))
-        report.rejected |= rejected
-        if rejected or _repeats(window, options, k, i):
-            values[i], epoch.measured = math.nan, epoch.measured - 1
-        elif not math.isnan(values[i]):
+        if math.isnan(values[i]):
+            continue
+        if is_outlying_row or abs(innovation) > options.limits.sensor_limit * (std + 1e-13 * abs(values[i]) + 1e-150):
+            report.rejected = True
+            values[i] = math.nan
+        elif _is_repeat(window, options, k, i):
+            values[i] = math.nan
+        else:
             window.latest[k, i] = values[i]
-    if epoch.measured < measured:
-        epoch.sensor_error = 0.0
+    if count_values(values) < measured:
         linearise_sensors(context, window, options, k, mean_of(window.point[k]))
         update(window, options, k)
-    return epoch.measured > 0
 
 
 @internal
-def _take_row(context: Context, window: Window, options: Options, rows: Rows, out: Estimates, row: int) -> bool:
-    cursor, report, thresholds = window.cursor, out.report[row], options.limits.thresholds
-    first = _start_of_pass(window, options)
-    before = log_likelihood_after(window, first)
-    share = _forecast(context, window, options, rows, row)
-    if math.isnan(share):
-        return False
-    if window.epochs[cursor.newest].measured and _screen(context, window, options, out, row):
-        loss = thresholds.clear_loss if share > thresholds.curved_share else math.nan
-        report.iterations, report.converged, stands = settle(
-            context, window, options, first, options.limits.iterations, loss, 1.0
+def _refine(
+    context: Context, window: Window, options: Options, first: int, share: float, out: Filtered, row: int
+) -> bool:
+    """Iterate after a forecast with this nonlinear `share`. Return whether the outcome is accepted."""
+    limits = options.limits
+    report = out.report[row]
+    is_accepted = True
+    if share > limits.thresholds.curved_share and limits.iterations > 1:
+        report.iterations, report.converged, is_accepted = try_iteration(
+            context, window, options, first, limits.iterations, limits.thresholds.clear_loss, 1.0
         )
-        if first <= cursor.anchor:
-            stands |= narrow(context, window, options, first, options.limits.iterations, report)
-        report.log_likelihood = log_likelihood_after(window, first) - before
-        if not stands and thresholds.retires_undone:
-            cursor.anchor = cursor.newest
-        for k in range(first + 1, cursor.newest + 1 if first <= cursor.anchor else 0):
+    else:
+        report.iterations, report.converged = iterate(context, window, options, first, limits.iterations, -math.inf)
+    newest = window.cursor.newest
+    if first == window.cursor.anchor:
+        is_accepted |= narrow(context, window, options, first, limits.iterations, report)
+        for k in range(first + 1, newest + 1):
             window.epochs[k].revisited = True
-        if _is_settled(window, cursor.newest, options.limits.settled_error):
-            window.epochs[cursor.newest].spread = options.limits.widest
-    report.lag, report.nonlinear_share = _count(window)[0], window.epochs[cursor.newest].nonlinear_share
+    if _is_linear(window, newest, limits.linear_error):
+        window.epochs[newest].spread = limits.widest
+    return is_accepted
+
+
+@internal
+def _take_row(context: Context, window: Window, options: Options, rows: Rows, out: Filtered, row: int) -> bool:
+    cursor = window.cursor
+    report = out.report[row]
+    thresholds = options.limits.thresholds
+    tighten(context, rows.values[row], options.limits.allowed_errors)
+    origin = cursor.newest
+    first = _first_revisited(window, options)
+    fit = log_likelihood_after(window, first)
+    forecast_share = _reach(context, window, options, rows, row)
+    if math.isnan(forecast_share):
+        return False
+
+    epoch = window.epochs[cursor.newest]
+    sensor_share = epoch.sensor_share
+    if count_values(rows.values[row]):
+        _screen(context, window, options, out, row)
+    if not report.rejected:
+        sensor_share = epoch.sensor_share
+    if count_values(window.values[cursor.newest]):
+        is_accepted = _refine(context, window, options, first, forecast_share, out, row)
+        report.log_likelihood = log_likelihood_after(window, first) - fit
+        if not is_accepted:
+            cursor.anchor = cursor.newest
+    report.lag = _lag(window)
+    report.nonlinear_share = epoch.nonlinear_share
+
+    amplitude = 0.0
+    for k in range(origin + 1, cursor.newest + 1):
+        amplitude += math.sqrt(window.epochs[k].nonlinear_share)
+    cursor.is_curved = (
+        forecast_share > thresholds.forecast_share
+        or amplitude**2 > thresholds.posterior_share
+        or max(sensor_share, epoch.sensor_share) > thresholds.sensor_share
+        or (forecast_share > thresholds.curved_share and not report.converged)
+    )
     return math.isfinite(report.log_likelihood)
 
 
 @kernel
-def assimilate_rows(
-    context: Context, arguments: tuple[Window, Options, Rows, Estimates], filtered: np.ndarray, smoothing: bool
-) -> bool:
-    """Go on from the complete rows of the estimates, until the rows end or the window is full. False if a row fails.
-
-    Each row's `filtered` belief is written, and its forecast and diagnostics go into the estimates. Without rows,
-    the window is smoothed.
-    """
-    window, options, corner = by_reference(arguments[0]), by_reference(arguments[1]), np.int64(0)
-    rows, out, thresholds = by_reference(arguments[2]), by_reference(arguments[3]), options.limits.thresholds
-    for k in range(window.cursor.filtered + 1, window.cursor.newest + 1):
+def run_window(context: Context, arguments: tuple[Window, Options, Rows, Filtered], task: int, stop: int) -> bool:
+    """Do what `readable.tasks.run_window` does, in the arrays of the window. It also stops when those are full."""
+    window = by_reference(arguments[0])
+    options = by_reference(arguments[1])
+    rows = by_reference(arguments[2])
+    out = by_reference(arguments[3])
+    cursor = window.cursor
+    limits = options.limits
+    for k in range(cursor.filtered + 1, cursor.newest + 1):
         update(window, options, k)
-    if not len(rows.times):
-        smooth(window, window.cursor.anchor)
-    for row in range(out.tally.rows, len(rows.times)):
-        if window.cursor.newest + thresholds.most_epochs_per_row >= len(window.epochs):
-            return True
+    cursor.filtered = cursor.newest
+    if task == SMOOTH:
+        smooth(window, cursor.anchor)
+    if task == ITERATE_ALL:
+        last = out.report[stop - 1]
+        most = 3 * limits.iterations
+        last.iterations, last.converged, _ = try_iteration(context, window, options, ZERO, most, math.inf, 1.0)
+        narrow(context, window, options, ZERO, most, last)
+
+    for row in range(out.tally.rows, stop):
+        if task == FILTER_EACH:
+            cursor.anchor = cursor.newest = 2 * row
+        if cursor.newest + limits.thresholds.most_epochs_per_row >= len(window.epochs):
+            break
         if not _take_row(context, window, options, rows, out, row):
-            return False
-        paste(window.filtered[window.cursor.newest], filtered[row], corner, corner)
-        paste(window.expansion[window.cursor.newest], out.coefficients[row], corner, corner)
-        _retire(window, options, out.report[row].lag)
-        out.tally.rows, window.cursor.filtered = row + 1, window.cursor.newest
+            if task != FILTER_EACH:
+                return False
+            out.report[row].log_likelihood = math.nan
+        paste(window.filtered[cursor.newest], out.beliefs[row], ZERO, ZERO)
+        paste(window.expansion[cursor.newest], out.shapes[row], ZERO, ZERO)
+        lag = out.report[row].lag
+        while cursor.anchor < cursor.newest and _may_drop_oldest(window, options, lag):
+            cursor.anchor += 1
+            if count_values(window.values[cursor.anchor]):
+                lag -= 1
+        cursor.filtered = cursor.newest
+        out.tally.rows = row + 1
         call_python(context.poll)
-    if smoothing:
-        last, most = out.report[len(rows.times) - 1], 3 * options.limits.iterations
-        last.iterations, last.converged, _ = settle(context, window, options, corner, most, math.inf, 1.0)
-        narrow(context, window, options, corner, most, last)
-        for row in range(len(rows.times)):
-            out.report[row].iterations, out.report[row].converged = last.iterations, last.converged
+        if cursor.is_curved and limits.watches_curvature:
+            break
     return True

@@ -11,7 +11,8 @@ from typing import Literal
 import numpy as np
 
 from pcefilt.algebra.variable import RandomVariable
-from pcefilt.filters.problem import Problem, Smoothed
+from pcefilt.filters.method import Smoothed
+from pcefilt.filters.problem import Problem
 from pcefilt.filters.published.forward_pass import ForwardPass
 from pcefilt.filters.published.gauss_markov import GaussMarkov, independent_gaussian, projected_slope
 from pcefilt.modelling.rows import Rows

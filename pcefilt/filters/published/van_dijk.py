@@ -10,16 +10,15 @@ import numpy as np
 
 from pcefilt.algebra.variable import RandomVariable, cov
 from pcefilt.filters.innovation import Innovation
+from pcefilt.filters.method import Filtered
 from pcefilt.filters.problem import Problem
 from pcefilt.filters.published.gauss_markov import Analysis, check_gaussian_readings
-from pcefilt.filters.readable.filter import Filter, FilterRun
+from pcefilt.filters.readable.filter import Filter, OnePassState, nonlinear_share, step_by_rows
 from pcefilt.filters.updates.square_root import SquareRootUpdate
-from pcefilt.forecasts.estimates import Estimates
 from pcefilt.modelling.rows import Rows
 from pcefilt.numerics.gain import require_finite, solve_gain
 from pcefilt.runtime.errors import DivergenceError, ModelError, check_choice, check_count, check_positive
 from pcefilt.runtime.options import plain_numbers
-from pcefilt.solvers.solver import Interval
 
 _PCTU = SquareRootUpdate(form="transform")
 
@@ -74,86 +73,72 @@ class VanDijk:
         check_count("iterations", self.iterations)
         check_positive("tolerance", self.tolerance)
 
-    def start(self, problem: Problem, t0: float, inputs: np.ndarray) -> _VanDijkRun:
+    def init(self, problem: Problem, time: float, inputs: np.ndarray) -> OnePassState:
         if self.smoother and problem.model.diffusion:
             raise ModelError(
                 "van Dijk's smoother needs each state to be a function of the one before, so it takes no process "
                 "noise. Use pf.VanDijk(smoother=False) or the default method."
             )
-        return _VanDijkRun(self, problem, t0, inputs)
+        return Filter(rebase=None).init(problem, time, inputs)
+
+    def step(self, state: OnePassState, rows: Rows) -> tuple[OnePassState, Filtered]:
+        check_gaussian_readings(state.setup.problem, rows)
+        return step_by_rows(self._take_row, state, rows)
+
+    def _take_row(self, state: OnePassState, row: Rows, out: Filtered, place: int) -> OnePassState:
+        report = out.report[place]
+        q = state.forecast(row, is_rebased=False)
+        report.nonlinear_share = nonlinear_share(q)
+        kept = None
+        if not np.isnan(row.values).all():
+            kept = state.setup.innovation(q, row).record(state.setup.problem, out, place)
+        if kept is not None:
+            row = row._replace(values=np.where(kept.measured, row.values, np.nan))
+            try:
+                q, report.iterations, report.converged = self._assimilate(state, q, row)
+                require_finite(q.mean(), q.var())
+            except DivergenceError as error:
+                raise DivergenceError(
+                    "An iterate left the range in which the model can be run: pf.VanDijk, as published, never "
+                    f"shortens a step. The default method does. {error}",
+                    row.times[0],
+                ) from None
+            report.lag = 1
+        out.beliefs[place] = out.shapes[place] = q.coefficients
+        return state._replace(expansion=q.coefficients)
+
+    def _assimilate(self, state: OnePassState, q_f: RandomVariable, row: Rows) -> Analysis:
+        """Update as in §3.4. A row at the time of the one before has nothing to smooth, and is used once."""
+        measure = partial(state.setup.innovation, row=row)
+        if not self.smoother or row.times[0] == state.time:
+            return self.analyse(q_f, measure)
+        q_before = state.setup.variable(state.expansion)
+        earlier = self.analyse(q_before, lambda q: measure(state.advance(q.coefficients, row)))
+        q_f = state.advance(earlier.x.coefficients, row)
+        if not self.second_update:
+            return earlier._replace(x=q_f)
+        later = self.analyse(q_f, measure)
+        return Analysis(later.x, max(earlier.iterations, later.iterations), earlier.converged and later.converged)
 
     def analyse(self, q_f: RandomVariable, measure: Callable[[RandomVariable], Innovation]) -> Analysis:
-        """Eqs. 13 to 20. `measure` sets the measurement against its prediction from a state."""
-        q_a, H = q_f, None
+        """Update by Eqs. 13 to 20. `measure` sets the measurement against its prediction from a state."""
+        q_a = q_f
+        H = None
         for count in range(1, self.iterations + 1):
             innovation = measure(q_a)
-            y, z, e = q_f.with_coefficients(innovation.predicted), innovation.values, innovation.noise
+            y = q_f.with_coefficients(innovation.predicted)
+            z = innovation.values
             if not self.linearise:
-                return Analysis(_PCTU(q_f, y, z, e), count, True)
-            H, point = _slope(y, q_a, H), q_a.mean()  # Eqs. 18 and 16
+                return Analysis(_PCTU(q_f, y, z, innovation.noise), count, True)
+            H = _slope(y, q_a, H)  # Eq. 18
+            point = q_a.mean()  # Eq. 16
             s = H @ (q_f - point) + y.mean()  # Eqs. 13 and 19
-            q_a = _PCTU(q_f, s, z, e)  # Eq. 14
+            q_a = _PCTU(q_f, s, z, innovation.noise)  # Eq. 14
             if np.linalg.norm(q_a.mean() - point) <= self.tolerance * np.linalg.norm(point):  # Eq. 20
                 return Analysis(q_a, count, True)
         return Analysis(q_a, self.iterations, self.iterations == 1)
 
 
 def _slope(y: RandomVariable, q: RandomVariable, last: np.ndarray | None) -> np.ndarray:
-    """``C_yq C_q⁻¹``. Along a direction that a perfect sensor has fixed, that is undefined, and `last` stays."""
+    """Return ``C_yq C_q⁻¹``. Along a direction that a perfect sensor has fixed, that is undefined, and `last` stays."""
     return solve_gain(cov(y, q), q.cov()) if last is None else last + _slope(y - last @ q, q, None)
-
-
-class _VanDijkRun(FilterRun):
-    """A filter without rebasing, whose update may reach back by one row."""
-
-    def __init__(self, algorithm: VanDijk, problem: Problem, t0: float, inputs: np.ndarray) -> None:
-        super().__init__(Filter(rebase=None), problem, t0, inputs)
-        self.algorithm = algorithm
-
-    def _process(self, rows: Rows, out: Estimates) -> None:
-        check_gaussian_readings(self.problem, rows)
-        for row, (time, values, inputs, details) in enumerate(zip(*rows, strict=True)):
-            q = self._variable(self._forecast(time, inputs))
-            out.report[row].nonlinear_share = self._nonlinear_share(q.coefficients)
-            measure = partial(self._measure, time, values, inputs, details)
-            if not np.isnan(values).all() and (kept := measure(q).record(self.problem, out, row)):
-                measure = partial(self._measure, time, np.where(kept.measured, values, np.nan), inputs, details)
-                interval = Interval(self.times[1], time, self.inputs, inputs)
-                try:
-                    q, count, converged = self._assimilate(q, interval, measure)
-                    require_finite(q.mean(), q.var())
-                except DivergenceError as error:
-                    raise DivergenceError(
-                        "An iterate left the range in which the model can be run: pf.VanDijk, as published, never "
-                        f"shortens a step. The default method does. {error}",
-                        time,
-                    ) from None
-                out.report[["iterations", "converged", "lag"]][row] = count, converged, 1
-            self.expansion[:], self.times[1], self.inputs[:] = q.coefficients, time, inputs
-            out.coefficients[row], out.tally.rows = q.coefficients, row + 1
-
-    def _assimilate(
-        self, q_f: RandomVariable, interval: Interval, measure: Callable[[RandomVariable], Innovation]
-    ) -> Analysis:
-        """§3.4. A row at the time of the one before has nothing to smooth, and is used once."""
-        algorithm, forward = self.algorithm, partial(self._forward, interval)
-        if not algorithm.smoother or interval.stop == interval.start:
-            return algorithm.analyse(q_f, measure)
-        earlier = algorithm.analyse(self._variable(self.expansion), lambda q: measure(forward(q)))
-        q_f = forward(earlier.x)
-        if not algorithm.second_update:
-            return earlier._replace(x=q_f)
-        later = algorithm.analyse(q_f, measure)
-        return Analysis(later.x, max(earlier.iterations, later.iterations), earlier.converged and later.converged)
-
-    def _forward(self, interval: Interval, q: RandomVariable) -> RandomVariable:
-        return self._variable(self.system.advance(q.coefficients, interval, at_prior=interval.start == self.times[0]))
-
-    def _measure(
-        self, time: float, values: np.ndarray, inputs: np.ndarray, details: np.ndarray, q: RandomVariable
-    ) -> Innovation:
-        readings = self.system.observe(q.coefficients, time, inputs, at_prior=time == self.times[0])
-        return Innovation.of(self.problem, values, details, readings)
-
-    def _variable(self, coefficients: np.ndarray) -> RandomVariable:
-        return RandomVariable.from_coefficients(coefficients, self.basis, self.germs)

@@ -8,78 +8,45 @@ exp(g·(q − centre)) on the density. It is zero about a forecast, which knows 
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
 from pcefilt.algebra.variable import RandomVariable, cov
-from pcefilt.filters.innovation import Innovation
-from pcefilt.filters.readable.gauss_newton import Epoch
-from pcefilt.filters.readable.iteration import Gaussian, Linearisation, turned_back
-from pcefilt.filters.readable.safeguards import GuardedWindow
+from pcefilt.filters.readable.epoch import Epoch, Setup
+from pcefilt.filters.readable.kalman import predict
 from pcefilt.numerics.gain import solve_gain
 
 
-class CorrectedWindow(GuardedWindow):
-    """The window for a model with process noise."""
-
-    def condition(
-        self, before: Epoch, epoch: Epoch, q: RandomVariable, germs: RandomVariable
-    ) -> tuple[RandomVariable, RandomVariable]:
-        q, germs = super().condition(before, epoch, q, germs)
-        exponent = (epoch.transition_correction * (before.filtered(germs) - epoch.transition.centre)).sum()
-        if epoch.measured:
-            exponent += (epoch.sensors_correction * (q - epoch.sensors.centre)).sum()
-        epoch.log_likelihood += exponent.mean() + exponent.var() / 2
-        return q + cov(q, exponent), germs + cov(germs, exponent)
-
-    def relinearise(self, epochs: list[Epoch], k: int, step: float) -> dict[str, RandomVariable]:
-        epoch, later, q = epochs[k], epochs[min(k + 1, len(epochs) - 1)], epochs[k].filtered(self.germs)
-        if self.has_curved_sensors(epochs, k):
-            of_sensors = _sensor_covariance(epoch.sensors, epoch.innovation, epoch.smoothed)
-        of_transition = _transition_covariance(q, self.predict(later, q), later.smoothed)
-        fitted = super().relinearise(epochs, k, step)
-        if "sensors" in fitted:
-            wanted = self.correction(fitted["sensors"], epoch, of_sensors)
-            epoch.sensors_correction = (1 - step) * epoch.sensors_correction + step * wanted
-        if "transition" in fitted:
-            wanted = self.correction(fitted["transition"], epoch, of_transition)
-            later.transition_correction = (1 - step) * later.transition_correction + step * wanted
-        return fitted
-
-    def correction(self, f: RandomVariable, epoch: Epoch, covariance: np.ndarray) -> np.ndarray:
-        """∇²f : `covariance`, from the expansion of f over the point of `epoch`."""
-        point, largest = epoch.point, self.thresholds.largest_correction * epoch.spread
-        root, curvatures = point.root + np.diag(point.std == 0), cov(f, self.germs[:, None] * self.germs)
-        shift = np.einsum("fjk,kf->j", curvatures, np.linalg.solve(root, covariance[:, : len(f)]))
-        weight = min(1.0, largest / (np.linalg.norm(shift) + 1e-300))
-        return weight * np.linalg.solve(root.T, shift)
-
-    def is_stale(self, epochs: list[Epoch], k: int, step: float, is_first_step: bool) -> bool:
-        errors = self.errors_at(epochs, k)
-        may_leave = bool(errors) and (self.limits.lag > 0 or max(errors) < self.limits.settled_error)
-        due = is_first_step and may_leave and self.thresholds.renews_leavers
-        return due or super().is_stale(epochs, k, step, is_first_step)
-
-    def overshoot_test(self, epochs: list[Epoch]) -> Callable[[], bool]:
-        trail = [epochs[0].point]
-
-        def overshot() -> bool:
-            trail.append(epochs[0].smoothed)
-            return self.thresholds.damps_overshoot and turned_back(trail)
-
-        return overshot
+def correct_sensors(setup: Setup, old: Epoch, new: Epoch, step: float) -> Epoch:
+    """Move the correction of sensors that were just linearised again. Here Cov(q, λ) = −P·Hᵀ·R⁻¹."""
+    is_measured = ~np.isnan(old.values)[:, None]
+    noise_root = np.hstack([old.sensors.error_root, np.diag(old.matched_stds)]) * is_measured
+    root = old.smoothed.root
+    covariance = -solve_gain(root @ (old.sensors.slope * is_measured @ root).T, noise_root @ noise_root.T)
+    wanted = _correction(setup, new.readings, new, covariance)
+    return replace(new, sensors_correction=(1 - step) * old.sensors_correction + step * wanted)
 
 
-def _transition_covariance(before: RandomVariable, forecast: RandomVariable, smoothed: Gaussian) -> np.ndarray:
-    """Cov(q, λ) = G·(P − F)·F⁻¹, with the smoother's gain G and the forecast's covariance F. It needs no Q⁻¹."""
-    gain = solve_gain(cov(before, forecast), forecast.cov())
-    return solve_gain(gain @ (smoothed.root @ smoothed.root.T - forecast.cov()), forecast.cov())
+def correct_transition(setup: Setup, before: Epoch, old: Epoch, new: Epoch, step: float) -> Epoch:
+    """Move the correction of a transition that was just linearised again.
+
+    Here Cov(q, λ) = G·(P − F)·F⁻¹, with the smoother's gain G and the forecast's covariance F. It needs no Q⁻¹.
+    """
+    q = before.filtered(setup.germs)
+    forecast = predict(old, q)
+    gain = solve_gain(cov(q, forecast), forecast.cov())
+    covariance = solve_gain(gain @ (old.smoothed.root @ old.smoothed.root.T - forecast.cov()), forecast.cov())
+    wanted = _correction(setup, new.expansion[: len(new.transition.value)], before, covariance)
+    return replace(new, transition_correction=(1 - step) * old.transition_correction + step * wanted)
 
 
-def _sensor_covariance(sensors: Linearisation, seen: Innovation, smoothed: Gaussian) -> np.ndarray:
-    """Cov(q, λ) = −P·Hᵀ·R⁻¹, over the sensors that were measured."""
-    slope, noise_root = (matrix * seen.measured[:, None] for matrix in (sensors.slope, sensors.error_root))
-    noise = noise_root @ noise_root.T
-    noise[seen.measured, seen.measured] += seen.noise.variances  # of the matched readings
-    return -solve_gain(smoothed.root @ (slope @ smoothed.root).T, noise)
+def _correction(setup: Setup, coefficients: np.ndarray, epoch: Epoch, covariance: np.ndarray) -> np.ndarray:
+    """Return ∇²f : `covariance`, from the `coefficients` of f over the point of `epoch`."""
+    germs = setup.germs
+    f = RandomVariable.from_coefficients(coefficients, setup.system.basis, germs.germs)
+    curvatures = cov(f, germs[:, None] * germs)
+    root = epoch.point.root + np.diag(epoch.point.std == 0)
+    shift = np.einsum("fjk,kf->j", curvatures, np.linalg.solve(root, covariance[:, : len(f)]))
+    largest = setup.limits.thresholds.largest_correction * epoch.spread
+    return min(1.0, largest / (np.linalg.norm(shift) + 1e-300)) * np.linalg.solve(root.T, shift)

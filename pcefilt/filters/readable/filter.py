@@ -2,32 +2,158 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import KW_ONLY, dataclass, field
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
 
+from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.algebra.polynomials.germs import new_germs
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.filters.compiled import one_pass
 from pcefilt.filters.innovation import Innovation, sensor_taper
+from pcefilt.filters.method import Arrays, Filtered, keep_rows
 from pcefilt.filters.moment_matching import with_moments
-from pcefilt.filters.problem import InPlaceRun, Problem
+from pcefilt.filters.problem import Problem
 from pcefilt.filters.readable.inflation import Inflation, check_inflation
 from pcefilt.filters.readable.rebase import REBASES, gaussian_rebase, leading_directions, low_rank_prior
+from pcefilt.filters.tolerance import allowed_errors, tighten
 from pcefilt.filters.updates.measurement import Method as Update
 from pcefilt.filters.updates.square_root import SquareRootUpdate
-from pcefilt.filters.updates.transform import whitened_transform
-from pcefilt.forecasts.estimates import (
-    Estimates,
-)
 from pcefilt.modelling.rows import Rows
 from pcefilt.runtime.compilation import JIT_ENABLED
 from pcefilt.runtime.errors import DivergenceError, ModelError, check_choice, check_count, warn_accuracy
 from pcefilt.runtime.options import plain_numbers
 from pcefilt.solvers.solver import Interval
 
-_MOST_FUSED_SENSORS = 16  # with more, LAPACK wins back the cost of Python
+_MOST_COMPILED_SENSORS = 16  # With more, LAPACK wins back the cost of Python.
 _MOST_DROPPED_PRIOR = 0.05
+
+
+class Setup:
+    """What a one-pass filter keeps for all rows: a `problem` from the time `t0`, on a basis in `rank` germs."""
+
+    def __init__(self, problem: Problem, t0: float, rank: int, taper: np.ndarray | None) -> None:
+        self.problem = problem
+        self.t0 = float(t0)
+        self.rank = rank
+        self.taper = taper
+        self.basis = problem.hermite_basis(rank)
+        self.system = problem.system(self.basis)
+        self.germs = new_germs(self.basis.families)
+        self.allowed_errors = allowed_errors(problem)
+
+    @cached_property
+    def constants(self) -> one_pass.Constants | None:
+        """The constants of the compiled loop, or None if the sensors need more than that has."""
+        problem = self.problem
+        noise = problem.noise.constant
+        if not noise.is_diagonal or noise.is_singular or problem.noise.expressions or problem.gate_by == "sensor":
+            return None
+        if not JIT_ENABLED or not problem.has_gaussian_readings or noise.size > _MOST_COMPILED_SENSORS:
+            return None
+        sensors = (noise.root(), problem.periods, problem.gate_limits, self.allowed_errors)
+        return one_pass.Constants(self.t0, len(self.germs), *sensors)
+
+    def variable(self, coefficients: np.ndarray) -> RandomVariable:
+        return RandomVariable.from_coefficients(coefficients, self.basis, self.germs)
+
+    def innovation(self, x: RandomVariable, row: Rows) -> Innovation:
+        """Set the readings of one `row` against their prediction from `x`."""
+        time = row.times[0]
+        readings = self.system.observe(x.coefficients, time, row.inputs[0], at_prior=time == self.t0)
+        return Innovation.of(self.problem, row.values[0], row.details[0], readings, self.taper)
+
+
+class OnePassState(NamedTuple):
+    """An `expansion` at some `time`, and the share of variance that its rank has `dropped` since the last report."""
+
+    setup: Setup
+    expansion: np.ndarray
+    time: float
+    inputs: np.ndarray
+    tolerance: float
+    inflation: Inflation
+    dropped: float = 0.0
+
+    @property
+    def basis(self) -> Basis:
+        return self.setup.basis
+
+    def arrays(self) -> Arrays:
+        return {
+            "expansion": self.expansion,
+            "times": np.array([self.setup.t0, self.time]),
+            "inputs": self.inputs,
+            "tolerance": np.array(self.tolerance),
+            "dropped": np.array(self.dropped),
+            "inflation": np.array(self.inflation.exponents),
+            "pace": np.array([self.inflation.time, self.inflation.intervals]),
+        }
+
+    def restored(self, arrays: Arrays) -> OnePassState:
+        time, intervals = arrays["pace"]
+        return OnePassState(
+            self.setup,
+            np.array(arrays["expansion"]).reshape(self.expansion.shape),
+            float(arrays["times"][1]),
+            np.array(arrays["inputs"]).reshape(self.inputs.shape),
+            np.asarray(arrays.get("tolerance", self.tolerance)).item(),
+            self.inflation._replace(exponents=tuple(arrays["inflation"]), time=time, intervals=intervals),
+            arrays["dropped"].item(),
+        )
+
+    def advance(self, expansion: np.ndarray, row: Rows) -> RandomVariable:
+        """Carry an expansion from the time of this state to that of one `row`."""
+        setup = self.setup
+        if row.times[0] > self.time:
+            interval = Interval(self.time, row.times[0], self.inputs, row.inputs[0])
+            expansion = setup.system.advance(expansion, interval, at_prior=self.time == setup.t0)
+        return setup.variable(expansion)
+
+    def forecast(self, row: Rows, *, is_rebased: bool) -> RandomVariable:
+        """Return the forecast of one `row`. New process noise needs the first-order terms of its germs to itself."""
+        expansion = self.expansion.copy()
+        if self.setup.problem.model.diffusion and not is_rebased and row.times[0] > self.time:
+            affine = slice(1 + len(self.setup.germs))
+            expansion[:, affine] = gaussian_rebase(expansion[:, affine], self.basis)[:, affine]
+        return self.advance(expansion, row)
+
+
+def step_by_rows(
+    take_row: Callable[[OnePassState, Rows, Filtered, int], OnePassState],
+    state: OnePassState,
+    rows: Rows,
+    has_shapes: bool = False,
+) -> tuple[OnePassState, Filtered]:
+    """Call `take_row` for each of the rows. It writes a belief and a shape, which differ only if it `has_shapes`."""
+    setup = state.setup
+    problem = setup.problem
+    workspace = setup.system.workspace
+    out = Filtered.empty(rows, len(state.expansion), setup.basis.size, setup.basis.size)
+    workspace.control.set(tolerance=state.tolerance)
+    try:
+        for row, time in enumerate(rows.times.tolist()):
+            tighten(workspace.record, rows.values[row], setup.allowed_errors)
+            state = take_row(state, rows.part(row, row + 1), out, row)._replace(time=time, inputs=rows.inputs[row])
+            out.tally.rows = row + 1
+            out.note_effort(setup.system)
+    except BaseException as error:
+        keep_rows(error, out)
+        raise
+    is_plain = all(each.is_identity for each in problem.transforms + problem.prior_transforms)
+    if is_plain and not has_shapes:
+        out = out._replace(shapes=None)
+    return state._replace(tolerance=workspace.control["tolerance"]), out
+
+
+def nonlinear_share(x: RandomVariable) -> float:
+    """Return the largest share of a component's variance that is beyond first order."""
+    anomalies = x.coefficients[:, 1:]
+    curved = anomalies[:, len(x.germs) :]
+    return float(np.max(np.vecdot(curved, curved) / (np.vecdot(anomalies, anomalies) + 1e-300)))
 
 
 @plain_numbers
@@ -35,7 +161,7 @@ _MOST_DROPPED_PRIOR = 0.05
 class Filter:
     """One pass: carry the expansion to the next row, update it once, and rebase it.
 
-    It is several times faster than `GaussNewton` and, where the model bends between rows, less accurate.
+    It is several times faster than the default filter and, where the model bends between rows, less accurate.
 
     Parameters
     ----------
@@ -80,124 +206,109 @@ class Filter:
             if self.rebase != "gaussian":
                 raise ModelError(f"rank needs rebase='gaussian', got {self.rebase!r}. Leave out one of the two.")
 
-    def start(self, problem: Problem, t0: float, inputs: np.ndarray) -> FilterRun:
-        noise = problem.noise.constant
-        plain_noise = noise.is_diagonal and not noise.is_singular and not problem.noise.expressions
-        plain_noise &= problem.has_gaussian_readings and problem.gate_by == "row"
-        fusable = JIT_ENABLED and self == Filter() and plain_noise and noise.size <= _MOST_FUSED_SENSORS
-        return (_FusedRun if fusable else FilterRun)(self, problem, t0, inputs)
-
-
-class FilterRun(InPlaceRun):
-    """The filter as its equations read."""
-
-    def __init__(self, method: Filter, problem: Problem, t0: float, inputs: np.ndarray) -> None:
-        self.method, self.problem = method, problem
-        self.rank = min(method.rank or len(problem.prior), len(problem.prior))
-        self.basis = problem.hermite_basis(self.rank)
-        self.system, self.germs = problem.system(self.basis), new_germs(self.basis.families)
-        self.taper = sensor_taper(method.update, problem)
-        self.inflation = Inflation(method.inflation, problem, t0, is_full_rank=self.rank == len(problem.prior))
-        prior, dropped = low_rank_prior(problem.prior, self.rank)
-        if dropped > _MOST_DROPPED_PRIOR and problem.dynamics.uncertain and self.taper is None:
+    def init(self, problem: Problem, time: float, inputs: np.ndarray) -> OnePassState:
+        n = len(problem.prior)
+        setup = Setup(problem, time, min(self.rank or n, n), sensor_taper(self.update, problem))
+        prior, dropped = low_rank_prior(problem.prior, setup.rank)
+        if dropped > _MOST_DROPPED_PRIOR and problem.dynamics.uncertain and setup.taper is None:
             warn_accuracy(
-                f"rank={self.rank} leaves out {dropped:.0%} of the prior's variance, which ties the parameters to "
+                f"rank={setup.rank} leaves out {dropped:.0%} of the prior's variance, which ties the parameters to "
                 "each other and to the states, so their intervals may be far too narrow. Raise the rank."
             )
-        self.expansion = np.zeros((len(prior), self.basis.size))
-        self.expansion[:, : prior.shape[1]] = prior
-        self.times = np.array([t0, t0])  # the prior's time, and the expansion's
-        self.inputs = np.array(inputs)
-        self.dropped = np.array(dropped)  # the share of variance lost since the last row
-        self.memory = {
-            "expansion": self.expansion,
-            "times": self.times,
-            "inputs": self.inputs,
-            "dropped": self.dropped,
-            "inflation": self.inflation.exponents,
-            "pace": self.inflation.pace,
-        }
+        inflation = Inflation.start(self.inflation, problem, time, is_full_rank=setup.rank == n)
+        expansion = _padded(prior, setup.basis)
+        return OnePassState(
+            setup, expansion, setup.t0, np.array(inputs), problem.dynamics.tolerance, inflation, dropped
+        )
 
-    def process(self, rows: Rows, out: Estimates) -> None:
-        try:
-            self._process(rows, out)
-        finally:
-            out.note_effort(self.system)
-            if not all(each.is_identity for each in self.problem.transforms + self.problem.prior_transforms):
-                done = out.coefficients[: out.done]
-                done[:] = with_moments(done, done, len(self.germs), self.problem.transforms)
+    def step(self, state: OnePassState, rows: Rows) -> tuple[OnePassState, Filtered]:
+        if self._has_defaults and state.setup.constants is not None and not np.count_nonzero(rows.details):
+            return _step_compiled(state, state.setup.constants, rows)
+        return step_by_rows(partial(take_row, self), state, rows, _dilutes_skew(self, state.basis))
 
-    def _process(self, rows: Rows, out: Estimates) -> None:
-        for row, (time, values, inputs, details) in enumerate(zip(*rows, strict=True)):
-            posterior = carried = forecast = self._forecast(time, inputs)
-            out.report[row].nonlinear_share = self._nonlinear_share(forecast)
-            if not np.isnan(values).all():
-                forecast, factor = self.inflation.widen(forecast, time)
-                readings = self.system.observe(forecast, time, inputs, at_prior=time == self.times[0])
-                innovation = Innovation.of(self.problem, values, details, readings, self.taper)
-                if kept := innovation.record(self.problem, out, row):
-                    posterior, carried = self._rebase(self._update(forecast, kept, time))
-                    self.inflation.learn(kept, time)
-                    out.report[["iterations", "lag", "inflation"]][row] = 1, 1, factor
-            out.report[row].dropped_variance, self.dropped[...] = self.dropped, 0.0
-            self.expansion[:], self.times[1], self.inputs[:] = carried, time, inputs
-            out.coefficients[row], out.tally.rows = posterior, row + 1
-
-    def _forecast(self, time: float, inputs: np.ndarray) -> np.ndarray:
-        t0, last = self.times
-        if time == last:
-            return self.expansion.copy()
-        if self.problem.model.diffusion and self.method.rebase is None:
-            affine = slice(1 + len(self.germs))  # new noise needs the first-order terms of its germs to itself
-            self.expansion[:, affine] = gaussian_rebase(self.expansion[:, affine], self.basis)[:, affine]
-        return self.system.advance(self.expansion, Interval(last, time, self.inputs, inputs), at_prior=last == t0)
-
-    def _nonlinear_share(self, forecast: np.ndarray) -> float:
-        curved, anomalies = forecast[:, 1 + len(self.germs) :], forecast[:, 1:]
-        return float(np.max(np.vecdot(curved, curved) / (np.vecdot(anomalies, anomalies) + 1e-300)))
-
-    def _update(self, forecast: np.ndarray, innovation: Innovation, time: float) -> RandomVariable:
-        update = self.method.update
-        if not innovation.measured.all() and hasattr(update, "for_sensors"):
-            update = update.for_sensors(innovation.measured)
-        x = RandomVariable.from_coefficients(forecast, self.basis, self.germs)
-        posterior = update(x, x.with_coefficients(innovation.predicted), innovation.values, innovation.noise)
-        if not isinstance(posterior, RandomVariable) or posterior.shape != x.shape:
-            raise ModelError(f"The update must return a random variable of shape {x.shape}, got {posterior!r}.")
-        if not np.isfinite(posterior.var() + posterior.mean()).all():
-            raise DivergenceError("The update returned values that are not finite.", time)
-        return posterior
-
-    def _rebase(self, updated: RandomVariable) -> tuple[np.ndarray, np.ndarray]:
-        """The posterior to report and the one to carry on, both on the basis."""
-        posterior, moments = updated.coefficients_on(self.basis, self.germs), updated.coefficients
-        if updated.basis != self.basis or updated.germs != self.germs:
-            # The update added germs. Their variance moves onto the old ones, so the basis does not grow.
-            posterior = with_moments(posterior, leading_directions(moments, self.basis.size - 1)[0], len(self.germs))
-        if self.rank == len(posterior):
-            return posterior, REBASES[self.method.rebase](posterior, self.basis)
-        leading, dropped = leading_directions(moments, self.rank)
-        self.dropped += (1 - self.dropped) * dropped
-        carried = np.zeros(posterior.shape)
-        carried[:, : leading.shape[1]] = leading
-        return posterior, carried
+    @cached_property
+    def _has_defaults(self) -> bool:
+        return self == Filter()
 
 
-class _FusedRun(FilterRun):
-    """The same with the default update and rebase, in one compiled loop."""
+def take_row(method: Filter, state: OnePassState, row: Rows, out: Filtered, place: int) -> OnePassState:
+    """Forecast one `row`, update by its readings, and rebase. The posterior goes to this `place` of `out`."""
+    setup = state.setup
+    time = row.times[0]
+    report = out.report[place]
+    forecast = state.forecast(row, is_rebased=method.rebase is not None)
+    report.nonlinear_share = nonlinear_share(forecast)
+    report.dropped_variance = state.dropped
+    out.beliefs[place] = out.shapes[place] = forecast.coefficients
+    state = state._replace(expansion=forecast.coefficients, dropped=0.0)
+    if np.isnan(row.values).all():
+        return state
 
-    def _process(self, rows: Rows, out: Estimates) -> None:
-        if rows.details.any():  # a tracker is not told of censored readings beforehand
-            super()._process(rows, out)
-            return
-        problem, memory = self.problem, (self.expansion, self.times, self.inputs)
-        sensors = one_pass.Sensors(problem.noise.constant.root(), problem.periods, problem.gate_limits)
-        whitened = np.zeros((*rows.values.shape, self.basis.size))
-        try:
-            if not one_pass.filter_rows(
-                self.system.workspace.record, memory, len(self.germs), sensors, rows, out, whitened
-            ):
-                raise self.system.failure(rows.times[out.done])
-        finally:  # the loop carries moments alone, while the posterior that is reported keeps the forecast's shape
-            anomalies, used = out.coefficients[: out.done, :, 1:], whitened[: out.done]
-            anomalies[:] = whitened_transform(anomalies, used[..., 1:], used[..., 0])[1]
+    widened, factor = state.inflation.widen(forecast.coefficients, time)
+    x = setup.variable(widened)
+    innovation = setup.innovation(x, row).record(setup.problem, out, place)
+    if innovation is None:
+        return state
+    updated = _update(method.update, x, innovation, time)
+    posterior = updated.coefficients_on(setup.basis, setup.germs)
+    if updated.basis != setup.basis or updated.germs != setup.germs:
+        # The update added germs. Their variance moves onto the old ones, so the basis does not grow.
+        moments, _ = leading_directions(updated.coefficients, setup.basis.size - 1)
+        posterior = with_moments(posterior, moments, len(setup.germs))
+    out.beliefs[place] = out.shapes[place] = posterior
+    if _dilutes_skew(method, setup.basis):
+        out.shapes[place] = widened
+        out.shapes[place, :, 1 + len(setup.germs) :] *= (updated.var() / (x.var() + 1e-300))[:, None] ** 1.5
+
+    if setup.rank == len(posterior):
+        carried = REBASES[method.rebase](posterior, setup.basis)
+    else:
+        leading, dropped = leading_directions(updated.coefficients, setup.rank)
+        carried = _padded(leading, setup.basis)
+        report.dropped_variance += (1 - report.dropped_variance) * dropped
+    report.iterations = report.lag = 1
+    report.inflation = factor
+    return state._replace(expansion=carried, inflation=state.inflation.learn(innovation, time))
+
+
+def _dilutes_skew(method: Filter, basis: Basis) -> bool:
+    """Return whether to report less skew than the update has left.
+
+    The square-root update keeps all of the forecast's. In truth it falls with the cube of the std, as the noise of the
+    readings takes over. With another rebase that shape is carried on, as in the papers, and so it is reported too.
+    """
+    return isinstance(method.update, SquareRootUpdate) and method.rebase == "gaussian" and basis.degree > 1
+
+
+def _update(update: Update, x: RandomVariable, innovation: Innovation, time: float) -> RandomVariable:
+    if not innovation.measured.all() and hasattr(update, "for_sensors"):
+        update = update.for_sensors(innovation.measured)
+    posterior = update(x, x.with_coefficients(innovation.predicted), innovation.values, innovation.noise)
+    if not isinstance(posterior, RandomVariable) or posterior.shape != x.shape:
+        raise ModelError(f"The update must return a random variable of shape {x.shape}, got {posterior!r}.")
+    if not np.isfinite(posterior.var() + posterior.mean()).all():
+        raise DivergenceError("The update returned values that are not finite.", time)
+    return posterior
+
+
+def _padded(gaussian: np.ndarray, basis: Basis) -> np.ndarray:
+    return np.pad(gaussian, [(0, 0), (0, basis.size - gaussian.shape[1])])
+
+
+def _step_compiled(state: OnePassState, constants: one_pass.Constants, rows: Rows) -> tuple[OnePassState, Filtered]:
+    setup = state.setup
+    system = setup.system
+    control = system.workspace.control.record
+    out = Filtered.empty(rows, *state.expansion.shape, state.expansion.shape[1])
+    control["tolerance"] = state.tolerance
+    try:
+        context = system.workspace.record
+        if not one_pass.filter_rows(context, constants, state.expansion, state.time, state.inputs, rows, out):
+            raise system.failure(rows.times[out.tally.rows])
+    except BaseException as error:
+        keep_rows(error, out)
+        raise
+    finally:
+        out.note_effort(system)
+    after = OnePassState(setup, out.beliefs[-1], rows.times[-1], rows.inputs[-1], control["tolerance"], state.inflation)
+    return after, out

@@ -1,296 +1,157 @@
-"""The default filter and smoother as their equations read: forecast, linearise, update, smooth, retire.
-
-This is van Dijk's Gauss-Newton filter over a window of recent epochs, and it runs as it stands. `safeguards` adds what
-hard problems need, and ``filters/compiled`` is the fused twin of both.
-"""
+"""Van Dijk's Gauss-Newton iteration over a window: smooth, linearise over the result, and filter again."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass, field
-from itertools import pairwise
+from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from pcefilt.algebra.variable import RandomVariable, concatenate, cov
-from pcefilt.filters.innovation import Innovation
-from pcefilt.filters.problem import Problem
-from pcefilt.filters.readable.iteration import Gaussian, Linearisation, damped_steps, standard_normals, standardise
-from pcefilt.filters.thresholds import Limits
-from pcefilt.filters.updates.square_root import SquareRootUpdate
-from pcefilt.forecasts.estimates import Estimates, Report
-from pcefilt.modelling.additive_noise import Noise
-from pcefilt.modelling.rows import Rows
+from pcefilt.filters.readable.bias_correction import correct_sensors, correct_transition
+from pcefilt.filters.readable.epoch import Epoch, Setup, log_likelihood
+from pcefilt.filters.readable.iteration import Gaussian, turned_back
+from pcefilt.filters.readable.kalman import refilter, smooth
+from pcefilt.filters.readable.linearisation import linearise_sensors, linearise_transition, sharp_curvatures
 from pcefilt.runtime.errors import DivergenceError
-from pcefilt.solvers.projection import Projection
-from pcefilt.solvers.solver import Interval
 
 
-@dataclass(eq=False)
-class Epoch:
-    """One time in the window. Its variables q are the states, then the uncertain parameters."""
+class Outcome(NamedTuple):
+    """The `epochs` after some `iterations`. Unless the outcome `is_accepted`, the iterations were undone."""
 
-    time: float
-    inputs: np.ndarray
-    values: np.ndarray  # NaN where nothing was measured
-    details: np.ndarray
-    at_prior: bool
-    between_rows: bool = False
-    revisited: bool = False  # by a pass over the whole window
-    pieces: int = 0  # in how many the way here takes up its process noise
-    spread: float = 1.0  # how much of a belief's std its point covers; see `GuardedWindow.narrow`
-    nonlinear_share: float = 0.0  # of the forecast's variance
-    transition_error: float = 0.0  # what the two linearisations miss at full spread, in relative terms
-    sensor_error: float = 0.0
-    transition_correction: np.ndarray | float = 0.0  # see `bias_correction`
-    sensors_correction: np.ndarray | float = 0.0
-    log_likelihood: float = 0.0
-    levels: np.ndarray = field(default_factory=lambda: np.zeros(1))  # of each sensor's noise
-    latest: np.ndarray = field(
-        default_factory=lambda: np.full(1, np.nan)
-    )  # the last value of each sensor that was used
-
-    point: Gaussian = field(init=False)  # over which its sensors, and the way on from it, were linearised
-    expansion: np.ndarray = field(init=False)  # of the forecast, which lends the result its skew
-    transition: Linearisation = field(init=False)  # from the epoch before to this one's states
-    sensors: Linearisation = field(init=False)
-    innovation: Innovation = field(init=False)
-    filtered: Gaussian = field(init=False)
-    smoothed: Gaussian = field(init=False)
-    germs: RandomVariable = field(init=False)  # those of `filtered`, jointly with those of the epoch before
-    germs_before: RandomVariable = field(init=False)
-
-    @property
-    def measured(self) -> bool:
-        return not np.isnan(self.values).all()
-
-    def is_settled(self, error: float) -> bool:
-        return self.revisited and max(self.transition_error, self.sensor_error) < error
-
-    def move_point(self, target: Gaussian, step: float, reach: np.ndarray) -> np.ndarray:
-        """Returns the mean that it had, at which the model is known to work."""
-        safe, self.point = self.point.mean, self.point.towards(target.narrowed(self.spread), step, reach)
-        return safe
+    epochs: list[Epoch]
+    iterations: int
+    converged: bool
+    is_accepted: bool = True
 
 
-def log_likelihood(epochs: list[Epoch]) -> float:
-    """Of the values after the first epoch, given those up to it."""
-    return sum(epoch.log_likelihood for epoch in epochs[1:])
+def iterate(setup: Setup, epochs: list[Epoch], most: int, floor: float = -math.inf) -> Outcome:
+    """Iterate until no point moves. Give up if the log-likelihood is below the `floor`, and falling."""
+    thresholds = setup.limits.thresholds
+    damps_overshoot = setup.limits.corrects_bias and thresholds.damps_overshoot
+    trail: list[Gaussian] = []
+    oldest_trail = [epochs[0].point]
+    step = 1.0
+    fit = math.inf
+    for count in range(1, most + 1):
+        epochs = smooth(setup, epochs)
+        trail.append(epochs[-1].smoothed)
+        oldest_trail.append(epochs[0].smoothed)
+        has_overshot = damps_overshoot and step == 1 and turned_back(oldest_trail)
+        if has_overshot or (count >= thresholds.full_steps and turned_back(trail)):
+            step = max(step / 2, thresholds.shortest_step)
+        stale = [k for k in range(len(epochs)) if _is_stale(setup, epochs, k, step, is_first=count == 1 < most)]
+        if not stale or count == most:
+            return Outcome(epochs, count, converged=not stale)
+        for k in stale:
+            epochs = _relinearise(setup, epochs, k, step)
+        epochs = refilter(setup, epochs, max(stale[0], 1))
+        last_fit = fit
+        fit = log_likelihood(epochs)
+        if fit < last_fit < floor:
+            return Outcome(epochs, count, converged=False)
+    return Outcome(epochs, 0, converged=True)
 
 
-class Window:
-    """The epochs that may still be re-linearised, after a first one whose filtered belief is final."""
+def _has_curved_sensors(setup: Setup, epochs: list[Epoch], k: int) -> bool:
+    return k > 0 and epochs[k].is_measured and (epochs[k].at_prior or not setup.limits.has_linear_sensors)
 
-    def __init__(self, problem: Problem, system: Projection, limits: Limits, epochs: list[Epoch]) -> None:
-        self.problem, self.system, self.limits, self.epochs = problem, system, limits, epochs
-        self.thresholds, self.states = limits.thresholds, len(problem.model.states)
-        self.germs = standard_normals(len(system.basis.families))[: len(problem.prior)]  # others hold process noise
 
-    def assimilate(self, rows: Rows, out: Estimates, row: int) -> list[Epoch]:
-        """Take one row, and return the new epochs."""
-        time, values, inputs, details = (each[row] for each in rows)
-        old, report = self.revisited_epochs(), out.report[row]
-        fit = log_likelihood(old)
-        new = self.reach(Epoch(time, inputs, values, details, old[-1].at_prior and time == old[-1].time))
-        self.epochs, epoch = self.epochs + new, new[-1]
-        if epoch.measured:
-            kept = epoch.innovation.record(self.problem, out, row)
-            self.leave_out((~kept.measured if kept else ~np.isnan(values)) | self.repeats(epoch))
-            epoch.latest = np.where(np.isnan(epoch.values), epoch.latest, epoch.values)
-        if epoch.measured:
-            for each in self.epochs if old[0] is self.epochs[0] else ():
-                each.revisited = True
-            self.settle(old + new, report)
-            report.log_likelihood = log_likelihood(old + new) - fit
-        report.lag, report.nonlinear_share = self.lag, epoch.nonlinear_share
-        self.retire()
-        return new
+def _is_stale(setup: Setup, epochs: list[Epoch], k: int, step: float, is_first: bool) -> bool:
+    """Return whether a point is too far from its posterior. The straighter its maps, the further it may be."""
+    limits = setup.limits
+    thresholds = limits.thresholds
+    epoch = epochs[k]
+    errors = [later.transition_error for later in epochs[k + 1 : k + 2]]
+    if _has_curved_sensors(setup, epochs, k):
+        errors.append(epoch.sensor_error)
+    if limits.is_linear or not errors:
+        return False
+    may_leave = limits.lag > 0 or max(errors) < limits.linear_error
+    if is_first and may_leave and limits.corrects_bias and thresholds.renews_leavers:
+        return True
+    curvature = 1.0 if limits.is_blind else thresholds.curvature_weight * math.sqrt(max(errors))
+    weight = min(max(curvature, thresholds.least_weight), 1.0)
+    distance = epoch.point.distance(epoch.smoothed, epoch.filtered.std, epoch.spread, thresholds.spread_weight)
+    return step * weight * distance > limits.tolerance * (epoch.spread if thresholds.tightens else 1.0)
 
-    def repeats(self, epoch: Epoch) -> np.ndarray:
-        return np.zeros(len(epoch.values), bool)
 
-    def leave_out(self, sensors: np.ndarray) -> None:
-        """Go on as if the newest epoch had no value of these `sensors`."""
-        before, epoch = self.epochs[-2:]
-        if not np.isnan(epoch.values[sensors]).all():
-            epoch.values, epoch.sensor_error = np.where(sensors, np.nan, epoch.values), 0.0
-            if epoch.measured:
-                self.linearise_sensors(epoch, epoch.point.mean)
-            self.update(before, epoch)
-
-    def revisited_epochs(self) -> list[Epoch]:
-        return self.epochs
-
-    def reach(self, epoch: Epoch) -> list[Epoch]:
-        self.forecast(self.epochs[-1], epoch)
-        self.observe(self.epochs[-1], epoch)
-        return [epoch]
-
-    def settle(self, epochs: list[Epoch], report: Report) -> None:
-        report.iterations, report.converged = self.iterate(epochs, self.limits.iterations)
-
-    # Forecast: a new epoch is first linearised over what was known before it.
-
-    def forecast(self, before: Epoch, epoch: Epoch) -> None:
-        epoch.spread, epoch.latest = before.spread, before.latest
-        self.linearise_transition(before, epoch, before.move_point(before.filtered, 1.0, before.filtered.std))
-
-    def observe(self, before: Epoch, epoch: Epoch) -> None:
-        forecast = Gaussian.of(self.predict(epoch, before.filtered(self.germs)))
-        epoch.point = forecast.towards(forecast.narrowed(epoch.spread), 1.0, forecast.std)
-        if epoch.measured:
-            self.linearise_sensors(epoch, forecast.mean if before.at_prior else before.filtered.mean)
-        self.update(before, epoch)
-
-    def predict(self, epoch: Epoch, q: RandomVariable) -> RandomVariable:
-        """The states move, and the parameters stay."""
-        return concatenate([epoch.transition(q), q[self.states :]])
-
-    # Linearise: carry a point through the model as a chaos expansion, and read an affine map off the result.
-
-    def linearise_transition(self, before: Epoch, epoch: Epoch, safe: np.ndarray) -> RandomVariable:
-        def flow(q: np.ndarray) -> np.ndarray:
-            interval = Interval(before.time, epoch.time, before.inputs, epoch.inputs)
-            return self.system.advance(q, interval, at_prior=before.at_prior, pieces=epoch.pieces)
-
-        if epoch.time > before.time:
-            moved = self.expand(flow, before, safe)
-            epoch.expansion, epoch.pieces = moved.coefficients, self.system.pieces_needed
-        else:
-            moved, epoch.expansion = before.point(self.germs), before.expansion
-        x, change = moved[: self.states], (moved - before.point(self.germs))[: self.states]
-        epoch.transition = Linearisation.fit(x, before.point, self.germs)
-        curved, variance = (x - x.truncate(1)).var(), x.var() + 1e-300
-        scale = variance if before.at_prior else change.var() + self.thresholds.still_share * variance
-        epoch.nonlinear_share, epoch.transition_error = (
-            np.max(curved / variance),
-            np.max(curved / scale) / before.spread**2,
-        )
-        return x
-
-    def linearise_sensors(self, epoch: Epoch, safe: np.ndarray) -> RandomVariable:
-        def sense(q: np.ndarray) -> np.ndarray:
-            return self.system.observe(q, epoch.time, epoch.inputs, at_prior=epoch.at_prior)
-
-        readings = self.expand(sense, epoch, safe)
-        y, noise = readings[: len(epoch.values)], self.problem.noise_given(readings.coefficients, epoch.details)
-        epoch.levels, variances = np.sqrt(noise.variances), noise.variances.copy()
-        if (matched := self.problem.to_match(epoch.values, epoch.details)).any():  # `condition` finds their noise
-            noise = Noise(variances * ~matched)
-            for i in np.flatnonzero(matched):
-                variances[i] = self.problem.laws[i].width(y[i].mean(), y[i].mean(), epoch.levels[i]) ** 2
-        epoch.sensors = Linearisation.fit(y + noise.variable(), epoch.point, self.germs)
-        scale = np.minimum(y.var(), variances) + self.thresholds.noise_share * variances + 1e-12 * y.var()
-        curved = (y - y.truncate(1)).var() / epoch.spread**4
-        epoch.sensor_error = np.max((curved / (scale + 1e-300))[~np.isnan(epoch.values)])
-        return y
-
-    def expand(self, model: Callable[[np.ndarray], np.ndarray], epoch: Epoch, safe: np.ndarray) -> RandomVariable:
-        """`model`, a map of coefficients, over the point of `epoch`. It is known to work at the `safe` mean."""
-        basis, germs = self.system.basis, self.germs.germs
-        return RandomVariable.from_coefficients(
-            model(epoch.point(self.germs).coefficients_on(basis, germs)), basis, germs
-        )
-
-    # Update: the Kalman filter on the affine maps. For the smoother, it conditions the germs before too.
-
-    def update(self, before: Epoch, epoch: Epoch) -> None:
-        germs = standard_normals(len(self.germs))
-        q, epoch.germs_before = self.condition(before, epoch, self.predict(epoch, before.filtered(germs)), germs)
-        epoch.filtered, epoch.germs = standardise(q)
-
-    def condition(
-        self, before: Epoch, epoch: Epoch, q: RandomVariable, germs: RandomVariable
-    ) -> tuple[RandomVariable, RandomVariable]:
-        joint, epoch.log_likelihood = concatenate([q, germs]), 0.0
-        if epoch.measured:
-            y, none = epoch.sensors(q), Noise(np.zeros(len(epoch.values)))  # y holds the noise already
-            seen = Innovation.between(epoch.values, y.coefficients, none, self.problem.periods)
-            epoch.innovation = seen = seen.matched(self.problem, epoch.values, epoch.details, epoch.levels)
-            joint = SquareRootUpdate()(joint, y[seen.measured], seen.values, seen.noise)
-            epoch.log_likelihood = seen.log_density
-        return joint[: len(q)], joint[len(q) :]
-
-    # Smooth: Rauch, Tung and Striebel's recursion. In the germs of each filtered belief, its gain needs no inverse.
-
-    def smooth(self, epochs: list[Epoch]) -> Gaussian:
-        epochs[-1].smoothed, germs = epochs[-1].filtered, self.germs
-        for epoch, before in pairwise(reversed(epochs)):
-            germs = epoch.germs_before + cov(epoch.germs_before, epoch.germs) @ (germs - epoch.germs)
-            germs = Gaussian.of(germs)(self.germs)  # so that their number does not grow
-            before.smoothed = Gaussian.of(before.filtered(germs))
-        return epochs[-1].smoothed
-
-    # Iterate: smooth, linearise over the result, and filter again, until no point moves.
-
-    def iterate(self, epochs: list[Epoch], most: int, floor: float = -math.inf) -> tuple[int, bool]:
-        """Returns the iterations, and whether they converged. It gives up if the fit is below `floor` and falling."""
-        fit = math.inf
-        for count, step in damped_steps(
-            lambda: self.smooth(epochs), most, self.thresholds, self.overshoot_test(epochs)
-        ):
-            stale = [k for k in range(len(epochs)) if self.is_stale(epochs, k, step, count == 1 < most)]
-            if not stale or count == most:
-                break
-            for k in stale:
-                self.relinearise(epochs, k, step)
-            for before, epoch in pairwise(epochs[max(stale[0] - 1, 0) :]):
-                self.update(before, epoch)
-            fit, last_fit = log_likelihood(epochs), fit
-            if fit < last_fit < floor:
-                break
-        return count, not stale
-
-    def relinearise(self, epochs: list[Epoch], k: int, step: float) -> dict[str, RandomVariable]:
-        """Move a point a `step` towards its posterior, and fit there. Where the model fails, the last fit stands."""
-        epoch, fitted = epochs[k], {}
-        safe = epoch.move_point(epoch.smoothed, step, epoch.filtered.std)
+def _relinearise(setup: Setup, epochs: list[Epoch], k: int, step: float) -> list[Epoch]:
+    """Move a point a `step` towards its posterior, and fit there. Where the model fails, the last fit is kept."""
+    epochs = epochs.copy()
+    old = epochs[k]
+    safe = old.point.mean
+    epochs[k] = replace(old, point=old.point.towards(old.smoothed.narrowed(old.spread), step, old.filtered.std))
+    if _has_curved_sensors(setup, epochs, k):
         with suppress(DivergenceError):
-            if self.has_curved_sensors(epochs, k):
-                fitted["sensors"] = self.linearise_sensors(epoch, safe)
+            epochs[k] = linearise_sensors(setup, epochs[k], safe)
+            if setup.limits.corrects_bias:
+                epochs[k] = correct_sensors(setup, old, epochs[k], step)
+    if k + 1 < len(epochs):
+        later = epochs[k + 1]
         with suppress(DivergenceError):
-            if epoch is not epochs[-1]:
-                fitted["transition"] = self.linearise_transition(epoch, epochs[k + 1], safe)
-        return fitted
+            epochs[k : k + 2] = linearise_transition(setup, epochs[k], later, safe)
+            if setup.limits.corrects_bias and later.time > old.time:
+                epochs[k + 1] = correct_transition(setup, epochs[k], later, epochs[k + 1], step)
+    return epochs
 
-    def overshoot_test(self, epochs: list[Epoch]) -> Callable[[], bool]:
-        return lambda: False
 
-    def has_curved_sensors(self, epochs: list[Epoch], k: int) -> bool:
-        return k > 0 and epochs[k].measured and (epochs[k].at_prior or not self.limits.linear_sensors)
+def try_iteration(setup: Setup, epochs: list[Epoch], most: int, loss: float, shrink: float = 1.0) -> Outcome:
+    """Iterate, and undo that if the log-likelihood falls by `loss`, or falls without convergence.
 
-    def errors_at(self, epochs: list[Epoch], k: int) -> list[float]:
-        """Those of the maps that depend on the point of epoch `k`."""
-        errors = [epochs[k].sensor_error] if self.has_curved_sensors(epochs, k) else []
-        return [] if self.limits.linear else errors + [later.transition_error for later in epochs[k + 1 : k + 2]]
+    The likelihood before is that of a wide linearisation, and the one after that of a single mode. If it is lower,
+    that mode is a minor one, and its narrow posterior would lose the truth for good.
+    """
+    thresholds = setup.limits.thresholds
+    fit = log_likelihood(epochs)
+    shrunk = [replace(epoch, spread=shrink * epoch.spread) for epoch in epochs]
+    outcome = iterate(setup, shrunk, most, floor=fit - thresholds.hopeless * (len(epochs) + abs(fit)))
+    is_accepted = log_likelihood(outcome.epochs) > fit - (loss if outcome.converged else min(loss, 0.0))
+    before = np.sum([sharp_curvatures(setup, epoch) for epoch in epochs[1:]], axis=0)
+    if shrink < 1 and before.any():
+        after = np.sum([sharp_curvatures(setup, epoch) for epoch in outcome.epochs[1:]], axis=0)
+        is_accepted &= bool(np.any(after / thresholds.curvature_left < before))
+    if is_accepted:
+        return outcome
 
-    def is_stale(self, epochs: list[Epoch], k: int, step: float, is_first_step: bool) -> bool:
-        """Whether a point is too far from its posterior. The straighter the maps, the further it may be."""
-        epoch, errors, thresholds = epochs[k], self.errors_at(epochs, k), self.thresholds
-        if not errors:
-            return False
-        curvature = 1.0 if self.limits.blind else thresholds.curvature_weight * math.sqrt(max(errors))
-        distance = epoch.point.distance(epoch.smoothed, epoch.filtered.std, epoch.spread, thresholds.spread_weight)
-        tolerance = self.limits.tolerance * (epoch.spread if thresholds.tightens else 1.0)
-        return step * min(max(curvature, thresholds.least_weight), 1.0) * distance > tolerance
+    # The compiled twin keeps only the points, and so has to linearise over them again.
+    undone = epochs.copy()
+    for k in range(1, len(epochs)):
+        with suppress(DivergenceError):
+            undone[k - 1 : k + 1] = linearise_transition(setup, undone[k - 1], undone[k], undone[k - 1].point.mean)
+            undone[k] = linearise_sensors(setup, undone[k], undone[k].point.mean)
+    return Outcome(smooth(setup, refilter(setup, undone, 1)), outcome.iterations, converged=False, is_accepted=False)
 
-    # Retire: the oldest epoch leaves once the model is nearly linear over its posterior, and its maps then stand.
 
-    def retire(self) -> None:
-        lag, longest = self.limits.lag, self.limits.longest
-        while len(self.epochs) > 1 and (len(self.epochs) > longest or (self.lag >= lag if lag else self.may_retire())):
-            del self.epochs[0]
+def narrow(setup: Setup, outcome: Outcome, most: int) -> Outcome:
+    """Leave the false fixed point at which a wide posterior makes Ω large, and a large Ω keeps the posterior wide.
 
-    def may_retire(self) -> bool:
-        return self.epochs[1].is_settled(self.allowed_error)
+    Ω counts as fresh noise in each row, though it is one smooth function of the unknowns. So the data then follow
+    their forecasts far too well. The points shrink for as long as that makes the data clearly likelier, and new
+    epochs inherit their spread until the model is nearly linear over the whole posterior.
+    """
+    thresholds = setup.limits.thresholds
+    while _is_too_wide(setup, outcome.epochs):
+        if setup.limits.lag:  # The iterations then bound all the work of a row.
+            most -= outcome.iterations
+        if most < 2:
+            break
+        attempt = try_iteration(setup, outcome.epochs, most, -thresholds.clear_gain, thresholds.shrink)
+        if not attempt.is_accepted:
+            return outcome._replace(epochs=attempt.epochs)
+        outcome = attempt
+    return outcome
 
-    @property
-    def allowed_error(self) -> float:
-        is_long = self.lag >= self.thresholds.least_rows
-        return self.limits.settled_error if is_long else self.thresholds.negligible_error
 
-    @property
-    def lag(self) -> int:
-        return sum(epoch.measured for epoch in self.epochs[1:])
+def _is_too_wide(setup: Setup, epochs: list[Epoch]) -> bool:
+    """Return whether Ω matters, and the later values lie close to forecasts that are much wider than the noise."""
+    thresholds = setup.limits.thresholds
+    if max(epoch.error * epoch.spread**2 for epoch in epochs[1:]) < setup.limits.linear_error:
+        return False
+    later = epochs[(len(epochs) + 1) // 2 :]
+    innovations = np.array([epoch.innovations for epoch in later])
+    variances = np.array([epoch.innovation_stds for epoch in later]) ** 2 + 1e-150
+    surplus = np.nansum(innovations**2 / variances - thresholds.small_nis, axis=0)
+    most_gain = np.nansum(np.log(variances / (setup.problem.noise.constant.variances + 1e-150)), axis=0) / 2
+    return bool(most_gain[surplus < -thresholds.small_nis].sum() > thresholds.clear_gain)

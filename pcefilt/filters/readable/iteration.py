@@ -1,4 +1,4 @@
-"""The Gauss-Newton iteration with statistical linearisation (van Dijk et al. 2024, §3.1).
+"""The parts of a Gauss-Newton iteration with statistical linearisation (van Dijk et al. 2024, §3.1).
 
 Fit an affine map to the model over the latest posterior, update the prior with that map, and repeat.
 """
@@ -6,14 +6,14 @@ Fit an affine map to the model over the latest posterior, update the prior with 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from pcefilt.algebra.distributions.constructors import gaussian
 from pcefilt.algebra.variable import RandomVariable, cov
-from pcefilt.filters.thresholds import PROBE_FLOORS, Thresholds
+from pcefilt.filters.thresholds import LEAST_OF_FILTERED, LEAST_OF_MEAN, LEAST_OF_POSTERIOR
 from pcefilt.numerics import linalg
 from pcefilt.numerics.gain import triangular_root
 
@@ -43,37 +43,35 @@ class Gaussian(NamedTuple):
         return Gaussian(self.mean, spread * self.root)
 
     def towards(self, target: Gaussian, step: float, reach: np.ndarray) -> Gaussian:
-        """A `step` of the way to `target`, but wide enough for a slope in each variable that has a `reach` to move."""
-        mean, (of_target, of_reach, of_mean) = target.mean + (1 - step) * (self.mean - target.mean), PROBE_FLOORS
-        floor = np.max([of_target * target.std, of_reach * reach, of_mean * np.abs(mean)], axis=0)
-        parts = math.sqrt(step) * target.root, np.diag(np.where(reach, floor, 1.0)), math.sqrt(1 - step) * self.root
+        """Go a `step` of the way to `target`, but stay wide enough for a slope in each variable that has a `reach`."""
+        mean = target.mean + (1 - step) * (self.mean - target.mean)
+        floor = np.maximum(LEAST_OF_POSTERIOR * target.std, _least_std(reach, mean))
+        parts = [math.sqrt(step) * target.root, np.diag(np.where(reach, floor, 1.0)), math.sqrt(1 - step) * self.root]
         return Gaussian(mean, triangular_root(np.hstack(parts)) * (reach > 0)[:, None])
 
     def distance(self, target: Gaussian, reach: np.ndarray, spread: float, spread_weight: float) -> float:
-        """The largest change of a mean or a std, in stds of `target`, of which this is to cover a `spread`."""
-        _, of_reach, of_mean = PROBE_FLOORS
-        floor = np.maximum(of_reach * reach, of_mean * np.abs(self.mean))
-        std, wanted = np.maximum(target.std, floor), np.maximum(spread * target.std, floor)
-        change = np.maximum(np.abs(target.mean - self.mean), spread_weight * np.abs(wanted - self.std) / spread)
-        return np.max(change[reach > 0] / std[reach > 0], initial=0.0)
+        """Return the largest change of a mean or a std, in stds of `target`, of which this is to cover a `spread`."""
+        floor = _least_std(reach, self.mean)
+        widening = np.abs(np.maximum(spread * target.std, floor) - self.std) / spread
+        change = np.maximum(np.abs(target.mean - self.mean), spread_weight * widening)
+        return np.max(change[reach > 0] / np.maximum(target.std, floor)[reach > 0], initial=0.0)
 
     def retreats(self, safe: np.ndarray, attempts: int) -> Iterator[Gaussian]:
-        """Where to try a model that may fail: here, then narrower, then also back towards the `safe` mean."""
+        """Yield where to try a model that may fail: here, then narrower, then also back towards the `safe` mean."""
         mean, root = self
         for attempt in range(attempts):
             yield Gaussian(mean, root)
-            mean, root = (mean + safe) / 2 if attempt else mean, root / 2
+            root = root / 2
+            if attempt:
+                mean = (mean + safe) / 2
 
 
-def standardise(x: RandomVariable) -> tuple[Gaussian, RandomVariable]:
-    """A Gaussian variable as ``moments(germs)``, with one standard normal per component."""
-    directions, upper = linalg.qr(x.coefficients[:, 1:].T)
-    signs = np.copysign(1.0, np.diag(upper))
-    return Gaussian(x.mean(), upper.T * signs), x.with_coefficients(np.pad((directions * signs).T, [(0, 0), (1, 0)]))
+def _least_std(reach: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    return np.maximum(LEAST_OF_FILTERED * reach, LEAST_OF_MEAN * np.abs(mean))
 
 
 class Linearisation(NamedTuple):
-    """``f(q) ≈ value + slope·(q − centre) + error`` (Eq. 17). The error counts as noise, of covariance Ω."""
+    """The map ``f(q) ≈ value + slope·(q − centre) + error`` (Eq. 17). The error counts as noise, of covariance Ω."""
 
     value: np.ndarray
     slope: np.ndarray
@@ -82,7 +80,7 @@ class Linearisation(NamedTuple):
 
     @classmethod
     def fit(cls, f: RandomVariable, point: Gaussian, germs: RandomVariable) -> Linearisation:
-        """From the expansion of ``f(point(germs))``, by Eqs. 18 and 19."""
+        """Read the map off the expansion of ``f(point(germs))``, by Eqs. 18 and 19."""
         loadings = cov(f, germs)
         slope = linalg.solve((point.root + np.diag(point.std == 0)).T, loadings.T).T
         return cls(f.mean(), slope, Gaussian.of(f - loadings @ germs).root, point.mean)
@@ -91,22 +89,8 @@ class Linearisation(NamedTuple):
         return self.slope @ (q - self.centre) + gaussian(self.value, self.error_root, degree=1)
 
 
-def damped_steps(
-    solve: Callable[[], Gaussian], most: int, thresholds: Thresholds, overshot: Callable[[], bool] = lambda: False
-) -> Iterator[tuple[int, float]]:
-    """Solve the linearised problem up to `most` times. After each, give the count and how far to move the points."""
-    step, trail = 1.0, []
-    for count in range(1, most + 1):
-        trail.append(solve())
-        if (overshot() and step == 1) or (count >= thresholds.full_steps and turned_back(trail)):
-            step = max(step / 2, thresholds.shortest_step)
-        else:
-            step = min(step * thresholds.regrowth, 1.0)
-        yield count, step
-
-
-def turned_back(trail: list[Gaussian]) -> bool:
-    """Whether the last move of the means and stds went against the one before."""
+def turned_back(trail: Sequence[Gaussian]) -> bool:
+    """Return whether the last move of the means and stds went against the one before."""
     if len(trail) < 3:
         return False
     first, second, third = (np.array([each.mean, each.std]) for each in trail[-3:])

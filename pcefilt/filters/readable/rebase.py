@@ -13,10 +13,11 @@ _POWER_STEPS = 3
 
 
 def gaussian_rebase(coefficients: np.ndarray, basis: Basis) -> np.ndarray:
-    """The same mean and covariance on first-order terms alone, so that variance cannot pile up in the highest."""
+    """Put the mean and covariance on first-order terms alone, so that variance cannot pile up in the highest."""
     root = triangular_root(coefficients[:, 1:])[:, : coefficients.shape[1] - 1]
     rebased = np.zeros((len(coefficients), basis.size))
-    rebased[:, 0], rebased[:, 1 : 1 + root.shape[1]] = coefficients[:, 0], root
+    rebased[:, 0] = coefficients[:, 0]
+    rebased[:, 1 : 1 + root.shape[1]] = root
     return rebased
 
 
@@ -28,7 +29,7 @@ REBASES = {"gaussian": gaussian_rebase, "nataf": nataf_rebase, None: no_rebase}
 
 
 def leading_directions(coefficients: np.ndarray, rank: int) -> tuple[np.ndarray, float]:
-    """The mean with `rank` principal columns of a root of the covariance, and the share of variance dropped.
+    """Return the mean with `rank` principal columns of a root of the covariance, and the share of variance dropped.
 
     Each variable counts in its own standard deviations, so units do not matter.
     """
@@ -41,7 +42,7 @@ def leading_directions(coefficients: np.ndarray, rank: int) -> tuple[np.ndarray,
 
 
 def low_rank_prior(prior: np.ndarray, rank: int) -> tuple[np.ndarray, float]:
-    """A prior on `rank` germs in which every variable keeps its variance, and the share that lay outside them.
+    """Return a prior on `rank` germs in which every variable keeps its variance, and the share outside them.
 
     Independent variables have no principal directions: a truncation would keep some and make the rest certain, and
     no update could then correct those. So fixed pseudo-random directions are turned part of the way to the

@@ -15,8 +15,8 @@ import numpy as np
 from pcefilt.algebra.distributions.constructors import gaussian, normal
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.algebra.variable import RandomVariable
-from pcefilt.filters.readable.iteration import Gaussian, Linearisation, damped_steps, standard_normals
-from pcefilt.filters.thresholds import INVERSION
+from pcefilt.filters.readable.iteration import Gaussian, Linearisation, standard_normals, turned_back
+from pcefilt.filters.thresholds import Thresholds
 from pcefilt.filters.updates.perfect_sensors import check_attainable
 from pcefilt.filters.updates.square_root import SquareRootUpdate
 from pcefilt.filters.updates.standardised_prior import StandardisedPrior
@@ -36,6 +36,7 @@ _SEARCH_RUNS = 512  # These pay for about ten starts in one unknown.
 _SEARCH_STEPS = 50  # A function that is not a black box gets at least so many, however many unknowns it has.
 _APART = 5.0  # So many stds from the mean of a Gaussian, a maximum is no part of it.
 _MINOR_MODE = 0.01  # A mode with a smaller share of the mass hardly moves a 95% interval.
+_REGROWTH = 1.5  # Convergence is judged by the full step, so a shortened one must grow back.
 _LEAST_NOISE = 1e-3  # For the search, a perfect sensor gets this share of the prior spread of its prediction.
 
 
@@ -167,7 +168,10 @@ class Iteration:
     def _converge(self, first: Iterate, reach: float) -> Iterate:
         """Take damped steps. In no coordinate is one longer than `reach`, or than the distance from the prior."""
         iterates = [first]
-        for count, step in damped_steps(lambda: iterates[-1].posterior, self.most, INVERSION):
+        step = 1.0
+        for count in range(1, self.most + 1):
+            has_turned = turned_back([each.posterior for each in iterates])
+            step = step / 2 if has_turned else min(_REGROWTH * step, 1.0)
             last = replace(iterates[-1], count=count)
             if last.step < self.tolerance or count == self.most:
                 break
@@ -183,7 +187,7 @@ class Iteration:
     def _iterate_over(self, wanted: Gaussian, safe: np.ndarray) -> Iterate:
         """Linearise over the `wanted` density, or if the model fails there, over one nearer the `safe` point."""
         standard = normal(np.zeros(len(safe)), 1.0)
-        for density in wanted.retreats(safe, INVERSION.attempts):
+        for density in wanted.retreats(safe, Thresholds().attempts):
             germs = standard_normals(len(safe))
             try:
                 # Only the warnings of the last iterate count, as an early density is wider than the result.

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import dataclasses
 import importlib
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -17,6 +18,7 @@ from pcefilt.io.clock import Clock, as_time_index
 from pcefilt.io.zones import name_in, zone_name
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.starts import Phase, Start
+from pcefilt.numerics.gaussian_sums import Components
 from pcefilt.results.saved.description import build_expression, describe_expression, describe_model
 from pcefilt.runtime.errors import ModelError
 from pcefilt.solvers.discretisation import Discretisation
@@ -105,6 +107,27 @@ def encode_transforms(transforms: tuple[Transform, ...]) -> list[list[Any]]:
 
 def decode_transforms(data: list[list[Any]]) -> tuple[Transform, ...]:
     return tuple(Transform(float(lower), float(upper), table and tuple(table)) for lower, upper, table in data)
+
+
+def encode_sums(sums: Mapping[int, Components], name: str, arrays: Arrays) -> None:
+    """Add the Gaussian sums of some rows to the `arrays`, with the components of all one after another."""
+    if sums:
+        arrays[f"{name}_rows"] = np.repeat(list(sums), [len(each.weights) for each in sums.values()]).astype(np.int64)
+        arrays[f"{name}_weights"] = np.concatenate([each.weights for each in sums.values()])
+        arrays[f"{name}_gaussians"] = np.concatenate([each.gaussians for each in sums.values()])
+
+
+def decode_sums(name: str, arrays: Arrays, variables: int) -> dict[int, Components]:
+    if f"{name}_rows" not in arrays:
+        return {}
+    rows, starts = np.unique(arrays[f"{name}_rows"], return_index=True)
+    weights = arrays[f"{name}_weights"]
+    gaussians = arrays[f"{name}_gaussians"]
+    if gaussians.shape != (len(weights), variables, 1 + variables):
+        raise ValueError("the components do not fit the model")
+    return dict(
+        zip(rows.tolist(), map(Components, np.split(weights, starts[1:]), np.split(gaussians, starts[1:])), strict=True)
+    )
 
 
 def encode_families(families: tuple[Family, ...]) -> list[list[Any]]:

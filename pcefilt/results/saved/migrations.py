@@ -8,13 +8,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from pcefilt.filters.default import GaussNewton
+from pcefilt.filters.gauss_newton import GaussNewton
 from pcefilt.filters.moment_matching import with_moments
 from pcefilt.filters.thresholds import Thresholds
-from pcefilt.filters.window_run import has_too_many_pairs
+from pcefilt.filters.window_filter import has_too_many_pairs
 from pcefilt.io.clock import Clock
 from pcefilt.io.zones import name_in
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.results.recent_doubts import MOST_EVIDENCE
 from pcefilt.results.saved.encoding import Arrays
 from pcefilt.results.saved.older_paths import convert_paths
 from pcefilt.results.saved.older_timelines import add_settings, add_timeline
@@ -80,11 +81,20 @@ def _migrate_tracker(header: Header, arrays: Arrays, model: BaseModel) -> None:
         header["progress"]["doubts"] = ["The tracker warned that its data miss their forecasts, before it was saved."]
     if "now" not in header["progress"]:
         add_settings(model, header["progress"])
+    if "watch" not in header["progress"]:
+        _add_watch(header["progress"])
     header["method"]["fields"].pop("edition", None)
     if "memory_cursor" in arrays:
         _unroll_window(arrays)
     if "memory_point" in arrays:
         _complete_window(arrays)
+
+
+def _add_watch(progress: Header) -> None:
+    """A tracker once kept its first doubt for good. It now ends like any other, once the data fit again."""
+    progress["watch"] = {"rejected_in_a_row": progress.get("rejected_in_a_row", [])}
+    if progress.get("doubts"):
+        progress["watch"] |= {"evidence": MOST_EVIDENCE, "doubts": {"misfit": progress["doubts"][0]}}
 
 
 def _unroll_window(arrays: Arrays) -> None:
@@ -145,5 +155,5 @@ def on_todays_basis(parts: TrackerParts) -> TrackerParts:
     linear_parts[..., : 1 + variables] = expansions[..., : 1 + variables]
     coefficients = with_moments(linear_parts[-1:], parts.last.coefficients, variables)
     return parts._replace(
-        memory=parts.memory | {"expansion": linear_parts}, last=parts.last._replace(coefficients=coefficients)
+        memory={**parts.memory, "expansion": linear_parts}, last=parts.last._replace(coefficients=coefficients)
     )

@@ -14,6 +14,7 @@ import numpy as np
 from pcefilt.algebra.polynomials.germs import Germ, new_germs
 from pcefilt.algebra.representations.cells import Cells
 from pcefilt.algebra.representations.distribution import Distribution, WeightedNodes
+from pcefilt.algebra.representations.mixture import Mixture
 from pcefilt.algebra.representations.nodes import Moments
 from pcefilt.algebra.representations.pushforward import Pushforward
 from pcefilt.algebra.representations.series import Series
@@ -71,6 +72,8 @@ class Encoder:
         match distribution:
             case Series():
                 return self._series(distribution, name)
+            case Mixture():
+                return self._mixture(distribution, name)
             case WeightedNodes():
                 return self._nodes(distribution, name)
             case Pushforward(function=ModelRuns() | Surrogate()):
@@ -81,6 +84,11 @@ class Encoder:
         self.arrays[f"{name}_coefficients"] = series.coefficients
         families = encoding.encode_basis(series.basis, name, self.arrays)
         return {"type": "series", "families": families, "transforms": encoding.encode_transforms(series.transforms)}
+
+    def _mixture(self, mixture: Mixture, name: str) -> Data:
+        encoding.encode_sums(dict(enumerate(mixture.sums)), name, self.arrays)
+        transforms = encoding.encode_transforms(mixture.transforms)
+        return {"type": "mixture", "germs": mixture.germ_count, "transforms": transforms}
 
     def _nodes(self, table: WeightedNodes, name: str) -> Data:
         self.arrays[f"{name}_states"] = table.paths
@@ -159,6 +167,7 @@ class Decoder:
             data = self.parts[name]
             builders = {
                 "series": self._series,
+                "mixture": self._mixture,
                 "nodes": self._nodes,
                 "cells": self._cells,
                 "surrogate": self._surrogate,
@@ -171,6 +180,10 @@ class Decoder:
     def _series(self, data: Data, name: str) -> Series:
         basis = encoding.decode_basis(data["families"], name, self.arrays)
         return Series(basis, self.arrays[f"{name}_coefficients"], encoding.decode_transforms(data["transforms"]))
+
+    def _mixture(self, data: Data, name: str) -> Mixture:
+        sums = encoding.decode_sums(name, self.arrays, len(self.dynamics.variables))
+        return Mixture(tuple(sums.values()), encoding.decode_transforms(data["transforms"]), int(data["germs"]))
 
     def _nodes(self, data: Data, name: str) -> WeightedNodes:
         table = WeightedNodes(

@@ -48,6 +48,7 @@ def encode_result(result: ResultParts) -> tuple[Header, Arrays]:
         "tally": to_table(history.tally),
         "data": result.data.to_numpy(float),
     }
+    encoding.encode_sums(history.mixtures, "mixtures", arrays)
     encoder = Encoder(arrays)
     start = history.start
     header = encoding.encode_dynamics(result._dynamics, result._discretisation) | {
@@ -119,6 +120,7 @@ def _decode_history(header: Header, arrays: Arrays, dynamics: Dynamics, common: 
         **tables,
         check=Check(**header.get("check", {})),
         function=decoder.distribution(header["function"]),
+        mixtures=encoding.decode_sums("mixtures", arrays, len(prior)),
         unmoved=int(np.count_nonzero(tables["times"] <= prior.time)) if is_forecast else 0,
         route=decoder.route(header["route"]),
         knots=arrays.get("knots"),

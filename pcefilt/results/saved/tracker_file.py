@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcefilt.filters.problem import Memory, Method, Problem
+from pcefilt.filters import method
+from pcefilt.filters.problem import Problem
 from pcefilt.forecasts.estimates import Estimates, Report, Tally
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.additive_noise import Noise
@@ -16,31 +16,27 @@ from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.beginning import Beginning
 from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.modelling.setting import Setting
+from pcefilt.results.recent_doubts import Watch
 from pcefilt.results.saved import encoding
 from pcefilt.results.saved.encoding import Arrays
 from pcefilt.results.saved.timeline_encoding import decode_setting, encode_setting
 from pcefilt.runtime.structs import to_table
+from pcefilt.solvers.dynamics import Dynamics
 
 
-@dataclass(frozen=True)
-class Progress:
-    """What a tracker knows besides its method's memory.
+class Progress(NamedTuple):
+    """What a tracker knows besides its filter's state.
 
     Attributes
     ----------
     start, now : Setting or None
         The settings of the prior and of the present. They are None until something says when the prior holds.
-    rejected_in_a_row : list of int
-        How many of each sensor's last readings the gate has left out.
     """
 
     start: Setting | None
     now: Setting | None
     log_likelihood: float = 0.0
-    total_nis: float = 0.0
-    total_measured: int = 0
-    doubts: list[str] = field(default_factory=list)
-    rejected_in_a_row: list[int] = field(default_factory=list)
+    watch: Watch = Watch()
 
 
 class Step(NamedTuple):
@@ -59,11 +55,11 @@ class TrackerParts(NamedTuple):
     """
 
     problem: Problem
-    method: Method
+    method: method.Method
     clock: Clock
     progress: Progress
     last: Estimates | None = None
-    memory: Memory | None = None
+    memory: method.Arrays | None = None
     max_delay: float = 0.0
     open_steps: tuple[Step, ...] = ()
 
@@ -74,10 +70,13 @@ def encode_tracker(parts: TrackerParts) -> tuple[dict[str, Any], Arrays]:
     arrays |= {f"memory_{name}": array for name, array in (parts.memory or {}).items()}
     if parts.last is not None:
         last = parts.last._asdict() | {"report": to_table(parts.last.report), "tally": to_table(parts.last.tally)}
+        encoding.encode_sums(last.pop("mixtures"), "last", arrays)
         arrays |= {f"last_{name}": array for name, array in last.items()}
-    arrays |= {
-        f"open_{name}": np.array(each) for name, *each in zip(Step._fields, *parts.open_steps, strict=True) if each
-    }
+    if problem.prior_components is not None:
+        encoding.encode_sums({0: problem.prior_components}, "prior", arrays)
+    for name, *column in zip(Step._fields, *parts.open_steps, strict=True):
+        if column:
+            arrays[f"open_{name}"] = np.array(column)
     header = encoding.encode_dynamics(problem.dynamics, problem.discretisation) | {
         "transforms": encoding.encode_transforms(problem.prior_transforms),
         "unstated_noise": list(problem.noise.unstated),
@@ -87,15 +86,20 @@ def encode_tracker(parts: TrackerParts) -> tuple[dict[str, Any], Arrays]:
         "clock": asdict(parts.clock),
         "fixed_starts": list(problem.beginning.fixed),
         "doubts": list(problem.beginning.doubts),
-        "progress": _with_settings(vars(parts.progress), encode_setting),
+        "progress": _encode_progress(parts.progress),
         "max_delay": parts.max_delay,
     }
     return header, arrays
 
 
-def _with_settings(progress: dict[str, Any], convert: Callable[[Any], Any]) -> dict[str, Any]:
-    """Return the fields of a `Progress` with its settings converted."""
-    return progress | {name: convert(progress[name]) for name in ("start", "now") if progress[name] is not None}
+def _encode_progress(progress: Progress) -> dict[str, Any]:
+    start, now = (None if each is None else encode_setting(each) for each in (progress.start, progress.now))
+    return {"start": start, "now": now, "log_likelihood": progress.log_likelihood, "watch": progress.watch._asdict()}
+
+
+def _decode_progress(data: dict[str, Any], dynamics: Dynamics) -> Progress:
+    start, now = (None if data[name] is None else decode_setting(data[name], dynamics) for name in ("start", "now"))
+    return Progress(start, now, data["log_likelihood"], Watch(**data["watch"]))
 
 
 def decode_tracker(header: dict[str, Any], arrays: Arrays, model: BaseModel) -> TrackerParts:
@@ -119,12 +123,13 @@ def decode_tracker(header: dict[str, Any], arrays: Arrays, model: BaseModel) -> 
         gate=header["gate"],
         gate_by=header["gate_by"],
         beginning=Beginning(fixed=tuple(header["fixed_starts"]), doubts=tuple(header["doubts"])),
+        prior_components=encoding.decode_sums("prior", arrays, n).get(0),
     )
     parts = TrackerParts(
         problem,
         encoding.decode_option(header["method"]),
         encoding.decode_clock(header["clock"]),
-        Progress(**_with_settings(header["progress"], lambda data: decode_setting(data, dynamics))),
+        _decode_progress(header["progress"], dynamics),
         max_delay=header["max_delay"],
         open_steps=tuple(map(Step, *(arrays.get(f"open_{name}", ()) for name in Step._fields))),
     )
@@ -136,6 +141,7 @@ def decode_tracker(header: dict[str, Any], arrays: Arrays, model: BaseModel) -> 
         arrays["last_innovation_stds"],
         Report.from_table(arrays["last_report"]),
         Tally.from_table(arrays["last_tally"]),
+        encoding.decode_sums("last", arrays, n),
     )
     memory = {name.removeprefix("memory_"): array for name, array in arrays.items() if name.startswith("memory_")}
     return parts._replace(last=last, memory=memory)

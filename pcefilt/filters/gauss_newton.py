@@ -1,4 +1,4 @@
-"""`GaussNewton`: the options of the default method, and the choice between its two forms."""
+"""`GaussNewton`: the filter and smoother that keep one Gaussian."""
 
 from __future__ import annotations
 
@@ -7,13 +7,14 @@ from typing import ClassVar
 
 import numpy as np
 
-from pcefilt.filters.compiled.run import CompiledRun
-from pcefilt.filters.problem import Problem, Smoothed
-from pcefilt.filters.readable.readable_run import ReadableRun
+from pcefilt.filters import sum_filter
+from pcefilt.filters.method import Filtered, Smoothed
+from pcefilt.filters.problem import Problem
+from pcefilt.filters.splitting import Resolution
+from pcefilt.filters.sum_filter import SumState
 from pcefilt.filters.thresholds import Thresholds
-from pcefilt.filters.window_run import WindowRun
+from pcefilt.filters.window_filter import Origin, WindowFilter
 from pcefilt.modelling.rows import Rows
-from pcefilt.runtime.compilation import JIT_ENABLED
 from pcefilt.runtime.errors import check_choice, check_count, check_positive
 from pcefilt.runtime.options import plain_numbers
 
@@ -21,7 +22,7 @@ from pcefilt.runtime.options import plain_numbers
 @plain_numbers
 @dataclass(frozen=True, kw_only=True)
 class GaussNewton:
-    """Re-linearise the last few measurements about their posterior until it stops moving.
+    """Keep one Gaussian, and linearise the last few measurements again over their posterior until it stops moving.
 
     This is the Gauss-Newton filter of van Dijk et al. (2024) with what makes it dependable: each measurement is
     used once, the linearisation error counts as noise, every interval starts on fresh first-order terms, steps are
@@ -32,15 +33,16 @@ class GaussNewton:
     Parameters
     ----------
     lag : int, optional
-        How many measured rows are re-linearised together. By default a row stays until the model is nearly
-        linear over its posterior, and at most 500 rows do (fewer beyond eight variables).
+        How many measured rows are linearised again together. By default a row stays until the model is nearly
+        linear over its posterior, and at most 500 rows do (fewer beyond eight variables). With a `lag`, it and
+        the `iterations` are a fixed bound on the work of a row.
     iterations : int
         The most linearisations after each row.
     tolerance : float
         The step, in posterior standard deviations, below which the iteration stops.
     compiled : bool
         With False, or with ``NUMBA_DISABLE_JIT=1``, the filter runs as plain Python on random variables, from
-        ``pcefilt/filters/readable/gauss_newton.py``. It gives the same answer slowly, and a debugger can follow it.
+        ``pcefilt/filters/readable/rows.py``. It gives the same answer slowly, and a debugger can follow it.
     """
 
     lag: int | None = None
@@ -56,13 +58,19 @@ class GaussNewton:
         check_positive("tolerance", self.tolerance)
         check_choice("compiled", self.compiled, (True, False))
 
-    def start(self, problem: Problem, t0: float, inputs: np.ndarray) -> WindowRun:
-        run = CompiledRun if self.compiled and JIT_ENABLED else ReadableRun
-        equations = problem.dynamics.equations
-        thresholds = self._thresholds
-        if equations is None or not equations.is_smooth:  # a kink may leave a narrower point at once
-            thresholds = thresholds._replace(faint_share=0.0)
-        return run(problem, t0, inputs, thresholds, (self.iterations, self.tolerance, self.lag or 0))
+    def init(self, problem: Problem, time: float, inputs: np.ndarray) -> SumState:
+        filter = WindowFilter(problem, self._thresholds, self.lag or 0, self.iterations, self.tolerance, self.compiled)
+        window = filter.start(problem.prior, Origin(time, inputs, at_prior=True))
+        return SumState(filter, window, problem.dynamics.tolerance)
+
+    def step(self, state: SumState, rows: Rows) -> tuple[SumState, Filtered]:
+        return sum_filter.step(state, rows, Resolution(components=1))
 
     def smooth(self, problem: Problem, rows: Rows) -> Smoothed:
-        return self.start(problem, rows.times[0], rows.inputs[0]).smooth(rows)
+        return smooth_from(self.init(problem, rows.times[0], rows.inputs[0]), rows)
+
+
+def smooth_from(state: SumState, rows: Rows) -> Smoothed:
+    """Smooth a record by one Gaussian, from the `state` at its first row."""
+    smoothed, chain = state.filter.smooth_record(state.window, rows)
+    return Smoothed(state.basis, smoothed.estimates(state.basis, state.filter.problem), chain.lag_covariances)

@@ -1,0 +1,109 @@
+"""The interfaces of a filter and of a smoother, and what they return."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple, Protocol, Self
+
+import numpy as np
+
+from pcefilt.algebra.polynomials.basis import Basis
+from pcefilt.filters.moment_matching import with_moments
+from pcefilt.filters.problem import Problem
+from pcefilt.forecasts.estimates import Effort, Estimates, Report, Tally
+from pcefilt.modelling.rows import Rows
+from pcefilt.numerics.gaussian_sums import Components
+
+Arrays = Mapping[str, np.ndarray]
+
+
+class Filtered(NamedTuple):
+    """What a filter found at each of some rows, in the Gaussian coordinates. `Estimates` explains the diagnostics.
+
+    Attributes
+    ----------
+    beliefs : (rows, variables, 1 + any) array
+        The posterior's mean, and then a square root of its covariance. Without `shapes`, it is the expansion itself.
+    shapes : (rows, variables, terms) array or None
+        An expansion that has the posterior's skew, but not its moments.
+    mixtures : dict or None
+        The components of the posterior, for each row that has several.
+    """
+
+    beliefs: np.ndarray
+    shapes: Any
+    innovations: np.ndarray
+    innovation_stds: np.ndarray
+    report: np.ndarray
+    tally: Tally
+    mixtures: dict[int, Components] | None = None
+
+    @classmethod
+    def empty(cls, rows: Rows, variables: int, columns: int, terms: int = 0) -> Filtered:
+        """Allocate beliefs with so many `columns`, and shapes if they have any `terms`."""
+        count = len(rows.times)
+        shapes = np.zeros((count, variables, terms)) if terms else None
+        innovations = np.empty(rows.values.shape)
+        innovations.fill(np.nan)
+        beliefs = np.zeros((count, variables, columns))
+        return cls(beliefs, shapes, innovations, innovations.copy(), Report.array(count), Tally.new())
+
+    def note_effort(self, effort: Effort) -> None:
+        """Put into the tally how the model has been run so far."""
+        self.tally.model_runs = effort.steps
+        self.tally.forced_steps = effort.forced_steps
+
+    def estimates(self, basis: Basis, problem: Problem) -> Estimates:
+        """Return the complete rows as expansions. This takes longer than a step, so it waits until it is needed."""
+        done = slice(self.tally.rows)
+        coefficients = self.beliefs[done]
+        if self.shapes is not None:
+            coefficients = with_moments(self.shapes[done], coefficients, len(basis.families), problem.transforms)
+        diagnostics = (self.innovations[done], self.innovation_stds[done], self.report[done])
+        return Estimates(coefficients, *diagnostics, self.tally, self.mixtures or {})
+
+
+class FilterState(Protocol):
+    """All that a filter knows after some rows. It never changes, so any step can be taken again."""
+
+    @property
+    def basis(self) -> Basis:
+        """The polynomials of its estimates."""
+
+    def arrays(self) -> Arrays:
+        """Return all that changes from row to row, for a file."""
+
+    def restored(self, arrays: Arrays) -> Self:
+        """Return the state of the same problem whose `arrays` these are."""
+
+
+class Method(Protocol):
+    """What `assimilate` and `Tracker` take as `method`."""
+
+    def init(self, problem: Problem, time: float, inputs: np.ndarray) -> Any:
+        """Return the `FilterState` of the prior, which holds at this `time` with these `inputs`."""
+
+    def step(self, state: Any, rows: Rows) -> tuple[Any, Filtered]:
+        """Assimilate a block of rows. An exception that stops it has the rows so far as its `filtered`."""
+
+
+def keep_rows(error: BaseException, filtered: Filtered) -> None:
+    """Attach the rows that were complete when `error` stopped a step."""
+    vars(error)["filtered"] = filtered
+
+
+class Smoothed(NamedTuple):
+    """A smoother's estimates on a basis.
+
+    `lag_covariances` returns the covariance of each row's coordinates with those of the row before, if it is known.
+    """
+
+    basis: Basis
+    estimates: Estimates
+    lag_covariances: Callable[[], np.ndarray] | None = None
+
+
+class Smoother(Protocol):
+    """What `smooth` takes as `method`. The first of the `rows` is at the prior's time and has no measurement."""
+
+    def smooth(self, problem: Problem, rows: Rows) -> Smoothed: ...

@@ -1,0 +1,242 @@
+"""The steps of `GaussianSum` and `GaussNewton`: one Gaussian with a long window, and a sum wherever that is not enough.
+
+The one Gaussian takes every row. At a row that it finds too curved, its belief before that row is split, and from then
+on the sum is the answer. The sum ends once it has a single mode that the one Gaussian holds as well or better.
+"""
+
+from __future__ import annotations
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from pcefilt.algebra.polynomials.basis import Basis
+from pcefilt.filters.method import Arrays, Filtered, keep_rows
+from pcefilt.filters.splitting import Pieces, Resolution, cross
+from pcefilt.filters.window import Window
+from pcefilt.filters.window_filter import Origin, WindowFilter
+from pcefilt.modelling.rows import Rows
+from pcefilt.numerics.gaussian_sums import Components
+from pcefilt.numerics.weights import log_sum
+from pcefilt.runtime.errors import DivergenceError
+
+_NEARLY_GAUSSIAN = (
+    0.25  # A skewness, half an excess kurtosis or a difference in stds moves a quantile by about 0.1 std.
+)
+_BEFORE_GAP = "before_gap_"
+
+
+class SumState(NamedTuple):
+    """What the filter knows after some rows.
+
+    Attributes
+    ----------
+    window : Window
+        That of the one Gaussian.
+    tolerance : float
+        The integrator's.
+    components : Components or None
+        The sum, while there is one.
+    lead : float
+        By how much the one Gaussian has had a higher log-likelihood than the sum, since they were the same.
+    idle_rows : int
+        How many of the last rows had no reading, no event and no new input. `before_gap` is the state before those.
+    """
+
+    filter: WindowFilter
+    window: Window
+    tolerance: float
+    components: Components | None = None
+    lead: float = 0.0
+    idle_rows: int = 0
+    before_gap: SumState | None = None
+
+    @property
+    def basis(self) -> Basis:
+        return self.filter.basis
+
+    @property
+    def origin(self) -> Origin:
+        newest = self.window.cursor.newest
+        epoch = self.window.epochs[newest]
+        return Origin(epoch["time"], self.window.inputs[newest], epoch["at_prior"])
+
+    def arrays(self) -> Arrays:
+        arrays = self.window.saved() | {"sum": np.array([self.tolerance, self.lead, self.idle_rows])}
+        if self.components is not None:
+            arrays |= self.components._asdict()
+        if self.before_gap is not None:
+            arrays |= {_BEFORE_GAP + name: array for name, array in self.before_gap.arrays().items()}
+        return arrays
+
+    def restored(self, arrays: Arrays) -> SumState:
+        window = self.filter.smoothed(self.filter.blank.restored(arrays))
+        tolerance, lead, idle_rows = arrays.get("sum", (self.tolerance, 0.0, 0))
+        components = Components(arrays["weights"], arrays["gaussians"]) if "weights" in arrays else None
+        earlier = {name.removeprefix(_BEFORE_GAP): arrays[name] for name in arrays if name.startswith(_BEFORE_GAP)}
+        before_gap = self.restored(earlier) if earlier else None
+        return SumState(self.filter, window, tolerance, components, lead, int(idle_rows), before_gap)
+
+
+def step(state: SumState, rows: Rows, resolution: Resolution) -> tuple[SumState, Filtered]:
+    """Assimilate some rows.
+
+    Many idle rows would push the last readings out of the window, and hide the curvature of the way across them. So
+    they are only reported, and the row after them goes on from the state before them.
+    """
+    out = state.filter.empty_output(rows)._replace(mixtures={})
+    try:
+        for start, end in _gaps(state, rows):
+            if start:
+                state = _take_rows(_after_gap(state, rows, out), rows, out, start, resolution)
+            before_gap = state.before_gap or state
+            idle_rows = state.idle_rows + end - start
+            state = _take_rows(state, rows, out, end, resolution)._replace(idle_rows=idle_rows, before_gap=before_gap)
+        if out.tally.rows < len(rows.times):
+            state = _take_rows(_after_gap(state, rows, out), rows, out, len(rows.times), resolution)
+    except BaseException as error:
+        keep_rows(error, out)
+        raise
+    return state, out
+
+
+def _gaps(state: SumState, rows: Rows) -> list[tuple[int, int]]:
+    """Return the start and the end of each run of idle rows that is long, or may be so with the rows around these."""
+    limits = state.filter.limits
+    is_idle = np.isnan(rows.values).all(axis=1)
+    if limits.lag or limits.is_linear or not is_idle.any():
+        return []
+    held = np.vstack([state.origin.inputs, rows.inputs[:-1]])
+    held[:, len(state.filter.problem.model.inputs) :] = 0.0  # These are the marks of events.
+    is_idle &= (rows.inputs == held).all(axis=1)
+    runs = np.flatnonzero(np.diff(is_idle, prepend=False, append=False)).reshape(-1, 2).tolist()
+    longest = limits.thresholds.most_epochs_per_row
+    return [(start, end) for start, end in runs if end - start > longest or start == 0 or end == len(is_idle)]
+
+
+def _after_gap(state: SumState, rows: Rows, out: Filtered) -> SumState:
+    """Return the state from which to take the next row, which is not idle."""
+    if state.before_gap is None:
+        return state
+    model = state.filter.problem.model
+    changes = rows.inputs[out.tally.rows] != state.origin.inputs
+    is_ramp = model.interpolation == "linear" and changes[: len(model.inputs)].any()
+    if is_ramp or state.idle_rows <= state.filter.limits.thresholds.most_epochs_per_row:
+        return state._replace(idle_rows=0, before_gap=None)
+    return state.before_gap
+
+
+def _take_rows(state: SumState, rows: Rows, out: Filtered, stop: int, resolution: Resolution) -> SumState:
+    filter = state.filter
+    control = filter.system.workspace.control
+    control.set(tolerance=state.tolerance)
+    watches = resolution.components > 1 and filter.sees_curvature
+    while out.tally.rows < stop:
+        first = int(out.tally.rows)
+        origin = state.origin
+        if state.components is not None:
+            try:
+                window = filter.filter(state.window, rows, out, first + 1)
+            except DivergenceError:
+                window = None
+            state = _take_as_sum(state, window, origin, rows, out, first, resolution)
+            continue
+        window = filter.filter(state.window, rows, out, stop, watches)
+        if not (watches and window.cursor.is_curved):
+            state = state._replace(window=window)
+            continue
+        row = int(out.tally.rows) - 1
+        belief = state.window.filtered[state.window.cursor.newest]
+        if row > first:
+            belief = out.beliefs[row - 1]
+            origin = origin.after(rows, row - 1)
+        state = state._replace(components=Components.single(belief), lead=0.0)
+        state = _take_as_sum(state, window, origin, rows, out, row, resolution)
+    return state._replace(tolerance=control["tolerance"])
+
+
+def _take_as_sum(
+    state: SumState, window: Window | None, origin: Origin, rows: Rows, out: Filtered, row: int, resolution: Resolution
+) -> SumState:
+    """Take a `row` by the sum, after the one Gaussian has taken it into `window` and `out`, or has failed."""
+    filter = state.filter
+    assert state.components is not None and out.mixtures is not None
+    report = out.report[row]
+    values = rows.values[row : row + 1]
+    if window is not None and not report.rejected:  # It has left out any repeats of a constraint.
+        values = window.values[window.cursor.newest, None]
+    taken = rows.part(row, row + 1)._replace(values=values)
+    try:
+        pieces = cross(filter, state.components, origin, taken, resolution)[-1]
+    except DivergenceError:
+        if window is None or len(state.components.weights) > 1:
+            out.tally.rows = row
+            raise
+        return state._replace(window=window, components=None)
+    scores, stds = normal_scores(pieces)
+    is_outlier = filter.problem.outliers(scores, np.nansum(scores**2))
+    if is_outlier.any():
+        taken = taken._replace(values=np.where(is_outlier, np.nan, values))
+        pieces = cross(filter, state.components, origin, taken, resolution)[-1]
+    components, unresolved = pieces.posterior(resolution)
+    merged = components.merged()
+
+    lead = -math.inf
+    if window is not None and np.array_equal(np.isnan(window.values[window.cursor.newest]), np.isnan(taken.values[0])):
+        lead = state.lead + report.log_likelihood - pieces.log_likelihood
+    clear_lead = filter.limits.thresholds.clear_lead
+    skew, excess = components.skew_and_excess()
+    is_gaussian = max(np.abs(skew).max(), np.abs(excess).max() / 2) < _NEARLY_GAUSSIAN
+    is_ahead = lead > clear_lead or (lead > -clear_lead and len(pieces.ratios) == len(state.components.weights) == 1)
+    is_as_good = is_gaussian and lead > -clear_lead and _is_near(out.beliefs[row], merged)
+    has_one_mode = (is_ahead or is_gaussian) and len(components.modes()) == 1
+    out.note_effort(filter.system)
+    if has_one_mode and (is_ahead or is_as_good):
+        assert window is not None
+        report.log_likelihood += state.lead
+        return state._replace(window=window, components=None)
+
+    out.beliefs[row] = merged
+    out.shapes[row] = 0.0
+    out.shapes[row, :, : merged.shape[1]] = merged
+    is_read = ~np.isnan(scores)
+    out.innovations[row, is_read] = (scores * stds)[is_read]
+    out.innovation_stds[row, is_read] = stds[is_read]
+    if is_read.any():
+        report.nis = np.nansum(scores**2)
+    report.rejected = is_outlier.any()
+    report.log_likelihood = 0.0 if np.isnan(taken.values).all() else pieces.log_likelihood
+    report.converged = True
+    report.nonlinear_share = unresolved
+    report.components = len(components.weights)
+    out.mixtures[row] = components
+    out.tally.rows = row + 1
+
+    is_replaced = has_one_mode and is_gaussian and lead <= 0
+    if window is None or lead < -clear_lead or is_replaced:
+        window = filter.start(merged, origin.after(rows, row))
+        lead = 0.0
+    return state._replace(window=window, components=None if is_replaced else components, lead=lead)
+
+
+def _is_near(first: np.ndarray, second: np.ndarray) -> bool:
+    """Return whether two Gaussians have nearly the same mean and std in each variable."""
+    stds = np.linalg.norm(second[:, 1:], axis=1)
+    differences = np.abs([first[:, 0] - second[:, 0], np.linalg.norm(first[:, 1:], axis=1) - stds])
+    return bool(np.all(differences <= _NEARLY_GAUSSIAN * stds + 1e-9 * np.abs(second[:, 0])))
+
+
+def normal_scores(pieces: Pieces) -> tuple[np.ndarray, np.ndarray]:
+    """Return each reading's normal score under its forecast by all the pieces, and the std of that forecast."""
+    from scipy.special import log_ndtr, ndtri_exp
+
+    pieces = pieces.take(np.isfinite(pieces.log_likelihoods))
+    log_weights = pieces.log_priors - log_sum(pieces.log_priors)
+    weights = np.exp(log_weights)
+    scores = pieces.innovations / (pieces.innovation_stds + 1e-150)
+    below = log_sum(log_weights[:, None] + log_ndtr(scores))
+    above = log_sum(log_weights[:, None] + log_ndtr(-scores))
+    deviations = pieces.innovations - weights @ pieces.innovations
+    stds = np.sqrt(weights @ (pieces.innovation_stds**2 + deviations**2))
+    return np.where(below < above, 1.0, -1.0) * ndtri_exp(np.minimum(below, above)), stds

@@ -1,0 +1,250 @@
+"""The Gauss-Newton filter of one problem, in either of its two forms."""
+
+from __future__ import annotations
+
+import math
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
+from pcefilt.algebra.polynomials.families import HERMITE
+from pcefilt.filters.backward_chain import BackwardChain
+from pcefilt.filters.compiled import bias_correction, matching
+from pcefilt.filters.compiled.options import Options
+from pcefilt.filters.compiled.rows import run_window
+from pcefilt.filters.method import Filtered
+from pcefilt.filters.problem import Problem
+from pcefilt.filters.readable import tasks
+from pcefilt.filters.readable.epoch import Setup
+from pcefilt.filters.readable.iteration import standard_normals
+from pcefilt.filters.thresholds import Limits, Thresholds
+from pcefilt.filters.tolerance import allowed_errors
+from pcefilt.filters.window import FILTER, FILTER_EACH, ITERATE_ALL, SMOOTH, Window
+from pcefilt.modelling.rows import Rows
+from pcefilt.runtime.compilation import JIT_ENABLED
+from pcefilt.runtime.compilation.pointers import address_of
+from pcefilt.runtime.errors import ModelError
+from pcefilt.solvers.discretisation import Discretisation
+
+TOO_MANY_UNKNOWNS = 2000
+"""From here on a single row takes minutes, as the work grows with the cube."""
+
+
+class Origin(NamedTuple):
+    """The `time` of a belief, the `inputs` that hold then, and whether it is still in the prior's coordinates."""
+
+    time: Any
+    inputs: np.ndarray
+    at_prior: Any
+
+    def after(self, rows: Rows, row: int) -> Origin:
+        """Return the origin of a belief at a later `row`."""
+        return Origin(rows.times[row], rows.inputs[row], self.at_prior and rows.times[row] == self.time)
+
+
+def has_too_many_pairs(problem: Problem, thresholds: Thresholds) -> bool:
+    """Return whether to drop the mixed terms. Process noise needs them, and quadrature would be no cheaper without."""
+    equations = problem.dynamics.equations
+    if equations is None or not equations.is_polynomial or problem.model.diffusion or problem.is_linear:
+        return False
+    return problem.discretisation == Discretisation() and len(problem.model.states) >= thresholds.many_states
+
+
+def _check_unknowns(problem: Problem) -> None:
+    """Refuse too many unknowns. A linear model is linearised only once, so its states need not count."""
+    first = len(problem.model.states) if problem.is_linear else 0
+    count = int(problem.prior[first:, 1:].any(axis=1).sum())
+    if count >= TOO_MANY_UNKNOWNS:
+        raise ModelError(
+            f"{count:,} uncertain states and parameters are past the limit of {TOO_MANY_UNKNOWNS - 1:,} for "
+            "pf.GaussNewton, on which pf.assimilate, pf.smooth and pf.Tracker rest by default. Give more of the prior "
+            "as numbers, or filter with method=pf.Filter(rank=50) or pf.EnKF(100)."
+        )
+
+
+def _basis_and_limits(
+    problem: Problem, thresholds: Thresholds, lag: int, iterations: int, tolerance: float
+) -> tuple[Basis, Limits]:
+    n = len(problem.prior)
+    has_parameters = bool(problem.dynamics.uncertain)
+    has_process_noise = bool(problem.model.diffusion)
+    turn = np.zeros((0, 0))
+    if has_too_many_pairs(problem, thresholds):
+        from scipy.fft import dct
+
+        basis = total_degree_basis((HERMITE,) * n, 2, q=0.5)
+        turn = np.ascontiguousarray(dct(np.eye(n), 4, norm="ortho"))
+        if not lag and not has_parameters:
+            lag = thresholds.rows_of_many
+    else:
+        basis = problem.hermite_basis()
+    if has_parameters or has_process_noise:
+        thresholds = thresholds._replace(least_rows=0)
+    else:  # Rows stay long, and later ones mend a mode that was chosen too soon.
+        thresholds = thresholds._replace(recent_epochs=max(thresholds.recent_epochs, thresholds.least_rows // 3))
+    equations = problem.dynamics.equations
+    return basis, Limits(
+        thresholds,
+        int(iterations),
+        float(tolerance),
+        int(lag),
+        longest=max(lag, 1) + max(4, min(thresholds.most_epochs, thresholds.most_numbers // n**2)) - 2,
+        linear_error=thresholds.linear_error_with_parameters if has_parameters else thresholds.linear_error,
+        widest=thresholds.event_spread if equations is not None and equations.conditions else 1.0,
+        is_linear=problem.is_linear,
+        has_linear_sensors=problem.has_linear_sensors,
+        is_blind=bool(basis.degree == 1 or problem.noise.expressions),
+        corrects_bias=has_process_noise and basis.degree > 1,
+        watches_curvature=False,
+        turn=turn,
+        allowed_errors=allowed_errors(problem),
+        gate_limits=problem.gate_limits,
+        sensor_limit=problem.sensor_limit,
+    )
+
+
+class WindowFilter:
+    """Works on the windows of one problem. It keeps no estimate of its own, and never changes a window that it is given.
+
+    Attributes
+    ----------
+    pairs : (count, 3) array of int
+        Each term of degree 2, and its two germs.
+    """
+
+    def __init__(
+        self, problem: Problem, thresholds: Thresholds, lag: int, iterations: int, tolerance: float, compiled: bool
+    ) -> None:
+        _check_unknowns(problem)
+        self.problem = problem
+        self.basis, self.limits = _basis_and_limits(problem, thresholds, lag, iterations, tolerance)
+        self.system = problem.system(self.basis)
+        model = problem.model
+        sizes = (len(model.states), len(model.sensors), model.input_width)
+        self.blank = Window.blank(len(problem.prior), self.basis.size, *sizes)
+        terms = np.flatnonzero(self.basis.degrees == 2)
+        positions, powers = self.basis.terms.take(terms)
+        self.pairs = np.column_stack([terms, np.repeat(positions.ravel(), powers.ravel()).reshape(-1, 2)])
+        self._options = self._compiled_options() if compiled and JIT_ENABLED else None
+
+    def _compiled_options(self) -> Options:
+        problem = self.problem
+        exchange = np.zeros((len(problem.laws), matching.COLUMNS))
+        self._hooks = [partial(fill, problem.laws, exchange) for fill in (matching.fill_matches, matching.fill_widths)]
+        covariance = move = 0
+        if self.limits.corrects_bias:
+            covariance = address_of(bias_correction.residual_covariance, bias_correction.COVARIANCE)
+            move = address_of(bias_correction.move_correction, bias_correction.MOVE)
+        return Options(
+            self.limits,
+            np.ascontiguousarray(problem.noise.constant.root()),
+            problem.periods,
+            problem.non_gaussian,
+            len(self.basis.families),
+            np.ascontiguousarray(self.pairs[self.pairs[:, 1:].max(axis=1) < len(problem.prior)], np.int64),
+            covariance,
+            move,
+            exchange,
+            *map(id, self._hooks),
+        )
+
+    def _run(self, task: int, window: Window, rows: Rows, out: Filtered, stop: int, limits: Limits) -> None:
+        try:
+            if self._options is None:
+                germs = standard_normals(len(self.basis.families))[: len(self.problem.prior)]
+                tasks.run_window(Setup(self.problem, self.system, limits, germs), window, rows, out, task, stop)
+                return
+            arguments = (window, self._options._replace(limits=limits), rows, out._replace(mixtures=None))
+            if not run_window(self.system.workspace.record, arguments, task, stop):
+                raise self.system.failure(rows.times[out.tally.rows])
+        finally:
+            out.note_effort(self.system)
+
+    @property
+    def sees_curvature(self) -> bool:
+        """Whether the expansions show all the curvature over a belief, so that it can be split where that matters."""
+        return self.basis.degree > 1 and not len(self.limits.turn) and self.limits.widest == 1
+
+    def empty_output(self, rows: Rows) -> Filtered:
+        n = len(self.problem.prior)
+        return Filtered.empty(rows, n, 1 + n, self.basis.size)
+
+    def start(self, belief: np.ndarray, origin: Origin) -> Window:
+        """Return a window whose only epoch has this Gaussian `belief`."""
+        window = self.blank.repeated(1)
+        self._set_anchors(window, slice(None), belief, origin)
+        return window
+
+    def _set_anchors(self, window: Window, places: slice, beliefs: np.ndarray, origin: Origin) -> None:
+        anchors = window.epochs[places]
+        anchors["time"] = origin.time
+        anchors["at_prior"] = origin.at_prior
+        anchors["between_rows"] = True
+        anchors["spread"] = self.limits.widest
+        window.inputs[places] = origin.inputs
+        window.values[places] = window.latest[places] = np.nan
+        window.filtered[places] = window.point[places] = window.expansion[places, :, : beliefs.shape[-1]] = beliefs
+
+    def filter(
+        self, window: Window, rows: Rows, out: Filtered, stop: int, watches: bool = False, first: int | None = None
+    ) -> Window:
+        """Take the rows up to `stop`. If it `watches`, it stops after any row that needs several Gaussians.
+
+        The epochs that are dropped are still kept in the arrays, from the `first` on.
+        """
+        limits = self.limits._replace(watches_curvature=watches)
+        while True:
+            spare = stop - out.tally.rows
+            if first is None:
+                spare = min(spare, limits.thresholds.most_epochs, limits.longest)
+            window = window.copy(int(spare) + 2 * limits.thresholds.most_epochs_per_row, first)
+            self._run(FILTER, window, rows, out, stop, limits)
+            if out.tally.rows == stop or (watches and window.cursor.is_curved):
+                return window
+
+    def filter_each(
+        self, beliefs: np.ndarray, origins: Origin, row: Rows, spreads: np.ndarray | float, iterations: int
+    ) -> tuple[Window, Filtered]:
+        """Take one `row` from each of several beliefs, without a gate. `origins` may have an array in each field.
+
+        The window has the epoch of each belief, followed by that of the row. A failure has the log-likelihood NaN.
+        """
+        count = len(beliefs)
+        window = self.blank.repeated(2 * count)
+        self._set_anchors(window, slice(0, None, 2), beliefs, origins)
+        window.epochs["spread"][::2] *= spreads
+        limits = self.limits._replace(
+            thresholds=self.limits.thresholds._replace(most_epochs_per_row=1),
+            iterations=iterations,
+            lag=1,
+            gate_limits=self.limits.gate_limits + math.inf,
+            sensor_limit=math.inf,
+        )
+        rows = row.take(np.zeros(count, dtype=int))
+        out = self.empty_output(rows)
+        self._run(FILTER_EACH, window, rows, out, count, limits)
+        return window, out
+
+    def smoothed(self, window: Window) -> Window:
+        """Return the epochs of the window, conditioned on all of its rows."""
+        window = window.copy(0)
+        no_rows = Rows(np.zeros(0), window.values[:0], window.inputs[:0], window.details[:0])
+        self._run(SMOOTH, window, no_rows, self.empty_output(no_rows), 0, self.limits)
+        return window
+
+    def smooth_record(self, window: Window, rows: Rows) -> tuple[Filtered, BackwardChain]:
+        """Filter the rows, then open the window to all of them and iterate again."""
+        count = len(rows.times)
+        out = self.empty_output(rows)
+        window = self.filter(window, rows, out, count, first=0)
+        self._run(ITERATE_ALL, window, rows, out, count, self.limits)
+        epochs = slice(1, window.cursor.newest + 1)
+        at_rows = np.flatnonzero(~window.epochs["between_rows"][epochs])
+        out.beliefs[:] = window.smoothed[epochs][at_rows]
+        out.shapes[:] = window.expansion[epochs][at_rows]
+        out.report["log_likelihood"] = window.epochs["log_likelihood"][epochs][at_rows]
+        out.report[["iterations", "converged"]] = out.report[["iterations", "converged"]][-1]
+        gains, noise_roots = np.split(window.backward[epochs, :, 1:], 2, axis=-1)
+        return out, BackwardChain(window.filtered[epochs, :, 1:], gains, noise_roots, at_rows)
