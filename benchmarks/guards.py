@@ -1,4 +1,4 @@
-"""Switches each guard of the default method off in turn, on the problem that needs it.
+"""Switches each safeguard of the default filter off in turn, on the problem that needs it.
 
 Run ``python benchmarks/guards.py [NAME ...]``. Lower scores are better. It exits with 1 if a guard buys nothing.
 """
@@ -7,9 +7,11 @@ import math
 import sys
 import warnings
 from functools import cache
+from unittest.mock import patch
 
 import cases
 import lorenz96
+import multimodal_problems
 import numpy as np
 import pandas as pd
 import sympy as sp
@@ -25,14 +27,12 @@ NOISY = pf.Model({x: -k * x}, diffusion={x: 1.0})
 RATE = {x: pf.normal(0, 0.7), k: pf.lognormal(0, 0.5)}
 
 
-def method_with(changes):
-    return type("Changed", (pf.GaussNewton,), {"_thresholds": Thresholds(**changes)})
+def score(column, case, worst=math.inf, method_class=None, **options):
+    """Return the mean score over the runs. One that fails, or does even worse, counts as the `worst`."""
 
-
-def score(column, case, **options):
     def measure(method):
-        table = pf.twin_experiment(**case, methods={"": {"method": method(), **options}}).table
-        return math.inf if table["failed"].any() else table[column].iloc[0]
+        twin = pf.twin_experiment(**case, methods={"": {"method": (method_class or method)(), **options}})
+        return twin.by_run("")[column].fillna(worst).clip(upper=worst).mean()
 
     return measure
 
@@ -99,7 +99,7 @@ def overconfidence_on_a_ring(damping, level):
         model = pf.Model({x: -k * v - damping * x, v: k * x - damping * v}, observe={"x": x, "norm": x**2 + v**2})
         prior = {(x, v): pf.normal([1, 0], 0.3), k: pf.normal(1, 0.1)}
         noise, scores = {"x": 0.5, "norm": level}, []
-        for seed in range(40):
+        for seed in range(16):
             data, truth = model.simulate(prior, 0.1 * np.arange(100), noise_std=noise, rng=seed, return_truth=True)
             data["norm"] = data["norm"] if level else data["norm"].iloc[0]
             result = pf.assimilate(model, prior, data, noise_std=noise, method=method())
@@ -150,8 +150,29 @@ def last_pass_on_sparse_chaos(method):
     return sum(fit.diagnostics["iterations"].iloc[-1] for fit in fits)
 
 
-SPARSE = cases.L63 | {"times": 0.75 * np.arange(1, 100), "after": 0, "seeds": 192}  # a few lost runs decide
-SPARSER = SPARSE | {"times": np.arange(1.0, 100)}
+def miss_of_a_mode(model, prior, readings, noise_std, exact):
+    def measure(_):
+        """Return the error of the probability that k is negative, where its sign is open."""
+        result = pf.assimilate(model, prior, pd.DataFrame(readings, [1.0]), t0=0, noise_std=noise_std)
+        modes = result.modes()
+        return 0.01 + abs(modes["probability"][modes["k"] < 0].sum() - exact)
+
+    return measure
+
+
+def distance_in_a_double_well(_):
+    case = multimodal_problems.CASES["a double well"]
+    data = case.record(0)[0].iloc[:20]
+    return np.std(case.assimilate(data).mean["x"] - case.particles(data, 20_000)[0][:, 0])
+
+
+def width_of_a_gain_by_the_sum(_):
+    return width_of_a_gain(pf.GaussianSum)
+
+
+SPARSE = cases.L63 | {"times": 0.75 * np.arange(1, 50), "after": 0, "seeds": 24}
+SPARSEST = SPARSE | {"times": 1.5 * np.arange(1, 25)}
+SIGN_OPEN = {x: pf.normal(0, 0.01), v: pf.normal(0, 0.01), k: pf.normal(0.5, 1)}
 DENSE = {"model": LOGISTIC, "prior": GROWTH, "times": np.linspace(0, 16, 600), "noise_std": 2, "seeds": 8}
 RATE_OF_GROWTH = DENSE | {"times": np.linspace(0, 16, 60), "variables": ["k"], "after": 15.9, "seeds": 30}
 EXPONENTIAL = {
@@ -163,13 +184,21 @@ EXPONENTIAL = {
     "seeds": 24,
 }
 SCORES = {
-    "sparse chaos: rmse": score("rmse", SPARSE),
-    "sparser chaos: rmse": score("rmse", SPARSER),
-    "sparsest chaos: rmse": score("rmse", SPARSE | {"times": 1.5 * np.arange(1, 50)}),
+    "sparse chaos: rmse": score("rmse", SPARSE, worst=10),
+    "sparsest chaos: rmse": score("rmse", SPARSEST, worst=10),
     "sparse chaos: iterations of the last pass": last_pass_on_sparse_chaos,
-    "B: rmse": score("rmse", cases.B | {"seeds": 20}),
-    "B: NEES": score("nees", cases.B),
-    "L63: rmse": score("rmse_over_variables", cases.L63),
+    "B: rmse": score("rmse", cases.B | {"seeds": 10}),
+    "B, by the sum: NEES": score("nees", cases.B | {"seeds": 10}, method_class=pf.GaussianSum),
+    "L63: rmse": score("rmse_over_variables", cases.L63 | {"seeds": 3}),
+    "a squared sensor: miss": miss_of_a_mode(
+        pf.Model({x: v, v: 0}, observe={"y": x + k**2}), SIGN_OPEN, {"y": [1.0]}, 0.05, 1 / (1 + math.e)
+    ),
+    "a squared rate: miss": miss_of_a_mode(
+        pf.Model({x: v + k**2, v: 0}, observe=[x]), SIGN_OPEN, {"x": [1.0]}, 0.05, 1 / (1 + math.e)
+    ),
+    "a double well: distance": distance_in_a_double_well,
+    "a precise gain, by the sum: std": width_of_a_gain_by_the_sum,
+    "A, by the sum: model runs": lambda _: runs_on_a(pf.GaussianSum),
     "L96: seconds": seconds_on_many_states,
     "a perfect sensor: error in stds": overconfidence_on_a_ring(0, 0.0),
     "a precise sensor: error in stds": overconfidence_on_a_ring(0.1, 1e-4),
@@ -190,9 +219,8 @@ SCORES = {
 }
 # Each threshold with the value that switches its guard off, and the score that then gets worse.
 GUARDS = [
-    ("split_share", math.inf, "sparse chaos: rmse"),
+    ("cut_share", math.inf, "sparse chaos: rmse"),
     ("mostly_nonlinear", math.inf, "sparse chaos: rmse"),
-    ("split_loss", math.inf, "sparser chaos: rmse"),
     ("many_states", math.inf, "L96: seconds"),
     ("attempts", 1, "a logarithm: miss"),
     ("event_spread", 1.0, "a thermostat: std"),
@@ -202,10 +230,7 @@ GUARDS = [
     ("full_steps", 10**6, "B: rmse"),
     ("shortest_step", 0.0, "sparsest chaos: rmse"),
     ("curved_share", -1.0, "understated noise: rmse of the rate"),
-    ("faint_share", 0.0, "B: NEES"),
     ("clear_loss", 1e100, "sparse chaos: rmse"),
-    ("unsettled_loss", 1e100, "sparsest chaos: rmse"),
-    ("retires_undone", False, "sparser chaos: rmse"),
     ("hopeless", 1e100, "sparse chaos: iterations of the last pass"),
     ("shrink", 1.0, "a precise gain: std"),
     ("small_nis", 2.0, "A: model runs"),
@@ -218,19 +243,27 @@ GUARDS = [
     ("largest_correction", 1e100, "a noisy exponential: rmse"),
     ("damps_overshoot", False, "a noisy gain: iterations"),
     ("renews_leavers", False, "process noise at lag 8: bias"),
-    ("settled_error_with_parameters", 0.02, "process noise: bias"),
+    ("linear_error_with_parameters", 0.02, "process noise: bias"),
     ("least_rows", 0, "L63: rmse"),
     ("still_share", 1.0, "dense rows: rmse of the rate"),
     ("noise_share", 0.0, "turning points: window"),
     ("neighbours", 1, "a kink: window"),
     ("full_passes", 10**6, "dense rows: model runs"),
+    ("sensor_share", math.inf, "a squared sensor: miss"),
+    ("fold_share", math.inf, "a squared rate: miss"),
+    ("collapse", math.inf, "A, by the sum: model runs"),
+    ("posterior_share", math.inf, "B, by the sum: NEES"),
+    ("earlier_share", 0.0, "A, by the sum: model runs"),
+    ("few_variables", 0, "a double well: distance"),
+    ("clear_lead", 0.0, "a precise gain, by the sum: std"),
 ]
 
 
 @cache
 def measured(name, **changes):
     try:
-        return SCORES[name](method_with(changes))
+        with patch.object(pf.GaussNewton, "_thresholds", Thresholds(**changes)):
+            return SCORES[name](pf.GaussNewton)
     except pf.DivergenceError:
         return math.inf
 

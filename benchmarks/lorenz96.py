@@ -103,7 +103,7 @@ def main() -> None:
     parser.add_argument("--quick", action="store_true", help="records of 100 rows")
     arguments = parser.parse_args()
     runs = {
-        "40 states, the default, 4 seeds": (40, pf.GaussNewton(), 4),
+        "40 states, the default, 4 seeds": (40, pf.GaussianSum(), 4),
         "40 states, adaptive inflation, 4 seeds": (40, adaptive_filter(), 4),
         "400 states, rank 20, localised": (400, local_filter(400), 1),
     }

@@ -9,6 +9,7 @@ from typing import Any
 
 from pcefilt.api.full_bayes import FullBayes
 from pcefilt.api.joint_fit import joint_posterior
+from pcefilt.api.sum_fit import posterior_by_sum
 from pcefilt.filters.driver import Feed
 from pcefilt.filters.gauss_newton import GaussNewton
 from pcefilt.filters.gaussian_sum import GaussianSum
@@ -159,7 +160,7 @@ def smooth(
     t0: Any = None,
     degree: int | None = None,
     q: float = 1.0,
-    method: FullBayes | Smoother | None = None,
+    method: FullBayes | GaussianSum | Smoother | None = None,
     propagator: Propagator | None = None,
     integrator: Integrator | None = None,
     gate: float | None = None,
@@ -184,7 +185,7 @@ def smooth(
         for each sensor. An expression may have symbols of its own, with entries in `prior`. A level that is left out
         is unknown, with a wide prior set from the spread of the readings.
     method : optional
-        `FullBayes` (the default), or `GaussNewton` for the Gaussian answer alone, which needs the noise to be known.
+        `FullBayes` (the default). With known noise, also `GaussNewton` for the Gaussian answer alone, or `GaussianSum`.
     degree, q, propagator
         Those of the Gaussian answer that `FullBayes` starts from.
     executor : concurrent.futures.Executor or distributed.Client, optional
@@ -208,7 +209,7 @@ def smooth(
             return _smooth_together(study, method, store_expansions, progress)
         if not isinstance(method, FullBayes):
             record = Record.read(Problem.read(model, prior, noise_std, noise_cov, *numerics), prior, data, timing)
-            return _smooth_by(checked_method(method, "smooth"), record, store_expansions)
+            return _smooth_by(checked_method(method, "smooth"), record, store_expansions, progress)
         record, checked = read_with_unknown_noise(model, prior, data, (noise_std, noise_cov), numerics, timing)
         return method.posterior(record, checked, store_expansions, progress)
 
@@ -231,7 +232,9 @@ def read_with_unknown_noise(
     return Record.of(Problem.of(model, checked, sensor_noise, *numerics), table, timing.t0), checked
 
 
-def _smooth_together(study: Study, method: FullBayes | Smoother, store: bool, progress: bool | None) -> Result:
+def _smooth_together(
+    study: Study, method: FullBayes | GaussianSum | Smoother, store: bool, progress: bool | None
+) -> Result:
     """Experiments that share no unknown are smoothed one by one."""
     if study.coupling and isinstance(method, FullBayes | GaussNewton):
         return joint_posterior(study, method if isinstance(method, FullBayes) else None, store, progress)
@@ -247,19 +250,21 @@ def _smooth_together(study: Study, method: FullBayes | Smoother, store: bool, pr
 
 
 def _smooth_one(
-    method: FullBayes | Smoother, store: bool, progress: bool | None, record: Record, prior: Prior
+    method: FullBayes | GaussianSum | Smoother, store: bool, progress: bool | None, record: Record, prior: Prior
 ) -> Result:
     if isinstance(method, FullBayes):
         return method.posterior(record, prior, store, progress)
-    return _smooth_by(method, record, store)
+    return _smooth_by(method, record, store, progress)
 
 
-def _smooth_by(method: Smoother, record: Record, store: bool) -> Result:
+def _smooth_by(method: Smoother | GaussianSum, record: Record, store: bool, progress: bool | None) -> Result:
+    if isinstance(method, GaussianSum):
+        return posterior_by_sum(record, method, store, progress)
     return smoothed_result(record, smooth_record(record, method), store, unchecked(method))
 
 
 def _smooth_elsewhere(
-    method: FullBayes | Smoother, store: bool, record: Record, prior: Prior
+    method: FullBayes | GaussianSum | Smoother, store: bool, record: Record, prior: Prior
 ) -> tuple[Result, list[str]]:
     with recorded_warnings() as said:
         return _smooth_one(method, store, False, record, prior), said
@@ -275,8 +280,8 @@ def _received(outcome: tuple[Result, list[str]] | Exception) -> Result:
 
 def checked_method(method: Any, ability: str) -> Any:
     """Return a user's `method`, which must have the function named `ability`. The default is `GaussianSum`."""
-    if method is None:
-        return GaussianSum()
+    if method is None or isinstance(method, GaussianSum):
+        return method or GaussianSum()
     if isinstance(method, type) or not hasattr(method, ability):
         remedy = ""
         if callable(method) and not isinstance(method, type):

@@ -5,6 +5,8 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from pcefilt.api.record_fit import RecordFit
+from pcefilt.api.sum_fit import posterior_by_sum, suits_a_sum
+from pcefilt.filters.gaussian_sum import GaussianSum
 from pcefilt.filters.record import Record
 from pcefilt.modelling.prior import Prior
 from pcefilt.numerics.check import Check
@@ -27,8 +29,9 @@ class FullBayes:
     It searches for the modes from fixed nodes of the prior. It then draws quasi-random nodes around them, weighs them,
     and refits their proposal, until a second and wider set of nodes agrees. If the `GaussNewton` smoother was needed
     as a first guess and one batch of runs confirms it, its answer is returned as it is. With process noise the
-    parameters go on the nodes, and a filter integrates the states out at each. There are no random numbers and no
-    chains, and a mode that no node reaches stays unseen.
+    parameters go on the nodes, and a filter integrates the states out at each, which a finer filter then checks. If
+    only states are uncertain, or they have several modes, a `GaussianSum` smooths them and a finer sum checks that.
+    There are no random numbers and no chains, and a mode that no node reaches stays unseen.
 
     Parameters
     ----------
@@ -71,6 +74,8 @@ class FullBayes:
 
     def posterior(self, record: Record, prior: Prior, store: bool, progress: bool | None) -> Result:
         fit = RecordFit(Demands(self.nodes, self.max_runs), record, prior, store)
+        if fit.has_only_noisy_states and suits_a_sum(record):
+            return posterior_by_sum(record, GaussianSum(), store, progress)
         try:
             with progress_bar(None, progress, "run") as advance, using_threads(self.threads):
                 found = fit.run(advance)
@@ -80,6 +85,8 @@ class FullBayes:
                 vars(interrupt)["result"] = fit.gaussian_result(check)
                 interrupt.add_note("The Gaussian answer is this exception's `result`.")
             raise
+        if found is None:
+            return posterior_by_sum(record, GaussianSum(), store, progress)
         if isinstance(found, Check):
             return fit.gaussian_result(found)
         return finish(lambda: None, lambda: result_of(record, "smoothed", found))

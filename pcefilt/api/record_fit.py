@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcefilt.algebra.representations.nodes import weighted_moments
+from pcefilt.api.sum_fit import suits_a_sum
 from pcefilt.filters.gauss_newton import GaussNewton
 from pcefilt.filters.record import Record
 from pcefilt.forecasts.history import History
@@ -20,6 +21,8 @@ from pcefilt.numerics.comparison import Comparison
 from pcefilt.posteriors import gaussian
 from pcefilt.posteriors.cloud import Cloud
 from pcefilt.posteriors.density import PosteriorDensity
+from pcefilt.posteriors.filtered import FilteredLikelihood
+from pcefilt.posteriors.finer_filter import corrected
 from pcefilt.posteriors.inference import MOST_UNKNOWNS, Demands, FirstAnswer, Inference, Outcome
 from pcefilt.posteriors.lengthening import beginning, lengthened_guesses
 from pcefilt.posteriors.likelihoods import (
@@ -46,6 +49,7 @@ BLACK_BOX_NOISE_RUNS = 6000
 
 _SAME_MOMENTS = 0.15  # in stds, which is about what one batch of nodes can tell
 _SAME_EVIDENCE = 0.05
+_LARGEST_FILTER_ERROR = 1.0  # in stds, past which a Gaussian sum over all variables is the better answer
 
 
 def black_box_runs(spent: int) -> int:
@@ -68,20 +72,38 @@ class RecordFit:
     store: bool
     first: gaussian.FirstFit | None = None
 
-    def run(self, advance: Callable[[int], object]) -> History | Check:
-        """Return the posterior at nodes, or else the check of the Gaussian answer."""
+    def run(self, advance: Callable[[int], object]) -> History | Check | None:
+        """Return the posterior at nodes, or else the check of the Gaussian answer, or None if it takes a Gaussian sum."""
         check = self._check_without_runs()
         if check is not None:
             return check
         density, outcome = self._without_smoother(advance) or self._with_smoother(advance)
         if outcome.cloud is None:
             return outcome.check
-        return self._history(density, outcome.cloud, outcome.check)
+        likelihood = density.likelihood
+        if not isinstance(likelihood, FilteredLikelihood) or likelihood.rest.is_exact:
+            return self._history(density, outcome.cloud, outcome.check)
+        if not suits_a_sum(self.record):
+            return self._history(density, outcome.cloud, with_filter_noted(outcome.check, [likelihood]))
+        correction = corrected(density, likelihood, outcome.cloud)
+        if correction.error > _LARGEST_FILTER_ERROR and not self.record.problem.dynamics.noise_only_parameters:
+            return None
+        return self._history(density, correction.cloud, correction.noted_in(outcome.check))
+
+    @property
+    def has_only_noisy_states(self) -> bool:
+        """Whether nothing is uncertain but states under process noise, for which a Gaussian filter is not exact."""
+        problem = self.record.problem
+        return bool(problem.model.diffusion) and not self._names and not self._is_exact
+
+    @property
+    def _is_exact(self) -> bool:
+        return self.record.problem.is_exact and bool(self._all_unknowns.is_plain.all())
 
     def _check_without_runs(self) -> Check | None:
         """Return the check of a problem that needs no nodes, or can have none."""
         problem = self.record.problem
-        if problem.is_exact and self._all_unknowns.is_plain.all():
+        if self._is_exact:
             return LINEAR
         size = self._unknowns.prior.size if self._names else 0
         if not size and not problem.model.diffusion:
@@ -212,7 +234,7 @@ class RecordFit:
                 history.tally.model_runs = self._smoothers_steps + likelihood.trajectories.steps
         else:
             history = history_of_filters(self.record, density, likelihood, cloud, self.store)
-        history.check = with_filter_noted(check, [likelihood])
+        history.check = check
         if self.first is not None:
             _mark_outliers(history, self.first)
         return history

@@ -64,7 +64,7 @@ class GaussNewton:
         return SumState(filter, window, problem.dynamics.tolerance)
 
     def step(self, state: SumState, rows: Rows) -> tuple[SumState, Filtered]:
-        return sum_filter.step(state, rows, Resolution(components=1))
+        return sum_filter.step(state, rows, Resolution(components=0))
 
     def smooth(self, problem: Problem, rows: Rows) -> Smoothed:
         return smooth_from(self.init(problem, rows.times[0], rows.inputs[0]), rows)

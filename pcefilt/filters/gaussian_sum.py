@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +18,7 @@ from pcefilt.runtime.errors import ModelError, check_choice, check_count
 from pcefilt.runtime.options import plain_numbers
 
 MOST_COMPONENTS = 1024
+_FEW_VARIABLES = 4
 
 
 @plain_numbers
@@ -32,7 +34,8 @@ class GaussianSum:
     Parameters
     ----------
     components : int
-        The most that are kept from one row to the next. Four times as many may take a row. With 1, it never splits.
+        The most that are kept from one row to the next. Four times as many may take a row. A model with
+        linear sensors and more than four variables gains little from so many, and keeps an eighth of them.
     compiled : bool
         As in `GaussNewton`.
 
@@ -65,4 +68,14 @@ class GaussianSum:
         return state._replace(components=problem.prior_components)
 
     def step(self, state: SumState, rows: Rows) -> tuple[SumState, Filtered]:
-        return sum_filter.step(state, rows, Resolution(self.components))
+        return sum_filter.step(state, rows, self.resolution(state.filter.problem))
+
+    def resolution(self, problem: Problem) -> Resolution:
+        """Return how finely to follow a problem.
+
+        Dynamics in many variables bend in more directions than any sum can split. If the sensors are linear, a few
+        components then gain nearly all that many would.
+        """
+        if len(problem.prior) <= _FEW_VARIABLES or not problem.has_linear_sensors or problem.prior_components:
+            return Resolution(self.components)
+        return Resolution(math.ceil(self.components / 8), error=1.0)

@@ -17,8 +17,12 @@ from pcefilt.modelling.noise_laws import NoiseLaw, normal_score
 _NODES, _WEIGHTS = (np.array(np.polynomial.legendre.leggauss(6)) + np.array([[1], [0]])) / 2
 _ABOUT_FORECAST = np.array([-8.5, -6, -4.5, -3, -1.5, 0, 1.5, 3, 4.5, 6, 8.5])
 _ABOUT_READING = np.array([-400, -80, -20, -8, -4, -2, -1, 0, 1, 2, 4, 8, 20, 80, 400])
-_STEEP, _MATTERS, _MOST_CUTS = 8.0, 6.0, 6  # in log-density: over one piece, and below the highest
-_FURTHEST, _SMALL_GAIN, _LEAST_GAIN = 5.0, 0.02, 1e-10
+_STEEP = 8.0  # A piece of the rule is cut if the log-density changes by more over it,
+_MATTERS = 6.0  # and comes this near to the highest.
+_MOST_CUTS = 6
+_FURTHEST = 5.0  # The Gaussian reading stays within so many stds of the forecast,
+_SMALL_GAIN = 0.02  # as far as a gain up to this can keep it there.
+_LEAST_GAIN = 1e-10
 
 
 class Match(NamedTuple):
@@ -41,7 +45,7 @@ class Match(NamedTuple):
 
 @np.errstate(all="ignore")
 def match(law: NoiseLaw, z: float, side: float, level: float, mean: float, variance: float) -> Match:
-    """Return the Gaussian reading that stands for z, given a forecast of the sensor with this mean and variance."""
+    """Return the Gaussian reading that replaces z, given a forecast of the sensor with this mean and variance."""
     if not law.is_count:
         level = max(level, 1e-7 * math.sqrt(variance), 1e-14 * abs(z), 1e-140)
     width = float(law.width(z, z, level))

@@ -13,7 +13,7 @@ from pcefilt.numerics import linalg
 def with_moments(
     shapes: np.ndarray, moments: np.ndarray, germs: int, transforms: Sequence[Transform] = ()
 ) -> np.ndarray:
-    """Expansions with the mean and covariance of `moments`, and as nearly as may be the form of `shapes`.
+    """Return expansions with the mean and covariance of `moments`, and as nearly as may be the form of `shapes`.
 
     Variance that `shapes` lacks counts as Gaussian, and dilutes the skew. A variable with a transform becomes
     Gaussian in its coordinate, as its skew comes from the transform.
@@ -25,23 +25,22 @@ def with_moments(
     moments : (..., variables, 1 + any) array
         The mean, then a square root of the covariance.
     """
-    anomalies, roots = shapes[..., 1:].copy(), moments[..., 1:]
-    variances, target = np.vecdot(anomalies, anomalies), np.vecdot(roots, roots)
+    anomalies = shapes[..., 1:].copy()
+    roots = moments[..., 1:]
+    variances = np.vecdot(anomalies, anomalies)
+    target = np.vecdot(roots, roots)
     dilution = (variances / np.maximum(np.maximum(target, variances), 1e-300)) ** 1.5
     dilution[..., [row for row, transform in enumerate(transforms) if not transform.is_identity]] = 0.0
     anomalies[..., germs:] *= dilution[..., None]
     # Gaussian rows go first, so that orthogonalising cannot mix curvature into them; known ones go last.
-    order = np.argsort(anomalies[..., germs:].any(axis=-1) + 2 * (target == 0), axis=-1, kind="stable")[..., None]
+    groups = np.where(target == 0, 2, 0) + anomalies[..., germs:].any(axis=-1)
+    order = np.argsort(groups, axis=-1, kind="stable")[..., None]
     directions, own = linalg.qr(np.take_along_axis(anomalies, order, axis=-2).mT)
     wanted = np.asarray(linalg.qr(np.take_along_axis(roots, order, axis=-2).mT, mode="r"))
     rank = min(own.shape[-2], wanted.shape[-2])
     signs = np.copysign(1.0, np.diagonal(own, 0, -2, -1)[..., :rank] * np.diagonal(wanted, 0, -2, -1)[..., :rank])
+    in_order = ((directions[..., :rank] * signs[..., None, :]) @ wanted[..., :rank, :]).mT
     shaped = np.empty(shapes.shape)
     shaped[..., 0] = moments[..., 0]
-    np.put_along_axis(
-        shaped[..., 1:],
-        order,
-        ((directions[..., :rank] * signs[..., None, :]) @ wanted[..., :rank, :]).mT,
-        -2,
-    )
+    np.put_along_axis(shaped[..., 1:], order, in_order, axis=-2)
     return shaped

@@ -1,4 +1,4 @@
-"""One row of a Gaussian sum. Its components are split until the model is nearly linear over each likely piece."""
+"""Splits the components of a Gaussian sum, until the model is nearly linear over each piece that a row makes likely."""
 
 from __future__ import annotations
 
@@ -11,7 +11,6 @@ from pcefilt.filters.window_filter import Origin, WindowFilter
 from pcefilt.modelling.rows import Rows
 from pcefilt.numerics.gaussian_sums import Components
 from pcefilt.numerics.reduction import reduced
-from pcefilt.numerics.weights import log_sum
 
 _PIECES_PER_COMPONENT = 4  # that may be likely at once
 _CHILDREN = 5
@@ -22,13 +21,27 @@ _MOST_HALVINGS = 3
 _ITERATIONS = 8
 _LINEAR_AS_NOISE = 0.1
 _BATCH = 0.25
+_CHEAP = 256
+_STRAIGHT = 0.03
+_POWER = 0.25
 
 
 class Resolution(NamedTuple):
-    """How many `components` are kept, and the `ratio` of curvature to noise at which a piece is split."""
+    """How finely a sum follows the posterior.
+
+    Attributes
+    ----------
+    components : int
+        The most that are kept. With none, there is never a sum.
+    ratio : float
+        A piece is split where the curved part of a map has more than this times the variance of the rest.
+    error : float
+        It is iterated where its linearisation error is more than this times the variance of the readings' noise.
+    """
 
     components: int
     ratio: float = 0.03
+    error: float = 0.1
 
 
 class Curvature(NamedTuple):
@@ -52,8 +65,8 @@ class Pieces(NamedTuple):
         A Gaussian of the variables at this row and at the one before, for the smoother.
     ratios, directions, parents, splits_forecast
         How much a piece needs splitting, and how: along which germs of which Gaussian, and at which of the two rows.
-    shares : array
-        The largest nonlinear share of a state's or a reading's variance.
+    forecast_shares, sensor_shares : array
+        The largest nonlinear share of a state's and of a reading's variance.
     noise_ratios : array
         The curvature that the process noise of this interval meets by itself, which no split can remove.
     errors : array
@@ -72,7 +85,8 @@ class Pieces(NamedTuple):
     directions: np.ndarray
     parents: np.ndarray
     splits_forecast: np.ndarray
-    shares: np.ndarray
+    forecast_shares: np.ndarray
+    sensor_shares: np.ndarray
     noise_ratios: np.ndarray
     errors: np.ndarray
 
@@ -81,7 +95,7 @@ class Pieces(NamedTuple):
 
     @property
     def log_likelihood(self) -> float:
-        return float(log_sum(self.log_priors + self.log_likelihoods))
+        return float(np.logaddexp.reduce(self.log_priors + self.log_likelihoods))
 
     @property
     def weights(self) -> np.ndarray:
@@ -93,7 +107,7 @@ class Pieces(NamedTuple):
         weights = self.weights
         likely = Components(weights, self.posteriors).select(weights > _NEGLIGIBLE_WEIGHT)
         components, displaced = reduced(likely, resolution.components, _NEGLIGIBLE_COST / resolution.components)
-        return components, max(weights @ self.shares, 2 * displaced)
+        return components, max(weights @ self.sensor_shares, 2 * displaced)
 
 
 def cross(
@@ -137,7 +151,7 @@ def _most_curved(pieces: Pieces, resolution: Resolution) -> np.ndarray:
     weights = pieces.weights
     is_likely = weights > _NEGLIGIBLE_WEIGHT
     allowed = (_PIECES_PER_COMPONENT * resolution.components - is_likely.sum()) // (_CHILDREN - 1)
-    is_curved = pieces.ratios * (weights / weights.max()) ** 0.25 > resolution.ratio
+    is_curved = pieces.ratios * (weights / weights.max()) ** _POWER > resolution.ratio
     priorities = np.sqrt(weights) * np.log1p(pieces.ratios) * (is_likely & is_curved)
     urgent = np.count_nonzero(priorities > _BATCH * priorities.max())
     return np.argsort(-priorities, kind="stable")[: max(min(urgent, allowed), 0)]
@@ -173,57 +187,48 @@ def _probe(
 ) -> Pieces:
     """Take the row from each of the `starts` without iterating, and measure the curvature on the way.
 
-    Degree 2 is blind to an odd function about its centre. So each goes a second time at half the spread, and the
-    change of the slopes gives the terms of degree 3.
+    Degree 2 is blind to an odd function about its centre. So where that is cheap, each goes a second time at half the
+    spread, and the change of its slopes gives the terms of degree 3.
     """
     count, n, _ = starts.shape
-    states = len(filter.problem.model.states)
-    origins = _origins(origin, row, np.tile(has_moved, 2))
-    window, out = filter.filter_each(np.tile(starts, (2, 1, 1)), origins, row, np.repeat([1.0, 0.5], count), 0)
+    spreads = [1.0, 0.5] if count * n**2 <= _CHEAP else [1.0]
+    places = np.arange(count * len(spreads)) % count
+    origins = _origins(origin, row, has_moved[places])
+    window, out = filter.filter_each(starts[places], origins, row, np.repeat(spreads, count), 0)
+    has_worked = np.isfinite(out.report["log_likelihood"]).reshape(-1, count).all(axis=0)
     before = slice(0, 2 * count, 2)
     after = slice(1, 2 * count, 2)
-    narrow = slice(2 * count + 1, None, 2)
-    has_worked = np.isfinite(out.report["log_likelihood"]).reshape(2, count).all(axis=0)
+    narrow = slice(1 - 2 * count, None, 2)
 
     forecasts = window.expansion[after]
-    linear = forecasts[:, :states, 1 : 1 + len(filter.basis.families)]
+    states = forecasts[:, : len(filter.problem.model.states)]
     moves = has_worked & (origins.time[:count] < row.times[0])
-    scales = np.where(moves[:, None], np.vecdot(linear, linear) + 1e-300, np.inf)
-    transition = _curvature(
-        filter, forecasts[:, :states], window.expansion[narrow, :states], scales, window.point[before], starts
-    )
-    in_noise = forecasts[:, :states, filter.pairs[filter.pairs[:, 1:].min(axis=1) >= n, 0]]
+    scales = np.where(moves[:, None], _squares(states[..., 1 : 1 + len(filter.basis.families)]) + 1e-300, np.inf)
+    changes = window.transition[after] - window.transition[narrow]
+    transition = _curvature(filter, states, changes, scales, window.point[before], starts)
 
     readings = window.readings[after]
-    of_readings = np.vecdot(readings[..., 1:], readings[..., 1:])
-    variances = np.where(has_worked[:, None], np.nan_to_num(out.innovation_stds[:count] ** 2, nan=np.inf), np.inf)
-    noise = np.maximum(variances - of_readings, 1e-12 * of_readings) + 1e-300
-    scales_of_sensors = noise + _LINEAR_AS_NOISE * np.vecdot(readings[..., 1 : 1 + n], readings[..., 1 : 1 + n])
-    # Where the forecast is curved, the narrow one has other germs. So the slopes are compared, and not the terms.
-    narrow_readings = window.sensors[narrow, :, 1 : 1 + n] @ window.point[after, :, 1:] / 2
-    sensors = _curvature(
-        filter,
-        readings,
-        np.pad(narrow_readings, [(0, 0), (0, 0), (1, 0)]),
-        scales_of_sensors,
-        window.point[after],
-        forecasts,
-    )
-    curved = np.vecdot(readings[..., 1 + n :], readings[..., 1 + n :])
+    variances = out.innovation_stds[:count] ** 2 + 1e-300
+    variances[np.isnan(variances) | ~has_worked[:, None]] = np.inf
+    linear = _squares(readings[..., 1 : 1 + n])
+    curved = _squares(readings[..., 1 + n :])
+    noise = np.maximum(variances - linear - curved, 1e-12 * linear + 1e-300)
+    changes = window.sensors[after] - window.sensors[narrow]
+    sensors = _curvature(filter, readings, changes, noise + _LINEAR_AS_NOISE * linear, window.point[after], forecasts)
 
-    splits_forecast = has_moved | (transition.ratio < np.minimum(sensors.ratio, Resolution._field_defaults["ratio"]))
+    splits_forecast = has_moved | (transition.ratio < np.minimum(sensors.ratio, _STRAIGHT))
     shares = transition.ratio / (1 + transition.ratio)
-    posteriors = out.beliefs[:count]
     joints = np.zeros((count, 2 * n, 1 + 2 * n))
-    joints[:, :n, : 1 + n] = posteriors
+    joints[:, :n, : 1 + n] = out.beliefs[:count]
     joints[:, n:] = starts[..., 1:] @ window.backward[after]
     joints[:, n:, 0] += starts[..., 0]
+    in_noise = filter.pairs[filter.pairs[:, 1] >= n, 0]
     return Pieces(
         log_priors,
         starts,
         has_moved,
         np.where(has_worked, out.report["log_likelihood"][:count], -np.inf),
-        posteriors,
+        out.beliefs[:count],
         out.innovations[:count],
         out.innovation_stds[:count],
         joints,
@@ -231,48 +236,54 @@ def _probe(
         directions=np.where(splits_forecast[:, None], sensors.direction, transition.direction),
         parents=np.where(splits_forecast[:, None, None], sensors.points, transition.points),
         splits_forecast=splits_forecast,
-        shares=np.maximum(shares, np.max(curved / (variances + 1e-300), axis=1)),
-        noise_ratios=np.max(np.vecdot(in_noise, in_noise) / scales, axis=1),
-        errors=np.max((shares[:, None] * of_readings + curved) / noise, axis=1),
+        forecast_shares=shares,
+        sensor_shares=(curved / variances).max(axis=1),
+        noise_ratios=(_squares(states[..., in_noise]) / scales).max(axis=1),
+        errors=((shares[:, None] * linear + curved) / noise).max(axis=1),
     )
+
+
+def _squares(coefficients: np.ndarray) -> np.ndarray:
+    return np.vecdot(coefficients, coefficients)
 
 
 def _curvature(
     filter: WindowFilter,
-    wide: np.ndarray,
-    narrow: np.ndarray,
+    values: np.ndarray,
+    changes: np.ndarray,
     scales: np.ndarray,
     points: np.ndarray,
     wanted: np.ndarray,
 ) -> Curvature:
-    """Measure a map by its ``(K, outputs, terms)`` expansions over the `points` and over half of their spread.
+    """Measure a map by its ``(K, outputs, terms)`` `values`, and by the `changes` of its linearisation at half spread.
 
     The variance of each output counts in its `scales`. A point that had to retreat from the expansion that was `wanted`
     is widened again, and counts as curved.
     """
     count, n, _ = points.shape
-    terms, first, second = filter.pairs[filter.pairs[:, 1:].min(axis=1) < n].T
+    terms, first, second = filter.pairs[filter.pairs[:, 1] < n].T
     weights = scales[..., None] ** -0.5
-    squares = wide[..., terms] * weights
-    cubes = (wide[..., 1 : 1 + n] - 2 * narrow[..., 1 : 1 + n]) * weights
+    squares = values[..., terms] * weights
+    cubes = changes[..., 1 : 1 + n] @ points[..., 1:] * weights
+    ratio = (_squares(squares) + _squares(cubes)).max(axis=1)
+
     germs = len(filter.basis.families)
-    hessians = np.zeros((count, germs, germs, wide.shape[1]))
-    hessians[:, first, second] = hessians[:, second, first] = (
-        squares.mT * np.where(first == second, 1.0, 0.5**0.5)[:, None]
-    )
+    hessians = np.zeros((count, germs, germs, values.shape[1]))
+    entries = squares.mT * np.where(first == second, 1.0, 0.5**0.5)[:, None]
+    hessians[:, first, second] = hessians[:, second, first] = entries
     factors = np.concatenate([hessians[:, :n].reshape(count, n, -1), cubes.mT], axis=-1)
     direction = np.linalg.eigh(factors @ factors.mT)[1][..., -1]
-    ratio = np.max(np.vecdot(squares, squares) + np.vecdot(cubes, cubes), axis=1)
 
-    widening = np.linalg.norm(wanted[..., 1:], axis=(1, 2)) / (np.linalg.norm(points[..., 1:], axis=(1, 2)) + 1e-300)
-    has_retreated = (widening > 1.5) & np.isfinite(scales).any(axis=1)
-    restored = np.concatenate([wanted[..., :1], points[..., 1:] * widening[:, None, None]], axis=-1)
-    return Curvature(ratio + has_retreated, direction, np.where(has_retreated[:, None, None], restored, points))
+    widening = np.sqrt(_squares(wanted[..., 1:]).sum(axis=1) / (_squares(points[..., 1:]).sum(axis=1) + 1e-300))
+    for piece in np.flatnonzero((widening > 1.5) & np.isfinite(scales).any(axis=1)):
+        ratio[piece] += 1.0
+        points[piece] = np.column_stack([wanted[piece, :, 0], widening[piece] * points[piece, :, 1:]])
+    return Curvature(ratio, direction, points)
 
 
 def _iterate(filter: WindowFilter, pieces: Pieces, origin: Origin, row: Rows, resolution: Resolution) -> None:
     """Improve in place the posterior of each likely piece whose linearisation error matters beside the noise."""
-    chosen = np.flatnonzero((pieces.errors > resolution.ratio) & (pieces.weights > _NEGLIGIBLE_WEIGHT))
+    chosen = np.flatnonzero((pieces.errors > resolution.error) & (pieces.weights > _NEGLIGIBLE_WEIGHT))
     if not len(chosen):
         return
     origins = _origins(origin, row, pieces.has_moved[chosen])

@@ -7,23 +7,26 @@ on the sum is the answer. The sum ends once it has a single mode that the one Ga
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from typing import NamedTuple
 
 import numpy as np
 
 from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.filters.method import Arrays, Filtered, keep_rows
-from pcefilt.filters.splitting import Pieces, Resolution, cross
+from pcefilt.filters.splitting import Resolution
+from pcefilt.filters.sum_row import take_row
 from pcefilt.filters.window import Window
 from pcefilt.filters.window_filter import Origin, WindowFilter
 from pcefilt.modelling.rows import Rows
 from pcefilt.numerics.gaussian_sums import Components
-from pcefilt.numerics.weights import log_sum
 from pcefilt.runtime.errors import DivergenceError
 
 _NEARLY_GAUSSIAN = (
     0.25  # A skewness, half an excess kurtosis or a difference in stds moves a quantile by about 0.1 std.
 )
+UNRESOLVED = 0.3
+"""If the components cannot follow this share of the posterior's shape, they have run out."""
 _BEFORE_GAP = "before_gap_"
 
 
@@ -39,7 +42,8 @@ class SumState(NamedTuple):
     components : Components or None
         The sum, while there is one.
     lead : float
-        By how much the one Gaussian has had a higher log-likelihood than the sum, since they were the same.
+        By how much the one Gaussian has had a higher log-likelihood than the sum, since they were the same. It is
+        minus infinity while the sum goes on alone.
     idle_rows : int
         How many of the last rows had no reading, no event and no new input. `before_gap` is the state before those.
     """
@@ -131,15 +135,15 @@ def _take_rows(state: SumState, rows: Rows, out: Filtered, stop: int, resolution
     filter = state.filter
     control = filter.system.workspace.control
     control.set(tolerance=state.tolerance)
-    watches = resolution.components > 1 and filter.sees_curvature
+    watches = resolution.components > 0 and filter.sees_curvature
     while out.tally.rows < stop:
         first = int(out.tally.rows)
         origin = state.origin
         if state.components is not None:
-            try:
-                window = filter.filter(state.window, rows, out, first + 1)
-            except DivergenceError:
-                window = None
+            window = None
+            if state.lead > -math.inf:
+                with suppress(DivergenceError):
+                    window = filter.filter(state.window, rows, out, first + 1)
             state = _take_as_sum(state, window, origin, rows, out, first, resolution)
             continue
         window = filter.filter(state.window, rows, out, stop, watches)
@@ -159,65 +163,45 @@ def _take_rows(state: SumState, rows: Rows, out: Filtered, stop: int, resolution
 def _take_as_sum(
     state: SumState, window: Window | None, origin: Origin, rows: Rows, out: Filtered, row: int, resolution: Resolution
 ) -> SumState:
-    """Take a `row` by the sum, after the one Gaussian has taken it into `window` and `out`, or has failed."""
+    """Take a `row` by the sum. If the one Gaussian has taken it too, that is in `window` and in `out`."""
     filter = state.filter
-    assert state.components is not None and out.mixtures is not None
+    assert state.components is not None
     report = out.report[row]
-    values = rows.values[row : row + 1]
+    taken = rows.part(row, row + 1)
     if window is not None and not report.rejected:  # It has left out any repeats of a constraint.
-        values = window.values[window.cursor.newest, None]
-    taken = rows.part(row, row + 1)._replace(values=values)
+        taken = taken._replace(values=window.values[window.cursor.newest, None])
     try:
-        pieces = cross(filter, state.components, origin, taken, resolution)[-1]
+        found = take_row(filter, state.components, origin, taken, resolution)
     except DivergenceError:
         if window is None or len(state.components.weights) > 1:
             out.tally.rows = row
             raise
         return state._replace(window=window, components=None)
-    scores, stds = normal_scores(pieces)
-    is_outlier = filter.problem.outliers(scores, np.nansum(scores**2))
-    if is_outlier.any():
-        taken = taken._replace(values=np.where(is_outlier, np.nan, values))
-        pieces = cross(filter, state.components, origin, taken, resolution)[-1]
-    components, unresolved = pieces.posterior(resolution)
-    merged = components.merged()
+    out.note_effort(filter.system)
+    merged = found.components.merged()
+    skew, excess = found.components.skew_and_excess()
+    is_gaussian = max(np.abs(skew).max(), np.abs(excess).max() / 2) < _NEARLY_GAUSSIAN
 
     lead = -math.inf
-    if window is not None and np.array_equal(np.isnan(window.values[window.cursor.newest]), np.isnan(taken.values[0])):
-        lead = state.lead + report.log_likelihood - pieces.log_likelihood
     clear_lead = filter.limits.thresholds.clear_lead
-    skew, excess = components.skew_and_excess()
-    is_gaussian = max(np.abs(skew).max(), np.abs(excess).max() / 2) < _NEARLY_GAUSSIAN
-    is_ahead = lead > clear_lead or (lead > -clear_lead and len(pieces.ratios) == len(state.components.weights) == 1)
-    is_as_good = is_gaussian and lead > -clear_lead and _is_near(out.beliefs[row], merged)
-    has_one_mode = (is_ahead or is_gaussian) and len(components.modes()) == 1
-    out.note_effort(filter.system)
-    if has_one_mode and (is_ahead or is_as_good):
-        assert window is not None
-        report.log_likelihood += state.lead
+    if window is not None and report.rejected == found.is_rejected:
+        lead = state.lead + report.log_likelihood - found.log_likelihood
+        is_near = (is_gaussian or not window.cursor.is_curved) and _is_near(out.beliefs[row], merged)
+        was_split = len(found.parts[-1].ratios) > 1
+        is_as_good = lead > -clear_lead and (is_near or not was_split) and found.unresolved < UNRESOLVED
+        if (is_as_good or lead > clear_lead) and len(found.components.modes()) == 1:
+            report.log_likelihood += state.lead
+            return state._replace(window=window, components=None)
+
+    found.write(out, row)
+    # Where the sum leaves no error beside the noise, a long window has nothing to add.
+    is_sharp = found.error > resolution.error
+    if is_sharp and window is not None and lead > -clear_lead and not (is_gaussian and lead <= 0):
+        return state._replace(window=window, components=found.components, lead=lead)
+    window = filter.start(merged, origin.after(rows, row))
+    if is_gaussian and len(found.components.modes()) == 1:
         return state._replace(window=window, components=None)
-
-    out.beliefs[row] = merged
-    out.shapes[row] = 0.0
-    out.shapes[row, :, : merged.shape[1]] = merged
-    is_read = ~np.isnan(scores)
-    out.innovations[row, is_read] = (scores * stds)[is_read]
-    out.innovation_stds[row, is_read] = stds[is_read]
-    if is_read.any():
-        report.nis = np.nansum(scores**2)
-    report.rejected = is_outlier.any()
-    report.log_likelihood = 0.0 if np.isnan(taken.values).all() else pieces.log_likelihood
-    report.converged = True
-    report.nonlinear_share = unresolved
-    report.components = len(components.weights)
-    out.mixtures[row] = components
-    out.tally.rows = row + 1
-
-    is_replaced = has_one_mode and is_gaussian and lead <= 0
-    if window is None or lead < -clear_lead or is_replaced:
-        window = filter.start(merged, origin.after(rows, row))
-        lead = 0.0
-    return state._replace(window=window, components=None if is_replaced else components, lead=lead)
+    return state._replace(window=window, components=found.components, lead=0.0 if is_sharp else -math.inf)
 
 
 def _is_near(first: np.ndarray, second: np.ndarray) -> bool:
@@ -225,18 +209,3 @@ def _is_near(first: np.ndarray, second: np.ndarray) -> bool:
     stds = np.linalg.norm(second[:, 1:], axis=1)
     differences = np.abs([first[:, 0] - second[:, 0], np.linalg.norm(first[:, 1:], axis=1) - stds])
     return bool(np.all(differences <= _NEARLY_GAUSSIAN * stds + 1e-9 * np.abs(second[:, 0])))
-
-
-def normal_scores(pieces: Pieces) -> tuple[np.ndarray, np.ndarray]:
-    """Return each reading's normal score under its forecast by all the pieces, and the std of that forecast."""
-    from scipy.special import log_ndtr, ndtri_exp
-
-    pieces = pieces.take(np.isfinite(pieces.log_likelihoods))
-    log_weights = pieces.log_priors - log_sum(pieces.log_priors)
-    weights = np.exp(log_weights)
-    scores = pieces.innovations / (pieces.innovation_stds + 1e-150)
-    below = log_sum(log_weights[:, None] + log_ndtr(scores))
-    above = log_sum(log_weights[:, None] + log_ndtr(-scores))
-    deviations = pieces.innovations - weights @ pieces.innovations
-    stds = np.sqrt(weights @ (pieces.innovation_stds**2 + deviations**2))
-    return np.where(below < above, 1.0, -1.0) * ndtri_exp(np.minimum(below, above)), stds

@@ -9,6 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcefilt.runtime.compilation import internal
+
 # The model is linearised over at least this spread, so that rounding leaves a slope. The belief is not changed.
 LEAST_OF_POSTERIOR = 1e-4  # times the smoothed std
 LEAST_OF_FILTERED = 1e-8  # times the filtered std
@@ -72,10 +74,29 @@ class Thresholds(NamedTuple):
     recent_epochs: int = 4  # The rows in between revisit so many.
 
     # Give up one Gaussian for a sum of them
-    forecast_share: float = 0.6  # A forecast that is this nonlinear may fold over, so that two starts fit the data.
-    posterior_share: float = 0.1  # If it is still this nonlinear over the posterior, that is not Gaussian.
     sensor_share: float = 0.05  # A sensor that is this nonlinear has its turning point within three stds.
+    fold_share: float = 0.3  # A forecast that is this nonlinear may fold over, so that two parameters fit the data,
+    collapse: float = 0.03  # and if the iteration leaves only this part of that share, it has chosen one of them.
+    posterior_share: float = 0.5  # A posterior over which the forecast is still this nonlinear is far from Gaussian,
+    earlier_share: float = 0.1  # and stays so if the row before is this nonlinear even in hindsight.
+    few_variables: int = 2  # So few are cheap to split, and any forecast past the `sensor_share` is then enough.
     clear_lead: float = 3.0  # By so much, one of the two must have foretold the data better to replace the other.
+
+
+@internal
+def needs_sum(
+    thresholds: Thresholds, forecast: float, posterior: float, earlier: float, sensor: float, converged: bool
+) -> bool:
+    """Return whether one Gaussian cannot follow a row. Both forms of the filter call this.
+
+    The arguments are nonlinear shares: of the way to the row over the belief before it and over the posterior, of the
+    way to the row before, and of the sensors.
+    """
+    if sensor > thresholds.sensor_share or (forecast > thresholds.curved_share and not converged):
+        return True
+    if forecast > thresholds.fold_share and posterior < thresholds.collapse * forecast:
+        return True
+    return posterior > thresholds.posterior_share and earlier >= thresholds.earlier_share
 
 
 class Limits(NamedTuple):

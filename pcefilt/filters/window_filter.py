@@ -84,6 +84,12 @@ def _basis_and_limits(
         thresholds = thresholds._replace(least_rows=0)
     else:  # Rows stay long, and later ones mend a mode that was chosen too soon.
         thresholds = thresholds._replace(recent_epochs=max(thresholds.recent_epochs, thresholds.least_rows // 3))
+    if n <= thresholds.few_variables:
+        share = thresholds.sensor_share
+        thresholds = thresholds._replace(fold_share=share, posterior_share=share, earlier_share=0.0)
+    elif not has_parameters:  # Later rows mend a wrong choice of states, for as long as the window holds them.
+        posterior_share = thresholds.posterior_share if has_process_noise else math.inf
+        thresholds = thresholds._replace(fold_share=math.inf, posterior_share=posterior_share)
     equations = problem.dynamics.equations
     return basis, Limits(
         thresholds,
@@ -111,7 +117,7 @@ class WindowFilter:
     Attributes
     ----------
     pairs : (count, 3) array of int
-        Each term of degree 2, and its two germs.
+        Each term of degree 2, and its two germs in order.
     """
 
     def __init__(
@@ -126,7 +132,7 @@ class WindowFilter:
         self.blank = Window.blank(len(problem.prior), self.basis.size, *sizes)
         terms = np.flatnonzero(self.basis.degrees == 2)
         positions, powers = self.basis.terms.take(terms)
-        self.pairs = np.column_stack([terms, np.repeat(positions.ravel(), powers.ravel()).reshape(-1, 2)])
+        self.pairs = np.column_stack([terms, np.sort(np.repeat(positions.ravel(), powers.ravel()).reshape(-1, 2))])
         self._options = self._compiled_options() if compiled and JIT_ENABLED else None
 
     def _compiled_options(self) -> Options:
@@ -143,7 +149,7 @@ class WindowFilter:
             problem.periods,
             problem.non_gaussian,
             len(self.basis.families),
-            np.ascontiguousarray(self.pairs[self.pairs[:, 1:].max(axis=1) < len(problem.prior)], np.int64),
+            np.ascontiguousarray(self.pairs[self.pairs[:, 2] < len(problem.prior)], np.int64),
             covariance,
             move,
             exchange,

@@ -26,6 +26,7 @@ class Report(Struct):
     inflation: float = 1.0
     dropped_variance: float
     components: int = 1
+    unresolved: float
 
 
 class Tally(Struct):

@@ -12,6 +12,7 @@ import numpy as np
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.filters.backward_chain import BackwardChain
 from pcefilt.filters.gauss_newton import GaussNewton
+from pcefilt.filters.gaussian_sum import GaussianSum
 from pcefilt.filters.problem import Problem
 from pcefilt.forecasts.estimates import Estimates
 from pcefilt.modelling.rows import SIDE, Rows
@@ -76,12 +77,12 @@ class FilteredLikelihood(Likelihood):
         The problem that is left for the filter. The likelihood is exact if that filter is.
     """
 
-    def __init__(self, problem: Problem, rows: Rows, names: Sequence[str], method: GaussNewton) -> None:
+    def __init__(self, problem: Problem, rows: Rows, names: Sequence[str], method: GaussNewton | GaussianSum) -> None:
         rest = replace(with_parameters_known(problem, names), gate=None, gate_by="row")
         self.rest = _with_tolerance_for(rest, rows)
         self.rows = rows
         self.names = names
-        self._make_copy = partial(FilteredLikelihood, problem, rows, names, method)
+        self._make_copy = partial(FilteredLikelihood, problem, rows, names)
         self._method = method
         self._state = method.init(self.rest, rows.times[0], rows.inputs[0])
         self._run_count = 0
@@ -98,6 +99,10 @@ class FilteredLikelihood(Likelihood):
         others = [variables.index(name) for name in self.rest.dynamics.variables]
         self._to_coordinates = [problem.prior_transforms[row].inverse for row in given]
         self._prior = _ConditionalPrior.of(problem.prior, given, others)
+
+    def by(self, method: GaussNewton | GaussianSum) -> FilteredLikelihood:
+        """Return the same likelihood by another filter."""
+        return self._make_copy(method)
 
     def __call__(self, values: np.ndarray) -> Fit:
         count = values.shape[1]
@@ -125,7 +130,7 @@ class FilteredLikelihood(Likelihood):
             return
         parts = [slice(first, first + per_task) for first in range(0, count, per_task)]
         tasks = [(values[:, part], means[:, part], smoothed) for part in parts]
-        for found, work in run_all(partial(_filter_elsewhere, self._make_copy), tasks, executor):
+        for found, work in run_all(partial(_filter_elsewhere, partial(self._make_copy, self._method)), tasks, executor):
             self.work += work
             yield from found
 

@@ -22,6 +22,7 @@ from pcefilt.forecasts.history import History
 from pcefilt.forecasts.path_maps import ModelRuns
 from pcefilt.numerics.gain import triangular_root
 from pcefilt.numerics.mixture import SobolStream
+from pcefilt.numerics.valleys import modes_of
 from pcefilt.numerics.weights import resample, thin
 from pcefilt.posteriors.cloud import Cloud
 from pcefilt.posteriors.density import PosteriorDensity
@@ -125,6 +126,20 @@ def history_at_filters(
     cells = _cells(cloud.points if common else np.vstack([cloud.points, normals]), cloud.weights, common)
     history = _history(record, _stored_paths(cells, states, parameters), store, common or new_germs(cells.families))
     history.modes = cloud.mode_table(np.nan_to_num(at_start))
+    return history
+
+
+def history_of_paths(record: Record, paths: np.ndarray, store: bool) -> History:
+    """Return the history of equally likely ``(rows, variables, Q)`` paths, of which the first row is at the prior."""
+    dynamics = record.problem.dynamics
+    paths[0] = started_values(dynamics, paths[0], record.t0, record.start_inputs)
+    count = len(dynamics.model.states)
+    weights = np.full(paths.shape[-1], 1 / paths.shape[-1])
+    cells = _cells(paths[-1], weights, ())
+    table = _stored_paths(cells, paths[:, :count], paths[-1, count:])
+    history = _history(record, table, store, new_germs(cells.families))
+    modes = modes_of(paths[0])
+    history.modes = np.array([[weights[own].sum(), *np.median(paths[0][:, own], axis=1)] for own in modes])
     return history
 
 

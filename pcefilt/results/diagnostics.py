@@ -8,6 +8,8 @@ from typing import Any
 
 import numpy as np
 
+from pcefilt.filters.method import Filtered
+from pcefilt.filters.sum_filter import UNRESOLVED
 from pcefilt.forecasts.estimates import Estimates
 from pcefilt.forecasts.history import History
 from pcefilt.io.censoring import sign_column
@@ -37,12 +39,12 @@ _PAST_ROUNDING = 1e13  # an innovation this many times the estimate and all late
 _SHARP_NARROWING = 10
 _MOST_LOST_VARIANCE = 0.05
 _MOSTLY_NONLINEAR = 0.5  # as a share of a forecast's variance
-UNRESOLVED = 0.5
 _POOLED = ("innovations", "innovation_stds", "report")
+Evidence = History | Estimates | Filtered
 _PRIOR_TIME = "A prior holds at the first row, unless t0 gives an earlier time."
 
 
-def rejections(evidence: History | Estimates, sensor_limit: float) -> np.ndarray:
+def rejections(evidence: Evidence, sensor_limit: float) -> np.ndarray:
     """Which readings the gate left out: in a rejected row, those beyond the limit of a gate by sensor, or else all."""
     beyond = np.abs(evidence.innovations) > sensor_limit * (evidence.innovation_stds + 1e-150)
     chosen = np.where(beyond.any(axis=1, keepdims=True), beyond, ~np.isnan(evidence.innovations))
@@ -56,7 +58,7 @@ def log_jacobian(model: BaseModel, rows: Rows, left_out: np.ndarray | bool = Fal
     return -np.nansum(counted[:, logarithmic], axis=1)
 
 
-def report_columns(evidence: History | Estimates, model: BaseModel, sensor_limit: float) -> dict[str, np.ndarray]:
+def report_columns(evidence: Evidence, model: BaseModel, sensor_limit: float) -> dict[str, np.ndarray]:
     """The columns of `Result.diagnostics`."""
     from scipy.special import chdtri
 
@@ -73,17 +75,17 @@ def report_columns(evidence: History | Estimates, model: BaseModel, sensor_limit
     return columns
 
 
-def _measured(evidence: History | Estimates) -> np.ndarray:
+def _measured(evidence: Evidence) -> np.ndarray:
     return np.count_nonzero(~np.isnan(evidence.innovations), axis=1)
 
 
-def _tempered(evidence: History | Estimates, model: BaseModel) -> np.ndarray:
+def _tempered(evidence: Evidence, model: BaseModel) -> np.ndarray:
     """The innovations in their stds. Those of a sensor that is known to have outliers count for no more than two."""
     most = [_OUTLIER if sensor.noise.has_outliers else np.inf for sensor in model.sensors.values()]
     return np.clip(evidence.innovations / (evidence.innovation_stds + 1e-150), np.negative(most), most)
 
 
-def tempered_nis(evidence: History | Estimates, model: BaseModel) -> np.ndarray:
+def tempered_nis(evidence: Evidence, model: BaseModel) -> np.ndarray:
     """That of each row, without what outliers add to it where they are expected."""
     if not any(sensor.noise.has_outliers for sensor in model.sensors.values()):
         return evidence.report["nis"]
@@ -116,6 +118,7 @@ def doubts(
     found = []
     if kind != "forecast":
         found = [
+            *_too_few_components(history),
             *_disagreements(history, dynamics.model),
             *_slack(history, dynamics, columns, noise),
             *_prior_conflict(history, dynamics),
@@ -144,6 +147,12 @@ def pooled_doubts(histories: Sequence[History], model: BaseModel) -> list[str]:
     found = [excess] if excess else []
     found += _patterns(pooled, model)
     return [" ".join([*found, remedy])] if found else []
+
+
+def _too_few_components(history: History) -> Iterator[str]:
+    rows = np.flatnonzero(history.report["unresolved"] > UNRESOLVED)
+    if len(rows) and not history.check.verified:
+        yield ran_out(history.times[rows[0]], history.report["components"][rows[0]])
 
 
 def _disagreements(history: History, model: BaseModel) -> list[str]:
@@ -199,7 +208,7 @@ def _lockout(name: str, rejected: np.ndarray) -> str | None:
 
 def ran_out(time: float, components: int) -> str:
     return (
-        f"The filter ran out of components at time {time:g}: the model is still curved over some of its {components}, "
+        f"The filter ran out of components at time {time:g}: a sensor is still curved over its {components}, "
         f"or distant ones had to be merged. So a mode may be lost or blurred. Pass method=pf.GaussianSum(components="
         f"{max(4 * components, 128)}), narrow the priors, or measure more often."
     )

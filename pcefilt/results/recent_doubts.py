@@ -10,7 +10,8 @@ import numpy as np
 
 from pcefilt.filters.method import Filtered
 from pcefilt.filters.problem import Problem
-from pcefilt.results.diagnostics import UNRESOLVED, excess_innovation, locked_out, ran_out, rejections, tempered_nis
+from pcefilt.filters.sum_filter import UNRESOLVED
+from pcefilt.results.diagnostics import excess_innovation, locked_out, ran_out, rejections, tempered_nis
 
 _FALSE_ALARM = 1e-7  # It is small, as the test is repeated at every step.
 _WRONG_VARIANCE = 3.0  # The alternative that the CUSUM is tuned to. It finds any factor over 1.65 in the end.
@@ -71,6 +72,6 @@ class Watch(NamedTuple):
 
         if row.mixtures:
             limit = UNRESOLVED / 2 if "components" in self.doubts else UNRESOLVED
-            if report["nonlinear_share"][0] > limit:
+            if report["unresolved"][0] > limit:
                 doubts["components"] = self.doubts.get("components") or ran_out(time, report["components"][0])
         return Watch(evidence, total_nis, total_measured, runs, doubts)

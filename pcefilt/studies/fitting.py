@@ -24,4 +24,4 @@ def check_options(options: Mapping[str, Any]) -> None:
         if name not in known:
             raise ModelError(f"{name!r} is not an option here. {suggestion(str(name), sorted(known))}")
     if not (options.get("smooth") and isinstance(options.get("method"), FullBayes)):
-        assimilation.checked_method(options.get("method"), "smooth" if options.get("smooth") else "start")
+        assimilation.checked_method(options.get("method"), "smooth" if options.get("smooth") else "step")

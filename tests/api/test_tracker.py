@@ -2,6 +2,7 @@ import gc
 import pickle
 import sys
 import tracemalloc
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -12,7 +13,7 @@ from linear_gaussian import random_case
 import pcefilt as pf
 from pcefilt.models import lotka_volterra
 
-METHODS = [pf.GaussNewton(), pf.Filter(), pf.Filter(pf.LinearUpdate())]
+METHODS = [pf.GaussianSum(), pf.Filter(), pf.Filter(pf.LinearUpdate())]
 DATA = pf.example_data("lynx_hare")
 pytestmark = pytest.mark.filterwarnings("ignore:The data miss")  # one pass, or arbitrary data, fits poorly
 
@@ -89,20 +90,80 @@ def test_a_divergence_changes_nothing():
     np.testing.assert_array_equal(*(tracker.step(0.1, 1.2).coefficients for tracker in trackers))
 
 
-def test_memory_is_constant_and_a_misfit_warns_once():
-    x = sp.Symbol("x")
-    tracker = pf.Tracker(pf.Model({x: 0}), {x: pf.normal()}, noise_std=0.1)
-    with pytest.warns(pf.AccuracyWarning) as caught:
-        for time in range(20):
-            tracker.step(time, (-1) ** time)
-    assert len(caught) == 1
+def level(**options):
+    return pf.Tracker(pf.Model({"x": 0}), {"x": pf.normal()}, noise_std=0.1, **options)
+
+
+def test_doubts_describe_the_present():
+    tracker = level()
+    readings = [0.0] * 20 + [1.0] + [0.0] * 500 + [5.0] * 200
+    warned_at = []
+    in_doubt = []
+    for time, value in enumerate(readings):
+        with warnings.catch_warnings(record=True, action="always") as caught:
+            tracker.step(time, value)
+        warned_at += [time] * len(caught)
+        in_doubt.append(bool(tracker.doubts))
+    assert warned_at == [20, 521]
+    assert in_doubt[20] and not in_doubt[520] and all(in_doubt[521:])  # noqa: PT018
+    assert tracker.state.doubts == tracker.doubts
+    tracker.reset({"x": pf.normal(5, 1)})
+    assert not tracker.doubts
+
+
+@pytest.mark.parametrize("method", [None, pf.GaussNewton(lag=2, iterations=3)], ids=repr)
+def test_memory_is_constant(method):
+    tracker = level(method=method)
     tracemalloc.start()
     held = []
-    for time in range(20, 2020):
+    for time in range(600):
         tracker.step(time, 0.0)
-        if time in (519, 2019):
+        if time in (199, 599):
             sys._clear_type_cache()  # it keeps up to 4096 of the attribute names that numba looks up
             gc.collect()
             held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
-    assert held[1] - held[0] < 8 * 1500  # not even one number a step
+    assert held[1] - held[0] < 8 * 400  # not even one number a step
+
+
+@pytest.mark.parametrize("method", METHODS[:2], ids=repr)
+def test_arrays_go_in_and_out(method):
+    case = random_case(0)
+    trackers = [pf.Tracker(case.model, case.prior, method=method, **case.options | {"t0": None}) for _ in range(2)]
+    data = case.data.iloc[7:][[*case.model.sensors, *case.model.inputs]]
+    buffer = np.empty(data.shape[1])
+    for time, row in data.iterrows():
+        buffer[:] = row
+        trackers[0].step(time, buffer)
+        state = trackers[1].step(time, row)
+    assert trackers[0].names == tuple(state)
+    np.testing.assert_allclose(trackers[0].mean, state.summary()["mean"], rtol=1e-12)
+    np.testing.assert_allclose(trackers[0].cov, state.cov(), rtol=1e-9, atol=1e-15)
+    assert trackers[0].log_likelihood == trackers[1].log_likelihood
+
+
+def test_the_mean_and_covariance_are_in_the_users_units():
+    tracker = lynx_hare()
+    for rows in (DATA.iloc[:0], DATA.iloc[:4]):
+        feed(tracker, rows)
+        np.testing.assert_allclose(tracker.mean, tracker.state.summary()["mean"], rtol=1e-6)
+        np.testing.assert_allclose(tracker.cov, tracker.state.cov(), rtol=1e-3, atol=1e-9)
+
+
+@pytest.mark.parametrize("method", METHODS[:2], ids=repr)
+def test_reset_replaces_what_it_is_given_and_keeps_the_rest(method, tmp_path):
+    x, v, k = sp.symbols("x v k")
+    prior = {x: pf.normal(), v: pf.normal(), k: 1.0}
+    tracker = pf.Tracker(pf.Model({x: v, v: k}, observe=[x]), prior, noise_std=0.1, t0=0, method=method)
+    tracker.step(1.0, [2.0])
+    speed = tracker.mean[1]
+    variance = tracker.cov[1, 1]
+    for bad, message in [({"w": 1.0}, "'w'"), ({k: pf.normal()}, "known parameter"), ({x: np.nan}, "finite")]:
+        with pytest.raises(pf.ModelError, match=message):
+            tracker.reset(bad)
+    tracker.reset({x: pf.normal(1, 0.1), k: 0.3})
+    tracker.save(tmp_path / "tracker")
+    for each in (tracker, pf.load(tmp_path / "tracker")):
+        assert each.step(3.0).known == {"k": 0.3}
+        np.testing.assert_allclose(each.mean, [1 + 2 * speed + 0.6, speed + 0.6])
+        np.testing.assert_allclose(each.cov, [[0.01 + 4 * variance, 2 * variance], [2 * variance, variance]])

@@ -39,12 +39,13 @@ def test_the_fused_loop_equals_the_readable_one(name, monkeypatch):
     if name == "angle":
         data += 2 * np.pi * (np.arange(len(data))[:, None] % 3)
     data = pd.concat([data.iloc[:9], data.iloc[8:]])
-    readable_rows, process = [], filters.FilterRun._process
-    monkeypatch.setattr(filters.FilterRun, "_process", lambda *args: readable_rows.append(process(*args)))
+    readable_rows = []
+    take_row = filters.take_row
+    monkeypatch.setattr(filters, "take_row", lambda *args: readable_rows.append(1) or take_row(*args))
 
     fused = pf.assimilate(model, prior, data, noise_std=noise_std, gate=0.9999, method=pf.Filter())
     assert not readable_rows
-    monkeypatch.setattr(filters, "_FusedRun", filters.FilterRun)
+    monkeypatch.setattr(filters, "JIT_ENABLED", False)
     readable = pf.assimilate(model, prior, data, noise_std=noise_std, gate=0.9999, method=pf.Filter())
     assert readable_rows
 

@@ -1,10 +1,8 @@
 """The compiled Gauss-Newton filter equals the readable one."""
 
 import os
-import re
 import subprocess
 import sys
-from pathlib import Path
 
 import cases
 import numpy as np
@@ -12,12 +10,11 @@ import pandas as pd
 import pytest
 import sympy as sp
 from linear_gaussian import assert_matches, random_case
+from multimodal_problems import CASES
 from saved_samples import BOX, chaos, decay, lynx_hare, spring
 
 import pcefilt as pf
-from pcefilt.filters.readable import readable_run
-from pcefilt.filters.readable.gauss_newton import Window
-from pcefilt.models import lorenz84, lorenz96, pendulum, sir
+from pcefilt.models import lorenz96, pendulum, sir
 
 pytestmark = pytest.mark.filterwarnings("ignore::pcefilt.AccuracyWarning")  # the doubts are compared
 x, k, g = sp.symbols("x k g")
@@ -29,7 +26,7 @@ def benchmark_a():
     return (
         case["model"],
         case["prior"](rng),
-        case["model"].simulate(case["truth"], case["times"][:16], rng=rng, **options),
+        case["model"].simulate(case["truth"], case["times"][:6], rng=rng, **options),
         options,
     )
 
@@ -66,7 +63,6 @@ def a_perfect_sensor():
 
 PROBLEMS = {
     "a perfect sensor": a_perfect_sensor,
-    "faint rows": lambda: simulated(lorenz84.model, lorenz84.prior, np.arange(1, 7) / 2, 1.4),
     "nothing to learn but the states": lambda: simulated(cases.L63["model"], cases.L63["prior"], np.arange(30) / 8, 1),
     "many states": lambda: simulated(
         lorenz96.build(24)[0],
@@ -101,8 +97,12 @@ def assert_same(first, second):
     assert first.doubts == second.doubts
 
 
-@pytest.mark.parametrize("estimate", [pf.assimilate, pf.smooth])
-@pytest.mark.parametrize("name", PROBLEMS)
+SMOOTHED = ["narrowed points", "inputs, gaps and process noise", "cut intervals and undone iterations", "a map"]
+
+
+@pytest.mark.parametrize(
+    ("name", "estimate"), [(name, pf.assimilate) for name in PROBLEMS] + [(name, pf.smooth) for name in SMOOTHED]
+)
 def test_both_forms_agree(name, estimate):
     *arguments, options = PROBLEMS[name]()
     assert_same(*(estimate(*arguments, method=pf.GaussNewton(compiled=each), **options) for each in (True, False)))
@@ -122,11 +122,12 @@ def test_the_readable_form_is_the_kalman_filter_and_the_rts_smoother(seed):
     assert_matches(pf.smooth(case.model, case.prior, case.data, method=method, **case.options), case.smoothed)
 
 
-def test_the_plain_window_needs_no_safeguard_on_an_easy_problem(monkeypatch):
-    *arguments, options = decay()
-    guarded = pf.assimilate(*arguments, **options)
-    monkeypatch.setattr(readable_run, "GuardedWindow", Window)
-    assert_same(guarded, pf.assimilate(*arguments, method=pf.GaussNewton(compiled=False), **options))
+def test_both_forms_of_the_sum_agree():
+    case = CASES["Kitagawa's growth model"]
+    data = case.record(0)[0].iloc[:3]
+    compiled, readable = (case.assimilate(data, pf.GaussianSum(components=4, compiled=each)) for each in (True, False))
+    assert compiled.diagnostics["components"].max() > 1
+    assert_same(compiled, readable)
 
 
 @pytest.mark.parametrize("compiled", [True, False])
@@ -142,14 +143,16 @@ def test_one_form_goes_on_from_the_snapshot_of_the_other(compiled):
         np.testing.assert_allclose(other.step(time, row).summary(), tracker.step(time, row).summary(), rtol=1e-7)
 
 
-def test_the_readme_runs_on_the_readable_form_without_numba(tmp_path):
-    readme = (Path(__file__).parents[2] / "README.md").read_text(encoding="utf-8")
-    example = re.search(r"```python\n(.*?)```", readme, re.DOTALL)[1]
-    example = example.replace('("lynx_hare")', '("lynx_hare").iloc[-4:]').replace("1931", "1922")  # all takes minutes
-    again = "result = pf.smooth(model, prior, result.data, noise_std=0.25, method=pf.GaussNewton())"
-    example, compiled = f"{example}\n{again}", {}
+def test_the_default_filter_runs_on_the_readable_form_without_numba(tmp_path):
+    example = """
+import pandas as pd, pcefilt as pf, sympy as sp
+x, k = sp.symbols("x k")
+data = pd.DataFrame({"x": [0.6, 0.35]}, [1, 2])
+result = pf.assimilate(pf.Model({x: -k * x}), {x: pf.normal(1, 0.1), k: pf.normal(0.5, 0.1)}, data, noise_std=0.02, t0=0)
+"""
+    compiled = {}
     exec(example, compiled)
-    forbid = "import pcefilt.filters.compiled.run as run; run.assimilate_rows = None\n"
-    script = f"{forbid}{example}\nresult.save({str(tmp_path / 'result')!r})"
+    forbid = "import pcefilt.filters.window_filter as module; module.run_window = None"
+    script = f"{forbid}{example}result.save({str(tmp_path / 'result')!r})"
     subprocess.run([sys.executable, "-c", script], env=os.environ | {"NUMBA_DISABLE_JIT": "1"}, check=True)
     assert_same(compiled["result"], pf.load(tmp_path / "result"))

@@ -15,6 +15,7 @@ from pcefilt.filters.compiled.linearisation import (
 )
 from pcefilt.filters.compiled.options import Options
 from pcefilt.filters.method import Filtered
+from pcefilt.filters.thresholds import needs_sum
 from pcefilt.filters.tolerance import tighten
 from pcefilt.filters.window import FILTER_EACH, ITERATE_ALL, SMOOTH, Window
 from pcefilt.modelling.rows import Rows
@@ -230,14 +231,13 @@ def _take_row(context: Context, window: Window, options: Options, rows: Rows, ou
     report.lag = _lag(window)
     report.nonlinear_share = epoch.nonlinear_share
 
+    sensor_share = max(sensor_share, epoch.sensor_share)
     amplitude = 0.0
     for k in range(origin + 1, cursor.newest + 1):
         amplitude += math.sqrt(window.epochs[k].nonlinear_share)
-    cursor.is_curved = (
-        forecast_share > thresholds.forecast_share
-        or amplitude**2 > thresholds.posterior_share
-        or max(sensor_share, epoch.sensor_share) > thresholds.sensor_share
-        or (forecast_share > thresholds.curved_share and not report.converged)
+    earlier_share = window.epochs[origin].nonlinear_share
+    cursor.is_curved = needs_sum(
+        thresholds, forecast_share, amplitude**2, earlier_share, sensor_share, report.converged
     )
     return math.isfinite(report.log_likelihood)
 

@@ -52,7 +52,7 @@ _UNRELATED = (
 @plain_numbers
 @dataclass(frozen=True, kw_only=True)
 class AdaptiveBasis(NonIntrusive):
-    """For `propagate` over long horizons: expand the state in polynomials of a recent state (Rosić 2019, §7.1).
+    """A propagator for long horizons, which expands the state in polynomials of a recent one (Rosić 2019, §7.1).
 
     A sparse fit to a few runs carries 16,384 draws of the prior on. When it fails a check against validation runs,
     the last state that passed becomes the argument of a new basis; if that fails too, the step is halved. Each

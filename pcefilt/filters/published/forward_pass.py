@@ -38,9 +38,9 @@ class Epoch:
     Attributes
     ----------
     values : (sensors,) array or None
-        None without a measurement that is to be used.
+        It is None without a measurement that is to be used.
     filtered : RandomVariable
-        Given the data up to here.
+        The state given the data up to here.
     """
 
     row: int
@@ -55,8 +55,12 @@ class ForwardPass:
 
     def __init__(self, method: GaussMarkov, problem: Problem, rows: Rows, step: float = math.inf) -> None:
         check_gaussian_readings(problem, rows)
-        self.method, self.problem, self.rows, self.basis = method, problem, rows, problem.hermite_basis()
-        self.system, variables = problem.system(self.basis), len(problem.prior)
+        self.method = method
+        self.problem = problem
+        self.rows = rows
+        self.basis = problem.hermite_basis()
+        self.system = problem.system(self.basis)
+        variables = len(problem.prior)
         self._linearised = TangentSystem(self.system) if method.linearisation == "jacobian" else self.system
         self._state_basis = total_degree_basis(
             self.basis.families[:variables], self.basis.degree, problem.discretisation.q
@@ -76,7 +80,7 @@ class ForwardPass:
             x = epoch.filtered
 
     def rebase(self, x: RandomVariable) -> RandomVariable:
-        """`x` on new germs, one per variable, by the Nataf transform."""
+        """Return `x` on new germs, one per variable, by the Nataf transform."""
         coefficients = nataf_rebase(x.coefficients, x.basis, self._state_basis)
         return RandomVariable.from_coefficients(coefficients, self._state_basis)
 
@@ -87,19 +91,21 @@ class ForwardPass:
         return analysis.x
 
     def state_forecast(self, epoch: Epoch, later: Epoch, measurement: RandomVariable, x: RandomVariable) -> Forecast:
-        """The state at a later time from `x` at `epoch`, with the process noise between them."""
+        """Forecast the state at a later time from `x` at `epoch`, with the process noise between them."""
         moved = self._advance(self._linearised, self._padded(x), epoch, later)
         z = x.with_coefficients(moved[:, self._state_terms])
         moved[:, self._state_terms] = 0.0
         return Forecast(z, independent_gaussian(RandomVariable.from_coefficients(moved, self.basis)), measurement)
 
     def sensor_forecast(self, epoch: Epoch, measured: Sequence[Epoch], x: RandomVariable) -> Forecast:
-        """All measurements of the epochs `measured` from `x` at `epoch`, which is the first of them or before it."""
-        expansion, innovations = self._padded(x), []
+        """Forecast the readings of the epochs `measured` from `x` at `epoch`, which is not after the first of them."""
+        expansion = self._padded(x)
+        innovations = []
         for following in measured:
             if following.time > epoch.time:
                 expansion = self._advance(self._linearised, expansion, epoch, following)
-            if (epoch := following).values is not None:
+            epoch = following
+            if epoch.values is not None:
                 innovations.append(self._innovation(self._linearised, epoch, expansion))
         return Forecast(
             x.with_coefficients(np.vstack([each.predicted[:, self._state_terms] for each in innovations])),
@@ -108,7 +114,7 @@ class ForwardPass:
         )
 
     def estimates(self, smoothed: Sequence[RandomVariable]) -> Estimates:
-        """From the smoothed state at each epoch."""
+        """Return the estimates of the rows, from the `smoothed` state at each epoch."""
         out = self._out
         for epoch, x in zip(self.epochs[::-1], smoothed[::-1], strict=True):  # a row's own epoch comes last
             out.coefficients[epoch.row] = self._padded(x)
@@ -125,11 +131,12 @@ class ForwardPass:
         return out
 
     def _filter(self, epoch: Epoch) -> None:
-        """Eq. 60."""
+        """Update an epoch by its own readings (Eq. 60)."""
         if epoch.values is None:
             return
         innovation = self._innovation(self.system, epoch, self._padded(epoch.filtered))
-        if kept := innovation.record(self.problem, self._out, epoch.row):
+        kept = innovation.record(self.problem, self._out, epoch.row)
+        if kept is not None:
             epoch.values = np.where(kept.measured, epoch.values, np.nan)
             epoch.filtered = self.analyse(epoch, partial(self.sensor_forecast, epoch, [epoch]), self.method.update)
         else:
@@ -139,11 +146,11 @@ class ForwardPass:
         report = self._out.report[epoch.row]
         report.iterations = max(report.iterations, analysis.iterations)
         if not analysis.converged:
-            report.converged = 0.0
+            report.converged = False
             self._unsettled.append(epoch.time)
 
     def _padded(self, x: RandomVariable) -> np.ndarray:
-        """On the basis of the system, which has the germs of the process noise too."""
+        """Return the coefficients on the basis of the system, which has the germs of the process noise too."""
         expansion = np.zeros((len(x), self.basis.size))
         expansion[:, self._state_terms] = x.coefficients
         return expansion
@@ -161,7 +168,7 @@ class ForwardPass:
 
 
 def _chain(problem: Problem, rows: Rows, step: float) -> Iterator[tuple[int, float, np.ndarray, np.ndarray | None]]:
-    """Each row, and after it equally spaced pseudo-times at most `step` apart."""
+    """Yield each row, and after it equally spaced pseudo-times at most `step` apart."""
     for row, (time, values, inputs, _) in enumerate(zip(*rows, strict=True)):
         yield row, time, inputs, None if np.isnan(values).all() else values
         ends = rows.part(row, row + 2)
@@ -170,7 +177,6 @@ def _chain(problem: Problem, rows: Rows, step: float) -> Iterator[tuple[int, flo
         if problem.model.is_discrete:
             offsets = np.unique(np.rint(offsets / problem.model.dt)) * problem.model.dt
         between = time + offsets[1:-1]
-        for pseudo_time, held in zip(
-            between, inputs_between(problem.model, between, ends.times, ends.inputs), strict=True
-        ):
+        inputs_there = inputs_between(problem.model, between, ends.times, ends.inputs)
+        for pseudo_time, held in zip(between, inputs_there, strict=True):
             yield row, pseudo_time, held, None

@@ -40,17 +40,17 @@ class Analysis(NamedTuple):
 
 
 def independent_gaussian(x: RandomVariable) -> RandomVariable:
-    """Zero mean and the covariance of `x`, on new germs."""
+    """Return a Gaussian on new germs, with zero mean and the covariance of `x`."""
     return gaussian(np.zeros(len(x)), np.asarray(np.linalg.qr(x.coefficients[:, 1:].T, mode="r")).T, 1)
 
 
 def projected_slope(output: RandomVariable, argument: RandomVariable) -> np.ndarray:
-    """A in the best ``output ≈ A·argument + b``: the Jacobian of Eq. 47, or the gain of Eq. 32."""
+    """Return A in the best ``output ≈ A·argument + b``: the Jacobian of Eq. 47, or the gain of Eq. 32."""
     return solve_gain(cov(output, argument), argument.cov())
 
 
 def regressed_slope(output: RandomVariable, argument: RandomVariable) -> np.ndarray:
-    """The same by sparse Bayesian regression on samples (Eqs. 108 to 112), which zeroes entries it cannot resolve."""
+    """Return the slope by sparse Bayesian regression (Eqs. 108 to 112), which zeroes what it cannot resolve."""
     both = concatenate([output, argument])
     samples = (both - both.mean()).evaluate(scattered_normals(len(both.germs), _SAMPLES))
     outputs, arguments = np.split(samples, [len(output)])
@@ -80,7 +80,7 @@ class GaussMarkov:
             raise ModelError('The Jacobian does not show its own error. Use linearisation="projection" to count that.')
 
     def update(self, x_f: RandomVariable, y: RandomVariable, measurement: Any) -> RandomVariable:
-        """Eqs. 52 and 76, for the forecast `y` of the measurement."""
+        """Update by Eqs. 52 and 76, for the forecast `y` of the measurement."""
         return x_f + _SLOPES[self.gain](x_f, y) @ (measurement - y)
 
     def analyse(
@@ -96,12 +96,14 @@ class GaussMarkov:
 
         `rebase` puts a posterior, which has gained the germs of the noise, back on the basis that `forward` takes.
         """
-        x_a, resolution = x_f, 1e-9 * (np.abs(x_f.mean()) + x_f.std()) + 1e-300
+        x_a = x_f
+        resolution = 1e-9 * (np.abs(x_f.mean()) + x_f.std()) + 1e-300
         for count in range(1, self.iterations + 1):
             # A trace of the prior keeps a slope in directions that a perfect sensor has fixed.
             x = rebase(x_a + 1e-8 * (x_f - x_f.mean())) if (x_a.std() < resolution).any() else x_a
             z, noise, measurement = forward(x)
-            previous, x_a = x_a, rebase(update(x_f, self._linearised(x_f, x, z, noise), measurement))
+            previous = x_a
+            x_a = rebase(update(x_f, self._linearised(x_f, x, z, noise), measurement))
             change = np.maximum(abs(x_a.mean() - previous.mean()), abs(x_a.std() - previous.std()))
             if is_linear or (change <= self.tolerance * x_a.std() + resolution).all():
                 return Analysis(x_a, count, True)
@@ -110,7 +112,7 @@ class GaussMarkov:
     def _linearised(
         self, x_f: RandomVariable, x: RandomVariable, z: RandomVariable, noise: RandomVariable
     ) -> RandomVariable:
-        """The forecast of the measurement from `x_f`, by the affine map that best takes `x` to `z`."""
+        """Return the forecast of the measurement from `x_f`, by the affine map that best takes `x` to `z`."""
         H = regressed_slope(z, x) if self.linearisation == "regression" else projected_slope(z, x)
         y = H @ (x_f - x.mean()) + z.mean() + noise  # Eqs. 53 and 77
         if self.linearisation_error:
@@ -119,7 +121,8 @@ class GaussMarkov:
 
 
 def check_gaussian_readings(problem: Problem, rows: Rows) -> None:
-    if (others := problem.non_gaussian | rows.details[:, SIDE].any(axis=0)).any():
+    others = problem.non_gaussian | rows.details[:, SIDE].any(axis=0)
+    if others.any():
         raise ModelError(
             f"The published methods take Gaussian readings only, but {list(problem.model.sensors)[others.argmax()]!r} "
             "has another noise law or a reading past a limit. Use the default method, or pf.Filter()."

@@ -40,7 +40,7 @@ class DirectSmoother(GaussMarkov):
     gain : {"projection", "regression"}
         Likewise K.
     linearisation_error : bool
-        Whether what the affine map misses counts as noise (the ϵ of Eq. 77), which steadies the iteration.
+        Whether the error of the affine map counts as noise (the ϵ of Eq. 77), which steadies the iteration.
     iterations : int
         The most for one update.
     tolerance : float
@@ -115,7 +115,8 @@ class PseudoTimeSmoother(GaussMarkov):
     def smooth(self, problem: Problem, rows: Rows) -> Smoothed:
         chain = ForwardPass(self, problem, rows, self.step or math.inf)
         update = self._gaussian_update if self.measurement == "gaussian" else self.update
-        smoothed, informed = [chain.epochs[-1].filtered], False
+        smoothed = [chain.epochs[-1].filtered]
+        informed = False
         for later, epoch in pairwise(reversed(chain.epochs)):
             informed |= later.values is not None
             if not informed:  # past the last measurement, the forecast is all there is
@@ -127,11 +128,12 @@ class PseudoTimeSmoother(GaussMarkov):
         return Smoothed(chain.basis, chain.estimates(smoothed[::-1]))
 
     def _gaussian_update(self, x_f: RandomVariable, y: RandomVariable, later: RandomVariable) -> RandomVariable:
-        measured, noisy = later.mean(), y + independent_gaussian(later)
+        measured = later.mean()
+        noisy = y + independent_gaussian(later)
         x_a = self.update(x_f, noisy, measured)  # Eq. 64
         if not self.corrector:
             return x_a
         # Eq. 75. A second update would move the forecast of x_a by K·(measured − forecast), so K cancels, and the
-        # bias is H⁻¹ times that miss. The gain without ε is H⁻¹, and stays right with process noise.
-        miss: np.ndarray = self.update(y, noisy, measured).mean() - measured
-        return x_a - projected_slope(x_f, y) @ miss
+        # bias is H⁻¹ times that residual. The gain without ε is H⁻¹, and stays right with process noise.
+        residual: np.ndarray = self.update(y, noisy, measured).mean() - measured
+        return x_a - projected_slope(x_f, y) @ residual

@@ -14,7 +14,7 @@ from pcefilt.filters.readable.gauss_newton import iterate, narrow, try_iteration
 from pcefilt.filters.readable.iteration import Gaussian
 from pcefilt.filters.readable.kalman import predict, update
 from pcefilt.filters.readable.linearisation import linearise_sensors, linearise_transition, sharp_curvatures
-from pcefilt.filters.thresholds import Limits
+from pcefilt.filters.thresholds import Limits, needs_sum
 from pcefilt.modelling.rows import Rows
 
 
@@ -64,12 +64,9 @@ def take_row(setup: Setup, window: list[Epoch], rows: Rows, out: Filtered, row: 
     while anchor < len(epochs) - 1 and _may_drop_oldest(limits, epochs[anchor:]):
         anchor += 1
     amplitude = sum(math.sqrt(epoch.nonlinear_share) for epoch in epochs[len(window) :])
-    is_curved = (
-        forecast_share > thresholds.forecast_share
-        or amplitude**2 > thresholds.posterior_share
-        or max(sensor_share, epochs[-1].sensor_share) > thresholds.sensor_share
-        or (forecast_share > thresholds.curved_share and not report.converged)
-    )
+    earlier_share = epochs[len(window) - 1].nonlinear_share
+    sensor_share = max(sensor_share, epochs[-1].sensor_share)
+    is_curved = needs_sum(thresholds, forecast_share, amplitude**2, earlier_share, sensor_share, report.converged)
     return Taken(epochs, anchor, is_curved)
 
 

@@ -61,7 +61,8 @@ class LinearUpdate(Localisable):
     ) -> RandomVariable:
         x, y = align(x, without_rounding(y, x, noise))
         z = as_variable(z)
-        cross_cov, predicted_cov = cov(x, y), y.cov()
+        cross_cov = cov(x, y)
+        predicted_cov = y.cov()
         if self.localisation is not None:
             cross_cov, predicted_cov = self.localisation.localise(cross_cov, predicted_cov)
         gain = solve_gain(cross_cov, predicted_cov + noise.cov() + z.cov())
@@ -71,7 +72,7 @@ class LinearUpdate(Localisable):
 
 
 def _colinear(noise: Noise, like: RandomVariable) -> RandomVariable:
-    """The noise on the first terms of `like`, signed so that ``z − e`` has positive coefficients."""
+    """Return the noise on the first terms of `like`, signed so that ``z − e`` has positive coefficients."""
     sensors = np.flatnonzero(noise.variances)
     if len(sensors) >= like.basis.size:
         raise ModelError(

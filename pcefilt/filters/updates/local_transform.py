@@ -15,9 +15,11 @@ _BLOCK = 128
 def local_transform_form(
     state: np.ndarray, predicted: np.ndarray, innovation: np.ndarray, noise: Noise, taper: GaspariCohn
 ) -> Analysis:
-    """`transform_form` for each state, with every sensor's noise variance divided by its weight there."""
-    shift, anomalies = np.zeros(len(state)), np.empty(state.shape)
-    whitened, misfit = noise.whiten(predicted), noise.whiten(innovation)
+    """Do what `transform_form` does for each state, with every sensor's noise variance divided by its weight there."""
+    shift = np.zeros(len(state))
+    anomalies = np.empty(state.shape)
+    whitened = noise.whiten(predicted)
+    residuals = noise.whiten(innovation)
     batched = noise.is_diagonal and not noise.is_singular
     for start in range(0, len(state), _BLOCK):
         weights = taper.weights(len(state), noise.size, slice(start, start + _BLOCK))
@@ -28,7 +30,7 @@ def local_transform_form(
             shift[[row]], anomalies[[row]] = _one_state(state[[row]], predicted, innovation, noise, weight)
         if not apart.all():
             rows = rows[~apart]
-            shift[rows], anomalies[rows] = _batch(state[rows], whitened, misfit, weights[~apart])
+            shift[rows], anomalies[rows] = _batch(state[rows], whitened, residuals, weights[~apart])
     return shift, anomalies
 
 
@@ -40,10 +42,10 @@ def _one_state(
     return transform_form(state, roots[:, None] * predicted[near], roots * innovation[near], noise.select(near))
 
 
-def _batch(state: np.ndarray, whitened: np.ndarray, misfit: np.ndarray, weights: np.ndarray) -> Analysis:
+def _batch(state: np.ndarray, whitened: np.ndarray, residuals: np.ndarray, weights: np.ndarray) -> Analysis:
     width = int(np.count_nonzero(weights, axis=1).max())
     # The most precise sensors go first, so that an SVD does not round the others away.
     near = np.argsort(-weights * np.vecdot(whitened, whitened), axis=1, kind="stable")[:, :width]
     roots = np.sqrt(np.take_along_axis(weights, near, axis=1))
-    shift, anomalies = whitened_transform(state[:, None], roots[..., None] * whitened[near], roots * misfit[near])
+    shift, anomalies = whitened_transform(state[:, None], roots[..., None] * whitened[near], roots * residuals[near])
     return shift[:, 0], anomalies[:, 0]

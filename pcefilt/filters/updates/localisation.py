@@ -21,12 +21,12 @@ class Localisation(Protocol):
         """Filter the ``(n, m)`` state-sensor and the ``(m, m)`` sensor-sensor covariance."""
 
     def for_sensors(self, mask: np.ndarray) -> Localisation:
-        """The same localisation when only the sensors in the boolean `mask` are measured."""
+        """Return the localisation for when only the sensors in the boolean `mask` are measured."""
 
 
 @dataclass(frozen=True)
 class Localisable:
-    """Base of the update methods that take a `localisation`."""
+    """The base of the update methods that take a `localisation`."""
 
     _: KW_ONLY
     localisation: Localisation | None = None
@@ -39,7 +39,7 @@ class Localisable:
             )
 
     def for_sensors(self, mask: np.ndarray) -> Self:
-        """The same method when only the sensors in the boolean `mask` are measured."""
+        """Return the method for when only the sensors in the boolean `mask` are measured."""
         if self.localisation is None:
             return self
         return replace(self, localisation=self.localisation.for_sensors(np.asarray(mask, dtype=bool)))
@@ -89,13 +89,13 @@ class GaspariCohn:
             raise ModelError(f"period must be positive, or np.inf for an open axis, got {self.period!r}")
 
     def for_sensors(self, mask: np.ndarray) -> GaspariCohn:
-        """The same localisation when only the sensors in the boolean `mask` are measured."""
+        """Return the localisation for when only the sensors in the boolean `mask` are measured."""
         states = np.arange(len(mask)) if self.states is None and self.sensors is None else self.states
         sensors = replace(self, states=states)._sensor_positions(len(mask), len(mask))
         return replace(self, states=states, sensors=sensors[mask])
 
     def weights(self, states: int, sensors: int, rows: slice = slice(None)) -> np.ndarray:
-        """The ``(states, sensors)`` weights for that many states and sensors, or some `rows` of them."""
+        """Return the ``(states, sensors)`` weights for that many states and sensors, or some `rows` of them."""
         return self._taper(self._state_positions(states)[rows], self._sensor_positions(states, sensors))
 
     def localise(self, cross_cov: np.ndarray, cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -134,13 +134,14 @@ class GaspariCohn:
         gaps = np.minimum(gaps, period - gaps)
         distances = np.sqrt(np.einsum("ijk,ijk->ij", gaps, gaps))
         distances[np.isnan(points).any(axis=1)] = 0.0
-        weights, near = np.zeros(distances.shape), distances < self.radius
+        weights = np.zeros(distances.shape)
+        near = distances < self.radius
         weights[near] = _gaspari_cohn(2 * distances[near] / self.radius)
         return weights
 
 
 def _gaspari_cohn(r: np.ndarray) -> np.ndarray:
-    """The correlation at `r` half-widths, for r up to 2; the factored tail cannot round below zero."""
+    """Return the correlation at `r` half-widths, for r up to 2. The factored tail cannot round below zero."""
     inner = 1 + r**2 * (-5 / 3 + r * (5 / 8 + r * (1 / 2 - r / 4)))
     outer = (2 - r) ** 4 * (r**2 + 2 * r - 1 / 2) / (12 * np.maximum(r, 1.0))
     return np.where(r <= 1, inner, outer)
@@ -205,13 +206,14 @@ class WaveletLocalisation:
             raise ModelError(f"unknown wavelet {self.wavelet!r}; see pywt.wavelist(kind='discrete')")
 
     def for_sensors(self, mask: np.ndarray) -> WaveletLocalisation:
-        """The same localisation when only the sensors in the boolean `mask` are measured."""
+        """Return the localisation for when only the sensors in the boolean `mask` are measured."""
         return replace(self, drop=tuple(self._levels(len(mask))[mask]))
 
     def localise(self, cross_cov: np.ndarray, cov: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Remove the fine scales from each column of `cross_cov`; `cov` stays as it is."""
         shape = self.shape or (len(cross_cov),)
-        points, levels = math.prod(shape), self._levels(cross_cov.shape[1])
+        points = math.prod(shape)
+        levels = self._levels(cross_cov.shape[1])
         if points > len(cross_cov):
             raise ModelError(f"a grid of shape {shape} does not fit in {len(cross_cov)} components")
         filtered = cross_cov.copy()
@@ -226,7 +228,8 @@ class WaveletLocalisation:
         return np.broadcast_to(self.drop, sensors)
 
     def _coarsen(self, fields: np.ndarray, level: int) -> np.ndarray:
-        pywt, shape = _pywavelets(), fields.shape[:-1]
+        pywt = _pywavelets()
+        shape = fields.shape[:-1]
         most = pywt.dwtn_max_level(shape, self.wavelet)
         if level > most:
             raise ModelError(

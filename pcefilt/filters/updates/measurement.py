@@ -40,11 +40,12 @@ class Measurement:
         errors = as_noise(reading.size, noise_std=noise_std, noise_cov=noise_cov, noise=noise, names=names)
         mask = ~np.isnan(reading.mean()).reshape(-1)
         if not mask.all():
-            values, errors = values[mask], errors.select(mask)
+            values = values[mask]
+            errors = errors.select(mask)
         return cls(values, errors, mask, reading.shape, names)
 
     def measured_part(self, prediction: Any) -> RandomVariable:
-        """The components of a prediction, or of a mapping by sensor name, that have a value."""
+        """Return the components of a prediction, or of a mapping by sensor name, that have a value."""
         if isinstance(prediction, Mapping):
             prediction = stack([prediction[key] for key in keys_in_order(prediction, "y", self.names)])
         y = as_variable(prediction)
@@ -56,7 +57,7 @@ class Measurement:
         return y.reshape(-1) if self.mask.all() else y.reshape(-1)[self.mask]
 
     def restrict(self, method: Method) -> Method:
-        """`method` for the sensors that were read."""
+        """Return `method` for the sensors that were read."""
         if self.mask.all() or not hasattr(method, "for_sensors"):
             return method
         return method.for_sensors(self.mask)
@@ -88,7 +89,7 @@ def _squeezed(shape: tuple[int, ...]) -> list[int]:
 
 
 def as_prior(x: Any, name: str) -> RandomVariable:
-    """A finite random variable from what a user gave as `name`."""
+    """Return a finite random variable from what a user gave as `name`."""
     variable = stack(map(joint_reader(x), x)) if isinstance(x, list | tuple) else as_random_variable(x)
     if not np.isfinite(variable.coefficients).all():
         raise ModelError(f"{name} must be finite, got {variable!r}")

@@ -13,7 +13,7 @@ _ROUNDING = 1e-12
 
 
 def without_rounding(y: RandomVariable, x: RandomVariable, noise: Noise) -> RandomVariable:
-    """`y`, made constant where a perfect sensor's prediction varies only by rounding.
+    """Return `y`, made constant where a perfect sensor's prediction varies only by rounding.
 
     That is the case when a constraint such as ``x[0] + x[1] = 0`` is imposed a second time. Scaled to unit
     variance, the rounding would pass for information.
@@ -31,15 +31,18 @@ def check_attainable(x: RandomVariable, y: RandomVariable, z: np.ndarray, noise:
     perfect = noise.variances == 0
     if not perfect.any():
         return
-    y, z, bias = without_rounding(y, x, noise)[perfect], z[perfect], noise.mean()[perfect]
-    anomalies, innovation = y.coefficients[:, 1:], z - y.mean() - bias
+    y = without_rounding(y, x, noise)[perfect]
+    z = z[perfect]
+    bias = noise.mean()[perfect]
+    anomalies = y.coefficients[:, 1:]
+    innovation = z - y.mean() - bias
     solver, directions = scaled_svd(anomalies)
-    misses = np.abs(innovation - anomalies @ (directions.T @ (solver @ innovation)))
+    residuals = np.abs(innovation - anomalies @ (directions.T @ (solver @ innovation)))
     allowed = 1e-6 * (np.abs(z) + y.std()) + _ROUNDING * _finest_spread(x) * (z == 0)
-    if np.any(misses > allowed):
+    if np.any(residuals > allowed):
         warn_accuracy(
-            f"the readings {z[misses > allowed]} have no noise, but contradict each other or the prior by up "
-            f"to {misses.max():.3g}; the posterior is a least-squares compromise. Give them a noise_std."
+            f"the readings {z[residuals > allowed]} have no noise, but contradict each other or the prior by up "
+            f"to {residuals.max():.3g}; the posterior is a least-squares compromise. Give them a noise_std."
         )
 
 

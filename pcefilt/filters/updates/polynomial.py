@@ -34,7 +34,7 @@ class PolynomialUpdate:
 
         x_a = φ(z) + A x⊥,    x⊥ = x − φ(y + e)
 
-    It can use what a linear update misses, such as the size of ``x`` in a reading of ``x**3``. All products
+    It can use what a linear update cannot, such as the size of ``x`` in a reading of ``x**3``. All products
     are exact, so the posterior has new germs for the noise and `degree` times the degree of ``y``.
 
     Parameters
@@ -68,7 +68,7 @@ class PolynomialUpdate:
     ) -> RandomVariable:
         given_z = Conditioning.on(x, y, z, noise, self.degree)
         residual = x - given_z.projection(x)
-        residual = residual * (residual.std() > 1e-12 * x.std())  # a perfect sensor leaves only rounding
+        residual = residual * np.where(residual.std() > 1e-12 * x.std(), 1.0, 0.0)  # A perfect sensor leaves rounding.
         if self.correct == "variance":
             residual = _variance_ratio(residual.cov(), given_z.second_moment(residual)) ** 0.5 * residual
         elif self.correct == "covariance":
@@ -108,15 +108,15 @@ class Conditioning:
         return cls(predicted.with_coefficients(centred), whitener @ (measured - predicted.mean()))
 
     def projection(self, f: RandomVariable) -> RandomVariable:
-        """``φ(y + e)``: the part of the vector `f` that the measurement explains."""
+        """Return ``φ(y + e)``, the part of the vector `f` that the measurement explains."""
         return f.mean() + cov(f, self.predicted) @ self.predicted
 
     def expectation(self, f: RandomVariable) -> Any:
-        """``φ(z)``, the conditional expectation of `f`."""
+        """Return ``φ(z)``, the conditional expectation of `f`."""
         return f.mean() + cov(f, self.measured @ self.predicted)
 
     def second_moment(self, f: RandomVariable) -> np.ndarray:
-        """The conditional expectation of ``f fᵀ``, as ``E[(w f) fᵀ]`` with one weight ``w = 1 + ψ(z)·ψ``."""
+        """Return the conditional expectation of ``f fᵀ``, as ``E[(w f) fᵀ]`` with one weight ``w = 1 + ψ(z)·ψ``."""
         f, weight = align(f, (1 + self.measured @ self.predicted).broadcast_to(f.shape))
         # Terms of w f beyond the degree of f are orthogonal to f, so dropping them loses nothing.
         basis, weighted = product(f.basis, np.stack([weight.coefficients, f.coefficients]), Cap(f.basis.degree))
@@ -125,7 +125,7 @@ class Conditioning:
 
 
 def _monomials(variable: RandomVariable, value: np.ndarray, degree: int) -> tuple[RandomVariable, np.ndarray]:
-    """All products of 1 to `degree` components, of a random vector (exactly) and of one `value` of it."""
+    """Return all products of 1 to `degree` components, of a random vector (exactly) and of one `value` of it."""
     if not len(value):
         return variable, value
     highest = degree * int(variable.basis.degrees[variable.coefficients.any(axis=0)].max())
@@ -136,7 +136,9 @@ def _monomials(variable: RandomVariable, value: np.ndarray, degree: int) -> tupl
             "the degree, update with a few sensors at a time, or use pf.invert"
         )
     variable = variable.truncate(highest)
-    variables, values, last = [variable], [value], np.arange(len(value))
+    variables = [variable]
+    values = [value]
+    last = np.arange(len(value))
     for _ in range(1, degree):
         parents, last = np.nonzero(last[:, None] <= np.arange(len(value)))
         variables.append(variables[-1][parents] * variable[last])
@@ -151,7 +153,7 @@ def _variance_ratio(average: np.ndarray, conditional: np.ndarray) -> float:
 
 
 def _covariance_map(average: np.ndarray, conditional: np.ndarray) -> np.ndarray:
-    """``L₁ L⁻¹`` for ``L₁ = L (L⁻¹ C₁ L⁻ᵀ)^½``, which depends neither on the order nor on the units."""
+    """Return ``L₁ L⁻¹`` for ``L₁ = L (L⁻¹ C₁ L⁻ᵀ)^½``, which depends neither on the order nor on the units."""
     whitener = inverse_root(average)
     ratios, directions = linalg.eigh(whitener @ conditional @ whitener.T)
     return average @ whitener.T @ (directions * np.sqrt(_positive(ratios))) @ directions.T @ whitener

@@ -66,7 +66,7 @@ class SquareRootUpdate(Localisable):
         return x.with_coefficients(np.column_stack([x.mean() + shift, anomalies]))
 
     def analyse(self, state: np.ndarray, predicted: np.ndarray, innovation: np.ndarray, noise: Noise) -> Analysis:
-        """The update on plain arrays, which serves ensembles too.
+        """Update plain arrays, which serves ensembles too.
 
         Parameters
         ----------

@@ -37,7 +37,7 @@ class StandardisedPrior:
 
 
 def _thinned(root: np.ndarray, germs: int) -> np.ndarray:
-    """`root` without the columns that rounding, or a Gaussian copula's small misfit, adds to its rank."""
+    """Return `root` without the columns that rounding, or a Gaussian copula's small misfit, adds to its rank."""
     scales = unit_scales(np.vecdot(root, root))[:, None]
     axes, spreads, _ = linalg.svd(root / scales, full_matrices=False)
     columns = axes * spreads

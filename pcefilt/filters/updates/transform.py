@@ -19,20 +19,22 @@ Analysis = tuple[np.ndarray, np.ndarray]
 
 
 def transform_form(state: np.ndarray, predicted: np.ndarray, innovation: np.ndarray, noise: Noise) -> Analysis:
-    """PCTU (van Dijk et al. 2024, §3.3): ``Q̂ · (I + Ŝᵀ R⁻¹ Ŝ)^(−1/2)`` from a thin SVD of ``R^(−1/2) Ŝ``."""
+    """Update by PCTU (van Dijk et al. 2024, §3.3): ``Q̂ · (I + Ŝᵀ R⁻¹ Ŝ)^(−1/2)`` from a thin SVD of ``R^(−1/2) Ŝ``."""
     shift = np.zeros(len(state))
     if noise.is_singular:
         # Noise-free readings fix some directions outright; the other sensors then act on what is left.
         solver, fixed = scaled_svd(noise.exact_part(predicted))
         weights = fixed.T @ (solver @ noise.exact_part(innovation))
-        shift, innovation = state @ weights, innovation - predicted @ weights
-        state, predicted = _contract(state, fixed, 0.0), _contract(predicted, fixed, 0.0)
+        shift = state @ weights
+        innovation = innovation - predicted @ weights
+        state = _contract(state, fixed, 0.0)
+        predicted = _contract(predicted, fixed, 0.0)
     moved, anomalies = whitened_transform(state, noise.whiten(predicted), noise.whiten(innovation))
     return shift + moved, anomalies
 
 
 def whitened_transform(state: np.ndarray, predicted: np.ndarray, innovation: np.ndarray) -> Analysis:
-    """`transform_form` for independent noise of unit variance. Leading axes hold separate updates."""
+    """Do what `transform_form` does, for independent noise of unit variance. Leading axes hold separate updates."""
     require_finite(predicted)
     left, singular, directions = _thin_svd(predicted)
     factors = 1 / np.hypot(1.0, singular[..., None, :])
@@ -41,7 +43,7 @@ def whitened_transform(state: np.ndarray, predicted: np.ndarray, innovation: np.
 
 
 def _thin_svd(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For a stack it comes from the Gram matrices, in half the time, except where they would lose too many digits."""
+    """Return the thin SVD. That of a stack comes from its Gram matrices in half the time, unless they lose digits."""
     if matrices.ndim == 2:
         return linalg.svd(matrices, full_matrices=False)
     if matrices.shape[1] > matrices.shape[2]:
@@ -49,14 +51,15 @@ def _thin_svd(matrices: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]
         return right.mT, singular, left.mT
     squares, left = linalg.eigh(matrices @ matrices.mT)
     singular = np.sqrt(np.maximum(squares, 1e-16))
-    right, sharp = left.mT @ matrices / singular[..., None], (squares > 1e5).any(axis=-1)
+    right = left.mT @ matrices / singular[..., None]
+    sharp = (squares > 1e5).any(axis=-1)
     if sharp.any():
         left[sharp], singular[sharp], right[sharp] = linalg.svd(matrices[sharp], full_matrices=False)
     return left, singular, right
 
 
 def svd_form(state: np.ndarray, predicted: np.ndarray, innovation: np.ndarray, noise: Noise) -> Analysis:
-    """SRPCU (Pajonk's thesis, Algorithm 2): ``Q̂ · V √(I − ΣᵀΣ) Vᵀ`` with ``U Σ Vᵀ = (C_s + R)^(−1/2) Ŝ``."""
+    """Update by SRPCU (Pajonk's thesis, Algorithm 2): ``Q̂ · V √(I − ΣᵀΣ) Vᵀ`` with ``U Σ Vᵀ = (C_s + R)^(−1/2) Ŝ``."""
     whitener = inverse_root(predicted @ predicted.T + noise.cov())
     whitened = whitener @ predicted
     _, singular, directions = linalg.svd(whitened, full_matrices=False)
@@ -71,8 +74,9 @@ def gain_form(
     noise: Noise,
     localisation: Localisation | None = None,
 ) -> Analysis:
-    """PCSKF: ``Q̂ − K̃ Ŝ`` with ``K̃ = C_qs (√P)⁻ᵀ (√P + √R)⁻¹`` and ``P = C_s + R``."""
-    cross_cov, cov = state @ predicted.T, predicted @ predicted.T
+    """Update by PCSKF: ``Q̂ − K̃ Ŝ`` with ``K̃ = C_qs (√P)⁻ᵀ (√P + √R)⁻¹`` and ``P = C_s + R``."""
+    cross_cov = state @ predicted.T
+    cov = predicted @ predicted.T
     if localisation is not None:
         cross_cov, cov = localisation.localise(cross_cov, cov)
     scales = unit_scales(np.diag(cov) + noise.variances)

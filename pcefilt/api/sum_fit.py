@@ -1,0 +1,123 @@
+"""The posterior of states under process noise: by a Gaussian sum, checked by a finer one."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+
+from pcefilt.algebra.polynomials.quadrature import normal_quantile
+from pcefilt.filters.gauss_newton import smooth_from
+from pcefilt.filters.gaussian_sum import GaussianSum
+from pcefilt.filters.method import Smoothed
+from pcefilt.filters.record import Record
+from pcefilt.filters.splitting import Resolution
+from pcefilt.forecasts.driver import located
+from pcefilt.forecasts.history import History
+from pcefilt.numerics.check import Check
+from pcefilt.numerics.importance_nodes import Weighted
+from pcefilt.numerics.valleys import modes_of
+from pcefilt.numerics.verification import TOLERANCE, verify
+from pcefilt.posteriors.inference import VISIBLE_ERROR
+from pcefilt.posteriors.sum_smoother import SumPaths, in_own_units, smooth_by_sum
+from pcefilt.posteriors.tables import history_of_paths
+from pcefilt.results.from_record import result_of, smoothed_result
+from pcefilt.results.result import Result, finish
+from pcefilt.runtime.errors import DivergenceError
+from pcefilt.runtime.warning_capture import recorded_warnings
+
+_MOST_VARIABLES = 12
+_LONG_RECORD = 2000  # rows, of which a sum takes a millisecond or more each
+_FINER = 3  # The second pass has so many times the components, and splits at so many times less curvature.
+_COMPARED_ROWS = 100
+_SAME_EVIDENCE = 3.0
+
+
+def suits_a_sum(record: Record) -> bool:
+    """Return whether a sum is affordable unasked."""
+    problem = record.problem
+    return not problem.dynamics.is_black_box and len(problem.prior) <= _MOST_VARIABLES
+
+
+def posterior_by_sum(record: Record, method: GaussianSum, store: bool, progress: bool | None) -> Result:
+    """Return the first of these that the next one confirms: one Gaussian, a sum, and a finer sum."""
+    record = replace(record, problem=record.problem.with_modes())
+    try:
+        found, check = _first_confirmed(record, method, progress)
+    except DivergenceError as error:
+        raise located(error, advice=" pf.assimilate returns the rows up to there.") from None
+    if isinstance(found, Smoothed):
+        return smoothed_result(record, found, store, replace(check, method="the Gauss-Newton smoother"))
+    history = _history(record, found, store)
+    assert history.modes is not None
+    history.check = replace(check, method="a Gaussian sum", modes=len(history.modes))
+    return finish(lambda: None, lambda: result_of(record, "smoothed", history))
+
+
+def _first_confirmed(record: Record, method: GaussianSum, progress: bool | None) -> tuple[Smoothed | SumPaths, Check]:
+    rows = record.rows_from_start
+    state = method.init(record.problem, record.t0, record.start_inputs)
+    gaussian = smooth_from(state, rows)
+    is_long = len(rows.times) > _LONG_RECORD
+    if not state.filter.sees_curvature:
+        return gaussian, Check(form="a Gaussian approximation, as the expansions do not show where to split")
+    if is_long and not method.step(state, rows)[1].mixtures:
+        return gaussian, Check(form="a Gaussian approximation, as the record is too long for a second pass")
+
+    resolution = Resolution(method.components)
+    coarse = smooth_by_sum(state, rows, resolution, progress)
+    compared = np.unique(np.linspace(0, len(rows.times) - 1, _COMPARED_ROWS).astype(int))
+    count = coarse.paths.shape[-1]
+    series = gaussian.estimates.coefficients[compared]
+    scores = normal_quantile((np.arange(count) + 0.5) / count)
+    error = _disagreement(
+        coarse.paths[compared], series[..., :1] + np.linalg.norm(series[..., 1:], axis=-1)[..., None] * scores
+    )
+    if error <= TOLERANCE:
+        return gaussian, _verified("a Gaussian posterior, which a Gaussian sum confirms", error, modes=1)
+    lead = gaussian.estimates.report["log_likelihood"].sum() - coarse.log_likelihood
+    if lead > _SAME_EVIDENCE and all(len(modes_of(values)) == 1 for values in coarse.paths[compared]):
+        return gaussian, Check(form="a Gaussian approximation, as the sensors are too precise for a sum to check it")
+    coarse = coarse._replace(paths=in_own_units(state, rows, coarse.paths))
+    if is_long:
+        return coarse, Check(form="paths from a Gaussian sum, as the record is too long for a second pass")
+
+    with recorded_warnings():
+        fine = smooth_by_sum(
+            state, rows, Resolution(_FINER * resolution.components, resolution.ratio / _FINER), progress
+        )
+    fine = fine._replace(paths=in_own_units(state, rows, fine.paths))
+    error = _disagreement(fine.paths[compared], coarse.paths[compared])
+    form = f"{count:,} paths from a Gaussian sum"
+    if error <= TOLERANCE:
+        return fine, _verified(f"{form}, which a coarser one confirms", error)
+    doubt = (
+        f"Sums of {resolution.components} and of {_FINER * resolution.components} components differ by {error:.2g} stds "
+        f"in a quantile, so the intervals may be wrong. Pass method=pf.GaussianSum(components={4 * resolution.components}), "
+        "or narrow the priors."
+    )
+    return fine, Check(error=error, tolerance=TOLERANCE, form=form, doubt=doubt if error > VISIBLE_ERROR else None)
+
+
+def _verified(form: str, error: float, modes: int | None = None) -> Check:
+    return Check(verified=True, error=error, tolerance=TOLERANCE, form=form, modes=modes)
+
+
+def _disagreement(first: np.ndarray, second: np.ndarray) -> float:
+    """Return the largest difference of a quantile, in stds, between two sets of equally likely paths."""
+    weights = np.full(first.shape[-1], 1 / first.shape[-1])
+    varies = first.std(axis=-1) > 1e-12 * np.abs(first[..., 0])
+    if not varies.any():
+        return 0.0
+    return verify(Weighted(first[varies], weights), Weighted(second[varies], weights)).disagreement
+
+
+def _history(record: Record, found: SumPaths, store: bool) -> History:
+    history = history_of_paths(record, found.paths, store)
+    filtered = found.filtered
+    history.innovations = filtered.innovations[1:]
+    history.innovation_stds = filtered.innovation_stds[1:]
+    history.report = filtered.report[1:]
+    history.tally.model_runs = filtered.tally.model_runs
+    history.tally.forced_steps = filtered.tally.forced_steps
+    return history

@@ -1,0 +1,93 @@
+"""One row of a Gaussian sum: split, update, gate and merge, with the diagnostics of the whole sum."""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from pcefilt.filters.method import Filtered
+from pcefilt.filters.splitting import Pieces, Resolution, cross
+from pcefilt.filters.window_filter import Origin, WindowFilter
+from pcefilt.modelling.rows import Rows
+from pcefilt.numerics.gaussian_sums import Components
+
+
+class SumRow(NamedTuple):
+    """The posterior `components` after a row, and the pieces that took each of the `parts` of the way there.
+
+    Attributes
+    ----------
+    unresolved : float
+        The share of the posterior's shape that the components could not follow.
+    scores, stds : (sensors,) arrays
+        Each reading's normal score under its forecast, and the std of that forecast.
+    """
+
+    components: Components
+    parts: list[Pieces]
+    unresolved: float
+    scores: np.ndarray
+    stds: np.ndarray
+    is_rejected: bool
+
+    @property
+    def log_likelihood(self) -> float:
+        last = self.parts[-1]
+        return 0.0 if np.isnan(last.innovations).all() else last.log_likelihood
+
+    @property
+    def error(self) -> float:
+        """The typical linearisation error of the pieces, in variances of the noise, as far as that is below 2."""
+        last = self.parts[-1]
+        return float(last.weights @ np.minimum(last.errors, 2.0))
+
+    def write(self, out: Filtered, row: int) -> None:
+        """Make this the estimate of a `row`."""
+        assert out.mixtures is not None
+        out.mixtures[row] = self.components
+        merged = out.beliefs[row] = self.components.merged()
+        out.shapes[row] = 0.0
+        out.shapes[row, :, : merged.shape[1]] = merged
+        report = out.report[row]
+        is_read = ~np.isnan(self.scores)
+        if is_read.any():
+            out.innovations[row, is_read] = (self.scores * self.stds)[is_read]
+            out.innovation_stds[row, is_read] = self.stds[is_read]
+            report.nis = np.nansum(self.scores**2)
+            report.iterations = report.lag = 1
+        report.rejected = self.is_rejected
+        report.log_likelihood = self.log_likelihood
+        report.converged = True
+        report.nonlinear_share = self.parts[-1].weights @ self.parts[-1].forecast_shares
+        report.unresolved = self.unresolved
+        report.components = len(self.components.weights)
+        out.tally.rows = row + 1
+
+
+def take_row(filter: WindowFilter, components: Components, origin: Origin, row: Rows, resolution: Resolution) -> SumRow:
+    """Assimilate one `row` into a sum. The gate judges the readings by the forecast of all components together."""
+    parts = cross(filter, components, origin, row, resolution)
+    scores, stds = _normal_scores(parts[-1])
+    is_outlier = filter.problem.outliers(scores, np.nansum(scores**2))
+    if is_outlier.any():
+        row = row._replace(values=np.where(is_outlier, np.nan, row.values))
+        parts = cross(filter, components, origin, row, resolution)
+    posterior, unresolved = parts[-1].posterior(resolution)
+    return SumRow(posterior, parts, unresolved, scores, stds, bool(is_outlier.any()))
+
+
+@np.errstate(invalid="ignore")
+def _normal_scores(pieces: Pieces) -> tuple[np.ndarray, np.ndarray]:
+    from scipy.special import log_ndtr, ndtri_exp
+
+    has_worked = np.isfinite(pieces.log_likelihoods)
+    innovations = pieces.innovations[has_worked]
+    stds = pieces.innovation_stds[has_worked]
+    log_weights = pieces.log_priors[has_worked] - np.logaddexp.reduce(pieces.log_priors[has_worked])
+    scores = innovations / (stds + 1e-150)
+    below = np.logaddexp.reduce(log_weights[:, None] + log_ndtr(scores))
+    above = np.logaddexp.reduce(log_weights[:, None] + log_ndtr(-scores))
+    weights = np.exp(log_weights)
+    variances = weights @ (stds**2 + (innovations - weights @ innovations) ** 2)
+    return np.where(below < above, 1.0, -1.0) * ndtri_exp(np.minimum(below, above)), np.sqrt(variances)
