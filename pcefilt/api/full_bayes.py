@@ -37,8 +37,8 @@ class FullBayes:
         over a few seconds.
     max_runs : int, optional
         The budget, in runs of the model through the record. By default it grows with the unknowns, up to about a
-        minute's worth. A `BlackBox` with known noise gets 64 to 256 runs, enough to test the Gaussian answer but not
-        to correct it.
+        minute's worth for every ten of them. A `BlackBox` with known noise gets 64 to 256 runs, enough to test the
+        Gaussian answer but not to correct it.
     threads : int, optional
         How many share the runs of a SymPy model; by default, one for each core. The answer has the same bits with any.
 

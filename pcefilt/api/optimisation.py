@@ -14,8 +14,9 @@ from pcefilt.api.record_fit import BLACK_BOX_NOISE_RUNS
 from pcefilt.filters.record import Timing
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.each import own_name
-from pcefilt.numerics.budget import Budget, Meter
+from pcefilt.numerics.budget import Budget
 from pcefilt.posteriors.density import PosteriorDensity
+from pcefilt.posteriors.inference import work_factor
 from pcefilt.posteriors.lengthening import beginning, lengthened_guesses
 from pcefilt.posteriors.likelihoods import is_exactly_read, likelihood_of
 from pcefilt.posteriors.point.named import NamedUnknowns
@@ -132,12 +133,12 @@ def log_density(
     return LogPosterior(_objective_of(study, has_prior=True))
 
 
-def _budget(study: Study, meter: Meter, starts: int | None) -> Budget:
+def _budget(study: Study, density: PosteriorDensity, starts: int | None) -> Budget:
     if starts is not None:
-        return Budget(meter)
+        return Budget(density)
     if any(record.problem.dynamics.is_black_box for record in study.records.values()):
-        return Budget(meter, most_runs=BLACK_BOX_NOISE_RUNS)
-    return Budget(meter, most_work=_MOST_WORK)
+        return Budget(density, most_runs=BLACK_BOX_NOISE_RUNS)
+    return Budget(density, most_work=_MOST_WORK * work_factor(density))
 
 
 def _read_study(

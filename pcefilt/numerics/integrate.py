@@ -13,10 +13,10 @@ from pcefilt.numerics.density import LogDensity
 from pcefilt.numerics.importance_nodes import HEAVIEST, ImportanceNodes, Weighted
 from pcefilt.numerics.maximise import centres_of, laplace_mixture
 from pcefilt.numerics.mixture import Mixture, SobolStream
-from pcefilt.numerics.particles import affordable_particles, explore
-from pcefilt.numerics.trust_region import Maximum, local_maxima, runs_per_step
+from pcefilt.numerics.particles import Particles, affordable_particles, explore
+from pcefilt.numerics.trust_region import NEGLIGIBLE, Maximum, local_maxima, runs_per_step
 from pcefilt.numerics.verification import Verification, interval_error, verify
-from pcefilt.numerics.weights import effective_count, resample, thin
+from pcefilt.numerics.weights import effective_count, log_sum, resample, thin
 
 MOST_KEPT = 12
 """The nodes of an answer, for each effective one that is wanted."""
@@ -34,6 +34,7 @@ _NODES_PER_DIMENSION = 20  # For a fit, the weights are tempered until this many
 _MOST_FITTED = 4096
 _PATIENCE = 10  # nodes for each that is wanted, after which particles take over
 _OLD_SHARE = 0.15
+_FEWEST_EFFECTIVE = 100  # With fewer, the particles are the better answer.
 
 _CHECK_FREEDOM = 4.0
 _CHECK_PRIOR_SHARE = 0.1
@@ -54,12 +55,15 @@ class Integral(NamedTuple):
         What the last check found, if the budget allowed one.
     failures : Weighted
         The nodes at which the model failed, with about the probability that each would have had.
+    is_of_particles : bool
+        Whether the weights degenerated, so that the nodes are particles and the integral is Laplace's estimate.
     """
 
     nodes: Weighted
     log_value: float
     verification: Verification | None
     failures: Weighted
+    is_of_particles: bool = False
 
 
 def integrate(
@@ -83,25 +87,37 @@ def integrate(
         if verification is not None and verification.has_passed:
             sampler.sharpen()
     nodes = sampler.nodes
+    failures = nodes.failures(sampler.fitted)
+    has_passed = verification is not None and verification.has_passed
+    if sampler.particles is not None and not has_passed and nodes.effective < _FEWEST_EFFECTIVE:
+        points = sampler.particles.typical_points()
+        answer = Weighted(points, np.full(points.shape[1], 1 / points.shape[1]))
+        return Integral(answer, sampler.laplace_integral, verification, failures, is_of_particles=True)
     weights = nodes.stratified_weights()
     kept, weights = thin(np.where(weights > 1e-9, weights, 0.0), MOST_KEPT * wanted)
     answer = Weighted(nodes.points[:, kept], weights / weights.sum())
-    return Integral(answer, nodes.log_integral, verification, nodes.failures(sampler.fitted))
+    return Integral(answer, nodes.log_integral, verification, failures)
 
 
 class _Sampler:
-    """The `nodes` so far, and the mixture that is `fitted` to them."""
+    """The `nodes` so far, the mixture that is `fitted` to them, and the `particles`, if they were needed."""
 
     def __init__(
         self, density: LogDensity, maxima: list[Maximum], wanted: int, budget: Budget, particle_budget: Budget | None
     ) -> None:
         self._density = density
+        self._maxima = maxima[:_MOST_COMPONENTS]
         self._wanted = wanted
         self._budget = budget
         self._particle_budget = particle_budget
         least_prior = density.prior.log_density(centres_of(maxima)).min() - _BEYOND_PRIOR - density.size
         self.nodes = ImportanceNodes(density, SobolStream(density.size + 1), least_prior)
-        self.fitted = laplace_mixture(maxima[:_MOST_COMPONENTS], power=0.5).flattened(density.is_flat)
+        self.fitted = self._laplace_proposal()
+        self.laplace_integral = float(log_sum(np.array([each.log_mass for each in maxima])))
+        self.particles: Particles | None = None
+
+    def _laplace_proposal(self) -> Mixture:
+        return laplace_mixture(self._maxima, power=0.5).flattened(self._density.is_flat)
 
     def _propose(self, count: int) -> None:
         parts = [(1.0, self.fitted), (_WIDE_SHARE, self.fitted.widened(_WIDER)), (_PRIOR_SHARE, self._density.prior)]
@@ -127,12 +143,13 @@ class _Sampler:
         budget = self._before_check()
         while not self.nodes.amount_to(wanted):
             drawn = self.nodes.drawn
-            is_slow = drawn > _PATIENCE * wanted and not self.nodes.amount_to(wanted / 2)
+            progress = min(drawn / (_PATIENCE * wanted), 1.0)
+            is_slow = not self.nodes.amount_to(wanted / 2 * progress**3)  # A proposal learns slowly at first.
             if is_slow and self._particle_budget is not None:
                 self._budget = self._particle_budget
                 self._particle_budget = None
                 budget = self._before_check()
-                if affordable_particles(self._density, budget):
+                if affordable_particles(self._density, budget) > self.nodes.effective:
                     self._start_from_particles(budget)
                     return
             # A refit lightens the heavy nodes that it has seen, so enough new ones must follow to test it.
@@ -167,10 +184,15 @@ class _Sampler:
     def _start_from_particles(self, budget: Budget) -> None:
         """Start afresh, from the mixture that particles find. The old one stays in part, for its minor modes."""
         count = affordable_particles(self._density, budget)
-        old = self.fitted
-        particles = explore(self._density, self.nodes.points[:, resample(self.nodes.weights**0.7, count)], old, budget)
-        batch = _PATIENCE * self._wanted
-        if budget.remaining < batch:
+        if self.nodes.log_integral > self.laplace_integral - NEGLIGIBLE:
+            old = self.fitted
+            points = self.nodes.points[:, resample(self.nodes.weights**0.7, count)]
+        else:  # All nodes have missed the thin ridges on which the maxima lie.
+            old = self._laplace_proposal()
+            points = centres_of(self._maxima)[:, resample(old.weights, count)]
+        particles = self.particles = explore(self._density, points, old, budget)
+        batch = min(_PATIENCE * self._wanted, budget.remaining // 2)
+        if batch < self._wanted:
             return
         self.nodes = self.nodes.emptied()
         while batch <= budget.remaining:
@@ -178,7 +200,8 @@ class _Sampler:
             self._propose(batch)
             if self.nodes.amount_to(self._wanted / 2):
                 return
-            particles.move_some_to(self.nodes.points[:, resample(self.nodes.weights, count // 2)])
+            if self.nodes.weights.any():
+                particles.move_some_to(self.nodes.points[:, resample(self.nodes.weights, count // 2)])
             for _ in range(3):
                 particles.walk()
             batch = max(batch, len(self.nodes.weights) // 2)

@@ -19,7 +19,10 @@ _USUAL_STEPS = 10  # from one start
 _WIDER = 1.6  # than the prior, for half of the starts. A mode in its tail can still hold a few percent.
 _UNSEEN = 0.02  # Go on while a larger share of the starts end at a maximum that matters, and that no other reached.
 _ENOUGH_HITS = 10  # After so many on those maxima, another with as wide a basin would have been met.
+_FEWEST_HITS = 3  # So many will do once a search has taken more than the usual runs.
 _LARGEST_ROUND = 256
+_ROUND_SHARE = 0.2  # of the work, so that some is left to go on from the best of a costly round
+_SCREENED_FROM = 5  # If a gradient takes n times as many runs as this, a start is the best of n² candidates.
 _RARE = 0.15  # If a smaller share of the starts reach the best maxima, others start near those,
 _HOPS = 16  # so many at a time,
 _HOP_ORIGINS = 4  # from so many maxima,
@@ -59,7 +62,6 @@ def maximise(
     is_guided: bool = True,
     fewest_starts: int = 0,
     most_starts: int = _MOST_STARTS,
-    learns_curvature: bool = False,
 ) -> Search:
     """Search from the ``(d, S)`` `guesses` and from nodes of the prior, for as long as new maxima turn up.
 
@@ -67,14 +69,15 @@ def maximise(
     to say that it `is_guided`, a search is incomplete if only one of a few starts reached the best maximum.
     """
     starter = _Starter(density)
-    runs_each = _USUAL_STEPS * runs_per_step(density)
+    runs_each = _USUAL_STEPS * runs_per_step(density) + starter.candidates
     usual_count = np.clip(usual_runs / runs_each, _FEWEST_STARTS, _FIRST_STARTS)
     count = int(min(usual_count, budget.remaining // runs_each, most_starts - guesses.shape[1]))
-    tally = _Tally(density, budget, learns_curvature)
+    tally = _Tally(density, budget)
     tally.add(np.hstack([guesses, starter.from_prior(count)]) if count else guesses)
     has_improved = False
     while True:
-        wanted = fewest_starts if tally.is_saturated and not has_improved else most_starts
+        hits = _ENOUGH_HITS if budget.meter.runs < usual_runs else _FEWEST_HITS
+        wanted = fewest_starts if tally.is_saturated(hits) and not has_improved else most_starts
         count = min(tally.starts, wanted - tally.starts, tally.affordable_starts)
         if count <= 0 or tally.affordable_starts < _FIRST_STARTS // 4:
             break
@@ -89,31 +92,47 @@ def maximise(
 
 
 class _Starter:
-    """Gives the points to start from."""
+    """Gives the points to start from. In many dimensions most are hopeless, so each is the best of some candidates."""
 
     def __init__(self, density: LogDensity) -> None:
+        self._density = density
         self._stream = SobolStream(density.size + 1)
         self._choices = SobolStream(density.size + 1)
         self._mixture = Mixture.joined((1.0, density.prior), (1.0, density.prior.widened(_WIDER)))
+        self.candidates = round((density.runs_per_gradient / _SCREENED_FROM) ** 2) or 1
 
     def from_prior(self, count: int) -> np.ndarray:
-        return self._mixture.draw(count, self._stream).points
+        return self._best([self._draw(count) for _ in range(self.candidates)])
 
     def near(self, maxima: list[Maximum], count: int) -> np.ndarray:
         """Return the highest maxima with some coordinates drawn afresh. This is basin hopping (Wales and Doye 1997)."""
         ranked = sorted(maxima, key=lambda each: -each.log_density)[:_HOP_ORIGINS]
         origins = centres_of([ranked[0] if place % 2 else ranked[place // 2 % len(ranked)] for place in range(count)])
-        is_fresh = self._choices.take(count)[1:] < np.linspace(0.15, 0.6, count)
-        return np.where(is_fresh, self.from_prior(count), origins)
+        candidates = []
+        for _ in range(math.isqrt(self.candidates)):
+            is_fresh = self._choices.take(count)[1:] < np.linspace(0.15, 0.6, count)
+            candidates.append(np.where(is_fresh, self._draw(count), origins))
+        return self._best(candidates)
+
+    def _draw(self, count: int) -> np.ndarray:
+        return self._mixture.draw(count, self._stream).points
+
+    def _best(self, candidates: list[np.ndarray]) -> np.ndarray:
+        """Return the highest in each column of several ``(d, S)`` sets."""
+        if len(candidates) == 1:
+            return candidates[0]
+        values = self._density(np.hstack(candidates)).reshape(len(candidates), -1)
+        best = np.where(np.isnan(values), -np.inf, values).argmax(axis=0)
+        return np.take_along_axis(np.array(candidates), best[None, None], axis=0)[0]
 
 
 class _Tally:
     """The distinct `maxima` that so many `starts` have reached, and the `hits` of each."""
 
-    def __init__(self, density: LogDensity, budget: Budget, learns_curvature: bool) -> None:
+    def __init__(self, density: LogDensity, budget: Budget) -> None:
         self._density = density
-        self._learns_curvature = learns_curvature
         self._budget = budget
+        self._round_work = _ROUND_SHARE * (budget.most_work - budget.meter.work)
         self.maxima: list[Maximum] = []
         self.hits: list[int] = []
         self.starts = 0
@@ -127,9 +146,7 @@ class _Tally:
             return
         runs_before = self._budget.meter.runs
         best_before = self.best_log_mass
-        ends = local_maxima(
-            self._density, points, self._budget, known=self.maxima, learns_curvature=self._learns_curvature
-        )
+        ends = self._ends_of(points)
         self._runs_each = max((self._budget.meter.runs - runs_before) / points.shape[1], 1.0)
         self.starts += points.shape[1]
         for end in sorted(ends, key=lambda each: -each.log_density):
@@ -147,6 +164,18 @@ class _Tally:
         else:
             self._hops_left = self._hops_left - 1 if is_hop else max(self._hops_left, 1)
 
+    def _ends_of(self, points: np.ndarray) -> list[Maximum]:
+        """Return where the points end within the work of a round. One that is then the highest of all goes on."""
+        budget = self._budget.next_work(self._round_work)
+        ends = local_maxima(self._density, points, budget, known=self.maxima)
+        if not ends or budget.remaining >= runs_per_step(self._density):
+            return ends
+        leader = highest(ends + self.maxima)
+        if any(leader is each for each in self.maxima):
+            return ends
+        others = [each for each in ends if each is not leader]
+        return others + local_maxima(self._density, centres_of([leader]), self._budget)
+
     @property
     def affordable_starts(self) -> int:
         return int(self._budget.remaining / self._runs_each)
@@ -161,11 +190,10 @@ class _Tally:
         masses = np.array([each.log_mass for each in self.maxima])
         return np.array(self._fresh_hits, dtype=int)[masses > self.best_log_mass - NEGLIGIBLE]
 
-    @property
-    def is_saturated(self) -> bool:
+    def is_saturated(self, fewest_hits: int) -> bool:
         """Whether more starts are unlikely to find a maximum that matters, by the estimate of Good and Turing."""
         hits = self.hits_that_matter
-        return bool(hits.sum() >= _ENOUGH_HITS and np.count_nonzero(hits <= 1) <= _UNSEEN * self.starts)
+        return bool(hits.sum() >= fewest_hits and np.count_nonzero(hits <= 1) <= _UNSEEN * self.starts)
 
     @property
     def should_hop(self) -> bool:

@@ -247,7 +247,7 @@ def _refitted(
     deviations = both[:, is_near] - mean[:, None]
     scatter = deviations * shares[is_near] @ deviations.T
     flat = was_flat
-    if np.any(free) and trust > 0.6:
+    if np.any(free) and trust > 0.6 and np.diag(scatter).all():
         flat = _best_flat(scatter, log_slopes @ shares, was_flat, free)
         stds = np.sqrt(np.diag(scatter))
         root = root * (stds[_picks(flat)] / stds[_picks(was_flat)])[:, None]

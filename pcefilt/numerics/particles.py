@@ -1,7 +1,8 @@
 """Finds the shape of a density whose mass lies far from its maxima, along ridges and on plateaus.
 
 Weights show where a proposal is too thin only once a node falls there. Particles walk there, by Metropolis steps that
-a mixture guides, and the mixture is refitted to them. They are no part of the answer.
+a mixture guides, and the mixture is refitted to them. They are the answer only if no weights
+can be had even then, and that answer is never verified.
 """
 
 from __future__ import annotations
@@ -11,14 +12,16 @@ import numpy as np
 from pcefilt.numerics.budget import Budget
 from pcefilt.numerics.density import LogDensity
 from pcefilt.numerics.mixture import Mixture, SobolStream
+from pcefilt.numerics.trust_region import NEGLIGIBLE
 from pcefilt.numerics.weights import log_sum, resample
 
 _MOST = 1024
-_FEWEST_PER_DIMENSION = 16
-_RUNS_EACH = 400
+_FEWEST_PER_DIMENSION = 4
+_RUNS_EACH = 500
 _PER_COMPONENT = 4  # particles for each dimension of a component
 _MOST_COMPONENTS = 64
-_STEPS = 6  # between two fits
+_STEPS = 5  # of each kind, between two fits
+_SHORTEST = 0.03  # step along an axis, in stds of the prior
 _ROUNDS = 8  # of fitting, which a group gets to spread out
 _ACCEPTED = 0.3  # The share of steps to which their length is tuned.
 _JUMPS = 0.25
@@ -64,6 +67,11 @@ class Particles:
         self._step_size = 0.3
         self._stream = SobolStream(density.size + 4)
 
+    def typical_points(self) -> np.ndarray:
+        """Return the points without those that are stuck far below the others."""
+        heights = self._log_likelihoods + self._density.prior.log_density(self.points)
+        return self.points[:, heights > heights.max() - NEGLIGIBLE - self._density.size]
+
     def join(self, other: Particles) -> None:
         self.points = np.hstack([self.points, other.points])
         self._log_likelihoods = np.append(self._log_likelihoods, other._log_likelihoods)
@@ -98,6 +106,7 @@ class Particles:
         """Take some steps, a share of which `jumps` to any component, and refit the mixture to the trail."""
         trail = []
         for _ in range(_STEPS):
+            self._step_along_an_axis()
             self._step(jumps)
             trail.append(self.points)
         points = np.hstack(trail[::-2])
@@ -105,18 +114,30 @@ class Particles:
         finer = self.fitted.split(self.fitted.weights > 2 / most)
         self.fitted = finer.fitted(points, np.ones(points.shape[1]), 2, self._density.is_flat)
 
+    def _uniform_numbers(self) -> np.ndarray:
+        """Return d + 4 numbers for each particle. They are dealt by rank, so none keeps its place in the stream."""
+        ranks = np.argsort(np.argsort(1e3 * self.points[0] % 1, kind="stable"))
+        return self._stream.take(len(ranks))[:, ranks]
+
+    def _step_along_an_axis(self) -> None:
+        """Move one coordinate of each particle. An unknown that hardly matters spreads so, however thin a ridge is."""
+        from scipy.special import ndtri
+
+        for_axis, for_size, for_direction, for_acceptance = self._uniform_numbers()[:4]
+        is_moved = np.arange(len(self.points))[:, None] == (for_axis * len(self.points)).astype(int)
+        trials = self.points + is_moved * 2 * _SHORTEST**for_size * ndtri(for_direction)
+        self._accept_or_reject(trials, 0.0, for_acceptance)
+
     @np.errstate(all="ignore")
     def _step(self, jumps: float) -> None:
         """Take a preconditioned Crank-Nicolson step. It leaves the mixture as it is, so it is judged against that."""
         from scipy.special import ndtri
 
         mixture = self.fitted
-        prior = self._density.prior
         points = self.points
         log_parts = mixture.log_parts(points)
         log_mixture = log_sum(log_parts)
-        # The numbers are dealt by rank, so that no particle keeps its place in the sequence.
-        cube = self._stream.take(points.shape[1])[:, np.argsort(np.argsort(1e3 * points[0] % 1, kind="stable"))]
+        cube = self._uniform_numbers()
         for_component, for_kind, for_size, for_acceptance = cube[:4]
 
         is_jump = for_kind < jumps
@@ -125,15 +146,21 @@ class Particles:
         sizes = np.where(is_jump, 1.0, np.minimum(self._step_size * np.exp(2 * for_size - 1), 1.0))
         scores = np.sqrt(1 - sizes**2) * mixture.scores(points, owners) + sizes * ndtri(cube[4:])
         trials = mixture.from_scores(scores, owners)
-        is_inside = np.isfinite(trials).all(axis=0)
-        trials = np.where(is_inside, trials, points)
-        log_likelihoods = np.full(points.shape[1], _FAILED)
-        log_likelihoods[is_inside] = self._evaluate(trials[:, is_inside])
-
-        gains = self.power * (log_likelihoods - self._log_likelihoods)
-        gains = gains + prior.log_density(trials) - prior.log_density(points)
-        log_ratios = gains + log_mixture - mixture.log_density(trials)
-        is_accepted = (log_likelihoods > _FAILED) & (np.log(for_acceptance) < log_ratios)
-        self.points = np.where(is_accepted, trials, points)
-        self._log_likelihoods = np.where(is_accepted, log_likelihoods, self._log_likelihoods)
+        is_accepted = self._accept_or_reject(trials, log_mixture - mixture.log_density(trials), for_acceptance)
         self._step_size = min(self._step_size * np.exp(2 * (is_accepted[~is_jump].mean() - _ACCEPTED)), 2.0)
+
+    @np.errstate(all="ignore")
+    def _accept_or_reject(
+        self, trials: np.ndarray, log_proposal_ratios: np.ndarray | float, uniform: np.ndarray
+    ) -> np.ndarray:
+        """Move to those of the `trials` that pass the test of Metropolis and Hastings, and return which did."""
+        prior = self._density.prior
+        is_inside = np.isfinite(trials).all(axis=0)
+        log_likelihoods = np.full(len(is_inside), _FAILED)
+        log_likelihoods[is_inside] = self._evaluate(trials[:, is_inside])
+        gains = self.power * (log_likelihoods - self._log_likelihoods)
+        gains += prior.log_density(trials) - prior.log_density(self.points)
+        is_accepted = (log_likelihoods > _FAILED) & (np.log(uniform) < gains + log_proposal_ratios)
+        self.points = np.where(is_accepted, trials, self.points)
+        self._log_likelihoods = np.where(is_accepted, log_likelihoods, self._log_likelihoods)
+        return is_accepted

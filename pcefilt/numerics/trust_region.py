@@ -1,4 +1,8 @@
-"""Goes from many points at once to the local maxima of a density, by the method of Levenberg and Marquardt."""
+"""Goes from many points at once to the local maxima of a density, by the method of Levenberg and Marquardt.
+
+A trial costs far less than a gradient. So each step tries several lengths under two quadratic models, as in NL2SOL:
+Fisher's information, which is safe far from a maximum, and its correction by secants, which converges near one.
+"""
 
 from __future__ import annotations
 
@@ -13,7 +17,8 @@ from pcefilt.numerics.density import LogDensity
 NEGLIGIBLE = 10.0
 """A maximum whose log-mass is this far below that of the heaviest is left out."""
 
-_MOST_STEPS = 80
+_MOST_STEPS = 150
+_STEPS_AHEAD = 15  # Only as many points go on as the budget could take this far.
 _CONVERGED = 0.01  # The gain in log-density that is left.
 _LONGEST_STEP = 1.0  # in stds of the prior. A longer one would jump over modes.
 _RADIUS_FACTORS = np.array([3.0, 1.0, 0.25])  # Each step tries these multiples of the length of the last.
@@ -37,14 +42,15 @@ class Maximum(NamedTuple):
         """Laplace's estimate of the logarithm of the integral around it."""
         return self.log_density - 0.5 * np.linalg.slogdet(self.precision / (2 * np.pi))[1]
 
-    def holds(self, point: np.ndarray) -> bool:
-        """Return whether a point lies within one standard deviation of it."""
-        return bool((point - self.centre) @ self.precision @ (point - self.centre) < 1)
+    def holds(self, points: np.ndarray) -> np.ndarray:
+        """Return whether a point, or each of ``(d, S)`` points, lies within one standard deviation of it."""
+        gaps = points.T - self.centre
+        return np.sum(gaps @ self.precision * gaps, axis=-1) < 1
 
 
 def runs_per_step(density: LogDensity) -> int:
     """Return the runs that one step from one point takes."""
-    return density.runs_per_gradient + len(_RADIUS_FACTORS)
+    return density.runs_per_gradient + 2 * len(_RADIUS_FACTORS)
 
 
 @np.errstate(all="ignore")
@@ -59,33 +65,39 @@ def local_maxima(
     across: np.ndarray | None = None,
     tolerance: float = _CONVERGED,
     merges: bool = True,
-    learns_curvature: bool = False,
 ) -> list[Maximum]:
     """Return where each of the ``(d, S)`` `points` ends, except those at which the model fails.
 
     A point stops when it can gain no more than the `tolerance`, or if it `merges`, when it meets a maximum that is
-    `known` or that another has reached. Given a unit vector, the points move only `across` it. If it
-    `learns_curvature`, secants correct Fisher's information, which ends the crawl where the residuals are large.
+    `known` or that another has reached. Given a unit vector, the points move only `across` it. When the budget runs
+    short, the highest points go first.
     """
     ascent = _Ascent(density, points, longest, across)
+    values = ascent.here.values
     known = list(known)
-    active = np.flatnonzero(np.isfinite(ascent.here.values))
+    active = np.flatnonzero(np.isfinite(values))
     for steps_left in range(steps, 0, -1):
-        moves, has_converged = ascent.proposed_moves(active, tolerance)
-        if merges:
-            known += [ascent.end(each) for each in active[has_converged][:_NEW_KNOWN]]
-        is_known = [any(each.holds(ascent.points[:, place]) for each in known[:_MOST_KNOWN]) for place in active]
-        goes_on = ~has_converged & ~np.array(is_known, dtype=bool)
-        active = active[goes_on]
-        if not len(active) or budget.remaining < len(active) * runs_per_step(density):
+        affordable = budget.remaining // runs_per_step(density)
+        if not len(active) or not affordable:
             break
-        gains = ascent.take_best(active, moves[..., goes_on], learns_curvature)
+        count = max(affordable // min(steps_left, _STEPS_AHEAD), 1)
+        ranked = active[np.argsort(-values[active], kind="stable")]
+        moving = np.sort(ranked[:count])
+
+        moves, has_ended = ascent.proposed_moves(moving, tolerance)
+        if merges:
+            known += [ascent.end(each) for each in moving[has_ended][:_NEW_KNOWN]]
+        for maximum in known[:_MOST_KNOWN]:
+            has_ended |= maximum.holds(ascent.points[:, moving])
+        moving = moving[~has_ended]
+        gains = ascent.take_best(moving, moves[..., ~has_ended])
+
         # A point that crawls, and at its pace cannot come near the best, is on a plateau.
-        values = ascent.here.values
+        best = max([np.nanmax(values), *(each.log_density for each in known[:_MOST_KNOWN])])
         crawls = (gains > 0) & (gains < 10 * _CONVERGED)
-        is_hopeless = values[active] + steps_left * gains < np.nanmax(values) - 3 * NEGLIGIBLE
-        active = active[~(crawls & is_hopeless)]
-    return [ascent.end(place) for place in np.flatnonzero(np.isfinite(ascent.here.values))]
+        is_hopeless = values[moving] + steps_left * gains < best - 3 * NEGLIGIBLE
+        active = np.append(moving[~(crawls & is_hopeless)], ranked[count:])
+    return [ascent.end(place) for place in np.flatnonzero(np.isfinite(values))]
 
 
 class _Ascent:
@@ -97,6 +109,7 @@ class _Ascent:
         self._coarseness = _COARSER if density.is_rough else 1.0
         self._projection = np.eye(density.size) - (0.0 if across is None else np.outer(across, across))
         self._lengths = np.full(points.shape[1], min(longest, _LONGEST_STEP) / _RADIUS_FACTORS[0])
+        self._last_gains = np.full(points.shape[1], np.inf)
         self._corrections = np.zeros((points.shape[1], density.size, density.size))
         self.points = points.copy()
         self.here = density.derivatives(self.points, np.full(points.shape, self._coarseness * _WIDEST_DIFFERENCE))
@@ -116,62 +129,74 @@ class _Ascent:
         return Maximum(self.points[:, place], self.here.values[place], self.here.precisions[place])
 
     def proposed_moves(self, active: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
-        """Return the ``(d, radii, active)`` steps to try, and which of the points have converged."""
+        """Return the ``(d, trials, active)`` steps to try, and which of the points have converged."""
         radii = np.minimum(_RADIUS_FACTORS[:, None] * self._lengths[active], self._longest)
         gradients = self.here.gradients[active] @ self._projection
-        precisions = self._projection @ (self.here.precisions[active] + self._corrections[active]) @ self._projection
-        precisions += np.eye(self._density.size) - self._projection  # Rounding must not move a point along the normal.
-        moves, gains = _trust_steps(gradients, precisions, radii, least_curvature=tolerance / 10)
+        information = self.here.precisions[active]
+        models = np.array([information, information + self._corrections[active]])
+        models = self._projection @ models @ self._projection
+        models += np.eye(self._density.size) - self._projection  # Rounding must not move a point along the normal.
+        moves, (fishers_gain, secants_gain) = _trust_steps(gradients, models, radii, least_curvature=tolerance / 10)
+        # The secants alone may promise too little, so the last step has to agree with them.
+        gains = np.minimum(fishers_gain, np.maximum(secants_gain, self._last_gains[active]))
         return moves, (gains < tolerance) | (self._lengths[active] < 1e-10)
 
-    def take_best(self, active: np.ndarray, moves: np.ndarray, learns_curvature: bool) -> np.ndarray:
+    def take_best(self, active: np.ndarray, moves: np.ndarray) -> np.ndarray:
         """Try all the `moves`, and take each point's best if it is a gain. Return those gains."""
+        if not len(active):
+            return np.zeros(0)
         trials = self._density((self.points[:, None, active] + moves).reshape(self._density.size, -1))
-        trials = np.nan_to_num(trials.reshape(len(_RADIUS_FACTORS), -1), nan=-np.inf)
+        trials = np.where(np.isnan(trials), -np.inf, trials).reshape(-1, len(active))
         best = moves[:, trials.argmax(axis=0), np.arange(len(active))]
         gains = trials.max(axis=0) - self.here.values[active]
         has_gained = gains > 0
-        shortest = np.linalg.norm(moves[:, -1], axis=0)
+        shortest = np.linalg.norm(moves, axis=0).min(axis=0)
         self._lengths[active] = np.where(has_gained, np.linalg.norm(best, axis=0), shortest / 10)
+
         moved = active[has_gained]
-        self.points[:, moved] += best[:, has_gained]
+        steps = best[:, has_gained]
         old_gradients = self.here.gradients[moved]
+        self._last_gains[moved] = gains[has_gained]
+        self.points[:, moved] += steps
         self._differentiate(moved)
-        if learns_curvature:
-            for place, step, old in zip(moved, best[:, has_gained].T, old_gradients, strict=True):
-                change = old - self.here.gradients[place]
-                self._corrections[place] = _secant(self._corrections[place], self.here.precisions[place], step, change)
+        falls = old_gradients - self.here.gradients[moved]
+        self._corrections[moved] = _secants(self._corrections[moved], self.here.precisions[moved], steps.T, falls)
         return gains
 
 
-def _secant(correction: np.ndarray, information: np.ndarray, step: np.ndarray, change: np.ndarray) -> np.ndarray:
-    """Update a correction, so that with the information it gives the fall of the gradient along the last step.
+def _secants(corrections: np.ndarray, information: np.ndarray, steps: np.ndarray, falls: np.ndarray) -> np.ndarray:
+    """Update each correction, so that with the information it gives the fall of the gradient along the last step.
 
     This is the update of Dennis, Gay and Welsch (1981), which first shrinks a correction that has become too large.
     """
-    lacking = change - information @ step
-    correction = correction * min(1.0, abs(step @ lacking) / (abs(step @ correction @ step) + 1e-300))
-    curvature = step @ change
-    if not curvature > 0:
-        return correction
-    error = lacking - correction @ step
-    direction = change / curvature
-    crossed = np.outer(error, direction)
-    return correction + crossed + crossed.T - (error @ step) * np.outer(direction, direction)
+    step = steps[:, :, None]
+    fall = falls[:, :, None]
+    lacking = fall - information @ step
+    corrections = corrections * np.fmin(1.0, np.abs(step.mT @ lacking / (step.mT @ corrections @ step)))
+    error = lacking - corrections @ step
+    curvature = step.mT @ fall
+    direction = fall / curvature
+    updates = error @ direction.mT + direction @ error.mT - (step.mT @ error) * direction @ direction.mT
+    is_usable = (curvature > 0) & np.isfinite(updates).all(axis=(1, 2), keepdims=True)
+    return corrections + np.where(is_usable, updates, 0.0)
 
 
 def _trust_steps(
-    gradients: np.ndarray, precisions: np.ndarray, radii: np.ndarray, least_curvature: float
+    gradients: np.ndarray, models: np.ndarray, radii: np.ndarray, least_curvature: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the ``(d, radii, S)`` best steps within each radius by the quadratic model, and a free step's gain."""
-    curvatures, axes = np.linalg.eigh(precisions)
-    curvatures = np.maximum(curvatures, least_curvature + 1e-15 * curvatures[:, -1:])
-    along = np.einsum("sij,si->sj", axes, gradients)
-    dampings = np.zeros((*radii.shape, 1))
+    """Return the best steps within the ``(R, S)`` radii by each of ``(M, S, d, d)`` precisions, as ``(d, R·M, S)``.
+
+    Also return the ``(M, S)`` gains of free steps.
+    """
+    curvatures, axes = np.linalg.eigh(models)
+    curvatures = np.maximum(curvatures, least_curvature + 1e-15 * np.abs(curvatures[..., -1:]))
+    along = (gradients[:, None] @ axes)[:, :, 0]
+    dampings = np.zeros((len(radii), *along.shape[:2], 1))
     for _ in range(8):  # This is Newton's method on the reciprocal of the length (Moré and Sorensen 1983).
-        moves = along / (curvatures + dampings)
-        lengths = np.linalg.norm(moves, axis=-1, keepdims=True) + 1e-300
-        slopes = np.sum((moves / lengths) ** 2 / (curvatures + dampings), axis=-1, keepdims=True) + 1e-300
-        dampings += np.maximum(lengths / radii[..., None] - 1, 0.0) / slopes
-    steps = np.einsum("sij,rsj->irs", axes, along / (curvatures + dampings))
-    return steps, 0.5 * np.sum(along**2 / curvatures, axis=1)
+        damped = curvatures + dampings
+        squares = np.square(along / damped)
+        squared_lengths = squares.sum(axis=-1, keepdims=True) + 1e-300
+        slopes = (squares / damped).sum(axis=-1, keepdims=True) / squared_lengths + 1e-300
+        dampings += np.maximum(np.sqrt(squared_lengths) / radii[:, None, :, None] - 1, 0.0) / slopes
+    steps = axes @ (along / (curvatures + dampings))[..., None]
+    return np.moveaxis(steps.reshape(-1, *gradients.shape), -1, 0), 0.5 * np.sum(along**2 / curvatures, axis=-1)

@@ -67,6 +67,9 @@ def check_of_cloud(
     effective = effective_count(cloud.weights)
     modes = len(cloud.mode_probabilities)
     doubts = [*_accuracy_doubts(density, search, integral), *_model_doubts(density, integral, names)]
+    if integral.is_of_particles:
+        check = check_of_runs(density, f"{len(cloud.weights):,} particles around the best maxima, of unknown accuracy")
+        return replace(check, modes=modes, doubt=" ".join(doubts))
     form = f"a posterior with {modes} mode{'s' if modes > 1 else ''} on {effective:,.0f} effective nodes"
     # Two sets may agree more closely than their own errors, by chance.
     error = max(min(interval_error(integral.nodes), TOLERANCE), effective**-0.5)
@@ -85,7 +88,13 @@ def check_of_cloud(
 
 def _accuracy_doubts(density: PosteriorDensity, search: Search, integral: Integral) -> Iterator[str]:
     verification = integral.verification
-    if verification is None or not verification.has_passed:
+    if integral.is_of_particles:
+        yield (
+            f"The posterior is too far from Gaussian for {density.runs:,} runs to weigh its nodes. The answer rests on "
+            "particles that have moved only part of the way from the best maxima, so its intervals may be too narrow. "
+            f"{LARGER_BUDGET}, narrow the priors, or use the profiles of pf.optimize."
+        )
+    elif verification is None or not verification.has_passed:
         if verification is None:
             finding = "the budget left no runs to check them"
         elif verification.disagreement > TOLERANCE:

@@ -37,7 +37,8 @@ VISIBLE_ERROR = 0.3
 _RUNS = 15  # The default budget has so many runs for each effective node that is wanted,
 _RUNS_PER_UNKNOWN = 8  # and so many more for each unknown.
 _PARTICLE_FACTOR = 5  # Particles may take so many times that.
-_MOST_WORK = 6e10  # This is about a minute.
+_MOST_WORK = 6e10  # This is about a minute,
+_FEW_UNKNOWNS = 10  # which is allowed for each so many unknowns.
 _SEARCH_SHARE = 0.4  # of the budget
 _USUAL_SHARE = 0.1  # of the most work, beyond which there are fewer starts, and as few as a quarter of the nodes
 
@@ -52,6 +53,11 @@ _SMALL_BATCH = 64
 _LONG_RECORD = 2**16  # numbers in one run
 _LOST = 20.0  # A run that is so much less likely than a filter's fit does not follow the record,
 _LOST_PER_READING = 0.1  # with so much more for each reading.
+
+
+def work_factor(density: PosteriorDensity) -> float:
+    """Return how many times the work of a small problem a default budget allows."""
+    return max((density.runs_per_gradient - 1) / _FEW_UNKNOWNS, 1.0)
 
 
 class FirstAnswer(NamedTuple):
@@ -86,7 +92,7 @@ class Demands:
 
     def budget(self, density: PosteriorDensity) -> Budget:
         default = max(self.nodes, 1000) * (_RUNS + _RUNS_PER_UNKNOWN * density.size)
-        return Budget(density, self.max_runs or default, self.most_work)
+        return Budget(density, self.max_runs or default, self.most_work * work_factor(density))
 
     def usual_runs(self, budget: Budget) -> float:
         """Return how many runs take the time that a user may expect to wait."""

@@ -91,7 +91,7 @@ class Objective:
         for weight in weights:
             barred = Barred(self, weight, is_central=weight <= NO_BARRIER)
             limits: dict[str, Any] = {"steps": _STEPS_PER_WEIGHT, "longest": np.inf, "tolerance": weight / 100}
-            ends = local_maxima(barred, point[:, None], budget, across=across, learns_curvature=True, **limits)
+            ends = local_maxima(barred, point[:, None], budget, across=across, **limits)
             point = ends[0].centre if ends else point
         return point
 

@@ -48,7 +48,7 @@ def find_optima(objective: Objective, guesses: np.ndarray, budget: Budget, start
     counts = {"fewest_starts": starts, "most_starts": starts} if starts else {"fewest_starts": USUAL_STARTS}
     density.likelihood.coarsen()
     barred = Barred(objective.without_prior(), 1.0)
-    search = maximise(barred, guesses, budget.share(_SEARCH_SHARE), is_guided=False, learns_curvature=True, **counts)
+    search = maximise(barred, guesses, budget.share(_SEARCH_SHARE), is_guided=False, **counts)
     if not search.reached:
         raise DivergenceError(
             f"The model fails at each of {search.starts} starts. Check that model.simulate runs at the centre of the "
@@ -59,7 +59,7 @@ def find_optima(objective: Objective, guesses: np.ndarray, budget: Budget, start
     objective.sharpen_runs(highest(search.reached).centre, share_of_noise=1.0)
     has_run = np.isfinite(objective(points))
     barred = Barred(objective, _LOW_BARRIER)
-    relaxed = local_maxima(barred, points, budget.share(0.5), longest=np.inf, merges=False, learns_curvature=True)
+    relaxed = local_maxima(barred, points, budget.share(0.5), longest=np.inf, merges=False)
     points = centres_of(relaxed)
     values = objective(points)
     for place in np.argsort([-each.log_density for each in relaxed], kind="stable")[:_CONTENDERS]:

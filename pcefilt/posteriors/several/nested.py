@@ -185,6 +185,8 @@ def with_doubt(check: Check, doubt: str) -> Check:
 
 def has_too_few_nodes(integral: Integral, demands: Demands) -> bool:
     """Return whether a Gaussian answer would be better than these nodes."""
+    if integral.is_of_particles:
+        return False
     return effective_count(integral.nodes.weights) < min(FEWEST_NODES, demands.nodes / 4)
 
 
