@@ -19,7 +19,7 @@ from pcefilt.io.names import listing
 from pcefilt.numerics.budget import Budget
 from pcefilt.numerics.check import Check
 from pcefilt.numerics.mixture import SobolStream
-from pcefilt.numerics.trust_region import Maximum
+from pcefilt.numerics.trust_region import Maximum, local_maxima
 from pcefilt.posteriors import tables
 from pcefilt.posteriors.cloud import Cloud
 from pcefilt.posteriors.filtered import FilteredLikelihood
@@ -29,7 +29,7 @@ from pcefilt.posteriors.runs import RunLikelihood
 from pcefilt.posteriors.several.first_guess import FirstGuess, first_guess, fitted_better_alone
 from pcefilt.posteriors.several.joint_inference import JointInference
 from pcefilt.posteriors.several.joint_target import JointTarget, JointUnknowns, coupled_names
-from pcefilt.posteriors.several.laplace import gaussian_cloud, maximum_of_quadratic, polished, without_failures
+from pcefilt.posteriors.several.laplace import CENTRED, gaussian_cloud, maximum_of_quadratic, without_failures
 from pcefilt.posteriors.several.nested import with_doubt
 from pcefilt.posteriors.several.study import Study
 from pcefilt.posteriors.unknowns import find_plain
@@ -108,7 +108,8 @@ class _JointFit:
             form = f"{LINEAR.form}, but its quantiles and correlations rest on {len(exact.weights):,} nodes"
             return replace(LINEAR, form=form), exact
         if method is None:
-            maximum = polished(target, self._first_guess(math.inf).maximum)
+            start = self._first_guess(math.inf).maximum.centre
+            (maximum,) = local_maxima(target, start[:, None], Budget(target), steps=3, tolerance=CENTRED)
             return Check(method=LAPLACE, form=GAUSSIAN), self._gaussian_cloud(maximum)
 
         demands = Demands(method.nodes, method.max_runs or (BLACK_BOX_NOISE_RUNS if self._is_black_box else None))

@@ -22,7 +22,7 @@ from pcefilt.posteriors.inference import MOST_UNKNOWNS, VISIBLE_ERROR, Demands, 
 from pcefilt.posteriors.several.anchors import MOST_ANCHORS
 from pcefilt.posteriors.several.first_guess import FirstGuess
 from pcefilt.posteriors.several.joint_target import JointTarget
-from pcefilt.posteriors.several.laplace import polished
+from pcefilt.posteriors.several.laplace import CENTRED
 from pcefilt.posteriors.several.nested import NestedInference, distinct, has_too_few_nodes
 
 _SEARCH_STEPS = 2000  # of all starts together, where the joint search only has to place the shared unknowns
@@ -109,7 +109,8 @@ class JointInference:
     def _gaussian(self, reason: str, remedy: str) -> Outcome:
         """Return the check of Laplace's approximation. One batch of nodes shows whether it is to be warned of."""
         joint = self._joint
-        self.maximum = polished(joint, self.maximum)
+        ends = local_maxima(joint, self.maximum.centre[:, None], Budget(joint), steps=3, tolerance=CENTRED)
+        self.maximum = highest(ends or [self.maximum])
         count = _BATCH if joint.likelihood.lanes > 1 else _BATCH // 4
         error = compare(joint, laplace_mixture([self.maximum]), count, with_prior=False).error
         check = replace(check_of_runs(joint, f"a Gaussian approximation, as {reason}"), error=error)

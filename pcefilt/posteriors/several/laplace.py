@@ -12,18 +12,8 @@ from pcefilt.posteriors.several.joint_target import JointTarget
 from pcefilt.posteriors.tables import whitened
 from pcefilt.runtime.errors import DivergenceError
 
-
-def polished(target: JointTarget, maximum: Maximum) -> Maximum:
-    """Return a maximum after a few more of Newton's steps, as a search stops up to a seventh of a std short."""
-    for _ in range(3):
-        steps = np.clip(0.03 * np.diag(maximum.precision) ** -0.5, 1e-9, 0.01)
-        (value,), (gradient,), (precision,) = target.derivatives(maximum.centre[:, None], steps[:, None])
-        centre = maximum.centre + np.linalg.solve(precision, gradient)
-        new_value = target(centre[:, None])[0]
-        if not new_value >= value:
-            return Maximum(maximum.centre, value, precision)
-        maximum = Maximum(centre, new_value, precision)
-    return maximum
+CENTRED = 1e-6
+"""The gain in log-density that may be left at the centre of a Gaussian. A search stops up to 0.14 stds short."""
 
 
 def maximum_of_quadratic(target: JointTarget) -> Maximum:
