@@ -35,6 +35,8 @@ class RunLikelihood(Likelihood):
     `levels` holds a rough std of each sensor's noise, which sets the integrator's tolerance unless the user did.
     """
 
+    keeps_paths = True
+
     def __init__(self, problem: Problem, rows: Rows, levels: np.ndarray) -> None:
         dynamics = _with_step_limit(problem.dynamics)
         self.rows = rows
@@ -68,11 +70,11 @@ class RunLikelihood(Likelihood):
     def paths(self, values: np.ndarray) -> np.ndarray:
         """Return the ``(rows, states, Q)`` paths from ``(variables, Q)`` values, in the links' coordinates.
 
-        A black box is never run twice from the same values.
+        While it `keeps_paths`, a black box is never run twice from the same values.
         """
         dynamics = self.trajectories.dynamics
         values = started_values(dynamics, values, self.rows.times[0], self.rows.inputs[0], self.settling)
-        if not dynamics.is_black_box:
+        if not (dynamics.is_black_box and self.keeps_paths):
             return self._solve(values)
         keys = [column.tobytes() for column in values.T]
         new = {key: place for place, key in enumerate(keys) if key not in self._black_box_paths}

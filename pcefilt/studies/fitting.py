@@ -1,27 +1,41 @@
-"""One fit from a dict of options, as experiments and batches make them."""
+"""One fit from a dict of options, as twin experiments and batches make them."""
 
 from __future__ import annotations
 
 import inspect
 from collections.abc import Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 from pcefilt.api import assimilation
 from pcefilt.api.full_bayes import FullBayes
 from pcefilt.results.result import Result
 from pcefilt.runtime.errors import ModelError, suggestion
+from pcefilt.runtime.parallel import one_thread
+from pcefilt.runtime.warning_capture import recorded_warnings
 
 
-def fit(data: Any, *, smooth: bool = False, **options: Any) -> Result:
+class Fitted(NamedTuple):
+    """A `result`, with the text of its accuracy `warnings`."""
+
+    result: Result
+    warnings: list[str]
+
+
+def fit_quietly(data: Any, *, smooth: bool = False, **options: Any) -> Fitted:
+    """Filter or smooth a record. It takes one thread, as their number can change the rounding."""
     estimate = assimilation.smooth if smooth else assimilation.assimilate
-    return estimate(data=data, progress=False, **options)
+    with one_thread(), recorded_warnings() as warnings:
+        return Fitted(estimate(data=data, progress=False, **options), warnings)
 
 
 def check_options(options: Mapping[str, Any]) -> None:
     """Refuse before the first fit what every fit would refuse."""
-    known = ({"smooth"} | inspect.signature(assimilation.assimilate).parameters.keys()) - {"data", "progress"}
+    known = {"smooth", *inspect.signature(assimilation.assimilate).parameters} - {"data", "progress"}
     for name in options:
         if name not in known:
             raise ModelError(f"{name!r} is not an option here. {suggestion(str(name), sorted(known))}")
-    if not (options.get("smooth") and isinstance(options.get("method"), FullBayes)):
-        assimilation.checked_method(options.get("method"), "smooth" if options.get("smooth") else "start")
+    method = options.get("method")
+    if not options.get("smooth"):
+        assimilation.checked_method(method, "start")
+    elif not isinstance(method, FullBayes):
+        assimilation.checked_method(method, "smooth")

@@ -18,9 +18,8 @@ from pcefilt.modelling.experiment_priors import ExperimentPriors
 from pcefilt.modelling.prior import Prior, check_arguments
 from pcefilt.results.result import Result
 from pcefilt.runtime.errors import DataError, warn_accuracy
-from pcefilt.runtime.parallel import one_thread, run_each
-from pcefilt.runtime.warning_capture import recorded_warnings
-from pcefilt.studies.fitting import check_options, fit
+from pcefilt.runtime.parallel import run_each
+from pcefilt.studies.fitting import Fitted, check_options, fit_quietly
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -51,7 +50,7 @@ class Results(Mapping[Hashable, Result]):
         return len(self._results)
 
     def summary(self) -> pd.DataFrame:
-        """The mean, std and 95% interval at each record's last time, indexed by record and variable."""
+        """Return the mean, std and 95% interval at each record's last time, indexed by record and variable."""
         tables = [result.summary() for result in self.values()]
         records = pd.Index(list(self), tupleize_cols=False)
         return pd.concat(tables, keys=records, names=["record", "variable"])
@@ -104,31 +103,33 @@ def assimilate_many(
     [0.5, -1.0]
     """
     check_arguments(model, prior)
-    is_grouped = isinstance(records, pd.DataFrame) and records.index.nlevels > 1
-    keyed = _keyed(split_experiments(records, list(model.sensors), model.inputs) if is_grouped else records)
+    if isinstance(records, pd.DataFrame) and records.index.nlevels > 1:
+        records = split_experiments(records, list(model.sensors), model.inputs)
+    keyed = _keyed(records)
     check_options(options)
-    common, own = {"model": model, "prior": prior, **options}, [dict[str, Any]()] * len(keyed)
     if stated_labels(prior, *options.values()):
         priors = ExperimentPriors.split(model, prior, list(labelled(keyed.items())))
         priors.read(model)
-        own = [
-            {name: pick(options[name], at, name) for name in options} | {"prior": priors.given[at]}
-            for at in priors.given
-        ]
         common = {"model": model}
+        own_options = [
+            {"prior": own_prior} | {name: pick(option, label, name) for name, option in options.items()}
+            for label, own_prior in priors.given.items()
+        ]
     else:
         Prior.read(model, prior)
-    outcomes = run_each(
-        partial(_fit_quietly, common), list(zip(keyed.values(), own, strict=True)), executor, progress=progress
-    )
+        common = {"model": model, "prior": prior, **options}
+        own_options = [{} for _ in keyed]
+    calls = list(zip(keyed.values(), own_options, strict=True))
+    outcomes = run_each(partial(_fit_one, common), calls, executor, progress=progress)
+
     results = Results({}, {}, {})
     for key, outcome in zip(keyed, outcomes, strict=True):
         if isinstance(outcome, Exception):
             results.failures[key] = outcome
             continue
-        results._results[key], warnings = outcome
-        if warnings:
-            results.warnings[key] = " ".join(warnings)
+        results._results[key] = outcome.result
+        if outcome.warnings:
+            results.warnings[key] = " ".join(outcome.warnings)
     _report(results, len(keyed))
     return results
 
@@ -147,23 +148,23 @@ def _keyed(records: Any) -> dict[Hashable, Any]:
     return keyed
 
 
-def _fit_quietly(options: dict[str, Any], data: Any, own: dict[str, Any]) -> tuple[Result, list[str]]:
-    with one_thread(), recorded_warnings() as warnings:
-        return fit(data, **options, **own), warnings
+def _fit_one(common: dict[str, Any], data: Any, own: dict[str, Any]) -> Fitted:
+    return fit_quietly(data, **common, **own)
 
 
 def _report(results: Results, total: int) -> None:
-    if not results:
+    """Warn once of all failures and doubts. If every record failed, raise the first one's error."""
+    findings = []
+    if results.failures:
         key, error = next(iter(results.failures.items()))
-        error.add_note(f"All {total} records failed. This is the error of {key!r}.")
-        raise error
-    findings = [
-        f"{len(found)} of {total} records {verdict}; see `{name}`. The first is {key!r}: {found[key]}"
-        for found, name, verdict in (
-            (results.failures, "failures", "failed"),
-            (results.warnings, "warnings", "have doubts"),
-        )
-        for key in list(found)[:1]
-    ]
+        if not results:
+            error.add_note(f"All {total} records failed. This is the error of {key!r}.")
+            raise error
+        count = len(results.failures)
+        findings.append(f"{count} of {total} records failed; see `failures`. The first is {key!r}: {error}")
+    if results.warnings:
+        key, text = next(iter(results.warnings.items()))
+        count = len(results.warnings)
+        findings.append(f"{count} of {total} records have doubts; see `warnings`. The first is {key!r}: {text}")
     if findings:
         warn_accuracy(" ".join(findings))

@@ -25,8 +25,7 @@ from pcefilt.modelling.times import as_times
 from pcefilt.runtime.errors import DataError, DivergenceError, ModelError, check_count, suggestion, warn_accuracy
 from pcefilt.runtime.options import plain_numbers
 from pcefilt.runtime.parallel import one_thread, run_each
-from pcefilt.runtime.warning_capture import recorded_warnings
-from pcefilt.studies.fitting import check_options, fit
+from pcefilt.studies.fitting import check_options, fit_quietly
 from pcefilt.studies.metrics import normalised_errors
 from pcefilt.studies.twin_result import Trial, TwinResult
 
@@ -97,7 +96,8 @@ def twin_experiment(
     >>> bool(np.isclose(*twin.table["rmse"])), twin.table["failed"].tolist()
     (True, [0, 0])
     """
-    times, seed_list = as_times(times, Clock()), _as_seeds(seeds)
+    times = as_times(times, Clock())
+    seed_list = _as_seeds(seeds)
     if not isinstance(after, numbers.Real) or not after < times[-1]:
         raise DataError(f"after must be a time before the last, {times[-1]:g}, got {after!r}.")
     if noise_std is None and noise_cov is None and not all(each.noise.is_count for each in model.sensors.values()):
@@ -105,8 +105,11 @@ def twin_experiment(
     check_options(options)
     shared = {"model": model, "prior": prior, "noise_std": noise_std, "noise_cov": noise_cov, **options}
     # One prior is read here, so that a mistake in it is raised before any run.
-    scored = _scored(model, _drawn(prior, np.random.default_rng(seed_list[0])), truth, variables)
-    plan = _Plan(shared, _as_settings(methods), times, truth or {}, inputs, scored)
+    first_prior = _drawn(prior, np.random.default_rng(seed_list[0]))
+    truth = {} if truth is None else truth
+    Prior.read(model, _true_prior(model, first_prior, truth))
+    scored = _scored(model, first_prior, variables)
+    plan = _Plan(shared, _as_settings(methods), times, truth, inputs, scored)
     outcomes = run_each(plan, [(seed,) for seed in seed_list], executor, progress=progress)
     trials = {
         name: {
@@ -148,6 +151,7 @@ def _drawn(prior: PriorSource, rng: np.random.Generator) -> Mapping[Any, Any]:
 
 
 def _true_prior(model: BaseModel, prior: Mapping[Any, Any], truth: Any) -> dict[str, Any]:
+    """Return the prior from which a truth is drawn: the entries of `truth`, and else those of `prior`."""
     if not isinstance(truth, Mapping):
         raise ModelError(f"truth must map states and parameters to their values, got {truth!r}.")
     checked = Prior.read(model, prior)
@@ -156,14 +160,14 @@ def _true_prior(model: BaseModel, prior: Mapping[Any, Any], truth: Any) -> dict[
     return {**drawn, **truth}
 
 
-def _scored(model: BaseModel, prior: Mapping[Any, Any], truth: Any, variables: Any) -> list[str]:
-    variables_of_solvers = Prior.read(model, prior).names
-    estimated = [name for name in (*variables_of_solvers, *model.outputs) if name != PLACEHOLDER]
-    Prior.read(model, _true_prior(model, prior, {} if truth is None else truth))
+def _scored(model: BaseModel, prior: Mapping[Any, Any], variables: Any) -> list[str]:
+    """Check the `variables` to score, and return their names."""
+    estimated = [name for name in (*Prior.read(model, prior).names, *model.outputs) if name != PLACEHOLDER]
     if variables is None:
         return list(model.states) or estimated
-    many = isinstance(variables, Iterable) and not isinstance(variables, str)
-    names = list(dict.fromkeys(map(name_of, variables if many else [variables])))
+    if isinstance(variables, str) or not isinstance(variables, Iterable):
+        variables = [variables]
+    names = list(dict.fromkeys(map(name_of, variables)))
     for name in names or [""]:
         if name not in estimated:
             raise ModelError(
@@ -173,7 +177,7 @@ def _scored(model: BaseModel, prior: Mapping[Any, Any], truth: Any, variables: A
 
 
 def _report_mistakes(result: TwinResult, trials: int) -> None:
-    """Divergence is a finding, and has its column. Any other error points at the set-up."""
+    """Report the errors that point at the set-up. Divergence is not one: it is a finding, and has its column."""
     mistakes = {key: error for key, error in result.failures.items() if not isinstance(error, DivergenceError)}
     if mistakes:
         (method, seed), error = next(iter(mistakes.items()))
@@ -197,7 +201,7 @@ class _Plan:
     variables: list[str]
 
     def __call__(self, seed: int) -> dict[str, Trial | Exception]:
-        with one_thread():  # serially too, as the number of threads can change the rounding
+        with one_thread():  # The number of threads can change the rounding.
             rng = np.random.default_rng(seed)
             prior = _drawn(self.shared["prior"], rng)
             timeline = self._timeline(prior)
@@ -215,7 +219,10 @@ class _Plan:
     def _simulate(
         self, prior: Mapping[Any, Any], t0: float, rng: np.random.Generator
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        model, noise_std, noise_cov = (self.shared[name] for name in ("model", "noise_std", "noise_cov"))
+        """Return the data of one run, and the true states and parameters behind them."""
+        model = self.shared["model"]
+        noise_std = self.shared["noise_std"]
+        noise_cov = self.shared["noise_cov"]
         integrator = self.shared.get("integrator")
         given = _true_prior(model, prior, self.truth)
         outlook = Outlook(self.times, t0, self.inputs)
@@ -229,8 +236,11 @@ class _Plan:
         return outlook.timeline(model, Prior.read(model, prior), other_columns=columns)
 
     def _options(self, own: dict[str, Any], prior: Mapping[Any, Any], seed: int) -> dict[str, Any]:
-        own_noise = dict.fromkeys(("noise_std", "noise_cov")) if own.keys() & {"noise_std", "noise_cov"} else {}
-        options = self.shared | own_noise | own
+        """Return the arguments of one method in one run."""
+        options = self.shared | own
+        if "noise_std" in own or "noise_cov" in own:  # Either replaces both.
+            options["noise_std"] = own.get("noise_std")
+            options["noise_cov"] = own.get("noise_cov")
         options["prior"] = _drawn(own["prior"], np.random.default_rng(seed)) if "prior" in own else prior
         method: Any = options.get("method")
         if dataclasses.is_dataclass(type(method)) and hasattr(method, "seed"):
@@ -239,15 +249,16 @@ class _Plan:
         return options
 
     def _trial(self, options: dict[str, Any], data: pd.DataFrame, measured: np.ndarray, truth: pd.DataFrame) -> Trial:
-        with recorded_warnings() as warnings:
-            started = time.thread_time()
-            result = fit(data, **options)
-            seconds = time.thread_time() - started
-        if missing := [name for name in self.variables if name not in result.mean]:
+        started = time.thread_time()
+        result, warnings = fit_quietly(data, **options)
+        seconds = time.thread_time() - started
+        missing = [name for name in self.variables if name not in result.mean]
+        if missing:
             raise ModelError(f"{missing[0]!r} is scored, but this method does not estimate it. Change variables=.")
         nees = np.full(len(self.times), np.nan)
         if options.get("store_expansions", True):
             states = [result.at(each) for each in self.times]
             nees = normalised_errors(states, self.variables, truth[self.variables].to_numpy())
-        mean, std = result.mean.iloc[measured], result.std.iloc[measured]
+        mean = result.mean.iloc[measured]
+        std = result.std.iloc[measured]
         return Trial(mean, std, truth.reindex(columns=mean.columns), nees, seconds, warnings)

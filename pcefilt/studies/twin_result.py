@@ -31,7 +31,7 @@ class TwinResult:
     Attributes
     ----------
     variables : list of str
-        Those that are scored.
+        The variables that are scored.
     after : float
         Only later times are scored.
     """
@@ -89,23 +89,23 @@ class TwinResult:
         }
 
     def errors(self, method: str) -> pd.DataFrame:
-        """The mean minus the truth, by seed and time, for all times and all estimated variables."""
+        """Return the mean minus the truth, by seed and time, for all times and all estimated variables."""
         return self.means(method) - self.truths(method)
 
     def means(self, method: str) -> pd.DataFrame:
-        """The posterior means, laid out like `errors`."""
+        """Return the posterior means, laid out like `errors`."""
         return self._stacked(method, "mean")
 
     def stds(self, method: str) -> pd.DataFrame:
-        """The posterior standard deviations, laid out like `errors`."""
+        """Return the posterior standard deviations, laid out like `errors`."""
         return self._stacked(method, "std")
 
     def truths(self, method: str) -> pd.DataFrame:
-        """The true values, laid out like `errors`."""
+        """Return the true values, laid out like `errors`."""
         return self._stacked(method, "truth")
 
     def by_run(self, method: str) -> pd.DataFrame:
-        """The scores, time and warning of each seed that did not fail."""
+        """Return the scores, time and warning of each seed that did not fail."""
         rows = {
             seed: {**self._scores([trial]), "seconds": trial.seconds, "warning": " ".join(trial.warnings)}
             for seed, trial in self._some_done(method).items()
@@ -114,10 +114,11 @@ class TwinResult:
         return table.drop(columns=["rmse_over_runs", "reliability"])
 
     def by_time(self, method: str) -> pd.DataFrame:
-        """The scores at each time, over the runs. It includes the times up to `after`."""
+        """Return the scores at each time, over the runs. It includes the times up to `after`."""
         trials = list(self._some_done(method).values())
-        arrays, index = self._arrays(trials), trials[0].mean.index
-        return pd.DataFrame([scores(*(array[:, [row]] for array in arrays)) for row in range(len(index))], index)
+        arrays = self._arrays(trials)
+        times = trials[0].mean.index
+        return pd.DataFrame([scores(*(array[:, [row]] for array in arrays)) for row in range(len(times))], times)
 
     def _done(self, method: str) -> dict[int, Trial]:
         if method not in self._trials:
@@ -125,7 +126,8 @@ class TwinResult:
         return {seed: trial for seed, trial in self._trials[method].items() if isinstance(trial, Trial)}
 
     def _some_done(self, method: str) -> dict[int, Trial]:
-        if not (done := self._done(method)):
+        done = self._done(method)
+        if not done:
             raise ModelError(f"Every run of {method!r} failed. The errors are in `failures`.")
         return done
 
@@ -134,11 +136,10 @@ class TwinResult:
         return pd.concat(tables, names=["seed", "time"])
 
     def _arrays(self, trials: list[Trial]) -> list[np.ndarray]:
-        columns = trials[0].mean.columns.get_indexer(self.variables)
-        means, stds, truths = (
-            np.array([getattr(trial, part).to_numpy()[:, columns] for trial in trials])
-            for part in ("mean", "std", "truth")
-        )
+        """Return the arguments of `scores`, for all times."""
+        means = np.array([trial.mean[self.variables] for trial in trials])
+        stds = np.array([trial.std[self.variables] for trial in trials])
+        truths = np.array([trial.truth[self.variables] for trial in trials])
         return [means - truths, stds, truths, np.array([trial.nees for trial in trials])]
 
     def _scores(self, trials: list[Trial]) -> dict[str, float]:

@@ -56,7 +56,7 @@ class _EnsembleFilter(Localisable, ABC):
         return _EnsembleRun(self, problem, t0, inputs)
 
     def ensembles(self, model: BaseModel, prior: Mapping[Any, Any], data: Any, **options: Any) -> pd.DataFrame:
-        """The members after each row, in the user's units, indexed by time and member.
+        """Return the members after each row, in the user's units, indexed by time and member.
 
         It takes the arguments of `assimilate`, whose `Result` keeps only the mean and covariance of these members.
         """
@@ -67,7 +67,7 @@ class _EnsembleFilter(Localisable, ABC):
 
     @abstractmethod
     def _analyse(self, anomalies: np.ndarray, innovation: Innovation, rng: np.random.Generator) -> np.ndarray:
-        """The new members minus the old mean, from anomalies A scaled so that A·Aᵀ is their covariance."""
+        """Return the new members minus the old mean, from anomalies A scaled so that A·Aᵀ is their covariance."""
 
 
 @plain_numbers
@@ -99,12 +99,16 @@ class EnKF(_EnsembleFilter):
     """
 
     def _analyse(self, anomalies: np.ndarray, innovation: Innovation, rng: np.random.Generator) -> np.ndarray:
-        predicted, noise, scale = innovation.predicted[:, 1:], innovation.noise, math.sqrt(self.members - 1)
-        cross_cov, cov = anomalies @ predicted.T, predicted @ predicted.T
+        predicted = innovation.predicted[:, 1:]
+        noise = innovation.noise
+        cross_cov = anomalies @ predicted.T
+        cov = predicted @ predicted.T
         if self.localisation is not None:
             cross_cov, cov = self.localisation.for_sensors(innovation.measured).localise(cross_cov, cov)
         perturbed = innovation.difference[:, None] - exact_draws(noise.root(), self.members, rng)
-        return scale * anomalies + solve_gain(cross_cov, cov + noise.cov()) @ (perturbed - scale * predicted)
+        gain = solve_gain(cross_cov, cov + noise.cov())
+        scale = math.sqrt(self.members - 1)
+        return scale * anomalies + gain @ (perturbed - scale * predicted)
 
 
 @plain_numbers
@@ -140,7 +144,10 @@ class EnSRF(_EnsembleFilter):
 
 
 def exact_draws(root: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
-    """`count` columns with mean zero and sample covariance ``root @ root.T``; if too few, with its variances."""
+    """Draw `count` columns with the mean zero and the sample covariance ``root @ root.T``.
+
+    If they are too few for that, they have its variances.
+    """
     used = root[:, root.any(axis=0)]
     normals = rng.standard_normal((count, used.shape[1]))
     normals -= normals.mean(axis=0)
@@ -152,14 +159,14 @@ def exact_draws(root: np.ndarray, count: int, rng: np.random.Generator) -> np.nd
 
 
 def _centred(members: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the scaled anomalies, which are exactly zero where the members agree."""
+    """Return the mean and the scaled anomalies, which are exactly zero where the members agree."""
     offsets = members - members[:, :1]
     shift = offsets.mean(axis=1, keepdims=True)
     return members[:, :1] + shift, (offsets - shift) / math.sqrt(members.shape[1] - 1)
 
 
 def _thin_root(anomalies: np.ndarray) -> np.ndarray:
-    """A root of the same covariance with ``min(variables, members − 1)`` columns."""
+    """Return a root of the same covariance with ``min(variables, members − 1)`` columns."""
     require_finite(anomalies)
     # Anomalies sum to zero, so a Householder reflection empties their first column.
     reflected = anomalies[:, 1:] - anomalies[:, :1] / (1 + math.sqrt(anomalies.shape[1]))
@@ -170,7 +177,8 @@ def _thin_root(anomalies: np.ndarray) -> np.ndarray:
 class _EnsembleRun(PointsRun):
     def __init__(self, method: _EnsembleFilter, problem: Problem, t0: float, inputs: np.ndarray) -> None:
         super().__init__(problem, t0, inputs, rank=min(len(problem.prior), method.members - 1))
-        self.method, self.streams = method, np.zeros(1, np.int64)
+        self.method = method
+        self.streams = np.zeros(1, np.int64)
         self.members = problem.prior[:, :1] + exact_draws(problem.prior[:, 1:], method.members, self._next_rng())
         self.memory |= {"members": self.members, "streams": self.streams}
 
@@ -179,7 +187,7 @@ class _EnsembleRun(PointsRun):
         return 1.0 if self.at_prior else self.method.inflation
 
     def _next_rng(self) -> np.random.Generator:
-        """A fresh stream for each use, so that one counter is all the random state."""
+        """Return a fresh stream for each use, so that one counter is all the random state."""
         self.streams += 1
         return np.random.default_rng([self.method.seed, int(self.streams[0])])
 
@@ -192,9 +200,9 @@ class _EnsembleRun(PointsRun):
         self.members[: len(states)] = states
 
     def predict_readings(self) -> np.ndarray:
-        self.inflated = self.members  # apart from the members, as the gate may yet reject the row
+        self.inflated = self.members  # The members stay as they are, as the gate may yet reject the row.
         if self.inflation != 1:
-            mean = _centred(self.members)[0]
+            mean, _ = _centred(self.members)
             self.inflated = mean + self.inflation * (self.members - mean)
         states, parameters = self.split(self.inflated)
         return np.hstack(_centred(self.points.observe(states, parameters, self.time[0], self.inputs)))
@@ -217,7 +225,8 @@ class _Recorder(InPlaceRun):
 
     def start(self, problem: Problem, t0: float, inputs: np.ndarray) -> _Recorder:
         self.run = self.method.start(problem, t0, inputs)
-        self.basis, self.memory = self.run.basis, self.run.memory
+        self.basis = self.run.basis
+        self.memory = self.run.memory
         return self
 
     def process(self, rows: Rows, out: Estimates) -> None:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
@@ -46,28 +47,33 @@ class KalmanFilter:
         return _KalmanRun(problem, t0, inputs)
 
     def smooth(self, problem: Problem, rows: Rows) -> Smoothed:
-        run, size = self.start(problem, rows.times[0], rows.inputs[0]), len(problem.prior)
+        run = self.start(problem, rows.times[0], rows.inputs[0])
+        size = len(problem.prior)
         out = Estimates.empty(len(rows.times), size, run.basis.size, rows.values.shape[1])
-        filtered, forecasts = [], []
+        filtered = []
+        forecasts = []
         for row in range(len(rows.times)):
-            run.last_forecast = (np.eye(size), run.mean.copy(), run.cov.copy())  # stands if time does not move
+            run.last_forecast = _Forecast(np.eye(size), run.mean.copy(), run.cov.copy())  # Time may not move.
             run.process_row(rows, row, out)
             filtered.append((run.mean.copy(), run.cov.copy()))
             forecasts.append(run.last_forecast)
+
         mean, cov = filtered[-1]
         lag_covariances = np.empty((len(rows.times) - 1, size, size))
         for row in reversed(range(len(rows.times) - 1)):
-            (filtered_mean, filtered_cov), (transition, forecast_mean, forecast_cov) = filtered[row], forecasts[row + 1]
-            gain = solve_gain(filtered_cov @ transition.T, forecast_cov)
+            filtered_mean, filtered_cov = filtered[row]
+            forecast = forecasts[row + 1]
+            gain = solve_gain(filtered_cov @ forecast.transition.T, forecast.cov)
             lag_covariances[row] = cov @ gain.T
-            mean = filtered_mean + gain @ (mean - forecast_mean)
-            cov = filtered_cov + gain @ (cov - forecast_cov) @ gain.T
+            mean = filtered_mean + gain @ (mean - forecast.mean)
+            cov = filtered_cov + gain @ (cov - forecast.cov) @ gain.T
             out.coefficients[row] = np.column_stack([mean, _root(cov)])
         out.note_effort(run.points)
         return Smoothed(run.basis, out, lag_covariances.copy)
 
 
 def _obstacle(problem: Problem) -> str:
+    """Return why a problem is not linear and Gaussian, as a clause."""
     dynamics = problem.dynamics
     if dynamics.equations is None:
         return "a black box is not known to be linear"
@@ -85,41 +91,52 @@ def _root(cov: np.ndarray) -> np.ndarray:
     return Noise.from_cov(symmetric).root()
 
 
+class _Forecast(NamedTuple):
+    """The `transition` matrix of an interval, and the moments at its end."""
+
+    transition: np.ndarray
+    mean: np.ndarray
+    cov: np.ndarray
+
+
 class _KalmanRun(PointsRun):
     def __init__(self, problem: Problem, t0: float, inputs: np.ndarray) -> None:
-        size = len(problem.prior)
-        super().__init__(problem, t0, inputs, rank=size)
-        self.mean, self.cov = problem.prior[:, 0].copy(), problem.prior[:, 1:] @ problem.prior[:, 1:].T
+        super().__init__(problem, t0, inputs, rank=len(problem.prior))
+        root = problem.prior[:, 1:]
+        self.mean = problem.prior[:, 0].copy()
+        self.cov = root @ root.T
         self.memory |= {"mean": self.mean, "cov": self.cov}
 
-    def _probes(self) -> tuple[tuple[np.ndarray, np.ndarray], np.ndarray]:
-        """The mean and a step from it along each axis, long enough that differences lose no digits."""
+    def _probes(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and a step from it along each axis, and those steps. They are long, to lose no digits."""
         steps = np.abs(self.mean) + np.sqrt(np.abs(np.diag(self.cov)))
         steps[steps < 1e-100] = 1.0
-        probes = self.mean[:, None] + np.column_stack([np.zeros(len(steps)), np.diag(steps)])
-        return self.split(probes), steps
+        return np.column_stack([self.mean, self.mean[:, None] + np.diag(steps)]), steps
 
     def forecast(self, interval: Interval) -> None:
-        states, total = len(self.problem.model.states), np.eye(len(self.mean))
+        count = len(self.problem.model.states)
+        whole_transition = np.eye(len(self.mean))
         for span in self.spans(interval):
-            (start, parameters), steps = self._probes()
-            moved, noise_cov = self.points.advance(start, parameters, interval, span)
+            probes, steps = self._probes()
+            moved, noise_cov = self.points.advance(*self.split(probes), interval, span)
             transition = np.eye(len(self.mean))
-            transition[:states] = (moved[:, 1:] - moved[:, :1]) / steps
-            self.mean[:states], self.cov[:] = moved[:, 0], transition @ self.cov @ transition.T
+            transition[:count] = (moved[:, 1:] - moved[:, :1]) / steps
+            self.mean[:count] = moved[:, 0]
+            self.cov[:] = transition @ self.cov @ transition.T
             if len(noise_cov):
-                self.cov[:states, :states] += noise_cov
-            total = transition @ total
-        self.last_forecast = (total, self.mean.copy(), self.cov.copy())
+                self.cov[:count, :count] += noise_cov
+            whole_transition = transition @ whole_transition
+        self.last_forecast = _Forecast(whole_transition, self.mean.copy(), self.cov.copy())
 
     def predict_readings(self) -> np.ndarray:
-        (states, parameters), steps = self._probes()
-        readings = self.points.observe(states, parameters, self.time[0], self.inputs)
+        probes, steps = self._probes()
+        readings = self.points.observe(*self.split(probes), self.time[0], self.inputs)
         self.sensitivity = (readings[:, 1:] - readings[:, :1]) / steps
         return np.column_stack([readings[:, 0], self.sensitivity @ _root(self.cov)])
 
     def update(self, innovation: Innovation) -> None:
-        sensitivity, noise_cov = self.sensitivity[np.flatnonzero(innovation.measured)], innovation.noise.cov()
+        sensitivity = self.sensitivity[np.flatnonzero(innovation.measured)]
+        noise_cov = innovation.noise.cov()
         gain = solve_gain(self.cov @ sensitivity.T, sensitivity @ self.cov @ sensitivity.T + noise_cov)
         kept = np.eye(len(self.mean)) - gain @ sensitivity
         self.mean += gain @ innovation.difference

@@ -29,7 +29,9 @@ class PointsRun(InPlaceRun, ABC):
         self.problem = problem
         self.points = solver_of(problem.dynamics, executor, updated=True)
         self.basis = total_degree_basis((HERMITE,) * rank, 1)
-        self.t0, self.time, self.inputs = t0, np.array([t0], dtype=float), np.array(inputs)
+        self.t0 = t0
+        self.time = np.array([t0], dtype=float)
+        self.inputs = np.array(inputs)
         self.memory = {"time": self.time, "inputs": self.inputs}
 
     @property
@@ -42,13 +44,15 @@ class PointsRun(InPlaceRun, ABC):
         return 1.0
 
     def split(self, coordinates: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return the states and the parameters that a solver takes, at ``(variables, Q)`` coordinates."""
         dynamics = self.problem.dynamics
         states, parameters = dynamics.at_points(coordinates, self.problem.prior_transforms, at_prior=self.at_prior)
-        return started_states(
-            dynamics, states, parameters, self.t0, self.inputs
-        ) if self.at_prior else states, parameters
+        if self.at_prior:
+            states = started_states(dynamics, states, parameters, self.t0, self.inputs)
+        return states, parameters
 
     def spans(self, interval: Interval) -> Iterator[tuple[float, float]]:
+        """Yield the parts of an interval, after each of which the process noise is added."""
         return self.problem.dynamics.process_noise.spans(interval.length, _NOISE_PIECES)
 
     def process(self, rows: Rows, out: Estimates) -> None:
@@ -59,27 +63,37 @@ class PointsRun(InPlaceRun, ABC):
             out.note_effort(self.points)
 
     def process_row(self, rows: Rows, row: int, out: Estimates) -> None:
-        time, values, inputs = rows.times[row], rows.values[row], rows.inputs[row]
+        """Forecast to one of the `rows`, assimilate its readings, and write the estimate into `out`."""
+        time = rows.times[row]
         try:
             if time > self.time[0]:
-                self.forecast(Interval(self.time[0], time, self.inputs, inputs))
-            self.time[0], self.inputs[:] = time, inputs
-            if not np.isnan(values).all():
-                innovation = Innovation.of(self.problem, values, rows.details[row], self.predict_readings())
-                if kept := innovation.record(self.problem, out, row):
-                    self.update(kept)
-                    out.report[["iterations", "lag", "inflation"]][row] = 1, 1, self.inflation
+                self.forecast(Interval(self.time[0], time, self.inputs, rows.inputs[row]))
+            self.time[0] = time
+            self.inputs[:] = rows.inputs[row]
+            if not np.isnan(rows.values[row]).all():
+                self._assimilate(rows, row, out)
         except DivergenceError as error:
             error.time = time
             raise
-        out.coefficients[row], out.tally.rows = self.estimate(), row + 1
+        out.coefficients[row] = self.estimate()
+        out.tally.rows = row + 1
+
+    def _assimilate(self, rows: Rows, row: int, out: Estimates) -> None:
+        innovation = Innovation.of(self.problem, rows.values[row], rows.details[row], self.predict_readings())
+        accepted = innovation.record(self.problem, out, row)
+        if accepted:
+            self.update(accepted)
+            out.report["iterations"][row] = 1
+            out.report["lag"][row] = 1
+            out.report["inflation"][row] = self.inflation
 
     @abstractmethod
-    def forecast(self, interval: Interval) -> None: ...
+    def forecast(self, interval: Interval) -> None:
+        """Carry the estimate through an interval."""
 
     @abstractmethod
     def predict_readings(self) -> np.ndarray:
-        """The mean of the readings, then a square root of their covariance."""
+        """Return the mean of the readings, then a square root of their covariance."""
 
     @abstractmethod
     def update(self, innovation: Innovation) -> None:
@@ -87,4 +101,4 @@ class PointsRun(InPlaceRun, ABC):
 
     @abstractmethod
     def estimate(self) -> np.ndarray:
-        """The mean, then a square root of the covariance."""
+        """Return the mean, then a square root of the covariance."""
