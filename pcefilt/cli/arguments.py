@@ -118,7 +118,7 @@ def _add_run(parser: ArgumentParser) -> None:
 def _add_tuning(group: Any) -> None:
     group.add_argument("--tune", action="store_true", help="first fit the sensor noise and the process noise")
     _repeated(group, "--tune-parameter", str, "NAME", "tune this constant too")
-    _repeated(group, "--search", named(values.interval), "NAME=LOW:HIGH", "tune this one by an evolution strategy")
+    _repeated(group, "--search", named(values.interval), "NAME=LOW:HIGH", "tune this one anywhere in a range")
     _repeated(group, "--fixed", str, "NAME", "do not tune noise_std, diffusion, or one such as 'noise_std[x]'")
 
 

@@ -47,10 +47,10 @@ def _by_owner(matrices: np.ndarray, vectors: np.ndarray, owners: np.ndarray) -> 
 class SobolStream:
     """Always the same scrambled Sobol points, handed out in order."""
 
-    def __init__(self, size: int) -> None:
+    def __init__(self, size: int, seed: int = 0) -> None:
         from scipy.stats import qmc
 
-        self._engine = qmc.Sobol(size, seed=0)
+        self._engine = qmc.Sobol(size, seed=seed)
 
     def take(self, count: int) -> np.ndarray:
         """Return the next ``(size, count)`` points, which lie strictly inside the unit cube."""

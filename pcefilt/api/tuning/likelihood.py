@@ -1,84 +1,143 @@
-"""The filter's log-likelihood of a record, as a function of the tuned numbers."""
+"""A filter's log-likelihood of a record, as a density over the numbers that are tuned."""
 
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
-from pcefilt.filters.problem import Memory, Method, Problem
+from pcefilt.api.tuning.free_values import FreeValue, Values
+from pcefilt.filters.problem import Method, Problem
+from pcefilt.filters.record import Record
 from pcefilt.forecasts.estimates import Estimates
 from pcefilt.modelling.rows import Rows
+from pcefilt.numerics.density import Derivatives, LogDensity
+from pcefilt.numerics.mixture import Mixture
+from pcefilt.posteriors.density import Fit
+from pcefilt.posteriors.point.objective import NO_BARRIER
 from pcefilt.results.diagnostics import log_jacobian
 from pcefilt.runtime.errors import PcefiltError
 
-Values = Mapping[str, float]
+UNIT = 2.0
+"""A point's unit, in the coordinate of a `FreeValue`. It changes a noise level sevenfold."""
 
-_BLOCK_ROWS = 64
-
-
-class FilterPass(NamedTuple):
-    """One pass of the filter: its innovations and their stds, flat, and what it knew at the end."""
-
-    log_likelihood: float
-    innovations: np.ndarray
-    stds: np.ndarray
-    memory: Memory
-
-    @property
-    def failed(self) -> bool:
-        return not math.isfinite(self.log_likelihood)
-
-
-FAILED = FilterPass(-math.inf, np.zeros(0), np.zeros(0), {})
+_BLOCK_ROWS = 64  # Blocks bound the memory, and let Ctrl-C through.
+_FAILED = Fit(np.array(np.nan), np.zeros(0), np.zeros(0))
 
 
 @dataclass
-class Likelihood:
-    """Runs the filter for given values. A trial that diverges, or that the model refuses, has failed.
-
-    Attributes
-    ----------
-    last_error : Exception or None
-        Why the latest failed trial did.
-    """
+class FilterPasses:
+    """Runs any filter through a record, for given values. It keeps their `count`, and the `last_error` of one."""
 
     problem_at: Callable[[Values], Problem]
     method: Method
-    rows: Rows
-    t0: float
-    start_inputs: np.ndarray
-    on_pass: Callable[[int], Any]
-    passes: int = 0
-    last_error: Exception | None = field(default=None, init=False)
+    record: Record
+    advance: Callable[[int], object]
+    count: int = 0
+    last_error: Exception | None = None
 
-    def __call__(
-        self, values: Values, start: int = 0, stop: int | None = None, memory: Memory | None = None
-    ) -> FilterPass:
-        """The fit of the rows from `start` to `stop`, given the filter's `memory` of those before."""
-        self.passes += 1
-        self.on_pass(1)
+    @np.errstate(all="ignore")
+    def fit(self, values: Values, rows: Rows) -> Fit:
+        """Return the fit of the innovations. Its log-likelihood is NaN if the filter diverges or the model refuses."""
+        self.count += 1
+        self.advance(1)
         try:
-            with np.errstate(all="ignore"):
-                fit = self._filter(self.problem_at(values), self.rows.part(start, stop or len(self.rows.times)), memory)
+            fit = self._filter(self.problem_at(values), rows)
         except (PcefiltError, ArithmeticError, np.linalg.LinAlgError) as error:
             self.last_error = error
-            return FAILED
-        return FAILED if fit.failed else fit
+            return _FAILED
+        return fit if np.isfinite(fit.log_likelihood) else _FAILED
 
-    def _filter(self, problem: Problem, rows: Rows, memory: Memory | None) -> FilterPass:
-        run, total, misses, stds = self.method.start(problem, self.t0, self.start_inputs), 0.0, [], []
-        if memory:
-            run.restore(memory)
-        for first in range(0, len(rows.times), _BLOCK_ROWS):  # blocks bound the memory, and let Ctrl-C through
+    def _filter(self, problem: Problem, rows: Rows) -> Fit:
+        run = self.method.start(problem, self.record.t0, self.record.start_inputs)
+        total = np.array(0.0)
+        innovations = []
+        stds = []
+        for first in range(0, len(rows.times), _BLOCK_ROWS):
             block = rows.part(first, first + _BLOCK_ROWS)
             out = Estimates.empty(len(block.times), len(problem.prior), run.basis.size, block.values.shape[1])
             run.process(block, out)
             total += np.sum(out.report["log_likelihood"] + log_jacobian(problem.model, block))
-            measured = ~np.isnan(block.values)
-            misses.append(out.innovations[measured])
-            stds.append(out.innovation_stds[measured])
-        return FilterPass(float(total), np.concatenate(misses), np.concatenate(stds), run.snapshot())
+            is_measured = ~np.isnan(block.values)
+            innovations.append(out.innovations[is_measured])
+            stds.append(out.innovation_stds[is_measured])
+        return Fit(total, np.concatenate(innovations), np.concatenate(stds))
+
+
+class TuningDensity(LogDensity):
+    """The log-likelihood of `rows` over the `free` values, with a barrier ``-weight |u|² / 2`` as in `optimize`.
+
+    The origin is at the values' starts, and in the middle of any range that is searched.
+
+    Attributes
+    ----------
+    start : (d,) array
+        The point of the values' starts.
+    """
+
+    def __init__(self, passes: FilterPasses, rows: Rows, free: Sequence[FreeValue], weight: float = NO_BARRIER) -> None:
+        super().__init__(Mixture.standard(len(free)))
+        self.passes = passes
+        self.rows = rows
+        self.free = free
+        self.runs_per_gradient = 2 * self.size + 1
+        self.is_searched = np.array([each.is_searched for each in free])
+        self._weight = weight
+        starts = np.array([each.coordinate(each.start) for each in free])
+        self._origin = np.where(self.is_searched, 0.0, starts)
+        self.start = (starts - self._origin) / UNIT
+
+    @property
+    def is_rough(self) -> bool:
+        """An ensemble, or an iteration more or less, leaves small steps in a filter's likelihood."""
+        return True
+
+    def values(self, point: np.ndarray) -> dict[str, float]:
+        """Return the values at a point, by name."""
+        coordinates = self._origin + UNIT * point
+        return {each.name: each.value(coordinate) for each, coordinate in zip(self.free, coordinates, strict=True)}
+
+    def slopes(self, point: np.ndarray) -> np.ndarray:
+        """Return the derivative of each value by its own entry of the point."""
+        coordinates = self._origin + UNIT * point
+        return UNIT * np.array([each.slope(at) for each, at in zip(self.free, coordinates, strict=True)])
+
+    def at(self, point: np.ndarray) -> float:
+        """Return the log-density at one point."""
+        return float(self._fit(point).log_likelihood)
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        return np.array([self.at(point) for point in points.T])
+
+    def derivatives(self, points: np.ndarray, steps: np.ndarray) -> Derivatives:
+        parts = map(self._derivatives_at, points.T, steps.T)
+        return Derivatives(*map(np.array, zip(*parts, strict=True)))
+
+    def _fit(self, point: np.ndarray) -> Fit:
+        fit = self.passes.fit(self.values(point), self.rows)
+        self.count(fit.log_likelihood[None])
+        return fit._replace(log_likelihood=fit.log_likelihood - self._weight / 2 * (point @ point))
+
+    @np.errstate(all="ignore")
+    def _derivatives_at(self, point: np.ndarray, steps: np.ndarray) -> Derivatives:
+        """Take central differences, which can be wide enough to span the roughness. Beside a failure, take one side.
+
+        With the innovations ν and their stds s, Fisher's information is ``Σ (∇ν·∇νᵀ + 2·∇s·∇sᵀ) / s²``.
+        """
+        here = self._fit(point)
+        gradient = np.zeros(self.size)
+        jacobian = np.zeros((self.size, 2 * len(here.stds)))
+        shifts = np.diag(steps) if np.isfinite(here.log_likelihood) else []
+        for place, shift in enumerate(shifts):
+            fits = {-1: self._fit(point - shift), 0: here, 1: self._fit(point + shift)}
+            sides = [side for side, fit in fits.items() if np.isfinite(fit.log_likelihood)]
+            if len(sides) == 1:
+                continue
+            span = (sides[-1] - sides[0]) * steps[place]
+            change = Fit(*map(np.subtract, fits[sides[-1]], fits[sides[0]]))
+            gradient[place] = change.log_likelihood / span
+            jacobian[place] = np.append(change.residuals / here.stds, math.sqrt(2) * change.stds / here.stds) / span
+        jacobian[~np.isfinite(jacobian)] = 0.0  # A reading that is certain has no std.
+        return Derivatives(here.log_likelihood, gradient, jacobian @ jacobian.T + self._weight * np.eye(self.size))

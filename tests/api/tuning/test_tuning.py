@@ -1,7 +1,5 @@
 """`tune` against closed forms, published fits and known truths."""
 
-import sys
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -108,6 +106,14 @@ def test_lynx_hare_noise_is_near_stans():
     assert tuned.standard_errors["noise_std"] == pytest.approx(0.25 / np.sqrt(2 * 36), rel=0.15)
 
 
+def test_an_ensemble_gives_about_the_exact_filters_noise():
+    arguments = (random_walk.model, random_walk.prior, NILE.iloc[:12])
+    exact = pf.tune(*arguments, fixed="diffusion")
+    rough = pf.tune(*arguments, fixed="diffusion", method=pf.EnKF(200))
+    assert rough.values.item() == pytest.approx(exact.values.item(), abs=0.2 * exact.standard_errors.item())
+    assert rough.standard_errors.item() == pytest.approx(exact.standard_errors.item(), rel=0.1)
+
+
 def test_a_noise_that_is_not_there_sits_at_zero():
     data = pd.DataFrame({"flow": 100.0 + np.tile([1, -1], 20)}, np.arange(40.0))
     with pytest.warns(pf.AccuracyWarning, match="'volatility' sits at zero"):
@@ -174,12 +180,6 @@ def test_search_is_repeatable():
     assert first.passes == second.passes
 
 
-def test_search_names_the_missing_extra(monkeypatch):
-    monkeypatch.setitem(sys.modules, "cma", None)
-    with pytest.raises(pf.ModelError, match="pip install cma"):
-        tune_nile(123, 38, search={"volatility": (1, 100)})
-
-
 @pytest.mark.parametrize(
     ("options", "error", "message"),
     [
@@ -188,7 +188,7 @@ def test_search_names_the_missing_extra(monkeypatch):
         ({"fixed": ["noise_std", "diffusion"]}, pf.ModelError, "nothing to tune"),
         ({"fixed": "noise_std", "noise_std": None}, pf.ModelError, "without a value"),
         ({"search": {"volatility": (3, 1)}}, pf.ModelError, "range of 'volatility'"),
-        ({"hybrid": "both"}, pf.ModelError, "'serial' or 'parallel'"),
+        ({"hybrid": "both"}, pf.ModelError, "'serial', 'parallel'"),
         ({"noise_std": -1}, pf.DataError, "not negative"),
         ({"degre": 3}, TypeError, "Did you mean 'degree'"),
     ],
