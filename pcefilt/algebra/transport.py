@@ -9,9 +9,10 @@ import numpy as np
 
 from pcefilt.algebra.conditions import never_holds
 from pcefilt.algebra.integrals.curves import masses_between, traced
-from pcefilt.algebra.integrals.tails import DOUBTFUL, explore, resampled
+from pcefilt.algebra.integrals.tails import DOUBTFUL, explore
 from pcefilt.algebra.polynomials.quadrature import normal_cdf, score_between, sobol_normals
 from pcefilt.algebra.series.program import Program
+from pcefilt.numerics.weights import resample
 from pcefilt.runtime.errors import warn_accuracy
 
 _TREE_LEVELS = 16
@@ -58,7 +59,7 @@ class TreeTransport:
 
     @classmethod
     def onto(cls, points: np.ndarray, weights: np.ndarray) -> TreeTransport:
-        used, leaves = np.unique(resampled(weights, 2**_TREE_LEVELS), return_inverse=True)
+        used, leaves = np.unique(resample(weights, 2**_TREE_LEVELS), return_inverse=True)
         points = points[used]
         for level in range(_TREE_LEVELS):
             branches = leaves.reshape(2**level, -1)

@@ -38,6 +38,8 @@ def _picks(flat: np.ndarray) -> np.ndarray:
 
 
 def _by_owner(matrices: np.ndarray, vectors: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    if matrices.shape[-1] == 1:
+        return matrices[owners, 0, 0] * vectors
     products = np.empty(vectors.shape)
     for owner, matrix in enumerate(matrices):
         products[:, owners == owner] = matrix @ vectors[:, owners == owner]
@@ -70,7 +72,8 @@ class Draw(NamedTuple):
 class Mixture:
     """Components with ``(K,)`` weights, ``(K, d)`` means and ``(K, d, d)`` lower triangular roots of their scales.
 
-    Where the ``(K, d)`` `flat` is true, a component has that shape not in the coordinate u but in Φ(u).
+    Where the ``(K, d)`` `flat` is true, a component has that shape not in the coordinate u but in Φ(u). Roots of the
+    shape ``(K, 1, 1)`` stand for multiples of the identity, which cost far less in many dimensions.
     """
 
     weights: np.ndarray
@@ -94,6 +97,12 @@ class Mixture:
     @classmethod
     def standard(cls, size: int) -> Mixture:
         return cls(np.ones(1), np.zeros((1, size)), np.eye(size)[None], np.zeros((1, size), dtype=bool))
+
+    @classmethod
+    def round(cls, centres: np.ndarray) -> Mixture:
+        """Put a standard normal at each of ``(K, d)`` centres. These can be drawn and weighed, but not `fitted`."""
+        count = len(centres)
+        return cls(np.full(count, 1 / count), centres, np.ones((count, 1, 1)), np.zeros(centres.shape, dtype=bool))
 
     @classmethod
     def joined(cls, *parts: tuple[float, Mixture]) -> Mixture:
@@ -147,14 +156,7 @@ class Mixture:
         """Return the ``(K, Q)`` logarithms of each component's weight times its density, at ``(d, Q)`` points."""
         size = self.size
         freedom = self.freedom
-        both = _in_both(points, self.flat.any())
-        squares = np.empty((len(self.weights), points.shape[1]))
-        for first in range(0, points.shape[1], _POINTS_IN_CACHE):
-            block = slice(first, first + _POINTS_IN_CACHE)
-            some = both[:, block].copy()
-            for row, inverse, mean, flat in zip(squares, self.inverse_roots, self.means, self.flat, strict=True):
-                scores = inverse @ ((some[_picks(flat)] if len(some) > size else some) - mean[:, None])
-                np.einsum("iq,iq->q", scores, scores, out=row[block])
+        squares = self._squared_distances(points)
         if math.isinf(freedom):
             shapes = -0.5 * (squares + size * math.log(2 * math.pi))
         else:
@@ -162,7 +164,23 @@ class Mixture:
             shapes = norm - (freedom + size) / 2 * np.log1p(squares / freedom)
         if self.flat.any():
             shapes += self.flat @ log_slope(points)
-        return shapes + (np.log(self.weights) - np.log(np.diagonal(self.roots, 0, 1, 2)).sum(axis=1))[:, None]
+        log_volumes = np.log(np.diagonal(self.roots, 0, 1, 2)).sum(axis=1) * (size // self.roots.shape[-1])
+        return shapes + (np.log(self.weights) - log_volumes)[:, None]
+
+    def _squared_distances(self, points: np.ndarray) -> np.ndarray:
+        """Return the ``(K, Q)`` squares of the Mahalanobis distances."""
+        if self.roots.shape[-1] < self.size:
+            squares = np.vecdot(self.means, self.means)[:, None] - 2 * self.means @ points + np.sum(points**2, axis=0)
+            return squares / self.roots[:, 0] ** 2
+        both = _in_both(points, self.flat.any())
+        squares = np.empty((len(self.weights), points.shape[1]))
+        for first in range(0, points.shape[1], _POINTS_IN_CACHE):
+            block = slice(first, first + _POINTS_IN_CACHE)
+            some = both[:, block].copy()
+            for row, inverse, mean, flat in zip(squares, self.inverse_roots, self.means, self.flat, strict=True):
+                scores = inverse @ ((some[_picks(flat)] if len(some) > self.size else some) - mean[:, None])
+                np.einsum("iq,iq->q", scores, scores, out=row[block])
+        return squares
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         return log_sum(self.log_parts(points))
