@@ -27,8 +27,11 @@ from pcefilt.runtime.compilation import JIT_ENABLED
 from pcefilt.solvers.solver import Solver, solver_of
 
 _STEPS = 400  # over the whole record
-_WIDE, _WIDE_FOR_FILTER = 1 / 300, 1 / 64  # gaps, as shares of the record. A filter's jumps need room to be made out
-_MOST_STATES, _MOST_WORK, _MOST_FAILED = 40, 4e9, 0.02
+_WIDE = 1 / 300  # A curve is drawn through a gap that is a larger share of the record.
+_WIDE_FOR_FILTER = 1 / 64  # A filter's jumps need more space to be made out.
+_MOST_STATES = 40
+_MOST_WORK = 4e9
+_MOST_FAILED = 0.02  # of the points
 _BLOCK_NUMBERS = 2**21
 _NEARLY = 1e-4  # of a gap: how close to a row its jump is drawn
 _TOLERANCE = 1e-6
@@ -68,43 +71,57 @@ class Curves:
 
     def between_rows(self) -> Iterator[Cloud]:
         """Yield the estimate within each wide gap, unless that would take calls of a black box or much work."""
-        result, dynamics = self.result, self.result._dynamics
-        model, is_filtered = dynamics.model, result.kind == "filtered"
+        dynamics = self.result._dynamics
+        model = dynamics.model
         if not self.has_rows or dynamics.equations is None or model.is_discrete or len(model.states) > _MOST_STATES:
             return
-        gaps, span = np.diff(self.times, prepend=result._initial.time), self.times[-1] - self.times[0]
-        gaps[0] *= not is_filtered and gaps[0] <= span
-        wide = np.flatnonzero(gaps > span * (_WIDE_FOR_FILTER if is_filtered else _WIDE))
-        # The gap before a row of a forecast may hold changes of the inputs, which have no row of their own.
-        wide = wide[np.diff(result._timeline.reported, prepend=-1)[wide] == 1]
-        if not (len(wide) and JIT_ENABLED):
+        steps_by_row = self._wide_gaps()
+        if not (steps_by_row and JIT_ENABLED):
             return
-        trajectories = solver_of(replace(dynamics, precise=True, sensor_noise={}, starts=()))
-        trajectories.tolerance = max(trajectories.tolerance, _TOLERANCE)
-        for row in wide.tolist():
-            if trajectories.work < _MOST_WORK:
-                cloud = self._before(row, int(np.ceil(_STEPS * gaps[row] / span)), trajectories)
-                if np.isnan(cloud.values).any(axis=(0, 1)).mean() <= _MOST_FAILED:
-                    yield cloud
+        solver = solver_of(replace(dynamics, precise=True, sensor_noise={}, starts=()))
+        solver.tolerance = max(solver.tolerance, _TOLERANCE)
+        for row, steps in steps_by_row.items():
+            if solver.work >= _MOST_WORK:
+                return
+            cloud = self._before(row, steps, solver)
+            if np.isnan(cloud.values).any(axis=(0, 1)).mean() <= _MOST_FAILED:
+                yield cloud
+
+    def _wide_gaps(self) -> dict[int, int]:
+        """Return the number of steps to draw, for each row that has a wide gap before it."""
+        is_filtered = self.result.kind == "filtered"
+        gaps = np.diff(self.times, prepend=self.result._initial.time)
+        span = self.times[-1] - self.times[0]
+        if is_filtered or gaps[0] > span:
+            gaps[0] = 0.0
+        is_wide = gaps > span * (_WIDE_FOR_FILTER if is_filtered else _WIDE)
+        # The gap before a row of a forecast may hold changes of the inputs, which have no row of their own.
+        is_unbroken = np.diff(self.result._timeline.reported, prepend=-1)[: len(gaps)] == 1
+        return {int(row): int(np.ceil(_STEPS * gaps[row] / span)) for row in np.flatnonzero(is_wide & is_unbroken)}
 
     @np.errstate(all="ignore")
-    def _before(self, row: int, steps: int, trajectories: Solver) -> Cloud:
-        """From the row above. But for a filter's, the estimate is led into that of `row`, as by a Brownian bridge."""
-        result, model = self.result, self.result._dynamics.model
+    def _before(self, row: int, steps: int, solver: Solver) -> Cloud:
+        """Run the model from the row before. Unless it is a filter's, the estimate is then bent to meet that of `row`.
+
+        The correction grows evenly through the gap, as in a Brownian bridge.
+        """
+        result = self.result
         start = result._history.state(row - 1)
         ends = np.array([start.time, self.times[row]])
-        known = np.array([self._rows.inputs[row - 1] if row else result._timeline.start_inputs, self._rows.inputs[row]])
+        first_inputs = self._rows.inputs[row - 1] if row else result._timeline.start_inputs
+        end_inputs = np.array([first_inputs, self._rows.inputs[row]])
         shares = np.concatenate([[0.0], np.linspace(0, 1, steps + 1).clip(_NEARLY, 1 - _NEARLY), [1.0]])
         times = np.append(ends[0] + shares[:-1] * np.diff(ends), ends[1])
-        inputs = np.vstack([inputs_between(model, times[:-1], ends, known), known[1]])
-        states, parameters = trajectories.departures(np.array([*start.scattered(self._count).values()]))
-        paths = _followed(trajectories, states, parameters, Rows(times, np.empty((len(times), 0)), inputs))
+        inputs = np.vstack([inputs_between(result._dynamics.model, times[:-1], ends, end_inputs), end_inputs[1]])
+
+        states, parameters = solver.departures(np.array([*start.scattered(self._count).values()]))
+        paths = _followed(solver, states, parameters, Rows(times, np.empty((len(times), 0)), inputs))
         if result.kind != "filtered":
-            goals = trajectories.departures(self._scattered(np.array([row]))[0])[0]
+            goals, _ = solver.departures(self._scattered(np.array([row]))[0])
             ranks = paths[-1].argsort(axis=1).argsort(axis=1)
             paths += shares[:, None, None] * (np.take_along_axis(np.sort(goals), ranks, axis=1) - paths[-1])
         constants = np.broadcast_to(parameters, (len(times), *parameters.shape))
-        values = np.concatenate([trajectories.in_own_units(paths), constants], axis=1)
+        values = np.concatenate([solver.in_own_units(paths), constants], axis=1)
         return Cloud(row - 1 + shares[1:-1], times[1:-1], inputs[1:-1], values[1:-1])
 
     def variable(self, name: str, cloud: Cloud) -> np.ndarray:
@@ -117,9 +134,15 @@ class Curves:
         return outputs.evaluate(cloud.values.swapaxes(0, 1), known)[outputs.names.index(name)]
 
     def sensor(self, name: str, cloud: Cloud) -> tuple[np.ndarray, np.ndarray]:
-        """The ``(places, points)`` values without noise, and the level of that: NaN if unknown. A total needs rows."""
-        result, dynamics, model = self.result, self.result._dynamics, self.result._dynamics.model
-        stated, shape = model.sensors[name], cloud.values[:, 0].shape
+        """Return a sensor's ``(places, points)`` values without noise, and the levels of its noise.
+
+        A level is NaN if it is unknown. For a total, the places must be rows.
+        """
+        result = self.result
+        dynamics = result._dynamics
+        model = dynamics.model
+        stated = model.sensors[name]
+        shape = cloud.values[:, 0].shape
         given = {**dynamics.known, **dict(zip(result._history.prior.names, cloud.values.swapaxes(0, 1), strict=True))}
         given |= dict(zip(model.inputs, cloud.inputs.T[..., None], strict=False))
         given[model.time or ""] = cloud.times[:, None]
@@ -149,14 +172,16 @@ def _function_of(formula: sp.Expr) -> Callable[[Mapping[str, Any]], list[Any]]:
     return as_function([formula])
 
 
-def _followed(trajectories: Solver, states: np.ndarray, parameters: np.ndarray, rows: Rows) -> np.ndarray:
-    """With the process noise, if there is any, in fixed increments after each step."""
-    dynamics = trajectories.dynamics
+def _followed(solver: Solver, states: np.ndarray, parameters: np.ndarray, rows: Rows) -> np.ndarray:
+    """Return the paths through the `rows`. Any process noise is added after each step, in fixed increments."""
+    dynamics = solver.dynamics
     if not dynamics.model.diffusion or dynamics.equations is None:
-        return trajectories.solve(states, parameters, rows).states
-    paths, scores, order = [states], np.tile(rank_scores(states.shape[1]), (len(states), 1)), np.random.default_rng(0)
+        return solver.solve(states, parameters, rows).states
+    scores = np.tile(rank_scores(states.shape[1]), (len(states), 1))
+    shuffler = np.random.default_rng(0)
+    paths = [states]
     for step, length in enumerate(np.diff(rows.times)):
-        moved = trajectories.solve(paths[-1], parameters, rows.part(step, step + 2)).states[-1]
-        gained = length * trajectories.noise_variances(moved, parameters, rows.times[step + 1], rows.inputs[step])
-        paths.append(moved + coloured(order.permuted(scores, axis=1), gained, dynamics.equations.noise_pairs))
+        moved = solver.solve(paths[-1], parameters, rows.part(step, step + 2)).states[-1]
+        variances = length * solver.noise_variances(moved, parameters, rows.times[step + 1], rows.inputs[step])
+        paths.append(moved + coloured(shuffler.permuted(scores, axis=1), variances, dynamics.equations.noise_pairs))
     return np.array(paths)

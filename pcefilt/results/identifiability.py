@@ -13,7 +13,9 @@ from pcefilt.forecasts.summary import NotedTable
 _LEVELS = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
 _SCORES = np.linspace(-4.0, 4.0, 161)
 _UNMOVED = 0.08  # the largest gap between the two cdfs
-_OPEN, _CLOSED = 0.25, 0.05  # the likelihood beyond an end of the 95% interval, against its highest
+# These bound the likelihood beyond an end of the 95% interval, against its highest.
+_OPEN = 0.25
+_CLOSED = 0.05
 _NOTES = {
     "prior": "The data say little of {}: the posterior is still about the prior.",
     "below": "The data bound {} from below only: the upper end is the prior's.",
@@ -22,17 +24,20 @@ _NOTES = {
 
 
 def noted(summary: pd.DataFrame, names: Sequence[str], prior: State, posterior: State) -> pd.DataFrame:
-    """The `summary`, with a note on those of the parameters with these `names` that need one."""
+    """Return the `summary`, with a note on those of the parameters with these `names` that need one."""
     from scipy.special import ndtr
 
     if not names:
         return summary
-    quantiles, found = dict(zip(posterior.names, posterior.quantiles(_LEVELS).T, strict=True)), dict[str, list[str]]()
+    quantiles = dict(zip(posterior.names, posterior.quantiles(_LEVELS).T, strict=True))
     knots = dict(zip(prior.names, prior.quantiles(ndtr(_SCORES)).T, strict=True))
+    found: dict[str, list[str]] = {}
     for name in names:
         if knots[name][0] < quantiles[name][0] < quantiles[name][-1] < knots[name][-1]:
-            found.setdefault(_kind(ndtr(np.interp(quantiles[name], knots[name], _SCORES))), []).append(repr(name))
-    if not (notes := [note.format(", ".join(found[kind])) for kind, note in _NOTES.items() if kind in found]):
+            shares = ndtr(np.interp(quantiles[name], knots[name], _SCORES))
+            found.setdefault(_kind(shares), []).append(repr(name))
+    notes = [note.format(", ".join(found[kind])) for kind, note in _NOTES.items() if kind in found]
+    if not notes:
         return summary
     table = NotedTable(summary)
     table.attrs["note"] = "\n".join([*summary.attrs.values(), *notes])
@@ -40,9 +45,16 @@ def noted(summary: pd.DataFrame, names: Sequence[str], prior: State, posterior: 
 
 
 def _kind(shares: np.ndarray) -> str:
-    """From the prior's `shares` below the posterior's quantiles. Posterior over prior is the marginal likelihood."""
+    """Return the key of the note that is due, from the prior's `shares` below the posterior's quantiles.
+
+    The ratio of the posterior to the prior is the marginal likelihood.
+    """
     if np.abs(shares - _LEVELS).max() < _UNMOVED:
         return "prior"
     ratios = np.diff(_LEVELS, prepend=0, append=1) / (np.diff(shares, prepend=0, append=1) + 1e-300)
     lower, upper = ratios[[0, -1]] / ratios.max()
-    return "below" if upper > _OPEN and lower < _CLOSED else "above" if lower > _OPEN and upper < _CLOSED else ""
+    if upper > _OPEN and lower < _CLOSED:
+        return "below"
+    if lower > _OPEN and upper < _CLOSED:
+        return "above"
+    return ""

@@ -30,7 +30,7 @@ _SAMPLE_DIMS = ("chain", "draw")
 
 
 class _Pointwise(NamedTuple):
-    """For each draw, the log-likelihood of one reading and a new reading in its place."""
+    """The log-likelihood of one reading, and a new reading in its place, for each draw."""
 
     log_likelihood: np.ndarray
     replica: np.ndarray

@@ -17,7 +17,9 @@ from pcefilt.modelling.setting import Period
 from pcefilt.modelling.totals import has_ended, total_names
 from pcefilt.solvers.dynamics import Dynamics
 
-_POINTS, _BLACK_BOX_POINTS, _FOR_TAILS = 1024, 128, 4
+_POINTS = 1024
+_BLACK_BOX_POINTS = 128
+_FOR_TAILS = 4  # times as many points
 _GOLDEN = 0.6180339887498949
 
 
@@ -26,7 +28,7 @@ def point_count(dynamics: Dynamics) -> int:
 
 
 def sensor_values(dynamics: Dynamics, sensor: str, states: Sequence[State]) -> np.ndarray:
-    """The ``(states, points)`` values, without noise, at points of each state."""
+    """Return a sensor's ``(states, points)`` values, without noise, at points of each state."""
     function = _function_of(dynamics, [dynamics.model.sensors[sensor].expression])
     return np.array([function(*each)[0] for each in _scattered(dynamics, states, 1)])
 
@@ -113,7 +115,7 @@ def _scattered(dynamics: Dynamics, states: Sequence[State], fineness: int) -> It
 
 
 def _function_of(dynamics: Dynamics, expressions: list[Any]) -> Callable[[State, np.ndarray], np.ndarray]:
-    """For the ``(expressions, points)`` values of formulas, or of a black box's functions."""
+    """Return a function that gives the ``(expressions, points)`` values of formulas, or of a black box's functions."""
     model = dynamics.model
 
     def at_points(function: Any) -> Any:

@@ -51,7 +51,8 @@ def warn_accuracy(message: str) -> None:
     level = 1
     frame: FrameType | None = sys._getframe()
     while frame is not None and frame.f_globals.get("__name__", "").partition(".")[0] == "pcefilt":
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
@@ -87,18 +88,20 @@ def check_count(name: str, value: object, least: int = 1) -> None:
 
 
 def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
-    if value not in (choices := list(choices)):
+    choices = list(choices)
+    if value not in choices:
         raise ModelError(f"{name} must be one of {choices}, got {value!r}.")
 
 
 def amount(count: int) -> str:
-    """A count in a message, however large."""
+    """Write a count for a message, however large."""
     return f"{count:,}" if count < 10**15 else f"about 10^{math.log10(count):.0f}"
 
 
 def suggestion(name: str, choices: Iterable[str]) -> str:
-    """The end of a message about an unknown name: the nearest choice, or else all of them."""
+    """Return the end of a message about an unknown name: the nearest choice, or else all of them."""
     choices = list(choices)
-    if close := difflib.get_close_matches(name, choices, n=1):
+    close = difflib.get_close_matches(name, choices, n=1)
+    if close:
         return f"Did you mean {close[0]!r}?"
     return f"Choose from {', '.join(choices[:20]) or 'nothing'}{', ...' if len(choices) > 20 else ''}."

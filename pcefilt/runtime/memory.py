@@ -28,15 +28,18 @@ def _most_bytes() -> float:
 
 
 def check_memory(numbers: int, what: str, remedy: str) -> None:
-    """Refuse to hold so many `numbers` at once. Linux would grant the room, and kill the process as it fills."""
-    if numbers > 2**24 and 8 * numbers > (most := _most_bytes()):
+    """Refuse to hold so many `numbers` at once. Linux would grant them, and kill the process as it fills them."""
+    if numbers <= 2**24:
+        return
+    most = _most_bytes()
+    if 8 * numbers > most:
         raise OutOfMemoryError(
             f"{what} would take {amount(8 * numbers // 10**6)} MB, and there are {most / 1e6:,.0f} MB. {remedy}"
         )
 
 
 def explains_memory(function: Function) -> Function:
-    """For an entry point, whose needs no one check can foresee."""
+    """Make an entry point name the remedies when it runs out of memory, which no single check can foresee."""
 
     @wraps(function)
     def call(*arguments: Any, **keywords: Any) -> Any:

@@ -41,12 +41,12 @@ def current_executor() -> Executor | None:
 
 
 def task_size(work_each: float) -> int:
-    """How many items make a task that is worth sending."""
+    """Return how many items make a task that repays the cost of sending it."""
     return math.ceil(_TASK_WORK / max(work_each, 1.0))
 
 
 def run_all(function: Callable[..., Output], calls: Iterable[tuple[Any, ...]], executor: Any) -> list[Output]:
-    """As `run_each`, where no value can be spared: a lost worker must not pass for a model that fails."""
+    """Call `run_each`, and raise the first error. A lost worker must not pass for a model that fails."""
     values = []
     for outcome in run_each(function, calls, executor):
         if isinstance(outcome, Exception):
@@ -62,11 +62,12 @@ def run_each(
     *,
     progress: bool | None = False,
 ) -> list[Output | Exception]:
-    """The value of each call, in order; a call that fails leaves its exception in its place.
+    """Return the value of each call, in order. A call that fails leaves its exception in its place.
 
     `executor` is None, a `concurrent.futures.Executor` or a Dask client. Ctrl-C cancels the calls that have not begun.
     """
-    calls, outcomes = list(calls), []
+    calls = list(calls)
+    outcomes = []
     with progress_bar(len(calls), progress, "run") as advance:
         if executor is not None:
             with one_thread():  # some libraries have one limit for all threads, so workers cannot keep it alone
@@ -98,9 +99,8 @@ def _run_on(
     try:
         for first in range(0, len(calls), size):
             batch = calls[first : first + size]
-            future = _submit(
-                executor, _Parcel(packed, _pack(batch)) if packed else partial(_run_batch, function, batch)
-            )
+            task = _Parcel(packed, _pack(batch)) if packed else partial(_run_batch, function, batch)
+            future = _submit(executor, task)
             batches[future] = len(batch)
             future.add_done_callback(finished.put)
         for _ in batches:
@@ -120,7 +120,7 @@ def _run_on(
 
 
 def _submit(executor: Executor, task: Callable[[], Any]) -> Future[Any]:
-    """A pool that has lost a process takes no more calls, but those it finished still count."""
+    """Submit a task. A pool that has lost a process refuses it, but the tasks that it finished still count."""
     try:
         return executor.submit(task)
     except BrokenExecutor as error:
@@ -142,7 +142,7 @@ def _run_batch(function: Callable[..., Output], batch: list[tuple[Any, ...]]) ->
 
 
 def _pack(value: Any) -> bytes:
-    """Unlike pickle, cloudpickle also carries lambdas and what a notebook defines."""
+    """Pickle a value with cloudpickle, which also carries lambdas and what a notebook defines."""
     import cloudpickle
 
     try:
@@ -156,7 +156,7 @@ def _pack(value: Any) -> bytes:
 
 @lru_cache(maxsize=16)
 def _unpack_function(packed: bytes) -> Callable[..., Any]:
-    """Once per worker, so that a model is prepared and its kernels are loaded once."""
+    """Unpickle a function once in each worker, so that a model is prepared and its kernels are loaded once."""
     return pickle.loads(packed)
 
 
@@ -182,7 +182,7 @@ def _pack_outcome(outcome: Any) -> bytes:
 
 @lru_cache(maxsize=1)
 def _thread_pools(imported_modules: int) -> Any:
-    """Finding the libraries takes milliseconds, so look again only after an import."""
+    """Find the libraries that have threads. That takes milliseconds, so it is repeated only after an import."""
     import scipy.linalg  # noqa: F401  (it has a BLAS of its own, which must be loaded to be limited)
     from threadpoolctl import ThreadpoolController
 
@@ -190,5 +190,5 @@ def _thread_pools(imported_modules: int) -> Any:
 
 
 def one_thread() -> AbstractContextManager[Any]:
-    """A context in which BLAS and OpenMP use one thread, so that workers do not compete for cores."""
+    """Return a context in which BLAS and OpenMP use one thread, so that workers do not compete for cores."""
     return _thread_pools(len(sys.modules)).limit(limits=1)

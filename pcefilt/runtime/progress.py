@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def progress_bar(total: int | None, progress: bool | None, unit: str) -> Iterator[Callable[[int], object]]:
-    """A function that advances a bar. With `progress` None, the bar shows only on a terminal, after a second."""
+    """Yield a function that advances a bar. If `progress` is None, it shows only on a terminal, after a second."""
     if not (progress or (progress is None and sys.stderr is not None and sys.stderr.isatty())):
         yield lambda count: None
         return

@@ -23,7 +23,7 @@ class _Helper(threading.Thread):
 
 
 def thread_count() -> int:
-    """As `using_threads` has it, or ``NUMBA_NUM_THREADS``, or else the cores that this process may use."""
+    """Return the count of `using_threads`, or ``NUMBA_NUM_THREADS``, or else the cores that this process may use."""
     cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
     return _COUNT.get() or int(os.environ.get("NUMBA_NUM_THREADS") or cores)
 
@@ -38,14 +38,16 @@ def using_threads(count: int | None) -> Iterator[None]:
 
 
 def poll() -> None:
-    """For long compiled loops. Entering Python delivers Ctrl-C, and a helper whose work is off stops here."""
-    if isinstance(thread := threading.current_thread(), _Helper) and thread.failures:
+    """Let Ctrl-C into a long compiled loop, and stop a helper thread if another has failed."""
+    thread = threading.current_thread()
+    if isinstance(thread, _Helper) and thread.failures:
         raise _Stopped
 
 
 def share(workers: Sequence[Callable[[Part], None]], parts: Sequence[Part]) -> None:
     """Give each part to the next worker that is free. The first runs in this thread, and the others in their own."""
-    waiting, failures = iter(parts), list[BaseException]()
+    waiting = iter(parts)
+    failures: list[BaseException] = []
 
     def work(worker: Callable[[Part], None]) -> None:
         try:

@@ -15,7 +15,10 @@ class _Shared:
     """A change to the whole process that lasts from the first thread's entry to the last one's exit."""
 
     def __init__(self, change: Callable[[], AbstractContextManager[Any]]) -> None:
-        self._change, self._lock, self._users, self._undo = change, threading.Lock(), 0, ExitStack()
+        self._change = change
+        self._lock = threading.Lock()
+        self._users = 0
+        self._undo = ExitStack()
 
     @contextmanager
     def __call__(self) -> Iterator[None]:
@@ -57,7 +60,8 @@ _routed_warnings = _Shared(_route_warnings)
 @contextmanager
 def recorded_warnings() -> Iterator[list[str]]:
     """Collect this thread's accuracy warnings and show none. `warnings.catch_warnings` alone would mix up threads."""
-    outer, messages = getattr(_recording, "messages", None), list[str]()
+    outer = getattr(_recording, "messages", None)
+    messages: list[str] = []
     _recording.messages = messages
     try:
         with _routed_warnings():

@@ -17,14 +17,19 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.text import Text
 
-INK, MUTED, ALARM = "#222222", "#8a8a8a", "#cc3311"
+INK = "#222222"
+MUTED = "#8a8a8a"
+ALARM = "#cc3311"
 MOST_PANELS = 40
 COLOURS = ("#1f6fb2", "#e07b00", "#2a9060", "#8e55a8", "#b8860b", "#17a2b8")
-_ESTIMATE, _OWN_FIGURE = "estimate", "pcefilt"
+
+# These ids mark what was drawn here.
+_ESTIMATE = "estimate"
+_OWN_FIGURE = "pcefilt"
 
 
 def chosen(variables: Any, allowed: Sequence[str], default: Sequence[str], most: int = MOST_PANELS) -> list[str]:
-    """The names that the user asked for, or else the first `most` of `default`."""
+    """Return the names that the user asked for, or else the first `most` of `default`."""
     if variables is None:
         if len(default) > most:
             message = f"Only the first {most} of {len(default)} are drawn. Choose others with variables=."
@@ -40,7 +45,7 @@ def chosen(variables: Any, allowed: Sequence[str], default: Sequence[str], most:
 
 
 def stacked(axes: Any, count: int) -> np.ndarray:
-    """`count` wide panels over one time axis."""
+    """Return `count` wide panels over one time axis."""
     return panels(axes, count, _stacked_columns(count), stacked_size(count), share_time=True)
 
 
@@ -55,14 +60,14 @@ def _stacked_columns(count: int) -> int:
 
 
 def side_by_side(axes: Any, count: int) -> np.ndarray:
-    """`count` small panels, each with an axis of its own."""
+    """Return `count` small panels, each with an axis of its own."""
     rows = math.ceil(count / (4 if count <= 16 else 5))
     columns = math.ceil(count / rows)
     return panels(axes, count, columns, (1.2 + 2.3 * columns, 0.5 + 2.1 * rows))
 
 
 def panels(axes: Any, count: int, columns: int, size: tuple[float, float], *, share_time: bool = False) -> np.ndarray:
-    """A flat array of the user's `axes`, or of new ones in the figure given or in a new figure of `size` inches."""
+    """Return a flat array of the user's `axes`, or of new ones in their figure or in one of `size` inches."""
     from matplotlib.figure import FigureBase
 
     if axes is None:
@@ -72,9 +77,11 @@ def panels(axes: Any, count: int, columns: int, size: tuple[float, float], *, sh
     if not isinstance(axes, FigureBase):
         return _checked(axes, count)
     axes.set_gid(_OWN_FIGURE)
-    grid, made = axes.add_gridspec(math.ceil(count / columns), columns), np.empty(count, dtype=object)
+    grid = axes.add_gridspec(math.ceil(count / columns), columns)
+    made = np.empty(count, dtype=object)
     for place in range(count):
-        made[place] = ax = axes.add_subplot(grid[place], sharex=made[0] if share_time else None)
+        ax = axes.add_subplot(grid[place], sharex=made[0] if share_time else None)
+        made[place] = ax
         ax.spines[["top", "right"]].set_visible(False)
         for axis in (ax.xaxis, ax.yaxis):
             axis.get_offset_text().set_fontsize("small")
@@ -94,7 +101,7 @@ def _checked(axes: Any, count: int) -> np.ndarray:
 
 
 def literal(name: str) -> str:
-    """`name` as it is written, where matplotlib would read dollar signs as a formula."""
+    """Escape a name, in which matplotlib would read dollar signs as a formula."""
     return name.replace("$", r"\$")
 
 
@@ -106,15 +113,15 @@ def draw_estimate(ax: Axes, x: Any, y: Any, label: str, **style: Any) -> str:
 
 
 def add_legend(axes: np.ndarray) -> None:
-    """One legend for all `axes`: above a figure that was laid out here, and otherwise in the first of them."""
+    """Add one legend for all `axes`: above a figure that was made here, and otherwise in the first of them."""
     entries: dict[str, Any] = {}
     for ax in axes:
-        pairs = zip(*ax.get_legend_handles_labels(), strict=True)
-        for handle, label in sorted(
-            pairs, key=lambda pair: pair[0].get_gid() != _ESTIMATE and pair[0] not in ax.collections
-        ):
+        pairs = list(zip(*ax.get_legend_handles_labels(), strict=True))
+        estimates = [(each, label) for each, label in pairs if each.get_gid() == _ESTIMATE or each in ax.collections]
+        for handle, label in estimates + pairs:
             entries.setdefault(label, handle)
-    figure, style = axes[0].figure, {"frameon": False, "fontsize": "small"}
+    figure = axes[0].figure
+    style = {"frameon": False, "fontsize": "small"}
     if figure.get_gid() != _OWN_FIGURE or not figure.get_constrained_layout():
         legend = axes[0].legend(entries.values(), entries.keys(), **style)
     else:

@@ -55,16 +55,23 @@ def densities(result: Plottable, variables: Any = None, *, axes: Any = None) -> 
     """
     names = chosen(variables, list(dict.fromkeys([*result.final, *result.initial])), _of_interest(result, least=1))
     axes = side_by_side(axes, len(names))
+    is_smoothed = result.kind == "smoothed"
     for ax, name in zip(axes, names, strict=True):
-        is_state, smoothed = _is_state(result, name), result.kind == "smoothed"
-        states = [result.initial if is_state and smoothed else result.final]
-        states += [result.prior] if smoothed or not is_state else []
+        if not _is_state(result, name):
+            states = [result.final, result.prior]
+            when = ""
+        elif is_smoothed:
+            states = [result.initial, result.prior]
+            when = " at the start"
+        else:
+            states = [result.final]
+            when = " at the end"
         laws = [_Law.of(each, name) for each in states]
         median, upper = laws[0].quantile([0.5, 0.975])
         if upper > _MOST_SKEWED * median and all(each.quantile([0.0005]) > 0 for each in laws):
             laws = [_Law.of(each, name, logarithmic=True) for each in states]
         _draw_density(ax, laws[0], "forecast" if result.kind == "forecast" else "posterior", *laws[1:])
-        ax.set_xlabel(literal(name) + ("" if not is_state else " at the start" if smoothed else " at the end"))
+        ax.set_xlabel(literal(name) + when)
     add_legend(axes)
     return axes
 
@@ -87,7 +94,8 @@ def pairs(result: Plottable, variables: Any = None, *, axes: Any = None) -> np.n
     """
     state = result.final
     names = chosen(variables, list(state), _of_interest(result, least=2), _MOST_PAIRED)
-    count, points = len(names), state.scattered(_PAIR_POINTS)
+    count = len(names)
+    points = state.scattered(_PAIR_POINTS)
     grid = panels(axes, count**2, count, (1.4 + 1.7 * count, 1.0 + 1.6 * count)).reshape(count, count)
     for (row, column), ax in np.ndenumerate(grid):
         if column > row:
@@ -137,7 +145,8 @@ class _Law(NamedTuple):
         state, name = state._source(name)
         place = state.names.index(name)
         mean, std = (each[place] for each in state.moments)
-        is_certain, scaled = bool(std <= 1e-13 * abs(mean)), np.log if logarithmic else np.asarray
+        is_certain = bool(std <= 1e-13 * abs(mean))
+        scaled = np.log if logarithmic else np.asarray
 
         def quantile(probabilities: list[float]) -> np.ndarray:
             if not state.is_series:
@@ -150,11 +159,14 @@ class _Law(NamedTuple):
 
         if state.is_series or len(state.basis.families) == 1 or is_certain:
             return cls(mean, is_certain, quantile, pdf, logarithmic)
-        from scipy.stats import gaussian_kde  # a function of several germs may be too rough to differentiate
+        from scipy.stats import gaussian_kde  # A function of several germs may be too rough to differentiate.
 
         values, weights = state.distribution.table().surviving()
         kept = values[place] > (0 if logarithmic else -np.inf)
-        points, weights, (lower, upper) = scaled(values[place, kept]), weights[kept], quantile([0.25, 0.75])
+        points = scaled(values[place, kept])
+        weights = weights[kept]
+        # The bandwidth follows the rule of thumb of Silverman (1986).
+        lower, upper = quantile([0.25, 0.75])
         spread = np.sqrt(np.cov(points, aweights=weights))
         width = 0.9 * np.clip((upper - lower) / (1.35 * spread), 0.02, 1.0) * (weights @ weights) ** 0.2
         return cls(mean, False, quantile, gaussian_kde(points, width, weights), logarithmic)
@@ -169,17 +181,20 @@ def _draw_density(ax: Axes, posterior: _Law, label: str, prior: _Law | None = No
         return
     if posterior.logarithmic:
         ax.set_xscale("log")
-    (low, high), shown = posterior.quantile([0.0005, 0.9995]), np.exp if posterior.logarithmic else np.asarray
+    shown = np.exp if posterior.logarithmic else np.asarray
+    low, high = posterior.quantile([0.0005, 0.9995])
     width = high - low
     grid = np.linspace(low - 0.1 * width, high + 0.1 * width, 201)
     if prior is not None and not prior.is_certain:
         first, last = np.clip(prior.quantile([0.005, 0.97]), low - _WIDEST_VIEW * width, high + _WIDEST_VIEW * width)
         grid = np.union1d(grid, np.linspace(min(first, low), max(last, high), 201))
-        heights, highest = prior.pdf(grid), 1.5 * posterior.pdf(grid).max()  # a wide prior may have a spike at zero
+        heights = prior.pdf(grid)
+        highest = 1.5 * posterior.pdf(grid).max()  # A wide prior may have a spike at zero.
         heights = np.where(heights < highest, heights, np.nan)
         ax.plot(shown(grid), heights, "--", color=MUTED, linewidth=1.3, label="prior")
-    density, grid = posterior.pdf(grid), shown(grid)
-    ax.fill_between(grid, density, color=draw_estimate(ax, grid, density, label), alpha=0.25, linewidth=0)
+    density = posterior.pdf(grid)
+    colour = draw_estimate(ax, shown(grid), density, label)
+    ax.fill_between(shown(grid), density, color=colour, alpha=0.25, linewidth=0)
     ax.set_xmargin(0)
     ax.set_ylim(bottom=0, auto=True)
 
@@ -192,6 +207,5 @@ def _draw_cloud(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
         correlation = np.corrcoef(x, y)[0, 1]
         place, side = (0.04, "left") if correlation > 0 else (0.96, "right")
         style: dict[str, Any] = {"color": colour, "fontsize": "small", "ha": side, "va": "top"}
-        ax.text(
-            place, 0.98 - 0.11 * earlier, f"r = {correlation:.2f}".replace("-", "−"), transform=ax.transAxes, **style
-        )
+        text = f"r = {correlation:.2f}".replace("-", "−")
+        ax.text(place, 0.98 - 0.11 * earlier, text, transform=ax.transAxes, **style)

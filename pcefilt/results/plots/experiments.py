@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import warnings
 from collections.abc import Callable, Hashable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -15,22 +15,27 @@ from pcefilt.results.plots.source import Plottable
 _MOST_COLUMNS = 6
 
 
+class Grid(NamedTuple):
+    """How many experiments are `shown`, in how many `columns`, on a figure of this `size` in inches."""
+
+    shown: int
+    columns: int
+    size: tuple[float, float]
+
+
 def experiments_of(result: Plottable) -> Mapping[Hashable, Plottable]:
-    """Empty for one record."""
+    """Return the results by experiment. There are none for a single record."""
     return getattr(result, "experiments", {})
 
 
-def grid_of(experiments: int, each: int) -> tuple[int, int, tuple[float, float]]:
-    """How many experiments of `each` panels are drawn, in how many columns, and on how many inches."""
+def grid_of(experiments: int, each: int) -> Grid:
+    """Arrange so many `experiments`, with so many panels for `each`."""
     shown = min(experiments, max(MOST_PANELS // each, 2))
     bands = math.ceil(shown / (4 if shown <= 12 else _MOST_COLUMNS))
     columns = math.ceil(shown / bands)
     height = 2.6 if bands * each == 1 else 2.0 if bands * each <= 3 else 1.5
-    return (
-        shown,
-        columns,
-        (max(1.0 + (2.9 if columns <= 4 else 2.3) * columns, 7.0), 0.7 + bands * (0.4 + height * each)),
-    )
+    width = 1.0 + (2.9 if columns <= 4 else 2.3) * columns
+    return Grid(shown, columns, (max(width, 7.0), 0.7 + bands * (0.4 + height * each)))
 
 
 def by_experiment(
@@ -40,7 +45,8 @@ def by_experiment(
     from matplotlib.figure import FigureBase
 
     shown, columns, size = grid_of(len(experiments), each)
-    if is_own := axes is None or isinstance(axes, FigureBase):
+    is_own = axes is None or isinstance(axes, FigureBase)
+    if is_own:
         count = math.ceil(shown / columns) * columns * each
         grid = panels(axes, count, columns, size).reshape(-1, each, columns).transpose(0, 2, 1).reshape(-1, each)
         for ax in grid[shown:].ravel():
@@ -57,7 +63,9 @@ def by_experiment(
             ax.tick_params(labelbottom=False)
         draw(result, own)
         own[0].set_title(literal(str(label)), fontsize="medium")
-        if legend := own[0].get_legend():
+        legend = own[0].get_legend()
+        if legend:
             legend.remove()
-    add_legend(used := grid[:shown].ravel())
+    used = grid[:shown].ravel()
+    add_legend(used)
     return used

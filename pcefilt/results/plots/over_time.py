@@ -2,13 +2,22 @@
 
 from __future__ import annotations
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
 from pcefilt.io.censoring import sign_column
 from pcefilt.modelling.sensor import nearest_turn
-from pcefilt.results.plots.bands import Band, Bands, Readings, as_drawn, outline, trials_of, variable_read_by
+from pcefilt.results.plots.bands import (
+    Band,
+    Bands,
+    Readings,
+    as_drawn,
+    measured_sensors,
+    outline,
+    trials_of,
+    variable_read_by,
+)
 from pcefilt.results.plots.canvas import ALARM, COLOURS, INK, MUTED, add_legend, chosen, draw_estimate, literal, stacked
 from pcefilt.results.plots.experiments import by_experiment, experiments_of
 from pcefilt.results.plots.source import Plottable
@@ -22,6 +31,13 @@ if TYPE_CHECKING:
 _LOG_AXIS_RATIO = 100.0
 _MARKERS = "os^Dv"
 _MOST_POINTS = 3000
+
+
+class _Panel(NamedTuple):
+    """The `variable` that a panel shows, and the `sensors` that read it. Without one, it shows its only sensor."""
+
+    variable: str | None
+    sensors: list[str]
 
 
 def trajectories(result: Plottable, variables: Any = None, *, axes: Any = None, residuals: bool = False) -> np.ndarray:
@@ -44,7 +60,7 @@ def trajectories(result: Plottable, variables: Any = None, *, axes: Any = None, 
         Where to draw. On the axes of an earlier plot, the result is added in a new colour.
     residuals : bool
         Add a panel of the readings' distances from the fit, in stds of the noise. For a filter, under process noise
-        and beyond 1,000 rows, they are the misses of `innovations`.
+        and beyond 1,000 rows, they are those of `innovations`.
 
     Returns
     -------
@@ -64,36 +80,28 @@ def trajectories(result: Plottable, variables: Any = None, *, axes: Any = None, 
 
 
 def draw_trajectories(result: Plottable, names: list[str], axes: Any, residuals: bool, thinned: bool) -> np.ndarray:
-    """If `thinned`, of a long record only as much is drawn as shows without zooming in."""
+    """Draw the panels with these `names`. If `thinned`, only as much is drawn as shows without zooming in."""
     if residuals and result.kind == "forecast":
         raise ModelError("A forecast has no data, so it has no residuals. Leave out residuals=True.")
-    if experiments := experiments_of(result):
+    count = len(names) + 1 if residuals else len(names)
+    experiments = experiments_of(result)
+    if experiments:
         return by_experiment(
-            experiments,
-            len(names) + residuals,
-            axes,
-            lambda each, own: draw_trajectories(each, names, own, residuals, thinned),
+            experiments, count, axes, lambda each, own: draw_trajectories(each, names, own, residuals, thinned)
         )
-    model, estimated, time = result.model, list(result.mean.columns), TimeAxis.of(result)
-    read, derived = _sensor_panels(result)
-    variables = {name: name if name in estimated else str(read[name]) for name in names if name not in derived}
-    bands = Bands(result, list(variables.values()), [derived[name] for name in names if name in derived], thinned)
-    contents = [
-        (bands.of_sensor(derived[name]), [derived[name]])
-        if name in derived
-        else (bands.of_variable(variables[name]), [sensor for sensor in read if read[sensor] == variables[name]])
-        for name in names
-    ]
-    axes = stacked(axes, len(names) + residuals)
-    for ax, name, (band, sensors) in zip(axes, names, contents, strict=False):
-        _draw_data(ax, result, [sensor for sensor in sensors if sensor in result.data], time.values, band, thinned)
-        noisy = [bands.readings(sensor) for sensor in sensors if result._error_bars(sensor) is None]
+    time = TimeAxis.of(result)
+    possible = _panels(result)
+    panels = [possible[name] for name in names]
+    variables = [panel.variable for panel in panels if panel.variable]
+    bands = Bands(result, variables, [panel.sensors[0] for panel in panels if not panel.variable], thinned)
+    shown = [bands.of_variable(variable) if variable else bands.of_sensor(sensors[0]) for variable, sensors in panels]
+
+    axes = stacked(axes, count)
+    for ax, name, panel, band in zip(axes, names, panels, shown, strict=False):
+        _draw_data(ax, result, [each for each in panel.sensors if each in result.data], time.values, band, thinned)
+        noisy = [bands.readings(each) for each in panel.sensors if result._error_bars(each) is None]
         _draw_band(ax, time, band, [each for each in noisy if each and np.isfinite(each.ends).any()], result.kind)
-        is_parameter = name in estimated and not model._changes_in_time(name)
-        multiplicative = is_parameter or any(model.sensors[each].scale == "log" for each in sensors)
-        at_rows = band.quantiles[:, band.places % 1 == 0]
-        span = at_rows if is_parameter else band.mean[band.places % 1 == 0]
-        if multiplicative and at_rows.size and at_rows.min() > 0 and span.max() > _LOG_AXIS_RATIO * span.min():
+        if _needs_log_axis(result, panel, band):
             ax.set_yscale("log")
         ax.set_ylabel(literal(name))
     if residuals:
@@ -103,23 +111,43 @@ def draw_trajectories(result: Plottable, names: list[str], axes: Any, residuals:
     return axes
 
 
-def _sensor_panels(result: Plottable) -> tuple[dict[str, str | None], dict[str, str]]:
-    """The state that each sensor reads, if any; and the others by the names of their panels."""
-    read = {sensor: variable_read_by(result.model, sensor) for sensor in result.model.sensors}
-    return read, {f"{name} (sensor)" if name in result.mean else name: name for name in read if read[name] is None}
+def _panels(result: Plottable) -> dict[str, _Panel]:
+    """Return every panel that can be drawn, by each name that may be given for it."""
+    panels = {name: _Panel(name, []) for name in result.mean.columns}
+    by_sensor = {}
+    for sensor in result.model.sensors:
+        variable = variable_read_by(result.model, sensor)
+        if variable is None:
+            panels[_panel_name(result, sensor)] = _Panel(None, [sensor])
+        else:
+            by_sensor[sensor] = panels.setdefault(variable, _Panel(variable, []))
+            by_sensor[sensor].sensors.append(sensor)
+    return panels | {sensor: panel for sensor, panel in by_sensor.items() if sensor not in panels}
+
+
+def _panel_name(result: Plottable, sensor: str) -> str:
+    return f"{sensor} (sensor)" if sensor in result.mean else sensor
+
+
+def _needs_log_axis(result: Plottable, panel: _Panel, band: Band) -> bool:
+    is_parameter = panel.variable is not None and not result.model._changes_in_time(panel.variable)
+    if not is_parameter and all(result.model.sensors[each].scale != "log" for each in panel.sensors):
+        return False
+    is_row = band.places % 1 == 0
+    quantiles = band.quantiles[:, is_row]
+    spanned = quantiles if is_parameter else band.mean[is_row]
+    return bool(quantiles.size and quantiles.min() > 0 and spanned.max() > _LOG_AXIS_RATIO * spanned.min())
 
 
 def trajectory_panels(result: Plottable, variables: Any = None) -> list[str]:
-    """Of several experiments, each shows by default what was measured in any."""
-    read, derived = _sensor_panels(result)
+    """Return the names of the panels to draw. By default, several experiments show what was measured in any."""
+    panels = _panels(result)
     outputs = [name for name in result.model.outputs if name in result.mean]
-    default = [*result.model.states, *outputs, *derived]
+    default = [*result.model.states, *outputs, *(name for name, panel in panels.items() if panel.variable is None)]
     if experiments_of(result):
-        measured = [name for name in read if name in result.data and result.data[name].notna().any()]
-        default = [
-            name for name in default if any(derived.get(name) == s or read[s] == name for s in measured)
-        ] or default
-    return chosen(variables, list(dict.fromkeys([*result.mean.columns, *read, *derived])), default)
+        measured = set(measured_sensors(result))
+        default = [name for name in default if measured.intersection(panels[name].sensors)] or default
+    return chosen(variables, list(panels), default)
 
 
 def parameters(result: Plottable, variables: Any = None, *, axes: Any = None) -> np.ndarray:
@@ -135,7 +163,7 @@ def parameters(result: Plottable, variables: Any = None, *, axes: Any = None) ->
 
 
 def innovations(result: Plottable, variables: Any = None, *, axes: Any = None) -> np.ndarray:
-    """Plot each sensor's misses of its forecasts, in standard deviations, and below them each row's NIS.
+    """Plot each sensor's distances from its forecasts, in standard deviations, and below them each row's NIS.
 
     With a sound model and noise, 95% of the points lie in the grey bands and they follow no pattern. The normalised
     innovation squared (NIS) takes all of a row's sensors together.
@@ -154,99 +182,118 @@ def innovations(result: Plottable, variables: Any = None, *, axes: Any = None) -
     """
     if result.kind == "forecast":
         raise ModelError("A forecast has no data, so it has no innovations. Plot those of pf.assimilate's result.")
-    measured = [name for name in result.model.sensors if result.data[name].notna().any()]
+    measured = measured_sensors(result)
     names = chosen(variables, measured, measured, most=39)
-    if experiments := experiments_of(result):
+    experiments = experiments_of(result)
+    if experiments:
         return by_experiment(experiments, len(names) + 1, axes, lambda each, own: _innovations(each, names, own))
     return _innovations(result, names, axes)
 
 
 def _innovations(result: Plottable, names: list[str], axes: Any) -> np.ndarray:
-    time, table = TimeAxis.of(result), result.diagnostics
-    axes, rejected = stacked(axes, len(names) + 1), table["rejected"].to_numpy()
+    time = TimeAxis.of(result)
+    table = result.diagnostics
+    axes = stacked(axes, len(names) + 1)
     for ax, name in zip(axes[:-1], names, strict=True):
-        ax.axhspan(-1.96, 1.96, color=MUTED, alpha=0.2, linewidth=0, label="95% expected")
-        ax.axhline(0.0, color=MUTED, linewidth=0.8)
-        misses = table[f"innovation_{name}"] / table[f"innovation_std_{name}"]
-        _draw_points(ax, time.values, misses.to_numpy(), _rejected(result, name), "innovation")
+        _draw_expected(ax, label="95% expected")
+        _draw_points(ax, time.values, _scaled_innovations(result, name), _rejected(result, name), "innovation")
         ax.set_ylabel(f"{literal(name)} (std)")
     rows = table["measured"].to_numpy() > 0
     lower, upper, nis = table.loc[rows, ["nis_lower", "nis_upper", "nis"]].to_numpy().T
     axes[-1].fill_between(time.values[rows], lower, upper, step="mid", color=MUTED, alpha=0.2, linewidth=0)
-    _draw_points(axes[-1], time.values[rows], nis, rejected[rows], "innovation")
+    _draw_points(axes[-1], time.values[rows], nis, table["rejected"].to_numpy()[rows], "innovation")
     axes[-1].set(ylabel="NIS", yscale="log")
     time.annotate(axes)
     add_legend(axes)
     return axes
 
 
+def _scaled_innovations(result: Plottable, name: str) -> np.ndarray:
+    table = result.diagnostics
+    return (table[f"innovation_{name}"] / table[f"innovation_std_{name}"]).to_numpy()
+
+
+def _draw_expected(ax: Axes, label: str | None = None) -> None:
+    """Shade where 95% of standard normal values lie."""
+    ax.axhspan(-1.96, 1.96, color=MUTED, alpha=0.2, linewidth=0, label=label)
+    ax.axhline(0.0, color=MUTED, linewidth=0.8)
+
+
 def _draw_band(ax: Axes, time: TimeAxis, band: Band, readings: list[Readings], kind: str) -> None:
-    times, (lowest, low, high, highest) = time.at(band.places), band.quantiles
-    instant, seen = len(times) and times[0] == times[-1], ax.dataLim.intervaly.copy()
-    colour = draw_estimate(ax, times, band.mean, band.label, marker="_" if instant else None, zorder=3)
-    style: dict[str, Any] = {"color": colour, "linewidth": 6 if instant else 0}
+    times = time.at(band.places)
+    lowest, low, high, highest = band.quantiles
+    is_instant = len(times) and times[0] == times[-1]
+    earlier_limits = ax.dataLim.intervaly.copy()
+    colour = draw_estimate(ax, times, band.mean, band.label, marker="_" if is_instant else None, zorder=3)
+    style: dict[str, Any] = {"color": colour, "linewidth": 6 if is_instant else 0}
     ax.fill_between(times, lowest, highest, alpha=0.18, label="50% and 95%", **style)
     ax.fill_between(times, low, high, alpha=0.25, **style)
     for each in readings:
         for end, label in zip(each.ends, ("95% of readings", None), strict=True):
             ax.plot(time.at(each.places), end, color=colour, linewidth=0.7, dashes=(4, 2), label=label)
-    if kind == "filtered" and (band.places % 1).any():  # the far tails of a first forecast would flatten all else
-        wide = [(band.places, band.quantiles), *((each.places, each.ends) for each in readings)]
-        kept = np.concatenate([seen, low, high, *(ends[:, places % 1 == 0].ravel() for places, ends in wide)])
-        ax.dataLim.intervaly = kept[np.isfinite(kept)].min(), kept[np.isfinite(kept)].max()
+    if kind == "filtered" and (band.places % 1).any():  # The far tails of a first forecast would flatten all else.
+        at_rows = [band.quantiles[:, band.places % 1 == 0], *(each.ends[:, each.places % 1 == 0] for each in readings)]
+        kept = np.concatenate([earlier_limits, low, high, *at_rows], axis=None)
+        kept = kept[np.isfinite(kept)]
+        ax.dataLim.intervaly = (kept.min(), kept.max())
 
 
 def _draw_residuals(ax: Axes, result: Plottable, bands: Bands, times: np.ndarray, thinned: bool) -> None:
-    table, names = result.diagnostics, [name for name in result.model.sensors if result.data[name].notna().any()]
-    fits = {name: found for name in names if (found := bands.readings(name))}
-    from_fit = result.kind == "smoothed" and not result.model.diffusion and bands.is_sparse and len(fits) == len(names)
-    ax.axhspan(-1.96, 1.96, color=MUTED, alpha=0.2, linewidth=0)
-    ax.axhline(0.0, color=MUTED, linewidth=0.8)
-    for name in names:
-        values, sides = _censored(result, name, result.data[name].to_numpy())
-        if from_fit:
-            misses = np.where(sides, np.nan, _residuals(result, name, values, fits[name]))
-        else:
-            misses = (table[f"innovation_{name}"] / table[f"innovation_std_{name}"]).to_numpy()
+    sensors = list(result.model.sensors)
+    fits = {name: bands.readings(name) for name in measured_sensors(result)}
+    from_fit = result.kind == "smoothed" and not result.model.diffusion and bands.is_sparse and all(fits.values())
+    _draw_expected(ax)
+    for name, fit in fits.items():
+        scores = _residuals(result, name, fit) if from_fit and fit else _scaled_innovations(result, name)
         colour = INK
-        if 1 < len(result.model.sensors) <= len(COLOURS):
-            colour = COLOURS[(list(result.model.sensors).index(name) + 1) % len(COLOURS)]
-        label = literal(name) if colour != INK else "data"
-        _draw_points(ax, times, misses, _rejected(result, name), label, thinned=thinned, color=colour)
+        label = "data"
+        if 1 < len(sensors) <= len(COLOURS):
+            colour = COLOURS[(sensors.index(name) + 1) % len(COLOURS)]
+            label = literal(name)
+        _draw_points(ax, times, scores, _rejected(result, name), label, thinned=thinned, color=colour)
     ax.set_ylabel("residual (std)" if from_fit else "innovation (std)")
 
 
 @np.errstate(all="ignore")
-def _residuals(result: Plottable, name: str, values: np.ndarray, found: Readings) -> np.ndarray:
-    sensor, bars, at_rows = result.model.sensors[name], result._error_bars(name), found.places % 1 == 0
-    values, fit = np.log(values) if sensor.scale == "log" else values, found.fit[at_rows]
-    misses = (nearest_turn(values, fit, sensor.period) if sensor.period else values) - fit
-    width = found.width[at_rows] if bars is None else bars
+def _residuals(result: Plottable, name: str, found: Readings) -> np.ndarray:
+    """Return each reading's distance from the fit, in stds of the noise. It is NaN for one past a limit."""
+    sensor = result.model.sensors[name]
+    is_row = found.places % 1 == 0
+    fit = found.fit[is_row]
+    values, sides = _censored(result, name, result.data[name].to_numpy())
+    if sensor.scale == "log":
+        values = np.log(values)
+    if sensor.period:
+        values = nearest_turn(values, fit, sensor.period)
+    bars = result._error_bars(name)
+    width = found.width[is_row] if bars is None else bars
     trials = trials_of(result, name)
     if trials is not None:
         width = np.sqrt(fit * (1 - fit) / trials)
-    return np.where(width > 0, misses / width, np.nan)
+    return np.where((width > 0) & (sides == 0), (values - fit) / width, np.nan)
 
 
 def _draw_data(ax: Axes, result: Plottable, sensors: list[str], times: np.ndarray, band: Band, thinned: bool) -> None:
     for number, name in enumerate(sensors):
         values = result.data[name].to_numpy()
-        if (period := result.model.sensors[name].period) and len(band.places):
+        period = result.model.sensors[name].period
+        if period and len(band.places):
             estimate = np.interp(np.arange(len(values)), band.places, band.mean)
-            if thinned and (state := variable_read_by(result.model, name)):
+            state = variable_read_by(result.model, name)
+            if thinned and state:
                 estimate = result.mean[state].to_numpy()
             values = nearest_turn(values, estimate, period)
-        label = "data" if len(sensors) == 1 else f"data: {literal(name)}"
         values, sides = _censored(result, name, values)
-        _draw_points(
-            ax, times, np.where(sides, np.nan, values), _rejected(result, name), label, number, thinned=thinned
-        )
+        within_limits = np.where(sides, np.nan, values)
+        label = "data" if len(sensors) == 1 else f"data: {literal(name)}"
+        _draw_points(ax, times, within_limits, _rejected(result, name), label, number, thinned=thinned)
         for side, marker in ((-1, "v"), (1, "^")):
-            if (past := sides == side).any():
+            past = sides == side
+            if past.any():
                 ax.plot(times[past], values[past], marker, color=INK, fillstyle="none", label="past a limit", zorder=4)
         bars = result._error_bars(name)
         if bars is not None:
-            ends = _error_bar_ends(result, name, np.where(sides, np.nan, values), bars)
+            ends = _error_bar_ends(result, name, within_limits, bars)
             ax.vlines(times, *ends, color=INK, linewidth=0.7, zorder=2)
 
 
@@ -267,8 +314,8 @@ def _rejected(result: Plottable, name: str) -> np.ndarray:
 def _censored(result: Plottable, name: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the values as they are drawn, with those past a limit at it, and the side of each."""
     lower, upper = result.model.sensors[name].range
-    signs = np.sign(np.nan_to_num(result.data.get(sign_column(name), 0.0))) * ~np.isnan(values)
-    sides = np.where(signs, signs, 1.0 * (values >= upper) - (values <= lower))
+    signs = np.where(np.isnan(values), 0.0, np.sign(np.nan_to_num(result.data.get(sign_column(name), 0.0))))
+    sides = np.select([signs != 0, values >= upper, values <= lower], [signs, 1.0, -1.0], 0.0)
     return as_drawn(result, name, np.where(signs, values, np.clip(values, lower, upper))), sides
 
 
@@ -283,18 +330,17 @@ def _draw_points(
     thinned: bool = False,
     color: str = INK,
 ) -> None:
-    present = ~np.isnan(values)
-    if thinned and len(rows := np.flatnonzero(present & ~rejected)) > _MOST_POINTS:
-        present &= rejected
-        present[rows[outline(values[rows], _MOST_POINTS // 3)]] = True  # so that no outlier is lost
-        present[np.random.default_rng(0).choice(rows, _MOST_POINTS, replace=False)] = True  # a stride would alias
-    if (used := present & ~rejected).any():
-        size = float(np.clip(28 / np.sqrt(used.sum()), 1.2, 4.0))
+    used = np.flatnonzero(~np.isnan(values) & ~rejected)
+    if thinned and len(used) > _MOST_POINTS:
+        extremes = used[outline(values[used], _MOST_POINTS // 3)]  # No outlier may be lost.
+        others = np.random.default_rng(0).choice(used, _MOST_POINTS, replace=False)  # A stride would alias.
+        used = np.union1d(extremes, others)
+    if len(used):
+        size = 0.5 + float(np.clip(28 / np.sqrt(len(used)), 1.2, 4.0))
         fill = {"markerfacecolor": "white", "markeredgewidth": 0.7} if number else {"markeredgewidth": 0}
-        layer = 4 if used.sum() < 200 else 2  # dense data would hide the estimate
+        layer = 4 if len(used) < 200 else 2  # Dense data would hide the estimate.
         marker = _MARKERS[number % len(_MARKERS)]
-        ax.plot(
-            times[used], values[used], marker, color=color, markersize=size + 0.5, label=label, zorder=layer, **fill
-        )
-    if (gated := present & rejected).any():
+        ax.plot(times[used], values[used], marker, color=color, markersize=size, label=label, zorder=layer, **fill)
+    gated = ~np.isnan(values) & rejected
+    if gated.any():
         ax.plot(times[gated], values[gated], "x", color=ALARM, markersize=6, label="rejected", zorder=5)

@@ -23,13 +23,13 @@ _MOST_DENSITIES = 16
 
 def save_overview(result: Plottable, path: str | os.PathLike[str], title: str) -> None:
     """Write the trajectories, the residuals and, below them, the densities of the uncertain parameters."""
-    from matplotlib import get_cachedir
     from matplotlib.figure import Figure
 
-    names, experiments = trajectory_panels(result), len(experiments_of(result))
+    names = trajectory_panels(result)
+    experiments = len(experiments_of(result))
     count = len(names) + 1
     uncertain = uncertain_parameters(result)[:_MOST_DENSITIES]
-    width, upper = grid_of(experiments, count)[2] if experiments else stacked_size(count)
+    width, upper = grid_of(experiments, count).size if experiments else stacked_size(count)
     lower = 0.3 + 1.6 * math.ceil(len(uncertain) / 4) if uncertain else 0.0
     figure = Figure(figsize=(width, upper + lower + 0.3), layout="constrained")
     choose_fonts([figure.suptitle(literal(title))])
@@ -39,14 +39,21 @@ def save_overview(result: Plottable, path: str | os.PathLike[str], title: str) -
         densities(result, uncertain, axes=parts[1])
     with atomic_write(path) as file, warnings.catch_warnings(record=True, action="always") as said:
         figure.savefig(file, format=Path(path).suffix[1:].lower(), dpi=130)
+    _repeat_warnings(said)
+
+
+def _repeat_warnings(said: list[warnings.WarningMessage]) -> None:
+    """Pass on each of matplotlib's warnings once, with those of missing characters as one that has a remedy."""
+    from matplotlib import get_cachedir
+
     messages = dict.fromkeys(str(each.message) for each in said if issubclass(each.category, UserWarning))
     lacking = "".join(chr(int(code)) for code in re.findall(r"^Glyph (\d+)", "\n".join(messages), re.MULTILINE))
     if lacking:
         warnings.warn(
             f"No font that matplotlib knows has {lacking!r}, so the plot shows boxes. Install one, such as Noto Sans, "
             f"and delete matplotlib's list of fonts in {get_cachedir()}.",
-            stacklevel=2,
+            stacklevel=3,
         )
     for message in messages:
         if not message.startswith(("Glyph", "Matplotlib currently does not support")):
-            warnings.warn(message, stacklevel=2)
+            warnings.warn(message, stacklevel=3)

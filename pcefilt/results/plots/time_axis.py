@@ -42,15 +42,17 @@ class TimeAxis:
             length = seconds[-1] / result.final.time if result.final.time else 1.0
             unit = min(SECONDS, key=lambda name: abs(np.log(SECONDS[name] / length)))
             return cls(seconds / SECONDS[unit], f"{label} ({unit})")
-        if (clock := result._clock).origin is not None:  # the reader turned dates into numbers
+        clock = result._clock
+        if clock.origin is not None:  # The reader turned dates into numbers.
             label = f"time ({clock.unit}) since {clock.origin.removesuffix('T00:00:00').replace('T', ' ')}"
         return cls(index.to_numpy(float), label)
 
     def at(self, places: np.ndarray) -> np.ndarray:
-        """The times of the places of a `Cloud`."""
+        """Return the times of the places of a `Cloud`."""
         values = self.values.astype("M8[us]") if self.values.dtype.kind == "M" else self.values
         start = values[0] - (values[-1] - values[0]) * (self.lead if places.min(initial=0) < 0 else 0.0)
-        values, below = np.concatenate([[start], values, values[-1:]]), np.floor(places).astype(int)
+        values = np.concatenate([[start], values, values[-1:]])
+        below = np.floor(places).astype(int)
         return values[below + 1] + (values[below + 2] - values[below + 1]) * (places - below)
 
     def annotate(self, axes: np.ndarray) -> None:

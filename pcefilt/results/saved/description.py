@@ -28,7 +28,7 @@ _CONSTANTS = {"pi": sp.pi, "E": sp.E, "True": sp.true, "False": sp.false}
 
 
 def describe_expression(expression: sp.Basic) -> list[Any]:
-    """A tree ``[operation, *arguments]``."""
+    """Return an expression as a tree ``[operation, *arguments]``."""
     if isinstance(expression, Table):
         return ["Table", expression.points.tolist(), expression.values.tolist(), expression.kind]
     if isinstance(expression, sp.MatrixBase):
@@ -68,7 +68,7 @@ def build_expression(tree: list[Any]) -> sp.Basic:
 
 
 def describe_model(model: BaseModel) -> dict[str, Any]:
-    """All of a `Model`; of a `BlackBox`, all but its functions."""
+    """Describe all of a `Model`, or all of a `BlackBox` but its functions."""
     symbolic = isinstance(model, SymbolicModel)
     description: dict[str, Any] = {
         "states": list(model.states),
@@ -92,18 +92,22 @@ def describe_model(model: BaseModel) -> dict[str, Any]:
         ]
     if model.dt != 1:
         description["dt"] = model.dt
-    if reports := {name: found for name, sensor in model.sensors.items() if (found := _describe_report(sensor))}:
+    reports = {name: _describe_report(sensor) for name, sensor in model.sensors.items() if not _is_plain(sensor)}
+    if reports:
         description["reports"] = reports
     if model.events:
         description["events"] = [_converted(vars(event), describe_expression) for event in model.events]
     return description
 
 
+def _is_plain(sensor: Sensor) -> bool:
+    return sensor.noise == NORMAL and sensor.limits == (None, None) and not sensor.total
+
+
 def _describe_report(sensor: Sensor) -> dict[str, Any]:
-    """Its law, limits and total, unless they are the defaults."""
-    law, name = sensor.noise, type(sensor.noise).__name__
-    if (law, sensor.limits, sensor.total) == (NORMAL, (None, None), False):
-        return {}
+    """Describe a sensor's law, limits and total."""
+    law = sensor.noise
+    name = type(law).__name__
     if _LAWS.get(name) is not type(law):
         raise ModelError(
             f"{law!r} is not one of pcefilt's own noise laws, so a file cannot hold it. Use pickle instead."
@@ -124,10 +128,11 @@ def _build_report(report: dict[str, Any] | None) -> dict[str, Any]:
 
 
 def _converted(event: dict[str, Any], convert: Callable[[Any], Any]) -> dict[str, Any]:
-    """The fields of an `Event`, with each expression converted."""
-    jump, at, when = event["jump"], event["at"], event["when"]
+    """Return the fields of an `Event`, with each expression converted."""
+    at = event["at"]
+    when = event["when"]
     return {
-        "jump": {name: convert(value) for name, value in jump.items()},
+        "jump": {name: convert(value) for name, value in event["jump"].items()},
         "at": at if at is None or isinstance(at, str) else list(map(convert, at)),
         "when": None if when is None else convert(when),
     }
