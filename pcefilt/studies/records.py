@@ -110,7 +110,7 @@ def assimilate_many(
     if stated_labels(prior, *options.values()):
         priors = ExperimentPriors.split(model, prior, list(labelled(keyed.items())))
         priors.read(model)
-        common = {"model": model}
+        common: dict[str, Any] = {"model": model}
         own_options = [
             {"prior": own_prior} | {name: pick(option, label, name) for name, option in options.items()}
             for label, own_prior in priors.given.items()

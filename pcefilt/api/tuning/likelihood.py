@@ -129,8 +129,9 @@ class TuningDensity(LogDensity):
         here = self._fit(point)
         gradient = np.zeros(self.size)
         jacobian = np.zeros((self.size, 2 * len(here.stds)))
-        shifts = np.diag(steps) if np.isfinite(here.log_likelihood) else []
-        for place, shift in enumerate(shifts):
+        if np.isnan(here.log_likelihood):
+            return Derivatives(here.log_likelihood, gradient, np.eye(self.size))
+        for place, shift in enumerate(np.diag(steps)):
             fits = {-1: self._fit(point - shift), 0: here, 1: self._fit(point + shift)}
             sides = [side for side, fit in fits.items() if np.isfinite(fit.log_likelihood)]
             if len(sides) == 1:

@@ -141,7 +141,7 @@ def _best_from(guesses: np.ndarray, density: TuningDensity) -> np.ndarray:
 
 def _off_plateau(density: TuningDensity, best: Maximum) -> Maximum:
     """Try each loose value many decades away. One that is close to its bound has no gradient left to follow."""
-    for place in np.flatnonzero(is_loose(best.precision)):
+    for place in np.flatnonzero(is_loose(best.precision)).tolist():
         origin = best.centre
         axis = np.eye(density.size)[place]
         for direction in (1,) if density.free[place].is_level else (1, -1):

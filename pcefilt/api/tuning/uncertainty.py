@@ -39,7 +39,7 @@ def estimate_at_start(density: TuningDensity) -> Estimate:
     point = best.centre.copy()
     is_inside = np.ones(density.size, dtype=bool)
     doubts = []
-    for place in np.flatnonzero(is_loose(best.precision)):
+    for place in np.flatnonzero(is_loose(best.precision)).tolist():
         each = density.free[place]
         side = _side_reached(density, best, place)
         if side:
@@ -73,7 +73,7 @@ def _with_information(density: TuningDensity) -> Maximum:
     return Maximum(density.start, found.values[0], precision - NO_BARRIER * np.eye(density.size))
 
 
-def _side_reached(density: TuningDensity, best: Maximum, place: np.intp) -> int:
+def _side_reached(density: TuningDensity, best: Maximum, place: int) -> int:
     """Return -1 or 1 if the likelihood is as high at that end of a value's range, and lower at the other. Else 0."""
     if density.free[place].link.is_identity:
         return 0
