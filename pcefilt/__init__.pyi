@@ -47,11 +47,13 @@ from .filters.updates.polynomial import PolynomialUpdate as PolynomialUpdate
 from .filters.updates.square_root import SquareRootUpdate as SquareRootUpdate
 from .forecasts.state import State as State
 from .io.examples import example_data as example_data
+from .io.reader.dosing import read_dosing as read_dosing
 from .io.reader.reading import read_data as read_data
 from .modelling.autocorrelation import Autocorrelated as Autocorrelated
 from .modelling.count_laws import Binomial as Binomial
 from .modelling.count_laws import NegativeBinomial as NegativeBinomial
 from .modelling.count_laws import Poisson as Poisson
+from .modelling.doses import Dose as Dose
 from .modelling.each import each as each
 from .modelling.events import Event as Event
 from .modelling.noise_laws import Laplace as Laplace

@@ -161,11 +161,14 @@ class Model(SymbolicModel, Simulator):
         its logarithm (one bound) or its inverse tanh (two), so it must start strictly inside.
     events : sequence of Event
         Jumps of the states. Those at one time happen in this order.
+    doses : state, Dose or mapping, optional
+        Where the doses of a record from `read_dosing` go: a state or a `Dose` for each CMT, or one for all. A state
+        that the prior leaves out then starts at zero.
 
     Attributes
     ----------
     states, parameters, inputs : tuple of str
-    equations, outputs, sensors, diffusion, bounds : dict
+    equations, outputs, sensors, diffusion, bounds, doses : dict
         Keyed by name. A change to them is checked, and takes effect, at the next use. Earlier results stay as they are.
 
     Examples

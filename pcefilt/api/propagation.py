@@ -84,7 +84,7 @@ def propagate(
     outlook = Outlook(times, t0, inputs_by_experiment(model, inputs), time_unit)
 
     def forecast(checked: Prior, timeline: Timeline) -> Result:
-        dynamics = Dynamics.of(model, checked, integrator)
+        dynamics = Dynamics.of(model, checked, integrator).along(timeline)
         start = started(dynamics, initial_state(model, checked, timeline.start), timeline.start_inputs)
         return carry(dynamics, start, timeline, discretisation, demands)
 

@@ -19,6 +19,7 @@ from pcefilt.io.measurements import Measurements, as_measurements
 from pcefilt.modelling.autocorrelation import autocorrelated_laws
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.beginning import first_time_needed
+from pcefilt.modelling.dosing_checks import check_covariates, check_no_lost_doses, check_routes
 from pcefilt.modelling.each import pick
 from pcefilt.modelling.inputs import InputTable
 from pcefilt.modelling.planning import plan_rows
@@ -66,6 +67,7 @@ def read_table(
         clock=inherited_clock(model, prior, timing.t0),
         discrete=model.is_discrete,
     )
+    check_routes(model, table)
     if np.isnan(table.values).all():
         raise DataError("The data hold no measurement: every value is NaN. To predict without data, use pf.propagate.")
     return table
@@ -189,13 +191,17 @@ class Record:
     @classmethod
     def of(cls, problem: Problem, table: Measurements, t0: Any) -> Record:
         start = start_of(problem, table, pick(t0, None, "t0"))
+        check_no_lost_doses(table, is_continued=bool(problem.beginning.continued))
+        check_covariates(problem.model, table, held=start.inputs)
         given = InputTable(table.times, table.inputs)
         timeline = plan_rows(problem.model, start, given, ~np.isnan(table.values), problem.dynamics.starts)
         rows = measured_rows(problem, timeline, table)
         if np.isnan(rows.values).all():
             raise DataError("The data hold no measurement: every reading has zero trials.")
         _check_autocorrelated(problem, timeline, rows)
-        problem = replace(problem, censored=bool(rows.details[:, SIDE].any()))
+        problem = replace(
+            problem, dynamics=problem.dynamics.along(timeline), censored=bool(rows.details[:, SIDE].any())
+        )
         if problem.dynamics.starts:
             central_start(problem.dynamics, problem.prior_state(timeline.start), timeline.start_inputs)
         check_binomial_readings(problem, rows.after_start(timeline.start.solver_time, timeline.start_inputs))

@@ -125,6 +125,8 @@ class _Printer(sp.StrPrinter):
 def galerkin_system(model: SymbolicModel, given: Mapping[Any, Any], degree: int) -> GalerkinSystem:
     """Return the result of `Model.galerkin_system`."""
     check_count("degree", degree)
+    if model.doses:
+        raise ModelError("The equations of the coefficients would leave out the doses. Use the model without doses=.")
     prior = Prior.read(model, given)
     dynamics = Dynamics.of(model, prior, None)
     check_can_project(dynamics)

@@ -67,7 +67,7 @@ class NoisyRuns(RouteRuns):
         count = pairs if model.is_discrete else 2 * pairs
         start, stop = ends.times
         # Events at a row come after all the noise, in a step of their own.
-        times = np.linspace(start, stop - tick(stop) if model.events else stop, count + 1)
+        times = np.linspace(start, stop - tick(stop) if model.has_events else stop, count + 1)
         grid = Rows(times, np.empty((count + 1, 0)), inputs_between(model, times, ends.times, ends.inputs))
         for step in range(count):
             noise = increments.draw(fine, parameters)
@@ -81,7 +81,7 @@ class NoisyRuns(RouteRuns):
                 halves = np.array([first_half, noise.sum(axis=0) / math.sqrt(2)])
                 coarse = self._step(coarse, parameters, grid.take(slice(step - 1, step + 2, 2)), halves)
         self.solver.work += _INCREMENT_WORK * count * fine.size
-        if not model.events:
+        if not model.has_events:
             return np.array([fine, coarse])
         last = Rows(np.array([times[-1], stop]), ends.values, np.vstack([grid.inputs[-1], ends.inputs[1]]))
         return np.array([self._flow(states, parameters, last) for states in (fine, coarse)])

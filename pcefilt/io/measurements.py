@@ -16,10 +16,12 @@ import pandas as pd
 from pcefilt.io.cells import MISSING, is_text
 from pcefilt.io.censoring import SIGNS, sign_column, split_sign
 from pcefilt.io.clock import Clock
+from pcefilt.io.dosing import DOSE_NUMBER, Provenance, find_column, for_model, is_dosing_record, takes_doses
 from pcefilt.io.experiments import require_same_units, split_experiments
 from pcefilt.io.frames import as_table
 from pcefilt.io.grouping import refuse_groups
 from pcefilt.io.names import listing, look_alike, match_columns, plain, unnumbered
+from pcefilt.io.reader.dosing import as_dosing_table
 from pcefilt.io.reader.tables import naming_the_file, read_table
 from pcefilt.io.stamps import TimeOptions, read_stamps
 from pcefilt.io.table import UNNAMED_INDEX, Table
@@ -49,6 +51,8 @@ class Measurements:
         Each reading's error bar, or zero if its sensor has none; and its sign, as in `censoring`.
     constant_inputs : mapping
         The inputs that name the experiment, such as its temperature. They hold before the first row too.
+    provenance : Provenance or None
+        For a model with doses, where the rows came from.
     """
 
     times: np.ndarray
@@ -58,6 +62,7 @@ class Measurements:
     clock: Clock
     details: np.ndarray
     constant_inputs: Mapping[str, float] = field(default_factory=dict)
+    provenance: Provenance | None = None
 
 
 class _Columns:
@@ -136,6 +141,8 @@ def as_measurements(
     options = TimeOptions(checked_unit(time_unit) or (given.unit if given else None), discrete=discrete)
     if given and given.unit != options.unit:
         raise DataError(f"time_unit={time_unit!r}, but the earlier data count time in {given.unit!r}. Leave it out.")
+    if takes_doses(inputs):
+        data = _one_subject(as_dosing_table(data, sensors))
     if isinstance(data, str | os.PathLike):
         if times is not None:
             raise DataError("A file has its own times. Leave out times=.")
@@ -150,6 +157,13 @@ def as_measurements(
     table = as_table(data, columns.names, times)
     with _naming_read_data():
         return _from_table(table, columns, options, given, optional)
+
+
+def _one_subject(data: Any) -> Any:
+    """Return the record of the only subject, or else the data as they are."""
+    if isinstance(data, pd.DataFrame) and data.index.nlevels == 2 and len(data.index.unique(0)) == 1:
+        return data.droplevel(0)
+    return data
 
 
 def as_row(
@@ -215,6 +229,11 @@ def _cell_number(name: str, cell: Any) -> float:
 def _from_table(
     table: Table, columns: _Columns, options: TimeOptions, given: Clock | None, optional: Collection[str]
 ) -> Measurements:
+    provenance = None
+    if takes_doses(columns.inputs):
+        table, provenance = for_model(table, columns.sensors)
+    else:
+        _refuse_dosing_record(table, columns)
     labels = list(table.cells)[0 if table.source == "file" else 1 :]
     # A sensor named T must not take the column t.
     found = match_columns(columns.names, [label for label in labels if label != "t" or "t" in columns.names])
@@ -226,6 +245,9 @@ def _from_table(
     stamps = read_stamps(table, time, options)
     readings = [found[name] for name in columns.sensors if name in found]
     suspects = [label for label in labels if label not in readings + time]
+    if provenance is not None:
+        _refuse_several_subjects(table)
+        suspects = []
     refuse_groups(table.cells, stamps.values, suspects, readings, used)
     times, order, clock = timeline(stamps, options, given)
 
@@ -237,7 +259,28 @@ def _from_table(
         index = index if index.dtype.kind in "iu" and np.array_equal(index, times) else pd.Index(times)
     index.name = None if time == [UNNAMED_INDEX] else unnumbered(table.time_name(time, clock.unit))
     constants = {name: float(numbers[name][0]) for name in table.attrs.get("constant_inputs", ()) if name in numbers}
-    return replace(columns.arrange(times, numbers, index, clock), constant_inputs=constants)
+    provenance = provenance and provenance.take(order)
+    return replace(columns.arrange(times, numbers, index, clock), constant_inputs=constants, provenance=provenance)
+
+
+def _refuse_dosing_record(table: Table, columns: _Columns) -> None:
+    """Refuse a dosing record for a model without doses, unless its own events can take the column AMT as it is."""
+    is_handled = "amt" in map(plain, columns.inputs)
+    if is_dosing_record(table.cells, is_handled=is_handled) or (DOSE_NUMBER in table.cells and not is_handled):
+        raise no_doses_error()
+
+
+def no_doses_error() -> DataError:
+    return DataError(
+        "The data are a dosing record, but the model has no doses. Say where they go, as in pf.Model(..., doses=gut) "
+        "or doses={1: gut, 2: central}, and read a file with pf.read_dosing."
+    )
+
+
+def _refuse_several_subjects(table: Table) -> None:
+    label = find_column(table.cells, "ID")
+    if label is not None and table.cells[label].nunique() > 1:
+        raise DataError(f"The column {label!r} names several subjects. Pass the table through pf.read_dosing.")
 
 
 def _with_signs(table: Table, found: Mapping[str, str]) -> dict[str, str]:

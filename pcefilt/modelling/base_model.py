@@ -16,7 +16,9 @@ import sympy as sp
 
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.algebra.variable import RandomVariable
+from pcefilt.io.dosing import DOSE_COLUMNS
 from pcefilt.modelling.autocorrelation import autocorrelated_laws
+from pcefilt.modelling.doses import Dose
 from pcefilt.modelling.events import Event
 from pcefilt.modelling.levels import is_uncertain, positive_copy
 from pcefilt.modelling.scalars import positive_float
@@ -51,6 +53,7 @@ class BaseModel:
     diffusion: dict[str, Any]
     interpolation: str
     events: tuple[Event, ...] = ()
+    doses: Mapping[int, Dose] = {}
     time: str | None = None
     is_discrete: bool = False
     dt: float = 1.0
@@ -65,6 +68,7 @@ class BaseModel:
         "diffusion",
         "interpolation",
         "events",
+        "doses",
         "time",
         "is_discrete",
         "dt",
@@ -93,7 +97,23 @@ class BaseModel:
     @property
     def triggers(self) -> tuple[str, ...]:
         """The inputs that set off events. In `Rows`, a mark for each follows the inputs: 1 where it has a value."""
-        return tuple(dict.fromkeys(event.at for event in self.events if event.at in self.inputs))
+        names = [event.at for event in self.events if event.at in self.inputs]
+        return tuple(dict.fromkeys([*names, "AMT"] if self.doses else names))
+
+    @property
+    def dose_inputs(self) -> tuple[str, ...]:
+        """The columns of a dosing record, which are the last of the `inputs` if the model has doses."""
+        return DOSE_COLUMNS if self.doses else ()
+
+    @property
+    def own_inputs(self) -> tuple[str, ...]:
+        """The inputs that the user has declared."""
+        return self.inputs[: len(self.inputs) - len(self.dose_inputs)]
+
+    @property
+    def has_events(self) -> bool:
+        """Whether the states can jump, by events or by doses."""
+        return bool(self.events or self.doses)
 
     @property
     def input_width(self) -> int:

@@ -9,10 +9,12 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+import sympy as sp
 
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.instants import is_before, is_same_instant
+from pcefilt.modelling.regimen import Regimen
 from pcefilt.modelling.schedule import scheduled_times
 from pcefilt.modelling.setting import Setting
 from pcefilt.modelling.timeline import Timeline
@@ -32,11 +34,14 @@ class Beginning:
         The states whose initial values are numbers or formulas. Such a value is right at one time only.
     doubts : tuple of str
         Those of the results that any of its entries come from.
+    baseline : tuple
+        As in `Regimen`.
     """
 
     continued: tuple[Setting, ...] = ()
     fixed: tuple[str, ...] = ()
     doubts: tuple[str, ...] = ()
+    baseline: tuple[tuple[str, sp.Expr], ...] = ()
 
     def clock(self, t0: Any) -> Clock:
         """Return the clock that the run takes over. It takes none if `t0` places its state at another number."""
@@ -72,8 +77,10 @@ class Beginning:
         elif self.continued:
             setting = self._going_on(model, first)
         else:
-            self._check_default(first, np.append(scheduled_times(model, known), list(trigger_times)))
+            self._check_default(model, first, np.append(scheduled_times(model, known), list(trigger_times)))
             setting = Setting.at(float(first))
+        if not self.continued:
+            setting = replace(setting, regimen=Regimen(baseline=self.baseline))
         return replace(setting, clock=clock, known=dict(known), doubts=self.doubts)
 
     def _at(self, time: float) -> Setting:
@@ -98,7 +105,7 @@ class Beginning:
             f"that state, leave out the earlier rows. To start anew from its values, pass t0={first:.15g}."
         )
 
-    def _check_default(self, first: float, event_times: np.ndarray) -> None:
+    def _check_default(self, model: BaseModel, first: float, event_times: np.ndarray) -> None:
         """Refuse to take the `first` time as the start where an earlier one could be meant."""
         earlier = event_times[is_before(event_times, first)]
         if len(earlier):
@@ -106,7 +113,7 @@ class Beginning:
                 f"The first row is at {first:.15g}, after an event at {earlier.min():.15g}. Pass "
                 f"t0={earlier.min():.15g} for the event to happen, or t0={first:.15g} if the prior already includes it."
             )
-        if self.fixed and not is_same_instant(first, 0.0):
+        if self.fixed and not model.doses and not is_same_instant(first, 0.0):
             raise DataError(
                 f"The prior gives the initial value of {self.fixed[0]!r}, which could hold at time 0 or at the first "
                 f"time, {first:.15g}. Say which: pass t0=0 or t0={first:.15g}."
@@ -127,7 +134,7 @@ def check_shared_start(shared: Collection[str], timelines: Mapping[Hashable, Tim
     model = next(iter(timelines.values())).model
     totals = {state for name in model.totals for state in total_names(name)}
     shared_states = [name for name in model.states if name in shared and name not in totals]
-    if not shared_states:
+    if not shared_states or model.doses:  # The record of a subject begins at its first row.
         return
     starts = {label: timeline.start.time for label, timeline in timelines.items()}
     earliest = min(starts, key=starts.__getitem__)

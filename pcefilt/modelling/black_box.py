@@ -136,7 +136,7 @@ class BlackBoxModel(BaseModel):
     def _initialise_again(self) -> None:
         if self.interpolation != "hold":
             raise ModelError(f"A black box holds its inputs, so its interpolation cannot be {self.interpolation!r}.")
-        if self.events:
+        if self.has_events:
             raise ModelError("A black box takes no events. Let its step function make the jumps.")
         BlackBoxModel.__init__(
             self,

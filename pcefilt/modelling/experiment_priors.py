@@ -15,6 +15,7 @@ import sympy as sp
 from pcefilt.algebra.distributions.libraries import is_distribution, joint_reader
 from pcefilt.algebra.variable import RandomVariable, as_variable
 from pcefilt.io.experiments import find_label, split_experiments
+from pcefilt.io.reader.dosing import as_dosing_table
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.each import Each, is_each, naming, pick
 from pcefilt.modelling.prior import Prior, start_parameters
@@ -192,5 +193,7 @@ def inputs_by_experiment(model: BaseModel, inputs: Any) -> Any:
     """Return `inputs` as an `each` if they are tables by experiment, and otherwise unchanged."""
     if isinstance(inputs, dict) and any(str(key) in model.inputs for key in inputs):
         return inputs
+    if model.doses:
+        inputs = as_dosing_table(inputs, ())
     tables = split_experiments(inputs, (), model.inputs)
     return inputs if tables is None else Each(values=tables)

@@ -6,10 +6,13 @@ from collections.abc import Collection, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from pcefilt.io.clock import Clock
-from pcefilt.io.measurements import as_measurements
+from pcefilt.io.dosing import DOSE_NUMBER
+from pcefilt.io.measurements import as_measurements, no_doses_error
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.dosing_checks import check_covariates, check_routes
 from pcefilt.modelling.symbols import name_of
 from pcefilt.runtime.errors import DataError, suggestion
 
@@ -24,19 +27,26 @@ class InputTable(NamedTuple):
     values: np.ndarray
 
     @classmethod
-    def read(cls, model: BaseModel, inputs: Any, clock: Clock, other_columns: Collection[str] = ()) -> InputTable:
+    def read(
+        cls, model: BaseModel, inputs: Any, clock: Clock, other_columns: Collection[str] = (), *, is_new: bool = False
+    ) -> InputTable:
         """Read the argument ``inputs=``: a table by time, a mapping to constants, or None.
 
-        It may leave out inputs, and may have `other_columns` too.
+        It may leave out inputs, and may have `other_columns` too. A run that `is_new` holds no covariates from before.
         """
         is_constant = isinstance(inputs, Mapping) and all(np.ndim(value) == 0 for value in inputs.values())
         if is_constant:
             return cls._of_constants(model, inputs, other_columns)
+        if isinstance(inputs, pd.DataFrame) and not model.inputs and DOSE_NUMBER in inputs:
+            raise no_doses_error()
         if inputs is None or not model.inputs:
             return cls(np.zeros(0), np.zeros((0, len(model.inputs))))
         table = as_measurements(inputs, [], model.inputs, clock=clock, optional=model.inputs)
         if np.isnan(table.inputs).all():  # Then its columns are likely misnamed, which this reports.
             as_measurements(inputs, [], model.inputs, clock=clock)
+        check_routes(model, table)
+        if is_new:
+            check_covariates(model, table, held=())
         if not table.constant_inputs:
             return cls(table.times, table.inputs)
         at_start = [table.constant_inputs.get(name, np.nan) for name in model.inputs]
@@ -51,6 +61,7 @@ class InputTable(NamedTuple):
         if columns.keys().isdisjoint(model.inputs):
             return cls(np.zeros(0), np.zeros((0, len(model.inputs))))
         table = as_measurements(columns, [], model.inputs, times=[0.0], optional=model.inputs)
+        check_routes(model, table)
         return cls(np.array([-np.inf]), table.inputs)
 
     def from_start(self, time: float) -> InputTable:

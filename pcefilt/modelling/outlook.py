@@ -55,7 +55,7 @@ class Outlook(NamedTuple):
             self.times, self.t0, beginning.clock(self.t0), self.time_unit, discrete=model.is_discrete
         )
         times = as_times(self.times, clock)
-        table = InputTable.read(model, self.inputs, clock, other_columns)
+        table = InputTable.read(model, self.inputs, clock, other_columns, is_new=not beginning.continued)
         is_end = lone_time_is_end and np.ndim(self.times) == 0
         t0 = self.t0
         first = times[0]
@@ -64,6 +64,8 @@ class Outlook(NamedTuple):
             t0 = 0.0
         elif is_left_to_times and first != 0:  # A run from time 0 just has no total until its first period is over.
             first = first_time_needed(model, times, np.ones((len(times), len(model.sensors)), bool))
+        if is_left_to_times and model.doses and np.isfinite(table.times).any():  # A dosing record has its own start.
+            t0 = min(times[0], table.times[np.isfinite(table.times)][0])
         start = beginning.setting(model, prior.known, clock, t0, first, table.trigger_times(model))
         if is_left_to_times and model.states:
             self._check_time_passes(start.time, times)

@@ -10,11 +10,12 @@ from typing import NamedTuple
 import numpy as np
 
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.cycles import with_cycle
 from pcefilt.modelling.inputs import InputTable, fill_gaps, sets_off
 from pcefilt.modelling.instants import is_before, rounded_onto, tick
 from pcefilt.modelling.schedule import scheduled_times
 from pcefilt.modelling.setting import Setting
-from pcefilt.modelling.starts import Start, names_in
+from pcefilt.modelling.starts import Start, names_in, orbit_period
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.timeline import Timeline
 from pcefilt.modelling.totals import Total
@@ -105,7 +106,7 @@ def plan_times(
     start = replace(start, inputs={**start.inputs, **table.carried_to(model, start.time)})
     later = InputTable(*(array[table.times >= start.time] for array in table))
     draft = _Draft(times, np.full((len(times), len(model.inputs)), np.nan), is_read, np.ones(len(times), bool))
-    draft = _with_shared_rows(draft.with_rows(later))
+    draft = _with_shared_rows(_in_order_of_record(model, draft, later) if model.doses else draft.with_rows(later))
     return _checked(_without_needless_rows(_timeline(model, start, draft, starts, may_overlap, {})))
 
 
@@ -121,6 +122,25 @@ def _from_start(start: Setting, times: np.ndarray) -> np.ndarray:
 def _totals(model: BaseModel, start: Setting) -> list[Total]:
     sensors = enumerate(model.sensors.items())
     return [Total(name, sensor, column, start) for column, (name, sensor) in sensors if sensor.total]
+
+
+def _in_order_of_record(model: BaseModel, asked: _Draft, record: InputTable) -> _Draft:
+    """Join the rows that were `asked` for with those of a dosing record, so that a trough stays before its dose.
+
+    Where a time is asked for as often as the record has rows there, or rows without a dose, each is one of those.
+    """
+    places = np.full(len(asked.times), np.inf)
+    is_dose = ~np.isnan(record.values[:, model.inputs.index("AMT")])
+    for time in np.unique(record.times[is_dose]):
+        wanted = np.flatnonzero(asked.times == time)
+        is_then = record.times == time
+        for rows in (np.flatnonzero(is_then), np.flatnonzero(is_then & ~is_dose)):
+            if len(rows) == len(wanted):
+                places[wanted] = rows + 0.5
+    times = np.concatenate([record.times, asked.times])
+    in_time = np.argsort(times, kind="stable")
+    places = np.concatenate([np.arange(len(record.times)), places])
+    return asked.with_rows(record).take(np.lexsort((places[in_time], times[in_time])))
 
 
 def _with_shared_rows(draft: _Draft) -> _Draft:
@@ -146,13 +166,15 @@ def _timeline(
     if may_overlap:
         _unmark_repeats(model, start, draft, triggers)
     marks = np.concatenate([triggers, period_ends], axis=1, dtype=float)
-    return Timeline(model, start, draft.times, inputs, marks, np.flatnonzero(draft.is_asked))
+    timeline = Timeline(model, start, draft.times, inputs, marks, np.flatnonzero(draft.is_asked))
+    period = orbit_period(starts)
+    return timeline if period is None else with_cycle(timeline, period)
 
 
 def _without_needless_rows(timeline: Timeline) -> Timeline:
     """Drop the rows after the last reported one, and the unreported rows at which nothing changes."""
     previous = np.vstack([timeline.start_inputs[: len(timeline.model.inputs)], timeline.inputs[:-1]])
-    is_kept = (timeline.inputs != previous).any(axis=1)
+    is_kept = (timeline.inputs != previous)[:, : len(timeline.model.own_inputs)].any(axis=1)
     if timeline.model.interpolation == "linear":  # A ramp needs the row at which it begins, too.
         is_kept[:-1] |= is_kept[1:]
     is_kept |= timeline.marks.any(axis=1)
@@ -204,6 +226,9 @@ def _inputs(model: BaseModel, start: Setting, draft: _Draft, starts: tuple[Start
         if not math.isnan(at_start[column]):
             continue
         is_missing = np.isnan(inputs[:, column])
+        if name in model.dose_inputs:  # No dose has been given yet.
+            inputs[is_missing, column] = 0.0
+            continue
         if acts_on_states(model, name, starts):
             raise _missing_input(name, start.time, times[~is_missing])
         too_early = draft.times[is_missing[1:] & _readings_with(model, name, draft.is_read)]
@@ -227,7 +252,8 @@ def acts_on_states(model: BaseModel, name: str, starts: tuple[Start, ...] = ()) 
     if not isinstance(model, SymbolicModel):
         return True
     events = [expression for event in model.events if event.at != name for expression in event.expressions]
-    expressions = [*model.equations.values(), *model.diffusion.values(), *events]
+    doses = [formula for dose in model.doses.values() for formula in dose.formulas.values() if name != "AMT"]
+    expressions = [*model.equations.values(), *model.diffusion.values(), *events, *doses]
     return name in _names(expressions) or (name not in model.triggers and name in names_in(model, starts))
 
 
@@ -279,8 +305,10 @@ def _has_events_at_start(timeline: Timeline) -> bool:
     """Return whether events at the time of the start are yet to happen, so that the start must come before them."""
     model = timeline.model
     start = timeline.start
-    if not model.events or start.is_after_schedule:
+    if not model.has_events or start.is_after_schedule:
         return False
+    if start.is_initial and start.regimen.trains:  # Those of earlier periods begin at the start.
+        return True
     is_scheduled = np.abs(scheduled_times(model, start.known) - start.time) <= tick(start.time) / 4
     return bool(is_scheduled.any() or (start.is_initial and timeline.marks[timeline.times == start.time].any()))
 

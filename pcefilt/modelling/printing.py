@@ -42,7 +42,8 @@ def model_text(model: BaseModel, equations: Mapping[str, sp.Expr]) -> str:
         lines.append(f"dt: {model.dt:g}")
     lists: dict[str, Sequence[str]] = {
         "parameters": model.parameters,
-        "inputs": model.inputs,
+        "inputs": model.own_inputs,
+        "doses": [f"CMT {key} into {dose}" if key else f"into {dose}" for key, dose in model.doses.items()],
         "sensors": [_sensor_text(name, sensor) for name, sensor in model.sensors.items()],
         "bounds": [f"{lower:g} < {name} < {upper:g}" for name, (lower, upper) in model.bounds.items()],
     }

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
+import sympy as sp
 
 from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.germs import Germ
@@ -22,8 +23,8 @@ from pcefilt.modelling.merging import Entry
 from pcefilt.modelling.provenance import Origin, setting_of, source_of
 from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.modelling.setting import Setting
-from pcefilt.modelling.starts import Start, Steady, is_start, read_start, resolved
-from pcefilt.modelling.symbols import name_of, single_keys
+from pcefilt.modelling.starts import Start, Steady, is_start, orbit_period, read_start, resolved
+from pcefilt.modelling.symbols import name_of, real_symbol, single_keys
 from pcefilt.modelling.totals import total_names
 from pcefilt.runtime.errors import ModelError
 
@@ -75,6 +76,8 @@ class Prior:
                 values[name] = as_variable(float(model.link(name)(np.zeros(()))))
             else:
                 values[name] = entry.value
+        if model.doses:
+            _add_empty_compartments(model, values, starts)
         _check_complete(model, names, values)
 
         known = {}
@@ -89,7 +92,9 @@ class Prior:
         for sensor in model.sensors.values():
             sensor.noise.check(known)
         variables = dict(zip(variables, related(*variables.values()), strict=True))
-        return cls(known, variables, origin, _beginning(model, entries), resolved(model, starts), own_parameters)
+        formulas = resolved(model, starts)
+        beginning = replace(_beginning(model, entries), baseline=_baseline(model, variables, formulas))
+        return cls(known, variables, origin, beginning, formulas, own_parameters)
 
     @property
     def entries(self) -> dict[str, Any]:
@@ -174,6 +179,30 @@ def _defaults(model: BaseModel, noise: SensorNoise | None, entries: Iterable[Ent
     values[PLACEHOLDER] = as_variable(0.0)
     values |= model._noise_priors
     return values | (noise.priors if noise else {})
+
+
+def _add_empty_compartments(model: BaseModel, values: dict[str, RandomVariable], starts: dict[str, Start]) -> None:
+    """Start the states without an entry at zero, or on the periodic orbit if others start there."""
+    period = orbit_period(tuple(starts.values()))
+    for name in model.states:
+        if name not in values and name not in model.bounds:
+            values[name] = as_variable(0.0)
+            if period is not None:
+                starts[name] = Start(name, sp.S.Zero, is_steady=True, period=period)
+
+
+def _baseline(
+    model: BaseModel, variables: Mapping[str, RandomVariable], starts: tuple[Start, ...]
+) -> tuple[tuple[str, sp.Expr], ...]:
+    """Return the initial values that are numbers or formulas, to which a reset goes back."""
+    if not model.doses:
+        return ()
+    derived = {start.name for start in starts}
+    given = [name for name in model.states if name not in derived and _is_number(variables[name])]
+    values = {name: sp.Float(float(variables[name].mean())) for name in given}
+    numbers = {real_symbol(name): value for name, value in values.items()}
+    values |= {start.name: start.formula.xreplace(numbers) for start in starts if not start.is_steady}
+    return tuple(values.items())
 
 
 def _beginning(model: BaseModel, entries: Mapping[str, Entry]) -> Beginning:

@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 from pcefilt.io.clock import Clock
+from pcefilt.modelling.regimen import Regimen
 
 
 class Period(NamedTuple):
@@ -59,6 +60,8 @@ class Setting:
         The period of each sensor of a total.
     doubts : tuple of str
         The reasons not to trust the state, or the results that it comes from.
+    regimen : Regimen
+        The doses so far, of which some may still be under way.
     """
 
     time: float
@@ -71,6 +74,7 @@ class Setting:
     triggered: Mapping[str, int] = field(default_factory=dict)
     periods: Mapping[str, Period] = field(default_factory=dict)
     doubts: tuple[str, ...] = ()
+    regimen: Regimen = field(default_factory=Regimen)
 
     @classmethod
     def at(cls, time: float) -> Setting:
@@ -81,4 +85,10 @@ class Setting:
         """Return the setting of the same state if it is placed at another time, where no event is behind it."""
         shift = time - self.time
         periods = {name: period._replace(opened=period.opened + shift) for name, period in self.periods.items()}
-        return replace(Setting.at(time), known=self.known, inputs=self.inputs, periods=periods)
+        if self.regimen.trains:  # The doses that are under way move with it, and stay behind it.
+            regimen = self.regimen.shifted(shift)
+            solver_time = float(max(time, regimen.trains[-1].solver_time))
+            moved = Setting(time, solver_time, is_initial=False, regimen=regimen)
+        else:
+            moved = replace(Setting.at(time), regimen=self.regimen)
+        return replace(moved, known=self.known, inputs=self.inputs, periods=periods)

@@ -11,10 +11,11 @@ import pandas as pd
 import sympy as sp
 
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.scalars import positive_float
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import as_expression, by_name, name_of, real_symbol
 from pcefilt.modelling.totals import total_names
-from pcefilt.runtime.errors import ModelError
+from pcefilt.runtime.errors import ModelError, refuse_dates
 
 
 class Phase(NamedTuple):
@@ -30,14 +31,15 @@ class Steady:
 
     guess: Any
     periods: tuple[Phase, ...] = ()
+    period: float | None = None
 
     @property
     def free_symbols(self) -> set[sp.Symbol]:
         return getattr(self.guess, "free_symbols", set())
 
 
-def steady(guess: Any, *, inputs: Any = None) -> Steady:
-    """In a prior: the state starts at rest, for each value of the parameters.
+def steady(guess: Any, *, inputs: Any = None, period: float | None = None) -> Steady:
+    """In a prior: the state starts at rest, or on a periodic orbit, for each value of the parameters.
 
     All such states come to rest together, with the others, the time and the inputs held as they are at the start.
 
@@ -49,6 +51,9 @@ def steady(guess: Any, *, inputs: Any = None) -> Steady:
         Instead of a search, the whole model runs from the guesses under these inputs, with its clock and its events,
         until it rests. All states must start so. A table by time has several periods, and a first one at ``-inf``
         lasts until rest too. Inputs that are left out are as at the start; ``{}`` leaves out all.
+    period : float, optional
+        Start on the orbit that the model reaches if the first `period` of the run has always repeated, with its
+        events, doses and inputs. Those at the start belong to it, and those at its end to the next.
 
     Examples
     --------
@@ -58,9 +63,17 @@ def steady(guess: Any, *, inputs: Any = None) -> Steady:
     >>> fed = pf.Model({x: made - 2 * x}, inputs=[made])
     >>> fed.simulate({x: pf.steady(0, inputs={made: 8})}, [0, 99], inputs={made: 6})["x"].round(6).tolist()
     [4.0, 3.0]
+    >>> daily = pf.Model({x: -0.05 * x}, events=[pf.Event({x: x + 100}, at=[0, 24])])
+    >>> daily.simulate({x: pf.steady(0, period=24)}, [0, 24])["x"].round(2).tolist()
+    [143.1, 143.1]
     """
     as_expression(guess, "The guess of pf.steady, for which an uncertain total can be a symbol of its own,")
-    return Steady(guess, () if inputs is None else _read_phases(inputs))
+    if period is None:
+        return Steady(guess, () if inputs is None else _read_phases(inputs))
+    if inputs is not None:
+        raise ModelError("pf.steady takes inputs= or period=, not both. A period has the inputs of the run itself.")
+    refuse_dates("The period of pf.steady", period)
+    return Steady(guess, period=positive_float("The period of pf.steady", period))
 
 
 def _read_phases(inputs: Any) -> tuple[Phase, ...]:
@@ -97,11 +110,12 @@ class Start(NamedTuple):
     formula: sp.Expr
     is_steady: bool
     periods: tuple[Phase, ...] = ()
+    period: float | None = None
 
     @property
     def entry(self) -> Any:
         """The initial value as a user writes it in a prior."""
-        return Steady(self.formula, self.periods) if self.is_steady else self.formula
+        return Steady(self.formula, self.periods, self.period) if self.is_steady else self.formula
 
 
 def read_start(model: BaseModel, name: str, value: Any) -> Start:
@@ -122,21 +136,31 @@ def read_start(model: BaseModel, name: str, value: Any) -> Start:
         by_name(dict(phase.inputs), model.inputs, "inputs= of pf.steady")
     if value.periods and model.is_discrete:
         raise ModelError("inputs= of pf.steady is for pf.Model(...). A map rests under the inputs of its first row.")
+    if value.period and model.is_discrete and not math.isclose(value.period / model.dt, round(value.period / model.dt)):
+        raise ModelError(f"The period {value.period:g} of {name!r} must be a whole number of steps of {model.dt:g}.")
     guess = as_expression(value.guess, subject, model.states + model.inputs)
-    return Start(name, guess, is_steady=True, periods=value.periods)
+    return Start(name, guess, is_steady=True, periods=value.periods, period=value.period)
 
 
 def resolved(model: BaseModel, starts: Mapping[str, Start]) -> tuple[Start, ...]:
     """Return `starts` with each formula put into those that use it, so that none holds a state with a formula."""
     _check_same_phases(model, starts)
+    if len({start.period for start in starts.values() if start.is_steady}) > 1:
+        raise ModelError("All states that start with pf.steady do so together. Give each the same period=.")
+    is_periodic = orbit_period(tuple(starts.values())) is not None
     formulas = _formulas(starts.values())
     for _ in formulas:  # No chain of formulas is longer than their number.
         starts = {name: start._replace(formula=start.formula.xreplace(formulas)) for name, start in starts.items()}
     for name, start in starts.items():
-        forbidden = map(real_symbol, starts) if start.is_steady else formulas
+        forbidden = map(real_symbol, starts) if start.is_steady or is_periodic else formulas
         if start.formula.has(*forbidden):
             raise ModelError(f"The start of {name!r} depends on itself, by way of {start.formula}. Break the circle.")
     return tuple(starts.values())
+
+
+def orbit_period(starts: tuple[Start, ...]) -> float | None:
+    """Return the period of the orbit on which the states start, if they do."""
+    return next((start.period for start in starts if start.period), None)
 
 
 def _formulas(starts: Iterable[Start]) -> dict[sp.Symbol, sp.Expr]:
@@ -174,4 +198,7 @@ def names_in(model: BaseModel, starts: tuple[Start, ...]) -> set[str]:
     expressions = [*(start.formula for start in starts), *balances(model, starts)]
     if starts and starts[0].periods:
         expressions += [each for event in model.events for each in event.expressions]
+    if orbit_period(starts) and isinstance(model, SymbolicModel):
+        expressions += [*model.equations.values(), *(each for event in model.events for each in event.expressions)]
+        expressions += [each for dose in model.doses.values() for each in dose.formulas.values()]
     return {symbol.name for each in expressions for symbol in each.free_symbols}

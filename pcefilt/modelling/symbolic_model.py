@@ -9,8 +9,10 @@ from typing import Any, Self
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
+from pcefilt.io.dosing import DOSE_COLUMNS, takes_doses
 from pcefilt.modelling.base_model import PLACEHOLDER, BaseModel
 from pcefilt.modelling.diffusion import diffusion_by_state, read_amplitudes
+from pcefilt.modelling.doses import check_doses, check_reserved_names, read_doses
 from pcefilt.modelling.equation_forms import read_definitions, time_name
 from pcefilt.modelling.events import Event, Read, check_no_chatter, check_times_are_constant, read_event
 from pcefilt.modelling.levels import is_uncertain
@@ -57,6 +59,7 @@ class SymbolicModel(BaseModel):
         diffusion: Any = None,
         bounds: Mapping[Any, Any] | None = None,
         events: Sequence[Event] = (),
+        doses: Any = None,
     ) -> None:
         if interpolation not in ("hold", "linear"):
             raise ModelError(f"interpolation must be 'hold' or 'linear', got {interpolation!r}.")
@@ -81,7 +84,12 @@ class SymbolicModel(BaseModel):
         self.diffusion = self._read_diffusion(diffusion, reader.read)
         listed = events if isinstance(events, list | tuple) else [events]
         self.events = tuple(read_event(event, reader.read, self.states, self.inputs) for event in listed)
+        self.doses = read_doses(doses, reader.read, self.states)
         used = symbol_names([*self.expressions, *self.noise_expressions])
+        if self.doses:
+            check_reserved_names({*used, *self.states, *self.outputs})
+            self.inputs = (*(name for name in self.inputs if name not in DOSE_COLUMNS), *DOSE_COLUMNS)
+            varying.update(DOSE_COLUMNS)
         self.parameters = (
             *self._declared_parameters,
             *sorted(used - varying - {self.time, *self._declared_parameters}),
@@ -131,10 +139,11 @@ class SymbolicModel(BaseModel):
 
     @property
     def expressions(self) -> list[sp.Basic]:
-        """The equations, the outputs, and the expressions of the sensors and the events."""
+        """The equations, the outputs, and the expressions of the sensors, the events and the doses."""
         measured = [sensor.expression for sensor in self.sensors.values()]
         in_events = [expression for event in self.events for expression in event.expressions]
-        return [*self.equations.values(), *self.outputs.values(), *measured, *in_events]
+        in_doses = [formula for dose in self.doses.values() for formula in dose.formulas.values()]
+        return [*self.equations.values(), *self.outputs.values(), *measured, *in_events, *in_doses]
 
     @property
     def noise_expressions(self) -> list[sp.Basic]:
@@ -221,6 +230,8 @@ class SymbolicModel(BaseModel):
             )
         if self.is_discrete and self.events:
             raise ModelError("Events are for pf.Model(...). A map jumps anyway: write them into it with Piecewise.")
+        if self.is_discrete and self.doses:
+            raise ModelError("Doses are for pf.Model(...). In a map, add an input to the state.")
         if self.is_discrete and self.totals:
             raise ModelError(
                 f"The sensor {self.totals[0]!r} reads a total, which is for pf.Model(...). In a map, read the amount "
@@ -239,11 +250,12 @@ class SymbolicModel(BaseModel):
             observe=self.sensors,
             outputs=_keyed_by_name(self.outputs),
             time=self.time,
-            inputs=self.inputs,
+            inputs=self.inputs[: -len(DOSE_COLUMNS)] if takes_doses(self.inputs) else self.inputs,
             interpolation=self.interpolation,
             diffusion=self.diffusion,
             bounds=self.bounds,
             events=self.events,
+            doses=self.doses,
         )
 
     def _prepare_to_run(self) -> None:
@@ -252,6 +264,7 @@ class SymbolicModel(BaseModel):
         for event in self.events:
             check_times_are_constant(event, self.parameters)
             check_no_chatter(event, self.equations, self.diffusion)
+        check_doses(self.doses, self.states, self.bounds)
         add_totals(self)
         if not self.states:
             self.states = (PLACEHOLDER,)
@@ -263,6 +276,7 @@ class SymbolicModel(BaseModel):
         self.outputs = _substituted(self.outputs, formulas)
         self.diffusion = _substituted(self.diffusion, formulas)
         self.events = tuple(event.converted(lambda value: value.xreplace(formulas)) for event in self.events)
+        self.doses = {key: dose.converted(lambda value: value.xreplace(formulas)) for key, dose in self.doses.items()}
         for name, sensor in self.sensors.items():
             law = replace(sensor.noise, **_substituted(sensor.noise.settings, formulas))
             self.sensors[name] = replace(sensor, expression=sensor.expression.xreplace(formulas), noise=law)

@@ -3,15 +3,17 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate
 
 import numpy as np
 
+from pcefilt.io.dosing import READING
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.inputs import InputTable
 from pcefilt.modelling.instants import is_same_instant, set_apart, tick
+from pcefilt.modelling.regimen import Regimen, Train
 from pcefilt.modelling.rows import Rows
 from pcefilt.modelling.schedule import scheduled_times
 from pcefilt.modelling.setting import Period, Setting
@@ -54,7 +56,7 @@ class Timeline:
     @cached_property
     def solver_times(self) -> np.ndarray:
         """The times of the rows for a solver, which needs an interval to make events happen."""
-        if not self.model.events:
+        if not self.model.has_events:
             return np.maximum(self.times, self.start.solver_time)
         before = np.vstack([self.start_inputs[: len(self.model.inputs)], self.inputs[:-1]])
         # A change of an input may make the condition of an event true.
@@ -79,6 +81,9 @@ class Timeline:
         given = self.inputs.copy()
         for column, name in enumerate(self.model.triggers):
             given[self.marks[:, column] == 0, self.model.inputs.index(name)] = np.nan
+        if self.model.doses:
+            given[~self._is_dose, len(self.model.own_inputs) :] = np.nan
+            given[~self._is_dose, self.model.inputs.index("EVID")] = READING
         return given
 
     def inputs_after(self, row: int) -> InputTable:
@@ -100,7 +105,30 @@ class Timeline:
             triggered=self._triggered(row),
             periods={name: periods[row] for name, periods in self._periods.items()},
             doubts=self.start.doubts,
+            regimen=self._regimen_after(row),
         )
+
+    @cached_property
+    def regimen(self) -> Regimen:
+        """The doses of all rows, after those from before the start."""
+        trains = []
+        for row in np.flatnonzero(self._is_dose):
+            times = (float(self.times[row]), float(self.solver_times[row]))
+            trains.append(Train.of_row(self.model.doses, *times, self.inputs[row].tolist()))
+        return self.start.regimen.followed_by(trains)
+
+    def _regimen_after(self, row: int) -> Regimen:
+        if not self.model.doses:
+            return self.start.regimen
+        count = len(self.start.regimen.trains) + int(np.count_nonzero(self._is_dose[: row + 1]))
+        return replace(self.regimen, trains=self.regimen.trains[:count])
+
+    @cached_property
+    def _is_dose(self) -> np.ndarray:
+        """Which rows give a dose or reset the states."""
+        if not self.model.doses:
+            return np.zeros(len(self.times), bool)
+        return self.marks[:, self.model.triggers.index("AMT")] > 0
 
     @cached_property
     def _schedule(self) -> np.ndarray:

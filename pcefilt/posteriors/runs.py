@@ -8,9 +8,11 @@ import numpy as np
 
 from pcefilt.filters.problem import Problem
 from pcefilt.modelling.rows import Rows
+from pcefilt.modelling.starts import orbit_period
 from pcefilt.posteriors.density import Fit, Likelihood
 from pcefilt.posteriors.reading_fit import ReadingFit, Scores
 from pcefilt.solvers.dynamics import Dynamics
+from pcefilt.solvers.orbits import Orbits
 from pcefilt.solvers.settling import Settling
 from pcefilt.solvers.solver import solver_of
 from pcefilt.solvers.starts import started_values
@@ -42,6 +44,7 @@ class RunLikelihood(Likelihood):
         self.settling = None
         if any(start.periods for start in dynamics.starts):
             self.settling = Settling(dynamics, self.trajectories)
+        self._orbits = Orbits(dynamics, self.trajectories) if orbit_period(dynamics.starts) else None
         self._fit = ReadingFit(problem, rows)
         self._black_box_paths: dict[bytes, np.ndarray] = {}
 
@@ -71,7 +74,7 @@ class RunLikelihood(Likelihood):
         A black box is never run twice from the same values.
         """
         dynamics = self.trajectories.dynamics
-        values = started_values(dynamics, values, self.rows.times[0], self.rows.inputs[0], self.settling)
+        values = started_values(dynamics, values, self.rows.times[0], self.rows.inputs[0], self.settling, self._orbits)
         if not dynamics.is_black_box:
             return self._solve(values)
         keys = [column.tobytes() for column in values.T]

@@ -140,7 +140,8 @@ class Predictive:
         later = InputTable(inputs.times[following:], inputs.values[following:])
         timeline = plan_times(model, start.setting, times, later, may_overlap=False, reads_totals=reads_totals)
         demands = Demands(as_stated=result._history.as_stated)
-        history = completed(Forecast(result._dynamics, route_along(timeline, start), result._discretisation, demands))
+        dynamics = result._dynamics.along(timeline)
+        history = completed(Forecast(dynamics, route_along(timeline, start), result._discretisation, demands))
         history.timeline = timeline
         if row < len(result.data) - 1 and result.kind == "smoothed" and model.diffusion:
             warn_accuracy(

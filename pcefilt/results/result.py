@@ -432,7 +432,7 @@ def carry(
     earlier: Route | None = None,
 ) -> Result:
     """Return the forecast from any state, which may be the end of an `earlier` route."""
-    forecast = Forecast(dynamics, route_along(timeline, start), discretisation, demands, earlier)
+    forecast = Forecast(dynamics.along(timeline), route_along(timeline, start), discretisation, demands, earlier)
 
     def result_so_far() -> Result:
         history = forecast.history.so_far()

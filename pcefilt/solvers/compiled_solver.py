@@ -29,7 +29,14 @@ from pcefilt.solvers.model_workspace import ModelWorkspace
 from pcefilt.solvers.process_noise import NO_NOISE, ProcessNoise
 from pcefilt.solvers.runs import as_rows
 from pcefilt.solvers.stepping import lanes
-from pcefilt.solvers.stepping.context import CHATTER, DONE, STEP_TOO_SMALL, TOO_MANY_STEPS
+from pcefilt.solvers.stepping.context import (
+    CHATTER,
+    DONE,
+    INVALID_DOSE,
+    NO_STEADY_STATE,
+    STEP_TOO_SMALL,
+    TOO_MANY_STEPS,
+)
 from pcefilt.solvers.stepping.flow import LARGEST
 from pcefilt.solvers.stepping.rosenbrock import pattern_of_factors, rodas
 from pcefilt.solvers.stepping.step_control import weigh_by_point, weigh_by_state
@@ -127,6 +134,10 @@ class CompiledSolver(Solver):
             self.cause = "the integrator ran out of steps"
         if CHATTER in solution.status:
             self.cause = "an event chattered without end"
+        if INVALID_DOSE in solution.status:
+            self.cause = "the lag, fraction, rate or duration of a dose was negative or undefined"
+        if NO_STEADY_STATE in solution.status:
+            self.cause = "a dose with SS had no steady state"
 
     def _has_turned_stiff(self) -> bool:
         return any(stepper.control["implicit"] for steppers in self._steppers.values() for stepper in steppers)
@@ -161,7 +172,8 @@ class CompiledSolver(Solver):
         weights = equal_weights(states) if weights is None else weights
         self.steps += len(weights)
         # Shared steps would shrink for all points wherever one of them meets a jump.
-        alone = self._equations.runs_singly or (self._equations.may_slide and not noise.germs)
+        has_own_times = self._equations.runs_singly or self._equations.has_uncertain_dose_times
+        alone = has_own_times or (self._equations.may_slide and not noise.germs)
         width = 1 if alone else len(weights)
         if width not in self._movers:
             self._movers[width] = _PointWorkspace(self.dynamics, width, noise, self._updated)

@@ -14,12 +14,15 @@ import sympy as sp
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.prior import Prior
+from pcefilt.modelling.regimen import Regimen
 from pcefilt.modelling.schedule import known_times
 from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.modelling.starts import Start, names_in
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import symbol_names
+from pcefilt.modelling.timeline import Timeline
 from pcefilt.runtime.errors import ModelError
+from pcefilt.solvers.codegen.dosing import DoseUse
 from pcefilt.solvers.codegen.equations import Equations, equations_of
 from pcefilt.solvers.codegen.structure import Structure
 from pcefilt.solvers.process_noise import NO_NOISE, ProcessNoise
@@ -49,6 +52,8 @@ class Dynamics:
         As in `Prior`.
     error_columns : mapping
         As in `SensorNoise`.
+    regimen : Regimen or None
+        The doses and the cycle of the run. `along` sets it, and a model with doses cannot run without it.
     """
 
     model: BaseModel
@@ -60,6 +65,7 @@ class Dynamics:
     starts: tuple[Start, ...] = ()
     start_parameters: tuple[str, ...] = ()
     error_columns: Mapping[str, str] = field(default_factory=dict)
+    regimen: Regimen | None = None
     _given: BaseModel | None = None
 
     def __post_init__(self) -> None:
@@ -81,6 +87,12 @@ class Dynamics:
             error_columns=noise.columns if noise else {},
         )
 
+    def along(self, timeline: Timeline) -> Dynamics:
+        """Return the dynamics for the rows of a timeline, and for those of any run that it continues."""
+        if not self.model.doses and timeline.start.regimen.cycle is None:
+            return self
+        return replace(self, regimen=timeline.regimen)
+
     @property
     def users_model(self) -> BaseModel:
         """The model that was given, or, once that has been changed, a copy of what it was."""
@@ -94,7 +106,8 @@ class Dynamics:
     def equations(self) -> Equations | None:
         """The model's expressions, or None for a black box."""
         if isinstance(self.model, SymbolicModel):
-            return equations_of(self.model, self.uncertain, self.sensor_noise)
+            doses = DoseUse.of(self.model, self.regimen, self.uncertain)
+            return equations_of(self.model, self.uncertain, self.sensor_noise, doses)
         return None
 
     @property

@@ -18,7 +18,9 @@ from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.model_workspace import ModelWorkspace
 from pcefilt.solvers.stepping.context import (
     CHATTER,
+    INVALID_DOSE,
     JUMP_NOT_FINITE,
+    NO_STEADY_STATE,
     SENSOR_NOT_FINITE,
     TOO_MANY_STEPS,
     TOO_MANY_SWITCHES,
@@ -43,6 +45,8 @@ def explain_failure(outcome: int, workspace: ModelWorkspace) -> str:
         return explain_sensors(dynamics, *workspace.at_points(workspace.states), *workspace.known_at(0.0))
     if outcome in (CHATTER, JUMP_NOT_FINITE):
         return _explain_event(outcome, workspace)
+    if outcome in (INVALID_DOSE, NO_STEADY_STATE):
+        return _explain_dose(outcome, workspace)
     undefined = _undefined_in_dynamics(workspace)
     if outcome == TOO_MANY_STEPS and not undefined:
         return (
@@ -86,6 +90,22 @@ def _explain_event(outcome: int, workspace: ModelWorkspace) -> str:
     return (
         f"The event '{event}' chatters: near time {time:.6g} it happens again and again without end. Give a switch "
         "two thresholds, let a bounce come to rest below some speed, or stop before that time."
+    )
+
+
+def _explain_dose(outcome: int, workspace: ModelWorkspace) -> str:
+    dynamics = workspace.dynamics
+    assert dynamics.regimen is not None
+    train = dynamics.regimen.trains[workspace.doses["last"]]
+    subject = f"The dose at time {train.time:g} into {list(dynamics.model.doses.values())[train.route]}"
+    if outcome == INVALID_DOSE:
+        return (
+            f"{subject} has a lag, fraction, rate or duration that is negative or undefined. Correct the value, or "
+            "keep it positive with a prior such as pf.lognormal."
+        )
+    return (
+        f"{subject} has SS, but no steady state was found. The doses may come faster than the model can eliminate "
+        "them. Correct the parameters, or give the earlier doses with ADDL."
     )
 
 

@@ -12,6 +12,7 @@ import sympy as sp
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.runtime.compilation import JIT_ENABLED
 from pcefilt.runtime.errors import ModelError
+from pcefilt.solvers.codegen.dosing import settling_states, train_table
 from pcefilt.solvers.codegen.equations import Equations
 from pcefilt.solvers.codegen.jumps import gauges, jump_slopes
 from pcefilt.solvers.codegen.kernels import Kernel
@@ -19,7 +20,7 @@ from pcefilt.solvers.codegen.regimes import regime_kernel
 from pcefilt.solvers.codegen.rounding import forced_sizes
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.process_noise import ProcessNoise
-from pcefilt.solvers.stepping import crossings, events, explicit, flow, implicit, lyapunov, switches
+from pcefilt.solvers.stepping import crossings, doses, events, explicit, flow, implicit, lyapunov, orbits, switches
 from pcefilt.solvers.stepping.adaptive import integrate_adaptively
 from pcefilt.solvers.stepping.integrators import RK4, Implicit
 from pcefilt.solvers.stepping.step_control import weigh_by_state
@@ -42,6 +43,12 @@ class ModelWorkspace(Workspace, ABC):
         self.equations = cast(Equations, dynamics.equations)
         self.symbols = self.equations.symbols
         self._width = width
+        if dynamics.model.doses and dynamics.regimen is None:
+            raise ModelError(
+                "A model with doses= needs its whole dosing record, so it cannot be taken one step at a time. Use "
+                "pf.assimilate or pf.propagate, and go on from their final state."
+            )
+        self._trains = dynamics.regimen.trains if dynamics.regimen else ()
         self._call_work = 0.0  # of the kernels that one evaluation of the derivative calls
 
     @abstractmethod
@@ -60,7 +67,7 @@ class ModelWorkspace(Workspace, ABC):
         size = self["vector_size"]
         self.reserve("stages", STAGE_VECTORS * size)
         self.evidence.reserve("vector", size)
-        self.model.set(drift=self.compiled(drift, are_rates=True), jumps=self.equations.jumps)
+        self.model.set(drift=self._with_infusions(self.compiled(drift, are_rates=True)), jumps=self.equations.jumps)
         self.model.set(derivative=self._derivative())
         work = round(_CALL_WORK + self._call_work) * _SLOWNESS  # a whole number, so that sums of it are exact
         self.effort.set(evaluation_work=work)
@@ -147,15 +154,17 @@ class ModelWorkspace(Workspace, ABC):
     def _with_events(self, move: Callable[..., int]) -> Callable[..., int]:
         jumps = self.equations.events
         if not jumps:
-            return move
+            self.events.set(move=move)
+            return self._with_doses(events.move_freely) if self._trains else move
         model = cast(SymbolicModel, self.dynamics.model)
         targets = [(number, model.states.index(name)) for number, jump in enumerate(jumps) for name in jump.event.jump]
         marks = {name: column for column, name in enumerate(model.triggers + model.totals, len(model.inputs))}
+        between = crossings.integrate_with_conditions if self.equations.conditions else events.move_freely
         self.events.set(
             count=len(jumps),
             memory=np.zeros((events.MEMORY_ROWS, len(jumps))),
             move=move,
-            move_between=crossings.integrate_with_conditions if self.equations.conditions else events.move_freely,
+            move_between=self._with_doses(between) if self._trains else between,
             schedule=self.dynamics.schedule,
             schedule_count=len(self.dynamics.schedule),
             marks=[marks.get(jump.event.at, -1) for jump in jumps],
@@ -175,6 +184,36 @@ class ModelWorkspace(Workspace, ABC):
                 watch=crossings.watch,
             )
         return events.integrate_with_events
+
+    def _with_infusions(self, drift: Callable[..., None]) -> Callable[..., None]:
+        self.doses.set(drift=drift, flows=np.zeros(self.states.size))
+        return doses.drift_with_infusions if any(train.rate for train in self._trains) else drift
+
+    def _with_doses(self, move: Callable[..., int]) -> Callable[..., int]:
+        model = cast(SymbolicModel, self.dynamics.model)
+        count = len(self._trains)
+        self.doses.set(
+            count=count,
+            trains=train_table(model, self._trains),
+            move=move,
+            formulas=self.compiled(self.equations.dose_formulas),
+            inputs=np.zeros(len(model.inputs)),
+            no_slopes=np.zeros(len(model.inputs)),
+            terms=np.zeros((count, doses.TERMS, self._width)),
+            over=np.zeros(count),
+            parameters=np.zeros(self.parameters.size + len(self.symbols.known)),
+            known_count=len(self.symbols.known),
+        )
+        if self.equations.baseline:
+            self.doses.set(baseline=self.compiled(self.equations.baseline))
+        if any(train.steady for train in self._trains):
+            self.doses.set(
+                settles=settling_states(model),
+                points=np.zeros(3 * self.states.size),
+                memory=np.zeros(orbits.MEMORY_ROWS * self.states.size),
+                standings=np.zeros(self._width),
+            )
+        return doses.integrate_with_doses
 
     def _prepare_implicit(self) -> None:
         """Compile the implicit method and the Jacobian, which most models never need."""

@@ -32,7 +32,8 @@ def check_can_project(dynamics: Dynamics) -> None:
     if not can_project(dynamics):
         raise ModelError(
             "This model has no Galerkin system, as it is a black box, or slides along a jump, or has events or "
-            "switches at uncertain times. Without propagator=pf.Galerkin(), pcefilt runs such a model at points."
+            "switches at uncertain times, or doses at such times or with SS. Without propagator=pf.Galerkin(), pcefilt "
+            "runs such a model at points."
         )
 
 

@@ -14,6 +14,7 @@ import sympy as sp
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.modelling.array_code import ArrayFunction, as_function
 from pcefilt.modelling.instants import tick
+from pcefilt.modelling.regimen import Regimen
 from pcefilt.modelling.rows import Rows
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import real_symbol
@@ -57,7 +58,7 @@ class Settling:
         self._model = cast(SymbolicModel, dynamics.model)
         self._client = solver or solver_of(dynamics)
         integrator = Implicit(max_step=getattr(dynamics.integrator, "max_step", math.inf), max_steps=_MOST_STEPS)
-        self._solver = solver_of(replace(dynamics, integrator=integrator))
+        self._solver = solver_of(replace(dynamics, integrator=integrator, regimen=Regimen()))
         self._rows = [self._model.states.index(start.name) for start in dynamics.starts]
         self._clock = self._model.time or ""
         rates = tuple(self._model.equations[start.name] for start in dynamics.starts)

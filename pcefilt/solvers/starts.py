@@ -14,12 +14,13 @@ from pcefilt.algebra.series.transforms import Transform, by_row
 from pcefilt.modelling.array_code import ArrayFunction, as_function
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.instants import tick
-from pcefilt.modelling.starts import Start, balances, names_in
+from pcefilt.modelling.starts import Start, balances, names_in, orbit_period
 from pcefilt.modelling.symbols import real_symbol
 from pcefilt.runtime.errors import DivergenceError
 from pcefilt.solvers.codegen.galerkin_plan import polynomial_degree
 from pcefilt.solvers.codegen.scalar_code import partial_derivative
 from pcefilt.solvers.dynamics import Dynamics
+from pcefilt.solvers.orbits import Orbits
 from pcefilt.solvers.propagators import Quadrature
 from pcefilt.solvers.runs import as_rows
 from pcefilt.solvers.settling import Settling
@@ -28,7 +29,7 @@ from pcefilt.solvers.steady import come_to_rest
 
 def are_affine(model: BaseModel, starts: tuple[Start, ...], variables: Collection[str]) -> bool:
     """Return whether the initial values are affine in the `variables`."""
-    if starts and starts[0].periods and model.events:
+    if (starts and starts[0].periods and model.events) or orbit_period(starts):
         return False
     unknowns = frozenset(map(real_symbol, variables))
     expressions = [*(start.formula for start in starts), *balances(model, starts)]
@@ -36,7 +37,12 @@ def are_affine(model: BaseModel, starts: tuple[Start, ...], variables: Collectio
 
 
 def started_values(
-    dynamics: Dynamics, values: np.ndarray, t0: float, inputs: np.ndarray, settling: Settling | None = None
+    dynamics: Dynamics,
+    values: np.ndarray,
+    t0: float,
+    inputs: np.ndarray,
+    settling: Settling | None = None,
+    orbits: Orbits | None = None,
 ) -> np.ndarray:
     """Return the ``(variables, points)`` `values`, in their own units, with the initial values that follow from them.
 
@@ -48,8 +54,10 @@ def started_values(
     model = dynamics.model
     named = {**dynamics.known, **dict(zip(model.inputs, inputs, strict=False)), model.time or "": t0 - tick(t0)}
     periods = starts[0].periods
-    if periods:  # the model runs to rest from the guesses
+    is_periodic = orbit_period(starts) is not None
+    if periods:
         named |= dict(periods[0].inputs)
+    if periods or is_periodic:  # the model runs from the guesses
         starts = tuple(start._replace(is_steady=False) for start in starts)
     named |= dict(zip(dynamics.variables, values, strict=True))
     rows = [model.states.index(start.name) for start in starts]
@@ -59,6 +67,8 @@ def started_values(
         values[row] = np.where((link.lower < value) & (value < link.upper), value, np.nan)
     if periods:
         values[rows] = (settling or Settling(dynamics))(values, t0, inputs)[rows]
+    if is_periodic:
+        values[rows] = (orbits or Orbits(dynamics))(values)[rows]
     return values
 
 
@@ -108,6 +118,11 @@ def _why_not_started(dynamics: Dynamics, failed: Start, point: np.ndarray) -> st
     formula = sp.sstr(failed.formula, full_prec=False)
     if failed.periods:
         return f"The model does not come to rest before the start{at}. It may oscillate, or grow without end."
+    if failed.period:
+        return (
+            f"No orbit of the period {failed.period:g} was found from the guess {formula} of {failed.name!r}{at}. The "
+            "model may grow without end, or have a rhythm of its own. A state that only accumulates needs a number."
+        )
     if failed.is_steady:
         return (
             f"No steady state of {failed.name!r} was found from the guess {formula}{at}. The equations must have an "

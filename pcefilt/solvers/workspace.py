@@ -41,6 +41,7 @@ class Workspace(Fields):
     switches: Fields
     pulses: Fields
     events: Fields
+    doses: Fields
     tables: Fields
     noise: Fields
     flow: Fields

@@ -26,9 +26,10 @@ class TangentSystem:
         dynamics, equations = system.dynamics, system.dynamics.equations
         if equations is None:
             raise ModelError('A black box has no symbolic Jacobian. Use linearisation="projection" or "regression".')
-        if equations.events or dynamics.starts:
+        if dynamics.model.has_events or dynamics.starts:
             raise ModelError(
-                'The symbolic Jacobian takes no events, totals or formula starts. Use linearisation="projection".'
+                "The symbolic Jacobian takes no events, doses, totals or formula starts. Use "
+                'linearisation="projection".'
             )
         model, symbols = dynamics.model, equations.symbols
         varied = _variational_model(equations, model.dt if model.is_discrete else None, model.interpolation)

@@ -10,6 +10,7 @@ import pandas as pd
 
 from pcefilt.io.cells import holds_labels
 from pcefilt.io.censoring import sign_column
+from pcefilt.io.dosing import is_dosing_record
 from pcefilt.io.experiments import by_experiment
 from pcefilt.io.grouping import refuse_groups
 from pcefilt.io.names import is_time_name, listing, match_columns, plain, split_unit, unnumbered
@@ -58,6 +59,7 @@ def columns_named(table: Table, keys: Any) -> list[str]:
 
 def select_experiments(table: Table, selection: Selection, options: TimeOptions) -> dict[Hashable, pd.DataFrame]:
     """Return the numbers of each experiment by its label, which is None if there is only one."""
+    _refuse_dosing_record(table, selection)
     groups = columns_named(table, selection.experiment)
     table, time = _with_a_column_per_sensor(table, selection, groups, options)
     asked = columns_named(table, selection.columns)
@@ -96,6 +98,20 @@ def select_experiments(table: Table, selection: Selection, options: TimeOptions)
         frames[label] = numbers.loc[rows.index[order]].set_axis(pd.Index(times, name=name))
         frames[label].attrs = {key: value for key, value in attrs.items() if value}
     return frames
+
+
+def _refuse_dosing_record(table: Table, selection: Selection) -> None:
+    """Refuse NONMEM's layout, unless options say how to take it and nothing would be misread."""
+    cells = table.cells
+    if isinstance(selection.columns, Mapping):
+        dropped = [str(key).upper() for key, name in selection.columns.items() if name is None]
+        cells = cells[[name for name in cells if name.upper() not in dropped]]
+    is_handled = any(option is not None for option in (selection.columns, selection.experiment, selection.long))
+    if is_dosing_record(cells, is_handled=is_handled):
+        raise DataError(
+            "It is a dosing record in NONMEM's layout, whose rows are not all readings. Read it with pf.read_dosing, "
+            "and give the model doses=."
+        )
 
 
 def _with_a_column_per_sensor(

@@ -14,6 +14,7 @@ from pcefilt.filters.record import Record, Timing, read_table
 from pcefilt.io.experiments import split_experiments
 from pcefilt.io.measurements import Measurements, require_one_time_unit
 from pcefilt.io.names import listing
+from pcefilt.io.reader.dosing import as_dosing_table
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.beginning import check_shared_start
 from pcefilt.modelling.each import each, for_experiments, pick
@@ -30,6 +31,8 @@ from pcefilt.solvers.stepping.integrators import Integrator
 def experiments_in(model: BaseModel, prior: Any, data: Any) -> dict[Hashable, Any] | None:
     """Return the data of each experiment, or None if they are one record."""
     check_arguments(model, prior)
+    if model.doses:
+        data = as_dosing_table(data, list(model.sensors))
     return split_experiments(data, list(model.sensors), model.inputs)
 
 

@@ -11,6 +11,7 @@ from pcefilt.modelling.autocorrelation import Autocorrelated
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.black_box import BlackBoxModel, absent_function
 from pcefilt.modelling.count_laws import Binomial, NegativeBinomial, Poisson
+from pcefilt.modelling.doses import Dose
 from pcefilt.modelling.events import Event
 from pcefilt.modelling.noise_laws import NORMAL, Laplace, Normal, StudentT
 from pcefilt.modelling.operations import OPERATIONS, constant_value
@@ -73,7 +74,7 @@ def describe_model(model: BaseModel) -> dict[str, Any]:
     description: dict[str, Any] = {
         "states": list(model.states),
         "parameters": list(model.parameters),
-        "inputs": list(model.inputs),
+        "inputs": list(model.own_inputs),
         "interpolation": model.interpolation,
         "discrete": model.is_discrete,
         "bounds": {name: list(pair) for name, pair in model.bounds.items()},
@@ -96,6 +97,9 @@ def describe_model(model: BaseModel) -> dict[str, Any]:
         description["reports"] = reports
     if model.events:
         description["events"] = [_converted(vars(event), describe_expression) for event in model.events]
+    if model.doses:
+        described = {key: dose.converted(describe_expression) for key, dose in model.doses.items()}
+        description["doses"] = [[key, dose.state, dose.formulas] for key, dose in described.items()]
     return description
 
 
@@ -170,5 +174,7 @@ def build_model(
         )
     equations = dict(zip(description["states"], map(build_expression, description["equations"]), strict=True))
     options["events"] = [Event(**_converted(event, build_expression)) for event in description.get("events", ())]
+    doses = {key: Dose(state, **trees) for key, state, trees in description.get("doses", ())}
+    options["doses"] = {key: dose.converted(build_expression) for key, dose in doses.items()}
     construct = model_class.discrete if description["discrete"] else model_class
     return construct(equations, time=description["time"], interpolation=description["interpolation"], **options)

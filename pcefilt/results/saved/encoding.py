@@ -75,9 +75,9 @@ def encode_dynamics(dynamics: Dynamics, discretisation: Discretisation) -> dict[
     }
 
 
-def _decode_start(name: str, tree: list[Any], is_steady: bool, periods: Any = ()) -> Start:
+def _decode_start(name: str, tree: list[Any], is_steady: bool, periods: Any = (), period: float | None = None) -> Start:
     periods = tuple(Phase(time, tuple(map(tuple, inputs))) for time, inputs in periods)
-    return Start(name, build_expression(tree), is_steady, periods)
+    return Start(name, build_expression(tree), is_steady, periods, period)
 
 
 def decode_dynamics(header: dict[str, Any], model: BaseModel) -> tuple[Dynamics, Discretisation]:

@@ -20,6 +20,7 @@ from pcefilt.forecasts.projected_run import PROCESS_NOISE
 from pcefilt.forecasts.state import Selection
 from pcefilt.io.archive import write_archive
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.timeline import Timeline
 from pcefilt.numerics.check import Check
 from pcefilt.results.parts import ResultParts
 from pcefilt.results.saved import encoding
@@ -83,16 +84,19 @@ def encode_result(result: ResultParts) -> tuple[Header, Arrays]:
 def load_parts(header: Header, arrays: Arrays, model: BaseModel, common: SharedGerms = tuple) -> ResultParts:
     """Rebuild a result. `common` exchanges its new germs for those that it has in common with other results."""
     dynamics, discretisation = encoding.decode_dynamics(header, model)
-    history = _decode_history(header, arrays, dynamics, common)
-    assert history.timeline is not None
-    index = encoding.decode_index(header["index"], arrays, history.timeline.start.clock)
+    timeline = decode_timeline(header["start"], arrays, dynamics)
+    dynamics = dynamics.along(timeline)
+    history = _decode_history(header, arrays, dynamics, timeline, common)
+    index = encoding.decode_index(header["index"], arrays, timeline.start.clock)
     data = pd.DataFrame(arrays["data"], index, header["columns"])
     is_correlated = bool(header.get("correlated_noise"))
     variances = arrays.get("noise_variances")
     return ResultParts(header["kind"], data, history, dynamics, discretisation, variances, is_correlated)
 
 
-def _decode_history(header: Header, arrays: Arrays, dynamics: Dynamics, common: SharedGerms) -> History:
+def _decode_history(
+    header: Header, arrays: Arrays, dynamics: Dynamics, timeline: Timeline, common: SharedGerms
+) -> History:
     basis = encoding.decode_basis(header["families"], "basis", arrays)
     count = header["shared_germs"]
     named = zip(new_germs(basis.families[:count]), header["germ_names"], strict=True)
@@ -104,7 +108,6 @@ def _decode_history(header: Header, arrays: Arrays, dynamics: Dynamics, common: 
 
     for_runs = replace(dynamics, precise=True, sensor_noise={})
     decoder = Decoder(arrays, header["parts"], for_runs, shared if is_forecast else ())
-    timeline = decode_timeline(header["start"], arrays, dynamics)
     prior = replace(decoder.state(header, "prior"), setting=timeline.start)
     transforms = dynamics.later_transforms(prior.series.transforms)
     if header.get("later_transforms"):

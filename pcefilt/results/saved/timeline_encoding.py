@@ -7,16 +7,21 @@ from typing import Any
 
 import numpy as np
 
+from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.regimen import Cycle, Regimen, Train
 from pcefilt.modelling.setting import Period, Setting
 from pcefilt.modelling.timeline import Timeline
+from pcefilt.results.saved.description import build_expression, describe_expression
 from pcefilt.results.saved.encoding import Arrays, decode_clock
 from pcefilt.solvers.dynamics import Dynamics
 
 
 def encode_setting(setting: Setting) -> dict[str, Any]:
     """Return a setting as JSON data. Its known parameters are left out, as the file has those of the dynamics."""
-    data = asdict(setting)
-    del data["known"]
+    data = asdict(replace(setting, regimen=Regimen()))
+    del data["known"], data["regimen"]
+    if setting.regimen != Regimen():
+        data["regimen"] = _encode_regimen(setting.regimen)
     data["periods"] = {name: period._asdict() for name, period in setting.periods.items()}
     return data
 
@@ -25,7 +30,32 @@ def decode_setting(data: dict[str, Any], dynamics: Dynamics) -> Setting:
     periods = {name: Period(**period) for name, period in data["periods"].items()}
     clock = decode_clock(data["clock"])
     doubts = tuple(data["doubts"])
-    return replace(Setting(**data), clock=clock, known=dict(dynamics.known), periods=periods, doubts=doubts)
+    regimen = _decode_regimen(data["regimen"], dynamics.model) if "regimen" in data else Regimen()
+    known = dict(dynamics.known)
+    return replace(Setting(**data), clock=clock, known=known, periods=periods, doubts=doubts, regimen=regimen)
+
+
+def _encode_regimen(regimen: Regimen) -> dict[str, Any]:
+    baseline = [[name, describe_expression(value)] for name, value in regimen.baseline]
+    return {"trains": regimen.trains, "baseline": baseline, "cycle": regimen.cycle}
+
+
+def _decode_regimen(data: dict[str, Any], model: BaseModel) -> Regimen:
+    cycle = None
+    if data["cycle"] is not None:
+        times, inputs, trains = data["cycle"]
+        if np.shape(inputs) != (len(times), model.input_width):
+            raise ValueError("the cycle does not fit the model")
+        cycle = Cycle(tuple(times), tuple(map(tuple, inputs)), _decode_trains(trains, model))
+    baseline = tuple((name, build_expression(tree)) for name, tree in data["baseline"])
+    return Regimen(_decode_trains(data["trains"], model), baseline, cycle)
+
+
+def _decode_trains(rows: list[Any], model: BaseModel) -> tuple[Train, ...]:
+    trains = tuple(Train._make([*row[:-1], tuple(row[-1])]) for row in rows)
+    if any(len(train.inputs) != len(model.inputs) or train.route not in range(len(model.doses)) for train in trains):
+        raise ValueError("the doses do not fit the model")
+    return trains
 
 
 def encode_timeline(timeline: Timeline, arrays: Arrays) -> dict[str, Any]:

@@ -15,6 +15,7 @@ from pcefilt.algebra.series.transforms import Transform
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import real_symbol, symbol_names
 from pcefilt.modelling.tables import Lookup, Table
+from pcefilt.solvers.codegen.dosing import NO_DOSES, DoseUse, dose_formulas
 from pcefilt.solvers.codegen.galerkin_plan import polynomial_degree
 from pcefilt.solvers.codegen.indicators import Indicators, crossing_gaps, indicators_of, is_plain
 from pcefilt.solvers.codegen.jumps import jumps_in
@@ -27,12 +28,14 @@ from pcefilt.solvers.codegen.structure import Structure
 _PREPARED: WeakKeyDictionary[SymbolicModel, dict[object, Equations]] = WeakKeyDictionary()
 
 
-def equations_of(model: SymbolicModel, uncertain: tuple[str, ...], sensor_noise: Mapping[str, sp.Expr]) -> Equations:
+def equations_of(
+    model: SymbolicModel, uncertain: tuple[str, ...], sensor_noise: Mapping[str, sp.Expr], doses: DoseUse = NO_DOSES
+) -> Equations:
     """Return the `Equations` of a model with these uncertain parameters. They are worked out only once."""
     prepared = _PREPARED.setdefault(model, {})
-    key = (uncertain, tuple(sensor_noise.items()))
+    key = (uncertain, tuple(sensor_noise.items()), doses)
     if key not in prepared:
-        prepared[key] = Equations(model, uncertain, sensor_noise)
+        prepared[key] = Equations(model, uncertain, sensor_noise, doses)
     return prepared[key]
 
 
@@ -51,7 +54,9 @@ class Equations(Structure):
         Each sensor on its own scale, and then their noise variances if any is an expression.
     """
 
-    def __init__(self, model: SymbolicModel, uncertain: tuple[str, ...], sensor_noise: Mapping[str, sp.Expr]) -> None:
+    def __init__(
+        self, model: SymbolicModel, uncertain: tuple[str, ...], sensor_noise: Mapping[str, sp.Expr], doses: DoseUse
+    ) -> None:
         self._discrete = model.is_discrete
         self._number_symbols(model, uncertain, sensor_noise)
         self._read_dynamics(model)
@@ -60,6 +65,7 @@ class Equations(Structure):
         )
         self.jump_values = tuple(value for jump in self.events for value in jump.values.values())
         self.conditions = tuple(jump.condition for jump in self.events if jump.condition != sp.false)
+        self._read_doses(model, doses)
         self._read_sensors(model, sensor_noise)
 
     def _number_symbols(
@@ -124,6 +130,14 @@ class Equations(Structure):
         self.noise_variances = (*variances, *(covariances[pair] for pair in self.noise_pairs))
         self._rates = self.drift + self.noise_variances
 
+    def _read_doses(self, model: SymbolicModel, doses: DoseUse) -> None:
+        self.dose_formulas = tuple(map(self._convert, dose_formulas(model)))
+        links = map(model.link, model.states)
+        self.baseline = tuple(map(_to_coordinate, links, map(self._convert, doses.baseline)))
+        self.has_uncertain_dose_times = not self._is_within(map(self._convert, doses.timing), 0)
+        self._doses_need_points = self.has_uncertain_dose_times or doses.has_steady_state
+        self._new_values = self.jump_values + self.dose_formulas + self.baseline
+
     def _read_sensors(self, model: SymbolicModel, sensor_noise: Mapping[str, sp.Expr]) -> None:
         self._measured: tuple[sp.Expr, ...] = ()
         for sensor in model.sensors.values():
@@ -143,7 +157,7 @@ class Equations(Structure):
         return np.concatenate([[known[name] for name in self.known_names], starts, *packed])
 
     def noise_only(self, parameters: Sequence[str], of_sensors: Sequence[str]) -> list[str]:
-        used = sp.Tuple(*self.drift, *self._measured, *self.jump_values, *self.conditions).free_symbols
+        used = sp.Tuple(*self.drift, *self._measured, *self._new_values, *self.conditions).free_symbols
         return [name for name, symbol in zip(parameters, self.symbols.parameters, strict=True) if symbol not in used]
 
     def _is_within(self, expressions: Iterable[sp.Basic], highest: float) -> bool:
@@ -160,7 +174,7 @@ class Equations(Structure):
 
     @cached_property
     def is_polynomial(self) -> bool:
-        return self._is_within(self._rates + self.readings + self.jump_values, math.inf)
+        return self._is_within(self._rates + self.readings + self._new_values, math.inf)
 
     @cached_property
     def has_constant_noise(self) -> bool:  # type: ignore[override]
@@ -168,7 +182,7 @@ class Equations(Structure):
 
     @cached_property
     def has_linear_drift(self) -> bool:  # type: ignore[override]
-        is_affine = self._is_within(self.drift + self.jump_values, 1)
+        is_affine = self._is_within(self.drift + self._new_values, 1) and not self._doses_need_points
         return is_affine and self._is_within(self.noise_variances + self.conditions, 0)
 
     @cached_property
@@ -187,7 +201,7 @@ class Equations(Structure):
 
     @property
     def has_galerkin_system(self) -> bool:  # type: ignore[override]
-        return not (self.may_slide or self.runs_singly)
+        return not (self.may_slide or self.runs_singly or self._doses_need_points)
 
     @cached_property
     def jumps(self) -> bool:

@@ -17,9 +17,10 @@ from pcefilt.runtime.structs import Struct
 
 DONE, NOT_FINITE, TOO_MANY_STEPS, STEP_TOO_SMALL, SENSOR_NOT_FINITE, TOO_MANY_SWITCHES = range(6)
 JUMP_NOT_FINITE, CHATTER, FAILED_IN_PYTHON = range(6, 9)
+INVALID_DOSE, NO_STEADY_STATE = range(9, 11)
 """The outcomes of a propagation."""
 
-CROSSED, TURNED_STIFF = range(9, 11)
+CROSSED, TURNED_STIFF = range(11, 13)
 """The outcomes with which an integrator hands the rest of a stretch back to its caller."""
 
 # A field of one of these types holds an address.
@@ -173,6 +174,30 @@ class Events(Struct):
     crossing_by: float
 
 
+class Doses(Struct):
+    """The trains of doses of a run, and the search for their steady states. See `stepping.doses`."""
+
+    count: int
+    trains: Doubles
+    last: int  # the train that was met last
+    move: Span  # integrates between two times of doses
+    drift: Expressions  # without the infusions
+    flows: Doubles  # states × width: the rates of the infusions that are running
+    formulas: Expressions  # see `codegen.dosing.dose_formulas`
+    baseline: Expressions  # the states after a reset
+    inputs: Doubles  # of the row of one train
+    no_slopes: Doubles
+    ready: int  # how many trains have their terms
+    terms: Doubles  # trains × terms × width
+    over: Doubles  # the time by which each train has ended at all points
+    parameters: Doubles  # the uncertain and then the known ones, for which the terms hold
+    known_count: int
+    settles: Integers  # whether each state takes a steady state
+    points: Doubles  # 3 × width × states: before the search, its guesses, and their ends
+    memory: Doubles  # see `orbits.improve`
+    standings: Integers
+
+
 class Tables(Struct):
     """The triple products of a basis, and the quadrature for what is not a polynomial."""
 
@@ -258,6 +283,7 @@ class Context(Struct):
     switches: Switches
     pulses: Pulses
     events: Events
+    doses: Doses
     tables: Tables
     noise: Noise
     flow: Flow
