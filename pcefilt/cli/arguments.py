@@ -86,7 +86,7 @@ def _add_simulate(parser: ArgumentParser) -> None:
     add("--t0", type=values.number, metavar="TIME", help="when the prior holds, if not at the first time")
     add("--seed", type=values.whole_number, default=0, metavar="N", help="of the random draws (default: 0)")
     inputs = parser.add_mutually_exclusive_group()
-    inputs.add_argument("--inputs", metavar="FILE", help="a table of the model's inputs; its times are the default")
+    inputs.add_argument("--inputs", metavar="FILE", help="a table of inputs, or of doses; its times are the default")
     _repeated(inputs, "--input", named(values.number), "NAME=VALUE", "a constant input")
     _add_reading(parser.add_argument_group("reading the file of --inputs"))
 

@@ -8,7 +8,11 @@ import pandas as pd
 
 from pcefilt.cli.terminal import READER_OPTIONS
 from pcefilt.cli.values import name_or_position
+from pcefilt.io.reader.dosing import one_subject, read_dosing
 from pcefilt.io.reader.reading import read_data
+from pcefilt.runtime.errors import DataError
+
+_DOSING_OPTIONS = ("columns", "missing", "delimiter", "decimal", "encoding", "sheet", "header_row", "skip_rows")
 
 
 def given_options(arguments: Namespace) -> list[str]:
@@ -16,14 +20,24 @@ def given_options(arguments: Namespace) -> list[str]:
     return [f"--{name.replace('_', '-')}" for name in _given(arguments)]
 
 
-def read_files(paths: list[str], arguments: Namespace) -> pd.DataFrame:
-    """Read one file, or one for each experiment."""
+def read_files(paths: list[str], arguments: Namespace, *, has_doses: bool) -> pd.DataFrame:
+    """Read one file, or one for each experiment. A model that `has_doses` takes one dosing record."""
     options = {name: getattr(arguments, name) for name in _given(arguments)}
     if "columns" in options:
         options["columns"] = dict(map(_column, arguments.columns))
     if "missing" in options:
         options["missing"] = [marker for marker in arguments.missing if marker]
-    return read_data(paths if len(paths) > 1 else paths[0], **options)
+    if not has_doses:
+        return read_data(paths if len(paths) > 1 else paths[0], **options)
+    if len(paths) > 1:
+        raise DataError("A model with doses takes one file, whose column ID tells the subjects apart. Join the files.")
+    for name, typed in zip(options, given_options(arguments), strict=True):
+        if name not in _DOSING_OPTIONS:
+            raise DataError(
+                f"A dosing record has the columns ID and TIME, so leave out {typed}. If they have other names, map "
+                "them with --columns NAME=ID."
+            )
+    return one_subject(read_dosing(paths[0], **options))
 
 
 def _given(arguments: Namespace) -> list[str]:

@@ -42,7 +42,10 @@ def execute(arguments: Namespace) -> None:
     sources = _sources(file, arguments)
     problem = file.problem
     source = sources[0]
+    dosing = read_files(sources, arguments, has_doses=True) if file.model.doses else None
     is_several = len(sources) > 1 or bool(arguments.experiment or problem)
+    if dosing is not None:
+        is_several = dosing.index.nlevels > 1
     if not tuning and arguments.fixed:
         raise ModelError("--fixed holds a value while the others are tuned, so it needs --tune.")
     if is_several and (tuning or arguments.method not in _CAN_SMOOTH):
@@ -58,7 +61,10 @@ def execute(arguments: Namespace) -> None:
         )
     stem = Path(source).stem if len(sources) == 1 else file.name
     output = _Output.choose(arguments, stem, [arguments.model, *sources])
-    data = problem.data if problem else read_files(sources, arguments)
+    if dosing is not None:
+        data = dosing
+    else:
+        data = problem.data if problem else read_files(sources, arguments, has_doses=False)
     if problem and arguments.t0 is None:
         options["t0"] = problem.t0
     what = "its measurements" if problem else Path(source).name if len(sources) == 1 else f"{len(sources)} files"

@@ -30,6 +30,8 @@ _PHRASES: dict[str, Any] = {
     r"pass experiment=(.*?) to read_data": lambda found: "pass " + _each("--experiment {}", found[1]),
     r", or fit data\.groupby\(.*?\)(?=\.)": "",
     r"columns=(\{.*?: None\})": lambda found: _each("--columns {}=", found[1]),
+    r"columns=\{'([^']*)': '([^']*)'\}": r"--columns \1=\2",
+    r"Read it with pf\.read_dosing, and give": "Give",
     r"\btranspose=True": "--transpose",
     r"(?<==) in read_data": "",
     r"pass pf\.smooth the data by experiment, as .*?=\.": "give --experiment COLUMN, or a file for each.",

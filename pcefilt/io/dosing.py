@@ -191,17 +191,17 @@ def refuse_pooling(cells: pd.DataFrame, sensors: Collection[str]) -> None:
     )
 
 
-def for_model(table: Table, sensors: Sequence[str]) -> tuple[Table, Provenance]:
+def for_model(table: Table, sensors: Sequence[str], *, needs_doses: bool) -> tuple[Table, Provenance]:
     """Return one subject's table as a model with doses reads it, and where its rows came from."""
     cells = table.cells
     for word, name in SOURCES.items():
         if name in cells and cells[name].notna().all():
             cells = cells.set_axis(pd.Index(cells[name].astype(int), name=word))
     table = replace(table, cells=cells)
-    if sensors and find_column(cells, "AMT") is None:
+    if needs_doses and find_column(cells, "AMT") is None:
         raise DataError(
-            f"The model has doses, but the data have no column AMT. Their columns are {listing(cells)}. Read them "
-            "with pf.read_dosing."
+            f"The model has doses, but the data have no column AMT. Their columns are {listing(cells)}. Put the "
+            "amounts under that name, and read a file with pf.read_dosing."
         )
     columns = dose_columns(table)
     is_event = is_dose_or_reset(columns["EVID"])

@@ -16,12 +16,12 @@ import pandas as pd
 from pcefilt.io.cells import MISSING, is_text
 from pcefilt.io.censoring import SIGNS, sign_column, split_sign
 from pcefilt.io.clock import Clock
-from pcefilt.io.dosing import DOSE_NUMBER, Provenance, find_column, for_model, is_dosing_record, takes_doses
+from pcefilt.io.dosing import DOSE_COLUMNS, DOSE_NUMBER, Provenance, find_column, for_model, is_dosing_record, takes_doses
 from pcefilt.io.experiments import require_same_units, split_experiments
 from pcefilt.io.frames import as_table
 from pcefilt.io.grouping import refuse_groups
 from pcefilt.io.names import listing, look_alike, match_columns, plain, unnumbered
-from pcefilt.io.reader.dosing import as_dosing_table
+from pcefilt.io.reader.dosing import as_dosing_table, one_subject
 from pcefilt.io.reader.tables import naming_the_file, read_table
 from pcefilt.io.stamps import TimeOptions, read_stamps
 from pcefilt.io.table import UNNAMED_INDEX, Table
@@ -142,7 +142,7 @@ def as_measurements(
     if given and given.unit != options.unit:
         raise DataError(f"time_unit={time_unit!r}, but the earlier data count time in {given.unit!r}. Leave it out.")
     if takes_doses(inputs):
-        data = _one_subject(as_dosing_table(data, sensors))
+        data = one_subject(as_dosing_table(data, sensors))
     if isinstance(data, str | os.PathLike):
         if times is not None:
             raise DataError("A file has its own times. Leave out times=.")
@@ -157,13 +157,6 @@ def as_measurements(
     table = as_table(data, columns.names, times)
     with _naming_read_data():
         return _from_table(table, columns, options, given, optional)
-
-
-def _one_subject(data: Any) -> Any:
-    """Return the record of the only subject, or else the data as they are."""
-    if isinstance(data, pd.DataFrame) and data.index.nlevels == 2 and len(data.index.unique(0)) == 1:
-        return data.droplevel(0)
-    return data
 
 
 def as_row(
@@ -209,7 +202,7 @@ def _naming_read_data() -> Iterator[None]:
     try:
         yield
     except DataError as error:
-        if "read_data" in str(error) or not re.search(r"\b(?!time_unit)[a-z_]+=", str(error)):
+        if re.search("read_data|read_dosing", str(error)) or not re.search(r"\b(?!time_unit)[a-z_]+=", str(error)):
             raise
         raise DataError(f"{error} Such options are those of pf.read_data, which reads files.") from error.__cause__
 
@@ -231,7 +224,9 @@ def _from_table(
 ) -> Measurements:
     provenance = None
     if takes_doses(columns.inputs):
-        table, provenance = for_model(table, columns.sensors)
+        # Inputs without readings may be covariates alone.
+        has_covariates = bool(match_columns(columns.inputs[: -len(DOSE_COLUMNS)], table.cells))
+        table, provenance = for_model(table, columns.sensors, needs_doses=bool(columns.sensors) or not has_covariates)
     else:
         _refuse_dosing_record(table, columns)
     labels = list(table.cells)[0 if table.source == "file" else 1 :]

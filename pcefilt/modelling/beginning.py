@@ -79,8 +79,8 @@ class Beginning:
         else:
             self._check_default(model, first, np.append(scheduled_times(model, known), list(trigger_times)))
             setting = Setting.at(float(first))
-        if not self.continued:
-            setting = replace(setting, regimen=Regimen(baseline=self.baseline))
+        regimen = setting.regimen if self.continued else Regimen(baseline=self.baseline)
+        setting = replace(setting, regimen=regimen.for_model(model.inputs, model.doses))
         return replace(setting, clock=clock, known=dict(known), doubts=self.doubts)
 
     def _at(self, time: float) -> Setting:

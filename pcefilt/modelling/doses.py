@@ -62,10 +62,10 @@ class Dose:
         return Dose(self.state, **{name: convert(value) for name, value in self.formulas.items()})
 
     def __str__(self) -> str:
-        usual = {"lag": "0", "fraction": "1.0"}
-        texts = {name: sp.sstr(value, full_prec=False) for name, value in self.formulas.items()}
-        options = [f"{name} {text}" for name, text in texts.items() if text != usual.get(name)]
-        return f"{self.state} with {', '.join(options)}" if options else str(self.state)
+        usual = {"lag=0", "lag=0.0", "fraction=1", "fraction=1.0"}
+        texts = [f"{name}={sp.sstr(value, full_prec=False)}" for name, value in self.formulas.items()]
+        options = [text for text in texts if text not in usual]
+        return f"{self.state} ({', '.join(options)})" if options else str(self.state)
 
 
 def read_doses(doses: Any, read: Read, states: Collection[str]) -> dict[int, Dose]:

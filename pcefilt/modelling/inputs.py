@@ -12,7 +12,7 @@ from pcefilt.io.clock import Clock
 from pcefilt.io.dosing import DOSE_NUMBER
 from pcefilt.io.measurements import as_measurements, no_doses_error
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.dosing_checks import check_covariates, check_routes
+from pcefilt.modelling.dosing_checks import check_covariates, check_no_lost_doses, check_routes
 from pcefilt.modelling.symbols import name_of
 from pcefilt.runtime.errors import DataError, suggestion
 
@@ -45,6 +45,7 @@ class InputTable(NamedTuple):
         if np.isnan(table.inputs).all():  # Then its columns are likely misnamed, which this reports.
             as_measurements(inputs, [], model.inputs, clock=clock)
         check_routes(model, table)
+        check_no_lost_doses(table, is_continued=not is_new)
         if is_new:
             check_covariates(model, table, held=())
         if not table.constant_inputs:

@@ -11,6 +11,7 @@ import sympy as sp
 
 from pcefilt.io.dosing import DOSE_COLUMNS, MODELLED_DURATION, MODELLED_RATE, RESET
 from pcefilt.modelling.doses import ANY_COMPARTMENT, Dose
+from pcefilt.runtime.errors import ModelError
 
 REPLACES = 1
 ADDS = 2
@@ -116,11 +117,26 @@ class Regimen:
         The values that a reset gives the states, for those whose initial value is a number or a formula.
     cycle : Cycle or None
         The first period, if the run started on a periodic orbit.
+    layout : tuple
+        The inputs and the CMTs of the model, by whose places the trains know them.
     """
 
     trains: tuple[Train, ...] = ()
     baseline: tuple[tuple[str, sp.Expr], ...] = ()
     cycle: Cycle | None = None
+    layout: tuple[str | int, ...] = ()
+
+    def for_model(self, inputs: Sequence[str], doses: Mapping[int, Dose]) -> Regimen:
+        """Return the regimen with which a model goes on. One without doses leaves those under way behind."""
+        if not doses:
+            return Regimen(cycle=self.cycle)
+        layout = (*inputs, *doses)
+        if self.trains and layout != self.layout:
+            raise ModelError(
+                "The prior is a state whose doses may still be under way, but this model has other inputs or other "
+                "keys in doses= than the one that gave them. Give both models the same."
+            )
+        return replace(self, layout=layout)
 
     def followed_by(self, trains: Sequence[Train]) -> Regimen:
         return replace(self, trains=(*self.trains, *trains))

@@ -106,7 +106,7 @@ class Dynamics:
     def equations(self) -> Equations | None:
         """The model's expressions, or None for a black box."""
         if isinstance(self.model, SymbolicModel):
-            doses = DoseUse.of(self.model, self.regimen, self.uncertain)
+            doses = DoseUse.of(self.model, self.regimen, self.uncertain, self.known)
             return equations_of(self.model, self.uncertain, self.sensor_noise, doses)
         return None
 

@@ -208,6 +208,7 @@ class ModelWorkspace(Workspace, ABC):
             self.doses.set(baseline=self.compiled(self.equations.baseline))
         if any(train.steady for train in self._trains):
             self.doses.set(
+                settle=doses.reach_steady_state,
                 settles=settling_states(model),
                 points=np.zeros(3 * self.states.size),
                 memory=np.zeros(orbits.MEMORY_ROWS * self.states.size),

@@ -368,3 +368,17 @@ def test_a_full_disk_leaves_the_folder_as_it_was(command, monkeypatch, failing):
         assert "No space left on device. Nothing was changed" in said
     assert {path: path.read_bytes() for path in Path("nile-fit").iterdir()} == before
     assert not Path("new").exists()
+
+
+def test_dosing_record_is_simulated_and_fitted(command):
+    Path("drug.py").write_text(
+        HEADER + "x, k = sp.symbols('x k')\nmodel = pf.Model({x: -k * x}, observe={'DV': x}, doses=x)\n"
+        "prior = {k: pf.lognormal(-2, 0.3)}\nnoise_std = 0.1\n"
+    )
+    Path("plan.csv").write_text("ID,TIME,AMT\n1,0,100\n1,2,.\n2,0,50\n2,3,.\n")
+    assert "--inputs FILE" in command("simulate drug.py", 2).err
+    command("simulate drug.py --inputs plan.csv --times 0:4:2 --seed 1 --truth truth.csv")
+    assert pf.read_dosing("drug.csv")["DV"].count() == 6
+    command("run drug.py drug.csv --no-plot")
+    fitted = pd.read_csv("drug-fit/summary.csv", index_col=0).loc["k"]
+    assert fitted["mean"] == pytest.approx(pd.read_csv("truth.csv")["k"][0], abs=4 * fitted["std"])

@@ -24,6 +24,8 @@ from pcefilt.io.table import Table
 from pcefilt.runtime.errors import DataError
 
 _STATED_TIME = "stated time"
+# A line of prose after a C. It is neither the header nor a row of data, which has two numbers side by side.
+_REMARK = re.compile(r"\s*C[\s,;]+(?!.*\b(?i:AMT)\b)(?!.*[\s,;][\d.]+[\s,;]+[\d.])[^\W\d]")
 _CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d))?")
 
 _UNSUPPORTED = {
@@ -92,6 +94,7 @@ def read_dosing(
             sheet=sheet,
             header_row=header_row,
             skip_rows=set(skip_rows),
+            remark=_REMARK,
         )
         return _record(_renamed(table, columns))
 
@@ -104,6 +107,13 @@ def as_dosing_table(data: Any, sensors: Sequence[str]) -> Any:
         data = read_dosing(data)
     if isinstance(data, pd.DataFrame) and data.index.nlevels > 1:
         dosing.refuse_pooling(data, sensors)
+    return data
+
+
+def one_subject(data: Any) -> Any:
+    """Return the record of the only subject, or else the data as they are."""
+    if isinstance(data, pd.DataFrame) and data.index.nlevels == 2 and len(data.index.unique(0)) == 1:
+        return data.droplevel(0)
     return data
 
 
@@ -297,10 +307,10 @@ def _readings(table: Table, is_read: np.ndarray) -> dict[str, np.ndarray]:
 def _covariate(table: Table, label: str) -> np.ndarray:
     """Return a column as numbers, or as it is if it holds anything else. Only a model that reads it needs numbers."""
     column = table.cells[label]
+    if column.dtype.kind in "mM" or (label in (DOSE_NUMBER, *SOURCES.values()) and not is_text(column)):
+        return column.to_numpy()
     try:
-        numbers = table.numbers(column, "Correct it.") if column.dtype.kind not in "mM" else None
+        table.numbers(column, "Correct it.")
     except DataError:
-        numbers = None
-    if numbers is None:
         return column.to_numpy()
     return table.readings({label: label})[label]

@@ -48,8 +48,9 @@ def read_table(
     transpose: bool = False,
     header_row: int | None = None,
     skip_rows: Collection[int] = (),
+    remark: re.Pattern[str] | None = None,
 ) -> Table:
-    """Return the cells of one table in a file. The options are those of `read_data`."""
+    """Return the cells of one table in a file. The options are those of `read_data`. A `remark` is skipped."""
     with open_file(path) as file:
         check_size(bytes=os.fstat(file.fileno()).st_size)
         content = file.read()
@@ -64,6 +65,8 @@ def read_table(
         raise DataError(f"sheet={sheet!r} was given, but this is a text file, not a workbook.")
     else:
         lines = ["" if number in skip_rows else line for number, line in enumerate(decode_lines(content, encoding), 1)]
+        if remark is not None:
+            lines = ["" if remark.match(line) else line for line in lines]
         found, delimiter = _split_text(lines, delimiter)
     if isinstance(found, list):
         layout = (find_transposed_layout if transpose else find_layout)(found, header_row, table)

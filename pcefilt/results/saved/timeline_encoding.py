@@ -37,7 +37,7 @@ def decode_setting(data: dict[str, Any], dynamics: Dynamics) -> Setting:
 
 def _encode_regimen(regimen: Regimen) -> dict[str, Any]:
     baseline = [[name, describe_expression(value)] for name, value in regimen.baseline]
-    return {"trains": regimen.trains, "baseline": baseline, "cycle": regimen.cycle}
+    return {"trains": regimen.trains, "baseline": baseline, "cycle": regimen.cycle, "layout": regimen.layout}
 
 
 def _decode_regimen(data: dict[str, Any], model: BaseModel) -> Regimen:
@@ -48,7 +48,7 @@ def _decode_regimen(data: dict[str, Any], model: BaseModel) -> Regimen:
             raise ValueError("the cycle does not fit the model")
         cycle = Cycle(tuple(times), tuple(map(tuple, inputs)), _decode_trains(trains, model))
     baseline = tuple((name, build_expression(tree)) for name, tree in data["baseline"])
-    return Regimen(_decode_trains(data["trains"], model), baseline, cycle)
+    return Regimen(_decode_trains(data["trains"], model), baseline, cycle, tuple(data["layout"]))
 
 
 def _decode_trains(rows: list[Any], model: BaseModel) -> tuple[Train, ...]:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -32,23 +32,30 @@ class DoseUse(NamedTuple):
     baseline: tuple[sp.Expr, ...] = ()
 
     @classmethod
-    def of(cls, model: SymbolicModel, regimen: Regimen | None, uncertain: Collection[str]) -> DoseUse:
+    def of(
+        cls, model: SymbolicModel, regimen: Regimen | None, uncertain: Collection[str], known: Mapping[str, float]
+    ) -> DoseUse:
         if regimen is None or not regimen.trains:
             return cls()
         doses = list(model.doses.values())
         timing = frozenset(formula for train in regimen.trains for formula in train.timing(doses[train.route]))
         has_reset = any(train.resets for train in regimen.trains)
-        baseline = _baseline(model, regimen, uncertain) if has_reset else ()
+        baseline = _baseline(model, regimen, uncertain, known) if has_reset else ()
         return cls(timing, any(train.steady for train in regimen.trains), baseline)
 
 
 NO_DOSES = DoseUse()
 
 
-def _baseline(model: SymbolicModel, regimen: Regimen, uncertain: Collection[str]) -> tuple[sp.Expr, ...]:
+def _baseline(
+    model: SymbolicModel, regimen: Regimen, uncertain: Collection[str], known: Mapping[str, float]
+) -> tuple[sp.Expr, ...]:
     values = {name: real_symbol(name) for sensor in model.totals for name in total_names(sensor)}
     available = {*model.parameters, *uncertain, *model.inputs, model.time}
-    values |= {name: value for name, value in regimen.baseline if symbol_names([value]) <= available}
+    numbers = {real_symbol(name): sp.Float(value) for name, value in known.items() if name not in available}
+    for name, formula in regimen.baseline:
+        if symbol_names([formula]) <= available.union(known):
+            values[name] = formula.xreplace(numbers)
     for name in model.states:
         if name not in values:
             raise ModelError(

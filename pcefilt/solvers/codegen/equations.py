@@ -55,7 +55,11 @@ class Equations(Structure):
     """
 
     def __init__(
-        self, model: SymbolicModel, uncertain: tuple[str, ...], sensor_noise: Mapping[str, sp.Expr], doses: DoseUse
+        self,
+        model: SymbolicModel,
+        uncertain: tuple[str, ...],
+        sensor_noise: Mapping[str, sp.Expr],
+        doses: DoseUse = NO_DOSES,
     ) -> None:
         self._discrete = model.is_discrete
         self._number_symbols(model, uncertain, sensor_noise)

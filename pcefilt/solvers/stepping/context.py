@@ -192,6 +192,7 @@ class Doses(Struct):
     over: Doubles  # the time by which each train has ended at all points
     parameters: Doubles  # the uncertain and then the known ones, for which the terms hold
     known_count: int
+    settle: Span  # or zero, if no train has a steady state
     settles: Integers  # whether each state takes a steady state
     points: Doubles  # 3 × width × states: before the search, its guesses, and their ends
     memory: Doubles  # see `orbits.improve`

@@ -257,17 +257,18 @@ def _search_orbit(context: Context, number: Index) -> int:
     return DONE
 
 
-@internal
-def _reach_steady_state(context: Context, number: Index) -> int:
-    """Put the states where a train's endless past has left them, with the inputs of its row held throughout."""
+@addressed
+def reach_steady_state(context: Context, period_start: float, period_stop: float) -> int:
+    """Put the states where the endless past of the last train has left them, with the inputs of its row held."""
+    number = context.doses.last
     train = _train(context, number)
     interval = context.interval
     start = interval.start
     stop = interval.stop
     inputs = interval.inputs
     slopes = interval.input_slopes
-    interval.stop = train[SINCE] if train[AMT] > 0.0 else train[TIME]
-    interval.start = interval.stop - (train[INTERVAL] if train[AMT] > 0.0 else _CONSTANT_PERIOD)
+    interval.start = period_start
+    interval.stop = period_stop
     interval.inputs = context.doses.inputs
     interval.input_slopes = context.doses.no_slopes
     copy(shifted(train, np.int64(INPUTS)), doubles(interval.inputs), interval.input_count)
@@ -287,7 +288,11 @@ def _begin_train(context: Context, number: Index) -> int:
         _evaluate_at_row(context, number, context.doses.baseline, doubles(context.model.values))
         copy(doubles(context.model.values), doubles(context.vector), context.states * context.width)
         fill(covariance_in(context, doubles(context.vector)), 0.0, context.noise.germs**2)
-    outcome = _reach_steady_state(context, number) if train[STEADY] else DONE
+    outcome = DONE
+    if train[STEADY]:
+        end = train[SINCE] if train[AMT] > 0.0 else train[TIME]
+        period = train[INTERVAL] if train[AMT] > 0.0 else _CONSTANT_PERIOD
+        outcome = call_span(context.doses.settle, (context, end - period, end))
     if train[AMT] > 0.0:
         _give_boluses(context, number, train[SINCE], train[SOLVER_TIME])
     return outcome
