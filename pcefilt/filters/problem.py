@@ -30,6 +30,7 @@ from pcefilt.modelling.provenance import Origin
 from pcefilt.modelling.rows import BAR, SIDE, Rows
 from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.modelling.setting import Setting
+from pcefilt.modelling.timeline import Timeline
 from pcefilt.numerics.gain import triangular_root
 from pcefilt.runtime.errors import DataError, ModelError, check_choice
 from pcefilt.runtime.options import plain_numbers
@@ -145,6 +146,10 @@ class Problem:
             gate_by=gate_by,
             earlier_germs=tuple([germ for germ in prior.germs if germ.exclusion or germ.isolation]),
         )
+
+    def along(self, timeline: Timeline) -> Problem:
+        """Return the problem with the doses and the cycle of a timeline."""
+        return replace(self, dynamics=self.dynamics.along(timeline))
 
     def given(self, values: Mapping[str, float]) -> Problem:
         """The same with some uncertain parameters known."""

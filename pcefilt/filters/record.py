@@ -199,9 +199,7 @@ class Record:
         if np.isnan(rows.values).all():
             raise DataError("The data hold no measurement: every reading has zero trials.")
         _check_autocorrelated(problem, timeline, rows)
-        problem = replace(
-            problem, dynamics=problem.dynamics.along(timeline), censored=bool(rows.details[:, SIDE].any())
-        )
+        problem = replace(problem.along(timeline), censored=bool(rows.details[:, SIDE].any()))
         if problem.dynamics.starts:
             central_start(problem.dynamics, problem.prior_state(timeline.start), timeline.start_inputs)
         check_binomial_readings(problem, rows.after_start(timeline.start.solver_time, timeline.start_inputs))

@@ -162,11 +162,24 @@ def kinds_of_reading(cells: pd.DataFrame, is_read: np.ndarray) -> pd.Series | No
     """Return the column that tells what each row measures: DVID or YTYPE, or else CMT. None stands for no such one."""
     for name in ("DVID", "YTYPE", "CMT"):
         label = find_column(cells, name)
-        if label is not None and cells[label][is_read].notna().any():
-            column = cells[label]
+        if label is None:
+            continue
+        column = cells[label]
+        if name == "CMT":  # In the row of a dose it says where that goes.
+            column = column.mask(_is_set(cells, "AMT") | _is_set(cells, "EVID"))
+        if column[is_read].notna().any():
             names = {kind: _kind_name(kind) for kind in column.dropna().unique()}
             return column.map(names)
     return None
+
+
+def _is_set(cells: pd.DataFrame, name: str) -> np.ndarray:
+    """Return which rows have a number other than zero in a column, which may be absent or faulty."""
+    labels = [label for label in cells if str(label).strip().upper() == name]
+    if not labels:
+        return np.zeros(len(cells), bool)
+    numbers = rough_numbers(cells[labels[0]].reset_index(drop=True))
+    return np.isin(np.arange(len(cells)), numbers.index[numbers != 0])
 
 
 def _kind_name(kind: object) -> str:
@@ -231,17 +244,20 @@ def _readings(table: Table, sensors: Sequence[str], columns: dict[str, np.ndarra
     read["DV"] = np.where(is_filler, np.nan, read["DV"])
     is_read = ~np.isnan(read["DV"])
     refuse_pooling(cells[is_read], sensors)
+    if not is_read.any():
+        return {sensor: read["DV"] for sensor in sensors if sensor not in cells or sensor == label}
     kinds = kinds_of_reading(cells, is_read)
-    if kinds is None:
+    if kinds is None or "dv" in map(plain, sensors):
         return read
+    by_kind = {}
     for sensor in sensors:
         spellings = {plain(sensor), plain(sensor).removeprefix("dv")}
         is_own = kinds.map(plain, na_action="ignore").isin(spellings).to_numpy()
         if sensor not in cells and is_own.any():
-            read[sensor] = np.where(is_own, read["DV"], np.nan)
+            by_kind[sensor] = np.where(is_own, read["DV"], np.nan)
             if sign_column("DV") in read:
-                read[sign_column(sensor)] = np.where(is_own, read[sign_column("DV")], 0.0)
-    return read
+                by_kind[sign_column(sensor)] = np.where(is_own, read[sign_column("DV")], 0.0)
+    return by_kind or read
 
 
 def is_dosing_record(cells: pd.DataFrame, *, is_handled: bool) -> bool:
@@ -254,11 +270,6 @@ def is_dosing_record(cells: pd.DataFrame, *, is_handled: bool) -> bool:
         return False
     if not is_handled and not labels.keys().isdisjoint(["ID", "MDV", *DOSE_COLUMNS[1:]]):
         return True
-
-    def is_set(name: str) -> pd.Series:
-        numbers = rough_numbers(cells[labels[name]]) if name in labels else pd.Series(dtype=float)
-        return numbers.reindex(cells.index, fill_value=0.0) != 0
-
-    has_value = cells[labels["DV"]].notna()
-    has_filler = has_value & (is_set("MDV") | is_set("EVID") | (is_set("AMT") & ~is_set("DV")))
-    return bool((has_filler | is_set("SS") | is_set("ADDL") | is_set("RATE")).any())
+    is_no_reading = _is_set(cells, "MDV") | _is_set(cells, "EVID") | (_is_set(cells, "AMT") & ~_is_set(cells, "DV"))
+    has_filler = (is_no_reading & cells[labels["DV"]].notna().to_numpy()).any()
+    return bool(has_filler) or any(_is_set(cells, name).any() for name in ("SS", "ADDL", "RATE"))

@@ -16,7 +16,15 @@ import pandas as pd
 from pcefilt.io.cells import MISSING, is_text
 from pcefilt.io.censoring import SIGNS, sign_column, split_sign
 from pcefilt.io.clock import Clock
-from pcefilt.io.dosing import DOSE_COLUMNS, DOSE_NUMBER, Provenance, find_column, for_model, is_dosing_record, takes_doses
+from pcefilt.io.dosing import (
+    DOSE_COLUMNS,
+    DOSE_NUMBER,
+    Provenance,
+    find_column,
+    for_model,
+    is_dosing_record,
+    takes_doses,
+)
 from pcefilt.io.experiments import require_same_units, split_experiments
 from pcefilt.io.frames import as_table
 from pcefilt.io.grouping import refuse_groups

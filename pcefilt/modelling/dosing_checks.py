@@ -46,8 +46,8 @@ def check_covariates(model: BaseModel, table: Measurements, held: Collection[str
         return
     at_start = table.inputs[table.times == table.times[0]]
     for column, name in enumerate(model.own_inputs):
-        is_needed = name not in held and name not in model.triggers and model.feels(name)
-        if is_needed and np.isnan(at_start[:, column]).all():
+        is_missing = name not in held and np.isnan(at_start[:, column]).all()
+        if is_missing and name not in model.triggers and model.feels(name):
             raise DataError(
                 f"{table.provenance.place(0)} has no value of the covariate {name!r}, which the model needs from a "
                 "subject's first row on. Fill it in, or leave out that subject."

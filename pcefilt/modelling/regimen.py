@@ -130,7 +130,7 @@ class Regimen:
         """Return the regimen with which a model goes on. One without doses leaves those under way behind."""
         if not doses:
             return Regimen(cycle=self.cycle)
-        layout = (*inputs, *doses)
+        layout: tuple[str | int, ...] = (*inputs, *doses)
         if self.trains and layout != self.layout:
             raise ModelError(
                 "The prior is a state whose doses may still be under way, but this model has other inputs or other "

@@ -210,7 +210,8 @@ class ModelWorkspace(Workspace, ABC):
             self.doses.set(
                 settle=doses.reach_steady_state,
                 settles=settling_states(model),
-                points=np.zeros(3 * self.states.size),
+                before=np.zeros(self.states.size),
+                points=np.zeros(2 * self.states.size),
                 memory=np.zeros(orbits.MEMORY_ROWS * self.states.size),
                 standings=np.zeros(self._width),
             )

@@ -118,7 +118,7 @@ def tune(
     with recorded_warnings(), progress_bar(None, progress, " passes") as advance:
         stated, record = _read(model, _searched_prior(prior, ranges), data, noise_std, shared_noise, options)
         free = _free_values(stated, record.rows, names_of(parameters, "parameters"), ranges, fixed)
-        problem_at = _problems(stated.compiled_once([each.name for each in free]), record.problem, options)
+        problem_at = _problems(stated.compiled_once([each.name for each in free]), record, options)
         likelihood = Likelihood(problem_at, options["method"], record.rows, record.t0, record.start_inputs, advance)
         evolve = getattr(EvolutionSearch(likelihood, ranges, np.random.default_rng(seed)), hybrid) if ranges else None
 
@@ -231,12 +231,13 @@ def _free_values(
     return free
 
 
-def _problems(stated: StatedProblem, problem: Problem, options: Mapping[str, Any]) -> Callable[[Values], Problem]:
+def _problems(stated: StatedProblem, record: Record, options: Mapping[str, Any]) -> Callable[[Values], Problem]:
     """The problem at any values. It has no gate, since rejecting every row would be the likeliest thing to do."""
 
     def problem_at(values: Values) -> Problem:
         noise_cov, integrator = options.get("noise_cov"), options.get("integrator")
-        return Problem.read(*stated.filled(values), noise_cov, problem.discretisation, integrator)
+        trial = Problem.read(*stated.filled(values), noise_cov, record.problem.discretisation, integrator)
+        return trial.along(record.timeline)
 
     return problem_at
 

@@ -194,7 +194,8 @@ class Doses(Struct):
     known_count: int
     settle: Span  # or zero, if no train has a steady state
     settles: Integers  # whether each state takes a steady state
-    points: Doubles  # 3 × width × states: before the search, its guesses, and their ends
+    before: Doubles  # the states before the search
+    points: Doubles  # 2 × width × states: its guesses, and their ends
     memory: Doubles  # see `orbits.improve`
     standings: Integers
 

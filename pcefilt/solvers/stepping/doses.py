@@ -30,6 +30,8 @@ LAG, AMOUNT, FLOW, DURATION, TERMS = range(5)
 
 _ROUNDING = 4e-15  # of a time. A dose comes this much early, so that a reading at its time is taken after it.
 _CONSTANT_PERIOD = 1.0  # under a constant infusion, the states at rest repeat with any period
+_LENGTHENING = 16.0  # of that period, as the model's unit of time may be far too short for it
+_MOST_LENGTHENINGS = 4
 _FIRST_STEP = 0.125  # of a period
 _POINT_WORK = 15.0
 
@@ -215,17 +217,16 @@ def _search_orbit(context: Context, number: Index) -> int:
     width = context.width
     count = context.states
     states = carray(doubles(context.vector), (count, width))
-    points = carray(doubles(doses.points), (3, width, count))
-    before = points[0]
-    guesses = points[1]
-    ends = points[2]
+    points = carray(doubles(doses.points), (2, width, count))
+    guesses = points[0]
+    ends = points[1]
     memory = carray(doubles(doses.memory), (width, orbits.MEMORY_ROWS, count))
     settles = carray(integers(doses.settles), (count,))
     standings = integers(doses.standings)
     for point in range(width):
         standings[point] = orbits.SEARCHING
         for i in range(count):
-            before[point, i] = guesses[point, i] = states[i, point]
+            guesses[point, i] = states[i, point]
     for period in range(orbits.MOST_PERIODS):
         outcome = _run_period(context, number)
         if outcome != DONE:
@@ -246,15 +247,14 @@ def _search_orbit(context: Context, number: Index) -> int:
             for i in range(count):
                 states[i, point] = guesses[point, i]
         if found == width:
-            break
-    else:
-        return NO_STEADY_STATE
-    if _train(context, number)[STEADY] == ADDS:
-        for point in range(width):
-            for i in range(count):
-                if settles[i]:
-                    states[i, point] += before[point, i]
-    return DONE
+            return DONE
+    return NO_STEADY_STATE
+
+
+@internal
+def _is_period_too_short(context: Context) -> bool:
+    """Tell whether the last period took so few steps that rounding may have hidden the model's slowest motion."""
+    return context.control.next_step > _FIRST_STEP * (context.interval.stop - context.interval.start)
 
 
 @addressed
@@ -272,7 +272,21 @@ def reach_steady_state(context: Context, period_start: float, period_stop: float
     interval.inputs = context.doses.inputs
     interval.input_slopes = context.doses.no_slopes
     copy(shifted(train, np.int64(INPUTS)), doubles(interval.inputs), interval.input_count)
+    copy(doubles(context.vector), doubles(context.doses.before), context.states * context.width)
     outcome = _search_orbit(context, number)
+    for _ in range(_MOST_LENGTHENINGS):
+        if outcome == DONE and train[AMT] == 0.0 and _is_period_too_short(context):
+            interval.start = interval.stop - _LENGTHENING * (interval.stop - interval.start)
+            outcome = _search_orbit(context, number)
+    for state in range(context.states):
+        if train[STEADY] == ADDS and integers(context.doses.settles)[state]:
+            first = state * context.width
+            add_to(
+                shifted(doubles(context.vector), first),
+                1.0,
+                shifted(doubles(context.doses.before), first),
+                context.width,
+            )
     interval.start = start
     interval.stop = stop
     interval.inputs = inputs

@@ -11,6 +11,7 @@ from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 
 import pcefilt as pf
+from pcefilt.io.measurements import as_measurements
 
 x, k, lag, f, r, d, WT = sp.symbols("x k lag f r d WT")
 MODEL = pf.Model(
@@ -125,6 +126,16 @@ def test_posterior_of_a_lag_and_its_saved_forecast(tmp_path):
         assert_allclose(each.forecast([25, 40]).mean["x"], paths[3:] @ weights, rtol=1e-3)
 
 
+def test_each_kind_of_reading_goes_to_its_sensor():
+    sensors = ["DV1", "DV2"]
+    both = record("TIME,AMT,DV,CMT|0,5,0,2|1,0,4,1|1,0,3,2")
+    assert_allclose(as_measurements(both, sensors, MODEL.inputs).values, [[np.nan] * 2, [4, np.nan], [np.nan, 3]])
+    assert_allclose(as_measurements(both.iloc[:2], sensors, MODEL.inputs).values[1], [4, np.nan])
+    # The readings that a simulation puts into the rows of doses are all of one kind.
+    data = MODEL.simulate(VALUES, [1, 9], inputs=record("TIME,AMT,CMT|1,5,2|9,5,1"))
+    assert_allclose(as_measurements(data, ["DV"], MODEL.inputs).values[:, 0], 5 * np.exp([0, -0.8]))
+
+
 def test_faults_of_a_record_name_their_line(tmp_path):
     path = tmp_path / "study.csv"
 
@@ -145,3 +156,11 @@ def test_faults_of_a_record_name_their_line(tmp_path):
     for data in (path, pf.read_dosing(path)):
         with pytest.raises(pf.DataError, match=r"doses=.*read_dosing"):
             pf.smooth(without, {x: 0, k: pf.lognormal(0, 1)}, data, noise_std=1.0)
+
+
+def test_an_uncertain_fraction_has_a_galerkin_system():
+    inputs = record("TIME,AMT,RATE,II,ADDL|0,100,-2,4,3|3,50,0,0,0")
+    forecast = pf.propagate(MODEL, VALUES | {f: pf.normal(0.8, 0.05)}, TIMES, inputs=inputs)
+    whole = superposed(TIMES, 7.3 + 4 * np.arange(4), 100, 17.0) + superposed(TIMES, [10.3], 50)
+    assert forecast.check.method == "Galerkin projection"
+    assert_allclose([forecast.mean["x"], forecast.std["x"]], np.outer([0.8, 0.05], whole), rtol=1e-7, atol=1e-9)
