@@ -147,14 +147,18 @@ def resolved(model: BaseModel, starts: Mapping[str, Start]) -> tuple[Start, ...]
     _check_same_phases(model, starts)
     if len({start.period for start in starts.values() if start.is_steady}) > 1:
         raise ModelError("All states that start with pf.steady do so together. Give each the same period=.")
-    is_periodic = orbit_period(tuple(starts.values())) is not None
     formulas = _formulas(starts.values())
     for _ in formulas:  # No chain of formulas is longer than their number.
         starts = {name: start._replace(formula=start.formula.xreplace(formulas)) for name, start in starts.items()}
     for name, start in starts.items():
-        forbidden = map(real_symbol, starts) if start.is_steady or is_periodic else formulas
+        forbidden = map(real_symbol, starts) if start.is_steady else formulas
         if start.formula.has(*forbidden):
             raise ModelError(f"The start of {name!r} depends on itself, by way of {start.formula}. Break the circle.")
+        if orbit_period(tuple(starts.values())) and start.formula.has(*map(real_symbol, starts)):
+            raise ModelError(
+                f"The start of {name!r} is {start.formula}, which reads a state on a periodic orbit. Give it "
+                "pf.steady with the same period too, or make it an output."
+            )
     return tuple(starts.values())
 
 

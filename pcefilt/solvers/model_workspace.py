@@ -12,7 +12,7 @@ import sympy as sp
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.runtime.compilation import JIT_ENABLED
 from pcefilt.runtime.errors import ModelError
-from pcefilt.solvers.codegen.dosing import settling_states, train_table
+from pcefilt.solvers.codegen.dosing import free_states, train_table
 from pcefilt.solvers.codegen.equations import Equations
 from pcefilt.solvers.codegen.jumps import gauges, jump_slopes
 from pcefilt.solvers.codegen.kernels import Kernel
@@ -208,8 +208,8 @@ class ModelWorkspace(Workspace, ABC):
             self.doses.set(baseline=self.compiled(self.equations.baseline))
         if any(train.steady for train in self._trains):
             self.doses.set(
-                settle=doses.reach_steady_state,
-                settles=settling_states(model),
+                steady_state=doses.reach_steady_state,
+                is_free=free_states(model),
                 before=np.zeros(self.states.size),
                 points=np.zeros(2 * self.states.size),
                 memory=np.zeros(orbits.MEMORY_ROWS * self.states.size),

@@ -83,7 +83,7 @@ def train_table(model: SymbolicModel, trains: Sequence[Train]) -> np.ndarray:
     return np.array(rows, float)
 
 
-def settling_states(model: SymbolicModel) -> list[bool]:
+def free_states(model: SymbolicModel) -> list[bool]:
     """Return which states take a steady state. A constant has its own, and one that no rate reads only grows."""
     read = symbol_names(model.equations.values())
     return [name in read and not rate.is_zero for name, rate in model.equations.items()]

@@ -192,8 +192,8 @@ class Doses(Struct):
     over: Doubles  # the time by which each train has ended at all points
     parameters: Doubles  # the uncertain and then the known ones, for which the terms hold
     known_count: int
-    settle: Span  # or zero, if no train has a steady state
-    settles: Integers  # whether each state takes a steady state
+    steady_state: Span  # or zero, if no train has a steady state
+    is_free: Integers  # whether each state takes a steady state
     before: Doubles  # the states before the search
     points: Doubles  # 2 × width × states: its guesses, and their ends
     memory: Doubles  # see `orbits.improve`

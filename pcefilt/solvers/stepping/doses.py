@@ -221,7 +221,7 @@ def _search_orbit(context: Context, number: Index) -> int:
     guesses = points[0]
     ends = points[1]
     memory = carray(doubles(doses.memory), (width, orbits.MEMORY_ROWS, count))
-    settles = carray(integers(doses.settles), (count,))
+    is_free = carray(integers(doses.is_free), (count,))
     standings = integers(doses.standings)
     for point in range(width):
         standings[point] = orbits.SEARCHING
@@ -238,7 +238,7 @@ def _search_orbit(context: Context, number: Index) -> int:
             if standings[point] == orbits.SEARCHING:
                 tolerance = context.control.tolerance
                 standings[point] = orbits.improve(
-                    guesses[point], ends[point], settles, memory[point], period, tolerance
+                    guesses[point], ends[point], is_free, memory[point], period, tolerance
                 )
             if standings[point] == orbits.FAILED:
                 return NO_STEADY_STATE
@@ -279,7 +279,7 @@ def reach_steady_state(context: Context, period_start: float, period_stop: float
             interval.start = interval.stop - _LENGTHENING * (interval.stop - interval.start)
             outcome = _search_orbit(context, number)
     for state in range(context.states):
-        if train[STEADY] == ADDS and integers(context.doses.settles)[state]:
+        if train[STEADY] == ADDS and integers(context.doses.is_free)[state]:
             first = state * context.width
             add_to(
                 shifted(doubles(context.vector), first),
@@ -306,7 +306,7 @@ def _begin_train(context: Context, number: Index) -> int:
     if train[STEADY]:
         end = train[SINCE] if train[AMT] > 0.0 else train[TIME]
         period = train[INTERVAL] if train[AMT] > 0.0 else _CONSTANT_PERIOD
-        outcome = call_span(context.doses.settle, (context, end - period, end))
+        outcome = call_span(context.doses.steady_state, (context, end - period, end))
     if train[AMT] > 0.0:
         _give_boluses(context, number, train[SINCE], train[SOLVER_TIME])
     return outcome

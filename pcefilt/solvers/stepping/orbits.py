@@ -1,7 +1,7 @@
 """Finds the states that one period leaves as they were, in compiled code.
 
 The caller runs a period from a guess, and `improve` makes the next guess by Anderson's acceleration (Walker and Ni
-2011). For a linear model that takes about as many periods as there are states, however slowly the model settles. The
+2011). For a linear model that takes about as many periods as there are states, however slow the model is. The
 guesses keep any conserved total.
 """
 
@@ -141,7 +141,7 @@ def improve(
             guess[i] = end[i] + share * memory[_STEP, i]
             residual = max(residual, abs(memory[_RESIDUAL, i]) / memory[_SIZES, i])
             change = max(change, abs(memory[_STEP, i]) / memory[_SIZES, i])
-    # A small residual alone proves nothing where the model settles slowly, so the extrapolation must agree.
+    # A small residual alone proves nothing where the model is slow, so the extrapolation must agree.
     has_converged = number > 1 and max(change, residual) <= max(tolerance, _TIGHTEST)
     has_vanished = largest <= _ROUNDING * memory[_FIRST_END, 0]
     return FOUND if has_converged or has_vanished or residual <= _ROUNDING else SEARCHING
