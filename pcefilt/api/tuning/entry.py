@@ -127,7 +127,8 @@ def tune(
             # It has no gate, since rejecting every row would be the likeliest thing to do.
             discretisation = record.problem.discretisation
             noise_cov = options.get("noise_cov")
-            return Problem.read(*compiled.filled(values), noise_cov, discretisation, options.get("integrator"))
+            problem = Problem.read(*compiled.filled(values), noise_cov, discretisation, options.get("integrator"))
+            return problem.along(record.timeline)
 
         passes = FilterPasses(problem_at, options["method"], record, advance)
         density = TuningDensity(passes, record.rows, free)

@@ -100,7 +100,7 @@ def find_maximum(density: TuningDensity, scan: Scan | None) -> Ascent:
             guesses = scan.guesses(density, is_first=number == 0)
             if number == 0 or density.at(guesses[:, 0]) > value + TIE:
                 start = _best_from(guesses, density)
-        (best,) = local_maxima(density, start[:, None], Budget(density), tolerance=_CONVERGED, learns_curvature=True)
+        (best,) = local_maxima(density, start[:, None], Budget(density), tolerance=_CONVERGED)
         best = _off_plateau(density, best)
         density = _started_at(density, best)
         if best.log_density < value + TIE:
@@ -135,7 +135,7 @@ def _best_from(guesses: np.ndarray, density: TuningDensity) -> np.ndarray:
     """Return the best point that the ranked `guesses` lead to."""
     # The barrier keeps the search off the ends of the ranges, where the gradient vanishes.
     barred = TuningDensity(density.passes, density.rows, density.free, weight=1.0)
-    search = maximise(barred, guesses, Budget(barred), most_starts=guesses.shape[1], learns_curvature=True)
+    search = maximise(barred, guesses, Budget(barred), most_starts=guesses.shape[1])
     return max(highest(search.reached).centre, guesses[:, 0], key=density.at)
 
 
