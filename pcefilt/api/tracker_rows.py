@@ -78,7 +78,7 @@ class PlainRows(NamedTuple):
     def of(cls, problem: Problem) -> PlainRows | None:
         model = problem.model
         is_special = [each.scale == "log" or each.limits != (None, None) for each in model.sensors.values()]
-        if model.events or model.totals or problem.noise.columns or problem.non_gaussian.any() or any(is_special):
+        if model.has_events or model.totals or problem.noise.columns or problem.non_gaussian.any() or any(is_special):
             return None
         map_step = model.dt if model.is_discrete else None
         return cls(tuple(model.sensors), tuple(model.inputs), map_step, np.zeros((1, 2, len(model.sensors))))
@@ -106,7 +106,8 @@ class PlainRows(NamedTuple):
             return None
         time = float(time)
         row = Rows(np.array([time]), np.array([numbers[:count]]), np.array([held]), self.no_details)
-        return row, Setting(time, time, now.clock, now.known, inputs, is_initial=False, doubts=now.doubts)
+        after = Setting(time, time, now.clock, now.known, inputs, is_initial=False, doubts=now.doubts, regimen=now.regimen)
+        return row, after
 
     def _numbers(self, values: Any) -> list[float] | None:
         """Return the values of the sensors, and then those of all the inputs or of none."""

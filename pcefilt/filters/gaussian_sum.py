@@ -78,4 +78,4 @@ class GaussianSum:
         """
         if len(problem.prior) <= _FEW_VARIABLES or not problem.has_linear_sensors or problem.prior_components:
             return Resolution(self.components)
-        return Resolution(math.ceil(self.components / 8), error=1.0)
+        return Resolution(math.ceil(self.components / 8), error=1.0, children=3)

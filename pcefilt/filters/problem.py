@@ -32,6 +32,7 @@ from pcefilt.modelling.provenance import Origin
 from pcefilt.modelling.rows import BAR, SIDE, Rows
 from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.modelling.setting import Setting
+from pcefilt.modelling.timeline import Timeline
 from pcefilt.numerics.gain import triangular_root
 from pcefilt.numerics.gaussian_sums import Components
 from pcefilt.runtime.errors import DataError, ModelError, check_choice
@@ -163,6 +164,10 @@ class Problem:
             return self
         components, transforms = self.modes
         return replace(self, prior=components.merged(), prior_transforms=transforms, prior_components=components)
+
+    def along(self, timeline: Timeline) -> Problem:
+        """Return the problem with the doses and the cycle of a timeline."""
+        return replace(self, dynamics=self.dynamics.along(timeline))
 
     def given(self, values: Mapping[str, float]) -> Problem:
         """Return the problem in which some uncertain parameters are known."""

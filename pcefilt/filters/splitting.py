@@ -13,7 +13,6 @@ from pcefilt.numerics.gaussian_sums import Components
 from pcefilt.numerics.reduction import reduced
 
 _PIECES_PER_COMPONENT = 4  # that may be likely at once
-_CHILDREN = 5
 _NEGLIGIBLE_WEIGHT = 1e-6
 _NEGLIGIBLE_COST = 1e-3
 _MOST_ROUNDS = 12
@@ -37,11 +36,14 @@ class Resolution(NamedTuple):
         A piece is split where the curved part of a map has more than this times the variance of the rest.
     error : float
         It is iterated where its linearisation error is more than this times the variance of the readings' noise.
+    children : int
+        How many pieces a split makes.
     """
 
     components: int
     ratio: float = 0.03
     error: float = 0.1
+    children: int = 5
 
 
 class Curvature(NamedTuple):
@@ -138,8 +140,8 @@ def cross(
         if not len(chosen):
             break
         parents = pieces.take(chosen)
-        children = _probe(filter, *_split(parents), origin, row)
-        children.joints[children.has_moved] = parents.joints.repeat(_CHILDREN, axis=0)[children.has_moved]
+        children = _probe(filter, *_split(parents, resolution.children), origin, row)
+        children.joints[children.has_moved] = parents.joints.repeat(resolution.children, axis=0)[children.has_moved]
         others = pieces.take(np.delete(np.arange(len(pieces.ratios)), chosen))
         pieces = Pieces(*map(np.concatenate, zip(others, children, strict=True)))
     _iterate(filter, pieces, origin, row, resolution)
@@ -150,28 +152,28 @@ def _most_curved(pieces: Pieces, resolution: Resolution) -> np.ndarray:
     """Return the pieces to split next. The weights are posterior ones, so the pieces close in on the readings."""
     weights = pieces.weights
     is_likely = weights > _NEGLIGIBLE_WEIGHT
-    allowed = (_PIECES_PER_COMPONENT * resolution.components - is_likely.sum()) // (_CHILDREN - 1)
+    allowed = (_PIECES_PER_COMPONENT * resolution.components - is_likely.sum()) // (resolution.children - 1)
     is_curved = pieces.ratios * (weights / weights.max()) ** _POWER > resolution.ratio
     priorities = np.sqrt(weights) * np.log1p(pieces.ratios) * (is_likely & is_curved)
     urgent = np.count_nonzero(priorities > _BATCH * priorities.max())
     return np.argsort(-priorities, kind="stable")[: max(min(urgent, allowed), 0)]
 
 
-def _split(parents: Pieces) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def _split(parents: Pieces, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the logarithms of the children's weights, their Gaussians, and whether they start at the row.
 
     N children with binomial weights, two of their own stds apart, each have 1/N of the variance in one direction. Their
     sum has the parent's mean and covariance, and follows its density to about 1%.
     """
-    places = np.arange(_CHILDREN)
-    log_weights = np.log([math.comb(_CHILDREN - 1, place) / 2 ** (_CHILDREN - 1) for place in range(_CHILDREN)])
-    std = _CHILDREN**-0.5
+    places = np.arange(count)
+    log_weights = np.log([math.comb(count - 1, place) / 2 ** (count - 1) for place in range(count)])
+    std = count**-0.5
     along = parents.parents[..., 1:] @ parents.directions[..., None]
-    children = np.repeat(parents.parents[:, None], _CHILDREN, axis=1)
-    children[..., 0] += along.mT * (std * (2 * places + 1 - _CHILDREN))[:, None]
+    children = np.repeat(parents.parents[:, None], count, axis=1)
+    children[..., 0] += along.mT * (std * (2 * places + 1 - count))[:, None]
     children[..., 1:] -= (1 - std) * (along * parents.directions[:, None])[:, None]
     log_priors = parents.log_priors[:, None] + log_weights
-    return log_priors.ravel(), np.concatenate(children), parents.splits_forecast.repeat(_CHILDREN)
+    return log_priors.ravel(), np.concatenate(children), parents.splits_forecast.repeat(count)
 
 
 def _origins(origin: Origin, row: Rows, has_moved: np.ndarray) -> Origin:

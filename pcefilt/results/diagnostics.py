@@ -394,15 +394,20 @@ def _prior_conflict(history: History, dynamics: Dynamics) -> Iterator[str]:
 
 def _unsettled(history: History, kind: str) -> Iterator[str]:
     report = history.report[_measured(history) > 0]
-    if len(report) and (share := 1 - report["converged"].mean()) > 0.25:
+    if not len(report):
+        return
+    share = 1 - report["converged"].mean()
+    curved = np.where(report["components"] > 1, 0.0, report["nonlinear_share"])  # A sum follows the curve.
+    typical = np.median(curved[len(report) // 2 :])
+    if share > 0.25:
         where = "over the whole record" if kind == "smoothed" and share == 1 else f"in {share:.0%} of the rows"
         yield (
             f"The iteration did not settle {where}. Allow more iterations, narrow the priors, or measure more often; "
             "the posterior may have several modes."
         )
-    elif len(report) > 2 and (share := np.median(report["nonlinear_share"][len(report) // 2 :])) > _MOSTLY_NONLINEAR:
+    elif len(report) > 2 and typical > _MOSTLY_NONLINEAR:
         yield (
-            f"{share:.0%} of a typical forecast's variance is nonlinear, so the posterior may be far from "
+            f"{typical:.0%} of a typical forecast's variance is nonlinear, so the posterior may be far from "
             f"Gaussian and degree {history.basis.degree} too low. Compare with a higher degree, or measure more often."
         )
 

@@ -27,9 +27,10 @@ class TangentSystem:
         equations = system.dynamics.equations
         if equations is None:
             raise ModelError('A black box has no symbolic Jacobian. Use linearisation="projection" or "regression".')
-        if equations.events or dynamics.starts:
+        if dynamics.model.has_events or dynamics.starts:
             raise ModelError(
-                'The symbolic Jacobian takes no events, totals or formula starts. Use linearisation="projection".'
+                "The symbolic Jacobian takes no events, doses, totals or formula starts. Use "
+                'linearisation="projection".'
             )
         model = dynamics.model
         symbols = equations.symbols
