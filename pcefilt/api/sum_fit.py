@@ -84,7 +84,7 @@ def _first_confirmed(record: Record, method: GaussianSum, progress: bool | None)
 
     with recorded_warnings():
         fine = smooth_by_sum(
-            state, rows, Resolution(_FINER * resolution.components, resolution.ratio / _FINER), progress
+            state, rows, Resolution(_FINER * resolution.components, ratio=resolution.ratio / _FINER), progress
         )
     fine = fine._replace(paths=in_own_units(state, rows, fine.paths))
     error = _disagreement(fine.paths[compared], coarse.paths[compared])

@@ -14,6 +14,7 @@ from pcefilt.filters.problem import Problem
 from pcefilt.filters.splitting import Resolution
 from pcefilt.filters.sum_filter import SumState
 from pcefilt.modelling.rows import Rows
+from pcefilt.numerics.gaussian_sums import IN_THREE
 from pcefilt.runtime.errors import ModelError, check_choice, check_count
 from pcefilt.runtime.options import plain_numbers
 
@@ -34,7 +35,7 @@ class GaussianSum:
     Parameters
     ----------
     components : int
-        The most that are kept from one row to the next. Four times as many may take a row. A model with
+        The most that are kept from one row to the next. Eight times as many may take a row. A model with
         linear sensors and more than four variables gains little from so many, and keeps an eighth of them.
     compiled : bool
         As in `GaussNewton`.
@@ -78,4 +79,4 @@ class GaussianSum:
         """
         if len(problem.prior) <= _FEW_VARIABLES or not problem.has_linear_sensors or problem.prior_components:
             return Resolution(self.components)
-        return Resolution(math.ceil(self.components / 8), error=1.0, children=3)
+        return Resolution(math.ceil(self.components / 8), pieces_each=4, error=1.0, split=IN_THREE)

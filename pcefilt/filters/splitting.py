@@ -9,20 +9,19 @@ import numpy as np
 
 from pcefilt.filters.window_filter import Origin, WindowFilter
 from pcefilt.modelling.rows import Rows
-from pcefilt.numerics.gaussian_sums import Components
+from pcefilt.numerics.gaussian_sums import IN_FIVE, Components, Split
 from pcefilt.numerics.reduction import reduced
 
-_PIECES_PER_COMPONENT = 4  # that may be likely at once
-_NEGLIGIBLE_WEIGHT = 1e-6
-_NEGLIGIBLE_COST = 1e-3
+NEGLIGIBLE_WEIGHT = 1e-6
+_NEGLIGIBLE_COST = 1e-2  # of merging, for all components together
+_URGENT = 0.1  # A round splits the pieces whose priority is at least this share of the highest.
 _MOST_ROUNDS = 12
 _MOST_HALVINGS = 3
+_LINEAR_AS_NOISE = 0.1  # The iteration copes with a precise sensor, so this share of its linear part counts as noise.
 _ITERATIONS = 8
-_LINEAR_AS_NOISE = 0.1
-_BATCH = 0.25
-_CHEAP = 256
-_STRAIGHT = 0.03
-_POWER = 0.25
+_FOLDED = 0.3  # Over a piece with this nonlinear share, an iteration might choose one of two modes.
+_STRAIGHT = 0.03  # A forecast is split for the sensors only once the way there is this straight, as that fixes it.
+_CHEAP = 256  # pieces times variables squared
 
 
 class Resolution(NamedTuple):
@@ -32,18 +31,19 @@ class Resolution(NamedTuple):
     ----------
     components : int
         The most that are kept. With none, there is never a sum.
+    pieces_each : int
+        How many pieces for each of those may be likely at once, while a row is taken.
     ratio : float
         A piece is split where the curved part of a map has more than this times the variance of the rest.
     error : float
         It is iterated where its linearisation error is more than this times the variance of the readings' noise.
-    children : int
-        How many pieces a split makes.
     """
 
     components: int
+    pieces_each: int = 8
     ratio: float = 0.03
     error: float = 0.1
-    children: int = 5
+    split: Split = IN_FIVE
 
 
 class Curvature(NamedTuple):
@@ -107,7 +107,7 @@ class Pieces(NamedTuple):
     def posterior(self, resolution: Resolution) -> tuple[Components, float]:
         """Return the likely pieces, merged, and how much of their shape is not resolved, as a share."""
         weights = self.weights
-        likely = Components(weights, self.posteriors).select(weights > _NEGLIGIBLE_WEIGHT)
+        likely = Components(weights, self.posteriors).select(weights > NEGLIGIBLE_WEIGHT)
         components, displaced = reduced(likely, resolution.components, _NEGLIGIBLE_COST / resolution.components)
         return components, max(weights @ self.sensor_shares, 2 * displaced)
 
@@ -140,8 +140,8 @@ def cross(
         if not len(chosen):
             break
         parents = pieces.take(chosen)
-        children = _probe(filter, *_split(parents, resolution.children), origin, row)
-        children.joints[children.has_moved] = parents.joints.repeat(resolution.children, axis=0)[children.has_moved]
+        children = _probe(filter, *_split(parents, resolution.split), origin, row)
+        children.joints[children.has_moved] = parents.joints.repeat(len(resolution.split.weights), axis=0)[children.has_moved]
         others = pieces.take(np.delete(np.arange(len(pieces.ratios)), chosen))
         pieces = Pieces(*map(np.concatenate, zip(others, children, strict=True)))
     _iterate(filter, pieces, origin, row, resolution)
@@ -151,28 +151,24 @@ def cross(
 def _most_curved(pieces: Pieces, resolution: Resolution) -> np.ndarray:
     """Return the pieces to split next. The weights are posterior ones, so the pieces close in on the readings."""
     weights = pieces.weights
-    is_likely = weights > _NEGLIGIBLE_WEIGHT
-    allowed = (_PIECES_PER_COMPONENT * resolution.components - is_likely.sum()) // (resolution.children - 1)
-    is_curved = pieces.ratios * (weights / weights.max()) ** _POWER > resolution.ratio
-    priorities = np.sqrt(weights) * np.log1p(pieces.ratios) * (is_likely & is_curved)
-    urgent = np.count_nonzero(priorities > _BATCH * priorities.max())
+    is_likely = weights > NEGLIGIBLE_WEIGHT
+    most_pieces = resolution.pieces_each * resolution.components
+    allowed = (most_pieces - is_likely.sum()) // (len(resolution.split.weights) - 1)
+    importance = np.sqrt(weights / weights.max())
+    is_curved = importance * pieces.ratios > resolution.ratio
+    priorities = np.where(is_likely & is_curved, importance * np.log1p(pieces.ratios), 0.0)
+    urgent = np.count_nonzero(priorities > _URGENT * priorities.max())
     return np.argsort(-priorities, kind="stable")[: max(min(urgent, allowed), 0)]
 
 
-def _split(parents: Pieces, count: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the logarithms of the children's weights, their Gaussians, and whether they start at the row.
-
-    N children with binomial weights, two of their own stds apart, each have 1/N of the variance in one direction. Their
-    sum has the parent's mean and covariance, and follows its density to about 1%.
-    """
-    places = np.arange(count)
-    log_weights = np.log([math.comb(count - 1, place) / 2 ** (count - 1) for place in range(count)])
-    std = count**-0.5
+def _split(parents: Pieces, split: Split) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the logarithms of the children's weights, their Gaussians, and whether they start at the row."""
+    count = len(split.weights)
     along = parents.parents[..., 1:] @ parents.directions[..., None]
     children = np.repeat(parents.parents[:, None], count, axis=1)
-    children[..., 0] += along.mT * (std * (2 * places + 1 - count))[:, None]
-    children[..., 1:] -= (1 - std) * (along * parents.directions[:, None])[:, None]
-    log_priors = parents.log_priors[:, None] + log_weights
+    children[..., 0] += along.mT * split.means[:, None]
+    children[..., 1:] -= (1 - split.stds[:, None, None]) * (along * parents.directions[:, None])[:, None]
+    log_priors = parents.log_priors[:, None] + np.log(split.weights)
     return log_priors.ravel(), np.concatenate(children), parents.splits_forecast.repeat(count)
 
 
@@ -285,11 +281,12 @@ def _curvature(
 
 def _iterate(filter: WindowFilter, pieces: Pieces, origin: Origin, row: Rows, resolution: Resolution) -> None:
     """Improve in place the posterior of each likely piece whose linearisation error matters beside the noise."""
-    chosen = np.flatnonzero((pieces.errors > resolution.error) & (pieces.weights > _NEGLIGIBLE_WEIGHT))
+    has_one_mode = np.maximum(pieces.forecast_shares, pieces.sensor_shares) < _FOLDED
+    chosen = np.flatnonzero((pieces.errors > resolution.error) & (pieces.weights > NEGLIGIBLE_WEIGHT) & has_one_mode)
     if not len(chosen):
         return
     origins = _origins(origin, row, pieces.has_moved[chosen])
     _, out = filter.filter_each(pieces.starts[chosen], origins, row, 1.0, _ITERATIONS)
-    has_worked = np.isfinite(out.report["log_likelihood"])
+    has_worked = np.isfinite(out.report["log_likelihood"]) & out.report["converged"]
     pieces.posteriors[chosen[has_worked]] = out.beliefs[has_worked]
     pieces.log_likelihoods[chosen[has_worked]] = out.report["log_likelihood"][has_worked]

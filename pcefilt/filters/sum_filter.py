@@ -190,7 +190,10 @@ def _take_as_sum(
         was_split = len(found.parts[-1].ratios) > 1
         is_as_good = lead > -clear_lead and (is_near or not was_split) and found.unresolved < UNRESOLVED
         if (is_as_good or lead > clear_lead) and len(found.components.modes()) == 1:
-            report.log_likelihood += state.lead
+            if lead > clear_lead:
+                report.log_likelihood += state.lead
+            elif was_split:  # The sum knows better how likely the readings were.
+                found.write_fit(out, row)
             return state._replace(window=window, components=None)
 
     found.write(out, row)

@@ -42,6 +42,18 @@ class SumRow(NamedTuple):
         last = self.parts[-1]
         return float(last.weights @ np.minimum(last.errors, 2.0))
 
+    def write_fit(self, out: Filtered, row: int) -> None:
+        """Report how the readings of a `row` fit their forecast."""
+        report = out.report[row]
+        is_read = ~np.isnan(self.scores)
+        if is_read.any():
+            out.innovations[row, is_read] = (self.scores * self.stds)[is_read]
+            out.innovation_stds[row, is_read] = self.stds[is_read]
+            report.nis = np.nansum(self.scores**2)
+        report.rejected = self.is_rejected
+        report.log_likelihood = self.log_likelihood
+        report.converged = True
+
     def write(self, out: Filtered, row: int) -> None:
         """Make this the estimate of a `row`."""
         assert out.mixtures is not None
@@ -49,16 +61,10 @@ class SumRow(NamedTuple):
         merged = out.beliefs[row] = self.components.merged()
         out.shapes[row] = 0.0
         out.shapes[row, :, : merged.shape[1]] = merged
+        self.write_fit(out, row)
         report = out.report[row]
-        is_read = ~np.isnan(self.scores)
-        if is_read.any():
-            out.innovations[row, is_read] = (self.scores * self.stds)[is_read]
-            out.innovation_stds[row, is_read] = self.stds[is_read]
-            report.nis = np.nansum(self.scores**2)
+        if not np.isnan(self.scores).all():
             report.iterations = report.lag = 1
-        report.rejected = self.is_rejected
-        report.log_likelihood = self.log_likelihood
-        report.converged = True
         report.nonlinear_share = self.parts[-1].weights @ self.parts[-1].forecast_shares
         report.unresolved = self.unresolved
         report.components = len(self.components.weights)

@@ -225,6 +225,7 @@ class WindowFilter:
             thresholds=self.limits.thresholds._replace(most_epochs_per_row=1),
             iterations=iterations,
             lag=1,
+            corrects_bias=False,  # A sum follows by its weights what the correction stands for.
             gate_limits=self.limits.gate_limits + math.inf,
             sensor_limit=math.inf,
         )

@@ -20,6 +20,29 @@ _BISECTIONS = 45
 _HERMITE_NODES = 40
 
 
+class Split(NamedTuple):
+    """A sum of narrower Gaussians that stands for a standard normal, and has exactly its mean and variance."""
+
+    weights: np.ndarray
+    means: np.ndarray
+    stds: np.ndarray
+
+    @classmethod
+    def mirrored(cls, weights: list[float], means: list[float], stds: list[float]) -> Split:
+        """Make one from its middle part and those to the right of it."""
+        order = np.abs(np.arange(1 - len(weights), len(weights)))
+        shares = np.take(weights, order) / np.take(weights, order).sum()
+        centres = np.take(means, order) * np.sign(np.arange(len(order)) - len(order) // 2)
+        widths = np.take(stds, order)
+        return cls(shares, centres * np.sqrt((1 - shares @ widths**2) / (shares @ centres**2)), widths)
+
+
+# These were fitted to the logarithm of the density, which they follow to about 0.15 out to three stds. The outer parts
+# are wider, since equal ones would cut off the tails.
+IN_THREE = Split.mirrored([0.546, 0.227], [0.0, 1.131], [0.6, 0.7])
+IN_FIVE = Split.mirrored([0.355, 0.258, 0.0644], [0.0, 0.859, 1.681], [0.45, 0.5, 0.65])
+
+
 class Components(NamedTuple):
     """Gaussians with ``(K,)`` `weights` that add up to 1. Each of the ``(K, n, 1 + n)`` `gaussians` is [mean | root]."""
 

@@ -9,7 +9,7 @@ import numpy as np
 from pcefilt.algebra.polynomials.quadrature import normal_quantile
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.filters.method import Filtered
-from pcefilt.filters.splitting import Pieces, Resolution
+from pcefilt.filters.splitting import NEGLIGIBLE_WEIGHT, Pieces, Resolution
 from pcefilt.filters.sum_filter import SumState
 from pcefilt.filters.sum_row import take_row
 from pcefilt.modelling.rows import Rows
@@ -21,7 +21,6 @@ from pcefilt.runtime.progress import progress_bar
 _MOST_NUMBERS = 2**22  # in all the paths
 _FEWEST_PATHS = 2**10
 _MOST_PATHS = 2**12
-_NEGLIGIBLE_WEIGHT = 1e-6
 _BLUR = 0.03  # of a piece's own stds, as a path may lie slightly off a thin one
 
 
@@ -44,7 +43,7 @@ class _Link(NamedTuple):
 
     @classmethod
     def of(cls, pieces: Pieces) -> _Link:
-        is_likely = pieces.weights > _NEGLIGIBLE_WEIGHT
+        is_likely = pieces.weights > NEGLIGIBLE_WEIGHT
         return cls(Components(pieces.weights, pieces.posteriors).select(is_likely), pieces.joints[is_likely])
 
 
