@@ -89,6 +89,20 @@ for plan in (0.5, 1.0):
     print(f"at power {plan}, the room in six hours: {warmth.quantile([0.05, 0.95]).round(1)}")
 
 # %% [markdown]
+# ## In a control loop
+#
+# A controller wants arrays, and a bound on the time of a step. When someone opens a window, `reset` tells the tracker
+# that the room's temperature is no longer known. `doubts` is empty while the readings fit.
+
+# %%
+quick = pf.Tracker(tuned.model, prior, noise_std=tuned.noise_std, method=pf.GaussNewton(lag=2, iterations=3))
+for time, values in zip(times, data[["thermometer", "power"]].to_numpy(), strict=True):
+    quick.step(time, values)
+    if time == 60:
+        quick.reset({room: pf.normal(10, 5)})
+print(dict(zip(quick.names, quick.mean.round(2).tolist(), strict=True)), quick.doubts)
+
+# %% [markdown]
 # ## Afterwards
 #
 # On the whole record, `assimilate` gives what the tracker gave. `smooth` also uses what came later, which shows in the

@@ -134,9 +134,9 @@ print("posterior: ", pf.update(x, cube(x), [20.0], noise_std=1.0))
 
 # %% [markdown]
 # `pf.GaussNewton` does this for the model as well as the sensors, over a window of recent rows: forecast, linearise,
-# update, smooth, retire. It is written in the same arithmetic, in
-# `pcefilt/filters/readable/gauss_newton.py`, and `compiled=False` runs that very text, so a
-# debugger can follow it. The compiled twin gives the same numbers. Here both learn Lorenz's chaotic model.
+# update, smooth, and again. It is written in the same arithmetic, from `pcefilt/filters/readable/rows.py` on, and
+# `compiled=False` runs that very text, so a debugger can follow it. The compiled twin gives the same numbers. Here both
+# learn Lorenz's chaotic model.
 
 # %%
 model, times = lorenz63.model, 0.25 * np.arange(1, 41)
@@ -149,6 +149,14 @@ readable, fast = (
     for compiled in (False, True)
 )
 print("largest difference, in stds:", ((readable.mean - fast.mean) / fast.std).abs().max().max())
+
+# %% [markdown]
+# No line fits a sensor that turns back, such as a square. There the default filter, `pf.GaussianSum`, splits its
+# Gaussian into narrow ones, fits a line over each, and weighs them by how well they foretold the reading.
+
+# %%
+squared = pf.Model({"x": 0}, observe={"y": sp.Symbol("x") ** 2})
+print(pf.assimilate(squared, {"x": pf.normal(0.5, 1)}, pd.DataFrame({"y": [1.0]}), noise_std=0.05).modes())
 
 # %% [markdown]
 # ## Does iterating pay?
