@@ -102,6 +102,12 @@ def weekly():
     return model, prior, model.simulate(prior, [1.0, 2.0, 4.0], rng=8, **options), options | {"method": FEW_NODES}
 
 
+def two_signs():
+    model = pf.Model({x: -0.1 * x}, observe={"size": x**2}, diffusion={x: 0.05})
+    data = model.simulate({x: 2.0}, np.arange(6.0), noise_std=0.1, rng=9)
+    return model, {x: pf.normal(0.5, 2)}, data, {"noise_std": 0.1}
+
+
 def gaussian_smooth(*arguments, **options):
     return pf.smooth(*arguments, **options, method=pf.GaussNewton())
 
@@ -131,6 +137,8 @@ TRACKERS = {
     "enkf": (lambda: spring(method=pf.EnKF(40, seed=5)), 13),
     "ensrf": (lambda: spring(method=pf.EnSRF(40, inflation=1.02, rotate=True)), 13),
 }
+# Kinds of tracker that a later format brought, with its number.
+LATER_TRACKERS = {"two-modes": (3, two_signs, 3)}
 RESULTS = {
     "smoothed-with-dates": (gaussian_smooth, lambda: dated("Europe/Oslo")),
     "smoothed-with-dateutil": (gaussian_smooth, lambda: dated("dateutil/Europe/Oslo")),
@@ -150,6 +158,7 @@ LATER_RESULTS = {
     "outputs-and-counts": (3, pf.smooth, outputs_and_counts),
     "map-with-its-step": (3, pf.smooth, stepped),
     "totals-over-a-period": (3, pf.smooth, weekly),
+    "filtered-with-two-modes": (3, pf.assimilate, two_signs),
     "smoothed-path": (3, pf.smooth, linear),
     "forecast-path": (3, propagated, linear),
     "forecast-by-galerkin": (3, propagated, decay),
@@ -162,6 +171,10 @@ PATHS = {
     "forecast-path",
     "forecast-by-galerkin",
 }
+
+
+def trackers_of(version):
+    return TRACKERS | {name: each[1:] for name, each in LATER_TRACKERS.items() if each[0] <= version}
 
 
 def results_of(version):
@@ -192,7 +205,7 @@ def write(target):
     target.mkdir(exist_ok=True)
     listing = target / "expected.json"
     expected = json.loads(listing.read_text(encoding="utf-8")) if listing.exists() else {}
-    for name, (make, stop) in TRACKERS.items():
+    for name, (make, stop) in trackers_of(FORMAT_VERSION).items():
         if f"tracker-{name}" in expected:
             continue
         model, prior, data, options = make()

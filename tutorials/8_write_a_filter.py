@@ -12,6 +12,8 @@ import warnings
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
+import sympy as sp
 
 import pcefilt as pf
 from pcefilt.models import lorenz63, random_walk

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol, Self
 import numpy as np
 
 from pcefilt.algebra.polynomials.basis import Basis
-from pcefilt.filters.moment_matching import with_moments
+from pcefilt.filters.moment_matching import narrowed_to, with_moments
 from pcefilt.filters.problem import Problem
 from pcefilt.forecasts.estimates import Effort, Estimates, Report, Tally
 from pcefilt.modelling.rows import Rows
@@ -28,6 +28,8 @@ class Filtered(NamedTuple):
         An expansion that has the posterior's skew, but not its moments.
     mixtures : dict or None
         The components of the posterior, for each row that has several.
+    shapes_are_forecasts : bool
+        Whether the `shapes` are from before the readings, so that most of their skew is not the posterior's.
     """
 
     beliefs: np.ndarray
@@ -37,16 +39,20 @@ class Filtered(NamedTuple):
     report: np.ndarray
     tally: Tally
     mixtures: dict[int, Components] | None = None
+    shapes_are_forecasts: bool = False
 
     @classmethod
-    def empty(cls, rows: Rows, variables: int, columns: int, terms: int = 0) -> Filtered:
+    def empty(
+        cls, rows: Rows, variables: int, columns: int, terms: int = 0, shapes_are_forecasts: bool = False
+    ) -> Filtered:
         """Allocate beliefs with so many `columns`, and shapes if they have any `terms`."""
         count = len(rows.times)
         shapes = np.zeros((count, variables, terms)) if terms else None
         innovations = np.empty(rows.values.shape)
         innovations.fill(np.nan)
         beliefs = np.zeros((count, variables, columns))
-        return cls(beliefs, shapes, innovations, innovations.copy(), Report.array(count), Tally.new())
+        report = Report.array(count)
+        return cls(beliefs, shapes, innovations, innovations.copy(), report, Tally.new(), None, shapes_are_forecasts)
 
     def note_effort(self, effort: Effort) -> None:
         """Put into the tally how the model has been run so far."""
@@ -58,7 +64,12 @@ class Filtered(NamedTuple):
         done = slice(self.tally.rows)
         coefficients = self.beliefs[done]
         if self.shapes is not None:
-            coefficients = with_moments(self.shapes[done], coefficients, len(basis.families), problem.transforms)
+            shapes = self.shapes[done]
+            germs = len(basis.families)
+            if self.shapes_are_forecasts:
+                is_updated = self.report["iterations"][done, None, None] > 0
+                shapes = np.where(is_updated, narrowed_to(shapes, coefficients, germs), shapes)
+            coefficients = with_moments(shapes, coefficients, germs, problem.transforms)
         diagnostics = (self.innovations[done], self.innovation_stds[done], self.report[done])
         return Estimates(coefficients, *diagnostics, self.tally, self.mixtures or {})
 

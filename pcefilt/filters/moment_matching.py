@@ -44,3 +44,16 @@ def with_moments(
     shaped[..., 0] = moments[..., 0]
     np.put_along_axis(shaped[..., 1:], order, in_order, axis=-2)
     return shaped
+
+
+def narrowed_to(forecasts: np.ndarray, posteriors: np.ndarray, germs: int) -> np.ndarray:
+    """Return the shapes that readings leave of some `forecasts`. The arguments are as in `with_moments`.
+
+    The skew falls with the cube of the std, as the Gaussian noise of the readings takes over.
+    """
+    before = np.vecdot(forecasts[..., 1:], forecasts[..., 1:]) + 1e-300
+    after = np.vecdot(posteriors[..., 1:], posteriors[..., 1:]) + 1e-300
+    curved = forecasts[..., 1 + germs :] * np.minimum(after / before, 1.0)[..., None] ** 2
+    linear = with_moments(forecasts[..., : 1 + germs], posteriors, germs)
+    linear[..., 1:] *= np.sqrt(np.maximum(1 - np.vecdot(curved, curved) / after, 0.0))[..., None]
+    return np.concatenate([linear, curved], axis=-1)

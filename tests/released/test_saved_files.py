@@ -49,7 +49,7 @@ def repeatable_columns(path):
 
 def test_every_format_has_every_sample():
     for version in range(1, FORMAT_VERSION + 1):
-        names = {f"tracker-{name}" for name in saved_samples.TRACKERS}
+        names = {f"tracker-{name}" for name in saved_samples.trackers_of(version)}
         names |= {f"result-{name}" for name in saved_samples.results_of(version)}
         assert {path.stem for path in EXPECTED if path.parent == saved_samples.folder(version)} == names
 

@@ -31,22 +31,17 @@ class Constants(NamedTuple):
 
 @internal
 def _update(x: np.ndarray, y: np.ndarray, constants: Constants, values: np.ndarray, out: Filtered, row: int) -> None:
-    """Update `x` onto its first-order terms, and dilute the skew of the row's shape. A rejected row leaves both."""
+    """Update `x` onto its first-order terms. If the row is rejected, its forecast is put back."""
     report = out.report[row]
-    shape = out.shapes[row]
     report.nis, log_likelihood = condition(
         x, len(x), y, constants.noise_root, values, constants.periods, out.innovations[row], out.innovation_stds[row]
     )
     report.rejected = report.nis > constants.gate_limits[count_values(values)]
     if report.rejected:
-        paste(shape, x, ZERO, ZERO)
+        paste(out.shapes[row], x, ZERO, ZERO)
         return
     report.log_likelihood = log_likelihood
     report.iterations = report.lag = 1
-    for i in range(len(x)):
-        dilution = (row_dot(x, i, i, ONE) / (row_dot(shape, i, i, ONE) + 1e-300)) ** 1.5
-        for j in range(1 + constants.germs, x.shape[1]):
-            shape[i, j] *= dilution
 
 
 @kernel

@@ -126,13 +126,13 @@ def step_by_rows(
     take_row: Callable[[OnePassState, Rows, Filtered, int], OnePassState],
     state: OnePassState,
     rows: Rows,
-    has_shapes: bool = False,
+    keeps_forecasts: bool = False,
 ) -> tuple[OnePassState, Filtered]:
-    """Call `take_row` for each of the rows. It writes a belief and a shape, which differ only if it `has_shapes`."""
+    """Call `take_row` for each of the rows. It writes a belief and a shape, which differ only if it `keeps_forecasts`."""
     setup = state.setup
     problem = setup.problem
     workspace = setup.system.workspace
-    out = Filtered.empty(rows, len(state.expansion), setup.basis.size, setup.basis.size)
+    out = Filtered.empty(rows, len(state.expansion), setup.basis.size, setup.basis.size, keeps_forecasts)
     workspace.control.set(tolerance=state.tolerance)
     try:
         for row, time in enumerate(rows.times.tolist()):
@@ -144,7 +144,7 @@ def step_by_rows(
         keep_rows(error, out)
         raise
     is_plain = all(each.is_identity for each in problem.transforms + problem.prior_transforms)
-    if is_plain and not has_shapes:
+    if is_plain and not keeps_forecasts:
         out = out._replace(shapes=None)
     return state._replace(tolerance=workspace.control["tolerance"]), out
 
@@ -256,9 +256,8 @@ def take_row(method: Filter, state: OnePassState, row: Rows, out: Filtered, plac
         moments, _ = leading_directions(updated.coefficients, setup.basis.size - 1)
         posterior = with_moments(posterior, moments, len(setup.germs))
     out.beliefs[place] = out.shapes[place] = posterior
-    if _dilutes_skew(method, setup.basis):
+    if out.shapes_are_forecasts:
         out.shapes[place] = widened
-        out.shapes[place, :, 1 + len(setup.germs) :] *= (updated.var() / (x.var() + 1e-300))[:, None] ** 1.5
 
     if setup.rank == len(posterior):
         carried = REBASES[method.rebase](posterior, setup.basis)
@@ -274,8 +273,8 @@ def take_row(method: Filter, state: OnePassState, row: Rows, out: Filtered, plac
 def _dilutes_skew(method: Filter, basis: Basis) -> bool:
     """Return whether to report less skew than the update has left.
 
-    The square-root update keeps all of the forecast's. In truth it falls with the cube of the std, as the noise of the
-    readings takes over. With another rebase that shape is carried on, as in the papers, and so it is reported too.
+    The square-root update keeps all of the forecast's, which is too much. With another rebase that shape is carried on,
+    as in the papers, and so it is reported too.
     """
     return isinstance(method.update, SquareRootUpdate) and method.rebase == "gaussian" and basis.degree > 1
 
@@ -299,7 +298,7 @@ def _step_compiled(state: OnePassState, constants: one_pass.Constants, rows: Row
     setup = state.setup
     system = setup.system
     control = system.workspace.control.record
-    out = Filtered.empty(rows, *state.expansion.shape, state.expansion.shape[1])
+    out = Filtered.empty(rows, *state.expansion.shape, state.expansion.shape[1], shapes_are_forecasts=True)
     control["tolerance"] = state.tolerance
     try:
         context = system.workspace.record
