@@ -150,9 +150,11 @@ class Inference:
         centre = density.prior.means[density.prior.weights.argmax(), :, None]
         density(np.repeat(centre, likelihood.lanes, axis=1))
         budget = self._budget.up_to_work(_EASY_WORK)
-        if budget.remaining < _EASY_RUNS:
+        if budget.remaining < _SEARCH_STEPS * runs_per_step(density):
             return None
-        search = maximise(density, centre, budget.next_runs(budget.most_runs // 2), is_guided=False)
+        usual_runs = budget.remaining / 2
+        budget = budget.next_runs(budget.most_runs // 2)
+        search = maximise(density, centre, budget, usual_runs=usual_runs, is_guided=False)
         if not search.maxima or not search.is_complete:
             return None
         if not is_good(density.unknowns.values(highest(search.maxima).centre[:, None])):
