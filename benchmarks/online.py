@@ -32,7 +32,7 @@ def rms(differences):
 
 
 def against_particles(name, records):
-    """The exact mean is that of very many particles. Their number is doubled until they are as near to it as pcefilt."""
+    """Double the particles until they are as near as pcefilt to the exact mean, which is that of very many."""
     case = CASES[name]
     scored = len(case.scored)
     data, truths = zip(*map(case.record, range(records)), strict=True)

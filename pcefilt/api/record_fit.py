@@ -73,7 +73,7 @@ class RecordFit:
     first: gaussian.FirstFit | None = None
 
     def run(self, advance: Callable[[int], object]) -> History | Check | None:
-        """Return the posterior at nodes, or else the check of the Gaussian answer, or None if it takes a Gaussian sum."""
+        """Return the posterior at nodes, or the check of the Gaussian answer, or None if it takes a Gaussian sum."""
         check = self._check_without_runs()
         if check is not None:
             return check

@@ -92,9 +92,9 @@ def _first_confirmed(record: Record, method: GaussianSum, progress: bool | None)
     if error <= TOLERANCE:
         return fine, _verified(f"{form}, which a coarser one confirms", error)
     doubt = (
-        f"Sums of {resolution.components} and of {_FINER * resolution.components} components differ by {error:.2g} stds "
-        f"in a quantile, so the intervals may be wrong. Pass method=pf.GaussianSum(components={4 * resolution.components}), "
-        "or narrow the priors."
+        f"Sums of {method.components} and of {_FINER * method.components} components differ by {error:.2g} stds in a "
+        "quantile, so the intervals may be wrong. Pass "
+        f"method=pf.GaussianSum(components={4 * method.components}), or narrow the priors."
     )
     return fine, Check(error=error, tolerance=TOLERANCE, form=form, doubt=doubt if error > VISIBLE_ERROR else None)
 

@@ -21,7 +21,7 @@ from pcefilt.algebra.representations.row_germs import RowGerms
 from pcefilt.algebra.representations.series import Series
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.api.assimilation import checked_method, for_method
-from pcefilt.api.tracker_rows import Planner, PlainRows
+from pcefilt.api.tracker_rows import PlainRows, Planner
 from pcefilt.api.tracker_states import DeferredState
 from pcefilt.filters.gauss_newton import GaussNewton
 from pcefilt.filters.gaussian_sum import GaussianSum

@@ -106,7 +106,9 @@ class PlainRows(NamedTuple):
             return None
         time = float(time)
         row = Rows(np.array([time]), np.array([numbers[:count]]), np.array([held]), self.no_details)
-        after = Setting(time, time, now.clock, now.known, inputs, is_initial=False, doubts=now.doubts, regimen=now.regimen)
+        after = Setting(
+            time, time, now.clock, now.known, inputs, is_initial=False, doubts=now.doubts, regimen=now.regimen
+        )
         return row, after
 
     def _numbers(self, values: Any) -> list[float] | None:

@@ -27,7 +27,7 @@ class PriorModes(NamedTuple):
 
 
 def find_modes(variables: Sequence[RandomVariable], transforms: Sequence[Transform]) -> PriorModes | None:
-    """Return the modes of `variables`, or None if they have one. `transforms` are those of their Gaussian coordinates."""
+    """Return the modes of `variables`, or None if they have one. `transforms` give their Gaussian coordinates."""
     scores = normal_quantile(LEVELS)
     has_valley = [each.table is not None and deepest_valley(each(scores)) is not None for each in transforms]
     if not any(has_valley):

@@ -47,7 +47,7 @@ class Resolution(NamedTuple):
 
 
 class Curvature(NamedTuple):
-    """The curved part of a map over each of some Gaussian `points`, as a `ratio`, and the germ `direction` with most."""
+    """How curved a map is over each of some Gaussian `points`, as a `ratio`, and in which `direction` most."""
 
     ratio: np.ndarray
     direction: np.ndarray
@@ -141,7 +141,9 @@ def cross(
             break
         parents = pieces.take(chosen)
         children = _probe(filter, *_split(parents, resolution.split), origin, row)
-        children.joints[children.has_moved] = parents.joints.repeat(len(resolution.split.weights), axis=0)[children.has_moved]
+        children.joints[children.has_moved] = parents.joints.repeat(len(resolution.split.weights), axis=0)[
+            children.has_moved
+        ]
         others = pieces.take(np.delete(np.arange(len(pieces.ratios)), chosen))
         pieces = Pieces(*map(np.concatenate, zip(others, children, strict=True)))
     _iterate(filter, pieces, origin, row, resolution)

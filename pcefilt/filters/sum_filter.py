@@ -22,9 +22,8 @@ from pcefilt.modelling.rows import Rows
 from pcefilt.numerics.gaussian_sums import Components
 from pcefilt.runtime.errors import DivergenceError
 
-_NEARLY_GAUSSIAN = (
-    0.25  # A skewness, half an excess kurtosis or a difference in stds moves a quantile by about 0.1 std.
-)
+# A skewness, half an excess kurtosis or a difference in stds of this size moves a quantile by about 0.1 std.
+_NEARLY_GAUSSIAN = 0.25
 UNRESOLVED = 0.3
 """If the components cannot follow this share of the posterior's shape, they have run out."""
 _BEFORE_GAP = "before_gap_"

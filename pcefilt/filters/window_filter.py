@@ -112,7 +112,7 @@ def _basis_and_limits(
 
 
 class WindowFilter:
-    """Works on the windows of one problem. It keeps no estimate of its own, and never changes a window that it is given.
+    """Works on the windows of one problem. It keeps no estimate, and never changes a window that it is given.
 
     Attributes
     ----------

@@ -65,7 +65,7 @@ class Estimates(NamedTuple):
     innovation_stds: np.ndarray
     report: np.ndarray
     tally: Tally
-    mixtures: Mapping[int, Components] = {}  # noqa: RUF012
+    mixtures: Mapping[int, Components] = {}
 
     @classmethod
     def empty(cls, rows: int, variables: int, terms: int, sensors: int) -> Estimates:

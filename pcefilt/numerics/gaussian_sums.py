@@ -44,7 +44,7 @@ IN_FIVE = Split.mirrored([0.355, 0.258, 0.0644], [0.0, 0.859, 1.681], [0.45, 0.5
 
 
 class Components(NamedTuple):
-    """Gaussians with ``(K,)`` `weights` that add up to 1. Each of the ``(K, n, 1 + n)`` `gaussians` is [mean | root]."""
+    """Gaussians with ``(K,)`` `weights` that add up to 1. The ``(K, n, 1 + n)`` `gaussians` are [mean | root]."""
 
     weights: np.ndarray
     gaussians: np.ndarray

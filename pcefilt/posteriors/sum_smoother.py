@@ -67,7 +67,7 @@ def smooth_by_sum(state: SumState, rows: Rows, resolution: Resolution, progress:
 
 
 def _draw_backwards(links: list[list[_Link]]) -> np.ndarray:
-    """Return the paths. Each step uses the same Sobol points, shifted, and dealt out in the order of the paths so far."""
+    """Return the paths. Each step shifts the same Sobol points, and deals them out in the paths' order."""
     last = links[-1][-1].posteriors
     n = last.means.shape[1]
     count = int(np.clip(2 ** (_MOST_NUMBERS // (len(links) * n)).bit_length(), _FEWEST_PATHS, _MOST_PATHS))

@@ -34,10 +34,10 @@ _HARMFUL_CORRELATION = 0.3  # between neighbouring innovations, which makes an i
 _HARMFUL_COVARIANCE = 0.2  # in their stated variances. Data without noise leave smooth innovations, but tiny ones.
 _PRIOR_CONFLICT = 3.5
 _OUTLIER = 2.0
-_MOST_REJECTED, _USUAL_OUTLIERS = 0.2, 0.05
+_MOST_REJECTED = 0.2
+_USUAL_OUTLIERS = 0.05
 _PAST_ROUNDING = 1e13  # an innovation this many times the estimate and all later spreads leaves them no digits
 _SHARP_NARROWING = 10
-_MOST_LOST_VARIANCE = 0.05
 _MOSTLY_NONLINEAR = 0.5  # as a share of a forecast's variance
 _POOLED = ("innovations", "innovation_stds", "report")
 Evidence = History | Estimates | Filtered
@@ -45,21 +45,24 @@ _PRIOR_TIME = "A prior holds at the first row, unless t0 gives an earlier time."
 
 
 def rejections(evidence: Evidence, sensor_limit: float) -> np.ndarray:
-    """Which readings the gate left out: in a rejected row, those beyond the limit of a gate by sensor, or else all."""
+    """Return which readings the gate left out: in a rejected row, those beyond the `sensor_limit`, or else all."""
     beyond = np.abs(evidence.innovations) > sensor_limit * (evidence.innovation_stds + 1e-150)
     chosen = np.where(beyond.any(axis=1, keepdims=True), beyond, ~np.isnan(evidence.innovations))
     return chosen & evidence.report["rejected"][:, None]
 
 
 def log_jacobian(model: BaseModel, rows: Rows, left_out: np.ndarray | bool = False) -> np.ndarray:
-    """What returns each row's log-likelihood from the sensors' scales to the data's units, unless it is a chance."""
+    """Return what takes each row's log-likelihood from the sensors' scales to the data's units.
+
+    A censored reading has a probability in place of a density, and needs none.
+    """
     logarithmic = [sensor.scale == "log" for sensor in model.sensors.values()]
     counted = np.where((rows.details[:, SIDE] != 0) | left_out, 0.0, rows.values)
     return -np.nansum(counted[:, logarithmic], axis=1)
 
 
 def report_columns(evidence: Evidence, model: BaseModel, sensor_limit: float) -> dict[str, np.ndarray]:
-    """The columns of `Result.diagnostics`."""
+    """Return the columns of `Result.diagnostics`."""
     from scipy.special import chdtri
 
     measured = _measured(evidence)
@@ -80,20 +83,20 @@ def _measured(evidence: Evidence) -> np.ndarray:
 
 
 def _tempered(evidence: Evidence, model: BaseModel) -> np.ndarray:
-    """The innovations in their stds. Those of a sensor that is known to have outliers count for no more than two."""
+    """Return the innovations in their stds. Those of a sensor that is known to have outliers count for at most two."""
     most = [_OUTLIER if sensor.noise.has_outliers else np.inf for sensor in model.sensors.values()]
     return np.clip(evidence.innovations / (evidence.innovation_stds + 1e-150), np.negative(most), most)
 
 
 def tempered_nis(evidence: Evidence, model: BaseModel) -> np.ndarray:
-    """That of each row, without what outliers add to it where they are expected."""
+    """Return the NIS of each row, without what outliers add to it where they are expected."""
     if not any(sensor.noise.has_outliers for sensor in model.sensors.values()):
         return evidence.report["nis"]
     return np.fmin(evidence.report["nis"], np.nansum(_tempered(evidence, model) ** 2, axis=1))
 
 
 def excess_innovation(total_nis: float, measured: int, false_alarm: float = _FALSE_ALARM) -> str | None:
-    """A doubt, if `measured` values together lie too far from their forecasts."""
+    """Return a doubt if `measured` values together lie too far from their forecasts."""
     if total_nis <= _EXCESS_NIS * measured or _chi_square_tail(measured, total_nis) > false_alarm:
         return None
     return (
@@ -112,7 +115,7 @@ def _chi_square_tail(freedom: float, value: float) -> float:
 def doubts(
     history: History, dynamics: Dynamics, kind: str, columns: Container[str] = (), noise: np.ndarray | None = None
 ) -> list[str]:
-    """Each reason not to trust a result, with its remedy. `columns` and `noise` variances are its data's."""
+    """Return each reason not to trust a result, with its remedy. `columns` and `noise` variances are its data's."""
     if not history.done:
         return []
     found = []
@@ -138,7 +141,7 @@ def doubts(
 
 
 def pooled_doubts(histories: Sequence[History], model: BaseModel) -> list[str]:
-    """What short experiments show only together."""
+    """Return the doubts that short experiments show only together."""
     tables: dict[str, Any] = {name: np.concatenate([getattr(each, name) for each in histories]) for name in _POOLED}
     pooled = replace(histories[0], peers=1, **tables)
     used = (_measured(pooled) > 0) & ~pooled.report["rejected"]
@@ -167,11 +170,13 @@ def _disagreements(history: History, model: BaseModel) -> list[str]:
 
 
 def _explosion(history: History) -> Iterator[str]:
-    distances, spreads = np.abs(history.innovations), history.innovation_stds
+    distances = np.abs(history.innovations)
+    spreads = history.innovation_stds
     later = np.fmin.accumulate(np.where(spreads > 0, spreads, np.nan)[::-1])[::-1]
     scales = np.maximum(later, np.abs(history.means).max(axis=1, keepdims=True))
-    if (far := (distances > _PAST_ROUNDING * scales) & (spreads > 0.01 * distances)).any():
-        row, column = np.argwhere(far)[0]
+    is_far = (distances > _PAST_ROUNDING * scales) & (spreads > 0.01 * distances)
+    if is_far.any():
+        row, column = np.argwhere(is_far)[0]
         yield (
             f"The forecast for time {history.times[row]:g} is off by {distances[row, column]:.0e}, so rounding "
             "spoils the update. A prior is wide enough to reach values at which the model explodes: narrow it, or "
@@ -180,17 +185,23 @@ def _explosion(history: History) -> Iterator[str]:
 
 
 def _gated(history: History, model: BaseModel) -> Iterator[str]:
-    rejected, rows = history.report["rejected"].sum(), np.count_nonzero(_measured(history))
+    rejected = history.report["rejected"].sum()
+    if not rejected:
+        return
+    rows = np.count_nonzero(_measured(history))
     if history.sensor_limit == np.inf and rejected > max(2, _MOST_REJECTED * rows):
         yield f"The gate rejected {rejected} of {rows} rows: the filter may be lost."
         return
-    left_out, is_read = rejections(history, history.sensor_limit).T, ~np.isnan(history.innovations).T
-    for name, column, read in zip(model.sensors, left_out, is_read, strict=True) if rejected else ():
-        count, total = column.sum(), read.sum()
+    left_out = rejections(history, history.sensor_limit).T
+    is_read = ~np.isnan(history.innovations).T
+    for name, column, read in zip(model.sensors, left_out, is_read, strict=True):
+        count = column.sum()
+        total = read.sum()
         if history.sensor_limit < np.inf and count > max(2, _MOST_REJECTED * total):
             yield f"The gate rejected {count} of {total} readings of {name!r}: it is faulty, or the filter is lost."
             return
-        if count and (doubt := _lockout(name, column[read])):
+        doubt = _lockout(name, column[read]) if count else None
+        if doubt:
             yield doubt
             return
 
@@ -199,7 +210,8 @@ def _lockout(name: str, rejected: np.ndarray) -> str | None:
     """Outliers come singly, but a filter that is lost rejects what would bring it back, to the end of the record."""
     from scipy.special import bdtrc
 
-    counts, lengths = np.cumsum(rejected[::-1]), np.arange(1, len(rejected) + 1)
+    counts = np.cumsum(rejected[::-1])
+    lengths = np.arange(1, len(rejected) + 1)
     rates = np.maximum((counts[-1] - counts) / np.maximum(len(rejected) - lengths, 1), _USUAL_OUTLIERS)
     chances = np.where(2 * lengths <= len(rejected), bdtrc(counts - 1, lengths, rates), 1.0)
     last = chances.argmin()
@@ -219,16 +231,20 @@ def locked_out(name: str, count: int, total: int) -> str:
 
 
 def _misfit(history: History, model: BaseModel) -> Iterator[str]:
-    measured, rejected = _measured(history), history.report["rejected"]
-    used = (measured > 0) & ~rejected
-    nis, freedom, times = tempered_nis(history, model)[used], measured[used], history.times[used]
+    measured = _measured(history)
+    used = (measured > 0) & ~history.report["rejected"]
+    nis = tempered_nis(history, model)[used]
+    freedom = measured[used]
+    times = history.times[used]
     yield from _gated(history, model)
     if not len(nis):
         return
-    worst, false_alarm = np.argmax(nis / freedom), _FALSE_ALARM / history.peers
+    worst = np.argmax(nis / freedom)
+    false_alarm = _FALSE_ALARM / history.peers
     others = np.arange(len(nis)) != worst
     distance = f"The row at time {times[worst]:g} is {np.sqrt(nis[worst]):.3g} standard deviations from its forecast"
-    if doubt := excess_innovation(nis[others].sum(), freedom[others].sum(), false_alarm):
+    doubt = excess_innovation(nis[others].sum(), freedom[others].sum(), false_alarm)
+    if doubt:
         if not history.check.effective_nodes and any(sensor.noise.has_outliers for sensor in model.sensors.values()):
             yield f"{doubt} Or an early outlier has misled the filter: use pf.smooth with its default method."
         else:
@@ -249,14 +265,14 @@ def _cause_of_surprise(history: History, row: int) -> str:
 
 
 def _standardised(history: History, model: BaseModel) -> Iterator[tuple[str, np.ndarray]]:
-    """Each sensor, and those of its innovations that were used, in their own stds."""
+    """Yield each sensor, and those of its innovations that were used, in their own stds."""
     standardised = np.where(rejections(history, history.sensor_limit), np.nan, _tempered(history, model))
     for name, column in zip(model.sensors, standardised.T, strict=True):
         yield name, column[~np.isnan(column)]
 
 
 def _slack(history: History, dynamics: Dynamics, columns: Container[str], noise: np.ndarray | None) -> Iterator[str]:
-    """Innovations that are far too small, in the later half of the record, where a wide prior no longer explains it.
+    """Yield a doubt if innovations are far too small in the later half, where a wide prior no longer explains it.
 
     Data without noise have them too, and rightly. So there must also be a sign that the answer is too wide.
     """
@@ -287,7 +303,7 @@ def _slack(history: History, dynamics: Dynamics, columns: Container[str], noise:
 
 
 def _forecast_share(history: History, dynamics: Dynamics, name: str, noise: np.ndarray | None) -> float:
-    """How much of the variance of a sensor's typical innovation is not noise; NaN if the noise varies."""
+    """Return the share of a typical innovation's variance that is not noise, or NaN if the noise varies."""
     if noise is None or name in dynamics.sensor_noise:
         return np.nan
     column = list(dynamics.model.sensors).index(name)
@@ -295,15 +311,16 @@ def _forecast_share(history: History, dynamics: Dynamics, name: str, noise: np.n
 
 
 def _scatter(values: np.ndarray) -> float:
-    """The typical size of what is neither a trend or wave, which the last two values predict, nor a burst."""
+    """Return the typical size of what is neither a trend or wave, which the last two values predict, nor a burst."""
     past = np.column_stack([values[1:-1], values[:-2]])
     news = values[2:] - past @ np.linalg.lstsq(past, values[2:], rcond=None)[0]
     return float(np.median(np.abs(news)))
 
 
 def _is_unpinned(history: History, dynamics: Dynamics, name: str) -> bool:
-    """Whether a reading stays uncertain, though an exact update leaves it at most half the std of its innovation."""
-    model, column = dynamics.model, list(dynamics.model.sensors).index(name)
+    """Return whether a reading stays uncertain, though an exact update leaves it at most half its innovation's std."""
+    model = dynamics.model
+    column = list(model.sensors).index(name)
     if dynamics.equations is None or dynamics.has_linear_sensors or model.sensors[name].period:
         return False
     if {symbol.name for symbol in model.sensors[name].expression.free_symbols} & set(model.inputs):
@@ -378,11 +395,13 @@ def _sign_flip_probability(terms: np.ndarray) -> float:
 
 
 def _prior_conflict(history: History, dynamics: Dynamics) -> Iterator[str]:
-    states, prior = len(dynamics.model.states), history.prior.coefficients
+    states = len(dynamics.model.states)
+    prior = history.prior.coefficients
     spreads = np.linalg.norm(prior[states:, 1:], axis=1)  # none, if only other experiments leave it uncertain
     distances = np.abs(history.centres[-1] - prior[:, 0])[states:] / np.where(spreads > 0, spreads, np.inf)
     if distances.max(initial=0.0) > _PRIOR_CONFLICT + 0.2 * np.log(max(len(distances), 1) * history.peers):
-        name, row = dynamics.uncertain[distances.argmax()], states + distances.argmax()
+        name = dynamics.uncertain[distances.argmax()]
+        row = states + distances.argmax()
         remedy = "Widen or move that prior."
         if name in dynamics.noise_only_parameters and history.centres[-1, row] < prior[row, 0]:
             remedy += " If the data have no noise, as when simulated without it, state a small noise_std."
@@ -427,8 +446,10 @@ def _lost_switches(history: History, model: BaseModel) -> Iterator[str]:
     if history.function is None and isinstance(model, SymbolicModel):
         latches = [event for event in model.events if event.when is not None and is_latch(event, model.equations)]
         for name in dict.fromkeys(name for event in latches for name in event.jump):
-            means, stds = (table[:, model.states.index(name)] for table in (history.means, history.stds))
-            if (share := np.mean(stds > 0.2 * np.ptp(means) + 1e-9 * np.abs(means))) > 0.25:
+            means = history.means[:, model.states.index(name)]
+            stds = history.stds[:, model.states.index(name)]
+            share = np.mean(stds > 0.2 * np.ptp(means) + 1e-9 * np.abs(means))
+            if share > 0.25:
                 yield (
                     f"In {share:.0%} of the rows the switch {name!r} is a blend of its values, which a Gaussian cannot "
                     "follow. Use pf.smooth with its default method, or method=pf.EnSRF(members)."

@@ -40,7 +40,7 @@ class Watch(NamedTuple):
     total_nis: float = 0.0
     total_measured: int = 0
     rejected_in_a_row: tuple[int, ...] = ()
-    doubts: Mapping[str, str] = {}  # noqa: RUF012
+    doubts: Mapping[str, str] = {}
 
     def after(self, problem: Problem, row: Filtered, time: float) -> Watch:
         """Return the watch after one more `row`."""

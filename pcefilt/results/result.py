@@ -221,7 +221,9 @@ class Result(ResultParts):
         describe the Gauss-Newton iteration; ``nonlinear_share`` is the largest share of a state's forecast
         variance beyond first order; ``rejected`` marks rows with an outlier; ``inflation`` and ``dropped_variance``
         are those of a `Filter`. ``components`` counts those of a `GaussianSum`, and ``unresolved`` is the share of
-        the posterior's shape that they could not follow. Each sensor has an ``innovation_<name>`` and its ``innovation_std_<name>``, on the
+        the posterior's shape that they could not follow.
+
+        Each sensor has an ``innovation_<name>`` and its ``innovation_std_<name>``, on the
         sensor's scale, and with ``gate_by="sensor"`` a ``rejected_<name>``.
         """
         return pd.DataFrame(report_columns(self._history, self.model, self._history.sensor_limit), self.data.index)

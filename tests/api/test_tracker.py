@@ -105,7 +105,7 @@ def test_doubts_describe_the_present():
         warned_at += [time] * len(caught)
         in_doubt.append(bool(tracker.doubts))
     assert warned_at == [20, 521]
-    assert in_doubt[20] and not in_doubt[520] and all(in_doubt[521:])  # noqa: PT018
+    assert in_doubt[20] and not in_doubt[520] and all(in_doubt[521:])
     assert tracker.state.doubts == tracker.doubts
     tracker.reset({"x": pf.normal(5, 1)})
     assert not tracker.doubts

@@ -148,7 +148,8 @@ def test_the_default_filter_runs_on_the_readable_form_without_numba(tmp_path):
 import pandas as pd, pcefilt as pf, sympy as sp
 x, k = sp.symbols("x k")
 data = pd.DataFrame({"x": [0.6, 0.35]}, [1, 2])
-result = pf.assimilate(pf.Model({x: -k * x}), {x: pf.normal(1, 0.1), k: pf.normal(0.5, 0.1)}, data, noise_std=0.02, t0=0)
+prior = {x: pf.normal(1, 0.1), k: pf.normal(0.5, 0.1)}
+result = pf.assimilate(pf.Model({x: -k * x}), prior, data, noise_std=0.02, t0=0)
 """
     compiled = {}
     exec(example, compiled)

@@ -128,7 +128,7 @@ def step_by_rows(
     rows: Rows,
     keeps_forecasts: bool = False,
 ) -> tuple[OnePassState, Filtered]:
-    """Call `take_row` for each of the rows. It writes a belief and a shape, which differ only if it `keeps_forecasts`."""
+    """Call `take_row` for each row. It writes a belief and a shape, which differ only if it `keeps_forecasts`."""
     setup = state.setup
     problem = setup.problem
     workspace = setup.system.workspace

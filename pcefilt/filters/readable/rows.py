@@ -168,7 +168,7 @@ def _first_revisited(limits: Limits, window: list[Epoch]) -> int:
 
 
 def _may_drop_oldest(limits: Limits, window: list[Epoch]) -> bool:
-    """Return whether the model is so nearly linear over the oldest posterior, or most near it, that its maps can stay."""
+    """Return whether the oldest epoch, or most of those near it, are so nearly linear that its maps can stay."""
     thresholds = limits.thresholds
     if len(window) > limits.longest:
         return True
