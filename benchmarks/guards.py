@@ -255,6 +255,7 @@ GUARDS = [
     ("posterior_share", math.inf, "B, by the sum: NEES"),
     ("earlier_share", 0.0, "A, by the sum: model runs"),
     ("few_variables", 0, "a double well: distance"),
+    ("coarse_error", math.inf, "a precise gain, by the sum: std"),
     ("clear_lead", 0.0, "a precise gain, by the sum: std"),
 ]
 

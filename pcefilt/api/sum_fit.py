@@ -12,13 +12,14 @@ from pcefilt.filters.gaussian_sum import GaussianSum
 from pcefilt.filters.method import Smoothed
 from pcefilt.filters.record import Record
 from pcefilt.filters.splitting import Resolution
+from pcefilt.filters.sum_filter import SumState
 from pcefilt.forecasts.driver import located
 from pcefilt.forecasts.history import History
+from pcefilt.modelling.rows import Rows
 from pcefilt.numerics.check import Check
 from pcefilt.numerics.importance_nodes import Weighted
 from pcefilt.numerics.valleys import modes_of
 from pcefilt.numerics.verification import TOLERANCE, verify
-from pcefilt.posteriors.inference import VISIBLE_ERROR
 from pcefilt.posteriors.sum_smoother import SumPaths, in_own_units, smooth_by_sum
 from pcefilt.posteriors.tables import history_of_paths
 from pcefilt.results.from_record import result_of, smoothed_result
@@ -29,8 +30,12 @@ from pcefilt.runtime.warning_capture import recorded_warnings
 _MOST_VARIABLES = 12
 _LONG_RECORD = 2000  # rows, of which a sum takes a millisecond or more each
 _FINER = 3  # The second pass has so many times the components, and splits at so many times less curvature.
+_SHORT_RECORD = 120  # rows, which get a third pass if they need one,
+_MOST_TO_REFINE = 100  # unless the second had more components than this.
 _COMPARED_ROWS = 100
 _SAME_EVIDENCE = 3.0
+_LEVELS = np.array([0.025, 0.5, 0.975])
+_VISIBLE_PROBABILITIES = np.array([0.02, 0.12, 0.02])  # A Gaussian that is 0.3 stds off moves about so much.
 
 
 def suits_a_sum(record: Record) -> bool:
@@ -82,21 +87,31 @@ def _first_confirmed(record: Record, method: GaussianSum, progress: bool | None)
     if is_long:
         return coarse, Check(form="paths from a Gaussian sum, as the record is too long for a second pass")
 
+    return _refined(state, rows, coarse, resolution, compared, progress)
+
+
+def _refined(
+    state: SumState, rows: Rows, coarse: SumPaths, resolution: Resolution, compared: np.ndarray, progress: bool | None
+) -> tuple[SumPaths, Check]:
+    """Smooth by a finer sum than the `coarse` one, and once more if they differ visibly and that is affordable."""
+    finer = Resolution(_FINER * resolution.components, ratio=resolution.ratio / _FINER)
     with recorded_warnings():
-        fine = smooth_by_sum(
-            state, rows, Resolution(_FINER * resolution.components, ratio=resolution.ratio / _FINER), progress
-        )
+        fine = smooth_by_sum(state, rows, finer, progress)
     fine = fine._replace(paths=in_own_units(state, rows, fine.paths))
     error = _disagreement(fine.paths[compared], coarse.paths[compared])
-    form = f"{count:,} paths from a Gaussian sum"
+    form = f"{fine.paths.shape[-1]:,} paths from a Gaussian sum"
     if error <= TOLERANCE:
         return fine, _verified(f"{form}, which a coarser one confirms", error)
+    if not _moves_probability(fine.paths[compared], coarse.paths[compared]):
+        return fine, Check(error=error, tolerance=TOLERANCE, form=form)
+    if finer.components <= _MOST_TO_REFINE and len(rows.times) <= _SHORT_RECORD:
+        return _refined(state, rows, fine, finer, compared, progress)
     doubt = (
-        f"Sums of {method.components} and of {_FINER * method.components} components differ by {error:.2g} stds in a "
+        f"Sums of {resolution.components} and of {finer.components} components differ by {error:.2g} stds in a "
         "quantile, so the intervals may be wrong. Pass "
-        f"method=pf.GaussianSum(components={4 * method.components}), or narrow the priors."
+        f"method=pf.GaussianSum(components={finer.components}), or narrow the priors."
     )
-    return fine, Check(error=error, tolerance=TOLERANCE, form=form, doubt=doubt if error > VISIBLE_ERROR else None)
+    return fine, Check(error=error, tolerance=TOLERANCE, form=form, doubt=doubt)
 
 
 def _verified(form: str, error: float, modes: int | None = None) -> Check:
@@ -110,6 +125,17 @@ def _disagreement(first: np.ndarray, second: np.ndarray) -> float:
     if not varies.any():
         return 0.0
     return verify(Weighted(first[varies], weights), Weighted(second[varies], weights)).disagreement
+
+
+def _moves_probability(first: np.ndarray, second: np.ndarray) -> bool:
+    """Return whether the `second` paths put visibly more or less probability below the quantiles of the `first`.
+
+    In a thin tail, a quantile moves far for a probability that matters to no interval.
+    """
+    varies = first.std(axis=-1) > 1e-12 * np.abs(first[..., 0])
+    quantiles = np.quantile(first[varies], _LEVELS, axis=-1)
+    below = np.mean(second[varies] < quantiles[..., None], axis=-1)
+    return bool(np.any(np.abs(below - _LEVELS[:, None]) > _VISIBLE_PROBABILITIES[:, None]))
 
 
 def _history(record: Record, found: SumPaths, store: bool) -> History:

@@ -43,6 +43,8 @@ class SumState(NamedTuple):
     lead : float
         By how much the one Gaussian has had a higher log-likelihood than the sum, since they were the same. It is
         minus infinity while the sum goes on alone.
+    is_too_coarse : bool
+        Whether the window has had a reading that was far more precise than the pieces of a sum were straight.
     idle_rows : int
         How many of the last rows had no reading, no event and no new input. `before_gap` is the state before those.
     """
@@ -52,6 +54,7 @@ class SumState(NamedTuple):
     tolerance: float
     components: Components | None = None
     lead: float = 0.0
+    is_too_coarse: bool = False
     idle_rows: int = 0
     before_gap: SumState | None = None
 
@@ -66,7 +69,7 @@ class SumState(NamedTuple):
         return Origin(epoch["time"], self.window.inputs[newest], epoch["at_prior"])
 
     def arrays(self) -> Arrays:
-        arrays = self.window.saved() | {"sum": np.array([self.tolerance, self.lead, self.idle_rows])}
+        arrays = self.window.saved() | {"sum": np.array([self.tolerance, self.lead, self.is_too_coarse, self.idle_rows])}
         if self.components is not None:
             arrays |= self.components._asdict()
         if self.before_gap is not None:
@@ -75,11 +78,11 @@ class SumState(NamedTuple):
 
     def restored(self, arrays: Arrays) -> SumState:
         window = self.filter.smoothed(self.filter.blank.restored(arrays))
-        tolerance, lead, idle_rows = arrays.get("sum", (self.tolerance, 0.0, 0))
+        tolerance, lead, is_too_coarse, idle_rows = arrays.get("sum", (self.tolerance, 0.0, False, 0))
         components = Components(arrays["weights"], arrays["gaussians"]) if "weights" in arrays else None
         earlier = {name.removeprefix(_BEFORE_GAP): arrays[name] for name in arrays if name.startswith(_BEFORE_GAP)}
         before_gap = self.restored(earlier) if earlier else None
-        return SumState(self.filter, window, tolerance, components, lead, int(idle_rows), before_gap)
+        return SumState(self.filter, window, tolerance, components, lead, bool(is_too_coarse), int(idle_rows), before_gap)
 
 
 def step(state: SumState, rows: Rows, resolution: Resolution) -> tuple[SumState, Filtered]:
@@ -180,15 +183,28 @@ def _take_as_sum(
     merged = found.components.merged()
     skew, excess = found.components.skew_and_excess()
     is_gaussian = max(np.abs(skew).max(), np.abs(excess).max() / 2) < _NEARLY_GAUSSIAN
+    has_one_mode = len(found.components.modes()) == 1
 
     lead = -math.inf
-    clear_lead = filter.limits.thresholds.clear_lead
+    is_too_coarse = False
+    thresholds = filter.limits.thresholds
+    clear_lead = thresholds.clear_lead
     if window is not None and report.rejected == found.is_rejected:
         lead = state.lead + report.log_likelihood - found.log_likelihood
+        forgets_errors = bool(filter.problem.model.diffusion)
+        is_too_coarse = state.is_too_coarse or (not forgets_errors and found.median_error > thresholds.coarse_error)
+        state = state._replace(is_too_coarse=is_too_coarse)
+        if is_too_coarse and _overlap(out.beliefs[row], merged):
+            # Such a sum keeps its early errors for good, which a long window does not. If it is narrower all round, the
+            # tangents of its pieces have crossed, and that makes false modes too.
+            has_crossed = _is_narrower(merged, out.beliefs[row]) and (has_one_mode or not window.cursor.is_curved)
+            is_stuck_wide = np.any(_stds(out.beliefs[row]) > 2 * _stds(merged))
+            if has_crossed or (is_gaussian and has_one_mode and not is_stuck_wide):
+                return state._replace(window=window, components=None)
         is_near = (is_gaussian or not window.cursor.is_curved) and _is_near(out.beliefs[row], merged)
         was_split = len(found.parts[-1].ratios) > 1
         is_as_good = lead > -clear_lead and (is_near or not was_split) and found.unresolved < UNRESOLVED
-        if (is_as_good or lead > clear_lead) and len(found.components.modes()) == 1:
+        if (is_as_good or lead > clear_lead) and has_one_mode:
             if lead > clear_lead:
                 report.log_likelihood += state.lead
             elif was_split:  # The sum knows better how likely the readings were.
@@ -196,18 +212,34 @@ def _take_as_sum(
             return state._replace(window=window, components=None)
 
     found.write(out, row)
+    state = state._replace(is_too_coarse=False)
+    if is_too_coarse and window is not None and not (is_gaussian and has_one_mode):
+        return state._replace(window=window, components=found.components, lead=lead, is_too_coarse=True)
     # Where the sum leaves no error beside the noise, a long window has nothing to add.
     is_sharp = found.error > resolution.error
     if is_sharp and window is not None and lead > -clear_lead and not (is_gaussian and lead <= 0):
         return state._replace(window=window, components=found.components, lead=lead)
     window = filter.start(merged, origin.after(rows, row))
-    if is_gaussian and len(found.components.modes()) == 1:
+    if is_gaussian and has_one_mode:
         return state._replace(window=window, components=None)
     return state._replace(window=window, components=found.components, lead=0.0 if is_sharp else -math.inf)
 
 
+def _stds(gaussian: np.ndarray) -> np.ndarray:
+    """Return the std of each variable, or else what rounding may leave of it."""
+    return np.linalg.norm(gaussian[:, 1:], axis=1) + 1e-8 * np.abs(gaussian[:, 0])
+
+
+def _overlap(first: np.ndarray, second: np.ndarray) -> bool:
+    return bool(np.all(np.abs(first[:, 0] - second[:, 0]) <= 3 * np.maximum(_stds(first), _stds(second))))
+
+
+def _is_narrower(first: np.ndarray, second: np.ndarray) -> bool:
+    varies = second[:, 1:].any(axis=1)
+    return bool(np.all(_stds(first)[varies] < 0.95 * _stds(second)[varies]))
+
+
 def _is_near(first: np.ndarray, second: np.ndarray) -> bool:
     """Return whether two Gaussians have nearly the same mean and std in each variable."""
-    stds = np.linalg.norm(second[:, 1:], axis=1)
-    differences = np.abs([first[:, 0] - second[:, 0], np.linalg.norm(first[:, 1:], axis=1) - stds])
-    return bool(np.all(differences <= _NEARLY_GAUSSIAN * stds + 1e-9 * np.abs(second[:, 0])))
+    differences = np.abs([first[:, 0] - second[:, 0], _stds(first) - _stds(second)])
+    return bool(np.all(differences <= _NEARLY_GAUSSIAN * _stds(second)))

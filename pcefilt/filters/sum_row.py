@@ -42,6 +42,12 @@ class SumRow(NamedTuple):
         last = self.parts[-1]
         return float(last.weights @ np.minimum(last.errors, 2.0))
 
+    @property
+    def median_error(self) -> float:
+        last = self.parts[-1]
+        order = np.argsort(last.errors)
+        return float(last.errors[order[np.searchsorted(np.cumsum(last.weights[order]), 0.5)]])
+
     def write_fit(self, out: Filtered, row: int) -> None:
         """Report how the readings of a `row` fit their forecast."""
         report = out.report[row]

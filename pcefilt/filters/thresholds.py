@@ -38,7 +38,7 @@ class Thresholds(NamedTuple):
     full_steps: int = 4  # The first moves are large and may well turn back, so only later ones are shortened.
     shortest_step: float = 1 / 16  # A shorter one would pass for convergence.
     curved_share: float = 0.02  # A forecast that is less nonlinear has one mode, so a poor fit is the model's own.
-    clear_loss: float = 5.0  # An iteration that loses this has found a minor mode, and is undone.
+    clear_loss: float = 5.0  # An iteration that loses this has found a minor mode, and is undone. So are finer cuts.
     hopeless: float = 300.0  # Past this multiple of the log-likelihood it stops, as a model is slow far from its data.
 
     # Narrow the points, where the linearisation error holds the posterior wide
@@ -80,6 +80,7 @@ class Thresholds(NamedTuple):
     posterior_share: float = 0.5  # A posterior over which the forecast is still this nonlinear is far from Gaussian,
     earlier_share: float = 0.1  # and stays so if the row before is this nonlinear even in hindsight.
     few_variables: int = 2  # So few are cheap to split, and any forecast past the `sensor_share` is then enough.
+    coarse_error: float = 5.0  # If the pieces' errors are this large beside the noise, a long window does better.
     clear_lead: float = 3.0  # By so much, one of the two must have foretold the data better to replace the other.
 
 

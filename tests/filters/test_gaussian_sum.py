@@ -108,11 +108,19 @@ def test_a_tracker_keeps_the_modes_of_its_prior_through_a_file(tmp_path):
     np.testing.assert_allclose([tracker.mean[0], tracker.cov[0, 0] ** 0.5], summary.loc["y", ["mean", "std"]])
 
 
-def test_a_track_past_a_range_sensor_keeps_both_sides():
+def modes_past_a_range_sensor(noise_std):
     case = CASES["range only"]
     truth = {"x": -20.0, "y": -6.0, "u": 1.0, "v": 0.0}
-    data = case.model.simulate(truth, case.times[:25], t0=0, noise_std=0.1, rng=0)
-    modes = case.assimilate(data).modes()
+    data = case.model.simulate(truth, case.times[:25], t0=0, noise_std=noise_std, rng=0)
+    return pf.assimilate(case.model, case.prior, data, t0=0, noise_std=noise_std).modes()
+
+
+def test_a_range_sensor_far_more_precise_than_the_pieces_keeps_both_sides():
+    assert modes_past_a_range_sensor(0.001)["y"].tolist() == pytest.approx([6, -6], abs=1)
+
+
+def test_a_track_past_a_range_sensor_keeps_both_sides():
+    modes = modes_past_a_range_sensor(0.1)
     side = modes["y"].abs().mean()
     assert side == pytest.approx(6, abs=1)
     # The two sides are mirror images, but for the prior of the start.

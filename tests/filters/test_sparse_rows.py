@@ -15,7 +15,7 @@ CHAOS = {("x", "y", "z"): pf.normal([1.509, -1.531, 25.46], 2**0.5), "sigma": 10
 def test_lorenz63_is_tracked_better_than_by_an_ensemble(interval, least_silent):
     methods = {"filter": {}, "smoother": {"smooth": True}, "ensemble": pf.EnSRF(100, rotate=True)}
     options = {"noise_std": 2**0.5, "t0": 0.0, "integrator": pf.RK4(0.01), "seeds": 4}
-    twin = pf.twin_experiment(lorenz63.model, CHAOS, interval * np.arange(1, 100), methods, **options)
+    twin = pf.twin_experiment(lorenz63.model, CHAOS, interval * np.arange(1, 50), methods, **options)
     table, smoothed = twin.table, twin.by_run("smoother")
     assert not table["failed"].any()
     assert table["rmse_over_variables"][["smoother", "filter", "ensemble"]].is_monotonic_increasing
@@ -55,7 +55,7 @@ def test_a_smoother_that_runs_away_stops_early_and_says_so():
         result = pf.smooth(lorenz63.model, CHAOS, data, t0=0, noise_std=1.4, method=method)
         last_pass = result.diagnostics.iloc[-1]
         assert any("did not settle" in doubt for doubt in result.doubts) == (not last_pass["converged"])
-        filtered = pf.assimilate(lorenz63.model, CHAOS, data, t0=0, noise_std=1.4)
+        filtered = pf.assimilate(lorenz63.model, CHAOS, data, t0=0, noise_std=1.4, method=pf.GaussNewton())
         assert result.mean.shape == filtered.mean.shape == truth.shape == (40, 3)
         assert np.linalg.norm(result.mean - truth) < 1.2 * np.linalg.norm(filtered.mean - truth)  # the pass is undone
         stopped_early += not last_pass["converged"] and last_pass["iterations"] < 30

@@ -43,7 +43,6 @@ def test_a_vague_prior_fits_without_a_warning(make, estimate):
     ("rate", "message"),
     [
         (pf.uniform(0, 100), "prior of 'k' is probably far too wide"),
-        (pf.uniform(0, 1000), "be far too wide"),
         (pf.normal(0, 50), "model explodes"),
         (pf.normal(0, 100), "model explodes"),
     ],
@@ -51,6 +50,10 @@ def test_a_vague_prior_fits_without_a_warning(make, estimate):
 def test_a_prior_that_is_too_wide_is_named(rate, message):
     with pytest.warns(pf.AccuracyWarning, match=message):
         fit(rate)
+
+
+def test_a_prior_that_is_thousands_of_times_too_wide_is_split():
+    assert fit(pf.uniform(0, 1000)).final[k].mean() == pytest.approx(exact_rate(), abs=0.002)
 
 
 def test_a_prior_for_an_earlier_time_is_pointed_to_t0():

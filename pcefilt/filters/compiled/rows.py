@@ -76,7 +76,25 @@ def _observe(context: Context, window: Window, options: Options) -> bool:
 def _reach(context: Context, window: Window, options: Options, rows: Rows, row: int) -> float:
     """Make `row` the newest epoch. Return the largest nonlinear share on the way, or NaN if the model fails."""
     thresholds = options.limits.thresholds
-    parts = 1 if context.discrete else thresholds.most_epochs_per_row
+    origin = window.cursor.newest
+    most = 1 if context.discrete else thresholds.most_epochs_per_row
+    share = _cut(context, window, options, rows, row, min(most, 2))
+    left_over = max(window.epochs[origin + 1].nonlinear_share, window.epochs[window.cursor.newest].nonlinear_share)
+    if most <= 2 or math.isnan(share) or not left_over > thresholds.mostly_nonlinear:
+        return share
+    fit = log_likelihood_after(window, origin)
+    window.cursor.newest = origin
+    has_worked = not math.isnan(_cut(context, window, options, rows, row, most))
+    if has_worked and log_likelihood_after(window, origin) > fit - thresholds.clear_loss:
+        return share
+    window.cursor.newest = origin
+    return _cut(context, window, options, rows, row, min(most, 2))
+
+
+@internal
+def _cut(context: Context, window: Window, options: Options, rows: Rows, row: int, parts: int) -> float:
+    """Do what `_reach` does, in strides of whole `parts` of the interval."""
+    thresholds = options.limits.thresholds
     left = stride = parts
     largest = 0.0
     while left:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,6 +17,7 @@ from pcefilt.filters.readable.kalman import predict, update
 from pcefilt.filters.readable.linearisation import linearise_sensors, linearise_transition, sharp_curvatures
 from pcefilt.filters.thresholds import Limits, needs_sum
 from pcefilt.modelling.rows import Rows
+from pcefilt.runtime.errors import DivergenceError
 
 
 class Taken(NamedTuple):
@@ -73,11 +75,24 @@ def take_row(setup: Setup, window: list[Epoch], rows: Rows, out: Filtered, row: 
 def _reach(setup: Setup, window: list[Epoch], rows: Rows, row: int) -> tuple[list[Epoch], float]:
     """Return the window with the epochs up to a row, and the largest nonlinear share that was met on the way.
 
-    Where one expansion cannot span the interval, a second starts halfway, and so on.
+    Where one expansion cannot span the interval, a second starts halfway, and so on. But each cut starts new Gaussian
+    tails, on which a model may blow up. So finer cuts than halves must not fit the row clearly worse.
     """
     thresholds = setup.limits.thresholds
+    most = 1 if setup.problem.model.is_discrete else thresholds.most_epochs_per_row
+    halves, share = _cut(setup, window, rows, row, min(most, 2))
+    if most > 2 and max(epoch.nonlinear_share for epoch in halves[len(window) :]) > thresholds.mostly_nonlinear:
+        with suppress(DivergenceError):
+            finer, _ = _cut(setup, window, rows, row, most)
+            if log_likelihood(finer) > log_likelihood(halves) - thresholds.clear_loss:
+                return finer, share
+    return halves, share
+
+
+def _cut(setup: Setup, window: list[Epoch], rows: Rows, row: int, parts: int) -> tuple[list[Epoch], float]:
+    """Do what `_reach` does, in strides of whole `parts` of the interval."""
+    thresholds = setup.limits.thresholds
     epochs = window.copy()
-    parts = 1 if setup.problem.model.is_discrete else thresholds.most_epochs_per_row
     left = stride = parts
     largest = 0.0
     while left:
