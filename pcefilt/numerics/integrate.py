@@ -15,7 +15,7 @@ from pcefilt.numerics.maximise import centres_of, laplace_mixture
 from pcefilt.numerics.mixture import Mixture, SobolStream
 from pcefilt.numerics.particles import Particles, affordable_particles, explore
 from pcefilt.numerics.trust_region import NEGLIGIBLE, Maximum, local_maxima, runs_per_step
-from pcefilt.numerics.verification import Verification, interval_error, verify
+from pcefilt.numerics.verification import Verification, interval_error, tail_maxima, verify
 from pcefilt.numerics.weights import effective_count, log_sum, resample, thin
 
 MOST_KEPT = 12
@@ -38,6 +38,8 @@ _FEWEST_EFFECTIVE = 100  # With fewer, the particles are the better answer.
 
 _CHECK_FREEDOM = 4.0
 _CHECK_PRIOR_SHARE = 0.1
+_TAIL_SHARE = 0.5
+_TAIL_STEPS = 20  # that the search of the tails takes for each coordinate
 _CHECK_ERROR = 0.09  # The second set is made large enough to have about this standard error, in stds.
 _FEWEST_CHECKING = 512
 _RESERVE = 0.25  # of the budget, for the check
@@ -141,10 +143,15 @@ class _Sampler:
         """Refit and draw in turn, until the nodes are enough and none is heavy."""
         wanted = self._wanted
         budget = self._before_check()
+        most_effective = 0.0
         while not self.nodes.amount_to(wanted):
             drawn = self.nodes.drawn
-            progress = min(drawn / (_PATIENCE * wanted), 1.0)
-            is_slow = not self.nodes.amount_to(wanted / 2 * progress**3)  # A proposal learns slowly at first.
+            progress = drawn / (_PATIENCE * wanted)
+            most_effective = max(most_effective, self.nodes.effective)
+            if progress < 1:
+                is_slow = most_effective < wanted / 2 * progress**3  # A proposal learns slowly at first.
+            else:
+                is_slow = not self.nodes.amount_to(wanted / 2)
             if is_slow and self._particle_budget is not None:
                 self._budget = self._particle_budget
                 self._particle_budget = None
@@ -225,9 +232,25 @@ class _Sampler:
             (2 * _WIDE_SHARE, self.fitted.widened(wider * _WIDER)),
             (_CHECK_PRIOR_SHARE, self._density.prior),
         ]
+        tails = self._tail_proposal(first)
+        if tails is not None:
+            parts.append((_TAIL_SHARE, tails))
         proposal = replace(Mixture.joined(*parts), freedom=_CHECK_FREEDOM + size / 2)
         count = int(min(max(needed, _FEWEST_CHECKING), self._budget.remaining))
-        return verify(first, self.nodes.add(proposal, count))
+        verification = verify(first, self.nodes.add(proposal, count))
+        if tails is not None and not verification.has_passed:
+            self.fitted = Mixture.joined((1.0, self.fitted), (_NEW_SHARE, tails))
+        return verification
+
+    def _tail_proposal(self, nodes: Weighted) -> Mixture | None:
+        """Return components in the tails, if the density has proved far from Gaussian and the budget allows them."""
+        density = self._density
+        budget = self._budget.next_runs(self._budget.remaining - _FEWEST_CHECKING).share(_RESERVE)
+        is_curved = len(self.fitted.weights) > len(self._maxima) + _NEW_COMPONENTS
+        if not is_curved or budget.remaining < _TAIL_STEPS * density.size * runs_per_step(density):
+            return None
+        maxima = tail_maxima(density, nodes, budget)
+        return laplace_mixture(maxima, power=0.0).flattened(density.is_flat) if maxima else None
 
     def sharpen(self) -> None:
         """While runs are cheap, add nodes until the ends of the intervals are as sharp as the medians were to be."""

@@ -69,8 +69,8 @@ def local_maxima(
     """Return where each of the ``(d, S)`` `points` ends, except those at which the model fails.
 
     A point stops when it can gain no more than the `tolerance`, or if it `merges`, when it meets a maximum that is
-    `known` or that another has reached. Given a unit vector, the points move only `across` it. When the budget runs
-    short, the highest points go first.
+    `known` or that another has reached. Given a unit vector, or ``(S, d)`` of them, the points move only `across`
+    it. When the budget runs short, the highest points go first.
     """
     ascent = _Ascent(density, points, longest, across)
     values = ascent.here.values
@@ -107,7 +107,7 @@ class _Ascent:
         self._density = density
         self._longest = longest
         self._coarseness = _COARSER if density.is_rough else 1.0
-        self._projection = np.eye(density.size) - (0.0 if across is None else np.outer(across, across))
+        self._normals = np.broadcast_to(0.0 if across is None else across, points.T.shape)
         self._lengths = np.full(points.shape[1], min(longest, _LONGEST_STEP) / _RADIUS_FACTORS[0])
         self._last_gains = np.full(points.shape[1], np.inf)
         self._corrections = np.zeros((points.shape[1], density.size, density.size))
@@ -131,11 +131,13 @@ class _Ascent:
     def proposed_moves(self, active: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the ``(d, trials, active)`` steps to try, and which of the points have converged."""
         radii = np.minimum(_RADIUS_FACTORS[:, None] * self._lengths[active], self._longest)
-        gradients = self.here.gradients[active] @ self._projection
+        along_normals = self._normals[active, :, None] * self._normals[active, None]
+        projections = np.eye(self._density.size) - along_normals
+        gradients = (self.here.gradients[active, None] @ projections)[:, 0]
         information = self.here.precisions[active]
         models = np.array([information, information + self._corrections[active]])
-        models = self._projection @ models @ self._projection
-        models += np.eye(self._density.size) - self._projection  # Rounding must not move a point along the normal.
+        if self._normals.any():
+            models = projections @ models @ projections + along_normals  # Rounding must not move a point along those.
         moves, (fishers_gain, secants_gain) = _trust_steps(gradients, models, radii, least_curvature=tolerance / 10)
         # The secants alone may promise too little, so the last step has to agree with them.
         gains = np.minimum(fishers_gain, np.maximum(secants_gain, self._last_gains[active]))

@@ -6,7 +6,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcefilt.numerics.budget import Budget
+from pcefilt.numerics.density import LogDensity
 from pcefilt.numerics.importance_nodes import Weighted
+from pcefilt.numerics.maximise import heaviest
+from pcefilt.numerics.trust_region import Maximum, local_maxima
 from pcefilt.numerics.weights import pareto_shape, weighted_quantiles
 
 TOLERANCE = 0.25
@@ -18,6 +22,9 @@ _PROBABILITIES = np.array([0.025, 0.5, 0.975])
 _STEEPEST = np.array([60.0, 8.0, 60.0])
 _HEAVY_TAIL = 0.7  # Pareto's k
 _HARMLESS_WEIGHT = 0.01  # Pareto's k ignores the scale of the weights. A tail below this cannot move a quantile far.
+_EDGE = 0.01  # The tails are searched from this quantile,
+_BEYOND_EDGE = (0.3, 0.7, 1.1)  # so many stds further out.
+_PROFILE_STEPS = 4
 
 
 class Verification(NamedTuple):
@@ -44,6 +51,21 @@ def verify(first: Weighted, second: Weighted) -> Verification:
     disagreement = np.minimum(distances, _STEEPEST[:, None] * masses_between).max()
     has_light_tail = second.weights.max() <= _HARMLESS_WEIGHT or pareto_shape(second.weights) <= _HEAVY_TAIL
     return Verification(float(disagreement), bool(has_light_tail))
+
+
+def tail_maxima(density: LogDensity, nodes: Weighted, budget: Budget) -> list[Maximum]:
+    """Return points of each coordinate's profile beyond the bulk of the nodes, where the density still has mass.
+
+    A funnel may be so thin there that no wider proposal hits it, but a local search does.
+    """
+    size = density.size
+    edges = weighted_quantiles(*nodes, np.array([_EDGE, 1 - _EDGE]))
+    starts = []
+    for edge, outwards in zip(edges, (-1, 1), strict=True):
+        nearest = nodes.points[:, np.abs(nodes.points - edge[:, None]).argmin(axis=1)]
+        starts += [nearest + np.diag(outwards * distance * _stds(nodes)) for distance in _BEYOND_EDGE]
+    axes = np.tile(np.eye(size), (len(starts), 1))
+    return heaviest(local_maxima(density, np.hstack(starts), budget, steps=_PROFILE_STEPS, across=axes, merges=False))
 
 
 def interval_error(nodes: Weighted) -> float:
