@@ -200,19 +200,19 @@ def _objective_of(study: Study, has_prior: bool) -> Objective:
         raise DataError("A sensor without noise has no likelihood. Give it a small noise_std, or leave noise_std out.")
     estimated = _estimated(study)
     entries: dict[str, Entry] = {}
-    rows = []
-    in_order = [(label, name) for label, own in estimated.items() for name in own]
-    for row, (label, name) in enumerate(in_order):
-        shown = _shown(study, name, label)
-        if shown not in entries and used_germs(estimated[label][name].variable):
-            entries[shown] = estimated[label][name]
-            rows.append(row)
+    variables = []
+    for label, own in estimated.items():
+        for name, entry in own.items():
+            shown = _shown(study, name, label)
+            variables.append(shown)
+            if shown not in entries and used_germs(entry.variable):
+                entries[shown] = entry
     if not entries:
         raise ModelError(
             "There is nothing to estimate. In the prior, give a distribution to each value that is to be fitted. "
             "Under process noise, the initial values do not count."
         )
     density = _density_of(study)
-    named = NamedUnknowns(entries, density.unknowns, rows)
+    named = NamedUnknowns(entries, density.unknowns, variables)
     constant = sum(log_jacobian(record.problem.model, record.rows).sum() for record in records.values())
     return Objective(density, named, float(constant), has_prior, rebuild=partial(_objective_of, study))

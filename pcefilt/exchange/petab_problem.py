@@ -109,13 +109,14 @@ class PetabProblem:
 
     def gradient(self, values: Mapping[Any, float] | None = None) -> dict[str, float]:
         """Return the gradient of `log_likelihood` by the id of each estimated parameter, on the linear scale."""
-        self.log_likelihood(values)  # If the model fails there, this says why.
         given = self._completed(values)
-        # These priors only set the scale of the differences. Unlike those of the table, they reach beyond a bound.
+        # These priors only set the scale of each parameter. Unlike those of the table, they reach beyond a bound.
         around = {name: normal(given[name], _SCALE * (abs(given[name]) or 1.0)) for name in self.estimated}
         prior = self.prior | given | {name: each for name, each in around.items() if name in self.prior}
         density = log_density(self.model, prior, self.data, noise_std=self.noise_std, t0=self.t0, integrator=PRECISE)
         gradient = density.likelihood_gradient([given[name] for name in density.names])
+        if np.isnan(gradient).any():
+            self.log_likelihood(values)  # If the model fails there, this says why.
         return dict.fromkeys(self.estimated, 0.0) | dict(zip(density.names, gradient.tolist(), strict=True))
 
     def _completed(self, values: Mapping[Any, float] | None) -> dict[str, float]:

@@ -26,6 +26,7 @@ def numpy_functions() -> dict[str, Any]:
         "atan2": np.atan2,
         "loggamma": special.gammaln,
         "polygamma": special.polygamma,
+        "zero_if_nan": lambda value: np.where(np.isnan(value), 0.0, value),
         "look_up": lambda x, table, order: table.at(x, int(order)),
     }
 

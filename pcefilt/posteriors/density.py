@@ -59,6 +59,14 @@ class Likelihood(ABC):
     def __call__(self, values: np.ndarray) -> Fit:
         """Return the fit at ``(unknowns, Q)`` values. Where the model fails, the log-likelihood is NaN."""
 
+    def exact_derivatives(self, values: np.ndarray, jacobians: np.ndarray) -> Derivatives:
+        """Return the derivatives by d coordinates, from the sensitivities of the model. They are NaN without those.
+
+        The ``(unknowns, Q)`` values have ``(unknowns, d, Q)`` `jacobians` by the coordinates.
+        """
+        _, size, count = jacobians.shape
+        return Derivatives(np.full(count, np.nan), np.full((count, size), np.nan), np.full((count, size, size), np.nan))
+
     def coarsen(self) -> None:
         """Become as inexact as a search far from the data can bear, until `sharpen` is called."""
         return
@@ -116,13 +124,23 @@ class PosteriorDensity(LogDensity):
         return Derivatives(values, of_likelihood.gradients + gradients, of_likelihood.precisions + precisions)
 
     def likelihood_derivatives(self, points: np.ndarray, steps: np.ndarray) -> Derivatives:
-        """Return the derivatives of the log-likelihood alone."""
+        """Return the derivatives of the log-likelihood alone, by forward differences."""
         batches = self._batches(points.shape[1], self.runs_per_gradient)
         parts = [self._batch_derivatives(points[:, batch], steps[:, batch]) for batch in batches]
         return Derivatives(*map(np.concatenate, zip(*parts, strict=True)))
 
     def _batch_derivatives(self, points: np.ndarray, steps: np.ndarray) -> Derivatives:
         return derivatives_of(self.fit, points, steps)
+
+    @np.errstate(all="ignore")
+    def exact_derivatives(self, points: np.ndarray, jacobians: Callable[[np.ndarray], np.ndarray]) -> Derivatives:
+        """Return `Likelihood.exact_derivatives` at ``(d, Q)`` points, with a function that gives its `jacobians`."""
+        parts = []
+        for batch in self._batches(points.shape[1], 2 * self.runs_per_gradient):
+            parts.append(self.likelihood.exact_derivatives(self.unknowns.values(points[:, batch]), jacobians(points[:, batch])))
+        values, gradients, precisions = map(np.concatenate, zip(*parts, strict=True))
+        self.count(np.repeat(values[~np.isnan(values)], self.runs_per_gradient))
+        return Derivatives(values - self.unknowns.log_mass_inside, gradients, precisions)
 
 
 @np.errstate(all="ignore")

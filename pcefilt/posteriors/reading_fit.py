@@ -11,7 +11,11 @@ from pcefilt.modelling.autocorrelation import Autocorrelated, transition
 from pcefilt.modelling.noise_laws import NoiseLaw, Symmetric, normal_score
 from pcefilt.modelling.rows import BAR, SIDE, Rows
 from pcefilt.modelling.sensor import nearest_turn
+from pcefilt.numerics.density import Derivatives
 from pcefilt.posteriors.density import Fit
+from pcefilt.solvers.sensitivities.tangent_solver import Sensitivities
+
+_STEP = 1e-5  # of the noise. At this cube root of the precision, a central difference has its least error.
 
 
 class Scores(NamedTuple):
@@ -125,6 +129,37 @@ class ReadingFit:
             else:
                 stds[places] = law.width(self._readings[places], values[places], levels[places])
         return Fit(log_likelihood, residuals, stds)
+
+    def derivatives(self, sensors: Sensitivities, parameters: np.ndarray, changes: np.ndarray) -> Derivatives:
+        """Return the derivatives of the log-likelihood in D directions, in which the parameters have these `changes`.
+
+        The changes of the `sensors` are exact. Only the formulas of the noise laws are differenced along them.
+        """
+        fit = self(sensors.values, parameters)
+        steps = self._steps(sensors, fit)
+
+        def moved(shifts: np.ndarray) -> Fit:
+            values = sensors.values[:, :, None] + shifts * sensors.changes
+            shifted = parameters[:, None] + shifts * changes
+            return self(values.reshape(*values.shape[:2], steps.size), shifted.reshape(len(shifted), steps.size))
+
+        differences = map(np.subtract, moved(steps), moved(-steps))
+        slopes = Fit(*(each.reshape(*each.shape[:-1], *steps.shape) / (2 * steps) for each in differences))
+        stds = fit.stds[:, None]
+        jacobians = np.moveaxis(np.concatenate([slopes.residuals / stds, np.sqrt(2) * slopes.stds / stds]), -1, 0)
+        return Derivatives(fit.log_likelihood, slopes.log_likelihood.T, jacobians.mT @ jacobians)
+
+    def _steps(self, sensors: Sensitivities, fit: Fit) -> np.ndarray:
+        """Return ``(D, Q)`` steps that change no reading by more than `_STEP` of its noise or of its residual."""
+        scales = np.maximum(fit.stds, np.abs(fit.residuals))
+        speeds = np.abs(sensors.changes[self._rows, self.sensors]) / scales[:, None]
+        if sensors.values.shape[1] > self._noise.size:
+            places = (self._rows, self._noise.size + self.sensors)
+            variances = self._variances + sensors.values[places]
+            speeds = np.fmax(speeds, np.abs(sensors.changes[places]) / variances[:, None])
+        # A long step could take the mean of a count, or a time of correlation, out of its range.
+        slowest = 1.0 if self._non_gaussian or self._series else 1e-100
+        return _STEP / speeds.max(axis=0, initial=slowest)
 
     def scores(self, sensor_values: np.ndarray, parameters: np.ndarray) -> Scores:
         """Return each reading's normal score under its own law."""

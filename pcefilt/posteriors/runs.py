@@ -3,14 +3,17 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
 from pcefilt.filters.problem import Problem
 from pcefilt.modelling.rows import Rows
+from pcefilt.numerics.density import Derivatives
 from pcefilt.posteriors.density import Fit, Likelihood
 from pcefilt.posteriors.reading_fit import ReadingFit, Scores
 from pcefilt.solvers.dynamics import Dynamics
+from pcefilt.solvers.sensitivities.tangent_solver import TangentSolver, has_sensitivities
 from pcefilt.solvers.settling import Settling
 from pcefilt.solvers.solver import solver_of
 from pcefilt.solvers.starts import started_values
@@ -64,6 +67,34 @@ class RunLikelihood(Likelihood):
         if self.trajectories.work:
             self.work += self.trajectories.work - work_before + values.shape[1] * self.readings * _READING_WORK
         return fit
+
+    @cached_property
+    def _tangents(self) -> TangentSolver | None:
+        """The solver of the sensitivities, which are only formed and compiled once they are asked for."""
+        dynamics = self.trajectories.dynamics
+        return TangentSolver(dynamics) if has_sensitivities(dynamics) else None
+
+    def exact_derivatives(self, values: np.ndarray, jacobians: np.ndarray) -> Derivatives:
+        if self._tangents is None:
+            return super().exact_derivatives(values, jacobians)
+        # There is a direction for each variable that the coordinates move, and at least one.
+        is_moved = jacobians.any(axis=(1, 2))
+        is_moved[is_moved.argmax()] = True
+        lengths = np.maximum(np.abs(values), np.linalg.norm(jacobians, axis=1))[is_moved]
+        lengths[lengths == 0] = 1.0
+        directions = np.eye(len(values))[:, is_moved, None] * lengths
+
+        solver = self._tangents.solver
+        solver.tolerance = self.trajectories.tolerance
+        work_before = solver.work
+        sensitivities = self._tangents(values, directions, self.rows, self._fit.read)
+        self.work += solver.work - work_before + 2 * lengths.size * self.readings * _READING_WORK
+
+        count = len(self.trajectories.links)
+        along = self._fit.derivatives(sensitivities, values[count:], directions[count:])
+        chain = np.moveaxis(jacobians[is_moved] / lengths[:, None], -1, 0)
+        gradients = (along.gradients[:, None] @ chain)[:, 0]
+        return Derivatives(along.values, gradients, chain.mT @ along.precisions @ chain)
 
     def paths(self, values: np.ndarray) -> np.ndarray:
         """Return the ``(rows, states, Q)`` paths from ``(variables, Q)`` values, in the links' coordinates.

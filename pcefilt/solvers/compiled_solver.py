@@ -32,7 +32,7 @@ from pcefilt.solvers.stepping import lanes
 from pcefilt.solvers.stepping.context import CHATTER, DONE, STEP_TOO_SMALL, TOO_MANY_STEPS
 from pcefilt.solvers.stepping.flow import LARGEST
 from pcefilt.solvers.stepping.rosenbrock import pattern_of_factors, rodas
-from pcefilt.solvers.stepping.step_control import weigh_by_point, weigh_by_state
+from pcefilt.solvers.stepping.step_control import weigh_by_point, weigh_by_state, weigh_with_tangents
 from pcefilt.solvers.workspace import Workspace
 
 LANES = 32  # points that share their steps, so that the kernel works on vectors
@@ -67,10 +67,18 @@ class _PathWorkspace(_PointWorkspace):
         self.control.set(keeps_step=True)
 
     def _error_weights(self) -> Callable[..., None]:
-        return weigh_by_point if self._width > 1 else weigh_by_state
+        weigh = weigh_by_point if self._width > 1 else weigh_by_state
+        if not self.equations.has_tangents:
+            return weigh
+        self.control.set(weigh_plainly=weigh)
+        return weigh_with_tangents
 
     def _implicit_method(self, block_count: int, block_size: int) -> Callable[..., int]:
-        pattern = pattern_of_factors(block_size, self.equations.jacobian)
+        if self.equations.has_tangents:
+            block_size //= 2
+        entries = [(row, column) for row, column in self.equations.jacobian if row < block_size]
+        pattern = pattern_of_factors(block_size, entries)
+        self.factors.set(block_size=block_size, entry_count=len(entries))
         self.factors.set(pattern=pattern, pattern_size=pattern.max() + 1)
         self.factors.reserve("blocks", self.factors["pattern_size"] * block_count)
         return rodas

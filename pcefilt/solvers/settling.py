@@ -26,7 +26,8 @@ from pcefilt.solvers.stepping.integrators import Implicit
 
 _DECADES = 15  # of time, after which a model that still moves never rests
 _MOST_STEPS = 5000  # in each decade
-_TOLERANCES = (1e-9, 1e-5)  # the way to a state of rest matters little for where it is
+_TIGHTEST = 1e-9
+_LOOSEST = 1e-5  # the way to a state of rest matters little for where it is
 _CANCELLED = 1e-12  # a rate against the sizes of its terms: this is rounding, which would add up over a longer run
 _STILL = 1e-9  # the share of a state that its rate would move it by in as long again
 _NEVER = 1e30  # a time by which everything has happened
@@ -67,7 +68,7 @@ class Settling:
     def __call__(self, values: np.ndarray, t0: float, inputs: np.ndarray) -> np.ndarray:
         """Return the states at rest, from the ``(variables, points)`` guesses and parameters, or NaN for none."""
         solver = self._solver
-        solver.tolerance = float(np.clip(self._client.tolerance, *_TOLERANCES))
+        solver.tolerance = float(np.clip(self._client.tolerance, _TIGHTEST, _LOOSEST))
         periods = self._periods(t0, inputs)
         numbers: list[Any] = [
             values,
@@ -79,6 +80,11 @@ class Settling:
         if not kept:
             before = solver.work
             states = self._run(values, periods)
+            # Whether a point rests must not depend on the tolerance, though a tight one can use up the steps.
+            has_failed = np.isnan(states).any(axis=0)
+            if has_failed.any() and solver.tolerance < _LOOSEST:
+                solver.tolerance = _LOOSEST
+                states[:, has_failed] = self._run(values[:, has_failed], periods)
             kept.append(_Run(states, solver.work - before))
         self._client.work += kept[0].work / self.sharers
         return kept[0].states
@@ -133,8 +139,8 @@ class Settling:
             own = by_row(dynamics.links, states)
             named = fixed | dict(zip(dynamics.variables, [*own, *parameters], strict=True))
             rates = np.abs(self._at(self._rates, named, time))
-            terms = np.abs(self._at(self._terms, named, time))
-            sizes = np.abs(own[self._rows])
+            terms = self._scales(self._at(self._terms, named, time))
+            sizes = self._scales(own[self._rows])
             peaks = np.maximum(peaks, sizes)
             peak_terms = np.maximum(peak_terms, terms)
             moves = rates * elapsed
@@ -149,6 +155,13 @@ class Settling:
                 break
             earlier_moves = moves
         return found
+
+    def _scales(self, rows: np.ndarray) -> np.ndarray:
+        """Return the sizes of some rows. A change in a tangent model counts as no smaller than its state."""
+        if not self.dynamics.structure.has_tangents:
+            return np.abs(rows)
+        own, changes = np.split(np.abs(rows), 2)
+        return np.vstack([own, np.maximum(own, changes)])
 
     def _at(self, function: ArrayFunction, values: Mapping[str, Any], time: float) -> np.ndarray:
         return as_rows(function({**values, self._clock: time}), len(values[self._model.states[0]]))

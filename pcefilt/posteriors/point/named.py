@@ -20,7 +20,7 @@ _STEP = 1e-4  # of the differences of a prior's log-density, in its stds
 class NamedUnknowns:
     """Each unknown is an increasing function of its own Gaussian variable, ``offset + loadings @ point``.
 
-    The `entries` are by name, and `rows` says where each is among the values of the `unknowns`.
+    The `entries` are by name, and `variables` has a name for each of the values of the `unknowns`.
 
     Attributes
     ----------
@@ -28,14 +28,16 @@ class NamedUnknowns:
         The unknowns that are not functions of earlier ones. There is one for each coordinate of a point.
     """
 
-    def __init__(self, entries: Mapping[str, Entry], unknowns: Unknowns, rows: list[int]) -> None:
+    def __init__(self, entries: Mapping[str, Entry], unknowns: Unknowns, variables: list[str]) -> None:
         self.names = tuple(entries)
-        variables = [entry.variable for entry in entries.values()]
-        _require_plain(self.names, find_plain(variables))
-        _, _, self._transforms = gaussian_coordinates(variables, [entry.bounds for entry in entries.values()])
+        self._is_named = np.equal.outer(variables, self.names)
+        priors = [entry.variable for entry in entries.values()]
+        _require_plain(self.names, find_plain(priors))
+        _, _, self._transforms = gaussian_coordinates(priors, [entry.bounds for entry in entries.values()])
         self._log_slopes = [_log_slope(transform, is_smoothed=False) for transform in self._transforms]
         self._smooth_log_slopes = [_log_slope(transform, is_smoothed=True) for transform in self._transforms]
         size = unknowns.prior.size
+        rows = self._is_named.argmax(axis=0)
         at_corners = self._gaussians_of(unknowns.values(np.eye(size, size + 1, 1))[rows])
         self._offset = at_corners[:, :1]
         self.loadings = at_corners[:, 1:] - self._offset
@@ -59,7 +61,14 @@ class NamedUnknowns:
 
     def jacobian(self, point: np.ndarray) -> np.ndarray:
         """Return the ``(names, d)`` derivatives of the values by the coordinates."""
-        return np.exp(by_row(self._log_slopes, self._gaussians_at(point[:, None]))) * self.loadings
+        return self._slopes(point[:, None]) * self.loadings
+
+    def variable_jacobians(self, points: np.ndarray) -> np.ndarray:
+        """Return the ``(variables, d, Q)`` derivatives of the values of the `unknowns` by the coordinates."""
+        return (self._is_named @ self._slopes(points))[:, None] * (self._is_named @ self.loadings)[..., None]
+
+    def _slopes(self, points: np.ndarray) -> np.ndarray:
+        return np.exp(by_row(self._log_slopes, self._gaussians_at(points)))
 
     def log_prior(self, points: np.ndarray) -> Derivatives:
         """Return the prior's log-density in the units of the `free` unknowns, with its derivatives by the points."""

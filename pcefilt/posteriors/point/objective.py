@@ -54,26 +54,41 @@ class Objective:
     def without_prior(self) -> Objective:
         return replace(self, has_prior=False)
 
-    def derivatives(self, points: np.ndarray, steps: np.ndarray, is_central: bool = False) -> Derivatives:
-        """Return the values, gradients and Fisher information, by differences with ``(d, S)`` `steps`."""
-        found = self.density.likelihood_derivatives(points, steps)
-        if is_central:
-            backward = self.density.likelihood_derivatives(points, -steps)
-            found = Derivatives(*((one + other) / 2 for one, other in zip(found, backward, strict=True)))
-        found = found._replace(values=found.values + self.log_constant)
+    def derivatives(self, points: np.ndarray, steps: np.ndarray) -> Derivatives:
+        """Return the values, gradients and Fisher information, by forward differences with ``(d, S)`` `steps`."""
+        return self._completed(self.density.likelihood_derivatives(points, steps), points)
+
+    def fine_derivatives(self, points: np.ndarray, steps: np.ndarray | None = None) -> Derivatives:
+        """Return the derivatives from the model's sensitivities, and by central differences where it has none.
+
+        Without `steps`, those of the differences suit the information at each point.
+        """
+        found = self.density.exact_derivatives(points, self.named.variable_jacobians)
+        is_exact = np.isfinite(found.gradients).all(axis=1) & np.isfinite(found.precisions).all(axis=(1, 2))
+        if not is_exact.all():
+            others = points[:, ~is_exact]
+            steps = self._fine_steps(others) if steps is None else steps[:, ~is_exact]
+            forward = self.density.likelihood_derivatives(others, steps)
+            backward = self.density.likelihood_derivatives(others, -steps)
+            for whole, one, other in zip(found, forward, backward, strict=True):
+                whole[~is_exact] = (one + other) / 2
+        return self._completed(found, points)
+
+    @np.errstate(divide="ignore")
+    def _fine_steps(self, points: np.ndarray) -> np.ndarray:
+        share = _ROUGH_STEP if self.density.is_rough else _FINE_STEP
+        steps = np.full(points.shape, share / 100)
+        for _ in range(2):
+            information = np.diagonal(self.density.likelihood_derivatives(points, steps).precisions, 0, 1, 2)
+            steps = np.clip(share / np.sqrt(information.T), 1e-12, _WIDEST_STEP)
+        return steps
+
+    def _completed(self, of_likelihood: Derivatives, points: np.ndarray) -> Derivatives:
+        """Add the constant, and any prior, to the derivatives of the log-likelihood."""
+        found = of_likelihood._replace(values=of_likelihood.values + self.log_constant)
         if self.has_prior:
             found = Derivatives(*map(np.add, found, self.named.log_prior(points)))
         return found
-
-    @np.errstate(divide="ignore")
-    def fine_derivatives(self, point: np.ndarray) -> Derivatives:
-        """Return the derivatives at one point, by central differences whose steps suit the information there."""
-        share = _ROUGH_STEP if self.density.is_rough else _FINE_STEP
-        steps = np.full((len(point), 1), share / 100)
-        for _ in range(2):
-            information = np.diag(self.density.likelihood_derivatives(point[:, None], steps).precisions[0])
-            steps = np.clip(share / np.sqrt(information), 1e-12, _WIDEST_STEP)[:, None]
-        return self.derivatives(point[:, None], steps, is_central=True)
 
     def sharpen_runs(self, point: np.ndarray, share_of_noise: float = _FINER_RUNS) -> None:
         """Make the runs as exact as that share of the noise at a point would need, if the model can be run so."""
@@ -89,7 +104,7 @@ class Objective:
     ) -> np.ndarray:
         """Follow a local maximum from a point, while the barrier goes through these `weights`."""
         for weight in weights:
-            barred = Barred(self, weight, is_central=weight <= NO_BARRIER)
+            barred = Barred(self, weight, is_fine=weight <= NO_BARRIER)
             limits: dict[str, Any] = {"steps": _STEPS_PER_WEIGHT, "longest": np.inf, "tolerance": weight / 100}
             ends = local_maxima(barred, point[:, None], budget, across=across, learns_curvature=True, **limits)
             point = ends[0].centre if ends else point
@@ -97,19 +112,22 @@ class Objective:
 
     def at(self, point: np.ndarray) -> Maximum:
         """Return the value and the precision at a point."""
-        values, _, precisions = self.fine_derivatives(point)
+        values, _, precisions = self.fine_derivatives(point[:, None])
         return Maximum(point, float(values[0]), precisions[0])
 
 
 class Barred(LogDensity):
-    """An `objective` with a barrier of this `weight`. Its runs are counted by the objective's density."""
+    """An `objective` with a barrier of this `weight`. Its runs are counted by the objective's density.
 
-    def __init__(self, objective: Objective, weight: float, is_central: bool = False) -> None:
+    If it `is_fine`, it has the objective's fine derivatives. A search takes the cheaper ones until its last steps.
+    """
+
+    def __init__(self, objective: Objective, weight: float, is_fine: bool = False) -> None:
         super().__init__(objective.density.prior)
         self.runs_per_gradient = objective.density.runs_per_gradient
         self._objective = objective
         self._weight = weight
-        self._is_central = is_central
+        self._is_fine = is_fine
 
     @property
     def is_rough(self) -> bool:
@@ -119,9 +137,11 @@ class Barred(LogDensity):
         return self._objective(points) - self._weight / 2 * np.sum(points**2, axis=0)
 
     def derivatives(self, points: np.ndarray, steps: np.ndarray) -> Derivatives:
-        if self._is_central:
-            steps = steps / 30
-        values, gradients, precisions = self._objective.derivatives(points, steps, self._is_central)
+        if self._is_fine:
+            _, gradients, precisions = self._objective.fine_derivatives(points, steps / 30)
+            values = self._objective(points)  # Trials are compared with this, so it must have the same error of its steps.
+        else:
+            values, gradients, precisions = self._objective.derivatives(points, steps)
         # On the way to a bound the map from u flattens, and that curvature is not in Fisher's information. This is
         # the term that Coleman and Li (1996) add.
         flattening = np.maximum(gradients * points.T, 0.0) * self._objective.density.is_flat

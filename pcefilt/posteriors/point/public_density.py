@@ -43,7 +43,11 @@ class LogPosterior:
         return self._evaluate(self._objective.without_prior(), values)
 
     def gradient(self, values: Any) -> np.ndarray:
-        """Return the gradient, in the order of `names`, by central differences. It is NaN where the value is -inf."""
+        """Return the gradient, in the order of `names`. It is NaN where the value is -inf.
+
+        It comes from the model's exact sensitivities, which the first call compiles. A model without those, such as a
+        black box, gets central differences.
+        """
         return self._differentiate(self._objective, values)
 
     def likelihood_gradient(self, values: Any) -> np.ndarray:
@@ -54,11 +58,13 @@ class LogPosterior:
         array = self._as_array(values)
         points = self._points(array)
         gradients = np.full(points.shape[::-1], np.nan)
-        for place in np.flatnonzero(np.isfinite(points).all(axis=0)):
-            value, gradient, _ = objective.fine_derivatives(points[:, place])
-            if np.isfinite(value[0]):
-                jacobian = self._named.jacobian(points[:, place])[self._named.free]
-                gradients[place] = np.linalg.solve(jacobian.T, gradient[0])
+        inside = np.flatnonzero(np.isfinite(points).all(axis=0))
+        if len(inside):
+            found = objective.fine_derivatives(points[:, inside])
+            for place, value, gradient in zip(inside, found.values, found.gradients, strict=True):
+                if np.isfinite(value):
+                    jacobian = self._named.jacobian(points[:, place])[self._named.free]
+                    gradients[place] = np.linalg.solve(jacobian.T, gradient)
         return gradients.reshape(array.shape)
 
     def prior_points(self, count: int) -> np.ndarray:

@@ -171,6 +171,14 @@ class SumLikelihood(Likelihood):
         log_likelihoods, residuals, stds = zip(*fits, strict=True)
         return Fit(np.sum(log_likelihoods, axis=0), np.concatenate(residuals), np.concatenate(stds))
 
+    def exact_derivatives(self, values: np.ndarray, jacobians: np.ndarray) -> Derivatives:
+        own_values = np.split(values, self._variable_ends)
+        own_jacobians = np.split(jacobians, self._variable_ends)
+        total = self._terms[0].exact_derivatives(own_values[0], own_jacobians[0])
+        for term, *own in zip(self._terms[1:], own_values[1:], own_jacobians[1:], strict=True):
+            total = Derivatives(*map(np.add, total, term.exact_derivatives(*own)))
+        return total
+
     def coarsen(self) -> None:
         for term in self._terms:
             term.coarsen()

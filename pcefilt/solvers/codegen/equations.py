@@ -56,7 +56,7 @@ class Equations(Structure):
         self._number_symbols(model, uncertain, sensor_noise)
         self._read_dynamics(model)
         self.events = jumps_in(
-            model, self.symbols, self._convert, lambda name, value: _to_coordinate(model.link(name), value)
+            model, self.symbols, self._convert, lambda name, value: to_coordinate(model.link(name), value)
         )
         self.jump_values = tuple(value for jump in self.events for value in jump.values.values())
         self.conditions = tuple(jump.condition for jump in self.events if jump.condition != sp.false)
@@ -103,7 +103,7 @@ class Equations(Structure):
         return expression.xreplace(self._renamed).xreplace(self._in_links)
 
     def _read_dynamics(self, model: SymbolicModel) -> None:
-        in_link = _map_in_link if model.is_discrete else _flow_in_link
+        in_link = map_in_link if model.is_discrete else flow_in_link
         drift = []
         variances = []
         self.noise_amplitudes = []
@@ -272,29 +272,31 @@ def from_coordinate(link: Transform, coordinate: sp.Expr) -> sp.Expr:
     return _exact(link.lower) + _exact(link.upper - link.lower) / (1 + sp.exp(-coordinate))
 
 
-def _to_coordinate(link: Transform, value: sp.Expr) -> sp.Expr:
+def to_coordinate(link: Transform, value: sp.Expr) -> sp.Expr:
+    """Return the unbounded coordinate of a variable."""
     above, below = _distances(link, value)
     return value if link.is_identity else sp.log(above) - sp.log(below)
 
 
-def _link_slope(link: Transform, value: sp.Expr) -> sp.Expr:
+def link_slope(link: Transform, value: sp.Expr) -> sp.Expr:
+    """Return the derivative of the unbounded coordinate by the variable."""
     above, below = _distances(link, value)
     width = link.upper - link.lower
     return (_exact(width) if math.isfinite(width) else 1) / (above * below)
 
 
-def _flow_in_link(link: Transform, state: sp.Symbol, drift: sp.Expr, variance: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+def flow_in_link(link: Transform, state: sp.Symbol, drift: sp.Expr, variance: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
     """Return the drift of u = link⁻¹(x) by Itô's formula du = (u′·f + u″·g²/2)·dt + u′·g·dW, and u′."""
     if link.is_identity:
         return drift, sp.S.One
-    slope = _link_slope(link, state)
+    slope = link_slope(link, state)
     terms = [slope * term for term in sp.Add.make_args(drift)]
     return sp.Add(*terms, slope.diff(state) * variance / 2), slope
 
 
-def _map_in_link(link: Transform, state: sp.Symbol, following: sp.Expr, variance: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
+def map_in_link(link: Transform, state: sp.Symbol, following: sp.Expr, variance: sp.Expr) -> tuple[sp.Expr, sp.Expr]:
     """Return the next value of u = link⁻¹(x) in a map, to second order in the noise, and u′ there."""
     if link.is_identity:
         return following, sp.S.One
-    curvature = _link_slope(link, state).diff(state).xreplace({state: following})
-    return _to_coordinate(link, following) + curvature * variance / 2, _link_slope(link, following)
+    curvature = link_slope(link, state).diff(state).xreplace({state: following})
+    return to_coordinate(link, following) + curvature * variance / 2, link_slope(link, following)

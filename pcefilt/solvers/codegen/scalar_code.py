@@ -27,6 +27,28 @@ class FiniteOrZero(TemplateFunction):
     template = "finite_or_zero({})"
 
 
+class ZeroIfNaN(TemplateFunction):
+    """The argument, or zero where it is NaN. Unlike `FiniteOrZero`, it keeps an infinite value."""
+
+    template = "zero_if_nan({})"
+
+    def _eval_derivative(self, symbol: sp.Symbol) -> sp.Expr:
+        change = self.args[0].diff(symbol)
+        return change if change == 0 else ZeroIfNaN(change)
+
+
+class CrossingShift(TemplateFunction):
+    """The change of the time at which a level crosses zero. It has the arguments of `_crossing_shift`."""
+
+    template = "crossing_shift({}, {}, {}, {}, {}, {})"
+
+
+class InputSlope(TemplateFunction):
+    """``InputSlope(place)`` is the rate of an input that is interpolated."""
+
+    template = "doubles(context.interval.input_slopes)[int({})]"
+
+
 class CopySign(TemplateFunction):
     """The size of the first argument, with the sign of the second."""
 
@@ -92,6 +114,8 @@ def namespace(compiled: bool) -> dict[str, object]:
         "count_reached": _count_reached,
         "turning_points": _turning_points,
         "finite_or_zero": _finite_or_zero,
+        "zero_if_nan": _zero_if_nan,
+        "crossing_shift": _crossing_shift,
         "sliding": _sliding,
     }
     if not compiled:
@@ -103,6 +127,22 @@ def namespace(compiled: bool) -> dict[str, object]:
 @internal
 def _finite_or_zero(value: float) -> float:
     return value if math.isfinite(value) else 0.0
+
+
+@internal
+def _zero_if_nan(value: float) -> float:
+    return 0.0 if math.isnan(value) else value
+
+
+@internal
+def _crossing_shift(level: float, rounding: float, rate: float, slack: float, change: float, otherwise: float) -> float:
+    """Return how much later a `level` with this `rate` crosses zero, for a small `change` of it.
+
+    It must be at zero, but for its `rounding` and for its motion in a time of `slack`. If not, return `otherwise`.
+    """
+    if rate != 0.0 and abs(level) <= rounding + slack * abs(rate):
+        return -change / rate
+    return otherwise
 
 
 @internal

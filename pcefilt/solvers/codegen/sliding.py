@@ -6,7 +6,7 @@ that the state stays on the jump, and it is as smooth as they are.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 
 import sympy as sp
 
@@ -23,9 +23,11 @@ def with_sliding(drift: Sequence[sp.Expr], symbols: Symbols) -> tuple[sp.Expr, .
     """Return `drift`, with its two sides mixed wherever the state rests on one of its jumps."""
     rates = dict(zip(symbols.states, drift, strict=True))
     depths = dict.fromkeys(symbols.states, 0)
-    for level, parts in _surfaces(drift, symbols).items():
-        above = _on_side(rates, parts, 1)
-        below = _on_side(rates, parts, -1)
+    for level, parts in surfaces_of(drift, frozenset(symbols.states)).items():
+        if level.has(sp.Piecewise):
+            continue
+        above = on_side(rates, parts, 1)
+        below = on_side(rates, parts, -1)
         jumping = [state for state in rates if above[state] != below[state]]
         steers = any(partial_derivative(level, state) != 0 for state in jumping)
         if not steers or any(depths[state] >= _MOST_NESTED for state in jumping):
@@ -38,18 +40,21 @@ def with_sliding(drift: Sequence[sp.Expr], symbols: Symbols) -> tuple[sp.Expr, .
     return tuple(rates.values())
 
 
-def _surfaces(drift: Sequence[sp.Expr], symbols: Symbols) -> dict[sp.Expr, dict[sp.Basic, int]]:
-    """Return each level at whose zero the drift jumps. With it come the jumping parts, and the sign it has in each."""
+def surfaces_of(expressions: Iterable[sp.Basic], symbols: frozenset[sp.Symbol]) -> dict[sp.Expr, dict[sp.Basic, int]]:
+    """Return each level in the `symbols` at whose zero an expression jumps.
+
+    With it come the parts that jump, and the sign that it has in each.
+    """
     found: dict[sp.Expr, dict[sp.Basic, int]] = {}
-    for part in parts_of(drift, frozenset(symbols.states)):
+    for part in parts_of(expressions, symbols):
         for kind, value in jumps_of(part):
-            if kind == SIGN and value.has(*symbols.states) and not value.has(sp.Piecewise):
+            if kind == SIGN and value.has(*symbols):
                 direction = -1 if value.could_extract_minus_sign() else 1
                 found.setdefault(direction * value, {})[part] = direction
     return found
 
 
-def _on_side(rates: dict[sp.Symbol, sp.Expr], parts: dict[sp.Basic, int], side: int) -> dict[sp.Symbol, sp.Expr]:
+def on_side(rates: dict[sp.Symbol, sp.Expr], parts: dict[sp.Basic, int], side: int) -> dict[sp.Symbol, sp.Expr]:
     """Return the rates where the level of these `parts` has the sign `side`."""
     values = {}
     for part, direction in parts.items():

@@ -26,6 +26,8 @@ class Structure:
         The drift is known to jump or to have a kink, as a function of the unknowns.
     has_galerkin_system : bool
         The coefficients of an expansion obey equations of their own.
+    has_tangents : bool
+        The second half of the states are the changes of the first half, as in `sensitivities.tangent_model`.
     noise_pairs : sequence of (int, int)
         The states whose process noise is correlated.
     """
@@ -35,6 +37,7 @@ class Structure:
     has_constant_noise = False
     has_kinks = False
     has_galerkin_system = False
+    has_tangents = False
     noise_pairs: Sequence[tuple[int, int]] = ()
     events: Sequence[Jump] = ()
 

@@ -78,6 +78,7 @@ class Control(Struct):
     implicit: Span
     prepare_implicit: Hook  # compiles it
     weigh_errors: Action
+    weigh_plainly: Action  # what `weigh_errors` builds on in a tangent model
     tolerance: float
     max_step: float
     max_steps: int
@@ -114,7 +115,8 @@ class Factors(Struct):
     block_size: int
     blocks: Doubles
     noise_block: Doubles
-    pattern: Integers  # states × states; see `rosenbrock.pattern_of_factors`
+    entry_count: int  # of the Jacobian's first block. Any further entries tie the changes of a tangent model to it
+    pattern: Integers  # block_size × block_size; see `rosenbrock.pattern_of_factors`
     pattern_size: int
 
 

@@ -68,12 +68,12 @@ def _subtract_product(out: Pointer, first: Pointer, second: Pointer, width: int)
 @internal
 def _factorise(context: Context, places: np.ndarray, factors: np.ndarray, step: float) -> None:
     """Factorise I/(γ·h) − J, and keep the pivots as their reciprocals."""
-    size = context.states
+    size = len(places)
     width = context.width
     for entry in range(len(factors)):
         slopes = shifted(doubles(context.model.values), entry * width)
         for lane in range(width):
-            factors[entry, lane] = -slopes[lane] if entry < context.model.entry_count else 0.0
+            factors[entry, lane] = -slopes[lane] if entry < context.factors.entry_count else 0.0
     for k in range(size):
         pivot = factors[places[k, k]]
         for lane in range(width):
@@ -89,7 +89,7 @@ def _factorise(context: Context, places: np.ndarray, factors: np.ndarray, step: 
 
 
 @internal
-def _solve(places: np.ndarray, factors: np.ndarray, rows: np.ndarray) -> None:
+def _solve_block(places: np.ndarray, factors: np.ndarray, rows: np.ndarray) -> None:
     size, width = rows.shape
     for i in range(size):
         for j in range(i):
@@ -104,6 +104,23 @@ def _solve(places: np.ndarray, factors: np.ndarray, rows: np.ndarray) -> None:
             rows[i, lane] *= pivot[lane]
 
 
+@internal
+def _solve(context: Context, places: np.ndarray, factors: np.ndarray, vector: Pointer) -> None:
+    """Solve for the increment of a stage. A tangent model has the Jacobian [[J, 0], [H, J]], so J's factors do twice."""
+    size = len(places)
+    width = context.width
+    entries = integers(context.model.entries)
+    for first in range(0, context.states, size):
+        if first:
+            for entry in range(context.factors.entry_count, context.model.entry_count):
+                slopes = shifted(doubles(context.model.values), entry * width)
+                target = shifted(vector, entries[2 * entry] * width)
+                source = shifted(vector, entries[2 * entry + 1] * width)
+                for lane in range(width):
+                    target[lane] += slopes[lane] * source[lane]
+        _solve_block(places, factors, carray(shifted(vector, first * width), (size, width)))
+
+
 @addressed
 def rodas(context: Context, time: float, step: float) -> int:
     """Attempt one step."""
@@ -111,7 +128,7 @@ def rodas(context: Context, time: float, step: float) -> int:
     x = doubles(context.vector)
     trial = stage(context, TRIAL)
     time_change = stage(context, WORK)  # of the rates, over the shift of the time
-    places = carray(integers(context.factors.pattern), (context.states, context.states))
+    places = carray(integers(context.factors.pattern), (context.factors.block_size, context.factors.block_size))
     factors = carray(doubles(context.factors.blocks), (context.factors.pattern_size, context.width))
     call_expressions(context.model.jacobian, (context, time, x, doubles(context.model.values)))
     _factorise(context, places, factors, step)
@@ -127,7 +144,7 @@ def rodas(context: Context, time: float, step: float) -> int:
         if _D[j]:
             add_to(increment, _D[j] / _TIME_SHIFT, time_change, size)
         combine(context, increment, 1.0 / step, _B[j], j, increment)
-        _solve(places, factors, carray(increment, (context.states, context.width)))
+        _solve(context, places, factors, increment)
     add_to(trial, 1.0, increment, size)
     spend(context, _ALGEBRA * context.effort.evaluation_work)
     weigh_errors(context)

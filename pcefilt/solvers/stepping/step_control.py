@@ -144,6 +144,16 @@ def weigh_by_point(context: Context) -> None:
             weights[lane] = 0.0 if is_tiny and peaks[lane] == 0.0 else 1.0 / error
 
 
+@addressed
+def weigh_with_tangents(context: Context) -> None:
+    """Judge a tangent model. A change may make the error that its state may, since it can be all rounding error."""
+    call_action(context.control.weigh_plainly, (context,))
+    weights = stage(context, WEIGHTS)
+    half = context.vector_size // 2
+    for i in range(half):
+        weights[half + i] = min(weights[half + i], weights[i])
+
+
 @internal
 def scaled_norm(context: Context, error: Pointer) -> float:
     """Return the largest ratio of `error` to what `weigh_errors` allows, or infinity if it is not finite."""
