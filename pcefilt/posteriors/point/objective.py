@@ -94,8 +94,8 @@ class Objective:
         """Make the runs as exact as that share of the noise at a point would need, if the model can be run so."""
         density = self.density
         stds = density.fit(point[:, None]).stds[:, 0]
-        density.likelihood.sharpen(share_of_noise * stds)
-        if not np.isfinite(self(point[:, None])[0]):
+        has_changed = density.likelihood.sharpen(share_of_noise * stds)
+        if has_changed and not np.isfinite(self(point[:, None])[0]):
             density.likelihood.coarsen()
             density.likelihood.sharpen(stds)
 

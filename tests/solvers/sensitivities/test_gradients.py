@@ -23,7 +23,7 @@ def density_at(model, prior, point, data=None, integrator=TIGHT, **options):
     return density, np.array([named[name] for name in density.names])
 
 
-def extrapolated_differences(function, point, step=1e-3):
+def extrapolated_differences(function, point, step=3e-4):
     shifts = step * np.multiply.outer([1, -1, 0.5, -0.5], np.eye(len(point)))
     far_above, far_below, above, below = function(point + shifts)
     return (8 * (above - below) - (far_above - far_below)) / (6 * step)
@@ -53,7 +53,7 @@ def test_a_decay_has_the_gradient_of_its_closed_form_even_at_a_rate_near_zero():
 
 @pytest.mark.parametrize("integrator", [TIGHT, pf.Implicit(tolerance=1e-11)], ids=["explicit", "implicit"])
 def test_a_bound_a_start_a_table_a_hill_term_at_zero_and_a_noise_formula(integrator):
-    rates = {x: pf.lookup(t - lag, [0, 1, 3], [0, a, 0.5]) - k * x, y: x**b / (1 + x**b) - sp.sqrt(y)}
+    rates = {x: pf.lookup(t - lag, [0, 1, 3], [0.2, a, 0.5]) - k * x, y: x**b / (1 + x**b) - sp.sqrt(y)}
     sensors = {"x": c * x, "y": pf.Sensor(y, scale="log")}
     model = pf.Model(rates, time=t, observe=sensors, bounds={y: (0, None)})
     point = {a: 2.0, b: 2.5, c: 1.3, k: 0.8, lag: 0.3}
@@ -74,13 +74,23 @@ def test_events_at_known_and_uncertain_times_at_crossings_and_after_other_events
     sensors = {"x": x, "sum": pf.Sensor(k * x, total=True)}
     model = pf.Model({x: -k * x**2, y: x / 100}, time=t, events=events, observe=sensors)
     data = pd.DataFrame({"x": 1.0, "sum": 0.8}, TIMES[1:])
-    check(model, {y: 0.0}, {x: 1.0, a: 0.2, b: 1.6, c: 0.55, k: 1.5, lag: 1.9}, data)
+    check(model, {y: 0.0}, {x: 1.0, a: 0.2, b: 1.6, c: 0.52, k: 1.5, lag: 1.9}, data)
 
 
 def test_rates_that_jump_at_an_uncertain_time_and_at_a_state():
+    """The state falls at the rate k down to c, and then at b. At the lag it grows by a tenth, and a feed starts."""
     rate = a * sp.Heaviside(t - lag) - sp.Piecewise((k * x, x > c), (b * x, True))
     model = pf.Model({x: rate}, time=t, events=[pf.Event({x: 1.1 * x}, at=[lag])])
-    check(model, {}, {x: 1.5, a: 2.0, b: 0.5, c: 1.0, k: 0.9, lag: 1.8})
+    data = pd.DataFrame({"x": [0.8, 1.5]}, [1.5, 4.0])
+    values = {x: 1.5, a: 2.0, b: 0.5, c: 1.0, k: 0.9, lag: 1.8}
+    density, point = density_at(model, {}, values, data)
+
+    fallen = c * sp.exp(-b * (t - sp.log(x / c) / k))
+    rising_at = lag + sp.log((a - 1.1 * b * fallen.subs(t, lag)) / (a - b * c)) / b
+    risen = a / k + (c - a / k) * sp.exp(-k * (t - rising_at))
+    exact = -((fallen.subs(t, 1.5) - 0.8) ** 2 + (risen.subs(t, 4) - 1.5) ** 2) / (2 * 0.3**2)
+    expected = [float(exact.diff(sp.Symbol(name)).subs(values)) for name in density.names]
+    assert density.likelihood_gradient(point) == pytest.approx(expected, rel=1e-8)
 
 
 EXCHANGE = pf.Model({x: b * y - k * (1 + u) * x**2, y: c * (k * (1 + u) * x**2 - b * y)}, inputs=[u])
