@@ -68,7 +68,7 @@ def density_around(problem, values, integrator=None):
     return pf.log_density(problem.model, prior, problem.data, **options)
 
 
-def richardson_gradient(function, point, share=1e-3):
+def richardson_gradient(function, point, share=3e-4):
     """Central differences with two steps, extrapolated to a step of zero."""
     steps = share * np.abs(point)
     shifts = np.multiply.outer([1, -1, 0.5, -0.5], np.diag(steps)).transpose(1, 0, 2)
@@ -88,7 +88,7 @@ def measure_gradient(path):
     """Compare the gradient with differences, a little off the nominal values, as it vanishes at a best fit."""
     problem = pf.read_petab(path)
     moved = enumerate(problem.estimated, 1)
-    values = {name: (problem.nominal[name] or 0.1) * (1 + 0.02 * np.sin(place)) for place, name in moved}
+    values = {name: (problem.nominal[name] or 0.1) * (1 - 0.02 * np.sin(place)) for place, name in moved}
     precise = density_around(problem, values, pf.Adaptive(tolerance=1e-12, max_steps=1_000_000))
     point = np.array([values[name] for name in precise.names])
     expected = point * richardson_gradient(precise.log_likelihood, point)

@@ -162,3 +162,11 @@ def test_rest_under_other_inputs_survives_saving(tmp_path):
     pf.propagate(TURNOVER, prior, [0.0, 50.0], inputs={u: 2.0}).save(tmp_path / "rest.pcefilt")
     means = pf.load(tmp_path / "rest.pcefilt").mean["x"]
     np.testing.assert_allclose(means, np.array([3.0, 2.0]) * np.exp(0.05**2 / 2), rtol=1e-3)
+
+
+@pytest.mark.parametrize("tolerance", [1e-5, 1e-10])
+def test_a_model_that_rings_for_long_comes_to_rest_at_any_tolerance(tolerance):
+    prior = {x: pf.steady(0, inputs={}), y: pf.steady(0, inputs={}), made: 3.0}
+    ringing = pf.Model({x: y, y: made - x - 0.06 * y})
+    start = ringing.simulate(prior, [0], integrator=pf.Adaptive(tolerance=tolerance))["x"].iloc[0]
+    assert start == pytest.approx(3, rel=1e-8)
