@@ -137,7 +137,8 @@ class PosteriorDensity(LogDensity):
         """Return `Likelihood.exact_derivatives` at ``(d, Q)`` points, with a function that gives its `jacobians`."""
         parts = []
         for batch in self._batches(points.shape[1], 2 * self.runs_per_gradient):
-            parts.append(self.likelihood.exact_derivatives(self.unknowns.values(points[:, batch]), jacobians(points[:, batch])))
+            own = points[:, batch]
+            parts.append(self.likelihood.exact_derivatives(self.unknowns.values(own), jacobians(own)))
         values, gradients, precisions = map(np.concatenate, zip(*parts, strict=True))
         self.count(np.repeat(values[~np.isnan(values)], self.runs_per_gradient))
         return Derivatives(values - self.unknowns.log_mass_inside, gradients, precisions)

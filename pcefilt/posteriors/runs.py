@@ -78,7 +78,7 @@ class RunLikelihood(Likelihood):
         if self._tangents is None:
             return super().exact_derivatives(values, jacobians)
         # There is a direction for each variable that the coordinates move, and at least one.
-        is_moved = jacobians.any(axis=(1, 2))
+        is_moved = np.asarray(jacobians.any(axis=(1, 2)))
         is_moved[is_moved.argmax()] = True
         lengths = np.maximum(np.abs(values), np.linalg.norm(jacobians, axis=1))[is_moved]
         lengths[lengths == 0] = 1.0

@@ -64,7 +64,8 @@ class Objective:
         Without `steps`, those of the differences suit the information at each point.
         """
         found = self.density.exact_derivatives(points, self.named.variable_jacobians)
-        is_exact = np.isfinite(found.gradients).all(axis=1) & np.isfinite(found.precisions).all(axis=(1, 2))
+        is_exact = np.isfinite(found.values)
+        is_exact &= np.isfinite(found.gradients).all(axis=1) & np.isfinite(found.precisions).all(axis=(1, 2))
         if not is_exact.all():
             others = points[:, ~is_exact]
             steps = self._fine_steps(others) if steps is None else steps[:, ~is_exact]
@@ -139,7 +140,8 @@ class Barred(LogDensity):
     def derivatives(self, points: np.ndarray, steps: np.ndarray) -> Derivatives:
         if self._is_fine:
             _, gradients, precisions = self._objective.fine_derivatives(points, steps / 30)
-            values = self._objective(points)  # Trials are compared with this, so it must have the same error of its steps.
+            # Trial points are compared with these values, so both must come from runs with the same errors.
+            values = self._objective(points)
         else:
             values, gradients, precisions = self._objective.derivatives(points, steps)
         # On the way to a bound the map from u flattens, and that curvature is not in Fisher's information. This is

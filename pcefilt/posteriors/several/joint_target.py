@@ -172,11 +172,15 @@ class SumLikelihood(Likelihood):
         return Fit(np.sum(log_likelihoods, axis=0), np.concatenate(residuals), np.concatenate(stds))
 
     def exact_derivatives(self, values: np.ndarray, jacobians: np.ndarray) -> Derivatives:
-        own_values = np.split(values, self._variable_ends)
-        own_jacobians = np.split(jacobians, self._variable_ends)
-        total = self._terms[0].exact_derivatives(own_values[0], own_jacobians[0])
-        for term, *own in zip(self._terms[1:], own_values[1:], own_jacobians[1:], strict=True):
-            total = Derivatives(*map(np.add, total, term.exact_derivatives(*own)))
+        _, size, count = jacobians.shape
+        total = Derivatives(np.zeros(count), np.zeros((count, size)), np.zeros((count, size, size)))
+        ends = self._variable_ends
+        for term, own, jacobian in zip(self._terms, np.split(values, ends), np.split(jacobians, ends), strict=True):
+            places = np.flatnonzero(jacobian.any(axis=(0, 2)))
+            found = term.exact_derivatives(own, jacobian[:, places])
+            total.values[:] += found.values
+            total.gradients[:, places] += found.gradients
+            total.precisions[:, places[:, None], places] += found.precisions
         return total
 
     def coarsen(self) -> None:

@@ -126,7 +126,8 @@ def namespace(compiled: bool) -> dict[str, object]:
 
 @internal
 def _finite_or_zero(value: float) -> float:
-    return value if math.isfinite(value) else 0.0
+    # Numba's isfinite tests value − value, which the compiler may fold to zero where sums can be reordered.
+    return value if abs(value) < math.inf else 0.0
 
 
 @internal

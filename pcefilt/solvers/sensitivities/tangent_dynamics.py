@@ -44,7 +44,7 @@ class TangentEquations(Equations):
     @cached_property
     def jacobian(self) -> dict[tuple[int, int], sp.Expr]:
         """The entries of J and then of its change H, in the Jacobian [[J, 0], [H, J]]. The second J is left out."""
-        changes = {}
+        changes: dict[sp.Symbol, sp.Expr] = {}
         for symbols in (self.symbols.states, self.symbols.parameters):
             changes |= dict(zip(symbols, symbols[len(symbols) // 2 :], strict=False))
         derivative = DirectionalDerivative(changes)

@@ -32,14 +32,14 @@ _LAST_EVENT = real_symbol("(last event)")
 
 _ROUNDING = 1e-12  # of a time, or of the terms of a level
 
-# A level that crosses zero takes these steps, each from one sign to the next. With each comes the condition that it meets.
+# A level crosses zero in two of these steps. Each has the sign before, the sign after, and the condition that it meets.
 _SIGN_CHANGES = ((-1, 0, sp.Ge), (0, 1, sp.Gt), (1, 0, sp.Le), (0, -1, sp.Lt))
 
 Rates = dict[sp.Symbol, sp.Expr]
 
 
 def _change(symbol: sp.Symbol) -> sp.Symbol:
-    return real_symbol(f"d({symbol.name})")
+    return real_symbol(f"(change of {symbol.name})")
 
 
 def _conditions(model: SymbolicModel) -> list[sp.Basic]:
@@ -96,12 +96,13 @@ def tangent_model(
         tangent.events = (*writer.rate_jumps(), *writer.events())
 
     if sensor_noise:
-        tangent.sensors |= {f"variance({name})": Sensor(sensor_noise.get(name, sp.S.Zero) ** 2) for name in model.sensors}
+        for name in model.sensors:
+            tangent.sensors[f"(variance of {name})"] = Sensor(sensor_noise.get(name, sp.S.Zero) ** 2)
     for name, sensor in list(tangent.sensors.items()):
         change = writer.derivative(sensor.expression)
         if sensor.scale == "log":
             change /= sensor.expression
-        tangent.sensors[f"d({name})"] = Sensor(change)
+        tangent.sensors[f"(change of {name})"] = Sensor(change)
     return tangent
 
 

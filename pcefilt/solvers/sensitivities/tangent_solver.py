@@ -48,7 +48,7 @@ class TangentSolver:
         if any(start.periods for start in dynamics.starts):
             self._settling = Settling(self._starting, self.solver)
         self._half = len(self.solver.links) // 2
-        self._moves_states = np.isin(dynamics.variables, list(_names_that_move_states(dynamics)))
+        self._moves_states = np.isin(dynamics.variables, sorted(_names_that_move_states(dynamics)))
 
     def __call__(self, values: np.ndarray, directions: np.ndarray, rows: Rows, read: np.ndarray) -> Sensitivities:
         """Run from ``(variables, Q)`` values in ``(variables, D, Q)`` directions, and return the rows that are `read`.
@@ -63,8 +63,8 @@ class TangentSolver:
         states = np.concatenate(states)
         parameters = np.concatenate([repeated[count:], directions[count:]])
 
-        # A direction that only changes the sensors or their noise needs no run of its own.
-        is_run = directions[self._moves_states].any(axis=(0, 2))
+        # A direction that only changes the sensors or their noise needs no run of its own, unless all are such.
+        is_run = np.asarray(directions[self._moves_states].any(axis=(0, 2)))
         is_run[is_run.argmax()] = True
         found = self._paths(_columns(states[:, is_run]), _columns(parameters[:, is_run]), rows)
         found = found.reshape(*found.shape[:2], is_run.sum(), -1)

@@ -106,7 +106,7 @@ def _solve_block(places: np.ndarray, factors: np.ndarray, rows: np.ndarray) -> N
 
 @internal
 def _solve(context: Context, places: np.ndarray, factors: np.ndarray, vector: Pointer) -> None:
-    """Solve for the increment of a stage. A tangent model has the Jacobian [[J, 0], [H, J]], so J's factors do twice."""
+    """Solve for the increment of a stage. A tangent model, with the Jacobian [[J, 0], [H, J]], uses J twice."""
     size = len(places)
     width = context.width
     entries = integers(context.model.entries)
