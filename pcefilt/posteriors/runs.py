@@ -9,10 +9,12 @@ import numpy as np
 
 from pcefilt.filters.problem import Problem
 from pcefilt.modelling.rows import Rows
+from pcefilt.modelling.starts import orbit_period
 from pcefilt.numerics.density import Derivatives
 from pcefilt.posteriors.density import Fit, Likelihood
 from pcefilt.posteriors.reading_fit import ReadingFit, Scores
 from pcefilt.solvers.dynamics import Dynamics
+from pcefilt.solvers.orbits import Orbits
 from pcefilt.solvers.sensitivities.tangent_solver import TangentSolver, has_sensitivities
 from pcefilt.solvers.settling import Settling
 from pcefilt.solvers.solver import solver_of
@@ -38,6 +40,8 @@ class RunLikelihood(Likelihood):
     `levels` holds a rough std of each sensor's noise, which sets the integrator's tolerance unless the user did.
     """
 
+    keeps_paths = True
+
     def __init__(self, problem: Problem, rows: Rows, levels: np.ndarray) -> None:
         dynamics = _with_step_limit(problem.dynamics)
         self.rows = rows
@@ -45,6 +49,7 @@ class RunLikelihood(Likelihood):
         self.settling = None
         if any(start.periods for start in dynamics.starts):
             self.settling = Settling(dynamics, self.trajectories)
+        self._orbits = Orbits(dynamics, self.trajectories) if orbit_period(dynamics.starts) else None
         self._fit = ReadingFit(problem, rows)
         self._black_box_paths: dict[bytes, np.ndarray] = {}
 
@@ -99,11 +104,11 @@ class RunLikelihood(Likelihood):
     def paths(self, values: np.ndarray) -> np.ndarray:
         """Return the ``(rows, states, Q)`` paths from ``(variables, Q)`` values, in the links' coordinates.
 
-        A black box is never run twice from the same values.
+        While it `keeps_paths`, a black box is never run twice from the same values.
         """
         dynamics = self.trajectories.dynamics
-        values = started_values(dynamics, values, self.rows.times[0], self.rows.inputs[0], self.settling)
-        if not dynamics.is_black_box:
+        values = started_values(dynamics, values, self.rows.times[0], self.rows.inputs[0], self.settling, self._orbits)
+        if not (dynamics.is_black_box and self.keeps_paths):
             return self._solve(values)
         keys = [column.tobytes() for column in values.T]
         new = {key: place for place, key in enumerate(keys) if key not in self._black_box_paths}

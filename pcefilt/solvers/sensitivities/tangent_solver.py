@@ -7,7 +7,7 @@ from typing import NamedTuple, cast
 import numpy as np
 
 from pcefilt.modelling.rows import Rows
-from pcefilt.modelling.starts import names_in
+from pcefilt.modelling.starts import names_in, orbit_period
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import symbol_names
 from pcefilt.solvers.compiled_solver import CompiledSolver
@@ -28,7 +28,9 @@ class Sensitivities(NamedTuple):
 def has_sensitivities(dynamics: Dynamics) -> bool:
     """Return whether a `TangentSolver` can run these dynamics."""
     model = dynamics.model
-    return isinstance(model, SymbolicModel) and not model.diffusion and has_tangent_model(model, dynamics.uncertain)
+    if not isinstance(model, SymbolicModel) or model.diffusion or model.doses or orbit_period(dynamics.starts):
+        return False
+    return has_tangent_model(model, dynamics.uncertain)
 
 
 class TangentSolver:

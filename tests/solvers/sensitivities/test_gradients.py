@@ -118,3 +118,8 @@ def test_other_noise_laws_in_several_experiments():
 @pytest.mark.parametrize("rate", [a - b * sp.sign(x - c), a * sp.floor(t / b) - c * x], ids=["sliding", "floor"])
 def test_differences_remain_where_the_tangent_model_does_not_hold(rate):
     check(pf.Model({x: rate}, time=t), {x: 2.0}, {a: 0.3, b: 1.1, c: 0.9}, is_exact=False)
+
+
+def test_differences_remain_for_a_start_on_an_orbit():
+    model = pf.Model({x: -k * x}, events=[pf.Event({x: x + a}, at=[0.2, 2.2])])
+    check(model, {x: pf.steady(1.0, period=2)}, {a: 1.3, k: 0.6}, is_exact=False)
