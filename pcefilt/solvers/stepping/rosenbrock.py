@@ -18,28 +18,29 @@ from pcefilt.solvers.stepping.pulses import sample_stage
 from pcefilt.solvers.stepping.step_control import scaled_norm, weigh_errors
 from pcefilt.solvers.stepping.vectors import TRIAL, WORK, add_to, combine, derivative, spend, stage, tableau
 
-# RODAS, of orders 4 and 3 (Hairer and Wanner, §VI.4). Stage i solves for its increment u in
+# RODAS, of orders 4 and 3 (Hairer and Wanner, §VI.4), with the coefficients of Steinebach (1995). With those it keeps
+# its order where a fast state follows a slow one. Stage i solves for its increment u in
 #   (I/(γ·h) − J)·u = f(t + c·h, x + Σ a·u) + Σ b·u/h + d·h·∂f/∂t.
 # The last increment completes the solution, and is the estimate of the error.
 _GAMMA = 0.25
 _A = tableau(
     [],
-    [1.544],
-    [0.9466785280815826, 0.2557011698983284],
-    [3.314825187068521, 2.896124015972201, 0.9986419139977817],
-    [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950],
-    [1.221224509226641, 6.019134481288629, 12.53708332932087, -0.6878860361058950, 1],
+    [3.0],
+    [1.831036793486759, 0.4955183967433795],
+    [2.304376582692669, -0.05249275245743001, -1.176798761832782],
+    [-7.170454962423024, -4.741636671481785, -16.31002631330971, -1.062004044111401],
+    [-7.170454962423024, -4.741636671481785, -16.31002631330971, -1.062004044111401, 1],
 )
 _B = tableau(
     [],
-    [-5.6688],
-    [-2.430093356833875, -0.2063599157091915],
-    [-0.1073529058151375, -9.594562251023355, -20.47028614809616],
-    [7.496443313967647, -10.24680431464352, -33.99990352819905, 11.70890893206160],
-    [8.083246795921522, -7.981132988064893, -31.52159432874371, 16.31930543123136, -6.058818238834054],
+    [-12.0],
+    [-8.791795173947035, -2.207865586973518],
+    [10.81793056857153, 6.780270611428266, 19.53485944642410],
+    [34.19095006749676, 15.49671153725963, 54.74760875964130, 14.16005392148534],
+    [34.62605830930532, 15.30084976114473, 56.99955578662667, 18.40807009793095, -5.714285714285717],
 )
-_C = np.array([0, 0.386, 0.21, 0.63, 1, 1])
-_D = np.array([0.25, -0.1043, 0.1035, -0.0362, 0, 0])
+_C = np.array([0, 0.75, 0.21, 0.63, 1, 1])
+_D = np.array([0.25, -0.5, -0.023504, -0.0362, 0, 0])
 _SAMPLED_STAGE = 3
 _TIME_SHIFT = 1e-5  # of the step, for the difference quotient that gives ∂f/∂t
 _ALGEBRA = 8  # the evaluations of the drift that the linear algebra of a step costs as much as
