@@ -171,6 +171,18 @@ class SumLikelihood(Likelihood):
         log_likelihoods, residuals, stds = zip(*fits, strict=True)
         return Fit(np.sum(log_likelihoods, axis=0), np.concatenate(residuals), np.concatenate(stds))
 
+    def exact_derivatives(self, values: np.ndarray, jacobians: np.ndarray) -> Derivatives:
+        _, size, count = jacobians.shape
+        total = Derivatives(np.zeros(count), np.zeros((count, size)), np.zeros((count, size, size)))
+        ends = self._variable_ends
+        for term, own, jacobian in zip(self._terms, np.split(values, ends), np.split(jacobians, ends), strict=True):
+            places = np.flatnonzero(jacobian.any(axis=(0, 2)))
+            found = term.exact_derivatives(own, jacobian[:, places])
+            total.values[:] += found.values
+            total.gradients[:, places] += found.gradients
+            total.precisions[:, places[:, None], places] += found.precisions
+        return total
+
     def coarsen(self) -> None:
         for term in self._terms:
             term.coarsen()
