@@ -124,7 +124,7 @@ def dynamax(record):
 
 
 CONTENDERS = {
-    "pcefilt GaussNewton": partial(pcefilt, lambda pf: {}),
+    "pcefilt default": partial(pcefilt, lambda pf: {}),
     "pcefilt Filter": partial(pcefilt, lambda pf: {"method": pf.Filter()}),
     "pcefilt Filter, adaptive inflation": partial(
         pcefilt, lambda pf: {"method": pf.Filter(inflation="adaptive"), "degree": 1}

@@ -58,7 +58,7 @@ def main(seeds=4, peer_python=sys.executable):
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         names = [
-            "pcefilt GaussNewton",
+            "pcefilt default",
             "pcefilt Filter",
             "pcefilt by hand",
             "DAPPER iEnKS",
@@ -75,7 +75,7 @@ def main(seeds=4, peer_python=sys.executable):
         show_target("a filter by hand, in times of filterpy's UKF", by_hand.seconds / filterpy.seconds, at_most=2)
         show_target("one pass, in times of dynamax's UKF", one_pass.seconds / dynamax.seconds, at_most=1)
         show_target("one-pass score, against that UKF's", one_pass.score, at_most=dynamax.score)
-        names = ["pcefilt GaussNewton", "pcefilt Filter, adaptive inflation", "DAPPER EnKF", "DAPPER ExtKF"]
+        names = ["pcefilt default", "pcefilt Filter, adaptive inflation", "DAPPER EnKF", "DAPPER ExtKF"]
         table = race(
             f"Lorenz-96, 1001 rows, {seeds} seeds", names, write_records(L96, seeds, folder), peer_python, folder
         )

@@ -30,8 +30,6 @@ from pcefilt.runtime.warning_capture import recorded_warnings
 _MOST_VARIABLES = 12
 _LONG_RECORD = 2000  # rows, of which a sum takes a millisecond or more each
 _FINER = 3  # The second pass has so many times the components, and splits at so many times less curvature.
-_SHORT_RECORD = 120  # rows, which get a third pass if they need one,
-_MOST_TO_REFINE = 100  # unless the second had more components than this.
 _COMPARED_ROWS = 100
 _SAME_EVIDENCE = 3.0
 _LEVELS = np.array([0.025, 0.5, 0.975])
@@ -93,7 +91,7 @@ def _first_confirmed(record: Record, method: GaussianSum, progress: bool | None)
 def _refined(
     state: SumState, rows: Rows, coarse: SumPaths, resolution: Resolution, compared: np.ndarray, progress: bool | None
 ) -> tuple[SumPaths, Check]:
-    """Smooth by a finer sum than the `coarse` one, and once more if they differ visibly and that is affordable."""
+    """Smooth by a finer sum than the `coarse` one, and compare the two."""
     finer = Resolution(_FINER * resolution.components, ratio=resolution.ratio / _FINER)
     with recorded_warnings():
         fine = smooth_by_sum(state, rows, finer, progress)
@@ -104,8 +102,6 @@ def _refined(
         return fine, _verified(f"{form}, which a coarser one confirms", error)
     if not _moves_probability(fine.paths[compared], coarse.paths[compared]):
         return fine, Check(error=error, tolerance=TOLERANCE, form=form)
-    if finer.components <= _MOST_TO_REFINE and len(rows.times) <= _SHORT_RECORD:
-        return _refined(state, rows, fine, finer, compared, progress)
     doubt = (
         f"Sums of {resolution.components} and of {finer.components} components differ by {error:.2g} stds in a "
         "quantile, so the intervals may be wrong. Pass "

@@ -143,12 +143,11 @@ def test_a_linear_model_with_another_law_is_not_called_exact():
     assert result.check.modes == 2
 
 
-def test_with_process_noise_the_check_says_that_it_is_approximate():
+def test_with_process_noise_the_filter_is_checked_by_a_finer_one():
     model = pf.Model({x: a}, observe={"y": x}, diffusion={x: 0.3})
     data, prior = pd.DataFrame({"y": ["<0.5", "1.2", "1.9"]}), {x: pf.normal(), a: pf.lognormal(0, 0.3)}
     result = pf.smooth(model, prior, data, noise_std=0.3, method=pf.FullBayes(nodes=100))
-    assert not result.check.verified
-    assert "approximate" in str(result.check)
+    assert "compared with a finer one" in result.check.form
     rng = np.random.default_rng(0)
     slopes = rng.lognormal(0, 0.3, 400_000)
     steps = np.vstack([rng.normal(size=len(slopes)), slopes + 0.3 * rng.normal(size=(2, len(slopes)))])

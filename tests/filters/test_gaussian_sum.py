@@ -148,6 +148,7 @@ def on_a_grid(values):
     return np.array([each @ grid for each, _ in steps]), np.array(smoothed[::-1]), log_likelihoods
 
 
+@pytest.mark.filterwarnings("ignore:Sums of 32 and of 96:pcefilt.AccuracyWarning")  # They differ in the far tails.
 def test_kitagawas_model_is_filtered_and_smoothed_as_on_a_grid():
     data = GROWTH.record(0)[0].iloc[:20]
     filtered, smoothed, log_likelihoods = on_a_grid(data["z"])

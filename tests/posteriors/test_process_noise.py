@@ -65,11 +65,11 @@ def test_a_rate_that_only_noise_reveals():
         result.predictive([0.25])
 
 
-def test_the_check_says_when_the_filter_is_only_approximate():
+def test_a_filter_that_is_only_approximate_is_checked_by_a_finer_one():
     model = pf.Model({x: -k * x**3}, diffusion={x: 0.3})
     data = model.simulate({x: 1.0, k: 0.5}, 0.25 * np.arange(12), noise_std=0.1, rng=0)
     result = pf.smooth(model, {x: pf.normal(1, 0.2), k: pf.lognormal(-1, 0.5)}, data, noise_std=0.1, method=FEW)
-    assert not result.check.verified and "only approximate" in str(result.check)
+    assert result.check.verified and "compared with a finer one" in result.check.form
 
 
 def test_the_bands_of_the_readings_of_a_filter():
