@@ -27,11 +27,11 @@ NOISY = pf.Model({x: -k * x}, diffusion={x: 1.0})
 RATE = {x: pf.normal(0, 0.7), k: pf.lognormal(0, 0.5)}
 
 
-def score(column, case, worst=math.inf, method_class=None, **options):
+def score(column, case, worst=math.inf, **options):
     """Return the mean score over the runs. One that fails, or does even worse, counts as the `worst`."""
 
     def measure(method):
-        twin = pf.twin_experiment(**case, methods={"": {"method": (method_class or method)(), **options}})
+        twin = pf.twin_experiment(**case, methods={"": {"method": method(), **options}})
         return twin.by_run("")[column].fillna(worst).clip(upper=worst).mean()
 
     return measure
@@ -166,6 +166,24 @@ def distance_in_a_double_well(_):
     return np.std(case.assimilate(data).mean["x"] - case.particles(data, 20_000)[0][:, 0])
 
 
+def distance_in_a_well_of_three_variables(_):
+    """The two parameters are all but known, so the particles of the double well are the reference."""
+    case = multimodal_problems.CASES["a double well"]
+    data = case.record(0)[0].iloc[:20]
+    drift = case.model.equations["x"]
+    model = pf.Model({x: k * drift + g}, observe=case.model.sensors, diffusion=case.model.diffusion)
+    prior = case.prior | {k: pf.normal(1, 0.001), g: pf.normal(0, 0.001)}
+    result = pf.assimilate(model, prior, data, t0=0, noise_std=case.noise_std)
+    return np.std(result.mean["x"] - case.particles(data, 20_000)[0][:, 0])
+
+
+def runs_with_one_parameter(_):
+    prior = cases.L63["prior"] | {"rho": pf.normal(28, 2)}
+    model = cases.L63["model"]
+    data = (model.simulate(prior, 0.5 * np.arange(1, 30), t0=0, noise_std=1.4, rng=seed) for seed in range(4))
+    return sum(pf.assimilate(model, prior, each, t0=0, noise_std=1.4).model_runs for each in data)
+
+
 def width_of_a_gain_by_the_sum(_):
     return width_of_a_gain(pf.GaussianSum)
 
@@ -188,7 +206,9 @@ SCORES = {
     "sparsest chaos: rmse": score("rmse", SPARSEST, worst=10),
     "sparse chaos: iterations of the last pass": last_pass_on_sparse_chaos,
     "B: rmse": score("rmse", cases.B | {"seeds": 10}),
-    "B, by the sum: NEES": score("nees", cases.B | {"seeds": 10}, method_class=pf.GaussianSum),
+    "B: NEES": score("nees", cases.B | {"seeds": 10}),
+    "a well of three variables: distance": distance_in_a_well_of_three_variables,
+    "chaos with a parameter: model runs": runs_with_one_parameter,
     "L63: rmse": score("rmse_over_variables", cases.L63 | {"seeds": 3}),
     "a squared sensor: miss": miss_of_a_mode(
         pf.Model({x: v, v: 0}, observe={"y": x + k**2}), SIGN_OPEN, {"y": [1.0]}, 0.05, 1 / (1 + math.e)
@@ -230,6 +250,7 @@ GUARDS = [
     ("full_steps", 10**6, "B: rmse"),
     ("shortest_step", 0.0, "sparsest chaos: rmse"),
     ("curved_share", -1.0, "understated noise: rmse of the rate"),
+    ("faint_share", 0.0, "B: NEES"),
     ("clear_loss", 1e100, "sparse chaos: rmse"),
     ("hopeless", 1e100, "sparse chaos: iterations of the last pass"),
     ("shrink", 1.0, "a precise gain: std"),
@@ -252,8 +273,8 @@ GUARDS = [
     ("sensor_share", math.inf, "a squared sensor: miss"),
     ("fold_share", math.inf, "a squared rate: miss"),
     ("collapse", math.inf, "A, by the sum: model runs"),
-    ("posterior_share", math.inf, "B, by the sum: NEES"),
-    ("earlier_share", 0.0, "A, by the sum: model runs"),
+    ("posterior_share", math.inf, "a well of three variables: distance"),
+    ("earlier_share", 0.0, "chaos with a parameter: model runs"),
     ("few_variables", 0, "a double well: distance"),
     ("coarse_error", math.inf, "a precise gain, by the sum: std"),
     ("clear_lead", 0.0, "a precise gain, by the sum: std"),

@@ -5,6 +5,7 @@ Run ``python benchmarks/online.py [modes] [steps] [--records N]``. Times are CPU
 
 import argparse
 import gc
+import sys
 import time
 import tracemalloc
 import warnings
@@ -147,6 +148,7 @@ def steps():
     for rows in (slice(STEPS, STEPS + 300), slice(STEPS + 300, None)):
         step_times(step, times[rows], values[rows])
         gc.collect()
+        sys._clear_type_cache()  # It holds up to 4,096 names of attributes.
         held.append(tracemalloc.get_traced_memory()[0])
     tracemalloc.stop()
     show_target("bytes gained in a step", (held[1] - held[0]) / 700, at_most=8)

@@ -37,6 +37,8 @@ class Resolution(NamedTuple):
         A piece is split where the curved part of a map has more than this times the variance of the rest.
     error : float
         It is iterated where its linearisation error is more than this times the variance of the readings' noise.
+    is_coarse : bool
+        Whether the pieces are too few to do better than a long window that has the same mode.
     """
 
     components: int
@@ -44,6 +46,7 @@ class Resolution(NamedTuple):
     ratio: float = 0.03
     error: float = 0.1
     split: Split = IN_FIVE
+    is_coarse: bool = False
 
 
 class Curvature(NamedTuple):

@@ -194,6 +194,7 @@ def _take_as_sum(
         forgets_errors = bool(filter.problem.model.diffusion)
         is_too_coarse = state.is_too_coarse or (not forgets_errors and found.median_error > thresholds.coarse_error)
         state = state._replace(is_too_coarse=is_too_coarse)
+        is_too_coarse |= resolution.is_coarse and not forgets_errors and lead > -clear_lead
         if is_too_coarse and _overlap(out.beliefs[row], merged):
             # Such a sum keeps its early errors for good, which a long window does not. If it is narrower all round, the
             # tangents of its pieces have crossed, and that makes false modes too.
@@ -212,9 +213,9 @@ def _take_as_sum(
             return state._replace(window=window, components=None)
 
     found.write(out, row)
-    state = state._replace(is_too_coarse=False)
     if is_too_coarse and window is not None and not (is_gaussian and has_one_mode):
-        return state._replace(window=window, components=found.components, lead=lead, is_too_coarse=True)
+        return state._replace(window=window, components=found.components, lead=lead)
+    state = state._replace(is_too_coarse=False)
     # Where the sum leaves no error beside the noise, a long window has nothing to add.
     is_sharp = found.error > resolution.error
     if is_sharp and window is not None and lead > -clear_lead and not (is_gaussian and lead <= 0):

@@ -16,6 +16,9 @@ LEAST_OF_POSTERIOR = 1e-4  # times the smoothed std
 LEAST_OF_FILTERED = 1e-8  # times the filtered std
 LEAST_OF_MEAN = 1e-11
 
+MOST_FINELY_SPLIT = 4
+"""With more variables than this, the dynamics bend in too many directions for a fine sum."""
+
 
 class Thresholds(NamedTuple):
     """A *share* is a part of a variance, and a *loss* or a *gain* is a change of the log-likelihood."""
@@ -38,6 +41,8 @@ class Thresholds(NamedTuple):
     full_steps: int = 4  # The first moves are large and may well turn back, so only later ones are shortened.
     shortest_step: float = 1 / 16  # A shorter one would pass for convergence.
     curved_share: float = 0.02  # A forecast that is less nonlinear has one mode, so a poor fit is the model's own.
+    faint_share: float = 0.7  # A row whose forecast has less of its innovation's variance cannot choose a mode,
+    wide_share: float = 0.2  # so after it, a point stays wide if its forecast would remain this nonlinear.
     clear_loss: float = 5.0  # An iteration that loses this has found a minor mode, and is undone. So are finer cuts.
     hopeless: float = 300.0  # Past this multiple of the log-likelihood it stops, as a model is slow far from its data.
 
@@ -139,3 +144,7 @@ class Limits(NamedTuple):
     allowed_errors: np.ndarray
     gate_limits: np.ndarray
     sensor_limit: float
+
+    def without_faint_rows(self) -> Limits:
+        """Return limits under which each point goes to its posterior, however little the last row says."""
+        return self._replace(thresholds=self.thresholds._replace(faint_share=0.0))

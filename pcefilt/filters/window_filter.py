@@ -19,7 +19,7 @@ from pcefilt.filters.problem import Problem
 from pcefilt.filters.readable import tasks
 from pcefilt.filters.readable.epoch import Setup
 from pcefilt.filters.readable.iteration import standard_normals
-from pcefilt.filters.thresholds import Limits, Thresholds
+from pcefilt.filters.thresholds import MOST_FINELY_SPLIT, Limits, Thresholds
 from pcefilt.filters.tolerance import allowed_errors
 from pcefilt.filters.window import FILTER, FILTER_EACH, ITERATE_ALL, SMOOTH, Window
 from pcefilt.modelling.rows import Rows
@@ -83,13 +83,16 @@ def _basis_and_limits(
     if has_parameters or has_process_noise:
         thresholds = thresholds._replace(least_rows=0)
     else:  # Rows stay long, and later ones mend a mode that was chosen too soon.
-        thresholds = thresholds._replace(recent_epochs=max(thresholds.recent_epochs, thresholds.least_rows // 3))
+        recent_epochs = max(thresholds.recent_epochs, thresholds.least_rows // 3)
+        thresholds = thresholds._replace(recent_epochs=recent_epochs, faint_share=0.0)
     if n <= thresholds.few_variables:
         share = thresholds.sensor_share
         thresholds = thresholds._replace(fold_share=share, posterior_share=share, earlier_share=0.0)
     elif not has_parameters:  # Later rows mend a wrong choice of states, for as long as the window holds them.
         posterior_share = thresholds.posterior_share if has_process_noise else math.inf
         thresholds = thresholds._replace(fold_share=math.inf, posterior_share=posterior_share)
+    elif n > MOST_FINELY_SPLIT and not has_process_noise:  # A coarse sum does no better than wide points.
+        thresholds = thresholds._replace(posterior_share=math.inf)
     equations = problem.dynamics.equations
     return basis, Limits(
         thresholds,
@@ -246,7 +249,7 @@ class WindowFilter:
         count = len(rows.times)
         out = self.empty_output(rows)
         window = self.filter(window, rows, out, count, first=0)
-        self._run(ITERATE_ALL, window, rows, out, count, self.limits)
+        self._run(ITERATE_ALL, window, rows, out, count, self.limits.without_faint_rows())
         epochs = slice(1, window.cursor.newest + 1)
         at_rows = np.flatnonzero(~window.epochs["between_rows"][epochs])
         out.beliefs[:] = window.smoothed[epochs][at_rows]

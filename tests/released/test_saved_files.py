@@ -17,10 +17,10 @@ EXPECTED = {
     for path in sorted(SAVED.glob("format-*/expected.json"))
     for name, each in json.loads(path.read_text(encoding="utf-8")).items()
 }
-# The writers of these Lorenz-63 trackers had a shorter window, or other rules for iterating, and went on differently.
+# These Lorenz-63 trackers were saved with a shorter window than today's filter keeps, so it goes on differently.
 SHORT_WINDOWS = [
     saved_samples.folder(version) / f"tracker-{name}.pcefilt"
-    for version in (1, 2, 3)
+    for version in (1, 2)
     for name in ("wrapped-window", "split-intervals")
 ]
 # Its writer forecast from a series in place of the posterior, which lost the skew and changed the constant parameters.
@@ -63,7 +63,7 @@ def test_a_tracker_goes_on(path):
     assert tracker.log_likelihood == pytest.approx(expected["log_likelihood"], abs=1e-3)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2])
 def test_a_tracker_with_a_short_window_joins_an_uninterrupted_run(version):
     path = saved_samples.folder(version) / "tracker-split-intervals.pcefilt"
     tracker = pf.load(path)
@@ -77,7 +77,7 @@ def test_a_tracker_with_a_short_window_joins_an_uninterrupted_run(version):
     assert tracker.log_likelihood == pytest.approx(uninterrupted.log_likelihood, abs=0.05)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2])
 def test_a_tracker_whose_ring_had_wrapped_stays_with_its_writer(version):
     """Its 610 chaotic rows cannot be simulated again, so the reference is the writer, within a quarter of a std."""
     path = saved_samples.folder(version) / "tracker-wrapped-window.pcefilt"

@@ -16,6 +16,7 @@ from pcefilt.filters.compiled.linearisation import (
     sharp_curvature,
     std_of,
 )
+from pcefilt.filters.compiled.matching import is_matched
 from pcefilt.filters.compiled.options import Options
 from pcefilt.filters.thresholds import LEAST_OF_FILTERED, LEAST_OF_MEAN
 from pcefilt.filters.window import Window
@@ -42,6 +43,28 @@ def _distance(window: Window, k: int, spread_weight: float) -> float:
         if reach:
             largest = max(largest, change / max(std, floor))
     return largest
+
+
+@internal
+def _is_better_wide(window: Window, options: Options, k: int) -> bool:
+    thresholds = options.limits.thresholds
+    last = window.cursor.newest
+    if k == last or not count_values(window.values[last]):
+        return False
+    for i in range(len(options.periods)):
+        is_faint = (1.0 - thresholds.faint_share) * window.innovation_stds[last, i] ** 2 < window.levels[last, i] ** 2
+        if not math.isnan(window.values[last, i]) and (is_matched(window, options, last, i) or not is_faint):
+            return False
+    point = window.point[k]
+    posterior = window.smoothed[k]
+    shrinkage = 0.0
+    for i in range(len(point)):
+        std = std_of(point, i)
+        if std:
+            if abs(posterior[i, 0] - point[i, 0]) > std:
+                return False
+            shrinkage += (std_of(posterior, i) / std) ** 2 / len(point)
+    return shrinkage * window.epochs[k + 1].nonlinear_share > thresholds.wide_share
 
 
 @internal
@@ -91,7 +114,8 @@ def _relinearise(
         weight = min(max(curvature, thresholds.least_weight), 1.0)
         tolerance = limits.tolerance * (epoch.spread if thresholds.tightens else 1.0)
         is_leaving = renews_leavers and (limits.lag > 0 or error < limits.linear_error)
-        if not (is_leaving or step * weight * _distance(window, k, thresholds.spread_weight) > tolerance):
+        is_far = step * weight * _distance(window, k, thresholds.spread_weight) > tolerance
+        if not (is_leaving or (is_far and not _is_better_wide(window, options, k))):
             continue
         changed = min(changed, k if has_sensors else k + 1)
         if iteration < most:

@@ -74,7 +74,25 @@ def _is_stale(setup: Setup, epochs: list[Epoch], k: int, step: float, is_first: 
     curvature = 1.0 if limits.is_blind else thresholds.curvature_weight * math.sqrt(max(errors))
     weight = min(max(curvature, thresholds.least_weight), 1.0)
     distance = epoch.point.distance(epoch.smoothed, epoch.filtered.std, epoch.spread, thresholds.spread_weight)
-    return step * weight * distance > limits.tolerance * (epoch.spread if thresholds.tightens else 1.0)
+    is_far = step * weight * distance > limits.tolerance * (epoch.spread if thresholds.tightens else 1.0)
+    return is_far and not _is_better_wide(setup, epochs, k)
+
+
+def _is_better_wide(setup: Setup, epochs: list[Epoch], k: int) -> bool:
+    """Return whether the last row says little, and a point covers a posterior over which the model is still curved.
+
+    The iteration would close in on one mode, which the data have not chosen. The point as it is matches the moments.
+    """
+    thresholds = setup.limits.thresholds
+    epoch = epochs[k]
+    last = epochs[-1]
+    if epoch is last or not last.is_measured or setup.problem.to_match(last.values, last.details).any():
+        return False
+    is_faint = (1 - thresholds.faint_share) * last.innovation_stds**2 < last.levels**2
+    stds = np.where(epoch.point.std > 0, epoch.point.std, np.inf)
+    covers = np.all(np.abs(epoch.smoothed.mean - epoch.point.mean) <= stds)
+    share = np.mean((epoch.smoothed.std / stds) ** 2) * epochs[k + 1].nonlinear_share
+    return bool(is_faint[~np.isnan(last.values)].all() and covers and share > thresholds.wide_share)
 
 
 def _relinearise(setup: Setup, epochs: list[Epoch], k: int, step: float) -> list[Epoch]:
