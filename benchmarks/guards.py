@@ -166,24 +166,6 @@ def distance_in_a_double_well(_):
     return np.std(case.assimilate(data).mean["x"] - case.particles(data, 20_000)[0][:, 0])
 
 
-def distance_in_a_well_of_three_variables(_):
-    """The two parameters are all but known, so the particles of the double well are the reference."""
-    case = multimodal_problems.CASES["a double well"]
-    data = case.record(0)[0].iloc[:20]
-    drift = case.model.equations["x"]
-    model = pf.Model({x: k * drift + g}, observe=case.model.sensors, diffusion=case.model.diffusion)
-    prior = case.prior | {k: pf.normal(1, 0.001), g: pf.normal(0, 0.001)}
-    result = pf.assimilate(model, prior, data, t0=0, noise_std=case.noise_std)
-    return np.std(result.mean["x"] - case.particles(data, 20_000)[0][:, 0])
-
-
-def runs_with_one_parameter(_):
-    prior = cases.L63["prior"] | {"rho": pf.normal(28, 2)}
-    model = cases.L63["model"]
-    data = (model.simulate(prior, 0.5 * np.arange(1, 30), t0=0, noise_std=1.4, rng=seed) for seed in range(4))
-    return sum(pf.assimilate(model, prior, each, t0=0, noise_std=1.4).model_runs for each in data)
-
-
 def width_of_a_gain_by_the_sum(_):
     return width_of_a_gain(pf.GaussianSum)
 
@@ -203,12 +185,11 @@ EXPONENTIAL = {
 }
 SCORES = {
     "sparse chaos: rmse": score("rmse", SPARSE, worst=10),
+    "sparse chaos, by the sum: rmse": lambda _: score("rmse", SPARSE | {"seeds": 8}, worst=10)(pf.GaussianSum),
     "sparsest chaos: rmse": score("rmse", SPARSEST, worst=10),
     "sparse chaos: iterations of the last pass": last_pass_on_sparse_chaos,
     "B: rmse": score("rmse", cases.B | {"seeds": 10}),
-    "B: NEES": score("nees", cases.B | {"seeds": 10}),
-    "a well of three variables: distance": distance_in_a_well_of_three_variables,
-    "chaos with a parameter: model runs": runs_with_one_parameter,
+    "B: NEES": score("nees", cases.B | {"seeds": 24}),
     "L63: rmse": score("rmse_over_variables", cases.L63 | {"seeds": 3}),
     "a squared sensor: miss": miss_of_a_mode(
         pf.Model({x: v, v: 0}, observe={"y": x + k**2}), SIGN_OPEN, {"y": [1.0]}, 0.05, 1 / (1 + math.e)
@@ -273,11 +254,9 @@ GUARDS = [
     ("sensor_share", math.inf, "a squared sensor: miss"),
     ("fold_share", math.inf, "a squared rate: miss"),
     ("collapse", math.inf, "A, by the sum: model runs"),
-    ("posterior_share", math.inf, "a well of three variables: distance"),
-    ("earlier_share", 0.0, "chaos with a parameter: model runs"),
     ("few_variables", 0, "a double well: distance"),
     ("coarse_error", math.inf, "a precise gain, by the sum: std"),
-    ("clear_lead", 0.0, "a precise gain, by the sum: std"),
+    ("clear_lead", math.inf, "sparse chaos, by the sum: rmse"),
 ]
 
 

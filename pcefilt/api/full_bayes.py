@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-from pcefilt.api.record_fit import DEFAULT_NODES, RecordFit
+from pcefilt.api.record_fit import RecordFit
 from pcefilt.api.sum_fit import posterior_by_sum, suits_a_sum
 from pcefilt.filters.gaussian_sum import GaussianSum
 from pcefilt.filters.record import Record
@@ -57,7 +57,7 @@ class FullBayes:
     1            0.27 -1.0
     """
 
-    nodes: int = DEFAULT_NODES
+    nodes: int = 2000
     max_runs: int | None = None
     threads: int | None = None
 

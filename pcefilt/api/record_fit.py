@@ -47,7 +47,6 @@ LINEAR = Check(
 BLACK_BOX_NOISE_RUNS = 6000
 """The default budget of a black box that has no Gaussian answer, as when its noise is unknown."""
 
-DEFAULT_NODES = 2000
 _SAME_MOMENTS = 0.15  # in stds, which is about what one batch of nodes can tell
 _SAME_EVIDENCE = 0.05
 _LARGEST_FILTER_ERROR = 1.0  # in stds, past which a Gaussian sum over all variables is the better answer
@@ -149,12 +148,7 @@ class RecordFit:
 
     def _inference(self, rows: Rows, advance: Callable[[int], object]) -> Inference:
         density = PosteriorDensity(self._unknowns, likelihood_of(self.record.problem, rows, self._names), advance)
-        nodes = self.demands.nodes
-        likelihood = density.likelihood
-        is_rough = isinstance(likelihood, FilteredLikelihood) and likelihood.is_rough
-        if is_rough and density.size <= 2 and nodes == DEFAULT_NODES:
-            nodes //= 4  # In one or two dimensions, these are still more precise than the filter at each is.
-        return Inference(density, Demands(nodes, self._max_runs()), self._names)
+        return Inference(density, replace(self.demands, max_runs=self._max_runs()), self._names)
 
     def _max_runs(self) -> int | None:
         if self.demands.max_runs is not None or not self.record.problem.dynamics.is_black_box:

@@ -13,13 +13,13 @@ from pcefilt.filters.method import Filtered
 from pcefilt.filters.problem import Problem
 from pcefilt.filters.splitting import Resolution
 from pcefilt.filters.sum_filter import SumState
-from pcefilt.filters.thresholds import MOST_FINELY_SPLIT
 from pcefilt.modelling.rows import Rows
 from pcefilt.numerics.gaussian_sums import IN_THREE
 from pcefilt.runtime.errors import ModelError, check_choice, check_count
 from pcefilt.runtime.options import plain_numbers
 
 MOST_COMPONENTS = 1024
+_MOST_FINELY_SPLIT = 4  # variables
 
 
 @plain_numbers
@@ -77,6 +77,6 @@ class GaussianSum:
         Dynamics in many variables bend in more directions than any sum can split. If the sensors are linear, a few
         components then gain nearly all that many would.
         """
-        if len(problem.prior) <= MOST_FINELY_SPLIT or not problem.has_linear_sensors or problem.prior_components:
+        if len(problem.prior) <= _MOST_FINELY_SPLIT or not problem.has_linear_sensors or problem.prior_components:
             return Resolution(self.components)
         return Resolution(math.ceil(self.components / 8), pieces_each=4, error=1.0, split=IN_THREE, is_coarse=True)

@@ -69,7 +69,9 @@ class SumState(NamedTuple):
         return Origin(epoch["time"], self.window.inputs[newest], epoch["at_prior"])
 
     def arrays(self) -> Arrays:
-        arrays = self.window.saved() | {"sum": np.array([self.tolerance, self.lead, self.is_too_coarse, self.idle_rows])}
+        arrays = self.window.saved() | {
+            "sum": np.array([self.tolerance, self.lead, self.is_too_coarse, self.idle_rows])
+        }
         if self.components is not None:
             arrays |= self.components._asdict()
         if self.before_gap is not None:
@@ -82,7 +84,9 @@ class SumState(NamedTuple):
         components = Components(arrays["weights"], arrays["gaussians"]) if "weights" in arrays else None
         earlier = {name.removeprefix(_BEFORE_GAP): arrays[name] for name in arrays if name.startswith(_BEFORE_GAP)}
         before_gap = self.restored(earlier) if earlier else None
-        return SumState(self.filter, window, tolerance, components, lead, bool(is_too_coarse), int(idle_rows), before_gap)
+        return SumState(
+            self.filter, window, tolerance, components, lead, bool(is_too_coarse), int(idle_rows), before_gap
+        )
 
 
 def step(state: SumState, rows: Rows, resolution: Resolution) -> tuple[SumState, Filtered]:

@@ -5,6 +5,7 @@
 
 from __future__ import annotations
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +16,6 @@ from pcefilt.runtime.compilation import internal
 LEAST_OF_POSTERIOR = 1e-4  # times the smoothed std
 LEAST_OF_FILTERED = 1e-8  # times the filtered std
 LEAST_OF_MEAN = 1e-11
-
-MOST_FINELY_SPLIT = 4
-"""With more variables than this, the dynamics bend in too many directions for a fine sum."""
 
 
 class Thresholds(NamedTuple):
@@ -82,27 +80,24 @@ class Thresholds(NamedTuple):
     sensor_share: float = 0.05  # A sensor that is this nonlinear has its turning point within three stds.
     fold_share: float = 0.3  # A forecast that is this nonlinear may fold over, so that two parameters fit the data,
     collapse: float = 0.03  # and if the iteration leaves only this part of that share, it has chosen one of them.
-    posterior_share: float = 0.5  # A posterior over which the forecast is still this nonlinear is far from Gaussian,
-    earlier_share: float = 0.1  # and stays so if the row before is this nonlinear even in hindsight.
-    few_variables: int = 2  # So few are cheap to split, and any forecast past the `sensor_share` is then enough.
+    few_variables: int = 2  # So few are cheap to split. Any forecast past the `sensor_share` is then enough,
+    posterior_share: float = math.inf  # and this is set to that share, for the forecast over the posterior.
     coarse_error: float = 5.0  # If the pieces' errors are this large beside the noise, a long window does better.
     clear_lead: float = 3.0  # By so much, one of the two must have foretold the data better to replace the other.
 
 
 @internal
-def needs_sum(
-    thresholds: Thresholds, forecast: float, posterior: float, earlier: float, sensor: float, converged: bool
-) -> bool:
+def needs_sum(thresholds: Thresholds, forecast: float, posterior: float, sensor: float, converged: bool) -> bool:
     """Return whether one Gaussian cannot follow a row. Both forms of the filter call this.
 
-    The arguments are nonlinear shares: of the way to the row over the belief before it and over the posterior, of the
-    way to the row before, and of the sensors.
+    The arguments are nonlinear shares: of the way to the row over the belief before it and over the posterior, and of
+    the sensors.
     """
     if sensor > thresholds.sensor_share or (forecast > thresholds.curved_share and not converged):
         return True
     if forecast > thresholds.fold_share and posterior < thresholds.collapse * forecast:
         return True
-    return posterior > thresholds.posterior_share and earlier >= thresholds.earlier_share
+    return posterior > thresholds.posterior_share
 
 
 class Limits(NamedTuple):

@@ -19,7 +19,7 @@ from pcefilt.filters.problem import Problem
 from pcefilt.filters.readable import tasks
 from pcefilt.filters.readable.epoch import Setup
 from pcefilt.filters.readable.iteration import standard_normals
-from pcefilt.filters.thresholds import MOST_FINELY_SPLIT, Limits, Thresholds
+from pcefilt.filters.thresholds import Limits, Thresholds
 from pcefilt.filters.tolerance import allowed_errors
 from pcefilt.filters.window import FILTER, FILTER_EACH, ITERATE_ALL, SMOOTH, Window
 from pcefilt.modelling.rows import Rows
@@ -87,12 +87,9 @@ def _basis_and_limits(
         thresholds = thresholds._replace(recent_epochs=recent_epochs, faint_share=0.0)
     if n <= thresholds.few_variables:
         share = thresholds.sensor_share
-        thresholds = thresholds._replace(fold_share=share, posterior_share=share, earlier_share=0.0)
+        thresholds = thresholds._replace(fold_share=share, posterior_share=share)
     elif not has_parameters:  # Later rows mend a wrong choice of states, for as long as the window holds them.
-        posterior_share = thresholds.posterior_share if has_process_noise else math.inf
-        thresholds = thresholds._replace(fold_share=math.inf, posterior_share=posterior_share)
-    elif n > MOST_FINELY_SPLIT and not has_process_noise:  # A coarse sum does no better than wide points.
-        thresholds = thresholds._replace(posterior_share=math.inf)
+        thresholds = thresholds._replace(fold_share=math.inf)
     equations = problem.dynamics.equations
     return basis, Limits(
         thresholds,

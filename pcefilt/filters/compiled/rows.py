@@ -253,10 +253,7 @@ def _take_row(context: Context, window: Window, options: Options, rows: Rows, ou
     amplitude = 0.0
     for k in range(origin + 1, cursor.newest + 1):
         amplitude += math.sqrt(window.epochs[k].nonlinear_share)
-    earlier_share = window.epochs[origin].nonlinear_share
-    cursor.is_curved = needs_sum(
-        thresholds, forecast_share, amplitude**2, earlier_share, sensor_share, report.converged
-    )
+    cursor.is_curved = needs_sum(thresholds, forecast_share, amplitude**2, sensor_share, report.converged)
     return math.isfinite(report.log_likelihood)
 
 

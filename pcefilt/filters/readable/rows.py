@@ -66,9 +66,8 @@ def take_row(setup: Setup, window: list[Epoch], rows: Rows, out: Filtered, row: 
     while anchor < len(epochs) - 1 and _may_drop_oldest(limits, epochs[anchor:]):
         anchor += 1
     amplitude = sum(math.sqrt(epoch.nonlinear_share) for epoch in epochs[len(window) :])
-    earlier_share = epochs[len(window) - 1].nonlinear_share
     sensor_share = max(sensor_share, epochs[-1].sensor_share)
-    is_curved = needs_sum(thresholds, forecast_share, amplitude**2, earlier_share, sensor_share, report.converged)
+    is_curved = needs_sum(thresholds, forecast_share, amplitude**2, sensor_share, report.converged)
     return Taken(epochs, anchor, is_curved)
 
 
