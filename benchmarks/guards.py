@@ -160,10 +160,13 @@ def miss_of_a_mode(model, prior, readings, noise_std, exact):
     return measure
 
 
-def distance_in_a_double_well(_):
-    case = multimodal_problems.CASES["a double well"]
-    data = case.record(0)[0].iloc[:20]
-    return np.std(case.assimilate(data).mean["x"] - case.particles(data, 20_000)[0][:, 0])
+def distance_from_particles(name, rows):
+    def measure(_):
+        case = multimodal_problems.CASES[name]
+        data = case.record(0)[0].iloc[:rows]
+        return np.std(case.assimilate(data).mean["x"] - case.particles(data, 20_000)[0][:, 0])
+
+    return measure
 
 
 def width_of_a_gain_by_the_sum(_):
@@ -185,7 +188,6 @@ EXPONENTIAL = {
 }
 SCORES = {
     "sparse chaos: rmse": score("rmse", SPARSE, worst=10),
-    "sparse chaos, by the sum: rmse": lambda _: score("rmse", SPARSE | {"seeds": 8}, worst=10)(pf.GaussianSum),
     "sparsest chaos: rmse": score("rmse", SPARSEST, worst=10),
     "sparse chaos: iterations of the last pass": last_pass_on_sparse_chaos,
     "B: rmse": score("rmse", cases.B | {"seeds": 10}),
@@ -197,7 +199,8 @@ SCORES = {
     "a squared rate: miss": miss_of_a_mode(
         pf.Model({x: v + k**2, v: 0}, observe=[x]), SIGN_OPEN, {"x": [1.0]}, 0.05, 1 / (1 + math.e)
     ),
-    "a double well: distance": distance_in_a_double_well,
+    "a double well: distance": distance_from_particles("a double well", 20),
+    "Kitagawa: distance": distance_from_particles("Kitagawa's growth model", 30),
     "a precise gain, by the sum: std": width_of_a_gain_by_the_sum,
     "A, by the sum: model runs": lambda _: runs_on_a(pf.GaussianSum),
     "L96: seconds": seconds_on_many_states,
@@ -256,7 +259,7 @@ GUARDS = [
     ("collapse", math.inf, "A, by the sum: model runs"),
     ("few_variables", 0, "a double well: distance"),
     ("coarse_error", math.inf, "a precise gain, by the sum: std"),
-    ("clear_lead", math.inf, "sparse chaos, by the sum: rmse"),
+    ("clear_lead", 0.0, "Kitagawa: distance"),
 ]
 
 

@@ -54,12 +54,12 @@ def record(name, seed):
     data, truth = model.simulate(prior, times, inputs=inputs, rng=rng, return_truth=True, **options)
     for column, sensor in model.sensors.items():
         if seed % 2:
-            spoilt, sizes = rng.random(ROWS) < 0.03, rng.uniform(1, 3, ROWS)
+            spoilt, sizes = rng.random(len(data)) < 0.03, rng.uniform(1, 3, len(data))
             if sensor.scale == "log" or sensor.noise.is_count:
                 data.loc[spoilt, column] = np.ceil(data[column] * 10**sizes)
             else:
-                data.loc[spoilt, column] += (sizes * rng.choice([-1, 1], ROWS) * np.ptp(data[column]))[spoilt]
-        missing = rng.random(ROWS) < 0.1
+                data.loc[spoilt, column] += (sizes * rng.choice([-1, 1], len(data)) * np.ptp(data[column]))[spoilt]
+        missing = rng.random(len(data)) < 0.1
         if sensor.total:  # the next reading covers one that is missing
             data[column] = data[column].groupby(np.cumsum(np.append(True, ~missing[:-1]))).cumsum()
         data.loc[missing, column] = np.nan

@@ -153,8 +153,11 @@ class Tracker:
             assert parts.progress.start is not None
             inputs = np.zeros(parts.problem.model.input_width)
             state = parts.method.init(parts.problem, parts.progress.start.solver_time, inputs).restored(parts.memory)
-            coefficients, *diagnostics, mixtures = parts.last
-            now = _Checkpoint(parts.progress, Filtered(coefficients, None, *diagnostics, dict(mixtures)), state)
+            last = parts.last
+            diagnostics = (last.innovations, last.innovation_stds, last.report, last.tally)
+            now = _Checkpoint(
+                parts.progress, Filtered(last.coefficients, None, *diagnostics, dict(last.mixtures)), state
+            )
         self._move_to(*self._take_all(now, parts.open_steps))
 
     def _set_problem(self, problem: Problem) -> None:

@@ -39,11 +39,11 @@ class DeferredState(State):
         return _unchanged, (self._shown,)
 
     @property
-    def origin(self) -> Any:  # type: ignore[override]
+    def origin(self) -> Any:
         return self._shown.origin
 
     @property
-    def setting(self) -> Any:  # type: ignore[override]
+    def setting(self) -> Any:
         return self._shown.setting
 
     @property

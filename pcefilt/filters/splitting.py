@@ -13,7 +13,7 @@ from pcefilt.numerics.gaussian_sums import IN_FIVE, Components, Split
 from pcefilt.numerics.reduction import reduced
 
 NEGLIGIBLE_WEIGHT = 1e-6
-_NEGLIGIBLE_COST = 1e-3  # of merging, for all components together
+_NEGLIGIBLE_COST = 1e-2  # of merging, for all components together
 _URGENT = 0.1  # A round splits the pieces whose priority is at least this share of the highest.
 _MOST_ROUNDS = 12
 _MOST_HALVINGS = 3

@@ -222,7 +222,7 @@ class WindowFilter:
         self._set_anchors(window, slice(0, None, 2), beliefs, origins)
         window.epochs["spread"][::2] *= spreads
         limits = self.limits._replace(
-            thresholds=self.limits.thresholds._replace(most_epochs_per_row=1),
+            thresholds=self.limits.thresholds._replace(most_epochs_per_row=1, faint_share=0.0),
             iterations=iterations,
             lag=1,
             corrects_bias=False,  # A sum follows by its weights what the correction stands for.

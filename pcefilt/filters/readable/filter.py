@@ -298,7 +298,8 @@ def _step_compiled(state: OnePassState, constants: one_pass.Constants, rows: Row
     setup = state.setup
     system = setup.system
     control = system.workspace.control.record
-    out = Filtered.empty(rows, *state.expansion.shape, state.expansion.shape[1], shapes_are_forecasts=True)
+    variables, terms = state.expansion.shape
+    out = Filtered.empty(rows, variables, terms, terms, shapes_are_forecasts=True)
     control["tolerance"] = state.tolerance
     try:
         context = system.workspace.record

@@ -59,7 +59,7 @@ class TrackerParts(NamedTuple):
     clock: Clock
     progress: Progress
     last: Estimates | None = None
-    memory: method.Arrays | None = None
+    memory: Arrays | None = None
     max_delay: float = 0.0
     open_steps: tuple[Step, ...] = ()
 
@@ -70,7 +70,8 @@ def encode_tracker(parts: TrackerParts) -> tuple[dict[str, Any], Arrays]:
     arrays |= {f"memory_{name}": array for name, array in (parts.memory or {}).items()}
     if parts.last is not None:
         last = parts.last._asdict() | {"report": to_table(parts.last.report), "tally": to_table(parts.last.tally)}
-        encoding.encode_sums(last.pop("mixtures"), "last", arrays)
+        del last["mixtures"]
+        encoding.encode_sums(parts.last.mixtures, "last", arrays)
         arrays |= {f"last_{name}": array for name, array in last.items()}
     if problem.prior_components is not None:
         encoding.encode_sums({0: problem.prior_components}, "prior", arrays)
