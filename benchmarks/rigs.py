@@ -60,9 +60,8 @@ def record(name, seed):
             else:
                 data.loc[spoilt, column] += (sizes * rng.choice([-1, 1], len(data)) * np.ptp(data[column]))[spoilt]
         missing = rng.random(len(data)) < 0.1
-        if sensor.total:  # the next reading covers one that is missing
-            data[column] = data[column].groupby(np.cumsum(np.append(True, ~missing[:-1]))).cumsum()
-        data.loc[missing, column] = np.nan
+        if not sensor.total:  # A blank total would have two meanings.
+            data.loc[missing, column] = np.nan
     return data, truth, options | ({"gate": 0.999, "gate_by": "sensor"} if seed % 2 else {})
 
 
