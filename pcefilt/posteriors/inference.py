@@ -24,7 +24,6 @@ from pcefilt.numerics.verification import TOLERANCE
 from pcefilt.numerics.weights import effective_count
 from pcefilt.posteriors.cloud import LARGER_BUDGET, Cloud, check_of_cloud, check_of_runs
 from pcefilt.posteriors.density import PosteriorDensity
-from pcefilt.posteriors.filtered import FilteredLikelihood
 
 MOST_UNKNOWNS = 60
 """Beyond this, weights degenerate even for a posterior that is nearly Gaussian."""
@@ -209,9 +208,7 @@ class Inference:
 
     def _are_nodes_affordable(self) -> bool:
         is_unasked = self._comparison is not None and not self._demands.max_runs
-        # Under process noise, nothing but nodes can check a Gaussian answer.
-        share = 1.0 if isinstance(self.density.likelihood, FilteredLikelihood) else 0.5
-        budget = self._budget.up_to_work(_UNASKED_WORK if is_unasked else share * self._budget.most_work)
+        budget = self._budget.up_to_work(_UNASKED_WORK if is_unasked else self._budget.most_work / 2)
         return budget.remaining >= self._demands.nodes // 2 + _SEARCH_STEPS * runs_per_step(self.density)
 
     def _maxima_near(self, first: FirstAnswer) -> list[Maximum] | None:
