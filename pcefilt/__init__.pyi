@@ -56,6 +56,7 @@ from .modelling.each import each as each
 from .modelling.events import Event as Event
 from .modelling.noise_laws import Laplace as Laplace
 from .modelling.noise_laws import StudentT as StudentT
+from .modelling.population import population as population
 from .modelling.sensor import Sensor as Sensor
 from .modelling.starts import steady as steady
 from .modelling.tables import lookup as lookup
@@ -64,6 +65,7 @@ from .numerics.gain import solve_gain as solve_gain
 from .results.best_fit import BestFit as BestFit
 from .results.evidence import compare as compare
 from .results.joint_result import JointResult as JointResult
+from .results.population_result import PopulationResult as PopulationResult
 from .results.result import Result as Result
 from .runtime.errors import AccuracyWarning as AccuracyWarning
 from .runtime.errors import DataError as DataError

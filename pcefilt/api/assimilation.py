@@ -13,6 +13,7 @@ from pcefilt.filters.problem import Method, Problem, Smoother
 from pcefilt.filters.record import Record, Timing, read_table, unchecked
 from pcefilt.forecasts.driver import fill
 from pcefilt.modelling.base_model import BaseModel
+from pcefilt.modelling.population import refuse_population
 from pcefilt.modelling.prior import Prior
 from pcefilt.modelling.readings import scaled_readings
 from pcefilt.modelling.sensor_noise import SensorNoise, error_columns, with_unknown_levels
@@ -209,6 +210,7 @@ def read_with_unknown_noise(
 ) -> tuple[Record, Prior]:
     """Read one record, as `Study.read` reads several. A noise level that is not given becomes an unknown."""
     noise_std, noise_cov = noise
+    refuse_population(prior)
     table = read_table(model, prior, data, error_columns(model, noise_std), timing)
     readings, _ = scaled_readings(model, table.times, table.values, table.details)
     levels = with_unknown_levels(model, noise_std, readings, table.times)
@@ -219,7 +221,7 @@ def read_with_unknown_noise(
 
 def _smooth_together(study: Study, method: FullBayes | Smoother, store: bool, progress: bool | None) -> Result:
     """Experiments that share no unknown are smoothed one by one."""
-    if study.coupling and isinstance(method, FullBayes | GaussNewton):
+    if (study.coupling or study.is_population) and isinstance(method, FullBayes | GaussNewton):
         return joint_posterior(study, method if isinstance(method, FullBayes) else None, store, progress)
     if not isinstance(method, FullBayes):
         study.check_apart(type(checked_method(method, "smooth")).__name__)

@@ -2,14 +2,11 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 
-from pcefilt.algebra.polynomials.families import HERMITE
-from pcefilt.algebra.polynomials.germs import new_germs
 from pcefilt.api.full_bayes import FullBayes
 from pcefilt.api.record_fit import BLACK_BOX_NOISE_RUNS, LINEAR
 from pcefilt.filters.record import GAUSSIAN
@@ -18,23 +15,24 @@ from pcefilt.forecasts.history import History
 from pcefilt.io.names import listing
 from pcefilt.numerics.budget import Budget
 from pcefilt.numerics.check import Check
+from pcefilt.numerics.gain import triangular_root
 from pcefilt.numerics.mixture import SobolStream
-from pcefilt.numerics.trust_region import Maximum, local_maxima
 from pcefilt.posteriors import tables
 from pcefilt.posteriors.cloud import Cloud
 from pcefilt.posteriors.filtered import FilteredLikelihood
 from pcefilt.posteriors.inference import Demands
 from pcefilt.posteriors.likelihoods import is_exactly_read, likelihood_of, names_on_nodes, with_filter_noted
 from pcefilt.posteriors.runs import RunLikelihood
-from pcefilt.posteriors.several.first_guess import FirstGuess, first_guess, fitted_better_alone
+from pcefilt.posteriors.several.first_guess import FirstGuess, fitted_better_alone
 from pcefilt.posteriors.several.joint_inference import JointInference
 from pcefilt.posteriors.several.joint_target import JointTarget, JointUnknowns, coupled_names
-from pcefilt.posteriors.several.laplace import CENTRED, gaussian_cloud, maximum_of_quadratic, without_failures
+from pcefilt.posteriors.several.laplace import gaussian_cloud, maximum_of_quadratic, without_failures
 from pcefilt.posteriors.several.nested import with_doubt
 from pcefilt.posteriors.several.study import Study
 from pcefilt.posteriors.unknowns import find_plain
 from pcefilt.results.from_record import result_of
 from pcefilt.results.joint_result import JointResult, joint_result
+from pcefilt.results.population_result import PopulationResult
 from pcefilt.runtime.errors import DataError, ModelError
 from pcefilt.runtime.progress import progress_bar
 from pcefilt.runtime.threads import using_threads
@@ -67,7 +65,10 @@ def joint_posterior(study: Study, method: FullBayes | None, store: bool, progres
         fit = _JointFit(study, advance)
         check, cloud = fit.posterior(method)
         histories = dict(zip(study.records, fit.histories(check, cloud, store), strict=True))
-    return joint_result(histories, lambda at: result_of(study.records[at], "smoothed", histories[at]), study.shared)
+    result = joint_result(histories, lambda at: result_of(study.records[at], "smoothed", histories[at]), study.shared)
+    if not study.is_population:
+        return result
+    return PopulationResult(result, {label: each.effects for label, each in study.priors.items() if each.effects})
 
 
 class _JointFit:
@@ -76,21 +77,26 @@ class _JointFit:
     def __init__(self, study: Study, advance: Callable[[int], object]) -> None:
         self._labels = list(study.records)
         self._records = list(study.records.values())
-        self._is_linear = True
+        self._is_linear = not study.is_population
         self._likelihoods: list[RunLikelihood | FilteredLikelihood] = []
         on_nodes = {}
         for label, coupled in coupled_names(study.entries).items():
             record = study.records[label]
             entries = study.entries[label]
-            is_plain = find_plain([entry.variable for entry in entries.values()])
-            if not (record.problem.is_exact and is_plain.all()):
+            names: Sequence[str] = list(entries)
+            if record.problem.model.diffusion or (self._is_linear and record.problem.is_exact):
+                is_plain = find_plain([entry.variable for entry in entries.values()])
+                self._is_linear &= record.problem.is_exact and bool(is_plain.all())
+                for_filter = names_on_nodes(record.problem, is_plain)
+                effects = study.priors[label].effects
+                # A filter cannot integrate out what is shared, or drawn from a population.
+                if for_filter and {*coupled, *(effects.names if effects else ())} <= set(for_filter):
+                    names = for_filter
+            else:
                 self._is_linear = False
-            names = names_on_nodes(record.problem, is_plain)
-            if not names or not set(coupled) <= set(names):  # A filter cannot integrate out what is shared.
-                names = list(entries)
             on_nodes[label] = {name: entries[name] for name in names}
             self._likelihoods.append(likelihood_of(record.problem, record.rows_from_start, names))
-        self._target = JointTarget(JointUnknowns(on_nodes, self._likelihoods), advance)
+        self._target = JointTarget(JointUnknowns(on_nodes, self._likelihoods, study.effects), advance)
 
         self._runs = [each for each in self._likelihoods if isinstance(each, RunLikelihood)]
         settlings = [each.settling for each in self._runs if each.settling]
@@ -104,45 +110,36 @@ class _JointFit:
         """Return the posterior as nodes, with its check."""
         target = self._target
         if self._is_linear:
-            exact = self._gaussian_cloud(maximum_of_quadratic(target))
+            exact = gaussian_cloud(maximum_of_quadratic(target), self._gaussian_count())
             form = f"{LINEAR.form}, but its quantiles and correlations rest on {len(exact.weights):,} nodes"
             return replace(LINEAR, form=form), exact
-        if method is None:
-            start = self._first_guess(math.inf).maximum.centre
-            (maximum,) = local_maxima(target, start[:, None], Budget(target), steps=3, tolerance=CENTRED)
-            return Check(method=LAPLACE, form=GAUSSIAN), self._gaussian_cloud(maximum)
 
-        demands = Demands(method.nodes, method.max_runs or (BLACK_BOX_NOISE_RUNS if self._is_black_box else None))
-        guess = self._first_guess(demands.most_work / 2)
+        asked = method or FullBayes()
+        max_runs = asked.max_runs or (BLACK_BOX_NOISE_RUNS if self._is_black_box and method else None)
+        inference = JointInference(target, self._records, Demands(asked.nodes, max_runs), self._runs_are_cheap)
+        if method is None:
+            return Check(method=LAPLACE, form=GAUSSIAN), self._gaussian_cloud(inference)
         if self._is_black_box and self._is_filtered and method.max_runs is None:
             reason = "filtering a black box at each node is costly, and max_runs was not given"
-            check = Check(method=LAPLACE, form=f"a Gaussian approximation, as {reason}")
-            return check, self._gaussian_cloud(guess.maximum)
-
-        inference = JointInference(target, guess, demands, self._runs_are_cheap)
+            return Check(method=LAPLACE, form=f"a Gaussian approximation, as {reason}"), self._gaussian_cloud(inference)
         check, cloud = inference.run()
-        check = self._with_misfits(with_filter_noted(check, self._likelihoods), guess, inference.maximum)
-        return check, cloud or self._gaussian_cloud(inference.maximum)
+        cloud = cloud or self._gaussian_cloud(inference)
+        return self._with_misfits(with_filter_noted(check, self._likelihoods), inference.guess, cloud.best), cloud
 
-    def _first_guess(self, most_work: float) -> FirstGuess:
-        budget = Budget(self._target, most_work=most_work)
-        return first_guess(self._target, self._records, budget, self._runs_are_cheap)
-
-    def _gaussian_cloud(self, maximum: Maximum) -> Cloud:
+    def _gaussian_count(self) -> int:
         if self._is_black_box:
-            count = _FEWEST_NODES
-        elif self._is_filtered:
-            count = _FILTERED_NODES
-        else:
-            count = int(np.clip(Budget(self._target).runs_for(_GAUSSIAN_WORK), _FEWEST_NODES, _GAUSSIAN_NODES))
-        cloud = gaussian_cloud(maximum, count)
-        if self._is_linear or self._is_filtered:
-            return cloud
-        return without_failures(self._target, cloud)
+            return _FEWEST_NODES
+        if self._is_filtered:
+            return _FILTERED_NODES
+        return int(np.clip(Budget(self._target).runs_for(_GAUSSIAN_WORK), _FEWEST_NODES, _GAUSSIAN_NODES))
 
-    def _with_misfits(self, check: Check, guess: FirstGuess, maximum: Maximum) -> Check:
+    def _gaussian_cloud(self, inference: JointInference) -> Cloud:
+        cloud = inference.gaussian_cloud(self._gaussian_count)
+        return cloud if self._is_filtered else without_failures(self._target, cloud)
+
+    def _with_misfits(self, check: Check, guess: FirstGuess, best: np.ndarray) -> Check:
         """Add a doubt if the experiments disagree, or the best fit was missed. An unknown noise would hide both."""
-        numbers = fitted_better_alone(self._target, maximum.centre, guess.fits, self._runs_are_cheap)
+        numbers = fitted_better_alone(self._target, best, guess.fits, self._runs_are_cheap)
         if not numbers:
             return check
         return with_doubt(
@@ -163,18 +160,17 @@ class _JointFit:
             cloud = tables.thinned(cloud, states * sum(len(record.rows.times) + 1 for record in records))
             stream = SobolStream(target.size + 1 + states * len(records))
             normals = ndtri(stream.take(len(cloud.weights))[target.size + 1 :]).reshape(len(records), states, -1)
-        in_germs = cloud._replace(points=cloud.points[::-1][:_MOST_GERMS])  # The shared coordinates come first.
-        germs = new_germs((HERMITE,) * len(in_germs.points))
+        common = tables.CommonNodes.at(cloud.points[::-1][:_MOST_GERMS], cloud.weights)  # The shared ones come first.
         histories = []
         for number, values in enumerate(target.unknowns.by_experiment(cloud.points)):
             record = records[number]
             likelihood = self._likelihoods[number]
             if isinstance(likelihood, RunLikelihood):
-                history = tables.history_at_runs(record, likelihood, in_germs, values, store, germs)
+                history = tables.history_at_runs(record, likelihood, cloud, values, store, common)
                 history.tally.model_runs = likelihood.trajectories.steps if self._is_black_box else 0
             else:
                 history = tables.history_at_filters(
-                    record, likelihood, in_germs, values, normals[number], store, target.advance, germs, seed=number
+                    record, likelihood, cloud, values, normals[number], store, target.advance, common, seed=number
                 )
             history.check = check
             histories.append(history)
@@ -183,7 +179,23 @@ class _JointFit:
 
     def _innovations(self, cloud: Cloud) -> Sequence[Estimates | None]:
         """Return each experiment's innovations, given those before it. Under process noise they are its filter's."""
-        if not self._is_filtered:
-            return tables.innovations(self._target, self._runs, cloud)
-        pairs = zip(self._likelihoods, self._target.unknowns.by_experiment(cloud.best[:, None]), strict=True)
-        return [tables.filter_at(each, values) for each, values in pairs if isinstance(each, FilteredLikelihood)]
+        from scipy.linalg import block_diag
+
+        target = self._target
+        best = cloud.best if self._is_filtered else tables.best_point(target, cloud)
+        steps = tables.difference_steps(cloud)
+        shared = tables.Belief(-best[target.shared], np.eye(target.unknowns.shared.prior.size))
+        found = []
+        for part, values in zip(target.parts, target.unknowns.by_experiment(best[:, None]), strict=True):
+            if isinstance(part.likelihood, FilteredLikelihood):
+                found.append(tables.filter_at(part.likelihood, values))
+                continue
+            assert isinstance(part.likelihood, RunLikelihood)
+            places = target.coordinates_of(part)
+            shifts = steps[places, None] * np.eye(len(places), len(places) + 1, 1)
+            fit = target.part_fit(part, best[places, None] + shifts)
+            prior = tables.Belief(np.append(-best[part.span], shared.mean), block_diag(np.eye(part.size), shared.root))
+            estimates, posterior = tables.innovations(part.likelihood, values, fit, steps[places], prior)
+            shared = tables.Belief(posterior.mean[part.size :], triangular_root(posterior.root[part.size :]))
+            found.append(estimates)
+        return found

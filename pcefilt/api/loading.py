@@ -9,7 +9,7 @@ from pcefilt.api.models import BlackBox, Model
 from pcefilt.api.tracker import Tracker
 from pcefilt.io.archive import read_archive
 from pcefilt.modelling.base_model import BaseModel, check_model
-from pcefilt.results.joint_result import load_experiments
+from pcefilt.results.population_result import load_study
 from pcefilt.results.result import load_result
 from pcefilt.results.saved.description import build_model, describe_model
 from pcefilt.results.saved.encoding import Arrays
@@ -32,7 +32,7 @@ def load(path: Path, *, model: BaseModel | None = None) -> Any:
         check_model(model)
     kind, header, arrays = read_archive(path)
     try:
-        loader = {"result": load_result, "experiments": load_experiments, "tracker": _load_tracker}[kind]
+        loader = {"result": load_result, "experiments": load_study, "tracker": _load_tracker}[kind]
         first = header["experiments"][0]["header"] if kind == "experiments" else header
         used = _model_to_use(first["model"], model)
         migrate(kind, header, arrays, used)

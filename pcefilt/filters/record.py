@@ -22,6 +22,7 @@ from pcefilt.modelling.beginning import first_time_needed
 from pcefilt.modelling.each import pick
 from pcefilt.modelling.inputs import InputTable
 from pcefilt.modelling.planning import plan_rows
+from pcefilt.modelling.population import has_population, refuse_population
 from pcefilt.modelling.prior import inherited_clock
 from pcefilt.modelling.readings import scaled_readings
 from pcefilt.modelling.rows import SIDE, Rows
@@ -55,7 +56,10 @@ class Timing(NamedTuple):
 def read_table(
     model: BaseModel, prior: Any, data: Any, error_columns: Mapping[str, str], timing: Timing
 ) -> Measurements:
-    """Read a user's data for a model, on the clock of any state that the `prior` continues."""
+    """Read a user's data for a model, on the clock of any state that the `prior` continues.
+
+    Only the subject of a population may be without a measurement.
+    """
     table = as_measurements(
         data,
         list(model.sensors),
@@ -66,7 +70,7 @@ def read_table(
         clock=inherited_clock(model, prior, timing.t0),
         discrete=model.is_discrete,
     )
-    if np.isnan(table.values).all():
+    if np.isnan(table.values).all() and not has_population(prior):
         raise DataError("The data hold no measurement: every value is NaN. To predict without data, use pf.propagate.")
     return table
 
@@ -184,6 +188,7 @@ class Record:
     @classmethod
     def read(cls, problem: Problem, prior: Any, data: Any, timing: Timing) -> Record:
         """Read `data` for a problem that was made from `prior`."""
+        refuse_population(prior)
         return cls.of(problem, read_table(problem.model, prior, data, problem.noise.columns, timing), timing.t0)
 
     @classmethod
@@ -192,7 +197,7 @@ class Record:
         given = InputTable(table.times, table.inputs)
         timeline = plan_rows(problem.model, start, given, ~np.isnan(table.values), problem.dynamics.starts)
         rows = measured_rows(problem, timeline, table)
-        if np.isnan(rows.values).all():
+        if np.isnan(rows.values).all() and not np.isnan(table.values).all():
             raise DataError("The data hold no measurement: every reading has zero trials.")
         _check_autocorrelated(problem, timeline, rows)
         problem = replace(problem, censored=bool(rows.details[:, SIDE].any()))

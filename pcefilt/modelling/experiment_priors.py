@@ -12,16 +12,25 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
+from pcefilt.algebra.distributions.constructors import normal
 from pcefilt.algebra.distributions.libraries import is_distribution, joint_reader
-from pcefilt.algebra.variable import RandomVariable, as_variable
+from pcefilt.algebra.distributions.pushforward import transformed
+from pcefilt.algebra.series.transforms import Transform
+from pcefilt.algebra.variable import RandomVariable, as_variable, stack
 from pcefilt.io.experiments import find_label, split_experiments
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.each import Each, is_each, naming, pick
+from pcefilt.modelling.each import Each, for_experiments, is_each, naming, pick
+from pcefilt.modelling.entries import read_entries
+from pcefilt.modelling.population import SCALES, Population, has_population, with_named_unknowns, without_populations
 from pcefilt.modelling.prior import Prior, start_parameters
 from pcefilt.modelling.provenance import source_of
+from pcefilt.modelling.random_effects import Law, RandomEffects, read_covariates
 from pcefilt.modelling.sensor_noise import SensorNoise, level_name
 from pcefilt.modelling.symbols import as_speed, name_of, single_keys
 from pcefilt.runtime.errors import ModelError, suggestion
+
+_DRAWS = 1024
+_MOST_UNDEFINED = 0.75  # A spread whose prior is centred on zero is undefined in half of it.
 
 
 @dataclass(frozen=True)
@@ -45,6 +54,8 @@ class ExperimentPriors:
         if not hasattr(prior, "items"):
             raise ModelError(f"The prior must be a mapping keyed by symbol or name, got {prior!r}.")
         model = model._working()
+        if has_population(prior):
+            prior = with_named_unknowns(prior)
         general, specific = _sort_entries(model, prior, labels)
         # A distribution is converted once, before it is handed out, so that the experiments share its germs.
         inside_each = [part for value in general.values() if is_each(value) for part in (value.values or {}).values()]
@@ -52,15 +63,26 @@ class ExperimentPriors:
         general = {key: _converted(key, value, convert) for key, value in general.items()}
         given = {label: _prior_of(label, general, specific[label], convert) for label in labels}
         latest = {_name(model, part): value for key, value in general.items() for part in single_keys([key])}
-        marked = {name for name, value in latest.items() if is_each(value)}
+        marked = {name for name, value in latest.items() if isinstance(value, Each | Population)}
         return cls(given, frozenset(marked.union(*specific.values())))
 
-    def read(self, model: BaseModel, noises: Mapping[Hashable, SensorNoise] | None = None) -> dict[Hashable, Prior]:
+    def read(
+        self,
+        model: BaseModel,
+        noises: Mapping[Hashable, SensorNoise] | None = None,
+        tables: Mapping[Hashable, Any] | None = None,
+    ) -> dict[Hashable, Prior]:
         """Check the prior of each experiment.
 
-        A parameter that any experiment leaves uncertain is a variable in all, so that they run the same code.
+        A parameter that any experiment leaves uncertain is a variable in all, so that they run the same code. Given
+        the `tables` that hold their covariates, the subjects of a population get its parameters and their `effects`.
         """
         noises = noises or {}
+        effects: dict[Hashable, RandomEffects] = {}
+        stand_ins: dict[str, RandomVariable] = {}
+        if tables is not None and any(map(has_population, self.given.values())):
+            effects = for_experiments(self.given, lambda label: _effects_of(model, self.given[label], tables[label]))
+            stand_ins = _stand_ins(effects, self.given)
         # The formulas of one experiment's starts or noise may have parameters that another must not be given.
         added = {label: set(start_parameters(model, given)) for label, given in self.given.items()}
         for label, noise in noises.items():
@@ -70,8 +92,10 @@ class ExperimentPriors:
         for label, given in self.given.items():
             unused = added_anywhere - added[label]
             used = {key: given[key] for key in given if isinstance(key, tuple) or _name(model, key) not in unused}
+            if effects:
+                used = without_populations(used) | {name: stand_ins[name] for name in effects[label].names}
             with naming(label):
-                priors[label] = Prior.read(model, used, noises.get(label))
+                priors[label] = Prior.read(model, used, noises.get(label), effects.get(label))
         uncertain = set().union(*(prior.variables for prior in priors.values()))
         return {label: _with_constant_variables(model, prior, uncertain) for label, prior in priors.items()}
 
@@ -84,6 +108,63 @@ class ExperimentPriors:
 
 def _name(model: BaseModel, key: Any) -> str:
     return name_of(as_speed(key, model.states))
+
+
+def _effects_of(model: BaseModel, given: Mapping[Any, Any], table: Any) -> RandomEffects:
+    """Return the random effects of one subject. A symbol that its prior lacks is a covariate in its `table`."""
+    effects = RandomEffects.of(model, given)
+    stated = {_name(model, key) for key in single_keys(given)}
+    return effects.given(read_covariates(table, [name for name in effects.symbols if name not in stated]))
+
+
+def _stand_ins(
+    effects: Mapping[Hashable, RandomEffects], priors: Mapping[Hashable, Mapping[Any, Any]]
+) -> dict[str, RandomVariable]:
+    """Return for each parameter a variable that is normal on its scale, and as wide as the subjects are a priori.
+
+    The exact distribution is slow to work with. Only a first guess, and the result's `prior`, use this one.
+    """
+    rng = np.random.default_rng(0)
+    drawn: dict[tuple[Any, ...], np.ndarray] = {}
+    samples: dict[tuple[str, Transform], list[np.ndarray]] = {}
+    for label, own in effects.items():
+        stated = {name_of(key): value for key, value in priors[label].items() if not isinstance(key, tuple)}
+        kind = (own.symbols, *(id(stated.get(name)) for name in own.symbols))
+        names = [name for name in own.symbols if name not in own.constants]
+        if kind not in drawn:
+            with naming(label):
+                entries, _ = read_entries(without_populations(priors[label]), names, check_names=False)
+                drawn[kind] = _drawn_parameters({name: entries[name].value for name in names}, rng)
+        law = own.law(dict(zip(names, drawn[kind], strict=True)), _DRAWS)
+        _check_defined(label, own, law)
+        for name, link, row in zip(own.names, own.links, law.at(rng.standard_normal(law.means.shape)), strict=True):
+            samples.setdefault((name, link), []).append(row)
+    stand_ins = {}
+    for (name, link), rows in samples.items():
+        lowest, median, highest = np.nanquantile(rows, [0.025, 0.5, 0.975])
+        stand_ins[name] = transformed(normal(median, (highest - lowest) / 3.92 or 1.0), [link])
+    return stand_ins
+
+
+def _drawn_parameters(parameters: Mapping[str, Any], rng: np.random.Generator) -> np.ndarray:
+    for name, value in parameters.items():
+        if not isinstance(value, RandomVariable):
+            raise ModelError(f"The prior of {name!r} is a formula. Write that formula into the pf.population itself.")
+    return stack(parameters.values()).sample(_DRAWS, rng=rng).T if parameters else np.zeros((0, _DRAWS))
+
+
+def _check_defined(label: Hashable, effects: RandomEffects, law: Law) -> None:
+    """Refuse a subject whose typical value or spread is out of range in most of the prior."""
+    for effect, means in zip(effects.effects, law.means, strict=True):
+        if np.isnan(means).mean() > _MOST_UNDEFINED:
+            covariates = "".join(f", with {name} = {value:g}" for name, value in effects.constants.items())
+            link = SCALES[effect.scale]
+            raise ModelError(
+                f"In the experiment {label!r}{covariates}, the population of {effect.name!r} is undefined in "
+                f"{np.isnan(means).mean():.0%} of the prior. With scale={effect.scale!r} its typical value "
+                f"{sp.sstr(effect.typical, full_prec=False)} must lie between {link.lower:g} and {link.upper:g}, and "
+                "its spread must not be negative. Check the covariates, and the priors of its symbols."
+            )
 
 
 def _sort_entries(
@@ -122,6 +203,11 @@ def _name_before_label(key: Any, names: Collection[str]) -> str:
 
 def _converted(key: Any, value: Any, convert: Callable[[Any], RandomVariable]) -> Any:
     """Return an entry of a prior with each distribution of another library as a random variable."""
+    if isinstance(value, Each) and has_population(value.values or {None: value.value}):
+        raise ModelError(
+            f"The prior of {str(key)!r} has a pf.population within pf.each. Leave out pf.each, as every subject has "
+            "its own value anyway. For groups of subjects, put a covariate into the typical value."
+        )
     if isinstance(value, Each) and value.values:
         return Each(values={label: _converted(key, part, convert) for label, part in value.values.items()})
     if not is_distribution(value):

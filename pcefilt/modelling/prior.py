@@ -19,7 +19,9 @@ from pcefilt.modelling.beginning import Beginning
 from pcefilt.modelling.each import is_each, pick
 from pcefilt.modelling.entries import read_entries
 from pcefilt.modelling.merging import Entry
+from pcefilt.modelling.population import has_population, with_named_unknowns, without_populations
 from pcefilt.modelling.provenance import Origin, setting_of, source_of
+from pcefilt.modelling.random_effects import RandomEffects, read_covariates
 from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.modelling.setting import Setting
 from pcefilt.modelling.starts import Start, Steady, is_start, read_start, resolved
@@ -45,7 +47,9 @@ class Prior:
     starts : tuple of Start
         The initial values that follow from the rest. Their `variables` are constants, which only hold their place.
     start_parameters : tuple of str
-        The parameters that only the formulas of initial values have.
+        The parameters that only the formulas of initial values have, or those of a population.
+    effects : RandomEffects or None
+        The law of the values that a subject draws from its population. Their `variables` are only like them.
     """
 
     known: dict[str, float]
@@ -54,16 +58,31 @@ class Prior:
     beginning: Beginning = field(default_factory=Beginning)
     starts: tuple[Start, ...] = ()
     start_parameters: tuple[str, ...] = ()
+    effects: RandomEffects | None = None
 
     @classmethod
-    def read(cls, model: BaseModel, given: Mapping[Any, Any], noise: SensorNoise | None = None) -> Prior:
-        """Check a user's prior. The parameters of the sensors' `noise` come after the model's."""
+    def read(
+        cls,
+        model: BaseModel,
+        given: Mapping[Any, Any],
+        noise: SensorNoise | None = None,
+        effects: RandomEffects | None = None,
+    ) -> Prior:
+        """Check a user's prior. The parameters of the sensors' `noise` come after the model's.
+
+        The parameters of a subject's `effects` are kept, so that they can be learnt.
+        """
         check_arguments(model, given)
         model = model._working()
         given = _of_one_record(given)
         given = _without_outputs(model, given)
-        own_parameters = start_parameters(model, given)
         noise_parameters = noise.parameters(model) if noise else ()
+        own_parameters = start_parameters(model, given)
+        if has_population(given):
+            given = _of_one_subject(model, given, {*model.parameters, *own_parameters, *noise_parameters})
+        if effects is not None:
+            stated = [name for name in effects.symbols if name not in (*effects.constants, *model.parameters)]
+            own_parameters = tuple(dict.fromkeys([*own_parameters, *stated]))
         names = tuple(dict.fromkeys(model.states + model.parameters + own_parameters + noise_parameters))
         entries, origin = read_entries(given, names)
 
@@ -89,7 +108,9 @@ class Prior:
         for sensor in model.sensors.values():
             sensor.noise.check(known)
         variables = dict(zip(variables, related(*variables.values()), strict=True))
-        return cls(known, variables, origin, _beginning(model, entries), resolved(model, starts), own_parameters)
+        beginning = _beginning(model, entries)
+        effects = effects and effects.given(known)
+        return cls(known, variables, origin, beginning, resolved(model, starts), own_parameters, effects)
 
     @property
     def entries(self) -> dict[str, Any]:
@@ -126,7 +147,7 @@ def inherited_clock(model: BaseModel, given: Any, t0: Any) -> Clock:
     if not isinstance(given, Mapping) or all(setting_of(value) is None for value in given.values()):
         return Clock()
     model = model._working()
-    entries, _ = read_entries(given, model.states + model.parameters, check_names=False)
+    entries, _ = read_entries(without_populations(given), model.states + model.parameters, check_names=False)
     return _beginning(model, entries).clock(t0)
 
 
@@ -134,6 +155,20 @@ def _of_one_record(given: Any) -> Any:
     if isinstance(given, Mapping) and any(map(is_each, given.values())):
         return pick(dict(given), None, "The prior")
     return given
+
+
+def _of_one_subject(model: BaseModel, given: Mapping[Any, Any], needed: set[str]) -> dict[Any, Any]:
+    """Replace each population by the distribution of a new subject. Of its parameters, only the `needed` ones stay."""
+    given = with_named_unknowns(given)
+    effects = RandomEffects.of(model, given)
+    others = without_populations(given)
+    entries, _ = read_entries(others, effects.symbols, check_names=False)
+    read_covariates(None, [name for name in effects.symbols if name not in entries])
+    parameters = {name: entries[name].value for name in effects.symbols}
+    unused = set(parameters) - needed
+    kept = {key: value for key, value in others.items() if isinstance(key, tuple) or name_of(key) not in unused}
+    # The distributions of other libraries have been converted, and must not be again.
+    return kept | {name: parameters[name] for name in parameters.keys() & needed} | effects.variables(parameters)
 
 
 def _without_outputs(model: BaseModel, given: Any) -> Any:

@@ -56,13 +56,15 @@ class RunLikelihood(Likelihood):
             self.trajectories.tolerance = self._tolerance_for(levels[self._fit.sensors])
 
     def __call__(self, values: np.ndarray) -> Fit:
-        work_before = self.trajectories.work
-        paths = self.paths(values)
+        return self.fit_along(self.paths(values), values)
+
+    def fit_along(self, paths: np.ndarray, values: np.ndarray) -> Fit:
+        """Return the fit at some `values` whose `paths` are at hand."""
         parameters = values[paths.shape[1] :]
         fit = self._fit(self._sensor_values(paths, parameters), parameters)
         fit.log_likelihood[np.isnan(paths[-1]).any(axis=0)] = np.nan
         if self.trajectories.work:
-            self.work += self.trajectories.work - work_before + values.shape[1] * self.readings * _READING_WORK
+            self.work += values.shape[1] * self.readings * _READING_WORK
         return fit
 
     def paths(self, values: np.ndarray) -> np.ndarray:
@@ -71,9 +73,12 @@ class RunLikelihood(Likelihood):
         A black box is never run twice from the same values.
         """
         dynamics = self.trajectories.dynamics
+        work_before = self.trajectories.work
         values = started_values(dynamics, values, self.rows.times[0], self.rows.inputs[0], self.settling)
         if not dynamics.is_black_box:
-            return self._solve(values)
+            paths = self._solve(values)
+            self.work += self.trajectories.work - work_before
+            return paths
         keys = [column.tobytes() for column in values.T]
         new = {key: place for place, key in enumerate(keys) if key not in self._black_box_paths}
         if new:
@@ -116,6 +121,8 @@ class RunLikelihood(Likelihood):
 
     def _tolerance_for(self, stds: np.ndarray) -> float:
         """Return a tolerance that is small beside the relative noise of nine in ten readings with these `stds`."""
+        if not len(stds):
+            return _LOOSEST
         largest_readings = np.fmax.reduce(np.abs(self.rows.values))[self._fit.sensors]
         relative_noise = stds / np.maximum(largest_readings, 1e-150)
         tightest = _TIGHTEST_WITH_KINKS if self.is_rough else _TIGHTEST

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from pcefilt.numerics.gain import triangular_root
 from pcefilt.numerics.mixture import SobolStream
 from pcefilt.numerics.weights import resample, thin
 from pcefilt.posteriors.cloud import Cloud
-from pcefilt.posteriors.density import PosteriorDensity
+from pcefilt.posteriors.density import Fit, PosteriorDensity
 from pcefilt.posteriors.filtered import FilteredLikelihood
 from pcefilt.posteriors.runs import RunLikelihood
 from pcefilt.solvers.starts import started_values
@@ -43,12 +44,24 @@ def whitened(points: np.ndarray, weights: np.ndarray) -> np.ndarray:
     return np.linalg.lstsq(triangular_root(deviations * np.sqrt(weights)), deviations, rcond=1e-13)[0]
 
 
+class CommonNodes(NamedTuple):
+    """The `cells` of a posterior's nodes, and their `germs`. Experiments that are fitted together have the same."""
+
+    cells: Cells
+    germs: tuple[Germ, ...]
+
+    @classmethod
+    def at(cls, points: np.ndarray, weights: np.ndarray, is_common: bool = True) -> CommonNodes:
+        cells = Cells((HERMITE,) * len(points), whitened(points, weights), weights, is_common=is_common)
+        return cls(cells, new_germs(cells.families))
+
+
 def history_of_runs(
     record: Record, target: PosteriorDensity, likelihood: RunLikelihood, cloud: Cloud, store: bool
 ) -> History:
     """Return the history of one record without process noise, with its diagnostics."""
     history = history_at_runs(record, likelihood, cloud, target.unknowns.values(cloud.points), store)
-    note_evidence([history], innovations(target, [likelihood], cloud), cloud.log_evidence)
+    note_evidence([history], [_innovations(target, likelihood, cloud)], cloud.log_evidence)
     return history
 
 
@@ -74,17 +87,14 @@ def history_at_runs(
     cloud: Cloud,
     values: np.ndarray,
     store: bool,
-    common: tuple[Germ, ...] = (),
+    common: CommonNodes | None = None,
 ) -> History:
-    """Return the history of the runs from the `values` of the variables at the nodes.
-
-    Several experiments that are fitted together have the germs of the nodes in `common`.
-    """
+    """Return the history of the runs from the `values` of the variables at the nodes."""
     dynamics = record.problem.dynamics
     solver = likelihood.trajectories
     values = started_values(dynamics, values, record.t0, record.start_inputs, likelihood.settling)
     initial, parameters = np.split(values, [len(dynamics.model.states)])
-    cells = _cells(cloud.points, cloud.weights, common)
+    cells, germs = common or CommonNodes.at(cloud.points, cloud.weights, is_common=False)
     paths: Distribution
     if dynamics.is_black_box:
         paths = _stored_paths(cells, solver.in_own_units(likelihood.paths(values)), parameters)
@@ -92,7 +102,7 @@ def history_at_runs(
         runs = ModelRuns(solver.dynamics, likelihood.rows, solver.tolerance)
         start = WeightedNodes(cells, initial[None], parameters)
         paths = Pushforward(start, runs, np.arange(len(likelihood.rows.times)))
-    history = _history(record, paths, store, common or new_germs(cells.families))
+    history = _history(record, paths, store, germs)
     history.modes = cloud.mode_table(values)
     history.tally.forced_steps = solver.forced_steps
     return history
@@ -106,7 +116,7 @@ def history_at_filters(
     normals: np.ndarray,
     store: bool,
     advance: Callable[[int], object],
-    common: tuple[Germ, ...] = (),
+    common: CommonNodes | None = None,
     seed: int = 0,
 ) -> History:
     """Return the history in which each node has one path from its smoother's Gaussian.
@@ -122,8 +132,8 @@ def history_at_filters(
     at_start = started_values(dynamics, np.vstack([states[0], parameters]), record.t0, record.start_inputs)
     states[0] = at_start[: len(normals)]
 
-    cells = _cells(cloud.points if common else np.vstack([cloud.points, normals]), cloud.weights, common)
-    history = _history(record, _stored_paths(cells, states, parameters), store, common or new_germs(cells.families))
+    cells, germs = common or CommonNodes.at(np.vstack([cloud.points, normals]), cloud.weights, is_common=False)
+    history = _history(record, _stored_paths(cells, states, parameters), store, germs)
     history.modes = cloud.mode_table(np.nan_to_num(at_start))
     return history
 
@@ -160,10 +170,6 @@ def _smoothed_paths(
     stds = np.sqrt(of_means.stds**2 + weighted_moments(variances, weights).means)
     factors = np.divide(stds, of_paths.stds, out=np.ones(stds.shape), where=of_paths.stds > 0)
     return of_means.means[..., None] + (paths - of_paths.means[..., None]) * factors[..., None]
-
-
-def _cells(points: np.ndarray, weights: np.ndarray, common: tuple[Germ, ...]) -> Cells:
-    return Cells((HERMITE,) * len(points), whitened(points, weights), weights, is_common=bool(common))
 
 
 def _stored_paths(cells: Cells, states: np.ndarray, parameters: np.ndarray) -> WeightedNodes:
@@ -210,39 +216,42 @@ def filter_at(likelihood: FilteredLikelihood, values: np.ndarray) -> Estimates |
     return filtered.estimates
 
 
-@np.errstate(all="ignore")
-def innovations(target: PosteriorDensity, records: Sequence[RunLikelihood], cloud: Cloud) -> list[Estimates]:
-    """Return the diagnostics of each record: the innovations of a Kalman filter on the linearised model.
+def difference_steps(cloud: Cloud) -> np.ndarray:
+    """Return a step for each coordinate that is small beside its posterior."""
+    return _DIFFERENCE * weighted_moments(cloud.points, cloud.weights).stds.clip(1e-9, _WIDEST_STD)
 
-    The model is linearised at the best point, and the filter takes one reading after another, through all `records`.
-    A reading with another law takes part as a Gaussian one that has its normal score and its information.
-    """
+
+def _innovations(target: PosteriorDensity, likelihood: RunLikelihood, cloud: Cloud) -> Estimates:
     best = best_point(target, cloud)
-    steps = _DIFFERENCE * weighted_moments(cloud.points, cloud.weights).stds.clip(1e-9, _WIDEST_STD)
+    steps = difference_steps(cloud)
     fit = target.fit(np.column_stack([best, best[:, None] + np.diag(steps)]))
+    prior = Belief(-best, np.eye(len(best)))
+    return innovations(likelihood, target.unknowns.values(best[:, None]), fit, steps, prior)[0]
+
+
+class Belief(NamedTuple):
+    """The `mean` of the coordinates less the best point, and a `root` of their covariance."""
+
+    mean: np.ndarray
+    root: np.ndarray
+
+
+@np.errstate(all="ignore")
+def innovations(
+    likelihood: RunLikelihood, values: np.ndarray, fit: Fit, steps: np.ndarray, belief: Belief
+) -> tuple[Estimates, Belief]:
+    """Return the innovations of a Kalman filter on the linearised model, and the `belief` after the record.
+
+    The `fit` is that at the best point, which has these `values`, and then a step along each coordinate from it. The
+    filter takes one reading after another, in Potter's square-root form. A reading with another law takes part as a
+    Gaussian one that has its normal score and its information.
+    """
     jacobian = (fit.residuals[:, 1:] - fit.residuals[:, :1]) / steps / fit.stds[:, :1]
     jacobian[~np.isfinite(jacobian)] = 0.0
-
-    sizes = [len(each.trajectories.dynamics.variables) for each in records]
-    values = np.split(target.unknowns.values(best[:, None]), np.cumsum(sizes)[:-1])
-    scores = [each.scores(own) for each, own in zip(records, values, strict=True)]
-    normal = np.concatenate([each.normal[:, 0] for each in scores])
-    stds = np.concatenate([each.stds[:, 0] for each in scores])
-    stds = np.where(stds > 0, stds, fit.stds[:, 0])  # A censored reading may have no noise.
-
-    found = stds * _kalman_innovations(normal, jacobian, -best)
-    by_record = np.hsplit(found, np.cumsum([each.readings for each in records])[:-1])
-    return [_as_estimates(~np.isnan(each.rows.values), *own) for each, own in zip(records, by_record, strict=True)]
-
-
-def _kalman_innovations(residuals: np.ndarray, jacobian: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    """Filter readings with unit noise, whose residuals are ``residuals + jacobian @ u``, in Potter's square-root form.
-
-    The prior of u has this `mean` and a unit covariance. Return a row of innovations, and a row of their stds. Both
-    are NaN where a residual is.
-    """
+    scores = likelihood.scores(values)
+    residuals = scores.normal[:, 0]
+    mean, root = belief
     found = np.full((2, len(residuals)), np.nan)
-    root = np.eye(len(mean))
     for place in np.flatnonzero(~np.isnan(residuals)):
         loadings = jacobian[place] @ root
         innovation = residuals[place] + jacobian[place] @ mean
@@ -251,7 +260,8 @@ def _kalman_innovations(residuals: np.ndarray, jacobian: np.ndarray, mean: np.nd
         mean = mean - gain * innovation / std
         root = root - np.outer(gain, loadings) / (std + 1)
         found[:, place] = innovation, std
-    return found
+    found *= np.where(scores.stds > 0, scores.stds, fit.stds[:, :1])[:, 0]  # A censored reading may have no noise.
+    return _as_estimates(~np.isnan(likelihood.rows.values), *found), Belief(mean, root)
 
 
 def _as_estimates(is_measured: np.ndarray, innovations: np.ndarray, stds: np.ndarray) -> Estimates:

@@ -50,7 +50,7 @@ def inference_data(
     tables = []
     pointwise: list[_Pointwise] = []
     for label, result in experiments.items():
-        rows = _rows(result)
+        rows = fitted_rows(result)
         table = _table(result, rows)
         tables.append(table if label is None else table.assign(experiment=str(label)))
         if result.kind == "smoothed" and not result._noise_is_correlated:
@@ -109,7 +109,7 @@ def _variables(state: State, points: np.ndarray, names: list[str]) -> dict[str, 
     return {name: (_SAMPLE_DIMS, values[name][None]) for name in names}
 
 
-def _rows(result: ResultParts) -> Rows:
+def fitted_rows(result: ResultParts) -> Rows:
     """Return the rows that were fitted, without the readings that a gate rejected."""
     model = result._dynamics.model
     data = result.data

@@ -36,13 +36,14 @@ _MOST_MODES = 1000
 
 
 class Experiments(Mapping[Hashable, Result]):
-    """By name. A number may be asked for as text, as it stands in ``"gain[300]"``."""
+    """The results of the experiments by name. A number may be asked for as text, as it stands in ``"gain[300]"``."""
 
     def __init__(self, results: Mapping[Hashable, Result]) -> None:
         self._results = dict(results)
 
     def __getitem__(self, key: Hashable) -> Result:
-        if (label := key if key in self._results else find_label(key, self._results)) is None:
+        label = key if key in self._results else find_label(key, self._results)
+        if label is None:
             raise KeyError(f"There is no experiment {key!r}. {suggestion(str(key), map(str, self._results))}")
         return self._results[label]
 
@@ -225,7 +226,13 @@ class JointResult(Result):
         return join_experiments(for_experiments(self.experiments, bands))
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        germs, parts, arrays, stored = dict[Germ, int](), list[Any](), Arrays(), dict[tuple[Any, ...], str]()
+        write_archive(path, "experiments", *self._encoded())
+
+    def _encoded(self) -> tuple[dict[str, Any], Arrays]:
+        germs: dict[Germ, int] = {}
+        parts: list[Any] = []
+        arrays: Arrays = {}
+        stored: dict[tuple[Any, ...], str] = {}
         for label, result in self.experiments.items():
             header, own = encode_result(result)
             places = {}
@@ -234,7 +241,7 @@ class JointResult(Result):
                 arrays[places[name]] = array
             numbers = [germs.setdefault(germ, len(germs)) for germ in result._history.germs.shared]
             parts.append({"name": label, "header": header, "arrays": places, "germs": numbers})
-        write_archive(path, "experiments", {"shared": sorted(self._shared), "experiments": parts}, arrays)
+        return {"shared": sorted(self._shared), "experiments": parts}, arrays
 
     def __repr__(self) -> str:
         names = listing(list(map(str, self.experiments)))
@@ -246,9 +253,10 @@ class JointResult(Result):
         return "\n".join([*lines, str(self.check)] + [f"Doubt: {doubt}" for doubt in self.doubts])
 
     def _parameters_and_starts(self) -> dict[str, pd.DataFrame]:
-        """The summaries of those that are uncertain, where there are any."""
+        """Return the summaries of the uncertain parameters and initial values by title, where there are any."""
         initial = self.initial
-        summary, states = self._noted(initial.summary()), self._states
+        summary = self._noted(initial.summary())
+        states = self._states
         is_state = pd.Series([initial._source(name)[1] in states for name in initial], summary.index)
         is_uncertain = summary["std"] > 0
         tables = {
@@ -264,7 +272,7 @@ class JointResult(Result):
 def joint_result(
     labels: Collection[Hashable], work: Callable[[Hashable], Result], shared: Collection[str]
 ) -> JointResult:
-    """From the result that `work` gives for each experiment, with one warning for the doubts of all."""
+    """Join the results that `work` gives for the experiments, and issue one warning for the doubts of all."""
 
     def quietly(label: Hashable) -> Result:
         with recorded_warnings() as said:
@@ -295,7 +303,8 @@ def _relate_ends(histories: list[History]) -> None:
 
 
 def load_experiments(header: dict[str, Any], arrays: Arrays, model: BaseModel) -> JointResult:
-    results, germs = dict[Hashable, Result](), dict[int, Germ]()
+    results: dict[Hashable, Result] = {}
+    germs: dict[int, Germ] = {}
     for part in header["experiments"]:
 
         def common(new: tuple[Germ, ...], numbers: list[int] = part["germs"]) -> tuple[Germ, ...]:

@@ -104,6 +104,10 @@ class CompiledSolver(Solver):
         self._movers: dict[int, _PointWorkspace] = {}  # those of `advance` by their width
         self._readers: dict[tuple[sp.Expr, ...], Workspace] = {}
 
+    def __getstate__(self) -> dict[str, object]:
+        """Leave out the workspaces, which hold addresses of compiled code."""
+        return vars(self) | {"_steppers": {}, "_movers": {}, "_readers": {}}
+
     def _task_size(self, points: int, rows: Rows) -> int:
         size = LANES * task_size(LANES * len(rows.times) * self.work / max(self.steps, 1))
         return size if size < points else 0

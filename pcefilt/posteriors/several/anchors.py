@@ -7,9 +7,11 @@ from typing import NamedTuple
 import numpy as np
 
 from pcefilt.numerics.budget import Budget
-from pcefilt.numerics.maximise import centres_of, distinct_modes, maximise
+from pcefilt.numerics.maximise import centres_of, distinct_modes, laplace_mixture, maximise
+from pcefilt.numerics.mixture import Mixture
 from pcefilt.numerics.trust_region import Maximum
-from pcefilt.posteriors.density import Fit, Likelihood, PosteriorDensity
+from pcefilt.posteriors.density import Fit, PosteriorDensity
+from pcefilt.posteriors.inference import sharpened
 from pcefilt.posteriors.several.inner import Track, difference_step
 from pcefilt.posteriors.several.joint_target import JointTarget, Part
 
@@ -29,14 +31,20 @@ class Anchor(NamedTuple):
     ----------
     tracks : list of list of Track
         The maxima of each experiment, the heaviest first.
-    modes : list of int
-        How many separate modes were found in each experiment.
+    modes, reached : list of int, or None
+        How many separate modes the search of each experiment found, and how many maxima with the negligible ones. They
+        are None if there was no search.
     """
 
     centre: np.ndarray
     precision: np.ndarray
     tracks: list[list[Track]]
-    modes: list[int]
+    modes: list[int] | None = None
+    reached: list[int] | None = None
+
+    @property
+    def gaussian(self) -> Mixture:
+        return laplace_mixture([Maximum(self.centre, 0.0, self.precision)])
 
     @property
     def root(self) -> np.ndarray:
@@ -65,52 +73,64 @@ def anchors_among(joint: JointTarget, maxima: list[Maximum]) -> list[Anchor]:
     return anchors
 
 
-def anchor_at(joint: JointTarget, point: np.ndarray, search_runs: int = 0) -> Anchor:
-    """Return the anchor at a joint `point`. Given `search_runs`, each experiment is searched for other maxima."""
+def anchor_at(joint: JointTarget, point: np.ndarray, search_runs: int = 0, earlier: list[int] | None = None) -> Anchor:
+    """Return the anchor at a joint `point`. Given `search_runs`, each experiment is searched for other maxima.
+
+    One in which an `earlier` search has reached only one maximum is not searched again.
+    """
     centre = point[joint.shared]
     precision = joint.unknowns.shared.prior.derivatives(centre[:, None])[1][0]
     tracks = []
-    modes = []
-    for part in joint.parts:
+    found = []
+    for number, part in enumerate(joint.parts):
         size = part.size
-        own, mode_count = _own_maxima(joint, part, point, search_runs)
+        found.append(_own_maxima(joint, part, point, search_runs if earlier is None or earlier[number] > 1 else 0))
+        own = found[-1].points
         points = np.vstack([own, np.repeat(centre[:, None], own.shape[1], axis=1)])
-        information = joint.part_derivatives(
-            part, points, np.full(points.shape, difference_step(joint) / 10)
-        ).precisions
+        steps = np.full(points.shape, difference_step(joint) / 10)
+        information = joint.part_derivatives(part, points, steps).precisions
+        joint.count_part_runs(points.shape[1] * (len(points) + 1))
         own_precisions = information[:, :size, :size] * (1 + 1e-12 * np.eye(size)) + np.eye(size)
         drifts = -np.linalg.solve(own_precisions, information[:, :size, size:])
         # This Schur complement is what the experiment says of the shared coordinates while its own are free.
         precision = precision + information[0, size:, size:] + information[0, size:, :size] @ drifts[0]
         tracks.append(list(map(Track, own.T, own_precisions, drifts)))
-        modes.append(mode_count)
-    return Anchor(centre, precision, tracks, modes)
+    if not search_runs:
+        return Anchor(centre, precision, tracks)
+    return Anchor(centre, precision, tracks, [each.modes for each in found], [each.reached for each in found])
 
 
-def _own_maxima(joint: JointTarget, part: Part, point: np.ndarray, search_runs: int) -> tuple[np.ndarray, int]:
-    """Return the ``(own, S)`` maxima of one experiment, and the number of modes among them."""
+class _OwnMaxima(NamedTuple):
+    """The ``(own, S)`` `points` of one experiment's maxima, which form so many `modes`, of all that were `reached`."""
+
+    points: np.ndarray
+    modes: int = 1
+    reached: int = 1
+
+
+def _own_maxima(joint: JointTarget, part: Part, point: np.ndarray, search_runs: int) -> _OwnMaxima:
     guess = point[part.span, None]
-    if not part.size or not search_runs:
-        return guess, 1
-    shared = joint.unknowns.shared.values(point[joint.shared, None])
-    density = PosteriorDensity(part.own, _GivenShared(part, shared), joint.count_part_runs)
-    maxima = maximise(density, guess, Budget(density, min(search_runs, _SEARCH_RUNS))).maxima
-    if not maxima:
-        return guess, 1
+    if not part.size or not search_runs or not part.likelihood.readings:
+        return _OwnMaxima(guess)
+    density = _GivenShared(joint, part, joint.unknowns.shared.values(point[joint.shared, None]))
+    budget = Budget(density, min(search_runs, _SEARCH_RUNS))
+    search = maximise(density, guess, budget, usual_runs=0)
+    if not search.maxima:
+        return _OwnMaxima(guess)
+    maxima = sharpened(density, search.maxima, budget)
     modes = distinct_modes(density, maxima[: MOST_TRACKS + 1], Budget(density))
-    return centres_of(maxima[:MOST_TRACKS]), int(modes.max()) + 1
+    return _OwnMaxima(centres_of(maxima[:MOST_TRACKS]), int(modes.max()) + 1, len(search.reached))
 
 
-class _GivenShared(Likelihood):
-    """The likelihood of an experiment's own variables, with the `shared` ones held at one column of values."""
+class _GivenShared(PosteriorDensity):
+    """The density of an experiment's own coordinates, with the `shared` variables held at one column of values."""
 
-    def __init__(self, part: Part, shared: np.ndarray) -> None:
+    def __init__(self, joint: JointTarget, part: Part, shared: np.ndarray) -> None:
+        super().__init__(part.own, part.likelihood, joint.count_part_runs)
         self._part = part
         self._shared = shared
-        self.readings = part.likelihood.readings
-        self.size = part.likelihood.size
-        self.is_rough = part.likelihood.is_rough
 
-    def __call__(self, values: np.ndarray) -> Fit:
-        variables = np.vstack([values, np.repeat(self._shared, values.shape[1], axis=1)])
-        return self._part.likelihood(variables[self._part.picks])
+    def fit(self, points: np.ndarray) -> Fit:
+        fit = self._part.fit(points, np.repeat(self._shared, points.shape[1], axis=1))
+        self.count(fit.log_likelihood)
+        return fit

@@ -38,9 +38,12 @@ class FirstGuess(NamedTuple):
 
 
 def first_guess(target: JointTarget, records: Sequence[Record], budget: Budget, runs_are_cheap: bool) -> FirstGuess:
-    """Optimise from the centre of the prior, then from what filters find, and failing those from nodes of the prior."""
+    """Optimise from the centre of the prior, then from what filters find, and failing those from nodes of the prior.
+
+    Without the `records` of the experiments, none is filtered.
+    """
     guesses = target.prior.means[target.prior.weights.argmax(), :, None]
-    doubtful = list(range(len(records)))
+    doubtful = list(range(len(target.parts)))
     if runs_are_cheap:
         maxima = local_maxima(target, guesses, budget.up_to_work(budget.most_work / 2))
         if maxima:
@@ -48,7 +51,7 @@ def first_guess(target: JointTarget, records: Sequence[Record], budget: Budget, 
             doubtful = _with_more_than_noise(target, guesses)
 
     sample = _sample_of(doubtful)
-    numbers = [number for number in doubtful if target.parts[number].size or number in sample]
+    numbers = [number for number in doubtful if records and (target.parts[number].size or number in sample)]
     attempts = {number: first_fit(records[number], patient=False) for number in numbers}
     fits = {number: fit for number, fit in attempts.items() if fit is not None}
     if fits:
@@ -72,7 +75,7 @@ def _with_more_than_noise(target: JointTarget, point: np.ndarray) -> list[int]:
     for number, values in enumerate(target.unknowns.by_experiment(point)):
         likelihood = target.parts[number].likelihood
         assert isinstance(likelihood, RunLikelihood)
-        if not likelihood.leaves_only_noise(values):
+        if likelihood.readings and not likelihood.leaves_only_noise(values):
             numbers.append(number)
     return numbers
 
@@ -125,6 +128,6 @@ def fitted_better_alone(
 
 def _log_evidence_alone(target: JointTarget, part: Part, point: np.ndarray) -> float:
     """Return Laplace's estimate of the evidence of one experiment, at the maximum to which a joint `point` leads."""
-    alone = JointTarget(target.unknowns.of_one(part), int)
+    alone = JointTarget(target.unknowns.of_some([part]), int)
     ends = local_maxima(alone, point[target.coordinates_of(part), None], Budget(alone), steps=_STEPS_ALONE)
     return ends[0].log_mass if ends else -math.inf

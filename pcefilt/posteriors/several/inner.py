@@ -20,6 +20,9 @@ from pcefilt.posteriors.density import Fit, derivatives_of
 from pcefilt.posteriors.several.joint_target import JointTarget, Part
 
 _SCALE = 0.65  # The logistic law with this scale is near the standard normal one, but has wider tails.
+LAPLACE_DEFICIT = math.log(math.sqrt(2 * math.pi) / (4 * _SCALE))
+"""What the logarithm of an integral by one node lacks of Laplace's approximation, for each coordinate."""
+
 _NODES_PER_PRIOR_NODE = 4
 _MOST_STEPS = 12
 _CONVERGED = 0.3  # A step that promises a smaller gain in log-density is taken without a test.
@@ -37,11 +40,13 @@ class Track(NamedTuple):
 class InnerRule(NamedTuple):
     """A quadrature rule with some `lattices` of `node_count` nodes around each maximum, each wider than the one before.
 
-    A few more nodes come from the prior. They bound the weights, and can meet a mode that the search has missed.
+    A few more nodes come from the prior. They bound the weights, and can meet a mode that the search has missed. If
+    the rule `is_fixed`, its lattices have the same shifts at all points, so that its estimate is a smooth function.
     """
 
     node_count: int
     lattices: int = 1
+    is_fixed: bool = False
 
     @property
     def from_prior(self) -> int:
@@ -50,7 +55,7 @@ class InnerRule(NamedTuple):
 
     def widened(self) -> InnerRule:
         """Return the rule with one more lattice."""
-        return InnerRule(self.node_count, self.lattices + 1)
+        return self._replace(lattices=self.lattices + 1)
 
 
 class InnerNodes(NamedTuple):

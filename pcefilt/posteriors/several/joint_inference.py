@@ -1,97 +1,173 @@
 """Finds the posterior of several experiments: search, choose the density to integrate, integrate, and check.
 
 There are two densities, and `integrate` takes either. A node of the joint one costs a single run, but its weights
-degenerate with many own unknowns, and in a funnel. The marginal one of the shared unknowns has neither fault, but a
-node costs ten runs or more. So the joint density is used where it is safe, and a short trial shows it to be cheaper.
+degenerate with many own unknowns, and in a funnel. The marginal one of the shared unknowns has neither fault, but needs
+nodes for each experiment. So the joint density is used where it is safe, and a short trial shows it to be cheap.
 """
 
 from __future__ import annotations
 
+import math
+from collections.abc import Callable, Sequence
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
+from pcefilt.filters.record import Record
 from pcefilt.numerics.budget import Budget
 from pcefilt.numerics.comparison import compare
 from pcefilt.numerics.integrate import integrate
-from pcefilt.numerics.maximise import Search, distinct_modes, highest, laplace_mixture, maximise
-from pcefilt.numerics.trust_region import local_maxima, runs_per_step
+from pcefilt.numerics.maximise import Search, centres_of, distinct_modes, highest, laplace_mixture, maximise
+from pcefilt.numerics.trust_region import Maximum, local_maxima, runs_per_step
 from pcefilt.numerics.weights import effective_count
 from pcefilt.posteriors.cloud import LARGER_BUDGET, Cloud, check_of_cloud, check_of_runs
 from pcefilt.posteriors.inference import MOST_UNKNOWNS, VISIBLE_ERROR, Demands, Outcome, sharpened
-from pcefilt.posteriors.several.anchors import MOST_ANCHORS
-from pcefilt.posteriors.several.first_guess import FirstGuess
+from pcefilt.posteriors.several.anchors import MOST_ANCHORS, anchor_at, anchors_among
+from pcefilt.posteriors.several.centring import centring_of
+from pcefilt.posteriors.several.first_guess import FirstGuess, first_guess
 from pcefilt.posteriors.several.joint_target import JointTarget
-from pcefilt.posteriors.several.laplace import CENTRED
+from pcefilt.posteriors.several.laplace import CENTRED, gaussian_cloud
 from pcefilt.posteriors.several.nested import NestedInference, distinct, has_too_few_nodes
 
+_SAMPLE_SIZE = 18  # own coordinates of the experiments that stand for all in the joint search,
+_FEWEST_SAMPLED = 6  # of which there are at least so many
+_SAMPLE_STARTS = 16
 _SEARCH_STEPS = 2000  # of all starts together, where the joint search only has to place the shared unknowns
+_FEWEST_STEPS = 20  # that any answer needs, whatever the budget
 _TRIAL_NODES = 256
 _RUNS_PER_NODE = 12  # If an effective joint node takes more runs than this, a marginal one is cheaper.
 _BATCH = 256
+_EXPERIMENTS_PER_BUDGET = 50  # With more, the default work grows in proportion.
 
 
 class JointInference:
-    """Finds the posterior of a `joint` density. `maximum` is the highest that is known."""
+    """Finds the posterior of a `joint` density, of experiments that have these `records`.
 
-    def __init__(self, joint: JointTarget, guess: FirstGuess, demands: Demands, runs_are_cheap: bool) -> None:
-        self.maximum = guess.maximum
+    Attributes
+    ----------
+    has_random_effects : bool
+        Whether the experiments draw values from a population, which was stated or written into the model.
+    """
+
+    def __init__(self, joint: JointTarget, records: Sequence[Record], demands: Demands, runs_are_cheap: bool) -> None:
         self._joint = joint
-        self._is_guided = guess.is_guided
+        self._records = records
+        self._runs_are_cheap = runs_are_cheap
+        self._centrings = [centring_of(joint, part) for part in joint.parts]
+        is_population = any(part.effects for part in joint.parts)
+        self.has_random_effects = is_population or any(centring.absorbed for centring in self._centrings)
+        self._can_nest = (runs_are_cheap or is_population) and 0 < joint.unknowns.own_size < joint.size
         self._demands = demands
         self._budget = demands.budget(joint)
-        self._can_nest = runs_are_cheap and 0 < joint.unknowns.own_size < joint.size
+        growth = max(len(joint.parts) / _EXPERIMENTS_PER_BUDGET, 1) if self._can_nest else 1
+        self._budget = replace(self._budget, most_work=growth * self._budget.most_work)
+        self._numbers = self._sample_numbers()
+        self._sample = joint
+        if len(self._numbers) < len(joint.parts):
+            unknowns = joint.unknowns.of_some([joint.parts[number] for number in self._numbers])
+            self._sample = JointTarget(unknowns, lambda runs: joint.count_part_runs(runs * len(self._numbers)))
+
+    def _sample_numbers(self) -> list[int]:
+        """Return the experiments of the joint search, whose work grows with the cube of their number."""
+        parts = self._joint.parts
+        if not self._can_nest or (self._joint.size <= MOST_UNKNOWNS and not self.has_random_effects):
+            return list(range(len(parts)))
+        with_own = [number for number, part in enumerate(parts) if part.size and part.likelihood.readings]
+        count = max(math.ceil(_SAMPLE_SIZE / max(part.size for part in parts)), _FEWEST_SAMPLED)
+        places = np.linspace(0, len(with_own) - 1, min(count, len(with_own))).round().astype(int)
+        without_own = [number for number, part in enumerate(parts) if not part.size]
+        return sorted([*(with_own[place] for place in places), *without_own])
+
+    @cached_property
+    def guess(self) -> FirstGuess:
+        """The first maximum of the sample. Its fits are by their number among all experiments."""
+        sample = self._sample
+        runs = max(self._budget.remaining / 4, _FEWEST_STEPS * runs_per_step(sample))
+        budget = Budget(sample, sample.runs + runs, self._demands.most_work / 2)
+        # A filter would take the parameters of a population for unknowns of one record, which are many and slow.
+        records = () if self.has_random_effects else [self._records[number] for number in self._numbers]
+        guess = first_guess(sample, records, budget, self._runs_are_cheap)
+        return guess._replace(fits={self._numbers[number]: fit for number, fit in guess.fits.items()})
+
+    @cached_property
+    def search(self) -> Search:
+        """The search of the sample's joint density."""
+        sample = self._sample
+        guess = self.guess
+        runs = self._budget.remaining // 2
+        if self._can_nest:
+            runs = min(runs // 2, _SEARCH_STEPS * runs_per_step(sample))
+        if not guess.is_guided:
+            sample.likelihood.coarsen()
+        budget = Budget(sample, most_work=self._demands.most_work)
+        search = maximise(
+            sample,
+            guess.maximum.centre[:, None],
+            budget.next_runs(runs),
+            usual_runs=self._demands.usual_runs(budget) / 3,
+            is_guided=guess.is_guided,
+            **({"most_starts": _SAMPLE_STARTS} if self.has_random_effects and guess.is_guided else {}),
+        )
+        return search._replace(maxima=sharpened(sample, search.maxima or [guess.maximum], budget))
+
+    @cached_property
+    def nested(self) -> NestedInference:
+        """The inference through the marginal density, with its first anchors at the maxima of the search."""
+        joint = self._joint
+        anchors = anchors_among(self._sample, self.search.maxima)
+        if self._sample is not joint:
+            anchors = [anchor_at(joint, np.append(np.zeros(joint.unknowns.own_size), each.centre)) for each in anchors]
+        return NestedInference(joint, self._centrings, anchors, self._demands, self._budget)
 
     def run(self) -> Outcome:
-        """Return the check, and the cloud unless the Gaussian at the `maximum` is the best that can be had."""
+        """Return the check, and the cloud unless `gaussian_cloud` is the best that can be had."""
         joint = self._joint
         size = joint.unknowns.shared.prior.size if self._can_nest else joint.size
         if size > MOST_UNKNOWNS:
             return self._gaussian(f"{size} unknowns are too many for nodes", "Fit fewer experiments together")
-        search = self._search()
-        nested = NestedInference(joint, self._demands, self._budget)
-        if self._can_nest:
-            nested.search(search.maxima)
-        outcome = None
-        if nested.maxima:
-            search = self._improved(search, nested)
-            if self._suits_joint_nodes(search, nested):
-                runs = 1.5 * _RUNS_PER_NODE * max(self._demands.nodes, 1000)  # with some to spare for the check
-                outcome = self._integrate_jointly(search, self._budget.next_runs(runs), with_particles=False)
-            if outcome is None or not outcome.check.verified:
-                outcome = nested.integrate(search) or outcome
-        if outcome is None and joint.size <= MOST_UNKNOWNS:
-            outcome = self._integrate_jointly(search, self._budget, with_particles=True)
+        outcome = self._nested_or_joint() if self._can_nest else None
+        if outcome is None and self._has_joint_nodes:
+            outcome = self._integrate_jointly(self._improved(), self._budget, with_particles=True)
         return outcome or self._gaussian("its nodes did not converge", LARGER_BUDGET)
 
-    def _search(self) -> Search:
-        """Search the joint density."""
-        joint = self._joint
-        runs = self._budget.remaining // 2
-        if self._can_nest:
-            runs = min(runs // 2, _SEARCH_STEPS * runs_per_step(joint))
-        if not self._is_guided:
-            joint.likelihood.coarsen()
-        usual_runs = self._demands.usual_runs(self._budget) / 3
-        guess = self.maximum.centre[:, None]
-        search = maximise(joint, guess, self._budget.next_runs(runs), usual_runs=usual_runs, is_guided=self._is_guided)
-        maxima = sharpened(joint, search.maxima or [self.maximum], self._budget)
-        self.maximum = highest(maxima)
-        return search._replace(maxima=maxima)
+    @property
+    def _has_joint_nodes(self) -> bool:
+        """Whether nodes in all unknowns are possible. Random effects make a funnel, whose far end they would miss."""
+        return self._sample is self._joint and not (self.has_random_effects and self._can_nest)
 
-    def _improved(self, search: Search, nested: NestedInference) -> Search:
-        """Add to a joint search what the searches of the single experiments have found."""
-        starts = np.hstack([anchor.extrapolated(anchor.centre[:, None]) for anchor in nested.anchors])
-        maxima = distinct(search.maxima + local_maxima(self._joint, starts, self._budget, known=search.maxima))
-        self.maximum = highest(maxima)
+    def _nested_or_joint(self) -> Outcome | None:
+        nested = self.nested
+        if len(self.search.reached) > 1:  # Else no experiment has shown a second maximum.
+            nested.search()
+        outcome = None
+        if self._has_joint_nodes and self._suits_joint_nodes(self._improved()):
+            runs = 1.5 * _RUNS_PER_NODE * max(self._demands.nodes, 1000)  # with some to spare for the check
+            outcome = self._integrate_jointly(self._improved(), self._budget.next_runs(runs), with_particles=False)
+            if outcome is not None and outcome.check.verified:
+                return outcome
+        if not nested.maxima:
+            nested.search()
+        return nested.integrate(self._improved()) or outcome if nested.maxima else outcome
+
+    def _improved(self) -> Search:
+        """Return the joint search, with what the searches of the single experiments have added to it."""
+        search = self.search
+        if not self._can_nest or not self.nested.maxima:
+            return search
+        nested = self.nested
+        if self._has_joint_nodes:
+            starts = np.hstack([anchor.extrapolated(anchor.centre[:, None]) for anchor in nested.anchors])
+            ends = local_maxima(self._joint, starts, self._budget, known=search.maxima)
+            search = search._replace(maxima=distinct(search.maxima + ends))
         # Modes within the experiments multiply, so the joint search may never end though the shared unknowns have one.
         is_complete = search.is_complete or len(nested.maxima) == 1 < len(search.maxima)
-        return search._replace(maxima=maxima, is_complete=is_complete and len(nested.maxima) < MOST_ANCHORS)
+        return search._replace(is_complete=is_complete and len(nested.maxima) < MOST_ANCHORS)
 
-    def _suits_joint_nodes(self, search: Search, nested: NestedInference) -> bool:
+    def _suits_joint_nodes(self, search: Search) -> bool:
         """Return whether nodes of the joint density are safe, and the cheaper kind in a small trial."""
         # The far end of a funnel is so thin that even a wider set of joint nodes misses it, and would agree.
-        if self._joint.size > MOST_UNKNOWNS or nested.own_modes.max() > 1 or nested.has_funnel():
+        if self.nested.own_modes.max() > 1 or self.nested.has_funnel():
             return False
         budget = self._budget.next_runs(min(_RUNS_PER_NODE * _TRIAL_NODES, self._budget.remaining // 4))
         trial = integrate(self._joint, search.maxima, _TRIAL_NODES, budget)
@@ -99,6 +175,8 @@ class JointInference:
         return has_light_tail and effective_count(trial.nodes.weights) >= _TRIAL_NODES
 
     def _integrate_jointly(self, search: Search, budget: Budget, with_particles: bool) -> Outcome | None:
+        if self._joint.size > MOST_UNKNOWNS:
+            return None
         modes = distinct_modes(self._joint, search.maxima, budget)
         integral = self._demands.integrate(self._joint, search.maxima, budget, with_particles=with_particles)
         if has_too_few_nodes(integral, self._demands):
@@ -106,15 +184,29 @@ class JointInference:
         cloud = Cloud.of(integral, search.maxima, modes)
         return Outcome(check_of_cloud(self._joint, search, integral, cloud), cloud)
 
+    def _centred(self) -> Maximum:
+        """Return the highest joint maximum that is known, to more digits than a search gives."""
+        maximum = highest(self._improved().maxima) if "search" in vars(self) else self.guess.maximum
+        ends = local_maxima(self._joint, centres_of([maximum]), Budget(self._joint), steps=3, tolerance=CENTRED)
+        return highest(ends or [maximum])
+
+    def gaussian_cloud(self, count: Callable[[], int]) -> Cloud:
+        """Return nodes of Laplace's approximation. Their `count` is asked for once the search has shown their cost."""
+        if self._has_joint_nodes:
+            return gaussian_cloud(self._centred(), count())
+        if not self.nested.maxima:
+            self.nested.search()
+        return self.nested.gaussian_cloud(count())
+
     def _gaussian(self, reason: str, remedy: str) -> Outcome:
-        """Return the check of Laplace's approximation. One batch of nodes shows whether it is to be warned of."""
+        """Return the check of Laplace's approximation. One batch of nodes may show that it needs no warning."""
         joint = self._joint
-        ends = local_maxima(joint, self.maximum.centre[:, None], Budget(joint), steps=3, tolerance=CENTRED)
-        self.maximum = highest(ends or [self.maximum])
-        count = _BATCH if joint.likelihood.lanes > 1 else _BATCH // 4
-        error = compare(joint, laplace_mixture([self.maximum]), count, with_prior=False).error
+        error = None
+        if self._has_joint_nodes:
+            count = _BATCH if joint.likelihood.lanes > 1 else _BATCH // 4
+            error = compare(joint, laplace_mixture([self._centred()]), count, with_prior=False).error
         check = replace(check_of_runs(joint, f"a Gaussian approximation, as {reason}"), error=error)
-        if error <= VISIBLE_ERROR:
+        if error is not None and error <= VISIBLE_ERROR:
             return Outcome(check)
         doubt = (
             f"The posterior is taken to be Gaussian, as {reason}. Runs of the model do not confirm that, so the "

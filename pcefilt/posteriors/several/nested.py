@@ -1,9 +1,11 @@
-"""Integrates the marginal density of the shared unknowns: find its maxima, size the inner rule, integrate, check."""
+"""Integrates the marginal density of the shared unknowns: find its maxima, draw inner nodes, integrate, and check."""
 
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -11,19 +13,24 @@ from pcefilt.numerics.budget import Budget
 from pcefilt.numerics.check import Check
 from pcefilt.numerics.importance_nodes import Weighted
 from pcefilt.numerics.integrate import Integral
-from pcefilt.numerics.maximise import Search, centres_of, distinct_modes, heaviest, laplace_mixture
-from pcefilt.numerics.mixture import SobolStream
+from pcefilt.numerics.maximise import Search, centres_of, distinct_modes, heaviest, highest
+from pcefilt.numerics.mixture import Mixture, SobolStream
 from pcefilt.numerics.trust_region import Maximum, local_maxima
 from pcefilt.numerics.verification import Verification
 from pcefilt.numerics.weights import effective_count
 from pcefilt.posteriors.cloud import Cloud, check_of_cloud
 from pcefilt.posteriors.inference import FEWEST_NODES, Demands, Outcome
-from pcefilt.posteriors.several.anchors import MOST_TRACKS, Anchor, anchor_at, anchors_among
-from pcefilt.posteriors.several.inner import InnerRule
+from pcefilt.posteriors.several.anchors import MOST_TRACKS, Anchor, anchor_at
+from pcefilt.posteriors.several.centring import Centring
+from pcefilt.posteriors.several.inner import LAPLACE_DEFICIT, InnerRule
 from pcefilt.posteriors.several.joint_target import JointTarget
-from pcefilt.posteriors.several.marginal import MarginalDensity
+from pcefilt.posteriors.several.laplace import gaussian_cloud
+from pcefilt.posteriors.several.marginal import FEWEST_CHECKED, Checked, LatticeMarginal, MarginalDensity
+from pcefilt.posteriors.several.stored import Shared, Subject
+from pcefilt.posteriors.several.stored_marginal import StoredMarginal
 
 _SEARCH_STEPS = 20
+_NEAR = 0.1  # The gain in log-density at which a search may stop. The inner nodes will move the maximum anyway.
 _ROUNDS = 4  # of moving the anchors
 
 _BEND_POINTS = 32
@@ -34,122 +41,183 @@ _PILOT_POINTS = 8
 _SCATTER = 0.4  # An estimate of the log-density with this std costs a seventh of the effective nodes.
 _USELESS_SCATTER = 1.5  # This costs nine tenths.
 _FEWEST_POINTS = 2400  # that an integral and its two checks take
-_FEWEST_CHECKED = 512
+_ATTEMPTS = 3  # sets of inner nodes, each of which is checked by the next
+
+
+class _Attempt(NamedTuple):
+    """An `integral` of a marginal density around its `maxima`, and what became of it when it was `checked`."""
+
+    maxima: list[Maximum]
+    integral: Integral
+    checked: Checked
+    failed: int
+
+    @property
+    def verification(self) -> Verification | None:
+        """The worse of the checks of the outer and of the inner nodes."""
+        outer = self.integral.verification
+        inner = self.checked.verification
+        if outer is None or inner is None:
+            return None if outer is None or outer.has_passed else outer
+        return Verification(max(outer.disagreement, inner.disagreement), outer.has_light_tail and inner.has_light_tail)
+
+    @property
+    def error(self) -> float:
+        """Zero if both checks were passed, and otherwise a measure of how far they were missed."""
+        if self.verification is None:
+            return math.inf
+        return 0.0 if self.verification.has_passed else self.verification.disagreement
 
 
 class NestedInference:
-    """Finds the posterior of a `joint` density through the marginal one. `search` comes before all else.
+    """Finds the posterior of a `joint` density through the marginal one, beginning at some `anchors`.
 
     Attributes
     ----------
     budget : Budget
         It counts the runs of the joint density.
-    maxima : list of Maximum
     anchors : list of Anchor
-        The maxima of the marginal density, and the experiments' own maxima there.
+    maxima : list of Maximum
+        Those of the marginal density, once there has been a `search`. Each is within a std of an anchor.
     """
 
-    def __init__(self, joint: JointTarget, demands: Demands, budget: Budget) -> None:
+    def __init__(
+        self, joint: JointTarget, centrings: Sequence[Centring], anchors: list[Anchor], demands: Demands, budget: Budget
+    ) -> None:
         self.joint = joint
+        self.anchors = anchors
         self.demands = demands
         self.budget = budget
         self.maxima: list[Maximum] = []
-        self.anchors: list[Anchor] = []
+        self._centrings = centrings
 
-    def search(self, joint_maxima: list[Maximum]) -> None:
-        """Optimise the shared coordinates and search each experiment's own in turn, until the anchors stay put.
-
-        No maxima are found if the budget would not allow an integral afterwards.
-        """
-        if not self._can_afford(_INNER_COUNTS[0]):
-            return
-        self.anchors = anchors_among(self.joint, joint_maxima)
-        for turn in range(_ROUNDS):
+    def search(self) -> None:
+        """Search each experiment's own coordinates and optimise the shared ones in turn, until the anchors stay put."""
+        if len(self.anchors) == 1:  # Several anchors often lead to one maximum, so their searches wait for that.
+            self._move_anchors(self.anchors[0].centre[:, None])
+        for _ in range(_ROUNDS):
             laplace = self._laplace()
             starts = np.transpose([anchor.centre for anchor in self.anchors])
-            laplace(starts)  # This shows what a point costs.
-            self.maxima = distinct(local_maxima(laplace, starts, self._budget_of(laplace), steps=_SEARCH_STEPS))
-            have_stayed = all(any(maximum.holds(start) for start in starts.T) for maximum in self.maxima)
-            if not self.maxima or (turn and have_stayed):
+            self.maxima = self._maxima_of(laplace, starts)
+            if not self.maxima:
                 return
-            runs = self.budget.remaining // (4 * len(self.maxima))
-            points = laplace.joint_points(centres_of(self.maxima))
-            self.anchors = [anchor_at(self.joint, point, runs) for point in points.T]
+            have_stayed = all(any(maximum.holds(start) for start in starts.T) for maximum in self.maxima)
+            if have_stayed and self.anchors[0].modes is not None:
+                break
+            self._move_anchors(centres_of(self.maxima))
+        nearest = dict.fromkeys(self._laplace().nearest(centres_of(self.maxima)).tolist())
+        self.anchors = [self.anchors[place] for place in nearest]
+
+    def _maxima_of(self, marginal: MarginalDensity, starts: np.ndarray) -> list[Maximum]:
+        return distinct(local_maxima(marginal, starts, self._budget_of(marginal), steps=_SEARCH_STEPS, tolerance=_NEAR))
+
+    def _move_anchors(self, centres: np.ndarray) -> None:
+        laplace = self._laplace()
+        runs = self.budget.remaining // (4 * centres.shape[1])
+        pairs = zip(laplace.joint_points(centres).T, laplace.nearest(centres), strict=True)
+        self.anchors = [anchor_at(self.joint, point, runs, self.anchors[place].reached) for point, place in pairs]
 
     @property
     def own_modes(self) -> np.ndarray:
         """The number of modes within each experiment."""
-        return np.max([anchor.modes for anchor in self.anchors], axis=0)
+        return np.max([anchor.modes or [1] * len(anchor.tracks) for anchor in self.anchors], axis=0)
 
     def has_funnel(self) -> bool:
         """Return whether the own maxima follow the shared coordinates along a curve, as under an unknown spread."""
         return self._laplace().bend(self._typical_points(_BEND_POINTS, widening=2.0)) > _STRAIGHT
 
     def integrate(self, search: Search) -> Outcome | None:
-        """Return the posterior in all coordinates, or None if the budget allows too few nodes."""
-        marginal = self._with_enough_inner_nodes()
-        if marginal is None:
-            return None
-        integral, inner = self._integrate(marginal)
-        can_widen = self._budget_of(marginal).remaining >= 2 * _FEWEST_POINTS
-        if inner is not None and not inner.has_passed and can_widen:
-            marginal = MarginalDensity(self.joint, self.anchors, marginal.rule.widened())
-            marginal(self._typical_points(_PILOT_POINTS))  # This shows what a point costs.
-            integral, inner = self._integrate(marginal)
-        if has_too_few_nodes(integral, self.demands):
-            return None
+        """Return the posterior in all coordinates, or None if the budget allows too few nodes.
 
+        Stored nodes are far cheaper than lattices, but cannot follow an experiment's maxima along a curve.
+        """
+        attempts = self._attempts(StoredMarginal.at(self.joint, self.anchors, self._centrings, self.budget))
+        if all(attempt.error for attempt in attempts):
+            attempts += self._attempts(self._lattices())
+        if not attempts:
+            return None
+        return self._outcome(search, min(reversed(attempts), key=lambda attempt: attempt.error))
+
+    def _attempts(self, marginal: MarginalDensity | None) -> list[_Attempt]:
+        """Integrate, and again with the second set of inner nodes for as long as that disagrees with the first."""
+        attempts: list[_Attempt] = []
+        maxima = self.maxima
+        while marginal is not None and len(attempts) < _ATTEMPTS:
+            if isinstance(marginal, StoredMarginal):
+                maxima = self._maxima_of(marginal, centres_of(maxima)) or maxima
+            integral = self._integral(marginal, maxima)
+            if has_too_few_nodes(integral, self.demands):
+                break
+            checked = marginal.checked(integral.nodes, self.demands.nodes, self.budget)
+            attempts.append(_Attempt(maxima, integral, checked, marginal.failed))
+            marginal = checked.second
+            if not attempts[-1].error or (marginal and self._budget_of(marginal).remaining < 2 * _FEWEST_POINTS):
+                break
+        return attempts
+
+    def _integral(self, marginal: MarginalDensity, maxima: list[Maximum]) -> Integral:
+        budget = self._budget_of(marginal)
+        reserve = max(2 * FEWEST_CHECKED, budget.remaining / 3)  # for the second set of inner nodes
+        budget = budget.next_runs(budget.remaining - reserve)
+        # Under a tight budget, fewer nodes that are checked are better than more that are not.
+        demands = replace(self.demands, nodes=min(self.demands.nodes, max(budget.remaining // 3, FEWEST_NODES)))
+        # Particles would collect at the lucky errors of an estimated density.
+        return demands.integrate(marginal, maxima, budget, with_particles=False)
+
+    def _outcome(self, search: Search, attempt: _Attempt) -> Outcome:
+        nodes, estimate, *_ = attempt.checked
+        integral = attempt.integral._replace(nodes=nodes)
         laplace = self._laplace()
-        cloud = Cloud.of(integral, self.maxima, distinct_modes(laplace, self.maxima, self._budget_of(marginal)))
-        best = laplace.joint_points(cloud.best[:, None])[:, 0]
-        estimate = marginal.recorded(cloud.points)
-        joint_integral = Integral(
-            estimate.joint_nodes(integral.nodes, 1),
-            integral.log_value,
-            _worse(integral.verification, inner),
-            self._joint_failures(integral, estimate.failing),
-        )
+        cloud = Cloud.of(integral, attempt.maxima, distinct_modes(laplace, attempt.maxima, self._budget_of(laplace)))
+        failures = self._joint_failures(integral, estimate.failing)
+        joint_integral = Integral(estimate.joint_nodes(nodes, 1), integral.log_value, attempt.verification, failures)
         check = check_of_cloud(self.joint, search, joint_integral, cloud)
-        check = self._with_own_modes(replace(check, failed_runs=check.failed_runs + marginal.failed))
+        check = self._with_own_modes(replace(check, failed_runs=check.failed_runs + attempt.failed))
 
         # Where the outer nodes are few, more draws at each make the own unknowns as sharp as was asked.
-        draws = math.ceil(self.demands.nodes / effective_count(cloud.weights))
-        points, weights = estimate.joint_nodes(integral.nodes, draws)
+        points, weights = estimate.joint_nodes(nodes, math.ceil(self.demands.nodes / effective_count(cloud.weights)))
+        best = laplace.joint_points(cloud.best[:, None])[:, 0]
         return Outcome(check, Cloud(points, weights, np.resize(cloud.modes, len(weights)), best, cloud.log_evidence))
 
-    def _laplace(self) -> MarginalDensity:
-        return MarginalDensity(self.joint, self.anchors)
+    def gaussian_cloud(self, count: int) -> Cloud:
+        """Return about `count` nodes of Laplace's approximation: in the shared coordinates, then in each own."""
+        laplace = self._laplace()
+        maximum = highest(self.maxima)
+        anchor = self.anchors[laplace.nearest(maximum.centre[:, None])[0]]
+        cloud = gaussian_cloud(maximum, count)
+        unknowns = self.joint.unknowns.shared
+        shared = Shared(cloud.points, unknowns.values(cloud.points))
+        order = np.random.default_rng(0)
+        rows = []
+        for part, centring, (track, *_) in zip(self.joint.parts, self._centrings, anchor.tracks, strict=True):
+            if part.size:
+                own = gaussian_cloud(Maximum(track.centre, 0.0, track.precision), len(cloud.weights)).points
+                placement = Subject(part, centring, [track], unknowns, anchor.centre).placement(shared)
+                rows.append(placement.at(order.permutation(own, axis=1)[:, : len(cloud.weights)]))
+        points = np.vstack([*rows, cloud.points])
+        kept = np.flatnonzero(np.isfinite(points).all(axis=0))
+        best = laplace.joint_points(maximum.centre[:, None])[:, 0]
+        log_evidence = cloud.log_evidence + self.joint.unknowns.own_size * LAPLACE_DEFICIT
+        return Cloud(points[:, kept], np.full(len(kept), 1 / len(kept)), cloud.modes[kept], best, log_evidence)
+
+    def _laplace(self) -> LatticeMarginal:
+        return LatticeMarginal(self.joint, self.anchors)
 
     def _typical_points(self, count: int, widening: float = 1.0) -> np.ndarray:
-        proposal = laplace_mixture(self.maxima).widened(widening)
+        proposal = Mixture.joined(*((1.0, anchor.gaussian) for anchor in self.anchors)).widened(widening)
         return proposal.draw(count, SobolStream(proposal.size + 1)).points
 
-    def _with_enough_inner_nodes(self) -> MarginalDensity | None:
+    def _lattices(self) -> LatticeMarginal | None:
         """Double the inner nodes until their error is small. Return None if the budget allows too few to be of use."""
         if not self._can_afford(_INNER_COUNTS[0]):
             return None
         points = self._typical_points(_PILOT_POINTS)
         for count in _INNER_COUNTS:
-            marginal = MarginalDensity(self.joint, self.anchors, InnerRule(count))
+            marginal = LatticeMarginal(self.joint, self.anchors, InnerRule(count))
             scatter = marginal.scatter(points)
             if scatter <= _SCATTER or not self._can_afford(2 * marginal.runs_per_point):
                 break
         return marginal if scatter < _USELESS_SCATTER else None
-
-    def _integrate(self, marginal: MarginalDensity) -> tuple[Integral, Verification | None]:
-        """Return the integral, and what a wider inner rule says of it, if the outer nodes have passed their check."""
-        budget = self._budget_of(marginal)
-        # The wider rule costs twice as much, and is tried at a quarter of the nodes.
-        reserve = max(2 * _FEWEST_CHECKED, budget.remaining / 3)
-        budget = budget.next_runs(budget.remaining - reserve)
-        # Under a tight budget, fewer nodes that are checked are better than more that are not.
-        demands = replace(self.demands, nodes=min(self.demands.nodes, max(budget.remaining // 3, FEWEST_NODES)))
-        # Particles would collect at the lucky errors of an estimated density.
-        integral = demands.integrate(marginal, self.maxima, budget, with_particles=False)
-        if integral.verification is None or not integral.verification.has_passed:
-            return integral, None
-        count = max(_FEWEST_CHECKED, len(integral.nodes.weights) // 4)
-        return integral, marginal.verify_inner_nodes(integral.nodes, count)
 
     def _can_afford(self, runs_per_point: float) -> bool:
         """Return whether the budget allows an integral whose points take so many runs."""
@@ -157,16 +225,20 @@ class NestedInference:
 
     def _budget_of(self, marginal: MarginalDensity) -> Budget:
         """Return what is left of the budget, counted in points of a marginal density."""
-        budget = self.demands.budget(marginal)
+        if not marginal.runs:
+            marginal(self._typical_points(_PILOT_POINTS))  # This shows what a point costs.
         if self.demands.max_runs:
-            return budget.next_runs(self.budget.remaining / marginal.runs_per_point)
-        return budget.next_work(self.budget.most_work - self.joint.work)
+            return Budget(marginal).next_runs(self.budget.remaining / marginal.runs_per_point)
+        return Budget(marginal, self.demands.budget(marginal).most_runs).next_work(
+            self.budget.most_work - self.joint.work
+        )
 
     def _joint_failures(self, integral: Integral, failing: np.ndarray) -> Weighted:
-        """Return the failures of an integral, with the share of the inner nodes that is `failing` at each node."""
+        """Return the likeliest failure of an integral or of the inner nodes at its nodes, with the chance of all."""
         shared = np.hstack([integral.failures.points, integral.nodes.points])
-        points = np.vstack([np.zeros((self.joint.unknowns.own_size, shared.shape[1])), shared])
-        return Weighted(points, np.append(integral.failures.weights, failing * integral.nodes.weights))
+        chances = np.append(integral.failures.weights, failing * integral.nodes.weights)
+        point = np.append(np.zeros(self.joint.unknowns.own_size), shared[:, chances.argmax()])
+        return Weighted(point[:, None], chances.sum(keepdims=True))
 
     def _with_own_modes(self, check: Check) -> Check:
         multimodal = np.count_nonzero(self.own_modes > 1)
@@ -195,9 +267,3 @@ def distinct(maxima: list[Maximum]) -> list[Maximum]:
         if not any(each.holds(maximum.centre) for each in kept):
             kept.append(maximum)
     return kept
-
-
-def _worse(outer: Verification | None, inner: Verification | None) -> Verification | None:
-    if outer is None or inner is None:
-        return outer
-    return Verification(max(outer.disagreement, inner.disagreement), outer.has_light_tail and inner.has_light_tail)

@@ -9,6 +9,8 @@ from typing import Any
 
 import numpy as np
 
+from pcefilt.algebra.distributions.constructors import normal
+from pcefilt.algebra.variable import as_variable
 from pcefilt.filters.problem import Problem
 from pcefilt.filters.record import Record, Timing, read_table
 from pcefilt.io.experiments import split_experiments
@@ -19,18 +21,47 @@ from pcefilt.modelling.beginning import check_shared_start
 from pcefilt.modelling.each import each, for_experiments, pick
 from pcefilt.modelling.experiment_priors import ExperimentPriors, own_levels, read_noises
 from pcefilt.modelling.prior import Prior, check_arguments
+from pcefilt.modelling.random_effects import RandomEffects
 from pcefilt.modelling.readings import scaled_readings
 from pcefilt.modelling.sensor_noise import error_columns, level_name, with_unknown_levels
+from pcefilt.modelling.starts import names_in
+from pcefilt.modelling.symbols import symbol_names
 from pcefilt.posteriors.several.joint_target import Entry, coupled_names
 from pcefilt.runtime.errors import DataError, ModelError
 from pcefilt.solvers.discretisation import Discretisation
+from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.stepping.integrators import Integrator
+
+_ANYWHERE = (-np.inf, np.inf)
 
 
 def experiments_in(model: BaseModel, prior: Any, data: Any) -> dict[Hashable, Any] | None:
     """Return the data of each experiment, or None if they are one record."""
     check_arguments(model, prior)
     return split_experiments(data, list(model.sensors), model.inputs)
+
+
+def _entries(dynamics: Dynamics, prior: Prior) -> dict[str, Entry]:
+    """Return one experiment's variables. In place of a value that is drawn from a population, they have its score."""
+    entries = {}
+    for name, bounds in zip(dynamics.variables, dynamics.bounds, strict=True):
+        entries[name] = Entry(prior.variables[name], bounds)
+        if name in dynamics.noise_only_parameters:
+            entries[name] = entries[name]._replace(enters="noise")
+    if prior.effects is None:
+        return entries
+
+    model = dynamics.model
+    in_model = {*model.parameters, *dynamics.noise_parameters, *names_in(model, dynamics.starts)}
+    for effect in prior.effects.effects:
+        entries[effect.name] = Entry(normal(0.0, 1.0) if effect.varies else as_variable(0.0), _ANYWHERE)
+        if not effect.varies:
+            in_model |= symbol_names(effect.formulas)
+    for name in entries.keys() & prior.effects.symbols:
+        ranges = [entries[name].bounds, prior.effects.bounds.get(name, _ANYWHERE)]
+        bounds = (max(lower for lower, _ in ranges), min(upper for _, upper in ranges))
+        entries[name] = Entry(prior.variables[name], bounds, "model" if name in in_model else "nothing", True)
+    return entries
 
 
 @dataclass(frozen=True)
@@ -73,6 +104,8 @@ class Study:
         require_one_time_unit(tables)
         readings = for_experiments(labels, scaled)
         pooled = np.vstack(list(readings.values()))
+        if np.isnan(pooled).all():
+            raise DataError("The data hold no measurement: every value is NaN in every experiment.")
         times = np.concatenate([each.times for each in tables.values()])
         is_own = np.isin(list(map(level_name, model.sensors)), list(own))
 
@@ -85,7 +118,7 @@ class Study:
             return with_unknown_levels(model, stated, np.where(lacking, np.nan, pooled), times)
 
         noises = read_noises(model, for_experiments(labels, levels), noise_cov, own)
-        priors = given.read(model._working(), noises)
+        priors = given.read(model._working(), noises, data)
 
         def record(label: Hashable) -> Record:
             problem = Problem.of(model, priors[label], noises[label], *numerics)
@@ -94,19 +127,23 @@ class Study:
         shared = replace(given, own=given.own | own).shared(model, priors)
         records = for_experiments(labels, record)
         if timing.t0 is None:
-            check_shared_start(shared, {label: record.timeline for label, record in records.items()})
+            drawn = {name for prior in priors.values() if prior.effects for name in prior.effects.names}
+            check_shared_start(shared | drawn, {label: record.timeline for label, record in records.items()})
         return cls(records, priors, shared)
 
     @cached_property
     def entries(self) -> dict[Hashable, dict[str, Entry]]:
         """The variables of each experiment."""
-        entries = {}
-        for label, record in self.records.items():
-            dynamics = record.problem.dynamics
-            variables = self.priors[label].variables
-            pairs = zip(dynamics.variables, dynamics.bounds, strict=True)
-            entries[label] = {name: Entry(variables[name], bounds) for name, bounds in pairs}
-        return entries
+        return {label: _entries(record.problem.dynamics, self.priors[label]) for label, record in self.records.items()}
+
+    @property
+    def effects(self) -> list[RandomEffects | None]:
+        """The random effects of each experiment."""
+        return [prior.effects for prior in self.priors.values()]
+
+    @property
+    def is_population(self) -> bool:
+        return any(self.effects)
 
     @cached_property
     def coupling(self) -> list[str]:
@@ -115,6 +152,11 @@ class Study:
 
     def check_apart(self, method: str) -> None:
         """Raise an error unless the study suits a `method` that takes one record at a time, with a known noise."""
+        if self.is_population:
+            raise ModelError(
+                f"{method} takes one experiment at a time, so it cannot learn a pf.population. Use pf.smooth with its "
+                "default method."
+            )
         levels = [name for record in self.records.values() for name in record.problem.noise.priors]
         if levels:
             raise DataError(

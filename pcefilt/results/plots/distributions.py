@@ -111,7 +111,9 @@ def _is_state(result: Plottable, name: str) -> bool:
 
 
 def uncertain_parameters(result: Plottable) -> list[str]:
-    return [name for name in result.final if not _is_state(result, name)]
+    """Return the names of the parameters. Of a population, only those are returned that are not a subject's own."""
+    drawn = getattr(result, "_drawn_names", ())
+    return [name for name in result.final if not _is_state(result, name) and result.final._source(name)[1] not in drawn]
 
 
 def _of_interest(result: Plottable, least: int) -> list[str]:
