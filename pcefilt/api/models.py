@@ -87,6 +87,7 @@ class Simulator(BaseModel):
         rng: Any = None,
         integrator: Any = None,
         return_truth: bool = False,
+        subjects: Any = None,
     ) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
         """Draw one trajectory, and measure it with noise.
 
@@ -110,6 +111,9 @@ class Simulator(BaseModel):
             As in `assimilate`.
         return_truth : bool
             Also return the true states, the drawn parameters and the outputs.
+        subjects : int or sequence of names, optional
+            The experiments of a study, such as the subjects of a `population`, unless an `each` or the `inputs` name
+            them. A number counts from 1. Covariates come from `inputs`, and become columns of the data.
 
         Returns
         -------
@@ -128,7 +132,7 @@ class Simulator(BaseModel):
         from pcefilt.modelling.outlook import Outlook
 
         outlook = Outlook(times, t0, inputs, time_unit)
-        data, truth = simulate(self, prior, outlook, noise_std, noise_cov, rng, integrator)
+        data, truth = simulate(self, prior, outlook, noise_std, noise_cov, rng, integrator, subjects)
         return (data, truth) if return_truth else data
 
 
@@ -161,11 +165,14 @@ class Model(SymbolicModel, Simulator):
         its logarithm (one bound) or its inverse tanh (two), so it must start strictly inside.
     events : sequence of Event
         Jumps of the states. Those at one time happen in this order.
+    doses : state, Dose or mapping, optional
+        Where the doses of a record from `read_dosing` go: a state or a `Dose` for each CMT, or one for all. A state
+        that the prior leaves out then starts at zero.
 
     Attributes
     ----------
     states, parameters, inputs : tuple of str
-    equations, outputs, sensors, diffusion, bounds : dict
+    equations, outputs, sensors, diffusion, bounds, doses : dict
         Keyed by name. A change to them is checked, and takes effect, at the next use. Earlier results stay as they are.
 
     Examples

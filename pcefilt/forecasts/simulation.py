@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -13,7 +14,7 @@ from pcefilt.algebra.series.transforms import by_row
 from pcefilt.algebra.variable import stack
 from pcefilt.forecasts.measuring import measure, noise_columns
 from pcefilt.forecasts.outputs import Outputs
-from pcefilt.io.experiments import join_experiments
+from pcefilt.io.experiments import join_experiments, labelled
 from pcefilt.modelling.additive_noise import Noise
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.each import naming, pick, stated_labels
@@ -24,7 +25,7 @@ from pcefilt.modelling.prior import Prior, check_arguments
 from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.modelling.timeline import Timeline
 from pcefilt.modelling.totals import has_ended
-from pcefilt.runtime.errors import DivergenceError, ModelError
+from pcefilt.runtime.errors import DivergenceError, ModelError, check_count
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.solver import Interval, solver_of
 from pcefilt.solvers.starts import check_started, started_values
@@ -44,6 +45,7 @@ def simulate(
     noise_cov: Any,
     rng: Any,
     integrator: Any,
+    subjects: Any = None,
 ) -> _Tables:
     """Return the data and the truth of `Model.simulate`."""
     check_arguments(model, given)
@@ -56,12 +58,12 @@ def simulate(
     def run(
         label: Hashable | None, prior: Prior, noise: SensorNoise, timeline: Timeline, values: np.ndarray
     ) -> _Tables:
-        dynamics = replace(Dynamics.of(model, prior, integrator, noise), precise=True)
+        dynamics = replace(Dynamics.of(model, prior, integrator, noise), precise=True).along(timeline)
         truth, readings = _trajectory(dynamics, timeline, values, rng)
         parameters = prior.known | dict(zip(prior.names, values.tolist(), strict=True))
         return _measured(timeline, readings, noise, outlook.of_experiment(label).inputs, parameters, rng), truth
 
-    labels = stated_labels(given, noise_std, noise_cov, *outlook)
+    labels = stated_labels(given, noise_std, noise_cov, *outlook) if subjects is None else _labels_of(subjects)
     if not labels:
         noise = SensorNoise.read(model, noise_std, noise_cov)
         prior = Prior.read(model, given, noise)
@@ -71,15 +73,32 @@ def simulate(
     levels = {label: pick(noise_std, label, "noise_std") for label in labels}
     noises = read_noises(model, levels, noise_cov, own_levels(model, noise_std, labels))
     split = ExperimentPriors.split(model, given, labels)
-    priors = split.read(model, noises)
+    priors = split.read(model, noises, {label: pick(outlook.inputs, label, "inputs") for label in labels})
     columns = {column for noise in noises.values() for column in noise.columns.values()}
+    columns |= {name for prior in priors.values() for name in _covariates(prior)}
     timelines = outlook.timelines(model, priors, split.shared(model, priors), other_columns=columns)
     data = {}
     truth = {}
     for label, values in zip(labels, _draw(model, list(priors.values()), rng), strict=True):
         with naming(label):
             data[label], truth[label] = run(label, priors[label], noises[label], timelines[label], values)
+        data[label] = data[label].assign(**_covariates(priors[label]))
     return join_experiments(data), join_experiments(truth)
+
+
+def _labels_of(subjects: Any) -> list[Hashable]:
+    if isinstance(subjects, str) or not isinstance(subjects, Iterable):
+        check_count("subjects, unless it is a list of names,", subjects)
+        return list(range(1, subjects + 1))
+    labels = list(labelled((name, None) for name in subjects))
+    check_count("The number of subjects", len(labels))
+    return labels
+
+
+def _covariates(prior: Prior) -> dict[str, float]:
+    """Return the numbers that a subject's population takes from its table."""
+    constants = prior.effects.constants if prior.effects else {}
+    return {name: value for name, value in constants.items() if name not in prior.known}
 
 
 def _trajectory(
@@ -154,14 +173,25 @@ def _index(timeline: Timeline, times: np.ndarray) -> pd.Index:
     return timeline.start.clock.to_index(times).rename("time")
 
 
+def _draw_effects(prior: Prior, values: np.ndarray, rng: np.random.Generator) -> bool:
+    """Put a subject's draws from its population among its `values`. Return whether that population is defined."""
+    if prior.effects:
+        scores = rng.standard_normal((len(prior.effects.names), 1))
+        drawn = prior.effects.values(dict(zip(prior.names, values, strict=True)), scores)
+        values[list(map(prior.names.index, prior.effects.names))] = drawn[:, 0]
+    return not np.isnan(values).any()
+
+
 def _draw(model: BaseModel, priors: list[Prior], rng: np.random.Generator) -> list[np.ndarray]:
     """Draw from all the priors at once, so that experiments agree in what they share."""
     joint = stack([variable for prior in priors for variable in prior.variables.values()])
+    ends = np.cumsum([len(prior.names) for prior in priors])[:-1]
     lower, upper = np.transpose([model.bounds.get(name, (-np.inf, np.inf)) for prior in priors for name in prior.names])
     for _ in range(_MOST_DRAWS):
-        values = joint.sample(rng=rng)
-        if np.all((lower < values) & (values < upper)):
-            return np.split(np.asarray(values), np.cumsum([len(prior.names) for prior in priors])[:-1])
+        values = np.array(joint.sample(rng=rng))
+        by_experiment = np.split(values, ends)
+        if all(map(partial(_draw_effects, rng=rng), priors, by_experiment)) and np.all((lower < values) & (values < upper)):
+            return by_experiment
     raise ModelError(
         f"None of {_MOST_DRAWS} draws from the prior lies inside the bounds {model.bounds}. Move the prior."
     )

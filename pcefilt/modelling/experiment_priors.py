@@ -18,6 +18,7 @@ from pcefilt.algebra.distributions.pushforward import transformed
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.algebra.variable import RandomVariable, as_variable, stack
 from pcefilt.io.experiments import find_label, split_experiments
+from pcefilt.io.reader.dosing import as_dosing_table
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.each import Each, for_experiments, is_each, naming, pick
 from pcefilt.modelling.entries import read_entries
@@ -278,5 +279,7 @@ def inputs_by_experiment(model: BaseModel, inputs: Any) -> Any:
     """Return `inputs` as an `each` if they are tables by experiment, and otherwise unchanged."""
     if isinstance(inputs, dict) and any(str(key) in model.inputs for key in inputs):
         return inputs
+    if model.doses:
+        inputs = as_dosing_table(inputs, ())
     tables = split_experiments(inputs, (), model.inputs)
     return inputs if tables is None else Each(values=tables)

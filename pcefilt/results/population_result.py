@@ -255,7 +255,7 @@ def _at_nodes(name: str, covariate: Any) -> Any:
     if is_uncertain(covariate):
         return as_random_variable(covariate).sample(NODE_COUNT, rng=0)
     number = real_float(covariate)
-    if number is None or not math.isfinite(number):
+    if not math.isfinite(number):
         raise ModelError(f"The covariate {name!r} must be a finite number or a distribution, got {covariate!r}.")
     return number
 

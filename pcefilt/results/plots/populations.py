@@ -68,7 +68,7 @@ def _draw_check(ax: Axes, replicas: Replicas, bins: int | None, corrected: bool)
         typical = table["typical"].to_numpy()
         if (typical < 0).any():
             raise ModelError(
-                f"corrected=True needs positive predictions, but one is {typical.min():.3g}. Leave it out."
+                f"corrected=True needs positive predictions, not {typical.min():.3g}. Leave it out."
             )
         for group in groups:
             own = typical[group]
@@ -149,7 +149,7 @@ def goodness_of_fit(result: PopulationResult, sensor: Any = None, *, axes: Any =
 def _sensors(result: Any, sensor: Any) -> list[str]:
     if not isinstance(result, PopulationResult):
         raise ModelError(
-            f"This plot takes the result of pf.smooth with a pf.population in the prior, got a {type(result).__name__}. "
+            f"This plot takes the result of pf.smooth with a pf.population, got a {type(result).__name__}. "
             "For any other result, use result.plot(residuals=True)."
         )
     sensors = list(result.model.sensors)
