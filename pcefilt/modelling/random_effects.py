@@ -7,6 +7,7 @@ import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property, lru_cache, partial
+from itertools import islice
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,6 +53,10 @@ class Effect(NamedTuple):
     def varies(self) -> bool:
         """Whether it has a random effect. Otherwise it follows from the covariates."""
         return not self.spread.is_zero
+
+    @property
+    def is_correlated(self) -> bool:
+        return not all(each.is_zero for each in self.correlations)
 
     @property
     def formulas(self) -> tuple[sp.Expr, ...]:
@@ -151,10 +156,13 @@ class RandomEffects:
         for row, link in enumerate(self.links):
             means[row] = link.inverse(next(terms))
             spreads[row] = next(terms)
-            for column in range(row):  # This is Cholesky's factorisation, which NumPy would give up for all at once.
-                explained = np.sum(roots[row, :column] * roots[column, :column], axis=0)
-                roots[row, column] = (next(terms) - explained) / roots[column, column]
-            roots[row, row] = np.sqrt(1 - np.sum(roots[row, :row] ** 2, axis=0))
+            correlations = list(islice(terms, row))
+            roots[row, row] = 1.0
+            if self.effects[row].is_correlated:  # This is Cholesky's method, which NumPy would give up for all at once.
+                for column, correlation in enumerate(correlations):
+                    explained = np.sum(roots[row, :column] * roots[column, :column], axis=0)
+                    roots[row, column] = (correlation - explained) / roots[column, column]
+                roots[row, row] = np.sqrt(1 - np.sum(roots[row, :row] ** 2, axis=0))
         means[np.isinf(means) | (spreads < 0)] = np.nan
         return Law(means, spreads[:, None] * roots)
 
@@ -167,9 +175,9 @@ class RandomEffects:
         scores = [normal(0.0, 1.0) for _ in self.effects]
         variables = {}
         for place, effect in enumerate(self.effects):
-            is_correlated = any(not each.is_zero for each in effect.correlations)
-            rows = slice(0 if is_correlated else place, place + 1)
-            needed = replace(self, effects=self.effects[rows] if is_correlated else (effect._replace(correlations=()),))
+            rows = slice(0 if effect.is_correlated else place, place + 1)
+            alone = (effect._replace(correlations=()),)
+            needed = replace(self, effects=self.effects[rows] if effect.is_correlated else alone)
             names = [name for name in needed.symbols if name in parameters]
             operands = [*(parameters[name] for name in names), *scores[rows]]
             function = partial(_last_value, needed, names)

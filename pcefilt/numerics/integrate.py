@@ -63,12 +63,19 @@ class Integral(NamedTuple):
 
 
 def integrate(
-    density: LogDensity, maxima: list[Maximum], wanted: int, budget: Budget, particle_budget: Budget | None = None
+    density: LogDensity,
+    maxima: list[Maximum],
+    wanted: int,
+    budget: Budget,
+    particle_budget: Budget | None = None,
+    *,
+    sharpens: bool = True,
 ) -> Integral:
     """Return nodes with an effective sample size of `wanted`, or as many as the budget allows, and check them.
 
     The first proposal is Laplace's approximation at the `maxima`. If it is slow to learn from the weights, particles
-    find its shape, and the `particle_budget` takes the place of the other. Without one, there are no particles.
+    find its shape, and the `particle_budget` takes the place of the other. Without one, there are no particles. If
+    it `sharpens`, it goes on for as long as runs are cheap.
     """
     sampler = _Sampler(density, maxima, wanted, budget, particle_budget)
     verification = None
@@ -80,7 +87,7 @@ def integrate(
             sampler.refit(max(wanted, sampler.nodes.effective))
             sampler.adapt()
             verification = sampler.check() or verification
-        if verification is not None and verification.has_passed:
+        if sharpens and verification is not None and verification.has_passed:
             sampler.sharpen()
     nodes = sampler.nodes
     weights = nodes.stratified_weights()

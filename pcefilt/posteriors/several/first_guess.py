@@ -29,7 +29,8 @@ _STEPS_ALONE = 20
 class FirstGuess(NamedTuple):
     """A `maximum`, and the `fits` of the experiments that were filtered, by their number.
 
-    It `is_guided` if filters led to it, or if it leaves only noise.
+    It `is_guided` if filters led to it, or if it leaves only noise. Of experiments with random effects, which are not
+    filtered but searched one by one later on, most will do.
     """
 
     maximum: Maximum
@@ -62,7 +63,8 @@ def first_guess(target: JointTarget, records: Sequence[Record], budget: Budget, 
             "The model fails in some experiment at all the values that were tried. Narrow or move the priors; "
             "pf.assimilate on each experiment alone shows where it fails."
         )
-    return FirstGuess(highest(sharpened(target, maxima, budget)), fits, is_guided=bool(fits) or not doubtful)
+    is_guided = bool(fits) or len(doubtful) <= (0 if records else len(target.parts) / 3)
+    return FirstGuess(highest(sharpened(target, maxima, budget)), fits, is_guided)
 
 
 def _sample_of(items: list) -> list:

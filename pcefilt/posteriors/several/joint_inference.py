@@ -28,6 +28,7 @@ from pcefilt.posteriors.several.centring import centring_of
 from pcefilt.posteriors.several.first_guess import FirstGuess, first_guess
 from pcefilt.posteriors.several.joint_target import JointTarget
 from pcefilt.posteriors.several.laplace import CENTRED, gaussian_cloud
+from pcefilt.posteriors.several.marginal import LatticeMarginal
 from pcefilt.posteriors.several.nested import NestedInference, distinct, has_too_few_nodes
 
 _SAMPLE_SIZE = 18  # own coordinates of the experiments that stand for all in the joint search,
@@ -118,6 +119,8 @@ class JointInference:
         anchors = anchors_among(self._sample, self.search.maxima)
         if self._sample is not joint:
             anchors = [anchor_at(joint, np.append(np.zeros(joint.unknowns.own_size), each.centre)) for each in anchors]
+            points = LatticeMarginal(joint, anchors).joint_points(np.transpose([each.centre for each in anchors]))
+            anchors = [anchor_at(joint, point) for point in points.T]
         return NestedInference(joint, self._centrings, anchors, self._demands, self._budget)
 
     def run(self) -> Outcome:

@@ -12,7 +12,7 @@ import numpy as np
 from pcefilt.numerics.budget import Budget
 from pcefilt.numerics.check import Check
 from pcefilt.numerics.importance_nodes import Weighted
-from pcefilt.numerics.integrate import Integral
+from pcefilt.numerics.integrate import Integral, integrate
 from pcefilt.numerics.maximise import Search, centres_of, distinct_modes, heaviest, highest
 from pcefilt.numerics.mixture import Mixture, SobolStream
 from pcefilt.numerics.trust_region import Maximum, local_maxima
@@ -41,6 +41,7 @@ _PILOT_POINTS = 8
 _SCATTER = 0.4  # An estimate of the log-density with this std costs a seventh of the effective nodes.
 _USELESS_SCATTER = 1.5  # This costs nine tenths.
 _FEWEST_POINTS = 2400  # that an integral and its two checks take
+_FEW = 6  # experiments, which leave long tails that are worth more nodes than were asked for
 _ATTEMPTS = 3  # sets of inner nodes, each of which is checked by the next
 
 
@@ -93,8 +94,6 @@ class NestedInference:
 
     def search(self) -> None:
         """Search each experiment's own coordinates and optimise the shared ones in turn, until the anchors stay put."""
-        if len(self.anchors) == 1:  # Several anchors often lead to one maximum, so their searches wait for that.
-            self._move_anchors(self.anchors[0].centre[:, None])
         for _ in range(_ROUNDS):
             laplace = self._laplace()
             starts = np.transpose([anchor.centre for anchor in self.anchors])
@@ -160,9 +159,11 @@ class NestedInference:
         reserve = max(2 * FEWEST_CHECKED, budget.remaining / 3)  # for the second set of inner nodes
         budget = budget.next_runs(budget.remaining - reserve)
         # Under a tight budget, fewer nodes that are checked are better than more that are not.
-        demands = replace(self.demands, nodes=min(self.demands.nodes, max(budget.remaining // 3, FEWEST_NODES)))
+        wanted = min(self.demands.nodes, max(budget.remaining // 3, FEWEST_NODES))
+        if isinstance(marginal, StoredMarginal):  # Its points are cheap, but each is run in the end for all subjects.
+            return integrate(marginal, maxima, wanted, budget, sharpens=len(self.joint.parts) <= _FEW)
         # Particles would collect at the lucky errors of an estimated density.
-        return demands.integrate(marginal, maxima, budget, with_particles=False)
+        return replace(self.demands, nodes=wanted).integrate(marginal, maxima, budget, with_particles=False)
 
     def _outcome(self, search: Search, attempt: _Attempt) -> Outcome:
         nodes, estimate, *_ = attempt.checked

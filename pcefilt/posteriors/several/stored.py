@@ -9,6 +9,7 @@ likelihood change it at all nodes in a few ways only. So it is evaluated at a fe
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import NamedTuple
@@ -17,7 +18,7 @@ import numpy as np
 
 from pcefilt.numerics.importance_nodes import Weighted
 from pcefilt.numerics.mixture import Mixture, SobolStream
-from pcefilt.numerics.verification import TOLERANCE, verify
+from pcefilt.numerics.verification import verify
 from pcefilt.numerics.weights import effective_count, thin
 from pcefilt.posteriors.density import MOST_NUMBERS, Fit, derivatives_of
 from pcefilt.posteriors.runs import RunLikelihood
@@ -30,17 +31,22 @@ FEWEST_NODES = 256
 
 _FIRST_WIDENING = 1.3  # of Laplace's approximation
 _WIDE_SHARE = 1 / 8
-_WIDER = 2.2
+_WIDER = 2.6
 _POPULATION_SHARE = 1 / 16
-_NODES_PER_COMPONENT = 64  # for each dimension
-_MOST_FITTED = 1024
+_NODES_PER_COMPONENT = 128  # for each dimension
+_MOST_FITTED = 2048
+_NEW_SHARE = 0.1
+_HEAVY = 8  # nodes, around which the fringe lies
+_NEW_COMPONENTS = 2
+_AGREEMENT = 0.15  # of the quantiles of two sets, in stds
 _NEGLIGIBLE = 20.0  # A node is dropped if its weight has a logarithm this far below the total at every reference.
 
 _CANDIDATES = 32  # nodes from which the probes are chosen
 _MOST_PROBES = 20
 _TYPICAL_LOSS = 4.0  # of log-likelihood at a node. One that has lost more needs to be less exact.
-_HEADROOM = 10.0
+_OVERSHOOT = 1.0  # of log-likelihood, beyond all that the references show, from which an interpolation is not trusted
 _TERMS_IN_CACHE = 2**16
+_BLOCK = 32
 
 
 class Shared(NamedTuple):
@@ -68,8 +74,10 @@ class StoredNodes:
         Their states, if no shared unknown changes these.
     probe_gaps : (P - 1, 1) array
         The log-likelihoods of the others less that of the first, at the anchor.
+    rises : (N,) array
+        The most that each node's log-likelihood gains on the first probe's, from the anchor to any reference.
     headroom : float
-        How far the log-likelihood of a node may lie above those of the probes.
+        How far the best node then lies above that probe.
     failing : float
         The share of the posterior at which the model fails.
     """
@@ -81,6 +89,7 @@ class StoredNodes:
     probes: np.ndarray
     probe_paths: np.ndarray | None
     probe_gaps: np.ndarray
+    rises: np.ndarray
     headroom: float
     failing: float
 
@@ -101,11 +110,17 @@ class Refinement(NamedTuple):
         The std of the difference of their log-integrals, over the references.
     disagreement : float
         The largest difference of a quantile of an own coordinate, in stds.
+    cost : int
+        The runs that these nodes took.
     """
 
     nodes: StoredNodes | None
     error: float = math.inf
     disagreement: float = math.inf
+    cost: int = 0
+
+    def meets(self, limits: Limits) -> bool:
+        return self.error <= limits.error and self.disagreement <= _AGREEMENT
 
 
 class Subject:
@@ -138,14 +153,11 @@ class Subject:
         size = self.part.size
 
         def fit(points: np.ndarray) -> Fit:
-            self.runs += points.shape[1]
             return self.part.fit(points[:size], self._held(unknowns.values(points[size:])))
 
         points = np.transpose([np.append(track.centre, self._anchor.points) for track in self._tracks])
-        step = 1e-3 if self.part.likelihood.is_rough else 1e-5
-        information = derivatives_of(fit, points, np.full(points.shape, step)).precisions
-        own = information[:, :size, :size] * (1 + 1e-12 * np.eye(size)) + np.eye(size)
-        return -np.linalg.solve(own, information[:, :size, size:]).mean(axis=0)
+        precisions = self._precisions(fit, points)
+        return -np.linalg.solve(precisions[:, :size, :size], precisions[:, :size, size:]).mean(axis=0)
 
     def _held(self, values: np.ndarray) -> np.ndarray:
         return self._centring.held(values, self._anchor.values)
@@ -197,7 +209,7 @@ class Subject:
         probes = self._log_likelihoods(nodes.probes, nodes.probe_paths, shared)
         constants, of_monomials = self._log_prior(placement)
         coefficients = np.vstack([np.ones(len(constants)), probes[1:] - probes[0] - nodes.probe_gaps, of_monomials])
-        return _Terms(constants + probes[0], coefficients.astype(np.float32), probes.max(axis=0) + nodes.headroom)
+        return _Terms(constants + probes[0], coefficients.astype(np.float32), probes[0] + nodes.headroom + _OVERSHOOT)
 
     @np.errstate(all="ignore")
     def integrals(self, nodes: StoredNodes, shared: Shared, uniforms: np.ndarray) -> Integrals:
@@ -211,10 +223,8 @@ class Subject:
             block = slice(first, first + step)
             weights, log_values[block] = terms.weights(nodes, block)
             if uniforms.size:
-                below = np.cumsum(weights, axis=1, out=weights)
-                levels = (uniforms[block] * below[:, -1:]).astype(np.float32)
-                chosen[block] = np.transpose([np.argmax(below >= each[:, None], axis=1) for each in levels.T])
-        # Far from the references the interpolation may overshoot, but no mean of likelihoods exceeds the best of them.
+                chosen[block] = _chosen(weights, uniforms[block])
+        # A spread so small that one node takes all the weight could give any value, but no mean exceeds its best term.
         log_values = np.minimum(np.nan_to_num(log_values, nan=-np.inf, neginf=-np.inf), terms.ceilings)
         draws = [placement.at(nodes.points[:, each]) for each in chosen.T]
         return Integrals(log_values, np.reshape(draws, (len(draws), self.part.size, len(uniforms))).transpose(2, 0, 1))
@@ -226,8 +236,11 @@ class Subject:
         """Draw new nodes for the posterior that the `references` stand for, and double them until two sets agree."""
         last_run = self.runs + limits.runs
         placement = self.placement(references)
+        if not self.part.size:
+            return Refinement(self._only_node(), 0.0, 0.0)
         stream = _ShiftedStream(self.part.size + 1, seed)
-        nodes = earlier or self._drawn(self._laplace(), FEWEST_NODES, references, stream, limits.error)
+        laplace = self._laplace()
+        nodes = earlier or self._drawn(laplace, laplace.widened(_WIDER), FEWEST_NODES, references, stream, limits.error)
         if nodes is None:
             return Refinement(None)
         count = nodes.drawn
@@ -235,33 +248,73 @@ class Subject:
         while True:
             runs_before = self.runs
             old = Weighted(nodes.points, old_weights.mean(axis=0))
-            nodes = self._drawn(_refitted(nodes, old_weights, count), count, references, stream, limits.error)
+            nodes = self._drawn(*self._refitted(nodes, old_weights, count), count, references, stream, limits.error)
             if nodes is None:
                 return Refinement(None)
             weights, values = self._terms(nodes, references, placement).normalised(nodes)
             error = float(np.ma.masked_invalid(values - old_values).std())
-            disagreement = (
-                verify(Weighted(nodes.points, weights.mean(axis=0)), old).disagreement if old.points.size else 0
-            )
-            has_converged = error <= limits.error and disagreement <= TOLERANCE
-            if has_converged or 2 * count > limits.nodes or self.runs + 2 * (self.runs - runs_before) > last_run:
-                return Refinement(nodes, error, disagreement)
+            disagreement = verify(Weighted(nodes.points, weights.mean(axis=0)), old).disagreement
+            found = Refinement(nodes, error, disagreement, self.runs - runs_before)
+            if found.meets(limits) or 2 * count > limits.nodes or self.runs + 2 * found.cost > last_run:
+                return found
             old_weights = weights
             old_values = values
             count *= 2
+
+    def _only_node(self) -> StoredNodes:
+        """Return the one node of an experiment that has no unknowns of its own."""
+        point = np.zeros((0, 1))
+        nothing = np.zeros((1, 1), np.float32)
+        return StoredNodes(1, Mixture.standard(0), point, nothing, point, self._paths(point), point, nothing[0], 0.0, 0.0)
 
     def _laplace(self) -> Mixture:
         centres = np.array([track.centre for track in self._tracks])
         covariances = np.linalg.inv([track.precision for track in self._tracks])
         return Mixture.of(np.ones(len(centres)), centres, covariances).widened(_FIRST_WIDENING)
 
+    def _refitted(self, nodes: StoredNodes, weights: np.ndarray, count: int) -> tuple[Mixture, Mixture]:
+        """Fit a mixture for `count` nodes to the ``(references, N)`` `weights` of earlier ones, and one for its fringe.
+
+        The root mean square of the references' densities is the proposal that gives their integrals the least variance.
+        Heavy nodes show where the last one was too thin, as along a curved ridge, so those get components of their own.
+        """
+        shares = np.sqrt(np.mean(weights**2, axis=0))
+        kept, kept_shares = thin(shares, _MOST_FITTED)
+        fitted = nodes.fitted
+        room = count // (_NODES_PER_COMPONENT * self.part.size) - len(fitted.weights)
+        if room <= 0 and len(fitted.weights) == 1:
+            fitted = fitted.fitted(nodes.points[:, kept], kept_shares, steps=1)
+            return fitted, fitted.widened(_WIDER)
+        local = self._local(nodes.points[:, np.argsort(-shares, kind="stable")[:_HEAVY]])
+        if room > 0:
+            first = slice(min(room, _NEW_COMPONENTS))
+            added = Mixture(local.weights[first], local.means[first], local.roots[first], local.flat[first])
+            fitted = Mixture.joined((1.0, fitted), (_NEW_SHARE * _HEAVY, added))
+        fitted = fitted.fitted(nodes.points[:, kept], kept_shares, steps=4)
+        return fitted, Mixture.joined((1.0, fitted.widened(_WIDER)), (1.0, local.widened(_FIRST_WIDENING)))
+
+    def _local(self, points: np.ndarray) -> Mixture:
+        """Return a Gaussian at each of some nodes, with the precision that the density has there."""
+
+        def fit(own: np.ndarray) -> Fit:
+            return self.part.fit(own, np.repeat(self._anchor.values, own.shape[1], axis=1))
+
+        return Mixture.of(np.ones(points.shape[1]), points.T, np.linalg.inv(self._precisions(fit, points)))
+
+    def _precisions(self, fit: Callable[[np.ndarray], Fit], points: np.ndarray) -> np.ndarray:
+        """Return Fisher's information at some points, with that of a standard normal prior."""
+        self.runs += points.shape[1] * (len(points) + 1)
+        step = 1e-3 if self.part.likelihood.is_rough else 1e-5
+        identity = np.eye(len(points))
+        return derivatives_of(fit, points, np.full(points.shape, step)).precisions * (1 + 1e-12 * identity) + identity
+
     def _drawn(
-        self, fitted: Mixture, count: int, references: Shared, stream: SobolStream, tolerance: float
+        self, fitted: Mixture, fringe: Mixture, count: int, references: Shared, stream: SobolStream, tolerance: float
     ) -> StoredNodes | None:
         """Draw and run `count` nodes. Return None if all fail, or if too many probes would be needed."""
         size = self.part.size
         widened = fitted.widened(1 + 0.4 / math.sqrt(size))  # Quasi-random nodes do best where the weights fade out.
-        parts = [(1 - _WIDE_SHARE - _POPULATION_SHARE, widened), (_WIDE_SHARE, widened.widened(_WIDER))]
+        parts = [(1 - _WIDE_SHARE - _POPULATION_SHARE, widened), (_WIDE_SHARE, fringe)]
         points, proposal = Mixture.joined(*parts, (_POPULATION_SHARE, Mixture.standard(size))).draw(count, stream)
         log_proposed = proposal.log_density(points) + math.log(count)
         paths = self._paths(points)
@@ -275,7 +328,8 @@ class Subject:
             return None
         best = usable[at_anchor[usable].argmax()]
         candidates = np.append(best, usable[:: math.ceil(len(usable) / _CANDIDATES)])
-        cross = _cross(exact(candidates, references), at_anchor[candidates], tolerance)
+        at_references = exact(candidates, references)
+        cross = _cross(at_references, at_anchor[candidates], tolerance)
         if cross is None:
             return None
 
@@ -285,6 +339,8 @@ class Subject:
         gaps -= gaps[probes[0]]
         changes = gaps[:, 1:] - gaps[:, :1]
         on_probes = changes @ np.linalg.inv(changes[probes[1:]])
+        at_probes = at_references[cross.rows[1:]] - at_references[0] - gaps[probes[1:], :1]
+        rises = np.fmax.reduce(on_probes @ at_probes, axis=1, initial=0.0)
         monomials = self._monomials(points[:, usable])
         features = np.column_stack([gaps[:, 0] - log_proposed[usable], on_probes, monomials])
 
@@ -303,7 +359,8 @@ class Subject:
             probes=points[:, usable[probes]],
             probe_paths=None if paths is None else paths[..., usable[probes]],
             probe_gaps=gaps[probes[1:], :1],
-            headroom=_HEADROOM + gaps[is_kept].max(),
+            rises=rises[is_kept].astype(np.float32),
+            headroom=(gaps[:, 0] + rises)[is_kept].max(),
             failing=float(shares @ np.isnan(at_anchor[:, 0]) / shares.sum()),
         )
 
@@ -328,8 +385,21 @@ class _Terms(NamedTuple):
 
     def weights(self, nodes: StoredNodes, block: slice) -> tuple[np.ndarray, np.ndarray]:
         """Return a row of relative weights for each of a `block` of the values, and the logarithm of each integral."""
-        weights = self.coefficients[:, block].T @ nodes.features.T
-        tops = weights.max(axis=1)
+        coefficients = self.coefficients[:, block].T
+        weights = coefficients @ nodes.features.T
+        heaviest = weights.argmax(axis=1)
+        tops = weights[np.arange(len(weights)), heaviest]
+
+        # Far from the references, one probe's great loss may pass for another node's gain. All gains are then capped.
+        of_probes = slice(1, nodes.probes.shape[1])
+        gains = np.vecdot(coefficients[:, of_probes], nodes.features[heaviest, of_probes])
+        far = np.flatnonzero(gains > nodes.rises[heaviest] + _OVERSHOOT)
+        if len(far):
+            others = coefficients[far]
+            capped = np.minimum(others[:, of_probes] @ nodes.features[:, of_probes].T, nodes.rises)
+            others[:, of_probes] = 0.0
+            weights[far] = others @ nodes.features.T + capped
+            tops[far] = weights[far].max(axis=1)
         weights -= tops[:, None]
         np.exp(weights, out=weights)
         return weights, self.constants[block] + tops + np.log(weights.sum(axis=1), dtype=float)
@@ -367,22 +437,17 @@ def _cross(log_likelihoods: np.ndarray, at_anchor: np.ndarray, tolerance: float)
     return _Cross(rows, columns[chosen])
 
 
-def _refitted(nodes: StoredNodes, weights: np.ndarray, count: int) -> Mixture:
-    """Fit the mixture for `count` nodes to the ``(references, N)`` `weights` of some earlier ones.
-
-    The root mean square of the references' densities is the proposal that gives their integrals the least variance.
-    """
-    fitted = nodes.fitted
-    size = fitted.size
-    if count >= 2 * _NODES_PER_COMPONENT * size * (len(fitted.weights) + 1):
-        worst = min(weights[weights.any(axis=1)], key=effective_count)
-        nearest = fitted.responsibilities(nodes.points[:, [worst.argmax()]]).argmax()
-        added = replace(
-            Mixture.standard(size), means=nodes.points[:, [worst.argmax()]].T, roots=fitted.roots[[nearest]]
-        )
-        fitted = Mixture.joined((1.0, fitted), (0.3, added.widened(0.6)))
-    kept, shares = thin(np.sqrt(np.mean(weights**2, axis=0)), _MOST_FITTED)
-    return fitted.fitted(nodes.points[:, kept], shares, steps=1 if len(fitted.weights) == 1 else 4)
+def _chosen(weights: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+    """Choose a column by its weight in each row, for each of the row's `uniforms`. A block is chosen first, for speed."""
+    count = weights.shape[1]
+    rows = np.arange(len(weights))[:, None]
+    ends = np.cumsum(np.add.reduceat(weights, np.arange(0, count, _BLOCK), axis=1), axis=1, dtype=float)
+    levels = uniforms * ends[:, -1:]
+    blocks = np.count_nonzero(ends[:, None, :-1] < levels[..., None], axis=2)
+    levels -= np.where(blocks > 0, ends[rows, blocks - 1], 0.0)
+    columns = np.minimum(_BLOCK * blocks[..., None] + np.arange(_BLOCK), count - 1)
+    below = np.cumsum(weights[rows[..., None], columns], axis=2)
+    return np.minimum(_BLOCK * blocks + np.count_nonzero(below[..., :-1] < levels[..., None], axis=2), count - 1)
 
 
 @lru_cache(maxsize=32)

@@ -25,17 +25,18 @@ from pcefilt.runtime.threads import share, thread_count, using_threads
 
 Output = TypeVar("Output")
 
-_REFERENCES = 48  # values of the shared unknowns, for which the nodes are placed
+_REFERENCES = 96  # values of the shared unknowns, for which the nodes are placed
 _WIDER = 1.25  # than the posterior are the references
 _ERROR = 0.3  # The log-densities from two sets may differ by this std. The finer set has about a third of that error.
 _USELESS_ERROR = 3.0
 _TIGHTER = 0.6  # Each further set has this share of the error.
 _MOST_NODES = 2**15
-_TERM_WORK = 2.0  # of weighing one node at one point
-_POINT_WORK = 300.0  # of preparing that for one experiment
-_POINTS = 20_000  # at which the nodes are to be weighed, in all
-_MOST_VALUES = 2**16  # An answer has more nodes than were asked for only while, times the experiments, they are fewer.
+_TERM_WORK = 2.5  # of weighing one node at one point
+_POINT_WORK = 1500.0  # of preparing that for one experiment
+_POINTS = 10_000  # at which the nodes are to be weighed, in all
+_MOST_VALUES = 2**18  # An answer has more nodes than were asked for only while, times the experiments, they are fewer.
 _BATCH = 4096
+_TURNS = 2
 _PER_ROUND = 64  # experiments, between two moves of the progress bar
 
 
@@ -74,34 +75,43 @@ class StoredMarginal(MarginalDensity):
 
     def _next(self, budget: Budget, references: Sequence[np.ndarray] = ()) -> StoredMarginal | None:
         """Return the density from a new set of nodes, for new `references` at each anchor if they are given."""
-        joint = self.joint
         generation = self.generation + 1
         error = _ERROR * _TIGHTER ** max(generation - 1, 0)
-        runs = budget.remaining / (2 * len(self._sites))
-        nodes = (budget.most_work - joint.work) / (_POINTS * _TERM_WORK * len(joint.parts))
-        if runs < 3 * FEWEST_NODES:
+        if budget.remaining < 6 * FEWEST_NODES * len(self._sites):
             return None
-        limits = Limits(error / math.sqrt(len(joint.parts)), min(nodes, _MOST_NODES), runs)
         sites = []
         for place, site in enumerate(self._sites):
-            points = references[place] if references else site.references
-            shared = Shared(points, self.unknowns.values(points))
-            refinements = self._refinements(site, shared, limits, generation)
+            site = site._replace(references=references[place]) if references else site
+            refinements = self._refinements(site, error, budget.share(0.5 / (len(self._sites) - place)))
             if not math.hypot(*(each.error for each in refinements)) < _USELESS_ERROR:
                 return None
-            sites.append(_Site(points, site.subjects, refinements))
-        return StoredMarginal(joint, self.anchors, sites, generation)
+            sites.append(site._replace(refinements=refinements))
+        return StoredMarginal(self.joint, self.anchors, sites, generation)
 
-    def _refinements(self, site: _Site, references: Shared, limits: Limits, generation: int) -> list[Refinement]:
-        """Refine the nodes of each experiment, but give up after a round in which that has failed for one."""
-        refinements: list[Refinement] = []
-        while len(refinements) < len(site.subjects) and all(each.nodes for each in refinements):
-            numbers = range(len(refinements), min(len(refinements) + _PER_ROUND, len(site.subjects)))
-            calls = [
-                (site.subjects[number], site.refinements[number].nodes, references, limits, (number, generation))
-                for number in numbers
-            ]
-            refinements += self._for_each(Subject.refined, calls, may_be_sent=True)
+    def _refinements(self, site: _Site, error: float, budget: Budget) -> list[Refinement]:
+        """Refine the nodes of all experiments with equal shares of the budget, and then of those that needed more."""
+        count = len(site.subjects)
+        references = Shared(site.references, self.unknowns.values(site.references))
+        refinements = list(site.refinements)
+        pending = list(range(count))
+        for turn in range(_TURNS):
+            nodes = (budget.most_work - self.joint.work) / (_POINTS * _TERM_WORK * len(pending))
+            limits = Limits(error / math.sqrt(count), min(nodes, _MOST_NODES), budget.remaining * count / len(pending))
+            if turn and limits.runs < 4 * max(refinements[number].cost for number in pending):
+                break
+            for first in range(0, len(pending), _PER_ROUND):
+                numbers = pending[first : first + _PER_ROUND]
+                calls = [
+                    (site.subjects[each], refinements[each].nodes, references, limits, (each, self.generation + 1, turn))
+                    for each in numbers
+                ]
+                for number, found in zip(numbers, self._for_each(Subject.refined, calls, may_be_sent=True), strict=True):
+                    if found.nodes is None:
+                        return [found]
+                    refinements[number] = found
+            pending = [number for number in pending if not refinements[number].meets(limits)]
+            if not pending:
+                break
         return refinements
 
     def _for_each(self, function: Callable[..., Output], calls: list[tuple], may_be_sent: bool = False) -> list[Output]:
