@@ -118,7 +118,12 @@ class JointInference:
         joint = self._joint
         anchors = anchors_among(self._sample, self.search.maxima)
         if self._sample is not joint:
-            anchors = [anchor_at(joint, np.append(np.zeros(joint.unknowns.own_size), each.centre)) for each in anchors]
+            centres = [anchor.centre for anchor in anchors]
+            if len(joint.parts) > 2 * len(self._numbers):  # Most of the way is found more cheaply on the sample.
+                budget = Budget(self._sample, self._sample.runs + self._budget.remaining / 4, self._demands.most_work)
+                maxima = NestedInference(self._sample, (), anchors, self._demands, budget).optimised()
+                centres = [maximum.centre for maximum in maxima] or centres
+            anchors = [anchor_at(joint, np.append(np.zeros(joint.unknowns.own_size), centre)) for centre in centres]
             points = LatticeMarginal(joint, anchors).joint_points(np.transpose([each.centre for each in anchors]))
             anchors = [anchor_at(joint, point) for point in points.T]
         return NestedInference(joint, self._centrings, anchors, self._demands, self._budget)

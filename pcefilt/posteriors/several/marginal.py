@@ -28,11 +28,10 @@ from pcefilt.posteriors.several.joint_target import JointTarget
 LAPLACE = InnerRule(node_count=1, is_fixed=True)
 """One node on each maximum gives Laplace's approximation, but for a constant factor. It is smooth enough to search."""
 
-DRAW_OFFSETS = np.array([0, 4, 2, 6, 1, 5, 3, 7]) / 8
-"""Several inner nodes are drawn at each point. With these offsets, any leading few of them are spread evenly."""
-
 FEWEST_CHECKED = 512
 
+# Several inner nodes are drawn at each point. With these offsets, any leading few of them are spread evenly.
+_DRAW_OFFSETS = np.array([0, 4, 2, 6, 1, 5, 3, 7]) / 8
 _REPEATS = 8  # of an estimate, to measure its scatter
 _CURVATURES = (0.2, 100.0)  # The least and the most that a difference may find, against the anchor's.
 
@@ -53,23 +52,18 @@ class Estimate(NamedTuple):
     draws: np.ndarray
     failing: np.ndarray
 
-    def joint_nodes(self, shared: Weighted, count: int = len(DRAW_OFFSETS)) -> Weighted:
+    def joint_nodes(self, shared: Weighted, count: int = len(_DRAW_OFFSETS)) -> Weighted:
         """Return nodes in all coordinates: the `shared` ones, once with each of at most `count` draws."""
         draws = self.draws[:, :count].transpose(1, 2, 0)
         points = np.vstack([np.hstack(list(draws)), np.tile(shared.points, len(draws))])
         return Weighted(points, np.tile(shared.weights, len(draws)) / len(draws))
 
 
-class Checked(NamedTuple):
-    """The shared `nodes` of an answer with the `estimate` at them, and what a `second` set of inner nodes says.
+class SecondOpinion(NamedTuple):
+    """The `verification` by a second set of inner nodes, and a `better` density to go on with if that has failed."""
 
-    There is no `verification` if the budget did not allow that set.
-    """
-
-    nodes: Weighted
-    estimate: Estimate
-    second: MarginalDensity | None
-    verification: Verification | None
+    verification: Verification
+    better: MarginalDensity | None
 
 
 class MarginalDensity(PosteriorDensity):
@@ -92,11 +86,8 @@ class MarginalDensity(PosteriorDensity):
         """Integrate each experiment's own unknowns out, at ``(shared, Q)`` points."""
 
     @abstractmethod
-    def checked(self, nodes: Weighted, wanted: int, budget: Budget) -> Checked:
-        """Compare its posterior at these `nodes` with that of a second set of inner nodes.
-
-        The answer is to have the `wanted` number of nodes. The `budget` counts the runs of the joint density.
-        """
+    def second_opinion(self, nodes: Weighted, budget: Budget) -> SecondOpinion:
+        """Compare its posterior at these `nodes` with that of other inner nodes. The `budget` counts joint runs."""
 
     @property
     def work(self) -> float:
@@ -133,9 +124,9 @@ class MarginalDensity(PosteriorDensity):
         curvatures = np.clip(-4 * (ahead + behind), *_CURVATURES)
         return Derivatives(values[:, 0], gradients, roots * curvatures[:, None] @ roots.mT)
 
+    @abstractmethod
     def _smooth(self, points: np.ndarray) -> np.ndarray:
         """Return log-densities that can be differentiated."""
-        return self.estimate(points).log_densities
 
     def nearest(self, points: np.ndarray) -> np.ndarray:
         """Return the number of the anchor of each point."""
@@ -152,6 +143,11 @@ def reweighted(nodes: Weighted, log_ratios: np.ndarray) -> Weighted:
 def thinned(nodes: Weighted, count: int) -> Weighted:
     kept, weights = thin(nodes.weights, count)
     return Weighted(nodes.points[:, kept], weights / weights.sum())
+
+
+def checked_share(nodes: Weighted) -> Weighted:
+    """Return the nodes at which a second set of inner nodes is tried."""
+    return thinned(nodes, max(FEWEST_CHECKED, len(nodes.weights) // 4))
 
 
 class LatticeMarginal(MarginalDensity):
@@ -185,17 +181,16 @@ class LatticeMarginal(MarginalDensity):
         values = np.ma.masked_invalid(self(np.repeat(points, _REPEATS, axis=1)).reshape(-1, _REPEATS))
         return float(np.median(values.std(axis=1, ddof=1).filled(0.0)))
 
-    def checked(self, nodes: Weighted, wanted: int, budget: Budget) -> Checked:
-        """Integrate again by a wider rule at a quarter of the nodes, and compare all unknowns, own and shared."""
-        before = thinned(nodes, max(FEWEST_CHECKED, len(nodes.weights) // 4))
+    def second_opinion(self, nodes: Weighted, budget: Budget) -> SecondOpinion:
+        """Integrate again by a wider rule, and compare all unknowns, own and shared."""
         wider = LatticeMarginal(self.joint, self.anchors, self.rule.widened())
+        before = checked_share(nodes)
         first = self.recorded(before.points)
         second = wider.estimate(before.points)
         after = reweighted(before, second.log_densities - first.log_densities)
         # The draws at a point share its weight, so the tail of the weights is judged without them.
         disagreement = verify(first.joint_nodes(before), second.joint_nodes(after)).disagreement
-        verification = Verification(disagreement, verify(before, after).has_light_tail)
-        return Checked(nodes, self.recorded(nodes.points), wider, verification)
+        return SecondOpinion(Verification(disagreement, verify(before, after).has_light_tail), wider)
 
     @np.errstate(all="ignore")
     def estimate(self, points: np.ndarray, rule: InnerRule | None = None) -> Estimate:
@@ -205,7 +200,7 @@ class LatticeMarginal(MarginalDensity):
         shared = self.unknowns.values(points)
         shifts, uniforms = np.hsplit(self._uniforms(count, rule), [joint.unknowns.own_size])
         log_densities = self.prior.log_density(points) - self.unknowns.log_mass_inside
-        draws = np.zeros((count, len(DRAW_OFFSETS), joint.unknowns.own_size))
+        draws = np.zeros((count, len(_DRAW_OFFSETS), joint.unknowns.own_size))
         succeeding = np.ones(count)
         for anchor, batch in self._batches_by_anchor(points, rule):
             offsets = points[:, batch] - anchor.centre[:, None]
@@ -217,7 +212,7 @@ class LatticeMarginal(MarginalDensity):
                 conditional = Conditional(joint, part, shared[:, batch], offsets)
                 nodes = conditional.nodes(tracks, rule, shifts[batch, part.span])
                 log_densities[batch] += log_sum(nodes.log_weights.T)
-                draws[batch, :, part.span] = nodes.draw((uniform[:, None] + DRAW_OFFSETS) % 1)
+                draws[batch, :, part.span] = nodes.draw((uniform[:, None] + _DRAW_OFFSETS) % 1)
                 succeeding[batch] *= 1 - nodes.failing
         log_densities[succeeding == 0] = np.nan
         self.count(log_densities)

@@ -25,7 +25,7 @@ from pcefilt.posteriors.several.centring import Centring
 from pcefilt.posteriors.several.inner import LAPLACE_DEFICIT, InnerRule
 from pcefilt.posteriors.several.joint_target import JointTarget
 from pcefilt.posteriors.several.laplace import gaussian_cloud
-from pcefilt.posteriors.several.marginal import FEWEST_CHECKED, Checked, LatticeMarginal, MarginalDensity
+from pcefilt.posteriors.several.marginal import FEWEST_CHECKED, LatticeMarginal, MarginalDensity, thinned
 from pcefilt.posteriors.several.stored import Shared, Subject
 from pcefilt.posteriors.several.stored_marginal import StoredMarginal
 
@@ -42,32 +42,26 @@ _SCATTER = 0.4  # An estimate of the log-density with this std costs a seventh o
 _USELESS_SCATTER = 1.5  # This costs nine tenths.
 _FEWEST_POINTS = 2400  # that an integral and its two checks take
 _FEW = 6  # experiments, which leave long tails that are worth more nodes than were asked for
+_PILOT_NODES = 400
+_PILOT_RUNS = 1600
+_MOST_VALUES = 2**18  # An answer has more nodes than were asked for only while, times the experiments, they are fewer.
 _ATTEMPTS = 3  # sets of inner nodes, each of which is checked by the next
 
 
 class _Attempt(NamedTuple):
-    """An `integral` of a marginal density around its `maxima`, and what became of it when it was `checked`."""
+    """An `integral` of a `marginal` density around its `maxima`. Its verification covers the inner nodes too."""
 
+    marginal: MarginalDensity
     maxima: list[Maximum]
     integral: Integral
-    checked: Checked
-    failed: int
-
-    @property
-    def verification(self) -> Verification | None:
-        """The worse of the checks of the outer and of the inner nodes."""
-        outer = self.integral.verification
-        inner = self.checked.verification
-        if outer is None or inner is None:
-            return None if outer is None or outer.has_passed else outer
-        return Verification(max(outer.disagreement, inner.disagreement), outer.has_light_tail and inner.has_light_tail)
 
     @property
     def error(self) -> float:
-        """Zero if both checks were passed, and otherwise a measure of how far they were missed."""
-        if self.verification is None:
+        """Zero if it is verified, and otherwise a measure of how far it is from that."""
+        verification = self.integral.verification
+        if verification is None:
             return math.inf
-        return 0.0 if self.verification.has_passed else self.verification.disagreement
+        return 0.0 if verification.has_passed else verification.disagreement
 
 
 class NestedInference:
@@ -95,9 +89,8 @@ class NestedInference:
     def search(self) -> None:
         """Search each experiment's own coordinates and optimise the shared ones in turn, until the anchors stay put."""
         for _ in range(_ROUNDS):
-            laplace = self._laplace()
-            starts = np.transpose([anchor.centre for anchor in self.anchors])
-            self.maxima = self._maxima_of(laplace, starts)
+            starts = self._centres
+            self.maxima = self.optimised()
             if not self.maxima:
                 return
             have_stayed = all(any(maximum.holds(start) for start in starts.T) for maximum in self.maxima)
@@ -106,6 +99,14 @@ class NestedInference:
             self._move_anchors(centres_of(self.maxima))
         nearest = dict.fromkeys(self._laplace().nearest(centres_of(self.maxima)).tolist())
         self.anchors = [self.anchors[place] for place in nearest]
+
+    @property
+    def _centres(self) -> np.ndarray:
+        return np.transpose([anchor.centre for anchor in self.anchors])
+
+    def optimised(self) -> list[Maximum]:
+        """Return the maxima of Laplace's approximation of the marginal density, to which the anchors lead."""
+        return self._maxima_of(self._laplace(), self._centres)
 
     def _maxima_of(self, marginal: MarginalDensity, starts: np.ndarray) -> list[Maximum]:
         return distinct(local_maxima(marginal, starts, self._budget_of(marginal), steps=_SEARCH_STEPS, tolerance=_NEAR))
@@ -130,28 +131,35 @@ class NestedInference:
 
         Stored nodes are far cheaper than lattices, but cannot follow an experiment's maxima along a curve.
         """
-        attempts = self._attempts(StoredMarginal.at(self.joint, self.anchors, self._centrings, self.budget))
+        attempts = self._attempts(*self._stored())
         if all(attempt.error for attempt in attempts):
-            attempts += self._attempts(self._lattices())
+            attempts += self._attempts(self._lattices(), self.maxima)
         if not attempts:
             return None
         return self._outcome(search, min(reversed(attempts), key=lambda attempt: attempt.error))
 
-    def _attempts(self, marginal: MarginalDensity | None) -> list[_Attempt]:
-        """Integrate, and again with the second set of inner nodes for as long as that disagrees with the first."""
+    def _stored(self) -> tuple[StoredMarginal | None, list[Maximum]]:
+        """Return stored nodes and the maxima by them. A first set shows for what posterior they must be placed."""
+        first = StoredMarginal.at(self.joint, self.anchors, self._centrings, self.budget)
+        if first is None:
+            return None, []
+        maxima = self._maxima_of(first, centres_of(self.maxima)) or self.maxima
+        budget = self._budget_of(first).share(0.3).next_runs(_PILOT_RUNS)
+        pilot = integrate(first, maxima, _PILOT_NODES, budget, sharpens=False).nodes
+        return first.placed_for(pilot, self.budget) if pilot.weights.any() else None, maxima
+
+    def _attempts(self, marginal: MarginalDensity | None, maxima: list[Maximum]) -> list[_Attempt]:
+        """Integrate, and again with better inner nodes for as long as a second set of them disagrees."""
         attempts: list[_Attempt] = []
-        maxima = self.maxima
-        while marginal is not None and len(attempts) < _ATTEMPTS:
-            if isinstance(marginal, StoredMarginal):
-                maxima = self._maxima_of(marginal, centres_of(maxima)) or maxima
+        while marginal is not None:
             integral = self._integral(marginal, maxima)
             if has_too_few_nodes(integral, self.demands):
                 break
-            checked = marginal.checked(integral.nodes, self.demands.nodes, self.budget)
-            attempts.append(_Attempt(maxima, integral, checked, marginal.failed))
-            marginal = checked.second
-            if not attempts[-1].error or (marginal and self._budget_of(marginal).remaining < 2 * _FEWEST_POINTS):
+            inner, better = marginal.second_opinion(integral.nodes, self.budget)
+            attempts.append(_Attempt(marginal, maxima, integral._replace(verification=_worse(integral.verification, inner))))
+            if not attempts[-1].error or len(attempts) == _ATTEMPTS:
                 break
+            marginal = better if better and self._budget_of(better).remaining >= 2 * _FEWEST_POINTS else None
         return attempts
 
     def _integral(self, marginal: MarginalDensity, maxima: list[Maximum]) -> Integral:
@@ -160,20 +168,21 @@ class NestedInference:
         budget = budget.next_runs(budget.remaining - reserve)
         # Under a tight budget, fewer nodes that are checked are better than more that are not.
         wanted = min(self.demands.nodes, max(budget.remaining // 3, FEWEST_NODES))
-        if isinstance(marginal, StoredMarginal):  # Its points are cheap, but each is run in the end for all subjects.
-            return integrate(marginal, maxima, wanted, budget, sharpens=len(self.joint.parts) <= _FEW)
-        # Particles would collect at the lucky errors of an estimated density.
-        return replace(self.demands, nodes=wanted).integrate(marginal, maxima, budget, with_particles=False)
+        if isinstance(marginal, LatticeMarginal):
+            wanted = int(min(wanted, max(self.demands.usual_runs(budget) / 2, self.demands.nodes / 4)))
+        # There are no particles, which would collect at the lucky errors of an estimated density.
+        return integrate(marginal, maxima, wanted, budget, sharpens=len(self.joint.parts) <= _FEW)
 
     def _outcome(self, search: Search, attempt: _Attempt) -> Outcome:
-        nodes, estimate, *_ = attempt.checked
+        nodes = thinned(attempt.integral.nodes, max(self.demands.nodes, _MOST_VALUES // len(self.joint.parts)))
+        estimate = attempt.marginal.recorded(nodes.points)
         integral = attempt.integral._replace(nodes=nodes)
         laplace = self._laplace()
         cloud = Cloud.of(integral, attempt.maxima, distinct_modes(laplace, attempt.maxima, self._budget_of(laplace)))
         failures = self._joint_failures(integral, estimate.failing)
-        joint_integral = Integral(estimate.joint_nodes(nodes, 1), integral.log_value, attempt.verification, failures)
+        joint_integral = Integral(estimate.joint_nodes(nodes, 1), integral.log_value, integral.verification, failures)
         check = check_of_cloud(self.joint, search, joint_integral, cloud)
-        check = self._with_own_modes(replace(check, failed_runs=check.failed_runs + attempt.failed))
+        check = self._with_own_modes(replace(check, failed_runs=check.failed_runs + attempt.marginal.failed))
 
         # Where the outer nodes are few, more draws at each make the own unknowns as sharp as was asked.
         points, weights = estimate.joint_nodes(nodes, math.ceil(self.demands.nodes / effective_count(cloud.weights)))
@@ -268,3 +277,9 @@ def distinct(maxima: list[Maximum]) -> list[Maximum]:
         if not any(each.holds(maximum.centre) for each in kept):
             kept.append(maximum)
     return kept
+
+
+def _worse(outer: Verification | None, inner: Verification) -> Verification | None:
+    if outer is None:
+        return None
+    return Verification(max(outer.disagreement, inner.disagreement), outer.has_light_tail and inner.has_light_tail)

@@ -107,20 +107,20 @@ class Refinement(NamedTuple):
     Attributes
     ----------
     error : float
-        The std of the difference of their log-integrals, over the references.
+        The std of the difference of their log-integrals over the references, with a part of its mean.
     disagreement : float
         The largest difference of a quantile of an own coordinate, in stds.
     cost : int
         The runs that these nodes took.
+    is_short_of_runs : bool
+        Whether only the limit on the runs has kept it from going on.
     """
 
     nodes: StoredNodes | None
     error: float = math.inf
     disagreement: float = math.inf
     cost: int = 0
-
-    def meets(self, limits: Limits) -> bool:
-        return self.error <= limits.error and self.disagreement <= _AGREEMENT
+    is_short_of_runs: bool = False
 
 
 class Subject:
@@ -252,11 +252,14 @@ class Subject:
             if nodes is None:
                 return Refinement(None)
             weights, values = self._terms(nodes, references, placement).normalised(nodes)
-            error = float(np.ma.masked_invalid(values - old_values).std())
+            differences = np.ma.masked_invalid(values - old_values)
+            error = math.hypot(differences.std(), differences.mean() / 2)  # The mean matters only to the evidence.
             disagreement = verify(Weighted(nodes.points, weights.mean(axis=0)), old).disagreement
             found = Refinement(nodes, error, disagreement, self.runs - runs_before)
-            if found.meets(limits) or 2 * count > limits.nodes or self.runs + 2 * found.cost > last_run:
+            if (error <= limits.error and disagreement <= _AGREEMENT) or 2 * count > limits.nodes:
                 return found
+            if self.runs + 2 * found.cost > last_run:
+                return found._replace(is_short_of_runs=True)
             old_weights = weights
             old_values = values
             count *= 2

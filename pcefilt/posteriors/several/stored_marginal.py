@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from typing import NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -18,7 +18,7 @@ from pcefilt.posteriors.runs import RunLikelihood
 from pcefilt.posteriors.several.anchors import Anchor
 from pcefilt.posteriors.several.centring import Centring
 from pcefilt.posteriors.several.joint_target import JointTarget
-from pcefilt.posteriors.several.marginal import DRAW_OFFSETS, Checked, Estimate, MarginalDensity, reweighted, thinned
+from pcefilt.posteriors.several.marginal import Estimate, MarginalDensity, SecondOpinion, checked_share, reweighted
 from pcefilt.posteriors.several.stored import FEWEST_NODES, Limits, Refinement, Shared, StoredNodes, Subject
 from pcefilt.runtime.parallel import current_executor, one_thread, run_all
 from pcefilt.runtime.threads import share, thread_count, using_threads
@@ -26,18 +26,22 @@ from pcefilt.runtime.threads import share, thread_count, using_threads
 Output = TypeVar("Output")
 
 _REFERENCES = 96  # values of the shared unknowns, for which the nodes are placed
-_WIDER = 1.25  # than the posterior are the references
+_WIDER = 1.3  # than the posterior are the references
 _ERROR = 0.3  # The log-densities from two sets may differ by this std. The finer set has about a third of that error.
-_USELESS_ERROR = 3.0
-_TIGHTER = 0.6  # Each further set has this share of the error.
+_TIGHTER = 0.6  # After a check that has failed, the next set has this share of the error.
+_USELESS_ERROR = 1.5
 _MOST_NODES = 2**15
+
+# Work is in units of about a nanosecond. An experiment gets no more nodes than would cost as much as its lattices.
 _TERM_WORK = 2.5  # of weighing one node at one point
-_POINT_WORK = 1500.0  # of preparing that for one experiment
-_POINTS = 10_000  # at which the nodes are to be weighed, in all
-_MOST_VALUES = 2**18  # An answer has more nodes than were asked for only while, times the experiments, they are fewer.
-_BATCH = 4096
+_POINT_WORK = 2000.0  # of preparing that for one experiment
+_RUN_OVERHEAD = 400.0
+_LATTICE_RUNS = 30
+
 _TURNS = 2
-_PER_ROUND = 64  # experiments, between two moves of the progress bar
+_FIRST_ROUND = 4  # experiments, after which the error of all is first judged
+_LARGEST_ROUND = 64
+_BATCH = 4096
 
 
 class _Site(NamedTuple):
@@ -49,67 +53,84 @@ class _Site(NamedTuple):
 
 
 class StoredMarginal(MarginalDensity):
-    """The product of the integrals on stored nodes. These are the experiments' `generation`-th set, from 0."""
+    """The product of the integrals on stored nodes. These were placed by what an `earlier` set has shown, if any."""
 
-    def __init__(self, joint: JointTarget, anchors: Sequence[Anchor], sites: Sequence[_Site], generation: int) -> None:
+    def __init__(
+        self, joint: JointTarget, anchors: Sequence[Anchor], sites: Sequence[_Site], earlier: StoredMarginal | None
+    ) -> None:
         super().__init__(joint, anchors)
-        self.generation = generation
         self._sites = sites
+        self._earlier = earlier
+        self._generation: int = 0 if earlier is None else earlier._generation + 1
+        self._run_work = _RUN_OVERHEAD + joint.work / max(joint.runs * len(joint.parts), 1)
+        if earlier is not None:
+            self._run_work = earlier._run_work  # By now the work holds that of weighing nodes too.
 
     @classmethod
     def at(
         cls, joint: JointTarget, anchors: Sequence[Anchor], centrings: Sequence[Centring], budget: Budget
     ) -> StoredMarginal | None:
         """Draw the first nodes, for a Gaussian at each anchor. Return None if they are of no use, or cost too much."""
-        shared = joint.unknowns.shared
         sites = []
         for anchor in anchors:
-            references = anchor.gaussian.widened(_WIDER).draw(_REFERENCES, SobolStream(len(anchor.centre) + 1)).points
+            references = anchor.gaussian.draw(_REFERENCES, SobolStream(len(anchor.centre) + 1)).points
             subjects = [
-                Subject(part, centring, tracks, shared, anchor.centre)
+                Subject(part, centring, tracks, joint.unknowns.shared, anchor.centre)
                 for part, centring, tracks in zip(joint.parts, centrings, anchor.tracks, strict=True)
             ]
             joint.count_part_runs(sum(subject.runs for subject in subjects))
             sites.append(_Site(references, subjects, [Refinement(None)] * len(subjects)))
-        return cls(joint, anchors, sites, -1)._next(budget)
+        return cls(joint, anchors, sites, None)._refined(sites, budget)
 
-    def _next(self, budget: Budget, references: Sequence[np.ndarray] = ()) -> StoredMarginal | None:
-        """Return the density from a new set of nodes, for new `references` at each anchor if they are given."""
-        generation = self.generation + 1
-        error = _ERROR * _TIGHTER ** max(generation - 1, 0)
-        if budget.remaining < 6 * FEWEST_NODES * len(self._sites):
-            return None
+    def placed_for(self, nodes: Weighted, budget: Budget) -> StoredMarginal | None:
+        """Return the density from new inner nodes, which reach a little beyond these `nodes` of its posterior."""
+        tempered = reweighted(nodes, (_WIDER**-2 - 1) * self.recorded(nodes.points).log_densities)
+        nearest = self.nearest(nodes.points)
         sites = []
         for place, site in enumerate(self._sites):
-            site = site._replace(references=references[place]) if references else site
-            refinements = self._refinements(site, error, budget.share(0.5 / (len(self._sites) - place)))
-            if not math.hypot(*(each.error for each in refinements)) < _USELESS_ERROR:
-                return None
-            sites.append(site._replace(refinements=refinements))
-        return StoredMarginal(self.joint, self.anchors, sites, generation)
+            weights = np.where(nearest == place, tempered.weights, 0.0)
+            is_known = effective_count(weights) > _REFERENCES / 4
+            sites.append(site._replace(references=nodes.points[:, resample(weights, _REFERENCES)]) if is_known else site)
+        return self._refined(sites, budget)
 
-    def _refinements(self, site: _Site, error: float, budget: Budget) -> list[Refinement]:
-        """Refine the nodes of all experiments with equal shares of the budget, and then of those that needed more."""
+    def _refined(self, sites: list[_Site], budget: Budget) -> StoredMarginal | None:
+        if budget.remaining < 6 * FEWEST_NODES * len(sites):
+            return None
+        refined = []
+        for place, site in enumerate(sites):
+            refinements = self._refinements(site, budget.share(0.5 / (len(sites) - place)))
+            if refinements is None:
+                return None
+            refined.append(site._replace(refinements=refinements))
+        return StoredMarginal(self.joint, self.anchors, refined, self)
+
+    def _refinements(self, site: _Site, budget: Budget) -> list[Refinement] | None:
+        """Refine the nodes of all experiments with equal shares of the budget, and then of those that needed more.
+
+        Give up as soon as those so far show that the error of all would be too large.
+        """
         count = len(site.subjects)
+        error = _ERROR * _TIGHTER ** max(self._generation - 2, 0) / math.sqrt(count)
+        most_nodes = min(_LATTICE_RUNS * self._run_work / _TERM_WORK, _MOST_NODES) if self.joint.work else _MOST_NODES
         references = Shared(site.references, self.unknowns.values(site.references))
         refinements = list(site.refinements)
         pending = list(range(count))
         for turn in range(_TURNS):
-            nodes = (budget.most_work - self.joint.work) / (_POINTS * _TERM_WORK * len(pending))
-            limits = Limits(error / math.sqrt(count), min(nodes, _MOST_NODES), budget.remaining * count / len(pending))
+            limits = Limits(error, most_nodes, budget.remaining * count / len(pending))
             if turn and limits.runs < 4 * max(refinements[number].cost for number in pending):
                 break
-            for first in range(0, len(pending), _PER_ROUND):
-                numbers = pending[first : first + _PER_ROUND]
-                calls = [
-                    (site.subjects[each], refinements[each].nodes, references, limits, (each, self.generation + 1, turn))
-                    for each in numbers
-                ]
-                for number, found in zip(numbers, self._for_each(Subject.refined, calls, may_be_sent=True), strict=True):
-                    if found.nodes is None:
-                        return [found]
+            done = 0
+            while done < len(pending):
+                numbers = pending[done : done + min(max(done, _FIRST_ROUND), _LARGEST_ROUND)]
+                seeds = [(number, self._generation, turn) for number in numbers]
+                calls = [(site.subjects[n], refinements[n].nodes, references, limits, s) for n, s in zip(numbers, seeds)]
+                for number, found in zip(numbers, self._for_each(Subject.refined, calls, True), strict=True):
                     refinements[number] = found
-            pending = [number for number in pending if not refinements[number].meets(limits)]
+                done += len(numbers)
+                so_far = [refinements[number].error for number in pending[:done]]
+                if not math.hypot(*so_far) * (len(pending) / done) ** 0.25 < _USELESS_ERROR:
+                    return None
+            pending = [number for number in pending if refinements[number].is_short_of_runs]
             if not pending:
                 break
         return refinements
@@ -136,7 +157,10 @@ class StoredMarginal(MarginalDensity):
         self.joint.count_part_runs(sum(outcome.runs for outcome in outcomes))
         return [outcome.value for outcome in outcomes]
 
-    def estimate(self, points: np.ndarray, draws: int = 0) -> Estimate:
+    def _smooth(self, points: np.ndarray) -> np.ndarray:
+        return self.estimate(points, draws=0).log_densities
+
+    def estimate(self, points: np.ndarray, draws: Literal[0, 1] = 1) -> Estimate:
         joint = self.joint
         count = points.shape[1]
         shared = Shared(points, self.unknowns.values(points))
@@ -150,7 +174,7 @@ class StoredMarginal(MarginalDensity):
             for batch in np.array_split(near, math.ceil(len(near) / _BATCH)) if len(near) else ():
                 some = shared.take(batch)
                 calls = [
-                    (subject, nodes, some, _uniforms(len(batch), draws, (number, place, batch[0])))
+                    (subject, nodes, some, _uniforms(len(batch), draws, (number, self.runs, int(batch[0]))))
                     for number, (subject, nodes) in enumerate(zip(site.subjects, stored, strict=True))
                 ]
                 for part, integrals in zip(joint.parts, self._for_each(Subject.integrals, calls), strict=True):
@@ -161,32 +185,25 @@ class StoredMarginal(MarginalDensity):
         self.count(log_densities)
         return Estimate(log_densities, drawn, failing)
 
-    def checked(self, nodes: Weighted, wanted: int, budget: Budget) -> Checked:
-        """Draw new inner nodes for the posterior as it is now known. The answer is that of the new ones."""
-        second = self._next(budget, self._references(nodes))
-        before = thinned(nodes, max(wanted, _MOST_VALUES // len(self.joint.parts)))
-        draws = min(math.ceil(wanted / len(before.weights)), len(DRAW_OFFSETS))
-        estimate = (second or self).estimate(before.points, draws)
-        if second is None:
-            return Checked(before, estimate, None, None)
-        after = reweighted(before, estimate.log_densities - self.recorded(before.points).log_densities)
-        verification = verify(before, after)
-        shares = np.bincount(self.nearest(after.points), after.weights, len(self._sites))
-        of_own = max(each.disagreement for each in second._sites[shares.argmax()].refinements)
-        verification = Verification(max(verification.disagreement, of_own), verification.has_light_tail)
-        is_usable = effective_count(after.weights) > effective_count(before.weights) / 2
-        return Checked(after if is_usable else before, estimate, second, verification)
+    def second_opinion(self, nodes: Weighted, budget: Budget) -> SecondOpinion:
+        """Compare with the earlier set. If that differs, it may be the worse one, so a new set decides."""
+        assert self._earlier is not None
+        verification = self._compared(self._earlier, nodes)
+        later = None if verification.has_passed else self.placed_for(nodes, budget)
+        if later is None:
+            return SecondOpinion(verification, None)
+        work = sum(_work_per_point(each.nodes) for each in later._sites[0].refinements if each.nodes)
+        is_far_cheaper = 8 * work < _LATTICE_RUNS * self._run_work * len(self.joint.parts) or not self.joint.work
+        return SecondOpinion(self._compared(later, nodes), later if is_far_cheaper else None)
 
-    def _references(self, nodes: Weighted) -> list[np.ndarray]:
-        """Return points for each anchor that are spread a little wider than these `nodes` of the posterior."""
-        tempered = reweighted(nodes, (_WIDER**-2 - 1) * self.recorded(nodes.points).log_densities)
-        nearest = self.nearest(nodes.points)
-        references = []
-        for place, site in enumerate(self._sites):
-            weights = np.where(nearest == place, tempered.weights, 0.0)
-            is_known = effective_count(weights) > _REFERENCES / 4
-            references.append(nodes.points[:, resample(weights, _REFERENCES)] if is_known else site.references)
-        return references
+    def _compared(self, other: StoredMarginal, nodes: Weighted) -> Verification:
+        """Compare the shared unknowns. The own ones of each experiment were compared when its nodes were refined."""
+        before = checked_share(nodes)
+        ratios = other.estimate(before.points, draws=0).log_densities - self.recorded(before.points).log_densities
+        verification = verify(before, reweighted(before, ratios))
+        heaviest = np.bincount(self.nearest(nodes.points), nodes.weights, len(self._sites)).argmax()
+        of_own = max(each.disagreement for each in self._sites[heaviest].refinements)
+        return verification._replace(disagreement=max(verification.disagreement, of_own))
 
 
 class _Metered(NamedTuple):
@@ -210,10 +227,10 @@ def _is_independent(subject: Subject) -> bool:
 
 
 def _uniforms(count: int, draws: int, seed: tuple[int, ...]) -> np.ndarray:
-    """Return ``(count, draws)`` evenly spaced numbers, in a fixed order that is unrelated to that of another `seed`."""
+    """Return a column of evenly spaced numbers, in a fixed order that is unrelated to that of another `seed`."""
     if not draws:
         return np.zeros((count, 0))
-    return ((np.random.default_rng(seed).permutation(count)[:, None] + 0.5) / count + DRAW_OFFSETS[:draws]) % 1
+    return (np.random.default_rng(seed).permutation(count)[:, None] + 0.5) / count
 
 
 def _work_per_point(nodes: StoredNodes) -> float:
