@@ -33,7 +33,8 @@ FEWEST_CHECKED = 512
 # Several inner nodes are drawn at each point. With these offsets, any leading few of them are spread evenly.
 _DRAW_OFFSETS = np.array([0, 4, 2, 6, 1, 5, 3, 7]) / 8
 _REPEATS = 8  # of an estimate, to measure its scatter
-_CURVATURES = (0.2, 100.0)  # The least and the most that a difference may find, against the anchor's.
+_LEAST_CURVATURE = 0.5  # that a difference may find, against the prior's
+_MOST_CURVATURE = 100.0  # against the anchor's
 
 
 class Estimate(NamedTuple):
@@ -121,7 +122,8 @@ class MarginalDensity(PosteriorDensity):
         with np.errstate(invalid="ignore"):
             ahead, behind = np.hsplit(np.nan_to_num(values[:, 1:] - values[:, :1], posinf=0.0, neginf=0.0), 2)
         gradients = np.vecdot(roots, (ahead - behind)[:, None])
-        curvatures = np.clip(-4 * (ahead + behind), *_CURVATURES)
+        least = _LEAST_CURVATURE * np.minimum(4 * np.sum(axes**2, axis=1), 1.0)
+        curvatures = np.clip(-4 * (ahead + behind), least, _MOST_CURVATURE)
         return Derivatives(values[:, 0], gradients, roots * curvatures[:, None] @ roots.mT)
 
     @abstractmethod

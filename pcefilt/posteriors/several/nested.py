@@ -97,8 +97,9 @@ class NestedInference:
             if have_stayed and self.anchors[0].modes is not None:
                 break
             self._move_anchors(centres_of(self.maxima))
-        nearest = dict.fromkeys(self._laplace().nearest(centres_of(self.maxima)).tolist())
-        self.anchors = [self.anchors[place] for place in nearest]
+        nearest = self._laplace().nearest(centres_of(self.maxima)).tolist()
+        precisions = {place: each.precision for place, each in zip(nearest[::-1], self.maxima[::-1], strict=True)}
+        self.anchors = [self.anchors[place]._replace(precision=precisions[place]) for place in dict.fromkeys(nearest)]
 
     @property
     def _centres(self) -> np.ndarray:

@@ -72,12 +72,10 @@ class StoredNodes:
         The nodes at which the likelihood is evaluated. The first fits best.
     probe_paths : array or None
         Their states, if no shared unknown changes these.
-    probe_gaps : (P - 1, 1) array
-        The log-likelihoods of the others less that of the first, at the anchor.
+    gaps, probe_gaps : (N,) and (P - 1, 1) arrays
+        The log-likelihoods of the nodes and of the other probes at the anchor, less that of the first probe.
     rises : (N,) array
-        The most that each node's log-likelihood gains on the first probe's, from the anchor to any reference.
-    headroom : float
-        How far the best node then lies above that probe.
+        The most that each gap gains at any reference.
     failing : float
         The share of the posterior at which the model fails.
     """
@@ -88,17 +86,17 @@ class StoredNodes:
     features: np.ndarray
     probes: np.ndarray
     probe_paths: np.ndarray | None
+    gaps: np.ndarray
     probe_gaps: np.ndarray
     rises: np.ndarray
-    headroom: float
     failing: float
 
 
 class Integrals(NamedTuple):
-    """The ``(Q,)`` logarithms of one experiment's integrals, and ``(Q, draws, own)`` coordinates from each."""
+    """The ``(Q,)`` logarithms of one experiment's integrals, and perhaps ``(own, Q)`` coordinates drawn from each."""
 
     log_values: np.ndarray
-    draws: np.ndarray
+    draws: np.ndarray | None
 
 
 class Refinement(NamedTuple):
@@ -209,25 +207,31 @@ class Subject:
         probes = self._log_likelihoods(nodes.probes, nodes.probe_paths, shared)
         constants, of_monomials = self._log_prior(placement)
         coefficients = np.vstack([np.ones(len(constants)), probes[1:] - probes[0] - nodes.probe_gaps, of_monomials])
-        return _Terms(constants + probes[0], coefficients.astype(np.float32), probes[0] + nodes.headroom + _OVERSHOOT)
+        return _Terms(nodes, probes[0], constants, coefficients.T.astype(np.float32))
 
     @np.errstate(all="ignore")
-    def integrals(self, nodes: StoredNodes, shared: Shared, uniforms: np.ndarray) -> Integrals:
-        """Integrate at Q `shared` values, and draw a node by its weight for each of the ``(Q, draws)`` `uniforms`."""
+    def integrals(self, nodes: StoredNodes, shared: Shared, uniforms: np.ndarray | None) -> Integrals:
+        """Integrate at Q `shared` values. Given as many `uniforms`, draw a node by its weight for each."""
         placement = self.placement(shared)
         terms = self._terms(nodes, shared, placement)
-        log_values = np.empty(len(uniforms))
-        chosen = np.zeros(uniforms.shape, dtype=int)
-        step = max(_TERMS_IN_CACHE // len(nodes.features), 32)
-        for first in range(0, len(uniforms), step):
-            block = slice(first, first + step)
-            weights, log_values[block] = terms.weights(nodes, block)
-            if uniforms.size:
-                chosen[block] = _chosen(weights, uniforms[block])
+        columns = np.arange(shared.points.shape[1])
+        log_values, heaviest, chosen = terms.sums(columns, uniforms)
+
+        # Far from the references, one probe's great loss may pass for another node's gain. A run shows if it has.
+        gains = terms.gains(heaviest)
+        far = np.flatnonzero(gains > nodes.rises[heaviest] + _OVERSHOOT)
+        if len(far):
+            self.runs += len(far)
+            moved = nodes.points[:, heaviest[far]] + self._drift @ (shared.points[:, far] - self._anchor.points)
+            exact = self.part.fit(moved, self._held(shared.values[:, far])).log_likelihood
+            wrong = far[~(exact > terms.at_best[far] + nodes.gaps[heaviest[far]] + gains[far] - _OVERSHOOT)]
+            log_values[wrong], _, chosen[wrong] = terms.sums(wrong, uniforms, is_capped=True)
+            gains[wrong] = nodes.rises[heaviest[wrong]]
+
         # A spread so small that one node takes all the weight could give any value, but no mean exceeds its best term.
-        log_values = np.minimum(np.nan_to_num(log_values, nan=-np.inf, neginf=-np.inf), terms.ceilings)
-        draws = [placement.at(nodes.points[:, each]) for each in chosen.T]
-        return Integrals(log_values, np.reshape(draws, (len(draws), self.part.size, len(uniforms))).transpose(2, 0, 1))
+        ceilings = terms.at_best + np.fmax(nodes.gaps[heaviest] + gains, np.max(nodes.gaps + nodes.rises)) + _OVERSHOOT
+        log_values = np.minimum(np.nan_to_num(log_values, nan=-np.inf, neginf=-np.inf), ceilings)
+        return Integrals(log_values, None if uniforms is None else placement.at(nodes.points[:, chosen]))
 
     @np.errstate(all="ignore")
     def refined(
@@ -244,14 +248,14 @@ class Subject:
         if nodes is None:
             return Refinement(None)
         count = nodes.drawn
-        old_weights, old_values = self._terms(nodes, references, placement).normalised(nodes)
+        old_weights, old_values = self._terms(nodes, references, placement).normalised()
         while True:
             runs_before = self.runs
             old = Weighted(nodes.points, old_weights.mean(axis=0))
             nodes = self._drawn(*self._refitted(nodes, old_weights, count), count, references, stream, limits.error)
             if nodes is None:
                 return Refinement(None)
-            weights, values = self._terms(nodes, references, placement).normalised(nodes)
+            weights, values = self._terms(nodes, references, placement).normalised()
             differences = np.ma.masked_invalid(values - old_values)
             error = math.hypot(differences.std(), differences.mean() / 2)  # The mean matters only to the evidence.
             disagreement = verify(Weighted(nodes.points, weights.mean(axis=0)), old).disagreement
@@ -267,8 +271,8 @@ class Subject:
     def _only_node(self) -> StoredNodes:
         """Return the one node of an experiment that has no unknowns of its own."""
         point = np.zeros((0, 1))
-        nothing = np.zeros((1, 1), np.float32)
-        return StoredNodes(1, Mixture.standard(0), point, nothing, point, self._paths(point), point, nothing[0], 0.0, 0.0)
+        zero = np.zeros(1, np.float32)
+        return StoredNodes(1, Mixture.standard(0), point, zero[None], point, self._paths(point), zero, point, zero, 0.0)
 
     def _laplace(self) -> Mixture:
         centres = np.array([track.centre for track in self._tracks])
@@ -361,9 +365,9 @@ class Subject:
             features=features[is_kept].astype(np.float32),
             probes=points[:, usable[probes]],
             probe_paths=None if paths is None else paths[..., usable[probes]],
+            gaps=gaps[is_kept, 0],
             probe_gaps=gaps[probes[1:], :1],
             rises=rises[is_kept].astype(np.float32),
-            headroom=(gaps[:, 0] + rises)[is_kept].max(),
             failing=float(shares @ np.isnan(at_anchor[:, 0]) / shares.sum()),
         )
 
@@ -377,39 +381,63 @@ class Limits(NamedTuple):
 
 
 class _Terms(NamedTuple):
-    """The log-weights at Q shared values: ``(Q,)`` `constants`, and ``(features, Q)`` `coefficients`.
+    """The log-weights of some `nodes` at Q shared values.
 
-    No logarithm of an integral can exceed the `ceilings`.
+    They are the ``(Q,)`` log-likelihoods `at_best` probe and `constants`, plus the ``(Q, features)`` `coefficients`
+    times the features. Single precision is enough for the last, and twice as fast.
     """
 
+    nodes: StoredNodes
+    at_best: np.ndarray
     constants: np.ndarray
     coefficients: np.ndarray
-    ceilings: np.ndarray
 
-    def weights(self, nodes: StoredNodes, block: slice) -> tuple[np.ndarray, np.ndarray]:
-        """Return a row of relative weights for each of a `block` of the values, and the logarithm of each integral."""
-        coefficients = self.coefficients[:, block].T
-        weights = coefficients @ nodes.features.T
+    @property
+    def _of_probes(self) -> slice:
+        return slice(1, self.nodes.probes.shape[1])
+
+    def gains(self, places: np.ndarray) -> np.ndarray:
+        """Return what one node for each value has gained on the best probe since the anchor."""
+        return np.vecdot(self.coefficients[:, self._of_probes], self.nodes.features[places, self._of_probes])
+
+    def _weights(self, columns: np.ndarray, is_capped: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return for some of the values a row of relative weights, the log-integral, and the heaviest node."""
+        features = self.nodes.features
+        coefficients = self.coefficients[columns]
+        if is_capped:
+            gains = coefficients[:, self._of_probes] @ features[:, self._of_probes].T
+            coefficients[:, self._of_probes] = 0.0
+        weights = coefficients @ features.T
+        if is_capped:
+            weights += np.minimum(gains, self.nodes.rises)
         heaviest = weights.argmax(axis=1)
         tops = weights[np.arange(len(weights)), heaviest]
-
-        # Far from the references, one probe's great loss may pass for another node's gain. All gains are then capped.
-        of_probes = slice(1, nodes.probes.shape[1])
-        gains = np.vecdot(coefficients[:, of_probes], nodes.features[heaviest, of_probes])
-        far = np.flatnonzero(gains > nodes.rises[heaviest] + _OVERSHOOT)
-        if len(far):
-            others = coefficients[far]
-            capped = np.minimum(others[:, of_probes] @ nodes.features[:, of_probes].T, nodes.rises)
-            others[:, of_probes] = 0.0
-            weights[far] = others @ nodes.features.T + capped
-            tops[far] = weights[far].max(axis=1)
         weights -= tops[:, None]
         np.exp(weights, out=weights)
-        return weights, self.constants[block] + tops + np.log(weights.sum(axis=1), dtype=float)
+        log_values = self.at_best[columns] + self.constants[columns] + tops + np.log(weights.sum(axis=1), dtype=float)
+        return weights, log_values, heaviest
 
-    def normalised(self, nodes: StoredNodes) -> tuple[np.ndarray, np.ndarray]:
-        """Return all `weights`, in rows that add up to 1. The row of a value at which the model fails is zero."""
-        weights, log_values = self.weights(nodes, slice(None))
+    def sums(
+        self, columns: np.ndarray, uniforms: np.ndarray | None, is_capped: bool = False
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """Return the log-integrals at some of the values, the heaviest nodes, and those that the `uniforms` choose.
+
+        If it `is_capped`, no node gains more than it does at some reference.
+        """
+        log_values = np.empty(len(columns))
+        heaviest = np.zeros(len(columns), dtype=int)
+        chosen = np.zeros(len(columns), dtype=int)
+        step = max(_TERMS_IN_CACHE // len(self.nodes.features), 32)
+        for first in range(0, len(columns), step):
+            block = slice(first, first + step)
+            weights, log_values[block], heaviest[block] = self._weights(columns[block], is_capped)
+            if uniforms is not None:
+                chosen[block] = _chosen(weights, uniforms[columns[block]])
+        return log_values, heaviest, chosen
+
+    def normalised(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return all weights in rows that add up to 1, or are zero where the model fails, and the log-integrals."""
+        weights, log_values, _ = self._weights(np.arange(len(self.constants)))
         return np.nan_to_num(weights / weights.sum(axis=1, keepdims=True)).astype(float), log_values
 
 
@@ -441,16 +469,16 @@ def _cross(log_likelihoods: np.ndarray, at_anchor: np.ndarray, tolerance: float)
 
 
 def _chosen(weights: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
-    """Choose a column by its weight in each row, for each of the row's `uniforms`. A block is chosen first, for speed."""
-    count = weights.shape[1]
-    rows = np.arange(len(weights))[:, None]
-    ends = np.cumsum(np.add.reduceat(weights, np.arange(0, count, _BLOCK), axis=1), axis=1, dtype=float)
-    levels = uniforms * ends[:, -1:]
-    blocks = np.count_nonzero(ends[:, None, :-1] < levels[..., None], axis=2)
+    """Choose a column by its weight in each row. A block of columns is chosen first, which is much faster."""
+    last = weights.shape[1] - 1
+    rows = np.arange(len(weights))
+    ends = np.cumsum(np.add.reduceat(weights, np.arange(0, last + 1, _BLOCK), axis=1), axis=1, dtype=float)
+    levels = uniforms * ends[:, -1]
+    blocks = np.count_nonzero(ends[:, :-1] < levels[:, None], axis=1)
     levels -= np.where(blocks > 0, ends[rows, blocks - 1], 0.0)
-    columns = np.minimum(_BLOCK * blocks[..., None] + np.arange(_BLOCK), count - 1)
-    below = np.cumsum(weights[rows[..., None], columns], axis=2)
-    return np.minimum(_BLOCK * blocks + np.count_nonzero(below[..., :-1] < levels[..., None], axis=2), count - 1)
+    columns = np.minimum(_BLOCK * blocks[:, None] + np.arange(_BLOCK), last)
+    below = np.cumsum(weights[rows[:, None], columns], axis=1)
+    return columns[rows, np.count_nonzero(below[:, :-1] < levels[:, None], axis=1)]
 
 
 @lru_cache(maxsize=32)

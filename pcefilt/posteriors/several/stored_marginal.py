@@ -26,7 +26,7 @@ from pcefilt.runtime.threads import share, thread_count, using_threads
 Output = TypeVar("Output")
 
 _REFERENCES = 96  # values of the shared unknowns, for which the nodes are placed
-_WIDER = 1.3  # than the posterior are the references
+_WIDER = 1.15  # than the posterior are the references, once by tempering and once more by stretching
 _ERROR = 0.3  # The log-densities from two sets may differ by this std. The finer set has about a third of that error.
 _TIGHTER = 0.6  # After a check that has failed, the next set has this share of the error.
 _USELESS_ERROR = 1.5
@@ -89,8 +89,12 @@ class StoredMarginal(MarginalDensity):
         sites = []
         for place, site in enumerate(self._sites):
             weights = np.where(nearest == place, tempered.weights, 0.0)
-            is_known = effective_count(weights) > _REFERENCES / 4
-            sites.append(site._replace(references=nodes.points[:, resample(weights, _REFERENCES)]) if is_known else site)
+            if effective_count(weights) > _REFERENCES / 4:
+                # Tempering follows a curved posterior. Stretching gets past where these inner nodes may have cut it off.
+                points = nodes.points[:, resample(weights, _REFERENCES)]
+                centre = points.mean(axis=1, keepdims=True)
+                site = site._replace(references=centre + _WIDER * (points - centre))
+            sites.append(site)
         return self._refined(sites, budget)
 
     def _refined(self, sites: list[_Site], budget: Budget) -> StoredMarginal | None:
@@ -174,12 +178,13 @@ class StoredMarginal(MarginalDensity):
             for batch in np.array_split(near, math.ceil(len(near) / _BATCH)) if len(near) else ():
                 some = shared.take(batch)
                 calls = [
-                    (subject, nodes, some, _uniforms(len(batch), draws, (number, self.runs, int(batch[0]))))
+                    (subject, nodes, some, _uniforms(len(batch), number, self.runs) if draws else None)
                     for number, (subject, nodes) in enumerate(zip(site.subjects, stored, strict=True))
                 ]
                 for part, integrals in zip(joint.parts, self._for_each(Subject.integrals, calls), strict=True):
                     log_densities[batch] += integrals.log_values
-                    drawn[batch, :, part.span] = integrals.draws
+                    if integrals.draws is not None:
+                        drawn[batch, 0, part.span] = integrals.draws.T
             failing[near] = 1 - math.prod(1 - nodes.failing for nodes in stored)
             joint.likelihood.algebra += len(near) * sum(map(_work_per_point, stored))
         self.count(log_densities)
@@ -226,11 +231,9 @@ def _is_independent(subject: Subject) -> bool:
     return isinstance(likelihood, RunLikelihood) and likelihood.lanes > 1 and likelihood.settling is None
 
 
-def _uniforms(count: int, draws: int, seed: tuple[int, ...]) -> np.ndarray:
-    """Return a column of evenly spaced numbers, in a fixed order that is unrelated to that of another `seed`."""
-    if not draws:
-        return np.zeros((count, 0))
-    return (np.random.default_rng(seed).permutation(count)[:, None] + 0.5) / count
+def _uniforms(count: int, *seed: int) -> np.ndarray:
+    """Return evenly spaced numbers, in a fixed order that is unrelated to that of another `seed`."""
+    return (np.random.default_rng(seed).permutation(count) + 0.5) / count
 
 
 def _work_per_point(nodes: StoredNodes) -> float:
