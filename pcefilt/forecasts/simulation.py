@@ -190,7 +190,9 @@ def _draw(model: BaseModel, priors: list[Prior], rng: np.random.Generator) -> li
     for _ in range(_MOST_DRAWS):
         values = np.array(joint.sample(rng=rng))
         by_experiment = np.split(values, ends)
-        if all(map(partial(_draw_effects, rng=rng), priors, by_experiment)) and np.all((lower < values) & (values < upper)):
+        if all(map(partial(_draw_effects, rng=rng), priors, by_experiment)) and np.all(
+            (lower < values) & (values < upper)
+        ):
             return by_experiment
     raise ModelError(
         f"None of {_MOST_DRAWS} draws from the prior lies inside the bounds {model.bounds}. Move the prior."

@@ -37,6 +37,8 @@ class RunLikelihood(Likelihood):
     `levels` holds a rough std of each sensor's noise, which sets the integrator's tolerance unless the user did.
     """
 
+    keeps_paths = True
+
     def __init__(self, problem: Problem, rows: Rows, levels: np.ndarray) -> None:
         dynamics = _with_step_limit(problem.dynamics)
         self.rows = rows
@@ -73,12 +75,12 @@ class RunLikelihood(Likelihood):
     def paths(self, values: np.ndarray) -> np.ndarray:
         """Return the ``(rows, states, Q)`` paths from ``(variables, Q)`` values, in the links' coordinates.
 
-        A black box is never run twice from the same values.
+        While it `keeps_paths`, a black box is never run twice from the same values.
         """
         dynamics = self.trajectories.dynamics
         work_before = self.trajectories.work
         values = started_values(dynamics, values, self.rows.times[0], self.rows.inputs[0], self.settling, self._orbits)
-        if not dynamics.is_black_box:
+        if not (dynamics.is_black_box and self.keeps_paths):
             paths = self._solve(values)
             self.work += self.trajectories.work - work_before
             return paths

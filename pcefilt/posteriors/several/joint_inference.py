@@ -45,14 +45,24 @@ _EXPERIMENTS_PER_BUDGET = 50  # With more, the default work grows in proportion.
 class JointInference:
     """Finds the posterior of a `joint` density, of experiments that have these `records`.
 
+    The search takes so many `starts`, if that is given.
+
     Attributes
     ----------
     has_random_effects : bool
         Whether the experiments draw values from a population, which was stated or written into the model.
     """
 
-    def __init__(self, joint: JointTarget, records: Sequence[Record], demands: Demands, runs_are_cheap: bool) -> None:
-        self._joint = joint
+    def __init__(
+        self,
+        joint: JointTarget,
+        records: Sequence[Record],
+        demands: Demands,
+        runs_are_cheap: bool,
+        starts: int | None = None,
+    ) -> None:
+        self.joint = joint
+        self._starts = starts
         self._records = records
         self._runs_are_cheap = runs_are_cheap
         self._centrings = [centring_of(joint, part) for part in joint.parts]
@@ -71,8 +81,8 @@ class JointInference:
 
     def _sample_numbers(self) -> list[int]:
         """Return the experiments of the joint search, whose work grows with the cube of their number."""
-        parts = self._joint.parts
-        if not self._can_nest or (self._joint.size <= MOST_UNKNOWNS and not self.has_random_effects):
+        parts = self.joint.parts
+        if not self._can_nest or (self.joint.size <= MOST_UNKNOWNS and not self.has_random_effects):
             return list(range(len(parts)))
         with_own = [number for number, part in enumerate(parts) if part.size and part.likelihood.readings]
         count = max(math.ceil(_SAMPLE_SIZE / max(part.size for part in parts)), _FEWEST_SAMPLED)
@@ -102,20 +112,23 @@ class JointInference:
         if not guess.is_guided:
             sample.likelihood.coarsen()
         budget = Budget(sample, most_work=self._demands.most_work)
+        counts = {"most_starts": _SAMPLE_STARTS} if self.has_random_effects and guess.is_guided else {}
+        if self._starts is not None:
+            counts = {"fewest_starts": self._starts, "most_starts": self._starts}
         search = maximise(
             sample,
             guess.maximum.centre[:, None],
-            budget.next_runs(runs),
+            budget.next_runs(runs) if self._starts is None else Budget(sample),
             usual_runs=self._demands.usual_runs(budget) / 3,
             is_guided=guess.is_guided,
-            **({"most_starts": _SAMPLE_STARTS} if self.has_random_effects and guess.is_guided else {}),
+            **counts,
         )
         return search._replace(maxima=sharpened(sample, search.maxima or [guess.maximum], budget))
 
     @cached_property
     def nested(self) -> NestedInference:
         """The inference through the marginal density, with its first anchors at the maxima of the search."""
-        joint = self._joint
+        joint = self.joint
         anchors = anchors_among(self._sample, self.search.maxima)
         if self._sample is not joint:
             centres = [anchor.centre for anchor in anchors]
@@ -130,7 +143,7 @@ class JointInference:
 
     def run(self) -> Outcome:
         """Return the check, and the cloud unless `gaussian_cloud` is the best that can be had."""
-        joint = self._joint
+        joint = self.joint
         size = joint.unknowns.shared.prior.size if self._can_nest else joint.size
         if size > MOST_UNKNOWNS:
             return self._gaussian(f"{size} unknowns are too many for nodes", "Fit fewer experiments together")
@@ -142,7 +155,7 @@ class JointInference:
     @property
     def _has_joint_nodes(self) -> bool:
         """Whether nodes in all unknowns are possible. Random effects make a funnel, whose far end they would miss."""
-        return self._sample is self._joint and not (self.has_random_effects and self._can_nest)
+        return self._sample is self.joint and not (self.has_random_effects and self._can_nest)
 
     def _nested_or_joint(self) -> Outcome | None:
         nested = self.nested
@@ -166,7 +179,7 @@ class JointInference:
         nested = self.nested
         if self._has_joint_nodes:
             starts = np.hstack([anchor.extrapolated(anchor.centre[:, None]) for anchor in nested.anchors])
-            ends = local_maxima(self._joint, starts, self._budget, known=search.maxima)
+            ends = local_maxima(self.joint, starts, self._budget, known=search.maxima)
             search = search._replace(maxima=distinct(search.maxima + ends))
         # Modes within the experiments multiply, so the joint search may never end though the shared unknowns have one.
         is_complete = search.is_complete or len(nested.maxima) == 1 < len(search.maxima)
@@ -178,24 +191,24 @@ class JointInference:
         if self.nested.own_modes.max() > 1 or self.nested.has_funnel():
             return False
         budget = self._budget.next_runs(min(_RUNS_PER_NODE * _TRIAL_NODES, self._budget.remaining // 4))
-        trial = integrate(self._joint, search.maxima, _TRIAL_NODES, budget)
+        trial = integrate(self.joint, search.maxima, _TRIAL_NODES, budget)
         has_light_tail = trial.verification is not None and trial.verification.has_light_tail
         return has_light_tail and effective_count(trial.nodes.weights) >= _TRIAL_NODES
 
     def _integrate_jointly(self, search: Search, budget: Budget, with_particles: bool) -> Outcome | None:
-        if self._joint.size > MOST_UNKNOWNS:
+        if self.joint.size > MOST_UNKNOWNS:
             return None
-        modes = distinct_modes(self._joint, search.maxima, budget)
-        integral = self._demands.integrate(self._joint, search.maxima, budget, with_particles=with_particles)
+        modes = distinct_modes(self.joint, search.maxima, budget)
+        integral = self._demands.integrate(self.joint, search.maxima, budget, with_particles=with_particles)
         if has_too_few_nodes(integral, self._demands):
             return None
         cloud = Cloud.of(integral, search.maxima, modes)
-        return Outcome(check_of_cloud(self._joint, search, integral, cloud), cloud)
+        return Outcome(check_of_cloud(self.joint, search, integral, cloud), cloud)
 
     def _centred(self) -> Maximum:
         """Return the highest joint maximum that is known, to more digits than a search gives."""
         maximum = highest(self._improved().maxima) if "search" in vars(self) else self.guess.maximum
-        ends = local_maxima(self._joint, centres_of([maximum]), Budget(self._joint), steps=3, tolerance=CENTRED)
+        ends = local_maxima(self.joint, centres_of([maximum]), Budget(self.joint), steps=3, tolerance=CENTRED)
         return highest(ends or [maximum])
 
     def gaussian_cloud(self, count: Callable[[], int]) -> Cloud:
@@ -208,7 +221,7 @@ class JointInference:
 
     def _gaussian(self, reason: str, remedy: str) -> Outcome:
         """Return the check of Laplace's approximation. One batch of nodes may show that it needs no warning."""
-        joint = self._joint
+        joint = self.joint
         error = None
         if self._has_joint_nodes:
             count = _BATCH if joint.likelihood.lanes > 1 else _BATCH // 4

@@ -8,7 +8,7 @@ agree with the first. The inner nodes are either stored (`stored_marginal.py`), 
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
 from typing import NamedTuple
 
@@ -114,16 +114,27 @@ class MarginalDensity(PosteriorDensity):
         return Estimate(*map(np.array, zip(*rows, strict=True)))
 
     def derivatives(self, points: np.ndarray, steps: np.ndarray) -> Derivatives:
-        """Take central differences over half a std along the nearest anchor's axes."""
+        return self.differences(self._smooth, points, least=_LEAST_CURVATURE)
+
+    def likelihood_derivatives(self, points: np.ndarray, steps: np.ndarray) -> Derivatives:
+        return self.differences(self.log_likelihoods, points)
+
+    def differences(
+        self, function: Callable[[np.ndarray], np.ndarray], points: np.ndarray, step: float = 0.5, least: float = 0.0
+    ) -> Derivatives:
+        """Take central differences over a `step` in stds, along the nearest anchor's axes.
+
+        The curvatures are at `least` this share of the prior's.
+        """
         roots = np.array([self.anchors[place].root for place in self.nearest(points)])
-        axes = 0.5 * np.linalg.inv(roots).mT
-        stencils = points.T[..., None] + np.concatenate([np.zeros((len(axes), self.size, 1)), axes, -axes], axis=2)
-        values = self._smooth(np.hstack(list(stencils))).reshape(len(roots), -1)
+        axes = np.linalg.inv(roots).mT
+        shifts = step * np.concatenate([np.zeros((len(axes), self.size, 1)), axes, -axes], axis=2)
+        values = function(np.hstack(list(points.T[..., None] + shifts))).reshape(len(roots), -1)
         with np.errstate(invalid="ignore"):
             ahead, behind = np.hsplit(np.nan_to_num(values[:, 1:] - values[:, :1], posinf=0.0, neginf=0.0), 2)
-        gradients = np.vecdot(roots, (ahead - behind)[:, None])
-        least = _LEAST_CURVATURE * np.minimum(4 * np.sum(axes**2, axis=1), 1.0)
-        curvatures = np.clip(-4 * (ahead + behind), least, _MOST_CURVATURE)
+        gradients = np.vecdot(roots, (ahead - behind)[:, None]) / (2 * step)
+        of_prior = np.minimum(np.sum(axes**2, axis=1), 1.0)
+        curvatures = np.clip(-(ahead + behind) / step**2, least * of_prior, _MOST_CURVATURE)
         return Derivatives(values[:, 0], gradients, roots * curvatures[:, None] @ roots.mT)
 
     @abstractmethod

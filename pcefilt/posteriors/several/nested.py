@@ -157,7 +157,9 @@ class NestedInference:
             if has_too_few_nodes(integral, self.demands):
                 break
             inner, better = marginal.second_opinion(integral.nodes, self.budget)
-            attempts.append(_Attempt(marginal, maxima, integral._replace(verification=_worse(integral.verification, inner))))
+            attempts.append(
+                _Attempt(marginal, maxima, integral._replace(verification=_worse(integral.verification, inner)))
+            )
             if not attempts[-1].error or len(attempts) == _ATTEMPTS:
                 break
             marginal = better if better and self._budget_of(better).remaining >= 2 * _FEWEST_POINTS else None
@@ -268,6 +270,8 @@ def with_doubt(check: Check, doubt: str) -> Check:
 
 def has_too_few_nodes(integral: Integral, demands: Demands) -> bool:
     """Return whether a Gaussian answer would be better than these nodes."""
+    if integral.is_of_particles:
+        return False
     return effective_count(integral.nodes.weights) < min(FEWEST_NODES, demands.nodes / 4)
 
 

@@ -127,7 +127,9 @@ class StoredMarginal(MarginalDensity):
             while done < len(pending):
                 numbers = pending[done : done + min(max(done, _FIRST_ROUND), _LARGEST_ROUND)]
                 seeds = [(number, self._generation, turn) for number in numbers]
-                calls = [(site.subjects[n], refinements[n].nodes, references, limits, s) for n, s in zip(numbers, seeds)]
+                calls = [
+                    (site.subjects[n], refinements[n].nodes, references, limits, s) for n, s in zip(numbers, seeds)
+                ]
                 for number, found in zip(numbers, self._for_each(Subject.refined, calls, True), strict=True):
                     refinements[number] = found
                 done += len(numbers)

@@ -67,9 +67,7 @@ def _draw_check(ax: Axes, replicas: Replicas, bins: int | None, corrected: bool)
     if corrected:
         typical = table["typical"].to_numpy()
         if (typical < 0).any():
-            raise ModelError(
-                f"corrected=True needs positive predictions, not {typical.min():.3g}. Leave it out."
-            )
+            raise ModelError(f"corrected=True needs positive predictions, not {typical.min():.3g}. Leave it out.")
         for group in groups:
             own = typical[group]
             studies[group] *= np.divide(np.median(own), own, out=np.ones(len(own)), where=own > 0)[:, None]
