@@ -103,6 +103,8 @@ def history_at_runs(
         start = WeightedNodes(cells, initial[None], parameters)
         paths = Pushforward(start, runs, np.arange(len(likelihood.rows.times)))
     history = _history(record, paths, store, germs)
+    if common and isinstance(paths, Pushforward):  # The whole paths of very many experiments would fill the memory.
+        runs.remember(start.node_values[0], paths.row_count - 1, paths.row(-1).table().paths[0].copy())
     history.modes = cloud.mode_table(values)
     history.tally.forced_steps = solver.forced_steps
     return history

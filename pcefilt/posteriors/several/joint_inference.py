@@ -36,6 +36,7 @@ _FEWEST_SAMPLED = 6  # of which there are at least so many
 _SAMPLE_STARTS = 16
 _SEARCH_STEPS = 2000  # of all starts together, where the joint search only has to place the shared unknowns
 _FEWEST_STEPS = 20  # that any answer needs, whatever the budget
+_FEW_UNKNOWNS = 12  # For so few, joint nodes are nearly always the cheaper kind, and need no trial.
 _TRIAL_NODES = 256
 _RUNS_PER_NODE = 12  # If an effective joint node takes more runs than this, a marginal one is cheaper.
 _BATCH = 256
@@ -139,7 +140,10 @@ class JointInference:
             anchors = [anchor_at(joint, np.append(np.zeros(joint.unknowns.own_size), centre)) for centre in centres]
             points = LatticeMarginal(joint, anchors).joint_points(np.transpose([each.centre for each in anchors]))
             anchors = [anchor_at(joint, point) for point in points.T]
-        return NestedInference(joint, self._centrings, anchors, self._demands, self._budget)
+        budget = self._budget
+        if joint.work and not self._demands.max_runs:  # Inner nodes take many runs, so only their work is limited.
+            budget = Budget(joint, most_work=budget.most_work)
+        return NestedInference(joint, self._centrings, anchors, self._demands, budget)
 
     def run(self) -> Outcome:
         """Return the check, and the cloud unless `gaussian_cloud` is the best that can be had."""
@@ -190,6 +194,8 @@ class JointInference:
         # The far end of a funnel is so thin that even a wider set of joint nodes misses it, and would agree.
         if self.nested.own_modes.max() > 1 or self.nested.has_funnel():
             return False
+        if self.joint.size <= _FEW_UNKNOWNS:
+            return True
         budget = self._budget.next_runs(min(_RUNS_PER_NODE * _TRIAL_NODES, self._budget.remaining // 4))
         trial = integrate(self.joint, search.maxima, _TRIAL_NODES, budget)
         has_light_tail = trial.verification is not None and trial.verification.has_light_tail

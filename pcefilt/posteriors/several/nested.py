@@ -44,7 +44,7 @@ _FEWEST_POINTS = 2400  # that an integral and its two checks take
 _FEW = 6  # experiments, which leave long tails that are worth more nodes than were asked for
 _PILOT_NODES = 400
 _PILOT_RUNS = 1600
-_MOST_VALUES = 2**18  # An answer has more nodes than were asked for only while, times the experiments, they are fewer.
+_MOST_VALUES = 2**17  # nodes times experiments, beyond which an answer keeps only twice the nodes that were asked for
 _ATTEMPTS = 3  # sets of inner nodes, each of which is checked by the next
 
 
@@ -177,7 +177,7 @@ class NestedInference:
         return integrate(marginal, maxima, wanted, budget, sharpens=len(self.joint.parts) <= _FEW)
 
     def _outcome(self, search: Search, attempt: _Attempt) -> Outcome:
-        nodes = thinned(attempt.integral.nodes, max(self.demands.nodes, _MOST_VALUES // len(self.joint.parts)))
+        nodes = thinned(attempt.integral.nodes, max(2 * self.demands.nodes, _MOST_VALUES // len(self.joint.parts)))
         estimate = attempt.marginal.recorded(nodes.points)
         integral = attempt.integral._replace(nodes=nodes)
         laplace = self._laplace()

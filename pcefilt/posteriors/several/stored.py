@@ -45,6 +45,7 @@ _CANDIDATES = 32  # nodes from which the probes are chosen
 _MOST_PROBES = 20
 _TYPICAL_LOSS = 4.0  # of log-likelihood at a node. One that has lost more needs to be less exact.
 _OVERSHOOT = 1.0  # of log-likelihood, beyond all that the references show, from which an interpolation is not trusted
+_MOST_RISE = 10.0
 _TERMS_IN_CACHE = 2**16
 _BLOCK = 32
 
@@ -75,7 +76,9 @@ class StoredNodes:
     gaps, probe_gaps : (N,) and (P - 1, 1) arrays
         The log-likelihoods of the nodes and of the other probes at the anchor, less that of the first probe.
     rises : (N,) array
-        The most that each gap gains at any reference.
+        The most that each gap is trusted to gain, which is what it gains at some reference.
+    miss : float
+        How far exact runs at all drawn nodes move a log-integral, at two extreme references.
     failing : float
         The share of the posterior at which the model fails.
     """
@@ -89,7 +92,8 @@ class StoredNodes:
     gaps: np.ndarray
     probe_gaps: np.ndarray
     rises: np.ndarray
-    failing: float
+    miss: float = 0.0
+    failing: float = 0.0
 
 
 class Integrals(NamedTuple):
@@ -105,7 +109,8 @@ class Refinement(NamedTuple):
     Attributes
     ----------
     error : float
-        The std of the difference of their log-integrals over the references, with a part of its mean.
+        The std of the difference of their log-integrals over the references, with parts of its mean, which
+        matters only to the evidence, and of the nodes' `miss`.
     disagreement : float
         The largest difference of a quantile of an own coordinate, in stds.
     cost : int
@@ -257,7 +262,7 @@ class Subject:
                 return Refinement(None)
             weights, values = self._terms(nodes, references, placement).normalised()
             differences = np.ma.masked_invalid(values - old_values)
-            error = math.hypot(differences.std(), differences.mean() / 2)  # The mean matters only to the evidence.
+            error = math.hypot(differences.std(), differences.mean() / 2, nodes.miss / 2)
             disagreement = verify(Weighted(nodes.points, weights.mean(axis=0)), old).disagreement
             found = Refinement(nodes, error, disagreement, self.runs - runs_before)
             if (error <= limits.error and disagreement <= _AGREEMENT) or 2 * count > limits.nodes:
@@ -272,7 +277,7 @@ class Subject:
         """Return the one node of an experiment that has no unknowns of its own."""
         point = np.zeros((0, 1))
         zero = np.zeros(1, np.float32)
-        return StoredNodes(1, Mixture.standard(0), point, zero[None], point, self._paths(point), zero, point, zero, 0.0)
+        return StoredNodes(1, Mixture.standard(0), point, zero[None], point, self._paths(point), zero, point, zero)
 
     def _laplace(self) -> Mixture:
         centres = np.array([track.centre for track in self._tracks])
@@ -347,16 +352,22 @@ class Subject:
         changes = gaps[:, 1:] - gaps[:, :1]
         on_probes = changes @ np.linalg.inv(changes[probes[1:]])
         at_probes = at_references[cross.rows[1:]] - at_references[0] - gaps[probes[1:], :1]
-        rises = np.fmax.reduce(on_probes @ at_probes, axis=1, initial=0.0)
+        gains = on_probes @ at_probes
+        rises = np.minimum(np.fmax.reduce(gains, axis=1, initial=0.0), _MOST_RISE)
         monomials = self._monomials(points[:, usable])
         features = np.column_stack([gaps[:, 0] - log_proposed[usable], on_probes, monomials])
 
-        hopes = monomials @ self._log_prior(self.placement(references))[1]
-        hopes += (gaps.max(axis=1) - log_proposed[usable])[:, None]
-        is_kept = np.fmax.reduce(hopes - np.fmax.reduce(hopes), axis=1) > -_NEGLIGIBLE
+        log_priors = monomials @ self._log_prior(self.placement(references))[1] - log_proposed[usable, None]
+        log_weights = gaps[:, :1] + gains + log_priors
+        is_kept = np.fmax.reduce(log_weights - np.fmax.reduce(log_weights), axis=1) > -_NEGLIGIBLE
         is_kept &= np.isfinite(features).all(axis=1)
         if not is_kept.any():
             return None
+
+        # All sets are interpolated and pruned alike, so only exact runs can show a fault of that.
+        ends = np.argsort(at_references[0])[[0, np.count_nonzero(~np.isnan(at_references[0])) - 1]]
+        of_runs = exact(usable, references.take(ends)) - at_references[0, ends] + log_priors[:, ends]
+        misses = log_sum(np.where(np.isnan(of_runs), -np.inf, of_runs)) - log_sum(log_weights[np.ix_(is_kept, ends)])
         shares = np.exp(fitted.log_density(points) - log_proposed)
         return StoredNodes(
             drawn=count,
@@ -368,6 +379,7 @@ class Subject:
             gaps=gaps[is_kept, 0],
             probe_gaps=gaps[probes[1:], :1],
             rises=rises[is_kept].astype(np.float32),
+            miss=float(np.fmax.reduce(np.abs(misses), initial=0.0)),
             failing=float(shares @ np.isnan(at_anchor[:, 0]) / shares.sum()),
         )
 
@@ -422,7 +434,7 @@ class _Terms(NamedTuple):
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return the log-integrals at some of the values, the heaviest nodes, and those that the `uniforms` choose.
 
-        If it `is_capped`, no node gains more than it does at some reference.
+        If it `is_capped`, no node gains more than is trusted.
         """
         log_values = np.empty(len(columns))
         heaviest = np.zeros(len(columns), dtype=int)

@@ -47,7 +47,7 @@ def predictive_check(
     if bins is not None:
         check_count("bins", bins)
     names = _sensors(result, sensor)
-    axes = panels(axes, len(names), 1, (7.0, 0.9 + 3.1 * len(names)), share_time=True)
+    axes = panels(axes, len(names), 1, (8.0, 0.9 + 3.1 * len(names)), share_time=True)
     for ax, name in zip(axes, names, strict=True):
         _draw_check(ax, replicas_of(result, name), bins, corrected)
         ax.set_ylabel(literal(name) + (", corrected" if corrected else ""))
@@ -80,7 +80,7 @@ def _draw_check(ax: Axes, replicas: Replicas, bins: int | None, corrected: bool)
     ax.plot(times, studies[:, 0], ".", color=MUTED, markersize=3, alpha=0.6, label="data")
     for place, percentile in enumerate(_PERCENTILES):
         is_median = percentile == 50
-        what = "median" if is_median else "10% and 90%"
+        what = "median" if is_median else "10%, 90%"
         lower, upper = np.nanpercentile(percentiles[:, place, 1:], [2.5, 97.5], axis=1)
         colour = COLOURS[1] if is_median else COLOURS[0]
         ax.fill_between(centres, lower, upper, color=colour, alpha=0.25, linewidth=0, label=f"simulated {what}")
