@@ -40,7 +40,7 @@ _FEW_UNKNOWNS = 12  # For so few, joint nodes are nearly always the cheaper kind
 _TRIAL_NODES = 256
 _RUNS_PER_NODE = 12  # If an effective joint node takes more runs than this, a marginal one is cheaper.
 _BATCH = 256
-_EXPERIMENTS_PER_BUDGET = 50  # With more, the default work grows in proportion.
+_EXPERIMENTS_PER_BUDGET = 16  # With more, the default work grows in proportion.
 
 
 class JointInference:

@@ -19,7 +19,7 @@ import numpy as np
 from pcefilt.numerics.importance_nodes import Weighted
 from pcefilt.numerics.mixture import Mixture, SobolStream
 from pcefilt.numerics.verification import verify
-from pcefilt.numerics.weights import thin
+from pcefilt.numerics.weights import log_sum, thin
 from pcefilt.posteriors.density import MOST_NUMBERS, Fit, derivatives_of
 from pcefilt.posteriors.runs import RunLikelihood
 from pcefilt.posteriors.several.centring import Centring, Placement
