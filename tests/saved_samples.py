@@ -43,6 +43,17 @@ def decay(model=DECAY, **options):
     return model, {x: pf.normal(2, 0.2), k: pf.uniform(0.2, 0.6)}, data, {"noise_std": 0.05, **options}
 
 
+def population():
+    size, weight = sp.symbols("size weight")
+    prior = {
+        (x, k): pf.population([size * weight, pf.lognormal(-1, 1)], spread=[0.2, pf.lognormal(-1, 1)], correlation=0.5),
+        size: pf.lognormal(0, 1),
+    }
+    weights = pf.each({"a": {"weight": 1.0}, "b": {"weight": 2.0}, "c": {"weight": 3.0}})
+    data = DECAY.simulate(prior, [0, 1, 2], inputs=weights, noise_std=0.05, rng=5)
+    return DECAY, prior, data, {"noise_std": 0.05, "method": pf.FullBayes(nodes=100)}
+
+
 def linear(**options):
     prior = {x: pf.normal(), v: pf.normal()}
     data = LINEAR.simulate(prior, np.arange(10.0), inputs={"u": 0.5}, noise_std=0.1, rng=3)
@@ -152,6 +163,7 @@ LATER_RESULTS = {
     "totals-over-a-period": (3, pf.smooth, weekly),
     "smoothed-path": (3, pf.smooth, linear),
     "forecast-path": (3, propagated, linear),
+    "population": (3, pf.smooth, population),
     "forecast-by-galerkin": (3, propagated, decay),
     "forecast-of-a-black-box": (3, propagated, lambda: decay(BOX)),
 }

@@ -162,16 +162,14 @@ def _marginal_objective(study: Study, has_prior: bool, inference: JointInference
     inference = inference or _inference_of(study, _density_of(study))
     unknowns = inference.joint.unknowns
     entries: dict[str, Entry] = {}
-    rows = []
+    variables = [""] * len(unknowns.shared.is_plain)
     for label, part in zip(study.records, unknowns.parts, strict=True):
         for row, place in part.shared_places.items():
-            shown = _shown(study, part.names[row], label)
-            if shown not in entries:
-                entries[shown] = part.entries[row]
-                rows.append(place)
+            variables[place] = _shown(study, part.names[row], label)
+            entries.setdefault(variables[place], part.entries[row])
     if not entries:
         raise ModelError("There is nothing to estimate, as the population is known. pf.smooth finds its subjects.")
-    named = NamedUnknowns(entries, unknowns.shared, rows)
+    named = NamedUnknowns(entries, unknowns.shared, variables)
     rebuild = partial(_marginal_objective, study)
     objective = MarginalObjective(smooth_marginal(inference), named, _log_constant(study), True, rebuild)
     return objective if has_prior else objective.without_prior()
@@ -255,18 +253,18 @@ def _objective_of(study: Study, has_prior: bool) -> Objective:
     _require_noise(study)
     estimated = _estimated(study)
     entries: dict[str, Entry] = {}
-    rows = []
-    in_order = [(label, name) for label, own in estimated.items() for name in own]
-    for row, (label, name) in enumerate(in_order):
-        shown = _shown(study, name, label)
-        if shown not in entries and used_germs(estimated[label][name].variable):
-            entries[shown] = estimated[label][name]
-            rows.append(row)
+    variables = []
+    for label, own in estimated.items():
+        for name, entry in own.items():
+            shown = _shown(study, name, label)
+            variables.append(shown)
+            if shown not in entries and used_germs(entry.variable):
+                entries[shown] = entry
     if not entries:
         raise ModelError(
             "There is nothing to estimate. In the prior, give a distribution to each value that is to be fitted. "
             "Under process noise, the initial values do not count."
         )
     density = _density_of(study)
-    named = NamedUnknowns(entries, density.unknowns, rows)
+    named = NamedUnknowns(entries, density.unknowns, variables)
     return Objective(density, named, _log_constant(study), has_prior, rebuild=partial(_objective_of, study))

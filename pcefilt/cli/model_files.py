@@ -40,6 +40,7 @@ class ModelFile:
     @classmethod
     def read(cls, arguments: Namespace) -> ModelFile:
         from pcefilt.modelling.base_model import check_model
+        from pcefilt.modelling.population import with_named_unknowns
         from pcefilt.modelling.prior import start_parameters
         from pcefilt.modelling.symbols import by_name, name_of, single_keys
 
@@ -58,6 +59,7 @@ class ModelFile:
         check_model(model)
         if not isinstance(prior, Mapping):
             raise ModelError(f"`prior` in {source} must be a dict by state and parameter, got {prior!r:.80}.")
+        prior = with_named_unknowns(prior)  # so that --prior can name them
         names = [*model.states, *model.parameters, *start_parameters(model, prior), *map(name_of, single_keys(prior))]
         changes = by_name(dict(arguments.prior), names, "--prior")
         prior = {key: value for key, value in prior.items() if key not in changes}  # so that the changes come last

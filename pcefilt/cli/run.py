@@ -25,12 +25,22 @@ from pcefilt.io.archive import is_foreign_file
 from pcefilt.io.writing import atomic_write, write_csv
 from pcefilt.results.joint_result import JointResult
 from pcefilt.results.plots.overview import save_overview
+from pcefilt.results.population_result import PopulationResult
 from pcefilt.results.result import Result
 from pcefilt.runtime.errors import DataError, DivergenceError, ModelError, warn_accuracy
 from pcefilt.runtime.warning_capture import recorded_warnings
 from pcefilt.solvers.stepping.integrators import RK4
 
-_FILES = ("result.pcefilt", "estimates.csv", "summary.csv", "diagnostics.csv", "tuning.csv", "plot.png", "report.txt")
+_FILES = (
+    "result.pcefilt",
+    "estimates.csv",
+    "summary.csv",
+    "diagnostics.csv",
+    "tuning.csv",
+    "individuals.csv",
+    "plot.png",
+    "report.txt",
+)
 _CAN_SMOOTH = (None, "gauss-newton")  # values of --method
 Writer = Callable[[Path], None]
 
@@ -88,6 +98,8 @@ def execute(arguments: Namespace) -> None:
                 note(f"Wrote the first {len(so_far.data)} of {len(data)} rows to {folder}.")
             raise
         _report(result, title)
+        if isinstance(result, PopulationResult):
+            tables["individuals.csv"] = result.individuals()
         writers = _writers(result, tables, None if arguments.no_plot else title)
         folder = output.write(writers)
     show(f"\nWrote {', '.join(writers)} to {folder}.")
@@ -230,7 +242,7 @@ def _writers(
         "diagnostics.csv": partial(write_csv, result.diagnostics),
     }
     for name, table in tables.items():
-        writers[name] = partial(write_csv, table.rename_axis("name"))
+        writers[name] = partial(write_csv, table.rename_axis(table.index.name or "name"))
     if plot_title:
         writers["plot.png"] = lambda path: save_overview(result, path, plot_title)
     writers["report.txt"] = partial(_write_report, ending)

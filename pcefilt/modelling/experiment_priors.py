@@ -55,9 +55,7 @@ class ExperimentPriors:
         if not hasattr(prior, "items"):
             raise ModelError(f"The prior must be a mapping keyed by symbol or name, got {prior!r}.")
         model = model._working()
-        if has_population(prior):
-            prior = with_named_unknowns(prior)
-        general, specific = _sort_entries(model, prior, labels)
+        general, specific = _sort_entries(model, with_named_unknowns(prior), labels)
         # A distribution is converted once, before it is handed out, so that the experiments share its germs.
         inside_each = [part for value in general.values() if is_each(value) for part in (value.values or {}).values()]
         convert = joint_reader([*general.values(), *inside_each])

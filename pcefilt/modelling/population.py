@@ -203,6 +203,8 @@ def with_named_unknowns(prior: Mapping[Any, Any]) -> dict[Any, Any]:
 
     The distribution becomes the entry of that symbol, unless the prior has one already.
     """
+    if not has_population(prior):
+        return dict(prior)
     stated = set(map(name_of, single_keys(prior)))
     entries: dict[Any, Any] = {}
 

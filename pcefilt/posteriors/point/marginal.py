@@ -49,8 +49,8 @@ class MarginalObjective(Objective):
     def sharpen_runs(self, point: np.ndarray, share_of_noise: float = 1.0) -> None:
         """Leave the runs as the search has set them. They are far more exact than the quadrature."""
 
-    def fine_derivatives(self, point: np.ndarray) -> Derivatives:
-        return self._marginal.differences(self, point[:, None], _FINE_STEP)
+    def fine_derivatives(self, points: np.ndarray, steps: np.ndarray | None = None) -> Derivatives:
+        return self._marginal.differences(self, points, _FINE_STEP)
 
     def ascend(
         self, point: np.ndarray, weights: tuple[float, ...], budget: Budget, across: np.ndarray | None = None

@@ -61,9 +61,9 @@ class Estimate(NamedTuple):
 
 
 class SecondOpinion(NamedTuple):
-    """The `verification` by a second set of inner nodes, and a `better` density to go on with if that has failed."""
+    """The `verification` by a second set of inner nodes, if there is one, and a `better` density to go on with."""
 
-    verification: Verification
+    verification: Verification | None
     better: MarginalDensity | None
 
 

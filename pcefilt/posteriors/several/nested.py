@@ -132,22 +132,20 @@ class NestedInference:
 
         Stored nodes are far cheaper than lattices, but cannot follow an experiment's maxima along a curve.
         """
-        attempts = self._attempts(*self._stored())
+        first = StoredMarginal.at(self.joint, self.anchors, self._centrings, self.budget)
+        maxima = self.maxima
+        attempts = []
+        if first is not None:  # It shows for what posterior the nodes must be placed.
+            maxima = self._maxima_of(first, centres_of(maxima)) or maxima
+            budget = self._budget_of(first).share(0.3).next_runs(_PILOT_RUNS)
+            pilot = integrate(first, maxima, _PILOT_NODES, budget, sharpens=False).nodes
+            attempts += self._attempts(first.placed_for(pilot, self.budget), maxima)
         if all(attempt.error for attempt in attempts):
             attempts += self._attempts(self._lattices(), self.maxima)
+        attempts = attempts or self._attempts(first, maxima)
         if not attempts:
             return None
         return self._outcome(search, min(reversed(attempts), key=lambda attempt: attempt.error))
-
-    def _stored(self) -> tuple[StoredMarginal | None, list[Maximum]]:
-        """Return stored nodes and the maxima by them. A first set shows for what posterior they must be placed."""
-        first = StoredMarginal.at(self.joint, self.anchors, self._centrings, self.budget)
-        if first is None:
-            return None, []
-        maxima = self._maxima_of(first, centres_of(self.maxima)) or self.maxima
-        budget = self._budget_of(first).share(0.3).next_runs(_PILOT_RUNS)
-        pilot = integrate(first, maxima, _PILOT_NODES, budget, sharpens=False).nodes
-        return first.placed_for(pilot, self.budget) if pilot.weights.any() else None, maxima
 
     def _attempts(self, marginal: MarginalDensity | None, maxima: list[Maximum]) -> list[_Attempt]:
         """Integrate, and again with better inner nodes for as long as a second set of them disagrees."""
@@ -284,7 +282,7 @@ def distinct(maxima: list[Maximum]) -> list[Maximum]:
     return kept
 
 
-def _worse(outer: Verification | None, inner: Verification) -> Verification | None:
-    if outer is None:
+def _worse(outer: Verification | None, inner: Verification | None) -> Verification | None:
+    if outer is None or inner is None:
         return None
     return Verification(max(outer.disagreement, inner.disagreement), outer.has_light_tail and inner.has_light_tail)

@@ -194,7 +194,8 @@ class StoredMarginal(MarginalDensity):
 
     def second_opinion(self, nodes: Weighted, budget: Budget) -> SecondOpinion:
         """Compare with the earlier set. If that differs, it may be the worse one, so a new set decides."""
-        assert self._earlier is not None
+        if self._earlier is None or not self._earlier._generation:
+            return SecondOpinion(None, None)
         verification = self._compared(self._earlier, nodes)
         later = None if verification.has_passed else self.placed_for(nodes, budget)
         if later is None:

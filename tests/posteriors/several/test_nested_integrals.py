@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import pcefilt as pf
+from pcefilt.numerics.budget import Budget
 from pcefilt.numerics.importance_nodes import Weighted
 from pcefilt.numerics.verification import Verification
 from pcefilt.posteriors.density import Fit, Likelihood
@@ -18,7 +19,6 @@ from pcefilt.posteriors.several.inner import InnerRule
 from pcefilt.posteriors.several.joint_target import Entry, JointTarget, JointUnknowns
 from pcefilt.posteriors.several.marginal import LatticeMarginal, SecondOpinion
 from pcefilt.posteriors.several.stored_marginal import StoredMarginal
-from pcefilt.numerics.budget import Budget
 
 mu, tau, z = sp.symbols("mu tau z")
 SPREAD = pf.Model({x: 0}, observe={"y": mu + tau * z})
