@@ -92,7 +92,7 @@ plt.show()
 patient = result.new_subject(WT=55)
 for amount in (200.0, 300.0):
     plan = pd.DataFrame({"AMT": [amount], "II": [12.0], "ADDL": [5]}, index=[0.0])
-    trough = pf.propagate(model, patient, [0, 72], inputs=plan, tolerance=0.03).final
+    trough = pf.propagate(model, patient, [0, 72], inputs=plan).final
     level = trough[blood] / trough[v]
     print(f"{amount:.0f} mg: above 3 mg/l with a probability of {(level > 3).probability():.0%}")
 

@@ -6,6 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from pcefilt.algebra.representations.cells import Cells
+from pcefilt.algebra.representations.distribution import WeightedNodes
 from pcefilt.algebra.representations.fitting import first_order_series
 from pcefilt.algebra.representations.pushforward import Pushforward
 from pcefilt.forecasts.findings import Findings
@@ -78,12 +80,15 @@ def at_posterior_nodes(forecast: Forecast) -> Check | None:
     start, rows, wanted = forecast.checked_route
     dynamics = forecast.dynamics
     posterior = start.function
-    if not isinstance(posterior, Pushforward) or not isinstance(posterior.function, ModelRuns):
+    if isinstance(posterior, Pushforward) and isinstance(posterior.function, ModelRuns):
+        cells = posterior.cells
+        tolerance = min(posterior.function.tolerance, LOOSEST)
+    else:
+        posterior = _as_one_table(forecast)
+        cells = None if posterior is None else posterior.cells
+        tolerance = min(dynamics.tolerance, LOOSEST) if dynamics.has_stated_tolerance else LOOSEST
+    if posterior is None or cells is None or (forecast.demands.max_runs or np.inf) < len(cells.weights):
         return None
-    cells = posterior.cells
-    if cells is None or (forecast.demands.max_runs or np.inf) < len(cells.weights):
-        return None
-    tolerance = min(posterior.function.tolerance, LOOSEST)
     function = Pushforward(posterior.table(), ModelRuns(dynamics, rows, tolerance), wanted)
     series, moments = first_order_series(function, dynamics.later_transforms(start.series.transforms))
     if np.isnan(function.row(-1).table().paths).any():
@@ -100,6 +105,25 @@ def at_posterior_nodes(forecast: Forecast) -> Check | None:
         form=f"the posterior, carried on at its {effective:,.0f} effective nodes",
     )
     return _with_integrator_checked(forecast, claim, dynamics, tolerance)
+
+
+def _as_one_table(forecast: Forecast) -> WeightedNodes | None:
+    """Return a prior at its nodes, if all that is uncertain in it comes from one table, as for a new subject."""
+    start = forecast.checked_route.start
+    dynamics = forecast.dynamics
+    is_free = not (forecast.discretisation.is_stated or forecast.demands.galerkin_only)
+    is_prior = start.setting is not None and start.setting.is_initial
+    lookups = list(dict.fromkeys(start.distribution.lookups))
+    if not (is_free and is_prior) or dynamics.is_black_box or dynamics.model.diffusion or len(lookups) != 1:
+        return None
+    cells, places = lookups[0]
+    if not isinstance(cells, Cells) or cells.is_sample or places != tuple(range(len(start.germs))):
+        return None
+    middles, _ = cells.rule
+    nodes, first = np.unique(cells.node_at(middles), return_index=True)
+    if len(nodes) < len(cells.weights):
+        return None
+    return WeightedNodes.at(cells, start.distribution.values(middles[:, first]))
 
 
 def _with_integrator_checked(

@@ -382,3 +382,15 @@ def test_dosing_record_is_simulated_and_fitted(command):
     command("run drug.py drug.csv --no-plot")
     fitted = pd.read_csv("drug-fit/summary.csv", index_col=0).loc["k"]
     assert fitted["mean"] == pytest.approx(pd.read_csv("truth.csv")["k"][0], abs=4 * fitted["std"])
+
+
+def test_a_population_is_fitted_from_a_dosing_file(command):
+    from pcefilt.models import oral_population
+
+    oral_population.design(3).to_csv("plan.csv", index=False)
+    command("simulate oral_population --inputs plan.csv --seed 0 --truth truth.csv")
+    assert "spread[ka]" in command("run oral_population oral_population.csv --no-plot").out
+    individuals = pd.read_csv("oral_population-fit/individuals.csv", index_col=0)
+    truth = pd.read_csv("truth.csv", index_col=0).groupby(level=0).first()
+    assert individuals["WT"].tolist() == [45, 72, 100]
+    assert (abs(individuals["cl"] - truth["cl"]) < 4 * individuals["cl std"]).all()

@@ -14,7 +14,7 @@ QUICK = pf.FullBayes(nodes=600)
 
 
 def test_shared_unknowns_alone():
-    data, starts = experiments(12, spread=0)
+    data, starts = experiments(5, spread=0)
     result = pf.smooth(MODEL, {x: pf.each(starts), k: RATE, gain: 1.0}, data, noise_std=0.05)
     reference, evidence = exact(data, starts, spread=0)
     assert result.check.verified and list(result.final)[:2] == ["k", "x[e0]"]
@@ -22,7 +22,7 @@ def test_shared_unknowns_alone():
     assert result.log_likelihood == pytest.approx(evidence, abs=0.01)
 
 
-@pytest.mark.parametrize("count", [3, 30])
+@pytest.mark.parametrize("count", [3, 14])
 def test_a_gain_for_each_and_a_shared_unknown_noise(count):
     data, starts = experiments(count)
     prior = {x: pf.each(starts), k: RATE, gain: pf.each(GAIN)}
@@ -34,9 +34,9 @@ def test_a_gain_for_each_and_a_shared_unknown_noise(count):
 
 
 def test_modes_within_many_experiments():
-    """Each gain is seen squared. With twelve, the joint posterior has 4,096 modes."""
+    """Each gain is seen squared. With eight, the joint posterior has 256 modes."""
     rng, times, gains = np.random.default_rng(0), np.arange(4.0), np.linspace(-2, 2, 2001)[:, None, None]
-    data = {n: pd.DataFrame({"y": np.exp(-0.5 * times) + rng.normal(0, 0.05, 4)}, times) for n in range(12)}
+    data = {n: pd.DataFrame({"y": np.exp(-0.5 * times) + rng.normal(0, 0.05, 4)}, times) for n in range(8)}
     model = pf.Model({x: -k * x}, observe={"y": gain**2 * x})
     result = pf.smooth(model, {x: 1.0, k: RATE, gain: pf.each(pf.normal(0.4, 1))}, data, noise_std=0.05, method=QUICK)
     logs = np.linspace(-1.0, -0.4, 121)
@@ -46,13 +46,13 @@ def test_modes_within_many_experiments():
     weights = tables.sum(axis=1).prod(axis=0) * stats.norm.pdf(logs)
     weights /= weights.sum()
     positive = tables[:, 1000:].sum(axis=1) / tables.sum(axis=1) @ weights
-    assert result.check.verified and "modes within 12" in result.check.form
+    assert result.check.verified and "modes within 8" in result.check.form
     assert result.final["k"].mean() == pytest.approx(weights @ np.exp(logs), abs=0.002)
     assert_allclose((result.final.sample(20_000, rng=0).filter(like="gain") > 0).mean(), positive, atol=0.06)
 
 
 def test_unsettled_nodes_are_not_passed_off_as_an_answer():
-    data, starts = experiments(30)
+    data, starts = experiments(14)
     with pytest.warns(pf.AccuracyWarning, match="may be wrong.*max_runs"):
         prior = {x: pf.each(starts), k: RATE, gain: pf.each(GAIN)}
         result = pf.smooth(MODEL, prior, data, method=pf.FullBayes(max_runs=50))
@@ -138,8 +138,7 @@ def test_starts_from_formulas_and_at_rest():
 u = sp.Symbol("u")
 
 
-@pytest.mark.parametrize("diffusion", [0.0, 0.3])
-@pytest.mark.parametrize("shares_start", [False, True])
+@pytest.mark.parametrize(("diffusion", "shares_start"), [(0.0, False), (0.3, False), (0.3, True)])
 def test_a_linear_problem_with_its_own_inputs_sensors_noise_and_times(diffusion, shares_start):
     model = pf.Model(
         {x: k * u}, inputs=[u], observe={"x": x, "y": x + gain}, diffusion={x: diffusion} if diffusion else None

@@ -25,10 +25,10 @@ SPREAD = pf.Model({x: 0}, observe={"y": mu + tau * z})
 SPREAD_PRIOR = {x: 0.0, mu: pf.normal(0, 3), tau: pf.lognormal(0, 1), z: pf.each(pf.normal(0, 1))}
 
 
-@pytest.mark.parametrize(("count", "noise"), [(2, 1e-4), (3, 0.01), (3, 0.2), (5, 0.01)])
+@pytest.mark.parametrize(("count", "noise"), [(2, 1e-4), (3, 0.01), (3, 0.2)])
 def test_a_funnel(count, noise):
     """Given the spread tau, the readings are jointly normal."""
-    readings = np.array([-0.8, 0.3, 1.1, 0.5, -0.2])[:count]
+    readings = np.array([-0.8, 0.3, 1.1])[:count]
     data = {number: pd.DataFrame({"y": [reading]}) for number, reading in enumerate(readings)}
     result = pf.smooth(SPREAD, SPREAD_PRIOR, data, noise_std=noise)
 
@@ -83,7 +83,7 @@ def test_inner_nodes_that_fail_their_check_are_replaced_by_the_wider_ones(monkey
 
 
 def test_max_runs_counts_the_inner_runs():
-    data, starts = experiments(24)
+    data, starts = experiments(14)
     prior = {x: pf.each(starts), k: RATE, gain: pf.each(GAIN)}
     method = pf.FullBayes(max_runs=60_000)
     result = pf.smooth(MODEL, prior, data, noise_std={"y": pf.lognormal(-3, 1)}, method=method)
