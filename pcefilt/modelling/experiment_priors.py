@@ -82,10 +82,12 @@ class ExperimentPriors:
         if tables is not None and any(map(has_population, self.given.values())):
             effects = for_experiments(self.given, lambda label: _effects_of(model, self.given[label], tables[label]))
             stand_ins = _stand_ins(effects, self.given)
-        # The formulas of one experiment's starts or noise may have parameters that another must not be given.
+        # The formulas of one experiment's starts, noise or population may have parameters that another must not get.
         added = {label: set(start_parameters(model, given)) for label, given in self.given.items()}
         for label, noise in noises.items():
             added[label].update(noise.parameters(model))
+        for label, own in effects.items():
+            added[label].update(own.symbols)
         added_anywhere = set().union(*added.values()) - {*model.states, *model.parameters}
         priors = {}
         for label, given in self.given.items():

@@ -201,18 +201,20 @@ def without_populations(prior: Mapping[Any, Any]) -> dict[Any, Any]:
 def with_named_unknowns(prior: Mapping[Any, Any]) -> dict[Any, Any]:
     """Return the prior with a symbol, such as ``typical[ka]``, for each distribution within a population.
 
-    The distribution becomes the entry of that symbol, unless the prior has one already.
+    The distribution becomes the entry of that symbol, unless the prior has one already. A population whose name has a
+    later entry gets none.
     """
     if not has_population(prior):
         return dict(prior)
-    stated = set(map(name_of, single_keys(prior)))
+    latest = {name_of(part): key for key in prior for part in single_keys([key])}
     entries: dict[Any, Any] = {}
 
-    def named(term: Any, name: str, is_positive: bool = False) -> sp.Expr:
+    def named(term: Any, kind: str, key: Any, *names: str) -> sp.Expr:
         if not isinstance(term, RandomVariable):
             return term
-        if name not in stated:
-            entries[name] = positive_copy(term, name) if is_positive else term
+        name = f"{kind}[{','.join(names)}]"
+        if name not in latest and all(latest[each] is key for each in names):
+            entries[name] = positive_copy(term, name) if kind == "spread" else term
         return real_symbol(name)
 
     for key, value in prior.items():
@@ -225,11 +227,12 @@ def with_named_unknowns(prior: Mapping[Any, Any]) -> dict[Any, Any]:
                 f"The key {key} has {len(names)} names, but its pf.population has {len(value.typicals)} typical "
                 "values. Give one for each name."
             )
-        typicals = tuple(named(term, f"typical[{name}]") for name, term in zip(names, value.typicals, strict=True))
-        spreads = tuple(named(term, f"spread[{name}]", True) for name, term in zip(names, value.spreads, strict=True))
+        typicals = tuple(named(term, "typical", key, name) for name, term in zip(names, value.typicals, strict=True))
+        spreads = tuple(named(term, "spread", key, name) for name, term in zip(names, value.spreads, strict=True))
         correlation = tuple(
-            tuple(named(term, f"correlation[{other},{name}]") for other, term in zip(names, row, strict=False))
+            tuple(named(term, "correlation", key, other, name) for other, term in zip(names, row, strict=False))
             for name, row in zip(names, value.correlation, strict=True)
         )
-        entries[key] = replace(value, typicals=typicals, spreads=spreads, correlation=correlation)
+        if any(latest[name] is key for name in names):
+            entries[key] = replace(value, typicals=typicals, spreads=spreads, correlation=correlation)
     return entries

@@ -61,6 +61,11 @@ class PopulationResult(JointResult):
         table = pd.DataFrame([effects.constants for effects in self._effects.values()], self._index)
         return table[[name for name in table if name not in self._shared]]
 
+    @cached_property
+    def _usual(self) -> Hashable:
+        """A subject that draws all its values from the population. The prior may have fixed some of another's."""
+        return max(self._effects, key=lambda label: len(self._effects[label].names))
+
     @property
     def _index(self) -> pd.Index:
         return self.data.index.unique(level=0)
@@ -133,10 +138,9 @@ class PopulationResult(JointResult):
         >>> print(f"{result.new_subject(dose=5)['x'].mean():.0f}")
         10
         """
-        label = max(self._effects, key=lambda label: len(self._effects[label].names))
-        result = self.experiments[label]
+        result = self.experiments[self._usual]
         dynamics = result._dynamics
-        effects = self._effects[label]
+        effects = self._effects[self._usual]
         own = self._own_entries(result)
         self._check_covariates(covariates, own)
 
@@ -212,15 +216,15 @@ class PopulationResult(JointResult):
 
     def _noted(self, summary: pd.DataFrame) -> pd.DataFrame:
         """Note only what the data say little of among the shared parameters. `shrinkage` tells that of the others."""
-        first = next(iter(self.experiments.values()))
+        usual = self.experiments[self._usual]
         return noted(
-            summary, [name for name in first._unknowns(False) if name in self._shared], first.prior, first.initial
+            summary, [name for name in usual._unknowns(False) if name in self._shared], usual.prior, usual.initial
         )
 
     def _parameters_and_starts(self) -> dict[str, pd.DataFrame]:
-        first = next(iter(self.experiments.values()))
-        summary = first.initial.summary()
-        summary = pd.DataFrame(summary.loc[[name for name in first._unknowns(True) if name in self._shared]])
+        usual = self.experiments[self._usual]
+        summary = usual.initial.summary()
+        summary = pd.DataFrame(summary.loc[[name for name in usual._unknowns(True) if name in self._shared]])
         tables = {"Population": self._noted(summary), "Subjects": self.shrinkage.to_frame()}
         return {title: table for title, table in tables.items() if len(table)}
 

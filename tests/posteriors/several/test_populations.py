@@ -128,8 +128,12 @@ def test_the_marginal_best_fit_and_density():
     start = [0.3, 1, 0, 0.5, 0.2]
     exact = optimize.minimize(lambda values: -marginal_log_likelihood(*values), start, method="Nelder-Mead", tol=1e-6)
     steps = 1e-4 * np.eye(5)
-    values = [[marginal_log_likelihood(*exact.x + one + sign * other) for other in steps for sign in (1, -1)] for one in steps]
-    values_behind = [[marginal_log_likelihood(*exact.x - one + sign * other) for other in steps for sign in (1, -1)] for one in steps]
+    values = [
+        [marginal_log_likelihood(*exact.x + one + sign * other) for other in steps for sign in (1, -1)] for one in steps
+    ]
+    values_behind = [
+        [marginal_log_likelihood(*exact.x - one + sign * other) for other in steps for sign in (1, -1)] for one in steps
+    ]
     hessian = np.diff(np.subtract(values, values_behind).reshape(5, 5, 2))[..., 0] / 4e-8
     errors = np.sqrt(np.diag(np.linalg.inv(hessian)))
 
@@ -220,7 +224,9 @@ x = sp.Symbol("x")
             [0.15, 0.45, 0.25, 0.7],
             0.05,
             "log",
-            lambda values: np.dstack([stats.norm.cdf(0.15, values, 0.05), stats.norm.pdf([0.45, 0.25, 0.7], values, 0.05)]),
+            lambda values: np.dstack(
+                [stats.norm.cdf(0.15, values, 0.05), stats.norm.pdf([0.45, 0.25, 0.7], values, 0.05)]
+            ),
         ),
     ],
     ids=["counts", "limit"],
@@ -259,9 +265,15 @@ def test_simulated_subjects_follow_their_population():
         (lambda: pf.population([1, 2], spread=0.1), "1 names, but its pf.population has 2"),
         (lambda: pf.population([1, 2], spread=[1, 2, 3]), "2 typical values, but 3"),
         (lambda: pf.population([1, 2], spread=1, correlation=[[1, 2], [2, 1]]), "positive definite"),
-        (lambda: pf.population(sp.Symbol("weight"), spread=0.1), "'weight', which is neither in the prior nor a column"),
+        (
+            lambda: pf.population(sp.Symbol("weight"), spread=0.1),
+            "'weight', which is neither in the prior nor a column",
+        ),
         (lambda: pf.population(sp.Symbol("y"), spread=0.1), "covariate 'y' changes from"),
-        (lambda: pf.population(age - 30, spread=0.1), "experiment 0, with age = 20, the population of 'a' is undefined"),
+        (
+            lambda: pf.population(age - 30, spread=0.1),
+            "experiment 0, with age = 20, the population of 'a' is undefined",
+        ),
         (lambda: pf.population(1 + t, spread=0.1), "depends on 't'"),
         (lambda: pf.each(pf.population(1.0, spread=0.1)), "Leave out pf.each"),
     ],
@@ -269,6 +281,13 @@ def test_simulated_subjects_follow_their_population():
 def test_bad_input(entry, message):
     with pytest.raises(pf.PcefiltError, match=message):
         pf.smooth(LINE, {a: entry(), b: 0.3}, DATA, noise_std=0.2)
+
+
+def test_later_entries_replace_a_population_or_one_subjects_value():
+    options = {"noise_std": 0.2, "method": pf.GaussNewton()}
+    fixed = pf.smooth(LINE, ONE_EFFECT | {"a[0]": 2.0, "spread[a]": 0.5}, FEW, **options)
+    assert fixed.individuals().loc[0, "a"] == 2.0 and "spread[a]" not in fixed.final
+    assert "typical[a]" not in pf.smooth(LINE, ONE_EFFECT | {"a": pf.normal(1, 1)}, FEW, **options).final
 
 
 def test_calls_that_cannot_learn_a_population_say_so():
