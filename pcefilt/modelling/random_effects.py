@@ -168,7 +168,7 @@ class RandomEffects:
 
     def values(self, parameters: Mapping[str, Any], scores: np.ndarray) -> np.ndarray:
         """Return the ``(names, Q)`` values in their own units, for a subject with these independent `scores`."""
-        return by_row(self.links, self.law(parameters, scores.shape[1]).at(scores))
+        return by_row(self.links, self.law(parameters, scores.shape[1]).at(scores)).reshape(scores.shape)
 
     def variables(self, parameters: Mapping[str, RandomVariable]) -> dict[str, RandomVariable]:
         """Return the values of a new subject as random variables, given those of the `parameters`."""

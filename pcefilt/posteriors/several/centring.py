@@ -23,6 +23,7 @@ _SPREADS = (np.positive, np.exp, np.sqrt)
 _TRIAL_SCORES = np.array([0.4, -0.9, 1.3])  # in stds of the prior
 _TRIAL_STEP = 0.5
 _UNDONE = 1e-3  # A change counts as undone if this share of its effect is left. Rounding and step sizes leave less.
+_UNSEEN = 0.01  # in stds of the noise
 
 
 class Placement(NamedTuple):
@@ -77,11 +78,18 @@ class Centring:
         return Placement(matrices, self.directions.T @ solved[:, count], log_determinants)
 
 
-def centring_of(joint: JointTarget, part: Part) -> Centring:
-    """Return the random effects that an experiment's population states, or else those that its model has."""
+def centrings_of(joint: JointTarget) -> list[Centring]:
+    """Return the random effects of each experiment: those that its population states, or else those of its model."""
+    recogniser = _Recogniser(joint)
+    centrings = {}
+    for part in sorted(joint.parts, key=lambda part: -part.likelihood.readings):
+        centrings[part] = recogniser.centring(part) if part.effects is None else _stated(part)
+    return [centrings[part] for part in joint.parts]
+
+
+def _stated(part: Part) -> Centring:
+    assert part.effects is not None
     scores = _normal_scores(part)
-    if part.effects is None:
-        return _recognised(joint, part, scores)
     varying = [place for place, effect in enumerate(part.effects.effects) if effect.varies]
     directions = [scores[part.effect_rows[place]] for place in varying]
     absorbed = [place for row, place in part.shared_places.items() if part.entries[row].enters == "nothing"]
@@ -142,57 +150,68 @@ def _written_law(effects: Sequence[_HandWritten], shared: np.ndarray) -> Law:
     return Law(means, roots)
 
 
-@np.errstate(all="ignore")
-def _recognised(joint: JointTarget, part: Part, scores: dict[int, np.ndarray]) -> Centring:
-    """Find the random effects in a model by runs, in which a change of a shared variable is undone by an own one."""
-    effects = []
-    free = dict(part.shared_places)
-    if scores and part.likelihood.lanes > 1:
+class _Recogniser:
+    """Finds the random effects in a model by runs, in which a change of a shared variable is undone by an own one.
+
+    An experiment's readings may hardly depend on an effect. It then has those that others have shown, unless its own
+    runs contradict them.
+    """
+
+    def __init__(self, joint: JointTarget) -> None:
+        self._joint = joint
         points = np.tile(_TRIAL_SCORES, (joint.unknowns.shared.prior.size, 1))
-        own = np.tile(np.roll(_TRIAL_SCORES, 1), (part.size, 1))
-        before = part.values(own, joint.unknowns.shared.values(points))
-        after = part.values(own, joint.unknowns.shared.values(points - _TRIAL_STEP))
+        self._before = joint.unknowns.shared.values(points)
+        self._after = joint.unknowns.shared.values(points - _TRIAL_STEP)
+        self._shown: set[tuple[str, str, int, np.ufunc]] = set()
+
+    @np.errstate(all="ignore")
+    def centring(self, part: Part) -> Centring:
+        scores = _normal_scores(part) if part.likelihood.lanes > 1 else {}  # Other runs are too costly.
+        effects = []
+        free = dict(part.shared_places)
+        values = part.values(np.tile(np.roll(_TRIAL_SCORES, 1), (part.size, 1)), self._before)
         for row, loadings in scores.items():
             terms = [_Term(*pair, function) for pair in free.items() for function in _SPREADS]
-            undoing = [before[row] * term.function(before[term.row]) / term.function(after[term.row]) for term in terms]
-            spreads = _undone(joint, part, before, after, row, terms, undoing)[:1]
-            spread = spreads[0].function(before[spreads[0].row]) if spreads else 1.0
+            undoing = {term: values[row] * np.divide(*self._ends(term)) for term in terms}
+            spreads = self._undone(part, values, row, "spread", undoing)[:1]
+            spread = self._ends(spreads[0])[0] if spreads else 1.0
 
             terms = [_Term(*pair, function) for pair in free.items() for function in _LOCATIONS]
-            moves = [term.function(after[term.row]) - term.function(before[term.row]) for term in terms]
-            locations = _undone(joint, part, before, after, row, terms, [before[row] - each / spread for each in moves])
+            undoing = {term: values[row] + np.subtract(*self._ends(term)) / spread for term in terms}
+            locations = self._undone(part, values, row, "location", undoing)
             effects.append(_HandWritten(float(np.linalg.norm(loadings)), spreads, locations))
             for term in spreads + locations:
                 free.pop(term.row, None)
-    directions = [loadings / effect.std for loadings, effect in zip(scores.values(), effects, strict=False)]
-    absorbed = [place for row, place in part.shared_places.items() if row not in free]
-    return Centring(np.reshape(directions, (len(effects), part.size)), partial(_written_law, effects), absorbed)
+        directions = [loadings / effect.std for loadings, effect in zip(scores.values(), effects, strict=True)]
+        absorbed = [place for row, place in part.shared_places.items() if row not in free]
+        return Centring(np.reshape(directions, (len(effects), part.size)), partial(_written_law, effects), absorbed)
 
+    def _ends(self, term: _Term) -> tuple[np.ndarray, np.ndarray]:
+        """Return the values of a term before and after the change."""
+        return term.function(self._before[term.place]), term.function(self._after[term.place])
 
-def _undone(
-    joint: JointTarget,
-    part: Part,
-    before: np.ndarray,
-    after: np.ndarray,
-    row: int,
-    terms: list[_Term],
-    undoing: list[np.ndarray],
-) -> list[_Term]:
-    """Return the `terms` whose change from `before` to `after` has no effect, once `row` has their `undoing` values."""
-    trials = [(term, values) for term, values in zip(terms, undoing, strict=True) if np.isfinite(values).all()]
-    if not trials:
-        return []
-    columns = [before]
-    for term, values in trials:
-        changed = before.copy()
-        changed[term.row] = after[term.row]
-        undone = changed.copy()
-        undone[row] = values
-        columns += [changed, undone]
-    fit = part.likelihood(np.hstack(columns))
-    joint.count_part_runs(len(fit.log_likelihood))
-    outcomes = np.vstack([fit.residuals, fit.stds]).reshape(-1, len(columns), before.shape[1])
-    distances = np.linalg.norm(outcomes[:, 1:] - outcomes[:, :1], axis=0)
-    effects, left = distances[0::2], distances[1::2]
-    is_undone = (effects > 0).any(axis=1) & ~(left > _UNDONE * effects).any(axis=1)
-    return [term for (term, _), is_kept in zip(trials, is_undone, strict=True) if is_kept]
+    def _undone(
+        self, part: Part, values: np.ndarray, row: int, role: str, undoing: dict[_Term, np.ndarray]
+    ) -> list[_Term]:
+        """Return the terms whose change from these `values` has no effect, once one `row` has their `undoing` ones."""
+        terms = [term for term, own in undoing.items() if np.isfinite(own).all()]
+        columns = [values]
+        for term in terms:
+            changed = values.copy()
+            changed[term.row] = self._after[term.place]
+            undone = changed.copy()
+            undone[row] = undoing[term]
+            columns += [changed, undone]
+        fit = part.likelihood(np.hstack(columns))
+        self._joint.count_part_runs(len(fit.log_likelihood))
+        outcomes = np.reshape([fit.residuals, fit.stds], (2, -1, len(columns), values.shape[1]))
+        distances = np.sqrt(np.sum(np.square((outcomes - outcomes[:, :, :1]) / outcomes[1, :, :1]), axis=(0, 1)))
+
+        found = []
+        for term, effect, left in zip(terms, distances[1::2], distances[2::2], strict=True):
+            claim = (role, part.names[row], term.place, term.function)
+            if (effect > 0).any() and (left <= _UNDONE * effect).all():
+                self._shown.add(claim)
+            if claim in self._shown and (left <= _UNDONE * effect + _UNSEEN).all():
+                found.append(term)
+        return found

@@ -24,7 +24,7 @@ from pcefilt.numerics.weights import effective_count
 from pcefilt.posteriors.cloud import LARGER_BUDGET, Cloud, check_of_cloud, check_of_runs
 from pcefilt.posteriors.inference import MOST_UNKNOWNS, VISIBLE_ERROR, Demands, Outcome, sharpened
 from pcefilt.posteriors.several.anchors import MOST_ANCHORS, anchor_at, anchors_among
-from pcefilt.posteriors.several.centring import centring_of
+from pcefilt.posteriors.several.centring import centrings_of
 from pcefilt.posteriors.several.first_guess import FirstGuess, first_guess
 from pcefilt.posteriors.several.joint_target import JointTarget
 from pcefilt.posteriors.several.laplace import CENTRED, gaussian_cloud
@@ -66,7 +66,7 @@ class JointInference:
         self._starts = starts
         self._records = records
         self._runs_are_cheap = runs_are_cheap
-        self._centrings = [centring_of(joint, part) for part in joint.parts]
+        self._centrings = centrings_of(joint)
         is_population = any(part.effects for part in joint.parts)
         self.has_random_effects = is_population or any(centring.absorbed for centring in self._centrings)
         self._can_nest = (runs_are_cheap or is_population) and 0 < joint.unknowns.own_size < joint.size
@@ -173,7 +173,9 @@ class JointInference:
                 return outcome
         if not nested.maxima:
             nested.search()
-        return nested.integrate(self._improved()) or outcome if nested.maxima else outcome
+        if nested.maxima:
+            outcome = nested.integrate(self._improved()) or outcome
+        return outcome
 
     def _improved(self) -> Search:
         """Return the joint search, with what the searches of the single experiments have added to it."""

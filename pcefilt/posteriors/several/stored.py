@@ -293,13 +293,13 @@ class Subject:
         shares = np.sqrt(np.mean(weights**2, axis=0))
         kept, kept_shares = thin(shares, _MOST_FITTED)
         fitted = nodes.fitted
-        room = count // (_NODES_PER_COMPONENT * self.part.size) - len(fitted.weights)
-        if room <= 0 and len(fitted.weights) == 1:
+        spare = count // (_NODES_PER_COMPONENT * self.part.size) - len(fitted.weights)  # components
+        if spare <= 0 and len(fitted.weights) == 1:
             fitted = fitted.fitted(nodes.points[:, kept], kept_shares, steps=1)
             return fitted, fitted.widened(_WIDER)
         local = self._local(nodes.points[:, np.argsort(-shares, kind="stable")[:_HEAVY]])
-        if room > 0:
-            first = slice(min(room, _NEW_COMPONENTS))
+        if spare > 0:
+            first = slice(min(spare, _NEW_COMPONENTS))
             added = Mixture(local.weights[first], local.means[first], local.roots[first], local.flat[first])
             fitted = Mixture.joined((1.0, fitted), (_NEW_SHARE * _HEAVY, added))
         fitted = fitted.fitted(nodes.points[:, kept], kept_shares, steps=4)
@@ -323,12 +323,18 @@ class Subject:
     def _drawn(
         self, fitted: Mixture, fringe: Mixture, count: int, references: Shared, stream: SobolStream, tolerance: float
     ) -> StoredNodes | None:
-        """Draw and run `count` nodes. Return None if all fail, or if too many probes would be needed."""
+        """Draw `count` nodes: most from a `fitted` mixture, some from its `fringe`, and a few from the prior."""
         size = self.part.size
         widened = fitted.widened(1 + 0.4 / math.sqrt(size))  # Quasi-random nodes do best where the weights fade out.
         parts = [(1 - _WIDE_SHARE - _POPULATION_SHARE, widened), (_WIDE_SHARE, fringe)]
         points, proposal = Mixture.joined(*parts, (_POPULATION_SHARE, Mixture.standard(size))).draw(count, stream)
-        log_proposed = proposal.log_density(points) + math.log(count)
+        return self._stored(points, proposal.log_density(points) + math.log(count), fitted, references, tolerance)
+
+    def _stored(
+        self, points: np.ndarray, log_proposed: np.ndarray, fitted: Mixture, references: Shared, tolerance: float
+    ) -> StoredNodes | None:
+        """Run some nodes, and choose their probes. Return None if all fail, or if too many probes would be needed."""
+        count = points.shape[1]
         paths = self._paths(points)
 
         def exact(rows: np.ndarray, shared: Shared) -> np.ndarray:

@@ -38,6 +38,7 @@ _POINT_WORK = 2000.0  # of preparing that for one experiment
 _RUN_OVERHEAD = 400.0
 _LATTICE_RUNS = 30
 
+_FEWEST_RUNS = 6 * FEWEST_NODES  # Half of them must pay for a first set and a second of twice its size.
 _TURNS = 2
 _FIRST_ROUND = 4  # experiments, after which the error of all is first judged
 _LARGEST_ROUND = 64
@@ -53,7 +54,10 @@ class _Site(NamedTuple):
 
 
 class StoredMarginal(MarginalDensity):
-    """The product of the integrals on stored nodes. These were placed by what an `earlier` set has shown, if any."""
+    """The product of the integrals on stored nodes, which were placed by what an `earlier` set has shown.
+
+    The series begins with one that has no nodes.
+    """
 
     def __init__(
         self, joint: JointTarget, anchors: Sequence[Anchor], sites: Sequence[_Site], earlier: StoredMarginal | None
@@ -90,7 +94,7 @@ class StoredMarginal(MarginalDensity):
         for place, site in enumerate(self._sites):
             weights = np.where(nearest == place, tempered.weights, 0.0)
             if effective_count(weights) > _REFERENCES / 4:
-                # Tempering follows a curved posterior. Stretching gets past where these inner nodes may have cut it off.
+                # Tempering follows a curved posterior. Stretching gets past where these nodes may have cut it off.
                 points = nodes.points[:, resample(weights, _REFERENCES)]
                 centre = points.mean(axis=1, keepdims=True)
                 site = site._replace(references=centre + _WIDER * (points - centre))
@@ -98,7 +102,7 @@ class StoredMarginal(MarginalDensity):
         return self._refined(sites, budget)
 
     def _refined(self, sites: list[_Site], budget: Budget) -> StoredMarginal | None:
-        if budget.remaining < 6 * FEWEST_NODES * len(sites):
+        if budget.remaining < _FEWEST_RUNS * len(sites):
             return None
         refined = []
         for place, site in enumerate(sites):
@@ -126,14 +130,16 @@ class StoredMarginal(MarginalDensity):
             done = 0
             while done < len(pending):
                 numbers = pending[done : done + min(max(done, _FIRST_ROUND), _LARGEST_ROUND)]
-                seeds = [(number, self._generation, turn) for number in numbers]
-                calls = [
-                    (site.subjects[n], refinements[n].nodes, references, limits, s) for n, s in zip(numbers, seeds)
-                ]
-                for number, found in zip(numbers, self._for_each(Subject.refined, calls, True), strict=True):
-                    refinements[number] = found
+                calls = []
+                for number in numbers:
+                    seed = (number, self._generation, turn)
+                    calls.append((site.subjects[number], refinements[number].nodes, references, limits, seed))
+                found = self._for_each(Subject.refined, calls, may_be_sent=True)
+                for number, refinement in zip(numbers, found, strict=True):
+                    refinements[number] = refinement
                 done += len(numbers)
                 so_far = [refinements[number].error for number in pending[:done]]
+                # Those so far may be the hard ones, so the others are given the benefit of the doubt.
                 if not math.hypot(*so_far) * (len(pending) / done) ** 0.25 < _USELESS_ERROR:
                     return None
             pending = [number for number in pending if refinements[number].is_short_of_runs]

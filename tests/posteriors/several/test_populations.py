@@ -98,7 +98,7 @@ def test_a_new_subject(result):
     assert_allclose(forecast.summary().loc["a", ["mean", "std"]], EXACT.loc["new"], atol=0.03)
     with pytest.raises(pf.ModelError, match=r"differ in 'age'.*new_subject\(age="):
         result.new_subject()
-    with pytest.raises(pf.ModelError, match="'ages' is not a covariate.*'age'"):
+    with pytest.raises(pf.ModelError, match=r"'ages' is not a covariate.*'age'"):
         result.new_subject(ages=3)
 
 
@@ -284,9 +284,9 @@ def test_bad_input(entry, message):
 
 
 def test_later_entries_replace_a_population_or_one_subjects_value():
-    options = {"noise_std": 0.2, "method": pf.GaussNewton()}
-    fixed = pf.smooth(LINE, ONE_EFFECT | {"a[0]": 2.0, "spread[a]": 0.5}, FEW, **options)
-    assert fixed.individuals().loc[0, "a"] == 2.0 and "spread[a]" not in fixed.final
+    options = {"noise_std": 1.0, "method": pf.GaussNewton()}
+    fixed = pf.smooth(LINE, ONE_EFFECT | {"a[0]": 0.5, "spread[a]": 0.5}, FEW, **options)
+    assert fixed.individuals().loc[0, "a"] == 0.5 and "spread[a]" not in fixed.final
     assert "typical[a]" not in pf.smooth(LINE, ONE_EFFECT | {"a": pf.normal(1, 1)}, FEW, **options).final
 
 
