@@ -221,22 +221,38 @@ class Subject:
         terms = self._terms(nodes, shared, placement)
         columns = np.arange(shared.points.shape[1])
         log_values, heaviest, chosen = terms.sums(columns, uniforms)
-
-        # Far from the references, one probe's great loss may pass for another node's gain. A run shows if it has.
+        wrong = self._overshooting(terms, shared, heaviest)
+        log_values[wrong], _, chosen[wrong] = terms.sums(wrong, uniforms, is_capped=True)
         gains = terms.gains(heaviest)
-        far = np.flatnonzero(gains > nodes.rises[heaviest] + _OVERSHOOT)
-        if len(far):
-            self.runs += len(far)
-            moved = nodes.points[:, heaviest[far]] + self._drift @ (shared.points[:, far] - self._anchor.points)
-            exact = self.part.fit(moved, self._held(shared.values[:, far])).log_likelihood
-            wrong = far[~(exact > terms.at_best[far] + nodes.gaps[heaviest[far]] + gains[far] - _OVERSHOOT)]
-            log_values[wrong], _, chosen[wrong] = terms.sums(wrong, uniforms, is_capped=True)
-            gains[wrong] = nodes.rises[heaviest[wrong]]
+        gains[wrong] = 0.0
 
         # A spread so small that one node takes all the weight could give any value, but no mean exceeds its best term.
         ceilings = terms.at_best + np.fmax(nodes.gaps[heaviest] + gains, np.max(nodes.gaps + nodes.rises)) + _OVERSHOOT
         log_values = np.minimum(np.nan_to_num(log_values, nan=-np.inf, neginf=-np.inf), ceilings)
         return Integrals(log_values, None if uniforms is None else placement.at(nodes.points[:, chosen]))
+
+    def _overshooting(self, terms: _Terms, shared: Shared, heaviest: np.ndarray) -> np.ndarray:
+        """Return the columns at which a run shows that the `heaviest` node fits far worse than was interpolated.
+
+        Far from the anchor, one probe's great loss may pass for another node's gain.
+        """
+        nodes = terms.nodes
+        gains = terms.gains(heaviest)
+        far = np.flatnonzero(gains > nodes.rises[heaviest] + _OVERSHOOT)
+        if not len(far):
+            return far
+        self.runs += len(far)
+        moved = nodes.points[:, heaviest[far]] + self._drift @ (shared.points[:, far] - self._anchor.points)
+        exact = self.part.fit(moved, self._held(shared.values[:, far])).log_likelihood
+        return far[~(exact > terms.at_best[far] + nodes.gaps[heaviest[far]] + gains[far] - _OVERSHOOT)]
+
+    def _weighed(self, nodes: StoredNodes, references: Shared) -> tuple[np.ndarray, np.ndarray]:
+        """Return a row of weights for each reference, which is zero if the model fails, and the log-integrals."""
+        terms = self._terms(nodes, references, self.placement(references))
+        weights, log_values, heaviest = terms.weights(np.arange(len(terms.constants)))
+        wrong = self._overshooting(terms, references, heaviest)
+        weights[wrong], log_values[wrong], _ = terms.weights(wrong, is_capped=True)
+        return np.nan_to_num(weights / weights.sum(axis=1, keepdims=True)).astype(float), log_values
 
     @np.errstate(all="ignore")
     def refined(
@@ -244,7 +260,6 @@ class Subject:
     ) -> Refinement:
         """Draw new nodes for the posterior that the `references` stand for, and double them until two sets agree."""
         last_run = self.runs + limits.runs
-        placement = self.placement(references)
         if not self.part.size:
             return Refinement(self._only_node(), 0.0, 0.0)
         stream = _ShiftedStream(self.part.size + 1, seed)
@@ -253,14 +268,14 @@ class Subject:
         if nodes is None:
             return Refinement(None)
         count = nodes.drawn
-        old_weights, old_values = self._terms(nodes, references, placement).normalised()
+        old_weights, old_values = self._weighed(nodes, references)
         while True:
             runs_before = self.runs
             old = Weighted(nodes.points, old_weights.mean(axis=0))
             nodes = self._drawn(*self._refitted(nodes, old_weights, count), count, references, stream, limits.error)
             if nodes is None:
                 return Refinement(None)
-            weights, values = self._terms(nodes, references, placement).normalised()
+            weights, values = self._weighed(nodes, references)
             differences = np.ma.masked_invalid(values - old_values)
             error = math.hypot(differences.std(), differences.mean() / 2, nodes.miss / 2)
             disagreement = verify(Weighted(nodes.points, weights.mean(axis=0)), old).disagreement
@@ -418,7 +433,7 @@ class _Terms(NamedTuple):
         """Return what one node for each value has gained on the best probe since the anchor."""
         return np.vecdot(self.coefficients[:, self._of_probes], self.nodes.features[places, self._of_probes])
 
-    def _weights(self, columns: np.ndarray, is_capped: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def weights(self, columns: np.ndarray, is_capped: bool = False) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Return for some of the values a row of relative weights, the log-integral, and the heaviest node."""
         features = self.nodes.features
         coefficients = self.coefficients[columns]
@@ -448,15 +463,10 @@ class _Terms(NamedTuple):
         step = max(_TERMS_IN_CACHE // len(self.nodes.features), 32)
         for first in range(0, len(columns), step):
             block = slice(first, first + step)
-            weights, log_values[block], heaviest[block] = self._weights(columns[block], is_capped)
+            weights, log_values[block], heaviest[block] = self.weights(columns[block], is_capped)
             if uniforms is not None:
                 chosen[block] = _chosen(weights, uniforms[columns[block]])
         return log_values, heaviest, chosen
-
-    def normalised(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return all weights in rows that add up to 1, or are zero where the model fails, and the log-integrals."""
-        weights, log_values, _ = self._weights(np.arange(len(self.constants)))
-        return np.nan_to_num(weights / weights.sum(axis=1, keepdims=True)).astype(float), log_values
 
 
 class _Cross(NamedTuple):
