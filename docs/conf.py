@@ -22,7 +22,7 @@ numpydoc_show_class_members, numpydoc_class_members_toctree, add_module_names = 
 
 CONTENTS = {
     "Tutorials": "tutorials/*",
-    "Everyday use": "models sensors time events several-experiments data smoothing best-fits forecasts galerkin "
+    "Everyday use": "models sensors time events doses several-experiments populations data smoothing best-fits forecasts galerkin "
     "results methods tuning petab command-line troubleshooting",
     "Further": "random-variables updates black-boxes large-problems experiments",
     "Evidence": "accuracy performance reproductions",
@@ -44,7 +44,7 @@ UNLISTED |= {
 }
 UNLISTED |= {"coefficients_on", "evaluate", "from_coefficients", "with_coefficients"}
 ONLY_RETURNED = {"RandomVariable", "Condition", "Result", "JointResult", "State", "Check", "PetabProblem", "Tuned"}
-ONLY_RETURNED |= {"TwinResult", "Results", "Chains", "InversionReport", "SbmlModel"}
+ONLY_RETURNED |= {"TwinResult", "Results", "Chains", "InversionReport", "SbmlModel", "PopulationResult"}
 
 
 def add_contents(app, name, source):
