@@ -22,8 +22,8 @@ numpydoc_show_class_members, numpydoc_class_members_toctree, add_module_names = 
 
 CONTENTS = {
     "Tutorials": "tutorials/*",
-    "Everyday use": "models sensors time events doses several-experiments populations data smoothing best-fits forecasts galerkin "
-    "results methods tuning petab command-line troubleshooting",
+    "Everyday use": "models sensors time events doses several-experiments populations data smoothing best-fits "
+    "forecasts galerkin results methods tuning petab command-line troubleshooting",
     "Further": "random-variables updates black-boxes large-problems experiments",
     "Evidence": "accuracy performance reproductions",
     "Look-up": "glossary reference mathematics references saved-files architecture models/data/README",

@@ -33,7 +33,7 @@ from pcefilt.posteriors.unknowns import find_plain
 from pcefilt.results.from_record import result_of
 from pcefilt.results.joint_result import JointResult, joint_result
 from pcefilt.results.population_result import PopulationResult
-from pcefilt.runtime.errors import DataError, ModelError
+from pcefilt.runtime.errors import DataError, DivergenceError, ModelError
 from pcefilt.runtime.progress import progress_bar
 from pcefilt.runtime.threads import using_threads
 
@@ -63,7 +63,13 @@ def joint_posterior(study: Study, method: FullBayes | None, store: bool, progres
             )
     with progress_bar(None, progress, "run") as advance, using_threads(method.threads if method else None):
         fit = _JointFit(study, advance)
-        check, cloud = fit.posterior(method)
+        try:
+            check, cloud = fit.posterior(method)
+        except DivergenceError as error:
+            failing = fit.failing_labels()
+            if not failing:
+                raise
+            raise DivergenceError(f"{error} At the centre of the prior, it fails in {listing(failing)}.") from None
         histories = dict(zip(study.records, fit.histories(check, cloud, store), strict=True))
     result = joint_result(histories, lambda at: result_of(study.records[at], "smoothed", histories[at]), study.shared)
     if not study.is_population:
@@ -125,6 +131,14 @@ class _JointFit:
         check, cloud = inference.run()
         cloud = cloud or self._gaussian_cloud(inference)
         return self._with_misfits(with_filter_noted(check, self._likelihoods), inference.guess, cloud.best), cloud
+
+    def failing_labels(self) -> list[str]:
+        """Return the experiments that have no likelihood at the centre of the prior."""
+        target = self._target
+        fits = [target.part_fit(part, np.zeros((len(target.coordinates_of(part)), 1))) for part in target.parts]
+        return [
+            str(label) for label, fit in zip(self._labels, fits, strict=True) if not np.isfinite(fit.log_likelihood)
+        ]
 
     def _gaussian_count(self) -> int:
         if self._is_black_box:

@@ -20,7 +20,7 @@ from pcefilt.posteriors.point.search import Optima
 from pcefilt.posteriors.several.inner import InnerRule
 from pcefilt.posteriors.several.joint_inference import JointInference
 from pcefilt.posteriors.several.marginal import LatticeMarginal
-from pcefilt.runtime.errors import DivergenceError, warn_accuracy
+from pcefilt.runtime.errors import warn_accuracy
 
 _NODE_COUNTS = [16, 32, 64, 128, 256, 512, 1024]
 _SAME_VALUE = 0.05  # of the log-likelihood, from two rules
@@ -80,8 +80,6 @@ def smooth_marginal(inference: JointInference) -> LatticeMarginal:
     """Search, and return the marginal density with enough nodes for its value at the maximum."""
     nested = inference.nested
     nested.search()
-    if not nested.maxima:
-        raise DivergenceError("The model fails for some subject all around the best fit. Narrow or move the priors.")
     best = nested.maxima[0].centre[:, None]
     values = [np.inf, np.inf]
     for count in _NODE_COUNTS:

@@ -22,6 +22,11 @@ from pcefilt.posteriors.runs import RunLikelihood
 from pcefilt.posteriors.several.joint_target import JointTarget, Part
 from pcefilt.runtime.errors import DivergenceError
 
+ALWAYS_FAILS = (
+    "The model fails in some experiment at all the values that were tried, or cannot give one of its readings, as "
+    "when the noise is in proportion to a prediction of 0. Mend that, or narrow or move the priors."
+)
+
 _SAMPLE = 8  # So many experiments stand for all.
 _STEPS_ALONE = 20
 
@@ -59,10 +64,7 @@ def first_guess(target: JointTarget, records: Sequence[Record], budget: Budget, 
         guesses = np.hstack([guesses, _guesses_from(target, fits, guesses[:, 0])])
     maxima = local_maxima(target, guesses, budget) or maximise(target, guesses[:, :0], budget).maxima
     if not maxima:
-        raise DivergenceError(
-            "The model fails in some experiment at all the values that were tried. Narrow or move the priors; "
-            "pf.assimilate on each experiment alone shows where it fails."
-        )
+        raise DivergenceError(ALWAYS_FAILS)
     is_guided = bool(fits) or len(doubtful) <= (0 if records else len(target.parts) / 3)
     return FirstGuess(highest(sharpened(target, maxima, budget)), fits, is_guided)
 

@@ -173,9 +173,7 @@ class JointInference:
                 return outcome
         if not nested.maxima:
             nested.search()
-        if nested.maxima:
-            outcome = nested.integrate(self._improved()) or outcome
-        return outcome
+        return nested.integrate(self._improved()) or outcome
 
     def _improved(self) -> Search:
         """Return the joint search, with what the searches of the single experiments have added to it."""
@@ -215,7 +213,8 @@ class JointInference:
 
     def _centred(self) -> Maximum:
         """Return the highest joint maximum that is known, to more digits than a search gives."""
-        maximum = highest(self._improved().maxima) if "search" in vars(self) else self.guess.maximum
+        has_searched = "search" in vars(self)  # A Gaussian answer alone is not worth a search.
+        maximum = highest(self._improved().maxima) if has_searched else self.guess.maximum
         ends = local_maxima(self.joint, centres_of([maximum]), Budget(self.joint), steps=3, tolerance=CENTRED)
         return highest(ends or [maximum])
 

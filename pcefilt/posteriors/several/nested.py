@@ -22,12 +22,14 @@ from pcefilt.posteriors.cloud import Cloud, check_of_cloud
 from pcefilt.posteriors.inference import FEWEST_NODES, Demands, Outcome
 from pcefilt.posteriors.several.anchors import MOST_TRACKS, Anchor, anchor_at
 from pcefilt.posteriors.several.centring import Centring
+from pcefilt.posteriors.several.first_guess import ALWAYS_FAILS
 from pcefilt.posteriors.several.inner import LAPLACE_DEFICIT, InnerRule
 from pcefilt.posteriors.several.joint_target import JointTarget
 from pcefilt.posteriors.several.laplace import gaussian_cloud
 from pcefilt.posteriors.several.marginal import FEWEST_CHECKED, LatticeMarginal, MarginalDensity, thinned
 from pcefilt.posteriors.several.stored import Shared, Subject
 from pcefilt.posteriors.several.stored_marginal import StoredMarginal
+from pcefilt.runtime.errors import DivergenceError
 
 _SEARCH_STEPS = 20
 _NEAR = 0.1  # The gain in log-density at which a search may stop. The inner nodes will move the maximum anyway.
@@ -91,12 +93,13 @@ class NestedInference:
         for _ in range(_ROUNDS):
             starts = self._centres
             self.maxima = self.optimised()
-            if not self.maxima:
-                return
             have_stayed = all(any(maximum.holds(start) for start in starts.T) for maximum in self.maxima)
             if have_stayed and self.anchors[0].modes is not None:
                 break
-            self._move_anchors(centres_of(self.maxima))
+            # Without a maximum, the model fails where some experiment began, and its own search may find better.
+            self._move_anchors(centres_of(self.maxima) if self.maxima else starts)
+        if not self.maxima:
+            raise DivergenceError(ALWAYS_FAILS)
         nearest = self._laplace().nearest(centres_of(self.maxima)).tolist()
         precisions = {place: each.precision for place, each in zip(nearest[::-1], self.maxima[::-1], strict=True)}
         self.anchors = [self.anchors[place]._replace(precision=precisions[place]) for place in dict.fromkeys(nearest)]

@@ -290,6 +290,11 @@ def test_later_entries_replace_a_population_or_one_subjects_value():
     assert "typical[a]" not in pf.smooth(LINE, ONE_EFFECT | {"a": pf.normal(1, 1)}, FEW, **options).final
 
 
+def test_a_subject_with_an_impossible_reading_is_named():
+    with pytest.raises(pf.DivergenceError, match=r"it fails in '0', '1', '4', '5', '6'\."):
+        pf.smooth(LINE, ONE_EFFECT, DATA, noise_std=0.1 * t)
+
+
 def test_calls_that_cannot_learn_a_population_say_so():
     with pytest.raises(pf.ModelError, match=r"one record.*new_subject"):
         pf.smooth(LINE, ONE_EFFECT, DATA.loc[0])
