@@ -3,7 +3,7 @@
 from pcefilt.results.plots.best_fits import profiles, starts
 from pcefilt.results.plots.distributions import densities, pairs
 from pcefilt.results.plots.over_time import innovations, parameters, trajectories
-from pcefilt.results.plots.populations import goodness_of_fit, predictive_check
+from pcefilt.results.population_plots import goodness_of_fit, predictive_check
 
 __all__ = [
     "densities",

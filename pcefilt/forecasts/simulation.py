@@ -89,7 +89,7 @@ def simulate(
 def _labels_of(subjects: Any) -> list[Hashable]:
     if isinstance(subjects, str) or not isinstance(subjects, Iterable):
         check_count("subjects, unless it is a list of names,", subjects)
-        return list(range(1, subjects + 1))
+        return list(range(1, int(subjects) + 1))
     labels = list(labelled((name, None) for name in subjects))
     check_count("The number of subjects", len(labels))
     return labels

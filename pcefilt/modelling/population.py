@@ -85,7 +85,7 @@ def population(
 
 
 def _as_list(value: Any) -> list[Any]:
-    return list(value) if isinstance(value, list | tuple) or getattr(value, "ndim", 0) else [value]
+    return list(value) if isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0 else [value]
 
 
 def _for_each(value: Any, count: int, option: str) -> list[Any]:

@@ -125,7 +125,7 @@ class RandomEffects:
     @cached_property
     def bounds(self) -> dict[str, tuple[float, float]]:
         """The range of each symbol that is itself a typical value, a spread or a correlation."""
-        bounds = {}
+        bounds: dict[str, tuple[float, float]] = {}
         for effect, link in zip(self.effects, self.links, strict=True):
             ranges = [(link.lower, link.upper), (0.0, math.inf)] + [(-1.0, 1.0)] * len(effect.correlations)
             bounds |= {each.name: ends for each, ends in zip(effect.formulas, ranges, strict=True) if each.is_Symbol}

@@ -82,7 +82,7 @@ class PopulationResult(JointResult):
             state = result._initial
             derived = {start.name for start in result._dynamics.starts}
             columns = np.vstack([state.moments, state.quantiles(np.array([0.025, 0.975]))]).T
-            row = {}
+            row: dict[str, float] = {}
             for name, column in zip(state.names, columns, strict=True):
                 if name in self._drawn_names or (name not in self._shared | derived and column[1]):
                     row |= dict(zip([name, f"{name} std", f"{name} 2.5%", f"{name} 97.5%"], column, strict=True))

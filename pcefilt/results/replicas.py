@@ -88,7 +88,7 @@ def _of_subject(result: Result, effects: RandomEffects, name: str, rng: np.rando
     for row, bar in zip(read.tolist(), bars, strict=True):
         at_row = np.vstack([states[row + 1], values[states.shape[1] :]])
         predictions.append(predict(history.state(row), at_row, bar**2 or result._noise_variances[column]))
-    centres, levels = np.moveaxis(predictions, 1, 0)
+    centres, levels = np.stack(predictions, axis=1)
 
     new_centres = centres[:, :_REPLICAS].reshape(-1, 1)
     has_run = np.isfinite(new_centres[:, 0])

@@ -184,4 +184,5 @@ class Conditional:
             active = np.append(risen[0.5 * np.vecdot(newton, gradients) > _CONVERGED], overshot)
             if not len(active):
                 break
+        moves[active] = 0.0  # These have not converged, as at the edge of where the model fails.
         return centres + moves, precisions

@@ -2,7 +2,7 @@
 
 There are two densities, and `integrate` takes either. A node of the joint one costs a single run, but its weights
 degenerate with many own unknowns, and in a funnel. The marginal one of the shared unknowns has neither fault, but needs
-nodes for each experiment. So the joint density is used where it is safe, and a short trial shows it to be cheap.
+nodes for each experiment. So the joint density is used where it is safe, and the own unknowns are few.
 """
 
 from __future__ import annotations
@@ -17,10 +17,8 @@ import numpy as np
 from pcefilt.filters.record import Record
 from pcefilt.numerics.budget import Budget
 from pcefilt.numerics.comparison import compare
-from pcefilt.numerics.integrate import integrate
 from pcefilt.numerics.maximise import Search, centres_of, distinct_modes, highest, laplace_mixture, maximise
 from pcefilt.numerics.trust_region import Maximum, local_maxima, runs_per_step
-from pcefilt.numerics.weights import effective_count
 from pcefilt.posteriors.cloud import LARGER_BUDGET, Cloud, check_of_cloud, check_of_runs
 from pcefilt.posteriors.inference import MOST_UNKNOWNS, VISIBLE_ERROR, Demands, Outcome, sharpened
 from pcefilt.posteriors.several.anchors import MOST_ANCHORS, anchor_at, anchors_among
@@ -36,8 +34,7 @@ _FEWEST_SAMPLED = 6  # of which there are at least so many
 _SAMPLE_STARTS = 16
 _SEARCH_STEPS = 2000  # of all starts together, where the joint search only has to place the shared unknowns
 _FEWEST_STEPS = 20  # that any answer needs, whatever the budget
-_FEW_UNKNOWNS = 12  # For so few, joint nodes are nearly always the cheaper kind, and need no trial.
-_TRIAL_NODES = 256
+_FEW_OWN = 10  # With more own coordinates, joint nodes miss the evidence by 0.1 or more.
 _RUNS_PER_NODE = 12  # If an effective joint node takes more runs than this, a marginal one is cheaper.
 _BATCH = 256
 _EXPERIMENTS_PER_BUDGET = 16  # With more, the default work grows in proportion.
@@ -166,7 +163,7 @@ class JointInference:
         if len(self.search.reached) > 1:  # Else no experiment has shown a second maximum.
             nested.search()
         outcome = None
-        if self._has_joint_nodes and self._suits_joint_nodes(self._improved()):
+        if self._suits_joint_nodes():
             runs = 1.5 * _RUNS_PER_NODE * max(self._demands.nodes, 1000)  # with some to spare for the check
             outcome = self._integrate_jointly(self._improved(), self._budget.next_runs(runs), with_particles=False)
             if outcome is not None and outcome.check.verified:
@@ -189,17 +186,12 @@ class JointInference:
         is_complete = search.is_complete or len(nested.maxima) == 1 < len(search.maxima)
         return search._replace(is_complete=is_complete and len(nested.maxima) < MOST_ANCHORS)
 
-    def _suits_joint_nodes(self, search: Search) -> bool:
-        """Return whether nodes of the joint density are safe, and the cheaper kind in a small trial."""
-        # The far end of a funnel is so thin that even a wider set of joint nodes misses it, and would agree.
-        if self.nested.own_modes.max() > 1 or self.nested.has_funnel():
+    def _suits_joint_nodes(self) -> bool:
+        """Return whether nodes of the joint density are safe, and the cheaper kind."""
+        if not self._has_joint_nodes or self.joint.unknowns.own_size > _FEW_OWN:
             return False
-        if self.joint.size <= _FEW_UNKNOWNS:
-            return True
-        budget = self._budget.next_runs(min(_RUNS_PER_NODE * _TRIAL_NODES, self._budget.remaining // 4))
-        trial = integrate(self.joint, search.maxima, _TRIAL_NODES, budget)
-        has_light_tail = trial.verification is not None and trial.verification.has_light_tail
-        return has_light_tail and effective_count(trial.nodes.weights) >= _TRIAL_NODES
+        # The far end of a funnel is so thin that even a wider set of joint nodes misses it, and would agree.
+        return self.nested.own_modes.max() == 1 and not self.nested.has_funnel()
 
     def _integrate_jointly(self, search: Search, budget: Budget, with_particles: bool) -> Outcome | None:
         if self.joint.size > MOST_UNKNOWNS:

@@ -98,11 +98,20 @@ class NestedInference:
                 break
             # Without a maximum, the model fails where some experiment began, and its own search may find better.
             self._move_anchors(centres_of(self.maxima) if self.maxima else starts)
+        self.maxima = self.maxima or self._at_anchors()
         if not self.maxima:
             raise DivergenceError(ALWAYS_FAILS)
         nearest = self._laplace().nearest(centres_of(self.maxima)).tolist()
         precisions = {place: each.precision for place, each in zip(nearest[::-1], self.maxima[::-1], strict=True)}
         self.anchors = [self.anchors[place]._replace(precision=precisions[place]) for place in dict.fromkeys(nearest)]
+
+    def _at_anchors(self) -> list[Maximum]:
+        """Return the anchors at which the model runs. Laplace's approximation may fail at the edge of where it does."""
+        values = self.joint(np.hstack([anchor.extrapolated(anchor.centre[:, None]) for anchor in self.anchors]))
+        pairs = zip(self.anchors, values, strict=True)
+        return distinct(
+            [Maximum(anchor.centre, value, anchor.precision) for anchor, value in pairs if np.isfinite(value)]
+        )
 
     @property
     def _centres(self) -> np.ndarray:

@@ -386,7 +386,7 @@ class Subject:
             return None
 
         # All sets are interpolated and pruned alike, so only exact runs can show a fault of that.
-        ends = np.argsort(at_references[0])[[0, np.count_nonzero(~np.isnan(at_references[0])) - 1]]
+        ends = np.argsort(at_references[0])[[0, int(np.sum(~np.isnan(at_references[0]))) - 1]]
         of_runs = exact(usable, references.take(ends)) - at_references[0, ends] + log_priors[:, ends]
         misses = log_sum(np.where(np.isnan(of_runs), -np.inf, of_runs)) - log_sum(log_weights[np.ix_(is_kept, ends)])
         shares = np.exp(fitted.log_density(points) - log_proposed)

@@ -215,7 +215,7 @@ class StoredMarginal(MarginalDensity):
         before = checked_share(nodes)
         ratios = other.estimate(before.points, draws=0).log_densities - self.recorded(before.points).log_densities
         verification = verify(before, reweighted(before, ratios))
-        heaviest = np.bincount(self.nearest(nodes.points), nodes.weights, len(self._sites)).argmax()
+        heaviest = int(np.bincount(self.nearest(nodes.points), nodes.weights).argmax())
         of_own = max(each.disagreement for each in self._sites[heaviest].refinements)
         return verification._replace(disagreement=max(verification.disagreement, of_own))
 
