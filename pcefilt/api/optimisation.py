@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Mapping
+from collections.abc import Callable, Hashable, Mapping
 from functools import partial
 from typing import Any, Literal
 
@@ -10,19 +10,22 @@ import numpy as np
 
 from pcefilt.algebra.moments import used_germs
 from pcefilt.api.assimilation import read_with_unknown_noise
+from pcefilt.api.full_bayes import FullBayes
 from pcefilt.api.record_fit import BLACK_BOX_NOISE_RUNS
 from pcefilt.filters.record import Timing
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.each import own_name
 from pcefilt.numerics.budget import Budget
 from pcefilt.posteriors.density import PosteriorDensity
-from pcefilt.posteriors.inference import work_factor
+from pcefilt.posteriors.inference import Demands, work_factor
 from pcefilt.posteriors.lengthening import beginning, lengthened_guesses
 from pcefilt.posteriors.likelihoods import is_exactly_read, likelihood_of
+from pcefilt.posteriors.point.marginal import MarginalObjective, marginal_optima, smooth_marginal
 from pcefilt.posteriors.point.named import NamedUnknowns
 from pcefilt.posteriors.point.objective import Objective
 from pcefilt.posteriors.point.public_density import LogPosterior
 from pcefilt.posteriors.point.search import find_optima
+from pcefilt.posteriors.several.joint_inference import JointInference
 from pcefilt.posteriors.several.joint_target import Entry, JointTarget, JointUnknowns, coupled_names
 from pcefilt.posteriors.several.study import Study, experiments_in
 from pcefilt.results.best_fit import BestFit
@@ -60,7 +63,8 @@ def optimize(
     """Return the values that fit the data best, with their standard errors and profile likelihoods.
 
     It takes the arguments of `smooth`. Every entry of the prior that is a distribution is estimated, and so is a noise
-    level that is left out. Under process noise a filter integrates the states out, with their initial values.
+    level that is left out. Under process noise a filter integrates the states out, with their initial values. With
+    a `population`, the subjects' own unknowns are integrated out, and the shared ones maximise the marginal likelihood.
 
     Parameters
     ----------
@@ -91,6 +95,8 @@ def optimize(
             raise ModelError(f"starts={starts:,} is past the limit of {MOST_STARTS:,}. Ask for fewer.")
     study = _read_study(model, prior, data, (noise_std, noise_cov), integrator, Timing(t0, times, time_unit))
     with using_executor(executor), progress_bar(None, progress, "run") as advance:
+        if study.is_population:
+            return _population_fit(study, objective == "posterior", starts, advance)
         maximised = _objective_of(study, has_prior=objective == "posterior")
         density = maximised.density
         density.advance = advance
@@ -130,7 +136,43 @@ def log_density(
     ('x',) -2.3379 [1.]
     """
     study = _read_study(model, prior, data, (noise_std, noise_cov), integrator, Timing(t0, times, time_unit))
-    return LogPosterior(_objective_of(study, has_prior=True))
+    return LogPosterior((_marginal_objective if study.is_population else _objective_of)(study, has_prior=True))
+
+
+def _population_fit(study: Study, has_prior: bool, starts: int | None, advance: Callable[[int], object]) -> BestFit:
+    joint = _density_of(study)
+    joint.advance = advance
+    inference = _inference_of(study, joint, starts)
+    objective = _marginal_objective(study, has_prior, inference)
+    best = BestFit(objective, marginal_optima(objective, inference), noise_names=())
+    joint.advance = int
+    return best
+
+
+def _inference_of(study: Study, joint: JointTarget, starts: int | None = None) -> JointInference:
+    _require_noise(study)
+    problem = next(iter(study.records.values())).problem
+    is_black_box = problem.dynamics.is_black_box
+    demands = Demands(FullBayes.nodes, BLACK_BOX_NOISE_RUNS if is_black_box else None)
+    return JointInference(joint, (), demands, not (is_black_box or problem.model.diffusion), starts)
+
+
+def _marginal_objective(study: Study, has_prior: bool, inference: JointInference | None = None) -> Objective:
+    """Return the objective of a population, as a function of the shared unknowns alone."""
+    inference = inference or _inference_of(study, _density_of(study))
+    unknowns = inference.joint.unknowns
+    entries: dict[str, Entry] = {}
+    variables = [""] * len(unknowns.shared.is_plain)
+    for label, part in zip(study.records, unknowns.parts, strict=True):
+        for row, place in part.shared_places.items():
+            variables[place] = _shown(study, part.names[row], label)
+            entries.setdefault(variables[place], part.entries[row])
+    if not entries:
+        raise ModelError("There is nothing to estimate, as the population is known. pf.smooth finds its subjects.")
+    named = NamedUnknowns(entries, unknowns.shared, variables)
+    rebuild = partial(_marginal_objective, study)
+    objective = MarginalObjective(smooth_marginal(inference), named, _log_constant(study), True, rebuild)
+    return objective if has_prior else objective.without_prior()
 
 
 def _budget(study: Study, density: PosteriorDensity, starts: int | None) -> Budget:
@@ -158,7 +200,9 @@ def _estimated(study: Study) -> dict[Hashable, dict[str, Entry]]:
     estimated = dict(study.entries)
     for label, coupled in coupled_names(estimated).items():
         problem = study.records[label].problem
-        if problem.model.diffusion and set(coupled) <= set(problem.dynamics.uncertain):
+        effects = study.priors[label].effects
+        needed = {*coupled, *(effects.names if effects else ())}
+        if problem.model.diffusion and needed <= set(problem.dynamics.uncertain):
             estimated[label] = {name: estimated[label][name] for name in problem.dynamics.uncertain}
     return estimated
 
@@ -183,7 +227,7 @@ def _density_of(study: Study, share: float | None = None) -> JointTarget:
     for label, record in study.records.items():
         rows = record.rows_from_start if share is None else beginning(record.rows_from_start, share)
         likelihoods.append(likelihood_of(record.problem, rows, list(estimated[label])))
-    return JointTarget(JointUnknowns(estimated, likelihoods), int)
+    return JointTarget(JointUnknowns(estimated, likelihoods, study.effects), int)
 
 
 def _guesses(study: Study, density: PosteriorDensity, starts: int | None) -> np.ndarray:
@@ -195,10 +239,18 @@ def _guesses(study: Study, density: PosteriorDensity, starts: int | None) -> np.
     return np.hstack([centre, lengthened_guesses(density, partial(_density_of, study))])[:, :starts]
 
 
-def _objective_of(study: Study, has_prior: bool) -> Objective:
-    records = study.records
-    if any(map(is_exactly_read, records.values())):
+def _require_noise(study: Study) -> None:
+    if any(map(is_exactly_read, study.records.values())):
         raise DataError("A sensor without noise has no likelihood. Give it a small noise_std, or leave noise_std out.")
+
+
+def _log_constant(study: Study) -> float:
+    """Return what takes the log-likelihood from the sensors' scales to the units of the data."""
+    return float(sum(log_jacobian(record.problem.model, record.rows).sum() for record in study.records.values()))
+
+
+def _objective_of(study: Study, has_prior: bool) -> Objective:
+    _require_noise(study)
     estimated = _estimated(study)
     entries: dict[str, Entry] = {}
     variables = []
@@ -215,5 +267,4 @@ def _objective_of(study: Study, has_prior: bool) -> Objective:
         )
     density = _density_of(study)
     named = NamedUnknowns(entries, density.unknowns, variables)
-    constant = sum(log_jacobian(record.problem.model, record.rows).sum() for record in records.values())
-    return Objective(density, named, float(constant), has_prior, rebuild=partial(_objective_of, study))
+    return Objective(density, named, _log_constant(study), has_prior, rebuild=partial(_objective_of, study))

@@ -22,6 +22,11 @@ from pcefilt.posteriors.runs import RunLikelihood
 from pcefilt.posteriors.several.joint_target import JointTarget, Part
 from pcefilt.runtime.errors import DivergenceError
 
+ALWAYS_FAILS = (
+    "The model fails in some experiment at all the values that were tried, or cannot give one of its readings, as "
+    "when the noise is in proportion to a prediction of 0. Mend that, or narrow or move the priors."
+)
+
 _SAMPLE = 8  # So many experiments stand for all.
 _STEPS_ALONE = 20
 
@@ -29,7 +34,8 @@ _STEPS_ALONE = 20
 class FirstGuess(NamedTuple):
     """A `maximum`, and the `fits` of the experiments that were filtered, by their number.
 
-    It `is_guided` if filters led to it, or if it leaves only noise.
+    It `is_guided` if filters led to it, or if it leaves only noise. Of experiments with random effects, which are not
+    filtered but searched one by one later on, most will do.
     """
 
     maximum: Maximum
@@ -38,9 +44,12 @@ class FirstGuess(NamedTuple):
 
 
 def first_guess(target: JointTarget, records: Sequence[Record], budget: Budget, runs_are_cheap: bool) -> FirstGuess:
-    """Optimise from the centre of the prior, then from what filters find, and failing those from nodes of the prior."""
+    """Optimise from the centre of the prior, then from what filters find, and failing those from nodes of the prior.
+
+    Without the `records` of the experiments, none is filtered.
+    """
     guesses = target.prior.means[target.prior.weights.argmax(), :, None]
-    doubtful = list(range(len(records)))
+    doubtful = list(range(len(target.parts)))
     if runs_are_cheap:
         maxima = local_maxima(target, guesses, budget.up_to_work(budget.most_work / 2))
         if maxima:
@@ -48,18 +57,16 @@ def first_guess(target: JointTarget, records: Sequence[Record], budget: Budget, 
             doubtful = _with_more_than_noise(target, guesses)
 
     sample = _sample_of(doubtful)
-    numbers = [number for number in doubtful if target.parts[number].size or number in sample]
+    numbers = [number for number in doubtful if records and (target.parts[number].size or number in sample)]
     attempts = {number: first_fit(records[number], patient=False) for number in numbers}
     fits = {number: fit for number, fit in attempts.items() if fit is not None}
     if fits:
         guesses = np.hstack([guesses, _guesses_from(target, fits, guesses[:, 0])])
     maxima = local_maxima(target, guesses, budget) or maximise(target, guesses[:, :0], budget).maxima
     if not maxima:
-        raise DivergenceError(
-            "The model fails in some experiment at all the values that were tried. Narrow or move the priors; "
-            "pf.assimilate on each experiment alone shows where it fails."
-        )
-    return FirstGuess(highest(sharpened(target, maxima, budget)), fits, is_guided=bool(fits) or not doubtful)
+        raise DivergenceError(ALWAYS_FAILS)
+    is_guided = bool(fits) or len(doubtful) <= (0 if records else len(target.parts) / 3)
+    return FirstGuess(highest(sharpened(target, maxima, budget)), fits, is_guided)
 
 
 def _sample_of(items: list) -> list:
@@ -72,7 +79,7 @@ def _with_more_than_noise(target: JointTarget, point: np.ndarray) -> list[int]:
     for number, values in enumerate(target.unknowns.by_experiment(point)):
         likelihood = target.parts[number].likelihood
         assert isinstance(likelihood, RunLikelihood)
-        if not likelihood.leaves_only_noise(values):
+        if likelihood.readings and not likelihood.leaves_only_noise(values):
             numbers.append(number)
     return numbers
 
@@ -125,6 +132,6 @@ def fitted_better_alone(
 
 def _log_evidence_alone(target: JointTarget, part: Part, point: np.ndarray) -> float:
     """Return Laplace's estimate of the evidence of one experiment, at the maximum to which a joint `point` leads."""
-    alone = JointTarget(target.unknowns.of_one(part), int)
+    alone = JointTarget(target.unknowns.of_some([part]), int)
     ends = local_maxima(alone, point[target.coordinates_of(part), None], Budget(alone), steps=_STEPS_ALONE)
     return ends[0].log_mass if ends else -math.inf
