@@ -147,9 +147,9 @@ def history_of_paths(record: Record, paths: np.ndarray, store: bool) -> History:
     paths[0] = started_values(dynamics, paths[0], record.t0, record.start_inputs)
     count = len(dynamics.model.states)
     weights = np.full(paths.shape[-1], 1 / paths.shape[-1])
-    cells = _cells(paths[-1], weights, ())
+    cells, germs = CommonNodes.at(paths[-1], weights, is_common=False)
     table = _stored_paths(cells, paths[:, :count], paths[-1, count:])
-    history = _history(record, table, store, new_germs(cells.families))
+    history = _history(record, table, store, germs)
     modes = modes_of(paths[0])
     history.modes = np.array([[weights[own].sum(), *np.median(paths[0][:, own], axis=1)] for own in modes])
     return history
