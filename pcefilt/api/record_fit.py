@@ -244,13 +244,14 @@ class RecordFit:
         record = self.record
         first = self.first
         gaussian.check_fallback(record.problem, check)
+        affordable = gaussian.with_affordable_degree(record)
         noise_names = record.problem.dynamics.noise_only_parameters
         if noise_names:
             levels = gaussian.guessed_levels(record) if first is None else first.levels
-            smoothed, runs = gaussian.with_noise_learnt(record, self._unknowns_of(noise_names), levels)
+            smoothed, runs = gaussian.with_noise_learnt(affordable, self._unknowns_of(noise_names), levels)
             check = replace(check, model_runs=check.model_runs + runs)
         elif first is None:
-            smoothed = gaussian.smooth_record(record, GaussNewton())
+            smoothed = gaussian.smooth_record(affordable, GaussNewton())
         else:
             smoothed = first.smoothed
             for message in first.warnings:

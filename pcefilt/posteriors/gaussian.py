@@ -29,6 +29,7 @@ from pcefilt.numerics.maximise import laplace_mixture
 from pcefilt.numerics.trust_region import local_maxima
 from pcefilt.posteriors.density import PosteriorDensity
 from pcefilt.posteriors.filtered import FilteredLikelihood
+from pcefilt.posteriors.inference import MOST_UNKNOWNS
 from pcefilt.posteriors.unknowns import Unknowns
 from pcefilt.runtime.errors import DivergenceError, ModelError
 from pcefilt.runtime.warning_capture import recorded_warnings
@@ -52,6 +53,15 @@ def smooth_record(record: Record, smoother: Smoother) -> Smoothed:
         return smoother.smooth(record.problem, record.rows_from_start)
     except DivergenceError as error:
         raise located(error, advice=" pf.assimilate returns the rows up to there.") from None
+
+
+def with_affordable_degree(record: Record) -> Record:
+    """Return the record at degree 1 if many priors are not normal, as degree 2 then takes a rule of 2n² nodes."""
+    problem = record.problem
+    converted = sum(not transform.is_identity for transform in problem.prior_transforms)
+    if converted <= MOST_UNKNOWNS or problem.discretisation.is_stated:
+        return record
+    return replace(record, problem=replace(problem, discretisation=replace(problem.discretisation, degree=1)))
 
 
 def check_fallback(problem: Problem, check: Check) -> None:
