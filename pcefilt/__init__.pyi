@@ -70,6 +70,7 @@ from .results.result import Result as Result
 from .runtime.errors import AccuracyWarning as AccuracyWarning
 from .runtime.errors import DataError as DataError
 from .runtime.errors import DivergenceError as DivergenceError
+from .runtime.errors import InfeasibleError as InfeasibleError
 from .runtime.errors import ModelError as ModelError
 from .runtime.errors import PcefiltError as PcefiltError
 from .solvers.propagators import Galerkin as Galerkin
@@ -82,6 +83,12 @@ from .studies.baselines.ensemble import EnKF as EnKF
 from .studies.baselines.ensemble import EnSRF as EnSRF
 from .studies.baselines.kalman import KalmanFilter as KalmanFilter
 from .studies.baselines.metropolis import metropolis_hastings as metropolis_hastings
+from .studies.decisions.entry import decide as decide
+from .studies.decisions.plan import Plan as Plan
+from .studies.designs.entry import Design as Design
+from .studies.designs.entry import design as design
+from .studies.designs.entry import information_gain as information_gain
+from .studies.designs.gain import Gain as Gain
 from .studies.records import assimilate_many as assimilate_many
 from .studies.twin import twin_experiment as twin_experiment
 

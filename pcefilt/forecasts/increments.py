@@ -2,16 +2,20 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
 from pcefilt.algebra.polynomials.quadrature import normal_quantile
-from pcefilt.algebra.representations.nodes import REPLICATES
+from pcefilt.algebra.representations.nodes import REPLICATES, Nodes
 
 _PATHS_PER_CONDITION = 8
 _FEWEST_PER_REPLICATE = 64
 _OVERFLOWING = 1e140
+
+Draw = Callable[[np.ndarray, np.ndarray], np.ndarray]
+"""From the states and the parameters of some paths to the noise of their next step, as `Increments.draw`."""
 
 
 class Increments:
@@ -57,6 +61,52 @@ class Increments:
         normals -= normals @ weighted_past @ np.linalg.inv(gram) @ past
         root = np.linalg.cholesky(normals @ (normals * weights).mT)
         return np.linalg.inv(root) @ normals
+
+
+class CommonIncrements:
+    """Increments that do not depend on the states, so that the same noise can drive many runs.
+
+    Each is made exactly white, and uncorrelated with the germs at the `nodes` and with the increments before it.
+    """
+
+    def __init__(self, nodes: Nodes, is_noisy: list[bool]) -> None:
+        self._noisy = np.flatnonzero(is_noisy)
+        self._order = np.random.default_rng(0)
+        self._roots = np.sqrt(nodes.weights / nodes.weights.sum())
+        self._germs = np.vstack([np.ones(len(self._roots)), nodes.points])
+        self._past = self._orthonormal(self._germs * self._roots)
+        self._drawn: list[np.ndarray] = []
+
+    def replay(self) -> Draw:
+        """Return a function that hands out the increments from the first on."""
+        steps = itertools.count()
+
+        def draw(states: np.ndarray, parameters: np.ndarray) -> np.ndarray:
+            step = next(steps)
+            if step == len(self._drawn):
+                self._drawn.append(self._next_normals())
+            noise = np.zeros((2, *states.shape))
+            noise[:, self._noisy] = self._drawn[step]
+            return noise
+
+        return draw
+
+    def _next_normals(self) -> np.ndarray:
+        count = len(self._roots)
+        scores = normal_quantile((np.arange(count) + 0.5) / count)
+        normals = self._order.permuted(np.tile(scores, (2 * len(self._noisy), 1)), axis=1)
+        memory = count // _PATHS_PER_CONDITION - len(self._germs)
+        if len(normals) <= memory:
+            weighted = normals * self._roots
+            white = self._orthonormal(weighted - weighted @ self._past.T @ self._past)
+            recent = np.vstack([self._past[len(self._germs) :], white])[-memory:]
+            self._past = np.vstack([self._past[: len(self._germs)], recent])
+            normals = white / self._roots
+        return normals.reshape(2, len(self._noisy), count)
+
+    @staticmethod
+    def _orthonormal(rows: np.ndarray) -> np.ndarray:
+        return np.linalg.qr(rows.T).Q.T
 
 
 def coloured(normals: np.ndarray, entries: np.ndarray, pairs: Sequence[tuple[int, int]]) -> np.ndarray:

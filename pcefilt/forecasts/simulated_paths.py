@@ -10,7 +10,7 @@ import numpy as np
 from pcefilt.algebra.checking.error_estimator import ErrorEstimator, Errors, errors_from
 from pcefilt.algebra.checking.power_sums import PowerSums
 from pcefilt.algebra.representations.nodes import Nodes, check_nodes
-from pcefilt.forecasts.increments import Increments, coloured
+from pcefilt.forecasts.increments import Draw, Increments, coloured
 from pcefilt.forecasts.route_runs import RouteRuns
 from pcefilt.modelling.inputs import inputs_between
 from pcefilt.modelling.instants import tick
@@ -44,47 +44,58 @@ class NoisyRuns(RouteRuns):
         return (self.refinement * np.ceil(_FEWEST_PAIRS * shares - 1e-9).astype(int)).tolist()
 
     def _paths(self, nodes: Nodes) -> np.ndarray:
+        return self.checked_paths(self.route.start.values_at(nodes.points), nodes)
+
+    def checked_paths(self, starts: np.ndarray, nodes: Nodes) -> np.ndarray:
+        """Return the paths from the values of the variables at some nodes, and compare them with their twins."""
         model = self.solver.dynamics.model
-        states, parameters = self.solver.departures(self.route.start.values_at(nodes.points))
         increments = Increments(nodes.weights, [name in model.diffusion for name in model.states], self.count)
-        twins = np.array([states, states])
-        paths = np.empty((2, len(self.route.wanted), *states.shape))
-        for row, pairs in enumerate(self.pairs_of_steps()):
-            twins = self._cross(twins, parameters, self.route.rows.part(row, row + 2), pairs, increments)
-            paths[:, self.route.wanted == row + 1] = twins[:, None]
+        paths = self.paths(starts, increments.draw, with_twins=True)
         values = self.solver.in_own_units(np.concatenate(paths)).reshape(2, -1, len(nodes.weights))
         values[:, np.isnan(values).any(axis=0)] = np.nan
         self._fine = PowerSums.of(values[0], nodes, self._fine)
         self._coarse = PowerSums.of(values[1], nodes, self._coarse)
         return paths[0]
 
-    def _cross(
-        self, twins: np.ndarray, parameters: np.ndarray, ends: Rows, pairs: int, increments: Increments
-    ) -> np.ndarray:
-        """Take the fine and the coarse paths from one row to the next."""
+    def paths(self, starts: np.ndarray, draw: Draw, *, with_twins: bool = False) -> np.ndarray:
+        """Return the ``(1, wanted rows, states, points)`` paths in the links' coordinates, and then any twins."""
+        states, parameters = self.solver.departures(starts)
+        twins = np.array([states, states] if with_twins else [states])
+        paths = np.empty((len(twins), len(self.route.wanted), *states.shape))
+        for row, pairs in enumerate(self.pairs_of_steps()):
+            twins = self._cross(twins, parameters, self.route.rows.part(row, row + 2), pairs, draw)
+            paths[:, self.route.wanted == row + 1] = twins[:, None]
+        return paths
+
+    def _cross(self, twins: np.ndarray, parameters: np.ndarray, ends: Rows, pairs: int, draw: Draw) -> np.ndarray:
+        """Take the fine paths, and any coarse ones, from one row to the next."""
         model = self.solver.dynamics.model
-        fine, coarse = twins
+        fine = twins[0]
+        coarse = twins[-1]
         count = pairs if model.is_discrete else 2 * pairs
         start, stop = ends.times
         # Events at a row come after all the noise, in a step of their own.
         times = np.linspace(start, stop - tick(stop) if model.has_events else stop, count + 1)
         grid = Rows(times, np.empty((count + 1, 0)), inputs_between(model, times, ends.times, ends.inputs))
         for step in range(count):
-            noise = increments.draw(fine, parameters)
+            noise = draw(fine, parameters)
             if model.is_discrete:
                 fine = coarse = self._step_of_map(fine, parameters, grid.part(step, step + 2), noise)
                 continue
             fine = self._step(fine, parameters, grid.part(step, step + 2), noise)
+            if len(twins) == 1:
+                continue
             if step % 2 == 0:
                 first_half = noise.sum(axis=0) / math.sqrt(2)
             else:
                 halves = np.array([first_half, noise.sum(axis=0) / math.sqrt(2)])
                 coarse = self._step(coarse, parameters, grid.take(slice(step - 1, step + 2, 2)), halves)
         self.solver.work += _INCREMENT_WORK * count * fine.size
+        moved = [fine, coarse][: len(twins)]
         if not model.has_events:
-            return np.array([fine, coarse])
+            return np.array(moved)
         last = Rows(np.array([times[-1], stop]), ends.values, np.vstack([grid.inputs[-1], ends.inputs[1]]))
-        return np.array([self._flow(states, parameters, last) for states in (fine, coarse)])
+        return np.array([self._flow(states, parameters, last) for states in moved])
 
     def _flow(self, states: np.ndarray, parameters: np.ndarray, ends: Rows) -> np.ndarray:
         return self.solver.solve(states, parameters, ends).states[-1]

@@ -14,9 +14,18 @@ from pcefilt.modelling.inputs import InputTable
 from pcefilt.modelling.instants import is_before
 from pcefilt.modelling.planning import plan_times
 from pcefilt.modelling.prior import Prior
+from pcefilt.modelling.setting import Setting
 from pcefilt.modelling.timeline import Timeline
 from pcefilt.modelling.times import as_times, clock_of_times, is_date
 from pcefilt.runtime.errors import DataError
+
+
+class Outset(NamedTuple):
+    """An `Outlook` that has been read: the setting at the start, the times as numbers, and the inputs."""
+
+    start: Setting
+    times: np.ndarray
+    table: InputTable
 
 
 class Outlook(NamedTuple):
@@ -49,6 +58,13 @@ class Outlook(NamedTuple):
 
         With `lone_time_is_end`, one time that is not in a list asks for a row at the start and a row there.
         """
+        outset = self.read(model, prior, lone_time_is_end=lone_time_is_end, other_columns=other_columns)
+        return plan_times(model._working(), *outset, prior.starts)
+
+    def read(
+        self, model: BaseModel, prior: Prior, *, lone_time_is_end: bool = False, other_columns: Collection[str] = ()
+    ) -> Outset:
+        """Check the arguments, and return what a `timeline` is planned from."""
         model = model._working()
         beginning = prior.beginning
         clock = clock_of_times(
@@ -71,7 +87,7 @@ class Outlook(NamedTuple):
             self._check_time_passes(start.time, times)
         if is_end and is_before(start.time, times[0]):
             times = np.append(start.time, times)
-        return plan_times(model, start, times, table, prior.starts)
+        return Outset(start, times, table)
 
     def _check_time_passes(self, start: float, times: np.ndarray) -> None:
         """Refuse a lone time that became the start by default, as the answer would only be the prior."""

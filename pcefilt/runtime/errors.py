@@ -42,6 +42,20 @@ class DivergenceError(PcefiltError):
         self.result = result
 
 
+class InfeasibleError(ModelError):
+    """No plan was found that meets the requirements.
+
+    Attributes
+    ----------
+    plan : Plan
+        The plan that comes nearest, with the probabilities that it reaches.
+    """
+
+    def __init__(self, message: str, plan: Any = None) -> None:
+        super().__init__(message)
+        self.plan = plan
+
+
 class AccuracyWarning(UserWarning):
     """A result was computed, but there is a reason to doubt it."""
 

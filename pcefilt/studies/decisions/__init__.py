@@ -1,0 +1,1 @@
+"""Decisions under uncertainty. Start reading at `entry.py`, and then `correction.py`."""

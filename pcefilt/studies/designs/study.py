@@ -1,0 +1,138 @@
+"""`Study`: the arguments of `information_gain` and `design`, read once for experiments at any times."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from pcefilt.forecasts.start import initial_state, started
+from pcefilt.modelling.base_model import PLACEHOLDER, BaseModel
+from pcefilt.modelling.outlook import Outlook
+from pcefilt.modelling.planning import plan_times
+from pcefilt.modelling.prior import Prior
+from pcefilt.modelling.sensor_noise import SensorNoise
+from pcefilt.modelling.symbols import as_keys, by_name
+from pcefilt.modelling.timeline import Timeline
+from pcefilt.runtime.errors import DataError, ModelError
+from pcefilt.solvers.dynamics import Dynamics
+from pcefilt.solvers.stepping.integrators import Integrator
+from pcefilt.studies.beliefs import as_prior, with_study_tolerance
+from pcefilt.studies.designs.experiment import Experiment
+from pcefilt.studies.designs.gain import Accuracy, Gain, expected_gain
+from pcefilt.studies.designs.unknowns import Unknowns
+
+_MOST_AT_NODES = 3.0  # nats. Beyond this the data would single out a few of a posterior's nodes.
+
+
+class Study:
+    """A model, a belief and the sensors that are to be read.
+
+    Attributes
+    ----------
+    setting : Setting
+        That of the belief.
+    times : array
+        The times of the `outlook`, as numbers.
+    sensors : list of str
+    """
+
+    def __init__(
+        self,
+        model: BaseModel,
+        belief: Any,
+        outlook: Outlook,
+        noise: tuple[Any, Any],
+        about: Any,
+        sensors: Any,
+        integrator: Integrator | None,
+    ) -> None:
+        entries = as_prior(model, belief)
+        self.model = model._working()
+        if self.model.diffusion:
+            raise ModelError(
+                "The information gain is not available for a model with process noise (diffusion=), whose readings "
+                "have no likelihood in closed form. Pass the model without it, if the experiment is too short for it "
+                "to matter."
+            )
+        self._noise = SensorNoise.read(self.model, *noise)
+        self._prior = Prior.read(model, entries, self._noise)
+        self._inputs = outlook.inputs
+        self.sensors = self._read_sensors(sensors)
+        columns = self._noise.columns.values()
+        self.setting, self.times, self._table = outlook.read(model, self._prior, other_columns=columns)
+        dynamics = with_study_tolerance(Dynamics.of(model, self._prior, integrator, self._noise))
+        timeline = self._timeline(self.times)
+        prior = initial_state(model, self._prior, timeline.start)
+        self._state = started(dynamics.along(timeline), prior, timeline.start_inputs)
+        self.dynamics = replace(dynamics, starts=())
+        self._about = self._read_about(about)
+
+    def _read_sensors(self, sensors: Any) -> list[str]:
+        if sensors is None:
+            names = [name for name in self.model.sensors if name not in self._noise.unstated]
+        else:
+            names = list(by_name(dict.fromkeys(as_keys(sensors)), self.model.sensors, "sensors"))
+        if not names:
+            raise ModelError("There is no sensor to read. Give the model observe=, and name at least one in sensors=.")
+        for name in set(names).intersection(self._noise.unstated):
+            raise DataError(f"noise_std has no entry for the sensor {name!r}. Add one, or leave it out of sensors=.")
+        return names
+
+    def _read_about(self, about: Any) -> list[int] | None:
+        """Return the places of the variables that the gain is about, or None for all that are uncertain."""
+        state = self._state
+        uncertain = [name for name, std in zip(state.names, state.moments.stds, strict=True) if std > 0]
+        if not uncertain:
+            raise ModelError("The belief has nothing uncertain, so there is nothing to learn. Give it a distribution.")
+        if about is None:
+            return None
+        every = [name for name in (*state.names, *self._prior.known) if name != PLACEHOLDER]
+        names = list(by_name(dict.fromkeys(as_keys(about)), every, "about"))
+        if not names or not set(names) <= set(uncertain):
+            raise ModelError(
+                f"about= must name some of the uncertain {', '.join(uncertain)}, got {names}. There is nothing to "
+                "learn about what the belief gives as a number."
+            )
+        return None if len(names) == len(uncertain) else [state.names.index(name) for name in names]
+
+    def _timeline(self, times: np.ndarray) -> Timeline:
+        return plan_times(self.model, self.setting, times, self._table, self._prior.starts)
+
+    def experiment(self, times: np.ndarray) -> Experiment:
+        """Return the experiment that reads the sensors at some times, which are in order."""
+        return Experiment(self.dynamics, self._timeline(times), self._noise, self.sensors, self._inputs)
+
+    @cached_property
+    def _exact(self) -> Unknowns | None:
+        return Unknowns.of_germs(self._state, self._about)
+
+    @cached_property
+    def smooth(self) -> Unknowns:
+        """The belief with derivatives: in its germs where those will do, and else as a fitted mixture."""
+        if self._exact is not None and self._exact.is_smooth:
+            return self._exact
+        return Unknowns.fitted(self._state, self._about)
+
+    def gain(self, times: np.ndarray, accuracy: Accuracy) -> Gain:
+        """Return the gain of readings at `times`."""
+        exact = self._exact
+        if exact is not None and exact.is_smooth:
+            return expected_gain(exact, self.experiment(times), accuracy)
+        if exact is not None:
+            rough = expected_gain(exact, self.experiment(times), accuracy._replace(tolerance=math.inf))
+            if rough <= _MOST_AT_NODES:
+                gain = expected_gain(exact, self.experiment(times), accuracy)
+                if gain.error <= accuracy.tolerance:
+                    return gain
+        # What a mixture misses of the belief shows in the difference between two fits.
+        fits = (self.smooth, self._second_fit)
+        first, second = (expected_gain(each, self.experiment(times), accuracy) for each in fits)
+        return Gain((first + second) / 2, math.hypot(first.error, second.error) / 2 + abs(first - second) / 2)
+
+    @cached_property
+    def _second_fit(self) -> Unknowns:
+        return Unknowns.fitted(self._state, self._about, batch=1)

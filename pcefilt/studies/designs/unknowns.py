@@ -1,0 +1,128 @@
+"""A belief as a function of coordinates that have a density, with those first that a gain is about."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+
+import numpy as np
+
+from pcefilt.algebra.polynomials.quadrature import from_normals, normal_quantile, sobol_normals
+from pcefilt.forecasts.state import ModelState
+from pcefilt.numerics.mixture import Mixture
+
+_PROBES = 32
+_STEP = 1e-6
+_RANK_TOLERANCE = 1e-4
+_FARTHEST = 8.0  # normal score
+_CLOUD = 4096
+_WIDE = 0.2  # A positive variable with a larger relative std is fitted in its logarithm, so that it stays positive.
+_JITTER = 1e-10
+
+
+@dataclass(frozen=True, eq=False)
+class Unknowns:
+    """Coordinates with the density `prior`, of which the first `about` fix the variables of interest.
+
+    Attributes
+    ----------
+    values : callable
+        From ``(coordinates, Q)`` points to the ``(variables, Q)`` values of the belief.
+    is_smooth : bool
+        Whether those have derivatives. The nodes of a posterior have none.
+    """
+
+    prior: Mixture
+    about: int
+    values: Callable[[np.ndarray], np.ndarray]
+    is_smooth: bool = True
+
+    @property
+    def size(self) -> int:
+        return self.prior.size
+
+    @classmethod
+    def of_germs(cls, state: ModelState, places: Sequence[int] | None) -> Unknowns | None:
+        """Take the normal scores of the germs, if some combinations of them stand for the variables at `places`."""
+        size = len(state.germs)
+        is_smooth = not state.distribution.lookups
+        every = cls(Mixture.standard(size), size, partial(_at_scores, state, np.eye(size)), is_smooth)
+        if places is None:
+            return every
+        if not is_smooth:
+            return None
+        probes = sobol_normals(size, _PROBES)
+        for step in (1.0, _STEP):  # The long step finds the germs of a discrete variable too.
+            moved = probes[:, None] + step * np.eye(size)[..., None]
+            values = every.values(moved.reshape(size, -1)).reshape(-1, size, _PROBES)
+            changes = (values - every.values(probes)[:, None])[places]
+            changes = np.nan_to_num(changes / np.linalg.norm(changes, axis=(1, 2), keepdims=True))
+            axes, spreads, _ = np.linalg.svd(np.hstack(list(changes)))
+            rank = int(np.count_nonzero(spreads > _RANK_TOLERANCE))
+            if 0 < rank <= len(places):
+                return replace(every, about=rank, values=partial(_at_scores, state, axes))
+        return None
+
+    @classmethod
+    def fitted(cls, state: ModelState, places: Sequence[int] | None, batch: int = 0) -> Unknowns:
+        """Fit a Gaussian mixture to the variables, at one `batch` of nodes."""
+        cloud = _at_scores(state, np.eye(len(state.germs)), sobol_normals(len(state.germs), _CLOUD, batch))
+        cloud = cloud[:, np.isfinite(cloud).all(axis=0)]
+        uncertain = np.flatnonzero(np.ptp(cloud, axis=1) > 0).tolist()
+        first = uncertain if places is None else list(places)
+        order = first + [place for place in uncertain if place not in first]
+        rows = cloud[order]
+        is_log = (rows.min(axis=1) > 0) & (rows.std(axis=1) > _WIDE * rows.mean(axis=1))
+        rows[is_log] = np.log(rows[is_log])
+        mean = rows.mean(axis=1, keepdims=True)
+        correlation = np.atleast_2d(np.corrcoef(rows)) + _JITTER * np.eye(len(rows))
+        root = rows.std(axis=1)[:, None] * np.linalg.cholesky(correlation)
+        mixture = Mixture.of_cloud(np.linalg.solve(root, rows - mean))
+        return cls(mixture, len(first), _Unwhitened(cloud[:, :1], order, mean, root, is_log))
+
+    @cached_property
+    def _marginal(self) -> Mixture:
+        prior = self.prior
+        count = self.about
+        return Mixture(prior.weights, prior.means[:, :count], prior.roots[:, :count, :count], prior.flat[:, :count])
+
+    def log_density(self, points: np.ndarray, given: int) -> np.ndarray:
+        """Return the log-density at ``(coordinates, ...)`` points, `given` none of them or the first `about`."""
+        flat = points.reshape(self.size, -1)
+        log_density = self.prior.log_density(flat)
+        if given:
+            log_density = log_density - self._marginal.log_density(flat[:given])
+        return log_density.reshape(points.shape[1:])
+
+    def draw(self, cube: np.ndarray, given: np.ndarray | None = None) -> np.ndarray:
+        """Return points from ``(1 + free coordinates, Q)`` uniform numbers, with any `given` first coordinates."""
+        shares = self.prior.weights[:, None] if given is None else self._marginal.responsibilities(given)
+        owners = np.count_nonzero(np.cumsum(shares, axis=0)[:-1] < cube[-1], axis=0)
+        scores = normal_quantile(cube[:-1])
+        if given is not None:
+            scores = np.vstack([self._marginal.scores(given, owners), scores])
+        return self.prior.from_scores(scores, owners)
+
+
+def _at_scores(state: ModelState, rotation: np.ndarray, points: np.ndarray) -> np.ndarray:
+    scores = np.clip(rotation @ points, -_FARTHEST, _FARTHEST)
+    return state.values_at(from_normals(state.basis.families, scores))
+
+
+@dataclass(frozen=True, eq=False)
+class _Unwhitened:
+    """Undoes the change of coordinates for a fit. The variables that are not in `order` keep their `constants`."""
+
+    constants: np.ndarray
+    order: list[int]
+    mean: np.ndarray
+    root: np.ndarray
+    is_log: np.ndarray
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        rows = self.mean + self.root @ points
+        rows[self.is_log] = np.exp(rows[self.is_log])
+        values = np.repeat(self.constants, points.shape[1], axis=1)
+        values[self.order] = rows
+        return values
