@@ -3,30 +3,35 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import numpy as np
 
 from pcefilt.algebra.polynomials.basis import basis_size, total_degree_basis
 from pcefilt.numerics.mixture import SobolStream
-from pcefilt.numerics.weights import weighted_quantiles
 from pcefilt.runtime.errors import DivergenceError
 from pcefilt.solvers.projection import can_project
 from pcefilt.studies.decisions.goals import Outcome
-from pcefilt.studies.decisions.outcomes import Projected, Runs
-from pcefilt.studies.decisions.search import KERNEL_WIDTH, SLACK, Differences, Found, Search
+from pcefilt.studies.decisions.local_model import Quantile
+from pcefilt.studies.decisions.outcomes import Projected, Runs, Sample
+from pcefilt.studies.decisions.search import SLACK, Differences, Found, Search, spreads
 from pcefilt.studies.decisions.verdict import Checker, Verdict
 
 _DEGREES = (1, 2, 3, 4, 6, 8)
 _MOST_TERMS = 130
 _SERIES_NODES = 2048
 _RUN_NODES = 1024
+_NOISY_NODES = 4096  # With fewer, a sequence of inputs follows the chance of the paths.
 _PILOT_NODES = 256  # A black box takes a quarter of these and of the `_RUN_NODES`.
-_SERIES_TOLERANCE = 0.03  # of the spread of the cost and of each margin
+_SERIES_TOLERANCE = 0.05  # of the spread of the cost and of each margin
 _BLACK_BOX_TOLERANCE = 0.005  # It is tighter, as that series also takes the place of the runs in the check.
 _LEAST_WORK = 1e7  # A projection that takes less is not noticed beside the rest of an evaluation.
+_NARROWEST_KERNEL = 0.02
+_WIDEST_KERNEL = 0.35
 _SCREENED = 16
 _STARTS = 3
+_FEW_CHOICES = 4  # With more, the first start that leads to a feasible plan is the last.
 _MOST_ROUNDS = 8
 _LOWEST_LEVEL = 0.02
 
@@ -48,7 +53,8 @@ class Planner:
         dynamics = runs.dynamics
         saving = 4 if dynamics.is_black_box else 1
         self._pilot = runs.sample(_PILOT_NODES // saving)
-        self._run_nodes = _RUN_NODES // saving
+        self._run_nodes = (_NOISY_NODES if dynamics.model.diffusion else _RUN_NODES) // saving
+        self._hessian = np.zeros((runs.choices.size, runs.choices.size))
 
         is_smooth = dynamics.equations is None or dynamics.equations.is_smooth
         has_series = dynamics.is_black_box or (is_smooth and can_project(dynamics))
@@ -88,8 +94,7 @@ class Planner:
         spread = SobolStream(count).take(_SCREENED * min(count, 4)).T
         points = list(choices.level_points(np.vstack([np.outer([0.5, 0.0, 1.0], np.ones(count)), spread])))
         self.runs.outcome(points[0], self._pilot, rescales=True)
-        outcome_at = partial(self.runs.outcome, sample=self._pilot)
-        search = Search(outcome_at, self._pilot.nodes.weights, self._levels, self._differences)
+        search = self._search(self._pilot, self._levels)
         points += [] if start is None else [start]
         ranked = sorted(map(search.at, points), key=lambda each: each.rank)
         # A plan that is near a better one would only lead to the same minimum.
@@ -104,7 +109,12 @@ class Planner:
     def _best_from(self, starts: list[np.ndarray]) -> Found:
         self.runs.outcome(starts[0], self._pilot, rescales=True)
         self._adapt(starts[0])
-        found = [self._solved(partial(Search.cheapest, start=start)) for start in starts]
+        found = []
+        for start in starts:
+            self._hessian[:] = 0.0
+            found.append(self._solved(partial(Search.cheapest, start=start)))
+            if found[-1].is_feasible and len(start) > _FEW_CHOICES:
+                break
         return min(found, key=lambda each: each.rank)
 
     def _corrected(self, found: Found) -> list[Verdict]:
@@ -116,10 +126,9 @@ class Planner:
             verdict = self._check(found.point)
             verdicts.append(verdict)
             # The aim is a little inside the limit, and further inside if the plans keep missing it.
-            allowances = _allowances(verdict) * 2.0 ** max(attempt - 2, 0)
+            allowances = np.maximum(_allowances(verdict), 1.5 * found.resolutions) * 2.0 ** max(attempt - 2, 0)
             is_tight = verdict.quantiles(self._levels) >= -3 * allowances
-            is_inactive = found.quantiles < -100 * SLACK
-            if not has_changed and not verdict.shortfall and np.all(is_tight | is_inactive):
+            if not has_changed and not verdict.shortfall and np.all(is_tight | ~found.is_active):
                 break
             if not found.is_feasible and not was_feasible:
                 break
@@ -150,21 +159,30 @@ class Planner:
         levels: np.ndarray | None = None,
         allowances: np.ndarray | float = 0.0,
     ) -> Found:
-        """Run a search whose quantiles are shifted to agree with a `verdict`. If a series diverges, use runs."""
+        """Run a search whose quantiles are shifted to agree with a `verdict`."""
         levels = self._levels if levels is None else levels
         sample = self.runs.sample(_SERIES_NODES if self.series else self._run_nodes)
-        outcome_at = partial((self.series or self.runs).outcome, sample=sample)
-        search = Search(outcome_at, sample.nodes.weights, levels, self._differences)
-        try:
-            if verdict is not None:
-                search.shifts += verdict.quantiles(levels) - search.at(verdict.point).quantiles + allowances
-            return solve(search)
-        except DivergenceError:
-            if self.series is None:
-                raise
-            self.series = None
-            self._degrees = []
-            return self._solved(solve, verdict, levels, allowances)
+        search = self._search(sample, levels)
+        if verdict is not None:
+            search.shifts += verdict.quantiles(levels) - search.at(verdict.point).quantiles + allowances
+        return solve(search)
+
+    def _search(self, sample: Sample, levels: np.ndarray) -> Search:
+        outcome_at = partial(self._outcome, sample=sample)
+        shifts = np.full(len(levels), 2 * SLACK)
+        # A kernel rounds the kinks that a best plan lies on. It can be narrow where few germs let the nodes lie evenly.
+        width = min(_NARROWEST_KERNEL * max(len(self.runs.start.germs), 1) ** 2, _WIDEST_KERNEL)
+        if self.runs.dynamics.model.diffusion:
+            width = _WIDEST_KERNEL
+        estimates = [Quantile(sample.nodes.weights, level, width) for level in levels]
+        return Search(outcome_at, sample.nodes.weights, estimates, shifts, self._differences, self._hessian)
+
+    def _outcome(self, point: np.ndarray, sample: Sample) -> Outcome:
+        """Return the outcome by the series, or by runs where that diverges."""
+        if self.series is not None:
+            with suppress(DivergenceError):
+                return self.series.outcome(point, sample)
+        return self.runs.outcome(point, sample)
 
     def _check(self, point: np.ndarray) -> Verdict:
         if self.series is not None and self.runs.dynamics.is_black_box:
@@ -202,16 +220,19 @@ class Planner:
         weights = self._pilot.nodes.weights
         truth = np.vstack([exact.costs, exact.worst_margins])
         differences = np.vstack([outcome.costs, outcome.worst_margins]) - truth
-        errors = np.sqrt(np.average(differences**2, axis=1, weights=weights))
-        lower, upper = weighted_quantiles(truth, weights, np.array([0.16, 0.84]))
+        shares = np.tile(weights / weights.sum(), (len(truth), 1))
+        if not is_black_box:  # The search needs each margin only near its quantile.
+            for row, level in enumerate(self._levels, 1):
+                shares[row] = Quantile(weights, level, _WIDEST_KERNEL).shares(truth[row])
+        errors = np.sqrt(np.vecdot(shares, differences**2))
         tolerance = _BLACK_BOX_TOLERANCE if is_black_box else _SERIES_TOLERANCE
-        return bool(np.all(errors <= tolerance * (upper - lower) / 2 + SLACK * np.abs(upper)))
+        return bool(np.all(errors <= tolerance * spreads(truth, weights) + SLACK * np.abs(truth).mean(axis=1)))
 
 
 def _allowances(verdict: Verdict) -> np.ndarray:
     """Return how far each quantile moves when its probability does by half a standard error, or by one node."""
     levels = verdict.levels
-    widths = KERNEL_WIDTH * np.minimum(levels, 1 - levels)
+    widths = np.minimum(levels, 1 - levels) / 4
     slopes = (verdict.quantiles(levels + widths) - verdict.quantiles(levels - widths)) / (2 * widths)
     steps = np.minimum(np.maximum(verdict.errors / 2, 0.5 / len(verdict.weights)), widths)
     return slopes * steps + 2 * SLACK

@@ -198,10 +198,9 @@ def _linear_paths(solver: Solver, starts: np.ndarray, rows: Rows, draw: Draw) ->
         if interval.length > 0:
             normals = draw(states, parameters)[0]
             try:
-                gained = solver.advance(states[:, :1], parameters[:, :1], interval).noise_cov
+                moved, gained = solver.advance(states, parameters, interval)
             except DivergenceError:
                 break
-            moved = solver.solve(states, parameters, rows.part(row - 1, row + 1)).states[-1]
             states = moved + Noise.from_cov(gained).root() @ normals
         paths[row] = states
     return paths

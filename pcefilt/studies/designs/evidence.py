@@ -6,8 +6,10 @@ found, and nodes around them join the pool by the balance heuristic of multiple 
 
 from __future__ import annotations
 
+import itertools
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import NamedTuple
 
@@ -23,8 +25,9 @@ _SHARED_POOL = 2048
 _OWN_POOL = 32  # Given some coordinates, each data set needs runs of its own.
 _DRAWS = 32
 _ENOUGH = 12  # effective nodes in the pool. These four grow with the effort.
-_MOST_VALUES = 2**21
-_REWEIGHTED = 128  # of the pool's likeliest nodes. The others are too far out for the proposal to matter.
+_MOST_GROWTH = 16  # of the shared pool, which grows with the square of the effort
+_MOST_VALUES = 2**22
+_REWEIGHTED = 64  # of the pool's likeliest nodes. The others are too far out for the proposal to matter.
 _CANDIDATES = 32  # of the likeliest nodes, from which further maxima are sought
 _MOST_MAXIMA = 12
 _MOST_MISSES = 2
@@ -44,10 +47,15 @@ class Evidences(NamedTuple):
     gaps: np.ndarray
 
 
+class _Pool(NamedTuple):
+    """The ``(coordinates, sets, M)`` `points` of the prior and what is `predicted` there. All data may share one set."""
+
+    points: np.ndarray
+    predicted: np.ndarray
+
+
 class _Maxima(NamedTuple):
-    """A maximum for each data set: the ``(Q, free)`` `centres`, the Cholesky `roots` of the precisions, and Laplace's
-    estimate of the `log_masses`.
-    """
+    """For each data set a maximum, the Cholesky root of the precision there, and Laplace's estimate of its mass."""
 
     centres: np.ndarray
     roots: np.ndarray
@@ -95,14 +103,16 @@ class Integrator:
     experiment: Experiment
     given: int
     effort: int
-    _seed: int = 0
+    _seeds: Iterator[int] = field(default_factory=itertools.count, init=False)
 
     def __call__(self, data: Data, truths: np.ndarray) -> Evidences:
         """Return the evidence of each data set. `truths` holds the coordinates that it was drawn from."""
         if self.given == self.unknowns.size:
             logs = self._log_likelihood(data, truths[..., None])[:, 0]
             return Evidences(logs, np.zeros(len(logs)))
-        per_set = max(_SHARED_POOL, _OWN_POOL * self.experiment.size) * self.effort
+        per_set = _OWN_POOL * self.effort * self.experiment.size
+        if not self.given:
+            per_set = max(per_set, self._shared_pools[0].points.shape[2])
         length = max(_MOST_VALUES // per_set, 1)
         blocks = [slice(first, first + length) for first in range(0, truths.shape[1], length)]
         return Evidences(*np.hstack([self._of_block(data.take(block), truths[:, block]) for block in blocks]))
@@ -111,56 +121,57 @@ class Integrator:
         return self.experiment.log_likelihood(data, predict(self.unknowns, self.experiment, points))
 
     @cached_property
-    def _shared_pool(self) -> tuple[np.ndarray, np.ndarray]:
-        cube = SobolStream(1 + self.unknowns.size, seed=1).take(_SHARED_POOL * self.effort)
-        points = self.unknowns.draw(cube)[:, None]
-        return points, predict(self.unknowns, self.experiment, points)
+    def _shared_pools(self) -> list[_Pool]:
+        sizes = (_SHARED_POOL * min(self.effort**2, _MOST_GROWTH), _SHARED_POOL // 2)
+        cubes = [SobolStream(1 + self.unknowns.size, seed).take(size) for seed, size in enumerate(sizes, 1)]
+        return [self._pool_at(self.unknowns.draw(cube)[:, None]) for cube in cubes]
+
+    def _pool_at(self, points: np.ndarray) -> _Pool:
+        return _Pool(points, predict(self.unknowns, self.experiment, points))
+
+    def _own_pool(self, truths: np.ndarray, size: int) -> _Pool:
+        return self._pool_at(conditional_pool(self.unknowns, truths, size, next(self._seeds)))
 
     @np.errstate(all="ignore")
     def _of_block(self, data: Data, truths: np.ndarray) -> Evidences:
-        self._seed += 2
-        if self.given:
-            pool = conditional_pool(self.unknowns, truths, _OWN_POOL * self.effort, self._seed)
-            predicted = predict(self.unknowns, self.experiment, pool)
-        else:
-            pool, predicted = self._shared_pool
-        terms = self.experiment.log_likelihood(data, predicted)
-        terms -= math.log(pool.shape[2])
+        pool = self._own_pool(truths, _OWN_POOL * self.effort) if self.given else self._shared_pools[0]
+        terms = self.experiment.log_likelihood(data, pool.predicted)
+        terms -= math.log(terms.shape[1])
         tops = terms.max(axis=1, keepdims=True)
-        weights = np.exp(np.maximum(terms - tops, -50.0))
+        weights = np.exp(np.maximum(terms - tops, -50.0), dtype=np.float32)
         halves = tops + np.log(weights.reshape(len(terms), 2, -1).sum(axis=2))
         effective = weights.sum(axis=1) ** 2 / np.vecdot(weights, weights)
 
         narrow = np.flatnonzero(~(effective >= _ENOUGH * self.effort))
         if len(narrow) and self.unknowns.is_smooth:
-            own_pool = np.broadcast_to(pool, (*truths.shape, pool.shape[2]))
-            halves[narrow] = self._around_maxima(data.take(narrow), truths[:, narrow], terms[narrow], own_pool, narrow)
+            points = pool.points[:, narrow] if self.given else pool.points
+            halves[narrow] = self._around_maxima(data.take(narrow), truths[:, narrow], terms[narrow], points)
         logs = np.logaddexp(*halves.T)
         return Evidences(logs, np.fmin(logs - math.log(2) - halves.mean(axis=1), 2.0))
 
-    def _around_maxima(
-        self, data: Data, truths: np.ndarray, terms: np.ndarray, pool: np.ndarray, sets: np.ndarray
-    ) -> np.ndarray:
-        """Return the logarithms of the two halves of each integral, from the `terms` of some `sets` of the `pool`."""
-        pool_size = terms.shape[1]
-        count = min(_REWEIGHTED, pool_size)
-        best = np.argpartition(-terms, count - 1, axis=1)[:, :count]
-        best = np.take_along_axis(best, np.argsort(-np.take_along_axis(terms, best, axis=1), axis=1), axis=1)
-        likeliest = pool[:, sets[:, None], best]
-        maxima = self._all_maxima(data, truths, likeliest[..., : min(_CANDIDATES, pool_size // 4)])
+    def _around_maxima(self, data: Data, truths: np.ndarray, terms: np.ndarray, pool: np.ndarray) -> np.ndarray:
+        """Return the logarithms of the two halves of each integral, from the `terms` of the points in the `pool`."""
+        # The search has a pool of its own, as a proposal that depended on the nodes which it weighs would be biased.
+        others = self._own_pool(truths, _OWN_POOL) if self.given else self._shared_pools[1]
+        log_likelihoods = self.experiment.log_likelihood(data, others.predicted)
+        starts = _highest(log_likelihoods, min(_CANDIDATES, others.points.shape[2] // 4))
+        maxima = self._all_maxima(data, truths, np.take_along_axis(others.points, starts[None], axis=2))
         masses = np.array([each.log_masses for each in maxima])
         shares = np.exp(masses - log_sum(masses)) ** 0.5  # Laplace's masses are rough, so the shares are more even.
         shares /= shares.sum(axis=0)
         drawn = self._draw(maxima, shares, truths)
+        log_pool_size = math.log(terms.shape[1])
 
         def log_balance(points: np.ndarray) -> np.ndarray:
             """Return the logarithm of the pool's share in the density of all the nodes."""
-            of_pool = math.log(pool_size) + self.unknowns.log_density(points, self.given)
+            of_pool = log_pool_size + self.unknowns.log_density(points, self.given)
             of_draws = math.log(drawn.shape[2]) + _log_proposal(maxima, shares, np.moveaxis(points[self.given :], 0, 2))
             return -np.logaddexp(0.0, of_draws - of_pool)
 
-        np.put_along_axis(terms, best, np.take_along_axis(terms, best, axis=1) + log_balance(likeliest), axis=1)
-        added = self._log_likelihood(data, drawn) - math.log(pool_size) + log_balance(drawn)
+        best = _highest(terms, min(_REWEIGHTED * self.effort, terms.shape[1]))
+        balances = log_balance(np.take_along_axis(pool, best[None], axis=2))
+        np.put_along_axis(terms, best, np.take_along_axis(terms, best, axis=1) + balances, axis=1)
+        added = self._log_likelihood(data, drawn) - log_pool_size + log_balance(drawn)
         both = np.concatenate([each.reshape(len(each), 2, -1) for each in (terms, added)], axis=2)
         return log_sum(np.moveaxis(both, 2, 0))
 
@@ -170,7 +181,7 @@ class Integrator:
 
         free = len(truths) - self.given
         sets = np.arange(truths.shape[1])[:, None]
-        cubes = shifted_cubes(free + 2, len(sets), _DRAWS * self.effort, self._seed + 1)
+        cubes = shifted_cubes(free + 2, len(sets), _DRAWS * self.effort, next(self._seeds))
         owners = np.count_nonzero(np.cumsum(shares, axis=0)[:-1, :, None] < cubes[0], axis=0)
         scores = normal_quantile(cubes[2:]) / np.sqrt(gammaincinv(_FREEDOM / 2, cubes[1]) * 2 / _FREEDOM)
         points = np.repeat(truths[..., None], owners.shape[1], axis=2)
@@ -246,6 +257,11 @@ class Integrator:
                 break
         roots = np.linalg.cholesky(precisions)
         return _Maxima(points[given:].T.copy(), roots, heights - _log_determinants(roots))
+
+
+def _highest(values: np.ndarray, count: int) -> np.ndarray:
+    """Return the places of the `count` highest in each row of `values`."""
+    return np.argpartition(values, -count, axis=1)[:, -count:]
 
 
 def _log_determinants(roots: np.ndarray) -> np.ndarray:

@@ -20,6 +20,7 @@ from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.solver import solver_of
 
 _READING_WORK = 100  # of one reading at one point, beside the run
+_TABLE_WORK = 15  # of one entry in a table of likelihoods
 
 
 class Data(NamedTuple):
@@ -58,6 +59,7 @@ class Experiment:
         self._sensors = [model.sensors[name] for name in sensors] * len(times)
         self.size = len(self._sensors)
         self.runs = 0
+        self._table_work = 0.0
         self._has_formulas = not noise.expressions.keys().isdisjoint(sensors)
         _check_totals(timeline, sensors)
 
@@ -103,7 +105,7 @@ class Experiment:
 
     @property
     def work(self) -> float:
-        return self._solver.work + _READING_WORK * self.runs * self.size
+        return self._solver.work + self._table_work + _READING_WORK * self.runs * self.size
 
     @property
     def is_plain(self) -> bool:
@@ -164,6 +166,7 @@ class Experiment:
             total = np.zeros((data.values.shape[1], predicted.shape[2]))
             for reading in range(self.size) if readings is None else readings:
                 total += self._log_likelihood_of(reading, data, predicted)
+        self._table_work += _TABLE_WORK * total.size * (1 if self.is_plain else self.size)
         total[np.isnan(total)] = -np.inf
         return total
 
