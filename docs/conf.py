@@ -21,9 +21,9 @@ default_role, autodoc_typehints, autodoc_member_order = "py:obj", "none", "bysou
 numpydoc_show_class_members, numpydoc_class_members_toctree, add_module_names = False, False, False
 
 CONTENTS = {
-    "Tutorials": "tutorials/*",
+    "Tutorials": "tutorials/?_* tutorials/??_*",
     "Everyday use": "models sensors time events several-experiments data smoothing best-fits forecasts galerkin "
-    "results methods tuning petab command-line troubleshooting",
+    "decisions results methods tuning petab command-line troubleshooting",
     "Further": "random-variables updates black-boxes large-problems experiments",
     "Evidence": "accuracy performance reproductions",
     "Look-up": "glossary reference mathematics references saved-files architecture models/data/README",

@@ -27,12 +27,15 @@ _DRAWS = 32
 _ENOUGH = 12  # effective nodes in the pool. These four grow with the effort.
 _MOST_GROWTH = 16  # of the shared pool, which grows with the square of the effort
 _MOST_VALUES = 2**22
-_REWEIGHTED = 64  # of the pool's likeliest nodes. The others are too far out for the proposal to matter.
+_REWEIGHTED = 128  # of the pool's likeliest nodes. The others are too far out for the proposal to matter.
 _CANDIDATES = 32  # of the likeliest nodes, from which further maxima are sought
-_MOST_MAXIMA = 12
+_MOST_MAXIMA = 8
 _MOST_MISSES = 2
-_MOST_ITERATIONS = 25
+_MOST_ITERATIONS = 16
+_FEWEST = 4  # effective nodes, below which an estimate may be far too low
+_LARGEST_GAP = 2.0
 _STEP = 1e-4
+_PROPOSAL_WORK = 150  # of one component's density at one node
 _FREEDOM = 6.0  # of the Student-t proposals
 _NEGLIGIBLE = 7.0  # nats below the heaviest maximum
 
@@ -137,20 +140,16 @@ class Integrator:
         pool = self._own_pool(truths, _OWN_POOL * self.effort) if self.given else self._shared_pools[0]
         terms = self.experiment.log_likelihood(data, pool.predicted)
         terms -= math.log(terms.shape[1])
-        tops = terms.max(axis=1, keepdims=True)
-        weights = np.exp(np.maximum(terms - tops, -50.0), dtype=np.float32)
-        halves = tops + np.log(weights.reshape(len(terms), 2, -1).sum(axis=2))
-        effective = weights.sum(axis=1) ** 2 / np.vecdot(weights, weights)
-
+        found, effective = _sums(terms.reshape(len(terms), 2, -1))
         narrow = np.flatnonzero(~(effective >= _ENOUGH * self.effort))
         if len(narrow) and self.unknowns.is_smooth:
             points = pool.points[:, narrow] if self.given else pool.points
-            halves[narrow] = self._around_maxima(data.take(narrow), truths[:, narrow], terms[narrow], points)
-        logs = np.logaddexp(*halves.T)
-        return Evidences(logs, np.fmin(logs - math.log(2) - halves.mean(axis=1), 2.0))
+            better = self._around_maxima(data.take(narrow), truths[:, narrow], terms[narrow], points)
+            found.logs[narrow], found.gaps[narrow] = better
+        return found
 
-    def _around_maxima(self, data: Data, truths: np.ndarray, terms: np.ndarray, pool: np.ndarray) -> np.ndarray:
-        """Return the logarithms of the two halves of each integral, from the `terms` of the points in the `pool`."""
+    def _around_maxima(self, data: Data, truths: np.ndarray, terms: np.ndarray, pool: np.ndarray) -> Evidences:
+        """Return the evidences with further nodes around the maxima, from the `terms` of the points in the `pool`."""
         # The search has a pool of its own, as a proposal that depended on the nodes which it weighs would be biased.
         others = self._own_pool(truths, _OWN_POOL) if self.given else self._shared_pools[1]
         log_likelihoods = self.experiment.log_likelihood(data, others.predicted)
@@ -168,12 +167,17 @@ class Integrator:
             of_draws = math.log(drawn.shape[2]) + _log_proposal(maxima, shares, np.moveaxis(points[self.given :], 0, 2))
             return -np.logaddexp(0.0, of_draws - of_pool)
 
-        best = _highest(terms, min(_REWEIGHTED * self.effort, terms.shape[1]))
+        best = _highest(terms, min(_REWEIGHTED, terms.shape[1]))
+        self.experiment.other_work += _PROPOSAL_WORK * len(maxima) * (best.size + drawn[0].size)
         balances = log_balance(np.take_along_axis(pool, best[None], axis=2))
         np.put_along_axis(terms, best, np.take_along_axis(terms, best, axis=1) + balances, axis=1)
         added = self._log_likelihood(data, drawn) - log_pool_size + log_balance(drawn)
         both = np.concatenate([each.reshape(len(each), 2, -1) for each in (terms, added)], axis=2)
-        return log_sum(np.moveaxis(both, 2, 0))
+        found, effective = _sums(both)
+        # All nodes may miss a thin, curved ridge. Laplace's estimate does not, so it shows how much is then lacking.
+        lacking = masses[0] + (len(truths) - self.given) / 2 * math.log(2 * math.pi) - found.logs
+        is_missed = (effective < _FEWEST) & (lacking > _LARGEST_GAP / 2)
+        return found._replace(gaps=np.where(is_missed, 2 * lacking, found.gaps))
 
     def _draw(self, maxima: list[_Maxima], shares: np.ndarray, truths: np.ndarray) -> np.ndarray:
         """Return ``(coordinates, sets, draws)`` points from a mixture of Student-t densities at the maxima."""
@@ -257,6 +261,16 @@ class Integrator:
                 break
         roots = np.linalg.cholesky(precisions)
         return _Maxima(points[given:].T.copy(), roots, heights - _log_determinants(roots))
+
+
+def _sums(terms: np.ndarray) -> tuple[Evidences, np.ndarray]:
+    """Return the integrals and their effective sample sizes, from the ``(sets, 2, M)`` logarithms of their terms."""
+    tops = terms.max(axis=(1, 2))
+    weights = np.exp(np.maximum(terms - tops[:, None, None], -30.0), dtype=np.float32)
+    halves = weights.sum(axis=2, dtype=float)
+    totals = halves.sum(axis=1)
+    gaps = np.fmin(np.log(totals / 2) - np.log(halves).mean(axis=1), _LARGEST_GAP)
+    return Evidences(tops + np.log(totals), gaps), totals**2 / np.vecdot(weights, weights).sum(axis=1)
 
 
 def _highest(values: np.ndarray, count: int) -> np.ndarray:

@@ -19,8 +19,9 @@ from pcefilt.runtime.errors import DataError, ModelError
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.solver import solver_of
 
-_READING_WORK = 100  # of one reading at one point, beside the run
-_TABLE_WORK = 15  # of one entry in a table of likelihoods
+_POINT_WORK = 400  # of one point beside its run, and then of each of its readings
+_READING_WORK = 100
+_TABLE_WORK = 50  # of one entry in a table of likelihoods
 
 
 class Data(NamedTuple):
@@ -44,8 +45,10 @@ class Experiment:
     ----------
     size : int
         The number of readings.
-    runs, work : int, float
-        The runs so far, and their effort as a `Solver` counts it.
+    runs : int
+        The runs so far.
+    other_work : float
+        The effort so far that does not go with the runs, as a `Solver` counts it.
     """
 
     def __init__(
@@ -59,7 +62,7 @@ class Experiment:
         self._sensors = [model.sensors[name] for name in sensors] * len(times)
         self.size = len(self._sensors)
         self.runs = 0
-        self._table_work = 0.0
+        self.other_work = 0.0
         self._has_formulas = not noise.expressions.keys().isdisjoint(sensors)
         _check_totals(timeline, sensors)
 
@@ -105,7 +108,7 @@ class Experiment:
 
     @property
     def work(self) -> float:
-        return self._solver.work + self._table_work + _READING_WORK * self.runs * self.size
+        return self._solver.work + self.other_work + self.runs * (_POINT_WORK + _READING_WORK * self.size)
 
     @property
     def is_plain(self) -> bool:
@@ -166,7 +169,7 @@ class Experiment:
             total = np.zeros((data.values.shape[1], predicted.shape[2]))
             for reading in range(self.size) if readings is None else readings:
                 total += self._log_likelihood_of(reading, data, predicted)
-        self._table_work += _TABLE_WORK * total.size * (1 if self.is_plain else self.size)
+        self.other_work += _TABLE_WORK * total.size * (1 if self.is_plain else self.size)
         total[np.isnan(total)] = -np.inf
         return total
 

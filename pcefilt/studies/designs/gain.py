@@ -21,6 +21,7 @@ from pcefilt.studies.designs.unknowns import Unknowns
 
 _MOST_EFFORT = 8
 _MOST_DATA_SETS = 2**16
+_HOPELESS = 1.0  # A bias that no effort would remove.
 _PROBES = 64
 _STRAIGHT = 1e-3  # the largest departure from a linear model, in stds of the noise
 
@@ -56,9 +57,9 @@ class Accuracy(NamedTuple):
     most_runs: int | None = None
 
     def is_spent_by(self, experiment: Experiment) -> bool:
-        """Return whether as many runs again would be too many. Without `most_runs`, their work counts."""
+        """Return whether the next refinement would take too many runs. Without `most_runs`, their work counts."""
         if self.most_runs is None:
-            return 2 * experiment.work > MOST_WORK
+            return 4 * experiment.work > MOST_WORK  # A higher effort takes up to four times as long.
         return 2 * experiment.runs > self.most_runs
 
 
@@ -96,7 +97,7 @@ def expected_gain(unknowns: Unknowns, experiment: Experiment, accuracy: Accuracy
             sampling = 2 * standard_error(terms, weights)
             bias = float(np.average(gaps, weights=weights))
             is_spent = accuracy.is_spent_by(experiment)
-            needs_effort = bias > accuracy.tolerance / 2 and effort < _MOST_EFFORT
+            needs_effort = accuracy.tolerance / 2 < bias < _HOPELESS and effort < _MOST_EFFORT
             is_futile = not needs_effort and (len(terms) >= _MOST_DATA_SETS or 2 * sampling < bias)
             if sampling + bias <= accuracy.tolerance or is_spent or is_futile:
                 return Gain(max(np.average(terms, weights=weights), 0.0), sampling + bias)
