@@ -44,10 +44,10 @@ class NoisyRuns(RouteRuns):
         return (self.refinement * np.ceil(_FEWEST_PAIRS * shares - 1e-9).astype(int)).tolist()
 
     def _paths(self, nodes: Nodes) -> np.ndarray:
-        return self.checked_paths(self.route.start.values_at(nodes.points), nodes)
+        return self.checked_paths(self.route.start.values_at(nodes.points), nodes)[0]
 
     def checked_paths(self, starts: np.ndarray, nodes: Nodes) -> np.ndarray:
-        """Return the paths from the values of the variables at some nodes, and compare them with their twins."""
+        """Return the paths and their twins from the values of the variables at some nodes, and note their moments."""
         model = self.solver.dynamics.model
         increments = Increments(nodes.weights, [name in model.diffusion for name in model.states], self.count)
         paths = self.paths(starts, increments.draw, with_twins=True)
@@ -55,7 +55,7 @@ class NoisyRuns(RouteRuns):
         values[:, np.isnan(values).any(axis=0)] = np.nan
         self._fine = PowerSums.of(values[0], nodes, self._fine)
         self._coarse = PowerSums.of(values[1], nodes, self._coarse)
-        return paths[0]
+        return paths
 
     def paths(self, starts: np.ndarray, draw: Draw, *, with_twins: bool = False) -> np.ndarray:
         """Return the ``(1, wanted rows, states, points)`` paths in the links' coordinates, and then any twins."""

@@ -64,12 +64,15 @@ def test_probabilities_of_whole_paths_under_process_noise(rate):
     assert plan.cost == pytest.approx(np.mean((states - 2) ** 2), rel=0.01)
 
 
-def test_a_belief_with_two_modes():
-    rng = np.random.default_rng(0)
-    starts = np.append(rng.normal(0, 0.05, 1800), rng.normal(2, 0.05, 200))
-    belief = {x: pf.from_samples(starts), k: 0.5}
-    plan = pf.decide(TANK, belief, [0, 0.25], choose={u: (-20, 20)}, cost=-u, require={x < 1: 0.95})
-    assert (paths(plan.values["u"], starts, 0.5) < 1).mean() == pytest.approx(0.95, abs=0.01)
+def test_a_posterior_with_two_modes():
+    """The sensor cannot see the sign. The positive mode has 12%, so the limit falls within it."""
+    model = pf.Model({x: u - k * x}, inputs=[u], observe={"y": x**2})
+    data = pd.DataFrame({"y": [4.0], "u": [0.0]}, index=[0.0])
+    posterior = pf.smooth(model, {x: pf.normal(-0.5, 1), k: 0.5}, data, noise_std=0.2).final
+    plan = pf.decide(model, posterior, [0, 0.25], choose={u: (-20, 20)}, cost=-u, require={x < 1: 0.95})
+    starts = np.linspace(-3, 3, 60_001)
+    density = stats.norm.pdf(starts, -0.5) * stats.norm.pdf(starts**2, 4, 0.2)
+    assert np.average(paths(plan.values["u"], starts, 0.5)[0] < 1, weights=density) == pytest.approx(0.95, abs=0.005)
 
 
 def test_doses_in_a_record():
@@ -86,7 +89,8 @@ def test_doses_in_a_record():
 
 def test_a_tracker_brings_its_time_and_its_inputs():
     tracker = pf.Tracker(TANK, BELIEF, noise_std=0.1, t0=0.0)
-    state = tracker.step(0.0, {x: 1.2, u: 2.0}) and tracker.step(3.0, {})
+    tracker.step(0.0, {x: 1.2, u: 2.0})
+    state = tracker.step(3.0, {})
     plan = pf.decide(TANK, tracker, 3 + TIMES, choose={k: (0.1, 5)}, cost=k, require={x < 3.3: 0.95})
     assert paths([2.0] * 4, state[x].quantile(0.95), plan.values["k"]).max() == pytest.approx(3.3, rel=1e-4)
 

@@ -26,7 +26,7 @@ _MOST_RUNS = 2**20
 _MOST_BLACK_BOX_RUNS = 2**14
 _FEWEST_RUNS = 64
 _NOTABLE_FAILURES = 1e-5  # as in a forecast
-_NOTABLE_STEP_ERROR = 0.025  # in stds, which moves a probability by up to 0.01
+_NOTABLE_STEP_ERROR = 0.007  # of a probability
 
 
 @explains_memory
@@ -156,7 +156,7 @@ def _doubts(runs: Runs, verdict: Verdict) -> Iterator[str]:
             yield f"The probability of {condition} has a standard error of {error:.2g}. Raise max_runs."
     if runs.step_error > _NOTABLE_STEP_ERROR:
         yield (
-            f"The steps of the paths with process noise leave errors of {percent(runs.step_error)} of a std. Give more "
+            f"The steps of the paths with process noise may move a probability by {runs.step_error:.2g}. Give more "
             "times, so that the steps are shorter."
         )
 

@@ -18,16 +18,20 @@ from pcefilt.forecasts.simulated_paths import NoisyRuns
 from pcefilt.forecasts.start import initial_state
 from pcefilt.modelling.additive_noise import Noise
 from pcefilt.modelling.rows import Rows
+from pcefilt.numerics.weights import weighted_quantiles
 from pcefilt.runtime.errors import DivergenceError
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.projection import Projection, projection_of
 from pcefilt.solvers.propagators import Quadrature
 from pcefilt.solvers.solver import Interval, Solver, solver_of
+from pcefilt.studies.beliefs import standard_error
 from pcefilt.studies.decisions.choices import Choices, Trial
 from pcefilt.studies.decisions.goals import Goals, Outcome
 
 _NODES_PER_CONDITION = 16
-_STEP_TOLERANCE = 0.01  # in stds, between paths and their twins with steps twice as long
+_STEP_TOLERANCE = 0.002  # of a probability
+_PROBABILITY_PER_STD = 0.2
+_AROUND = np.array([-0.6, 0.0, 0.6])  # of the smaller tail
 _MOST_REFINEMENT = 64
 
 
@@ -49,7 +53,7 @@ class Runs:
     count, work : int, float
         The runs so far, and their effort as a `Solver` counts it.
     step_error : float
-        Under process noise, the error of the moments that the steps of the paths leave, in stds.
+        Under process noise, the error of a probability that the steps of the paths may leave.
     """
 
     def __init__(self, choices: Choices, goals: Goals) -> None:
@@ -128,14 +132,28 @@ class Runs:
             return False
         trial = self.choices.trial(point)
         before = self._refinement
-        while True:
-            twins = NoisyRuns(self._route(trial), solver_of(trial.dynamics), refinement=self._refinement)
-            with np.errstate(all="ignore"):
-                twins.checked_paths(trial.starts(sample.values), sample.nodes)
-                self.step_error = float(np.fmax.reduce(twins.step_errors(), initial=0.0))
-            if self.step_error <= _STEP_TOLERANCE or self._refinement == _MOST_REFINEMENT:
-                return self._refinement > before
+        self.step_error = self._step_error(trial, sample)
+        while self.step_error > _STEP_TOLERANCE and self._refinement < _MOST_REFINEMENT:
             self._refinement *= 2
+            self.step_error = self._step_error(trial, sample)
+        return self._refinement > before
+
+    @np.errstate(all="ignore")
+    def _step_error(self, trial: Trial, sample: Sample) -> float:
+        """Return how far steps twice as long surely move a probability, or could by what they do to the moments."""
+        runs = NoisyRuns(self._route(trial), solver_of(trial.dynamics), refinement=self._refinement)
+        twins = runs.checked_paths(trial.starts(sample.values), sample.nodes)
+        errors = list(_PROBABILITY_PER_STD * runs.step_errors())
+        fine, coarse = (self.outcome_of(trial, runs.solver.in_own_units(each), sample) for each in twins)
+        weights = sample.nodes.weights
+        for level, *margins in zip(self.goals.levels, fine.worst_margins, coarse.worst_margins, strict=True):
+            lower, limit, upper = weighted_quantiles(margins[0], weights, level + min(level, 1 - level) * _AROUND)
+            holds = np.clip(
+                (limit - np.array(margins)) / (upper - lower), -0.5, 0.5
+            )  # a ramp scatters less than a step
+            changes = holds[0] - holds[1]
+            errors.append(abs(np.average(changes, weights=weights)) - standard_error(changes, weights))
+        return float(np.fmax.reduce(errors, initial=0.0))
 
 
 @dataclass
