@@ -83,7 +83,11 @@ class Planner:
             found = self._best_from(self._screened(start))
         verdicts = self._corrected(found)
         if all(each.shortfall for each in verdicts):
-            verdicts.append(self._most_probable(min(verdicts, key=lambda each: each.shortfall)))
+            safest = self._most_probable(min(verdicts, key=lambda each: each.shortfall))
+            verdicts.append(safest)
+            if not safest.shortfall:
+                cheapest = partial(Search.cheapest, start=safest.point)
+                verdicts += self._corrected(self._solved(cheapest, safest, allowances=_allowances(safest)))
         feasible = [each for each in verdicts if not each.shortfall]
         return feasible[-1] if feasible else verdicts[-1]
 

@@ -24,7 +24,7 @@ _OPTIONS = {"maxiter": 25, "ftol": 1e-7}
 class Quantile:
     """A kernel estimate of the quantile at some `level`, from nodes with these `weights`.
 
-    The kernel reaches a `width` to each side in the normal score of the rank, so it has no bias for a Gaussian variable.
+    The kernel reaches a `width` to each side in the normal score of the rank, so a Gaussian variable has no bias.
     """
 
     weights: np.ndarray

@@ -24,7 +24,6 @@ from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.projection import Projection, projection_of
 from pcefilt.solvers.propagators import Quadrature
 from pcefilt.solvers.solver import Interval, Solver, solver_of
-from pcefilt.studies.beliefs import standard_error
 from pcefilt.studies.decisions.choices import Choices, Trial
 from pcefilt.studies.decisions.goals import Goals, Outcome
 
@@ -140,7 +139,7 @@ class Runs:
 
     @np.errstate(all="ignore")
     def _step_error(self, trial: Trial, sample: Sample) -> float:
-        """Return how far steps twice as long surely move a probability, or could by what they do to the moments."""
+        """Return how far steps twice as long move a probability, or could by what they do to the moments."""
         runs = NoisyRuns(self._route(trial), solver_of(trial.dynamics), refinement=self._refinement)
         twins = runs.checked_paths(trial.starts(sample.values), sample.nodes)
         errors = list(_PROBABILITY_PER_STD * runs.step_errors())
@@ -148,11 +147,9 @@ class Runs:
         weights = sample.nodes.weights
         for level, *margins in zip(self.goals.levels, fine.worst_margins, coarse.worst_margins, strict=True):
             lower, limit, upper = weighted_quantiles(margins[0], weights, level + min(level, 1 - level) * _AROUND)
-            holds = np.clip(
-                (limit - np.array(margins)) / (upper - lower), -0.5, 0.5
-            )  # a ramp scatters less than a step
-            changes = holds[0] - holds[1]
-            errors.append(abs(np.average(changes, weights=weights)) - standard_error(changes, weights))
+            # A ramp in place of the indicator has less scatter.
+            ramps = np.clip((limit - np.array(margins)) / (upper - lower), -0.5, 0.5)
+            errors.append(abs(np.average(ramps[0] - ramps[1], weights=weights)))
         return float(np.fmax.reduce(errors, initial=0.0))
 
 

@@ -51,7 +51,7 @@ class Evidences(NamedTuple):
 
 
 class _Pool(NamedTuple):
-    """The ``(coordinates, sets, M)`` `points` of the prior and what is `predicted` there. All data may share one set."""
+    """The ``(coordinates, sets, M)`` `points` of the prior and what is `predicted` there. The sets may be one."""
 
     points: np.ndarray
     predicted: np.ndarray

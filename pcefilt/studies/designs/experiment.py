@@ -25,7 +25,7 @@ _TABLE_WORK = 50  # of one entry in a table of likelihoods
 
 
 class Data(NamedTuple):
-    """Imagined ``(readings, ...)`` `values`, with the `sides` of those that are censored, as a `NoiseLaw` takes them."""
+    """Imagined ``(readings, ...)`` `values`, with the `sides` of the censored ones, as a `NoiseLaw` takes them."""
 
     values: np.ndarray
     sides: np.ndarray

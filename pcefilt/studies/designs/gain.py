@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -21,7 +20,8 @@ from pcefilt.studies.designs.unknowns import Unknowns
 
 _MOST_EFFORT = 8
 _MOST_DATA_SETS = 2**16
-_HOPELESS = 1.0  # A bias that no effort would remove.
+_MOST_BIAS = 2.0  # that is put down to one data set. Past this, Laplace's estimate has taken the place of the nodes'.
+_HOPELESS = 1.5  # A mean bias that no effort would remove.
 _PROBES = 64
 _STRAIGHT = 1e-3  # the largest departure from a linear model, in stds of the noise
 
@@ -127,8 +127,8 @@ def _terms(integrators: list[Integrator], first: int, count: int) -> np.ndarray:
     found = np.zeros((3, count))
     # The bias of each logarithm lies between zero and its gap, so half of that is taken off, and half is in doubt.
     found[0, is_fine] = given.logs - marginal.logs + (given.gaps - marginal.gaps) / 2
-    found[1, is_fine] = (given.gaps + marginal.gaps) / 2
+    found[1, is_fine] = np.minimum((given.gaps + marginal.gaps) / 2, _MOST_BIAS)
     found[2, is_fine] = nodes.weights[is_fine]
     is_lost = ~np.isfinite(found[0])
-    found[:2, is_lost] = np.array([[0.0], [-math.log(np.finfo(float).eps)]])
+    found[:2, is_lost] = np.array([[0.0], [_MOST_BIAS]])
     return found
