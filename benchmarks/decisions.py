@@ -218,12 +218,12 @@ def casadi(options):
     unknown = ca.MX.sym("coolings", 10)
     costs, held = scenario.map(count)(unknown, draw_plants(count, 3))
     problem = {"x": unknown, "f": 100 * ca.sum2(costs) / count, "g": ca.sum2(held) / count}
-    settings = {"print_level": 0, "sb": "yes", "tol": 1e-4, "max_iter": 100}
+    settings = {"print_level": 0, "sb": "yes", "tol": 1e-3, "max_iter": 60, "hessian_approximation": "limited-memory"}
     solver = ca.nlpsol("solver", "ipopt", problem, {"print_time": False, "ipopt": settings})
     began = time.process_time()
     found = solver(x0=300, lbx=COOLANT[0], ubx=COOLANT[1], lbg=LEVEL)
     seconds = time.process_time() - began
-    reached, cost = reactor_outcome(np.ravel(found["x"]), 20_000)
+    reached, cost = reactor_outcome(found["x"].full().ravel(), 20_000)
     status = solver.stats()["return_status"]
     print(f"CasADi, {count} scenarios: {seconds:.1f} s, {status}, probability {reached:.4f}, cost {cost:.5f}")
     plan, own = timed(lambda: cooling_plan(PRIOR, STEP * np.arange(11)))

@@ -86,11 +86,12 @@ class Choices:
         shape = (len(self.times) - 1,)
         self.bounds = scalars | {name: _read_bounds(name, bounds[name], shape) for name in self.inputs}
         self._lower, self._upper = np.hstack([ends.reshape(2, -1) for ends in self.bounds.values()])
-        self.size = len(self._lower)
+        self._is_free = self._lower < self._upper
+        self.size = int(self._is_free.sum())
         for place, name in enumerate(self.inputs):
             self._add_rows(name, len(scalars) + place * shape[0] + np.arange(shape[0]))
         places = np.rint((self._table.values - _FIRST_MARKER) / _MARKER_SPACING)
-        self._is_marked = (places >= 0) & (places < self.size)
+        self._is_marked = (places >= 0) & (places < len(self._lower))
         self._marked_places = places[self._is_marked].astype(int)
         self.stated_dynamics = Dynamics.of(model, self.prior, integrator)
         self._dynamics = with_study_tolerance(self.stated_dynamics)
@@ -167,7 +168,9 @@ class Choices:
 
     def trial(self, point: np.ndarray) -> Trial:
         """Return the run at a point of the unit cube."""
-        numbers = np.clip(self._lower + point * (self._upper - self._lower), self._lower, self._upper)
+        shares = np.zeros(len(self._lower))
+        shares[self._is_free] = point
+        numbers = np.minimum(self._lower + shares * (self._upper - self._lower), self._upper)
         parts = np.split(numbers, np.cumsum([ends[0].size for ends in self.bounds.values()])[:-1])
         values = {
             name: part if name in self.inputs else float(part[0]) for name, part in zip(self.bounds, parts, strict=True)
@@ -197,12 +200,12 @@ class Choices:
                 intervals = np.searchsorted(times, end_of_instant(self.times[:-1])) - 1
                 value = value[np.clip(intervals, 0, len(value) - 1)]
             numbers.append(np.ravel(_as_numbers(f"The start of {name!r}", value, ends.shape[1:])))
-        widths = np.where(self._upper > self._lower, self._upper - self._lower, np.inf)
-        return np.clip((np.concatenate(numbers) - self._lower) / widths, 0.0, 1.0)
+        offsets = np.concatenate(numbers) - self._lower
+        return np.clip(offsets[self._is_free] / (self._upper - self._lower)[self._is_free], 0.0, 1.0)
 
     def level_points(self, shares: np.ndarray) -> np.ndarray:
         """Return the points at which no input changes in time, from ``(points, choices)`` shares of the bounds."""
-        return np.repeat(shares, [ends[0].size for ends in self.bounds.values()], axis=1)
+        return np.repeat(shares, [ends[0].size for ends in self.bounds.values()], axis=1)[:, self._is_free]
 
 
 def _marker(place: Any) -> Any:

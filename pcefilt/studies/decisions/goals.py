@@ -65,7 +65,8 @@ class Goals:
         require = {} if require is None else require
         if not isinstance(require, Mapping):
             raise ModelError(f"require must map conditions to probabilities, as {{y < 1: 0.95}}, got {require!r:.80}.")
-        self._time = model.time or "t"
+        is_t_taken = "t" in (*model.states, *model.parameters, *model.inputs, *model.outputs)
+        self._time = model.time or ("(time)" if is_t_taken else "t")
         reader = ExpressionReader([*model.states, *model.inputs, *model.outputs], self._time)
         self._cost = reader.read(0 if cost is None else cost, "cost")
         self._final_cost = reader.read(0 if final_cost is None else final_cost, "final_cost")

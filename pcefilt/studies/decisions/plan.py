@@ -97,8 +97,6 @@ class Plan:
                 ax.step(time.values, np.append(values, values[-1]), where="post", color=INK)
             ax.set_ylabel(literal(name))
         time.annotate(axes)
-        if axes[0].get_legend() and axes[0].figure.get_gid():
-            axes[0].get_legend().remove()
         add_legend(axes)
         return axes
 

@@ -16,6 +16,7 @@ from pcefilt.studies.decisions.outcomes import Runs, Sample
 _BATCH = 2**13  # nodes. The search takes its own from the first batch.
 _LARGEST_ERROR = 0.0025  # A probability is then within 0.01 but for a chance of four standard errors.
 _SHARE_OF_TAIL = 0.1
+_FEWEST_IN_TAIL = 30  # nodes. With none there, the standard error would seem to be zero.
 _SMALLEST_ERROR = 1e-4  # More nodes are taken to reach this, as long as their work is not noticed:
 _UNNOTICED_WORK = 5e7
 _WORK_PER_VALUE = 30  # of evaluating the goals
@@ -101,7 +102,8 @@ class Checker:
             if len(costs) < self._fewest_batches:
                 continue
             verdict = Verdict(point, runs.goals.levels, *map(np.hstack, (costs, margins, weights)))
-            is_accurate = np.all(verdict.errors <= verdict.allowed_errors)
+            sees_tails = np.all(len(verdict.weights) * (1 - verdict.levels) >= _FEWEST_IN_TAIL)
+            is_accurate = sees_tails and np.all(verdict.errors <= verdict.allowed_errors)
             is_cheap = work + runs.work < _UNNOTICED_WORK and (series or not runs.dynamics.is_black_box)
             is_sharp = np.all(verdict.errors <= _SMALLEST_ERROR)
             is_spent = size * (len(costs) + 1) > self._most_runs

@@ -58,7 +58,7 @@ class _Pool(NamedTuple):
 
 
 class _Maxima(NamedTuple):
-    """For each data set a maximum, the Cholesky root of the precision there, and Laplace's estimate of its mass."""
+    """A maximum for each data set, the Cholesky root of the precision there, and Laplace's estimate of its mass."""
 
     centres: np.ndarray
     roots: np.ndarray
