@@ -172,7 +172,7 @@ class Choices:
         shares[self._is_free] = point
         numbers = np.minimum(self._lower + shares * (self._upper - self._lower), self._upper)
         parts = np.split(numbers, np.cumsum([ends[0].size for ends in self.bounds.values()])[:-1])
-        values = {
+        values: Values = {
             name: part if name in self.inputs else float(part[0]) for name, part in zip(self.bounds, parts, strict=True)
         }
         dynamics = self._dynamics

@@ -200,8 +200,8 @@ class _Merit(NamedTuple):
 
         # The violation must outweigh the Lagrange multipliers, which are about the ratios of the gradients.
         is_free = (here.point > 0) & (here.point < 1) | (step != 0)
-        slopes = [np.linalg.norm(each.quantile(0 * step).gradients[is_free]) for each in model.requirements]
-        slopes = np.compress(here.is_active | (reached > -here.resolutions), slopes)
+        norms = [np.linalg.norm(each.quantile(0 * step).gradients[is_free]) for each in model.requirements]
+        slopes = np.compress(here.is_active | (reached > -here.resolutions), norms)
         price = np.linalg.norm(model.gradient[is_free]) / slopes[slopes > 0].max() if slopes.any() else 0.0
         cheaper = -model.cost_change(step)
         weight = 2 * price

@@ -88,7 +88,7 @@ class Checker:
         """Return the verdict of runs of the model, or of a `series` that has been shown to stand for them."""
         runs = self._runs
         size = _BATCH if series else min(_BATCH, 2 ** int(np.log2(self._most_runs)))
-        costs = []
+        costs: list[np.ndarray] = []
         margins = []
         weights = []
         work = -runs.work

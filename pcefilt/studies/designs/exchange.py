@@ -137,7 +137,7 @@ def proposals(study: Study, count: int) -> list[np.ndarray]:
     if not fisher.truths.size:
         return [grid]  # Its gain says why the model fails.
     even = np.searchsorted(grid, np.linspace(lower, upper, count + 1)[1:]).clip(max=len(grid) - 1).tolist()
-    designs = [_exchanged(fisher, count, first, sweeps=_MOST_SWEEPS) for first in ([], even)]
+    designs = [_exchanged(fisher, count, first, sweeps=_MOST_SWEEPS) for first in (even[:0], even)]
     sums = np.array([fisher.terms(0)[design].sum(axis=0) for design in designs])
     found = [_zoomed(study, grid[designs[fisher.score(sums).argmax()]])]
     if linear_gain(fisher.unknowns, fisher.experiment) is None:
