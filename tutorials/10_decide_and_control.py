@@ -1,7 +1,7 @@
 # %% [markdown]
 # # Estimate, decide and control
 #
-# A heater warms a bath, which should be near 1 and must stay below 1.05. We know neither how strong the heater is, nor
+# A heater warms a bath, which should be near 1 and must stay below 1.02. We know neither how strong the heater is, nor
 # how fast the bath cools.
 
 # %%
@@ -47,7 +47,7 @@ print(tracker.state)
 
 # %%
 horizon = np.linspace(0, 2, 5)
-goals = {"choose": {power: (0, 1)}, "cost": (bath - 1) ** 2, "require": {bath < 1.05: 0.95}}
+goals = {"choose": {power: (0, 1)}, "cost": (bath - 1) ** 2, "require": {bath < 1.02: 0.95}}
 plan = pf.decide(model, tracker, tracker.time + horizon, **goals)
 print(plan)
 plan.plot()
