@@ -1,8 +1,8 @@
 # %% [markdown]
-# # Doses and several experiments
+# # Doses and populations
 #
-# Three subjects take a drug, each on a schedule of their own. They share its absorption, and each clears it at their
-# own rate. The assay is good to some percent, and reports nothing below 1 mg/l.
+# Ten subjects take a tablet. Each absorbs and clears it at their own rates, and heavier ones clear it faster. We learn
+# how subjects differ, and choose a dose for one whom we have not met.
 
 # %%
 import tempfile
@@ -14,90 +14,92 @@ import pandas as pd
 import sympy as sp
 
 import pcefilt as pf
+from pcefilt.models import oral_population
 
-gut, blood, dose, absorption, clearance, volume = sp.symbols("gut blood dose absorption clearance volume")
+gut, blood, ka, cl, v, CL, V, WT, share = sp.symbols("gut blood ka cl v CL V WT share")
 model = pf.Model(
-    {gut: -absorption * gut, blood: absorption * gut - clearance / volume * blood},
-    observe={"level": blood / volume},
-    inputs=[dose],
-    events=[pf.Event({gut: gut + dose}, at=dose)],
+    {gut: -ka * gut, blood: ka * gut - cl / v * blood},
+    observe={"DV": pf.Sensor(blood / v, limits=(0.2, None))},  # The assay reports nothing below 0.2 mg/l.
+    doses=gut,
 )
+noise_std = 0.05 + share * blood / v
 
 # %% [markdown]
-# The *event* happens at each row where the column `dose` has a value. Here is the laboratory's file, with values that
-# were simulated from an absorption of 1.1, a volume of 32, and clearances of 2.5, 4 and 5.5.
+# ## A study
+#
+# A *dosing record* has a line for each dose and each reading, in NONMEM's layout. This one has no readings yet.
 
 # %%
-TABLE = """subject,hours,dose,level
-A,0,300,
-A,1,,6.12
-A,3,,8.03
-A,8,,5.52
-A,23,,1.48
-A,24,300,
-A,26,,9.36
-A,36,,4.70
-A,47,,1.84
-B,0,200,
-B,0.5,,2.67
-B,2,,4.83
-B,11,,1.83
-B,12,200,
-B,14,,5.95
-B,24,200,
-B,35,,2.37
-B,36,200,
-B,38,,5.96
-B,47,,2.26
-C,0,400,
-C,1,,7.30
-C,4,,7.56
-C,10,,2.66
-C,23,,<1
-C,24,400,
-C,25,,7.34
-C,32,,3.73
-C,47,,<1
-"""
-
 with tempfile.TemporaryDirectory() as folder:
-    Path(folder, "assay.csv").write_text(TABLE)
-    data = pf.read_data(Path(folder, "assay.csv"), experiment="subject", time="hours")
-print(data.loc["C"])
+    oral_population.design(10).to_csv(Path(folder, "study.csv"), index=False)
+    print(Path(folder, "study.csv").read_text()[:80])
+    design = pf.read_dosing(Path(folder, "study.csv"))
 
 # %% [markdown]
-# `<1` has become a limit: the fit takes it as "somewhere below 1", and not as 1 or as missing.
-#
-# ## One fit for all
-#
-# Everything in the prior is shared, unless `pf.each` marks it. The noise is a formula too, with an unknown share.
+# `pf.population` says that each subject has a value of its own, `typical * exp(spread * z)`, with a standard normal z.
+# The typical value may be a formula of the record's columns. With numbers for all else, we can simulate the readings.
 
 # %%
-share = sp.Symbol("share")
-prior = {
-    gut: 0.0,
-    blood: 0.0,
-    absorption: pf.lognormal(0.0, 0.5),
-    volume: pf.lognormal(np.log(35), 0.3),
-    clearance: pf.each(pf.lognormal(np.log(3), 0.5)),
-    share: pf.lognormal(np.log(0.1), 0.7),
+truth = {
+    ka: pf.population(1.5, spread=0.4),
+    cl: pf.population(2.8 * (WT / 70) ** 0.75, spread=0.25),
+    v: pf.population(32 * WT / 70, spread=0.15),
+    share: 0.08,
 }
-result = pf.smooth(model, prior, data, noise_std={"level": 0.05 + share * sp.Abs(blood / volume)})
-print(result.summary().loc[["absorption", "volume", "share", *(f"clearance[{name}]" for name in "ABC")]])
-print(result.check)
+data = model.simulate(truth, oral_population.TIMES, inputs=design, noise_std=noise_std, rng=1)
+print(data.loc[1, ["AMT", "DV", "WT"]])
 
-result.plot("level")
+# %% [markdown]
+# ## The fit
+#
+# In the prior, distributions take the place of those numbers. What is no `pf.population`, such as the noise's share, is
+# the same for all subjects.
+
+# %%
+spread = pf.lognormal(np.log(0.25), 0.5)
+prior = {
+    ka: pf.population(pf.lognormal(np.log(1.2), 0.5), spread=spread),
+    cl: pf.population(CL * (WT / 70) ** 0.75, spread=spread),
+    v: pf.population(V * WT / 70, spread=spread),
+    CL: pf.lognormal(np.log(3), 0.5),
+    V: pf.lognormal(np.log(35), 0.5),
+    share: pf.lognormal(np.log(0.1), 0.5),
+}
+result = pf.smooth(model, prior, data, noise_std=noise_std, method=pf.FullBayes(nodes=1000))
+print(result)
+
+# %% [markdown]
+# The shrinkage is small, so each subject's own readings say much of its values. Those are in `individuals`.
+
+# %%
+print(result.individuals()[["WT", "ka", "cl", "cl std", "v"]].round(2))
+
+# %% [markdown]
+# Does the model describe the study? The percentiles of the readings should lie within those of simulated studies, and
+# the residuals should look standard normal.
+
+# %%
+pf.plotting.predictive_check(result)
+pf.plotting.goodness_of_fit(result)
 plt.show()
 
 # %% [markdown]
 # ## Choosing a dose
 #
-# Each experiment is a result of its own, which has learnt from all three. Subject C's level falls too low between
-# doses. Which dose, every eight hours, keeps it above 3 mg/l?
+# `new_subject` is the prior of one more subject. Which dose, every twelve hours, keeps a patient of 55 kg above 3 mg/l?
 
 # %%
-for amount in (250.0, 300.0):
-    plan = pd.DataFrame({"dose": amount}, index=np.arange(48, 96, 8))
-    trough = result.experiments["C"].forecast([96], inputs=plan).final
-    level = trough[blood] / trough[volume]
-    print(f"{amount:.0f} mg: {level:.2f} mg/l, and above {level.quantile(0.05):.2f} with a probability of 95%")
+patient = result.new_subject(WT=55)
+for amount in (200.0, 300.0):
+    plan = pd.DataFrame({"AMT": [amount], "II": [12.0], "ADDL": [5]}, index=[0.0])
+    trough = pf.propagate(model, patient, [0, 72], inputs=plan).final
+    level = trough[blood] / trough[v]
+    print(f"{amount:.0f} mg: above 3 mg/l with a probability of {(level > 3).probability():.0%}")
+
+# %% [markdown]
+# Two readings of that patient narrow it down, as the population is the prior of their fit.
+
+# %%
+own = pd.DataFrame({"AMT": [300.0, np.nan, np.nan], "DV": [np.nan, 9.1, 5.2]}, index=[0.0, 2.0, 12.0])
+fitted = pf.smooth(model, patient, own, noise_std=noise_std)
+print(f"The clearance was {patient['cl']:.2f} l/h, and is now {fitted.final[cl]:.2f}.")

@@ -87,6 +87,7 @@ class Simulator(BaseModel):
         rng: Any = None,
         integrator: Any = None,
         return_truth: bool = False,
+        subjects: Any = None,
     ) -> pd.DataFrame | tuple[pd.DataFrame, pd.DataFrame]:
         """Draw one trajectory, and measure it with noise.
 
@@ -110,6 +111,9 @@ class Simulator(BaseModel):
             As in `assimilate`.
         return_truth : bool
             Also return the true states, the drawn parameters and the outputs.
+        subjects : int or sequence of names, optional
+            The experiments of a study, such as the subjects of a `population`, unless an `each` or the `inputs` name
+            them. A number counts from 1. Covariates come from `inputs`, and become columns of the data.
 
         Returns
         -------
@@ -128,7 +132,7 @@ class Simulator(BaseModel):
         from pcefilt.modelling.outlook import Outlook
 
         outlook = Outlook(times, t0, inputs, time_unit)
-        data, truth = simulate(self, prior, outlook, noise_std, noise_cov, rng, integrator)
+        data, truth = simulate(self, prior, outlook, noise_std, noise_cov, rng, integrator, subjects)
         return (data, truth) if return_truth else data
 
 
