@@ -3,15 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 from pcefilt.api.full_bayes import FullBayes
 from pcefilt.api.joint_fit import joint_posterior
-from pcefilt.filters.default import GaussNewton
-from pcefilt.filters.problem import Method, Problem, Smoother
+from pcefilt.api.sum_fit import posterior_by_sum
+from pcefilt.filters.driver import Feed
+from pcefilt.filters.gauss_newton import GaussNewton
+from pcefilt.filters.gaussian_sum import GaussianSum
+from pcefilt.filters.method import Method, Smoother
+from pcefilt.filters.problem import Problem
 from pcefilt.filters.record import Record, Timing, read_table, unchecked
-from pcefilt.forecasts.driver import fill
+from pcefilt.forecasts.driver import in_blocks
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.population import refuse_population
 from pcefilt.modelling.prior import Prior
@@ -75,7 +80,7 @@ def assimilate(
     q : float
         Below 1, truncate the basis hyperbolically, which drops interactions first.
     method : optional
-        `GaussNewton` (the default), `Filter`, or a baseline such as `EnKF`.
+        `GaussianSum` (the default), `GaussNewton`, `Filter`, or a baseline such as `EnKF`.
     propagator : optional
         `Galerkin` (the default for a `Model`), `Quadrature` or `Regression`.
     integrator : optional
@@ -111,14 +116,7 @@ def assimilate(
     timing = Timing(t0, times, time_unit)
 
     def filtered(record: Record) -> Result:
-        chosen = checked_method(method, "start")
-        run = chosen.start(record.problem, record.t0, record.start_inputs)
-        history = record.history(run.basis, store_expansions)
-        history.check = unchecked(chosen)
-        return finish(
-            lambda: fill(history, run.process, record.rows, progress),
-            lambda: result_of(record, "filtered", history),
-        )
+        return filter_record(record, checked_method(method, "step"), store_expansions, progress)
 
     if (tables := experiments_in(model, prior, data)) is None:
         problem = Problem.read(model, prior, noise_std, noise_cov, discretisation, integrator, gate, gate_by)
@@ -135,6 +133,23 @@ def assimilate(
     return joint_result(tables, lambda label: filtered(study.records[label]), study.shared)
 
 
+def filter_record(record: Record, method: Method, store: bool, progress: bool | None) -> Result:
+    """Run a filter through a record, and warn of any doubts."""
+    record = replace(record, problem=for_method(record.problem, method))
+    state = method.init(record.problem, record.t0, record.start_inputs)
+    history = record.history(state.basis, store)
+    history.check = unchecked(method)
+    feed = Feed(method, record.problem, state, history)
+    return finish(
+        lambda: in_blocks(history, feed, record.rows, progress), lambda: result_of(record, "filtered", history)
+    )
+
+
+def for_method(problem: Problem, method: Method) -> Problem:
+    """Return the problem with the modes of its prior, if the method can keep them."""
+    return problem.with_modes() if isinstance(method, GaussianSum) and method.components > 1 else problem
+
+
 @explains_memory
 def smooth(
     model: BaseModel,
@@ -146,7 +161,7 @@ def smooth(
     t0: Any = None,
     degree: int | None = None,
     q: float = 1.0,
-    method: FullBayes | Smoother | None = None,
+    method: FullBayes | GaussianSum | Smoother | None = None,
     propagator: Propagator | None = None,
     integrator: Integrator | None = None,
     gate: float | None = None,
@@ -171,7 +186,7 @@ def smooth(
         for each sensor. An expression may have symbols of its own, with entries in `prior`. A level that is left out
         is unknown, with a wide prior set from the spread of the readings.
     method : optional
-        `FullBayes` (the default), or `GaussNewton` for the Gaussian answer alone, which needs the noise to be known.
+        `FullBayes` (the default). With known noise, also `GaussNewton` for the Gaussian answer alone, or `GaussianSum`.
     degree, q, propagator
         Those of the Gaussian answer that `FullBayes` starts from.
     executor : concurrent.futures.Executor or distributed.Client, optional
@@ -195,7 +210,7 @@ def smooth(
             return _smooth_together(study, method, store_expansions, progress)
         if not isinstance(method, FullBayes):
             record = Record.read(Problem.read(model, prior, noise_std, noise_cov, *numerics), prior, data, timing)
-            return _smooth_by(checked_method(method, "smooth"), record, store_expansions)
+            return _smooth_by(checked_method(method, "smooth"), record, store_expansions, progress)
         record, checked = read_with_unknown_noise(model, prior, data, (noise_std, noise_cov), numerics, timing)
         return method.posterior(record, checked, store_expansions, progress)
 
@@ -219,7 +234,9 @@ def read_with_unknown_noise(
     return Record.of(Problem.of(model, checked, sensor_noise, *numerics), table, timing.t0), checked
 
 
-def _smooth_together(study: Study, method: FullBayes | Smoother, store: bool, progress: bool | None) -> Result:
+def _smooth_together(
+    study: Study, method: FullBayes | GaussianSum | Smoother, store: bool, progress: bool | None
+) -> Result:
     """Experiments that share no unknown are smoothed one by one."""
     if (study.coupling or study.is_population) and isinstance(method, FullBayes | GaussNewton):
         return joint_posterior(study, method if isinstance(method, FullBayes) else None, store, progress)
@@ -235,19 +252,21 @@ def _smooth_together(study: Study, method: FullBayes | Smoother, store: bool, pr
 
 
 def _smooth_one(
-    method: FullBayes | Smoother, store: bool, progress: bool | None, record: Record, prior: Prior
+    method: FullBayes | GaussianSum | Smoother, store: bool, progress: bool | None, record: Record, prior: Prior
 ) -> Result:
     if isinstance(method, FullBayes):
         return method.posterior(record, prior, store, progress)
-    return _smooth_by(method, record, store)
+    return _smooth_by(method, record, store, progress)
 
 
-def _smooth_by(method: Smoother, record: Record, store: bool) -> Result:
+def _smooth_by(method: Smoother | GaussianSum, record: Record, store: bool, progress: bool | None) -> Result:
+    if isinstance(method, GaussianSum):
+        return posterior_by_sum(record, method, store, progress)
     return smoothed_result(record, smooth_record(record, method), store, unchecked(method))
 
 
 def _smooth_elsewhere(
-    method: FullBayes | Smoother, store: bool, record: Record, prior: Prior
+    method: FullBayes | GaussianSum | Smoother, store: bool, record: Record, prior: Prior
 ) -> tuple[Result, list[str]]:
     with recorded_warnings() as said:
         return _smooth_one(method, store, False, record, prior), said
@@ -262,14 +281,13 @@ def _received(outcome: tuple[Result, list[str]] | Exception) -> Result:
 
 
 def checked_method(method: Any, ability: str) -> Any:
-    if method is None:
-        return GaussNewton()
+    """Return a user's `method`, which must have the function named `ability`. The default is `GaussianSum`."""
+    if method is None or isinstance(method, GaussianSum):
+        return method or GaussianSum()
     if isinstance(method, type) or not hasattr(method, ability):
-        remedy = (
-            " An update goes into a filter: pf.Filter(update=...)."
-            if callable(method) and not isinstance(method, type)
-            else ""
-        )
-        example = "pf.GaussNewton() or pf.Filter()" if ability == "start" else "pf.FullBayes() or pf.GaussNewton()"
+        remedy = ""
+        if callable(method) and not isinstance(method, type):
+            remedy = " An update goes into a filter: pf.Filter(update=...)."
+        example = "pf.GaussianSum() or pf.Filter()" if ability == "step" else "pf.FullBayes() or pf.GaussNewton()"
         raise ModelError(f"{method!r} is not a method that can do this. Use one such as {example}.{remedy}")
     return method

@@ -36,6 +36,6 @@ def check_options(options: Mapping[str, Any]) -> None:
             raise ModelError(f"{name!r} is not an option here. {suggestion(str(name), sorted(known))}")
     method = options.get("method")
     if not options.get("smooth"):
-        assimilation.checked_method(method, "start")
+        assimilation.checked_method(method, "step")
     elif not isinstance(method, FullBayes):
         assimilation.checked_method(method, "smooth")

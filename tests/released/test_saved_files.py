@@ -42,12 +42,14 @@ def distance(state, expected, columns=4):
 
 def repeatable_columns(path):
     """Format 1's writer let rounding turn the germs of process noise, and with them the points behind a quantile."""
+    if path.name == "tracker-filter.pcefilt":
+        return 2  # Its writers kept too much of the forecast's skew, which moved the ends of the intervals.
     return 2 if path.parent.name == "format-1" and read_archive(path)[1]["model"]["diffusion"] else 4
 
 
 def test_every_format_has_every_sample():
     for version in range(1, FORMAT_VERSION + 1):
-        names = {f"tracker-{name}" for name in saved_samples.TRACKERS}
+        names = {f"tracker-{name}" for name in saved_samples.trackers_of(version)}
         names |= {f"result-{name}" for name in saved_samples.results_of(version)}
         assert {path.stem for path in EXPECTED if path.parent == saved_samples.folder(version)} == names
 
@@ -68,7 +70,7 @@ def test_a_tracker_with_a_short_window_joins_an_uninterrupted_run(version):
     assert distance(tracker.state, EXPECTED[path]["saved"]) < 1e-9
     make, _ = saved_samples.TRACKERS["split-intervals"]
     model, prior, data, options = make()
-    uninterrupted = pf.assimilate(model, prior, data, **options)
+    uninterrupted = pf.assimilate(model, prior, data, **options, method=pf.GaussNewton())
     for time, row, _ in EXPECTED[path]["steps"]:
         assert distance(tracker.step(time, row), moments(uninterrupted.at(time)), columns=2) < 0.25
     assert distance(tracker.state, moments(uninterrupted.final)) < 0.01

@@ -19,7 +19,7 @@ from pcefilt.api.tuning.likelihood import FilterPasses, TuningDensity
 from pcefilt.api.tuning.outcome import Tuned
 from pcefilt.api.tuning.search import Scan, find_maximum
 from pcefilt.api.tuning.uncertainty import Estimate, estimate_at_start
-from pcefilt.filters.default import GaussNewton
+from pcefilt.filters.gauss_newton import GaussNewton
 from pcefilt.filters.problem import Problem
 from pcefilt.filters.record import Record, Timing
 from pcefilt.io.reader.reading import read_data
@@ -107,7 +107,7 @@ def tune(
     """
     check_model(model)
     _check_options(options, hybrid, seed)
-    options["method"] = checked_method(options.get("method") or _SMOOTH_METHOD, "start")
+    options["method"] = checked_method(options.get("method") or _SMOOTH_METHOD, "step")
     if isinstance(data, str | os.PathLike):
         data = read_data(data, time_unit=options.get("time_unit"))
     ranges = _ranges(model, prior, search or {})

@@ -8,10 +8,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from pcefilt.api.assimilation import for_method
 from pcefilt.api.tuning.free_values import FreeValue, Values
-from pcefilt.filters.problem import Method, Problem
+from pcefilt.filters.method import Method
+from pcefilt.filters.problem import Problem
 from pcefilt.filters.record import Record
-from pcefilt.forecasts.estimates import Estimates
 from pcefilt.modelling.rows import Rows
 from pcefilt.numerics.density import Derivatives, LogDensity
 from pcefilt.numerics.mixture import Mixture
@@ -51,14 +52,13 @@ class FilterPasses:
         return fit if np.isfinite(fit.log_likelihood) else _FAILED
 
     def _filter(self, problem: Problem, rows: Rows) -> Fit:
-        run = self.method.start(problem, self.record.t0, self.record.start_inputs)
+        state = self.method.init(for_method(problem, self.method), self.record.t0, self.record.start_inputs)
         total = np.array(0.0)
         innovations = []
         stds = []
         for first in range(0, len(rows.times), _BLOCK_ROWS):
             block = rows.part(first, first + _BLOCK_ROWS)
-            out = Estimates.empty(len(block.times), len(problem.prior), run.basis.size, block.values.shape[1])
-            run.process(block, out)
+            state, out = self.method.step(state, block)
             total += np.sum(out.report["log_likelihood"] + log_jacobian(problem.model, block))
             is_measured = ~np.isnan(block.values)
             innovations.append(out.innovations[is_measured])

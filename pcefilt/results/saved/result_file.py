@@ -49,6 +49,7 @@ def encode_result(result: ResultParts) -> tuple[Header, Arrays]:
         "tally": to_table(history.tally),
         "data": result.data.to_numpy(float),
     }
+    encoding.encode_sums(history.mixtures, "mixtures", arrays)
     encoder = Encoder(arrays)
     start = history.start
     header = encoding.encode_dynamics(result._dynamics, result._discretisation) | {
@@ -122,6 +123,7 @@ def _decode_history(
         **tables,
         check=Check(**header.get("check", {})),
         function=decoder.distribution(header["function"]),
+        mixtures=encoding.decode_sums("mixtures", arrays, len(prior)),
         unmoved=int(np.count_nonzero(tables["times"] <= prior.time)) if is_forecast else 0,
         route=decoder.route(header["route"]),
         knots=arrays.get("knots"),

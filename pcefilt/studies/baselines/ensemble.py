@@ -14,10 +14,10 @@ import pandas as pd
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.api.assimilation import assimilate
 from pcefilt.filters.innovation import Innovation
-from pcefilt.filters.problem import InPlaceRun, Problem
+from pcefilt.filters.method import Filtered
+from pcefilt.filters.problem import Problem
 from pcefilt.filters.updates.localisation import Localisable
 from pcefilt.filters.updates.square_root import SquareRootUpdate
-from pcefilt.forecasts.estimates import Estimates
 from pcefilt.modelling.additive_noise import Noise
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.rows import Rows
@@ -47,13 +47,11 @@ class _EnsembleFilter(Localisable, ABC):
         if self.inflation < 1:
             raise ModelError(f"inflation multiplies the spread, so it is at least 1, as in 1.02; got {self.inflation}.")
 
-    def start(self, problem: Problem, t0: float, inputs: np.ndarray) -> _EnsembleRun:
-        if self.members * len(problem.prior) > MAX_ENSEMBLE_SIZE:
-            raise ModelError(
-                f"{self.members:,} members of {len(problem.prior):,} variables are past the limit of "
-                f"{MAX_ENSEMBLE_SIZE:,} numbers. Use fewer members."
-            )
-        return _EnsembleRun(self, problem, t0, inputs)
+    def init(self, problem: Problem, time: float, inputs: np.ndarray) -> _EnsembleRun:
+        return _EnsembleRun(self, problem, time, inputs)
+
+    def step(self, state: _EnsembleRun, rows: Rows) -> tuple[_EnsembleRun, Filtered]:
+        return state.step(rows)
 
     def ensembles(self, model: BaseModel, prior: Mapping[Any, Any], data: Any, **options: Any) -> pd.DataFrame:
         """Return the members after each row, in the user's units, indexed by time and member.
@@ -175,12 +173,18 @@ def _thin_root(anomalies: np.ndarray) -> np.ndarray:
 
 
 class _EnsembleRun(PointsRun):
+    changing = (*PointsRun.changing, "members", "streams")
+
     def __init__(self, method: _EnsembleFilter, problem: Problem, t0: float, inputs: np.ndarray) -> None:
+        if method.members * len(problem.prior) > MAX_ENSEMBLE_SIZE:
+            raise ModelError(
+                f"{method.members:,} members of {len(problem.prior):,} variables are past the limit of "
+                f"{MAX_ENSEMBLE_SIZE:,} numbers. Use fewer members."
+            )
         super().__init__(problem, t0, inputs, rank=min(len(problem.prior), method.members - 1))
         self.method = method
         self.streams = np.zeros(1, np.int64)
         self.members = problem.prior[:, :1] + exact_draws(problem.prior[:, 1:], method.members, self._next_rng())
-        self.memory |= {"members": self.members, "streams": self.streams}
 
     @property
     def inflation(self) -> float:
@@ -216,23 +220,26 @@ class _EnsembleRun(PointsRun):
         return np.hstack([mean, _thin_root(anomalies)])
 
 
-class _Recorder(InPlaceRun):
-    """A method, and its own run, that keeps the members of every row."""
+class _RecordedRun(_EnsembleRun):
+    """A run that adds the members after each row to a list, which its copies share."""
+
+    ensembles: list[np.ndarray]
+
+    def process_row(self, rows: Rows, row: int, out: Filtered) -> None:
+        super().process_row(rows, row, out)
+        transforms = self.problem.prior_transforms if self.at_prior else self.problem.transforms
+        self.ensembles.append(by_row(transforms, self.members))
+
+
+class _Recorder:
+    """An ensemble filter that keeps the members of every row."""
 
     def __init__(self, method: _EnsembleFilter) -> None:
         self.method = method
+        self.step = method.step
         self.ensembles: list[np.ndarray] = []
 
-    def start(self, problem: Problem, t0: float, inputs: np.ndarray) -> _Recorder:
-        self.run = self.method.start(problem, t0, inputs)
-        self.basis = self.run.basis
-        self.memory = self.run.memory
-        return self
-
-    def process(self, rows: Rows, out: Estimates) -> None:
-        run = self.run
-        for row in range(len(rows.times)):
-            run.process_row(rows, row, out)
-            transforms = run.problem.prior_transforms if run.at_prior else run.problem.transforms
-            self.ensembles.append(by_row(transforms, run.members))
-        out.note_effort(run.points)
+    def init(self, problem: Problem, time: float, inputs: np.ndarray) -> _RecordedRun:
+        run = _RecordedRun(self.method, problem, time, inputs)
+        run.ensembles = self.ensembles
+        return run

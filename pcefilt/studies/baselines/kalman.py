@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from pcefilt.filters.innovation import Innovation
-from pcefilt.filters.problem import Problem, Smoothed
-from pcefilt.forecasts.estimates import Estimates
+from pcefilt.filters.method import Filtered, Smoothed
+from pcefilt.filters.problem import Problem
 from pcefilt.modelling.additive_noise import Noise
 from pcefilt.modelling.rows import Rows
 from pcefilt.numerics.gain import require_finite, solve_gain
@@ -38,18 +38,21 @@ class KalmanFilter:
     [0.5, 1.0]
     """
 
-    def start(self, problem: Problem, t0: float, inputs: np.ndarray) -> _KalmanRun:
+    def init(self, problem: Problem, time: float, inputs: np.ndarray) -> _KalmanRun:
         if not problem.is_linear:
             raise ModelError(
                 f"The Kalman filter needs a linear model and a Gaussian prior, but {_obstacle(problem)}. Use the "
                 "default method, or pf.EnSRF(members) as a baseline."
             )
-        return _KalmanRun(problem, t0, inputs)
+        return _KalmanRun(problem, time, inputs)
+
+    def step(self, state: _KalmanRun, rows: Rows) -> tuple[_KalmanRun, Filtered]:
+        return state.step(rows)
 
     def smooth(self, problem: Problem, rows: Rows) -> Smoothed:
-        run = self.start(problem, rows.times[0], rows.inputs[0])
+        run = self.init(problem, rows.times[0], rows.inputs[0])
         size = len(problem.prior)
-        out = Estimates.empty(len(rows.times), size, run.basis.size, rows.values.shape[1])
+        out = Filtered.empty(rows, size, run.basis.size)
         filtered = []
         forecasts = []
         for row in range(len(rows.times)):
@@ -67,9 +70,9 @@ class KalmanFilter:
             lag_covariances[row] = cov @ gain.T
             mean = filtered_mean + gain @ (mean - forecast.mean)
             cov = filtered_cov + gain @ (cov - forecast.cov) @ gain.T
-            out.coefficients[row] = np.column_stack([mean, _root(cov)])
+            out.beliefs[row] = np.column_stack([mean, _root(cov)])
         out.note_effort(run.points)
-        return Smoothed(run.basis, out, lag_covariances.copy)
+        return Smoothed(run.basis, out.estimates(run.basis, problem), lag_covariances.copy)
 
 
 def _obstacle(problem: Problem) -> str:
@@ -100,12 +103,13 @@ class _Forecast(NamedTuple):
 
 
 class _KalmanRun(PointsRun):
+    changing = (*PointsRun.changing, "mean", "cov")
+
     def __init__(self, problem: Problem, t0: float, inputs: np.ndarray) -> None:
         super().__init__(problem, t0, inputs, rank=len(problem.prior))
         root = problem.prior[:, 1:]
         self.mean = problem.prior[:, 0].copy()
         self.cov = root @ root.T
-        self.memory |= {"mean": self.mean, "cov": self.cov}
 
     def _probes(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and a step from it along each axis, and those steps. They are long, to lose no digits."""

@@ -2,16 +2,18 @@
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
+from typing import Self
 
 import numpy as np
 
 from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.filters.innovation import Innovation
-from pcefilt.filters.problem import InPlaceRun, Problem
-from pcefilt.forecasts.estimates import Estimates
+from pcefilt.filters.method import Arrays, Filtered, keep_rows
+from pcefilt.filters.problem import Problem
 from pcefilt.modelling.rows import Rows
 from pcefilt.runtime.errors import DivergenceError
 from pcefilt.solvers.solver import Interval, solver_of
@@ -20,8 +22,13 @@ from pcefilt.solvers.starts import started_states
 _NOISE_PIECES = 16  # per interval, where noise meets nonlinear dynamics
 
 
-class PointsRun(InPlaceRun, ABC):
-    """A filter that alternates `forecast` and `update`, and reports a mean and a covariance of rank `rank`."""
+class PointsRun(ABC):
+    """The state of a filter that alternates `forecast` and `update`, and reports a covariance of rank `rank`.
+
+    Those change the arrays that `changing` names, so `step` works on a copy.
+    """
+
+    changing: tuple[str, ...] = ("time", "inputs")
 
     def __init__(self, problem: Problem, t0: float, inputs: np.ndarray, *, rank: int) -> None:
         problem.check_independent_errors()
@@ -32,7 +39,15 @@ class PointsRun(InPlaceRun, ABC):
         self.t0 = t0
         self.time = np.array([t0], dtype=float)
         self.inputs = np.array(inputs)
-        self.memory = {"time": self.time, "inputs": self.inputs}
+
+    def arrays(self) -> Arrays:
+        return {name: getattr(self, name) for name in self.changing}
+
+    def restored(self, arrays: Arrays) -> Self:
+        run = copy.copy(self)
+        for name, old in self.arrays().items():
+            setattr(run, name, np.array(arrays[name], old.dtype).reshape(old.shape))
+        return run
 
     @property
     def at_prior(self) -> bool:
@@ -55,14 +70,20 @@ class PointsRun(InPlaceRun, ABC):
         """Yield the parts of an interval, after each of which the process noise is added."""
         return self.problem.dynamics.process_noise.spans(interval.length, _NOISE_PIECES)
 
-    def process(self, rows: Rows, out: Estimates) -> None:
+    def step(self, rows: Rows) -> tuple[Self, Filtered]:
+        run = self.restored(self.arrays())
+        out = Filtered.empty(rows, len(self.problem.prior), self.basis.size)
         try:
             for row in range(len(rows.times)):
-                self.process_row(rows, row, out)
+                run.process_row(rows, row, out)
+        except BaseException as error:
+            keep_rows(error, out)
+            raise
         finally:
             out.note_effort(self.points)
+        return run, out
 
-    def process_row(self, rows: Rows, row: int, out: Estimates) -> None:
+    def process_row(self, rows: Rows, row: int, out: Filtered) -> None:
         """Forecast to one of the `rows`, assimilate its readings, and write the estimate into `out`."""
         time = rows.times[row]
         try:
@@ -75,10 +96,10 @@ class PointsRun(InPlaceRun, ABC):
         except DivergenceError as error:
             error.time = time
             raise
-        out.coefficients[row] = self.estimate()
+        out.beliefs[row] = self.estimate()
         out.tally.rows = row + 1
 
-    def _assimilate(self, rows: Rows, row: int, out: Estimates) -> None:
+    def _assimilate(self, rows: Rows, row: int, out: Filtered) -> None:
         innovation = Innovation.of(self.problem, rows.values[row], rows.details[row], self.predict_readings())
         accepted = innovation.record(self.problem, out, row)
         if accepted:
