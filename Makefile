@@ -1,13 +1,16 @@
 PYTHON ?= python3
 BIN = .venv/bin
 
-.PHONY: demo test lint docs bench
+.PHONY: demo test test-all lint docs bench
 
 demo: .venv/package
 	$(BIN)/pcefilt demo
 
 test: .venv/dev
-	$(BIN)/pytest -n auto --maxprocesses 4
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal -m "not slow"
+
+test-all: .venv/dev
+	$(BIN)/pytest -n auto --maxprocesses 4 --dist worksteal
 
 lint: .venv/dev
 	$(BIN)/ruff check .
@@ -25,9 +28,9 @@ bench: .venv/bench
 # Each of these files marks a finished install.
 .venv/package: setup.cfg
 	$(PYTHON) -m venv .venv
-	$(BIN)/pip install --quiet --editable .
+	$(BIN)/pip install --quiet --no-compile --editable .
 	touch $@
 
 .venv/dev .venv/docs .venv/bench: .venv/package
-	$(BIN)/pip install --quiet --editable ".[$(@F)]"
+	$(BIN)/pip install --quiet --no-compile --editable ".[$(@F)]"
 	touch $@
