@@ -1,5 +1,7 @@
 PYTHON ?= python3
 BIN = .venv/bin
+# The install leaves the bytecode to the first import, which must be able to keep it.
+unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test test-all lint docs bench
 

@@ -34,7 +34,9 @@ class Budget:
 
     def runs_for(self, work: float) -> float:
         """Return how many runs so much work would pay for."""
-        return work * self.meter.runs / self.meter.work if self.meter.work else math.inf
+        if not (self.meter.runs and self.meter.work):
+            return math.inf
+        return work * self.meter.runs / self.meter.work
 
     def share(self, fraction: float) -> Budget:
         """Return the part that allows this fraction of what is left."""

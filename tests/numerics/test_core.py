@@ -28,6 +28,10 @@ def test_a_part_of_a_budget_spends_the_whole():
     assert (whole.remaining, half.remaining) == (150, 0)
 
 
+def test_work_before_the_first_run_does_not_exhaust_a_budget():
+    assert Budget(SimpleNamespace(runs=0, work=10.0), most_runs=50, most_work=5000.0).remaining == 50
+
+
 @pytest.mark.parametrize("shape", [0.2, 0.5, 0.9])
 def test_the_tail_of_pareto_weights_is_measured(shape):
     weights = stats.genpareto(shape).ppf((np.arange(20_000) + 0.5) / 20_000)

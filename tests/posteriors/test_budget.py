@@ -29,6 +29,19 @@ def test_a_posterior_that_is_gaussian_is_returned_as_it_is():
     assert not first.check.verified
 
 
+@pytest.mark.slow
+def test_many_lognormal_rates_get_a_gaussian_answer():
+    states = sp.symbols("x0:61")
+    rates = sp.symbols("k0:61")
+    model = pf.Model({state: -rate * state for state, rate in zip(states, rates, strict=True)})
+    times = np.arange(6.0)
+    data = pd.DataFrame({state.name: np.exp(-0.5 * times) for state in states}, times)
+    prior = dict.fromkeys(states, 1.0) | {rate: pf.lognormal(np.log(0.5), 0.5) for rate in rates}
+    found = pf.smooth(model, prior, data, noise_std=0.03).final[rates[7]]
+    information = np.sum((times * np.exp(-0.5 * times) / 0.03) ** 2)
+    assert (found.mean(), found.std()) == pytest.approx((0.5, information**-0.5), rel=0.03)
+
+
 def test_the_filters_say_that_they_are_gaussian():
     assert "Gaussian approximation" in str(pf.assimilate(DECAY, PRIOR, LATE.iloc[:1] + 1, noise_std=0.1))
     assert "Gaussian approximation" in str(pf.Tracker(DECAY, PRIOR, noise_std=0.1))
