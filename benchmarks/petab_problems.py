@@ -27,14 +27,15 @@ def best_run(problem, result, draws=4096):
 
 
 def measure(path):
-    problem, started = pf.read_petab(path), time.perf_counter()
+    problem, started = pf.read_petab(path), time.process_time()
     with warnings.catch_warnings(action="ignore"):
         result = problem.smooth()
-    seconds, check = time.perf_counter() - started, result.check
-    print(f"{path.stem}: {check}", *result.doubts, sep="\n    ", flush=True)
+    seconds, check = time.process_time() - started, result.check
+    best = best_run(problem, result)
+    print(f"{path.stem}: {best:.1f} in {seconds:.0f} s. {check}", *result.doubts, sep="\n    ", flush=True)
     return {
         "unknowns": len(problem.estimated),
-        "best": best_run(problem, result),
+        "best": best,
         "nominal": problem.log_likelihood(),
         "log-evidence": result.log_likelihood,
         "effective nodes": check.effective_nodes or np.nan,

@@ -49,6 +49,7 @@ def test_tail_probabilities(name):
     assert condition.probability() == pytest.approx(exact, rel=0.1, abs=0)
 
 
+@pytest.mark.slow
 def test_tail_quantiles_and_distribution_function():
     x = pf.normal(10, 1) * (1 + 0.1 * pf.normal())
     assert x.quantile([1e-6, 1e-8]) == pytest.approx([4.340, 3.561], abs=0.01)

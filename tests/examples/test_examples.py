@@ -52,6 +52,7 @@ def test_conductivity(skfem, table_of):
     assert_iterating_reaches_bayes(table_of("conductivity", "method"))
 
 
+@pytest.mark.slow
 def test_cooks_membrane(skfem, table_of):
     tables = table_of("cooks_membrane", ["material", "method"])
     for material in ("elastic", "plastic"):

@@ -31,6 +31,7 @@ def published(name):
 
 
 @pytest.mark.parametrize("name", PROBLEMS)
+@pytest.mark.slow
 def test_simulations_at_the_nominal_values(name):
     problem, folder = published(name)
     found = problem.simulate()

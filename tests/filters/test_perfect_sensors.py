@@ -18,6 +18,7 @@ TURNING = pf.Model(
 @pytest.mark.filterwarnings("ignore::pcefilt.AccuracyWarning")
 @pytest.mark.parametrize("level", [0.0, 1e-5])
 @pytest.mark.parametrize("model", [CIRCLE, TURNING], ids=["circle", "quaternion"])
+@pytest.mark.slow
 def test_the_errors_are_as_large_as_stated(model, level):
     centre, scores, doubted = np.eye(len(model.states))[0], [], 0
     prior = {model.states: pf.normal(centre, 0.3), k: pf.normal(1, 0.1)}

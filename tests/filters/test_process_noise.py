@@ -37,6 +37,7 @@ def exact_posterior(values, noise_std, rate, gain):
     [(DECAY, 1.0, np.exp(LOGS), 1.0), (GAIN, 0.7, 1.0, np.exp(LOGS))],
     ids=["rate", "gain"],
 )
+@pytest.mark.slow
 def test_a_parameter_is_unbiased_on_long_records(model, noise_std, rate, gain, estimate):
     scores = []
     for seed in range(6):

@@ -12,6 +12,7 @@ CHAOS = {("x", "y", "z"): pf.normal([1.509, -1.531, 25.46], 2**0.5), "sigma": 10
 
 
 @pytest.mark.parametrize(("interval", "least_silent"), [(0.5, 4), (0.75, 1), (1.0, 0)])
+@pytest.mark.slow
 def test_lorenz63_is_tracked_better_than_by_an_ensemble(interval, least_silent):
     methods = {"filter": {}, "smoother": {"smooth": True}, "ensemble": pf.EnSRF(100, rotate=True)}
     options = {"noise_std": 2**0.5, "t0": 0.0, "integrator": pf.RK4(0.01), "seeds": 4}
@@ -47,6 +48,7 @@ def test_an_estimate_that_overflows_is_an_error_that_keeps_the_rows_before():
 
 
 @pytest.mark.filterwarnings("ignore::pcefilt.AccuracyWarning")
+@pytest.mark.slow
 def test_a_smoother_that_runs_away_stops_early_and_says_so():
     stopped_early = 0
     for seed in range(8):

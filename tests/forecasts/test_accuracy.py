@@ -181,6 +181,7 @@ def test_a_forecast_goes_on_as_if_it_had_not_stopped():
     assert error(back, "x", [0, 0], [bistable(0.1 * SCORES, 3).std(), 0.1]) < 0.01
 
 
+@pytest.mark.slow
 def test_a_loop_of_forecasts_from_each_others_states():
     state = {x: 0.0, k: pf.uniform(0, 2)}
     for _ in range(50):  # a dose, and a tenth of a unit of time

@@ -13,6 +13,7 @@ TOLERANCE = 0.01  # of a std, which pf.propagate promises
 
 
 @pytest.mark.parametrize("name", SAMPLE)
+@pytest.mark.slow
 def test_the_default_forecast_matches_scipys(name):
     case = Case(name)
     result = case.forecast()

@@ -121,6 +121,7 @@ def test_a_loop_of_forecasts_keeps_each_step_joined_to_the_last():
 
 
 @pytest.mark.parametrize("diffusion", [1.0, pf.lognormal(0, 0.3)], ids=["known noise", "unknown noise"])
+@pytest.mark.slow
 def test_a_forecast_goes_on_from_a_posterior_at_nodes(diffusion):
     model = pf.Model({x: 0}, diffusion={x: k})
     fit = pf.smooth(model, {x: pf.normal(0, 3), k: diffusion}, READINGS, noise_std=pf.lognormal(0, 0.3))

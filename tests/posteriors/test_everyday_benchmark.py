@@ -11,6 +11,7 @@ LARGEST_DISTANCE = 0.065  # the documented 0.06, before rounding
 
 
 @pytest.mark.parametrize("title", MODELS)
+@pytest.mark.slow
 def test_the_default_fit_matches_the_exact_posterior(title):
     stated = MODELS[title]
     fit = fitter(stated)

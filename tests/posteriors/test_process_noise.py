@@ -26,6 +26,7 @@ def kalman(values, decay, gained, noise, variance):
     return total, mean, variance
 
 
+@pytest.mark.slow
 def test_the_nile_with_both_noises_unknown():
     data = pf.example_data("nile")
     model = pf.Model({x: 0}, observe={"flow": x}, diffusion={x: pf.lognormal(3.5, 1)})

@@ -190,6 +190,7 @@ def test_correlated_noise_with_gaps():
     assert result.log_likelihood == pytest.approx(grid.log_evidence, abs=0.03)
 
 
+@pytest.mark.slow
 def test_the_intervals_are_calibrated():
     prior, rng, ranks = {x: pf.normal(1, 0.3), k: pf.lognormal(0, 1.5)}, np.random.default_rng(0), []
     for _ in range(40):

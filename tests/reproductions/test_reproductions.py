@@ -141,6 +141,7 @@ def ten_terms_are_recovered(table):
 
 
 @pytest.mark.parametrize("name", CHECKS)
+@pytest.mark.slow
 def test_experiment(main, name, tmp_path):
     main([name, "--quick", "--output", str(tmp_path / "new")])
     levels, check = CHECKS[name]

@@ -14,6 +14,7 @@ def table(case, seeds, methods=None):
     return pf.twin_experiment(**CASES[case] | {"seeds": seeds}, methods=methods).table
 
 
+@pytest.mark.slow
 def test_lorenz63_with_unknown_parameters():
     scores = table("A", 12, {"default": {}, "one pass": pf.Filter(), "sure": {"noise_std": 2**0.5 / 5}})
     default = scores.loc["default"]
@@ -24,6 +25,7 @@ def test_lorenz63_with_unknown_parameters():
     assert scores.loc["sure", "warned"] + scores.loc["sure", "failed"] == 12
 
 
+@pytest.mark.slow
 def test_lorenz84_with_precise_and_with_noisy_sensors():
     for case, seeds, bound in (("B_PRECISE", 8, 0.065), ("B", 4, 1.0)):
         default = table(case, seeds).loc["default"]

@@ -79,6 +79,7 @@ def test_a_noise_expression_is_scaled():
     )
 
 
+@pytest.mark.slow
 def test_armadillo_from_starts_three_times_off(measured):
     Tw, Ti, T_ext, P_heat, Ro, Ri, Cw, Ci, sw = sp.symbols("Tw Ti T_ext_C P_heat Ro Ri Cw Ci sw")
     model = pf.Model(
@@ -99,6 +100,7 @@ def test_armadillo_from_starts_three_times_off(measured):
     np.testing.assert_allclose(tuned.standard_errors, errors, rtol=0.1)
 
 
+@pytest.mark.slow
 def test_lynx_hare_noise_is_near_stans():
     tuned = pf.tune(lotka_volterra.model, lotka_volterra.prior, pf.example_data("lynx_hare"), shared_noise=True)
     assert tuned.values["noise_std"] == pytest.approx(0.25, abs=tuned.standard_errors["noise_std"])
@@ -162,6 +164,7 @@ def test_gated_outliers_do_not_inflate_the_noise():
 
 
 @pytest.mark.parametrize("hybrid", ["serial", "parallel"])
+@pytest.mark.slow
 def test_search_finds_a_switching_time(hybrid, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     data = VALVE.simulate({x: 1.0, switch: 6.3}, np.arange(0, 20, 0.5), noise_std=0.05, rng=0)

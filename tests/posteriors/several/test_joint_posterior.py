@@ -23,6 +23,7 @@ def test_shared_unknowns_alone():
 
 
 @pytest.mark.parametrize("count", [3, 14])
+@pytest.mark.slow
 def test_a_gain_for_each_and_a_shared_unknown_noise(count):
     data, starts = experiments(count)
     prior = {x: pf.each(starts), k: RATE, gain: pf.each(GAIN)}
@@ -180,6 +181,7 @@ def test_a_linear_problem_with_its_own_inputs_sensors_noise_and_times(diffusion,
     assert gap.std() == pytest.approx((covariance[-2:, -2:] * [[1, -1], [-1, 1]]).sum() ** 0.5, rel=0.03)
 
 
+@pytest.mark.slow
 def test_an_unknown_process_noise_is_shared():
     model, rng, times = pf.Model({x: 0}, diffusion={x: k}), np.random.default_rng(0), np.arange(1.0, 9.0)
     data = {n: pd.DataFrame({"x": rng.normal(0, 0.5, 8).cumsum() + rng.normal(0, 0.2, 8)}, times) for n in range(3)}

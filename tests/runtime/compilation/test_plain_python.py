@@ -8,6 +8,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import pcefilt
 
@@ -65,6 +66,7 @@ def run(code, **environment):
     return subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, env=os.environ | environment)
 
 
+@pytest.mark.slow
 def test_without_the_compiler_the_numbers_are_the_same():
     plain, compiled = run(RUNS, NUMBA_DISABLE_JIT="1"), run(RUNS, NUMBA_DISABLE_JIT="0")
     assert (plain.stderr, compiled.stderr) == ("", "")
