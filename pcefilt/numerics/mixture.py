@@ -164,7 +164,7 @@ class Mixture:
             shapes = norm - (freedom + size) / 2 * np.log1p(squares / freedom)
         if self.flat.any():
             shapes += self.flat @ log_slope(points)
-        log_volumes = np.log(np.diagonal(self.roots, 0, 1, 2)).sum(axis=1) * (size // self.roots.shape[-1])
+        log_volumes = np.log(np.diagonal(self.roots, 0, 1, 2)).sum(axis=1) * (size if self.roots.shape[-1] == 1 else 1)
         return shapes + (np.log(self.weights) - log_volumes)[:, None]
 
     def _squared_distances(self, points: np.ndarray) -> np.ndarray:

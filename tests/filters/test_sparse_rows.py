@@ -16,7 +16,7 @@ CHAOS = {("x", "y", "z"): pf.normal([1.509, -1.531, 25.46], 2**0.5), "sigma": 10
 def test_lorenz63_is_tracked_better_than_by_an_ensemble(interval, least_silent):
     methods = {"filter": {}, "smoother": {"smooth": True}, "ensemble": pf.EnSRF(100, rotate=True)}
     options = {"noise_std": 2**0.5, "t0": 0.0, "integrator": pf.RK4(0.01), "seeds": 4}
-    twin = pf.twin_experiment(lorenz63.model, CHAOS, interval * np.arange(1, 50), methods, **options)
+    twin = pf.twin_experiment(lorenz63.model, CHAOS, interval * np.arange(1, 100), methods, **options)
     table, smoothed = twin.table, twin.by_run("smoother")
     assert not table["failed"].any()
     assert table["rmse_over_variables"][["smoother", "filter", "ensemble"]].is_monotonic_increasing

@@ -43,7 +43,9 @@ def test_many_lognormal_rates_get_a_gaussian_answer():
 
 
 def test_the_filters_say_that_they_are_gaussian():
-    assert "Gaussian approximation" in str(pf.assimilate(DECAY, PRIOR, LATE.iloc[:1] + 1, noise_std=0.1))
+    for method, form in {None: "a sum of Gaussians", pf.GaussNewton(): "a Gaussian approximation"}.items():
+        result = pf.assimilate(DECAY, PRIOR, LATE.iloc[:1] + 1, noise_std=0.1, method=method)
+        assert f"Not verified: {form}" in str(result)
     assert "Gaussian approximation" in str(pf.Tracker(DECAY, PRIOR, noise_std=0.1))
 
 

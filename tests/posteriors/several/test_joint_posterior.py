@@ -220,7 +220,7 @@ def test_experiments_that_share_no_unknown_are_fitted_one_by_one():
         alone = estimate(MODEL, {x: 2.0, k: RATE, gain: GAIN}, data["e1"], noise_std=0.05)
         assert_allclose(result.experiments["e1"].mean, alone.mean)
     assert abs(result.final.corr().loc["k[e0]", "k[e1]"]) < 0.01
-    assert list(result.modes()) == ["probability", "gain[e0]", "gain[e1]", "k[e0]", "k[e1]"]
+    assert list(result.modes()) == ["probability", "gain[e0]", "gain[e1]", "k[e0]", "k[e1]", "x[e0]", "x[e1]"]
 
 
 def test_all_forms_of_data_agree(tmp_path):
