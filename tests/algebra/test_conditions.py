@@ -44,6 +44,7 @@ def test_ties_fall_on_the_right_side():
         "Student's ratio, 7 inputs",
     ],
 )
+@pytest.mark.slow
 def test_tail_probabilities(name):
     condition, exact = static_problems.TAILS[name]()
     assert condition.probability() == pytest.approx(exact, rel=0.1, abs=0)

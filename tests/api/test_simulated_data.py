@@ -166,6 +166,7 @@ def test_a_house_with_interpolated_inputs_and_its_tuning():
     np.testing.assert_array_less(abs(tuned.values - best), 0.2 * tuned.standard_errors)
 
 
+@pytest.mark.slow
 def test_tanks_that_overflow_predict_another_record():
     def lower_tank(p, pump, rng=None):
         """By Euler and Maruyama's method."""

@@ -43,6 +43,7 @@ def test_a_noise_that_is_far_too_large_is_still_a_doubt(overstated):
 
 
 @pytest.mark.filterwarnings("ignore::pcefilt.AccuracyWarning")
+@pytest.mark.slow
 def test_so_they_are_for_a_precise_sensor_whose_value_changes():
     model = pf.Model({x: -k * y - 0.1 * x, y: k * x - 0.1 * y}, observe={"x": x, "norm": x**2 + y**2})
     prior, noise, scores = {(x, y): pf.normal([1, 0], 0.3), k: pf.normal(1, 0.1)}, {"x": 0.1, "norm": 1e-5}, []

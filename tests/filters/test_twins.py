@@ -143,7 +143,6 @@ def test_one_form_goes_on_from_the_snapshot_of_the_other(compiled):
         np.testing.assert_allclose(other.step(time, row).summary(), tracker.step(time, row).summary(), rtol=1e-7)
 
 
-@pytest.mark.slow
 def test_the_default_filter_runs_on_the_readable_form_without_numba(tmp_path):
     example = """
 import pandas as pd, pcefilt as pf, sympy as sp

@@ -19,6 +19,7 @@ SPACING = {
 
 
 @pytest.mark.parametrize("name", sorted(set(NAMES) - {"oral_population"}))  # The command line's tests fit that one.
+@pytest.mark.slow
 def test_each_model_tracks_its_own_simulation(name):
     module = importlib.import_module(f"pcefilt.models.{name}")
     model, prior = module.build(6) if name == "lorenz96" else (module.model, module.prior)

@@ -46,7 +46,7 @@ def test_the_filters_say_that_they_are_gaussian():
     for method, form in {None: "a sum of Gaussians", pf.GaussNewton(): "a Gaussian approximation"}.items():
         result = pf.assimilate(DECAY, PRIOR, LATE.iloc[:1] + 1, noise_std=0.1, method=method)
         assert f"Not verified: {form}" in str(result)
-    assert "Gaussian approximation" in str(pf.Tracker(DECAY, PRIOR, noise_std=0.1))
+    assert "a sum of Gaussians" in str(pf.Tracker(DECAY, PRIOR, noise_std=0.1))
 
 
 def test_chaos_keeps_the_gaussian_answer_unverified():

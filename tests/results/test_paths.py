@@ -158,6 +158,7 @@ def test_a_nonlinear_path_with_process_noise(start, diffusion, tmp_path):
         assert (np.max(each[x]) > limit).probability() == pytest.approx(0.3, abs=0.025)
 
 
+@pytest.mark.slow
 def test_a_posterior_under_process_noise_holds_whole_paths():
     times = np.arange(12.0)
     readings = np.cumsum(np.random.default_rng(0).normal(size=12))

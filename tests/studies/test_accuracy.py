@@ -34,6 +34,7 @@ def test_lorenz84_with_precise_and_with_noisy_sensors():
 
 
 @pytest.mark.parametrize(("case", "score", "documented"), [("A", "rmse", 0.497), ("L63", "rmse_over_variables", 0.274)])
+@pytest.mark.slow
 def test_lorenz63_keeps_its_documented_score(case, score, documented):
     """All the runs behind docs/accuracy.md. Under chaos, rounding changes the records, and so the score a little."""
     default = pf.twin_experiment(**CASES[case]).table.loc["default"]

@@ -83,6 +83,7 @@ def test_a_black_box_is_identical(executor, method):
     pd.testing.assert_frame_equal(here, there, check_exact=True)
 
 
+@pytest.mark.slow
 def test_dask_completes_the_table_after_losing_a_worker(client, serial, tmp_path):
     test_process, calls, lost = os.getpid(), tmp_path / "calls", tmp_path / "lost"
 
@@ -144,6 +145,7 @@ def test_a_posterior_has_the_same_bits(executor, kind, monkeypatch):
 
 
 @pytest.mark.parametrize("share", [0.2, 0.95], ids=["in the first fit", "in the check"])
+@pytest.mark.slow
 def test_a_lost_worker_is_not_taken_for_a_failure_of_the_model(share):
     class Breaking(Counting):
         def submit(self, task):

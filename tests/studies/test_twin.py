@@ -33,6 +33,7 @@ def test_scores_follow_their_definitions():
     )
 
 
+@pytest.mark.slow
 def test_an_exact_filter_is_calibrated_and_an_overconfident_one_is_not():
     result = twin({"exact": pf.KalmanFilter(), "sure": {"noise_std": 0.2}}, seeds=150, after=1)
     exact, sure = result.table.loc["exact"], result.table.loc["sure"]

@@ -81,6 +81,7 @@ def test_a_pulse_at_an_uncertain_time(options):
 
 
 @pytest.mark.parametrize(("rate", "area"), windows(t)[1:6])
+@pytest.mark.slow
 def test_every_kind_of_switch_is_met_at_an_uncertain_time(rate, area):
     prior = {y: 0, centre: pf.uniform(30, 40), width: 0.02}
     final = pf.propagate(pf.Model({y: rate}, time=t), prior, [0, 100], integrator=pf.RK4(100)).final[y]
