@@ -49,6 +49,8 @@ BLACK_BOX_NOISE_RUNS = 6000
 
 _SAME_MOMENTS = 0.15  # in stds, which is about what one batch of nodes can tell
 _SAME_EVIDENCE = 0.05
+_SECOND_GUESS_WORK = 3e9  # The smoother may take this where runs are cheap enough to have searched without it,
+_WORK_PER_ROW = 1e7  # and this much more for each row.
 _LARGEST_FILTER_ERROR = 1.0  # in stds, past which a Gaussian sum over all variables is the better answer
 
 
@@ -71,6 +73,7 @@ class RecordFit:
     prior: Prior
     store: bool
     first: gaussian.FirstFit | None = None
+    _has_searched: bool = False
 
     def run(self, advance: Callable[[int], object]) -> History | Check | None:
         """Return the posterior at nodes, or the check of the Gaussian answer, or None if it takes a Gaussian sum."""
@@ -129,6 +132,7 @@ class RecordFit:
         runs = inference.density.likelihood
         assert isinstance(runs, RunLikelihood)
         outcome = inference.run_if_easy(runs.leaves_only_noise)
+        self._has_searched = inference.density.runs > runs.lanes
         if outcome is None or outcome.cloud is None:
             return None
         return _Attempt(inference.density, outcome)
@@ -137,7 +141,8 @@ class RecordFit:
         problem = self.record.problem
         # Only the smoother can gate. And where it is slow under process noise, so is the filter at each node.
         is_needed = problem.gate is not None or bool(problem.model.diffusion)
-        self.first = gaussian.first_fit(self.record, patient=is_needed)
+        most_work = _SECOND_GUESS_WORK + _WORK_PER_ROW * len(self.record.rows.times) if self._has_searched else np.inf
+        self.first = gaussian.first_fit(self.record, patient=is_needed, most_work=most_work)
         rows = self.record.rows_from_start
         if self.first is not None:
             rows.values[rejections(self.first.estimates, problem.sensor_limit)] = np.nan

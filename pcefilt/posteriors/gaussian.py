@@ -109,10 +109,10 @@ class FirstFit:
         return self.levels | dict(zip(self.problem.dynamics.variables, medians.tolist(), strict=True))
 
 
-def first_fit(record: Record, patient: bool) -> FirstFit | None:
+def first_fit(record: Record, patient: bool, most_work: float = math.inf) -> FirstFit | None:
     """Smooth with guessed noise levels, and again while they prove far off and the fit improves.
 
-    Return None if the smoother diverges or, unless one is `patient`, if it is slow.
+    Return None if the smoother diverges or, unless one is `patient`, if it is slow or takes over `most_work`.
     """
     problem = replace(record.problem, ignores_autocorrelation=True)
     rows = record.rows_from_start
@@ -121,7 +121,7 @@ def first_fit(record: Record, patient: bool) -> FirstFit | None:
     for _ in range(_RESCALINGS + 1):
         known = problem.given(levels) if levels else problem
         with recorded_warnings() as warnings:
-            smoothed = _try_to_smooth(known, rows, patient)
+            smoothed = _try_to_smooth(known, rows, patient, most_work)
         if smoothed is None:
             break
         fit = FirstFit(known, levels, smoothed, warnings)
@@ -174,9 +174,9 @@ class _TooSlow(Exception):
     """The smoother takes more effort than a first guess should."""
 
 
-def _try_to_smooth(problem: Problem, rows: Rows, patient: bool) -> Smoothed | None:
+def _try_to_smooth(problem: Problem, rows: Rows, patient: bool, most_work: float) -> Smoothed | None:
     try:
-        return GaussNewton().smooth(problem, rows) if patient else _smooth_briefly(problem, rows)
+        return GaussNewton().smooth(problem, rows) if patient else _smooth_briefly(problem, rows, most_work)
     except (_TooSlow, DivergenceError):
         return None
     except ModelError:  # The basis is past some limit, or a black box has raised at a point far out.
@@ -185,7 +185,7 @@ def _try_to_smooth(problem: Problem, rows: Rows, patient: bool) -> Smoothed | No
         return None
 
 
-def _smooth_briefly(problem: Problem, rows: Rows) -> Smoothed:
+def _smooth_briefly(problem: Problem, rows: Rows, most_work: float) -> Smoothed:
     """Smooth, or raise `_TooSlow`. The effort is counted and not timed, so that it is the same on any machine."""
     with recorded_warnings():  # The run repeats them.
         is_large = len(problem.model.states) * problem.hermite_basis().size > _LARGEST_STIFF
@@ -199,7 +199,7 @@ def _smooth_briefly(problem: Problem, rows: Rows) -> Smoothed:
     def poll() -> None:
         nonlocal polls_left
         polls_left -= 1
-        if polls_left < 0:
+        if polls_left < 0 or workspace.work > most_work:
             raise _TooSlow
 
     def refuse() -> None:

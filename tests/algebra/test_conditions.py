@@ -63,6 +63,7 @@ def test_tail_quantiles_and_distribution_function():
     assert list((pf.uniform() * pf.uniform()).cdf([-0.1, 1.1])) == [0, 1]
 
 
+@pytest.mark.slow
 def test_a_region_too_thin_to_resolve_warns():
     x = pf.normal(np.zeros(4))
     with pytest.warns(pf.AccuracyWarning, match="too thin"):

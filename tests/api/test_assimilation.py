@@ -43,6 +43,7 @@ def exact_logistic_posterior(data, guess):
 
 @pytest.mark.parametrize("rows", [9, 33, 401])
 @pytest.mark.parametrize("seed", range(2))
+@pytest.mark.slow
 def test_posterior_and_evidence_match_bayes_rule_however_dense_the_rows(rows, seed):
     prior, data = logistic_case(rows, seed)
     smoothed = pf.smooth(LOGISTIC, prior, data, noise_std=2)
@@ -56,6 +57,7 @@ def test_posterior_and_evidence_match_bayes_rule_however_dense_the_rows(rows, se
 @pytest.mark.parametrize("method", [pf.GaussNewton(), pf.Filter()], ids=repr)
 @pytest.mark.parametrize(("scale", "offset"), [(1e-9, 0), (1e9, 0), (1, 1e9)])
 @pytest.mark.filterwarnings("ignore::pcefilt.AccuracyWarning")  # one pass fits this poorly
+@pytest.mark.slow
 def test_units_and_the_origin_of_time_change_nothing(method, scale, offset):
     plain = pf.assimilate(LOGISTIC, *logistic_case(17), noise_std=2, method=method)
     prior, data = logistic_case(17, scale=scale)
@@ -162,6 +164,7 @@ def test_a_wrong_model_shows_even_under_generous_noise():
         pf.assimilate(pf.Model({x: 0}), {x: pf.normal()}, data, noise_std=0.8)
 
 
+@pytest.mark.slow
 def test_dates_arrays_and_forecasts():
     prior, data = logistic_case(17)
     plain = pf.assimilate(LOGISTIC, prior, data.to_numpy(), times=data.index, noise_std=2)

@@ -137,6 +137,7 @@ def test_a_saved_tracker_goes_on_as_assimilate_does(tmp_path):
     pd.testing.assert_frame_equal(tracker.state.summary(), pf.assimilate(survey(), PRIOR, DATA, t0=0).summary())
 
 
+@pytest.mark.slow
 def test_the_sampler_uses_the_same_law():
     mean, std, _ = exact(log_terms(DATA))
     found = pf.metropolis_hastings(survey(), PRIOR, DATA, t0=0, chains=50, steps=200, warmup=200).summary()

@@ -25,6 +25,7 @@ def shuffled(data, delay, seed=0):
 
 @pytest.mark.parametrize("method", [None, pf.Filter(), pf.EnSRF(40)], ids=repr)
 @pytest.mark.parametrize("case", [spring, dosed, lambda: chaos(30, 0.2)], ids=["spring", "doses", "chaos"])
+@pytest.mark.slow
 def test_it_ends_as_sorted_data_would(case, method):
     model, prior, data, options = case()
     options.pop("method", None)

@@ -40,7 +40,7 @@ def options_of(cls):
 
 
 PUBLIC = [getattr(pf, name) for name in pf.__all__]
-OTHERS = (pf.Check, pf.State, pf.Result, pf.JointResult, pf.Sensor)  # results, and what has tests of its own
+OTHERS = (pf.Check, pf.State, pf.Result, pf.JointResult, pf.Plan, pf.Sensor)  # results, and what has its own tests
 SETTINGS = [each for each in PUBLIC if dataclasses.is_dataclass(each) and each not in OTHERS and options_of(each)]
 
 

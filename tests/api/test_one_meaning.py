@@ -164,6 +164,7 @@ def test_every_form_of_the_data_gives_the_same_result(seed, tmp_path):
 
 @SEEDS
 @pytest.mark.parametrize("fit", [pf.assimilate, pf.smooth, tracked])
+@pytest.mark.slow
 def test_the_form_of_time_does_not_move_the_answer(fit, seed):
     case = Case.drawn(seed)
     rng = np.random.default_rng(seed)
@@ -196,6 +197,7 @@ def test_forecasts_and_simulations_take_dates(seed):
 
 @SEEDS
 @pytest.mark.parametrize("fit", [pf.assimilate, pf.smooth, tracked])
+@pytest.mark.slow
 def test_a_record_in_two_pieces_gives_the_answer_of_the_whole(fit, seed, tmp_path):
     case = Case.drawn(seed)
     data = case.data.assign(u=case.filled_input()) if case.interpolation == "linear" else case.data

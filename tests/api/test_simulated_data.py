@@ -132,6 +132,7 @@ def test_a_pendulum_with_a_precise_encoder():
     np.testing.assert_allclose(fit["std"], errors[2:], rtol=0.1)
 
 
+@pytest.mark.slow
 def test_a_house_with_interpolated_inputs_and_its_tuning():
     def step(draught, loss):
         """Of the wall, the room, the heating and its slope, by Van Loan's method."""

@@ -60,6 +60,7 @@ def test_a_basis_that_cannot_correct_the_bias_is_doubted():
 
 @pytest.mark.parametrize("degree", [2, 5])
 @pytest.mark.parametrize("rows", [2, 101])
+@pytest.mark.slow
 def test_the_stationary_spread_under_an_uncertain_rate_depends_on_neither_rows_nor_degree(rows, degree):
     forecast = pf.propagate(DECAY, {**PRIOR, x: 0.0}, np.linspace(0, 50, rows), degree=degree)
     assert forecast.final[x].std() == pytest.approx(np.sqrt(np.exp(0.5**2 / 2) / 2), rel=0.02)

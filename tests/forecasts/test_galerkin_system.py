@@ -39,6 +39,7 @@ def integrated(system, stop):
 
 @pytest.mark.parametrize("name", CASES)
 @pytest.mark.parametrize("degree", [2, 3])
+@pytest.mark.slow
 def test_scipy_integrates_it_to_our_answer(name, degree):
     model, prior = CASES[name]
     system = model.galerkin_system(prior, degree=degree)

@@ -123,6 +123,7 @@ def test_row_by_row(record):
             assert_array_equal(found.details[0, 1], signs[:2])
 
 
+@pytest.mark.slow
 def test_a_later_piece_is_placed_on_the_clock_of_the_first(record, tmp_path):
     path = tmp_path / "data.csv"
     is_later = record.minutes > 0

@@ -31,6 +31,7 @@ def test_new_equations_bring_their_parameters(in_place):
     assert before.forecast([2]).final[x].mean() == pytest.approx(math.exp(-1))
 
 
+@pytest.mark.slow
 def test_sensors_diffusion_and_bounds_take_effect():
     model = pf.Model({x: -k * x})
     assert list(model.simulate({x: 1.0, k: 0.5}, [0])["x"]) == [1]

@@ -32,6 +32,7 @@ def both(diffusion):
         (0.0, lambda model, data: pf.smooth(model, PRIOR, data, noise_std=0.2).mean),
     ],
 )
+@pytest.mark.slow
 def test_only_the_clock_differs(diffusion, run):
     unit, scaled = (run(model, pd.DataFrame({"x": READINGS}, times)) for model, times in both(diffusion))
     np.testing.assert_allclose(scaled, unit, rtol=1e-6)

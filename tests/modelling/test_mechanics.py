@@ -47,6 +47,7 @@ def test_a_map_shares_its_noise():
     np.testing.assert_allclose(pf.propagate(model, {x: 0.0, y: 0.0}, [0, 3]).final.cov(), 3 * G @ G.T)
 
 
+@pytest.mark.slow
 def test_tuning_scales_the_rows_of_a_diffusion():
     def build(scale):
         return pf.Model.from_matrices(STATES, A * STATES, diffusion=scale * G)

@@ -42,6 +42,7 @@ def test_a_reading_whose_noise_vanishes_is_certain(law, exact):
 
 
 @pytest.mark.parametrize("diffusion", [None, {x: 0.05}], ids=["runs", "filters"])
+@pytest.mark.slow
 def test_a_certain_reading_changes_nothing_where_the_smoother_takes_part(diffusion):
     model = pf.Model({x: k * (10 - x)}, diffusion=diffusion)
     options = {"noise_std": {"x": s * x}, "t0": 0, "method": pf.FullBayes(nodes=200, max_runs=4000)}

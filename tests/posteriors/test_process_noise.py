@@ -49,6 +49,7 @@ def test_the_nile_with_both_noises_unknown():
     assert result.log_likelihood == pytest.approx(grid.log_evidence, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_rate_that_only_noise_reveals():
     model = pf.Model({x: -k * x}, diffusion={x: 1.0})
     data = model.simulate({x: 0.0, k: 0.5}, 0.5 * np.arange(100), noise_std=0.1, rng=0)

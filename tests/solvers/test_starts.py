@@ -61,6 +61,7 @@ def test_forecast(model, prior, solution, tmp_path):
 
 @CASES
 @pytest.mark.parametrize("method", [None, pf.GaussNewton()], ids=repr)
+@pytest.mark.slow
 def test_smoothers_match_a_grid(model, prior, solution, method, tmp_path):
     (means, stds), (rate, spread) = exact(solution)
     pf.smooth(model, prior, record(solution), noise_std=0.1, method=method).save(tmp_path / "saved")
@@ -100,6 +101,7 @@ def test_a_linear_start_is_exact_and_comes_before_a_dose():
         assert result.initial["x"].mean() == pytest.approx(2)
 
 
+@pytest.mark.slow
 def test_tuning_finds_a_parameter_of_a_start():
     prior = {x: dose / volume, dose: 10.0, volume: 1.0, k: pf.lognormal(-1, 0.3)}
     tuned = pf.tune(DECAY, prior, record(bolus)[["x"]], noise_std=0.1, search={volume: (0.5, 5)}, fixed=["noise_std"])

@@ -131,6 +131,7 @@ POSTERIORS = {
 
 
 @pytest.mark.parametrize("kind", POSTERIORS)
+@pytest.mark.slow
 def test_a_posterior_has_the_same_bits(executor, kind, monkeypatch):
     monkeypatch.setattr("pcefilt.runtime.parallel._TASK_WORK", 3e6 if kind == "filtered" else 1e4)
     options, counting = {"noise_std": 0.1, "method": pf.FullBayes(nodes=100)}, Counting(executor)

@@ -28,6 +28,7 @@ def line_data(slope, unit=1.0):
 
 
 @pytest.mark.parametrize(("noise", "volatility"), [(3, 1 / 3), (1 / 3, 3), (1e-6, 1e3), (1e4, 1e-8), (None, 1)])
+@pytest.mark.slow
 def test_nile_from_poor_starts(noise, volatility):
     tuned = tune_nile(noise and 123 * noise, 38 * volatility)
     np.testing.assert_allclose(tuned.values**2, NILE_VARIANCES, rtol=0.01)
@@ -37,6 +38,7 @@ def test_nile_from_poor_starts(noise, volatility):
 
 
 @pytest.mark.parametrize("black_box", [False, True])
+@pytest.mark.slow
 def test_process_noise_written_as_a_number(black_box):
     options = {"observe": {"flow": x}, "diffusion": {x: 12.0}}
     model = pf.BlackBox(lambda x, p, t0, t1: x, states=[x], **options) if black_box else pf.Model({x: 0}, **options)
@@ -50,6 +52,7 @@ def test_process_noise_written_as_a_number(black_box):
 
 
 @pytest.mark.parametrize(("slope", "start", "unit"), [(0.2, 5, 1.0), (-0.2, 1e-9, 1e-9), (0.0, 0, 1e7), (0.0, 3, 1.0)])
+@pytest.mark.slow
 def test_a_line_equals_least_squares_in_any_unit(slope, start, unit):
     data = line_data(slope, unit)[["y"]]
     tuned = pf.tune(LINE, {x: unit, a: start, b: 0}, data, parameters=[x, a])
@@ -177,6 +180,7 @@ def test_search_finds_a_switching_time(hybrid, tmp_path, monkeypatch):
     np.testing.assert_array_equal(np.random.get_state()[1], before)  # noqa: NPY002
 
 
+@pytest.mark.slow
 def test_search_is_repeatable():
     first, second = (tune_nile(123, 5, search={"volatility": (1, 200)}, fixed="noise_std", seed=3) for _ in range(2))
     assert first.values.equals(second.values)

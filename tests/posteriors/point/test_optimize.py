@@ -71,6 +71,7 @@ def test_the_starts_are_listed_with_the_best_first():
 
 
 @pytest.mark.parametrize("width", [1e-3, 1.0, 1e5])
+@pytest.mark.slow
 def test_the_likelihood_does_not_feel_the_prior(width):
     best = pf.optimize(LINE, {x: pf.normal(0, width), a: pf.normal(0, width)}, READINGS, noise_std=0.3)
     exact = np.linalg.lstsq(DESIGN, READINGS["y"])[0]

@@ -34,6 +34,7 @@ def test_a_gain_for_each_and_a_shared_unknown_noise(count):
     assert result.log_likelihood == pytest.approx(evidence, abs=0.06)
 
 
+@pytest.mark.slow
 def test_modes_within_many_experiments():
     """Each gain is seen squared. With eight, the joint posterior has 256 modes."""
     rng, times, gains = np.random.default_rng(0), np.arange(4.0), np.linspace(-2, 2, 2001)[:, None, None]
@@ -84,6 +85,7 @@ def test_a_black_box():
     assert_close(result.summary().loc[["k"]], exact(data, starts, spread=0)[0], 0.05)
 
 
+@pytest.mark.slow
 def test_the_posterior_as_the_prior_of_more_experiments():
     data, starts = experiments(4)
     prior = {x: pf.each(starts), k: RATE, gain: pf.each(GAIN)}
@@ -95,6 +97,7 @@ def test_the_posterior_as_the_prior_of_more_experiments():
     assert_close(alone.summary().loc[["k"]], reference, 0.06)
 
 
+@pytest.mark.slow
 def test_the_posterior_continues_the_same_experiments():
     data, starts = experiments(2)
     prior = {x: pf.each(starts), k: RATE, gain: pf.each(GAIN)}

@@ -56,12 +56,14 @@ def test_polygamma(order):
 
 
 @pytest.mark.parametrize("integrator", [None, pf.Implicit()])
+@pytest.mark.slow
 def test_loggamma_with_a_diffusion_has_the_spread_of_its_linearisation(integrator):
     model = pf.Model({x: -sp.loggamma(x)}, diffusion={x: 0.01})
     final = pf.propagate(model, {x: 2.0}, [0, 30], integrator=integrator).final[x]
     assert final.std() == pytest.approx(0.01 / np.sqrt(2 * (1 - np.euler_gamma)), rel=2e-3)
 
 
+@pytest.mark.slow
 def test_all_operations_compile_with_noise_implicit_steps_and_the_tangent_model():
     rate = sp.Add(*(applied(operation, x) for operation in FUNCTIONS)) / 1000
     arguments = (pf.Model({x: rate}, diffusion={x: 1e-4}), {x: pf.normal(0.3, 1e-4)}, ([0.0, 0.1], [[0.3], [0.303]]))

@@ -34,6 +34,7 @@ def dense_product(basis):
 
 
 @pytest.mark.parametrize("seed", range(12))
+@pytest.mark.slow
 def test_products_equal_the_dense_form_on_random_bases(seed):
     rng = np.random.default_rng(seed)
     unroll = seed < 2  # each unrolled basis is compiled anew

@@ -76,6 +76,7 @@ def values_of_sensors(expressions):
 
 
 @pytest.mark.parametrize(("evaluate", "seed"), [(values_in_arrays, 0), (values_in_arrays, 1), (values_of_sensors, 2)])
+@pytest.mark.slow
 def test_random_switches_are_exact(evaluate, seed):
     expressions = random_switches(seed, 48)
     for expression, found, exact in zip(expressions, evaluate(expressions), exact_values(expressions), strict=True):
@@ -95,6 +96,7 @@ def test_random_switches_of_a_counting_state_are_exact_beside_an_uncertain_one(p
 
 
 @pytest.mark.parametrize("evaluate", [values_in_arrays, values_of_sensors])
+@pytest.mark.slow
 def test_roots_logarithms_and_waves_are_exact_where_they_are_whole(evaluate):
     expressions = [
         sp.floor((t - 7) / 24),

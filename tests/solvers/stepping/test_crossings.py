@@ -94,6 +94,7 @@ def test_forecast_turns_to_nodes():
 
 
 @pytest.mark.parametrize("seed", range(3))
+@pytest.mark.slow
 def test_fits_match_a_grid(tmp_path, seed):
     times, rates = np.arange(0, 6, 0.1), np.linspace(0.45, 0.55, 4001)
     data = pd.DataFrame({"x": temperatures(times, 0.5), "u": 19.0}, times)
@@ -145,6 +146,7 @@ def test_noise_before_a_crossing_moves_its_time():
     ],
     ids=str,
 )
+@pytest.mark.slow
 def test_a_condition_that_varies_faster_than_the_states_is_counted_each_time(condition, count):
     model = pf.Model({x: k, n: 0}, time=t, events=[pf.Event({n: n + 1}, when=condition)])
     assert model.simulate({x: 0.0, n: 0, k: 1.0}, [0, 10])["n"].iloc[-1] == count

@@ -57,6 +57,7 @@ def windows(s):
 
 
 @pytest.mark.parametrize(("rate", "area"), smooth_shapes(t) + smooth_shapes(x)[:3] + windows(x))
+@pytest.mark.slow
 def test_a_run_meets_every_shape(rate, area):
     model = pf.Model({x: 1, y: rate + k * centre * width}, time=t)
     final = model.simulate({x: 0, y: 0, k: 0, centre: 37, width: 0.02}, [0, 100])["y"].iloc[-1]
@@ -90,6 +91,7 @@ def test_every_kind_of_switch_is_met_at_an_uncertain_time(rate, area):
 
 @pytest.mark.parametrize(("fit", "method"), [(pf.assimilate, None), (pf.assimilate, pf.Filter()), (pf.smooth, None)])
 @pytest.mark.parametrize(("rate", "area"), [smooth_shapes(t)[0], smooth_shapes(x)[0], windows(t)[0], windows(x)[0]])
+@pytest.mark.slow
 def test_a_fit_learns_the_height_of_a_pulse(rate, area, fit, method):
     model = pf.Model({x: 1, y: k * rate / area}, time=t, observe={"y": y})
     prior = {x: 0, y: 0, k: pf.normal(0, 1), centre: pf.uniform(30, 40), width: 0.02}

@@ -62,6 +62,7 @@ def test_brief_pulses(rate, area, integrator):
         sp.Max(t, 5) - t,  # zero throughout the second half, which no bounds can show
     ],
 )
+@pytest.mark.slow
 def test_any_threshold_agrees_with_a_dense_grid(level):
     grid = (np.arange(2_000_000) + 0.5) / 200_000
     with np.errstate(invalid="ignore"):
