@@ -198,13 +198,14 @@ class _Sampler:
     def _start_from_particles(self, budget: Budget) -> None:
         """Start afresh, from the mixture that particles find. The old one stays in part, for its minor modes."""
         count = affordable_particles(self._density, budget)
-        if self.nodes.log_integral > self.laplace_integral - NEGLIGIBLE:
+        has_hit_maxima = self.nodes.log_integral > self.laplace_integral - NEGLIGIBLE
+        if has_hit_maxima:
             old = self.fitted
             points = self.nodes.points[:, resample(self.nodes.weights**0.7, count)]
         else:  # All nodes have missed the thin ridges on which the maxima lie.
             old = self._laplace_proposal()
             points = centres_of(self._maxima)[:, resample(old.weights, count)]
-        particles = self.particles = explore(self._density, points, old, budget)
+        particles = self.particles = explore(self._density, points, old, budget, along_axes=not has_hit_maxima)
         batch = min(_PATIENCE * self._wanted, budget.remaining // 2)
         if batch < self._wanted:
             return
@@ -254,7 +255,9 @@ class _Sampler:
         density = self._density
         budget = self._budget.next_runs(self._budget.remaining - _FEWEST_CHECKING).share(_RESERVE)
         is_curved = len(self.fitted.weights) > len(self._maxima) + _NEW_COMPONENTS
-        if not is_curved or budget.remaining < _TAIL_STEPS * density.size * runs_per_step(density):
+        if not is_curved or self.particles is not None:  # Particles have been there already.
+            return None
+        if budget.remaining < _TAIL_STEPS * density.size * runs_per_step(density):
             return None
         maxima = tail_maxima(density, nodes, budget)
         return laplace_mixture(maxima, power=0.0).flattened(density.is_flat) if maxima else None

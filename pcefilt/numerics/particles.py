@@ -17,10 +17,10 @@ from pcefilt.numerics.weights import log_sum, resample
 
 _MOST = 1024
 _FEWEST_PER_DIMENSION = 4
-_RUNS_EACH = 500
+_RUNS_EACH = 400
 _PER_COMPONENT = 4  # particles for each dimension of a component
 _MOST_COMPONENTS = 64
-_STEPS = 5  # of each kind, between two fits
+_STEPS = 6  # between two fits
 _SHORTEST = 0.03  # step along an axis, in stds of the prior
 _ROUNDS = 8  # of fitting, which a group gets to spread out
 _ACCEPTED = 0.3  # The share of steps to which their length is tuned.
@@ -34,12 +34,13 @@ def affordable_particles(density: LogDensity, budget: Budget) -> int:
     return count if count >= _FEWEST_PER_DIMENSION * density.size else 0
 
 
-def explore(density: LogDensity, points: np.ndarray, fitted: Mixture, budget: Budget) -> Particles:
+def explore(density: LogDensity, points: np.ndarray, fitted: Mixture, budget: Budget, along_axes: bool) -> Particles:
     """Spread particles from `points` near the maxima, and temper as many from the prior, which find any plateau.
 
     Neither group jumps to the other before it has spread out, or the one that is slower at it would be drained.
     """
     near = Particles(density, points, fitted)
+    near.along_axes = along_axes
     from_prior = density.prior.draw(points.shape[1], SobolStream(density.size + 1)).points
     far = Particles(density, from_prior, density.prior, power=0.0)
     reserve = budget.remaining / 2
@@ -63,6 +64,7 @@ class Particles:
         self.points = points
         self.fitted = fitted
         self.power = power
+        self.along_axes = False  # whether each step comes with one along an axis
         self._log_likelihoods = self._evaluate(points)
         self._step_size = 0.3
         self._stream = SobolStream(density.size + 4)
@@ -105,8 +107,9 @@ class Particles:
     def walk(self, jumps: float = _JUMPS) -> None:
         """Take some steps, a share of which `jumps` to any component, and refit the mixture to the trail."""
         trail = []
-        for _ in range(_STEPS):
-            self._step_along_an_axis()
+        for _ in range(_STEPS // 2 if self.along_axes else _STEPS):
+            if self.along_axes:
+                self._step_along_an_axis()
             self._step(jumps)
             trail.append(self.points)
         points = np.hstack(trail[::-2])
