@@ -123,10 +123,13 @@ class Mixture:
 
     def split(self, chosen: np.ndarray) -> Mixture:
         """Split each of the `chosen` components in two, along its longest axis."""
-        axes, spreads, _ = np.linalg.svd(self.roots)
-        shifts = 0.7 * axes[..., 0] * spreads[:, :1] * chosen[:, None]
+        directions = np.linalg.svd(self.roots).Vh[:, :1] * chosen[:, None, None]
+        axes = self.roots @ directions.mT
+        shifts = 0.7 * axes[..., 0]
         weights = np.where(chosen, self.weights / 2, self.weights)
-        narrowed = self.roots @ self.roots.mT - shifts[..., None] * shifts[:, None]
+        # Narrowing the roots keeps a very thin component positive definite, which a subtraction of squares would not.
+        roots = self.roots - (1 - math.sqrt(1 - 0.7**2)) * axes @ directions
+        narrowed = roots @ roots.mT
         means = np.vstack([self.means - shifts, (self.means + shifts)[chosen]])
         places = np.append(np.arange(len(chosen)), np.flatnonzero(chosen))
         return replace(Mixture.of(weights[places], means, narrowed[places]), flat=self.flat[places])
