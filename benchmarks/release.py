@@ -1,0 +1,33 @@
+"""Run a program in a new process, on this checkout or on the last release, so that one run compares the two."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parents[1]
+RELEASE = "8b9472f7ddfb64f60f0f0896c893982868036136"
+
+
+def unpack_release(folder):
+    """Unpack the last release from git's history into `folder`, and return the path to import it from."""
+    archive = Path(folder) / "release.zip"
+    release = Path(folder) / "release"
+    subprocess.run(["git", "archive", "-o", archive, RELEASE], check=True, cwd=ROOT)
+    shutil.unpack_archive(archive, release)
+    (release / "models").rename(release / "pcefilt" / "models")
+    return release
+
+
+def run_program(code, *, cache, release=None):
+    """Run Python source with its compiled code in the folder `cache`, and return what it prints.
+
+    It imports this checkout, or else the `release` that `unpack_release` returned.
+    """
+    environment = os.environ | {"PCEFILT_CACHE_DIR": str(cache), "MPLBACKEND": "Agg", "PYTHONDONTWRITEBYTECODE": ""}
+    if release is not None:
+        environment["PYTHONPATH"] = str(release)
+    command = [sys.executable, "-c", code]
+    finished = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, cwd=cache, env=environment)
+    return finished.stdout
