@@ -63,11 +63,11 @@ class NoisyRuns(RouteRuns):
         twins = np.array([states, states] if with_twins else [states])
         paths = np.empty((len(twins), len(self.route.wanted), *states.shape))
         for row, pairs in enumerate(self.pairs_of_steps()):
-            twins = self._cross(twins, parameters, self.route.rows.part(row, row + 2), pairs, draw)
+            twins = self.cross(twins, parameters, self.route.rows.part(row, row + 2), pairs, draw)
             paths[:, self.route.wanted == row + 1] = twins[:, None]
         return paths
 
-    def _cross(self, twins: np.ndarray, parameters: np.ndarray, ends: Rows, pairs: int, draw: Draw) -> np.ndarray:
+    def cross(self, twins: np.ndarray, parameters: np.ndarray, ends: Rows, pairs: int, draw: Draw) -> np.ndarray:
         """Take the fine paths, and any coarse ones, from one row to the next."""
         model = self.solver.dynamics.model
         fine = twins[0]
@@ -105,12 +105,12 @@ class NoisyRuns(RouteRuns):
         """Take one step. `noise` holds two standard normals for each state and path."""
         interval = Interval(*ends.times, *ends.inputs)
 
-        def half_of_noise(at: np.ndarray, normals: np.ndarray) -> np.ndarray:
+        def with_half_of_noise(at: np.ndarray, normals: np.ndarray) -> np.ndarray:
             rates = self.solver.mean_noise_variances(at, parameters, interval)
-            return coloured(normals, rates * interval.length / 2, self.solver.dynamics.process_noise.pairs)
+            return self.add_noise(at, normals, rates * interval.length / 2)
 
-        moved = self._flow(states + half_of_noise(states, noise[0]), parameters, ends)
-        return moved + half_of_noise(moved, noise[1])
+        moved = self._flow(with_half_of_noise(states, noise[0]), parameters, ends)
+        return with_half_of_noise(moved, noise[1])
 
     @np.errstate(invalid="ignore", over="ignore")
     def _step_of_map(self, states: np.ndarray, parameters: np.ndarray, ends: Rows, noise: np.ndarray) -> np.ndarray:
@@ -119,7 +119,11 @@ class NoisyRuns(RouteRuns):
         # The kernel of a map has its noise as a function of the old states, and a black box's is added to the new.
         source = moved if dynamics.is_black_box else states
         variances = self.solver.noise_variances(source, parameters, ends.times[0], ends.inputs[0])
-        return moved + coloured(noise.sum(axis=0), variances / 2, dynamics.process_noise.pairs)
+        return self.add_noise(moved, noise.sum(axis=0) / math.sqrt(2), variances)
+
+    def add_noise(self, states: np.ndarray, normals: np.ndarray, variances: np.ndarray) -> np.ndarray:
+        """Return the states plus noise with these `variances`, which are laid out as `Solver.noise_variances`."""
+        return states + coloured(normals, variances, self.solver.dynamics.process_noise.pairs)
 
     def step_errors(self) -> np.ndarray:
         """Return for each output how far the twins surely differ. The paths themselves are off by that or less."""

@@ -1,25 +1,22 @@
-"""What decisions and designs have in common: the belief that they start from, and runs of the model from it."""
+"""The belief that decisions and designs start from, and the error of a mean over its nodes."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pcefilt.algebra.representations.nodes import REPLICATES
 from pcefilt.api.tracker import Tracker
-from pcefilt.forecasts.route_runs import LOOSEST
+from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import check_model
 from pcefilt.results.joint_result import JointResult
 from pcefilt.results.result import Result
 from pcefilt.runtime.errors import ModelError
-from pcefilt.solvers.dynamics import Dynamics
-from pcefilt.solvers.stepping.integrators import RK4
 
 
-def as_prior(model: Any, belief: Any) -> Mapping[Any, Any]:
+def read_belief(model: Any, belief: Any) -> Mapping[Any, Any]:
     """Check the first two arguments of a call, and return the belief as `propagate` would take it."""
     check_model(model)
     if isinstance(belief, Tracker):
@@ -34,11 +31,11 @@ def as_prior(model: Any, belief: Any) -> Mapping[Any, Any]:
     return belief
 
 
-def with_study_tolerance(dynamics: Dynamics) -> Dynamics:
-    """Return the dynamics with the tolerance of a forecast's runs, unless the user has said how to integrate."""
-    if isinstance(dynamics.integrator, RK4) or dynamics.has_stated_tolerance:
-        return dynamics
-    return replace(dynamics, integrator=replace(dynamics.integrator, tolerance=LOOSEST))
+def shown_time(clock: Clock, time: float) -> str:
+    """Return a time as the user writes it, which may be a date."""
+    if clock.is_dated:
+        return str(clock.to_index([time])[0])
+    return f"{time:.15g}"
 
 
 def standard_error(values: np.ndarray, weights: np.ndarray) -> float:

@@ -23,7 +23,7 @@ from pcefilt.runtime.errors import DataError, ModelError, refuse_dates
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.starts import started_values
 from pcefilt.solvers.stepping.integrators import Integrator
-from pcefilt.studies.beliefs import with_study_tolerance
+from pcefilt.studies.paths import with_study_tolerance
 
 # A table of inputs is read once, with a marker in each cell that is chosen. No user's table has these numbers.
 _FIRST_MARKER = 1.2345678987654321

@@ -14,7 +14,7 @@ from pcefilt.numerics.check import Check, percent
 from pcefilt.runtime.errors import DivergenceError, InfeasibleError, check_count, warn_accuracy
 from pcefilt.runtime.memory import explains_memory
 from pcefilt.solvers.stepping.integrators import Integrator
-from pcefilt.studies.beliefs import as_prior
+from pcefilt.studies.beliefs import read_belief
 from pcefilt.studies.decisions.choices import Choices
 from pcefilt.studies.decisions.correction import Planner
 from pcefilt.studies.decisions.goals import Goals
@@ -88,7 +88,7 @@ def decide(
     >>> print(f"{plan.values['rate']:.2f} {plan.probabilities[x > 0]:.3f}")
     1.65 0.950
     """
-    prior = as_prior(model, belief)
+    prior = read_belief(model, belief)
     goals = Goals(model._working(), cost, final_cost, require)
     choices = Choices(model, prior, choose, Outlook(times, None, inputs, time_unit), integrator, goals.names)
     goals.bind(choices)

@@ -15,13 +15,13 @@ from pcefilt.results.plots.canvas import INK, add_legend, draw_estimate, stacked
 from pcefilt.runtime.errors import DataError, DivergenceError, ModelError, check_count, check_positive, warn_accuracy
 from pcefilt.runtime.memory import explains_memory
 from pcefilt.solvers.stepping.integrators import Integrator
-from pcefilt.studies.designs.exchange import allowed_times, proposals
+from pcefilt.studies.designs.exchange import proposals
 from pcefilt.studies.designs.gain import Accuracy, Gain
 from pcefilt.studies.designs.study import Study
 
 _TOLERANCE = 0.03
-_FIRST_SETS = 1024
-_FEW_SETS = 256  # for a black box, and for each point of a plot
+_FIRST_SETS = 2048
+_FEW_SETS = 256  # for a black box, for process noise, and for each point of a plot
 _MOST_BLACK_BOX_RUNS = 2**17
 _PLOTTED_TIMES = 33
 
@@ -46,8 +46,8 @@ def information_gain(
     """Return how much readings at `times` are expected to teach, in nats, as a float that has an ``error``.
 
     It is the mutual information of the unknowns and the readings. One nat narrows one unknown by a factor of e. The
-    prior may be wide, the posterior may have several modes, and the sensors may have any noise law. A model with
-    process noise is refused.
+    prior may be wide, the posterior may have several modes, and the sensors may have any noise law. Process noise
+    is integrated out: it hides the unknowns, and is not one of them.
 
     Parameters
     ----------
@@ -60,7 +60,7 @@ def information_gain(
     noise_std, noise_cov
         As in `assimilate`. A level that is a distribution is one more unknown.
     about : symbol, name or sequence of them, optional
-        The unknowns that matter, by default all. A state stands for its value at `t0`.
+        The unknowns that matter, by default all. A state means its value at `t0`.
     sensors : name or sequence of them, optional
         Those that are read at each time. By default all that have a noise level.
     tolerance : float
@@ -77,7 +77,9 @@ def information_gain(
     0.693
     """
     outlook = Outlook(times, t0, inputs, time_unit)
-    study = Study(model, belief, outlook, (noise_std, noise_cov), about, sensors, integrator)
+    study = Study(
+        model, belief, outlook, noise_std=noise_std, noise_cov=noise_cov, about=about, sensors=sensors, integrator=integrator
+    )
     return _reported_gain(study, study.times, _accuracy(study, tolerance, max_runs))
 
 
@@ -110,7 +112,7 @@ class Design:
                 return math.nan
 
         lower, upper = study.times
-        grid = allowed_times(study, np.append(np.linspace(lower, upper, _PLOTTED_TIMES), self._numbers))
+        grid = study.allowed_times(np.append(np.linspace(lower, upper, _PLOTTED_TIMES), self._numbers))
         alone = np.array([gain_of(grid[[place]]) for place in range(len(grid))])
         so_far = [gain_of(self._numbers[:count]) for count in range(1, len(self._numbers))] + [self.gain]
         on_axis = study.setting.clock.to_index if study.setting.clock.is_dated else np.asarray
@@ -121,8 +123,8 @@ class Design:
         for ax, marks in zip(axes, (np.interp(self._numbers, grid, alone), so_far), strict=True):
             ax.plot(on_axis(self._numbers), marks, "o", color=INK, markersize=4, label="chosen times")
             ax.set_ylim(bottom=0.0)
-        axes[0].set_ylabel("one reading (nats)")
-        axes[1].set(ylabel="all so far (nats)", xlabel="time")
+        axes[0].set_ylabel("gain of one reading (nats)")
+        axes[1].set(ylabel="gain so far (nats)", xlabel="time")
         add_legend(axes)
         return axes
 
@@ -165,7 +167,9 @@ def design(
     if np.shape(between) != (2,) or not between[0] < between[1]:
         raise DataError(f"between must be a first time and a later one, such as (0, 24), got {between!r:.80}.")
     outlook = Outlook(list(between), t0, inputs, time_unit)
-    study = Study(model, belief, outlook, (noise_std, noise_cov), about, sensors, integrator)
+    study = Study(
+        model, belief, outlook, noise_std=noise_std, noise_cov=noise_cov, about=about, sensors=sensors, integrator=integrator
+    )
     accuracy = _accuracy(study, tolerance, max_runs)
     for name in study.sensors:
         sensor = study.model.sensors[name]
@@ -177,7 +181,8 @@ def design(
     found = proposals(study, count)
     best = found[0]
     if len(found) > 1:
-        best = max(found, key=lambda times: study.gain(times, accuracy._replace(tolerance=math.inf)))
+        rough = Accuracy(math.inf, max(accuracy.first_sets // 2, _FEW_SETS))
+        best = max(found, key=lambda times: study.gain(times, rough))
     index = study.setting.clock.to_index(best)
     times = index.to_numpy(copy=True) if index.dtype.kind == "f" else index
     return Design(times, _reported_gain(study, best, accuracy), _study=study, _numbers=best)
@@ -189,17 +194,19 @@ def _accuracy(study: Study, tolerance: float, max_runs: int | None) -> Accuracy:
         check_count("max_runs", max_runs)
     if study.dynamics.is_black_box:
         return Accuracy(tolerance, _FEW_SETS, max_runs or _MOST_BLACK_BOX_RUNS)
-    return Accuracy(tolerance, _FIRST_SETS, max_runs)
+    return Accuracy(tolerance, _FEW_SETS if study.model.diffusion else _FIRST_SETS, max_runs)
 
 
 def _reported_gain(study: Study, times: np.ndarray, accuracy: Accuracy) -> Gain:
     gain = study.gain(times, accuracy)
     doubts = list(study.setting.doubts)
-    if gain.error > 3 * accuracy.tolerance:
+    if not accuracy.accepts(gain):
         doubts.append(
-            f"The information gain is {gain!r}, as the budget ran out before the tolerance of {accuracy.tolerance:g} "
-            "was met. Raise max_runs, or narrow the belief."
+            f"The information gain of {gain!r} did not reach the tolerance of {accuracy.tolerance:g} within the "
+            "budget. Raise max_runs, or narrow the belief."
         )
+        if study.model.diffusion:
+            doubts.append("If the process noise makes the readings far from Gaussian, the gain is a lower bound.")
     if doubts:
         warn_accuracy(" ".join(doubts))
     return gain

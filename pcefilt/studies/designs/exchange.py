@@ -1,4 +1,4 @@
-"""Proposes the times of an experiment, by coordinate exchange under two cheap stand-ins for the gain.
+"""Proposes the times of an experiment, by coordinate exchange under two cheap approximations of the gain.
 
 The determinant of the Fisher information is right where the posterior is narrow, but blind to further modes. Telling a
 few hundred nodes apart sees those, but no gain beyond the logarithm of their number. So each makes a proposal.
@@ -6,16 +6,18 @@ few hundred nodes apart sees those, but no gain beyond the logarithm of their nu
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import Protocol
 
 import numpy as np
 
 from pcefilt.numerics.mixture import SobolStream
 from pcefilt.numerics.weights import log_sum
-from pcefilt.studies.designs.evidence import conditional_pool, predict, shifted_cubes, with_changes
+from pcefilt.studies.designs.filtered import FilteredExperiment
 from pcefilt.studies.designs.gain import linear_gain
+from pcefilt.studies.designs.readings import Data
 from pcefilt.studies.designs.study import Study
+from pcefilt.studies.designs.unknowns import Unknowns, shifted_cubes
 
 _EVEN_TIMES = 49
 _EARLY_TIMES = 16  # in geometric steps, for whatever is fast beside the whole span
@@ -24,83 +26,95 @@ _BLACK_BOX_NODES = 32
 _CONDITIONAL_NODES = 16
 _ZOOMS = 4
 _MOST_SWEEPS = 20
+_COARSE_SHARES = np.append(np.linspace(0, 1, 9), [0.003, 0.02])  # of the span, for a search under process noise
+_HALVINGS = 5  # of the steps of that search
 
 
-class _Criterion(Protocol):
-    """A stand-in for the gain, as a function of a sum with a term for each reading time."""
+class _Criterion(ABC):
+    """An approximation of the gain, as a function of a sum that has a term for each reading time.
 
+    A design has a *slot* for each of its times, which one of the candidate `times` fills.
+    """
+
+    def __init__(self, study: Study, times: np.ndarray) -> None:
+        self.unknowns = study.smooth_unknowns
+        self.experiment = study.experiment(self.unknowns, times)
+        self.time_count = len(times)
+        truths = _truths(study)
+        predicted = self.experiment.predict(truths)
+        has_run = ~np.isnan(predicted[0])
+        self.truths = truths[:, has_run]
+        self.predicted = predicted[:, has_run]
+
+    def data(self, slot: int) -> Data:
+        """Return a data set for each truth. The noise of a slot is the same at each time, so that times compare well."""
+        cube = shifted_cubes(len(self.experiment.columns), 1, self.truths.shape[1], slot)[:, 0]
+        shuffled = np.random.default_rng(slot).permutation(cube, axis=1)
+        return self.experiment.noise.draw(self.predicted, np.tile(shuffled, (self.time_count, 1)))
+
+    @abstractmethod
     def terms(self, slot: int) -> np.ndarray:
-        """Return the term of each candidate time, along the first axis, if it takes one `slot` of the design."""
+        """Return the term of each candidate time in one `slot`, along the first axis."""
 
+    @abstractmethod
     def score(self, sums: np.ndarray) -> np.ndarray:
         """Return the value of each of the `sums` along the first axis."""
 
 
-class _Candidates:
-    """The experiment that reads at all candidate `times`, with the `truths` that it is imagined at."""
-
-    def __init__(self, study: Study, times: np.ndarray) -> None:
-        self.unknowns = study.smooth
-        self.experiment = study.experiment(times)
-        self.count = len(times)
-        nodes = _BLACK_BOX_NODES if study.dynamics.is_black_box else _NODES
-        truths = self.unknowns.draw(SobolStream(1 + self.unknowns.size).take(nodes))
-        predicted = predict(self.unknowns, self.experiment, truths)
-        is_fine = ~np.isnan(predicted[0])
-        self.truths = truths[:, is_fine]
-        self.predicted = predicted[:, is_fine]
-
-    def noise(self, slot: int) -> np.ndarray:
-        """Return the quantiles of the noise of one slot. They are the same at each time, so that times compare well."""
-        cube = shifted_cubes(self.experiment.size // self.count, 1, self.truths.shape[1], slot)[:, 0]
-        return np.tile(np.random.default_rng(slot).permutation(cube, axis=1), (self.count, 1))
-
-
-class _Fisher(_Candidates):
+class _Fisher(_Criterion):
     """The mean gain of the linearised model, which is the criterion of Bayesian D-optimal design."""
 
     def __init__(self, study: Study, times: np.ndarray) -> None:
         super().__init__(study, times)
-        experiment = self.experiment
-        predicted, changes = with_changes(self.unknowns, experiment, self.truths)
-        _, jacobian = experiment.linearised(experiment.draw(predicted, self.noise(0)), predicted, changes)
-        by_time = jacobian.reshape(-1, self.count, experiment.size // self.count, *jacobian.shape[1:])
-        self._information = np.einsum("ktsqi,ktsqj->tqij", by_time, by_time)
-        _, self._prior_precisions = self.unknowns.prior.derivatives(self.truths)
+        jacobian = self.experiment.linearise(self.data(0), self.truths).residuals.jacobian
+        # Its rows are those of the readings and then of any levels, each by time and then by sensor.
+        by_time = jacobian.reshape(len(jacobian), -1, len(times), len(self.experiment.columns), self.unknowns.size)
+        self._information = np.einsum("qktsi,qktsj->tqij", by_time, by_time)
+        self._prior_precisions = self.unknowns.derivatives(self.truths, 0).precisions
 
     def terms(self, slot: int) -> np.ndarray:
         return self._information
 
     def score(self, sums: np.ndarray) -> np.ndarray:
-        precisions = sums + self._prior_precisions
-        others = slice(self.unknowns.about, None)
-        of_others = np.linalg.slogdet(precisions[..., others, others]).logabsdet
-        return np.mean(np.linalg.slogdet(precisions).logabsdet - of_others, axis=1)
+        return _log_determinants(self.unknowns, sums + self._prior_precisions).mean(axis=1)
 
 
-class _Contrast(_Candidates):
+class _Contrast(_Criterion):
     """How well the data single out their own truth among the others, which is a lower bound on the whole gain."""
 
     def __init__(self, study: Study, times: np.ndarray) -> None:
         super().__init__(study, times)
+        # The predictions at each truth, and at nodes that agree with it in what the gain is about.
         self._alike = self.predicted[..., None]
         if self.unknowns.about < self.unknowns.size:
-            pool = conditional_pool(self.unknowns, self.truths, _CONDITIONAL_NODES, 0)
-            self._alike = np.concatenate([self._alike, predict(self.unknowns, self.experiment, pool)], axis=2)
+            nodes = self.unknowns.draw_given(self.truths[: self.unknowns.about], _CONDITIONAL_NODES, seed=0)
+            self._alike = np.concatenate([self._alike, self.experiment.predict(nodes)], axis=2)
 
     def terms(self, slot: int) -> np.ndarray:
-        experiment = self.experiment
-        data = experiment.draw(self.predicted, self.noise(slot))
+        noise = self.experiment.noise
+        data = self.data(slot)
         count = self.truths.shape[1]
-        terms = np.empty((self.count, count, count + self._alike.shape[2]), np.float32)
-        for time, readings in enumerate(np.split(np.arange(experiment.size), self.count)):
-            terms[time, :, :count] = experiment.log_likelihood(data, self.predicted[:, None], readings)
-            terms[time, :, count:] = experiment.log_likelihood(data, self._alike, readings)
+        terms = np.empty((self.time_count, count, count + self._alike.shape[2]), np.float32)
+        for time, readings in enumerate(np.split(np.arange(noise.size), self.time_count)):
+            terms[time, :, :count] = noise.log_likelihood(data, self.predicted[:, None], readings)
+            terms[time, :, count:] = noise.log_likelihood(data, self._alike, readings)
         return terms
 
     def score(self, sums: np.ndarray) -> np.ndarray:
         of_all, of_alike = np.split(np.moveaxis(sums, 2, 0), [self.truths.shape[1]])
         return np.mean(log_sum(of_alike) - log_sum(of_all), axis=1)
+
+
+def _truths(study: Study) -> np.ndarray:
+    """Return the nodes of the belief over which a criterion is averaged."""
+    count = _BLACK_BOX_NODES if study.dynamics.is_black_box else _NODES
+    return study.smooth_unknowns.draw(SobolStream(study.smooth_unknowns.cube_size).take(count))
+
+
+def _log_determinants(unknowns: Unknowns, precisions: np.ndarray) -> np.ndarray:
+    """Return the log-determinants of the marginal precisions of the coordinates that the gain is about."""
+    others = slice(unknowns.about, None)
+    return np.linalg.slogdet(precisions).logabsdet - np.linalg.slogdet(precisions[..., others, others]).logabsdet
 
 
 @np.errstate(all="ignore")
@@ -117,7 +131,9 @@ def _exchanged(criterion: _Criterion, count: int, first: Sequence[int], held: in
         return best
 
     design += [fill(slot) for slot in range(len(design), count)]
-    for _ in range(sweeps if count > 1 or first else 0):
+    if count == 1 and not first:
+        return design
+    for _ in range(sweeps):
         before = design
         design = design[:held] + [fill(slot) for slot in range(held, count)]
         if design == before:
@@ -129,22 +145,36 @@ def proposals(study: Study, count: int) -> list[np.ndarray]:
     """Return some sets of `count` times between the two of the study, of which the best is still to be found."""
     lower, upper = study.times
     shares = np.append(np.linspace(0, 1, _EVEN_TIMES), np.geomspace(1e-4, 0.1, _EARLY_TIMES))
-    grid = allowed_times(study, lower + (upper - lower) * shares)
+    grid = study.allowed_times(lower + (upper - lower) * shares)
+    even = np.searchsorted(grid, np.linspace(lower, upper, count + 1)[1:]).clip(max=len(grid) - 1)
+    if study.model.diffusion:
+        return _distinct([_searched_under_process_noise(study, grid[even]), grid[even]])
+
     # A sensor may be undefined at the start, as on a log scale before a dose.
-    if len(grid) > 1 and not _Candidates(study, grid[:1]).truths.size:
+    if len(grid) > 1 and _always_fails(study, grid[:1]):
         grid = grid[1:]
-    fisher = _Fisher(study, grid)
-    if not fisher.truths.size:
+        even = np.maximum(even - 1, 0)
+    if _always_fails(study, grid):
         return [grid]  # Its gain says why the model fails.
-    even = np.searchsorted(grid, np.linspace(lower, upper, count + 1)[1:]).clip(max=len(grid) - 1).tolist()
-    designs = [_exchanged(fisher, count, first, sweeps=_MOST_SWEEPS) for first in (even[:0], even)]
-    sums = np.array([fisher.terms(0)[design].sum(axis=0) for design in designs])
-    found = [_zoomed(study, grid[designs[fisher.score(sums).argmax()]])]
-    if linear_gain(fisher.unknowns, fisher.experiment) is None:
-        contrast = _exchanged(_Contrast(study, grid), count, [])
-        held = (count + 1) // 2
-        found += [grid[contrast], grid[_exchanged(fisher, count, contrast[:held], held, _MOST_SWEEPS)], grid[even]]
-    return list(np.unique(np.sort(found, axis=1), axis=0))
+    fisher = _Fisher(study, grid)
+    from_none = _exchanged(fisher, count, [], sweeps=_MOST_SWEEPS)
+    from_even = _exchanged(fisher, count, even.tolist(), sweeps=_MOST_SWEEPS)
+    best = max(from_none, from_even, key=lambda design: fisher.score(fisher.terms(0)[None, design].sum(axis=1))[0])
+    found = [_zoomed(study, grid[best])]
+    if linear_gain(fisher.experiment) is None:
+        by_contrast = _exchanged(_Contrast(study, grid), count, [])
+        half = (count + 1) // 2
+        by_both = _exchanged(fisher, count, by_contrast[:half], held=half, sweeps=_MOST_SWEEPS)
+        found += [grid[by_contrast], grid[by_both], grid[even]]
+    return _distinct(found)
+
+
+def _always_fails(study: Study, times: np.ndarray) -> bool:
+    return bool(np.isnan(study.experiment(study.smooth_unknowns, times).predict(_truths(study))).all())
+
+
+def _distinct(designs: list[np.ndarray]) -> list[np.ndarray]:
+    return list(np.unique(np.sort(designs, axis=1), axis=0))
 
 
 def _zoomed(study: Study, times: np.ndarray) -> np.ndarray:
@@ -153,17 +183,43 @@ def _zoomed(study: Study, times: np.ndarray) -> np.ndarray:
     for _ in range(_ZOOMS):
         reaches = np.minimum(spacing, 0.75 * (times - study.times[0]))
         reaches[reaches == 0] = spacing
-        grid = allowed_times(study, times[:, None] + np.outer(reaches, np.linspace(-1, 1, 9)))
+        grid = study.allowed_times(times[:, None] + np.outer(reaches, np.linspace(-1, 1, 9)))
         nearest = np.abs(grid - times[:, None]).argmin(axis=1).tolist()
         times = grid[_exchanged(_Fisher(study, grid), len(times), nearest, sweeps=_MOST_SWEEPS)]
         spacing /= 3
     return times
 
 
-def allowed_times(study: Study, times: np.ndarray) -> np.ndarray:
-    """Return the distinct `times` within the span, in order. For a map they are moved onto its steps."""
+def _searched_under_process_noise(study: Study, first: np.ndarray) -> np.ndarray:
+    """Move one time after another to where the Fisher criterion is highest, over the span and then ever nearer.
+
+    Process noise ties the readings together, so their information is no sum, and each design needs its own filters.
+    """
+    unknowns = study.smooth_unknowns
+    truths = _truths(study)
+    cube = shifted_cubes(len(first) * len(study.sensors), 1, truths.shape[1], seed=0)[:, 0]
+    cube = np.random.default_rng(0).permutation(cube, axis=1)
+    prior_precisions = unknowns.derivatives(truths, 0).precisions
+
+    def score(times: np.ndarray) -> float:
+        experiment = study.experiment(unknowns, np.sort(times))
+        data = experiment.noise.draw(experiment.predict(truths), cube)
+        # A run that fails has a Jacobian of zeros.
+        jacobian = FilteredExperiment(experiment).linearise(data, truths).residuals.jacobian
+        return float(_log_determinants(unknowns, jacobian.mT @ jacobian + prior_precisions).mean())
+
     lower, upper = study.times
-    if study.model.is_discrete:
-        start = study.setting.time
-        times = start + study.model.dt * np.rint((times - start) / study.model.dt)
-    return np.unique(np.clip(times, lower, upper))
+    best = first
+    best_score = score(best)
+    for halvings in range(_HALVINGS + 1):
+        step = (upper - lower) / 8 / 2**halvings
+        for slot in range(len(best)):
+            candidates = best[slot] + np.array([-step, step]) if halvings else lower + (upper - lower) * _COARSE_SHARES
+            for time in np.setdiff1d(study.allowed_times(candidates), best[slot]):
+                moved = best.copy()
+                moved[slot] = time
+                moved_score = score(moved)
+                if moved_score > best_score:
+                    best = moved
+                    best_score = moved_score
+    return best

@@ -2,28 +2,29 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
 import numpy as np
 
-from pcefilt.algebra.polynomials.families import HERMITE
-from pcefilt.algebra.polynomials.quadrature import normal_cdf, sobol_normals
+from pcefilt.algebra.polynomials.quadrature import sobol_normals
 from pcefilt.algebra.representations.nodes import check_nodes
-from pcefilt.forecasts.findings import DIVERGING
 from pcefilt.forecasts.route_runs import MOST_WORK
-from pcefilt.numerics.check import percent
-from pcefilt.runtime.errors import DivergenceError
 from pcefilt.studies.beliefs import standard_error
-from pcefilt.studies.designs.evidence import Integrator, predict
+from pcefilt.studies.designs.evidence import EvidenceEstimator
 from pcefilt.studies.designs.experiment import Experiment
-from pcefilt.studies.designs.unknowns import Unknowns
+from pcefilt.studies.designs.filtered import FilteredExperiment
+from pcefilt.studies.designs.readings import Data
+from pcefilt.studies.paths import MOST_REFINEMENT, has_step_error
 
 _MOST_EFFORT = 8
 _MOST_DATA_SETS = 2**16
-_MOST_BIAS = 2.0  # that is put down to one data set. Past this, Laplace's estimate has taken the place of the nodes'.
-_HOPELESS = 1.5  # A mean bias that no effort would remove.
+_BIAS_OF_LOST_SET = 2.0  # in nats, for a data set at all of whose nodes the model fails
+_HOPELESS_BIAS = 0.75  # No effort would remove it.
 _PROBES = 64
 _STRAIGHT = 1e-3  # the largest departure from a linear model, in stds of the noise
+_PILOT_PATHS = 1024
+_STEP_TOLERANCE = 0.02  # in stds of the states
 
 
 class Gain(float):
@@ -43,7 +44,9 @@ class Gain(float):
         return gain
 
     def __repr__(self) -> str:
-        return f"{float(self):.4f} ± {self.error:.2g} nats"
+        if not self.error:
+            return f"{float(self):.4f} nats"
+        return f"{float(self):.3f} ± {self.error:.3f} nats"
 
     def __str__(self) -> str:
         return repr(self)
@@ -56,6 +59,10 @@ class Accuracy(NamedTuple):
     first_sets: int
     most_runs: int | None = None
 
+    def accepts(self, gain: Gain) -> bool:
+        """Return whether a gain is near enough to the tolerance to go without a warning."""
+        return gain.error <= 3 * self.tolerance
+
     def is_spent_by(self, experiment: Experiment) -> bool:
         """Return whether the next refinement would take too many runs. Without `most_runs`, their work counts."""
         if self.most_runs is None:
@@ -63,72 +70,116 @@ class Accuracy(NamedTuple):
         return 2 * experiment.runs > self.most_runs
 
 
-def linear_gain(unknowns: Unknowns, experiment: Experiment) -> Gain | None:
-    """Return the closed form, if the prior and the noise are Gaussian and the readings linear."""
-    if not experiment.is_plain or len(unknowns.prior.weights) > 1:
+class _Terms(NamedTuple):
+    """For each of some data sets, its gain, the bias that this may have, and its weight."""
+
+    gains: np.ndarray
+    biases: np.ndarray
+    weights: np.ndarray
+
+
+def expected_gain(experiment: Experiment, accuracy: Accuracy) -> Gain:
+    """Return the mean of log p(data | what the gain is about) − log p(data), over the data that may be read."""
+    if experiment.is_random:
+        return _gain_under_process_noise(experiment, accuracy)
+    exact = linear_gain(experiment)
+    return _nested_gain(experiment, accuracy) if exact is None else exact
+
+
+def _gain_under_process_noise(experiment: Experiment, accuracy: Accuracy) -> Gain:
+    """Take the likelihood from a filter where that loses little, and else from simulated paths if they are enough."""
+    _shorten_steps(experiment)
+    filtered = FilteredExperiment(experiment)
+    dynamics = experiment.paths.solver.dynamics
+    lost = 0.0
+    if experiment.noise.is_plain and dynamics.has_linear_drift and dynamics.has_linear_sensors:
+        exact = linear_gain(filtered)
+        if exact is not None:
+            return exact
+    else:
+        lost = filtered.lost_gain()
+    if lost > accuracy.tolerance:
+        by_paths = _nested_gain(experiment, accuracy)
+        if accuracy.accepts(by_paths):
+            return by_paths
+        experiment.paths.solver.work = 0.0  # The filter has a budget of its own.
+    by_filter = _nested_gain(filtered, accuracy)
+    return Gain(by_filter, by_filter.error + lost)
+
+
+def _shorten_steps(experiment: Experiment) -> None:
+    """Halve the steps of the experiment's paths until paths with steps twice as long have the same moments."""
+    paths = experiment.paths
+    if not has_step_error(paths.solver.dynamics) or not paths.route.intervals:
+        return
+    nodes = check_nodes(paths.route.start.basis.families, 0, _PILOT_PATHS)
+    while paths.refinement < MOST_REFINEMENT:
+        pilot = replace(paths)
+        pilot(nodes)
+        if not np.any(pilot.step_errors() > _STEP_TOLERANCE):
+            return
+        paths.refinement *= 2
+
+
+def linear_gain(experiment: Experiment) -> Gain | None:
+    """Return the closed form, if the prior and the noise are Gaussian and the readings linear.
+
+    With the whitened Jacobian J it is ½·log det(I + JᵀJ), less the same for the coordinates that it is not about.
+    """
+    unknowns = experiment.unknowns
+    noise = experiment.noise
+    if not unknowns.is_standard or not (noise.is_plain or experiment.needs_data):
         return None
     probes = 2 * sobol_normals(unknowns.size, _PROBES + 2 * unknowns.size)
-    predicted = experiment.whitened(predict(unknowns, experiment, probes)).T
+    zeros = np.zeros((noise.size, 1))
+    predicted = experiment.predict(probes, Data(zeros, zeros))
     if np.isnan(predicted).any():
         return None
+    whitened = np.transpose([predicted[reading] / noise.level(predicted, reading) for reading in range(noise.size)])
     regressors = np.vstack([np.ones(probes.shape[1]), probes]).T
-    fitted = np.linalg.lstsq(regressors, predicted)[0]
-    if np.abs(regressors @ fitted - predicted).max() > _STRAIGHT:
+    fitted = np.linalg.lstsq(regressors, whitened)[0]
+    if np.abs(regressors @ fitted - whitened).max() > _STRAIGHT:
         return None
-    slopes = fitted[1:]
-    of_all, of_others = (np.log1p(np.linalg.svdvals(each) ** 2).sum() for each in (slopes, slopes[unknowns.about :]))
+    jacobian = fitted[1:].T
+    of_all = np.log1p(np.linalg.svdvals(jacobian) ** 2).sum()
+    of_others = np.log1p(np.linalg.svdvals(jacobian[:, unknowns.about :]) ** 2).sum()
     return Gain(max(of_all - of_others, 0.0) / 2)
 
 
-def expected_gain(unknowns: Unknowns, experiment: Experiment, accuracy: Accuracy) -> Gain:
-    """Return the mean of log p(data | what it is about) − log p(data), over data sets at quasi-random nodes.
-
-    The outer or the inner nodes are doubled, whichever have the larger error, until that is within the tolerance.
-    """
-    exact = linear_gain(unknowns, experiment)
-    if exact is not None:
-        return exact
+def _nested_gain(experiment: Experiment, accuracy: Accuracy) -> Gain:
+    """Double the data sets or the nodes of each, whichever have the larger error, until that is within tolerance."""
     effort = 1
+    terms = None
     while True:
-        integrators = [Integrator(unknowns, experiment, given, effort) for given in (unknowns.about, 0)]
-        found = _terms(integrators, 0, accuracy.first_sets)
-        while True:
-            terms, gaps, weights = found
-            sampling = 2 * standard_error(terms, weights)
-            bias = float(np.average(gaps, weights=weights))
-            is_spent = accuracy.is_spent_by(experiment)
-            needs_effort = accuracy.tolerance / 2 < bias < _HOPELESS and effort < _MOST_EFFORT
-            is_futile = not needs_effort and (len(terms) >= _MOST_DATA_SETS or 2 * sampling < bias)
-            if sampling + bias <= accuracy.tolerance or is_spent or is_futile:
-                return Gain(max(np.average(terms, weights=weights), 0.0), sampling + bias)
-            if needs_effort:
-                break
-            found = np.hstack([found, _terms(integrators, len(terms), len(terms))])
-        effort *= 2
+        if terms is None:
+            conditional = EvidenceEstimator(experiment, experiment.unknowns.about, effort)
+            marginal = EvidenceEstimator(experiment, 0, effort)
+            terms = _terms(conditional, marginal, 0, accuracy.first_sets)
+        count = len(terms.weights)
+        sampling = 2 * standard_error(terms.gains, terms.weights)
+        bias = float(np.average(terms.biases, weights=terms.weights))
+        gain = Gain(max(np.average(terms.gains, weights=terms.weights), 0.0), sampling + bias)
+        if gain.error <= accuracy.tolerance or accuracy.is_spent_by(experiment):
+            return gain
+        if accuracy.tolerance / 2 < bias < _HOPELESS_BIAS and effort < _MOST_EFFORT:
+            effort *= 2
+            terms = None
+        elif count < _MOST_DATA_SETS and 2 * sampling >= bias:
+            terms = _Terms(*np.hstack([terms, _terms(conditional, marginal, count, count)]))
+        else:
+            return gain
 
 
-def _terms(integrators: list[Integrator], first: int, count: int) -> np.ndarray:
-    """Return for each of `count` data sets its gain, the bias that this may have, and its weight."""
-    unknowns = integrators[0].unknowns
-    experiment = integrators[0].experiment
-    nodes = check_nodes((HERMITE,) * (unknowns.size + 1 + experiment.size), first, count)
-    of_prior, of_noise = np.split(normal_cdf(nodes.points), [unknowns.size + 1])
-    truths = unknowns.draw(of_prior)
-    predicted = predict(unknowns, experiment, truths)
-    is_fine = ~np.isnan(predicted[0])
-    failing = np.average(~is_fine, weights=nodes.weights)
-    if failing >= DIVERGING:
-        raise DivergenceError(
-            f"The model or a sensor fails, with a probability of {percent(failing)} under this belief. Narrow the "
-            "belief to where they are defined, or choose other times. A log-scale sensor must be positive at each."
-        )
-    data = experiment.draw(predicted[:, is_fine], of_noise[:, is_fine])
-    given, marginal = (integrate(data, truths[:, is_fine]) for integrate in integrators)
-    found = np.zeros((3, count))
+def _terms(conditional: EvidenceEstimator, marginal: EvidenceEstimator, first: int, count: int) -> _Terms:
+    """Return the terms of so many data sets, from number `first` on. One whose run fails has no weight."""
+    outcomes = marginal.experiment.simulate(first, count)
+    numerators = conditional(outcomes.data, outcomes.truths)
+    denominators = marginal(outcomes.data, outcomes.truths)
+    terms = _Terms(np.zeros(count), np.zeros(count), np.where(outcomes.has_run, outcomes.weights, 0.0))
     # The bias of each logarithm lies between zero and its gap, so half of that is taken off, and half is in doubt.
-    found[0, is_fine] = given.logs - marginal.logs + (given.gaps - marginal.gaps) / 2
-    found[1, is_fine] = np.minimum((given.gaps + marginal.gaps) / 2, _MOST_BIAS)
-    found[2, is_fine] = nodes.weights[is_fine]
-    is_lost = ~np.isfinite(found[0])
-    found[:2, is_lost] = np.array([[0.0], [_MOST_BIAS]])
-    return found
+    with np.errstate(invalid="ignore"):
+        gains = (numerators.logs + numerators.gaps / 2) - (denominators.logs + denominators.gaps / 2)
+    is_lost = ~np.isfinite(gains)
+    terms.gains[outcomes.has_run] = np.where(is_lost, 0.0, gains)
+    terms.biases[outcomes.has_run] = np.where(is_lost, _BIAS_OF_LOST_SET, (numerators.gaps + denominators.gaps) / 2)
+    return terms

@@ -20,7 +20,12 @@ from pcefilt.modelling.timeline import Timeline
 from pcefilt.runtime.errors import DataError, ModelError
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.stepping.integrators import Integrator
-from pcefilt.studies.beliefs import as_prior, with_study_tolerance
+from pcefilt.studies.beliefs import read_belief, shown_time
+from pcefilt.studies.paths import PathRuns, with_study_tolerance
+from pcefilt.studies.designs.readings import reading_noise
+from pcefilt.forecasts.route import Route
+from pcefilt.solvers.solver import solver_of
+from pcefilt.modelling.instants import is_before
 from pcefilt.studies.designs.experiment import Experiment
 from pcefilt.studies.designs.gain import Accuracy, Gain, expected_gain
 from pcefilt.studies.designs.unknowns import Unknowns
@@ -34,10 +39,11 @@ class Study:
     Attributes
     ----------
     setting : Setting
-        That of the belief.
+        The time of the belief, with its clock and its held inputs.
     times : array
         The times of the `outlook`, as numbers.
     sensors : list of str
+        The names of the sensors that are read.
     """
 
     def __init__(
@@ -45,25 +51,27 @@ class Study:
         model: BaseModel,
         belief: Any,
         outlook: Outlook,
-        noise: tuple[Any, Any],
+        *,
+        noise_std: Any,
+        noise_cov: Any,
         about: Any,
         sensors: Any,
         integrator: Integrator | None,
     ) -> None:
-        entries = as_prior(model, belief)
+        entries = read_belief(model, belief)
         self.model = model._working()
-        if self.model.diffusion:
-            raise ModelError(
-                "The information gain is not available for a model with process noise (diffusion=), whose readings "
-                "have no likelihood in closed form. Pass the model without it, if the experiment is too short for it "
-                "to matter."
-            )
-        self._noise = SensorNoise.read(self.model, *noise)
+        self._noise = SensorNoise.read(self.model, noise_std, noise_cov)
         self._prior = Prior.read(model, entries, self._noise)
         self._inputs = outlook.inputs
         self.sensors = self._read_sensors(sensors)
         columns = self._noise.columns.values()
         self.setting, self.times, self._table = outlook.read(model, self._prior, other_columns=columns)
+        if is_before(self.times[0], self.setting.time):
+            clock = self.setting.clock
+            raise DataError(
+                f"A reading at {shown_time(clock, self.times[0])} would come before the belief, which holds at "
+                f"{shown_time(clock, self.setting.time)}. Give later times."
+            )
         dynamics = with_study_tolerance(Dynamics.of(model, self._prior, integrator, self._noise))
         timeline = self._timeline(self.times)
         prior = initial_state(model, self._prior, timeline.start)
@@ -87,7 +95,10 @@ class Study:
         state = self._state
         uncertain = [name for name, std in zip(state.names, state.moments.stds, strict=True) if std > 0]
         if not uncertain:
-            raise ModelError("The belief has nothing uncertain, so there is nothing to learn. Give it a distribution.")
+            raise ModelError(
+                "The belief has no uncertain parameter or initial value, so there is nothing to learn. Give one of "
+                "them a distribution."
+            )
         if about is None:
             return None
         every = [name for name in (*state.names, *self._prior.known) if name != PLACEHOLDER]
@@ -102,37 +113,49 @@ class Study:
     def _timeline(self, times: np.ndarray) -> Timeline:
         return plan_times(self.model, self.setting, times, self._table, self._prior.starts)
 
-    def experiment(self, times: np.ndarray) -> Experiment:
+    def allowed_times(self, times: np.ndarray) -> np.ndarray:
+        """Return the distinct `times` within the study's first and last, in order. A map's are moved onto its steps."""
+        if self.model.is_discrete:
+            start = self.setting.time
+            times = start + self.model.dt * np.rint((times - start) / self.model.dt)
+        return np.unique(np.clip(times, self.times[0], self.times[-1]))
+
+    def experiment(self, unknowns: Unknowns, times: np.ndarray) -> Experiment:
         """Return the experiment that reads the sensors at some times, which are in order."""
-        return Experiment(self.dynamics, self._timeline(times), self._noise, self.sensors, self._inputs)
+        timeline = self._timeline(times)
+        paths = PathRuns(Route(self._state, *timeline.route()), solver_of(self.dynamics.along(timeline)))
+        columns = [list(self.model.sensors).index(name) for name in self.sensors]
+        return Experiment(unknowns, paths, columns, reading_noise(timeline, self._noise, self.sensors, self._inputs))
 
     @cached_property
-    def _exact(self) -> Unknowns | None:
+    def _germs(self) -> Unknowns | None:
         return Unknowns.of_germs(self._state, self._about)
 
     @cached_property
-    def smooth(self) -> Unknowns:
+    def smooth_unknowns(self) -> Unknowns:
         """The belief with derivatives: in its germs where those will do, and else as a fitted mixture."""
-        if self._exact is not None and self._exact.is_smooth:
-            return self._exact
+        if self._germs is not None and self._germs.is_smooth:
+            return self._germs
         return Unknowns.fitted(self._state, self._about)
-
-    def gain(self, times: np.ndarray, accuracy: Accuracy) -> Gain:
-        """Return the gain of readings at `times`."""
-        exact = self._exact
-        if exact is not None and exact.is_smooth:
-            return expected_gain(exact, self.experiment(times), accuracy)
-        if exact is not None:
-            rough = expected_gain(exact, self.experiment(times), accuracy._replace(tolerance=math.inf))
-            if rough <= _MOST_AT_NODES:
-                gain = expected_gain(exact, self.experiment(times), accuracy)
-                if gain.error <= accuracy.tolerance:
-                    return gain
-        # What a mixture misses of the belief shows in the difference between two fits.
-        fits = (self.smooth, self._second_fit)
-        first, second = (expected_gain(each, self.experiment(times), accuracy) for each in fits)
-        return Gain((first + second) / 2, math.hypot(first.error, second.error) / 2 + abs(first - second) / 2)
 
     @cached_property
     def _second_fit(self) -> Unknowns:
         return Unknowns.fitted(self._state, self._about, batch=1)
+
+    def gain(self, times: np.ndarray, accuracy: Accuracy) -> Gain:
+        """Return the gain of readings at `times`."""
+
+        def gain_in(unknowns: Unknowns, tolerance: float = accuracy.tolerance) -> Gain:
+            return expected_gain(self.experiment(unknowns, times), accuracy._replace(tolerance=tolerance))
+
+        germs = self._germs
+        if germs is not None and germs.is_smooth:
+            return gain_in(germs)
+        if germs is not None and gain_in(germs, tolerance=math.inf) <= _MOST_AT_NODES:
+            at_nodes = gain_in(germs)
+            if at_nodes.error <= accuracy.tolerance:
+                return at_nodes
+        # What a mixture lacks of the belief shows in the difference between two fits.
+        first = gain_in(self.smooth_unknowns)
+        second = gain_in(self._second_fit)
+        return Gain((first + second) / 2, math.hypot(first.error, second.error) / 2 + abs(first - second) / 2)

@@ -10,7 +10,8 @@ import numpy as np
 
 from pcefilt.algebra.polynomials.quadrature import from_normals, normal_quantile, sobol_normals
 from pcefilt.forecasts.state import ModelState
-from pcefilt.numerics.mixture import Mixture
+from pcefilt.numerics.density import Derivatives
+from pcefilt.numerics.mixture import Mixture, SobolStream, log_slope
 
 _PROBES = 32
 _STEP = 1e-6
@@ -40,11 +41,25 @@ class Unknowns:
 
     @property
     def size(self) -> int:
+        """The number of coordinates."""
         return self.prior.size
+
+    @property
+    def is_standard(self) -> bool:
+        """Whether the prior is standard normal. A fitted one is whitened, so it is if it has one component."""
+        return len(self.prior.weights) == 1
+
+    @property
+    def cube_size(self) -> int:
+        """How many uniform numbers make a point. A mixture needs one more, which picks the component."""
+        return self.size if self.is_standard else self.size + 1
 
     @classmethod
     def of_germs(cls, state: ModelState, places: Sequence[int] | None) -> Unknowns | None:
-        """Take the normal scores of the germs, if some combinations of them stand for the variables at `places`."""
+        """Take the normal scores of the germs as coordinates, rotated so that the first fix the variables at `places`.
+
+        Return None if no rotation does that. It is found from the directions in which those variables change.
+        """
         size = len(state.germs)
         is_smooth = not state.distribution.lookups
         every = cls(Mixture.standard(size), size, partial(_at_scores, state, np.eye(size)), is_smooth)
@@ -66,7 +81,7 @@ class Unknowns:
 
     @classmethod
     def fitted(cls, state: ModelState, places: Sequence[int] | None, batch: int = 0) -> Unknowns:
-        """Fit a Gaussian mixture to the variables, at one `batch` of nodes."""
+        """Fit a Gaussian mixture to the variables, at one `batch` of nodes. Those at `places` come first."""
         cloud = _at_scores(state, np.eye(len(state.germs)), sobol_normals(len(state.germs), _CLOUD, batch))
         cloud = cloud[:, np.isfinite(cloud).all(axis=0)]
         uncertain = np.flatnonzero(np.ptp(cloud, axis=1) > 0).tolist()
@@ -89,20 +104,51 @@ class Unknowns:
 
     def log_density(self, points: np.ndarray, given: int) -> np.ndarray:
         """Return the log-density at ``(coordinates, ...)`` points, `given` none of them or the first `about`."""
+        if self.is_standard:
+            return log_slope(points[given:]).sum(axis=0)
         flat = points.reshape(self.size, -1)
         log_density = self.prior.log_density(flat)
         if given:
             log_density = log_density - self._marginal.log_density(flat[:given])
         return log_density.reshape(points.shape[1:])
 
-    def draw(self, cube: np.ndarray, given: np.ndarray | None = None) -> np.ndarray:
-        """Return points from ``(1 + free coordinates, Q)`` uniform numbers, with any `given` first coordinates."""
-        shares = self.prior.weights[:, None] if given is None else self._marginal.responsibilities(given)
-        owners = np.count_nonzero(np.cumsum(shares, axis=0)[:-1] < cube[-1], axis=0)
-        scores = normal_quantile(cube[:-1])
-        if given is not None:
-            scores = np.vstack([self._marginal.scores(given, owners), scores])
-        return self.prior.from_scores(scores, owners)
+    def derivatives(self, points: np.ndarray, given: int) -> Derivatives:
+        """Return `log_density` at ``(coordinates, Q)`` points, with its derivatives by all but the `given` first."""
+        if self.is_standard:
+            precisions = np.tile(np.eye(self.size - given), (points.shape[1], 1, 1))
+            return Derivatives(self.log_density(points, given), -points[given:].T, precisions)
+        gradients, precisions = self.prior.derivatives(points)
+        return Derivatives(self.log_density(points, given), gradients[:, given:], precisions[:, given:, given:])
+
+    def draw(self, cube: np.ndarray) -> np.ndarray:
+        """Return points of the prior from ``(cube_size, Q)`` uniform numbers."""
+        owners = _pick_components(self.prior.weights[:, None], cube[-1])
+        return self.prior.from_scores(normal_quantile(cube[: self.size]), owners)
+
+    def draw_given(self, given: np.ndarray, count: int, seed: int) -> np.ndarray:
+        """Return ``(coordinates, sets, count)`` points of the prior that begin with the `given` coordinates.
+
+        Those have a column for each set, and no rows or the first `about`.
+        """
+        sets = given.shape[1]
+        cube = shifted_cubes(1 + self.size - len(given), sets, count, seed).reshape(-1, sets * count)
+        if not len(given):
+            return self.draw(cube).reshape(-1, sets, count)
+        repeated = np.repeat(given, count, axis=1)
+        owners = _pick_components(self._marginal.responsibilities(repeated), cube[-1])
+        scores = np.vstack([self._marginal.scores(repeated, owners), normal_quantile(cube[:-1])])
+        return self.prior.from_scores(scores, owners).reshape(-1, sets, count)
+
+
+def shifted_cubes(size: int, sets: int, count: int, seed: int) -> np.ndarray:
+    """Return ``(size, sets, count)`` Sobol points. Each set has a fixed shift of its own, so their errors cancel."""
+    shifts = np.random.default_rng(seed).random((size, sets, 1))
+    return np.clip((SobolStream(size).take(count)[:, None] + shifts) % 1.0, 1e-12, 1 - 1e-12)
+
+
+def _pick_components(shares: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+    """Return a component for each uniform number, with the probabilities in the columns of `shares`."""
+    return np.count_nonzero(np.cumsum(shares, axis=0)[:-1] < uniforms, axis=0)
 
 
 def _at_scores(state: ModelState, rotation: np.ndarray, points: np.ndarray) -> np.ndarray:
