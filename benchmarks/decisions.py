@@ -9,11 +9,13 @@ from __future__ import annotations
 
 import argparse
 import time
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import sympy as sp
 from scipy import integrate, special, stats
+from timing import show_target
 
 import pcefilt as pf
 
@@ -22,6 +24,8 @@ LIMIT = 330.0
 LEVEL = 0.95
 COOLANT = (280.0, 310.0)
 STEP = 0.25
+STEPS = 6  # of the closed loop
+HORIZON = 3
 
 
 def reactor_rates(c, T, k, transfer, coolant, exp):
@@ -60,10 +64,10 @@ def draw_plants(count, seed):
 def by_scipy(rates, states, length):
     """Move ``(states, plants)`` values on in time. A few thousand plants are one system for SciPy."""
 
-    def slopes(_, flat):
+    def flat_rates(_, flat):
         return np.ravel(rates(flat.reshape(states.shape)))
 
-    ends = integrate.solve_ivp(slopes, (0, length), states.ravel(), t_eval=[length], rtol=1e-8, atol=1e-9).y
+    ends = integrate.solve_ivp(flat_rates, (0, length), states.ravel(), t_eval=[length], rtol=1e-8, atol=1e-9).y
     return ends.reshape(states.shape)
 
 
@@ -86,10 +90,17 @@ def reactor_outcome(coolings, count=100_000):
     return np.mean(holds), np.mean(costs)
 
 
+class Timed(NamedTuple):
+    result: Any
+    seconds: float
+
+
 def timed(call):
+    """Return the result and the CPU time of a second call."""
     call()
     began = time.process_time()
-    return call(), time.process_time() - began
+    result = call()
+    return Timed(result, time.process_time() - began)
 
 
 def closed_forms(_):
@@ -104,17 +115,18 @@ def closed_forms(_):
     least = (np.sum((free + responses @ best) ** 2) + 0.1 * best @ best + 0.09 * free @ free) / 8
     plan = pf.decide(model, belief, STEP * np.arange(9), choose={u: (-50, 50)}, cost=x**2 + 0.1 * u**2)
     error = np.linalg.norm(plan.values["u"] - best) / np.linalg.norm(best)
-    print(f"Quadratic cost: relative errors {error:.1e} in the inputs and {abs(plan.cost / least - 1):.1e} in the cost")
+    show_target("Quadratic cost, relative error of the inputs", error, at_most=0.001)
+    show_target("Quadratic cost, relative error of the cost", abs(plan.cost / least - 1), at_most=0.001)
 
     plan = pf.decide(model, belief, [0, STEP], choose={u: (-50, 50)}, cost=-u, require={x < 1.8: 0.95})
     highest = (1.8 - decay * stats.norm(1, 0.3).ppf(0.95)) / responses[0, 0]
-    print(f"Chance constraint: relative error {abs(plan.values['u'][0] / highest - 1):.1e}")
+    show_target("Chance constraint, relative error", abs(plan.values["u"][0] / highest - 1), at_most=0.001)
 
     line = pf.Model({}, time=t, observe={"y": a + b * t})
     design = pf.design(line, {a: pf.normal(0, 1), b: pf.normal(0, 1)}, count=4, between=(0, 2), noise_std=0.1)
     rows = np.array([[1, 0], [1, 0], [1, 2], [1, 2]])
     most = np.linalg.slogdet(np.eye(2) + 100 * rows.T @ rows).logabsdet / 2
-    print(f"Linear design: times {design.times}, relative error {abs(design.gain / most - 1):.1e}")
+    show_target(f"Linear design at {design.times}, relative error", abs(design.gain / most - 1), at_most=0.001)
 
 
 def probabilities(_):
@@ -145,24 +157,30 @@ def probabilities(_):
         amounts = by_scipy(lambda x: [-absorption * x[0], absorption * x[0] - clearance / volume * x[1]], amounts, 2)
         holds &= (amounts[1] / volume > 2) & (amounts[1] / volume < 9)
     print(f"Dose: stated {plan.probabilities[window]:.4f}, by SciPy {holds.mean():.4f}, in {seconds:.2f} s")
+    show_target("Dose, error of the probability", abs(plan.probabilities[window] - holds.mean()), at_most=0.01)
 
     plan, seconds = timed(lambda: cooling_plan(PRIOR, STEP * np.arange(11)))
     reached, cost = reactor_outcome(plan.values["coolant"])
     print(f"Reactor: stated {plan.probabilities[T < LIMIT]:.4f}, by SciPy {reached:.4f}, in {seconds:.2f} s")
     print(f"Reactor: stated cost {plan.cost:.5f}, by SciPy {cost:.5f}")
+    show_target("Reactor, error of the probability", abs(plan.probabilities[T < LIMIT] - reached), at_most=0.01)
 
 
-def controlled(plant, rng, on_the_mean, steps=6, horizon=3):
-    """Return the cost of one plant in closed loop, and at which steps it broke the limit."""
+class ClosedLoop(NamedTuple):
+    cost: float
+    is_past_limit: list[bool]
+
+
+def controlled(plant, rng, plan, on_the_mean):
+    """Return the cost of one plant in closed loop, and at which steps it broke the limit. It starts from a `plan`."""
     tracker = pf.Tracker(REACTOR, PRIOR, noise_std=0.5, t0=0.0)
     tracker.step(0.0, {T: plant[1, 0] + rng.normal(0, 0.5), coolant: 300.0})
-    plan = None
     costs = []
     broken = []
-    for step in range(steps):
-        belief = {name: each.mean() for name, each in tracker.state.items()} if on_the_mean else tracker
+    for step in range(STEPS):
+        belief = dict(zip(tracker.names, tracker.mean, strict=True)) if on_the_mean else tracker
         try:
-            plan = cooling_plan(belief, STEP * (step + np.arange(horizon + 1)), start=plan)
+            plan = cooling_plan(belief, STEP * (step + np.arange(HORIZON + 1)), start=plan)
         except pf.InfeasibleError as error:
             plan = error.plan
         cooling = plan.values["coolant"][0]
@@ -171,24 +189,30 @@ def controlled(plant, rng, on_the_mean, steps=6, horizon=3):
         tracker.step(STEP * (step + 1), {T: plant[1, 0] + rng.normal(0, 0.5)})
         costs.append(reactor_cost(plant[0, 0], cooling))
         broken.append(plant[1, 0] >= LIMIT)
-    return np.mean(costs), broken
+    return ClosedLoop(np.mean(costs), broken)
 
 
 def loop(options):
+    """Control the same plants, with the same noise, on the whole belief and on its mean alone."""
     plants = draw_plants(options.plants, 2)
+    first_plan = cooling_plan(PRIOR, STEP * np.arange(HORIZON + 1))
     for on_the_mean in (False, True):
         began = time.process_time()
         runs = [
-            controlled(plants[:, [number]], np.random.default_rng(number), on_the_mean)
+            controlled(plants[:, [number]], np.random.default_rng(number), first_plan, on_the_mean)
             for number in range(options.plants)
         ]
-        costs, broken = map(np.array, zip(*runs, strict=True))
+        cost = np.mean([run.cost for run in runs])
+        broken = np.array([run.is_past_limit for run in runs])
         print(
-            f"{'On the mean' if on_the_mean else 'On the belief'}, {options.plants} plants: cost {costs.mean():.4f}, "
-            f"limit broken at {broken.mean():.1%} of the steps, in {broken[:, -3:].any(axis=1).mean():.1%} of the last "
-            f"horizons and by {broken.any(axis=1).mean():.1%} of the plants, "
-            f"{(time.process_time() - began) / broken.size:.2f} s a step"
+            f"{'On the mean' if on_the_mean else 'On the belief'}, {options.plants} plants: cost {cost:.4f}, "
+            f"limit broken at {broken.mean():.1%} of the steps and by {broken.any(axis=1).mean():.1%} of the plants, "
+            f"{(time.process_time() - began) / broken.size:.3f} s a step",
+            flush=True,
         )
+        print("  Share past the limit at each step:", broken.mean(axis=0).round(3), flush=True)
+        if not on_the_mean:
+            show_target("Share of the steps past the limit", broken.mean(), at_most=1 - LEVEL)
 
 
 def casadi(options):
@@ -203,14 +227,14 @@ def casadi(options):
     excesses = []
     for cooling in ca.vertsplit(coolings):
 
-        def slope(x, cooling=cooling):
+        def rates(x, cooling=cooling):
             return ca.vertcat(*reactor_rates(x[0], ca.fmin(x[1], 345), plant[2], plant[3], cooling, ca.exp))
 
         for _ in range(4):  # of Runge and Kutta's steps. The cap above keeps a runaway finite.
-            first = slope(state)
-            second = slope(state + STEP / 8 * first)
-            third = slope(state + STEP / 8 * second)
-            state = state + STEP / 24 * (first + 2 * second + 2 * third + slope(state + STEP / 4 * third))
+            first = rates(state)
+            second = rates(state + STEP / 8 * first)
+            third = rates(state + STEP / 8 * second)
+            state = state + STEP / 24 * (first + 2 * second + 2 * third + rates(state + STEP / 4 * third))
         cost += reactor_cost(state[0], cooling) / 10
         excesses.append(state[1] - LIMIT)
     holds = (1 - ca.tanh(ca.logsumexp(20 * ca.vertcat(*excesses)) / 20 / 0.2)) / 2
@@ -227,7 +251,8 @@ def casadi(options):
     status = solver.stats()["return_status"]
     print(f"CasADi, {count} scenarios: {seconds:.1f} s, {status}, probability {reached:.4f}, cost {cost:.5f}")
     plan, own = timed(lambda: cooling_plan(PRIOR, STEP * np.arange(11)))
-    print(f"pcefilt: {own:.2f} s, cost {plan.cost:.5f}, {seconds / own:.1f} times faster")
+    print(f"pcefilt: {own:.2f} s, cost {plan.cost:.5f}")
+    show_target("One plan, times faster than CasADi", seconds / own, at_least=10)
 
 
 def gain(_):
@@ -243,17 +268,16 @@ def gain(_):
     def readings(count):
         return rng.normal(1, 0.3, count) * np.cos(times[:, None] * rng.normal(0, 1.5, count)) / 0.05
 
-    for outer, inner in ((4000, 1000), (4000, 10_000), (8000, 40_000)):
+    for outer, inner in ((4000, 1000), (8000, 40_000)):
         began = time.process_time()
         noise = rng.standard_normal((outer, 3))
         terms = -0.5 * np.sum(noise**2, axis=1) + np.log(inner)
         for place, data in enumerate(readings(outer).T + noise):
             terms[place] -= special.logsumexp(-0.5 * np.sum((data[:, None] - readings(inner)) ** 2, axis=0))
         seconds = time.process_time() - began
-        print(
-            f"Nested, {outer} by {inner}: {terms.mean():.3f} ± {2 * stats.sem(terms):.3f} in {seconds:.1f} s, "
-            f"{seconds / own:.0f} times as long"
-        )
+        print(f"Nested, {outer} by {inner}: {terms.mean():.3f} ± {2 * stats.sem(terms):.3f} in {seconds:.1f} s")
+    show_target("Gain, difference in nats", abs(found - terms.mean()), at_most=0.05)
+    show_target("Gain, times sooner than nested Monte Carlo", seconds / own, at_least=100)
 
 
 PARTS = {"closed-forms": closed_forms, "probabilities": probabilities, "loop": loop, "casadi": casadi, "gain": gain}

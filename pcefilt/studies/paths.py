@@ -22,9 +22,12 @@ MOST_REFINEMENT = 64
 class PathRuns(NoisyRuns):
     """The runs of a forecast, in which a linear model takes each interval in one exact step."""
 
-    def states(self, starts: np.ndarray, draw: Draw) -> np.ndarray:
-        """Return the ``(wanted rows, states, points)`` paths in the links' coordinates, from all the variables."""
-        if self.solver.dynamics.model.diffusion and self.route.intervals:
+    def states(self, starts: np.ndarray, draw: Draw | None) -> np.ndarray:
+        """Return the ``(wanted rows, states, points)`` paths in the links' coordinates, from all the variables.
+
+        `draw` gives the process noise, and is None for a model without.
+        """
+        if draw is not None and self.route.intervals:
             return self.paths(starts, draw)[0]
         return self.solver.solve(*self.solver.departures(starts), self.route.rows).states[self.route.wanted]
 

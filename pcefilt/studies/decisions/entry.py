@@ -10,21 +10,23 @@ import numpy as np
 from pcefilt.forecasts.findings import DIVERGING
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.outlook import Outlook
+from pcefilt.modelling.symbols import by_name
 from pcefilt.numerics.check import Check, percent
 from pcefilt.runtime.errors import DivergenceError, InfeasibleError, check_count, warn_accuracy
 from pcefilt.runtime.memory import explains_memory
 from pcefilt.solvers.stepping.integrators import Integrator
 from pcefilt.studies.beliefs import read_belief
+from pcefilt.studies.decisions.assessment import Assessment, Assessor
 from pcefilt.studies.decisions.choices import Choices
-from pcefilt.studies.decisions.correction import Planner
 from pcefilt.studies.decisions.goals import Goals
 from pcefilt.studies.decisions.outcomes import Runs
 from pcefilt.studies.decisions.plan import ByName, Plan
-from pcefilt.studies.decisions.verdict import Verdict
+from pcefilt.studies.decisions.planner import Planner
 
 _MOST_RUNS = 2**20
 _MOST_BLACK_BOX_RUNS = 2**14
 _FEWEST_RUNS = 64
+_SPARE_WORK = 5e7  # of a check, which is too little to be noticed
 _NOTABLE_FAILURES = 1e-5  # as in a forecast
 _NOTABLE_STEP_ERROR = 0.007  # of a probability
 
@@ -97,61 +99,70 @@ def decide(
         max_runs = _MOST_BLACK_BOX_RUNS if runs.dynamics.is_black_box else _MOST_RUNS
     check_count("max_runs", max_runs, _FEWEST_RUNS)
 
-    first = None
-    if isinstance(start, Plan):
-        shared = {name: value for name, value in start.values.items() if name in choices.bounds}
-        first = choices.point_of(shared, start._choices.times)
-    elif start is not None:
-        first = choices.point_of(start)
-    planner = Planner(runs, max_runs)
-    verdict = planner.best(first)
-    plan = _plan_of(planner, verdict)
-    if verdict.failure_probability >= DIVERGING:
+    # A step of a controller is to be quick, so its checks end as soon as they are accurate.
+    spare_work = 0.0 if isinstance(start, Plan) else _SPARE_WORK
+    planner = Planner(runs, Assessor(runs, max_runs, spare_work))
+    assessment = planner.best(_first_point(choices, start))
+    plan = _plan_of(runs, planner.surrogate.method, assessment)
+    if assessment.failure_probability >= DIVERGING:
         raise DivergenceError(
-            f"Under the best plan that was found, {dict(plan.values)}, the model fails or the cost is undefined with "
-            f"a probability of {percent(verdict.failure_probability)}. Narrow the bounds or the belief to where both "
-            "are defined."
+            f"Under the best plan that was found, with {', '.join(plan.values.lines())}, the model fails or the cost "
+            f"is undefined with a probability of {percent(assessment.failure_probability)}. Narrow the bounds or the "
+            "belief to where both are defined."
         )
-    if verdict.shortfall:
-        raise InfeasibleError(_why_infeasible(goals, verdict), plan)
+    if assessment.shortfall:
+        raise InfeasibleError(_why_infeasible(goals, assessment), plan)
     if plan.check.doubt:
         warn_accuracy(plan.check.doubt)
     return plan
 
 
-def _plan_of(planner: Planner, verdict: Verdict) -> Plan:
-    runs = planner.runs
-    trial = runs.choices.trial(verdict.point)
-    doubt = " ".join([*trial.timeline.start.doubts, *_doubts(runs, verdict)]) or None
-    form = f"found by {planner.method}, and checked at {len(verdict.weights):,} fresh nodes"
+def _first_point(choices: Choices, start: Plan | Mapping[Any, Any] | None) -> np.ndarray | None:
+    if start is None:
+        return None
+    if isinstance(start, Plan):
+        return choices.bounds.nearest_point(choices.moved_on(start.values, start._choices.times))
+    return choices.bounds.nearest_point(by_name(start, choices.bounds.ends, "start"))
+
+
+def _plan_of(runs: Runs, method: str, assessment: Assessment) -> Plan:
+    candidate = runs.choices.candidate(assessment.point)
+    doubt = " ".join([*candidate.timeline.start.doubts, *_doubts(runs, assessment)]) or None
+    form = f"found by {method}, and checked at {len(assessment.weights):,} fresh nodes"
     check = Check(
         verified=doubt is None,
-        error=float(verdict.errors.max(initial=0.0)),
+        error=float(assessment.errors.max(initial=0.0)),
         model_runs=runs.count,
-        failed_runs=int(np.isnan(verdict.costs).sum()),
-        method=planner.method,
+        failed_runs=int(np.isnan(assessment.costs).sum()),
+        method=method,
         form="one run, as nothing is uncertain" if runs.is_certain else form,
         doubt=doubt,
     )
     return Plan(
-        ByName(trial.values),
-        verdict.cost,
-        verdict.cost_error,
-        dict(zip(runs.goals.stated, verdict.probabilities.tolist(), strict=True)),
-        dict(zip(runs.goals.stated, verdict.errors.tolist(), strict=True)),
+        ByName(candidate.values),
+        assessment.cost,
+        assessment.cost_error,
+        dict(zip(runs.goals.stated, assessment.probabilities.tolist(), strict=True)),
+        dict(zip(runs.goals.stated, assessment.errors.tolist(), strict=True)),
         check,
         _choices=runs.choices,
-        _trial=trial,
+        _candidate=candidate,
     )
 
 
-def _doubts(runs: Runs, verdict: Verdict) -> Iterator[str]:
-    if verdict.failure_probability > _NOTABLE_FAILURES:
+def _doubts(runs: Runs, assessment: Assessment) -> Iterator[str]:
+    if assessment.failure_probability > _NOTABLE_FAILURES:
         yield (
             f"Under this plan the model fails, or the cost is undefined, with a probability of "
-            f"{verdict.failure_probability:.2g}. A failed run meets no requirement, and the cost is that of the others."
+            f"{assessment.failure_probability:.2g}. A failed run meets no requirement, and the cost is that of the "
+            "others."
         )
-    for condition, error, allowed in zip(runs.goals.stated, verdict.errors, verdict.allowed_errors, strict=True):
+    if assessment.has_heavy_tail:
+        yield (
+            f"The expected cost of {assessment.cost:.4g} is dominated by rare outcomes, so it may be off by far more "
+            "than its standard error. Choose a cost that grows more slowly, such as one of a logarithm."
+        )
+    for condition, error, allowed in zip(runs.goals.stated, assessment.errors, assessment.allowed_errors, strict=True):
         if error > 2 * allowed:
             yield f"The probability of {condition} has a standard error of {error:.2g}. Raise max_runs."
     if runs.step_error > _NOTABLE_STEP_ERROR:
@@ -161,8 +172,8 @@ def _doubts(runs: Runs, verdict: Verdict) -> Iterator[str]:
         )
 
 
-def _why_infeasible(goals: Goals, verdict: Verdict) -> str:
-    entries = zip(goals.stated, goals.levels, verdict.probabilities, strict=True)
+def _why_infeasible(goals: Goals, assessment: Assessment) -> str:
+    entries = zip(goals.stated, goals.levels, assessment.probabilities, strict=True)
     missed = [
         f"{condition} holds with the probability {reached:.4g} at best, where {level:g} is required"
         for condition, level, reached in entries

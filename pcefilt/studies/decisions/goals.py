@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from functools import lru_cache, reduce
 from typing import Any, NamedTuple
 
@@ -17,7 +17,7 @@ from pcefilt.modelling.events import read_condition
 from pcefilt.modelling.symbols import ExpressionReader, symbol_names
 from pcefilt.runtime.errors import ModelError, suggestion
 from pcefilt.runtime.options import real_float
-from pcefilt.studies.decisions.choices import Choices, Trial
+from pcefilt.studies.decisions.choices import Candidate, Choices
 
 FAR = 50.0
 """The margin of a run that has failed, and of a comparison that is false whatever happens."""
@@ -57,6 +57,8 @@ class Goals:
         The probability that is required of each.
     names : set of str
         The symbols in all the formulas.
+    has_jumps : bool
+        Whether a formula can jump, as an indicator does.
     """
 
     def __init__(self, model: BaseModel, cost: Any, final_cost: Any, require: Any) -> None:
@@ -65,6 +67,7 @@ class Goals:
         require = {} if require is None else require
         if not isinstance(require, Mapping):
             raise ModelError(f"require must map conditions to probabilities, as {{y < 1: 0.95}}, got {require!r:.80}.")
+        # In a model without a time of its own, t is the time unless it means something else.
         is_t_taken = "t" in (*model.states, *model.parameters, *model.inputs, *model.outputs)
         self._time = model.time or ("(time)" if is_t_taken else "t")
         reader = ExpressionReader([*model.states, *model.inputs, *model.outputs], self._time)
@@ -72,59 +75,65 @@ class Goals:
         self._final_cost = reader.read(0 if final_cost is None else final_cost, "final_cost")
         self.stated = list(require)
         self.levels = np.array([_read_level(*entry) for entry in require.items()])
-        self._conditions = [_read_requirement(condition, reader) for condition in require]
-        self._scales = {atom: 1.0 for condition in self._conditions for atom in condition.atoms(sp.Rel)}
-        self.names = symbol_names([self._cost, self._final_cost, *self._conditions])
-        self.has_jumps = sp.Tuple(self._cost, self._final_cost, *self._conditions).has(*_JUMPS)
-        self._varying: Collection[str] = self.names
+        conditions = [_read_requirement(condition, reader) for condition in require]
+        formulas = sp.Tuple(self._cost, self._final_cost, *conditions)
+        self.names = symbol_names(formulas)
+        self.has_jumps = formulas.has(*_JUMPS)
+        self._clauses = [list(sp.ordered(sp.And.make_args(condition))) for condition in conditions]
+        self._scales = {comparison: 1.0 for condition in conditions for comparison in condition.atoms(sp.Rel)}
+        self._fixed: set[sp.Rel] = set()
 
     def bind(self, choices: Choices) -> None:
         """Check that each symbol has a value, and note which depend on the belief or on the choices."""
         model = choices.model
-        self._varying = [*choices.prior.variables, *model.outputs, *choices.bounds]
-        known = [*self._varying, *choices.prior.known, *model.own_inputs, *model.triggers, self._time]
+        varying = [*choices.prior.variables, *model.outputs, *choices.bounds.ends]
+        known = [*varying, *choices.prior.known, *model.own_inputs, *model.triggers, self._time]
         for name in sorted(self.names.difference(known)):
             hint = suggestion(name, [each for each in dict.fromkeys(known) if each != PLACEHOLDER])
             raise ModelError(
                 f"The cost or a requirement holds {name!r}, which is no state, parameter, input or output. {hint}"
             )
+        self._fixed = {each for each in self._scales if symbol_names([each]).isdisjoint(varying)}
 
-    def named_values(self, trial: Trial, paths: np.ndarray, parameters: np.ndarray) -> dict[str, Any]:
-        """Return each symbol's values at the later times, from the ``(later times, states, nodes)`` `paths`.
+    def _named_values(self, candidate: Candidate, paths: np.ndarray, believed: np.ndarray) -> dict[str, Any]:
+        """Return each symbol's values at the later times.
 
         A chosen input has the value of the interval that ends at each time, so that each of its values counts once.
         """
-        timeline = trial.timeline
+        timeline = candidate.timeline
         rows = timeline.reported[1:]
-        outputs = Outputs(trial.dynamics)
-        variables = [*paths.swapaxes(0, 1), *parameters]
+        outputs = Outputs(candidate.dynamics)
+        variables = [*paths.swapaxes(0, 1), *believed[paths.shape[1] :]]
         known = outputs.known_at_rows(timeline.times[rows], timeline.inputs[rows])
         named = {self._time: timeline.times[rows, None], **known}
-        named |= {name: np.reshape(value, (-1, 1)) for name, value in trial.values.items()}
-        named |= dict(zip(trial.dynamics.variables, variables, strict=True))
+        named |= {name: np.reshape(value, (-1, 1)) for name, value in candidate.values.items()}
+        named |= dict(zip(candidate.dynamics.variables, variables, strict=True))
         if not self.names.isdisjoint(outputs.names):
             named |= dict(zip(outputs.names, outputs.evaluate(variables, known), strict=True))
         return named
 
-    def rescale(self, named: Mapping[str, Any]) -> None:
+    @np.errstate(all="ignore")
+    def rescale(self, candidate: Candidate, paths: np.ndarray, believed: np.ndarray) -> None:
         """Measure each comparison by the typical distance of its sides, so that its units do not matter."""
-        for atom in self._scales:
-            left, right = _function_of(atom.lts, atom.gts)(named)
+        named = self._named_values(candidate, paths, believed)
+        for comparison in self._scales:
+            left, right = _function_of(comparison.lts, comparison.gts)(named)
             distances = np.maximum(np.abs(left - right), _LEAST_SCALE * np.abs(left + right))
             distances = distances[np.isfinite(distances) & (distances > 0)]
-            self._scales[atom] = float(np.median(distances)) if distances.size else 1.0
+            self._scales[comparison] = float(np.median(distances)) if distances.size else 1.0
 
     @np.errstate(all="ignore")
-    def outcome(self, named: Mapping[str, Any], has_failed: np.ndarray) -> Outcome:
-        """Return the outcome of paths with these `named_values`, of which some may have failed."""
-        shape = (len(named[self._time]), len(has_failed))
-        running, final = (np.broadcast_to(each, shape) for each in _function_of(self._cost, self._final_cost)(named))
-        costs = running.mean(axis=0) + final[-1]
+    def outcome(self, candidate: Candidate, paths: np.ndarray, believed: np.ndarray) -> Outcome:
+        """Return the outcome of ``(later times, states, nodes)`` `paths` and the belief's values at each node."""
+        named = self._named_values(candidate, paths, believed)
+        has_failed = np.isnan(paths[-1]).any(axis=0)
+        zeros = np.zeros((len(paths), len(has_failed)))
+        running, final = _function_of(self._cost, self._final_cost)(named)
+        costs = (zeros + running).mean(axis=0) + (zeros + final)[-1]
         costs[has_failed | np.isinf(costs)] = np.nan
         margins = []
-        for condition in self._conditions:
-            clauses = sp.And.make_args(condition)
-            parts = np.vstack([np.broadcast_to(self._margin(each, named), shape) for each in sp.ordered(clauses)])
+        for clauses in self._clauses:
+            parts = np.concatenate([zeros + self._margin(clause, named) for clause in clauses])
             parts[:, has_failed] = FAR
             margins.append(parts)
         return Outcome(costs, margins)
@@ -137,9 +146,9 @@ class Goals:
         left, right = _function_of(condition.lts, condition.gts)(named)
         # The compression keeps a run that runs away from swamping the others.
         margin = np.fmin(np.arcsinh((left - right) / self._scales[condition]), FAR)
-        if isinstance(condition, sp.Lt | sp.Gt):
+        if isinstance(condition, sp.Lt | sp.Gt):  # A strict comparison fails where its sides are equal.
             margin = margin + np.finfo(float).tiny
-        if symbol_names([condition]).isdisjoint(self._varying):
+        if condition in self._fixed:  # No plan can change it, so it must not guide the search.
             return np.where(margin > 0, FAR, -FAR)
         return np.maximum(margin, -FAR)
 

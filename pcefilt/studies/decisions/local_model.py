@@ -7,17 +7,22 @@ order or their worst time, so SciPy's SLSQP meets those without running anything
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from pcefilt.algebra.polynomials.quadrature import normal_cdf, normal_quantile
 
+WIDEST_KERNEL = 0.35
+"""The largest `Quantile.width`."""
+
 _KNOTS = np.linspace(-1.0, 1.0, 17)
 _KERNEL_CDF = 0.5 + _KNOTS * (0.75 - 0.25 * _KNOTS**2)  # Epanechnikov's
-_OPTIONS = {"maxiter": 25, "ftol": 1e-7}
+_MOST_ITERATIONS = 25
+_FINEST_TOLERANCE = 1e-8  # of the change in the cost that the trust region allows
 
 
 @dataclass(frozen=True, eq=False)
@@ -36,11 +41,12 @@ class Quantile:
         return self.weights.sum() * normal_cdf(normal_quantile(np.array(self.level)) + self.width * _KNOTS)
 
     def shares(self, values: np.ndarray) -> np.ndarray:
-        """Return the share of each node in the estimate, along the last axis of `values`."""
-        order = np.argsort(values)
-        below = np.interp(np.cumsum(self.weights[order], axis=-1), self._weights_at_knots, _KERNEL_CDF)
-        shares = np.empty(values.shape)
-        np.put_along_axis(shares, order, np.diff(below, prepend=0.0), axis=-1)
+        """Return the share of each node in the estimate, from the value at each."""
+        order = values.argsort()
+        below = np.interp(self.weights[order].cumsum(), self._weights_at_knots, _KERNEL_CDF)
+        shares = np.empty(len(values))
+        shares[order[0]] = below[0]
+        shares[order[1:]] = below[1:] - below[:-1]
         return shares
 
 
@@ -53,23 +59,38 @@ class Linear(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class LocalRequirement:
-    """The ``(parts, nodes)`` shifted `margins` of one requirement, with their ``(parts, nodes, choices)`` gradients."""
+    """One requirement near a plan.
+
+    Attributes
+    ----------
+    margins : (parts, nodes) array
+    gradients : (parts, nodes, choices) array
+    estimate : Quantile
+    resolution : float
+        The least change of the quantile that matters.
+    """
 
     margins: np.ndarray
     gradients: np.ndarray
     estimate: Quantile
+    resolution: float
 
     def quantile(self, step: np.ndarray) -> Linear:
         """Return the quantile of the worst part after a `step`."""
         margins = self.margins + (self.gradients.reshape(-1, len(step)) @ step).reshape(self.margins.shape)
         shares = self.estimate.shares(margins.max(axis=0))
-        nodes = np.flatnonzero(shares)
+        nodes = shares.nonzero()[0]
         worst = margins[:, nodes].argmax(axis=0)
         return Linear(shares[nodes] @ margins[worst, nodes], shares[nodes] @ self.gradients[worst, nodes])
 
     @cached_property
+    def slope(self) -> np.ndarray:
+        """The gradient of that quantile before any step."""
+        return self.quantile(np.zeros(self.gradients.shape[-1])).gradients
+
+    @cached_property
     def _parts(self) -> Linear:
-        shares = self.estimate.shares(self.margins)
+        shares = np.array([self.estimate.shares(part) for part in self.margins])
         return Linear(np.vecdot(shares, self.margins), (shares[:, None] @ self.gradients)[:, 0])
 
     def constraints(self, step: np.ndarray) -> Linear:
@@ -79,35 +100,47 @@ class LocalRequirement:
         return Linear(values, np.vstack([whole.gradients, self._parts.gradients]))
 
 
+Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+"""A function of the step and the slacks, which returns its value and its gradient."""
+
+
 @dataclass(frozen=True, eq=False)
 class LocalModel:
-    """The model at a `point` of the unit cube, where the cost has this `gradient` and about this `hessian`."""
+    """The model for steps between `lower` and `upper`, where the cost has this `gradient` and about this `hessian`.
 
-    point: np.ndarray
+    A step may leave a requirement's quantile above zero by a *slack*, which is solved for beside it.
+    """
+
+    lower: np.ndarray
+    upper: np.ndarray
     gradient: np.ndarray
     hessian: np.ndarray
     requirements: list[LocalRequirement]
 
     def cost_change(self, step: np.ndarray) -> float:
+        """Return the change of the cost by a step."""
         return float(step @ (self.gradient + self.hessian @ step / 2))
 
     def quantiles(self, step: np.ndarray) -> np.ndarray:
+        """Return the quantile of each requirement after a step."""
         return np.array([each.quantile(step).values for each in self.requirements])
 
     def safest_step(self, radius: float, floors: np.ndarray) -> np.ndarray:
         """Return the step within `radius` that minimises the sum of the quantiles, each down to its floor."""
-        size = len(self.point)
+        size = len(self.gradient)
+        resolutions = np.array([each.resolution for each in self.requirements])
         slacks = np.maximum(self.quantiles(np.zeros(size)), floors)
         if np.all(slacks == floors):
             return np.zeros(size)
         of_slacks = np.append(np.zeros(size), np.ones(len(floors)))
         first = np.append(np.zeros(size), slacks / radius)
         ranges = [(floor / radius, np.inf) for floor in floors]
-        return self._solve(lambda both: (both @ of_slacks, of_slacks.copy()), first, radius, ranges)
+        tolerance = resolutions.min() / radius / 10
+        return self._solve(lambda both: (both @ of_slacks, of_slacks.copy()), first, radius, ranges, tolerance)
 
-    def cheapest_step(self, radius: float) -> np.ndarray:
-        """Return the step that minimises the cost, among those within `radius` that are as feasible as any."""
-        size = len(self.point)
+    def cheapest_step(self, radius: float, least_gain: float) -> np.ndarray:
+        """Return the step that minimises the cost to within `least_gain`, among the most feasible within `radius`."""
+        size = len(self.gradient)
         safest = self.safest_step(radius, np.zeros(len(self.requirements)))
         slacks = np.maximum(self.quantiles(safest), 0.0) / radius
         scale = np.abs(self.gradient).max() * radius or 1.0
@@ -115,41 +148,50 @@ class LocalModel:
         def cost(both: np.ndarray) -> tuple[float, np.ndarray]:
             step = radius * both[:size]
             gradient = radius * (self.gradient + self.hessian @ step)
-            return self.cost_change(step) / scale, np.append(gradient, 0 * slacks) / scale
+            return self.cost_change(step) / scale, np.append(gradient, np.zeros(len(slacks))) / scale
 
-        return self._solve(cost, np.append(safest / radius, slacks), radius, [(0.0, each) for each in slacks])
+        first = np.append(safest / radius, slacks)
+        ranges = [(0.0, slack) for slack in slacks]
+        return self._solve(cost, first, radius, ranges, max(least_gain / scale, _FINEST_TOLERANCE))
 
-    def _solve(self, objective: Any, first: np.ndarray, radius: float, ranges: list[tuple[float, float]]) -> np.ndarray:
-        """Minimise over the step and a slack for each requirement, both in units of the `radius`."""
+    def _solve(
+        self, objective: Objective, first: np.ndarray, radius: float, ranges: list[Any], tolerance: float
+    ) -> np.ndarray:
+        """Minimise over the step and the slacks within their `ranges`, both in units of the `radius`."""
         from scipy.optimize import minimize
 
-        size = len(self.point)
-        lower = np.maximum(-self.point / radius, -1.0)
-        upper = np.minimum((1 - self.point) / radius, 1.0)
-        constraints = [_constraint(each, place, radius) for place, each in enumerate(self.requirements)]
-        bounds = [*zip(lower, upper, strict=True), *ranges]
+        lower = np.maximum(self.lower / radius, -1.0)
+        upper = np.minimum(self.upper / radius, 1.0)
         found = minimize(
-            objective, first, jac=True, method="SLSQP", bounds=bounds, constraints=constraints, options=_OPTIONS
+            objective,
+            first,
+            jac=True,
+            method="SLSQP",
+            bounds=[*zip(lower, upper, strict=True), *ranges],
+            constraints=[_constraint(each, place, radius, tolerance) for place, each in enumerate(self.requirements)],
+            options={"maxiter": _MOST_ITERATIONS, "ftol": tolerance},
         )
-        return radius * np.clip(found.x[:size], lower, upper)
+        return radius * np.clip(found.x[: len(lower)], lower, upper)
 
 
-def _constraint(requirement: LocalRequirement, place: int, radius: float) -> dict[str, Any]:
-    """Return SciPy's form of the condition that the quantiles stay below the slack at one `place`."""
+def _constraint(requirement: LocalRequirement, place: int, radius: float, tolerance: float) -> dict[str, Any]:
+    """Return SciPy's form of the condition that a requirement's quantiles stay below the slack at one `place`."""
     size = requirement.gradients.shape[-1]
-    last: dict[bytes, Linear] = {}
+    # SLSQP has one tolerance for all, so this factor makes it mean a fraction of the requirement's resolution.
+    factor = tolerance * radius / (requirement.resolution / 4)
 
-    def at(both: np.ndarray) -> Linear:
-        key = both.tobytes()
-        if key not in last:
-            last.clear()
-            last[key] = requirement.constraints(radius * both[:size])
-        return last[key]
+    @lru_cache(maxsize=1)
+    def at(step: bytes) -> Linear:
+        return requirement.constraints(radius * np.frombuffer(step))
+
+    def values(both: np.ndarray) -> np.ndarray:
+        return factor * (both[size + place] - at(both[:size].tobytes()).values / radius)
 
     def jacobian(both: np.ndarray) -> np.ndarray:
-        gradients = at(both).gradients
-        of_slacks = np.zeros((len(gradients), len(both) - size))
-        of_slacks[:, place] = 1.0
-        return np.hstack([-gradients, of_slacks])
+        gradients = at(both[:size].tobytes()).gradients
+        whole = np.zeros((len(gradients), len(both)))
+        whole[:, :size] = -gradients
+        whole[:, size + place] = 1.0
+        return factor * whole
 
-    return {"type": "ineq", "fun": lambda both: both[size + place] - at(both).values / radius, "jac": jacobian}
+    return {"type": "ineq", "fun": values, "jac": jacobian}

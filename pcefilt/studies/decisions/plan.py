@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -18,7 +19,7 @@ from pcefilt.results.plots.canvas import ALARM, INK, add_legend, literal, stacke
 from pcefilt.results.plots.time_axis import TimeAxis
 from pcefilt.results.result import Result, carry
 from pcefilt.solvers.discretisation import Discretisation
-from pcefilt.studies.decisions.choices import Choices, Trial
+from pcefilt.studies.decisions.choices import Candidate, Choices
 
 
 class ByName(dict[str, Any]):
@@ -28,6 +29,10 @@ class ByName(dict[str, Any]):
         if isinstance(key, str):
             raise KeyError(f"{key!r} was not chosen. The plan has {', '.join(self)}.")
         return self[name_of(key)]
+
+    def lines(self) -> list[str]:
+        """Return each entry as an equation."""
+        return [f"{name} = {_shown(value)}" for name, value in self.items()]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -46,20 +51,20 @@ class Plan:
         Its `method` is what the search ran on, and its `error` the largest standard error of a probability.
     """
 
-    values: dict[str, Any]
+    values: ByName
     cost: float
     cost_error: float
     probabilities: dict[Any, float]
     probability_errors: dict[Any, float]
     check: Check
     _choices: Choices = field(kw_only=True)
-    _trial: Trial = field(kw_only=True)
+    _candidate: Candidate = field(kw_only=True)
 
     @cached_property
     def forecast(self) -> Result:
         """The forecast under the plan, as `propagate` makes it. It is computed when it is first asked for."""
-        prior = self._choices.prior_with(self._trial.values)
-        timeline = self._trial.timeline
+        prior = self._choices.prior_with(self._candidate.values)
+        timeline = self._candidate.timeline
         dynamics = replace(self._choices.stated_dynamics, known=prior.known).along(timeline)
         start = started(dynamics, initial_state(dynamics.model, prior, timeline.start), timeline.start_inputs)
         return carry(dynamics, start, timeline, Discretisation(), Demands())
@@ -67,7 +72,7 @@ class Plan:
     @property
     def inputs(self) -> pd.DataFrame:
         """All the inputs by time, chosen or given, as ``inputs=`` of `propagate` and `simulate` takes them."""
-        timeline = self._trial.timeline
+        timeline = self._candidate.timeline
         index = timeline.start.clock.to_index(timeline.times).rename("time")
         return pd.DataFrame(timeline.given_inputs(), index, list(timeline.model.inputs))
 
@@ -111,11 +116,23 @@ class Plan:
         return limits
 
     def __repr__(self) -> str:
-        lines = [f"Plan with the expected cost {self.cost:.6g} ± {self.cost_error:.2g}"]
-        for name, value in self.values.items():
-            lines.append(f"{name} = {np.array2string(np.asarray(value), precision=4, suppress_small=True)}")
+        lines = [f"Plan with the expected cost {_with_error(self.cost, self.cost_error)}", *self.values.lines()]
         for condition, probability in self.probabilities.items():
-            lines.append(f"P({condition}) = {probability:.4f} ± {self.probability_errors[condition]:.4f}")
+            lines.append(f"P({condition}) = {_with_error(probability, self.probability_errors[condition])}")
         verdict = "Verified" if self.check.verified else "Not verified"
         lines.append(f"{verdict}: {self.check.form}.")
-        return "\n".join(lines + ([f"Doubt: {self.check.doubt}"] if self.check.doubt else []))
+        if self.check.doubt:
+            lines.append(f"Doubt: {self.check.doubt}")
+        return "\n".join(lines)
+
+
+def _shown(value: Any) -> str:
+    return np.array2string(np.asarray(value), formatter={"float_kind": "{:.5g}".format})
+
+
+def _with_error(value: float, error: float) -> str:
+    """Return a value with its standard error, in as many decimals as that needs, up to about six digits."""
+    if not error > 1e-6 * abs(value):
+        return f"{value:.6g}"
+    decimals = max(1 - math.floor(math.log10(error)), 0)
+    return f"{value:.{decimals}f} ± {error:.{decimals}f}"

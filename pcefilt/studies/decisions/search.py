@@ -1,27 +1,30 @@
 """Minimises an expected cost under chance constraints, on fixed nodes.
 
 It is sequential quadratic programming in a trust region, with an l1 merit function, second-order corrections, and
-symmetric rank-one updates of the cost's Hessian.
+symmetric rank-one updates of the cost's Hessian (Nocedal and Wright, Numerical Optimization, §6.2 and §18.5).
 """
 
 from __future__ import annotations
 
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pcefilt.forecasts.findings import DIVERGING
 from pcefilt.numerics.weights import weighted_quantiles
+from pcefilt.studies.decisions.bounds import Bounds
 from pcefilt.studies.decisions.goals import FAR, Outcome
 from pcefilt.studies.decisions.local_model import LocalModel, LocalRequirement, Quantile
 
 SLACK = 1e-6
 """The least change of a scaled margin that matters."""
 
-_RESOLUTION = 3e-4  # of the std of a margin. On a finer scale its quantile has only the kinks of the nodes.
+_RESOLUTION = 0.015  # of the width of a quantile's kernel. On a finer scale it has only the kinks of the nodes.
+_ACTIVE = 30  # resolutions. A requirement whose quantile is so near to zero holds the plan back.
 _COST_RESOLUTION = 1e-11  # of the cost
+_LAST_GAIN = 100  # times the least gain. The step after one that gains less would gain too little to try it.
 _MOST_STEPS = 200
 _FIRST_RADIUS = 0.25
 _SHORTEST_STEP = 1e-7
@@ -29,10 +32,10 @@ _SHORTEST_SECANT = 1e-4  # Over less, the change of a gradient is mostly the err
 _MOST_VIOLATION = 0.1  # that a step may lead to. Beyond a cliff, such as a runaway, the cost may be far lower.
 
 
-class Found(NamedTuple):
-    """A `point` of the unit cube with its expected `cost`, and the shifted `outcome` at each node.
+class Iterate(NamedTuple):
+    """A `point` of the choices, with its expected `cost` and its `outcome` at each node.
 
-    For each requirement, it has the quantile of the margin, and the least change of that which matters.
+    For each requirement, it has the shifted quantile of the margin, and the least change of that which matters.
     """
 
     point: np.ndarray
@@ -43,28 +46,37 @@ class Found(NamedTuple):
 
     @property
     def is_feasible(self) -> bool:
+        """Whether the plan has a cost, and meets all requirements at the nodes of the search."""
         return bool(np.isfinite(self.cost) and np.all(self.quantiles <= self.resolutions))
 
     @property
     def is_active(self) -> np.ndarray:
         """Which requirements hold the plan back."""
-        return self.quantiles > -30 * self.resolutions
+        return self.quantiles > -_ACTIVE * self.resolutions
 
     @property
     def rank(self) -> tuple[bool, float, float]:
         """A key that sorts feasible plans by their cost, and after them the others by their violation."""
-        violation = 0.0 if self.is_feasible else float(np.maximum(self.quantiles, 0.0).sum())
+        violation = 0.0 if self.is_feasible else _violation(self.quantiles, 0.0)
         return not np.isfinite(self.cost), violation, self.cost
 
 
 class Differences(NamedTuple):
-    """The `step` of finite differences in the unit cube, and whether they go both ways."""
+    """The `step` of finite differences, in the units of the search, and whether they go both ways."""
 
     step: float
     are_central: bool = False
 
 
-def spreads(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
+class _Gradients(NamedTuple):
+    """The gradient of the expected `cost`, and those of the `margins` at each node, as found at a `point`."""
+
+    point: np.ndarray
+    cost: np.ndarray
+    margins: list[np.ndarray]
+
+
+def robust_stds(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return for each row of `values` a std that its tails do not affect."""
     lower, upper = weighted_quantiles(values, weights, np.array([0.16, 0.84]))
     return (upper - lower) / 2
@@ -72,146 +84,185 @@ def spreads(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
 
 @dataclass
 class Search:
-    """The problem on one set of nodes with these `weights`, where each margin must stay below zero by its `shifts`.
+    """The problem on one set of nodes. It remembers what it has learnt, so that a small correction costs little.
 
     Attributes
     ----------
-    hessian : array
-        What the steps so far have shown of the cost's curvature. It is changed in place.
+    outcome_at : callable
+        From a point to its outcome at the nodes.
+    weights : array
+        The weights of the nodes.
+    estimates : list of Quantile
+        The quantile of each requirement's margin that must not be positive.
+    shifts : array
+        What is added to each of those quantiles.
+    units : array
+        The length that counts as 1 in each coordinate, for steps, gradients and the Hessian.
     """
 
     outcome_at: Callable[[np.ndarray], Outcome]
     weights: np.ndarray
     estimates: list[Quantile]
-    shifts: np.ndarray
+    bounds: Bounds
+    units: np.ndarray
     differences: Differences
-    hessian: np.ndarray
+    shifts: np.ndarray = field(init=False)
+    _last: Iterate | None = field(default=None, init=False)
+    _gradients: _Gradients | None = field(default=None, init=False)
 
-    def _shifted(self, point: np.ndarray) -> Outcome:
-        costs, margins = self.outcome_at(point)
-        return Outcome(costs, [each + shift for each, shift in zip(margins, self.shifts, strict=True)])
+    def __post_init__(self) -> None:
+        self.shifts = np.full(len(self.estimates), 2 * SLACK)
+        self.hessian = np.zeros((len(self.units), len(self.units)))
 
-    def at(self, point: np.ndarray) -> Found:
-        point = np.clip(point, 0.0, 1.0)
-        outcome = self._shifted(point)
+    def at(self, point: np.ndarray) -> Iterate:
+        """Return the iterate at a point, which is moved into the bounds."""
+        point = np.clip(point, self.bounds.lower, self.bounds.upper)
+        is_last = self._last is not None and np.array_equal(point, self._last.point)
+        outcome = self._last.outcome if self._last is not None and is_last else self.outcome_at(point)
         has_cost = ~np.isnan(outcome.costs)
         cost = np.inf
-        if np.average(~has_cost, weights=self.weights) < DIVERGING:
+        if self.weights @ ~has_cost < DIVERGING * self.weights.sum():
             cost = float(np.average(outcome.costs[has_cost], weights=self.weights[has_cost]))
         worst = outcome.worst_margins
         quantiles = np.array([each.shares(row) @ row for each, row in zip(self.estimates, worst, strict=True)])
-        return Found(point, cost, outcome, quantiles, SLACK + _RESOLUTION * spreads(worst, self.weights))
+        widths = np.array([each.width for each in self.estimates])
+        resolutions = SLACK + _RESOLUTION * widths * robust_stds(worst, self.weights)
+        return Iterate(point, cost, outcome, quantiles + self.shifts, resolutions)
 
-    def _model(self, here: Found) -> LocalModel:
+    def cheapest(self, start: np.ndarray) -> Iterate:
+        """Return the local minimum from `start`. If no feasible plan is found, return the least infeasible one."""
+        return self._descend(self.at(start), None)
+
+    def safest(self, start: np.ndarray, is_pushed: np.ndarray) -> Iterate:
+        """Minimise the sum of the quantiles. Each counts only down to zero, unless it `is_pushed` as low as it goes."""
+        return self._descend(self.at(start), np.where(is_pushed, -FAR, 0.0))
+
+    def _descend(self, here: Iterate, floors: np.ndarray | None) -> Iterate:
+        """Take steps until they gain nothing. With `floors`, only the quantiles count, and not the cost."""
+        if not np.isfinite(here.cost):
+            return here
+        if self._last is None or not np.array_equal(here.point, self._last.point):
+            self._differentiate(here)
+        model = self._local_model(here)
+        radius = _FIRST_RADIUS
+        for _ in range(_MOST_STEPS):
+            least_gain = _least_gain(here, _price(model, here.is_active))
+            step = model.cheapest_step(radius, least_gain) if floors is None else model.safest_step(radius, floors)
+            merit = _Merit.of(here, model, step, floors)
+            length = np.abs(step).max()
+            is_pointless = abs(merit.promised) <= merit.least_gain and (here.is_feasible or not merit.cost_weight)
+            if length < _SHORTEST_STEP or is_pointless:
+                break
+            there = self.at(here.point + self.units * step)
+            if merit.share_kept(there) < 0.75 and self.estimates and floors is None and np.isfinite(there.cost):
+                corrected_step = self._second_order_model(model, step, there).cheapest_step(radius, least_gain)
+                there = max(there, self.at(here.point + self.units * corrected_step), key=merit.share_kept)
+            share = merit.share_kept(there)
+            is_last = share > 0.6 and length < radius / 2 and merit.promised < _LAST_GAIN * merit.least_gain
+            if share < 0.25:
+                radius = length / 3
+            elif share > 0.6:
+                radius = max(radius, 3 * length)
+            if share > 0.01:
+                here = there
+                if is_last and here.is_feasible:
+                    break
+                self._differentiate(here)
+                model = self._local_model(here)
+        self._last = here
+        return here
+
+    def _differentiate(self, here: Iterate) -> None:
+        """Find the gradients by finite differences, and learn the cost's curvature from their change."""
         size = len(here.point)
-        gradient = np.zeros(size)
-        gradients = [np.empty((*each.shape, size)) for each in here.outcome.margins]
+        found = _Gradients(here.point, np.zeros(size), [np.empty((*each.shape, size)) for each in here.outcome.margins])
         for place, coordinate in enumerate(here.point):
-            upper = min(coordinate + self.differences.step, 1.0)
+            step = self.differences.step * self.units[place]
+            upper = min(coordinate + step, self.bounds.upper[place])
             lower = coordinate
-            if self.differences.are_central or upper < coordinate + self.differences.step:
-                lower = max(coordinate - self.differences.step, 0.0)
-            above, below = (self._moved(here, place, end) for end in (upper, lower))
-            changes = np.nan_to_num(above.costs - below.costs)
-            gradient[place] = np.average(changes, weights=self.weights) / (upper - lower)
-            for each, high, low in zip(gradients, above.margins, below.margins, strict=True):
-                each[..., place] = np.where(np.abs(high - low) < FAR / 2, high - low, 0.0) / (upper - lower)
-        requirements = list(map(LocalRequirement, here.outcome.margins, gradients, self.estimates))
-        return LocalModel(here.point, gradient, self.hessian, requirements)
+            if self.differences.are_central or upper < coordinate + step:
+                lower = max(coordinate - step, self.bounds.lower[place])
+            above = self._outcome_beside(here, place, upper)
+            below = self._outcome_beside(here, place, lower)
+            length = (upper - lower) / self.units[place]
+            changes = above.costs - below.costs
+            found.cost[place] = np.where(np.isnan(changes), 0.0, changes) @ self.weights / self.weights.sum() / length
+            for gradients, high, low in zip(found.margins, above.margins, below.margins, strict=True):
+                changes = high - low
+                changes[np.abs(changes) > FAR / 2] = 0.0  # One of the two runs has failed.
+                gradients[..., place] = changes / length
+        if self._gradients is not None:
+            self._update_hessian((here.point - self._gradients.point) / self.units, found.cost - self._gradients.cost)
+        self._gradients = found
 
-    def _moved(self, here: Found, place: int, coordinate: float) -> Outcome:
+    def _outcome_beside(self, here: Iterate, place: int, coordinate: float) -> Outcome:
+        """Return the outcome with one coordinate changed."""
         if coordinate == here.point[place]:
             return here.outcome
         point = here.point.copy()
         point[place] = coordinate
-        return self._shifted(point)
+        return self.outcome_at(point)
 
-    def cheapest(self, start: np.ndarray) -> Found:
-        """Return the local minimum from `start`. If no feasible plan is found, return the least infeasible one."""
-        return self._descend(self.at(start), None)
-
-    def safest(self, start: np.ndarray, is_pushed: np.ndarray) -> Found:
-        """Minimise the sum of the quantiles. Each counts only down to zero, unless it `is_pushed` as low as it goes."""
-        return self._descend(self.at(start), np.where(is_pushed, -FAR, 0.0))
-
-    def _descend(self, here: Found, floors: np.ndarray | None) -> Found:
-        """Take steps until they gain nothing. With `floors`, only the quantiles count, and not the cost."""
-        if not np.isfinite(here.cost):
-            return here
-        model = self._model(here)
-        radius = _FIRST_RADIUS
-        for _ in range(_MOST_STEPS):
-            step = model.cheapest_step(radius) if floors is None else model.safest_step(radius, floors)
-            merit = _Merit.of(here, model, step, floors)
-            length = np.abs(step).max()
-            if length < _SHORTEST_STEP or abs(merit.promised) <= merit.resolution:
-                break
-            there = self.at(here.point + step)
-            if merit.share_kept(there) < 0.75 and self.estimates and floors is None and np.isfinite(there.cost):
-                corrected = self.at(here.point + _with_curvature(model, there).cheapest_step(radius))
-                there = max(there, corrected, key=merit.share_kept)
-            share = merit.share_kept(there)
-            if share < 0.25:
-                radius = length / 3
-            elif share > 0.6:
-                radius = min(max(radius, 3 * length), 1.0)
-            if share > 0.01:
-                before = model
-                here = there
-                model = self._model(here)
-                self._learn_curvature(here.point - before.point, model.gradient - before.gradient)
-        return here
-
-    def _learn_curvature(self, step: np.ndarray, change: np.ndarray) -> None:
+    def _update_hessian(self, step: np.ndarray, change: np.ndarray) -> None:
+        """Make the symmetric rank-one update for the `change` of the gradient over a step."""
         unexplained = change - self.hessian @ step
         overlap = unexplained @ step
         length = np.linalg.norm(step)
         if length > _SHORTEST_SECANT and abs(overlap) > 1e-3 * length * np.linalg.norm(unexplained):
             self.hessian += np.outer(unexplained, unexplained) / overlap
 
+    def _local_model(self, here: Iterate) -> LocalModel:
+        """Return the model at an iterate, from the last gradients. Those were found there, or one short step before."""
+        gradients = self._gradients
+        assert gradients is not None
+        shifted = [margins + shift for margins, shift in zip(here.outcome.margins, self.shifts, strict=True)]
+        return LocalModel(
+            lower=(self.bounds.lower - here.point) / self.units,
+            upper=(self.bounds.upper - here.point) / self.units,
+            gradient=gradients.cost + self.hessian @ ((here.point - gradients.point) / self.units),
+            hessian=self.hessian,
+            requirements=list(map(LocalRequirement, shifted, gradients.margins, self.estimates, here.resolutions)),
+        )
 
-def _with_curvature(model: LocalModel, there: Found) -> LocalModel:
-    """Return the model with margins that are right `there`, which is the second-order correction."""
-    step = there.point - model.point
-    pairs = zip(model.requirements, there.outcome.margins, strict=True)
-    requirements = [replace(each, margins=margins - each.gradients @ step) for each, margins in pairs]
-    return replace(model, requirements=requirements)
+    def _second_order_model(self, model: LocalModel, step: np.ndarray, there: Iterate) -> LocalModel:
+        """Return the model with margins that are right `there`, where the `step` has led."""
+        requirements = []
+        for requirement, margins, shift in zip(model.requirements, there.outcome.margins, self.shifts, strict=True):
+            requirements.append(replace(requirement, margins=margins + shift - requirement.gradients @ step))
+        return replace(model, requirements=requirements)
 
 
 class _Merit(NamedTuple):
-    """The sum of the cost and the violation, each with a weight, and how much a step from `here` promises to gain."""
+    """The merit function for one step from `here`: the weighted sum of the cost and of the quantiles' violation.
 
-    here: Found
-    floors: np.ndarray
+    The local model has `promised` to lower it by so much, and less than `least_gain` does not matter.
+    """
+
+    here: Iterate
+    floors: np.ndarray | float
     cost_weight: float
     violation_weight: float
     promised: float
-    resolution: float
+    least_gain: float
 
     @classmethod
-    def of(cls, here: Found, model: LocalModel, step: np.ndarray, floors: np.ndarray | None) -> _Merit:
-        lowest = np.zeros(len(here.quantiles)) if floors is None else floors
+    def of(cls, here: Iterate, model: LocalModel, step: np.ndarray, floors: np.ndarray | None) -> _Merit:
+        lowest = 0.0 if floors is None else floors
         reached = model.quantiles(step)
-        safer = _violation(here.quantiles, lowest) - _violation(reached, lowest)
-        resolution = here.resolutions.min(initial=1.0)
-        is_far = not here.is_feasible and safer < _violation(here.quantiles, lowest) / 2
-        if floors is not None or is_far:
-            return cls(here, lowest, 0.0, 1.0, safer, resolution / 10)
+        violation = _violation(here.quantiles, lowest)
+        safer = violation - _violation(reached, lowest)
+        is_far_from_feasible = not here.is_feasible and safer < violation / 2
+        if floors is not None or is_far_from_feasible:
+            return cls(here, lowest, 0.0, 1.0, safer, here.resolutions.min() / 10)
 
-        # The violation must outweigh the Lagrange multipliers, which are about the ratios of the gradients.
-        is_free = (here.point > 0) & (here.point < 1) | (step != 0)
-        norms = [np.linalg.norm(each.quantile(0 * step).gradients[is_free]) for each in model.requirements]
-        slopes = np.compress(here.is_active | (reached > -here.resolutions), norms)
-        price = np.linalg.norm(model.gradient[is_free]) / slopes[slopes > 0].max() if slopes.any() else 0.0
         cheaper = -model.cost_change(step)
-        weight = 2 * price
-        if not here.is_feasible:
+        price = _price(model, here.is_active | (reached > -here.resolutions), step)
+        weight = 2 * price  # The violation must outweigh the Lagrange multipliers.
+        if not here.is_feasible:  # The step back into the feasible region must count as progress.
             weight = max(weight, -2 * cheaper / safer) or 1.0
-            return cls(here, lowest, 1.0, weight, cheaper + weight * safer, 0.0)
-        least = max(price * resolution, _COST_RESOLUTION * abs(here.cost))
-        return cls(here, lowest, 1.0, weight, cheaper + weight * safer, least)
+        return cls(here, lowest, 1.0, weight, cheaper + weight * safer, _least_gain(here, price))
 
-    def share_kept(self, there: Found) -> float:
+    def share_kept(self, there: Iterate) -> float:
         """Return the share of the promise that is kept."""
         before = _violation(self.here.quantiles, self.floors)
         after = _violation(there.quantiles, self.floors)
@@ -221,5 +272,23 @@ class _Merit(NamedTuple):
         return gained / self.promised
 
 
-def _violation(quantiles: np.ndarray, floors: np.ndarray) -> float:
+def _price(model: LocalModel, is_active: np.ndarray, step: np.ndarray | float = 0.0) -> float:
+    """Return about the Lagrange multiplier of the active requirements: the ratio of the cost's gradient to theirs.
+
+    A coordinate at a bound is left out, unless the `step` leaves that bound.
+    """
+    is_free = ((model.lower < 0) & (model.upper > 0)) | (step != 0)
+    slopes = [np.linalg.norm(model.requirements[place].slope[is_free]) for place in np.flatnonzero(is_active)]
+    if not any(slopes):
+        return 0.0
+    return float(np.linalg.norm(model.gradient[is_free]) / max(slopes))
+
+
+def _least_gain(here: Iterate, price: float) -> float:
+    """Return the least change of the cost that matters, given how finely the requirements are resolved."""
+    return max(price * here.resolutions.min(initial=1.0), _COST_RESOLUTION * abs(here.cost))
+
+
+def _violation(quantiles: np.ndarray, floors: np.ndarray | float) -> float:
+    """Return the sum of the quantiles, each of which counts only down to its floor."""
     return float(np.maximum(quantiles, floors).sum())

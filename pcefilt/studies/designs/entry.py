@@ -78,7 +78,14 @@ def information_gain(
     """
     outlook = Outlook(times, t0, inputs, time_unit)
     study = Study(
-        model, belief, outlook, noise_std=noise_std, noise_cov=noise_cov, about=about, sensors=sensors, integrator=integrator
+        model,
+        belief,
+        outlook,
+        noise_std=noise_std,
+        noise_cov=noise_cov,
+        about=about,
+        sensors=sensors,
+        integrator=integrator,
     )
     return _reported_gain(study, study.times, _accuracy(study, tolerance, max_runs))
 
@@ -168,7 +175,14 @@ def design(
         raise DataError(f"between must be a first time and a later one, such as (0, 24), got {between!r:.80}.")
     outlook = Outlook(list(between), t0, inputs, time_unit)
     study = Study(
-        model, belief, outlook, noise_std=noise_std, noise_cov=noise_cov, about=about, sensors=sensors, integrator=integrator
+        model,
+        belief,
+        outlook,
+        noise_std=noise_std,
+        noise_cov=noise_cov,
+        about=about,
+        sensors=sensors,
+        integrator=integrator,
     )
     accuracy = _accuracy(study, tolerance, max_runs)
     for name in study.sensors:

@@ -47,7 +47,7 @@ class _Criterion(ABC):
         self.predicted = predicted[:, has_run]
 
     def data(self, slot: int) -> Data:
-        """Return a data set for each truth. The noise of a slot is the same at each time, so that times compare well."""
+        """Return a data set for each truth. The noise of a slot is the same at each time, so times compare well."""
         cube = shifted_cubes(len(self.experiment.columns), 1, self.truths.shape[1], slot)[:, 0]
         shuffled = np.random.default_rng(slot).permutation(cube, axis=1)
         return self.experiment.noise.draw(self.predicted, np.tile(shuffled, (self.time_count, 1)))

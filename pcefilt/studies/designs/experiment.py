@@ -92,7 +92,7 @@ class Experiment:
 
     def _predict_from(self, values: np.ndarray, data: Data | None) -> np.ndarray:
         """Return the predictions from the ``(variables, points)`` values of the belief."""
-        states = self.paths.states(values, self._draw_process_noise)
+        states = self.paths.states(values, self._draw_process_noise if self.is_random else None)
         return self.read(states, values[states.shape[1] :], 0)
 
     def _draw_process_noise(self, states: np.ndarray, parameters: np.ndarray) -> np.ndarray:

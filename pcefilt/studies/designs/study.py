@@ -9,8 +9,10 @@ from typing import Any
 
 import numpy as np
 
+from pcefilt.forecasts.route import Route
 from pcefilt.forecasts.start import initial_state, started
 from pcefilt.modelling.base_model import PLACEHOLDER, BaseModel
+from pcefilt.modelling.instants import is_before
 from pcefilt.modelling.outlook import Outlook
 from pcefilt.modelling.planning import plan_times
 from pcefilt.modelling.prior import Prior
@@ -19,16 +21,14 @@ from pcefilt.modelling.symbols import as_keys, by_name
 from pcefilt.modelling.timeline import Timeline
 from pcefilt.runtime.errors import DataError, ModelError
 from pcefilt.solvers.dynamics import Dynamics
+from pcefilt.solvers.solver import solver_of
 from pcefilt.solvers.stepping.integrators import Integrator
 from pcefilt.studies.beliefs import read_belief, shown_time
-from pcefilt.studies.paths import PathRuns, with_study_tolerance
-from pcefilt.studies.designs.readings import reading_noise
-from pcefilt.forecasts.route import Route
-from pcefilt.solvers.solver import solver_of
-from pcefilt.modelling.instants import is_before
 from pcefilt.studies.designs.experiment import Experiment
 from pcefilt.studies.designs.gain import Accuracy, Gain, expected_gain
+from pcefilt.studies.designs.readings import reading_noise
 from pcefilt.studies.designs.unknowns import Unknowns
+from pcefilt.studies.paths import PathRuns, with_study_tolerance
 
 _MOST_AT_NODES = 3.0  # nats. Beyond this the data would single out a few of a posterior's nodes.
 
