@@ -104,13 +104,16 @@ class NoisyRuns(RouteRuns):
     def _step(self, states: np.ndarray, parameters: np.ndarray, ends: Rows, noise: np.ndarray) -> np.ndarray:
         """Take one step. `noise` holds two standard normals for each state and path."""
         interval = Interval(*ends.times, *ends.inputs)
+        shaken = self.add_half_of_noise(states, parameters, interval, noise[0])
+        moved = self._flow(shaken, parameters, ends)
+        return self.add_half_of_noise(moved, parameters, interval, noise[1])
 
-        def with_half_of_noise(at: np.ndarray, normals: np.ndarray) -> np.ndarray:
-            rates = self.solver.mean_noise_variances(at, parameters, interval)
-            return self.add_noise(at, normals, rates * interval.length / 2)
-
-        moved = self._flow(with_half_of_noise(states, noise[0]), parameters, ends)
-        return with_half_of_noise(moved, noise[1])
+    def add_half_of_noise(
+        self, states: np.ndarray, parameters: np.ndarray, interval: Interval, normals: np.ndarray
+    ) -> np.ndarray:
+        """Return the states plus the noise of half of an interval, by the scheme of Euler and Maruyama."""
+        rates = self.solver.mean_noise_variances(states, parameters, interval)
+        return self.add_noise(states, normals, rates * interval.length / 2)
 
     @np.errstate(invalid="ignore", over="ignore")
     def _step_of_map(self, states: np.ndarray, parameters: np.ndarray, ends: Rows, noise: np.ndarray) -> np.ndarray:

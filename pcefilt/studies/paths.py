@@ -46,6 +46,31 @@ class PathRuns(NoisyRuns):
         return states + Noise.from_cov(cov).root() @ normals
 
 
+class SampledRuns(PathRuns):
+    """Paths whose noise is drawn. Where its size depends on the states, Platen's scheme takes the place of Euler's.
+
+    That has the weak order 2 if each state's noise depends on that state alone, so a probability needs far fewer steps
+    (Kloeden and Platen, Numerical Solution of Stochastic Differential Equations, §15.1).
+    """
+
+    def add_half_of_noise(
+        self, states: np.ndarray, parameters: np.ndarray, interval: Interval, normals: np.ndarray
+    ) -> np.ndarray:
+        noise = self.solver.dynamics.process_noise
+        if not noise.varies or noise.pairs:
+            return super().add_half_of_noise(states, parameters, interval, normals)
+
+        def stds_at(points: np.ndarray) -> np.ndarray:
+            rates = self.solver.mean_noise_variances(points, parameters, interval)
+            return np.sqrt(np.maximum(rates, 0.0) * interval.length / 2)
+
+        stds = stds_at(states)
+        above = stds_at(states + stds)
+        below = stds_at(states - stds)
+        correction = (above + below - 2 * stds) * normals + (above - below) * (normals**2 - 1)
+        return states + stds * normals + np.nan_to_num(correction, posinf=0.0, neginf=0.0) / 4
+
+
 def has_gaussian_transitions(dynamics: Dynamics) -> bool:
     """Return whether the model is a linear flow with process noise, which is then Gaussian over a whole interval."""
     model = dynamics.model

@@ -6,6 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import sympy as sp
+from numba.core import event
 from scipy import optimize, stats
 
 import pcefilt as pf
@@ -101,6 +102,48 @@ def test_a_tracker_brings_its_time_and_its_inputs():
     )
     with pytest.raises(pf.DataError, match="put 3 first"):
         pf.decide(TANK, tracker, 4 + TIMES, **goals)
+
+
+def test_a_step_of_a_controller_compiles_nothing():
+    tracker = pf.Tracker(TANK, {**BELIEF, k: pf.lognormal(-0.7, 0.1)}, noise_std=0.1, t0=0.0)
+
+    def step(plan, reading):
+        now = tracker.time
+        plan = pf.decide(
+            TANK, tracker, now + TIMES, choose={u: (0, 5)}, cost=(x - 2) ** 2, require={x < 2.1: 0.9}, start=plan
+        )
+        tracker.step(now, {u: plan.values["u"][0]})
+        tracker.step(now + 0.25, {x: reading})
+        return plan
+
+    tracker.step(0.0, {x: 1.0, u: 0.0})
+    plan = step(None, 1.7)
+    # Numba takes this lock to compile a function, and also to load one from its cache.
+    with event.install_recorder("numba:compiler_lock") as compilations:
+        for reading in (1.9, 2.0):
+            plan = step(plan, reading)
+    assert not compilations.buffer
+    assert 0.9 <= plan.probabilities[x < 2.1] < 0.91
+
+
+@pytest.mark.parametrize("bounds", [(0, 1e6), (-1e9, 3e9)])
+def test_generous_bounds_do_no_harm(bounds):
+    spread = 0.3 * Z95
+    plan = pf.decide(TANK, BELIEF, TIMES[:2], choose={u: bounds}, cost=(x - 2) ** 2, require={x < 2: 0.95})
+    assert paths(plan.values["u"], 1 + spread, 0.5) == pytest.approx([2], rel=1e-3)
+    plan = pf.decide(TANK, BELIEF, TIMES[:2], choose={u: bounds}, cost=u**2, require={x > 2: 0.95})
+    assert paths(plan.values["u"], 1 - spread, 0.5) == pytest.approx([2], rel=1e-3)
+
+
+def test_strong_multiplicative_noise():
+    """The states are the exponentials of a random walk. Their high moments are beyond any sample."""
+    model = pf.Model({x: u * x}, inputs=[u], diffusion={x: x})
+    goals = {"choose": {u: (-3, 3)}, "require": {x > 0.5: 0.8}}
+    with pytest.warns(pf.AccuracyWarning, match="dominated by rare outcomes"):
+        plan = pf.decide(model, {x: 1.0}, [0, 0.5, 1], cost=x**4, **goals)
+    means = np.cumsum(plan.values["u"] - 0.5) / 2
+    exact = stats.multivariate_normal(cov=[[0.5, 0.5], [0.5, 1.0]]).cdf(means - np.log(0.5))
+    assert plan.probabilities[x > 0.5] == pytest.approx(exact, abs=0.004)
 
 
 def test_a_black_box():

@@ -4,11 +4,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import sympy as sp
-from scipy import stats
+from scipy import integrate, optimize, stats
 
 import pcefilt as pf
 
-a, b, t = sp.symbols("a b t")
+a, b, t, x = sp.symbols("a b t x")
 LINE = pf.Model({}, time=t, observe={"y": a + b * t})
 FOLDED = pf.Model({}, time=t, observe={"y": a**2 + b * t})  # The sign of a cannot be seen.
 SCORES = np.linspace(-6, 6, 1201)
@@ -46,6 +46,55 @@ def test_a_wide_prior_with_two_modes():
     of_square = stats.chi2(1, scale=100).entropy() - stats.norm(0, 1e-4).entropy()
     assert_close(pf.information_gain(FOLDED, belief, [0, 1], noise_std=1e-4), of_square + np.log(1e5))
     assert_close(pf.information_gain(FOLDED, belief, [0, 1], noise_std=1e-4, about=[b]), np.log(1e5 / np.sqrt(2)))
+
+
+def test_a_thin_curved_posterior():
+    """One sharp reading confines a and b to a parabola. The gain is the entropy of a² + b, less that of the noise."""
+    readings = np.linspace(-7, 35, 2101)
+    density = stats.norm.pdf(readings[:, None] - SCORES**2) @ WEIGHTS
+    exact = -integrate.trapezoid(density * np.log(density), readings) - stats.norm(0, 1e-6).entropy()
+    gain = pf.information_gain(FOLDED, {a: pf.normal(0, 1), b: pf.normal(0, 1)}, [1], t0=0, noise_std=1e-6)
+    assert gain.error < 0.09
+    assert gain == pytest.approx(exact, abs=0.05)
+
+
+def test_a_linear_model_with_process_noise():
+    model = pf.Model({x: b - x}, diffusion={x: 0.3}, observe=[x])
+    belief = {x: pf.normal(0, 1), b: pf.normal(0, 2)}
+    options = {"t0": 0, "noise_std": 0.1}
+
+    def precision(times):
+        jacobian = np.column_stack([np.exp(-times), 2 * (1 - np.exp(-times))])
+        of_process = 0.045 * (np.exp(-np.abs(times[:, None] - times)) - np.exp(-times[:, None] - times))
+        return np.eye(2) + jacobian.T @ np.linalg.solve(of_process + 0.01 * np.eye(len(times)), jacobian)
+
+    def about_b(times):
+        return -np.log(np.linalg.inv(precision(times))[1, 1]) / 2
+
+    times = np.array([0.0, 0.5, 0.5, 2.0, 4.0])
+    whole = np.linalg.slogdet(precision(times)).logabsdet / 2
+    assert pf.information_gain(model, belief, times, **options) == pytest.approx(whole, rel=1e-5)
+    assert pf.information_gain(model, belief, times, about=b, **options) == pytest.approx(about_b(times), rel=1e-5)
+
+    best = optimize.minimize(lambda times: -about_b(times), [1, 3, 5], bounds=[(0, 6)] * 3)
+    design = pf.design(model, belief, count=3, between=(0, 6), about=b, **options)
+    assert design.gain == pytest.approx(-best.fun, rel=1e-3)
+
+
+def test_a_nonlinear_model_with_process_noise():
+    """After two steps, x is normal with the mean a² and the variance 0.3² · (1 + a²). No filter is right for counts."""
+    sensors = {"y": x, "n": pf.Sensor(x**2, noise=pf.Poisson())}
+    model = pf.Model.discrete({x: a * x}, diffusion={x: 0.3}, observe=sensors)
+    belief = {x: 1.0, a: pf.normal(0.5, 0.5)}
+    rates = 0.5 + 0.5 * SCORES
+    variances = 0.09 * (1 + rates**2)
+    states = np.arange(-4, 18, 0.02)[:, None]
+    options = {"t0": 0, "noise_std": {"y": 0.05}}
+
+    of_y = stats.norm.pdf(states, rates**2, np.sqrt(variances + 0.05**2))
+    assert_close(pf.information_gain(model, belief, [2], sensors="y", **options), on_a_grid(of_y))
+    of_n = stats.poisson.pmf(np.arange(400)[:, None], states.T**2) @ stats.norm.pdf(states, rates**2, variances**0.5)
+    assert_close(pf.information_gain(model, belief, [2], sensors="n", **options), on_a_grid(of_n))
 
 
 def test_other_noise_laws():
@@ -88,8 +137,8 @@ def test_a_design_avoids_aliases():
 
 def test_what_is_refused():
     belief = {a: pf.normal(0, 1), b: 1.0}
-    with pytest.raises(pf.ModelError, match="process noise"):
-        pf.information_gain(pf.Model({a: b}, diffusion={a: 1}), belief, [0, 1], noise_std=1)
+    with pytest.raises(pf.DataError, match="before the belief, which holds at 1"):
+        pf.information_gain(LINE, belief, [0, 2], t0=1, noise_std=1)
     with pytest.raises(pf.ModelError, match="gives as a number"):
         pf.information_gain(LINE, belief, [0], noise_std=1, about=b)
     with pytest.raises(pf.ModelError, match="unknown name 'z'"):

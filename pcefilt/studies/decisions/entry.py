@@ -16,17 +16,16 @@ from pcefilt.runtime.errors import DivergenceError, InfeasibleError, check_count
 from pcefilt.runtime.memory import explains_memory
 from pcefilt.solvers.stepping.integrators import Integrator
 from pcefilt.studies.beliefs import read_belief
-from pcefilt.studies.decisions.assessment import Assessment, Assessor
+from pcefilt.studies.decisions.assessment import Assessment
 from pcefilt.studies.decisions.choices import Choices
 from pcefilt.studies.decisions.goals import Goals
 from pcefilt.studies.decisions.outcomes import Runs
 from pcefilt.studies.decisions.plan import ByName, Plan
-from pcefilt.studies.decisions.planner import Planner
+from pcefilt.studies.decisions.planner import FINE, QUICK, Planner
 
 _MOST_RUNS = 2**20
 _MOST_BLACK_BOX_RUNS = 2**14
 _FEWEST_RUNS = 64
-_SPARE_WORK = 5e7  # of a check, which is too little to be noticed
 _NOTABLE_FAILURES = 1e-5  # as in a forecast
 _NOTABLE_STEP_ERROR = 0.007  # of a probability
 
@@ -99,9 +98,7 @@ def decide(
         max_runs = _MOST_BLACK_BOX_RUNS if runs.dynamics.is_black_box else _MOST_RUNS
     check_count("max_runs", max_runs, _FEWEST_RUNS)
 
-    # A step of a controller is to be quick, so its checks end as soon as they are accurate.
-    spare_work = 0.0 if isinstance(start, Plan) else _SPARE_WORK
-    planner = Planner(runs, Assessor(runs, max_runs, spare_work))
+    planner = Planner(runs, max_runs, QUICK if isinstance(start, Plan) else FINE)
     assessment = planner.best(_first_point(choices, start))
     plan = _plan_of(runs, planner.surrogate.method, assessment)
     if assessment.failure_probability >= DIVERGING:

@@ -17,7 +17,7 @@ from pcefilt.numerics.weights import weighted_quantiles
 from pcefilt.solvers.solver import solver_of
 from pcefilt.studies.decisions.choices import Candidate, Choices
 from pcefilt.studies.decisions.goals import Goals, Outcome
-from pcefilt.studies.paths import MOST_REFINEMENT, PathRuns, has_gaussian_transitions, has_step_error
+from pcefilt.studies.paths import MOST_REFINEMENT, SampledRuns, has_gaussian_transitions, has_step_error
 
 _NODES_PER_POLYNOMIAL = 16  # that adjusted weights integrate exactly
 _STEP_TOLERANCE = 0.002  # of a probability
@@ -101,18 +101,22 @@ class Runs:
         self.count += paths.shape[-1]
         return self._solver.in_own_units(paths)
 
-    def _path_runs(self, candidate: Candidate, refinement: int) -> PathRuns:
+    def _path_runs(self, candidate: Candidate, refinement: int) -> SampledRuns:
         if candidate.dynamics is not self._solver.dynamics:
             self._solver = solver_of(candidate.dynamics)
         rows, reported = candidate.timeline.route()
-        return PathRuns(Route(self.start, rows, reported[1:]), self._solver, refinement=refinement)
+        return SampledRuns(Route(self.start, rows, reported[1:]), self._solver, refinement=refinement)
 
     def _noise_of(self, sample: Sample) -> Draw | None:
         """Return the process noise of a sample. The search needs the same for every plan."""
         if not self.choices.model.diffusion:
             return None
         if sample.first:
-            return Increments(sample.nodes.weights, self._is_noisy, sample.first).draw
+            increments = Increments(sample.nodes.weights, self._is_noisy, sample.first)
+            if self.dynamics.has_linear_drift:
+                return increments.draw
+            # Increments are made uncorrelated with the states, which would rob a lone extreme path of its noise.
+            return lambda states, parameters: increments.draw(_winsorised(states), _winsorised(parameters))
         count = len(sample.nodes.weights)
         if count not in self._increments:
             self._increments[count] = CommonIncrements(sample.nodes, self._is_noisy)
@@ -144,6 +148,13 @@ class Runs:
             ramps = np.clip((limit - np.array(margins)) / (upper - lower), -0.5, 0.5)
             errors.append(abs(np.average(ramps[0] - ramps[1], weights=weights)))
         return float(np.fmax.reduce(errors, initial=0.0))
+
+
+def _winsorised(rows: np.ndarray) -> np.ndarray:
+    """Return each row with its highest and its lowest twentieth moved in to the rest."""
+    ordered = np.sort(rows, axis=1)
+    tail = rows.shape[1] // 20
+    return np.fmin(np.fmax(rows, ordered[:, [tail]]), ordered[:, [-1 - tail]])
 
 
 @lru_cache(maxsize=32)

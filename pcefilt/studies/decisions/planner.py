@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,13 +27,28 @@ _WIDE = 100  # Bounds are too wide to be the search's unit if they are so many t
 _MOST_SHRINKINGS = 12  # of a unit, each by a factor of 10
 
 
+class Precision(NamedTuple):
+    """The `Search.resolution` of the search, and the `Assessor.spare_work` of each check."""
+
+    resolution: float
+    spare_work: float
+
+
+FINE = Precision(resolution=3e-4, spare_work=5e7)
+"""A finer search would see only the kinks of its nodes, and longer checks would be noticed."""
+
+QUICK = Precision(resolution=5e-3, spare_work=0.0)
+"""A step of a controller is only as precise as the promised error of its probabilities needs."""
+
+
 class Planner:
     """The search for one plan."""
 
-    def __init__(self, runs: Runs, assessor: Assessor) -> None:
+    def __init__(self, runs: Runs, most_runs: int, precision: Precision) -> None:
         self.runs = runs
         self.surrogate = Surrogate(runs)
-        self._assessor = assessor
+        self._assessor = Assessor(runs, most_runs, precision.spare_work)
+        self._resolution = precision.resolution
         self._levels = runs.goals.levels
         self._bounds = runs.choices.bounds
 
@@ -165,7 +181,7 @@ class Planner:
         weights = sample.nodes.weights
         estimates = [Quantile(weights, level, width) for level in levels]
         outcome_at = partial(self.surrogate.outcome, sample=sample)
-        return Search(outcome_at, weights, estimates, self._bounds, units, self._differences())
+        return Search(outcome_at, weights, estimates, self._bounds, units, self._differences(), self._resolution)
 
     def _differences(self) -> Differences:
         """Choose the finite differences. Where the outcome can jump, they must span the staircase of its mean."""

@@ -21,7 +21,6 @@ from pcefilt.studies.decisions.local_model import LocalModel, LocalRequirement, 
 SLACK = 1e-6
 """The least change of a scaled margin that matters."""
 
-_RESOLUTION = 0.015  # of the width of a quantile's kernel. On a finer scale it has only the kinks of the nodes.
 _ACTIVE = 30  # resolutions. A requirement whose quantile is so near to zero holds the plan back.
 _COST_RESOLUTION = 1e-11  # of the cost
 _LAST_GAIN = 100  # times the least gain. The step after one that gains less would gain too little to try it.
@@ -98,6 +97,8 @@ class Search:
         What is added to each of those quantiles.
     units : array
         The length that counts as 1 in each coordinate, for steps, gradients and the Hessian.
+    resolution : float
+        The least change of a quantile that matters, in stds of its margin.
     """
 
     outcome_at: Callable[[np.ndarray], Outcome]
@@ -106,6 +107,7 @@ class Search:
     bounds: Bounds
     units: np.ndarray
     differences: Differences
+    resolution: float
     shifts: np.ndarray = field(init=False)
     _last: Iterate | None = field(default=None, init=False)
     _gradients: _Gradients | None = field(default=None, init=False)
@@ -125,8 +127,7 @@ class Search:
             cost = float(np.average(outcome.costs[has_cost], weights=self.weights[has_cost]))
         worst = outcome.worst_margins
         quantiles = np.array([each.shares(row) @ row for each, row in zip(self.estimates, worst, strict=True)])
-        widths = np.array([each.width for each in self.estimates])
-        resolutions = SLACK + _RESOLUTION * widths * robust_stds(worst, self.weights)
+        resolutions = SLACK + self.resolution * robust_stds(worst, self.weights)
         return Iterate(point, cost, outcome, quantiles + self.shifts, resolutions)
 
     def cheapest(self, start: np.ndarray) -> Iterate:

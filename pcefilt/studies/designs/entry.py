@@ -214,13 +214,13 @@ def _accuracy(study: Study, tolerance: float, max_runs: int | None) -> Accuracy:
 def _reported_gain(study: Study, times: np.ndarray, accuracy: Accuracy) -> Gain:
     gain = study.gain(times, accuracy)
     doubts = list(study.setting.doubts)
-    if not accuracy.accepts(gain):
+    if gain.error > 3 * accuracy.tolerance:
         doubts.append(
             f"The information gain of {gain!r} did not reach the tolerance of {accuracy.tolerance:g} within the "
             "budget. Raise max_runs, or narrow the belief."
         )
         if study.model.diffusion:
-            doubts.append("If the process noise makes the readings far from Gaussian, the gain is a lower bound.")
+            doubts.append("If the process noise makes the readings far from Gaussian, the gain is more likely too low.")
     if doubts:
         warn_accuracy(" ".join(doubts))
     return gain

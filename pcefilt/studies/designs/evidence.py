@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcefilt.numerics.mixture import SobolStream
-from pcefilt.studies.designs.experiment import Experiment
+from pcefilt.studies.designs.experiment import Experiment, Simulation
 from pcefilt.studies.designs.maxima import Proposal, all_maxima, maximise
 from pcefilt.studies.designs.readings import Data
 from pcefilt.studies.designs.unknowns import shifted_cubes
@@ -37,7 +37,8 @@ _MOST_VALUES = 2**22  # in the arrays of one block of data sets
 _REWEIGHTED = 128  # of the pool's likeliest nodes. The others are too far out for the proposal to matter.
 _SEARCH_POOL = 1024
 _STARTS = 32  # of the likeliest nodes of that pool, from which further maxima are sought
-_BLUR = 0.25  # in stds of the prior
+_BLUR = 0.3  # in stds of the prior. A wider blur has more bias, and a narrower one needs more nodes.
+_BLUR_BIAS = 0.05  # in nats, the most that was seen on rings, a product and a sum of exponentials
 _SHARE_OF_PRIOR = 0.25  # among the nodes of a blurred posterior, for the parts of a ridge that no search has reached
 _LARGEST_GAP = 2.0
 _PROPOSAL_WORK = 150  # of one component's density at one node
@@ -55,11 +56,14 @@ class Evidences(NamedTuple):
         on average, by its gap if the nodes are independent, and by less if they are spread evenly.
     effective : array
         The effective sample sizes.
+    doubts : array
+        The errors that more nodes would not remove.
     """
 
     logs: np.ndarray
     gaps: np.ndarray
     effective: np.ndarray
+    doubts: np.ndarray
 
     @classmethod
     def of(cls, *parts: np.ndarray) -> Evidences:
@@ -74,7 +78,7 @@ class Evidences(NamedTuple):
             squares += np.vecdot(weights, weights)
         totals = halves.sum(axis=1)
         gaps = np.fmin(np.log(totals / 2) - np.log(halves).mean(axis=1), _LARGEST_GAP)
-        return cls(tops + np.log(totals), gaps, np.nan_to_num(totals**2 / squares))
+        return cls(tops + np.log(totals), gaps, np.nan_to_num(totals**2 / squares), np.zeros(len(tops)))
 
     def put(self, sets: np.ndarray, better: Evidences) -> None:
         """Replace the estimates of some sets."""
@@ -101,19 +105,29 @@ class EvidenceEstimator:
     effort: int
     _seeds: Iterator[int] = field(default_factory=itertools.count, init=False)
 
-    def __call__(self, data: Data, truths: np.ndarray) -> Evidences:
-        """Return the evidence of each data set. `truths` holds the coordinates that it was simulated from."""
+    def __call__(self, simulation: Simulation) -> Evidences:
+        """Return the evidence of each simulated data set."""
         experiment = self.experiment
+        data = simulation.data
+        truths = simulation.truths
         count = truths.shape[1]
         if self.given == len(truths) and not experiment.is_random:
             logs = self._log_likelihood(data, truths[..., None])[:, 0]
-            return Evidences(logs, np.zeros(count), np.ones(count))
-        per_set = self._pool_size
+            return Evidences(logs, gaps=np.zeros(count), effective=np.ones(count), doubts=np.zeros(count))
+        values_per_set = max(self._pool_size, _DRAWS * self.effort * experiment.noise.size)
         if not self._shares_pools:
-            per_set *= experiment.noise.size
-        length = max(_MOST_VALUES // max(per_set, _DRAWS * self.effort * experiment.noise.size), 1)
+            values_per_set = self._pool_size * experiment.noise.size * len(experiment.paths.solver.links) * 4
+        length = max(_MOST_VALUES // values_per_set, 1)
         blocks = [slice(first, first + length) for first in range(0, count, length)]
-        return Evidences(*np.hstack([self._of_block(data.take(block), truths[:, block]) for block in blocks]))
+        found = Evidences(*np.hstack([self._of_block(data.take(block), truths[:, block]) for block in blocks]))
+        if not experiment.is_random:
+            return found
+        # All the paths of a pool may be far from the data. The true path bounds the error that this makes.
+        of_truths = experiment.log_likelihood(data, simulation.predicted[..., None])[:, 0]
+        is_missed = found.logs < of_truths - math.log(self._pool_size) - _LARGEST_GAP
+        found.logs[is_missed] = of_truths[is_missed] - math.log(self._pool_size) - _LARGEST_GAP
+        found.gaps[is_missed] = _LARGEST_GAP
+        return found
 
     @property
     def _shares_pools(self) -> bool:
@@ -210,7 +224,7 @@ class EvidenceEstimator:
             starts = drawn[..., nodes].reshape(len(truths), -1)
             pieces = maximise(self.experiment, repeated, starts, self.given, tether=_BLUR**-2)
             terms[:, nodes] += pieces.log_masses.reshape(len(terms), -1)
-        return Evidences.of(terms)
+        return Evidences.of(terms)._replace(doubts=np.full(len(terms), _BLUR_BIAS))
 
 
 def _places_of_highest(values: np.ndarray, count: int) -> np.ndarray:

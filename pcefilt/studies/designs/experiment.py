@@ -23,14 +23,15 @@ _READING_WORK = 100  # of each reading of a point
 _TABLE_WORK = 50  # of one entry in a table of likelihoods
 
 
-class Outcomes(NamedTuple):
-    """Simulated `data`, with the ``(coordinates, sets)`` `truths` behind them.
+class Simulation(NamedTuple):
+    """Simulated `data`, with the ``(coordinates, sets)`` `truths` behind them and what was `predicted` there.
 
     There is a set for each node at which the model `has_run`. All the nodes have `weights`.
     """
 
     data: Data
     truths: np.ndarray
+    predicted: np.ndarray
     has_run: np.ndarray
     weights: np.ndarray
 
@@ -113,13 +114,14 @@ class Experiment:
         variances = np.concatenate(outputs[:, np.add(self.columns, len(solver.dynamics.model.sensors))])
         return np.vstack([predicted, np.sqrt(variances + self.noise.levels[own, None] ** 2)])
 
-    def simulate(self, first: int, count: int) -> Outcomes:
-        """Return the outcomes at so many of the check nodes, which span the unknowns and the noise of the readings."""
+    def simulate(self, first: int, count: int) -> Simulation:
+        """Simulate a data set at each of `count` check nodes, which span the unknowns and the readings' noise."""
         size = self.unknowns.cube_size
         nodes = check_nodes((HERMITE,) * (size + self.noise.size), first, count)
         cube = normal_cdf(nodes.points)
         truths = self.unknowns.draw(cube[:size])
-        data = self.noise.draw(self.predict(truths), cube[size:])
+        predicted = self.predict(truths)
+        data = self.noise.draw(predicted, cube[size:])
         has_run = ~np.isnan(data.values).any(axis=0)
         failing = np.average(~has_run, weights=nodes.weights)
         if failing >= DIVERGING:
@@ -127,7 +129,7 @@ class Experiment:
                 f"The model or a sensor fails with a probability of {percent(failing)} under this belief. Narrow the "
                 "belief to where they are defined, or choose other times. A log-scale sensor must be positive at each."
             )
-        return Outcomes(data.take(has_run), truths[:, has_run], has_run, nodes.weights)
+        return Simulation(data.take(has_run), truths[:, has_run], predicted[:, has_run], has_run, nodes.weights)
 
     def log_likelihood(self, data: Data, predicted: np.ndarray) -> np.ndarray:
         """Return `ReadingNoise.log_likelihood`, and count its work."""

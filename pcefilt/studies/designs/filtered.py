@@ -13,7 +13,7 @@ import numpy as np
 from pcefilt.algebra.polynomials.quadrature import normal_cdf
 from pcefilt.modelling.noise_laws import NORMAL
 from pcefilt.modelling.sensor import Sensor, nearest_turn
-from pcefilt.studies.designs.experiment import Experiment, Outcomes
+from pcefilt.studies.designs.experiment import Experiment, Simulation
 from pcefilt.studies.designs.readings import Data, ReadingNoise
 from pcefilt.studies.paths import PathRuns
 
@@ -78,7 +78,7 @@ class FilteredExperiment(Experiment):
     def needs_data(self) -> bool:
         return True
 
-    def simulate(self, first: int, count: int) -> Outcomes:
+    def simulate(self, first: int, count: int) -> Simulation:
         finer = replace(self.source.paths, refinement=_FINER * self.paths.refinement)
         source = replace(self.source, paths=finer)
         source._rng = self._rng
@@ -136,10 +136,10 @@ class FilteredExperiment(Experiment):
         lost with each reading. By Edgeworth's expansion, a share of about 6·D of the Fisher information is lost, which
         is 3·D nats for each unknown.
         """
-        outcomes = self.simulate(0, _TESTED_SETS)
-        means, stds = np.split(self.predict(outcomes.truths, outcomes.data), 2)
-        scores = np.nan_to_num((outcomes.data.values - means) / stds, nan=np.inf)
-        weights = np.tile(outcomes.weights[outcomes.has_run], len(scores))
+        simulation = self.simulate(0, _TESTED_SETS)
+        means, stds = np.split(self.predict(simulation.truths, simulation.data), 2)
+        scores = np.nan_to_num((simulation.data.values - means) / stds, nan=np.inf)
+        weights = np.tile(simulation.weights[simulation.has_run], len(scores))
         found = np.bincount(np.digitize(scores.ravel(), _SCORE_EDGES), weights) / weights.sum()
         expected = np.diff(normal_cdf(_SCORE_EDGES), prepend=0.0, append=1.0)
         bins = np.flatnonzero(found)

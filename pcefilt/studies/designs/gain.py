@@ -24,7 +24,7 @@ _HOPELESS_BIAS = 0.75  # No effort would remove it.
 _PROBES = 64
 _STRAIGHT = 1e-3  # the largest departure from a linear model, in stds of the noise
 _PILOT_PATHS = 1024
-_STEP_TOLERANCE = 0.02  # in stds of the states
+_STEP_TOLERANCE = 0.05  # in stds of the states
 
 
 class Gain(float):
@@ -59,10 +59,6 @@ class Accuracy(NamedTuple):
     first_sets: int
     most_runs: int | None = None
 
-    def accepts(self, gain: Gain) -> bool:
-        """Return whether a gain is near enough to the tolerance to go without a warning."""
-        return gain.error <= 3 * self.tolerance
-
     def is_spent_by(self, experiment: Experiment) -> bool:
         """Return whether the next refinement would take too many runs. Without `most_runs`, their work counts."""
         if self.most_runs is None:
@@ -71,10 +67,14 @@ class Accuracy(NamedTuple):
 
 
 class _Terms(NamedTuple):
-    """For each of some data sets, its gain, the bias that this may have, and its weight."""
+    """For each of some data sets, its gain and its weight.
+
+    The gain may be off by one of the `biases`, which more nodes would lower, and by one of the `doubts`.
+    """
 
     gains: np.ndarray
     biases: np.ndarray
+    doubts: np.ndarray
     weights: np.ndarray
 
 
@@ -100,7 +100,7 @@ def _gain_under_process_noise(experiment: Experiment, accuracy: Accuracy) -> Gai
         lost = filtered.lost_gain()
     if lost > accuracy.tolerance:
         by_paths = _nested_gain(experiment, accuracy)
-        if accuracy.accepts(by_paths):
+        if by_paths.error < min(lost, _HOPELESS_BIAS / 2):
             return by_paths
         experiment.paths.solver.work = 0.0  # The filter has a budget of its own.
     by_filter = _nested_gain(filtered, accuracy)
@@ -158,8 +158,9 @@ def _nested_gain(experiment: Experiment, accuracy: Accuracy) -> Gain:
         count = len(terms.weights)
         sampling = 2 * standard_error(terms.gains, terms.weights)
         bias = float(np.average(terms.biases, weights=terms.weights))
-        gain = Gain(max(np.average(terms.gains, weights=terms.weights), 0.0), sampling + bias)
-        if gain.error <= accuracy.tolerance or accuracy.is_spent_by(experiment):
+        doubt = np.average(terms.doubts, weights=terms.weights)
+        gain = Gain(max(np.average(terms.gains, weights=terms.weights), 0.0), sampling + bias + doubt)
+        if sampling + bias <= accuracy.tolerance or accuracy.is_spent_by(experiment):
             return gain
         if accuracy.tolerance / 2 < bias < _HOPELESS_BIAS and effort < _MOST_EFFORT:
             effort *= 2
@@ -172,14 +173,15 @@ def _nested_gain(experiment: Experiment, accuracy: Accuracy) -> Gain:
 
 def _terms(conditional: EvidenceEstimator, marginal: EvidenceEstimator, first: int, count: int) -> _Terms:
     """Return the terms of so many data sets, from number `first` on. One whose run fails has no weight."""
-    outcomes = marginal.experiment.simulate(first, count)
-    numerators = conditional(outcomes.data, outcomes.truths)
-    denominators = marginal(outcomes.data, outcomes.truths)
-    terms = _Terms(np.zeros(count), np.zeros(count), np.where(outcomes.has_run, outcomes.weights, 0.0))
+    simulation = marginal.experiment.simulate(first, count)
+    numerators = conditional(simulation)
+    denominators = marginal(simulation)
+    terms = _Terms(*np.zeros((3, count)), weights=np.where(simulation.has_run, simulation.weights, 0.0))
     # The bias of each logarithm lies between zero and its gap, so half of that is taken off, and half is in doubt.
     with np.errstate(invalid="ignore"):
         gains = (numerators.logs + numerators.gaps / 2) - (denominators.logs + denominators.gaps / 2)
     is_lost = ~np.isfinite(gains)
-    terms.gains[outcomes.has_run] = np.where(is_lost, 0.0, gains)
-    terms.biases[outcomes.has_run] = np.where(is_lost, _BIAS_OF_LOST_SET, (numerators.gaps + denominators.gaps) / 2)
+    terms.gains[simulation.has_run] = np.where(is_lost, 0.0, gains)
+    terms.biases[simulation.has_run] = np.where(is_lost, _BIAS_OF_LOST_SET, (numerators.gaps + denominators.gaps) / 2)
+    terms.doubts[simulation.has_run] = np.maximum(numerators.doubts, denominators.doubts)
     return terms

@@ -28,7 +28,7 @@ from pcefilt.studies.designs.experiment import Experiment
 from pcefilt.studies.designs.gain import Accuracy, Gain, expected_gain
 from pcefilt.studies.designs.readings import reading_noise
 from pcefilt.studies.designs.unknowns import Unknowns
-from pcefilt.studies.paths import PathRuns, with_study_tolerance
+from pcefilt.studies.paths import SampledRuns, with_study_tolerance
 
 _MOST_AT_NODES = 3.0  # nats. Beyond this the data would single out a few of a posterior's nodes.
 
@@ -123,7 +123,7 @@ class Study:
     def experiment(self, unknowns: Unknowns, times: np.ndarray) -> Experiment:
         """Return the experiment that reads the sensors at some times, which are in order."""
         timeline = self._timeline(times)
-        paths = PathRuns(Route(self._state, *timeline.route()), solver_of(self.dynamics.along(timeline)))
+        paths = SampledRuns(Route(self._state, *timeline.route()), solver_of(self.dynamics.along(timeline)))
         columns = [list(self.model.sensors).index(name) for name in self.sensors]
         return Experiment(unknowns, paths, columns, reading_noise(timeline, self._noise, self.sensors, self._inputs))
 
