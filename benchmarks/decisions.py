@@ -2,46 +2,35 @@
 
     python benchmarks/decisions.py [closed-forms] [probabilities] [loop] [casadi] [gain] [--plants 500]
 
-Times are CPU seconds of a second call, so they leave out compiling. The part `casadi` needs that package.
+Times are CPU seconds of a second call, so they leave out compiling. The part `casadi` needs that package, in
+this Python or in that of `--peer-python PATH`.
 """
 
 from __future__ import annotations
 
 import argparse
+import json
+import subprocess
+import sys
 import time
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 import sympy as sp
+from reactor import COOLANT, INTERVALS, LEVEL, LIMIT, MEANS, STDS, STEP, draw_plants, reactor_cost, reactor_rates
 from scipy import integrate, special, stats
 from timing import show_target
 
 import pcefilt as pf
 
 c, T, k, transfer, coolant = sp.symbols("c T k transfer coolant")
-LIMIT = 330.0
-LEVEL = 0.95
-COOLANT = (280.0, 310.0)
-STEP = 0.25
 STEPS = 6  # of the closed loop
 HORIZON = 3
-
-
-def reactor_rates(c, T, k, transfer, coolant, exp):
-    rate = k * exp(8750 * (1 / 350 - 1 / T)) * c
-    return [1 - c - rate, 350 - T + 209 * rate + transfer * (coolant - T)]
-
-
-def reactor_cost(c, coolant):
-    return c + 1e-5 * (coolant - 300) ** 2
-
-
 REACTOR = pf.Model(
     dict(zip((c, T), reactor_rates(c, T, k, transfer, coolant, sp.exp), strict=True)), inputs=[coolant], observe=[T]
 )
-MEANS = np.array([0.9, 320.0, 1.0, 2.1])
-STDS = np.array([0.0, 1.0, 0.05, 0.05])
 PRIOR = {c: MEANS[0]} | dict(zip((T, k, transfer), map(pf.normal, MEANS[1:], STDS[1:]), strict=True))
 
 
@@ -55,10 +44,6 @@ def cooling_plan(belief, times, level=LEVEL, start=None):
         require={T < LIMIT: level},
         start=start,
     )
-
-
-def draw_plants(count, seed):
-    return MEANS[:, None] + STDS[:, None] * np.random.default_rng(seed).standard_normal((4, count))
 
 
 def by_scipy(rates, states, length):
@@ -159,7 +144,7 @@ def probabilities(_):
     print(f"Dose: stated {plan.probabilities[window]:.4f}, by SciPy {holds.mean():.4f}, in {seconds:.2f} s")
     show_target("Dose, error of the probability", abs(plan.probabilities[window] - holds.mean()), at_most=0.01)
 
-    plan, seconds = timed(lambda: cooling_plan(PRIOR, STEP * np.arange(11)))
+    plan, seconds = timed(lambda: cooling_plan(PRIOR, STEP * np.arange(INTERVALS + 1)))
     reached, cost = reactor_outcome(plan.values["coolant"])
     print(f"Reactor: stated {plan.probabilities[T < LIMIT]:.4f}, by SciPy {reached:.4f}, in {seconds:.2f} s")
     print(f"Reactor: stated cost {plan.cost:.5f}, by SciPy {cost:.5f}")
@@ -216,43 +201,16 @@ def loop(options):
 
 
 def casadi(options):
-    """Solve the sample-average problem by IPOPT, with a sigmoid for the indicator, from a constant and safe plan."""
-    import casadi as ca
-
-    count = options.scenarios
-    coolings = ca.SX.sym("coolings", 10)
-    plant = ca.SX.sym("plant", 4)
-    state = plant[:2]
-    cost = 0
-    excesses = []
-    for cooling in ca.vertsplit(coolings):
-
-        def rates(x, cooling=cooling):
-            return ca.vertcat(*reactor_rates(x[0], ca.fmin(x[1], 345), plant[2], plant[3], cooling, ca.exp))
-
-        for _ in range(4):  # of Runge and Kutta's steps. The cap above keeps a runaway finite.
-            first = rates(state)
-            second = rates(state + STEP / 8 * first)
-            third = rates(state + STEP / 8 * second)
-            state = state + STEP / 24 * (first + 2 * second + 2 * third + rates(state + STEP / 4 * third))
-        cost += reactor_cost(state[0], cooling) / 10
-        excesses.append(state[1] - LIMIT)
-    holds = (1 - ca.tanh(ca.logsumexp(20 * ca.vertcat(*excesses)) / 20 / 0.2)) / 2
-    scenario = ca.Function("scenario", [coolings, plant], [cost, holds])
-    unknown = ca.MX.sym("coolings", 10)
-    costs, held = scenario.map(count)(unknown, draw_plants(count, 3))
-    problem = {"x": unknown, "f": 100 * ca.sum2(costs) / count, "g": ca.sum2(held) / count}
-    settings = {"print_level": 0, "sb": "yes", "tol": 1e-3, "max_iter": 60, "hessian_approximation": "limited-memory"}
-    solver = ca.nlpsol("solver", "ipopt", problem, {"print_time": False, "ipopt": settings})
-    began = time.process_time()
-    found = solver(x0=300, lbx=COOLANT[0], ubx=COOLANT[1], lbg=LEVEL)
-    seconds = time.process_time() - began
-    reached, cost = reactor_outcome(found["x"].full().ravel(), 20_000)
-    status = solver.stats()["return_status"]
-    print(f"CasADi, {count} scenarios: {seconds:.1f} s, {status}, probability {reached:.4f}, cost {cost:.5f}")
-    plan, own = timed(lambda: cooling_plan(PRIOR, STEP * np.arange(11)))
+    command = [options.peer_python, str(Path(__file__).with_name("reactor.py")), str(options.scenarios)]
+    peer = json.loads(subprocess.check_output(command))
+    reached, cost = reactor_outcome(peer["coolings"], 20_000)
+    print(
+        f"CasADi, {options.scenarios} scenarios: {peer['seconds']:.1f} s, {peer['status']}, "
+        f"probability {reached:.4f}, cost {cost:.5f}"
+    )
+    plan, own = timed(lambda: cooling_plan(PRIOR, STEP * np.arange(INTERVALS + 1)))
     print(f"pcefilt: {own:.2f} s, cost {plan.cost:.5f}")
-    show_target("One plan, times faster than CasADi", seconds / own, at_least=10)
+    show_target("One plan, times faster than CasADi", peer["seconds"] / own, at_least=10)
 
 
 def gain(_):
@@ -287,6 +245,7 @@ if __name__ == "__main__":
     parser.add_argument("parts", nargs="*", default=list(PARTS))
     parser.add_argument("--plants", type=int, default=500)
     parser.add_argument("--scenarios", type=int, default=2000, help="2,000 give a standard error of 0.005")
+    parser.add_argument("--peer-python", default=sys.executable)
     arguments = parser.parse_args()
     for part in arguments.parts:
         PARTS[part](arguments)

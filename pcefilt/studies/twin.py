@@ -68,7 +68,7 @@ def twin_experiment(
     truth : mapping, optional
         The true initial states and parameters, as numbers or distributions. The rest is drawn from the prior.
     seeds : int or iterable of int
-        A run for each. A number n stands for ``range(n)``.
+        A run for each. A number n means ``range(n)``.
     inputs : DataFrame, optional
         A column for each input, indexed by time.
     variables : list, optional
@@ -109,15 +109,13 @@ def twin_experiment(
     truth = {} if truth is None else truth
     Prior.read(model, _true_prior(model, first_prior, truth))
     scored = _scored(model, first_prior, variables)
-    plan = _Plan(shared, _as_settings(methods), times, truth, inputs, scored)
-    outcomes = run_each(plan, [(seed,) for seed in seed_list], executor, progress=progress)
-    trials = {
-        name: {
-            seed: outcome if isinstance(outcome, Exception) else outcome[name]
-            for seed, outcome in zip(seed_list, outcomes, strict=True)
-        }
-        for name in plan.methods
-    }
+    runner = _Runner(shared, _as_settings(methods), times, truth, inputs, scored)
+    outcomes = run_each(runner, [(seed,) for seed in seed_list], executor, progress=progress)
+    trials: dict[str, dict[int, Trial | Exception]] = {name: {} for name in runner.methods}
+    for seed, outcome in zip(seed_list, outcomes, strict=True):
+        for name, by_seed in trials.items():
+            # If the data of a seed could not be simulated, that error counts for every method.
+            by_seed[seed] = outcome if isinstance(outcome, Exception) else outcome[name]
     result = TwinResult(trials, scored, float(after))
     _report_mistakes(result, len(seed_list) * len(trials))
     return result
@@ -168,7 +166,9 @@ def _scored(model: BaseModel, prior: Mapping[Any, Any], variables: Any) -> list[
     if isinstance(variables, str) or not isinstance(variables, Iterable):
         variables = [variables]
     names = list(dict.fromkeys(map(name_of, variables)))
-    for name in names or [""]:
+    if not names:
+        raise ModelError(f"variables is empty. Name some of {', '.join(estimated)}, or leave it out.")
+    for name in names:
         if name not in estimated:
             raise ModelError(
                 f"{name!r} is not a state, an output or an uncertain parameter. {suggestion(name, estimated)}"
@@ -179,19 +179,20 @@ def _scored(model: BaseModel, prior: Mapping[Any, Any], variables: Any) -> list[
 def _report_mistakes(result: TwinResult, trials: int) -> None:
     """Report the errors that point at the set-up. Divergence is not one: it is a finding, and has its column."""
     mistakes = {key: error for key, error in result.failures.items() if not isinstance(error, DivergenceError)}
-    if mistakes:
-        (method, seed), error = next(iter(mistakes.items()))
-        if len(mistakes) == trials:
-            raise error
-        warn_accuracy(
-            f"{len(mistakes)} of {trials} runs raised an error and are left out of the scores; see `failures`. The "
-            f"first was {method!r} at seed {seed}: {error!r}"
-        )
+    if not mistakes:
+        return
+    (method, seed), error = next(iter(mistakes.items()))
+    if len(mistakes) == trials:
+        raise error
+    warn_accuracy(
+        f"{len(mistakes)} of {trials} runs raised an error and are left out of the scores; see `failures`. The first "
+        f"was {method!r} at seed {seed}: {error!r}"
+    )
 
 
 @dataclass(frozen=True)
-class _Plan:
-    """All that a worker needs to make the run of any seed."""
+class _Runner:
+    """Makes the run of any seed, and holds all that a worker needs for that."""
 
     shared: dict[str, Any]
     methods: dict[str, dict[str, Any]]

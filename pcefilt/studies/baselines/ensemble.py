@@ -198,7 +198,7 @@ class _EnsembleRun(PointsRun):
     def forecast(self, interval: Interval) -> None:
         states, parameters = self.split(self.members)
         for span in self.spans(interval):
-            states, noise_cov = self.points.advance(states, parameters, interval, span)
+            states, noise_cov = self.solver.advance(states, parameters, interval, span)
             if len(noise_cov):
                 states += exact_draws(Noise.from_cov(noise_cov).root(), self.method.members, self._next_rng())
         self.members[: len(states)] = states
@@ -209,7 +209,7 @@ class _EnsembleRun(PointsRun):
             mean, _ = _centred(self.members)
             self.inflated = mean + self.inflation * (self.members - mean)
         states, parameters = self.split(self.inflated)
-        return np.hstack(_centred(self.points.observe(states, parameters, self.time[0], self.inputs)))
+        return np.hstack(_centred(self.solver.observe(states, parameters, self.time[0], self.inputs)))
 
     def update(self, innovation: Innovation) -> None:
         mean, anomalies = _centred(self.inflated)

@@ -56,7 +56,7 @@ class KalmanFilter:
         filtered = []
         forecasts = []
         for row in range(len(rows.times)):
-            run.last_forecast = _Forecast(np.eye(size), run.mean.copy(), run.cov.copy())  # Time may not move.
+            run.last_forecast = run.standstill()  # It is replaced if the row has a later time.
             run.process_row(rows, row, out)
             filtered.append((run.mean.copy(), run.cov.copy()))
             forecasts.append(run.last_forecast)
@@ -71,7 +71,7 @@ class KalmanFilter:
             mean = filtered_mean + gain @ (mean - forecast.mean)
             cov = filtered_cov + gain @ (cov - forecast.cov) @ gain.T
             out.beliefs[row] = np.column_stack([mean, _root(cov)])
-        out.note_effort(run.points)
+        out.note_effort(run.solver)
         return Smoothed(run.basis, out.estimates(run.basis, problem), lag_covariances.copy)
 
 
@@ -110,6 +110,12 @@ class _KalmanRun(PointsRun):
         root = problem.prior[:, 1:]
         self.mean = problem.prior[:, 0].copy()
         self.cov = root @ root.T
+        self.last_forecast = self.standstill()
+        self.sensitivity = np.empty((0, len(self.mean)))  # H, as of the last `predict_readings`
+
+    def standstill(self) -> _Forecast:
+        """Return the forecast over no time."""
+        return _Forecast(np.eye(len(self.mean)), self.mean.copy(), self.cov.copy())
 
     def _probes(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the mean and a step from it along each axis, and those steps. They are long, to lose no digits."""
@@ -122,7 +128,7 @@ class _KalmanRun(PointsRun):
         whole_transition = np.eye(len(self.mean))
         for span in self.spans(interval):
             probes, steps = self._probes()
-            moved, noise_cov = self.points.advance(*self.split(probes), interval, span)
+            moved, noise_cov = self.solver.advance(*self.split(probes), interval, span)
             transition = np.eye(len(self.mean))
             transition[:count] = (moved[:, 1:] - moved[:, :1]) / steps
             self.mean[:count] = moved[:, 0]
@@ -134,7 +140,7 @@ class _KalmanRun(PointsRun):
 
     def predict_readings(self) -> np.ndarray:
         probes, steps = self._probes()
-        readings = self.points.observe(*self.split(probes), self.time[0], self.inputs)
+        readings = self.solver.observe(*self.split(probes), self.time[0], self.inputs)
         self.sensitivity = (readings[:, 1:] - readings[:, :1]) / steps
         return np.column_stack([readings[:, 0], self.sensitivity @ _root(self.cov)])
 

@@ -26,6 +26,13 @@ class PointsRun(ABC):
     """The state of a filter that alternates `forecast` and `update`, and reports a covariance of rank `rank`.
 
     Those change the arrays that `changing` names, so `step` works on a copy.
+
+    Attributes
+    ----------
+    solver : Solver
+        It runs the model at the members, or at the Kalman filter's probes.
+    time : (1,) array
+        The time of the estimate. It is an array so that it is saved and restored with the others.
     """
 
     changing: tuple[str, ...] = ("time", "inputs")
@@ -34,7 +41,7 @@ class PointsRun(ABC):
         problem.check_independent_errors()
         executor = getattr(problem.discretisation.propagator, "executor", None)
         self.problem = problem
-        self.points = solver_of(problem.dynamics, executor, updated=True)
+        self.solver = solver_of(problem.dynamics, executor, updated=True)
         self.basis = total_degree_basis((HERMITE,) * rank, 1)
         self.t0 = t0
         self.time = np.array([t0], dtype=float)
@@ -80,7 +87,7 @@ class PointsRun(ABC):
             keep_rows(error, out)
             raise
         finally:
-            out.note_effort(self.points)
+            out.note_effort(self.solver)
         return run, out
 
     def process_row(self, rows: Rows, row: int, out: Filtered) -> None:
