@@ -28,16 +28,20 @@ class Bounds:
 
     def __init__(self, ends: Mapping[str, np.ndarray]) -> None:
         self.ends = ends
-        self._sizes = [each[0].size for each in ends.values()]
+        self._counts = [each[0].size for each in ends.values()]
         self._all_lower, all_upper = np.hstack([each.reshape(2, -1) for each in ends.values()])
         self._is_free = self._all_lower < all_upper
         self.lower = self._all_lower[self._is_free]
         self.upper = all_upper[self._is_free]
-        self.owners = np.repeat(np.arange(len(ends)), self._sizes)[self._is_free]
+        self.owners = np.repeat(np.arange(len(ends)), self._counts)[self._is_free]
 
     def at_shares(self, shares: np.ndarray) -> np.ndarray:
         """Return the point at which each choice has gone one share of the way from its lower to its upper bounds."""
         return np.minimum(self.lower + shares[self.owners] * (self.upper - self.lower), self.upper)
+
+    def sizes_at(self, point: np.ndarray) -> np.ndarray:
+        """Return for each number of a point the largest absolute value that its choice has there."""
+        return np.array([np.abs(point[self.owners == owner]).max() for owner in self.owners])
 
     def all_numbers(self, point: np.ndarray) -> np.ndarray:
         """Return the numbers of all choices in one row, with those that equal bounds have fixed."""
@@ -47,7 +51,7 @@ class Bounds:
 
     def values_at(self, point: np.ndarray) -> Values:
         """Return the choices at a point."""
-        parts = np.split(self.all_numbers(point), np.cumsum(self._sizes)[:-1])
+        parts = np.split(self.all_numbers(point), np.cumsum(self._counts)[:-1])
         values: Values = {}
         for (name, ends), part in zip(self.ends.items(), parts, strict=True):
             values[name] = part if ends[0].ndim else float(part[0])

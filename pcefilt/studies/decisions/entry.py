@@ -68,7 +68,8 @@ def decide(
     require : mapping, optional
         For each condition, the probability with which it must hold at all the later times together.
     start : Plan or mapping, optional
-        Where the search begins. The inputs of an earlier plan are moved on to the new times.
+        Where the search begins. The inputs of an earlier plan are moved on to the new times. A call that starts from a
+        plan is taken as a step of a controller, which spends no time on accuracy beyond what is promised.
     inputs : DataFrame or mapping, optional
         The other inputs, as in `propagate`. A cell may hold a symbol of `choose`, such as the amount of one dose.
     time_unit, integrator

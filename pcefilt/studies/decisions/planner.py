@@ -100,11 +100,12 @@ class Planner:
             if found.is_feasible and len(start) > _FEW_CHOICES:
                 break
         search, found = min(results, key=lambda result: result[1].rank)
-        if np.any(_WIDE * np.abs(found.point) < search.units):  # The minimum may lie on a finer scale.
+        if np.any(_WIDE * self._bounds.sizes_at(found.point) < search.units):  # The minimum may lie on a finer scale.
             self.runs.rescale_margins(found.point, self.surrogate.pilot)
             units = self._units(found.point)
             if np.any(2 * units < search.units):
                 return self._best_from([found.point])
+            # The margins have new scales, so the old search no longer fits them.
             search = self._search(self.surrogate.sample, self._levels, search.units)
             found = search.at(found.point)
         return search, found

@@ -97,6 +97,8 @@ class Search:
         What is added to each of those quantiles.
     units : array
         The length that counts as 1 in each coordinate, for steps, gradients and the Hessian.
+    hessian : array
+        What the steps so far have shown of the cost's curvature.
     resolution : float
         The least change of a quantile that matters, in stds of its margin.
     """
@@ -109,6 +111,7 @@ class Search:
     differences: Differences
     resolution: float
     shifts: np.ndarray = field(init=False)
+    hessian: np.ndarray = field(init=False)
     _last: Iterate | None = field(default=None, init=False)
     _gradients: _Gradients | None = field(default=None, init=False)
 
@@ -119,8 +122,8 @@ class Search:
     def at(self, point: np.ndarray) -> Iterate:
         """Return the iterate at a point, which is moved into the bounds."""
         point = np.clip(point, self.bounds.lower, self.bounds.upper)
-        is_last = self._last is not None and np.array_equal(point, self._last.point)
-        outcome = self._last.outcome if self._last is not None and is_last else self.outcome_at(point)
+        last = self._last
+        outcome = last.outcome if last and np.array_equal(point, last.point) else self.outcome_at(point)
         has_cost = ~np.isnan(outcome.costs)
         cost = np.inf
         if self.weights @ ~has_cost < DIVERGING * self.weights.sum():

@@ -62,7 +62,7 @@ def information_gain(
     about : symbol, name or sequence of them, optional
         The unknowns that matter, by default all. A state means its value at `t0`.
     sensors : name or sequence of them, optional
-        Those that are read at each time. By default all that have a noise level.
+        The sensors that are read at each time. By default all that have a noise level.
     tolerance : float
         The error that is aimed at, in nats.
     max_runs : int, optional

@@ -52,6 +52,8 @@ class Experiment:
 
     Attributes
     ----------
+    rng : Generator
+        The source of the process noise. Its seed is fixed, so the same call gives the same gain.
     runs : int
         The number of predictions so far.
     other_work : float
@@ -62,9 +64,9 @@ class Experiment:
     paths: PathRuns
     columns: list[int]
     noise: ReadingNoise
+    rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0))
     runs: int = field(default=0, init=False)
     other_work: float = field(default=0.0, init=False)
-    _rng: np.random.Generator = field(default_factory=lambda: np.random.default_rng(0), init=False)
 
     @property
     def work(self) -> float:
@@ -97,7 +99,7 @@ class Experiment:
         return self.read(states, values[states.shape[1] :], 0)
 
     def _draw_process_noise(self, states: np.ndarray, parameters: np.ndarray) -> np.ndarray:
-        return self._rng.standard_normal((2, *states.shape))
+        return self.rng.standard_normal((2, *states.shape))
 
     def read(self, states: np.ndarray, parameters: np.ndarray, first: int) -> np.ndarray:
         """Return the predictions from the ``(times, states, points)`` states, at the times from number `first` on."""

@@ -80,11 +80,10 @@ class FilteredExperiment(Experiment):
 
     def simulate(self, first: int, count: int) -> Simulation:
         finer = replace(self.source.paths, refinement=_FINER * self.paths.refinement)
-        source = replace(self.source, paths=finer)
-        source._rng = self._rng
-        return source.simulate(first, count)
+        return replace(self.source, paths=finer).simulate(first, count)
 
     def _predict_from(self, values: np.ndarray, data: Data | None) -> np.ndarray:
+        """Return the mean of each reading given the earlier ones of the `data`, and then the std of each."""
         assert data is not None
         route = self.paths.route
         count = values.shape[1]
@@ -93,8 +92,8 @@ class FilteredExperiment(Experiment):
         states, parameters = self.paths.solver.departures(np.tile(values, 2 * size))
         unused_normals = np.zeros((2, 1, 1))
         predicted = np.empty((2, self.noise.size, count))
-        for row in range(len(route.rows.times) - 1):
-            pairs = self.paths.pairs_of_steps()[row] if route.intervals else 0
+        pairs_of_steps = self.paths.pairs_of_steps() if route.intervals else [0] * (len(route.rows.times) - 1)
+        for row, pairs in enumerate(pairs_of_steps):
             ends = route.rows.part(row, row + 2)
             states = self.paths.cross(states[None], parameters, ends, pairs, lambda *_: unused_normals)[0]
             for time in np.flatnonzero(route.wanted == row + 1):
@@ -126,7 +125,8 @@ class FilteredExperiment(Experiment):
             gain = np.mean(anomalies * anomaly, axis=1) / std**2
             innovation = read[reading] - nearest_turn(mean, read[reading], sensor.period or 0.0)
             points = points + gain[:, None] * (innovation - anomaly / (1 + noise_std / std))
-            predicted[:, reading] = read[reading] - innovation, std
+            predicted[0, reading] = read[reading] - innovation
+            predicted[1, reading] = std
         return points[:size].reshape(states.shape)
 
     def lost_gain(self) -> float:

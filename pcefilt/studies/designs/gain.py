@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 from typing import Any, NamedTuple, Self
 
@@ -67,9 +68,9 @@ class Accuracy(NamedTuple):
 
 
 class _Terms(NamedTuple):
-    """For each of some data sets, its gain and its weight.
+    """The gain and the weight of each of some data sets.
 
-    The gain may be off by one of the `biases`, which more nodes would lower, and by one of the `doubts`.
+    A gain may be off by one of the `biases`, which more nodes would lower, and by one of the `doubts`.
     """
 
     gains: np.ndarray
@@ -96,10 +97,11 @@ def _gain_under_process_noise(experiment: Experiment, accuracy: Accuracy) -> Gai
         exact = linear_gain(filtered)
         if exact is not None:
             return exact
-    else:
+    elif math.isfinite(accuracy.tolerance):
         lost = filtered.lost_gain()
     if lost > accuracy.tolerance:
         by_paths = _nested_gain(experiment, accuracy)
+        # A larger error of the paths would itself be in doubt.
         if by_paths.error < min(lost, _HOPELESS_BIAS / 2):
             return by_paths
         experiment.paths.solver.work = 0.0  # The filter has a budget of its own.

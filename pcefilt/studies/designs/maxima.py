@@ -28,7 +28,7 @@ _ITERATION_WORK = 300  # for each free coordinate of each data set
 
 
 class Maxima(NamedTuple):
-    """One maximum for each data set.
+    """A local maximum of the posterior of each data set.
 
     Attributes
     ----------
@@ -49,7 +49,7 @@ class Maxima(NamedTuple):
         return np.einsum("snf,snf->sn", scores, scores)
 
     def take(self, sets: np.ndarray) -> Maxima:
-        """Return those of some data sets."""
+        """Return the maxima of some data sets."""
         return Maxima(self.centres[sets], self.roots[sets], self.log_masses[sets])
 
     def placed(self, sets: np.ndarray, like: Maxima) -> Maxima:
@@ -160,7 +160,7 @@ def _is_new(found: Maxima, earlier: list[Maxima]) -> np.ndarray:
 
 @dataclass(frozen=True, eq=False)
 class Proposal:
-    """For each data set, a mixture of Student-t densities at some `maxima`, with ``(maxima, sets)`` `shares`."""
+    """A mixture of Student-t densities at the `maxima` of each data set, with ``(maxima, sets)`` `shares`."""
 
     maxima: list[Maxima]
     shares: np.ndarray
