@@ -16,7 +16,8 @@ from pcefilt.filters.record import GAUSSIAN
 from pcefilt.filters.updates.measurement import as_prior
 from pcefilt.filters.updates.standardised_prior import StandardisedPrior
 from pcefilt.numerics.check import Check
-from pcefilt.posteriors.inference import FEWEST_NODES, MOST_UNKNOWNS, Demands
+from pcefilt.numerics.integrate import FEWEST_NODES
+from pcefilt.posteriors.inference import MOST_UNKNOWNS, Demands
 from pcefilt.posteriors.static.density import static_density
 from pcefilt.posteriors.static.forward import Forward
 from pcefilt.posteriors.static.iteration import GaussianAnswer, Iteration

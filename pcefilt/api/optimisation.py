@@ -17,7 +17,7 @@ from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.each import own_name
 from pcefilt.numerics.budget import Budget
 from pcefilt.posteriors.density import PosteriorDensity
-from pcefilt.posteriors.inference import Demands, work_factor
+from pcefilt.posteriors.inference import Demands
 from pcefilt.posteriors.lengthening import beginning, lengthened_guesses
 from pcefilt.posteriors.likelihoods import is_exactly_read, likelihood_of
 from pcefilt.posteriors.point.marginal import MarginalObjective, marginal_optima, smooth_marginal
@@ -39,7 +39,6 @@ from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.stepping.integrators import Integrator
 
 MOST_STARTS = 100_000
-_MOST_WORK = 6e10  # This is about a minute.
 
 
 @explains_memory
@@ -180,7 +179,7 @@ def _budget(study: Study, density: PosteriorDensity, starts: int | None) -> Budg
         return Budget(density)
     if any(record.problem.dynamics.is_black_box for record in study.records.values()):
         return Budget(density, most_runs=BLACK_BOX_NOISE_RUNS)
-    return Budget(density, most_work=_MOST_WORK * work_factor(density))
+    return Budget(density, most_work=Demands(FullBayes.nodes).budget(density).most_work)
 
 
 def _read_study(

@@ -18,6 +18,7 @@ from pcefilt.modelling.prior import Prior
 from pcefilt.modelling.rows import Rows
 from pcefilt.numerics.check import Check
 from pcefilt.numerics.comparison import Comparison
+from pcefilt.numerics.maximise import Search, highest
 from pcefilt.posteriors import gaussian
 from pcefilt.posteriors.cloud import Cloud
 from pcefilt.posteriors.density import PosteriorDensity
@@ -73,14 +74,13 @@ class RecordFit:
     prior: Prior
     store: bool
     first: gaussian.FirstFit | None = None
-    _has_searched: bool = False
 
     def run(self, advance: Callable[[int], object]) -> History | Check | None:
         """Return the posterior at nodes, or the check of the Gaussian answer, or None if it takes a Gaussian sum."""
         check = self._check_without_runs()
         if check is not None:
             return check
-        density, outcome = self._without_smoother(advance) or self._with_smoother(advance)
+        density, outcome = self._attempt(advance)
         if outcome.cloud is None:
             return outcome.check
         likelihood = density.likelihood
@@ -123,25 +123,25 @@ class RecordFit:
             return None
         return Check(form=f"a Gaussian approximation, as {reason}")
 
-    def _without_smoother(self, advance: Callable[[int], object]) -> _Attempt | None:
+    def _attempt(self, advance: Callable[[int], object]) -> _Attempt:
         """Try a search alone. The smoother is most of a first call's compilation, and small problems seldom need it."""
         problem = self.record.problem
         if problem.gate is not None or problem.model.diffusion or problem.dynamics.is_black_box:
-            return None
+            return self._with_smoother(advance)
         inference = self._inference(self.record.rows_from_start, advance)
-        runs = inference.density.likelihood
-        assert isinstance(runs, RunLikelihood)
-        outcome = inference.run_if_easy(runs.leaves_only_noise)
-        self._has_searched = inference.density.runs > runs.lanes
-        if outcome is None or outcome.cloud is None:
-            return None
-        return _Attempt(inference.density, outcome)
+        search = inference.short_search()
+        if search is not None and _explains_the_record(search, inference.density):
+            outcome = inference.around(search)
+            if outcome.cloud is not None:
+                return _Attempt(inference.density, outcome)
+        return self._with_smoother(advance, search)
 
-    def _with_smoother(self, advance: Callable[[int], object]) -> _Attempt:
+    def _with_smoother(self, advance: Callable[[int], object], earlier: Search | None = None) -> _Attempt:
+        """Begin with the Gaussian smoother's answer, and with the maxima of an `earlier` search, if there was one."""
         problem = self.record.problem
         # Only the smoother can gate. And where it is slow under process noise, so is the filter at each node.
         is_needed = problem.gate is not None or bool(problem.model.diffusion)
-        most_work = _SECOND_GUESS_WORK + _WORK_PER_ROW * len(self.record.rows.times) if self._has_searched else np.inf
+        most_work = np.inf if earlier is None else _SECOND_GUESS_WORK + _WORK_PER_ROW * len(self.record.rows.times)
         self.first = gaussian.first_fit(self.record, patient=is_needed, most_work=most_work)
         rows = self.record.rows_from_start
         if self.first is not None:
@@ -149,7 +149,10 @@ class RecordFit:
         inference = self._inference(rows, advance)
         density = inference.density
         first = self._first_answer(density)
-        return _Attempt(density, inference.run(first, self._further_guesses(density, first)))
+        guesses = self._further_guesses(density, first)
+        if earlier is not None:
+            guesses = np.column_stack([guesses, *(maximum.centre for maximum in earlier.maxima)])
+        return _Attempt(density, inference.run(first, guesses))
 
     def _inference(self, rows: Rows, advance: Callable[[int], object]) -> Inference:
         density = PosteriorDensity(self._unknowns, likelihood_of(self.record.problem, rows, self._names), advance)
@@ -197,14 +200,15 @@ class RecordFit:
         mixture = density.unknowns.gaussian(initial[:, 0], initial[:, 1:])
         return FirstAnswer(centre, mixture, first.log_evidence, partial(self._is_acceptable, first, density.likelihood))
 
-    def _further_guesses(self, density: PosteriorDensity, first: FirstAnswer | None) -> np.ndarray | None:
+    def _further_guesses(self, density: PosteriorDensity, first: FirstAnswer | None) -> np.ndarray:
         """Return guesses from the beginning of the record, if a run from the first answer leaves more than noise."""
         problem = self.record.problem
         runs = density.likelihood
+        no_guesses = np.zeros((density.size, 0))
         if not isinstance(runs, RunLikelihood) or problem.dynamics.is_black_box:
-            return None
+            return no_guesses
         if first is not None and runs.leaves_only_noise(self._unknowns.values(first.centre[:, None])):
-            return None
+            return no_guesses
 
         def shortened(share: float) -> PosteriorDensity:
             return PosteriorDensity(self._unknowns, likelihood_of(problem, beginning(runs.rows, share), self._names))
@@ -265,6 +269,14 @@ class RecordFit:
                 intervals = len(np.unique(record.rows_from_start.times)) - 1
                 smoothed.estimates.tally.model_runs += check.model_runs * intervals
         return smoothed_result(record, smoothed, self.store, replace(check, method=GAUSS_NEWTON))
+
+
+def _explains_the_record(search: Search, density: PosteriorDensity) -> bool:
+    """Return whether a search is complete, and its best fit leaves only noise."""
+    if not search.maxima or not search.is_complete:
+        return False
+    assert isinstance(density.likelihood, RunLikelihood)
+    return density.likelihood.leaves_only_noise(density.unknowns.values(highest(search.maxima).centre[:, None]))
 
 
 def _mark_outliers(history: History, first: gaussian.FirstFit) -> None:

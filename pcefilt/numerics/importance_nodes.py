@@ -91,6 +91,8 @@ class ImportanceNodes:
     def failures(self, fitted: Mixture) -> Weighted:
         """Return the points at which the model failed, with their probabilities under a `fitted` mixture."""
         has_failed = np.isnan(self._log_densities)
+        if not has_failed.any():
+            return Weighted(self.points[:, :0], np.zeros(0))
         shares = np.exp(fitted.log_density(self.points) - self._log_proposed)
         return Weighted(self.points[:, has_failed], shares[has_failed] / shares.sum())
 
@@ -103,14 +105,19 @@ class ImportanceNodes:
         is_too_few = self.effective < _NODES_PER_STRATUM * len(_STRATA) * self._density.size
         if is_too_few or any(batch.proposal.flat.any() for batch in self._batches):
             return self.weights
-        factors = np.ones(len(self.weights))
         all_edges = weighted_quantiles(self.points, self.weights, _STRATA).T
+        strata = [np.searchsorted(edges, row) for edges, row in zip(all_edges, self.points, strict=True)]
+        due_counts = [self._due_counts(coordinate, edges) for coordinate, edges in enumerate(all_edges)]
+        factors = np.ones(len(self.weights))
         for _ in range(2):
-            for coordinate, edges in enumerate(all_edges):
-                due = np.sum([count * each.share_below(coordinate, edges) for count, each in self._batches], axis=0)
-                strata = np.searchsorted(edges, self.points[coordinate])
-                factors *= np.diff([0, *due, len(factors)])[strata] / np.bincount(strata, factors)[strata]
+            for stratum, due in zip(strata, due_counts, strict=True):
+                factors *= due[stratum] / np.bincount(stratum, factors)[stratum]
         return self.weights * factors / (self.weights @ factors)
+
+    def _due_counts(self, coordinate: int, edges: np.ndarray) -> np.ndarray:
+        """Return how many nodes the proposals are expected to put into each stratum between the `edges`."""
+        below = np.sum([size * proposal.share_below(coordinate, edges) for size, proposal in self._batches], axis=0)
+        return np.diff([0, *below, self.drawn])
 
 
 def _without_failures(log_weights: np.ndarray) -> np.ndarray:

@@ -21,6 +21,9 @@ from pcefilt.numerics.weights import effective_count, log_sum, resample, thin
 MOST_KEPT = 12
 """The nodes of an answer, for each effective one that is wanted."""
 
+FEWEST_NODES = 100
+"""With fewer effective nodes than this, particles or a fair Gaussian are the better answer."""
+
 _FREEDOM = 7.0  # of the Student-t components, whose tails keep the weights bounded
 _WIDE_SHARE = 0.1  # of the nodes, which look beyond what is known
 _WIDER = 2.5
@@ -34,7 +37,6 @@ _NODES_PER_DIMENSION = 20  # For a fit, the weights are tempered until this many
 _MOST_FITTED = 4096
 _PATIENCE = 10  # nodes for each that is wanted, after which particles take over
 _OLD_SHARE = 0.15
-_FEWEST_EFFECTIVE = 100  # With fewer, the particles are the better answer.
 
 _CHECK_FREEDOM = 4.0
 _CHECK_PRIOR_SHARE = 0.1
@@ -44,7 +46,7 @@ _CHECK_ERROR = 0.09  # The second set is made large enough to have about this st
 _FEWEST_CHECKING = 512
 _RESERVE = 0.25  # of the budget, for the check
 
-_SHARPNESS = 1.25  # The standard error of a normal's median, times the root of the number of nodes.
+_SHARPNESS = 2.2  # over the root of the wanted nodes, is the standard error at which the end of an interval is sharp.
 _CHEAP_WORK = 2.5e9
 
 
@@ -67,6 +69,11 @@ class Integral(NamedTuple):
     failures: Weighted
     is_of_particles: bool = False
 
+    @property
+    def effective(self) -> float:
+        """The effective sample size. Particles have none that is known."""
+        return 0.0 if self.is_of_particles else effective_count(self.nodes.weights)
+
 
 def integrate(
     density: LogDensity,
@@ -87,18 +94,18 @@ def integrate(
     verification = None
     if sampler.begin():
         sampler.adapt()
+        if sharpens:
+            sampler.sharpen()
         verification = sampler.check()
         # Nodes that fail the check show where the proposal was too thin, so they join the others for a refit.
         while verification is not None and not verification.has_passed and sampler.can_check:
             sampler.refit(max(wanted, sampler.nodes.effective))
             sampler.adapt()
             verification = sampler.check() or verification
-        if sharpens and verification is not None and verification.has_passed:
-            sampler.sharpen()
     nodes = sampler.nodes
     failures = nodes.failures(sampler.fitted)
     has_passed = verification is not None and verification.has_passed
-    if sampler.particles is not None and not has_passed and nodes.effective < _FEWEST_EFFECTIVE:
+    if sampler.particles is not None and not has_passed and nodes.effective < FEWEST_NODES:
         points = sampler.particles.typical_points()
         answer = Weighted(points, np.full(points.shape[1], 1 / points.shape[1]))
         return Integral(answer, sampler.laplace_integral, verification, failures, is_of_particles=True)
@@ -153,13 +160,8 @@ class _Sampler:
         most_effective = 0.0
         while not self.nodes.amount_to(wanted):
             drawn = self.nodes.drawn
-            progress = drawn / (_PATIENCE * wanted)
             most_effective = max(most_effective, self.nodes.effective)
-            if progress < 1:
-                is_slow = most_effective < wanted / 2 * progress**3  # A proposal learns slowly at first.
-            else:
-                is_slow = not self.nodes.amount_to(wanted / 2)
-            if is_slow and self._particle_budget is not None:
+            if self._particle_budget is not None and self._is_slow(most_effective):
                 self._budget = self._particle_budget
                 self._particle_budget = None
                 budget = self._before_check()
@@ -174,6 +176,14 @@ class _Sampler:
             if count <= self._density.size:
                 return
             self._propose(count)
+
+    def _is_slow(self, most_effective: float) -> bool:
+        """Return whether the proposal is not on its way to half of the wanted nodes by the end of our patience."""
+        goal = self._wanted / 2
+        progress = self.nodes.drawn / (_PATIENCE * self._wanted)
+        if progress >= 1:
+            return not self.nodes.amount_to(goal)
+        return most_effective < goal * progress**3  # A proposal learns slowly at first.
 
     def refit(self, wanted: float) -> None:
         """Add components at the heavy nodes, which show where the mixture is too thin. Then refit all of it."""
@@ -205,7 +215,9 @@ class _Sampler:
         else:  # All nodes have missed the thin ridges on which the maxima lie.
             old = self._laplace_proposal()
             points = centres_of(self._maxima)[:, resample(old.weights, count)]
-        particles = self.particles = explore(self._density, points, old, budget, along_axes=not has_hit_maxima)
+        particles = Particles(self._density, points, old, along_axes=not has_hit_maxima)
+        explore(self._density, particles, budget)
+        self.particles = particles
         batch = min(_PATIENCE * self._wanted, budget.remaining // 2)
         if batch < self._wanted:
             return
@@ -263,13 +275,13 @@ class _Sampler:
         return laplace_mixture(maxima, power=0.0).flattened(density.is_flat) if maxima else None
 
     def sharpen(self) -> None:
-        """While runs are cheap, add nodes until the ends of the intervals are as sharp as the medians were to be."""
-        budget = self._budget.up_to_work(_CHEAP_WORK)
+        """While runs are cheap, add nodes until the ends of the intervals are sharp. A long tail takes many."""
+        budget = self._before_check().up_to_work(_CHEAP_WORK)
         while self._density.work:
             nodes = self.nodes
             excess = self._wanted * (interval_error(Weighted(nodes.points, nodes.weights)) / _SHARPNESS) ** 2
-            count = int(min(nodes.drawn * (1.2 * excess - 1), MOST_KEPT * self._wanted - nodes.drawn, budget.remaining))
-            if excess <= 1 or count <= nodes.drawn / 8:
+            count = int(min(nodes.drawn * (excess - 1), MOST_KEPT * self._wanted - nodes.drawn, budget.remaining))
+            if count <= nodes.drawn / 8:
                 return
             if not nodes.amount_to(nodes.effective):
                 self.refit(nodes.effective)

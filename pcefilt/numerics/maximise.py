@@ -205,7 +205,8 @@ class _Tally:
 def heaviest(maxima: list[Maximum]) -> list[Maximum]:
     """Return the maxima whose mass is not negligible, the heaviest first."""
     ordered = sorted(maxima, key=lambda each: -each.log_mass)
-    return [each for each in ordered if each.log_mass > ordered[0].log_mass - NEGLIGIBLE]
+    least = ordered[0].log_mass - NEGLIGIBLE if ordered else 0.0
+    return [each for each in ordered if each.log_mass > least]
 
 
 def highest(maxima: list[Maximum]) -> Maximum:

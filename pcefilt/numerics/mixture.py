@@ -12,7 +12,8 @@ import numpy as np
 from pcefilt.numerics.weights import log_sum
 
 _POINTS_PER_DIMENSION = 80  # that a component of a fitted density should own
-_POINTS_IN_CACHE = 4096
+_NUMBERS_IN_CACHE = 2**16
+_SHORTEST_BLOCK = 128
 
 
 def to_flat(points: np.ndarray) -> np.ndarray:
@@ -157,36 +158,56 @@ class Mixture:
 
     def log_parts(self, points: np.ndarray) -> np.ndarray:
         """Return the ``(K, Q)`` logarithms of each component's weight times its density, at ``(d, Q)`` points."""
+        return np.hstack([self._log_parts(block) for block in self._blocks(points)])
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        return np.hstack([log_sum(self._log_parts(block)) for block in self._blocks(points)])
+
+    def _blocks(self, points: np.ndarray) -> list[np.ndarray]:
+        """Divide the points into blocks whose scores under all components fit into the processor's cache."""
+        length = max(_NUMBERS_IN_CACHE // max(self.roots[..., :1].size, 1), _SHORTEST_BLOCK)
+        return [points[:, first : first + length] for first in range(0, max(points.shape[1], 1), length)]
+
+    def _log_parts(self, points: np.ndarray) -> np.ndarray:
+        squares = self._squared_distances(points)
+        if math.isinf(self.freedom):
+            parts = -0.5 * squares
+        else:
+            parts = -(self.freedom + self.size) / 2 * np.log(1 + squares / self.freedom)
+        if self.flat.any():
+            parts += self.flat @ log_slope(points)
+        return parts + self._log_heights[:, None]
+
+    @cached_property
+    def _log_heights(self) -> np.ndarray:
+        """The logarithm of each component's weight times its density at its mean."""
         size = self.size
         freedom = self.freedom
-        squares = self._squared_distances(points)
         if math.isinf(freedom):
-            shapes = -0.5 * (squares + size * math.log(2 * math.pi))
+            standard = -size / 2 * math.log(2 * math.pi)
         else:
-            norm = math.lgamma((freedom + size) / 2) - math.lgamma(freedom / 2) - size / 2 * math.log(freedom * math.pi)
-            shapes = norm - (freedom + size) / 2 * np.log1p(squares / freedom)
-        if self.flat.any():
-            shapes += self.flat @ log_slope(points)
-        log_volumes = np.log(np.diagonal(self.roots, 0, 1, 2)).sum(axis=1) * (size if self.roots.shape[-1] == 1 else 1)
-        return shapes + (np.log(self.weights) - log_volumes)[:, None]
+            standard = math.lgamma((freedom + size) / 2) - math.lgamma(freedom / 2)
+            standard -= size / 2 * math.log(freedom * math.pi)
+        diagonals = np.broadcast_to(np.diagonal(self.roots, 0, 1, 2), self.means.shape)
+        return standard + np.log(self.weights) - np.log(diagonals).sum(axis=1)
 
     def _squared_distances(self, points: np.ndarray) -> np.ndarray:
         """Return the ``(K, Q)`` squares of the Mahalanobis distances."""
         if self.roots.shape[-1] < self.size:
             squares = np.vecdot(self.means, self.means)[:, None] - 2 * self.means @ points + np.sum(points**2, axis=0)
             return squares / self.roots[:, 0] ** 2
-        both = _in_both(points, self.flat.any())
-        squares = np.empty((len(self.weights), points.shape[1]))
-        for first in range(0, points.shape[1], _POINTS_IN_CACHE):
-            block = slice(first, first + _POINTS_IN_CACHE)
-            some = both[:, block].copy()
-            for row, inverse, mean, flat in zip(squares, self.inverse_roots, self.means, self.flat, strict=True):
-                scores = inverse @ ((some[_picks(flat)] if len(some) > self.size else some) - mean[:, None])
-                np.einsum("iq,iq->q", scores, scores, out=row[block])
-        return squares
+        extended = np.vstack([_in_both(points, self.flat.any()), np.ones(points.shape[1])])
+        scores = (self._to_scores @ extended).reshape(*self.means.shape, points.shape[1])
+        return np.einsum("kiq,kiq->kq", scores, scores)
 
-    def log_density(self, points: np.ndarray) -> np.ndarray:
-        return log_sum(self.log_parts(points))
+    @cached_property
+    def _to_scores(self) -> np.ndarray:
+        """The one matrix that takes the rows of `_in_both`, with a row of ones, to the scores under all components."""
+        inverses = self.inverse_roots
+        offsets = -inverses @ self.means[..., None]
+        is_flat = self.flat[:, None]
+        blocks = [inverses * ~is_flat, inverses * is_flat] if is_flat.any() else [inverses]
+        return np.vstack(np.concatenate([*blocks, offsets], axis=2))
 
     def responsibilities(self, points: np.ndarray) -> np.ndarray:
         parts = self.log_parts(points)

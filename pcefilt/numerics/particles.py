@@ -13,7 +13,7 @@ from pcefilt.numerics.budget import Budget
 from pcefilt.numerics.density import LogDensity
 from pcefilt.numerics.mixture import Mixture, SobolStream
 from pcefilt.numerics.trust_region import NEGLIGIBLE
-from pcefilt.numerics.weights import log_sum, resample
+from pcefilt.numerics.weights import effective_count, log_sum, resample
 
 _MOST = 1024
 _FEWEST_PER_DIMENSION = 4
@@ -34,14 +34,13 @@ def affordable_particles(density: LogDensity, budget: Budget) -> int:
     return count if count >= _FEWEST_PER_DIMENSION * density.size else 0
 
 
-def explore(density: LogDensity, points: np.ndarray, fitted: Mixture, budget: Budget, along_axes: bool) -> Particles:
-    """Spread particles from `points` near the maxima, and temper as many from the prior, which find any plateau.
+def explore(density: LogDensity, near: Particles, budget: Budget) -> None:
+    """Spread particles that start `near` the maxima, and add as many that are tempered from the prior.
 
-    Neither group jumps to the other before it has spread out, or the one that is slower at it would be drained.
+    Those find any plateau. Neither group jumps to the other before it has spread out, or the one that is slower at it
+    would be drained.
     """
-    near = Particles(density, points, fitted)
-    near.along_axes = along_axes
-    from_prior = density.prior.draw(points.shape[1], SobolStream(density.size + 1)).points
+    from_prior = density.prior.draw(near.points.shape[1], SobolStream(density.size + 1)).points
     far = Particles(density, from_prior, density.prior, power=0.0)
     reserve = budget.remaining / 2
     for _ in range(_ROUNDS):
@@ -53,18 +52,22 @@ def explore(density: LogDensity, points: np.ndarray, fitted: Mixture, budget: Bu
         near.join(far)
     for _ in range(_ROUNDS):
         near.walk()
-    return near
 
 
 class Particles:
-    """``(d, S)`` `points` that follow the prior times a `power` of the likelihood, and a mixture `fitted` to them."""
+    """``(d, S)`` `points` that follow the prior times a `power` of the likelihood, and a mixture `fitted` to them.
 
-    def __init__(self, density: LogDensity, points: np.ndarray, fitted: Mixture, power: float = 1.0) -> None:
+    If they move `along_axes`, every other step changes one coordinate only.
+    """
+
+    def __init__(
+        self, density: LogDensity, points: np.ndarray, fitted: Mixture, *, power: float = 1.0, along_axes: bool = False
+    ) -> None:
         self._density = density
         self.points = points
         self.fitted = fitted
         self.power = power
-        self.along_axes = False  # whether each step comes with one along an axis
+        self._along_axes = along_axes
         self._log_likelihoods = self._evaluate(points)
         self._step_size = 0.3
         self._stream = SobolStream(density.size + 4)
@@ -97,7 +100,7 @@ class Particles:
         alive = np.count_nonzero(self._log_likelihoods > _FAILED)
         for rise in (1 - self.power) * 0.8 ** np.arange(400):
             weights = np.exp(rise * relative)
-            if weights.sum() ** 2 >= alive / 2 * (weights @ weights):
+            if effective_count(weights) >= alive / 2:
                 break
         kept = resample(weights, len(weights))
         self.points = self.points[:, kept]
@@ -107,10 +110,11 @@ class Particles:
     def walk(self, jumps: float = _JUMPS) -> None:
         """Take some steps, a share of which `jumps` to any component, and refit the mixture to the trail."""
         trail = []
-        for _ in range(_STEPS // 2 if self.along_axes else _STEPS):
-            if self.along_axes:
+        for step in range(_STEPS):
+            if self._along_axes and step % 2 == 0:
                 self._step_along_an_axis()
-            self._step(jumps)
+            else:
+                self._step(jumps)
             trail.append(self.points)
         points = np.hstack(trail[::-2])
         most = np.clip(self.points.shape[1] // (_PER_COMPONENT * len(points)), 1, _MOST_COMPONENTS)

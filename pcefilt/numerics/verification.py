@@ -60,10 +60,11 @@ def tail_maxima(density: LogDensity, nodes: Weighted, budget: Budget) -> list[Ma
     """
     size = density.size
     edges = weighted_quantiles(*nodes, np.array([_EDGE, 1 - _EDGE]))
+    stds = _stds(nodes)
     starts = []
     for edge, outwards in zip(edges, (-1, 1), strict=True):
         nearest = nodes.points[:, np.abs(nodes.points - edge[:, None]).argmin(axis=1)]
-        starts += [nearest + np.diag(outwards * distance * _stds(nodes)) for distance in _BEYOND_EDGE]
+        starts += [nearest + np.diag(outwards * distance * stds) for distance in _BEYOND_EDGE]
     axes = np.tile(np.eye(size), (len(starts), 1))
     return heaviest(local_maxima(density, np.hstack(starts), budget, steps=_PROFILE_STEPS, across=axes, merges=False))
 

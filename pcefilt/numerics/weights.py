@@ -12,7 +12,8 @@ _FEWEST_IN_TAIL = 5
 
 def log_sum(logarithms: np.ndarray) -> np.ndarray:
     """Return the logarithm of the sum of the exponentials, along the first axis."""
-    top = np.nan_to_num(logarithms.max(axis=0), neginf=0.0)
+    top = logarithms.max(axis=0)
+    top = np.where(np.isfinite(top), top, 0.0)
     with np.errstate(divide="ignore"):
         return top + np.log(np.exp(logarithms - top).sum(axis=0))
 

@@ -103,7 +103,7 @@ def _accuracy_doubts(density: PosteriorDensity, search: Search, integral: Integr
             finding = "a few nodes of a second set have very large weights"
         yield (
             f"The nodes of the posterior have not converged: {density.runs:,} runs gave "
-            f"{effective_count(integral.nodes.weights):,.0f} effective nodes, and {finding}. So the intervals may be "
+            f"{integral.effective:,.0f} effective nodes, and {finding}. So the intervals may be "
             f"wrong. {LARGER_BUDGET}, or narrow the priors."
         )
     elif not search.is_complete:

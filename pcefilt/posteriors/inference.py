@@ -16,20 +16,16 @@ import numpy as np
 from pcefilt.numerics.budget import Budget
 from pcefilt.numerics.check import Check
 from pcefilt.numerics.comparison import Comparison, compare
-from pcefilt.numerics.integrate import Integral, integrate
+from pcefilt.numerics.integrate import FEWEST_NODES, Integral, integrate
 from pcefilt.numerics.maximise import Search, centres_of, distinct_modes, heaviest, highest, maximise
 from pcefilt.numerics.mixture import Mixture
 from pcefilt.numerics.trust_region import NEGLIGIBLE, Maximum, local_maxima, runs_per_step
 from pcefilt.numerics.verification import TOLERANCE
-from pcefilt.numerics.weights import effective_count
 from pcefilt.posteriors.cloud import LARGER_BUDGET, Cloud, check_of_cloud, check_of_runs
 from pcefilt.posteriors.density import PosteriorDensity
 
 MOST_UNKNOWNS = 60
 """Beyond this, weights degenerate even for a posterior that is nearly Gaussian."""
-
-FEWEST_NODES = 100
-"""With fewer effective nodes than this, a fair Gaussian answer is the better one."""
 
 VISIBLE_ERROR = 0.3
 """The error of a quantile, in stds, from which a Gaussian answer is warned of."""
@@ -53,11 +49,6 @@ _SMALL_BATCH = 64
 _LONG_RECORD = 2**16  # numbers in one run
 _LOST = 20.0  # A run that is so much less likely than a filter's fit does not follow the record,
 _LOST_PER_READING = 0.1  # with so much more for each reading.
-
-
-def work_factor(density: PosteriorDensity) -> float:
-    """Return how many times the work of a small problem a default budget allows."""
-    return max((density.runs_per_gradient - 1) / _FEW_UNKNOWNS, 1.0)
 
 
 class FirstAnswer(NamedTuple):
@@ -92,7 +83,8 @@ class Demands:
 
     def budget(self, density: PosteriorDensity) -> Budget:
         default = max(self.nodes, 1000) * (_RUNS + _RUNS_PER_UNKNOWN * density.size)
-        return Budget(density, self.max_runs or default, self.most_work * work_factor(density))
+        size_factor = max((density.runs_per_gradient - 1) / _FEW_UNKNOWNS, 1.0)
+        return Budget(density, self.max_runs or default, self.most_work * size_factor)
 
     def usual_runs(self, budget: Budget) -> float:
         """Return how many runs take the time that a user may expect to wait."""
@@ -139,10 +131,10 @@ class Inference:
             guesses = np.hstack([centres_of(maxima).reshape(density.size, -1), guesses])
         budget = self._budget.share(_SEARCH_SHARE)
         usual_runs = self._demands.usual_runs(budget) / 3
-        return self._around(maximise(density, guesses, budget, usual_runs=usual_runs, is_guided=first is not None))
+        return self.around(maximise(density, guesses, budget, usual_runs=usual_runs, is_guided=first is not None))
 
-    def run_if_easy(self, is_good: Callable[[np.ndarray], bool]) -> Outcome | None:
-        """Do without a first answer, if runs are cheap and a short search ends at values that are good."""
+    def short_search(self) -> Search | None:
+        """Search without a first answer, or return None if the problem is too large or its runs too costly for that."""
         density = self.density
         likelihood = density.likelihood
         if density.size > _MOST_EASY_UNKNOWNS or self._budget.remaining < _EASY_RUNS or likelihood.size > _LONG_RECORD:
@@ -154,14 +146,9 @@ class Inference:
             return None
         usual_runs = budget.remaining / 2
         budget = budget.next_runs(budget.most_runs // 2)
-        search = maximise(density, centre, budget, usual_runs=usual_runs, is_guided=False)
-        if not search.maxima or not search.is_complete:
-            return None
-        if not is_good(density.unknowns.values(highest(search.maxima).centre[:, None])):
-            return None
-        return self._around(search)
+        return maximise(density, centre, budget, usual_runs=usual_runs, is_guided=False)
 
-    def _around(self, search: Search) -> Outcome:
+    def around(self, search: Search) -> Outcome:
         """Integrate around the maxima of a search."""
         density = self.density
         if not search.maxima:
@@ -176,10 +163,9 @@ class Inference:
                 return Outcome(replace(check, verified=True, error=comparison.error, tolerance=TOLERANCE, modes=1))
 
         integral = self._demands.integrate(density, maxima, self._budget)
-        effective = effective_count(integral.nodes.weights)
-        if effective < FEWEST_NODES and comparison is not None and comparison.error < 1:
+        if integral.effective < FEWEST_NODES and comparison is not None and comparison.error < 1:
             return Outcome(self._gaussian_check(has_several_modes=bool(modes.any())))
-        if not effective:
+        if not integral.nodes.weights.any():
             return Outcome(self._gaussian_check())
         cloud = Cloud.of(integral, maxima, modes)
         return Outcome(check_of_cloud(density, search, integral, cloud, self._names), cloud)

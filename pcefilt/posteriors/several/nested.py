@@ -12,14 +12,14 @@ import numpy as np
 from pcefilt.numerics.budget import Budget
 from pcefilt.numerics.check import Check
 from pcefilt.numerics.importance_nodes import Weighted
-from pcefilt.numerics.integrate import Integral, integrate
+from pcefilt.numerics.integrate import FEWEST_NODES, Integral, integrate
 from pcefilt.numerics.maximise import Search, centres_of, distinct_modes, heaviest, highest
 from pcefilt.numerics.mixture import Mixture, SobolStream
 from pcefilt.numerics.trust_region import Maximum, local_maxima
 from pcefilt.numerics.verification import Verification
 from pcefilt.numerics.weights import effective_count
 from pcefilt.posteriors.cloud import Cloud, check_of_cloud
-from pcefilt.posteriors.inference import FEWEST_NODES, Demands, Outcome
+from pcefilt.posteriors.inference import Demands, Outcome
 from pcefilt.posteriors.several.anchors import MOST_TRACKS, Anchor, anchor_at
 from pcefilt.posteriors.several.centring import Centring
 from pcefilt.posteriors.several.first_guess import ALWAYS_FAILS
@@ -280,9 +280,7 @@ def with_doubt(check: Check, doubt: str) -> Check:
 
 def has_too_few_nodes(integral: Integral, demands: Demands) -> bool:
     """Return whether a Gaussian answer would be better than these nodes."""
-    if integral.is_of_particles:
-        return False
-    return effective_count(integral.nodes.weights) < min(FEWEST_NODES, demands.nodes / 4)
+    return not integral.is_of_particles and integral.effective < min(FEWEST_NODES, demands.nodes / 4)
 
 
 def distinct(maxima: list[Maximum]) -> list[Maximum]:
