@@ -1,99 +1,138 @@
-"""How time and memory grow with the terms, the sensors, the rows, the nodes and the experiments."""
+"""How time and memory grow at ten times the size, and how soon Ctrl-C is heard: ``python scaling.py [NAME ...]``.
 
+Each kind of work is a function that takes a size, and returns the call to measure. The memory is what that call
+allocates at its peak. Only the first call may compile.
+"""
+
+import signal
+import sys
+import time
 import tracemalloc
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
+import sympy as sp
 from cases import L63
-from timing import best_time, show, show_target
+from published_posteriors import lynx_hare_problem
+from timing import show, show_target
 
 import pcefilt as pf
-from pcefilt.algebra.polynomials.basis import total_degree_basis
-from pcefilt.algebra.polynomials.families import HERMITE
+from pcefilt.models import arrhenius, oral_population
+
+SIGNAL_PERIOD = 0.02  # seconds
+MOST_GROWTH = 12  # Ten times the size should take ten times as much, within the scatter of a timing.
 
 
-def update_seconds(terms, sensors):
-    rng, basis = np.random.default_rng(0), total_degree_basis((HERMITE,) * (terms - 1), 1)
-    x = pf.RandomVariable.from_coefficients(rng.standard_normal((4, terms)), basis)
-    y = x.with_coefficients(rng.standard_normal((sensors, terms)))
-    return best_time(partial(pf.update, x, y, rng.standard_normal(sensors), noise_std=1.0), repeats=20)
+def lorenz_record(estimator, rows):
+    options = {name: L63[name] for name in ("noise_std", "t0", "integrator")}
+    data = L63["model"].simulate(L63["prior"], 0.25 * np.arange(1, rows + 1), rng=0, **options)
+    return partial(estimator, L63["model"], L63["prior"], data, **options)
 
 
-def updates():
-    sizes = [(1000, 20), (10_000, 20), (20, 1000), (20, 10_000)]
-    show("The square-root update", [{"terms": t, "sensors": s, "ms": 1e3 * update_seconds(t, s)} for t, s in sizes])
+def posterior_nodes(nodes):
+    *problem, noise = lynx_hare_problem()
+    return partial(pf.smooth, *problem, noise_std=noise, method=pf.FullBayes(nodes=nodes))
 
 
-def with_peak_memory(run):
+def search_starts(starts):
+    *problem, noise = lynx_hare_problem()
+    return partial(pf.optimize, *problem, noise_std=noise, starts=starts)
+
+
+def chain_of_tanks(count):
+    """Return a model in which each of `count` tanks drains into the next, and its prior."""
+    rate, inflow = sp.symbols("rate inflow")
+    levels = sp.symbols(f"level:{count}")
+    sources = [inflow, *(rate * level for level in levels[:-1])]
+    equations = {level: source - rate * level for level, source in zip(levels, sources, strict=True)}
+    prior = dict.fromkeys(levels, 1.0) | {rate: pf.lognormal(0, 0.1), inflow: pf.normal(2, 0.2)}
+    return pf.Model(equations), prior
+
+
+def forecast_states(states):
+    return partial(pf.propagate, *chain_of_tanks(states), np.linspace(0, 5, 21))
+
+
+def forecast_times(times):
+    return partial(pf.propagate, *chain_of_tanks(3), np.linspace(0, 5, times))
+
+
+def shared_experiments(count):
+    temperatures = pf.each(dict(enumerate(np.linspace(300, 340, count))))
+    prior = arrhenius.prior | {arrhenius.temperature: temperatures, arrhenius.concentration: 1.0}
+    data = arrhenius.model.simulate(prior, np.arange(0, 60, 5), noise_std=arrhenius.noise_std, rng=0)
+    return partial(pf.smooth, arrhenius.model, prior, data)
+
+
+def population_subjects(subjects):
+    study = oral_population
+    doses = pf.read_dosing(study.design(subjects))
+    data = study.model.simulate(study.prior, study.TIMES, inputs=doses, noise_std=study.noise_std, rng=0)
+    return partial(pf.smooth, study.model, study.prior, data, noise_std=study.noise_std)
+
+
+WORK = {
+    "filtered-rows": (partial(lorenz_record, pf.assimilate), 5000),
+    "smoothed-rows": (partial(lorenz_record, pf.smooth), 5000),
+    "nodes": (posterior_nodes, 2000),
+    "starts": (search_starts, 100),
+    "states": (forecast_states, 20),
+    "forecast-times": (forecast_times, 1000),
+    "experiments": (shared_experiments, 10),
+    "subjects": (population_subjects, 20),
+}
+
+
+class Timing(NamedTuple):
+    """The CPU seconds of a call, and the longest stretch of them in which Python could not have heard Ctrl-C."""
+
+    seconds: float
+    longest_without_signal: float
+
+
+def timed_with_signals(call):
+    moments = [time.process_time()]
+    signal.signal(signal.SIGALRM, lambda *_: moments.append(time.process_time()))
+    signal.setitimer(signal.ITIMER_REAL, SIGNAL_PERIOD, SIGNAL_PERIOD)
+    try:
+        call()
+    finally:
+        signal.setitimer(signal.ITIMER_REAL, 0)
+    moments.append(time.process_time())
+    return Timing(moments[-1] - moments[0], np.diff(moments).max())
+
+
+def allocated_megabytes(call):
     tracemalloc.start()
     try:
-        return run(), tracemalloc.get_traced_memory()[1] / 1e6
+        call()
+        return tracemalloc.get_traced_memory()[1] / 1e6
     finally:
         tracemalloc.stop()
 
 
-def records():
-    options = {name: L63[name] for name in ("noise_std", "t0", "integrator")}
-    data = L63["model"].simulate(L63["prior"], 0.25 * np.arange(1, 100_001), rng=0, **options)
-    pf.smooth(L63["model"], L63["prior"], data.iloc[:10], **options)
-    rows = []
-    for function, store in ((pf.assimilate, True), (pf.assimilate, False), (pf.smooth, True)):
-        for length in (10_000, 100_000):
-            run = partial(function, L63["model"], L63["prior"], data.iloc[:length], store_expansions=store, **options)
-            seconds = best_time(run, repeats=3, budget=30.0)
-            peak = with_peak_memory(run)[1]
-            rows.append(
-                {
-                    "function": function.__name__,
-                    "expansions": store,
-                    "rows": length,
-                    "seconds": seconds,
-                    "peak MB": peak,
-                }
-            )
-    show("Long records of Lorenz-63", rows)
-    show_target("time for ten times the rows", rows[1]["seconds"] / rows[0]["seconds"], at_most=11)
-    show_target("memory for them", rows[1]["peak MB"] / rows[0]["peak MB"], at_most=10)
+def measure(call):
+    first = timed_with_signals(call)
+    later = timed_with_signals(call)
+    return {
+        "first call, s": first.seconds,
+        "seconds": later.seconds,
+        "MB": allocated_megabytes(call),
+        "seconds until Ctrl-C": max(first.longest_without_signal, later.longest_without_signal),
+    }
 
 
-def nodes():
-    from published_posteriors import lynx_hare_problem
-
-    (*problem, noise), rows = lynx_hare_problem(), []
-    for count in (2000, 20_000):
-        run = partial(pf.smooth, *problem, noise_std=noise, method=pf.FullBayes(nodes=count))
-        seconds, (result, megabytes) = best_time(run, repeats=3), with_peak_memory(run)
-        rows.append(
-            {"nodes": count, "effective": result.check.effective_nodes, "seconds": seconds, "peak MB": megabytes}
-        )
-    show("The posterior of lynx and hare", rows)
-    show_target("memory for ten times the nodes", rows[1]["peak MB"] / rows[0]["peak MB"], at_most=10)
-
-
-def experiments():
-    from pcefilt.models import arrhenius
-
-    rows = []
-    for unknowns, start in (("shared", 1.0), ("and a start each", arrhenius.prior[arrhenius.concentration])):
-        for count in (10, 100):
-            temperatures = pf.each(dict(enumerate(np.linspace(300, 340, count))))
-            prior = arrhenius.prior | {arrhenius.temperature: temperatures, arrhenius.concentration: start}
-            data = arrhenius.model.simulate(prior, np.arange(0, 60, 5), noise_std=arrhenius.noise_std, rng=0)
-            run = partial(pf.smooth, arrhenius.model, prior, data)
-            result, megabytes = with_peak_memory(run)
-            figures = {"seconds": best_time(run, repeats=3), "peak MB": megabytes, "verified": result.check.verified}
-            rows.append({"unknowns": unknowns, "experiments": count, **figures})
-    show("Several experiments, with an unknown noise", rows)
-    show_target("time for ten times the experiments", rows[1]["seconds"] / rows[0]["seconds"], at_most=11)
-    show_target("memory for them", rows[3]["peak MB"] / rows[2]["peak MB"], at_most=10)
-
-
-def main():
-    updates()
-    records()
-    nodes()
-    experiments()
+def main(names):
+    for name in names:
+        make_call, size = WORK[name]
+        small = measure(make_call(size))
+        large = measure(make_call(10 * size))
+        show(name, [{"size": size, **small}, {"size": 10 * size, **large}])
+        show_target("growth of the time", large["seconds"] / small["seconds"], at_most=MOST_GROWTH)
+        show_target("growth of the memory", large["MB"] / small["MB"], at_most=MOST_GROWTH)
+        show_target("seconds until Ctrl-C is heard", large["seconds until Ctrl-C"], at_most=2)
 
 
 if __name__ == "__main__":
-    main()
+    main(sys.argv[1:] or WORK)

@@ -18,7 +18,7 @@ from pcefilt.modelling.prior import Prior
 from pcefilt.modelling.rows import Rows
 from pcefilt.numerics.check import Check
 from pcefilt.numerics.comparison import Comparison
-from pcefilt.numerics.maximise import Search, highest
+from pcefilt.numerics.maximise import Search, centres_of, highest
 from pcefilt.posteriors import gaussian
 from pcefilt.posteriors.cloud import Cloud
 from pcefilt.posteriors.density import PosteriorDensity
@@ -130,7 +130,9 @@ class RecordFit:
             return self._with_smoother(advance)
         inference = self._inference(self.record.rows_from_start, advance)
         search = inference.short_search()
-        if search is not None and _explains_the_record(search, inference.density):
+        if search is None or not search.maxima:
+            return self._with_smoother(advance, search)
+        if search.is_complete and _leaves_only_noise(inference.density, highest(search.maxima).centre):
             outcome = inference.around(search)
             if outcome.cloud is not None:
                 return _Attempt(inference.density, outcome)
@@ -149,9 +151,13 @@ class RecordFit:
         inference = self._inference(rows, advance)
         density = inference.density
         first = self._first_answer(density)
-        guesses = self._further_guesses(density, first)
-        if earlier is not None:
-            guesses = np.column_stack([guesses, *(maximum.centre for maximum in earlier.maxima)])
+        guesses = np.zeros((density.size, 0))
+        best_points = [] if first is None else [first.centre]
+        if earlier is not None and earlier.maxima:
+            guesses = centres_of(earlier.maxima)
+            best_points.append(highest(earlier.maxima).centre)
+        if self._needs_lengthening(density, best_points):
+            guesses = np.hstack([self._lengthened_guesses(density, rows), guesses])
         return _Attempt(density, inference.run(first, guesses))
 
     def _inference(self, rows: Rows, advance: Callable[[int], object]) -> Inference:
@@ -200,18 +206,16 @@ class RecordFit:
         mixture = density.unknowns.gaussian(initial[:, 0], initial[:, 1:])
         return FirstAnswer(centre, mixture, first.log_evidence, partial(self._is_acceptable, first, density.likelihood))
 
-    def _further_guesses(self, density: PosteriorDensity, first: FirstAnswer | None) -> np.ndarray:
-        """Return guesses from the beginning of the record, if a run from the first answer leaves more than noise."""
-        problem = self.record.problem
-        runs = density.likelihood
-        no_guesses = np.zeros((density.size, 0))
-        if not isinstance(runs, RunLikelihood) or problem.dynamics.is_black_box:
-            return no_guesses
-        if first is not None and runs.leaves_only_noise(self._unknowns.values(first.centre[:, None])):
-            return no_guesses
+    def _needs_lengthening(self, density: PosteriorDensity, best_points: list[np.ndarray]) -> bool:
+        """Return whether runs are cheap, and those from the best points so far all leave more than noise."""
+        if not isinstance(density.likelihood, RunLikelihood) or self.record.problem.dynamics.is_black_box:
+            return False
+        return not any(_leaves_only_noise(density, point) for point in best_points)
 
+    def _lengthened_guesses(self, density: PosteriorDensity, rows: Rows) -> np.ndarray:
         def shortened(share: float) -> PosteriorDensity:
-            return PosteriorDensity(self._unknowns, likelihood_of(problem, beginning(runs.rows, share), self._names))
+            likelihood = likelihood_of(self.record.problem, beginning(rows, share), self._names)
+            return PosteriorDensity(self._unknowns, likelihood)
 
         return lengthened_guesses(density, shortened)
 
@@ -271,12 +275,9 @@ class RecordFit:
         return smoothed_result(record, smoothed, self.store, replace(check, method=GAUSS_NEWTON))
 
 
-def _explains_the_record(search: Search, density: PosteriorDensity) -> bool:
-    """Return whether a search is complete, and its best fit leaves only noise."""
-    if not search.maxima or not search.is_complete:
-        return False
+def _leaves_only_noise(density: PosteriorDensity, point: np.ndarray) -> bool:
     assert isinstance(density.likelihood, RunLikelihood)
-    return density.likelihood.leaves_only_noise(density.unknowns.values(highest(search.maxima).centre[:, None]))
+    return density.likelihood.leaves_only_noise(density.unknowns.values(point[:, None]))
 
 
 def _mark_outliers(history: History, first: gaussian.FirstFit) -> None:
