@@ -20,7 +20,10 @@ class Meter(Protocol):
 
 @dataclass(frozen=True)
 class Budget:
-    """How far a `meter` may go. A stage that is given a part of a budget spends the whole too."""
+    """An upper limit on the runs and on the work that a `meter`, such as a `LogDensity`, may count.
+
+    A budget has no count of its own. So whatever a stage spends of a smaller budget is also gone from the whole.
+    """
 
     meter: Meter
     most_runs: float = sys.maxsize

@@ -1,4 +1,4 @@
-"""How far an answer was checked against the model."""
+"""`Check`: the record of how far an answer was checked against runs of the model."""
 
 from __future__ import annotations
 
@@ -20,7 +20,7 @@ class Check:
     tolerance : float or None
         The error that was allowed.
     exceeded_from : float or None
-        The first time at which the error is beyond that, as a number on the model's time axis.
+        The first time at which the error exceeds the tolerance, as a number on the model's time axis.
     model_runs : int
         The runs through all the times that went into checking and improving the answer.
     failed_runs : int
@@ -28,7 +28,7 @@ class Check:
     effective_nodes : float or None
         Where weighted nodes hold the answer, their effective sample size.
     modes : int or None
-        How many were found, if they were looked for.
+        How many modes of the posterior were found, if they were looked for.
     method : str
         What gave the answer, such as "Galerkin projection", "quadrature" or "adaptive importance sampling".
     form : str
@@ -63,6 +63,9 @@ class Check:
 
 
 def percent(fraction: float) -> str:
+    """Format a fraction as a percentage, with two significant digits if it is small."""
     if fraction >= 10:
         return "over 1000%"
-    return f"{fraction:.0%}" if fraction >= 0.095 else f"{100 * max(fraction, 1e-5):.2g}%"
+    if fraction >= 0.095:
+        return f"{fraction:.0%}"
+    return f"{100 * max(fraction, 1e-5):.2g}%"

@@ -12,7 +12,10 @@ from pcefilt.numerics.mixture import Mixture
 
 
 class Derivatives(NamedTuple):
-    """A function's ``(S,)`` values, its ``(S, d)`` gradients, and ``(S, d, d)`` stand-ins for minus its Hessians."""
+    """The ``(S,)`` values of a log-density at S points, its ``(S, d)`` gradients, and its ``(S, d, d)`` precisions.
+
+    A precision approximates minus the Hessian and is positive semi-definite. It is usually the Fisher information.
+    """
 
     values: np.ndarray
     gradients: np.ndarray
@@ -22,15 +25,22 @@ class Derivatives(NamedTuple):
 class LogDensity(ABC):
     """The logarithm of a prior times a likelihood, in d coordinates in which that prior is about standard normal.
 
+    A subclass implements ``__call__`` and `derivatives`, and passes the outcome of every run of its model to `count`,
+    since a `Budget` ends only by that count. For a new likelihood under the user's prior, subclass
+    `posteriors.density.Likelihood` instead, which `PosteriorDensity` turns into a density.
+
     Attributes
     ----------
     prior : Mixture
+        The prior of the coordinates. Searches start from it, and proposals draw a few nodes from it.
+    size : int
+        The number of coordinates, d.
     runs, failed : int
         How often the model has been run, and how often it failed.
     runs_per_gradient : int
         The runs that the derivatives at one point take.
     advance : callable
-        It is told the number of each batch of runs, for a progress bar.
+        It is called with the size of each batch of runs, to move a progress bar. The default does nothing.
     """
 
     def __init__(self, prior: Mixture, advance: Callable[[int], object] = int) -> None:
@@ -56,16 +66,19 @@ class LogDensity(ABC):
 
     @property
     def is_rough(self) -> bool:
-        """Whether its own errors make it ragged on a fine scale."""
+        """Whether its numerical errors make it ragged on a fine scale, so that finite differences must be wide."""
         return False
 
     @property
     def is_flat(self) -> np.ndarray:
-        """For each coordinate u, whether ridges are more likely to be straight in Φ(u) than in u."""
+        """Whether each coordinate u belongs to a variable with a flat prior, so that Φ(u) is its natural scale.
+
+        Ridges tend to be straight in Φ(u) and curved in u, so a proposal may be Gaussian in Φ(u) there.
+        """
         return np.zeros(self.size, dtype=bool)
 
     def count(self, outcomes: np.ndarray) -> None:
-        """Note a run for each of the `outcomes`. It has failed if it is NaN."""
+        """Count one run for each of the `outcomes`, and one failure for each that is NaN."""
         self.runs += len(outcomes)
         self.failed += int(np.isnan(outcomes).sum())
         self.advance(len(outcomes))

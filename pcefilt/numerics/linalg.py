@@ -11,10 +11,12 @@ from pcefilt.runtime.interrupts import aside
 
 Function = TypeVar("Function", bound=Callable[..., Any])
 
-_BRIEF = 20_000_000  # multiplications, of which each takes under a nanosecond
+_BRIEF = 20_000_000  # So many multiplications take about 20 ms, for which Ctrl-C can wait.
 
 
 def _interruptible(function: Function) -> Function:
+    """Wrap a factorisation, so that for a large matrix it runs aside while Ctrl-C is served."""
+
     def call(matrix: np.ndarray, *arguments: Any, **keywords: Any) -> Any:
         if matrix.size * min(matrix.shape[-2:]) < _BRIEF:
             return function(matrix, *arguments, **keywords)

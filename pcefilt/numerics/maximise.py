@@ -1,4 +1,9 @@
-"""Finds the local maxima of a density from many fixed starts, and tells which of them are separate modes."""
+"""Finds the local maxima of a density from many fixed starts, and tells which of them are separate modes.
+
+The starts come in rounds, each at most as large as all before it, until the maxima that matter have been reached
+several times each. A maximum *matters* if its mass, by Laplace's approximation, is not negligible. A *hit* is a start
+that has ended at it. The constants are empirical.
+"""
 
 from __future__ import annotations
 
@@ -12,24 +17,31 @@ from pcefilt.numerics.density import LogDensity
 from pcefilt.numerics.mixture import Mixture, SobolStream
 from pcefilt.numerics.trust_region import NEGLIGIBLE, Maximum, local_maxima, runs_per_step
 
-_FEWEST_STARTS = 12
-_FIRST_STARTS = 32
-_MOST_STARTS = 512
-_USUAL_STEPS = 10  # from one start
-_WIDER = 1.6  # than the prior, for half of the starts. A mode in its tail can still hold a few percent.
-_UNSEEN = 0.02  # Go on while a larger share of the starts end at a maximum that matters, and that no other reached.
-_ENOUGH_HITS = 10  # After so many on those maxima, another with as wide a basin would have been met.
-_FEWEST_HITS = 3  # So many will do once a search has taken more than the usual runs.
+_FIRST_STARTS = 32  # The first round has so many starts.
+_FEWEST_STARTS = 12  # If runs are costly, it may have as few as this.
 _LARGEST_ROUND = 256
-_ROUND_SHARE = 0.2  # of the work, so that some is left to go on from the best of a costly round
+_MOST_STARTS = 512  # This limits all rounds together.
+_USUAL_STEPS = 10  # The cost of the first round is estimated with so many steps for each start.
+_ROUND_SHARE = 0.2  # One round may take this share of the work, so that some is left to go on from its best point.
+_WIDER = 1.6  # Half of the starts come from a prior this much wider, as a mode in its tail can hold a few percent.
 _SCREENED_FROM = 5  # If a gradient takes n times as many runs as this, a start is the best of n² candidates.
-_RARE = 0.15  # If a smaller share of the starts reach the best maxima, others start near those,
-_HOPS = 16  # so many at a time,
-_HOP_ORIGINS = 4  # from so many maxima,
-_HOP_PATIENCE = 3  # until so many rounds have gained nothing.
-_LEAST_VALLEY = 0.3  # of log-density between two modes
-_LEAST_VALLEY_AMONG_RIPPLES = 1.5  # The same under a prior that is a fitted mixture.
-_BETWEEN = np.array([0.15, 0.35, 0.5, 0.7])  # where to look for a valley, as shares of the way
+
+# These decide when the search stops.
+_UNSEEN = 0.02  # It goes on while a larger share of the starts are the only hit of a maximum that matters.
+_ENOUGH_HITS = 10  # After so many hits on the maxima that matter, another with as wide a basin would have been met.
+_FEWEST_HITS = 3  # So many will do once the search has taken more than the usual runs.
+_IMPROVEMENT = 1.0  # A round has improved on the earlier ones if it raises the best log-mass by more than this.
+
+# These govern basin hopping, in which starts are placed near the best maxima so far.
+_RARE = 0.15  # It is used if a smaller share of the starts from the prior reach a maximum that matters.
+_HOPS = 16  # A round of it has so many starts.
+_HOP_ORIGINS = 4  # They are placed near so many of the highest maxima.
+_HOP_PATIENCE = 3  # It pauses after so many rounds without an improvement.
+
+# Two maxima are separate modes if the log-density between them falls this far below the lower one.
+_LEAST_VALLEY = 0.3
+_LEAST_VALLEY_AMONG_RIPPLES = 1.5  # A prior that is a fitted mixture has shallow valleys of its own.
+_BETWEEN = np.array([0.15, 0.35, 0.5, 0.7])  # The valley is looked for at these fractions of the way from the lower.
 
 
 class Search(NamedTuple):
@@ -65,8 +77,16 @@ def maximise(
 ) -> Search:
     """Search from the ``(d, S)`` `guesses` and from nodes of the prior, for as long as new maxima turn up.
 
-    The first round has fewer starts if they would take more than the `usual_runs`. Unless the guesses are good enough
-    to say that it `is_guided`, a search is incomplete if only one of a few starts reached the best maximum.
+    Parameters
+    ----------
+    usual_runs : float
+        The runs that a user may expect to wait for. The first round is made smaller to stay within them, and once they
+        are spent, fewer hits end the search.
+    is_guided : bool
+        Whether the guesses are known to be good, as when a filter has found them. If not, and only one of a few starts
+        reached a maximum that matters, the search is reported as incomplete.
+    fewest_starts, most_starts : int
+        The limits on the number of starts, which includes the guesses. The `budget` comes before both.
     """
     starter = _Starter(density)
     runs_each = _USUAL_STEPS * runs_per_step(density) + starter.candidates
@@ -77,7 +97,8 @@ def maximise(
     has_improved = False
     while True:
         hits = _ENOUGH_HITS if budget.meter.runs < usual_runs else _FEWEST_HITS
-        wanted = fewest_starts if tally.is_saturated(hits) and not has_improved else most_starts
+        has_found_all = tally.is_saturated(hits) and not has_improved
+        wanted = fewest_starts if has_found_all else most_starts
         count = min(tally.starts, wanted - tally.starts, tally.affordable_starts)
         if count <= 0 or tally.affordable_starts < _FIRST_STARTS // 4:
             break
@@ -86,9 +107,10 @@ def maximise(
             tally.add(starter.near(tally.maxima, min(count, _HOPS)), is_hop=True)
         else:
             tally.add(starter.from_prior(min(count, _LARGEST_ROUND)))
-        has_improved = tally.best_log_mass > best_before + 1
-    is_luck = not is_guided and tally.starts < _MOST_STARTS // 4 and tally.hits_that_matter.sum() < 2
-    return Search(heaviest(tally.maxima), not has_improved and not is_luck, tally.starts, tally.maxima, tally.hits)
+        has_improved = tally.best_log_mass > best_before + _IMPROVEMENT
+    is_unconfirmed = not is_guided and tally.starts < _MOST_STARTS // 4 and tally.hits_that_matter.sum() < 2
+    is_complete = not has_improved and not is_unconfirmed
+    return Search(heaviest(tally.maxima), is_complete, tally.starts, tally.maxima, tally.hits)
 
 
 class _Starter:
@@ -102,14 +124,17 @@ class _Starter:
         self.candidates = round((density.runs_per_gradient / _SCREENED_FROM) ** 2) or 1
 
     def from_prior(self, count: int) -> np.ndarray:
+        """Return `count` starts that are spread over the prior and a wider copy of it."""
         return self._best([self._draw(count) for _ in range(self.candidates)])
 
     def near(self, maxima: list[Maximum], count: int) -> np.ndarray:
         """Return the highest maxima with some coordinates drawn afresh. This is basin hopping (Wales and Doye 1997)."""
         ranked = sorted(maxima, key=lambda each: -each.log_density)[:_HOP_ORIGINS]
-        origins = centres_of([ranked[0] if place % 2 else ranked[place // 2 % len(ranked)] for place in range(count)])
+        origins = centres_of(ranked)[:, np.arange(count) // 2 % len(ranked)]
+        origins[:, 1::2] = ranked[0].centre[:, None]  # Every other start is near the highest.
         candidates = []
         for _ in range(math.isqrt(self.candidates)):
+            # From one start to the next, an ever larger share of the coordinates is drawn afresh.
             is_fresh = self._choices.take(count)[1:] < np.linspace(0.15, 0.6, count)
             candidates.append(np.where(is_fresh, self._draw(count), origins))
         return self._best(candidates)
@@ -118,7 +143,7 @@ class _Starter:
         return self._mixture.draw(count, self._stream).points
 
     def _best(self, candidates: list[np.ndarray]) -> np.ndarray:
-        """Return the highest in each column of several ``(d, S)`` sets."""
+        """Return for each of S starts the point of highest density among several ``(d, S)`` sets of `candidates`."""
         if len(candidates) == 1:
             return candidates[0]
         values = self._density(np.hstack(candidates)).reshape(len(candidates), -1)
@@ -136,9 +161,9 @@ class _Tally:
         self.maxima: list[Maximum] = []
         self.hits: list[int] = []
         self.starts = 0
-        self._fresh_hits: list[int] = []  # by starts that were no hops. Only those tell what may be unseen.
-        self._runs_each = 1.0
-        self._hops_left = 0  # rounds of them, before the next round from the prior
+        self._fresh_hits: list[int] = []  # These leave out the hops, which say nothing of what may be unseen.
+        self._runs_each = 1.0  # A start of the last round took so many runs.
+        self._hops_left = 0  # So many rounds of hops may come before the next round from the prior.
 
     def add(self, points: np.ndarray, is_hop: bool = False) -> None:
         """Search from these points."""
@@ -150,22 +175,32 @@ class _Tally:
         self._runs_each = max((self._budget.meter.runs - runs_before) / points.shape[1], 1.0)
         self.starts += points.shape[1]
         for end in sorted(ends, key=lambda each: -each.log_density):
-            holders = [place for place, each in enumerate(self.maxima) if each.holds(end.centre)]
-            if not holders:
-                holders = [len(self.maxima)]
-                self.maxima.append(end)
-                self.hits.append(0)
-                self._fresh_hits.append(0)
-            self.hits[holders[0]] += 1
+            place = self._register(end)
+            self.hits[place] += 1
             if not is_hop:
-                self._fresh_hits[holders[0]] += 1
-        if self.best_log_mass > best_before + 1:
+                self._fresh_hits[place] += 1
+        if self.best_log_mass > best_before + _IMPROVEMENT:
             self._hops_left = _HOP_PATIENCE
+        elif is_hop:
+            self._hops_left -= 1
         else:
-            self._hops_left = self._hops_left - 1 if is_hop else max(self._hops_left, 1)
+            self._hops_left = max(self._hops_left, 1)
+
+    def _register(self, end: Maximum) -> int:
+        """Return the index of the maximum at which a start has ended, after adding it to the list if it is new."""
+        for place, maximum in enumerate(self.maxima):
+            if maximum.holds(end.centre):
+                return place
+        self.maxima.append(end)
+        self.hits.append(0)
+        self._fresh_hits.append(0)
+        return len(self.maxima) - 1
 
     def _ends_of(self, points: np.ndarray) -> list[Maximum]:
-        """Return where the points end within the work of a round. One that is then the highest of all goes on."""
+        """Optimise from the points, within the work of one round, and return where they end.
+
+        If that work runs out while a new point is the highest of all, that one is followed to its maximum.
+        """
         budget = self._budget.next_work(self._round_work)
         ends = local_maxima(self._density, points, budget, known=self.maxima)
         if not ends or budget.remaining >= runs_per_step(self._density):
@@ -191,7 +226,10 @@ class _Tally:
         return np.array(self._fresh_hits, dtype=int)[masses > self.best_log_mass - NEGLIGIBLE]
 
     def is_saturated(self, fewest_hits: int) -> bool:
-        """Whether more starts are unlikely to find a maximum that matters, by the estimate of Good and Turing."""
+        """Return whether more starts are unlikely to find another maximum that matters.
+
+        By the estimate of Good and Turing, the chance of a new one is the share of the starts that were an only hit.
+        """
         hits = self.hits_that_matter
         return bool(hits.sum() >= fewest_hits and np.count_nonzero(hits <= 1) <= _UNSEEN * self.starts)
 
@@ -207,6 +245,15 @@ def heaviest(maxima: list[Maximum]) -> list[Maximum]:
     ordered = sorted(maxima, key=lambda each: -each.log_mass)
     least = ordered[0].log_mass - NEGLIGIBLE if ordered else 0.0
     return [each for each in ordered if each.log_mass > least]
+
+
+def distinct(maxima: list[Maximum]) -> list[Maximum]:
+    """Return the maxima that matter, the heaviest first, without those that lie within a std of a heavier one."""
+    kept: list[Maximum] = []
+    for maximum in heaviest(maxima):
+        if not any(each.holds(maximum.centre) for each in kept):
+            kept.append(maximum)
+    return kept
 
 
 def highest(maxima: list[Maximum]) -> Maximum:
@@ -229,7 +276,10 @@ def laplace_mixture(maxima: list[Maximum], power: float = 1.0) -> Mixture:
 
 
 def distinct_modes(density: LogDensity, maxima: list[Maximum], budget: Budget) -> np.ndarray:
-    """Return the number of each maximum's mode. It is that of the nearest higher one, unless a valley divides them."""
+    """Return for each maximum the number of the mode that it belongs to. The mode of the highest has the number 0.
+
+    A maximum belongs to the mode of the nearest higher one, unless a valley divides the two.
+    """
     modes = np.zeros(len(maxima), dtype=int)
     order = np.argsort([-each.log_density for each in maxima], kind="stable")
     for rank, place in enumerate(order[1:], 1):
@@ -244,10 +294,13 @@ def distinct_modes(density: LogDensity, maxima: list[Maximum], budget: Budget) -
 
 
 def _is_divided(density: LogDensity, lower: Maximum, higher: Maximum, budget: Budget) -> bool:
-    """Look for a valley. The line between them may lie beside a curved ridge, so its points move across it."""
+    """Return whether a valley lies between two maxima.
+
+    The line between them may run beside a curved ridge, so points on it are first optimised at right angles to it.
+    """
     line = higher.centre - lower.centre
     length = float(np.linalg.norm(line))
     points = lower.centre[:, None] + line[:, None] * _BETWEEN
-    passes = local_maxima(density, points, budget, steps=4, longest=length / 4, across=line / length)
+    on_ridge = local_maxima(density, points, budget, steps=4, longest=length / 4, across=line / length)
     depth = _LEAST_VALLEY if len(density.prior.weights) == 1 else _LEAST_VALLEY_AMONG_RIPPLES
-    return len(passes) < len(_BETWEEN) or min(each.log_density for each in passes) < lower.log_density - depth
+    return len(on_ridge) < len(_BETWEEN) or min(each.log_density for each in on_ridge) < lower.log_density - depth

@@ -1,4 +1,9 @@
-"""Mixtures of normal or Student-t densities: their nodes, and their fit to weighted points."""
+"""Mixtures of normal or Student-t densities: their nodes, and their fit to weighted points.
+
+The coordinates u are those in which the prior is standard normal. For a variable with a flat prior, ridges are straight
+in Φ(u) rather than in u. So each component may have its shape in Φ(u) for some coordinates, and is then called *flat*
+in those. The *scores* of a point are its standardised coordinates under one component.
+"""
 
 from __future__ import annotations
 
@@ -11,9 +16,10 @@ import numpy as np
 
 from pcefilt.numerics.weights import log_sum
 
-_POINTS_PER_DIMENSION = 80  # that a component of a fitted density should own
-_NUMBERS_IN_CACHE = 2**16
-_SHORTEST_BLOCK = 128
+_POINTS_PER_DIMENSION = 80  # `of_cloud` leaves each component at least so many points for each coordinate.
+_SPLIT_SHIFT = 0.7  # The halves of a split component lie so many stds to either side, and keep its covariance.
+_NUMBERS_IN_CACHE = 2**16  # These take half a megabyte, which fits into a processor's cache.
+_SHORTEST_BLOCK = 128  # With fewer points in a block, the overhead of NumPy's calls would dominate.
 
 
 def to_flat(points: np.ndarray) -> np.ndarray:
@@ -24,21 +30,28 @@ def to_flat(points: np.ndarray) -> np.ndarray:
 
 
 def log_slope(points: np.ndarray) -> np.ndarray:
-    """Return the logarithm of the slope of `to_flat`."""
+    """Return the logarithm of the slope of `to_flat`, which is the standard normal density."""
     return -0.5 * (points**2 + math.log(2 * math.pi))
 
 
-def _in_both(points: np.ndarray, needed: object) -> np.ndarray:
-    """Return the rows of u, and below them those of Φ(u) if they are `needed`."""
-    return np.vstack([points, to_flat(points)]) if needed else points
+def standard_log_density(points: np.ndarray) -> np.ndarray:
+    """Return the logarithm of the standard normal density in d coordinates, at ``(d, Q)`` points."""
+    return -0.5 * (np.sum(points**2, axis=0) + len(points) * math.log(2 * math.pi))
 
 
-def _picks(flat: np.ndarray) -> np.ndarray:
-    """Return the rows of `_in_both` that a component uses."""
-    return np.arange(len(flat)) + len(flat) * flat
+def _with_flat_rows(points: np.ndarray, is_needed: object) -> np.ndarray:
+    """Return the d rows of u, followed by the d rows of Φ(u) if that `is_needed`."""
+    return np.vstack([points, to_flat(points)]) if is_needed else points
+
+
+def _used_rows(flat: np.ndarray) -> np.ndarray:
+    """Return the rows of `_with_flat_rows` that a component uses, if it is `flat` in these coordinates."""
+    rows = np.arange(len(flat))
+    return np.where(flat, rows + len(flat), rows)
 
 
 def _by_owner(matrices: np.ndarray, vectors: np.ndarray, owners: np.ndarray) -> np.ndarray:
+    """Multiply each column of `vectors` by the matrix of the component that `owners` names for it."""
     if matrices.shape[-1] == 1:
         return matrices[owners, 0, 0] * vectors
     products = np.empty(vectors.shape)
@@ -48,7 +61,7 @@ def _by_owner(matrices: np.ndarray, vectors: np.ndarray, owners: np.ndarray) -> 
 
 
 class SobolStream:
-    """Always the same scrambled Sobol points, handed out in order."""
+    """A scrambled Sobol sequence in `size` dimensions, handed out in order. The same `seed` gives the same points."""
 
     def __init__(self, size: int, seed: int = 0) -> None:
         from scipy.stats import qmc
@@ -71,10 +84,19 @@ class Draw(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Mixture:
-    """Components with ``(K,)`` weights, ``(K, d)`` means and ``(K, d, d)`` lower triangular roots of their scales.
+    """A mixture of K normal or Student-t densities in d coordinates.
 
-    Where the ``(K, d)`` `flat` is true, a component has that shape not in the coordinate u but in Φ(u). Roots of the
-    shape ``(K, 1, 1)`` stand for multiples of the identity, which cost far less in many dimensions.
+    Attributes
+    ----------
+    weights : (K,) array
+    means : (K, d) array
+    roots : (K, d, d) array
+        The lower triangular square roots of the scale matrices. The shape ``(K, 1, 1)`` means multiples of the
+        identity, which cost far less in many dimensions.
+    flat : (K, d) array of bool
+        Where this is true, the component's mean and root refer to Φ(u) and not to the coordinate u.
+    freedom : float
+        The degrees of freedom of all components. They are normal if it is infinite.
     """
 
     weights: np.ndarray
@@ -88,6 +110,11 @@ class Mixture:
         """The number of coordinates."""
         return self.means.shape[1]
 
+    @property
+    def centre(self) -> np.ndarray:
+        """The mean of the heaviest component, as a ``(d, 1)`` column."""
+        return self.means[self.weights.argmax(), :, None]
+
     @classmethod
     def of(cls, weights: np.ndarray, means: np.ndarray, covariances: np.ndarray) -> Mixture:
         """Make a mixture of normal densities."""
@@ -97,6 +124,7 @@ class Mixture:
 
     @classmethod
     def standard(cls, size: int) -> Mixture:
+        """Return the standard normal density in `size` coordinates."""
         return cls(np.ones(1), np.zeros((1, size)), np.eye(size)[None], np.zeros((1, size), dtype=bool))
 
     @classmethod
@@ -107,7 +135,7 @@ class Mixture:
 
     @classmethod
     def joined(cls, *parts: tuple[float, Mixture]) -> Mixture:
-        """Join several mixtures, each with its share."""
+        """Join several mixtures, each given with its relative weight, into one of normal components."""
         weights = np.concatenate([share * part.weights for share, part in parts])
         means = np.concatenate([part.means for _, part in parts])
         roots = np.concatenate([part.roots for _, part in parts])
@@ -118,35 +146,38 @@ class Mixture:
         """Fit to equally weighted points of unit covariance, by splitting components while they own enough."""
         mixture = cls.standard(len(points))
         weights = np.ones(points.shape[1])
-        for _ in range(int(np.clip(np.log2(points.shape[1] / (_POINTS_PER_DIMENSION * len(points))), 0, 5))):
-            mixture = mixture.split(mixture.weights > 0).fitted(points, weights, 12)
+        most_components = points.shape[1] / (_POINTS_PER_DIMENSION * len(points))
+        doublings = int(np.clip(np.log2(most_components), 0, 5))
+        for _ in range(doublings):
+            mixture = mixture.split(mixture.weights > 0).fitted(points, weights, steps=12)
         return mixture
 
     def split(self, chosen: np.ndarray) -> Mixture:
         """Split each of the `chosen` components in two, along its longest axis."""
         directions = np.linalg.svd(self.roots).Vh[:, :1] * chosen[:, None, None]
         axes = self.roots @ directions.mT
-        shifts = 0.7 * axes[..., 0]
+        shifts = _SPLIT_SHIFT * axes[..., 0]
         weights = np.where(chosen, self.weights / 2, self.weights)
         # Narrowing the roots keeps a very thin component positive definite, which a subtraction of squares would not.
-        roots = self.roots - (1 - math.sqrt(1 - 0.7**2)) * axes @ directions
+        roots = self.roots - (1 - math.sqrt(1 - _SPLIT_SHIFT**2)) * axes @ directions
         narrowed = roots @ roots.mT
         means = np.vstack([self.means - shifts, (self.means + shifts)[chosen]])
         places = np.append(np.arange(len(chosen)), np.flatnonzero(chosen))
         return replace(Mixture.of(weights[places], means, narrowed[places]), flat=self.flat[places])
 
     def after_standard(self, count: int) -> Mixture:
-        """Put so many independent standard normal coordinates in front."""
+        """Return the mixture with `count` independent standard normal coordinates in front of its own."""
         roots = np.pad(self.roots, ((0, 0), (count, 0), (count, 0)))
         roots[:, range(count), range(count)] = 1.0
         in_front = ((0, 0), (count, 0))
         return Mixture(self.weights, np.pad(self.means, in_front), roots, np.pad(self.flat, in_front))
 
     def widened(self, factor: float) -> Mixture:
+        """Return the mixture with the stds of each component multiplied by a `factor`."""
         return replace(self, roots=factor * self.roots)
 
     def flattened(self, coordinates: np.ndarray) -> Mixture:
-        """Return a mixture that is the same to first order, but flat in these `coordinates`. This one is in none."""
+        """Return the same mixture to first order, but flat in these `coordinates`. This one must be flat in none."""
         means = np.where(coordinates, to_flat(self.means), self.means)
         slopes = np.where(coordinates, np.exp(log_slope(self.means)), 1.0) + 1e-12
         flat = np.broadcast_to(coordinates, means.shape)
@@ -196,13 +227,13 @@ class Mixture:
         if self.roots.shape[-1] < self.size:
             squares = np.vecdot(self.means, self.means)[:, None] - 2 * self.means @ points + np.sum(points**2, axis=0)
             return squares / self.roots[:, 0] ** 2
-        extended = np.vstack([_in_both(points, self.flat.any()), np.ones(points.shape[1])])
+        extended = np.vstack([_with_flat_rows(points, self.flat.any()), np.ones(points.shape[1])])
         scores = (self._to_scores @ extended).reshape(*self.means.shape, points.shape[1])
         return np.einsum("kiq,kiq->kq", scores, scores)
 
     @cached_property
     def _to_scores(self) -> np.ndarray:
-        """The one matrix that takes the rows of `_in_both`, with a row of ones, to the scores under all components."""
+        """The matrix that takes `_with_flat_rows`, followed by a row of ones, to the scores under all components."""
         inverses = self.inverse_roots
         offsets = -inverses @ self.means[..., None]
         is_flat = self.flat[:, None]
@@ -210,6 +241,7 @@ class Mixture:
         return np.vstack(np.concatenate([*blocks, offsets], axis=2))
 
     def responsibilities(self, points: np.ndarray) -> np.ndarray:
+        """Return the ``(K, Q)`` probabilities that each point has come from each component."""
         parts = self.log_parts(points)
         return np.exp(parts - log_sum(parts))
 
@@ -233,13 +265,17 @@ class Mixture:
         return _by_owner(self.inverse_roots, gaps, owners)
 
     def from_scores(self, scores: np.ndarray, owners: np.ndarray) -> np.ndarray:
-        """Invert `scores`. A point outside the prior is not finite."""
+        """Return the points that have these `scores`. One with Φ(u) outside (0, 1) is not finite."""
         from scipy.special import ndtri
 
         points = self.means[owners].T + _by_owner(self.roots, scores, owners)
         flat = self.flat[owners].T
         points[flat] = ndtri(points[flat])
         return points
+
+    def nodes(self, count: int) -> np.ndarray:
+        """Return `count` points that are spread evenly over the mixture. Every call gives the same ones."""
+        return self.draw(count, SobolStream(self.size + 1)).points
 
     def draw(self, count: int, stream: SobolStream) -> Draw:
         """Draw `count` nodes, from a `stream` with d + 1 rows.
@@ -259,12 +295,13 @@ class Mixture:
         return Draw(nodes[:, np.isfinite(nodes).all(axis=0)], proposal)
 
     def fitted(self, points: np.ndarray, weights: np.ndarray, steps: int = 3, free: Any = False) -> Mixture:
-        """Take a few steps of expectation-maximisation. A component that owns next to no points is dropped.
+        """Return the mixture after some `steps` of expectation-maximisation on weighted ``(d, Q)`` points.
 
-        Each chooses in which of the `free` coordinates it is flat.
+        A component that owns next to no weight is dropped. Each of the others may become flat, or cease to be, in the
+        coordinates that the mask `free` marks.
         """
         mixture = self
-        both = _in_both(points, np.any(free))
+        both = _with_flat_rows(points, np.any(free))
         log_slopes = log_slope(points)
         for _ in range(steps):
             owned = mixture.responsibilities(points) * weights
@@ -282,26 +319,32 @@ class Mixture:
 def _refitted(
     both: np.ndarray, log_slopes: np.ndarray, shares: np.ndarray, root: np.ndarray, was_flat: np.ndarray, free: Any
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return a component's mean, covariance and flat coordinates. With few points, it stays near its old `root`."""
+    """Return one component's new mean, covariance and flat coordinates, from points with the weights `shares`.
+
+    `both` holds the points as `_with_flat_rows` gives them. The covariance is shrunk towards that of the old `root`,
+    which counts as much as 2d effective points.
+    """
     mean = both @ shares
-    trust = 1 / (1 + 2 * len(root) * (shares @ shares))
+    weight_of_points = 1 / (1 + 2 * len(root) * (shares @ shares))
     is_near = shares > 1e-9
     deviations = both[:, is_near] - mean[:, None]
     scatter = deviations * shares[is_near] @ deviations.T
     flat = was_flat
-    if np.any(free) and trust > 0.6 and np.diag(scatter).all():
+    if np.any(free) and weight_of_points > 0.6 and np.diag(scatter).all():
         flat = _best_flat(scatter, log_slopes @ shares, was_flat, free)
         stds = np.sqrt(np.diag(scatter))
-        root = root * (stds[_picks(flat)] / stds[_picks(was_flat)])[:, None]
-    own = _picks(flat)
-    return mean[own], trust * scatter[np.ix_(own, own)] + (1 - trust) * root @ root.T, flat
+        root = root * (stds[_used_rows(flat)] / stds[_used_rows(was_flat)])[:, None]
+    own = _used_rows(flat)
+    return mean[own], weight_of_points * scatter[np.ix_(own, own)] + (1 - weight_of_points) * root @ root.T, flat
 
 
 def _best_flat(scatter: np.ndarray, log_slopes: np.ndarray, flat: np.ndarray, free: np.ndarray) -> np.ndarray:
     """Choose the flat coordinates in which a Gaussian fits best, by changing one `free` coordinate at a time."""
 
     def score(choice: np.ndarray) -> float:
-        return log_slopes @ choice - 0.5 * np.linalg.slogdet(scatter[np.ix_(_picks(choice), _picks(choice))])[1]
+        """Return the mean log-likelihood of the best Gaussian, but for a constant."""
+        rows = _used_rows(choice)
+        return log_slopes @ choice - 0.5 * np.linalg.slogdet(scatter[np.ix_(rows, rows)])[1]
 
     flat = max([flat, free], key=score)
     for change in np.eye(len(flat), dtype=bool)[free]:

@@ -1,8 +1,9 @@
 """Finds the shape of a density whose mass lies far from its maxima, along ridges and on plateaus.
 
-Weights show where a proposal is too thin only once a node falls there. Particles walk there, by Metropolis steps that
-a mixture guides, and the mixture is refitted to them. They are the answer only if no weights
-can be had even then, and that answer is never verified.
+Importance weights show where a proposal is too thin only once a node falls there. Particles walk there, by Metropolis
+steps that a mixture guides, and the mixture is refitted to them. This is sequential Monte Carlo (Del Moral, Doucet and
+Jasra 2006), driven by Sobol points. The particles are themselves the answer only if importance sampling from that
+mixture fails too, and such an answer is never verified. The constants are empirical.
 """
 
 from __future__ import annotations
@@ -15,17 +16,17 @@ from pcefilt.numerics.mixture import Mixture, SobolStream
 from pcefilt.numerics.trust_region import NEGLIGIBLE
 from pcefilt.numerics.weights import effective_count, log_sum, resample
 
-_MOST = 1024
-_FEWEST_PER_DIMENSION = 4
-_RUNS_EACH = 400
-_PER_COMPONENT = 4  # particles for each dimension of a component
+_MOST = 1024  # There are at most so many particles in a group.
+_FEWEST_PER_DIMENSION = 4  # With fewer particles for each coordinate, not even one covariance could be fitted.
+_RUNS_EACH = 400  # The budget must allow so many runs for each particle.
+_PER_COMPONENT = 4  # Each component of the mixture needs so many particles for each coordinate.
 _MOST_COMPONENTS = 64
-_STEPS = 6  # between two fits
-_SHORTEST = 0.03  # step along an axis, in stds of the prior
-_ROUNDS = 8  # of fitting, which a group gets to spread out
-_ACCEPTED = 0.3  # The share of steps to which their length is tuned.
-_JUMPS = 0.25
-_FAILED = -1e300  # The log-likelihood where the model fails.
+_STEPS = 6  # A walk has so many Metropolis steps, after which the mixture is refitted.
+_ROUNDS = 8  # A group gets so many walks to spread out.
+_SHORTEST = 0.03  # A step along an axis has a log-uniform scale, from this share of two prior stds up to all of it.
+_ACCEPTED = 0.3  # The length of the other steps is tuned to this acceptance rate.
+_JUMPS = 0.25  # This share of them are independent draws from the whole mixture, which can reach another mode.
+_FAILED = -1e300  # This is the log-likelihood where the model fails. Unlike -inf, it can be multiplied by zero.
 
 
 def affordable_particles(density: LogDensity, budget: Budget) -> int:
@@ -35,12 +36,12 @@ def affordable_particles(density: LogDensity, budget: Budget) -> int:
 
 
 def explore(density: LogDensity, near: Particles, budget: Budget) -> None:
-    """Spread particles that start `near` the maxima, and add as many that are tempered from the prior.
+    """Spread the particles that start `near` the maxima, and add as many again that are tempered from the prior.
 
-    Those find any plateau. Neither group jumps to the other before it has spread out, or the one that is slower at it
-    would be drained.
+    The second group finds any plateau. The groups are joined only once each has spread out, or the slower one would
+    lose its particles to the other.
     """
-    from_prior = density.prior.draw(near.points.shape[1], SobolStream(density.size + 1)).points
+    from_prior = density.prior.nodes(near.points.shape[1])
     far = Particles(density, from_prior, density.prior, power=0.0)
     reserve = budget.remaining / 2
     for _ in range(_ROUNDS):
@@ -78,12 +79,13 @@ class Particles:
         return self.points[:, heights > heights.max() - NEGLIGIBLE - self._density.size]
 
     def join(self, other: Particles) -> None:
+        """Take over the particles and the mixture of an `other` group."""
         self.points = np.hstack([self.points, other.points])
         self._log_likelihoods = np.append(self._log_likelihoods, other._log_likelihoods)
         self.fitted = Mixture.joined((1.0, self.fitted), (1.0, other.fitted))
 
     def move_some_to(self, points: np.ndarray) -> None:
-        """Put as many of them as there are `points` there instead."""
+        """Replace evenly chosen particles by these `points`."""
         places = resample(np.ones(self.points.shape[1]), points.shape[1])
         self.points = self.points.copy()
         self.points[:, places] = points
@@ -95,20 +97,23 @@ class Particles:
         return np.where(np.isfinite(found), found, _FAILED)
 
     def raise_power(self) -> None:
-        """Raise the power as far as leaves half of the particles effective, and resample them."""
+        """Raise the power of the likelihood until the effective sample size would fall by half, and resample."""
         relative = self._log_likelihoods - self._log_likelihoods.max()
         alive = np.count_nonzero(self._log_likelihoods > _FAILED)
-        for rise in (1 - self.power) * 0.8 ** np.arange(400):
-            weights = np.exp(rise * relative)
+        for increment in (1 - self.power) * 0.8 ** np.arange(400):
+            weights = np.exp(increment * relative)
             if effective_count(weights) >= alive / 2:
                 break
         kept = resample(weights, len(weights))
         self.points = self.points[:, kept]
         self._log_likelihoods = self._log_likelihoods[kept]
-        self.power = min(self.power + rise + 1e-16, 1)
+        self.power = min(self.power + increment + 1e-16, 1)
 
     def walk(self, jumps: float = _JUMPS) -> None:
-        """Take some steps, a share of which `jumps` to any component, and refit the mixture to the trail."""
+        """Take some Metropolis steps, and refit the mixture to the points that were visited.
+
+        The share `jumps` of the steps are independent draws from the whole mixture.
+        """
         trail = []
         for step in range(_STEPS):
             if self._along_axes and step % 2 == 0:
@@ -117,17 +122,21 @@ class Particles:
                 self._step(jumps)
             trail.append(self.points)
         points = np.hstack(trail[::-2])
-        most = np.clip(self.points.shape[1] // (_PER_COMPONENT * len(points)), 1, _MOST_COMPONENTS)
-        finer = self.fitted.split(self.fitted.weights > 2 / most)
-        self.fitted = finer.fitted(points, np.ones(points.shape[1]), 2, self._density.is_flat)
+        most_components = np.clip(self.points.shape[1] // (_PER_COMPONENT * len(points)), 1, _MOST_COMPONENTS)
+        finer = self.fitted.split(self.fitted.weights > 2 / most_components)
+        self.fitted = finer.fitted(points, np.ones(points.shape[1]), steps=2, free=self._density.is_flat)
 
     def _uniform_numbers(self) -> np.ndarray:
-        """Return d + 4 numbers for each particle. They are dealt by rank, so none keeps its place in the stream."""
+        """Return d + 4 Sobol numbers for each particle, as the rows of an array.
+
+        A particle that always got the same place in a batch would get correlated numbers. So the places are shuffled,
+        by the later digits of each particle's first coordinate.
+        """
         ranks = np.argsort(np.argsort(1e3 * self.points[0] % 1, kind="stable"))
         return self._stream.take(len(ranks))[:, ranks]
 
     def _step_along_an_axis(self) -> None:
-        """Move one coordinate of each particle. An unknown that hardly matters spreads so, however thin a ridge is."""
+        """Move one coordinate of each particle. This spreads an unknown that hardly matters, even on a thin ridge."""
         from scipy.special import ndtri
 
         for_axis, for_size, for_direction, for_acceptance = self._uniform_numbers()[:4]
@@ -137,7 +146,10 @@ class Particles:
 
     @np.errstate(all="ignore")
     def _step(self, jumps: float) -> None:
-        """Take a preconditioned Crank-Nicolson step. It leaves the mixture as it is, so it is judged against that."""
+        """Take a preconditioned Crank-Nicolson step (Cotter et al. 2013) within one component for each particle.
+
+        Such a step leaves the mixture invariant, so the ratio of the proposal densities is that of the mixture.
+        """
         from scipy.special import ndtri
 
         mixture = self.fitted

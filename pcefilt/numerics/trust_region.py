@@ -1,7 +1,8 @@
-"""Goes from many points at once to the local maxima of a density, by the method of Levenberg and Marquardt.
+"""Goes from many points at once to the local maxima of a density, by a trust-region method (Levenberg-Marquardt).
 
-A trial costs far less than a gradient. So each step tries several lengths under two quadratic models, as in NL2SOL:
-Fisher's information, which is safe far from a maximum, and its correction by secants, which converges near one.
+The value at a trial point costs far less than a gradient. So each step tries several radii under each of two quadratic
+models, as in NL2SOL (Dennis, Gay and Welsch 1981). One is the Fisher information, which is safe far from a maximum. The
+other adds a secant correction, with which it converges near one.
 """
 
 from __future__ import annotations
@@ -18,16 +19,20 @@ NEGLIGIBLE = 10.0
 """A maximum whose log-mass is this far below that of the heaviest is left out."""
 
 _MOST_STEPS = 150
-_STEPS_AHEAD = 15  # Only as many points go on as the budget could take this far.
-_CONVERGED = 0.01  # The gain in log-density that is left.
-_LONGEST_STEP = 1.0  # in stds of the prior. A longer one would jump over modes.
+_STEPS_AHEAD = 15  # Only as many points go on as the budget could take so many steps further.
+_CONVERGED = 0.01  # A point stops when less log-density than this is left to gain, which is 0.14 stds from the top.
+_LONGEST_STEP = 1.0  # This is in stds of the prior. A longer step would jump over modes.
 _RADIUS_FACTORS = np.array([3.0, 1.0, 0.25])  # Each step tries these multiples of the length of the last.
-_WIDEST_DIFFERENCE = 1e-3  # in stds of the prior
-_DIFFERENCE = 0.03  # in stds of the posterior along that axis
-_TOO_WIDE = 0.3  # First differences that span more of those stds are repeated.
-_COARSER = 10.0  # The differences of a rough density are so many times wider.
-_NEW_KNOWN = 4  # maxima that one step may add to those at which other points stop
+
+# These set the steps of the finite differences.
+_DIFFERENCE = 0.03  # A step is so many stds of the posterior along its axis.
+_WIDEST_DIFFERENCE = 1e-3  # It is at most so many stds of the prior, which is also the first step.
+_TOO_WIDE = 0.3  # If that first step proves to span more stds of the posterior than this, it is repeated.
+_COARSER = 10.0  # The steps for a rough density are so many times wider.
+
+# A point stops near a maximum that is known already. Every step tests that, so the list of them is kept short.
 _MOST_KNOWN = 16
+_NEW_KNOWN = 4  # One step adds at most so many to it.
 
 
 class Maximum(NamedTuple):
@@ -66,11 +71,25 @@ def local_maxima(
     tolerance: float = _CONVERGED,
     merges: bool = True,
 ) -> list[Maximum]:
-    """Return where each of the ``(d, S)`` `points` ends, except those at which the model fails.
+    """Optimise from each of the ``(d, S)`` `points`, and return where they end, without those at which the model fails.
 
-    A point stops when it can gain no more than the `tolerance`, or if it `merges`, when it meets a maximum that is
-    `known` or that another has reached. Given a unit vector, or ``(S, d)`` of them, the points move only `across`
-    it. When the budget runs short, the highest points go first.
+    A point that runs out of steps or budget is returned where it is. If the budget is short, the highest points go
+    first.
+
+    Parameters
+    ----------
+    steps : int
+        The most steps that a point may take.
+    longest : float
+        The greatest length of a step.
+    known : sequence of Maximum
+        A point stops once it is within a std of one of these.
+    across : (d,) or (S, d) array, optional
+        A unit vector, or one for each point. The points then move only at right angles to it, as for a profile.
+    tolerance : float
+        A point stops when it can gain no more log-density than this.
+    merges : bool
+        Whether the maxima that some points reach become `known` to the others.
     """
     ascent = _Ascent(density, points, longest, across)
     values = ascent.here.values
@@ -101,7 +120,7 @@ def local_maxima(
 
 
 class _Ascent:
-    """Some `points`, the derivatives `here` at each, and the length of each one's last step."""
+    """The state of S optimisations: their ``(d, S)`` `points`, the derivatives `here`, and their trust regions."""
 
     def __init__(self, density: LogDensity, points: np.ndarray, longest: float, across: np.ndarray | None) -> None:
         self._density = density
@@ -113,6 +132,7 @@ class _Ascent:
         self._corrections = np.zeros((points.shape[1], density.size, density.size))
         self.points = points.copy()
         self.here = density.derivatives(self.points, np.full(points.shape, self._coarseness * _WIDEST_DIFFERENCE))
+        # Where the posterior proves narrow, those first differences were too wide.
         is_narrow = np.diagonal(self.here.precisions, 0, 1, 2).max(axis=1) * _WIDEST_DIFFERENCE**2 > _TOO_WIDE**2
         self._differentiate(np.flatnonzero(is_narrow & np.isfinite(self.here.values)))
 
@@ -138,13 +158,13 @@ class _Ascent:
         models = np.array([information, information + self._corrections[active]])
         if self._normals.any():
             models = projections @ models @ projections + along_normals  # Rounding must not move a point along those.
-        moves, (fishers_gain, secants_gain) = _trust_steps(gradients, models, radii, least_curvature=tolerance / 10)
-        # The secants alone may promise too little, so the last step has to agree with them.
-        gains = np.minimum(fishers_gain, np.maximum(secants_gain, self._last_gains[active]))
+        moves, (gain_by_fisher, gain_by_secant) = _trust_steps(gradients, models, radii, least_curvature=tolerance / 10)
+        # The secant model may promise too little, so it is believed only if the last step gained as little.
+        gains = np.minimum(gain_by_fisher, np.maximum(gain_by_secant, self._last_gains[active]))
         return moves, (gains < tolerance) | (self._lengths[active] < 1e-10)
 
     def take_best(self, active: np.ndarray, moves: np.ndarray) -> np.ndarray:
-        """Try all the `moves`, and take each point's best if it is a gain. Return those gains."""
+        """Try all the `moves`, and take each point's best if it raises the density. Return the gain of each best."""
         if not len(active):
             return np.zeros(0)
         trials = self._density((self.points[:, None, active] + moves).reshape(self._density.size, -1))
@@ -161,23 +181,28 @@ class _Ascent:
         self._last_gains[moved] = gains[has_gained]
         self.points[:, moved] += steps
         self._differentiate(moved)
-        falls = old_gradients - self.here.gradients[moved]
-        self._corrections[moved] = _secants(self._corrections[moved], self.here.precisions[moved], steps.T, falls)
+        gradient_drops = old_gradients - self.here.gradients[moved]
+        self._corrections[moved] = _secant_update(
+            self._corrections[moved], self.here.precisions[moved], steps.T, gradient_drops
+        )
         return gains
 
 
-def _secants(corrections: np.ndarray, information: np.ndarray, steps: np.ndarray, falls: np.ndarray) -> np.ndarray:
-    """Update each correction, so that with the information it gives the fall of the gradient along the last step.
+def _secant_update(
+    corrections: np.ndarray, information: np.ndarray, steps: np.ndarray, gradient_drops: np.ndarray
+) -> np.ndarray:
+    """Return corrections that meet the secant condition ``(information + correction) @ step = gradient_drop``.
 
     This is the update of Dennis, Gay and Welsch (1981), which first shrinks a correction that has become too large.
     """
     step = steps[:, :, None]
-    fall = falls[:, :, None]
-    lacking = fall - information @ step
-    corrections = corrections * np.fmin(1.0, np.abs(step.mT @ lacking / (step.mT @ corrections @ step)))
-    error = lacking - corrections @ step
-    curvature = step.mT @ fall
-    direction = fall / curvature
+    drop = gradient_drops[:, :, None]
+    unexplained = drop - information @ step
+    sizing = np.fmin(1.0, np.abs(step.mT @ unexplained / (step.mT @ corrections @ step)))
+    corrections = corrections * sizing
+    error = unexplained - corrections @ step
+    curvature = step.mT @ drop
+    direction = drop / curvature
     updates = error @ direction.mT + direction @ error.mT - (step.mT @ error) * direction @ direction.mT
     is_usable = (curvature > 0) & np.isfinite(updates).all(axis=(1, 2), keepdims=True)
     return corrections + np.where(is_usable, updates, 0.0)
@@ -186,9 +211,9 @@ def _secants(corrections: np.ndarray, information: np.ndarray, steps: np.ndarray
 def _trust_steps(
     gradients: np.ndarray, models: np.ndarray, radii: np.ndarray, least_curvature: float
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Return the best steps within the ``(R, S)`` radii by each of ``(M, S, d, d)`` precisions, as ``(d, R·M, S)``.
+    """Solve the trust-region subproblem at S points, for ``(R, S)`` `radii` and ``(M, S, d, d)`` quadratic `models`.
 
-    Also return the ``(M, S)`` gains of free steps.
+    Return the steps as a ``(d, R·M, S)`` array, and the ``(M, S)`` gains that the models promise without any radius.
     """
     curvatures, axes = np.linalg.eigh(models)
     curvatures = np.maximum(curvatures, least_curvature + 1e-15 * np.abs(curvatures[..., -1:]))
@@ -201,4 +226,5 @@ def _trust_steps(
         slopes = (squares / damped).sum(axis=-1, keepdims=True) / squared_lengths + 1e-300
         dampings += np.maximum(np.sqrt(squared_lengths) / radii[:, None, :, None] - 1, 0.0) / slopes
     steps = axes @ (along / (curvatures + dampings))[..., None]
-    return np.moveaxis(steps.reshape(-1, *gradients.shape), -1, 0), 0.5 * np.sum(along**2 / curvatures, axis=-1)
+    unbounded_gains = 0.5 * np.sum(along**2 / curvatures, axis=-1)
+    return np.moveaxis(steps.reshape(-1, *gradients.shape), -1, 0), unbounded_gains

@@ -7,12 +7,16 @@ import numpy as np
 LEVELS = (np.arange(400) + 0.5) / 400
 """The probabilities of the quantiles from which a density is judged."""
 
-_DEPTH = 0.1  # of the density in a valley, against the typical one on each side. Two like Gaussians are 5 stds apart.
-_FEWEST_POINTS = 10  # different ones, in a mode
+# A valley has less than this share of the typical density on each side. Two equal Gaussians are then 5 stds apart.
+_DEPTH = 0.1
+_FEWEST_POINTS = 10  # A mode needs so many distinct points, or it could be a few copies left by resampling.
 
 
 def deepest_valley(quantiles: np.ndarray) -> float | None:
-    """Return where a variable with these `quantiles` at the `LEVELS` has a valley between two modes, if anywhere."""
+    """Return the position of the deepest valley in a variable's density, or None if it has one mode.
+
+    The `quantiles` are those at the `LEVELS`. The density is inversely proportional to the step between two of them.
+    """
     below = np.arange(1, len(quantiles))
     above = len(quantiles) - below
     # Each side's density is that between its quartiles. In a tail, it is less than in any step before it.
@@ -25,7 +29,7 @@ def deepest_valley(quantiles: np.ndarray) -> float | None:
 
 
 def modes_of(points: np.ndarray) -> list[np.ndarray]:
-    """Return the places of the ``(variables, Q)`` points of each mode, the most probable first."""
+    """Split ``(variables, Q)`` points at valleys, recursively. Return the indices of each mode, the largest first."""
     for values in points:
         valley = deepest_valley(np.quantile(values, LEVELS))
         if valley is None:

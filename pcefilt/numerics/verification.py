@@ -20,11 +20,12 @@ _PROBABILITIES = np.array([0.025, 0.5, 0.975])
 # Between two modes a quantile is ill-defined. So it counts as moving no faster than this, in stds for each unit of
 # probability, which is about 3.5 times as fast as that of a normal.
 _STEEPEST = np.array([60.0, 8.0, 60.0])
-_HEAVY_TAIL = 0.7  # Pareto's k
+_HEAVY_TAIL = 0.7  # Above this Pareto shape k, importance sampling is unreliable (Vehtari et al. 2024).
 _HARMLESS_WEIGHT = 0.01  # Pareto's k ignores the scale of the weights. A tail below this cannot move a quantile far.
-_EDGE = 0.01  # The tails are searched from this quantile,
-_BEYOND_EDGE = (0.3, 0.7, 1.1)  # so many stds further out.
-_PROFILE_STEPS = 4
+
+_EDGE = 0.01  # The search of a tail begins at the quantile that leaves this probability outside.
+_BEYOND_EDGE = (0.3, 0.7, 1.1)  # Its starts lie so many stds further out.
+_PROFILE_STEPS = 4  # Each start takes only so many steps, as it just has to place a component of a proposal.
 
 
 class Verification(NamedTuple):
@@ -39,7 +40,7 @@ class Verification(NamedTuple):
 
 
 def verify(first: Weighted, second: Weighted) -> Verification:
-    """Compare a set of nodes with a `second` one, to which nothing was fitted."""
+    """Compare the quantiles of a `first` set of nodes with those of a `second`, to which no proposal was fitted."""
     if not second.weights.any():
         return Verification(np.inf, has_light_tail=False)
     ours = weighted_quantiles(*first, _PROBABILITIES)
@@ -54,9 +55,10 @@ def verify(first: Weighted, second: Weighted) -> Verification:
 
 
 def tail_maxima(density: LogDensity, nodes: Weighted, budget: Budget) -> list[Maximum]:
-    """Return points of each coordinate's profile beyond the bulk of the nodes, where the density still has mass.
+    """Return points in the tails at which the density still has mass, beyond the bulk of the `nodes`.
 
-    A funnel may be so thin there that no wider proposal hits it, but a local search does.
+    Each coordinate in turn is held at values in its tails, and the density is maximised over the others. A funnel may
+    be so thin there that no wider proposal hits it, but this local search does.
     """
     size = density.size
     edges = weighted_quantiles(*nodes, np.array([_EDGE, 1 - _EDGE]))
@@ -77,8 +79,10 @@ def interval_error(nodes: Weighted) -> float:
         weights = nodes.weights[order]
         below = np.cumsum(weights) - weights / 2
         for probability in _PROBABILITIES[::2]:
+            # By the delta method, it is the error of the distribution function times the slope of its inverse.
             error_of_mass = np.linalg.norm(weights * ((below < probability) - probability))
-            slope = np.ptp(np.interp([probability - 0.01, probability + 0.01], below, row[order])) / 0.02 / std
+            neighbours = np.interp([probability - 0.01, probability + 0.01], below, row[order])
+            slope = np.ptp(neighbours) / 0.02 / std
             errors.append(error_of_mass * min(slope, _STEEPEST[0]))
     return max(errors)
 

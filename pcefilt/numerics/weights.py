@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-_THINNING_STEPS = 20
-_FEWEST_IN_TAIL = 5
+_THINNING_STEPS = 20  # The fixed-point iteration for the threshold of `thin` takes so many steps.
+_FEWEST_IN_TAIL = 5  # No Pareto law is fitted to fewer weights than this.
 
 
 def log_sum(logarithms: np.ndarray) -> np.ndarray:
@@ -57,22 +57,25 @@ def pareto_shape(weights: np.ndarray) -> float:
 
 
 def thin(weights: np.ndarray, most: int) -> tuple[np.ndarray, np.ndarray]:
-    """Choose at most `most` of the nodes, and return their places and new weights (Fearnhead and Clifford 2003).
+    """Keep at most `most` of the nodes, and return their indices and new weights.
 
-    Those above some level stay. One below it is kept in proportion to its weight, and then gets that level.
+    This is the optimal resampling of Fearnhead and Clifford (2003). A node whose weight is above a threshold stays as
+    it is. A lighter one is kept with a chance in proportion to its weight, and then gets the threshold as its weight.
     """
-    level = 0.0
+    threshold = 0.0
     chances = (weights > 0).astype(float)
     if np.count_nonzero(weights) > most:
-        level = weights.sum() / most
+        threshold = weights.sum() / most
         for _ in range(_THINNING_STEPS - 1):
-            is_light = weights < level
-            level = weights[is_light].sum() / max(most - np.count_nonzero(~is_light), 1)
-        chances = np.minimum(weights / level, 1.0)
-    kept = np.flatnonzero(np.diff(np.floor(np.cumsum(np.append(0.5, chances)))))
-    return kept, np.maximum(weights[kept], level)
+            is_light = weights < threshold
+            threshold = weights[is_light].sum() / max(most - np.count_nonzero(~is_light), 1)
+        chances = np.minimum(weights / threshold, 1.0)
+    # This is systematic sampling: a node is kept where the running sum of the chances passes a whole number.
+    running_sum = np.cumsum(np.append(0.5, chances))
+    kept = np.flatnonzero(np.diff(np.floor(running_sum)))
+    return kept, np.maximum(weights[kept], threshold)
 
 
 def resample(weights: np.ndarray, count: int) -> np.ndarray:
-    """Return the places of `count` equally weighted nodes, by systematic resampling."""
+    """Return the indices of `count` equally weighted nodes, by systematic resampling."""
     return np.searchsorted(np.cumsum(weights / weights.sum()), (np.arange(count) + 0.5) / count)

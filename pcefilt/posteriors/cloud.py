@@ -18,13 +18,23 @@ from pcefilt.posteriors.density import PosteriorDensity
 
 LARGER_BUDGET = "Pass a larger max_runs to pf.FullBayes"
 
-_SMALLEST_MODE = 1e-3
-_FAILING = 0.01  # The probability of failure from which it is a doubt.
-_UNEXPLORED = 0.15
+_SMALLEST_MODE = 1e-3  # A mode with a smaller probability is not reported.
+_FAILING = 0.01  # There is a warning if the model fails on more than this share of the posterior.
+_UNEXPLORED = 0.15  # There is one too if more than this share lies where a prior from nodes had hardly any.
 
 
 class Cloud(NamedTuple):
-    """A posterior as ``(d, Q)`` points with weights, the mode of each, and the point of the highest maximum."""
+    """A posterior as weighted nodes.
+
+    Attributes
+    ----------
+    points, weights : (d, Q) and (Q,) arrays
+    modes : (Q,) array of int
+        The mode of each node. The modes are numbered from the most probable.
+    best : (d,) array
+        The point of the highest maximum.
+    log_evidence : float
+    """
 
     points: np.ndarray
     weights: np.ndarray
@@ -34,21 +44,23 @@ class Cloud(NamedTuple):
 
     @classmethod
     def of(cls, integral: Integral, maxima: list[Maximum], modes_of_maxima: np.ndarray) -> Cloud:
-        """Give each node the mode whose maxima explain it best. The modes are numbered from the heaviest."""
+        """Make the cloud of an integral. Each node gets the mode whose maxima give it the highest density."""
         points, weights = integral.nodes
-        parts = replace(laplace_mixture(maxima), freedom=4.0).log_parts(points)
-        modes = np.argmax([log_sum(parts[modes_of_maxima == mode]) for mode in np.unique(modes_of_maxima)], axis=0)
+        # With Student-t tails, a node far from all maxima does not simply go to the widest one.
+        by_maximum = replace(laplace_mixture(maxima), freedom=4.0).log_parts(points)
+        by_mode = [log_sum(by_maximum[modes_of_maxima == mode]) for mode in np.unique(modes_of_maxima)]
+        modes = np.argmax(by_mode, axis=0)
         ranks = np.argsort(np.argsort(-np.bincount(modes, weights), kind="stable"))
         return cls(points, weights, ranks[modes], highest(maxima).centre, integral.log_value)
 
     @property
     def mode_probabilities(self) -> np.ndarray:
-        """The probabilities of the modes that count."""
+        """The probabilities of the modes that are large enough to report."""
         masses = np.bincount(self.modes, self.weights)
         return masses[masses >= _SMALLEST_MODE]
 
     def mode_table(self, values: np.ndarray) -> np.ndarray:
-        """Return a row for each mode that counts: its probability, and the medians of ``(variables, Q)`` `values`."""
+        """Return a row for each reported mode: its probability, and the medians of ``(variables, Q)`` `values`."""
         probabilities = self.mode_probabilities
         members = [self.modes == mode for mode in range(len(probabilities))]
         medians = [weighted_quantiles(values[:, own], self.weights[own], np.array([0.5]))[0] for own in members]
@@ -58,6 +70,11 @@ class Cloud(NamedTuple):
 def check_of_runs(density: PosteriorDensity, form: str) -> Check:
     """Return a check that says how often the model was run, and has verified nothing."""
     return Check(model_runs=density.runs, failed_runs=density.failed, method="adaptive importance sampling", form=form)
+
+
+def with_doubt(check: Check, doubt: str) -> Check:
+    """Return a check that is not verified, and has one more doubt."""
+    return replace(check, verified=False, doubt=f"{check.doubt} {doubt}" if check.doubt else doubt)
 
 
 def check_of_cloud(
@@ -87,6 +104,7 @@ def check_of_cloud(
 
 
 def _accuracy_doubts(density: PosteriorDensity, search: Search, integral: Integral) -> Iterator[str]:
+    """Yield the reason, if there is one, why the search or the nodes may be inaccurate."""
     verification = integral.verification
     if integral.is_of_particles:
         yield (
@@ -114,6 +132,7 @@ def _accuracy_doubts(density: PosteriorDensity, search: Search, integral: Integr
 
 
 def _model_doubts(density: PosteriorDensity, integral: Integral, names: Sequence[str]) -> Iterator[str]:
+    """Yield the doubts that more runs cannot remove: a prior that is poorly known, and a model that fails."""
     unexplored = integral.nodes.weights @ density.unknowns.is_unexplored(integral.nodes.points)
     if unexplored > _UNEXPLORED:
         yield (
@@ -123,9 +142,9 @@ def _model_doubts(density: PosteriorDensity, integral: Integral, names: Sequence
     points, probabilities = integral.failures
     if probabilities.sum() > _FAILING:
         failed = density.unknowns.values(points[:, [probabilities.argmax()]])[:, 0]
-        example = ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, failed, strict=False))
+        values = ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, failed, strict=False))
+        example = f"such as {values}, " if values else ""
         yield (
-            f"The model fails at about {probabilities.sum():.0%} of the values that the data allow, "
-            f"{example and f'such as {example}, '}and the posterior leaves those out. "
-            "Keep the prior away from them, or mend the model there."
+            f"The model fails at about {probabilities.sum():.0%} of the values that the data allow, {example}and the "
+            "posterior leaves those out. Keep the prior away from them, or mend the model there."
         )

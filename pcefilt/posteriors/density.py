@@ -12,13 +12,17 @@ from pcefilt.numerics.density import Derivatives, LogDensity
 from pcefilt.posteriors.unknowns import Unknowns
 
 MOST_NUMBERS = 2**23
-"""How many numbers one array of values at nodes may hold."""
+"""One array of values at nodes may hold so many numbers, which take 64 MB."""
 
-_MOST_AT_ONCE = 1024  # runs, so that the progress bar moves
+_MOST_AT_ONCE = 1024  # A batch has at most so many runs, so that the progress bar moves.
 
 
 class Fit(NamedTuple):
-    """The ``(Q,)`` log-likelihoods at some nodes, and the ``(readings, Q)`` residuals behind them, with their stds."""
+    """The ``(Q,)`` log-likelihoods at some nodes, and the ``(readings, Q)`` residuals behind them, with their stds.
+
+    The residuals and stds give the search its Fisher information. Where the noise is not Gaussian, they are those of a
+    Gaussian noise that holds about as much information.
+    """
 
     log_likelihood: np.ndarray
     residuals: np.ndarray
@@ -40,13 +44,13 @@ class Likelihood(ABC):
     readings : int
         How many values were measured.
     size : int
-        How many numbers one run takes to hold.
+        How many numbers one run holds in memory. It limits the size of a batch.
     lanes : int
-        How many runs go at the cost of one.
+        How many runs the solver makes side by side, at about the cost of one.
     work : float
         The effort so far, in units of about a nanosecond that are alike on every machine. It is zero if it is unknown.
     is_rough : bool
-        Whether its own errors make it ragged on a fine scale.
+        Whether its numerical errors make it ragged on a fine scale, so that finite differences must be wide.
     """
 
     readings: int
@@ -68,11 +72,11 @@ class Likelihood(ABC):
         return Derivatives(np.full(count, np.nan), np.full((count, size), np.nan), np.full((count, size, size), np.nan))
 
     def coarsen(self) -> None:
-        """Become as inexact as a search far from the data can bear, until `sharpen` is called."""
+        """Loosen the tolerance of the runs as far as a search far from the data can bear, until `sharpen` is called."""
         return
 
     def sharpen(self, stds: np.ndarray) -> bool:
-        """Become more exact if the readings' `stds` need that. Return whether they did."""
+        """Tighten the tolerance of the runs if readings with these `stds` need that. Return whether it changed."""
         return False
 
 
@@ -106,6 +110,7 @@ class PosteriorDensity(LogDensity):
         return fit._replace(log_likelihood=fit.log_likelihood - self.unknowns.log_mass_inside)
 
     def _batches(self, count: int, runs_each: int = 1) -> list[slice]:
+        """Divide `count` points, each of which takes `runs_each` runs, into batches that fit into memory."""
         step = max(min(MOST_NUMBERS // self.likelihood.size, _MOST_AT_ONCE) // runs_each, 1)
         return [slice(start, start + step) for start in range(0, count, step)]
 
@@ -127,7 +132,7 @@ class PosteriorDensity(LogDensity):
         """Return the derivatives of the log-likelihood alone, by forward differences."""
         batches = self._batches(points.shape[1], self.runs_per_gradient)
         parts = [self._batch_derivatives(points[:, batch], steps[:, batch]) for batch in batches]
-        return Derivatives(*map(np.concatenate, zip(*parts, strict=True)))
+        return _concatenated(parts)
 
     def _batch_derivatives(self, points: np.ndarray, steps: np.ndarray) -> Derivatives:
         return derivatives_of(self.fit, points, steps)
@@ -139,21 +144,37 @@ class PosteriorDensity(LogDensity):
         for batch in self._batches(points.shape[1], 2 * self.runs_per_gradient):
             own = points[:, batch]
             parts.append(self.likelihood.exact_derivatives(self.unknowns.values(own), jacobians(own)))
-        values, gradients, precisions = map(np.concatenate, zip(*parts, strict=True))
+        values, gradients, precisions = _concatenated(parts)
         self.count(np.repeat(values[~np.isnan(values)], self.runs_per_gradient))
         return Derivatives(values - self.unknowns.log_mass_inside, gradients, precisions)
 
 
+def _concatenated(batches: list[Derivatives]) -> Derivatives:
+    return Derivatives(*map(np.concatenate, zip(*batches, strict=True)))
+
+
+def forward_stencils(points: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Return ``(d, S, 1 + d)`` points: each of the ``(d, S)`` `points`, and then a step from it along each axis."""
+    size = len(points)
+    return points[..., None] + steps[..., None] * np.eye(size, size + 1, 1)[:, None]
+
+
 @np.errstate(all="ignore")
 def derivatives_of(fit: Callable[[np.ndarray], Fit], points: np.ndarray, steps: np.ndarray) -> Derivatives:
-    """Return the derivatives of a log-likelihood by forward differences. The precision is Fisher's information."""
-    size = len(points)
-    stencils = points[..., None] + steps[..., None] * np.eye(size, size + 1, 1)[:, None]
-    values, residuals, stds = (each.reshape(-1, *stencils.shape[1:]) for each in fit(stencils.reshape(size, -1)))
-    changes = [residuals[..., 1:] - residuals[..., :1], np.sqrt(2) * (stds[..., 1:] - stds[..., :1])]
-    jacobians = np.moveaxis(np.concatenate([each / stds[..., :1] for each in changes]) / steps.T, 0, 1)
+    """Return the derivatives of a log-likelihood at ``(d, S)`` points, by forward differences of its `fit`.
+
+    The precision is the Fisher information of residuals r with stds s, which is ``Σ (∇r·∇rᵀ + 2·∇s·∇sᵀ) / s²``.
+    """
+    stencils = forward_stencils(points, steps)
+    at_stencils = fit(stencils.reshape(len(points), -1))
+    values, residuals, stds = (each.reshape(-1, *stencils.shape[1:]) for each in at_stencils)
+    residual_changes = (residuals[..., 1:] - residuals[..., :1]) / stds[..., :1]
+    std_changes = np.sqrt(2) * (stds[..., 1:] - stds[..., :1]) / stds[..., :1]
+    jacobians = np.moveaxis(np.concatenate([residual_changes, std_changes]) / steps.T, 0, 1)
     quotients = (values[0, :, 1:] - values[0, :, :1]) / steps.T
-    is_usable = np.isfinite(quotients) & (np.abs(jacobians) < 1e100).all(axis=1)  # Else the model fails on that side.
+
+    # An axis along which the step makes the model fail gets no gradient and no information.
+    is_usable = np.isfinite(quotients) & (np.abs(jacobians) < 1e100).all(axis=1)
     jacobians = np.where(is_usable[:, None], jacobians, 0.0)
     information = jacobians.mT @ jacobians
     # The second term takes the curvature out of the forward difference.

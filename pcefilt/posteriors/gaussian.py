@@ -38,12 +38,16 @@ from pcefilt.solvers.stepping.integrators import Implicit
 # The smoother polls once for each iteration, implicit step or 128 explicit steps. A healthy row takes a few polls.
 _POLLS = 3000
 _POLLS_PER_ROW = 100
-_LARGEST_STIFF = 100  # coefficients in one implicit step
-_MOST_DECADES = 4  # between the ends of a prior's 95% interval, past which a large expansion only crawls
-_RESCALINGS = 3  # of the guessed noise levels
-_FAR_OFF = 2.0  # A level is rescaled if the innovations are off by this factor,
-_LARGEST_RESCALING = 20.0  # and by no more than this one at a time.
-_NOISE_ROWS = 2000  # from which the noise is learnt
+_LARGEST_STIFF = 100  # An expansion with more coefficients than this is too slow for an implicit step.
+_MOST_DECADES = 4  # Such an expansion also crawls if a prior's 95% interval spans more decades than this.
+
+# An unknown noise level is first guessed, and then rescaled by the size of its sensor's innovations.
+_RESCALINGS = 3
+_FAR_OFF = 2.0  # It is rescaled if they are too large or too small by this factor.
+_LARGEST_RESCALING = 20.0  # It changes by no more than this factor at a time.
+
+# Where there are no nodes, the levels are optimised. Each trial is a run of the filter, so these limit the cost.
+_NOISE_ROWS = 2000
 _NOISE_STEPS = 12
 
 
@@ -90,7 +94,7 @@ class FirstFit:
 
     @property
     def is_guess(self) -> bool:
-        """Whether it has simplified the noise, and so only shows where to search."""
+        """Whether it has fixed an unknown noise or ignored autocorrelation, and so only shows where to search."""
         return bool(self.levels or self.problem.autocorrelated)
 
     @property
@@ -166,6 +170,7 @@ def _prior_quantiles(problem: Problem, scores: list[float]) -> np.ndarray:
 
 @np.errstate(all="ignore")
 def _spans_decades(problem: Problem) -> bool:
+    """Return whether the 95% interval of some prior spans more than `_MOST_DECADES`."""
     lower, upper = _prior_quantiles(problem, [-2.0, 2.0]).T
     return bool(np.any(np.abs(np.log10(upper / lower)) > _MOST_DECADES, where=lower * upper > 0))
 
@@ -175,6 +180,7 @@ class _TooSlow(Exception):
 
 
 def _try_to_smooth(problem: Problem, rows: Rows, patient: bool, most_work: float) -> Smoothed | None:
+    """Return the smoother's answer, or None if it fails or, unless one is `patient`, if it is slow."""
     try:
         return GaussNewton().smooth(problem, rows) if patient else _smooth_briefly(problem, rows, most_work)
     except (_TooSlow, DivergenceError):
@@ -228,7 +234,7 @@ def with_noise_learnt(record: Record, unknowns: Unknowns, levels: dict[str, floa
         maxima = local_maxima(density, guess[:, None], Budget(density), steps=_NOISE_STEPS)
     if not maxima:
         raise DivergenceError("The filter diverges, so the noise cannot be inferred. Give noise_std to see where.")
-    (maximum,) = maxima
+    maximum = maxima[0]
     centre = maximum.centre[:, None]
     best = unknowns.values(centre)
     one_std_away = unknowns.values(centre + laplace_mixture(maxima).roots[0])

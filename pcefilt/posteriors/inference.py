@@ -1,7 +1,7 @@
 """Finds a posterior: search for its maxima, integrate around them, and check. Start reading here.
 
-A Gaussian answer that is at hand serves as the first guess. It is kept if one batch of runs confirms it, or if the
-budget allows nothing better.
+The answer of a Gaussian method, if there is one, serves as the first guess. It is kept if one batch of runs confirms
+it, or if the budget allows nothing better. Work is counted in units of about a nanosecond, so 1e9 is about a second.
 """
 
 from __future__ import annotations
@@ -25,36 +25,50 @@ from pcefilt.posteriors.cloud import LARGER_BUDGET, Cloud, check_of_cloud, check
 from pcefilt.posteriors.density import PosteriorDensity
 
 MOST_UNKNOWNS = 60
-"""Beyond this, weights degenerate even for a posterior that is nearly Gaussian."""
+"""With more unknowns than this, importance weights degenerate even for a posterior that is nearly Gaussian."""
 
 VISIBLE_ERROR = 0.3
-"""The error of a quantile, in stds, from which a Gaussian answer is warned of."""
+"""A Gaussian answer gets a warning if a quantile is off by more than this, in stds."""
 
-_RUNS = 15  # The default budget has so many runs for each effective node that is wanted,
-_RUNS_PER_UNKNOWN = 8  # and so many more for each unknown.
-_PARTICLE_FACTOR = 5  # Particles may take so many times that.
-_MOST_WORK = 6e10  # This is about a minute,
-_FEW_UNKNOWNS = 10  # which is allowed for each so many unknowns.
-_SEARCH_SHARE = 0.4  # of the budget
-_USUAL_SHARE = 0.1  # of the most work, beyond which there are fewer starts, and as few as a quarter of the nodes
+# These set the default budget.
+_RUNS = 15  # It has so many runs for each effective node that is wanted.
+_RUNS_PER_UNKNOWN = 8  # Each unknown adds so many to that number.
+_PARTICLE_FACTOR = 5  # Once particles are needed, it has so many times as many runs.
+_MOST_WORK = 6e10  # Its work is limited to about a minute.
+_UNKNOWNS_PER_MINUTE = 10  # With more unknowns than this, that limit grows in proportion.
+_SEARCH_SHARE = 0.4  # The search for maxima may take this share of the budget.
+_USUAL_SHARE = 0.1  # A usual call takes this share of the work. Beyond it, fewer starts and nodes will do.
 
-_UNASKED_WORK = 5e9  # With a Gaussian answer at hand, nodes are tried only if the least of them take less than this.
-_DOUBTFUL_WORK = 1e9  # This is spent on a record that runs may never follow.
-_EASY_WORK = 2e9  # of a search that needs no first answer
-_EASY_RUNS = 20_000
-_MOST_EASY_UNKNOWNS = 12
-_SEARCH_STEPS = 150  # that the least search takes
-_BATCH = 256
-_SMALL_BATCH = 64
-_LONG_RECORD = 2**16  # numbers in one run
-_LOST = 20.0  # A run that is so much less likely than a filter's fit does not follow the record,
-_LOST_PER_READING = 0.1  # with so much more for each reading.
+# These limit what is spent on improving a Gaussian answer.
+_UNASKED_WORK = 5e9  # Without `max_runs`, nodes are tried only if the fewest that are of use take less than this.
+_DOUBTFUL_WORK = 1e9  # A search may take this while it is unknown whether any run can follow the record.
+_SEARCH_STEPS = 150  # A search is only begun if the budget allows so many steps.
+_BATCH = 256  # So many nodes test a Gaussian answer.
+_SMALL_BATCH = 64  # So many test it on a long record, and with fewer there is no test.
+_LONG_RECORD = 2**16  # A record is long if one run holds more numbers than this.
+
+# A short search does without a Gaussian answer, whose smoother is slow to compile. It is for small problems only.
+_SHORT_SEARCH_WORK = 2e9
+_SHORT_SEARCH_RUNS = 20_000  # The budget must have at least so many runs, so that enough are left if it fails.
+_SHORT_SEARCH_UNKNOWNS = 12
+
+# A run has lost the record if its log-density is this far below the evidence that a filter found.
+_LOST = 20.0
+_LOST_PER_READING = 0.1  # The margin grows by this for each reading, as the filter's evidence is only approximate.
 
 
 class FirstAnswer(NamedTuple):
-    """What a Gaussian method found. `gaussian` is None if it is no more than a guess at the `centre`.
+    """What a Gaussian method has found, in the coordinates of the density.
 
-    `is_acceptable` is a last test of an answer whose `gaussian` a batch of nodes has confirmed.
+    Attributes
+    ----------
+    centre : (d,) array
+    gaussian : Mixture or None
+        Its posterior, or None if the `centre` is no more than a guess.
+    log_evidence : float
+        Its evidence, which good runs of the model should come near. It is -inf if it is unknown.
+    is_acceptable : callable
+        A last test before the `gaussian` is returned as the answer. It gets the batch of nodes that has confirmed it.
     """
 
     centre: np.ndarray
@@ -79,11 +93,13 @@ class Demands:
 
     @property
     def most_work(self) -> float:
+        """The limit on the work for a problem with few unknowns. There is none if the user has set `max_runs`."""
         return math.inf if self.max_runs else _MOST_WORK * max(self.nodes / 2000, 1)
 
     def budget(self, density: PosteriorDensity) -> Budget:
+        """Return the whole budget for the posterior of this density."""
         default = max(self.nodes, 1000) * (_RUNS + _RUNS_PER_UNKNOWN * density.size)
-        size_factor = max((density.runs_per_gradient - 1) / _FEW_UNKNOWNS, 1.0)
+        size_factor = max((density.runs_per_gradient - 1) / _UNKNOWNS_PER_MINUTE, 1.0)
         return Budget(density, self.max_runs or default, self.most_work * size_factor)
 
     def usual_runs(self, budget: Budget) -> float:
@@ -113,12 +129,13 @@ class Inference:
         self._comparison: Comparison | None = None
 
     def run(self, first: FirstAnswer | None, guesses: np.ndarray | None = None) -> Outcome:
-        """Search from the `first` answer, from ``(d, S)`` further `guesses`, and from the prior. Then integrate."""
+        """Search from the `first` answer, from ``(d, S)`` further `guesses` and from the prior, and then integrate."""
         density = self.density
-        guesses = np.zeros((density.size, 0)) if guesses is None else guesses
-        self._first = first
+        if guesses is None:
+            guesses = np.zeros((density.size, 0))
         if first is not None and guesses.size:
-            first = self._first = self._best_of(first, guesses)
+            first = self._best_of(first, guesses)
+        self._first = first
         self._try_first_runs(first or FirstAnswer(np.zeros(density.size)))
         if first is None:
             density.likelihood.coarsen()
@@ -137,11 +154,13 @@ class Inference:
         """Search without a first answer, or return None if the problem is too large or its runs too costly for that."""
         density = self.density
         likelihood = density.likelihood
-        if density.size > _MOST_EASY_UNKNOWNS or self._budget.remaining < _EASY_RUNS or likelihood.size > _LONG_RECORD:
+        if density.size > _SHORT_SEARCH_UNKNOWNS or likelihood.size > _LONG_RECORD:
             return None
-        centre = density.prior.means[density.prior.weights.argmax(), :, None]
-        density(np.repeat(centre, likelihood.lanes, axis=1))
-        budget = self._budget.up_to_work(_EASY_WORK)
+        if self._budget.remaining < _SHORT_SEARCH_RUNS:
+            return None
+        centre = density.prior.centre
+        density(np.repeat(centre, likelihood.lanes, axis=1))  # These runs show what one costs.
+        budget = self._budget.up_to_work(_SHORT_SEARCH_WORK)
         if budget.remaining < _SEARCH_STEPS * runs_per_step(density):
             return None
         usual_runs = budget.remaining / 2
@@ -149,22 +168,24 @@ class Inference:
         return maximise(density, centre, budget, usual_runs=usual_runs, is_guided=False)
 
     def around(self, search: Search) -> Outcome:
-        """Integrate around the maxima of a search."""
+        """Integrate around the maxima of a search, unless the Gaussian answer is confirmed or is the better one."""
         density = self.density
         if not search.maxima:
             return Outcome(check_of_runs(density, "a Gaussian approximation, as the model fails at every node"))
         maxima = sharpened(density, search.maxima, self._budget)
         modes = distinct_modes(density, maxima, self._budget)
+        has_several_modes = bool(modes.any())
         comparison = self._comparison
-        if comparison is not None and comparison.is_close and not modes.any():
+        if comparison is not None and comparison.is_close and not has_several_modes:
             assert self._first is not None
             if self._first.is_acceptable(comparison):
                 check = check_of_runs(density, "a Gaussian posterior")
                 return Outcome(replace(check, verified=True, error=comparison.error, tolerance=TOLERANCE, modes=1))
 
         integral = self._demands.integrate(density, maxima, self._budget)
-        if integral.effective < FEWEST_NODES and comparison is not None and comparison.error < 1:
-            return Outcome(self._gaussian_check(has_several_modes=bool(modes.any())))
+        is_gaussian_fair = comparison is not None and comparison.error < 1
+        if integral.effective < FEWEST_NODES and is_gaussian_fair:
+            return Outcome(self._gaussian_check(has_several_modes))
         if not integral.nodes.weights.any():
             return Outcome(self._gaussian_check())
         cloud = Cloud.of(integral, maxima, modes)
@@ -177,7 +198,8 @@ class Inference:
         if not maxima:
             return first
         best = highest(maxima)
-        if best.log_density < maxima[0].log_density + NEGLIGIBLE or not self._follows(best.log_density):
+        is_far_higher = best.log_density >= maxima[0].log_density + NEGLIGIBLE
+        if not is_far_higher or not self._follows(first, best.log_density):
             return first
         return FirstAnswer(best.centre, None, first.log_evidence)
 
@@ -193,23 +215,25 @@ class Inference:
             self._comparison = compare(density, first.gaussian, count, with_prior=not is_long and remaining > _BATCH)
 
     def _are_nodes_affordable(self) -> bool:
+        """Return whether the budget allows the shortest search and half of the wanted nodes."""
         is_unasked = self._comparison is not None and not self._demands.max_runs
         budget = self._budget.up_to_work(_UNASKED_WORK if is_unasked else self._budget.most_work / 2)
         return budget.remaining >= self._demands.nodes // 2 + _SEARCH_STEPS * runs_per_step(self.density)
 
     def _maxima_near(self, first: FirstAnswer) -> list[Maximum] | None:
-        """Return maxima that fit as well as the first answer, or None if no run from the start comes near it."""
+        """Return maxima that fit as well as the first answer, or None if no run of the model comes near its fit."""
         centre = first.centre[:, None]
-        longer = self._budget.next_work(2 * _DOUBTFUL_WORK)
+        for_both = self._budget.next_work(2 * _DOUBTFUL_WORK)
         maxima = local_maxima(self.density, centre, self._budget.next_work(_DOUBTFUL_WORK))
-        if self._follows(max((each.log_density for each in maxima), default=-math.inf)):
+        if self._follows(first, max((each.log_density for each in maxima), default=-math.inf)):
             return maxima
-        maxima = maximise(self.density, centre[:, :0], longer.next_runs(longer.remaining // 4)).maxima
-        return maxima if maxima and self._follows(maxima[0].log_density) else None
+        no_guesses = centre[:, :0]
+        maxima = maximise(self.density, no_guesses, for_both.next_runs(for_both.remaining // 4)).maxima
+        return maxima if maxima and self._follows(first, maxima[0].log_density) else None
 
-    def _follows(self, log_density: float) -> bool:
-        assert self._first is not None
-        return follows(log_density, self._first.log_evidence, self.density.size, self.density.likelihood.readings)
+    def _follows(self, first: FirstAnswer, log_density: float) -> bool:
+        """Return whether a run with this log-density follows the record as well as the first answer does."""
+        return follows(log_density, first.log_evidence, self.density.size, self.density.likelihood.readings)
 
     def _lost_check(self) -> Check:
         form = "a Gaussian approximation, as no run from the start can follow the record, as in chaos"
@@ -222,7 +246,8 @@ class Inference:
         if comparison is None:
             form = "a Gaussian approximation, as a check would take more than the budget of runs"
             return check_of_runs(density, form)
-        if not self._follows(comparison.highest):
+        assert self._first is not None
+        if not self._follows(self._first, comparison.highest):
             return self._lost_check()
         check = check_of_runs(density, "a Gaussian approximation, compared near its maximum only")
         check = replace(check, error=comparison.error)
@@ -237,12 +262,15 @@ class Inference:
 
 
 def sharpened(density: PosteriorDensity, maxima: list[Maximum], budget: Budget) -> list[Maximum]:
-    """Return the same maxima, once the runs are as exact as the noise at the first of them needs."""
+    """Tighten the tolerance of the runs to suit the noise at the first maximum, and return the maxima found again."""
     while density.likelihood.sharpen(density.fit(maxima[0].centre[:, None]).stds[:, 0]):
         maxima = heaviest(local_maxima(density, centres_of(maxima), budget)) or maxima
     return maxima
 
 
 def follows(log_density: float, log_evidence: float, unknowns: int, readings: int) -> bool:
-    """Return whether a run fits about as well as a filter that found this evidence."""
+    """Return whether a run with this `log_density` fits about as well as a filter that found this `log_evidence`.
+
+    A filter is corrected at every reading. In a chaotic model it follows a record that no single run can.
+    """
     return log_density >= log_evidence - (_LOST + 2 * unknowns + _LOST_PER_READING * readings)

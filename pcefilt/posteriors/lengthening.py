@@ -15,11 +15,11 @@ from pcefilt.numerics.budget import Budget
 from pcefilt.numerics.maximise import centres_of, maximise
 from pcefilt.posteriors.density import PosteriorDensity
 
-_FEWEST_READINGS = 8
+_FEWEST_READINGS = 8  # The shortest record has about so many readings, or twice as many as there are unknowns.
 _SEARCHES = 3  # So many of the shortest records are searched from the prior. The others only follow the maxima.
-_STARTS = 128
-_MOST_FOLLOWED = 8
-_MOST_WORK = 3e9
+_STARTS = 128  # Each of those searches has so many starts, which are cheap on a short record.
+_MOST_FOLLOWED = 8  # So many of the heaviest maxima go on to the next length.
+_MOST_WORK = 3e9  # All lengths together may take about three seconds.
 
 
 def beginning(rows: Rows, share: float) -> Rows:

@@ -21,7 +21,10 @@ RecordLikelihood = RunLikelihood | FilteredLikelihood
 
 
 def names_on_nodes(problem: Problem, is_plain: np.ndarray) -> Sequence[str]:
-    """Return the variables that go on nodes. Under process noise, initial values do not if a filter is exact."""
+    """Return the variables that the nodes integrate over. Under process noise, a filter integrates out the others.
+
+    The initial values are left to that filter only where it is exact. If no parameter is uncertain, there are no nodes.
+    """
     dynamics = problem.dynamics
     if not problem.model.diffusion:
         return dynamics.variables
@@ -43,7 +46,7 @@ def likelihood_of(problem: Problem, rows: Rows, names: Sequence[str]) -> RecordL
 
 
 def is_exactly_read(record: Record) -> bool:
-    """Return whether some reading has no noise at all, so that no node can meet it."""
+    """Return whether some reading has no noise at all, so that the likelihood is zero at almost every node."""
     model = record.problem.model
     noise = record.problem.noise
     is_read = ~np.isnan(record.rows.values).all(axis=0) & noise.constant_only(model)

@@ -15,7 +15,7 @@ from pcefilt.numerics.density import Derivatives
 from pcefilt.posteriors.density import Fit
 from pcefilt.solvers.sensitivities.tangent_solver import Sensitivities
 
-_STEP = 1e-5  # of the noise. At this cube root of the precision, a central difference has its least error.
+_STEP = 1e-5  # This share of the noise is the cube root of the precision, where a central difference is most exact.
 
 
 class Scores(NamedTuple):
@@ -29,7 +29,7 @@ class Scores(NamedTuple):
     stds : array
         The std of the Gaussian noise that holds as much information.
     residuals : array
-        The whole error on the sensor's scale, with the part that earlier errors of that sensor foretell.
+        The whole error on the sensor's scale, including the part that earlier errors of that sensor predict.
     """
 
     normal: np.ndarray
@@ -53,7 +53,7 @@ class _Errors(NamedTuple):
 class _NonGaussian(NamedTuple):
     """The `places` of one sensor's readings that are censored on one `side`, or have another `law` than the normal.
 
-    `size` is the sensor's largest reading.
+    The `side` is 0 for readings that are not censored. `size` is the magnitude of the sensor's largest reading.
     """
 
     places: np.ndarray
@@ -100,7 +100,8 @@ class ReadingFit:
         self._is_gaussian = ~problem.non_gaussian[self.sensors] & (sides == 0)
         self._non_gaussian: list[_NonGaussian] = []
         self._series: list[_Series] = []
-        self._peak_densities = np.zeros((len(sides), 1))  # at the level 1. A count or a censored reading has none.
+        # This is each error's density at zero, for a noise level of 1. A count or a censored reading has none.
+        self._peak_densities = np.zeros((len(sides), 1))
         for sensor, law in enumerate(problem.laws):
             is_own = self.sensors == sensor
             size = np.abs(self._readings[is_own]).max(initial=0.0) or 1.0
@@ -113,7 +114,7 @@ class ReadingFit:
                 self._peak_densities[is_own & (sides == 0)] = np.exp(law.unit_log_density(0.0))
 
     def __call__(self, sensor_values: np.ndarray, parameters: np.ndarray) -> Fit:
-        """Return the log-likelihoods, with Gaussian residuals and stds that have a like gradient and information."""
+        """Return the log-likelihoods, with Gaussian residuals and stds that hold about the same information."""
         values, residuals, levels, _ = self._given_earlier(self._errors(sensor_values), parameters)
         if not self._non_gaussian:
             return Fit.of_independent(residuals, levels)
@@ -144,10 +145,11 @@ class ReadingFit:
             return self(values.reshape(*values.shape[:2], steps.size), shifted.reshape(len(shifted), steps.size))
 
         differences = map(np.subtract, moved(steps), moved(-steps))
-        slopes = Fit(*(each.reshape(*each.shape[:-1], *steps.shape) / (2 * steps) for each in differences))
+        quotients = Fit(*(each.reshape(*each.shape[:-1], *steps.shape) / (2 * steps) for each in differences))
         stds = fit.stds[:, None]
-        jacobians = np.moveaxis(np.concatenate([slopes.residuals / stds, np.sqrt(2) * slopes.stds / stds]), -1, 0)
-        return Derivatives(fit.log_likelihood, slopes.log_likelihood.T, jacobians.mT @ jacobians)
+        standardised = np.concatenate([quotients.residuals / stds, np.sqrt(2) * quotients.stds / stds])
+        jacobians = np.moveaxis(standardised, -1, 0)
+        return Derivatives(fit.log_likelihood, quotients.log_likelihood.T, jacobians.mT @ jacobians)
 
     def _steps(self, sensors: Sensitivities, fit: Fit) -> np.ndarray:
         """Return ``(D, Q)`` steps that change no reading by more than `_STEP` of its noise or of its residual."""
@@ -198,7 +200,7 @@ class ReadingFit:
         return _Errors(values, residuals, levels, is_certain)
 
     def _decorrelated(self, residuals: np.ndarray, covariance: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Return each residual less what the earlier ones of its row foretell, and the variances that are left."""
+        """Return each residual less its regression on the earlier ones of its row, and the variances that remain."""
         patterns, pattern_of_row = np.unique(self._is_measured, axis=0, return_inverse=True)
         independent = np.empty(residuals.shape)
         variances = np.empty((len(residuals), 1))

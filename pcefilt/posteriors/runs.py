@@ -24,20 +24,33 @@ from pcefilt.solvers.stepping.integrators import RK4
 SHARE_OF_NOISE = 1e-4
 """The integrator's tolerance, as a share of the relative noise of the readings."""
 
+# These limit that tolerance. Across a kink in the equations, a tighter one would only make the integrator crawl.
 _LOOSEST = 1e-5
 _TIGHTEST = 1e-12
 _TIGHTEST_WITH_KINKS = 1e-8
-_MOST_STEPS = 20_000  # between two rows. Far from the data a model may crawl, and such a node has no weight anyway.
-_READING_WORK = 20
-_SUSPECT = 3.0  # standard errors
-_MOST_UNEXPLAINED = 0.7  # of the std of a sensor's readings
-_FEWEST_FOR_SPREAD = 8  # readings, from which that std means something
+
+_MOST_STEPS = 20_000  # A run fails after so many steps between two rows. It is then far from the data anyway.
+_READING_WORK = 20  # Comparing one reading with one run takes about so many nanoseconds.
+
+# These decide whether the residuals of a run are only noise.
+_SUSPECT = 3.0  # Their size and their correlations must be within so many standard errors of those of noise.
+_MOST_UNEXPLAINED = 0.7  # Their std must be below this share of the std of the sensor's readings.
+_FEWEST_FOR_SPREAD = 8  # That second test needs so many readings.
 
 
 class RunLikelihood(Likelihood):
     """The likelihood of `rows`, the first of which is at the prior's time, as a function of all the variables.
 
     `levels` holds a rough std of each sensor's noise, which sets the integrator's tolerance unless the user did.
+
+    Attributes
+    ----------
+    solver : Solver
+        It runs the model at many nodes at once.
+    settling : Settling or None
+        It runs the model to rest before the record begins, if an initial value asks for that.
+    keeps_paths : bool
+        Whether the paths of a black box are remembered, so that it is never run twice from the same values.
     """
 
     keeps_paths = True
@@ -45,23 +58,23 @@ class RunLikelihood(Likelihood):
     def __init__(self, problem: Problem, rows: Rows, levels: np.ndarray) -> None:
         dynamics = _with_step_limit(problem.dynamics)
         self.rows = rows
-        self.trajectories = solver_of(dynamics, getattr(problem.discretisation.propagator, "executor", None))
+        self.solver = solver_of(dynamics, getattr(problem.discretisation.propagator, "executor", None))
         self.settling = None
         if any(start.periods for start in dynamics.starts):
-            self.settling = Settling(dynamics, self.trajectories)
-        self._orbits = Orbits(dynamics, self.trajectories) if orbit_period(dynamics.starts) else None
+            self.settling = Settling(dynamics, self.solver)
+        self._orbits = Orbits(dynamics, self.solver) if orbit_period(dynamics.starts) else None
         self._fit = ReadingFit(problem, rows)
         self._black_box_paths: dict[bytes, np.ndarray] = {}
 
         self.is_rough = dynamics.equations is None or not dynamics.equations.is_smooth
         self.size = len(rows.times) * max(len(problem.model.states), dynamics.reading_count)
         self.readings = len(self._fit.sensors)
-        self.lanes = self.trajectories.lanes
+        self.lanes = self.solver.lanes
 
         is_adaptive = not dynamics.is_black_box and not isinstance(dynamics.integrator, RK4)
         self._chooses_tolerance = is_adaptive and not dynamics.has_stated_tolerance
         if self._chooses_tolerance:
-            self.trajectories.tolerance = self._tolerance_for(levels[self._fit.sensors])
+            self.solver.tolerance = self._tolerance_for(levels[self._fit.sensors])
 
     def __call__(self, values: np.ndarray) -> Fit:
         return self.fit_along(self.paths(values), values)
@@ -71,14 +84,14 @@ class RunLikelihood(Likelihood):
         parameters = values[paths.shape[1] :]
         fit = self._fit(self._sensor_values(paths, parameters), parameters)
         fit.log_likelihood[np.isnan(paths[-1]).any(axis=0)] = np.nan
-        if self.trajectories.work:
+        if self.solver.work:
             self.work += values.shape[1] * self.readings * _READING_WORK
         return fit
 
     @cached_property
     def _tangents(self) -> TangentSolver | None:
         """The solver of the sensitivities, which are only formed and compiled once they are asked for."""
-        dynamics = self.trajectories.dynamics
+        dynamics = self.solver.dynamics
         return TangentSolver(dynamics) if has_sensitivities(dynamics) else None
 
     def exact_derivatives(self, values: np.ndarray, jacobians: np.ndarray) -> Derivatives:
@@ -86,34 +99,32 @@ class RunLikelihood(Likelihood):
             return super().exact_derivatives(values, jacobians)
         # There is a direction for each variable that the coordinates move, and at least one.
         is_moved = np.asarray(jacobians.any(axis=(1, 2)))
-        is_moved[is_moved.argmax()] = True
+        if not is_moved.any():
+            is_moved[0] = True
         lengths = np.maximum(np.abs(values), np.linalg.norm(jacobians, axis=1))[is_moved]
         lengths[lengths == 0] = 1.0
         directions = np.eye(len(values))[:, is_moved, None] * lengths
 
-        solver = self._tangents.solver
-        solver.tolerance = self.trajectories.tolerance
-        work_before = solver.work
+        tangent_solver = self._tangents.solver
+        tangent_solver.tolerance = self.solver.tolerance
+        work_before = tangent_solver.work
         sensitivities = self._tangents(values, directions, self.rows, self._fit.read)
-        self.work += solver.work - work_before + 2 * lengths.size * self.readings * _READING_WORK
+        self.work += tangent_solver.work - work_before + 2 * lengths.size * self.readings * _READING_WORK
 
-        count = len(self.trajectories.links)
-        along = self._fit.derivatives(sensitivities, values[count:], directions[count:])
-        chain = np.moveaxis(jacobians[is_moved] / lengths[:, None], -1, 0)
+        state_count = len(self.solver.links)
+        along = self._fit.derivatives(sensitivities, values[state_count:], directions[state_count:])
+        chain = np.moveaxis(jacobians[is_moved] / lengths[:, None], -1, 0)  # This is for the chain rule.
         gradients = (along.gradients[:, None] @ chain)[:, 0]
         return Derivatives(along.values, gradients, chain.mT @ along.precisions @ chain)
 
     def paths(self, values: np.ndarray) -> np.ndarray:
-        """Return the ``(rows, states, Q)`` paths from ``(variables, Q)`` values, in the links' coordinates.
-
-        While it `keeps_paths`, a black box is never run twice from the same values.
-        """
-        dynamics = self.trajectories.dynamics
-        work_before = self.trajectories.work
+        """Return the ``(rows, states, Q)`` paths from ``(variables, Q)`` values, in the links' coordinates."""
+        dynamics = self.solver.dynamics
+        work_before = self.solver.work
         values = started_values(dynamics, values, self.rows.times[0], self.rows.inputs[0], self.settling, self._orbits)
         if not (dynamics.is_black_box and self.keeps_paths):
             paths = self._solve(values)
-            self.work += self.trajectories.work - work_before
+            self.work += self.solver.work - work_before
             return paths
         keys = [column.tobytes() for column in values.T]
         new = {key: place for place, key in enumerate(keys) if key not in self._black_box_paths}
@@ -144,15 +155,15 @@ class RunLikelihood(Likelihood):
 
     def coarsen(self) -> None:
         if self._chooses_tolerance:
-            self.trajectories.tolerance = _LOOSEST
+            self.solver.tolerance = _LOOSEST
 
     def sharpen(self, stds: np.ndarray) -> bool:
         if not self._chooses_tolerance:
             return False
         tolerance = self._tolerance_for(stds)
-        is_needed = tolerance < self.trajectories.tolerance / 5
+        is_needed = tolerance < self.solver.tolerance / 5
         if is_needed:
-            self.trajectories.tolerance = tolerance
+            self.solver.tolerance = tolerance
         return is_needed
 
     def _tolerance_for(self, stds: np.ndarray) -> float:
@@ -165,12 +176,12 @@ class RunLikelihood(Likelihood):
         return float(np.clip(SHARE_OF_NOISE * np.quantile(relative_noise, 0.1), tightest, _LOOSEST))
 
     def _solve(self, values: np.ndarray) -> np.ndarray:
-        states, parameters = self.trajectories.departures(values)
-        return self.trajectories.solve(states, parameters, self.rows).states
+        states, parameters = self.solver.departures(values)
+        return self.solver.solve(states, parameters, self.rows).states
 
     def _sensor_values(self, paths: np.ndarray, parameters: np.ndarray) -> np.ndarray:
         read = self._fit.read
-        return self.trajectories.readings(paths[read], parameters, self.rows.times[read], self.rows.inputs[read])
+        return self.solver.readings(paths[read], parameters, self.rows.times[read], self.rows.inputs[read])
 
 
 def _with_step_limit(dynamics: Dynamics) -> Dynamics:

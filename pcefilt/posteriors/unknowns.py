@@ -1,4 +1,4 @@
-"""The prior as it is, as a map from coordinates in which its density is known."""
+"""The user's prior, without approximation, as a map from coordinates whose density is known to the variables."""
 
 from __future__ import annotations
 
@@ -17,12 +17,12 @@ from pcefilt.algebra.series.expansion import exact_values
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.algebra.variable import RandomVariable, stack
 from pcefilt.numerics import linalg
-from pcefilt.numerics.mixture import Mixture, SobolStream
+from pcefilt.numerics.mixture import Mixture
 from pcefilt.posteriors.smoothed_cloud import SmoothedCloud
 
-_POINTS = 2**14
-_NO_SPREAD = 1e-7  # of a direction, against the widest
-_FARTHEST = 30.0  # in stds of the prior
+_POINTS = 2**14  # So many points measure what the bounds cut off, and describe a prior that comes from nodes.
+_NO_SPREAD = 1e-7  # A direction is dropped if its std is below this share of the widest one's.
+_FARTHEST = 30.0  # A guess is moved to within so many stds of the prior, where its density does not yet underflow.
 
 Map = Callable[[np.ndarray], np.ndarray]
 
@@ -30,33 +30,35 @@ Map = Callable[[np.ndarray], np.ndarray]
 class Unknowns:
     """Scalar variables as functions of coordinates u, whose density is the mixture `prior`.
 
-    Variables that are increasing functions of jointly normal ones are *plain*, and have the first coordinates. The
-    others are evaluated at their own germs, unless they come from weighted nodes, whose cloud is smoothed.
+    Most priors are *transformed normals*: increasing functions of jointly normal variables, as a lognormal or a uniform
+    is. Those have the first coordinates. Any other variable is evaluated from its formula, with a coordinate for each
+    of its germs. If it comes from the nodes of an earlier posterior, a smooth mixture is fitted to those instead.
 
     Attributes
     ----------
     is_plain : (variables,) array of bool
     log_mass_inside : float
-        What the bounds leave of the prior's probability, where they cut into the coordinates.
+        The logarithm of the prior probability that the variables are within their bounds. Transformed normals always
+        are.
     """
 
     def __init__(self, variables: Sequence[RandomVariable], bounds: Sequence[tuple[float, float]]) -> None:
         self.is_plain = find_plain(variables)
         self._bounds = np.reshape(bounds, (-1, 2))
-        plain = np.flatnonzero(self.is_plain).tolist()
+        normals = np.flatnonzero(self.is_plain).tolist()
         others = np.flatnonzero(~self.is_plain).tolist()
         self._mean, root, self._transforms = gaussian_coordinates(
-            [variables[place] for place in plain], [bounds[place] for place in plain]
+            [variables[place] for place in normals], [bounds[place] for place in normals]
         )
         self._root = _full_rank(root)
-        self._plain_size = self._root.shape[1]
+        self._normal_size = self._root.shape[1]
         self._others: Map = np.asarray
-        self.prior = Mixture.standard(self._plain_size)
+        self.prior = Mixture.standard(self._normal_size)
         self.log_mass_inside = 0.0
         if others:
             self._others, mixture = _joint_form(stack([variables[place] for place in others]))
-            self.prior = mixture.after_standard(self._plain_size)
-            points = self.prior.draw(_POINTS, SobolStream(self.prior.size + 1)).points
+            self.prior = mixture.after_standard(self._normal_size)
+            points = self.prior.nodes(_POINTS)
             is_inside = ~np.isnan(self.values(points)).any(axis=0)
             self.log_mass_inside = math.log(max(is_inside.mean(), 1 / _POINTS))
 
@@ -64,10 +66,10 @@ class Unknowns:
         """Return the ``(variables, Q)`` values at ``(d, Q)`` points. They are NaN outside the bounds."""
         values = np.empty((len(self.is_plain), points.shape[1]))
         if self.is_plain.any():
-            gaussians = self._mean[:, None] + self._root @ points[: self._plain_size]
+            gaussians = self._mean[:, None] + self._root @ points[: self._normal_size]
             values[self.is_plain] = by_row(self._transforms, gaussians)
         if not self.is_plain.all():
-            others = self._others(points[self._plain_size :])
+            others = self._others(points[self._normal_size :])
             lower, upper = self._bounds[~self.is_plain].T[..., None]
             values[~self.is_plain] = np.where((lower < others) & (others < upper), others, np.nan)
         return values
@@ -75,9 +77,10 @@ class Unknowns:
     @cached_property
     @np.errstate(all="ignore")
     def is_flat(self) -> np.ndarray:
-        """For each coordinate u, whether its variable is uniform on a linear or a log scale, which is then Φ(u).
+        """Whether each coordinate u belongs to a variable that is uniform on a linear or a log scale.
 
-        Data that fix a sum, a product or a ratio leave a ridge that is straight on that scale, and curved in u.
+        That scale is then Φ(u). Data that fix a sum, a product or a ratio leave a ridge that is straight on it, and
+        curved in u.
         """
         from scipy.special import ndtri
 
@@ -94,7 +97,7 @@ class Unknowns:
         """Return whether each point lies where a prior from an earlier posterior had hardly any nodes."""
         if not isinstance(self._others, SmoothedCloud):
             return np.zeros(points.shape[1], dtype=bool)
-        return self._others.mixture.log_density(points[self._plain_size :]) < self._others.fringe
+        return self._others.mixture.log_density(points[self._normal_size :]) < self._others.fringe
 
     def locate(self, values: np.ndarray) -> np.ndarray:
         """Return a point whose values are near these."""
@@ -106,10 +109,13 @@ class Unknowns:
         return np.clip(np.nan_to_num(point), -_FARTHEST, _FARTHEST)
 
     def _locate_others(self, wanted: np.ndarray) -> np.ndarray:
-        """Find their coordinates by least squares. A slight pull to the centre chooses among several solutions."""
+        """Find the coordinates of the variables that are no transformed normals, by least squares.
+
+        A slight penalty on the distance from the centre chooses among several solutions.
+        """
         from scipy.optimize import least_squares
 
-        size = self.prior.size - self._plain_size
+        size = self.prior.size - self._normal_size
         scattered = self._others(scattered_normals(size, 64))
         ranges = np.nanmax(scattered, axis=1) - np.nanmin(scattered, axis=1)
         scales = ranges + 1e-9 * np.abs(wanted) + 1e-100
@@ -121,19 +127,22 @@ class Unknowns:
         return least_squares(residuals, np.full(size, 0.1), max_nfev=30).x
 
     def gaussian(self, mean: np.ndarray, root: np.ndarray) -> Mixture:
-        """Take a Gaussian in the Gaussian coordinates of a prior that is all plain, and return it as a density of u."""
+        """Return a Gaussian as a density of u. All the variables must be transformed normals.
+
+        Its `mean` and the `root` of its covariance refer to the normal variables, before their transforms.
+        """
         root = self._solve(root)
         return Mixture.of(np.ones(1), self._solve(mean - self._mean)[None], (root @ root.T)[None])
 
     def _solve(self, shifts: np.ndarray) -> np.ndarray:
-        """Return the changes of u that shift the plain variables' Gaussian coordinates by so much."""
+        """Return the changes of u that move the underlying normal variables by these `shifts`."""
         scales = np.linalg.norm(self._root, axis=1)
         used = scales > 0
         return linalg.pinv(self._root[used] / scales[used, None]) @ (shifts[used].T / scales[used]).T
 
 
 def find_plain(variables: Sequence[RandomVariable]) -> np.ndarray:
-    """Return whether each variable is plain. One that shares a germ with a variable that is not, is not either."""
+    """Return whether each variable is a transformed normal that shares no germ with a variable of another kind."""
     is_plain = np.ones(len(variables), dtype=bool)
     if not variables:
         return is_plain
@@ -160,7 +169,7 @@ def _full_rank(root: np.ndarray) -> np.ndarray:
 
 
 def _joint_form(variables: RandomVariable) -> tuple[Map, Mixture]:
-    """Return the map from coordinates to variables that are not plain, and the density of those coordinates."""
+    """Return a map from coordinates to variables that are no transformed normals, and the coordinates' density."""
     germs = used_germs(variables)
     families = tuple(germ.family for germ in germs)
 
@@ -169,7 +178,8 @@ def _joint_form(variables: RandomVariable) -> tuple[Map, Mixture]:
         everywhere = [scores.get(germ, np.zeros(points.shape[1])) for germ in variables.germs]
         return exact_values(variables, variables.germs, everywhere)
 
-    if depth_met(lambda: at_germs(np.zeros((len(germs), 1)))) is None:
+    comes_from_nodes = depth_met(lambda: at_germs(np.zeros((len(germs), 1)))) is not None
+    if not comes_from_nodes:
         return at_germs, Mixture.standard(len(germs))
     smoothed = SmoothedCloud.of(at_germs(scattered_normals(len(germs), _POINTS)))
     return smoothed, smoothed.mixture

@@ -83,7 +83,7 @@ class BestFit:
 
         The first column is the `objective`, and the others are the values of the other unknowns.
         """
-        _, values, points = zip(*self._profile(name, probability).stations, strict=True)
+        _, values, points = zip(*self._profile(name, probability).curve, strict=True)
         return self._table(np.transpose(points), np.array(values)).set_index(name_of(name))
 
     def interval(self, name: Any, probability: float = 0.95) -> tuple[float, float]:
@@ -109,7 +109,7 @@ class BestFit:
         loss = loss_at(probability)
         if (name, loss) not in self._profiles:
             profile = Profile(self._objective, self._optima, list(self.values).index(name), loss)
-            gain = max(station.value for station in profile.stations) - self._optima.values[0]
+            gain = max(entry.value for entry in profile.curve) - self._optima.values[0]
             if gain > SAME_FIT:
                 warn_accuracy(
                     f"The profile of {name!r} has a point that is better than the best fit by {gain:.3g}, so the "

@@ -22,15 +22,17 @@ from pcefilt.posteriors.several.joint_inference import JointInference
 from pcefilt.posteriors.several.marginal import LatticeMarginal
 from pcefilt.runtime.errors import warn_accuracy
 
-_NODE_COUNTS = [16, 32, 64, 128, 256, 512, 1024]
-_SAME_VALUE = 0.05  # of the log-likelihood, from two rules
-_VISIBLE_ERROR = 0.5
-_POINTS = 300  # at which a search and its standard errors take the likelihood
+_NODE_COUNTS = [16, 32, 64, 128, 256, 512, 1024]  # These sizes of a lattice are tried in turn.
+_SAME_VALUE = 0.05  # Two sizes agree if their log-likelihoods differ by less than this.
+_VISIBLE_ERROR = 0.5  # There is a warning if the last two differ by more than this.
+_POINTS = 300  # A search and its standard errors evaluate the likelihood at about so many points.
+
+# The quadrature is ragged on a fine scale, so the last steps are coarser than those of an exact likelihood.
 _LOWEST_BARRIER = 1e-4
-_CONVERGED = 1e-3  # The quadrature is ragged on a finer scale.
+_CONVERGED = 1e-3
 _STEPS = 25
-_FINE_STEP = 0.1  # in stds of the posterior
-_CURVATURE_STEP = 0.4
+_FINE_STEP = 0.1  # The differences for a gradient span so many stds of the posterior.
+_CURVATURE_STEP = 0.4  # Those for the Hessian span so many.
 
 
 class MarginalObjective(Objective):
@@ -63,21 +65,23 @@ class MarginalObjective(Objective):
 
     def at(self, point: np.ndarray) -> Maximum:
         """Return the value at a point, and the observed information from second differences."""
+        size = len(point)
         marginal = self._marginal
         root = marginal.anchors[marginal.nearest(point[:, None])[0]].root
         axes = _CURVATURE_STEP * np.linalg.inv(root).T
-        rows, columns = np.triu_indices(len(point), 1)
-        steps = np.hstack([axes, axes[:, rows] + axes[:, columns]])
-        values = self(point[:, None] + np.hstack([np.zeros((len(point), 1)), steps, -steps]))
-        falls = np.nan_to_num(2 * values[0] - values[1:].reshape(2, -1).sum(axis=0), posinf=0.0)
-        curvatures = np.diag(falls[: len(point)])
-        mixed = (falls[len(point) :] - falls[rows] - falls[columns]) / 2
-        curvatures[rows, columns] = curvatures[columns, rows] = mixed
+        rows, columns = np.triu_indices(size, 1)
+        steps = np.hstack([axes, axes[:, rows] + axes[:, columns]])  # These go along each axis, and each pair of them.
+        values = self(point[:, None] + np.hstack([np.zeros((size, 1)), steps, -steps]))
+        along_steps = np.nan_to_num(2 * values[0] - values[1:].reshape(2, -1).sum(axis=0), posinf=0.0)
+        curvatures = np.diag(along_steps[:size])
+        mixed = (along_steps[size:] - along_steps[rows] - along_steps[columns]) / 2
+        curvatures[rows, columns] = mixed
+        curvatures[columns, rows] = mixed
         return Maximum(point, float(values[0]), root @ curvatures @ root.T / _CURVATURE_STEP**2)
 
 
 def smooth_marginal(inference: JointInference) -> LatticeMarginal:
-    """Search, and return the marginal density with enough nodes for its value at the maximum."""
+    """Search the marginal density, and return it with lattices that are doubled until its best value converges."""
     nested = inference.nested
     nested.search()
     best = nested.maxima[0].centre[:, None]
@@ -87,9 +91,8 @@ def smooth_marginal(inference: JointInference) -> LatticeMarginal:
         values.append(marginal.log_likelihoods(best)[0])
         error = abs(values[-1] - values[-2])
         has_converged = error < _SAME_VALUE and abs(values[-1] - values[-3]) < 4 * _SAME_VALUE
-        if has_converged or (
-            count > _NODE_COUNTS[0] and nested.budget.remaining < 2 * _POINTS * marginal.runs_per_point
-        ):
+        can_double = nested.budget.remaining >= 2 * _POINTS * marginal.runs_per_point
+        if has_converged or (count > _NODE_COUNTS[0] and not can_double):
             break
     if error > _VISIBLE_ERROR:
         warn_accuracy(

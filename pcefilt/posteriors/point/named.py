@@ -10,20 +10,26 @@ import numpy as np
 from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
 from pcefilt.algebra.series.transforms import KNOTS, Transform, by_row
 from pcefilt.numerics.density import Derivatives
+from pcefilt.numerics.mixture import standard_log_density
 from pcefilt.posteriors.several.joint_target import Entry
 from pcefilt.posteriors.unknowns import Unknowns, find_plain
 from pcefilt.runtime.errors import ModelError
 
-_STEP = 1e-4  # of the differences of a prior's log-density, in its stds
+_STEP = 1e-4  # The differences of a prior's log-density span so many of its stds, which suits a second difference.
 
 
 class NamedUnknowns:
-    """Each unknown is an increasing function of its own Gaussian variable, ``offset + loadings @ point``.
+    """The unknowns of a fit. Each is an increasing function of a normal variable ``offset + loadings @ point``.
 
-    The `entries` are by name, and `variables` has a name for each of the values of the `unknowns`.
+    The `entries` are the unknowns by name. `variables` gives the name for each row of ``unknowns.values``, in which a
+    shared unknown appears once for each experiment.
 
     Attributes
     ----------
+    names : tuple of str
+    loadings : (names, d) array
+    spreads : (names,) array
+        The prior std of each of those normal variables.
     free : list of int
         The unknowns that are not functions of earlier ones. There is one for each coordinate of a point.
     """
@@ -32,20 +38,20 @@ class NamedUnknowns:
         self.names = tuple(entries)
         self._is_named = np.equal.outer(variables, self.names)
         priors = [entry.variable for entry in entries.values()]
-        _require_plain(self.names, find_plain(priors))
+        _require_transformed_normals(self.names, find_plain(priors))
         _, _, self._transforms = gaussian_coordinates(priors, [entry.bounds for entry in entries.values()])
         self._log_slopes = [_log_slope(transform, is_smoothed=False) for transform in self._transforms]
         self._smooth_log_slopes = [_log_slope(transform, is_smoothed=True) for transform in self._transforms]
         size = unknowns.prior.size
         rows = self._is_named.argmax(axis=0)
-        at_corners = self._gaussians_of(unknowns.values(np.eye(size, size + 1, 1))[rows])
-        self._offset = at_corners[:, :1]
-        self.loadings = at_corners[:, 1:] - self._offset
+        origin_and_axes = np.eye(size, size + 1, 1)
+        gaussians = by_row(
+            [transform.inverse for transform in self._transforms], unknowns.values(origin_and_axes)[rows]
+        )
+        self._offset = gaussians[:, :1]
+        self.loadings = gaussians[:, 1:] - self._offset
         self.spreads = np.linalg.norm(self.loadings, axis=1)
         self.free = _independent_rows(self.loadings / self.spreads[:, None])
-
-    def _gaussians_of(self, values: np.ndarray) -> np.ndarray:
-        return by_row([transform.inverse for transform in self._transforms], values)
 
     def _gaussians_at(self, points: np.ndarray) -> np.ndarray:
         return self._offset + self.loadings @ points
@@ -77,15 +83,14 @@ class NamedUnknowns:
         gaussians = self._gaussians_at(points)[self.free]
         steps = _STEP * self.spreads[self.free, None]
         below, here, above = (by_row(log_slopes, gaussians + shift * steps) for shift in (-1, 0, 1))
-        log_normal = -0.5 * (np.sum(points**2, axis=0) + len(points) * math.log(2 * math.pi))
-        values = log_normal - here.sum(axis=0) - np.linalg.slogdet(loadings)[1]
+        values = standard_log_density(points) - here.sum(axis=0) - np.linalg.slogdet(loadings)[1]
         gradients = -points.T - ((above - below) / (2 * steps)).T @ loadings
         curvatures = (above - 2 * here + below) / steps**2
         precisions = np.eye(len(points)) + np.einsum("ni,nq,nj->qij", loadings, curvatures, loadings)
         return Derivatives(values, gradients, precisions)
 
 
-def _require_plain(names: tuple[str, ...], is_plain: np.ndarray) -> None:
+def _require_transformed_normals(names: tuple[str, ...], is_plain: np.ndarray) -> None:
     if not is_plain.all():
         raise ModelError(
             f"The prior of {names[is_plain.argmin()]!r} comes from a posterior at nodes, or from a formula of random "
@@ -95,6 +100,7 @@ def _require_plain(names: tuple[str, ...], is_plain: np.ndarray) -> None:
 
 
 def _independent_rows(unit_rows: np.ndarray) -> list[int]:
+    """Return the rows that are not linear combinations of earlier ones."""
     kept: list[int] = []
     for row in range(len(unit_rows)):
         if np.linalg.matrix_rank(unit_rows[[*kept, row]], tol=1e-6) > len(kept):

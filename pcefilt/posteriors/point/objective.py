@@ -22,10 +22,10 @@ from pcefilt.posteriors.point.named import NamedUnknowns
 NO_BARRIER = 1e-10
 """This weight moves no estimate visibly. It still holds an unknown that has no effect at the centre of its prior."""
 
-_STEPS_PER_WEIGHT = 25
-_FINE_STEP = 1e-4  # of central differences, in stds of the posterior along that axis
-_WIDEST_STEP = 1e-2  # in stds of the prior
-_ROUGH_STEP = 1e-2  # for a density that is ragged on a fine scale
+_STEPS_PER_WEIGHT = 25  # The optimiser may take so many steps before the barrier is lowered again.
+_FINE_STEP = 1e-4  # A central difference spans so many stds of the posterior along its axis.
+_ROUGH_STEP = 1e-2  # For a density that is ragged on a fine scale, it spans so many.
+_WIDEST_STEP = 1e-2  # It never spans more stds of the prior than this.
 _FINER_RUNS = 1e-3  # Estimates with many digits need runs that would do for this share of the noise.
 
 
@@ -52,6 +52,7 @@ class Objective:
         return values + self.named.log_prior(points).values if self.has_prior else values
 
     def without_prior(self) -> Objective:
+        """Return the objective that is the log-likelihood alone."""
         return replace(self, has_prior=False)
 
     def derivatives(self, points: np.ndarray, steps: np.ndarray) -> Derivatives:
@@ -77,6 +78,7 @@ class Objective:
 
     @np.errstate(divide="ignore")
     def _fine_steps(self, points: np.ndarray) -> np.ndarray:
+        """Return ``(d, S)`` steps that are small beside the stds which the Fisher information gives at each point."""
         share = _ROUGH_STEP if self.density.is_rough else _FINE_STEP
         steps = np.full(points.shape, share / 100)
         for _ in range(2):
@@ -103,11 +105,21 @@ class Objective:
     def ascend(
         self, point: np.ndarray, weights: tuple[float, ...], budget: Budget, across: np.ndarray | None = None
     ) -> np.ndarray:
-        """Follow a local maximum from a point, while the barrier goes through these `weights`."""
+        """Optimise from a point while the barrier goes through these `weights`, and return the end.
+
+        If `across` is a unit vector, the point moves only at right angles to it.
+        """
         for weight in weights:
-            barred = Barred(self, weight, is_fine=weight <= NO_BARRIER)
-            limits: dict[str, Any] = {"steps": _STEPS_PER_WEIGHT, "longest": np.inf, "tolerance": weight / 100}
-            ends = local_maxima(barred, point[:, None], budget, across=across, **limits)
+            density = Barred(self, weight, is_fine=weight <= NO_BARRIER)
+            ends = local_maxima(
+                density,
+                point[:, None],
+                budget,
+                steps=_STEPS_PER_WEIGHT,
+                longest=np.inf,
+                across=across,
+                tolerance=weight / 100,
+            )
             point = ends[0].centre if ends else point
         return point
 

@@ -10,7 +10,6 @@ import pandas as pd
 
 from pcefilt.io.names import listing
 from pcefilt.modelling.symbols import by_name
-from pcefilt.numerics.mixture import SobolStream
 from pcefilt.posteriors.point.objective import Objective
 from pcefilt.runtime.errors import ModelError, check_count
 
@@ -18,12 +17,14 @@ from pcefilt.runtime.errors import ModelError, check_count
 class LogPosterior:
     """What `log_density` returns: the log-prior plus the log-likelihood, with all constants, in the user's units.
 
-    It takes the values in the order of `names`, or as a mapping. An array with a row for each of many points gives a
-    value for each, and is much faster than as many calls. Outside the prior, and where the model fails, it is -inf.
+    Call it with the values in the order of `names`, or with a mapping by name. An array with a row for each of many
+    points gives a value for each, and is much faster than as many calls. Outside the prior, and where the model fails,
+    the value is -inf. Its methods take the same arguments. It can be pickled, for a pool of processes.
 
     Attributes
     ----------
     names : tuple of str
+        The unknowns. One that the prior makes a function of earlier ones is left out.
     """
 
     def __init__(self, objective: Objective) -> None:
@@ -70,8 +71,7 @@ class LogPosterior:
     def prior_points(self, count: int) -> np.ndarray:
         """Return `count` rows of values that are spread evenly over the prior, such as the starts of some chains."""
         check_count("count", count)
-        prior = self._objective.density.prior
-        points = prior.draw(count, SobolStream(prior.size + 1)).points
+        points = self._objective.density.prior.nodes(count)
         return self._named.values(points)[self._named.free].T
 
     def _evaluate(self, objective: Objective, values: Any) -> Any:

@@ -14,16 +14,18 @@ from pcefilt.runtime.errors import DivergenceError
 
 USUAL_STARTS = 100
 
-_LOW_BARRIER = 1e-2
-_SEARCH_SHARE = 0.6  # of the budget
-_CONTENDERS = 4  # So many of the best maxima are refined,
-_CLOSE = 1.0  # if they are this close to the best.
-_TIE = 1e-3
-_LAST_DIGITS_WORK = 5e9
+_SEARCH_SHARE = 0.6  # The search from all the starts may take this share of the budget.
+_LOW_BARRIER = 1e-2  # All its maxima are then optimised with this weight of the barrier.
+_LOWER_BARRIERS = (1e-3, 1e-5, 1e-7)  # The contenders for the best fit go on through these weights.
+_CONTENDERS = 4  # There are at most so many of them.
+_CLOSE = 1.0  # Each is within this log-likelihood of the best.
+_TIE = 1e-3  # Fits that differ by less than this are equally good.
+_LAST_DIGITS_WORK = 5e9  # The last optimisation, with more exact runs, may take about five seconds.
 
-_NO_EFFECT = 1e-12  # information on a coordinate, against that of its prior
-_NO_RANK = 1e-9  # an eigenvalue of the information, once its diagonal is scaled to 1
-_INVOLVED = 1e-3  # an unknown's share in a direction that the data do not determine
+# These decide which unknowns get an infinite standard error.
+_NO_EFFECT = 1e-12  # A coordinate has no effect if the data hold less than this share of its prior's information.
+_NO_RANK = 1e-9  # A direction is undetermined below this eigenvalue of the information, scaled to a unit diagonal.
+_INVOLVED = 1e-3  # An unknown is undetermined if at least this share of it lies in such directions.
 
 
 class Optima(NamedTuple):
@@ -42,13 +44,13 @@ class Optima(NamedTuple):
 def find_optima(objective: Objective, guesses: np.ndarray, budget: Budget, starts: int | None) -> Optima:
     """Search from so many `starts`, or from `USUAL_STARTS` and then for as long as new maxima turn up.
 
-    The ``(d, S)`` `guesses` are the first of them.
+    The ``(d, S)`` `guesses` are the first of the starts. The search is that of the posterior, with coarse runs. The
+    barrier is then lowered step by step, for ever fewer of its maxima.
     """
-    density = objective.density
     counts = {"fewest_starts": starts, "most_starts": starts} if starts else {"fewest_starts": USUAL_STARTS}
-    density.likelihood.coarsen()
-    barred = Barred(objective.without_prior(), 1.0)
-    search = maximise(barred, guesses, budget.share(_SEARCH_SHARE), is_guided=False, **counts)
+    objective.density.likelihood.coarsen()
+    posterior = Barred(objective.without_prior(), 1.0)
+    search = maximise(posterior, guesses, budget.share(_SEARCH_SHARE), is_guided=False, **counts)
     if not search.reached:
         raise DivergenceError(
             f"The model fails at each of {search.starts} starts. Check that model.simulate runs at the centre of the "
@@ -58,25 +60,32 @@ def find_optima(objective: Objective, guesses: np.ndarray, budget: Budget, start
     points = centres_of(search.reached)
     objective.sharpen_runs(highest(search.reached).centre, share_of_noise=1.0)
     has_run = np.isfinite(objective(points))
-    barred = Barred(objective, _LOW_BARRIER)
-    relaxed = local_maxima(barred, points, budget.share(0.5), longest=np.inf, merges=False)
-    points = centres_of(relaxed)
-    values = objective(points)
-    for place in np.argsort([-each.log_density for each in relaxed], kind="stable")[:_CONTENDERS]:
-        if values[place] > values.max() - _CLOSE:
-            points[:, place] = objective.ascend(points[:, place], (1e-3, 1e-5, 1e-7), budget.share(0.3))
+    points = _with_lower_barriers(objective, points, budget)
     values = objective(points)
 
     # Of fits that are equally good, such as the aliases of a frequency, the prior chooses.
-    best = np.where(values > values.max() - _TIE, np.linalg.norm(points, axis=0), np.inf).argmin()
+    is_tied = values > values.max() - _TIE
+    best = np.where(is_tied, np.linalg.norm(points, axis=0), np.inf).argmin()
     points[:, best] = objective.ascend(points[:, best], (NO_BARRIER,), budget.share(0.5))
     objective.sharpen_runs(points[:, best])
     points[:, best] = objective.ascend(points[:, best], (NO_BARRIER,), budget.next_work(_LAST_DIGITS_WORK))
     values[best] = objective(points[:, [best]])[0]
+
     values = np.minimum(values, values[best])  # The others come from less exact runs.
-    order = np.lexsort((np.arange(len(values)) != best, -values))
+    order = np.lexsort((np.arange(len(values)) != best, -values))  # The best comes first even in a tie.
     hits = np.array(search.hits)[has_run]
     return Optima(points[:, order], values[order], hits[order], search.starts, search.is_complete)
+
+
+def _with_lower_barriers(objective: Objective, points: np.ndarray, budget: Budget) -> np.ndarray:
+    """Optimise all the ``(d, M)`` points with a low barrier, and the best few with next to none. Return their ends."""
+    maxima = local_maxima(Barred(objective, _LOW_BARRIER), points, budget.share(0.5), longest=np.inf, merges=False)
+    points = centres_of(maxima)
+    values = objective(points)
+    for place in np.argsort([-each.log_density for each in maxima], kind="stable")[:_CONTENDERS]:
+        if values[place] > values.max() - _CLOSE:
+            points[:, place] = objective.ascend(points[:, place], _LOWER_BARRIERS, budget.share(0.3))
+    return points
 
 
 def covariance(best: Maximum, jacobian: np.ndarray) -> np.ndarray:

@@ -24,8 +24,8 @@ from pcefilt.runtime.errors import DivergenceError, warn_accuracy
 from pcefilt.runtime.warning_capture import recorded_warnings
 from pcefilt.solvers.propagators import Quadrature
 
-_WORK_PER_OPERATION = 10  # A formula's operation on one number, with its share of weighing the node, in nanoseconds.
-_MOST_BLOCKS = 500  # They take about a minute, which is the budget of one posterior.
+_WORK_PER_OPERATION = 10  # A formula's operation on one number takes so many nanoseconds, with its share of the rest.
+_MOST_BLOCKS = 500  # So many blocks take about a minute, which is the budget of one posterior.
 _BY_NAME = "To accept this answer without a warning, pass method=pf.SquareRootUpdate()."
 
 
@@ -69,6 +69,7 @@ def _independent_blocks(x: RandomVariable, y: RandomVariable, readings: Readings
 
 
 def _of_block(x: RandomVariable, y: RandomVariable, readings: Readings, demands: Demands) -> RandomVariable:
+    """Return the posterior of one block by the best method that applies: exact, at nodes, or linear with a warning."""
     inputs = Inputs(y, x)
     if not inputs.size or not x.size:
         check_attainable(x, y, readings.values, readings.noise)
@@ -105,7 +106,7 @@ def _linear_update(x: RandomVariable, y: RandomVariable, readings: Readings) -> 
 def _at_nodes(
     x: RandomVariable, y: RandomVariable, inputs: Inputs, readings: Readings, demands: Demands
 ) -> RandomVariable | None:
-    """Find the posterior of the inputs at weighted nodes, if any has a weight.
+    """Return the posterior of `x` from weighted nodes, or None if no node has a weight.
 
     The nodes hold the inputs or `x` itself, whichever are fewer. So a Gaussian field keeps what was not measured as it
     is, and a loop over a small state does not gather ever more inputs.
@@ -125,7 +126,8 @@ def _at_nodes(
     check, nodes = infer(density, demands)
     if nodes is None:
         return None
-    for doubt in [check.doubt] if check.doubt else misfit_doubts(nodes.misfit, y.size):
+    doubts = [check.doubt] if check.doubt else misfit_doubts(nodes.misfit, y.size)
+    for doubt in doubts:
         warn_accuracy(doubt)
     if holds_x:
         return nodes._replace(values=inputs.x_at(nodes.values)).variable(x.germs)
@@ -133,7 +135,7 @@ def _at_nodes(
 
 
 def _by_iteration(inputs: Inputs, readings: Readings) -> RandomVariable | None:
-    """Solve for the inputs by the Gauss-Newton iteration, unless it finds the model curved over their posterior."""
+    """Return the posterior by the Gauss-Newton iteration, or None if that fails or finds the model far from linear."""
 
     def predict(point: np.ndarray) -> np.ndarray:
         return inputs.predict(point[:, None])[:, 0]

@@ -8,7 +8,7 @@ import numpy as np
 
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.numerics.density import Derivatives
-from pcefilt.posteriors.density import Fit, Likelihood, PosteriorDensity
+from pcefilt.posteriors.density import Fit, Likelihood, PosteriorDensity, forward_stencils
 from pcefilt.posteriors.static.error_density import ErrorDensity, ErrorTerms
 from pcefilt.posteriors.static.readings import Readings
 from pcefilt.posteriors.unknowns import Unknowns
@@ -16,7 +16,8 @@ from pcefilt.posteriors.unknowns import Unknowns
 Predict = Callable[[np.ndarray], np.ndarray]
 """A model, from ``(unknowns, Q)`` values to ``(readings, Q)`` predictions, which are NaN where it fails."""
 
-_WALLS = (1.0, 2.0, 3.0, 4.0)  # The normal scores at which the search meets the bounds of an error, in turn.
+# During a search, the bounds of an error are replaced by Gaussian tails that begin at each of these scores in turn.
+_WALLS = (1.0, 2.0, 3.0, 4.0)
 
 
 def static_density(prior: RandomVariable, predict: Predict, readings: Readings, cost: float = 0.0) -> PosteriorDensity:
@@ -28,6 +29,8 @@ def static_density(prior: RandomVariable, predict: Predict, readings: Readings, 
 
 
 class _StaticLikelihood(Likelihood):
+    """The likelihood of `readings` whose errors add to what `predict` returns. One run takes the work `cost`."""
+
     def __init__(self, predict: Predict, readings: Readings, cost: float) -> None:
         self._predict = predict
         self._data = readings
@@ -42,6 +45,8 @@ class _StaticLikelihood(Likelihood):
 
 
 class _GaussianLikelihood(_StaticLikelihood):
+    """The likelihood of jointly normal errors."""
+
     def __call__(self, values: np.ndarray) -> Fit:
         noise = self._data.noise
         residuals = noise.whiten(self.errors(values) - noise.mean()[:, None])
@@ -79,14 +84,14 @@ class _TabulatedLikelihood(_StaticLikelihood):
 
 
 class _TabulatedPosterior(PosteriorDensity):
-    """Takes differences of the model alone, as those of the likelihood would cross its kinks and bounds."""
+    """A density whose derivatives difference only the model, as differences of the likelihood would cross its kinks."""
 
     likelihood: _TabulatedLikelihood
 
     @np.errstate(all="ignore")
     def _batch_derivatives(self, points: np.ndarray, steps: np.ndarray) -> Derivatives:
         size, count = points.shape
-        stencils = points[..., None] + steps[..., None] * np.eye(size, size + 1, 1)[:, None]
+        stencils = forward_stencils(points, steps)
         errors = self.likelihood.errors(self.unknowns.values(stencils.reshape(size, -1)))
         self.count(errors.sum(axis=0))
         errors = errors.reshape(-1, count, size + 1)

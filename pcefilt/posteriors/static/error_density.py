@@ -9,15 +9,15 @@ import numpy as np
 
 from pcefilt.algebra.marginals import Marginal
 
-_SCORES = np.linspace(-7.0, 7.0, 561)
+_SCORES = np.linspace(-7.0, 7.0, 561)  # The table has the quantiles at these normal scores, which are 0.025 apart.
 _SCATTERED_REACH = 3.5  # The quantiles of a function of several germs are not known beyond this normal score.
 _FAR = 1e6  # An endless tail is continued so many times as far as its last quantile.
-_DIFFERENCE = 0.01  # of the scale, for the slope of the table
-_NARROWEST_WALL = 1e-6  # of the scale
+_DIFFERENCE = 0.01  # The table's slope is taken over this share of the errors' scale to either side.
+_NARROWEST_WALL = 1e-6  # A tail that replaces a bound has at least this share of the scale as its std.
 
 
 class ErrorTerms(NamedTuple):
-    """The log-densities of some errors, their `gradients`, and positive stand-ins for minus their curvatures."""
+    """The log-densities of some errors, their `gradients`, and positive approximations of minus their curvatures."""
 
     log_densities: np.ndarray
     gradients: np.ndarray
@@ -92,6 +92,7 @@ class ErrorDensity:
         )
 
     def _inner_terms(self, errors: np.ndarray) -> ErrorTerms:
+        """Return the terms by the table alone, without regard to the bounds."""
         distances = np.abs(errors - self._median)
         steps = _DIFFERENCE * np.maximum(self._scale, distances)
         gradients = (self._tabulated(errors + steps) - self._tabulated(errors - steps)) / (2 * steps)

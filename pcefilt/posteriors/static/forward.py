@@ -20,7 +20,7 @@ from pcefilt.solvers.runs import run_or_nan
 
 @dataclass
 class Forward:
-    """The measured part of a `function` of an argument of this `shape`.
+    """The user's `function`, which takes an argument of this `shape`, reduced to the outputs that were measured.
 
     Attributes
     ----------
@@ -47,6 +47,7 @@ class Forward:
 
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """Return the ``(readings, Q)`` predictions at ``(components, Q)`` values, with NaN where a call fails."""
+        # The empty index turns an array without axes into a plain number.
         calls = [(column.reshape(self.shape)[()],) for column in values.T.copy()]
         self.runs += len(calls)
         run = partial(_predict, self.function, self.measurement)
@@ -86,6 +87,7 @@ def is_affine(variable: RandomVariable) -> bool:
 
 
 def _predict(function: Callable[[Any], Any], measurement: Measurement, x: np.ndarray) -> np.ndarray:
+    """Call the function at one point, and return its measured outputs as a flat array."""
     try:
         prediction = function(x)
     except (TypeError, AttributeError):  # It may use the methods of a random variable.

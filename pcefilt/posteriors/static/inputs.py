@@ -26,7 +26,7 @@ from pcefilt.algebra.series.substitution import OfValues
 from pcefilt.algebra.series.transforms import IDENTITY
 from pcefilt.algebra.variable import RandomVariable, concatenate
 
-_ROUNDING = 1e-12
+_ROUNDING = 1e-12  # A slope below this share of its row's norm is a rounding error, and must not tie in a germ.
 
 
 class Inputs:
@@ -58,7 +58,7 @@ class Inputs:
         return self._of_y.at_germs(self._program.germs_at(values), self._program.germs)
 
     def x_at(self, values: np.ndarray) -> np.ndarray:
-        """Return the components of `x` likewise, if these are the inputs of both."""
+        """Return the components of `x` at ``(size, Q)`` values of the inputs, which must be those `of_both`."""
         return Program(self._formulas_of_x).at_germs(self._program.germs_at(values), self._program.germs)
 
     def prior(self) -> RandomVariable:
@@ -114,20 +114,24 @@ class Inputs:
 
 
 def _germ_vector(germs: Sequence[Germ]) -> RandomVariable:
+    """Return the random vector whose components are these germs."""
     basis = total_degree_basis(tuple([germ.family for germ in germs]), 1)
     return RandomVariable.from_coefficients(np.eye(len(germs), len(germs) + 1, 1), basis, germs)
 
 
 def _is_lookup(step: Formula) -> bool:
+    """Return whether a step of a formula reads a value from the nodes of an earlier posterior."""
     return step.spare is not None and getattr(step.spare.function.function, "cells", None) is not None
 
 
 def _series_of(lookup: Formula) -> Formula:
+    """Return the polynomial that approximates a lookup."""
     assert lookup.spare is not None
     return lookup.spare.series
 
 
 def _steps_down_to_lookups(formulas: Iterable[Formula]) -> list[Formula]:
+    """List the steps of the formulas, operands first, without those inside a lookup."""
     return in_order(formulas, lambda step: () if _is_lookup(step) else step.operands)
 
 

@@ -37,7 +37,7 @@ _SEARCH_STEPS = 50  # A function that is not a black box gets at least so many, 
 _APART = 5.0  # So many stds from the mean of a Gaussian, a maximum is no part of it.
 _MINOR_MODE = 0.01  # A mode with a smaller share of the mass hardly moves a 95% interval.
 _REGROWTH = 1.5  # Convergence is judged by the full step, so a shortened one must grow back.
-_LEAST_NOISE = 1e-3  # For the search, a perfect sensor gets this share of the prior spread of its prediction.
+_LEAST_NOISE = 1e-3  # For the search, a perfect sensor gets this share of its prediction's prior std as its noise.
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,7 +101,7 @@ class GaussianAnswer:
 
 @dataclass(frozen=True, eq=False)
 class Iteration:
-    """Iterates at most `most` times from one start, until a step is below the `tolerance`."""
+    """The Gauss-Newton iteration. It ends at a step below the `tolerance`, or after `most` steps from one start."""
 
     forward: Forward
     prior: StandardisedPrior
@@ -134,7 +134,7 @@ class Iteration:
         )
 
     def _search(self, standard: RandomVariable, noise: Noise, mean: np.ndarray) -> list[Maximum]:
-        """Return the maxima that a few runs find, from the `mean` so far, from its opposite, and from the prior."""
+        """Return the maxima that a few runs find, starting at the `mean` so far, at its opposite, and in the prior."""
 
         def predict(points: np.ndarray) -> np.ndarray:
             return self.forward(by_row(self.prior.transforms, self.prior.mean[:, None] + self.prior.root @ points))
@@ -168,16 +168,17 @@ class Iteration:
     def _converge(self, first: Iterate, reach: float) -> Iterate:
         """Take damped steps. In no coordinate is one longer than `reach`, or than the distance from the prior."""
         iterates = [first]
-        step = 1.0
+        damping = 1.0
         for count in range(1, self.most + 1):
             has_turned = turned_back([each.posterior for each in iterates])
-            step = step / 2 if has_turned else min(_REGROWTH * step, 1.0)
+            damping = damping / 2 if has_turned else min(_REGROWTH * damping, 1.0)
             last = replace(iterates[-1], count=count)
             if last.step < self.tolerance or count == self.most:
                 break
             mean = last.density.mean
-            excess = step * np.abs(last.posterior.mean - mean).max() / max(reach, np.abs(mean).max())
-            wanted = last.density.towards(last.posterior, step / max(1.0, excess), np.ones(len(mean)))
+            longest = max(reach, np.abs(mean).max())
+            excess = damping * np.abs(last.posterior.mean - mean).max() / longest
+            wanted = last.density.towards(last.posterior, damping / max(1.0, excess), np.ones(len(mean)))
             try:
                 iterates.append(self._iterate_over(wanted, mean))
             except (DivergenceError, ModelError) as failure:
@@ -204,6 +205,7 @@ class Iteration:
 
 
 def _mean_square(noise: Noise, errors: np.ndarray) -> float:
+    """Return the sum of the squared errors, in stds of the noise, divided by the number of sensors."""
     return float(np.sum(noise.whiten(errors) ** 2)) / noise.size
 
 
@@ -217,6 +219,7 @@ def _with_least_noise(noise: Noise, over_prior: Linearisation) -> Noise:
 
 
 def _is_other_mode(maximum: Maximum, heaviest: Maximum) -> bool:
+    """Return whether a maximum is far from the heaviest one, and heavy enough to matter."""
     gap = maximum.centre - heaviest.centre
     is_apart = gap @ heaviest.precision @ gap > _APART**2
     return bool(is_apart and maximum.log_mass > heaviest.log_mass + math.log(_MINOR_MODE))

@@ -68,6 +68,7 @@ def infer(density: PosteriorDensity, demands: Demands, answer: GaussianAnswer | 
 
 
 def _first_answer(unknowns: Unknowns, answer: GaussianAnswer) -> FirstAnswer:
+    """Return the Gaussian answer in the coordinates of the unknowns, or only its centre if it is no Gaussian there."""
     prior = answer.prior
     mean = prior.mean + prior.root @ answer.last.posterior.mean
     centre = unknowns.locate(by_row(prior.transforms, mean))
