@@ -73,9 +73,9 @@ def compare_runs(title, problem, noise, python, name, target, **given):
     runs = RunLikelihood(fixed, Record.read(fixed, prior, data, Timing()).rows, np.ones(len(model.sensors)))
 
     def paths(tolerance):
-        runs.trajectories.tolerance = tolerance
+        runs.solver.tolerance = tolerance
         found = runs.paths(values)
-        return np.array([link(each) for link, each in zip(runs.trajectories.links, found.swapaxes(0, 1), strict=True)])
+        return np.array([link(each) for link, each in zip(runs.solver.links, found.swapaxes(0, 1), strict=True)])
 
     exact = paths(1e-11)
     for tolerance in 10.0 ** -np.arange(1, 10, 0.25):

@@ -1,1 +1,1 @@
-"""The public entry points: the models with their methods, and the functions that fit and forecast them."""
+"""The entry points that users call. Each checks its arguments, and hands the work to the packages below."""

@@ -24,26 +24,34 @@ MAX_NODES = 200_000
 @plain_numbers
 @dataclass(frozen=True, kw_only=True)
 class FullBayes:
-    """The default of `smooth`: the posterior itself, by adaptive quadrature, with a check.
+    """The default method of `smooth`, `invert` and `update`: the posterior itself, by adaptive importance sampling.
 
-    It searches for the modes from fixed nodes of the prior. It then draws quasi-random nodes around them, weighs them,
-    and refits their proposal, until a second and wider set of nodes agrees. If the `GaussNewton` smoother was needed
-    as a first guess and one batch of runs confirms it, its answer is returned as it is. With process noise the
-    parameters go on the nodes, and a filter integrates the states out at each, which a finer filter then checks. If
-    only states are uncertain, or they have several modes, a `GaussianSum` smooths them and a finer sum checks that.
-    There are no random numbers and no chains, and a mode that no node reaches stays unseen.
+    It searches for the modes from fixed nodes of the prior. It then draws quasi-random nodes around them, weights them,
+    and refits their proposal. The answer is verified once a second, wider set of nodes gives the same medians and 95%
+    intervals, within a quarter of a std. If the `GaussNewton` smoother was needed as a first guess and one batch of
+    runs confirms it, its answer is returned as it is.
+
+    With process noise the parameters go on the nodes, and a filter integrates the states out at each, which a finer
+    filter then checks. If only states are uncertain, or they have several modes, a `GaussianSum` smooths them and a
+    finer sum checks that.
+
+    There are no random numbers and no chains, and a mode that no node reaches stays unseen. Nodes cannot be used for
+    more than 60 unknowns, for a sensor without noise, or for a chaotic record that no single run can follow. The answer
+    is then Gaussian, and its ``check`` says why. Of several experiments, usually only the shared unknowns count towards
+    the 60.
 
     Parameters
     ----------
     nodes : int
-        The effective sample size that is wanted. Without `max_runs`, a quarter of it will do where more would take
-        over a few seconds.
+        The effective sample size that is wanted, from 100 to 200,000. Without `max_runs`, a quarter of it will do where
+        more would take over a few seconds.
     max_runs : int, optional
-        The budget, in runs of the model through the record. By default it grows with the unknowns, up to about a
-        minute's worth for every ten of them. A `BlackBox` with known noise gets 64 to 256 runs, enough to test the
-        Gaussian answer but not to correct it.
+        The budget, in runs of the model through the record. By default it grows with the unknowns, and is limited to
+        about a minute of work for every ten of them. A `BlackBox` with known noise gets 64 to 256 runs, enough to test
+        the Gaussian answer but not to correct it. With unknown noise, or over several experiments, it gets 6,000.
     threads : int, optional
-        How many share the runs of a SymPy model; by default, one for each core. The answer has the same bits with any.
+        How many threads share the runs of a SymPy model in `smooth`. By default there is one for each core. The answer
+        has the same bits with any number.
 
     Examples
     --------
@@ -73,6 +81,7 @@ class FullBayes:
             )
 
     def posterior(self, record: Record, prior: Prior, store: bool, progress: bool | None) -> Result:
+        """Return the posterior of one checked `record`. This is for `smooth`, which is what users call."""
         fit = RecordFit(Demands(self.nodes, self.max_runs), record, prior, store)
         if fit.has_only_noisy_states and suits_a_sum(record):
             return posterior_by_sum(record, GaussianSum(), store, progress)

@@ -10,7 +10,7 @@ import numpy as np
 
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.api.full_bayes import FullBayes
-from pcefilt.api.record_fit import BLACK_BOX_NOISE_RUNS, LINEAR, black_box_runs
+from pcefilt.api.record_fit import BLACK_BOX_RUNS, GAUSS_NEWTON, LINEAR, NO_NOISE, black_box_runs
 from pcefilt.filters.gauss_newton import GaussNewton
 from pcefilt.filters.record import GAUSSIAN
 from pcefilt.filters.updates.measurement import as_prior
@@ -37,7 +37,9 @@ class InversionReport:
     Attributes
     ----------
     converged : bool
+        Whether the last step was below the tolerance.
     iterations : int
+        How many linearisations were made.
     model_runs : int
         The calls of `forward`, retries included.
     step : float
@@ -99,8 +101,9 @@ def invert(
 
     This happens in the prior's Gaussian coordinates, such as the logarithm of a lognormal, so the posterior
     stays within the prior's support. Then `forward` is called on plain arrays, to look for other modes and to confirm
-    that Gaussian or replace it by weighted nodes. With a `propagator` a run counts as costly: a few hundred
-    search and test, and up to 6,000 follow only if they show the Gaussian to be wrong.
+    that Gaussian or replace it by weighted nodes. With a `propagator` a run counts as costly. A few hundred runs then
+    search and test, and up to 6,000 follow only if those show the Gaussian to be wrong. With more than 60 germs, or a
+    sensor without noise, the Gaussian answer is returned unchecked.
 
     Parameters
     ----------
@@ -116,11 +119,12 @@ def invert(
     propagator : Quadrature or Regression, optional
         How to run `forward` as a black box.
     iterations : int
-        The most to make from one start. With 1, this is the linear update in Gaussian coordinates.
+        The most to make from one start. With 1, this is the linear update in Gaussian coordinates, unchecked.
     tolerance : float
         Stop when mean and spread change by less than this many posterior standard deviations.
     method : FullBayes or GaussNewton, optional
         ``pf.FullBayes(max_runs=...)`` sets the budget, and ``pf.GaussNewton()`` leaves the Gaussian answer unchecked.
+        The options of `GaussNewton` itself are for records, so use `iterations` and `tolerance` here.
     full_output : bool
         Whether to return a report too.
 
@@ -151,12 +155,15 @@ def invert(
     prior = as_prior(prior, "prior")
     readings = Readings.of(z, noise_std=noise_std, noise_cov=noise_cov, noise=noise)
     if not len(readings.values):
-        return (prior, InversionReport(True, 0, 0, 0.0, 0.0, 0.0)) if full_output else prior
+        report = InversionReport(converged=True, iterations=0, model_runs=0, step=0.0, misfit=0.0, nonlinearity=0.0)
+        return (prior, report) if full_output else prior
 
     with recorded_warnings() as prior_doubts:  # They concern the Gaussian answer alone.
         standardised = StandardisedPrior.of(prior)
     model = Forward(forward, prior.shape, readings.measurement, degree, propagator)
-    options = None if isinstance(method, GaussNewton) or iterations == 1 else method or FullBayes()
+    options = None
+    if not isinstance(method, GaussNewton) and iterations > 1:
+        options = method or FullBayes()
     inversion = _Inversion(Iteration(model, standardised, readings, iterations, tolerance), prior, options)
     posterior, report, doubts = inversion.solve(prior_doubts)
     for doubt in dict.fromkeys(doubts):
@@ -195,11 +202,15 @@ class _Inversion:
             check, nodes = self._finding(None)
             if nodes is None or (check.effective_nodes or 0) < FEWEST_NODES:
                 raise
-            report = InversionReport(False, 0, 0, np.inf, np.nan, np.nan)
+            report = InversionReport(
+                converged=False, iterations=0, model_runs=0, step=np.inf, misfit=np.nan, nonlinearity=np.nan
+            )
         else:
             check, nodes = self._finding(answer)
             last = answer.last
             report = InversionReport(answer.converged, last.count, 0, last.step, answer.misfit, answer.nonlinearity)
+        if nodes is None:
+            check = replace(check, method=GAUSS_NEWTON)
         report = replace(report, model_runs=self.iteration.forward.runs, check=check)
 
         readings = self.iteration.readings
@@ -218,6 +229,7 @@ class _Inversion:
         return posterior, report, doubts
 
     def _finding(self, answer: GaussianAnswer | None) -> Finding:
+        """Check the Gaussian `answer`, and replace it by nodes where it is wrong and the budget allows that."""
         forward = self.iteration.forward
         readings = self.iteration.readings
         size = self.iteration.prior.root.shape[1]
@@ -226,7 +238,7 @@ class _Inversion:
         if forward.is_affine and readings.is_gaussian and is_gaussian(self.prior):
             return Finding(LINEAR)
         if readings.noise.is_singular:
-            return self._unchecked("no node can meet a sensor without noise")
+            return self._unchecked(NO_NOISE)
         if size > MOST_UNKNOWNS:
             return self._unchecked(f"{size} unknowns are too many for nodes")
         if self.options.max_runs or forward.propagator is None:
@@ -234,19 +246,19 @@ class _Inversion:
 
         # The runs of a black box are costly. So a few test the Gaussian answer, and more follow only if it is wrong.
         if readings.densities and not forward.has_stated_runs:
-            return self._infer(answer, BLACK_BOX_NOISE_RUNS)
+            return self._infer(answer, BLACK_BOX_RUNS)
         finding = self._infer(answer, black_box_runs(forward.runs))
         if answer is None or answer.last.failure or forward.has_stated_runs:
             return finding
         if finding.check.doubt or answer.doubts(remedy=""):
-            return self._infer(answer, BLACK_BOX_NOISE_RUNS)
+            return self._infer(answer, BLACK_BOX_RUNS)
         return finding
 
     def _infer(self, answer: GaussianAnswer | None, max_runs: int | None) -> Finding:
         assert self.options is not None
         readings = self.iteration.readings
         density = static_density(self.prior, self.iteration.forward, readings)
-        # Under another noise than a Gaussian one, the Gaussian answer may be impossible, and so is no start.
+        # If the noise is not Gaussian, the Gaussian answer may have zero likelihood, so the search does without it.
         check, nodes = infer(density, Demands(self.options.nodes, max_runs), None if readings.densities else answer)
         if readings.noise_doubt:
             check = replace(check, verified=False, doubt=readings.noise_doubt)
@@ -255,12 +267,14 @@ class _Inversion:
         return Finding(check, nodes)
 
     def _unchecked(self, reason: str) -> Finding:
+        """Return the finding that the Gaussian answer has to do, for this `reason`."""
         doubt = None
         if not self.iteration.readings.is_gaussian:
             doubt = f"Only the mean and the covariance of the noise were used, as {reason}. The posterior may differ."
         return Finding(Check(form=f"a Gaussian approximation, as {reason}", doubt=doubt))
 
     def _gaussian_doubts(self, answer: GaussianAnswer, check: Check) -> list[str]:
+        """Return the warnings that are due if the Gaussian answer is returned."""
         last = answer.last
         if self.iteration.most == 1:
             return last.warnings

@@ -25,8 +25,11 @@ def load(path: Path, *, model: BaseModel | None = None) -> Any:
 
     Parameters
     ----------
+    path : str or path
+        The file that ``save`` wrote, with this release or an earlier one.
     model : BlackBox, optional
-        A file holds a `Model` whole, but not the functions of a black box. Give it again to forecast or track on.
+        A file holds a `Model` whole, but not the functions of a black box. Give it again to forecast or track on. It
+        must have the same names and options as the one that was saved.
     """
     if model is not None:
         check_model(model)
@@ -48,7 +51,7 @@ def _model_to_use(description: dict[str, Any], given: BaseModel | None) -> BaseM
     if given is None:
         return saved
     if describe_model(given) != describe_model(saved):
-        raise ModelError(f"The model given, {given!r}, is not the one that was saved, {saved!r}.")
+        raise ModelError(f"The model given, {given!r}, is not the one that was saved, {saved!r}. Pass that one.")
     return given
 
 

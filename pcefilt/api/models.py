@@ -48,7 +48,7 @@ class Simulator(BaseModel):
         ----------
         x : RandomVariable or State
             The `states` in the model's order, and then those of its `parameters` that are not `known`. A `State`
-            stands for that vector, and brings its own known parameters and inputs.
+            may be given in place of that vector, and brings its own known parameters and inputs.
         start, stop : float
             The events after `start` happen, up to and at `stop`.
         known : mapping, optional
@@ -107,6 +107,7 @@ class Simulator(BaseModel):
         time_unit : str, optional
             The model's unit of time, if the times are dates or durations.
         rng : int or numpy.random.Generator, optional
+            The seed or the source of the random numbers. Without one, each call draws anew.
         integrator : optional
             As in `assimilate`.
         return_truth : bool
@@ -152,11 +153,11 @@ class Model(SymbolicModel, Simulator):
         Named formulas of states, parameters, inputs, the time and other outputs. Results report them like states, and
         every other expression of the model may use them.
     time : sympy.Symbol, optional
-        The symbol that stands for time.
+        The symbol for the time, if an expression uses it.
     inputs : sequence of sympy.Symbol
         Known signals, read from the data columns of the same name.
     interpolation : {"hold", "linear"}
-        How inputs behave between rows.
+        Whether an input keeps its value until the next row, or changes linearly between rows.
     diffusion : mapping or matrix, optional
         The process noise g of some states, in Itô's sense. Each has its own Wiener process, and may depend on
         the state. For correlated noise, a matrix with a row per state and a column per Wiener process.
@@ -172,6 +173,7 @@ class Model(SymbolicModel, Simulator):
     Attributes
     ----------
     states, parameters, inputs : tuple of str
+        The names, in the model's order.
     equations, outputs, sensors, diffusion, bounds, doses : dict
         Keyed by name. A change to them is checked, and takes effect, at the next use. Earlier results stay as they are.
 

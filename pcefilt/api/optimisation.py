@@ -1,4 +1,4 @@
-"""`optimize` and `log_density`: a fit without integration."""
+"""`optimize` and `log_density`: the best fit, and the density itself, without integration over the unknowns."""
 
 from __future__ import annotations
 
@@ -11,7 +11,7 @@ import numpy as np
 from pcefilt.algebra.moments import used_germs
 from pcefilt.api.assimilation import read_with_unknown_noise
 from pcefilt.api.full_bayes import FullBayes
-from pcefilt.api.record_fit import BLACK_BOX_NOISE_RUNS
+from pcefilt.api.record_fit import BLACK_BOX_RUNS
 from pcefilt.filters.record import Timing
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.each import own_name
@@ -25,8 +25,9 @@ from pcefilt.posteriors.point.named import NamedUnknowns
 from pcefilt.posteriors.point.objective import Objective
 from pcefilt.posteriors.point.public_density import LogPosterior
 from pcefilt.posteriors.point.search import find_optima
+from pcefilt.posteriors.several.joint_density import JointDensity
 from pcefilt.posteriors.several.joint_inference import JointInference
-from pcefilt.posteriors.several.joint_target import Entry, JointTarget, JointUnknowns, coupled_names
+from pcefilt.posteriors.several.joint_unknowns import Entry, JointUnknowns, coupled_names
 from pcefilt.posteriors.several.study import Study, experiments_in
 from pcefilt.results.best_fit import BestFit
 from pcefilt.results.diagnostics import log_jacobian
@@ -61,18 +62,30 @@ def optimize(
 ) -> BestFit:
     """Return the values that fit the data best, with their standard errors and profile likelihoods.
 
-    It takes the arguments of `smooth`. Every entry of the prior that is a distribution is estimated, and so is a noise
-    level that is left out. Under process noise a filter integrates the states out, with their initial values. With
-    a `population`, the subjects' own unknowns are integrated out, and the shared ones maximise the marginal likelihood.
+    Every entry of the prior that is a distribution is estimated, and so is a noise level that is left out. The search
+    is a trust-region method from many fixed starts. Under process noise a Gaussian filter integrates the states out,
+    with their initial values, which is only approximate if the model is not linear. With a `population`, the subjects'
+    own unknowns are integrated out, and the shared ones maximise the marginal likelihood.
+
+    Each prior needs a density in closed form, so it cannot be a posterior at nodes or a formula of random variables.
+    Every sensor needs some noise.
 
     Parameters
     ----------
+    model, prior, data, noise_std, noise_cov, t0, integrator, times, time_unit, executor, progress
+        As in `smooth`. The data may be one record or several experiments.
     objective : {"likelihood", "posterior"}
         For the maximum of the likelihood, the prior only bounds the unknowns and places the starts. The maximum of
         the posterior is that of its density in the user's units.
     starts : int, optional
         From how many points of the prior to search. By default there are 100, and up to 512 while new maxima turn up,
-        as far as about a minute's work or 6,000 runs of a black box allow.
+        as far as about a minute's work or 6,000 runs of a black box allow. A number that you give, up to 100,000, is
+        searched in full however long that takes.
+
+    Returns
+    -------
+    BestFit
+        It has the ``values``, their ``standard_errors``, the ``log_likelihood``, and ``profile`` and ``interval``.
 
     Warns
     -----
@@ -100,7 +113,7 @@ def optimize(
         density = maximised.density
         density.advance = advance
         optima = find_optima(maximised, _guesses(study, density, starts), _budget(study, density, starts), starts)
-        density.advance = int  # The bar is closed when a profile makes more runs.
+        density.advance = int  # A profile makes more runs later, when the bar is closed.
         best = BestFit(maximised, optima, _noise_names(study))
     if starts is None and not optima.is_complete:
         warn_accuracy(
@@ -124,8 +137,19 @@ def log_density(
 ) -> LogPosterior:
     """Return the log-prior plus the log-likelihood as a function, for emcee, SciPy and the like.
 
-    It takes the arguments of `smooth`, and has the unknowns of `optimize`. All constants are included, so that its
-    integral over the unknowns, in their own units, is the evidence.
+    All constants are included, so that its integral over the unknowns, in their own units, is the evidence. It has the
+    unknowns and the limits of `optimize`. So for a `population` it is a function of the shared unknowns alone.
+
+    Parameters
+    ----------
+    model, prior, data, noise_std, noise_cov, t0, integrator, times, time_unit
+        As in `smooth`.
+
+    Returns
+    -------
+    LogPosterior
+        Call it with values in the order of its ``names``, or with a row of them for each of many points. It also has
+        ``gradient``, ``log_likelihood``, ``likelihood_gradient`` and ``prior_points``.
 
     Examples
     --------
@@ -135,10 +159,13 @@ def log_density(
     ('x',) -2.3379 [1.]
     """
     study = _read_study(model, prior, data, (noise_std, noise_cov), integrator, Timing(t0, times, time_unit))
-    return LogPosterior((_marginal_objective if study.is_population else _objective_of)(study, has_prior=True))
+    if study.is_population:
+        return LogPosterior(_marginal_objective(study, has_prior=True))
+    return LogPosterior(_objective_of(study, has_prior=True))
 
 
 def _population_fit(study: Study, has_prior: bool, starts: int | None, advance: Callable[[int], object]) -> BestFit:
+    """Return the best fit of a population's shared unknowns."""
     joint = _density_of(study)
     joint.advance = advance
     inference = _inference_of(study, joint, starts)
@@ -148,12 +175,14 @@ def _population_fit(study: Study, has_prior: bool, starts: int | None, advance: 
     return best
 
 
-def _inference_of(study: Study, joint: JointTarget, starts: int | None = None) -> JointInference:
+def _inference_of(study: Study, joint: JointDensity, starts: int | None = None) -> JointInference:
+    """Return the inference of `smooth` with its default options, of which only the search is used."""
     _require_noise(study)
     problem = next(iter(study.records.values())).problem
     is_black_box = problem.dynamics.is_black_box
-    demands = Demands(FullBayes.nodes, BLACK_BOX_NOISE_RUNS if is_black_box else None)
-    return JointInference(joint, (), demands, not (is_black_box or problem.model.diffusion), starts)
+    demands = Demands(FullBayes.nodes, BLACK_BOX_RUNS if is_black_box else None)
+    runs_are_cheap = not (is_black_box or problem.model.diffusion)
+    return JointInference(joint, records=(), demands=demands, runs_are_cheap=runs_are_cheap, starts=starts)
 
 
 def _marginal_objective(study: Study, has_prior: bool, inference: JointInference | None = None) -> Objective:
@@ -161,24 +190,27 @@ def _marginal_objective(study: Study, has_prior: bool, inference: JointInference
     inference = inference or _inference_of(study, _density_of(study))
     unknowns = inference.joint.unknowns
     entries: dict[str, Entry] = {}
-    variables = [""] * len(unknowns.shared.is_plain)
-    for label, part in zip(study.records, unknowns.parts, strict=True):
-        for row, place in part.shared_places.items():
-            variables[place] = _shown(study, part.names[row], label)
-            entries.setdefault(variables[place], part.entries[row])
+    variables = [""] * len(unknowns.shared.is_transformed_normal)
+    for label, experiment in zip(study.records, unknowns.experiments, strict=True):
+        for row, place in experiment.shared_places.items():
+            variables[place] = _display_name(study, experiment.names[row], label)
+            entries.setdefault(variables[place], experiment.entries[row])
     if not entries:
         raise ModelError("There is nothing to estimate, as the population is known. pf.smooth finds its subjects.")
     named = NamedUnknowns(entries, unknowns.shared, variables)
     rebuild = partial(_marginal_objective, study)
-    objective = MarginalObjective(smooth_marginal(inference), named, _log_constant(study), True, rebuild)
+    objective = MarginalObjective(
+        smooth_marginal(inference), named, _log_constant(study), has_prior=True, rebuild=rebuild
+    )
     return objective if has_prior else objective.without_prior()
 
 
 def _budget(study: Study, density: PosteriorDensity, starts: int | None) -> Budget:
+    """Return the budget of the search. It has no limit if the user has asked for a number of `starts`."""
     if starts is not None:
         return Budget(density)
     if any(record.problem.dynamics.is_black_box for record in study.records.values()):
-        return Budget(density, most_runs=BLACK_BOX_NOISE_RUNS)
+        return Budget(density, most_runs=BLACK_BOX_RUNS)
     return Budget(density, most_work=Demands(FullBayes.nodes).budget(density).most_work)
 
 
@@ -199,34 +231,33 @@ def _estimated(study: Study) -> dict[Hashable, dict[str, Entry]]:
     estimated = dict(study.entries)
     for label, coupled in coupled_names(estimated).items():
         problem = study.records[label].problem
-        effects = study.priors[label].effects
-        needed = {*coupled, *(effects.names if effects else ())}
-        if problem.model.diffusion and needed <= set(problem.dynamics.uncertain):
+        if problem.model.diffusion and study.needed_on_nodes(label, coupled) <= set(problem.dynamics.uncertain):
             estimated[label] = {name: estimated[label][name] for name in problem.dynamics.uncertain}
     return estimated
 
 
-def _shown(study: Study, name: str, label: Hashable) -> str:
+def _display_name(study: Study, name: str, label: Hashable) -> str:
+    """Return the name under which the user sees a variable of the experiment with this `label`."""
     return name if name in study.shared else own_name(name, label)
 
 
 def _noise_names(study: Study) -> set[str]:
     """Return the unknowns that only describe the sensors' noise."""
     return {
-        _shown(study, name, label)
+        _display_name(study, name, label)
         for label, record in study.records.items()
         for name in record.problem.dynamics.noise_only_parameters
     }
 
 
-def _density_of(study: Study, share: float | None = None) -> JointTarget:
+def _density_of(study: Study, share: float | None = None) -> JointDensity:
     """Return the posterior's density, given the whole of each record or that `share` of it."""
     estimated = _estimated(study)
     likelihoods = []
     for label, record in study.records.items():
         rows = record.rows_from_start if share is None else beginning(record.rows_from_start, share)
         likelihoods.append(likelihood_of(record.problem, rows, list(estimated[label])))
-    return JointTarget(JointUnknowns(estimated, likelihoods, study.effects), int)
+    return JointDensity(JointUnknowns(estimated, likelihoods, study.effects))
 
 
 def _guesses(study: Study, density: PosteriorDensity, starts: int | None) -> np.ndarray:
@@ -249,13 +280,14 @@ def _log_constant(study: Study) -> float:
 
 
 def _objective_of(study: Study, has_prior: bool) -> Objective:
+    """Return the objective of a study without a population, as a function of all its unknowns."""
     _require_noise(study)
     estimated = _estimated(study)
     entries: dict[str, Entry] = {}
     variables = []
     for label, own in estimated.items():
         for name, entry in own.items():
-            shown = _shown(study, name, label)
+            shown = _display_name(study, name, label)
             variables.append(shown)
             if shown not in entries and used_germs(entry.variable):
                 entries[shown] = entry

@@ -41,11 +41,12 @@ def propagate(
     store_expansions: bool = True,
     progress: bool | None = None,
 ) -> Result:
-    """The distribution of the states at `times`, checked against runs of the model.
+    """Return the distribution of the states at `times`, checked against runs of the model.
 
     It projects the equations onto polynomials in the germs of the prior (Galerkin projection), and raises the degree
     until every mean and std is accurate. Where no such series is, or it would cost too much, it turns to quadrature and
-    then to values at quasi-random nodes. ``result.check`` says which method answered, and a warning if none is enough.
+    then to values at quasi-random nodes. ``result.check`` says which method gave the answer.
+
     The result is a random path that stays correlated with the prior's random variables, so ``result[x]`` is ``x`` at
     all times, and ``result.final[x].sobol(k)`` is the share of its variance that is due to ``k``. Where an `each` names
     experiments, it is a `JointResult` with a forecast for each.
@@ -64,11 +65,16 @@ def propagate(
     tolerance : float
         The error allowed in each mean and std at each time, in standard deviations.
     max_runs : int, optional
-        The budget, in runs of the model through all the times. By default some twenty seconds' worth of a `Model`; and
-        for a `BlackBox` those of degree 2, and 48 to 256 more.
+        The budget, in runs of the model through all the times. By default a `Model` gets as many as take about twenty
+        seconds. A `BlackBox` gets the runs of an expansion of degree 2, and 48 to 256 more.
     degree, q, propagator
         As in `assimilate`; the propagator may also be an `AdaptiveBasis`. Any of them fixes the method, which is then
         checked but not improved. With a plain ``pf.Galerkin()`` or ``pf.Quadrature()`` alone, the degree still rises.
+
+    Warns
+    -----
+    AccuracyWarning
+        If no method reaches the `tolerance` within the budget.
 
     Examples
     --------

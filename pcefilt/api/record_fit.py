@@ -1,4 +1,4 @@
-"""From one record to its posterior: exact where that is possible, else at nodes, else Gaussian."""
+"""Finds the posterior of one record: exactly where that is possible, else at nodes, else as a Gaussian."""
 
 from __future__ import annotations
 
@@ -45,18 +45,26 @@ GAUSS_NEWTON = "the Gauss-Newton smoother"
 LINEAR = Check(
     verified=True, error=0.0, modes=1, method=GAUSS_NEWTON, form="exact, as the problem is linear and Gaussian"
 )
-BLACK_BOX_NOISE_RUNS = 6000
-"""The default budget of a black box that has no Gaussian answer, as when its noise is unknown."""
+BLACK_BOX_RUNS = 6000
+"""The default budget of a black box whose posterior must be found at nodes, as when its noise is unknown."""
 
-_SAME_MOMENTS = 0.15  # in stds, which is about what one batch of nodes can tell
-_SAME_EVIDENCE = 0.05
-_SECOND_GUESS_WORK = 3e9  # The smoother may take this where runs are cheap enough to have searched without it,
-_WORK_PER_ROW = 1e7  # and this much more for each row.
-_LARGEST_FILTER_ERROR = 1.0  # in stds, past which a Gaussian sum over all variables is the better answer
+# These are reasons for a Gaussian answer, as a check gives them.
+NO_NOISE = "a sensor without noise has no likelihood by which to weight nodes"
+COSTLY_FILTER = "filtering a black box at each node is costly, and max_runs was not given"
+
+# The smoother's answer is accepted if one batch of nodes agrees with it this well, which is about what it can tell.
+_SAME_MOMENTS = 0.15  # This is in stds.
+_SAME_EVIDENCE = 0.05  # This is for the logarithm.
+
+# Where runs were cheap enough for a search without the smoother, it is only a second guess, and its work is limited.
+_SECOND_GUESS_WORK = 3e9
+_WORK_PER_ROW = 1e7
+
+_LARGEST_FILTER_ERROR = 1.0  # If the filter at the nodes is off by more stds, a Gaussian sum is the better answer.
 
 
 def black_box_runs(spent: int) -> int:
-    """Return the default budget for testing a Gaussian answer that took so many runs."""
+    """Return the default budget for testing a black box's Gaussian answer, on which so many runs were `spent`."""
     return int(np.clip(spent, 64, 256))
 
 
@@ -101,7 +109,7 @@ class RecordFit:
 
     @property
     def _is_exact(self) -> bool:
-        return self.record.problem.is_exact and bool(self._all_unknowns.is_plain.all())
+        return self.record.problem.is_exact and bool(self._all_unknowns.is_transformed_normal.all())
 
     def _check_without_runs(self) -> Check | None:
         """Return the check of a problem that needs no nodes, or can have none."""
@@ -112,19 +120,22 @@ class RecordFit:
         if not size and not problem.model.diffusion:
             return Check(verified=True, error=0.0, modes=1, form="exact, as nothing is uncertain")
         if not size:
-            reason = "only states under process noise are uncertain"
+            reason = "only the states are uncertain, and a Gaussian smoother has estimated them"
         elif is_exactly_read(self.record):
-            reason = "no node can meet a sensor without noise"
+            reason = NO_NOISE
         elif size > MOST_UNKNOWNS:
             reason = f"{size} unknowns are too many for nodes"
         elif problem.model.diffusion and problem.dynamics.is_black_box and self.demands.max_runs is None:
-            reason = "filtering a black box at each node is costly, and max_runs was not given"
+            reason = COSTLY_FILTER
         else:
             return None
         return Check(form=f"a Gaussian approximation, as {reason}")
 
     def _attempt(self, advance: Callable[[int], object]) -> _Attempt:
-        """Try a search alone. The smoother is most of a first call's compilation, and small problems seldom need it."""
+        """Find the posterior by a short search alone if that leaves only noise, and otherwise with the smoother.
+
+        The smoother is most of what a first call compiles, and small problems seldom need it.
+        """
         problem = self.record.problem
         if problem.gate is not None or problem.model.diffusion or problem.dynamics.is_black_box:
             return self._with_smoother(advance)
@@ -141,7 +152,8 @@ class RecordFit:
     def _with_smoother(self, advance: Callable[[int], object], earlier: Search | None = None) -> _Attempt:
         """Begin with the Gaussian smoother's answer, and with the maxima of an `earlier` search, if there was one."""
         problem = self.record.problem
-        # Only the smoother can gate. And where it is slow under process noise, so is the filter at each node.
+        # Only the smoother can apply a gate. Under process noise, giving up on it would not help, since the filter at
+        # each node would be as slow.
         is_needed = problem.gate is not None or bool(problem.model.diffusion)
         most_work = np.inf if earlier is None else _SECOND_GUESS_WORK + _WORK_PER_ROW * len(self.record.rows.times)
         self.first = gaussian.first_fit(self.record, patient=is_needed, most_work=most_work)
@@ -165,19 +177,22 @@ class RecordFit:
         return Inference(density, replace(self.demands, max_runs=self._max_runs()), self._names)
 
     def _max_runs(self) -> int | None:
+        """Return the user's `max_runs`, or else the default for a black box. A compiled model has none."""
         if self.demands.max_runs is not None or not self.record.problem.dynamics.is_black_box:
             return self.demands.max_runs
         if self.first is None or self.first.is_guess:
-            return BLACK_BOX_NOISE_RUNS
+            return BLACK_BOX_RUNS
         return black_box_runs(self._smoothers_steps // len(self.record.rows.times))
 
     @property
     def _smoothers_steps(self) -> int:
+        """How often the smoother has called a black box's step."""
         return 0 if self.first is None else int(self.first.estimates.tally.model_runs)
 
     @cached_property
     def _names(self) -> Sequence[str]:
-        return names_on_nodes(self.record.problem, self._all_unknowns.is_plain)
+        """The variables that go on nodes."""
+        return names_on_nodes(self.record.problem, self._all_unknowns.is_transformed_normal)
 
     @cached_property
     def _all_unknowns(self) -> Unknowns:
@@ -200,7 +215,7 @@ class RecordFit:
         centre = density.unknowns.locate(np.array([first.centre[name] for name in self._names]))
         if not isinstance(density.likelihood, RunLikelihood):
             return FirstAnswer(centre)
-        if first.is_guess or not density.unknowns.is_plain.all():
+        if first.is_guess or not density.unknowns.is_transformed_normal.all():
             return FirstAnswer(centre, None, first.log_evidence)
         initial = first.estimates.coefficients[0]
         mixture = density.unknowns.gaussian(initial[:, 0], initial[:, 1:])
@@ -220,7 +235,10 @@ class RecordFit:
         return lengthened_guesses(density, shortened)
 
     def _is_acceptable(self, first: gaussian.FirstFit, runs: RunLikelihood, batch: Comparison) -> bool:
-        """Return whether a fit that is right at the first time also has the right evidence and states, and no doubt."""
+        """Return whether the smoother's answer, which a `batch` has confirmed at the first time, can be returned.
+
+        Its evidence and its states at all rows must agree with the batch too, and its diagnostics must raise no doubt.
+        """
         history = self.record.history(first.smoothed.basis, store=False)
         try:
             history.add(first.estimates.select(slice(1, None)))
@@ -232,7 +250,7 @@ class RecordFit:
             return False
         is_used = batch.weights > 1e-9
         paths = runs.paths(self._unknowns.values(batch.points[:, is_used]))
-        states = runs.trajectories.in_own_units(paths[1:])
+        states = runs.solver.in_own_units(paths[1:])
         means, stds = weighted_moments(states, batch.weights[is_used])
         count = states.shape[1]
         errors = np.maximum(np.abs(means - history.means[:, :count]), np.abs(stds - history.stds[:, :count]))
@@ -244,7 +262,7 @@ class RecordFit:
         if isinstance(likelihood, RunLikelihood):
             history = history_of_runs(self.record, density, likelihood, cloud, self.store)
             if self.record.problem.dynamics.is_black_box:
-                history.tally.model_runs = self._smoothers_steps + likelihood.trajectories.steps
+                history.tally.model_runs = self._smoothers_steps + likelihood.solver.steps
         else:
             history = history_of_filters(self.record, density, likelihood, cloud, self.store)
         history.check = check
@@ -284,7 +302,8 @@ def _mark_outliers(history: History, first: gaussian.FirstFit) -> None:
     """Give the rows that the smoother's gate rejected its diagnostics, as the nodes never saw those readings."""
     is_rejected = first.estimates.report["rejected"][1:]
     outliers = first.estimates.select(1 + np.flatnonzero(is_rejected))
-    outliers.report["log_likelihood"] = history.report["log_likelihood"][is_rejected]  # of the readings that stay
+    # The log-likelihood of such a row remains that of its readings that were kept.
+    outliers.report["log_likelihood"] = history.report["log_likelihood"][is_rejected]
     history.innovations[is_rejected] = outliers.innovations
     history.innovation_stds[is_rejected] = outliers.innovation_stds
     history.report[is_rejected] = outliers.report

@@ -33,7 +33,9 @@ def update(
     """Return the posterior of `x` after one measurement ``z = y + noise``.
 
     By default it is Bayes' answer. If `y` and the noise are Gaussian, that is exact, and stays on the germs of `x`.
-    Otherwise it is found at weighted nodes, and checked, as by `FullBayes`.
+    Otherwise it is found at weighted nodes, and checked, as by `FullBayes`. That needs some noise on every sensor, and
+    a `y` that depends on at most 60 unknowns in each independent group. Beyond those limits, the update uses only the
+    means and the covariances, and warns.
 
     Parameters
     ----------

@@ -89,7 +89,7 @@ class PetabProblem:
         none = np.zeros((0, 1))
         for label, record, runs, start in self._runs(values):
             paths = _paths(label, runs, start)
-            readings[label] = runs.trajectories.readings(paths[1:], none, record.rows.times, record.rows.inputs)[..., 0]
+            readings[label] = runs.solver.readings(paths[1:], none, record.rows.times, record.rows.inputs)[..., 0]
         pairs = zip(self._places, self.measurements["observableId"], strict=True)
         found = np.array([readings[label][row, sensors.index(name)] for (label, row), name in pairs])
         is_log = [self.model.sensors[name].scale == "log" for name in self.measurements["observableId"]]
@@ -151,9 +151,9 @@ def _paths(label: str, runs: RunLikelihood, start: np.ndarray) -> np.ndarray:
     failed = np.isnan(paths).any(axis=(1, 2))
     if failed.any():
         time = float(runs.rows.times[failed.argmax()])
-        cause = runs.trajectories.cause or "it stopped being finite"
+        cause = runs.solver.cause or "it stopped being finite"
         for state, feature in LIMITS.items():
-            if state.name in runs.trajectories.dynamics.model.states:
+            if state.name in runs.solver.dynamics.model.states:
                 cause += f". Or it meets something that pcefilt does not support: {feature}"
         raise DivergenceError(
             f"The simulation of {label!r} does not reach time {time:g} at these values: {cause}.", time

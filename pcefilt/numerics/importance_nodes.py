@@ -79,7 +79,7 @@ class ImportanceNodes:
         """The effective sample size."""
         return effective_count(self.weights)
 
-    def amount_to(self, count: float) -> bool:
+    def are_as_good_as(self, count: float) -> bool:
         """Return whether the effective sample size is at least `count`, and no weight is too heavy for that many."""
         return bool(self.effective >= count and self.weights.max() * count <= HEAVIEST)
 

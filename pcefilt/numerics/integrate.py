@@ -194,7 +194,7 @@ class _Sampler:
         wanted = self._wanted
         budget = self._before_check()
         most_effective = 0.0
-        while not self.nodes.amount_to(wanted):
+        while not self.nodes.are_as_good_as(wanted):
             drawn = self.nodes.drawn
             most_effective = max(most_effective, self.nodes.effective)
             if self._particle_budget is not None and self._is_slow(most_effective):
@@ -220,7 +220,7 @@ class _Sampler:
         goal = self._wanted / 2
         progress = self.nodes.drawn / (_PATIENCE * self._wanted)
         if progress >= 1:
-            return not self.nodes.amount_to(goal)
+            return not self.nodes.are_as_good_as(goal)
         return most_effective < goal * progress**3  # A proposal learns slowly at first.
 
     def refit(self, wanted: float) -> None:
@@ -275,7 +275,7 @@ class _Sampler:
         while batch <= budget.remaining:
             self.fitted = Mixture.joined((1.0, particles.fitted), (_OLD_SHARE, old))
             self._propose(batch)
-            if self.nodes.amount_to(self._wanted / 2):
+            if self.nodes.are_as_good_as(self._wanted / 2):
                 return
             if self.nodes.weights.any():
                 particles.move_some_to(self.nodes.points[:, resample(self.nodes.weights, count // 2)])
@@ -341,7 +341,7 @@ class _Sampler:
             count = int(min(nodes.drawn * (growth - 1), MOST_KEPT * self._wanted - nodes.drawn, budget.remaining))
             if count <= nodes.drawn / 8:
                 return
-            if not nodes.amount_to(nodes.effective):  # Some node is too heavy.
+            if not nodes.are_as_good_as(nodes.effective):  # Some node is too heavy.
                 self.refit(nodes.effective)
                 count = min(count, nodes.drawn)
             self._propose(count)

@@ -189,7 +189,7 @@ class _Tally:
     def _register(self, end: Maximum) -> int:
         """Return the index of the maximum at which a start has ended, after adding it to the list if it is new."""
         for place, maximum in enumerate(self.maxima):
-            if maximum.holds(end.centre):
+            if maximum.is_near(end.centre):
                 return place
         self.maxima.append(end)
         self.hits.append(0)
@@ -251,7 +251,7 @@ def distinct(maxima: list[Maximum]) -> list[Maximum]:
     """Return the maxima that matter, the heaviest first, without those that lie within a std of a heavier one."""
     kept: list[Maximum] = []
     for maximum in heaviest(maxima):
-        if not any(each.holds(maximum.centre) for each in kept):
+        if not any(each.is_near(maximum.centre) for each in kept):
             kept.append(maximum)
     return kept
 

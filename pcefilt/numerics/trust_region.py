@@ -47,7 +47,7 @@ class Maximum(NamedTuple):
         """Laplace's estimate of the logarithm of the integral around it."""
         return self.log_density - 0.5 * np.linalg.slogdet(self.precision / (2 * np.pi))[1]
 
-    def holds(self, points: np.ndarray) -> np.ndarray:
+    def is_near(self, points: np.ndarray) -> np.ndarray:
         """Return whether a point, or each of ``(d, S)`` points, lies within one standard deviation of it."""
         gaps = points.T - self.centre
         return np.sum(gaps @ self.precision * gaps, axis=-1) < 1
@@ -107,7 +107,7 @@ def local_maxima(
         if merges:
             known += [ascent.end(each) for each in moving[has_ended][:_NEW_KNOWN]]
         for maximum in known[:_MOST_KNOWN]:
-            has_ended |= maximum.holds(ascent.points[:, moving])
+            has_ended |= maximum.is_near(ascent.points[:, moving])
         moving = moving[~has_ended]
         gains = ascent.take_best(moving, moves[..., ~has_ended])
 

@@ -108,7 +108,7 @@ def _accuracy_doubts(density: PosteriorDensity, search: Search, integral: Integr
     verification = integral.verification
     if integral.is_of_particles:
         yield (
-            f"The posterior is too far from Gaussian for {density.runs:,} runs to weigh its nodes. The answer rests on "
+            f"The posterior is too far from Gaussian for {density.runs:,} runs of importance sampling. The answer uses "
             "particles that have moved only part of the way from the best maxima, so its intervals may be too narrow. "
             f"{LARGER_BUDGET}, narrow the priors, or use the profiles of pf.optimize."
         )
@@ -126,7 +126,7 @@ def _accuracy_doubts(density: PosteriorDensity, search: Search, integral: Integr
         )
     elif not search.is_complete:
         yield (
-            f"The search for modes had to stop before it met its best one again, so a better may be unseen. "
+            f"The search for modes had to stop before it had confirmed its best one, so there may be a better one. "
             f"{LARGER_BUDGET}, or narrow the priors."
         )
 

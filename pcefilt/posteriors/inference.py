@@ -236,7 +236,7 @@ class Inference:
         return follows(log_density, first.log_evidence, self.density.size, self.density.likelihood.readings)
 
     def _lost_check(self) -> Check:
-        form = "a Gaussian approximation, as no run from the start can follow the record, as in chaos"
+        form = "a Gaussian approximation, as no single run of the model can follow the record (as happens in chaos)"
         return check_of_runs(self.density, form)
 
     def _gaussian_check(self, has_several_modes: bool = False) -> Check:
@@ -249,7 +249,9 @@ class Inference:
         assert self._first is not None
         if not self._follows(self._first, comparison.highest):
             return self._lost_check()
-        check = check_of_runs(density, "a Gaussian approximation, compared near its maximum only")
+        check = check_of_runs(
+            density, "a Gaussian approximation, which was compared with the model only near its maximum"
+        )
         check = replace(check, error=comparison.error)
         if has_several_modes:
             fault = "has several modes"

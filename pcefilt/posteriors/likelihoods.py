@@ -20,7 +20,7 @@ from pcefilt.runtime.warning_capture import recorded_warnings
 RecordLikelihood = RunLikelihood | FilteredLikelihood
 
 
-def names_on_nodes(problem: Problem, is_plain: np.ndarray) -> Sequence[str]:
+def names_on_nodes(problem: Problem, is_transformed_normal: np.ndarray) -> Sequence[str]:
     """Return the variables that the nodes integrate over. Under process noise, a filter integrates out the others.
 
     The initial values are left to that filter only where it is exact. If no parameter is uncertain, there are no nodes.
@@ -30,8 +30,8 @@ def names_on_nodes(problem: Problem, is_plain: np.ndarray) -> Sequence[str]:
         return dynamics.variables
     if not dynamics.uncertain:
         return ()
-    states_are_plain = is_plain[: len(problem.model.states)].all()
-    if states_are_plain and with_parameters_known(problem, dynamics.uncertain).is_linear:
+    states_suit_a_filter = is_transformed_normal[: len(problem.model.states)].all()
+    if states_suit_a_filter and with_parameters_known(problem, dynamics.uncertain).is_linear:
         return dynamics.uncertain
     return dynamics.variables
 
@@ -59,5 +59,5 @@ def with_filter_noted(check: Check, likelihoods: Sequence[RecordLikelihood]) -> 
     if not inexact:
         return check
     states = "whose readings are not Gaussian" if inexact[0].is_linear else "that are not linear"
-    form = f"{check.form}, only approximate as a Gaussian filter integrates out states {states}"
+    form = f"{check.form}, only approximate because a Gaussian filter has integrated out states {states}"
     return replace(check, verified=False, form=form)

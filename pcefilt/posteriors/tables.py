@@ -94,7 +94,7 @@ def history_at_runs(
     Experiments that are fitted together pass their `common` nodes, so that their states stay correlated.
     """
     dynamics = record.problem.dynamics
-    solver = likelihood.trajectories
+    solver = likelihood.solver
     values = started_values(dynamics, values, record.t0, record.start_inputs, likelihood.settling)
     initial, parameters = np.split(values, [len(dynamics.model.states)])
     cells, germs = common or CommonNodes.at(cloud.points, cloud.weights, is_common=False)

@@ -36,17 +36,17 @@ class Unknowns:
 
     Attributes
     ----------
-    is_plain : (variables,) array of bool
+    is_transformed_normal : (variables,) array of bool
     log_mass_inside : float
         The logarithm of the prior probability that the variables are within their bounds. Transformed normals always
         are.
     """
 
     def __init__(self, variables: Sequence[RandomVariable], bounds: Sequence[tuple[float, float]]) -> None:
-        self.is_plain = find_plain(variables)
+        self.is_transformed_normal = find_transformed_normals(variables)
         self._bounds = np.reshape(bounds, (-1, 2))
-        normals = np.flatnonzero(self.is_plain).tolist()
-        others = np.flatnonzero(~self.is_plain).tolist()
+        normals = np.flatnonzero(self.is_transformed_normal).tolist()
+        others = np.flatnonzero(~self.is_transformed_normal).tolist()
         self._mean, root, self._transforms = gaussian_coordinates(
             [variables[place] for place in normals], [bounds[place] for place in normals]
         )
@@ -64,14 +64,14 @@ class Unknowns:
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """Return the ``(variables, Q)`` values at ``(d, Q)`` points. They are NaN outside the bounds."""
-        values = np.empty((len(self.is_plain), points.shape[1]))
-        if self.is_plain.any():
+        values = np.empty((len(self.is_transformed_normal), points.shape[1]))
+        if self.is_transformed_normal.any():
             gaussians = self._mean[:, None] + self._root @ points[: self._normal_size]
-            values[self.is_plain] = by_row(self._transforms, gaussians)
-        if not self.is_plain.all():
+            values[self.is_transformed_normal] = by_row(self._transforms, gaussians)
+        if not self.is_transformed_normal.all():
             others = self._others(points[self._normal_size :])
-            lower, upper = self._bounds[~self.is_plain].T[..., None]
-            values[~self.is_plain] = np.where((lower < others) & (others < upper), others, np.nan)
+            lower, upper = self._bounds[~self.is_transformed_normal].T[..., None]
+            values[~self.is_transformed_normal] = np.where((lower < others) & (others < upper), others, np.nan)
         return values
 
     @cached_property
@@ -101,11 +101,11 @@ class Unknowns:
 
     def locate(self, values: np.ndarray) -> np.ndarray:
         """Return a point whose values are near these."""
-        pairs = zip(self._transforms, values[self.is_plain], strict=True)
+        pairs = zip(self._transforms, values[self.is_transformed_normal], strict=True)
         gaussians = np.array([transform.inverse(value) for transform, value in pairs])
         point = self._solve(gaussians - self._mean)
-        if not self.is_plain.all():
-            point = np.append(point, self._locate_others(values[~self.is_plain]))
+        if not self.is_transformed_normal.all():
+            point = np.append(point, self._locate_others(values[~self.is_transformed_normal]))
         return np.clip(np.nan_to_num(point), -_FARTHEST, _FARTHEST)
 
     def _locate_others(self, wanted: np.ndarray) -> np.ndarray:
@@ -141,20 +141,20 @@ class Unknowns:
         return linalg.pinv(self._root[used] / scales[used, None]) @ (shifts[used].T / scales[used]).T
 
 
-def find_plain(variables: Sequence[RandomVariable]) -> np.ndarray:
+def find_transformed_normals(variables: Sequence[RandomVariable]) -> np.ndarray:
     """Return whether each variable is a transformed normal that shares no germ with a variable of another kind."""
-    is_plain = np.ones(len(variables), dtype=bool)
+    is_transformed_normal = np.ones(len(variables), dtype=bool)
     if not variables:
-        return is_plain
+        return is_transformed_normal
     joint = stack(variables)
     for row, marginal in marginals(joint):
-        is_plain[row] = marginal.is_known or marginal.is_constant
-    if not is_plain.all():
+        is_transformed_normal[row] = marginal.is_known or marginal.is_constant
+    if not is_transformed_normal.all():
         places = {germ: place for place, germ in enumerate(joint.germs)}
         masks = [sum(1 << places[germ] for germ in used_germs(variable)) for variable in variables]
         for group in linked(masks):
-            is_plain[group] = is_plain[group].all()
-    return is_plain
+            is_transformed_normal[group] = is_transformed_normal[group].all()
+    return is_transformed_normal
 
 
 def _full_rank(root: np.ndarray) -> np.ndarray:

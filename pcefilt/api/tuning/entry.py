@@ -1,4 +1,4 @@
-"""`tune`: noise levels and constants by maximum likelihood."""
+"""`tune` itself: it checks the arguments, chooses the free values, and repeats the search while a gate rejects rows."""
 
 from __future__ import annotations
 
@@ -40,7 +40,7 @@ from pcefilt.solvers.discretisation import Discretisation
 
 # At the default tolerance, an iteration more or less leaves steps in the likelihood of a nonlinear model.
 _SMOOTH_METHOD = GaussNewton(tolerance=1e-3)
-_MOST_ROUNDS = 5
+_MOST_ROUNDS = 5  # Tuning is repeated at most so many times while a gate rejects other rows than before.
 
 
 @plain_numbers
@@ -62,7 +62,8 @@ def tune(
     """Find the sensor noise, the process noise and chosen constants that make the data most likely.
 
     The likelihood is the filter's, ``Π p(z_k | z_1, …, z_k−1)``, so states and parameters that have a distribution in
-    the prior are integrated out. The standard errors come from its curvature at the top.
+    the prior are integrated out. The standard errors come from its curvature at the maximum. Without `search`, that
+    is the local maximum to which the starting values lead. The data must be one record.
 
     Parameters
     ----------
@@ -83,19 +84,26 @@ def tune(
         ``(low, high)`` for each parameter that is to be found anywhere in that range, such as a switching time or a
         frequency.
     hybrid : {"serial", "parallel"}
-        Whether the search scores the whole record at once, or first moves through it beside the filter.
+        With "serial", the `search` scores the whole record at once. With "parallel", it first scores an eighth, a
+        quarter and half of the record, on which the maxima of a frequency are wider.
     seed : int
         It scrambles the points with which the search scans the ranges.
     progress : bool, optional
         Whether to count the passes of the filter. By default only on a terminal.
     **options
-        Those of `assimilate`. A `noise_cov` is held fixed. Rows that a `gate` rejects at the top are left out.
+        Those of `assimilate`. A `noise_cov` is held fixed. Rows that a `gate` rejects at the maximum are left out.
 
     Returns
     -------
     Tuned
         With `values`, `standard_errors`, `covariance`, `log_likelihood`, `summary()` and `result`; and the `model`,
         `prior` and `noise_std` to pass on.
+
+    Warns
+    -----
+    AccuracyWarning
+        If a value ends at a bound or is not identifiable, if the search did not converge, or if the filter's own
+        diagnostics raise a doubt at the tuned values.
 
     Examples
     --------
@@ -124,7 +132,7 @@ def tune(
         compiled = stated.compiled_once([each.name for each in free])
 
         def problem_at(values: Values) -> Problem:
-            # It has no gate, since rejecting every row would be the likeliest thing to do.
+            # The problem has no gate, or the likelihood would be highest where every row is rejected.
             discretisation = record.problem.discretisation
             noise_cov = options.get("noise_cov")
             problem = Problem.read(*compiled.filled(values), noise_cov, discretisation, options.get("integrator"))
@@ -132,8 +140,9 @@ def tune(
 
         passes = FilterPasses(problem_at, options["method"], record, advance)
         density = TuningDensity(passes, record.rows, free)
-        searched = int(density.is_searched.sum())
-        scan = Scan(searched, seed, follows_record=hybrid == "parallel") if searched else None
+        scan = None
+        if density.is_searched.any():
+            scan = Scan(int(density.is_searched.sum()), seed, follows_record=hybrid == "parallel")
         estimate, result = _without_outliers(density, scan, lambda values: assimilated(stated.filled(values)))
     doubts = estimate.doubts + result.doubts
     if doubts:
@@ -223,6 +232,7 @@ def _read(
 
 
 def _number_if_known(entry: Any) -> Any:
+    """Return a random variable without spread as a plain number, and any other entry of a prior as it is."""
     is_certain = isinstance(entry, RandomVariable) and not entry.std() and setting_of(entry) is None
     return float(entry.mean()) if is_certain else entry
 
@@ -255,6 +265,7 @@ def _tunable(
 
 
 def _without_fixed(stated: StatedProblem, tunable: dict[str, FreeValue], fixed: tuple[str, ...]) -> list[FreeValue]:
+    """Return the tunable values that are not `fixed`, either by their name or by their kind."""
     held = by_name(dict.fromkeys(fixed), [*tunable, "noise_std", "diffusion"], "fixed")
     free = []
     for name, each in tunable.items():

@@ -21,16 +21,17 @@ from pcefilt.runtime.errors import ModelError
 
 Values = Mapping[str, float]
 
-_NORMAL_95 = 1.959964
-_LINEAR_WIDTHS = 30.0
+_NORMAL_95 = 1.959964  # A 95% interval reaches so many standard errors to each side.
+_LINEAR_WIDTHS = 30.0  # Around a maximum, a coordinate is nearly linear over so many standard errors.
 
 
 @dataclass(frozen=True)
 class FreeValue:
-    """One number, with a coordinate on the whole line in which steps of one are large, whatever the units.
+    """One number that is tuned, with a coordinate on the whole line in which a step of 1 is large in any units.
 
     The coordinate is that of `link` where there are bounds. Otherwise it is ``asinh(value / scale)``, which is a
-    logarithm far from zero and lets the sign change.
+    logarithm far from zero and lets the sign change. A noise level `is_level`, and a value with a range to scan
+    `is_searched`.
     """
 
     name: str
@@ -57,7 +58,7 @@ class FreeValue:
         return cls(name, start, link, is_searched=True)
 
     def started_at(self, value: float, width: float) -> FreeValue:
-        """Return it with another start, and with a coordinate that is nearly linear over a `width` around that."""
+        """Return the free value with another start, and a coordinate that is nearly linear over a `width` around it."""
         inside = np.clip(value, np.nextafter(self.link.lower, np.inf), np.nextafter(self.link.upper, -np.inf))
         return replace(self, start=float(inside), scale=abs(value) + _LINEAR_WIDTHS * width)
 
@@ -134,7 +135,7 @@ class StatedProblem:
         noises += [(f"diffusion[{state}]", level) for state, level in self.model.diffusion.items()]
         levels = {}
         for name, level in noises:
-            factor, _ = _split(level)
+            factor, _ = _factor_and_rest(level)
             if factor and _symbols(level).isdisjoint(self.noise_parameters):
                 levels[name] = abs(factor)
         return levels
@@ -177,13 +178,14 @@ class StatedProblem:
 
 
 def _symbols(*expressions: Any) -> set[str]:
+    """Return the names of the symbols in some expressions, any of which may be a plain number."""
     return {symbol.name for expression in expressions for symbol in getattr(expression, "free_symbols", ())}
 
 
-def _split(level: Any) -> tuple[float, Any]:
+def _factor_and_rest(level: Any) -> tuple[float, Any]:
     """Return the leading number of a noise, and the rest."""
     if getattr(level, "is_Matrix", False):  # A row is scaled as a whole, which keeps its correlations.
-        factor = math.hypot(*(_split(each)[0] for each in level))
+        factor = math.hypot(*(_factor_and_rest(each)[0] for each in level))
         return factor, level / factor
     if isinstance(level, str):  # Error bars stay as they are.
         return 0.0, level
@@ -197,5 +199,5 @@ def _with_factor(level: Any, factor: Any) -> Any:
     """Return a noise with another leading number, unless that is already one of its parameters."""
     if factor is None or any(name.startswith(("diffusion[", "noise_std")) for name in _symbols(level)):
         return level
-    old_factor, rest = _split(level)
+    old_factor, rest = _factor_and_rest(level)
     return factor * rest if old_factor else level

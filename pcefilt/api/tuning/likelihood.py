@@ -22,7 +22,7 @@ from pcefilt.results.diagnostics import log_jacobian
 from pcefilt.runtime.errors import PcefiltError
 
 UNIT = 2.0
-"""A point's unit, in the coordinate of a `FreeValue`. It changes a noise level sevenfold."""
+"""A step of 1 in a point is so many in the coordinate of a `FreeValue`. It changes a noise level sevenfold."""
 
 _BLOCK_ROWS = 64  # Blocks bound the memory, and let Ctrl-C through.
 _FAILED = Fit(np.array(np.nan), np.zeros(0), np.zeros(0))
@@ -58,11 +58,11 @@ class FilterPasses:
         stds = []
         for first in range(0, len(rows.times), _BLOCK_ROWS):
             block = rows.part(first, first + _BLOCK_ROWS)
-            state, out = self.method.step(state, block)
-            total += np.sum(out.report["log_likelihood"] + log_jacobian(problem.model, block))
+            state, estimates = self.method.step(state, block)
+            total += np.sum(estimates.report["log_likelihood"] + log_jacobian(problem.model, block))
             is_measured = ~np.isnan(block.values)
-            innovations.append(out.innovations[is_measured])
-            stds.append(out.innovation_stds[is_measured])
+            innovations.append(estimates.innovations[is_measured])
+            stds.append(estimates.innovation_stds[is_measured])
         return Fit(total, np.concatenate(innovations), np.concatenate(stds))
 
 
@@ -91,7 +91,7 @@ class TuningDensity(LogDensity):
 
     @property
     def is_rough(self) -> bool:
-        """An ensemble, or an iteration more or less, leaves small steps in a filter's likelihood."""
+        """It is rough, as an ensemble, or an iteration more or less, leaves small steps in a filter's likelihood."""
         return True
 
     def values(self, point: np.ndarray) -> dict[str, float]:

@@ -45,10 +45,12 @@ class Tuned:
 
     @property
     def standard_errors(self) -> pd.Series:
+        """The standard error of each value. It is NaN for one that is at a bound or not identifiable."""
         return pd.Series(np.sqrt(np.diag(self.covariance)), self.values.index)
 
     @property
     def log_likelihood(self) -> float:
+        """The filter's log-likelihood of the data at the tuned values."""
         return self.result.log_likelihood
 
     def summary(self) -> pd.DataFrame:

@@ -1,4 +1,4 @@
-"""Finds the maximum of a filter's likelihood: the one above the start, or the best within the ranges to search."""
+"""Finds the maximum of a filter's likelihood: the one that the start leads to, or the best in the ranges to search."""
 
 from __future__ import annotations
 
@@ -18,19 +18,19 @@ from pcefilt.runtime.errors import DivergenceError
 TIE = 1e-3
 """A gain in log-likelihood that does not count. It is that of a step of 0.045 standard errors."""
 
-_CONVERGED = 1e-5
-_MOST_ROUNDS = 12
-_MORE_NOISE = (1.0, 10.0, 1e2, 1e4)  # factors, for a filter that diverges at the start
-_FARTHEST_STEPS = 20  # along a plateau
-_CLEARLY_WORSE = 10.0
+_CONVERGED = 1e-5  # An optimisation stops when less log-likelihood than this is left to gain.
+_MOST_ROUNDS = 12  # It is restarted in new coordinates at most so many times.
+_MORE_NOISE = (1.0, 10.0, 1e2, 1e4)  # If the filter diverges at the start, the noise is multiplied by these in turn.
+_FARTHEST_STEPS = 20  # A plateau is followed for up to so many steps, which span 16 decades.
+_CLEARLY_WORSE = 10.0  # It is not followed beyond a point whose log-likelihood is this far below the best.
 
-# These counts are for each value that is searched.
-_SCAN_POINTS = 128
-_ZOOM_POINTS = 8
-_STARTS = 4
+# A scan has these counts for each value that is searched.
+_SCAN_POINTS = 128  # So many points cover the whole of the ranges.
+_ZOOM_POINTS = 8  # So many cover each smaller box around the best one.
+_STARTS = 4  # So many of the best points are then optimised.
 
-_ZOOMS = 6
-_BEGINNINGS = (0.125, 0.25, 0.5)  # as shares of the record
+_ZOOMS = 6  # There are so many boxes, each half as wide as the last.
+_BEGINNINGS = (0.125, 0.25, 0.5)  # A scan that follows the record first uses these shares of it.
 
 
 class Ascent(NamedTuple):
@@ -91,7 +91,10 @@ def _placed(density: TuningDensity, shares: np.ndarray) -> np.ndarray:
 
 
 def find_maximum(density: TuningDensity, scan: Scan | None) -> Ascent:
-    """Search, ascend and leave any plateau, for as long as that gains. A search depends on the noise, too."""
+    """Scan the ranges, optimise, and leave any plateau, in rounds for as long as that gains.
+
+    The scan is repeated because its best point depends on the noise levels, which the optimisation changes.
+    """
     density = _with_running_start(density, scan)
     for number in range(_MOST_ROUNDS):
         start = density.start
@@ -134,8 +137,8 @@ def _with_running_start(density: TuningDensity, scan: Scan | None) -> TuningDens
 def _best_from(guesses: np.ndarray, density: TuningDensity) -> np.ndarray:
     """Return the best point that the ranked `guesses` lead to."""
     # The barrier keeps the search off the ends of the ranges, where the gradient vanishes.
-    barred = TuningDensity(density.passes, density.rows, density.free, weight=1.0)
-    search = maximise(barred, guesses, Budget(barred), most_starts=guesses.shape[1])
+    with_barrier = TuningDensity(density.passes, density.rows, density.free, weight=1.0)
+    search = maximise(with_barrier, guesses, Budget(with_barrier), most_starts=guesses.shape[1])
     return max(highest(search.reached).centre, guesses[:, 0], key=density.at)
 
 
@@ -144,7 +147,8 @@ def _off_plateau(density: TuningDensity, best: Maximum) -> Maximum:
     for place in np.flatnonzero(is_loose(best.precision)).tolist():
         origin = best.centre
         axis = np.eye(density.size)[place]
-        for direction in (1,) if density.free[place].is_level else (1, -1):
+        directions = (1,) if density.free[place].is_level else (1, -1)  # A noise level has its plateau towards zero.
+        for direction in directions:
             for distance in range(1, _FARTHEST_STEPS):
                 point = origin + direction * distance * axis
                 value = density.at(point)

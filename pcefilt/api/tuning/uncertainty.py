@@ -17,11 +17,11 @@ from pcefilt.posteriors.point.objective import NO_BARRIER
 from pcefilt.posteriors.point.search import covariance
 
 _FAR = 10.0 / UNIT  # This changes a noise level by a factor of 22,000.
-_FIRST_DIFFERENCE = 0.2  # in standard errors
-_SECOND_DIFFERENCE = 0.6  # Roughness spoils a second difference far more than a first.
-_WIDEST_DIFFERENCE = 0.5 / UNIT  # for each standard error
-_FLAT = 1e-6  # an eigenvalue of the information, once its diagonal is scaled to 1
-_INVOLVED = 0.05  # a value's share in a flat direction
+_FIRST_DIFFERENCE = 0.2  # A first difference spans so many standard errors.
+_SECOND_DIFFERENCE = 0.6  # A second difference spans more, since roughness spoils it far more.
+_WIDEST_DIFFERENCE = 0.5 / UNIT  # For those steps, a standard error counts as no more than this.
+_FLAT = 1e-6  # A direction is flat below this eigenvalue of the information, scaled to a unit diagonal.
+_INVOLVED = 0.05  # A value takes part in a flat direction if it has at least this share in it.
 
 
 class Estimate(NamedTuple):
@@ -33,7 +33,11 @@ class Estimate(NamedTuple):
 
 
 def estimate_at_start(density: TuningDensity) -> Estimate:
-    """Take the density's start as its maximum. A value at a bound, or one that is not identifiable, has no error."""
+    """Return the estimate at the density's start, which must be its maximum.
+
+    The covariance is the inverse of the observed information. A value at a bound, or one that is not identifiable, gets
+    NaN and a doubt.
+    """
     best = _with_information(density)
     names = np.array([each.name for each in density.free])
     point = best.centre.copy()
@@ -89,6 +93,7 @@ def _side_reached(density: TuningDensity, best: Maximum, place: int) -> int:
 
 
 def _cause(each: FreeValue, side: int) -> str:
+    """Return what it means that a value has reached the end of its range on this `side`, with the remedy."""
     bound = each.link.lower if side < 0 else each.link.upper
     if each.is_level and side < 0:
         return "sits at zero: the data are explained without this noise. Remove it, or hold it fixed"

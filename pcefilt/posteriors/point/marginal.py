@@ -15,11 +15,11 @@ from pcefilt.numerics.budget import Budget
 from pcefilt.numerics.density import Derivatives
 from pcefilt.numerics.maximise import centres_of
 from pcefilt.numerics.trust_region import Maximum, local_maxima
-from pcefilt.posteriors.point.objective import Barred, Objective
+from pcefilt.posteriors.point.objective import BarrierDensity, Objective
 from pcefilt.posteriors.point.search import Optima
-from pcefilt.posteriors.several.inner import InnerRule
 from pcefilt.posteriors.several.joint_inference import JointInference
-from pcefilt.posteriors.several.marginal import LatticeMarginal
+from pcefilt.posteriors.several.lattice_marginal import LatticeMarginal
+from pcefilt.posteriors.several.lattices import InnerRule
 from pcefilt.runtime.errors import warn_accuracy
 
 _NODE_COUNTS = [16, 32, 64, 128, 256, 512, 1024]  # These sizes of a lattice are tried in turn.
@@ -58,8 +58,8 @@ class MarginalObjective(Objective):
         self, point: np.ndarray, weights: tuple[float, ...], budget: Budget, across: np.ndarray | None = None
     ) -> np.ndarray:
         for weight in dict.fromkeys(max(weight, _LOWEST_BARRIER) for weight in weights):
-            barred = Barred(self, weight)
-            ends = local_maxima(barred, point[:, None], budget, steps=_STEPS, across=across, tolerance=_CONVERGED)
+            with_barrier = BarrierDensity(self, weight)
+            ends = local_maxima(with_barrier, point[:, None], budget, steps=_STEPS, across=across, tolerance=_CONVERGED)
             point = ends[0].centre if ends else point
         return point
 
@@ -114,7 +114,7 @@ def marginal_optima(objective: Objective, inference: JointInference) -> Optima:
     search = inference.search
     hits = np.zeros(len(values), dtype=int)
     for end, count in zip(search.reached, search.hits, strict=True):
-        if any(maximum.holds(end.centre) for maximum in search.maxima):
+        if any(maximum.is_near(end.centre) for maximum in search.maxima):
             hits[np.linalg.norm(starts - end.centre[-marginal.size :, None], axis=0).argmin()] += count
     hits = np.maximum(hits, 1)
     order = np.argsort(-values, kind="stable")

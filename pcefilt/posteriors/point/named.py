@@ -11,8 +11,8 @@ from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
 from pcefilt.algebra.series.transforms import KNOTS, Transform, by_row
 from pcefilt.numerics.density import Derivatives
 from pcefilt.numerics.mixture import standard_log_density
-from pcefilt.posteriors.several.joint_target import Entry
-from pcefilt.posteriors.unknowns import Unknowns, find_plain
+from pcefilt.posteriors.several.joint_unknowns import Entry
+from pcefilt.posteriors.unknowns import Unknowns, find_transformed_normals
 from pcefilt.runtime.errors import ModelError
 
 _STEP = 1e-4  # The differences of a prior's log-density span so many of its stds, which suits a second difference.
@@ -38,7 +38,7 @@ class NamedUnknowns:
         self.names = tuple(entries)
         self._is_named = np.equal.outer(variables, self.names)
         priors = [entry.variable for entry in entries.values()]
-        _require_transformed_normals(self.names, find_plain(priors))
+        _require_transformed_normals(self.names, find_transformed_normals(priors))
         _, _, self._transforms = gaussian_coordinates(priors, [entry.bounds for entry in entries.values()])
         self._log_slopes = [_log_slope(transform, is_smoothed=False) for transform in self._transforms]
         self._smooth_log_slopes = [_log_slope(transform, is_smoothed=True) for transform in self._transforms]
@@ -90,12 +90,13 @@ class NamedUnknowns:
         return Derivatives(values, gradients, precisions)
 
 
-def _require_transformed_normals(names: tuple[str, ...], is_plain: np.ndarray) -> None:
-    if not is_plain.all():
+def _require_transformed_normals(names: tuple[str, ...], is_transformed_normal: np.ndarray) -> None:
+    if not is_transformed_normal.all():
+        name = names[is_transformed_normal.argmin()]
         raise ModelError(
-            f"The prior of {names[is_plain.argmin()]!r} comes from a posterior at nodes, or from a formula of random "
-            "variables, so it has no density in closed form. Give each unknown a distribution such as pf.lognormal, "
-            "and put any formula into the model. pf.smooth takes the prior as it is."
+            f"The prior of {name!r} comes from a posterior at nodes, or from a formula of random variables, so it has "
+            "no density in closed form. Give each unknown a distribution such as pf.lognormal, and put any formula "
+            "into the model. pf.smooth takes the prior as it is."
         )
 
 

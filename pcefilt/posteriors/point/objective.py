@@ -110,7 +110,7 @@ class Objective:
         If `across` is a unit vector, the point moves only at right angles to it.
         """
         for weight in weights:
-            density = Barred(self, weight, is_fine=weight <= NO_BARRIER)
+            density = BarrierDensity(self, weight, is_fine=weight <= NO_BARRIER)
             ends = local_maxima(
                 density,
                 point[:, None],
@@ -129,7 +129,7 @@ class Objective:
         return Maximum(point, float(values[0]), precisions[0])
 
 
-class Barred(LogDensity):
+class BarrierDensity(LogDensity):
     """An `objective` with a barrier of this `weight`. Its runs are counted by the objective's density.
 
     If it `is_fine`, it has the objective's fine derivatives. A search takes the cheaper ones until its last steps.

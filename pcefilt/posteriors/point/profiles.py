@@ -66,9 +66,9 @@ class Profile:
         values = np.nan_to_num(objective(np.transpose(points)), nan=-np.inf, neginf=-np.inf)
         return ProfilePoint(position, values.max(), points[values.argmax()])
 
-    def _root(self, entry: ProfilePoint) -> float:
+    def _root(self, at: ProfilePoint) -> float:
         """Return the root of twice the loss, which is a straight line for a Gaussian likelihood."""
-        return math.sqrt(2 * max(self._best - entry.value, 0.0))
+        return math.sqrt(2 * max(self._best - at.value, 0.0))
 
     def _walk(self, start: ProfilePoint, sign: int) -> list[ProfilePoint]:
         """Step to one side until the profile is low enough or has levelled off, or the model fails."""
@@ -78,19 +78,19 @@ class Profile:
         tangent = self._direction
         for _ in range(_MOST_STEPS):
             last = curve[-1]
-            entry = self._maximised_at(last.position + sign * step, last.point + sign * step * tangent)
-            change = abs(self._root(entry) - self._root(last))
-            if not math.isfinite(entry.value):
+            found = self._maximised_at(last.position + sign * step, last.point + sign * step * tangent)
+            change = abs(self._root(found) - self._root(last))
+            if not math.isfinite(found.value):
                 step /= 4
                 continue
             if change > 3 * _STRIDE and step > 1e-6 * abs(last.position - start.position):
                 step /= 3
                 continue
-            curve.append(entry)
-            is_level = abs(entry.position - start.position) > _FAR and abs(entry.value - last.value) < _LEVEL
-            if is_level or entry.value < self._best - _BEYOND * self._loss:
+            curve.append(found)
+            is_level = abs(found.position - start.position) > _FAR and abs(found.value - last.value) < _LEVEL
+            if is_level or found.value < self._best - _BEYOND * self._loss:
                 break
-            tangent = (entry.point - last.point) / (sign * step)
+            tangent = (found.point - last.point) / (sign * step)
             most_growth = 2.0 if len(curve) > 2 else 4.0
             step *= np.clip(_STRIDE / (change + 1e-300), 0.5, most_growth)
         return curve[1:]
@@ -100,8 +100,8 @@ class Profile:
         from scipy.optimize import brentq
 
         curve = self.curve[::-sign]  # This runs from the outside in.
-        lowest = max(entry.value for entry in curve) - self._loss
-        first_inside = next(place for place, entry in enumerate(curve) if entry.value > lowest)
+        lowest = max(each.value for each in curve) - self._loss
+        first_inside = next(place for place, each in enumerate(curve) if each.value > lowest)
         if first_inside == 0:
             return None
         outer, inner = curve[first_inside - 1 : first_inside + 1]
@@ -128,6 +128,6 @@ def _height(curve: list[ProfilePoint], position: float) -> float:
 
 def _upper_envelope(one: list[ProfilePoint], other: list[ProfilePoint]) -> list[ProfilePoint]:
     """Merge two branches of a profile, keeping at each position the higher one."""
-    kept = [entry for entry in one if entry.value >= _height(other, entry.position)]
-    kept += [entry for entry in other if entry.value > _height(one, entry.position)]
-    return sorted(kept, key=lambda entry: entry.position)
+    kept = [each for each in one if each.value >= _height(other, each.position)]
+    kept += [each for each in other if each.value > _height(one, each.position)]
+    return sorted(kept, key=lambda each: each.position)

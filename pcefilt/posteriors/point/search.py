@@ -9,7 +9,7 @@ import numpy as np
 from pcefilt.numerics.budget import Budget
 from pcefilt.numerics.maximise import centres_of, highest, maximise
 from pcefilt.numerics.trust_region import Maximum, local_maxima
-from pcefilt.posteriors.point.objective import NO_BARRIER, Barred, Objective
+from pcefilt.posteriors.point.objective import NO_BARRIER, BarrierDensity, Objective
 from pcefilt.runtime.errors import DivergenceError
 
 USUAL_STARTS = 100
@@ -49,7 +49,7 @@ def find_optima(objective: Objective, guesses: np.ndarray, budget: Budget, start
     """
     counts = {"fewest_starts": starts, "most_starts": starts} if starts else {"fewest_starts": USUAL_STARTS}
     objective.density.likelihood.coarsen()
-    posterior = Barred(objective.without_prior(), 1.0)
+    posterior = BarrierDensity(objective.without_prior(), 1.0)
     search = maximise(posterior, guesses, budget.share(_SEARCH_SHARE), is_guided=False, **counts)
     if not search.reached:
         raise DivergenceError(
@@ -79,7 +79,9 @@ def find_optima(objective: Objective, guesses: np.ndarray, budget: Budget, start
 
 def _with_lower_barriers(objective: Objective, points: np.ndarray, budget: Budget) -> np.ndarray:
     """Optimise all the ``(d, M)`` points with a low barrier, and the best few with next to none. Return their ends."""
-    maxima = local_maxima(Barred(objective, _LOW_BARRIER), points, budget.share(0.5), longest=np.inf, merges=False)
+    maxima = local_maxima(
+        BarrierDensity(objective, _LOW_BARRIER), points, budget.share(0.5), longest=np.inf, merges=False
+    )
     points = centres_of(maxima)
     values = objective(points)
     for place in np.argsort([-each.log_density for each in maxima], kind="stable")[:_CONTENDERS]:

@@ -15,19 +15,20 @@ from typing import NamedTuple
 import numpy as np
 
 from pcefilt.modelling.random_effects import Law
-from pcefilt.posteriors.several.joint_target import JointTarget, Part
+from pcefilt.posteriors.several.joint_density import JointDensity
+from pcefilt.posteriors.several.joint_unknowns import Experiment
 
 # A random effect by hand may be mu + tau * z, with the logarithm of a median for mu, and a log-spread or a variance.
 _LOCATIONS = (np.positive, np.log)
 _SPREADS = (np.positive, np.exp, np.sqrt)
-_TRIAL_SCORES = np.array([0.4, -0.9, 1.3])  # in stds of the prior
-_TRIAL_STEP = 0.5
+_TRIAL_SCORES = np.array([0.4, -0.9, 1.3])  # It is tested at these arbitrary points, in stds of the prior.
+_TRIAL_STEP = 0.5  # From each, a shared variable is changed by so many stds.
 _UNDONE = 1e-3  # A change counts as undone if this share of its effect is left. Rounding and step sizes leave less.
-_UNSEEN = 0.01  # in stds of the noise
+_UNSEEN = 0.01  # An effect on the readings below so many stds of their noise contradicts nothing.
 
 
-class Placement(NamedTuple):
-    """Q affine maps ``matrices @ node + shifts`` of shapes ``(d, d, Q)`` and ``(d, Q)``, with their determinants."""
+class AffineMaps(NamedTuple):
+    """Q maps ``matrices @ node + shifts``, with arrays of the shapes ``(d, d, Q)`` and ``(d, Q)``."""
 
     matrices: np.ndarray
     shifts: np.ndarray
@@ -47,9 +48,9 @@ class Centring:
     directions : (effects, own) array
         The orthonormal directions of their scores among the own coordinates.
     law : callable
-        From the ``(variables, Q)`` shared values to the law of what the model sees.
+        It takes the ``(variables, Q)`` shared values, and returns the normal law of the effects that the model sees.
     absorbed : list of int
-        The shared variables that reach the likelihood only through that law.
+        The shared variables that reach the likelihood only through that law, such as a typical value and a spread.
     """
 
     directions: np.ndarray
@@ -63,11 +64,16 @@ class Centring:
         return held
 
     @np.errstate(all="ignore")
-    def placement(self, shared: np.ndarray, origin: np.ndarray) -> Placement:
-        """Return the maps to the own coordinates that do at the `shared` values what a node does at the `held` ones."""
+    def maps(self, shared: np.ndarray, origin: np.ndarray) -> AffineMaps:
+        """Return for each column of `shared` values the map that undoes the change of the absorbed ones.
+
+        The model sees the same at the image of a node, given the `shared` values, as at the node itself given the
+        `held` ones.
+        """
         count, size = self.directions.shape
         there = self.law(shared)
         here = self.law(self.held(shared, origin))
+        # This solves there.means + there.roots @ image = here.means + here.roots @ node, by forward substitution.
         solved = np.concatenate([here.roots, (here.means - there.means)[:, None]], axis=1)
         for row in range(count):
             solved[row] -= np.sum(there.roots[row, :row, None] * solved[:row], axis=0)
@@ -75,55 +81,56 @@ class Centring:
         changes = solved[:, :count] - np.eye(count)[..., None]
         matrices = np.eye(size)[..., None] + np.tensordot(self.directions.T, self.directions.T @ changes, 1)
         log_determinants = np.log(np.abs(np.diagonal(solved))).sum(axis=1)
-        return Placement(matrices, self.directions.T @ solved[:, count], log_determinants)
+        return AffineMaps(matrices, self.directions.T @ solved[:, count], log_determinants)
 
 
-def centrings_of(joint: JointTarget) -> list[Centring]:
+def centrings_of(joint: JointDensity) -> list[Centring]:
     """Return the random effects of each experiment: those that its population states, or else those of its model."""
     recogniser = _Recogniser(joint)
     centrings = {}
-    for part in sorted(joint.parts, key=lambda part: -part.likelihood.readings):
-        centrings[part] = recogniser.centring(part) if part.effects is None else _stated(part)
-    return [centrings[part] for part in joint.parts]
+    for experiment in sorted(joint.experiments, key=lambda experiment: -experiment.likelihood.readings):
+        centrings[experiment] = recogniser.centring(experiment) if experiment.effects is None else _stated(experiment)
+    return [centrings[experiment] for experiment in joint.experiments]
 
 
-def _stated(part: Part) -> Centring:
-    assert part.effects is not None
-    scores = _normal_scores(part)
-    varying = [place for place, effect in enumerate(part.effects.effects) if effect.varies]
-    directions = [scores[part.effect_rows[place]] for place in varying]
-    absorbed = [place for row, place in part.shared_places.items() if part.entries[row].enters == "nothing"]
-    return Centring(np.reshape(directions, (len(varying), part.size)), partial(_stated_law, part, varying), absorbed)
+def _stated(experiment: Experiment) -> Centring:
+    """Return the random effects that an experiment's `population` entries state."""
+    assert experiment.effects is not None
+    scores = _normal_scores(experiment)
+    varying = [place for place, effect in enumerate(experiment.effects.effects) if effect.varies]
+    directions = [scores[experiment.effect_rows[place]] for place in varying]
+    absorbed = [place for row, place in experiment.shared_places.items() if experiment.entries[row].enters == "nothing"]
+    return Centring(
+        np.reshape(directions, (len(varying), experiment.size)), partial(_stated_law, experiment, varying), absorbed
+    )
 
 
-def _stated_law(part: Part, varying: list[int], shared: np.ndarray) -> Law:
-    assert part.effects is not None
-    parameters = {part.names[row]: shared[place] for row, place in part.shared_places.items()}
-    means, roots = part.effects.law(parameters, shared.shape[1])
+def _stated_law(experiment: Experiment, varying: list[int], shared: np.ndarray) -> Law:
+    means, roots = experiment.population_law(shared)
     return Law(means[varying], roots[np.ix_(varying, varying)])
 
 
-def _normal_scores(part: Part) -> dict[int, np.ndarray]:
+def _normal_scores(experiment: Experiment) -> dict[int, np.ndarray]:
     """Return the loadings of each own variable that is normal about zero, and independent of the others, by its row."""
-    if not part.size:
+    if not experiment.size:
         return {}
-    at_centre = part.own.values(np.zeros((part.size, 1)))
-    slopes = part.own.values(np.eye(part.size)) - at_centre
+    at_centre = experiment.own.values(np.zeros((experiment.size, 1)))
+    slopes = experiment.own.values(np.eye(experiment.size)) - at_centre
     scores = {}
-    for row, pick in enumerate(part.picks):
-        if row in part.shared_places or at_centre[pick, 0] or not slopes[pick].any():
+    for row, source in enumerate(experiment.sources):
+        if row in experiment.shared_places or at_centre[source, 0] or not slopes[source].any():
             continue
-        std = np.linalg.norm(slopes[pick])
+        std = np.linalg.norm(slopes[source])
         steps = np.array([-3.0, 2.0])
-        changes = part.own.values(np.outer(slopes[pick] / std, steps)) - at_centre
-        changes[pick] -= std * steps
+        changes = experiment.own.values(np.outer(slopes[source] / std, steps)) - at_centre
+        changes[source] -= std * steps
         if np.abs(changes).max() < 1e-9 * std:
-            scores[row] = slopes[pick]
+            scores[row] = slopes[source]
     return scores
 
 
 class _Term(NamedTuple):
-    """A `function` of the variable in one `row` of an experiment's, which has this `place` among the shared ones."""
+    """A `function` of a shared variable, which has this `row` in its experiment and this `place` among the shared."""
 
     row: int
     place: int
@@ -139,6 +146,7 @@ class _HandWritten(NamedTuple):
 
 
 def _written_law(effects: Sequence[_HandWritten], shared: np.ndarray) -> Law:
+    """Return the law of random effects that were written by hand, at ``(variables, Q)`` `shared` values."""
     means = np.zeros((len(effects), shared.shape[1]))
     roots = np.zeros((len(effects), *means.shape))
     for row, effect in enumerate(effects):
@@ -157,7 +165,7 @@ class _Recogniser:
     runs contradict them.
     """
 
-    def __init__(self, joint: JointTarget) -> None:
+    def __init__(self, joint: JointDensity) -> None:
         self._joint = joint
         points = np.tile(_TRIAL_SCORES, (joint.unknowns.shared.prior.size, 1))
         self._before = joint.unknowns.shared.values(points)
@@ -165,35 +173,44 @@ class _Recogniser:
         self._shown: set[tuple[str, str, int, np.ufunc]] = set()
 
     @np.errstate(all="ignore")
-    def centring(self, part: Part) -> Centring:
-        scores = _normal_scores(part) if part.likelihood.lanes > 1 else {}  # Other runs are too costly.
+    def centring(self, experiment: Experiment) -> Centring:
+        """Return the random effects of one experiment. Each own normal variable is tried as the score of one."""
+        scores = _normal_scores(experiment) if experiment.likelihood.lanes > 1 else {}  # Other runs are too costly.
         effects = []
-        free = dict(part.shared_places)
-        values = part.values(np.tile(np.roll(_TRIAL_SCORES, 1), (part.size, 1)), self._before)
+        unused = dict(experiment.shared_places)
+        values = experiment.values(np.tile(np.roll(_TRIAL_SCORES, 1), (experiment.size, 1)), self._before)
         for row, loadings in scores.items():
-            terms = [_Term(*pair, function) for pair in free.items() for function in _SPREADS]
+            # If a term is the spread, the score undoes its change by the inverse factor.
+            terms = [_Term(*pair, function) for pair in unused.items() for function in _SPREADS]
             undoing = {term: values[row] * np.divide(*self._ends(term)) for term in terms}
-            spreads = self._undone(part, values, row, "spread", undoing)[:1]
+            spreads = self._undone(experiment, values, row, "spread", undoing)[:1]
             spread = self._ends(spreads[0])[0] if spreads else 1.0
 
-            terms = [_Term(*pair, function) for pair in free.items() for function in _LOCATIONS]
+            # If a term is a location, the score undoes its change by the opposite shift, divided by the spread.
+            terms = [_Term(*pair, function) for pair in unused.items() for function in _LOCATIONS]
             undoing = {term: values[row] + np.subtract(*self._ends(term)) / spread for term in terms}
-            locations = self._undone(part, values, row, "location", undoing)
+            locations = self._undone(experiment, values, row, "location", undoing)
             effects.append(_HandWritten(float(np.linalg.norm(loadings)), spreads, locations))
             for term in spreads + locations:
-                free.pop(term.row, None)
+                unused.pop(term.row, None)
         directions = [loadings / effect.std for loadings, effect in zip(scores.values(), effects, strict=True)]
-        absorbed = [place for row, place in part.shared_places.items() if row not in free]
-        return Centring(np.reshape(directions, (len(effects), part.size)), partial(_written_law, effects), absorbed)
+        absorbed = [place for row, place in experiment.shared_places.items() if row not in unused]
+        return Centring(
+            np.reshape(directions, (len(effects), experiment.size)), partial(_written_law, effects), absorbed
+        )
 
     def _ends(self, term: _Term) -> tuple[np.ndarray, np.ndarray]:
         """Return the values of a term before and after the change."""
         return term.function(self._before[term.place]), term.function(self._after[term.place])
 
     def _undone(
-        self, part: Part, values: np.ndarray, row: int, role: str, undoing: dict[_Term, np.ndarray]
+        self, experiment: Experiment, values: np.ndarray, row: int, role: str, undoing: dict[_Term, np.ndarray]
     ) -> list[_Term]:
-        """Return the terms whose change from these `values` has no effect, once one `row` has their `undoing` ones."""
+        """Return the terms whose change can be undone by the own variable in one `row`.
+
+        From these `values`, each term is changed alone, and then with that variable set to its `undoing` values. The
+        first run must move the readings, and the second must not.
+        """
         terms = [term for term, own in undoing.items() if np.isfinite(own).all()]
         columns = [values]
         for term in terms:
@@ -202,14 +219,15 @@ class _Recogniser:
             undone = changed.copy()
             undone[row] = undoing[term]
             columns += [changed, undone]
-        fit = part.likelihood(np.hstack(columns))
-        self._joint.count_part_runs(len(fit.log_likelihood))
+        fit = experiment.likelihood(np.hstack(columns))
+        self._joint.count_experiment_runs(len(fit.log_likelihood))
         outcomes = np.reshape([fit.residuals, fit.stds], (2, -1, len(columns), values.shape[1]))
-        distances = np.sqrt(np.sum(np.square((outcomes - outcomes[:, :, :1]) / outcomes[1, :, :1]), axis=(0, 1)))
+        changes = (outcomes - outcomes[:, :, :1]) / outcomes[1, :, :1]  # These are in stds of the noise.
+        distances = np.sqrt(np.sum(np.square(changes), axis=(0, 1)))
 
         found = []
         for term, effect, left in zip(terms, distances[1::2], distances[2::2], strict=True):
-            claim = (role, part.names[row], term.place, term.function)
+            claim = (role, experiment.names[row], term.place, term.function)
             if (effect > 0).any() and (left <= _UNDONE * effect).all():
                 self._shown.add(claim)
             if claim in self._shown and (left <= _UNDONE * effect + _UNSEEN).all():

@@ -19,7 +19,8 @@ from pcefilt.numerics.trust_region import Maximum, local_maxima
 from pcefilt.posteriors.gaussian import FirstFit, first_fit
 from pcefilt.posteriors.inference import follows, sharpened
 from pcefilt.posteriors.runs import RunLikelihood
-from pcefilt.posteriors.several.joint_target import JointTarget, Part
+from pcefilt.posteriors.several.joint_density import JointDensity
+from pcefilt.posteriors.several.joint_unknowns import Experiment
 from pcefilt.runtime.errors import DivergenceError
 
 ALWAYS_FAILS = (
@@ -27,15 +28,20 @@ ALWAYS_FAILS = (
     "when the noise is in proportion to a prediction of 0. Mend that, or narrow or move the priors."
 )
 
-_SAMPLE = 8  # So many experiments stand for all.
-_STEPS_ALONE = 20
+_SAMPLE = 8  # Where treating every experiment would be too slow, so many are chosen.
+_STEPS_ALONE = 20  # An experiment that is fitted alone gets so many steps from the joint best fit.
 
 
 class FirstGuess(NamedTuple):
-    """A `maximum`, and the `fits` of the experiments that were filtered, by their number.
+    """A first `maximum` of a joint density.
 
-    It `is_guided` if filters led to it, or if it leaves only noise. Of experiments with random effects, which are not
-    filtered but searched one by one later on, most will do.
+    Attributes
+    ----------
+    fits : dict
+        The Gaussian smoother's answer for each experiment that needed one, by the experiment's number.
+    is_guided : bool
+        Whether the maximum is known to be good: smoothers led to it, or its residuals are only noise. With random
+        effects it is enough that two thirds of the experiments leave only noise, as each is searched again later.
     """
 
     maximum: Maximum
@@ -43,95 +49,101 @@ class FirstGuess(NamedTuple):
     is_guided: bool
 
 
-def first_guess(target: JointTarget, records: Sequence[Record], budget: Budget, runs_are_cheap: bool) -> FirstGuess:
+def first_guess(joint: JointDensity, records: Sequence[Record], budget: Budget, runs_are_cheap: bool) -> FirstGuess:
     """Optimise from the centre of the prior, then from what filters find, and failing those from nodes of the prior.
 
     Without the `records` of the experiments, none is filtered.
     """
-    guesses = target.prior.means[target.prior.weights.argmax(), :, None]
-    doubtful = list(range(len(target.parts)))
+    guesses = joint.prior.centre
+    doubtful = list(range(len(joint.experiments)))
     if runs_are_cheap:
-        maxima = local_maxima(target, guesses, budget.up_to_work(budget.most_work / 2))
+        maxima = local_maxima(joint, guesses, budget.up_to_work(budget.most_work / 2))
         if maxima:
             guesses = maxima[0].centre[:, None]
-            doubtful = _with_more_than_noise(target, guesses)
+            doubtful = _with_more_than_noise(joint, guesses)
 
-    sample = _sample_of(doubtful)
-    numbers = [number for number in doubtful if records and (target.parts[number].size or number in sample)]
-    attempts = {number: first_fit(records[number], patient=False) for number in numbers}
-    fits = {number: fit for number, fit in attempts.items() if fit is not None}
+    fits = {}
+    if records:
+        # The own unknowns of each doubtful experiment need its smoother. For the shared ones, a sample will do.
+        sample = _sample_of(doubtful)
+        numbers = [number for number in doubtful if joint.experiments[number].size or number in sample]
+        attempts = {number: first_fit(records[number], patient=False) for number in numbers}
+        fits = {number: fit for number, fit in attempts.items() if fit is not None}
     if fits:
-        guesses = np.hstack([guesses, _guesses_from(target, fits, guesses[:, 0])])
-    maxima = local_maxima(target, guesses, budget) or maximise(target, guesses[:, :0], budget).maxima
+        guesses = np.hstack([guesses, _guesses_from(joint, fits, guesses[:, 0])])
+    maxima = local_maxima(joint, guesses, budget) or maximise(joint, guesses[:, :0], budget).maxima
     if not maxima:
         raise DivergenceError(ALWAYS_FAILS)
-    is_guided = bool(fits) or len(doubtful) <= (0 if records else len(target.parts) / 3)
-    return FirstGuess(highest(sharpened(target, maxima, budget)), fits, is_guided)
+    most_doubtful = 0 if records else len(joint.experiments) / 3
+    is_guided = bool(fits) or len(doubtful) <= most_doubtful
+    return FirstGuess(highest(sharpened(joint, maxima, budget)), fits, is_guided)
 
 
 def _sample_of(items: list) -> list:
+    """Return at most `_SAMPLE` of the items, evenly spaced."""
     return items[:: max(math.ceil(len(items) / _SAMPLE), 1)]
 
 
-def _with_more_than_noise(target: JointTarget, point: np.ndarray) -> list[int]:
+def _with_more_than_noise(joint: JointDensity, point: np.ndarray) -> list[int]:
     """Return the numbers of the experiments whose residuals at a ``(d, 1)`` point do not look like noise."""
     numbers = []
-    for number, values in enumerate(target.unknowns.by_experiment(point)):
-        likelihood = target.parts[number].likelihood
+    for number, values in enumerate(joint.unknowns.by_experiment(point)):
+        likelihood = joint.experiments[number].likelihood
         assert isinstance(likelihood, RunLikelihood)
         if likelihood.readings and not likelihood.leaves_only_noise(values):
             numbers.append(number)
     return numbers
 
 
-def _guesses_from(target: JointTarget, fits: dict[int, FirstFit], point: np.ndarray) -> np.ndarray:
+def _guesses_from(joint: JointDensity, fits: dict[int, FirstFit], point: np.ndarray) -> np.ndarray:
     """Return guesses with the median of the shared values that the `fits` found, and with those of a few of them.
 
     What no fit has found is taken from a `point`.
     """
-    shared = target.unknowns.shared
-    at_point = shared.values(point[target.shared, None])[:, 0]
-    own = point[: target.unknowns.own_size].copy()
+    shared = joint.unknowns.shared
+    at_point = shared.values(point[joint.shared, None])[:, 0]
+    own = point[: joint.unknowns.own_size].copy()
     found = np.ma.masked_all((len(fits), len(at_point)))
     for row, (number, fit) in enumerate(fits.items()):
-        part = target.parts[number]
-        values = np.array([fit.centre[name] for name in part.names])
-        own_count = len(part.own.is_plain)
-        is_own = part.picks < own_count
-        if part.size:
-            own[part.span] = part.own.locate(values[is_own])
-        found[row, part.picks[~is_own] - own_count] = values[~is_own]
+        experiment = joint.experiments[number]
+        values = np.array([fit.centre[name] for name in experiment.names])
+        own_count = len(experiment.own.is_transformed_normal)
+        is_own = experiment.sources < own_count
+        if experiment.size:
+            own[experiment.span] = experiment.own.locate(values[is_own])
+        found[row, experiment.sources[~is_own] - own_count] = values[~is_own]
     median = np.ma.median(np.ma.masked_invalid(found), axis=0).filled(at_point)
     rows = [median, *(row.filled(median) for row in _sample_of(list(found)))]
     return np.transpose([np.append(own, shared.locate(row)) for row in rows])
 
 
 def fitted_better_alone(
-    target: JointTarget, point: np.ndarray, fits: dict[int, FirstFit], runs_are_cheap: bool
+    joint: JointDensity, point: np.ndarray, fits: dict[int, FirstFit], runs_are_cheap: bool
 ) -> list[int]:
-    """Return the numbers of the experiments that are far less likely at a joint `point` than their evidence alone."""
-    parts = target.parts
-    at_point = [target.part_fit(part, point[target.coordinates_of(part), None]) for part in parts]
+    """Return the numbers of the experiments that are far less likely at a joint `point` than their evidence alone.
+
+    That evidence comes from the smoothers' `fits` and, if `runs_are_cheap`, from a fit of each of the worst few.
+    """
+    experiments = joint.experiments
+    at_point = [
+        joint.experiment_fit(experiment, point[joint.coordinates_of(experiment), None]) for experiment in experiments
+    ]
     log_evidences = {number: fit.log_evidence for number, fit in fits.items()}
     if runs_are_cheap:
         excesses = [np.sum((fit.residuals / fit.stds) ** 2 - 1) for fit in at_point]
         for number in np.argsort(excesses)[-_SAMPLE:].tolist():
             if number not in fits:
-                log_evidences[number] = _log_evidence_alone(target, parts[number], point)
-    return [
-        number
-        for number, log_evidence in sorted(log_evidences.items())
-        if not follows(
-            at_point[number].log_likelihood[0],
-            log_evidence,
-            target.runs_per_gradient,
-            parts[number].likelihood.readings,
-        )
-    ]
+                log_evidences[number] = _log_evidence_alone(joint, experiments[number], point)
+    numbers = []
+    for number, log_evidence in sorted(log_evidences.items()):
+        readings = experiments[number].likelihood.readings
+        if not follows(at_point[number].log_likelihood[0], log_evidence, joint.runs_per_gradient, readings):
+            numbers.append(number)
+    return numbers
 
 
-def _log_evidence_alone(target: JointTarget, part: Part, point: np.ndarray) -> float:
+def _log_evidence_alone(joint: JointDensity, experiment: Experiment, point: np.ndarray) -> float:
     """Return Laplace's estimate of the evidence of one experiment, at the maximum to which a joint `point` leads."""
-    alone = JointTarget(target.unknowns.of_some([part]), int)
-    ends = local_maxima(alone, point[target.coordinates_of(part), None], Budget(alone), steps=_STEPS_ALONE)
+    alone = JointDensity(joint.unknowns.of_some([experiment]))
+    ends = local_maxima(alone, point[joint.coordinates_of(experiment), None], Budget(alone), steps=_STEPS_ALONE)
     return ends[0].log_mass if ends else -math.inf

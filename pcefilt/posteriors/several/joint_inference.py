@@ -17,33 +17,42 @@ import numpy as np
 from pcefilt.filters.record import Record
 from pcefilt.numerics.budget import Budget
 from pcefilt.numerics.comparison import compare
-from pcefilt.numerics.maximise import Search, centres_of, distinct_modes, highest, laplace_mixture, maximise
+from pcefilt.numerics.maximise import Search, centres_of, distinct, distinct_modes, highest, laplace_mixture, maximise
 from pcefilt.numerics.trust_region import Maximum, local_maxima, runs_per_step
 from pcefilt.posteriors.cloud import LARGER_BUDGET, Cloud, check_of_cloud, check_of_runs
 from pcefilt.posteriors.inference import MOST_UNKNOWNS, VISIBLE_ERROR, Demands, Outcome, sharpened
-from pcefilt.posteriors.several.anchors import MOST_ANCHORS, anchor_at, anchors_among
+from pcefilt.posteriors.several.anchors import MOST_ANCHORS, Anchor, anchor_at, anchors_among
 from pcefilt.posteriors.several.centring import centrings_of
 from pcefilt.posteriors.several.first_guess import FirstGuess, first_guess
-from pcefilt.posteriors.several.joint_target import JointTarget
-from pcefilt.posteriors.several.laplace import CENTRED, gaussian_cloud
-from pcefilt.posteriors.several.marginal import LatticeMarginal
-from pcefilt.posteriors.several.nested import NestedInference, distinct, has_too_few_nodes
+from pcefilt.posteriors.several.joint_density import JointDensity
+from pcefilt.posteriors.several.laplace import CENTRED, LAPLACE_METHOD, gaussian_cloud
+from pcefilt.posteriors.several.lattice_marginal import LatticeMarginal
+from pcefilt.posteriors.several.nested import NestedInference, has_too_few_nodes
 
-_SAMPLE_SIZE = 18  # own coordinates of the experiments that stand for all in the joint search,
-_FEWEST_SAMPLED = 6  # of which there are at least so many
-_SAMPLE_STARTS = 16
-_SEARCH_STEPS = 2000  # of all starts together, where the joint search only has to place the shared unknowns
-_FEWEST_STEPS = 20  # that any answer needs, whatever the budget
+# The joint search of a large study runs on a sample of its experiments, as it only has to place the shared unknowns.
+_SAMPLE_SIZE = 18  # The sample has about so many own coordinates.
+_FEWEST_SAMPLED = 6  # It has at least so many experiments.
+_SAMPLE_STARTS = 16  # With random effects and a good first guess, the search has only so many starts.
+_SEARCH_STEPS = 2000  # Where a nested search can follow, all starts together get at most so many steps.
+_FEWEST_STEPS = 20  # The first guess gets so many steps whatever the budget, as any answer needs it.
+
 _FEW_OWN = 10  # With more own coordinates, joint nodes miss the evidence by 0.1 or more.
 _RUNS_PER_NODE = 12  # If an effective joint node takes more runs than this, a marginal one is cheaper.
-_BATCH = 256
-_EXPERIMENTS_PER_BUDGET = 16  # With more, the default work grows in proportion.
+_BATCH = 256  # So many nodes test a Gaussian answer, or a quarter of that if runs are costly.
+_EXPERIMENTS_PER_BUDGET = 16  # With more experiments than this, the default work grows in proportion.
 
 
 class JointInference:
-    """Finds the posterior of a `joint` density, of experiments that have these `records`.
+    """Finds the posterior of a `joint` density.
 
-    The search takes so many `starts`, if that is given.
+    Parameters
+    ----------
+    records : sequence of Record
+        The experiments' records, from which smoothers may find a first guess. Without them, none is used.
+    runs_are_cheap : bool
+        Whether the likelihoods are compiled runs, rather than filters or a black box.
+    starts : int, optional
+        The number of starts of the joint search, which then ignores the budget.
 
     Attributes
     ----------
@@ -53,7 +62,7 @@ class JointInference:
 
     def __init__(
         self,
-        joint: JointTarget,
+        joint: JointDensity,
         records: Sequence[Record],
         demands: Demands,
         runs_are_cheap: bool,
@@ -64,28 +73,34 @@ class JointInference:
         self._records = records
         self._runs_are_cheap = runs_are_cheap
         self._centrings = centrings_of(joint)
-        is_population = any(part.effects for part in joint.parts)
+        is_population = any(experiment.effects for experiment in joint.experiments)
         self.has_random_effects = is_population or any(centring.absorbed for centring in self._centrings)
-        self._can_nest = (runs_are_cheap or is_population) and 0 < joint.unknowns.own_size < joint.size
+        has_own_and_shared = 0 < joint.unknowns.own_size < joint.size
+        self._can_nest = has_own_and_shared and (runs_are_cheap or is_population)
         self._demands = demands
         self._budget = demands.budget(joint)
-        growth = max(len(joint.parts) / _EXPERIMENTS_PER_BUDGET, 1) if self._can_nest else 1
-        self._budget = replace(self._budget, most_work=growth * self._budget.most_work)
-        self._numbers = self._sample_numbers()
+        if self._can_nest:
+            growth = max(len(joint.experiments) / _EXPERIMENTS_PER_BUDGET, 1)
+            self._budget = replace(self._budget, most_work=growth * self._budget.most_work)
+        self._sampled = self._choose_sample()
         self._sample = joint
-        if len(self._numbers) < len(joint.parts):
-            unknowns = joint.unknowns.of_some([joint.parts[number] for number in self._numbers])
-            self._sample = JointTarget(unknowns, lambda runs: joint.count_part_runs(runs * len(self._numbers)))
+        if len(self._sampled) < len(joint.experiments):
+            unknowns = joint.unknowns.of_some([joint.experiments[number] for number in self._sampled])
+            self._sample = JointDensity(unknowns, lambda runs: joint.count_experiment_runs(runs * len(self._sampled)))
 
-    def _sample_numbers(self) -> list[int]:
-        """Return the experiments of the joint search, whose work grows with the cube of their number."""
-        parts = self.joint.parts
+    def _choose_sample(self) -> list[int]:
+        """Return the numbers of the experiments in the joint search, whose work grows with the cube of their count."""
+        experiments = self.joint.experiments
         if not self._can_nest or (self.joint.size <= MOST_UNKNOWNS and not self.has_random_effects):
-            return list(range(len(parts)))
-        with_own = [number for number, part in enumerate(parts) if part.size and part.likelihood.readings]
-        count = max(math.ceil(_SAMPLE_SIZE / max(part.size for part in parts)), _FEWEST_SAMPLED)
+            return list(range(len(experiments)))
+        with_own = [
+            number
+            for number, experiment in enumerate(experiments)
+            if experiment.size and experiment.likelihood.readings
+        ]
+        count = max(math.ceil(_SAMPLE_SIZE / max(experiment.size for experiment in experiments)), _FEWEST_SAMPLED)
         places = np.linspace(0, len(with_own) - 1, min(count, len(with_own))).round().astype(int)
-        without_own = [number for number, part in enumerate(parts) if not part.size]
+        without_own = [number for number, experiment in enumerate(experiments) if not experiment.size]
         return sorted([*(with_own[place] for place in places), *without_own])
 
     @cached_property
@@ -95,9 +110,9 @@ class JointInference:
         runs = max(self._budget.remaining / 4, _FEWEST_STEPS * runs_per_step(sample))
         budget = Budget(sample, sample.runs + runs, self._demands.most_work / 2)
         # A filter would take the parameters of a population for unknowns of one record, which are many and slow.
-        records = () if self.has_random_effects else [self._records[number] for number in self._numbers]
+        records = () if self.has_random_effects else [self._records[number] for number in self._sampled]
         guess = first_guess(sample, records, budget, self._runs_are_cheap)
-        return guess._replace(fits={self._numbers[number]: fit for number, fit in guess.fits.items()})
+        return guess._replace(fits={self._sampled[number]: fit for number, fit in guess.fits.items()})
 
     @cached_property
     def search(self) -> Search:
@@ -110,13 +125,17 @@ class JointInference:
         if not guess.is_guided:
             sample.likelihood.coarsen()
         budget = Budget(sample, most_work=self._demands.most_work)
-        counts = {"most_starts": _SAMPLE_STARTS} if self.has_random_effects and guess.is_guided else {}
+        limited = budget.next_runs(runs)
+        counts = {}
         if self._starts is not None:
+            limited = Budget(sample)
             counts = {"fewest_starts": self._starts, "most_starts": self._starts}
+        elif self.has_random_effects and guess.is_guided:
+            counts = {"most_starts": _SAMPLE_STARTS}
         search = maximise(
             sample,
             guess.maximum.centre[:, None],
-            budget.next_runs(runs) if self._starts is None else Budget(sample),
+            limited,
             usual_runs=self._demands.usual_runs(budget) / 3,
             is_guided=guess.is_guided,
             **counts,
@@ -129,18 +148,24 @@ class JointInference:
         joint = self.joint
         anchors = anchors_among(self._sample, self.search.maxima)
         if self._sample is not joint:
-            centres = [anchor.centre for anchor in anchors]
-            if len(joint.parts) > 2 * len(self._numbers):  # Most of the way is found more cheaply on the sample.
-                budget = Budget(self._sample, self._sample.runs + self._budget.remaining / 4, self._demands.most_work)
-                maxima = NestedInference(self._sample, (), anchors, self._demands, budget).optimised()
-                centres = [maximum.centre for maximum in maxima] or centres
-            anchors = [anchor_at(joint, np.append(np.zeros(joint.unknowns.own_size), centre)) for centre in centres]
-            points = LatticeMarginal(joint, anchors).joint_points(np.transpose([each.centre for each in anchors]))
-            anchors = [anchor_at(joint, point) for point in points.T]
+            anchors = self._for_all_experiments(anchors)
         budget = self._budget
         if joint.work and not self._demands.max_runs:  # Inner nodes take many runs, so only their work is limited.
             budget = Budget(joint, most_work=budget.most_work)
         return NestedInference(joint, self._centrings, anchors, self._demands, budget)
+
+    def _for_all_experiments(self, anchors: list[Anchor]) -> list[Anchor]:
+        """Turn the anchors of the sample into anchors of the whole study."""
+        joint = self.joint
+        centres = [anchor.centre for anchor in anchors]
+        if len(joint.experiments) > 2 * len(self._sampled):  # Most of the way is found more cheaply on the sample.
+            budget = Budget(self._sample, self._sample.runs + self._budget.remaining / 4, self._demands.most_work)
+            maxima = NestedInference(self._sample, (), anchors, self._demands, budget).optimised()
+            centres = [maximum.centre for maximum in maxima] or centres
+        # The own coordinates begin at the centre of their prior, and Gauss-Newton steps take them to a maximum.
+        rough = [anchor_at(joint, np.append(np.zeros(joint.unknowns.own_size), centre)) for centre in centres]
+        points = LatticeMarginal(joint, rough).joint_points(np.transpose(centres))
+        return [anchor_at(joint, point) for point in points.T]
 
     def run(self) -> Outcome:
         """Return the check, and the cloud unless `gaussian_cloud` is the best that can be had."""
@@ -150,7 +175,7 @@ class JointInference:
             return self._gaussian(f"{size} unknowns are too many for nodes", "Fit fewer experiments together")
         outcome = self._nested_or_joint() if self._can_nest else None
         if outcome is None and self._has_joint_nodes:
-            outcome = self._integrate_jointly(self._improved(), self._budget, with_particles=True)
+            outcome = self._integrate_jointly(self._merged_search(), self._budget, with_particles=True)
         return outcome or self._gaussian("its nodes did not converge", LARGER_BUDGET)
 
     @property
@@ -159,31 +184,33 @@ class JointInference:
         return self._sample is self.joint and not (self.has_random_effects and self._can_nest)
 
     def _nested_or_joint(self) -> Outcome | None:
+        """Try joint nodes where they are safe, and nested ones unless those are verified. Return None if both fail."""
         nested = self.nested
         if len(self.search.reached) > 1:  # Else no experiment has shown a second maximum.
             nested.search()
         outcome = None
         if self._suits_joint_nodes():
-            runs = 1.5 * _RUNS_PER_NODE * max(self._demands.nodes, 1000)  # with some to spare for the check
-            outcome = self._integrate_jointly(self._improved(), self._budget.next_runs(runs), with_particles=False)
+            runs = 1.5 * _RUNS_PER_NODE * max(self._demands.nodes, 1000)  # The extra half is for the check.
+            outcome = self._integrate_jointly(self._merged_search(), self._budget.next_runs(runs), with_particles=False)
             if outcome is not None and outcome.check.verified:
                 return outcome
         if not nested.maxima:
             nested.search()
-        return nested.integrate(self._improved()) or outcome
+        return nested.integrate(self._merged_search()) or outcome
 
-    def _improved(self) -> Search:
+    def _merged_search(self) -> Search:
         """Return the joint search, with what the searches of the single experiments have added to it."""
         search = self.search
         if not self._can_nest or not self.nested.maxima:
             return search
         nested = self.nested
         if self._has_joint_nodes:
-            starts = np.hstack([anchor.extrapolated(anchor.centre[:, None]) for anchor in nested.anchors])
+            starts = np.hstack([anchor.joint_point for anchor in nested.anchors])
             ends = local_maxima(self.joint, starts, self._budget, known=search.maxima)
             search = search._replace(maxima=distinct(search.maxima + ends))
         # Modes within the experiments multiply, so the joint search may never end though the shared unknowns have one.
-        is_complete = search.is_complete or len(nested.maxima) == 1 < len(search.maxima)
+        differ_only_in_own = len(nested.maxima) == 1 and len(search.maxima) > 1
+        is_complete = search.is_complete or differ_only_in_own
         return search._replace(is_complete=is_complete and len(nested.maxima) < MOST_ANCHORS)
 
     def _suits_joint_nodes(self) -> bool:
@@ -194,6 +221,7 @@ class JointInference:
         return self.nested.own_modes.max() == 1 and not self.nested.has_funnel()
 
     def _integrate_jointly(self, search: Search, budget: Budget, with_particles: bool) -> Outcome | None:
+        """Return the posterior at nodes of the joint density, or None if a Gaussian answer would be better."""
         if self.joint.size > MOST_UNKNOWNS:
             return None
         modes = distinct_modes(self.joint, search.maxima, budget)
@@ -205,8 +233,8 @@ class JointInference:
 
     def _centred(self) -> Maximum:
         """Return the highest joint maximum that is known, to more digits than a search gives."""
-        has_searched = "search" in vars(self)  # A Gaussian answer alone is not worth a search.
-        maximum = highest(self._improved().maxima) if has_searched else self.guess.maximum
+        has_searched = "search" in vars(self)  # The property is cached. A Gaussian answer alone does not need it.
+        maximum = highest(self._merged_search().maxima) if has_searched else self.guess.maximum
         ends = local_maxima(self.joint, centres_of([maximum]), Budget(self.joint), steps=3, tolerance=CENTRED)
         return highest(ends or [maximum])
 
@@ -225,7 +253,9 @@ class JointInference:
         if self._has_joint_nodes:
             count = _BATCH if joint.likelihood.lanes > 1 else _BATCH // 4
             error = compare(joint, laplace_mixture([self._centred()]), count, with_prior=False).error
-        check = replace(check_of_runs(joint, f"a Gaussian approximation, as {reason}"), error=error)
+        check = replace(
+            check_of_runs(joint, f"a Gaussian approximation, as {reason}"), method=LAPLACE_METHOD, error=error
+        )
         if error is not None and error <= VISIBLE_ERROR:
             return Outcome(check)
         doubt = (

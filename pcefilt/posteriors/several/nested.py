@@ -13,41 +13,48 @@ from pcefilt.numerics.budget import Budget
 from pcefilt.numerics.check import Check
 from pcefilt.numerics.importance_nodes import Weighted
 from pcefilt.numerics.integrate import FEWEST_NODES, Integral, integrate
-from pcefilt.numerics.maximise import Search, centres_of, distinct_modes, heaviest, highest
-from pcefilt.numerics.mixture import Mixture, SobolStream
+from pcefilt.numerics.maximise import Search, centres_of, distinct, distinct_modes, highest
+from pcefilt.numerics.mixture import Mixture
 from pcefilt.numerics.trust_region import Maximum, local_maxima
 from pcefilt.numerics.verification import Verification
 from pcefilt.numerics.weights import effective_count
-from pcefilt.posteriors.cloud import Cloud, check_of_cloud
+from pcefilt.posteriors.cloud import Cloud, check_of_cloud, with_doubt
 from pcefilt.posteriors.inference import Demands, Outcome
-from pcefilt.posteriors.several.anchors import MOST_TRACKS, Anchor, anchor_at
+from pcefilt.posteriors.several.anchors import MOST_OWN_MAXIMA, Anchor, anchor_at
 from pcefilt.posteriors.several.centring import Centring
 from pcefilt.posteriors.several.first_guess import ALWAYS_FAILS
-from pcefilt.posteriors.several.inner import LAPLACE_DEFICIT, InnerRule
-from pcefilt.posteriors.several.joint_target import JointTarget
+from pcefilt.posteriors.several.joint_density import JointDensity
 from pcefilt.posteriors.several.laplace import gaussian_cloud
-from pcefilt.posteriors.several.marginal import FEWEST_CHECKED, LatticeMarginal, MarginalDensity, thinned
-from pcefilt.posteriors.several.stored import Shared, Subject
-from pcefilt.posteriors.several.stored_marginal import StoredMarginal
+from pcefilt.posteriors.several.lattice_marginal import LatticeMarginal
+from pcefilt.posteriors.several.lattices import LAPLACE_DEFICIT, InnerRule
+from pcefilt.posteriors.several.marginal import FEWEST_CHECKED, MarginalDensity
+from pcefilt.posteriors.several.stored.integrand import Integrand, SharedPoints
+from pcefilt.posteriors.several.stored.marginal import StoredMarginal
 from pcefilt.runtime.errors import DivergenceError
 
+# These govern the search of the marginal density.
 _SEARCH_STEPS = 20
-_NEAR = 0.1  # The gain in log-density at which a search may stop. The inner nodes will move the maximum anyway.
-_ROUNDS = 4  # of moving the anchors
+_NEAR = 0.1  # It stops when less log-density than this is left to gain, as the inner nodes move the maximum anyway.
+_ROUNDS = 4  # The anchors are moved at most so many times.
 
-_BEND_POINTS = 32
-_STRAIGHT = 1.0  # The log-density that linear extrapolation may lose, at twice the spread of the shared unknowns.
+# There is a funnel if extrapolating the own maxima to twice the spread of the shared unknowns loses much log-density.
+_FUNNEL_POINTS = 32
+_FUNNEL_LOSS = 1.0
 
+# These choose the size of the inner lattices, by the std of the log-density that they estimate.
 _INNER_COUNTS = [4, 8, 16, 32, 64, 128, 256, 512]
-_PILOT_POINTS = 8
-_SCATTER = 0.4  # An estimate of the log-density with this std costs a seventh of the effective nodes.
-_USELESS_SCATTER = 1.5  # This costs nine tenths.
-_FEWEST_POINTS = 2400  # that an integral and its two checks take
-_FEW = 6  # experiments, which leave long tails that are worth more nodes than were asked for
+_PILOT_POINTS = 8  # That std, and the cost of a point, are measured at so many points.
+_GOOD_STD = 0.4  # This costs a seventh of the effective outer nodes.
+_USELESS_STD = 1.5  # This costs nine tenths of them.
+
+# A rough pilot integral shows for which shared values the stored nodes are needed.
 _PILOT_NODES = 400
 _PILOT_RUNS = 1600
-_MOST_VALUES = 2**17  # nodes times experiments, beyond which an answer keeps only twice the nodes that were asked for
-_ATTEMPTS = 3  # sets of inner nodes, each of which is checked by the next
+
+_FEWEST_POINTS = 2400  # An integral and its two checks take at least so many outer nodes.
+_FEW_EXPERIMENTS = 6  # So few experiments leave long tails, which get more nodes than were asked for.
+_MOST_VALUES = 2**17  # If nodes times experiments exceed this, the answer is thinned towards twice the wanted nodes.
+_ATTEMPTS = 3  # At most so many sets of inner nodes of one kind are tried, each of which is checked by the next.
 
 
 class _Attempt(NamedTuple):
@@ -65,6 +72,10 @@ class _Attempt(NamedTuple):
             return math.inf
         return 0.0 if verification.has_passed else verification.disagreement
 
+    @property
+    def is_verified(self) -> bool:
+        return self.error == 0
+
 
 class NestedInference:
     """Finds the posterior of a `joint` density through the marginal one, beginning at some `anchors`.
@@ -75,11 +86,16 @@ class NestedInference:
         It counts the runs of the joint density.
     anchors : list of Anchor
     maxima : list of Maximum
-        Those of the marginal density, once there has been a `search`. Each is within a std of an anchor.
+        The maxima of the marginal density, once there has been a `search`. Each is within a std of an anchor.
     """
 
     def __init__(
-        self, joint: JointTarget, centrings: Sequence[Centring], anchors: list[Anchor], demands: Demands, budget: Budget
+        self,
+        joint: JointDensity,
+        centrings: Sequence[Centring],
+        anchors: list[Anchor],
+        demands: Demands,
+        budget: Budget,
     ) -> None:
         self.joint = joint
         self.anchors = anchors
@@ -93,7 +109,7 @@ class NestedInference:
         for _ in range(_ROUNDS):
             starts = self._centres
             self.maxima = self.optimised()
-            have_stayed = all(any(maximum.holds(start) for start in starts.T) for maximum in self.maxima)
+            have_stayed = all(any(maximum.is_near(start) for start in starts.T) for maximum in self.maxima)
             if have_stayed and self.anchors[0].modes is not None:
                 break
             # Without a maximum, the model fails where some experiment began, and its own search may find better.
@@ -101,13 +117,20 @@ class NestedInference:
         self.maxima = self.maxima or self._at_anchors()
         if not self.maxima:
             raise DivergenceError(ALWAYS_FAILS)
+        # Only the anchors that are nearest to a maximum stay, each with the precision of its heaviest one.
         nearest = self._laplace().nearest(centres_of(self.maxima)).tolist()
-        precisions = {place: each.precision for place, each in zip(nearest[::-1], self.maxima[::-1], strict=True)}
-        self.anchors = [self.anchors[place]._replace(precision=precisions[place]) for place in dict.fromkeys(nearest)]
+        precisions: dict[int, np.ndarray] = {}
+        for place, maximum in zip(nearest, self.maxima, strict=True):
+            precisions.setdefault(place, maximum.precision)
+        self.anchors = [self.anchors[place]._replace(precision=precision) for place, precision in precisions.items()]
 
     def _at_anchors(self) -> list[Maximum]:
-        """Return the anchors at which the model runs. Laplace's approximation may fail at the edge of where it does."""
-        values = self.joint(np.hstack([anchor.extrapolated(anchor.centre[:, None]) for anchor in self.anchors]))
+        """Return the anchors at which the model runs, as maxima.
+
+        This is the last resort at the edge of the region where the model runs, as Laplace's approximation may fail
+        there.
+        """
+        values = self.joint(np.hstack([anchor.joint_point for anchor in self.anchors]))
         pairs = zip(self.anchors, values, strict=True)
         return distinct(
             [Maximum(anchor.centre, value, anchor.precision) for anchor, value in pairs if np.isfinite(value)]
@@ -125,6 +148,7 @@ class NestedInference:
         return distinct(local_maxima(marginal, starts, self._budget_of(marginal), steps=_SEARCH_STEPS, tolerance=_NEAR))
 
     def _move_anchors(self, centres: np.ndarray) -> None:
+        """Put the anchors at these ``(shared, S)`` `centres`, and search the experiments' own coordinates there."""
         laplace = self._laplace()
         runs = self.budget.remaining // (4 * centres.shape[1])
         pairs = zip(laplace.joint_points(centres).T, laplace.nearest(centres), strict=True)
@@ -133,11 +157,11 @@ class NestedInference:
     @property
     def own_modes(self) -> np.ndarray:
         """The number of modes within each experiment."""
-        return np.max([anchor.modes or [1] * len(anchor.tracks) for anchor in self.anchors], axis=0)
+        return np.max([anchor.modes or [1] * len(anchor.own_maxima) for anchor in self.anchors], axis=0)
 
     def has_funnel(self) -> bool:
         """Return whether the own maxima follow the shared coordinates along a curve, as under an unknown spread."""
-        return self._laplace().bend(self._typical_points(_BEND_POINTS, widening=2.0)) > _STRAIGHT
+        return self._laplace().extrapolation_loss(self._typical_points(_FUNNEL_POINTS, widening=2.0)) > _FUNNEL_LOSS
 
     def integrate(self, search: Search) -> Outcome | None:
         """Return the posterior in all coordinates, or None if the budget allows too few nodes.
@@ -150,14 +174,16 @@ class NestedInference:
         if first is not None:  # It shows for what posterior the nodes must be placed.
             maxima = self._maxima_of(first, centres_of(maxima)) or maxima
             budget = self._budget_of(first).share(0.3).next_runs(_PILOT_RUNS)
-            pilot = integrate(first, maxima, _PILOT_NODES, budget, sharpens=False).nodes
-            attempts += self._attempts(first.placed_for(pilot, self.budget), maxima)
-        if all(attempt.error for attempt in attempts):
+            pilot = integrate(first, maxima, _PILOT_NODES, budget, extends=False).nodes
+            attempts += self._attempts(first.trained_on(pilot, self.budget), maxima)
+        if not any(attempt.is_verified for attempt in attempts):
             attempts += self._attempts(self._lattices(), self.maxima)
-        attempts = attempts or self._attempts(first, maxima)
+        if not attempts:  # The budget allows no better inner nodes than the first.
+            attempts = self._attempts(first, maxima)
         if not attempts:
             return None
-        return self._outcome(search, min(reversed(attempts), key=lambda attempt: attempt.error))
+        best = min(reversed(attempts), key=lambda attempt: attempt.error)  # Of equal ones, this takes the last.
+        return self._outcome(search, best)
 
     def _attempts(self, marginal: MarginalDensity | None, maxima: list[Maximum]) -> list[_Attempt]:
         """Integrate, and again with better inner nodes for as long as a second set of them disagrees."""
@@ -166,28 +192,31 @@ class NestedInference:
             integral = self._integral(marginal, maxima)
             if has_too_few_nodes(integral, self.demands):
                 break
-            inner, better = marginal.second_opinion(integral.nodes, self.budget)
-            attempts.append(
-                _Attempt(marginal, maxima, integral._replace(verification=_worse(integral.verification, inner)))
-            )
-            if not attempts[-1].error or len(attempts) == _ATTEMPTS:
+            inner, better = marginal.check_inner_nodes(integral.nodes, self.budget)
+            verification = _worse(integral.verification, inner)
+            attempts.append(_Attempt(marginal, maxima, integral._replace(verification=verification)))
+            if attempts[-1].is_verified or len(attempts) == _ATTEMPTS:
                 break
-            marginal = better if better and self._budget_of(better).remaining >= 2 * _FEWEST_POINTS else None
+            if better is None or self._budget_of(better).remaining < 2 * _FEWEST_POINTS:
+                break
+            marginal = better
         return attempts
 
     def _integral(self, marginal: MarginalDensity, maxima: list[Maximum]) -> Integral:
+        """Integrate a marginal density, and leave some of the budget for the second set of inner nodes."""
         budget = self._budget_of(marginal)
-        reserve = max(2 * FEWEST_CHECKED, budget.remaining / 3)  # for the second set of inner nodes
+        reserve = max(2 * FEWEST_CHECKED, budget.remaining / 3)
         budget = budget.next_runs(budget.remaining - reserve)
         # Under a tight budget, fewer nodes that are checked are better than more that are not.
         wanted = min(self.demands.nodes, max(budget.remaining // 3, FEWEST_NODES))
         if isinstance(marginal, LatticeMarginal):
             wanted = int(min(wanted, max(self.demands.usual_runs(budget) / 2, self.demands.nodes / 4)))
         # There are no particles, which would collect at the lucky errors of an estimated density.
-        return integrate(marginal, maxima, wanted, budget, sharpens=len(self.joint.parts) <= _FEW)
+        return integrate(marginal, maxima, wanted, budget, extends=len(self.joint.experiments) <= _FEW_EXPERIMENTS)
 
     def _outcome(self, search: Search, attempt: _Attempt) -> Outcome:
-        nodes = thinned(attempt.integral.nodes, max(2 * self.demands.nodes, _MOST_VALUES // len(self.joint.parts)))
+        """Return the check of an attempt, and its nodes with the own coordinates that were drawn at each."""
+        nodes = attempt.integral.nodes.thinned(max(2 * self.demands.nodes, _MOST_VALUES // len(self.joint.experiments)))
         estimate = attempt.marginal.recorded(nodes.points)
         integral = attempt.integral._replace(nodes=nodes)
         laplace = self._laplace()
@@ -197,7 +226,7 @@ class NestedInference:
         check = check_of_cloud(self.joint, search, joint_integral, cloud)
         check = self._with_own_modes(replace(check, failed_runs=check.failed_runs + attempt.marginal.failed))
 
-        # Where the outer nodes are few, more draws at each make the own unknowns as sharp as was asked.
+        # Where the outer nodes are few, more draws at each make the own unknowns as precise as was asked.
         points, weights = estimate.joint_nodes(nodes, math.ceil(self.demands.nodes / effective_count(cloud.weights)))
         best = laplace.joint_points(cloud.best[:, None])[:, 0]
         return Outcome(check, Cloud(points, weights, np.resize(cloud.modes, len(weights)), best, cloud.log_evidence))
@@ -209,14 +238,17 @@ class NestedInference:
         anchor = self.anchors[laplace.nearest(maximum.centre[:, None])[0]]
         cloud = gaussian_cloud(maximum, count)
         unknowns = self.joint.unknowns.shared
-        shared = Shared(cloud.points, unknowns.values(cloud.points))
-        order = np.random.default_rng(0)
+        shared = SharedPoints(cloud.points, unknowns.values(cloud.points))
+        count = len(cloud.weights)
+        shuffler = np.random.default_rng(0)  # A fixed shuffle makes the experiments independent of each other.
         rows = []
-        for part, centring, (track, *_) in zip(self.joint.parts, self._centrings, anchor.tracks, strict=True):
-            if part.size:
-                own = gaussian_cloud(Maximum(track.centre, 0.0, track.precision), len(cloud.weights)).points
-                placement = Subject(part, centring, [track], unknowns, anchor.centre).placement(shared)
-                rows.append(placement.at(order.permutation(own, axis=1)[:, : len(cloud.weights)]))
+        by_experiment = zip(self.joint.experiments, self._centrings, anchor.own_maxima, strict=True)
+        for experiment, centring, own_maxima in by_experiment:
+            if experiment.size:
+                heaviest = own_maxima[0]
+                own = gaussian_cloud(Maximum(heaviest.centre, 0.0, heaviest.precision), count).points
+                maps = Integrand(experiment, centring, [heaviest], unknowns, anchor.centre).maps(shared)
+                rows.append(maps.at(shuffler.permutation(own, axis=1)[:, :count]))
         points = np.vstack([*rows, cloud.points])
         kept = np.flatnonzero(np.isfinite(points).all(axis=0))
         best = laplace.joint_points(maximum.centre[:, None])[:, 0]
@@ -224,11 +256,12 @@ class NestedInference:
         return Cloud(points[:, kept], np.full(len(kept), 1 / len(kept)), cloud.modes[kept], best, log_evidence)
 
     def _laplace(self) -> LatticeMarginal:
+        """Return the marginal density with Laplace's approximation for each inner integral."""
         return LatticeMarginal(self.joint, self.anchors)
 
     def _typical_points(self, count: int, widening: float = 1.0) -> np.ndarray:
-        proposal = Mixture.joined(*((1.0, anchor.gaussian) for anchor in self.anchors)).widened(widening)
-        return proposal.draw(count, SobolStream(proposal.size + 1)).points
+        """Return points of the shared coordinates from the anchors' Gaussians, with their stds times a `widening`."""
+        return Mixture.joined(*((1.0, anchor.gaussian) for anchor in self.anchors)).widened(widening).nodes(count)
 
     def _lattices(self) -> LatticeMarginal | None:
         """Double the inner nodes until their error is small. Return None if the budget allows too few to be of use."""
@@ -237,10 +270,10 @@ class NestedInference:
         points = self._typical_points(_PILOT_POINTS)
         for count in _INNER_COUNTS:
             marginal = LatticeMarginal(self.joint, self.anchors, InnerRule(count))
-            scatter = marginal.scatter(points)
-            if scatter <= _SCATTER or not self._can_afford(2 * marginal.runs_per_point):
+            std = marginal.estimate_std(points)
+            if std <= _GOOD_STD or not self._can_afford(2 * marginal.runs_per_point):
                 break
-        return marginal if scatter < _USELESS_SCATTER else None
+        return marginal if std < _USELESS_STD else None
 
     def _can_afford(self, runs_per_point: float) -> bool:
         """Return whether the budget allows an integral whose points take so many runs."""
@@ -252,30 +285,28 @@ class NestedInference:
             marginal(self._typical_points(_PILOT_POINTS))  # This shows what a point costs.
         if self.demands.max_runs:
             return Budget(marginal).next_runs(self.budget.remaining / marginal.runs_per_point)
-        return Budget(marginal, self.demands.budget(marginal).most_runs).next_work(
-            self.budget.most_work - self.joint.work
-        )
+        work_left = self.budget.most_work - self.joint.work
+        return Budget(marginal, self.demands.budget(marginal).most_runs).next_work(work_left)
 
     def _joint_failures(self, integral: Integral, failing: np.ndarray) -> Weighted:
-        """Return the likeliest failure of an integral or of the inner nodes at its nodes, with the chance of all."""
+        """Return one joint point at which the model is likely to fail, weighted by the probability of any failure.
+
+        That is a failure at an outer node of the `integral`, or at the share `failing` of the inner nodes of one.
+        """
         shared = np.hstack([integral.failures.points, integral.nodes.points])
         chances = np.append(integral.failures.weights, failing * integral.nodes.weights)
         point = np.append(np.zeros(self.joint.unknowns.own_size), shared[:, chances.argmax()])
         return Weighted(point[:, None], chances.sum(keepdims=True))
 
     def _with_own_modes(self, check: Check) -> Check:
+        """Return the check with a note of the modes within experiments, and a doubt if they are too many to follow."""
         multimodal = np.count_nonzero(self.own_modes > 1)
         if multimodal:
             check = replace(check, form=f"{check.form}, and further modes within {multimodal} of the experiments")
-        if self.own_modes.max() > MOST_TRACKS:
-            doubt = f"An experiment's own unknowns have more than the {MOST_TRACKS} modes that are followed."
+        if self.own_modes.max() > MOST_OWN_MAXIMA:
+            doubt = f"An experiment's own unknowns have more than the {MOST_OWN_MAXIMA} modes that are followed."
             return with_doubt(check, f"{doubt} Narrow their priors.")
         return check
-
-
-def with_doubt(check: Check, doubt: str) -> Check:
-    """Return a check that is not verified, and has one more doubt."""
-    return replace(check, verified=False, doubt=f"{check.doubt} {doubt}" if check.doubt else doubt)
 
 
 def has_too_few_nodes(integral: Integral, demands: Demands) -> bool:
@@ -283,16 +314,8 @@ def has_too_few_nodes(integral: Integral, demands: Demands) -> bool:
     return not integral.is_of_particles and integral.effective < min(FEWEST_NODES, demands.nodes / 4)
 
 
-def distinct(maxima: list[Maximum]) -> list[Maximum]:
-    """Return the maxima that matter, the heaviest first, without those that lie within a std of a heavier one."""
-    kept: list[Maximum] = []
-    for maximum in heaviest(maxima):
-        if not any(each.holds(maximum.centre) for each in kept):
-            kept.append(maximum)
-    return kept
-
-
 def _worse(outer: Verification | None, inner: Verification | None) -> Verification | None:
+    """Return the verification of the outer and the inner nodes together, or None if either is unchecked."""
     if outer is None or inner is None:
         return None
     return Verification(max(outer.disagreement, inner.disagreement), outer.has_light_tail and inner.has_light_tail)

@@ -27,7 +27,7 @@ from pcefilt.modelling.readings import scaled_readings
 from pcefilt.modelling.sensor_noise import error_columns, level_name, with_unknown_levels
 from pcefilt.modelling.starts import names_in
 from pcefilt.modelling.symbols import symbol_names
-from pcefilt.posteriors.several.joint_target import Entry, coupled_names
+from pcefilt.posteriors.several.joint_unknowns import Entry, coupled_names
 from pcefilt.runtime.errors import DataError, ModelError
 from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.dynamics import Dynamics
@@ -45,12 +45,11 @@ def experiments_in(model: BaseModel, prior: Any, data: Any) -> dict[Hashable, An
 
 
 def _entries(dynamics: Dynamics, prior: Prior) -> dict[str, Entry]:
-    """Return one experiment's variables. In place of a value that is drawn from a population, they have its score."""
+    """Return one experiment's variables. A value that is drawn from a population is replaced by its normal score."""
     entries = {}
     for name, bounds in zip(dynamics.variables, dynamics.bounds, strict=True):
-        entries[name] = Entry(prior.variables[name], bounds)
-        if name in dynamics.noise_only_parameters:
-            entries[name] = entries[name]._replace(enters="noise")
+        is_of_noise = name in dynamics.noise_only_parameters
+        entries[name] = Entry(prior.variables[name], bounds, enters="noise" if is_of_noise else "model")
     if prior.effects is None:
         return entries
 
@@ -63,7 +62,9 @@ def _entries(dynamics: Dynamics, prior: Prior) -> dict[str, Entry]:
     for name in entries.keys() & prior.effects.symbols:
         ranges = [entries[name].bounds, prior.effects.bounds.get(name, _ANYWHERE)]
         bounds = (max(lower for lower, _ in ranges), min(upper for _, upper in ranges))
-        entries[name] = Entry(prior.variables[name], bounds, "model" if name in in_model else "nothing", True)
+        entries[name] = Entry(
+            prior.variables[name], bounds, enters="model" if name in in_model else "nothing", is_of_population=True
+        )
     return entries
 
 
@@ -88,13 +89,16 @@ class Study:
         numerics: tuple[Discretisation, Integrator | None, float | None, str],
         timing: Timing,
     ) -> Study:
-        """Read all experiments. `noise` is ``(noise_std, noise_cov)``, and `numerics` ends as `Problem.of` does."""
+        """Read and check the `data` of all experiments, which are given by label.
+
+        `noise` is ``(noise_std, noise_cov)``, and `numerics` holds the last four arguments of `Problem.of`.
+        """
         noise_std, noise_cov = noise
         labels = list(data)
         if isinstance(timing.t0, dict):
             timing = timing._replace(t0=each(timing.t0))
         given = ExperimentPriors.split(model, prior, labels)
-        own = own_levels(model, noise_std, labels)
+        own_level_names = own_levels(model, noise_std, labels)
 
         def table(label: Hashable) -> Measurements:
             columns = error_columns(model, pick(noise_std, label, "noise_std"))
@@ -110,7 +114,7 @@ class Study:
         if np.isnan(pooled).all():
             raise DataError("The data hold no measurement: every value is NaN in every experiment.")
         times = np.concatenate([each.times for each in tables.values()])
-        is_own = np.isin(list(map(level_name, model.sensors)), list(own))
+        is_own = np.isin(list(map(level_name, model.sensors)), list(own_level_names))
 
         def levels(label: Hashable) -> Any:
             stated = pick(noise_std, label, "noise_std")
@@ -120,14 +124,14 @@ class Study:
             lacking = is_own & np.isnan(readings[label]).all(axis=0)
             return with_unknown_levels(model, stated, np.where(lacking, np.nan, pooled), times)
 
-        noises = read_noises(model, for_experiments(labels, levels), noise_cov, own)
+        noises = read_noises(model, for_experiments(labels, levels), noise_cov, own_level_names)
         priors = given.read(model._working(), noises, data)
 
         def record(label: Hashable) -> Record:
             problem = Problem.of(model, priors[label], noises[label], *numerics)
             return Record.of(problem, tables[label], timing.of_experiment(label).t0)
 
-        shared = replace(given, own=given.own | own).shared(model, priors)
+        shared = replace(given, own=given.own | own_level_names).shared(model, priors)
         records = for_experiments(labels, record)
         if timing.t0 is None:
             drawn = {name for prior in priors.values() if prior.effects for name in prior.effects.names}
@@ -152,6 +156,11 @@ class Study:
     def coupling(self) -> list[str]:
         """The names of the unknowns that tie the experiments together."""
         return list(dict.fromkeys(name for names in coupled_names(self.entries).values() for name in names))
+
+    def needed_on_nodes(self, label: Hashable, coupled: list[str]) -> set[str]:
+        """Return what no filter can integrate out of an experiment: its `coupled` variables and its random effects."""
+        effects = self.priors[label].effects
+        return {*coupled, *(effects.names if effects else ())}
 
     def check_apart(self, method: str) -> None:
         """Raise an error unless the study suits a `method` that takes one record at a time, with a known noise."""

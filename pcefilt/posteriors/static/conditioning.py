@@ -86,8 +86,9 @@ def _of_block(x: RandomVariable, y: RandomVariable, readings: Readings, demands:
     elif readings.noise.is_singular:
         posterior = _by_iteration(inputs, readings)
         doubt = (
-            "A sensor without noise leaves the unknowns on a curved surface, or on none, and no node can meet it. So "
-            f"only the means and the covariances were used. Give it a noise_std for Bayes' answer. {_BY_NAME}"
+            "A sensor without noise has no likelihood by which to weight nodes, and the model is far from linear or "
+            "cannot give its reading. So only the means and the covariances were used. Give it a noise_std for Bayes' "
+            f"answer. {_BY_NAME}"
         )
     else:
         posterior = _at_nodes(x, y, inputs, readings, demands)

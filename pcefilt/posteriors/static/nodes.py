@@ -72,7 +72,7 @@ def _first_answer(unknowns: Unknowns, answer: GaussianAnswer) -> FirstAnswer:
     prior = answer.prior
     mean = prior.mean + prior.root @ answer.last.posterior.mean
     centre = unknowns.locate(by_row(prior.transforms, mean))
-    if not unknowns.is_plain.all():
+    if not unknowns.is_transformed_normal.all():
         return FirstAnswer(centre)
     return FirstAnswer(centre, unknowns.gaussian(mean, prior.root @ answer.last.posterior.root))
 

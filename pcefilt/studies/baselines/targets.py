@@ -52,7 +52,7 @@ def target_of_record(record: Record, prior: Prior) -> Target:
 
 
 def _ends_of_runs(runs: RunLikelihood, values: np.ndarray) -> np.ndarray:
-    states = runs.trajectories.in_own_units(runs.paths(values)[[0, -1]])
+    states = runs.solver.in_own_units(runs.paths(values)[[0, -1]])
     ends = np.stack([values, values])
     ends[:, : states.shape[1]] = states
     return ends

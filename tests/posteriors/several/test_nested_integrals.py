@@ -15,10 +15,12 @@ from pcefilt.numerics.verification import Verification
 from pcefilt.posteriors.density import Fit, Likelihood
 from pcefilt.posteriors.several import first_guess
 from pcefilt.posteriors.several.anchors import anchor_at
-from pcefilt.posteriors.several.inner import InnerRule
-from pcefilt.posteriors.several.joint_target import Entry, JointTarget, JointUnknowns
-from pcefilt.posteriors.several.marginal import LatticeMarginal, SecondOpinion
-from pcefilt.posteriors.several.stored_marginal import StoredMarginal
+from pcefilt.posteriors.several.joint_density import JointDensity
+from pcefilt.posteriors.several.joint_unknowns import Entry, JointUnknowns
+from pcefilt.posteriors.several.lattice_marginal import LatticeMarginal
+from pcefilt.posteriors.several.lattices import InnerRule
+from pcefilt.posteriors.several.marginal import InnerCheck
+from pcefilt.posteriors.several.stored.marginal import StoredMarginal
 
 mu, tau, z = sp.symbols("mu tau z")
 SPREAD = pf.Model({x: 0}, observe={"y": mu + tau * z})
@@ -61,20 +63,20 @@ def test_the_wider_inner_nodes_notice_a_mode_that_was_missed(search_runs):
     anywhere = (-np.inf, np.inf)
     shared = Entry(pf.normal(0, 1), anywhere)
     entries = {name: {"own": Entry(pf.normal(0, 1), anywhere), "shared": shared} for name in "ab"}
-    joint = JointTarget(JointUnknowns(entries, [_Squared(), _Squared()]), int)
+    joint = JointDensity(JointUnknowns(entries, [_Squared(), _Squared()]), int)
     marginal = LatticeMarginal(joint, [anchor_at(joint, np.array([1.0, 1.0, 0.0]), search_runs)], InnerRule(2))
     points = stats.norm.ppf((np.arange(1024)[None] + 0.5) / 1024)
     weights = np.exp(marginal(points) - stats.norm.logpdf(points[0]))
-    verification = marginal.second_opinion(Weighted(points, weights / weights.sum()), Budget(joint)).verification
+    verification = marginal.check_inner_nodes(Weighted(points, weights / weights.sum()), Budget(joint)).verification
     assert verification.has_passed == bool(search_runs)
 
 
 def test_inner_nodes_that_fail_their_check_are_replaced_by_the_wider_ones(monkeypatch):
     def only_wider_pass(marginal, nodes, budget):
         wider = LatticeMarginal(marginal.joint, marginal.anchors, marginal.rule.widened())
-        return SecondOpinion(Verification(0.0 if marginal.rule.lattices > 1 else 1.0, has_light_tail=True), wider)
+        return InnerCheck(Verification(0.0 if marginal.rule.lattices > 1 else 1.0, has_light_tail=True), wider)
 
-    monkeypatch.setattr(LatticeMarginal, "second_opinion", only_wider_pass)
+    monkeypatch.setattr(LatticeMarginal, "check_inner_nodes", only_wider_pass)
     monkeypatch.setattr(StoredMarginal, "at", lambda *arguments: None)
     data = {number: pd.DataFrame({"y": [reading]}) for number, reading in enumerate([-0.8, 0.3, 1.1])}
     result = pf.smooth(SPREAD, SPREAD_PRIOR, data, noise_std=0.01)

@@ -13,8 +13,8 @@ from pandas.testing import assert_frame_equal
 from scipy import optimize, stats
 
 import pcefilt as pf
-from pcefilt.posteriors.several.stored import Subject
-from pcefilt.posteriors.several.stored_marginal import StoredMarginal
+from pcefilt.posteriors.several.stored.integrand import Integrand
+from pcefilt.posteriors.several.stored.marginal import StoredMarginal
 
 a, b, t, mu, gain, age = sp.symbols("a b t mu gain age")
 LINE = pf.Model({}, time=t, observe={"y": a + b * t})
@@ -177,15 +177,15 @@ def test_the_budget_holds():
 
 
 def test_inner_nodes_that_a_second_set_contradicts_are_not_verified(monkeypatch):
-    integrals = Subject.integrals
+    integrals = Integrand.integrals
 
-    def tilted(subject, nodes, shared, uniforms):
-        found = integrals(subject, nodes, shared, uniforms)
+    def tilted(integrand, nodes, shared, uniforms):
+        found = integrals(integrand, nodes, shared, uniforms)
         return found._replace(log_values=found.log_values + (uniforms is None) * shared.points[0])
 
-    monkeypatch.setattr(Subject, "integrals", tilted)
+    monkeypatch.setattr(Integrand, "integrals", tilted)
     monkeypatch.setattr("pcefilt.posteriors.several.nested.NestedInference._lattices", lambda inference: None)
-    monkeypatch.setattr(StoredMarginal, "_smooth", StoredMarginal.__call__)
+    monkeypatch.setattr(StoredMarginal, "_smooth_values", StoredMarginal.__call__)
     with pytest.warns(pf.AccuracyWarning, match="second set"):
         pf.smooth(LINE, ONE_EFFECT, FEW, method=pf.FullBayes(nodes=100))
 

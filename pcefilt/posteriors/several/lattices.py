@@ -17,31 +17,25 @@ import numpy as np
 from pcefilt.numerics.density import Derivatives
 from pcefilt.numerics.weights import log_sum
 from pcefilt.posteriors.density import Fit, derivatives_of
-from pcefilt.posteriors.several.joint_target import JointTarget, Part
+from pcefilt.posteriors.several.anchors import OwnMaximum, difference_step
+from pcefilt.posteriors.several.joint_density import JointDensity
+from pcefilt.posteriors.several.joint_unknowns import Experiment
 
 _SCALE = 0.65  # The logistic law with this scale is near the standard normal one, but has wider tails.
 LAPLACE_DEFICIT = math.log(math.sqrt(2 * math.pi) / (4 * _SCALE))
 """What the logarithm of an integral by one node lacks of Laplace's approximation, for each coordinate."""
 
-_NODES_PER_PRIOR_NODE = 4
-_MOST_STEPS = 12
-_CONVERGED = 0.3  # A step that promises a smaller gain in log-density is taken without a test.
-_FARTHEST_DRIFT = 3.0  # in stds of the prior
-
-
-class Track(NamedTuple):
-    """A maximum of one experiment's own coordinates, and its ``(own, shared)`` `drift` as the shared ones move."""
-
-    centre: np.ndarray
-    precision: np.ndarray
-    drift: np.ndarray
+_NODES_PER_PRIOR_NODE = 4  # One node comes from the prior for each so many around a maximum.
+_MOST_STEPS = 12  # A maximum gets so many Gauss-Newton steps at each value of the shared unknowns.
+_CONVERGED = 0.3  # A step that promises a smaller gain in log-density is the last, and is taken without a test.
+_FARTHEST_SHIFT = 3.0  # A maximum is extrapolated by at most so many stds of the prior.
 
 
 class InnerRule(NamedTuple):
-    """A quadrature rule with some `lattices` of `node_count` nodes around each maximum, each wider than the one before.
+    """A quadrature rule with some `lattices` of `node_count` nodes around each maximum, each wider than the last.
 
-    A few more nodes come from the prior. They bound the weights, and can meet a mode that the search has missed. If
-    the rule `is_fixed`, its lattices have the same shifts at all points, so that its estimate is a smooth function.
+    A few more nodes come from the prior. They bound the weights, and can find a mode that the search has missed. If the
+    rule `is_fixed`, its lattices have the same shifts at all points, so that its estimate is a smooth function.
     """
 
     node_count: int
@@ -59,7 +53,7 @@ class InnerRule(NamedTuple):
 
 
 class InnerNodes(NamedTuple):
-    """The ``(Q, N, own)`` `points` of Q integrals, and ``(Q, N)`` weights that add up to each, as logarithms.
+    """The ``(Q, N, own)`` `points` of Q integrals, and the logarithms of ``(Q, N)`` weights that add up to each.
 
     `failing` is the share of the nodes around the first maximum at which the model fails.
     """
@@ -106,31 +100,26 @@ def _lattice(size: int, count: int) -> np.ndarray:
     return min(rules, key=lambda rule: np.prod(1 + 6 * (rule**2 - rule + 1 / 6), axis=1).sum())
 
 
-def difference_step(joint: JointTarget) -> float:
-    """Return the widest step of a finite difference, in stds of the prior."""
-    return 1e-2 if joint.is_rough else 1e-3
-
-
 @dataclass(frozen=True)
-class Conditional:
-    """The density of the own coordinates of one `part`, given each column of ``(variables, Q)`` `shared` values.
+class ConditionalDensity:
+    """The density of the own coordinates of one `experiment`, given each column of ``(variables, Q)`` `shared` values.
 
-    The ``(coordinates, Q)`` `offsets` say how far each column is from the place where the tracks were found.
+    The ``(coordinates, Q)`` `offsets` say how far each column is from the anchor at which the maxima were found.
     """
 
-    joint: JointTarget
-    part: Part
+    joint: JointDensity
+    experiment: Experiment
     shared: np.ndarray
     offsets: np.ndarray
 
     @np.errstate(all="ignore")
-    def nodes(self, tracks: Sequence[Track], rule: InnerRule, shifts: np.ndarray) -> InnerNodes:
+    def nodes(self, own_maxima: Sequence[OwnMaximum], rule: InnerRule, shifts: np.ndarray) -> InnerNodes:
         """Return the weighted nodes of a `rule`, whose lattices have these ``(Q, own)`` `shifts`."""
         count, size = shifts.shape
         wider = 1 + 1 / math.sqrt(size)  # This costs about the same share of the nodes in any dimension.
         proposals = []
-        for track in tracks:
-            centres, precisions = self._maxima(track)
+        for own_maximum in own_maxima:
+            centres, precisions = self._maxima(own_maximum)
             roots = np.linalg.cholesky(precisions)
             proposals += [_Proposal(rule.node_count, centres, roots / wider**power) for power in range(rule.lattices)]
         if rule.from_prior:
@@ -145,28 +134,29 @@ class Conditional:
         return InnerNodes(points, log_weights, has_failed[:, : rule.node_count].mean(axis=1))
 
     def _fit(self, columns: np.ndarray, points: np.ndarray) -> Fit:
-        """Return the fit at `points`, of which equally many belong to one of the `columns` after another."""
-        self.joint.count_part_runs(points.shape[1])
-        return self.part.fit(points, np.repeat(self.shared[:, columns], points.shape[1] // len(columns), axis=1))
+        """Return the fit at `points` that come in equal blocks, one for each of these `columns` of shared values."""
+        self.joint.count_experiment_runs(points.shape[1])
+        return self.experiment.fit(points, np.repeat(self.shared[:, columns], points.shape[1] // len(columns), axis=1))
 
     def _derivatives(self, columns: np.ndarray, points: np.ndarray, steps: np.ndarray) -> Derivatives:
         """Return the derivatives of the log-density at one of the ``(S, own)`` `points` for each of the `columns`."""
         found = derivatives_of(partial(self._fit, columns), points.T, np.broadcast_to(steps, points.shape).T)
-        identity = np.eye(self.part.size)
+        identity = np.eye(self.experiment.size)
         precisions = found.precisions * (1 + 1e-12 * identity) + identity
         return Derivatives(found.values - 0.5 * np.vecdot(points, points), found.gradients - points, precisions)
 
-    def _maxima(self, track: Track) -> tuple[np.ndarray, np.ndarray]:
+    def _maxima(self, own_maximum: OwnMaximum) -> tuple[np.ndarray, np.ndarray]:
         """Return the ``(Q, own)`` places to which a maximum has moved, and its precisions there.
 
         Each column is a density of its own, so `local_maxima`, whose points share one, cannot do this.
         """
         count = self.shared.shape[1]
-        centres = track.centre + np.clip((track.drift @ self.offsets).T, -_FARTHEST_DRIFT, _FARTHEST_DRIFT)
-        precisions = np.tile(track.precision, (count, 1, 1))
+        shifts = (own_maximum.sensitivity @ self.offsets).T
+        centres = own_maximum.centre + np.clip(shifts, -_FARTHEST_SHIFT, _FARTHEST_SHIFT)
+        precisions = np.tile(own_maximum.precision, (count, 1, 1))
         heights = np.full(count, -np.inf)
         moves = np.zeros(centres.shape)
-        steps = difference_step(self.joint) * np.minimum(30 * np.diag(track.precision) ** -0.5, 1.0)
+        steps = difference_step(self.joint) * np.minimum(30 * np.diag(own_maximum.precision) ** -0.5, 1.0)
         active = np.arange(count)
         for _ in range(_MOST_STEPS):
             here = self._derivatives(active, centres[active] + moves[active], steps)
