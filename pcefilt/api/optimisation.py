@@ -190,7 +190,7 @@ def _marginal_objective(study: Study, has_prior: bool, inference: JointInference
     inference = inference or _inference_of(study, _density_of(study))
     unknowns = inference.joint.unknowns
     entries: dict[str, Entry] = {}
-    variables = [""] * len(unknowns.shared.is_transformed_normal)
+    variables = [""] * unknowns.shared.variable_count
     for label, experiment in zip(study.records, unknowns.experiments, strict=True):
         for row, place in experiment.shared_places.items():
             variables[place] = _display_name(study, experiment.names[row], label)

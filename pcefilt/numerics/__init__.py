@@ -4,7 +4,7 @@ A `LogDensity` (`density.py`) is searched and then integrated, within a `Budget`
 
 - `maximise.py` finds its local maxima from many starts, each of which `trust_region.py` optimises.
 - `integrate.py` does adaptive importance sampling around them. The proposal is a `Mixture` (`mixture.py`), the nodes
-and their weights are in `importance_nodes.py`, and `particles.py` finds the shape of a hard density.
+  and their weights are in `importance_nodes.py`, and `particles.py` finds the shape of a hard density.
 - `verification.py` decides whether those nodes are verified, and `comparison.py` whether a Gaussian would do.
 
 `check.py` reports the outcome to the user. The other files are tools: for weighted points (`weights.py`, `valleys.py`),

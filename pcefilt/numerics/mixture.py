@@ -238,7 +238,8 @@ class Mixture:
         offsets = -inverses @ self.means[..., None]
         is_flat = self.flat[:, None]
         blocks = [inverses * ~is_flat, inverses * is_flat] if is_flat.any() else [inverses]
-        return np.vstack(np.concatenate([*blocks, offsets], axis=2))
+        by_component = np.concatenate([*blocks, offsets], axis=2)
+        return np.vstack(list(by_component))
 
     def responsibilities(self, points: np.ndarray) -> np.ndarray:
         """Return the ``(K, Q)`` probabilities that each point has come from each component."""

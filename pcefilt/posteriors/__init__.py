@@ -5,9 +5,9 @@ integrates it, and is the place to start reading. The answer is a `Cloud` of wei
 `tables.py` turns into the states at every row, and `innovations.py` into diagnostics.
 
 - `likelihoods.py` chooses the likelihood of a record: `runs.py` with `reading_fit.py`, or `filtered.py` under process
-noise, which `finer_filter.py` checks.
+  noise, which `finer_filter.py` checks.
 - `gaussian.py` and `lengthening.py` supply first guesses. The first also has the Gaussian answer that is returned where
-nodes cannot be used.
+  nodes cannot be used.
 - `several/` fits experiments that share unknowns, `static/` a problem without time, and `point/` finds best fits.
 
 To add a kind of likelihood, subclass `Likelihood`: set `readings` and `size`, and return a `Fit` from ``__call__``.

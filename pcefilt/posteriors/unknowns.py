@@ -36,6 +36,7 @@ class Unknowns:
 
     Attributes
     ----------
+    variable_count : int
     is_transformed_normal : (variables,) array of bool
     log_mass_inside : float
         The logarithm of the prior probability that the variables are within their bounds. Transformed normals always
@@ -44,6 +45,7 @@ class Unknowns:
 
     def __init__(self, variables: Sequence[RandomVariable], bounds: Sequence[tuple[float, float]]) -> None:
         self.is_transformed_normal = find_transformed_normals(variables)
+        self.variable_count = len(variables)
         self._bounds = np.reshape(bounds, (-1, 2))
         normals = np.flatnonzero(self.is_transformed_normal).tolist()
         others = np.flatnonzero(~self.is_transformed_normal).tolist()
@@ -64,7 +66,7 @@ class Unknowns:
 
     def values(self, points: np.ndarray) -> np.ndarray:
         """Return the ``(variables, Q)`` values at ``(d, Q)`` points. They are NaN outside the bounds."""
-        values = np.empty((len(self.is_transformed_normal), points.shape[1]))
+        values = np.empty((self.variable_count, points.shape[1]))
         if self.is_transformed_normal.any():
             gaussians = self._mean[:, None] + self._root @ points[: self._normal_size]
             values[self.is_transformed_normal] = by_row(self._transforms, gaussians)

@@ -20,7 +20,7 @@ The nested way
     known. There are two kinds of inner nodes:
 
     - Those of `stored/` are run once and serve all outer nodes, so they are cheap and are tried first. `centring.py`
-    tells them how to follow the parameters of a population.
+      tells them how to follow the parameters of a population.
     - Those of `lattices.py` are drawn afresh at each outer node, by `lattice_marginal.py`. They cost far more runs, but
-    follow any curved ridge. With one node they give Laplace's approximation, on which the search runs.
+      follow any curved ridge. With one node they give Laplace's approximation, on which the search runs.
 """

@@ -71,7 +71,9 @@ def first_guess(joint: JointDensity, records: Sequence[Record], budget: Budget, 
         fits = {number: fit for number, fit in attempts.items() if fit is not None}
     if fits:
         guesses = np.hstack([guesses, _guesses_from(joint, fits, guesses[:, 0])])
-    maxima = local_maxima(joint, guesses, budget) or maximise(joint, guesses[:, :0], budget).maxima
+    maxima = local_maxima(joint, guesses, budget)
+    if not maxima:  # The model fails at every guess, so the search starts from the prior alone.
+        maxima = maximise(joint, guesses[:, :0], budget).maxima
     if not maxima:
         raise DivergenceError(ALWAYS_FAILS)
     most_doubtful = 0 if records else len(joint.experiments) / 3
@@ -107,7 +109,7 @@ def _guesses_from(joint: JointDensity, fits: dict[int, FirstFit], point: np.ndar
     for row, (number, fit) in enumerate(fits.items()):
         experiment = joint.experiments[number]
         values = np.array([fit.centre[name] for name in experiment.names])
-        own_count = len(experiment.own.is_transformed_normal)
+        own_count = experiment.own.variable_count
         is_own = experiment.sources < own_count
         if experiment.size:
             own[experiment.span] = experiment.own.locate(values[is_own])
@@ -125,9 +127,7 @@ def fitted_better_alone(
     That evidence comes from the smoothers' `fits` and, if `runs_are_cheap`, from a fit of each of the worst few.
     """
     experiments = joint.experiments
-    at_point = [
-        joint.experiment_fit(experiment, point[joint.coordinates_of(experiment), None]) for experiment in experiments
-    ]
+    at_point = [joint.experiment_fit(each, point[joint.coordinates_of(each), None]) for each in experiments]
     log_evidences = {number: fit.log_evidence for number, fit in fits.items()}
     if runs_are_cheap:
         excesses = [np.sum((fit.residuals / fit.stds) ** 2 - 1) for fit in at_point]

@@ -86,9 +86,8 @@ class JointDensity(PosteriorDensity):
         self.size += unknowns.own_size
         self.experiments = unknowns.experiments
         self.shared = slice(unknowns.own_size, self.size)
-        self.runs_per_gradient = (
-            max(experiment.size for experiment in self.experiments) + unknowns.shared.prior.size + 1
-        )
+        most_own = max(experiment.size for experiment in self.experiments)
+        self.runs_per_gradient = most_own + unknowns.shared.prior.size + 1
         self._spare_experiment_runs = 0
 
     @cached_property

@@ -15,6 +15,7 @@ import numpy as np
 
 from pcefilt.algebra.distributions.constructors import normal
 from pcefilt.algebra.moments import used_germs
+from pcefilt.algebra.polynomials.germs import Germ
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.modelling.random_effects import Law, RandomEffects
 from pcefilt.numerics.mixture import Mixture
@@ -45,18 +46,21 @@ class Entry(NamedTuple):
 
 def coupled_names(entries: Mapping[Hashable, Mapping[str, Entry]]) -> dict[Hashable, list[str]]:
     """Return the names of each experiment's variables that are not independent of the other experiments."""
-    germs = {
-        label: {name: set(used_germs(each.variable)) for name, each in own.items()} for label, own in entries.items()
-    }
-    users = Counter(germ for own in germs.values() for germ in set().union(*own.values()))
-    common = {germ for germ, count in users.items() if count > 1}
+    germs = {}
+    users: Counter[Germ] = Counter()
+    for label, variables in entries.items():
+        germs[label] = {name: set(used_germs(entry.variable)) for name, entry in variables.items()}
+        users.update(set().union(*germs[label].values()))
+
     names = {}
-    for label, own in germs.items():
-        reached = set().union(*(own[name] for name, entry in entries[label].items() if entry.is_of_population))
-        reached |= set().union(*own.values()) & common
-        for _ in own:  # A variable may be tied to the others through a chain of its neighbours.
-            reached.update(*(each for each in own.values() if each & reached))
-        names[label] = [name for name, each in own.items() if each & reached]
+    for label, by_name in germs.items():
+        tied: set[Germ] = set()
+        for name, used in by_name.items():
+            if entries[label][name].is_of_population or any(users[germ] > 1 for germ in used):
+                tied |= used
+        for _ in by_name:  # A variable may be tied to the others through a chain of its neighbours.
+            tied.update(*(used for used in by_name.values() if used & tied))
+        names[label] = [name for name, used in by_name.items() if used & tied]
     return names
 
 
@@ -100,7 +104,7 @@ class Experiment:
     @cached_property
     def shared_places(self) -> dict[int, int]:
         """The index among the study's shared variables, for each row that holds a shared variable."""
-        own_count = len(self.own.is_transformed_normal)
+        own_count = self.own.variable_count
         return {row: int(source) - own_count for row, source in enumerate(self.sources) if source >= own_count}
 
     @cached_property
@@ -160,7 +164,9 @@ class JointUnknowns(Unknowns):
         for variables, coupled, likelihood, drawn in groups:
             own_names = [name for name in variables if name not in coupled]
             own = _unknowns_of([variables[name] for name in own_names])
-            if len(own.prior.weights) > 1:  # The coordinates of an earlier posterior are not standard normal.
+            if len(own.prior.weights) > 1:
+                # Own coordinates must be standard normal, and those of an earlier posterior are not. So all but the
+                # random effects are treated as shared.
                 own_names = list(drawn.names) if drawn else []
                 own = _unknowns_of([variables[name] for name in own_names])
             sources = []
@@ -175,9 +181,9 @@ class JointUnknowns(Unknowns):
                     shared_entries.append(entry)
                 sources.append(len(own_names) + shared_places[identity])
             span = slice(self.own_size, self.own_size + own.prior.size)
-            self.experiments.append(
-                Experiment(likelihood, list(variables), list(variables.values()), own, span, np.array(sources), drawn)
-            )
+            priors = list(variables.values())
+            experiment = Experiment(likelihood, list(variables), priors, own, span, np.array(sources), drawn)
+            self.experiments.append(experiment)
             self.own_size = span.stop
         if any(effects) and not shared_entries:
             # A known population shares nothing. A coordinate without effect lets it take the same path as any other.

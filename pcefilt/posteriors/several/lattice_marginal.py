@@ -112,9 +112,8 @@ class LatticeMarginal(MarginalDensity):
         run_size = max(experiment.likelihood.size for experiment in self.joint.experiments)
         for place, anchor in enumerate(self.anchors):
             near = np.flatnonzero(nearest == place)
-            nodes = max(
-                rule.node_count * rule.lattices * max(map(len, anchor.own_maxima)), self.joint.runs_per_gradient
-            )
-            step = max(MOST_NUMBERS // (8 * run_size * nodes), 1)
+            most_nodes = rule.node_count * rule.lattices * max(map(len, anchor.own_maxima))
+            runs_per_point = max(most_nodes, self.joint.runs_per_gradient)
+            step = max(MOST_NUMBERS // (8 * run_size * runs_per_point), 1)
             for start in range(0, len(near), step):
                 yield anchor, near[start : start + step]

@@ -99,7 +99,8 @@ class MarginalDensity(PosteriorDensity):
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
         estimate = self.estimate(points)
-        self._estimates.update((point.tobytes(), (estimate, place)) for place, point in enumerate(points.T))
+        for place, point in enumerate(points.T):  # The draws at the outer nodes are needed later, by `recorded`.
+            self._estimates[point.tobytes()] = (estimate, place)
         return estimate.log_densities
 
     def log_likelihoods(self, points: np.ndarray) -> np.ndarray:

@@ -5,5 +5,5 @@ Both read the measurement with `readings.py`, which tabulates a noise that is no
 
 - `invert` has a function for ``y``, which `forward.py` runs. `iteration.py` finds the Gaussian answer that comes first.
 - `update` has a random variable for ``y``. `conditioning.py` splits the problem into independent blocks, and
-`inputs.py` finds the few unknowns that each block's ``y`` depends on.
+  `inputs.py` finds the few unknowns that each block's ``y`` depends on.
 """

@@ -58,7 +58,7 @@ def test_unsettled_nodes_are_not_passed_off_as_an_answer():
     with pytest.warns(pf.AccuracyWarning, match="may be wrong.*max_runs"):
         prior = {x: pf.each(starts), k: RATE, gain: pf.each(GAIN)}
         result = pf.smooth(MODEL, prior, data, method=pf.FullBayes(max_runs=50))
-    assert not result.check.verified
+    assert not result.check.verified and result.check.method == "Laplace's approximation"
     assert result.final["k"].mean() == pytest.approx(0.5, abs=0.03)
 
 

@@ -34,6 +34,7 @@ def test_a_linear_problem_gives_the_kalman_update_once(propagator):
     posterior, report = pf.invert(forward, prior, z, noise_cov=noise_cov, propagator=propagator, full_output=True)
     expected = pf.update(prior, forward(prior), z, noise_cov=noise_cov)
     assert (report.converged, report.iterations, len(posterior.germs)) == (True, 2, 2)
+    assert report.check.method == "the Gauss-Newton smoother"
     np.testing.assert_allclose(posterior.mean(), expected.mean(), atol=1e-10)
     np.testing.assert_allclose(posterior.cov(), expected.cov(), atol=1e-10)
 

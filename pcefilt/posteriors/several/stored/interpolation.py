@@ -85,7 +85,7 @@ def store(
 
     # All sets are interpolated and pruned alike, so only exact runs can show a fault of that. They are made at the
     # training values at which the first pivot fits worst and best.
-    last_finite = np.count_nonzero(~np.isnan(at_training[0])) - 1
+    last_finite = int(np.count_nonzero(~np.isnan(at_training[0]))) - 1
     extremes = np.argsort(at_training[0])[[0, last_finite]]
     by_runs = exact(usable, training.take(extremes)) - at_training[0, extremes] + log_prior_weights[:, extremes]
     errors = log_sum(np.where(np.isnan(by_runs), -np.inf, by_runs)) - log_sum(log_weights[np.ix_(is_kept, extremes)])
