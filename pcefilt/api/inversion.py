@@ -94,7 +94,7 @@ def invert(
     """Return the posterior of ``x`` given ``z = forward(x) + noise``, checked and corrected as by `FullBayes`.
 
     It starts with a Gauss-Newton iteration. Each step fits ``forward(x) ≈ H x + h`` over the latest
-    posterior, and updates the prior with that fit (van Dijk et al. 2024, §3.1). The covariance Ω of what the fit misses
+    posterior, and updates the prior with that fit (van Dijk et al. 2024, §3.1). The covariance Ω of the error of that fit
     counts as noise::
 
         K = C Hᵀ (H C Hᵀ + R + Ω)⁻¹

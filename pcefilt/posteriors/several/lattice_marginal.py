@@ -25,7 +25,7 @@ _REPEATS = 8  # An estimate is repeated so many times to measure its std.
 
 
 class LatticeMarginal(MarginalDensity):
-    """At each point, the lattices of an inner `rule` are put around each experiment's maxima there.
+    """The marginal density for which an inner `rule` puts lattices around each experiment's maxima at every point.
 
     This follows any funnel or curved ridge, but a point takes ten runs or more. Each integral is estimated without
     bias, so its error shows in the outer weights (Tran et al. 2013, "Importance sampling squared").
