@@ -14,6 +14,7 @@ upper, lower, u, k1, k2, k3, k4, idle, caught = sp.symbols("upper lower u k1 k2 
 
 
 def overflow(level: sp.Expr) -> sp.Expr:
+    """Return the flow over the rim of a tank at this `level`."""
     return 0.5 * sp.Max(level - 10, 0)
 
 

@@ -10,7 +10,7 @@ F = sp.Symbol("F")
 
 
 def build(size: int) -> tuple[pf.Model, dict[Any, Any]]:
-    """The model with `size` states, and Sakov and Oke's (2008) prior, which is narrow about (1, 0, ..., 0)."""
+    """Return the model with `size` states, and Sakov and Oke's (2008) prior, which is narrow about (1, 0, ..., 0)."""
     if size < 4:
         raise pf.ModelError(f"Lorenz-96 needs at least 4 states, got {size}.")
     x = sp.symbols(f"x:{size}")

@@ -28,4 +28,4 @@ prior = {
     N: 50_000,
 }
 
-noise_std = None  # a count has a noise of its own
+noise_std = None  # The law of a count sets its noise.

@@ -29,8 +29,8 @@ examples:
 
 The run gives the posterior from all the data, unless --method asks for a filter.
 If the noise is not stated, or is a distribution, it is inferred too. Several
-experiments are fitted together. So is a PEtab problem, whose YAML file stands
-for both MODEL and DATA.
+experiments are fitted together. So is a PEtab problem, whose YAML file takes
+the place of both MODEL and DATA.
 
 The output folder gets summary.csv, estimates.csv, diagnostics.csv, plot.png,
 report.txt (with the warnings and the check), result.pcefilt (for pcefilt.load), and
@@ -65,6 +65,7 @@ def _add_output(parser: ArgumentParser, metavar: str, summary: str) -> None:
 
 
 def _repeated(group: Any, option: str, read: Any, metavar: str, summary: str) -> None:
+    """Add an option that may be given several times. `read` converts each value."""
     group.add_argument(option, type=read, action="append", default=[], metavar=metavar, help=f"{summary} (repeatable)")
 
 
@@ -74,7 +75,7 @@ def _add_model(parser: ArgumentParser) -> None:
     group = parser.add_argument_group("changes to the model's file")
     _repeated(group, "--noise", named(values.number, optional=True), "[SENSOR=]STD", "noise of all sensors, or of one")
     forms = "a known number, 'normal(MEAN,STD)', 'lognormal(MU,SIGMA)' of the logarithm, or 'uniform(LOW,HIGH)'"
-    _repeated(group, "--prior", named(values.belief), "NAME=VALUE", forms)
+    _repeated(group, "--prior", named(values.prior_value), "NAME=VALUE", forms)
 
 
 def _add_simulate(parser: ArgumentParser) -> None:
@@ -84,7 +85,7 @@ def _add_simulate(parser: ArgumentParser) -> None:
     add("--truth", metavar="FILE", help="also write the true states and parameters")
     add("--times", type=values.time_grid, metavar="START:STOP:STEP", help="when to measure; STOP is included")
     add("--t0", type=values.number, metavar="TIME", help="when the prior holds, if not at the first time")
-    add("--seed", type=values.whole_number, default=0, metavar="N", help="of the random draws (default: 0)")
+    add("--seed", type=values.whole_number, default=0, metavar="N", help="seed of the random draws (default: 0)")
     inputs = parser.add_mutually_exclusive_group()
     inputs.add_argument("--inputs", metavar="FILE", help="a table of inputs, or of doses; its times are the default")
     _repeated(inputs, "--input", named(values.number), "NAME=VALUE", "a constant input")
@@ -102,8 +103,8 @@ def _add_run(parser: ArgumentParser) -> None:
     methods = ("gauss-newton", "filter", "enkf", "ensrf")
     add("--method", choices=methods, help="use a filter, which estimates each row from the data up to it")
     add("--lag", type=values.whole_number, metavar="N", help="filter by gauss-newton, iterating on so many rows")
-    add("--members", type=values.whole_number, default=100, metavar="N", help="of enkf and ensrf (default: 100)")
-    add("--degree", type=values.whole_number, metavar="N", help="of the expansions (default: 2)")
+    add("--members", type=values.whole_number, default=100, metavar="N", help="size of an ensemble (default: 100)")
+    add("--degree", type=values.whole_number, metavar="N", help="degree of the expansions (default: 2)")
     add("--t0", type=values.number_or_date, metavar="TIME", help="when the prior holds, if not at the first time")
     add("--gate", type=values.number, metavar="P", help="leave out rows beyond this probability, such as 0.999")
     add("--gate-by", choices=("row", "sensor"), default="row", help="what the gate leaves out (default: row)")
@@ -125,26 +126,43 @@ def _add_tuning(group: Any) -> None:
 def _add_reading(group: Any) -> None:
     add = group.add_argument
     _repeated(group, "--columns", str, "COLUMN[=NAME]", "use a column as a sensor or input; COLUMN= drops it")
-    _repeated(group, "--time", values.name_or_position, "COLUMN", "name or position from 0; twice for date and clock")
+    _repeated(
+        group,
+        "--time",
+        values.name_or_position,
+        "COLUMN",
+        "the time column, by name or position from 0; give it twice for a date and a clock time",
+    )
     columns = {"type": values.name_or_position, "nargs": 2, "metavar": ("SENSOR", "VALUE")}
     add("--long", help="the two columns of a table with one reading per line", **columns)
-    add("--time-unit", metavar="UNIT", help="the model's: ns, us, ms, s, min, h, day, week, month or year")
-    add("--date-format", metavar="FORMAT", help="such as %%d.%%m.%%Y; or excel, matlab, unix or unix_ms")
+    add("--time-unit", metavar="UNIT", help="the model's unit of time: ns, us, ms, s, min, h, day, week, month or year")
+    add(
+        "--date-format",
+        metavar="FORMAT",
+        help="how dates are written, such as %%d.%%m.%%Y; or excel, matlab, unix or unix_ms",
+    )
     add("--origin", metavar="TIME", help="the date or clock time that is time 0; 0 if 0:30:00 means half an hour")
-    switch = {"type": values.truth, "nargs": "?", "const": True, "metavar": "true|false"}
+    switch = {"type": values.boolean, "nargs": "?", "const": True, "metavar": "true|false"}
     add("--dayfirst", help="whether 01/02/2024 is in February", **switch)
     add("--overnight", help="whether clock times run past midnight", **switch)
-    add("--decimal", metavar="MARK", help="'.' or ','")
+    add("--decimal", metavar="MARK", help="the decimal mark: '.' or ','")
     _repeated(group, "--missing", str, "TEXT", "marks a gap, as in --missing=-999; '' for none but the usual")
-    add("--delimiter", type=values.character, metavar="CHARACTER", help="one character, tab or space")
-    add("--encoding", metavar="NAME", help="such as utf-8 or cp1252")
+    add("--delimiter", type=values.character, metavar="CHARACTER", help="between cells: a character, tab or space")
+    add("--encoding", metavar="NAME", help="the text encoding, such as utf-8 or cp1252")
     add(
         "--sheet",
         type=values.name_or_position,
         metavar="SHEET",
-        help="of a workbook: name or position from 0; or a .mat variable",
+        help="a workbook's sheet, by name or position from 0; or a variable of a .mat file",
     )
     add("--table", type=values.whole_number, metavar="N", help="one of several tables below each other, from 0")
     add("--transpose", action="store_const", const=True, help="the time runs across the columns")
     add("--header-row", type=values.whole_number, metavar="LINE", help="the line of the names, from 1; 0 for none")
-    add("--skip-rows", type=values.line_numbers, action="extend", default=[], metavar="LINES", help="such as 1,7-9")
+    add(
+        "--skip-rows",
+        type=values.line_numbers,
+        action="extend",
+        default=[],
+        metavar="LINES",
+        help="lines to leave out, such as 1,7-9",
+    )

@@ -1,4 +1,4 @@
-"""``pcefilt demo``: the lynx and the hare."""
+"""``pcefilt demo``: fits a predator-prey model to the record of lynx and hare pelts."""
 
 from __future__ import annotations
 

@@ -10,7 +10,7 @@ from argparse import Namespace
 from collections.abc import Sequence
 
 from pcefilt.cli.arguments import build_parser
-from pcefilt.cli.terminal import in_command_terms, note, place_in, plain_warnings
+from pcefilt.cli.terminal import in_command_terms, message_with_line, note, plain_warnings
 from pcefilt.runtime.errors import DataError, DivergenceError, PcefiltError
 from pcefilt.runtime.interrupts import is_work_left_running
 
@@ -45,30 +45,37 @@ def main(argv: Sequence[str] | None = None) -> int:
 def _execute(arguments: Namespace) -> int:
     try:
         with plain_warnings():
-            # Imported only now, so that --help and a mistyped option answer at once.
+            # It is imported only now, so that --help and a mistyped option answer at once.
             importlib.import_module(f"pcefilt.cli.{arguments.command}").execute(arguments)
             sys.stdout.flush()
     except KeyboardInterrupt:
         note("Interrupted.")
         return INTERRUPTED
-    except BrokenPipeError:  # as in `pcefilt models | head`; Python would complain again when it flushes at exit
+    except BrokenPipeError:  # This happens in `pcefilt models | head`.
         _discard_output()
         return BROKEN_PIPE
     except Exception as error:
-        place = place_in(getattr(arguments, "model", None), error)
-        if not place and isinstance(error, OSError):  # a full disk, also under standard output
-            place = f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}."
-            try:
-                sys.stdout.flush()
-            except OSError:
-                _discard_output()
-        if not place and not isinstance(error, PcefiltError):
+        message = message_with_line(getattr(arguments, "model", None), error) or _message_of(error)
+        if message is None:
             raise
-        message = place or in_command_terms(str(error), reader=isinstance(error, DataError))
         note(f"pcefilt: error: {message}")
+        try:
+            sys.stdout.flush()
+        except OSError:  # The disk under standard output is full.
+            _discard_output()
         return DIVERGED if isinstance(error, DivergenceError) else MISTAKE
     return 0
 
 
+def _message_of(error: Exception) -> str | None:
+    """Return the message for an error that the user can mend, or None for one that needs its traceback."""
+    if isinstance(error, PcefiltError):
+        return in_command_terms(str(error), reader=isinstance(error, DataError))
+    if isinstance(error, OSError):
+        return f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}."
+    return None
+
+
 def _discard_output() -> None:
+    """Send standard output nowhere, or Python would report the same error again when it flushes at exit."""
     os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())

@@ -35,7 +35,7 @@ class ModelFile:
     model: Simulator
     prior: dict[Any, Any]
     noise_std: Any
-    problem: PetabProblem | None = None  # which brings its own data
+    problem: PetabProblem | None = None  # A PEtab problem brings its own data.
 
     @classmethod
     def read(cls, arguments: Namespace) -> ModelFile:
@@ -69,10 +69,12 @@ class ModelFile:
 
     @property
     def lacks_noise(self) -> bool:
+        """Whether some sensor needs a noise level, and none is stated."""
         return self.noise_std is None and not all(sensor.noise.is_count for sensor in self.model.sensors.values())
 
     @property
     def has_unknown_noise(self) -> bool:
+        """Whether the noise must be inferred, because it is not stated or has unknown parameters."""
         from pcefilt.modelling.prior import Prior
         from pcefilt.modelling.sensor_noise import SensorNoise
         from pcefilt.solvers.dynamics import Dynamics
@@ -126,6 +128,7 @@ def _as_prior(name: str, value: float | Distribution) -> Any:
 
 
 def _changed_noise(model: Simulator, stated: Any, changes: dict[str, float]) -> Any:
+    """Apply the `changes` of --noise to the `stated` noise. The change for all sensors has the key ""."""
     from pcefilt.api.tuning.free_values import noise_by_sensor
     from pcefilt.modelling.symbols import by_name
 

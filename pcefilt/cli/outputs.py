@@ -79,7 +79,8 @@ def all_or_none(paths: Sequence[Path], *, force: bool) -> Iterator[list[Path]]:
             raise
         place = paths[0] if len(paths) == 1 else f"to {paths[0].parent}"
         raise DataError(
-            f"Cannot write {place}: {cause.strerror or cause}. Nothing was changed. Make room, or choose another place."
+            f"Cannot write {place}: {cause.strerror or cause}. Nothing was changed. Free some space, or choose "
+            "another place."
         ) from error
 
 

@@ -48,43 +48,18 @@ Writer = Callable[[Path], None]
 def execute(arguments: Namespace) -> None:
     file = ModelFile.read(arguments)
     options = _options(arguments)
-    tuning = arguments.tune or arguments.tune_parameter or arguments.search
     sources = _sources(file, arguments)
-    problem = file.problem
-    source = sources[0]
-    dosing = read_files(sources, arguments, has_doses=True) if file.model.doses else None
-    is_several = len(sources) > 1 or bool(arguments.experiment or problem)
-    if dosing is not None:
-        is_several = dosing.index.nlevels > 1
-    if not tuning and arguments.fixed:
-        raise ModelError("--fixed holds a value while the others are tuned, so it needs --tune.")
-    if is_several and (tuning or arguments.method not in _CAN_SMOOTH):
-        raise ModelError(
-            f"{'A PEtab problem is smoothed' if problem else 'Several experiments are smoothed together'}, which also "
-            "infers the noise. Leave out --tune and --method."
-        )
-    infers_noise = not tuning and not is_several and file.has_unknown_noise
-    if infers_noise and options["method"] is not None:
-        raise ModelError(
-            "The noise is unknown, and only the default method infers it. Leave out --method and --lag, state it "
-            "with --noise STD, or estimate it with --tune."
-        )
-    stem = Path(source).stem if len(sources) == 1 else file.name
+    if file.problem and arguments.t0 is None:
+        options["t0"] = file.problem.t0
+    data = file.problem.data if file.problem else read_files(sources, arguments, has_doses=bool(file.model.doses))
+    estimate = _estimator(file, arguments, options["method"], is_several=bool(file.problem) or data.index.nlevels > 1)
+    stem = Path(sources[0]).stem if len(sources) == 1 else file.name
     output = _Output.choose(arguments, stem, [arguments.model, *sources])
-    if dosing is not None:
-        data = dosing
-    else:
-        data = problem.data if problem else read_files(sources, arguments, has_doses=False)
-    if problem and arguments.t0 is None:
-        options["t0"] = problem.t0
-    what = "its measurements" if problem else Path(source).name if len(sources) == 1 else f"{len(sources)} files"
-    title = f"{file.name} fitted to {what}"
+    title = f"{file.name} fitted to {_data_name(file, sources)}"
     tables = {}
     with compilation_notice():
-        if tuning:
+        if _asks_for_tuning(arguments):
             file, tables["tuning.csv"] = _tuned(file, data, arguments, options)
-        asks_for_filter = not arguments.smooth and (arguments.method is not None or arguments.lag is not None)
-        estimate = assimilate if asks_for_filter and not infers_noise and not is_several else smooth
         try:
             result = estimate(file.model, file.prior, data, noise_std=file.noise_std, **options)
         except (DivergenceError, KeyboardInterrupt) as stop:
@@ -105,7 +80,39 @@ def execute(arguments: Namespace) -> None:
     show(f"\nWrote {', '.join(writers)} to {folder}.")
 
 
+def _asks_for_tuning(arguments: Namespace) -> bool:
+    return bool(arguments.tune or arguments.tune_parameter or arguments.search)
+
+
+def _estimator(file: ModelFile, arguments: Namespace, method: Any, *, is_several: bool) -> Callable[..., Result]:
+    """Choose between `smooth` and `assimilate`, and refuse options that the problem does not allow."""
+    is_tuned = _asks_for_tuning(arguments)
+    if arguments.fixed and not is_tuned:
+        raise ModelError("--fixed holds a value while the others are tuned, so it needs --tune.")
+    if is_several:
+        if is_tuned or arguments.method not in _CAN_SMOOTH:
+            rule = "A PEtab problem is smoothed" if file.problem else "Several experiments are smoothed together"
+            raise ModelError(f"{rule}, which also infers the noise. Leave out --tune and --method.")
+        return smooth
+    if not is_tuned and file.has_unknown_noise:
+        if method is not None:
+            raise ModelError(
+                "The noise is unknown, and only the default method infers it. Leave out --method and --lag, state it "
+                "with --noise STD, or estimate it with --tune."
+            )
+        return smooth
+    names_a_filter = arguments.method is not None or arguments.lag is not None
+    return assimilate if names_a_filter and not arguments.smooth else smooth
+
+
+def _data_name(file: ModelFile, sources: list[str]) -> str:
+    if file.problem:
+        return "its measurements"
+    return Path(sources[0]).name if len(sources) == 1 else f"{len(sources)} files"
+
+
 def _sources(file: ModelFile, arguments: Namespace) -> list[str]:
+    """Return the paths of the data. Those of a PEtab problem are named in its YAML file."""
     if file.problem:
         given = ["DATA"] if arguments.data else given_options(arguments)
         if given:
@@ -113,11 +120,12 @@ def _sources(file: ModelFile, arguments: Namespace) -> list[str]:
         return [arguments.model]
     source = f"{file.name}.csv"
     if not arguments.data and not Path(source).exists():
-        raise DataError(f"DATA is missing, and there is no {source} to stand in. Name the file of measurements.")
+        raise DataError(f"DATA is missing, and its default, {source}, does not exist. Name the file of measurements.")
     return arguments.data or [source]
 
 
 def _options(arguments: Namespace) -> dict[str, Any]:
+    """Return the options that `smooth`, `assimilate` and `tune` all take."""
     if arguments.smooth and arguments.method not in _CAN_SMOOTH:
         raise ModelError(f"--method {arguments.method} cannot smooth. Leave out --method or --smooth.")
     return {
@@ -143,6 +151,7 @@ def _method(name: str | None, members: int, lag: int | None) -> Any:
 def _tuned(
     file: ModelFile, data: pd.DataFrame, arguments: Namespace, options: dict[str, Any]
 ) -> tuple[ModelFile, pd.DataFrame]:
+    """Tune the noise, and return the model's file with the tuned values, and their table."""
     choices = {"parameters": arguments.tune_parameter, "search": dict(arguments.search), "fixed": arguments.fixed}
     with recorded_warnings():  # the final run repeats those about the fit
         tuned = tune(file.model, file.prior, data, noise_std=file.noise_std, **choices, **options)
@@ -155,6 +164,7 @@ def _tuned(
 
 
 def _report(result: Result, title: str) -> None:
+    """Print the estimates, how well the data fit, and the check."""
     model = result.model
     index = result.data.index
     summary = result.summary()
@@ -164,10 +174,12 @@ def _report(result: Result, title: str) -> None:
         tables = result._parameters_and_starts()
     else:
         span = f"from time {index[0]:.12g} to {index[-1]:.12g}"
-        tables = {"Parameters": summary.drop(list(result._dynamics.model.states))}
+        varying = [*model.states, *model.outputs]
+        kinds = "States and outputs" if model.outputs else "States"
+        tables = {"Parameters": summary.loc[result._unknowns(with_starts=False)]}
         if result.kind == "smoothed":
-            tables[f"States at time {result.initial.time:.12g}"] = result.initial.summary().loc[list(model.states)]
-        tables[f"States at time {index[-1]:.12g}"] = summary.loc[list(model.states)]
+            tables[f"{kinds} at time {result.initial.time:.12g}"] = result.initial.summary().loc[varying]
+        tables[f"{kinds} at time {index[-1]:.12g}"] = summary.loc[varying]
     show(f"{title}: {result.kind}, {len(index)} rows {span}")
     absent = counts.index[counts == 0]
     if len(absent):
@@ -180,8 +192,8 @@ def _report(result: Result, title: str) -> None:
     used = result.diagnostics.query("measured > 0 and not rejected")
     show(f"\nLog-likelihood {result.log_likelihood:.6g}")
     if len(used):
-        miss = (used["nis"].sum() / used["measured"].sum()) ** 0.5
-        show(f"The data miss their forecasts by {miss:.2f} standard deviations (RMS); about 1 is right.")
+        distance = (used["nis"].sum() / used["measured"].sum()) ** 0.5
+        show(f"The data miss their forecasts by {distance:.2f} standard deviations (RMS); about 1 is right.")
     rejected = result.diagnostics["rejected"].sum()
     if rejected:
         by_sensor = result.diagnostics.columns.str.startswith("rejected_").any()
@@ -191,6 +203,7 @@ def _report(result: Result, title: str) -> None:
 
 
 def _estimates(result: Result) -> pd.DataFrame:
+    """Return the mean, the std and the 95% interval of each variable at each row."""
     parts = result.experiments.values() if isinstance(result, JointResult) else [result]
     lower, upper = np.concatenate([each._quantiles(np.array([0.025, 0.975])) for each in parts], axis=1)
     columns = {"mean": result.mean.to_numpy(), "std": result.std.to_numpy(), "2.5%": lower, "97.5%": upper}

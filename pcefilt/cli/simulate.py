@@ -18,7 +18,7 @@ from pcefilt.io.dosing import READING
 from pcefilt.io.writing import write_csv
 from pcefilt.modelling.each import each
 from pcefilt.modelling.symbols import by_name
-from pcefilt.modelling.totals import total_names
+from pcefilt.modelling.totals import total_states
 from pcefilt.runtime.errors import DataError, ModelError
 
 # The step and the number of rows that show a built-in model's behaviour, in its own unit of time.
@@ -61,8 +61,7 @@ def execute(arguments: Namespace) -> None:
     show(f"Simulated {len(data)} rows of {file.name} from time {measured.min():g} to {measured.max():g}.")
     is_several = data.index.nlevels > 1
     starts = truth.groupby(level=0, sort=False).first().T if is_several else truth.iloc[0].to_frame("value")
-    sums = [name for sensor in file.model.totals for name in total_names(sensor)]
-    show_table("The truth in the first row", starts.drop(sums))
+    show_table("The truth in the first row", starts.drop(total_states(file.model)))
     show(f"\nWrote {' and '.join(map(str, paths))}.")
     command = ["pcefilt", "run", arguments.model, str(paths[0])]
     if is_several and not file.model.doses:
@@ -111,12 +110,14 @@ def _with_doses_apart(file: ModelFile, data: pd.DataFrame) -> pd.DataFrame:
 
 
 def _times(file: ModelFile, grid: tuple[float, float, int] | None) -> np.ndarray:
-    usual = (1.0 if file.model.is_discrete else 0.1, 101)
+    """Return the times of --times, or else the default ones for the model."""
+    usual = (file.model.dt if file.model.is_discrete else 0.1, 101)
     start, step, rows = grid or (0.0, *(_RECORDS.get(file.name, usual) if file.built_in else usual))
     return np.array([float(f"{start + step * row:.15g}") for row in range(rows)])  # 0.3, not 0.30000000000000004
 
 
 def _inputs(file: ModelFile, constants: dict[str, float], times: np.ndarray) -> Any:
+    """Return the table of inputs from the `constants` of --input, and from a built-in model's own signal."""
     signals = _INPUTS[file.name](times) if file.built_in and file.name in _INPUTS else {}
     signals |= by_name(constants, file.model.inputs, "--input")
     missing = [name for name in file.model.inputs if name not in signals]

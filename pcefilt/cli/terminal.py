@@ -1,4 +1,4 @@
-"""What the commands say. Results go to standard output; notes, warnings and errors to standard error."""
+"""Prints for the commands. Results go to standard output, and notes, warnings and errors to standard error."""
 
 from __future__ import annotations
 
@@ -21,6 +21,7 @@ READER_OPTIONS = (
     *("time_unit", "time", "columns", "dayfirst", "date_format", "overnight", "decimal", "missing", "delimiter"),
     *("encoding", "sheet", "table", "transpose", "header_row", "skip_rows", "experiment", "long", "origin"),
 )
+# The library's messages advise its Python keywords. Each pattern here is replaced by the command line's own advice.
 _PHRASES: dict[str, Any] = {
     r" The \d+ rows before it are in this error's `result`\.": "",
     r"pf\.assimilate returns": "A filter, such as --method gauss-newton without --smooth, writes",
@@ -46,12 +47,12 @@ _PHRASES: dict[str, Any] = {
     r"\b(degree|gate|t0)=(?=\S)": r"--\1=",
     r"\b(degree|gate|t0)=(?!\S)": r"--\1",
 }
-_said: list[str] = []
+_transcript_lines: list[str] = []
 
 
 def transcript() -> str:
-    """What this command has shown so far, with its warnings."""
-    return "\n".join(_said) + "\n"
+    """Return what this command has shown so far, with its warnings."""
+    return "\n".join(_transcript_lines) + "\n"
 
 
 def note(message: str) -> None:
@@ -60,7 +61,7 @@ def note(message: str) -> None:
 
 def show(text: str = "") -> None:
     """Print to a terminal that may lack some of the characters in a user's names."""
-    _said.append(text)
+    _transcript_lines.append(text)
     encoding = sys.stdout.encoding or "utf-8"
     print(text.encode(encoding, "backslashreplace").decode(encoding))
 
@@ -71,7 +72,7 @@ def show_table(title: str, table: pd.DataFrame) -> None:
 
 
 def in_command_terms(message: str, *, reader: bool) -> str:
-    """`message` with the library's keywords spelled as options; those of `read_data` only if it is the `reader`'s."""
+    """Spell the keywords in a library's message as options. Those of `read_data` are so only for the `reader`'s."""
     for phrase, replacement in _PHRASES.items():
         message = re.sub(phrase, replacement, message)
     if not reader:
@@ -86,6 +87,7 @@ def _each(option: str, names: str) -> str:
 
 
 def _as_option(match: re.Match[str]) -> str:
+    """Spell a match such as ``time_unit='h'`` as ``--time-unit='h'``."""
     option = "--" + match[1].replace("_", "-")
     value = match[2]
     if value is None:
@@ -95,8 +97,8 @@ def _as_option(match: re.Match[str]) -> str:
     return f"{option}=''" if value == "[]" else f"{option}={value.strip('[]').replace(' ', '')}"
 
 
-def place_in(path: str | None, error: BaseException) -> str | None:
-    """A message that names the line, if `error` or its cause arose in the file at `path`."""
+def message_with_line(path: str | None, error: BaseException) -> str | None:
+    """Return a message that names the line, if `error` or its cause arose in the file at `path`, or else None."""
     if path is None:
         return None
     frames = traceback.extract_tb(error.__traceback__)
@@ -106,7 +108,7 @@ def place_in(path: str | None, error: BaseException) -> str | None:
         lines = [(error.lineno, error.text)]
         text = error.msg
     if not lines:
-        return place_in(path, error.__cause__) if error.__cause__ else None
+        return message_with_line(path, error.__cause__) if error.__cause__ else None
     number, source = lines[-1]
     kind = "" if isinstance(error, PcefiltError) else f"{type(error).__name__}: "
     return f"{path}, line {number}: {kind}{text}\n    {(source or '').strip()}".rstrip()
@@ -119,13 +121,13 @@ def _same(first: str, second: str) -> bool:
 @contextmanager
 def plain_warnings() -> Iterator[None]:
     """Print each distinct warning once, without a source line. The `transcript` starts here."""
-    _said.clear()
+    _transcript_lines.clear()
 
     def display(message: Warning | str, category: type[Warning], *place: Any, **details: Any) -> None:
         text = in_command_terms(str(message), reader=issubclass(category, UnicodeWarning))
         line = f"pcefilt: warning: {text}"
-        if line not in _said:
-            _said.append(line)
+        if line not in _transcript_lines:
+            _transcript_lines.append(line)
             note(line)
 
     with warnings.catch_warnings():

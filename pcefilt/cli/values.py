@@ -14,6 +14,8 @@ _TRUTHS = {"true": True, "yes": True, "false": False, "no": False}
 
 
 class Distribution(NamedTuple):
+    """A distribution as it was typed. It is built later, so that parsing the options imports nothing heavy."""
+
     family: str
     first: float
     second: float
@@ -35,7 +37,7 @@ def whole_number(text: str) -> int:
     return int(text)
 
 
-def truth(text: str) -> bool:
+def boolean(text: str) -> bool:
     if text.lower() not in _TRUTHS:
         raise ArgumentTypeError(f"{text!r} is neither true nor false")
     return _TRUTHS[text.lower()]
@@ -75,7 +77,7 @@ def interval(text: str) -> tuple[float, float]:
 
 
 def time_grid(text: str) -> tuple[float, float, int]:
-    """The first time, the step and the number of rows, from ``START:STOP:STEP``."""
+    """Read ``START:STOP:STEP`` as the first time, the step and the number of rows."""
     if text.count(":") == 2:
         start, stop, step = map(number, text.split(":"))
         if step > 0 and 0 <= (stop - start) / step < 2e6:
@@ -83,7 +85,7 @@ def time_grid(text: str) -> tuple[float, float, int]:
     raise ArgumentTypeError(f"{text!r} is not START:STOP:STEP, such as 0:10:0.1, with 1 to 2 million rows")
 
 
-def belief(text: str) -> float | Distribution:
+def prior_value(text: str) -> float | Distribution:
     match = re.fullmatch(r"\s*(?:pf\.)?(normal|lognormal|uniform)\(([^,]*),([^,]*)\)\s*", text)
     if match:
         return Distribution(match[1], number(match[2]), number(match[3]))
@@ -95,7 +97,7 @@ def belief(text: str) -> float | Distribution:
 
 
 def named(read: Callable[[str], Value], *, optional: bool = False) -> Callable[[str], tuple[str, Value]]:
-    """A reader of ``NAME=VALUE``. An `optional` name that is left out is the empty string."""
+    """Return a reader of ``NAME=VALUE``. An `optional` name that is left out is the empty string."""
 
     def pair(text: str) -> tuple[str, Value]:
         name, _, value = text.rpartition("=")

@@ -54,7 +54,7 @@ def write_archive(
 
 
 def is_foreign_file(path: str | os.PathLike[str]) -> bool:
-    """Whether `path` is a file with content that pcefilt did not save. A saved file that was cut short is not."""
+    """Tell whether `path` is a file with content that pcefilt did not save. A truncated saved file is not foreign."""
     if not os.path.isfile(os.path.expanduser(path)):
         return False
     with open_file(path) as file:
@@ -97,7 +97,7 @@ def _read_manifest(archive: ZipFile, path: str | os.PathLike[str], file_size: in
 
 
 def _check_sizes(members: list[ZipInfo], file_size: int) -> None:
-    """Hold the memory that loading needs to the size of the file."""
+    """Refuse members that would take more memory to load than the file has bytes."""
     if any(member.compress_type != ZIP_STORED for member in members):
         raise ValueError("it has compressed members, which pcefilt never writes")
     if sum(member.compress_size for member in members) > file_size:

@@ -1,4 +1,4 @@
-"""Telling what a cell or a column holds: a gap, a number, a date, a clock time or a label."""
+"""Tells what a cell or a column holds: a gap, a number, a date, a clock time or a label."""
 
 from __future__ import annotations
 
@@ -42,7 +42,7 @@ CLOCK = re.compile(
 )
 DURATION = re.compile(r"-?\d+ days?,? \+?\d+:\d\d:\d\d(\.\d+)?")
 COMPACT_DATE = re.compile(r"((?:19|20)\d\d)(0[1-9]|1[0-2])([0-3]\d)(?:[T_ ]?([0-2]\d)([0-5]\d)([0-5]\d)?(Z)?)?")
-# The words of a date that say nothing, and the endings of the names of months in English and German.
+# These are left out of a date: words without information, and the endings of English and German months.
 _FILLER = re.compile(
     r"\b(?:mon|tues?|wed(?:nes)?|thu(?:rs?)?|fri|sat(?:ur)?|sun)(?:day)?\b|(?<=\d)(?:st|nd|rd|th)|\b(?:of|at)\b|[年月日]"
     r"|(?<=jan)uary?|(?<=feb)ruary?|(?<=mar)ch|(?<=mär)z|(?<=apr)il|(?<=jun)[ei]|(?<=jul)[yi]|(?<=aug)ust"
@@ -95,7 +95,7 @@ def holds_dates(column: pd.Series) -> bool:
 
 
 def holds_labels(column: pd.Series) -> bool:
-    """Tell labels, remarks and dates from measurements, even faulty ones."""
+    """Tell whether a column holds labels, remarks or dates, as opposed to measurements, which may be faulty."""
     if not is_text(column):
         return column.dtype.kind not in "fiub"
     cells = column.dropna().tolist()
@@ -122,7 +122,7 @@ def as_text(column: pd.Series) -> list[str]:
 
 
 def rough_numbers(column: pd.Series) -> pd.Series:
-    """Return the numbers in a column well enough to see their pattern, without its gaps and faulty cells."""
+    """Return the numbers in a column without its gaps and faulty cells. This is good enough to see their pattern."""
     cells = column.str.replace(",", ".") if is_text(column) else column
     return pd.to_numeric(cells, errors="coerce").dropna().astype(float)
 

@@ -5,6 +5,8 @@ from __future__ import annotations
 import re
 
 SIGNS = {"<": -1.0, ">": 1.0, "<=": -2.0, "≤": -2.0, ">=": 2.0, "≥": 2.0}
+"""The code of each sign. It is doubled if the limit itself is included, which matters for a count."""
+
 _SIGNED = re.compile(r"\s*([<>]=?|[≤≥])\s*([-+−]?[.,]?\d.*)")
 
 

@@ -1,4 +1,4 @@
-"""Conversion between a user's dates or durations and the model's time axis."""
+"""Converts between a user's dates or durations and the model's time axis."""
 
 from __future__ import annotations
 
@@ -48,7 +48,10 @@ class Clock:
 
     @classmethod
     def starting_at(cls, index: pd.Index, unit: str | None, *, discrete: bool = False) -> Clock:
-        """Return the clock of dates, whose earliest is time 0, or of durations. A `discrete` model counts days."""
+        """Return the clock of an index of durations, or of dates whose earliest is time 0.
+
+        For a `discrete` model with daily rows, it counts calendar days.
+        """
         if unit is None:
             raise DataError(
                 f"The times are dates or durations, such as {index[0]}, so the model's unit of time is "

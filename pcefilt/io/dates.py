@@ -1,4 +1,4 @@
-"""Reading dates and clock times, without guessing where they can be read in two ways."""
+"""Parses dates and clock times, and refuses those that can be read in two ways."""
 
 from __future__ import annotations
 
@@ -63,17 +63,17 @@ def formatted_dates(column: pd.Series, date_format: str) -> pd.Series:
         dates = pd.to_datetime(column, format=date_format, errors="coerce", utc="%z" in date_format)
     except (ValueError, re.error) as error:
         raise DataError(f"date_format={date_format!r} cannot be used: {error}") from error
-    return complete(column, dates, f"does not fit date_format={date_format!r}.")
+    return require_parsed(column, dates, f"does not fit date_format={date_format!r}.")
 
 
 def parse_dates(column: pd.Series, dayfirst: bool | None, *, daily: bool) -> pd.Series:
     """Return the dates of a column of text. If the rows may be `daily` and have one local time, zones are ignored."""
     if column.str.fullmatch(_ISO).all():
-        return complete(column, pd.to_datetime(column, format="ISO8601", errors="coerce"), "is not a date.")
+        return require_parsed(column, pd.to_datetime(column, format="ISO8601", errors="coerce"), "is not a date.")
     text = column.str.replace(f"^{COMPACT_DATE.pattern}$", _spelled_out, regex=True)
     parts = text.str.extract(CLOCK)
     clocks = _since_midnight(parts)
-    clocks = complete(column, clocks.where(clocks <= DAY), "has no valid time of day.")
+    clocks = require_parsed(column, clocks.where(clocks <= DAY), "has no valid time of day.")
     dates = _parse_days(column, text.str.replace(CLOCK, " ", n=1, regex=True), dayfirst) + clocks
     if daily and clocks.nunique() == 1:
         return dates
@@ -82,11 +82,11 @@ def parse_dates(column: pd.Series, dayfirst: bool | None, *, daily: bool) -> pd.
 
 def parse_clock_times(column: pd.Series, stated_unit: str, *, seconds_wanted: bool = False) -> pd.Series:
     """Return times without dates as durations since midnight. The `stated_unit` may be, say, ``mm:ss``."""
-    complete(column, column.where(column.str.fullmatch(CLOCK)), "is not a clock time like the others.")
+    require_parsed(column, column.where(column.str.fullmatch(CLOCK)), "is not a clock time like the others.")
     parts = column.str.extract(CLOCK)
     if parts["zone"].nunique(dropna=False) > 1:
         raise DataError(f"The clock times in column {column.name!r} differ in time zone. Add their dates.")
-    times = complete(column, _since_midnight(parts), "is not a valid time of day.")
+    times = require_parsed(column, _since_midnight(parts), "is not a valid time of day.")
     short = parts["second"].isna() & parts["half"].isna()
     if re.match(r"m+(in)?:s", stated_unit) or column[short].str.contains("[.,]").any():
         return times.mask(short, times / 60)
@@ -98,14 +98,15 @@ def parse_clock_times(column: pd.Series, stated_unit: str, *, seconds_wanted: bo
     return times
 
 
-def complete(column: pd.Series, parsed: pd.Series, problem: str) -> pd.Series:
-    """Return what was `parsed` from a column, unless a cell gave nothing."""
+def require_parsed(column: pd.Series, parsed: pd.Series, problem: str) -> pd.Series:
+    """Return what was `parsed` from a column, or raise an error at the first cell that could not be."""
     if parsed.hasnans:
         raise cell_error(column, parsed.isna(), problem)
     return parsed
 
 
 def _spelled_out(compact: re.Match[str]) -> str:
+    """Write a date such as 20240131T0830 in ISO 8601."""
     return "{}-{}-{} {}:{}:{}".format(*compact.groups("00")) + (compact[7] or "")
 
 
@@ -126,7 +127,7 @@ def _parse_days(column: pd.Series, days: pd.Series, dayfirst: bool | None) -> pd
     if dayfirst is None and re.match(r"\d\d([-/])\d\d\1\d\d\b", distinct[0]):
         orders.append(["%y %m %d"])
     readings = [_first_that_fits(words, order + _DAY_FORMATS)[rows] for order in orders]
-    dates = complete(
+    dates = require_parsed(
         column,
         max(readings, key=pd.Series.count),
         "is not a date that fits the others. Correct it, check dayfirst=, state the date_format=, or leave out its "
@@ -147,6 +148,7 @@ def _parse_days(column: pd.Series, days: pd.Series, dayfirst: bool | None) -> pd
 
 
 def _first_that_fits(words: pd.Series, formats: list[str]) -> pd.Series:
+    """Parse each date by the first of the `formats` that fits it."""
     readings = [pd.to_datetime(words, format=each, errors="coerce").dt.as_unit("us") for each in formats]
     return pd.concat(readings, axis=1).bfill(axis=1).iloc[:, 0]
 
@@ -156,7 +158,7 @@ def _apply_zones(column: pd.Series, dates: pd.Series, zones: pd.Series) -> pd.Se
     offsets = zones.str.upper().replace("^(UTC|GMT)$", "Z", regex=True).str.lstrip("UTCGM")
     if offsets.str.fullmatch("Z|[-+].*").all():
         text = dates.dt.strftime("%Y-%m-%dT%H:%M:%S.%f") + offsets
-        in_utc = complete(
+        in_utc = require_parsed(
             column, pd.to_datetime(text, format="ISO8601", utc=True, errors="coerce"), "has no valid UTC offset."
         )
         return in_utc.dt.tz_convert(pd.Timestamp(text.iloc[0]).tz)

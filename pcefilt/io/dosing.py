@@ -4,14 +4,14 @@ from __future__ import annotations
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pcefilt.io.cells import holds_labels, rough_numbers
 from pcefilt.io.censoring import sign_column
-from pcefilt.io.names import listing, plain
+from pcefilt.io.names import listing, match_columns, plain
 from pcefilt.io.table import Table
 from pcefilt.runtime.errors import DataError
 
@@ -34,7 +34,11 @@ _NUMERIC = (*DOSE_COLUMNS, "MDV")
 
 
 class Provenance(NamedTuple):
-    """For each row of a record: its `numbers` as a `word` such as "Line", and how many doses were `lost` up to it."""
+    """Where each row of a record came from, for error messages.
+
+    Its `numbers` count what the `word` says, such as "Line". `lost` is the number of doses up to each row that have
+    been filtered out of the table since it was read.
+    """
 
     word: str
     numbers: np.ndarray
@@ -53,19 +57,14 @@ def takes_doses(inputs: Sequence[str]) -> bool:
 
 
 def find_column(labels: Iterable[object], name: str) -> str | None:
-    """Return the label that spells `name` exactly, or else in another letter case."""
-    spellings = [label for label in labels if isinstance(label, str) and label.strip().upper() == name]
-    if name in spellings:
-        return name
-    if len(spellings) > 1:
-        raise DataError(f"{name} could be any of the columns {listing(spellings)}. Keep one of them.")
-    return spellings[0] if spellings else None
+    """Return the label that spells `name` exactly, or else in another letter case, or None."""
+    return match_columns([name], map(str, labels)).get(name)
 
 
-def refuse_rows(cells: pd.DataFrame, is_faulty: np.ndarray, problem: str, values: np.ndarray | None = None) -> None:
-    """Raise an error at the first faulty row. Its entry in `values` fills the braces in `problem`."""
+def refuse_rows(cells: pd.DataFrame, is_faulty: Any, problem: str, values: np.ndarray | None = None) -> None:
+    """Raise an error at the first row that `is_faulty`. Its entry in `values` fills the braces in `problem`."""
     if is_faulty.any():
-        row = int(is_faulty.argmax())
+        row = is_faulty.argmax()
         text = problem if values is None else problem.format(f"{values[row]:g}")
         raise DataError(f"{cells.index.name} {cells.index[row]} {text}")
 
@@ -79,7 +78,7 @@ def dose_columns(table: Table) -> dict[str, np.ndarray]:
         if label is None or (name == "CMT" and _has_names(cells[label])):
             given[name] = np.full(len(cells), np.nan)
         else:
-            given[name] = table.numbers(cells[label], "Correct it.")
+            given[name] = table.numbers(cells[label])
     columns = {name: np.nan_to_num(values) for name, values in given.items()}
     gives_drug = (columns["AMT"] != 0) | (columns["SS"] != 0)
     columns["EVID"] = np.where(np.isnan(given["EVID"]), np.where(gives_drug, DOSE, READING), given["EVID"])
@@ -153,33 +152,33 @@ def _check_doses(cells: pd.DataFrame, columns: dict[str, np.ndarray], is_blank: 
     if compartment is not None and _has_names(cells[compartment]):
         refuse_rows(
             cells,
-            is_dose & cells[compartment].notna().to_numpy(),
+            is_dose & cells[compartment].notna(),
             "has a name as its CMT. Replace the names by the numbers that are the keys of the model's doses=.",
         )
 
 
 def kinds_of_reading(cells: pd.DataFrame, is_read: np.ndarray) -> pd.Series | None:
-    """Return the column that tells what each row measures: DVID or YTYPE, or else CMT. None stands for no such one."""
+    """Return the column that says what each row measures: DVID or YTYPE, or else CMT. It is None if there is none."""
     for name in ("DVID", "YTYPE", "CMT"):
         label = find_column(cells, name)
         if label is None:
             continue
         column = cells[label]
         if name == "CMT":  # In the row of a dose it says where that goes.
-            column = column.mask(_is_set(cells, "AMT") | _is_set(cells, "EVID"))
+            column = column.mask(_is_nonzero(cells, "AMT") | _is_nonzero(cells, "EVID"))
         if column[is_read].notna().any():
             names = {kind: _kind_name(kind) for kind in column.dropna().unique()}
             return column.map(names)
     return None
 
 
-def _is_set(cells: pd.DataFrame, name: str) -> np.ndarray:
+def _is_nonzero(cells: pd.DataFrame, name: str) -> np.ndarray:
     """Return which rows have a number other than zero in a column, which may be absent or faulty."""
     labels = [label for label in cells if str(label).strip().upper() == name]
     if not labels:
         return np.zeros(len(cells), bool)
     numbers = rough_numbers(cells[labels[0]].reset_index(drop=True))
-    return np.isin(np.arange(len(cells)), numbers.index[numbers != 0])
+    return numbers.reindex(range(len(cells)), fill_value=0).to_numpy() != 0
 
 
 def _kind_name(kind: object) -> str:
@@ -187,7 +186,7 @@ def _kind_name(kind: object) -> str:
 
 
 def refuse_pooling(cells: pd.DataFrame, sensors: Collection[str]) -> None:
-    """Refuse to let the sensor DV take readings of several kinds."""
+    """Refuse a sensor named DV if the column DV holds readings of several kinds."""
     label = find_column(cells, "DV")
     if label is None or "dv" not in map(plain, sensors):
         return
@@ -220,8 +219,8 @@ def for_model(table: Table, sensors: Sequence[str], *, needs_doses: bool) -> tup
     is_event = is_dose_or_reset(columns["EVID"])
     changed = {name: np.where(is_event, columns[name], np.nan) for name in DOSE_COLUMNS}
     changed |= _readings(table, sensors, columns)
-    spent = {find_column(cells, name) for name in (*_NUMERIC, "DV")}
-    kept = {label: cells[label] for label in cells if label not in spent}
+    consumed = {find_column(cells, name) for name in (*_NUMERIC, "DV")}
+    kept = {label: cells[label] for label in cells if label not in consumed}
     lost = np.zeros(len(cells))
     if DOSE_NUMBER in cells:
         counted = cells[DOSE_NUMBER].to_numpy(float)
@@ -261,15 +260,18 @@ def _readings(table: Table, sensors: Sequence[str], columns: dict[str, np.ndarra
 
 
 def is_dosing_record(cells: pd.DataFrame, *, is_handled: bool) -> bool:
-    """Tell whether a table is in NONMEM's layout, and is not to be read as plain columns.
+    """Tell whether a table is in NONMEM's layout, and would be misread as plain columns.
 
-    If the user has said how its columns are to be used, it `is_handled`, unless that would change what it means.
+    A table `is_handled` if the user has said how to use its columns. It then counts only if it has values that plain
+    columns would get wrong: a DV that is no reading, or SS, ADDL or RATE.
     """
     labels = {str(label).strip().upper(): label for label in cells}
     if "AMT" not in labels or "DV" not in labels:
         return False
     if not is_handled and not labels.keys().isdisjoint(["ID", "MDV", *DOSE_COLUMNS[1:]]):
         return True
-    is_no_reading = _is_set(cells, "MDV") | _is_set(cells, "EVID") | (_is_set(cells, "AMT") & ~_is_set(cells, "DV"))
+    is_no_reading = (
+        _is_nonzero(cells, "MDV") | _is_nonzero(cells, "EVID") | (_is_nonzero(cells, "AMT") & ~_is_nonzero(cells, "DV"))
+    )
     has_filler = (is_no_reading & cells[labels["DV"]].notna().to_numpy()).any()
-    return bool(has_filler) or any(_is_set(cells, name).any() for name in ("SS", "ADDL", "RATE"))
+    return bool(has_filler) or any(_is_nonzero(cells, name).any() for name in ("SS", "ADDL", "RATE"))

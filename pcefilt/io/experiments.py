@@ -1,4 +1,8 @@
-"""The tables of several experiments: apart in a mapping, or together in a DataFrame indexed by (experiment, time)."""
+"""Splits and joins the tables of several experiments.
+
+Apart, they are a mapping from each experiment's label to its table. Together, they are one DataFrame that is indexed by
+(experiment, time).
+"""
 
 from __future__ import annotations
 
@@ -27,7 +31,7 @@ def label_of(key: Any) -> Hashable:
 
 
 def find_label(wanted: Any, labels: Iterable[Hashable]) -> Hashable | None:
-    """Return the label that is meant. A number may be written as text, and text as a number."""
+    """Return the one of the `labels` that `wanted` means, or None. A number matches its text, such as "300"."""
     wanted = label_of(wanted)
     found = None
     for label in labels:
@@ -40,7 +44,7 @@ def find_label(wanted: Any, labels: Iterable[Hashable]) -> Hashable | None:
 
 
 def labelled(pairs: Iterable[tuple[Any, Any]]) -> dict[Hashable, Any]:
-    """Return the values by the labels of their keys, which must differ."""
+    """Return (key, value) pairs as a dict by the label of each key. The labels must differ."""
     values = {}
     names = set()
     for key, value in pairs:
@@ -52,7 +56,7 @@ def labelled(pairs: Iterable[tuple[Any, Any]]) -> dict[Hashable, Any]:
     return values
 
 
-def by_experiment(groups: DataFrameGroupBy | SeriesGroupBy) -> dict[Hashable, Any]:
+def tables_of_groups(groups: DataFrameGroupBy | SeriesGroupBy) -> dict[Hashable, Any]:
     """Return the rows of each group by its label. Every row must have one, and none may be a misspelling of another."""
     tables: dict[Hashable, Any] = {}
     spellings: dict[str, Hashable] = {}
@@ -92,7 +96,7 @@ def split_experiments(data: Any, sensors: Sequence[str], inputs: Sequence[str]) 
     if isinstance(data, pd.DataFrame | pd.Series):
         return _split_frame(data, sensors, inputs) if data.index.nlevels > 1 and len(data) else None
     if isinstance(data, DataFrameGroupBy | SeriesGroupBy):
-        return by_experiment(data)
+        return tables_of_groups(data)
     if isinstance(data, list) and data and all(isinstance(each, pd.DataFrame) for each in data):
         return dict(enumerate(data))
     if isinstance(data, Mapping) and data and _maps_experiments(data, [*sensors, *inputs]):
@@ -131,7 +135,7 @@ def _split_frame(data: pd.DataFrame | pd.Series, sensors: Sequence[str], inputs:
             if frame.ndim == 2 and key.name not in frame:
                 frame[name] = key
                 common["constant_inputs"] = [*common.get("constant_inputs", ()), name]
-    tables = by_experiment(frame.groupby(keys, sort=False, observed=True))
+    tables = tables_of_groups(frame.groupby(keys, sort=False, observed=True))
     for label, table in tables.items():
         table.attrs = common | own.get(label, {})
     return tables

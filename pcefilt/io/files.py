@@ -1,4 +1,4 @@
-"""Opening a user's file for reading."""
+"""Opens a user's file for reading."""
 
 from __future__ import annotations
 

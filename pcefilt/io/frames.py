@@ -1,4 +1,4 @@
-"""Turning the forms in which users hold data in memory into a `Table`."""
+"""Turns the forms in which users hold data in memory into a `Table`."""
 
 from __future__ import annotations
 

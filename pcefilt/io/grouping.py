@@ -1,4 +1,8 @@
-"""Refusing to read a table as one record if a column seems to tell experiments or sensors apart."""
+"""Refuses to read a table as one record if a column seems to tell several experiments or sensors apart.
+
+Fitting several runs as one would silently give a wrong answer. The signs of such a column are its name, times that
+start again or repeat with each of its labels, labels that count or take turns, and pauses between numbered blocks.
+"""
 
 from __future__ import annotations
 
@@ -32,15 +36,18 @@ _WITHIN_A_RUN = re.compile(
 def refuse_groups(
     cells: pd.DataFrame, times: pd.Series, suspects: list[str], readings: list[str], inputs: Collection[str] = ()
 ) -> None:
-    """Refuse rows that one of the `suspects` divides into records. The name of one of the `inputs` is no sign."""
-    # The reading with the most distinct values stands for all. A dose or a flag has few.
+    """Refuse rows that one of the `suspects` columns divides into several records.
+
+    The columns of `readings` show whether a row holds a measurement. One of the `inputs` is not suspected for its name.
+    """
+    # The column of readings with the most distinct values is used, as a dose or a flag has few.
     richest = sorted(readings, key=lambda name: (is_error_bar(name), -cells[name].nunique()))[:2] if suspects else []
     for name in suspects:
         column = cells[name]
         others = [other for other in richest if other != name]
         if not others or is_error_bar(name) or not 1 < column.nunique() < len(column) * 0.75:
             continue
-        labels = column.ffill() if column.dropna().is_unique else column  # a name may stand on its first row alone
+        labels = column.ffill() if column.dropna().is_unique else column  # a name may be on its first row alone
         rows = pd.DataFrame({"label": labels, "time": pd.to_numeric(times).astype(float)}).dropna()
         # Lines of doses, or of other sensors, are no second record.
         measured = rows.assign(reading=rough_numbers(cells[others[0]])).dropna()
@@ -68,7 +75,7 @@ def _is_named_like_a_group(name: str, rows: pd.DataFrame) -> bool:
 
 
 def _has_several_records(name: str, rows: pd.DataFrame, *, is_input: bool) -> bool:
-    """Tell whether the times come again with each label, or the labels have a pattern. Those of an input may."""
+    """Tell whether the times come again with each label or, unless it `is_input`, the labels have a telling pattern."""
     labels = rows["label"]
     groups, distinct = pd.factorize(labels)
     if len(distinct) < 2 or labels.value_counts().median() < 2:
@@ -97,7 +104,7 @@ def _has_several_records(name: str, rows: pd.DataFrame, *, is_input: bool) -> bo
 
 
 def _take_turns(name: str, groups: np.ndarray, rows: pd.DataFrame) -> bool:
-    """Tell whether labels come round, as a logger's channels do. Seven or twelve would be the calendar's."""
+    """Tell whether the labels cycle, as a logger's channels do. A cycle of 7 or 12 is taken for weekdays or months."""
     count = groups.max() + 1
     if len(groups) < 3 * count or count in (7, 12) or np.mean(groups[count:] == groups[:-count]) < 0.8:
         return False

@@ -1,4 +1,4 @@
-"""Checked measurements, in the order of a model's sensors and inputs."""
+"""Checks a user's data against a model, and arranges them in the order of its sensors and inputs."""
 
 from __future__ import annotations
 
@@ -29,12 +29,12 @@ from pcefilt.io.experiments import require_same_units, split_experiments
 from pcefilt.io.frames import as_table
 from pcefilt.io.grouping import refuse_groups
 from pcefilt.io.names import listing, look_alike, match_columns, plain, unnumbered
+from pcefilt.io.ordering import sorted_times
 from pcefilt.io.reader.dosing import as_dosing_table, one_subject
 from pcefilt.io.reader.tables import naming_the_file, read_table
 from pcefilt.io.stamps import TimeOptions, read_stamps
 from pcefilt.io.table import UNNAMED_INDEX, Table
 from pcefilt.io.time_column import find_time
-from pcefilt.io.timeline import timeline
 from pcefilt.io.units import checked_unit
 from pcefilt.runtime.errors import DataError, suggestion
 
@@ -154,7 +154,7 @@ def as_measurements(
     if isinstance(data, str | os.PathLike):
         if times is not None:
             raise DataError("A file has its own times. Leave out times=.")
-        with _naming_read_data(), naming_the_file(data):
+        with _pointing_to_read_data(), naming_the_file(data):
             return _from_table(read_table(data), columns, options, given, optional)
     experiments = split_experiments(data, sensors, inputs)
     if experiments:
@@ -163,7 +163,7 @@ def as_measurements(
             "one-dimensional. pf.smooth fits them together, and pf.assimilate_many each on its own."
         )
     table = as_table(data, columns.names, times)
-    with _naming_read_data():
+    with _pointing_to_read_data():
         return _from_table(table, columns, options, given, optional)
 
 
@@ -205,8 +205,8 @@ def require_one_time_unit(experiments: Mapping[Any, Measurements]) -> None:
 
 
 @contextmanager
-def _naming_read_data() -> Iterator[None]:
-    """Say where the options belong that an error advises, as the caller of an estimator cannot pass them."""
+def _pointing_to_read_data() -> Iterator[None]:
+    """Add to an error that advises an option of `read_data` where that belongs, as an estimator does not take it."""
     try:
         yield
     except DataError as error:
@@ -230,6 +230,7 @@ def _cell_number(name: str, cell: Any) -> float:
 def _from_table(
     table: Table, columns: _Columns, options: TimeOptions, given: Clock | None, optional: Collection[str]
 ) -> Measurements:
+    """Find the time and the model's columns in a table, and read them. A `given` clock sets the time axis."""
     provenance = None
     if takes_doses(columns.inputs):
         # Inputs without readings may be covariates alone.
@@ -247,12 +248,12 @@ def _from_table(
     table = table.with_times(time, used)
     stamps = read_stamps(table, time, options)
     readings = [found[name] for name in columns.sensors if name in found]
-    suspects = [label for label in labels if label not in readings + time]
+    possible_groups = [label for label in labels if label not in readings + time]
     if provenance is not None:
         _refuse_several_subjects(table)
-        suspects = []
-    refuse_groups(table.cells, stamps.values, suspects, readings, used)
-    times, order, clock = timeline(stamps, options, given)
+        possible_groups = []
+    refuse_groups(table.cells, stamps.values, possible_groups, readings, used)
+    times, order, clock = sorted_times(stamps, options, given)
 
     numbers = {name: values[order] for name, values in table.readings(_with_signs(table, found)).items()}
 

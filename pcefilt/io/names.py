@@ -1,4 +1,4 @@
-"""Recognising columns by their names."""
+"""Recognises columns by their names."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Reading numbers in the ways they are written around the world."""
+"""Parses numbers in the ways they are written around the world."""
 
 from __future__ import annotations
 
@@ -26,7 +26,7 @@ def proven_mark(cells: list[str]) -> str | None:
 
 
 def decimal_mark(column: pd.Series, table_marks: set[str | None], delimiter: str) -> str:
-    """Find the decimal mark of a column, given the marks proven in its table. 1,234 is never guessed at."""
+    """Find a column's decimal mark, given those proven elsewhere in its table. An ambiguous 1,234 is an error."""
     cells = as_text(column)
     text = "\n".join(cells)
     proven = proven_mark(cells)

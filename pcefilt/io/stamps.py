@@ -1,4 +1,4 @@
-"""Reading the time of each row: as a number, a date, a duration or a time of day."""
+"""Reads the time of each row as a number, a date, a duration or a time of day."""
 
 from __future__ import annotations
 
@@ -66,7 +66,9 @@ def read_stamps(table: Table, names: list[str], options: TimeOptions) -> Stamps:
         days = pd.to_timedelta(table.numbers(table.cells[names[0]], _INFINITE_TIME_REMEDY), unit="D")
         return Stamps(column, days + dates.parse_clock_times(table.cells[names[-1]], "h"), of_day=True)
     elif column.str.fullmatch(DURATION).any():
-        return Stamps(column, dates.complete(column, pd.to_timedelta(column, errors="coerce"), "is not a duration."))
+        return Stamps(
+            column, dates.require_parsed(column, pd.to_timedelta(column, errors="coerce"), "is not a duration.")
+        )
     elif CLOCK.fullmatch(column.iloc[0]):
         values = dates.parse_clock_times(column, stated, seconds_wanted=options.unit in ("s", "ms", "us", "ns"))
     else:
@@ -88,6 +90,7 @@ def _joined(table: Table, names: list[str]) -> pd.Series:
 
 
 def _from_numbers(table: Table, column: pd.Series, stated: str, options: TimeOptions) -> Stamps:
+    """Read a column of numbers as times in the `stated` unit, or as dates that are counted from an epoch."""
     if holds_labels(column):
         raise cell_error(column, True, "is not a time. Choose the column with time=, or state its date_format=.")
     numbers = table.numbers(column, _INFINITE_TIME_REMEDY)
@@ -128,7 +131,7 @@ def _refuse_dates_in_figures(column: pd.Series, numbers: np.ndarray, unit: str |
 
 
 def _counted_date_format(table: Table, column: pd.Series, numbers: np.ndarray, unit: str) -> str | None:
-    """Return the format of numbers that are dates in disguise, and so not counts of the `unit`."""
+    """Return the `date_format` of numbers that are really dates, such as Excel's, or None if they count the `unit`."""
     for date_format in (table.day_numbers, "unix", "unix_ms"):
         epoch = dates.EPOCHS[date_format]
         if epoch.lowest < numbers.min() and numbers.max() < epoch.highest and (epoch.unit != unit or unit == "day"):

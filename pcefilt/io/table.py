@@ -66,11 +66,11 @@ class Table:
         )
 
     def time_name(self, time: list[str], unit: str | None) -> str:
-        """Return the name of the columns that spell the `time`, unless that states a `unit` which is not true."""
+        """Return the name of the `time` columns, or ``time (unit)`` if the times were converted from their unit."""
         name = " ".join(time)
         return name if find_unit(self.time_unit(name)) in (None, unit) else f"time ({unit})"
 
-    def numbers(self, column: pd.Series, remedy: str) -> np.ndarray:
+    def numbers(self, column: pd.Series, remedy: str = "Correct it.") -> np.ndarray:
         """Read a column as finite numbers, with NaN for a gap. `remedy` says what to do about an infinite one."""
         if column.dtype.kind in "fiub":
             numbers = column.to_numpy(dtype=float, na_value=np.nan)

@@ -1,4 +1,4 @@
-"""Finding the column that holds the time. One is taken only if no other could be it."""
+"""Finds the column that holds the time. A column is taken only if no other could be the time."""
 
 from __future__ import annotations
 
@@ -29,25 +29,28 @@ _HAS_A_UNIT, _HOLDS_DATES, _NAMED_LIKE_A_TIME, _NAMED_TIME = range(1, 5)
 
 
 def find_time(table: Table, options: TimeOptions, used: Collection[str] = ()) -> list[str]:
-    """Return the column that holds the time, or those that spell it together. The model has `used` some others."""
+    """Return the column that holds the time, or those that spell it together, such as a date and a clock time.
+
+    The columns that the model has `used` are not considered.
+    """
     first = table.cells.iloc[:, 0]
     is_indexed = table.source == "indexed"
-    if is_indexed and (first.name == table.attrs.get("time_column") or _evidence(table, first)):
+    if is_indexed and (first.name == table.attrs.get("time_column") or _time_likeness(table, first)):
         return [first.name]
     free = {name: column for name, column in table.cells.items() if name not in used}
-    evidence = {name: _evidence(table, column) for name, column in free.items()}
-    candidates = sorted((name for name in free if evidence[name] > _HAS_A_UNIT), key=lambda name: -evidence[name])
+    likeness = {name: _time_likeness(table, column) for name, column in free.items()}
+    candidates = sorted((name for name in free if likeness[name] > _HAS_A_UNIT), key=lambda name: -likeness[name])
     if is_indexed and not _is_counter(table, first) and not holds_labels(first):
         _refuse_rivals_of_index(table, first, candidates)
         return [first.name]
-    best, *rivals = candidates or [_unnamed_time(table, free, list(filter(evidence.get, free)))]
+    best, *rivals = candidates or [_unnamed_time(table, free, list(filter(likeness.get, free)))]
     _refuse_runs_side_by_side(table, best, free)
     parts = _parts_of_a_date(table, candidates)
     if parts:
         return parts
     for rival in rivals:
-        if _contradicts(table, options, free[rival], free[best], is_as_likely=evidence[rival] == evidence[best]):
-            raise _unclear(table, candidates)
+        if _contradicts(table, options, free[rival], free[best], is_as_likely=likeness[rival] == likeness[best]):
+            raise _unclear_time(table, candidates)
     if not options.unit and holds_dates(free[best]):
         # Numbers that count the same time as the dates need no time_unit.
         for rival in rivals:
@@ -56,7 +59,8 @@ def find_time(table: Table, options: TimeOptions, used: Collection[str] = ()) ->
     return [best]
 
 
-def _evidence(table: Table, column: pd.Series) -> int:
+def _time_likeness(table: Table, column: pd.Series) -> int:
+    """Return the strongest reason to take a column for the time, or 0 if there is none."""
     name = column.name
     is_dated = holds_dates(column)
     if not is_dated and (holds_labels(column) or not column.count()):
@@ -74,14 +78,15 @@ def _refuse_rivals_of_index(table: Table, index: pd.Series, candidates: list[str
         column = table.cells[name]
         is_its_source = index.name == UNNAMED_INDEX and holds_dates(column)
         if not is_its_source and column.nunique() > 1 and not np.array_equal(column, index):
-            raise _unclear(table, [index.name, name])
+            raise _unclear_time(table, [index.name, name])
 
 
 def _refuse_runs_side_by_side(table: Table, best: str, free: dict[str, pd.Series]) -> None:
+    """Refuse columns such as ``time 1`` and ``time 2``, which belong to different runs."""
     stems = {name: re.sub(r"[\d.#\s_]", "", name) for name in free}
     twins = [name for name in free if stems[name] == stems[best] and not free[name].equals(free[best])]
     if twins and is_time_name(stems[best]):
-        raise _unclear(table, [best, *twins], "It has several time columns.")
+        raise _unclear_time(table, [best, *twins], "It has several time columns.")
 
 
 def _parts_of_a_date(table: Table, candidates: list[str]) -> list[str]:
@@ -103,7 +108,7 @@ def _parts_of_a_date(table: Table, candidates: list[str]) -> list[str]:
     if len(clocks) != 1 or parts == clocks or candidates[0] not in parts:
         return []
     if len(parts) > 2 or not (days or "day" in stems):
-        raise _unclear(table, candidates)
+        raise _unclear_time(table, candidates)
     return parts
 
 
@@ -134,17 +139,21 @@ def _agree(table: Table, options: TimeOptions, *names: str) -> bool:
 
 
 def _unnamed_time(table: Table, free: dict[str, pd.Series], with_unit: list[str]) -> str:
-    """Choose between the first column, the sorted columns with a unit of time, and a DataFrame's index."""
+    """Find the time where no column is named like one or holds dates.
+
+    It may be the first column, a sorted column `with_unit` of time, or a DataFrame's index. Only one of them may
+    qualify.
+    """
     numeric = []
     for name, column in free.items():
         if not holds_labels(column):
             numeric.append(name)
         elif _SAYS_TIME.search(name) or (table.source != "file" and is_time_name(name)):
             return name  # reading it will name the faulty cell
-    could_be = [name for name in with_unit if _is_sorted(free[name]) and free[name].nunique() > 1]
+    candidates = [name for name in with_unit if _is_sorted(free[name]) and free[name].nunique() > 1]
     first, *others = table.cells
     if table.source == "indexed":
-        could_be = could_be or [first]
+        candidates = candidates or [first]
         is_first_likely = False
     elif table.source == "file":
         is_first_likely = first in with_unit or (first in numeric and _is_sorted(free[first]))
@@ -155,13 +164,13 @@ def _unnamed_time(table: Table, free: dict[str, pd.Series], with_unit: list[str]
         # Any column of a DataFrame may come after its row numbers, so that one needs more than being sorted.
         first, *others = others or [first]
         is_first_likely = first in rising and _is_evenly_spaced(free[first])
-    if is_first_likely and first not in could_be:
-        has_no_rival = not could_be and (len(others) == 1 or len(numeric) == 1)
+    if is_first_likely and first not in candidates:
+        has_no_rival = not candidates and (len(others) == 1 or len(numeric) == 1)
         if has_no_rival or not _is_counter(table, free[first]):
-            could_be.insert(0, first)
-    if len(could_be) != 1 or (len(others) > 1 and _has_repeated_years(free[could_be[0]])):
-        raise _unclear(table, could_be if len(could_be) > 1 else list(free), "No column is named like a time.")
-    return could_be[0]
+            candidates.insert(0, first)
+    if len(candidates) != 1 or (len(others) > 1 and _has_repeated_years(free[candidates[0]])):
+        raise _unclear_time(table, candidates if len(candidates) > 1 else list(free), "No column is named like a time.")
+    return candidates[0]
 
 
 def _rises_unlike(column: pd.Series, row_numbers: pd.Series) -> bool:
@@ -194,7 +203,8 @@ def _has_repeated_years(column: pd.Series) -> bool:
     return numbers.isin(range(1800, 2100)).all() and not numbers.is_unique
 
 
-def _unclear(table: Table, names: list[str], cause: str = "Its columns disagree about the time.") -> DataError:
+def _unclear_time(table: Table, names: list[str], cause: str = "Its columns disagree about the time.") -> DataError:
+    """Return the error that lists the columns which could be the time."""
     if names == [UNNAMED_INDEX]:
         return DataError("The data have no times. Pass (times, values), or add a column named 'time'.")
     if table.source == "file":

@@ -1,4 +1,4 @@
-"""Writing files so that a reader never sees half of one."""
+"""Writes files atomically, so that a reader never sees half of one."""
 
 from __future__ import annotations
 
@@ -32,6 +32,7 @@ def scratch_folder(target: Path) -> TemporaryDirectory[str]:
 
 
 def _is_abandoned(folder: Path) -> bool:
+    """Tell whether the process that made a scratch folder has ended."""
     process_id = int(folder.name.split(".")[2])
     # A process that is younger than the folder has only been given the same id, as in a restarted container.
     return not psutil.pid_exists(process_id) or psutil.Process(process_id).create_time() > folder.stat().st_mtime

@@ -24,7 +24,7 @@ class _Spectrum(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Noise:
-    """The noise of `size` sensors, independent of everything else. It is never dense when it is diagonal.
+    """Additive noise of `size` sensors, independent of all else. A diagonal covariance is never stored as a matrix.
 
     Attributes
     ----------
@@ -42,10 +42,12 @@ class Noise:
 
     @classmethod
     def from_variances(cls, variances: ArrayLike) -> Noise:
+        """Return independent Gaussian noise with these variances."""
         return cls(np.array(variances, dtype=float, ndmin=1))
 
     @classmethod
     def from_cov(cls, cov: ArrayLike) -> Noise:
+        """Return Gaussian noise with this covariance matrix."""
         matrix = np.array(cov, dtype=float, ndmin=2)
         variances = np.diag(matrix).copy()
         is_correlated = np.count_nonzero(matrix) > np.count_nonzero(variances)
@@ -89,7 +91,10 @@ class Noise:
         return np.sqrt(self.variances)[:, None] * (spectrum.vectors * np.sqrt(spectrum.values)) @ spectrum.vectors.T
 
     def whiten(self, array: np.ndarray) -> np.ndarray:
-        """Return ``R^(−1/2) · array`` for a ``(size,)`` or ``(size, k)`` array. What has no noise is set to zero."""
+        """Return ``R^(−1/2) · array``, where R is the covariance. Components that have no noise are set to zero.
+
+        The array has the shape ``(size,)`` or ``(size, k)``.
+        """
         if self.is_diagonal:
             return (array.T * self._whitener).T
         return self._whitener @ array
@@ -128,7 +133,7 @@ class Noise:
         return gaussian(np.zeros(self.size), self.root()[:, self.variances > 0], degree=1)
 
     def absorb(self, z: np.ndarray | RandomVariable) -> tuple[np.ndarray, Noise]:
-        """Return a measurement as plain numbers, and the noise with the covariance of a random one added."""
+        """Return a measurement as numbers, with its noise. The covariance of a random `z` is added to that noise."""
         if isinstance(z, RandomVariable):
             return z.mean(), self.plus(z.cov())
         return z, self

@@ -3,20 +3,22 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
-from pcefilt.modelling.source_code import ELEMENTARY_FUNCTIONS, shared_source
+from pcefilt.modelling.operations import ELEMENTARY_FUNCTIONS
+from pcefilt.modelling.source_code import shared_source
 from pcefilt.modelling.tables import Table
 
 ArrayFunction = Callable[[Mapping[str, Any]], list[Any]]
-"""From the values of the symbols, by name, to the value of each expression."""
+"""A function that takes the values of the symbols by name, and returns the value of each expression."""
 
 
 def numpy_functions() -> dict[str, Any]:
-    """The functions that the source of an expression calls. They give NaN where Python's `math` would raise."""
+    """Return the functions that the source of an expression calls. They give NaN where `math` would raise."""
     from scipy import special
 
     functions = {name: getattr(np, name, None) or getattr(special, name) for name in ELEMENTARY_FUNCTIONS}
@@ -32,7 +34,20 @@ def numpy_functions() -> dict[str, Any]:
 
 
 def as_function(expressions: Sequence[sp.Basic]) -> ArrayFunction:
-    """The expressions as a function of arrays by name. It gives NaN where they are undefined."""
+    """Return the expressions as a function of arrays by name. It gives NaN where they are undefined.
+
+    The function is cached, so a caller need not keep it.
+    """
+    return _function_of(tuple(expressions))
+
+
+def value_of(expression: sp.Basic, values: Mapping[str, Any]) -> Any:
+    """Evaluate one expression, with the `values` of its symbols by name."""
+    return _function_of((expression,))(values)[0]
+
+
+@lru_cache(maxsize=1024)
+def _function_of(expressions: tuple[sp.Basic, ...]) -> ArrayFunction:
     symbols = sorted(set().union(*(each.free_symbols for each in expressions)), key=str)
     tables = list(set().union(*(each.atoms(Table) for each in expressions)))
     names = {atom: f"arguments[{place}]" for place, atom in enumerate([*symbols, *tables])}

@@ -5,22 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Collection, Mapping
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import Any
 
 import numpy as np
-import sympy as sp
 
-from pcefilt.modelling.array_code import ArrayFunction, as_function
+from pcefilt.modelling.array_code import value_of
 from pcefilt.modelling.instants import is_same_instant
-from pcefilt.modelling.levels import is_uncertain
+from pcefilt.modelling.levels import positive_setting
 from pcefilt.modelling.noise_laws import Normal
-from pcefilt.modelling.scalars import positive_float
 from pcefilt.modelling.symbols import symbol_names
-from pcefilt.runtime.errors import DataError, ModelError, refuse_dates
+from pcefilt.runtime.errors import DataError, ModelError
 
-_TAU = "The tau of pf.Autocorrelated"
-_MEMORY = 3.0  # After so many times tau, the correlation is below 5%.
+_MEMORY = 3.0  # Errors that are this many times tau apart correlate by less than 5%.
 
 
 @dataclass(frozen=True)
@@ -34,11 +30,20 @@ class Autocorrelated(Normal):
     ----------
     tau : float, sympy.Expr or distribution
         The correlation time, in the model's unit of time. The symbols of an expression are parameters of the model. A
-        distribution is the prior of ``tau[sensor]``.
+        distribution is the prior of ``tau[sensor]``. It may not depend on a state, an input or the time.
+
+    Notes
+    -----
+    `smooth`, `metropolis_hastings` and `Model.simulate` use this law exactly. The filters, `tune` and models with
+    process noise refuse it: there, make the error a state with its own diffusion. It also cannot be combined with a
+    gate, with limits, with a `noise_cov` that has correlations, or with several readings of the sensor at one time.
+
+    A state does not hold the last error. So a fit that continues an earlier one is refused if its first reading comes
+    within 3 tau.
 
     Examples
     --------
-    Two readings that correlate by a half say less than two independent ones, which would leave a std of 0.71.
+    Two readings whose errors correlate by 0.5 give less information than independent ones, which leave a std of 0.71.
 
     >>> x = sp.Symbol("x")
     >>> model = pf.Model({x: 0}, observe={"y": pf.Sensor(x, noise=pf.Autocorrelated(1 / np.log(2)))})
@@ -50,15 +55,13 @@ class Autocorrelated(Normal):
     tau: Any
 
     def __post_init__(self) -> None:
-        if not is_uncertain(self.tau) and not getattr(self.tau, "free_symbols", None):
-            refuse_dates(_TAU, self.tau)
-            object.__setattr__(self, "tau", positive_float(_TAU, self.tau))
+        object.__setattr__(self, "tau", positive_setting("The tau of pf.Autocorrelated", self.tau))
 
     def tau_at(self, parameters: Mapping[str, Any]) -> Any:
         """Return tau for these values of the parameters, which may be arrays. It is NaN unless it is positive."""
         if not self.expressions:
             return self.tau
-        (tau,) = _function_of(self.tau)(parameters)
+        tau = value_of(self.tau, parameters)
         return np.where(tau > 0, tau, np.nan)
 
     def draw(self, times: np.ndarray, parameters: Mapping[str, float], rng: np.random.Generator) -> np.ndarray:
@@ -94,7 +97,7 @@ class Autocorrelated(Normal):
             )
 
     def check_continuation(self, sensor: str, gap: float, parameters: Mapping[str, float]) -> None:
-        """Refuse to go on from an earlier result within the memory of the errors, as a state does not hold them."""
+        """Refuse a first reading whose error still correlates with the last error of the fit that is continued."""
         memory = _MEMORY * float(self.tau_at(parameters))
         if gap < memory:
             raise DataError(
@@ -113,8 +116,3 @@ def transition(gaps: np.ndarray, tau: Any) -> tuple[np.ndarray, np.ndarray]:
 def autocorrelated_laws(sensors: Mapping[str, Any]) -> dict[str, Autocorrelated]:
     """Return the law of each of a model's `sensors` whose errors are autocorrelated."""
     return {name: sensor.noise for name, sensor in sensors.items() if isinstance(sensor.noise, Autocorrelated)}
-
-
-@lru_cache(maxsize=64)
-def _function_of(formula: sp.Expr) -> ArrayFunction:
-    return as_function([formula])

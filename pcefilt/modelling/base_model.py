@@ -7,7 +7,6 @@ from `BaseModel._working`, which is checked, is never changed, and is replaced w
 from __future__ import annotations
 
 import copy
-import math
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any, ClassVar, Self
@@ -21,25 +20,28 @@ from pcefilt.modelling.autocorrelation import autocorrelated_laws
 from pcefilt.modelling.doses import Dose
 from pcefilt.modelling.events import Event
 from pcefilt.modelling.levels import is_uncertain, positive_copy
-from pcefilt.modelling.scalars import positive_float
+from pcefilt.modelling.scalars import positive_float, read_interval
 from pcefilt.modelling.sensor import Sensor
 from pcefilt.modelling.symbols import ExpressionReader, by_name, names_of, real_symbol
-from pcefilt.runtime.errors import ModelError, refuse_dates
-from pcefilt.runtime.options import real_float
+from pcefilt.runtime.errors import ModelError
 
 PLACEHOLDER = "(no state)"
 """The solvers need a state, so the working copy of a closed form has this one. It stays zero, and is never reported."""
 
 
 class BaseModel:
-    """The names in a model, its sensors and its bounds.
+    """The base of `Model` and `BlackBox`: the names of a model's quantities, its sensors and its bounds.
 
     Attributes
     ----------
     states, parameters, inputs : tuple of str
+        The names, in the order that arrays of their values have.
     outputs : dict of str to formula or function
+        The quantities that are computed from the states and reported beside them.
     sensors : dict of str to Sensor
+        What each data column measures.
     bounds : dict of str to (float, float)
+        The range of each state or parameter that has one. An open end is infinite.
     dt : float
         The time that one step of a map takes.
     """
@@ -76,13 +78,13 @@ class BaseModel:
     """The attributes that are watched for changes."""
 
     _noise_priors: Mapping[str, RandomVariable] = {}
-    """The priors of the parameters that stand for noise levels which were given as distributions."""
+    """The prior of each parameter, such as ``diffusion[x]``, that was added for a noise given as a distribution."""
 
     _working_copy: Self
     """The working copy that was made when the attributes were last checked."""
 
     _stated: Self
-    """In a working copy, the model as the user stated it at that time."""
+    """A snapshot of the user's model, which only a working copy has. A later change is found by comparing with it."""
 
     @property
     def is_closed_form(self) -> bool:
@@ -96,7 +98,7 @@ class BaseModel:
 
     @property
     def triggers(self) -> tuple[str, ...]:
-        """The inputs that set off events. In `Rows`, a mark for each follows the inputs: 1 where it has a value."""
+        """The inputs that set off events. In `Rows`, the inputs are followed by a mark for each: 1 where it does so."""
         names = [event.at for event in self.events if event.at in self.inputs]
         return tuple(dict.fromkeys([*names, "AMT"] if self.doses else names))
 
@@ -120,17 +122,25 @@ class BaseModel:
         """The number of inputs and marks in a row of `Rows.inputs`."""
         return len(self.inputs) + len(self.triggers) + len(self.totals)
 
-    def feels(self, name: str) -> bool:
-        """Tell whether an input matters other than in the events that it sets off."""
+    def jump_expressions(self, ignored_trigger: str = "") -> list[sp.Basic]:
+        """Return the expressions of the events and doses, except for those that the `ignored_trigger` sets off."""
+        events = [event for event in self.events if event.at != ignored_trigger]
+        expressions = [expression for event in events for expression in event.expressions]
+        if ignored_trigger != "AMT":
+            expressions += [formula for dose in self.doses.values() for formula in dose.formulas.values()]
+        return expressions
+
+    def depends_on(self, name: str) -> bool:
+        """Tell whether anything in the model depends on an input. A black box is taken to depend on all of its own."""
         return True
 
     def link(self, name: str) -> Transform:
-        """Return the map from the whole line into the bounds of a state or parameter."""
+        """Return the link function of a state or parameter, which maps the real line into its bounds."""
         return Transform(*self.bounds.get(name, ()))
 
     def read(self, value: Any, where: str) -> sp.Expr:
         """Convert a user's formula to this model's symbols. `where` names the formula in an error."""
-        return ExpressionReader(self.states + self.inputs, self.time).read(value, where)
+        return ExpressionReader({*self.states, *self.inputs, *self.outputs}, self.time or "t").read(value, where)
 
     def _changes_in_time(self, name: str) -> bool:
         """Tell whether a variable of a result is a state or an output, and so not a parameter."""
@@ -139,15 +149,15 @@ class BaseModel:
 
     def _working(self) -> Self:
         """Return the working copy, after checking any change to the attributes as the constructor would."""
-        if self is not self._working_copy and not self._states_the_same(self._working_copy._stated):
+        if self is not self._working_copy and not self._has_same_attributes(self._working_copy._stated):
             checked = self._copy()
             checked._initialise_again()
             self._adopt(checked)
         return self._working_copy
 
     def _users_model(self, given: BaseModel) -> BaseModel:
-        """Return `given` if it still states this working copy, and otherwise a new model that does."""
-        if given is not self and given._states_the_same(self._stated):
+        """Return the model to show in a result: `given` unless it was changed after this working copy was made."""
+        if given is not self and given._has_same_attributes(self._stated):
             return given
         return self._stated._copy()
 
@@ -159,7 +169,7 @@ class BaseModel:
                 setattr(other, name, dict(value))
         return other
 
-    def _states_the_same(self, checked: BaseModel) -> bool:
+    def _has_same_attributes(self, checked: BaseModel) -> bool:
         return all(_is_same(getattr(self, name), getattr(checked, name)) for name in self._ATTRIBUTES)
 
     def _adopt(self, other: Self) -> None:
@@ -180,7 +190,7 @@ class BaseModel:
         """Rewrite a new working copy into the form that the methods take."""
 
     def _check_dt(self) -> None:
-        refuse_dates("dt", self.dt)
+        """Convert `dt` to a float, and refuse it in a model that is not a map."""
         self.dt = positive_float("dt", self.dt)
         if self.dt != 1 and not self.is_discrete:
             raise ModelError(
@@ -189,14 +199,14 @@ class BaseModel:
             )
 
     def _finish(self, bounds: Any) -> None:
-        """End a constructor: check what all models have, and make the working copy."""
+        """Run the checks that all models share, and make the working copy. Every constructor ends with this."""
         names = (*self.states, *self.parameters, *self.inputs, *self.outputs)
         names_of(names, "states, parameters, inputs and outputs")
         for name in self.inputs:
             if name in self.sensors:
                 raise ModelError(f"{name!r} names both an input and a sensor. Each needs its own data column.")
         pairs = by_name({} if bounds is None else bounds, self.states + self.parameters, "bounds")
-        self.bounds = {name: _read_interval(name, pair) for name, pair in pairs.items()}
+        self.bounds = {name: read_interval(f"The bounds of {name!r}", pair) for name, pair in pairs.items()}
 
         working = self._copy()
         working._stated = self._copy()
@@ -239,20 +249,3 @@ def _is_same(value: Any, checked: Any) -> bool:
     if isinstance(value, dict):
         return list(value) == list(checked) and all(map(_is_same, value.values(), checked.values()))
     return value == checked
-
-
-def _read_interval(name: str, pair: Any) -> tuple[float, float]:
-    refuse_dates(f"A bound of {name!r}", pair)
-    message = (
-        f"The bounds of {name!r} must be two numbers (lower, upper) in increasing order, with None for no bound, "
-        f"got {pair!r}."
-    )
-    try:
-        lower, upper = pair
-    except (TypeError, ValueError):
-        raise ModelError(message) from None
-    lower = -math.inf if lower is None else real_float(lower)
-    upper = math.inf if upper is None else real_float(upper)
-    if not lower < upper:
-        raise ModelError(message)
-    return lower, upper

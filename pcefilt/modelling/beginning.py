@@ -18,24 +18,24 @@ from pcefilt.modelling.regimen import Regimen
 from pcefilt.modelling.schedule import scheduled_times
 from pcefilt.modelling.setting import Setting
 from pcefilt.modelling.timeline import Timeline
-from pcefilt.modelling.totals import total_names
+from pcefilt.modelling.totals import total_states
 from pcefilt.runtime.errors import DataError
 
 
 @dataclass(frozen=True)
 class Beginning:
-    """What a prior says about the time at which it holds.
+    """What the entries of a prior imply about the time at which it holds.
 
     Attributes
     ----------
     continued : tuple of Setting
-        The settings of the earlier states that it takes its own states from, one for each time and clock.
+        If initial values were taken from earlier results, the settings of those: one for each time and clock.
     fixed : tuple of str
         The states whose initial values are numbers or formulas. Such a value is right at one time only.
     doubts : tuple of str
-        Those of the results that any of its entries come from.
+        The doubts of the earlier results that any entry comes from.
     baseline : tuple
-        As in `Regimen`.
+        The values that a reset gives the states; see `Regimen`.
     """
 
     continued: tuple[Setting, ...] = ()
@@ -44,7 +44,7 @@ class Beginning:
     baseline: tuple[tuple[str, sp.Expr], ...] = ()
 
     def clock(self, t0: Any) -> Clock:
-        """Return the clock that the run takes over. It takes none if `t0` places its state at another number."""
+        """Return the clock of the state that is continued, or a blank one if `t0` is a number other than its time."""
         if len(self.continued) != 1:
             return Clock()
         (setting,) = self.continued
@@ -73,23 +73,25 @@ class Beginning:
             The times of the rows that set off events.
         """
         if t0 is not None:
-            setting = self._at(_as_number(t0, clock))
+            setting = self._setting_at(_as_number(t0, clock))
         elif self.continued:
-            setting = self._going_on(model, first)
+            setting = self._continued_setting(model, first)
         else:
-            self._check_default(model, first, np.append(scheduled_times(model, known), list(trigger_times)))
+            self._check_default_start(model, first, np.append(scheduled_times(model, known), list(trigger_times)))
             setting = Setting.at(float(first))
         regimen = setting.regimen if self.continued else Regimen(baseline=self.baseline)
-        setting = replace(setting, regimen=regimen.for_model(model.inputs, model.doses))
-        return replace(setting, clock=clock, known=dict(known), doubts=self.doubts)
+        regimen = regimen.for_model(model.inputs, model.doses)
+        return replace(setting, regimen=regimen, clock=clock, known=dict(known), doubts=self.doubts)
 
-    def _at(self, time: float) -> Setting:
+    def _setting_at(self, time: float) -> Setting:
+        """Return the setting at a start that the user gave. A continued state is moved there."""
         if len(self.continued) != 1:
             return Setting.at(time)
         (setting,) = self.continued
         return setting if is_same_instant(time, setting.time) else setting.moved_to(time)
 
-    def _going_on(self, model: BaseModel, first: float) -> Setting:
+    def _continued_setting(self, model: BaseModel, first: float) -> Setting:
+        """Return the setting of the state that is continued, which must not be later than the `first` time."""
         setting, *others = self.continued
         if others:
             raise DataError(
@@ -105,7 +107,7 @@ class Beginning:
             f"that state, leave out the earlier rows. To start anew from its values, pass t0={first:.15g}."
         )
 
-    def _check_default(self, model: BaseModel, first: float, event_times: np.ndarray) -> None:
+    def _check_default_start(self, model: BaseModel, first: float, event_times: np.ndarray) -> None:
         """Refuse to take the `first` time as the start where an earlier one could be meant."""
         earlier = event_times[is_before(event_times, first)]
         if len(earlier):
@@ -130,10 +132,9 @@ def first_time_needed(model: BaseModel, times: np.ndarray, is_read: np.ndarray) 
 
 
 def check_shared_start(shared: Collection[str], timelines: Mapping[Hashable, Timeline]) -> None:
-    """Refuse experiments that share an initial value, if they were left to start at different first rows."""
+    """Refuse experiments that share an initial value but, for want of `t0`, start at different first rows."""
     model = next(iter(timelines.values())).model
-    totals = {state for name in model.totals for state in total_names(name)}
-    shared_states = [name for name in model.states if name in shared and name not in totals]
+    shared_states = [name for name in model.states if name in shared and name not in total_states(model)]
     if not shared_states or model.doses:  # The record of a subject begins at its first row.
         return
     starts = {label: timeline.start.time for label, timeline in timelines.items()}

@@ -20,7 +20,7 @@ Function = Callable[[np.ndarray, np.ndarray], Any]
 
 
 def absent_function(*arguments: Any) -> NoReturn:
-    """Stand in for a function of a black box that was loaded from a file."""
+    """Raise an error in place of a black box's function, which a saved file does not hold."""
     raise ModelError("A file does not hold a black box's functions. Pass the model again: pf.load(path, model=...).")
 
 
@@ -47,7 +47,7 @@ class OutputReader:
 
 
 class BlackBoxModel(BaseModel):
-    """What a `BlackBox` states: its functions, and the names of their arguments."""
+    """The statement of a `BlackBox`: its functions, and the names of their arguments. The API adds its methods."""
 
     _ATTRIBUTES = (*BaseModel._ATTRIBUTES, "step")
 
@@ -120,7 +120,9 @@ class BlackBoxModel(BaseModel):
         return self._read_noise_law(name, sensor, self.read)
 
     def _sensor_function(self, sensor: str, measured: Any) -> Function:
-        if isinstance(measured, StateReader | OutputReader | sp.Symbol):  # look it up again after a change
+        """Return the function ``(x, p)`` of a sensor that was given as one, or as a state's or output's name."""
+        # A reader is looked up again by its name, as the model may have changed since it was made.
+        if isinstance(measured, StateReader | OutputReader | sp.Symbol):
             measured = measured.name
         if callable(measured):
             return measured

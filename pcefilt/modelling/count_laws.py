@@ -11,9 +11,8 @@ import numpy as np
 import scipy
 import sympy as sp
 
-from pcefilt.modelling.levels import is_uncertain
+from pcefilt.modelling.levels import positive_setting
 from pcefilt.modelling.noise_laws import TINY, NoiseLaw, bracket_quantiles, is_past_quantile
-from pcefilt.modelling.scalars import positive_float
 from pcefilt.runtime.errors import ModelError
 from pcefilt.runtime.options import real_float
 
@@ -21,20 +20,19 @@ _MOST_BISECTIONS = 64  # more than the bits of a float
 
 
 class Count(NoiseLaw):
-    """A law of whole numbers from zero, which takes no `noise_std`. A subclass states it in terms of the count."""
+    """The base of the laws of counts, which are whole numbers from zero and take no `noise_std`.
+
+    A subclass gives `log_mass`, `at_most`, `more_than` and `variance`. If its scatter has a setting, it also gives the
+    `level` that those methods receive.
+    """
 
     is_count = True
     value_range = (0.0, math.inf)
 
     @property
     def level(self) -> Any:
-        """The number or formula that the methods get as their `level`."""
+        """The number or formula that the methods receive as their argument `level`, unless a `column` gives it."""
         return 0.0
-
-    @property
-    def column(self) -> str | None:
-        """The data column that gives each reading its own level in place of `level`, if there is one."""
-        return None
 
     @abstractmethod
     def log_mass(self, count: Any, value: Any, level: Any) -> Any:
@@ -49,7 +47,7 @@ class Count(NoiseLaw):
         """Return the probability of more than `count`, without the cancellation of 1 − `at_most`."""
 
     def mean(self, value: Any, level: Any) -> Any:
-        """Return the mean count."""
+        """Return the mean count, for a sensor's `value` without noise."""
         return np.clip(value, *self.value_range) * self.exposure(level)
 
     def log_density(self, z: Any, value: Any, level: Any) -> Any:
@@ -61,14 +59,14 @@ class Count(NoiseLaw):
         return np.maximum(np.log(self._tail(count, value, level, side)), self.log_density(z, value, level))
 
     def tail_probability(self, z: Any, value: Any, level: Any, side: float, direction: int) -> Any:
-        half_of_same = np.exp(self.log_likelihood(z, value, level, side)) / 2
+        half_of_tie = np.exp(self.log_likelihood(z, value, level, side)) / 2
         if side == direction:
-            return half_of_same
+            return half_of_tie
         next_count = np.rint(z * self.exposure(level)) + direction
-        return half_of_same + self._tail(next_count, value, level, direction)
+        return half_of_tie + self._tail(next_count, value, level, direction)
 
     def width(self, z: Any, value: Any, level: Any) -> Any:
-        # The variance vanishes at an end of the range, but a count does not fix a value there to within half a step.
+        # The variance is zero at an end of the range. The 0.5 keeps a count there from being taken as exact.
         return np.sqrt(self.variance(np.clip(value, *self.value_range), level) + 0.5) / self.exposure(level)
 
     @np.errstate(all="ignore")
@@ -101,7 +99,10 @@ class Count(NoiseLaw):
 
 @dataclass(frozen=True)
 class Poisson(Count):
-    """Counts whose mean and variance are the sensor's value. It takes no `noise_std`."""
+    """Poisson's law for counts, whose mean and variance are both the sensor's value. It takes no `noise_std`.
+
+    The readings must be whole numbers from 0. For counts that scatter more, use `NegativeBinomial`.
+    """
 
     def log_mass(self, count: Any, value: Any, level: Any) -> Any:
         return count * np.log(value) - value - scipy.special.gammaln(count + 1)
@@ -118,12 +119,15 @@ class Poisson(Count):
 
 @dataclass(frozen=True)
 class NegativeBinomial(Count):
-    """Counts whose mean m is the sensor's value, with the variance m + m²/φ. It takes no `noise_std`.
+    """The negative binomial law for counts with the mean m, the sensor's value, and the variance m + m²/φ.
+
+    It takes no `noise_std`. The readings must be whole numbers from 0.
 
     Parameters
     ----------
     phi : float, sympy.Expr or distribution
-        The symbols of an expression are parameters of the model. A distribution is the prior of ``phi[sensor]``.
+        The dispersion φ, which is positive. The larger it is, the nearer the law is to Poisson's. The symbols of an
+        expression are parameters of the model. A distribution is the prior of ``phi[sensor]``.
 
     Examples
     --------
@@ -135,8 +139,7 @@ class NegativeBinomial(Count):
     phi: Any
 
     def __post_init__(self) -> None:
-        if not is_uncertain(self.phi) and not getattr(self.phi, "free_symbols", None):
-            object.__setattr__(self, "phi", positive_float("The phi of pf.NegativeBinomial", self.phi))
+        object.__setattr__(self, "phi", positive_setting("The phi of pf.NegativeBinomial", self.phi))
 
     @property
     def level(self) -> Any:
@@ -161,21 +164,23 @@ class NegativeBinomial(Count):
 
 
 def _phi_of(level: Any) -> Any:
-    return 1 / np.maximum(level**2, 1e-9)  # with a larger φ it is Poisson's law, to within rounding
+    """Return φ from the level 1/√φ."""
+    return 1 / np.maximum(level**2, 1e-9)  # With a larger φ it is Poisson's law, to within rounding.
 
 
 @dataclass(frozen=True)
 class Binomial(Count):
-    """The number of successes in some trials, whose probability is the sensor's value. It takes no `noise_std`.
+    """The binomial law for successes in some trials, each with the sensor's value as its probability.
 
-    The sensor's column holds the successes, and so do simulated and predicted readings. Plots and innovations show the
-    proportion, successes / trials, which is on the scale of the probability.
+    It takes no `noise_std`. The sensor's column holds the successes, and so do simulated and predicted readings. Plots
+    and innovations show the proportion, successes / trials. In a fit, a probability outside [0, 1] counts as the nearer
+    end, while `Model.simulate` refuses it.
 
     Parameters
     ----------
     trials : int or str
         The number of trials of every reading, or the name of the data column that holds that of each. A reading with
-        zero trials carries no information.
+        zero trials carries no information. To simulate or predict with a column, pass its values in ``inputs=``.
 
     Examples
     --------
@@ -210,7 +215,7 @@ class Binomial(Count):
 
     @np.errstate(divide="ignore", invalid="ignore")
     def level_of(self, entries: Any) -> Any:
-        """Return 1/√trials, to which the std of a proportion is proportional. It travels like an error bar."""
+        """Return 1/√trials, to which the std of a proportion is proportional. `Rows` holds it like an error bar."""
         return 1 / np.sqrt(entries)
 
     def exposure(self, level: Any) -> Any:

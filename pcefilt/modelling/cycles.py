@@ -1,4 +1,4 @@
-"""Takes the first period of a run as the one that has always repeated, for a start on a periodic orbit."""
+"""Prepares a start on a periodic orbit, by taking the first period of a run as one that has always repeated."""
 
 from __future__ import annotations
 
@@ -17,21 +17,21 @@ def with_cycle(timeline: Timeline, period: float) -> Timeline:
     """Return the timeline with its `Cycle`, and with the doses of earlier periods, which may still be under way."""
     model = timeline.model
     start = timeline.start
-    early = margin(start.time, period) if model.has_events else 0.0
+    lead = margin(start.time, period) if model.has_events else 0.0
     end = start.time + period
-    rows = timeline.rows.after_start(start.time - early, timeline.start_inputs)
-    count = int(np.count_nonzero(is_before(np.append(start.time, timeline.times), end)))
-    around_end = rows.part(count - 1, count + 1)
+    rows = timeline.rows.after_start(start.time - lead, timeline.start_inputs)
+    rows_in_period = int(np.count_nonzero(is_before(np.append(start.time, timeline.times), end)))
+    around_end = rows.part(rows_in_period - 1, rows_in_period + 1)
     last_inputs = inputs_between(model, np.array([end]), around_end.times, around_end.inputs)
-    inputs = np.vstack([rows.inputs[:count], last_inputs])
+    inputs = np.vstack([rows.inputs[:rows_in_period], last_inputs])
     trains = _endless_trains(timeline.regimen.trains, end, period)
-    cycle = Cycle((*rows.times[:count].tolist(), end - early), tuple(map(tuple, inputs.tolist())), trains)
-    past = [each._replace(time=each.time - period, solver_time=start.time, since=start.time - early) for each in trains]
+    cycle = Cycle((*rows.times[:rows_in_period].tolist(), end - lead), tuple(map(tuple, inputs.tolist())), trains)
+    past = [each._replace(time=each.time - period, solver_time=start.time, since=start.time - lead) for each in trains]
     return replace(timeline, start=replace(start, regimen=replace(start.regimen, trains=tuple(past), cycle=cycle)))
 
 
 def _endless_trains(trains: tuple[Train, ...], end: float, period: float) -> tuple[Train, ...]:
-    """Return a train for each dose before `end`, which ends with that dose and has had one in every `period`."""
+    """Return a train for each dose before `end`, in which that dose is the last of infinitely many, a period apart."""
     endless = []
     for train in trains:
         pattern = train._replace(solver_time=-math.inf, interval=period, first=-math.inf, last=0.0)

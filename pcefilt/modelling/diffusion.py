@@ -28,7 +28,7 @@ def diffusion_by_state(diffusion: Any, states: Sequence[str]) -> dict[str, Any]:
 
 
 def read_amplitudes(given: Mapping[str, Any], read: Callable[[Any, str], sp.Expr]) -> dict[str, Any]:
-    """Convert each state's noise to an expression or a row of a matrix, and leave out those that are zero."""
+    """Convert each state's diffusion to an expression or a row of a matrix, and leave out those that are zero."""
     amplitudes = {}
     for name, value in given.items():
         where = f"The diffusion of {name!r}"
@@ -42,5 +42,7 @@ def read_amplitudes(given: Mapping[str, Any], read: Callable[[Any, str], sp.Expr
             amplitudes[name] = amplitude
     lengths = {len(row) for row in amplitudes.values() if row.is_Matrix}
     if len(lengths) > 1:
-        raise ModelError(f"The rows of a diffusion need an entry for each Wiener process, got {sorted(lengths)}.")
+        raise ModelError(
+            f"The rows of a diffusion need an entry for each Wiener process, but have the lengths {sorted(lengths)}."
+        )
     return amplitudes

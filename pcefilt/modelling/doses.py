@@ -12,7 +12,7 @@ import sympy as sp
 from pcefilt.io.dosing import DOSE_COLUMNS
 from pcefilt.modelling.events import Read
 from pcefilt.modelling.symbols import name_of, symbol_names
-from pcefilt.runtime.errors import ModelError, refuse_dates, suggestion
+from pcefilt.runtime.errors import ModelError, suggestion
 
 ANY_COMPARTMENT = 0
 """The key of the one `Dose` of a model that takes all doses, whatever their CMT."""
@@ -23,18 +23,20 @@ class Dose:
     """The way in which the doses of a dosing record enter a state. Use it in a model's `doses`.
 
     Each option is a number, or a formula of parameters and inputs, which may be unknown. It is evaluated with the
-    inputs of the dose's own row, also for the doses that ADDL and SS add.
+    inputs of the dose's own row, also for the doses that ADDL and SS add. It may not be negative or depend on a state.
 
     Parameters
     ----------
     state : sympy.Symbol or str
+        The state that the amount is added to. It may not have bounds.
     lag : optional
-        How long after its time a dose arrives, or an infusion begins.
+        How long after its time a dose arrives, or an infusion begins. The default is 0.
     fraction : optional
         The share of AMT that arrives: the bioavailability. It shortens an infusion of a given rate, and slows one of
-        a given duration.
+        a given duration. The default is 1.
     rate, duration : optional
-        Those of an infusion whose RATE is -1, and -2.
+        The rate of an infusion whose RATE is -1, and the duration of one whose RATE is -2. A record that has such a
+        row needs the option.
 
     Examples
     --------
@@ -87,14 +89,14 @@ def _read_dose(given: Any, read: Read, states: Collection[str]) -> Dose:
     dose = given if isinstance(given, Dose) else Dose(given)
     state = name_of(dose.state)
     if state not in states:
-        raise ModelError(f"A dose must go into a state, but {state!r} is none. {suggestion(state, states)}")
+        raise ModelError(f"A dose must go into a state, but {state!r} is not one. {suggestion(state, states)}")
     formulas = {}
     for name, value in (Dose(state).formulas | dose.formulas).items():
         where = f"The {name} of the dose into {state!r}"
-        refuse_dates(where, value)
-        formula = formulas[name] = read(value, where)
+        formula = read(value, where)
         if formula.is_negative and formula.is_number:
             raise ModelError(f"{where} is {value}. It must not be negative.")
+        formulas[name] = formula
     return Dose(state, **formulas)
 
 

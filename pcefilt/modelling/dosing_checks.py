@@ -14,7 +14,7 @@ from pcefilt.runtime.errors import DataError
 
 
 def check_routes(model: BaseModel, table: Measurements) -> None:
-    """Refuse a dose for which the model has no compartment, or no rate or duration."""
+    """Refuse a dose for which the model has no compartment, rate or duration, and SS under process noise."""
     if table.provenance is None:
         return
     columns = dict(zip(model.inputs, table.inputs.T, strict=True))
@@ -47,7 +47,7 @@ def check_covariates(model: BaseModel, table: Measurements, held: Collection[str
     at_start = table.inputs[table.times == table.times[0]]
     for column, name in enumerate(model.own_inputs):
         is_missing = name not in held and np.isnan(at_start[:, column]).all()
-        if is_missing and name not in model.triggers and model.feels(name):
+        if is_missing and name not in model.triggers and model.depends_on(name):
             raise DataError(
                 f"{table.provenance.place(0)} has no value of the covariate {name!r}, which the model needs from a "
                 "subject's first row on. Fill it in, or leave out that subject."
@@ -55,14 +55,14 @@ def check_covariates(model: BaseModel, table: Measurements, held: Collection[str
 
 
 def check_no_lost_doses(table: Measurements, *, is_continued: bool) -> None:
-    """Refuse readings whose doses were filtered out. A record that `is_continued` has had its earlier ones."""
+    """Refuse a record from which rows of doses were filtered out. If it `is_continued`, earlier doses may be absent."""
     if table.provenance is None:
         return
     lost = table.provenance.lost
-    is_short = lost > (lost[0] if is_continued else 0)
-    if is_short.any():
+    has_lost = lost > (lost[0] if is_continued else 0)
+    if has_lost.any():
         raise DataError(
-            f"{table.provenance.place(int(is_short.argmax()))} comes after a dose that is no longer in the table. It "
+            f"{table.provenance.place(int(has_lost.argmax()))} comes after a dose that is no longer in the table. It "
             "may have been lost in choosing rows. Keep the doses too, as with data[data.AMT.notna() | chosen]. If it "
             f"was left out on purpose, drop the column {DOSE_NUMBER!r}."
         )

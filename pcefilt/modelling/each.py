@@ -21,7 +21,7 @@ _MOST_MESSAGES = 4
 
 @dataclass(frozen=True)
 class Each:
-    """Either one `value` that every experiment gets a copy of, or the `values` by experiment."""
+    """What `each` returns: one `value` of which every experiment gets a copy, or else the `values` by experiment."""
 
     value: Any = None
     values: Mapping[Hashable, Any] | None = None
@@ -31,13 +31,18 @@ class Each:
 
 
 def each(value: Any) -> Each:
-    """In a prior, `noise_std` or `t0`: every experiment has its own. What is not marked so is shared by all.
+    """Mark a value as each experiment's own. Whatever is not marked so is shared by all experiments.
+
+    It can be an entry of a prior, or be given for `noise_std`, `noise_cov`, `t0`, `times` or `inputs`. A result names
+    an experiment's own unknown as ``"gain[cold]"``. For values that are drawn from a common distribution, use
+    `population`.
 
     Parameters
     ----------
     value : distribution, or mapping by experiment
-        Of a distribution, each experiment gets an independent copy. A mapping may hold whatever could stand in its
-        place. One random variable that it has twice is one unknown, which those experiments share.
+        Given a distribution, each experiment gets an independent copy of it. A mapping or Series needs an entry for
+        every experiment, which may be anything that is valid for one experiment alone. If the same random variable is
+        given for two experiments, they share that unknown.
 
     Examples
     --------
@@ -78,7 +83,7 @@ def pick(value: Any, label: Hashable | None, option: str) -> Any:
         return value
     if value.values is None:
         return independent_copy(value.value) if isinstance(value.value, RandomVariable) else value.value
-    names = listing(list(map(str, value.values)))
+    names = listing(value.values)
     if label is None:
         raise ModelError(
             f"{option} has a value for each of the experiments {names}, but this is one record, without a name. Give "
@@ -93,7 +98,7 @@ def pick(value: Any, label: Hashable | None, option: str) -> Any:
 
 
 def stated_labels(*arguments: Any) -> list[Hashable]:
-    """Return the experiments of a call without data: those that an `each` in its arguments, or in a dict, names."""
+    """Return the experiments that any `each` among the arguments names. A call without data has no others."""
     labels: list[Hashable] = []
     for argument in arguments:
         parts = argument.values() if isinstance(argument, dict) else [argument]
@@ -104,7 +109,7 @@ def stated_labels(*arguments: Any) -> list[Hashable]:
 
 @contextmanager
 def naming(label: Hashable) -> Iterator[None]:
-    """Make an error that is raised inside say which experiment it is about."""
+    """Add the name of the experiment to the message of an error that is raised in the block."""
     try:
         yield
     except PcefiltError as error:
@@ -121,21 +126,21 @@ def for_experiments(labels: Collection[Hashable], work: Callable[[Hashable], Any
         with naming(label), recorded_warnings() as recorded:
             outcomes[label] = work(label)
         warnings[label] = recorded
-    for message in by_experiment(warnings):
+    for message in merge_messages(warnings):
         warn_accuracy(message)
     return outcomes
 
 
-def by_experiment(messages: Mapping[Hashable, list[str]]) -> list[str]:
-    """Merge the messages of several experiments. One that not all of them have names those that have it."""
-    owners: dict[str, list[str]] = {}
+def merge_messages(messages: Mapping[Hashable, list[str]]) -> list[str]:
+    """Merge the warnings of several experiments. A warning that only some of them have names those."""
+    owners: dict[str, list[Hashable]] = {}
     for label, own in messages.items():
         for message in dict.fromkeys(own):
-            owners.setdefault(message, []).append(str(label))
+            owners.setdefault(message, []).append(label)
     common = [message for message, labels in owners.items() if len(labels) == len(messages)]
     particular = [message for message in owners if message not in common]
     merged = common + [f"In {listing(owners[message])}: {message}" for message in particular[:_MOST_MESSAGES]]
     remaining = dict.fromkeys(label for message in particular[_MOST_MESSAGES:] for label in owners[message])
     if remaining:
-        merged.append(f"There is more to doubt in {listing(list(remaining))}.")
+        merged.append(f"Further warnings are left out, for {listing(remaining)}.")
     return merged

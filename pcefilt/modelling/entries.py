@@ -19,7 +19,10 @@ from pcefilt.runtime.errors import ModelError
 
 
 def read_entries(given: Any, names: Sequence[str], *, check_names: bool = True) -> tuple[dict[str, Entry], Origin]:
-    """Return the entry that holds for each of the `names` that a prior has, and the origin of a fit from them."""
+    """Return the entries of a prior by name, and the `Origin` that a fit from them has.
+
+    With `check_names`, an entry that is not among the `names` is an error.
+    """
     if not hasattr(given, "items"):
         raise ModelError(f"The prior must be a mapping keyed by symbol or name, got {given!r}.")
     items = [(as_speed(key, names), value) for key, value in given.items() if not _is_leftover(key, value, names)]
@@ -29,7 +32,7 @@ def read_entries(given: Any, names: Sequence[str], *, check_names: bool = True) 
 
 
 def _is_leftover(key: Any, value: Any, names: Sequence[str]) -> bool:
-    """Return whether this is a result's variable that is not needed here, such as a noise level."""
+    """Tell whether an entry came with an earlier result and is not needed here, as its noise level may be."""
     source = source_of(value)
     if source is None or not isinstance(key, str) or key in names:
         return False

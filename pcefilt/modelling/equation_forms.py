@@ -64,12 +64,12 @@ def time_name(time: Any, keys: Iterable[Any]) -> str | None:
 
 
 def _from_mapping(equations: Mapping[Any, Any], dt: float | None) -> Definitions:
-    changes = [key for key in equations if _is_change(key, dt)]
-    values = [key for key in equations if not _is_change(key, dt) and not isinstance(key, str)]
-    if changes and values:
+    evolving = [key for key in equations if _is_evolution(key, dt)]
+    plain = [key for key in equations if not _is_evolution(key, dt) and not isinstance(key, str)]
+    if evolving and plain:
         meaning = "rate of change" if dt is None else "next value"
         raise ModelError(
-            f"Beside the key {changes[0]}, the entry of {values[0]} could be its {meaning} or its present value. For "
+            f"Beside the key {evolving[0]}, the entry of {plain[0]} could be its {meaning} or its present value. For "
             "the first, write its key in the same way. For the second, move it to outputs=."
         )
     return Definitions(dict(equations), {})
@@ -77,14 +77,14 @@ def _from_mapping(equations: Mapping[Any, Any], dt: float | None) -> Definitions
 
 def _from_list(equations: Sequence[sp.Equality], dt: float | None) -> Definitions:
     names_of([equation.lhs for equation in equations], "equations")
-    states = {equation.lhs: equation.rhs for equation in equations if _is_change(equation.lhs, dt)}
+    states = {equation.lhs: equation.rhs for equation in equations if _is_evolution(equation.lhs, dt)}
     others = {equation.lhs: equation.rhs for equation in equations if equation.lhs not in states}
     if dt is not None and not states:  # a map that is written without x(t + dt) assigns each left side
         return Definitions(others, {})
     return Definitions(states, others)
 
 
-def _is_change(left: Any, dt: float | None) -> bool:
+def _is_evolution(left: Any, dt: float | None) -> bool:
     """Tell whether a left side is a derivative or, in a map, a value one step later. Refuse any other time."""
     name = name_of(left)
     is_derivative = isinstance(left, sp.Derivative)

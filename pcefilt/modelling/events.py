@@ -20,7 +20,10 @@ Read = Callable[[Any, str], sp.Expr]
 
 @dataclass(frozen=True)
 class Event:
-    """A jump of some states. Use it in a model's `events`. A reading at the time of an event is taken after it.
+    """A jump of some states, at given times or when a condition becomes true. Use it in a model's `events`.
+
+    Give exactly one of `at` and `when`. A reading at the time of an event is taken after it. Maps and black boxes take
+    no events.
 
     Parameters
     ----------
@@ -28,9 +31,11 @@ class Event:
         The new value of each state that changes, as an expression of the values just before.
     at : number, sequence or input, optional
         The times, as numbers in the model's unit or as expressions of parameters. Or an input: the event then happens
-        at each row where its column has a value.
+        at each row where its column has a value. Dates and durations are not taken.
     when : sympy condition, optional
-        In place of `at`: the event happens each time that this becomes true, such as ``h < 0``.
+        The event happens each time that this becomes true, such as ``h < 0``. Comparisons may be joined by ``&``, ``|``
+        and ``~``. If it reads a state with process noise, the jump must reset that state or only set a switch, since
+        the condition would otherwise become true again and again.
 
     Examples
     --------
@@ -119,7 +124,10 @@ def read_condition(part: Any, read: Read, where: str) -> Boolean:
 
 
 def is_latch(event: Event, equations: Mapping[str, sp.Expr]) -> bool:
-    """Tell whether an event only sets constant states to values that no state affects, so that twice is as once."""
+    """Tell whether an event only sets a switch: it gives constant states values that depend on no state.
+
+    Repeating such an event changes nothing.
+    """
     sets_constants = all(equations[name].is_zero for name in event.jump)
     return sets_constants and symbol_names(event.jump.values()).isdisjoint(equations)
 
@@ -134,14 +142,14 @@ def check_times_are_constant(event: Event, parameters: Collection[str]) -> None:
             )
 
 
-def check_no_chatter(event: Event, equations: Mapping[str, sp.Expr], noisy: Collection[str]) -> None:
+def check_no_chatter(event: Event, equations: Mapping[str, sp.Expr], diffusing: Collection[str]) -> None:
     """Refuse a condition on a state with process noise, unless the jump resets it or repeating the jump is harmless."""
     if event.when is None:
         return
     watched = symbol_names([event.when])
-    rough = sorted(watched.intersection(noisy))
-    if rough and watched.isdisjoint(event.jump) and not is_latch(event, equations):
+    noisy = sorted(watched.intersection(diffusing))
+    if noisy and watched.isdisjoint(event.jump) and not is_latch(event, equations):
         raise ModelError(
-            f"With process noise on {rough[0]!r}, {event.when} becomes true endlessly often once it is reached, so the "
-            f"event '{event}' would chatter. Let it reset {rough[0]!r} or set a switch, or move the noise to a rate."
+            f"With process noise on {noisy[0]!r}, {event.when} becomes true endlessly often once it is reached, so the "
+            f"event '{event}' would chatter. Let it reset {noisy[0]!r} or set a switch, or move the noise to a rate."
         )

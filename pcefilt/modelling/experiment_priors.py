@@ -31,7 +31,7 @@ from pcefilt.modelling.symbols import as_speed, name_of, single_keys
 from pcefilt.runtime.errors import ModelError, suggestion
 
 _DRAWS = 1024
-_MOST_UNDEFINED = 0.75  # A spread whose prior is centred on zero is undefined in half of it.
+_MOST_UNDEFINED = 0.75  # It exceeds a half, as a spread whose prior is centred on zero is negative half of the time.
 
 
 @dataclass(frozen=True)
@@ -78,10 +78,10 @@ class ExperimentPriors:
         """
         noises = noises or {}
         effects: dict[Hashable, RandomEffects] = {}
-        stand_ins: dict[str, RandomVariable] = {}
+        approximations: dict[str, RandomVariable] = {}
         if tables is not None and any(map(has_population, self.given.values())):
             effects = for_experiments(self.given, lambda label: _effects_of(model, self.given[label], tables[label]))
-            stand_ins = _stand_ins(effects, self.given)
+            approximations = _normal_approximations(effects, self.given)
         # The formulas of one experiment's starts, noise or population may have parameters that another must not get.
         added = {label: set(start_parameters(model, given)) for label, given in self.given.items()}
         for label, noise in noises.items():
@@ -94,20 +94,21 @@ class ExperimentPriors:
             unused = added_anywhere - added[label]
             used = {key: given[key] for key in given if isinstance(key, tuple) or _name(model, key) not in unused}
             if effects:
-                used = without_populations(used) | {name: stand_ins[name] for name in effects[label].names}
+                used = without_populations(used) | {name: approximations[name] for name in effects[label].names}
             with naming(label):
                 priors[label] = Prior.read(model, used, noises.get(label), effects.get(label))
         uncertain = set().union(*(prior.variables for prior in priors.values()))
         return {label: _with_constant_variables(model, prior, uncertain) for label, prior in priors.items()}
 
     def shared(self, model: BaseModel, priors: Mapping[Hashable, Prior]) -> frozenset[str]:
-        """Return the names that mean the same in all experiments. The name of a state stands for its initial value."""
+        """Return the names whose value all experiments share. For a state, that is its initial value."""
         names = {name for prior in priors.values() for name in (*prior.variables, *prior.known)}
         formulas = {start.name for prior in priors.values() for start in prior.starts}
         return frozenset(names - self.own - formulas)
 
 
 def _name(model: BaseModel, key: Any) -> str:
+    """Return the name that a key of a prior has in the model."""
     return name_of(as_speed(key, model.states))
 
 
@@ -118,18 +119,20 @@ def _effects_of(model: BaseModel, given: Mapping[Any, Any], table: Any) -> Rando
     return effects.given(read_covariates(table, [name for name in effects.symbols if name not in stated]))
 
 
-def _stand_ins(
+def _normal_approximations(
     effects: Mapping[Hashable, RandomEffects], priors: Mapping[Hashable, Mapping[Any, Any]]
 ) -> dict[str, RandomVariable]:
-    """Return for each parameter a variable that is normal on its scale, and as wide as the subjects are a priori.
+    """Approximate the prior of a subject's value of each parameter by a normal distribution on its scale.
 
-    The exact distribution is slow to work with. Only a first guess, and the result's `prior`, use this one.
+    It has the median and the 95% width of draws for all subjects. The exact distribution is slow to work with, and
+    only the first guess and the result's `prior` use this one.
     """
     rng = np.random.default_rng(0)
     drawn: dict[tuple[Any, ...], np.ndarray] = {}
     samples: dict[tuple[str, Transform], list[np.ndarray]] = {}
     for label, own in effects.items():
         stated = {name_of(key): value for key, value in priors[label].items() if not isinstance(key, tuple)}
+        # Subjects whose parameters have the very same priors share their draws.
         kind = (own.symbols, *(id(stated.get(name)) for name in own.symbols))
         names = [name for name in own.symbols if name not in own.constants]
         if kind not in drawn:
@@ -140,14 +143,16 @@ def _stand_ins(
         _check_defined(label, own, law)
         for name, link, row in zip(own.names, own.links, law.at(rng.standard_normal(law.means.shape)), strict=True):
             samples.setdefault((name, link), []).append(row)
-    stand_ins = {}
+    approximations = {}
     for (name, link), rows in samples.items():
+        # The central 95% of a normal distribution span 3.92 stds.
         lowest, median, highest = np.nanquantile(rows, [0.025, 0.5, 0.975])
-        stand_ins[name] = transformed(normal(median, (highest - lowest) / 3.92 or 1.0), [link])
-    return stand_ins
+        approximations[name] = transformed(normal(median, (highest - lowest) / 3.92 or 1.0), [link])
+    return approximations
 
 
 def _drawn_parameters(parameters: Mapping[str, Any], rng: np.random.Generator) -> np.ndarray:
+    """Return ``(parameters, draws)`` values from the joint prior of a population's parameters."""
     for name, value in parameters.items():
         if not isinstance(value, RandomVariable):
             raise ModelError(f"The prior of {name!r} is a formula. Write that formula into the pf.population itself.")
@@ -238,8 +243,9 @@ def _with_constant_variables(model: BaseModel, prior: Prior, uncertain: set[str]
     known = dict(prior.known)
     variables = dict(prior.variables)
     for name in model.parameters:
-        lower, upper = model.bounds.get(name, (-np.inf, np.inf))
-        if name in uncertain and name in known and lower < known[name] < upper:  # no variable can lie on its bound
+        link = model.link(name)
+        # A value on a bound stays known, as no random variable can lie there.
+        if name in uncertain and name in known and link.lower < known[name] < link.upper:
             variables[name] = as_variable(known.pop(name))
     order = (*model.states, *model.parameters, *variables)
     return replace(prior, known=known, variables={name: variables[name] for name in order if name in variables})
@@ -266,7 +272,9 @@ def own_levels(model: BaseModel, noise_std: Any, labels: Sequence[Hashable]) -> 
     if isinstance(noise_std, dict):
         for key in noise_std:
             if str(key) not in model.sensors and find_label(key, labels) is not None:
-                raise ModelError(f"noise_std is by sensor, but {key!r} is an experiment. Write pf.each({{...}}).")
+                raise ModelError(
+                    f"The keys of noise_std are sensors, but {key!r} is an experiment. Write pf.each({{...}})."
+                )
         levels = noise_std
     elif isinstance(noise_std, list | tuple):
         levels = dict(zip(model.sensors, noise_std, strict=False))

@@ -20,7 +20,7 @@ from pcefilt.runtime.errors import DataError, suggestion
 class InputTable(NamedTuple):
     """The ``(rows, inputs)`` values that were given, with NaN in the gaps. Rows at one time keep their order.
 
-    A time of minus infinity stands for the start of the run, whenever that is.
+    A time of minus infinity means the start of the run, which may not be known yet.
     """
 
     times: np.ndarray
@@ -32,7 +32,8 @@ class InputTable(NamedTuple):
     ) -> InputTable:
         """Read the argument ``inputs=``: a table by time, a mapping to constants, or None.
 
-        It may leave out inputs, and may have `other_columns` too. A run that `is_new` holds no covariates from before.
+        It may leave out inputs, and may have `other_columns` too. A run that `is_new` continues no earlier state, so
+        its table must have all doses and covariates from the start.
         """
         is_constant = isinstance(inputs, Mapping) and all(np.ndim(value) == 0 for value in inputs.values())
         if is_constant:
@@ -40,9 +41,9 @@ class InputTable(NamedTuple):
         if isinstance(inputs, pd.DataFrame) and not model.inputs and DOSE_NUMBER in inputs:
             raise no_doses_error()
         if inputs is None or not model.inputs:
-            return cls(np.zeros(0), np.zeros((0, len(model.inputs))))
+            return cls.blank(model, np.zeros(0))
         table = as_measurements(inputs, [], model.inputs, clock=clock, optional=model.inputs)
-        if np.isnan(table.inputs).all():  # Then its columns are likely misnamed, which this reports.
+        if np.isnan(table.inputs).all():  # Its columns may be misnamed. Requiring them raises that error.
             as_measurements(inputs, [], model.inputs, clock=clock)
         check_routes(model, table)
         check_no_lost_doses(table, is_continued=not is_new)
@@ -54,19 +55,24 @@ class InputTable(NamedTuple):
         return cls(np.append(-np.inf, table.times), np.vstack([at_start, table.inputs]))
 
     @classmethod
+    def blank(cls, model: BaseModel, times: np.ndarray) -> InputTable:
+        """Return a table with rows at these `times`, in which no input has a value."""
+        return cls(times, np.full((len(times), len(model.inputs)), np.nan))
+
+    @classmethod
     def _of_constants(cls, model: BaseModel, inputs: Mapping[Any, Any], other_columns: Collection[str]) -> InputTable:
         columns = {name_of(key): [value] for key, value in inputs.items()}
         for name in columns:
             if name not in model.inputs and name not in other_columns:
                 raise DataError(f"inputs= has {name!r}, which is not an input. {suggestion(name, model.inputs)}")
         if columns.keys().isdisjoint(model.inputs):
-            return cls(np.zeros(0), np.zeros((0, len(model.inputs))))
+            return cls.blank(model, np.zeros(0))
         table = as_measurements(columns, [], model.inputs, times=[0.0], optional=model.inputs)
         check_routes(model, table)
         return cls(np.array([-np.inf]), table.inputs)
 
     def from_start(self, time: float) -> InputTable:
-        """Return the table of a run that starts at `time`."""
+        """Return the table with the `time` of the run's start in place of minus infinity."""
         return self._replace(times=np.where(np.isneginf(self.times), time, self.times))
 
     def carried_to(self, model: BaseModel, time: float) -> dict[str, float]:
@@ -82,13 +88,13 @@ class InputTable(NamedTuple):
 
 
 def sets_off(model: BaseModel, values: np.ndarray) -> np.ndarray:
-    """Return for each row of given `values` which of the model's `triggers` it sets off."""
+    """Return a ``(rows, triggers)`` mask of where the given input `values` set off the model's `triggers`."""
     columns = [model.inputs.index(name) for name in model.triggers]
     return ~np.isnan(values[:, columns])
 
 
 def fill_gaps(model: BaseModel, times: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """Return `values` with each gap filled from the rows around it. Gaps before an input's first value stay."""
+    """Fill each gap in `values` by the model's interpolation. Gaps before an input's first value stay NaN."""
     is_given = ~np.isnan(values)
     if is_given.all():
         return values

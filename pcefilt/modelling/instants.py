@@ -1,7 +1,9 @@
-"""Tells apart what happens at one time.
+"""Compares times up to rounding, and orders things that happen at the same time.
 
-A solver carries the states from one time to a later one, and meets the events after the first time, up to and at the
-second. So where an event must come between two things at one instant, the solver gets them a few roundings apart.
+A solver carries the states from one time to a later one, and applies the events after the first time, up to and
+including the second. So where an event must come between two things at the same time, such as two readings, the solver
+gets their times a *tick* apart. A tick is 32 units in the last place of a float. Times that are within 16 ticks of each
+other count as the same *instant*.
 """
 
 from __future__ import annotations
@@ -16,7 +18,7 @@ _SMALLEST_TIME = 1e-20  # The ticks at time 0 are those at this time.
 
 
 def tick(time: Any) -> Any:
-    """Return the shortest interval at `time` that a filter can still cut into eight."""
+    """Return the length of a tick at `time`. It is the shortest interval that a filter can still cut into eight."""
     if isinstance(time, float):  # NumPy takes ten times as long for one number, and a tracker asks at each step.
         return 32 * math.ulp(max(abs(time), _SMALLEST_TIME))
     return 32 * np.spacing(np.maximum(np.abs(time), _SMALLEST_TIME))

@@ -1,4 +1,4 @@
-"""Priors of quantities that must be positive, such as a noise level that is given as a distribution."""
+"""Quantities that must be positive and may be unknown, such as a noise level that is given as a distribution."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
 from pcefilt.algebra.distributions.libraries import as_random_variable, is_distribution
 from pcefilt.algebra.distributions.pushforward import transformed
 from pcefilt.algebra.variable import RandomVariable
+from pcefilt.modelling.scalars import positive_float
 from pcefilt.runtime.errors import ModelError
 
 
@@ -18,6 +19,13 @@ def is_uncertain(value: Any) -> bool:
     if isinstance(value, RandomVariable):
         return bool(value.coefficients[..., 1:].any())
     return is_distribution(value)
+
+
+def positive_setting(name: str, value: Any) -> Any:
+    """Return a setting of a noise law: a distribution or a formula as it is, and anything else as a positive float."""
+    if is_uncertain(value) or getattr(value, "free_symbols", None):
+        return value
+    return positive_float(name, value)
 
 
 def positive_copy(distribution: Any, name: str) -> RandomVariable:

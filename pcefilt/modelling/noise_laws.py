@@ -2,7 +2,11 @@
 
 The laws of counts are in `count_laws`, and errors that are correlated in time are in `autocorrelation`.
 
-A new law is one subclass of `Symmetric` or `Count`. The methods take arrays that broadcast against each other:
+To add a law, write a frozen dataclass whose fields are its settings, as a subclass of `Symmetric` or `Count`. `Laplace`
+is the shortest example. Then export it in ``pcefilt/__init__.pyi``, which also lets saved files hold it. Nothing else
+needs to change, as the filters, the posteriors and the plots use only the methods of `NoiseLaw`.
+
+Those methods take arrays that broadcast against each other:
 
 z
     A reading on its sensor's scale. That is its logarithm on a log scale, and a proportion for a binomial count.
@@ -30,7 +34,7 @@ from pcefilt.modelling.scalars import positive_float
 from pcefilt.modelling.symbols import real_symbol
 
 TINY = 1e-300
-_COMPONENTS = 256  # of a Gaussian mixture whose quantiles are sought
+_COMPONENTS = 256  # A larger Gaussian mixture is reduced to so many components before its quantiles are sought.
 _MOST_WIDENINGS = 1000  # enough to cross the whole range of floats
 _BISECTIONS = 30
 _QUANTILE_RESOLUTION = 1e-10  # in stds of the reading
@@ -41,12 +45,20 @@ class NoiseLaw(ABC):
     """The base of the laws that `Sensor` takes as `noise`."""
 
     is_count: ClassVar[bool] = False
+
     has_outliers: ClassVar[bool] = False
+    """Whether readings far from their forecast are expected, so that the diagnostics do not count them as a misfit."""
+
     value_range: ClassVar[tuple[float, float]] = (-math.inf, math.inf)
     """The values that the law is defined for. A value outside them counts as the nearer end."""
 
+    @property
+    def column(self) -> str | None:
+        """The data column from which the law takes the level of each reading, as it does binomial trials, or None."""
+        return None
+
     def level_of(self, entries: Any) -> Any:
-        """Return the levels that the entries of a data column stand for. An error bar is its own level."""
+        """Convert the entries of a data column of error bars or trials to levels. An error bar is its own level."""
         return entries
 
     def exposure(self, level: Any) -> Any:
@@ -67,7 +79,10 @@ class NoiseLaw(ABC):
 
     @abstractmethod
     def width(self, z: Any, value: Any, level: Any) -> Any:
-        """Return the std of a Gaussian noise whose log-likelihood has about the same gradient and information."""
+        """Return the std of the Gaussian noise that replaces this law in a Gauss-Newton step, at the reading z.
+
+        Its log-likelihood has about the same gradient and Fisher information.
+        """
 
     @abstractmethod
     def variance(self, value: Any, level: Any) -> Any:
@@ -82,6 +97,7 @@ class NoiseLaw(ABC):
         """
 
     def log_likelihood(self, z: Any, value: Any, level: Any, side: float) -> Any:
+        """Return the log-likelihood of a reading, which is censored unless its `side` is zero."""
         if side:
             return self.log_tail(z, value, level, side)
         return self.log_density(z, value, level)
@@ -105,24 +121,34 @@ class NoiseLaw(ABC):
 
 
 class Symmetric(NoiseLaw):
-    """Additive noise with `noise_std` as its scale. A subclass states the law for the scale 1."""
+    """The base of the laws of additive noise that is symmetric about zero, with `noise_std` as its scale.
+
+    A subclass states the law for the scale 1, by `unit_variance`, `unit_log_density`, `unit_log_cdf` and `unit_width`.
+    Their `residual` is (z − value) / level.
+    """
 
     unit_variance: Any
 
     @abstractmethod
-    def unit_log_density(self, residual: Any) -> Any: ...
+    def unit_log_density(self, residual: Any) -> Any:
+        """Return the log-density of the noise with the scale 1."""
 
     @abstractmethod
-    def unit_log_cdf(self, residual: Any) -> Any: ...
+    def unit_log_cdf(self, residual: Any) -> Any:
+        """Return the logarithm of its cdf, which must stay finite far in the lower tail."""
 
     def unit_cdf(self, residual: Any) -> Any:
         return np.exp(self.unit_log_cdf(residual))
 
     @abstractmethod
-    def unit_width(self, residual: Any) -> Any: ...
+    def unit_width(self, residual: Any) -> Any:
+        """Return the `width` of the noise with the scale 1. It grows with the residual if the tails are heavy."""
 
     def mean_factor(self, level: Any) -> Any:
-        """Return the mean of exp(noise), which is the factor on the mean reading of a log-scale sensor."""
+        """Return the mean of exp(noise), which multiplies the mean reading of a log-scale sensor.
+
+        The default is infinite, as it is for any law whose tails are heavier than exponential.
+        """
         return np.where(level > 0, np.inf, 1.0)
 
     def log_density(self, z: Any, value: Any, level: Any) -> Any:
@@ -193,12 +219,16 @@ NORMAL = Normal()
 
 @dataclass(frozen=True)
 class StudentT(Symmetric):
-    """Noise with outliers: `noise_std` times a Student's t. The further off a reading is, the less it counts.
+    """Student's t law for noise with outliers. The further off a reading is, the less it counts.
+
+    The noise is `noise_std` times a t variable. So `noise_std` is its scale, and its std is larger: √(ν / (ν − 2))
+    times that for ν degrees of freedom, and infinite unless ν > 2. An outlier among the first rows can still mislead a
+    filter whose prior is wide, but not `smooth`.
 
     Parameters
     ----------
     freedom : float
-        The degrees of freedom. 4 is a usual choice, 1 is Cauchy's law, and 30 is nearly Gaussian.
+        The degrees of freedom ν, a positive number. 4 is a usual choice, 1 is Cauchy's law, and 30 is nearly Gaussian.
 
     Examples
     --------
@@ -226,7 +256,7 @@ class StudentT(Symmetric):
 
     def unit_log_cdf(self, residual: Any) -> Any:
         log_cdf = np.log(scipy.special.stdtr(self.freedom, residual))
-        return np.maximum(log_cdf, self.unit_log_density(residual) - 30)  # this keeps a slope where the cdf underflows
+        return np.maximum(log_cdf, self.unit_log_density(residual) - 30)  # The cdf itself may underflow.
 
     def unit_width(self, residual: Any) -> Any:
         return np.sqrt((self.freedom + residual**2) * (self.freedom + 3)) / (self.freedom + 1)
@@ -234,7 +264,11 @@ class StudentT(Symmetric):
 
 @dataclass(frozen=True)
 class Laplace(Symmetric):
-    """Noise with the density exp(−|residual| / b) / 2b, where b is `noise_std`. It fits medians, not means."""
+    """Laplace's law for noise with outliers, which has the density exp(−|residual| / b) / 2b.
+
+    Its scale b is `noise_std`, so its std is √2 times that. A fit with it minimises the absolute residuals, and so
+    follows the median of the readings.
+    """
 
     unit_variance = 2.0
     has_outliers = True

@@ -67,6 +67,7 @@ def keys_in_order(keys: Any, option: str, names: Sequence[str] | None) -> list[A
 
 
 def _are_positions(index: Any) -> bool:
+    """Tell whether a pandas index holds whole numbers, and not names."""
     return index.dtype.kind in "iu"
 
 
@@ -147,6 +148,7 @@ def _check_covariance(cov: np.ndarray, size: int) -> None:
 
 
 def _read_distribution(noise: Any, size: int) -> Noise:
+    """Read the option `noise`. A scalar distribution gives each sensor an independent copy."""
     if is_distribution(noise):
         noise = random_variable(noise)
     if isinstance(noise, RandomVariable):

@@ -10,37 +10,59 @@ from sympy.functions.elementary.piecewise import ExprCondPair
 from pcefilt.modelling.tables import Lookup, Table
 from pcefilt.runtime.errors import ModelError
 
-_ARITHMETIC = (sp.Add, sp.Mul, sp.Pow, sp.exp, sp.log)
-_SPECIAL = (sp.erf, sp.erfc, sp.gamma, sp.loggamma, sp.polygamma, sp.sinc)
-_TRIGONOMETRIC = (sp.sin, sp.cos, sp.tan, sp.cot, sp.sec, sp.csc)
-_INVERSE_TRIGONOMETRIC = (sp.asin, sp.acos, sp.atan, sp.acot, sp.asec, sp.acsc, sp.atan2)
-_HYPERBOLIC = (sp.sinh, sp.cosh, sp.tanh, sp.coth, sp.sech, sp.csch)
-_INVERSE_HYPERBOLIC = (sp.asinh, sp.acosh, sp.atanh, sp.acoth, sp.asech, sp.acsch)
-_SWITCHES = (sp.Abs, sp.sign, sp.floor, sp.ceiling, sp.Mod, sp.Min, sp.Max, sp.Heaviside, sp.Piecewise, ExprCondPair)
-_CONDITIONS = (sp.Lt, sp.Le, sp.Gt, sp.Ge, sp.Eq, sp.Ne, sp.And, sp.Or, sp.Not, sp.ITE)
-# SymPy brings these in where it cannot tell that a value is real: it writes Abs(exp(x**k)) as exp(re(x**k)).
-_COMPLEX_PARTS = (sp.re, sp.im, sp.arg, sp.conjugate)
-
-OPERATIONS: tuple[type, ...] = (
-    *_ARITHMETIC,
-    *_SPECIAL,
-    *_TRIGONOMETRIC,
-    *_INVERSE_TRIGONOMETRIC,
-    *_HYPERBOLIC,
-    *_INVERSE_HYPERBOLIC,
-    *_SWITCHES,
-    *_CONDITIONS,
-    *_COMPLEX_PARTS,
-    Lookup,
-    Table,
+ELEMENTARY_FUNCTIONS = (
+    *("exp", "log", "erf", "erfc", "gamma", "loggamma"),
+    *("sin", "cos", "tan", "asin", "acos", "atan"),
+    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
 )
+"""The functions of one argument that the source calls by their names in SymPy."""
+
+TEMPLATES: dict[type, str] = {
+    **{getattr(sp, name): f"{name}({{}})" for name in ELEMENTARY_FUNCTIONS},
+    sp.atan2: "atan2({}, {})",
+    sp.polygamma: "polygamma({}, {})",
+    sp.cot: "(1.0 / tan({}))",
+    sp.sec: "(1.0 / cos({}))",
+    sp.csc: "(1.0 / sin({}))",
+    sp.coth: "(1.0 / tanh({}))",
+    sp.sech: "(1.0 / cosh({}))",
+    sp.csch: "(1.0 / sinh({}))",
+    sp.acot: "atan(1.0 / {})",
+    sp.asec: "acos(1.0 / {})",
+    sp.acsc: "asin(1.0 / {})",
+    sp.acoth: "atanh(1.0 / {})",
+    sp.asech: "acosh(1.0 / {})",
+    sp.acsch: "asinh(1.0 / {})",
+    sp.sinc: "np.sinc({} / np.pi)",
+    sp.Abs: "abs({})",
+    sp.sign: "np.sign({})",
+    sp.floor: "np.floor({})",
+    sp.ceiling: "np.ceil({})",
+    sp.Min: "np.minimum({}, {})",  # Unlike Python's own, these two pass NaN on.
+    sp.Max: "np.maximum({}, {})",
+    # SymPy brings in these four where it cannot tell that a value is real: it writes Abs(exp(x**k)) as exp(re(x**k)).
+    # Here every value is real, or else NaN.
+    sp.re: "{}",
+    sp.conjugate: "{}",
+    sp.im: "(0.0 * {})",
+    sp.arg: "atan2(0.0, {})",
+    Lookup: "look_up({}, {}, {})",
+}
+"""The Python source of each function, with ``{}`` for each argument. A function that is added here is supported."""
+
+# `source_code` has a method for each of these, in place of a template.
+_ARITHMETIC = (sp.Add, sp.Mul, sp.Pow, sp.Mod)
+_BRANCHES = (sp.Heaviside, sp.Piecewise, ExprCondPair)
+_CONDITIONS = (sp.Lt, sp.Le, sp.Gt, sp.Ge, sp.Eq, sp.Ne, sp.And, sp.Or, sp.Not, sp.ITE)
+
+OPERATIONS: tuple[type, ...] = (*TEMPLATES, *_ARITHMETIC, *_BRANCHES, *_CONDITIONS, Table)
 """All that a model may be built from, besides symbols and real constants."""
 
 _GUARD_DIGITS = 30  # a constant is evaluated to this many digits, and then rounded once
 
 
 def constant_value(constant: sp.Expr) -> float:
-    """The float nearest to an expression without symbols. It is NaN if the expression has no real value."""
+    """Return the float nearest to an expression without symbols. It is NaN if the expression has no real value."""
     value = constant if constant.is_Number else constant.evalf(_GUARD_DIGITS)
     return float(value) if value.is_Number else math.nan
 

@@ -21,7 +21,7 @@ from pcefilt.runtime.errors import DataError
 
 
 class Outset(NamedTuple):
-    """An `Outlook` that has been read: the setting at the start, the times as numbers, and the inputs."""
+    """The checked form of an `Outlook`: the setting at the start, the times as numbers, and the inputs."""
 
     start: Setting
     times: np.ndarray
@@ -29,7 +29,7 @@ class Outset(NamedTuple):
 
 
 class Outlook(NamedTuple):
-    """The arguments that say when a run without data starts, when it reports, and what drives it."""
+    """The user's arguments to a run without data: the times to report, its start, and its inputs."""
 
     times: Any
     t0: Any = None
@@ -75,15 +75,17 @@ class Outlook(NamedTuple):
         is_end = lone_time_is_end and np.ndim(self.times) == 0
         t0 = self.t0
         first = times[0]
-        is_left_to_times = t0 is None and not beginning.continued
-        if is_left_to_times and is_end and not is_date(self.times):
+        needs_default_start = t0 is None and not beginning.continued
+        if needs_default_start and is_end and not is_date(self.times):
             t0 = 0.0
-        elif is_left_to_times and first != 0:  # A run from time 0 just has no total until its first period is over.
+        elif needs_default_start and first != 0:
+            # The start moves back so that the first total can be read, except in a run from time 0.
             first = first_time_needed(model, times, np.ones((len(times), len(model.sensors)), bool))
-        if is_left_to_times and model.doses and np.isfinite(table.times).any():  # A dosing record has its own start.
+        if needs_default_start and model.doses and np.isfinite(table.times).any():
+            # A dosing record starts at its first row.
             t0 = min(times[0], table.times[np.isfinite(table.times)][0])
         start = beginning.setting(model, prior.known, clock, t0, first, table.trigger_times(model))
-        if is_left_to_times and model.states:
+        if needs_default_start and model.states:
             self._check_time_passes(start.time, times)
         if is_end and is_before(start.time, times[0]):
             times = np.append(start.time, times)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -17,6 +17,7 @@ from pcefilt.modelling.schedule import scheduled_times
 from pcefilt.modelling.setting import Setting
 from pcefilt.modelling.starts import Start, names_in, orbit_period
 from pcefilt.modelling.symbolic_model import SymbolicModel
+from pcefilt.modelling.symbols import symbol_names
 from pcefilt.modelling.timeline import Timeline
 from pcefilt.modelling.totals import Total
 from pcefilt.runtime.errors import DataError
@@ -24,24 +25,35 @@ from pcefilt.runtime.errors import DataError
 _STEP_ROUNDING = 1e-6  # of the step of a map
 
 
-class _Draft(NamedTuple):
-    """Rows in order of time, with their given inputs, the sensors that they read, and whether they were asked for."""
+class _DraftRows(NamedTuple):
+    """The rows of a timeline while it is being built, in order of time.
+
+    Attributes
+    ----------
+    times : (rows,) array
+    inputs : (rows, inputs) array
+        The values that were given, with NaN in the gaps.
+    is_read : (rows, sensors) array of bool
+        Which sensors have a reading.
+    is_asked : (rows,) array of bool
+        Which rows the user asked for. The others only change an input or begin the period of a total.
+    """
 
     times: np.ndarray
     inputs: np.ndarray
     is_read: np.ndarray
     is_asked: np.ndarray
 
-    def take(self, rows: np.ndarray | slice) -> _Draft:
-        return _Draft(*(array[rows] for array in self))
+    def take(self, rows: np.ndarray | slice) -> _DraftRows:
+        return _DraftRows(*(array[rows] for array in self))
 
-    def with_rows(self, table: InputTable) -> _Draft:
+    def with_rows(self, table: InputTable) -> _DraftRows:
         """Return the draft with the rows of `table` too. They come before those that it has at the same time."""
         if not len(table.times):
             return self
         count = len(table.times)
         added = (table.times, table.values, np.zeros((count, self.is_read.shape[1]), bool), np.zeros(count, bool))
-        joined = _Draft(*(np.concatenate(pair) for pair in zip(added, self, strict=True)))
+        joined = _DraftRows(*(np.concatenate(pair) for pair in zip(added, self, strict=True)))
         return joined.take(np.argsort(joined.times, kind="stable"))
 
 
@@ -55,24 +67,26 @@ def plan_rows(
     may_overlap: bool = True,
     readings_to_come: Mapping[str, np.ndarray] | None = None,
 ) -> Timeline:
-    """Return the timeline of rows of data. It reports those, and has more only where the period of a total begins.
+    """Return the timeline of rows of data. It adds a row of its own only where the period of a total begins.
 
     Parameters
     ----------
     is_read : (rows, sensors) array of bool
+        Which sensors have a reading in each row of the `table`.
     starts : tuple of Start
         The initial values that are yet to be worked out from the parameters.
     may_overlap : bool
-        Whether the first rows may repeat the last ones of the run that `start` ended.
+        Whether the first rows may repeat the last ones of the run that ended at `start`. Their events then do not
+        happen again.
     readings_to_come : mapping, optional
         For a sensor of a total, the times of any readings after these rows.
     """
-    draft = _Draft(_from_start(start, table.times), table.values, is_read, np.ones(len(table.times), bool))
+    draft = _DraftRows(_not_before_start(start, table.times), table.values, is_read, np.ones(len(table.times), bool))
     for total in _totals(model, start):
         is_own = is_read[:, total.column]
         is_for_a_dose = sets_off(model, table.values).any(axis=1) & ~is_read.any(axis=1)
         total.check_blanks(draft.times[is_own], draft.times[~is_own & ~is_for_a_dose])
-    timeline = _checked(_timeline(model, start, draft, starts, may_overlap, readings_to_come or {}))
+    timeline = _ready_to_run(_timeline_of_draft(model, start, draft, starts, may_overlap, readings_to_come or {}))
     if starts and timeline.times[0] == start.time:  # Working out the initial values is like an event.
         return replace(timeline, start=_just_before(timeline.start))
     return timeline
@@ -90,14 +104,14 @@ def plan_times(
 ) -> Timeline:
     """Return the timeline of a forecast or a simulation. It reports `times`, and has rows where the inputs change.
 
-    With `reads_totals`, the period of a total ends at each of the times at which it can.
+    With `reads_totals`, a sensor of a total is read at each of the times whose period overlaps no earlier one.
     """
     if is_before(times[0], start.time):
         raise DataError(
             f"A forecast cannot go back to {times[0]:.15g} from its start at {start.time:.15g}. Ask for later times. "
             "For an estimate among the data, add a row of NaN to them and use pf.smooth."
         )
-    times = _from_start(start, times)
+    times = _not_before_start(start, times)
     is_read = np.ones((len(times), len(model.sensors)), bool)
     for total in _totals(model, start):
         is_read[:, total.column] = reads_totals and total.can_be_read(times)
@@ -105,17 +119,20 @@ def plan_times(
     table = table._replace(times=rounded_onto(table.times, np.append(start.time, times)))
     start = replace(start, inputs={**start.inputs, **table.carried_to(model, start.time)})
     later = InputTable(*(array[table.times >= start.time] for array in table))
-    draft = _Draft(times, np.full((len(times), len(model.inputs)), np.nan), is_read, np.ones(len(times), bool))
-    draft = _with_shared_rows(_in_order_of_record(model, draft, later) if model.doses else draft.with_rows(later))
-    return _checked(_without_needless_rows(_timeline(model, start, draft, starts, may_overlap, {})))
+    asked = _DraftRows(*InputTable.blank(model, times), is_read, np.ones(len(times), bool))
+    draft = _in_order_of_record(model, asked, later) if model.doses else asked.with_rows(later)
+    timeline = _timeline_of_draft(model, start, _merge_input_rows(draft), starts, may_overlap, {})
+    return _ready_to_run(_without_needless_rows(timeline))
 
 
-def _from_start(start: Setting, times: np.ndarray) -> np.ndarray:
-    """Check that `times` are not before the start, and return them with those equal that differ from it by rounding."""
+def _not_before_start(start: Setting, times: np.ndarray) -> np.ndarray:
+    """Refuse `times` before the start, and set those equal to it that differ from it only by rounding."""
     if is_before(start.time, times[0]):
         return times
     if is_before(times[0], start.time):
-        raise DataError(f"The start {start.time:.15g} must not be after the first time, {times[0]:.15g}.")
+        raise DataError(
+            f"The start {start.time:.15g} must not be after the first time, {times[0]:.15g}. Pass an earlier t0."
+        )
     return np.where(is_before(start.time, times), times, start.time)
 
 
@@ -124,10 +141,11 @@ def _totals(model: BaseModel, start: Setting) -> list[Total]:
     return [Total(name, sensor, column, start) for column, (name, sensor) in sensors if sensor.total]
 
 
-def _in_order_of_record(model: BaseModel, asked: _Draft, record: InputTable) -> _Draft:
+def _in_order_of_record(model: BaseModel, asked: _DraftRows, record: InputTable) -> _DraftRows:
     """Join the rows that were `asked` for with those of a dosing record, so that a trough stays before its dose.
 
-    Where a time is asked for as often as the record has rows there, or rows without a dose, each is one of those.
+    If a time is asked for as often as the record has rows at that time, each request follows one of those rows. The
+    same holds for its rows without a dose. Otherwise the requests come after all the rows at that time.
     """
     places = np.full(len(asked.times), np.inf)
     is_dose = ~np.isnan(record.values[:, model.inputs.index("AMT")])
@@ -143,25 +161,25 @@ def _in_order_of_record(model: BaseModel, asked: _Draft, record: InputTable) -> 
     return asked.with_rows(record).take(np.lexsort((places[in_time], times[in_time])))
 
 
-def _with_shared_rows(draft: _Draft) -> _Draft:
-    """Move the inputs of a row that was not asked for into the next, if that was asked for at the same time."""
+def _merge_input_rows(draft: _DraftRows) -> _DraftRows:
+    """Merge each row of inputs into the next row, if that one was asked for and has the same time."""
     is_shared = ~draft.is_asked[:-1] & draft.is_asked[1:] & (np.diff(draft.times) == 0)
     shared = np.flatnonzero(is_shared)
     draft.inputs[shared + 1] = draft.inputs[shared]
     return draft.take(np.append(~is_shared, True))
 
 
-def _timeline(
+def _timeline_of_draft(
     model: BaseModel,
     start: Setting,
-    draft: _Draft,
+    draft: _DraftRows,
     starts: tuple[Start, ...],
     may_overlap: bool,
     readings_to_come: Mapping[str, np.ndarray],
 ) -> Timeline:
     """Fill the gaps in the inputs of a draft, and mark the rows that set off events."""
     draft, period_ends = _with_period_ends(model, start, draft, readings_to_come)
-    start, inputs = _inputs(model, start, draft, starts)
+    start, inputs = _filled_inputs(model, start, draft, starts)
     triggers = sets_off(model, draft.inputs)
     if may_overlap:
         _unmark_repeats(model, start, draft, triggers)
@@ -189,8 +207,8 @@ def _without_needless_rows(timeline: Timeline) -> Timeline:
     )
 
 
-def _checked(timeline: Timeline) -> Timeline:
-    """Check the steps of a map, and make way for any events at the very start."""
+def _ready_to_run(timeline: Timeline) -> Timeline:
+    """Check the steps of a map, and move the solver's start ahead of any events at the first time."""
     if timeline.model.is_discrete:
         _check_whole_steps(timeline.model, timeline.start.time, timeline.times)
     if _has_events_at_start(timeline):
@@ -199,8 +217,8 @@ def _checked(timeline: Timeline) -> Timeline:
 
 
 def _with_period_ends(
-    model: BaseModel, start: Setting, draft: _Draft, readings_to_come: Mapping[str, np.ndarray]
-) -> tuple[_Draft, np.ndarray]:
+    model: BaseModel, start: Setting, draft: _DraftRows, readings_to_come: Mapping[str, np.ndarray]
+) -> tuple[_DraftRows, np.ndarray]:
     """Add a row wherever the period of a reading begins, and return which rows end the period of each total."""
     totals = _totals(model, start)
     readings = {}
@@ -208,14 +226,16 @@ def _with_period_ends(
         own = draft.times[draft.is_read[:, total.column]]
         readings[total.name] = np.append(own, readings_to_come.get(total.name, ()))
         missing = total.missing_rows(readings[total.name], draft.times)
-        draft = draft.with_rows(InputTable(missing, np.full((len(missing), len(model.inputs)), np.nan)))
+        draft = draft.with_rows(InputTable.blank(model, missing))
     ends = np.zeros((len(draft.times), len(totals)), bool)
     for place, total in enumerate(totals):
         ends[:, place] = total.period_ends(draft.times, draft.is_read[:, total.column], readings[total.name])
     return draft, ends
 
 
-def _inputs(model: BaseModel, start: Setting, draft: _Draft, starts: tuple[Start, ...]) -> tuple[Setting, np.ndarray]:
+def _filled_inputs(
+    model: BaseModel, start: Setting, draft: _DraftRows, starts: tuple[Start, ...]
+) -> tuple[Setting, np.ndarray]:
     """Return the start with the inputs that hold there, and the inputs of all rows."""
     if not model.inputs:
         return start, draft.inputs
@@ -239,8 +259,8 @@ def _inputs(model: BaseModel, start: Setting, draft: _Draft, starts: tuple[Start
     return replace(start, inputs=dict(zip(model.inputs, inputs[0].tolist(), strict=True))), inputs[1:]
 
 
-def _value_at_start(name: str, start: Setting, draft: _Draft, column: int) -> float:
-    """Return an input's value before any row, or NaN. That of a new prior is the first one given at its time."""
+def _value_at_start(name: str, start: Setting, draft: _DraftRows, column: int) -> float:
+    """Return an input's value before the first row, or NaN. A new prior takes the first value given at its time."""
     if name in start.inputs and not start.is_initial:
         return start.inputs[name]
     given = draft.inputs[(draft.times == start.time) & ~np.isnan(draft.inputs[:, column]), column]
@@ -251,23 +271,17 @@ def acts_on_states(model: BaseModel, name: str, starts: tuple[Start, ...] = ()) 
     """Return whether the states depend on an input, other than through the events that it sets off."""
     if not isinstance(model, SymbolicModel):
         return True
-    events = [expression for event in model.events if event.at != name for expression in event.expressions]
-    doses = [formula for dose in model.doses.values() for formula in dose.formulas.values() if name != "AMT"]
-    expressions = [*model.equations.values(), *model.diffusion.values(), *events, *doses]
-    return name in _names(expressions) or (name not in model.triggers and name in names_in(model, starts))
+    expressions = [*model.equations.values(), *model.diffusion.values(), *model.jump_expressions(ignored_trigger=name)]
+    return name in symbol_names(expressions) or (name not in model.triggers and name in names_in(model, starts))
 
 
 def _readings_with(model: BaseModel, name: str, is_read: np.ndarray) -> np.ndarray:
     """Return which rows have a reading that depends on an input."""
     sensors = enumerate(model.sensors.values())
-    columns = [column for column, each in sensors if name in _names([each.expression, *each.noise.expressions])]
+    columns = [column for column, each in sensors if name in symbol_names([each.expression, *each.noise.expressions])]
     if columns or name in model.triggers:
-        return np.count_nonzero(is_read[:, columns], axis=1) > 0
-    return np.count_nonzero(is_read, axis=1) > 0  # It may be in a noise level, which is not part of the model.
-
-
-def _names(expressions: Collection[object]) -> set[str]:
-    return {symbol.name for expression in expressions for symbol in getattr(expression, "free_symbols", ())}
+        return np.any(is_read[:, columns], axis=1)
+    return np.any(is_read, axis=1)  # It may be in a noise level, which is not part of the model.
 
 
 def _missing_input(name: str, needed: float, given: np.ndarray) -> DataError:
@@ -282,7 +296,7 @@ def _missing_input(name: str, needed: float, given: np.ndarray) -> DataError:
     )
 
 
-def _unmark_repeats(model: BaseModel, start: Setting, draft: _Draft, triggers: np.ndarray) -> None:
+def _unmark_repeats(model: BaseModel, start: Setting, draft: _DraftRows, triggers: np.ndarray) -> None:
     """Clear the `triggers` of the rows at the start that repeat the last rows of the run before it."""
     for column, name in enumerate(model.triggers):
         at_start = np.flatnonzero(triggers[:, column] & (draft.times == start.time))
@@ -307,13 +321,14 @@ def _has_events_at_start(timeline: Timeline) -> bool:
     start = timeline.start
     if not model.has_events or start.is_after_schedule:
         return False
-    if start.is_initial and start.regimen.trains:  # Those of earlier periods begin at the start.
+    if start.is_initial and start.regimen.trains:  # The doses of a periodic start's earlier periods begin here.
         return True
     is_scheduled = np.abs(scheduled_times(model, start.known) - start.time) <= tick(start.time) / 4
     return bool(is_scheduled.any() or (start.is_initial and timeline.marks[timeline.times == start.time].any()))
 
 
 def _just_before(start: Setting) -> Setting:
+    """Return the start with its solver's time a tick earlier, so that the events at its time are still to come."""
     if start.is_after_schedule:  # Those events would happen again.
         return start
     return replace(start, solver_time=float(start.time - tick(start.time)))

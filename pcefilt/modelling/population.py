@@ -28,7 +28,7 @@ _MOST_OUTSIDE = 0.02  # A typical value's prior may have this much beyond the ra
 
 @dataclass(frozen=True)
 class Population:
-    """What `population` returns. Each field has an entry for each parameter, and `correlation` has a row of them.
+    """What `population` returns. Each field has an entry for each parameter, which for `correlation` is a row.
 
     An entry is a formula or a random variable. The rows of `correlation` end before its diagonal.
     """
@@ -42,10 +42,13 @@ class Population:
 def population(
     typical: Any, *, spread: Any, scale: Literal["log", "linear", "logit"] | list[str] = "log", correlation: Any = None
 ) -> Population:
-    """In a prior: each subject has its own value, drawn from a distribution that is learnt from all of them.
+    """State in a prior that each subject draws its own value from a distribution, which is learnt from all of them.
 
     A subject is one experiment of the data. On the log scale its value is ``typical * exp(spread * z)``, with a
-    standard normal z of its own. A key such as ``(v, q)`` takes lists, and their z may be correlated.
+    standard normal z of its own: a random effect. A key such as ``(v, q)`` takes lists, and their z may be correlated.
+
+    Only `smooth` learns a population, from data by subject. In a forecast, it is the distribution of one new subject.
+    Its formulas may not depend on a state, on the time, or on another parameter that has a population.
 
     Parameters
     ----------
@@ -89,7 +92,7 @@ def _as_list(value: Any) -> list[Any]:
 
 
 def _for_each(value: Any, count: int, option: str) -> list[Any]:
-    """Return a value for each of `count` parameters. A single one stands for all."""
+    """Return a value for each of `count` parameters. A single value is repeated."""
     values = _as_list(value)
     if len(values) not in (1, count):
         raise ModelError(
@@ -199,10 +202,10 @@ def without_populations(prior: Mapping[Any, Any]) -> dict[Any, Any]:
 
 
 def with_named_unknowns(prior: Mapping[Any, Any]) -> dict[Any, Any]:
-    """Return the prior with a symbol, such as ``typical[ka]``, for each distribution within a population.
+    """Replace each distribution within a population by a symbol, such as ``typical[ka]``.
 
-    The distribution becomes the entry of that symbol, unless the prior has one already. A population whose name has a
-    later entry gets none.
+    The distribution becomes that symbol's entry in the prior, unless the prior has one already. A population that a
+    later entry replaces is left out, together with its distributions.
     """
     if not has_population(prior):
         return dict(prior)

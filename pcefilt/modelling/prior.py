@@ -26,14 +26,14 @@ from pcefilt.modelling.random_effects import RandomEffects, read_covariates
 from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.modelling.setting import Setting
 from pcefilt.modelling.starts import Start, Steady, is_start, orbit_period, read_start, resolved
-from pcefilt.modelling.symbols import name_of, real_symbol, single_keys
-from pcefilt.modelling.totals import total_names
+from pcefilt.modelling.symbols import name_of, real_symbol, single_keys, symbol_names
+from pcefilt.modelling.totals import total_names, total_states
 from pcefilt.runtime.errors import ModelError
 
 
 @dataclass(frozen=True)
 class Prior:
-    """A checked prior.
+    """A prior that has been checked against a model and completed.
 
     Attributes
     ----------
@@ -46,11 +46,11 @@ class Prior:
     beginning : Beginning
         What the entries say about the time at which they hold.
     starts : tuple of Start
-        The initial values that follow from the rest. Their `variables` are constants, which only hold their place.
+        The initial values that are formulas or steady states. Their `variables` are constants, as placeholders.
     start_parameters : tuple of str
-        The parameters that only the formulas of initial values have, or those of a population.
+        The parameters that are not in the model, but in the formula of an initial value or of a population.
     effects : RandomEffects or None
-        The law of the values that a subject draws from its population. Their `variables` are only like them.
+        The law of the values that a subject draws from its population. Their `variables` only approximate it.
     """
 
     known: dict[str, float]
@@ -140,12 +140,16 @@ def check_arguments(model: Any, prior: Any) -> None:
 def start_parameters(model: BaseModel, given: Any) -> tuple[str, ...]:
     """Return the symbols in the formulas of a prior that the model lacks."""
     formulas = filter(is_start, given.values()) if isinstance(given, Mapping) else ()
-    names = {symbol.name for formula in formulas for symbol in formula.free_symbols}
-    return tuple(sorted(names - {*model.states, *model.parameters, *model.inputs, *model.outputs, model.time}))
+    return tuple(
+        sorted(symbol_names(formulas) - {*model.states, *model.parameters, *model.inputs, *model.outputs, model.time})
+    )
 
 
 def inherited_clock(model: BaseModel, given: Any, t0: Any) -> Clock:
-    """Return the clock of the state that a prior continues. Data are read on it, before the prior can be completed."""
+    """Return the clock of the state that a prior continues.
+
+    The data are read on that clock. This must come before `Prior.read`, as they may give the noise its prior.
+    """
     given = _of_one_record(given)
     if not isinstance(given, Mapping) or all(setting_of(value) is None for value in given.values()):
         return Clock()
@@ -155,6 +159,7 @@ def inherited_clock(model: BaseModel, given: Any, t0: Any) -> Clock:
 
 
 def _of_one_record(given: Any) -> Any:
+    """Resolve any `each` in the prior of a single record."""
     if isinstance(given, Mapping) and any(map(is_each, given.values())):
         return pick(dict(given), None, "The prior")
     return given
@@ -201,15 +206,17 @@ def _setting(entry: Entry | None) -> Setting | None:
 
 
 def _defaults(model: BaseModel, noise: SensorNoise | None, entries: Iterable[Entry]) -> dict[str, RandomVariable]:
-    """Return the values that need no entry. Among them are the known parameters of the states that are continued."""
+    """Return the values that need no entry in a prior.
+
+    They are the known parameters of a continued state, the zeros at which totals start, and the priors of noise levels.
+    """
     inherited: dict[str, set[float]] = {}
     for setting in {id(each): each for each in map(_setting, entries) if each is not None}.values():
         for name, value in setting.known.items():
             inherited.setdefault(name, set()).add(value)
     values = {name: as_variable(min(found)) for name, found in inherited.items() if len(found) == 1}
     values = {name: value for name, value in values.items() if name not in model.states}
-    values |= {state: as_variable(0.0) for name in model.totals for state in total_names(name)}
-    values[PLACEHOLDER] = as_variable(0.0)
+    values |= {state: as_variable(0.0) for state in (*total_states(model), PLACEHOLDER)}
     values |= model._noise_priors
     return values | (noise.priors if noise else {})
 
@@ -260,13 +267,13 @@ def _doubts(value: Any) -> Iterator[str]:
 
 
 def _with_periods_under_way(setting: Setting, entries: Mapping[str, Entry]) -> Setting:
-    """The period of a total goes on only if the prior has what has gathered in it."""
+    """Keep the open period of a total only if the prior also continues the sum that has built up in it."""
     periods = {name: period for name, period in setting.periods.items() if _setting(entries.get(total_names(name)[1]))}
     return replace(setting, periods=periods)
 
 
 def _is_fixed(entry: Entry) -> bool:
-    """Return whether an initial value is a number or a formula. A state of rest holds at any time."""
+    """Tell whether an initial value is a number or a formula, and so right at one time only. A steady state is not."""
     if isinstance(entry.value, RandomVariable):
         return _is_number(entry.value)
     return not isinstance(entry.value, Steady)

@@ -1,4 +1,4 @@
-"""Where an entry of a prior comes from. The variables of a result remember their state and what their fit was given."""
+"""Records where an entry of a prior comes from, so that a later fit can continue an earlier result."""
 
 from __future__ import annotations
 
@@ -18,14 +18,14 @@ _CHANGE_OF_COORDINATES = 0.25  # in stds: how far Gaussian coordinates may move 
 
 
 class Given(NamedTuple):
-    """An entry of an earlier prior. It is kept by its moments, so that it is recognised when it is built again.
+    """An entry of an earlier prior, described by its moments so that it is recognised when it is built again.
 
     Attributes
     ----------
     overrode : bool
         Whether it took the place of a result's variable.
     is_rough : bool
-        Whether it is known only in Gaussian coordinates, as a file of format 1 kept it.
+        Whether its moments are approximate, as they were worked out from a file of format 1.
     serial : int
         The number of the first germ that was made after its fit began. Files do not keep it.
     """
@@ -41,11 +41,13 @@ class Given(NamedTuple):
     def of(cls, name: str, value: Any) -> Given:
         """Describe a scalar random variable by its moments, or the formula of an initial value by a checksum."""
         if is_start(value):
+            # A checksum fits where a file keeps the mean, and is only ever compared for equality.
             return cls(name, float(zlib.crc32(str(value).encode())), 0.0)
         series = value.coefficients  # The method `std` would warn of what the series of a wide prior loses.
         return cls(name, float(series[0]), float(np.linalg.norm(series[1:])))
 
     def is_like(self, other: Given) -> bool:
+        """Tell whether two entries have the same moments, to within the accuracy that they are known to."""
         if self.is_rough and self.std and other.std:
             return abs(self.mean - other.mean) <= _CHANGE_OF_COORDINATES * max(self.std, other.std)
         distance = math.hypot(self.mean - other.mean, self.std - other.std)

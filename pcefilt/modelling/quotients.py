@@ -20,7 +20,7 @@ _TWO_ROUNDINGS = 2.0**-51
 
 
 class Quotient(NamedTuple):
-    """A numerator, over a whole number times powers of symbols."""
+    """A numerator over a denominator, which is a whole number times powers of symbols."""
 
     numerator: sp.Expr
     denominator: sp.Expr = sp.S.One
@@ -46,7 +46,7 @@ def as_quotient(expression: sp.Expr, *, is_rounded: bool = False) -> Quotient:
 
 
 def as_threshold(expression: sp.Expr, *, is_rounded: bool = False) -> Quotient:
-    """Like `as_quotient`, for a value that is compared with whole numbers.
+    """Put a value that is compared with whole numbers over one denominator, as `as_quotient` does.
 
     Its constant term may then stay a fraction, so that t − 57/100 is zero at t = 0.57.
     """
@@ -55,7 +55,7 @@ def as_threshold(expression: sp.Expr, *, is_rounded: bool = False) -> Quotient:
 
 
 def common_denominator(quotients: Sequence[Quotient]) -> sp.Expr:
-    """The least common multiple of the denominators."""
+    """Return the least common multiple of the denominators."""
     whole_factor = 1
     powers: dict[sp.Expr, int] = {}
     for quotient in quotients:
@@ -68,12 +68,12 @@ def common_denominator(quotients: Sequence[Quotient]) -> sp.Expr:
 
 
 def numerator_over(quotient: Quotient, denominator: sp.Expr) -> sp.Expr:
-    """The numerator of `quotient`, once it is expanded to a multiple of its denominator."""
+    """Return the numerator that `quotient` has over `denominator`, which is a multiple of its own."""
     return quotient.numerator * (denominator / quotient.denominator)
 
 
 def restore_division(number: sp.Expr, *, is_rounded: bool = False) -> sp.Expr:
-    """The fraction that a float stands for if it came from a division, or else the number itself.
+    """Return a float as a fraction if it seems to come from a division, and any other number as it is.
 
     SymPy stores t/24.0 as 0.041666…·t, which nobody types. A decimal such as 0.1 may have been typed, and then has to
     equal a parameter of that value. It is read as 1/10 only where a whole part is taken, as in ceiling(t/10.0).
@@ -88,7 +88,7 @@ def restore_division(number: sp.Expr, *, is_rounded: bool = False) -> sp.Expr:
 
 
 def _nearby_fraction(number: sp.Expr) -> sp.Expr:
-    """The simple fraction that a float equals but for rounding, or else the number itself."""
+    """Return the simple fraction that a float equals but for rounding, or else the number itself."""
     if not number.is_Float or not math.isfinite(number):
         return number
     fraction = Fraction(float(number)).limit_denominator(_LARGEST_DIVISOR)

@@ -6,7 +6,7 @@ import math
 import os
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, partial
 from itertools import islice
 from typing import Any, NamedTuple
 
@@ -26,11 +26,12 @@ from pcefilt.modelling.population import SCALES, Population
 from pcefilt.modelling.symbols import as_speed, name_of, real_symbol, single_keys, symbol_names
 from pcefilt.runtime.errors import DataError, ModelError, suggestion
 
-_compiled = lru_cache(maxsize=64)(as_function)
-
 
 class Law(NamedTuple):
-    """Q normal laws, with ``(n, Q)`` `means` and ``(n, n, Q)`` lower triangular `roots` of their covariances."""
+    """The normal distribution of a subject's n values on their scales, at each of Q values of the parameters.
+
+    It has ``(n, Q)`` `means`, and the ``(n, n, Q)`` lower triangular `roots` of the covariances.
+    """
 
     means: np.ndarray
     roots: np.ndarray
@@ -65,14 +66,17 @@ class Effect(NamedTuple):
 
 @dataclass(frozen=True)
 class RandomEffects:
-    """All parameters that a prior gives to `population`, for a subject whose covariates have these `constants`."""
+    """The random effects of one subject: all its parameters that have a `population`.
+
+    The `constants` are the subject's covariates, and any known parameters in the formulas.
+    """
 
     effects: tuple[Effect, ...]
     constants: Mapping[str, float] = field(default_factory=dict)
 
     @classmethod
     def of(cls, model: BaseModel, prior: Mapping[Any, Any]) -> RandomEffects:
-        """Collect the populations of a prior whose unknowns are named. A later entry of a name replaces an earlier."""
+        """Collect the populations that `with_named_unknowns` left in a prior. A later entry replaces an earlier."""
         latest = {name_of(as_speed(part, model.states)): key for key in prior for part in single_keys([key])}
         effects: list[Effect] = []
         for key, value in prior.items():
@@ -93,16 +97,16 @@ class RandomEffects:
         for effect in self.effects:
             for name in sorted(symbol_names(effect.formulas) & {*self.names, *model.states, model.time}):
                 raise ModelError(
-                    f"The population of {effect.name!r} depends on {name!r}, which is not the same throughout. Its "
-                    "formulas take shared parameters and covariates. Write any other dependence into the model."
+                    f"The population of {effect.name!r} depends on {name!r}, which varies by time or subject. "
+                    "Its formulas take shared parameters and covariates. Put any other dependence into the model."
                 )
-            lower, upper = model.bounds.get(effect.name, (-math.inf, math.inf))
+            bounds = model.link(effect.name)
             link = SCALES[effect.scale]
-            if link.lower < lower or upper < link.upper:
+            if link.lower < bounds.lower or bounds.upper < link.upper:
                 raise ModelError(
-                    f"With scale={effect.scale!r}, the subjects' {effect.name!r} would leave its bounds ({lower:g}, "
-                    f"{upper:g}). Drop the bounds, or choose a scale that keeps them: 'log' stays above 0, and 'logit' "
-                    "between 0 and 1."
+                    f"With scale={effect.scale!r}, the subjects' {effect.name!r} would leave its bounds "
+                    f"({bounds.lower:g}, {bounds.upper:g}). Drop the bounds, or choose a scale that keeps them: 'log' "
+                    "stays above 0, and 'logit' between 0 and 1."
                 )
 
     @cached_property
@@ -135,10 +139,10 @@ class RandomEffects:
         """Return the same effects, with those of the `constants` that they use."""
         known = {**self.constants, **{name: constants[name] for name in self.symbols if name in constants}}
         zeros = {real_symbol(name): sp.S.Zero for name, value in known.items() if value == 0}
-        spreads = [effect.spread.xreplace(zeros) if zeros else effect.spread for effect in self.effects]
+        spreads = [effect.spread.xreplace(zeros) for effect in self.effects]
         effects = list(self.effects)
         for place in (place for place, spread in enumerate(spreads) if spread.is_zero):
-            # What does not vary has no score, so the others must not lean on it.
+            # An effect without spread has no score, so no other may be correlated with it.
             effects[place] = effects[place]._replace(spread=sp.S.Zero, correlations=(sp.S.Zero,) * place)
             for later in range(place + 1, len(effects)):
                 row = effects[later].correlations
@@ -148,7 +152,7 @@ class RandomEffects:
     @np.errstate(all="ignore")
     def law(self, parameters: Mapping[str, Any], count: int) -> Law:
         """Return the law on the scales, at `count` values of the `parameters`. It has NaN where it is undefined."""
-        terms = iter(_compiled(self._formulas)({**self.constants, **parameters}))
+        terms = iter(as_function(self._formulas)({**self.constants, **parameters}))
         size = len(self.effects)
         means = np.empty((size, count))
         spreads = np.empty((size, count))
@@ -158,7 +162,8 @@ class RandomEffects:
             spreads[row] = next(terms)
             correlations = list(islice(terms, row))
             roots[row, row] = 1.0
-            if self.effects[row].is_correlated:  # This is Cholesky's method, which NumPy would give up for all at once.
+            # This is Cholesky's method. NumPy's would raise an error for all matrices if one were not definite.
+            if self.effects[row].is_correlated:
                 for column, correlation in enumerate(correlations):
                     explained = np.sum(roots[row, :column] * roots[column, :column], axis=0)
                     roots[row, column] = (correlation - explained) / roots[column, column]
@@ -175,6 +180,7 @@ class RandomEffects:
         scores = [normal(0.0, 1.0) for _ in self.effects]
         variables = {}
         for place, effect in enumerate(self.effects):
+            # An effect that is correlated with earlier ones depends on their scores too.
             rows = slice(0 if effect.is_correlated else place, place + 1)
             alone = (effect._replace(correlations=()),)
             needed = replace(self, effects=self.effects[rows] if effect.is_correlated else alone)

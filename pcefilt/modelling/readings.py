@@ -15,7 +15,7 @@ from pcefilt.runtime.errors import DataError
 def scaled_readings(
     model: BaseModel, times: np.ndarray, values: np.ndarray, details: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Check the `values` and `details` of `Measurements`, and return those of `Rows`.
+    """Check the `values` and `details` of `Measurements`, and convert them to those of `Rows`.
 
     A reading becomes its logarithm on a log scale, and a proportion if it is binomial. A censored one becomes its
     limit. Its sign (see `io.censoring`) becomes a side, and its trials become a level (see `noise_laws`).
@@ -59,7 +59,7 @@ class _Column:
         self.signs[:] = np.sign(self.signs)
         if isinstance(law, Binomial):
             trials = self._checked_trials(law)
-        if self.sensor.limits != (None, None):
+        if self.sensor.has_limits:
             self._censor_at_limits()
         if isinstance(law, Binomial):
             self._take_proportions(law, trials)
@@ -99,6 +99,7 @@ class _Column:
         return trials
 
     def _censor_at_limits(self) -> None:
+        """Mark each reading at or past a limit of the sensor as censored, and set it to that limit."""
         lower, upper = self.sensor.range
         has_no_sign = self.signs == 0
         self.signs[has_no_sign & (self.values <= lower)] = -1.0

@@ -19,22 +19,26 @@ ADDS = 2
 
 
 class Train(NamedTuple):
-    """Equal doses at ``time + k * interval``, for each whole k from `first` to `last`. One row of a record makes one.
+    """A train of equal doses at ``time + k * interval``, for each whole k from `first` to `last`.
+
+    Each row of a dosing record that gives a dose or a reset makes one train.
 
     Attributes
     ----------
     solver_time : float
         When the solver meets the row. No dose has an effect before it.
     since : float
-        The doses that arrive after this time are given. The states already hold the earlier ones.
+        Only the doses that arrive after this time are applied, as the states already include the earlier ones.
     route : int
         The place of its `Dose` among the model's.
     rate : float
-        As in RATE. With an `amount` of zero and a `steady` state, it is that of a constant infusion until `time`.
+        The row's RATE. With an `amount` of zero and a `steady` state, it is that of a constant infusion until `time`.
     steady : int
-        As in SS.
+        The row's SS: 0, `REPLACES` or `ADDS`.
+    resets : bool
+        Whether the row resets the states first.
     inputs : tuple of float
-        Those of its row.
+        The values of the model's inputs in its row.
     """
 
     time: float
@@ -52,6 +56,7 @@ class Train(NamedTuple):
 
     @classmethod
     def of_row(cls, doses: Mapping[int, Dose], time: float, solver_time: float, inputs: Sequence[float]) -> Train:
+        """Return the train of a row whose `inputs` end with the `DOSE_COLUMNS`."""
         row = dict(zip(DOSE_COLUMNS, inputs[-len(DOSE_COLUMNS) :], strict=True))
         only_resets = row["EVID"] == RESET
         steady = 0 if only_resets else int(row["SS"])
@@ -86,7 +91,7 @@ class Train(NamedTuple):
 
 
 def compartment(doses: Mapping[int, Dose], stated: float) -> int:
-    """Return the key in `doses` that a CMT means. A blank one, which is zero, means the only key, or else 1."""
+    """Return the key in `doses` for a row's CMT. A blank CMT, which is zero, means the only key, or else 1."""
     if ANY_COMPARTMENT in doses or (stated == 0 and len(doses) == 1):
         return next(iter(doses))
     return int(stated) or 1
@@ -107,7 +112,7 @@ class Cycle(NamedTuple):
 
 @dataclass(frozen=True)
 class Regimen:
-    """What a solver must know of a run besides its rows.
+    """The doses of a run, and what else a solver needs besides its rows.
 
     Attributes
     ----------
@@ -118,7 +123,7 @@ class Regimen:
     cycle : Cycle or None
         The first period, if the run started on a periodic orbit.
     layout : tuple
-        The inputs and the CMTs of the model, by whose places the trains know them.
+        The model's inputs and the keys of its doses. The trains refer to both by position.
     """
 
     trains: tuple[Train, ...] = ()
@@ -127,7 +132,7 @@ class Regimen:
     layout: tuple[str | int, ...] = ()
 
     def for_model(self, inputs: Sequence[str], doses: Mapping[int, Dose]) -> Regimen:
-        """Return the regimen with which a model goes on. One without doses leaves those under way behind."""
+        """Return the regimen with which a model continues. A model without doses ignores any that are under way."""
         if not doses:
             return Regimen(cycle=self.cycle)
         layout: tuple[str | int, ...] = (*inputs, *doses)

@@ -8,10 +8,11 @@ import numpy as np
 
 BAR = 0
 SIDE = 1
+"""The positions of a reading's error bar and of its side along the second axis of `Rows.details`."""
 
 
 class Rows(NamedTuple):
-    """Rows in order of time.
+    """The times, readings and inputs of a run, in order of time.
 
     Attributes
     ----------
@@ -30,6 +31,7 @@ class Rows(NamedTuple):
     details: np.ndarray = np.zeros((0, 2, 0))
 
     def part(self, start: int, stop: int) -> Rows:
+        """Return the rows from `start` up to, but not including, `stop`."""
         return self.take(slice(start, stop))
 
     def take(self, places: slice | np.ndarray) -> Rows:

@@ -10,32 +10,39 @@ import numpy as np
 
 from pcefilt.modelling.autocorrelation import Autocorrelated
 from pcefilt.modelling.noise_laws import NORMAL, NoiseLaw
-from pcefilt.modelling.scalars import positive_float
+from pcefilt.modelling.scalars import positive_float, read_interval
 from pcefilt.runtime.errors import ModelError
 from pcefilt.runtime.options import real_float
 
 
 @dataclass(frozen=True, eq=False)
 class Sensor:
-    """A measured expression, with how its noise acts. Use it as a value of `observe`.
+    """What a data column measures, and how its noise acts. Use it as a value of a model's `observe`.
 
     Parameters
     ----------
     expression : sympy.Expr
         A function of the states, parameters, inputs and time. For a `BlackBox`, a function ``(x, p)`` of arrays.
     scale : {"linear", "log"}
-        With ``"log"`` the noise multiplies, and `noise_std` is that of the logarithm (0.1 is about 10%).
+        With ``"log"`` the noise multiplies, and `noise_std` is that of the logarithm (0.1 is about 10%). The readings
+        must then be positive.
     period : float, optional
-        For an angle: readings that differ by whole periods are the same.
+        The period of an angle, such as 360. Readings that differ by whole periods are the same. It cannot be combined
+        with a log scale, with limits or with a count.
     noise : optional
-        `StudentT` or `Laplace`, of which `noise_std` is the scale; or for counts `Poisson`, `NegativeBinomial` or
-        `Binomial`; or `Autocorrelated` for Gaussian errors that drift. By default they are Gaussian and independent.
+        The law of the errors, which by default are Gaussian and independent. `StudentT` and `Laplace` allow for
+        outliers, and `Autocorrelated` for errors that drift. `Poisson`, `NegativeBinomial` and `Binomial` are for
+        counts, which take no log scale and no `noise_std`.
     limits : (float or None, float or None), optional
-        The range that it can report. A reading at or past a limit means "somewhere past it".
+        The range that the sensor can report, with None for an open end. A reading at or past a limit is censored: it
+        means "somewhere past that limit". The limits of a count are whole numbers. A single reading may also carry
+        its own limit, as ``<0.1`` in the data, without this option.
     total : float, "since_last" or bool
-        With a number it reads the integral of `expression` over the last so many units of time. With
-        ``"since_last"`` it reads the integral since its last reading, or since `t0`. ``True`` means the same, but
-        refuses a blank that could be a lost reading.
+        Makes the sensor read an integral of `expression` over time, as weekly case counts do. A reading belongs in
+        the row at the end of its period. With a number, it covers the last so many units of time, so a blank is a lost
+        period, and periods may not overlap. With ``"since_last"``, it covers the time since the last reading, or since
+        `t0`. ``True`` means the same, but refuses a blank that could be a lost reading. Results get two more states,
+        ``total[sensor]`` and ``running[sensor]``. Maps and black boxes have no totals.
 
     Examples
     --------
@@ -81,6 +88,10 @@ class Sensor:
         lower, upper = self.limits
         return -math.inf if lower is None else lower, math.inf if upper is None else upper
 
+    @property
+    def has_limits(self) -> bool:
+        return self.limits != (None, None)
+
     def reported(self, draws: np.ndarray) -> np.ndarray:
         """Return draws of the noise law as this sensor reports them: in the data's units, and cut at the limits."""
         return np.clip(np.exp(draws) if self.scale == "log" else draws, *self.range)
@@ -119,7 +130,7 @@ class Sensor:
             notes.append(f"period {self.period:.4g}")
         if self.noise != NORMAL:
             notes.append(repr(self.noise))
-        if self.limits != (None, None):
+        if self.has_limits:
             lower, upper = self.range
             notes.append(f"limits {lower:g} to {upper:g}")
         return f" ({', '.join(notes)})" if notes else ""
@@ -139,18 +150,7 @@ def _read_law(noise: object) -> NoiseLaw:
 def _read_limits(limits: Any) -> tuple[float | None, float | None]:
     if limits is None:
         return None, None
-    message = (
-        "A sensor's limits must be two numbers (lower, upper) in increasing order, with None for no limit, "
-        f"got {limits!r}."
-    )
-    try:
-        lower, upper = limits
-    except (TypeError, ValueError):
-        raise ModelError(message) from None
-    lower = -math.inf if lower is None else real_float(lower)
-    upper = math.inf if upper is None else real_float(upper)
-    if not lower < upper:
-        raise ModelError(message)
+    lower, upper = read_interval("A sensor's limits", limits)
     return None if math.isinf(lower) else lower, None if math.isinf(upper) else upper
 
 

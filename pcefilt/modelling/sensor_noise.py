@@ -20,7 +20,7 @@ from pcefilt.modelling.levels import is_uncertain, positive_copy
 from pcefilt.modelling.noise_laws import NORMAL
 from pcefilt.modelling.noise_options import as_noise, is_keyed
 from pcefilt.modelling.rows import BAR, SIDE, Rows
-from pcefilt.modelling.symbols import as_expression, name_of, real_symbol
+from pcefilt.modelling.symbols import name_of, real_symbol, symbol_names
 from pcefilt.modelling.unknown_noise import wide_prior
 from pcefilt.runtime.errors import DataError
 from pcefilt.runtime.options import real_float
@@ -67,7 +67,7 @@ class SensorNoise:
                 priors[level_name(name)] = positive_copy(level, level_name(name))
                 expressions[name] = real_symbol(level_name(name))
             elif getattr(level, "free_symbols", None):
-                expressions[name] = as_expression(level, f"The noise of {name!r}", model.states + model.inputs)
+                expressions[name] = model.read(level, f"The noise of {name!r}")
             elif name not in columns:
                 constants[name] = level
         constant = as_noise(len(model.sensors), noise_std=constants, names=list(model.sensors))
@@ -81,7 +81,7 @@ class SensorNoise:
                 raise DataError(f"The count {name!r} has a noise of its own. Use noise_std for the others.")
         constant = as_noise(len(model.sensors), noise_std=noise_std, noise_cov=noise_cov, names=list(model.sensors))
         for name, sensor in model.sensors.items():
-            if sensor.noise != NORMAL or sensor.limits != (None, None):
+            if sensor.noise != NORMAL or sensor.has_limits:
                 _check_uncorrelated(constant, name)
         return cls(constant, {})
 
@@ -91,15 +91,18 @@ class SensorNoise:
 
     def parameters(self, model: BaseModel) -> tuple[str, ...]:
         """Return the symbols of the noise's formulas that the model does not have. They are further parameters."""
-        in_model = {*model.states, *model.parameters, *model.inputs, getattr(model, "time", None)}
+        in_model = {*model.states, *model.parameters, *model.inputs, model.time}
         names = []
         taus = [tau for law in autocorrelated_laws(model._working().sensors).values() for tau in law.expressions]
         for formula in [*self.expressions.values(), *taus]:
-            names += sorted({symbol.name for symbol in formula.free_symbols} - in_model)
+            names += sorted(symbol_names([formula]) - in_model)
         return tuple(dict.fromkeys(names))
 
     def variances(self, names: list[str], bars: np.ndarray) -> np.ndarray:
-        """Return each sensor's constant variance, or the square of its median bar. It is NaN if it is unstated."""
+        """Return a typical variance for each sensor: its constant one, or the square of its median error bar.
+
+        It is NaN for a sensor whose noise is not stated.
+        """
         variances = self.constant.variances.copy()
         for sensor, name in enumerate(names):
             if name in self.columns:
@@ -145,7 +148,7 @@ def check_bars(column: str, bars: np.ndarray, times: np.ndarray) -> None:
 
 
 def level_name(sensor: str) -> str:
-    """Return the name of the parameter that stands for a sensor's unknown noise level."""
+    """Return the name of the parameter that is added for a sensor's unknown noise level."""
     return f"noise_std[{sensor}]"
 
 
@@ -169,6 +172,7 @@ def levels_by_sensor(model: BaseModel, noise_std: Any) -> dict[str, Any]:
 
 
 def _by_name(model: BaseModel, noise_std: Any) -> dict[str, Any]:
+    """Key `noise_std` by sensor, whether it is a mapping, a list or one level for all."""
     names = list(model.sensors)
     counts = list(count_levels(model))
     others = [name for name in names if name not in counts]
@@ -176,7 +180,7 @@ def _by_name(model: BaseModel, noise_std: Any) -> dict[str, Any]:
         return {name_of(key): level for key, level in noise_std.items()}
     is_list = isinstance(noise_std, Sequence) and not isinstance(noise_std, str)
     if not is_list and getattr(noise_std, "ndim", 0) == 0:
-        return dict.fromkeys(others or names, noise_std)  # if all sensors count, the caller refuses it
+        return dict.fromkeys(others or names, noise_std)  # If all sensors count, the caller refuses it.
     if counts:
         raise DataError(f"With the count {counts[0]!r}, give noise_std by name, for {others or 'no sensor'}.")
     if len(noise_std) != len(names):
@@ -190,7 +194,7 @@ def error_columns(model: BaseModel, noise_std: Any) -> dict[str, str]:
     columns = {}
     for name, sensor in model.sensors.items():
         level = levels.get(name)
-        if isinstance(sensor.noise, Count) and sensor.noise.column:
+        if sensor.noise.column:
             columns[name] = sensor.noise.column
         elif isinstance(level, str) and not is_number(level.strip()):
             columns[name] = level

@@ -12,7 +12,7 @@ from pcefilt.modelling.regimen import Regimen
 
 
 class Period(NamedTuple):
-    """The period over which a sensor of a total is gathering.
+    """The stretch of time over which a sensor of a total is now summing.
 
     Attributes
     ----------
@@ -36,14 +36,14 @@ class Period(NamedTuple):
 
 @dataclass(frozen=True)
 class Setting:
-    """The time of a state, and all that is certain then.
+    """The time of a state, and all that is certain then. With the state's distribution, it lets a run continue.
 
     Attributes
     ----------
     time : float
         The time as the user states it.
     solver_time : float
-        The same time for the solvers. It is a few roundings off where events had to be put in order.
+        The same time for the solvers. It is a few ticks off where events had to be put in order; see `instants`.
     clock : Clock
         What the numbers on the time axis mean.
     known : mapping
@@ -82,10 +82,10 @@ class Setting:
         return cls(time, time)
 
     def moved_to(self, time: float) -> Setting:
-        """Return the setting of the same state if it is placed at another time, where no event is behind it."""
+        """Return the setting of the same state if it is placed at another time. No event has happened there yet."""
         shift = time - self.time
         periods = {name: period._replace(opened=period.opened + shift) for name, period in self.periods.items()}
-        if self.regimen.trains:  # The doses that are under way move with it, and stay behind it.
+        if self.regimen.trains:  # Its doses move with it, and their rows remain in the past.
             regimen = self.regimen.shifted(shift)
             solver_time = float(max(time, regimen.trains[-1].solver_time))
             moved = Setting(time, solver_time, is_initial=False, regimen=regimen)

@@ -18,7 +18,8 @@ from typing import NamedTuple
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
-from pcefilt.modelling.operations import check_supported, constant_value
+from pcefilt.modelling.operations import ELEMENTARY_FUNCTIONS as ELEMENTARY_FUNCTIONS  # TEMP
+from pcefilt.modelling.operations import TEMPLATES, check_supported, constant_value
 from pcefilt.modelling.quotients import (
     LARGEST_EXACT_INTEGER,
     Quotient,
@@ -30,64 +31,10 @@ from pcefilt.modelling.quotients import (
 )
 from pcefilt.modelling.tables import Lookup, Table
 
-ELEMENTARY_FUNCTIONS = (
-    *("exp", "log", "erf", "erfc", "gamma", "loggamma"),
-    *("sin", "cos", "tan", "asin", "acos", "atan"),
-    *("sinh", "cosh", "tanh", "asinh", "acosh", "atanh"),
-)
-
-_TEMPLATES: dict[type, str] = {
-    **{getattr(sp, name): f"{name}({{}})" for name in ELEMENTARY_FUNCTIONS},
-    sp.atan2: "atan2({}, {})",
-    sp.polygamma: "polygamma({}, {})",
-    sp.cot: "(1.0 / tan({}))",
-    sp.sec: "(1.0 / cos({}))",
-    sp.csc: "(1.0 / sin({}))",
-    sp.coth: "(1.0 / tanh({}))",
-    sp.sech: "(1.0 / cosh({}))",
-    sp.csch: "(1.0 / sinh({}))",
-    sp.acot: "atan(1.0 / {})",
-    sp.asec: "acos(1.0 / {})",
-    sp.acsc: "asin(1.0 / {})",
-    sp.acoth: "atanh(1.0 / {})",
-    sp.asech: "acosh(1.0 / {})",
-    sp.acsch: "asinh(1.0 / {})",
-    sp.sinc: "np.sinc({} / np.pi)",
-    sp.Abs: "abs({})",
-    sp.sign: "np.sign({})",
-    sp.floor: "np.floor({})",
-    sp.ceiling: "np.ceil({})",
-    sp.Min: "np.minimum({}, {})",  # unlike Python's own, these two pass NaN on
-    sp.Max: "np.maximum({}, {})",
-    sp.re: "{}",  # every value is real, or else NaN
-    sp.conjugate: "{}",
-    sp.im: "(0.0 * {})",
-    sp.arg: "atan2(0.0, {})",
-    Lookup: "look_up({}, {}, {})",
-}
-
 # These jump, or have a domain that ends at a whole number.
 _NEED_EXACT_ARGUMENTS = (sp.asin, sp.acos, sp.acosh, sp.asec, sp.acsc, sp.asech, Lookup)
 # How many half turns after a multiple of π each of these is zero.
 _FIRST_ZEROS = {sp.sin: 0, sp.tan: 0, sp.cos: sp.S.Half, sp.cot: sp.S.Half}
-
-_UNEQUAL = "(({0} < {1}) | ({0} > {1}))"
-_HOLDS: dict[type, str] = {
-    sp.StrictLessThan: "({} < {})",
-    sp.LessThan: "({} <= {})",
-    sp.StrictGreaterThan: "({} > {})",
-    sp.GreaterThan: "({} >= {})",
-    sp.Equality: "({} == {})",
-    sp.Unequality: _UNEQUAL,
-}
-_OPPOSITES: dict[type, type] = {
-    sp.StrictLessThan: sp.GreaterThan,
-    sp.LessThan: sp.StrictGreaterThan,
-    sp.StrictGreaterThan: sp.LessThan,
-    sp.GreaterThan: sp.StrictLessThan,
-    sp.Equality: sp.Unequality,
-    sp.Unequality: sp.Equality,
-}
 
 
 class TemplateFunction(sp.Function):
@@ -106,7 +53,10 @@ class Code:
 
 
 class Condition(NamedTuple):
-    """When a condition fails and when it holds. With a NaN it does neither, unless the rest of an And or Or decides."""
+    """The code that tests whether a condition fails, and the code that tests whether it holds.
+
+    With a NaN both are false, unless the rest of an And or an Or decides.
+    """
 
     fails: Code
     holds: Code
@@ -127,7 +77,7 @@ class Source(NamedTuple):
 def shared_source(
     expressions: Iterable[sp.Basic], names: Mapping[sp.Basic, str], *, for_arrays: bool = False, are_rates: bool = False
 ) -> Source:
-    """Source for `expressions` in which every repeated part is computed once.
+    """Return source for `expressions` in which every repeated part is computed once.
 
     Parameters
     ----------
@@ -162,7 +112,7 @@ def shared_source(
 
 
 def to_code(expression: sp.Basic, names: Mapping[sp.Basic, str], *, exact: bool = False) -> str:
-    """One Python expression for scalars. A condition becomes the pair of whether it fails and whether it holds."""
+    """Return one Python expression for scalars. That of a condition is the pair (it fails, it holds)."""
     translator = _Translator(names)
     if _is_condition(expression):
         condition = translator.condition(expression)
@@ -172,6 +122,13 @@ def to_code(expression: sp.Basic, names: Mapping[sp.Basic, str], *, exact: bool 
 
 def _is_condition(expression: sp.Basic) -> bool:
     return isinstance(expression, Boolean) and not expression.is_Symbol
+
+
+def _comparison(relation: sp.Rel) -> str:
+    """Return the template of a comparison. Each is false for a NaN, which Python's own ``!=`` is not."""
+    if isinstance(relation, sp.Ne):
+        return "(({0} < {1}) | ({0} > {1}))"
+    return f"({{}} {relation.rel_op} {{}})"
 
 
 def _inline(code: Code) -> str:
@@ -199,12 +156,15 @@ def _is_reciprocal(factor: sp.Expr) -> bool:
 
 
 def _is_small_fraction(number: sp.Expr) -> bool:
-    """Whether `number` is rational, with a numerator and a denominator that floats hold exactly."""
+    """Tell whether `number` is rational, with a numerator and a denominator that floats hold exactly."""
     return bool(number.is_Rational and max(abs(number.p), number.q) <= LARGEST_EXACT_INTEGER)
 
 
 class _Translator:
-    """Builds the `Code` of expressions. Equal operations become one object."""
+    """Builds the `Code` of expressions. Equal operations become one object, so that they can be computed once.
+
+    Each method returns the code of one kind of expression. The module's docstring says what `exact` means.
+    """
 
     def __init__(self, names: Mapping[sp.Basic, str], *, for_arrays: bool = False, are_rates: bool = False) -> None:
         self._names = names
@@ -225,10 +185,10 @@ class _Translator:
             condition = sp.Ne(condition, 0, evaluate=False)
         if condition.is_Atom:
             return Condition(self._code(str(not condition)), self._code(str(bool(condition))))
-        if type(condition) in _HOLDS:
+        if condition.is_Relational:
             sides = [self.translate(side, exact=True) for side in condition.args]
-            opposite = _OPPOSITES[type(condition)]
-            return Condition(self._code(_HOLDS[opposite], *sides), self._code(_HOLDS[type(condition)], *sides))
+            opposite = self._code(_comparison(condition.negated), *sides)
+            return Condition(fails=opposite, holds=self._code(_comparison(condition), *sides))
         parts = [self.condition(part) for part in condition.args]
         fails = [part.fails for part in parts]
         holds = [part.holds for part in parts]
@@ -254,7 +214,7 @@ class _Translator:
         return self._code(f"({operator.join(['{}'] * len(operands))})", *operands)
 
     def _first_of(self, cases: Sequence[_Case], *, otherwise: Code) -> Code:
-        """The value of the first case whose test holds. The source is flat, as Python nests only 200 parentheses."""
+        """Choose the value of the first case whose test holds. The source is flat, as Python nests only 200 deep."""
         if self._for_arrays:
             slots = ", ".join(["{}"] * len(cases))
             operands = [case.test for case in cases] + [case.value for case in cases]
@@ -276,7 +236,7 @@ class _Translator:
         return self._code("({} / {})", numerator, self._value(denominator, exact=True))
 
     def _value(self, expression: sp.Basic, exact: bool) -> Code:
-        """The code of `expression` as it stands. With `exact`, its functions get exact arguments."""
+        """Translate `expression` without rearranging it. With `exact`, its functions get exact arguments."""
         if (expression, exact) not in self._translated:
             self._translated[expression, exact] = self._new_value(expression, exact)
         return self._translated[expression, exact]
@@ -295,7 +255,7 @@ class _Translator:
         return self._function(expression, exact)
 
     def _sum(self, expression: sp.Expr, exact: bool) -> Code:
-        """The sign of a term is left to the sum, so that a flux that leaves one state and enters another is shared."""
+        """Translate a sum. It holds the signs of its terms, so a flux out of one state and into another is shared."""
         template = ""
         operands: list[Code] = []
         for term in sp.Add.make_args(expression):
@@ -313,7 +273,7 @@ class _Translator:
         return self._scaled(coefficient, factors, exact)
 
     def _scaled(self, coefficient: sp.Expr, factors: Sequence[sp.Expr], exact: bool) -> Code:
-        """A product. The coefficient comes last, because SymPy writes 3·(a·x − b·y) as 3·a·x − 3·b·y."""
+        """Translate a product. The coefficient comes last, because SymPy writes 3·(a·x − b·y) as 3·a·x − 3·b·y."""
         above = [factor for factor in factors if not _is_reciprocal(factor)]
         below = [factor.base**-factor.exp for factor in factors if _is_reciprocal(factor)]
         if _is_small_fraction(coefficient) and not coefficient.is_Integer:
@@ -349,7 +309,7 @@ class _Translator:
         return self._code("({} ** {})", base_code, self.translate(exponent, exact=True))
 
     def _fractional_power(self, base: Code, exponent: sp.Rational) -> Code:
-        """A power that is exact where the root is whole, although 64 ** (1 / 3) is 3.9999999999999996."""
+        """Translate a power so that a whole root is exact, although 64 ** (1 / 3) is 3.9999999999999996."""
         root = self._code("np.rint({} ** {})", base, self._number(sp.Rational(1, exponent.q)))
         is_whole = self._code("({} ** {} == {})", root, self._number(sp.Integer(exponent.q)), base)
         power = self._code("({} ** {})", base, self._number(exponent))
@@ -357,7 +317,7 @@ class _Translator:
         return self._first_of([_Case(is_whole, of_root)], otherwise=power)
 
     def _logarithm(self, argument: sp.Expr, base: sp.Expr) -> Code:
-        """A logarithm that is exact at the powers of its base, although log(1000) / log(10) is 2.9999999999999996."""
+        """Translate a logarithm so that it is exact at the powers of its base, which log(1000) / log(10) is not."""
         argument_code = self.translate(argument, exact=True)
         base_code = self.translate(base, exact=True)
         ratio = self._code("(log({}) / log({}))", argument_code, base_code)
@@ -372,7 +332,7 @@ class _Translator:
             return self._remainder(*call.args)
         if isinstance(call, sp.Heaviside):
             return self._step(*call.args)
-        template = call.template if isinstance(call, TemplateFunction) else _TEMPLATES.get(type(call))
+        template = call.template if isinstance(call, TemplateFunction) else TEMPLATES.get(type(call))
         if template is None:
             check_supported(call, "A derivative of the model")
             raise NotImplementedError(f"{type(call).__name__} is a supported operation that has no template.")
@@ -403,7 +363,7 @@ class _Translator:
         return self._first_of([_Case(is_whole, self._number(sp.S.Zero))], otherwise=value)
 
     def _remainder(self, dividend: sp.Expr, divisor: sp.Expr) -> Code:
-        """As in SymPy, it is zero wherever the rounded quotient is whole, so that it wraps where the floor steps."""
+        """Translate Mod. It is zero wherever the rounded quotient is whole, so it wraps where the floor steps."""
         quotients = [as_quotient(dividend, is_rounded=True), as_quotient(divisor, is_rounded=True)]
         denominator = common_denominator(quotients)
         operands = [self._value(numerator_over(each, denominator), exact=True) for each in quotients]
@@ -420,7 +380,7 @@ class _Translator:
         return self._first_of(cases, otherwise=self._number(sp.nan))
 
     def _piecewise(self, call: sp.Piecewise, exact: bool) -> Code:
-        """The first branch that applies. The value is NaN if none does, or if a NaN leaves an earlier one undecided."""
+        """Choose the first branch that applies. It is NaN if none does, or if a NaN leaves an earlier one undecided."""
         undefined = self._number(sp.nan)
         cases: list[_Case] = []
         for branch, when in call.args:

@@ -1,4 +1,4 @@
-"""Initial values that follow from the parameters."""
+"""Initial values that follow from the parameters: formulas, steady states and periodic orbits."""
 
 from __future__ import annotations
 
@@ -13,13 +13,13 @@ import sympy as sp
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.scalars import positive_float
 from pcefilt.modelling.symbolic_model import SymbolicModel
-from pcefilt.modelling.symbols import as_expression, by_name, name_of, real_symbol
-from pcefilt.modelling.totals import total_names
-from pcefilt.runtime.errors import ModelError, refuse_dates
+from pcefilt.modelling.symbols import as_expression, by_name, name_of, real_symbol, symbol_names
+from pcefilt.modelling.totals import total_states
+from pcefilt.runtime.errors import ModelError
 
 
 class Phase(NamedTuple):
-    """One part of the run that leads to rest: when it begins, or None for `t0`, and the inputs that it sets."""
+    """One stage of the run that leads to a steady state: when it begins, or None for `t0`, and the inputs it sets."""
 
     time: float | None
     inputs: tuple[tuple[str, float], ...]
@@ -27,7 +27,7 @@ class Phase(NamedTuple):
 
 @dataclass(frozen=True)
 class Steady:
-    """What `steady` returns."""
+    """What `steady` returns. `periods` are the phases of its ``inputs=``, and `period` is that of an orbit."""
 
     guess: Any
     periods: tuple[Phase, ...] = ()
@@ -39,21 +39,25 @@ class Steady:
 
 
 def steady(guess: Any, *, inputs: Any = None, period: float | None = None) -> Steady:
-    """In a prior: the state starts at rest, or on a periodic orbit, for each value of the parameters.
+    """State in a prior that a state starts at rest, or on a periodic orbit, for each value of the parameters.
 
-    All such states come to rest together, with the others, the time and the inputs held as they are at the start.
+    All such states come to rest together, while the other states, the time and the inputs are held as they are at the
+    start. It needs the equations of a `Model`, and takes at most one of `inputs` and `period`.
 
     Parameters
     ----------
     guess : number or sympy.Expr
-        Where the search begins. A conserved total keeps the value that the guesses give it.
+        Where the search begins. A conserved total keeps the value that the guesses give it. If that is uncertain, use
+        a symbol here, and give the symbol a prior.
     inputs : mapping or DataFrame, optional
         Instead of a search, the whole model runs from the guesses under these inputs, with its clock and its events,
         until it rests. All states must start so. A table by time has several periods, and a first one at ``-inf``
-        lasts until rest too. Inputs that are left out are as at the start; ``{}`` leaves out all.
+        lasts until rest too. Inputs that are left out are as at the start; ``{}`` leaves out all. A map does not take
+        this option.
     period : float, optional
         Start on the orbit that the model reaches if the first `period` of the run has always repeated, with its
-        events, doses and inputs. Those at the start belong to it, and those at its end to the next.
+        events, doses and inputs. Those at the start belong to it, and those at its end to the next. All states that
+        use `steady` need the same period, which in a map is a whole number of steps.
 
     Examples
     --------
@@ -67,12 +71,11 @@ def steady(guess: Any, *, inputs: Any = None, period: float | None = None) -> St
     >>> daily.simulate({x: pf.steady(0, period=24)}, [0, 24])["x"].round(2).tolist()
     [143.1, 143.1]
     """
-    as_expression(guess, "The guess of pf.steady, for which an uncertain total can be a symbol of its own,")
+    as_expression(guess, "The guess of pf.steady (if it is uncertain, use a symbol and give that a prior)")
     if period is None:
         return Steady(guess, () if inputs is None else _read_phases(inputs))
     if inputs is not None:
         raise ModelError("pf.steady takes inputs= or period=, not both. A period has the inputs of the run itself.")
-    refuse_dates("The period of pf.steady", period)
     return Steady(guess, period=positive_float("The period of pf.steady", period))
 
 
@@ -104,7 +107,10 @@ def is_start(value: Any) -> bool:
 
 
 class Start(NamedTuple):
-    """The initial value of a state as a `formula`, which is only the guess if the state starts at rest."""
+    """The initial value of a state as a `formula`, which is only the guess if the state starts at rest.
+
+    `periods` and `period` are as in `Steady`.
+    """
 
     name: str
     formula: sp.Expr
@@ -125,9 +131,9 @@ def read_start(model: BaseModel, name: str, value: Any) -> Start:
             f"The prior of {name!r} is {value}, but only a state can start from a formula or at rest. Write the "
             "formula into the equations, or build a random variable from others."
         )
-    subject = f"The start of {name!r}"
+    subject = f"The initial value of {name!r}"
     if not isinstance(value, Steady):
-        return Start(name, as_expression(value, subject, model.states + model.inputs), is_steady=False)
+        return Start(name, model.read(value, subject), is_steady=False)
     if not isinstance(model, SymbolicModel):
         raise ModelError(
             f"pf.steady needs the equations of a pf.Model. Give {name!r} a number, distribution or formula."
@@ -138,12 +144,12 @@ def read_start(model: BaseModel, name: str, value: Any) -> Start:
         raise ModelError("inputs= of pf.steady is for pf.Model(...). A map rests under the inputs of its first row.")
     if value.period and model.is_discrete and not math.isclose(value.period / model.dt, round(value.period / model.dt)):
         raise ModelError(f"The period {value.period:g} of {name!r} must be a whole number of steps of {model.dt:g}.")
-    guess = as_expression(value.guess, subject, model.states + model.inputs)
+    guess = model.read(value.guess, subject)
     return Start(name, guess, is_steady=True, periods=value.periods, period=value.period)
 
 
 def resolved(model: BaseModel, starts: Mapping[str, Start]) -> tuple[Start, ...]:
-    """Return `starts` with each formula put into those that use it, so that none holds a state with a formula."""
+    """Check the `starts` against each other, and substitute each formula into those that use its state."""
     _check_same_phases(model, starts)
     if len({start.period for start in starts.values() if start.is_steady}) > 1:
         raise ModelError("All states that start with pf.steady do so together. Give each the same period=.")
@@ -153,10 +159,12 @@ def resolved(model: BaseModel, starts: Mapping[str, Start]) -> tuple[Start, ...]
     for name, start in starts.items():
         forbidden = map(real_symbol, starts) if start.is_steady else formulas
         if start.formula.has(*forbidden):
-            raise ModelError(f"The start of {name!r} depends on itself, by way of {start.formula}. Break the circle.")
+            raise ModelError(
+                f"The initial value of {name!r} depends on itself, by way of {start.formula}. Break the circle."
+            )
         if orbit_period(tuple(starts.values())) and start.formula.has(*map(real_symbol, starts)):
             raise ModelError(
-                f"The start of {name!r} is {start.formula}, which reads a state on a periodic orbit. Give it "
+                f"The initial value of {name!r} is {start.formula}, which reads a state on a periodic orbit. Give it "
                 "pf.steady with the same period too, or make it an output."
             )
     return tuple(starts.values())
@@ -175,16 +183,15 @@ def _check_same_phases(model: BaseModel, starts: Mapping[str, Start]) -> None:
     phases = next((start.periods for start in starts.values() if start.periods), None)
     if phases is None:
         return
-    totals = {state for name in model.totals for state in total_names(name)}
     for name in model.states:
-        if name not in totals and (name not in starts or starts[name].periods != phases):
+        if name not in total_states(model) and (name not in starts or starts[name].periods != phases):
             raise ModelError(
                 f"With inputs=, pf.steady runs the whole model, so {name!r} needs it too, with the same inputs."
             )
 
 
 def balances(model: BaseModel, starts: tuple[Start, ...]) -> tuple[sp.Expr, ...]:
-    """Return the expressions that are zero once the steady states are at rest."""
+    """Return the expressions that are zero at the steady state: the rate of each steady state, or its step in a map."""
     if not isinstance(model, SymbolicModel):
         return ()
     formulas = _formulas(starts)
@@ -198,11 +205,9 @@ def balances(model: BaseModel, starts: tuple[Start, ...]) -> tuple[sp.Expr, ...]
 
 
 def names_in(model: BaseModel, starts: tuple[Start, ...]) -> set[str]:
-    """Return the names of all that the initial values depend on."""
+    """Return the names of all symbols that the initial values depend on."""
     expressions = [*(start.formula for start in starts), *balances(model, starts)]
-    if starts and starts[0].periods:
-        expressions += [each for event in model.events for each in event.expressions]
-    if orbit_period(starts) and isinstance(model, SymbolicModel):
-        expressions += [*model.equations.values(), *(each for event in model.events for each in event.expressions)]
-        expressions += [each for dose in model.doses.values() for each in dose.formulas.values()]
-    return {symbol.name for each in expressions for symbol in each.free_symbols}
+    runs_whole_model = any(start.periods or start.period for start in starts)
+    if runs_whole_model and isinstance(model, SymbolicModel):
+        expressions += [*model.equations.values(), *model.jump_expressions()]
+    return symbol_names(expressions)

@@ -34,7 +34,7 @@ from pcefilt.runtime.errors import ModelError
 
 
 class SymbolicModel(BaseModel):
-    """What a `Model` states: its equations, outputs, sensors and process noise, in SymPy."""
+    """The statement of a `Model` in SymPy: its equations, outputs, sensors and noise. The API adds its methods."""
 
     _ATTRIBUTES = (*BaseModel._ATTRIBUTES, "equations")
 
@@ -103,7 +103,8 @@ class SymbolicModel(BaseModel):
         """Make a map x ← f(x, p, u, t) + g·w, with standard normal w, that takes one step in each `dt` of time.
 
         In the equations, the time is that at which the step begins. A diffusion g is the standard deviation that each
-        step adds. The other options are those of `Model`.
+        step adds. The other options are those of `Model`, except that a map takes no events, doses or totals. The rows
+        of its data must lie a whole number of steps after the start.
 
         Examples
         --------
@@ -141,9 +142,7 @@ class SymbolicModel(BaseModel):
     def expressions(self) -> list[sp.Basic]:
         """The equations, the outputs, and the expressions of the sensors, the events and the doses."""
         measured = [sensor.expression for sensor in self.sensors.values()]
-        in_events = [expression for event in self.events for expression in event.expressions]
-        in_doses = [formula for dose in self.doses.values() for formula in dose.formulas.values()]
-        return [*self.equations.values(), *self.outputs.values(), *measured, *in_events, *in_doses]
+        return [*self.equations.values(), *self.outputs.values(), *measured, *self.jump_expressions()]
 
     @property
     def noise_expressions(self) -> list[sp.Basic]:
@@ -151,15 +150,12 @@ class SymbolicModel(BaseModel):
         in_laws = [expression for sensor in self.sensors.values() for expression in sensor.noise.expressions]
         return [*self.diffusion.values(), *in_laws]
 
-    def feels(self, name: str) -> bool:
-        others = self._copy()
-        others.events = tuple(event for event in self.events if event.at != name)
-        return name in symbol_names([*others.expressions, *others.noise_expressions])
+    def depends_on(self, name: str) -> bool:
+        return name in symbol_names([*self.expressions, *self.noise_expressions])
 
     def read(self, value: Any, where: str) -> sp.Expr:
         """Convert a user's formula to this model's symbols, with each output replaced by its formula."""
-        reader = ExpressionReader({*self.states, *self.inputs, *self.outputs}, self.time)
-        return reader.read(value, where).xreplace(explicit_formulas(self.outputs))
+        return super().read(value, where).xreplace(explicit_formulas(self.outputs))
 
     def system(self) -> list[sp.Equality]:
         """Return the equations of the states and then those of the outputs, as SymPy objects.
@@ -259,6 +255,7 @@ class SymbolicModel(BaseModel):
         )
 
     def _prepare_to_run(self) -> None:
+        """Replace the outputs by their formulas, and add the states that totals and a closed form need."""
         if self.outputs:
             self._substitute(explicit_formulas(self.outputs))
         for event in self.events:

@@ -10,19 +10,18 @@ from typing import Any
 import sympy as sp
 from sympy.core.function import AppliedUndef
 
-from pcefilt.modelling.array_code import as_function as as_function
 from pcefilt.modelling.operations import check_supported
 from pcefilt.runtime.errors import ModelError, refuse_dates, suggestion
 
 
 def real_symbol(name: str) -> sp.Symbol:
-    """Return the symbol that stands for a quantity in every expression that has been read."""
+    """Return the one symbol that a quantity has in every expression that has been read."""
     return sp.Symbol(name, real=True)
 
 
-def symbol_names(expressions: Iterable[sp.Basic]) -> set[str]:
-    """Return the names of the free symbols in the expressions."""
-    return {symbol.name for expression in expressions for symbol in expression.free_symbols}
+def symbol_names(expressions: Iterable[Any]) -> set[str]:
+    """Return the names of the free symbols in the expressions. A number or a black box's function has none."""
+    return {symbol.name for expression in expressions for symbol in getattr(expression, "free_symbols", ())}
 
 
 def name_of(key: Any) -> str:
@@ -41,7 +40,7 @@ def name_of(key: Any) -> str:
 
 
 def _hint_if_sympys_own(key: Any) -> str:
-    """After ``from sympy import *``, names such as E, I and gamma exist but are not symbols."""
+    """Return a hint if `key` is SymPy's own E, I or gamma, as it is after ``from sympy import *``."""
     for name, value in vars(sp).items():
         if value is key and not name.startswith("_"):
             return f" It is SymPy's own {name} until you create the symbol: {name} = sympy.Symbol({name!r})."
@@ -49,7 +48,10 @@ def _hint_if_sympys_own(key: Any) -> str:
 
 
 def as_speed(key: Any, names: Container[str]) -> Any:
-    """Replace the derivative of ``q(t)`` by the symbol ``q'``, if that is one of the `names`. Other keys stay."""
+    """Replace the derivative of ``q(t)`` by the symbol ``q'``, if that is one of the `names`. Other keys stay.
+
+    `Model.from_mechanics` gives the speed of a coordinate that name, and a user may refer to it in either way.
+    """
     if isinstance(key, tuple):
         return tuple(as_speed(part, names) for part in key)
     if isinstance(key, sp.Derivative):

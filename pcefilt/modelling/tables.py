@@ -20,19 +20,20 @@ DEGREE = 3
 
 
 def lookup(x: Any, points: Any, values: Any, *, kind: Literal["linear", "hold", "cubic"] = "linear") -> sp.Expr:
-    """A table as a SymPy expression, for use in a model. Beyond its ends it is constant.
+    """Return a lookup table as a SymPy expression, for use in a model. Beyond its ends it is constant.
 
     Parameters
     ----------
     x : sympy.Expr
         Where to read the table: at the time, at a state, or at an expression such as ``t - delay``.
     points : array_like
-        Increasing numbers.
+        At least two numbers, in increasing order.
     values : array_like
         A value for each point: a number, a parameter, or an expression of parameters. Give the parameters priors to
         fit the curve.
     kind : {"linear", "hold", "cubic"}
-        Straight lines; each value until the next point; or the cubic spline of `scipy.interpolate.CubicSpline`.
+        How to interpolate: by straight lines, by holding each value until the next point, or by the not-a-knot cubic
+        spline of `scipy.interpolate.CubicSpline`.
 
     Examples
     --------
@@ -43,7 +44,6 @@ def lookup(x: Any, points: Any, values: Any, *, kind: Literal["linear", "hold", 
     """
     if not isinstance(x, sp.Expr | numbers.Real):
         raise ModelError(f"A lookup is read at a SymPy expression, such as the time, got {x!r}.")
-    check_choice("kind", kind, ("linear", "hold", "cubic"))
     cells = _cells("values", values)
     formulas = {place: cell for place, cell in enumerate(cells) if isinstance(cell, sp.Expr) and not cell.is_number}
     known = Table(points, [0.0 if place in formulas else cell for place, cell in enumerate(cells)], kind)
@@ -78,7 +78,7 @@ class Pieces(NamedTuple):
 
 
 class Table(sp.AtomicExpr):
-    """Numbers at increasing points, and the kind of curve through them."""
+    """A lookup table as a SymPy atom: numbers at increasing points, and the kind of curve through them."""
 
     is_commutative = True
     is_real = True
@@ -125,7 +125,7 @@ class Table(sp.AtomicExpr):
 
     @cached_property
     def pieces(self) -> Pieces:
-        """The curve, without the points inside a constant stretch, as an integrator need not stop at those."""
+        """The curve as polynomials. It has no knots within a constant stretch, so no integrator stops there."""
         from scipy.interpolate import CubicSpline
 
         coefficients = np.zeros((len(self.points), DEGREE + 1))
@@ -150,7 +150,7 @@ class Table(sp.AtomicExpr):
         return np.concatenate([[len(knots)], knots, coefficients.ravel(), [len(turning_points)], turning_points])
 
     def at(self, x: Any, order: int) -> np.ndarray:
-        """The derivative of this `order` at `x`. Order 0 is the curve itself."""
+        """Return the curve's derivative of this `order` at `x`. Order 0 is the curve itself."""
         knots = self.pieces.knots
         piece = np.maximum(np.searchsorted(knots, x, side="right") - 1, 0)
         offset = np.clip(x, knots[0], knots[-1]) - knots[piece]
@@ -182,7 +182,7 @@ class Lookup(sp.Function):
     def _sympystr(self, printer: Any) -> str:
         x, table, order = self.args
         primes = "'" * int(order)
-        point = getattr(table, "weighted_point", None)  # in the solvers, a symbol stands for the table
+        point = getattr(table, "weighted_point", None)  # The solvers replace the table by a symbol.
         if point is None:
             return f"lookup{primes}({printer._print(x)}, {printer._print(table)})"
         return f"{table.kind}_weight{primes}({printer._print(x)}, {point:.12g})"
@@ -199,14 +199,14 @@ class Lookup(sp.Function):
 
     @staticmethod
     def _imp_(x: Any, table: Table | tuple[Any, ...], order: int) -> np.ndarray:
-        """The implementation that `sympy.lambdify` and `evalf` look for."""
+        """Evaluate the table. `sympy.lambdify` and `evalf` look for a method of this name."""
         if isinstance(table, tuple):
             table = _cached_table(*table)
         return table.at(x, order)
 
 
 def _cells(name: str, given: Any) -> list[Any]:
-    """The entries of a list, an array, a Series or a SymPy vector. A masked one is `numpy.ma.masked`."""
+    """Return the entries of a list, an array, a Series or a SymPy vector. A masked one is `numpy.ma.masked`."""
     is_vector = isinstance(given, sp.MatrixBase) and 1 in given.shape
     if is_vector or isinstance(given, list | tuple) or np.ndim(given) == 1:
         return list(given)
@@ -230,7 +230,7 @@ def _finite_numbers(name: str, given: Any) -> np.ndarray:
 
 
 def _as_float(cell: Any) -> float:
-    """The number in a cell, or NaN. NumPy would turn a date or a duration into a count of some unit."""
+    """Return the number in a cell, or NaN. NumPy would turn a date or a duration into a count of some unit."""
     if cell is np.ma.masked or isinstance(cell, np.datetime64 | np.timedelta64 | np.complexfloating):
         return math.nan
     try:

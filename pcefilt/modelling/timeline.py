@@ -135,12 +135,14 @@ class Timeline:
         return scheduled_times(self.model, self.start.known)
 
     def _is_after_schedule(self, solver_time: float) -> bool:
+        """Tell whether an event is scheduled at this instant, and has already happened."""
         if not self.model.events:
             return False
         has_happened = self._schedule <= solver_time + tick(solver_time) / 4
         return bool(np.any(has_happened & is_same_instant(self._schedule, solver_time)))
 
     def _triggered(self, row: int) -> Mapping[str, int]:
+        """Count for each trigger the rows at the time of `row`, up to and including it, that have set it off."""
         time = self.times[row]
         counts = {}
         for column, name in enumerate(self.model.triggers):

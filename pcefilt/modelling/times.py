@@ -27,7 +27,7 @@ def as_times(times: Any, clock: Clock) -> np.ndarray:
 
 
 def clock_of_times(times: Any, t0: Any, inherited: Clock, time_unit: str | None, *, discrete: bool) -> Clock:
-    """Return the clock of a run without data. It gives times of the kind of `times`.
+    """Return the clock of a run without data. Its results are indexed by numbers, dates or durations, as `times` are.
 
     Dates count from the origin of the `inherited` clock if it has one, and else from `t0` or the first of them.
     """

@@ -1,7 +1,8 @@
-"""Sensors of totals. Each is two more states and an event, so no method needs to know of them.
+"""Sensors that read a total over a period of time.
 
-The event ends a period: it moves what has gathered into the state that the sensor reads. This file decides at which
-rows that happens.
+Each becomes two more states and an event, so no method needs to know of totals. The state ``running[sensor]``
+integrates the sensor's expression. At the end of a period, the event moves its value into ``total[sensor]``, which the
+sensor reads, and sets it to zero. This file decides at which rows that happens.
 """
 
 from __future__ import annotations
@@ -12,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import sympy as sp
 
+from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.events import Event
 from pcefilt.modelling.instants import is_before, is_same_instant
 from pcefilt.modelling.sensor import Sensor
@@ -19,13 +21,18 @@ from pcefilt.modelling.setting import Period, Setting
 from pcefilt.modelling.symbols import real_symbol
 from pcefilt.runtime.errors import DataError
 
-_ROUNDING = 1e-6  # of a period, which times that were written with few digits may be off by
+_ROUNDING = 1e-6  # Times that were written with few digits may be off by this share of a period.
 _MERGED = 1.5  # A period that hides a lost reading is about twice the shortest, or longer.
 
 
 def total_names(sensor: str) -> tuple[str, str]:
-    """Return the states that hold the total of the last period, and what has gathered since."""
+    """Return the names of the states that hold the total of the last period, and the running sum since then."""
     return f"total[{sensor}]", f"running[{sensor}]"
+
+
+def total_states(model: BaseModel) -> list[str]:
+    """Return the names of all the states that a model gets for its totals."""
+    return [state for sensor in model.totals for state in total_names(sensor)]
 
 
 def add_totals(model: Any) -> None:
@@ -48,7 +55,7 @@ def has_ended(sensor: Sensor, period: Period, time: float) -> bool:
 
 
 class Total(NamedTuple):
-    """A sensor of a total, with its `column` among the readings of a run from `start`."""
+    """A sensor of a total during one run from `start`. `column` is its position among the sensors."""
 
     name: str
     sensor: Sensor
@@ -60,11 +67,11 @@ class Total(NamedTuple):
         return self.start.periods.get(self.name, Period(self.start.time))
 
     @property
-    def _slack(self) -> float:
+    def _tolerance(self) -> float:
         return _ROUNDING * (self.sensor.total_period or 0.0)
 
     def can_be_read(self, times: np.ndarray) -> np.ndarray:
-        """Choose among `times` the readings of a forecast: each whose period overlaps no earlier one's."""
+        """Return at which of its `times` a forecast reads the total: wherever the period overlaps no earlier one."""
         length = self.sensor.total_period
         if length is None:
             return np.ones(len(times), dtype=bool)
@@ -72,8 +79,8 @@ class Total(NamedTuple):
         last = self.start.time
         for row, time in enumerate(times):
             opening = time - length
-            is_under_way = last == self.start.time and abs(opening - self.first_period.opened) <= self._slack
-            if is_under_way or opening >= last - self._slack or time == last != self.start.time:
+            is_under_way = last == self.start.time and abs(opening - self.first_period.opened) <= self._tolerance
+            if is_under_way or opening >= last - self._tolerance or time == last != self.start.time:
                 chosen[row] = True
                 last = time
         return chosen
@@ -83,14 +90,15 @@ class Total(NamedTuple):
         if self.sensor.total_period is None:
             return np.zeros(0)
         openings = np.unique(readings) - self.sensor.total_period
-        openings = openings[(openings > self.first_period.opened + self._slack) & (openings < times[-1])]
-        openings = openings[openings >= self.start.time - self._slack]
+        openings = openings[(openings > self.first_period.opened + self._tolerance) & (openings < times[-1])]
+        openings = openings[openings >= self.start.time - self._tolerance]
         return np.maximum(openings[~self._are_among(openings, times)], self.start.time)
 
     def period_ends(self, times: np.ndarray, is_read: np.ndarray, readings: np.ndarray) -> np.ndarray:
         """Return which rows end a period. `readings` has the times of those that are read, and of any to come.
 
-        A period of a fixed length also ends where that of a reading begins, and else when its time is up.
+        Every reading ends one. With a fixed length, a period also ends where that of a reading begins, and at whole
+        multiples of that length after it began.
         """
         length = self.sensor.total_period
         is_end = is_read.copy()
@@ -101,10 +109,10 @@ class Total(NamedTuple):
             if length is not None:
                 periods_passed = (time - period.opened) / length
                 is_end[row] |= abs(periods_passed - round(periods_passed)) <= _ROUNDING
-            is_end[row] &= is_before(period.opened + self._slack, time)
+            is_end[row] &= is_before(period.opened + self._tolerance, time)
             if is_end[row]:
                 period = period.next(time)
-            if length is not None and is_read[row] and abs(period.previous_length - length) > 2 * self._slack:
+            if length is not None and is_read[row] and abs(period.previous_length - length) > 2 * self._tolerance:
                 raise self._cannot_be_read(time, length, readings)
         return is_end
 
@@ -128,12 +136,16 @@ class Total(NamedTuple):
 
     def _are_among(self, times: np.ndarray, others: np.ndarray) -> np.ndarray:
         """Return which `times` are among the sorted `others`, but for rounding."""
-        return np.searchsorted(others, times - self._slack) < np.searchsorted(others, times + self._slack, side="right")
+        return np.searchsorted(others, times - self._tolerance) < np.searchsorted(
+            others, times + self._tolerance, side="right"
+        )
 
     def _cannot_be_read(self, time: float, length: float, readings: np.ndarray) -> DataError:
         opening = time - length
         subject = f"The reading of {self.name!r} at time {time:g} is the total since {opening:g}"
-        others = readings[(np.abs(readings - time) > self._slack) & (np.abs(readings - time) < length - self._slack)]
+        others = readings[
+            (np.abs(readings - time) > self._tolerance) & (np.abs(readings - time) < length - self._tolerance)
+        ]
         if len(others):
             return DataError(
                 f"{subject}, and so overlaps that at {others[0]:g}. Totals that overlap share their errors. Keep "
@@ -145,6 +157,6 @@ class Total(NamedTuple):
                 "reading to NaN."
             )
         return DataError(
-            f"{subject}, but the state at {self.start.time:g} has gathered it since {self.first_period.opened:g}. Set "
+            f"{subject}, but the state at {self.start.time:g} has summed it since {self.first_period.opened:g}. Set "
             f"that reading to NaN, or go on from a state at or before {opening:g}."
         )

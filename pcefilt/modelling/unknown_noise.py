@@ -1,4 +1,4 @@
-"""What the readings alone say of a noise level that is not given."""
+"""Estimates the size of a sensor's noise from its readings alone, for a default prior and a first guess."""
 
 from __future__ import annotations
 

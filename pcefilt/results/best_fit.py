@@ -19,27 +19,29 @@ from pcefilt.runtime.errors import ModelError, suggestion, warn_accuracy
 SAME_FIT = 0.1
 """Two fits whose log-likelihoods differ by less than this count as equally good."""
 
-_FAR = 3.0  # in standard errors
+_FAR = 3.0  # An equally good fit is mentioned if it lies more than so many standard errors away.
 
 
 class BestFit:
-    """The best values of the unknowns, with their standard errors and profile likelihoods.
+    """What `optimize` returns: the best values of the unknowns, with standard errors and profile likelihoods.
 
     Attributes
     ----------
     values, standard_errors : dict
-        They are by name. An error is infinite if the data do not determine the unknown, or if it is on a bound.
+        The estimate of each unknown, and its standard error, by name. An error is infinite if the data do not
+        determine the unknown, or if it is on a bound.
     covariance : DataFrame
-        It is the inverse of Fisher's information. If the likelihood was maximised over a noise level too, it has the
+        The inverse of Fisher's information. If the likelihood was maximised over a noise level too, it has the
         factor n / (n - p) of least squares, for n readings and p other unknowns.
     log_likelihood : float
-        Its value at the best fit, in the units of the data.
+        The log-likelihood at the best fit, as a density in the units of the data.
     aic, bic : float
         The information criteria of Akaike and of Schwarz. Of two models, the one with the lower is better.
     objective : {"log_likelihood", "log_posterior"}
         What was maximised. This is the name of a column of `starts` and of a profile.
     starts : DataFrame
-        Where each start ended, the best first. A start at which the model failed has NaN.
+        A row for each start, the best first, with the objective and the values at which it ended. A start at which
+        the model failed has NaN.
     """
 
     def __init__(self, objective: Objective, optima: Optima, noise_names: Collection[str]) -> None:
@@ -79,17 +81,20 @@ class BestFit:
         return pd.DataFrame({"value": self.values, "standard error": self.standard_errors})
 
     def profile(self, name: Any, probability: float = 0.95) -> pd.DataFrame:
-        """Return the best fit for each value of one unknown, which is the index, to a little beyond its `interval`.
+        """Return the profile likelihood of one unknown: the best fit with that unknown held at each of some values.
 
-        The first column is the `objective`, and the others are the values of the other unknowns.
+        The index has those values, which reach a little beyond the `interval` with this `probability`. The first column
+        is the `objective`, and the others are the values of the other unknowns. It warns if it finds a point that is
+        better than the best fit.
         """
         _, values, points = zip(*self._profile(name, probability).stations, strict=True)
         return self._table(np.transpose(points), np.array(values)).set_index(name_of(name))
 
     def interval(self, name: Any, probability: float = 0.95) -> tuple[float, float]:
-        """Return the lowest and the highest value of an unknown that a likelihood-ratio test does not reject.
+        """Return the profile-likelihood interval of an unknown, with the confidence level `probability`.
 
-        An end is infinite if the data do not close the interval on that side, within the bounds of the prior.
+        It holds the values that a likelihood-ratio test does not reject. An end is infinite if the data do not close
+        the interval on that side, within the bounds of the prior.
         """
         profile = self._profile(name, probability)
         named = self._objective.named
@@ -134,7 +139,7 @@ class BestFit:
         is_far = (as_good - pd.Series(self.values)).abs() > _FAR * pd.Series(self.standard_errors)
         if is_far.any(axis=None):
             rank = is_far.any(axis=1).idxmax()
-            lines.append(f"Other values fit as well, such as those of starts.loc[{rank}]. The errors leave them out.")
+            lines.append(f"Other values fit as well, such as those of starts.loc[{rank}]. The errors ignore them.")
         return "\n".join(lines)
 
 

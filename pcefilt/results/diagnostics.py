@@ -1,4 +1,8 @@
-"""The evidence on a result, as a table and as a verdict."""
+"""Judges a result by its innovations, as the table `Result.diagnostics` and as the list `Result.doubts`.
+
+`doubts` runs the tests. Each is a function that yields a message, with a remedy, if it finds its fault. NIS is the
+normalised innovation squared, which is chi-square distributed if the model and the noise are right.
+"""
 
 from __future__ import annotations
 
@@ -19,40 +23,41 @@ from pcefilt.modelling.events import is_latch
 from pcefilt.modelling.noise_laws import NoiseLaw, Normal
 from pcefilt.modelling.rows import SIDE, Rows
 from pcefilt.modelling.symbolic_model import SymbolicModel
-from pcefilt.results.readings import sensor_values
+from pcefilt.modelling.symbols import symbol_names
+from pcefilt.results.readings import sensor_values, values_of_state
 from pcefilt.solvers.dynamics import Dynamics
 
-_FALSE_ALARM = 1e-3  # of each test on a healthy linear run
-_EXCESS_NIS = 1.5  # a long record makes smaller excesses significant, but they do little harm
-_SLACK = 1 / 4  # innovations below this share of their std leave intervals that are several times too wide
-_EXACT = 1e-3  # below this share, their scatter is rounding
-_LEAST_SCATTER = 10  # values from which scatter can be told from a smooth drift
-_SCATTER = 0.25  # the median of noise is 0.67 times its std
-_UNPINNED = 0.6  # a reading's posterior std, over that of its innovation
-_PATTERN_FALSE_ALARM = 2e-4  # of all tests for a pattern on one result; benchmarks/patterns.py measures it
-_HARMFUL_CORRELATION = 0.3  # between neighbouring innovations, which makes an interval a quarter too narrow
-_HARMFUL_COVARIANCE = 0.2  # in their stated variances. Data without noise leave smooth innovations, but tiny ones.
-_PRIOR_CONFLICT = 3.5
-_OUTLIER = 2.0
-_MOST_REJECTED = 0.2
-_USUAL_OUTLIERS = 0.05
-_PAST_ROUNDING = 1e13  # an innovation this many times the estimate and all later spreads leaves them no digits
-_SHARP_NARROWING = 10
-_MOSTLY_NONLINEAR = 0.5  # as a share of a forecast's variance
+_FALSE_ALARM = 1e-3  # This is the probability that a test fails on a healthy linear run.
+_EXCESS_NIS = 1.5  # A long record makes smaller ratios of the NIS to its mean significant, but they do little harm.
+_TOO_SMALL = 1 / 4  # Innovations below this share of their std leave intervals that are several times too wide.
+_EXACT = 1e-3  # Innovations below this share of their std are rounding errors.
+_LEAST_SCATTER = 10  # It takes so many values to tell scatter from a smooth drift.
+_SCATTER = 0.25  # Values are noisy if their scatter exceeds this share of their size. For white noise it is 0.67.
+_LEFT_UNCERTAIN = 0.6  # An exact update leaves a sensor's std at no more than 0.5 times that of its innovation.
+_PATTERN_FALSE_ALARM = 2e-4  # This is for all tests for a pattern on one result. benchmarks/patterns.py measures it.
+_HARMFUL_CORRELATION = 0.3  # Neighbouring innovations that correlate so make an interval a quarter too narrow.
+_HARMFUL_COVARIANCE = 0.2  # It is in their stated variances. Data without noise leave smooth but tiny innovations.
+_PRIOR_CONFLICT = 3.5  # An estimate may lie so many prior stds from the prior's mean.
+_OUTLIER = 2.0  # Under a law with outliers, an innovation counts as at most so many stds.
+_MOST_REJECTED = 0.2  # A gate may reject this share of the readings.
+_USUAL_OUTLIERS = 0.05  # This share of the readings may be outliers, even if none has been so far.
+_PAST_ROUNDING = 1e13  # An innovation this many times the estimate and all later stds leaves them no correct digit.
+_SHARP_NARROWING = 10  # If one row narrows an estimate by this factor, its prior was very wide.
+_MOSTLY_NONLINEAR = 0.5  # A Gaussian is doubtful if this share of a forecast's variance is beyond first order.
 _POOLED = ("innovations", "innovation_stds", "report")
-Evidence = History | Estimates | Filtered
+Innovations = History | Estimates | Filtered
 _PRIOR_TIME = "A prior holds at the first row, unless t0 gives an earlier time."
 
 
-def rejections(evidence: Evidence, sensor_limit: float) -> np.ndarray:
+def rejections(estimates: Innovations, sensor_limit: float) -> np.ndarray:
     """Return which readings the gate left out: in a rejected row, those beyond the `sensor_limit`, or else all."""
-    beyond = np.abs(evidence.innovations) > sensor_limit * (evidence.innovation_stds + 1e-150)
-    chosen = np.where(beyond.any(axis=1, keepdims=True), beyond, ~np.isnan(evidence.innovations))
-    return chosen & evidence.report["rejected"][:, None]
+    beyond = np.abs(estimates.innovations) > sensor_limit * (estimates.innovation_stds + 1e-150)
+    chosen = np.where(beyond.any(axis=1, keepdims=True), beyond, ~np.isnan(estimates.innovations))
+    return chosen & estimates.report["rejected"][:, None]
 
 
 def log_jacobian(model: BaseModel, rows: Rows, left_out: np.ndarray | bool = False) -> np.ndarray:
-    """Return what takes each row's log-likelihood from the sensors' scales to the data's units.
+    """Return the term that converts each row's log-likelihood from the sensors' scales to the data's units.
 
     A censored reading has a probability in place of a density, and needs none.
     """
@@ -61,43 +66,48 @@ def log_jacobian(model: BaseModel, rows: Rows, left_out: np.ndarray | bool = Fal
     return -np.nansum(counted[:, logarithmic], axis=1)
 
 
-def report_columns(evidence: Evidence, model: BaseModel, sensor_limit: float) -> dict[str, np.ndarray]:
+def report_columns(estimates: Innovations, model: BaseModel, sensor_limit: float) -> dict[str, np.ndarray]:
     """Return the columns of `Result.diagnostics`."""
     from scipy.special import chdtri
 
-    measured = _measured(evidence)
+    measured = _reading_counts(estimates)
     freedom = np.where(measured > 0, measured, np.nan)
     columns = {"measured": measured, "nis_lower": chdtri(freedom, 0.975), "nis_upper": chdtri(freedom, 0.025)}
-    columns |= {name: evidence.report[name] for name in evidence.report.dtype.names or ()}
+    columns |= {name: estimates.report[name] for name in estimates.report.dtype.names or ()}
     for column, name in enumerate(model.sensors):
-        columns[f"innovation_{name}"] = evidence.innovations[:, column]
-        columns[f"innovation_std_{name}"] = evidence.innovation_stds[:, column]
+        columns[f"innovation_{name}"] = estimates.innovations[:, column]
+        columns[f"innovation_std_{name}"] = estimates.innovation_stds[:, column]
     if sensor_limit < np.inf:
-        left_out = rejections(evidence, sensor_limit)
+        left_out = rejections(estimates, sensor_limit)
         columns |= {f"rejected_{name}": left_out[:, column] for column, name in enumerate(model.sensors)}
     return columns
 
 
-def _measured(evidence: Evidence) -> np.ndarray:
-    return np.count_nonzero(~np.isnan(evidence.innovations), axis=1)
+def _reading_counts(estimates: Innovations) -> np.ndarray:
+    """Return the number of readings in each row."""
+    return np.count_nonzero(~np.isnan(estimates.innovations), axis=1)
 
 
-def _tempered(evidence: Evidence, model: BaseModel) -> np.ndarray:
-    """Return the innovations in their stds. Those of a sensor that is known to have outliers count for at most two."""
+def _clipped_scores(estimates: Innovations, model: BaseModel) -> np.ndarray:
+    """Return the innovations divided by their stds. They are clipped for a sensor that is known to have outliers."""
     most = [_OUTLIER if sensor.noise.has_outliers else np.inf for sensor in model.sensors.values()]
-    return np.clip(evidence.innovations / (evidence.innovation_stds + 1e-150), np.negative(most), most)
+    return np.clip(estimates.innovations / (estimates.innovation_stds + 1e-150), np.negative(most), most)
 
 
-def tempered_nis(evidence: Evidence, model: BaseModel) -> np.ndarray:
-    """Return the NIS of each row, without what outliers add to it where they are expected."""
+def tempered_nis(estimates: Innovations, model: BaseModel) -> np.ndarray:
+    """Return the NIS of each row, in which an outlier counts little if its sensor's law expects outliers."""
     if not any(sensor.noise.has_outliers for sensor in model.sensors.values()):
-        return evidence.report["nis"]
-    return np.fmin(evidence.report["nis"], np.nansum(_tempered(evidence, model) ** 2, axis=1))
+        return estimates.report["nis"]
+    return np.fmin(estimates.report["nis"], np.nansum(_clipped_scores(estimates, model) ** 2, axis=1))
 
 
 def excess_innovation(total_nis: float, measured: int, false_alarm: float = _FALSE_ALARM) -> str | None:
-    """Return a doubt if `measured` values together lie too far from their forecasts."""
-    if total_nis <= _EXCESS_NIS * measured or _chi_square_tail(measured, total_nis) > false_alarm:
+    """Return a doubt if the NIS of `measured` readings adds up to too much, by a chi-square test."""
+    if total_nis <= _EXCESS_NIS * measured:
+        return None
+    from scipy.special import chdtrc  # It is slow to import, and a healthy run seldom gets here.
+
+    if chdtrc(measured, total_nis) > false_alarm:
         return None
     return (
         f"The data miss their forecasts by {np.sqrt(total_nis / measured):.3g} times what the noise and the model "
@@ -106,16 +116,13 @@ def excess_innovation(total_nis: float, measured: int, false_alarm: float = _FAL
     )
 
 
-def _chi_square_tail(freedom: float, value: float) -> float:
-    from scipy.special import chdtrc
-
-    return float(chdtrc(freedom, value))
-
-
 def doubts(
     history: History, dynamics: Dynamics, kind: str, columns: Container[str] = (), noise: np.ndarray | None = None
 ) -> list[str]:
-    """Return each reason not to trust a result, with its remedy. `columns` and `noise` variances are its data's."""
+    """Return each reason not to trust a result, with its remedy.
+
+    `columns` are the names in its data, and `noise` has the variance of each sensor's constant noise.
+    """
     if not history.done:
         return []
     found = []
@@ -123,12 +130,12 @@ def doubts(
         found = [
             *_too_few_components(history),
             *_disagreements(history, dynamics.model),
-            *_slack(history, dynamics, columns, noise),
+            *_too_small_innovations(history, dynamics, columns, noise),
             *_prior_conflict(history, dynamics),
-            *_unsettled(history, kind),
-            *_unlearnable(history, dynamics),
-            *_biased(history, dynamics),
-            *_lost_switches(history, dynamics.model),
+            *_unconverged(history, kind),
+            *_unlearnable_noise(history, dynamics),
+            *_biased_basis(history, dynamics),
+            *_blended_switches(history, dynamics.model),
         ]
     if history.check.doubt:
         found.append(history.check.doubt)
@@ -141,11 +148,11 @@ def doubts(
 
 
 def pooled_doubts(histories: Sequence[History], model: BaseModel) -> list[str]:
-    """Return the doubts that short experiments show only together."""
+    """Return the doubts that arise only when the innovations of several short experiments are tested together."""
     tables: dict[str, Any] = {name: np.concatenate([getattr(each, name) for each in histories]) for name in _POOLED}
     pooled = replace(histories[0], peers=1, **tables)
-    used = (_measured(pooled) > 0) & ~pooled.report["rejected"]
-    excess = excess_innovation(tempered_nis(pooled, model)[used].sum(), _measured(pooled)[used].sum())
+    used = (_reading_counts(pooled) > 0) & ~pooled.report["rejected"]
+    excess = excess_innovation(tempered_nis(pooled, model)[used].sum(), _reading_counts(pooled)[used].sum())
     remedy = "Or something that is shared differs between the experiments: give it pf.each."
     found = [excess] if excess else []
     found += _patterns(pooled, model)
@@ -153,6 +160,7 @@ def pooled_doubts(histories: Sequence[History], model: BaseModel) -> list[str]:
 
 
 def _too_few_components(history: History) -> Iterator[str]:
+    """Yield a doubt if a Gaussian sum could not follow the posterior, and no check has verified the answer."""
     rows = np.flatnonzero(history.report["unresolved"] > UNRESOLVED)
     if len(rows) and not history.check.verified:
         yield ran_out(history.times[rows[0]], history.report["components"][rows[0]])
@@ -165,11 +173,12 @@ def _disagreements(history: History, model: BaseModel) -> list[str]:
         return exploded
     misfit = list(_misfit(history, model))
     if misfit and not history.check.effective_nodes:
-        return misfit  # A filter that is lost leaves a pattern too, which says nothing of the model.
+        return misfit  # A filter that is lost leaves a pattern too, even if the model is right.
     return [*misfit, *_patterns(history, model)]
 
 
 def _explosion(history: History) -> Iterator[str]:
+    """Yield a doubt if a forecast was so far off that the update lost all its digits to rounding."""
     distances = np.abs(history.innovations)
     spreads = history.innovation_stds
     later = np.fmin.accumulate(np.where(spreads > 0, spreads, np.nan)[::-1])[::-1]
@@ -184,11 +193,12 @@ def _explosion(history: History) -> Iterator[str]:
         )
 
 
-def _gated(history: History, model: BaseModel) -> Iterator[str]:
+def _gate_doubts(history: History, model: BaseModel) -> Iterator[str]:
+    """Yield a doubt if the gate rejected many readings, or most of the last ones."""
     rejected = history.report["rejected"].sum()
     if not rejected:
         return
-    rows = np.count_nonzero(_measured(history))
+    rows = np.count_nonzero(_reading_counts(history))
     if history.sensor_limit == np.inf and rejected > max(2, _MOST_REJECTED * rows):
         yield f"The gate rejected {rejected} of {rows} rows: the filter may be lost."
         return
@@ -207,7 +217,10 @@ def _gated(history: History, model: BaseModel) -> Iterator[str]:
 
 
 def _lockout(name: str, rejected: np.ndarray) -> str | None:
-    """Outliers come singly, but a filter that is lost rejects what would bring it back, to the end of the record."""
+    """Return a doubt if the `rejected` readings cluster at the end of the record, by a binomial test.
+
+    Outliers come singly, but a filter that is lost goes on rejecting the readings that would bring it back.
+    """
     from scipy.special import bdtrc
 
     counts = np.cumsum(rejected[::-1])
@@ -219,24 +232,27 @@ def _lockout(name: str, rejected: np.ndarray) -> str | None:
 
 
 def ran_out(time: float, components: int) -> str:
+    """Return the doubt that a Gaussian sum had too few `components`."""
     return (
-        f"The filter ran out of components at time {time:g}: a sensor is still curved over its {components}, "
-        f"or distant ones had to be merged. So a mode may be lost or blurred. Pass method=pf.GaussianSum(components="
-        f"{max(4 * components, 128)}), narrow the priors, or measure more often."
+        f"The filter ran out of components at time {time:g}: with {components} of them, a sensor is still nonlinear "
+        "within one, or distant ones had to be merged. So a mode may be lost or blurred. Pass "
+        f"method=pf.GaussianSum(components={max(4 * components, 128)}), narrow the priors, or measure more often."
     )
 
 
 def locked_out(name: str, count: int, total: int) -> str:
+    """Return the doubt that the gate rejected `count` of a sensor's last `total` readings."""
     return f"The gate rejected {count} of the last {total} readings of {name!r}: it is faulty, or the filter is lost."
 
 
 def _misfit(history: History, model: BaseModel) -> Iterator[str]:
-    measured = _measured(history)
+    """Yield a doubt if the innovations are too large: throughout, in the first row, or in one other row."""
+    measured = _reading_counts(history)
     used = (measured > 0) & ~history.report["rejected"]
     nis = tempered_nis(history, model)[used]
     freedom = measured[used]
     times = history.times[used]
-    yield from _gated(history, model)
+    yield from _gate_doubts(history, model)
     if not len(nis):
         return
     worst = np.argmax(nis / freedom)
@@ -256,7 +272,7 @@ def _misfit(history: History, model: BaseModel) -> Iterator[str]:
 
 
 def _cause_of_surprise(history: History, row: int) -> str:
-    """A row that says far more than all before it may only be the first to meet a very wide prior."""
+    """Say why one row may be far from its forecast. If it narrows an estimate sharply, the prior was too wide."""
     narrowed = history.stds[max(row - 1, 0)] > _SHARP_NARROWING * history.stds[row]
     if narrowed.any():
         name = history.prior.names[np.flatnonzero(narrowed)[-1]]
@@ -264,36 +280,40 @@ def _cause_of_surprise(history: History, row: int) -> str:
     return "If it is an outlier, set it to NaN or pass gate=0.999; else check the noise and the model."
 
 
-def _standardised(history: History, model: BaseModel) -> Iterator[tuple[str, np.ndarray]]:
-    """Yield each sensor, and those of its innovations that were used, in their own stds."""
-    standardised = np.where(rejections(history, history.sensor_limit), np.nan, _tempered(history, model))
+def _used_scores(history: History, model: BaseModel) -> Iterator[tuple[str, np.ndarray]]:
+    """Yield each sensor's name, and the `_clipped_scores` of its readings that were not rejected."""
+    standardised = np.where(rejections(history, history.sensor_limit), np.nan, _clipped_scores(history, model))
     for name, column in zip(model.sensors, standardised.T, strict=True):
         yield name, column[~np.isnan(column)]
 
 
-def _slack(history: History, dynamics: Dynamics, columns: Container[str], noise: np.ndarray | None) -> Iterator[str]:
+def _too_small_innovations(
+    history: History, dynamics: Dynamics, columns: Container[str], noise: np.ndarray | None
+) -> Iterator[str]:
     """Yield a doubt if innovations are far too small in the later half, where a wide prior no longer explains it.
 
     Data without noise have them too, and rightly. So there must also be a sign that the answer is too wide.
     """
-    curved = np.mean(history.report["nonlinear_share"][history.done // 4 :])
-    has_narrowed = history.report["lag"].max() > 1  # a filter with a window tries narrower points by itself
+    nonlinear = np.mean(history.report["nonlinear_share"][history.done // 4 :])
+    has_window = history.report["lag"].max() > 1  # Such a filter tries narrower linearisation densities by itself.
     later = {
         name: values[max(min(len(values) // 2, len(values) - _LEAST_SCATTER), len(values) // 4) :]
-        for name, values in _standardised(history, dynamics.model)
+        for name, values in _used_scores(history, dynamics.model)
     }
     sizes = {name: np.sqrt(np.mean(values**2)) for name, values in later.items() if len(values) >= _LEAST_SCATTER}
     for name, size in sizes.items():
         sensor = dynamics.model.sensors[name]
-        if sensor.noise.is_count or sensor.limits != (None, None) or sign_column(name) in columns:
-            continue  # a reading that is nearly certain has a score near zero
-        if not _EXACT < size < _SLACK:
+        if sensor.noise.is_count or sensor.has_limits or sign_column(name) in columns:
+            continue  # A count or a censored reading can be nearly certain, and then has a score near zero.
+        if not _EXACT < size < _TOO_SMALL:
             continue
         share = _forecast_share(history, dynamics, name, noise)
-        if has_narrowed and share > 0.5 and max(sizes.values()) >= _SLACK:
-            continue  # as for a unit norm: the posterior spans its curve, and another sensor finds the width right
-        bias = np.sqrt(curved * np.fmin(share, 1.0))  # which exact data show as well
-        if _scatter(later[name]) > max(_SCATTER * size, 2 * bias) or _is_unpinned(history, dynamics, name):
+        if has_window and share > 0.5 and max(sizes.values()) >= _TOO_SMALL:
+            # This sensor is like a constraint on a norm. Its innovations are small because the posterior is curved,
+            # and another sensor shows that the width is right.
+            continue
+        bias = np.sqrt(nonlinear * np.fmin(share, 1.0))  # Data without noise have innovations of this size too.
+        if _scatter(later[name]) > max(_SCATTER * size, 2 * bias) or _is_left_uncertain(history, dynamics, name):
             yield (
                 f"The data of {name!r} lie {1 / size:.3g} times closer to their forecasts than the noise and the model "
                 "allow, so the intervals are too wide. The noise is set too large (pf.smooth infers it if noise_std is "
@@ -311,25 +331,26 @@ def _forecast_share(history: History, dynamics: Dynamics, name: str, noise: np.n
 
 
 def _scatter(values: np.ndarray) -> float:
-    """Return the typical size of what is neither a trend or wave, which the last two values predict, nor a burst."""
+    """Return the median size of what an AR(2) fit leaves unpredicted. A trend, a wave or a burst adds little to it."""
     past = np.column_stack([values[1:-1], values[:-2]])
-    news = values[2:] - past @ np.linalg.lstsq(past, values[2:], rcond=None)[0]
-    return float(np.median(np.abs(news)))
+    unpredicted = values[2:] - past @ np.linalg.lstsq(past, values[2:], rcond=None)[0]
+    return float(np.median(np.abs(unpredicted)))
 
 
-def _is_unpinned(history: History, dynamics: Dynamics, name: str) -> bool:
-    """Return whether a reading stays uncertain, though an exact update leaves it at most half its innovation's std."""
+def _is_left_uncertain(history: History, dynamics: Dynamics, name: str) -> bool:
+    """Tell whether a nonlinear sensor's value is more uncertain after its last reading than an exact update allows."""
     model = dynamics.model
+    sensor = model.sensors[name]
     column = list(model.sensors).index(name)
-    if dynamics.equations is None or dynamics.has_linear_sensors or model.sensors[name].period:
+    if dynamics.equations is None or dynamics.has_linear_sensors or sensor.period:
         return False
-    if {symbol.name for symbol in model.sensors[name].expression.free_symbols} & set(model.inputs):
+    if symbol_names([sensor.expression]) & set(model.inputs):
         return False
     row = np.flatnonzero((~np.isnan(history.innovations) & ~rejections(history, history.sensor_limit))[:, column])[-1]
-    readings = sensor_values(dynamics, name, [history.state(row)])
+    readings = sensor_values(dynamics, name, values_of_state(dynamics, history.state(row)))
     with np.errstate(all="ignore"):
-        lower, upper = np.quantile(np.log(readings) if model.sensors[name].scale == "log" else readings, [0.16, 0.84])
-    return bool((upper - lower) / 2 > _UNPINNED * history.innovation_stds[row, column])
+        lower, upper = np.quantile(np.log(readings) if sensor.scale == "log" else readings, [0.16, 0.84])
+    return bool((upper - lower) / 2 > _LEFT_UNCERTAIN * history.innovation_stds[row, column])
 
 
 def _patterns(history: History, model: BaseModel) -> Iterator[str]:
@@ -338,7 +359,7 @@ def _patterns(history: History, model: BaseModel) -> Iterator[str]:
     That shows a wrong model or errors that drift, even where the noise is inferred or set generously.
     """
     false_alarm = pattern_false_alarm(len(model.sensors), history.peers)
-    for name, values in _standardised(history, model):
+    for name, values in _used_scores(history, model):
         correlation = serial_correlation(values, false_alarm)
         if correlation is not None:
             yield (
@@ -395,9 +416,10 @@ def _sign_flip_probability(terms: np.ndarray) -> float:
 
 
 def _prior_conflict(history: History, dynamics: Dynamics) -> Iterator[str]:
+    """Yield a doubt if a parameter's estimate lies far out in the tail of its prior."""
     states = len(dynamics.model.states)
     prior = history.prior.coefficients
-    spreads = np.linalg.norm(prior[states:, 1:], axis=1)  # none, if only other experiments leave it uncertain
+    spreads = np.linalg.norm(prior[states:, 1:], axis=1)  # It is zero if only other experiments leave it open.
     distances = np.abs(history.centres[-1] - prior[:, 0])[states:] / np.where(spreads > 0, spreads, np.inf)
     if distances.max(initial=0.0) > _PRIOR_CONFLICT + 0.2 * np.log(max(len(distances), 1) * history.peers):
         name = dynamics.uncertain[distances.argmax()]
@@ -406,22 +428,23 @@ def _prior_conflict(history: History, dynamics: Dynamics) -> Iterator[str]:
         if name in dynamics.noise_only_parameters and history.centres[-1, row] < prior[row, 0]:
             remedy += " If the data have no noise, as when simulated without it, state a small noise_std."
         yield (
-            f"The data pull {name!r} {distances.max():.2g} standard deviations from its prior, which probably "
+            f"The data move {name!r} {distances.max():.2g} standard deviations from its prior, which probably "
             f"excludes the truth. {remedy}"
         )
 
 
-def _unsettled(history: History, kind: str) -> Iterator[str]:
-    report = history.report[_measured(history) > 0]
+def _unconverged(history: History, kind: str) -> Iterator[str]:
+    """Yield a doubt if the iteration often failed to converge, or if most forecasts are far from linear."""
+    report = history.report[_reading_counts(history) > 0]
     if not len(report):
         return
     share = 1 - report["converged"].mean()
-    curved = np.where(report["components"] > 1, 0.0, report["nonlinear_share"])  # A sum follows the curve.
-    typical = np.median(curved[len(report) // 2 :])
+    nonlinear = np.where(report["components"] > 1, 0.0, report["nonlinear_share"])  # A sum copes with it.
+    typical = np.median(nonlinear[len(report) // 2 :])
     if share > 0.25:
         where = "over the whole record" if kind == "smoothed" and share == 1 else f"in {share:.0%} of the rows"
         yield (
-            f"The iteration did not settle {where}. Allow more iterations, narrow the priors, or measure more often; "
+            f"The iteration did not converge {where}. Allow more iterations, narrow the priors, or measure more often; "
             "the posterior may have several modes."
         )
     elif len(report) > 2 and typical > _MOSTLY_NONLINEAR:
@@ -431,7 +454,8 @@ def _unsettled(history: History, kind: str) -> Iterator[str]:
         )
 
 
-def _unlearnable(history: History, dynamics: Dynamics) -> Iterator[str]:
+def _unlearnable_noise(history: History, dynamics: Dynamics) -> Iterator[str]:
+    """Yield a doubt for each unknown noise level that a Gaussian method has left at its prior."""
     if history.check.model_runs or history.function is not None:  # Runs of the model have the exact likelihood.
         return
     for name in dynamics.noise_only_parameters:
@@ -441,8 +465,8 @@ def _unlearnable(history: History, dynamics: Dynamics) -> Iterator[str]:
         )
 
 
-def _lost_switches(history: History, model: BaseModel) -> Iterator[str]:
-    """A Gaussian blends the values of a switch. That does no harm in the few rows around an event."""
+def _blended_switches(history: History, model: BaseModel) -> Iterator[str]:
+    """Yield a doubt if a Gaussian blends the values of a switch in more than the few rows around its event."""
     if history.function is None and isinstance(model, SymbolicModel):
         latches = [event for event in model.events if event.when is not None and is_latch(event, model.equations)]
         for name in dict.fromkeys(name for event in latches for name in event.jump):
@@ -456,8 +480,8 @@ def _lost_switches(history: History, model: BaseModel) -> Iterator[str]:
                 )
 
 
-def _biased(history: History, dynamics: Dynamics) -> Iterator[str]:
-    """Iterating with process noise needs the terms that mix two germs."""
+def _biased_basis(history: History, dynamics: Dynamics) -> Iterator[str]:
+    """Yield a doubt if a filter iterated under process noise on a basis without the terms that mix two germs."""
     if dynamics.model.diffusion and dynamics.uncertain and history.report["iterations"].max() > 1:
         mixed = np.count_nonzero(history.basis.terms.powers, axis=1) > 1
         if not mixed.any():

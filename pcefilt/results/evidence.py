@@ -21,7 +21,8 @@ def compare(fits: Mapping[Hashable, Result]) -> pd.DataFrame:
     Parameters
     ----------
     fits : mapping
-        A result of `smooth` or `assimilate` for each name.
+        A result of `smooth` or `assimilate` for each name. All must have used the same readings, so a gate must not
+        have rejected different ones. Compare the best fits of `optimize` by their ``aic`` instead.
 
     Returns
     -------
@@ -80,10 +81,7 @@ def _require_same_readings(fits: Mapping[Hashable, Result]) -> None:
 
 def _used_readings(fit: Result) -> np.ndarray:
     """Return the readings that were not rejected, in ascending order, as models may name their sensors differently."""
-    diagnostics = fit.diagnostics
     used = []
-    for sensor in fit.model.sensors:
-        values = fit.data[sensor].to_numpy(dtype=float)
-        is_rejected = np.asarray(diagnostics.get(f"rejected_{sensor}", diagnostics["rejected"]), dtype=bool)
-        used.append(values[~np.isnan(values) & ~is_rejected])
+    for record in fit._records.values():
+        used += [record.data[name].to_numpy(float)[each.used_rows] for name, each in record._readings.items()]
     return np.sort(np.concatenate(used))

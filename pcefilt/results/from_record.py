@@ -19,7 +19,7 @@ from pcefilt.solvers.starts import with_starts
 
 
 def result_of(record: Record, kind: str, history: History) -> Result:
-    """Close `history`, which must not be used again, and return it as a result."""
+    """Return the rows of `history` that are done as a result. The history is changed, and must not be used again."""
     problem = record.problem
     done = history.so_far()
     done.timeline = record.timeline
@@ -48,6 +48,7 @@ def smoothed_result(record: Record, smoothed: Smoothed, store: bool, check: Chec
 
 
 def _germs_of_rows(smoothed: Smoothed, store: bool) -> RowGerms:
+    """Give each row its own germs, with their correlations between rows, or else the reason why those are unknown."""
     families = smoothed.basis.families
     if not store:
         reason = "Estimates at different times can be combined only if all were kept. Pass store_expansions=True."

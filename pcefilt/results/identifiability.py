@@ -1,4 +1,8 @@
-"""Which parameters the data have left as they were, or bound on one side only."""
+"""Notes under a summary which parameters the data say little about, or bound on one side only.
+
+The ratio of a parameter's posterior to its prior is its marginal likelihood. It is estimated from how much of the prior
+lies between the posterior's quantiles.
+"""
 
 from __future__ import annotations
 
@@ -12,8 +16,9 @@ from pcefilt.forecasts.summary import NotedTable
 
 _LEVELS = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
 _SCORES = np.linspace(-4.0, 4.0, 161)
-_UNMOVED = 0.08  # the largest gap between the two cdfs
-# These bound the likelihood beyond an end of the 95% interval, against its highest.
+_UNMOVED = 0.08  # The posterior is about the prior if their cdfs differ by less than this.
+# A side is open if the likelihood beyond that end of the 95% interval exceeds the first share of its maximum. It is
+# closed if the likelihood is below the second.
 _OPEN = 0.25
 _CLOSED = 0.05
 _NOTES = {
@@ -45,10 +50,7 @@ def noted(summary: pd.DataFrame, names: Sequence[str], prior: State, posterior: 
 
 
 def _kind(shares: np.ndarray) -> str:
-    """Return the key of the note that is due, from the prior's `shares` below the posterior's quantiles.
-
-    The ratio of the posterior to the prior is the marginal likelihood.
-    """
+    """Return the key of the note that is due, or "", from the prior's `shares` below the posterior's quantiles."""
     if np.abs(shares - _LEVELS).max() < _UNMOVED:
         return "prior"
     ratios = np.diff(_LEVELS, prepend=0, append=1) / (np.diff(shares, prepend=0, append=1) + 1e-300)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import itertools
 import warnings
-from collections.abc import Callable, Hashable, Iterator, Mapping
+from collections.abc import Hashable, Iterator, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,17 +13,11 @@ import pandas as pd
 from pcefilt.algebra.polynomials.germs import locate
 from pcefilt.algebra.polynomials.quadrature import from_normals, sobol_normals
 from pcefilt.forecasts.state import State
-from pcefilt.io.censoring import sign_column
-from pcefilt.modelling.readings import scaled_readings
-from pcefilt.modelling.rows import Rows
 from pcefilt.modelling.sensor import nearest_turn
-from pcefilt.results.diagnostics import rejections
+from pcefilt.results.fitted import Paths, predictions, run_model
 from pcefilt.results.parts import ResultParts
-from pcefilt.results.readings import centres_and_levels
 from pcefilt.runtime.errors import ModelError, amount, check_count
 from pcefilt.runtime.memory import check_memory
-from pcefilt.solvers.solver import solver_of
-from pcefilt.solvers.starts import started_values
 
 _NO_CHAIN = "These draws are fixed quasi-random points and no chain, so r_hat, ess and mcse mean nothing."
 _SAMPLE_DIMS = ("chain", "draw")
@@ -50,12 +44,11 @@ def inference_data(
     tables = []
     pointwise: list[_Pointwise] = []
     for label, result in experiments.items():
-        rows = fitted_rows(result)
-        table = _table(result, rows)
+        table = _table(result)
         tables.append(table if label is None else table.assign(experiment=str(label)))
         if result.kind == "smoothed" and not result._noise_is_correlated:
             own = points[locate(result._initial.germs, posterior.germs)]
-            pointwise += _at_readings(result, rows, own, first_seed=len(pointwise) + 1)
+            pointwise += _at_readings(result, own, first_seed=len(pointwise) + 1)
     table = pd.concat(tables, ignore_index=True)
     groups["observed_data"] = {"readings": (["reading"], table.pop("value").to_numpy())}
     if pointwise:
@@ -100,6 +93,7 @@ def _libraries() -> tuple[Any, Any]:
 
 
 def _points(state: State, draws: int) -> np.ndarray:
+    """Return the values of a state's germs at so many Sobol points."""
     return from_normals(state.basis.families, sobol_normals(len(state.basis.families), draws))
 
 
@@ -109,65 +103,46 @@ def _variables(state: State, points: np.ndarray, names: list[str]) -> dict[str, 
     return {name: (_SAMPLE_DIMS, values[name][None]) for name in names}
 
 
-def fitted_rows(result: ResultParts) -> Rows:
-    """Return the rows that were fitted, without the readings that a gate rejected."""
-    model = result._dynamics.model
-    data = result.data
-
-    def columns(names: Any) -> np.ndarray:
-        return np.transpose([data.get(name, np.zeros(len(data))) for name in names]).reshape(len(data), -1)
-
-    bars = map(result._dynamics.error_columns.get, model.sensors)
-    signs = map(sign_column, model.sensors)
-    values = np.where(rejections(result._history, result._history.sensor_limit), np.nan, columns(model.sensors))
-    details = np.stack([columns(bars), columns(signs)], axis=1)
-    values, details = scaled_readings(model, result._history.times, values, details)
-    return result._timeline.rows._replace(values=values, details=details)
-
-
-def _table(result: ResultParts, rows: Rows) -> pd.DataFrame:
-    """Return a table with a line for each reading, sensor by sensor."""
-    names = list(result._dynamics.model.sensors)
-    sensors, places = np.nonzero(~np.isnan(rows.values).T)
-    values = result.data[names].to_numpy(float)[places, sensors]
-    index = result.data.index[places]
+def _table(result: ResultParts) -> pd.DataFrame:
+    """Return a table with a line for each reading that was used, sensor by sensor."""
+    index = result.data.index
     times = index.tz_convert(None) if getattr(index, "tz", None) else index
-    return pd.DataFrame({"value": values, "sensor": np.array(names)[sensors], "time": times})
+    tables = []
+    for name, readings in result._readings.items():
+        table = pd.DataFrame({"value": result.data[name].to_numpy(float), "sensor": name, "time": times})
+        tables.append(table.iloc[readings.used_rows])
+    return pd.concat(tables)
 
 
-def _paths(result: ResultParts, rows: Rows, points: np.ndarray) -> Callable[[int], np.ndarray]:
-    """Return a function for the variables at a row. A Gaussian answer does not tie its rows, so the model is run."""
+def _paths(result: ResultParts, points: np.ndarray) -> Paths:
+    """Return the paths that belong to the draws at these `points` of the germs.
+
+    A Gaussian answer has other germs at each row, so its paths come from runs of the model where that is possible.
+    """
     dynamics = result._dynamics
     if result._history.germs.shared or dynamics.model.diffusion or dynamics.equations is None:
         return lambda row: result._history.state(row).values_at(points)
-    start = result._initial
-    inputs = result._timeline.start_inputs
-    solver = solver_of(dynamics)
-    values = started_values(dynamics, start.values_at(points), start.time, inputs)
-    solution = solver.solve(*solver.departures(values), rows.after_start(start.time, inputs))
-    states = solver.in_own_units(solution.states)
-    return lambda row: np.vstack([states[row + 1], values[states.shape[1] :]])
+    return run_model(result, result._initial.values_at(points))
 
 
-def _at_readings(result: ResultParts, rows: Rows, points: np.ndarray, first_seed: int) -> Iterator[_Pointwise]:
+def _at_readings(result: ResultParts, points: np.ndarray, first_seed: int) -> Iterator[_Pointwise]:
     """Yield the draws for each line of the `_table`."""
-    if result._noise_variances is None:
-        raise ModelError("A file of format 1 does not hold the noise of the sensors. Fit the data again.")
     count = points.shape[1]
     seeds = itertools.count(first_seed)
-    values_at = _paths(result, rows, points)
-    for column, (name, sensor) in enumerate(result._dynamics.model.sensors.items()):
-        predict = centres_and_levels(result._dynamics, name)
-        for row in np.flatnonzero(~np.isnan(rows.values[:, column])).tolist():
-            z = rows.values[row, column]
-            error_bar, side = rows.details[row, :, column]
-            variance = error_bar**2 if error_bar else result._noise_variances[column]
-            centres, levels = predict(result._history.state(row), values_at(row), variance)
+    paths = _paths(result, points)
+    for name, sensor in result._dynamics.model.sensors.items():
+        readings = result._readings[name]
+        rows = readings.used_rows
+        if not len(rows):
+            continue
+        for row, centres, levels in zip(rows, *predictions(result, name, paths), strict=True):
+            z = readings.values[row]
+            side = readings.sides[row]
             # Each reading has the same evenly spaced probabilities, in an order of its own.
             probabilities = (np.random.default_rng(next(seeds)).permutation(count) + 0.5) / count
             with np.errstate(all="ignore"):
                 term = sensor.noise.log_likelihood(z, nearest_turn(centres, z, sensor.period or 0.0), levels, side)
                 replica = sensor.noise.quantiles(probabilities, centres[:, None], levels[:, None])
             if sensor.scale == "log" and not side:
-                term = term - z  # a density is that of the reading, and not of its logarithm
+                term = term - z  # The density is that of the reading, and not of its logarithm.
             yield _Pointwise(term, sensor.reported(replica))

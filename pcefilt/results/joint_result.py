@@ -22,7 +22,7 @@ from pcefilt.io.archive import write_archive
 from pcefilt.io.experiments import find_label, join_experiments
 from pcefilt.io.names import listing
 from pcefilt.modelling.base_model import BaseModel
-from pcefilt.modelling.each import by_experiment, for_experiments, own_name, pick
+from pcefilt.modelling.each import for_experiments, merge_messages, own_name, pick
 from pcefilt.modelling.experiment_priors import inputs_by_experiment
 from pcefilt.numerics.check import Check
 from pcefilt.results.diagnostics import pooled_doubts
@@ -36,7 +36,7 @@ _MOST_MODES = 1000
 
 
 class Experiments(Mapping[Hashable, Result]):
-    """The results of the experiments by name. A number may be asked for as text, as it stands in ``"gain[300]"``."""
+    """The results of the experiments by name. A name that is a number may be given as text too, such as "300"."""
 
     def __init__(self, results: Mapping[Hashable, Result]) -> None:
         self._results = dict(results)
@@ -54,14 +54,15 @@ class Experiments(Mapping[Hashable, Result]):
         return len(self._results)
 
     def __repr__(self) -> str:
-        return f"Experiments: {listing(list(map(str, self)))}"
+        return f"Experiments: {listing(self)}"
 
 
 class JointResult(Result):
     """The `Result` of several experiments. Its tables are indexed by (experiment, time).
 
     Its states hold a shared parameter as ``"k"``, and all else as ``"gain[cold]"``. In `initial` and `final`, each
-    experiment is at its own first or last time.
+    experiment is at its own first or last time. The arguments of `at`, `forecast` and `predictive` hold for all
+    experiments, unless they are given by `each`. For ``result[x]`` and `first_time`, choose one of the `experiments`.
 
     Attributes
     ----------
@@ -77,10 +78,11 @@ class JointResult(Result):
             result._history.peers = len(experiments)
         results = {label: replace(each) for label, each in experiments.items()}
         first = next(iter(results.values()))
-        found = by_experiment({label: each.doubts for label, each in results.items()})
+        found = merge_messages({label: each.doubts for label, each in results.items()})
         if not found and first.kind != "forecast":
             found = pooled_doubts([each._history for each in results.values()], first.model)
             results = {label: replace(each, _joint_doubts=tuple(found)) for label, each in results.items()}
+        # A `Result` is frozen, so the attributes cannot be assigned.
         vars(self).update(experiments=Experiments(results), _shared=frozenset(shared), kind=first.kind, doubts=found)
         vars(self).update(data=self._joined(lambda each: each.data))
 
@@ -92,17 +94,30 @@ class JointResult(Result):
         joined = join_experiments({label: table(result) for label, result in self.experiments.items()})
         return Table(joined).__finalize__(joined)
 
-    def _state(self, state: Callable[[Result], State], is_start: bool = False) -> JointState:
-        shared = self._shared if is_start else self._shared - set(self._states)
-        states = for_experiments(self.experiments, lambda label: state(self.experiments[label]))
-        return JointState.of(states, shared, self._states)
+    def _caller(self, method: Callable[..., Any], **arguments: Any) -> Callable[[Hashable], Any]:
+        """Return a function that calls `method` on one experiment, with its own value of any `each` argument."""
+
+        def call(label: Hashable) -> Any:
+            own = {name: pick(value, label, name) for name, value in arguments.items()}
+            return method(self.experiments[label], **own)
+
+        return call
+
+    def _joint_state(self, state_of: Callable[..., State], *, is_start: bool = False, **arguments: Any) -> JointState:
+        """Join one state of each experiment. Only at the start can they share the value of a state variable."""
+        states = for_experiments(self.experiments, self._caller(state_of, **arguments))
+        return JointState.of(states, self._shared if is_start else self._shared_parameters, self._own_variables)
+
+    @property
+    def _shared_parameters(self) -> frozenset[str]:
+        return self._shared - set(self._own_variables)
 
     @property
     def model(self) -> BaseModel:
         return next(iter(self.experiments.values())).model
 
     @property
-    def _states(self) -> tuple[str, ...]:
+    def _own_variables(self) -> tuple[str, ...]:
         """The states and the outputs, of which each experiment has its own."""
         model = self.model._working()
         return (*model.states, *model.outputs)
@@ -117,19 +132,21 @@ class JointResult(Result):
 
     @cached_property
     def prior(self) -> State:
-        return self._state(lambda each: each.prior, is_start=True)
+        return self._joint_state(lambda each: each.prior, is_start=True)
 
     @cached_property
     def initial(self) -> State:
-        return self._state(lambda each: each.initial, is_start=True)
+        return self._joint_state(lambda each: each.initial, is_start=True)
 
     @cached_property
     def final(self) -> State:
-        return self._state(lambda each: each.final)
+        return self._joint_state(lambda each: each.final)
 
     def at(self, time: Any) -> State:
-        states = for_experiments(self.experiments, lambda label: self.experiments[label].at(pick(time, label, "time")))
-        return JointState.of(states, self._shared - set(self._states), self._states)
+        return self._joint_state(Result.at, time=time)
+
+    def before(self, time: Any) -> State:
+        return self._joint_state(Result.before, time=time)
 
     @cached_property
     def mean(self) -> pd.DataFrame:
@@ -141,10 +158,6 @@ class JointResult(Result):
 
     def quantile(self, probability: Any) -> pd.DataFrame:
         return self._joined(lambda each: each.quantile(probability))
-
-    def before(self, time: Any) -> State:
-        states = for_experiments(self.experiments, lambda key: self.experiments[key].before(pick(time, key, "time")))
-        return JointState.of(states, self._shared - set(self._states), self._states)
 
     def _sample_tables(self, size: int, rng: Any) -> pd.DataFrame:
         paths = {label: each._path for label, each in self.experiments.items()}
@@ -167,10 +180,12 @@ class JointResult(Result):
 
     @cached_property
     def _is_one_fit(self) -> bool:
+        """Whether the experiments were fitted together, on common nodes. Otherwise they are independent."""
         return all(_has_common_nodes(each._history) for each in self.experiments.values())
 
     @cached_property
     def check(self) -> Check:
+        """The check of the joint fit or, if the experiments are independent, the worst of their checks."""
         checks = {label: each.check for label, each in self.experiments.items()}
         label, worst = max(
             checks.items(), key=lambda pair: (not pair[1].verified, bool(pair[1].doubt), pair[1].error or 0)
@@ -185,8 +200,12 @@ class JointResult(Result):
     def _records(self) -> Experiments:
         return self.experiments
 
-    def _unknowns(self, with_starts: bool) -> list[str]:
-        own = ((name, label) for label, each in self.experiments.items() for name in each._unknowns(with_starts))
+    def _unknowns(self, *, with_starts: bool) -> list[str]:
+        own = (
+            (name, label)
+            for label, each in self.experiments.items()
+            for name in each._unknowns(with_starts=with_starts)
+        )
         names = {name if name in self._shared else own_name(name, label) for name, label in own}
         return [name for name in self.initial if name in names]
 
@@ -199,7 +218,7 @@ class JointResult(Result):
         if self._is_one_fit:
             joined = pd.concat(tables, axis=1)
             joined = joined.loc[:, ~joined.columns.duplicated()]
-        else:  # they are independent, so any mode of one goes with any of another
+        else:  # They are independent, so any mode of one goes with any of another.
             joined = tables[0]
             for table in tables[1:]:
                 joined = joined.merge(table, how="cross", suffixes=("", " again"))
@@ -209,20 +228,12 @@ class JointResult(Result):
 
     def forecast(self, times: Any, *, inputs: Any = None, **options: Any) -> JointResult:
         inputs = inputs_by_experiment(self.model, inputs)
-
-        def carry(label: Hashable) -> Result:
-            own = pick(times, label, "times"), pick(inputs, label, "inputs")
-            return self.experiments[label].forecast(own[0], inputs=own[1], **options)
-
-        return joint_result(self.experiments, carry, self._shared - set(self._states))
+        forecast = self._caller(Result.forecast, times=times, inputs=inputs, **options)
+        return joint_result(self.experiments, forecast, self._shared_parameters)
 
     def predictive(self, times: Any = None, *, inputs: Any = None, **options: Any) -> pd.DataFrame:
         inputs = inputs_by_experiment(self.model, inputs)
-
-        def bands(label: Hashable) -> pd.DataFrame:
-            own = pick(times, label, "times"), pick(inputs, label, "inputs")
-            return self.experiments[label].predictive(own[0], inputs=own[1], **options)
-
+        bands = self._caller(Result.predictive, times=times, inputs=inputs, **options)
         return join_experiments(for_experiments(self.experiments, bands))
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -236,7 +247,8 @@ class JointResult(Result):
         for label, result in self.experiments.items():
             header, own = encode_result(result)
             places = {}
-            for name, array in own.items():  # the nodes, and the shared parameters at them, are the same in all
+            # Equal arrays are stored once. The nodes, and the shared parameters at them, are the same in all.
+            for name, array in own.items():
                 places[name] = stored.setdefault((name, array.shape, array.tobytes()), f"{len(parts)}/{name}")
                 arrays[places[name]] = array
             numbers = [germs.setdefault(germ, len(germs)) for germ in result._history.germs.shared]
@@ -244,19 +256,16 @@ class JointResult(Result):
         return {"shared": sorted(self._shared), "experiments": parts}, arrays
 
     def __repr__(self) -> str:
-        names = listing(list(map(str, self.experiments)))
-        lines = [f"Result: {self.kind}, {len(self.data)} rows of {len(self.experiments)} experiments: {names}"]
+        extent = f"{len(self.data)} rows of {len(self.experiments)} experiments: {listing(self.experiments)}"
         tables = self._parameters_and_starts() if self.kind == "smoothed" else {}
-        lines += [f"{title}\n{as_text(table)}" for title, table in tables.items()] or [as_text(self.summary())]
-        if self.kind != "forecast":
-            lines.append(f"log-likelihood {self.log_likelihood:.6g}")
-        return "\n".join([*lines, str(self.check)] + [f"Doubt: {doubt}" for doubt in self.doubts])
+        body = "\n".join(f"{title}\n{as_text(table)}" for title, table in tables.items())
+        return self._printout(extent, body or as_text(self.summary()))
 
     def _parameters_and_starts(self) -> dict[str, pd.DataFrame]:
         """Return the summaries of the uncertain parameters and initial values by title, where there are any."""
         initial = self.initial
         summary = self._noted(initial.summary())
-        states = self._states
+        states = self._own_variables
         is_state = pd.Series([initial._source(name)[1] in states for name in initial], summary.index)
         is_uncertain = summary["std"] > 0
         tables = {
@@ -264,7 +273,7 @@ class JointResult(Result):
             "States at the start": summary[is_uncertain & is_state],
         }
         tables = {title: table for title, table in tables.items() if len(table)}
-        for table in list(tables.values())[:-1]:
+        for table in list(tables.values())[:-1]:  # The notes are printed once, under the last table.
             table.attrs = {}
         return tables
 
@@ -294,7 +303,10 @@ def _has_common_nodes(history: History) -> bool:
 
 
 def _relate_ends(histories: list[History]) -> None:
-    """Give the experiments of one fit the same germs at either end, where an older file has no germs for all rows."""
+    """Let the experiments in a file of format 2 share their germs at the first and the last row.
+
+    Such a file lacks the germs of the rows between, if the model has process noise.
+    """
     germs = histories[0].germs
     if germs.own_families and all(map(_has_common_nodes, histories)):
         for history in histories:
@@ -303,6 +315,7 @@ def _relate_ends(histories: list[History]) -> None:
 
 
 def load_experiments(header: dict[str, Any], arrays: Arrays, model: BaseModel) -> JointResult:
+    """Rebuild the result of several experiments from its file, with the germs that they have in common."""
     results: dict[Hashable, Result] = {}
     germs: dict[int, Germ] = {}
     for part in header["experiments"]:

@@ -3,32 +3,56 @@
 from __future__ import annotations
 
 from dataclasses import dataclass
-from typing import Any
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from pcefilt.forecasts.history import History
 from pcefilt.forecasts.state import ModelState
+from pcefilt.io.censoring import sign_column
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.instants import is_same_instant
+from pcefilt.modelling.readings import scaled_readings
 from pcefilt.modelling.sensor_noise import error_columns
 from pcefilt.modelling.timeline import Timeline
+from pcefilt.results.diagnostics import rejections
 from pcefilt.runtime.errors import DataError
 from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.dynamics import Dynamics
 
 
+class FittedReadings(NamedTuple):
+    """The readings of one sensor as the method took them, with an entry for each row.
+
+    The `values`, the error `bars` and the `sides` are as in `Rows`. `is_rejected` marks what a gate left out.
+    """
+
+    values: np.ndarray
+    bars: np.ndarray
+    sides: np.ndarray
+    is_rejected: np.ndarray
+
+    @property
+    def used_rows(self) -> np.ndarray:
+        """The rows that have a reading which was not rejected."""
+        return np.flatnonzero(~np.isnan(self.values) & ~self.is_rejected)
+
+
 @dataclass(frozen=True, eq=False, repr=False)
 class ResultParts:
-    """The fields of a `Result`, which are also what its file holds."""
+    """The fields of a `Result`, which are also what its file holds.
+
+    They are a class of their own so that the files which `Result` calls need not import it.
+    """
 
     kind: str
     data: pd.DataFrame
     _history: History
     _dynamics: Dynamics
     _discretisation: Discretisation
-    _noise_variances: np.ndarray | None = None  # The constant part of each sensor's noise.
+    _noise_variances: np.ndarray | None = None  # See `SensorNoise.variances`.
     _noise_is_correlated: bool = False
 
     @property
@@ -53,12 +77,27 @@ class ResultParts:
         """The column of error bars or trials of each sensor that has one."""
         return error_columns(self._dynamics.users_model, None) | dict(self._dynamics.error_columns)
 
-    def _error_bars(self, name: str) -> np.ndarray | None:
-        """Return the noise level of each row, if the data give this sensor error bars or trials."""
-        column = self._error_columns.get(name)
-        if column not in self.data:
-            return None
-        return self._dynamics.model.sensors[name].noise.level_of(self.data[column].to_numpy())
+    @cached_property
+    def _readings(self) -> dict[str, FittedReadings]:
+        """The readings of each sensor. Those of a forecast are all NaN."""
+        model = self._dynamics.model
+
+        def columns(names: Any) -> np.ndarray:
+            return self.data.reindex(columns=list(names)).to_numpy(float)
+
+        bars = columns(map(self._error_columns.get, model.sensors))
+        signs = columns(map(sign_column, model.sensors))
+        details = np.nan_to_num(np.stack([bars, signs], axis=1))
+        values, details = scaled_readings(model, self._history.times, columns(model.sensors), details)
+        is_rejected = rejections(self._history, self._history.sensor_limit)
+        by_sensor = map(FittedReadings, values.T, *details.transpose(1, 2, 0), is_rejected.T)
+        return dict(zip(model.sensors, by_sensor, strict=True))
+
+    def _typical_variance(self, name: str) -> float:
+        """Return the variance of a sensor's constant noise or of its median error bar, or NaN if it is unknown."""
+        if self._noise_variances is None:
+            return np.nan
+        return self._noise_variances[list(self._dynamics.model.sensors).index(name)]
 
     def _rounding(self, numbers: Any) -> Any:
         """Return how far a time may be from each of these, and still be the same."""

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from pcefilt.results.plots.bands import measured_sensors
 from pcefilt.results.plots.canvas import ALARM, COLOURS, INK, MUTED, add_legend, chosen, literal, panels
 from pcefilt.results.population_result import PopulationResult
 from pcefilt.results.replicas import Replicas, replicas_of
@@ -31,18 +32,21 @@ def predictive_check(
     Parameters
     ----------
     result : PopulationResult
+        The result of `smooth` with a `population` in its prior. The model must have no process noise.
     sensor : name, symbol or sequence of them, optional
         By default, each sensor that has readings gets a panel.
     bins : int, optional
-        By default there are up to 12, with about a dozen readings or more in each.
+        The number of bins of time. By default there are up to 12, with about a dozen readings or more in each.
     corrected : bool
         Whether to scale each reading by its bin's median typical prediction over its own. This takes out what different
         doses and covariates explain, and needs positive predictions.
     axes : Axes, array of Axes or Figure, optional
+        Where to draw. By default a new figure is made.
 
     Returns
     -------
     ndarray of Axes
+        One per sensor.
     """
     if bins is not None:
         check_count("bins", bins)
@@ -60,10 +64,7 @@ def _draw_check(ax: Axes, replicas: Replicas, bins: int | None, corrected: bool)
     table = replicas.table
     times = table["time"].to_numpy()
     groups = _bins(times, bins or int(np.clip(len(times) // _READINGS_PER_BIN, 1, _MOST_BINS)))
-    values = table["value"].to_numpy()
-    # A reading that is only known to be past a limit stands at that limit, and so must its simulated ones.
-    is_past = table["side"].to_numpy()[:, None] * (replicas.simulated - values[:, None]) > 0
-    studies = np.column_stack([values, np.where(is_past, values[:, None], replicas.simulated)])
+    studies = np.column_stack([table["value"], replicas.censored])  # The real study is the first.
     if corrected:
         typical = table["typical"].to_numpy()
         if (typical < 0).any():
@@ -99,7 +100,8 @@ def _bins(times: np.ndarray, count: int) -> list[np.ndarray]:
     for middle in size * np.arange(1, count):
         near = np.arange(max(int(middle - size / 2), 0), min(int(middle + size / 2), len(gaps)))
         if len(near) and gaps[near].max() > 0:
-            cuts.add(near[np.argmax(gaps[near] * (size - np.abs(near + 1 - middle) * 1.9))] + 1)
+            nearness = size - 1.9 * np.abs(near + 1 - middle)  # It falls almost to zero half a bin away.
+            cuts.add(near[np.argmax(gaps[near] * nearness)] + 1)
     return np.split(order, sorted(cuts))
 
 
@@ -112,13 +114,16 @@ def goodness_of_fit(result: PopulationResult, sensor: Any = None, *, axes: Any =
     Parameters
     ----------
     result : PopulationResult
+        The result of `smooth` with a `population` in its prior. The model must have no process noise.
     sensor : name, symbol or sequence of them, optional
         By default, each sensor that has readings gets four panels.
     axes : array of Axes or Figure, optional
+        Where to draw. By default a new figure is made.
 
     Returns
     -------
     ndarray of Axes
+        Four per sensor.
     """
     names = _sensors(result, sensor)
     axes = panels(axes, 4 * len(names), 2, (7.0, 0.2 + 5.6 * len(names)))
@@ -150,12 +155,11 @@ def _sensors(result: Any, sensor: Any) -> list[str]:
             f"This plot takes the result of pf.smooth with a pf.population, got a {type(result).__name__}. "
             "For any other result, use result.plot(residuals=True)."
         )
-    sensors = list(result.model.sensors)
-    return chosen(sensor, sensors, [name for name in sensors if result.data[name].notna().any()])
+    return chosen(sensor, list(result.model.sensors), measured_sensors(result))
 
 
 def _time_label(result: PopulationResult) -> str:
-    """Subjects may begin on different dates, so the time is shown as the model counts it."""
+    """Label the time axis in the model's unit, as the subjects may begin on different dates."""
     unit = next(iter(result.experiments.values()))._clock.unit
     return f"time ({unit})" if unit else "time"
 

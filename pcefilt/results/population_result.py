@@ -62,7 +62,7 @@ class PopulationResult(JointResult):
         return table[[name for name in table if name not in self._shared]]
 
     @cached_property
-    def _usual(self) -> Hashable:
+    def _representative(self) -> Hashable:
         """A subject that draws all its values from the population. The prior may have fixed some of another's."""
         return max(self._effects, key=lambda label: len(self._effects[label].names))
 
@@ -94,9 +94,9 @@ class PopulationResult(JointResult):
 
     @cached_property
     def shrinkage(self) -> pd.Series:
-        """For each parameter, how far the subjects' estimates are pulled towards the typical value, from 0 to 1.
+        """The shrinkage of each parameter: how far the subjects' estimates lie towards the typical value, from 0 to 1.
 
-        It is 1 less the std of the subjects' mean effects, over the std that their true effects have by the posterior.
+        It is 1 − a / b, where a is the std of the subjects' estimated effects, and b that of their true effects.
         Near 0 each subject's own data fix its value. Above about 0.3, plots of the `individuals` hide real differences.
         """
         means: dict[str, list[float]] = {}
@@ -122,7 +122,8 @@ class PopulationResult(JointResult):
     def new_subject(self, **covariates: Any) -> dict[str, Any]:
         """Return the prior of one more subject, for `propagate`, `simulate`, or a fit to that subject's own data.
 
-        It holds how subjects differ, and how uncertain the population still is.
+        It includes both the variation between subjects and the uncertainty of the population's parameters. The model's
+        inputs and doses are not part of it: pass those to the call that takes this prior.
 
         Parameters
         ----------
@@ -138,9 +139,9 @@ class PopulationResult(JointResult):
         >>> print(f"{result.new_subject(dose=5)['x'].mean():.0f}")
         10
         """
-        result = self.experiments[self._usual]
+        result = self.experiments[self._representative]
         dynamics = result._dynamics
-        effects = self._effects[self._usual]
+        effects = self._effects[self._representative]
         own = self._own_entries(result)
         self._check_covariates(covariates, own)
 
@@ -159,16 +160,16 @@ class PopulationResult(JointResult):
 
         working = dynamics.model
         needed = {*working.states, *working.parameters, *dynamics.noise_parameters, *names_in(working, dynamics.starts)}
-        names = [name for name in result._unknowns(True) if name in needed and name not in own]
+        names = [name for name in result._unknowns(with_starts=True) if name in needed and name not in own]
         prior: dict[str, Any] = {start.name: start.entry for start in dynamics.starts}
         prior |= {name: float(values[name][0]) for name in self.model.states if name not in prior}
         prior |= {name: with_source(value, Source(name, frozenset())) for name, value in dynamics.known.items()}
-        prior |= self._state_at(result, {name: values[name] for name in names}, scores, nodes)
+        prior |= self._state_at_nodes(result, {name: values[name] for name in names}, scores, nodes)
         prior |= own | covariates
         return {name: value for name, value in prior.items() if name in needed and value is not None}
 
     def _own_entries(self, result: Result) -> dict[str, Any]:
-        """Return the prior of all that `each` gave the subjects. It is None for what they were not given alike."""
+        """Return the prior of each name that `each` gave the subjects, or None where their priors differ."""
         formulas = {start.name: start.entry for start in result._dynamics.starts}
         names = [*result._dynamics.variables, *result._dynamics.known]
         entries: dict[str, Any] = {}
@@ -195,10 +196,13 @@ class PopulationResult(JointResult):
                 f"as in new_subject({missing[0]}=...)."
             )
 
-    def _state_at(
+    def _state_at_nodes(
         self, result: Result, values: dict[str, np.ndarray], scores: np.ndarray, nodes: np.ndarray
     ) -> ModelState:
-        """Return the variables that have these `values` at equal nodes, which are `scores` beside posterior `nodes`."""
+        """Return a state whose variables have these `values` at equally weighted nodes.
+
+        The coordinates of a node are the new subject's `scores`, followed by those of one of the posterior's `nodes`.
+        """
         start = result._initial
         assert start.distribution.cells is not None
         points = np.vstack([scores, start.distribution.cells.points[: len(values), nodes]])
@@ -215,16 +219,21 @@ class PopulationResult(JointResult):
         )
 
     def _noted(self, summary: pd.DataFrame) -> pd.DataFrame:
-        """Note only what the data say little of among the shared parameters. `shrinkage` tells that of the others."""
-        usual = self.experiments[self._usual]
+        """Add the notes on the shared parameters only. For the subjects' own values, `shrinkage` serves instead."""
+        subject = self.experiments[self._representative]
         return noted(
-            summary, [name for name in usual._unknowns(False) if name in self._shared], usual.prior, usual.initial
+            summary,
+            [name for name in subject._unknowns(with_starts=False) if name in self._shared],
+            subject.prior,
+            subject.initial,
         )
 
     def _parameters_and_starts(self) -> dict[str, pd.DataFrame]:
-        usual = self.experiments[self._usual]
-        summary = usual.initial.summary()
-        summary = pd.DataFrame(summary.loc[[name for name in usual._unknowns(True) if name in self._shared]])
+        subject = self.experiments[self._representative]
+        summary = subject.initial.summary()
+        summary = pd.DataFrame(
+            summary.loc[[name for name in subject._unknowns(with_starts=True) if name in self._shared]]
+        )
         tables = {"Population": self._noted(summary), "Subjects": self.shrinkage.to_frame()}
         return {title: table for title, table in tables.items() if len(table)}
 
@@ -256,6 +265,7 @@ def _fingerprint(result: Result, name: str) -> Any:
 
 
 def _at_nodes(name: str, covariate: Any) -> Any:
+    """Return a new subject's covariate as a number, or as a draw for each node if it is a distribution."""
     if is_uncertain(covariate):
         return as_random_variable(covariate).sample(NODE_COUNT, rng=0)
     number = real_float(covariate)

@@ -13,9 +13,10 @@ from pcefilt.forecasts.forecast import Demands, Forecast
 from pcefilt.forecasts.measuring import checked_levels, column_at
 from pcefilt.forecasts.onward import completed, route_along, timeline_from
 from pcefilt.forecasts.state import State
-from pcefilt.modelling.count_laws import Binomial, Count
+from pcefilt.modelling.count_laws import Binomial
 from pcefilt.modelling.inputs import InputTable
 from pcefilt.modelling.planning import plan_times
+from pcefilt.modelling.symbols import symbol_names
 from pcefilt.modelling.times import as_times
 from pcefilt.modelling.totals import has_ended
 from pcefilt.results.parts import ResultParts
@@ -59,29 +60,25 @@ class Predictive:
                 tables[name]["trials"] = law.exposure(np.sqrt(own)) if law.column else law.trials
         return pd.concat(tables, axis=1)
 
-    def _typical_variance(self, name: str) -> float:
+    def _default_variance(self, name: str) -> float:
         """Return the variance of a sensor's constant noise, or NaN if its noise is not known."""
         dynamics = self.result._dynamics
-        sensors = dynamics.model.sensors
-        if self.result._noise_variances is not None:
-            return self.result._noise_variances[list(sensors).index(name)]
-        law = sensors[name].noise
-        needed = {symbol.name for each in law.expressions for symbol in each.free_symbols}
+        law = dynamics.model.sensors[name].noise
         available = {*dynamics.variables, *dynamics.known, *dynamics.model.inputs}
-        if isinstance(law, Count) and not law.column and needed <= available:
-            return 0.0  # A count needs no more than the model.
-        return np.nan
+        if law.is_count and not law.column and symbol_names(law.expressions) <= available:
+            return 0.0  # The law of such a count needs no noise_std.
+        return self.result._typical_variance(name)
 
     def _variances_at(self, name: str, numbers: np.ndarray, inputs: Any) -> np.ndarray:
         """Return a sensor's squared noise level at these times: that in `inputs`, a row's own, or the typical one."""
         result = self.result
-        variances = np.full(len(numbers), self._typical_variance(name))
+        variances = np.full(len(numbers), self._default_variance(name))
         if name not in result._error_columns:
             return variances
         column = result._error_columns[name]
         law = result._dynamics.model.sensors[name].noise
-        bars = result._error_bars(name)
-        if bars is not None:
+        if column in result.data:
+            bars = law.level_of(result.data[column].to_numpy())
             times = result._history.times
             rows = result._matching_rows(numbers)
             has_own = (np.abs(times[rows] - numbers) <= result._rounding(numbers)) & (bars[rows] > 0)
@@ -111,10 +108,15 @@ class Predictive:
             is_at_row = np.abs(wanted - start.time) <= result._rounding(wanted)
             yield from [start] * is_at_row.sum()
             if not is_at_row.all():
-                yield from self._carried(row, wanted[~is_at_row], inputs, reads_totals=row == len(result.data) - 1)
+                yield from self._forecast_from(
+                    row, wanted[~is_at_row], inputs, reads_totals=row == len(result.data) - 1
+                )
 
     def _with_whole_periods(self, name: str, states: list[State], inputs: InputTable) -> list[State]:
-        """Return `states`, of which each has gathered a total of a fixed length over the period that ends at it."""
+        """Return the `states`, made fit for reading a total of a fixed length.
+
+        A state at which no such period has just ended is forecast again, from before the period that ends at it.
+        """
         result = self.result
         sensor = result._dynamics.model.sensors[name]
         if sensor.total_period is None:
@@ -126,11 +128,11 @@ class Predictive:
             opening = time - sensor.total_period
             is_covered = opening >= result._initial.time - result._rounding(opening)
             if is_covered and not has_ended(sensor, state.setting.periods[name], time):
-                (state,) = self._carried(result._last_rows(opening), np.array([time]), inputs, reads_totals=True)
+                (state,) = self._forecast_from(result._last_rows(opening), np.array([time]), inputs, reads_totals=True)
             whole.append(state)
         return whole
 
-    def _carried(self, row: int, times: np.ndarray, inputs: InputTable, *, reads_totals: bool) -> list[State]:
+    def _forecast_from(self, row: int, times: np.ndarray, inputs: InputTable, *, reads_totals: bool) -> list[State]:
         """Return the forecast from one row to `times`, under the `inputs` of all rows."""
         result = self.result
         model = result._dynamics.model

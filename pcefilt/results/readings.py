@@ -1,89 +1,129 @@
-"""What a sensor would read, over the distribution of the state."""
+"""Evaluates a sensor and its noise at points of a distribution, and summarises what the sensor would read there."""
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import sympy as sp
 
 from pcefilt.forecasts.state import State
-from pcefilt.modelling.array_code import as_function
+from pcefilt.modelling.array_code import value_of
+from pcefilt.modelling.black_box import StateReader
 from pcefilt.modelling.count_laws import Count
 from pcefilt.modelling.noise_laws import TINY, Symmetric
 from pcefilt.modelling.sensor import Sensor
 from pcefilt.modelling.setting import Period
+from pcefilt.modelling.symbols import real_symbol, symbol_names
 from pcefilt.modelling.totals import has_ended, total_names
 from pcefilt.solvers.dynamics import Dynamics
 
 _POINTS = 1024
 _BLACK_BOX_POINTS = 128
-_FOR_TAILS = 4  # times as many points
-_GOLDEN = 0.6180339887498949
+_REFINEMENT_FOR_TAILS = 4  # A table of quantiles takes this many times as many points as a plot.
+_GOLDEN_RATIO = 0.6180339887498949
+
+Values = dict[str, Any]
+"""The value of each symbol of a model, by name. They broadcast to the shape of a state's, whose last axis is points."""
 
 
 def point_count(dynamics: Dynamics) -> int:
+    """Return how many points represent a distribution. A black box gets fewer, as each takes a call of Python."""
     return _POINTS if dynamics.equations else _BLACK_BOX_POINTS
 
 
-def sensor_values(dynamics: Dynamics, sensor: str, states: Sequence[State]) -> np.ndarray:
-    """Return a sensor's ``(states, points)`` values, without noise, at points of each state."""
-    function = _function_of(dynamics, [dynamics.model.sensors[sensor].expression])
-    return np.array([function(*each)[0] for each in _scattered(dynamics, states, 1)])
+def named_values(dynamics: Dynamics, variables: Iterable[Any], time: Any, inputs: Iterable[Any]) -> Values:
+    """Collect the `variables`, the `time` and the `inputs` by name, together with the known parameters."""
+    model = dynamics.model
+    values = {**dynamics.known, **dict(zip(dynamics.variables, variables, strict=True)), model.time or "": time}
+    return values | dict(zip(model.inputs, inputs, strict=False))
 
 
-def centres_and_levels(dynamics: Dynamics, sensor: str) -> Callable[[State, np.ndarray, float], np.ndarray]:
-    """Return a function that gives a sensor's values on its own scale, and the levels of its noise.
+def values_of_state(dynamics: Dynamics, state: State, refinement: int = 1) -> Values:
+    """Return the values at evenly scattered points of a state, with each total as a reading then would find it."""
+    model = dynamics.model
+    variables = state.scattered(refinement * point_count(dynamics)).values()
+    values = named_values(dynamics, variables, state.time, ()) | state.inputs
+    for name in model.totals:
+        assert state.setting is not None
+        sensor = model.sensors[name]
+        if not has_ended(sensor, state.setting.periods.get(name, Period(state.time)), state.setting.time):
+            # A reading would end the period and find the running sum. One of a fixed length cannot be taken yet.
+            total, running = total_names(name)
+            values[total] = values[running] if sensor.total_period is None else np.nan
+    return values
 
-    It takes a state, the ``(variables, points)`` values of that, and the constant noise's variance.
-    """
-    stated = dynamics.model.sensors[sensor]
-    law = stated.noise
-    law_sets_level = isinstance(law, Count) and not law.column
-    formula = sp.S(law.level) if isinstance(law, Count) else dynamics.sensor_noise.get(sensor, sp.S.Zero)
-    function = _function_of(dynamics, [stated.expression, formula])
 
-    @np.errstate(all="ignore")
-    def evaluate(state: State, values: np.ndarray, variance: float) -> np.ndarray:
-        centres, levels = function(state, values)
-        centres = np.clip(centres, *law.value_range)
-        if stated.scale == "log":
-            has_lower_limit = stated.limits[0] is not None
-            centres = np.log(np.maximum(centres, TINY) if has_lower_limit else centres)
-        if not law_sets_level:
-            levels = np.sqrt(levels**2 + variance)
-        return np.array([centres, np.abs(levels)])
+def evaluate(dynamics: Dynamics, expression: Any, values: Values) -> np.ndarray:
+    """Evaluate a formula, or a black box's function ``(x, p)``, at each point of the `values`."""
+    model = dynamics.model
+    if isinstance(expression, StateReader):
+        expression = real_symbol(expression.name)
+    if isinstance(expression, sp.Basic):
+        return np.broadcast_to(value_of(expression, values), values[model.states[0]].shape).astype(float)
 
-    return evaluate
+    def at_point(point: np.ndarray) -> float:
+        states, parameters = np.split(point, [len(model.states)])
+        return float(np.squeeze(expression(states, parameters)))
+
+    columns = np.broadcast_arrays(*(values[name] for name in model.states + model.parameters))
+    return np.apply_along_axis(at_point, -1, np.stack(columns, axis=-1))
+
+
+def sensor_values(dynamics: Dynamics, name: str, values: Values) -> np.ndarray:
+    """Return what a sensor would read without noise at each point, in the units of its data."""
+    return evaluate(dynamics, dynamics.model.sensors[name].expression, values)
+
+
+def noise_levels(dynamics: Dynamics, name: str, values: Values, variance: float) -> np.ndarray:
+    """Return the level of a sensor's noise at each point, or NaN if it is unknown. Its constant part has `variance`."""
+    law = dynamics.model.sensors[name].noise
+    formula = dynamics.sensor_noise.get(name, sp.S.Zero)
+    if isinstance(law, Count) and not law.column:  # The law alone sets its level.
+        formula = sp.S(law.level)
+        variance = 0.0
+    if not symbol_names([formula]) <= values.keys():
+        formula = sp.nan
+    return np.sqrt(evaluate(dynamics, formula, values) ** 2 + variance)
+
+
+@np.errstate(all="ignore")
+def centres_and_levels(dynamics: Dynamics, name: str, values: Values, variance: float) -> np.ndarray:
+    """Return the two arguments of a sensor's noise law at each point: its value on its own scale, and its level."""
+    sensor = dynamics.model.sensors[name]
+    centres = np.clip(sensor_values(dynamics, name, values), *sensor.noise.value_range)
+    if sensor.scale == "log":
+        has_lower_limit = sensor.limits[0] is not None
+        centres = np.log(np.maximum(centres, TINY) if has_lower_limit else centres)
+    return np.array([centres, noise_levels(dynamics, name, values, variance)])
 
 
 @np.errstate(all="ignore")
 def predictive_table(
-    dynamics: Dynamics,
-    sensor: str,
-    variances: np.ndarray,
-    states: Sequence[State],
-    probabilities: np.ndarray,
+    dynamics: Dynamics, name: str, variances: np.ndarray, states: Sequence[State], probabilities: np.ndarray
 ) -> np.ndarray:
-    """Return the mean, the std and the quantiles of a reading of each state, with its constant noise's variance."""
-    stated = dynamics.model.sensors[sensor]
-    function = centres_and_levels(dynamics, sensor)
+    """Return a row for each state, with the mean, the std and the quantiles of a sensor's reading.
+
+    The constant part of its noise has one of the `variances` at each state.
+    """
+    sensor = dynamics.model.sensors[name]
     table = np.full((len(states), 2 + len(probabilities)), np.nan)
-    for row, arguments in enumerate(_scattered(dynamics, states, _FOR_TAILS)):
-        centres, levels = function(*arguments, variances[row])
+    for row, state in enumerate(states):
+        values = values_of_state(dynamics, state, _REFINEMENT_FOR_TAILS)
+        centres, levels = centres_and_levels(dynamics, name, values, variances[row])
         is_defined = np.isfinite(centres) & ~np.isnan(levels)
         if is_defined.any():
             centres = centres[is_defined]
             levels = levels[is_defined]
-            table[row, :2] = _moments(stated, centres, levels)
-            table[row, 2:] = stated.reported(stated.noise.quantiles(probabilities, centres, levels))
+            table[row, :2] = _moments(sensor, centres, levels)
+            table[row, 2:] = sensor.reported(sensor.noise.quantiles(probabilities, centres, levels))
     return table
 
 
 def even_probabilities(count: int) -> np.ndarray:
-    """Return evenly spaced probabilities, in an order that scatters them evenly against any sorted values."""
-    ranks = np.argsort(np.argsort(np.arange(count) * _GOLDEN % 1))
+    """Return evenly spaced probabilities, in an order that pairs them with any sorted values as a Fibonacci lattice."""
+    ranks = np.argsort(np.argsort(np.arange(count) * _GOLDEN_RATIO % 1))
     return (ranks + 0.5) / count
 
 
@@ -97,46 +137,11 @@ def _moments(sensor: Sensor, centres: np.ndarray, levels: np.ndarray) -> np.ndar
         means = centres * law.exposure(levels)
         variances = law.variance(centres, levels)
     moments = np.nan_to_num([means.mean(), np.sqrt(means.var() + variances.mean())], nan=np.inf, posinf=np.inf)
-    lower, upper = sensor.limits
-    if lower is None and upper is None:
+    if not sensor.has_limits:
         return moments
     # The moments of a reading that is cut at its limits come from one draw of the noise for each centre.
     order = np.argsort(centres)
     draws = sensor.reported(law.quantiles(even_probabilities(len(order)), centres[order, None], levels[order, None]))
+    lower, upper = sensor.limits
     is_bounded = upper is not None and (lower is not None or sensor.scale == "log")
     return np.where(np.isfinite(moments) | is_bounded, [draws.mean(), draws.std()], moments)
-
-
-def _scattered(dynamics: Dynamics, states: Sequence[State], fineness: int) -> Iterator[tuple[State, np.ndarray]]:
-    """Yield each state with its values at evenly scattered points."""
-    count = fineness * point_count(dynamics)
-    for state in states:
-        yield state, np.array(list(state.scattered(count).values()))
-
-
-def _function_of(dynamics: Dynamics, expressions: list[Any]) -> Callable[[State, np.ndarray], np.ndarray]:
-    """Return a function that gives the ``(expressions, points)`` values of formulas, or of a black box's functions."""
-    model = dynamics.model
-
-    def at_points(function: Any) -> Any:
-        def values(given: dict[str, Any]) -> list[Any]:
-            columns = np.broadcast_arrays(*(given[name] for name in model.states + model.parameters))
-            return [np.ravel([function(*np.split(point, [len(model.states)])) for point in np.column_stack(columns)])]
-
-        return values
-
-    functions = [as_function([each]) if isinstance(each, sp.Basic) else at_points(each) for each in expressions]
-
-    def evaluated(state: State, values: np.ndarray) -> np.ndarray:
-        given = {**dynamics.known, **dict(zip(state.names, values, strict=True)), model.time or "": state.time}
-        given |= state.inputs
-        for name in model.totals:
-            assert state.setting is not None
-            sensor = model.sensors[name]
-            if not has_ended(sensor, state.setting.periods.get(name, Period(state.time)), state.setting.time):
-                # A reading would find what has gathered, unless it needs a whole period.
-                total, running = total_names(name)
-                given[total] = given[running] if sensor.total_period is None else np.nan
-        return np.array([np.broadcast_to(function(given)[0], values.shape[1]) for function in functions], float)
-
-    return evaluated

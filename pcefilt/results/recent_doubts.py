@@ -1,4 +1,4 @@
-"""The doubts of a tracker, which describe the present: each begins with a warning, and ends when its cause has."""
+"""The doubts of a tracker. They describe the present: each warns once when it arises, and ends with its cause."""
 
 from __future__ import annotations
 
@@ -15,21 +15,21 @@ from pcefilt.results.diagnostics import excess_innovation, locked_out, ran_out, 
 
 _FALSE_ALARM = 1e-7  # It is small, as the test is repeated at every step.
 _WRONG_VARIANCE = 3.0  # The alternative that the CUSUM is tuned to. It finds any factor over 1.65 in the end.
-_SUSPICIOUS = 5.0
+_SUSPICIOUS = 5.0  # Above this evidence, the rows since the misfit began get a chi-square test.
 MOST_EVIDENCE = 20.0
 """The evidence of a misfit stops here, so that about a hundred good readings end the doubt, however bad it was."""
-_LOCKED_OUT = 6  # rejections in a row, which outliers in a tenth of the readings make about as rarely
+_LOCKED_OUT = 6  # So many rejections in a row are about that rare, even if a tenth of the readings are outliers.
 
 
 class Watch(NamedTuple):
-    """What the recent rows say against a tracker.
+    """The running tests of a tracker's recent rows, and the doubts that they now raise.
 
     Attributes
     ----------
     evidence : float
-        Page's (1954) CUSUM: the log-likelihood ratio of a misfit that has lasted since the likeliest row.
+        Page's (1954) CUSUM statistic: the log-likelihood ratio in favour of a misfit, from its likeliest first row.
     total_nis, total_measured
-        The sums since that row.
+        The sum of the NIS and the number of readings since that row.
     rejected_in_a_row : tuple of int
         How many of each sensor's last readings the gate has left out.
     doubts : mapping

@@ -10,13 +10,10 @@ import pandas as pd
 from pcefilt.algebra.polynomials.quadrature import normal_quantile
 from pcefilt.modelling.random_effects import RandomEffects
 from pcefilt.numerics.weights import resample
-from pcefilt.results.inference_data import fitted_rows
+from pcefilt.results.fitted import predictions, run_model
 from pcefilt.results.population_result import PopulationResult, values_at_nodes
-from pcefilt.results.readings import centres_and_levels
 from pcefilt.results.result import Result
 from pcefilt.runtime.errors import ModelError
-from pcefilt.solvers.solver import solver_of
-from pcefilt.solvers.starts import started_values
 
 _REPLICAS = 400
 
@@ -32,14 +29,20 @@ class Replicas(NamedTuple):
     simulated: np.ndarray
 
     @property
+    def censored(self) -> np.ndarray:
+        """The simulated readings. Where the real one is past a limit, those past that limit are set to it."""
+        values = self.table["value"].to_numpy()[:, None]
+        sides = self.table["side"].to_numpy()[:, None]
+        return np.where(sides * (self.simulated - values) > 0, values, self.simulated)
+
+    @property
     def residuals(self) -> np.ndarray:
         """The normal score of each reading among its simulated ones. It is standard normal if the model is right.
 
         These are normalised prediction discrepancies. A tie, as at a limit or between counts, takes any of its ranks.
         """
         values = self.table["value"].to_numpy()[:, None]
-        sides = self.table["side"].to_numpy()[:, None]
-        simulated = np.where(sides * (self.simulated - values) > 0, values, self.simulated)
+        simulated = self.censored
         shares = np.random.default_rng(0).random(len(values))
         ranks = np.sum(simulated < values, axis=1) + shares * (np.sum(simulated == values, axis=1) + 1)
         return normal_quantile(ranks / (np.sum(~np.isnan(simulated), axis=1) + 1))
@@ -56,7 +59,7 @@ def replicas_of(result: PopulationResult, sensor: str) -> Replicas:
     tables = []
     simulated = []
     for label, own in result.experiments.items():
-        if own.data[sensor].notna().any():
+        if len(own._readings[sensor].used_rows):
             table, readings = _of_subject(own, result._effects[label], sensor, rng)
             tables.append(table.assign(subject=label))
             simulated.append(readings)
@@ -67,28 +70,11 @@ def replicas_of(result: PopulationResult, sensor: str) -> Replicas:
 
 @np.errstate(all="ignore")
 def _of_subject(result: Result, effects: RandomEffects, name: str, rng: np.random.Generator) -> Replicas:
-    dynamics = result._dynamics
-    history = result._history
-    sensor = dynamics.model.sensors[name]
-    column = list(dynamics.model.sensors).index(name)
-    rows = fitted_rows(result)
-    values = _three_kinds(result, effects, rng)
-    start_inputs = result._timeline.start_inputs
-    start_time = result._timeline.start.solver_time
-    solver = solver_of(dynamics)
-    values = started_values(dynamics, values, start_time, start_inputs)
-    solution = solver.solve(*solver.departures(values), rows.after_start(start_time, start_inputs))
-    states = solver.in_own_units(solution.states)
-
-    assert result._noise_variances is not None
-    predict = centres_and_levels(dynamics, name)
-    read = np.flatnonzero(~np.isnan(rows.values[:, column]))
-    bars, sides = rows.details[read, :, column].T
-    predictions = []
-    for row, bar in zip(read.tolist(), bars, strict=True):
-        at_row = np.vstack([states[row + 1], values[states.shape[1] :]])
-        predictions.append(predict(history.state(row), at_row, bar**2 or result._noise_variances[column]))
-    centres, levels = np.stack(predictions, axis=1)
+    """Simulate one sensor's readings for new subjects with the doses, times and covariates of this one."""
+    sensor = result._dynamics.model.sensors[name]
+    readings = result._readings[name]
+    read = readings.used_rows
+    centres, levels = predictions(result, name, run_model(result, _draws(result, effects, rng)))
 
     new_centres = centres[:, :_REPLICAS].reshape(-1, 1)
     has_run = np.isfinite(new_centres[:, 0])
@@ -98,17 +84,21 @@ def _of_subject(result: Result, effects: RandomEffects, name: str, rng: np.rando
     expected = centres * sensor.noise.exposure(levels)
     expected = np.exp(expected) if sensor.scale == "log" else expected
     table = {
-        "time": history.times[read],
+        "time": result._history.times[read],
         "value": np.clip(result.data[name].to_numpy(float)[read], *sensor.range),
-        "side": sides,
+        "side": readings.sides[read],
         "typical": expected[:, -1],
         "individual": np.nanmean(expected[:, _REPLICAS:-1], axis=1),
     }
     return Replicas(pd.DataFrame(table), sensor.reported(simulated).reshape(len(read), -1))
 
 
-def _three_kinds(result: Result, effects: RandomEffects, rng: np.random.Generator) -> np.ndarray:
-    """Return columns of the variables: of new subjects, then of this one by the posterior, then of a typical one."""
+def _draws(result: Result, effects: RandomEffects, rng: np.random.Generator) -> np.ndarray:
+    """Return ``(variables, draws)`` values at the start, so that one call of the solver runs them all.
+
+    The first `_REPLICAS` columns are new subjects. As many more are this subject, by its posterior. The last is a
+    typical subject, which has no random effects.
+    """
     posterior, weights = values_at_nodes(result)
     own = np.array(list(posterior.values()))[:, resample(weights, _REPLICAS)]
     values = np.column_stack([own, own, np.median(own, axis=1)])

@@ -54,11 +54,12 @@ class Result(ResultParts):
     Attributes
     ----------
     kind : {"filtered", "smoothed", "forecast"}
+        Whether each row rests on the data up to it, on all the data, or on none after the start.
     data : DataFrame
         The measurements and inputs that were used.
     """
 
-    _joint_doubts: tuple[str, ...] = ()  # Those that only several experiments together give rise to.
+    _joint_doubts: tuple[str, ...] = ()  # These arise only when several experiments are tested together.
 
     __iter__ = None  # Python would otherwise try result[0], result[1], ...
 
@@ -67,6 +68,7 @@ class Result(ResultParts):
 
     @property
     def model(self) -> BaseModel:
+        """The model that was used. If the user's has been changed since, this is a copy of it as it was."""
         return self._dynamics.users_model
 
     @property
@@ -94,7 +96,11 @@ class Result(ResultParts):
         return self._state_of_row(len(self.data) - 1)
 
     def at(self, time: Any) -> State:
-        """Return the random variables at one of the result's times. Where rows share it, they are those of the last."""
+        """Return the `State` at one of the result's times, which may be a number or a date.
+
+        Where several rows share that time, it is the last of them. Any other time is an error: add a row of NaN to the
+        data, or use `forecast`.
+        """
         row = int(self._rows_at(time)[-1])
         return self.initial if row < 0 else self._state_of_row(row)
 
@@ -127,10 +133,12 @@ class Result(ResultParts):
         return self._states_by_row[row]
 
     def _shown(self, state: ModelState) -> State:
+        """Return a state as the user gets it: with the model's outputs, and with this result's doubts."""
         return reported_state(state.with_doubts(self._passed_doubts), self._reported.outputs)
 
     @property
     def _passed_doubts(self) -> tuple[str, ...]:
+        """The doubts that pass to anything that is computed from this result."""
         return (*self.doubts, *self._joint_doubts)
 
     @cached_property
@@ -167,7 +175,10 @@ class Result(ResultParts):
 
     @plain_numbers
     def sample(self, size: int, rng: int | np.random.Generator | None = None) -> pd.DataFrame:
-        """Draw whole paths, as a table indexed by (sample, time). `rng` is a seed or a NumPy generator."""
+        """Draw `size` whole paths, as a table indexed by (sample, time). `rng` is a seed or a NumPy generator.
+
+        This needs a forecast or a smoothed result, as a filter's rows have no joint distribution.
+        """
         check_count("size", size, 0)
         return self._sample_tables(size, rng)
 
@@ -187,16 +198,20 @@ class Result(ResultParts):
 
     @cached_property
     def mean(self) -> pd.DataFrame:
-        """A row for each time, and a column for each state, uncertain parameter and output."""
+        """The means, with a row for each time and a column for each state, uncertain parameter and output."""
         return self._table(self._reported.moments.means)
 
     @cached_property
     def std(self) -> pd.DataFrame:
-        """The standard deviations, laid out like `mean`."""
+        """The standard deviations, in a table like `mean`."""
         return self._table(self._reported.moments.stds)
 
     def quantile(self, probability: float | Sequence[float]) -> pd.DataFrame:
-        """Return a quantile, laid out like `mean`. For several, the columns are (name, probability)."""
+        """Return the quantile with this `probability`, in a table like `mean`.
+
+        For a list of probabilities, the columns are (name, probability). With ``store_expansions=False``, a filter's
+        quantiles are those of a Gaussian in each variable's coordinate.
+        """
         probabilities = _as_probabilities(probability, "probability")
         quantiles = self._quantiles(probabilities)
         if np.ndim(probability) == 0:
@@ -214,17 +229,25 @@ class Result(ResultParts):
 
     @cached_property
     def diagnostics(self) -> pd.DataFrame:
-        """A row per time that shows how well the model and the method did.
+        """A table with a row for each time, which shows how well the model and the method did.
 
-        ``nis`` is the normalised innovation squared, which 95% of the time should lie between ``nis_lower`` and
-        ``nis_upper``, the chi-square bounds for the number ``measured``. ``iterations``, ``converged`` and ``lag``
-        describe the Gauss-Newton iteration; ``nonlinear_share`` is the largest share of a state's forecast
-        variance beyond first order; ``rejected`` marks rows with an outlier; ``inflation`` and ``dropped_variance``
-        are those of a `Filter`. ``components`` counts those of a `GaussianSum`, and ``unresolved`` is the share of
-        the posterior's shape that they could not follow.
-
-        Each sensor has an ``innovation_<name>`` and its ``innovation_std_<name>``, on the
-        sensor's scale, and with ``gate_by="sensor"`` a ``rejected_<name>``.
+        ``innovation_<sensor>``, ``innovation_std_<sensor>``
+            A reading minus its forecast, on the sensor's scale, and the expected size of that. For `smooth`, they are
+            those of its forward pass. 95% should lie within two stds.
+        ``nis``, ``nis_lower``, ``nis_upper``, ``measured``
+            The normalised innovation squared of a row, its 95% chi-square bounds, and the number of its readings.
+        ``log_likelihood``
+            The row's share of the result's.
+        ``iterations``, ``converged``, ``lag``
+            The number of Gauss-Newton iterations, whether they converged, and how many rows they covered.
+        ``nonlinear_share``
+            The largest share of a state's forecast variance that is beyond first order. It should be below a half.
+        ``components``, ``unresolved``
+            The number of Gaussians in a `GaussianSum`, and the share of the posterior's shape that they miss.
+        ``rejected``, ``rejected_<sensor>``
+            Whether the gate left out a reading of the row and, with ``gate_by="sensor"``, which.
+        ``inflation``, ``dropped_variance``
+            The inflation factor of a `Filter`, and the share of the variance that its ``rank`` left out.
         """
         return pd.DataFrame(report_columns(self._history, self.model, self._history.sensor_limit), self.data.index)
 
@@ -246,7 +269,7 @@ class Result(ResultParts):
 
     @property
     def model_runs(self) -> int:
-        """How often the model was run from one time to the next at a point. A Galerkin system takes no such runs."""
+        """The number of runs of the model at a point, from one time to the next. A Galerkin system takes none."""
         return int(self._history.tally.model_runs)
 
     def summary(self) -> pd.DataFrame:
@@ -257,10 +280,13 @@ class Result(ResultParts):
         return self._noted(self.final.summary())
 
     def _noted(self, summary: pd.DataFrame) -> pd.DataFrame:
-        return summary if self.kind == "forecast" else noted(summary, self._unknowns(False), self.prior, self.final)
+        """Add the notes on what the data leave open to a `summary`."""
+        if self.kind == "forecast":
+            return summary
+        return noted(summary, self._unknowns(with_starts=False), self.prior, self.final)
 
-    def _unknowns(self, with_starts: bool) -> list[str]:
-        """Return the uncertain parameters, and perhaps the states whose initial values have priors of their own."""
+    def _unknowns(self, *, with_starts: bool) -> list[str]:
+        """Return the uncertain parameters and, `with_starts`, the states whose initial values have their own priors."""
         if not with_starts:
             return list(self._dynamics.uncertain)
         derived = {start.name for start in self._dynamics.starts}
@@ -274,22 +300,24 @@ class Result(ResultParts):
 
     @property
     def _records(self) -> Mapping[Hashable, Result]:
+        """The result of each experiment by its label. A single record has the label None."""
         return {None: self}
 
     @plain_numbers
     def to_arviz(self, *, draws: int = 4096) -> Any:
         """Convert for ArviZ's summary, plots and ``loo``, in its version 0.x or 1.x. It needs ``pcefilt[arviz]``.
 
-        ``posterior`` and ``prior`` hold the uncertain parameters and starts. ``observed_data``, ``log_likelihood`` and
-        ``posterior_predictive`` hold one variable, ``readings``, with the sensor and time of each as coordinates. The
-        last two, and the starts, need a result of `smooth`; the last two also sensors whose noise is independent.
+        The groups ``posterior`` and ``prior`` hold the uncertain parameters, and for `smooth` also the uncertain
+        initial values. ``observed_data`` holds one variable, ``readings``, with the sensor and the time of each as
+        coordinates. ``log_likelihood`` and ``posterior_predictive`` hold that variable too. They exist only for a
+        result of `smooth` whose readings have independent errors. A forecast cannot be converted.
 
         The `draws` are fixed, evenly scattered points of the answer, and no chain. So ``r_hat``, ``ess`` and ``mcse``
         mean nothing here: go by `check`.
         """
         smoothed = self.kind == "smoothed"
         posterior = self.initial if smoothed else self.final
-        return inference_data(self._records, posterior, self.prior, self._unknowns(smoothed), draws)
+        return inference_data(self._records, posterior, self.prior, self._unknowns(with_starts=smoothed), draws)
 
     def modes(self) -> pd.DataFrame:
         """Return a row for each mode of the posterior, with its ``probability`` and the medians within it.
@@ -313,8 +341,17 @@ class Result(ResultParts):
     ) -> Result:
         """Carry the final state on to later `times`, checked as in `propagate`.
 
-        An input keeps its last value until `inputs` gives it another, and sets off no further event without one.
-        The degree of a filter is raised where it does not hold.
+        The degree of a filter's expansions is raised if the check finds it too low.
+
+        Parameters
+        ----------
+        times : array
+            The times to report, as numbers or dates in order. None may be before the last row.
+        inputs : DataFrame or mapping, optional
+            The later inputs, as a table by time or as constants. An input keeps its last value until it is given
+            another, and sets off no further event without one.
+        tolerance, max_runs
+            The accuracy that is asked for, and a limit on the runs of the model; see `propagate`.
         """
         history = self._history
         demands = Demands(tolerance, max_runs, history.as_stated)
@@ -342,16 +379,17 @@ class Result(ResultParts):
         Parameters
         ----------
         times : array, optional
-            By default those of the rows. To any other, the estimate of the row before it is carried on. Where rows
-            share a time, it stands for the last of them, and repeated it stands for each in turn.
+            The times to report, by default those of the rows. Any other is forecast from the row before it. A time that
+            several rows share means the last of them or, if it is repeated, each in turn.
         inputs : optional
             As in `forecast`, for times after the last row. It may also hold a column of error bars or binomial trials.
             Without one, a row has its own, and any other time has the median of those that were fitted. The table of
             a binomial count has the further column ``trials``.
         noise_std : optional
             The noise of the sensors, as numbers, formulas or columns; see `assimilate`. By default it is the fit's.
+            A result of `propagate` needs it, except for counts.
         probabilities : sequence of float
-            Those of the quantiles, whose columns have names such as ``2.5%``.
+            The probabilities of the quantiles, whose columns have names such as ``2.5%``.
 
         Examples
         --------
@@ -366,6 +404,7 @@ class Result(ResultParts):
         return Predictive(result).table(times, inputs, _as_probabilities(probabilities, "probabilities"))
 
     def _with_stated_noise(self, noise_std: Any) -> Result:
+        """Return the same result with the `noise_std` that a user passed to `predictive`."""
         dynamics = self._dynamics
         noise = SensorNoise.read(self.model, noise_std, None)
         if noise.priors:
@@ -382,7 +421,10 @@ class Result(ResultParts):
         return self._with_noise(noisy, noise.variances(sensors, np.zeros((0, len(sensors)))))
 
     def plot(self, variables: Any = None, *, axes: Any = None, residuals: bool = False) -> Any:
-        """Plot estimates with their bands and the data; see `pcefilt.plotting.trajectories`. Returns the axes."""
+        """Plot the estimates with their bands and the data, and return the axes.
+
+        The options are those of `pcefilt.plotting.trajectories`.
+        """
         return trajectories(self, variables, axes=axes, residuals=residuals)
 
     @property
@@ -390,16 +432,23 @@ class Result(ResultParts):
         return Curves(self)
 
     def save(self, path: str | os.PathLike[str]) -> None:
-        """Write the whole result to one file, which `load` reads."""
+        """Write the whole result to one file, which `load` reads in this and every later release.
+
+        It replaces only a file that pcefilt saved, or an empty one. The file does not hold the functions of a black
+        box.
+        """
         save_result(self, path)
 
     def __repr__(self) -> str:
         index = self.data.index
-        span = f"{len(index)} rows from {index[0]} to {index[-1]}" if len(index) else "no rows"
-        lines = [f"Result: {self.kind}, {span}", as_text(self.summary())]
+        extent = f"{len(index)} rows from {index[0]} to {index[-1]}" if len(index) else "no rows"
+        return self._printout(extent, as_text(self.summary()))
+
+    def _printout(self, extent: str, tables: str) -> str:
+        lines = [f"Result: {self.kind}, {extent}", tables]
         if self.kind != "forecast":
             lines.append(f"log-likelihood {self.log_likelihood:.6g}")
-        return "\n".join([*lines, str(self.check)] + [f"Doubt: {doubt}" for doubt in self.doubts])
+        return "\n".join([*lines, str(self.check), *(f"Doubt: {doubt}" for doubt in self.doubts)])
 
 
 def _as_probabilities(given: Any, name: str) -> np.ndarray:
@@ -437,7 +486,7 @@ def carry(
     demands: Demands,
     earlier: Route | None = None,
 ) -> Result:
-    """Return the forecast from any state, which may be the end of an `earlier` route."""
+    """Return the checked forecast from a state along a timeline. The state may be the end of an `earlier` route."""
     forecast = Forecast(dynamics.along(timeline), route_along(timeline, start), discretisation, demands, earlier)
 
     def result_so_far() -> Result:

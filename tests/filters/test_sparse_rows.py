@@ -56,7 +56,7 @@ def test_a_smoother_that_runs_away_stops_early_and_says_so():
         method = pf.GaussNewton() if seed else None  # The default ends in the same smoother, after a long search.
         result = pf.smooth(lorenz63.model, CHAOS, data, t0=0, noise_std=1.4, method=method)
         last_pass = result.diagnostics.iloc[-1]
-        assert any("did not settle" in doubt for doubt in result.doubts) == (not last_pass["converged"])
+        assert any("did not converge" in doubt for doubt in result.doubts) == (not last_pass["converged"])
         filtered = pf.assimilate(lorenz63.model, CHAOS, data, t0=0, noise_std=1.4, method=pf.GaussNewton())
         assert result.mean.shape == filtered.mean.shape == truth.shape == (40, 3)
         assert np.linalg.norm(result.mean - truth) < 1.2 * np.linalg.norm(filtered.mean - truth)  # the pass is undone

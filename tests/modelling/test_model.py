@@ -82,7 +82,7 @@ def test_description_and_pickle_keep_the_whole_model():
         bounds={x: (0, None), k: (0, 1)},
     )
     for copy in (build_model(describe_model(model), pf.Model, pf.BlackBox), pickle.loads(pickle.dumps(model))):
-        assert copy._states_the_same(model)
+        assert copy._has_same_attributes(model)
         assert list(copy.sensors) == ["b", "a"]
 
 

@@ -1,4 +1,4 @@
-"""From the bytes of a text file to its lines."""
+"""Decodes the bytes of a text file into lines."""
 
 from __future__ import annotations
 

@@ -1,4 +1,4 @@
-"""Reading a dosing record in NONMEM's layout."""
+"""`read_dosing` reads a dosing record in NONMEM's layout."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from pcefilt.io.dosing import DOSE_COLUMNS, DOSE_NUMBER, SOURCES, find_column, r
 from pcefilt.io.frames import as_table
 from pcefilt.io.names import listing
 from pcefilt.io.reader.long import as_numbers_if_all_are
-from pcefilt.io.reader.selection import as_list
+from pcefilt.io.reader.options import FileOptions
 from pcefilt.io.reader.tables import Path, naming_the_file, read_table
 from pcefilt.io.table import Table
 from pcefilt.runtime.errors import DataError
@@ -54,13 +54,33 @@ def read_dosing(
 ) -> pd.DataFrame:
     """Read doses, readings and covariates in NONMEM's layout, for a model with ``doses=``.
 
-    It needs TIME and AMT, and knows ID, DV, MDV, EVID, CMT, RATE, II, ADDL, SS and CENS, in any letter case. A line
-    with a letter in a first column named C is a comment. Columns such as DATE, whose meaning is not supported, are
-    refused. All others are covariates.
+    It needs the columns TIME and AMT, and knows these, in any letter case:
+
+    ID, TIME
+        The subject, whose lines must be together, and a number or a clock time. Only at a reset may the time go back.
+    DV, MDV
+        The reading, and 1 where there is none.
+    EVID
+        0 for a reading, 1 for a dose, 2 for another event, 3 for a reset, and 4 for a reset with a dose.
+    AMT, CMT
+        The amount of a dose, and the key of its compartment in the model's ``doses=``.
+    RATE
+        0 for a bolus, or the rate of an infusion. With -1 the model's `Dose` gives the rate, and with -2 the duration.
+    II, ADDL, SS
+        The interval between doses, and the number of further ones. SS = 1 puts the states at the steady state of such
+        doses, and SS = 2 adds that to them.
+    CENS, or BLQ with LLOQ
+        CENS is 1 if the reading is below DV, and -1 if it is above. BLQ marks a reading below the limit in LLOQ.
+    DVID or YTYPE
+        The kind of each reading. A sensor named ``DV2`` takes those of the kind 2.
+
+    A line with a letter in a first column named C is a comment. Columns whose meaning in NONMEM is not supported, such
+    as DATE, PCMT and L2, are refused. All others are covariates.
 
     Parameters
     ----------
     path : str, path or DataFrame
+        A file in any format of `read_data`, or a table with the same columns.
     columns : mapping, optional
         New names for some columns, such as ``{"CONC": "DV"}``. None drops one.
     missing, delimiter, decimal, encoding, sheet, header_row, skip_rows
@@ -79,28 +99,17 @@ def read_dosing(
     >>> pf.read_dosing(rows).loc[7, ["DV", "AMT", "wt"]].to_numpy().tolist()
     [[nan, 100.0, 70.0], [4.1, nan, 70.0]]
     """
-    markers = None if missing is None else [str(marker).strip().lower() for marker in as_list(missing)]
+    options = FileOptions(encoding, delimiter, decimal, missing, sheet, header_row, skip_rows)
     if isinstance(path, pd.DataFrame):
-        return _record(_renamed(replace(_table_of_frame(path), missing=markers or ()), columns))
+        return _record(_renamed(replace(_table_of_frame(path), missing=options.gap_markers or ()), columns))
     if not isinstance(path, str | os.PathLike):
         raise DataError(f"read_dosing takes the path of a file or a DataFrame, got {path!r:.80}.")
     with naming_the_file(path):
-        table = read_table(
-            path,
-            encoding=encoding,
-            delimiter=delimiter,
-            decimal=decimal,
-            missing=markers,
-            sheet=sheet,
-            header_row=header_row,
-            skip_rows=set(skip_rows),
-            remark=_REMARK,
-        )
-        return _record(_renamed(table, columns))
+        return _record(_renamed(read_table(path, options, _REMARK), columns))
 
 
 def as_dosing_table(data: Any, sensors: Sequence[str]) -> Any:
-    """Return the data of a model with doses as they are indexed by time. A path or a file's frame is read."""
+    """Pass a path, or a DataFrame as it comes from a file, through `read_dosing`. Leave other data as they are."""
     is_frame = isinstance(data, pd.DataFrame)
     is_unread = is_frame and data.index.names == [None] and find_column(data, "TIME") and find_column(data, "AMT")
     if is_unread or isinstance(data, str | os.PathLike):
@@ -134,13 +143,13 @@ def _renamed(table: Table, columns: dict[str, str | None] | None) -> Table:
     if not isinstance(columns, dict | None):
         raise DataError(f"columns= must map columns to new names, such as {{'CONC': 'DV'}}, got {columns!r}.")
     for old, new in (columns or {}).items():
-        label = old if old in cells else find_column(cells, str(old).upper())
+        label = find_column(cells, str(old))
         if label is None:
             raise DataError(f"There is no column {old!r}. The columns are {listing(cells)}.")
         if new is None:
             cells = cells.drop(columns=label)
         else:
-            cells = cells.drop(columns={find_column(cells, new.upper())} - {None, label}).rename(columns={label: new})
+            cells = cells.drop(columns={find_column(cells, new)} - {None, label}).rename(columns={label: new})
     first = cells.columns[0]
     if first.upper() == "C" and (holds_labels(cells[first]) or is_text(cells[first])):
         is_comment = np.array([cell[:1].isalpha() for cell in as_text(cells[first])])
@@ -151,6 +160,7 @@ def _renamed(table: Table, columns: dict[str, str | None] | None) -> Table:
 
 
 def _record(table: Table) -> pd.DataFrame:
+    """Check a table in NONMEM's layout, and return it as `read_dosing` does."""
     cells = table.cells
     _check_columns(cells)
     numbers = dosing.dose_columns(table)
@@ -168,9 +178,9 @@ def _record(table: Table) -> pd.DataFrame:
         label = find_column(cells, name)
         if label is not None:
             record[name] = _covariate(table, label) if name == "CMT" else numbers[name]
-    spent = {find_column(cells, name) for name in (*DOSE_COLUMNS, "ID", "EXPERIMENT", "TIME", "DV", "MDV", "CENS")}
+    consumed = {find_column(cells, name) for name in (*DOSE_COLUMNS, "ID", "EXPERIMENT", "TIME", "DV", "MDV", "CENS")}
     for label in cells:
-        if label not in spent and label not in record:
+        if label not in consumed and label not in record:
             record[label] = _covariate(table, label)
     if not np.array_equal(times, stated):
         record[_STATED_TIME] = stated
@@ -202,14 +212,14 @@ def _subjects(cells: pd.DataFrame) -> np.ndarray:
     if label is None:
         return np.ones(len(cells), dtype=int)
     column = cells[label]
-    refuse_rows(cells, column.isna().to_numpy(), f"has no {label}. Fill it in.")
+    refuse_rows(cells, column.isna(), f"has no {label}. Fill it in.")
     if is_text(column):
         column = as_numbers_if_all_are(column.astype(str))
     if column.dtype.kind in "fiu" and not (column % 1).any():
         column = column.astype(int)
     refuse_rows(
         cells,
-        (column.duplicated() & (column != column.shift())).to_numpy(),
+        column.duplicated() & (column != column.shift()),
         f"goes back to an earlier {label}. Put the lines of each subject together, or give this one its own {label}.",
     )
     return column.to_numpy()
@@ -219,14 +229,14 @@ def _stated_times(table: Table, is_first: np.ndarray) -> np.ndarray:
     """Return TIME as numbers. Clock times become hours since the subject's first line."""
     cells = table.cells
     column = cells[find_column(cells, "TIME")]
-    refuse_rows(cells, column.isna().to_numpy(), "has no TIME. Fill it in.")
+    refuse_rows(cells, column.isna(), "has no TIME. Fill it in.")
     if column.dtype.kind in "mM":
         raise DataError("TIME holds dates or durations. Convert it to numbers in the model's unit of time.")
     clocks = [_CLOCK.fullmatch(cell) for cell in as_text(column)] if is_text(column) else []
     if not any(clocks):
-        return table.numbers(column, "Correct it.")
+        return table.numbers(column)
     is_clock = np.array([clock is not None for clock in clocks])
-    hours = table.numbers(column.mask(is_clock), "Correct it.")
+    hours = table.numbers(column.mask(is_clock))
     hours[is_clock] = [int(each[1]) + int(each[2]) / 60 + int(each[3] or 0) / 3600 for each in clocks if each]
     return hours - hours[is_first][np.cumsum(is_first) - 1]
 
@@ -258,7 +268,7 @@ def _refuse_durations(table: Table, numbers: dict[str, np.ndarray]) -> None:
         is_bolus = (numbers["AMT"] > 0) & (numbers["RATE"] == 0)
         refuse_rows(
             table.cells,
-            is_bolus & (table.numbers(table.cells[label], "Correct it.") > 0),
+            is_bolus & (table.numbers(table.cells[label]) > 0),
             f"has a duration in {label!r}, but no RATE. Give it the RATE AMT / {label}, or RATE = -2 with "
             f"pf.Dose(state, duration={label}). If it means something else, rename it with columns=.",
         )
@@ -276,7 +286,7 @@ def _readings(table: Table, is_read: np.ndarray) -> dict[str, np.ndarray]:
 
     def column(name: str) -> np.ndarray:
         found = find_column(cells, name)
-        numbers = np.nan if found is None else table.numbers(cells[found], "Correct it.")
+        numbers = np.nan if found is None else table.numbers(cells[found])
         return np.where(is_read, numbers, np.nan)
 
     sides = np.nan_to_num(column("CENS"))
@@ -310,7 +320,7 @@ def _covariate(table: Table, label: str) -> np.ndarray:
     if column.dtype.kind in "mM" or (label in (DOSE_NUMBER, *SOURCES.values()) and not is_text(column)):
         return column.to_numpy()
     try:
-        table.numbers(column, "Correct it.")
+        table.numbers(column)
     except DataError:
         return column.to_numpy()
     return table.readings({label: label})[label]

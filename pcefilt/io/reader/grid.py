@@ -1,4 +1,4 @@
-"""Splitting the lines of a text file into cells."""
+"""Splits the lines of a text file into cells."""
 
 from __future__ import annotations
 
@@ -41,7 +41,7 @@ def sample_of(lines: Sequence[str]) -> list[str]:
 def find_delimiter(lines: Sequence[str]) -> str:
     """Return the sign that splits the lines of data into values. A space means any run of blanks."""
     sample = sample_of(lines)
-    fits = {mark: [_fits(split_line(line, mark)) for line in sample] for mark in "\t;|, "}
+    fits = {mark: [_is_well_split(split_line(line, mark)) for line in sample] for mark in "\t;|, "}
     most = max(map(sum, fits.values()))
     # Commas and spaces also occur inside cells and in settings above the table, so the rarer signs come first.
     return next(mark for mark, fit in fits.items() if 2 * sum(fit) >= most or fit[-1])
@@ -62,7 +62,8 @@ def split_line(line: str, delimiter: str) -> list[str]:
     return next(_split_at([line], delimiter)).cells
 
 
-def _fits(cells: list[str]) -> bool:
+def _is_well_split(cells: list[str]) -> bool:
+    """Tell whether a delimiter has split a line into values, and left no cell that is several numbers."""
     unsplit = (cell for cell in cells[:20] if all(map(is_number, re.split(r"[,;|\s]+", cell.strip(",;|")))))
     return len(cells) > 1 and any(map(is_value, cells)) and all(map(is_value, unsplit))
 

@@ -1,4 +1,4 @@
-"""Reading LabVIEW's measurement files (.lvm), whose times may stand in the header of each segment."""
+"""Reads LabVIEW's measurement files (.lvm), whose times may be given in the header of each segment."""
 
 from __future__ import annotations
 
@@ -32,7 +32,7 @@ class _Segment(NamedTuple):
         values = pd.to_numeric(list(set(self.settings.get(key, ())) - {""}), errors="coerce")
         if len(set(values)) != 1 or pd.isna(values[0]) or (key == "Delta_X" and values[0] <= 0):
             raise DataError(
-                f"The header above line {self.line} gives no one {key} for all channels. Write the file again with "
+                f"The header above line {self.line} gives no single {key} for all channels. Write the file again with "
                 "X value columns."
             )
         return values[0]

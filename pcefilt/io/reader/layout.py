@@ -1,4 +1,4 @@
-"""Finding the names, the units and the data among the rows of a file."""
+"""Finds the names, the units and the data among the rows of a file."""
 
 from __future__ import annotations
 
@@ -58,7 +58,9 @@ def find_layout(rows: list[Row], header_row: int | None = None, table: int | Non
     line, cells = body[0]
     # The names and the units may stand in comments.
     commented = [
-        row for row in comments.values() if row.line < line and len(row.cells) == len(cells) and not _values(row)
+        row
+        for row in comments.values()
+        if row.line < line and len(row.cells) == len(cells) and not _value_positions(row)
     ]
     if header_row is None:
         header = _find_header(head, commented[-2:], body)
@@ -66,7 +68,7 @@ def find_layout(rows: list[Row], header_row: int | None = None, table: int | Non
         return Layout(as_cells([""] * mode(len(row.cells) for row in body), body))
     below = [row for row in sorted([*head, *filter(_is_units, commented)]) if row.line > header.line]
     # A row whose time is faulty is still data, and is reported as such.
-    faulty = [row for row in below if _values(row) and not _is_units(row)]
+    faulty = [row for row in below if _value_positions(row) and not _is_units(row)]
     return Layout(as_cells(header.cells, faulty + body), below[0].cells if below[:1] != faulty[:1] else [])
 
 
@@ -76,7 +78,7 @@ def find_transposed_layout(rows: list[Row], header_row: int | None, table: int |
     rows = [row for row in rows if row.line not in comments and any(row.cells[1:])]
     header = _row_at(rows, header_row)
     # A setting above the table has a name and one value.
-    rows = rows[rows.index(header) :] if header else list(dropwhile(lambda row: len(_values(row)) < 2, rows))
+    rows = rows[rows.index(header) :] if header else list(dropwhile(lambda row: len(_value_positions(row)) < 2, rows))
     tables: dict[int, list[list[str]]] = {}
     for line, cells in rows:
         if cells[0] == rows[0].cells[0]:
@@ -112,7 +114,7 @@ def _row_at(rows: list[Row], line: int | None) -> Row | None:
     return None
 
 
-def _values(row: Row) -> list[int]:
+def _value_positions(row: Row) -> list[int]:
     """Return the positions of the numbers and times among a row's first cells."""
     return [position for position, cell in enumerate(row.cells[:50]) if is_value(cell)]
 
@@ -123,6 +125,7 @@ def _words(row: Row) -> list[str]:
 
 
 def _is_rule(row: Row) -> bool:
+    """Tell whether a row only underlines the names."""
     return bool(_DECORATION.fullmatch(" ".join(row.cells)))
 
 
@@ -136,7 +139,7 @@ def _comments(rows: list[Row]) -> dict[int, Row]:
         text, is_signed = COMMENT.subn("", row.cells[0])
         if is_signed:
             is_in_table = has_labels and row.line > plain[0].line and len(row.cells) == len(plain[-1].cells)
-            if not (is_in_table and re.match(r"\S", text) and text not in labels and _values(row)):
+            if not (is_in_table and re.match(r"\S", text) and text not in labels and _value_positions(row)):
                 comments[row.line] = Row(row.line, [text.strip(), *row.cells[1:]])
     return comments
 
@@ -150,7 +153,7 @@ def _split_tables(rows: list[Row]) -> dict[int, _Block]:
     for has_key, group in groupby(rows, lambda row: any(map(is_value, row.cells[key : key + 1]))):
         run = list(group)
         # A date alone on its line is a title.
-        if not has_key or (run[-1] is not rows[-1] and all(len(_values(row)) < 2 for row in run)):
+        if not has_key or (run[-1] is not rows[-1] and all(len(_value_positions(row)) < 2 for row in run)):
             pending += run
             continue
         if body and not any(map(_is_names, pending)):
@@ -164,8 +167,11 @@ def _split_tables(rows: list[Row]) -> dict[int, _Block]:
 
 
 def _key_column(rows: list[Row]) -> int:
-    """Return the position of the table's first column of values. Settings above it hold numbers too, but not there."""
-    firsts = [positions[0] for positions in map(_values, rows[:HEAD_ROWS]) if positions][-20:]
+    """Return the position of the table's first column of values. A row of data is known by a value there.
+
+    The settings above a table hold numbers too, but in other positions.
+    """
+    firsts = [positions[0] for positions in map(_value_positions, rows[:HEAD_ROWS]) if positions][-20:]
     return min(
         (position for position, count in Counter(firsts).items() if count > 1 or position == firsts[-1]), default=0
     )
@@ -186,7 +192,8 @@ def _choose_table(tables: dict[int, _Table], table: int | None) -> _Table:
 
 
 def _is_names(row: Row) -> bool:
-    is_mostly_words = len(_words(row)) > len(row.cells) / 2 and not _values(row)
+    """Tell whether a row between rows of data looks like the header of another table."""
+    is_mostly_words = len(_words(row)) > len(row.cells) / 2 and not _value_positions(row)
     return len(row.cells) > 1 and (is_mostly_words or is_time_name(row.cells[0]))
 
 
@@ -201,7 +208,7 @@ def _without_remark(row: Row) -> Row:
 
 def _find_header(head: list[Row], commented: list[Row], body: list[Row]) -> Row | None:
     """Return the row of names: the last that names a time, else the last that is not one of units."""
-    positions = _values(body[0])
+    positions = _value_positions(body[0])
     width = max(positions, default=0) + 1
     needed = len(positions) - 1  # pandas and R leave the first name empty
     wide = [row for row in head if len(row.cells) >= width and sum(map(bool, row.cells)) >= needed and _words(row)]
@@ -216,7 +223,9 @@ def _find_header(head: list[Row], commented: list[Row], body: list[Row]) -> Row 
             )
         return None
     last = wide[-1]
-    timed = [row for row in wide[-4:] if any(map(is_time_name, row.cells)) and (row is last or not _values(row))]
+    timed = [
+        row for row in wide[-4:] if any(map(is_time_name, row.cells)) and (row is last or not _value_positions(row))
+    ]
     # "year" may be a name or a unit, but "time" is a name.
     named = [row for row in timed if any(is_time_name(cell) and not find_unit(cell) for cell in row.cells)]
     header = (named or timed[:1] or [row for row in wide if not _is_units(row)] or wide)[-1]
@@ -232,6 +241,7 @@ def _could_be_names(row: Row) -> bool:
 
 
 def _is_units(row: Row) -> bool:
+    """Tell whether a row begins with a unit of time, or mostly holds units."""
     filled = [cell for cell in row.cells if cell] or [""]
     begins_with_one = find_unit(filled[0].strip("()[] ")) and not is_time_name(filled[0])
     return bool(begins_with_one) or 2 * len(list(filter(_UNIT.fullmatch, filled))) > len(filled)

@@ -1,4 +1,4 @@
-"""Tables whose lines each name their experiment, or their sensor."""
+"""Reads long tables, in which each line names its experiment or its sensor."""
 
 from __future__ import annotations
 
@@ -18,7 +18,7 @@ from pcefilt.runtime.errors import DataError
 _SUMMARY = re.compile(r"(?i).*\b((sub)?totals?|sum|mean|average)")
 
 
-def names_in(column: pd.Series, values: pd.Series | None = None) -> pd.Series:
+def line_labels(column: pd.Series, values: pd.Series | None = None) -> pd.Series:
     """Return the name of each line's experiment or, given its `values`, of its sensor.
 
     A name may stand once, on the first of its lines, as in merged cells. A line without a value needs no sensor.
@@ -50,14 +50,15 @@ def as_numbers_if_all_are(names: pd.Series) -> pd.Series:
 
 
 def widened(table: Table, keys: list[str], sensor: str, value: str) -> Table:
-    """Give each sensor a column, and one row to the lines that agree in the `keys`. A replicate starts another row.
+    """Pivot a long table: give each sensor a column, and one row to the lines that agree in the `keys`.
 
-    A column that differs within a row, as an error bar does, becomes one for each sensor, or is left out if it is text.
+    A second reading of a sensor starts another row. A column that differs within a row, as an error bar does, becomes
+    one for each sensor, or is left out if it is text.
     """
     cells = table.cells
     if holds_labels(cells[value]):
         raise DataError(f"long= takes the column of sensors, then that of values, but {value!r} is text.")
-    sensors = names_in(cells[sensor], cells[value])
+    sensors = line_labels(cells[sensor], cells[value])
     others = cells.columns.drop([sensor, value])
     if sensors.isin(others).any():
         raise cell_error(sensors, sensors.isin(others), "is both a sensor and a column. Rename one of them.")
@@ -84,6 +85,7 @@ def widened(table: Table, keys: list[str], sensor: str, value: str) -> Table:
 
 
 def _unit_of_each(sensors: pd.Series, units: pd.Series) -> dict[str, str]:
+    """Return the unit of each sensor, from a column that states it on each line."""
     by_sensor = units.dropna().groupby(sensors)
     for name, stated in by_sensor:
         if stated.map(plain).nunique() > 1:

@@ -1,4 +1,4 @@
-"""Reading the vectors and matrices of a MATLAB .mat file as the columns of one table."""
+"""Reads the vectors and matrices of a MATLAB .mat file as the columns of one table."""
 
 from __future__ import annotations
 

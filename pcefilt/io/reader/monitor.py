@@ -1,4 +1,4 @@
-"""Reading what a serial monitor or a logger prints: a time stamp, then readings that may each carry their name."""
+"""Reads what a serial monitor or a logger prints: a time stamp, then readings that may each carry their name."""
 
 from __future__ import annotations
 
@@ -88,7 +88,7 @@ def _split_stamp(line: str) -> tuple[str, str]:
 
 
 def _readings(line: str) -> dict[_Label, str] | None:
-    """Return the readings after a line's stamp: none if it has no number, and None if they cannot be made out."""
+    """Return the readings after a line's stamp. They are empty for a message, and None if they cannot be parsed."""
     _, rest = _split_stamp(line)
     readings: dict[_Label, str] = {}
     if COMMENT.match(line) or not re.search(r"\d", rest):

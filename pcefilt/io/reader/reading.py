@@ -1,17 +1,17 @@
-"""Reading a table of measurements from a CSV, TSV, text, xlsx or .mat file."""
+"""`read_data` reads a table of measurements from a CSV, TSV, text, xlsx or .mat file."""
 
 from __future__ import annotations
 
 import pathlib
 from collections.abc import Collection, Hashable, Mapping, Sequence
-from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from pcefilt.io.experiments import join_experiments, labelled, require_same_units
-from pcefilt.io.reader.selection import Selection, as_list, columns_named, select_experiments
+from pcefilt.io.reader.options import FileOptions, option_error
+from pcefilt.io.reader.selection import Selection, columns_named, select_experiments
 from pcefilt.io.reader.tables import Path, naming_the_file, read_table
 from pcefilt.io.stamps import TimeOptions
 from pcefilt.io.units import checked_unit
@@ -43,13 +43,18 @@ def read_data(
     """Read measurements from a CSV, TSV, text, xlsx or MATLAB .mat file.
 
     The encoding, delimiter, decimal mark, header and time column are found from the file. Where it can be
-    read in two ways, a `DataError` names the option that settles it.
+    read in two ways, a `DataError` names the option that chooses. Titles and settings above the header, a row of units
+    below it, comments and remarks at the end are recognised. So are LabVIEW's .lvm files, and the logs of a serial
+    monitor, such as ``12:00:01 -> T=21.5 H=40``.
+
+    Columns of text are left out, and a column that mixes numbers and text is an error. Old .xls workbooks, MATLAB 7.3
+    files and compressed files are refused. For a record in NONMEM's layout, use `read_dosing`.
 
     Parameters
     ----------
     path : str or path, or a list or mapping of them
-        At most 100 MB, 2 million rows, 16,384 columns and 10 million cells. Of several files, each is an experiment,
-        named by its key or after the file.
+        A file may have 100 MB, 2 million rows, 16,384 columns and 10 million cells. Load a larger one with pandas. If
+        there are several files, each is an experiment, named by its key or after the file.
     time : str, int or list of them, optional
         The time column, by name or position from 0; a list joins a date and a clock time. By default, the
         column named like a time, else the one with dates or a unit of time, else the first if it is sorted.
@@ -70,9 +75,10 @@ def read_data(
     decimal : {".", ","}, optional
         The decimal mark. The other sign then separates thousands.
     missing : list, optional
-        Words and numbers that mark a gap, besides the usual ones such as ``NA``.
+        Words and numbers that mark a gap, besides the usual ones such as ``NA``. A code such as -999 that lies far from
+        the rest of its column is an error unless it is listed here. An empty list keeps it as a reading.
     delimiter : str, optional
-        One character. A space means any run of spaces and tabs.
+        The character between cells. A space means any run of spaces and tabs.
     encoding : str, optional
         The encoding of a text file that is neither Unicode nor Windows-1252.
     sheet : str or int, optional
@@ -88,7 +94,8 @@ def read_data(
     experiment : str, int or list of them, optional
         The column that says which experiment a line belongs to. Dates then count from the earliest of each.
     long : (str or int, str or int), optional
-        For one reading per line: the column that names the sensor, and that of the values.
+        For a table with one reading per line: the column that names the sensor, and that of the values. A column of
+        error bars becomes one for each sensor, such as ``drug_sd``.
     origin : str, date or number, optional
         What becomes time 0: a date in ISO 8601, a clock time or a number, like the file's times. By default the
         earliest date or clock time; but 0 under a name such as ``elapsed``, and for numbers.
@@ -112,45 +119,20 @@ def read_data(
     >>> data["h"].to_dict()
     {0.0: 1.5, 3.0: 1.25}
     """
-    for name, is_valid, expected in (
-        ("decimal", decimal in (None, ".", ","), "'.' or ','"),
-        (
-            "delimiter",
-            delimiter is None or (len(str(delimiter)) == 1 and str(delimiter) not in '"\r\n'),
-            "one character",
-        ),
-        ("header_row", isinstance(header_row, Real | None), "a line number"),
-        (
-            "skip_rows",
-            isinstance(skip_rows, Collection) and all(isinstance(line, Real) for line in skip_rows),
-            "a list of line numbers",
-        ),
-        ("dayfirst", dayfirst in (None, True, False), "True or False"),
-        ("long", long is None or np.shape(long) == (2,), "two columns, such as ('sensor', 'value')"),
-    ):
-        if not is_valid:
-            raise DataError(f"{name}= must be {expected}.")
-    options = TimeOptions(checked_unit(time_unit), dayfirst, date_format, overnight, origin)
+    if dayfirst not in (None, True, False):
+        raise option_error("dayfirst", dayfirst, "True or False")
+    if long is not None and np.shape(long) != (2,):
+        raise option_error("long", long, "two columns, such as ('sensor', 'value')")
+    file_options = FileOptions(encoding, delimiter, decimal, missing, sheet, header_row, skip_rows, table, transpose)
+    time_options = TimeOptions(checked_unit(time_unit), dayfirst, date_format, overnight, origin)
     selection = Selection(time, columns, experiment, long)
-    markers = None if missing is None else [str(marker).strip().lower() for marker in as_list(missing)]
     is_several = isinstance(path, list | tuple | Mapping)
     frames = {}
     paths: dict[Hashable, Any] = _named(path) if is_several else {None: path}
     for file, each in paths.items():
         with naming_the_file(each):
-            cells = read_table(
-                each,
-                encoding=encoding,
-                delimiter=delimiter,
-                decimal=decimal,
-                missing=markers,
-                sheet=sheet,
-                table=table,
-                transpose=transpose,
-                header_row=header_row,
-                skip_rows=set(skip_rows),
-            )
-            for label, frame in select_experiments(cells, selection, options).items():
+            cells = read_table(each, file_options)
+            for label, frame in select_experiments(cells, selection, time_options).items():
                 frames[file, label] = frame
     if experiment is None and not is_several:
         return frames[None, None]

@@ -1,4 +1,4 @@
-"""From a file's table to the DataFrame of each experiment, with the columns that the user chose."""
+"""Turns a file's table into the DataFrame of each experiment, with the columns that the user chose."""
 
 from __future__ import annotations
 
@@ -11,14 +11,15 @@ import pandas as pd
 from pcefilt.io.cells import holds_labels
 from pcefilt.io.censoring import sign_column
 from pcefilt.io.dosing import is_dosing_record
-from pcefilt.io.experiments import by_experiment
+from pcefilt.io.experiments import tables_of_groups
 from pcefilt.io.grouping import refuse_groups
 from pcefilt.io.names import is_time_name, listing, match_columns, plain, split_unit, unnumbered
-from pcefilt.io.reader.long import as_numbers_if_all_are, names_in, widened
+from pcefilt.io.ordering import sorted_times
+from pcefilt.io.reader.long import as_numbers_if_all_are, line_labels, widened
+from pcefilt.io.reader.options import as_list
 from pcefilt.io.stamps import TimeOptions, read_stamps
 from pcefilt.io.table import Table
 from pcefilt.io.time_column import find_time
-from pcefilt.io.timeline import timeline
 from pcefilt.runtime.errors import DataError
 
 
@@ -31,13 +32,6 @@ class Selection(NamedTuple):
     long: Any
 
 
-def as_list(keys: Any) -> list[Any]:
-    """Return an option that takes one value or several as a list."""
-    if keys is None:
-        return []
-    return list(keys) if pd.api.types.is_list_like(keys) else [keys]
-
-
 def columns_named(table: Table, keys: Any) -> list[str]:
     """Find columns by position, or by name with or without the unit."""
     names = list(table.cells)
@@ -47,7 +41,7 @@ def columns_named(table: Table, keys: Any) -> list[str]:
             meant = list(match_columns([key], names).values()) or [
                 name for name in names if split_unit(name)[0] == plain(key)
             ]
-        else:  # a position may or may not count the empty columns
+        else:  # A position may or may not count the empty columns, so both are tried.
             meant = [name for name in names if key in (names.index(name), [*table.header, name].index(name))]
         if not meant:
             raise DataError(f"There is no column {key!r}. The columns are {listing(names)}.")
@@ -66,8 +60,10 @@ def select_experiments(table: Table, selection: Selection, options: TimeOptions)
     chosen = _chosen_columns(table, selection.columns, asked, time)
     text = [name for name in chosen if name not in asked + groups and holds_labels(table.cells[name])]
     # Numbers that name experiments may be inputs too. Those of a single column are in the index.
-    spent = [name for name in groups if holds_labels(table.cells[name]) or ([name] == groups and name not in asked)]
-    chosen = {name: target for name, target in chosen.items() if name not in text + spent}
+    identifying = [
+        name for name in groups if holds_labels(table.cells[name]) or ([name] == groups and name not in asked)
+    ]
+    chosen = {name: target for name, target in chosen.items() if name not in text + identifying}
     if not chosen:
         raise DataError(
             f"It needs a column of times and one of numbers, but has only {listing(table.cells)}. "
@@ -84,7 +80,7 @@ def select_experiments(table: Table, selection: Selection, options: TimeOptions)
     for label, rows in _rows_by_experiment(table.cells, groups).items():
         own = stamps._replace(cells=stamps.cells[rows.index], values=stamps.values[rows.index])
         refuse_groups(rows, own.values, suspects, [name for name in chosen if name not in groups])
-        times, order, clock = timeline(own, options)
+        times, order, clock = sorted_times(own, options)
         name = table.time_name(time, clock.unit)
         attrs = {
             "time_unit": clock.unit,
@@ -124,7 +120,7 @@ def _with_a_column_per_sensor(
         raise DataError("experiment=, long= and time= must name different columns.")
     if len(groups + long) == table.cells.shape[1]:
         raise DataError(f"Its columns, {listing(table.cells)}, are too few to hold a time as well.")
-    table = replace(table, cells=table.cells.assign(**{name: names_in(table.cells[name]) for name in groups}))
+    table = replace(table, cells=table.cells.assign(**{name: line_labels(table.cells[name]) for name in groups}))
     if not time:
         # The time is in order only among the lines of one experiment and one sensor.
         keys = groups + long[:1]
@@ -138,7 +134,7 @@ def _rows_by_experiment(cells: pd.DataFrame, groups: list[str]) -> dict[Hashable
     if not groups:
         return {None: cells}
     keys = groups if len(groups) > 1 else as_numbers_if_all_are(cells[groups[0]])
-    return by_experiment(cells.groupby(keys, sort=False))
+    return tables_of_groups(cells.groupby(keys, sort=False))
 
 
 def _chosen_columns(table: Table, columns: Any, asked: list[str], time: list[str]) -> dict[str, str]:

@@ -1,11 +1,11 @@
-"""From a file of any format to a `Table` of text."""
+"""Turns a file of any format into a `Table` of text."""
 
 from __future__ import annotations
 
 import contextlib
 import os
 import re
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Iterator
 
 from pcefilt.io.cells import with_gaps
 from pcefilt.io.files import open_file
@@ -17,12 +17,15 @@ from pcefilt.io.reader.layout import Layout, find_layout, find_transposed_layout
 from pcefilt.io.reader.limits import check_size
 from pcefilt.io.reader.matlab import read_matlab
 from pcefilt.io.reader.monitor import read_named_readings, split_stamped_lines
+from pcefilt.io.reader.options import FileOptions
 from pcefilt.io.reader.workbook import read_workbook
 from pcefilt.io.table import Table
 from pcefilt.io.writing import FORMULA
 from pcefilt.runtime.errors import DataError
 
 Path = str | os.PathLike[str]
+
+_DEFAULTS = FileOptions()
 
 
 @contextlib.contextmanager
@@ -36,56 +39,53 @@ def naming_the_file(path: Path) -> Iterator[None]:
         ) from error.__cause__
 
 
-def read_table(
-    path: Path,
-    *,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    missing: Sequence[str] | None = None,
-    sheet: str | int | None = None,
-    table: int | None = None,
-    transpose: bool = False,
-    header_row: int | None = None,
-    skip_rows: Collection[int] = (),
-    remark: re.Pattern[str] | None = None,
-) -> Table:
-    """Return the cells of one table in a file. The options are those of `read_data`. A `remark` is skipped."""
+def read_table(path: Path, options: FileOptions = _DEFAULTS, remark: re.Pattern[str] | None = None) -> Table:
+    """Return the cells of one table in a file. Lines of text that match `remark` are skipped."""
     with open_file(path) as file:
         check_size(bytes=os.fstat(file.fileno()).st_size)
         content = file.read()
+    skipped = set(options.skip_rows)
+    delimiter = options.delimiter
     day_numbers = "excel"
     if _is_matlab(path, content):
-        found: Layout | list[Row] = read_matlab(content, sheet, skip_rows)
+        found: Layout | list[Row] = read_matlab(content, options.sheet, skipped)
         day_numbers = "matlab"
     elif content.startswith(b"PK\x03\x04"):
-        rows, day_numbers = read_workbook(content, sheet)
-        found = [row for row in rows if row.line not in skip_rows]
-    elif sheet is not None:
-        raise DataError(f"sheet={sheet!r} was given, but this is a text file, not a workbook.")
+        rows, day_numbers = read_workbook(content, options.sheet)
+        found = [row for row in rows if row.line not in skipped]
+    elif options.sheet is not None:
+        raise DataError(f"sheet={options.sheet!r} was given, but this is a text file, not a workbook. Leave it out.")
     else:
-        lines = ["" if number in skip_rows else line for number, line in enumerate(decode_lines(content, encoding), 1)]
+        # Skipped lines are blanked, so that the others keep their numbers.
+        lines = decode_lines(content, options.encoding)
+        lines = ["" if number in skipped else line for number, line in enumerate(lines, 1)]
         if remark is not None:
             lines = ["" if remark.match(line) else line for line in lines]
         found, delimiter = _split_text(lines, delimiter)
-    if isinstance(found, list):
-        layout = (find_transposed_layout if transpose else find_layout)(found, header_row, table)
-    elif table or transpose:
-        raise DataError("Its format says where its one table is. Leave out table= and transpose=.")
-    else:
-        layout = found
+
+    layout = _layout_of(found, options)
     names = layout.cells.columns
     header = numbered([unescaped(name) or f"column {number}" for number, name in enumerate(names, 1)])
-    cells = layout.cells.set_axis(header, axis=1).astype(object).apply(with_gaps, missing=missing or ())
+    cells = layout.cells.set_axis(header, axis=1).astype(object).apply(with_gaps, missing=options.gap_markers or ())
     return Table(
-        cells.loc[:, (names != "") | (cells.count() > 0)].rename_axis("Column" if transpose else "Line"),
+        cells.loc[:, (names != "") | (cells.count() > 0)].rename_axis("Column" if options.transpose else "Line"),
         {name: unit.strip("()[] ") for name, unit in zip(header, layout.units, strict=False)},
         header=header,
         delimiter=delimiter or "",
-        decimal=layout.decimal or decimal,
-        missing=missing,
+        decimal=layout.decimal or options.decimal,
+        missing=options.gap_markers,
         day_numbers=day_numbers,
     )
+
+
+def _layout_of(found: Layout | list[Row], options: FileOptions) -> Layout:
+    """Find the table among a file's rows, unless its format has already given the layout."""
+    if isinstance(found, list):
+        find = find_transposed_layout if options.transpose else find_layout
+        return find(found, options.header_row, options.table)
+    if options.table or options.transpose:
+        raise DataError("Its format says where its one table is. Leave out table= and transpose=.")
+    return found
 
 
 def _is_matlab(path: Path, content: bytes) -> bool:

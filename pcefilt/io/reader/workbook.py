@@ -1,4 +1,4 @@
-"""Reading the cells of an .xlsx workbook as text."""
+"""Reads the cells of an .xlsx workbook as text."""
 
 from __future__ import annotations
 
@@ -90,7 +90,11 @@ def _text(cell: Any, epoch: Any) -> str:
 
 
 def _refuse_uncomputed(values: Any, formulas: Any, *, is_stale: bool) -> None:
-    """A program that cannot compute stores no value, or zeros in a workbook that `is_stale`: marked to be computed."""
+    """Refuse formulas whose values were never computed.
+
+    A program that cannot compute stores no value for them. Or it stores zeros, and marks the workbook as one that must
+    be recalculated, which then `is_stale`.
+    """
     formulas.reset_dimensions()
     columns: dict[int, list[Any]] = {}
     for formula, cell in zip(

@@ -13,10 +13,10 @@ import sympy as sp
 from pcefilt.algebra.marginals import normal_quantile
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.black_box import OutputReader, StateReader
-from pcefilt.modelling.count_laws import Binomial
-from pcefilt.modelling.noise_laws import NoiseLaw
+from pcefilt.modelling.noise_laws import TINY, NoiseLaw
 from pcefilt.modelling.sensor import Sensor, nearest_turn
-from pcefilt.results.plots.source import Cloud, Plottable
+from pcefilt.results.curves import Cloud
+from pcefilt.results.plots.source import Plottable
 from pcefilt.results.readings import even_probabilities
 from pcefilt.runtime.errors import ModelError
 
@@ -35,15 +35,20 @@ class Band(NamedTuple):
     label: str
 
 
-class Readings(NamedTuple):
-    """A sensor at some places: its `Band`, the 95% `ends` with noise, and on its own scale the `fit` and its noise."""
+class SensorBand(NamedTuple):
+    """What a sensor would read at some `places`.
+
+    The `mean` and the `quantiles` are without noise, as in a `Band`. With noise, 95% of the readings lie between the
+    two `ends`. The residuals are computed from the `centre`, which is the mean on the sensor's own scale, and from the
+    root mean square `level` of the noise.
+    """
 
     places: np.ndarray
     mean: np.ndarray
     quantiles: np.ndarray
     ends: np.ndarray
-    fit: np.ndarray
-    width: np.ndarray
+    centre: np.ndarray
+    level: np.ndarray
 
 
 def variable_read_by(model: BaseModel, sensor: str) -> str | None:
@@ -61,23 +66,13 @@ def measured_sensors(result: Plottable) -> list[str]:
     return [name for name in result.model.sensors if name in result.data and result.data[name].notna().any()]
 
 
-def trials_of(result: Plottable, sensor: str) -> np.ndarray | None:
-    """Return the trials of a binomial sensor in each row, with NaN for none. Return None for any other sensor."""
-    law = result.model.sensors[sensor].noise
-    if not isinstance(law, Binomial):
-        return None
-    trials = result.data[law.column].to_numpy() if law.column else np.full(len(result.data), law.trials)
-    return np.where(trials > 0, trials, np.nan)
+def _in_data_units(sensor: Sensor, values: np.ndarray) -> np.ndarray:
+    """Convert values from a sensor's own scale to that of its axis. A binomial count stays a proportion."""
+    return np.exp(values) if sensor.scale == "log" else values
 
 
-def as_drawn(result: Plottable, sensor: str, readings: np.ndarray) -> np.ndarray:
-    """Return a reading for each row on the scale of the sensor's curve, which for a binomial count is a proportion."""
-    trials = trials_of(result, sensor)
-    return readings if trials is None else np.minimum(readings / trials, 1.0)
-
-
-def outline(values: np.ndarray, most: int = _MOST_ROWS) -> np.ndarray:
-    """Return the rows with the extremes of each short stretch. A line through them looks like the whole."""
+def envelope_rows(values: np.ndarray, most: int = _MOST_ROWS) -> np.ndarray:
+    """Return about `most` rows, with the extremes of each short stretch. A line through them looks like the whole."""
     if len(values) <= most:
         return np.arange(len(values))
     length = math.ceil(2 * len(values) / most)
@@ -97,25 +92,26 @@ class Bands:
         self._curves = result._curves
         self.is_sparse = len(result.data) <= _MOST_ROWS_OF_READINGS
         most_rows = _MOST_ROWS if thinned else len(result.data)
-        self._rows = {name: outline(result.mean[name].to_numpy(), most_rows) for name in variables}
+        self._rows = {name: envelope_rows(result.mean[name].to_numpy(), most_rows) for name in variables}
         self._all_rows = np.unique(np.concatenate([[0], *self._rows.values()]))
         self._quantiles = result._quantiles(LEVELS, self._all_rows) if variables else np.empty(0)
         self._between: dict[str, list[Sequence[np.ndarray]]] = {name: [] for name in variables}
-        self._readings: dict[str, list[Readings]] = {name: [] for name in sensors}
+        self._sensors: dict[str, list[SensorBand]] = {name: [] for name in sensors}
         if self.is_sparse:
             others = result.model.sensors if result.kind == "forecast" else measured_sensors(result)
-            self._readings |= {name: [] for name in others}
+            self._sensors |= {name: [] for name in others}
 
-        if self._readings and self._curves.has_rows:
-            values = result.data.reindex(columns=sensors or list(self._readings)).to_numpy().T
-            for cloud in self._curves.at_rows(np.unique(np.concatenate([outline(each) for each in values]))):
-                self._read(cloud, list(self._readings))
+        if self._sensors and self._curves.has_rows:
+            values = result.data.reindex(columns=sensors or list(self._sensors)).to_numpy().T
+            for cloud in self._curves.at_rows(np.unique(np.concatenate([envelope_rows(each) for each in values]))):
+                self._add_sensors(cloud, list(self._sensors))
         for cloud in self._curves.between_rows():
-            self._read(cloud, [name for name in self._readings if not result.model.sensors[name].total])
+            self._add_sensors(cloud, [name for name in self._sensors if not result.model.sensors[name].total])
             for name, parts in self._between.items():
-                parts.append((cloud.places, *_moments(self._curves.variable(name, cloud))))
+                parts.append((cloud.places, *_mean_and_quantiles(self._curves.variable(name, cloud))))
 
-    def _read(self, cloud: Cloud, names: list[str]) -> None:
+    def _add_sensors(self, cloud: Cloud, names: list[str]) -> None:
+        """Evaluate the sensors with these `names` on one cloud, and keep their bands."""
         for name in names:
             try:
                 values, levels = self._curves.sensor(name, cloud)
@@ -123,10 +119,11 @@ class Bands:
                 continue
             sensor = self.result.model.sensors[name]
             if sensor.period and not variable_read_by(self.result.model, name):
+                # An angle is moved to the turn that is nearest to its circular mean.
                 turns = np.angle(np.exp(2j * np.pi * np.nan_to_num(values) / sensor.period).mean(axis=1)) / (2 * np.pi)
                 values = nearest_turn(values, sensor.period * turns[:, None], sensor.period)
             noisy = _with_noise(sensor, values, levels if self.is_sparse else np.full((len(values), 1), np.nan))
-            self._readings[name].append(Readings(cloud.places, *_moments(values), *noisy))
+            self._sensors[name].append(SensorBand(cloud.places, *_mean_and_quantiles(values), *noisy))
 
     def of_variable(self, name: str) -> Band:
         """Return the band of a variable, at the rows and between them."""
@@ -137,10 +134,11 @@ class Bands:
         places, mean, quantiles = _in_order([at_rows, *self._between[name]])
         return Band(places, mean, quantiles, self.result.kind)
 
-    def readings(self, name: str) -> Readings | None:
-        if not self._readings.get(name):
+    def sensor_band(self, name: str) -> SensorBand | None:
+        """Return the band of a sensor, or None if it was not computed."""
+        if not self._sensors.get(name):
             return None
-        found = Readings(*_in_order(self._readings[name]))
+        found = SensorBand(*_in_order(self._sensors[name]))
         period = self.result.model.sensors[name].period
         if period and not variable_read_by(self.result.model, name):
             turns = np.unwrap(found.mean, period=period) - found.mean
@@ -149,7 +147,7 @@ class Bands:
 
     def of_sensor(self, name: str) -> Band:
         """Return a sensor's values over the posterior or, where that was not kept, the forecast of each reading."""
-        found = self.readings(name)
+        found = self.sensor_band(name)
         if found is not None:
             return Band(found.places, found.mean, found.quantiles, self.result.kind)
         if name not in self.result.data:
@@ -160,14 +158,14 @@ class Bands:
         return self._one_step_ahead(name)
 
     def _one_step_ahead(self, name: str) -> Band:
+        """Return the Gaussian forecast of each reading, which its innovation implies."""
         table = self.result.diagnostics
-        data = as_drawn(self.result, name, self.result.data[name].to_numpy())
-        rows = np.flatnonzero(~np.isnan(data))
-        innovations = table[f"innovation_{name}"].to_numpy()[rows]
+        readings = self.result._readings[name].values
+        rows = np.flatnonzero(~np.isnan(readings))
+        forecasts = (readings - table[f"innovation_{name}"].to_numpy())[rows]
         stds = table[f"innovation_std_{name}"].to_numpy()[rows]
-        shifts = np.append(0.0, normal_quantile(LEVELS))[:, None] * stds - innovations
         sensor = self.result.model.sensors[name]
-        values = data[rows] * np.exp(shifts) if sensor.scale == "log" else data[rows] + shifts
+        values = _in_data_units(sensor, forecasts + np.append(0.0, normal_quantile(LEVELS))[:, None] * stds)
         values = np.clip(values, *sensor.noise.value_range)
         return Band(rows, values[0], values[1:], "one step ahead, with noise")
 
@@ -179,7 +177,7 @@ def _in_order(parts: Sequence[Sequence[np.ndarray]]) -> list[np.ndarray]:
 
 
 @np.errstate(invalid="ignore")
-def _moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _mean_and_quantiles(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return the mean and the quantiles of each row's finite values."""
     finite = np.isfinite(values)
     counts = finite.sum(axis=1)
@@ -190,29 +188,26 @@ def _moments(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 @np.errstate(all="ignore")
 def _with_noise(sensor: Sensor, values: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return the `ends`, the `fit` and the `width` of `Readings`."""
+    """Return the `ends`, the `centre` and the `level` of `SensorBand`."""
     law = sensor.noise
-    is_log = sensor.scale == "log"
-    centres = np.log(np.maximum(values, 1e-300)) if is_log else values
-    fit, _ = _moments(centres)
-    level = np.sqrt(_moments(levels**2)[0])
+    centres = np.log(np.maximum(values, TINY)) if sensor.scale == "log" else values
+    centre, _ = _mean_and_quantiles(centres)
+    level = np.sqrt(_mean_and_quantiles(levels**2)[0])
     if np.isnan(level).all():
-        return np.array([level, level]), fit, level
+        return np.array([level, level]), centre, level
     if not law.is_count:
-        _, quantiles = _moments(centres + levels * _unit_noise(law, values.shape[1]))
-        ends = quantiles[[0, -1]]
-        return np.exp(ends) if is_log else ends, fit, level
+        _, quantiles = _mean_and_quantiles(centres + levels * _unit_noise(law, values.shape[1]))
+        return _in_data_units(sensor, quantiles[[0, -1]]), centre, level
 
     # The quantiles of counts are costly, so they come from a few evenly ranked points.
     step = values.shape[1] // _POINTS_OF_COUNTS
     some = np.argsort(values)[:, step // 2 :: step]
     means, spreads = (np.tile(np.nan_to_num(np.take_along_axis(each, some, 1)), (2, 1)) for each in (values, levels))
     ends = law.quantiles(np.repeat(LEVELS[[0, -1]], len(values)), means, spreads).reshape(2, -1)
-    exposure = law.exposure(level)
-    return ends / exposure, fit, np.sqrt(law.variance(fit, level)) / exposure
+    return ends / law.exposure(level), centre, level
 
 
 @lru_cache(maxsize=16)
 def _unit_noise(law: NoiseLaw, count: int) -> np.ndarray:
-    """Return one evenly scattered draw for each point."""
+    """Return `count` evenly scattered draws of a noise with the level 1."""
     return law.quantiles(even_probabilities(count), np.zeros(1), np.ones(1))

@@ -24,7 +24,9 @@ def starts(best: BestFit, *, axes: Any = None) -> Axes:
     Parameters
     ----------
     best : BestFit
+        The result of `optimize`.
     axes : Axes or Figure, optional
+        Where to draw. By default a new figure is made.
     """
     _require_best_fit(best)
     (ax,) = panels(axes, 1, 1, (6.0, 3.4))
@@ -47,11 +49,13 @@ def profiles(best: BestFit, variables: Any = None, *, probability: float = 0.95,
     Parameters
     ----------
     best : BestFit
+        The result of `optimize`.
     variables : name, symbol or sequence of them, optional
         By default all that were estimated, up to 40.
     probability : float
-        That of the interval.
+        The confidence level of the interval that the dashed line marks.
     axes : Axes, array of Axes or Figure, optional
+        Where to draw. By default a new figure is made.
 
     Returns
     -------

@@ -29,7 +29,7 @@ _OWN_FIGURE = "pcefilt"
 
 
 def chosen(variables: Any, allowed: Sequence[str], default: Sequence[str], most: int = MOST_PANELS) -> list[str]:
-    """Return the names that the user asked for, or else the first `most` of `default`."""
+    """Return the user's `variables`, which must be `allowed`, or else the first `most` of the `default`."""
     if variables is None:
         if len(default) > most:
             message = f"Only the first {most} of {len(default)} are drawn. Choose others with variables=."
@@ -50,6 +50,7 @@ def stacked(axes: Any, count: int) -> np.ndarray:
 
 
 def stacked_size(count: int) -> tuple[float, float]:
+    """Return the width and the height in inches of a figure of `count` stacked panels."""
     columns = _stacked_columns(count)
     rows = math.ceil(count / columns)
     return 6.0 + 2 * columns, 0.9 + rows * (2.6 if rows == 1 else 1.9 if rows <= 4 else 1.25)

@@ -44,16 +44,20 @@ def densities(result: Plottable, variables: Any = None, *, axes: Any = None) -> 
     Parameters
     ----------
     result : Result
+        A fit or a forecast.
     variables : name, symbol or sequence of them, optional
         By default the uncertain parameters or, if there are none, the states; up to 40.
     axes : Axes, array of Axes or Figure, optional
+        Where to draw. By default a new figure is made.
 
     Returns
     -------
     ndarray of Axes
         One per variable.
     """
-    names = chosen(variables, list(dict.fromkeys([*result.final, *result.initial])), _of_interest(result, least=1))
+    names = chosen(
+        variables, list(dict.fromkeys([*result.final, *result.initial])), _default_variables(result, least=1)
+    )
     axes = side_by_side(axes, len(names))
     is_smoothed = result.kind == "smoothed"
     for ax, name in zip(axes, names, strict=True):
@@ -66,11 +70,11 @@ def densities(result: Plottable, variables: Any = None, *, axes: Any = None) -> 
         else:
             states = [result.final]
             when = " at the end"
-        laws = [_Law.of(each, name) for each in states]
-        median, upper = laws[0].quantile([0.5, 0.975])
-        if upper > _MOST_SKEWED * median and all(each.quantile([0.0005]) > 0 for each in laws):
-            laws = [_Law.of(each, name, logarithmic=True) for each in states]
-        _draw_density(ax, laws[0], "forecast" if result.kind == "forecast" else "posterior", *laws[1:])
+        curves = [_Marginal.of(each, name) for each in states]
+        median, upper = curves[0].quantile([0.5, 0.975])
+        if upper > _MOST_SKEWED * median and all(each.quantile([0.0005]) > 0 for each in curves):
+            curves = [_Marginal.of(each, name, logarithmic=True) for each in states]
+        _draw_density(ax, curves[0], "forecast" if result.kind == "forecast" else "posterior", *curves[1:])
         ax.set_xlabel(literal(name) + when)
     add_legend(axes)
     return axes
@@ -84,16 +88,19 @@ def pairs(result: Plottable, variables: Any = None, *, axes: Any = None) -> np.n
     Parameters
     ----------
     result : Result
+        A fit or a forecast.
     variables : sequence of names or symbols, optional
         By default the uncertain parameters, with the states if there are fewer than two; up to 8.
     axes : square array of Axes, or Figure, optional
+        Where to draw. By default a new figure is made.
 
     Returns
     -------
     (variables, variables) ndarray of Axes
+        Those above the diagonal are switched off.
     """
     state = result.final
-    names = chosen(variables, list(state), _of_interest(result, least=2), _MOST_PAIRED)
+    names = chosen(variables, list(state), _default_variables(result, least=2), _MOST_PAIRED)
     count = len(names)
     points = state.scattered(_PAIR_POINTS)
     grid = panels(axes, count**2, count, (1.4 + 1.7 * count, 1.0 + 1.6 * count)).reshape(count, count)
@@ -102,7 +109,7 @@ def pairs(result: Plottable, variables: Any = None, *, axes: Any = None) -> np.n
             ax.set_axis_off()
             continue
         if column == row:
-            _draw_density(ax, _Law.of(state, names[row]), names[row])
+            _draw_density(ax, _Marginal.of(state, names[row]), names[row])
         else:
             _draw_cloud(ax, points[names[column]], points[names[row]])
             ax.sharex(grid[column, column])
@@ -119,12 +126,13 @@ def _is_state(result: Plottable, name: str) -> bool:
 
 
 def uncertain_parameters(result: Plottable) -> list[str]:
-    """Return the names of the parameters. Of a population, only those are returned that are not a subject's own."""
+    """Return the names of the uncertain parameters, without those that subjects draw from a population."""
     drawn = getattr(result, "_drawn_names", ())
     return [name for name in result.final if not _is_state(result, name) and result.final._source(name)[1] not in drawn]
 
 
-def _of_interest(result: Plottable, least: int) -> list[str]:
+def _default_variables(result: Plottable, least: int) -> list[str]:
+    """Return the uncertain parameters, followed by the states if there are fewer than `least` of those."""
     uncertain = uncertain_parameters(result)
     states = [name for name in result.final if result.final._source(name)[1] in result.model.states]
     names = uncertain if len(uncertain) >= least else [*uncertain, *states]
@@ -133,8 +141,8 @@ def _of_interest(result: Plottable, least: int) -> list[str]:
     return names
 
 
-class _Law(NamedTuple):
-    """What is drawn of one variable."""
+class _Marginal(NamedTuple):
+    """The marginal distribution of one variable, as far as a plot needs it."""
 
     mean: float
     is_certain: bool
@@ -143,7 +151,7 @@ class _Law(NamedTuple):
     logarithmic: bool  # whether the quantiles and the density are those of the logarithm
 
     @classmethod
-    def of(cls, state: State, name: str, logarithmic: bool = False) -> _Law:
+    def of(cls, state: State, name: str, logarithmic: bool = False) -> _Marginal:
         state, name = state._source(name)
         place = state.names.index(name)
         mean, std = (each[place] for each in state.moments)
@@ -161,7 +169,8 @@ class _Law(NamedTuple):
 
         if state.is_series or len(state.basis.families) == 1 or is_certain:
             return cls(mean, is_certain, quantile, pdf, logarithmic)
-        from scipy.stats import gaussian_kde  # A function of several germs may be too rough to differentiate.
+        # The exact density of a function of several germs takes seconds, so a kernel estimate is drawn in its place.
+        from scipy.stats import gaussian_kde
 
         values, weights = state.distribution.table().surviving()
         kept = values[place] > (0 if logarithmic else -np.inf)
@@ -174,7 +183,7 @@ class _Law(NamedTuple):
         return cls(mean, False, quantile, gaussian_kde(points, width, weights), logarithmic)
 
 
-def _draw_density(ax: Axes, posterior: _Law, label: str, prior: _Law | None = None) -> None:
+def _draw_density(ax: Axes, posterior: _Marginal, label: str, prior: _Marginal | None = None) -> None:
     ax.set_yticks([])
     ax.spines["left"].set_visible(False)
     ax.locator_params(axis="x", nbins=4)
@@ -202,6 +211,7 @@ def _draw_density(ax: Axes, posterior: _Law, label: str, prior: _Law | None = No
 
 
 def _draw_cloud(ax: Axes, x: np.ndarray, y: np.ndarray) -> None:
+    """Draw points of a joint distribution, and write their correlation in the emptier upper corner."""
     earlier = len(ax.lines)
     colour = draw_estimate(ax, x, y, "", linestyle="none", marker=".", markersize=3.5, markeredgewidth=0, alpha=0.35)
     ax.locator_params(axis="y", nbins=4)

@@ -28,32 +28,36 @@ def experiments_of(result: Plottable) -> Mapping[Hashable, Plottable]:
     return getattr(result, "experiments", {})
 
 
-def grid_of(experiments: int, each: int) -> Grid:
-    """Arrange so many `experiments`, with so many panels for `each`."""
-    shown = min(experiments, max(MOST_PANELS // each, 2))
-    bands = math.ceil(shown / (4 if shown <= 12 else _MOST_COLUMNS))
-    columns = math.ceil(shown / bands)
-    height = 2.6 if bands * each == 1 else 2.0 if bands * each <= 3 else 1.5
+def grid_of(experiments: int, panels_each: int) -> Grid:
+    """Arrange so many `experiments` in tiers of columns. Each experiment gets one column of `panels_each` panels."""
+    shown = min(experiments, max(MOST_PANELS // panels_each, 2))
+    tiers = math.ceil(shown / (4 if shown <= 12 else _MOST_COLUMNS))
+    columns = math.ceil(shown / tiers)
+    height = 2.6 if tiers * panels_each == 1 else 2.0 if tiers * panels_each <= 3 else 1.5
     width = 1.0 + (2.9 if columns <= 4 else 2.3) * columns
-    return Grid(shown, columns, (max(width, 7.0), 0.7 + bands * (0.4 + height * each)))
+    return Grid(shown, columns, (max(width, 7.0), 0.7 + tiers * (0.4 + height * panels_each)))
 
 
-def by_experiment(
-    experiments: Mapping[Hashable, Plottable], each: int, axes: Any, draw: Callable[[Plottable, np.ndarray], object]
+def draw_by_experiment(
+    experiments: Mapping[Hashable, Plottable],
+    panels_each: int,
+    axes: Any,
+    draw: Callable[[Plottable, np.ndarray], object],
 ) -> np.ndarray:
-    """Have `draw` fill `each` panels for one experiment after another, and return them in that order."""
+    """Have `draw` fill the panels of one experiment after another, and return them in that order."""
     from matplotlib.figure import FigureBase
 
-    shown, columns, size = grid_of(len(experiments), each)
+    shown, columns, size = grid_of(len(experiments), panels_each)
     is_own = axes is None or isinstance(axes, FigureBase)
     if is_own:
-        count = math.ceil(shown / columns) * columns * each
-        grid = panels(axes, count, columns, size).reshape(-1, each, columns).transpose(0, 2, 1).reshape(-1, each)
+        count = math.ceil(shown / columns) * columns * panels_each
+        tiers = panels(axes, count, columns, size).reshape(-1, panels_each, columns)
+        grid = tiers.transpose(0, 2, 1).reshape(-1, panels_each)  # This has a row for each experiment.
         for ax in grid[shown:].ravel():
             ax.remove()
     else:
-        shown = max(min(len(experiments), np.size(np.asarray(axes, dtype=object)) // each), shown)
-        grid = panels(axes, shown * each, columns, size).reshape(shown, each)
+        shown = max(min(len(experiments), np.size(np.asarray(axes, dtype=object)) // panels_each), shown)
+        grid = panels(axes, shown * panels_each, columns, size).reshape(shown, panels_each)
     if shown < len(experiments):
         message = f"Only the first {shown} of {len(experiments)} experiments are drawn. Plot result.experiments[name]."
         warnings.warn(message, stacklevel=3)

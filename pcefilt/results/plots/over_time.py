@@ -6,20 +6,17 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from pcefilt.io.censoring import sign_column
-from pcefilt.modelling.sensor import nearest_turn
+from pcefilt.modelling.sensor import Sensor, nearest_turn
 from pcefilt.results.plots.bands import (
     Band,
     Bands,
-    Readings,
-    as_drawn,
+    SensorBand,
+    envelope_rows,
     measured_sensors,
-    outline,
-    trials_of,
     variable_read_by,
 )
 from pcefilt.results.plots.canvas import ALARM, COLOURS, INK, MUTED, add_legend, chosen, draw_estimate, literal, stacked
-from pcefilt.results.plots.experiments import by_experiment, experiments_of
+from pcefilt.results.plots.experiments import draw_by_experiment, experiments_of
 from pcefilt.results.plots.source import Plottable
 from pcefilt.results.plots.time_axis import TimeAxis
 from pcefilt.runtime.errors import ModelError
@@ -52,6 +49,7 @@ def trajectories(result: Plottable, variables: Any = None, *, axes: Any = None, 
     Parameters
     ----------
     result : Result
+        A fit or a forecast.
     variables : name, symbol or sequence of them, optional
         States, outputs, uncertain parameters and sensors. By default the states, the outputs and each sensor that is
         not simply one of those, up to 40. If the result stores no expansions, such a sensor shows its forecast one
@@ -86,7 +84,7 @@ def draw_trajectories(result: Plottable, names: list[str], axes: Any, residuals:
     count = len(names) + 1 if residuals else len(names)
     experiments = experiments_of(result)
     if experiments:
-        return by_experiment(
+        return draw_by_experiment(
             experiments, count, axes, lambda each, own: draw_trajectories(each, names, own, residuals, thinned)
         )
     time = TimeAxis.of(result)
@@ -98,8 +96,8 @@ def draw_trajectories(result: Plottable, names: list[str], axes: Any, residuals:
 
     axes = stacked(axes, count)
     for ax, name, panel, band in zip(axes, names, panels, shown, strict=False):
-        _draw_data(ax, result, [each for each in panel.sensors if each in result.data], time.values, band, thinned)
-        noisy = [bands.readings(each) for each in panel.sensors if result._error_bars(each) is None]
+        _draw_data(ax, result, panel.sensors, time.values, band, thinned)
+        noisy = [bands.sensor_band(each) for each in panel.sensors if not result._readings[each].bars.any()]
         _draw_band(ax, time, band, [each for each in noisy if each and np.isfinite(each.ends).any()], result.kind)
         if _needs_log_axis(result, panel, band):
             ax.set_yscale("log")
@@ -130,6 +128,7 @@ def _panel_name(result: Plottable, sensor: str) -> str:
 
 
 def _needs_log_axis(result: Plottable, panel: _Panel, band: Band) -> bool:
+    """Tell whether a parameter, or a variable that is read on a log scale, spans more than two decades."""
     is_parameter = panel.variable is not None and not result.model._changes_in_time(panel.variable)
     if not is_parameter and all(result.model.sensors[each].scale != "log" for each in panel.sensors):
         return False
@@ -153,8 +152,8 @@ def trajectory_panels(result: Plottable, variables: Any = None) -> list[str]:
 def parameters(result: Plottable, variables: Any = None, *, axes: Any = None) -> np.ndarray:
     """Plot how the estimate of each uncertain parameter narrows as the data arrive.
 
-    It takes and returns what `trajectories` does. A smoothed parameter is the same at all times, so this plot is for
-    the result of `assimilate`.
+    A smoothed parameter is the same at all times, so this plot is for the result of `assimilate`. `variables` are
+    the parameters to show, by default all up to 40. `axes` and the returned axes are as in `trajectories`.
     """
     uncertain = [name for name in result.mean.columns if not result.model._changes_in_time(name)]
     if not uncertain:
@@ -171,9 +170,11 @@ def innovations(result: Plottable, variables: Any = None, *, axes: Any = None) -
     Parameters
     ----------
     result : Result
+        The result of `assimilate` or `smooth`.
     variables : name or sequence of names, optional
         The sensors. By default those with data, up to 39.
     axes : Axes, array of Axes or Figure, optional
+        Where to draw. By default a new figure is made.
 
     Returns
     -------
@@ -186,7 +187,7 @@ def innovations(result: Plottable, variables: Any = None, *, axes: Any = None) -
     names = chosen(variables, measured, measured, most=39)
     experiments = experiments_of(result)
     if experiments:
-        return by_experiment(experiments, len(names) + 1, axes, lambda each, own: _innovations(each, names, own))
+        return draw_by_experiment(experiments, len(names) + 1, axes, lambda each, own: _innovations(each, names, own))
     return _innovations(result, names, axes)
 
 
@@ -196,7 +197,9 @@ def _innovations(result: Plottable, names: list[str], axes: Any) -> np.ndarray:
     axes = stacked(axes, len(names) + 1)
     for ax, name in zip(axes[:-1], names, strict=True):
         _draw_expected(ax, label="95% expected")
-        _draw_points(ax, time.values, _scaled_innovations(result, name), _rejected(result, name), "innovation")
+        _draw_points(
+            ax, time.values, _scaled_innovations(result, name), result._readings[name].is_rejected, "innovation"
+        )
         ax.set_ylabel(f"{literal(name)} (std)")
     rows = table["measured"].to_numpy() > 0
     lower, upper, nis = table.loc[rows, ["nis_lower", "nis_upper", "nis"]].to_numpy().T
@@ -209,6 +212,7 @@ def _innovations(result: Plottable, names: list[str], axes: Any) -> np.ndarray:
 
 
 def _scaled_innovations(result: Plottable, name: str) -> np.ndarray:
+    """Return a sensor's innovations, each divided by its std."""
     table = result.diagnostics
     return (table[f"innovation_{name}"] / table[f"innovation_std_{name}"]).to_numpy()
 
@@ -219,7 +223,8 @@ def _draw_expected(ax: Axes, label: str | None = None) -> None:
     ax.axhline(0.0, color=MUTED, linewidth=0.8)
 
 
-def _draw_band(ax: Axes, time: TimeAxis, band: Band, readings: list[Readings], kind: str) -> None:
+def _draw_band(ax: Axes, time: TimeAxis, band: Band, readings: list[SensorBand], kind: str) -> None:
+    """Draw the mean and the 50% and 95% bands, and as dashed lines the ends of the bands of the `readings`."""
     times = time.at(band.places)
     lowest, low, high, highest = band.quantiles
     is_instant = len(times) and times[0] == times[-1]
@@ -239,8 +244,9 @@ def _draw_band(ax: Axes, time: TimeAxis, band: Band, readings: list[Readings], k
 
 
 def _draw_residuals(ax: Axes, result: Plottable, bands: Bands, times: np.ndarray, thinned: bool) -> None:
+    """Draw the residuals of all sensors if the result has one fitted curve, and otherwise their innovations."""
     sensors = list(result.model.sensors)
-    fits = {name: bands.readings(name) for name in measured_sensors(result)}
+    fits = {name: bands.sensor_band(name) for name in measured_sensors(result)}
     from_fit = result.kind == "smoothed" and not result.model.diffusion and bands.is_sparse and all(fits.values())
     _draw_expected(ax)
     for name, fit in fits.items():
@@ -250,73 +256,58 @@ def _draw_residuals(ax: Axes, result: Plottable, bands: Bands, times: np.ndarray
         if 1 < len(sensors) <= len(COLOURS):
             colour = COLOURS[(sensors.index(name) + 1) % len(COLOURS)]
             label = literal(name)
-        _draw_points(ax, times, scores, _rejected(result, name), label, thinned=thinned, color=colour)
+        _draw_points(ax, times, scores, result._readings[name].is_rejected, label, thinned=thinned, color=colour)
     ax.set_ylabel("residual (std)" if from_fit else "innovation (std)")
 
 
 @np.errstate(all="ignore")
-def _residuals(result: Plottable, name: str, found: Readings) -> np.ndarray:
-    """Return each reading's distance from the fit, in stds of the noise. It is NaN for one past a limit."""
+def _residuals(result: Plottable, name: str, fit: SensorBand) -> np.ndarray:
+    """Return each reading's distance from the `fit`, in stds of the noise. It is NaN for one past a limit."""
     sensor = result.model.sensors[name]
-    is_row = found.places % 1 == 0
-    fit = found.fit[is_row]
-    values, sides = _censored(result, name, result.data[name].to_numpy())
-    if sensor.scale == "log":
-        values = np.log(values)
-    if sensor.period:
-        values = nearest_turn(values, fit, sensor.period)
-    bars = result._error_bars(name)
-    width = found.width[is_row] if bars is None else bars
-    trials = trials_of(result, name)
-    if trials is not None:
-        width = np.sqrt(fit * (1 - fit) / trials)
-    return np.where((width > 0) & (sides == 0), (values - fit) / width, np.nan)
+    law = sensor.noise
+    readings = result._readings[name]
+    is_row = fit.places % 1 == 0
+    centres = fit.centre[is_row]
+    levels = np.where(readings.bars > 0, readings.bars, fit.level[is_row])
+    stds = np.sqrt(law.variance(centres, levels)) / law.exposure(levels) if law.is_count else levels
+    distances = nearest_turn(readings.values, centres, sensor.period or 0.0) - centres
+    return np.where((stds > 0) & (readings.sides == 0), distances / stds, np.nan)
 
 
 def _draw_data(ax: Axes, result: Plottable, sensors: list[str], times: np.ndarray, band: Band, thinned: bool) -> None:
+    """Draw the readings of the `sensors`, with their error bars. An angle is put on the turn nearest the `band`."""
     for number, name in enumerate(sensors):
-        values = result.data[name].to_numpy()
-        period = result.model.sensors[name].period
-        if period and len(band.places):
+        sensor = result.model.sensors[name]
+        readings = result._readings[name]
+        values = readings.values
+        if sensor.scale == "log":  # Only a limit is converted back, so that the data are drawn exactly.
+            values = np.where(readings.sides, np.exp(values), result.data.get(name, np.nan))
+        if sensor.period and len(band.places):
             estimate = np.interp(np.arange(len(values)), band.places, band.mean)
             state = variable_read_by(result.model, name)
             if thinned and state:
                 estimate = result.mean[state].to_numpy()
-            values = nearest_turn(values, estimate, period)
-        values, sides = _censored(result, name, values)
-        within_limits = np.where(sides, np.nan, values)
+            values = nearest_turn(values, estimate, sensor.period)
+        within_limits = np.where(readings.sides, np.nan, values)
         label = "data" if len(sensors) == 1 else f"data: {literal(name)}"
-        _draw_points(ax, times, within_limits, _rejected(result, name), label, number, thinned=thinned)
+        _draw_points(ax, times, within_limits, readings.is_rejected, label, number, thinned=thinned)
         for side, marker in ((-1, "v"), (1, "^")):
-            past = sides == side
+            past = readings.sides == side
             if past.any():
                 ax.plot(times[past], values[past], marker, color=INK, fillstyle="none", label="past a limit", zorder=4)
-        bars = result._error_bars(name)
-        if bars is not None:
-            ends = _error_bar_ends(result, name, within_limits, bars)
-            ax.vlines(times, *ends, color=INK, linewidth=0.7, zorder=2)
+        if readings.bars.any():
+            ax.vlines(times, *_error_bar_ends(sensor, within_limits, readings.bars), color=INK, linewidth=0.7, zorder=2)
 
 
-def _error_bar_ends(result: Plottable, name: str, values: np.ndarray, bars: np.ndarray) -> np.ndarray:
+@np.errstate(all="ignore")
+def _error_bar_ends(sensor: Sensor, values: np.ndarray, bars: np.ndarray) -> np.ndarray:
     """Return the ends of bars of one std. Those of a proportion are Wilson's interval, which stays within [0, 1]."""
-    trials = trials_of(result, name)
-    if trials is not None:
+    if sensor.noise.is_count:
+        trials = sensor.noise.exposure(bars)
         spans = np.outer([-1, 1], np.sqrt(trials * values * (1 - values) + 0.25))
         return (trials * values + 0.5 + spans) / (trials + 1)
     spans = np.outer([-1, 1], bars)
-    return values * np.exp(spans) if result.model.sensors[name].scale == "log" else values + spans
-
-
-def _rejected(result: Plottable, name: str) -> np.ndarray:
-    return np.asarray(result.diagnostics.get(f"rejected_{name}", result.diagnostics["rejected"]))
-
-
-def _censored(result: Plottable, name: str, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Return the values as they are drawn, with those past a limit at it, and the side of each."""
-    lower, upper = result.model.sensors[name].range
-    signs = np.where(np.isnan(values), 0.0, np.sign(np.nan_to_num(result.data.get(sign_column(name), 0.0))))
-    sides = np.select([signs != 0, values >= upper, values <= lower], [signs, 1.0, -1.0], 0.0)
-    return as_drawn(result, name, np.where(signs, values, np.clip(values, lower, upper))), sides
+    return values * np.exp(spans) if sensor.scale == "log" else values + spans
 
 
 def _draw_points(
@@ -330,9 +321,10 @@ def _draw_points(
     thinned: bool = False,
     color: str = INK,
 ) -> None:
+    """Draw values as points, and the `rejected` ones as crosses. Each `number` in a panel has its own marker."""
     used = np.flatnonzero(~np.isnan(values) & ~rejected)
     if thinned and len(used) > _MOST_POINTS:
-        extremes = used[outline(values[used], _MOST_POINTS // 3)]  # No outlier may be lost.
+        extremes = used[envelope_rows(values[used], _MOST_POINTS // 3)]  # No outlier may be lost.
         others = np.random.default_rng(0).choice(used, _MOST_POINTS, replace=False)  # A stride would alias.
         used = np.union1d(extremes, others)
     if len(used):

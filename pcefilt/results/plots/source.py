@@ -1,36 +1,17 @@
-"""What the plots read."""
+"""The part of a `Result` that the plots read. They cannot import that class, as it imports them."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple, Protocol
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
 
 from pcefilt.forecasts.state import State
-from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import BaseModel
-
-
-class Cloud(NamedTuple):
-    """The ``(places, variables, points)`` values of a result. A place is a row, or part of the way to the next."""
-
-    places: np.ndarray
-    times: np.ndarray
-    inputs: np.ndarray
-    values: np.ndarray
-
-
-class Clouds(Protocol):
-    @property
-    def times(self) -> np.ndarray: ...
-    @property
-    def has_rows(self) -> bool: ...
-    def at_rows(self, rows: np.ndarray) -> Iterator[Cloud]: ...
-    def between_rows(self) -> Iterator[Cloud]: ...
-    def variable(self, name: str, cloud: Cloud) -> np.ndarray: ...
-    def sensor(self, name: str, cloud: Cloud) -> tuple[np.ndarray, np.ndarray]: ...
+from pcefilt.modelling.timeline import Timeline
+from pcefilt.results.curves import Curves
+from pcefilt.results.parts import FittedReadings
 
 
 class Plottable(Protocol):
@@ -53,8 +34,9 @@ class Plottable(Protocol):
     @property
     def final(self) -> State: ...
     @property
-    def _clock(self) -> Clock: ...
+    def _timeline(self) -> Timeline: ...
     @property
-    def _curves(self) -> Clouds: ...
+    def _curves(self) -> Curves: ...
     def _quantiles(self, probabilities: np.ndarray, rows: np.ndarray | None = None) -> np.ndarray: ...
-    def _error_bars(self, name: str) -> np.ndarray | None: ...
+    @property
+    def _readings(self) -> dict[str, FittedReadings]: ...

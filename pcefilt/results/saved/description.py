@@ -2,18 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+import dataclasses
+import importlib
 from typing import Any
 
 import sympy as sp
 
-from pcefilt.modelling.autocorrelation import Autocorrelated
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.black_box import BlackBoxModel, absent_function
-from pcefilt.modelling.count_laws import Binomial, NegativeBinomial, Poisson
 from pcefilt.modelling.doses import Dose
 from pcefilt.modelling.events import Event
-from pcefilt.modelling.noise_laws import NORMAL, Laplace, Normal, StudentT
+from pcefilt.modelling.noise_laws import NORMAL, Normal
 from pcefilt.modelling.operations import OPERATIONS, constant_value
 from pcefilt.modelling.sensor import Sensor
 from pcefilt.modelling.symbolic_model import SymbolicModel
@@ -22,10 +21,17 @@ from pcefilt.modelling.tables import Table
 from pcefilt.runtime.errors import ModelError
 
 _BUILDERS: dict[str, Any] = {operation.__name__: operation for operation in OPERATIONS}
-_LAWS: dict[str, Any] = {
-    law.__name__: law for law in (Normal, StudentT, Laplace, Autocorrelated, Poisson, NegativeBinomial, Binomial)
-}
+
 _CONSTANTS = {"pi": sp.pi, "E": sp.E, "True": sp.true, "False": sp.false}
+
+
+def public_class(name: str) -> Any:
+    """Return the exported dataclass of that name, or None. No other class is ever built from a file."""
+    if name == "Normal":  # It is the default noise law, which users never name.
+        return Normal
+    package = importlib.import_module("pcefilt")
+    found = getattr(package, name) if name in package.__all__ else None
+    return found if dataclasses.is_dataclass(found) else None
 
 
 def describe_expression(expression: sp.Basic) -> list[Any]:
@@ -40,17 +46,18 @@ def describe_expression(expression: sp.Basic) -> list[Any]:
         return ["Rational", expression.p, expression.q]
     if expression.is_Atom:
         return ["Constant", str(expression)] if str(expression) in _CONSTANTS else ["Float", float(expression)]
-    if expression.is_number and not all(map(_has_a_name, sp.preorder_traversal(expression))):
+    if expression.is_number and not all(map(_can_be_saved, sp.preorder_traversal(expression))):
         return ["Float", constant_value(expression)]
     return [type(expression).__name__, *map(describe_expression, expression.args)]
 
 
-def _has_a_name(part: sp.Basic) -> bool:
-    """Whether a file can hold this part of a constant, which may use any of SymPy's functions."""
+def _can_be_saved(part: sp.Basic) -> bool:
+    """Tell whether a file can hold this part of a constant, which may use any of SymPy's functions."""
     return type(part) in OPERATIONS or bool(part.is_Atom and part.is_real)
 
 
 def build_expression(tree: list[Any]) -> sp.Basic:
+    """Build the expression that `describe_expression` described. Only the `OPERATIONS` of a model are ever called."""
     operation, *arguments = tree
     match operation, arguments:
         case "Symbol", [str(name)]:
@@ -68,9 +75,21 @@ def build_expression(tree: list[Any]) -> sp.Basic:
     return _BUILDERS[operation](*map(build_expression, arguments))
 
 
+def _describe_value(value: Any) -> Any:
+    """Return an expression as a tree, a black box's function as None, and a number or a name as it is."""
+    if isinstance(value, sp.Basic):
+        return describe_expression(value)
+    return None if callable(value) else value
+
+
+def _build_value(data: Any) -> Any:
+    if isinstance(data, list):
+        return build_expression(data)
+    return absent_function if data is None else data
+
+
 def describe_model(model: BaseModel) -> dict[str, Any]:
     """Describe all of a `Model`, or all of a `BlackBox` but its functions."""
-    symbolic = isinstance(model, SymbolicModel)
     description: dict[str, Any] = {
         "states": list(model.states),
         "parameters": list(model.parameters),
@@ -79,107 +98,65 @@ def describe_model(model: BaseModel) -> dict[str, Any]:
         "discrete": model.is_discrete,
         "bounds": {name: list(pair) for name, pair in model.bounds.items()},
         "sensors": [[name, sensor.scale, sensor.period] for name, sensor in model.sensors.items()],
-        "diffusion": {
-            name: describe_expression(value) if symbolic else float(value) for name, value in model.diffusion.items()
-        },
+        "diffusion": {name: _describe_value(value) for name, value in model.diffusion.items()},
     }
     if isinstance(model, SymbolicModel):
         description["time"] = model.time
         description["equations"] = [describe_expression(value) for value in model.equations.values()]
         description["observed"] = [describe_expression(sensor.expression) for sensor in model.sensors.values()]
-    if model.outputs:
-        description["outputs"] = [
-            [name, describe_expression(value) if symbolic else None] for name, value in model.outputs.items()
-        ]
-    if model.dt != 1:
-        description["dt"] = model.dt
-    reports = {name: _describe_report(sensor) for name, sensor in model.sensors.items() if not _is_plain(sensor)}
-    if reports:
-        description["reports"] = reports
-    if model.events:
-        description["events"] = [_converted(vars(event), describe_expression) for event in model.events]
-    if model.doses:
-        described = {key: dose.converted(describe_expression) for key, dose in model.doses.items()}
-        description["doses"] = [[key, dose.state, dose.formulas] for key, dose in described.items()]
-    return description
-
-
-def _is_plain(sensor: Sensor) -> bool:
-    return sensor.noise == NORMAL and sensor.limits == (None, None) and not sensor.total
+    special = {
+        name: each for name, each in model.sensors.items() if each.noise != NORMAL or each.has_limits or each.total
+    }
+    optional = {
+        "outputs": [[name, _describe_value(value)] for name, value in model.outputs.items()],
+        "dt": None if model.dt == 1 else model.dt,
+        "reports": {name: _describe_report(sensor) for name, sensor in special.items()},
+        "events": [vars(event.converted(describe_expression)) for event in model.events],
+        "doses": [[key, dose.state, dose.converted(describe_expression).formulas] for key, dose in model.doses.items()],
+    }
+    return description | {key: value for key, value in optional.items() if value}
 
 
 def _describe_report(sensor: Sensor) -> dict[str, Any]:
     """Describe a sensor's law, limits and total."""
     law = sensor.noise
     name = type(law).__name__
-    if _LAWS.get(name) is not type(law):
+    if public_class(name) is not type(law):
         raise ModelError(
             f"{law!r} is not one of pcefilt's own noise laws, so a file cannot hold it. Use pickle instead."
         )
-    settings = {
-        key: describe_expression(value) if isinstance(value, sp.Expr) else value for key, value in law.settings.items()
-    }
+    settings = {key: _describe_value(value) for key, value in law.settings.items()}
     return {"law": name, "settings": settings, "limits": list(sensor.limits), "total": sensor.total}
 
 
 def _build_report(report: dict[str, Any] | None) -> dict[str, Any]:
+    """Return the options of `Sensor` that `_describe_report` described."""
     if report is None:
         return {}
-    settings = {
-        key: build_expression(each) if isinstance(each, list) else each for key, each in report["settings"].items()
-    }
-    return {"noise": _LAWS[report["law"]](**settings), "limits": report["limits"], "total": report["total"]}
-
-
-def _converted(event: dict[str, Any], convert: Callable[[Any], Any]) -> dict[str, Any]:
-    """Return the fields of an `Event`, with each expression converted."""
-    at = event["at"]
-    when = event["when"]
-    return {
-        "jump": {name: convert(value) for name, value in event["jump"].items()},
-        "at": at if at is None or isinstance(at, str) else list(map(convert, at)),
-        "when": None if when is None else convert(when),
-    }
+    settings = {key: _build_value(data) for key, data in report["settings"].items()}
+    return {"noise": public_class(report["law"])(**settings), "limits": report["limits"], "total": report["total"]}
 
 
 def build_model(
     description: dict[str, Any], model_class: type[SymbolicModel], box_class: type[BlackBoxModel]
 ) -> BaseModel:
     """Build the model that `describe_model` described, as an instance of one of the two classes."""
-    symbolic = "equations" in description
-    observed = (
-        map(build_expression, description["observed"]) if symbolic else [absent_function] * len(description["sensors"])
-    )
-    options = {
-        "inputs": description["inputs"],
-        "bounds": description["bounds"],
-        "observe": {
-            name: Sensor(
-                expression, scale=scale, period=period, **_build_report(description.get("reports", {}).get(name))
-            )
-            for (name, scale, period), expression in zip(description["sensors"], observed, strict=True)
-        },
-        "diffusion": {
-            name: build_expression(value) if symbolic else value for name, value in description["diffusion"].items()
-        },
-        "outputs": {
-            name: build_expression(tree) if symbolic else absent_function
-            for name, tree in description.get("outputs", ())
-        },
-    }
-    if "dt" in description:
-        options["dt"] = description["dt"]
-    if not symbolic:
-        return box_class(
-            absent_function,
-            states=description["states"],
-            parameters=description["parameters"],
-            discrete=description["discrete"],
-            **options,
-        )
+    observed = description.get("observed", [None] * len(description["sensors"]))
+    sensors = {}
+    for (name, scale, period), data in zip(description["sensors"], observed, strict=True):
+        report = _build_report(description.get("reports", {}).get(name))
+        sensors[name] = Sensor(_build_value(data), scale=scale, period=period, **report)
+    options = {key: description[key] for key in ("inputs", "bounds", "dt") if key in description}
+    options["observe"] = sensors
+    options["diffusion"] = {name: _build_value(data) for name, data in description["diffusion"].items()}
+    options["outputs"] = {name: _build_value(data) for name, data in description.get("outputs", ())}
+    if "equations" not in description:
+        options |= {key: description[key] for key in ("states", "parameters", "discrete")}
+        return box_class(absent_function, **options)
+
     equations = dict(zip(description["states"], map(build_expression, description["equations"]), strict=True))
-    options["events"] = [Event(**_converted(event, build_expression)) for event in description.get("events", ())]
-    doses = {key: Dose(state, **trees) for key, state, trees in description.get("doses", ())}
-    options["doses"] = {key: dose.converted(build_expression) for key, dose in doses.items()}
+    options["events"] = [Event(**event).converted(build_expression) for event in description.get("events", ())]
+    doses = description.get("doses", ())
+    options["doses"] = {key: Dose(state, **trees).converted(build_expression) for key, state, trees in doses}
     construct = model_class.discrete if description["discrete"] else model_class
     return construct(equations, time=description["time"], interpolation=description["interpolation"], **options)

@@ -1,9 +1,11 @@
-"""The parts of a result or tracker as JSON data with named arrays, and back."""
+"""Encodes the parts that results and trackers share as JSON data with named arrays, and decodes them.
+
+Each ``decode_`` function is the inverse of its ``encode_`` function. The layout is in docs/saved-files.md.
+"""
 
 from __future__ import annotations
 
 import dataclasses
-import importlib
 from collections.abc import Mapping
 from typing import Any
 
@@ -19,7 +21,7 @@ from pcefilt.io.zones import name_in, zone_name
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.starts import Phase, Start
 from pcefilt.numerics.gaussian_sums import Components
-from pcefilt.results.saved.description import build_expression, describe_expression, describe_model
+from pcefilt.results.saved.description import build_expression, describe_expression, describe_model, public_class
 from pcefilt.runtime.errors import ModelError
 from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.dynamics import Dynamics
@@ -29,20 +31,13 @@ from pcefilt.solvers.propagators import Galerkin
 Arrays = dict[str, np.ndarray]
 
 
-def _public_class(name: str) -> Any:
-    """The exported dataclass of that name, if there is one. No other class is ever built from a file."""
-    package = importlib.import_module("pcefilt")
-    found = getattr(package, name) if name in package.__all__ else None
-    return found if dataclasses.is_dataclass(found) else None
-
-
 def encode_option(value: Any) -> Any:
-    """A method, update, propagator or integrator. An executor is left behind."""
+    """Return a method, update, propagator or integrator as JSON data. Its executor is left out."""
     if value is None or isinstance(value, bool | int | float | str):
         return value
     if isinstance(value, np.ndarray | np.generic | list | tuple):
         return {"tuple" if isinstance(value, tuple) else "array": np.asarray(value).tolist()}
-    if _public_class(type(value).__name__) is not type(value):
+    if public_class(type(value).__name__) is not type(value):
         raise ModelError(
             f"{value!r} is not one of pcefilt's own options, so a file cannot hold it. Use pickle instead."
         )
@@ -58,12 +53,12 @@ def decode_option(data: Any) -> Any:
         return data
     if "type" not in data:
         return tuple(data["tuple"]) if "tuple" in data else np.array(data["array"])[()]
-    return _public_class(data["type"])(**{name: decode_option(value) for name, value in data["fields"].items()})
+    return public_class(data["type"])(**{name: decode_option(value) for name, value in data["fields"].items()})
 
 
 def encode_dynamics(dynamics: Dynamics, discretisation: Discretisation) -> dict[str, Any]:
     return {
-        "model": describe_model(dynamics.model._stated or dynamics.model),
+        "model": describe_model(dynamics.model._stated),
         "error_columns": dict(dynamics.error_columns),
         "known": dict(dynamics.known),
         "sensor_noise": {name: describe_expression(level) for name, level in dynamics.sensor_noise.items()},
@@ -86,17 +81,17 @@ def decode_dynamics(header: dict[str, Any], model: BaseModel) -> tuple[Dynamics,
     sensor_noise = {name: build_expression(tree) for name, tree in header["sensor_noise"].items()}
     dynamics = Dynamics(
         model,
-        header["known"],
-        decode_option(header["integrator"]),
-        sensor_noise,
-        False,
-        tuple(header["noise_parameters"]),
-        tuple(_decode_start(*start) for start in header["starts"]),
-        tuple(header["start_parameters"]),
-        header["error_columns"],
+        known=header["known"],
+        integrator=decode_option(header["integrator"]),
+        sensor_noise=sensor_noise,
+        noise_parameters=tuple(header["noise_parameters"]),
+        starts=tuple(_decode_start(*start) for start in header["starts"]),
+        start_parameters=tuple(header["start_parameters"]),
+        error_columns=header["error_columns"],
     )
     propagator = decode_option(header["propagator"])
-    if isinstance(propagator, Galerkin) and not can_project(dynamics):  # Its writer took quadrature in silence.
+    if isinstance(propagator, Galerkin) and not can_project(dynamics):
+        # The release that wrote this file used quadrature in that case, as the default does.
         propagator = None
     return dynamics, Discretisation(decode_option(header["degree"]), header["q"], propagator)
 
@@ -125,9 +120,8 @@ def decode_sums(name: str, arrays: Arrays, variables: int) -> dict[int, Componen
     gaussians = arrays[f"{name}_gaussians"]
     if gaussians.shape != (len(weights), variables, 1 + variables):
         raise ValueError("the components do not fit the model")
-    return dict(
-        zip(rows.tolist(), map(Components, np.split(weights, starts[1:]), np.split(gaussians, starts[1:])), strict=True)
-    )
+    sums = map(Components, np.split(weights, starts[1:]), np.split(gaussians, starts[1:]))
+    return dict(zip(rows.tolist(), sums, strict=True))
 
 
 def encode_families(families: tuple[Family, ...]) -> list[list[Any]]:
@@ -162,7 +156,7 @@ def encode_index(index: pd.Index, arrays: Arrays) -> dict[str, Any]:
 
 
 def decode_clock(data: dict[str, Any]) -> Clock:
-    """Return a saved clock. A zone that this machine does not know gives way to the offset of the origin."""
+    """Return a saved clock. If this machine does not know its zone, the offset of its origin is used."""
     clock = Clock(**data)
     return dataclasses.replace(clock, zone=clock.zone and name_in(clock.zone))
 

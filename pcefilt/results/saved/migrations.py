@@ -41,16 +41,17 @@ def migrate(kind: str, header: Header, arrays: Arrays, model: BaseModel) -> None
                 arrays[places[name]] = own[name]
 
 
+def _add_missing(mapping: dict[str, Any], **defaults: Any) -> None:
+    mapping.update(defaults | mapping)
+
+
 def _migrate_dynamics(header: Header) -> None:
-    header.setdefault("noise_parameters", [])
-    header.setdefault("start_parameters", [])
-    header.setdefault("starts", [])
-    header.setdefault("error_columns", {})
+    _add_missing(header, noise_parameters=[], start_parameters=[], starts=[], error_columns={})
 
 
 def _migrate_result(header: Header, arrays: Arrays, model: BaseModel) -> None:
     _migrate_dynamics(header)
-    if "start" in header:
+    if "start" in header:  # Format 3 introduced this key.
         return
     if header["clock"]["zone"] is None:
         header["clock"]["zone"] = _zone_from_repr(header["index"]["zone"], header["clock"]["origin"])
@@ -72,17 +73,14 @@ def _zone_from_repr(text: str | None, origin: str) -> str | None:
 
 def _migrate_tracker(header: Header, arrays: Arrays, model: BaseModel) -> None:
     _migrate_dynamics(header)
-    header.setdefault("gate_by", "row")
-    header.setdefault("max_delay", 0.0)
-    header.setdefault("fixed_starts", [])
-    header.setdefault("doubts", [])
-    header.setdefault("clock", asdict(Clock()))
-    if header["progress"].pop("warned", False):
-        header["progress"]["doubts"] = ["The tracker warned that its data miss their forecasts, before it was saved."]
-    if "now" not in header["progress"]:
-        add_settings(model, header["progress"])
-    if "watch" not in header["progress"]:
-        _add_watch(header["progress"])
+    _add_missing(header, gate_by="row", max_delay=0.0, fixed_starts=[], doubts=[], clock=asdict(Clock()))
+    progress = header["progress"]
+    if progress.pop("warned", False):
+        progress["doubts"] = ["The tracker warned that its data miss their forecasts, before it was saved."]
+    if "now" not in progress:
+        add_settings(model, progress)
+    if "watch" not in progress:
+        _add_watch(progress)
     header["method"]["fields"].pop("edition", None)
     if "memory_cursor" in arrays:
         _unroll_window(arrays)
@@ -91,14 +89,14 @@ def _migrate_tracker(header: Header, arrays: Arrays, model: BaseModel) -> None:
 
 
 def _add_watch(progress: Header) -> None:
-    """A tracker once kept its first doubt for good. It now ends like any other, once the data fit again."""
+    """Turn an older tracker's permanent doubt into one of today's, which ends once the data fit again."""
     progress["watch"] = {"rejected_in_a_row": progress.get("rejected_in_a_row", [])}
     if progress.get("doubts"):
         progress["watch"] |= {"evidence": MOST_EVIDENCE, "doubts": {"misfit": progress["doubts"][0]}}
 
 
 def _unroll_window(arrays: Arrays) -> None:
-    """Format 1 held the Gauss-Newton window in ring buffers, some of which had numbered columns."""
+    """Convert the Gauss-Newton window of format 1, which was held in ring buffers, to arrays in order of time."""
     oldest, newest, last_at_prior, last_full_pass, _ = arrays.pop("memory_cursor")
     if not 0 <= newest - oldest < len(arrays["memory_times"]):
         raise ValueError("the window is longer than its ring")
@@ -134,12 +132,15 @@ def _complete_window(arrays: Arrays) -> None:
     times = arrays["memory_time"]
     values = arrays["memory_values"]
     epochs, sensors = values.shape
-    arrays.setdefault("memory_between_rows", np.isnan(values).all(axis=1) & (times < times[-1]))
-    arrays.setdefault("memory_spread", np.ones(epochs))
-    arrays.setdefault("memory_nonlinear_share", np.zeros(epochs))
-    arrays.setdefault("memory_details", np.zeros((epochs, 2, sensors)))
-    arrays.setdefault("memory_latest", np.full((epochs, sensors), np.nan))
-    arrays.setdefault("memory_levels", np.zeros((epochs, sensors)))
+    _add_missing(
+        arrays,
+        memory_between_rows=np.isnan(values).all(axis=1) & (times < times[-1]),
+        memory_spread=np.ones(epochs),
+        memory_nonlinear_share=np.zeros(epochs),
+        memory_details=np.zeros((epochs, 2, sensors)),
+        memory_latest=np.full((epochs, sensors), np.nan),
+        memory_levels=np.zeros((epochs, sensors)),
+    )
 
 
 def on_todays_basis(parts: TrackerParts) -> TrackerParts:

@@ -1,6 +1,6 @@
 """Converts the *paths* of format 2 to the distributions that a file holds today.
 
-Paths were of type "nodes", "runs" from nodes, or "model" with a route and perhaps a stand-in. Those of a smoothed
+Paths were of type "nodes", "runs" from nodes, or "model" with a route and perhaps a surrogate. Those of a smoothed
 result had one more row, for its start.
 """
 
@@ -47,6 +47,8 @@ def convert_paths(header: Data, arrays: Arrays) -> None:
 
 @dataclass
 class _Converter:
+    """Builds today's `parts` from older descriptions. It adds their `arrays` under the names that `Decoder` reads."""
+
     arrays: Arrays
     parts: dict[str, Data] = field(default_factory=dict)
 

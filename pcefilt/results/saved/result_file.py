@@ -1,4 +1,4 @@
-"""A result's saved form."""
+"""Encodes a `Result` as the header and the arrays of its file, and decodes it. See docs/saved-files.md."""
 
 from __future__ import annotations
 

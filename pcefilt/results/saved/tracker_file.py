@@ -1,4 +1,4 @@
-"""A tracker's saved form."""
+"""Encodes a `Tracker` as the header and the arrays of its file, and decodes it. See docs/saved-files.md."""
 
 from __future__ import annotations
 
@@ -49,9 +49,10 @@ class Step(NamedTuple):
 
 
 class TrackerParts(NamedTuple):
-    """All that a tracker is. Before its first step it has no `last` estimate and no `memory`.
+    """The whole state of a tracker. Before its first step it has no `last` estimate and no `memory`.
 
-    It has yet to take the `open_steps`, before which a late reading may still come.
+    The `open_steps` are those within `max_delay`, before which a late reading may still come. All other fields are
+    from before them.
     """
 
     problem: Problem

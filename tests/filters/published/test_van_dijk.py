@@ -63,7 +63,7 @@ SQUARING = pf.Model.discrete({x: x**2}, observe={"cube": x**3})
 
 
 @pytest.mark.parametrize("iterations", [1, 2, 100])
-@pytest.mark.filterwarnings("ignore:The iteration did not settle")
+@pytest.mark.filterwarnings("ignore:The iteration did not converge")
 def test_filter_follows_its_equations_under_a_cubic_sensor(iterations):
     method = pf.VanDijk(smoother=False, iterations=iterations, tolerance=1e-12)
     data = pd.DataFrame({"cube": [3.0]}, index=[0])

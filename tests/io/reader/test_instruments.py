@@ -120,7 +120,7 @@ def test_labview(read, mark):
     assert_allclose(frame.reset_index(), [[1000, 1.125, 20], [1250, 1.25, 21], [11000, 3, 22]])
     assert frame.attrs["units"] == {"Voltage": "Volts", "T": "Deg C"}
     assert read(labview(("10:00:00", "0.0\t1\t2|0.3\t3\t4\tvalve shut"), mark=mark)).index.tolist() == [0, 0.3]
-    with pytest.raises(pf.DataError, match="no one Delta_X"):
+    with pytest.raises(pf.DataError, match="no single Delta_X"):
         read(labview(first, mark=mark, steps="0.25\t0.5"))
 
 

@@ -1,4 +1,4 @@
-"""Counting the times of one experiment from their origin, in the model's unit, and putting its rows in order."""
+"""Counts the times of one experiment from their origin, in the model's unit, and puts its rows in order."""
 
 from __future__ import annotations
 
@@ -22,7 +22,7 @@ _CYCLES = {"month": range(1, 13), "week": range(1, 54), "day": range(1, 32), "ho
 _TIME_OF_DAY = re.compile(r"(?i)clock|of[ _]day|stamp|uhrzeit|local|utc")
 
 
-class Timeline(NamedTuple):
+class SortedTimes(NamedTuple):
     """The sorted `times` of one experiment, the `order` of the rows that sorts them, and their `clock`."""
 
     times: np.ndarray
@@ -30,7 +30,7 @@ class Timeline(NamedTuple):
     clock: Clock
 
 
-def timeline(stamps: Stamps, options: TimeOptions, given: Clock | None = None) -> Timeline:
+def sorted_times(stamps: Stamps, options: TimeOptions, given: Clock | None = None) -> SortedTimes:
     """Count times from their own origin, or from that of a `given` clock. Rows at one time keep their order."""
     values = stamps.values
     kind = values.dtype.kind
@@ -39,11 +39,13 @@ def timeline(stamps: Stamps, options: TimeOptions, given: Clock | None = None) -
     elif options.overnight and kind == "m":
         midnights = (values < values.shift()).cumsum()
         values = values + DAY * midnights
-    own = stamps.clock if kind == "f" else Clock.starting_at(pd.Index(values), options.unit, discrete=options.discrete)
+    own_clock = (
+        stamps.clock if kind == "f" else Clock.starting_at(pd.Index(values), options.unit, discrete=options.discrete)
+    )
     if options.origin is not None:
         zero = _origin(stamps, str(options.origin))
         if kind == "M":
-            own = replace(own, origin=zero.isoformat())
+            own_clock = replace(own_clock, origin=zero.isoformat())
         else:
             values = values - zero
     elif stamps.of_day:
@@ -52,11 +54,11 @@ def timeline(stamps: Stamps, options: TimeOptions, given: Clock | None = None) -
         zero = values.min()
         values = values - zero
     if stamps.of_day and (zero.value or options.origin is None):
-        own = replace(own, origin=str(zero).removeprefix("0 days "))
-    clock = given or replace(own, unit=options.unit or own.unit)
-    times = clock.to_numbers(values) if kind == "M" else clock.from_clock(own, own.to_numbers(values))
+        own_clock = replace(own_clock, origin=str(zero).removeprefix("0 days "))
+    clock = given or replace(own_clock, unit=options.unit or own_clock.unit)
+    times = clock.to_numbers(values) if kind == "M" else clock.from_clock(own_clock, own_clock.to_numbers(values))
     order = np.argsort(times, kind="stable")
-    return Timeline(times[order], order, replace(clock, numeric=bool(clock.unit) and (stamps.of_day or kind == "f")))
+    return SortedTimes(times[order], order, replace(clock, numeric=bool(clock.unit) and (stamps.of_day or kind == "f")))
 
 
 def _origin(stamps: Stamps, text: str) -> Any:
