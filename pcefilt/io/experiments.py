@@ -74,7 +74,7 @@ def tables_of_groups(groups: DataFrameGroupBy | SeriesGroupBy) -> dict[Hashable,
     unnamed = len(groups.obj) - sum(map(len, tables.values()))
     if unnamed:
         raise DataError(
-            f"{unnamed} of the rows belong to no experiment. If each name stands only on its first row, fill in the "
+            f"{unnamed} of the rows belong to no experiment. If each name is only on its first row, fill in the "
             "rest, as with data['run'].ffill(). Otherwise drop those rows."
         )
     return tables

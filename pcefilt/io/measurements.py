@@ -238,7 +238,8 @@ def _from_table(
         table, provenance = for_model(table, columns.sensors, needs_doses=bool(columns.sensors) or not has_covariates)
     else:
         _refuse_dosing_record(table, columns)
-    labels = list(table.cells)[0 if table.source == "file" else 1 :]
+
+    labels = list(table.cells)[0 if table.source == "file" else 1 :]  # The index of a DataFrame is no column.
     # A sensor named T must not take the column t.
     found = match_columns(columns.names, [label for label in labels if label != "t" or "t" in columns.names])
     used = list(found.values())

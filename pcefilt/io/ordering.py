@@ -55,6 +55,7 @@ def sorted_times(stamps: Stamps, options: TimeOptions, given: Clock | None = Non
         values = values - zero
     if stamps.of_day and (zero.value or options.origin is None):
         own_clock = replace(own_clock, origin=str(zero).removeprefix("0 days "))
+
     clock = given or replace(own_clock, unit=options.unit or own_clock.unit)
     times = clock.to_numbers(values) if kind == "M" else clock.from_clock(own_clock, own_clock.to_numbers(values))
     order = np.argsort(times, kind="stable")

@@ -29,6 +29,6 @@ def name_in(text: str) -> str | None:
     """Return the IANA name in the text form of a zone, such as ``tzfile('/usr/share/zoneinfo/Europe/Oslo')``."""
     if text in ("tzlocal()", "tzfile('/etc/localtime')"):
         return get_localzone_name()
-    # Quotes and the separators of Windows become slashes, so that a name always stands between two.
+    # Quotes and the separators of Windows become slashes, so that a name always lies between two.
     path = re.sub(r"[\\']+", "/", f"/{text}/")
     return max((name for name in available_timezones() if f"/{name}/" in path), key=len, default=None)

@@ -97,8 +97,8 @@ def _is_evolution(left: Any, dt: float | None) -> bool:
         return True
     expected = f"{name}(t).diff(t)" if dt is None else f"{name}(t + {dt:g}), the value one step later,"
     raise ModelError(
-        f"An equation has {left} on its left side, where only {expected} or {name}(t) can stand. An initial value "
-        "goes into the prior, and a map into pf.Model.discrete."
+        f"An equation has {left} on its left side, where only {expected} or {name}(t) is allowed. An initial "
+        "value goes into the prior, and a map into pf.Model.discrete."
     )
 
 

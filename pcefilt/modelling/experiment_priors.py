@@ -61,6 +61,8 @@ class ExperimentPriors:
         convert = joint_reader([*general.values(), *inside_each])
         general = {key: _converted(key, value, convert) for key, value in general.items()}
         given = {label: _prior_of(label, general, specific[label], convert) for label in labels}
+
+        # A name is each experiment's own if its last entry is an `each` or a population, or if one has a key for it.
         latest = {_name(model, part): value for key, value in general.items() for part in single_keys([key])}
         marked = {name for name, value in latest.items() if isinstance(value, Each | Population)}
         return cls(given, frozenset(marked.union(*specific.values())))
@@ -82,6 +84,7 @@ class ExperimentPriors:
         if tables is not None and any(map(has_population, self.given.values())):
             effects = for_experiments(self.given, lambda label: _effects_of(model, self.given[label], tables[label]))
             approximations = _normal_approximations(effects, self.given)
+
         # The formulas of one experiment's starts, noise or population may have parameters that another must not get.
         added = {label: set(start_parameters(model, given)) for label, given in self.given.items()}
         for label, noise in noises.items():
@@ -89,6 +92,7 @@ class ExperimentPriors:
         for label, own in effects.items():
             added[label].update(own.symbols)
         added_anywhere = set().union(*added.values()) - {*model.states, *model.parameters}
+
         priors = {}
         for label, given in self.given.items():
             unused = added_anywhere - added[label]

@@ -72,6 +72,7 @@ class Outlook(NamedTuple):
         )
         times = as_times(self.times, clock)
         table = InputTable.read(model, self.inputs, clock, other_columns, is_new=not beginning.continued)
+
         is_end = lone_time_is_end and np.ndim(self.times) == 0
         t0 = self.t0
         first = times[0]
@@ -85,6 +86,7 @@ class Outlook(NamedTuple):
             # A dosing record starts at its first row.
             t0 = min(times[0], table.times[np.isfinite(table.times)][0])
         start = beginning.setting(model, prior.known, clock, t0, first, table.trigger_times(model))
+
         if needs_default_start and model.states:
             self._check_time_passes(start.time, times)
         if is_end and is_before(start.time, times[0]):

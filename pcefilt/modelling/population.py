@@ -213,6 +213,7 @@ def with_named_unknowns(prior: Mapping[Any, Any]) -> dict[Any, Any]:
     entries: dict[Any, Any] = {}
 
     def named(term: Any, kind: str, key: Any, *names: str) -> sp.Expr:
+        """Return a formula as it is, and a distribution as the symbol ``kind[names]``, whose entry this adds."""
         if not isinstance(term, RandomVariable):
             return term
         name = f"{kind}[{','.join(names)}]"

@@ -71,12 +71,15 @@ class Prior:
     ) -> Prior:
         """Check a user's prior. The parameters of the sensors' `noise` come after the model's.
 
-        The parameters of a subject's `effects` are kept, so that they can be learnt.
+        With a subject's `effects`, the parameters of its population are part of the prior, so that they can be learnt.
+        Without them, a `population` in the prior means one new subject.
         """
         check_arguments(model, given)
         model = model._working()
         given = _of_one_record(given)
         given = _without_outputs(model, given)
+
+        # The noise, the initial values and a population may have parameters that the model lacks.
         noise_parameters = noise.parameters(model) if noise else ()
         own_parameters = start_parameters(model, given)
         if has_population(given):
@@ -92,25 +95,22 @@ class Prior:
         for name, entry in entries.items():
             if is_start(entry.value):
                 starts[name] = read_start(model, name, entry.value)
-                values[name] = as_variable(float(model.link(name)(np.zeros(()))))
+                values[name] = as_variable(float(model.link(name)(np.zeros(()))))  # a placeholder within the bounds
             else:
                 values[name] = entry.value
         if model.doses:
             _add_empty_compartments(model, values, starts)
         _check_complete(model, names, values)
 
-        known = {}
-        variables = {}
-        for name in names:
-            if _is_number(values[name]):
-                _check_inside_bounds(model, name, float(values[name].mean()))
-            if _is_number(values[name]) and name not in model.states:
-                known[name] = float(values[name].mean())
-            else:
-                variables[name] = values[name]
+        # A parameter that is a number is known. A state is always a variable, even if it starts at a number.
+        numbers = {name: float(values[name].mean()) for name in names if _is_number(values[name])}
+        for name, number in numbers.items():
+            _check_inside_bounds(model, name, number)
+        known = {name: number for name, number in numbers.items() if name not in model.states}
         for sensor in model.sensors.values():
             sensor.noise.check(known)
-        variables = dict(zip(variables, related(*variables.values()), strict=True))
+        variables = {name: values[name] for name in names if name not in known}
+        variables = dict(zip(variables, related(*variables.values()), strict=True))  # Some may come from one path.
         formulas = resolved(model, starts)
         beginning = replace(_beginning(model, entries), baseline=_baseline(model, variables, formulas))
         return cls(known, variables, origin, beginning, formulas, own_parameters, effects and effects.given(known))

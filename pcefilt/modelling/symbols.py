@@ -62,7 +62,7 @@ def as_speed(key: Any, names: Container[str]) -> Any:
 
 
 def as_keys(keys: Any) -> list[Any]:
-    """List the keys in a collection. A single name or symbol may stand for a collection of one."""
+    """List the keys in a collection. A single name or symbol counts as a collection of one."""
     return [keys] if isinstance(keys, str | sp.Basic) else list(keys)
 
 

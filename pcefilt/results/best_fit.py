@@ -60,6 +60,7 @@ class BestFit:
         self.bic = math.log(max(readings, 1)) * size - 2 * self.log_likelihood
 
         matrix = covariance(objective.at(point), objective.named.jacobian(point))
+        # The maximum-likelihood noise level is too small, so the factor n / (n - p) of least squares corrects it.
         levels = [name for name in names if name in noise_names]
         if levels and not objective.has_prior:
             freedom = readings - (size - len(levels))

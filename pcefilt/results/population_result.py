@@ -145,6 +145,7 @@ class PopulationResult(JointResult):
         own = self._own_entries(result)
         self._check_covariates(covariates, own)
 
+        # Each node pairs a draw of the population's parameters with the scores of a new subject.
         posterior, weights = values_at_nodes(result)
         nodes = resample(weights, NODE_COUNT)
         values = {name: row[nodes] for name, row in posterior.items()}
@@ -158,6 +159,7 @@ class PopulationResult(JointResult):
             )
         values |= dict(zip(effects.names, drawn, strict=True))
 
+        # The prior is built up in layers, of which the later ones replace the earlier.
         working = dynamics.model
         needed = {*working.states, *working.parameters, *dynamics.noise_parameters, *names_in(working, dynamics.starts)}
         names = [name for name in result._unknowns(with_starts=True) if name in needed and name not in own]

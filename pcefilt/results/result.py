@@ -24,6 +24,7 @@ from pcefilt.forecasts.reported import ReportedHistory, reported_state
 from pcefilt.forecasts.route import Route
 from pcefilt.forecasts.state import ModelState, State
 from pcefilt.forecasts.summary import Table, as_text
+from pcefilt.io.archive import write_archive
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.sensor_noise import SensorNoise
 from pcefilt.modelling.timeline import Timeline
@@ -37,7 +38,7 @@ from pcefilt.results.parts import ResultParts
 from pcefilt.results.plots.over_time import trajectories
 from pcefilt.results.predictive import Predictive
 from pcefilt.results.saved.encoding import Arrays
-from pcefilt.results.saved.result_file import load_parts, save_result
+from pcefilt.results.saved.result_file import encode_result, load_parts
 from pcefilt.runtime.errors import DivergenceError, ModelError, check_count, warn_accuracy
 from pcefilt.runtime.options import plain_numbers
 from pcefilt.solvers.discretisation import Discretisation
@@ -437,7 +438,7 @@ class Result(ResultParts):
         It replaces only a file that pcefilt saved, or an empty one. The file does not hold the functions of a black
         box.
         """
-        save_result(self, path)
+        write_archive(path, "result", *encode_result(self))
 
     def __repr__(self) -> str:
         index = self.data.index

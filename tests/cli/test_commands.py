@@ -394,3 +394,27 @@ def test_a_population_is_fitted_from_a_dosing_file(command):
     truth = pd.read_csv("truth.csv", index_col=0).groupby(level=0).first()
     assert individuals["WT"].tolist() == [45, 72, 100]
     assert (abs(individuals["cl"] - truth["cl"]) < 4 * individuals["cl std"]).all()
+
+
+def test_a_closed_form_is_simulated_and_fitted_and_its_output_is_no_parameter(command):
+    Path("line.py").write_text(
+        HEADER + "a, t = sp.symbols('a t')\n"
+        "model = pf.Model({}, time=t, outputs={'y': a * t})\n"
+        "prior = {a: pf.normal(2, 1)}\n"
+        "noise_std = 0.1\n"
+    )
+    command("simulate line.py --times 0:3:1")
+    tables = command("run line.py").out.split("\n\n")
+    (parameters,) = (table for table in tables if table.startswith("Parameters"))
+    name, mean, *_ = parameters.splitlines()[-1].split()
+    data = pd.read_csv("line.csv")
+    exact = (2 + data["time"] @ data["y"] / 0.1**2) / (1 + data["time"] @ data["time"] / 0.1**2)
+    assert (name, float(mean)) == ("a", pytest.approx(exact, abs=0.003))
+
+
+def test_a_map_is_simulated_at_its_own_steps(command):
+    Path("weekly.py").write_text(
+        HEADER + "x = sp.Symbol('x')\nmodel = pf.Model.discrete({x: x / 2}, dt=7)\nprior = {x: 1.0}\nnoise_std = 0\n"
+    )
+    command("simulate weekly.py")
+    assert pd.read_csv("weekly.csv").head(3).to_numpy().tolist() == [[0, 1], [7, 0.5], [14, 0.25]]

@@ -178,3 +178,24 @@ def test_a_plot_draws_the_data_on_the_output_that_they_measure(fit):
     )
     assert [ax.get_xlabel() for ax in pf.plotting.densities(fit)] == ["v"]
     assert pf.plotting.pairs(fit, ["level", "v"]).shape == (2, 2)
+
+
+def test_an_initial_value_may_use_an_output():
+    model = pf.Model({x: -k * x}, outputs={level: 2 * k})
+    assert model.simulate({x: level, k: 0.5}, [0, 2])["x"].tolist() == pytest.approx([1.0, np.exp(-1)], rel=1e-5)
+
+
+def test_a_noise_level_may_use_an_output():
+    known = {x: 10.0, v: 2.0, k: 0.5}
+    by_name, written_out = (DECAY.simulate(known, [0, 1], noise_std=0.01 * each, rng=0) for each in (level, x / v))
+    pd.testing.assert_frame_equal(by_name, written_out)
+
+
+def test_a_noise_level_may_use_a_state_as_a_function_of_the_models_own_time():
+    s = sp.Symbol("s")
+    state = sp.Function("x")(s)
+    model = pf.Model([sp.Eq(state.diff(s), -k * state)])
+    as_function, as_symbol = (
+        model.simulate({x: 1.0, k: 0.5}, [0, 1], noise_std=0.1 * each, rng=0) for each in (state, x)
+    )
+    pd.testing.assert_frame_equal(as_function, as_symbol)

@@ -20,7 +20,7 @@ from pcefilt.runtime.errors import DataError
 _UNIT = re.compile(r"[(\[].*[)\]]|[%°].?|deg ?[CF]?|[kmµμu]?(m|g|V|A|W|Pa|Hz|bar|rad|mol)(/\w+)?|-")
 # This is a rule under the names, or the widths and types of an RDB table. Its cells are joined by spaces.
 _DECORATION = re.compile(r"[-=: ]*(---|===)[-=: ]*|(?=\d+[sdn] )(?=.*s)(?=.*[dn])\d+[sdn]( \d+[sdn])+", re.IGNORECASE)
-# These stand under the name of a time, as its unit or its format.
+# These are written under the name of a time, as its unit or its format.
 _UNIT_OF_TIME = re.compile(
     r"(?i)(second|minute|hour|day|week|month|year)s|TS|ISO.*|UTC|GMT|[ymdhs]+([-:/. T]+[ymdhs]+)+"
 )
@@ -53,10 +53,12 @@ def find_layout(rows: list[Row], header_row: int | None = None, table: int | Non
     rows = [row for row in rows if row.line > (header_row or 0) and row.line not in comments and not _is_rule(row)]
     head, body = _choose_table(_split_tables(rows), table)
     body = list(map(_without_remark, body))
+    # Remarks below the table are dropped.
     while not any(is_value(cell) or cell[:1].isdigit() for cell in body[-1].cells):
         body.pop()
     line, cells = body[0]
-    # The names and the units may stand in comments.
+
+    # The names and the units may be in comments.
     commented = [
         row
         for row in comments.values()
@@ -69,7 +71,8 @@ def find_layout(rows: list[Row], header_row: int | None = None, table: int | Non
     below = [row for row in sorted([*head, *filter(_is_units, commented)]) if row.line > header.line]
     # A row whose time is faulty is still data, and is reported as such.
     faulty = [row for row in below if _value_positions(row) and not _is_units(row)]
-    return Layout(as_cells(header.cells, faulty + body), below[0].cells if below[:1] != faulty[:1] else [])
+    units = below[0].cells if below[:1] != faulty[:1] else []
+    return Layout(as_cells(header.cells, faulty + body), units)
 
 
 def find_transposed_layout(rows: list[Row], header_row: int | None, table: int | None) -> Layout:

@@ -21,7 +21,7 @@ _SUMMARY = re.compile(r"(?i).*\b((sub)?totals?|sum|mean|average)")
 def line_labels(column: pd.Series, values: pd.Series | None = None) -> pd.Series:
     """Return the name of each line's experiment or, given its `values`, of its sensor.
 
-    A name may stand once, on the first of its lines, as in merged cells. A line without a value needs no sensor.
+    A name may be given only on the first of its lines, as in merged cells. A line without a value needs no sensor.
     """
     what = "experiment" if values is None else "sensor"
     names = column.ffill() if column.dropna().is_unique else column

@@ -56,6 +56,8 @@ def select_experiments(table: Table, selection: Selection, options: TimeOptions)
     _refuse_dosing_record(table, selection)
     groups = columns_named(table, selection.experiment)
     table, time = _with_a_column_per_sensor(table, selection, groups, options)
+
+    # The columns that are kept are those of numbers, and any that the user asked for.
     asked = columns_named(table, selection.columns)
     chosen = _chosen_columns(table, selection.columns, asked, time)
     text = [name for name in chosen if name not in asked + groups and holds_labels(table.cells[name])]
@@ -69,6 +71,8 @@ def select_experiments(table: Table, selection: Selection, options: TimeOptions)
             f"It needs a column of times and one of numbers, but has only {listing(table.cells)}. "
             "Check delimiter=, time= and columns=."
         )
+
+    # All rows are parsed together, so that every experiment gets the same decimal mark and order of dates.
     table = table.with_times(time, list(chosen))
     stamps = read_stamps(table, time, options)
     numbers = pd.DataFrame(table.readings(chosen), table.cells.index)
@@ -76,6 +80,7 @@ def select_experiments(table: Table, selection: Selection, options: TimeOptions)
     signs = numbers.columns.drop(chosen.values())
     censored = [name for name in numbers if sign_column(name) in signs]
     suspects = [name for name in table.cells if name not in time + groups + asked]
+
     frames = {}
     for label, rows in _rows_by_experiment(table.cells, groups).items():
         own = stamps._replace(cells=stamps.cells[rows.index], values=stamps.values[rows.index])

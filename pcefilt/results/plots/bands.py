@@ -91,13 +91,15 @@ class Bands:
         self.result = result
         self._curves = result._curves
         self.is_sparse = len(result.data) <= _MOST_ROWS_OF_READINGS
+
+        # At the rows, the quantiles of the variables are the result's own. All else is computed from clouds.
         most_rows = _MOST_ROWS if thinned else len(result.data)
         self._rows = {name: envelope_rows(result.mean[name].to_numpy(), most_rows) for name in variables}
         self._all_rows = np.unique(np.concatenate([[0], *self._rows.values()]))
         self._quantiles = result._quantiles(LEVELS, self._all_rows) if variables else np.empty(0)
         self._between: dict[str, list[Sequence[np.ndarray]]] = {name: [] for name in variables}
         self._sensors: dict[str, list[SensorBand]] = {name: [] for name in sensors}
-        if self.is_sparse:
+        if self.is_sparse:  # Then the band of the readings is drawn too, also in the panel of a variable.
             others = result.model.sensors if result.kind == "forecast" else measured_sensors(result)
             self._sensors |= {name: [] for name in others}
 

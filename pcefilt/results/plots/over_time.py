@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from pcefilt.modelling.black_box import absent_function
 from pcefilt.modelling.sensor import Sensor, nearest_turn
 from pcefilt.results.plots.bands import (
     Band,
@@ -127,6 +128,11 @@ def _panel_name(result: Plottable, sensor: str) -> str:
     return f"{sensor} (sensor)" if sensor in result.mean else sensor
 
 
+def _can_draw(result: Plottable, sensor: str) -> bool:
+    """Tell whether a sensor has data, or a function. A black box that was loaded from a file has none."""
+    return sensor in result.data or result.model.sensors[sensor].expression is not absent_function
+
+
 def _needs_log_axis(result: Plottable, panel: _Panel, band: Band) -> bool:
     """Tell whether a parameter, or a variable that is read on a log scale, spans more than two decades."""
     is_parameter = panel.variable is not None and not result.model._changes_in_time(panel.variable)
@@ -142,7 +148,8 @@ def trajectory_panels(result: Plottable, variables: Any = None) -> list[str]:
     """Return the names of the panels to draw. By default, several experiments show what was measured in any."""
     panels = _panels(result)
     outputs = [name for name in result.model.outputs if name in result.mean]
-    default = [*result.model.states, *outputs, *(name for name, panel in panels.items() if panel.variable is None)]
+    sensors = [name for name, panel in panels.items() if panel.variable is None and _can_draw(result, *panel.sensors)]
+    default = [*result.model.states, *outputs, *sensors]
     if experiments_of(result):
         measured = set(measured_sensors(result))
         default = [name for name in default if measured.intersection(panels[name].sensors)] or default

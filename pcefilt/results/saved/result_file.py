@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import os
 from collections.abc import Callable
 from dataclasses import asdict, replace
 from functools import partial
@@ -18,7 +17,6 @@ from pcefilt.forecasts.estimates import Report, Tally
 from pcefilt.forecasts.history import TABLES, History
 from pcefilt.forecasts.projected_run import PROCESS_NOISE
 from pcefilt.forecasts.state import Selection
-from pcefilt.io.archive import write_archive
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.timeline import Timeline
 from pcefilt.numerics.check import Check
@@ -31,17 +29,13 @@ from pcefilt.runtime.structs import to_table
 from pcefilt.solvers.dynamics import Dynamics
 
 Header = dict[str, Any]
-Path = str | os.PathLike[str]
 SharedGerms = Callable[[tuple[Germ, ...]], tuple[Germ, ...]]
 
 _HISTORY_ARRAYS = (*TABLES, "coefficients", "tally")
 
 
-def save_result(result: ResultParts, path: Path) -> None:
-    write_archive(path, "result", *encode_result(result))
-
-
 def encode_result(result: ResultParts) -> tuple[Header, Arrays]:
+    """Return the header and the arrays of a result's file."""
     history = result._history
     arrays = {name: getattr(history, name) for name in _HISTORY_ARRAYS}
     arrays |= {
@@ -107,12 +101,14 @@ def _decode_history(
     own_name = PROCESS_NOISE if is_forecast and correlations else None
     germs = RowGerms(shared, basis.families[count:], correlations, header["unrelated"], own_name=own_name)
 
+    # A saved distribution may be a function that runs the model.
     for_runs = replace(dynamics, precise=True, sensor_noise={})
     decoder = Decoder(arrays, header["parts"], for_runs, shared if is_forecast else ())
     prior = replace(decoder.state(header, "prior"), setting=timeline.start)
     transforms = dynamics.later_transforms(prior.series.transforms)
     if header.get("later_transforms"):
         transforms = encoding.decode_transforms(header["later_transforms"])
+
     tables: dict[str, Any] = {name: arrays[name] for name in _HISTORY_ARRAYS}
     tables |= {"report": Report.from_table(arrays["report"]), "tally": Tally.from_table(arrays["tally"])}
     history = History(

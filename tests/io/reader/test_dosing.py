@@ -104,3 +104,9 @@ def test_read_data_refuses_what_it_would_misread(file):
             pf.read_data(path, **options)
     plain = pf.read_data(file("ID,TIME,AMT,DV|1,0,100,.|1,1,.,4|2,0,50,.|2,2,.,3"), experiment="ID")
     assert_array_equal(plain["DV"], [GAP, 4, GAP, 3])
+
+
+def test_a_faulty_option_is_named_with_its_value(tmp_path):
+    (tmp_path / "doses.csv").write_text("TIME,AMT\n0,100\n")
+    with pytest.raises(pf.DataError, match="skip_rows= must be a list of line numbers, got 3"):
+        pf.read_dosing(tmp_path / "doses.csv", skip_rows=3)

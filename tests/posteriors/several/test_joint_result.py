@@ -109,3 +109,9 @@ def test_each_gets_an_independent_copy_of_any_distribution(variable):
     prior = pf.propagate(MODEL, {x: pf.each(STARTS), k: 0.5, gain: pf.each(variable)}, [0]).final
     assert prior["gain[e1]"].std() == pytest.approx(variable.std(), rel=0.01)
     assert (prior["gain[e0]"] - prior["gain[e1]"]).std() == pytest.approx(2**0.5 * variable.std(), rel=0.02)
+
+
+def test_predictive_takes_a_noise_for_each_experiment(result):
+    levels = {"e0": 0.1, "e1": 0.2, "e2": 0.3}
+    joint = result.predictive(noise_std=pf.each(levels))
+    assert_allclose(joint.loc["e2"], result.experiments["e2"].predictive(noise_std=0.3))

@@ -195,3 +195,10 @@ def test_dates_that_were_read_as_numbers_show_their_unit_and_origin(tmp_path):
     data = pf.read_data(tmp_path / "flow.csv", time_unit="day")
     result = pf.assimilate(random_walk.model, random_walk.prior, data, noise_std=123)
     assert result.plot()[-1].get_xlabel() == "time (day) since 2024-03-01"
+
+
+def test_a_black_box_that_was_loaded_without_its_functions_shows_its_states(tmp_path):
+    model = pf.BlackBox(lambda x, p, t0, t1: x + 1, states=["x"])
+    pf.propagate(model, {"x": pf.normal(1, 0.1)}, [0, 1]).save(tmp_path / "box.pcefilt")
+    (ax,) = pf.load(tmp_path / "box.pcefilt").plot()
+    np.testing.assert_allclose(line(ax, "forecast").get_ydata(), [1, 2])
