@@ -33,15 +33,16 @@ class SortedTimes(NamedTuple):
 def sorted_times(stamps: Stamps, options: TimeOptions, given: Clock | None = None) -> SortedTimes:
     """Count times from their own origin, or from that of a `given` clock. Rows at one time keep their order."""
     values = stamps.values
-    kind = values.dtype.kind
+    kind = values.dtype.kind  # It is "f" for numbers, "m" for durations and times of day, and "M" for dates.
     if options.overnight is None:
         _refuse_new_cycle(stamps)
     elif options.overnight and kind == "m":
         midnights = (values < values.shift()).cumsum()
         values = values + DAY * midnights
-    own_clock = (
-        stamps.clock if kind == "f" else Clock.starting_at(pd.Index(values), options.unit, discrete=options.discrete)
-    )
+
+    own_clock = stamps.clock
+    if kind != "f":
+        own_clock = Clock.starting_at(pd.Index(values), options.unit, discrete=options.discrete)
     if options.origin is not None:
         zero = _origin(stamps, str(options.origin))
         if kind == "M":

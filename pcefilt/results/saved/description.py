@@ -146,7 +146,7 @@ def build_model(
     for (name, scale, period), data in zip(description["sensors"], observed, strict=True):
         report = _build_report(description.get("reports", {}).get(name))
         sensors[name] = Sensor(_build_value(data), scale=scale, period=period, **report)
-    options = {key: description[key] for key in ("inputs", "bounds", "dt") if key in description}
+    options: dict[str, Any] = {key: description[key] for key in ("inputs", "bounds", "dt") if key in description}
     options["observe"] = sensors
     options["diffusion"] = {name: _build_value(data) for name, data in description["diffusion"].items()}
     options["outputs"] = {name: _build_value(data) for name, data in description.get("outputs", ())}
