@@ -18,7 +18,6 @@ from typing import NamedTuple
 import sympy as sp
 from sympy.logic.boolalg import Boolean
 
-from pcefilt.modelling.operations import ELEMENTARY_FUNCTIONS as ELEMENTARY_FUNCTIONS  # TEMP
 from pcefilt.modelling.operations import TEMPLATES, check_supported, constant_value
 from pcefilt.modelling.quotients import (
     LARGEST_EXACT_INTEGER,

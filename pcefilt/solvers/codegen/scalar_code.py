@@ -9,7 +9,8 @@ import numpy as np
 import sympy as sp
 
 from pcefilt.modelling.array_code import numpy_functions
-from pcefilt.modelling.source_code import ELEMENTARY_FUNCTIONS, TemplateFunction
+from pcefilt.modelling.operations import ELEMENTARY_FUNCTIONS
+from pcefilt.modelling.source_code import TemplateFunction
 from pcefilt.modelling.tables import DEGREE
 from pcefilt.runtime.compilation import internal
 from pcefilt.runtime.compilation.decorators import AS_WRITTEN
