@@ -13,11 +13,11 @@ from typing import Any
 import numpy as np
 
 from pcefilt.algebra.series import products
-from pcefilt.algebra.series.chains import remembering
+from pcefilt.algebra.series.chains import attach_formulas
 from pcefilt.algebra.series.composition import project
 from pcefilt.algebra.series.domains import DOMAINS, NON_NEGATIVE, NON_ZERO, POSITIVE, Domain
-from pcefilt.algebra.series.expansion import E, Expansion, broadcast_shape, joint_cap, on_joint_basis, related
-from pcefilt.algebra.series.foreign import Foreign
+from pcefilt.algebra.series.expansion import E, Expansion, broadcast_shape, joint_truncation, on_joint_basis, related
+from pcefilt.algebra.series.external import ExternalFunction
 from pcefilt.algebra.series.formulas import applied, for_each, linear
 from pcefilt.runtime.errors import ModelError
 
@@ -48,10 +48,11 @@ def _shifted_and_scaled(x: E, coefficients: np.ndarray, offset: Any, scale: Any)
     if x._formulas is None:
         return series
     formulas = for_each(lambda each, shift, factor: linear(shift, [factor], [each]), x._formulas, offset, scale)
-    return remembering(series, formulas, x._depth)
+    return attach_formulas(series, formulas, x._depth)
 
 
 def add(x: Any, y: Any) -> Any:
+    """Return ``x + y``. A sum of series is exact, so it has formulas only if an operand has."""
     shape = check_shapes(x, y)
     x, y = _expansion_first(x, y)
     if not isinstance(y, Expansion):
@@ -61,11 +62,11 @@ def add(x: Any, y: Any) -> Any:
         return _shifted_and_scaled(x, coefficients, y, 1.0)
     x, y = related(x, y)
     (first, second), basis, germs = on_joint_basis([x, y])
-    series = x._new(first + second, basis, germs, joint_cap(x, y))
+    series = x._new(first + second, basis, germs, joint_truncation(x, y))
     if x._formulas is None and y._formulas is None:
         return series
     formulas = for_each(lambda *pair: linear(0.0, [1.0, 1.0], pair), x._all_formulas, y._all_formulas)
-    return remembering(series, formulas, max(x._depth, y._depth))
+    return attach_formulas(series, formulas, max(x._depth, y._depth))
 
 
 def negative(x: Any) -> Any:
@@ -77,20 +78,22 @@ def subtract(x: Any, y: Any) -> Any:
 
 
 def multiply(x: Any, y: Any) -> Any:
+    """Return ``x * y``, which for two expansions is their Galerkin product."""
     check_shapes(x, y)
     x, y = _expansion_first(x, y)
     if not isinstance(y, Expansion):
         return _shifted_and_scaled(x, x.coefficients * y[..., None], 0.0, y)
     x, y = related(x, y)
-    with np.errstate(over="ignore", invalid="ignore"):  # a series that overflows still has its formula
+    with np.errstate(over="ignore", invalid="ignore"):  # A series that overflows still has its formula.
         series, is_exact = products.multiply(x, y)
     if is_exact and x._formulas is None and y._formulas is None:
         return series
     formulas = for_each(partial(applied, np.multiply), x._all_formulas, y._all_formulas)
-    return remembering(series, formulas, max(x._depth, y._depth))
+    return attach_formulas(series, formulas, max(x._depth, y._depth))
 
 
 def divide(x: Any, y: Any) -> Any:
+    """Return ``x / y``. A random divisor must keep away from zero."""
     check_shapes(x, y)
     if isinstance(x, Expansion):
         divisor = _numbers_if_constant(y)
@@ -100,12 +103,13 @@ def divide(x: Any, y: Any) -> Any:
             return _shifted_and_scaled(x, x.coefficients / divisor[..., None], 0.0, 1 / divisor)
         if not set(x.germs).isdisjoint(y.germs):
             return componentwise(np.divide, x, y, name="a quotient", domain=DOMAINS[np.divide])
-        y = y._new(y.coefficients, y.basis, y.germs, joint_cap(x, y), y._formulas)
+        y = y._new(y.coefficients, y.basis, y.germs, joint_truncation(x, y), y._formulas)
     # For independent operands the product with the reciprocal is the same projection, at less cost.
     return multiply(x, componentwise(np.reciprocal, y, name="a reciprocal", domain=NON_ZERO))
 
 
 def power(x: Any, y: Any) -> Any:
+    """Return ``x ** y``, by Galerkin products for a small whole exponent, and otherwise by projection."""
     shape = check_shapes(x, y)
     if not isinstance(x, Expansion) and np.all(x > 0):
         return componentwise(np.exp, multiply(y, np.log(x)), name="exp")
@@ -113,8 +117,7 @@ def power(x: Any, y: Any) -> Any:
     if isinstance(exponent, Expansion):
         return componentwise(np.power, x, y, name="a power", domain=POSITIVE)
     if exponent.ndim == 0 and exponent >= 0 and exponent % 1 == 0:
-        used_degree = x.basis.degrees[x._rows.any(axis=0)].max(initial=0)
-        is_exact = exponent * used_degree <= x.degree and x._cap.q == 1
+        is_exact = exponent * x._used_degree <= x.degree and x._truncation.q == 1
         if is_exact or exponent <= 2:
             return _repeated_product(x.broadcast_to(shape), int(exponent))
     return componentwise(np.power, x, exponent, name="a power", domain=_domain_of_base(exponent))
@@ -138,19 +141,20 @@ def _repeated_product(x: E, count: int) -> E:
 
 
 def componentwise(
-    function: Callable[..., Any], *operands: Any, name: str, domain: Domain | None = None, ours: bool = False
+    function: Callable[..., Any], *operands: Any, name: str, domain: Domain | None = None, is_internal: bool = False
 ) -> Any:
     """Apply a vectorised function to expansions and numbers.
 
-    Unless the function is `ours` or NumPy's, it may change or resist pickling, and is watched for that.
+    A function that is neither NumPy's nor pcefilt's own (`is_internal`) is wrapped in a `ExternalFunction`.
     """
     like = next(x for x in operands if isinstance(x, Expansion))
     variables = [x if isinstance(x, Expansion) else like._constant(x) for x in operands]
     shape: tuple[int, ...] = ()
     for x in variables:
         shape = broadcast_shape(shape, x.shape, like.basis.size)
-    if not ours and function is not getattr(np, getattr(function, "__name__", ""), None):
-        function = Foreign(function)
+    is_numpy = function is getattr(np, getattr(function, "__name__", ""), None)
+    if not (is_internal or is_numpy):
+        function = ExternalFunction(function)
     return project(function, variables, name, domain)
 
 
@@ -165,6 +169,7 @@ def total(x: E, axes: tuple[int, ...]) -> E:
 
 
 def matmul(x: Any, y: Any) -> Any:
+    """Return ``x @ y``, with NumPy's rules for vectors and for stacks of matrices."""
     if x.ndim == 0 or y.ndim == 0 or x.shape[-1] != y.shape[max(y.ndim - 2, 0)]:
         raise ModelError(
             f"Operands of shapes {x.shape} and {y.shape} do not fit a matrix product. The first needs as many columns "
@@ -212,7 +217,7 @@ def _with_weighted_sums(series: E, weights: np.ndarray, summands: np.ndarray, de
     for index in np.ndindex(series.shape):
         used = weights[index] != 0
         formulas[index] = linear(0.0, weights[index][used].tolist(), summands[index][used])
-    return remembering(series, formulas, depth)
+    return attach_formulas(series, formulas, depth)
 
 
 OPERATORS: dict[np.ufunc, Callable[..., Any]] = {

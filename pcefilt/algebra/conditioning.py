@@ -1,4 +1,9 @@
-"""A variable given a condition: the same function, at germs that were first carried to their distribution under it."""
+"""`RandomVariable.given`: a variable under a condition.
+
+The result is the same function, evaluated at germs that a `Transport` has first carried to their distribution under the
+condition. A condition is held as its *margin*, a variable that is negative where it holds. The result is labelled with
+the condition, so that a second `given` can undo the first and apply both at once.
+"""
 
 from __future__ import annotations
 
@@ -13,11 +18,11 @@ from pcefilt.algebra.conditions import Condition, never_holds
 from pcefilt.algebra.counting import counted_atoms
 from pcefilt.algebra.polynomials.germs import Germ
 from pcefilt.algebra.polynomials.quadrature import from_normals
-from pcefilt.algebra.series.atoms import Atoms, is_discrete, tabulate
-from pcefilt.algebra.series.composition import of_germs, probe_points, with_spares
+from pcefilt.algebra.series.atoms import Atoms, has_atoms, values_at_atoms
+from pcefilt.algebra.series.composition import of_germs, probe_points, with_fallbacks
 from pcefilt.algebra.series.expansion import E, Expansion, align, related
-from pcefilt.algebra.series.foreign import Foreign
-from pcefilt.algebra.series.formulas import Formula, OrderStatistic, for_each, in_order, mapped
+from pcefilt.algebra.series.external import ExternalFunction
+from pcefilt.algebra.series.formulas import Formula, OrderStatistic, for_each, in_order, mapped, rewritten
 from pcefilt.algebra.series.lookups import at_nodes, samples_in
 from pcefilt.algebra.series.program import Program
 from pcefilt.algebra.series.projection import expand
@@ -41,7 +46,7 @@ class _Event(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class _Given:
-    """A map that changes nothing, and records that its operand is component `row` of `variable` given `event`.
+    """A label in a formula, which records that its operand is component `row` of `variable` given `event`.
 
     Attributes
     ----------
@@ -83,12 +88,12 @@ def conditioned(variable: E, condition: Condition) -> E:
         return mapped(_Given(variable, row, margin, event, germs), moved)
 
     rows = np.arange(variable.size).reshape(variable.shape)
-    return result._with(result.coefficients, for_each(recorded, rows, result._all_formulas))
+    return result._with_formulas(for_each(recorded, rows, result._all_formulas))
 
 
 def _records(formulas: Iterable[Formula]) -> list[_Given]:
     """List the records of conditioning in the formulas."""
-    maps = (step.increasing_map for step in in_order(formulas, lambda step: step.operands))
+    maps = (step.increasing_map for step in in_order(formulas))
     return [each for each in maps if isinstance(each, _Given)]
 
 
@@ -115,19 +120,18 @@ def _with_earlier_conditions(formulas: list[Formula], margin: Formula) -> tuple[
 
 def _undone(formulas: list[Formula], event: _Event) -> list[Formula]:
     """Rebuild the formulas with the original in place of each variable that was given `event`."""
-    rebuilt: dict[Formula, Formula] = {}
-    for step in in_order(formulas, lambda step: step.operands):
+
+    def rewrite(step: Formula, operands: tuple[Formula, ...]) -> Formula:
         record = step.increasing_map
-        operands = tuple([rebuilt[operand] for operand in step.operands])
         if isinstance(record, _Given) and record.event == event:
-            rebuilt[step] = record.variable._all_formulas.flat[record.row]
-        elif operands == step.operands:
-            rebuilt[step] = step
-        elif isinstance(record, Atoms):  # its table was made under the event
-            rebuilt[step] = operands[0]
-        else:
-            rebuilt[step] = Formula(step.function, operands, step.spare)
-    return [rebuilt[formula] for formula in formulas]
+            return record.variable._all_formulas.item(record.row)
+        if operands == step.operands:
+            return step
+        if isinstance(record, Atoms):  # Its probabilities were those under the event, and no longer hold.
+            return operands[0]
+        return Formula(step.function, operands, step.fallback)
+
+    return list(rewritten(np.array(formulas), rewrite))
 
 
 def _conditional_atoms(formula: Formula, margin: Formula, moved: Formula) -> Atoms | Transform:
@@ -135,9 +139,9 @@ def _conditional_atoms(formula: Formula, margin: Formula, moved: Formula) -> Ato
 
     It is the identity unless the formula is discrete.
     """
-    if not is_discrete(formula):
+    if not has_atoms(formula):
         return IDENTITY
-    table = tabulate([formula, margin])
+    table = values_at_atoms([formula, margin])
     if table is None:
         return counted_atoms(moved)
     (values, margins), probabilities = table
@@ -154,19 +158,23 @@ def _transported(like: E, formulas: list[Formula], margin: Formula) -> E:
     event = Program([margin])
     transport = transport_onto(event)
     rows = np.arange(like.size).reshape(like.shape)
-    original = like._with(like.coefficients, for_each(formulas.__getitem__, rows))
+    original = like._with_formulas(for_each(formulas.__getitem__, rows))
     if set(event.germs).isdisjoint(own.germs):
         return original
     germs = tuple(dict.fromkeys(event.germs + own.germs))
     scalar = like._with(np.zeros(like.basis.size), np.array(margin))
-    function = Foreign(_Moved(scalar, original, germs, transport), lost=max(own.lost, event.lost, transport.lost))
+    function = ExternalFunction(
+        _Moved(scalar, original, germs, transport),
+        lost_variance=max(own.lost_variance, event.lost_variance, transport.lost_variance),
+    )
     moved = of_germs(function, germs, like.shape)
     atoms = for_each(_conditional_atoms, original._all_formulas, margin, moved)
     series = expand(for_each(mapped, atoms, moved), [like], "a conditional variable")
-    return series._with(series.coefficients, for_each(mapped, atoms, with_spares(moved, series, function)))
+    return series._with_formulas(for_each(mapped, atoms, with_fallbacks(moved, series, function)))
 
 
 def _first(values: np.ndarray, *_: np.ndarray) -> np.ndarray:
+    """Return the first operand. The others are there to bring their germs and their lookups into a formula."""
     return values
 
 

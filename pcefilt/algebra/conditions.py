@@ -13,12 +13,16 @@ import numpy as np
 from pcefilt.algebra import arithmetic, statistics
 from pcefilt.algebra.array_calls import unsupported
 from pcefilt.algebra.orthants import probability_of_extreme
-from pcefilt.algebra.series.expansion import Expansion, combine
+from pcefilt.algebra.series.expansion import Expansion, combine, exact_values
 from pcefilt.algebra.series.formulas import Formula, constant, for_each, mapped, over_last_axis
 from pcefilt.runtime.errors import ModelError
 
 _TINY = float(np.finfo(float).tiny)
+"""A margin of zero is moved this far to one side, which decides a tie."""
+
 _HUGE = 1e300
+"""A margin of this size replaces an infinite one."""
+
 _LOGIC: dict[np.ufunc, Callable[..., Any]] = {
     **dict.fromkeys([np.logical_and, np.bitwise_and], operator.and_),
     **dict.fromkeys([np.logical_or, np.bitwise_or], operator.or_),
@@ -51,7 +55,11 @@ class _MinusInfinity:
 
 
 class Condition:
-    """An array of events, such as ``load > strength``. Combine them with ``&``, ``|`` and ``~``.
+    """An array of events, as ``<``, ``<=``, ``>`` and ``>=`` give for random variables, such as ``load > strength``.
+
+    Combine conditions with ``&``, ``|`` and ``~``, and the components of one with `all` or `any`. Use one in
+    `probability`, `RandomVariable.given` or `numpy.where`. It is neither true nor false, so ``0 < x < 1`` and ``if x >
+    0`` raise a `TypeError`.
 
     Examples
     --------
@@ -82,6 +90,7 @@ class Condition:
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the array of events."""
         return self._margin.shape
 
     @property
@@ -90,10 +99,17 @@ class Condition:
         decide = _Decided(_TINY if self._is_strict else -_TINY)
         return _with_formulas(self._margin, for_each(mapped, decide, self._margin._all_formulas))
 
+    def _holds_at(self, points: np.ndarray) -> np.ndarray:
+        """Tell whether each component holds at ``(germs, Q)`` values of the margin's germs."""
+        margins = exact_values(self._margin, self._margin.germs, points)
+        return margins < 0 if self._is_strict else margins <= 0
+
     def probability(self, *, given: Condition | None = None) -> Any:
         """Return the probability of each component, or its conditional probability `given` another condition.
 
-        Down to 1e-8 it is right to 10% in up to 10 inputs, or a warning says otherwise.
+        Small probabilities are found by adaptive importance sampling. Down to 1e-8 they are right to 10% in up to 10
+        inputs, or an `AccuracyWarning` says otherwise. Extremes of Gaussians, as in ``(path > level).any()``, may have
+        hundreds of inputs.
 
         Examples
         --------
@@ -174,7 +190,7 @@ class Condition:
         if function is np.where and len(args) == 3 and args[0] is self:
             branches = [self._margin._operand(branch) for branch in args[1:]]
             if not any(branch is None for branch in branches):
-                return arithmetic.componentwise(_chosen, self._decided, *branches, name="where", ours=True)
+                return arithmetic.componentwise(_chosen, self._decided, *branches, name="where", is_internal=True)
         if function in (np.all, np.any) and len(args) == 1 and not options:
             return self.all() if function is np.all else self.any()
         raise unsupported(function)
@@ -192,13 +208,14 @@ def never_holds() -> ModelError:
 
 
 def _with_formulas(margin: Expansion, formulas: np.ndarray) -> Expansion:
-    return margin._new(margin.coefficients, margin.basis, margin.germs, margin._cap, formulas)
+    return margin._new(margin.coefficients, margin.basis, margin.germs, margin._truncation, formulas)
 
 
 def _margin_against(difference: Formula, bound: float) -> Formula:
+    """Return the margin of a comparison with `bound`. For an infinite one, `difference` is the variable itself."""
     if not math.isinf(bound):
         return difference
-    if not difference.operands and not difference.is_constant:  # a polynomial is never infinite
+    if not difference.operands and not difference.is_constant:  # A polynomial is never infinite.
         return constant(-math.copysign(_HUGE, bound))
     return mapped(_MinusInfinity(bound), difference)
 

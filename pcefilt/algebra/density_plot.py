@@ -18,7 +18,8 @@ if TYPE_CHECKING:
 
 _MOST_COMPONENTS = 8
 _LEVELS = (np.arange(1000) + 0.5) / 1000
-_REPEATS = 5  # a value that is the quantile at more of the levels has a probability of its own
+_REPEATS = 5
+"""A value that is the quantile at more of the `_LEVELS` than this has a probability of its own."""
 
 
 def plot(variable: Expansion, axes: Axes | None, label: str | None) -> Axes:

@@ -10,7 +10,7 @@ import numpy as np
 
 from pcefilt.algebra import statistics
 from pcefilt.algebra.polynomials.germs import creation_ranks
-from pcefilt.algebra.series.atoms import atoms_of, is_discrete
+from pcefilt.algebra.series.atoms import atoms_of, has_atoms
 from pcefilt.algebra.series.expansion import Expansion
 
 _LETTERS = {"hermite": "H", "legendre": "P", "laguerre": "L", "jacobi": "J"}
@@ -18,7 +18,9 @@ _TERMS_SHOWN = 6
 _TERMS_IN_A_MATRIX = 2
 _COMPONENTS_SHOWN = 24
 _LATEX_LENGTH = 8
-_EDGE = 3  # the components that are shown at each end of a long axis
+_EDGE = 3
+"""An axis that is elided shows this many components at each end."""
+
 _LINE_WIDTH = 100
 
 
@@ -63,7 +65,7 @@ def _shown(length: int, longest: int) -> list[int]:
 def _figures(variable: Expansion, write: Callable[[float, float], str], spec: str, prefix: str = "") -> str:
     """Arrange the figures as NumPy arranges an array. Those of elided components are not computed.
 
-    A component that may be infinite has no moments to show. It gets its median, as `spec` writes it, and that chance.
+    A component that may be infinite has no moments to show. It shows its median and the chance of infinity.
     """
     rows = np.arange(variable.size).reshape(variable.shape)
     shown_rows = rows.ravel()
@@ -111,8 +113,8 @@ def as_latex(variable: Expansion) -> str | None:
     """Typeset the largest terms of a scalar, a vector or a matrix. None leaves anything else to `as_text`."""
     if variable.ndim > 2 or variable.size == 0:
         return None
-    if variable._formulas is not None and any(map(is_discrete, variable._formulas.flat)):
-        return None  # the series of a discrete variable tells little
+    if variable._formulas is not None and any(map(has_atoms, variable._formulas.flat)):
+        return None  # The series of a discrete variable tells little.
     if variable.ndim == 0:
         return f"${_series(variable, variable.coefficients, _TERMS_SHOWN)}$"
     matrix = variable.coefficients.reshape(variable.shape[0], -1, variable.basis.size)

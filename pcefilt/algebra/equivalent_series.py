@@ -18,7 +18,7 @@ from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import check_combinable, new_germs
 from pcefilt.algebra.series.expansion import Expansion, as_expansion, combine
 from pcefilt.algebra.series.formulas import Formula, Linear, Polynomial, in_order, linear
-from pcefilt.algebra.series.truncation import DEEP, VISIBLE_LOSS
+from pcefilt.algebra.series.truncation import DEEP_CHAIN, VISIBLE_LOSS
 
 _AGREEMENT = 1e-6
 """How closely the projection's rule must reproduce the checked mean and variance, for its series to be trusted."""
@@ -27,7 +27,7 @@ _AGREEMENT = 1e-6
 def equivalent_series(*variables: Expansion) -> tuple[Expansion, ...]:
     """Return exact series with the joint first and second moments of the variables, or else the variables."""
     depth = max([x._depth for x in variables])
-    if depth == 0 or depth > DEEP:
+    if depth == 0 or depth > DEEP_CHAIN:
         return variables
     steps = in_order([formula for x in variables for formula in x._all_formulas.flat], _summands)
     functions = [step for step in steps if step.operands and not isinstance(step.function, Linear)]
@@ -36,7 +36,9 @@ def equivalent_series(*variables: Expansion) -> tuple[Expansion, ...]:
     (function,) = functions
     series = function.projection.series
     polynomials = [step.function for step in steps if not step.operands]
-    if series._cap.q < 1 or any(each.lost or each.basis.degree > series.basis.degree for each in polynomials):
+    if series._truncation.q < 1 or any(
+        each.lost_variance or each.basis.degree > series.basis.degree for each in polynomials
+    ):
         return variables
     equivalent = _projection_and_noise(function)
     if equivalent is None:

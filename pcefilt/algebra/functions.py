@@ -10,15 +10,15 @@ from numpy.typing import ArrayLike
 
 from pcefilt.algebra.counting import counted_atoms
 from pcefilt.algebra.operands import finite_array
-from pcefilt.algebra.polynomials.basis import check_truncation, total_degree_basis
-from pcefilt.algebra.polynomials.germs import Germ
+from pcefilt.algebra.polynomials.basis import check_truncation
+from pcefilt.algebra.polynomials.germs import Germ, affine_basis
 from pcefilt.algebra.series.atoms import Atoms
-from pcefilt.algebra.series.composition import of_germs, with_spares
+from pcefilt.algebra.series.composition import of_germs, with_fallbacks
 from pcefilt.algebra.series.expansion import DEFAULT_DEGREE, align
-from pcefilt.algebra.series.foreign import Foreign
+from pcefilt.algebra.series.external import ExternalFunction
 from pcefilt.algebra.series.formulas import Formula, for_each, mapped
 from pcefilt.algebra.series.projection import expand
-from pcefilt.algebra.series.truncation import Cap
+from pcefilt.algebra.series.truncation import FEW_GERMS, Truncation
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.runtime.errors import ModelError
 
@@ -49,20 +49,20 @@ def from_function(
     check_truncation(degree)
     germs = tuple(germs)
     shape = tuple(shape)
-    foreign = Foreign(function)
+    external = ExternalFunction(function)
     if series is not None and series.shape != shape:
         raise ModelError(f"The series must have the shape {shape} of the function, got {series.shape}.")
     if not germs:
-        return RandomVariable._constant(foreign(np.zeros((0, 1)))[..., 0])
-    basis = total_degree_basis(tuple(germ.family for germ in germs), 1)
-    like = RandomVariable(np.zeros(basis.size), basis, germs, Cap(degree))
-    formulas = of_germs(foreign, germs, shape)
+        return RandomVariable._constant(external(np.zeros((0, 1)))[..., 0])
+    basis = affine_basis(germs)
+    like = RandomVariable(np.zeros(basis.size), basis, germs, Truncation(degree))
+    formulas = of_germs(external, germs, shape)
     if series is None:
         series = expand(formulas, [like], "the function")
     else:
-        series = series._with(series.coefficients).truncate(max(degree, series.degree, series.basis.degree))
+        series = series._with_formulas(None).truncate(max(degree, series.degree, series.basis.degree))
         series, _ = align(series, like)
-    return series._with(series.coefficients, with_spares(formulas, series, foreign))
+    return series._with_formulas(with_fallbacks(formulas, series, external, measure=series._used_degree > 0))
 
 
 def stepwise(values: ArrayLike, index: RandomVariable) -> RandomVariable:
@@ -91,8 +91,9 @@ def stepwise(values: ArrayLike, index: RandomVariable) -> RandomVariable:
         return mapped(atoms, Formula(partial(_look_up, table), (formula,)))
 
     formulas = for_each(looked_up, index._all_formulas)
-    series = expand(formulas, [index], "a stepwise variable")
-    return series._with(series.coefficients, formulas)
+    if len(index.germs) > FEW_GERMS:  # A projection would be costly and poor, and no statistic needs it.
+        return index._with(np.zeros(index.coefficients.shape), formulas)
+    return expand(formulas, [index], "a stepwise variable")._with_formulas(formulas)
 
 
 def _look_up(table: np.ndarray, index: np.ndarray) -> np.ndarray:

@@ -16,19 +16,25 @@ from functools import cached_property, lru_cache, partial
 
 import numpy as np
 
-from pcefilt.algebra.integrals.curves import GRID_POINTS, base_grid, density_along, is_staircase, sorted_along, traced
+from pcefilt.algebra.integrals.curves import (
+    GRID_POINTS,
+    base_grid,
+    density_along,
+    is_staircase,
+    sorted_along,
+    trace_curve,
+)
 from pcefilt.algebra.integrals.densities import density_of
 from pcefilt.algebra.integrals.expectations import affordable_points
 from pcefilt.algebra.integrals.grouping import joined, sharing_keys
-from pcefilt.algebra.integrals.tails import DOUBTFUL, NEGLIGIBLE, PRECISE, Tail, explore
+from pcefilt.algebra.integrals.tails import DOUBTFUL, NEGLIGIBLE, PRECISE, Tail, sample_tail
 from pcefilt.algebra.polynomials.families import read_only
 from pcefilt.algebra.polynomials.quadrature import normal_cdf, normal_grid, normal_quantile, scattered_rule
 from pcefilt.algebra.series.domains import report_mass
 from pcefilt.algebra.series.expansion import Expansion
 from pcefilt.algebra.series.formulas import Formula, linear, mapped
-from pcefilt.algebra.series.pieces import restrict
-from pcefilt.algebra.series.program import Program, report_stand_in
-from pcefilt.algebra.series.transforms import IDENTITY
+from pcefilt.algebra.series.program import Program, report_lost_variance
+from pcefilt.algebra.series.transforms import IDENTITY, invert_increasing
 from pcefilt.algebra.series.truncation import VISIBLE_LOSS
 from pcefilt.runtime.errors import ModelError, warn_accuracy
 
@@ -49,8 +55,7 @@ _FAR_LOSS = 1e-8
 """Beyond this score, a probability of 0.001, an approximation must lack no more than this share of the variance."""
 
 _LARGEST_SCORE = 40.0
-_BISECTIONS = 60
-"""Beyond this score a probability underflows, and so many bisections narrow that range to rounding."""
+"""Beyond this normal score, a probability underflows."""
 
 
 class _SharedValues:
@@ -63,7 +68,7 @@ class _SharedValues:
     @cached_property
     def on_grid(self) -> np.ndarray:
         """The ``(programs, Q)`` values along the `base_grid` of their one coordinate."""
-        return _along(joined(self._programs), base_grid()[0])
+        return joined(self._programs).along(base_grid()[0])
 
     def scattered(self, count: int) -> np.ndarray:
         """Return the ``(programs, Q)`` values at up to `count` quasi-random points."""
@@ -73,17 +78,12 @@ class _SharedValues:
         return self._scattered[count]
 
 
-def _along(program: Program, scores: np.ndarray) -> np.ndarray:
-    """Evaluate a program of one coordinate, or of none, at these normal scores."""
-    return program.at_scores(np.broadcast_to(scores, (len(program.families), len(scores))))
-
-
 class Marginal:
-    """The distribution of one formula, taken apart as ``offset + scale * map(latent)``."""
+    """The distribution of one formula, which is taken apart as ``offset + scale * map(latent)``."""
 
     def __init__(self, formula: Formula) -> None:
         self.formula = formula
-        self.offset, self.scale, self.map, self.latent = formula.peeled()
+        self.offset, self.scale, self.map, self.latent = formula.latent_form()
         self._shared: tuple[_SharedValues, int] | None = None
 
     @cached_property
@@ -95,17 +95,18 @@ class Marginal:
         return self.latent.is_constant
 
     @property
-    def is_known(self) -> bool:
+    def has_closed_form(self) -> bool:
         """Whether the latent variable has a quantile function in closed form."""
         return self.latent.is_gaussian or (self.latent.is_affine and len(self.latent.function.germs) == 1)
 
     @property
     def _is_scattered(self) -> bool:
-        return not self.is_known and len(self.program.families) > 1
+        """Whether the distribution must be found from quasi-random points, as it has several coordinates."""
+        return not self.has_closed_form and len(self.program.families) > 1
 
     @property
     def mean_and_spread(self) -> tuple[float, float]:
-        """The mean and standard deviation of a latent variable that `is_known`."""
+        """The mean and standard deviation of a latent variable that `has_closed_form`."""
         coefficients = self.latent.function.coefficients
         return coefficients[0], float(np.linalg.norm(coefficients[1:]))
 
@@ -128,7 +129,7 @@ class Marginal:
 
     def at_score(self, score: np.ndarray) -> np.ndarray:
         """Return the quantile at Φ(score). In several coordinates only `quantile` refines its tails."""
-        if not self.is_known:
+        if not self.has_closed_form:
             values, scores = self._table
             return np.interp(score, scores, values)
         if self.scale < 0:
@@ -185,17 +186,10 @@ class Marginal:
 
     def _score_of(self, x: np.ndarray) -> np.ndarray:
         """Invert `at_score`."""
-        if not self.is_known:
+        if not self.has_closed_form:
             values, scores = self._table
             return np.where(x >= values[-1], np.inf, np.interp(x, values, scores, left=-np.inf))
-        low = np.full(x.shape, -_LARGEST_SCORE)
-        high = np.full(x.shape, _LARGEST_SCORE)
-        for _ in range(_BISECTIONS):
-            middle = (low + high) / 2
-            reached = self.at_score(middle) <= x
-            low = np.where(reached, middle, low)
-            high = np.where(reached, high, middle)
-        return low
+        return invert_increasing(self.at_score, x, -_LARGEST_SCORE, _LARGEST_SCORE)
 
     def _tail_places(
         self, scores: np.ndarray, inside: np.ndarray, arguments: np.ndarray
@@ -221,11 +215,11 @@ class Marginal:
         if error(plain) <= 2 * PRECISE:
             return plain
         # The plain points are still the better ones for a function too ragged to explore, such as a table.
-        return min(explore(self.program, sign, threshold), plain, key=error)
+        return min(sample_tail(self.program, sign, threshold), plain, key=error)
 
     def _report_approximation(self, scores: np.ndarray) -> None:
         is_far = np.any(np.isfinite(scores) & (np.abs(scores) > _FAR_SCORE))
-        report_stand_in(self.program.lost, _FAR_LOSS if is_far else VISIBLE_LOSS)
+        report_lost_variance(self.program.lost_variance, _FAR_LOSS if is_far else VISIBLE_LOSS)
 
     @cached_property
     def _table(self) -> tuple[np.ndarray, np.ndarray]:
@@ -245,7 +239,7 @@ class Marginal:
         shared, row = self._source()
         curve = shared.on_grid[row]
         _report_undefined(base_grid()[1][~np.isfinite(curve)].sum())
-        return traced(lambda scores: _along(self.program, scores)[0], curve)
+        return trace_curve(lambda scores: self.program.along(scores)[0], curve)
 
     @cached_property
     def _many_values(self) -> np.ndarray:
@@ -265,7 +259,7 @@ class Marginal:
         if self.is_constant:
             value = float(self.at_score(np.zeros(())))
             raise ModelError(f"This component is the constant {value:g}, which has no density. Use .cdf or .mean.")
-        report_stand_in(self.program.lost, VISIBLE_LOSS)
+        report_lost_variance(self.program.lost_variance, VISIBLE_LOSS)
         if self.offset == 0 and self.latent.operands:
             return self._centred_density(x)
         # Without a large offset, the small steps of the quantile curve keep their digits.
@@ -281,7 +275,7 @@ class Marginal:
         if self.latent.is_gaussian and self.map == IDENTITY:
             spread = abs(self.scale) * self.mean_and_spread[1]
             return np.exp(-((x / spread) ** 2) / 2) / (math.sqrt(2 * math.pi) * spread)
-        if self.is_known:
+        if self.has_closed_form:
             scores, _ = normal_grid(8.0, 2**13)
             return density_along(scores, self.at_score(scores), x)
         if self._is_scattered or is_staircase(self._curve[1]):
@@ -298,6 +292,7 @@ def _report_undefined(mass: float) -> None:
 
 
 def _report_tail(mass: float, error: float, inputs: int) -> None:
+    """Warn if the relative standard `error` of a tail probability is too large."""
     if error <= DOUBTFUL:
         return
     finding = f"of {mass:.2g} may be off by {2.5 * error:.0%} or more" if mass else "is small, but may not be zero"
@@ -358,10 +353,7 @@ def densities(variable: Expansion, x: np.ndarray) -> np.ndarray:
 
 
 def _is_gaussian(variable: Expansion) -> bool:
-    if variable._formulas is not None:
-        return False
-    _, basis = restrict(variable.basis, np.union1d(0, np.flatnonzero(variable._rows.any(axis=0))))
-    return basis.is_gaussian
+    return variable._formulas is None and variable._trimmed().basis.is_gaussian
 
 
 def _means_and_spreads(variable: Expansion) -> tuple[np.ndarray, np.ndarray]:
@@ -375,6 +367,7 @@ def _broadcastable(arguments: np.ndarray, variable: Expansion) -> np.ndarray:
 def _by_component(
     variable: Expansion, measure: Callable[[Marginal, np.ndarray], np.ndarray], arguments: np.ndarray
 ) -> np.ndarray:
+    """Apply a method of `Marginal` to each component, in shape ``arguments.shape + variable.shape``."""
     results = np.empty((arguments.size, variable.size))
     for row, marginal in marginals(variable):
         results[:, row] = measure(marginal, arguments.ravel())

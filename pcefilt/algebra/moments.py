@@ -12,30 +12,19 @@ import numpy as np
 
 from pcefilt.algebra.integrals.estimates import TOLERATED_ERROR, report_unconverged
 from pcefilt.algebra.integrals.expectations import expectation
-from pcefilt.algebra.integrals.formula_moments import Moments, formula_moments, has_independent_parts
-from pcefilt.algebra.integrals.grouping import linked, shared_programs
+from pcefilt.algebra.integrals.formula_moments import FormulaMoments, formula_moments, has_independent_parts
+from pcefilt.algebra.integrals.grouping import grouped_programs, linked
 from pcefilt.algebra.integrals.ridges import Ridges
 from pcefilt.algebra.integrals.series_moments import series_moments
-from pcefilt.algebra.integrals.statistics import Correlations, MeanAndDeviation, moments_of_sum
+from pcefilt.algebra.integrals.statistics import Correlations, MeanAndDeviation
 from pcefilt.algebra.polynomials.families import SizeError
 from pcefilt.algebra.polynomials.germs import Germ, locate
 from pcefilt.algebra.series.expansion import E, Expansion, align
 from pcefilt.algebra.series.formulas import Formula, Linear
-from pcefilt.algebra.series.program import Program, report_stand_in
+from pcefilt.algebra.series.program import Program, report_lost_variance
 from pcefilt.algebra.series.projection import misfits
 from pcefilt.algebra.series.truncation import VISIBLE_LOSS
 from pcefilt.runtime.errors import warn_accuracy
-
-__all__ = [
-    "central_moments",
-    "checked_series",
-    "covariance",
-    "linked",
-    "mean",
-    "moments_of_sum",
-    "used_germs",
-    "variance",
-]
 
 _MAX_ORDER = 1000
 """Past about this order, the binomial coefficients in a moment overflow."""
@@ -50,11 +39,11 @@ _SCREENING_MARGIN = 30
 
 
 class _Integrals(NamedTuple):
-    """The `moments` of the flattened components, those of their independent `parts`, and `Program.lost`."""
+    """The `moments` of the flattened components, those of their independent `parts`, and `Program.lost_variance`."""
 
-    moments: Moments
-    parts: dict[Formula, Moments]
-    lost: float
+    moments: FormulaMoments
+    parts: dict[Formula, FormulaMoments]
+    lost_variance: float
 
 
 def mean(variable: Expansion) -> np.ndarray:
@@ -67,7 +56,7 @@ def mean(variable: Expansion) -> np.ndarray:
     rows = np.flatnonzero(moments.error > TOLERATED_ERROR)
     formulas = variable._formulas.ravel()[rows]
     found: dict[Formula, float] = {}
-    for program in shared_programs(formulas):
+    for program in grouped_programs(formulas):
         estimate = expectation(program, MeanAndDeviation())
         report_unconverged(estimate.worst, "the mean")
         found.update(zip(program.roots, estimate.figures[:, 0], strict=True))
@@ -103,7 +92,7 @@ def central_moments(variable: Expansion, order: int) -> np.ndarray:
 def _integrals(variable: Expansion, order: int) -> _Integrals:
     """Integrate the formulas of a variable up to `order`, or recall the result."""
     integrals = variable._cached(order, lambda: _integrate(variable, order))
-    report_stand_in(integrals.lost, VISIBLE_LOSS)
+    report_lost_variance(integrals.lost_variance, VISIBLE_LOSS)
     return integrals
 
 
@@ -118,10 +107,11 @@ def _integrate(variable: Expansion, order: int) -> _Integrals:
         slack = np.minimum(errors, _MOMENT_SLACK) + 1e-11
         central[2] = _prefer(_series_variance(variable._rows), central[2], 2 * slack * central[2])
         means = _prefer(variable._rows[:, 0], means, slack * np.sqrt(central[2]))
-    return _Integrals(Moments(means, central, errors), parts, program.lost)
+    return _Integrals(FormulaMoments(means, central, errors), parts, program.lost_variance)
 
 
 def _prefer(of_series: np.ndarray, integrated: np.ndarray, slack: np.ndarray) -> np.ndarray:
+    """Take each figure from the series where it is within `slack` of the integrated one."""
     return np.where(np.abs(of_series - integrated) <= slack, of_series, integrated)
 
 
@@ -225,7 +215,7 @@ def _correlations(formulas: np.ndarray, row_count: int, column_count: int) -> tu
     ridges = Ridges.of(program.roots) if len(program.families) > 1 else None
     if ridges is not None:
         spreads = np.sqrt(_series_variance(ridges.series))
-        return ridges.covariance(rows, columns) / np.outer(spreads[rows], spreads[columns]), ridges.lost
+        return ridges.covariance(rows, columns) / np.outer(spreads[rows], spreads[columns]), ridges.lost_variance
     estimate = expectation(program, Correlations(rows, columns))
     return estimate.figures.reshape(row_count, column_count), estimate.worst
 
@@ -243,7 +233,7 @@ def checked_series(variable: E, name: str) -> E:
             f"The series of {name} at degree {variable.degree} loses {share:.1%} of its variance, and this method "
             "works on the series. Raise `degree=` where the inputs are made."
         )
-    return variable._with(variable.coefficients)
+    return variable._with_formulas(None)
 
 
 def _lost_variance(variable: Expansion) -> float:

@@ -15,7 +15,7 @@ import numpy as np
 from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.quadrature import normal_quantile, scattered_rule
-from pcefilt.algebra.series.projection import lift
+from pcefilt.algebra.series.projection import expand_ridges
 from pcefilt.numerics import linalg
 from pcefilt.numerics.gain import triangular_root
 
@@ -59,7 +59,8 @@ def nataf_from_draws(draws: np.ndarray, basis: Basis, corrections: int = 0) -> n
     target = _unit_rows(quantile_series(anomalies, basis.degree))
     root = anomalies / np.sqrt(draws.shape[1])
     shapes = target
-    best = latest = _coupled(shapes, root, basis)
+    latest = _coupled(shapes, root, basis)
+    best = latest
     least_defect = math.inf
     for _ in range(corrections):
         defects = target - _unit_rows(_shapes_of_series(latest, basis, basis.degree))
@@ -146,7 +147,7 @@ def _coupled(shapes: np.ndarray, anomalies: np.ndarray, basis: Basis) -> np.ndar
     scores[:, 1 : 1 + loadings.shape[1]] = loadings
     scores[~scores.any(axis=1), 1] = 1.0
     affine = total_degree_basis(basis.families, 1)
-    series = lift(np.column_stack([np.zeros(len(shapes)), shapes]), affine, scores, basis)[:, 1:]
+    series = expand_ridges(np.column_stack([np.zeros(len(shapes)), shapes]), affine, scores, basis)[:, 1:]
 
     # Not every correlation is attainable, so take the nearest series that have it (orthogonal Procrustes).
     is_first_order = (basis.degrees[1:] == 1) & (basis.terms.positions[1:, 0] < root.shape[1])

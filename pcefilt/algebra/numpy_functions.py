@@ -29,7 +29,7 @@ def dispatch(function: Function, args: tuple[Any, ...], options: dict[str, Any],
         options = {name: value for name, value in options.items() if name != "out"}
         if _accepts(_HANDLERS[function], function, convert, *args, **options):
             return _HANDLERS[function](function, convert, *args, **options)
-    try:  # NumPy's own code gets far with indexing and arithmetic alone
+    try:  # NumPy's own code works if it needs only indexing and arithmetic.
         return function._implementation(*args, **options)  # type: ignore[attr-defined]
     except PcefiltError:
         raise
@@ -68,7 +68,7 @@ def _where(_: Function, convert: Convert, condition: Any, x: Any, y: Any) -> Any
     if holds_variable(condition):
         raise ModelError("np.where needs a condition first, such as x > 0, but it got a random variable.")
     mask = np.asarray(condition)
-    if mask.dtype == object:  # a `Condition`, which handles the call itself
+    if mask.dtype == object:  # It is a `Condition`, which handles the call itself.
         return NotImplemented
 
     def choose(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -87,6 +87,16 @@ def _linear(function: Function, convert: Convert, x: Any, *args: Any, **options:
     units = (np.eye(1, x.size, row).reshape(x.shape) for row in range(x.size))
     matrix = np.stack([function(unit, *args, **options) - offset for unit in units], axis=-1)
     return matrix @ x.reshape(-1) + offset
+
+
+def _diff(function: Function, convert: Convert, a: Any, n: int = 1, axis: int = -1, **ends: Any) -> Any:
+    """Subtract neighbours directly, since the matrix of `_linear` would grow with the square of a path's length."""
+    if ends or n < 0:
+        return _linear(function, convert, a, n, axis, **ends)
+    x = np.moveaxis(a, axis, 0)
+    for _ in range(n):
+        x = x[1:] - x[:-1]
+    return np.moveaxis(x, 0, axis)
 
 
 def _reduction(reduce: Function) -> Function:
@@ -203,7 +213,7 @@ def _interp(function: Function, convert: Convert, x: Any, xp: Any, fp: Any, *arg
     if holds_variable(fp):
         return _linear(lambda values: np.interp(x, xp, values, *args, **options), convert, fp)
     table = Call(np.interp, (Slot(0), np.array(xp, dtype=float), np.array(fp, dtype=float), *args), options)
-    return arithmetic.componentwise(table, convert(x), name="interp", ours=True)
+    return arithmetic.componentwise(table, convert(x), name="interp", is_internal=True)
 
 
 def _solve(function: Function, convert: Convert, a: Any, b: Any) -> Any:
@@ -257,7 +267,7 @@ _PICKS = (np.flip, np.roll, np.take, np.tile, np.repeat, np.diag, np.diagonal, n
 _HANDLERS: dict[Function, Function] = {
     **dict.fromkeys(_JOINS + _MOVES + _PICKS, _moved),
     **dict.fromkeys(_NAN_SKIPPING, _skipping_nan),
-    **dict.fromkeys((np.diff, np.trace, np.average, np.trapezoid), _linear),
+    **dict.fromkeys((np.trace, np.average, np.trapezoid), _linear),
     **dict.fromkeys((np.dot, np.inner, np.outer, np.vdot), _dot),
     **dict.fromkeys((np.linalg.inv, np.linalg.det, np.linalg.eigvalsh, np.linalg.cholesky), _stacked),
     **dict.fromkeys((np.max, np.amax), _reduction(functools.partial(_order_statistic, np.max))),
@@ -272,6 +282,7 @@ _HANDLERS: dict[Function, Function] = {
     np.cumsum: _cumulative,
     np.cumprod: _cumulative,
     np.nan_to_num: _refused,
+    np.diff: _diff,
     np.sort: _sort,
     np.where: _where,
     np.clip: _clip,

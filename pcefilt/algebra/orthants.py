@@ -14,21 +14,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcefilt.algebra.polynomials.quadrature import normal_cdf, normal_quantile, sobol_normals
-from pcefilt.algebra.series.formulas import Formula, OrderStatistic, Peeled
+from pcefilt.algebra.polynomials.quadrature import normal_cdf, normal_quantile, power_of_two, sobol_normals
+from pcefilt.algebra.series.formulas import Formula, LatentForm, OrderStatistic
 from pcefilt.algebra.series.program import Program
 from pcefilt.algebra.series.transforms import IDENTITY, Transform
 from pcefilt.numerics import linalg
 from pcefilt.runtime.errors import warn_accuracy
 
-_FEW_COORDINATES = 10  # the general sampler of tails is reliable up to here
+_FEW_COORDINATES = 10
+"""Up to this many coordinates, the general sampler of tails is reliable, and is used instead."""
+
 _BATCHES = 8
-_RARE = 0.1  # below this probability, exceedances are sampled directly
-_DOUBTFUL = 0.04  # the relative standard error past which 10% is no longer assured
-_JITTER = 1e-9  # on the correlation matrix, so that it can be factorised in any order
-_BLOCK = 32  # rows that share one matrix product
+"""The points come in this many independent batches, whose scatter gives the error."""
+
+_RARE = 0.1
+"""Below this probability of an exceedance, the exceedances are sampled directly."""
+
+_DOUBTFUL = 0.04
+"""Past this relative standard error, a probability is no longer assured to 10%."""
+
+_JITTER = 1e-9
+"""This is added to the diagonal of the correlation matrix, so that it can be factorised in any order."""
+
+_BLOCK = 32
+"""This many Gaussians are conditioned on the earlier ones by one matrix product."""
+
 _NEWTON_STEPS = 60
-_LEAST_STD = 0.01  # in the equations of the shifts, which would be stiff for a nearly singular covariance
+_LEAST_STD = 0.01
+"""The equations of the shifts take no smaller std, since they are stiff for a nearly singular covariance."""
+
 _SMALLEST = 1e-300
 
 
@@ -45,13 +59,13 @@ def probability_of_extreme(margin: Formula, is_strict: bool) -> float | None:
     The Gaussians may each have passed through a `Transform`, as lognormals have. Any other margin gives None.
     Unless the condition `is_strict`, a margin of zero counts too.
     """
-    outer = margin.peeled()
+    outer = margin.latent_form()
     statistic = outer.latent.function
     if outer.map != IDENTITY or not isinstance(statistic, OrderStatistic) or statistic.function not in (np.max, np.min):
         return None
     # A minimum is the negative of the maximum of the negatives.
     sign = 1.0 if statistic.function is np.max else -1.0
-    parts = [part for operand in outer.latent.operands for part in _branches(operand.peeled(), sign)]
+    parts = [part for operand in outer.latent.operands for part in _branches(operand.latent_form(), sign)]
     if not all(part.latent.is_gaussian and isinstance(part.map, Transform) for part in parts):
         return None
     program = Program([margin])
@@ -64,29 +78,32 @@ def probability_of_extreme(margin: Formula, is_strict: bool) -> float | None:
     return all_below if asks_for_all_below else some_above
 
 
-def _branches(part: Peeled, sign: float) -> list[Peeled]:
+def _branches(part: LatentForm, sign: float) -> list[LatentForm]:
     """Split an absolute value into its two signs, where it is itself an extreme of the same kind."""
     if part.latent.function is np.abs and part.map == IDENTITY and sign * part.scale > 0:
         (inner,) = part.latent.operands
-        return [Peeled(part.offset, scale, IDENTITY, inner) for scale in (part.scale, -part.scale)]
+        return [LatentForm(part.offset, scale, IDENTITY, inner) for scale in (part.scale, -part.scale)]
     return [part]
 
 
 @np.errstate(divide="ignore", invalid="ignore")
-def _standardised(parts: list[Peeled], program: Program, level: float, sign: float, *, strictly: bool) -> _Gaussians:
+def _standardised(
+    parts: list[LatentForm], program: Program, level: float, sign: float, *, strictly: bool
+) -> _Gaussians:
     """Write each event ``sign * part < sign * level`` as one that a standard normal is below a limit."""
     rows = program.leaves.affine_rows([part.latent.function for part in parts])
     signs = sign * np.sign([part.scale for part in parts])
     thresholds = [_latent_at(part, level) for part in parts]
     stds = np.linalg.norm(rows[:, 1:], axis=1)
     limits = signs * (thresholds - rows[:, 0]) / stds
-    limits[np.isnan(limits)] = -np.inf if strictly else np.inf  # a constant that equals the level
+    limits[np.isnan(limits)] = -np.inf if strictly else np.inf  # It is a constant that equals the level.
     loadings = rows[:, 1:] * (signs / stds)[:, None]
     can_fail = limits < np.inf
     return _Gaussians(loadings[can_fail], limits[can_fail])
 
 
-def _latent_at(part: Peeled, value: float) -> float:
+def _latent_at(part: LatentForm, value: float) -> float:
+    """Return the value of the latent Gaussian at which `part` has `value`. It is infinite beyond the range."""
     assert isinstance(part.map, Transform)
     return float(part.map.inverse(np.clip((value - part.offset) / part.scale, part.map.lower, part.map.upper)))
 
@@ -99,7 +116,7 @@ def _probabilities(gaussians: _Gaussians) -> tuple[float, float]:
     if not exceedances.any():
         return 1.0, 0.0
     count = len(gaussians.limits)
-    size = 2 ** int(math.log2(np.clip(2**21 // max(gaussians.loadings.shape), 2**9, 2**13)))
+    size = power_of_two(np.clip(2**21 // max(gaussians.loadings.shape), 2**9, 2**13))
     correlation = gaussians.loadings @ gaussians.loadings.T
     if exceedances.sum() > _RARE:
         root, limits = _prioritised_cholesky(correlation + _JITTER * np.eye(count), gaussians.limits)

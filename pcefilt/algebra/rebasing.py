@@ -9,7 +9,7 @@ import numpy as np
 from pcefilt.algebra import moments
 from pcefilt.algebra.equivalent_series import equivalent_series
 from pcefilt.algebra.nataf import nataf_from_draws, nataf_rebase
-from pcefilt.algebra.polynomials.basis import Basis, basis_size, total_degree_basis
+from pcefilt.algebra.polynomials.basis import Basis, highest_degree, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import Germ, doubts_of, new_germs, setting_on
 from pcefilt.algebra.polynomials.quadrature import scattered_rule
@@ -22,11 +22,17 @@ from pcefilt.runtime.errors import ModelError, check_choice, warn_accuracy
 from pcefilt.runtime.memory import check_memory
 
 _NATAF_TERMS = 2_000
+"""The degree of a Nataf transform is lowered, down to 2, until its basis has at most this many terms."""
+
 _NATAF_DRAWS = 2**16
+"""The marginals of a formula are taken from this many quasi-random points."""
+
 _UPDATES_BEFORE_HINT = 5
+"""A filter's loop is told about `rebase` after this many updates without it."""
+
 
 _update_numbers: WeakKeyDictionary[Germ, int] = WeakKeyDictionary()
-"""For each germ of measurement noise, which update in a row brought it into a state."""
+"""It holds, for each germ of measurement noise, the number of the update that brought it into a state."""
 
 
 def rebased(variable: E, method: str) -> E:
@@ -45,7 +51,7 @@ def rebased(variable: E, method: str) -> E:
     coefficients[:, 0] = mean
     coefficients[:, 1 : 1 + anomalies.shape[1]] = anomalies
     germs = new_germs(basis.families, doubts_of(variable.germs), setting_on(variable.germs))
-    return variable._new(coefficients.reshape(*variable.shape, basis.size), basis, germs, variable._cap)
+    return variable._new(coefficients.reshape(*variable.shape, basis.size), basis, germs, variable._truncation)
 
 
 def _covariance_root(variable: Expansion) -> np.ndarray:
@@ -62,9 +68,7 @@ def _covariance_root(variable: Expansion) -> np.ndarray:
 
 def _nataf_basis(variable: Expansion) -> Basis:
     """Return a basis of the variable's degree if that is affordable, and at least of degree 2, which skew needs."""
-    degree = max(variable.degree, 2)
-    while degree > 2 and basis_size(variable.size, degree) > _NATAF_TERMS:
-        degree -= 1
+    degree = max(highest_degree(variable.size, variable.degree, _NATAF_TERMS), 2)
     basis = total_degree_basis((HERMITE,) * variable.size, degree)
     what = f"The Nataf transform of {variable.size} components"
     check_memory(variable.size**2 * basis.size, what, "Use the Gaussian rebase, x.rebase().")
@@ -75,7 +79,7 @@ def _nataf_series(variable: Expansion, onto: Basis) -> np.ndarray:
     if variable._formulas is None and variable.germs and gaussian_mask(variable.germs).all():
         return nataf_rebase(variable._rows, variable.basis, onto)
     program = variable._program
-    nodes = scattered_rule(program.families, _NATAF_DRAWS)[0] if program.families else np.zeros((0, 2))
+    nodes, _ = scattered_rule(program.families, _NATAF_DRAWS)
     draws = program.at(nodes)
     return nataf_from_draws(draws[:, np.isfinite(draws).all(axis=0)], onto)
 

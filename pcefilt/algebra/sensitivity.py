@@ -26,8 +26,8 @@ def inputs_of(variables: Sequence[Expansion]) -> list[Input]:
     for first, second in itertools.permutations(range(len(inputs)), 2):
         own = set(inputs[first].germs)
         other = set(inputs[second].germs)
-        stands_for_more = inputs[first].directions is None and variables[first].size < len(own)
-        if stands_for_more and own != other and own & other:
+        has_more_germs = inputs[first].directions is None and variables[first].size < len(own)
+        if has_more_germs and own != other and own & other:
             raise ModelError(
                 f"Inputs {first + 1} and {second + 1} are correlated through the germs that they share, and are not "
                 "Gaussian. Stack them into one input, or pass the independent variables that they are made of."

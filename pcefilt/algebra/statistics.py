@@ -1,4 +1,8 @@
-"""The statistics of a variable, each by the most direct way. The general ways are in `moments` and `marginals`."""
+"""The statistics of a variable, each by the most direct method.
+
+A discrete variable has a table, and a filter's step has an `equivalent_series`. All else goes to `moments` or
+`marginals`.
+"""
 
 from __future__ import annotations
 

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pcefilt.algebra.polynomials.basis import Basis
-from pcefilt.algebra.polynomials.families import HERMITE, LEGENDRE, Family
+from pcefilt.algebra.polynomials.families import HERMITE, LEGENDRE, Family, hermite_norms
 from pcefilt.algebra.polynomials.germs import creation_ranks
 from pcefilt.algebra.series.expansion import Expansion
 from pcefilt.runtime.errors import ModelError, amount
@@ -71,18 +71,12 @@ def to_sympy(variable: Expansion) -> Any:
     return sp.Array(components, variable.shape)
 
 
-def hermite_norms(degree: int) -> np.ndarray:
-    """Return the norms √k! of the monic Hermite polynomials, for k from 0 to `degree`."""
-    return np.cumprod(np.sqrt(np.maximum(np.arange(degree + 1), 1)))
-
-
 def hermite_coefficients(variable: Expansion) -> np.ndarray:
     """Return the coefficients of the monic Hermite polynomials, with an axis for each germ in the order of creation."""
     basis = variable.basis
     if not variable.germs:
         return variable.coefficients.copy()
-    used = basis.terms.take(np.flatnonzero(variable._rows.any(axis=0)))
-    others = {basis.families[position].name for position in used.positions[used.powers > 0]} - {HERMITE.name}
+    others = {family.name for family in variable._trimmed().basis.families} - {HERMITE.name}
     if others:
         raise ModelError(
             f"Hermite coefficients need Gaussian germs, but this variable has {' and '.join(sorted(others))} "

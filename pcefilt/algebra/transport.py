@@ -2,24 +2,30 @@
 
 from __future__ import annotations
 
-import math
 from dataclasses import dataclass
 
 import numpy as np
 
 from pcefilt.algebra.conditions import never_holds
-from pcefilt.algebra.integrals.curves import masses_between, traced
-from pcefilt.algebra.integrals.tails import DOUBTFUL, explore
-from pcefilt.algebra.polynomials.quadrature import normal_cdf, score_between, sobol_normals
+from pcefilt.algebra.integrals.curves import masses_between, trace_curve
+from pcefilt.algebra.integrals.tails import DOUBTFUL, sample_tail
+from pcefilt.algebra.polynomials.families import HERMITE
+from pcefilt.algebra.polynomials.quadrature import normal_cdf, power_of_two, score_between, sobol_normals
+from pcefilt.algebra.representations.cells import Cells
 from pcefilt.algebra.series.program import Program
 from pcefilt.numerics.weights import resample
 from pcefilt.runtime.errors import warn_accuracy
 
-_TREE_LEVELS = 16
+_SAMPLE_SIZE = 2**16
+"""In several coordinates, an event is represented by this many points."""
+
 _ENOUGH_POINTS = 2**14
+"""If fewer plain points than this fall into the event, importance sampling takes over."""
+
 _MOST_POINTS = 2**19
 _SCORES_AT_ONCE = 2**24
 _MOST_BATCHES = 4
+"""These three limits bound the plain points in all, the memory of one batch, and the number of batches."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +34,7 @@ class IntervalTransport:
 
     lower: np.ndarray
     upper: np.ndarray
-    lost = 0.0
+    lost_variance = 0.0
 
     def __call__(self, scores: np.ndarray) -> np.ndarray:
         # The probability on each side is carried separately, so that both tails keep their digits.
@@ -47,37 +53,23 @@ class IntervalTransport:
 
 
 @dataclass(frozen=True, eq=False)
-class TreeTransport:
-    """A map onto some ``(count, coordinates)`` points, through a tree that halves them along each coordinate in turn.
+class SampleTransport:
+    """The map of several coordinates onto a weighted sample of the event. Each point goes to the node of its cell."""
 
-    The `leaves` of the tree are equally likely, and each holds the row of a point.
-    """
-
-    points: np.ndarray
-    leaves: np.ndarray
-    lost = 2.0**-_TREE_LEVELS
+    cells: Cells
+    lost_variance = 1 / _SAMPLE_SIZE
 
     @classmethod
-    def onto(cls, points: np.ndarray, weights: np.ndarray) -> TreeTransport:
-        used, leaves = np.unique(resample(weights, 2**_TREE_LEVELS), return_inverse=True)
-        points = points[used]
-        for level in range(_TREE_LEVELS):
-            branches = leaves.reshape(2**level, -1)
-            order = np.argsort(points[branches, level % points.shape[1]], axis=1, kind="stable")
-            leaves = np.take_along_axis(branches, order, axis=1).ravel()
-        return cls(points, leaves)
+    def onto(cls, points: np.ndarray, weights: np.ndarray) -> SampleTransport:
+        """Resample ``(count, coordinates)`` weighted points, and give each that is drawn a cell."""
+        used, counts = np.unique(resample(weights, _SAMPLE_SIZE), return_counts=True)
+        return cls(Cells((HERMITE,) * points.shape[1], points[used].T, counts / _SAMPLE_SIZE))
 
     def __call__(self, scores: np.ndarray) -> np.ndarray:
-        shares = np.minimum(normal_cdf(scores[:_TREE_LEVELS]), 1 - 1e-16)
-        branch = np.zeros(scores.shape[1], dtype=np.intp)
-        for level in range(_TREE_LEVELS):
-            coordinate = level % len(shares)
-            shares[coordinate], half = np.modf(2 * shares[coordinate])
-            branch = 2 * branch + half.astype(np.intp)
-        return self.points[self.leaves[branch]].T
+        return self.cells.points[:, self.cells.node_at(scores)]
 
 
-Transport = IntervalTransport | TreeTransport
+Transport = IntervalTransport | SampleTransport
 
 
 def transport_onto(event: Program) -> Transport:
@@ -90,11 +82,12 @@ def transport_onto(event: Program) -> Transport:
     is_wide = len(event.families) * _MOST_POINTS > _SCORES_AT_ONCE
     if len(points) < (int((2 / DOUBTFUL) ** 2) if is_wide else _ENOUGH_POINTS):
         points, weights = _by_importance_sampling(event)
-    return TreeTransport.onto(points, weights)
+    return SampleTransport.onto(points, weights)
 
 
 def _onto_intervals(event: Program) -> IntervalTransport:
-    scores, margins = traced(lambda scores: event.at_scores(scores[None][: len(event.families)])[0])
+    """Find the intervals of the one coordinate in which the event holds, from the zeros of its margin."""
+    scores, margins = trace_curve(lambda scores: event.along(scores)[0])
     cells = np.flatnonzero(np.diff(margins < 0))
     ends = scores[cells] + np.diff(scores)[cells] * margins[cells] / (margins[cells] - margins[cells + 1])
     if margins[0] < 0:
@@ -109,7 +102,7 @@ def _onto_intervals(event: Program) -> IntervalTransport:
 def _points_within(event: Program) -> np.ndarray:
     """Return the quasi-random points at which the event holds, from a few batches if the first has too few."""
     count = len(event.families)
-    size = 2 ** int(math.log2(min(_MOST_POINTS, _SCORES_AT_ONCE // count)))
+    size = power_of_two(min(_MOST_POINTS, _SCORES_AT_ONCE // count))
     points = np.zeros((0, count))
     for batch in range(min(_MOST_BATCHES, _MOST_POINTS // size)):
         scores = sobol_normals(count, size, batch)
@@ -120,7 +113,8 @@ def _points_within(event: Program) -> np.ndarray:
 
 
 def _by_importance_sampling(event: Program) -> tuple[np.ndarray, np.ndarray]:
-    tail = explore(event, 1.0, lambda _: 0.0, precision=0.006)
+    """Return ``(count, coordinates)`` points in a rare event, and their weights."""
+    tail = sample_tail(event, 1.0, lambda _: 0.0, precision=0.006)
     weights = np.where(tail.values < 0, tail.weights, 0.0)
     if not weights.any():
         raise never_holds()

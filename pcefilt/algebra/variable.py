@@ -16,17 +16,18 @@ from pcefilt.algebra import arithmetic, density_plot, display, moments, numpy_fu
 from pcefilt.algebra.array_calls import holds_variable, unsupported
 from pcefilt.algebra.conditioning import conditioned
 from pcefilt.algebra.conditions import Condition
+from pcefilt.algebra.integrals.statistics import moments_of_sum
 from pcefilt.algebra.marginals import densities
 from pcefilt.algebra.operands import finite_array, has_unit, is_plain, is_real_number, refuse_masked
 from pcefilt.algebra.polynomials.basis import Basis, check_truncation, total_degree_basis
-from pcefilt.algebra.polynomials.families import HERMITE
+from pcefilt.algebra.polynomials.families import HERMITE, hermite_norms
 from pcefilt.algebra.polynomials.germs import new_germs
 from pcefilt.algebra.polynomials.quadrature import from_normals
 from pcefilt.algebra.sensitivity import Input, inputs_of, sensitivity_table, sobol_indices
 from pcefilt.algebra.series.domains import DOMAINS
 from pcefilt.algebra.series.expansion import Expansion, combine, exact_values, related
-from pcefilt.algebra.series.foreign import Pointwise, as_bound_now
-from pcefilt.algebra.series.truncation import Cap
+from pcefilt.algebra.series.external import Pointwise, as_bound_now
+from pcefilt.algebra.series.truncation import Truncation
 from pcefilt.runtime.errors import ModelError, check_count, refuse_dates
 from pcefilt.runtime.memory import check_memory
 from pcefilt.runtime.options import plain_numbers
@@ -68,12 +69,17 @@ def _operator(function: Callable[[Any, Any], R], *, reflected: bool = False) -> 
 class RandomVariable(Expansion):
     """An immutable array of random variables, each a series ``Σ c_k ψ_k(ξ)`` in orthonormal polynomials.
 
-    Make one with `normal`, `uniform`, `lognormal`, `multivariate_normal` or `random_variable`. Arithmetic,
-    indexing and NumPy's functions work as on arrays, and correlations are tracked through the germs ξ.
-    Products are Galerkin products (Pajonk et al. 2011, appendices C to E), truncated at `degree`.
+    Make one with `normal`, `uniform`, `lognormal`, `multivariate_normal` or `random_variable`. Arithmetic, indexing and
+    NumPy's functions work as on arrays, and correlations are tracked through the germs ξ. NumPy's functions run over
+    components and give a random variable, while the methods, such as `mean`, run over chance and give numbers. A
+    comparison gives a `Condition`.
 
-    Where that drops terms, the variable also remembers the function of the germs that it is. Moments, quantiles,
-    probabilities, densities and samples then come from that function.
+    Products are Galerkin products (Pajonk et al. 2011, appendices C to E), truncated at `degree`. Where that drops
+    terms, the variable also remembers the exact function of the germs. Its statistics then come from that function, by
+    deterministic quadrature, with an `AccuracyWarning` if a moment may be off by more than 2%.
+
+    An operation that is undefined with a probability above 1e-6, such as the logarithm of a normal, cuts off that tail
+    and warns. Above 1% it raises a `ModelError`.
 
     Examples
     --------
@@ -99,6 +105,9 @@ class RandomVariable(Expansion):
     ) -> RandomVariable:
         """Make ``Σ c_k He_k(ξ)`` in one new Gaussian germ, with the monic Hermite polynomials of the papers.
 
+        The `coefficients` run along the last axis, from the mean on. `degree` and `name` are as in `normal`, except
+        that the default degree is that of the series if this is above 4.
+
         Examples
         --------
         >>> pf.RandomVariable.from_hermite([1.4, 0.7, 0.2])
@@ -109,7 +118,7 @@ class RandomVariable(Expansion):
             raise ModelError(f"coefficients must be a sequence that starts with the mean, got {coefficients!r}.")
         basis = total_degree_basis((HERMITE,), monic.shape[-1] - 1)
         germs = [replace(germ, name=name) for germ in new_germs([HERMITE])]
-        return cls.from_coefficients(monic * symbolic.hermite_norms(basis.degree), basis, germs, degree=degree)
+        return cls.from_coefficients(monic * hermite_norms(basis.degree), basis, germs, degree=degree)
 
     def hermite_coefficients(self) -> np.ndarray:
         """Return the series in the monic Hermite polynomials of the papers. This is the inverse of `from_hermite`.
@@ -241,7 +250,7 @@ class RandomVariable(Expansion):
         kept = self._basis.terms.within(degree, q)
         basis = self._basis if kept.all() else Basis(self._basis.families, self._basis.terms.take(kept))
         formulas = None if self._coefficients[..., ~kept].any() else self._formulas
-        return self._new(self._coefficients[..., kept], basis, self._germs, Cap(degree, q), formulas)
+        return self._new(self._coefficients[..., kept], basis, self._germs, Truncation(degree, q), formulas)
 
     def rebase(self, method: str = "gaussian") -> RandomVariable:
         """Return a variable with the same mean and covariance, on one new Gaussian germ for each component.
@@ -283,11 +292,14 @@ class RandomVariable(Expansion):
 
     @plain_numbers
     def moment(self, order: int, *, central: bool = False) -> Any:
-        """Return ``E[x^order]`` of each component, or with `central` about the mean. Nothing is truncated."""
+        """Return ``E[x^order]`` of each component, or with `central` the moment about the mean.
+
+        `order` is a whole number from 0 to 1,000. The power is not truncated at `degree`.
+        """
         check_count("The order of a moment", order, 0)
         found = moments.central_moments(self, order)
         if not central:
-            found = moments.moments_of_sum(found, np.array([self.mean() ** n for n in range(order + 1)]))
+            found = moments_of_sum(found, np.array([self.mean() ** n for n in range(order + 1)]))
         return found[order]
 
     def _standardised_moment(self, order: int, of_a_normal: float) -> Any:
@@ -306,8 +318,9 @@ class RandomVariable(Expansion):
     def quantile(self, probability: ArrayLike) -> Any:
         """Return quantiles of each component, in shape ``np.shape(probability) + shape``.
 
-        They are exact for a Gaussian and for the named distributions. Otherwise they come from a fixed grid in one
-        germ, or from 65,536 fixed quasi-random points in several, and in the tails from importance sampling.
+        They are exact for a Gaussian and for the named distributions. Otherwise they come from a fine grid in one germ,
+        or from at least 65,536 fixed quasi-random points in several, and in the tails from importance sampling. The
+        probabilities 0 and 1 give the bounds of the variable, where those are known.
         """
         levels = finite_array(probability, "probability")
         if np.any((levels < 0) | (levels > 1)):
@@ -315,17 +328,31 @@ class RandomVariable(Expansion):
         return statistics.quantile(self, levels)[()]
 
     def cdf(self, x: ArrayLike) -> Any:
-        """Return the probability that each component is at most `x`, in shape ``np.shape(x) + shape``."""
+        """Return the probability that each component is at most `x`, in shape ``np.shape(x) + shape``.
+
+        The methods are those of `quantile`. An `AccuracyWarning` says if a tail probability may be off by more than
+        10%.
+        """
         return statistics.cdf(self, finite_array(x, "x", infinite=True))[()]
 
     def pdf(self, x: ArrayLike) -> Any:
-        """Return the marginal density of each component, in shape ``np.shape(x) + shape``."""
+        """Return the marginal density of each component at `x`, in shape ``np.shape(x) + shape``.
+
+        For a function of several inputs it is estimated from quasi-random points, to a few percent. A value with a
+        probability of its own, as clipping gives, is not part of the density, and a constant has none.
+        """
         return densities(self, finite_array(x, "x"))[()]
 
     def given(self, condition: Condition) -> RandomVariable:
-        """Return this variable under a condition, such as ``x > 0``.
+        """Return this variable under one scalar `condition`, such as ``x > 0``.
 
-        Variables given the same condition are jointly right, and a chain of conditions equals their conjunction.
+        Variables that are given the same condition have the right joint distribution, and ``x.given(a).given(b)``
+        equals ``x.given(a & b)``. Do not combine the result with unconditioned variables that share the condition's
+        germs.
+
+        The result is exact if the condition depends on one germ or on one sum of Gaussians. Otherwise it rests on up to
+        65,536 points, and warns when it is asked about its far tails. To condition on a noisy measurement, use `update`
+        or `invert`.
 
         Examples
         --------
@@ -336,12 +363,18 @@ class RandomVariable(Expansion):
         return conditioned(self, condition)
 
     def plot(self, *, axes: Axes | None = None, label: str | None = None) -> Axes:
-        """Draw the density of each component, on new axes or on those given, and return them."""
+        """Draw the density of each of up to 8 components, on new `axes` or on those given, and return the axes.
+
+        A value with a probability of its own is drawn as a stem. `label` names the curves in a legend.
+        """
         return density_plot.plot(self, axes, label)
 
     @plain_numbers
     def sample(self, size: int | tuple[int, ...] = (), rng: int | np.random.Generator | None = None) -> Any:
-        """Draw joint random values, in shape ``size + shape``. `rng` is a seed or a NumPy generator."""
+        """Draw joint random values, in shape ``size + shape``. `rng` is a seed or a NumPy generator.
+
+        To draw several variables together, `stack` them first.
+        """
         counts = tuple(np.atleast_1d(np.array(size, dtype=object)))
         if not all(isinstance(count, int | np.integer) and count >= 0 for count in counts):
             raise ModelError(f"The sample size must be a whole number from 0, or a tuple of them, got {size!r}.")
@@ -423,7 +456,7 @@ def as_variable(value: Any) -> RandomVariable:
 
 
 def stack(variables: Iterable[RandomVariable | ArrayLike], axis: int = 0) -> RandomVariable:
-    """Join random variables or numbers of one shape along a new axis.
+    """Join random variables or numbers of one shape along a new `axis`. Nested lists give a matrix.
 
     Examples
     --------
@@ -439,7 +472,7 @@ def stack(variables: Iterable[RandomVariable | ArrayLike], axis: int = 0) -> Ran
 
 
 def concatenate(variables: Iterable[RandomVariable | ArrayLike], axis: int = 0) -> RandomVariable:
-    """Join random arrays along an existing axis. A scalar counts as a vector of one component."""
+    """Join random arrays or numbers along an existing `axis`. A scalar counts as a vector of one component."""
     parts = [x if x.ndim else x[None] for x in map(as_variable, variables)]
     if not parts:
         raise ModelError("concatenate needs one or more random variables, but got none.")
@@ -483,9 +516,12 @@ def corr(x: RandomVariable, y: RandomVariable | None = None) -> Any:
 def apply(function: Callable[..., Any], *variables: RandomVariable | ArrayLike) -> RandomVariable:
     """Apply any Python function of numbers to random variables, component by component.
 
-    The result is the projection ``c_k = E[f(x, ...) ψ_k]`` by deterministic quadrature. The function may
-    branch or use the `math` module. It gets one number from each variable and returns one number. It is
-    called again for quantiles, samples and moments, so it should be quick and should not change.
+    The result is the projection ``c_k = E[f(x, ...) ψ_k]`` by deterministic quadrature. The function gets one number
+    from each of the `variables`, which are broadcast, and returns one number. It may branch or use the `math` module.
+
+    It is called again for each statistic, at up to a million points, so it should be quick. For a costly function use
+    ``pf.Quadrature().project``. A lambda keeps the values that its free names have now. If its answers change anyway,
+    or it cannot be pickled with the variable, the series takes its place, with a warning where that matters.
 
     Examples
     --------

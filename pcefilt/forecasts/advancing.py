@@ -11,9 +11,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from pcefilt.algebra.polynomials.basis import basis_size, total_degree_basis
+from pcefilt.algebra.polynomials.basis import highest_degree, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
-from pcefilt.algebra.polynomials.germs import new_germs, setting_on
+from pcefilt.algebra.polynomials.germs import families_of, new_germs, setting_on
 from pcefilt.algebra.series.transforms import IDENTITY
 from pcefilt.algebra.variable import RandomVariable, as_variable, stack
 from pcefilt.forecasts.driver import located
@@ -34,7 +34,9 @@ from pcefilt.solvers.projection import projection_of
 from pcefilt.solvers.solver import Interval
 from pcefilt.solvers.stepping.integrators import Integrator, checked_integrator
 
-_MOST_TERMS_UNASKED = 70  # for the terms of x beyond the default degree, which is degree 4 in four germs
+_MOST_TERMS_UNASKED = 70
+"""Without `degree`, the degree of x is kept only up to this many terms, which is degree 4 in four germs."""
+
 _NO_INPUTS = np.zeros(0)
 
 
@@ -60,7 +62,7 @@ def advance(
     else:
         x = as_variable(x)
         setting = setting_on(x.germs)
-    values = _completed(model, values, x.shape)
+    values = _covering_values(model, values, x.shape)
     prepared = _prepared(model, tuple(values), checked_integrator(integrator), threading.get_ident())
     dynamics = prepared.dynamics
     if values != dynamics.known:
@@ -72,7 +74,7 @@ def advance(
     if degree is None:
         degree = _default_degree(dynamics, x, len(germs))
     check_count("degree", degree)
-    basis = total_degree_basis(tuple([germ.family for germ in germs]), degree)
+    basis = total_degree_basis(families_of(germs), degree)
     projection = prepared.projection_on(basis)
 
     # The states that gather a sensor's total come after the user's. They start at zero, and are not returned.
@@ -143,7 +145,7 @@ def _known_values(model: BaseModel, known: Any) -> dict[str, float]:
 def _as_vector(model: BaseModel, state: State, known: Mapping[str, float]) -> RandomVariable:
     """Return the model's states and its unknown parameters, out of a `state` that may have more."""
     parameters = [name for name in model.parameters if name not in known]
-    needed = [*model._stated.states, *(name for name in parameters if name in _moving_parameters(model))]
+    needed = [*model._stated.states, *(name for name in parameters if name in _state_parameters(model))]
     missing = [name for name in needed if name not in state]
     if missing:
         raise ModelError(
@@ -155,15 +157,18 @@ def _as_vector(model: BaseModel, state: State, known: Mapping[str, float]) -> Ra
     return stack([state[name] for name in needed])
 
 
-def _completed(model: BaseModel, values: dict[str, float], shape: tuple[int, ...]) -> dict[str, float]:
-    """Check that the known `values` and a vector of this `shape` cover the model, and return all that it lacks."""
+def _covering_values(model: BaseModel, values: dict[str, float], shape: tuple[int, ...]) -> dict[str, float]:
+    """Check that the known `values` and a vector of this `shape` cover the model, and return the values to use.
+
+    A parameter that only the sensors have may be missing from both. It gets an arbitrary value.
+    """
     states = model._stated.states
     unknown = [name for name in model.parameters if name not in values]
     if len(shape) <= 1 and math.prod(shape) == len(states) + len(unknown):
         return values
-    needed = [name for name in unknown if name in _moving_parameters(model)]
+    needed = [name for name in unknown if name in _state_parameters(model)]
     if len(shape) <= 1 and math.prod(shape) == len(states) + len(needed):
-        return values | {name: 1.0 for name in unknown if name not in needed}  # Only the sensors have these.
+        return values | {name: 1.0 for name in unknown if name not in needed}
     remedy = f" Give numbers for parameters as in known={{{needed[-1]!r}: 1.0}}." if needed else ""
     raise ModelError(
         f"x must be a vector of the states and then the unknown parameters, here {[*states, *needed]}, but it has the "
@@ -172,7 +177,7 @@ def _completed(model: BaseModel, values: dict[str, float], shape: tuple[int, ...
 
 
 @lru_cache(maxsize=16)
-def _moving_parameters(model: BaseModel) -> set[str]:
+def _state_parameters(model: BaseModel) -> set[str]:
     """Return the parameters on which the user's states depend."""
     if not isinstance(model, SymbolicModel):
         return set(model.parameters)
@@ -182,12 +187,10 @@ def _moving_parameters(model: BaseModel) -> set[str]:
 
 def _default_degree(dynamics: Dynamics, x: RandomVariable, germs: int) -> int:
     """Return the degree of a filter, or that of `x` if it is higher and cheap. A linear model needs only the second."""
-    own = max(int(x.basis.degrees[x._rows.any(axis=0)].max(initial=0)), 1)
+    own = max(x._used_degree, 1)
     if dynamics.has_linear_drift:
         return own
-    while basis_size(germs, own) > _MOST_TERMS_UNASKED and own > 1:
-        own -= 1
-    return max(own, Discretisation().default_degree(dynamics, germs))
+    return max(highest_degree(germs, own, _MOST_TERMS_UNASKED), Discretisation().default_degree(dynamics, germs))
 
 
 class _Step(NamedTuple):
@@ -200,7 +203,7 @@ class _Step(NamedTuple):
 def _step(
     dynamics: Dynamics, reached: Setting | None, start: float, stop: float, inputs: Any, events_at_start: bool | None
 ) -> _Step:
-    """Plan the way from `start` to `stop`, for a vector that is known to have `reached` some setting."""
+    """Plan the way from `start` to `stop`. `reached` is the setting at which the last call left the vector, if any."""
     model = dynamics.model
     dynamics.check_interval(start, stop)
     if not isinstance(events_at_start, bool | np.bool_ | None):

@@ -1,4 +1,4 @@
-"""Tests the expansion of a forecast with process noise, which takes the noise to be Gaussian, against runs."""
+"""Tests the *closure* of a forecast with process noise, which is a series that takes that noise to be Gaussian."""
 
 from __future__ import annotations
 
@@ -12,21 +12,27 @@ from pcefilt.algebra.representations.distribution import NODE_COUNT
 from pcefilt.algebra.representations.nodes import REPLICATES, check_nodes, weighted_moments
 from pcefilt.forecasts.history import History
 from pcefilt.forecasts.route import Route
+from pcefilt.forecasts.state import State
 from pcefilt.numerics.weights import weighted_quantiles
 from pcefilt.solvers.solver import Solver
 
 _PROBABILITIES = np.array([0.001, 0.025, 0.25, 0.5, 0.75, 0.975, 0.999])
-_STANDARD_ERRORS = np.array([10, 3, 1.6, 1.5, 1.6, 3, 10])  # of those quantiles from one path, in stds
-_BY_CHANCE = 4  # standard errors
+_STANDARD_ERRORS = np.array([10, 3, 1.6, 1.5, 1.6, 3, 10])
+"""The quantiles at those probabilities have these standard errors, in stds, over the root of the number of paths."""
+
+_BY_CHANCE = 4
+"""A difference of up to this many standard errors is put down to chance."""
+
 _COMPARED_ROWS = 16
 _CLOSURE_PATHS = 4096
+"""Changes over time are compared at about that many rows, on this many paths of the closure."""
 
 
 def agrees_with_paths(closure: History, estimator: ErrorEstimator, tolerance: float) -> bool:
     """Return whether the quantiles of a forecast, and its changes over time, are those of the simulated paths."""
     rows, states = estimator.shape
     table = estimator.table(2 * NODE_COUNT)
-    moments = estimator.own_approximation.moments
+    moments = estimator.node_approximation.moments
     resolution = estimator.runs.resolution(moments).reshape(rows, states)
     chance = _BY_CHANCE / np.sqrt(len(table.weights))
 
@@ -58,6 +64,15 @@ def _changes(starts: np.ndarray, paths: np.ndarray) -> np.ndarray:
     return np.concatenate([np.diff(paths, axis=0), paths[-1] - paths[:-1]])
 
 
+def spread_over_forecast(start: State, history: History, scores: np.ndarray) -> np.ndarray:
+    """Turn ``(..., variables, Q)`` normal scores into values of the first variables, wherever a forecast goes."""
+    count = scores.shape[-2]
+    means = np.vstack([start.moments.means, history.means])[:, :count]
+    stds = np.vstack([start.moments.stds, history.stds])[:, :count]
+    spreads = stds.max(axis=0) + np.ptp(means, axis=0) / 4
+    return means.mean(axis=0)[:, None] + spreads[:, None] * scores
+
+
 def runs_showing_linearity(solver: Solver, route: Route, closure: History) -> int:
     """Return how many runs showed a black box to be linear wherever its forecast goes, or 0 if it is not."""
     start = route.start
@@ -67,10 +82,7 @@ def runs_showing_linearity(solver: Solver, route: Route, closure: History) -> in
     fewest = REPLICATES * (2 + len(start) // REPLICATES)
     count = 1 << (fewest - 1).bit_length()
     scores = check_nodes((HERMITE,) * len(start), 0, count).points
-    means = np.vstack([start.moments.means, closure.means])
-    stds = np.vstack([start.moments.stds, closure.stds])
-    spreads = stds.max(axis=0) + np.ptp(means, axis=0) / 4
-    states, parameters = np.split(means.mean(axis=0)[:, None] + spreads[:, None] * scores, [len(solver.links)])
+    states, parameters = np.split(spread_over_forecast(start, closure, scores), [len(solver.links)])
     paths = solver.solve(states, parameters, route.rows).states.reshape(-1, count)
     if np.isnan(paths).any():
         return 0

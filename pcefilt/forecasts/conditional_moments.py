@@ -15,6 +15,7 @@ from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.representations.nodes import REPLICATES, Moments, check_nodes
 from pcefilt.algebra.representations.series import Series
+from pcefilt.forecasts.closure import spread_over_forecast
 from pcefilt.forecasts.forecast import Forecast
 from pcefilt.forecasts.projected_run import ProjectedRun
 from pcefilt.numerics.check import Check
@@ -23,11 +24,22 @@ from pcefilt.solvers.propagators import Quadrature
 from pcefilt.solvers.solver import Solver
 
 _RUNS_OF_LINEARITY = 3 * REPLICATES
-_RUNS_PER_NODE = 16  # for each state, to probe how the noise spreads and to halve its pieces
-_SHARE = 0.3  # of the way between two states. It is not a half, at which an odd function could pass for linear.
-_CURVATURE = 1e-4  # of the spread, which is what a solver inside the black box may add
+"""The test of linearity takes three runs on each of 16 lines."""
+
+_RUNS_PER_NODE = 16
+"""Each node takes about this many runs for each state, to find how the noise spreads."""
+
+_SHARE = 0.3
+"""The middle run starts at this share of the line. At a half, an odd function could pass for linear."""
+
+_CURVATURE = 1e-4
+"""A run may leave the line by this share of the spread, which a solver inside the black box may add."""
+
 _FURTHER_DEGREES = 2
-_MOST_NODES = 128  # without max_runs. That is a Gauss rule in three germs.
+"""The quadrature rule is that of a series with so many more degrees than the one that is checked."""
+
+_MOST_NODES = 128
+"""Without `max_runs`, the rule may have this many nodes, which is enough for three germs."""
 
 
 def check_by_conditional_moments(forecast: Forecast, solver: Solver, method: str, slack: float) -> Check | None:
@@ -81,11 +93,8 @@ def _is_linear_in_states(forecast: Forecast, solver: Solver) -> bool:
     start = route.start
     count = len(solver.links)
     parameters = start.values_at(check_nodes(start.basis.families, 0, REPLICATES).points)[count:]
-    means = np.vstack([start.moments.means, forecast.history.means])[:, :count]
-    stds = np.vstack([start.moments.stds, forecast.history.stds])[:, :count]
-    spreads = stds.max(axis=0) + np.ptp(means, axis=0) / 4
     scores = check_nodes((HERMITE,) * 2 * count, 0, REPLICATES).points.reshape(2, count, -1)
-    first, last = means.mean(axis=0)[:, None] + spreads[:, None] * scores
+    first, last = spread_over_forecast(start, forecast.history, scores)
     states = np.hstack([first, first + _SHARE * (last - first), last])
     paths = solver.solve(states, np.tile(parameters, 3), route.rows).states
     from_first, from_between, from_last = np.split(paths, 3, axis=-1)

@@ -14,6 +14,8 @@ from pcefilt.runtime.errors import DivergenceError
 from pcefilt.runtime.progress import progress_bar
 
 _SECONDS_PER_BLOCK = 0.2
+"""A block is sized to take about this long, so that the progress bar keeps moving."""
+
 _FIRST_BLOCK_ROWS = 8
 _MOST_BLOCK_NUMBERS = 2**18
 

@@ -30,15 +30,15 @@ class Report(Struct):
 
 
 class Tally(Struct):
-    """What has been done since the start."""
+    """Counts the rows and the runs of the model since the start."""
 
-    rows: int  # that are complete
+    rows: int  # The number of complete rows.
     model_runs: int
-    forced_steps: bool  # whether any step went without error control
+    forced_steps: bool  # Whether any step went without error control.
 
 
 class Effort(Protocol):
-    """Anything that runs a model, and counts."""
+    """A solver or a projection, which counts its steps and notes whether any was forced."""
 
     @property
     def steps(self) -> int: ...
@@ -69,6 +69,7 @@ class Estimates(NamedTuple):
 
     @classmethod
     def empty(cls, rows: int, variables: int, terms: int, sensors: int) -> Estimates:
+        """Allocate the arrays for some rows, of which none is complete."""
         unmeasured = np.full((rows, sensors), np.nan)
         return cls(np.zeros((rows, variables, terms)), unmeasured, unmeasured.copy(), Report.array(rows), Tally.new())
 

@@ -16,6 +16,7 @@ from pcefilt.forecasts.forecast_tables import history_of_states
 from pcefilt.forecasts.path_maps import ModelRuns
 from pcefilt.forecasts.route_runs import LOOSEST, TIGHTEST, RouteRuns
 from pcefilt.numerics.check import Check
+from pcefilt.numerics.weights import effective_count
 from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.propagators import Quadrature
@@ -96,7 +97,7 @@ def at_posterior_nodes(forecast: Forecast) -> Check | None:
     forecast.history = history_of_states(dynamics, forecast.route, series, moments)
     forecast.history.function = function
     forecast.history.tally.model_runs = len(cells.weights) * forecast.route.intervals
-    effective = cells.weights.sum() ** 2 / (cells.weights @ cells.weights)
+    effective = effective_count(cells.weights)
     claim = Check(
         error=effective**-0.5,
         model_runs=len(cells.weights),
@@ -129,6 +130,7 @@ def _as_one_table(forecast: Forecast) -> WeightedNodes | None:
 def _with_integrator_checked(
     forecast: Forecast, claim: Check, dynamics: Dynamics, integrator_tolerance: float | None = None
 ) -> Check:
+    """Return the `claim`, once a tighter integrator has confirmed the moments in the history."""
     solver = solver_of(dynamics)
     solver.tolerance = integrator_tolerance or solver.tolerance
     findings = Findings(RouteRuns(forecast.route.moving(), solver), forecast.demands.tolerance)

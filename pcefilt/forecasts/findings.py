@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,13 +16,14 @@ from pcefilt.solvers.stepping.integrators import RK4
 RAISE_THE_BUDGET = "Raise max_runs or the tolerance."
 
 DIVERGING = 0.01
-"""The probability of failure from which there is no forecast to speak of."""
+"""If runs fail with at least this probability, a forecast counts as diverged."""
+
 
 _MOST_LISTED = 8
 
 
 class _Fault(NamedTuple):
-    """A way in which a forecast fails its check from some time on. It is worth a warning if it has a `doubt`."""
+    """A way in which a forecast fails its check from some `time` on. Its `doubt`, if any, is the text of a warning."""
 
     time: float
     doubt: str = ""
@@ -40,7 +41,8 @@ class Findings:
     ) -> Check:
         """Complete the `claim`, which has the method and the form, for an answer with these `errors` and `moments`.
 
-        `remedy` is for an error that has been measured beyond the tolerance. It takes `slack` times that to warn.
+        An error beyond the tolerance fails the check, and one beyond `slack` times the tolerance also warns. `remedy`
+        is the advice in that warning, unless the runs point to another cause.
         """
         faults = self._failed_runs(estimator, errors)
         faults += self._missed_tolerance(estimator, errors, remedy, slack, have_runs_failed=bool(faults))
@@ -55,16 +57,14 @@ class Findings:
         if integration_errors.max() > self.tolerance:
             faults = [*faults, self._integrator_fault(integration_errors)]
             error = max(error, float(integration_errors.max()))
-        return Check(
+        return replace(
+            claim,
             verified=not faults,
             error=error,
             tolerance=self.tolerance,
             exceeded_from=min((fault.time for fault in faults), default=None),
             model_runs=claim.model_runs + self.runs.count,
             failed_runs=self.runs.failed,
-            effective_nodes=claim.effective_nodes,
-            method=claim.method,
-            form=claim.form,
             doubt=" ".join(fault.doubt for fault in faults if fault.doubt) or None,
         )
 
@@ -75,6 +75,7 @@ class Findings:
         return self.runs.route.start.names[output % self.runs.shape[1]]
 
     def _failed_runs(self, estimator: ErrorEstimator, errors: Errors) -> list[_Fault]:
+        """Return the fault of runs that failed, unless their probability is negligible."""
         runs = self.runs
         probabilities = estimator.failure_probabilities
         at_the_end = probabilities[-runs.shape[1] :].max()
@@ -86,8 +87,8 @@ class Findings:
         example = ", ".join(f"{name} = {value:.4g}" for name, value in values)
         cause = runs.solver.cause or "it blew up, or left its domain or its bounds"
         doubt = (
-            f"The model failed in {runs.failed:,} of {runs.count:,} runs, which stand for a probability of "
-            f"{at_the_end:.1g}: from {example}, for one, {cause}. From time {time:g} on the forecast describes "
+            f"The model failed in {runs.failed:,} of {runs.count:,} runs, which have a probability of "
+            f"{at_the_end:.1g}: from {example}, for example, {cause}. From time {time:g} on, the forecast describes "
             "the other runs only. Keep the prior away from such values, for instance with pf.lognormal."
         )
         return [_Fault(time, doubt)]
@@ -95,6 +96,7 @@ class Findings:
     def _missed_tolerance(
         self, estimator: ErrorEstimator, errors: Errors, remedy: str, slack: float, have_runs_failed: bool
     ) -> list[_Fault]:
+        """Return the fault of an error beyond the tolerance, with the remedy for its likeliest cause."""
         tolerance = self.tolerance
         if errors.largest <= tolerance:
             return []
@@ -118,6 +120,7 @@ class Findings:
         return [_Fault(time, doubt)]
 
     def _integrator_fault(self, errors: np.ndarray) -> _Fault:
+        """Return the fault of an answer that a more accurate integrator changes by these `errors`."""
         first = np.argmax(errors > self.tolerance)
         time = self._time_of(first)
         dynamics = self.runs.solver.dynamics

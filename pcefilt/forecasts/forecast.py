@@ -28,8 +28,9 @@ from pcefilt.runtime.options import plain_numbers
 from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.dynamics import Dynamics
 
-_BLACK_BOX_CALLS = 900  # that a black box gets unasked, within these bounds on whole runs:
+_BLACK_BOX_CALLS = 900
 _BLACK_BOX_RUNS = (48, 256)
+"""Without `max_runs`, a black box is checked by that many calls, within these bounds on the number of whole runs."""
 
 
 @plain_numbers
@@ -41,6 +42,8 @@ class Demands:
     ----------
     as_stated : bool
         Whether its discretisation is to be checked, but not changed.
+    store : bool
+        Whether the expansions of all rows are kept, or only that of the last.
     galerkin_only : bool
         Whether the degree may rise, but no other method may answer.
     """
@@ -83,14 +86,16 @@ class Forecast:
         self.history = History.empty(start, start.basis, start.series.transforms, np.zeros(0), 0, store=True)
 
     def project(self, dynamics: Dynamics | None = None, discretisation: Discretisation | None = None) -> Approximation:
-        """Fill the history on one basis, by default with the user's propagator and degree. Return its moving states."""
+        """Fill the history with a series on one basis, by default with the user's propagator and degree.
+
+        Return the approximation of the states in the rows after the start, which is the part that is checked.
+        """
         run = ProjectedRun.as_stated(dynamics or self.dynamics, self.route, discretisation or self.discretisation)
         model = self.dynamics.model
         asked = self.route.rows.take(self.route.wanted)
         store = self.demands.store or len(asked.times) * len(run.prior) * run.basis.size <= MOST_VALUES
-        history = self.history = History.empty(
-            run.prior, run.basis, run.transforms, asked.times, len(model.sensors), store
-        )
+        history = History.empty(run.prior, run.basis, run.transforms, asked.times, len(model.sensors), store)
+        self.history = history
         history.germs = run.germs
         history.unmoved = len(asked.times) - len(self.checked_route.wanted)
         fill(history, run.process, asked, self.demands.progress)

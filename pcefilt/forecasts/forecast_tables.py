@@ -11,7 +11,7 @@ from pcefilt.algebra.checking.error_estimator import Approximation, ErrorEstimat
 from pcefilt.algebra.checking.refinement import MOST_FITTED_RUNS
 from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
-from pcefilt.algebra.polynomials.germs import Germ, new_germs
+from pcefilt.algebra.polynomials.germs import new_germs
 from pcefilt.algebra.representations.distribution import NODE_COUNT, Distribution, WeightedNodes
 from pcefilt.algebra.representations.fitting import least_squares_series
 from pcefilt.algebra.representations.nodes import Moments
@@ -28,10 +28,17 @@ from pcefilt.forecasts.state import ModelState
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.propagators import Quadrature
 
-_MOST_WORK_AGAIN = 2e4  # of a run that is repeated at need, which makes a second for the 50,000 points of a quantile
+_MOST_WORK_AGAIN = 2e4
+"""A run of at most this much work is repeated on demand. The 50,000 runs of a quantile then take a second."""
+
 _MOST_NODES_AGAIN = 2**15
-_MOST_TABULATED = 2**23  # numbers
-_ROUNDING = 1e-9  # of a std
+"""A quantile repeats the run at no more than this many nodes."""
+
+_MOST_TABULATED = 2**23
+"""Stored runs hold about this many numbers at most."""
+
+_ROUNDING = 1e-9
+"""A difference below this many standard deviations is rounding."""
 
 
 def history_of_states(dynamics: Dynamics, route: Route, states: Series, moments: Moments) -> History:
@@ -42,7 +49,8 @@ def history_of_states(dynamics: Dynamics, route: Route, states: Series, moments:
     start = route.start
     moved, count = states.shape
     rows = len(route.wanted)
-    germs = start.germs + new_germs(states.families[len(start.germs) :])
+    noise_germs = new_germs(states.families[len(start.germs) :])
+    germs = start.germs + tuple([replace(germ, name=PROCESS_NOISE) for germ in noise_germs])
     coefficients = np.repeat(start.coordinates.coefficients_on(states.basis, germs)[None], rows, axis=0)
     coefficients[rows - moved :, :count] = states.coefficients
     tables = np.repeat(np.array(start.moments)[:, None], rows, axis=1)
@@ -50,18 +58,13 @@ def history_of_states(dynamics: Dynamics, route: Route, states: Series, moments:
     transforms = states.transforms + start.series.transforms[count:]
     history = History.empty(start, states.basis, transforms, route.times, len(dynamics.model.sensors), store=True)
     history.close(coefficients, Moments(*tables))
-    history.germs = RowGerms(_with_labels_of(start.germs, germs))
+    history.germs = RowGerms(germs)
     history.unmoved = rows - moved
     return history
 
 
-def _with_labels_of(first: tuple[Germ, ...], germs: tuple[Germ, ...]) -> tuple[Germ, ...]:
-    """Name the germs after the `first` ones for a table of sensitivities."""
-    return first + tuple([replace(germ, name=PROCESS_NOISE) for germ in germs[len(first) :]])
-
-
 def series_at_nodes(estimator: ErrorEstimator, moments: Moments, is_noisy: bool) -> Series:
-    """Return a series that stands in for the values at the nodes. One more germ holds what process noise adds."""
+    """Fit a series to the values at the nodes. With process noise, one more germ holds the remaining variance."""
     fitted = least_squares_series(estimator.table(), moments.means)
     if not is_noisy:
         return fitted
@@ -74,8 +77,12 @@ def series_at_nodes(estimator: ErrorEstimator, moments: Moments, is_noisy: bool)
     return Series.plain(basis, coefficients)
 
 
-def function_behind(runs: RouteRuns, estimator: ErrorEstimator, answer: Approximation) -> Distribution:
-    """Return what a forecast without noise is: the model itself, or if that is costly, what the runs made of it."""
+def distribution_of_answer(runs: RouteRuns, estimator: ErrorEstimator, answer: Approximation) -> Distribution:
+    """Return the distribution from which a forecast without noise takes its quantiles, samples and variables.
+
+    That is the model itself if it is cheap to run again. Otherwise it is the series that passed the check, or the
+    stored runs.
+    """
     dynamics = runs.solver.dynamics
     route = runs.route
     start = route.start.distribution
@@ -93,8 +100,9 @@ def function_behind(runs: RouteRuns, estimator: ErrorEstimator, answer: Approxim
 def _joined_to_start(series: Series, start: ModelState, table: WeightedNodes) -> tuple[Series, np.ndarray]:
     """Return the series and the gains of a `Surrogate` that leaves its start without a jump.
 
-    A series begins at a projection of the start. What that leaves out stays in the state for a while, so the series'
-    residuals at the runs of the `table` are regressed on it.
+    A series begins at a projection of the start. The part of the start that this leaves out stays in the state for a
+    while. So the residuals of the series at the runs of the `table` are regressed on that part, and the slopes are the
+    gains.
     """
     gains = np.zeros(series.shape)
     design = Quadrature().design_within(series.basis, MOST_FITTED_RUNS)

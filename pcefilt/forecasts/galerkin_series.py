@@ -18,10 +18,17 @@ from pcefilt.runtime.errors import DivergenceError
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.propagators import GALERKIN, Galerkin
 
-_MOST_TERMS = 330  # A larger basis takes longer to prepare than the runs that it would save.
+_MOST_TERMS = 330
+"""A larger basis than this takes longer to prepare than the runs that it would save."""
+
 _MOST_DIVERGENCES = 2
+"""The search ends once the system has diverged at this many degrees."""
+
 _SLOWDOWN = 3
-_TERM_GROWTH = 1.3  # from one basis to the next
+"""A run is stopped once it has taken this many times the work that the last degree predicts."""
+
+_TERM_GROWTH = 1.3
+"""In one germ, degrees are skipped so that each basis has this many times the terms of the last."""
 
 
 def galerkin_series(
@@ -35,7 +42,7 @@ def galerkin_series(
     families = route.start.basis.families
     most_terms = _MOST_TERMS if asked is None else 4 * _MOST_TERMS
     most_terms = min(most_terms, MOST_VALUES // (len(route.wanted) * len(route.start)))
-    work_per_pair = None  # of terms, in the last run that got through
+    work_per_pair = None  # The work grows with the pairs of terms. This is the rate of the last good run.
     divergences = 0
     for degree in _degrees(len(families), max(above_degree + 1, first_degree(len(families))), most_terms):
         pairs = basis_size(len(families), degree) ** 2

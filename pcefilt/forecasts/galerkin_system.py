@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Iterable, Mapping, Sequence
 from itertools import count, permutations
 from typing import Any
@@ -36,7 +35,11 @@ from pcefilt.solvers.projection import check_can_project
 from pcefilt.solvers.propagators import Quadrature
 
 _MOST_TERMS = 126
-_ROUNDING = 1e-14  # of the largest coefficient of a variable
+"""A system on more terms than this, which is degree 4 in five germs, is too large to write out."""
+
+_ROUNDING = 1e-14
+"""A coefficient below this share of a variable's largest one is shown as zero."""
+
 
 Row = list[sp.Expr]
 """The coefficients of one expansion."""
@@ -201,6 +204,7 @@ class _Projector:
         self._noises: dict[object, sp.Expr] = {}  # The white noise of each source.
 
     def system(self) -> GalerkinSystem:
+        """Project the equations, and collect the values and the expansions that belong to them."""
         model = self._dynamics.model
         symbols = self._equations.symbols
         for place, unknown in enumerate(symbols.unknowns):
@@ -270,6 +274,7 @@ class _Projector:
         return sp.Derivative(function, self._time)
 
     def _add_state(self, place: int, state: sp.Symbol) -> None:
+        """Give a state an unknown function of time for each coefficient, with its initial value."""
         link = self._dynamics.links[place]
         names = self._names.numbered(_coordinate_name(self._start.names[place], link), range(self._basis.size))
         self._rows[state] = [sp.Function(name, real=True)(self._time) for name in names]
@@ -277,6 +282,7 @@ class _Projector:
         self._values.update(zip(self._rows[state], self._coefficients(place, link), strict=True))
 
     def _add_parameter(self, place: int, parameter: sp.Symbol) -> None:
+        """Give an uncertain parameter a constant for each coefficient."""
         name = self._start.names[place]
         self._rows[parameter] = self._constants(name, self._coefficients(place, Transform()))
         self._functions[parameter] = self._series(self._rows[parameter])
@@ -287,6 +293,7 @@ class _Projector:
             self._functions[parameter] = from_coordinate(own, coordinate)
 
     def _constants(self, stem: str, values: Sequence[float]) -> Row:
+        """Return a new symbol for each of the `values`, and record them."""
         symbols = list(map(sp.Symbol, self._names.numbered(stem, range(len(values)))))
         self._values.update(zip(symbols, values, strict=True))
         return symbols
@@ -334,9 +341,8 @@ class _Projector:
             for source, coefficients in zip(sources, self._projected(list(sources.values())), strict=True):
                 if source not in noises:
                     noises[source] = self._white_noise(source)
-                row[:] = [
-                    value + coefficient * noises[source] for value, coefficient in zip(row, coefficients, strict=True)
-                ]
+                for term, coefficient in enumerate(coefficients):
+                    row[term] += coefficient * noises[source]
         return drift
 
     def _white_noise(self, source: object) -> sp.Expr:
@@ -347,8 +353,11 @@ class _Projector:
 
 
 def _coordinate_name(name: str, transform: Transform) -> str:
-    bounds = math.isfinite(transform.lower) + math.isfinite(transform.upper)
-    return ("", "log_", "logit_")[bounds] + name
+    """Name the unbounded coordinate of a variable, which is its logarithm with one bound and its logit with two."""
+    is_bounded = np.isfinite([transform.lower, transform.upper])
+    if is_bounded.all():
+        return f"logit_{name}"
+    return f"log_{name}" if is_bounded.any() else name
 
 
 def _multiply(left: Row, right: Row, basis: Basis) -> Row:

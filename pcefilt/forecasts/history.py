@@ -34,6 +34,8 @@ from pcefilt.numerics.gaussian_sums import Components
 from pcefilt.runtime.errors import DivergenceError, ModelError
 
 MAX_STORED_COEFFICIENTS = 500_000_000
+"""A history with more coefficients than this, which is 4 GB, is refused."""
+
 
 KNOT_SCORES = np.linspace(-4.0, 4.0, 129)
 """The normal scores of the quantiles that a forecast keeps without its expansions."""
@@ -57,7 +59,8 @@ _FROM_A_PROJECTION = (
     "combined with the variables of that start. Leave out degree= and the propagator, or raise max_runs."
 )
 
-_ON_A_BOUND = 1e-3  # of the range that a variable has covered
+_ON_A_BOUND = 1e-3
+"""A variable counts as on its bound within this share of the range that it has covered."""
 
 
 @dataclass(eq=False)
@@ -73,8 +76,8 @@ class History:
     means, stds, centres, spreads : (rows, variables) arrays
         The moments in the user's units, and in the coordinates.
     function : Distribution or None
-        What the last rows are, where their series are only projections. It has all but the `unmoved` rows, unless
-        there are `knots`.
+        The true distribution of the rows, where their series are only projections. It leaves out the `unmoved` rows,
+        and has only the last row if there are `knots`.
     mixtures : dict
         The Gaussian sum of each row of a filter that is one, as far as the expansions are kept.
     unmoved : int
@@ -137,7 +140,7 @@ class History:
         sensors: int,
         store: bool,
     ) -> History:
-        """Make room for all rows. Until its `germs` are replaced, they are unrelated, as a filter's are."""
+        """Allocate all rows. Until `germs` is replaced, the rows have no joint distribution, as in a filter."""
         rows = len(times)
         variables = len(transforms)
         if store and rows * variables * basis.size > MAX_STORED_COEFFICIENTS:
@@ -158,6 +161,7 @@ class History:
 
     @property
     def stores_expansions(self) -> bool:
+        """Whether the expansions of all rows are kept, and not only that of the last."""
         return len(self.coefficients) == len(self.times)
 
     def add(self, estimates: Estimates) -> None:
@@ -191,6 +195,7 @@ class History:
             raise self._overflow(overflows[0, 1], float(self.times[rows.stop]))
 
     def _overflow(self, place: int, time: float) -> DivergenceError:
+        """Return the error for a variable whose moments overflow at `time`, with its likeliest cause."""
         cause = "a prior is wide enough to reach values at which the model blows up: narrow it, or measure more often"
         transform = self.transforms[place]
         if self.done and not transform.is_identity:
@@ -201,11 +206,12 @@ class History:
         return DivergenceError(f"The estimate of {self.prior.names[place]!r} overflows. Most likely {cause}.", time)
 
     def close(self, coefficients: np.ndarray, moments: Moments) -> None:
-        """Take all rows at once."""
+        """Fill all rows at once with these `coefficients` and `moments`, and with no innovations."""
         self.coefficients[:] = coefficients
         self.means[:], self.stds[:] = moments
         self.centres[:], self.spreads[:] = Series.plain(self.basis, self.coefficients).coordinate_moments()
-        self.innovations[:] = self.innovation_stds[:] = np.nan
+        self.innovations[:] = np.nan
+        self.innovation_stds[:] = np.nan
         self.tally.rows = len(self.times)
 
     def open_with(
@@ -239,12 +245,12 @@ class History:
         return excluding(germs, prior, OTHER_DATA)
 
     def so_far(self) -> History:
-        """Return the complete rows."""
+        """Return a history of the complete rows alone."""
         tables = {name: getattr(self, name)[: self.done] for name in TABLES}
         return replace(self, coefficients=self.coefficients[: self.done], **tables)
 
     def with_last_row_only(self, keep_quantiles: bool) -> History:
-        """Return the history without whatever else would grow with the rows times the terms or the nodes."""
+        """Return the history with the expansion of its last row alone, and optionally some quantiles of every row."""
         thinned = replace(self, coefficients=self.coefficients[-1:].copy())
         is_run_again = isinstance(self.function, Pushforward) and isinstance(self.function.function, ModelRuns)
         if keep_quantiles and not is_run_again:
@@ -258,10 +264,9 @@ class History:
         """The distribution of the last rows, as far back as it was kept. Each row is a function of its own germs."""
         kept = self.function
         if kept is None:
-            first = max(self.unmoved, len(self.times) - len(self.coefficients))
-            kept = self._series(
-                self.coefficients[len(self.coefficients) - len(self.times) + first :], self.times[first:]
-            )
+            dropped = len(self.times) - len(self.coefficients)
+            first = max(self.unmoved, dropped)
+            kept = self._series(self.coefficients[first - dropped :], self.times[first:])
             if self.mixtures:
                 kept = self._with_mixtures(kept, first)
         if kept.row_count + self.unmoved < len(self.times):

@@ -11,11 +11,17 @@ from pcefilt.algebra.polynomials.quadrature import normal_quantile
 from pcefilt.algebra.representations.nodes import REPLICATES, Nodes
 
 _PATHS_PER_CONDITION = 8
+"""Moments are matched only if there are this many paths for each condition that is imposed."""
+
 _FEWEST_PER_REPLICATE = 64
+"""With fewer paths than this for each replicate, all paths form one group."""
+
 _OVERFLOWING = 1e140
+"""A larger value belongs to a path that is blowing up, and would overflow when it is squared."""
+
 
 Draw = Callable[[np.ndarray, np.ndarray], np.ndarray]
-"""From the states and the parameters of some paths to the noise of their next step, as `Increments.draw`."""
+"""It gives the noise of the next step from the states and the parameters of some paths, as `Increments.draw` does."""
 
 
 class Increments:
@@ -50,6 +56,7 @@ class Increments:
         return noise
 
     def _whitened(self, normals: np.ndarray, past: np.ndarray) -> np.ndarray:
+        """Remove the mean of the `normals` and their regression on the `past`, and give them a unit covariance."""
         weights = self._weights
         past[~(np.abs(past) < _OVERFLOWING)] = 0.0
         past -= past[..., :1].copy()  # A constant is then exactly zero.

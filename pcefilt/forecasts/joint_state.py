@@ -11,7 +11,7 @@ import numpy as np
 
 from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.polynomials.families import Family
-from pcefilt.algebra.polynomials.germs import Germ, locate
+from pcefilt.algebra.polynomials.germs import Germ, families_of, locate
 from pcefilt.algebra.representations.distribution import NODE_COUNT, Distribution, WeightedNodes
 from pcefilt.algebra.representations.nodes import Moments
 from pcefilt.algebra.representations.series import Series
@@ -29,9 +29,11 @@ Place = tuple[State, str]
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class JointState(State):
-    """Each variable is that of an experiment's own state, so they are correlated through the germs that those share.
+    """The joint distribution of several experiments at their own times.
 
-    `sources` also has ``"k[cold]"`` for a ``k`` that is shared, though `names` has ``"k"`` alone.
+    Each variable is that of one experiment's state, so they are correlated through the germs that those states share.
+    `sources` maps each name to that state and to the name there. For a shared ``k`` it also has ``"k[cold]"``, though
+    `names` has ``"k"`` alone.
     """
 
     sources: Mapping[str, Place]
@@ -120,7 +122,7 @@ class _Gathered(Distribution):
 
     @property
     def families(self) -> tuple[Family, ...]:
-        return tuple(germ.family for germ in self.germs)
+        return families_of(self.germs)
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -18,7 +18,8 @@ from pcefilt.modelling.readings import check_trials
 from pcefilt.modelling.sensor_noise import SensorNoise, check_bars
 from pcefilt.runtime.errors import DataError, ModelError
 
-_INTEGRATION_ERROR = 1e-6  # relative: a value may leave its law's range by this much
+_INTEGRATION_ERROR = 1e-6
+"""A value may leave the range of its noise law by this relative error of the integrator."""
 
 
 def column_at(inputs: Any, column: str, times: np.ndarray, clock: Clock) -> np.ndarray | None:
@@ -113,7 +114,8 @@ def _check_range(name: str, law: NoiseLaw, values: np.ndarray, times: np.ndarray
     is_outside = excess > _INTEGRATION_ERROR * max(np.abs(values).max(), 1.0)
     if is_outside.any():
         row = is_outside.argmax()
-        quantity, allowed = ("probability", "between 0 and 1") if isinstance(law, Binomial) else ("mean", "positive")
+        quantity = "probability" if isinstance(law, Binomial) else "mean"
+        allowed = "between 0 and 1" if isinstance(law, Binomial) else "positive"
         raise ModelError(
             f"The count {name!r} has the {quantity} {values[row]:g} at time {times[row]:g}. Keep the sensor's "
             f"expression {allowed}, such as with bounds=."

@@ -17,7 +17,7 @@ import sympy as sp
 
 from pcefilt.algebra.representations.distribution import WeightedNodes
 from pcefilt.algebra.representations.nodes import Moments
-from pcefilt.algebra.series.foreign import Pointwise
+from pcefilt.algebra.series.external import Pointwise
 from pcefilt.modelling.array_code import ArrayFunction, as_function
 from pcefilt.modelling.base_model import PLACEHOLDER
 from pcefilt.modelling.black_box import absent_function
@@ -25,7 +25,9 @@ from pcefilt.modelling.symbols import real_symbol
 from pcefilt.solvers.codegen.galerkin_plan import polynomial_degree
 from pcefilt.solvers.dynamics import Dynamics
 
-_NEGLIGIBLE = 1e-3  # the largest probability with which an output may be undefined, and still be reported
+_NEGLIGIBLE = 1e-3
+"""An output that is undefined with at most this probability is still reported."""
+
 
 Known = Mapping[str, Any]
 """The time, the inputs and the known parameters, by name. Each is a number, or a column with one for each row."""

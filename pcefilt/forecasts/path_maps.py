@@ -55,10 +55,12 @@ class ModelRuns:
         self._memory = _Memory(starts, first=row, block=states[None])
 
     def blocks(self, points: np.ndarray, starts: np.ndarray, rows: np.ndarray) -> Iterator[np.ndarray]:
+        """Yield the states at some `rows`, by running the model from `starts` unless the last run has them."""
         memory = self._memory
         is_asked_again = np.array_equal(memory.starts, starts, equal_nan=True)
         if not is_asked_again:
-            memory = self._memory = _Memory(starts)
+            memory = _Memory(starts)
+            self._memory = memory
         length = max(BLOCK_NUMBERS // max(len(self.dynamics.model.states) * starts.shape[1], 1), _FEWEST_BLOCK_ROWS)
         for number in np.unique(rows // length).tolist():
             own = rows[rows // length == number]
@@ -69,7 +71,11 @@ class ModelRuns:
             yield memory.block[own - memory.first]
 
     def _run(self, memory: _Memory, first: int, last: int, length: int) -> None:
-        """Put the rows from `first` to `last` into `memory`. The blocks are fixed, so that the bits are too."""
+        """Put the rows from `first` to `last` into `memory`, by running on from the latest checkpoint.
+
+        The integrator restarts every `length` rows whatever was asked for, so that the result is the same to the last
+        bit.
+        """
         solver = solver_of(self.dynamics)
         solver.tolerance = self.tolerance
         memory.checkpoints[0], parameters = solver.departures(memory.starts)
@@ -88,9 +94,10 @@ class ModelRuns:
 
 @dataclass(frozen=True, eq=False)
 class Surrogate:
-    """A `series` of the states in place of a costly model, kept within ``(2, rows, states)`` `limits`.
+    """A `series` of the states in place of a costly model, clipped to ``(2, rows, states)`` `limits`.
 
-    Each state's own start is added to it, times the ``(rows, states)`` `gains`, since no series may hold that whole.
+    A series may not follow the start exactly. So each state's own start is added to it, times the ``(rows, states)``
+    `gains`.
     """
 
     series: Series

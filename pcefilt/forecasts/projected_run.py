@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from functools import partial
+
 import numpy as np
 
 from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
@@ -57,12 +59,14 @@ class ProjectedRun:
 
     @property
     def method(self) -> str:
+        """The name of the projection's method, for a `Check`."""
         return self.projection.method
 
     @property
     def germs(self) -> RowGerms:
         """The germs of the rows that this run reports."""
-        return RowGerms(self.prior.germs, self._noise_families, _Stacked(self._correlations), own_name=PROCESS_NOISE)
+        correlations = partial(np.array, self._correlations)  # The list grows as the run goes on.
+        return RowGerms(self.prior.germs, self._noise_families, correlations, own_name=PROCESS_NOISE)
 
     def project_start(self) -> None:
         """Begin with the projection of the start's function onto this basis, and not with its own rough series."""
@@ -82,6 +86,7 @@ class ProjectedRun:
         return Series(self.basis, np.array([self._next_row() for _ in self._route.wanted]), self.transforms)
 
     def _next_row(self) -> np.ndarray:
+        """Advance to the next wanted row, and record how the germs of its noise correlate with those of the last."""
         times = self._route.rows.times
         inputs = self._route.rows.inputs
         target = self._route.wanted[self._reported]
@@ -96,13 +101,3 @@ class ProjectedRun:
         self._row = target
         self._reported += 1
         return self._expansion
-
-
-class _Stacked:
-    """A list of matrices, which may still grow, as a function that returns them in one array."""
-
-    def __init__(self, matrices: list[np.ndarray]) -> None:
-        self._matrices = matrices
-
-    def __call__(self) -> np.ndarray:
-        return np.array(self._matrices)

@@ -3,9 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,15 +14,13 @@ from sympy.logic.boolalg import Boolean
 
 from pcefilt.algebra.conditions import Condition
 from pcefilt.algebra.functions import from_function, stepwise
-from pcefilt.algebra.polynomials.basis import total_degree_basis
-from pcefilt.algebra.polynomials.germs import Germ, locate
+from pcefilt.algebra.polynomials.germs import Germ, affine_basis, families_of, locate
 from pcefilt.algebra.polynomials.quadrature import from_normals
 from pcefilt.algebra.representations.distribution import Distribution
 from pcefilt.algebra.representations.fitting import first_order_series
 from pcefilt.algebra.representations.long_path import LongPath
 from pcefilt.algebra.representations.series import Series
 from pcefilt.algebra.representations.views import Component, function_variable, series_variable
-from pcefilt.algebra.series.expansion import exact_values
 from pcefilt.algebra.series.lookups import Lookup, at_nodes, samples_in
 from pcefilt.algebra.series.transforms import IDENTITY
 from pcefilt.algebra.variable import RandomVariable, concatenate
@@ -37,7 +35,7 @@ from pcefilt.runtime.memory import check_memory
 
 @dataclass(frozen=True, eq=False)
 class RandomPath:
-    """The rows of a history, with the `doubts` that they pass on. It can only be made if the rows are joint."""
+    """The joint distribution of the rows of a history, which passes on its `doubts`. A filter's rows are refused."""
 
     reported: ReportedHistory
     doubts: tuple[str, ...]
@@ -74,11 +72,9 @@ class RandomPath:
         name = final.names[place]
         if history.germs.own_families:
             return LongPath.of(_Rows(self, name, place), np.arange(rows))
-        if name in self.reported.outputs.dynamics.uncertain:
-            return final.variable(name).broadcast_to((rows,))
-        if name not in history.prior.names:
+        if name not in history.prior.names:  # It is an output.
             return self._function_variable(self.distribution, place)
-        if history.unmoved == rows:
+        if name in self.reported.outputs.dynamics.uncertain or history.unmoved == rows:
             return final.variable(name).broadcast_to((rows,))
         moved = self._moved_state(history.prior.names.index(name))
         if not history.unmoved:
@@ -116,12 +112,13 @@ class RandomPath:
                 raise ModelError(
                     f"The condition needs a component for each of {len(times)} rows, got {condition.shape}."
                 )
-            holds: _Holds | _HoldsOnPath = _Holds(condition._margin)
             germs = condition._margin.germs
+            first_row = _Reduced(_first_true, condition._holds_at, condition._margin._program.lookups_among(germs))
         else:
-            holds = _HoldsOnPath(Component(self.distribution, np.s_[:]), self._read(condition))
             germs = self.germs
-        return stepwise(np.append(times, np.inf), _scalar(_FirstRow(holds), germs))
+            holds = partial(_holds_on_path, self.distribution, self._read(condition))
+            first_row = _Reduced(_first_true, holds, self.distribution.lookups)
+        return stepwise(np.append(times, np.inf), _scalar(first_row, germs))
 
     def _read(self, condition: Any) -> sp.Expr:
         """Return a formula that is 1 where a user's condition holds, and else 0."""
@@ -147,14 +144,14 @@ def normal_scores(paths: Collection[RandomPath], count: int, rng: Any) -> dict[G
     scores = np.random.default_rng(rng).standard_normal((count, len(germs))).T
     lookups = [each.among(locate(path.germs, germs)) for path in paths for each in path.distribution.lookups]
     if len(paths) > 1 and samples_in(lookups):  # All paths of a draw must then be taken from the same nodes.
-        points = at_nodes(lookups, from_normals([germ.family for germ in germs], scores))
+        points = at_nodes(lookups, from_normals(families_of(germs), scores))
         scores = np.array([germ.family.to_normal(row) for germ, row in zip(germs, points, strict=True)])
     return dict(zip(germs, scores, strict=True))
 
 
 def _scalar(function: Callable[[np.ndarray], np.ndarray], germs: tuple[Germ, ...]) -> RandomVariable:
-    """Return a function of what may be very many germs. Its series is a constant, so that none need be fitted."""
-    basis = total_degree_basis(tuple(germ.family for germ in germs), min(len(germs), 1))
+    """Return the variable of a function of very many germs. Its series is a constant, so that none is fitted."""
+    basis = affine_basis(germs)
     coefficients = np.zeros(basis.size)
     (coefficients[0],) = function(from_normals(basis.families, np.zeros((len(germs), 1))))
     return from_function(function, germs, series=RandomVariable.from_coefficients(coefficients, basis, germs))
@@ -185,57 +182,24 @@ class _Rows:
 
 @dataclass(frozen=True, eq=False)
 class _Reduced:
-    function: Callable[..., np.ndarray]
-    component: Component
+    """A function of the germs that applies `reduce` along the rows of some ``(rows, Q)`` `values`."""
+
+    reduce: Callable[..., np.ndarray]
+    values: Callable[[np.ndarray], np.ndarray]
+    lookups: Sequence[Lookup] = ()
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        return self.function(self.component(points), axis=0)
+        return self.reduce(self.values(points), axis=0)
 
 
-@dataclass(frozen=True, eq=False)
-class _Holds:
-    """Tells at each row whether a condition on random variables holds."""
-
-    margin: Any
-
-    @property
-    def lookups(self) -> list[Lookup]:
-        program = self.margin._program
-        return [each.among(locate(program.germs, self.margin.germs)) for each in program.lookups]
-
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        return exact_values(self.margin, self.margin.germs, points) < 0
+def _first_true(holds: np.ndarray, axis: int) -> np.ndarray:
+    """Return the first place along `axis` that is true, or the length of that axis if none is."""
+    return np.where(holds.any(axis), holds.argmax(axis), holds.shape[axis])
 
 
-@dataclass(frozen=True, eq=False)
-class _HoldsOnPath:
-    """Tells at each row whether the `indicator` of a condition in the model's symbols is 1."""
-
-    path: Component
-    indicator: sp.Expr
-
-    @property
-    def lookups(self) -> list[Lookup]:
-        return self.path.lookups
-
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        assert isinstance(self.path.distribution, WithOutputs)
-        values = self.path(points).swapaxes(0, 1)
-        named = dict(zip(self.path.distribution.outputs.reported_names, values, strict=True))
-        (holds,) = as_function([self.indicator])({**self.path.distribution.known(), **named})
-        return np.broadcast_to(holds == 1, values.shape[1:])
-
-
-@dataclass(frozen=True, eq=False)
-class _FirstRow:
-    """Gives the first row at which something `holds`, or the number of rows if it never does."""
-
-    holds: _Holds | _HoldsOnPath
-
-    @property
-    def lookups(self) -> list[Lookup]:
-        return self.holds.lookups
-
-    def __call__(self, points: np.ndarray) -> np.ndarray:
-        holds = self.holds(points)
-        return np.where(holds.any(axis=0), holds.argmax(axis=0), len(holds)).astype(float)
+def _holds_on_path(path: WithOutputs, indicator: sp.Expr, points: np.ndarray) -> np.ndarray:
+    """Tell at each row and point whether the `indicator` of a condition in the model's symbols is 1."""
+    values = Component(path, np.s_[:])(points).swapaxes(0, 1)
+    named = dict(zip(path.outputs.reported_names, values, strict=True))
+    (holds,) = as_function([indicator])({**path.known(), **named})
+    return np.broadcast_to(holds == 1, values.shape[1:])

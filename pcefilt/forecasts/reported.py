@@ -25,9 +25,12 @@ from pcefilt.forecasts.state import ModelState, State
 from pcefilt.numerics.weights import weighted_quantiles
 
 _MOST_NODES = 2**14
-_MOST_BLACK_BOX_NODES = 2**11  # Each is a call of a Python function.
-_SHORT_RECORD = 2**12  # rows. Each doubling beyond it halves the nodes, so that the work stays the same.
+_MOST_BLACK_BOX_NODES = 2**11
+"""Outputs are evaluated at that many nodes, or at this many if each takes a call of a Python function."""
+
+_SHORT_RECORD = 2**12
 _MOST_HALVINGS = 4
+"""Each doubling of the rows beyond `_SHORT_RECORD` halves the nodes, up to this many times, to bound the work."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,7 +11,7 @@ from pcefilt.modelling.rows import Rows
 
 
 class Route(NamedTuple):
-    """A way from `start` through all `rows`, of which those at the places `wanted` are reported."""
+    """The `start` of a forecast, all `rows` that it passes through, and the places of those that are `wanted`."""
 
     start: ModelState
     rows: Rows
@@ -24,7 +24,7 @@ class Route(NamedTuple):
 
     @property
     def intervals(self) -> int:
-        """The number of rows to which time passes."""
+        """The number of intervals between rows in which time passes."""
         return int(np.count_nonzero(np.diff(self.rows.times)))
 
     def moving(self) -> Route:

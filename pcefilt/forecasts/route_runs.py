@@ -25,11 +25,18 @@ LOOSEST = 1e-7
 TIGHTEST = 1e-14
 """The tightest tolerance that an integrator takes."""
 
-_BLACK_BOX_RESOLUTION = 1e-6  # of a state's size: what a solver inside it may be expected to lose
-_TIGHTER = 100  # The tolerance of the second integrator is so many times tighter.
-_FEW_TWINS = 32
-_MANY_TWINS = 1024
-_SCALE_OF_CERTAIN = 0.1  # of the largest value of a state, in place of the std that it lacks
+_BLACK_BOX_RESOLUTION = 1e-6
+"""A solver inside a black box may be expected to lose this share of a state's size."""
+
+_TIGHTER = 100
+"""The integrator is checked by one whose tolerance is this many times tighter."""
+
+_FEW_REPEATS = 32
+_MANY_REPEATS = 1024
+"""That check repeats a few runs, and many if those few do not agree."""
+
+_SCALE_OF_CERTAIN = 0.1
+"""A state without a std has its error measured against this share of its largest value."""
 
 
 class Failure(NamedTuple):
@@ -45,15 +52,18 @@ class RouteRuns:
 
     Attributes
     ----------
-    most : int or None
+    max_runs : int or None
         The budget in runs. Without one, it is `MOST_WORK`.
+    show_progress : callable
+        It is told the number of runs in each batch.
     likeliest_failure : Failure or None
+        The failed run that is nearest to the centre of the prior, as an example for the warning.
     """
 
     route: Route
     solver: Solver
-    most: int | None = None
-    advance: Callable[[int], object] = int
+    max_runs: int | None = None
+    show_progress: Callable[[int], object] = int
     count: int = 0
     failed: int = 0
     likeliest_failure: Failure | None = None
@@ -71,7 +81,7 @@ class RouteRuns:
         self.count += count
         self.work_per_run = (self.solver.work - work_before) / count
         self._note_failures(nodes.points[:, np.isnan(paths[-1]).any(axis=0)])
-        self.advance(count)
+        self.show_progress(count)
         return paths.reshape(-1, count)
 
     def _paths(self, nodes: Nodes) -> np.ndarray:
@@ -87,8 +97,9 @@ class RouteRuns:
 
     @property
     def remaining(self) -> int:
-        if self.most is not None:
-            return self.most - self.count
+        """The number of runs that the budget still allows."""
+        if self.max_runs is not None:
+            return self.max_runs - self.count
         if not self.work_per_run:
             return sys.maxsize
         return int((MOST_WORK - self.solver.work) / self.work_per_run)
@@ -97,26 +108,27 @@ class RouteRuns:
         """Return what the integrator's errors are relative to: how far a state goes, but no more than its size."""
         means, stds = np.reshape(moments, (2, *self.shape))
         size = np.abs(means) + stds
-        return np.ravel(np.fmin(self._reaches(moments), size) + 1e-6 * self._peaks(moments) + 1e-4 * size)
+        return np.ravel(np.fmin(self._excursions(moments), size) + 1e-6 * self._largest_sizes(moments) + 1e-4 * size)
 
-    def _reaches(self, moments: Moments) -> np.ndarray:
+    def _excursions(self, moments: Moments) -> np.ndarray:
         """Return how far each state goes from its start."""
         means, stds = np.reshape(moments, (2, *self.shape))
         return np.fmax.reduce(np.abs(means - self.route.start.moments.means[: self.shape[1]]) + stds)
 
-    def _peaks(self, moments: Moments) -> np.ndarray:
+    def _largest_sizes(self, moments: Moments) -> np.ndarray:
         """Return the largest size of each state."""
         means, stds = np.reshape(moments, (2, *self.shape))
         return np.fmax(np.fmax.reduce(np.abs(means) + stds), np.abs(self.route.start.moments.means[: self.shape[1]]))
 
     def resolution(self, moments: Moments) -> np.ndarray:
+        """Return the integrator's error in each output, below which no difference counts."""
         if self.solver.dynamics.is_black_box:
             return _BLACK_BOX_RESOLUTION * self._sizes(moments)
         return 100 * self.solver.tolerance * self._sizes(moments)
 
     @np.errstate(all="ignore")
-    def loosen(self, moments: Moments, tolerance: float) -> None:
-        """Integrate no more exactly from now on than these spreads need, unless the user has said how exactly."""
+    def loosen_integrator(self, moments: Moments, tolerance: float) -> None:
+        """Loosen the integrator's tolerance as far as these spreads allow, unless the user has set it."""
         if not self.solver.dynamics.has_stated_tolerance:
             narrowest = float(np.fmin.reduce(np.ravel(moments.stds) / self._sizes(moments), initial=1.0))
             self.solver.tolerance = max(self.solver.tolerance, min(1e-3 * tolerance * narrowest, LOOSEST))
@@ -132,22 +144,22 @@ class RouteRuns:
         integrator = Adaptive() if isinstance(dynamics.integrator, RK4) else dynamics.integrator
         tighter = solver_of(replace(dynamics, integrator=integrator))
         tighter.tolerance = max(self.solver.tolerance / _TIGHTER, TIGHTEST)
-        errors = self._differences(tighter, _FEW_TWINS, moments)
-        if not errors.are_surely_within(tolerance) and self.route.start.germs and self.remaining >= 2 * _MANY_TWINS:
-            errors = self._differences(tighter, _MANY_TWINS, moments)
+        errors = self._differences(tighter, _FEW_REPEATS, moments)
+        if not errors.are_surely_within(tolerance) and self.route.start.germs and self.remaining >= 2 * _MANY_REPEATS:
+            errors = self._differences(tighter, _MANY_REPEATS, moments)
         return errors.beyond_chance(2.5)
 
     def _differences(self, other: Solver, count: int, moments: Moments) -> Errors:
         """Compare the moments by this solver and by the `other`, over the same nodes."""
         nodes = check_nodes(self.route.start.basis.families, 0, count)
-        twins = np.array([RouteRuns(self.route, solver)(nodes) for solver in (self.solver, other)])
-        twins[:, np.isnan(twins).any(axis=0)] = np.nan
-        own, others = (PowerSums.of(values, nodes).estimate for values in twins)
+        pair = np.array([RouteRuns(self.route, solver)(nodes) for solver in (self.solver, other)])
+        pair[:, np.isnan(pair).any(axis=0)] = np.nan
+        own, others = (PowerSums.of(values, nodes).estimate for values in pair)
         # A state that has come to rest at zero keeps the errors of its way there.
-        sizes = np.fmax(self._sizes(moments), np.tile(self._reaches(moments), self.shape[0]))
+        sizes = np.fmax(self._sizes(moments), np.tile(self._excursions(moments), self.shape[0]))
         resolution = 100 * min(self.solver.tolerance, LOOSEST) * sizes
-        peaks = self._peaks(moments)
-        of_certain = np.tile(_SCALE_OF_CERTAIN * np.fmax(peaks, 1e-9 * np.fmax.reduce(peaks)), self.shape[0])
+        largest = self._largest_sizes(moments)
+        of_certain = np.tile(_SCALE_OF_CERTAIN * np.fmax(largest, 1e-9 * np.fmax.reduce(largest)), self.shape[0])
         stds = np.ravel(moments.stds)
         scales = np.where(stds > resolution, stds, of_certain)
         errors = errors_from(others.minus(own), own.moments.stds, resolution, scales)

@@ -17,17 +17,25 @@ from pcefilt.modelling.instants import tick
 from pcefilt.modelling.rows import Rows
 from pcefilt.solvers.solver import Interval
 
-_FEWEST_PAIRS = 8  # of steps over the whole route
+_FEWEST_PAIRS = 8
+"""The whole route takes at least this many pairs of steps."""
+
 _FIRST_PATHS = 4096
+"""The length of the steps is judged on this many paths."""
+
 _PILOT_PATHS = 64
+"""This many paths measure the cost of one."""
+
 _INCREMENT_WORK = 60
+"""Drawing the noise takes this much work for each state, path and step."""
 
 
 @dataclass
 class NoisyRuns(RouteRuns):
-    """Runs in which each step is half its noise, the flow without noise, and then the other half.
+    """Runs in which each step is half of its noise, the flow without noise, and then the other half.
 
-    A twin of each path takes the same noise in steps twice as long, and so shows their error. A map has no such error.
+    Each fine path has a coarse *twin*, which takes the same noise in steps twice as long. Their difference shows the
+    error of the steps, which a map does not have. `refinement` multiplies the number of steps.
     """
 
     refinement: int = 1
@@ -35,7 +43,7 @@ class NoisyRuns(RouteRuns):
     _coarse: PowerSums | None = None
 
     def pairs_of_steps(self) -> list[int]:
-        """Return their number in each interval. The steps of a map count singly."""
+        """Return the number of pairs of steps in each interval. For a map it is the number of single steps."""
         lengths = np.diff(self.route.rows.times)
         model = self.solver.dynamics.model
         if model.is_discrete:
@@ -80,7 +88,8 @@ class NoisyRuns(RouteRuns):
         for step in range(count):
             noise = draw(fine, parameters)
             if model.is_discrete:
-                fine = coarse = self._step_of_map(fine, parameters, grid.part(step, step + 2), noise)
+                fine = self._step_of_map(fine, parameters, grid.part(step, step + 2), noise)
+                coarse = fine
                 continue
             fine = self._step(fine, parameters, grid.part(step, step + 2), noise)
             if len(twins) == 1:
@@ -135,10 +144,11 @@ class NoisyRuns(RouteRuns):
         Return the paths with the errors of their moments, or None if the budget allows no path.
         """
         families = self.route.start.basis.families
-        if self.most is None:  # The budget in runs follows from their cost.
+        if self.max_runs is None:  # The budget in runs follows from their cost.
             self(check_nodes(families, 0, _PILOT_PATHS))
         while True:
-            self._fine = self._coarse = None
+            self._fine = None
+            self._coarse = None
             estimator = ErrorEstimator(self, families, self.shape)
             if not estimator.extend(_FIRST_PATHS):
                 return None
@@ -155,7 +165,7 @@ class NoisyRuns(RouteRuns):
                 self.refinement *= factor
                 self.work_per_run *= factor
                 return None
-            sampling = estimator.errors_of(estimator.own_approximation)
+            sampling = estimator.errors_of(estimator.node_approximation)
             is_enough = sampling.largest <= max(tolerance, bias.max() / 2)
-            if is_enough or estimator.is_hopeless(sampling, tolerance) or not estimator.extend():
+            if is_enough or estimator.cannot_converge(sampling, tolerance) or not estimator.extend():
                 return Errors(sampling.measured, np.maximum(sampling.uncertainties, bias))

@@ -30,9 +30,13 @@ from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.solver import Interval, solver_of
 from pcefilt.solvers.starts import check_started, started_values
 
-_NOISE_PIECES = 32  # per interval, where noise meets nonlinear dynamics
-_LEAST_NOISE_PIECES = 512  # per record, for those with few long intervals
+_NOISE_PIECES = 32
+_LEAST_NOISE_PIECES = 512
+"""Noise in nonlinear dynamics is added in that many pieces in each interval, and in at least this many in all."""
+
 _MOST_DRAWS = 1000
+"""The prior is drawn from up to this many times, until a draw lies within the bounds."""
+
 
 _Tables = tuple[pd.DataFrame, pd.DataFrame]
 
@@ -106,7 +110,7 @@ def _trajectory(
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """Return the truth and the readings without noise at the reported rows, from `values` of the prior's variables."""
     model = dynamics.model
-    points = solver_of(dynamics)
+    solver = solver_of(dynamics)
     links = [model.link(name) for name in model.states]
     drawn = started_values(dynamics, values[:, None], timeline.start.time, timeline.start_inputs)
     check_started(dynamics, drawn, ModelError)
@@ -122,12 +126,12 @@ def _trajectory(
             if row and time > rows.times[row - 1]:
                 interval = Interval(rows.times[row - 1], time, rows.inputs[row - 1], rows.inputs[row])
                 for span in dynamics.process_noise.spans(interval.length, pieces):
-                    states, gained = points.advance(states, parameters, interval, span)
+                    states, gained = solver.advance(states, parameters, interval, span)
                     if model.diffusion:
                         states += Noise.from_cov(gained).root() @ rng.standard_normal(states.shape)
             if is_reported[row]:
                 path.append(states[:, 0])
-                readings.append(points.observe(states, parameters, time, rows.inputs[row])[:, 0])
+                readings.append(solver.observe(states, parameters, time, rows.inputs[row])[:, 0])
         except DivergenceError as error:
             raise DivergenceError(f"The simulation failed at time {time:g}. {error}", time) from error
     variables = np.vstack([by_row(links, np.transpose(path)), np.repeat(parameters, len(path), axis=1)])
@@ -190,9 +194,8 @@ def _draw(model: BaseModel, priors: list[Prior], rng: np.random.Generator) -> li
     for _ in range(_MOST_DRAWS):
         values = np.array(joint.sample(rng=rng))
         by_experiment = np.split(values, ends)
-        if all(map(partial(_draw_effects, rng=rng), priors, by_experiment)) and np.all(
-            (lower < values) & (values < upper)
-        ):
+        are_defined = all(map(partial(_draw_effects, rng=rng), priors, by_experiment))
+        if are_defined and np.all((lower < values) & (values < upper)):
             return by_experiment
     raise ModelError(
         f"None of {_MOST_DRAWS} draws from the prior lies inside the bounds {model.bounds}. Move the prior."

@@ -12,11 +12,12 @@ import numpy as np
 
 from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
 from pcefilt.algebra.distributions.tables import is_discrete
+from pcefilt.algebra.integrals.grouping import linked
 from pcefilt.algebra.marginals import marginals
 from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.polynomials.families import Family
-from pcefilt.algebra.polynomials.germs import Germ, locate
+from pcefilt.algebra.polynomials.germs import Germ, affine_basis
 from pcefilt.algebra.polynomials.quadrature import from_normals
 from pcefilt.algebra.representations.distribution import NODE_COUNT, Distribution, WeightedNodes
 from pcefilt.algebra.representations.fitting import least_squares_series
@@ -38,7 +39,8 @@ from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.starts import check_started, started_values
 
 _NODE_COUNT = 2 * NODE_COUNT
-_DEEPEST = 8  # nested forecasts
+_DEEPEST = 8
+"""A start that nests this many earlier forecasts is tabulated at nodes."""
 
 
 def initial_state(model: BaseModel, prior: Prior, setting: Setting) -> ModelState:
@@ -51,9 +53,9 @@ def initial_state(model: BaseModel, prior: Prior, setting: Setting) -> ModelStat
     joint = stack(coordinates.values())
     germs = joint.germs
     basis = joint.basis
-    if basis.degrees[joint.coefficients.any(axis=0)].max(initial=0) <= 1:
+    if joint._used_degree <= 1:
         germs = tuple(used_germs(joint))
-        basis = total_degree_basis(tuple(germ.family for germ in germs), 1)
+        basis = affine_basis(germs)
     state = ModelState(
         time=setting.solver_time,
         names=prior.names,
@@ -70,7 +72,7 @@ def _coordinate(variable: RandomVariable, bounds: tuple[float, float]) -> tuple[
     """Write a variable as a transform of a Gaussian one, if it is one, and else return it as it is."""
     if variable._formulas is None and bounds == (-math.inf, math.inf):
         return variable, IDENTITY
-    _, marginal = next(marginals(stack([variable])))
+    _, marginal = next(marginals(variable))
     if marginal.is_constant or not marginal.latent.is_gaussian or is_discrete(marginal):
         return variable, IDENTITY
     (mean,), ((spread,),), (transform,) = gaussian_coordinates([variable], [bounds])
@@ -85,21 +87,18 @@ def _named(germs: tuple[Germ, ...], variables: Mapping[str, RandomVariable]) -> 
 
     Variables that share a germ are dependent, and so count as one input.
     """
-    groups: list[tuple[list[str], set[Germ]]] = []
-    for name, variable in variables.items():
-        names = [name]
-        own = {germ for germ in used_germs(variable) if germ.name is None}
-        for other_names, others in [group for group in groups if group[1] & own]:
-            groups.remove((other_names, others))
-            names += other_names
-            own |= others
-        groups.append((sorted(names, key=list(variables).index), own))
-    labels = {germ: ", ".join(names) for names, own in groups for germ in own}
+    names = list(variables)
+    bits = {germ: 1 << place for place, germ in enumerate(germs) if germ.name is None}
+    unnamed = [bits.keys() & used_germs(variable) for variable in variables.values()]
+    labels = {}
+    for rows in linked([sum(bits[germ] for germ in own) for own in unnamed]):
+        label = ", ".join(names[row] for row in rows)
+        labels |= {germ: label for row in rows for germ in unnamed[row]}
     return tuple([replace(germ, name=labels.get(germ, germ.name)) for germ in germs])
 
 
 def _with_functions(state: ModelState, functions: dict[str, RandomVariable]) -> ModelState:
-    """Return `state` with some variables as the `functions` that they are, which its series do not hold whole."""
+    """Return `state` with the exact `functions` of the variables that its series only approximate."""
     places = [state.names.index(name) for name in functions]
     variables = stack(functions.values())
     depth = depth_met(lambda: exact_values(variables, state.germs, np.zeros((len(state.germs), 1))))
@@ -119,7 +118,10 @@ def _with_functions(state: ModelState, functions: dict[str, RandomVariable]) -> 
 
 @dataclass(frozen=True, eq=False)
 class _PriorFunctions(Distribution):
-    """The one row of a prior, repeated as often as `series` has it, with `variables` at some `places` of that."""
+    """A prior that is its `series`, except for the exact `variables` at some `places`.
+
+    Every row of `series` is the same. `nested` counts the earlier forecasts that the variables are computed from.
+    """
 
     series: Series
     germs: tuple[Germ, ...]
@@ -137,8 +139,7 @@ class _PriorFunctions(Distribution):
 
     @cached_property
     def lookups(self) -> list[Lookup]:
-        program = self.variables._program
-        return [each.among(locate(program.germs, self.germs)) for each in dict.fromkeys(program.lookups)]
+        return self.variables._program.lookups_among(self.germs)
 
     @property
     def depth(self) -> int:
@@ -161,7 +162,7 @@ class _PriorFunctions(Distribution):
 
 
 def central_start(dynamics: Dynamics, state: ModelState, inputs: np.ndarray) -> np.ndarray:
-    """Return the variables at the centre of a prior `state`, where its starts must exist."""
+    """Return the variables at the centre of a prior `state`, and check that the initial values are defined there."""
     families = state.basis.families
     centre = state.values_at(from_normals(families, np.zeros((len(families), 1))))
     centre = started_values(dynamics, centre, state.time, inputs)

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from pcefilt.algebra.polynomials.basis import Basis
-from pcefilt.algebra.polynomials.germs import Germ
+from pcefilt.algebra.polynomials.germs import Germ, doubts_of
 from pcefilt.algebra.polynomials.quadrature import from_normals, scattered_rule
 from pcefilt.algebra.representations.distribution import Distribution
 from pcefilt.algebra.representations.nodes import Moments
@@ -32,9 +32,9 @@ from pcefilt.runtime.options import plain_numbers
 class State(Mapping[str, RandomVariable]):
     """The joint distribution at one time: a mapping from name or symbol to `RandomVariable`.
 
-    The variables are correlated as the posterior is, so functions of several of them are right. Merged into a
-    prior, as in ``{**prior, **result.final}``, it continues an estimation from its own time. It knows the clock of its
-    data, the parameters that were `known`, the `inputs` that hold, which events are behind it, and its `doubts`.
+    The variables are correlated as the posterior is, so functions of several of them are right. Merged into a prior, as
+    in ``{**prior, **result.final}``, it continues an estimation from its own time. For that it keeps the clock of its
+    data, the parameters that were `known`, the `inputs` that hold, the events that have happened, and its `doubts`.
     """
 
     time: float
@@ -80,17 +80,13 @@ class State(Mapping[str, RandomVariable]):
 
     @property
     def doubts(self) -> list[str]:
-        """The reasons, if any, not to trust it. They pass to every forecast and fit that starts from it."""
-        return list(dict.fromkeys(self._doubts()))
-
-    def _doubts(self) -> Iterator[str]:
-        yield from () if self.setting is None else self.setting.doubts
-        for germ in self.germs:
-            yield from germ.doubts
+        """The reasons, if any, not to trust this state. They pass to every forecast and fit that starts from it."""
+        own = () if self.setting is None else self.setting.doubts
+        return list(dict.fromkeys([*own, *doubts_of(self.germs)]))
 
     @property
     def is_series(self) -> bool:
-        """Whether the `series` holds the distribution whole."""
+        """Whether the `series` is the exact distribution, and not only its projection."""
         return isinstance(self.distribution, Series)
 
     def quantiles(self, probabilities: np.ndarray) -> np.ndarray:
@@ -153,14 +149,14 @@ class State(Mapping[str, RandomVariable]):
         return stack(self.values())
 
     def cov(self) -> pd.DataFrame:
-        """Return the covariance of the variables."""
+        """Return the covariance of the variables, as a table with their names on both axes."""
         if self.is_series:
             return self._square_table(self.vector().cov())
-        return self.corr().fillna(0.0) * np.outer(self.moments.stds, self.moments.stds)
+        return self.corr() * np.outer(self.moments.stds, self.moments.stds)
 
     @np.errstate(invalid="ignore", divide="ignore")
     def corr(self) -> pd.DataFrame:
-        """Return the correlation of the variables, which shows what the data cannot tell apart."""
+        """Return the correlation of the variables, which shows what data cannot tell apart. It is 0 for a constant."""
         if self.is_series:
             return self._square_table(self.vector().corr())
         values, weights = self.distribution.table().surviving()
@@ -168,7 +164,7 @@ class State(Mapping[str, RandomVariable]):
         deviations[~(self.moments.stds > 0)] = 0.0
         covariance = deviations * weights @ deviations.T
         stds = np.sqrt(np.diag(covariance))
-        return self._square_table(covariance / np.outer(stds, stds))
+        return self._square_table(np.nan_to_num(covariance / np.outer(stds, stds)))
 
     def _square_table(self, matrix: np.ndarray) -> pd.DataFrame:
         return Table(matrix, index=list(self.names), columns=list(self.names))
@@ -197,10 +193,11 @@ class ModelState(State):
     Attributes
     ----------
     expansion : Series
+        The series of the variables, in one row.
     function : Distribution or None
-        What the variables are, where the expansion is only their projection. Its `function_moments` may be known.
+        The true distribution, where the expansion is only its projection. Its `function_moments` may be known.
     given : mapping
-        The variables that are known as they are, such as the parameters of a forecast.
+        The variables that are handed out unchanged, such as the user's own parameters in a forecast.
     """
 
     expansion: Series
@@ -230,7 +227,7 @@ class ModelState(State):
 
     @cached_property
     def later_origin(self) -> Origin:
-        """The origin of the states that follow. A prior from a file that kept none stands for what was given."""
+        """The origin of the states that follow. If a file kept none, this prior is taken as what the user gave."""
         if self.origin:
             return self.origin
         return frozenset(Given.of(name, variable)._replace(is_rough=True) for name, variable in self.items())

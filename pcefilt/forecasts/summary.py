@@ -13,8 +13,12 @@ import sympy as sp
 from pcefilt.algebra.representations.nodes import Moments
 from pcefilt.modelling.symbols import as_speed, name_of
 
-_WIDE = 0.3  # A std over this share of the 95% interval is looked into. That of a normal is 0.255.
+_WIDE = 0.3
+"""A std above this share of the 95% interval may be due to the far tail. That of a normal is 0.255."""
+
 _BULK = np.linspace(0.005, 0.995, 100)
+"""The quantiles at these probabilities give the variance without the outermost 1%."""
+
 _MOST_LISTED = 8
 
 

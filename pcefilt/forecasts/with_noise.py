@@ -19,18 +19,25 @@ from pcefilt.forecasts.simulated_paths import NoisyRuns
 from pcefilt.numerics.check import Check
 from pcefilt.solvers.solver import Solver
 
-_UNSOUND_STEPS = 0.1  # Past this, twin paths differ by less than their error, and show nothing.
-_PATHS_SLACK = 2.5  # Paths are themselves off by up to the tolerance, and the worst of many rows by more.
-_INTEGRATOR_TOLERANCE = 1e-6  # between two increments
-_STEPS_PER_PAIR = 3  # two fine ones and a coarse one
+_UNSOUND_STEPS = 0.1
+"""If the fine and the coarse paths differ by more stds than this, their difference no longer bounds their error."""
+
+_PATHS_SLACK = 2.5
+"""Only this many times the tolerance warns, since the paths are themselves off by up to the tolerance."""
+
+_INTEGRATOR_TOLERANCE = 1e-6
+"""This tolerance is enough for the flow between two increments of noise."""
+
+_STEPS_PER_PAIR = 3
+"""A pair of fine steps comes with one coarse step."""
 
 
 def forecast_with_noise(
-    forecast: Forecast, solver: Solver, advance: Callable[[int], object], closure: Approximation | None
+    forecast: Forecast, solver: Solver, show_progress: Callable[[int], object], closure: Approximation | None
 ) -> Check | None:
-    """Give the history the best answer, and return its check. Return None if there are no paths to speak of.
+    """Give the history the best answer, and return its check. Return None if no paths could be simulated, or many fail.
 
-    `closure` is the expansion that the history holds, unless that diverged.
+    `closure` is the series that the history already holds, or None if that diverged.
     """
     route = forecast.checked_route
     demands = forecast.demands
@@ -40,8 +47,8 @@ def forecast_with_noise(
         if count:
             return replace(forecast.exact(closure.method, "a linear black box"), model_runs=count)
 
-    runs = NoisyRuns(route, solver, None, advance)
-    runs.most = forecast.remaining_runs(_STEPS_PER_PAIR * sum(runs.pairs_of_steps()))
+    runs = NoisyRuns(route, solver, None, show_progress)
+    runs.max_runs = forecast.remaining_runs(_STEPS_PER_PAIR * sum(runs.pairs_of_steps()))
     if closure is not None and forecast.dynamics.is_black_box and runs.remaining < FEWEST_NODES:
         check = check_by_conditional_moments(forecast, solver, closure.method, _PATHS_SLACK)
         if check is not None:
@@ -56,7 +63,7 @@ def forecast_with_noise(
     if closure is None and failing >= DIVERGING:
         return None
 
-    moments = estimator.own_approximation.moments
+    moments = estimator.node_approximation.moments
     if closure is not None:
         errors = Errors(estimator.errors_of(closure._replace(series=None)).measured, of_paths.uncertainties)
         are_steps_unsound = runs.step_errors().max() > _UNSOUND_STEPS

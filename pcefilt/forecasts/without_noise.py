@@ -11,7 +11,7 @@ from pcefilt.algebra.checking.error_estimator import Approximation, ErrorEstimat
 from pcefilt.algebra.checking.refinement import MOST_FITTED_RUNS, Checked, best_series, fitted_series, refine
 from pcefilt.forecasts.findings import DIVERGING, RAISE_THE_BUDGET
 from pcefilt.forecasts.forecast import Forecast
-from pcefilt.forecasts.forecast_tables import function_behind
+from pcefilt.forecasts.forecast_tables import distribution_of_answer
 from pcefilt.forecasts.galerkin_series import galerkin_series
 from pcefilt.forecasts.route_runs import MOST_WORK, RouteRuns
 from pcefilt.forecasts.state import Selection
@@ -21,13 +21,17 @@ from pcefilt.solvers.propagators import Galerkin, NonIntrusive, Quadrature
 from pcefilt.solvers.solver import Solver
 from pcefilt.solvers.stepping.integrators import RK4
 
-_EXACT = 1e-6  # An error so small that the series is the function.
-_LEAST_GALERKIN_WORK = 3e7  # Less than this is not noticed beside the rest of a call.
+_EXACT = 1e-6
+"""A series with a smaller error than this needs no other source for its quantiles."""
+
+_LEAST_GALERKIN_WORK = 3e7
+"""Galerkin projection may always spend this much work, which is not noticed beside the rest of a call."""
+
 _MOST_GALERKIN_WORK = MOST_WORK / 4
 
 
 def forecast_without_noise(
-    forecast: Forecast, solver: Solver, advance: Callable[[int], object], first: Approximation | None
+    forecast: Forecast, solver: Solver, show_progress: Callable[[int], object], first: Approximation | None
 ) -> Check | None:
     """Give the history the best answer, and return its check. Return None if the budget allows no run.
 
@@ -35,23 +39,19 @@ def forecast_without_noise(
     """
     route = forecast.checked_route
     demands = forecast.demands
-    runs = RouteRuns(route, solver, forecast.remaining_runs(route.intervals), advance)
+    runs = RouteRuns(route, solver, forecast.remaining_runs(route.intervals), show_progress)
     estimator = ErrorEstimator(runs, route.start.basis.families, runs.shape)
     if not estimator.begin():
         return None
-    runs.loosen(estimator.own_approximation.moments, demands.tolerance)
+    runs.loosen_integrator(estimator.node_approximation.moments, demands.tolerance)
     estimator.reach_tails()
 
     failing = estimator.failure_probabilities.max()
     if first is None and failing >= DIVERGING:
         first = forecast.project()  # It diverges, with the rows so far, if it meets those failures too.
     if first is not None and (demands.as_stated or failing > 0.5):
-        stated = "degree=" if forecast.discretisation.degree else "the propagator and q"
-        remedy = (
-            f"Degree {forecast.history.basis.degree} is too low: raise it, or leave out {stated} to have it chosen."
-        )
-        return forecast.report(runs, estimator, Checked(first, estimator.resolve(first, demands.tolerance)), remedy)
-
+        checked = Checked(first, estimator.resolve(first, demands.tolerance))
+        return forecast.report(runs, estimator, checked, _remedy_for_stated(forecast))
     best = _best(forecast, runs, estimator, first)
     if best is None:
         first = forecast.project()
@@ -62,7 +62,7 @@ def forecast_without_noise(
     # A series with the right mean and std can still have the wrong shape, so the history gets the function too.
     if answer is not first or best.errors.largest > _EXACT or not route.start.is_series:
         history = forecast.history
-        function = function_behind(runs, estimator, answer)
+        function = distribution_of_answer(runs, estimator, answer)
         history.set_function(function)
         history.route = route
         if function.cells is None:  # Among tabulated states, a parameter must go with them as in the runs.
@@ -73,9 +73,18 @@ def forecast_without_noise(
     return forecast.report(runs, estimator, best, remedy)
 
 
+def _remedy_for_stated(forecast: Forecast) -> str:
+    """Return the advice for a forecast whose method the user fixed, should it miss the tolerance."""
+    stated = "degree=" if forecast.discretisation.degree else "the propagator and q"
+    if forecast.route.start.distribution.lookups:
+        return f"Leave out {stated}, as the start is held at nodes, which a series follows only roughly at any degree."
+    return f"Degree {forecast.history.basis.degree} is too low: raise it, or leave out {stated} to have it chosen."
+
+
 def _best(
     forecast: Forecast, runs: RouteRuns, estimator: ErrorEstimator, first: Approximation | None
 ) -> Checked | None:
+    """Return the best answer that the user's demands allow, with its errors, or None if there is none."""
     tolerance = forecast.demands.tolerance
     candidates = _candidates(forecast, runs, estimator, first)
     if not forecast.demands.galerkin_only:

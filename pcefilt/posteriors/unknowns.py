@@ -9,8 +9,9 @@ from functools import cached_property
 import numpy as np
 
 from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
+from pcefilt.algebra.integrals.grouping import linked
 from pcefilt.algebra.marginals import marginals
-from pcefilt.algebra.moments import linked, used_germs
+from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.quadrature import from_normals, scattered_normals
 from pcefilt.algebra.representations.views import depth_met
 from pcefilt.algebra.series.expansion import exact_values
@@ -139,7 +140,7 @@ def find_plain(variables: Sequence[RandomVariable]) -> np.ndarray:
         return is_plain
     joint = stack(variables)
     for row, marginal in marginals(joint):
-        is_plain[row] = marginal.is_known or marginal.is_constant
+        is_plain[row] = marginal.has_closed_form or marginal.is_constant
     if not is_plain.all():
         places = {germ: place for place, germ in enumerate(joint.germs)}
         masks = [sum(1 << places[germ] for germ in used_germs(variable)) for variable in variables]

@@ -151,7 +151,7 @@ def test_rows_without_a_joint_distribution_are_not_combined(combine):
 def test_a_subclass_gives_plain_variables(operation):
     class Path(pf.RandomVariable):
         def __init__(self, x):
-            super().__init__(x.coefficients, x.basis, x.germs, x._cap)
+            super().__init__(x.coefficients, x.basis, x.germs, x._truncation)
 
     assert type(operation(Path(pf.normal(5, 0.1)), Path(pf.normal(5, 0.1)))) is pf.RandomVariable
 

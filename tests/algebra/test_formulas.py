@@ -10,6 +10,7 @@ from scipy import integrate, stats
 
 import pcefilt as pf
 from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
+from pcefilt.algebra.distributions.copies import independent_copy
 from pcefilt.algebra.functions import from_function
 from pcefilt.algebra.series import chains
 from pcefilt.algebra.series.expansion import exact_values
@@ -211,3 +212,12 @@ def test_the_density_of_several_germs_has_sharp_edges():
     x = np.where(pf.normal() > 0, pf.uniform(0, 1), pf.uniform(2, 4))
     assert x.pdf([0.01, 0.99, 1.02, 1.98, 2.02, 3.98]) == pytest.approx([0.5, 0.5, 0, 0, 0.25, 0.25], abs=0.02)
     assert integrate.trapezoid(x.pdf(grid := np.linspace(-1, 5, 2001)), grid) == pytest.approx(1, abs=5e-3)
+
+
+def test_a_long_chain_can_be_copied():
+    x = pf.normal()
+    for _ in range(600):
+        x = np.sin(x) * 1.01
+    copy = independent_copy(x)
+    assert set(copy.germs).isdisjoint(x.germs)
+    assert copy.sample(5, rng=0) == pytest.approx(x.sample(5, rng=0))

@@ -140,3 +140,8 @@ def test_components_that_are_nan_are_left_out(name, axis):
 def test_the_other_functions_for_nan_are_refused(name):
     with pytest.raises(TypeError, match="does not take random variables"):
         getattr(np, name)(pf.normal(1, 0.1) * np.array([1, np.nan, 3]))
+
+
+def test_the_differences_of_a_long_vector_need_no_matrix():
+    ramp = pf.normal(1, 0.5) * np.arange(200_000.0) ** 2
+    np.testing.assert_allclose(np.diff(ramp, 2).std(), 1.0)

@@ -180,3 +180,19 @@ def test_a_black_box_that_is_linear_in_its_states_needs_no_paths():
 def test_the_process_noise_has_its_name(start, tmp_path):
     for each in with_copies(pf.propagate(RELAXING, {x: start}, [0, 0.1]), tmp_path)[:2]:
         assert list(each.final[x].sensitivity().index) == ["x", "process noise"]
+
+
+def test_a_series_that_loses_the_spread_of_a_parameter_is_not_verified():
+    rate = pf.lognormal(0, 0.5)
+    wells = pf.propagate(RELAXING, {x: rate}, [0, 0.1])
+    skewed = wells.final[x] ** 6
+    with pytest.warns(pf.AccuracyWarning, match="the parameter 'k'"):
+        result = pf.propagate(pf.Model({x: -k * x}), {x: pf.normal(1, 0.1), k: skewed}, [0, 1e-6], degree=2)
+    assert not result.check.verified
+    assert result.check.error == pytest.approx(abs(result.final[k].std() / skewed.std() - 1), abs=0.05)
+
+
+def test_a_first_time_tells_a_tie_from_a_crossing():
+    result = pf.propagate(pf.Model({x: -k * x}), {x: 1.0, k: pf.uniform(1, 2)}, [0, 1, 2])
+    assert result.first_time(result[x] <= 1).mean() == 0
+    assert result.first_time(result[x] < 1).mean() == 1

@@ -1,1 +1,1 @@
-"""Measures the error of a series by runs of the function that it stands for, and improves it."""
+"""Measures the error of a series by runs of the function that it approximates, and improves the series."""

@@ -9,6 +9,7 @@ import numpy as np
 
 from pcefilt.algebra.checking.power_sums import MomentEstimate, PowerSums
 from pcefilt.algebra.polynomials.families import Family
+from pcefilt.algebra.polynomials.quadrature import power_of_two
 from pcefilt.algebra.representations.cells import Cells
 from pcefilt.algebra.representations.distribution import WeightedNodes
 from pcefilt.algebra.representations.nodes import REPLICATES, Moments, Nodes, check_nodes
@@ -16,6 +17,8 @@ from pcefilt.algebra.representations.series import Series
 from pcefilt.runtime.errors import check_count, check_positive
 
 DEFAULT_TOLERANCE = 0.01
+"""By default, a mean or a standard deviation may be off by this many standard deviations."""
+
 NEGLIGIBLE_FAILURE = 1e-5
 """The probability up to which failed runs are counted, but cast no doubt."""
 
@@ -24,10 +27,15 @@ MOST_VALUES = 2**24
 
 _MOST_NODES = 2**20
 _LARGEST_BATCH = 4096
-_MOST_PAIRED = 2**14  # nodes at which a series is compared with the model
+_MOST_PAIRED = 2**14
+"""A series is compared with the model at no more than this many nodes."""
+
 _FIRST_NODES = 64
 _NODES_FOR_TAILS = 256
-_LARGEST_ERROR = 1e6  # It stands for one that is infinite or undefined.
+"""A check begins with that many nodes, and goes on to this many, which reach far into the tails."""
+
+_LARGEST_ERROR = 1e6
+"""This replaces an error that is infinite or undefined."""
 
 
 class Runs(Protocol):
@@ -57,21 +65,27 @@ class Approximation(NamedTuple):
 
 
 class Errors(NamedTuple):
-    """For each output, the `measured` error of its mean or std, and how uncertain that is. Both are in stds."""
+    """The `measured` error of each output's mean or std, and the uncertainty of that measurement, both in stds."""
 
     measured: np.ndarray
     uncertainties: np.ndarray
 
     @property
     def estimates(self) -> np.ndarray:
-        """The measured errors less what chance adds to the largest of many, but no less than could have been seen."""
+        """The best estimate of each error.
+
+        The largest of many measured errors is inflated by chance, so half of the uncertainty is taken off. No estimate
+        is below the uncertainty, since a smaller error could not have been seen.
+        """
         return np.maximum(self.measured - self.uncertainties / 2, self.uncertainties)
 
     @property
     def largest(self) -> float:
+        """The largest of the `estimates`."""
         return float(self.estimates.max(initial=0.0))
 
     def are_surely_within(self, tolerance: float) -> bool:
+        """Tell whether every error is within `tolerance` even with its whole uncertainty added."""
         return bool(np.all(self.measured + self.uncertainties <= tolerance))
 
     def beyond_chance(self, uncertainties: float) -> np.ndarray:
@@ -117,16 +131,17 @@ class ErrorEstimator:
 
     @property
     def outputs(self) -> int:
+        """The number of values that one run gives."""
         return self.shape[0] * self.shape[1]
 
     def extend(self, count: int | None = None) -> bool:
         """Go on to `count` nodes, by default twice as many, or as far as the budget allows. Return whether it did."""
         before = self.count
         target = min(count or 2 * self.count, _MOST_NODES)
-        largest_batch = max(REPLICATES, _power_of_two(min(_LARGEST_BATCH, MOST_VALUES // 4 // self.outputs)))
+        largest_batch = max(REPLICATES, power_of_two(min(_LARGEST_BATCH, MOST_VALUES // 4 // self.outputs)))
         # A Sobol sequence is balanced at the powers of two, so the count only ever doubles.
         while self.count < target and self.runs.remaining >= max(self.count, REPLICATES):
-            goal = 2 * self.count or min(_power_of_two(self.runs.remaining), target)
+            goal = 2 * self.count or min(power_of_two(self.runs.remaining), target)
             while self.count < goal:
                 nodes = check_nodes(self.families, self.count, min(goal - self.count, largest_batch))
                 self._add(nodes, keep=goal * self.outputs <= MOST_VALUES or not self._kept)
@@ -143,11 +158,11 @@ class ErrorEstimator:
 
     def begin(self) -> bool:
         """Make the first few runs, and leave most of a small budget for fits. Return whether it allowed any."""
-        return self.extend(int(np.clip(_power_of_two(self.runs.remaining // 8), REPLICATES, _FIRST_NODES)))
+        return self.extend(int(np.clip(power_of_two(self.runs.remaining // 8), REPLICATES, _FIRST_NODES)))
 
     def reach_tails(self) -> None:
         """Make as many runs as reach far out in every germ, if they are a small part of the budget."""
-        count = min(_NODES_FOR_TAILS, _power_of_two(_FIRST_NODES * len(self.families)))
+        count = min(_NODES_FOR_TAILS, power_of_two(_FIRST_NODES * len(self.families)))
         if self.runs.remaining >= 8 * count:
             self.extend(count)
 
@@ -157,17 +172,18 @@ class ErrorEstimator:
         return self._sums.estimate
 
     @property
-    def own_approximation(self) -> Approximation:
+    def node_approximation(self) -> Approximation:
         """The moments over the nodes themselves."""
         return Approximation("quasi-random nodes", Moments(*np.reshape(self._estimate.moments, (2, *self.shape))))
 
     @property
     def effective_nodes(self) -> float:
+        """Kish's effective sample size of the nodes so far."""
         return float(self._weight**2 / self._squared_weight)
 
     @property
     def failure_probabilities(self) -> np.ndarray:
-        """For each output, the probability of a run that fails."""
+        """The probability that a run has failed, for each output."""
         assert self._sums is not None
         shares = self._sums.weights / self._weight
         return np.where(shares < 1 - 1e-12, 1 - shares, 0.0)
@@ -178,6 +194,7 @@ class ErrorEstimator:
         return WeightedNodes.at(Cells(self.families, nodes.points, nodes.weights), values.reshape(*self.shape, -1))
 
     def _first(self, most: int) -> tuple[Nodes, np.ndarray]:
+        """Return the first kept nodes and their values: whole batches up to `most` nodes, and at least one batch."""
         counts = np.cumsum([values.shape[1] for _, values in self._kept])
         nodes, values = zip(*self._kept[: max(1, int(np.count_nonzero(counts <= most)))], strict=True)
         if len(nodes) == 1:
@@ -208,7 +225,7 @@ class ErrorEstimator:
             measured, uncertainties = errors
             is_clear = (measured + uncertainties <= tolerance) | (uncertainties <= np.maximum(measured, tolerance) / 4)
             has_failed = errors.beyond_chance(2).max() > tolerance and self.count >= _LARGEST_BATCH
-            if is_clear.all() or has_failed or self.is_hopeless(errors, tolerance):
+            if is_clear.all() or has_failed or self.cannot_converge(errors, tolerance):
                 return errors
             if self.count >= 8 * _MOST_PAIRED or not self.extend():
                 return errors
@@ -217,15 +234,15 @@ class ErrorEstimator:
         """Add nodes until their own moments are within the tolerance, the budget is spent, or more would not help."""
         self.extend(fewest)
         while True:
-            errors = self.errors_of(self.own_approximation)
-            if errors.largest <= tolerance or self.is_hopeless(errors, tolerance) or not self.extend():
+            errors = self.errors_of(self.node_approximation)
+            if errors.largest <= tolerance or self.cannot_converge(errors, tolerance) or not self.extend():
                 return errors
 
     def is_dominated_by_tail(self, tolerance: float) -> np.ndarray:
         """Return for each output whether the nodes at the edge hold too much of its variance."""
         return self._estimate.influences[1, :, -1] > 2 * tolerance * self._estimate.values[1]
 
-    def is_hopeless(self, errors: Errors, tolerance: float) -> bool:
+    def cannot_converge(self, errors: Errors, tolerance: float) -> bool:
         """Return whether more nodes would not help, as the far tail or runs that nearly fail dominate a moment."""
         nearly_fails = (self.failure_probabilities > 0) & (errors.estimates > 4 * tolerance)
         has_cause = self.is_dominated_by_tail(tolerance) | nearly_fails
@@ -237,8 +254,3 @@ def check_accuracy(tolerance: float, max_runs: int | None) -> None:
     check_positive("tolerance", tolerance)
     if max_runs is not None:
         check_count("max_runs", max_runs)
-
-
-def _power_of_two(most: int) -> int:
-    """Return the largest power of two up to `most`, and at least 1."""
-    return 1 << (max(most, 1).bit_length() - 1)

@@ -30,7 +30,7 @@ class MomentEstimate(NamedTuple):
 
     @property
     def uncertainty(self) -> np.ndarray:
-        """Two standard errors, plus as much again as the edge holds, for what lies beyond it."""
+        """Two standard errors, plus the influence of the nodes at the edge, to allow for what lies beyond them."""
         variance = np.sum(self.influences[..., :-1] ** 2, axis=-1) / (REPLICATES * (REPLICATES - 1))
         return 2 * np.sqrt(variance) + np.abs(self.influences[..., -1])
 
@@ -66,12 +66,13 @@ class PowerSums:
 
     @property
     def weights(self) -> np.ndarray:
-        """For each output, the weight of the nodes at which it has a value."""
+        """The total weight of the nodes at which each output has a value."""
         return self.sums[0, :, :-1].sum(axis=-1)
 
     @cached_property
     @np.errstate(all="ignore")
     def estimate(self) -> MomentEstimate:
+        """The means and the variances, with their linearised dependence on each replicate."""
         weight, first, second = self.sums / self.weights[:, None]
         mean = first[:, :-1].sum(axis=-1, keepdims=True)
         squares = second - 2 * mean * first + mean**2 * weight

@@ -16,13 +16,16 @@ from pcefilt.algebra.representations.series import Series
 HIGHEST_DEGREE = 40
 
 FEWEST_NODES = 1024
-"""How many nodes it takes to stand well for a distribution."""
+"""It takes this many nodes to represent a distribution well."""
+
 
 MOST_FITTED_RUNS = 4096
 """The most runs for one series. Past that, the check nodes alone do as well."""
 
 _MOST_TERMS = 1500
 _DEGREE_GROWTH = 1.45
+"""The degree rises by this factor, and by at least 2, from one fitted series to the next."""
+
 _FEW_GERMS = 3
 
 
@@ -95,10 +98,10 @@ def refine(estimator: ErrorEstimator, candidates: Iterable[Approximation], toler
     if best is not None and (own.largest > tolerance or estimator.count < FEWEST_NODES):
         errors = estimator.errors_of(best.approximation)
         # Few nodes give a coarse distribution. Beside runs that blow up, those that nearly did decide their moments.
-        are_nodes_spoilt = estimator.failure_probabilities.any() and own.largest > 10 * tolerance
-        if errors.largest <= max(tolerance, 2 * own.largest) or are_nodes_spoilt:
+        are_nodes_unreliable = estimator.failure_probabilities.any() and own.largest > 10 * tolerance
+        if errors.largest <= max(tolerance, 2 * own.largest) or are_nodes_unreliable:
             return best._replace(errors=errors)
-    return Checked(estimator.own_approximation, own)
+    return Checked(estimator.node_approximation, own)
 
 
 def fitted_series(estimator: ErrorEstimator, designer: Designer, above_degree: int) -> Iterator[Approximation]:

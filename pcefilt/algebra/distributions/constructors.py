@@ -11,14 +11,15 @@ from numpy.typing import ArrayLike
 
 from pcefilt.algebra.distributions.covariances import covariance_root
 from pcefilt.algebra.moments import used_germs
+from pcefilt.algebra.operands import finite_array
 from pcefilt.algebra.polynomials.basis import check_truncation, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE, LEGENDRE, Family
 from pcefilt.algebra.polynomials.germs import Germ, new_germs
 from pcefilt.algebra.series.composition import project
 from pcefilt.algebra.series.expansion import DEFAULT_DEGREE
 from pcefilt.algebra.series.pieces import zero_coefficients
-from pcefilt.algebra.series.truncation import Cap
-from pcefilt.algebra.variable import RandomVariable, finite_array
+from pcefilt.algebra.series.truncation import Truncation
+from pcefilt.algebra.variable import RandomVariable
 from pcefilt.runtime.errors import ModelError
 from pcefilt.runtime.options import plain_numbers
 
@@ -43,7 +44,7 @@ def named(variable: RandomVariable, name: Name, *, joint: bool = False) -> Rando
         labels = _labels(name, variable.shape)
         names = {germ: label for label, own in zip(labels, germs_by_component, strict=True) for germ in own}
     germs = tuple([replace(germ, name=names.get(germ), joint=joint) for germ in variable.germs])
-    return RandomVariable(variable.coefficients, variable.basis, germs, variable._cap, variable._formulas)
+    return RandomVariable(variable.coefficients, variable.basis, germs, variable._truncation, variable._formulas)
 
 
 def _labels(name: str | Sequence[str], shape: tuple[int, ...]) -> list[str]:
@@ -59,7 +60,7 @@ def _labels(name: str | Sequence[str], shape: tuple[int, ...]) -> list[str]:
 def _affine(family: Family, coefficients: np.ndarray, degree: int) -> RandomVariable:
     check_truncation(degree, lowest=1)
     basis = total_degree_basis((family,) * (coefficients.shape[-1] - 1), 1)
-    return RandomVariable(coefficients, basis, new_germs(basis.families), Cap(degree))
+    return RandomVariable(coefficients, basis, new_germs(basis.families), Truncation(degree))
 
 
 def independent(family: Family, mean: np.ndarray, std: np.ndarray, degree: int) -> RandomVariable:
@@ -97,10 +98,11 @@ def _normal(degree: int, **given: ArrayLike) -> RandomVariable:
 def normal(
     mean: ArrayLike = 0.0, std: ArrayLike = 1.0, *, degree: int = DEFAULT_DEGREE, name: Name = None
 ) -> RandomVariable:
-    """Make a Gaussian random variable. Arrays give independent components.
+    """Make a Gaussian random variable with this `mean` and standard deviation. Arrays give independent components.
 
-    `degree` is where products and functions of it are truncated. `name` labels it in `RandomVariable.sensitivity`;
-    an array may have one for each component.
+    Each call is independent of all others. `degree` is where products and functions of it are truncated. `name` labels
+    it in `RandomVariable.sensitivity`. An array takes a list of names, or its components are ``name[0]``, ``name[1]``
+    and so on.
 
     Examples
     --------
@@ -114,7 +116,10 @@ def normal(
 def lognormal(
     mu: ArrayLike = 0.0, sigma: ArrayLike = 1.0, *, degree: int = DEFAULT_DEGREE, name: Name = None
 ) -> RandomVariable:
-    """Make the variable ``exp(mu + sigma ξ)`` with a standard normal ξ, expanded to `degree`.
+    """Make the variable ``exp(mu + sigma ξ)`` with a standard normal ξ. Arrays give independent components.
+
+    `mu` and `sigma` are the mean and the standard deviation of the logarithm, so the median is ``exp(mu)``. The series
+    stops at `degree`, but the statistics are those of the lognormal itself. `name` is as in `normal`.
 
     Examples
     --------
@@ -128,7 +133,9 @@ def lognormal(
 def uniform(
     lower: ArrayLike = 0.0, upper: ArrayLike = 1.0, *, degree: int = DEFAULT_DEGREE, name: Name = None
 ) -> RandomVariable:
-    """Make a uniform random variable, in Legendre polynomials. Arrays give independent components.
+    """Make a random variable that is uniform from `lower` to `upper`. Arrays give independent components.
+
+    Its series is in Legendre polynomials. `degree` and `name` are as in `normal`.
 
     Examples
     --------
@@ -145,7 +152,10 @@ def uniform(
 def multivariate_normal(
     mean: ArrayLike, cov: ArrayLike, *, degree: int = DEFAULT_DEGREE, name: Name = None
 ) -> RandomVariable:
-    """Make a Gaussian vector with the given mean and covariance, which may be singular.
+    """Make a Gaussian vector with a `mean` of shape (n,) and a covariance `cov` of shape (n, n).
+
+    `cov` must be symmetric and positive semidefinite, so it may be singular. `degree` and `name` are as in `normal`,
+    except that correlated components count as one input, and take one name.
 
     Examples
     --------

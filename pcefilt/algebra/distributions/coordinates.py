@@ -7,10 +7,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcefilt.algebra.distributions.tables import rescale, tabulate
+from pcefilt.algebra.distributions.tables import rescale, tabulated_transform
 from pcefilt.algebra.integrals.grouping import linked
 from pcefilt.algebra.marginals import SCATTERED_POINTS, Marginal, marginals, rank_scores
-from pcefilt.algebra.polynomials.germs import Germ, locate
+from pcefilt.algebra.polynomials.germs import Germ, families_of, locate
 from pcefilt.algebra.polynomials.quadrature import scattered_normals, scattered_rule
 from pcefilt.algebra.series.program import Program
 from pcefilt.algebra.series.transforms import Transform
@@ -79,7 +79,7 @@ def _coordinate(marginal: Marginal, lower: float, upper: float) -> _Coordinate:
         if lower <= transform.lower and transform.upper <= upper:
             mean, spread = marginal.mean_and_spread
             return _Coordinate(transform, shift + factor * mean, abs(factor) * spread)
-    return _Coordinate(tabulate(marginal, lower, upper), 0.0, 1.0)
+    return _Coordinate(tabulated_transform(marginal, lower, upper), 0.0, 1.0)
 
 
 def _loadings(components: Sequence[Marginal], germs: Sequence[Germ]) -> np.ndarray:
@@ -91,7 +91,7 @@ def _loadings(components: Sequence[Marginal], germs: Sequence[Germ]) -> np.ndarr
     loadings = np.zeros((len(components), len(germs)))
     nonlinear = []
     for row, marginal in enumerate(components):
-        if not marginal.is_known:
+        if not marginal.has_closed_form:
             nonlinear.append(row)
         elif not marginal.is_constant:
             latent = marginal.latent.function
@@ -113,7 +113,7 @@ def _loadings(components: Sequence[Marginal], germs: Sequence[Germ]) -> np.ndarr
 def _regress_scores(programs: Sequence[Program], germs: Sequence[Germ]) -> tuple[np.ndarray, np.ndarray]:
     """Regress each program's normal score on those of the germs. Return the loadings, and a root of the residuals."""
     normals = scattered_normals(len(germs), SCATTERED_POINTS)
-    nodes, weights = scattered_rule(tuple(germ.family for germ in germs), SCATTERED_POINTS)
+    nodes, weights = scattered_rule(families_of(germs), SCATTERED_POINTS)
     linear = np.zeros((len(programs), len(germs)))
     residuals = np.empty((len(programs), len(weights)))
     for row, program in enumerate(programs):

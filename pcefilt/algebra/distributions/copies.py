@@ -6,7 +6,7 @@ from dataclasses import replace
 from functools import cache
 
 from pcefilt.algebra.polynomials.germs import Germ, new_germs
-from pcefilt.algebra.series.formulas import Formula, for_each
+from pcefilt.algebra.series.formulas import Formula, rewritten
 from pcefilt.algebra.variable import RandomVariable
 
 
@@ -17,16 +17,12 @@ def independent_copy(variable: RandomVariable) -> RandomVariable:
     def renewed(germ: Germ) -> Germ:
         return new_germs([germ.family])[0]
 
-    @cache
-    def moved(formula: Formula) -> Formula:
-        spare = formula.spare
-        if spare is not None:
-            spare = spare._replace(series=moved(spare.series))
-        if formula.operands:
-            return Formula(formula.function, tuple(map(moved, formula.operands)), spare)
-        polynomial = replace(formula.function, germs=tuple(map(renewed, formula.function.germs)))
-        return Formula(polynomial, (), spare)
+    def moved(step: Formula, operands: tuple[Formula, ...] = ()) -> Formula:
+        if not operands:
+            return Formula(replace(step.function, germs=tuple(map(renewed, step.function.germs))))
+        fallback = step.fallback and step.fallback._replace(series=moved(step.fallback.series))
+        return Formula(step.function, operands, fallback)
 
     germs = tuple(map(renewed, variable.germs))
-    formulas = None if variable._formulas is None else for_each(moved, variable._formulas)
-    return RandomVariable(variable.coefficients, variable.basis, germs, variable._cap, formulas)
+    formulas = None if variable._formulas is None else rewritten(variable._formulas, moved)
+    return RandomVariable(variable.coefficients, variable.basis, germs, variable._truncation, formulas)

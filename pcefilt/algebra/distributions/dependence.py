@@ -40,7 +40,7 @@ def _is_law(value: Any) -> bool:
 
 
 def _parents(law: Any) -> list[Any]:
-    """List the distributions whose values `law` depends on. One that is truncated or in a copula only lends a shape."""
+    """List the distributions whose values `law` depends on. One that it truncates, or puts in a copula, is not such."""
     kinds = _kinds(law)
     if "J" in kinds:
         return list({id(owner): owner for _, owner in law._owners.values()}.values())

@@ -11,9 +11,10 @@ from numpy.typing import ArrayLike
 from pcefilt.algebra.distributions.constructors import gaussian, named
 from pcefilt.algebra.distributions.covariances import ROUNDING, checked_symmetric, eigenpairs
 from pcefilt.algebra.distributions.pushforward import transformed
+from pcefilt.algebra.operands import finite_array
 from pcefilt.algebra.series.expansion import DEFAULT_DEGREE
 from pcefilt.algebra.series.transforms import EXPONENTIAL
-from pcefilt.algebra.variable import RandomVariable, finite_array
+from pcefilt.algebra.variable import RandomVariable
 from pcefilt.runtime.errors import ModelError
 from pcefilt.runtime.memory import check_memory
 from pcefilt.runtime.options import plain_numbers
@@ -42,8 +43,8 @@ def random_field(
     """Make a random field at `points`, in as few germs as keep a share of its variance.
 
     The Karhunen-Loève expansion is ``g(s) = mean(s) + Σ_k sqrt(λ_k) φ_k(s) ξ_k``, where λ and φ are the
-    eigenpairs of the covariance operator, found by Nyström's method at the points.
-
+    eigenpairs of the covariance operator, found by Nyström's method at the points. The variance of the modes that are
+    left out is dropped. The covariance matrix is formed in full, so memory grows with the square of the points.
     Parameters
     ----------
     points : array of shape (n,) or (n, dimensions)

@@ -100,11 +100,15 @@ def joint_reader(values: Iterable[Any]) -> Callable[[Any], RandomVariable]:
 
 @plain_numbers
 def random_variable(distribution: Any, *, degree: int = DEFAULT_DEGREE, name: Name = None) -> RandomVariable:
-    """Make a random variable with a distribution from chaospy or scipy.stats (frozen).
+    """Make a random variable with a distribution from chaospy or scipy.stats.
 
-    Normal, uniform, gamma and beta distributions get their own family of polynomials, in which they are
-    exact. Any other is expanded to `degree` as ``F⁻¹(Φ(ξ))`` in a Gaussian germ, and remembers that
-    map. A joint distribution gives a vector.
+    It takes any chaospy distribution, of which a joint one gives a vector. From scipy.stats it takes a frozen
+    univariate distribution, where arrays of parameters give independent components, or a frozen
+    ``multivariate_normal``.
+
+    Normal, uniform, gamma and beta distributions get their own family of polynomials, in which they are exact. Any
+    other is expanded to `degree` as ``F⁻¹(Φ(ξ))`` in a Gaussian germ. Its statistics come from that map, out to 7.5
+    standard deviations of ξ. `degree` and `name` are as in `normal`.
 
     Examples
     --------
@@ -209,7 +213,7 @@ def _gamma_or_beta(lower: float, upper: float, mean: float, variance: float, deg
     # Without their rounding errors, equal shapes give equal families.
     family = Family(kind, tuple(float(f"{value:.13g}") for value in shape))
     x = independent(family, np.array(mean), np.sqrt(variance), degree)
-    return x._with(x.coefficients, for_each(mapped, Clamp(lower, upper), x._polynomials))
+    return x._with_formulas(for_each(mapped, Clamp(lower, upper), x._polynomials))
 
 
 def _from_quantiles(quantiles: QuantileMap, name: str, degree: int) -> RandomVariable:
@@ -228,7 +232,7 @@ def _from_quantiles(quantiles: QuantileMap, name: str, degree: int) -> RandomVar
     score = normal(degree=degree)
     formulas = for_each(mapped, quantiles, score._polynomials)
     series = expand(formulas, [score], f"the {name} distribution")
-    return series._with(series.coefficients, formulas)
+    return series._with_formulas(formulas)
 
 
 def _line_through(germ: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray] | None:

@@ -12,7 +12,7 @@ from pcefilt.algebra.polynomials.quadrature import normal_grid, scattered_rule
 from pcefilt.algebra.series.expansion import DEFAULT_DEGREE
 from pcefilt.algebra.series.formulas import for_each, mapped
 from pcefilt.algebra.series.pieces import Piece, assemble, restrict, split
-from pcefilt.algebra.series.projection import dense_rule, integrate, lift
+from pcefilt.algebra.series.projection import dense_rule, expand_ridges, project_values
 from pcefilt.algebra.series.transforms import Transform, by_row
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.runtime.errors import ModelError
@@ -57,7 +57,9 @@ def transformed(latent: RandomVariable, transforms: Sequence[Transform]) -> Rand
             part = curved.take(slice(start, start + _ROWS_AT_ONCE))
             pieces.append(_transformed_piece(part, maps[part.rows], degree))
     coefficients, basis = assemble(pieces, latent.basis.families, latent.shape)
-    series = RandomVariable(coefficients, basis, latent.germs, latent._cap._replace(degree=max(latent.degree, degree)))
+    series = RandomVariable(
+        coefficients, basis, latent.germs, latent._truncation._replace(degree=max(latent.degree, degree))
+    )
     if not np.isfinite(series.var()).all():
         raise ModelError(
             f"The transformed variance overflows, because the latent variable {latent!r} is too wide. Narrow it."
@@ -76,7 +78,7 @@ def _transformed_piece(piece: Piece, maps: np.ndarray, degree: int) -> Piece:
         nodes, weights = normal_grid(*_GRID)
         values = by_row(maps, piece.coefficients[:, :1] + spreads * nodes)
         series = _project_with_variance(values, total_degree_basis((HERMITE,), degree), nodes[None], weights)
-        return piece._replace(basis=basis, coefficients=lift(series, piece.basis, piece.coefficients, basis))
+        return piece._replace(basis=basis, coefficients=expand_ridges(series, piece.basis, piece.coefficients, basis))
     rule = dense_rule(basis.families, degree) if len(basis.families) <= _FEW_GERMS else None
     if rule is None:
         return piece._replace(coefficients=_rescaled(piece, maps))
@@ -87,7 +89,7 @@ def _transformed_piece(piece: Piece, maps: np.ndarray, degree: int) -> Piece:
 
 def _project_with_variance(values: np.ndarray, basis: Basis, nodes: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Project each row of `values`, and enlarge its terms of the highest degree until it has the whole variance."""
-    coefficients, variances = integrate(values, basis, nodes, weights)
+    coefficients, variances = project_values(values, basis, nodes, weights)
     missing = variances - np.sum(coefficients[:, 1:] ** 2, axis=1)
     missing[missing < 1e-13 * variances] = 0.0
     highest = basis.degrees == basis.degree

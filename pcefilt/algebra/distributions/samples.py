@@ -7,11 +7,12 @@ from numpy.typing import ArrayLike
 
 from pcefilt.algebra.distributions.constructors import Name, named
 from pcefilt.algebra.nataf import centred, correlation_rank, nataf_from_draws, quantile_series
+from pcefilt.algebra.operands import finite_array
 from pcefilt.algebra.polynomials.basis import MAX_TERMS, check_truncation, highest_degree, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.series.expansion import DEFAULT_DEGREE
 from pcefilt.algebra.series.truncation import VISIBLE_LOSS
-from pcefilt.algebra.variable import RandomVariable, finite_array
+from pcefilt.algebra.variable import RandomVariable
 from pcefilt.runtime.errors import ModelError, warn_accuracy
 from pcefilt.runtime.memory import check_memory
 from pcefilt.runtime.options import plain_numbers
@@ -34,7 +35,8 @@ def from_samples(samples: ArrayLike, *, degree: int = DEFAULT_DEGREE, name: Name
     The result has exactly the mean and the covariance of the samples, as ``np.cov(..., bias=True)`` gives it. So every
     correlation and every linear constraint holds. Each component has nearly the distribution of its samples, as far as
     a Hermite series of this `degree` can follow their quantiles. With dozens of components the degree is lowered.
-
+    Dependence beyond correlation is lost, and an `AccuracyWarning` says if the series cannot follow a marginal. `name`
+    labels all components as one input in `RandomVariable.sensitivity`.
     Examples
     --------
     >>> draws = np.random.default_rng(0).gamma(4.0, size=10_000)

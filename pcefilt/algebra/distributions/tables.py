@@ -33,7 +33,7 @@ Curve = Callable[[np.ndarray], np.ndarray]
 
 
 def is_discrete(marginal: Marginal) -> bool:
-    """Return whether a variable takes only separate values. Nodes that stand for a density do not count as such."""
+    """Return whether a variable takes only separate values. A density that is held at nodes does not."""
     if marginal.is_constant or not marginal.formula.operands or marginal.program.is_tabulated:
         return False
     scores = sobol_normals(len(marginal.program.families), _PROBES)
@@ -43,7 +43,7 @@ def is_discrete(marginal: Marginal) -> bool:
     return bool(np.mean(values == marginal.program.at_scores(scores + _NUDGE)) > 0.99)
 
 
-def tabulate(marginal: Marginal, lower: float, upper: float) -> Transform:
+def tabulated_transform(marginal: Marginal, lower: float, upper: float) -> Transform:
     """Tabulate the marginal, restricted to ``(lower, upper)``, as a function of a standard normal."""
     if is_discrete(marginal):
         examples = ", ".join(f"{value:g}" for value in np.unique(marginal.at_score(np.array([-2.0, 0.0, 2.0]))))
@@ -53,7 +53,7 @@ def tabulate(marginal: Marginal, lower: float, upper: float) -> Transform:
         )
     curve: Curve = marginal.at_score
     low, high = marginal.support
-    if not marginal.is_known:
+    if not marginal.has_closed_form:
         scores = _CLOSE_SCORES if marginal.latent.operands else _TRUSTED_SCORES
         values = marginal.at_score(scores)
         if math.isinf(low) and math.isinf(high) and values[0] > 0:  # What is positive so far out stays positive.

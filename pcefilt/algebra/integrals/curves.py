@@ -24,16 +24,16 @@ _JUMP_RATIO = 4
 """A cell may hold a jump if its slope is this many times that of a neighbour."""
 
 _MANY_LEVELS = 200
-"""A curve with more flat levels than this can stand for a continuous distribution."""
+"""A curve with more flat levels than this is taken to approximate a continuous distribution."""
 
 
 def base_grid() -> tuple[np.ndarray, np.ndarray]:
-    """Return the normal scores at which `traced` starts, and their probabilities."""
+    """Return the normal scores at which `trace_curve` starts, and their probabilities."""
     return normal_grid(10.0, GRID_POINTS)
 
 
 @np.errstate(over="ignore", invalid="ignore")
-def traced(
+def trace_curve(
     function: Callable[[np.ndarray], np.ndarray], curve: np.ndarray | None = None
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return normal scores and the finite values there, on a grid that is refined at turning points and jumps.

@@ -22,6 +22,7 @@ _SIGNIFICANT = 6.0
 """A bend of the log-density by so many standard errors is real, although knots go where the scatter is largest."""
 
 _PENALTIES = np.geomspace(1.0, 1e8, 17)
+"""The smoother tries each of these weights on its penalty."""
 
 
 def density_of(ordered: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -159,6 +159,7 @@ def expectation(program: Program, statistic: Statistic) -> Estimate:
 
 
 def _in_several_coordinates(integrand: _Integrand) -> Estimate:
+    """Take each item from tensor Gauss rules where quasi-random points confirm them, and else from such points."""
     families = integrand.program.families
     counts = gauss_counts(len(families), affordable_points(integrand.program))
     if len(counts) < 2:

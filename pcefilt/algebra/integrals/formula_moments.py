@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from pcefilt.algebra.integrals.expectations import expectation
-from pcefilt.algebra.integrals.grouping import joined, linked, shared_programs
+from pcefilt.algebra.integrals.grouping import grouped_programs, joined, linked
 from pcefilt.algebra.integrals.ridges import Ridges
 from pcefilt.algebra.integrals.series_moments import series_moments
 from pcefilt.algebra.integrals.statistics import CentralMoments, moments_of_sum
@@ -32,7 +32,7 @@ _NOISY = 1e-6
 """Rules agree more closely than this on a sum of smooth parts, unless its values are only rounding noise."""
 
 
-class Moments(NamedTuple):
+class FormulaMoments(NamedTuple):
     """A mean, ``E[(x - mean)^n]`` for n from 0 along the first axis, and a bound on their error in units of the std."""
 
     mean: np.ndarray
@@ -41,30 +41,30 @@ class Moments(NamedTuple):
 
 
 @np.errstate(all="ignore")
-def formula_moments(program: Program, order: int) -> dict[Formula, Moments]:
+def formula_moments(program: Program, order: int) -> dict[Formula, FormulaMoments]:
     """Compute the moments up to `order` of the program's roots, and of the independent parts that they are made of."""
     needed = set(program.roots)
     composite = []
     to_integrate = []
-    found: dict[Formula, Moments] = {}
+    found: dict[Formula, FormulaMoments] = {}
     for step in reversed(program.steps):
         if step not in needed:
             continue
         if step in program.polynomials:
             polynomial, _ = program.polynomials[step]
             central = series_moments(polynomial.basis, polynomial.coefficients[None], order)
-            found[step] = Moments(polynomial.coefficients[0], central[:, 0], np.zeros(()))
+            found[step] = FormulaMoments(polynomial.coefficients[0], central[:, 0], np.zeros(()))
         elif has_independent_parts(step, program):
             composite.append(step)
             needed.update(step.operands)
         else:
             to_integrate.append(step)
 
-    programs = shared_programs(reversed(to_integrate))
+    programs = grouped_programs(reversed(to_integrate))
     if order == 2:
         found |= _sums_of_ridges([root for each in programs if len(each.families) > 2 for root in each.roots])
         programs = [each for each in programs if not all(root in found for root in each.roots)]
-    for each in _merge_wide(programs, program.masks):
+    for each in _merge_dependent(programs, program.masks):
         for root, moments in _integrated(each, order).items():
             found.setdefault(root, moments)
 
@@ -81,7 +81,7 @@ def has_independent_parts(step: Formula, program: Program) -> bool:
     return sum(program.masks[operand].bit_count() for operand in step.operands) == program.masks[step].bit_count()
 
 
-def _merge_wide(programs: Sequence[Program], masks: dict[Formula, int]) -> list[Program]:
+def _merge_dependent(programs: Sequence[Program], masks: dict[Formula, int]) -> list[Program]:
     """Join the many results of one computation in many coordinates, so that it is not repeated for each."""
     merged = [program for program in programs if len(program.families) <= _FEW_COORDINATES]
     wide = [program for program in programs if len(program.families) > _FEW_COORDINATES]
@@ -91,15 +91,16 @@ def _merge_wide(programs: Sequence[Program], masks: dict[Formula, int]) -> list[
     return merged
 
 
-def _integrated(program: Program, order: int) -> dict[Formula, Moments]:
+def _integrated(program: Program, order: int) -> dict[Formula, FormulaMoments]:
+    """Integrate the moments of the program's roots."""
     estimate = expectation(program, CentralMoments(order))
     found = {}
     for root, figures, error in zip(program.roots, estimate.figures, estimate.relative_errors, strict=True):
-        found[root] = Moments(figures[0], np.array([1.0, 0.0, *figures[1:]]), error)
+        found[root] = FormulaMoments(figures[0], np.array([1.0, 0.0, *figures[1:]]), error)
     noisy_sums = [root for root in found if isinstance(root.function, Linear) and found[root].error > _NOISY]
     for root, noise in zip(noisy_sums, _rounding_noise(noisy_sums), strict=True):
         if found[root].central[2] < noise**2:  # The parts cancel, so the sum is a constant.
-            found[root] = Moments(found[root].mean, np.eye(order + 1)[0], np.zeros(()))
+            found[root] = FormulaMoments(found[root].mean, np.eye(order + 1)[0], np.zeros(()))
     return found
 
 
@@ -113,7 +114,7 @@ def _rounding_noise(sums: Sequence[Formula]) -> list[float]:
     return [1e-13 * np.abs(step.function.weights) @ [sizes[operand] for operand in step.operands] for step in sums]
 
 
-def _sums_of_ridges(formulas: Sequence[Formula]) -> dict[Formula, Moments]:
+def _sums_of_ridges(formulas: Sequence[Formula]) -> dict[Formula, FormulaMoments]:
     """Compute the mean and variance of the sums among `formulas`, if all their summands are `Ridges`."""
     sums = {step: _multiplied_out(step) for step in formulas if isinstance(step.function, Linear)}
     parts = list(dict.fromkeys(part for _, summands in sums.values() for part in summands))
@@ -126,10 +127,10 @@ def _sums_of_ridges(formulas: Sequence[Formula]) -> dict[Formula, Moments]:
     for step, (offset, summands) in sums.items():
         weights = np.array([summands.get(part, 0.0) for part in parts])
         variance = weights @ covariance @ weights
-        error = (ridges.lost + 1e-14) * (np.abs(weights) @ spreads) ** 2
+        error = (ridges.lost_variance + 1e-14) * (np.abs(weights) @ spreads) ** 2
         if error < _RIDGE_TOLERANCE * variance:
             mean = offset + weights @ ridges.series[:, 0]
-            found[step] = Moments(mean, np.array([1.0, 0.0, variance]), error / variance)
+            found[step] = FormulaMoments(mean, np.array([1.0, 0.0, variance]), error / variance)
     return found
 
 
@@ -146,7 +147,7 @@ def _multiplied_out(formula: Formula) -> tuple[float, dict[Formula, float]]:
     return offset, weights
 
 
-def _of_sum(function: Linear, parts: Sequence[Moments]) -> Moments:
+def _of_sum(function: Linear, parts: Sequence[FormulaMoments]) -> FormulaMoments:
     """Combine the moments of independent summands."""
     orders = np.arange(len(parts[0].central))
     central = np.eye(len(orders))[0]
@@ -156,10 +157,10 @@ def _of_sum(function: Linear, parts: Sequence[Moments]) -> Moments:
         central = moments_of_sum(central, scaled)
         squared_error += part.error**2 * scaled[2]
     mean = function(*(part.mean for part in parts))
-    return Moments(mean, central, np.sqrt(squared_error / (central[2] or 1.0)))
+    return FormulaMoments(mean, central, np.sqrt(squared_error / (central[2] or 1.0)))
 
 
-def _of_product(x: Moments, y: Moments) -> Moments:
+def _of_product(x: FormulaMoments, y: FormulaMoments) -> FormulaMoments:
     """Combine the moments of independent factors.
 
     If they deviate from their means by a and b, the product deviates by ``mean(x) b + mean(y) a + a b``. The
@@ -171,4 +172,4 @@ def _of_product(x: Moments, y: Moments) -> Moments:
             for j in range(n - i + 1):
                 ways = math.comb(n, i) * math.comb(n - i, j)
                 central[n] += ways * x.mean**i * y.mean**j * x.central[n - i] * y.central[n - j]
-    return Moments(x.mean * y.mean, central, np.hypot(x.error, y.error))
+    return FormulaMoments(x.mean * y.mean, central, np.hypot(x.error, y.error))

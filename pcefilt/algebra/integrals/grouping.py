@@ -53,7 +53,7 @@ def joined(programs: Sequence[Program]) -> Program:
     return Program(root for program in programs for root in program.roots)
 
 
-def shared_programs(formulas: Iterable[Formula]) -> list[Program]:
+def grouped_programs(formulas: Iterable[Formula]) -> list[Program]:
     """Put the distinct `formulas` into one program for each of their `sharing_keys`."""
     programs = [Program([formula]) for formula in dict.fromkeys(formulas)]
     groups: dict[Hashable, list[Program]] = {}

@@ -7,13 +7,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcefilt.algebra.integrals.grouping import shared_programs
+from pcefilt.algebra.integrals.grouping import grouped_programs
 from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.quadrature import normal_grid
 from pcefilt.algebra.series.formulas import Formula
 from pcefilt.algebra.series.program import Program
-from pcefilt.algebra.series.projection import integrate
+from pcefilt.algebra.series.projection import project_values
 
 _DEGREE = 60
 """A Hermite series of this degree holds a lognormal with a sigma of up to 5."""
@@ -34,13 +34,13 @@ class Ridges(NamedTuple):
         The coefficients of each function in its own standard normal.
     directions : (functions, germs) array
         The weights of that normal on the germs.
-    lost : float
+    lost_variance : float
         The largest share of its variance that a series lacks.
     """
 
     series: np.ndarray
     directions: np.ndarray
-    lost: float
+    lost_variance: float
 
     @classmethod
     @np.errstate(all="ignore")
@@ -48,21 +48,21 @@ class Ridges(NamedTuple):
         """Expand the `formulas`, or return None unless all of them are smooth ridge functions."""
         if Program(formulas[:1]).families != (HERMITE,):  # This decides most cases at little cost.
             return None
-        programs = shared_programs(formulas)
+        programs = grouped_programs(formulas)
         if any(program.families != (HERMITE,) for program in programs):
             return None
         nodes, weights = normal_grid(*_GRID)
         values = np.vstack([program.at(nodes[None]) for program in programs])
-        series, variances = integrate(values, total_degree_basis((HERMITE,), _DEGREE), nodes[None], weights)
-        lost = np.max(np.abs(1 - np.vecdot(series[:, 1:], series[:, 1:]) / variances))
-        if not lost < _TOLERATED_LOSS:
+        series, variances = project_values(values, total_degree_basis((HERMITE,), _DEGREE), nodes[None], weights)
+        lost_variance = np.max(np.abs(1 - np.vecdot(series[:, 1:], series[:, 1:]) / variances))
+        if not lost_variance < _TOLERATED_LOSS:
             return None
         germs = tuple(dict.fromkeys(germ for program in programs for germ in program.germs))
         counts = [len(program.roots) for program in programs]
         directions = np.repeat([program.direction(germs) for program in programs], counts, axis=0)
         places = {root: place for place, root in enumerate(root for program in programs for root in program.roots)}
         order = [places[formula] for formula in formulas]
-        return cls(series[order], directions[order], float(lost))
+        return cls(series[order], directions[order], float(lost_variance))
 
     def covariance(self, rows: slice = slice(None), columns: slice = slice(None)) -> np.ndarray:
         """Compute covariances by Mehler's formula, ``Σ a_k b_k ρ^k``, where ρ is the correlation of the two normals."""

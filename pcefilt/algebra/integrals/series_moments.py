@@ -13,7 +13,7 @@ from pcefilt.algebra.polynomials.families import SizeError
 from pcefilt.algebra.polynomials.quadrature import scattered_rule, tensor_rule
 from pcefilt.algebra.series.pieces import restrict, split
 from pcefilt.algebra.series.products import product
-from pcefilt.algebra.series.truncation import Cap
+from pcefilt.algebra.series.truncation import Truncation
 from pcefilt.runtime.errors import warn_accuracy
 
 _TENSOR_NODES = 200_000
@@ -101,8 +101,8 @@ def _moments_by_products(series: _Series, order: int) -> np.ndarray:
     powers = [_Series(series.basis, one), series]
     for n in range(2, (order + 1) // 2 + 1):
         # The last power of an odd order is needed only on the terms of the one before it.
-        cap = Cap(min(n, order - n) * series.basis.degree)
-        powers.append(_Series(*product(*_on_one_basis(powers[-1], series), cap)))
+        truncation = Truncation(min(n, order - n) * series.basis.degree)
+        powers.append(_Series(*product(*_on_one_basis(powers[-1], series), truncation)))
     moments = []
     for n in range(order + 1):
         _, pair = _on_one_basis(powers[n // 2], powers[n - n // 2])

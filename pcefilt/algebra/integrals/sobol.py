@@ -14,13 +14,12 @@ import numpy as np
 from pcefilt.algebra.integrals.estimates import BATCHES, Estimate, report_unconverged
 from pcefilt.algebra.integrals.expectations import BATCH_SIZES, affordable_points, gauss_counts, gauss_rule, widened
 from pcefilt.algebra.polynomials.basis import Basis
-from pcefilt.algebra.polynomials.germs import Germ, locate
+from pcefilt.algebra.polynomials.germs import Germ, families_of, locate
 from pcefilt.algebra.polynomials.quadrature import from_normals, power_of_two, scattered_normals, sobol_normals
 from pcefilt.algebra.series.domains import report_mass
 from pcefilt.algebra.series.expansion import Expansion
 from pcefilt.algebra.series.lookups import FINELY_RESOLVED_GERMS
-from pcefilt.algebra.series.pieces import restrict
-from pcefilt.algebra.series.program import Program, report_stand_in
+from pcefilt.algebra.series.program import Program, report_lost_variance
 from pcefilt.algebra.series.truncation import VISIBLE_LOSS
 from pcefilt.runtime.errors import warn_accuracy
 
@@ -56,7 +55,7 @@ def sobol_indices(variable: Expansion, inputs: Sequence[Input]) -> np.ndarray:
         return indices.reshape(shape)
 
     program = variable._program
-    report_stand_in(program.lost, VISIBLE_LOSS)
+    report_lost_variance(program.lost_variance, VISIBLE_LOSS)
     rows = np.flatnonzero(~(_series_errors(variable, program, inputs, indices) <= _TOLERANCE))
     if len(rows):
         program = Program(program.roots[row] for row in rows)
@@ -97,22 +96,22 @@ def _series_errors(variable: Expansion, program: Program, inputs: Sequence[Input
     The residual at a few points has two effects. Its projection on the basis corrects the coefficients, which moves the
     indices. What is left can move an index by no more than its share of the variance.
     """
-    columns = np.union1d(0, np.flatnonzero(variable._rows.any(axis=0)))
-    positions, basis = restrict(variable.basis, columns)
-    coefficients = variable._rows[:, columns]
-    series_germs = [variable.germs[position] for position in positions]
-    germs = list(dict.fromkeys([*series_germs, *program.germs]))
+    series = variable._trimmed()
+    coefficients = series._rows
+    germs = list(dict.fromkeys(series.germs + program.germs))
     if not germs:
         return np.zeros(variable.size)
 
     scores, weights = widened(scattered_normals(len(germs), _CHECK_POINTS))
-    points = from_normals([germ.family for germ in germs], scores)
-    residuals = program.at_germs(points, germs) - basis.sum_series(coefficients, points[: len(positions)])
+    points = from_normals(families_of(germs), scores)
+    series_points = points[: len(series.germs)]
+    residuals = program.at_germs(points, germs) - series.basis.sum_series(coefficients, series_points)
     residuals[np.abs(residuals) <= 1e-12 * np.abs(coefficients[:, :1])] = 0.0  # This is rounding.
     residuals -= (residuals @ weights)[:, None]
 
-    corrected = coefficients + basis.inner_products(residuals * weights, points[: len(positions)])
-    moves = np.abs(_from_coefficients(corrected, basis, series_germs, inputs) - indices).max(axis=(0, 2), initial=0.0)
+    corrected = coefficients + series.basis.inner_products(residuals * weights, series_points)
+    corrected_indices = _from_coefficients(corrected, series.basis, series.germs, inputs)
+    moves = np.abs(corrected_indices - indices).max(axis=(0, 2), initial=0.0)
     misfits = residuals**2 @ weights
     return np.where(misfits == 0, 0.0, moves + misfits / np.vecdot(coefficients[:, 1:], coefficients[:, 1:]))
 
@@ -122,14 +121,13 @@ def _by_gauss_rules(program: Program, inputs: Sequence[Input]) -> np.ndarray | N
     """Refine tensor rules until two agree on the indices and the variance. Return None if no two do."""
     if program.is_tabulated:
         return None
-    families = tuple(germ.family for germ in program.germs)
+    families = families_of(program.germs)
     places = [set(members.tolist()) for members in _positions(inputs, program.germs)]
     axes = set(range(len(families)))
     last_indices: np.ndarray | float = np.inf
     last_variances: np.ndarray | float = np.inf
-    for count in gauss_counts(
-        len(families), min(affordable_points(program), 4 * _VALUES_AT_ONCE // len(program.roots))
-    ):
+    most_nodes = min(affordable_points(program), 4 * _VALUES_AT_ONCE // len(program.roots))
+    for count in gauss_counts(len(families), most_nodes):
         nodes, weights = gauss_rule(families, count)
         values = program.at_germs(nodes)
         values -= (values @ weights)[:, None]
@@ -185,7 +183,7 @@ def _pick_and_freeze_batch(
 
     They compare the values at two sets of points, a and b, with those at a after one input was taken from b.
     """
-    families = [germ.family for germ in germs]
+    families = families_of(germs)
     a, b = (from_normals(families, half) for half in np.split(sobol_normals(2 * len(germs), size, batch), 2))
     at_a = program.at_germs(a, germs)
     at_b = program.at_germs(b, germs)

@@ -2,7 +2,8 @@
 
 This is the cross-entropy method (Rubinstein and Kroese 2004) with a `Mixture` as the proposal. Each round fits the
 mixture to the lowest values so far, the elite, until those reach the threshold. Widely spread points in every round
-find the regions that this descent passes by. `integrate` cannot do this: it starts from maxima, and needs gradients.
+find the regions that this descent passes by. `numerics.integrate` cannot do this, since it starts from
+maxima and needs gradients.
 """
 
 from __future__ import annotations
@@ -30,7 +31,7 @@ NEGLIGIBLE = 1e-13
 _COMPONENTS = 40
 """The mixture has enough components for a curved boundary, or for a union of some dozens of regions."""
 
-_OUTPOSTS = 16
+_REMOTE_COMPONENTS = 16
 """Up to this many of them start at widely spread points below the threshold, which may be in a region of their own."""
 
 _WIDE_SPREADS = (1.8, 2.6)
@@ -84,11 +85,15 @@ class Tail(NamedTuple):
         return 0.0, 0.0 if is_empty else 1.0
 
     def quantile(self, probability: float) -> float:
+        """Return the value up to which the points have this `probability`."""
         return float(self.values[np.searchsorted(np.cumsum(self.weights[:-1]), probability)])
 
 
-def explore(program: Program, sign: float, threshold: Callable[[Tail], float], precision: float = PRECISE) -> Tail:
-    """Find points that resolve where ``sign * value`` is below a threshold, which may depend on the points so far."""
+def sample_tail(program: Program, sign: float, threshold: Callable[[Tail], float], precision: float = PRECISE) -> Tail:
+    """Find weighted points that resolve where ``sign * value`` is below a threshold, to a relative `precision`.
+
+    `threshold` gives that from the points so far. It is a constant for a probability, and moves for a quantile.
+    """
     coordinates = len(program.families)
     stream = SobolStream(coordinates + 1)
     fitted = Mixture.round(np.zeros((1, coordinates)))
@@ -123,10 +128,10 @@ def explore(program: Program, sign: float, threshold: Callable[[Tail], float], p
         if not weights[elite].any():
             break
 
-        outposts = wide_hits[np.argsort(-weights[wide_hits], kind="stable")[:_OUTPOSTS]]
+        remote = wide_hits[np.argsort(-weights[wide_hits], kind="stable")[:_REMOTE_COMPONENTS]]
         kept, kept_weights = thin(np.where(elite, weights, 0.0) / weights[elite].sum(), _EM_POINTS)
-        fit = _fit if coordinates <= _FEW_COORDINATES else _fit_round
-        fitted = fit(points[:, kept], kept_weights, points[:, outposts])
+        fit = _fit if coordinates <= _FEW_COORDINATES else _fit_spherical
+        fitted = fit(points[:, kept], kept_weights, points[:, remote])
     return tail
 
 
@@ -148,10 +153,10 @@ def _draw(fitted: Mixture, count: int, stream: SobolStream) -> tuple[np.ndarray,
     return points, np.concatenate(weights)
 
 
-def _fit(points: np.ndarray, weights: np.ndarray, outposts: np.ndarray) -> Mixture:
-    """Fit a mixture to weighted points, from standard normals at some of them and at the `outposts`."""
+def _fit(points: np.ndarray, weights: np.ndarray, remote: np.ndarray) -> Mixture:
+    """Fit a mixture to weighted points. It starts from standard normals at some of them, and at the `remote` points."""
     size = len(points)
-    centres = np.hstack([points[:, resample(weights, _COMPONENTS - outposts.shape[1])], outposts]).T
+    centres = np.hstack([points[:, resample(weights, _COMPONENTS - remote.shape[1])], remote]).T
     start = Mixture.of(np.ones(_COMPONENTS), centres, np.tile(np.eye(size), (_COMPONENTS, 1, 1)))
     fitted = start.fitted(points, weights, _EM_STEPS)
     # A proposal that is too wide, or that gives a minor region too many points, does less harm than the opposite.
@@ -159,10 +164,10 @@ def _fit(points: np.ndarray, weights: np.ndarray, outposts: np.ndarray) -> Mixtu
     return replace(fitted, weights=shares / shares.sum()).widened(1 + 0.5 / math.sqrt(size))
 
 
-def _fit_round(points: np.ndarray, weights: np.ndarray, outposts: np.ndarray) -> Mixture:
+def _fit_spherical(points: np.ndarray, weights: np.ndarray, remote: np.ndarray) -> Mixture:
     """Fit only a centre and a spread for each of a few components, by expectation-maximisation."""
-    outposts = outposts[:, : _SIDE_COMPONENTS // 4]
-    others = np.hstack([points[:, resample(weights, _SIDE_COMPONENTS - outposts.shape[1])], outposts]).T
+    remote = remote[:, : _SIDE_COMPONENTS // 4]
+    others = np.hstack([points[:, resample(weights, _SIDE_COMPONENTS - remote.shape[1])], remote]).T
     mean = np.average(points, axis=1, weights=weights)
     fitted = Mixture.joined((7.0, Mixture.round(mean[None])), (1.0, Mixture.round(others)))
     for _ in range(_EM_STEPS):

@@ -36,7 +36,7 @@ _MATRIX_SPEEDUP = 32
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Basis:
-    """Products of one-germ orthonormal polynomials, of which the first is the constant.
+    """A basis of products of orthonormal polynomials in one germ each. Its first term is the constant.
 
     Parameters
     ----------
@@ -57,6 +57,7 @@ class Basis:
 
     @property
     def size(self) -> int:
+        """The number of terms."""
         return len(self.terms.powers)
 
     @cached_property
@@ -66,6 +67,7 @@ class Basis:
 
     @cached_property
     def degree(self) -> int:
+        """The highest total degree of a term."""
         return int(self.degrees.max())
 
     @cached_property
@@ -146,7 +148,7 @@ class Basis:
 
     @cached_property
     def _cofactors(self) -> tuple[Terms, np.ndarray] | None:
-        """The distinct terms that are left without their first factor, and which of them each term has.
+        """The distinct products that remain when each term loses its first factor, and the row of each term among them.
 
         It is None for a basis so sparse that `_sum_factored` would mostly multiply zeros.
         """
@@ -192,6 +194,7 @@ class Basis:
 
 
 def _blocks(points: int, values_per_point: int) -> list[slice]:
+    """Split some points into slices whose values fit in a processor's cache."""
     width = max(64, _VALUES_AT_ONCE // values_per_point)
     return [slice(start, start + width) for start in range(0, points, width)]
 

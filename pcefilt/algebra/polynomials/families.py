@@ -50,6 +50,11 @@ def imported_chaospy() -> Any:
     return chaospy
 
 
+def hermite_norms(degree: int) -> np.ndarray:
+    """Return the norms √k! of the monic Hermite polynomials, for k from 0 to `degree`."""
+    return np.cumprod(np.sqrt(np.maximum(np.arange(degree + 1), 1)))
+
+
 @dataclass(frozen=True)
 class Family:
     """The polynomials that are orthonormal under one distribution of the Askey scheme (Xiu and Karniadakis 2002).
@@ -78,6 +83,7 @@ class Family:
 
     @property
     def is_symmetric(self) -> bool:
+        """Whether the germ's distribution is symmetric about zero."""
         return self.name != "laguerre" and len(set(self.shape)) <= 1
 
     @property

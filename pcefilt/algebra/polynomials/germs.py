@@ -12,7 +12,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from pcefilt.algebra.polynomials.basis import Basis, spanning_basis
+from pcefilt.algebra.polynomials.basis import Basis, spanning_basis, total_degree_basis
 from pcefilt.algebra.polynomials.families import Family
 from pcefilt.runtime.errors import ModelError
 
@@ -20,20 +20,21 @@ _serials = itertools.count()
 
 
 INNOVATIONS = -1
-"""The `Isolation.row` of the independent germs in which all rows of a chain can be written."""
+"""This `Isolation.row` marks the innovations of a chain: the independent germs in which all its rows can be written."""
 
 
 class Chain(Protocol):
-    """The joint distribution of the germs of a record's rows."""
+    """A Markov chain that relates the germs of the rows of a path, as `RowGerms` does."""
 
     def in_innovations(self, row: int) -> tuple[tuple[Germ, ...], tuple[Germ, ...], np.ndarray]:
         """Return the own germs of a row, some independent germs, and the matrix that gives the first from those."""
 
 
 class Isolation(NamedTuple):
-    """Marks a germ of one `row` of a `record`, which is not independent of the germs of its other rows.
+    """Marks a germ as belonging to one `row` of a path, whose rows are not independent of each other.
 
-    A `chain` tells how they are related. Without one they have no joint distribution, and `reason` says why not.
+    `record` is a number that identifies the path. If its rows have a joint distribution, `chain` relates their germs.
+    If not, as in a filter, `reason` is the error message for a user who combines two rows.
     """
 
     record: int
@@ -43,7 +44,7 @@ class Isolation(NamedTuple):
 
 
 class Exclusion(NamedTuple):
-    """Marks a germ that has no joint distribution with the germs of some `origins`, and gives the `reason`."""
+    """Marks a germ that has no joint distribution with the germs of some `origins`. `reason` is the error message."""
 
     origins: frozenset[int]
     reason: str
@@ -63,7 +64,7 @@ class Germ:
     name : str or None
         The name of the input that the germ belongs to.
     joint : bool
-        Whether it makes one input, of dependent components, with the other germs of that name and origin.
+        Whether a table of sensitivities counts it as one input with the other germs of its name and origin.
     isolation : Isolation or None
         If there is one, the germ is not independent of those of the other rows of its record.
     doubts : tuple of str
@@ -123,8 +124,18 @@ def doubts_of(germs: Iterable[Germ]) -> tuple[str, ...]:
     return tuple(dict.fromkeys([doubt for germ in germs for doubt in germ.doubts]))
 
 
+def families_of(germs: Iterable[Germ]) -> tuple[Family, ...]:
+    """Return the polynomial family of each germ."""
+    return tuple([germ.family for germ in germs])
+
+
+def affine_basis(germs: Iterable[Germ]) -> Basis:
+    """Return the basis of the constant and the first-order term of each germ."""
+    return total_degree_basis(families_of(germs), 1)
+
+
 def setting_on(germs: Iterable[Germ]) -> Any:
-    """Return the setting that the germs carry, or None."""
+    """Return the `Setting` that `Model.advance` left on the germs, or None."""
     return next((germ.setting for germ in germs if germ.setting is not None), None)
 
 

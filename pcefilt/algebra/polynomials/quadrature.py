@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import lru_cache
 
 import numpy as np
@@ -12,6 +12,7 @@ import numpy as np
 from pcefilt.algebra.polynomials.basis import truncated_terms
 from pcefilt.algebra.polynomials.families import Family, SizeError, read_only
 from pcefilt.algebra.polynomials.terms import Terms, repeat_ranges
+from pcefilt.numerics.mixture import SobolStream
 from pcefilt.runtime.errors import amount
 
 MAX_NODES = 2_000_000
@@ -106,11 +107,8 @@ def _smolyak_size(families: tuple[Family, ...], level: int) -> int:
         sizes = _points_by_level(family, level)
         new_nodes = sizes[1:] - 1 if family.is_symmetric else sizes[1:]
         factor = np.array([1, *np.where(np.diff(sizes) > 0, new_nodes, 0).tolist()], dtype=object)
-        while germs:  # Raise the factor to this power by repeated squaring.
-            if germs % 2:
-                product = np.convolve(product, factor)[: level + 1]
-            factor = np.convolve(factor, factor)[: level + 1]
-            germs //= 2
+        for _ in range(germs):
+            product = np.convolve(product, factor)[: level + 1]
     return int(product.sum())
 
 
@@ -163,12 +161,14 @@ def normal_grid(reach: float, count: int) -> tuple[np.ndarray, np.ndarray]:
 
 
 def normal_cdf(u: np.ndarray | float) -> np.ndarray:
+    """Return Φ(u). SciPy is imported only here, since that is slow and affine work needs none of it."""
     from scipy.special import ndtr
 
     return np.asarray(ndtr(u))
 
 
 def normal_quantile(probability: np.ndarray | float) -> np.ndarray:
+    """Return the normal score Φ⁻¹(probability)."""
     from scipy.special import ndtri
 
     return np.asarray(ndtri(probability))
@@ -180,36 +180,40 @@ def score_between(below: np.ndarray, above: np.ndarray) -> np.ndarray:
 
 
 def power_of_two(most: int) -> int:
-    """Round down to a power of two, which is a size at which Sobol points are balanced."""
-    return 2 ** int(math.log2(most))
+    """Round down to a power of two, at which Sobol points are balanced. The result is at least 1."""
+    return 1 << (max(int(most), 1).bit_length() - 1)
 
 
-def sobol_normals(germs: int, count: int, batch: int = 0) -> np.ndarray:
-    """Return ``(germs, count)`` scrambled Sobol points as standard normals.
+def normal_stream(germs: int, batch: int = 0) -> Callable[[int], np.ndarray]:
+    """Return a function that hands out the next ``(germs, count)`` scrambled Sobol points, as standard normals.
 
-    Each `batch` is fixed, and independent of the others. Saved files depend on these numbers.
+    Each `batch` is a fixed sequence, independent of the others. Saved files depend on these numbers. In a dimension
+    for which SciPy has no Sobol sequence, the points are pseudo-random.
     """
     from scipy.stats import qmc
 
-    if germs > qmc.Sobol.MAXDIM:
-        return np.random.default_rng(batch).standard_normal((germs, count))
-    engine = qmc.Sobol(germs, seed=batch)
-    first = power_of_two(count)  # SciPy warns if the first draw has any other size.
-    cube = np.vstack([engine.random(first), engine.random(count - first)])
-    # Half a step of the lattice moves the points off zero, whose score is infinite.
-    return np.ascontiguousarray(normal_quantile(cube + 2.0**-31).T)
+    if not 0 < germs <= qmc.Sobol.MAXDIM:
+        generator = np.random.default_rng(batch)
+        return lambda count: generator.standard_normal((germs, count))
+    stream = SobolStream(germs, batch)
+    return lambda count: np.ascontiguousarray(normal_quantile(stream.take(count)))
+
+
+def sobol_normals(germs: int, count: int, batch: int = 0) -> np.ndarray:
+    """Return the first ``(germs, count)`` points of a `normal_stream`."""
+    return normal_stream(germs, batch)(count)
 
 
 @lru_cache(maxsize=4)
 def scattered_normals(germs: int, count: int) -> np.ndarray:
-    """Return `sobol_normals` in a power of two up to `count`, or fewer with many germs."""
-    most = max(_FEWEST_SCATTERED, _SCATTERED_COORDINATES // germs)
+    """Return cached `sobol_normals`. Their number is a power of two up to `count`, and is lower with many germs."""
+    most = max(_FEWEST_SCATTERED, _SCATTERED_COORDINATES // max(germs, 1))
     return read_only(sobol_normals(germs, power_of_two(min(count, most))))
 
 
 @lru_cache(maxsize=4)
 def scattered_rule(families: tuple[Family, ...], count: int) -> Rule:
-    """Build an equal-weight rule at `scattered_normals`, for what is not smooth or has too many germs."""
+    """Build a quasi-Monte Carlo rule at `scattered_normals`, for an integrand that is rough or has many germs."""
     nodes = from_normals(families, scattered_normals(len(families), count))
     return read_only(nodes), read_only(np.full(nodes.shape[1], 1 / nodes.shape[1]))
 

@@ -38,6 +38,7 @@ class Terms(NamedTuple):
 
     @classmethod
     def concatenate(cls, parts: Sequence[Terms]) -> Terms:
+        """Join the terms of all `parts`, and pad those that have fewer slots."""
         joined = cls.constants(sum(len(part.powers) for part in parts), max(part.powers.shape[1] for part in parts))
         start = 0
         for part in parts:
@@ -48,6 +49,7 @@ class Terms(NamedTuple):
         return joined
 
     def take(self, rows: np.ndarray | slice) -> Terms:
+        """Return the terms in some rows."""
         return Terms(self.positions[rows], self.powers[rows])
 
     def renumber(self, positions: np.ndarray) -> Terms:

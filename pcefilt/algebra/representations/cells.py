@@ -13,7 +13,10 @@ from pcefilt.algebra.polynomials.quadrature import Rule, from_normals, normal_cd
 from pcefilt.algebra.series.lookups import SAME_POINT
 
 _TINY = 1e-16
-_LEAST_UNEXPLAINED = 0.01  # The share of a variance that is always allowed for what a correlation cannot show.
+"""A probability is kept this far from 0 and 1, so that its normal score is finite."""
+
+_LEAST_UNEXPLAINED = 0.01
+"""At least this share of a variance is put down to dependence that a correlation cannot show."""
 
 
 class _Level(NamedTuple):
@@ -24,8 +27,10 @@ class _Level(NamedTuple):
 
 
 class _Tree(NamedTuple):
+    """The cuts of a k-d tree, level by level, and the node of each of its cells."""
+
     levels: list[_Level]
-    leaves: np.ndarray  # The node of each cell.
+    leaves: np.ndarray
 
 
 class _Index(NamedTuple):
@@ -45,7 +50,7 @@ class Cells:
     Attributes
     ----------
     points : (germs, nodes) array
-        Unless it is a sample, only their order in each germ counts.
+        The nodes. Unless they are a sample, only their order in each germ matters.
     weights : (nodes,) array
         They need not add up to 1.
     relevance : (germs,) array or None
@@ -85,6 +90,7 @@ class Cells:
         return _Index((keys[nodes[1:]] + keys[nodes[:-1]]) / 2, nodes)
 
     def _node_of_cell(self, points: np.ndarray) -> np.ndarray:
+        """Descend the tree with each point's probability in each germ, rescaled to the part that it is in."""
         levels, leaves = self._tree
         cut_germs = {level.germ for level in levels}
         shares = {germ: normal_cdf(self.families[germ].to_normal(points[germ])) for germ in cut_germs}
@@ -112,10 +118,10 @@ class Cells:
         return from_normals(self.families, normal_quantile(middles)), probabilities[is_used]
 
     def with_residual_germ(self, values: np.ndarray) -> Cells:
-        """Add a normal germ for what the others leave open of the nodes' `values`. The nodes must be a power of two.
+        """Add a normal germ for the part of the nodes' `values` that the other germs do not determine, such as noise.
 
         It is the normal score of a node's value among those of the nodes nearby (Rosenblatt 1952), and so independent
-        of the other germs.
+        of the other germs. The number of nodes must be a power of two.
         """
         assert self.relevance is not None
         relevance = np.append(self.relevance, max(1 - self.relevance.sum(), _LEAST_UNEXPLAINED))

@@ -16,12 +16,14 @@ from pcefilt.algebra.series.lookups import Lookup, at_nodes
 from pcefilt.numerics.weights import weighted_quantiles
 
 NODE_COUNT = 2**13
-"""How many quasi-random nodes stand for a distribution by default."""
+"""By default, a distribution is tabulated at this many quasi-random nodes."""
+
 
 BLOCK_NUMBERS = 2**21
 """How many numbers a block of rows may hold, so that memory does not grow with the rows."""
 
 _ROWS_FOR_RELEVANCE = 8
+"""The germs that matter most to a path are found from about this many of its rows."""
 
 
 class Distribution(ABC):
@@ -54,18 +56,18 @@ class Distribution(ABC):
 
     @property
     def cells(self) -> Cells | None:
-        """The nodes at which it is held, or None if it has a value of its own at every point."""
+        """The nodes at which the values are stored, or None if they are computed at every point."""
         return None
 
     @property
     def lookups(self) -> list[Lookup]:
-        """The tables that its values are looked up in, or computed from."""
+        """The tables in which the values are looked up, or from which they are computed."""
         cells = self.cells
         return [] if cells is None else [Lookup(cells, tuple(range(len(cells.families))))]
 
     @property
     def depth(self) -> int:
-        """How many pushforwards are nested in it."""
+        """The number of pushforwards that are nested in this distribution."""
         return 0
 
     def row(self, row: int) -> Distribution:
@@ -173,18 +175,18 @@ class WeightedNodes(Distribution):
         nodes = self.nodes.node_at(points)
         values = self._joined(self.paths[..., nodes], self.constants[:, nodes])
         for row in np.flatnonzero(np.isnan(self.paths).any(axis=(1, 2))).tolist():
-            stand_ins = self._stand_ins(row)[nodes]
-            values[row] = np.vstack([self.paths[row][:, stand_ins], self.constants[:, stand_ins]])
+            substitutes = self._substitutes(row)[nodes]
+            values[row] = np.vstack([self.paths[row][:, substitutes], self.constants[:, substitutes]])
         return values
 
-    def _stand_ins(self, row: int) -> np.ndarray:
+    def _substitutes(self, row: int) -> np.ndarray:
         """Return each node itself, or for one that has failed by this row, another that is chosen by weight."""
         has_failed = np.isnan(self.paths[row]).any(axis=0)
         failed = np.flatnonzero(has_failed)
         below = np.cumsum(np.where(has_failed, 0.0, self.weights))
-        stand_ins = np.arange(len(has_failed))
-        stand_ins[failed] = np.searchsorted(below, below[-1] * (np.arange(len(failed)) + 0.5) / len(failed))
-        return stand_ins
+        substitutes = np.arange(len(has_failed))
+        substitutes[failed] = np.searchsorted(below, below[-1] * (np.arange(len(failed)) + 0.5) / len(failed))
+        return substitutes
 
     @staticmethod
     def _joined(paths: np.ndarray, constants: np.ndarray) -> np.ndarray:

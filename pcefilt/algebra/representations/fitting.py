@@ -1,4 +1,4 @@
-"""Series that stand in for values at weighted nodes, where a series is needed but none holds the values whole."""
+"""Fits series to values at weighted nodes, for the methods that need coefficients."""
 
 from __future__ import annotations
 
@@ -6,7 +6,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from pcefilt.algebra.polynomials.basis import basis_size, total_degree_basis
+from pcefilt.algebra.polynomials.basis import highest_degree, total_degree_basis
 from pcefilt.algebra.representations.distribution import Distribution, WeightedNodes
 from pcefilt.algebra.representations.nodes import Moments, weighted_moments
 from pcefilt.algebra.representations.series import Series
@@ -16,15 +16,17 @@ _MOST_TERMS = 300
 _NODES_PER_TERM = 50
 _MOST_NODES = 2**14
 _HIGHEST_DEGREE = 8
-_SMALLEST_EIGENVALUE = 0.5  # of the Gram matrix, which would be 1 with enough nodes
+"""A least-squares fit takes the highest degree that these four limits allow."""
+
+_SMALLEST_EIGENVALUE = 0.5
+"""The Gram matrix would be the identity with enough nodes. Its eigenvalues are raised to at least this."""
 
 
 def least_squares_series(table: WeightedNodes, means: np.ndarray) -> Series:
     """Fit a series to the paths of `table`, and give it the ``(rows, variables)`` means."""
     weights = table.weights[:_MOST_NODES]
     most_terms = min(_MOST_TERMS, len(weights) // _NODES_PER_TERM)
-    degrees = [each for each in range(1, _HIGHEST_DEGREE + 1) if basis_size(len(table.families), each) <= most_terms]
-    basis = total_degree_basis(table.families, max(degrees, default=1))
+    basis = total_degree_basis(table.families, highest_degree(len(table.families), _HIGHEST_DEGREE, most_terms))
     polynomials = basis.evaluate(table.nodes.points[:, :_MOST_NODES])
     weighted = polynomials * (weights / weights.sum())
     deviations = np.nan_to_num(table.paths[..., :_MOST_NODES] - means[..., None])

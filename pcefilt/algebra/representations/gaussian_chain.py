@@ -10,8 +10,11 @@ from typing import NamedTuple
 
 import numpy as np
 
-_ROUNDING = 1e-12  # A variance below this is what rounding leaves of a direction in which nothing is random.
-_LEAST_SINGULAR_VALUE = 1e-7  # of a root with rows of unit length
+_ROUNDING = 1e-12
+"""A variance below this is what rounding leaves of a direction in which nothing is random."""
+
+_LEAST_SINGULAR_VALUE = 1e-7
+"""Variables with unit variance are taken to be dependent along a direction with a smaller singular value."""
 
 
 class _Level(NamedTuple):
@@ -62,7 +65,8 @@ class GaussianChain:
         for before, rows, after in reversed(levels):
             first_half = correlation(before, rows)
             second_half = correlation(rows, after)
-            across[rows] = whole = second_half @ first_half
+            whole = second_half @ first_half
+            across[rows] = whole
             # This is Kalman's update of the midpoint, given the row before it, by the row after it.
             forecast = identity - first_half @ first_half.mT
             gain = forecast @ second_half.mT @ _inverse(identity - whole @ whole.mT)
@@ -86,7 +90,7 @@ class GaussianChain:
         return values
 
     def loadings(self, row: int) -> tuple[np.ndarray, np.ndarray]:
-        """Return the innovations that a row depends on, laid out as `innovations`, and its matrix on them."""
+        """Return the innovations that a row depends on, in the form of `innovations`, and its matrix on them."""
         size = self._roots.shape[-1]
         last = len(self._roots) - 1
         # The weight of a row passes to its parents once no row that was drawn after it is left.
@@ -118,8 +122,8 @@ def _midpoints(last: int) -> list[_Level]:
     before = np.array([0])
     after = np.array([last])
     while np.any(after - before > 1):
-        has_room = after - before > 1
-        level = _Level(before[has_room], (before + after)[has_room] // 2, after[has_room])
+        has_midpoint = after - before > 1
+        level = _Level(before[has_midpoint], (before + after)[has_midpoint] // 2, after[has_midpoint])
         levels.append(level)
         before = np.concatenate([level.before, level.rows])
         after = np.concatenate([level.rows, level.after])

@@ -14,7 +14,8 @@ from pcefilt.algebra.series.expansion import Expansion
 from pcefilt.algebra.variable import RandomVariable, stack
 
 _EXTREMES = (np.max, np.amax, np.min, np.amin, np.ptp)
-_MOST_BUILT = 512  # rows, for an extreme. That of the whole vector has the better methods for its tails.
+_MOST_BUILT = 512
+"""Up to this many rows, an extreme is taken of the whole vector, which has better methods for its tails."""
 
 
 class Components(Protocol):
@@ -33,9 +34,10 @@ class Components(Protocol):
 
 
 class LongPath(RandomVariable):
-    """Some rows of a path. Together they would need as many germs as rows, and so coefficients in the square of that.
+    """Some rows of a path with process noise, as a vector whose coefficients are built only on demand.
 
-    Indexing, the statistics of single components, sums and extremes do without those. Anything else builds them.
+    Each row adds germs, so the coefficients of the whole vector grow with the square of the rows. Indexing, the
+    statistics of single components, sums and extremes do without them. Any other operation builds them.
     """
 
     __slots__ = ("_components", "_places")

@@ -14,13 +14,17 @@ from pcefilt.algebra.polynomials.quadrature import from_normals, normal_quantile
 REPLICATES = 16
 """Node i belongs to replicate i mod 16. Each is a Sobol sequence of its own, so their scatter measures the error."""
 
-_REACH = 4.75  # A normal score with 1e-6 beyond it. Further out, most models meet a pole that no user means.
-_EFFICIENCY = 0.7  # The effective sample size of a node, which is what spreading them into the tails costs.
+_REACH = 4.75
+"""The nodes stop at this normal score, which has 1e-6 beyond it. Further out, most models meet an unintended pole."""
+
+_EFFICIENCY = 0.7
+"""The nodes are spread into the tails until their effective sample size is this share of their number."""
+
 _BITS = 30
 
 
 class Nodes(NamedTuple):
-    """The ``(germs, count)`` standardised `points`, their `weights`, and which were held back at the edge."""
+    """The ``(germs, count)`` standardised `points`, their `weights`, and which of them were clipped to `_REACH`."""
 
     points: np.ndarray
     weights: np.ndarray

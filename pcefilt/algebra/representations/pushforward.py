@@ -17,14 +17,17 @@ from pcefilt.algebra.representations.nodes import check_nodes, within_reach
 from pcefilt.algebra.series.lookups import Lookup
 from pcefilt.numerics.weights import weighted_quantiles
 
-_MOST_SORTED = 2**26  # values, for the quantiles of a long record
+_MOST_SORTED = 2**26
 _FEWEST_SORTED_NODES = 1024
+"""The quantiles of a long record sort at most that many values, but use at least this many nodes."""
+
 _FARTHEST_SCORE = 8.0
 _FAR_POINTS = 256
+"""The function is tried at so many points at that distance, before it is trusted beyond the check nodes."""
 
 
 class PathMap(Protocol):
-    """Moves the first variables of a vector through some rows. The other variables stay as they are."""
+    """A function that carries the first variables of a vector through some rows, and leaves the others constant."""
 
     @property
     def is_exact(self) -> bool:
@@ -85,14 +88,14 @@ class Pushforward(Distribution):
             return np.concatenate([table.values(points) for table in self.tables()])
         if not self.replaces_failures:
             return self._evaluate(points)
-        if not self._holds_far_out(points):
+        if not self._is_reliable_at(points):
             points = within_reach(self.families, points)
         values = self._evaluate(points)
         has_failed = np.isnan(values).any(axis=1, keepdims=True)
         failed = np.flatnonzero(has_failed.any(axis=(0, 1)))
         if len(failed):
-            stand_ins = np.concatenate([table.values(points[:, failed]) for table in self.tables()])
-            values[..., failed] = np.where(has_failed[..., failed], stand_ins, values[..., failed])
+            substitutes = np.concatenate([table.values(points[:, failed]) for table in self.tables()])
+            values[..., failed] = np.where(has_failed[..., failed], substitutes, values[..., failed])
         return values
 
     def _evaluate(self, points: np.ndarray) -> np.ndarray:
@@ -102,7 +105,7 @@ class Pushforward(Distribution):
         values[:, : moved.shape[1]] = moved
         return values
 
-    def _holds_far_out(self, points: np.ndarray) -> bool:
+    def _is_reliable_at(self, points: np.ndarray) -> bool:
         """Return whether the function can be trusted at `points`, which may lie beyond the nodes that checked it."""
         if np.array_equal(points, within_reach(self.families, points)):
             return True
@@ -110,7 +113,7 @@ class Pushforward(Distribution):
 
     @cached_property
     def _fails_far_out(self) -> bool:
-        """Whether it fails anywhere on a far sphere. Then it may also be near a pole where it does not fail."""
+        """Whether the function fails somewhere far out. If so, its finite values out there may lie beside a pole."""
         scores = check_nodes((HERMITE,) * len(self.families), 0, _FAR_POINTS).points
         far = from_normals(self.families, _FARTHEST_SCORE * scores / np.linalg.norm(scores, axis=0))
         return bool(np.isnan(self._evaluate(far)[-1]).any())

@@ -16,6 +16,7 @@ from pcefilt.algebra.representations.gaussian_chain import GaussianChain
 from pcefilt.runtime.errors import ModelError
 
 _LAST = -2
+"""This is the number that the germs of `RowGerms.last_row` have as their row."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -57,6 +58,7 @@ class RowGerms:
         return self.shared + tuple(own)
 
     def in_innovations(self, row: int) -> tuple[tuple[Germ, ...], tuple[Germ, ...], np.ndarray]:
+        """Return the own germs of a row, the innovations that they depend on, and the matrix that gives them."""
         innovations, loadings = self._chain.loadings(row)
         return self.of_row(row)[len(self.shared) :], self._innovation_germs(innovations), loadings
 
@@ -86,6 +88,7 @@ class RowGerms:
         return tuple([self._germ(2 * row + 1, place, isolation) for row, place in innovations.tolist()])
 
     def _germ(self, part: int, place: int, isolation: Isolation) -> Germ:
+        """Return one germ. Row k has the `part` 2k for its own germs, and 2k + 1 for its innovations."""
         seed = self._seed
         return Germ(
             self.own_families[place], seed.serial + place, seed.origin, self.own_name, isolation=isolation, part=part
@@ -112,10 +115,14 @@ class _ChainedRows(Distribution):
     def take(self, rows: np.ndarray) -> Self:
         return replace(self, rows=self.rows.take(rows), places=self.places[rows])
 
+    @cached_property
+    def _single_rows(self) -> list[Distribution]:
+        return [self.rows.row(row) for row in range(self.row_count)]
+
     def values(self, points: np.ndarray) -> np.ndarray:
         shared, innovations = np.split(points, [self.shared_count])
         own = self.chain.values(innovations)
         values = np.empty((*self.shape, points.shape[1]))
         for row, place in enumerate(self.places):
-            (values[row],) = self.rows.row(row).values(np.vstack([shared, own[place]]))
+            (values[row],) = self._single_rows[row].values(np.vstack([shared, own[place]]))
         return values

@@ -19,7 +19,10 @@ LONG_SERIES = 512
 
 _GAUSS_POINTS = 80
 _SCATTERED_POINTS = 2**12
-_NEARLY_LINEAR = 0.04  # A bound on the terms that the closed form leaves out, in stds.
+"""A transformed Gaussian is integrated at that many Gauss points, and any other series at this many scattered ones."""
+
+_NEARLY_LINEAR = 0.04
+"""The closed form of a quantile is used if the terms that it leaves out are below this many standard deviations."""
 
 
 @dataclass(frozen=True, eq=False)

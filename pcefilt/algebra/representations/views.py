@@ -64,5 +64,5 @@ def series_variable(series: Series, index: tuple[Any, int], germs: Sequence[Germ
 
 
 def function_variable(distribution: Distribution, index: tuple[Any, int], series: RandomVariable) -> RandomVariable:
-    """Return the same of any distribution, of which `series` is the projection."""
+    """Return the variable at `index` of any distribution, whose projection is `series`."""
     return from_function(Component(distribution, index), series.germs, series.shape, series=series)

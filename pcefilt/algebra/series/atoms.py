@@ -15,7 +15,8 @@ from pcefilt.algebra.series.formulas import Formula, in_order
 class Atoms:
     """A discrete distribution, whose ascending `values` may be infinite and have positive `probabilities`.
 
-    As the map of a formula it changes nothing, and states that its operand has this distribution.
+    It also serves as a label in a formula. As an `IncreasingMap` it is the identity, and it tells the statistics that
+    its operand has this distribution, so that they need not integrate.
     """
 
     values: np.ndarray
@@ -82,21 +83,24 @@ def _source_of(formulas: Sequence[Formula]) -> Formula | None:
     return source
 
 
-def is_discrete(formula: Formula) -> bool:
-    """Whether a formula is a function of one discrete variable alone."""
+def has_atoms(formula: Formula) -> bool:
+    """Tell whether a formula depends on the germs only through one step that is labelled with `Atoms`."""
     return _source_of([formula]) is not None
 
 
 @np.errstate(all="ignore")
-def tabulate(formulas: Sequence[Formula]) -> tuple[list[np.ndarray], np.ndarray] | None:
-    """Evaluate functions of one discrete variable at its values. Return the results, and the probabilities."""
+def values_at_atoms(formulas: Sequence[Formula]) -> tuple[list[np.ndarray], np.ndarray] | None:
+    """Evaluate functions of one discrete variable at each of its values, or return None if they are not such functions.
+
+    The result is the values of each formula, and the probabilities that they share.
+    """
     source = _source_of(formulas)
     if source is None:
         return None
     atoms = source.function.map
     values = {source: atoms.values}
     for step in in_order(formulas, lambda step: () if step is source else step.operands):
-        if step.spare is not None and not step.spare.function.is_intact():
+        if step.fallback is not None and not step.fallback.function.is_intact():
             return None
         if step.is_constant:
             values[step] = np.full(len(atoms.values), step.function.coefficients[0])
@@ -107,7 +111,7 @@ def tabulate(formulas: Sequence[Formula]) -> tuple[list[np.ndarray], np.ndarray]
 
 def atoms_of(formula: Formula) -> Atoms | None:
     """Return the distribution of a formula, if it is a function of one discrete variable alone."""
-    table = tabulate([formula])
+    table = values_at_atoms([formula])
     if table is None:
         return None
     (values,), probabilities = table

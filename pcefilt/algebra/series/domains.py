@@ -11,7 +11,10 @@ from pcefilt.algebra.series.transforms import IDENTITY, Clamp, Transform
 from pcefilt.runtime.errors import ModelError, warn_accuracy
 
 NEGLIGIBLE_MASS = 1e-6
+"""An operation that is undefined with at most this probability passes without a warning."""
+
 INTOLERABLE_MASS = 0.01
+"""An operation that is undefined with more than this probability is refused."""
 
 
 class Confinement(NamedTuple):
@@ -23,10 +26,10 @@ class Confinement(NamedTuple):
 
 
 class Domain(NamedTuple):
-    """The interval in which one argument of a function must lie.
+    """The interval in which the argument number `argument` of a function must lie.
 
-    A `singular` function is infinite at the ends. An `either_side` one accepts the mirror image of the
-    interval as well, though not both at once.
+    A `singular` function is infinite at the ends, as the logarithm is at zero. With `either_side`, the argument may lie
+    in the mirror image of the interval instead, as that of a reciprocal may be negative throughout.
     """
 
     lower: float = 0.0
@@ -36,13 +39,14 @@ class Domain(NamedTuple):
     argument: int = 0
 
     def describe(self) -> str:
+        """Word how an argument fails to lie in this domain, for a message."""
         if self.either_side:
             return "its argument is at or across zero"
         if math.isinf(self.upper):
             return f"its argument is {'at or ' if self.singular else ''}below {self.lower:g}"
         return f"its argument is outside [{self.lower:g}, {self.upper:g}]"
 
-    @np.errstate(invalid="ignore")  # the values may be infinite
+    @np.errstate(invalid="ignore")  # The values may be infinite.
     def confine(self, values: np.ndarray, weights: np.ndarray) -> Confinement:
         """Decide how to clip an argument that has these `values` at the nodes of a quadrature rule."""
         sign = -1.0 if self.either_side and np.sign(values) @ weights < 0 else 1.0
@@ -63,17 +67,17 @@ class Domain(NamedTuple):
         mass = float(outside @ weights)
         if outside.all() or not outside.any():
             return Confinement(mass)
-        # Stopping short of the pole, by little more than is lost anyway, keeps stray nodes away from it.
+        # A node just beside the pole would dominate the series, so slightly more is cut off than lies outside.
         inside = values[~outside]
         margin = min(10 * mass, mass + 1e-4)
         lowest = _quantile(inside, weights[~outside], margin)
         highest = -_quantile(-inside, weights[~outside], margin)
-        short = clamp(lowest, highest)
+        off_the_pole = clamp(lowest, highest)
         if mass > NEGLIGIBLE_MASS:
-            return Confinement(mass, short, short)
+            return Confinement(mass, off_the_pole, off_the_pole)
         if self.either_side:
-            return Confinement(mass, short)
-        return Confinement(mass, short, clamp(inside.min(), inside.max()))
+            return Confinement(mass, off_the_pole)
+        return Confinement(mass, off_the_pole, clamp(inside.min(), inside.max()))
 
 
 def _quantile(values: np.ndarray, weights: np.ndarray, level: float) -> float:

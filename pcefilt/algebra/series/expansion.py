@@ -1,4 +1,4 @@
-"""Coefficients on a basis of named germs: the linear structure beneath `RandomVariable`."""
+"""`Expansion`, the base class of `RandomVariable`, and the ways to bring several of them onto one basis."""
 
 from __future__ import annotations
 
@@ -11,16 +11,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pcefilt.algebra.polynomials.basis import Basis, check_truncation, total_degree_basis
-from pcefilt.algebra.polynomials.germs import Germ, join, locate, merge_germs, new_germs
+from pcefilt.algebra.polynomials.germs import Germ, affine_basis, families_of, join, locate, merge_germs, new_germs
 from pcefilt.algebra.series.formulas import Formula, Polynomial, flattened, rebuilt
-from pcefilt.algebra.series.pieces import check_coefficients, split, zero_coefficients
-from pcefilt.algebra.series.program import Program, report_stand_in, rows_of_germs
+from pcefilt.algebra.series.pieces import check_coefficients, restrict, split, zero_coefficients
+from pcefilt.algebra.series.program import Program, report_lost_variance, rows_of_germs
 from pcefilt.algebra.series.substitution import chains_to_relate, replacements_of, substituted, substitution_matrix
-from pcefilt.algebra.series.truncation import VISIBLE_LOSS, Cap
+from pcefilt.algebra.series.truncation import VISIBLE_LOSS, Truncation
 from pcefilt.runtime.errors import ModelError
 from pcefilt.runtime.options import plain_numbers
 
 DEFAULT_DEGREE = 4
+"""Products and functions are truncated at this degree, unless the user gives another."""
+
 
 E = TypeVar("E", bound="Expansion")
 V = TypeVar("V")
@@ -41,14 +43,14 @@ class Expansion:
         coefficients: np.ndarray,
         basis: Basis,
         germs: tuple[Germ, ...],
-        cap: Cap,
+        truncation: Truncation,
         formulas: np.ndarray | None = None,
     ) -> None:
         coefficients.setflags(write=False)
         self._coefficients = coefficients
         self._basis = basis
         self._germs = germs
-        self._cap = cap
+        self._truncation = truncation
         self._formulas = formulas
         self._remembered: dict[object, Any] = {}
 
@@ -58,11 +60,11 @@ class Expansion:
         coefficients: np.ndarray,
         basis: Basis,
         germs: tuple[Germ, ...],
-        cap: Cap,
+        truncation: Truncation,
         formulas: np.ndarray | None = None,
     ) -> Self:
         """Build the result of an operation. Every operation comes here."""
-        return cast(Self, cls._result_type()(coefficients, basis, germs, cap, formulas))
+        return cast(Self, cls._result_type()(coefficients, basis, germs, truncation, formulas))
 
     @staticmethod
     def _result_type() -> type[Expansion]:
@@ -91,17 +93,17 @@ class Expansion:
             Where products and functions are truncated; by default the degree of the basis, and at least 4.
         """
         germs = new_germs(basis.families) if germs is None else tuple(germs)
-        if tuple([germ.family for germ in germs]) != basis.families:
+        if families_of(germs) != basis.families:
             raise ModelError(
                 f"The {len(germs)} germs do not match the families of {basis}. Give one for each, in order."
             )
         degree = max(basis.degree, DEFAULT_DEGREE) if degree is None else degree
         check_truncation(degree)
-        return cls._new(_checked_coefficients(coefficients, basis), basis, germs, Cap(degree))
+        return cls._new(_checked_coefficients(coefficients, basis), basis, germs, Truncation(degree))
 
     @classmethod
     def _constant(cls, values: np.ndarray) -> Self:
-        return cls._new(np.array(values, dtype=float)[..., None], total_degree_basis((), 0), (), Cap(0))
+        return cls._new(np.array(values, dtype=float)[..., None], total_degree_basis((), 0), (), Truncation(0))
 
     @property
     def coefficients(self) -> np.ndarray:
@@ -113,32 +115,50 @@ class Expansion:
 
     @property
     def basis(self) -> Basis:
+        """The orthonormal polynomials of the `coefficients`. Its ``indices`` hold each term's degree in each germ."""
         return self._basis
 
     @property
     def germs(self) -> tuple[Germ, ...]:
+        """The independent, standardised random inputs. Variables are correlated through the germs that they share."""
         return self._germs
 
     @property
     def degree(self) -> int:
         """The degree at which products and functions of this variable are truncated."""
-        return self._cap.degree
+        return self._truncation.degree
 
     @property
     def shape(self) -> tuple[int, ...]:
+        """The shape of the array of components."""
         return self._coefficients.shape[:-1]
 
     @property
     def ndim(self) -> int:
+        """The number of axes of the array."""
         return self._coefficients.ndim - 1
 
     @property
     def size(self) -> int:
+        """The number of components."""
         return math.prod(self.shape)
 
     @property
     def _rows(self) -> np.ndarray:
+        """The coefficients in the shape ``(components, terms)``."""
         return self._coefficients.reshape(-1, self._basis.size)
+
+    @property
+    def _used_degree(self) -> int:
+        """The highest degree of a term whose coefficient is not zero."""
+        return int(self._basis.degrees[self._rows.any(axis=0)].max(initial=0))
+
+    def _trimmed(self) -> Expansion:
+        """Return the series alone, without the terms and the germs that no component uses."""
+        columns = np.union1d(0, np.flatnonzero(self._rows.any(axis=0)))
+        positions, basis = restrict(self._basis, columns)
+        germs = tuple([self._germs[position] for position in positions.tolist()])
+        return Expansion(self._coefficients[..., columns], basis, germs, self._truncation)
 
     def _cached(self, key: object, compute: Callable[[], V]) -> V:
         if key not in self._remembered:
@@ -160,6 +180,7 @@ class Expansion:
 
     @property
     def _all_formulas(self) -> np.ndarray:
+        """The formula of each component. That of an exact series is the series itself."""
         return self._polynomials if self._formulas is None else self._formulas
 
     @property
@@ -169,15 +190,20 @@ class Expansion:
 
     @property
     def _depth(self) -> int:
+        """The number of steps in the longest chain of operations, which is 0 for an exact series."""
         return 0 if self._formulas is None else max([formula.depth for formula in self._formulas.flat], default=0)
 
     def _with(self, coefficients: np.ndarray, formulas: np.ndarray | None = None) -> Self:
         """Build a variable on the same basis and germs, with the same truncation."""
-        if formulas is not None and all(each.is_affine and not each.function.lost for each in formulas.flat):
+        if formulas is not None and all(each.is_affine and not each.function.lost_variance for each in formulas.flat):
             # What has turned out affine, such as the logarithm of a lognormal, is an exact series again.
             rows = [as_expansion(each.function).coefficients_on(self._basis, self._germs) for each in formulas.flat]
             return self._with(np.reshape(rows, coefficients.shape))
-        return self._new(coefficients, self._basis, self._germs, self._cap, formulas)
+        return self._new(coefficients, self._basis, self._germs, self._truncation, formulas)
+
+    def _with_formulas(self, formulas: np.ndarray | None) -> Self:
+        """Return the same series as the projection of these `formulas`, or without any as exact."""
+        return self._with(self._coefficients, formulas)
 
     def with_coefficients(self, coefficients: ArrayLike) -> Self:
         """Make another variable, of any shape, on the same basis and germs."""
@@ -196,11 +222,14 @@ class Expansion:
         return (self._germs is germs or self._germs == germs) and self._basis == basis
 
     def evaluate(self, points: ArrayLike) -> np.ndarray:
-        """Sum the series at ``(germs, Q)`` values of the standardised germs, in shape ``shape + (Q,)``."""
+        """Sum the series at ``(germs, Q)`` values of the standardised germs, in shape ``shape + (Q,)``.
+
+        This is the truncated series, even where the variable also remembers the exact function.
+        """
         return self._basis.sum_series(self._coefficients, points)
 
     def _rearranged(self, move: Callable[[np.ndarray], np.ndarray]) -> Self:
-        """Move components about, by a function of arrays that leaves their last axis alone."""
+        """Rearrange the components by `move`, which is a function of arrays that leaves their last axis alone."""
         formulas = None if self._formulas is None else move(self._formulas[..., None])[..., 0]
         return self._with(move(self._coefficients), formulas)
 
@@ -240,16 +269,19 @@ class Expansion:
     def __reduce__(self) -> tuple[Any, ...]:
         slots = {"_origin": self._origin} if hasattr(self, "_origin") else {}
         steps = None if self._formulas is None else flattened(self._formulas)
-        fields = (self._result_type(), self._coefficients, self._basis, self._germs, self._cap, steps)
+        fields = (self._result_type(), self._coefficients, self._basis, self._germs, self._truncation, steps)
         return _restored, fields, (None, slots)
 
 
-def _restored(cls: type[E], coefficients: np.ndarray, basis: Basis, germs: tuple[Germ, ...], cap: Cap, steps: Any) -> E:
-    return cls(coefficients, basis, germs, cap, None if steps is None else rebuilt(*steps))
+def _restored(
+    cls: type[E], coefficients: np.ndarray, basis: Basis, germs: tuple[Germ, ...], truncation: Truncation, steps: Any
+) -> E:
+    return cls(coefficients, basis, germs, truncation, None if steps is None else rebuilt(*steps))
 
 
 def as_expansion(polynomial: Polynomial) -> Expansion:
-    return Expansion(polynomial.coefficients, polynomial.basis, polynomial.germs, Cap(polynomial.basis.degree))
+    """Return a polynomial as a scalar expansion."""
+    return Expansion(polynomial.coefficients, polynomial.basis, polynomial.germs, Truncation(polynomial.basis.degree))
 
 
 def _checked_coefficients(coefficients: ArrayLike, basis: Basis) -> np.ndarray:
@@ -288,18 +320,21 @@ def broadcast_shape(first: tuple[int, ...], second: tuple[int, ...], terms: int)
     return shape
 
 
-def joint_cap(*variables: Expansion) -> Cap:
+def joint_truncation(*variables: Expansion) -> Truncation:
     """Return the highest degree among the variables, with the sharpest hyperbolic truncation."""
-    caps = {x._cap for x in variables}
-    if len(caps) == 1:
-        return caps.pop()
-    return Cap(max(cap.degree for cap in caps), min(cap.q for cap in caps))
+    truncations = {x._truncation for x in variables}
+    if len(truncations) == 1:
+        return truncations.pop()
+    return Truncation(
+        max(truncation.degree for truncation in truncations), min(truncation.q for truncation in truncations)
+    )
 
 
 def related(*variables: E) -> tuple[E, ...]:
     """Return the same variables on germs that are all independent. Every operation on several variables begins here.
 
-    The rows of a path have germs of their own, which are correlated. Where two rows meet, both are rewritten.
+    That changes nothing unless they come from different rows of a path with process noise. Such rows have germs of
+    their own, which are correlated, so they are rewritten in the innovations of the path.
     """
     groups = {id(x._germs): x._germs for x in variables}
     records = chains_to_relate(groups.values()) if len(groups) > 1 else None
@@ -309,15 +344,17 @@ def related(*variables: E) -> tuple[E, ...]:
 
 
 def _in_innovations(x: E, records: set[int]) -> E:
-    """Rewrite a variable. Only the linear part of its series is kept, and any more becomes a formula."""
+    """Rewrite a variable in the innovations of some paths. Its series keeps the linear part, and its formulas all."""
     replacements = replacements_of(x._germs, records)
     if not replacements:
         return x
     germs, matrix = substitution_matrix(x._germs, replacements)
-    coefficients = x.coefficients_on(total_degree_basis(x._basis.families, 1), x._germs) @ matrix
-    basis = total_degree_basis(tuple([germ.family for germ in germs]), 1)
-    is_linear = x._formulas is None and not x._coefficients[..., x._basis.degrees > 1].any()
-    return x._new(coefficients, basis, germs, x._cap, None if is_linear else substituted(x._all_formulas, replacements))
+    coefficients = x.coefficients_on(affine_basis(x._germs), x._germs) @ matrix
+    basis = affine_basis(germs)
+    is_linear = x._formulas is None and x._used_degree <= 1
+    return x._new(
+        coefficients, basis, germs, x._truncation, None if is_linear else substituted(x._all_formulas, replacements)
+    )
 
 
 class JointSeries(NamedTuple):
@@ -352,7 +389,9 @@ def align(*variables: E) -> tuple[E, ...]:
         return variables
     variables = related(*variables)
     arrays, basis, germs = on_joint_basis(variables)
-    return tuple([x._new(array, basis, germs, x._cap, x._formulas) for x, array in zip(variables, arrays, strict=True)])
+    return tuple(
+        [x._new(array, basis, germs, x._truncation, x._formulas) for x, array in zip(variables, arrays, strict=True)]
+    )
 
 
 def combine(variables: Sequence[E], merge: Callable[[list[np.ndarray]], np.ndarray]) -> E:
@@ -362,7 +401,7 @@ def combine(variables: Sequence[E], merge: Callable[[list[np.ndarray]], np.ndarr
     formulas = None
     if any(x._formulas is not None for x in variables):
         formulas = merge([x._all_formulas[..., None] for x in variables])[..., 0]
-    return variables[0]._new(merge(arrays), basis, germs, joint_cap(*variables), formulas)
+    return variables[0]._new(merge(arrays), basis, germs, joint_truncation(*variables), formulas)
 
 
 def exact_values(variable: Expansion, germs: Sequence[Germ], points: ArrayLike) -> np.ndarray:
@@ -374,7 +413,7 @@ def exact_values(variable: Expansion, germs: Sequence[Germ], points: ArrayLike) 
     points = np.asarray(points, dtype=float)
     if variable._formulas is not None:
         program = variable._program
-        report_stand_in(program.lost, VISIBLE_LOSS)
+        report_lost_variance(program.lost_variance, VISIBLE_LOSS)
         return program.at_germs(points, germs).reshape(*variable.shape, points.shape[1])
     if variable.germs != germs:
         points = points[rows_of_germs(variable.germs, germs)]

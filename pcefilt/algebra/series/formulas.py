@@ -1,4 +1,9 @@
-"""The function that a series approximates: a graph of operations on exact polynomials, for each component."""
+"""Formulas: the exact functions that series approximate.
+
+Each component of a variable has one `Formula`. That is a node in a graph of operations, called a *step*, whose leaves
+are polynomials in the germs. The builders `linear`, `mapped` and `applied` simplify as they go, so that a product of
+lognormals, for example, is still recognised as a lognormal.
+"""
 
 from __future__ import annotations
 
@@ -12,15 +17,18 @@ import numpy as np
 
 from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
-from pcefilt.algebra.polynomials.germs import Germ, join
+from pcefilt.algebra.polynomials.germs import Germ, affine_basis, join
 from pcefilt.algebra.polynomials.terms import Terms
-from pcefilt.algebra.series.foreign import Foreign
+from pcefilt.algebra.series.external import ExternalFunction
 from pcefilt.algebra.series.transforms import EXPONENTIAL, IDENTITY
 from pcefilt.numerics import linalg
 from pcefilt.runtime.errors import ModelError
 
 _STEP_BYTES = 300
+"""A step takes about this much memory, without its coefficients."""
+
 _MOST_GRADIENT_ENTRIES = 10**7
+"""A polynomial whose gradient would have more entries is taken to depend on every direction."""
 
 
 class IncreasingMap(Protocol):
@@ -39,13 +47,13 @@ class IncreasingMap(Protocol):
 class Polynomial:
     """One series in just the germs that it uses.
 
-    If it replaces a formula, `lost` is the share of that formula's variance which it lacks.
+    If it replaces a formula, `lost_variance` is the share of that formula's variance which it lacks.
     """
 
     coefficients: np.ndarray
     basis: Basis
     germs: tuple[Germ, ...]
-    lost: float = 0.0
+    lost_variance: float = 0.0
 
     @functools.cached_property
     def slopes(self) -> np.ndarray:
@@ -55,7 +63,7 @@ class Polynomial:
 
     @functools.cached_property
     def directions(self) -> np.ndarray:
-        """Rows that span the gradients in the Gaussian germs, which therefore enter only through these sums."""
+        """Rows that span the gradient with respect to the Gaussian germs. Those germs enter only through these sums."""
         is_gaussian = gaussian_mask(self.germs)
         if self.basis.degree <= 1:
             return (self.slopes * is_gaussian)[None]
@@ -157,15 +165,15 @@ class OnArrays(NamedTuple):
         return values.reshape(math.prod(self.shape), count)
 
 
-class Spare(NamedTuple):
-    """The series to use in place of a step, should the user's `function` no longer be what it was."""
+class Fallback(NamedTuple):
+    """The `series` that is evaluated in place of a step, if its external `function` has changed or was lost."""
 
-    function: Foreign
+    function: ExternalFunction
     series: Formula
 
 
-class Peeled(NamedTuple):
-    """A formula written as ``offset + scale * map(latent)``."""
+class LatentForm(NamedTuple):
+    """A formula written as ``offset + scale * map(latent)``. Its quantiles follow from those of `latent`."""
 
     offset: float
     scale: float
@@ -187,15 +195,15 @@ class Formula:
 
     __slots__ = ("depth", "function", "operands", "projection", "size", "spare")
 
-    def __init__(self, function: Any, operands: tuple[Formula, ...] = (), spare: Spare | None = None) -> None:
+    def __init__(self, function: Any, operands: tuple[Formula, ...] = (), fallback: Fallback | None = None) -> None:
         self.function = function
         self.operands = operands
-        self.spare = spare
+        self.fallback = fallback
         self.projection: Any = None
         self.depth: int = max([operand.depth + 1 for operand in operands], default=0)
         self.size: int = _STEP_BYTES
-        if spare is not None:
-            self.size += spare.series.size
+        if fallback is not None:
+            self.size += fallback.series.size
         if operands:
             self.size += max([operand.size for operand in operands if operand.operands], default=0)
             self.size += sum([operand.size for operand in operands if not operand.operands])
@@ -204,38 +212,50 @@ class Formula:
 
     @property
     def is_constant(self) -> bool:
+        """Whether the formula is a number."""
         return not self.operands and not self.function.germs
 
     @property
     def is_affine(self) -> bool:
+        """Whether the formula is a polynomial of degree 1 or 0."""
         return not self.operands and self.function.basis.degree <= 1
 
     @property
     def is_gaussian(self) -> bool:
-        return self.is_affine and set(self.function.basis.kinds[0]) <= {HERMITE}
+        """Whether the formula is a Gaussian variable or a constant."""
+        return not self.operands and self.function.basis.is_gaussian
 
     @property
     def increasing_map(self) -> IncreasingMap | None:
         """The map of this step, if it is an increasing one."""
         return self.function.map if isinstance(self.function, Increasing) else None
 
-    def peeled(self) -> Peeled:
-        """Take an outer shift, factor and increasing map off the formula."""
-        parts = Peeled(0.0, 1.0, IDENTITY, self)
+    @property
+    def external_function(self) -> ExternalFunction | None:
+        """The external function of whole arrays that this step calls, if it calls one."""
+        if isinstance(self.function, OnArrays) and isinstance(self.function.function, ExternalFunction):
+            return self.function.function
+        return None
+
+    def latent_form(self) -> LatentForm:
+        """Separate an outer shift, factor and increasing map from the formula. Any of them may be the identity."""
+        parts = LatentForm(0.0, 1.0, IDENTITY, self)
         if isinstance(self.function, Linear) and len(self.operands) == 1:
-            parts = Peeled(self.function.offset, float(self.function.weights[0]), IDENTITY, self.operands[0])
+            parts = LatentForm(self.function.offset, float(self.function.weights[0]), IDENTITY, self.operands[0])
         increasing = parts.latent.increasing_map
         if increasing is None:
             return parts
-        return Peeled(parts.offset, parts.scale, increasing, parts.latent.operands[0])
+        return LatentForm(parts.offset, parts.scale, increasing, parts.latent.operands[0])
 
 
 def constant(value: float) -> Formula:
+    """Build the formula of a number."""
     return Formula(Polynomial(np.array([value], dtype=float), total_degree_basis((), 0), ()))
 
 
 def of_germ(germ: Germ) -> Formula:
-    return Formula(Polynomial(np.array([0.0, 1.0]), total_degree_basis((germ.family,), 1), (germ,)))
+    """Build the formula whose value is a germ."""
+    return Formula(Polynomial(np.array([0.0, 1.0]), affine_basis([germ]), (germ,)))
 
 
 def mapped(function: IncreasingMap, latent: Formula) -> Formula:
@@ -260,7 +280,7 @@ def linear(offset: float, weights: Iterable[float], operands: Iterable[Formula])
     kept = {operand: weight for operand, weight in collected.items() if weight != 0}
     if not kept:
         return constant(offset)
-    if not any(operand.operands or operand.function.lost for operand in kept):
+    if not any(operand.operands or operand.function.lost_variance for operand in kept):
         return _polynomial_sum(offset, kept)
     if offset == 0 and list(kept.values()) == [1]:
         return next(iter(kept))
@@ -268,6 +288,7 @@ def linear(offset: float, weights: Iterable[float], operands: Iterable[Formula])
 
 
 def _polynomial_sum(offset: float, weights: dict[Formula, float]) -> Formula:
+    """Add up weighted polynomials into one, on their joint basis."""
     basis, germs, rows = join([part.function.basis for part in weights], [part.function.germs for part in weights])
     coefficients = np.zeros(basis.size)
     for (part, weight), where in zip(weights.items(), rows, strict=True):
@@ -287,7 +308,7 @@ def applied(function: Callable[..., np.ndarray], *operands: Formula) -> Formula:
     if function is np.power and operands[1].is_constant:
         powers = (operands[1].function.coefficients[0],)
     if powers is not None:
-        parts = [operand.peeled() for operand in operands[: len(powers)]]
+        parts = [operand.latent_form() for operand in operands[: len(powers)]]
         if all(part.is_exponential for part in parts):
             shift = sum(power * math.log(part.scale) for power, part in zip(powers, parts, strict=True))
             logarithm = linear(shift, powers, [part.latent for part in parts])
@@ -306,7 +327,7 @@ _POWERS: dict[Callable[..., np.ndarray], tuple[float, ...]] = {
 
 
 def for_each(build: Callable[..., Any], *arrays: Any) -> np.ndarray:
-    """Build an array of formulas, or of their parts, from the entries of arrays that broadcast."""
+    """Return an object array of `build` applied to each set of entries of some arrays, which are broadcast."""
     entries = np.broadcast(*arrays)
     built = np.empty(entries.size, dtype=object)
     built[:] = [build(*entry) for entry in entries]
@@ -323,7 +344,9 @@ def over_last_axis(function: Callable[..., np.ndarray], formulas: np.ndarray) ->
     return built
 
 
-def in_order(roots: Iterable[Formula], operands_of: Callable[[Formula], Sequence[Formula]]) -> list[Formula]:
+def in_order(
+    roots: Iterable[Formula], operands_of: Callable[[Formula], Sequence[Formula]] = lambda step: step.operands
+) -> list[Formula]:
     """List every step once, after its operands. There is no recursion, so a chain may have any length."""
     seen: set[Formula] = set()
     order: list[Formula] = []
@@ -342,20 +365,28 @@ def in_order(roots: Iterable[Formula], operands_of: Callable[[Formula], Sequence
     return order
 
 
-Steps = list[tuple[Any, list[int], Spare | None]]
+def rewritten(formulas: np.ndarray, rewrite: Callable[[Formula, tuple[Formula, ...]], Formula]) -> np.ndarray:
+    """Rebuild formulas from their leaves up. `rewrite` makes each new step from the old one and its new operands."""
+    built: dict[Formula, Formula] = {}
+    for step in in_order(formulas.flat):
+        built[step] = rewrite(step, tuple([built[operand] for operand in step.operands]))
+    return for_each(built.__getitem__, formulas)
+
+
+Steps = list[tuple[Any, list[int], Fallback | None]]
 
 
 def flattened(formulas: np.ndarray) -> tuple[Steps, np.ndarray]:
     """Return a list of all steps, which pickle can walk without recursion, and the place of each formula in it."""
-    order = in_order(formulas.flat, lambda step: step.operands)
+    order = in_order(formulas.flat)
     places = {step: place for place, step in enumerate(order)}
-    steps = [(step.function, [places[operand] for operand in step.operands], step.spare) for step in order]
+    steps = [(step.function, [places[operand] for operand in step.operands], step.fallback) for step in order]
     return steps, np.reshape([places[root] for root in formulas.flat], formulas.shape)
 
 
 def rebuilt(steps: Steps, roots: np.ndarray) -> np.ndarray:
     """Restore the formulas that were `flattened`."""
     built: list[Formula] = []
-    for function, operands, spare in steps:
-        built.append(Formula(function, tuple([built[place] for place in operands]), spare))
+    for function, operands, fallback in steps:
+        built.append(Formula(function, tuple([built[place] for place in operands]), fallback))
     return for_each(built.__getitem__, roots)

@@ -16,7 +16,10 @@ MATRIX_SPEEDUP = 16
 """About how many terms a matrix product sums in the time that NumPy takes for one operation on its own."""
 
 _MOST_GRADIENT_ENTRIES = 2**21
-_DOMINANT = 4.0  # a leading direction that has this many times the average variance is given a coordinate
+"""Better coordinates are not looked for if the matrix of gradients would have more entries than this."""
+
+_DOMINANT = 4.0
+"""Many germs are rotated if their leading direction has this many times the average variance."""
 
 
 class Batch(NamedTuple):
@@ -41,7 +44,7 @@ class Rotation(NamedTuple):
 
 
 class Leaves:
-    """Some polynomials together.
+    """The polynomials of one `Program`, arranged so that they can be evaluated together.
 
     Attributes
     ----------
@@ -112,15 +115,17 @@ class Leaves:
 
     @cached_property
     def rotation(self) -> Rotation:
-        """The principal directions of the gradients in the Gaussian germs, where those are the better coordinates.
+        """The coordinates that replace the Gaussian germs: the principal directions of the gradients in those germs.
 
-        They are if there are fewer of them. They also are if a few of many dominate, as along a path, because
-        quasi-random points are most even in their first coordinates.
+        This is an active subspace (Constantine 2015). It is used if it has fewer dimensions than there are germs. It is
+        also used if a few of many directions dominate, because quasi-random points are most even in their first
+        coordinates.
         """
         unchanged = Rotation(np.zeros(len(self.germs), dtype=bool), np.zeros((0, 0)))
         is_gaussian = gaussian_mask(self.germs)
         count = np.count_nonzero(is_gaussian)
-        if count < 2 or len(self._varying) * count > _MOST_GRADIENT_ENTRIES:
+        are_single_germs = [len(polynomial.germs) for polynomial in self._varying] == [1] * len(self.germs)
+        if count < 2 or are_single_germs or len(self._varying) * count > _MOST_GRADIENT_ENTRIES:
             return unchanged
         gradients = []
         for polynomial in self._varying:

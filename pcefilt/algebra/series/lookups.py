@@ -22,7 +22,7 @@ FINELY_RESOLVED_GERMS = 3
 
 
 class Table(Protocol):
-    """Weighted nodes, of which one stands for each point of the germs. `Cells` explains the members."""
+    """Weighted nodes, to one of which each point of the germs is assigned. `Cells` implements and explains this."""
 
     @property
     def points(self) -> np.ndarray: ...
@@ -51,13 +51,13 @@ class Lookup(NamedTuple):
 
 
 def samples_in(lookups: Sequence[Lookup]) -> list[Lookup]:
-    """Return the lookups of samples. One that was computed from another comes first, as it fixes both nodes."""
+    """Return the distinct lookups whose tables are samples. One that was computed from another comes before it."""
     samples = [each for each in dict.fromkeys(lookups) if each.table.is_sample]
     return sorted(samples, key=lambda each: (-len(each.places), each.table.distinct_count))
 
 
 def at_nodes(lookups: Sequence[Lookup], points: np.ndarray) -> np.ndarray:
-    """Move ``(germs, Q)`` points to the nodes that stand for them, in each sample among the `lookups`."""
+    """Move ``(germs, Q)`` points to the nodes that they are assigned to, in each sample among the `lookups`."""
     samples = samples_in(lookups)
     if not samples:
         return points
@@ -69,14 +69,17 @@ def at_nodes(lookups: Sequence[Lookup], points: np.ndarray) -> np.ndarray:
         nodes = sample.table.points[:, sample.table.node_at(own)]
         would_move_others = np.any(np.abs(nodes - own)[is_fixed[places]] > SAME_POINT, axis=0)
         if would_move_others.any():
-            _check_neighbours_will_do(sample, lookups)
+            _check_pairable(sample, lookups)
         points[places] = np.where(would_move_others, own, nodes)
         is_fixed[places] = True
     return points
 
 
-def _check_neighbours_will_do(sample: Lookup, lookups: Sequence[Lookup]) -> None:
-    """Refuse a sample that has no node where another has, unless its nodes nearby have nearly the same start."""
+def _check_pairable(sample: Lookup, lookups: Sequence[Lookup]) -> None:
+    """Refuse two samples that share germs but not nodes, unless each node has a close neighbour in the other sample.
+
+    That needs few germs, and a `sample` that was not itself started from values at nodes.
+    """
     starts_from_table = any(each != sample and set(each.places) <= set(sample.places) for each in lookups)
     if starts_from_table or len(sample.places) > FINELY_RESOLVED_GERMS:
         raise ModelError(

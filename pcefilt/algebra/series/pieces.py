@@ -10,14 +10,15 @@ from typing import NamedTuple
 import numpy as np
 
 from pcefilt.algebra.polynomials.basis import WAYS_TO_SHRINK, Basis, SizeError, spanning_basis
-from pcefilt.algebra.polynomials.families import HERMITE, Family, read_only
+from pcefilt.algebra.polynomials.families import Family, read_only
 from pcefilt.algebra.polynomials.terms import Terms
 
 MAX_COEFFICIENTS = 250_000_000
+"""An array of series with more coefficients than this, which is 2 GB, is refused."""
 
 
 class Piece(NamedTuple):
-    """Some components, on a basis of their own.
+    """Some components of an array that use the same terms, on a basis of just those terms.
 
     Attributes
     ----------
@@ -34,11 +35,8 @@ class Piece(NamedTuple):
     basis: Basis
     coefficients: np.ndarray
 
-    @property
-    def is_gaussian(self) -> bool:
-        return self.basis.degree <= 1 and set(self.basis.kinds[0]) <= {HERMITE}
-
     def take(self, which: np.ndarray | slice) -> Piece:
+        """Return some of the components."""
         return self._replace(rows=self.rows[which], coefficients=self.coefficients[..., which, :])
 
 
@@ -95,5 +93,6 @@ def check_coefficients(shape: tuple[int, ...], terms: int) -> None:
 
 
 def zero_coefficients(shape: tuple[int, ...], terms: int) -> np.ndarray:
+    """Allocate the coefficients of an array of series, unless it would be too large."""
     check_coefficients(shape, terms)
     return np.zeros((*shape, terms))

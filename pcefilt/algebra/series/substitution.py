@@ -8,16 +8,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcefilt.algebra.polynomials.basis import total_degree_basis
-from pcefilt.algebra.polynomials.germs import INNOVATIONS, Germ, doubts_of
-from pcefilt.algebra.series.formulas import Formula, Polynomial, Spare, for_each, in_order, linear, of_germ
+from pcefilt.algebra.polynomials.germs import INNOVATIONS, Germ, affine_basis, doubts_of
+from pcefilt.algebra.series.formulas import Fallback, Formula, Polynomial, linear, of_germ, rewritten
 
 Replacements = Mapping[Germ, Polynomial]
-"""Each of some germs as a linear function of others."""
+"""It maps each of some germs to a linear function of other germs."""
 
 
 def chains_to_relate(groups: Iterable[tuple[Germ, ...]]) -> set[int]:
-    """Return the records with a joint distribution of which these groups of germs hold more than one row."""
+    """Return the `Isolation.record` of each chain of which these groups of germs hold more than one row."""
     rows: dict[int, int] = {}
     records = set()
     for group in groups:
@@ -29,7 +28,7 @@ def chains_to_relate(groups: Iterable[tuple[Germ, ...]]) -> set[int]:
 
 
 def replacements_of(germs: tuple[Germ, ...], records: set[int]) -> Replacements:
-    """Write those of the `germs` that belong to a row of one of the `records` in the innovations of that."""
+    """Write each germ that belongs to a row of one of the `records` in the innovations of its chain."""
     replacements: dict[Germ, Polynomial] = {}
     doubts = doubts_of(germs)
     for germ in germs:
@@ -39,7 +38,7 @@ def replacements_of(germs: tuple[Germ, ...], records: set[int]) -> Replacements:
         assert isolation.chain is not None
         own, innovations, loadings = isolation.chain.in_innovations(isolation.row)
         innovations = tuple([replace(each, doubts=doubts) for each in innovations])
-        basis = total_degree_basis(tuple([each.family for each in innovations]), 1)
+        basis = affine_basis(innovations)
         for each, row in zip(own, loadings, strict=True):
             replacements[each] = Polynomial(np.append(0.0, row), basis, innovations)
     return replacements
@@ -79,17 +78,16 @@ def substituted(formulas: np.ndarray, replacements: Replacements) -> np.ndarray:
 
     def linear_part(polynomial: Polynomial) -> Formula:
         part = linear(polynomial.coefficients[0], polynomial.slopes, operands_of(polynomial)).function
-        return Formula(replace(part, lost=polynomial.lost if polynomial.basis.degree <= 1 else 1.0))
+        return Formula(replace(part, lost_variance=polynomial.lost_variance if polynomial.basis.degree <= 1 else 1.0))
 
-    built: dict[Formula, Formula] = {}
-    for step in in_order(formulas.flat, lambda step: step.operands):
-        if step.operands:
-            spare = step.spare and Spare(step.spare.function, linear_part(step.spare.series.function))
-            built[step] = Formula(step.function, tuple([built[operand] for operand in step.operands]), spare)
-        elif leaves.keys().isdisjoint(step.function.germs):
-            built[step] = step
-        elif step.is_affine:
-            built[step] = linear_part(step.function)
-        else:
-            built[step] = Formula(OfValues(step.function), operands_of(step.function))
-    return for_each(built.__getitem__, formulas)
+    def rewrite(step: Formula, operands: tuple[Formula, ...]) -> Formula:
+        if operands:
+            fallback = step.fallback and Fallback(step.fallback.function, linear_part(step.fallback.series.function))
+            return Formula(step.function, operands, fallback)
+        if leaves.keys().isdisjoint(step.function.germs):
+            return step
+        if step.is_affine:
+            return linear_part(step.function)
+        return Formula(OfValues(step.function), operands_of(step.function))
+
+    return rewritten(formulas, rewrite)

@@ -1,1 +1,1 @@
-"""Sparse expansions from few runs, adaptive bases and the Nataf transform."""
+"""Sparse polynomial chaos expansions, fitted to fewer runs of a model than they have terms."""

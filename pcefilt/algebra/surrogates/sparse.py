@@ -10,10 +10,12 @@ from numpy.typing import ArrayLike
 
 from pcefilt.algebra.marginals import Marginal, marginals
 from pcefilt.algebra.moments import used_germs
+from pcefilt.algebra.operands import finite_array
 from pcefilt.algebra.polynomials.basis import check_truncation, total_degree_basis
-from pcefilt.algebra.polynomials.germs import Germ, locate
+from pcefilt.algebra.polynomials.germs import Germ, families_of, locate
+from pcefilt.algebra.series.transforms import invert_increasing
 from pcefilt.algebra.surrogates.relevance import FOLDS, held_out_residuals, relative_error, sparse_fit
-from pcefilt.algebra.variable import RandomVariable, finite_array
+from pcefilt.algebra.variable import RandomVariable
 from pcefilt.runtime.errors import DataError, ModelError, check_positive, warn_accuracy
 from pcefilt.runtime.memory import check_memory
 from pcefilt.runtime.options import plain_numbers
@@ -25,8 +27,8 @@ POOR_FIT = 0.3
 """Past this validation error, a fit lacks about a tenth of the variance and is doubted."""
 
 _REACH = 40.0
-_BISECTIONS = 64
-"""A sample is looked for within this many standard deviations, which so many bisections narrow to rounding."""
+"""The germs of a sample are looked for within this many standard deviations."""
+
 
 _SAMPLE_TOLERANCE = 1e-6
 """A sample may lie this far outside the range of the inputs, as it does after a trip through single precision."""
@@ -88,7 +90,7 @@ def sparse_expansion(
         raise ModelError(f"inputs must be one random variable, got {inputs!r}. Join several with pf.stack.")
     points, outputs = _checked_runs(inputs, samples, values)
     germs, nodes = _germs_at(inputs, points.reshape(len(points), -1).T)
-    basis = total_degree_basis(tuple(germ.family for germ in germs), degree, q)
+    basis = total_degree_basis(families_of(germs), degree, q)
     what = f"Fitting {basis.size:,} terms to {len(points):,} runs"
     check_memory(3 * basis.size * len(points), what, "Lower the degree, or q.")
     polynomials = basis.evaluate(nodes)
@@ -145,7 +147,11 @@ def _germs_at(inputs: RandomVariable, points: np.ndarray) -> tuple[tuple[Germ, .
             "pf.stack([pf.normal(), pf.lognormal()]), and not a function of them."
         )
 
-    latents = _latents_at(components, points, means - _REACH * spreads, means + _REACH * spreads)
+    signs = np.sign([[component.scale] for component in components])
+    reach = _REACH * spreads
+    latents = invert_increasing(
+        lambda trial: signs * _values_at(components, trial), signs * points, means - reach, means + reach
+    )
     nodes = np.linalg.lstsq(slopes / spreads, (latents - means) / spreads)[0]
 
     # A sample that the inputs cannot take is not reproduced by germs within their range.
@@ -164,14 +170,3 @@ def _germs_at(inputs: RandomVariable, points: np.ndarray) -> tuple[tuple[Germ, .
 
 def _values_at(components: Sequence[Marginal], latents: np.ndarray) -> np.ndarray:
     return np.array([each.offset + each.scale * each.map(row) for each, row in zip(components, latents, strict=True)])
-
-
-def _latents_at(components: Sequence[Marginal], points: np.ndarray, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
-    """Invert the monotone map of each component by bisection between `lower` and `upper`."""
-    directions = np.sign([[component.scale] for component in components])
-    for _ in range(_BISECTIONS):
-        middle = (lower + upper) / 2
-        is_beyond = directions * (_values_at(components, middle) - points) > 0
-        lower = np.where(is_beyond, lower, middle)
-        upper = np.where(is_beyond, middle, upper)
-    return middle

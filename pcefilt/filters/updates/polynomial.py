@@ -12,7 +12,7 @@ from pcefilt.algebra.moments import checked_series
 from pcefilt.algebra.polynomials.basis import check_truncation
 from pcefilt.algebra.series.expansion import align
 from pcefilt.algebra.series.products import product
-from pcefilt.algebra.series.truncation import Cap
+from pcefilt.algebra.series.truncation import Truncation
 from pcefilt.algebra.variable import RandomVariable, as_variable, concatenate, cov
 from pcefilt.filters.updates.perfect_sensors import without_rounding
 from pcefilt.modelling.additive_noise import Noise
@@ -119,7 +119,7 @@ class Conditioning:
         """Return the conditional expectation of ``f fᵀ``, as ``E[(w f) fᵀ]`` with one weight ``w = 1 + ψ(z)·ψ``."""
         f, weight = align(f, (1 + self.measured @ self.predicted).broadcast_to(f.shape))
         # Terms of w f beyond the degree of f are orthogonal to f, so dropping them loses nothing.
-        basis, weighted = product(f.basis, np.stack([weight.coefficients, f.coefficients]), Cap(f.basis.degree))
+        basis, weighted = product(f.basis, np.stack([weight.coefficients, f.coefficients]), Truncation(f.basis.degree))
         moment = weighted @ f.coefficients_on(basis, f.germs).T
         return (moment + moment.T) / 2
 

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcefilt.algebra.moments import linked
+from pcefilt.algebra.integrals.grouping import linked
 from pcefilt.algebra.series.expansion import align
 from pcefilt.algebra.series.program import Program
 from pcefilt.algebra.variable import RandomVariable, concatenate

@@ -119,12 +119,12 @@ def _germ_vector(germs: Sequence[Germ]) -> RandomVariable:
 
 
 def _is_lookup(step: Formula) -> bool:
-    return step.spare is not None and getattr(step.spare.function.function, "cells", None) is not None
+    return step.fallback is not None and step.fallback.function.cells is not None
 
 
 def _series_of(lookup: Formula) -> Formula:
-    assert lookup.spare is not None
-    return lookup.spare.series
+    assert lookup.fallback is not None
+    return lookup.fallback.series
 
 
 def _steps_down_to_lookups(formulas: Iterable[Formula]) -> list[Formula]:
@@ -155,11 +155,11 @@ def _rewritten(formulas: np.ndarray, replacements: Mapping[Formula, Formula]) ->
         if operands == step.operands:
             built[step] = step
             continue
-        spare = step.spare
-        if spare is not None:  # Its series no longer holds, and is marked as wholly wrong.
-            mean = constant(spare.series.function.coefficients[0])
-            spare = spare._replace(series=Formula(replace(mean.function, lost=1.0)))
-        built[step] = Formula(step.function, operands, spare)
+        fallback = step.fallback
+        if fallback is not None:  # Its series no longer holds, and is marked as wholly wrong.
+            mean = constant(fallback.series.function.coefficients[0])
+            fallback = fallback._replace(series=Formula(replace(mean.function, lost_variance=1.0)))
+        built[step] = Formula(step.function, operands, fallback)
     return for_each(built.__getitem__, formulas)
 
 

@@ -1,4 +1,8 @@
-"""Functions from outside, which are called again long after they were given, and may change or resist pickling."""
+"""Functions from outside the algebra, such as a user's or a model's.
+
+A formula calls its function again for each statistic, long after it was given. By then the function may have changed,
+or may have been lost in pickling. This module detects both, so that the formula can fall back on its series.
+"""
 
 from __future__ import annotations
 
@@ -7,30 +11,42 @@ import dis
 import math
 import pickle
 import types
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
+from pcefilt.algebra.series.lookups import Lookup
 from pcefilt.runtime.errors import ModelError
 
 
 @dataclass(eq=False)
-class Foreign:
-    """A user's vectorised function, with some `arguments` and its `answers` to them, which show if it changes.
+class ExternalFunction:
+    """A vectorised function, with its recorded `answers` to some `arguments`, which show whether it has changed.
 
-    `lost` is the share of the variance by which the function itself is an approximation.
+    `function` is None if it could not be pickled. If it is itself an approximation, `lost_variance` is the share of the
+    variance that it lacks.
     """
 
     function: Callable[..., np.ndarray] | None
     arguments: tuple[np.ndarray, ...] = ()
     answers: np.ndarray | None = None
-    lost: float = 0.0
+    lost_variance: float = 0.0
 
     def __call__(self, *values: np.ndarray) -> np.ndarray:
         assert self.function is not None
         return np.asarray(self.function(*values), dtype=float)
+
+    @property
+    def lookups(self) -> Sequence[Lookup]:
+        """The tables that the function reads or is computed from, if it declares any."""
+        return getattr(self.function, "lookups", ())
+
+    @property
+    def cells(self) -> Any:
+        """The `Cells` on each of which the function is constant, if it declares any, and else None."""
+        return getattr(self.function, "cells", None)
 
     def remember(self, *arguments: np.ndarray) -> None:
         """Record what the function answers to these arguments now."""
@@ -47,7 +63,7 @@ class Foreign:
         try:
             with np.errstate(all="ignore"):
                 return np.allclose(self(*self.arguments), self.answers, rtol=1e-12, atol=0, equal_nan=True)
-        except Exception:  # such as a file that it reads having been closed
+        except Exception:  # For example, a file that it reads has been closed.
             return False
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -55,16 +71,16 @@ class Foreign:
 
         try:
             code = cloudpickle.dumps(self.function)
-        except Exception:  # whatever the objects that it refers to may raise
+        except Exception:  # The objects that it refers to may raise anything.
             code = pickle.dumps(None)
-        return _restored, (code, self.arguments, self.answers, self.lost)
+        return _restored, (code, self.arguments, self.answers, self.lost_variance)
 
 
-def _restored(code: bytes, *fields: Any) -> Foreign:
+def _restored(code: bytes, *fields: Any) -> ExternalFunction:
     try:
-        return Foreign(pickle.loads(code), *fields)
-    except Exception:  # its module is missing in this process
-        return Foreign(None)
+        return ExternalFunction(pickle.loads(code), *fields)
+    except Exception:  # Its module may be missing in this process.
+        return ExternalFunction(None)
 
 
 @dataclass(frozen=True)
@@ -81,7 +97,7 @@ class Pointwise:
     def _at(self, *values: float) -> float:
         try:
             result = self.function(*values)
-        except (ArithmeticError, ValueError):  # out of its domain; judged by how likely that is
+        except (ArithmeticError, ValueError):  # The caller judges an undefined value by its probability.
             return math.nan
         if not isinstance(result, float | int) and (result is None or np.ndim(result)):
             raise ModelError(
@@ -91,16 +107,16 @@ class Pointwise:
 
 
 def as_bound_now(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Copy a function with what its free names mean now, so that a lambda made in a loop keeps its loop variable."""
+    """Copy a function with the present values of its free names, so that a lambda in a loop keeps its loop variable."""
     if not isinstance(function, types.FunctionType):
         return function
     instructions = list(_instructions(function.__code__))
     names = {each.argval for each in instructions if each.opname in ("LOAD_GLOBAL", "LOAD_NAME")}
     if names & {"eval", "globals"} or any(each.opname in ("STORE_GLOBAL", "STORE_DEREF") for each in instructions):
-        return function  # it needs the real names
+        return function  # It must see or change the real variables.
     cells = list(function.__closure__ or ())
     for place, cell in enumerate(cells):
-        with contextlib.suppress(ValueError):  # not assigned yet
+        with contextlib.suppress(ValueError):  # The variable may not be assigned yet.
             cells[place] = types.CellType(cell.cell_contents)
     bound = {name: value for name, value in function.__globals__.items() if name in names or name.startswith("__")}
     copy = types.FunctionType(function.__code__, bound, None, function.__defaults__, tuple(cells))
