@@ -107,8 +107,11 @@ def _smolyak_size(families: tuple[Family, ...], level: int) -> int:
         sizes = _points_by_level(family, level)
         new_nodes = sizes[1:] - 1 if family.is_symmetric else sizes[1:]
         factor = np.array([1, *np.where(np.diff(sizes) > 0, new_nodes, 0).tolist()], dtype=object)
-        for _ in range(germs):
-            product = np.convolve(product, factor)[: level + 1]
+        while germs:  # Raise the factor to this power by repeated squaring.
+            if germs % 2:
+                product = np.convolve(product, factor)[: level + 1]
+            factor = np.convolve(factor, factor)[: level + 1]
+            germs //= 2
     return int(product.sum())
 
 

@@ -36,7 +36,7 @@ class Expansion:
     may have another constructor.
     """
 
-    __slots__ = ("_basis", "_cap", "_coefficients", "_formulas", "_germs", "_remembered")
+    __slots__ = ("_basis", "_coefficients", "_formulas", "_germs", "_remembered", "_truncation")
 
     def __init__(
         self,

@@ -193,7 +193,7 @@ class Formula:
     exact series may keep its `projection`, which is a shortcut to its covariances.
     """
 
-    __slots__ = ("depth", "function", "operands", "projection", "size", "spare")
+    __slots__ = ("depth", "fallback", "function", "operands", "projection", "size")
 
     def __init__(self, function: Any, operands: tuple[Formula, ...] = (), fallback: Fallback | None = None) -> None:
         self.function = function
