@@ -32,6 +32,10 @@ from pcefilt.modelling.symbols import ExpressionReader, symbol_names
 from pcefilt.runtime.errors import ModelError, suggestion
 from pcefilt.runtime.memory import check_memory
 
+_VALUES_AT_ONCE = 2**22
+_FEWEST_POINTS_AT_ONCE = 2048
+"""A whole path is evaluated in blocks of that many values, but at this many points to outweigh the cost of a call."""
+
 
 @dataclass(frozen=True, eq=False)
 class RandomPath:
@@ -59,6 +63,14 @@ class RandomPath:
         """The reported variables at all rows, as a function of the `germs`."""
         rows = self.reported.distribution
         return replace(rows, variables=self.reported.history.germs.joint_path(rows.variables, first=1))
+
+    @property
+    def points_at_once(self) -> int:
+        """The number of points at which to evaluate the whole path in one call."""
+        cells = self.distribution.cells
+        # A path at nodes may run the model at all of them for each call, so a call takes at least as many points.
+        fewest = _FEWEST_POINTS_AT_ONCE if cells is None else len(cells.weights)
+        return max(_VALUES_AT_ONCE // math.prod(self.distribution.shape), fewest)
 
     def _state(self, row: int) -> State:
         return reported_state(self.reported.history.state(row).with_doubts(self.doubts), self.reported.outputs)
@@ -113,11 +125,13 @@ class RandomPath:
                     f"The condition needs a component for each of {len(times)} rows, got {condition.shape}."
                 )
             germs = condition._margin.germs
-            first_row = _Reduced(_first_true, condition._holds_at, condition._margin._program.lookups_among(germs))
+            holds: Callable[[np.ndarray], np.ndarray] = condition._holds_at
+            lookups = condition._margin._program.lookups_among(germs)
         else:
             germs = self.germs
             holds = partial(_holds_on_path, self.distribution, self._read(condition))
-            first_row = _Reduced(_first_true, holds, self.distribution.lookups)
+            lookups = self.distribution.lookups
+        first_row = _Reduced(_first_true, holds, self.points_at_once, lookups)
         return stepwise(np.append(times, np.inf), _scalar(first_row, germs))
 
     def _read(self, condition: Any) -> sp.Expr:
@@ -177,19 +191,24 @@ class _Rows:
 
     def reduced(self, function: Callable[..., np.ndarray], rows: np.ndarray) -> RandomVariable:
         component = Component(self.path.distribution.take(np.unique(rows)), np.s_[:, self.place])
-        return _scalar(_Reduced(function, component), self.path.germs)
+        return _scalar(_Reduced(function, component, self.path.points_at_once), self.path.germs)
 
 
 @dataclass(frozen=True, eq=False)
 class _Reduced:
-    """A function of the germs that applies `reduce` along the rows of some ``(rows, Q)`` `values`."""
+    """A function of the germs that applies `reduce` along the rows of some ``(rows, Q)`` `values`.
+
+    It takes `width` points at a time, so that the values of a long path at all points are never held together.
+    """
 
     reduce: Callable[..., np.ndarray]
     values: Callable[[np.ndarray], np.ndarray]
+    width: int
     lookups: Sequence[Lookup] = ()
 
     def __call__(self, points: np.ndarray) -> np.ndarray:
-        return self.reduce(self.values(points), axis=0)
+        blocks = np.split(points, range(self.width, points.shape[1], self.width), axis=1)
+        return np.concatenate([self.reduce(self.values(block), axis=0) for block in blocks])
 
 
 def _first_true(holds: np.ndarray, axis: int) -> np.ndarray:
