@@ -11,7 +11,7 @@ from pcefilt.algebra.integrals.curves import masses_between, trace_curve
 from pcefilt.algebra.integrals.tails import DOUBTFUL, sample_tail
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.quadrature import normal_cdf, power_of_two, score_between, sobol_normals
-from pcefilt.algebra.representations.cells import Cells
+from pcefilt.algebra.series.cells import Cells
 from pcefilt.algebra.series.program import Program
 from pcefilt.numerics.weights import resample
 from pcefilt.runtime.errors import warn_accuracy

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from pcefilt.algebra.representations.cells import Cells
 from pcefilt.algebra.representations.distribution import WeightedNodes
 from pcefilt.algebra.representations.fitting import first_order_series
 from pcefilt.algebra.representations.pushforward import Pushforward
@@ -118,7 +117,7 @@ def _as_one_table(forecast: Forecast) -> WeightedNodes | None:
     if not (is_free and is_prior) or dynamics.is_black_box or dynamics.model.diffusion or len(lookups) != 1:
         return None
     cells, places = lookups[0]
-    if not isinstance(cells, Cells) or cells.is_sample or places != tuple(range(len(start.germs))):
+    if cells.is_sample or places != tuple(range(len(start.germs))):
         return None
     middles, _ = cells.rule
     nodes, first = np.unique(cells.node_at(middles), return_index=True)

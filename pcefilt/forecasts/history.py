@@ -14,7 +14,6 @@ from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import Germ, excluding
 from pcefilt.algebra.polynomials.quadrature import normal_cdf, normal_quantile
-from pcefilt.algebra.representations.cells import Cells
 from pcefilt.algebra.representations.concatenation import concatenated
 from pcefilt.algebra.representations.distribution import Distribution, WeightedNodes
 from pcefilt.algebra.representations.mixture import Mixture
@@ -22,6 +21,7 @@ from pcefilt.algebra.representations.nodes import Moments
 from pcefilt.algebra.representations.pushforward import Pushforward
 from pcefilt.algebra.representations.row_germs import RowGerms
 from pcefilt.algebra.representations.series import LONG_SERIES, Series
+from pcefilt.algebra.series.cells import Cells
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.forecasts.estimates import Estimates, Report, Tally

@@ -90,7 +90,7 @@ def _named(germs: tuple[Germ, ...], variables: Mapping[str, RandomVariable]) -> 
     names = list(variables)
     bits = {germ: 1 << place for place, germ in enumerate(germs) if germ.name is None}
     unnamed = [bits.keys() & used_germs(variable) for variable in variables.values()]
-    labels = {}
+    labels: dict[Germ, str] = {}
     for rows in linked([sum(bits[germ] for germ in own) for own in unnamed]):
         label = ", ".join(names[row] for row in rows)
         labels |= {germ: label for row in rows for germ in unnamed[row]}

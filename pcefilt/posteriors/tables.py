@@ -10,12 +10,12 @@ import numpy as np
 
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import Germ, new_germs
-from pcefilt.algebra.representations.cells import Cells
 from pcefilt.algebra.representations.distribution import Distribution, WeightedNodes
 from pcefilt.algebra.representations.fitting import first_order_series
 from pcefilt.algebra.representations.nodes import Moments, weighted_moments
 from pcefilt.algebra.representations.pushforward import Pushforward
 from pcefilt.algebra.representations.row_germs import RowGerms
+from pcefilt.algebra.series.cells import Cells
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.filters.record import Record
 from pcefilt.forecasts.estimates import Estimates

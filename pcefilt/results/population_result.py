@@ -16,10 +16,10 @@ from pcefilt.algebra.distributions.libraries import as_random_variable
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import new_germs
 from pcefilt.algebra.polynomials.quadrature import sobol_normals
-from pcefilt.algebra.representations.cells import Cells
 from pcefilt.algebra.representations.distribution import NODE_COUNT, WeightedNodes
 from pcefilt.algebra.representations.fitting import first_order_series
 from pcefilt.algebra.representations.nodes import Moments
+from pcefilt.algebra.series.cells import Cells
 from pcefilt.forecasts.state import ModelState
 from pcefilt.forecasts.summary import Table
 from pcefilt.io.names import listing

@@ -10,10 +10,10 @@ import numpy as np
 from pcefilt.algebra.checking.power_sums import MomentEstimate, PowerSums
 from pcefilt.algebra.polynomials.families import Family
 from pcefilt.algebra.polynomials.quadrature import power_of_two
-from pcefilt.algebra.representations.cells import Cells
 from pcefilt.algebra.representations.distribution import WeightedNodes
 from pcefilt.algebra.representations.nodes import REPLICATES, Moments, Nodes, check_nodes
 from pcefilt.algebra.representations.series import Series
+from pcefilt.algebra.series.cells import Cells
 from pcefilt.runtime.errors import check_count, check_positive
 
 DEFAULT_TOLERANCE = 0.01

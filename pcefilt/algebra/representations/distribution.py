@@ -10,8 +10,8 @@ from typing import Self
 import numpy as np
 
 from pcefilt.algebra.polynomials.families import Family
-from pcefilt.algebra.representations.cells import Cells, relevance_of_germs
 from pcefilt.algebra.representations.nodes import Moments, check_nodes, weighted_moments
+from pcefilt.algebra.series.cells import Cells, relevance_of_germs
 from pcefilt.algebra.series.lookups import Lookup, at_nodes
 from pcefilt.numerics.weights import weighted_quantiles
 

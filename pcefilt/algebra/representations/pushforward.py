@@ -11,9 +11,9 @@ import numpy as np
 
 from pcefilt.algebra.polynomials.families import HERMITE, Family
 from pcefilt.algebra.polynomials.quadrature import from_normals
-from pcefilt.algebra.representations.cells import Cells
 from pcefilt.algebra.representations.distribution import NODE_COUNT, Distribution, WeightedNodes, quasi_random_cells
 from pcefilt.algebra.representations.nodes import check_nodes, within_reach
+from pcefilt.algebra.series.cells import Cells
 from pcefilt.algebra.series.lookups import Lookup
 from pcefilt.numerics.weights import weighted_quantiles
 

@@ -12,9 +12,9 @@ import numpy as np
 from pcefilt.algebra.distributions.pushforward import transformed
 from pcefilt.algebra.functions import from_function
 from pcefilt.algebra.polynomials.germs import Germ
-from pcefilt.algebra.representations.cells import Cells
 from pcefilt.algebra.representations.distribution import Distribution
 from pcefilt.algebra.representations.series import Series
+from pcefilt.algebra.series.cells import Cells
 from pcefilt.algebra.series.lookups import Lookup
 from pcefilt.algebra.variable import RandomVariable
 

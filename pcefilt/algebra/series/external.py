@@ -17,6 +17,7 @@ from typing import Any
 
 import numpy as np
 
+from pcefilt.algebra.series.cells import Cells
 from pcefilt.algebra.series.lookups import Lookup
 from pcefilt.runtime.errors import ModelError
 
@@ -44,7 +45,7 @@ class ExternalFunction:
         return getattr(self.function, "lookups", ())
 
     @property
-    def cells(self) -> Any:
+    def cells(self) -> Cells | None:
         """The `Cells` on each of which the function is constant, if it declares any, and else None."""
         return getattr(self.function, "cells", None)
 

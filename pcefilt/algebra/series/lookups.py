@@ -8,41 +8,21 @@ evaluated at the node's point too. Their joint distribution is then that of the 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
+from pcefilt.algebra.series.cells import SAME_POINT, Cells
 from pcefilt.runtime.errors import ModelError
-
-SAME_POINT = 1e-9
-"""The distance in a standardised germ within which two points differ only by rounding."""
 
 FINELY_RESOLVED_GERMS = 3
 """In up to this many germs, a table of values at nodes follows each to about 1% of its variance."""
 
 
-class Table(Protocol):
-    """Weighted nodes, to one of which each point of the germs is assigned. `Cells` implements and explains this."""
-
-    @property
-    def points(self) -> np.ndarray: ...
-
-    @property
-    def weights(self) -> np.ndarray: ...
-
-    @property
-    def is_sample(self) -> bool: ...
-
-    @property
-    def distinct_count(self) -> int: ...
-
-    def node_at(self, points: np.ndarray) -> np.ndarray: ...
-
-
 class Lookup(NamedTuple):
     """A table that a function reads, and the `places` of the table's germs among those of the function."""
 
-    table: Table
+    table: Cells
     places: tuple[int, ...]
 
     def among(self, places: Sequence[int] | np.ndarray) -> Lookup:

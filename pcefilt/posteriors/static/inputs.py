@@ -15,9 +15,9 @@ import numpy as np
 from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.polynomials.families import LEGENDRE
 from pcefilt.algebra.polynomials.germs import Germ, locate, new_germs
-from pcefilt.algebra.representations.cells import Cells
 from pcefilt.algebra.representations.distribution import WeightedNodes
 from pcefilt.algebra.representations.fitting import first_order_series
+from pcefilt.algebra.series.cells import Cells
 from pcefilt.algebra.series.expansion import as_expansion
 from pcefilt.algebra.series.formulas import Formula, Linear, constant, for_each, in_order, of_germ
 from pcefilt.algebra.series.program import Program

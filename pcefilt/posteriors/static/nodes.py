@@ -11,10 +11,10 @@ import numpy as np
 from pcefilt.algebra.functions import from_function
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import Germ, doubts_of, new_germs
-from pcefilt.algebra.representations.cells import Cells
 from pcefilt.algebra.representations.distribution import WeightedNodes
 from pcefilt.algebra.representations.fitting import first_order_series
 from pcefilt.algebra.representations.views import Component
+from pcefilt.algebra.series.cells import Cells
 from pcefilt.algebra.series.transforms import IDENTITY, by_row
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.numerics.check import Check

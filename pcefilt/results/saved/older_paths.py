@@ -11,8 +11,8 @@ from typing import Any
 
 import numpy as np
 
-from pcefilt.algebra.representations.cells import Cells
 from pcefilt.algebra.representations.distribution import NODE_COUNT, WeightedNodes
+from pcefilt.algebra.series.cells import Cells
 from pcefilt.forecasts.history import FILTERED_ROWS
 from pcefilt.results.saved.encoding import Arrays
 

@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from pcefilt.algebra.polynomials.germs import Germ, new_germs
-from pcefilt.algebra.representations.cells import Cells
 from pcefilt.algebra.representations.distribution import Distribution, WeightedNodes
 from pcefilt.algebra.representations.mixture import Mixture
 from pcefilt.algebra.representations.nodes import Moments
 from pcefilt.algebra.representations.pushforward import Pushforward
 from pcefilt.algebra.representations.series import Series
+from pcefilt.algebra.series.cells import Cells
 from pcefilt.forecasts.path_maps import ModelRuns, Surrogate
 from pcefilt.forecasts.route import Route
 from pcefilt.forecasts.state import ModelState

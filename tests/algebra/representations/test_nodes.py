@@ -6,8 +6,8 @@ from scipy import stats
 from pcefilt.algebra.checking.power_sums import PowerSums
 from pcefilt.algebra.polynomials.families import HERMITE, LEGENDRE, Family
 from pcefilt.algebra.polynomials.quadrature import scattered_rule
-from pcefilt.algebra.representations.cells import Cells, relevance_of_germs
 from pcefilt.algebra.representations.nodes import check_nodes
+from pcefilt.algebra.series.cells import Cells, relevance_of_germs
 from pcefilt.numerics.weights import weighted_quantiles
 
 FAMILIES = (HERMITE, LEGENDRE, Family("laguerre", (2,)))

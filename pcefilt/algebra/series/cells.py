@@ -10,7 +10,9 @@ import numpy as np
 
 from pcefilt.algebra.polynomials.families import HERMITE, Family
 from pcefilt.algebra.polynomials.quadrature import Rule, from_normals, normal_cdf, normal_quantile
-from pcefilt.algebra.series.lookups import SAME_POINT
+
+SAME_POINT = 1e-9
+"""The distance in a standardised germ within which two points differ only by rounding."""
 
 _TINY = 1e-16
 """A probability is kept this far from 0 and 1, so that its normal score is finite."""
