@@ -18,9 +18,12 @@ from pcefilt.algebra.series.expansion import DEFAULT_DEGREE, align
 from pcefilt.algebra.series.external import ExternalFunction
 from pcefilt.algebra.series.formulas import Formula, for_each, mapped
 from pcefilt.algebra.series.projection import expand
-from pcefilt.algebra.series.truncation import FEW_GERMS, Truncation
+from pcefilt.algebra.series.truncation import Truncation
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.runtime.errors import ModelError
+
+_MOST_PROJECTED_GERMS = 256
+"""In more germs the series of a discrete variable is just a typical value, since projecting it is slow and poor."""
 
 
 def from_function(
@@ -91,9 +94,11 @@ def stepwise(values: ArrayLike, index: RandomVariable) -> RandomVariable:
         return mapped(atoms, Formula(partial(_look_up, table), (formula,)))
 
     formulas = for_each(looked_up, index._all_formulas)
-    if len(index.germs) > FEW_GERMS:  # A projection would be costly and poor, and no statistic needs it.
-        return index._with(np.zeros(index.coefficients.shape), formulas)
-    return expand(formulas, [index], "a stepwise variable")._with_formulas(formulas)
+    if len(index.germs) <= _MOST_PROJECTED_GERMS:
+        return expand(formulas, [index], "a stepwise variable")._with_formulas(formulas)
+    coefficients = np.zeros(index.coefficients.shape)
+    coefficients[..., 0] = _look_up(table[np.isfinite(table)], index.coefficients[..., 0])
+    return index._with(coefficients, formulas)
 
 
 def _look_up(table: np.ndarray, index: np.ndarray) -> np.ndarray:

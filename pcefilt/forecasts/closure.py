@@ -18,14 +18,16 @@ from pcefilt.solvers.solver import Solver
 
 _PROBABILITIES = np.array([0.001, 0.025, 0.25, 0.5, 0.75, 0.975, 0.999])
 _STANDARD_ERRORS = np.array([10, 3, 1.6, 1.5, 1.6, 3, 10])
-"""The quantiles at those probabilities have these standard errors, in stds, over the root of the number of paths."""
+"""Divided by the root of the number of paths, these are the standard errors of the compared quantiles, in stds."""
 
 _BY_CHANCE = 4
 """A difference of up to this many standard errors is put down to chance."""
 
 _COMPARED_ROWS = 16
+"""Changes over time are compared at about this many rows."""
+
 _CLOSURE_PATHS = 4096
-"""Changes over time are compared at about that many rows, on this many paths of the closure."""
+"""The changes of the closure come from this many of its paths."""
 
 
 def agrees_with_paths(closure: History, estimator: ErrorEstimator, tolerance: float) -> bool:

@@ -18,7 +18,6 @@ RAISE_THE_BUDGET = "Raise max_runs or the tolerance."
 DIVERGING = 0.01
 """If runs fail with at least this probability, a forecast counts as diverged."""
 
-
 _MOST_LISTED = 8
 
 

@@ -29,8 +29,10 @@ from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.dynamics import Dynamics
 
 _BLACK_BOX_CALLS = 900
+"""Without `max_runs`, a black box is checked by about this many calls of its step."""
+
 _BLACK_BOX_RUNS = (48, 256)
-"""Without `max_runs`, a black box is checked by that many calls, within these bounds on the number of whole runs."""
+"""The number of whole runs for those calls is kept within these bounds."""
 
 
 @plain_numbers

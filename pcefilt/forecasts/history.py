@@ -36,7 +36,6 @@ from pcefilt.runtime.errors import DivergenceError, ModelError
 MAX_STORED_COEFFICIENTS = 500_000_000
 """A history with more coefficients than this, which is 4 GB, is refused."""
 
-
 KNOT_SCORES = np.linspace(-4.0, 4.0, 129)
 """The normal scores of the quantiles that a forecast keeps without its expansions."""
 

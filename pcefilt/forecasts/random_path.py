@@ -33,8 +33,10 @@ from pcefilt.runtime.errors import ModelError, suggestion
 from pcefilt.runtime.memory import check_memory
 
 _VALUES_AT_ONCE = 2**22
+"""A whole path is evaluated in blocks of about this many values, which is 32 MB."""
+
 _FEWEST_POINTS_AT_ONCE = 2048
-"""A whole path is evaluated in blocks of that many values, but at this many points to outweigh the cost of a call."""
+"""A block has at least this many points, which outweighs the fixed cost of each row."""
 
 
 @dataclass(frozen=True, eq=False)

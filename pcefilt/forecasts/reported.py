@@ -25,8 +25,10 @@ from pcefilt.forecasts.state import ModelState, State
 from pcefilt.numerics.weights import weighted_quantiles
 
 _MOST_NODES = 2**14
+"""Outputs are evaluated at up to this many nodes."""
+
 _MOST_BLACK_BOX_NODES = 2**11
-"""Outputs are evaluated at that many nodes, or at this many if each takes a call of a Python function."""
+"""The outputs of a black box get fewer nodes, since each takes a call of a Python function."""
 
 _SHORT_RECORD = 2**12
 _MOST_HALVINGS = 4

@@ -32,8 +32,10 @@ _TIGHTER = 100
 """The integrator is checked by one whose tolerance is this many times tighter."""
 
 _FEW_REPEATS = 32
+"""The check of the integrator first repeats this many runs."""
+
 _MANY_REPEATS = 1024
-"""That check repeats a few runs, and many if those few do not agree."""
+"""If the first runs do not agree, as in chaos, the moments of this many are compared."""
 
 _SCALE_OF_CERTAIN = 0.1
 """A state without a std has its error measured against this share of its largest value."""

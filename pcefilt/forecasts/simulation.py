@@ -31,8 +31,10 @@ from pcefilt.solvers.solver import Interval, solver_of
 from pcefilt.solvers.starts import check_started, started_values
 
 _NOISE_PIECES = 32
+"""In nonlinear dynamics, the noise of each interval is added in this many pieces."""
+
 _LEAST_NOISE_PIECES = 512
-"""Noise in nonlinear dynamics is added in that many pieces in each interval, and in at least this many in all."""
+"""A record with few, long intervals still gets about this many pieces in all."""
 
 _MOST_DRAWS = 1000
 """The prior is drawn from up to this many times, until a draw lies within the bounds."""

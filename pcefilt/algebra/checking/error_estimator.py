@@ -31,8 +31,10 @@ _MOST_PAIRED = 2**14
 """A series is compared with the model at no more than this many nodes."""
 
 _FIRST_NODES = 64
+"""A check begins with up to this many nodes."""
+
 _NODES_FOR_TAILS = 256
-"""A check begins with that many nodes, and goes on to this many, which reach far into the tails."""
+"""This many nodes reach far into the tails of every germ."""
 
 _LARGEST_ERROR = 1e6
 """This replaces an error that is infinite or undefined."""

@@ -18,7 +18,6 @@ HIGHEST_DEGREE = 40
 FEWEST_NODES = 1024
 """It takes this many nodes to represent a distribution well."""
 
-
 MOST_FITTED_RUNS = 4096
 """The most runs for one series. Past that, the check nodes alone do as well."""
 

@@ -18,7 +18,6 @@ from pcefilt.runtime.errors import ModelError
 
 _serials = itertools.count()
 
-
 INNOVATIONS = -1
 """This `Isolation.row` marks the innovations of a chain: the independent germs in which all its rows can be written."""
 

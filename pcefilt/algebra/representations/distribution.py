@@ -18,7 +18,6 @@ from pcefilt.numerics.weights import weighted_quantiles
 NODE_COUNT = 2**13
 """By default, a distribution is tabulated at this many quasi-random nodes."""
 
-
 BLOCK_NUMBERS = 2**21
 """How many numbers a block of rows may hold, so that memory does not grow with the rows."""
 

@@ -18,12 +18,16 @@ from pcefilt.algebra.series.lookups import Lookup
 from pcefilt.numerics.weights import weighted_quantiles
 
 _MOST_SORTED = 2**26
+"""The quantiles of a long record use fewer nodes, so that they sort at most this many values."""
+
 _FEWEST_SORTED_NODES = 1024
-"""The quantiles of a long record sort at most that many values, but use at least this many nodes."""
+"""However long the record is, its quantiles use this many nodes."""
 
 _FARTHEST_SCORE = 8.0
+"""Before the function is trusted beyond the check nodes, it is tried at this distance from the centre."""
+
 _FAR_POINTS = 256
-"""The function is tried at so many points at that distance, before it is trusted beyond the check nodes."""
+"""The function is tried at this many far points."""
 
 
 class PathMap(Protocol):

@@ -18,8 +18,10 @@ LONG_SERIES = 512
 """The number of rows from which quantiles are taken in closed form wherever a series is nearly linear."""
 
 _GAUSS_POINTS = 80
+"""The moments of a transformed Gaussian come from a Gauss rule of this many points."""
+
 _SCATTERED_POINTS = 2**12
-"""A transformed Gaussian is integrated at that many Gauss points, and any other series at this many scattered ones."""
+"""The statistics of a series that is not Gaussian come from this many quasi-random points."""
 
 _NEARLY_LINEAR = 0.04
 """The closed form of a quantile is used if the terms that it leaves out are below this many standard deviations."""

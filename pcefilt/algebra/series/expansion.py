@@ -23,7 +23,6 @@ from pcefilt.runtime.options import plain_numbers
 DEFAULT_DEGREE = 4
 """Products and functions are truncated at this degree, unless the user gives another."""
 
-
 E = TypeVar("E", bound="Expansion")
 V = TypeVar("V")
 

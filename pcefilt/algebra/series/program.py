@@ -21,7 +21,6 @@ from pcefilt.runtime.errors import ModelError, warn_accuracy
 _VALUES_AT_ONCE = 2**23
 """Points are evaluated in blocks that hold about this many intermediate values, which is 64 MB."""
 
-
 _COST_OF_A_GERM = 12
 _COST_OF_AN_OUTPUT = 64
 _COST_OF_A_PATH = 2**13

@@ -23,7 +23,6 @@ _MODEST_TERMS = 12_000
 _FEW_TERMS = 2_000
 """In many germs, a function of a formula gets `_MODEST_TERMS`, and one of a `DEEP_CHAIN` this many."""
 
-
 T = TypeVar("T")
 
 

@@ -29,7 +29,6 @@ POOR_FIT = 0.3
 _REACH = 40.0
 """The germs of a sample are looked for within this many standard deviations."""
 
-
 _SAMPLE_TOLERANCE = 1e-6
 """A sample may lie this far outside the range of the inputs, as it does after a trip through single precision."""
 
