@@ -183,13 +183,12 @@ def test_the_process_noise_has_its_name(start, tmp_path):
 
 
 def test_a_series_that_loses_the_spread_of_a_parameter_is_not_verified():
-    rate = pf.lognormal(0, 0.5)
-    wells = pf.propagate(RELAXING, {x: rate}, [0, 0.1])
-    skewed = wells.final[x] ** 6
+    at_nodes = pf.propagate(RELAXING, {x: pf.lognormal(0, 0.5)}, [0, 0.1]).final[x]
+    rate = np.cos(8 * at_nodes)
     with pytest.warns(pf.AccuracyWarning, match="the parameter 'k'"):
-        result = pf.propagate(pf.Model({x: -k * x}), {x: pf.normal(1, 0.1), k: skewed}, [0, 1e-6], degree=2)
+        result = pf.propagate(pf.Model({x: -k * x}), {x: pf.normal(1, 0.1), k: rate}, [0, 1e-6], degree=2)
     assert not result.check.verified
-    assert result.check.error == pytest.approx(abs(result.final[k].std() / skewed.std() - 1), abs=0.05)
+    assert result.check.error == pytest.approx(1 - result.final[k].std() / rate.std(), abs=0.02)
 
 
 def test_a_first_time_tells_a_tie_from_a_crossing():
