@@ -124,7 +124,7 @@ class Program:
 
     @cached_property
     def masks(self) -> dict[Formula, int]:
-        """For each step, the set of germs that it depends on. Germ i is bit i of an integer."""
+        """The set of germs that each step depends on. Germ i is bit i of an integer."""
         masks: dict[Formula, int] = {}
         for step in self.steps:
             if step in self.polynomials:
