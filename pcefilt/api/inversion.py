@@ -124,7 +124,6 @@ def invert(
         Stop when mean and spread change by less than this many posterior standard deviations.
     method : FullBayes or GaussNewton, optional
         ``pf.FullBayes(max_runs=...)`` sets the budget, and ``pf.GaussNewton()`` leaves the Gaussian answer unchecked.
-        The options of `GaussNewton` itself are for records, so use `iterations` and `tolerance` here.
     full_output : bool
         Whether to return a report too.
 
@@ -151,7 +150,8 @@ def invert(
     check_count("degree", degree)
     check_count("iterations", iterations)
     check_positive("tolerance", tolerance)
-    _check_kinds(forward, propagator, method)
+    _check_kinds(forward, propagator)
+    _check_method(method, iterations)
     prior = as_prior(prior, "prior")
     readings = Readings.of(z, noise_std=noise_std, noise_cov=noise_cov, noise=noise)
     if not len(readings.values):
@@ -171,7 +171,7 @@ def invert(
     return (posterior, report) if full_output else posterior
 
 
-def _check_kinds(forward: Any, propagator: Any, method: Any) -> None:
+def _check_kinds(forward: Any, propagator: Any) -> None:
     if not callable(forward) or isinstance(forward, RandomVariable):
         raise ModelError(
             f"forward must be a function of the unknown, got {forward!r}. For a random variable, use pf.update."
@@ -181,8 +181,20 @@ def _check_kinds(forward: Any, propagator: Any, method: Any) -> None:
             f"propagator must be pf.Quadrature() or pf.Regression(), got {propagator!r}. Leave it out to run "
             "forward in Galerkin arithmetic."
         )
+
+
+def _check_method(method: Any, iterations: int) -> None:
     if not isinstance(method, FullBayes | GaussNewton | None):
         raise ModelError(f"method must be pf.FullBayes() or pf.GaussNewton(), got {method!r}.")
+    if isinstance(method, GaussNewton) and method != GaussNewton():
+        raise ModelError(
+            f"The options of {method!r} are for a record. Pass method=pf.GaussNewton(), and give iterations= or "
+            "tolerance= to invert itself."
+        )
+    if isinstance(method, FullBayes) and iterations == 1:
+        raise ModelError(
+            "iterations=1 asks for the linear update, but method=pf.FullBayes() for the posterior. Leave one out."
+        )
 
 
 @dataclass(frozen=True)

@@ -24,7 +24,7 @@ from pcefilt.posteriors.point.marginal import MarginalObjective, marginal_optima
 from pcefilt.posteriors.point.named import NamedUnknowns
 from pcefilt.posteriors.point.objective import Objective
 from pcefilt.posteriors.point.public_density import LogPosterior
-from pcefilt.posteriors.point.search import find_optima
+from pcefilt.posteriors.point.search import Optima, find_optima
 from pcefilt.posteriors.several.joint_density import JointDensity
 from pcefilt.posteriors.several.joint_inference import JointInference
 from pcefilt.posteriors.several.joint_unknowns import Entry, JointUnknowns, coupled_names
@@ -106,15 +106,9 @@ def optimize(
         if starts > MOST_STARTS:
             raise ModelError(f"starts={starts:,} is past the limit of {MOST_STARTS:,}. Ask for fewer.")
     study = _read_study(model, prior, data, (noise_std, noise_cov), integrator, Timing(t0, times, time_unit))
+    fit = _population_fit if study.is_population else _plain_fit
     with using_executor(executor), progress_bar(None, progress, "run") as advance:
-        if study.is_population:
-            return _population_fit(study, objective == "posterior", starts, advance)
-        maximised = _objective_of(study, has_prior=objective == "posterior")
-        density = maximised.density
-        density.advance = advance
-        optima = find_optima(maximised, _guesses(study, density, starts), _budget(study, density, starts), starts)
-        density.advance = int  # A profile makes more runs later, when the bar is closed.
-        best = BestFit(maximised, optima, _noise_names(study))
+        best, optima = fit(study, objective == "posterior", starts, advance)
     if starts is None and not optima.is_complete:
         warn_accuracy(
             f"The budget ran out after {optima.starts} starts, of which {best.hits} reached the best fit, so there "
@@ -164,15 +158,30 @@ def log_density(
     return LogPosterior(_objective_of(study, has_prior=True))
 
 
-def _population_fit(study: Study, has_prior: bool, starts: int | None, advance: Callable[[int], object]) -> BestFit:
-    """Return the best fit of a population's shared unknowns."""
+def _plain_fit(
+    study: Study, has_prior: bool, starts: int | None, advance: Callable[[int], object]
+) -> tuple[BestFit, Optima]:
+    """Return the best fit of all the unknowns, and the search that found it."""
+    objective = _objective_of(study, has_prior)
+    density = objective.density
+    density.advance = advance
+    optima = find_optima(objective, _guesses(study, density, starts), _budget(study, density, starts), starts)
+    density.advance = int  # A profile makes more runs later, when the bar is closed.
+    return BestFit(objective, optima, _noise_names(study)), optima
+
+
+def _population_fit(
+    study: Study, has_prior: bool, starts: int | None, advance: Callable[[int], object]
+) -> tuple[BestFit, Optima]:
+    """Return the best fit of a population's shared unknowns, and the search that found it."""
     joint = _density_of(study)
     joint.advance = advance
     inference = _inference_of(study, joint, starts)
     objective = _marginal_objective(study, has_prior, inference)
-    best = BestFit(objective, marginal_optima(objective, inference), noise_names=())
+    optima = marginal_optima(objective, inference)
+    best = BestFit(objective, optima, noise_names=())
     joint.advance = int
-    return best
+    return best, optima
 
 
 def _inference_of(study: Study, joint: JointDensity, starts: int | None = None) -> JointInference:

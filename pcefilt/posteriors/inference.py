@@ -198,7 +198,8 @@ class Inference:
         if not maxima:
             return first
         best = highest(maxima)
-        is_far_higher = best.log_density >= maxima[0].log_density + NEGLIGIBLE
+        has_first_run = np.isfinite(self.density(first.centre[:, None])[0])  # If so, its maximum is the first.
+        is_far_higher = not has_first_run or best.log_density >= maxima[0].log_density + NEGLIGIBLE
         if not is_far_higher or not self._follows(first, best.log_density):
             return first
         return FirstAnswer(best.centre, None, first.log_evidence)

@@ -118,4 +118,5 @@ def marginal_optima(objective: Objective, inference: JointInference) -> Optima:
             hits[np.linalg.norm(starts - end.centre[-marginal.size :, None], axis=0).argmin()] += count
     hits = np.maximum(hits, 1)
     order = np.argsort(-values, kind="stable")
-    return Optima(points[:, order], values[order], hits[order], max(search.starts, hits.sum()), is_complete=True)
+    is_complete = inference.merged_search().is_complete
+    return Optima(points[:, order], values[order], hits[order], max(search.starts, hits.sum()), is_complete)

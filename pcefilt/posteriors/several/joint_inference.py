@@ -175,7 +175,7 @@ class JointInference:
             return self._gaussian(f"{size} unknowns are too many for nodes", "Fit fewer experiments together")
         outcome = self._nested_or_joint() if self._can_nest else None
         if outcome is None and self._has_joint_nodes:
-            outcome = self._integrate_jointly(self._merged_search(), self._budget, with_particles=True)
+            outcome = self._integrate_jointly(self.merged_search(), self._budget, with_particles=True)
         return outcome or self._gaussian("its nodes did not converge", LARGER_BUDGET)
 
     @property
@@ -191,14 +191,14 @@ class JointInference:
         outcome = None
         if self._suits_joint_nodes():
             runs = 1.5 * _RUNS_PER_NODE * max(self._demands.nodes, 1000)  # The extra half is for the check.
-            outcome = self._integrate_jointly(self._merged_search(), self._budget.next_runs(runs), with_particles=False)
+            outcome = self._integrate_jointly(self.merged_search(), self._budget.next_runs(runs), with_particles=False)
             if outcome is not None and outcome.check.verified:
                 return outcome
         if not nested.maxima:
             nested.search()
-        return nested.integrate(self._merged_search()) or outcome
+        return nested.integrate(self.merged_search()) or outcome
 
-    def _merged_search(self) -> Search:
+    def merged_search(self) -> Search:
         """Return the joint search, with what the searches of the single experiments have added to it."""
         search = self.search
         if not self._can_nest or not self.nested.maxima:
@@ -234,7 +234,7 @@ class JointInference:
     def _centred(self) -> Maximum:
         """Return the highest joint maximum that is known, to more digits than a search gives."""
         has_searched = "search" in vars(self)  # The property is cached. A Gaussian answer alone does not need it.
-        maximum = highest(self._merged_search().maxima) if has_searched else self.guess.maximum
+        maximum = highest(self.merged_search().maxima) if has_searched else self.guess.maximum
         ends = local_maxima(self.joint, centres_of([maximum]), Budget(self.joint), steps=3, tolerance=CENTRED)
         return highest(ends or [maximum])
 

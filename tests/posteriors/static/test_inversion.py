@@ -115,6 +115,18 @@ def test_a_field_costs_what_its_rank_costs_and_every_run_is_counted():
     np.testing.assert_array_less(posterior.std(), 0.05 * prior.std())
 
 
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": pf.GaussNewton(iterations=3)}, "to invert itself"),
+        ({"method": pf.FullBayes(), "iterations": 1}, "Leave one out"),
+    ],
+)
+def test_options_that_cannot_be_obeyed_are_refused(options, message):
+    with pytest.raises(pf.ModelError, match=message):
+        pf.invert(lambda x: x**2, pf.normal(1.0, 0.5), 2.0, noise_std=0.1, **options)
+
+
 def test_one_iteration_is_the_linear_update():
     x = pf.normal(1.0, 0.5)
     once = pf.invert(lambda x: x**2, x, 2.0, noise_std=0.1, iterations=1)
