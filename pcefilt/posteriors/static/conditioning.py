@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcefilt.algebra.moments import linked
+from pcefilt.algebra.integrals.grouping import linked
 from pcefilt.algebra.series.expansion import align
 from pcefilt.algebra.series.program import Program
 from pcefilt.algebra.variable import RandomVariable, concatenate
@@ -24,8 +24,8 @@ from pcefilt.runtime.errors import DivergenceError, warn_accuracy
 from pcefilt.runtime.warning_capture import recorded_warnings
 from pcefilt.solvers.propagators import Quadrature
 
-_WORK_PER_OPERATION = 10  # A formula's operation on one number, with its share of weighing the node, in nanoseconds.
-_MOST_BLOCKS = 500  # They take about a minute, which is the budget of one posterior.
+_WORK_PER_OPERATION = 10  # A formula's operation on one number takes so many nanoseconds, with its share of the rest.
+_MOST_BLOCKS = 500  # So many blocks take about a minute, which is the budget of one posterior.
 _BY_NAME = "To accept this answer without a warning, pass method=pf.SquareRootUpdate()."
 
 
@@ -69,6 +69,7 @@ def _independent_blocks(x: RandomVariable, y: RandomVariable, readings: Readings
 
 
 def _of_block(x: RandomVariable, y: RandomVariable, readings: Readings, demands: Demands) -> RandomVariable:
+    """Return the posterior of one block by the best method that applies: exact, at nodes, or linear with a warning."""
     inputs = Inputs(y, x)
     if not inputs.size or not x.size:
         check_attainable(x, y, readings.values, readings.noise)
@@ -85,8 +86,9 @@ def _of_block(x: RandomVariable, y: RandomVariable, readings: Readings, demands:
     elif readings.noise.is_singular:
         posterior = _by_iteration(inputs, readings)
         doubt = (
-            "A sensor without noise leaves the unknowns on a curved surface, or on none, and no node can meet it. So "
-            f"only the means and the covariances were used. Give it a noise_std for Bayes' answer. {_BY_NAME}"
+            "A sensor without noise has no likelihood by which to weight nodes, and the model is far from linear or "
+            "cannot give its reading. So only the means and the covariances were used. Give it a noise_std for Bayes' "
+            f"answer. {_BY_NAME}"
         )
     else:
         posterior = _at_nodes(x, y, inputs, readings, demands)
@@ -105,7 +107,7 @@ def _linear_update(x: RandomVariable, y: RandomVariable, readings: Readings) -> 
 def _at_nodes(
     x: RandomVariable, y: RandomVariable, inputs: Inputs, readings: Readings, demands: Demands
 ) -> RandomVariable | None:
-    """Find the posterior of the inputs at weighted nodes, if any has a weight.
+    """Return the posterior of `x` from weighted nodes, or None if no node has a weight.
 
     The nodes hold the inputs or `x` itself, whichever are fewer. So a Gaussian field keeps what was not measured as it
     is, and a loop over a small state does not gather ever more inputs.
@@ -125,7 +127,8 @@ def _at_nodes(
     check, nodes = infer(density, demands)
     if nodes is None:
         return None
-    for doubt in [check.doubt] if check.doubt else misfit_doubts(nodes.misfit, y.size):
+    doubts = [check.doubt] if check.doubt else misfit_doubts(nodes.misfit, y.size)
+    for doubt in doubts:
         warn_accuracy(doubt)
     if holds_x:
         return nodes._replace(values=inputs.x_at(nodes.values)).variable(x.germs)
@@ -133,7 +136,7 @@ def _at_nodes(
 
 
 def _by_iteration(inputs: Inputs, readings: Readings) -> RandomVariable | None:
-    """Solve for the inputs by the Gauss-Newton iteration, unless it finds the model curved over their posterior."""
+    """Return the posterior by the Gauss-Newton iteration, or None if that fails or finds the model far from linear."""
 
     def predict(point: np.ndarray) -> np.ndarray:
         return inputs.predict(point[:, None])[:, 0]
