@@ -204,7 +204,7 @@ class Choices:
         moved = {name: value for name, value in values.items() if name in self.bounds.ends}
         intervals = np.searchsorted(times, end_of_instant(self.times[:-1])) - 1
         for name in self.inputs:
-            if np.ndim(moved.get(name)):
+            if np.ndim(moved.get(name, 0.0)):
                 moved[name] = moved[name].take(intervals, mode="clip")
         return moved
 

@@ -136,7 +136,7 @@ class LocalModel:
         first = np.append(np.zeros(size), slacks / radius)
         ranges = [(floor / radius, np.inf) for floor in floors]
         tolerance = resolutions.min() / radius / 10
-        return self._solve(lambda both: (both @ of_slacks, of_slacks.copy()), first, radius, ranges, tolerance)
+        return self._solve(lambda both: (float(both @ of_slacks), of_slacks.copy()), first, radius, ranges, tolerance)
 
     def cheapest_step(self, radius: float, least_gain: float) -> np.ndarray:
         """Return the step that minimises the cost to within `least_gain`, among the most feasible within `radius`."""

@@ -13,7 +13,9 @@ from pcefilt.algebra.representations.nodes import Nodes, check_nodes
 from pcefilt.forecasts.increments import CommonIncrements, Draw, Increments
 from pcefilt.forecasts.route import Route
 from pcefilt.forecasts.start import initial_state
+from pcefilt.forecasts.state import ModelState
 from pcefilt.numerics.weights import weighted_quantiles
+from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.solver import solver_of
 from pcefilt.studies.decisions.choices import Candidate, Choices
 from pcefilt.studies.decisions.goals import Goals, Outcome
@@ -59,8 +61,8 @@ class Runs:
         self.goals = goals
         model = choices.model
         middle = choices.candidate((choices.bounds.lower + choices.bounds.upper) / 2)
-        self.dynamics = middle.dynamics
-        self.start = initial_state(model, choices.prior, middle.timeline.start)
+        self.dynamics: Dynamics = middle.dynamics
+        self.start: ModelState = initial_state(model, choices.prior, middle.timeline.start)
         self.is_certain = not self.start.germs and not model.diffusion
         self.count = 0
         self.work = 0.0

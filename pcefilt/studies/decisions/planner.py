@@ -135,7 +135,7 @@ class Planner:
 
     def _corrected(self, search: Search, found: Iterate) -> list[Assessment]:
         """Shift each constraint by the error of the search at the last plan, and search again, until that converges."""
-        tried = []
+        tried: list[Assessment] = []
         was_feasible = True
         for attempt in range(_MOST_ROUNDS):
             has_moved = not tried or np.max(np.abs(found.point - tried[-1].point) / search.units) > _SHORT_MOVE

@@ -96,7 +96,7 @@ class FilteredExperiment(Experiment):
         for row, pairs in enumerate(pairs_of_steps):
             ends = route.rows.part(row, row + 2)
             states = self.paths.cross(states[None], parameters, ends, pairs, lambda *_: unused_normals)[0]
-            for time in np.flatnonzero(route.wanted == row + 1):
+            for time in np.flatnonzero(route.wanted == row + 1).tolist():
                 states = self._update(states, parameters, time, read, predicted)
         return np.concatenate(predicted)
 

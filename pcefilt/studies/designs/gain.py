@@ -178,7 +178,8 @@ def _terms(conditional: EvidenceEstimator, marginal: EvidenceEstimator, first: i
     simulation = marginal.experiment.simulate(first, count)
     numerators = conditional(simulation)
     denominators = marginal(simulation)
-    terms = _Terms(*np.zeros((3, count)), weights=np.where(simulation.has_run, simulation.weights, 0.0))
+    terms = _Terms(*np.zeros((4, count)))
+    terms.weights[simulation.has_run] = simulation.weights[simulation.has_run]
     # The bias of each logarithm lies between zero and its gap, so half of that is taken off, and half is in doubt.
     with np.errstate(invalid="ignore"):
         gains = (numerators.logs + numerators.gaps / 2) - (denominators.logs + denominators.gaps / 2)
