@@ -32,6 +32,8 @@ _OWN_POOL = 32
 _DRAWS = 32
 _ENOUGH = 12  # effective nodes
 
+_FEWEST = 2  # effective nodes, below which an estimate may be off by any amount
+_NOTABLE_SHARE = 0.03
 _MOST_GROWTH = 16  # of a pool that grows with the square of the effort
 _MOST_VALUES = 2**22  # in the arrays of one block of data sets
 _REWEIGHTED = 128  # of the pool's likeliest nodes. The others are too far out for the proposal to matter.
@@ -186,6 +188,8 @@ class EvidenceEstimator:
         found = Evidences.of(terms, of_drawn)
 
         thin = np.flatnonzero(found.effective < _ENOUGH * self.effort)
+        if len(thin) < _NOTABLE_SHARE * len(terms):  # A few sets that fall a little short hardly move the mean gain.
+            thin = np.flatnonzero(found.effective < _FEWEST)
         if len(thin):
             blurred = proposal.blurred(thin, _BLUR, _SHARE_OF_PRIOR)
             found.put(thin, self._of_blurred(data.take(thin), truths[:, thin], blurred))
