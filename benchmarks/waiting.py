@@ -41,7 +41,8 @@ def seconds(folder, *arguments, **variables):
 
 def first_example(root, **variables):
     """The README's example from an empty cache; the second time, so that Python's own bytecode is there."""
-    code = re.search(r"```python\n(.*?)```", (root / "README.md").read_text(encoding="utf-8"), re.DOTALL)[1]
+    blocks = re.findall(r"```python\n(.*?)```", (root / "README.md").read_text(encoding="utf-8"), re.DOTALL)
+    code = next(block for block in blocks if "lynx" in block)
     with tempfile.TemporaryDirectory() as first, tempfile.TemporaryDirectory() as second:
         return min(seconds(folder, "-c", code, **variables) for folder in (first, second))
 

@@ -22,41 +22,45 @@ numpydoc_show_class_members, numpydoc_class_members_toctree, add_module_names = 
 
 CONTENTS = {
     "Tutorials": "tutorials/?_* tutorials/??_*",
-    "Everyday use": "models sensors time events doses several-experiments populations data smoothing best-fits "
-    "forecasts galerkin decisions results methods tuning petab command-line troubleshooting",
-    "Further": "random-variables updates black-boxes large-problems experiments",
+    "Calculate": "random-variables updates",
+    "Write a model": "models sensors time doses black-boxes petab",
+    "Propagate": "forecasts galerkin results",
+    "Fit": "data smoothing best-fits populations command-line",
+    "Track": "tracking large-problems experiments",
+    "Decide": "decisions",
     "Evidence": "accuracy performance reproductions",
-    "Look-up": "glossary reference mathematics references saved-files architecture models/data/README",
+    "Look up": "troubleshooting glossary reference mathematics references saved-files architecture models/data/README",
 }
-# The layers of the package use these members among themselves.
-UNLISTED = {"analyse", "for_sensors", "link", "read", "smooth", "update", "weights"}
-UNLISTED |= {"expressions", "feels", "input_width", "noise_expressions", "range", "times", "totals", "triggers"}
-UNLISTED |= {
-    "distribution",
-    "is_series",
-    "moments",
-    "place_of",
-    "quantiles",
-    "scattered",
-    "series",
-    "values_at",
-    "variable",
-}
-UNLISTED |= {"coefficients_on", "evaluate", "from_coefficients", "with_coefficients"}
+# The layers of the package use these members among themselves, so the reference leaves them out.
+INTERNAL_MEMBERS = """
+    analyse below coefficients_on converted design design_within distribution dose_inputs expand expressions feels
+    for_sensors formulas from_coefficients has_events init input_width is_closed_form is_series link moments
+    noise_expressions own_inputs place_of posterior quantiles range read reported resolution scattered series smooth
+    times total_period totals triggers update values_at variable weights with_coefficients
+"""
+UNLISTED = set(INTERNAL_MEMBERS.split())
+NOISE_LAWS = {"StudentT", "Laplace", "Autocorrelated", "Poisson", "Binomial", "NegativeBinomial"}
 ONLY_RETURNED = {"RandomVariable", "Condition", "Result", "JointResult", "State", "Check", "PetabProblem", "Tuned"}
 ONLY_RETURNED |= {"TwinResult", "Results", "Chains", "InversionReport", "SbmlModel", "PopulationResult"}
+ONLY_RETURNED |= {"BestFit", "Plan", "Design", "Gain", "LogPosterior"}
+autosummary_context = {"without_members": NOISE_LAWS | {"Gain"}}
 
 
 def add_contents(app, name, source):
-    """Here and not in the README, where a repository's viewer would show it as code."""
+    """Append the table of contents. In the README itself, a repository's viewer would show it as code."""
     for caption, pages in CONTENTS.items() if name == root_doc else ():
         paths = "\n".join(page if "/" in page else f"docs/{page}" for page in pages.split())
         source[0] += f"\n```{{toctree}}\n:hidden:\n:glob:\n:caption: {caption}\n\n{paths}\n```\n"
 
 
 def is_unlisted(app, what, name, member, skip, options):
-    """None leaves the choice to Sphinx."""
-    return (name in UNLISTED and not getattr(member, "__qualname__", "").startswith("PetabProblem")) or None
+    """Return True for a member that the reference leaves out. None leaves the choice to Sphinx."""
+    owner = getattr(member, "__qualname__", "").partition(".")[0]
+    if what == "module" or owner == "PetabProblem":
+        return None
+    if name in UNLISTED or (name == "step" and callable(member) and owner != "Tracker"):
+        return True
+    return None
 
 
 def without_constructor(app, what, name, member, options, signature, returned):

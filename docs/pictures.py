@@ -9,9 +9,9 @@ from PIL import Image
 
 ROOT = Path(__file__).parents[1]
 FIGURES = {
-    "lynx-hare": ("3_lynx_and_hare", -1),
-    "two-modes": ("4_two_modes", 0),
-    "doses": ("5_doses_and_experiments", 0),
+    "lynx-hare": ("4_lynx_and_hare", -1),
+    "two-modes": ("5_two_modes", 0),
+    "doses": ("6_doses_and_populations", 0),
 }
 
 if __name__ == "__main__":

@@ -19,7 +19,8 @@ truth = {bath: 0.0, strength: 1.2, loss: 0.5}
 # %% [markdown]
 # ## When to measure
 #
-# We can afford a trial at low power, with three readings. An early one shows the heater, and late ones the loss.
+# We can afford a trial at low power, with three readings. `pf.design` chooses their times. It takes an early one,
+# which shows the heater's strength, and late ones, which show the loss.
 
 # %%
 trial = {"t0": 0, "inputs": {power: 0.3}, "noise_std": 0.02}
@@ -31,6 +32,8 @@ plt.show()
 
 # %% [markdown]
 # ## Estimate
+#
+# We run that trial, and give its readings to a tracker.
 
 # %%
 tracker = pf.Tracker(model, prior, noise_std=0.02, t0=0.0)
@@ -56,8 +59,8 @@ plt.show()
 # %% [markdown]
 # ## Control
 #
-# We apply the first value of each plan, read the thermometer, and plan again. As the tracker learns, the controller
-# dares to come closer.
+# We apply the first value of each plan, read the thermometer, and plan again. That is model-predictive control. As the
+# tracker learns, the bath can be held nearer to its target.
 
 # %%
 actual = path["bath"].iloc[-1]

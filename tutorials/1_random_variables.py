@@ -1,10 +1,8 @@
 # %% [markdown]
-# # Random variables, and a failure probability
+# # Algebra on random variables
 #
 # A `RandomVariable` is a number that you are unsure of. You calculate with it as with any other number, and the result
-# knows its own distribution. Nothing is sampled. Each independent source of chance is a *germ*, a standard variable
-# such as a unit Gaussian, and every random variable is a function of germs. It carries a short series of polynomials
-# in them, its *polynomial chaos* expansion.
+# knows its own distribution. Here is a length with its mean and standard deviation, and the area of a square on it.
 
 # %%
 import matplotlib.pyplot as plt
@@ -13,44 +11,69 @@ from scipy import stats
 
 import pcefilt as pf
 
-length = pf.normal(2.0, 0.02, name="length")  # mean and standard deviation
-print(length)
-print(length**2)
+length = pf.normal(2.0, 0.1, name="length")
+area = length**2
+print("length:", length.to_sympy())
+print("area:  ", area.to_sympy())
 
 # %% [markdown]
-# ## Correlation comes for free
-#
-# Each constructor makes a new germ, and whatever you compute from a variable shares its germs. So a variable minus
-# itself is exactly zero, while minus an independent copy it is not.
+# `xi_1` is a *germ*: a standard normal variable ξ. Each random variable is stored as a series in orthonormal
+# polynomials of its germs, which is its *polynomial chaos expansion*. Here the polynomials are 1, ξ and (ξ² − 1)/√2.
+# The first coefficient is the mean, and the squares of the others add up to the variance.
 
 # %%
-print(length - length)
-print(length - pf.normal(2.0, 0.02))
+print("coefficients:", area.coefficients)
+print("mean:", area.mean())
+print("variance:", area.var(), "=", np.sum(area.coefficients[1:] ** 2))
+
+# %% [markdown]
+# The mean is **4.01**, a little more than the square of the mean length.
+#
+# ## Shared germs make correlation
+#
+# Each constructor makes a new germ, and whatever you compute from a variable shares its germs. So a variable minus
+# itself is exactly zero, while the difference of two independent copies is not.
+
+# %%
+print(f"{length - length:.3f}")
+print(f"{length - pf.normal(2.0, 0.1):.3f}")
+print("correlation of length and area:", pf.corr(length, area).round(4))
 
 # %% [markdown]
 # ## A beam
 #
-# The tip of a steel cantilever with a square section sinks by 4·F·L³ / (E·a⁴). We know the load only roughly, the
-# side to within its tolerance, and the stiffness from a handbook. Any scipy.stats or chaospy distribution will do.
+# The tip of a steel cantilever with a square section sags by 4·F·L³ / (E·a⁴). We know the load F only roughly, the
+# side a to within its tolerance, and the stiffness E from a handbook. Any scipy.stats or chaospy distribution will do.
 
 # %%
+span = pf.normal(2.0, 0.02, name="span")  # m
 load = pf.random_variable(stats.gamma(25, scale=40), name="load")  # N
 side = pf.uniform(0.047, 0.053, name="side")  # m
 stiffness = pf.lognormal(np.log(210e9), 0.05, name="stiffness")  # Pa
 
-sag = 1000 * 4 * load * length**3 / (stiffness * side**4)  # mm
-print(f"{sag:.2f} mm, with a skewness of {sag.skew():.2f}")
+
+def sag_in_mm(load, span, stiffness, side):
+    return 1000 * 4 * load * span**3 / (stiffness * side**4)
+
+
+sag = sag_in_mm(load, span, stiffness, side)
+print(f"{sag:.1f} mm, with a skewness of {sag.skew():.2f}")
 print("90% lie between", sag.quantile([0.05, 0.95]).round(1))
 
 # %% [markdown]
-# To check that, we push plain random numbers through the formula.
-#
-# Sobol indices say which input the variance comes from, and so what is worth measuring better.
+# A quotient is not a polynomial, so this series is only an approximation. The variable therefore remembers its formula
+# too, and takes its statistics from that, at fixed nodes. On the left we check them against plain random numbers. On
+# the right, Sobol indices say which input the variance comes from.
 
 # %%
-rng, count = np.random.default_rng(0), 200_000
-loads, lengths = rng.gamma(25, 40, count), rng.normal(2.0, 0.02, count)
-draws = 4000 * loads * lengths**3 / (rng.lognormal(np.log(210e9), 0.05, count) * rng.uniform(0.047, 0.053, count) ** 4)
+rng = np.random.default_rng(0)
+count = 200_000
+draws = sag_in_mm(
+    rng.gamma(25, 40, count),
+    rng.normal(2.0, 0.02, count),
+    rng.lognormal(np.log(210e9), 0.05, count),
+    rng.uniform(0.047, 0.053, count),
+)
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
 left.hist(draws, 100, range=(5, 55), density=True, color="0.8", label="Monte Carlo")
@@ -63,18 +86,18 @@ plt.show()
 # %% [markdown]
 # ## How likely is it to fail?
 #
-# A comparison gives a condition. Its probability holds far out in the tail, where our 200,000 draws have nothing to
-# say. `given` shows what the inputs look like when it happens.
+# A comparison gives a condition. Its probability holds far out in the tail, which random draws seldom reach. `given`
+# shows what an input looks like under the condition.
 
 # %%
 too_far = sag > 80
-print(f"probability {too_far.probability():.2g}, in {np.sum(draws > 80)} of the draws")
-print(f"the load is {load:.0f} N, and {load.given(too_far):.0f} N when that happens")
+print(f"The probability is {too_far.probability():.2g}. It happened in {np.sum(draws > 80)} of the draws.")
+print(f"The load is {load:.0f} N in general, and {load.given(too_far):.0f} N when it happens.")
 
 # %% [markdown]
 # ## Vectors and functions
 #
-# Random vectors index, broadcast and multiply like arrays, and NumPy's functions take them. Here a radar gives a
+# Random vectors index, broadcast and multiply like arrays, and NumPy's functions take them. Here a radar gives a good
 # distance and a poor bearing, and we want the position.
 
 # %%
@@ -86,25 +109,18 @@ def position(polar):
     return distance * pf.stack([np.cos(bearing), np.sin(bearing)])
 
 
-print(position(polar).mean())
-print(position(polar).corr())
+print("mean:", position(polar).mean())
+print("correlation:", position(polar).corr()[0, 1].round(2))
 
 # %% [markdown]
 # ## Learning from a measurement
 #
-# `pf.update` takes a prior, the measurement that it predicts, and the value measured. A tape that is as good as our
-# prior moves the length halfway, and the sag with it.
+# `pf.update` applies Bayes' rule. It takes a prior, the measurement that the prior predicts, and the measured value.
+# A second instrument puts our target at 8.0 ± 0.3 east, which also tells us how far north it is.
 
 # %%
-both = pf.stack([length, sag])
-print(pf.update(both, length, 2.04, noise_std=0.02))
-
-# %% [markdown]
-# That is Bayes' rule, and it holds for a curved sensor too. `pf.invert` does the same for a function of the prior. A
-# second instrument puts our target at 8.0 ± 0.3 east, which also tells us how far north it is.
-
-# %%
-posterior = pf.invert(lambda polar: position(polar)[0], polar, 8.0, noise_std=0.3)
+east = position(polar)[0]
+posterior = pf.update(polar, east, 8.0, noise_std=0.3)
 
 figure, ax = plt.subplots(figsize=(4.5, 4.2), layout="constrained")
 ax.plot(*position(polar).sample(2000, rng=0).T, ".", markersize=2, label="prior")
@@ -114,10 +130,10 @@ ax.legend(markerscale=5)
 plt.show()
 
 # %% [markdown]
-# ## When an answer would be wrong
+# ## When there is no answer
 #
-# A figure that cannot be settled, such as the variance next to a pole, comes with an `AccuracyWarning`. An operation
-# that has no meaning is an error.
+# A statistic whose integral does not converge comes with an `AccuracyWarning`. An operation without a meaning, such as
+# a division by a variable that crosses zero, is an error.
 
 # %%
 try:

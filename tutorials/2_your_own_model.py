@@ -1,8 +1,8 @@
 # %% [markdown]
-# # Your own model
+# # A model and its Galerkin system
 #
-# You write the equations in SymPy. pcefilt turns them into equations for the coefficients of a polynomial chaos
-# expansion, compiles those, and integrates them. One such run holds the whole distribution.
+# You write the equations in SymPy, as a mapping from each state to its rate. Every other symbol is a parameter. A
+# *prior* gives each of them a number if it is known, or else a distribution. Here is a spring of uncertain stiffness.
 
 # %%
 import matplotlib.pyplot as plt
@@ -13,74 +13,81 @@ from scipy.integrate import solve_ivp
 import pcefilt as pf
 
 x, v, k, c = sp.symbols("x v k c")
-spring = pf.Model({x: v, v: -k * x - c * v - x**3})
-print(spring)
+linear = pf.Model({x: v, v: -k * x})
+stiffness = pf.uniform(0.7, 1.3)
+linear_prior = {x: 1.0, v: 0.0, k: stiffness}
+print(linear)
 
 # %% [markdown]
-# The keys are the states. Every other symbol is a parameter. A prior gives each of them a number, if it is known, or a
-# distribution. We pull this stiffening spring out by about 1 and let go.
+# ## The Galerkin system
+#
+# Write each unknown as a series x = x₀ + x₁·ψ₁ + x₂·ψ₂ + … in orthonormal polynomials ψ of the germ of k. Put the
+# series into the equations, multiply by each ψ, and take the expectation. That gives an ordinary differential equation
+# for each coefficient.
 
 # %%
-start, stiffness = pf.normal(1.0, 0.05), pf.uniform(0.7, 1.3)
+system = linear.galerkin_system(linear_prior, degree=2)
+print(system)
+print("basis:", system.basis)
+print("known:", system.known)
+print("initial:", system.initial)
+
+# %% [markdown]
+# Look at the equation of `v_0`, the mean speed. Its term `k_0*x_0` is the spring at its mean stiffness. The other terms
+# are the covariance of k and x, which a single run at the mean would miss. The factors in the later equations are the
+# expectations E[ψᵢ·ψⱼ·ψₖ].
+#
+# These are plain SymPy equations, so SciPy can integrate them. One such run holds the whole distribution.
+# `pf.propagate` compiles the same system, and gets the same numbers.
+
+# %%
+rates = sp.lambdify([system.time, list(system.initial)], [equation.rhs.subs(system.known) for equation in system])
+solution = solve_ivp(rates, (0, 2), list(system.initial.values()), rtol=1e-9, atol=1e-9)
+x_0, x_1, x_2 = solution.y[:3, -1]
+print(f"SciPy:   {x_0:.5f} ± {np.hypot(x_1, x_2):.5f}")
+print(f"pcefilt: {pf.propagate(linear, linear_prior, 2, degree=2).final[x]:.5f}")
+
+# %% [markdown]
+# ## A forecast
+#
+# Now we add damping and a cubic term, and pull the spring out by an uncertain amount. Without a `degree`,
+# `pf.propagate` raises it until independent runs of the model agree within 1% of a standard deviation.
+
+# %%
+spring = pf.Model({x: v, v: -k * x - c * v - x**3})
+start = pf.normal(1.0, 0.05)
 prior = {x: start, v: 0.0, k: stiffness, c: 0.2}
 
 times = np.linspace(0, 15, 151)
 forecast = pf.propagate(spring, prior, times)
-print(forecast.mean.tail(3))
-print(forecast.check)
+print(forecast.check)  # "Galerkin projection"
 forecast.plot()
 plt.show()
 
 # %% [markdown]
-# ## What was integrated
+# ## Convergence and sensitivity
 #
-# Write each unknown as x = x₀ + x₁·ψ₁ + x₂·ψ₂ + … in orthonormal polynomials ψ, put that into the equations, and
-# project onto each ψ. This is the Galerkin system. x₀ is the mean. Here it is for a linear spring with only k
-# uncertain, at degree 2. In a notebook, `display(system)` typesets it.
+# On the left we fix the degree, and compare the final standard deviation with that of a much higher degree. The error
+# falls quickly, because the model is smooth. A loose `tolerance` keeps the low degrees from warning.
+#
+# The forecast stays correlated with the prior, so on the right we ask which input matters when. The white part is their
+# interaction.
+
 
 # %%
-linear = pf.Model({x: v, v: -k * x})
-system = linear.galerkin_system({x: 1.0, v: 0.0, k: stiffness}, degree=2)
-print(system)
-print("basis:", system.basis)
+def final_std(degree):
+    return pf.propagate(spring, prior, 15, degree=degree, tolerance=0.5).final[x].std()
 
-# %% [markdown]
-# ## Is the degree high enough?
-#
-# `pf.propagate` raised it until further runs of the model agreed to 1% of a std. For a smooth model each degree gains a
-# constant factor. To see that we fix the degree, loosen the tolerance so that the low ones do not warn, and compare
-# with SciPy's integrator on a grid of Gauss points.
-
-# %%
-normal, normal_weights = np.polynomial.hermite_e.hermegauss(12)
-uniform, uniform_weights = np.polynomial.legendre.leggauss(12)
-starts, stiffnesses = (each.ravel() for each in np.meshgrid(1 + 0.05 * normal, 1 + 0.3 * uniform))
-weights = np.outer(uniform_weights, normal_weights).ravel()
-
-
-def slopes(time, values):
-    positions, speeds = values.reshape(2, -1)
-    return np.append(speeds, -stiffnesses * positions - 0.2 * speeds - positions**3)
-
-
-ends = solve_ivp(slopes, (0, 15), np.append(starts, 0 * starts), rtol=1e-11, atol=1e-13).y[: len(starts), -1]
-exact_std = np.sqrt(np.cov(ends, aweights=weights, ddof=0))
 
 degrees = range(3, 9)
-finals = [pf.propagate(spring, prior, 15, degree=each, tolerance=0.5).final for each in degrees]
-errors = [abs(final[x].std() / exact_std - 1) for final in finals]
-
-# %% [markdown]
-# The result stays correlated with the prior, so we can also ask which input matters when. The white rest
-# is their interaction.
-
-# %%
+reference = final_std(12)
+errors = [abs(final_std(degree) / reference - 1) for degree in degrees]
 shares = forecast[x][3::3].sobol(start, stiffness)
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained")
 left.semilogy(degrees, errors, "o-")
 left.set(xlabel="degree", ylabel="relative error of the final std")
-right.stackplot(times[3::3], shares.T, labels=["start", "stiffness"])
+right.stackplot(times[3::3], shares.T, labels=["initial position", "stiffness"])
 right.set(xlabel="time", ylabel="share of the variance of x", xlim=(0, 15), ylim=(0, 1))
 right.legend(loc="upper right")
 plt.show()
@@ -89,16 +96,16 @@ plt.show()
 # ## From forecast to estimate
 #
 # Say what is measured, and the same equations learn from data. Before you trust a fit to real data, try it on data
-# that you have simulated: here k is 1.2 and c is 0.15.
+# that you have simulated. Here k is 1.2 and c is 0.15.
 
 # %%
 measured = pf.Model(spring.equations, observe={"position": x})
 data = measured.simulate({x: 1.05, v: 0.0, k: 1.2, c: 0.15}, np.arange(0, 15, 0.5), noise_std=0.05, rng=0)
 
 result = pf.smooth(measured, prior | {c: pf.lognormal(np.log(0.2), 0.5)}, data, noise_std=0.05)
-print(result.summary())
+print(f"k = {result.final[k]:.2f}, c = {result.final[c]:.3f}")
 result.plot()
 plt.show()
 
 # %% [markdown]
-# [Writing models](../docs/models.md) has the rest: inputs, process noise, bounds, maps and stiff systems.
+# [Writing models](../docs/models.md) adds process noise, bounds, tables and maps.

@@ -1,11 +1,20 @@
-"""Everything that the manual shows runs, without an unexpected warning."""
+"""Everything that the manual shows runs without an unexpected warning, and prints what the manual says.
 
+A comment after a ``print`` quotes its output. Its numbers must be printed in that order, to the digits shown, and so
+must any text in double quotes. In a tutorial's prose, a bold number quotes the cell above it in the same way, and any
+other decimal number must occur in the tutorial's code.
+"""
+
+import ast
+import contextlib
 import doctest
 import importlib
+import io
 import pkgutil
 import re
 import runpy
 import shutil
+from decimal import Decimal
 from pathlib import Path
 
 import jupytext
@@ -20,6 +29,7 @@ import pcefilt as pf
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES = [each.name for each in pkgutil.walk_packages(pf.__path__, "pcefilt.") if each.name != "pcefilt.__main__"]
+NUMBER = r"(?<![\w.])-?\d+(?:\.\d+)?(?:e[-+]?\d+)?"
 
 
 def text_of(path):
@@ -28,6 +38,35 @@ def text_of(path):
 
 def blocks(page):
     return re.findall(r"^```python\n(.*?)^```", text_of(page), re.DOTALL | re.MULTILINE)
+
+
+def rounds_to(printed, quoted):
+    last_digit = Decimal(10) ** Decimal(quoted).as_tuple().exponent
+    return abs(Decimal(printed) - Decimal(quoted)) <= last_digit / 2
+
+
+def is_true_of(quote, output):
+    """Return whether the `output` has the texts and the numbers of a `quote`."""
+    if not all(text in output for text in re.findall(r'"(.*?)"', quote)):
+        return False
+    remaining = iter(re.findall(NUMBER, output))
+    numbers = re.findall(NUMBER, re.sub(r'".*?"', "", quote))
+    return all(any(rounds_to(printed, quoted) for printed in remaining) for quoted in numbers)
+
+
+def run(code, name, namespace):
+    """Run some code, check the comments on its prints, and return all that it printed."""
+    lines = code.splitlines()
+    outputs = []
+    for statement in ast.parse(code).body:
+        with contextlib.redirect_stdout(io.StringIO()) as printed:
+            exec(compile(ast.Module([statement], []), name, "exec"), namespace)
+        output = printed.getvalue()
+        source = "\n".join(lines[statement.lineno - 1 : statement.end_lineno])
+        for quote in re.findall(r"print\(.*  # (.*)", source):
+            assert is_true_of(quote, output), f"{name} says {quote!r}, but prints:\n{output}"
+        outputs.append(output)
+    return "".join(outputs)
 
 
 @pytest.fixture(autouse=True)
@@ -42,17 +81,37 @@ def empty_folder(tmp_path, monkeypatch):
 def test_page(page):
     namespace = {"__name__": "page"}
     for number, block in enumerate(blocks(page), 1):
-        exec(compile(block, f"{page.name}, block {number}", "exec"), namespace)
+        run(block, f"{page.name}, block {number}", namespace)
     assert namespace["pf"] is pf
 
 
 @pytest.mark.parametrize("path", sorted(ROOT.glob("tutorials/*.py")), ids=lambda path: path.name)
 def test_tutorial(path):
-    assert {cell.cell_type for cell in jupytext.read(path).cells} == {"markdown", "code"}
+    cells = jupytext.read(path).cells
+    assert {cell.cell_type for cell in cells} == {"markdown", "code"}
     assert not re.search(r"from pcefilt\.(?!models)|\._[a-z]", text_of(path)), "it must use the public interface"
     shutil.copytree(path.with_name("petab"), "petab")
-    runpy.run_path(str(path))
+    literals = re.findall(NUMBER, "\n".join(cell.source for cell in cells if cell.cell_type == "code"))
+    namespace = {"__name__": "tutorial"}
+    output = ""
+    for number, cell in enumerate(cells, 1):
+        name = f"{path.name}, cell {number}"
+        if cell.cell_type == "code":
+            output = run(cell.source, name, namespace)
+            continue
+        quote = " ".join(re.findall(rf"\*\*({NUMBER})\*\*", cell.source))
+        assert is_true_of(quote, output), f"{name} says {quote}, but the cell above prints:\n{output}"
+        others = re.findall(r"\d+\.\d+", re.sub(r"\*\*.*?\*\*", "", cell.source))
+        assert set(others) <= set(literals), f"{name} has a number that is neither bold nor in the code"
     assert plt.get_fignums()
+
+
+@pytest.mark.parametrize("quote", ["0.41", "2.5 and 0.4", "-0.4", '"verified"', "0.4, 0.4"])
+def test_a_wrong_quote_is_noticed(quote):
+    code = "print('Verified:', 0.404, 2.5)  # "
+    run(code + '"Verified" 0.40 and 2.5', "right", {})
+    with pytest.raises(AssertionError, match="but prints"):
+        run(code + quote, "wrong", {})
 
 
 def test_there_are_pages_and_tutorials_to_run():

@@ -32,20 +32,20 @@ print(f"log-likelihood {problem.log_likelihood():.2f}")
 # %% [markdown]
 # ## The posterior
 #
-# The table gives no priors, so each is uniform in the logarithm, over up to six decades. That takes no tuning and no
+# The table gives no priors, so each is uniform in the logarithm, over up to six decades. The fit needs no tuning and no
 # starting values.
 
 # %%
 result = problem.smooth()
 print(result.summary())
-print(result.check)
+print(result.check)  # "Verified"
 
 result.plot("blot")
 plt.show()
 
 # %% [markdown]
 # The note answers our question. The data only put a ceiling on the feedback, and the lower end of its interval is
-# just the bound in the table.
+# set by the bound in the table.
 
 # %%
 pf.plotting.densities(result, ["k_on", "k_off", "k_feedback"])
@@ -67,5 +67,5 @@ for name, each in {"with": result, "without": simpler}.items():
     print(f"{name:8} log-evidence {each.log_likelihood:.1f}, leave-one-out {elpd:.1f} ± {left_out.se:.1f}")
 
 # %% [markdown]
-# The draws that ArviZ gets are no chain, so its `r_hat` and `ess` mean nothing: `result.check` takes their place.
-# [PEtab and ArviZ](../docs/petab.md) says what is read, and `pcefilt run petab/problem.yaml` fits without any Python.
+# The draws that ArviZ gets are not a chain, so its `r_hat` and `ess` mean nothing: `result.check` takes their place.
+# [SBML and PEtab](../docs/petab.md) says what is read, and `pcefilt run petab/problem.yaml` fits without any Python.

@@ -11,7 +11,6 @@
 # %%
 import matplotlib.pyplot as plt
 import numpy as np
-import pandas as pd
 
 import pcefilt as pf
 
@@ -19,13 +18,17 @@ GRAVITY = 9.81
 
 
 def bounce(x, p, t0, t1):
-    (height, speed), (restitution,), left = x, p, t1 - t0
+    height, speed = x
+    restitution = p[0]
+    left = t1 - t0
     for _ in range(100):
         impact_speed = np.sqrt(max(speed**2 + 2 * GRAVITY * height, 0.0))
         flight = (speed + impact_speed) / GRAVITY
         if flight > left:
             return [height + speed * left - GRAVITY * left**2 / 2, speed - GRAVITY * left]
-        height, speed, left = 0.0, restitution * impact_speed, left - flight
+        height = 0.0
+        speed = restitution * impact_speed
+        left -= flight
     return [0.0, 0.0]
 
 
@@ -35,7 +38,7 @@ data = ball.simulate({"height": 5.0, "speed": 0.0, "restitution": 0.8}, np.arang
 prior = {"height": pf.normal(4.5, 0.5), "speed": pf.normal(0.0, 0.5), "restitution": pf.uniform(0.5, 1.0)}
 result = pf.smooth(ball, prior, data, noise_std=0.1)
 print(result.initial.summary())
-print(result.model_runs, "runs of the simulator")
+print(result.model_runs, "calls of the simulator")
 result.plot()
 plt.show()
 
@@ -47,18 +50,20 @@ plt.show()
 
 # %%
 edges = np.linspace(0, 1, 101)
-cells, gauges = (edges[1:] + edges[:-1]) / 2, np.arange(1, 8) / 8
+cells = (edges[1:] + edges[:-1]) / 2
+gauges = np.arange(1, 8) / 8
 
 
 def readings(log_permeability):
     resistance = np.append(0, np.cumsum(np.diff(edges) / np.exp(log_permeability)))
-    pressure, flow = 1 - resistance / resistance[-1], 1 / resistance[-1]
+    pressure = 1 - resistance / resistance[-1]
+    flow = 1 / resistance[-1]
     return np.append(np.interp(gauges, edges, pressure), flow)
 
 
 # %% [markdown]
 # The prior says how much the field varies, and over what distance. `random_field` keeps only the modes that matter, so
-# a hundred unknowns become a handful of germs. The cost follows the germs.
+# a hundred unknowns become a few germs. The cost of the fit depends on the germs, and not on the cells.
 
 
 # %%
@@ -96,11 +101,9 @@ def first_half(log_permeability):
     return resistance[:50].sum() / resistance.sum()
 
 
-shares = {
-    name: pf.Quadrature().project(first_half, each) for name, each in (("prior", field), ("posterior", posterior))
-}
-print(pd.DataFrame({name: {"mean": each.mean(), "std": each.std()} for name, each in shares.items()}))
-print("truth:", first_half(true_field))
+print(f"prior:     {pf.Quadrature().project(first_half, field):.3f}")
+print(f"posterior: {pf.Quadrature().project(first_half, posterior):.3f}")
+print(f"truth:     {first_half(true_field):.3f}")
 
 # %% [markdown]
 # For a slow simulator, `pf.Regression(runs=...)` caps the runs, and `executor=` spreads them over processes or a

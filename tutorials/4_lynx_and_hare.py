@@ -21,7 +21,8 @@ pf.example_data("lynx_hare").to_csv(path, sep=";", decimal=",")  # stands in for
 print(path.read_text()[:60])
 
 # %% [markdown]
-# `read_data` finds the delimiter, the decimal mark and the time column. Where a file is ambiguous, it asks.
+# `read_data` finds the delimiter, the decimal mark and the time column. If a file is ambiguous, its
+# error names the option that decides.
 
 # %%
 data = pf.read_data(path)
@@ -52,10 +53,10 @@ prior = {
 }
 
 # %% [markdown]
-# ## Fit
+# ## Filter
 #
 # We guess that the counts are good to 25%. `assimilate` goes through the years in order, so it shows how the rates are
-# learnt: most of it within the first cycle.
+# learnt. Most of that happens within the first cycle.
 
 # %%
 result = pf.assimilate(model, prior, data, noise_std=0.25)
@@ -69,7 +70,7 @@ plt.show()
 
 # %%
 period = 2 * np.pi / np.sqrt(result.final[alpha] * result.final[gamma])
-print(f"period: {period.mean():.2f} ± {period.std():.2f} years")
+print(f"The period is {period:.2f} years.")
 pf.plotting.pairs(result, [alpha, beta, gamma, delta])
 plt.show()
 
@@ -80,26 +81,26 @@ plt.show()
 # these innovations lie in the grey bands.
 
 # %%
-print("doubts:", result.doubts)
+print("doubts:", result.doubts)  # "[]"
 pf.plotting.innovations(result)
 plt.show()
 
 # %% [markdown]
-# Had we claimed 5%, pcefilt would have told us.
+# Had we claimed a noise of 5%, the result would have come with this warning.
 
 # %%
 with warnings.catch_warnings(action="ignore", category=pf.AccuracyWarning):
     print(pf.assimilate(model, prior, data, noise_std=0.05).doubts[0])
 
 # %% [markdown]
-# ## Look back and ahead
+# ## Smooth and forecast
 #
-# `smooth` estimates every time from all the data. Left without a noise level, it infers one for each sensor. And
-# unlike the filter, it checks its answer against runs of the model.
+# `smooth` estimates every time from all the data. Without a noise level, it infers one for each sensor. Its answer
+# is not an expansion but a set of weighted nodes, which it checks against a second set.
 
 # %%
 smoothed = pf.smooth(model, prior, data)
-print(smoothed)
+print(smoothed)  # "Verified"
 forecast = smoothed.forecast(np.linspace(1920, 1935, 61))
 
 axes = smoothed.plot()
@@ -107,7 +108,7 @@ forecast.plot(axes=axes)
 plt.show()
 
 # %% [markdown]
-# The inner bands are those of the populations. The outer ones add the noise of counting, and
+# The shaded bands are those of the populations. The dashed lines add the noise of counting, and
 # `smoothed.predictive()` has them as a table.
 #
 # A saved result holds the model too, and can be forecast from later.

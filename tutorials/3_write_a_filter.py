@@ -28,13 +28,15 @@ def kalman(x, y, z, noise):
 # `x` and `y` are random vectors, `z` is an array, and `noise.variable()` is ε, independent of both. There is no line
 # for the covariance, as the result carries its whole distribution.
 #
-# Try it on one measurement. A prior of 0 ± 1 and a reading of 2 ± 1 should give 1 ± 0.707.
+# Try it on one measurement, with a prior of 0 ± 1 and a reading of 2 ± 1.
 
 # %%
 unknown = pf.normal(0.0, 1.0)
 print(pf.update(unknown, unknown, 2.0, noise_std=1.0, method=kalman))
 
 # %% [markdown]
+# The posterior is **1.00** ± **0.707**: halfway, with half the variance.
+#
 # ## Through a whole record
 #
 # Between two readings, `model.advance` carries the random vector through the model. After each update, `rebase` moves
@@ -65,20 +67,22 @@ def run(data, method):
     return pf.assimilate(random_walk.model, random_walk.prior, data, noise_std=random_walk.noise_std, method=method)
 
 
-ours, exact = run(nile, pf.Filter(kalman)), run(nile, pf.KalmanFilter())
-print("largest difference:", (ours.mean - exact.mean).abs().max().max(), (ours.std - exact.std).abs().max().max())
+ours = run(nile, pf.Filter(kalman))
+exact = run(nile, pf.KalmanFilter())
+print("same means:", np.allclose(ours.mean, exact.mean))  # "True"
+print("same stds:", np.allclose(ours.std, exact.std))  # "True"
 
 # %% [markdown]
 # ## A filter that the library does not have
 #
-# Suppose that some readings are wild. Huber's remedy is to trust a reading less the further it lies beyond about two
-# standard deviations of its forecast. That takes two more lines.
+# Suppose that some readings are wild. We can widen the noise of a reading in proportion to its distance from the
+# forecast, once that passes two standard deviations. That takes two more lines.
 
 
 # %%
 def robust(x, y, z, noise):
-    miss = np.abs(z - y.mean()) / np.sqrt(y.var() + noise.variances)
-    error = noise.variable() * np.maximum(1.0, miss / 2)
+    distance = np.abs(z - y.mean()) / np.sqrt(y.var() + noise.variances)
+    error = noise.variable() * np.maximum(1.0, distance / 2)
     gain = pf.solve_gain(pf.cov(x, y), y.cov() + error.cov())
     return x + gain @ (z - y - error)
 
@@ -109,20 +113,21 @@ plt.show()
 #
 # ## The default filter
 #
-# One linear update is only as good as its straight line, which was fitted over the whole prior. The default filter
-# fits the line again over the posterior, where it matters, and updates *the prior* with the new one. What the line
-# misses counts as noise. For one measurement, that is this loop.
+# A linear update replaces the sensor by a straight line, which is fitted over the whole prior. The default filter fits
+# the line again over the posterior, where it matters, and updates *the prior* with the new line. The error of the line
+# counts as noise. For one measurement, that is this loop.
 
 
 # %%
 def iterated(sensor, prior, z, noise_std):
-    point = prior
+    posterior = prior
     for _ in range(10):
-        y = sensor(point)
-        slope = pf.solve_gain(pf.cov(y, point), point.cov())
-        line, missed = y.mean() + slope @ (prior - point.mean()), (y - slope @ point).cov()
-        point = pf.update(prior, line, z, noise_cov=missed + noise_std**2 * np.eye(len(z)))
-    return point
+        y = sensor(posterior)
+        slope = pf.solve_gain(pf.cov(y, posterior), posterior.cov())
+        line = y.mean() + slope @ (prior - posterior.mean())
+        line_error = (y - slope @ posterior).cov()
+        posterior = pf.update(prior, line, z, noise_cov=line_error + noise_std**2 * np.eye(len(z)))
+    return posterior
 
 
 def cube(x):
@@ -130,31 +135,31 @@ def cube(x):
 
 
 x = pf.normal([2.0], 0.5)
-print("one update:", pf.update(x, cube(x), [20.0], noise_std=1.0, method=pf.SquareRootUpdate()))
-print("iterated:  ", iterated(cube, x, [20.0], noise_std=1.0))
-print("posterior: ", pf.update(x, cube(x), [20.0], noise_std=1.0))
+print(f"one update:  {pf.update(x, cube(x), [20.0], noise_std=1.0, method=kalman)[0]:.2f}")
+print(f"iterated:    {iterated(cube, x, [20.0], noise_std=1.0)[0]:.2f}")
+print(f"Bayes' rule: {pf.update(x, cube(x), [20.0], noise_std=1.0)[0]:.2f}")
 
 # %% [markdown]
-# `pf.GaussNewton` does this for the model as well as the sensors, over a window of recent rows: forecast, linearise,
-# update, smooth, and again. It is written in the same arithmetic, from `pcefilt/filters/readable/rows.py` on, and
-# `compiled=False` runs that very text, so a debugger can follow it. The compiled twin gives the same numbers. Here both
-# learn Lorenz's chaotic model.
+# One update gives **2.83**, while the iteration's **2.71** agrees with Bayes' **2.71**.
+#
+# `pf.GaussNewton` does this for the model as well as the sensors, over a window of recent rows. It is written in the
+# same arithmetic, in `pcefilt/filters/readable/`. `compiled=False` runs that code, so a debugger can follow it. Here it
+# and its compiled twin learn the states and parameters of Lorenz's chaotic model.
 
 # %%
-model, times = lorenz63.model, 0.25 * np.arange(1, 41)
+model = lorenz63.model
+times = 0.25 * np.arange(1, 41)
 truth = {"x": 1.5, "y": -1.5, "z": 25.5, "sigma": 10.0, "rho": 28.0, "beta": 8 / 3}
 prior = {tuple(truth): pf.normal([3.0, 1.0, 22.0, 13.0, 25.0, 3.3], [4.0, 4.0, 4.0, 3.0, 4.0, 0.75])}
 data = model.simulate(truth, times[:5], t0=0, noise_std=1.4, rng=0)
 
-readable, fast = (
-    pf.assimilate(model, prior, data, t0=0, noise_std=1.4, method=pf.GaussNewton(compiled=compiled))
-    for compiled in (False, True)
-)
-print("largest difference, in stds:", ((readable.mean - fast.mean) / fast.std).abs().max().max())
+readable = pf.assimilate(model, prior, data, t0=0, noise_std=1.4, method=pf.GaussNewton(compiled=False))
+compiled = pf.assimilate(model, prior, data, t0=0, noise_std=1.4, method=pf.GaussNewton())
+print("same means:", np.allclose(readable.mean, compiled.mean, atol=1e-4))  # "True"
 
 # %% [markdown]
 # No line fits a sensor that turns back, such as a square. There the default filter, `pf.GaussianSum`, splits its
-# Gaussian into narrow ones, fits a line over each, and weighs them by how well they foretold the reading.
+# Gaussian into narrow ones, fits a line over each, and weights them by their likelihoods. It finds both roots.
 
 # %%
 squared = pf.Model({"x": 0}, observe={"y": sp.Symbol("x") ** 2})
@@ -168,7 +173,8 @@ print(pf.assimilate(squared, {"x": pf.normal(0.5, 1)}, pd.DataFrame({"y": [1.0]}
 # %%
 methods = {"default": {}, "one pass": pf.Filter(), "EnKF, 50": pf.EnKF(50), "EnSRF, 1000": pf.EnSRF(1000, rotate=True)}
 twin = pf.twin_experiment(model, prior, times, methods, truth=truth, t0=0, noise_std=1.4, seeds=30, after=5)
-print(twin.table[["rmse", "coverage", "seconds", "failed"]].round(3))
+print(twin.table[["rmse", "coverage", "failed"]].round(3))
+assert twin.table["rmse"].idxmin() == "default"
 
 figure, ax = plt.subplots(figsize=(8, 3.5), layout="constrained")
 for name in methods:
@@ -179,4 +185,5 @@ plt.show()
 
 # %% [markdown]
 # `coverage` is the share of errors inside the 95% intervals, so 0.95 means that a method knows how wrong it is.
-# One pass on 28 coefficients matches a thousand members, as both make one linear update per row. Iterating beats both.
+# One pass is about as accurate as a thousand ensemble members, because both make one linear update per row. The
+# default filter iterates, and beats both.

@@ -22,35 +22,36 @@ prior = truth | {ka: pf.lognormal(-0.7, 1), ke: pf.lognormal(-0.7, 1), volume: p
 # %% [markdown]
 # ## The Gaussian answer
 #
-# A least-squares fit, or a Kalman smoother, gives one value with error bars. Here they look fine, and the curve fits.
-# Only the last line gives pause.
+# A least-squares fit, or a Kalman smoother, gives one value with error bars. Here they look fine, but the last line
+# says that nothing has checked them.
 
 # %%
 gaussian = pf.smooth(model, prior, data, t0=0, noise_std=0.2, method=pf.GaussNewton())
-print(gaussian)
+print(gaussian)  # "Not verified"
 
 # %% [markdown]
 # ## The posterior
 #
-# By default, `pf.smooth` searches the prior for other peaks, and weighs each by runs of the model. It finds a second:
-# swap the two rates, change the volume to match, and the curve is exactly the same.
+# By default, `pf.smooth` searches the prior for other modes, and weights each by runs of the model. It finds a second
+# one. If you swap the two rates and change the volume to match, the curve is exactly the same.
 
 # %%
 result = pf.smooth(model, prior, data, t0=0, noise_std=0.2)
-print(result.check)
+print(result.check)  # "Verified: a posterior with 2 modes"
 print(result.modes().round(2))
 
 # %% [markdown]
-# This model has a closed form, so for once we can check by brute force: Bayes' rule on a dense grid.
+# This model has a closed form, so we can check that by Bayes' rule on a dense grid.
 
 # %%
 logs = np.meshgrid(np.linspace(-2.2, 0.6, 300), np.linspace(-2.21, 0.61, 200), np.linspace(0.6, 3, 120), sparse=True)
+log_density = stats.norm.logpdf(logs[0], -0.7) + stats.norm.logpdf(logs[1], -0.7) + stats.norm.logpdf(logs[2], 1.7)
 rate_in, rate_out, size = map(np.exp, logs)
-density = sum(stats.norm.logpdf(each, mean) for each, mean in zip(logs, (-0.7, -0.7, 1.7), strict=True))
 for time, level in data["level"].items():
     curve = 100 / size * rate_in / (rate_in - rate_out) * (np.exp(-rate_out * time) - np.exp(-rate_in * time))
-    density = density - ((level - curve) / 0.2) ** 2 / 2
-rates, exact = rate_in.ravel(), np.exp(density).sum(axis=(0, 2)) / rate_in.ravel()
+    log_density -= ((level - curve) / 0.2) ** 2 / 2
+rates = rate_in.ravel()
+exact = np.exp(log_density).sum(axis=(0, 2)) / rates  # The grid is even in the logarithm.
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(9, 3.2), layout="constrained", width_ratios=[2, 3])
 bands = result.predictive(np.linspace(0, 16, 81))["level"]
@@ -69,8 +70,8 @@ plt.show()
 # %% [markdown]
 # ## What the data do say
 #
-# The parameters are random variables with this very shape. So we can ask for the chance that absorption is the faster,
-# and see that the clearance is known well, as both modes agree on it.
+# The parameters are random variables with both modes. So we can ask for the probability that absorption is the faster
+# process. The volume is poorly known, but the clearance is known well, because both modes agree on it.
 
 # %%
 faster = result.final[ka] > result.final[ke]
@@ -84,4 +85,5 @@ plt.show()
 # No further reading of the level can tell the modes apart. Outside knowledge can, such as a volume from an injection.
 
 # %%
-print(pf.smooth(model, prior | {volume: pf.normal(11.0, 1.5)}, data, t0=0, noise_std=0.2).modes().round(2))
+informed = pf.smooth(model, prior | {volume: pf.normal(11.0, 1.5)}, data, t0=0, noise_std=0.2)
+print(informed.modes().round(2))

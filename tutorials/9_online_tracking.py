@@ -47,7 +47,7 @@ prior = {radiator: pf.normal(15, 5), room: pf.normal(10, 3), loss: pf.lognormal(
 # ## Tuning
 #
 # In real life we would know neither noise level. `pf.tune` finds both by maximum likelihood, here from the first day
-# and a half and a poor guess. The truth is 0.2 and 0.5.
+# and a half and a poor guess. The true sensor noise is 0.2, and the true process noise 0.5.
 
 # %%
 tuned = pf.tune(house(3.0), prior, data.loc[:36])
@@ -100,18 +100,19 @@ for time, values in zip(times, data[["thermometer", "power"]].to_numpy(), strict
     quick.step(time, values)
     if time == 60:
         quick.reset({room: pf.normal(10, 5)})
-print(dict(zip(quick.names, quick.mean.round(2).tolist(), strict=True)), quick.doubts)
+print(quick.names, quick.mean.round(2))
+print("doubts:", quick.doubts)  # "[]"
 
 # %% [markdown]
 # ## Afterwards
 #
 # On the whole record, `assimilate` gives what the tracker gave. `smooth` also uses what came later, which shows in the
-# gap: the filter's doubt grows until the next reading, while the smoother's closes from both ends.
+# gap. The filter's band widens until the next reading, while the smoother's narrows towards both ends.
 
 # %%
 filtered = pf.assimilate(tuned.model, prior, data, noise_std=tuned.noise_std)
 smoothed = pf.smooth(tuned.model, prior, data, noise_std=tuned.noise_std)
-print("same as the tracker:", np.allclose(filtered.summary(), state.summary()))
+print("same as the tracker:", np.allclose(filtered.summary(), state.summary()))  # "True"
 
 figure, axes = plt.subplots(2, figsize=(8, 5.5), sharex=True, layout="constrained")
 for ax, result in zip(axes, (filtered, smoothed), strict=True):

@@ -52,8 +52,8 @@ print(data.loc[1, ["AMT", "DV", "WT"]])
 # %% [markdown]
 # ## The fit
 #
-# In the prior, distributions take the place of those numbers. What is no `pf.population`, such as the noise's share, is
-# the same for all subjects.
+# In the prior, distributions take the place of those numbers. Whatever is not a `pf.population`, such as the
+# proportional part of the noise, is the same for all subjects.
 
 # %%
 spread = pf.lognormal(np.log(0.25), 0.5)
@@ -66,12 +66,14 @@ prior = {
     share: pf.lognormal(np.log(0.1), 0.5),
 }
 result = pf.smooth(model, prior, data, noise_std=noise_std, method=pf.FullBayes(nodes=1000))
-print(result)
+print(result)  # "Verified"
 
 # %% [markdown]
-# The shrinkage is small, so each subject's own readings say much of its values. Those are in `individuals`.
+# The shrinkage is small, which means that each subject's own readings largely determine its values.
+# `individuals` lists them.
 
 # %%
+assert max(dict(result.shrinkage).values()) < 0.3
 print(result.individuals()[["WT", "ka", "cl", "cl std", "v"]].round(2))
 
 # %% [markdown]
@@ -97,7 +99,7 @@ for amount in (200.0, 300.0):
     print(f"{amount:.0f} mg: above 3 mg/l with a probability of {(level > 3).probability():.0%}")
 
 # %% [markdown]
-# Two readings of that patient narrow it down, as the population is the prior of their fit.
+# The population is also the prior for that patient's own data. Two readings narrow the clearance.
 
 # %%
 own = pd.DataFrame({"AMT": [300.0, np.nan, np.nan], "DV": [np.nan, 9.1, 5.2]}, index=[0.0, 2.0, 12.0])
