@@ -140,7 +140,7 @@ print(f"iterated:    {iterated(cube, x, [20.0], noise_std=1.0)[0]:.2f}")
 print(f"Bayes' rule: {pf.update(x, cube(x), [20.0], noise_std=1.0)[0]:.2f}")
 
 # %% [markdown]
-# One update gives **2.83**, while the iteration's **2.71** agrees with Bayes' **2.71**.
+# One update leaves a standard deviation of **0.17**. The iteration reaches **0.05**, and Bayes' rule gives **0.05**.
 #
 # `pf.GaussNewton` does this for the model as well as the sensors, over a window of recent rows. It is written in the
 # same arithmetic, in `pcefilt/filters/readable/`. `compiled=False` runs that code, so a debugger can follow it. Here it

@@ -107,11 +107,12 @@ print("doubts:", quick.doubts)  # "[]"
 # ## Afterwards
 #
 # On the whole record, `assimilate` gives what the tracker gave. `smooth` also uses what came later, which shows in the
-# gap. The filter's band widens until the next reading, while the smoother's narrows towards both ends.
+# gap. The filter's band widens until the next reading, while the smoother's narrows towards both ends. We ask
+# for the Gaussian smoother here, which is much quicker under process noise than the checked default.
 
 # %%
 filtered = pf.assimilate(tuned.model, prior, data, noise_std=tuned.noise_std)
-smoothed = pf.smooth(tuned.model, prior, data, noise_std=tuned.noise_std)
+smoothed = pf.smooth(tuned.model, prior, data, noise_std=tuned.noise_std, method=pf.GaussNewton())
 print("same as the tracker:", np.allclose(filtered.summary(), state.summary()))  # "True"
 
 figure, axes = plt.subplots(2, figsize=(8, 5.5), sharex=True, layout="constrained")
