@@ -30,7 +30,8 @@ class Plate:
         mesh = skfem.MeshQuad.init_tensor(self.edges, self.edges)
         self.centres = mesh.p[:, mesh.t].mean(axis=1).T
         self.basis = skfem.Basis(mesh, skfem.ElementQuad1(), intorder=2)
-        self.heat, self.probes = unit_load.assemble(self.basis), self.basis.probes(SENSORS)
+        self.heat = unit_load.assemble(self.basis)
+        self.probes = self.basis.probes(SENSORS)
         self.interior = self.basis.complement_dofs(self.basis.get_dofs())
 
     def __call__(self, log_conductivity: np.ndarray) -> np.ndarray:
@@ -56,7 +57,8 @@ def example(quick: bool) -> tuple[pd.DataFrame, Figure]:
 
 
 def plot(plate: Plate, truth: np.ndarray, posterior: pf.RandomVariable) -> Figure:
-    figure, limit = Figure(figsize=(12, 3.6), layout="constrained"), np.abs(truth).max()
+    figure = Figure(figsize=(12, 3.6), layout="constrained")
+    limit = np.abs(truth).max()
     signed = {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
     panels = {
         "True log k": (truth, signed),

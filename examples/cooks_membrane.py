@@ -41,7 +41,8 @@ class Membrane:
         edge = basis.boundary(lambda x: np.isclose(x[0], 48))
         load = skfem.LinearForm(lambda v, _: force / 16 * v[1]).assemble(edge)
         self.solid = Solid(basis, material, basis.get_dofs(lambda x: np.isclose(x[0], 0)).all(), load)
-        self.centres, self.areas = mesh.p[:, mesh.t].mean(axis=1).T, basis.dx.sum(axis=1)
+        self.centres = mesh.p[:, mesh.t].mean(axis=1).T
+        self.areas = basis.dx.sum(axis=1)
         self.sensors = [
             basis.nodal_dofs[direction, np.linalg.norm(mesh.p.T - place(*where), axis=1).argmin()]
             for where, direction in SENSORS
@@ -62,7 +63,8 @@ def updates(membrane: Membrane, prior: pf.RandomVariable, z: np.ndarray) -> dict
 
 
 def example(quick: bool) -> tuple[pd.DataFrame, Figure]:
-    figure, tables = Figure(figsize=(11, 8), layout="constrained"), {}
+    figure = Figure(figsize=(11, 8), layout="constrained")
+    tables = {}
     panels = figure.subplots(2, 2, width_ratios=[2, 3])
     for (left, right), (name, material) in zip(panels, MATERIALS.items(), strict=True):
         membrane = Membrane(2 if quick else 6, material)
@@ -86,10 +88,12 @@ def example(quick: bool) -> tuple[pd.DataFrame, Figure]:
 
 
 def plot_membrane(axes: Axes, membrane: Membrane, truth: np.ndarray, element: int) -> None:
-    mesh, (displacement, plasticity) = membrane.mesh, membrane.solid.solve(np.exp(truth))
+    mesh = membrane.mesh
+    (displacement, plasticity) = membrane.solid.solve(np.exp(truth))
     nodal_dofs = membrane.solid.basis.nodal_dofs
     moved = (mesh.p + MAGNIFICATION * displacement[nodal_dofs]).T
-    cells, yielded = moved[mesh.t.T], plasticity.accumulated.any(axis=1)
+    cells = moved[mesh.t.T]
+    yielded = plasticity.accumulated.any(axis=1)
     axes.fill(*place(np.array([0, 1, 1, 0]), np.array([0, 0, 1, 1])), color="0.9", label="unloaded")
     shown = axes.add_collection(PolyCollection(list(cells), array=np.exp(truth), cmap="YlGn", edgecolor="grey"))
     axes.figure.colorbar(shown, label="true shear modulus, GPa")

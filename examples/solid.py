@@ -30,7 +30,8 @@ class Material:
         """The radial return from the elastic trial stress to the yield surface, at every point."""
         trial = 2 * shear[..., None] * (strain - past.strain) @ DEVIATORIC
         size = np.linalg.norm(trial, axis=-1) + 1e-300
-        normal, von_mises = trial / size[..., None], np.sqrt(1.5) * size
+        normal = trial / size[..., None]
+        von_mises = np.sqrt(1.5) * size
         excess = np.maximum(von_mises - self.yield_stress - self.hardening * past.accumulated, 0.0)
         slip = excess / (3 * shear + self.hardening)
         returned = 3 * shear * slip / von_mises
@@ -62,8 +63,11 @@ class Solid:
     """A body on a scikit-fem `basis` of `ELEMENT`, held at the degrees of freedom `fixed` and under `load`."""
 
     def __init__(self, basis: skfem.Basis, material: Material, fixed: np.ndarray, load: np.ndarray) -> None:
-        self.basis, self.material, self.load = basis, material, load
-        self.free, self.dofs = basis.complement_dofs(fixed), basis.element_dofs.T
+        self.basis = basis
+        self.material = material
+        self.load = load
+        self.free = basis.complement_dofs(fixed)
+        self.dofs = basis.element_dofs.T
         (xx, xy), (yx, yy) = np.stack([function.grad for (function,) in basis.basis], axis=-1)
         self.strains = np.stack([xx, yy, 0 * xx, (xy + yx) / np.sqrt(2)], axis=-2)  # element, point, component, dof
         self.work = (self.strains * basis.dx[..., None, None]).reshape(len(self.dofs), -1, basis.Nbfun).mT
@@ -71,7 +75,8 @@ class Solid:
 
     def solve(self, shear_moduli: np.ndarray) -> tuple[np.ndarray, Plasticity]:
         """The displacements and the plastic state under the full load, for a shear modulus per element."""
-        shear, displacement = np.broadcast_to(shear_moduli[:, None], self.basis.dx.shape), self.basis.zeros()
+        shear = np.broadcast_to(shear_moduli[:, None], self.basis.dx.shape)
+        displacement = self.basis.zeros()
         plasticity = Plasticity(np.zeros((*shear.shape, 4)), np.zeros(shear.shape))
         steps = LOAD_STEPS if np.isfinite(self.material.yield_stress) else 1
         for step in range(1, steps + 1):

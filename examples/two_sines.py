@@ -26,7 +26,8 @@ def without_fine_scales(cross_cov: np.ndarray) -> np.ndarray:
 
 
 def example(quick: bool) -> tuple[pd.DataFrame, Figure]:
-    rng, rows = np.random.default_rng(0), {}
+    rng = np.random.default_rng(0)
+    rows = {}
     exact_cov = np.cov(signals(10_000, rng).T)
     rough_covs = np.array([np.cov(signals(10, rng).T) for _ in range(50 if quick else 1000)])
     figure = Figure(figsize=(8, 8), layout="constrained")
@@ -34,7 +35,8 @@ def example(quick: bool) -> tuple[pd.DataFrame, Figure]:
     top.plot(GRID, signals(2, rng).T)
     top.set(title="Two signals", ylabel="s(x)")
     for axes, (name, sensor) in zip(panels, SENSORS.items(), strict=True):
-        exact, rough = (exact_cov @ sensor)[:, None], (rough_covs @ sensor).T
+        exact = (exact_cov @ sensor)[:, None]
+        rough = (rough_covs @ sensor).T
         filtered = without_fine_scales(rough)
         before, after = (np.linalg.norm(estimates - exact, axis=0) for estimates in (rough, filtered))
         rows[name] = {

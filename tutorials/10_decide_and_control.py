@@ -45,8 +45,8 @@ print(tracker.state)
 # %% [markdown]
 # ## Decide
 #
-# The plan gives the power for each of the next four half hours. It keeps the whole path below the limit with a
-# probability of 95%, so it aims a little low.
+# The plan gives the power for each of the next four half hours. With a probability of 95%, the bath is below the
+# limit at the ends of all four, so the plan aims a little low.
 
 # %%
 horizon = np.linspace(0, 2, 5)

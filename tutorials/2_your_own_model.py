@@ -89,7 +89,7 @@ left.semilogy(degrees, errors, "o-")
 left.set(xlabel="degree", ylabel="relative error of the final std")
 right.stackplot(times[3::3], shares.T, labels=["initial position", "stiffness"])
 right.set(xlabel="time", ylabel="share of the variance of x", xlim=(0, 15), ylim=(0, 1))
-right.legend(loc="upper right")
+right.legend(loc="lower center", bbox_to_anchor=(0.5, 1), ncols=2)
 plt.show()
 
 # %% [markdown]

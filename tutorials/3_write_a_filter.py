@@ -54,7 +54,7 @@ for year, flow in nile["flow"].items():
     level = level + pf.cov(level, reading) / reading.var() * (flow - reading)
     level = level.rebase()
     last_year = year
-print(f"the level in {last_year}: {level:.1f}")
+print(f"the level in {last_year:.0f}: {level:.1f}")
 
 # %% [markdown]
 # `pf.Filter` runs that loop for any such update function, and skips missing values. On a linear model we should get the
@@ -177,8 +177,8 @@ print(twin.table[["rmse", "coverage", "failed"]].round(3))
 assert twin.table["rmse"].idxmin() == "default"
 
 figure, ax = plt.subplots(figsize=(8, 3.5), layout="constrained")
-for name in methods:
-    ax.semilogy(twin.by_time(name)["rmse_over_runs"], label=name)
+for name, style in zip(methods, ["-", "-", ":", "--"], strict=True):
+    ax.semilogy(twin.by_time(name)["rmse_over_runs"], style, label=name)
 ax.set(xlabel="time", ylabel="RMS error of the states")
 ax.legend(ncols=2)
 plt.show()

@@ -18,7 +18,7 @@ import pcefilt as pf
 folder = tempfile.TemporaryDirectory()
 path = Path(folder.name, "pelts.csv")
 pf.example_data("lynx_hare").to_csv(path, sep=";", decimal=",")  # stands in for your own file
-print(path.read_text()[:60])
+print(*path.read_text().splitlines()[:4], sep="\n")
 
 # %% [markdown]
 # `read_data` finds the delimiter, the decimal mark and the time column. If a file is ambiguous, its
@@ -86,6 +86,9 @@ pf.plotting.innovations(result)
 plt.show()
 
 # %% [markdown]
+# They do, but the hare's innovations keep their sign for years at a time. That hints at something which the model
+# lacks, though the record is too short for a warning.
+#
 # Had we claimed a noise of 5%, the result would have come with this warning.
 
 # %%

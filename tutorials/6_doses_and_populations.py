@@ -32,7 +32,7 @@ noise_std = 0.05 + share * blood / v
 # %%
 with tempfile.TemporaryDirectory() as folder:
     oral_population.design(10).to_csv(Path(folder, "study.csv"), index=False)
-    print(Path(folder, "study.csv").read_text()[:80])
+    print(*Path(folder, "study.csv").read_text().splitlines()[:4], sep="\n")
     design = pf.read_dosing(Path(folder, "study.csv"))
 
 # %% [markdown]

@@ -1,8 +1,8 @@
 """Everything that the manual shows runs without an unexpected warning, and prints what the manual says.
 
 A comment after a ``print`` quotes its output. Its numbers must be printed in that order, to the digits shown, and so
-must any text in double quotes. In a tutorial's prose, a bold number quotes the cell above it in the same way, and any
-other decimal number must occur in the tutorial's code.
+must any text in double quotes. Comment lines directly below a ``print`` must be printed exactly. In a tutorial's prose,
+a bold number quotes the cell above it, and any other decimal number must occur in the tutorial's code.
 """
 
 import ast
@@ -15,6 +15,7 @@ import re
 import runpy
 import shutil
 from decimal import Decimal
+from itertools import takewhile
 from pathlib import Path
 
 import jupytext
@@ -65,6 +66,9 @@ def run(code, name, namespace):
         source = "\n".join(lines[statement.lineno - 1 : statement.end_lineno])
         for quote in re.findall(r"print\(.*  # (.*)", source):
             assert is_true_of(quote, output), f"{name} says {quote!r}, but prints:\n{output}"
+        if source.startswith("print("):
+            for comment in takewhile(lambda line: line.startswith("# "), lines[statement.end_lineno :]):
+                assert comment.removeprefix("# ") in output, f"{name} says {comment!r}, but prints:\n{output}"
         outputs.append(output)
     return "".join(outputs)
 
@@ -106,7 +110,7 @@ def test_tutorial(path):
     assert plt.get_fignums()
 
 
-@pytest.mark.parametrize("quote", ["0.41", "2.5 and 0.4", "-0.4", '"verified"', "0.4, 0.4"])
+@pytest.mark.parametrize("quote", ["0.41", "2.5 and 0.4", "-0.4", '"verified"', "0.4, 0.4", "\n# Verified: 1"])
 def test_a_wrong_quote_is_noticed(quote):
     code = "print('Verified:', 0.404, 2.5)  # "
     run(code + '"Verified" 0.40 and 2.5', "right", {})
@@ -152,3 +156,10 @@ def test_links_lead_somewhere(page):
         if anchor:
             headings = re.findall(r"^#+ (.*)", text_of(target), re.MULTILINE)
             assert anchor in [re.sub(r"[^\w -]", "", each).lower().replace(" ", "-") for each in headings], anchor
+
+
+def test_the_source_files_that_the_manual_names_exist():
+    folders = ["pcefilt", "benchmarks", "docs", "examples", "tests"]
+    files = [path.as_posix() for folder in folders for path in (ROOT / folder).rglob("*.py")]
+    names = {name for page in PAGES for name in re.findall(r"`(?:python )?([\w/]+\.py)\b", text_of(page))}
+    assert [name for name in names if not any(file.endswith(f"/{name}") for file in files)] == []
