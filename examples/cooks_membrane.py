@@ -89,7 +89,7 @@ def example(quick: bool) -> tuple[pd.DataFrame, Figure]:
 
 def plot_membrane(axes: Axes, membrane: Membrane, truth: np.ndarray, element: int) -> None:
     mesh = membrane.mesh
-    (displacement, plasticity) = membrane.solid.solve(np.exp(truth))
+    displacement, plasticity = membrane.solid.solve(np.exp(truth))
     nodal_dofs = membrane.solid.basis.nodal_dofs
     moved = (mesh.p + MAGNIFICATION * displacement[nodal_dofs]).T
     cells = moved[mesh.t.T]

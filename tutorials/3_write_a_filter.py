@@ -184,6 +184,6 @@ ax.legend(ncols=2)
 plt.show()
 
 # %% [markdown]
-# `coverage` is the share of errors inside the 95% intervals, so 0.95 means that a method knows how wrong it is.
+# `coverage` is the share of errors inside the 95% intervals, so near 95% a method knows how wrong it is.
 # One pass is about as accurate as a thousand ensemble members, because both make one linear update per row. The
 # default filter iterates, and beats both.
