@@ -8,41 +8,21 @@ evaluated at the node's point too. Their joint distribution is then that of the 
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
+from pcefilt.algebra.series.cells import SAME_POINT, Cells
 from pcefilt.runtime.errors import ModelError
-
-SAME_POINT = 1e-9
-"""The distance in a standardised germ within which two points differ only by rounding."""
 
 FINELY_RESOLVED_GERMS = 3
 """In up to this many germs, a table of values at nodes follows each to about 1% of its variance."""
 
 
-class Table(Protocol):
-    """Weighted nodes, of which one stands for each point of the germs. `Cells` explains the members."""
-
-    @property
-    def points(self) -> np.ndarray: ...
-
-    @property
-    def weights(self) -> np.ndarray: ...
-
-    @property
-    def is_sample(self) -> bool: ...
-
-    @property
-    def distinct_count(self) -> int: ...
-
-    def node_at(self, points: np.ndarray) -> np.ndarray: ...
-
-
 class Lookup(NamedTuple):
     """A table that a function reads, and the `places` of the table's germs among those of the function."""
 
-    table: Table
+    table: Cells
     places: tuple[int, ...]
 
     def among(self, places: Sequence[int] | np.ndarray) -> Lookup:
@@ -51,13 +31,13 @@ class Lookup(NamedTuple):
 
 
 def samples_in(lookups: Sequence[Lookup]) -> list[Lookup]:
-    """Return the lookups of samples. One that was computed from another comes first, as it fixes both nodes."""
+    """Return the distinct lookups whose tables are samples. One that was computed from another comes before it."""
     samples = [each for each in dict.fromkeys(lookups) if each.table.is_sample]
     return sorted(samples, key=lambda each: (-len(each.places), each.table.distinct_count))
 
 
 def at_nodes(lookups: Sequence[Lookup], points: np.ndarray) -> np.ndarray:
-    """Move ``(germs, Q)`` points to the nodes that stand for them, in each sample among the `lookups`."""
+    """Move ``(germs, Q)`` points to the nodes that they are assigned to, in each sample among the `lookups`."""
     samples = samples_in(lookups)
     if not samples:
         return points
@@ -69,14 +49,17 @@ def at_nodes(lookups: Sequence[Lookup], points: np.ndarray) -> np.ndarray:
         nodes = sample.table.points[:, sample.table.node_at(own)]
         would_move_others = np.any(np.abs(nodes - own)[is_fixed[places]] > SAME_POINT, axis=0)
         if would_move_others.any():
-            _check_neighbours_will_do(sample, lookups)
+            _check_pairable(sample, lookups)
         points[places] = np.where(would_move_others, own, nodes)
         is_fixed[places] = True
     return points
 
 
-def _check_neighbours_will_do(sample: Lookup, lookups: Sequence[Lookup]) -> None:
-    """Refuse a sample that has no node where another has, unless its nodes nearby have nearly the same start."""
+def _check_pairable(sample: Lookup, lookups: Sequence[Lookup]) -> None:
+    """Refuse two samples that share germs but not nodes, unless each node has a close neighbour in the other sample.
+
+    That needs few germs, and a `sample` that was not itself started from values at nodes.
+    """
     starts_from_table = any(each != sample and set(each.places) <= set(sample.places) for each in lookups)
     if starts_from_table or len(sample.places) > FINELY_RESOLVED_GERMS:
         raise ModelError(
