@@ -68,10 +68,11 @@ def infer(density: PosteriorDensity, demands: Demands, answer: GaussianAnswer | 
 
 
 def _first_answer(unknowns: Unknowns, answer: GaussianAnswer) -> FirstAnswer:
+    """Return the Gaussian answer in the coordinates of the unknowns, or only its centre if it is no Gaussian there."""
     prior = answer.prior
     mean = prior.mean + prior.root @ answer.last.posterior.mean
     centre = unknowns.locate(by_row(prior.transforms, mean))
-    if not unknowns.is_plain.all():
+    if not unknowns.is_transformed_normal.all():
         return FirstAnswer(centre)
     return FirstAnswer(centre, unknowns.gaussian(mean, prior.root @ answer.last.posterior.root))
 
