@@ -27,8 +27,8 @@ Draw = Callable[[np.ndarray, np.ndarray], np.ndarray]
 class Increments:
     """Latin hypercubes of standard normals, one for each replicate of the paths.
 
-    Where there are paths enough, each is made exactly white and uncorrelated with the past (moment matching). Then a
-    linear model has no sampling error in its moments, and a nearly linear one has little.
+    Where there are paths enough, each is made white, and all but uncorrelated with the past (moment matching). Then a
+    nearly linear model has little sampling error in its moments.
     """
 
     def __init__(self, weights: np.ndarray, is_noisy: list[bool], seed: int) -> None:
@@ -64,8 +64,14 @@ class Increments:
         past /= np.sqrt(past**2 @ weights.mT) + 1e-300
         weighted_past = (past * weights).mT
         gram = past @ weighted_past + 1e-9 * np.eye(past.shape[1])
+        loadings = np.linalg.inv(gram) @ past
         normals -= normals @ weights.mT
-        normals -= normals @ weighted_past @ np.linalg.inv(gram) @ past
+        normals -= normals @ weighted_past @ loadings
+        # A path far in a tail has so much leverage that the regression takes its own noise. Studentising restores it.
+        leverages = weights * np.sum(past * loadings, axis=1, keepdims=True)
+        from_all = np.sum(loadings * (weighted_past.mT @ weighted_past @ loadings), axis=1, keepdims=True)
+        normals /= np.sqrt(np.maximum(1 - 2 * leverages + from_all, 1e-12))
+        normals -= normals @ weights.mT
         root = np.linalg.cholesky(normals @ (normals * weights).mT)
         return np.linalg.inv(root) @ normals
 

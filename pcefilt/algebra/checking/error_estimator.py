@@ -191,8 +191,8 @@ class ErrorEstimator:
         return np.where(shares < 1 - 1e-12, 1 - shares, 0.0)
 
     def table(self, most: int = _MOST_NODES) -> WeightedNodes:
-        """Return the values at the first nodes."""
-        nodes, values = self._first(most)
+        """Return the values at the first nodes. Their number is a power of two, at which they are balanced."""
+        nodes, values = self._first(power_of_two(most))
         return WeightedNodes.at(Cells(self.families, nodes.points, nodes.weights), values.reshape(*self.shape, -1))
 
     def _first(self, most: int) -> tuple[Nodes, np.ndarray]:
