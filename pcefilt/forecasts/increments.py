@@ -62,10 +62,10 @@ class Increments:
         past -= past[..., :1].copy()  # A constant is then exactly zero.
         past -= past @ weights.mT
         past /= np.sqrt(past**2 @ weights.mT) + 1e-300
+        past = np.concatenate([np.ones(weights.shape), past], axis=1)
         weighted_past = (past * weights).mT
         gram = past @ weighted_past + 1e-9 * np.eye(past.shape[1])
         loadings = np.linalg.inv(gram) @ past
-        normals -= normals @ weights.mT
         normals -= normals @ weighted_past @ loadings
         # A path far in a tail has so much leverage that the regression takes its own noise. Studentising restores it.
         leverages = weights * np.sum(past * loadings, axis=1, keepdims=True)
