@@ -12,7 +12,7 @@ from pcefilt.algebra.series.transforms import Transform
 from pcefilt.runtime.errors import DivergenceError
 from pcefilt.solvers.base_projection import Projection
 from pcefilt.solvers.codegen.kernels import Kernel, galerkin_kernel, node_kernel
-from pcefilt.solvers.codegen.products import triple_table
+from pcefilt.solvers.codegen.triple_tables import all_groups, half_groups, mirror_terms, triple_table
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.failures import explain_failure
 from pcefilt.solvers.model_workspace import ModelWorkspace
@@ -33,7 +33,9 @@ class _GalerkinWorkspace(ModelWorkspace):
         super().__init__(dynamics, basis.size, dynamics.process_noise)
         self._unrolled_basis = basis if unroll else None
         triples, values = triple_table(basis)
-        self.tables.set(triples=triples, triple_values=values, triple_count=len(values))
+        self.tables.set(triples=triples, triple_values=values, triple_count=len(values), mirror=mirror_terms(basis))
+        self.tables.all_groups.set(**all_groups(basis)._asdict())
+        self.tables.half_groups.set(**half_groups(basis)._asdict())
         needs_no_conversion = transforms == dynamics.links + (Transform(),) * len(self.parameters)
         watches_unknowns = sp.Tuple(*self.equations.indicators).has(*self.symbols.unknowns)
         if watches_unknowns or not (needs_no_conversion and self.equations.is_polynomial):

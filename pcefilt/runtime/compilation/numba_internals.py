@@ -98,37 +98,14 @@ def cache_on_disk(dispatcher: Any) -> None:
         dispatcher._cache = DiskCache()
 
 
-def _deferring_options() -> dict[str, Any]:
-    with _needed_for("deferred compilation", optional=True):
-        from numba.core.codegen import JITCodeLibrary
-        from numba.core.compiler import Compiler
+def compiler_options(*, is_draft: bool) -> dict[str, Any]:
+    """Return the options that choose the compiler in `pipeline`. A draft becomes part of the kernels that call it."""
+    with _needed_for("its quick compiler", optional=True):
+        from pcefilt.runtime.compilation.pipeline.passes import DraftCompiler, KernelCompiler
 
-        keep_copy_for_callers = JITCodeLibrary._get_module_for_linking
-
-        class LinkOnlyLibrary(JITCodeLibrary):
-            def _optimize_final_module(self) -> None:
-                self._finalized = True
-                keep_copy_for_callers(self)
-                self._finalized = False
-                for function in self._final_module.functions:
-                    if not function.is_declaration:
-                        function.linkage = "available_externally"
-
-        class DeferringCompiler(Compiler):
-            def compile_extra(self, function: Any) -> Any:
-                with _needed_for("deferred compilation", optional=True):
-                    self.state.library = LinkOnlyLibrary(self.state.targetctx.codegen(), function.__qualname__)
-                return super().compile_extra(function)
-
-        return {"pipeline_class": DeferringCompiler}
+        return {"pipeline_class": DraftCompiler if is_draft else KernelCompiler}
     return {}
 
-
-DEFERRED = _deferring_options()
-"""Options that compile a function to LLVM's language only, and leave the machine code to the kernel that calls it.
-
-Numba optimises and emits each function together with all its callees, so a deep one is done again at every level.
-"""
 
 WITHOUT_ARRAYS = {"_nrt": False}
 """Options for a function that allocates nothing, and so needs no reference counting."""
@@ -178,12 +155,14 @@ def emit_signal_check(target: Any, builder: ir.IRBuilder) -> None:
             target.call_conv.return_exc(builder)
 
 
-def emit_loop(builder: ir.IRBuilder, start: ir.Value, stop: ir.Value) -> Any:
-    """A context manager for the body of a loop, which gives its ``index``."""
+@contextlib.contextmanager
+def emit_loop(builder: ir.IRBuilder, start: ir.Value, stop: ir.Value) -> Iterator[ir.Value]:
+    """Make the instructions that are emitted within this context the body of a loop, and yield its index."""
     with _needed_for("loops"):
         from numba.core.cgutils import for_range
 
-        return for_range(builder, stop, start=start)
+    with for_range(builder, stop, start=start) as loop:
+        yield loop.index
 
 
 def forward_members(kind: type) -> None:

@@ -12,6 +12,7 @@ from llvmlite import ir
 from numba import types
 from numba.extending import models, register_model
 
+from pcefilt.runtime.compilation.cache import digest
 from pcefilt.runtime.compilation.decorators import compiled_as
 from pcefilt.runtime.compilation.numba_internals import forward_members
 from pcefilt.runtime.compilation.pointers import stack_room
@@ -23,6 +24,11 @@ class Reference(types.Type):
     def __init__(self, target: types.BaseNamedTuple) -> None:
         self.target = target
         super().__init__(f"Reference({target}, {target.fields})")
+
+    @property
+    def mangling_args(self) -> tuple[str, tuple[()]]:
+        """A short name for the symbols of machine code. The full one runs to thousands of characters."""
+        return f"Reference{digest(self.name)}", ()
 
 
 register_model(Reference)(models.OpaqueModel)

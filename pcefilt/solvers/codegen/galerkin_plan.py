@@ -15,7 +15,7 @@ import sympy as sp
 
 @dataclass(frozen=True)
 class Product:
-    """``row = left · right``, ready once the products of lower `depth` are."""
+    """``row = left · right``, which is ready once the products of lower `depth` are."""
 
     row: sp.Symbol
     left: sp.Expr

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import linecache
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from itertools import groupby
 from typing import Any
@@ -20,8 +20,9 @@ from pcefilt.runtime.compilation.numba_internals import WITHOUT_ARRAYS
 from pcefilt.runtime.compilation.pointers import doubles, integers, shifted, stack_doubles
 from pcefilt.runtime.errors import ModelError
 from pcefilt.solvers.codegen.galerkin_plan import Plan, Product
-from pcefilt.solvers.codegen.products import tabled_product, triple_table, unrolled_product
+from pcefilt.solvers.codegen.products import multiply2, multiply4, multiply8, unrolled_product
 from pcefilt.solvers.codegen.scalar_code import Unwrapped, namespace
+from pcefilt.solvers.codegen.triple_tables import triple_table
 from pcefilt.solvers.stepping.nodes import from_nodes, to_nodes
 
 _LANES = (1, 2, 4, 8)
@@ -130,7 +131,7 @@ def galerkin_kernel(
             return galerkin_kernel(expressions, symbols, are_rates=are_rates)
     writers = [_GalerkinWriter(part, symbols, basis, are_rates).write(plan, first) for first, part, plan in plans]
     if basis is None:
-        return Kernel(writers, {f"multiply{lanes}": tabled_product(lanes) for lanes in _LANES})
+        return Kernel(writers, {"multiply2": multiply2, "multiply4": multiply4, "multiply8": multiply8})
     products = {f"multiply{lanes}": unrolled_product(lanes, basis) for lanes in _LANES}
     return Kernel(writers, products, (basis.families, basis.indices.tolist()))
 
@@ -201,7 +202,10 @@ class _GalerkinWriter(_Writer):
         self.rows |= {name: f"p[{row} * M + {{}}]" for row, name in enumerate(symbols.parameters)}
 
     def write(self, plan: Plan, first: int) -> _GalerkinWriter:
+        self._varying = {*self.symbols.states, *(product.row for product in plan.products)}
         batches = list(_batches(plan.products))
+        if self.basis is None:
+            batches = [part for batch in batches for part in self._by_cost(batch)]
         self.product_count = len(plan.products)
         if batches:
             self._allocate("left", _LANES[-1])
@@ -213,6 +217,21 @@ class _GalerkinWriter(_Writer):
         targets = (f"out[{first + row} * M + {{}}]" for row in range(len(plan.outputs)))
         self._combine(plan, dict(zip(targets, plan.outputs, strict=True)))
         return self
+
+    def _by_cost(self, batch: list[Product]) -> list[list[Product]]:
+        """Set products with a parameter apart, unless lanes are free. As left factors, their few terms are cheap."""
+        cheap = []
+        costly = []
+        for product in batch:
+            if product.left.free_symbols.isdisjoint(self._varying):
+                cheap.append(product)
+            elif product.right.free_symbols.isdisjoint(self._varying):
+                cheap.append(replace(product, left=product.right, right=product.left))
+            else:
+                costly.append(product)
+        ordered = costly + cheap
+        lanes = next(lanes for lanes in _LANES[1:] if lanes >= len(costly or cheap))
+        return [part for part in (ordered[:lanes], ordered[lanes:]) if part]
 
     def _allocate(self, name: str, rows: int) -> None:
         if self.basis is None:
@@ -231,18 +250,22 @@ class _GalerkinWriter(_Writer):
 
     def _multiply(self, plan: Plan, batch: list[Product], name: str) -> None:
         lanes = next(lanes for lanes in _LANES if lanes >= len(batch))
+        filled = lanes
+        call = f"multiply{lanes}("
+        if self.basis is None and lanes <= 2:
+            filled = 2
+            lanes = 4
+            call = "multiply2(context, "
+        elif self.basis is None:
+            call += "context.tables.all_groups, M, "
         operands = {}
-        for lane in range(lanes):
+        for lane in range(filled):
             product = batch[lane % len(batch)]  # a spare lane repeats a product, as stale numbers could be slow
             operands[f"left[{lanes} * {{}} + {lane}]"] = product.left
             operands[f"right[{lanes} * {{}} + {lane}]"] = product.right
         self._combine(plan, operands)
         self._allocate(name, lanes)
-        arguments = f"left, right, {name}"
-        if self.basis is None:
-            arguments += ", M, context.tables.triple_count, integers(context.tables.triples)"
-            arguments += ", doubles(context.tables.triple_values)"
-        self.lines.append(f"multiply{lanes}({arguments})")
+        self.lines.append(f"{call}left, right, {name})")
         self.rows |= {product.row: f"{name}[{lanes} * {{}} + {lane}]" for lane, product in enumerate(batch)}
 
     def node_loop(self, targets: Mapping[str, sp.Expr]) -> None:

@@ -1,4 +1,4 @@
-"""Galerkin products in machine code: several side by side in SIMD lanes, from the symmetric triples only.
+"""Galerkin products in machine code, several side by side in SIMD lanes.
 
 Operands are laid out as ``terms × lanes``. LLVM splits a vector that is too wide for the CPU, so this runs anywhere.
 """
@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import cache
 from itertools import permutations
 
@@ -16,43 +17,45 @@ from numba import types
 
 from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.algebra.polynomials.triples import symmetric_triples
+from pcefilt.runtime.compilation import internal
 from pcefilt.runtime.compilation.decorators import compiled_as
 from pcefilt.runtime.compilation.numba_internals import emit_loop
-from pcefilt.runtime.compilation.pointers import DOUBLES, INTEGERS, Pointer, stack_room
+from pcefilt.runtime.compilation.pointers import DOUBLES, INTEGERS, Pointer, doubles, integers, stack_room
+from pcefilt.solvers.codegen.triple_tables import STRIDE, all_groups
+from pcefilt.solvers.stepping.context import Context, TripleGroups
 
 _FUSED = ("contract",)
 _INDEX = ir.IntType(64)
-_ROLES = ((0, 1, 2), (0, 2, 1), (1, 2, 0))  # two terms of a triple add to the third
-
-
-@cache
-def triple_table(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
-    """Return the triples i <= j <= k without the constant term, weighted for a sum over all six orders of each."""
-    indices, values = symmetric_triples(basis)
-    values = values[indices[:, 0] > 0]
-    indices = indices[indices[:, 0] > 0]
-    repeats = (np.diff(indices, axis=1) == 0).sum(axis=1)
-    # Neighbours that add to the same term would wait for each other, so scatter them.
-    order = np.argsort(np.arange(len(values)) * 0.6180339887498949 % 1.0, kind="stable")
-    return indices[order].astype(np.int64), (values / np.array([1.0, 2.0, 6.0])[repeats])[order]
+_ROLES = ((0, 1, 2), (0, 2, 1), (1, 2, 0))  # Two terms of a triple add to the third.
 
 
 class _Lanes:
-    """Emits vector instructions."""
+    """Emits instructions on vectors of so many `lanes`."""
 
     def __init__(self, builder: ir.IRBuilder, lanes: int) -> None:
         self.builder = builder
         self.type = ir.VectorType(ir.DoubleType(), lanes)
 
-    def _address(self, pointer: ir.Value, term: ir.Value | int) -> ir.Value:
+    def address(self, pointer: ir.Value, term: ir.Value | int, stride: int = 1) -> ir.Value:
+        """Return the address of a term of an operand. The `term` may have been multiplied by a `stride`."""
         index = _INDEX(term) if isinstance(term, int) else term
-        return self.builder.gep(self.builder.bitcast(pointer, self.type.as_pointer()), [index])
+        offset = self.builder.mul(index, _INDEX(self.type.count // stride))
+        return self.builder.bitcast(self.builder.gep(pointer, [offset]), self.type.as_pointer())
 
-    def load(self, pointer: ir.Value, term: ir.Value | int) -> ir.Value:
-        return self.builder.load(self._address(pointer, term), align=8)
+    def load(self, pointer: ir.Value, term: ir.Value | int, stride: int = 1) -> ir.Value:
+        return self.builder.load(self.address(pointer, term, stride), align=8)
 
     def store(self, value: ir.Value, pointer: ir.Value, term: ir.Value | int) -> None:
-        self.builder.store(value, self._address(pointer, term), align=8)
+        self.builder.store(value, self.address(pointer, term), align=8)
+
+    def element(self, pointer: ir.Value, index: ir.Value) -> ir.Value:
+        """Load one number of a table."""
+        return self.builder.load(self.builder.gep(pointer, [index]))
+
+    def loop_between(self, bounds: ir.Value, place: ir.Value) -> AbstractContextManager[ir.Value]:
+        """Open a loop from ``bounds[place]`` up to ``bounds[place + 1]``."""
+        following = self.builder.add(place, _INDEX(1))
+        return emit_loop(self.builder, self.element(bounds, place), self.element(bounds, following))
 
     def splat(self, number: ir.Value) -> ir.Value:
         vector = self.builder.insert_element(self.type(ir.Undefined), number, ir.IntType(32)(0))
@@ -65,51 +68,123 @@ class _Lanes:
             total = product if total is None else self.builder.fadd(total, product, flags=_FUSED)
         return total
 
+    def add_to(self, address: ir.Value, *pairs: tuple[ir.Value, ir.Value]) -> None:
+        self.builder.store(self.dot(*pairs, start=self.builder.load(address, align=8)), address, align=8)
+
+    def new_sum(self) -> ir.Value:
+        """Return the address of a vector of zeros, which will live in a register."""
+        address = stack_room(self.builder, self.type)
+        self.builder.store(self.type(None), address)
+        return address
+
 
 def _emit_mean_terms(emit: _Lanes, left: ir.Value, right: ir.Value, out: ir.Value, terms: ir.Value) -> None:
     """Emit the triples that hold the constant term: out₀ = Σ aₘ·bₘ and outₘ = a₀·bₘ + aₘ·b₀."""
+    a_0 = emit.load(left, 0)
+    b_0 = emit.load(right, 0)
+    covariance = emit.new_sum()
+    with emit_loop(emit.builder, _INDEX(1), terms) as m:
+        a_m = emit.load(left, m)
+        b_m = emit.load(right, m)
+        emit.store(emit.dot((a_0, b_m), (a_m, b_0)), out, m)
+        emit.add_to(covariance, (a_m, b_m))
+    emit.store(emit.dot((a_0, b_0), start=emit.builder.load(covariance)), out, 0)
+
+
+def _emit_triples(emit: _Lanes, left: ir.Value, right: ir.Value, out: ir.Value, *table: ir.Value) -> None:
+    """Emit the other triples. The first term of a group stays in registers, already multiplied by the weight."""
     builder = emit.builder
-    a0 = emit.load(left, 0)
-    b0 = emit.load(right, 0)
-    mean = stack_room(builder, emit.type)
-    builder.store(emit.dot((a0, b0)), mean)
-    with emit_loop(builder, _INDEX(1), terms) as loop:
-        a = emit.load(left, loop.index)
-        b = emit.load(right, loop.index)
-        emit.store(emit.dot((a0, b), (a, b0)), out, loop.index)
-        builder.store(emit.dot((a, b), start=builder.load(mean)), mean)
-    emit.store(builder.load(mean), out, 0)
+    reach, term_bounds, weights, group_bounds, pairs = table
+    with emit_loop(builder, _INDEX(1), reach) as i, emit.loop_between(term_bounds, i) as group:
+        weight = emit.splat(emit.element(weights, group))
+        a_i = emit.dot((weight, emit.load(left, i)))
+        b_i = emit.dot((weight, emit.load(right, i)))
+        first_sum = emit.new_sum()
+        second_sum = emit.new_sum()  # With one sum, each addition would wait for the last.
+        with emit.loop_between(group_bounds, group) as triple:
+            pair = builder.gep(pairs, [builder.mul(triple, _INDEX(2))])
+            j = emit.element(pair, _INDEX(0))
+            k = emit.element(pair, _INDEX(1))
+            a_j = emit.load(left, j, STRIDE)
+            a_k = emit.load(left, k, STRIDE)
+            b_j = emit.load(right, j, STRIDE)
+            b_k = emit.load(right, k, STRIDE)
+            emit.add_to(emit.address(out, j, STRIDE), (a_i, b_k), (b_i, a_k))
+            emit.add_to(emit.address(out, k, STRIDE), (a_i, b_j), (b_i, a_j))
+            emit.add_to(first_sum, (a_j, b_k))
+            emit.add_to(second_sum, (a_k, b_j))
+        emit.add_to(emit.address(out, i), (weight, builder.fadd(builder.load(first_sum), builder.load(second_sum))))
 
 
-@cache
-def tabled_product(lanes: int) -> Callable[..., None]:
-    """Return the product on any basis, from `triple_table`."""
+def _tabled_product(lanes: int) -> Callable[..., None]:
+    """Return the product on any basis, by the `Groups` whose first term is below `reach`."""
 
     def instructions(target: object, builder: ir.IRBuilder, _: object, arguments: list[ir.Value]) -> None:
-        left, right, out, terms, count, triples, values = arguments
-        emit = _Lanes(builder, lanes)
-        _emit_mean_terms(emit, left, right, out, terms)
-        with emit_loop(builder, _INDEX(0), count) as loop:
-            triple = builder.gep(triples, [builder.mul(loop.index, _INDEX(3))])
-            term = [builder.load(builder.gep(triple, [_INDEX(place)])) for place in range(3)]
-            value = emit.splat(builder.load(builder.gep(values, [loop.index])))
-            a, b = ([emit.load(operand, index) for index in term] for operand in (left, right))
-            for i, j, k in _ROLES:
-                pair = emit.dot((a[i], b[j]), (a[j], b[i]))
-                emit.store(emit.dot((value, pair), start=emit.load(out, term[k])), out, term[k])
+        left, right, out, terms, *table = arguments
+        _emit_mean_terms(_Lanes(builder, lanes), left, right, out, terms)
+        _emit_triples(_Lanes(builder, lanes), left, right, out, *table)
 
-    @compiled_as(types.none(DOUBLES, DOUBLES, DOUBLES, types.int64, types.int64, INTEGERS, DOUBLES), instructions)
-    def multiply(
-        left: Pointer, right: Pointer, out: Pointer, terms: int, count: int, triples: np.ndarray, values: np.ndarray
+    table_types = (types.int64, INTEGERS, DOUBLES, INTEGERS, INTEGERS)
+
+    @compiled_as(types.none(DOUBLES, DOUBLES, DOUBLES, types.int64, *table_types), instructions)
+    def product(
+        left: Pointer,
+        right: Pointer,
+        out: Pointer,
+        terms: int,
+        reach: int,
+        term_bounds: np.ndarray,
+        weights: np.ndarray,
+        group_bounds: np.ndarray,
+        pairs: np.ndarray,
     ) -> None:
-        a, b, product = (np.asarray(each[: terms * lanes]).reshape(terms, lanes) for each in (left, right, out))
-        product[:] = a[0] * b + a * b[0]
-        product[0] = np.sum(a * b, axis=0)
-        term = np.asarray(triples).reshape(count, 3).T
-        for i, j, k in _ROLES:
-            np.add.at(product, term[k], values[:, None] * (a[term[i]] * b[term[j]] + a[term[j]] * b[term[i]]))
+        a, b, result = (np.asarray(each[: terms * lanes]).reshape(terms, lanes) for each in (left, right, out))
+        result[:] = a[0] * b + a * b[0]
+        result[0] = np.sum(a * b, axis=0)
+        firsts = np.repeat(np.arange(terms), np.diff(group_bounds[term_bounds]))
+        triples = np.vstack([firsts, np.reshape(pairs, (-1, 2)).T // STRIDE])
+        values = np.repeat(weights, np.diff(group_bounds))[:, None]
+        for roles in _ROLES:
+            i, j, k = triples[list(roles)]
+            np.add.at(result, k, values * (a[i] * b[j] + a[j] * b[i]))
+
+    return product
+
+
+def _multiplier(lanes: int) -> Callable[..., None]:
+    product = _tabled_product(lanes)
+
+    @internal
+    def multiply(table: TripleGroups, terms: int, left: Pointer, right: Pointer, out: Pointer) -> None:
+        """Skip the triples whose terms are all past the last one of `left`. For a parameter, those are most."""
+        used = terms * lanes
+        while used > 0 and left[used - 1] == 0.0:
+            used -= 1
+        reach = (used + lanes - 1) // lanes
+        term_bounds = integers(table.term_bounds)
+        group_bounds = integers(table.group_bounds)
+        pairs = integers(table.pairs)
+        product(left, right, out, terms, reach, term_bounds, doubles(table.weights), group_bounds, pairs)
 
     return multiply
+
+
+multiply4 = _multiplier(4)
+multiply8 = _multiplier(8)
+
+
+@internal
+def multiply2(context: Context, left: Pointer, right: Pointer, out: Pointer) -> None:
+    """Multiply in the first two of four lanes. The other two take their mirror images, so half the triples suffice."""
+    mirror = integers(context.tables.mirror)
+    for term in range(context.width):
+        for lane in range(2):
+            left[4 * term + 2 + lane] = left[4 * mirror[term] + lane]
+            right[4 * term + 2 + lane] = right[4 * mirror[term] + lane]
+    multiply4(context.tables.half_groups, context.width, left, right, out)
+    for term in range(context.width):
+        for lane in range(2):
+            out[4 * term + lane] = 0.5 * (out[4 * term + lane] + out[4 * mirror[term] + 2 + lane])
 
 
 @cache
@@ -117,19 +192,20 @@ def unrolled_product(lanes: int, basis: Basis) -> Callable[..., None]:
     """Return the product as straight-line code for one small basis."""
 
     def instructions(target: object, builder: ir.IRBuilder, _: object, arguments: list[ir.Value]) -> None:
+        left, right, out = arguments
         emit = _Lanes(builder, lanes)
-        a, b = ([emit.load(operand, term) for term in range(basis.size)] for operand in arguments[:2])
+        a = [emit.load(left, term) for term in range(basis.size)]
+        b = [emit.load(right, term) for term in range(basis.size)]
         for term, groups in enumerate(_pairs_by_term(basis)):
             total = emit.dot(*((a[i], b[j]) for i, j in groups.pop(1.0)))
             for value, pairs in groups.items():
                 group = emit.dot(*((a[i], b[j]) for i, j in pairs))
                 total = emit.dot((emit.type([value] * lanes), group), start=total)
-            emit.store(total, arguments[2], term)
+            emit.store(total, out, term)
 
     @compiled_as(types.none(DOUBLES, DOUBLES, DOUBLES), instructions)
     def multiply(left: Pointer, right: Pointer, out: Pointer) -> None:
-        triples, values = triple_table(basis)
-        tabled_product(lanes)(left, right, out, basis.size, len(values), triples, values)
+        _tabled_product(lanes)(left, right, out, basis.size, basis.size, *all_groups(basis))
 
     return multiply
 

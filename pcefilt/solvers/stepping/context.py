@@ -202,12 +202,24 @@ class Doses(Struct):
     standings: Integers
 
 
+class TripleGroups(Struct):
+    """The arrays of a `codegen.triple_tables.Groups`."""
+
+    term_bounds: Integers
+    weights: Doubles
+    group_bounds: Integers
+    pairs: Integers
+
+
 class Tables(Struct):
     """The triple products of a basis, and the quadrature for what is not a polynomial."""
 
     triple_count: int
     triples: Integers
     triple_values: Doubles
+    all_groups: TripleGroups
+    half_groups: TripleGroups  # one of each triple and its mirror image
+    mirror: Integers  # the image of each term
     node_count: int
     to_nodes: Doubles  # terms × nodes: the basis at the nodes
     from_nodes: Doubles  # the same, times the weights

@@ -1,0 +1,108 @@
+"""The stages that take a function from bytecode to a library."""
+
+from __future__ import annotations
+
+import inspect
+from types import CodeType
+from typing import Any
+
+from numba import types
+from numba.core import typed_passes, untyped_passes
+from numba.core.compiler import Compiler
+from numba.core.compiler_machinery import PassManager, register_pass
+
+from pcefilt.runtime.compilation.pipeline.linking import Draft, MachineCode
+from pcefilt.runtime.compilation.pipeline.lowering import ShortLowering, is_extreme_of_numbers
+
+_SIGNATURES: dict[tuple[Any, ...], Any] = {}
+_ATTRIBUTES: dict[tuple[Any, str], Any] = {}
+
+
+class _RememberingTyper:
+    """Stands in for numba's typing context, which would try all forms of ``+`` again for each sum in the source."""
+
+    def __init__(self, typer: Any) -> None:
+        self._typer = typer
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._typer, name)
+
+    def resolve_getattr(self, owner: Any, name: str) -> Any:
+        if (owner, name) not in _ATTRIBUTES:
+            _ATTRIBUTES[owner, name] = self._typer.resolve_getattr(owner, name)
+        return _ATTRIBUTES[owner, name]
+
+    def resolve_function_type(self, function: Any, arguments: tuple[Any, ...], keywords: Any) -> Any:
+        if keywords:
+            return self._typer.resolve_function_type(function, arguments, keywords)
+        if isinstance(function, types.Dispatcher):  # Numba would compile it anew for each constant that it is given.
+            return self._typer.resolve_function_type(function, tuple(map(types.unliteral, arguments)), keywords)
+        if is_extreme_of_numbers(function, arguments):
+            common = self._typer.unify_types(*map(types.unliteral, arguments))
+            return common(*[common] * len(arguments))
+        key = (function, *arguments)
+        if key in _SIGNATURES:
+            return _SIGNATURES[key]
+        signature = self._typer.resolve_function_type(function, arguments, keywords)
+        if _is_built_in(function, signature):
+            _SIGNATURES[key] = signature
+        return signature
+
+
+def _is_built_in(function: Any, signature: Any) -> bool:
+    """Return whether numba writes a call out in place. Other functions are compiled with the options of the caller."""
+    if isinstance(function, str):
+        return True
+    return isinstance(function, types.Function) and function.get_impl_key(signature) is function.typing_key
+
+
+@register_pass(mutates_CFG=True, analysis_only=False)
+class _Lowering(typed_passes.NativeLowering):
+    _name = "pcefilt_lowering"
+    lowering_class = ShortLowering
+
+
+_STAGES = (
+    untyped_passes.TranslateByteCode,
+    untyped_passes.FixupArgs,
+    untyped_passes.GenericRewrites,
+    untyped_passes.ReconstructSSA,
+    typed_passes.NopythonTypeInference,
+    typed_passes.PreLowerStripPhis,
+    typed_passes.InlineOverloads,
+    _Lowering,
+    typed_passes.NoPythonBackend,
+)
+
+
+class _ShortPipeline(PassManager):
+    def run(self, state: Any) -> None:
+        """Run the stages without numba's log, which prints the types of all arguments for each."""
+        state.typingctx = _RememberingTyper(state.typingctx)
+        for stage in _STAGES:
+            stage().run_pass(state)
+
+
+def _is_plain(code: CodeType) -> bool:
+    """Return whether a function has no ``try``, ``with``, ``yield``, comprehension or inner function."""
+    has_inner_code = any(isinstance(constant, CodeType) for constant in code.co_consts)
+    return not (has_inner_code or code.co_exceptiontable or code.co_flags & inspect.CO_GENERATOR)
+
+
+class KernelCompiler(Compiler):
+    """Compiles a function, and all that it calls by name, to machine code."""
+
+    library_class: type = MachineCode
+
+    def define_pipelines(self) -> list[Any]:
+        function = self.state.func_id
+        self.state.library = self.library_class(self.state.targetctx.codegen(), function.func_qualname)
+        if _is_plain(function.code):
+            return [_ShortPipeline("pcefilt")]
+        return super().define_pipelines()
+
+
+class DraftCompiler(KernelCompiler):
+    """Compiles a function to LLVM's language only, and leaves the machine code to each kernel that calls it."""
+
+    library_class = Draft
