@@ -4,10 +4,19 @@ import pkgutil
 
 import lazy_loader
 
+from pcefilt.runtime.garbage import without_collection
+
 # Python started in a checkout finds this folder first, while `pcefilt.models` is only in the installed copy.
 __path__ = pkgutil.extend_path(__path__, __name__)
 
 __version__ = "0.2.0"
 
 # The public names are listed in __init__.pyi. Each is imported when it is first used.
-__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+_import_name, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
+
+
+def __getattr__(name: str) -> object:
+    with without_collection():
+        value = _import_name(name)
+    globals()[name] = value
+    return value

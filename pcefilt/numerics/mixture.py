@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from pcefilt.numerics.sobol import sobol_points
 from pcefilt.numerics.weights import log_sum
 
 _POINTS_PER_DIMENSION = 80  # that a component of a fitted density should own
@@ -51,15 +52,15 @@ class SobolStream:
     """Always the same scrambled Sobol points, handed out in order."""
 
     def __init__(self, size: int, seed: int = 0) -> None:
-        from scipy.stats import qmc
-
-        self._engine = qmc.Sobol(size, seed=seed)
+        self._size = size
+        self._seed = seed
+        self._taken = 0
 
     def take(self, count: int) -> np.ndarray:
         """Return the next ``(size, count)`` points, which lie strictly inside the unit cube."""
-        if not self._engine.num_generated:  # SciPy warns unless the first count is a power of two
-            return np.hstack([self._engine.random(1).T + 2.0**-31, self.take(count - 1)])
-        return self._engine.random(count).T + 2.0**-31
+        points = sobol_points(self._size, self._taken, count, self._seed)
+        self._taken += count
+        return points.T + 2.0**-31
 
 
 class Draw(NamedTuple):

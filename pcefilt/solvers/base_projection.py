@@ -95,7 +95,8 @@ class Projection:
         workspace.set(at_prior=at_prior)
         workspace.noise.set(pieces=pieces, tracks_correlation=True)
         workspace.limit_work(self.work_limit)
-        status = flow.advance(workspace.record, interval.start, interval.stop, interval.inputs, interval.final_inputs)
+        inputs = (interval.inputs, interval.final_inputs)
+        status = flow.advance_from_python(workspace.record, interval.start, interval.stop, *inputs)
         if status != DONE:
             raise self.failure(interval.stop)
         return self._expansion.copy()
@@ -105,7 +106,7 @@ class Projection:
         self.link_sensors()
         self._expansion[:] = expansion
         self.workspace.set(at_prior=at_prior)
-        if flow.observe(self.workspace.record, time, inputs) != DONE:
+        if flow.observe_from_python(self.workspace.record, time, inputs) != DONE:
             raise self.failure(time)
         return self.workspace.readings.copy()
 

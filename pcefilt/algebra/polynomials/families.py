@@ -182,6 +182,8 @@ LEGENDRE = Family("legendre")
 @lru_cache(maxsize=256)
 def _recurrence(family: Family, count: int) -> tuple[np.ndarray, np.ndarray]:
     """Convert chaospy's recurrence of the monic polynomials to that of the orthonormal ones."""
+    if family == HERMITE:  # Most problems need no other family, and chaospy takes a second to import.
+        return read_only(np.zeros(count)), read_only(np.sqrt(np.arange(count)))
     with np.errstate(divide="ignore", invalid="ignore"):
         alpha, beta = np.reshape(family.distribution().ttr(np.arange(1, count)), (2, -1))
     a = np.zeros(count) if family.is_symmetric else np.append(0.0, alpha)

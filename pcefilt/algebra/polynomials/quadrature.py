@@ -12,6 +12,7 @@ import numpy as np
 from pcefilt.algebra.polynomials.basis import truncated_terms
 from pcefilt.algebra.polynomials.families import Family, SizeError, read_only
 from pcefilt.algebra.polynomials.terms import Terms, repeat_ranges
+from pcefilt.numerics.sobol import MAX_DIMENSIONS, sobol_points
 from pcefilt.runtime.errors import amount
 
 MAX_NODES = 2_000_000
@@ -189,13 +190,9 @@ def sobol_normals(germs: int, count: int, batch: int = 0) -> np.ndarray:
 
     Each `batch` is fixed, and independent of the others. Saved files depend on these numbers.
     """
-    from scipy.stats import qmc
-
-    if germs > qmc.Sobol.MAXDIM:
+    if germs > MAX_DIMENSIONS:
         return np.random.default_rng(batch).standard_normal((germs, count))
-    engine = qmc.Sobol(germs, seed=batch)
-    first = power_of_two(count)  # SciPy warns if the first draw has any other size.
-    cube = np.vstack([engine.random(first), engine.random(count - first)])
+    cube = sobol_points(germs, 0, count, seed=batch)
     # Half a step of the lattice moves the points off zero, whose score is infinite.
     return np.ascontiguousarray(normal_quantile(cube + 2.0**-31).T)
 

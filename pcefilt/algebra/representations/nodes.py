@@ -10,6 +10,7 @@ import numpy as np
 
 from pcefilt.algebra.polynomials.families import Family, read_only
 from pcefilt.algebra.polynomials.quadrature import from_normals, normal_quantile
+from pcefilt.numerics.sobol import sobol_points
 
 REPLICATES = 16
 """Node i belongs to replicate i mod 16. Each is a Sobol sequence of its own, so their scatter measures the error."""
@@ -53,12 +54,8 @@ def check_nodes(families: tuple[Family, ...], first: int, count: int) -> Nodes:
 
 def _shifted_sobol_points(dimensions: int, first: int, count: int) -> np.ndarray:
     """Return ``(dimensions, count)`` points of the unit cube, with a digital shift for each replicate."""
-    from scipy.stats import qmc
-
-    sequence = qmc.Sobol(dimensions, seed=0, bits=_BITS)
-    if first:
-        sequence.fast_forward(first // REPLICATES)
-    digits = (sequence.random(count // REPLICATES) * 2**_BITS).astype(np.int64)
+    points = sobol_points(dimensions, first // REPLICATES, count // REPLICATES)
+    digits = (points * 2**_BITS).astype(np.int64)
     # The shifts are a fixed Latin hypercube. Were they a net too, all replicates could share one error.
     order = np.random.default_rng(0)
     strata = order.permuted(np.tile(np.arange(REPLICATES), (dimensions, 1)), axis=1).T

@@ -7,7 +7,7 @@ import math
 import numba
 import numpy as np
 
-from pcefilt.filters.compiled.kalman import ONE, ZERO, predict
+from pcefilt.filters.compiled.kalman import predict
 from pcefilt.filters.window import Window
 from pcefilt.runtime.compilation import addressed, internal
 from pcefilt.runtime.compilation.matrices import cut, row_dot, solve_lower, solve_lower_transposed, triangularise, zeros
@@ -40,7 +40,7 @@ def _sensor_covariance(window: Window, k: int) -> np.ndarray:
             root[i, j] = sensors[i, 1 + n + j]
         for m in range(n):
             for j in range(n):
-                covariance[i, j] -= sensors[i, 1 + m] * row_dot(posterior, m, j, ONE)
+                covariance[i, j] -= sensors[i, 1 + m] * row_dot(posterior, m, j, 1)
     triangularise(root, count)
     solve_lower(root, covariance)
     solve_lower_transposed(root, covariance)
@@ -59,7 +59,7 @@ def residual_covariance(window: Window, k: int, of_sensors: bool) -> np.ndarray:
     n = len(belief)
     forecast = predict(window, k, n)
     root = zeros(n, forecast.shape[1] - 1)
-    cut(forecast, root, ZERO, ONE)
+    cut(forecast, root, 0, 1)
     triangularise(root, n)
 
     sides = zeros(n, 2 * n)  # Cov(forecast, q), and beside it the posterior's root
@@ -96,14 +96,14 @@ def move_correction(
     n = len(point)
     rows = len(coefficients)
     root = zeros(n, n)
-    cut(point, root, ZERO, ONE)
+    cut(point, root, 0, 1)
     standardised = zeros(n, rows)
     for i in range(n):
         for row in range(rows):
             standardised[i, row] = covariance[row, i]
     solve_lower(root, standardised)
 
-    gradient = zeros(n, ONE)
+    gradient = zeros(n, 1)
     for pair in range(len(pairs)):
         j = pairs[pair, 1]
         k = pairs[pair, 2]

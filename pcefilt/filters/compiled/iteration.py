@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from pcefilt.filters.compiled.bias_correction import call_covariance, call_move
-from pcefilt.filters.compiled.kalman import ZERO, count_values, log_likelihood_after, smooth, update
+from pcefilt.filters.compiled.kalman import count_values, log_likelihood_after, smooth, update
 from pcefilt.filters.compiled.linearisation import (
     linearise_sensors,
     linearise_transition,
@@ -22,7 +22,7 @@ from pcefilt.filters.thresholds import LEAST_OF_FILTERED, LEAST_OF_MEAN
 from pcefilt.filters.window import Window
 from pcefilt.forecasts.estimates import Report
 from pcefilt.runtime.compilation import internal
-from pcefilt.runtime.compilation.matrices import Index, cut, paste, row_dot, zeros
+from pcefilt.runtime.compilation.matrices import cut, paste, row_dot, zeros
 from pcefilt.runtime.compilation.pointers import call_python
 from pcefilt.solvers.stepping.context import Context
 
@@ -92,7 +92,7 @@ def _renew(
 
 @internal
 def _relinearise(
-    context: Context, window: Window, options: Options, first: Index, step: float, iteration: int, most: int
+    context: Context, window: Window, options: Options, first: int, step: float, iteration: int, most: int
 ) -> int:
     """Move each point that is stale, unless this is the last iteration. Return the first epoch whose maps change."""
     limits = options.limits
@@ -145,14 +145,14 @@ def _turned_back(posterior: np.ndarray, trail: np.ndarray) -> bool:
 
 @internal
 def iterate(
-    context: Context, window: Window, options: Options, first: Index, most: int, floor: float
+    context: Context, window: Window, options: Options, first: int, most: int, floor: float
 ) -> tuple[int, bool]:
     """Iterate on the epochs after `first`. Return the number of iterations, and whether they converged."""
     newest = window.cursor.newest
     thresholds = options.limits.thresholds
     damps_overshoot = options.limits.corrects_bias and thresholds.damps_overshoot
-    trail = zeros(context.variables, np.int64(4))
-    oldest_trail = zeros(context.variables, np.int64(4))
+    trail = zeros(context.variables, 4)
+    oldest_trail = zeros(context.variables, 4)
     _turned_back(window.point[first], oldest_trail)
     step = 1.0
     fit = math.inf
@@ -175,7 +175,7 @@ def iterate(
 
 
 @internal
-def _total_curvatures(window: Window, options: Options, first: Index) -> np.ndarray:
+def _total_curvatures(window: Window, options: Options, first: int) -> np.ndarray:
     totals = np.empty(len(options.periods))
     for i in range(len(totals)):
         totals[i] = 0.0
@@ -197,7 +197,7 @@ def _is_straighter(before: np.ndarray, after: np.ndarray, share: float) -> bool:
 
 @internal
 def try_iteration(
-    context: Context, window: Window, options: Options, first: Index, most: int, loss: float, shrink: float
+    context: Context, window: Window, options: Options, first: int, most: int, loss: float, shrink: float
 ) -> tuple[int, bool, bool]:
     """Do what `readable.gauss_newton.try_iteration` does. Return the iterations, their convergence, and the verdict."""
     thresholds = options.limits.thresholds
@@ -209,12 +209,12 @@ def try_iteration(
     points = zeros(count * n, 1 + n)
     spreads = np.empty(count)
     for k in range(first, end):
-        paste(window.point[k], points, (k - first) * n, ZERO)
+        paste(window.point[k], points, (k - first) * n, 0)
         spreads[k - first] = window.epochs[k].spread
         window.epochs[k].spread *= shrink
     corrections = zeros(2 * count, n)
-    paste(window.transition_correction[first:end], corrections, ZERO, ZERO)
-    paste(window.sensors_correction[first:end], corrections, count, ZERO)
+    paste(window.transition_correction[first:end], corrections, 0, 0)
+    paste(window.sensors_correction[first:end], corrections, count, 0)
 
     floor = fit - thresholds.hopeless * (count + abs(fit))
     iterations, converged = iterate(context, window, options, first, most, floor)
@@ -224,10 +224,10 @@ def try_iteration(
     if is_accepted:
         return iterations, converged, True
 
-    cut(corrections, window.transition_correction[first:end], ZERO, ZERO)
-    cut(corrections, window.sensors_correction[first:end], count, ZERO)
+    cut(corrections, window.transition_correction[first:end], 0, 0)
+    cut(corrections, window.sensors_correction[first:end], count, 0)
     for k in range(first, end):
-        cut(points, window.point[k], (k - first) * n, ZERO)
+        cut(points, window.point[k], (k - first) * n, 0)
         window.epochs[k].spread = spreads[k - first]
         if k > first:
             linearise_transition(context, window, options, k, mean_of(window.point[k - 1]))
@@ -238,7 +238,7 @@ def try_iteration(
 
 
 @internal
-def _is_too_wide(window: Window, options: Options, first: Index) -> bool:
+def _is_too_wide(window: Window, options: Options, first: int) -> bool:
     thresholds = options.limits.thresholds
     end = window.cursor.newest + 1
     error = 0.0
@@ -249,7 +249,7 @@ def _is_too_wide(window: Window, options: Options, first: Index) -> bool:
         return False
     most_gain = 0.0
     for i in range(len(options.periods)):
-        noise = row_dot(options.noise_root, i, i, ZERO) + 1e-150
+        noise = row_dot(options.noise_root, i, i, 0) + 1e-150
         surplus = 0.0
         gain = 0.0
         for k in range((first + end + 1) // 2, end):
@@ -263,7 +263,7 @@ def _is_too_wide(window: Window, options: Options, first: Index) -> bool:
 
 
 @internal
-def narrow(context: Context, window: Window, options: Options, first: Index, most: int, report: Report) -> bool:
+def narrow(context: Context, window: Window, options: Options, first: int, most: int, report: Report) -> bool:
     """Do what `readable.gauss_newton.narrow` does, and return whether the points were narrowed."""
     thresholds = options.limits.thresholds
     is_narrowed = False

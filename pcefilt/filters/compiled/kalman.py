@@ -10,10 +10,8 @@ from pcefilt.filters.compiled.matching import is_matched, match_readings, report
 from pcefilt.filters.compiled.options import Options
 from pcefilt.filters.window import Window
 from pcefilt.runtime.compilation import internal
-from pcefilt.runtime.compilation.matrices import Index, cut, paste, row_dot, triangularise, zeros
+from pcefilt.runtime.compilation.matrices import cut, paste, row_dot, triangularise, zeros
 
-ZERO = np.int64(0)
-ONE = np.int64(1)
 _LOG_TWO_PI = math.log(2 * math.pi)
 
 
@@ -53,7 +51,7 @@ def condition(
         innovations[i] = values[i] - y[i, 0]
         if periods[i]:
             innovations[i] -= periods[i] * np.rint(innovations[i] / periods[i])
-        stds[i] = math.sqrt(row_dot(y, i, i, ONE) + row_dot(noise, i, i, first_noise))
+        stds[i] = math.sqrt(row_dot(y, i, i, 1) + row_dot(noise, i, i, first_noise))
         is_certain = stds[i] == 0.0 and innovations[i] == 0.0  # It has the probability 1, and tells nothing.
         if is_certain or math.isnan(values[i]):
             innovations[i] = stds[i] = math.nan
@@ -124,7 +122,7 @@ def predict(window: Window, k: int, rows: int) -> np.ndarray:
     for i in range(states):
         for j in range(1 + n, 1 + n + states):
             forecast[i, j] = transition[i, j]
-    paste(belief[states:], forecast, states, ZERO)
+    paste(belief[states:], forecast, states, 0)
     return forecast
 
 
@@ -133,7 +131,7 @@ def compress(gaussian: np.ndarray, out: np.ndarray) -> None:
     """Write `gaussian`, whose root may be wide, into `out` with a square, triangular one."""
     n = len(gaussian)
     root = zeros(n, gaussian.shape[1] - 1)
-    cut(gaussian, root, ZERO, ONE)
+    cut(gaussian, root, 0, 1)
     triangularise(root, n)
     for i in range(n):
         out[i, 0] = gaussian[i, 0]
@@ -168,8 +166,8 @@ def update(window: Window, options: Options, k: int) -> None:
         report_matches(window, options, k)
     if options.limits.corrects_bias:
         epoch.log_likelihood += _correct_bias(window, k, joint)
-    cut(joint, window.filtered[k], ZERO, ZERO)
-    paste(joint[n:], window.backward[k], ZERO, ZERO)
+    cut(joint, window.filtered[k], 0, 0)
+    paste(joint[n:], window.backward[k], 0, 0)
 
 
 @internal
@@ -179,7 +177,7 @@ def _correct_bias(window: Window, k: int, joint: np.ndarray) -> float:
     before = window.transition_correction[k]
     after = window.sensors_correction[k]
     n = len(belief)
-    exponent = zeros(ONE, joint.shape[1])
+    exponent = zeros(1, joint.shape[1])
     for i in range(n):
         exponent[0, 0] += before[i] * (belief[i, 0] - window.transition_centre[k, i])
         exponent[0, 0] -= after[i] * window.sensors_centre[k, i]
@@ -191,11 +189,11 @@ def _correct_bias(window: Window, k: int, joint: np.ndarray) -> float:
     for i in range(2 * n):
         for j in range(1, joint.shape[1]):
             joint[i, 0] += joint[i, j] * exponent[0, j]
-    return exponent[0, 0] + 0.5 * row_dot(exponent, ZERO, ZERO, ONE)
+    return exponent[0, 0] + 0.5 * row_dot(exponent, 0, 0, 1)
 
 
 @internal
-def log_likelihood_after(window: Window, first: Index) -> float:
+def log_likelihood_after(window: Window, first: int) -> float:
     total = 0.0
     for k in range(first + 1, window.cursor.newest + 1):
         total += window.epochs[k].log_likelihood
@@ -215,17 +213,17 @@ def _substitute(affine: np.ndarray, germs: np.ndarray, out: np.ndarray) -> None:
 
 
 @internal
-def smooth(window: Window, first: Index) -> None:
+def smooth(window: Window, first: int) -> None:
     """Condition the epochs back to `first` on all measurements so far."""
     newest = window.cursor.newest
     n = window.filtered.shape[1]
-    paste(window.filtered[newest], window.smoothed[newest], ZERO, ZERO)
+    paste(window.filtered[newest], window.smoothed[newest], 0, 0)
     germs = zeros(n, 1 + n)
     for i in range(n):
         germs[i, 1 + i] = 1.0
     earlier = zeros(n, window.transition.shape[2])
     for k in range(newest, first, -1):
-        cut(window.backward[k], earlier, ZERO, ZERO)
+        cut(window.backward[k], earlier, 0, 0)
         _substitute(window.backward[k], germs, earlier)
         compress(earlier, germs)
         _substitute(window.filtered[k - 1], germs, window.smoothed[k - 1])

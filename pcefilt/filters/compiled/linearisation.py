@@ -7,7 +7,7 @@ import math
 import numpy as np
 from numba import carray
 
-from pcefilt.filters.compiled.kalman import ONE, ZERO, count_values
+from pcefilt.filters.compiled.kalman import count_values
 from pcefilt.filters.compiled.matching import LEVEL, MEAN, VARIANCE, is_matched
 from pcefilt.filters.compiled.options import Options
 from pcefilt.filters.thresholds import LEAST_OF_FILTERED, LEAST_OF_MEAN, LEAST_OF_POSTERIOR
@@ -30,7 +30,7 @@ def mean_of(gaussian: np.ndarray) -> np.ndarray:
 
 @internal
 def std_of(gaussian: np.ndarray, row: int) -> float:
-    return math.sqrt(row_dot(gaussian, row, row, ONE))
+    return math.sqrt(row_dot(gaussian, row, row, 1))
 
 
 @internal
@@ -73,11 +73,11 @@ def _turn(coefficients: np.ndarray, turn: np.ndarray) -> None:
     if not n:
         return
     for i in range(len(coefficients)):
-        turned = zeros(ONE, n)
+        turned = zeros(1, n)
         for j in range(n):
             for k in range(n):
                 turned[0, k] += coefficients[i, 1 + j] * turn[j, k]
-        paste(turned, coefficients, i, ONE)
+        paste(turned, coefficients, i, 1)
         for j in range(1 + n, coefficients.shape[1]):
             coefficients[i, j] *= math.sqrt((n + 1) / 2)
 
@@ -132,7 +132,7 @@ def _measure_transition(window: Window, options: Options, k: int, expansion: np.
     epoch.transition_error = 0.0
     for i in range(window.transition.shape[1]):
         curved = row_dot(expansion, i, i, 1 + options.germs)
-        variance = row_dot(expansion, i, i, ONE) + 1e-300
+        variance = row_dot(expansion, i, i, 1) + 1e-300
         change = row_dot(expansion, i, i, 1 + len(point)) + options.limits.thresholds.still_share * variance
         for j in range(1, 1 + len(point)):
             change += (expansion[i, j] - point[i, j]) ** 2
@@ -158,7 +158,7 @@ def linearise_transition(context: Context, window: Window, options: Options, k: 
         epoch.pieces = context.noise.pieces_needed if moves else 0
         noise = zeros(context.states, max(context.states, context.width - 1 - context.variables))
         _read_off(expansion, point, noise, window.transition[k], window.transition_centre[k])
-        paste(expansion if moves else window.expansion[k - 1], window.expansion[k], ZERO, ZERO)
+        paste(expansion if moves else window.expansion[k - 1], window.expansion[k], 0, 0)
         _measure_transition(window, options, k, expansion)
         return True
     return False
@@ -176,7 +176,7 @@ def _measure_sensor(window: Window, options: Options, k: int, i: int) -> None:
         options.exchange[i, LEVEL] = window.levels[k, i]
         call_python(options.fill_widths)
         noise = options.exchange[i, VARIANCE]
-    variance = row_dot(readings, i, i, ONE)
+    variance = row_dot(readings, i, i, 1)
     curved = row_dot(readings, i, i, 1 + len(point))
     scale = min(variance, noise) + options.limits.thresholds.noise_share * noise + 1e-12 * variance + 1e-300
     epoch.sensor_error = max(epoch.sensor_error, curved / epoch.spread**4 / scale)
@@ -202,10 +202,10 @@ def linearise_sensors(context: Context, window: Window, options: Options, k: int
         if observe(context, epoch.time, window.inputs[k]) != DONE:
             continue
         _turn(readings, options.limits.turn)
-        cut(readings, window.readings[k], ZERO, ZERO)
+        cut(readings, window.readings[k], 0, 0)
 
         noise = zeros(count, errors + 2 * count)
-        paste(options.noise_root, noise, ZERO, errors)
+        paste(options.noise_root, noise, 0, errors)
         for i in range(count):
             varying = max(readings[count + i, 0], 0.0) if context.reading_count > count else 0.0
             noise[i, errors + count + i] = math.sqrt(varying + window.details[k, BAR, i] ** 2)

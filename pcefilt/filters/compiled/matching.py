@@ -54,7 +54,7 @@ def match_readings(window: Window, options: Options, k: int, y: np.ndarray) -> t
         exchange[i, _SIDE] = window.details[k, SIDE, i]
         exchange[i, LEVEL] = window.levels[k, i]
         exchange[i, MEAN] = y[i, 0]
-        exchange[i, _FORECAST] = row_dot(y, i, i, np.int64(1)) + row_dot(sensors, i, i, first_error)
+        exchange[i, _FORECAST] = row_dot(y, i, i, 1) + row_dot(sensors, i, i, first_error)
     call_python(options.fill_matches)
 
     wide = zeros(count, 2 * count)
@@ -71,7 +71,7 @@ def match_readings(window: Window, options: Options, k: int, y: np.ndarray) -> t
             periods[i] = 0.0
     triangularise(wide, count)
     root = zeros(count, count)
-    cut(wide, root, np.int64(0), np.int64(0))
+    cut(wide, root, 0, 0)
     return root, values, periods
 
 

@@ -7,19 +7,24 @@ from typing import NamedTuple
 import numpy as np
 from numba import carray
 
-from pcefilt.filters.compiled.kalman import ONE, ZERO, condition, count_values
+from pcefilt.filters.compiled.kalman import condition, count_values
+from pcefilt.filters.compiled.moment_matching import narrow_to, with_moments
 from pcefilt.filters.method import Filtered
 from pcefilt.filters.tolerance import tighten
 from pcefilt.modelling.rows import Rows
 from pcefilt.runtime.compilation import internal, kernel
-from pcefilt.runtime.compilation.matrices import cut, paste, row_dot
-from pcefilt.runtime.compilation.pointers import call_python, doubles
+from pcefilt.runtime.compilation.matrices import paste, row_dot
+from pcefilt.runtime.compilation.pointers import doubles
 from pcefilt.solvers.stepping.context import DONE, Context
 from pcefilt.solvers.stepping.flow import advance, observe
+from pcefilt.solvers.stepping.vectors import spend
 
 
 class Constants(NamedTuple):
-    """What the loop needs to know of a problem. `germs` counts those of the process noise too."""
+    """What the loop needs to know of a problem.
+
+    `germs` counts those of the process noise too. `is_transformed` tells which variables have a transform.
+    """
 
     t0: float
     germs: int
@@ -27,21 +32,24 @@ class Constants(NamedTuple):
     periods: np.ndarray
     gate_limits: np.ndarray
     allowed_errors: np.ndarray
+    is_transformed: np.ndarray
 
 
 @internal
 def _update(x: np.ndarray, y: np.ndarray, constants: Constants, values: np.ndarray, out: Filtered, row: int) -> None:
-    """Update `x` onto its first-order terms. If the row is rejected, its forecast is put back."""
+    """Update `x` onto its first-order terms, and narrow its forecast in `out`. A rejected row changes neither."""
     report = out.report[row]
     report.nis, log_likelihood = condition(
         x, len(x), y, constants.noise_root, values, constants.periods, out.innovations[row], out.innovation_stds[row]
     )
     report.rejected = report.nis > constants.gate_limits[count_values(values)]
     if report.rejected:
-        paste(out.shapes[row], x, ZERO, ZERO)
+        paste(out.beliefs[row], x, 0, 0)
         return
     report.log_likelihood = log_likelihood
-    report.iterations = report.lag = 1
+    report.iterations = 1
+    report.lag = 1
+    narrow_to(out.beliefs[row], x, constants.germs, constants.is_transformed)
 
 
 @kernel
@@ -54,10 +62,13 @@ def filter_rows(
     rows: Rows,
     out: Filtered,
 ) -> bool:
-    """Go on from an `expansion` at this `time`. Return whether the model could be run through all the rows."""
+    """Carry an `expansion` from this `time` through the rows, in place. Return whether the model could be run.
+
+    The beliefs of `out` get the expansions that are reported, which keep some of their forecast's skew.
+    """
     x = carray(doubles(context.expansion), (context.variables, context.width))
     y = carray(doubles(context.readings), (len(constants.periods), context.width))
-    paste(expansion, x, ZERO, ZERO)
+    paste(expansion, x, 0, 0)
     for row in range(len(rows.times)):
         report = out.report[row]
         tighten(context, rows.values[row], constants.allowed_errors)
@@ -67,15 +78,16 @@ def filter_rows(
         time = rows.times[row]
         inputs = rows.inputs[row]
         for i in range(context.states):
-            share = row_dot(x, i, i, 1 + constants.germs) / (row_dot(x, i, i, ONE) + 1e-300)
+            share = row_dot(x, i, i, 1 + constants.germs) / (row_dot(x, i, i, 1) + 1e-300)
             report.nonlinear_share = max(report.nonlinear_share, share)
-        paste(x, out.shapes[row], ZERO, ZERO)
+        paste(x, out.beliefs[row], 0, 0)
         if count_values(rows.values[row]):
             context.at_prior = time == constants.t0
             if observe(context, time, inputs) != DONE:
                 return False
             _update(x, y, constants, rows.values[row], out, row)
-        cut(x, out.beliefs[row], ZERO, ZERO)
+        with_moments(out.beliefs[row], context.width, x, constants.germs, constants.is_transformed)
         out.tally.rows = row + 1
-        call_python(context.poll)
+        spend(context, float(len(x) * x.size))
+    paste(x, expansion, 0, 0)
     return True

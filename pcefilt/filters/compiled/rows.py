@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 
 from pcefilt.filters.compiled.iteration import iterate, narrow, try_iteration
-from pcefilt.filters.compiled.kalman import ZERO, compress, count_values, log_likelihood_after, predict, smooth, update
+from pcefilt.filters.compiled.kalman import compress, count_values, log_likelihood_after, predict, smooth, update
 from pcefilt.filters.compiled.linearisation import (
     linearise_sensors,
     linearise_transition,
@@ -50,7 +50,7 @@ def _forecast(context: Context, window: Window, options: Options, rows: Rows, ro
     for i in range(rows.values.shape[1]):
         window.values[k, i] = math.nan if is_between else rows.values[row, i]
         window.latest[k, i] = window.latest[k - 1, i]
-    paste(rows.details[row], window.details[k], ZERO, ZERO)
+    paste(rows.details[row], window.details[k], 0, 0)
     safe = mean_of(window.point[k - 1])
     move_point(window.point[k - 1], window.filtered[k - 1], window.filtered[k - 1], 1.0, before.spread)
     return linearise_transition(context, window, options, k, safe)
@@ -274,8 +274,8 @@ def run_window(context: Context, arguments: tuple[Window, Options, Rows, Filtere
     if task == ITERATE_ALL:
         last = out.report[stop - 1]
         most = 3 * limits.iterations
-        last.iterations, last.converged, _ = try_iteration(context, window, options, ZERO, most, math.inf, 1.0)
-        narrow(context, window, options, ZERO, most, last)
+        last.iterations, last.converged, _ = try_iteration(context, window, options, 0, most, math.inf, 1.0)
+        narrow(context, window, options, 0, most, last)
 
     for row in range(out.tally.rows, stop):
         if task == FILTER_EACH:
@@ -286,8 +286,8 @@ def run_window(context: Context, arguments: tuple[Window, Options, Rows, Filtere
             if task != FILTER_EACH:
                 return False
             out.report[row].log_likelihood = math.nan
-        paste(window.filtered[cursor.newest], out.beliefs[row], ZERO, ZERO)
-        paste(window.expansion[cursor.newest], out.shapes[row], ZERO, ZERO)
+        paste(window.filtered[cursor.newest], out.beliefs[row], 0, 0)
+        paste(window.expansion[cursor.newest], out.shapes[row], 0, 0)
         lag = out.report[row].lag
         while cursor.anchor < cursor.newest and _may_drop_oldest(window, options, lag):
             cursor.anchor += 1

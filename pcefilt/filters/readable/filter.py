@@ -55,7 +55,8 @@ class Setup:
         if not JIT_ENABLED or not problem.has_gaussian_readings or noise.size > _MOST_COMPILED_SENSORS:
             return None
         sensors = (noise.root(), problem.periods, problem.gate_limits, self.allowed_errors)
-        return one_pass.Constants(self.t0, len(self.germs), *sensors)
+        is_transformed = np.array([not transform.is_identity for transform in problem.transforms])
+        return one_pass.Constants(self.t0, len(self.germs), *sensors, is_transformed)
 
     def variable(self, coefficients: np.ndarray) -> RandomVariable:
         return RandomVariable.from_coefficients(coefficients, self.basis, self.germs)
@@ -298,17 +299,17 @@ def _step_compiled(state: OnePassState, constants: one_pass.Constants, rows: Row
     setup = state.setup
     system = setup.system
     control = system.workspace.control.record
-    variables, terms = state.expansion.shape
-    out = Filtered.empty(rows, variables, terms, terms, shapes_are_forecasts=True)
+    expansion = state.expansion.copy()
+    out = Filtered.empty(rows, *expansion.shape)
     control["tolerance"] = state.tolerance
     try:
         context = system.workspace.record
-        if not one_pass.filter_rows(context, constants, state.expansion, state.time, state.inputs, rows, out):
+        if not one_pass.filter_rows(context, constants, expansion, state.time, state.inputs, rows, out):
             raise system.failure(rows.times[out.tally.rows])
     except BaseException as error:
         keep_rows(error, out)
         raise
     finally:
         out.note_effort(system)
-    after = OnePassState(setup, out.beliefs[-1], rows.times[-1], rows.inputs[-1], control["tolerance"], state.inflation)
+    after = OnePassState(setup, expansion, rows.times[-1], rows.inputs[-1], control["tolerance"], state.inflation)
     return after, out

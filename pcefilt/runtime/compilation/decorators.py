@@ -10,7 +10,7 @@ import numba
 import numpy as np
 from numba.extending import lower_builtin, type_callable
 
-from pcefilt.runtime.compilation.numba_internals import cache_on_disk, compiler_options, jit
+from pcefilt.runtime.compilation.numba_internals import AS_DRAFT, AS_KERNEL, cache_on_disk, jit
 
 JIT_ENABLED: bool = not numba.config.DISABLE_JIT
 """False under ``NUMBA_DISABLE_JIT=1``, where every kernel runs as plain Python."""
@@ -22,9 +22,6 @@ _REORDERING = frozenset({"contract", "reassoc", "nsz"})
 
 AS_WRITTEN: frozenset[str] = frozenset()
 """The `fastmath` of a user's expressions. A fused multiply-add would keep a·x − a·x from being zero."""
-
-_KERNEL = compiler_options(is_draft=False)
-_DRAFT = compiler_options(is_draft=True)
 
 
 def _quiet(function: Function) -> Function:
@@ -57,22 +54,22 @@ def _cached(dispatcher: Function) -> Function:
 
 def kernel(function: Function, **options: Any) -> Function:
     """Compile a function on first use, and keep its machine code on disk."""
-    return _cached(_compiled(function, None, **_KERNEL, **options))
+    return _cached(_compiled(function, None, **(AS_KERNEL | options)))
 
 
 def addressed(function: Function, **options: Any) -> Function:
     """Like `kernel`, for a function that compiled code calls by its address. Python runs its source."""
-    return _cached(_compiled(function, function, **_KERNEL, **options))
+    return _cached(_compiled(function, function, **(AS_KERNEL | options)))
 
 
 def internal(function: Function, **options: Any) -> Function:
     """For a function that becomes part of the machine code of its callers. Python runs its source."""
-    return _compiled(function, function, **_DRAFT, **options)
+    return _compiled(function, function, **AS_DRAFT, **options)
 
 
 def internal_or(numpy_form: Callable[..., Any]) -> Callable[[Function], Function]:
     """Like `internal`, for loops that are too slow in Python, which runs `numpy_form` in their place."""
-    return lambda function: _compiled(function, numpy_form, **_DRAFT)
+    return lambda function: _compiled(function, numpy_form, **AS_DRAFT)
 
 
 def compiled_as(signature: Any, emit: Callable[..., Any]) -> Callable[[Function], Function]:

@@ -21,7 +21,7 @@ def breathe(matrix: np.ndarray) -> None:
 
 
 @internal
-def zeros(rows: Index, columns: Index) -> np.ndarray:
+def zeros(rows: int, columns: int) -> np.ndarray:
     matrix = np.empty((rows, columns))
     for i in range(rows):
         for j in range(columns):
@@ -30,7 +30,7 @@ def zeros(rows: Index, columns: Index) -> np.ndarray:
 
 
 @internal
-def paste(source: np.ndarray, target: np.ndarray, row: Index, column: Index) -> None:
+def paste(source: np.ndarray, target: np.ndarray, row: int, column: int) -> None:
     """Copy all of `source` into `target`, with its corner at (`row`, `column`)."""
     for i in range(source.shape[0]):
         for j in range(source.shape[1]):
@@ -38,7 +38,7 @@ def paste(source: np.ndarray, target: np.ndarray, row: Index, column: Index) -> 
 
 
 @internal
-def cut(source: np.ndarray, target: np.ndarray, row: Index, column: Index) -> None:
+def cut(source: np.ndarray, target: np.ndarray, row: int, column: int) -> None:
     """Fill `target` from the block of `source` with its corner at (`row`, `column`)."""
     for i in range(target.shape[0]):
         for j in range(target.shape[1]):
@@ -46,7 +46,7 @@ def cut(source: np.ndarray, target: np.ndarray, row: Index, column: Index) -> No
 
 
 @internal
-def row_dot(matrix: np.ndarray, first: Index, second: Index, start: Index) -> float:
+def row_dot(matrix: np.ndarray, first: int, second: int, start: int) -> float:
     """The inner product of two rows, from column `start` on."""
     total = 0.0
     for j in range(start, matrix.shape[1]):
@@ -55,7 +55,7 @@ def row_dot(matrix: np.ndarray, first: Index, second: Index, start: Index) -> fl
 
 
 @internal
-def triangularise(matrix: np.ndarray, rows: Index) -> None:
+def triangularise(matrix: np.ndarray, rows: int) -> None:
     """Rotate the columns in place until the first `rows` rows are lower triangular, with a diagonal >= 0.
 
     ``matrix @ matrix.T`` does not change: this is how square roots of covariances are added and conditioned.
@@ -83,8 +83,40 @@ def triangularise(matrix: np.ndarray, rows: Index) -> None:
 
 
 @internal
-def _is_pivot(root: np.ndarray, i: Index) -> bool:
-    return root[i, i] ** 2 > 1e-14 * row_dot(root, i, i, np.int64(0))
+def orthonormal_rows(matrix: np.ndarray) -> np.ndarray:
+    """Return the Q of ``matrix = L·Q``, for the L that `triangularise` gives. `matrix` must be wide, and is used up."""
+    height, width = matrix.shape
+    rows = zeros(height, width)
+    for i in range(height):
+        breathe(matrix)
+        norm = math.sqrt(row_dot(matrix, i, i, i))
+        sign = 1.0 if matrix[i, i] >= 0.0 else -1.0
+        rows[i, i] = -sign if norm > 0.0 else 1.0
+        scale = 1.0 / math.sqrt(norm) / math.sqrt(norm + abs(matrix[i, i])) if norm > 0.0 else 0.0
+        matrix[i, i] += sign * norm
+        for j in range(i, width):  # Row i now becomes the Householder vector, with the length √2.
+            matrix[i, j] *= scale
+        _reflect(matrix, i, matrix, i + 1)
+    for i in range(height - 1, -1, -1):
+        breathe(matrix)
+        _reflect(matrix, i, rows, i)
+    return rows
+
+
+@internal
+def _reflect(vectors: np.ndarray, i: int, matrix: np.ndarray, first: int) -> None:
+    """Multiply the rows of `matrix`, from the `first` on, by I − vᵀ·v. v is row `i` of `vectors` from column `i` on."""
+    for k in range(first, len(matrix)):
+        along = 0.0
+        for j in range(i, matrix.shape[1]):
+            along += matrix[k, np.uint64(j)] * vectors[i, np.uint64(j)]
+        for j in range(i, matrix.shape[1]):
+            matrix[k, np.uint64(j)] -= along * vectors[i, np.uint64(j)]
+
+
+@internal
+def _is_pivot(root: np.ndarray, i: int) -> bool:
+    return root[i, i] ** 2 > 1e-14 * row_dot(root, i, i, 0)
 
 
 @internal
@@ -118,12 +150,12 @@ def grown_root(old: np.ndarray, gained: np.ndarray) -> np.ndarray:
     root = zeros(size, size)
     for j in range(size):
         breathe(root)
-        variance = row_dot(old, j, j, np.int64(0)) + gained[j, j]
-        pivot = variance - row_dot(root, j, j, np.int64(0))
+        variance = row_dot(old, j, j, 0) + gained[j, j]
+        pivot = variance - row_dot(root, j, j, 0)
         if not pivot <= 1e-14 * abs(variance):
             for i in range(j + 1, size):
-                covariance = row_dot(old, i, j, np.int64(0)) + gained[i, j]
-                root[i, j] = (covariance - row_dot(root, i, j, np.int64(0))) / math.sqrt(pivot)
+                covariance = row_dot(old, i, j, 0) + gained[i, j]
+                root[i, j] = (covariance - row_dot(root, i, j, 0)) / math.sqrt(pivot)
             root[j, j] = math.sqrt(pivot)
     return root
 
@@ -150,7 +182,7 @@ def factorise_lu(matrix: np.ndarray, pivots: np.ndarray) -> None:
 
 
 @internal
-def solve_lu(factors: np.ndarray, pivots: np.ndarray, vector: Pointer, stride: Index) -> None:
+def solve_lu(factors: np.ndarray, pivots: np.ndarray, vector: Pointer, stride: int) -> None:
     """Solve in place for every `stride`-th number of `vector`, with the results of `factorise_lu`."""
     size = len(factors)
     for i in range(size):

@@ -7,7 +7,6 @@ substitute, and the error says which numba to install.
 from __future__ import annotations
 
 import contextlib
-import gc
 import pickle
 import threading
 import warnings
@@ -20,6 +19,7 @@ from numba.extending import infer_getattr, lower_getattr_generic
 
 from pcefilt.runtime.compilation.cache import Entries
 from pcefilt.runtime.errors import PcefiltError
+from pcefilt.runtime.garbage import without_collection
 from pcefilt.runtime.interrupts import aside
 
 _REMEDY = "Upgrade pcefilt, or install a numba that it was tested with: pip install 'numba>=0.61,<0.69'."
@@ -57,22 +57,10 @@ def _compile_aside(dispatcher: Any) -> None:
         def compile_anywhere(signature: Any) -> Any:
             if holds_lock() and threading.current_thread() is threading.main_thread():  # a helper would wait for ever
                 return compile_here(signature)
-            with _without_collection():
+            with without_collection():
                 return aside(compile_here, signature)
 
         dispatcher.compile = compile_anywhere
-
-
-@contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
-    """The compiler makes millions of objects, and searching them for garbage would take a tenth of its time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def cache_on_disk(dispatcher: Any) -> None:
@@ -98,14 +86,16 @@ def cache_on_disk(dispatcher: Any) -> None:
         dispatcher._cache = DiskCache()
 
 
-def compiler_options(*, is_draft: bool) -> dict[str, Any]:
-    """Return the options that choose the compiler in `pipeline`. A draft becomes part of the kernels that call it."""
+def _compilers() -> list[dict[str, Any]]:
     with _needed_for("its quick compiler", optional=True):
-        from pcefilt.runtime.compilation.pipeline.passes import DraftCompiler, KernelCompiler
+        from pcefilt.runtime.compilation.pipeline.passes import DraftCompiler, KernelCompiler, UnrollingCompiler
 
-        return {"pipeline_class": DraftCompiler if is_draft else KernelCompiler}
-    return {}
+        return [{"pipeline_class": compiler} for compiler in (KernelCompiler, UnrollingCompiler, DraftCompiler)]
+    return [{}, {}, {}]
 
+
+AS_KERNEL, UNROLLED, AS_DRAFT = _compilers()
+"""The options that choose each of the compilers in `pipeline.passes`."""
 
 WITHOUT_ARRAYS = {"_nrt": False}
 """Options for a function that allocates nothing, and so needs no reference counting."""

@@ -13,14 +13,14 @@ import sympy as sp
 
 from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.modelling.source_code import shared_source, to_code
-from pcefilt.runtime.compilation import JIT_ENABLED, addressed
+from pcefilt.runtime.compilation import JIT_ENABLED, addressed, internal
 from pcefilt.runtime.compilation.cache import digest
 from pcefilt.runtime.compilation.decorators import AS_WRITTEN
-from pcefilt.runtime.compilation.numba_internals import WITHOUT_ARRAYS
+from pcefilt.runtime.compilation.numba_internals import UNROLLED, WITHOUT_ARRAYS
 from pcefilt.runtime.compilation.pointers import doubles, integers, shifted, stack_doubles
 from pcefilt.runtime.errors import ModelError
 from pcefilt.solvers.codegen.galerkin_plan import Plan, Product
-from pcefilt.solvers.codegen.products import multiply2, multiply4, multiply8, unrolled_product
+from pcefilt.solvers.codegen.products import tabled_product, unrolled_product
 from pcefilt.solvers.codegen.scalar_code import Unwrapped, namespace
 from pcefilt.solvers.codegen.triple_tables import triple_table
 from pcefilt.solvers.stepping.nodes import from_nodes, to_nodes
@@ -131,7 +131,7 @@ def galerkin_kernel(
             return galerkin_kernel(expressions, symbols, are_rates=are_rates)
     writers = [_GalerkinWriter(part, symbols, basis, are_rates).write(plan, first) for first, part, plan in plans]
     if basis is None:
-        return Kernel(writers, {"multiply2": multiply2, "multiply4": multiply4, "multiply8": multiply8})
+        return Kernel(writers, {f"multiply{lanes}": tabled_product(lanes) for lanes in _LANES})
     products = {f"multiply{lanes}": unrolled_product(lanes, basis) for lanes in _LANES}
     return Kernel(writers, products, (basis.families, basis.indices.tolist()))
 
@@ -147,6 +147,45 @@ def _batches(products: list[Product]) -> Iterator[list[Product]]:
     for _, level in groupby(sorted(products, key=lambda product: product.depth), lambda product: product.depth):
         ready = list(level)
         yield from (ready[start : start + _LANES[-1]] for start in range(0, len(ready), _LANES[-1]))
+
+
+def _lanes_for(products: int) -> int:
+    return next(lanes for lanes in _LANES if lanes >= products)
+
+
+def _split_by_cost(batch: list[Product], dense_rows: set[sp.Symbol]) -> list[list[Product]]:
+    """Set apart the products with a parameter, unless lanes are free. Its few terms make it a cheap left factor."""
+    cheap = []
+    costly = []
+    for product in batch:
+        if product.left.free_symbols.isdisjoint(dense_rows):
+            cheap.append(product)
+        elif product.right.free_symbols.isdisjoint(dense_rows):
+            cheap.append(replace(product, left=product.right, right=product.left))
+        else:
+            costly.append(product)
+    ordered = costly + cheap
+    lanes = max(2, _lanes_for(len(costly or cheap)))
+    return [part for part in (ordered[:lanes], ordered[lanes:]) if part]
+
+
+def _operands(batch: list[Product], lanes: int, place: str) -> dict[str, sp.Expr]:
+    """Return what goes into so many `lanes` of both operands. `place` is code for the first lane of the term ``{}``."""
+    operands = {}
+    for lane in range(lanes):
+        product = batch[lane % len(batch)]  # A spare lane repeats a product, as stale numbers could be slow.
+        operands[f"left[{place} + {lane}]"] = product.left
+        operands[f"right[{place} + {lane}]"] = product.right
+    return operands
+
+
+def _table_arguments(name: str) -> str:
+    """Return code for the last arguments of `tabled_product`, from this field of ``context.tables``."""
+    table = f"context.tables.{name}"
+    return (
+        f"M, integers({table}.term_bounds), doubles({table}.weights), "
+        f"integers({table}.group_bounds), integers({table}.pairs)"
+    )
 
 
 class _Writer:
@@ -202,10 +241,10 @@ class _GalerkinWriter(_Writer):
         self.rows |= {name: f"p[{row} * M + {{}}]" for row, name in enumerate(symbols.parameters)}
 
     def write(self, plan: Plan, first: int) -> _GalerkinWriter:
-        self._varying = {*self.symbols.states, *(product.row for product in plan.products)}
         batches = list(_batches(plan.products))
         if self.basis is None:
-            batches = [part for batch in batches for part in self._by_cost(batch)]
+            dense_rows = {*self.symbols.states, *(product.row for product in plan.products)}
+            batches = [part for batch in batches for part in _split_by_cost(batch, dense_rows)]
         self.product_count = len(plan.products)
         if batches:
             self._allocate("left", _LANES[-1])
@@ -217,21 +256,6 @@ class _GalerkinWriter(_Writer):
         targets = (f"out[{first + row} * M + {{}}]" for row in range(len(plan.outputs)))
         self._combine(plan, dict(zip(targets, plan.outputs, strict=True)))
         return self
-
-    def _by_cost(self, batch: list[Product]) -> list[list[Product]]:
-        """Set products with a parameter apart, unless lanes are free. As left factors, their few terms are cheap."""
-        cheap = []
-        costly = []
-        for product in batch:
-            if product.left.free_symbols.isdisjoint(self._varying):
-                cheap.append(product)
-            elif product.right.free_symbols.isdisjoint(self._varying):
-                cheap.append(replace(product, left=product.right, right=product.left))
-            else:
-                costly.append(product)
-        ordered = costly + cheap
-        lanes = next(lanes for lanes in _LANES[1:] if lanes >= len(costly or cheap))
-        return [part for part in (ordered[:lanes], ordered[lanes:]) if part]
 
     def _allocate(self, name: str, rows: int) -> None:
         if self.basis is None:
@@ -249,24 +273,25 @@ class _GalerkinWriter(_Writer):
                 self.lines.append(f"{target.format(0)} += {to_code(constant, self.names)}")
 
     def _multiply(self, plan: Plan, batch: list[Product], name: str) -> None:
-        lanes = next(lanes for lanes in _LANES if lanes >= len(batch))
-        filled = lanes
-        call = f"multiply{lanes}("
+        lanes = _lanes_for(len(batch))
         if self.basis is None and lanes <= 2:
-            filled = 2
-            lanes = 4
-            call = "multiply2(context, "
-        elif self.basis is None:
-            call += "context.tables.all_groups, M, "
-        operands = {}
-        for lane in range(filled):
-            product = batch[lane % len(batch)]  # a spare lane repeats a product, as stale numbers could be slow
-            operands[f"left[{lanes} * {{}} + {lane}]"] = product.left
-            operands[f"right[{lanes} * {{}} + {lane}]"] = product.right
-        self._combine(plan, operands)
+            self._multiply_mirrored(plan, batch, name)
+            return
+        self._combine(plan, _operands(batch, lanes, f"{lanes} * {{}}"))
         self._allocate(name, lanes)
-        self.lines.append(f"{call}left, right, {name})")
-        self.rows |= {product.row: f"{name}[{lanes} * {{}} + {lane}]" for lane, product in enumerate(batch)}
+        table = _table_arguments("all_groups") if self.basis is None else ""
+        self.lines.append(f"multiply{lanes}(left, right, {name}, {table})")
+        for lane, product in enumerate(batch):
+            self.rows[product.row] = f"{name}[{lanes} * {{}} + {lane}]"
+
+    def _multiply_mirrored(self, plan: Plan, batch: list[Product], name: str) -> None:
+        """Put the mirror images of two products into the other two of four lanes. Then half the triples suffice."""
+        self.lines.append("mirror = integers(context.tables.mirror)")
+        self._combine(plan, _operands(batch, 2, "4 * {}") | _operands(batch, 2, "4 * mirror[{}] + 2"))
+        self._allocate(name, 4)
+        self.lines.append(f"multiply4(left, right, {name}, {_table_arguments('half_groups')})")
+        for lane, product in enumerate(batch):
+            self.rows[product.row] = f"0.5 * ({name}[4 * {{0}} + {lane}] + {name}[4 * mirror[{{0}}] + {2 + lane}])"
 
     def node_loop(self, targets: Mapping[str, sp.Expr]) -> None:
         """Assign each expression to its target at each quadrature node. The states there go into `values`."""
@@ -306,12 +331,15 @@ def _used(candidates: Iterable[sp.Symbol], expressions: Iterable[sp.Expr]) -> li
 def compile_function(
     bodies: Sequence[list[str]], helpers: Mapping[str, object] = {}, variant: object = None
 ) -> Callable[..., None]:
-    """Return a function for `call_expressions` that runs all `bodies`. `variant` tells what the `helpers` do."""
+    """Return a function for `call_expressions` that runs all `bodies`.
+
+    If the `helpers` are unrolled for one basis, `variant` tells which, and the function's own loops are unrolled too.
+    """
     scope: dict[str, Any] = {"__name__": __name__, **namespace(JIT_ENABLED), **helpers}
     scope.update(doubles=doubles, integers=integers, shifted=shifted, stack_doubles=stack_doubles)
     scope.update(to_nodes=to_nodes, from_nodes=from_nodes)
 
-    def define(lines: list[str]) -> str:
+    def define(lines: list[str], decorator: Callable[..., Any], **options: Any) -> str:
         name = f"model_{digest(lines, variant)}"
         source = "\n    ".join([f"def {name}(context, elapsed, x, out):", *lines])
         linecache.cache[f"pcefilt-{name}"] = (len(source), None, source.splitlines(True), name)  # for debuggers
@@ -322,10 +350,11 @@ def compile_function(
                 f"An equation of {max(map(len, lines)):,} characters of code is too long to compile: Python takes "
                 "some 2,900 terms in one sum. Write the model in NumPy, as a pf.BlackBox."
             ) from None
-        scope[name] = addressed(scope[name], fastmath=AS_WRITTEN, **WITHOUT_ARRAYS)
+        scope[name] = decorator(scope[name], fastmath=AS_WRITTEN, **WITHOUT_ARRAYS, **options)
         return name
 
-    names = [define(lines) for lines in bodies]
-    if len(names) == 1:
-        return scope[names[0]]
-    return scope[define([f"{name}(context, elapsed, x, out)" for name in names])]
+    body = bodies[0]
+    if len(bodies) > 1:
+        body = [f"{define(lines, internal)}(context, elapsed, x, out)" for lines in bodies]
+    options = {} if variant is None else UNROLLED
+    return scope[define(body, addressed, **options)]

@@ -17,12 +17,10 @@ from numba import types
 
 from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.algebra.polynomials.triples import symmetric_triples
-from pcefilt.runtime.compilation import internal
 from pcefilt.runtime.compilation.decorators import compiled_as
 from pcefilt.runtime.compilation.numba_internals import emit_loop
-from pcefilt.runtime.compilation.pointers import DOUBLES, INTEGERS, Pointer, doubles, integers, stack_room
+from pcefilt.runtime.compilation.pointers import DOUBLES, INTEGERS, Pointer, stack_room
 from pcefilt.solvers.codegen.triple_tables import STRIDE, all_groups
-from pcefilt.solvers.stepping.context import Context, TripleGroups
 
 _FUSED = ("contract",)
 _INDEX = ir.IntType(64)
@@ -68,6 +66,11 @@ class _Lanes:
             total = product if total is None else self.builder.fadd(total, product, flags=_FUSED)
         return total
 
+    def is_zero(self, vector: ir.Value) -> ir.Value:
+        mask = ir.IntType(self.type.count)
+        nonzero_lanes = self.builder.bitcast(self.builder.fcmp_unordered("!=", vector, self.type(None)), mask)
+        return self.builder.icmp_unsigned("==", nonzero_lanes, mask(0))
+
     def add_to(self, address: ir.Value, *pairs: tuple[ir.Value, ir.Value]) -> None:
         self.builder.store(self.dot(*pairs, start=self.builder.load(address, align=8)), address, align=8)
 
@@ -78,21 +81,32 @@ class _Lanes:
         return address
 
 
-def _emit_mean_terms(emit: _Lanes, left: ir.Value, right: ir.Value, out: ir.Value, terms: ir.Value) -> None:
-    """Emit the triples that hold the constant term: out₀ = Σ aₘ·bₘ and outₘ = a₀·bₘ + aₘ·b₀."""
+def _emit_mean_terms(emit: _Lanes, left: ir.Value, right: ir.Value, out: ir.Value, terms: ir.Value) -> ir.Value:
+    """Emit the triples that hold the constant term: out₀ = Σ aₘ·bₘ and outₘ = a₀·bₘ + aₘ·b₀.
+
+    Return how many terms `left` has before its trailing zeros. For a parameter, those are few.
+    """
+    builder = emit.builder
+    reach = stack_room(builder, _INDEX)
+    builder.store(_INDEX(1), reach)
     a_0 = emit.load(left, 0)
     b_0 = emit.load(right, 0)
     covariance = emit.new_sum()
-    with emit_loop(emit.builder, _INDEX(1), terms) as m:
+    with emit_loop(builder, _INDEX(1), terms) as m:
         a_m = emit.load(left, m)
         b_m = emit.load(right, m)
         emit.store(emit.dot((a_0, b_m), (a_m, b_0)), out, m)
         emit.add_to(covariance, (a_m, b_m))
-    emit.store(emit.dot((a_0, b_0), start=emit.builder.load(covariance)), out, 0)
+        builder.store(builder.select(emit.is_zero(a_m), builder.load(reach), builder.add(m, _INDEX(1))), reach)
+    emit.store(emit.dot((a_0, b_0), start=builder.load(covariance)), out, 0)
+    return builder.load(reach)
 
 
 def _emit_triples(emit: _Lanes, left: ir.Value, right: ir.Value, out: ir.Value, *table: ir.Value) -> None:
-    """Emit the other triples. The first term of a group stays in registers, already multiplied by the weight."""
+    """Emit the other triples, but for those whose terms are all past the `reach` of `left`.
+
+    The first term of a group stays in registers, already multiplied by the weight.
+    """
     builder = emit.builder
     reach, term_bounds, weights, group_bounds, pairs = table
     with emit_loop(builder, _INDEX(1), reach) as i, emit.loop_between(term_bounds, i) as group:
@@ -116,23 +130,23 @@ def _emit_triples(emit: _Lanes, left: ir.Value, right: ir.Value, out: ir.Value, 
         emit.add_to(emit.address(out, i), (weight, builder.fadd(builder.load(first_sum), builder.load(second_sum))))
 
 
-def _tabled_product(lanes: int) -> Callable[..., None]:
-    """Return the product on any basis, by the `Groups` whose first term is below `reach`."""
+@cache
+def tabled_product(lanes: int) -> Callable[..., None]:
+    """Return the product on any basis, which takes the arrays of its `Groups`."""
 
     def instructions(target: object, builder: ir.IRBuilder, _: object, arguments: list[ir.Value]) -> None:
         left, right, out, terms, *table = arguments
-        _emit_mean_terms(_Lanes(builder, lanes), left, right, out, terms)
-        _emit_triples(_Lanes(builder, lanes), left, right, out, *table)
+        reach = _emit_mean_terms(_Lanes(builder, lanes), left, right, out, terms)
+        _emit_triples(_Lanes(builder, lanes), left, right, out, reach, *table)
 
-    table_types = (types.int64, INTEGERS, DOUBLES, INTEGERS, INTEGERS)
-
-    @compiled_as(types.none(DOUBLES, DOUBLES, DOUBLES, types.int64, *table_types), instructions)
+    @compiled_as(
+        types.none(DOUBLES, DOUBLES, DOUBLES, types.int64, INTEGERS, DOUBLES, INTEGERS, INTEGERS), instructions
+    )
     def product(
         left: Pointer,
         right: Pointer,
         out: Pointer,
         terms: int,
-        reach: int,
         term_bounds: np.ndarray,
         weights: np.ndarray,
         group_bounds: np.ndarray,
@@ -149,42 +163,6 @@ def _tabled_product(lanes: int) -> Callable[..., None]:
             np.add.at(result, k, values * (a[i] * b[j] + a[j] * b[i]))
 
     return product
-
-
-def _multiplier(lanes: int) -> Callable[..., None]:
-    product = _tabled_product(lanes)
-
-    @internal
-    def multiply(table: TripleGroups, terms: int, left: Pointer, right: Pointer, out: Pointer) -> None:
-        """Skip the triples whose terms are all past the last one of `left`. For a parameter, those are most."""
-        used = terms * lanes
-        while used > 0 and left[used - 1] == 0.0:
-            used -= 1
-        reach = (used + lanes - 1) // lanes
-        term_bounds = integers(table.term_bounds)
-        group_bounds = integers(table.group_bounds)
-        pairs = integers(table.pairs)
-        product(left, right, out, terms, reach, term_bounds, doubles(table.weights), group_bounds, pairs)
-
-    return multiply
-
-
-multiply4 = _multiplier(4)
-multiply8 = _multiplier(8)
-
-
-@internal
-def multiply2(context: Context, left: Pointer, right: Pointer, out: Pointer) -> None:
-    """Multiply in the first two of four lanes. The other two take their mirror images, so half the triples suffice."""
-    mirror = integers(context.tables.mirror)
-    for term in range(context.width):
-        for lane in range(2):
-            left[4 * term + 2 + lane] = left[4 * mirror[term] + lane]
-            right[4 * term + 2 + lane] = right[4 * mirror[term] + lane]
-    multiply4(context.tables.half_groups, context.width, left, right, out)
-    for term in range(context.width):
-        for lane in range(2):
-            out[4 * term + lane] = 0.5 * (out[4 * term + lane] + out[4 * mirror[term] + 2 + lane])
 
 
 @cache
@@ -205,7 +183,7 @@ def unrolled_product(lanes: int, basis: Basis) -> Callable[..., None]:
 
     @compiled_as(types.none(DOUBLES, DOUBLES, DOUBLES), instructions)
     def multiply(left: Pointer, right: Pointer, out: Pointer) -> None:
-        _tabled_product(lanes)(left, right, out, basis.size, basis.size, *all_groups(basis))
+        tabled_product(lanes)(left, right, out, basis.size, *all_groups(basis))
 
     return multiply
 

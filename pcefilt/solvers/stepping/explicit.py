@@ -96,20 +96,24 @@ def runge_kutta_4(context: Context, start: float, stop: float) -> int:
     """Integrate by the classical method, in the fewest equal steps that are no longer than ``max_step``."""
     size = context.vector_size
     x = doubles(context.vector)
-    slope = doubles(context.stages)
+    first = stage(context, 0)
+    second = stage(context, 1)
+    third = stage(context, 2)
+    fourth = stage(context, 3)
     trial = stage(context, TRIAL)
-    total = stage(context, WORK)
     steps = max(1, math.ceil((stop - start) / context.control.max_step - 1e-3))
     step = (stop - start) / steps
     for taken in range(steps):
         time = start + taken * step
-        derivative(context, time, x, slope)
-        copy(slope, total, size)
-        for reach, weight in ((0.5, 2.0), (0.5, 2.0), (1.0, 1.0)):
-            add(x, reach * step, slope, trial, size)
-            derivative(context, time + reach * step, trial, slope)
-            add_to(total, weight, slope, size)
-        add_to(x, step / 6.0, total, size)
+        derivative(context, time, x, first)
+        add(x, step / 2, first, trial, size)
+        derivative(context, time + step / 2, trial, second)
+        add(x, step / 2, second, trial, size)
+        derivative(context, time + step / 2, trial, third)
+        add(x, step, third, trial, size)
+        derivative(context, time + step, trial, fourth)
+        for i in range(size):
+            x[i] += step / 6 * (first[i] + 2.0 * (second[i] + third[i]) + fourth[i])
         outcome = after_step(context, time, time + step)
         if outcome != DONE:
             return outcome
@@ -133,7 +137,7 @@ def iterate_map(context: Context, start: float, stop: float) -> int:
         derivative(context, elapsed, x, following)
         if context.noise.germs:
             call_expressions(context.noise.variances, (context, elapsed, x, doubles(context.model.values)))
-            write_noise(context, np.int64(0), covariance_in(context, x))
+            write_noise(context, 0, covariance_in(context, x))
         copy(following, x, context.states * context.width)
     context.interval.start = origin
     return DONE

@@ -129,7 +129,7 @@ def python_sense(context: Context) -> None:
     call_python(context.flow.python_sense)
 
 
-@kernel
+@internal
 def advance(context: Context, start: float, stop: float, inputs: np.ndarray, final_inputs: np.ndarray) -> int:
     """Move ``context.expansion`` from time `start` to `stop`."""
     begin_interval(context, start, stop, inputs, final_inputs)
@@ -141,9 +141,21 @@ def advance(context: Context, start: float, stop: float, inputs: np.ndarray, fin
     return context.status
 
 
-@kernel
+@internal
 def observe(context: Context, time: float, inputs: np.ndarray) -> int:
     """Fill ``context.readings`` from ``context.expansion``."""
     begin_interval(context, time, time, inputs, inputs)
     call_action(context.flow.sense, (context,))
     return context.status
+
+
+@kernel
+def advance_from_python(
+    context: Context, start: float, stop: float, inputs: np.ndarray, final_inputs: np.ndarray
+) -> int:
+    return advance(context, start, stop, inputs, final_inputs)
+
+
+@kernel
+def observe_from_python(context: Context, time: float, inputs: np.ndarray) -> int:
+    return observe(context, time, inputs)

@@ -8,7 +8,6 @@ from __future__ import annotations
 import numpy as np
 
 from pcefilt.runtime.compilation import addressed, internal
-from pcefilt.runtime.compilation.matrices import Index
 from pcefilt.runtime.compilation.pointers import Pointer, doubles, integers, shifted
 from pcefilt.solvers.stepping.context import Context, call_expressions
 from pcefilt.solvers.stepping.vectors import copy, fill
@@ -20,7 +19,7 @@ def covariance_in(context: Context, vector: Pointer) -> Pointer:
 
 
 @internal
-def mean_value(context: Context, row: Index) -> float:
+def mean_value(context: Context, row: int) -> float:
     """Return the mean of one row of ``context.model.values``."""
     values = shifted(doubles(context.model.values), row * context.width)
     if not context.pointwise:
@@ -32,7 +31,7 @@ def mean_value(context: Context, row: Index) -> float:
 
 
 @internal
-def write_noise(context: Context, first: Index, matrix: Pointer) -> None:
+def write_noise(context: Context, first: int, matrix: Pointer) -> None:
     """Write E[g·gᵀ], whose diagonal and pairs are in ``context.model.values`` from row `first` on."""
     states = context.states
     pairs = integers(context.noise.pairs)
@@ -81,7 +80,7 @@ def derivative_by_secants(context: Context, time: float, vector: Pointer, out: P
     size = context.states * context.width
     call_expressions(context.model.drift, (context, time, vector, out))
     _find_means(context, context.noise.variances, time, vector)
-    write_noise(context, np.int64(0), covariance_in(context, out))
+    write_noise(context, 0, covariance_in(context, out))
     moved = shifted(doubles(context.model.values), size)
     for j in range(context.states):
         std = np.sqrt(covariance_in(context, vector)[j * (context.states + 1)])

@@ -14,7 +14,6 @@ from pcefilt.solvers.stepping.context import DONE, Context, call_span
 from pcefilt.solvers.stepping.lyapunov import covariance_in
 from pcefilt.solvers.stepping.vectors import spend
 
-_CORNER = np.int64(0)
 _MOST_GROWTH = 4.0  # of a variance in one piece, past which the old curvature says nothing about the new
 _FORGOTTEN = 0.9  # the share of a state's noise from the last piece, past which the earlier pieces do not count
 
@@ -31,7 +30,7 @@ def _correlation(context: Context) -> np.ndarray:
 
 @internal
 def _variance(expansion: np.ndarray, state: int) -> float:
-    return row_dot(expansion, state, state, np.int64(1))
+    return row_dot(expansion, state, state, 1)
 
 
 @internal
@@ -48,7 +47,7 @@ def _times_transposed(left: np.ndarray, right: np.ndarray) -> np.ndarray:
 def _whitened_noise(context: Context, expansion: np.ndarray, root: np.ndarray) -> np.ndarray:
     """Return root⁻¹·N, for the first-order terms N of the noise germs."""
     terms = zeros(context.states, context.states)
-    cut(expansion, terms, _CORNER, context.noise.column)
+    cut(expansion, terms, 0, context.noise.column)
     solve_lower(root, terms)
     return terms
 
@@ -61,7 +60,7 @@ def _fade(context: Context, expansion: np.ndarray, stacked: np.ndarray) -> np.nd
     """
     states = context.states
     gained = zeros(states, states)
-    paste(_gained(context), gained, _CORNER, _CORNER)
+    paste(_gained(context), gained, 0, 0)
     powers = carray(integers(context.noise.powers), (context.width, states))
     overlap = _whitened_noise(context, expansion, grown_root(stacked, gained))
     correlations = np.empty(states)
@@ -93,7 +92,7 @@ def _absorb_noise(context: Context, expansion: np.ndarray) -> None:
     """
     states = context.states
     stacked = zeros(2 * states, states)
-    cut(expansion, stacked[:states], _CORNER, context.noise.column)
+    cut(expansion, stacked[:states], 0, context.noise.column)
     for i in range(states):
         stacked[states + i, i] = 1.0
         for j in range(states):
@@ -104,8 +103,8 @@ def _absorb_noise(context: Context, expansion: np.ndarray) -> None:
     root = grown_root(stacked, _fade(context, expansion, stacked))
     if context.noise.tracks_correlation:
         so_far = _times_transposed(_correlation(context), _whitened_noise(context, expansion, root))
-        paste(_times_transposed(so_far, turn), _correlation(context), _CORNER, _CORNER)
-    paste(_times_transposed(root, turn), expansion, _CORNER, context.noise.column)
+        paste(_times_transposed(so_far, turn), _correlation(context), 0, 0)
+    paste(_times_transposed(root, turn), expansion, 0, context.noise.column)
     spend(context, float(states * (3 * states**2 + context.width)))
 
 
@@ -177,7 +176,7 @@ def advance_with_noise(context: Context, start: float, length: float) -> int:
         return _advance_in_pieces(context, expansion, length, max(pieces, 1))
     initial = zeros(context.states, context.width)
     coarse = zeros(context.states, context.width)
-    cut(expansion, initial, _CORNER, _CORNER)
+    cut(expansion, initial, 0, 0)
     at_prior = context.at_prior
     pieces = 1
     while True:
@@ -190,7 +189,7 @@ def advance_with_noise(context: Context, start: float, length: float) -> int:
         if converged or pieces >= noise.most_pieces:
             noise.pieces_needed = max(1, pieces // 2) if converged else pieces
             return DONE
-        cut(expansion, coarse, _CORNER, _CORNER)
-        paste(initial, expansion, _CORNER, _CORNER)
+        cut(expansion, coarse, 0, 0)
+        paste(initial, expansion, 0, 0)
         context.at_prior = at_prior
         pieces *= 2

@@ -5,11 +5,10 @@ from __future__ import annotations
 import numpy as np
 
 from pcefilt.runtime.compilation import internal, internal_or
-from pcefilt.runtime.compilation.matrices import Index
 from pcefilt.runtime.compilation.pointers import Pointer, call_python, doubles, shifted
 from pcefilt.solvers.stepping.context import DONE, Context, call_expressions, call_span
 
-END_SLOPE, TRIAL, ERROR, WORK, ORIGIN, WEIGHTS, PEAKS, ALLOWED, STAGE_VECTORS = np.arange(6, 15)
+END_SLOPE, TRIAL, ERROR, WORK, ORIGIN, WEIGHTS, PEAKS, ALLOWED, STAGE_VECTORS = range(6, 15)
 """The places of vectors in ``context.stages``. The slopes of a step come first, and `TRIAL` is its end."""
 
 
@@ -19,31 +18,31 @@ def tableau(*rows: list[float]) -> np.ndarray:
 
 
 @internal
-def stage(context: Context, place: Index) -> Pointer:
+def stage(context: Context, place: int) -> Pointer:
     return shifted(doubles(context.stages), place * context.vector_size)
 
 
 @internal
-def copy(source: Pointer, target: Pointer, count: Index) -> None:
+def copy(source: Pointer, target: Pointer, count: int) -> None:
     for i in range(count):
         target[i] = source[i]
 
 
 @internal
-def fill(target: Pointer, value: float, count: Index) -> None:
+def fill(target: Pointer, value: float, count: int) -> None:
     for i in range(count):
         target[i] = value
 
 
 @internal
-def add(first: Pointer, weight: float, second: Pointer, out: Pointer, count: Index) -> None:
+def add(first: Pointer, weight: float, second: Pointer, out: Pointer, count: int) -> None:
     """Compute ``out = first + weight · second``."""
     for i in range(count):
         out[i] = first[i] + weight * second[i]
 
 
 @internal
-def add_to(out: Pointer, weight: float, second: Pointer, count: Index) -> None:
+def add_to(out: Pointer, weight: float, second: Pointer, count: int) -> None:
     for i in range(count):
         out[i] += weight * second[i]
 

@@ -11,7 +11,7 @@ from typing import Any
 import llvmlite.binding as llvm
 from numba.core.codegen import JITCodeLibrary
 from numba.core.environment import lookup_environment
-import os
+
 
 class _Library(JITCodeLibrary):
     """Keeps the text of its functions as numba writes it, until they are linked."""
@@ -62,6 +62,8 @@ class Draft(_Library):
 class MachineCode(_Library):
     """A function with all its callees, which are private to it, so that the optimiser may change or drop them."""
 
+    unrolls = False
+
     def __init__(self, codegen: Any, name: str) -> None:
         super().__init__(codegen, name)
         self.enable_object_caching()
@@ -77,7 +79,6 @@ class MachineCode(_Library):
         for variable in module.global_variables:
             if lookup_environment(variable.name) and variable.name not in own:
                 variable.linkage = "linkonce_odr"  # It is dropped, unless the function handles Python objects.
-        if os.environ.get("DUMP"): open(f"/tmp/c/{self.name[:20]}.ll","w").write(str(module))
         module.verify()
         self._optimise()
         self._finalize_final_module()
@@ -87,12 +88,15 @@ class MachineCode(_Library):
                 self.codegen.set_env(variable.name, environment)
 
     def _optimise(self) -> None:
-        V = os.environ.get("V","")
-        tuning = llvm.create_pipeline_tuning_options(2 if "2" in V else 3)
+        """Run LLVM's usual passes. Most of our loops are short, so copies of their bodies would not repay the time."""
+        tuning = llvm.create_pipeline_tuning_options(speed_level=2)
         tuning.loop_vectorization = True
-        tuning.slp_vectorization = False
-        if not self.name.startswith("model_"):
-            tuning.loop_unrolling = "u" not in V
-            tuning.loop_interleaving = "i" not in V
+        tuning.loop_interleaving = False
+        tuning.loop_unrolling = self.unrolls
+        tuning.slp_vectorization = self.unrolls
         builder = llvm.create_pass_builder(self._codegen._tm, tuning)
         builder.getModulePassManager().run(self._final_module, builder)
+
+
+class UnrolledMachineCode(MachineCode):
+    unrolls = True

@@ -5,8 +5,7 @@ Numba's general forms take dozens of instructions for one ``a[i, j]``, which Pyt
 
 from __future__ import annotations
 
-import operator, os
-from numba.core.analysis import compute_cfg_from_blocks
+import operator
 from collections import defaultdict
 from collections.abc import Sequence
 from functools import cache, reduce
@@ -24,6 +23,7 @@ _INDEX = ir.IntType(64)
 _COMPARISONS = {operator.lt: "<", operator.le: "<=", operator.gt: ">", operator.ge: ">=", operator.eq: "=="}
 _OPERATORS = {operator.add, operator.sub, operator.mul, operator.truediv, operator.ne, *_COMPARISONS}
 _NUMBERS = (types.int64, types.float64)
+_MOST_INLINED_STATEMENTS = 100  # That is about ten lines. Inlining longer functions doubles the time of LLVM.
 
 
 def is_extreme_of_numbers(function: Any, arguments: Sequence[Any]) -> bool:
@@ -100,9 +100,7 @@ class ShortLowering(Lower):
 
     def pre_lower(self) -> None:
         super().pre_lower()
-        if "L" in os.environ.get("V","") and compute_cfg_from_blocks(self.blocks).loops():
-            self.function.attributes.add("noinline")
-        if "B" in os.environ.get("V","") and sum(len(b.body) for b in self.blocks.values())>100:
+        if sum(len(block.body) for block in self.blocks.values()) > _MOST_INLINED_STATEMENTS:
             self.function.attributes.add("noinline")
 
     def _is_needless(self, statement: Any) -> bool:

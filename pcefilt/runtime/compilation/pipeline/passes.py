@@ -11,7 +11,7 @@ from numba.core import typed_passes, untyped_passes
 from numba.core.compiler import Compiler
 from numba.core.compiler_machinery import PassManager, register_pass
 
-from pcefilt.runtime.compilation.pipeline.linking import Draft, MachineCode
+from pcefilt.runtime.compilation.pipeline.linking import Draft, MachineCode, UnrolledMachineCode
 from pcefilt.runtime.compilation.pipeline.lowering import ShortLowering, is_extreme_of_numbers
 
 _SIGNATURES: dict[tuple[Any, ...], Any] = {}
@@ -69,7 +69,6 @@ _STAGES = (
     untyped_passes.ReconstructSSA,
     typed_passes.NopythonTypeInference,
     typed_passes.PreLowerStripPhis,
-    typed_passes.InlineOverloads,
     _Lowering,
     typed_passes.NoPythonBackend,
 )
@@ -100,6 +99,12 @@ class KernelCompiler(Compiler):
         if _is_plain(function.code):
             return [_ShortPipeline("pcefilt")]
         return super().define_pipelines()
+
+
+class UnrollingCompiler(KernelCompiler):
+    """Also unrolls loops, which pays only where their lengths are constants."""
+
+    library_class = UnrolledMachineCode
 
 
 class DraftCompiler(KernelCompiler):
