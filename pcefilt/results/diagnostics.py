@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Container, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
@@ -381,15 +382,20 @@ def _sign_flip_probability(terms: np.ndarray) -> float:
     test holds for a short record, with outliers, and where a wide prior makes the first innovations small. It uses the
     leading term of the saddlepoint approximation.
     """
-    from scipy.optimize import minimize_scalar
     from scipy.special import ndtr
 
     terms = terms / np.linalg.norm(terms)
 
-    def log_chernoff_bound(log_tilt: float) -> float:
-        return float(np.sum(np.logaddexp(0.0, -2 * np.exp(log_tilt) * terms) - np.log(2)))
-
-    least = minimize_scalar(log_chernoff_bound, bounds=(-5.0, 10.0), method="bounded").fun
+    # Chernoff's bound is convex in the tilt, so bisect on its slope. scipy.optimize would take longer to import.
+    low = math.exp(-5.0)
+    high = math.exp(10.0)
+    while high > 1.001 * low:
+        tilt = math.sqrt(low * high)
+        if terms @ (1 - np.tanh(tilt * terms)) > 0:
+            low = tilt
+        else:
+            high = tilt
+    least = float(np.sum(np.logaddexp(0.0, -2 * low * terms) - np.log(2)))
     all_alike = 0.5 ** np.count_nonzero(terms)  # The approximation falls below this least possible value.
     return max(float(ndtr(-np.sqrt(max(-2 * least, 0.0)))), all_alike)
 

@@ -1,4 +1,4 @@
-"""The twin of `filters.moment_matching`, for one row. Over many small rows, NumPy's form takes as long as the filter."""
+"""The twin of `filters.moment_matching`, for one row. Over many rows, NumPy's form takes as long as the filter."""
 
 from __future__ import annotations
 

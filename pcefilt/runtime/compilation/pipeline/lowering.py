@@ -23,7 +23,7 @@ _INDEX = ir.IntType(64)
 _COMPARISONS = {operator.lt: "<", operator.le: "<=", operator.gt: ">", operator.ge: ">=", operator.eq: "=="}
 _OPERATORS = {operator.add, operator.sub, operator.mul, operator.truediv, operator.ne, *_COMPARISONS}
 _NUMBERS = (types.int64, types.float64)
-_MOST_INLINED_STATEMENTS = 100  # That is about ten lines. Inlining longer functions doubles the time of LLVM.
+_MOST_INLINED_STATEMENTS = 40  # That is about four lines. Inlining longer functions doubles the time of LLVM.
 
 
 def is_extreme_of_numbers(function: Any, arguments: Sequence[Any]) -> bool:
@@ -173,7 +173,15 @@ class ShortLowering(Lower):
         owner = self.typeof(expression.value.name)
         if type(owner) is types.Array and expression.attr == "shape":
             return self._field(expression.value, "shape")
+        is_member = isinstance(owner, types.Record) and owner.aligned and kind == owner.typeof(expression.attr)
+        if is_member and not isinstance(kind, types.Array):
+            return self._member(kind, expression.value, owner.offset(expression.attr))
         return None
+
+    def _member(self, kind: Any, record: Any, offset: int) -> ir.Value:
+        data_type = self.context.get_data_type(kind)
+        address = cgutils.get_record_member(self.builder, self.loadvar(record.name), offset, data_type)
+        return self.context.unpack_value(self.builder, kind, address)
 
     def _address(self, container: Any, index: Any) -> ir.Value:
         """Return where ``container[index]`` starts. Indices that are left out count as zero."""
@@ -272,9 +280,11 @@ class ShortLowering(Lower):
         if name is range and signature.return_type == types.range_state64_type and len(call.args) < 3:
             bounds = [_INDEX(0), *(self._value(each, types.int64) for each in call.args)]
             return self._record(signature.return_type, start=bounds[-2], stop=bounds[-1], step=_INDEX(1))
-        if isinstance(function, types.Dispatcher) and len(call.args) == len(signature.args):
-            if not isinstance(signature.return_type, types.Optional):
-                return self._call(function.dispatcher.overloads[signature.args], call.args)
+        if name is bool and signature.args == (types.boolean,):
+            return self._value(call.args[0], types.boolean)
+        is_compiled = isinstance(function, types.Dispatcher) and len(call.args) == len(signature.args)
+        if is_compiled and not isinstance(signature.return_type, types.Optional):
+            return self._call(function.dispatcher.overloads[signature.args], call.args)
         return super()._lower_call_normal(function, call, signature)
 
     def _extreme(self, order: str, variables: Sequence[Any], kind: Any) -> ir.Value:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import inspect
+from functools import cache
 from types import CodeType
 from typing import Any
 
@@ -14,23 +15,18 @@ from numba.core.compiler_machinery import PassManager, register_pass
 from pcefilt.runtime.compilation.pipeline.linking import Draft, MachineCode, UnrolledMachineCode
 from pcefilt.runtime.compilation.pipeline.lowering import ShortLowering, is_extreme_of_numbers
 
-_SIGNATURES: dict[tuple[Any, ...], Any] = {}
-_ATTRIBUTES: dict[tuple[Any, str], Any] = {}
-
 
 class _RememberingTyper:
     """Stands in for numba's typing context, which would try all forms of ``+`` again for each sum in the source."""
 
     def __init__(self, typer: Any) -> None:
         self._typer = typer
+        self._signatures: dict[tuple[Any, ...], Any] = {}
+        self.resolve_getattr = cache(typer.resolve_getattr)
+        self.resolve_setitem = cache(typer.resolve_setitem)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._typer, name)
-
-    def resolve_getattr(self, owner: Any, name: str) -> Any:
-        if (owner, name) not in _ATTRIBUTES:
-            _ATTRIBUTES[owner, name] = self._typer.resolve_getattr(owner, name)
-        return _ATTRIBUTES[owner, name]
 
     def resolve_function_type(self, function: Any, arguments: tuple[Any, ...], keywords: Any) -> Any:
         if keywords:
@@ -41,12 +37,15 @@ class _RememberingTyper:
             common = self._typer.unify_types(*map(types.unliteral, arguments))
             return common(*[common] * len(arguments))
         key = (function, *arguments)
-        if key in _SIGNATURES:
-            return _SIGNATURES[key]
+        if key in self._signatures:
+            return self._signatures[key]
         signature = self._typer.resolve_function_type(function, arguments, keywords)
         if _is_built_in(function, signature):
-            _SIGNATURES[key] = signature
+            self._signatures[key] = signature
         return signature
+
+
+_remembering_typer = cache(_RememberingTyper)
 
 
 def _is_built_in(function: Any, signature: Any) -> bool:
@@ -77,7 +76,7 @@ _STAGES = (
 class _ShortPipeline(PassManager):
     def run(self, state: Any) -> None:
         """Run the stages without numba's log, which prints the types of all arguments for each."""
-        state.typingctx = _RememberingTyper(state.typingctx)
+        state.typingctx = _remembering_typer(state.typingctx)
         for stage in _STAGES:
             stage().run_pass(state)
 
