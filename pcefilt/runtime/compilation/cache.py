@@ -26,15 +26,12 @@ import platformdirs
 from pcefilt import __version__
 
 _CHECKSUM_BYTES = 32
-_GENERATORS = (
-    "runtime/compilation",
-    "solvers/codegen",
-    "algebra",
-)  # they shape machine code without being called by it
+_GENERATORS = ("runtime/compilation", "solvers/codegen", "algebra")
+"""The folders whose sources shape machine code without being called by it."""
 
 
 def cache_folder() -> Path:
-    """``PCEFILT_CACHE_DIR`` if it is set, else the user's cache folder."""
+    """Return ``PCEFILT_CACHE_DIR`` if it is set, else the user's cache folder."""
     return Path(os.environ.get("PCEFILT_CACHE_DIR") or platformdirs.user_cache_dir("pcefilt"))
 
 
@@ -74,7 +71,7 @@ def _names(code: CodeType) -> list[str]:
 
 
 def _contents(value: Any, names: list[str], seen: list[object]) -> Iterator[object]:
-    """All of `value` that can reach machine code which reads the attributes `names`."""
+    """Yield all of `value` that can reach machine code which reads the attributes `names`."""
     if isinstance(value, np.ndarray | np.generic):
         yield value.dtype, value.shape, value.tobytes()
     elif isinstance(value, int | float | complex | str | bytes | np.dtype):
@@ -100,7 +97,7 @@ def _contents(value: Any, names: list[str], seen: list[object]) -> Iterator[obje
 
 
 def _sources(function: FunctionType, seen: list[object]) -> Iterator[object]:
-    """A function's file, the constants that it reads and, likewise, the functions that it calls."""
+    """Yield a function's file and the constants that it reads, and the same for each function that it calls."""
     seen.append(function)
     names = _names(function.__code__)
     yield function.__qualname__, _file_digest(function.__code__.co_filename)

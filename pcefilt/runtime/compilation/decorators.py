@@ -25,7 +25,7 @@ AS_WRITTEN: frozenset[str] = frozenset()
 
 
 def _quiet(function: Function) -> Function:
-    """`function` without NumPy's warnings of overflow and NaN, which machine code does not give either."""
+    """Return `function` without NumPy's warnings of overflow and NaN, which machine code does not give either."""
 
     @wraps(function)
     def run(*arguments: Any, **keywords: Any) -> Any:
@@ -40,10 +40,9 @@ def _compiled(
 ) -> Function:
     if not JIT_ENABLED:
         return cast(Function, _quiet(python_form or function))
-    dispatcher = jit(
-        function, python_form and _quiet(python_form), error_model="numpy", fastmath=set(fastmath), **options
-    )
-    return cast(Function, dispatcher)
+    if python_form is not None:
+        python_form = _quiet(python_form)
+    return cast(Function, jit(function, python_form, error_model="numpy", fastmath=set(fastmath), **options))
 
 
 def _cached(dispatcher: Function) -> Function:
@@ -58,17 +57,17 @@ def kernel(function: Function, **options: Any) -> Function:
 
 
 def addressed(function: Function, **options: Any) -> Function:
-    """Like `kernel`, for a function that compiled code calls by its address. Python runs its source."""
+    """Do as `kernel` does, for a function that compiled code calls by its address. Python runs its source."""
     return _cached(_compiled(function, function, **(AS_KERNEL | options)))
 
 
 def internal(function: Function, **options: Any) -> Function:
-    """For a function that becomes part of the machine code of its callers. Python runs its source."""
+    """Make a function part of the machine code of each kernel that calls it. Python runs its source."""
     return _compiled(function, function, **AS_DRAFT, **options)
 
 
 def internal_or(numpy_form: Callable[..., Any]) -> Callable[[Function], Function]:
-    """Like `internal`, for loops that are too slow in Python, which runs `numpy_form` in their place."""
+    """Do as `internal` does, for loops that are too slow in Python, which runs `numpy_form` in their place."""
     return lambda function: _compiled(function, numpy_form, **AS_DRAFT)
 
 

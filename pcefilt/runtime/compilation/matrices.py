@@ -1,4 +1,7 @@
-"""Dense linear algebra as plain loops: for small matrices they beat LAPACK calls, and they compile quickly."""
+"""Dense linear algebra as plain loops: for small matrices they beat LAPACK calls, and they compile quickly.
+
+An index ``np.uint64(j)`` cannot count from the end, which lets the compiler put its loop into SIMD instructions.
+"""
 
 from __future__ import annotations
 
@@ -14,8 +17,8 @@ Index = int | np.int64
 
 
 @internal
-def breathe(matrix: np.ndarray) -> None:
-    """For each turn of a loop that goes over all of `matrix`: if that is large, let Ctrl-C in."""
+def _poll_if_large(matrix: np.ndarray) -> None:
+    """Let Ctrl-C in if `matrix` is large. Call this in each turn of a loop whose turns go over all of it."""
     if matrix.size > 10_000:
         check_signals()
 
@@ -47,7 +50,7 @@ def cut(source: np.ndarray, target: np.ndarray, row: int, column: int) -> None:
 
 @internal
 def row_dot(matrix: np.ndarray, first: int, second: int, start: int) -> float:
-    """The inner product of two rows, from column `start` on."""
+    """Return the inner product of two rows, from column `start` on."""
     total = 0.0
     for j in range(start, matrix.shape[1]):
         total += matrix[first, np.uint64(j)] * matrix[second, np.uint64(j)]
@@ -62,7 +65,7 @@ def triangularise(matrix: np.ndarray, rows: int) -> None:
     """
     height, width = matrix.shape
     for i in range(min(rows, width)):
-        breathe(matrix)
+        _poll_if_large(matrix)
         tail = row_dot(matrix, i, i, i + 1)
         head = matrix[i, i]
         norm = math.sqrt(head * head + tail)
@@ -88,7 +91,7 @@ def orthonormal_rows(matrix: np.ndarray) -> np.ndarray:
     height, width = matrix.shape
     rows = zeros(height, width)
     for i in range(height):
-        breathe(matrix)
+        _poll_if_large(matrix)
         norm = math.sqrt(row_dot(matrix, i, i, i))
         sign = 1.0 if matrix[i, i] >= 0.0 else -1.0
         rows[i, i] = -sign if norm > 0.0 else 1.0
@@ -98,7 +101,7 @@ def orthonormal_rows(matrix: np.ndarray) -> np.ndarray:
             matrix[i, j] *= scale
         _reflect(matrix, i, matrix, i + 1)
     for i in range(height - 1, -1, -1):
-        breathe(matrix)
+        _poll_if_large(matrix)
         _reflect(matrix, i, rows, i)
     return rows
 
@@ -121,9 +124,9 @@ def _is_pivot(root: np.ndarray, i: int) -> bool:
 
 @internal
 def solve_lower(root: np.ndarray, sides: np.ndarray) -> None:
-    """``sides = root⁻¹·sides`` for a lower triangular `root`, with zeros in the directions that it lacks."""
+    """Set ``sides = root⁻¹·sides`` for a lower triangular `root`, with zeros in the directions that it lacks."""
     for i in range(len(sides)):
-        breathe(sides)
+        _poll_if_large(sides)
         scale = 1.0 / root[i, i] if _is_pivot(root, i) else 0.0
         for j in range(sides.shape[1]):
             for k in range(i):
@@ -133,9 +136,9 @@ def solve_lower(root: np.ndarray, sides: np.ndarray) -> None:
 
 @internal
 def solve_lower_transposed(root: np.ndarray, sides: np.ndarray) -> None:
-    """``sides = root⁻ᵀ·sides``, likewise."""
+    """Set ``sides = root⁻ᵀ·sides`` for a lower triangular `root`, with zeros in the directions that it lacks."""
     for i in range(len(sides) - 1, -1, -1):
-        breathe(sides)
+        _poll_if_large(sides)
         scale = 1.0 / root[i, i] if _is_pivot(root, i) else 0.0
         for j in range(sides.shape[1]):
             for k in range(i + 1, len(sides)):
@@ -145,11 +148,11 @@ def solve_lower_transposed(root: np.ndarray, sides: np.ndarray) -> None:
 
 @internal
 def grown_root(old: np.ndarray, gained: np.ndarray) -> np.ndarray:
-    """A Cholesky factor of old·oldᵀ + `gained`, which skips the directions that have no variance."""
+    """Return a Cholesky factor of old·oldᵀ + `gained`, which skips the directions that have no variance."""
     size = len(gained)
     root = zeros(size, size)
     for j in range(size):
-        breathe(root)
+        _poll_if_large(root)
         variance = row_dot(old, j, j, 0) + gained[j, j]
         pivot = variance - row_dot(root, j, j, 0)
         if not pivot <= 1e-14 * abs(variance):
@@ -162,20 +165,24 @@ def grown_root(old: np.ndarray, gained: np.ndarray) -> np.ndarray:
 
 @internal
 def factorise_lu(matrix: np.ndarray, pivots: np.ndarray) -> None:
-    """LU factors of I + `matrix`, in place."""
+    """Replace `matrix` by the LU factors of I + `matrix`, with partial pivoting."""
     size = len(matrix)
     for i in range(size):
         matrix[i, i] += 1.0
     for i in range(size):
-        breathe(matrix)
+        _poll_if_large(matrix)
         best = i
         for k in range(i + 1, size):
-            best = k if abs(matrix[k, i]) > abs(matrix[best, i]) else best
+            if abs(matrix[k, i]) > abs(matrix[best, i]):
+                best = k
         pivots[i] = best
         for j in range(size):
-            matrix[i, j], matrix[best, j] = matrix[best, j], matrix[i, j]
+            swapped = matrix[i, j]
+            matrix[i, j] = matrix[best, j]
+            matrix[best, j] = swapped
         for k in range(i + 1, size):
-            factor = matrix[k, i] = matrix[k, i] / matrix[i, i]
+            factor = matrix[k, i] / matrix[i, i]
+            matrix[k, i] = factor
             if factor != 0.0:
                 for j in range(i + 1, size):
                     matrix[k, np.uint64(j)] -= factor * matrix[i, np.uint64(j)]
@@ -187,7 +194,8 @@ def solve_lu(factors: np.ndarray, pivots: np.ndarray, vector: Pointer, stride: i
     size = len(factors)
     for i in range(size):
         other = int(pivots[i]) * stride
-        total, vector[other] = vector[other], vector[i * stride]
+        total = vector[other]
+        vector[other] = vector[i * stride]
         for j in range(i):
             total -= factors[i, j] * vector[j * stride]
         vector[i * stride] = total

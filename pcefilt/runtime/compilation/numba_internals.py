@@ -1,7 +1,7 @@
-"""All that pcefilt uses of numba's private API, which any release of numba may change.
+"""What pcefilt uses of numba's private API, besides `pipeline`. Any release of numba may change it.
 
-The disk cache and deferred compilation only save time, so without them the work goes on. For the rest there is no
-substitute, and the error says which numba to install.
+The disk cache and `pipeline` only save time, so without them the work goes on. For the rest there is no substitute,
+and the error says which numba to install.
 """
 
 from __future__ import annotations
@@ -11,6 +11,7 @@ import pickle
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numba
@@ -27,6 +28,7 @@ _REMEDY = "Upgrade pcefilt, or install a numba that it was tested with: pip inst
 
 @contextlib.contextmanager
 def _needed_for(purpose: str, *, optional: bool = False) -> Iterator[None]:
+    """Turn a missing part of numba into an error that names the `purpose`, or a warning if that is `optional`."""
     try:
         yield
     except (ImportError, AttributeError, TypeError) as error:
@@ -37,7 +39,7 @@ def _needed_for(purpose: str, *, optional: bool = False) -> Iterator[None]:
 
 
 def jit(function: Callable[..., Any], python_form: Callable[..., Any] | None, **options: Any) -> Any:
-    """`numba.njit`. With a `python_form`, Python calls that, and no time goes into compiling an entry for Python."""
+    """Call `numba.njit`. Python calls the `python_form`, if there is one, so that no entry for it need be compiled."""
     with _needed_for("compiling"):
         dispatcher = numba.njit(no_cfunc_wrapper=True, no_cpython_wrapper=bool(python_form), **options)(function)
         if python_form:  # the dispatcher's own call would jump to the missing entry, and crash
@@ -48,11 +50,12 @@ def jit(function: Callable[..., Any], python_form: Callable[..., Any] | None, **
 
 
 def _compile_aside(dispatcher: Any) -> None:
-    """LLVM can take many seconds, and a Ctrl-C that lands in one of its callbacks is lost."""
+    """Make `dispatcher` compile on a helper thread, as a Ctrl-C that lands in one of LLVM's callbacks is lost."""
     with contextlib.suppress(ImportError, AttributeError):
         from numba.core.compiler_lock import global_compiler_lock
 
-        compile_here, holds_lock = dispatcher.compile, global_compiler_lock.is_locked
+        compile_here = dispatcher.compile
+        holds_lock = global_compiler_lock.is_locked
 
         def compile_anywhere(signature: Any) -> Any:
             if holds_lock() and threading.current_thread() is threading.main_thread():  # a helper would wait for ever
@@ -70,7 +73,9 @@ def cache_on_disk(dispatcher: Any) -> None:
         from numba.core.compiler import CompileResult
         from numba.core.serialize import dumps
 
-        entries, rebuild, flatten = Entries(dispatcher.py_func), CompileResult._rebuild, CompileResult._reduce
+        entries = Entries(dispatcher.py_func)
+        rebuild = CompileResult._rebuild
+        flatten = CompileResult._reduce
 
         class DiskCache(NullCache):
             def load_overload(self, signature: Any, target: Any) -> Any:
@@ -101,7 +106,9 @@ WITHOUT_ARRAYS = {"_nrt": False}
 """Options for a function that allocates nothing, and so needs no reference counting."""
 
 
+@lru_cache(maxsize=1024)
 def machine_address(dispatcher: Any, signature: Any) -> int:
+    """Compile `dispatcher` for `signature`, and return the address of its machine code."""
     if signature.args not in dispatcher.overloads:
         dispatcher.compile(signature)
     with _needed_for("calls by address"):
@@ -112,7 +119,8 @@ def machine_address(dispatcher: Any, signature: Any) -> int:
 def emit_call(target: Any, builder: ir.IRBuilder, signature: Any, address: ir.Value, values: Sequence[ir.Value]) -> Any:
     """Call the function at a `machine_address`, and pass on its exception."""
     with _needed_for("calls by address"):
-        convention, returned = target.call_conv, signature.return_type
+        convention = target.call_conv
+        returned = signature.return_type
         function = builder.inttoptr(address, convention.get_function_type(returned, signature.args).as_pointer())
         status, result = convention.call_function(builder, function, returned, signature.args, values)
         with builder.if_then(status.is_error, likely=False):
@@ -137,7 +145,8 @@ def emit_signal_check(target: Any, builder: ir.IRBuilder) -> None:
     with _needed_for("calls into Python"):
         from numba.core.cgutils import get_or_insert_function
 
-        python, kind = target.get_python_api(builder), ir.FunctionType(ir.IntType(32), [])
+        python = target.get_python_api(builder)
+        kind = ir.FunctionType(ir.IntType(32), [])
         state = python.gil_ensure()
         status = builder.call(get_or_insert_function(builder.module, kind, "PyErr_CheckSignals"), [])
         python.gil_release(state)
@@ -170,7 +179,8 @@ def forward_members(kind: type) -> None:
 
     @lower_getattr_generic(kind)
     def load_member(target: Any, builder: ir.IRBuilder, reference: Any, address: ir.Value, name: str) -> Any:
-        place, index = reference.target.fields.index(name), ir.IntType(32)
+        place = reference.target.fields.index(name)
+        index = ir.IntType(32)
         members = builder.bitcast(address, target.get_value_type(reference.target).as_pointer())
         member = builder.load(builder.gep(members, [index(0), index(place)], inbounds=True))
         return impl_ret_borrowed(target, builder, reference.target[place], member)

@@ -36,7 +36,7 @@ _NULL = np.empty(0).view(Pointer)
 
 
 def pointer_to(array: np.ndarray) -> Pointer:
-    """A pointer to a contiguous array. As long as it is kept, `doubles` or `integers` finds it by its address."""
+    """Return a pointer to a contiguous array. While it is kept, `doubles` and `integers` find it by its address."""
     return _ARRAYS.setdefault(array.ctypes.data, array.reshape(-1).view(Pointer))
 
 
@@ -48,7 +48,7 @@ def address_of(function: Callable[..., Any], signature: Any) -> int:
 
 
 def caller(signature: Any) -> Callable[[int, tuple[Any, ...]], Any]:
-    """``call(address, arguments)`` for functions of `signature`; exceptions pass through it."""
+    """Return a ``call(address, arguments)`` for functions of `signature`. Exceptions pass through it."""
 
     def emit(target: Any, builder: ir.IRBuilder, _: Any, values: list[ir.Value]) -> ir.Value:
         arguments = [builder.extract_value(values[1], place) for place in range(len(signature.args))]
@@ -91,25 +91,25 @@ def integers(address: int) -> Pointer:
     lambda target, builder, _, values: builder.gep(values[0], [values[1]]),
 )
 def shifted(pointer: Pointer, count: int | np.int64) -> Pointer:
-    """The pointer `count` elements further on."""
+    """Return the pointer `count` elements further on."""
     return pointer[count:].view(Pointer)
 
 
-def stack_room(builder: ir.IRBuilder, kind: ir.Type) -> ir.AllocaInstr:
-    """Room for one value, taken once at the start of the function that `builder` is writing."""
+def stack_slot(builder: ir.IRBuilder, kind: ir.Type) -> ir.AllocaInstr:
+    """Allocate one value, once, at the start of the function that `builder` is writing."""
     with builder.goto_entry_block():
         return builder.alloca(kind)
 
 
 def _emit_stack(target: Any, builder: ir.IRBuilder, signature: Any, _: list[ir.Value]) -> ir.Value:
     kind = ir.ArrayType(ir.DoubleType(), signature.args[0].literal_value)
-    room = stack_room(builder, kind)
-    room.align = 64
-    builder.store(kind(None), room)
-    return builder.bitcast(room, ir.DoubleType().as_pointer())
+    slot = stack_slot(builder, kind)
+    slot.align = 64
+    builder.store(kind(None), slot)
+    return builder.bitcast(slot, ir.DoubleType().as_pointer())
 
 
 @compiled_as(lambda count: DOUBLES(count) if isinstance(count, types.IntegerLiteral) else None, _emit_stack)
 def stack_doubles(count: int) -> Pointer:
-    """Room for a constant number of doubles on the stack, which the optimiser can keep in registers."""
+    """Return a constant number of doubles on the stack, which the optimiser can keep in registers."""
     return np.zeros(count).view(Pointer)

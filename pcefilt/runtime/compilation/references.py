@@ -1,7 +1,7 @@
 """Named tuples passed by reference.
 
-Numba passes a tuple as all its members, and counts references to each array at every call. For a tuple of many arrays
-that code takes longer to compile than the arithmetic.
+Numba passes a tuple as all the fields of all its members. For a tuple of many arrays, that code takes longer to compile
+than the arithmetic.
 """
 
 from __future__ import annotations
@@ -15,7 +15,7 @@ from numba.extending import models, register_model
 from pcefilt.runtime.compilation.cache import digest
 from pcefilt.runtime.compilation.decorators import compiled_as
 from pcefilt.runtime.compilation.numba_internals import forward_members
-from pcefilt.runtime.compilation.pointers import stack_room
+from pcefilt.runtime.compilation.pointers import stack_slot
 
 Members = TypeVar("Members")
 
@@ -36,12 +36,12 @@ forward_members(Reference)
 
 
 def _emit_reference(target: Any, builder: ir.IRBuilder, signature: Any, values: list[ir.Value]) -> ir.Value:
-    room = stack_room(builder, values[0].type)
-    builder.store(values[0], room)
-    return builder.bitcast(room, target.get_value_type(signature.return_type))
+    slot = stack_slot(builder, values[0].type)
+    builder.store(values[0], slot)
+    return builder.bitcast(slot, target.get_value_type(signature.return_type))
 
 
 @compiled_as(lambda members: Reference(members)(members), _emit_reference)
 def by_reference(members: Members) -> Members:
-    """A stand-in for a named tuple that is an argument of the calling kernel. It must not outlive that call."""
+    """Return a stand-in for a named tuple that is an argument of the calling kernel. It must not outlive that call."""
     return members

@@ -19,7 +19,7 @@ from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.algebra.polynomials.triples import symmetric_triples
 from pcefilt.runtime.compilation.decorators import compiled_as
 from pcefilt.runtime.compilation.numba_internals import emit_loop
-from pcefilt.runtime.compilation.pointers import DOUBLES, INTEGERS, Pointer, stack_room
+from pcefilt.runtime.compilation.pointers import DOUBLES, INTEGERS, Pointer, stack_slot
 from pcefilt.solvers.codegen.triple_tables import STRIDE, all_groups
 
 _FUSED = ("contract",)
@@ -76,7 +76,7 @@ class _Lanes:
 
     def new_sum(self) -> ir.Value:
         """Return the address of a vector of zeros, which will live in a register."""
-        address = stack_room(self.builder, self.type)
+        address = stack_slot(self.builder, self.type)
         self.builder.store(self.type(None), address)
         return address
 
@@ -87,7 +87,7 @@ def _emit_mean_terms(emit: _Lanes, left: ir.Value, right: ir.Value, out: ir.Valu
     Return how many terms `left` has before its trailing zeros. For a parameter, those are few.
     """
     builder = emit.builder
-    reach = stack_room(builder, _INDEX)
+    reach = stack_slot(builder, _INDEX)
     builder.store(_INDEX(1), reach)
     a_0 = emit.load(left, 0)
     b_0 = emit.load(right, 0)

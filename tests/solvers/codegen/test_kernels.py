@@ -5,7 +5,7 @@ import pytest
 import sympy as sp
 
 import pcefilt as pf
-from pcefilt.algebra.polynomials.basis import total_degree_basis
+from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE, LEGENDRE, Family
 from pcefilt.algebra.polynomials.quadrature import tensor_rule
 from pcefilt.algebra.series.transforms import IDENTITY
@@ -53,6 +53,27 @@ def test_products_equal_the_dense_form_on_random_bases(seed):
     np.testing.assert_allclose(
         one_step(POLYNOMIAL, {"k": 0.7}, basis, coefficients, unroll), expected, rtol=1e-10, atol=1e-10
     )
+
+
+@pytest.mark.parametrize(
+    "basis",
+    [
+        total_degree_basis((HERMITE,) * 4, 3),
+        total_degree_basis((HERMITE, LEGENDRE, HERMITE, FAMILIES[2]), 3),
+        total_degree_basis(tuple(FAMILIES[1:]), 3),
+        Basis((HERMITE, HERMITE), [[0, 0], [1, 0], [0, 1], [2, 0], [1, 1], [3, 0]]),
+        total_degree_basis((HERMITE,) * 2, 1),
+    ],
+    ids=["symmetric", "partly symmetric", "no two germs alike", "lopsided", "no triples"],
+)
+@pytest.mark.parametrize("parameter_terms", [0, 1, 3, None])
+def test_mirror_images_and_short_parameters_leave_out_no_triple(basis, parameter_terms):
+    model = pf.Model.discrete({x: p * (y - x), y: x * (p - z), z: x * y - z * p})
+    X, Y, Z, P = coefficients = np.random.default_rng(0).standard_normal((4, basis.size))
+    P[len(P[:parameter_terms]) :] = 0.0
+    times = dense_product(basis)
+    expected = [times(P, Y - X), times(X, P - Z), times(X, Y) - times(Z, P), P]
+    np.testing.assert_allclose(one_step(model, {}, basis, coefficients), expected, rtol=1e-10, atol=1e-10)
 
 
 def test_a_long_model_is_split_into_functions_and_full_vectors():

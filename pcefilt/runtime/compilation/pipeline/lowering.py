@@ -60,9 +60,13 @@ def _lenders(value: Any, typemap: Any) -> list[Any] | None:
         return None
     if value.op == "build_tuple":
         return value.items
-    if value.op == "getattr" and not isinstance(typemap[value.value.name], types.Array):
+    if value.op not in ("getattr", "getitem", "static_getitem"):
+        return None
+    whole = typemap[value.value.name]
+    if isinstance(whole, types.BaseTuple) or not _holds_arrays(whole):
         return [value.value]
-    if value.op == "static_getitem" or (value.op == "getitem" and not _holds_arrays(typemap[value.index.name])):
+    is_indexed_by_array = value.op == "getitem" and _holds_arrays(typemap[value.index.name])
+    if isinstance(whole, types.Array) and value.op != "getattr" and not is_indexed_by_array:
         return [value.value]
     return None
 
@@ -87,7 +91,10 @@ def _owners(function: Any, typemap: Any) -> set[str]:
 
 
 class ShortLowering(Lower):
-    """Lowers a function that has no ``try``."""
+    """Lowers a function that has no ``try``.
+
+    A `kind` is a type of numba's, and a `variable` a name in its own code. None means that there is no short form.
+    """
 
     def init(self) -> None:
         self._owners = _owners(self.func_ir, self.fndesc.typemap)
@@ -107,6 +114,7 @@ class ShortLowering(Lower):
         return isinstance(statement, numba_ir.Del) and statement.value not in self._owners
 
     def lower_inst(self, statement: Any) -> None:
+        """Count no references in an assignment to a variable that only views an argument."""
         context = self.context
         if isinstance(statement, numba_ir.Assign):
             name = statement.target.name
@@ -124,21 +132,23 @@ class ShortLowering(Lower):
             super().decref(kind, value)
 
     def alloca_lltype(self, name: str, kind: ir.Type, datamodel: Any = None) -> ir.Value:
-        """Make room for a variable, without the description that a debugger of machine code would want."""
+        """Allocate a variable, without the description that a debugger of machine code would want."""
         return cgutils.alloca_once(self.builder, kind, name=name)
 
     def _value(self, variable: Any, kind: Any) -> ir.Value:
+        """Load a variable, and convert it to this `kind`."""
         return self.context.cast(self.builder, self.loadvar(variable.name), self.typeof(variable.name), kind)
 
     def _field(self, variable: Any, name: str) -> ir.Value:
+        """Load one field of the struct in which numba keeps an array or a range."""
         return default_manager[self.typeof(variable.name)].get(self.builder, self.loadvar(variable.name), name)
 
-    def _record(self, kind: Any, **fields: ir.Value) -> ir.Value:
+    def _struct(self, kind: Any, **fields: ir.Value) -> ir.Value:
         model = default_manager[kind]
-        record = model.get_value_type()(None)
+        struct = model.get_value_type()(None)
         for name, value in fields.items():
-            record = model.set(self.builder, record, value, name)
-        return record
+            struct = model.set(self.builder, struct, value, name)
+        return struct
 
     def lower_expr(self, kind: Any, expression: Any) -> ir.Value:
         if expression.op in ("getitem", "static_getitem"):
@@ -155,7 +165,7 @@ class ShortLowering(Lower):
 
     def _range_iterator(self, kind: Any, numbers: Any) -> ir.Value:
         counter = cgutils.alloca_once_value(self.builder, self._field(numbers, "start"))
-        return self._record(kind, iter=counter, stop=self._field(numbers, "stop"), step=self._field(numbers, "step"))
+        return self._struct(kind, iter=counter, stop=self._field(numbers, "stop"), step=self._field(numbers, "step"))
 
     def _next_in_range(self, kind: Any, iterator: Any) -> ir.Value:
         builder = self.builder
@@ -167,7 +177,7 @@ class ShortLowering(Lower):
         is_rising = builder.icmp_signed(">", step, _INDEX(0))
         is_below = builder.icmp_signed("<", number, stop)
         is_above = builder.icmp_signed(">", number, stop)
-        return self._record(kind, first=number, second=builder.select(is_rising, is_below, is_above))
+        return self._struct(kind, first=number, second=builder.select(is_rising, is_below, is_above))
 
     def _attribute(self, kind: Any, expression: Any) -> ir.Value | None:
         owner = self.typeof(expression.value.name)
@@ -223,7 +233,7 @@ class ShortLowering(Lower):
         builder = self.builder
         shape = cgutils.unpack_tuple(builder, self._field(array, "shape"))[-kind.ndim :]
         strides = cgutils.unpack_tuple(builder, self._field(array, "strides"))[-kind.ndim :]
-        view = self._record(
+        view = self._struct(
             kind,
             meminfo=self._field(array, "meminfo"),
             nitems=reduce(builder.mul, shape),
@@ -279,7 +289,7 @@ class ShortLowering(Lower):
             return self.builder.extract_value(self._field(call.args[0], "shape"), 0)
         if name is range and signature.return_type == types.range_state64_type and len(call.args) < 3:
             bounds = [_INDEX(0), *(self._value(each, types.int64) for each in call.args)]
-            return self._record(signature.return_type, start=bounds[-2], stop=bounds[-1], step=_INDEX(1))
+            return self._struct(signature.return_type, start=bounds[-2], stop=bounds[-1], step=_INDEX(1))
         if name is bool and signature.args == (types.boolean,):
             return self._value(call.args[0], types.boolean)
         is_compiled = isinstance(function, types.Dispatcher) and len(call.args) == len(signature.args)
@@ -288,6 +298,7 @@ class ShortLowering(Lower):
         return super()._lower_call_normal(function, call, signature)
 
     def _extreme(self, order: str, variables: Sequence[Any], kind: Any) -> ir.Value:
+        """Return the first value that no later one beats in this `order`. That treats NaN as Python does."""
         compare = self.builder.fcmp_ordered if kind == types.float64 else self.builder.icmp_signed
         best = self._value(variables[0], kind)
         for variable in variables[1:]:

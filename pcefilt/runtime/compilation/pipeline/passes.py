@@ -95,7 +95,7 @@ class KernelCompiler(Compiler):
     def define_pipelines(self) -> list[Any]:
         function = self.state.func_id
         self.state.library = self.library_class(self.state.targetctx.codegen(), function.func_qualname)
-        if _is_plain(function.code):
+        if _is_plain(function.code) and not self.state.flags.debuginfo:
             return [_ShortPipeline("pcefilt")]
         return super().define_pipelines()
 
