@@ -20,14 +20,18 @@ def unpack_release(folder):
     return release
 
 
-def run_program(code, *, cache, release=None):
-    """Run Python source with its compiled code in the folder `cache`, and return what it prints.
+def run_python(*arguments, cache, release=None, python=sys.executable):
+    """Run `python` with these arguments and its compiled code in the folder `cache`, and return what it prints.
 
     It imports this checkout, or else the `release` that `unpack_release` returned.
     """
     environment = os.environ | {"PCEFILT_CACHE_DIR": str(cache), "MPLBACKEND": "Agg", "PYTHONDONTWRITEBYTECODE": ""}
     if release is not None:
         environment["PYTHONPATH"] = str(release)
-    command = [sys.executable, "-c", code]
-    finished = subprocess.run(command, check=True, stdout=subprocess.PIPE, text=True, cwd=cache, env=environment)
-    return finished.stdout
+    command = [python, *arguments]
+    return subprocess.check_output(command, stdin=subprocess.DEVNULL, text=True, cwd=cache, env=environment)
+
+
+def run_program(code, *, cache, release=None):
+    """Do what `run_python` does, for a program that is given as source."""
+    return run_python("-c", code, cache=cache, release=release)
