@@ -1,5 +1,6 @@
 """Run a program in a new process, on this checkout or on the last release, so that one run compares the two."""
 
+import compileall
 import os
 import shutil
 import subprocess
@@ -17,6 +18,7 @@ def unpack_release(folder):
     subprocess.run(["git", "archive", "-o", archive, RELEASE], check=True, cwd=ROOT)
     shutil.unpack_archive(archive, release)
     (release / "models").rename(release / "pcefilt" / "models")
+    compileall.compile_dir(release / "pcefilt", quiet=1)  # Its first run must not pay for the bytecode.
     return release
 
 

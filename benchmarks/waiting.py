@@ -61,7 +61,7 @@ def process_seconds(*arguments, cache, release=None):
 
 
 def first_answer(name, code, share, repeats, folder, release):
-    """Run `code` from an empty cache, in turn with the release. The first turn also writes Python's own bytecode."""
+    """Run `code` from an empty cache, in turn with the release. The first turn may also write bytecode."""
     ours = []
     theirs = []
     for _ in range(repeats):
