@@ -34,6 +34,7 @@ def test_a_linear_problem_gives_the_kalman_update_once(propagator):
     posterior, report = pf.invert(forward, prior, z, noise_cov=noise_cov, propagator=propagator, full_output=True)
     expected = pf.update(prior, forward(prior), z, noise_cov=noise_cov)
     assert (report.converged, report.iterations, len(posterior.germs)) == (True, 2, 2)
+    assert report.check.method == "the Gauss-Newton smoother"
     np.testing.assert_allclose(posterior.mean(), expected.mean(), atol=1e-10)
     np.testing.assert_allclose(posterior.cov(), expected.cov(), atol=1e-10)
 
@@ -112,6 +113,18 @@ def test_a_field_costs_what_its_rank_costs_and_every_run_is_counted():
     assert len(posterior.germs) == 3
     np.testing.assert_array_less(np.abs(posterior.mean() - truth), posterior.std())
     np.testing.assert_array_less(posterior.std(), 0.05 * prior.std())
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"method": pf.GaussNewton(iterations=3)}, "to invert itself"),
+        ({"method": pf.FullBayes(), "iterations": 1}, "Leave one out"),
+    ],
+)
+def test_options_that_cannot_be_obeyed_are_refused(options, message):
+    with pytest.raises(pf.ModelError, match=message):
+        pf.invert(lambda x: x**2, pf.normal(1.0, 0.5), 2.0, noise_std=0.1, **options)
 
 
 def test_one_iteration_is_the_linear_update():
