@@ -4,7 +4,7 @@ import pkgutil
 
 import lazy_loader
 
-from pcefilt.runtime.garbage import without_collection
+from pcefilt.runtime import garbage as _garbage
 
 # Python started in a checkout finds this folder first, while `pcefilt.models` is only in the installed copy.
 __path__ = pkgutil.extend_path(__path__, __name__)
@@ -16,7 +16,8 @@ _import_name, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)
 
 
 def __getattr__(name: str) -> object:
-    with without_collection():
+    with _garbage.without_collection():
         value = _import_name(name)
+        _garbage.promote_objects()
     globals()[name] = value
     return value

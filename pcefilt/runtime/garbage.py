@@ -17,3 +17,10 @@ def without_collection() -> Iterator[None]:
     finally:
         if was_enabled:
             gc.enable()
+
+
+def promote_objects() -> None:
+    """Move all objects to the oldest generation, which spares them the two searches on their way there."""
+    if not gc.get_freeze_count():  # Otherwise the user has frozen some, and they must stay so.
+        gc.freeze()
+        gc.unfreeze()
