@@ -137,5 +137,5 @@ def _merge(weights: np.ndarray, means: np.ndarray, covariances: np.ndarray, most
     nothing = zeros(n, n)
     for i in range(count):
         if weights[i] > 0.0:
-            paste(grown_root(nothing, covariances[i]), covariances[i], np.int64(0), np.int64(0))
+            paste(grown_root(nothing, covariances[i]), covariances[i], 0, 0)
     return displaced

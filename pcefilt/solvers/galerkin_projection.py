@@ -34,8 +34,8 @@ class _GalerkinWorkspace(ModelWorkspace):
         self._unrolled_basis = basis if unroll else None
         triples, values = triple_table(basis)
         self.tables.set(triples=triples, triple_values=values, triple_count=len(values), mirror=mirror_terms(basis))
-        self.tables.all_groups.set(**all_groups(basis)._asdict())
-        self.tables.half_groups.set(**half_groups(basis)._asdict())
+        self.tables.part("all_groups").set(**all_groups(basis)._asdict())
+        self.tables.part("half_groups").set(**half_groups(basis)._asdict())
         needs_no_conversion = transforms == dynamics.links + (Transform(),) * len(self.parameters)
         watches_unknowns = sp.Tuple(*self.equations.indicators).has(*self.symbols.unknowns)
         if watches_unknowns or not (needs_no_conversion and self.equations.is_polynomial):

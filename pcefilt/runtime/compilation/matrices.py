@@ -13,7 +13,7 @@ from pcefilt.runtime.compilation.decorators import internal
 from pcefilt.runtime.compilation.pointers import Pointer, check_signals
 
 Index = int | np.int64
-"""Callers write a constant as ``np.int64(0)``, or numba would compile the function again for each value."""
+"""A whole number of Python's or NumPy's."""
 
 
 @internal

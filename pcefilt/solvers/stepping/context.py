@@ -347,6 +347,10 @@ class Fields:
         """Return a number, or the flat array or the function at an address. That is None until it has been set."""
         return self._targets.get(name) if name in self._kinds else self.record[name]
 
+    def part(self, name: str) -> Fields:
+        """Return the `Fields` of a record within this one."""
+        return getattr(self, name)
+
     def set(self, **values: Any) -> None:
         """Set fields. One that holds an address takes the array or the function itself."""
         for name, value in values.items():

@@ -96,6 +96,8 @@ class ShortLowering(Lower):
     A `kind` is a type of numba's, and a `variable` a name in its own code. None means that there is no short form.
     """
 
+    context: Any
+
     def init(self) -> None:
         self._owners = _owners(self.func_ir, self.fndesc.typemap)
         self._uncounted_context = self.context.subtarget(enable_nrt=False)
