@@ -18,7 +18,7 @@ from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.stepping.context import call_expressions
 
 CALLS = 2000  # of a compiled right-hand side, for each one from Python
-STEPS = 5000  # of RK4, in one forecast
+STEPS = 10_000  # of RK4, in one forecast
 END = 0.1
 LOOSE_TOLERANCE = 0.5  # With it, the forecast's check takes the fewest runs.
 TURNS = 3  # of this checkout and the release, so that a busy moment spoils neither
@@ -31,7 +31,7 @@ from pcefilt.models import lorenz63
 options = dict(propagator=pf.Galerkin(), integrator=pf.RK4({END / STEPS}), tolerance={LOOSE_TOLERANCE})
 for degree in (4, 5):
     seconds = []
-    for _ in range(3):
+    for _ in range(2):
         start = time.process_time()
         pf.propagate(lorenz63.model, lorenz63.prior, [0.0, {END}], degree=degree, **options)
         seconds.append(time.process_time() - start)

@@ -131,7 +131,9 @@ def galerkin_kernel(
             return galerkin_kernel(expressions, symbols, are_rates=are_rates)
     writers = [_GalerkinWriter(part, symbols, basis, are_rates).write(plan, first) for first, part, plan in plans]
     if basis is None:
-        return Kernel(writers, {f"multiply{lanes}": tabled_product(lanes) for lanes in _LANES})
+        is_worth_unrolling = len(expressions) <= _MOST_UNROLLED_ROWS and any(plan.products for _, _, plan in plans)
+        products = {f"multiply{lanes}": tabled_product(lanes) for lanes in _LANES}
+        return Kernel(writers, products, "any basis" if is_worth_unrolling else None)
     products = {f"multiply{lanes}": unrolled_product(lanes, basis) for lanes in _LANES}
     return Kernel(writers, products, (basis.families, basis.indices.tolist()))
 
@@ -333,7 +335,7 @@ def compile_function(
 ) -> Callable[..., None]:
     """Return a function for `call_expressions` that runs all `bodies`.
 
-    If the `helpers` are unrolled for one basis, `variant` tells which, and the function's own loops are unrolled too.
+    A `variant` names the basis that the `helpers` serve. With one, the compiler takes the time to unroll the loops.
     """
     scope: dict[str, Any] = {"__name__": __name__, **namespace(JIT_ENABLED), **helpers}
     scope.update(doubles=doubles, integers=integers, shifted=shifted, stack_doubles=stack_doubles)

@@ -116,9 +116,9 @@ def _emit_triples(emit: _Lanes, left: ir.Value, right: ir.Value, out: ir.Value, 
         first_sum = emit.new_sum()
         second_sum = emit.new_sum()  # With one sum, each addition would wait for the last.
         with emit.loop_between(group_bounds, group) as triple:
-            pair = builder.gep(pairs, [builder.mul(triple, _INDEX(2))])
-            j = emit.element(pair, _INDEX(0))
-            k = emit.element(pair, _INDEX(1))
+            pair = builder.bitcast(builder.gep(pairs, [triple]), ir.IntType(32).as_pointer())
+            j = builder.zext(emit.element(pair, _INDEX(0)), _INDEX)
+            k = builder.zext(emit.element(pair, _INDEX(1)), _INDEX)
             a_j = emit.load(left, j, STRIDE)
             a_k = emit.load(left, k, STRIDE)
             b_j = emit.load(right, j, STRIDE)
@@ -156,7 +156,7 @@ def tabled_product(lanes: int) -> Callable[..., None]:
         result[:] = a[0] * b + a * b[0]
         result[0] = np.sum(a * b, axis=0)
         firsts = np.repeat(np.arange(terms), np.diff(group_bounds[term_bounds]))
-        triples = np.vstack([firsts, np.reshape(pairs, (-1, 2)).T // STRIDE])
+        triples = np.vstack([firsts, np.asarray(pairs).view(np.int32).reshape(-1, 2).T // STRIDE])
         values = np.repeat(weights, np.diff(group_bounds))[:, None]
         for roles in _ROLES:
             i, j, k = triples[list(roles)]

@@ -36,8 +36,8 @@ class Groups(NamedTuple):
     weights : (groups,) array
     group_bounds : (groups + 1,) array of int
         Where the pairs of each group start, and where the last of them end.
-    pairs : (triples, 2) array of int
-        The other two terms of each triple, times `STRIDE`.
+    pairs : (triples,) array of int
+        The other two terms of each triple, times `STRIDE`. Each number holds both, in 32 bits each, to spare the cache.
     """
 
     term_bounds: np.ndarray
@@ -54,7 +54,8 @@ def _grouped(indices: np.ndarray, weights: np.ndarray, terms: int) -> Groups:
     has_new_weight = np.abs(np.diff(weights, prepend=0.0)) > _SAME_VALUE * np.abs(weights)
     starts = np.flatnonzero(has_new_first | has_new_weight)
     term_bounds = np.searchsorted(indices[starts, 0], np.arange(terms + 1))
-    return Groups(term_bounds, weights[starts], np.append(starts, len(weights)), STRIDE * indices[:, 1:])
+    pairs = (STRIDE * indices[:, 1:]).astype(np.int32).ravel().view(np.int64)
+    return Groups(term_bounds, weights[starts], np.append(starts, len(weights)), pairs)
 
 
 @cache
