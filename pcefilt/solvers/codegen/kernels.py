@@ -173,12 +173,13 @@ def _split_by_cost(batch: list[Product], dense_rows: set[sp.Symbol]) -> list[lis
 
 def _operands(batch: list[Product], lanes: int, place: str) -> dict[str, sp.Expr]:
     """Return what goes into so many `lanes` of both operands. `place` is code for the first lane of the term ``{}``."""
-    operands = {}
+    lefts = {}
+    rights = {}
     for lane in range(lanes):
         product = batch[lane % len(batch)]  # A spare lane repeats a product, as stale numbers could be slow.
-        operands[f"left[{place} + {lane}]"] = product.left
-        operands[f"right[{place} + {lane}]"] = product.right
-    return operands
+        lefts[f"left[{place} + {lane}]"] = product.left
+        rights[f"right[{place} + {lane}]"] = product.right
+    return lefts | rights  # Neighbours in memory are written in turn, so that one instruction can do it.
 
 
 def _table_arguments(name: str) -> str:
@@ -222,6 +223,8 @@ class _Writer:
             if isinstance(expression, Unwrapped):
                 period = to_code(expression.args[1], names)
                 body.append(f"{here} -= {period} * np.rint(({here} - {target.format(0)}) / {period})")
+        if any("mirror[q]" in line for line in body):  # The compiler would read it again after each assignment.
+            body = ["image = mirror[q]", *(line.replace("mirror[q]", "image") for line in body)]
         self.lines.append(f"for q in range({count}):")
         self.lines += [f"    {line}" for line in body or ["pass"]]
 

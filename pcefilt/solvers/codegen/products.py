@@ -109,25 +109,26 @@ def _emit_triples(emit: _Lanes, left: ir.Value, right: ir.Value, out: ir.Value, 
     """
     builder = emit.builder
     reach, term_bounds, weights, group_bounds, pairs = table
-    with emit_loop(builder, _INDEX(1), reach) as i, emit.loop_between(term_bounds, i) as group:
-        weight = emit.splat(emit.element(weights, group))
-        a_i = emit.dot((weight, emit.load(left, i)))
-        b_i = emit.dot((weight, emit.load(right, i)))
-        first_sum = emit.new_sum()
-        second_sum = emit.new_sum()  # With one sum, each addition would wait for the last.
-        with emit.loop_between(group_bounds, group) as triple:
-            pair = builder.bitcast(builder.gep(pairs, [triple]), ir.IntType(32).as_pointer())
-            j = builder.zext(emit.element(pair, _INDEX(0)), _INDEX)
-            k = builder.zext(emit.element(pair, _INDEX(1)), _INDEX)
-            a_j = emit.load(left, j, STRIDE)
-            a_k = emit.load(left, k, STRIDE)
-            b_j = emit.load(right, j, STRIDE)
-            b_k = emit.load(right, k, STRIDE)
-            emit.add_to(emit.address(out, j, STRIDE), (a_i, b_k), (b_i, a_k))
-            emit.add_to(emit.address(out, k, STRIDE), (a_i, b_j), (b_i, a_j))
-            emit.add_to(first_sum, (a_j, b_k))
-            emit.add_to(second_sum, (a_k, b_j))
-        emit.add_to(emit.address(out, i), (weight, builder.fadd(builder.load(first_sum), builder.load(second_sum))))
+    with emit_loop(builder, _INDEX(1), reach) as i:
+        total = emit.new_sum()
+        with emit.loop_between(term_bounds, i) as group:
+            weight = emit.splat(emit.element(weights, group))
+            a_i = emit.dot((weight, emit.load(left, i)))
+            b_i = emit.dot((weight, emit.load(right, i)))
+            group_sum = emit.new_sum()
+            with emit.loop_between(group_bounds, group) as triple:
+                pair = builder.bitcast(builder.gep(pairs, [triple]), ir.IntType(32).as_pointer())
+                j = builder.zext(emit.element(pair, _INDEX(0)), _INDEX)
+                k = builder.zext(emit.element(pair, _INDEX(1)), _INDEX)
+                a_j = emit.load(left, j, STRIDE)
+                a_k = emit.load(left, k, STRIDE)
+                b_j = emit.load(right, j, STRIDE)
+                b_k = emit.load(right, k, STRIDE)
+                emit.add_to(emit.address(out, j, STRIDE), (a_i, b_k), (b_i, a_k))
+                emit.add_to(emit.address(out, k, STRIDE), (a_i, b_j), (b_i, a_j))
+                builder.store(builder.fadd(builder.load(group_sum), emit.dot((a_j, b_k), (a_k, b_j))), group_sum)
+            emit.add_to(total, (weight, builder.load(group_sum)))
+        emit.store(builder.fadd(emit.load(out, i), builder.load(total)), out, i)
 
 
 @cache
