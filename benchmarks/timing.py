@@ -7,7 +7,7 @@ from pathlib import Path
 
 
 def best_time(function, *, repeats=5, budget=5.0):
-    """The shortest of some calls, in seconds. Slow functions are repeated less."""
+    """Return the shortest time of some calls, in seconds. No call is begun once they have used up the `budget`."""
     times = []
     while len(times) < repeats and sum(times) < budget:
         start = time.perf_counter()
@@ -17,19 +17,26 @@ def best_time(function, *, repeats=5, budget=5.0):
 
 
 def peak_megabytes():
-    """The most memory that this process has held."""
-    if (status := Path("/proc/self/status")).exists():  # on Linux, getrusage counts the parent's too
+    """Return the most memory that this process has held."""
+    status = Path("/proc/self/status")
+    if status.exists():  # On Linux, getrusage counts the parent's memory too.
         return int(status.read_text().split("VmHWM:")[1].split()[0]) / 1e3
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / (1e6 if sys.platform == "darwin" else 1e3)
 
 
 def show(title, rows):
+    """Print a table, whose `rows` are dictionaries."""
     import pandas as pd  # the peers' environment may lack it
 
     print(f"\n{title}\n{pd.DataFrame(rows).to_string(index=False, float_format='{:.4g}'.format, na_rep='')}")
 
 
 def show_target(name, value, *, at_least=None, at_most=None):
-    met = value >= at_least if at_most is None else value <= at_most
-    bound = f"at least {at_least:g}" if at_most is None else f"at most {at_most:.4g}"
+    """Print a `value` beside its one bound, and whether it keeps to that."""
+    if at_most is None:
+        met = value >= at_least
+        bound = f"at least {at_least:g}"
+    else:
+        met = value <= at_most
+        bound = f"at most {at_most:.4g}"
     print(f"  {'met   ' if met else 'MISSED'}  {name}: {value:.4g} ({bound})")

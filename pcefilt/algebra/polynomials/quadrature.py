@@ -13,6 +13,7 @@ from pcefilt.algebra.polynomials.basis import truncated_terms
 from pcefilt.algebra.polynomials.families import Family, SizeError, read_only
 from pcefilt.algebra.polynomials.terms import Terms, repeat_ranges
 from pcefilt.numerics.mixture import SobolStream
+from pcefilt.numerics.sobol import MAX_DIMENSIONS
 from pcefilt.runtime.errors import amount
 
 MAX_NODES = 2_000_000
@@ -193,9 +194,7 @@ def normal_stream(germs: int, batch: int = 0) -> Callable[[int], np.ndarray]:
     Each `batch` is a fixed sequence, independent of the others. Saved files depend on these numbers. In a dimension
     for which SciPy has no Sobol sequence, the points are pseudo-random.
     """
-    from scipy.stats import qmc
-
-    if not 0 < germs <= qmc.Sobol.MAXDIM:
+    if not 0 < germs <= MAX_DIMENSIONS:
         generator = np.random.default_rng(batch)
         return lambda count: generator.standard_normal((germs, count))
     stream = SobolStream(germs, batch)

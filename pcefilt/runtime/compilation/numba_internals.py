@@ -1,17 +1,17 @@
-"""All that pcefilt uses of numba's private API, which any release of numba may change.
+"""What pcefilt uses of numba's private API, besides `pipeline`. Any release of numba may change it.
 
-The disk cache and deferred compilation only save time, so without them the work goes on. For the rest there is no
-substitute, and the error says which numba to install.
+The disk cache and `pipeline` only save time, so without them the work goes on. For the rest there is no substitute,
+and the error says which numba to install.
 """
 
 from __future__ import annotations
 
 import contextlib
-import gc
 import pickle
 import threading
 import warnings
 from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
 from typing import Any
 
 import numba
@@ -20,6 +20,7 @@ from numba.extending import infer_getattr, lower_getattr_generic
 
 from pcefilt.runtime.compilation.cache import Entries
 from pcefilt.runtime.errors import PcefiltError
+from pcefilt.runtime.garbage import without_collection
 from pcefilt.runtime.interrupts import aside
 
 _REMEDY = "Upgrade pcefilt, or install a numba that it was tested with: pip install 'numba>=0.61,<0.69'."
@@ -27,6 +28,7 @@ _REMEDY = "Upgrade pcefilt, or install a numba that it was tested with: pip inst
 
 @contextlib.contextmanager
 def _needed_for(purpose: str, *, optional: bool = False) -> Iterator[None]:
+    """Turn a missing part of numba into an error that names the `purpose`, or a warning if that is `optional`."""
     try:
         yield
     except (ImportError, AttributeError, TypeError) as error:
@@ -37,7 +39,7 @@ def _needed_for(purpose: str, *, optional: bool = False) -> Iterator[None]:
 
 
 def jit(function: Callable[..., Any], python_form: Callable[..., Any] | None, **options: Any) -> Any:
-    """`numba.njit`. With a `python_form`, Python calls that, and no time goes into compiling an entry for Python."""
+    """Call `numba.njit`. Python calls the `python_form`, if there is one, so that no entry for it need be compiled."""
     with _needed_for("compiling"):
         dispatcher = numba.njit(no_cfunc_wrapper=True, no_cpython_wrapper=bool(python_form), **options)(function)
         if python_form:  # the dispatcher's own call would jump to the missing entry, and crash
@@ -48,31 +50,20 @@ def jit(function: Callable[..., Any], python_form: Callable[..., Any] | None, **
 
 
 def _compile_aside(dispatcher: Any) -> None:
-    """LLVM can take many seconds, and a Ctrl-C that lands in one of its callbacks is lost."""
+    """Make `dispatcher` compile on a helper thread, as a Ctrl-C that lands in one of LLVM's callbacks is lost."""
     with contextlib.suppress(ImportError, AttributeError):
         from numba.core.compiler_lock import global_compiler_lock
 
-        compile_here, holds_lock = dispatcher.compile, global_compiler_lock.is_locked
+        compile_here = dispatcher.compile
+        holds_lock = global_compiler_lock.is_locked
 
         def compile_anywhere(signature: Any) -> Any:
             if holds_lock() and threading.current_thread() is threading.main_thread():  # a helper would wait for ever
                 return compile_here(signature)
-            with _without_collection():
+            with without_collection():
                 return aside(compile_here, signature)
 
         dispatcher.compile = compile_anywhere
-
-
-@contextlib.contextmanager
-def _without_collection() -> Iterator[None]:
-    """The compiler makes millions of objects, and searching them for garbage would take a tenth of its time."""
-    was_enabled = gc.isenabled()
-    gc.disable()
-    try:
-        yield
-    finally:
-        if was_enabled:
-            gc.enable()
 
 
 def cache_on_disk(dispatcher: Any) -> None:
@@ -82,7 +73,9 @@ def cache_on_disk(dispatcher: Any) -> None:
         from numba.core.compiler import CompileResult
         from numba.core.serialize import dumps
 
-        entries, rebuild, flatten = Entries(dispatcher.py_func), CompileResult._rebuild, CompileResult._reduce
+        entries = Entries(dispatcher.py_func)
+        rebuild = CompileResult._rebuild
+        flatten = CompileResult._reduce
 
         class DiskCache(NullCache):
             def load_overload(self, signature: Any, target: Any) -> Any:
@@ -98,43 +91,24 @@ def cache_on_disk(dispatcher: Any) -> None:
         dispatcher._cache = DiskCache()
 
 
-def _deferring_options() -> dict[str, Any]:
-    with _needed_for("deferred compilation", optional=True):
-        from numba.core.codegen import JITCodeLibrary
-        from numba.core.compiler import Compiler
+def _compilers() -> list[dict[str, Any]]:
+    with _needed_for("its quick compiler", optional=True):
+        from pcefilt.runtime.compilation.pipeline.passes import DraftCompiler, KernelCompiler, UnrollingCompiler
 
-        keep_copy_for_callers = JITCodeLibrary._get_module_for_linking
-
-        class LinkOnlyLibrary(JITCodeLibrary):
-            def _optimize_final_module(self) -> None:
-                self._finalized = True
-                keep_copy_for_callers(self)
-                self._finalized = False
-                for function in self._final_module.functions:
-                    if not function.is_declaration:
-                        function.linkage = "available_externally"
-
-        class DeferringCompiler(Compiler):
-            def compile_extra(self, function: Any) -> Any:
-                with _needed_for("deferred compilation", optional=True):
-                    self.state.library = LinkOnlyLibrary(self.state.targetctx.codegen(), function.__qualname__)
-                return super().compile_extra(function)
-
-        return {"pipeline_class": DeferringCompiler}
-    return {}
+        return [{"pipeline_class": compiler} for compiler in (KernelCompiler, UnrollingCompiler, DraftCompiler)]
+    return [{}, {}, {}]
 
 
-DEFERRED = _deferring_options()
-"""Options that compile a function to LLVM's language only, and leave the machine code to the kernel that calls it.
-
-Numba optimises and emits each function together with all its callees, so a deep one is done again at every level.
-"""
+AS_KERNEL, UNROLLED, AS_DRAFT = _compilers()
+"""The options that choose each of the compilers in `pipeline.passes`."""
 
 WITHOUT_ARRAYS = {"_nrt": False}
 """Options for a function that allocates nothing, and so needs no reference counting."""
 
 
+@lru_cache(maxsize=1024)
 def machine_address(dispatcher: Any, signature: Any) -> int:
+    """Compile `dispatcher` for `signature`, and return the address of its machine code."""
     if signature.args not in dispatcher.overloads:
         dispatcher.compile(signature)
     with _needed_for("calls by address"):
@@ -145,7 +119,8 @@ def machine_address(dispatcher: Any, signature: Any) -> int:
 def emit_call(target: Any, builder: ir.IRBuilder, signature: Any, address: ir.Value, values: Sequence[ir.Value]) -> Any:
     """Call the function at a `machine_address`, and pass on its exception."""
     with _needed_for("calls by address"):
-        convention, returned = target.call_conv, signature.return_type
+        convention = target.call_conv
+        returned = signature.return_type
         function = builder.inttoptr(address, convention.get_function_type(returned, signature.args).as_pointer())
         status, result = convention.call_function(builder, function, returned, signature.args, values)
         with builder.if_then(status.is_error, likely=False):
@@ -170,7 +145,8 @@ def emit_signal_check(target: Any, builder: ir.IRBuilder) -> None:
     with _needed_for("calls into Python"):
         from numba.core.cgutils import get_or_insert_function
 
-        python, kind = target.get_python_api(builder), ir.FunctionType(ir.IntType(32), [])
+        python = target.get_python_api(builder)
+        kind = ir.FunctionType(ir.IntType(32), [])
         state = python.gil_ensure()
         status = builder.call(get_or_insert_function(builder.module, kind, "PyErr_CheckSignals"), [])
         python.gil_release(state)
@@ -178,12 +154,14 @@ def emit_signal_check(target: Any, builder: ir.IRBuilder) -> None:
             target.call_conv.return_exc(builder)
 
 
-def emit_loop(builder: ir.IRBuilder, start: ir.Value, stop: ir.Value) -> Any:
-    """A context manager for the body of a loop, which gives its ``index``."""
+@contextlib.contextmanager
+def emit_loop(builder: ir.IRBuilder, start: ir.Value, stop: ir.Value) -> Iterator[ir.Value]:
+    """Make the instructions that are emitted within this context the body of a loop, and yield its index."""
     with _needed_for("loops"):
         from numba.core.cgutils import for_range
 
-        return for_range(builder, stop, start=start)
+    with for_range(builder, stop, start=start) as loop:
+        yield loop.index
 
 
 def forward_members(kind: type) -> None:
@@ -201,7 +179,8 @@ def forward_members(kind: type) -> None:
 
     @lower_getattr_generic(kind)
     def load_member(target: Any, builder: ir.IRBuilder, reference: Any, address: ir.Value, name: str) -> Any:
-        place, index = reference.target.fields.index(name), ir.IntType(32)
+        place = reference.target.fields.index(name)
+        index = ir.IntType(32)
         members = builder.bitcast(address, target.get_value_type(reference.target).as_pointer())
         member = builder.load(builder.gep(members, [index(0), index(place)], inbounds=True))
         return impl_ret_borrowed(target, builder, reference.target[place], member)

@@ -1,4 +1,4 @@
-"""Galerkin products in machine code: several side by side in SIMD lanes, from the symmetric triples only.
+"""Galerkin products in machine code, several side by side in SIMD lanes.
 
 Operands are laid out as ``terms × lanes``. LLVM splits a vector that is too wide for the CPU, so this runs anywhere.
 """
@@ -7,6 +7,7 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from functools import cache
 from itertools import permutations
 
@@ -18,41 +19,41 @@ from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.algebra.polynomials.triples import symmetric_triples
 from pcefilt.runtime.compilation.decorators import compiled_as
 from pcefilt.runtime.compilation.numba_internals import emit_loop
-from pcefilt.runtime.compilation.pointers import DOUBLES, INTEGERS, Pointer, stack_room
+from pcefilt.runtime.compilation.pointers import DOUBLES, INTEGERS, Pointer, stack_slot
+from pcefilt.solvers.codegen.triple_tables import STRIDE, all_groups
 
 _FUSED = ("contract",)
 _INDEX = ir.IntType(64)
-_ROLES = ((0, 1, 2), (0, 2, 1), (1, 2, 0))  # two terms of a triple add to the third
-
-
-@cache
-def triple_table(basis: Basis) -> tuple[np.ndarray, np.ndarray]:
-    """Return the triples i <= j <= k without the constant term, weighted for a sum over all six orders of each."""
-    indices, values = symmetric_triples(basis)
-    values = values[indices[:, 0] > 0]
-    indices = indices[indices[:, 0] > 0]
-    repeats = (np.diff(indices, axis=1) == 0).sum(axis=1)
-    # Neighbours that add to the same term would wait for each other, so scatter them.
-    order = np.argsort(np.arange(len(values)) * 0.6180339887498949 % 1.0, kind="stable")
-    return indices[order].astype(np.int64), (values / np.array([1.0, 2.0, 6.0])[repeats])[order]
+_ROLES = ((0, 1, 2), (0, 2, 1), (1, 2, 0))  # Two terms of a triple add to the third.
 
 
 class _Lanes:
-    """Emits vector instructions."""
+    """Emits instructions on vectors of so many `lanes`."""
 
     def __init__(self, builder: ir.IRBuilder, lanes: int) -> None:
         self.builder = builder
         self.type = ir.VectorType(ir.DoubleType(), lanes)
 
-    def _address(self, pointer: ir.Value, term: ir.Value | int) -> ir.Value:
+    def address(self, pointer: ir.Value, term: ir.Value | int, stride: int = 1) -> ir.Value:
+        """Return the address of a term of an operand. The `term` may have been multiplied by a `stride`."""
         index = _INDEX(term) if isinstance(term, int) else term
-        return self.builder.gep(self.builder.bitcast(pointer, self.type.as_pointer()), [index])
+        offset = self.builder.mul(index, _INDEX(self.type.count // stride))
+        return self.builder.bitcast(self.builder.gep(pointer, [offset]), self.type.as_pointer())
 
-    def load(self, pointer: ir.Value, term: ir.Value | int) -> ir.Value:
-        return self.builder.load(self._address(pointer, term), align=8)
+    def load(self, pointer: ir.Value, term: ir.Value | int, stride: int = 1) -> ir.Value:
+        return self.builder.load(self.address(pointer, term, stride), align=8)
 
     def store(self, value: ir.Value, pointer: ir.Value, term: ir.Value | int) -> None:
-        self.builder.store(value, self._address(pointer, term), align=8)
+        self.builder.store(value, self.address(pointer, term), align=8)
+
+    def element(self, pointer: ir.Value, index: ir.Value) -> ir.Value:
+        """Load one number of a table."""
+        return self.builder.load(self.builder.gep(pointer, [index]))
+
+    def loop_between(self, bounds: ir.Value, place: ir.Value) -> AbstractContextManager[ir.Value]:
+        """Open a loop from ``bounds[place]`` up to ``bounds[place + 1]``."""
+        following = self.builder.add(place, _INDEX(1))
+        return emit_loop(self.builder, self.element(bounds, place), self.element(bounds, following))
 
     def splat(self, number: ir.Value) -> ir.Value:
         vector = self.builder.insert_element(self.type(ir.Undefined), number, ir.IntType(32)(0))
@@ -65,51 +66,104 @@ class _Lanes:
             total = product if total is None else self.builder.fadd(total, product, flags=_FUSED)
         return total
 
+    def is_zero(self, vector: ir.Value) -> ir.Value:
+        mask = ir.IntType(self.type.count)
+        nonzero_lanes = self.builder.bitcast(self.builder.fcmp_unordered("!=", vector, self.type(None)), mask)
+        return self.builder.icmp_unsigned("==", nonzero_lanes, mask(0))
 
-def _emit_mean_terms(emit: _Lanes, left: ir.Value, right: ir.Value, out: ir.Value, terms: ir.Value) -> None:
-    """Emit the triples that hold the constant term: out₀ = Σ aₘ·bₘ and outₘ = a₀·bₘ + aₘ·b₀."""
+    def add_to(self, address: ir.Value, *pairs: tuple[ir.Value, ir.Value]) -> None:
+        self.builder.store(self.dot(*pairs, start=self.builder.load(address, align=8)), address, align=8)
+
+    def new_sum(self) -> ir.Value:
+        """Return the address of a vector of zeros, which will live in a register."""
+        address = stack_slot(self.builder, self.type)
+        self.builder.store(self.type(None), address)
+        return address
+
+
+def _emit_mean_terms(emit: _Lanes, left: ir.Value, right: ir.Value, out: ir.Value, terms: ir.Value) -> ir.Value:
+    """Emit the triples that hold the constant term: out₀ = Σ aₘ·bₘ and outₘ = a₀·bₘ + aₘ·b₀.
+
+    Return how many terms `left` has before its trailing zeros. For a parameter, those are few.
+    """
     builder = emit.builder
-    a0 = emit.load(left, 0)
-    b0 = emit.load(right, 0)
-    mean = stack_room(builder, emit.type)
-    builder.store(emit.dot((a0, b0)), mean)
-    with emit_loop(builder, _INDEX(1), terms) as loop:
-        a = emit.load(left, loop.index)
-        b = emit.load(right, loop.index)
-        emit.store(emit.dot((a0, b), (a, b0)), out, loop.index)
-        builder.store(emit.dot((a, b), start=builder.load(mean)), mean)
-    emit.store(builder.load(mean), out, 0)
+    reach = stack_slot(builder, _INDEX)
+    builder.store(_INDEX(1), reach)
+    a_0 = emit.load(left, 0)
+    b_0 = emit.load(right, 0)
+    covariance = emit.new_sum()
+    with emit_loop(builder, _INDEX(1), terms) as m:
+        a_m = emit.load(left, m)
+        b_m = emit.load(right, m)
+        emit.store(emit.dot((a_0, b_m), (a_m, b_0)), out, m)
+        emit.add_to(covariance, (a_m, b_m))
+        builder.store(builder.select(emit.is_zero(a_m), builder.load(reach), builder.add(m, _INDEX(1))), reach)
+    emit.store(emit.dot((a_0, b_0), start=builder.load(covariance)), out, 0)
+    return builder.load(reach)
+
+
+def _emit_triples(emit: _Lanes, left: ir.Value, right: ir.Value, out: ir.Value, *table: ir.Value) -> None:
+    """Emit the other triples, but for those whose terms are all past the `reach` of `left`.
+
+    The first term of a group stays in registers, already multiplied by the weight.
+    """
+    builder = emit.builder
+    reach, term_bounds, weights, group_bounds, pairs = table
+    with emit_loop(builder, _INDEX(1), reach) as i:
+        total = emit.new_sum()
+        with emit.loop_between(term_bounds, i) as group:
+            weight = emit.splat(emit.element(weights, group))
+            a_i = emit.dot((weight, emit.load(left, i)))
+            b_i = emit.dot((weight, emit.load(right, i)))
+            group_sum = emit.new_sum()
+            with emit.loop_between(group_bounds, group) as triple:
+                pair = builder.bitcast(builder.gep(pairs, [triple]), ir.IntType(32).as_pointer())
+                j = builder.zext(emit.element(pair, _INDEX(0)), _INDEX)
+                k = builder.zext(emit.element(pair, _INDEX(1)), _INDEX)
+                a_j = emit.load(left, j, STRIDE)
+                a_k = emit.load(left, k, STRIDE)
+                b_j = emit.load(right, j, STRIDE)
+                b_k = emit.load(right, k, STRIDE)
+                emit.add_to(emit.address(out, j, STRIDE), (a_i, b_k), (b_i, a_k))
+                emit.add_to(emit.address(out, k, STRIDE), (a_i, b_j), (b_i, a_j))
+                builder.store(builder.fadd(builder.load(group_sum), emit.dot((a_j, b_k), (a_k, b_j))), group_sum)
+            emit.add_to(total, (weight, builder.load(group_sum)))
+        emit.store(builder.fadd(emit.load(out, i), builder.load(total)), out, i)
 
 
 @cache
 def tabled_product(lanes: int) -> Callable[..., None]:
-    """Return the product on any basis, from `triple_table`."""
+    """Return the product on any basis, which takes the arrays of its `Groups`."""
 
     def instructions(target: object, builder: ir.IRBuilder, _: object, arguments: list[ir.Value]) -> None:
-        left, right, out, terms, count, triples, values = arguments
-        emit = _Lanes(builder, lanes)
-        _emit_mean_terms(emit, left, right, out, terms)
-        with emit_loop(builder, _INDEX(0), count) as loop:
-            triple = builder.gep(triples, [builder.mul(loop.index, _INDEX(3))])
-            term = [builder.load(builder.gep(triple, [_INDEX(place)])) for place in range(3)]
-            value = emit.splat(builder.load(builder.gep(values, [loop.index])))
-            a, b = ([emit.load(operand, index) for index in term] for operand in (left, right))
-            for i, j, k in _ROLES:
-                pair = emit.dot((a[i], b[j]), (a[j], b[i]))
-                emit.store(emit.dot((value, pair), start=emit.load(out, term[k])), out, term[k])
+        left, right, out, terms, *table = arguments
+        reach = _emit_mean_terms(_Lanes(builder, lanes), left, right, out, terms)
+        _emit_triples(_Lanes(builder, lanes), left, right, out, reach, *table)
 
-    @compiled_as(types.none(DOUBLES, DOUBLES, DOUBLES, types.int64, types.int64, INTEGERS, DOUBLES), instructions)
-    def multiply(
-        left: Pointer, right: Pointer, out: Pointer, terms: int, count: int, triples: np.ndarray, values: np.ndarray
+    @compiled_as(
+        types.none(DOUBLES, DOUBLES, DOUBLES, types.int64, INTEGERS, DOUBLES, INTEGERS, INTEGERS), instructions
+    )
+    def product(
+        left: Pointer,
+        right: Pointer,
+        out: Pointer,
+        terms: int,
+        term_bounds: np.ndarray,
+        weights: np.ndarray,
+        group_bounds: np.ndarray,
+        pairs: np.ndarray,
     ) -> None:
-        a, b, product = (np.asarray(each[: terms * lanes]).reshape(terms, lanes) for each in (left, right, out))
-        product[:] = a[0] * b + a * b[0]
-        product[0] = np.sum(a * b, axis=0)
-        term = np.asarray(triples).reshape(count, 3).T
-        for i, j, k in _ROLES:
-            np.add.at(product, term[k], values[:, None] * (a[term[i]] * b[term[j]] + a[term[j]] * b[term[i]]))
+        a, b, result = (np.asarray(each[: terms * lanes]).reshape(terms, lanes) for each in (left, right, out))
+        result[:] = a[0] * b + a * b[0]
+        result[0] = np.sum(a * b, axis=0)
+        firsts = np.repeat(np.arange(terms), np.diff(group_bounds[term_bounds]))
+        triples = np.vstack([firsts, np.asarray(pairs).view(np.int32).reshape(-1, 2).T // STRIDE])
+        values = np.repeat(weights, np.diff(group_bounds))[:, None]
+        for roles in _ROLES:
+            i, j, k = triples[list(roles)]
+            np.add.at(result, k, values * (a[i] * b[j] + a[j] * b[i]))
 
-    return multiply
+    return product
 
 
 @cache
@@ -117,19 +171,20 @@ def unrolled_product(lanes: int, basis: Basis) -> Callable[..., None]:
     """Return the product as straight-line code for one small basis."""
 
     def instructions(target: object, builder: ir.IRBuilder, _: object, arguments: list[ir.Value]) -> None:
+        left, right, out = arguments
         emit = _Lanes(builder, lanes)
-        a, b = ([emit.load(operand, term) for term in range(basis.size)] for operand in arguments[:2])
+        a = [emit.load(left, term) for term in range(basis.size)]
+        b = [emit.load(right, term) for term in range(basis.size)]
         for term, groups in enumerate(_pairs_by_term(basis)):
             total = emit.dot(*((a[i], b[j]) for i, j in groups.pop(1.0)))
             for value, pairs in groups.items():
                 group = emit.dot(*((a[i], b[j]) for i, j in pairs))
                 total = emit.dot((emit.type([value] * lanes), group), start=total)
-            emit.store(total, arguments[2], term)
+            emit.store(total, out, term)
 
     @compiled_as(types.none(DOUBLES, DOUBLES, DOUBLES), instructions)
     def multiply(left: Pointer, right: Pointer, out: Pointer) -> None:
-        triples, values = triple_table(basis)
-        tabled_product(lanes)(left, right, out, basis.size, len(values), triples, values)
+        tabled_product(lanes)(left, right, out, basis.size, *all_groups(basis))
 
     return multiply
 

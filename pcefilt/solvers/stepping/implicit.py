@@ -85,7 +85,7 @@ def _solve(context: Context, vector: Pointer) -> None:
         solve_lu(block[:-1], block[-1], shifted(vector, number), count)
         spend(context, float(block.size))
     block = _noise_block(context)
-    solve_lu(block[:-1], block[-1], covariance_in(context, vector), np.int64(1))
+    solve_lu(block[:-1], block[-1], covariance_in(context, vector), 1)
 
 
 @internal
