@@ -177,7 +177,7 @@ class _Reader:
         rows = list(map(_Row, table.to_dict("records")))
         labels, experiments = self._experiments_v1(rows) if self.version == 1 else self._experiments_v2(rows)
         readings = [self._reading(place + 1, labels[place], row, observables) for place, row in enumerate(rows)]
-        table = table.replace("", np.nan)
+        table = table.mask(table == "")
         table["time"] = [each.time for each in readings]
         table["measurement"] = [each.value for each in readings]
         return Files(self.version, equations, nominal, priors, observables, experiments, readings, table)

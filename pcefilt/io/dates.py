@@ -112,7 +112,8 @@ def _spelled_out(compact: re.Match[str]) -> str:
 
 def _since_midnight(parts: pd.DataFrame) -> pd.Series:
     """Add up the parts of clock times. A row without any is at midnight, and 13 PM gives no time."""
-    numbers = parts[["hour", "minute", "second"]].replace(",", ".", regex=True).astype(float).fillna(0)
+    digits = parts[["hour", "minute", "second"]].astype("string").fillna("0")
+    numbers = digits.replace(",", ".", regex=True).astype(float)
     hours = numbers["hour"]
     half = parts["half"].map({"a": 0, "A": 0, "p": 12, "P": 12})
     numbers["hour"] = hours.where(half.isna(), hours.where(hours <= 12) % 12 + half)

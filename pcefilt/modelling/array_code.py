@@ -58,7 +58,7 @@ def _function_of(expressions: tuple[sp.Basic, ...]) -> ArrayFunction:
 
     @np.errstate(all="ignore")
     def evaluate(values: Mapping[str, Any]) -> list[Any]:
-        arrays = np.broadcast_arrays(*(np.float64(values[symbol.name]) for symbol in symbols))
+        arrays = np.broadcast_arrays(*(np.asarray(values[symbol.name], float) for symbol in symbols))
         return scope["function"]([*arrays, *tables])
 
     return evaluate

@@ -119,7 +119,7 @@ def test_the_iterated_filter_is_near_the_posterior(method):
 @pytest.mark.parametrize("method", [None, pf.Filter(), pf.KalmanFilter(), pf.EnSRF(1000), pf.EnKF(4000)], ids=repr)
 def test_every_filter_makes_the_exact_update_of_a_gaussian_forecast(method):
     model = pf.Model({x: 0}, observe={"positive": pf.Sensor(x, noise=LAW)})
-    result = pf.assimilate(model, {x: pf.normal(0.5, 0.1)}, DATA[:1], method=method)
+    result = pf.assimilate(model, {x: pf.normal(0.5, 0.1)}, DATA.iloc[:1], method=method)
     grid = np.linspace(0, 1, 2001)
     weights = stats.norm(0.5, 0.1).pdf(grid) * stats.binom(24, grid).pmf(7)
     mean = np.average(grid, weights=weights)
@@ -151,7 +151,7 @@ def test_tune_finds_the_maximum_likelihood():
 
 
 def test_experiments_share_the_rate():
-    result = pf.smooth(survey(), PRIOR, {"a": DATA[::2], "b": DATA[1::2]}, t0=0)
+    result = pf.smooth(survey(), PRIOR, {"a": DATA.iloc[::2], "b": DATA.iloc[1::2]}, t0=0)
     assert_matches(result, exact(log_terms(DATA)), 0.05)
 
 
@@ -245,8 +245,9 @@ def test_a_plot_shows_proportions(fit):
 
 
 def test_a_probability_may_leave_its_range_under_part_of_the_prior():
-    result = pf.smooth(survey(expression=2 * x), PRIOR, DATA[:3], t0=0)
-    terms = stats.binom(DATA["tested"][:3], np.minimum(2 * prevalence([1, 2, 4]), 1)).logpmf(DATA["positive"][:3])
+    result = pf.smooth(survey(expression=2 * x), PRIOR, DATA.iloc[:3], t0=0)
+    first = DATA.iloc[:3]
+    terms = stats.binom(first["tested"], np.minimum(2 * prevalence([1, 2, 4]), 1)).logpmf(first["positive"])
     assert_matches(result, exact(terms), 0.05)
 
 

@@ -41,13 +41,13 @@ def test_it_ends_as_sorted_data_would(case, method):
 def test_it_keeps_only_the_steps_within_the_delay_and_goes_on_from_a_file(tmp_path):
     model, prior, data, options = spring()
     late = shuffled(data, 1.5)
-    tracker = fed(pf.Tracker(model, prior, max_delay=1.5, **options), late[:20])
+    tracker = fed(pf.Tracker(model, prior, max_delay=1.5, **options), late.iloc[:20])
     assert len(tracker.__getstate__().open_steps) <= 4
     tracker.save(tmp_path / "tracker.pcefilt")
     copies = [pf.load(tmp_path / "tracker.pcefilt"), pickle.loads(pickle.dumps(tracker))]
-    expected = fed(tracker, late[20:]).state.coefficients
+    expected = fed(tracker, late.iloc[20:]).state.coefficients
     for copy in copies:
-        np.testing.assert_array_equal(fed(copy, late[20:]).state.coefficients, expected)
+        np.testing.assert_array_equal(fed(copy, late.iloc[20:]).state.coefficients, expected)
 
 
 @pytest.mark.parametrize(
@@ -56,18 +56,18 @@ def test_it_keeps_only_the_steps_within_the_delay_and_goes_on_from_a_file(tmp_pa
 )
 def test_a_refused_late_reading_leaves_it_unharmed(time, values, message):
     model, prior, data, options = spring()
-    tracker = fed(pf.Tracker(model, prior, max_delay=1, **options), data[:10])
+    tracker = fed(pf.Tracker(model, prior, max_delay=1, **options), data.iloc[:10])
     with pytest.raises(pf.PcefiltError, match=message):
         tracker.step(time, values)
     expected = fed(pf.Tracker(model, prior, **options), data)
-    np.testing.assert_array_equal(fed(tracker, data[10:]).state.coefficients, expected.state.coefficients)
+    np.testing.assert_array_equal(fed(tracker, data.iloc[10:]).state.coefficients, expected.state.coefficients)
 
 
 def test_bad_delays_and_readings_before_the_prior():
     model, prior, data, options = spring()
     with pytest.raises(pf.DataError, match="max_delay must be a finite number from 0"):
         pf.Tracker(model, prior, max_delay=-1, **options)
-    tracker = fed(pf.Tracker(model, prior, max_delay=5, t0=0, **options), data[:3])
+    tracker = fed(pf.Tracker(model, prior, max_delay=5, t0=0, **options), data.iloc[:3])
     with pytest.raises(pf.DataError, match="before the tracker's start, 0"):
         tracker.step(-1, data.iloc[0])
 
@@ -88,10 +88,10 @@ def test_the_smoothed_past_is_the_rts_smoother(compiled):
 
 def test_asking_for_the_past_changes_nothing_and_needs_a_window():
     model, prior, data, options = chaos(12, 0.6)
-    asked = fed(pf.Tracker(model, prior, **options), data[:8])
+    asked = fed(pf.Tracker(model, prior, **options), data.iloc[:8])
     assert set(asked.smoothed()) <= set(data.index[:8])
     expected = fed(pf.Tracker(model, prior, **options), data)
-    np.testing.assert_array_equal(fed(asked, data[8:]).state.coefficients, expected.state.coefficients)
+    np.testing.assert_array_equal(fed(asked, data.iloc[8:]).state.coefficients, expected.state.coefficients)
     with pytest.raises(pf.ModelError, match="keeps no past"):
         pf.Tracker(model, prior, method=pf.Filter(), **options).smoothed()
 

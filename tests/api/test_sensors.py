@@ -253,8 +253,8 @@ def test_simulations_bands_and_diagnostics_follow_the_law(law):
     assert np.abs((data.to_numpy() <= grid).mean(axis=0) - known.cdf(grid)).max() < 1.63 / np.sqrt(len(times))
     model = decay(noise=law, limits=(7, None))
     assert model.simulate(still, times, rng=0, **noise_of(law)).equals(data.clip(lower=7))
-    result = pf.assimilate(model, still, data[:50], **noise_of(law))
-    z, draws = data["y"][:50].to_numpy(), np.maximum(known.ppf((np.arange(10**4) + 0.5) / 10**4), 7)
+    result = pf.assimilate(model, still, data.iloc[:50], **noise_of(law))
+    z, draws = data["y"].iloc[:50].to_numpy(), np.maximum(known.ppf((np.arange(10**4) + 0.5) / 10**4), 7)
     chances = np.where(z <= 7, known.cdf(7) / 2, (known.cdf(z) + known.cdf(z - law.is_count)) / 2)
     scores = result.diagnostics["innovation_y"] / result.diagnostics["innovation_std_y"]
     np.testing.assert_allclose(scores, stats.norm.ppf(chances), atol=1e-6)

@@ -112,7 +112,7 @@ def test_both_forms_agree(name, estimate):
 def test_both_forms_agree_under_each_option(options):
     model, prior, data, more = spring()
     methods = (pf.GaussNewton(compiled=each, **options) for each in (True, False))
-    assert_same(*(pf.assimilate(model, prior, data[:15], method=method, **more) for method in methods))
+    assert_same(*(pf.assimilate(model, prior, data.iloc[:15], method=method, **more) for method in methods))
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -134,12 +134,12 @@ def test_both_forms_of_the_sum_agree():
 def test_one_form_goes_on_from_the_snapshot_of_the_other(compiled):
     model, prior, data, options = spring()
     tracker = pf.Tracker(model, prior, method=pf.GaussNewton(compiled=compiled), **options)
-    for time, row in data[:9].iterrows():
+    for time, row in data.iloc[:9].iterrows():
         tracker.step(time, row)
     other = pf.Tracker.__new__(pf.Tracker)
     other.__setstate__(tracker.__getstate__()._replace(method=pf.GaussNewton(compiled=not compiled)))
     assert tracker.diagnostics["lag"] > 3
-    for time, row in data[9:13].iterrows():
+    for time, row in data.iloc[9:13].iterrows():
         np.testing.assert_allclose(other.step(time, row).summary(), tracker.step(time, row).summary(), rtol=1e-7)
 
 

@@ -24,7 +24,7 @@ def prior():
 
 def exact_level(time, rows):
     """log(level) + k·t is a Gaussian constant, which each reading measures."""
-    readings = (np.log(DATA["y"]) + 0.5 * DATA.index)[:rows]
+    readings = (np.log(DATA["y"]) + 0.5 * DATA.index).iloc[:rows]
     precision = 1 / 0.5**2 + rows / NOISE**2
     mean = (1.6 / 0.5**2 + readings.sum() / NOISE**2) / precision
     return stats.lognorm(precision**-0.5, scale=np.exp(mean - 0.5 * time))
@@ -83,8 +83,8 @@ def test_an_output_is_correlated_with_the_rest():
 
 def test_a_fit_goes_on_from_a_state_that_has_outputs():
     given = prior()
-    first = pf.assimilate(DECAY, given, DATA[:2], noise_std=NOISE)
-    check_tables(pf.assimilate(DECAY, {**given, **first.final}, DATA[2:], noise_std=NOISE), [3, 4])
+    first = pf.assimilate(DECAY, given, DATA.iloc[:2], noise_std=NOISE)
+    check_tables(pf.assimilate(DECAY, {**given, **first.final}, DATA.iloc[2:], noise_std=NOISE), [3, 4])
     with pytest.raises(pf.ModelError, match="'level', but that is an output"):
         pf.propagate(DECAY, {**given, level: 5.0}, [0, 1])
 
@@ -115,7 +115,7 @@ def test_without_expansions_only_what_is_exact_is_reported():
 
 def test_several_experiments():
     given = {**prior(), x: pf.each(pf.lognormal(2.3, 0.3)), v: pf.each(pf.lognormal(0.7, 0.4))}
-    data = {"all": DATA, "half": DATA[:2]}
+    data = {"all": DATA, "half": DATA.iloc[:2]}
     result = pf.smooth(DECAY, given, data, noise_std=NOISE)
     assert result.mean.loc[("half", 1.0), "level"] == pytest.approx(exact_level(1, 2).mean(), rel=5e-3)
     assert result.summary().loc["level[all]", "std"] == pytest.approx(exact_level(3, 4).std(), rel=2e-2)

@@ -77,7 +77,12 @@ def test_forms_in_memory(record):
         ):
             assert_is(record, as_measurements(data, SENSORS, INPUTS, time_unit="h"))
     hours = record.minutes / 60
-    for values in (cells, cells.to_numpy(), cells.to_numpy().tolist(), np.ma.array(cells.fillna(7), mask=cells.isna())):
+    for values in (
+        cells,
+        cells.to_numpy(),
+        cells.to_numpy().tolist(),
+        np.ma.array(np.where(cells.isna(), 7, cells), mask=cells.isna()),
+    ):
         assert_is(record, as_measurements((hours, values), SENSORS, INPUTS))
         assert_is(record, as_measurements(values, SENSORS, INPUTS, times=hours))
 
@@ -116,7 +121,7 @@ def test_other_layouts_of_a_file(record, tmp_path):
 def test_row_by_row(record):
     for (_, row), values, signs in zip(record.cells.iterrows(), record.values, record.signs, strict=True):
         by_signs = dict(zip(SENSORS + INPUTS, values, strict=True)) | {"censored_x": signs[0]}
-        masked = np.ma.array(row.fillna(7), mask=row.isna())
+        masked = np.ma.array(np.where(row.isna(), 7, row), mask=row.isna())
         for cells in (row, row.dropna().to_dict(), row.tolist(), by_signs, masked, list(masked)):
             found = as_row(2.0, cells, SENSORS, INPUTS)
             assert_array_equal(np.hstack([found.values, found.inputs]), [values])

@@ -70,7 +70,7 @@ def test_compare_gives_the_exact_probabilities_of_linear_models():
     assert table["probability"][["still", "moving"]].tolist() == pytest.approx(evidences / np.sum(evidences))
     assert table["log_evidence"].is_monotonic_decreasing
 
-    shorter = pf.smooth(pf.Model({x: 0}), {x: pf.normal(0, 2)}, DATA[:4], noise_std=0.6)
+    shorter = pf.smooth(pf.Model({x: 0}), {x: pf.normal(0, 2)}, DATA.iloc[:4], noise_std=0.6)
     with pytest.raises(pf.DataError, match="different readings"):
         pf.compare({"whole": still, "part": shorter})
     with pytest.raises(pf.ModelError, match="is a forecast"):

@@ -112,7 +112,7 @@ def test_other_noise_laws_in_several_experiments():
     table = pd.DataFrame({"count": [25, 11, 9, 2, 0], "drifting": TIMES, "censored": [1.1, 0.9, 0.6, 0.5, 0.5]}, TIMES)
     point = {a: 1.2, b: 4.0, c: 1.5, k: 0.8}
     noise = {"drifting": 0.3, "censored": 0.2}
-    check(pf.Model({}, time=t, observe=sensors), {}, point, {"one": table, "two": table[:3]}, noise_std=noise)
+    check(pf.Model({}, time=t, observe=sensors), {}, point, {"one": table, "two": table.iloc[:3]}, noise_std=noise)
 
 
 @pytest.mark.parametrize("rate", [a - b * sp.sign(x - c), a * sp.floor(t / b) - c * x], ids=["sliding", "floor"])
