@@ -118,7 +118,8 @@ def assimilate(
     def filtered(record: Record) -> Result:
         return filter_record(record, checked_method(method, "step"), store_expansions, progress)
 
-    if (tables := experiments_in(model, prior, data)) is None:
+    tables = experiments_in(model, prior, data)
+    if tables is None:
         problem = Problem.read(model, prior, noise_std, noise_cov, discretisation, integrator, gate, gate_by)
         return filtered(Record.read(problem, prior, data, timing))
     study = Study.read(
@@ -244,7 +245,8 @@ def _smooth_together(
         study.check_apart(type(checked_method(method, "smooth")).__name__)
     calls = {label: (record, study.priors[label]) for label, record in study.records.items()}
     is_costly = any(record.problem.dynamics.equations is None for record in study.records.values())
-    if (executor := current_executor()) is None or is_costly:  # a black box sends its runs, which are many more
+    executor = current_executor()
+    if executor is None or is_costly:  # A black box sends its runs, which are many more.
         return joint_result(calls, lambda at: _smooth_one(method, store, progress, *calls[at]), study.shared)
     outcomes = run_each(partial(_smooth_elsewhere, method, store), calls.values(), executor, progress=progress)
     by_label = dict(zip(calls, outcomes, strict=True))

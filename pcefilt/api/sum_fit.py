@@ -3,24 +3,27 @@
 from __future__ import annotations
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
 from pcefilt.algebra.polynomials.quadrature import normal_quantile
-from pcefilt.filters.gauss_newton import smooth_from
+from pcefilt.algebra.series.transforms import by_row
+from pcefilt.filters.gauss_newton import smooth_by_one_gaussian
 from pcefilt.filters.gaussian_sum import GaussianSum
-from pcefilt.filters.method import Smoothed
+from pcefilt.filters.method import Filtered, Smoothed
 from pcefilt.filters.record import Record
 from pcefilt.filters.splitting import Resolution
 from pcefilt.filters.sum_filter import SumState
+from pcefilt.filters.sum_smoother import forward_pass
 from pcefilt.forecasts.driver import located
 from pcefilt.forecasts.history import History
 from pcefilt.modelling.rows import Rows
 from pcefilt.numerics.check import Check
+from pcefilt.numerics.gaussian_sums import Components
 from pcefilt.numerics.importance_nodes import Weighted
 from pcefilt.numerics.valleys import modes_of
 from pcefilt.numerics.verification import TOLERANCE, verify
-from pcefilt.posteriors.sum_smoother import SumPaths, in_own_units, smooth_by_sum
 from pcefilt.posteriors.tables import history_of_paths
 from pcefilt.results.from_record import result_of, smoothed_result
 from pcefilt.results.result import Result, finish
@@ -34,6 +37,13 @@ _COMPARED_ROWS = 100
 _SAME_EVIDENCE = 3.0
 _LEVELS = np.array([0.025, 0.5, 0.975])
 _VISIBLE_PROBABILITIES = np.array([0.02, 0.12, 0.02])  # A Gaussian that is 0.3 stds off moves about so much.
+
+
+class SumPaths(NamedTuple):
+    """Equally likely ``(rows, variables, Q)`` `paths`, and what the filter found at each row."""
+
+    paths: np.ndarray
+    filtered: Filtered
 
 
 def suits_a_sum(record: Record) -> bool:
@@ -60,15 +70,15 @@ def posterior_by_sum(record: Record, method: GaussianSum, store: bool, progress:
 def _first_confirmed(record: Record, method: GaussianSum, progress: bool | None) -> tuple[Smoothed | SumPaths, Check]:
     rows = record.rows_from_start
     state = method.init(record.problem, record.t0, record.start_inputs)
-    gaussian = smooth_from(state, rows)
+    gaussian = smooth_by_one_gaussian(state.filter, rows)
     is_long = len(rows.times) > _LONG_RECORD
     if not state.filter.sees_curvature:
         return gaussian, Check(form="a Gaussian approximation, as the expansions do not show where to split")
     if is_long and not method.step(state, rows)[1].mixtures:
         return gaussian, Check(form="a Gaussian approximation, as the record is too long for a second pass")
 
-    resolution = Resolution(method.components)
-    coarse = smooth_by_sum(state, rows, resolution, progress)
+    resolution = method.fine_resolution(record.problem)
+    coarse = _smooth_by_sum(state, rows, resolution, progress)
     compared = np.unique(np.linspace(0, len(rows.times) - 1, _COMPARED_ROWS).astype(int))
     count = coarse.paths.shape[-1]
     series = gaussian.estimates.coefficients[compared]
@@ -78,10 +88,10 @@ def _first_confirmed(record: Record, method: GaussianSum, progress: bool | None)
     )
     if error <= TOLERANCE:
         return gaussian, _verified("a Gaussian posterior, which a Gaussian sum confirms", error, modes=1)
-    lead = gaussian.estimates.report["log_likelihood"].sum() - coarse.log_likelihood
+    lead = gaussian.estimates.report["log_likelihood"].sum() - coarse.filtered.report["log_likelihood"].sum()
     if lead > _SAME_EVIDENCE and all(len(modes_of(values)) == 1 for values in coarse.paths[compared]):
         return gaussian, Check(form="a Gaussian approximation, as the sensors are too precise for a sum to check it")
-    coarse = coarse._replace(paths=in_own_units(state, rows, coarse.paths))
+    coarse = coarse._replace(paths=_in_own_units(state, rows, coarse.paths))
     if is_long:
         return coarse, Check(form="paths from a Gaussian sum, as the record is too long for a second pass")
 
@@ -92,10 +102,10 @@ def _refined(
     state: SumState, rows: Rows, coarse: SumPaths, resolution: Resolution, compared: np.ndarray, progress: bool | None
 ) -> tuple[SumPaths, Check]:
     """Smooth by a finer sum than the `coarse` one, and compare the two."""
-    finer = Resolution(_FINER * resolution.components, ratio=resolution.ratio / _FINER)
+    finer = resolution._replace(components=_FINER * resolution.components, ratio=resolution.ratio / _FINER)
     with recorded_warnings():
-        fine = smooth_by_sum(state, rows, finer, progress)
-    fine = fine._replace(paths=in_own_units(state, rows, fine.paths))
+        fine = _smooth_by_sum(state, rows, finer, progress)
+    fine = fine._replace(paths=_in_own_units(state, rows, fine.paths))
     error = _disagreement(fine.paths[compared], coarse.paths[compared])
     form = f"{fine.paths.shape[-1]:,} paths from a Gaussian sum"
     if error <= TOLERANCE:
@@ -108,6 +118,21 @@ def _refined(
         f"method=pf.GaussianSum(components={finer.components}), or narrow the priors."
     )
     return fine, Check(error=error, tolerance=TOLERANCE, form=form, doubt=doubt)
+
+
+def _smooth_by_sum(state: SumState, rows: Rows, resolution: Resolution, progress: bool | None) -> SumPaths:
+    """Smooth a record from the prior, which holds at its first row. The paths are in the coordinates."""
+    problem = state.filter.problem
+    prior = problem.prior_components or Components.single(problem.prior)
+    forward = forward_pass(state.filter, prior, state.origin, rows, resolution, progress)
+    return SumPaths(forward.paths(forward.last)[1:], forward.filtered)
+
+
+def _in_own_units(state: SumState, rows: Rows, paths: np.ndarray) -> np.ndarray:
+    """Return ``(rows, variables, Q)`` paths in the user's units."""
+    problem = state.filter.problem
+    transforms = [problem.prior_transforms if time == rows.times[0] else problem.transforms for time in rows.times]
+    return np.array([by_row(own, values) for own, values in zip(transforms, paths, strict=True)])
 
 
 def _verified(form: str, error: float, modes: int | None = None) -> Check:

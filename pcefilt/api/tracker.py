@@ -32,6 +32,7 @@ from pcefilt.filters.problem import Problem
 from pcefilt.filters.record import unchecked
 from pcefilt.filters.restart import restarted
 from pcefilt.filters.sum_filter import SumState
+from pcefilt.filters.window import Window
 from pcefilt.forecasts.driver import located
 from pcefilt.forecasts.forecast import Demands
 from pcefilt.forecasts.history import FILTERED_ROWS, OTHER_DATA
@@ -406,10 +407,10 @@ class Tracker:
         if not isinstance(state, SumState):
             return {}
         states = {}
-        if state.components is None:
+        if isinstance(state.belief, Window):
             assert progress.start is not None
             problem = self._problem
-            window = state.filter.smoothed(state.window)
+            window = state.filter.smoothed(state.belief)
             is_row = ~window.epochs["between_rows"]
             times = window.epochs["time"][is_row]
             series = with_moments(

@@ -67,10 +67,12 @@ class GaussNewton:
         return sum_filter.step(state, rows, Resolution(components=0))
 
     def smooth(self, problem: Problem, rows: Rows) -> Smoothed:
-        return smooth_from(self.init(problem, rows.times[0], rows.inputs[0]), rows)
+        state = self.init(problem, rows.times[0], rows.inputs[0])
+        return smooth_by_one_gaussian(state.filter, rows)
 
 
-def smooth_from(state: SumState, rows: Rows) -> Smoothed:
-    """Smooth a record by one Gaussian, from the `state` at its first row."""
-    smoothed, chain = state.filter.smooth_record(state.window, rows)
-    return Smoothed(state.basis, smoothed.estimates(state.basis, state.filter.problem), chain.lag_covariances)
+def smooth_by_one_gaussian(filter: WindowFilter, rows: Rows) -> Smoothed:
+    """Smooth a record whose first row is at the time of the prior."""
+    window = filter.start(filter.problem.prior, Origin(rows.times[0], rows.inputs[0], at_prior=True))
+    smoothed, chain = filter.smooth_record(window, rows)
+    return Smoothed(filter.basis, smoothed.estimates(filter.basis, filter.problem), chain.lag_covariances)

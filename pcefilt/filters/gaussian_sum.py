@@ -11,10 +11,12 @@ from pcefilt.filters import sum_filter
 from pcefilt.filters.gauss_newton import GaussNewton
 from pcefilt.filters.method import Filtered
 from pcefilt.filters.problem import Problem
+from pcefilt.filters.rivals import Rival
+from pcefilt.filters.running_sum import RunningSum
 from pcefilt.filters.splitting import Resolution
 from pcefilt.filters.sum_filter import SumState
 from pcefilt.modelling.rows import Rows
-from pcefilt.numerics.gaussian_sums import IN_THREE
+from pcefilt.numerics.gaussian_sums import IN_THREE, IN_TWENTY_FIVE
 from pcefilt.runtime.errors import ModelError, check_choice, check_count
 from pcefilt.runtime.options import plain_numbers
 
@@ -66,17 +68,31 @@ class GaussianSum:
 
     def init(self, problem: Problem, time: float, inputs: np.ndarray) -> SumState:
         state = GaussNewton(compiled=self.compiled).init(problem, time, inputs)
-        return state._replace(components=problem.prior_components)
+        prior = problem.prior_components
+        if prior is None:
+            return state
+        windows = [state.filter.start(gaussian, state.origin) for gaussian in prior.by_mode().gaussians]
+        rivals = tuple(map(Rival, windows, np.log(prior.by_mode().weights)))
+        return state._replace(belief=RunningSum(prior, state.origin, rivals))
 
     def step(self, state: SumState, rows: Rows) -> tuple[SumState, Filtered]:
         return sum_filter.step(state, rows, self.resolution(state.filter.problem))
 
     def resolution(self, problem: Problem) -> Resolution:
-        """Return how finely to follow a problem.
+        """Return how finely the filter follows a problem.
 
         Dynamics in many variables bend in more directions than any sum can split. If the sensors are linear, a few
         components then gain nearly all that many would.
         """
         if len(problem.prior) <= _MOST_FINELY_SPLIT or not problem.has_linear_sensors or problem.prior_components:
-            return Resolution(self.components)
+            return self.fine_resolution(problem)
         return Resolution(math.ceil(self.components / 8), pieces_each=4, error=1.0, split=IN_THREE, is_coarse=True)
+
+    def fine_resolution(self, problem: Problem) -> Resolution:
+        """Return the resolution that has all the components.
+
+        One variable is split finely, and at once, unless that would only multiply the integrations of an equation.
+        """
+        if len(problem.prior) == 1 and (problem.model.is_discrete or not problem.has_linear_sensors):
+            return Resolution(self.components, ratio=0.01, split=IN_TWENTY_FIVE)
+        return Resolution(self.components)

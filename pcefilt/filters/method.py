@@ -15,6 +15,17 @@ from pcefilt.modelling.rows import Rows
 from pcefilt.numerics.gaussian_sums import Components
 
 Arrays = Mapping[str, np.ndarray]
+_TABLES = ("beliefs", "shapes", "innovations", "innovation_stds", "report")
+
+
+def with_prefix(prefix: str, arrays: Mapping[str, Any]) -> dict[str, np.ndarray]:
+    """Name the arrays of a part of a state, so that they can be saved beside those of the other parts."""
+    return {prefix + name: np.asarray(array) for name, array in arrays.items()}
+
+
+def without_prefix(prefix: str, arrays: Arrays) -> dict[str, np.ndarray]:
+    """Return the arrays that `with_prefix` has named."""
+    return {name.removeprefix(prefix): array for name, array in arrays.items() if name.startswith(prefix)}
 
 
 class Filtered(NamedTuple):
@@ -53,6 +64,17 @@ class Filtered(NamedTuple):
         beliefs = np.zeros((count, variables, columns))
         report = Report.array(count)
         return cls(beliefs, shapes, innovations, innovations.copy(), report, Tally.new(), None, shapes_are_forecasts)
+
+    def copy_of_row(self, row: int) -> Filtered:
+        """Return one row of a filter that has `shapes`."""
+        tables: dict[str, Any] = {name: getattr(self, name)[row : row + 1].copy() for name in _TABLES}
+        return self._replace(**tables, tally=Tally.new(), mixtures=None)
+
+    def put(self, row: int, single: Filtered) -> None:
+        """Complete a `row` with what another filter found at its `single` row."""
+        for name in _TABLES:
+            getattr(self, name)[row] = getattr(single, name)[0]
+        self.tally.rows = row + 1
 
     def note_effort(self, effort: Effort) -> None:
         """Put into the tally how the model has been run so far."""

@@ -12,8 +12,7 @@ from pcefilt.algebra.polynomials.quadrature import normal_quantile, scattered_ru
 from pcefilt.algebra.series.expansion import exact_values
 from pcefilt.algebra.series.transforms import Transform, by_row
 from pcefilt.algebra.variable import RandomVariable, stack
-from pcefilt.numerics.gain import triangular_root
-from pcefilt.numerics.gaussian_sums import Components
+from pcefilt.numerics.gaussian_sums import Components, gaussian_of
 from pcefilt.numerics.valleys import LEVELS, deepest_valley, modes_of
 
 _POINTS = 2**14
@@ -41,11 +40,6 @@ def find_modes(variables: Sequence[RandomVariable], transforms: Sequence[Transfo
     modes = modes_of(points[has_valley])
     if len(modes) == 1:
         return None
-    gaussians = []
-    for members in modes:
-        offsets = points[:, members] - points[:, members[:1]]  # So a constant has exactly no spread.
-        shift = offsets.mean(axis=1, keepdims=True)
-        root = triangular_root((offsets - shift) / np.sqrt(len(members)))
-        gaussians.append(np.hstack([points[:, members[:1]] + shift, root]))
+    gaussians = [gaussian_of(points[:, members]) for members in modes]
     weights = np.array([len(members) for members in modes]) / points.shape[1]
     return PriorModes(Components(weights, np.array(gaussians)), smooth)

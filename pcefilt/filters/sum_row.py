@@ -7,46 +7,56 @@ from typing import NamedTuple
 import numpy as np
 
 from pcefilt.filters.method import Filtered
-from pcefilt.filters.splitting import Pieces, Resolution, cross
+from pcefilt.filters.pieces import Pieces
+from pcefilt.filters.splitting import Crossing, Resolution, cross
 from pcefilt.filters.window_filter import Origin, WindowFilter
 from pcefilt.modelling.rows import Rows
 from pcefilt.numerics.gaussian_sums import Components
 
 
+UNRESOLVED = 0.3
+"""If the components cannot follow this share of the posterior's shape, they have run out."""
+
+
 class SumRow(NamedTuple):
-    """The posterior `components` after a row, and the pieces that took each of the `parts` of the way there.
+    """How a sum has taken a row.
 
     Attributes
     ----------
-    unresolved : float
-        The share of the posterior's shape that the components could not follow.
     scores, stds : (sensors,) arrays
         Each reading's normal score under its forecast, and the std of that forecast.
     """
 
-    components: Components
-    parts: list[Pieces]
-    unresolved: float
+    crossing: Crossing
     scores: np.ndarray
     stds: np.ndarray
     is_rejected: bool
 
     @property
+    def components(self) -> Components:
+        return self.crossing.posterior
+
+    @property
     def log_likelihood(self) -> float:
-        last = self.parts[-1]
-        return 0.0 if np.isnan(last.innovations).all() else last.log_likelihood
+        pieces = self.crossing.pieces
+        return 0.0 if np.isnan(pieces.innovations).all() else pieces.log_likelihood
+
+    @property
+    def unresolved(self) -> float:
+        """The share of the posterior's shape that the components could not follow."""
+        pieces = self.crossing.pieces
+        return max(float(pieces.weights @ pieces.sensor_shares), 2 * self.crossing.displaced)
+
+    @property
+    def has_run_out(self) -> bool:
+        return self.unresolved > UNRESOLVED
 
     @property
     def error(self) -> float:
-        """The typical linearisation error of the pieces, in variances of the noise, as far as that is below 2."""
-        last = self.parts[-1]
-        return float(last.weights @ np.minimum(last.errors, 2.0))
-
-    @property
-    def median_error(self) -> float:
-        last = self.parts[-1]
-        order = np.argsort(last.errors)
-        return float(last.errors[order[np.searchsorted(np.cumsum(last.weights[order]), 0.5)]])
+        """The linearisation error of the median piece, in variances of the noise."""
+        pieces = self.crossing.pieces
+        order = np.argsort(pieces.errors)
+        return float(pieces.errors[order[np.searchsorted(np.cumsum(pieces.weights[order]), 0.5)]])
 
     def write_fit(self, out: Filtered, row: int) -> None:
         """Report how the readings of a `row` fit their forecast."""
@@ -60,33 +70,33 @@ class SumRow(NamedTuple):
         report.log_likelihood = self.log_likelihood
         report.converged = True
 
-    def write(self, out: Filtered, row: int) -> None:
-        """Make this the estimate of a `row`."""
+    def write(self, out: Filtered, row: int, components: Components) -> None:
+        """Report a `row`, with these `components` as its estimate."""
         assert out.mixtures is not None
-        out.mixtures[row] = self.components
-        merged = out.beliefs[row] = self.components.merged()
+        out.mixtures[row] = components
+        merged = out.beliefs[row] = components.merged()
         out.shapes[row] = 0.0
         out.shapes[row, :, : merged.shape[1]] = merged
         self.write_fit(out, row)
         report = out.report[row]
         if not np.isnan(self.scores).all():
-            report.iterations = report.lag = 1
-        report.nonlinear_share = self.parts[-1].weights @ self.parts[-1].forecast_shares
+            report.iterations = 1
+            report.lag = 1
+        report.nonlinear_share = self.crossing.nonlinear_share
         report.unresolved = self.unresolved
-        report.components = len(self.components.weights)
+        report.components = len(components.weights)
         out.tally.rows = row + 1
 
 
 def take_row(filter: WindowFilter, components: Components, origin: Origin, row: Rows, resolution: Resolution) -> SumRow:
     """Assimilate one `row` into a sum. The gate judges the readings by the forecast of all components together."""
-    parts = cross(filter, components, origin, row, resolution)
-    scores, stds = _normal_scores(parts[-1])
+    crossing = cross(filter, components, origin, row, resolution)
+    scores, stds = _normal_scores(crossing.pieces)
     is_outlier = filter.problem.outliers(scores, np.nansum(scores**2))
     if is_outlier.any():
         row = row._replace(values=np.where(is_outlier, np.nan, row.values))
-        parts = cross(filter, components, origin, row, resolution)
-    posterior, unresolved = parts[-1].posterior(resolution)
-    return SumRow(posterior, parts, unresolved, scores, stds, bool(is_outlier.any()))
+        crossing = cross(filter, components, origin, row, resolution)
+    return SumRow(crossing, scores, stds, bool(is_outlier.any()))
 
 
 @np.errstate(invalid="ignore")

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -14,7 +14,7 @@ from pcefilt.filters.backward_chain import BackwardChain
 from pcefilt.filters.compiled import bias_correction, matching
 from pcefilt.filters.compiled.options import Options
 from pcefilt.filters.compiled.rows import run_window
-from pcefilt.filters.method import Filtered
+from pcefilt.filters.method import Arrays, Filtered
 from pcefilt.filters.problem import Problem
 from pcefilt.filters.readable import tasks
 from pcefilt.filters.readable.epoch import Setup
@@ -35,9 +35,16 @@ TOO_MANY_UNKNOWNS = 2000
 class Origin(NamedTuple):
     """The `time` of a belief, the `inputs` that hold then, and whether it is still in the prior's coordinates."""
 
-    time: Any
+    time: float
     inputs: np.ndarray
-    at_prior: Any
+    at_prior: bool
+
+    @classmethod
+    def of(cls, window: Window) -> Origin:
+        """Return the origin of the newest belief of a `window`."""
+        newest = window.cursor.newest
+        epoch = window.epochs[newest]
+        return cls(epoch["time"], window.inputs[newest], epoch["at_prior"])
 
     def after(self, rows: Rows, row: int) -> Origin:
         """Return the origin of a belief at a later `row`."""
@@ -211,15 +218,15 @@ class WindowFilter:
                 return window
 
     def filter_each(
-        self, beliefs: np.ndarray, origins: Origin, row: Rows, spreads: np.ndarray | float, iterations: int
+        self, beliefs: np.ndarray, origin: Origin, row: Rows, spreads: np.ndarray | float, iterations: int
     ) -> tuple[Window, Filtered]:
-        """Take one `row` from each of several beliefs, without a gate. `origins` may have an array in each field.
+        """Take one `row` from each of several beliefs, without a gate.
 
         The window has the epoch of each belief, followed by that of the row. A failure has the log-likelihood NaN.
         """
         count = len(beliefs)
         window = self.blank.repeated(2 * count)
-        self._set_anchors(window, slice(0, None, 2), beliefs, origins)
+        self._set_anchors(window, slice(0, None, 2), beliefs, origin)
         window.epochs["spread"][::2] *= spreads
         limits = self.limits._replace(
             thresholds=self.limits.thresholds._replace(most_epochs_per_row=1, faint_share=0.0),
@@ -239,6 +246,23 @@ class WindowFilter:
         window = window.copy(0)
         no_rows = Rows(np.zeros(0), window.values[:0], window.inputs[:0], window.details[:0])
         self._run(SMOOTH, window, no_rows, self.empty_output(no_rows), 0, self.limits)
+        return window
+
+    def restored(self, arrays: Arrays) -> Window:
+        """Return the window that was saved as these `arrays`."""
+        return self.smoothed(self.blank.restored(arrays))
+
+    def filter_from_guess(self, prior: np.ndarray, guess: np.ndarray, origin: Origin, rows: Rows) -> Window:
+        """Take the `rows` from a `prior`, with the iteration started from a `guess` of the posterior at the `origin`.
+
+        The window has all its epochs, and lies on the mode that is nearest to the guess.
+        """
+        count = len(rows.times)
+        out = self.empty_output(rows)
+        window = self.filter(self.start(guess, origin), rows, out, count, first=0)
+        window.filtered[0] = prior
+        window.cursor.anchor = window.cursor.filtered = 0
+        self._run(ITERATE_ALL, window, rows, out, count, self.limits.without_faint_rows())
         return window
 
     def smooth_record(self, window: Window, rows: Rows) -> tuple[Filtered, BackwardChain]:

@@ -21,26 +21,34 @@ _HERMITE_NODES = 40
 
 
 class Split(NamedTuple):
-    """A sum of narrower Gaussians that stands for a standard normal, and has exactly its mean and variance."""
+    """A sum of Gaussians with the same `std` that stands for a standard normal, and has exactly its mean and variance."""
 
     weights: np.ndarray
     means: np.ndarray
-    stds: np.ndarray
+    std: float
 
     @classmethod
-    def mirrored(cls, weights: list[float], means: list[float], stds: list[float]) -> Split:
-        """Make one from its middle part and those to the right of it."""
-        order = np.abs(np.arange(1 - len(weights), len(weights)))
-        shares = np.take(weights, order) / np.take(weights, order).sum()
-        centres = np.take(means, order) * np.sign(np.arange(len(order)) - len(order) // 2)
-        widths = np.take(stds, order)
-        return cls(shares, centres * np.sqrt((1 - shares @ widths**2) / (shares @ centres**2)), widths)
+    def on_lattice(cls, count: int, spacing: float, std: float) -> Split:
+        """Write N(0, 1) as N(m, std²) for m ~ N(0, 1 − std²), and integrate over m by the trapezoidal rule."""
+        means = spacing * (np.arange(count) - (count - 1) / 2)
+        weights = np.exp(-0.5 * means**2 / (1 - std**2))
+        weights /= weights.sum()
+        return cls(weights, means * np.sqrt((1 - std**2) / (weights @ means**2)), std)
+
+    def children(self, gaussians: np.ndarray, directions: np.ndarray) -> np.ndarray:
+        """Split each of the ``(K, n, 1 + n)`` Gaussians along a unit vector of its germs. Siblings are adjacent."""
+        along = gaussians[..., 1:] @ directions[..., None]
+        narrowed = gaussians.copy()
+        narrowed[..., 1:] -= (1 - self.std) * along * directions[:, None]
+        children = np.repeat(narrowed[:, None], len(self.means), axis=1)
+        children[..., 0] += along.mT * self.means[:, None]
+        return children.reshape(-1, *gaussians.shape[1:])
 
 
-# These were fitted to the logarithm of the density, which they follow to about 0.15 out to three stds. The outer parts
-# are wider, since equal ones would cut off the tails.
-IN_THREE = Split.mirrored([0.546, 0.227], [0.0, 1.131], [0.6, 0.7])
-IN_FIVE = Split.mirrored([0.355, 0.258, 0.0644], [0.0, 0.859, 1.681], [0.45, 0.5, 0.65])
+IN_NINE = Split.on_lattice(9, 0.9, 0.45)
+"""It follows the density to 5% out to four stds, so that a surprising reading still finds the tail in place."""
+IN_TWENTY_FIVE = Split.on_lattice(25, 0.34, 0.2)
+IN_THREE = Split.on_lattice(3, 1.2, 0.65)
 
 
 class Components(NamedTuple):
@@ -81,7 +89,7 @@ class Components(NamedTuple):
         """Return the one Gaussian that has the mean and the covariance of the sum."""
         mean, deviations = self.deviations()
         parts = np.concatenate([deviations[..., None], self.roots], axis=-1) * np.sqrt(self.weights)[:, None, None]
-        return np.column_stack([mean, triangular_root(np.hstack(list(parts)))])
+        return np.column_stack([mean, triangular_root(parts.swapaxes(0, 1).reshape(len(mean), -1))])
 
     def skew_and_excess(self) -> tuple[np.ndarray, np.ndarray]:
         """Return the skewness and the excess kurtosis of each variable. Both are zero for a constant."""
@@ -93,7 +101,7 @@ class Components(NamedTuple):
         fourth = self.weights @ (deviations**4 + 6 * deviations**2 * variances + 3 * variances**2)
         return third, np.where(stds > 0, fourth - 3, 0.0)
 
-    def log_parts(self, points: np.ndarray, blur: float) -> np.ndarray:
+    def log_parts(self, points: np.ndarray, blur: float = _BLUR) -> np.ndarray:
         """Return the ``(K, Q)`` logarithms of each weight times its density at ``(n, Q)`` points, up to a constant.
 
         Each component is widened in each variable by the share `blur` of its own std, so that it has a density.
@@ -112,11 +120,13 @@ class Components(NamedTuple):
         Pairs are joined in the order of the lowest density on the line between their means, unless that is a valley
         between the highest points of their groups (Chazal et al. 2013).
         """
+        if len(self.weights) == 1:
+            return [np.arange(1)]
         first, second = np.triu_indices(len(self.weights), 1)
         shares = np.linspace(0, 1, 7)[:, None, None]
         lines = (1 - shares) * self.means[first] + shares * self.means[second]
         points = np.vstack([self.means, *lines]).T
-        heights, on_lines = np.split(log_sum(self.log_parts(points, _BLUR)), [len(self.weights)])
+        heights, on_lines = np.split(log_sum(self.log_parts(points)), [len(self.weights)])
         saddles = on_lines.reshape(len(shares), len(first)).min(axis=0)
         groups = np.arange(len(self.weights))  # Each is named after its highest component.
         for pair in np.argsort(-saddles, kind="stable").tolist():
@@ -126,6 +136,19 @@ class Components(NamedTuple):
         masses = np.bincount(groups, self.weights)
         order = np.argsort(-masses, kind="stable")
         return [np.flatnonzero(groups == group) for group in order if masses[group] >= SMALLEST_MODE]
+
+    def by_mode(self) -> Components:
+        """Return a sum with one Gaussian for each mode that counts."""
+        modes = self.modes()
+        weights = np.array([self.weights[members].sum() for members in modes])
+        return Components(weights / weights.sum(), np.array([self.select(members).merged() for members in modes]))
+
+
+def gaussian_of(points: np.ndarray) -> np.ndarray:
+    """Return the Gaussian with the moments of equally likely ``(n, Q)`` points. A constant has exactly no spread."""
+    offsets = points - points[:, :1]
+    shift = offsets.mean(axis=1, keepdims=True)
+    return np.hstack([points[:, :1] + shift, triangular_root((offsets - shift) / np.sqrt(points.shape[1]))])
 
 
 def marginal_quantiles(sums: Sequence[Components], probabilities: np.ndarray) -> np.ndarray:

@@ -1,6 +1,8 @@
 """Merges the components of a Gaussian sum, the cheapest pair first (Runnalls 2007).
 
-The cost of a merge is an upper bound on the Kullback-Leibler divergence that it adds.
+The cost of a merge is an upper bound on the Kullback-Leibler divergence that it adds. That bound is
+proportional to the weight, so it would give up minor modes and tails first, although later data may prove them right.
+Here a component counts by the square root of its probability, as in the Hellinger distance.
 """
 
 from __future__ import annotations
@@ -15,12 +17,16 @@ from pcefilt.runtime.compilation import internal, kernel
 from pcefilt.runtime.compilation.matrices import grown_root, paste, zeros
 
 _LEAST_VARIANCE = 1e-10  # in those of the whole sum, so that a singular covariance has a determinant
+_LEAST_PROBABILITY = 1e-12
 
 
-def reduced(components: Components, most: int, negligible_cost: float) -> tuple[Components, float]:
+def reduced(
+    components: Components, probabilities: np.ndarray, most: int, negligible_cost: float
+) -> tuple[Components, float]:
     """Merge down to `most` components, and on while that costs next to nothing. The mean and covariance stay the same.
 
-    It also returns the probability that had to be merged into components far away from it.
+    The `probabilities` say how much each component matters. They are its weight, or what the next reading will make of
+    that. It also returns the probability that had to be merged into components far away from it.
     """
     scales = unit_scales(components.stds() ** 2)
     centre, deviations = components.deviations()
@@ -28,7 +34,7 @@ def reduced(components: Components, most: int, negligible_cost: float) -> tuple[
     means = deviations / scales
     roots = components.roots / scales[:, None]
     matrices = roots @ roots.mT
-    displaced = _merge(weights, means, matrices, most, negligible_cost)
+    displaced = _merge(weights, probabilities + _LEAST_PROBABILITY, means, matrices, most, negligible_cost)
     kept = weights > 0
     gaussians = np.concatenate([means[kept, :, None], matrices[kept]], axis=-1) * scales[:, None]
     gaussians[..., 0] += centre
@@ -64,6 +70,7 @@ def _log_determinant(
 @internal
 def _set_costs(
     weights: np.ndarray,
+    emphases: np.ndarray,
     means: np.ndarray,
     covariances: np.ndarray,
     costs: np.ndarray,
@@ -78,8 +85,10 @@ def _set_costs(
         cost = math.inf
         if j != i and weights[j] > 0.0:
             total = weights[i] + weights[j]
-            cost = total * _log_determinant(means, covariances, i, j, weights[j] / total, scratch) - own[i] - own[j]
-        costs[i, j] = costs[j, i] = cost / 2
+            joint = _log_determinant(means, covariances, i, j, weights[j] / total, scratch)
+            cost = total * joint - own[i] - own[j]
+            cost *= max(emphases[i], emphases[j]) / 2
+        costs[i, j] = costs[j, i] = cost
 
 
 @internal
@@ -92,13 +101,15 @@ def _cheapest(costs: np.ndarray) -> int:
 
 
 @kernel
-def _merge(weights: np.ndarray, means: np.ndarray, covariances: np.ndarray, most: int, negligible_cost: float) -> float:
+def _merge(weights: np.ndarray, probabilities: np.ndarray, means: np.ndarray, covariances: np.ndarray, most: int, negligible_cost: float) -> float:
     """Merge in place. A component that is gone has no weight, and the others get roots in place of `covariances`."""
     count, n = means.shape
     costs = zeros(count, count)
     own = np.empty(count)
+    emphases = np.empty(count)
     for i in range(count):
-        _set_costs(weights, means, covariances, costs, own, i, i + 1)
+        emphases[i] = math.sqrt(probabilities[i]) / weights[i]
+        _set_costs(weights, emphases, means, covariances, costs, own, i, i + 1)
     partners = np.empty(count, np.int64)
     for i in range(count):
         partners[i] = _cheapest(costs[i])
@@ -114,7 +125,7 @@ def _merge(weights: np.ndarray, means: np.ndarray, covariances: np.ndarray, most
             break
         total = weights[i] + weights[j]
         share = weights[j] / total
-        if costs[i, j] > total * (1 + n / 4):  # The volume grows far more than for neighbours.
+        if costs[i, j] > max(emphases[i], emphases[j]) * total * (1 + n / 4):  # Neighbours cost far less.
             displaced += min(weights[i], weights[j])
         for row in range(n):
             gap = share * (1 - share) * (means[i, row] - means[j, row])
@@ -125,7 +136,9 @@ def _merge(weights: np.ndarray, means: np.ndarray, covariances: np.ndarray, most
             means[i, row] += share * (means[j, row] - means[i, row])
         weights[i] = total
         weights[j] = 0.0
-        _set_costs(weights, means, covariances, costs, own, i, count)
+        probabilities[i] += probabilities[j]
+        emphases[i] = math.sqrt(probabilities[i]) / total
+        _set_costs(weights, emphases, means, covariances, costs, own, i, count)
         for k in range(count):
             costs[j, k] = costs[k, j] = math.inf
         for k in range(count):

@@ -154,7 +154,7 @@ class FilteredLikelihood(Likelihood):
                 filter.system.workspace.control.set(tolerance=self._state.tolerance)
                 found, chain = filter.smooth_record(window, self.rows)
             else:
-                _, found = self._method.step(self._state._replace(window=window), self.rows)
+                _, found = self._method.step(self._state._replace(belief=window), self.rows)
         except DivergenceError:
             return None
         return Filtered(found._replace(shapes=None).estimates(filter.basis, self.rest), found.beliefs, chain)

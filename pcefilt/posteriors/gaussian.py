@@ -14,7 +14,7 @@ from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import new_germs
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.algebra.variable import RandomVariable
-from pcefilt.filters.gauss_newton import GaussNewton, smooth_from
+from pcefilt.filters.gauss_newton import GaussNewton, smooth_by_one_gaussian
 from pcefilt.filters.method import Smoothed, Smoother
 from pcefilt.filters.problem import Problem
 from pcefilt.filters.record import Record
@@ -210,7 +210,7 @@ def _smooth_briefly(problem: Problem, rows: Rows, most_work: float) -> Smoothed:
     workspace.set(poll=poll)
     if is_large:
         workspace.control.set(prepare_implicit=refuse)
-    return smooth_from(state, rows)
+    return smooth_by_one_gaussian(state.filter, rows)
 
 
 def with_noise_learnt(record: Record, unknowns: Unknowns, levels: dict[str, float]) -> tuple[Smoothed, int]:

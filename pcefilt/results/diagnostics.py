@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 
 from pcefilt.filters.method import Filtered
-from pcefilt.filters.sum_filter import UNRESOLVED
+from pcefilt.filters.sum_row import UNRESOLVED
 from pcefilt.forecasts.estimates import Estimates
 from pcefilt.forecasts.history import History
 from pcefilt.io.censoring import sign_column

@@ -10,7 +10,7 @@ import numpy as np
 
 from pcefilt.filters.method import Filtered
 from pcefilt.filters.problem import Problem
-from pcefilt.filters.sum_filter import UNRESOLVED
+from pcefilt.filters.sum_row import UNRESOLVED
 from pcefilt.results.diagnostics import excess_innovation, locked_out, ran_out, rejections, tempered_nis
 
 _FALSE_ALARM = 1e-7  # It is small, as the test is repeated at every step.

@@ -148,16 +148,17 @@ def on_a_grid(values):
     return np.array([each @ grid for each, _ in steps]), np.array(smoothed[::-1]), log_likelihoods
 
 
-@pytest.mark.filterwarnings("ignore:Sums of 32 and of 96:pcefilt.AccuracyWarning")  # They differ in the far tails.
-def test_kitagawas_model_is_filtered_and_smoothed_as_on_a_grid():
-    data = GROWTH.record(0)[0].iloc[:20]
+@pytest.mark.parametrize("seed", [0, 6])
+def test_kitagawas_model_is_filtered_and_smoothed_as_on_a_grid(seed):
+    """Each record has a mode near 1% that later rows prove right."""
+    data = GROWTH.record(seed)[0].iloc[:15]
     filtered, smoothed, log_likelihoods = on_a_grid(data["z"])
     result = GROWTH.assimilate(data)
-    assert np.sqrt(np.mean((result.mean["x"] - filtered) ** 2)) < 0.1 * result.std["x"].mean()
-    # The weight of a mode near 1% is rough, which shows in the few rows that prove it right.
-    assert np.median(np.abs(result.diagnostics["log_likelihood"] - log_likelihoods)) < 0.03
+    np.testing.assert_array_less(np.abs(result.mean["x"] - filtered), 0.03 * result.std["x"])
+    np.testing.assert_allclose(result.diagnostics["log_likelihood"], log_likelihoods, atol=0.05)
     result = pf.smooth(GROWTH.model, GROWTH.prior, data, t0=0, noise_std=1.0)
-    assert np.sqrt(np.mean((result.mean["x"] - smoothed) ** 2)) < 0.1 * result.std["x"].mean()
+    assert result.check.verified
+    np.testing.assert_array_less(np.abs(result.mean["x"] - smoothed), 0.1 * result.std["x"])
 
 
 def test_too_few_components_are_named():
