@@ -19,6 +19,7 @@ from pcefilt.numerics.reduction import reduced
 NEGLIGIBLE_WEIGHT = 1e-7
 _NEGLIGIBLE_COST = 0.3  # of merging, for all components together
 _URGENT = 0.1  # A round splits the pieces whose priority is at least this share of the highest.
+_TEMPERING = 1 / 3  # A minor mode must be resolved too, as later rows may prove it right.
 _MOST_ROUNDS = 12
 _CURVED_NOISE = 0.03  # An interval is halved if its process noise meets this much curvature by itself.
 _MOST_HALVINGS = 3
@@ -143,7 +144,7 @@ def _refined(filter: WindowFilter, pieces: Pieces, origin: Origin, row: Rows, re
 
 def _priorities(weights: np.ndarray, ratios: np.ndarray, resolution: Resolution) -> np.ndarray:
     """Return how much each piece needs splitting, or zero if it does not."""
-    importance = np.sqrt(weights / weights.max())
+    importance = (weights / weights.max()) ** _TEMPERING
     needs_split = (weights > NEGLIGIBLE_WEIGHT) & (importance * ratios > resolution.ratio)
     return np.where(needs_split, importance * np.log1p(ratios), 0.0)
 

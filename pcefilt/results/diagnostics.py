@@ -175,6 +175,7 @@ def _explosion(history: History) -> Iterator[str]:
     later = np.fmin.accumulate(np.where(spreads > 0, spreads, np.nan)[::-1])[::-1]
     scales = np.maximum(later, np.abs(history.means).max(axis=1, keepdims=True))
     is_far = (distances > _PAST_ROUNDING * scales) & (spreads > 0.01 * distances)
+    is_far[history.report["components"] > 1] = False  # The pieces of a sum that take the reading are not so far off.
     if is_far.any():
         row, column = np.argwhere(is_far)[0]
         yield (

@@ -163,7 +163,7 @@ def test_kitagawas_model_is_filtered_and_smoothed_as_on_a_grid(seed):
 
 def test_too_few_components_are_named():
     with pytest.warns(pf.AccuracyWarning, match=r"ran out of components.*components="):
-        GROWTH.assimilate(GROWTH.record(0)[0].iloc[:20], pf.GaussianSum(components=2))
+        GROWTH.assimilate(GROWTH.record(0)[0].iloc[:20], pf.GaussianSum(components=1))
 
 
 def test_a_problem_that_needs_one_component_has_the_answer_of_one():

@@ -40,20 +40,21 @@ def test_a_vague_prior_fits_without_a_warning(make, estimate):
 
 
 @pytest.mark.parametrize(
-    ("rate", "message"),
+    ("rate", "method", "message"),
     [
-        (pf.uniform(0, 100), "prior of 'k' is probably far too wide"),
-        (pf.normal(0, 50), "model explodes"),
-        (pf.normal(0, 100), "model explodes"),
+        (pf.uniform(0, 100), None, "prior of 'k' is probably far too wide"),
+        (pf.normal(0, 50), pf.GaussNewton(), "model explodes"),
+        (pf.normal(0, 100), pf.GaussNewton(), "model explodes"),
     ],
 )
-def test_a_prior_that_is_too_wide_is_named(rate, message):
+def test_a_prior_that_is_too_wide_is_named(rate, method, message):
     with pytest.warns(pf.AccuracyWarning, match=message):
-        fit(rate)
+        fit(rate, method=method)
 
 
-def test_a_prior_that_is_thousands_of_times_too_wide_is_split():
-    assert fit(pf.uniform(0, 1000)).final[k].mean() == pytest.approx(exact_rate(), abs=0.002)
+@pytest.mark.parametrize("rate", [pf.uniform(0, 1000), pf.normal(0, 50), pf.normal(0, 100)])
+def test_a_prior_that_is_thousands_of_times_too_wide_is_split(rate):
+    assert fit(rate).final[k].mean() == pytest.approx(exact_rate(), abs=0.002)
 
 
 def test_a_prior_for_an_earlier_time_is_pointed_to_t0():
