@@ -35,20 +35,34 @@ BENCHMARKS = {
 }
 
 
+def jacobians_along(truth):
+    """Return the Jacobian of each interval of Lorenz-63 along a path, by differences."""
+    starts = truth[:-1].T[..., None] + 1e-6 * np.eye(3, 4, 1)[:, None]
+    ends = lorenz63_interval(starts, np.array, lambda step, count, x: reduce(lambda x, _: step(x), range(count), x))
+    return np.moveaxis(ends[..., 1:] - ends[..., :1], 0, 1) / 1e-6
+
+
 def limit_of_l63(seeds):
-    """The score of a Kalman filter that is linearised about the true path, which no real filter knows."""
-    case, scores = cases.L63, []
+    """Return the score of a Kalman filter that is linearised about the true path, which no real filter knows.
+
+    Its errors obey a linear equation, so a hundred draws of the noise go at once.
+    """
+    case = cases.L63
     twin = pf.twin_experiment(**case | {"seeds": seeds}, methods={"": pf.Filter()})
+    noise_cov = case["noise_std"] ** 2 * np.eye(3)
+    scores = []
     for seed in range(seeds):
-        truth, rng = twin.truths("").loc[seed].to_numpy()[:, :3], np.random.default_rng(seed)
-        starts = truth[:-1].T[..., None] + 1e-6 * np.eye(3, 4, 1)[:, None]
-        ends = lorenz63_interval(starts, np.array, lambda step, count, x: reduce(lambda x, _: step(x), range(count), x))
-        slopes = np.moveaxis(ends[..., 1:] - ends[..., :1], 0, 1) / 1e-6
-        cov, errors, sizes = 2 * np.eye(3), rng.normal(0, np.sqrt(2), (3, 100)), []
-        for slope in slopes:  # its errors obey a linear equation, so a hundred draws of the noise go at once
-            cov, errors = slope @ cov @ slope.T, slope @ errors
-            gain = np.linalg.solve(cov + 2 * np.eye(3), cov).T
-            cov, errors = gain + gain.T, errors + gain @ (rng.normal(0, np.sqrt(2), errors.shape) - errors)
+        rng = np.random.default_rng(seed)
+        cov = 2 * np.eye(3)
+        errors = rng.normal(0, np.sqrt(2), (3, 100))
+        sizes = []
+        for jacobian in jacobians_along(twin.truths("").loc[seed].to_numpy()[:, :3]):
+            cov = jacobian @ cov @ jacobian.T
+            errors = jacobian @ errors
+            gain = np.linalg.solve(cov + noise_cov, cov).T
+            cov = gain @ noise_cov
+            cov = (cov + cov.T) / 2
+            errors += gain @ (rng.normal(0, case["noise_std"], errors.shape) - errors)
             sizes.append(np.sqrt(np.mean(errors**2, axis=0)).mean())
         scores.append(np.mean(sizes, where=case["times"][1:] > case["after"]))
     return np.mean(scores)
@@ -67,7 +81,8 @@ def main():
     parser.add_argument("--only", nargs="+", choices=list(BENCHMARKS), default=list(BENCHMARKS))
     parser.add_argument("--quick", action="store_true", help="two runs of each")
     parser.add_argument("--workers", type=int, default=1, help="the number of processes")
-    arguments, all_met = parser.parse_args(), True
+    arguments = parser.parse_args()
+    all_met = True
     with ProcessPoolExecutor(arguments.workers) if arguments.workers > 1 else nullcontext() as executor:
         for name in arguments.only:
             case, methods, targets = BENCHMARKS[name]

@@ -5,6 +5,7 @@ Run ``python benchmarks/guards.py [NAME ...]``. Lower scores are better. It exit
 
 import math
 import sys
+import time
 import warnings
 from functools import cache
 from unittest.mock import patch
@@ -15,7 +16,6 @@ import multimodal_problems
 import numpy as np
 import pandas as pd
 import sympy as sp
-from timing import best_time
 
 import pcefilt as pf
 from pcefilt.filters.thresholds import Thresholds
@@ -55,7 +55,8 @@ def runs_on_dense_rows(method):
 
 
 def window_at_turning_points(method):
-    model, prior = pf.Model({x: v, v: -x}, observe={"y": x**2}), {x: pf.normal(2, 0.1), v: pf.normal(0, 0.1)}
+    model = pf.Model({x: v, v: -x}, observe={"y": x**2})
+    prior = {x: pf.normal(2, 0.1), v: pf.normal(0, 0.1)}
     data = records(model, 300, np.pi / 10, 0.1, 1, x=2, v=0)[0]
     return pf.assimilate(model, prior, data, noise_std=0.1, method=method()).diagnostics["lag"].mean()
 
@@ -68,12 +69,14 @@ def window_past_a_kink(method):
 
 
 def miss_beyond_a_kink(method):
-    model, data = pf.Model({x: 0}, observe={"y": sp.Min(x, 2) + 0.2 * x}), pd.DataFrame({"y": [2.7]})
+    model = pf.Model({x: 0}, observe={"y": sp.Min(x, 2) + 0.2 * x})
+    data = pd.DataFrame({"y": [2.7]})
     return abs(pf.assimilate(model, {x: pf.normal()}, data, noise_std=0.02, method=method()).final[x].mean() - 3.5)
 
 
 def miss_outside_the_domain(method):
-    model, data = pf.Model({x: -k * x}, observe={"x": sp.log(x)}), pd.DataFrame({"x": np.log(2) - 0.3 * np.arange(6)})
+    model = pf.Model({x: -k * x}, observe={"x": sp.log(x)})
+    data = pd.DataFrame({"x": np.log(2) - 0.3 * np.arange(6)})
     prior = {x: pf.normal(2, 1.5), k: pf.normal(0.3, 0.1)}
     return abs(pf.assimilate(model, prior, data, noise_std=0.05, method=method()).final[k].mean() - 0.3)
 
@@ -89,19 +92,22 @@ def width_under_a_thermostat(method):
     model = pf.Model(
         {x: k * (v - x), v: 0}, observe=[x], events=[pf.Event({v: 10}, when=x > 21), pf.Event({v: 30}, when=x < 19)]
     )
-    data, prior = records(model, 40, 0.1, 0.1, 1, x=19.5, v=30, k=0.5)[0], {x: 19.5, v: 30, k: pf.normal(0.45, 0.05)}
+    data = records(model, 40, 0.1, 0.1, 1, x=19.5, v=30, k=0.5)[0]
+    prior = {x: 19.5, v: 30, k: pf.normal(0.45, 0.05)}
     return pf.assimilate(model, prior, data, noise_std=0.1, method=method()).final[k].std()
 
 
 def overconfidence_on_a_ring(damping, level):
     def measure(method):
-        """The RMS error of a rate in its own stds, where a sensor gives the square of the radius."""
+        """Return the RMS error of a rate in its own stds, where a sensor gives the square of the radius."""
         model = pf.Model({x: -k * v - damping * x, v: k * x - damping * v}, observe={"x": x, "norm": x**2 + v**2})
         prior = {(x, v): pf.normal([1, 0], 0.3), k: pf.normal(1, 0.1)}
-        noise, scores = {"x": 0.5, "norm": level}, []
+        noise = {"x": 0.5, "norm": level}
+        scores = []
         for seed in range(16):
             data, truth = model.simulate(prior, 0.1 * np.arange(100), noise_std=noise, rng=seed, return_truth=True)
-            data["norm"] = data["norm"] if level else data["norm"].iloc[0]
+            if not level:
+                data["norm"] = data["norm"].iloc[0]
             result = pf.assimilate(model, prior, data, noise_std=noise, method=method())
             scores.append((result.mean["k"] - truth["k"]) / result.std["k"])
         return np.sqrt(np.mean(np.square(scores)))
@@ -110,16 +116,23 @@ def overconfidence_on_a_ring(damping, level):
 
 
 def seconds_on_many_states(method):
-    case = lorenz96.case(0, rows=40)
-    return best_time(lambda: case.assimilate(method()), repeats=2)
+    case = lorenz96.case(0, rows=10)
+    case.assimilate(method(), rows=1)  # This compiles.
+    started = time.process_time()
+    case.assimilate(method())
+    return time.process_time() - started
 
 
 def rate_bias(lag):
     def measure(method):
-        """From the exact posterior's mean, which a Kalman filter for each rate on a grid gives."""
-        rates, misses = np.exp(np.linspace(-2, 2, 400)), []
+        """Return the distance from the exact mean, which a Kalman filter for each rate on a grid gives."""
+        rates = np.exp(np.linspace(-2, 2, 400))
+        decay = np.exp(-0.3 * rates)
+        misses = []
         for data in records(NOISY, 600, 0.3, 1.0, 4, x=0, k=1):
-            decay, mean, variance, density = np.exp(-0.3 * rates), 0.0, 0.49, -2 * np.log(rates) ** 2
+            mean = 0.0
+            variance = 0.7**2
+            density = -2 * np.log(rates) ** 2
             for value in data["x"]:
                 density = density - 0.5 * (np.log(variance + 1) + (value - mean) ** 2 / (variance + 1))
                 mean = decay * (mean + variance * value) / (variance + 1)
@@ -142,7 +155,8 @@ def iterations_on_a_noisy_gain(method):
 
 
 def last_pass_on_sparse_chaos(method):
-    model, prior = cases.L63["model"], cases.L63["prior"]
+    model = cases.L63["model"]
+    prior = cases.L63["prior"]
     data = (model.simulate(prior, range(1, 41), t0=0, noise_std=1.4, rng=seed) for seed in range(8))
     fits = (
         pf.smooth(model, prior, each, t0=0, noise_std=1.4, method=method(), integrator=pf.RK4(0.01)) for each in data
@@ -276,7 +290,8 @@ def main(names):
     all_needed = True
     for threshold, off, name in GUARDS:
         if threshold in names or not names:
-            default, without = measured(name), measured(name, **{threshold: off})
+            default = measured(name)
+            without = measured(name, **{threshold: off})
             needed = without > 1.03 * default
             print(
                 f"{threshold}={off:g}: {name}, {default:.3g} -> {without:.3g}{'' if needed else '  NOT NEEDED'}",

@@ -21,7 +21,9 @@ from timing import peak_megabytes
 import pcefilt as pf
 from pcefilt.models import lorenz96
 
-STEP, ROWS, BURN_IN_ROWS = 0.05, 1001, 400
+STEP = 0.05
+ROWS = 1001
+BURN_IN_ROWS = 400
 build = cache(lorenz96.build)
 
 
@@ -30,7 +32,7 @@ def adaptive_filter() -> pf.Filter:
 
 
 def local_filter(size: int) -> pf.Filter:
-    """Twenty germs, however many states, and each state corrected by the sensors near it."""
+    """Return a filter with twenty germs, which corrects each state by the sensors near it."""
     update = pf.SquareRootUpdate(localisation=pf.GaspariCohn(20, period=size))
     return pf.Filter(update, inflation="adaptive", rank=20)
 
@@ -57,7 +59,7 @@ class Case:
         )
 
     def errors(self, mean: Any) -> np.ndarray:
-        """Of an estimate with a row per time, after the burn-in."""
+        """Return the errors of an estimate with a row per time, after the burn-in."""
         return (np.asarray(mean) - self.truth.to_numpy())[burn_in(len(self.truth)) :]
 
     def score(self, mean: Any) -> float:

@@ -11,6 +11,7 @@ import tracemalloc
 import warnings
 
 import numpy as np
+import sympy as sp
 from cases import L63
 from multimodal_problems import CASES
 from timing import show, show_target
@@ -130,13 +131,57 @@ def unscented(interval):
     return step
 
 
+def beside_the_ukf(interval, rows=2000, block=50):
+    """Return the median time of a step of ours and of the UKF. They take turns, so that both meet the same load."""
+    times, values, options = lorenz_record(interval, rows)
+    contenders = [tracking(pf.Filter(), options), unscented(interval)]
+    seconds = np.empty((rows // block, 2))
+    for turn, first in enumerate(range(0, rows, block)):
+        for column, step in enumerate(contenders):
+            started = time.thread_time()
+            for row in range(first, first + block):
+                step(times[row], values[row])
+            seconds[turn, column] = (time.thread_time() - started) / block
+    return np.median(seconds, axis=0)
+
+
+def attitude_filter(rows=500, interval=0.02):
+    """Time a tracker of a quaternion and the biases of three gyroscopes, which reads gravity and a magnetic field."""
+    w, i, j, k = quaternion = sp.symbols("w i j k")
+    biases = sp.symbols("b1:4")
+    rates = sp.symbols("r1:4")
+    turning = sp.Quaternion(*quaternion) * sp.Quaternion(0, *(sp.Matrix(rates) - sp.Matrix(biases))) / 2
+    sensors = {
+        "ax": 2 * (i * k - w * j),
+        "ay": 2 * (j * k + w * i),
+        "az": w**2 - i**2 - j**2 + k**2,
+        "mx": w**2 + i**2 - j**2 - k**2,
+        "my": 2 * (i * j - w * k),
+        "mz": 2 * (i * k + w * j),
+    }
+    equations = dict(zip(quaternion, turning.args, strict=True)) | dict.fromkeys(biases, 0)
+    model = pf.Model(equations, inputs=rates, observe=sensors)
+    prior = {quaternion: pf.normal([1, 0, 0, 0], 0.3), biases: pf.normal([0, 0, 0], 0.05)}
+    truth = dict(zip(quaternion + biases, [0.9, 0.3, -0.3, 0.1, 0.02, -0.03, 0.01], strict=True))
+    times = interval * np.arange(1, rows + 1)
+    inputs = {"r1": 0.5, "r2": -0.3, "r3": 0.8}
+    data = model.simulate(truth, times, t0=0, inputs=inputs, noise_std=0.05, rng=0)
+    values = data[[*model.sensors, *model.inputs]].to_numpy()
+    table = []
+    for method in (pf.Filter(), pf.GaussNewton(lag=2, iterations=3), pf.GaussianSum()):
+        for _ in range(2):  # The first pass compiles.
+            tracker = pf.Tracker(model, prior, noise_std=0.05, method=method)
+            milliseconds = 1e3 * step_times(tracker.step, times.tolist(), values)
+        table.append({"method": repr(method), "median, ms": np.median(milliseconds), "slowest": milliseconds.max()})
+    show("A step of an attitude filter with 7 states", table)
+
+
 def steps():
-    for interval in (0.01, 0.25):
-        times, values, options = lorenz_record(interval, 500)
-        ours = np.median(step_times(tracking(pf.Filter(), options), times, values))
-        theirs = np.median(step_times(unscented(interval), times, values))
+    for interval, rows in ((0.01, 2000), (0.25, 500)):
+        ours, theirs = beside_the_ukf(interval, rows)
         print(f"\nRows {interval} apart: a step of pf.Filter() takes {ours * 1e6:.0f} µs, the UKF's {theirs * 1e6:.0f}")
         show_target("times as fast as filterpy's UKF", theirs / ours, at_least=5)
+    attitude_filter()
 
     times, values, options = lorenz_record(0.25, STEPS + 1000)
     step = tracking(pf.GaussNewton(lag=2, iterations=3), options)

@@ -25,6 +25,7 @@ from pcefilt.posteriors.density import PosteriorDensity
 from pcefilt.posteriors.filtered import FilteredLikelihood
 from pcefilt.posteriors.finer_filter import corrected
 from pcefilt.posteriors.inference import MOST_UNKNOWNS, Demands, FirstAnswer, Inference, Outcome
+from pcefilt.posteriors.interpolated import interpolated_posterior
 from pcefilt.posteriors.lengthening import beginning, lengthened_guesses
 from pcefilt.posteriors.likelihoods import (
     RecordLikelihood,
@@ -84,7 +85,7 @@ class RecordFit:
         if outcome.cloud is None:
             return outcome.check
         likelihood = density.likelihood
-        if not isinstance(likelihood, FilteredLikelihood) or likelihood.rest.is_exact:
+        if not isinstance(likelihood, FilteredLikelihood) or likelihood.is_exact:
             return self._history(density, outcome.cloud, outcome.check)
         if not suits_a_sum(self.record):
             return self._history(density, outcome.cloud, with_filter_noted(outcome.check, [likelihood]))
@@ -158,7 +159,15 @@ class RecordFit:
             best_points.append(highest(earlier.maxima).centre)
         if self._needs_lengthening(density, best_points):
             guesses = np.hstack([self._lengthened_guesses(density, rows), guesses])
-        return _Attempt(density, inference.run(first, guesses))
+        outcome = inference.run(first, guesses)
+        if outcome.cloud is None and first is not None and self._may_interpolate:
+            return _Attempt(*(interpolated_posterior(problem, density, first.centre) or (density, outcome)))
+        return _Attempt(density, outcome)
+
+    @property
+    def _may_interpolate(self) -> bool:
+        """Whether a fitted likelihood may stand in for a costly filter. A finer filter must be able to check it."""
+        return bool(self.record.problem.model.diffusion) and not self.demands.max_runs and suits_a_sum(self.record)
 
     def _inference(self, rows: Rows, advance: Callable[[int], object]) -> Inference:
         density = PosteriorDensity(self._unknowns, likelihood_of(self.record.problem, rows, self._names), advance)

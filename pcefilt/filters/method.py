@@ -78,8 +78,9 @@ class Filtered(NamedTuple):
 
     def note_effort(self, effort: Effort) -> None:
         """Put into the tally how the model has been run so far."""
-        self.tally.model_runs = effort.steps
-        self.tally.forced_steps = effort.forced_steps
+        if effort.steps or effort.forced_steps:  # Writing a record is slow beside a tracker's step.
+            self.tally.model_runs = effort.steps
+            self.tally.forced_steps = effort.forced_steps
 
     def estimates(self, basis: Basis, problem: Problem) -> Estimates:
         """Return the complete rows as expansions. This takes longer than a step, so it waits until it is needed."""

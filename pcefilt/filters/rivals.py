@@ -81,7 +81,9 @@ def distinct(rivals: Sequence[Rival]) -> list[Rival]:
 
 def are_nearly_linear(filter: WindowFilter, rivals: Sequence[Rival], resolution: Resolution) -> bool:
     """Return whether each rival that counts has linearisation errors that are small beside the noise, at every row."""
-    is_curved = [each.window.cursor.is_curved or _largest_error(filter, each.window) > resolution.error for each in rivals]
+    is_curved = [
+        each.window.cursor.is_curved or _largest_error(filter, each.window) > resolution.error for each in rivals
+    ]
     return bool(as_components(rivals).weights[is_curved].sum() < _MINOR_WEIGHT)
 
 

@@ -142,7 +142,9 @@ class RunningSum(NamedTuple):
             is_too_coarse = True
         if is_too_coarse and overlap(best.belief, merged):
             # If such a sum is narrower all round, the tangents of its pieces have crossed. That makes false modes too.
-            if _is_narrower(merged, best.belief) and (not best.window.cursor.is_curved or _has_one_mode(self.components)):
+            if _is_narrower(merged, best.belief) and (
+                not best.window.cursor.is_curved or _has_one_mode(self.components)
+            ):
                 return True
             is_stuck_wide = np.any(stds_of(best.belief) > 2 * stds_of(merged))
             if not is_stuck_wide and _is_gaussian(self.components):
@@ -169,7 +171,9 @@ class RunningSum(NamedTuple):
         out.report[place].unresolved = 0.0
         if len(self.rivals) == 1:
             return best.window
-        return RunningSum(components, self.origin, tuple(rival._replace(lead=rival.lead - lead) for rival in self.rivals))
+        return RunningSum(
+            components, self.origin, tuple(rival._replace(lead=rival.lead - lead) for rival in self.rivals)
+        )
 
     def _going_on(self, filter: WindowFilter, found: SumRow, resolution: Resolution) -> RunningSum | Window:
         """Return what takes the next row, when the sum is the estimate of this one."""

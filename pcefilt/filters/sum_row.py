@@ -13,7 +13,6 @@ from pcefilt.filters.window_filter import Origin, WindowFilter
 from pcefilt.modelling.rows import Rows
 from pcefilt.numerics.gaussian_sums import Components
 
-
 UNRESOLVED = 0.3
 """If the components cannot follow this share of the posterior's shape, they have run out."""
 

@@ -101,7 +101,14 @@ def _cheapest(costs: np.ndarray) -> int:
 
 
 @kernel
-def _merge(weights: np.ndarray, probabilities: np.ndarray, means: np.ndarray, covariances: np.ndarray, most: int, negligible_cost: float) -> float:
+def _merge(
+    weights: np.ndarray,
+    probabilities: np.ndarray,
+    means: np.ndarray,
+    covariances: np.ndarray,
+    most: int,
+    negligible_cost: float,
+) -> float:
     """Merge in place. A component that is gone has no weight, and the others get roots in place of `covariances`."""
     count, n = means.shape
     costs = zeros(count, count)

@@ -100,6 +100,10 @@ class FilteredLikelihood(Likelihood):
         self._to_coordinates = [problem.prior_transforms[row].inverse for row in given]
         self._prior = _ConditionalPrior.of(problem.prior, given, others)
 
+    @property
+    def is_exact(self) -> bool:
+        return self.rest.is_exact
+
     def by(self, method: GaussNewton | GaussianSum) -> FilteredLikelihood:
         """Return the same likelihood by another filter."""
         return self._make_copy(method)

@@ -19,6 +19,9 @@ from pcefilt.runtime.warning_capture import recorded_warnings
 
 RecordLikelihood = RunLikelihood | FilteredLikelihood
 
+QUICK_FILTER = GaussNewton(lag=1, iterations=1)
+"""The filter that integrates out the states at each node."""
+
 
 def names_on_nodes(problem: Problem, is_plain: np.ndarray) -> Sequence[str]:
     """Return the variables that go on nodes. Under process noise, initial values do not if a filter is exact."""
@@ -37,7 +40,7 @@ def likelihood_of(problem: Problem, rows: Rows, names: Sequence[str]) -> RecordL
     """Return the likelihood of these rows, as a function of the variables with these names."""
     if problem.model.diffusion:
         with recorded_warnings():  # The first fit has warned of the same degree.
-            return FilteredLikelihood(problem, rows, names, GaussNewton(lag=1, iterations=1))
+            return FilteredLikelihood(problem, rows, names, QUICK_FILTER)
     stated = np.sqrt(problem.noise.variances(list(problem.model.sensors), rows.details[:, BAR]))
     return RunLikelihood(problem, rows, np.where(stated > 0, stated, rough_levels(rows)))
 

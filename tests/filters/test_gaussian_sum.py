@@ -161,6 +161,37 @@ def test_kitagawas_model_is_filtered_and_smoothed_as_on_a_grid(seed):
     np.testing.assert_array_less(np.abs(result.mean["x"] - smoothed), 0.1 * result.std["x"])
 
 
+def exact_absorption(data, dose):
+    """Return the means and the stds of an oral dose's ka, cl and v, on a grid of their logarithms."""
+    logs = np.meshgrid(np.linspace(-3.2, 2, 101), np.linspace(0.4, 1.8, 60), np.linspace(-0.5, 4, 151))
+    ka, cl, v = values = np.exp(logs).reshape(3, -1)
+    log_density = -(np.log(ka) ** 2 + (np.log(cl) - 1) ** 2 + (np.log(v) - 3.5) ** 2) / 2
+    for time, level in data["level"].items():
+        predicted = dose * ka / (ka * v - cl) * (np.exp(-cl / v * time) - np.exp(-ka * time))
+        log_density -= ((level - predicted) / 0.7) ** 2 / 2
+    weights = np.exp(log_density - log_density.max())
+    return np.average(values, axis=1, weights=weights), np.sqrt(np.diag(np.cov(values, aweights=weights, ddof=0)))
+
+
+@pytest.mark.filterwarnings("ignore:The data miss their forecasts:pcefilt.AccuracyWarning")  # The model has no lag.
+def test_the_early_errors_of_a_sum_do_not_stay_in_the_parameters():
+    """The data are those of the second subject of the theophylline study. A sum alone ends 3 stds off."""
+    gut, central, ka, cl, v = sp.symbols("gut central ka cl v")
+    model = pf.Model({gut: -ka * gut, central: ka * gut - cl / v * central}, observe={"level": central / v})
+    prior = {gut: 318.56, central: 0.0, ka: pf.lognormal(0, 1), cl: pf.lognormal(1, 1), v: pf.lognormal(3.5, 1)}
+    data = pd.DataFrame(
+        {"level": [1.72, 7.91, 8.31, 8.33, 6.85, 6.08, 5.4, 4.55, 3.01, 0.9]},
+        [0.27, 0.52, 1.0, 1.92, 3.5, 5.02, 7.03, 9.0, 12.0, 24.3],
+    )
+    tracker = pf.Tracker(model, prior, t0=0, noise_std=0.7)
+    for time, row in data.iterrows():
+        tracker = pickle.loads(pickle.dumps(tracker))
+        tracker.step(time, row)
+    means, stds = exact_absorption(data, 318.56)
+    np.testing.assert_array_less(np.abs(tracker.mean[2:] - means), 0.2 * stds)
+    np.testing.assert_allclose(np.sqrt(np.diag(tracker.cov))[2:], stds, rtol=0.2)
+
+
 def test_too_few_components_are_named():
     with pytest.warns(pf.AccuracyWarning, match=r"ran out of components.*components="):
         GROWTH.assimilate(GROWTH.record(0)[0].iloc[:20], pf.GaussianSum(components=1))
