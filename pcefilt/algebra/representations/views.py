@@ -12,9 +12,9 @@ import numpy as np
 from pcefilt.algebra.distributions.pushforward import transformed
 from pcefilt.algebra.functions import from_function
 from pcefilt.algebra.polynomials.germs import Germ
-from pcefilt.algebra.representations.cells import Cells
 from pcefilt.algebra.representations.distribution import Distribution
 from pcefilt.algebra.representations.series import Series
+from pcefilt.algebra.series.cells import Cells
 from pcefilt.algebra.series.lookups import Lookup
 from pcefilt.algebra.variable import RandomVariable
 
@@ -64,5 +64,5 @@ def series_variable(series: Series, index: tuple[Any, int], germs: Sequence[Germ
 
 
 def function_variable(distribution: Distribution, index: tuple[Any, int], series: RandomVariable) -> RandomVariable:
-    """Return the same of any distribution, of which `series` is the projection."""
+    """Return the variable at `index` of any distribution, whose projection is `series`."""
     return from_function(Component(distribution, index), series.germs, series.shape, series=series)
