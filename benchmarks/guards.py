@@ -97,15 +97,15 @@ def width_under_a_thermostat(method):
     return pf.assimilate(model, prior, data, noise_std=0.1, method=method()).final[k].std()
 
 
-def overconfidence_on_a_ring(damping, level):
+def overconfidence_on_a_ring(damping, level, x_noise=0.5, rows=100, seeds=16):
     def measure(method):
         """Return the RMS error of a rate in its own stds, where a sensor gives the square of the radius."""
         model = pf.Model({x: -k * v - damping * x, v: k * x - damping * v}, observe={"x": x, "norm": x**2 + v**2})
         prior = {(x, v): pf.normal([1, 0], 0.3), k: pf.normal(1, 0.1)}
-        noise = {"x": 0.5, "norm": level}
+        noise = {"x": x_noise, "norm": level}
         scores = []
-        for seed in range(16):
-            data, truth = model.simulate(prior, 0.1 * np.arange(100), noise_std=noise, rng=seed, return_truth=True)
+        for seed in range(seeds):
+            data, truth = model.simulate(prior, 0.1 * np.arange(rows), noise_std=noise, rng=seed, return_truth=True)
             if not level:
                 data["norm"] = data["norm"].iloc[0]
             result = pf.assimilate(model, prior, data, noise_std=noise, method=method())
@@ -183,8 +183,8 @@ def distance_from_particles(name, rows):
     return measure
 
 
-def width_of_a_gain_by_the_sum(_):
-    return width_of_a_gain(pf.GaussianSum)
+def overconfidence_of_the_sum(_):
+    return overconfidence_on_a_ring(0.1, 1e-5, x_noise=0.1, rows=40, seeds=6)(pf.GaussianSum)
 
 
 SPARSE = cases.L63 | {"times": 0.75 * np.arange(1, 50), "after": 0, "seeds": 24}
@@ -214,8 +214,8 @@ SCORES = {
         pf.Model({x: v + k**2, v: 0}, observe=[x]), SIGN_OPEN, {"x": [1.0]}, 0.05, 1 / (1 + math.e)
     ),
     "a double well: distance": distance_from_particles("a double well", 20),
-    "Kitagawa: distance": distance_from_particles("Kitagawa's growth model", 30),
-    "a precise gain, by the sum: std": width_of_a_gain_by_the_sum,
+    "sparse chaos, by the sum: rmse": lambda _: score("rmse", SPARSE | {"seeds": 8}, worst=10)(pf.GaussianSum),
+    "a precise sensor, by the sum: error in stds": overconfidence_of_the_sum,
     "A, by the sum: model runs": lambda _: runs_on_a(pf.GaussianSum),
     "L96: seconds": seconds_on_many_states,
     "a perfect sensor: error in stds": overconfidence_on_a_ring(0, 0.0),
@@ -272,8 +272,10 @@ GUARDS = [
     ("fold_share", math.inf, "a squared rate: miss"),
     ("collapse", math.inf, "A, by the sum: model runs"),
     ("few_variables", 0, "a double well: distance"),
-    ("coarse_error", math.inf, "a precise gain, by the sum: std"),
-    ("clear_lead", 0.0, "Kitagawa: distance"),
+    ("coarse_error", math.inf, "a precise sensor, by the sum: error in stds"),
+    ("clear_lead", 0.0, "sparse chaos, by the sum: rmse"),
+    ("clear_lead", math.inf, "sparse chaos, by the sum: rmse"),
+    ("clear_lead", 0.0, "A, by the sum: model runs"),
 ]
 
 

@@ -31,8 +31,9 @@ class GaussianSum:
 
     It is one Gaussian, at the cost of one, for as long as the model is nearly linear over that. Where the curved part
     of an expansion matters beside the noise, the belief is split along its most curved direction (Alspach and Sorenson
-    1972). After each row the pieces are weighted by their likelihoods, and merged (Runnalls 2007). It uses no random
-    numbers.
+    1972). After each row the pieces are weighted by their likelihoods, and merged (Runnalls 2007). Once the model is
+    nearly linear over each mode, a `GaussNewton` filter for each takes over, and revisits the rows that the sum has
+    taken. It uses no random numbers.
 
     Parameters
     ----------

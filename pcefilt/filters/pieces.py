@@ -93,7 +93,7 @@ class _Curvature(NamedTuple):
     def of(
         cls, squares: np.ndarray, changes: np.ndarray, variances: np.ndarray, points: np.ndarray, wanted: np.ndarray
     ) -> _Curvature:
-        """Measure a map, whose linearisation `changes` at half the spread. `wanted` are the points before any retreat."""
+        """Measure a map, whose linearisation `changes` at half the spread, over `points` that may have retreated."""
         n = points.shape[1]
         scales = variances[..., None] ** -0.5
         cubes = changes[..., 1 : 1 + n] @ points[..., 1:]

@@ -123,7 +123,7 @@ def cross(
 
 
 def _refined(filter: WindowFilter, pieces: Pieces, origin: Origin, row: Rows, resolution: Resolution) -> Pieces:
-    """Split the most curved pieces, round by round. The weights are posterior ones, so they close in on the readings."""
+    """Split the most curved pieces, round by round. They count by their prospects, and so close in on the readings."""
     split = resolution.split
     most_pieces = resolution.pieces_each * resolution.components
     for _ in range(_MOST_ROUNDS):

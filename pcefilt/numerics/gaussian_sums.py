@@ -21,7 +21,7 @@ _HERMITE_NODES = 40
 
 
 class Split(NamedTuple):
-    """A sum of Gaussians with the same `std` that stands for a standard normal, and has exactly its mean and variance."""
+    """A sum of Gaussians of one `std` that stands for a standard normal, and has exactly its mean and variance."""
 
     weights: np.ndarray
     means: np.ndarray

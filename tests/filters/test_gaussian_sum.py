@@ -163,7 +163,7 @@ def test_kitagawas_model_is_filtered_and_smoothed_as_on_a_grid(seed):
 
 def exact_absorption(data, dose):
     """Return the means and the stds of an oral dose's ka, cl and v, on a grid of their logarithms."""
-    logs = np.meshgrid(np.linspace(-3.2, 2, 101), np.linspace(0.4, 1.8, 60), np.linspace(-0.5, 4, 151))
+    logs = np.meshgrid(np.linspace(-3.2, 2, 101), np.linspace(0.4, 1.8, 60), np.linspace(-0.5, 4, 150))
     ka, cl, v = values = np.exp(logs).reshape(3, -1)
     log_density = -(np.log(ka) ** 2 + (np.log(cl) - 1) ** 2 + (np.log(v) - 3.5) ** 2) / 2
     for time, level in data["level"].items():
