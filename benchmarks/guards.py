@@ -214,7 +214,6 @@ SCORES = {
         pf.Model({x: v + k**2, v: 0}, observe=[x]), SIGN_OPEN, {"x": [1.0]}, 0.05, 1 / (1 + math.e)
     ),
     "a double well: distance": distance_from_particles("a double well", 20),
-    "sparse chaos, by the sum: rmse": lambda _: score("rmse", SPARSE | {"seeds": 8}, worst=10)(pf.GaussianSum),
     "a precise sensor, by the sum: error in stds": overconfidence_of_the_sum,
     "A, by the sum: model runs": lambda _: runs_on_a(pf.GaussianSum),
     "L96: seconds": seconds_on_many_states,
@@ -273,9 +272,6 @@ GUARDS = [
     ("collapse", math.inf, "A, by the sum: model runs"),
     ("few_variables", 0, "a double well: distance"),
     ("coarse_error", math.inf, "a precise sensor, by the sum: error in stds"),
-    ("clear_lead", 0.0, "sparse chaos, by the sum: rmse"),
-    ("clear_lead", math.inf, "sparse chaos, by the sum: rmse"),
-    ("clear_lead", 0.0, "A, by the sum: model runs"),
 ]
 
 

@@ -22,6 +22,9 @@ from pcefilt.modelling.rows import Rows
 from pcefilt.numerics.gaussian_sums import Components, gaussian_of
 from pcefilt.runtime.errors import DivergenceError
 
+CLEAR_LEAD = 3.0
+"""From this logarithm of a Bayes factor on, the evidence counts as strong (Kass and Raftery 1995)."""
+
 _MINOR_WEIGHT = 0.05  # The shape of modes that hold less than this hardly shows in the whole.
 
 
@@ -102,12 +105,12 @@ def _largest_error(filter: WindowFilter, window: Window) -> float:
     return float(errors[~np.isnan(window.values[epochs])].max(initial=0.0))
 
 
-def modes_without_rival(components: Components, rivals: Sequence[Rival], clear_lead: float) -> list[np.ndarray]:
+def modes_without_rival(components: Components, rivals: Sequence[Rival]) -> list[np.ndarray]:
     """Return the members of each mode of a sum on which no rival lies that has nearly its probability."""
     missing = []
     for members in components.modes():
         mode = components.select(members).merged()
-        least_lead = np.log(components.weights[members].sum()) - clear_lead
+        least_lead = np.log(components.weights[members].sum()) - CLEAR_LEAD
         if not any(rival.lead > least_lead and overlap(rival.belief, mode) for rival in rivals):
             missing.append(members)
     return missing

@@ -9,6 +9,7 @@ import numpy as np
 
 from pcefilt.filters.method import Arrays, Filtered, with_prefix, without_prefix
 from pcefilt.filters.rivals import (
+    CLEAR_LEAD,
     Past,
     Rival,
     are_nearly_linear,
@@ -122,23 +123,22 @@ class RunningSum(NamedTuple):
         start of a path does not decide its mode, so no rival can be started.
         """
         assert self.past is not None
-        clear_lead = filter.limits.thresholds.clear_lead
-        missing = modes_without_rival(self.components, self.rivals, clear_lead)
+        missing = modes_without_rival(self.components, self.rivals)
         if not missing or filter.problem.model.diffusion:
             return self, not missing
         started = new_rivals(filter, self.past, [self.components.select(each) for each in missing], resolution)
         rivals = distinct([*self.rivals, *started])
-        if len(started) < len(missing) or not overlap(rivals[0].belief, self.components.merged()):
+        have_strayed = total_lead(rivals) < 0 and not overlap(rivals[0].belief, self.components.merged())
+        if len(started) < len(missing) or have_strayed:
             return self._replace(rivals=()), False
         return self._replace(rivals=tuple(rivals)), True
 
     def _is_beaten(self, filter: WindowFilter, found: SumRow, resolution: Resolution) -> bool:
         """Return whether the best rival alone is as good as the sum, although the model is curved over it."""
-        clear_lead = filter.limits.thresholds.clear_lead
         best = self.rivals[0]
         merged = self.components.merged()
         is_too_coarse = self.is_too_coarse
-        if resolution.is_coarse and not filter.problem.model.diffusion and best.lead > -clear_lead:
+        if resolution.is_coarse and not filter.problem.model.diffusion and best.lead > -CLEAR_LEAD:
             is_too_coarse = True
         if is_too_coarse and overlap(best.belief, merged):
             # If such a sum is narrower all round, the tangents of its pieces have crossed. That makes false modes too.
@@ -149,9 +149,9 @@ class RunningSum(NamedTuple):
             is_stuck_wide = np.any(stds_of(best.belief) > 2 * stds_of(merged))
             if not is_stuck_wide and _is_gaussian(self.components):
                 return True
-        if best.lead > clear_lead:
+        if best.lead > CLEAR_LEAD:
             return _has_one_mode(self.components)
-        if best.lead < -clear_lead or found.has_run_out or _stays_split(filter, found):
+        if best.lead < -CLEAR_LEAD or found.has_run_out or _stays_split(filter, found):
             return False
         if not found.crossing.was_split:
             return _has_one_mode(self.components)
@@ -184,7 +184,7 @@ class RunningSum(NamedTuple):
             return filter.start(self.components.merged(), self.origin)
         if not needs_rival:
             return RunningSum(self.components, self.origin, ())
-        if self.rivals and (lead > -filter.limits.thresholds.clear_lead or not filter.problem.model.diffusion):
+        if self.rivals and (lead > -CLEAR_LEAD or not filter.problem.model.diffusion):
             return self
         fresh = Rival(filter.start(self.components.merged(), self.origin), lead=0.0)
         return RunningSum(self.components, self.origin, (fresh,))

@@ -83,7 +83,6 @@ class Thresholds(NamedTuple):
     few_variables: int = 2  # So few are cheap to split. Any forecast past the `sensor_share` is then enough,
     posterior_share: float = math.inf  # and this is set to that share, for the forecast over the posterior.
     coarse_error: float = 5.0  # If the pieces' errors are this large beside the noise, a long window does better.
-    clear_lead: float = 3.0  # By so much, one of the two must have foretold the data better to replace the other.
 
 
 @internal

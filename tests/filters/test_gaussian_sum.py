@@ -188,8 +188,9 @@ def test_the_early_errors_of_a_sum_do_not_stay_in_the_parameters():
         tracker = pickle.loads(pickle.dumps(tracker))
         tracker.step(time, row)
     means, stds = exact_absorption(data, 318.56)
-    np.testing.assert_array_less(np.abs(tracker.mean[2:] - means), 0.2 * stds)
-    np.testing.assert_allclose(np.sqrt(np.diag(tracker.cov))[2:], stds, rtol=0.2)
+    found = tracker.state.summary().loc[["ka", "cl", "v"]]
+    np.testing.assert_array_less(np.abs(found["mean"] - means), 0.2 * stds)
+    np.testing.assert_allclose(found["std"], stds, rtol=0.2)
 
 
 def test_too_few_components_are_named():
