@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numba
 import numpy as np
 import sympy as sp
+from scipy import stats
 
 import pcefilt as pf
 
@@ -23,6 +24,7 @@ class Case(NamedTuple):
     move: Callable
     sense: Callable
     scored: list[str]
+    on_a_grid: Callable | None = None
 
     @property
     def prior(self):
@@ -98,6 +100,27 @@ def _roll(state, row, rng):
         state[0] += step * (rate + guess - guess**3) / 2 + kick
 
 
+def _growth_on_a_grid(values):
+    """Return the filtered and the smoothed means of the growth model, and each row's log-likelihood."""
+    grid = np.linspace(-35, 35, 351)
+    density = stats.norm.pdf(grid, 0, 5**0.5) * 0.2
+    steps = []
+    log_likelihoods = []
+    for row, value in enumerate(values):
+        moved = grid / 2 + 25 * grid / (1 + grid**2) + 8 * np.cos(1.2 * row)
+        joint = (
+            stats.norm.pdf(grid[:, None], moved, 10**0.5) * 0.2 * density * stats.norm.pdf(value, grid**2 / 20)[:, None]
+        )
+        log_likelihoods.append(np.log(joint.sum()))
+        density = joint.sum(axis=1) / joint.sum()
+        steps.append((density, joint / (joint.sum(axis=1, keepdims=True) + 1e-300)))
+    smoothed = []
+    for _, backward in reversed(steps):
+        smoothed.append(density @ grid)
+        density = density @ backward
+    return np.array([each @ grid for each, _ in steps]), np.array(smoothed[::-1]), log_likelihoods
+
+
 _JOSTLE = 0.005
 _TRACK = {x: x + u, y: y + v, u: u, v: v}
 _OBSERVER = 3 * sp.sin(t / 6)
@@ -117,6 +140,7 @@ CASES = {
         move=_grow,
         sense=numba.njit(lambda state, row: state[0] ** 2 / 20),
         scored=["x"],
+        on_a_grid=_growth_on_a_grid,
     ),
     "bearings only": Case(
         pf.Model.discrete(

@@ -34,13 +34,20 @@ def rms(differences):
 
 
 def against_particles(name, records):
-    """Double the particles until they are as near as pcefilt to the exact mean, which is that of very many."""
+    """Double the particles until they are as near as pcefilt to the exact mean.
+
+    The exact mean is that of a grid, or else of so many particles that the peer gets at most a quarter as many.
+    """
     case = CASES[name]
     scored = len(case.scored)
     data, truths = zip(*map(case.record, range(records)), strict=True)
     truths = np.array(truths)[..., :scored]
     most = 100_000 if len(case.means) == 1 else 1_000_000
-    exact = np.array([case.particles(each, most)[0][:, :scored] for each in data])
+    if case.on_a_grid:
+        most = 4_000_000
+        exact = np.array([case.on_a_grid(each["z"])[0][:, None] for each in data])
+    else:
+        exact = np.array([case.particles(each, most)[0][:, :scored] for each in data])
 
     results, seconds = timed(case.assimilate, data)
     means = np.array([each.mean[case.scored] for each in results])
@@ -171,7 +178,7 @@ def attitude_filter(rows=500, interval=0.02):
     for method in (pf.Filter(), pf.GaussNewton(lag=2, iterations=3), pf.GaussianSum()):
         for _ in range(2):  # The first pass compiles.
             tracker = pf.Tracker(model, prior, noise_std=0.05, method=method)
-            milliseconds = 1e3 * step_times(tracker.step, times.tolist(), values)
+            milliseconds = 1e3 * step_times(tracker.step, data.index.tolist(), values)
         table.append({"method": repr(method), "median, ms": np.median(milliseconds), "slowest": milliseconds.max()})
     show("A step of an attitude filter with 7 states", table)
 

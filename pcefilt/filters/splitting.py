@@ -16,8 +16,9 @@ from pcefilt.modelling.rows import Rows
 from pcefilt.numerics.gaussian_sums import IN_NINE, Components, Split
 from pcefilt.numerics.reduction import reduced
 
-NEGLIGIBLE_WEIGHT = 1e-7
+NEGLIGIBLE_WEIGHT = 1e-5
 _NEGLIGIBLE_COST = 0.3  # of merging, for all components together
+_UNLIKELY = 1e-4  # Forecasts that the readings give less probability are not merged.
 _URGENT = 0.1  # A round splits the pieces whose priority is at least this share of the highest.
 _TEMPERING = 1 / 3  # A minor mode must be resolved too, as later rows may prove it right.
 _MOST_ROUNDS = 12
@@ -109,7 +110,7 @@ def cross(
     nonlinear_share = float(pieces.weights @ pieces.forecast_shares)
     if origin.time < row.times[0] and _priorities(pieces.prospects, pieces.sensor_ratios, resolution).any():
         link, probabilities = _forecasts(filter, pieces, origin, row)
-        forecast, _ = resolution.merge(link.ends, probabilities)
+        forecast = _merged_where_likely(link.ends, probabilities, resolution)
         update = cross(filter, forecast, origin.after(row, 0), row, resolution)
         return update._replace(links=[link], nonlinear_share=nonlinear_share, was_split=True)
 
@@ -156,6 +157,14 @@ def _forecasts(filter: WindowFilter, pieces: Pieces, origin: Origin, row: Rows) 
     window, out = filter.filter_each(starts, origin, row._replace(values=row.values * np.nan), 1.0, iterations=0)
     forecasts = Components(np.exp(pieces.log_priors[is_kept]), out.beliefs)
     return Link(forecasts, starts, window.backward[1::2]), pieces.prospects[is_kept]
+
+
+def _merged_where_likely(forecasts: Components, probabilities: np.ndarray, resolution: Resolution) -> Components:
+    """Merge the forecasts that the readings favour. The others might add up to a wide Gaussian that reaches them."""
+    is_likely = probabilities > _UNLIKELY
+    merged, _ = resolution.merge(forecasts.select(is_likely), probabilities[is_likely])
+    weights = np.append(merged.weights * forecasts.weights[is_likely].sum(), forecasts.weights[~is_likely])
+    return Components(weights, np.concatenate([merged.gaussians, forecasts.gaussians[~is_likely]]))
 
 
 def _iterate(filter: WindowFilter, pieces: Pieces, origin: Origin, row: Rows, resolution: Resolution) -> None:

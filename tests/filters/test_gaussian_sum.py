@@ -127,32 +127,11 @@ def test_a_track_past_a_range_sensor_keeps_both_sides():
     assert modes["probability"][modes["y"] > 0].sum() == pytest.approx(1 / (1 + np.exp(-2 * 6 / 25)), abs=0.05)
 
 
-def on_a_grid(values):
-    """Return the filtered and the smoothed means of the growth model, and each row's log-likelihood."""
-    grid = np.linspace(-35, 35, 351)
-    density = stats.norm.pdf(grid, 0, 5**0.5) * 0.2
-    steps = []
-    log_likelihoods = []
-    for row, value in enumerate(values):
-        moved = grid / 2 + 25 * grid / (1 + grid**2) + 8 * np.cos(1.2 * row)
-        joint = (
-            stats.norm.pdf(grid[:, None], moved, 10**0.5) * 0.2 * density * stats.norm.pdf(value, grid**2 / 20)[:, None]
-        )
-        log_likelihoods.append(np.log(joint.sum()))
-        density = joint.sum(axis=1) / joint.sum()
-        steps.append((density, joint / (joint.sum(axis=1, keepdims=True) + 1e-300)))
-    smoothed = []
-    for _, backward in reversed(steps):
-        smoothed.append(density @ grid)
-        density = density @ backward
-    return np.array([each @ grid for each, _ in steps]), np.array(smoothed[::-1]), log_likelihoods
-
-
 @pytest.mark.parametrize("seed", [0, 6])
 def test_kitagawas_model_is_filtered_and_smoothed_as_on_a_grid(seed):
     """Each record has a mode near 1% that later rows prove right."""
     data = GROWTH.record(seed)[0].iloc[:15]
-    filtered, smoothed, log_likelihoods = on_a_grid(data["z"])
+    filtered, smoothed, log_likelihoods = GROWTH.on_a_grid(data["z"])
     result = GROWTH.assimilate(data)
     np.testing.assert_array_less(np.abs(result.mean["x"] - filtered), 0.03 * result.std["x"])
     np.testing.assert_allclose(result.diagnostics["log_likelihood"], log_likelihoods, atol=0.05)
