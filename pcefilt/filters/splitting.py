@@ -132,7 +132,7 @@ def _refined(filter: WindowFilter, pieces: Pieces, origin: Origin, row: Rows, re
             raise filter.system.failure(row.times[0])
         weights = pieces.prospects
         priorities = _priorities(weights, pieces.ratios, resolution)
-        urgent = np.count_nonzero(priorities > _URGENT * priorities.max())
+        urgent = int(np.count_nonzero(priorities > _URGENT * priorities.max()))
         allowed = math.ceil((most_pieces - np.count_nonzero(weights > NEGLIGIBLE_WEIGHT)) / len(split.weights))
         if min(urgent, allowed) <= 0:
             break

@@ -101,7 +101,7 @@ def _degree(size: int) -> int:
 def interpolated_posterior(
     problem: Problem, density: PosteriorDensity, guess: np.ndarray
 ) -> tuple[PosteriorDensity, Outcome] | None:
-    """Return a density that stands in for one that has been run, with its nodes. A posterior of several modes has none."""
+    """Return a stand-in for a `density` that has been run, with its nodes, or None if there are several modes."""
     likelihood = density.likelihood
     assert isinstance(likelihood, FilteredLikelihood)
     size = density.size
