@@ -179,7 +179,9 @@ def attitude_filter(rows=500, interval=0.02):
         for _ in range(2):  # The first pass compiles.
             tracker = pf.Tracker(model, prior, noise_std=0.05, method=method)
             milliseconds = 1e3 * step_times(tracker.step, data.index.tolist(), values)
-        table.append({"method": type(method).__name__, "median, ms": np.median(milliseconds), "slowest": milliseconds.max()})
+        table.append(
+            {"method": type(method).__name__, "median, ms": np.median(milliseconds), "slowest": milliseconds.max()}
+        )
     show("A step of an attitude filter with 7 states", table)
 
 

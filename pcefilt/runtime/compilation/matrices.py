@@ -113,7 +113,11 @@ def solve_lower_transposed(root: np.ndarray, sides: np.ndarray) -> None:
 
 @internal
 def grown_root(old: np.ndarray, gained: np.ndarray) -> np.ndarray:
-    """A Cholesky factor of old·oldᵀ + `gained`, which skips the directions that have no variance."""
+    """Return a Cholesky factor of old·oldᵀ + `gained`, which skips the directions that have no variance.
+
+    An integrator's error can leave the sum slightly indefinite. A small pivot would then inflate the variances after
+    it, so no entry may take more than is left of the variance of its row.
+    """
     size = len(gained)
     root = zeros(size, size)
     for j in range(size):
@@ -124,6 +128,10 @@ def grown_root(old: np.ndarray, gained: np.ndarray) -> np.ndarray:
             for i in range(j + 1, size):
                 covariance = row_dot(old, i, j, np.int64(0)) + gained[i, j]
                 root[i, j] = (covariance - row_dot(root, i, j, np.int64(0))) / math.sqrt(pivot)
+                own = row_dot(old, i, i, np.int64(0)) + gained[i, i]
+                excess = row_dot(root, i, i, np.int64(0)) - own
+                if excess > 1e-12 * own:
+                    root[i, j] = math.copysign(math.sqrt(max(root[i, j] ** 2 - excess, 0.0)), root[i, j])
             root[j, j] = math.sqrt(pivot)
     return root
 
