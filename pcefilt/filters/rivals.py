@@ -84,9 +84,12 @@ def distinct(rivals: Sequence[Rival]) -> list[Rival]:
 
 def are_nearly_linear(filter: WindowFilter, rivals: Sequence[Rival], resolution: Resolution) -> bool:
     """Return whether each rival that counts has linearisation errors that are small beside the noise, at every row."""
-    is_curved = [
-        each.window.cursor.is_curved or _largest_error(filter, each.window) > resolution.error for each in rivals
-    ]
+    is_cheap = len(filter.problem.prior) <= filter.limits.thresholds.few_variables  # A sum then follows any curve well.
+    is_curved = []
+    for rival in rivals:
+        has_converged = rival.last_row is None or rival.last_row.report["converged"][0]
+        needs_sum = rival.window.cursor.is_curved and (is_cheap or not has_converged)
+        is_curved.append(needs_sum or _largest_error(filter, rival.window) > resolution.error)
     return bool(as_components(rivals).weights[is_curved].sum() < _MINOR_WEIGHT)
 
 
