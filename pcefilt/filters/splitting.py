@@ -18,7 +18,6 @@ from pcefilt.numerics.reduction import reduced
 
 NEGLIGIBLE_WEIGHT = 1e-5
 _NEGLIGIBLE_COST = 0.3  # of merging, for all components together
-_UNLIKELY = 1e-4  # Forecasts that the readings give less probability are not merged.
 _URGENT = 0.1  # A round splits the pieces whose priority is at least this share of the highest.
 _TEMPERING = 1 / 3  # A minor mode must be resolved too, as later rows may prove it right.
 _MOST_ROUNDS = 12
@@ -161,7 +160,7 @@ def _forecasts(filter: WindowFilter, pieces: Pieces, origin: Origin, row: Rows) 
 
 def _merged_where_likely(forecasts: Components, probabilities: np.ndarray, resolution: Resolution) -> Components:
     """Merge the forecasts that the readings favour. The others might add up to a wide Gaussian that reaches them."""
-    is_likely = probabilities > _UNLIKELY
+    is_likely = probabilities > NEGLIGIBLE_WEIGHT
     merged, _ = resolution.merge(forecasts.select(is_likely), probabilities[is_likely])
     weights = np.append(merged.weights * forecasts.weights[is_likely].sum(), forecasts.weights[~is_likely])
     return Components(weights, np.concatenate([merged.gaussians, forecasts.gaussians[~is_likely]]))
