@@ -100,6 +100,10 @@ class FilteredLikelihood(Likelihood):
         self._to_coordinates = [problem.prior_transforms[row].inverse for row in given]
         self._prior = _ConditionalPrior.of(problem.prior, given, others)
 
+    @property
+    def is_exact(self) -> bool:
+        return self.rest.is_exact
+
     def by(self, method: GaussNewton | GaussianSum) -> FilteredLikelihood:
         """Return the same likelihood by another filter."""
         return self._make_copy(method)
@@ -154,7 +158,7 @@ class FilteredLikelihood(Likelihood):
                 filter.system.workspace.control.set(tolerance=self._state.tolerance)
                 found, chain = filter.smooth_record(window, self.rows)
             else:
-                _, found = self._method.step(self._state._replace(window=window), self.rows)
+                _, found = self._method.step(self._state._replace(belief=window), self.rows)
         except DivergenceError:
             return None
         return Filtered(found._replace(shapes=None).estimates(filter.basis, self.rest), found.beliefs, chain)

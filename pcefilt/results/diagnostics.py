@@ -14,7 +14,7 @@ from typing import Any
 import numpy as np
 
 from pcefilt.filters.method import Filtered
-from pcefilt.filters.sum_filter import UNRESOLVED
+from pcefilt.filters.sum_row import UNRESOLVED
 from pcefilt.forecasts.estimates import Estimates
 from pcefilt.forecasts.history import History
 from pcefilt.io.censoring import sign_column
@@ -185,6 +185,7 @@ def _explosion(history: History) -> Iterator[str]:
     later = np.fmin.accumulate(np.where(spreads > 0, spreads, np.nan)[::-1])[::-1]
     scales = np.maximum(later, np.abs(history.means).max(axis=1, keepdims=True))
     is_far = (distances > _PAST_ROUNDING * scales) & (spreads > 0.01 * distances)
+    is_far[history.report["components"] > 1] = False  # The pieces of a sum that take the reading are not so far off.
     if is_far.any():
         row, column = np.argwhere(is_far)[0]
         yield (

@@ -127,42 +127,54 @@ def test_a_track_past_a_range_sensor_keeps_both_sides():
     assert modes["probability"][modes["y"] > 0].sum() == pytest.approx(1 / (1 + np.exp(-2 * 6 / 25)), abs=0.05)
 
 
-def on_a_grid(values):
-    """Return the filtered and the smoothed means of the growth model, and each row's log-likelihood."""
-    grid = np.linspace(-35, 35, 351)
-    density = stats.norm.pdf(grid, 0, 5**0.5) * 0.2
-    steps = []
-    log_likelihoods = []
-    for row, value in enumerate(values):
-        moved = grid / 2 + 25 * grid / (1 + grid**2) + 8 * np.cos(1.2 * row)
-        joint = (
-            stats.norm.pdf(grid[:, None], moved, 10**0.5) * 0.2 * density * stats.norm.pdf(value, grid**2 / 20)[:, None]
-        )
-        log_likelihoods.append(np.log(joint.sum()))
-        density = joint.sum(axis=1) / joint.sum()
-        steps.append((density, joint / (joint.sum(axis=1, keepdims=True) + 1e-300)))
-    smoothed = []
-    for _, backward in reversed(steps):
-        smoothed.append(density @ grid)
-        density = density @ backward
-    return np.array([each @ grid for each, _ in steps]), np.array(smoothed[::-1]), log_likelihoods
-
-
-@pytest.mark.filterwarnings("ignore:Sums of 32 and of 96:pcefilt.AccuracyWarning")  # They differ in the far tails.
-def test_kitagawas_model_is_filtered_and_smoothed_as_on_a_grid():
-    data = GROWTH.record(0)[0].iloc[:20]
-    filtered, smoothed, log_likelihoods = on_a_grid(data["z"])
+@pytest.mark.parametrize("seed", [0, 6])
+def test_kitagawas_model_is_filtered_and_smoothed_as_on_a_grid(seed):
+    """Each record has a mode near 1% that later rows prove right."""
+    data = GROWTH.record(seed)[0].iloc[:15]
+    filtered, smoothed, log_likelihoods = GROWTH.on_a_grid(data["z"])
     result = GROWTH.assimilate(data)
-    assert np.sqrt(np.mean((result.mean["x"] - filtered) ** 2)) < 0.1 * result.std["x"].mean()
-    # The weight of a mode near 1% is rough, which shows in the few rows that prove it right.
-    assert np.median(np.abs(result.diagnostics["log_likelihood"] - log_likelihoods)) < 0.03
+    np.testing.assert_array_less(np.abs(result.mean["x"] - filtered), 0.03 * result.std["x"])
+    np.testing.assert_allclose(result.diagnostics["log_likelihood"], log_likelihoods, atol=0.05)
     result = pf.smooth(GROWTH.model, GROWTH.prior, data, t0=0, noise_std=1.0)
-    assert np.sqrt(np.mean((result.mean["x"] - smoothed) ** 2)) < 0.1 * result.std["x"].mean()
+    assert result.check.verified
+    np.testing.assert_array_less(np.abs(result.mean["x"] - smoothed), 0.1 * result.std["x"])
+
+
+def exact_absorption(data, dose):
+    """Return the means and the stds of an oral dose's ka, cl and v, on a grid of their logarithms."""
+    logs = np.meshgrid(np.linspace(-3.2, 2, 101), np.linspace(0.4, 1.8, 60), np.linspace(-0.5, 4, 150))
+    ka, cl, v = values = np.exp(logs).reshape(3, -1)
+    log_density = -(np.log(ka) ** 2 + (np.log(cl) - 1) ** 2 + (np.log(v) - 3.5) ** 2) / 2
+    for time, level in data["level"].items():
+        predicted = dose * ka / (ka * v - cl) * (np.exp(-cl / v * time) - np.exp(-ka * time))
+        log_density -= ((level - predicted) / 0.7) ** 2 / 2
+    weights = np.exp(log_density - log_density.max())
+    return np.average(values, axis=1, weights=weights), np.sqrt(np.diag(np.cov(values, aweights=weights, ddof=0)))
+
+
+@pytest.mark.filterwarnings("ignore:The data miss their forecasts:pcefilt.AccuracyWarning")  # The model has no lag.
+def test_the_early_errors_of_a_sum_do_not_stay_in_the_parameters():
+    """The data are those of the second subject of the theophylline study. A sum alone ends 3 stds off."""
+    gut, central, ka, cl, v = sp.symbols("gut central ka cl v")
+    model = pf.Model({gut: -ka * gut, central: ka * gut - cl / v * central}, observe={"level": central / v})
+    prior = {gut: 318.56, central: 0.0, ka: pf.lognormal(0, 1), cl: pf.lognormal(1, 1), v: pf.lognormal(3.5, 1)}
+    data = pd.DataFrame(
+        {"level": [1.72, 7.91, 8.31, 8.33, 6.85, 6.08, 5.4, 4.55, 3.01, 0.9]},
+        [0.27, 0.52, 1.0, 1.92, 3.5, 5.02, 7.03, 9.0, 12.0, 24.3],
+    )
+    tracker = pf.Tracker(model, prior, t0=0, noise_std=0.7)
+    for time, row in data.iterrows():
+        tracker = pickle.loads(pickle.dumps(tracker))
+        tracker.step(time, row)
+    means, stds = exact_absorption(data, 318.56)
+    found = tracker.state.summary().loc[["ka", "cl", "v"]]
+    np.testing.assert_array_less(np.abs(found["mean"] - means), 0.2 * stds)
+    np.testing.assert_allclose(found["std"], stds, rtol=0.2)
 
 
 def test_too_few_components_are_named():
     with pytest.warns(pf.AccuracyWarning, match=r"ran out of components.*components="):
-        GROWTH.assimilate(GROWTH.record(0)[0].iloc[:20], pf.GaussianSum(components=2))
+        GROWTH.assimilate(GROWTH.record(0)[0].iloc[:20], pf.GaussianSum(components=1))
 
 
 def test_a_problem_that_needs_one_component_has_the_answer_of_one():
