@@ -1,6 +1,7 @@
 """Measuring and printing, for all benchmarks."""
 
 import resource
+import statistics
 import sys
 import time
 from pathlib import Path
@@ -14,6 +15,16 @@ def best_time(function, *, repeats=5, budget=5.0):
         function()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def cpu_time_of_each(function, arguments):
+    """The median CPU seconds of a call. Each has another of the `arguments`, so that no result can be used again."""
+    times = []
+    for argument in arguments:
+        start = time.process_time()
+        function(argument)
+        times.append(time.process_time() - start)
+    return statistics.median(times)
 
 
 def peak_megabytes():

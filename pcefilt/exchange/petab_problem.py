@@ -2,11 +2,14 @@
 
 from __future__ import annotations
 
+import copy
 import math
+import operator
 import os
-from collections.abc import Iterator, Mapping
+from collections.abc import Hashable, Mapping
+from itertools import chain
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -15,22 +18,33 @@ from pcefilt.algebra.distributions.constructors import normal
 from pcefilt.api.assimilation import smooth
 from pcefilt.api.optimisation import log_density, optimize
 from pcefilt.exchange.petab_files import read_files
-from pcefilt.exchange.sbml_events import LIMITS
+from pcefilt.exchange.petab_runs import Experiment, Statement, experiments_of
 from pcefilt.exchange.sbml_model import PRECISE
 from pcefilt.exchange.translation import Translation
-from pcefilt.filters.record import Record, Timing
 from pcefilt.io.experiments import join_experiments
 from pcefilt.modelling.each import each
 from pcefilt.modelling.symbols import by_name
-from pcefilt.posteriors.runs import RunLikelihood
-from pcefilt.posteriors.several.study import Study
+from pcefilt.posteriors.several.study import experiments_in
 from pcefilt.results.best_fit import BestFit
-from pcefilt.results.diagnostics import log_jacobian
 from pcefilt.results.result import Result
-from pcefilt.runtime.errors import DivergenceError, ModelError
-from pcefilt.solvers.discretisation import Discretisation
+from pcefilt.runtime.errors import ModelError
+from pcefilt.solvers.stepping.integrators import Adaptive, Integrator
 
 _SCALE = 0.1
+_FOR_LIKELIHOODS = Adaptive(tolerance=1e-6, max_steps=PRECISE.max_steps)
+
+
+class _Kept(NamedTuple):
+    """Some `experiments`, with the `objects`, the `fixed` parameters and the `data` that they were set up for."""
+
+    experiments: dict[Hashable, Experiment]
+    objects: list[object]
+    fixed: dict[str, float]
+    data: Any
+
+    def suits(self, objects: list[object], fixed: dict[str, float], data: Any) -> bool:
+        has_same_objects = len(objects) == len(self.objects) and all(map(operator.is_, objects, self.objects))
+        return has_same_objects and fixed == self.fixed and isinstance(data, pd.DataFrame) and data.equals(self.data)
 
 
 def read_petab(path: str | os.PathLike[str]) -> PetabProblem:
@@ -71,6 +85,7 @@ class PetabProblem:
         self.t0 = each(found.t0) if len(set(found.t0.values())) > 1 else next(iter(found.t0.values()))
         self._tables = found.data
         self._places = found.places
+        self._kept: dict[Integrator, _Kept] = {}
 
     def smooth(self, **options: Any) -> Result:
         """Compute the posterior by `smooth`, whose options it takes. ``result.final`` has each parameter by its id."""
@@ -85,30 +100,28 @@ class PetabProblem:
     def simulate(self, values: Mapping[Any, float] | None = None) -> pd.DataFrame:
         """Return the measurements with a column ``simulation``, at the nominal values with these `values` replaced."""
         sensors = list(self.model.sensors)
-        readings = {}
-        none = np.zeros((0, 1))
-        for label, record, runs, start in self._runs(values):
-            paths = _paths(label, runs, start)
-            readings[label] = runs.trajectories.readings(paths[1:], none, record.rows.times, record.rows.inputs)[..., 0]
+        experiments, point = self._set_up(values, PRECISE)
+        readings = {label: experiment.readings(point) for label, experiment in experiments.items()}
         pairs = zip(self._places, self.measurements["observableId"], strict=True)
         found = np.array([readings[label][row, sensors.index(name)] for (label, row), name in pairs])
         is_log = [self.model.sensors[name].scale == "log" for name in self.measurements["observableId"]]
         return self.measurements.assign(simulation=np.exp(found, out=found, where=is_log))
 
-    @np.errstate(all="ignore")
     def log_likelihood(self, values: Mapping[Any, float] | None = None) -> float:
         """Return the log-likelihood that PEtab defines, at the nominal values with these `values` replaced."""
-        total = 0.0
-        for label, record, runs, start in self._runs(values):
-            term = runs(start).log_likelihood[0]
-            if math.isnan(term):
-                _paths(label, runs, start)
-                raise DivergenceError(f"In {label!r}, an observable or its noise is undefined at these values.")
-            total += term + log_jacobian(self.model, record.rows, False).sum()
-        return float(total)
+        experiments, point = self._set_up(values, _FOR_LIKELIHOODS)
+        return sum(experiment.log_likelihood(point) for experiment in experiments.values())
 
     def gradient(self, values: Mapping[Any, float] | None = None) -> dict[str, float]:
         """Return the gradient of `log_likelihood` by the id of each estimated parameter, on the linear scale."""
+        experiments, point = self._set_up(values, _FOR_LIKELIHOODS)
+        gradient = np.sum([experiment.gradient(point) for experiment in experiments.values()], axis=0)
+        if np.isfinite(gradient).all():
+            return dict(zip(self.estimated, gradient.tolist(), strict=True))
+        return self._gradient_by_differences(values)
+
+    def _gradient_by_differences(self, values: Mapping[Any, float] | None) -> dict[str, float]:
+        """Return the gradient where the model has no sensitivities, or where their run fails."""
         given = self._completed(values)
         # These priors only set the scale of each parameter. Unlike those of the table, they reach beyond a bound.
         around = {name: normal(given[name], _SCALE * (abs(given[name]) or 1.0)) for name in self.estimated}
@@ -126,15 +139,30 @@ class PetabProblem:
                 raise ModelError(f"The parameter {name!r} has the value {value!r}. Pass a finite number in values.")
         return given
 
-    def _runs(self, values: Mapping[Any, float] | None) -> Iterator[tuple[Any, Record, RunLikelihood, np.ndarray]]:
+    def _set_up(
+        self, values: Mapping[Any, float] | None, integrator: Integrator
+    ) -> tuple[dict[Hashable, Experiment], np.ndarray]:
+        """Return the experiments, and the values of the estimated parameters.
+
+        Those of the last call serve again, unless an attribute or the value of another parameter has changed.
+        """
         given = self._completed(values)
-        numerics = Discretisation(None, 1.0, None), PRECISE, None, "row"
-        study = Study.read(
-            self.model, self.prior | given, self._tables, (self.noise_std, None), numerics, Timing(self.t0)
-        )
-        for label, record in study.records.items():
-            start = np.array([[variable.mean()] for variable in study.priors[label].variables.values()])
-            yield label, record, RunLikelihood(record.problem, record.rows_from_start, np.zeros(0)), start
+        point = np.array([given.pop(name) for name in self.estimated], float)
+        noise = self.noise_std.items() if isinstance(self.noise_std, Mapping) else [[self.noise_std]]
+        objects = [self.model._working(), self.t0, self.estimated, *chain(*self.prior.items(), *noise)]
+        kept = self._kept.get(integrator)
+        if kept is None or not kept.suits(objects, given, self.data):
+            tables = self._tables
+            if integrator is not PRECISE:  # `simulate` has the rows of the files, whatever the data have become
+                tables = experiments_in(self.model, self.prior, self.data) or {next(iter(tables)): self.data}
+            stated = Statement(self.model, self.prior | given, tables, self.noise_std, self.t0)
+            kept = _Kept(experiments_of(stated, self.estimated, integrator), objects, given, copy.deepcopy(self.data))
+            self._kept[integrator] = kept
+        return kept.experiments, point
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Leave out the experiments, which hold addresses of compiled code."""
+        return vars(self) | {"_kept": {}}
 
     def __repr__(self) -> str:
         counts = {
@@ -144,18 +172,3 @@ class PetabProblem:
             "measurements": len(self.measurements),
         }
         return f"PetabProblem {self._name!r}, with " + ", ".join(f"{what}: {count}" for what, count in counts.items())
-
-
-def _paths(label: str, runs: RunLikelihood, start: np.ndarray) -> np.ndarray:
-    paths = runs.paths(start)
-    failed = np.isnan(paths).any(axis=(1, 2))
-    if failed.any():
-        time = float(runs.rows.times[failed.argmax()])
-        cause = runs.trajectories.cause or "it stopped being finite"
-        for state, feature in LIMITS.items():
-            if state.name in runs.trajectories.dynamics.model.states:
-                cause += f". Or it meets something that pcefilt does not support: {feature}"
-        raise DivergenceError(
-            f"The simulation of {label!r} does not reach time {time:g} at these values: {cause}.", time
-        )
-    return paths

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
 from functools import cached_property, lru_cache, partial
 from typing import cast
@@ -21,14 +21,15 @@ from pcefilt.runtime.parallel import task_size
 from pcefilt.runtime.threads import share, thread_count
 from pcefilt.solvers.base_solver import Interval, Solution, Solver, Transition, equal_weights
 from pcefilt.solvers.codegen.equations import Equations
-from pcefilt.solvers.codegen.kernels import Kernel, pointwise_kernel, without_unwrapping
+from pcefilt.solvers.codegen.kernels import Kernel, without_unwrapping
+from pcefilt.solvers.codegen.lane_kernels import WIDTHS, lane_kernel
 from pcefilt.solvers.codegen.scalar_code import Unwrapped
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.failures import explain_failure, explain_sensors
 from pcefilt.solvers.model_workspace import ModelWorkspace
 from pcefilt.solvers.process_noise import NO_NOISE, ProcessNoise
 from pcefilt.solvers.runs import as_rows
-from pcefilt.solvers.stepping import lanes
+from pcefilt.solvers.stepping import lanes, rosenbrock
 from pcefilt.solvers.stepping.context import (
     CHATTER,
     DONE,
@@ -38,11 +39,11 @@ from pcefilt.solvers.stepping.context import (
     TOO_MANY_STEPS,
 )
 from pcefilt.solvers.stepping.flow import LARGEST
-from pcefilt.solvers.stepping.rosenbrock import pattern_of_factors, rodas
+from pcefilt.solvers.stepping.sparse_lu import pattern_of_factors
 from pcefilt.solvers.stepping.step_control import weigh_by_point, weigh_by_state, weigh_with_tangents
 from pcefilt.solvers.workspace import Workspace
 
-LANES = 32  # points that share their steps, so that the kernel works on vectors
+LANES = WIDTHS[-1]  # points that share their steps, so that the kernel works on vectors
 _PART_WORK = 5e5  # that a thread takes at a time, beside which handing it over costs little
 
 
@@ -57,7 +58,7 @@ class _PointWorkspace(ModelWorkspace):
         self.link_model(self.equations.drift_at_points)
 
     def _kernel(self, expressions: tuple[sp.Expr, ...], are_rates: bool) -> Kernel:
-        return pointwise_kernel(expressions, self.symbols, are_rates=are_rates)
+        return lane_kernel(expressions, self.symbols, self._width, are_rates=are_rates)
 
     def _indicator_kernel(self, expressions: tuple[sp.Expr, ...]) -> tuple[Kernel, int]:
         return self._kernel(expressions, are_rates=True), self._width
@@ -83,12 +84,24 @@ class _PathWorkspace(_PointWorkspace):
     def _implicit_method(self, block_count: int, block_size: int) -> Callable[..., int]:
         if self.equations.has_tangents:
             block_size //= 2
-        entries = [(row, column) for row, column in self.equations.jacobian if row < block_size]
+        entries = tuple((row, column) for row, column in self.equations.jacobian if row < block_size)
         pattern = pattern_of_factors(block_size, entries)
-        self.factors.set(block_size=block_size, entry_count=len(entries))
-        self.factors.set(pattern=pattern, pattern_size=pattern.max() + 1)
-        self.factors.reserve("blocks", self.factors["pattern_size"] * block_count)
-        return rodas
+        self.factors.set(block_size=block_size, entry_count=len(entries), **pattern._asdict())
+        self.factors.reserve("blocks", (len(pattern.columns) + block_size) * block_count)
+        self.model.set(is_autonomous=self.equations.is_autonomous)
+        self.control.set(implicit_order=rosenbrock.ORDER)
+        return rosenbrock.rodas(self._width)
+
+
+def _by_width(columns: np.ndarray) -> Iterator[np.ndarray]:
+    """Yield the `columns` in groups of `LANES`, and then those that are left in the narrowest group that holds them."""
+    for part in np.split(columns, [len(columns) - len(columns) % LANES]):
+        if len(part):
+            yield part[_groups(len(part), _width_for(len(part)))]
+
+
+def _width_for(count: int) -> int:
+    return next((width for width in WIDTHS if width >= count), LANES)
 
 
 @lru_cache(maxsize=16)
@@ -117,7 +130,7 @@ class CompiledSolver(Solver):
         self._steppers: dict[int, list[_PathWorkspace]] = {}  # those of `solve` by their width, one for each thread
         self._group_work: dict[int, float] = {}  # of one group in the last `solve`, by its width
         self._movers: dict[int, _PointWorkspace] = {}  # those of `advance` by their width
-        self._readers: dict[tuple[sp.Expr, ...], Workspace] = {}
+        self._readers: dict[tuple[tuple[sp.Expr, ...], int], Workspace] = {}
 
     def __getstate__(self) -> dict[str, object]:
         """Leave out the workspaces, which hold addresses of compiled code."""
@@ -136,10 +149,12 @@ class CompiledSolver(Solver):
             lanes.follow(stepper.record, groups, rows.times, rows.inputs, parameters, *solution)
 
         meets_kinks = self._equations.has_kinks and not self.dynamics.model.is_discrete
-        for width in (1,) if meets_kinks or self._equations.runs_singly else (LANES, 1):
-            if len(columns):
-                self._run_on_threads(run, columns[_groups(len(columns), width)])
-                columns = columns[solution.status[columns] != DONE]
+        if not (meets_kinks or self._equations.runs_singly or len(columns) == 1):
+            for groups in _by_width(columns):
+                self._run_on_threads(run, groups)
+            columns = columns[solution.status[columns] != DONE]
+        if len(columns):
+            self._run_on_threads(run, columns[:, None])
         if self._equations.jumps and STEP_TOO_SMALL in solution.status and self._has_turned_stiff():
             self.cause = "it blew up, or was too stiff for a jump in its equations (smooth the jump with tanh)"
         if TOO_MANY_STEPS in solution.status:
@@ -223,13 +238,13 @@ class CompiledSolver(Solver):
 
     def readings(self, paths: np.ndarray, parameters: np.ndarray, times: np.ndarray, inputs: np.ndarray) -> np.ndarray:
         expressions = tuple(map(without_unwrapping, self._equations.readings))
-        return self._evaluate(expressions, paths, parameters, times, inputs)
+        return self.evaluate(expressions, paths, parameters, times, inputs)
 
     def noise_variances(
         self, states: np.ndarray, parameters: np.ndarray, time: float, inputs: np.ndarray
     ) -> np.ndarray:
         expressions = self._equations.noise_variances
-        return self._evaluate(expressions, states[None], parameters, np.array([time]), inputs[None])[0]
+        return self.evaluate(expressions, states[None], parameters, np.array([time]), inputs[None])[0]
 
     def mean_noise_variances(self, states: np.ndarray, parameters: np.ndarray, interval: Interval) -> np.ndarray:
         solver = self._noise_solver
@@ -259,7 +274,7 @@ class CompiledSolver(Solver):
         known = dict(zip(map(str, symbols.known), self.dynamics.known_values, strict=False))
         return CompiledSolver(Dynamics(model, known))
 
-    def _evaluate(
+    def evaluate(
         self,
         expressions: tuple[sp.Expr, ...],
         paths: np.ndarray,
@@ -267,15 +282,18 @@ class CompiledSolver(Solver):
         times: np.ndarray,
         inputs: np.ndarray,
     ) -> np.ndarray:
-        if expressions not in self._readers:
-            kernel = pointwise_kernel(expressions, self._equations.symbols)
-            reader = Workspace(self.dynamics, LANES, NO_NOISE)
-            reader.set(readings=np.zeros((len(expressions), LANES)))
-            reader.model.set(measure=kernel.function)
-            reader.effort.set(evaluation_work=kernel.work(LANES, 0, 0))
-            self._readers[expressions] = reader
+        """Return the ``(rows, expressions, points)`` values of `expressions` in the symbols of the `Equations`."""
         count = paths.shape[2]
+        width = _width_for(count)
+        if (expressions, width) not in self._readers:
+            kernel = lane_kernel(expressions, self._equations.symbols, width)
+            reader = Workspace(self.dynamics, width, NO_NOISE)
+            reader.set(readings=np.zeros((len(expressions), width)))
+            reader.model.set(measure=kernel.function)
+            reader.effort.set(evaluation_work=kernel.work(width, 0, 0))
+            self._readers[expressions, width] = reader
+        record = self._readers[expressions, width].record
         out = np.empty((len(times), len(expressions), count))
         times, inputs, parameters, paths = map(_doubles, (times, inputs, parameters, paths))
-        lanes.measure(self._readers[expressions].record, _groups(count, LANES), times, inputs, parameters, paths, out)
+        lanes.measure(record, _groups(count, width), times, inputs, parameters, paths, out)
         return out

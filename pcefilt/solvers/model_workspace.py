@@ -237,6 +237,7 @@ class ModelWorkspace(Workspace, ABC):
         self.factors.set(block_count=block_count, block_size=block_size)
         self.factors.reserve("blocks", block_count * (block_size + 1) * block_size)
         self.factors.reserve("noise_block", (self.noise_cov.size + 1) * self.noise_cov.size)
+        self.control.set(implicit_order=implicit.ORDER)
         return implicit.kennedy_carpenter
 
     def _find_forced_sizes(self) -> None:

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any, NamedTuple, cast
@@ -12,21 +11,21 @@ import numpy as np
 import sympy as sp
 
 from pcefilt.algebra.series.transforms import by_row
-from pcefilt.modelling.array_code import ArrayFunction, as_function
 from pcefilt.modelling.instants import tick
 from pcefilt.modelling.regimen import Regimen
 from pcefilt.modelling.rows import Rows
 from pcefilt.modelling.symbolic_model import SymbolicModel
-from pcefilt.modelling.symbols import real_symbol
+from pcefilt.solvers.codegen.equations import Equations
 from pcefilt.solvers.codegen.regimes import SIGN, jumps_of, parts_of
 from pcefilt.solvers.codegen.rounding import size_of_terms
+from pcefilt.solvers.compiled_solver import CompiledSolver
 from pcefilt.solvers.dynamics import Dynamics
-from pcefilt.solvers.runs import as_rows
 from pcefilt.solvers.solver import Solver, solver_of
 from pcefilt.solvers.stepping.integrators import Implicit
 
-_DECADES = 15  # of time, after which a model that still moves never rests
-_MOST_STEPS = 5000  # in each decade
+_LOOKS = 10.0 ** np.arange(15)  # a model that still moves after the last of these times never rests
+_LOOKS_PER_RUN = 4
+_MOST_STEPS = 5000  # between two looks
 _TIGHTEST = 1e-9
 _LOOSEST = 1e-5  # the way to a state of rest matters little for where it is
 _CANCELLED = 1e-12  # a rate against the sizes of its terms: this is rounding, which would add up over a longer run
@@ -59,17 +58,16 @@ class Settling:
         self._model = cast(SymbolicModel, dynamics.model)
         self._client = solver or solver_of(dynamics)
         integrator = Implicit(max_step=getattr(dynamics.integrator, "max_step", math.inf), max_steps=_MOST_STEPS)
-        self._solver = solver_of(replace(dynamics, integrator=integrator, regimen=Regimen()))
+        self._solver = CompiledSolver(replace(dynamics, integrator=integrator, regimen=Regimen()))
         self._rows = [self._model.states.index(start.name) for start in dynamics.starts]
-        self._clock = self._model.time or ""
         rates = tuple(self._model.equations[start.name] for start in dynamics.starts)
         events = tuple(each for event in self._model.events for each in event.expressions)
-        self._rates, self._terms, self._thresholds = _functions(rates, events, self._clock)
+        self._gauges = _gauges(dynamics.equations, rates, events)
 
     def __call__(self, values: np.ndarray, t0: float, inputs: np.ndarray) -> np.ndarray:
         """Return the states at rest, from the ``(variables, points)`` guesses and parameters, or NaN for none."""
         solver = self._solver
-        solver.tolerance = float(np.clip(self._client.tolerance, _TIGHTEST, _LOOSEST))
+        solver.tolerance = min(max(self._client.tolerance, _TIGHTEST), _LOOSEST)
         periods = self._periods(t0, inputs)
         numbers: list[Any] = [
             values,
@@ -124,48 +122,54 @@ class Settling:
         rows = Rows(np.array(times), np.zeros((2, 0)), np.array(inputs))
         return self._solver.solve(states, parameters, rows).states[1]
 
-    @np.errstate(all="ignore")
     def _at_rest(self, states: np.ndarray, parameters: np.ndarray, start: float, inputs: np.ndarray) -> np.ndarray:
-        """Run each point until it rests, in runs that last ten times as long as the one before."""
-        dynamics = self.dynamics
-        fixed = {**dynamics.known, **dict(zip(self._model.inputs, inputs, strict=False))}
-        last_event = dynamics.schedule[:, 0].max(initial=start)
+        """Run each point until it rests. It is looked at after 1, 10, 100 … units of time, a few looks in each run."""
         found = np.full(states.shape, np.nan)
-        peaks = np.abs(by_row(dynamics.links, states))[self._rows]
-        peak_terms = earlier_moves = np.zeros(peaks.shape)
-        time = start
-        for elapsed in 10.0 ** np.arange(_DECADES):
-            states = self._moved(states, parameters, [time, start + elapsed], [inputs, inputs])
-            time = start + elapsed
-            own = by_row(dynamics.links, states)
-            named = fixed | dict(zip(dynamics.variables, [*own, *parameters], strict=True))
-            rates = np.abs(self._at(self._rates, named, time))
-            terms = self._scales(self._at(self._terms, named, time))
-            sizes = self._scales(own[self._rows])
-            peaks = np.maximum(peaks, sizes)
-            peak_terms = np.maximum(peak_terms, terms)
-            moves = rates * elapsed
-            is_still = moves <= np.minimum(earlier_moves, _STILL * (sizes + 1e-3 * peaks))
-            rests = is_still | (rates <= _CANCELLED * terms)
-            is_driven_on = np.abs(np.abs(self._at(self._rates, named, _NEVER)) - rates) > _STILL * peak_terms
-            will_switch = self._at(self._thresholds, named, time) != self._at(self._thresholds, named, _NEVER)
-            done = (rests & ~is_driven_on).all(axis=0) & ~will_switch.any(axis=0) & (time >= last_event)
-            found[:, done] = states[:, done]
+        times = start + np.append(0.0, _LOOKS)
+        paths = states[None]
+        while len(paths) < len(times) and not np.isnan(states).any(axis=0).all():
+            ahead = times[len(paths) - 1 : len(paths) + _LOOKS_PER_RUN]
+            rows = Rows(ahead, np.zeros((len(ahead), 0)), np.tile(inputs, (len(ahead), 1)))
+            paths = np.concatenate([paths, self._solver.solve(states, parameters, rows).states[1:]])
+            rests = self._rests(paths, parameters, times[: len(paths)], inputs)
+            done = np.flatnonzero(rests.any(axis=0))
+            found[:, done] = paths[1 + rests.argmax(axis=0)[done], :, done].T
+            states = paths[-1].copy()
             states[:, done] = np.nan  # the solver passes over these, as it does over those that have failed
-            if np.isnan(states).any(axis=0).all():
-                break
-            earlier_moves = moves
         return found
 
-    def _scales(self, rows: np.ndarray) -> np.ndarray:
-        """Return the sizes of some rows. A change in a tangent model counts as no smaller than its state."""
-        if not self.dynamics.structure.has_tangents:
-            return np.abs(rows)
-        own, changes = np.split(np.abs(rows), 2)
-        return np.vstack([own, np.maximum(own, changes)])
+    @np.errstate(all="ignore")
+    def _rests(self, paths: np.ndarray, parameters: np.ndarray, times: np.ndarray, inputs: np.ndarray) -> np.ndarray:
+        """Return whether each point is at rest, at each row of its path but the first."""
+        looks = len(times) - 1
+        now_and_never = np.append(times[1:], np.full(looks, _NEVER))
+        twice = np.concatenate([paths[1:], paths[1:]])
+        values = self._solver.evaluate(self._gauges, twice, parameters, now_and_never, np.tile(inputs, (2 * looks, 1)))
+        now = values[:looks]
+        never = values[looks:]
+        count = len(self._rows)
+        rates = np.abs(now[:, :count])
+        terms = self._scales(now[:, count : 2 * count])
+        sizes = self._scales(self._solver.in_own_units(paths.copy())[:, self._rows])
+        peaks = np.maximum.accumulate(sizes)
 
-    def _at(self, function: ArrayFunction, values: Mapping[str, Any], time: float) -> np.ndarray:
-        return as_rows(function({**values, self._clock: time}), len(values[self._model.states[0]]))
+        moves = rates * _LOOKS[:looks, None, None]
+        earlier_moves = np.concatenate([np.zeros_like(moves[:1]), moves[:-1]])
+        is_still = moves <= np.minimum(earlier_moves, _STILL * (sizes + 1e-3 * peaks)[1:])
+        is_balanced = is_still | (rates <= _CANCELLED * terms)
+        is_driven_on = np.abs(np.abs(never[:, :count]) - rates) > _STILL * np.maximum.accumulate(terms)
+        will_switch = now[:, 2 * count :] != never[:, 2 * count :]
+        is_past_events = times[1:, None] >= self.dynamics.schedule[:, 0].max(initial=times[0])
+        has_run = ~np.isnan(paths[1:]).any(axis=1)
+        return (is_balanced & ~is_driven_on).all(axis=1) & ~will_switch.any(axis=1) & is_past_events & has_run
+
+    def _scales(self, values: np.ndarray) -> np.ndarray:
+        """Return the sizes of ``(looks, states, points)`` values. A change counts as no smaller than its state."""
+        sizes = np.abs(values)
+        if self.dynamics.structure.has_tangents:
+            half = sizes.shape[1] // 2
+            sizes[:, half:] = np.maximum(sizes[:, :half], sizes[:, half:])
+        return sizes
 
 
 @lru_cache(maxsize=8)
@@ -175,8 +179,9 @@ def _kept_runs(*key: object) -> list[_Run]:
 
 
 @lru_cache(maxsize=16)
-def _functions(rates: tuple[sp.Expr, ...], events: tuple[sp.Basic, ...], time: str) -> list[ArrayFunction]:
-    """Return functions for the rates, for the sizes of their terms, and for the signs that change with the time."""
-    timed = parts_of(rates + events, frozenset([real_symbol(time)]))
+def _gauges(equations: Equations, rates: tuple[sp.Expr, ...], events: tuple[sp.Basic, ...]) -> tuple[sp.Expr, ...]:
+    """Return the `rates`, then the sizes of their terms, and then the signs that change with the time."""
+    rates = tuple(map(equations.convert, rates))
+    timed = parts_of([*rates, *map(equations.convert, events)], frozenset([equations.symbols.time]))
     signs = [sp.sign(each.value, evaluate=False) for part in timed for each in jumps_of(part) if each.kind == SIGN]
-    return [as_function(rates), as_function(list(map(size_of_terms, rates))), as_function(signs)]
+    return (*rates, *map(size_of_terms, rates), *signs)

@@ -18,7 +18,7 @@ from pcefilt.modelling.starts import Start, balances, names_in, orbit_period
 from pcefilt.modelling.symbols import real_symbol
 from pcefilt.runtime.errors import DivergenceError
 from pcefilt.solvers.codegen.galerkin_plan import polynomial_degree
-from pcefilt.solvers.codegen.scalar_code import partial_derivative
+from pcefilt.solvers.codegen.gradient import Gradient
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.orbits import Orbits
 from pcefilt.solvers.propagators import Quadrature
@@ -62,9 +62,10 @@ def started_values(
     named |= dict(zip(dynamics.variables, values, strict=True))
     rows = [model.states.index(start.name) for start in starts]
     values = values.copy()
-    for row, value in zip(rows, _solve_starts(model, starts, named, values.shape[1]), strict=True):
-        link = dynamics.links[row]
-        values[row] = np.where((link.lower < value) & (value < link.upper), value, np.nan)
+    found = _solve_starts(model, starts, named, values.shape[1])
+    lower = np.array([[dynamics.links[row].lower] for row in rows])
+    upper = np.array([[dynamics.links[row].upper] for row in rows])
+    values[rows] = np.where((lower < found) & (found < upper), found, np.nan)
     if periods:
         values[rows] = (settling or Settling(dynamics))(values, t0, inputs)[rows]
     if is_periodic:
@@ -135,20 +136,21 @@ def _why_not_started(dynamics: Dynamics, failed: Start, point: np.ndarray) -> st
 def _functions(starts: tuple[Start, ...], zeros: tuple[sp.Expr, ...]) -> tuple[ArrayFunction, ArrayFunction]:
     """Return a function for the formulas of `starts`, and one for the `zeros` of rest and then their Jacobian."""
     resting = [real_symbol(start.name) for start in starts if start.is_steady]
-    slopes = [partial_derivative(zero, state) for zero in zeros for state in resting]
+    gradient = Gradient(frozenset(resting))
+    slopes = [gradient(zero).get(state, sp.S.Zero) for zero in zeros for state in resting]
     return as_function([start.formula for start in starts]), as_function([*zeros, *slopes])
 
 
 def _solve_starts(model: BaseModel, starts: tuple[Start, ...], values: Mapping[str, Any], count: int) -> np.ndarray:
     """Return a row for each start, from the `values` of all else at `count` points. It is NaN where there is none."""
     formulas, equations = _functions(starts, balances(model, starts))
-    values = {name: np.broadcast_to(value, count) for name, value in values.items()}
     found = as_rows(formulas(values), count)
     is_steady = [start.is_steady for start in starts]
     names = [start.name for start in starts if start.is_steady]
     size = len(names)
     if not names:
         return found
+    values = {name: np.broadcast_to(value, count) for name, value in values.items()}
 
     def rates(states: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         here = {name: value[points] for name, value in values.items()} | dict(zip(names, states.T, strict=True))

@@ -15,6 +15,7 @@ from llvmlite import ir
 from numba import types
 
 from pcefilt.runtime.compilation.decorators import JIT_ENABLED, compiled_as
+from pcefilt.runtime.compilation.machine_code import MachineFunction
 from pcefilt.runtime.compilation.numba_internals import emit_call, emit_python_call, emit_signal_check, machine_address
 
 DOUBLES: types.Type = types.CPointer(types.float64)
@@ -40,8 +41,10 @@ def pointer_to(array: np.ndarray) -> Pointer:
     return _ARRAYS.setdefault(array.ctypes.data, array.reshape(-1).view(Pointer))
 
 
-def address_of(function: Callable[..., Any], signature: Any) -> int:
+def address_of(function: Callable[..., Any] | MachineFunction, signature: Any) -> int:
     """Compile `function` for `signature` and return the address that `caller(signature)` can call."""
+    if isinstance(function, MachineFunction):
+        return function.address
     address = machine_address(function, signature) if JIT_ENABLED else id(function)
     _FUNCTIONS[address] = function
     return address

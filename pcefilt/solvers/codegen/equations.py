@@ -17,11 +17,12 @@ from pcefilt.modelling.symbols import real_symbol, symbol_names
 from pcefilt.modelling.tables import Lookup, Table
 from pcefilt.solvers.codegen.dosing import NO_DOSES, DoseUse, dose_formulas
 from pcefilt.solvers.codegen.galerkin_plan import polynomial_degree
+from pcefilt.solvers.codegen.gradient import Gradient
 from pcefilt.solvers.codegen.indicators import Indicators, crossing_gaps, indicators_of, is_plain
 from pcefilt.solvers.codegen.jumps import jumps_in
 from pcefilt.solvers.codegen.kernels import Symbols
-from pcefilt.solvers.codegen.regimes import Break, jumps_of, parts_of, timed_switches
-from pcefilt.solvers.codegen.scalar_code import FiniteOrZero, Unwrapped, partial_derivative
+from pcefilt.solvers.codegen.regimes import Break, changes_smoothly, jumps_of, parts_of, timed_switches
+from pcefilt.solvers.codegen.scalar_code import FiniteOrZero, Unwrapped
 from pcefilt.solvers.codegen.sliding import with_sliding
 from pcefilt.solvers.codegen.structure import Structure
 
@@ -65,7 +66,7 @@ class Equations(Structure):
         self._number_symbols(model, uncertain, sensor_noise)
         self._read_dynamics(model)
         self.events = jumps_in(
-            model, self.symbols, self._convert, lambda name, value: to_coordinate(model.link(name), value)
+            model, self.symbols, self.convert, lambda name, value: to_coordinate(model.link(name), value)
         )
         self.jump_values = tuple(value for jump in self.events for value in jump.values.values())
         self.conditions = tuple(jump.condition for jump in self.events if jump.condition != sp.false)
@@ -109,7 +110,8 @@ class Equations(Structure):
         """What each of the numbered symbols stands for in the model."""
         return {numbered: original for original, numbered in self._renamed.items()}
 
-    def _convert(self, expression: sp.Basic) -> sp.Basic:
+    def convert(self, expression: sp.Basic) -> sp.Basic:
+        """Write one of the model's expressions in the numbered symbols, with the states in their coordinates."""
         return expression.xreplace(self._renamed).xreplace(self._in_links)
 
     def _read_dynamics(self, model: SymbolicModel) -> None:
@@ -135,24 +137,24 @@ class Equations(Structure):
         self._rates = self.drift + self.noise_variances
 
     def _read_doses(self, model: SymbolicModel, doses: DoseUse) -> None:
-        self.dose_formulas = tuple(map(self._convert, dose_formulas(model)))
+        self.dose_formulas = tuple(map(self.convert, dose_formulas(model)))
         links = map(model.link, model.states)
-        self.baseline = tuple(map(to_coordinate, links, map(self._convert, doses.baseline)))
-        self.has_uncertain_dose_times = not self._is_within(map(self._convert, doses.timing), 0)
+        self.baseline = tuple(map(to_coordinate, links, map(self.convert, doses.baseline)))
+        self.has_uncertain_dose_times = not self._is_within(map(self.convert, doses.timing), 0)
         self._doses_need_points = self.has_uncertain_dose_times or doses.has_steady_state
         self._new_values = self.jump_values + self.dose_formulas + self.baseline
 
     def _read_sensors(self, model: SymbolicModel, sensor_noise: Mapping[str, sp.Expr]) -> None:
         self._measured: tuple[sp.Expr, ...] = ()
         for sensor in model.sensors.values():
-            value = self._convert(sensor.expression)
+            value = self.convert(sensor.expression)
             if sensor.scale == "log":
                 value = sp.expand_log(sp.log(value))
             if sensor.period and not self._is_within([value], math.inf):
                 value = Unwrapped(value, sp.Float(sensor.period))
             self._measured += (value,)
         levels = [sensor_noise.get(name, sp.S.Zero) for name in model.sensors] if sensor_noise else []
-        self._sensor_variances = tuple(self._convert(level) ** 2 for level in levels)
+        self._sensor_variances = tuple(self.convert(level) ** 2 for level in levels)
         self.readings = self._measured + self._sensor_variances
 
     def constants(self, known: Mapping[str, float]) -> np.ndarray:
@@ -259,11 +261,18 @@ class Equations(Structure):
         """The entries of ∂f/∂x that are not zero."""
         entries = {}
         columns = {state: column for column, state in enumerate(self.symbols.states)}
+        gradient = Gradient(self._states)
         for row, value in enumerate(self.drift):
-            for state in sorted(value.free_symbols & self._states, key=columns.__getitem__):
-                slope = partial_derivative(value, state)
+            slopes = gradient(value)
+            for state in sorted(slopes, key=columns.__getitem__):
+                slope = slopes[state]
                 entries[row, columns[state]] = slope if self._is_within([slope], math.inf) else FiniteOrZero(slope)
         return entries
+
+    @cached_property
+    def is_autonomous(self) -> bool:
+        """Whether the drift is the same at all times between two switches."""
+        return not any(changes_smoothly(rate, self.symbols.moving) for rate in self.drift_at_points)
 
 
 def _exact(bound: float) -> sp.Expr:

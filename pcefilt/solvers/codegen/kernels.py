@@ -78,7 +78,8 @@ class Kernel:
     """A compiled function for `call_expressions`, with the scratch memory and the work that it needs."""
 
     def __init__(self, writers: Sequence[_Writer], helpers: Mapping[str, object] = {}, variant: object = None) -> None:
-        self.function = compile_function([writer.lines for writer in writers], helpers, variant)
+        self.bodies = [writer.lines for writer in writers]
+        self.function = compile_function(self.bodies, helpers, variant)
         self._writers = writers
 
     def scratch_size(self, width: int, nodes: int) -> int:

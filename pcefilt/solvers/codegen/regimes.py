@@ -60,6 +60,13 @@ def jumps_of(part: sp.Basic) -> list[Break]:
     return []
 
 
+def changes_smoothly(value: sp.Basic, symbols: frozenset[sp.Symbol]) -> bool:
+    """Return whether `value` may change with the `symbols` in any other way than by jumps."""
+    if isinstance(value, Relational | sp.sign | sp.Heaviside | sp.floor | sp.ceiling):
+        return False
+    return value in symbols or any(changes_smoothly(argument, symbols) for argument in value.args)
+
+
 def switches_of(part: sp.Basic) -> list[Break]:
     """Return where the outermost operation of `part` jumps or has a kink."""
     if isinstance(part, Lookup):

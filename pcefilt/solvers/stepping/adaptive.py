@@ -78,7 +78,7 @@ def _take_steps(context: Context, start: float, stop: float) -> int:
     attempt = context.attempt
     span = stop - start
     method = control.implicit if control.is_stiff else control.explicit
-    order = 4.0 if control.is_stiff else 5.0
+    order = control.implicit_order if control.is_stiff else 5.0
     proposal = control.next_step or (_FIRST_STIFF_STEP * span if control.is_stiff else span)
     forced_step = 0.0  # a step this short is accepted whatever its error
     time_scale = span
@@ -112,7 +112,7 @@ def _take_steps(context: Context, start: float, stop: float) -> int:
                 return outcome
             time = attempt.time = end
             is_stiff = attempt.stiff_steps >= _STIFF_STEPS
-            if is_stiff and not context.model.jumps and stop - time > _STEPS_TO_SWITCH * step:
+            if is_stiff and not context.model.jumps and stop - time + control.time_ahead > _STEPS_TO_SWITCH * step:
                 return TURNED_STIFF
         elif step <= max(forced_step, 1e-15 * time, 1e-30 * span) or _has_blown_up(context):
             return STEP_TOO_SMALL

@@ -45,6 +45,7 @@ class Kernels(Struct):
     known: Doubles  # the parameters that are plain numbers, and the tables
     scratch: Doubles
     jumps: bool  # the drift is discontinuous in a state
+    is_autonomous: bool  # between two switches, the drift does not depend on the time
 
 
 class Times(Struct):
@@ -78,6 +79,7 @@ class Control(Struct):
     explicit: Span  # attempts one step
     implicit: Span
     prepare_implicit: Hook  # compiles it
+    implicit_order: float  # its error estimate grows like the step to this power
     weigh_errors: Action
     weigh_plainly: Action  # what `weigh_errors` builds on in a tangent model
     tolerance: float
@@ -86,6 +88,7 @@ class Control(Struct):
     always_stiff: bool
     is_stiff: bool
     keeps_step: bool  # `next_step` and `is_stiff` carry over from one interval to the next
+    time_ahead: float  # for how long they will carry over, after this interval
     next_step: float  # or zero, if there is no proposal
     blur: float  # how unsure the time of a switch or kink is, as a fraction of the stretch
     forced_sizes: Doubles  # states × 2; see `rounding.forced_sizes`
@@ -117,8 +120,11 @@ class Factors(Struct):
     blocks: Doubles
     noise_block: Doubles
     entry_count: int  # of the Jacobian's first block. Any further entries tie the changes of a tangent model to it
-    pattern: Integers  # block_size × block_size; see `rosenbrock.pattern_of_factors`
-    pattern_size: int
+    row_starts: Integers  # this and the next four are a `sparse_lu.Pattern`
+    pivots: Integers
+    columns: Integers
+    sources: Integers
+    steps: Integers
 
 
 class Effort(Struct):

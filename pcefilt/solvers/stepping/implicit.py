@@ -34,6 +34,8 @@ from pcefilt.solvers.stepping.vectors import (
     tableau,
 )
 
+ORDER = 4.0
+
 # Kennedy and Carpenter's ESDIRK of orders 4 and 3, the implicit half of ARK4(3)6L[2]SA. The last row is the solution.
 _DIAGONAL = 1 / 4
 TABLEAU = tableau(

@@ -53,6 +53,7 @@ def follow(
         for row in range(1, len(times)):
             if outcome == DONE and times[row] > times[row - 1]:
                 begin_interval(context, times[row - 1], times[row], inputs[row - 1], inputs[row])
+                context.control.time_ahead = times[-1] - times[row]
                 outcome = integrate(context, 0.0, times[row] - times[row - 1])
             if outcome != DONE:
                 fill(vector, np.nan, context.vector_size)

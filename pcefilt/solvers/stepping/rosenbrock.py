@@ -1,153 +1,123 @@
 """A linearly implicit method for many points of a stiff model side by side, in compiled code.
 
-It needs no iteration, so all points do the same sums and these run as vectors. The matrix is factorised without
-pivots, on the pattern of its non-zero entries: where that is unsound, the error estimate shortens the step.
+It needs no iteration, so all points do the same sums and these run as vectors. The matrix is factorised without a
+search for pivots: where that is unsound, the error estimate shortens the step.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterable
+from collections.abc import Callable
+from functools import cache
 
 import numpy as np
-from numba import carray
 
 from pcefilt.runtime.compilation import addressed, internal
 from pcefilt.runtime.compilation.pointers import Pointer, doubles, integers, shifted
+from pcefilt.runtime.compilation.simd import as_rows, rows_like
+from pcefilt.solvers.stepping import sparse_lu
 from pcefilt.solvers.stepping.context import DONE, Context, call_expressions
 from pcefilt.solvers.stepping.pulses import sample_stage
 from pcefilt.solvers.stepping.step_control import scaled_norm, weigh_errors
-from pcefilt.solvers.stepping.vectors import TRIAL, WORK, add_to, combine, derivative, spend, stage, tableau
+from pcefilt.solvers.stepping.vectors import ERROR, TRIAL, WORK, derivative, spend, stage, tableau
 
-# RODAS, of orders 4 and 3 (Hairer and Wanner, §VI.4), with the coefficients of Steinebach (1995). With those it keeps
-# its order where a fast state follows a slow one. Stage i solves for its increment u in
+ORDER = 5.0
+
+# Rodas5P, of orders 5 and 4 (Steinebach 2023), which keeps its order where a fast state follows a slow one. In the
+# form of Hairer and Wanner (§IV.7), stage i solves for its increment u in
 #   (I/(γ·h) − J)·u = f(t + c·h, x + Σ a·u) + Σ b·u/h + d·h·∂f/∂t.
 # The last increment completes the solution, and is the estimate of the error.
-_GAMMA = 0.25
+_GAMMA = 0.21193756319429014
+_SIXTH = [-7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256, 0.030198172008377946]
 _A = tableau(
     [],
     [3.0],
-    [1.831036793486759, 0.4955183967433795],
-    [2.304376582692669, -0.05249275245743001, -1.176798761832782],
-    [-7.170454962423024, -4.741636671481785, -16.31002631330971, -1.062004044111401],
-    [-7.170454962423024, -4.741636671481785, -16.31002631330971, -1.062004044111401, 1],
+    [2.849394379747939, 0.45842242204463923],
+    [-6.954028509809101, 2.489845061869568, -10.358996098473584],
+    [2.8029986275628964, 0.5072464736228206, -0.3988312541770524, -0.04721187230404641],
+    _SIXTH,
+    [*_SIXTH, 1],
+    [*_SIXTH, 1, 1],
 )
 _B = tableau(
     [],
-    [-12.0],
-    [-8.791795173947035, -2.207865586973518],
-    [10.81793056857153, 6.780270611428266, 19.53485944642410],
-    [34.19095006749676, 15.49671153725963, 54.74760875964130, 14.16005392148534],
-    [34.62605830930532, 15.30084976114473, 56.99955578662667, 18.40807009793095, -5.714285714285717],
+    [-14.155112264123755],
+    [-17.97296035885952, -2.859693295451294],
+    [147.12150275711716, -1.41221402718213, 71.68940251302358],
+    [165.43517024871676, -0.4592823456491126, 42.90938336958603, -5.961986721573306],
+    [24.854864614690072, -3.0009227002832186, 47.4931110020768, 5.5814197821558125, -0.6610691825249471],
+    [30.91273214028599, -3.1208243349937974, 77.79954646070892, 34.28646028294783, -19.097331116725623, -28.087943162872662],
+    [37.80277123390563, -3.2571969029072276, 112.26918849496327, 66.9347231244047, -40.06618937091002, -54.66780262877968, -9.48861652309627],
 )
-_C = np.array([0, 0.75, 0.21, 0.63, 1, 1])
-_D = np.array([0.25, -0.5, -0.023504, -0.0362, 0, 0])
-_SAMPLED_STAGE = 3
+_C = np.array([0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1, 1, 1])
+_D = np.array([_GAMMA, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069, 0, 0, 0])
+_STAGES = len(_C)
+_SAMPLED_STAGE = 1
 _TIME_SHIFT = 1e-5  # of the step, for the difference quotient that gives ∂f/∂t
-_ALGEBRA = 8  # the evaluations of the drift that the linear algebra of a step costs as much as
+_ALGEBRA = 8  # the evaluations of the drift that the Jacobian and the solves of a step cost as much as
 
 
-def pattern_of_factors(size: int, entries: Iterable[tuple[int, int]]) -> np.ndarray:
-    """Return the row in which each non-zero entry of the factors is kept, or −1. The Jacobian's `entries` are first."""
-    places = np.full((size, size), -1)
-    for place, entry in enumerate(entries):
-        places[entry] = place
-    filled = (places >= 0) | np.eye(size, dtype=bool)
-    for k in range(size):
-        rest = filled[k:, k:]
-        rest[rest[:, 0]] |= rest[0]
-    added = filled & (places < 0)
-    places[added] = places.max() + 1 + np.arange(added.sum())
-    return places
+@cache
+def rodas(width: int) -> Callable[..., int]:
+    """Return the function that attempts one step for `width` points."""
+
+    def attempt(context: Context, time: float, step: float) -> int:
+        _attempt(context, as_rows(doubles(context.vector), width), time, step)
+        return DONE
+
+    return addressed(attempt)
 
 
 @internal
-def _subtract_product(out: Pointer, first: Pointer, second: Pointer, width: int) -> None:
-    for lane in range(width):
-        out[lane] -= first[lane] * second[lane]
-
-
-@internal
-def _factorise(context: Context, places: np.ndarray, factors: np.ndarray, step: float) -> None:
-    """Factorise I/(γ·h) − J, and keep the pivots as their reciprocals."""
-    size = len(places)
-    width = context.width
-    for entry in range(len(factors)):
-        slopes = shifted(doubles(context.model.values), entry * width)
-        for lane in range(width):
-            factors[entry, lane] = -slopes[lane] if entry < context.factors.entry_count else 0.0
-    for k in range(size):
-        pivot = factors[places[k, k]]
-        for lane in range(width):
-            pivot[lane] = 1.0 / (pivot[lane] + 1.0 / (_GAMMA * step))
-        for i in range(k + 1, size):
-            if places[i, k] >= 0:
-                multiplier = factors[places[i, k]]
-                for lane in range(width):
-                    multiplier[lane] *= pivot[lane]
-                for j in range(k + 1, size):
-                    if places[k, j] >= 0:
-                        _subtract_product(factors[places[i, j]], multiplier, factors[places[k, j]], width)
-
-
-@internal
-def _solve_block(places: np.ndarray, factors: np.ndarray, rows: np.ndarray) -> None:
-    size, width = rows.shape
-    for i in range(size):
-        for j in range(i):
-            if places[i, j] >= 0:
-                _subtract_product(rows[i], factors[places[i, j]], rows[j], width)
-    for i in range(size - 1, -1, -1):
-        for j in range(i + 1, size):
-            if places[i, j] >= 0:
-                _subtract_product(rows[i], factors[places[i, j]], rows[j], width)
-        pivot = factors[places[i, i]]
-        for lane in range(width):
-            rows[i, lane] *= pivot[lane]
-
-
-@internal
-def _solve(context: Context, places: np.ndarray, factors: np.ndarray, vector: Pointer) -> None:
+def _solve(context: Context, memory: Pointer, x: np.ndarray) -> None:
     """Solve for the increment of a stage. A tangent model, with the Jacobian [[J, 0], [H, J]], uses J twice."""
-    size = len(places)
-    width = context.width
     entries = integers(context.model.entries)
-    for first in range(0, context.states, size):
+    slopes = rows_like(doubles(context.model.values), x)
+    increment = rows_like(memory, x)
+    for first in range(0, context.states, context.factors.block_size):
         if first:
             for entry in range(context.factors.entry_count, context.model.entry_count):
-                slopes = shifted(doubles(context.model.values), entry * width)
-                target = shifted(vector, entries[2 * entry] * width)
-                source = shifted(vector, entries[2 * entry + 1] * width)
-                for lane in range(width):
-                    target[lane] += slopes[lane] * source[lane]
-        _solve_block(places, factors, carray(shifted(vector, first * width), (size, width)))
+                row = entries[2 * entry]
+                increment[row] = increment[row] + slopes[entry] * increment[entries[2 * entry + 1]]
+        sparse_lu.solve(context, rows_like(shifted(memory, first * context.width), x))
 
 
-@addressed
-def rodas(context: Context, time: float, step: float) -> int:
-    """Attempt one step."""
-    size = context.vector_size
-    x = doubles(context.vector)
-    trial = stage(context, TRIAL)
-    time_change = stage(context, WORK)  # of the rates, over the shift of the time
-    places = carray(integers(context.factors.pattern), (context.factors.block_size, context.factors.block_size))
-    factors = carray(doubles(context.factors.blocks), (context.factors.pattern_size, context.width))
-    call_expressions(context.model.jacobian, (context, time, x, doubles(context.model.values)))
-    _factorise(context, places, factors, step)
-    derivative(context, time + _TIME_SHIFT * step, x, time_change)
-    for j in range(len(_C)):
-        increment = stage(context, j)
-        combine(context, x, 1.0, _A[j], j, trial)
-        derivative(context, time + _C[j] * step, trial, increment)
+@internal
+def _attempt(context: Context, x: np.ndarray, time: float, step: float) -> None:
+    states = context.states
+    increments = rows_like(doubles(context.stages), x)
+    trial = rows_like(stage(context, TRIAL), x)
+    time_change = rows_like(stage(context, WORK), x)  # of the rates, over the shift of the time
+    has_time = not context.model.is_autonomous
+    call_expressions(context.model.jacobian, (context, time, doubles(context.vector), doubles(context.model.values)))
+    sparse_lu.factorise(context, rows_like(doubles(context.model.values), x), 1.0 / (_GAMMA * step))
+    if has_time:
+        derivative(context, time + _TIME_SHIFT * step, doubles(context.vector), stage(context, WORK))
+
+    for j in range(_STAGES):
+        memory = stage(context, j if j < _STAGES - 1 else ERROR)
+        increment = rows_like(memory, x)
+        for i in range(states):
+            total = x[i]
+            for k in range(j):
+                total = total + _A[j, k] * increments[k * states + i]
+            trial[i] = total
+        derivative(context, time + _C[j] * step, stage(context, TRIAL), memory)
         if j == _SAMPLED_STAGE:
             sample_stage(context, time, step, _C[j])
-        if j == 0:
-            add_to(time_change, -1.0, increment, size)
-        if _D[j]:
-            add_to(increment, _D[j] / _TIME_SHIFT, time_change, size)
-        combine(context, increment, 1.0 / step, _B[j], j, increment)
-        _solve(context, places, factors, increment)
-    add_to(trial, 1.0, increment, size)
+        if has_time and _D[j]:
+            for i in range(states):
+                if j == 0:
+                    time_change[i] = time_change[i] - increment[i]
+                increment[i] = increment[i] + (_D[j] / _TIME_SHIFT) * time_change[i]
+        for i in range(states):
+            total = step * increment[i]
+            for k in range(j):
+                total = total + _B[j, k] * increments[k * states + i]
+            increment[i] = (1.0 / step) * total
+        _solve(context, memory, x)
+
+    for i in range(states):
+        trial[i] = trial[i] + increment[i]
     spend(context, _ALGEBRA * context.effort.evaluation_work)
     weigh_errors(context)
-    context.attempt.error = scaled_norm(context, increment)
-    return DONE
+    context.attempt.error = scaled_norm(context, stage(context, ERROR))

@@ -9,7 +9,7 @@ import pcefilt as pf
 from pcefilt.modelling.operations import OPERATIONS, check_supported
 from pcefilt.modelling.source_code import to_code
 from pcefilt.modelling.tables import Lookup, Table
-from pcefilt.solvers.codegen.equations import partial_derivative
+from pcefilt.solvers.codegen.scalar_code import partial_derivative
 from pcefilt.solvers.codegen.scalar_code import namespace
 
 x = sp.Symbol("x", real=True)
