@@ -5,6 +5,7 @@ It prints one line of JSON. pcefilt is not imported. Times are CPU seconds.
 
 import contextlib
 import json
+import logging
 import os
 import sys
 import time
@@ -12,7 +13,11 @@ from pathlib import Path
 
 import numpy as np
 import petab.v1 as petab
-from timing import cpu_time_of_each
+from petab.v1.math import sympify_petab
+from timing import timed_calls
+
+ABSOLUTE_TOLERANCES = (1e-16, 1e-8)
+"""AMICI's default, with which Fujita's gradient fails, and a loose one. The relative tolerance stays at 1e-8."""
 
 
 def read_problem(path):
@@ -41,39 +46,34 @@ def built_objective(problem, folder):
 
 
 def amici(path, folder, points):
-    """Find the log-likelihood and its gradient at each of the `points`, with the default options of AMICI."""
+    """Find the log-likelihood and its gradient at each of the `points`, with each of the `ABSOLUTE_TOLERANCES`."""
     problem = read_problem(path)
     objective, build_seconds = built_objective(problem, Path(folder))
+    logging.disable(logging.ERROR)  # a run that fails is reported as NaN
     table = problem.parameter_df
     scales = table["parameterScale"]
     linear = np.array([[point[name] for name in table.index] for point in points])
     scaled = [np.array(list(petab.map_scale(row, scales))) for row in linear]
     slopes = np.where(scales == "lin", 1.0, linear * np.where(scales == "log10", np.log(10), 1.0))
-    gradients = [-objective(point, sensi_orders=(1,)) / slope for point, slope in zip(scaled, slopes, strict=True)]
-    return {
-        "build": build_seconds,
-        "value seconds": cpu_time_of_each(objective, scaled),
-        "gradient seconds": cpu_time_of_each(lambda point: objective(point, sensi_orders=(0, 1)), scaled),
-        "values": [-objective(point) for point in scaled],
-        "gradients": [dict(zip(table.index, gradient, strict=True)) for gradient in gradients],
-    }
-
-
-def prepare(runner, values):
-    """Reset libRoadRunner to the start, with those of the `values` that its model has."""
-    model = runner.model
-    species = {*model.getFloatingSpeciesIds(), *model.getBoundarySpeciesIds()}
-    for name, value in values.items():
-        if name in species:
-            runner.setValue(f"init([{name}])", value)
-        elif name in model.getGlobalParameterIds():
-            runner.setValue(f"init({name})", value)
-    runner.resetAll()
+    setups = []
+    for tolerance in ABSOLUTE_TOLERANCES:
+        objective.amici_solver.set_absolute_tolerance(tolerance)
+        value_seconds, values = timed_calls(objective, scaled)
+        gradient_seconds, gradients = timed_calls(lambda point: objective(point, sensi_orders=(1,)), scaled)
+        by_name = [dict(zip(table.index, row, strict=True)) for row in -np.array(gradients) / slopes]
+        setups.append(
+            {
+                "tolerance": tolerance,
+                "log-likelihood": {"seconds": value_seconds, "results": [-value for value in values]},
+                "gradient": {"seconds": gradient_seconds, "results": by_name},
+            }
+        )
+    return {"build": build_seconds, "setups": setups}
 
 
 def observed(problem, row, values):
     """Return what one row of the measurement table reads, given the `values` of all else."""
-    formula = petab.math.sympify_petab(problem.observable_df["observableFormula"][row["observableId"]])
+    formula = sympify_petab(problem.observable_df["observableFormula"][row["observableId"]])
     overrides = petab.split_parameter_replacement_list(row.get("observableParameters"))
     for number, override in enumerate(overrides, 1):
         values = values | {f"observableParameter{number}_{row['observableId']}": values.get(override, override)}
@@ -88,38 +88,35 @@ def roadrunner(path, rows, tolerance=None):
     import roadrunner
 
     problem = read_problem(path)
+    sbml = problem.model.sbml_model
+    nominal = problem.parameter_df["nominalValue"].to_dict()
+    for parameter in sbml.getListOfParameters():
+        parameter.setValue(nominal.get(parameter.getId(), parameter.getValue()))
     started = time.process_time()
     runner = roadrunner.RoadRunner(problem.model.to_sbml_str())
     load_seconds = time.process_time() - started
-    model = runner.model
-    species = [*model.getFloatingSpeciesIds(), *model.getBoundarySpeciesIds()]
-    others = [*model.getGlobalParameterIds(), *model.getCompartmentIds()]
-    in_amounts = {each.getId() for each in problem.model.sbml_model.species if each.getHasOnlySubstanceUnits()}
-    selections = [name if name in in_amounts else f"[{name}]" for name in species]
-    nominal = problem.parameter_df["nominalValue"].to_dict()
+    if tolerance:
+        runner.integrator.relative_tolerance = tolerance
+        runner.integrator.absolute_tolerance = 1e-4 * tolerance
+    selections = {each.getId(): each.getId() for each in [*sbml.getListOfParameters(), *sbml.getListOfCompartments()]}
+    species = {each.getId(): each.getHasOnlySubstanceUnits() for each in sbml.getListOfSpecies()}
+    selections |= {name: name if is_amount else f"[{name}]" for name, is_amount in species.items()}
     conditions = problem.condition_df.drop(columns="conditionName", errors="ignore")
 
     seconds = 0.0
     simulations = {}
     for condition, table in problem.measurement_df.groupby("simulationConditionId"):
-        changes = {name: float(nominal.get(value, value)) for name, value in conditions.loc[condition].dropna().items()}
         times = sorted({0.0, *table["time"]})
-        runs = [0.0]
-        if len(times) > 1:
-            runs = []
-            for _ in range(3):
-                prepare(runner, nominal | changes)
-                if tolerance:
-                    runner.integrator.relative_tolerance = tolerance
-                    runner.integrator.absolute_tolerance = 1e-4 * tolerance
-                started = time.process_time()
-                paths = np.array(runner.simulate(times=times, selections=selections))
-                runs.append(time.process_time() - started)
-        else:
-            prepare(runner, nominal | changes)
-            paths = [[runner[selection] for selection in selections]]
+        runs = []
+        for _ in range(3):
+            runner.resetAll()
+            for name, value in conditions.loc[condition].dropna().items():
+                runner[selections[name]] = float(nominal.get(value, value))
+            constants = nominal | {name: runner[selection] for name, selection in selections.items()}
+            started = time.process_time()
+            paths = runner.simulate(times=times, selections=[selections[name] for name in species])
+            runs.append(time.process_time() - started)
         seconds += min(runs)
-        constants = nominal | changes | {name: runner[name] for name in others}
         for place, row in table[table.index.isin(rows)].iterrows():
             states = dict(zip(species, paths[times.index(row["time"])], strict=True))
             simulations[place] = observed(problem, row, constants | states)

@@ -17,14 +17,15 @@ def best_time(function, *, repeats=5, budget=5.0):
     return min(times)
 
 
-def cpu_time_of_each(function, arguments):
-    """The median CPU seconds of a call. Each has another of the `arguments`, so that no result can be used again."""
+def timed_calls(function, arguments):
+    """The median CPU seconds of a call with each of the `arguments`, and the results of all calls."""
     times = []
+    results = []
     for argument in arguments:
         start = time.process_time()
-        function(argument)
+        results.append(function(argument))
         times.append(time.process_time() - start)
-    return statistics.median(times)
+    return statistics.median(times), results
 
 
 def peak_megabytes():

@@ -14,7 +14,7 @@ from pcefilt.runtime.compilation.pointers import call_python, doubles
 from pcefilt.solvers.stepping.context import DONE, STEP_TOO_SMALL, TOO_MANY_STEPS, TURNED_STIFF, Context, call_span
 from pcefilt.solvers.stepping.pulses import END, START, pulse_excess, sample_indicators, samples
 from pcefilt.solvers.stepping.step_control import PATIENCE
-from pcefilt.solvers.stepping.vectors import END_SLOPE, ORIGIN, PEAKS, TRIAL, after_step, copy, derivative, fill, stage
+from pcefilt.solvers.stepping.vectors import END_SLOPE, ORIGIN, PEAKS, TRIAL, add_to, after_step, copy, derivative, fill, stage
 
 _FIRST_STIFF_STEP = 1e-3  # of the stretch
 _STIFF_STEPS = 15  # steps that are limited by stability before the implicit method takes over
@@ -22,6 +22,8 @@ _STEPS_TO_SWITCH = 300  # explicit steps that must remain for that to pay
 _FORCED_STEPS = 4000  # in a stretch along which the states chatter on a jump
 _TINY_STEP = 1e-6  # of the stretch, or of the briefest pulse in it
 _BRIEFEST_PULSE = 1e-10  # of the elapsed time: an indicator that jumps would shorten the steps without end
+_INSTANT = 1e-14  # of the time: `modelling.instants` sets the start of a run so far before its first row
+_INSTANT_AT_ZERO = 1e-30
 _BLOWN_UP = 1e270  # the square of a state that is about to overflow
 
 
@@ -39,7 +41,8 @@ def _begin(context: Context, time: float) -> None:
     attempt = context.attempt
     attempt.number = attempt.stiff_steps = attempt.iterations = 0
     attempt.is_first = True
-    copy(vector, stage(context, ORIGIN), context.vector_size)
+    if not (context.control.is_stiff and context.control.next_step):  # a stiff path keeps its origin from row to row
+        copy(vector, stage(context, ORIGIN), context.vector_size)
     fill(stage(context, PEAKS), 0.0, context.vector_size)
     derivative(context, time, vector, doubles(context.stages))
     sample_indicators(context, START, time, vector)
@@ -144,6 +147,12 @@ def integrate_adaptively(context: Context, start: float, stop: float) -> int:
     control = context.control
     if not control.keeps_step:
         forget_steps(context)
+    elif not control.next_step and stop - start <= _INSTANT * abs(context.interval.start) + _INSTANT_AT_ZERO:
+        # A path would have to climb from so short a first step, and from the traces that it leaves in empty states.
+        slope = doubles(context.stages)
+        derivative(context, start, doubles(context.vector), slope)
+        add_to(doubles(context.vector), stop - start, slope, context.vector_size)
+        return DONE
     while True:
         outcome = _take_steps(context, start, stop)
         if outcome != TURNED_STIFF:
