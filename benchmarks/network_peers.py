@@ -48,8 +48,8 @@ def built_objective(problem, folder):
 def amici(path, folder, points):
     """Find the log-likelihood and its gradient at each of the `points`, with each of the `ABSOLUTE_TOLERANCES`."""
     problem = read_problem(path)
-    objective, build_seconds = built_objective(problem, Path(folder))
     logging.disable(logging.ERROR)  # a run that fails is reported as NaN
+    objective, build_seconds = built_objective(problem, Path(folder))
     table = problem.parameter_df
     scales = table["parameterScale"]
     linear = np.array([[point[name] for name in table.index] for point in points])

@@ -37,6 +37,7 @@ from pcefilt.runtime.parallel import using_executor
 from pcefilt.runtime.progress import progress_bar
 from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.stepping.integrators import Integrator
+from pcefilt.solvers.stepping.relaxing import Relaxing
 
 MOST_STARTS = 100_000
 
@@ -134,6 +135,8 @@ def log_density(
     >>> print(density.names, f"{density([0.0]):.4f}", density.gradient([0.0]).round(4))
     ('x',) -2.3379 [1.]
     """
+    if integrator is None:
+        integrator = Relaxing(stiff_tolerance=1e-6)
     study = _read_study(model, prior, data, (noise_std, noise_cov), integrator, Timing(t0, times, time_unit))
     return LogPosterior((_marginal_objective if study.is_population else _objective_of)(study, has_prior=True))
 

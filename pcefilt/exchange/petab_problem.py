@@ -7,6 +7,7 @@ import math
 import operator
 import os
 from collections.abc import Hashable, Mapping
+from dataclasses import replace
 from itertools import chain
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -28,10 +29,12 @@ from pcefilt.posteriors.several.study import experiments_in
 from pcefilt.results.best_fit import BestFit
 from pcefilt.results.result import Result
 from pcefilt.runtime.errors import ModelError
-from pcefilt.solvers.stepping.integrators import Adaptive, Integrator
+from pcefilt.solvers.stepping.integrators import Integrator
+from pcefilt.solvers.stepping.relaxing import Relaxing
 
 _SCALE = 0.1
-_FOR_LIKELIHOODS = Adaptive(tolerance=1e-6, max_steps=PRECISE.max_steps)
+_FOR_LIKELIHOODS = Relaxing(tolerance=1e-8, stiff_tolerance=1e-6, max_steps=PRECISE.max_steps)
+_FOR_DIFFERENCES = replace(PRECISE, stiff_tolerance=0.0)
 
 
 class _Kept(NamedTuple):
@@ -126,7 +129,7 @@ class PetabProblem:
         # These priors only set the scale of each parameter. Unlike those of the table, they reach beyond a bound.
         around = {name: normal(given[name], _SCALE * (abs(given[name]) or 1.0)) for name in self.estimated}
         prior = self.prior | given | {name: each for name, each in around.items() if name in self.prior}
-        density = log_density(self.model, prior, self.data, noise_std=self.noise_std, t0=self.t0, integrator=PRECISE)
+        density = log_density(self.model, prior, self.data, noise_std=self.noise_std, t0=self.t0, integrator=_FOR_DIFFERENCES)
         gradient = density.likelihood_gradient([given[name] for name in density.names])
         if np.isnan(gradient).any():
             self.log_likelihood(values)  # If the model fails there, this says why.

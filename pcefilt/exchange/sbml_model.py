@@ -18,9 +18,9 @@ from pcefilt.exchange.sbml_events import LIMITS, Start, model_events
 from pcefilt.exchange.sbml_file import Equations, read_equations
 from pcefilt.modelling.symbols import as_keys, name_of, real_symbol
 from pcefilt.runtime.errors import DivergenceError, ModelError, suggestion
-from pcefilt.solvers.stepping.integrators import Adaptive
+from pcefilt.solvers.stepping.relaxing import Relaxing
 
-PRECISE = Adaptive(tolerance=1e-9, max_steps=1_000_000)
+PRECISE = Relaxing(tolerance=1e-9, max_steps=1_000_000)
 """The integrator of a simulation that is to be compared with those of other tools."""
 
 _NOT_FINITE = (sp.oo, -sp.oo, sp.nan)

@@ -29,6 +29,7 @@ from pcefilt.runtime.errors import DivergenceError, ModelError, check_count
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.solver import Interval, solver_of
 from pcefilt.solvers.starts import check_started, started_values
+from pcefilt.solvers.stepping.relaxing import Relaxing
 
 _NOISE_PIECES = 32  # per interval, where noise meets nonlinear dynamics
 _LEAST_NOISE_PIECES = 512  # per record, for those with few long intervals
@@ -58,7 +59,7 @@ def simulate(
     def run(
         label: Hashable | None, prior: Prior, noise: SensorNoise, timeline: Timeline, values: np.ndarray
     ) -> _Tables:
-        dynamics = replace(Dynamics.of(model, prior, integrator, noise), precise=True).along(timeline)
+        dynamics = replace(Dynamics.of(model, prior, Relaxing() if integrator is None else integrator, noise), precise=True).along(timeline)
         truth, readings = _trajectory(dynamics, timeline, values, rng)
         parameters = prior.known | dict(zip(prior.names, values.tolist(), strict=True))
         return _measured(timeline, readings, noise, outlook.of_experiment(label).inputs, parameters, rng), truth
@@ -113,6 +114,7 @@ def _trajectory(
     initial, parameters = np.split(drawn, [len(links)])
     states = by_row([link.inverse for link in links], initial)
     rows, reported = timeline.route()
+    points.begin_path(rows.times[-1])
     pieces = max(_NOISE_PIECES, _LEAST_NOISE_PIECES // len(rows.times))
     is_reported = np.isin(np.arange(len(rows.times)), reported)
     path = []

@@ -144,6 +144,9 @@ class Solver(ABC):
             self.cause = self.cause or effort.cause
         return solution
 
+    def begin_path(self, end: float) -> None:  # noqa: B027
+        """Promise that all calls of `advance` take one point along one path up to the time `end`, which may be faster."""
+
     @abstractmethod
     def advance(
         self,

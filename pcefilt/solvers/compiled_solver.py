@@ -39,6 +39,7 @@ from pcefilt.solvers.stepping.context import (
     TOO_MANY_STEPS,
 )
 from pcefilt.solvers.stepping.flow import LARGEST
+from pcefilt.solvers.stepping.relaxing import stiff_slack
 from pcefilt.solvers.stepping.sparse_lu import pattern_of_factors
 from pcefilt.solvers.stepping.step_control import weigh_by_point, weigh_by_state, weigh_with_tangents
 from pcefilt.solvers.workspace import Workspace
@@ -65,6 +66,9 @@ class _PointWorkspace(ModelWorkspace):
 
     def at_points(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         return states, self.parameters
+
+    def set_tolerance(self, tolerance: float) -> None:
+        self.control.set(tolerance=tolerance, stiff_slack=stiff_slack(self.dynamics.integrator, tolerance))
 
 
 class _PathWorkspace(_PointWorkspace):
@@ -130,6 +134,7 @@ class CompiledSolver(Solver):
         self._steppers: dict[int, list[_PathWorkspace]] = {}  # those of `solve` by their width, one for each thread
         self._group_work: dict[int, float] = {}  # of one group in the last `solve`, by its width
         self._movers: dict[int, _PointWorkspace] = {}  # those of `advance` by their width
+        self._path_end: float | None = None
         self._readers: dict[tuple[tuple[sp.Expr, ...], int], Workspace] = {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -179,13 +184,19 @@ class CompiledSolver(Solver):
         while len(steppers) < threads:
             steppers.append(_PathWorkspace(self.dynamics, width))
         for stepper in steppers:
-            stepper.control.set(tolerance=self.tolerance)
+            stepper.set_tolerance(self.tolerance)
         before = sum(stepper.work for stepper in steppers)
         share([partial(run, stepper) for stepper in steppers[:threads]], parts)
         work = sum(stepper.work for stepper in steppers) - before
         self.work += work
         self._group_work[width] = max(work / count, 1.0)
         self.forced_steps |= any(stepper.control["forced_steps"] for stepper in steppers)
+
+    def begin_path(self, end: float) -> None:
+        """Use the sparse method for stiff paths, unless there is process noise or the rates jump."""
+        if not (self.dynamics.process_noise.germs or self._equations.jumps):
+            self._path_end = end
+            self._movers[1] = _PathWorkspace(self.dynamics, 1)
 
     def advance(
         self,
@@ -213,7 +224,9 @@ class CompiledSolver(Solver):
         ends = (float(interval.start), float(interval.stop), _doubles(interval.inputs), _doubles(interval.final_inputs))
         piece = span or (0.0, float(interval.length))
         before = mover.work
-        mover.control.set(tolerance=self.tolerance)
+        mover.set_tolerance(self.tolerance)
+        if self._path_end is not None:
+            mover.control.set(keeps_step=mover.control["is_stiff"], time_ahead=self._path_end - interval.stop)
         mover.limit_work(before + self.work_limit - self.work)
         try:
             outcome = lanes.advance(mover.record, groups, ends, piece, _doubles(parameters), moved, covariances)

@@ -22,6 +22,7 @@ from pcefilt.solvers.compiled_solver import CompiledSolver
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.solver import Solver, solver_of
 from pcefilt.solvers.stepping.integrators import Implicit
+from pcefilt.solvers.stepping.relaxing import stiff_slack
 
 _LOOKS = 10.0 ** np.arange(15)  # a model that still moves after the last of these times never rests
 _LOOKS_PER_RUN = 4
@@ -67,7 +68,8 @@ class Settling:
     def __call__(self, values: np.ndarray, t0: float, inputs: np.ndarray) -> np.ndarray:
         """Return the states at rest, from the ``(variables, points)`` guesses and parameters, or NaN for none."""
         solver = self._solver
-        solver.tolerance = min(max(self._client.tolerance, _TIGHTEST), _LOOSEST)
+        wanted = self._client.tolerance * stiff_slack(self.dynamics.integrator, self._client.tolerance)
+        solver.tolerance = min(max(wanted, _TIGHTEST), _LOOSEST)
         periods = self._periods(t0, inputs)
         numbers: list[Any] = [
             values,

@@ -83,6 +83,7 @@ class Control(Struct):
     weigh_errors: Action
     weigh_plainly: Action  # what `weigh_errors` builds on in a tangent model
     tolerance: float
+    stiff_slack: float  # see `relaxing.stiff_slack`
     max_step: float
     max_steps: int
     always_stiff: bool

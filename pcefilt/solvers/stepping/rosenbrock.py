@@ -120,4 +120,4 @@ def _attempt(context: Context, x: np.ndarray, time: float, step: float) -> None:
         trial[i] = trial[i] + increment[i]
     spend(context, _ALGEBRA * context.effort.evaluation_work)
     weigh_errors(context)
-    context.attempt.error = scaled_norm(context, stage(context, ERROR))
+    context.attempt.error = scaled_norm(context, stage(context, ERROR)) / context.control.stiff_slack

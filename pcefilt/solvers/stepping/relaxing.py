@@ -1,0 +1,27 @@
+"""The default integrator of single runs, which are as exact as is cheap."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+from pcefilt.solvers.stepping.integrators import Adaptive, Integrator
+
+_MOST_SLACK = 1000.0  # so that a very tight tolerance, as for very precise data, stays tight
+
+
+@dataclass(frozen=True, kw_only=True)
+class Relaxing(Adaptive):
+    """`Adaptive`, with its tolerance raised to `stiff_tolerance` once a path has turned stiff.
+
+    A tight tolerance is cheap for the explicit method. For the Rosenbrock method it is dear, and needless: on published
+    networks, the error of a whole run is a tenth to a hundredth of the tolerance (``benchmarks/networks.py``).
+    """
+
+    stiff_tolerance: float = 1e-7
+
+
+def stiff_slack(integrator: Integrator, tolerance: float) -> float:
+    """Return how many times the `tolerance` the error of a step may be, once a path has turned stiff."""
+    if not isinstance(integrator, Relaxing):
+        return 1.0
+    return min(max(integrator.stiff_tolerance / tolerance, 1.0), _MOST_SLACK)
