@@ -129,7 +129,9 @@ class PetabProblem:
         # These priors only set the scale of each parameter. Unlike those of the table, they reach beyond a bound.
         around = {name: normal(given[name], _SCALE * (abs(given[name]) or 1.0)) for name in self.estimated}
         prior = self.prior | given | {name: each for name, each in around.items() if name in self.prior}
-        density = log_density(self.model, prior, self.data, noise_std=self.noise_std, t0=self.t0, integrator=_FOR_DIFFERENCES)
+        density = log_density(
+            self.model, prior, self.data, noise_std=self.noise_std, t0=self.t0, integrator=_FOR_DIFFERENCES
+        )
         gradient = density.likelihood_gradient([given[name] for name in density.names])
         if np.isnan(gradient).any():
             self.log_likelihood(values)  # If the model fails there, this says why.

@@ -59,7 +59,9 @@ def simulate(
     def run(
         label: Hashable | None, prior: Prior, noise: SensorNoise, timeline: Timeline, values: np.ndarray
     ) -> _Tables:
-        dynamics = replace(Dynamics.of(model, prior, Relaxing() if integrator is None else integrator, noise), precise=True).along(timeline)
+        dynamics = replace(
+            Dynamics.of(model, prior, Relaxing() if integrator is None else integrator, noise), precise=True
+        ).along(timeline)
         truth, readings = _trajectory(dynamics, timeline, values, rng)
         parameters = prior.known | dict(zip(prior.names, values.tolist(), strict=True))
         return _measured(timeline, readings, noise, outlook.of_experiment(label).inputs, parameters, rng), truth

@@ -25,6 +25,7 @@ def _interruptible(function: Function) -> Function:
 
 cholesky = _interruptible(np.linalg.cholesky)
 eigh = _interruptible(np.linalg.eigh)
+eigvals = _interruptible(np.linalg.eigvals)
 eigvalsh = _interruptible(np.linalg.eigvalsh)
 lstsq = _interruptible(np.linalg.lstsq)
 pinv = _interruptible(np.linalg.pinv)

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcefilt.algebra.series.transforms import by_row
 from pcefilt.modelling.rows import Rows
 from pcefilt.runtime.parallel import current_executor, run_all
 from pcefilt.solvers.dynamics import Dynamics
@@ -106,18 +105,21 @@ class Solver(ABC):
         self.forced_steps = False
         self.cause = ""
         self._executor = executor
+        self._bounded = {state: link for state, link in enumerate(self.links) if not link.is_identity}
 
     def departures(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the states and the parameters of points, from all their variables in their own units."""
         count = len(self.links)
-        return by_row([link.inverse for link in self.links], values[:count]), values[count:]
+        states = np.array(values[:count], float)
+        for state, link in self._bounded.items():
+            states[state] = link.inverse(states[state])
+        return states, values[count:]
 
     def in_own_units(self, paths: np.ndarray) -> np.ndarray:
         """Convert ``(rows, states, points)`` paths in place, and return them. A value that overflows becomes NaN."""
-        for state, link in enumerate(self.links):
-            if not link.is_identity:
-                values = link(paths[:, state])
-                paths[:, state] = np.where(np.abs(values) < LARGEST, values, np.nan)
+        for state, link in self._bounded.items():
+            values = link(paths[:, state])
+            paths[:, state] = np.where(np.abs(values) < LARGEST, values, np.nan)
         return paths
 
     def solve(self, states: np.ndarray, parameters: np.ndarray, rows: Rows) -> Solution:

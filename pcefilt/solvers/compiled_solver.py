@@ -47,6 +47,13 @@ from pcefilt.solvers.workspace import Workspace
 LANES = WIDTHS[-1]  # points that share their steps, so that the kernel works on vectors
 _PART_WORK = 5e5  # that a thread takes at a time, beside which handing it over costs little
 
+_CAUSES = {
+    TOO_MANY_STEPS: "the integrator ran out of steps",
+    CHATTER: "an event chattered without end",
+    INVALID_DOSE: "the lag, fraction, rate or duration of a dose was negative or undefined",
+    NO_STEADY_STATE: "a dose with SS had no steady state",
+}
+
 
 class _PointWorkspace(ModelWorkspace):
     """A workspace whose columns are points that share their steps. If `displaced`, they may be past an event."""
@@ -160,16 +167,14 @@ class CompiledSolver(Solver):
             columns = columns[solution.status[columns] != DONE]
         if len(columns):
             self._run_on_threads(run, columns[:, None])
-        if self._equations.jumps and STEP_TOO_SMALL in solution.status and self._has_turned_stiff():
+            self._note_cause(set(solution.status[columns].tolist()))
+
+    def _note_cause(self, outcomes: set[int]) -> None:
+        if self._equations.jumps and STEP_TOO_SMALL in outcomes and self._has_turned_stiff():
             self.cause = "it blew up, or was too stiff for a jump in its equations (smooth the jump with tanh)"
-        if TOO_MANY_STEPS in solution.status:
-            self.cause = "the integrator ran out of steps"
-        if CHATTER in solution.status:
-            self.cause = "an event chattered without end"
-        if INVALID_DOSE in solution.status:
-            self.cause = "the lag, fraction, rate or duration of a dose was negative or undefined"
-        if NO_STEADY_STATE in solution.status:
-            self.cause = "a dose with SS had no steady state"
+        for outcome, cause in _CAUSES.items():
+            if outcome in outcomes:
+                self.cause = cause
 
     def _has_turned_stiff(self) -> bool:
         return any(stepper.control["implicit"] for steppers in self._steppers.values() for stepper in steppers)
@@ -179,7 +184,7 @@ class CompiledSolver(Solver):
         count, width = groups.shape
         size = math.ceil(_PART_WORK / self._group_work.get(width, _PART_WORK))
         parts = [groups[first : first + size] for first in range(0, count, size)]
-        threads = min(thread_count(), len(parts))
+        threads = min(thread_count(), len(parts)) if len(parts) > 1 else 1
         steppers = self._steppers.setdefault(width, [])
         while len(steppers) < threads:
             steppers.append(_PathWorkspace(self.dynamics, width))

@@ -26,6 +26,7 @@ from pcefilt.solvers.codegen.dosing import DoseUse
 from pcefilt.solvers.codegen.equations import Equations, equations_of
 from pcefilt.solvers.codegen.structure import Structure
 from pcefilt.solvers.process_noise import NO_NOISE, ProcessNoise
+from pcefilt.solvers.start_formulas import StartFormulas
 from pcefilt.solvers.stepping.integrators import RK4, Adaptive, Integrator, checked_integrator
 
 MAX_FIXED_STEPS = 1_000_000_000
@@ -168,6 +169,11 @@ class Dynamics:
     def links(self) -> tuple[Transform, ...]:
         """The transform from each state's unbounded coordinate into its own units."""
         return tuple(map(self.model.link, self.model.states))
+
+    @cached_property
+    def start_formulas(self) -> StartFormulas:
+        """The `starts` as a function. There must be at least one."""
+        return StartFormulas(self.model, self.starts)
 
     @property
     def reading_count(self) -> int:

@@ -2,29 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
-from functools import lru_cache
-from typing import Any
+from collections.abc import Collection, Sequence
 
 import numpy as np
 import sympy as sp
 
 from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.algebra.series.transforms import Transform, by_row
-from pcefilt.modelling.array_code import ArrayFunction, as_function
 from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.instants import tick
 from pcefilt.modelling.starts import Start, balances, names_in, orbit_period
 from pcefilt.modelling.symbols import real_symbol
 from pcefilt.runtime.errors import DivergenceError
 from pcefilt.solvers.codegen.galerkin_plan import polynomial_degree
-from pcefilt.solvers.codegen.gradient import Gradient
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.orbits import Orbits
 from pcefilt.solvers.propagators import Quadrature
-from pcefilt.solvers.runs import as_rows
 from pcefilt.solvers.settling import Settling
-from pcefilt.solvers.steady import come_to_rest
 
 
 def are_affine(model: BaseModel, starts: tuple[Start, ...], variables: Collection[str]) -> bool:
@@ -54,21 +48,15 @@ def started_values(
     model = dynamics.model
     named = {**dynamics.known, **dict(zip(model.inputs, inputs, strict=False)), model.time or "": t0 - tick(t0)}
     periods = starts[0].periods
-    is_periodic = orbit_period(starts) is not None
     if periods:
         named |= dict(periods[0].inputs)
-    if periods or is_periodic:  # the model runs from the guesses
-        starts = tuple(start._replace(is_steady=False) for start in starts)
     named |= dict(zip(dynamics.variables, values, strict=True))
-    rows = [model.states.index(start.name) for start in starts]
+    rows = dynamics.start_formulas.rows
     values = values.copy()
-    found = _solve_starts(model, starts, named, values.shape[1])
-    lower = np.array([[dynamics.links[row].lower] for row in rows])
-    upper = np.array([[dynamics.links[row].upper] for row in rows])
-    values[rows] = np.where((lower < found) & (found < upper), found, np.nan)
+    values[rows] = dynamics.start_formulas(named, values.shape[1])
     if periods:
         values[rows] = (settling or Settling(dynamics))(values, t0, inputs)[rows]
-    if is_periodic:
+    if orbit_period(starts):
         values[rows] = (orbits or Orbits(dynamics))(values)[rows]
     return values
 
@@ -130,34 +118,3 @@ def _why_not_started(dynamics: Dynamics, failed: Start, point: np.ndarray) -> st
             "isolated one, strictly inside any bounds. Change the guess or the prior."
         )
     return f"The start {formula} of {failed.name!r} is undefined or not inside its bounds{at}. Change it, or the prior."
-
-
-@lru_cache(maxsize=64)
-def _functions(starts: tuple[Start, ...], zeros: tuple[sp.Expr, ...]) -> tuple[ArrayFunction, ArrayFunction]:
-    """Return a function for the formulas of `starts`, and one for the `zeros` of rest and then their Jacobian."""
-    resting = [real_symbol(start.name) for start in starts if start.is_steady]
-    gradient = Gradient(frozenset(resting))
-    slopes = [gradient(zero).get(state, sp.S.Zero) for zero in zeros for state in resting]
-    return as_function([start.formula for start in starts]), as_function([*zeros, *slopes])
-
-
-def _solve_starts(model: BaseModel, starts: tuple[Start, ...], values: Mapping[str, Any], count: int) -> np.ndarray:
-    """Return a row for each start, from the `values` of all else at `count` points. It is NaN where there is none."""
-    formulas, equations = _functions(starts, balances(model, starts))
-    found = as_rows(formulas(values), count)
-    is_steady = [start.is_steady for start in starts]
-    names = [start.name for start in starts if start.is_steady]
-    size = len(names)
-    if not names:
-        return found
-    values = {name: np.broadcast_to(value, count) for name, value in values.items()}
-
-    def rates(states: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        here = {name: value[points] for name, value in values.items()} | dict(zip(names, states.T, strict=True))
-        table = as_rows(equations(here), len(points)).T
-        return table[:, :size], table[:, size:].reshape(-1, size, size)
-
-    rest = come_to_rest(rates, found[is_steady].T).T
-    found = as_rows(formulas(values | dict(zip(names, rest, strict=True))), count)
-    found[is_steady] = rest
-    return found

@@ -10,6 +10,8 @@ from collections.abc import Callable
 
 import numpy as np
 
+from pcefilt.numerics import linalg
+
 Rates = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 """A function of ``(points, n)`` states and those points' numbers, which gives their rates and their Jacobians."""
 
@@ -43,7 +45,7 @@ def _conserved(rates: Rates, guess: np.ndarray) -> np.ndarray:
     motion /= np.abs(motion).max(axis=1, keepdims=True) + 1e-300
     scales = np.abs(motion).max(axis=2, keepdims=True)
     scales[scales == 0] = 1.0
-    axes, spreads, _ = np.linalg.svd(motion / scales, full_matrices=False)
+    axes, spreads, _ = linalg.svd(motion / scales, full_matrices=False)
     axes = axes / scales
     axes = np.where(spreads[:, None] < 1e-12, axes / np.linalg.norm(axes, axis=1, keepdims=True), 0.0)
     return axes @ axes.mT
@@ -69,11 +71,11 @@ def _relax(rates: Rates, guess: np.ndarray, totals: np.ndarray, live: np.ndarray
         fastest = np.abs(slopes).max(axis=(1, 2))
         fastest[fastest == 0] = 1.0
         regular = slopes - fastest[:, None, None] * totals[live]  # the same steps, but no longer singular
-        modes = np.linalg.eigvals(regular) / fastest[:, None]
+        modes = linalg.eigvals(regular) / fastest[:, None]
         damping = 1 / length
         if follows_motion:  # growth must not be turned round
             damping += 2 * np.maximum(modes.real.max(axis=1), 0.0)
-        inverse = np.linalg.pinv((damping * fastest)[:, None, None] * np.eye(x.shape[1]) - regular, rcond=0.0)
+        inverse = linalg.pinv((damping * fastest)[:, None, None] * np.eye(x.shape[1]) - regular, rcond=0.0)
         step = _times(inverse, f)
         trial = x + step
         trial_f, trial_slopes = rates(trial, live)

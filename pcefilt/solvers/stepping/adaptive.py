@@ -14,7 +14,18 @@ from pcefilt.runtime.compilation.pointers import call_python, doubles
 from pcefilt.solvers.stepping.context import DONE, STEP_TOO_SMALL, TOO_MANY_STEPS, TURNED_STIFF, Context, call_span
 from pcefilt.solvers.stepping.pulses import END, START, pulse_excess, sample_indicators, samples
 from pcefilt.solvers.stepping.step_control import PATIENCE
-from pcefilt.solvers.stepping.vectors import END_SLOPE, ORIGIN, PEAKS, TRIAL, add_to, after_step, copy, derivative, fill, stage
+from pcefilt.solvers.stepping.vectors import (
+    END_SLOPE,
+    ORIGIN,
+    PEAKS,
+    TRIAL,
+    add_to,
+    after_step,
+    copy,
+    derivative,
+    fill,
+    stage,
+)
 
 _FIRST_STIFF_STEP = 1e-3  # of the stretch
 _STIFF_STEPS = 15  # steps that are limited by stability before the implicit method takes over
