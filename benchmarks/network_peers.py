@@ -36,6 +36,7 @@ def built_objective(problem, folder):
     from pypesto.petab import PetabImporter
 
     os.environ["PATH"] = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"  # for CMake and SWIG
+    folder.mkdir(parents=True, exist_ok=True)
     started = cpu_seconds()
     importer = PetabImporter(problem, output_folder=str(folder / "model"), model_name=folder.name)
     objective = importer.create_objective_creator().create_objective(verbose=False)
@@ -50,6 +51,8 @@ def amici(path, folder, points):
     problem = read_problem(path)
     logging.disable(logging.ERROR)  # a run that fails is reported as NaN
     objective, build_seconds = built_objective(problem, Path(folder))
+    if not points:
+        return {"build": build_seconds}
     table = problem.parameter_df
     scales = table["parameterScale"]
     linear = np.array([[point[name] for name in table.index] for point in points])
@@ -64,8 +67,8 @@ def amici(path, folder, points):
         setups.append(
             {
                 "tolerance": tolerance,
-                "log-likelihood": {"seconds": value_seconds, "results": [-value for value in values]},
-                "gradient": {"seconds": gradient_seconds, "results": by_name},
+                "log-likelihood": [value_seconds, [-value for value in values]],
+                "gradient": [gradient_seconds, by_name],
             }
         )
     return {"build": build_seconds, "setups": setups}

@@ -101,10 +101,7 @@ def at_equal_accuracy(name, run, given):
     """`run` takes a tolerance, and gives ``(states, times, nodes)``."""
     exact = given["exact"]
     for tolerance in 10.0 ** -np.arange(1, 10, 0.25):
-        try:
-            found = run(tolerance)
-        except RuntimeError:  # CVODE can lose its way at a loose tolerance
-            continue
+        found = run(tolerance)
         error = np.median((abs(found - exact) / abs(exact).max(axis=1, keepdims=True)).max(axis=(0, 1)))
         if error <= given["accuracy"]:
             return {"method": name, "µs": 1e6 * best_time(lambda: run(tolerance)) / exact.shape[2], "error": error}  # noqa: B023
@@ -136,34 +133,9 @@ def diffrax(given):
     return [at_equal_accuracy(f"diffrax, {type(each).__name__}", batch(each), given) for each in solvers]
 
 
-def roadrunner(given):
-    import roadrunner
-
-    runner, count = roadrunner.RoadRunner(str(given["path"])), len(given["exact"])
-    species = ["STAT5A", "STAT5B", "pApB", "pApA", "pBpB", "nucpApA", "nucpApB", "nucpBpB"]
-    runner.selections = [f"[{name}]" for name in species]
-    places = np.array([runner.model.getGlobalParameterIds().index(name) for name in given["names"][count:]], np.int32)
-
-    def run(tolerance):
-        runner.integrator.relative_tolerance, runner.integrator.absolute_tolerance, paths = (
-            tolerance,
-            tolerance / 100,
-            [],
-        )
-        for values in np.ascontiguousarray(given["values"][count:].T):
-            runner.reset()
-            runner.model.setGlobalParameterValues(places, values)
-            paths.append(np.array(runner.simulate(times=list(given["times"]))))
-        return np.transpose(paths)
-
-    return [at_equal_accuracy("libRoadRunner, CVODE", run, given)]
-
-
 if __name__ == "__main__":
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     with contextlib.redirect_stdout(sys.stderr):
-        rows = {each.__name__: each for each in (nuts, pypesto, diffrax, roadrunner)}[sys.argv[1]](
-            dict(np.load(sys.argv[2]))
-        )
+        rows = {each.__name__: each for each in (nuts, pypesto, diffrax)}[sys.argv[1]](dict(np.load(sys.argv[2])))
     print(json.dumps(rows))

@@ -1,4 +1,4 @@
-"""Posteriors and runs of a model, beside NumPyro, pyPESTO, diffrax and libRoadRunner; and on two threads.
+"""Posteriors and runs of a model, beside NumPyro, pyPESTO and diffrax; and on two threads.
 
     python benchmarks/samplers.py [--peer-python PATH] [--only NAME ...]
 
@@ -15,7 +15,7 @@ from pathlib import Path
 
 import numpy as np
 from petab_problems import COLLECTION
-from published_posteriors import boehm_model, lynx_hare_problem
+from published_posteriors import lynx_hare_problem
 from timing import best_time, show, show_target
 
 import pcefilt as pf
@@ -94,14 +94,6 @@ def diffrax(python):
     compare_runs("A run of lynx and hare, in a batch", problem, noise, python, "diffrax", 2)
 
 
-def roadrunner(python):
-    from scipy import stats
-
-    (model, start, data), wide = boehm_model(), stats.loguniform(1e-5, 1e5)
-    problem, sbml = (model, start | dict.fromkeys(model.parameters, wide), data), next(BOEHM.parent.glob("*.xml"))
-    compare_runs("A run of Boehm's model, in a batch", problem, wide, python, "roadrunner", 5, path=str(sbml))
-
-
 def threads(python):
     problem, rows, summaries = pf.read_petab(BOEHM), [], []
     for count in (1, 2):
@@ -113,12 +105,12 @@ def threads(python):
     show_target("answers that differ in a bit", sum(not each.equals(summaries[0]) for each in summaries), at_most=0)
 
 
-RACES = {each.__name__: each for each in (nuts, diffrax, pypesto, roadrunner, threads)}
+RACES = {each.__name__: each for each in (nuts, diffrax, pypesto, threads)}
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("--peer-python", default=sys.executable, help="the Python that has the peers, if not this one")
-    parser.add_argument("--only", nargs="+", choices=list(RACES), default=list(RACES)[: 5 if BOEHM.exists() else 2])
+    parser.add_argument("--only", nargs="+", choices=list(RACES), default=list(RACES)[: 4 if BOEHM.exists() else 2])
     arguments = parser.parse_args()
     for race in arguments.only:
         RACES[race](arguments.peer_python)

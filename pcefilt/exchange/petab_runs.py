@@ -1,4 +1,4 @@
-"""Runs the experiments of a PEtab problem at given values. They are set up once, for all values of the estimated ones."""
+"""Runs the experiments of a PEtab problem. They are set up once, for all values of the estimated parameters."""
 
 from __future__ import annotations
 

@@ -147,7 +147,7 @@ class Solver(ABC):
         return solution
 
     def begin_path(self, end: float) -> None:  # noqa: B027
-        """Promise that all calls of `advance` take one point along one path up to the time `end`, which may be faster."""
+        """Promise that all calls of `advance` take one point along one path, up to the time `end`."""
 
     @abstractmethod
     def advance(

@@ -1,5 +1,7 @@
 """Small PEtab problems with closed forms."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -230,3 +232,21 @@ def test_a_preequilibration_waits_for_a_delayed_event(problem_file):
     }
     path = problem_file(model, observable={"observableFormula": "n"}, measurement={"preequilibrationConditionId": "c"})
     assert pf.read_petab(path).simulate()["simulation"].tolist() == [1, 1, 1]
+
+
+def test_a_change_of_the_problem_counts_after_a_first_call(problem_file):
+    problem = pf.read_petab(problem_file())
+
+    def expected(rate=0.5, start=2.0, readings=1.0, noise=0.1):
+        return stats.norm.logpdf(readings, start * np.exp(-rate * np.array([1, 2, 4])), noise).sum()
+
+    assert problem.log_likelihood() == pytest.approx(expected())
+    assert problem.log_likelihood({"k": 0.3}) == pytest.approx(expected(rate=0.3))
+    problem.prior["A"] = 3.0
+    assert problem.log_likelihood() == pytest.approx(expected(start=3.0))
+    problem.data["y"] *= 1.2
+    assert problem.log_likelihood() == pytest.approx(expected(start=3.0, readings=1.2))
+    problem.noise_std["y"] = 0.2
+    changed = expected(start=3.0, readings=1.2, noise=0.2)
+    assert problem.log_likelihood() == pytest.approx(changed)
+    assert pickle.loads(pickle.dumps(problem)).log_likelihood() == pytest.approx(changed)

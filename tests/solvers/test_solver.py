@@ -38,7 +38,7 @@ def test_a_stiff_model_and_its_readings():
     assert np.isnan(late).all()
 
 
-def test_the_stiff_method_has_order_four():
+def test_the_stiff_method_has_order_five():
     """A loose tolerance leaves the step to `max_step`. The solution is 1 / (2 − sin t)."""
     time, errors = sp.Symbol("t"), []
     model = pf.Model({x: sp.cos(time) * x**2}, time=time)
@@ -46,7 +46,7 @@ def test_the_stiff_method_has_order_four():
         dynamics = Dynamics(model, {}, integrator=pf.Implicit(tolerance=0.1, max_step=step), precise=True)
         paths = solver_of(dynamics).solve(np.full((1, 1), 0.5), np.zeros((0, 1)), ROWS).states
         errors.append(np.abs(paths[:, 0, 0] - 1 / (2 - np.sin(TIMES))).max())
-    assert 3.6 < np.log2(errors[0] / errors[1]) < 4.4
+    assert 4.6 < np.log2(errors[0] / errors[1]) < 5.4
 
 
 def test_a_large_point_does_not_hide_the_error_of_a_small_one():

@@ -6,6 +6,7 @@ import math
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import cached_property
+from types import MethodType
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -13,6 +14,7 @@ from numpy.typing import ArrayLike
 KNOTS = np.linspace(-6.0, 6.0, 193)
 """The Gaussian coordinates at which a `Transform` tabulates its curve."""
 
+_SHORT_ROW = 64  # Up to so many numbers, a call of a transform costs more than its arithmetic.
 _SPACING = KNOTS[1] - KNOTS[0]
 _NEWTON_STEPS = 4
 
@@ -100,8 +102,22 @@ IDENTITY = Transform()
 EXPONENTIAL = Transform(lower=0.0)
 
 
+def _by_equal_maps(maps: Iterable[Callable[[np.ndarray], np.ndarray]], rows: np.ndarray) -> np.ndarray:
+    """Do what `by_row` does, in one call for all rows that have equal maps, as many priors of a network do."""
+    groups: dict[object, tuple[Callable[[np.ndarray], np.ndarray], list[int]]] = {}
+    for each, place in zip(maps, range(len(rows)), strict=True):
+        key = (each.__func__, each.__self__) if isinstance(each, MethodType) else each
+        groups.setdefault(key, (each, []))[1].append(place)
+    found = np.empty(rows.shape)
+    for each, places in groups.values():
+        found[places] = each(rows[places])
+    return found
+
+
 def by_row(maps: Iterable[Callable[[np.ndarray], np.ndarray]], rows: np.ndarray) -> np.ndarray:
-    """Pass each of `rows` through its own map, such as a transform or the inverse of one."""
+    """Pass each of `rows` through its own elementwise map, such as a transform or the inverse of one."""
+    if len(rows) > 1 and np.size(rows[0]) <= _SHORT_ROW:
+        return _by_equal_maps(maps, np.asarray(rows))
     return np.array([each(row) for each, row in zip(maps, rows, strict=True)])
 
 

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 
 import numpy as np
 
@@ -102,6 +103,7 @@ def _independent_rows(unit_rows: np.ndarray) -> list[int]:
     return kept
 
 
+@lru_cache(maxsize=256)  # Equal transforms get one function, which `by_row` then calls once for all of them.
 def _log_slope(transform: Transform, is_smoothed: bool) -> Callable[[np.ndarray], np.ndarray]:
     """Return the logarithm of a transform's derivative, as a function.
 

@@ -66,7 +66,7 @@ _B = tableau(
 _C = np.array([0, 0.6358126895828704, 0.4095798393397535, 0.9769306725060716, 0.4288403609558664, 1, 1, 1])
 _D = np.array([_GAMMA, -0.42387512638858027, -0.3384627126235924, 1.8046452872882734, 2.325825639765069, 0, 0, 0])
 _STAGES = len(_C)
-_SAMPLED_STAGE = 1
+_SAMPLED_STAGE = 4
 _TIME_SHIFT = 1e-5  # of the step, for the difference quotient that gives ∂f/∂t
 _ALGEBRA = 8  # the evaluations of the drift that the Jacobian and the solves of a step cost as much as
 
