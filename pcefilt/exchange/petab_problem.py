@@ -32,7 +32,9 @@ from pcefilt.runtime.errors import ModelError
 from pcefilt.solvers.stepping.integrators import Integrator
 from pcefilt.solvers.stepping.relaxing import Relaxing
 
-_SCALE = 0.1
+_SCALE = 0.1  # of a value: the std of the stand-in for its prior, from which differences take their steps
+
+# With these tolerances, the log-likelihoods of the published problems are closer than with the defaults of AMICI.
 _FOR_LIKELIHOODS = Relaxing(tolerance=1e-8, stiff_tolerance=1e-6, max_steps=PRECISE.max_steps)
 _FOR_DIFFERENCES = replace(PRECISE, stiff_tolerance=0.0)
 
@@ -86,7 +88,8 @@ class PetabProblem:
         self.measurements = files.measurements
         self.data = join_experiments(found.data) if len(found.data) > 1 else next(iter(found.data.values()))
         self.t0 = each(found.t0) if len(set(found.t0.values())) > 1 else next(iter(found.t0.values()))
-        self._tables = found.data
+        self._data_in_files = self.data.copy()
+        self._labels = list(found.data)
         self._places = found.places
         self._kept: dict[Integrator, _Kept] = {}
 
@@ -103,7 +106,7 @@ class PetabProblem:
     def simulate(self, values: Mapping[Any, float] | None = None) -> pd.DataFrame:
         """Return the measurements with a column ``simulation``, at the nominal values with these `values` replaced."""
         sensors = list(self.model.sensors)
-        experiments, point = self._set_up(values, PRECISE)
+        experiments, point = self._set_up(values, self._data_in_files, PRECISE)
         readings = {label: experiment.readings(point) for label, experiment in experiments.items()}
         pairs = zip(self._places, self.measurements["observableId"], strict=True)
         found = np.array([readings[label][row, sensors.index(name)] for (label, row), name in pairs])
@@ -112,12 +115,12 @@ class PetabProblem:
 
     def log_likelihood(self, values: Mapping[Any, float] | None = None) -> float:
         """Return the log-likelihood that PEtab defines, at the nominal values with these `values` replaced."""
-        experiments, point = self._set_up(values, _FOR_LIKELIHOODS)
+        experiments, point = self._set_up(values, self.data, _FOR_LIKELIHOODS)
         return sum(experiment.log_likelihood(point) for experiment in experiments.values())
 
     def gradient(self, values: Mapping[Any, float] | None = None) -> dict[str, float]:
         """Return the gradient of `log_likelihood` by the id of each estimated parameter, on the linear scale."""
-        experiments, point = self._set_up(values, _FOR_LIKELIHOODS)
+        experiments, point = self._set_up(values, self.data, _FOR_LIKELIHOODS)
         gradient = np.sum([experiment.gradient(point) for experiment in experiments.values()], axis=0)
         if np.isfinite(gradient).all():
             return dict(zip(self.estimated, gradient.tolist(), strict=True))
@@ -145,23 +148,21 @@ class PetabProblem:
         return given
 
     def _set_up(
-        self, values: Mapping[Any, float] | None, integrator: Integrator
+        self, values: Mapping[Any, float] | None, data: Any, integrator: Integrator
     ) -> tuple[dict[Hashable, Experiment], np.ndarray]:
-        """Return the experiments, and the values of the estimated parameters.
+        """Return the experiments in the `data`, and the values of the estimated parameters.
 
         Those of the last call serve again, unless an attribute or the value of another parameter has changed.
         """
-        given = self._completed(values)
-        point = np.array([given.pop(name) for name in self.estimated], float)
+        fixed = self._completed(values)
+        point = np.array([fixed.pop(name) for name in self.estimated], float)
         noise = self.noise_std.items() if isinstance(self.noise_std, Mapping) else [[self.noise_std]]
         objects = [self.model._working(), self.t0, self.estimated, *chain(*self.prior.items(), *noise)]
         kept = self._kept.get(integrator)
-        if kept is None or not kept.suits(objects, given, self.data):
-            tables = self._tables
-            if integrator is not PRECISE:  # `simulate` has the rows of the files, whatever the data have become
-                tables = experiments_in(self.model, self.prior, self.data) or {next(iter(tables)): self.data}
-            stated = Statement(self.model, self.prior | given, tables, self.noise_std, self.t0)
-            kept = _Kept(experiments_of(stated, self.estimated, integrator), objects, given, copy.deepcopy(self.data))
+        if kept is None or not kept.suits(objects, fixed, data):
+            tables = experiments_in(self.model, self.prior, data) or {self._labels[0]: data}
+            stated = Statement(self.model, self.prior | fixed, tables, self.noise_std, self.t0)
+            kept = _Kept(experiments_of(stated, self.estimated, integrator), objects, fixed, copy.deepcopy(data))
             self._kept[integrator] = kept
         return kept.experiments, point
 
@@ -173,7 +174,7 @@ class PetabProblem:
         counts = {
             "states": len(self.model.states),
             "estimated parameters": len(self.estimated),
-            "experiments": len(self._tables),
+            "experiments": len(self._labels),
             "measurements": len(self.measurements),
         }
         return f"PetabProblem {self._name!r}, with " + ", ".join(f"{what}: {count}" for what, count in counts.items())

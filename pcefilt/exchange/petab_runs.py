@@ -51,7 +51,7 @@ class Experiment:
         variables = self._variables(values)
         paths = self._paths(variables)
         parameters = variables[paths.shape[1] :]
-        return self._runs.trajectories.readings(paths[1:], parameters, self._rows.times, self._rows.inputs)[..., 0]
+        return self._runs.solver.readings(paths[1:], parameters, self._rows.times, self._rows.inputs)[..., 0]
 
     @np.errstate(all="ignore")
     def log_likelihood(self, values: np.ndarray) -> float:
@@ -70,14 +70,14 @@ class Experiment:
 
     def _paths(self, variables: np.ndarray) -> np.ndarray:
         runs = self._runs
-        runs.trajectories.cause = ""
+        runs.solver.cause = ""
         paths = runs.paths(variables)
         if not np.isnan(paths).any():
             return paths
         time = float(runs.rows.times[np.isnan(paths).any(axis=(1, 2)).argmax()])
-        cause = runs.trajectories.cause or "it stopped being finite"
+        cause = runs.solver.cause or "it stopped being finite"
         for state, feature in LIMITS.items():
-            if state.name in runs.trajectories.dynamics.model.states:
+            if state.name in runs.solver.dynamics.model.states:
                 cause += f". Or it meets something that pcefilt does not support: {feature}"
         raise DivergenceError(
             f"The simulation of {self._label!r} does not reach time {time:g} at these values: {cause}.", time

@@ -11,11 +11,11 @@ from typing import Self
 import numpy as np
 
 from pcefilt.algebra.polynomials.families import Family
-from pcefilt.algebra.representations.cells import Cells
 from pcefilt.algebra.representations.distribution import NODE_COUNT, Distribution, WeightedNodes
 from pcefilt.algebra.representations.fitting import first_order_series
 from pcefilt.algebra.representations.nodes import Moments, weighted_moments
 from pcefilt.algebra.representations.series import Series
+from pcefilt.algebra.series.cells import Cells
 from pcefilt.algebra.series.lookups import Lookup
 from pcefilt.algebra.series.transforms import IDENTITY
 from pcefilt.algebra.variable import RandomVariable, as_variable
@@ -25,9 +25,14 @@ from pcefilt.forecasts.state import ModelState, State
 from pcefilt.numerics.weights import weighted_quantiles
 
 _MOST_NODES = 2**14
-_MOST_BLACK_BOX_NODES = 2**11  # Each is a call of a Python function.
-_SHORT_RECORD = 2**12  # rows. Each doubling beyond it halves the nodes, so that the work stays the same.
+"""Outputs are evaluated at up to this many nodes."""
+
+_MOST_BLACK_BOX_NODES = 2**11
+"""The outputs of a black box get fewer nodes, since each takes a call of a Python function."""
+
+_SHORT_RECORD = 2**12
 _MOST_HALVINGS = 4
+"""Each doubling of the rows beyond `_SHORT_RECORD` halves the nodes, up to this many times, to bound the work."""
 
 
 @dataclass(frozen=True, eq=False)

@@ -11,10 +11,10 @@ import numpy as np
 from pcefilt.algebra.functions import from_function
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.algebra.polynomials.germs import Germ, doubts_of, new_germs
-from pcefilt.algebra.representations.cells import Cells
 from pcefilt.algebra.representations.distribution import WeightedNodes
 from pcefilt.algebra.representations.fitting import first_order_series
 from pcefilt.algebra.representations.views import Component
+from pcefilt.algebra.series.cells import Cells
 from pcefilt.algebra.series.transforms import IDENTITY, by_row
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.numerics.check import Check
@@ -68,10 +68,11 @@ def infer(density: PosteriorDensity, demands: Demands, answer: GaussianAnswer | 
 
 
 def _first_answer(unknowns: Unknowns, answer: GaussianAnswer) -> FirstAnswer:
+    """Return the Gaussian answer in the coordinates of the unknowns, or only its centre if it is no Gaussian there."""
     prior = answer.prior
     mean = prior.mean + prior.root @ answer.last.posterior.mean
     centre = unknowns.locate(by_row(prior.transforms, mean))
-    if not unknowns.is_plain.all():
+    if not unknowns.is_transformed_normal.all():
         return FirstAnswer(centre)
     return FirstAnswer(centre, unknowns.gaussian(mean, prior.root @ answer.last.posterior.root))
 
