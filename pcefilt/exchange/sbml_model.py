@@ -6,6 +6,7 @@ import math
 import numbers
 import os
 from collections.abc import Iterable
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -131,8 +132,7 @@ class SbmlModel:
         for name, value in values.items():
             if not isinstance(value, numbers.Real | sp.Expr):
                 raise ModelError(f"simulate needs a number for {name!r}, got {value!r}. Use pf.propagate for a prior.")
-        model = self.model._copy()
-        model.sensors = {"time:now": TIME}  # a sensor must be finite, but a rule such as a ratio need not be
+        model = _without_sensors(self.model._working())
         try:
             _, truth = model.simulate(values, times, t0=0.0, integrator=PRECISE, return_truth=True)
         except DivergenceError as error:
@@ -147,6 +147,14 @@ class SbmlModel:
 
     def __repr__(self) -> str:
         return f"SbmlModel {self._name!r}, with states: {len(self.model.states)}, values: {len(self.values)}"
+
+
+@lru_cache(maxsize=8)
+def _without_sensors(working: Model) -> Model:
+    """Return a model that reads only the time. A sensor must be finite, but a rule such as a ratio need not be."""
+    model = working._stated._copy()
+    model.sensors = {"time:now": TIME}
+    return model
 
 
 def _initial_values(sbml: Equations) -> Formulas:
