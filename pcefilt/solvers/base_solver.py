@@ -78,7 +78,7 @@ class Solver(ABC):
     Attributes
     ----------
     lanes : int
-        How many points cost about as much as one.
+        How many points share their steps, which makes each several times cheaper than it is alone.
     tolerance : float
         The relative error of a step, which may be changed between calls.
     steps : int

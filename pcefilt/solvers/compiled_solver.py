@@ -47,13 +47,6 @@ from pcefilt.solvers.workspace import Workspace
 LANES = WIDTHS[-1]  # points that share their steps, so that the kernel works on vectors
 _PART_WORK = 5e5  # that a thread takes at a time, beside which handing it over costs little
 
-_CAUSES = {
-    TOO_MANY_STEPS: "the integrator ran out of steps",
-    CHATTER: "an event chattered without end",
-    INVALID_DOSE: "the lag, fraction, rate or duration of a dose was negative or undefined",
-    NO_STEADY_STATE: "a dose with SS had no steady state",
-}
-
 
 class _PointWorkspace(ModelWorkspace):
     """A workspace whose columns are points that share their steps. If `displaced`, they may be past an event."""
@@ -141,7 +134,7 @@ class CompiledSolver(Solver):
         self._steppers: dict[int, list[_PathWorkspace]] = {}  # those of `solve` by their width, one for each thread
         self._group_work: dict[int, float] = {}  # of one group in the last `solve`, by its width
         self._movers: dict[int, _PointWorkspace] = {}  # those of `advance` by their width
-        self._path_end: float | None = None
+        self._path_end: float | None = None  # see `begin_path`
         self._readers: dict[tuple[tuple[sp.Expr, ...], int], Workspace] = {}
 
     def __getstate__(self) -> dict[str, object]:
@@ -161,7 +154,7 @@ class CompiledSolver(Solver):
             lanes.follow(stepper.record, groups, rows.times, rows.inputs, parameters, *solution)
 
         meets_kinks = self._equations.has_kinks and not self.dynamics.model.is_discrete
-        if not (meets_kinks or self._equations.runs_singly or len(columns) == 1):
+        if len(columns) > 1 and not (meets_kinks or self._equations.runs_singly):
             for groups in _by_width(columns):
                 self._run_on_threads(run, groups)
             columns = columns[solution.status[columns] != DONE]
@@ -172,7 +165,13 @@ class CompiledSolver(Solver):
     def _note_cause(self, outcomes: set[int]) -> None:
         if self._equations.jumps and STEP_TOO_SMALL in outcomes and self._has_turned_stiff():
             self.cause = "it blew up, or was too stiff for a jump in its equations (smooth the jump with tanh)"
-        for outcome, cause in _CAUSES.items():
+        causes = {
+            TOO_MANY_STEPS: "the integrator ran out of steps",
+            CHATTER: "an event chattered without end",
+            INVALID_DOSE: "the lag, fraction, rate or duration of a dose was negative or undefined",
+            NO_STEADY_STATE: "a dose with SS had no steady state",
+        }
+        for outcome, cause in causes.items():
             if outcome in outcomes:
                 self.cause = cause
 
@@ -198,7 +197,10 @@ class CompiledSolver(Solver):
         self.forced_steps |= any(stepper.control["forced_steps"] for stepper in steppers)
 
     def begin_path(self, end: float) -> None:
-        """Use the sparse method for stiff paths, unless there is process noise or the rates jump."""
+        """Use the sparse method for stiff paths, unless there is process noise or the rates jump.
+
+        Until the path turns stiff, each interval begins afresh, so the states are the same as without this promise.
+        """
         if not (self.dynamics.process_noise.germs or self._equations.jumps):
             self._path_end = end
             self._movers[1] = _PathWorkspace(self.dynamics, 1)

@@ -14,7 +14,7 @@ from llvmlite import ir
 from pcefilt.runtime.compilation.exponential import emit_exp
 from pcefilt.runtime.compilation.machine_code import has_library_function
 
-DOUBLE = ir.DoubleType()
+DOUBLE: ir.DoubleType = ir.DoubleType()
 
 Operation = Callable[..., ir.Value]
 

@@ -26,7 +26,7 @@ from pcefilt.solvers.codegen.instructions import DOUBLE, FUNCTIONS, Operation, U
 from pcefilt.solvers.codegen.kernels import Kernel, Symbols, pointwise_kernel
 from pcefilt.solvers.stepping.context import Context
 
-WIDTHS = (1, 8, 16, 32)
+WIDTHS: tuple[int, ...] = (1, 8, 16, 32)
 """The numbers of points that have code of their own. All other numbers share code that reads it from the context."""
 
 _LANES = 4  # of one instruction
@@ -38,7 +38,7 @@ _STATUS = ir.IntType(32)
 
 # Numba passes the places for a result and for an exception first, and then (context, elapsed, x, out).
 _SIGNATURE = ir.FunctionType(_STATUS, [_BYTES, _BYTES, _BYTES, DOUBLE, _DOUBLES, _DOUBLES])
-_LAYOUT = Context.new().dtype
+_LAYOUT: np.dtype = Context.array(0).dtype
 
 _ARITHMETIC: dict[type, Operation] = {
     ast.Add: ir.IRBuilder.fadd,

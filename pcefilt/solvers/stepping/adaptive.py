@@ -50,9 +50,12 @@ def _begin(context: Context, time: float) -> None:
     context.control.knows_forced_sizes = False
     context.factors.step = 0.0
     attempt = context.attempt
-    attempt.number = attempt.stiff_steps = attempt.iterations = 0
+    attempt.number = 0
+    attempt.stiff_steps = 0
+    attempt.iterations = 0
     attempt.is_first = True
-    if not (context.control.is_stiff and context.control.next_step):  # a stiff path keeps its origin from row to row
+    # A stiff path is judged by its movement over all rows, or dense rows would tighten the tolerance at great cost.
+    if not (context.control.is_stiff and context.control.next_step):
         copy(vector, stage(context, ORIGIN), context.vector_size)
     fill(stage(context, PEAKS), 0.0, context.vector_size)
     derivative(context, time, vector, doubles(context.stages))
@@ -96,7 +99,8 @@ def _take_steps(context: Context, start: float, stop: float) -> int:
     proposal = control.next_step or (_FIRST_STIFF_STEP * span if control.is_stiff else span)
     forced_step = 0.0  # a step this short is accepted whatever its error
     time_scale = span
-    time = milestone = start
+    time = start
+    milestone = start  # the time at the last look at the progress
     rejections = 0
     _begin(context, start)
     for number in range(control.max_steps):
@@ -126,7 +130,8 @@ def _take_steps(context: Context, start: float, stop: float) -> int:
                 return outcome
             time = attempt.time = end
             is_stiff = attempt.stiff_steps >= _STIFF_STEPS
-            if is_stiff and not context.model.jumps and stop - time + control.time_ahead > _STEPS_TO_SWITCH * step:
+            is_long = stop - time + control.time_ahead > _STEPS_TO_SWITCH * step
+            if is_stiff and is_long and not context.model.jumps:
                 return TURNED_STIFF
         elif step <= max(forced_step, 1e-15 * time, 1e-30 * span) or _has_blown_up(context):
             return STEP_TOO_SMALL
@@ -159,7 +164,7 @@ def integrate_adaptively(context: Context, start: float, stop: float) -> int:
     if not control.keeps_step:
         forget_steps(context)
     elif not control.next_step and stop - start <= _INSTANT * abs(context.interval.start) + _INSTANT_AT_ZERO:
-        # A path would have to climb from so short a first step, and from the traces that it leaves in empty states.
+        # After so short a first step, a path would need hundreds more to follow the traces left in its empty states.
         slope = doubles(context.stages)
         derivative(context, start, doubles(context.vector), slope)
         add_to(doubles(context.vector), stop - start, slope, context.vector_size)

@@ -57,7 +57,8 @@ class Adaptive(_Controlled):
 class Implicit(_Controlled):
     """Kennedy and Carpenter's L-stable ESDIRK 4(3) pair, with the symbolic Jacobian, for stiff models.
 
-    It takes the options of `Adaptive`.
+    Runs at points without process noise take Steinebach's Rodas5P in its place, on a sparse factorisation. It takes the
+    options of `Adaptive`.
     """
 
 
