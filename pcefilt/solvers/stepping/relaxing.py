@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 from pcefilt.solvers.stepping.integrators import Adaptive, Integrator
 
-_MOST_SLACK = 1000.0  # so that a very tight tolerance, as for very precise data, stays tight
+_MOST_SLACK = 3000.0  # so that a very tight tolerance, as for very precise data, stays tight
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -14,10 +14,10 @@ class Relaxing(Adaptive):
     """`Adaptive`, with its tolerance raised to `stiff_tolerance` once a path has turned stiff.
 
     A tight tolerance is cheap for the explicit method. For the Rosenbrock method it is dear, and needless: on published
-    networks, the error of a whole run is a tenth to a hundredth of the tolerance (``benchmarks/networks.py``).
+    networks, the error of a whole run is well below the tolerance (``benchmarks/networks.py``).
     """
 
-    stiff_tolerance: float = 1e-7
+    stiff_tolerance: float = 3e-7
 
 
 def stiff_slack(integrator: Integrator, tolerance: float) -> float:
