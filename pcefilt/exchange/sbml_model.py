@@ -55,7 +55,8 @@ class SbmlModel:
 
         # A constant that follows from an initial state has to be a state, so that it follows a change of `values`.
         constants = {symbol: value for symbol, value in starts.items() if symbol not in sbml.rates}
-        rates = sbml.rates | {symbol: sp.S.Zero for symbol, value in constants.items() if value.has(*sbml.rates)}
+        following = [name for name, value in constants.items() if not sbml.rates.keys().isdisjoint(value.free_symbols)]
+        rates = sbml.rates | dict.fromkeys(following, sp.S.Zero)
         derived = {
             symbol: value
             for symbol, value in constants.items()
@@ -65,9 +66,11 @@ class SbmlModel:
             symbol.name: _as_entry(symbol, value) for symbol, value in starts.items() if symbol not in derived
         }
 
+        defined = {TIME, *sbml.initial, *sbml.unset}
+
         def convert(formula: Any, where: str) -> Any:
             formula = substituted(formula, derived, where)
-            unknown = formula.free_symbols - {TIME, *sbml.initial, *sbml.unset}
+            unknown = formula.free_symbols - defined
             if unknown:
                 raise ModelError(f"{where} uses {min(map(str, unknown))!r}, which the model does not define.")
             if formula.has(*_NOT_FINITE):

@@ -156,8 +156,8 @@ class Translation:
         """Write a formula in the states, the table's parameters, the inputs and the time."""
         value = substituted(value, self._sbml.rules, where)
         value = substituted(value, self._constants, where)
-        inputs = map(real_symbol, self._inputs.columns)
-        missing = value.free_symbols - {TIME, *self._rates, *self._parameters, *inputs}
+        others = value.free_symbols - self._parameters - {TIME}
+        missing = [each for each in others if each not in self._rates and each.name not in self._inputs.columns]
         if missing:
             raise ModelError(
                 f"{where} needs {min(map(str, missing))}, which has no value in the model, the parameter table or a "

@@ -7,6 +7,7 @@ import threading
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache
+from typing import Any
 
 import numba
 from llvmlite import binding, ir
@@ -19,9 +20,16 @@ _LOCK = threading.Lock()
 
 @dataclass(frozen=True)
 class MachineFunction:
-    """A function that follows numba's calling convention, so that compiled code can call it by its `address`."""
+    """A function that follows numba's calling convention, so that compiled code can call it by its `address`.
+
+    Python runs its `python_form`.
+    """
 
     address: int
+    python_form: Callable[..., Any]
+
+    def __call__(self, *arguments: Any) -> Any:
+        return self.python_form(*arguments)
 
 
 def has_library_function(name: str) -> bool:
@@ -30,13 +38,13 @@ def has_library_function(name: str) -> bool:
     return binding.address_of_symbol(name) is not None
 
 
-def machine_function(name: str, write: Callable[[], ir.Module]) -> MachineFunction:
+def machine_function(name: str, write: Callable[[], ir.Module], python_form: Callable[..., Any]) -> MachineFunction:
     """Return the function `name` of the module that `write` returns. The name must be a hash of all that it does."""
     with _LOCK:
         if not _engine().get_function_address(name):
             _engine().add_object_file(binding.ObjectFileRef.from_data(_object_code(name, write)))
             _engine().finalize_object()
-        return MachineFunction(_engine().get_function_address(name))
+        return MachineFunction(_engine().get_function_address(name), python_form)
 
 
 def _object_code(name: str, write: Callable[[], ir.Module]) -> bytes:

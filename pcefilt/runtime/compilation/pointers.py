@@ -41,11 +41,12 @@ def pointer_to(array: np.ndarray) -> Pointer:
     return _ARRAYS.setdefault(array.ctypes.data, array.reshape(-1).view(Pointer))
 
 
-def address_of(function: Callable[..., Any] | MachineFunction, signature: Any) -> int:
+def address_of(function: Callable[..., Any], signature: Any) -> int:
     """Compile `function` for `signature` and return the address that `caller(signature)` can call."""
     if isinstance(function, MachineFunction):
-        return function.address
-    address = machine_address(function, signature) if JIT_ENABLED else id(function)
+        address = function.address
+    else:
+        address = machine_address(function, signature) if JIT_ENABLED else id(function)
     _FUNCTIONS[address] = function
     return address
 

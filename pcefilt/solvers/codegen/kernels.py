@@ -188,7 +188,7 @@ class _Writer:
         """Write a `loop` over points, and count its work. What all points share is computed only once."""
         self.loop(targets, sources, count)
         for part in {part for value in targets.values() for part in sp.preorder_traversal(value)}:
-            if part.args and not part.free_symbols.isdisjoint(sources):
+            if part.args and not sources.keys().isdisjoint(part.free_symbols):
                 is_plain = not (part.is_Pow or part.is_Function) or part.is_Piecewise or part.args[-1].is_Integer
                 self.point_work += _ARITHMETIC_WORK if is_plain else _FUNCTION_WORK
 

@@ -68,11 +68,11 @@ def lane_kernel(expressions: tuple[sp.Expr, ...], symbols: Symbols, width: int, 
 def _compiled(kernel: Kernel, lanes: int, width: int | None) -> Kernel:
     name = f"model_{digest(kernel.bodies, lanes, width, _LAYOUT)}"
     try:
-        function = machine_function(name, partial(_module, name, kernel.bodies, lanes, width))
+        function = machine_function(name, partial(_module, name, kernel.bodies, lanes, width), kernel.function)
     except (UnsupportedError, RecursionError):
         return kernel
     compiled = copy.copy(kernel)
-    compiled.function = function  # type: ignore[assignment]
+    compiled.function = function
     return compiled
 
 
