@@ -5,6 +5,7 @@ from __future__ import annotations
 import numbers
 from collections import Counter
 from collections.abc import Container, Iterable
+from functools import cache
 from typing import Any
 
 import sympy as sp
@@ -14,6 +15,7 @@ from pcefilt.modelling.operations import check_supported
 from pcefilt.runtime.errors import ModelError, refuse_dates, suggestion
 
 
+@cache  # SymPy forgets all but its last 1,000 symbols, and compares two copies of one far more slowly.
 def real_symbol(name: str) -> sp.Symbol:
     """Return the one symbol that a quantity has in every expression that has been read."""
     return sp.Symbol(name, real=True)
