@@ -88,6 +88,8 @@ class _PathWorkspace(_PointWorkspace):
     def _implicit_method(self, block_count: int, block_size: int) -> Callable[..., int]:
         if self.equations.has_tangents:
             block_size //= 2
+        elif self.equations.jumps:  # A step of the Rosenbrock method can stall just short of a jump.
+            return super()._implicit_method(block_count, block_size)
         entries = tuple((row, column) for row, column in self.equations.jacobian if row < block_size)
         pattern = pattern_of_factors(block_size, entries)
         self.factors.set(block_size=block_size, entry_count=len(entries), **pattern._asdict())

@@ -239,7 +239,7 @@ class _FunctionWriter:
         layout = _LAYOUT
         offset = 0
         for name in names:
-            offset += layout.fields[name][1]
+            offset += dict(layout.fields or {})[name][1]
             layout = layout[name]
         address = self._before.gep(self._context, [_INTEGER(offset)])
         kind = {np.float64: DOUBLE, np.int64: _INTEGER}[layout.type]

@@ -50,3 +50,12 @@ def test_points_in_groups_of_any_width(count):
 def test_a_simulation_by_default():
     found = MODEL.simulate(dict(zip(STATES, START, strict=True)) | {"k": 1.0}, TIMES)
     np.testing.assert_allclose(found, expm(np.multiply.outer(TIMES, MATRIX)) @ START, rtol=1e-7, atol=1e-12)
+
+
+def test_a_stiff_path_reaches_an_event_at_a_jump_of_its_rate():
+    x = sp.Symbol("x")
+    model = pf.Model({x: sp.Piecewise((1, x <= 500), (0, True))}, events=pf.Event({x: x + 1000}, when=x >= 500))
+    rows = Rows(np.array([0.0, 100.0, 1000.0]), np.zeros((3, 0)), np.zeros((3, 0)))
+    solver = solver_of(Dynamics(model, {}, pf.Implicit(tolerance=3e-7)))
+    paths = solver.solve(np.linspace(0.25, 10, 40)[None], np.zeros((0, 40)), rows).states
+    np.testing.assert_allclose(paths[-1], 1500)
