@@ -1,6 +1,7 @@
 """Measuring and printing, for all benchmarks."""
 
 import resource
+import statistics
 import sys
 import time
 from pathlib import Path
@@ -14,6 +15,17 @@ def best_time(function, *, repeats=5, budget=5.0):
         function()
         times.append(time.perf_counter() - start)
     return min(times)
+
+
+def timed_calls(function, arguments):
+    """The median CPU seconds of a call with each of the `arguments`, and the results of all calls."""
+    times = []
+    results = []
+    for argument in arguments:
+        start = time.process_time()
+        results.append(function(argument))
+        times.append(time.process_time() - start)
+    return statistics.median(times), results
 
 
 def peak_megabytes():

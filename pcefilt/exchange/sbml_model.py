@@ -6,6 +6,7 @@ import math
 import numbers
 import os
 from collections.abc import Iterable
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -18,9 +19,9 @@ from pcefilt.exchange.sbml_events import LIMITS, Start, model_events
 from pcefilt.exchange.sbml_file import Equations, read_equations
 from pcefilt.modelling.symbols import as_keys, name_of, real_symbol
 from pcefilt.runtime.errors import DivergenceError, ModelError, suggestion
-from pcefilt.solvers.stepping.integrators import Adaptive
+from pcefilt.solvers.stepping.relaxing import Relaxing
 
-PRECISE = Adaptive(tolerance=1e-9, max_steps=1_000_000)
+PRECISE = Relaxing(tolerance=1e-9, max_steps=1_000_000)
 """The integrator of a simulation that is to be compared with those of other tools."""
 
 _NOT_FINITE = (sp.oo, -sp.oo, sp.nan)
@@ -54,7 +55,8 @@ class SbmlModel:
 
         # A constant that follows from an initial state has to be a state, so that it follows a change of `values`.
         constants = {symbol: value for symbol, value in starts.items() if symbol not in sbml.rates}
-        rates = sbml.rates | {symbol: sp.S.Zero for symbol, value in constants.items() if value.has(*sbml.rates)}
+        following = [name for name, value in constants.items() if not sbml.rates.keys().isdisjoint(value.free_symbols)]
+        rates = sbml.rates | dict.fromkeys(following, sp.S.Zero)
         derived = {
             symbol: value
             for symbol, value in constants.items()
@@ -64,9 +66,11 @@ class SbmlModel:
             symbol.name: _as_entry(symbol, value) for symbol, value in starts.items() if symbol not in derived
         }
 
+        defined = {TIME, *sbml.initial, *sbml.unset}
+
         def convert(formula: Any, where: str) -> Any:
             formula = substituted(formula, derived, where)
-            unknown = formula.free_symbols - {TIME, *sbml.initial, *sbml.unset}
+            unknown = formula.free_symbols - defined
             if unknown:
                 raise ModelError(f"{where} uses {min(map(str, unknown))!r}, which the model does not define.")
             if formula.has(*_NOT_FINITE):
@@ -131,8 +135,7 @@ class SbmlModel:
         for name, value in values.items():
             if not isinstance(value, numbers.Real | sp.Expr):
                 raise ModelError(f"simulate needs a number for {name!r}, got {value!r}. Use pf.propagate for a prior.")
-        model = self.model._copy()
-        model.sensors = {"time:now": TIME}  # a sensor must be finite, but a rule such as a ratio need not be
+        model = _without_sensors(self.model._working())
         try:
             _, truth = model.simulate(values, times, t0=0.0, integrator=PRECISE, return_truth=True)
         except DivergenceError as error:
@@ -147,6 +150,14 @@ class SbmlModel:
 
     def __repr__(self) -> str:
         return f"SbmlModel {self._name!r}, with states: {len(self.model.states)}, values: {len(self.values)}"
+
+
+@lru_cache(maxsize=8)
+def _without_sensors(working: Model) -> Model:
+    """Return a model that reads only the time. A sensor must be finite, but a rule such as a ratio need not be."""
+    model = working._stated._copy()
+    model.sensors = {"time:now": TIME}
+    return model
 
 
 def _initial_values(sbml: Equations) -> Formulas:

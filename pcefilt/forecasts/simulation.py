@@ -29,6 +29,7 @@ from pcefilt.runtime.errors import DivergenceError, ModelError, check_count
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.solver import Interval, solver_of
 from pcefilt.solvers.starts import check_started, started_values
+from pcefilt.solvers.stepping.relaxing import Relaxing
 
 _NOISE_PIECES = 32
 """In nonlinear dynamics, the noise of each interval is added in this many pieces."""
@@ -58,6 +59,8 @@ def simulate(
     model = model._working()
     rng = np.random.default_rng(rng)
     outlook = outlook._replace(inputs=inputs_by_experiment(model, outlook.inputs))
+    if integrator is None:
+        integrator = Relaxing()
     if noise_std is None and noise_cov is None:
         noise_std = 0.0
 
@@ -119,6 +122,7 @@ def _trajectory(
     initial, parameters = np.split(drawn, [len(links)])
     states = by_row([link.inverse for link in links], initial)
     rows, reported = timeline.route()
+    solver.begin_path(rows.times[-1])
     pieces = max(_NOISE_PIECES, _LEAST_NOISE_PIECES // len(rows.times))
     is_reported = np.isin(np.arange(len(rows.times)), reported)
     path = []

@@ -11,7 +11,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcefilt.algebra.series.transforms import by_row
 from pcefilt.modelling.rows import Rows
 from pcefilt.runtime.parallel import current_executor, run_all
 from pcefilt.solvers.dynamics import Dynamics
@@ -79,7 +78,7 @@ class Solver(ABC):
     Attributes
     ----------
     lanes : int
-        How many points cost about as much as one.
+        How many points share their steps, which makes each several times cheaper than it is alone.
     tolerance : float
         The relative error of a step, which may be changed between calls.
     steps : int
@@ -106,18 +105,21 @@ class Solver(ABC):
         self.forced_steps = False
         self.cause = ""
         self._executor = executor
+        self._bounded = {state: link for state, link in enumerate(self.links) if not link.is_identity}
 
     def departures(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the states and the parameters of points, from all their variables in their own units."""
         count = len(self.links)
-        return by_row([link.inverse for link in self.links], values[:count]), values[count:]
+        states = np.array(values[:count], float)
+        for state, link in self._bounded.items():
+            states[state] = link.inverse(states[state])
+        return states, values[count:]
 
     def in_own_units(self, paths: np.ndarray) -> np.ndarray:
         """Convert ``(rows, states, points)`` paths in place, and return them. A value that overflows becomes NaN."""
-        for state, link in enumerate(self.links):
-            if not link.is_identity:
-                values = link(paths[:, state])
-                paths[:, state] = np.where(np.abs(values) < LARGEST, values, np.nan)
+        for state, link in self._bounded.items():
+            values = link(paths[:, state])
+            paths[:, state] = np.where(np.abs(values) < LARGEST, values, np.nan)
         return paths
 
     def solve(self, states: np.ndarray, parameters: np.ndarray, rows: Rows) -> Solution:
@@ -143,6 +145,9 @@ class Solver(ABC):
             self.forced_steps |= effort.forced_steps
             self.cause = self.cause or effort.cause
         return solution
+
+    def begin_path(self, end: float) -> None:  # noqa: B027
+        """Promise that all calls of `advance` take one point along one path, up to the time `end`."""
 
     @abstractmethod
     def advance(

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Callable, Mapping
+from functools import lru_cache
 
 import numpy as np
 
@@ -82,7 +83,8 @@ class NamedUnknowns:
         log_slopes = [self._smooth_log_slopes[row] for row in self.free]
         gaussians = self._gaussians_at(points)[self.free]
         steps = _STEP * self.spreads[self.free, None]
-        below, here, above = (by_row(log_slopes, gaussians + shift * steps) for shift in (-1, 0, 1))
+        shifted = np.hstack([gaussians - steps, gaussians, gaussians + steps])
+        below, here, above = np.hsplit(by_row(log_slopes, shifted), 3)
         values = standard_log_density(points) - here.sum(axis=0) - np.linalg.slogdet(loadings)[1]
         gradients = -points.T - ((above - below) / (2 * steps)).T @ loadings
         curvatures = (above - 2 * here + below) / steps**2
@@ -109,6 +111,7 @@ def _independent_rows(unit_rows: np.ndarray) -> list[int]:
     return kept
 
 
+@lru_cache(maxsize=256)  # Equal transforms get one function, which `by_row` then calls once for all of them.
 def _log_slope(transform: Transform, is_smoothed: bool) -> Callable[[np.ndarray], np.ndarray]:
     """Return the logarithm of a transform's derivative, as a function.
 

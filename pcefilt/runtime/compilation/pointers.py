@@ -15,6 +15,7 @@ from llvmlite import ir
 from numba import types
 
 from pcefilt.runtime.compilation.decorators import JIT_ENABLED, compiled_as
+from pcefilt.runtime.compilation.machine_code import MachineFunction
 from pcefilt.runtime.compilation.numba_internals import emit_call, emit_python_call, emit_signal_check, machine_address
 
 DOUBLES: types.Type = types.CPointer(types.float64)
@@ -42,7 +43,10 @@ def pointer_to(array: np.ndarray) -> Pointer:
 
 def address_of(function: Callable[..., Any], signature: Any) -> int:
     """Compile `function` for `signature` and return the address that `caller(signature)` can call."""
-    address = machine_address(function, signature) if JIT_ENABLED else id(function)
+    if isinstance(function, MachineFunction):
+        address = function.address
+    else:
+        address = machine_address(function, signature) if JIT_ENABLED else id(function)
     _FUNCTIONS[address] = function
     return address
 

@@ -79,7 +79,8 @@ class Kernel:
     """A compiled function for `call_expressions`, with the scratch memory and the work that it needs."""
 
     def __init__(self, writers: Sequence[_Writer], helpers: Mapping[str, object] = {}, variant: object = None) -> None:
-        self.function = compile_function([writer.lines for writer in writers], helpers, variant)
+        self.bodies = [writer.lines for writer in writers]
+        self.function = compile_function(self.bodies, helpers, variant)
         self._writers = writers
 
     def scratch_size(self, width: int, nodes: int) -> int:
@@ -232,7 +233,7 @@ class _Writer:
         """Write a `loop` over points, and count its work. What all points share is computed only once."""
         self.loop(targets, sources, count)
         for part in {part for value in targets.values() for part in sp.preorder_traversal(value)}:
-            if part.args and not part.free_symbols.isdisjoint(sources):
+            if part.args and not sources.keys().isdisjoint(part.free_symbols):
                 is_plain = not (part.is_Pow or part.is_Function) or part.is_Piecewise or part.args[-1].is_Integer
                 self.point_work += _ARITHMETIC_WORK if is_plain else _FUNCTION_WORK
 

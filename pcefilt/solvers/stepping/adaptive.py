@@ -14,7 +14,18 @@ from pcefilt.runtime.compilation.pointers import call_python, doubles
 from pcefilt.solvers.stepping.context import DONE, STEP_TOO_SMALL, TOO_MANY_STEPS, TURNED_STIFF, Context, call_span
 from pcefilt.solvers.stepping.pulses import END, START, pulse_excess, sample_indicators, samples
 from pcefilt.solvers.stepping.step_control import PATIENCE
-from pcefilt.solvers.stepping.vectors import END_SLOPE, ORIGIN, PEAKS, TRIAL, after_step, copy, derivative, fill, stage
+from pcefilt.solvers.stepping.vectors import (
+    END_SLOPE,
+    ORIGIN,
+    PEAKS,
+    TRIAL,
+    add_to,
+    after_step,
+    copy,
+    derivative,
+    fill,
+    stage,
+)
 
 _FIRST_STIFF_STEP = 1e-3  # of the stretch
 _STIFF_STEPS = 15  # steps that are limited by stability before the implicit method takes over
@@ -22,6 +33,8 @@ _STEPS_TO_SWITCH = 300  # explicit steps that must remain for that to pay
 _FORCED_STEPS = 4000  # in a stretch along which the states chatter on a jump
 _TINY_STEP = 1e-6  # of the stretch, or of the briefest pulse in it
 _BRIEFEST_PULSE = 1e-10  # of the elapsed time: an indicator that jumps would shorten the steps without end
+_INSTANT = 1e-14  # of the time: `modelling.instants` sets the start of a run so far before its first row
+_INSTANT_AT_ZERO = 1e-30
 _BLOWN_UP = 1e270  # the square of a state that is about to overflow
 
 
@@ -37,9 +50,13 @@ def _begin(context: Context, time: float) -> None:
     context.control.knows_forced_sizes = False
     context.factors.step = 0.0
     attempt = context.attempt
-    attempt.number = attempt.stiff_steps = attempt.iterations = 0
+    attempt.number = 0
+    attempt.stiff_steps = 0
+    attempt.iterations = 0
     attempt.is_first = True
-    copy(vector, stage(context, ORIGIN), context.vector_size)
+    # A stiff path is judged by its movement over all rows, or dense rows would tighten the tolerance at great cost.
+    if not (context.control.is_stiff and context.control.next_step):
+        copy(vector, stage(context, ORIGIN), context.vector_size)
     fill(stage(context, PEAKS), 0.0, context.vector_size)
     derivative(context, time, vector, doubles(context.stages))
     sample_indicators(context, START, time, vector)
@@ -78,11 +95,12 @@ def _take_steps(context: Context, start: float, stop: float) -> int:
     attempt = context.attempt
     span = stop - start
     method = control.implicit if control.is_stiff else control.explicit
-    order = 4.0 if control.is_stiff else 5.0
+    order = control.implicit_order if control.is_stiff else 5.0
     proposal = control.next_step or (_FIRST_STIFF_STEP * span if control.is_stiff else span)
     forced_step = 0.0  # a step this short is accepted whatever its error
     time_scale = span
-    time = milestone = start
+    time = start
+    milestone = start  # the time at the last look at the progress
     rejections = 0
     _begin(context, start)
     for number in range(control.max_steps):
@@ -112,7 +130,8 @@ def _take_steps(context: Context, start: float, stop: float) -> int:
                 return outcome
             time = attempt.time = end
             is_stiff = attempt.stiff_steps >= _STIFF_STEPS
-            if is_stiff and not context.model.jumps and stop - time > _STEPS_TO_SWITCH * step:
+            is_long = stop - time + control.time_ahead > _STEPS_TO_SWITCH * step
+            if is_stiff and is_long and not context.model.jumps:
                 return TURNED_STIFF
         elif step <= max(forced_step, 1e-15 * time, 1e-30 * span) or _has_blown_up(context):
             return STEP_TOO_SMALL
@@ -144,6 +163,12 @@ def integrate_adaptively(context: Context, start: float, stop: float) -> int:
     control = context.control
     if not control.keeps_step:
         forget_steps(context)
+    elif not control.next_step and stop - start <= _INSTANT * abs(context.interval.start) + _INSTANT_AT_ZERO:
+        # After so short a first step, a path would need hundreds more to follow the traces left in its empty states.
+        slope = doubles(context.stages)
+        derivative(context, start, doubles(context.vector), slope)
+        add_to(doubles(context.vector), stop - start, slope, context.vector_size)
+        return DONE
     while True:
         outcome = _take_steps(context, start, stop)
         if outcome != TURNED_STIFF:

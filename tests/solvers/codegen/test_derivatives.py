@@ -9,8 +9,7 @@ import pcefilt as pf
 from pcefilt.modelling.operations import OPERATIONS, check_supported
 from pcefilt.modelling.source_code import to_code
 from pcefilt.modelling.tables import Lookup, Table
-from pcefilt.solvers.codegen.equations import partial_derivative
-from pcefilt.solvers.codegen.scalar_code import namespace
+from pcefilt.solvers.codegen.scalar_code import namespace, partial_derivative
 
 x = sp.Symbol("x", real=True)
 TABLE = Table([0, 0.2, 0.5, 0.9, 2], [1, 0, 2, 1, 3], "cubic")
