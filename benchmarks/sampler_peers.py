@@ -4,11 +4,9 @@ It prints one line of JSON, with a row for each set-up that was tried. pcefilt i
 """
 
 import contextlib
-import importlib.util
 import json
 import os
 import sys
-import time
 
 import numpy as np
 from timing import best_time
@@ -63,40 +61,6 @@ def nuts(given):
     return rows
 
 
-def pypesto(given):
-    """Twenty starts, then each sampler from the best. AMICI's compiling is not timed."""
-    import arviz
-    import petab.v1
-    import pypesto.optimize
-    import pypesto.petab
-    from pypesto import sample
-
-    np.random.seed(0)  # noqa: NPY002  (pyPESTO draws from the global generator)
-    simulator, rows = "amici" if importlib.util.find_spec("amici") else "roadrunner", []
-
-    def read():
-        config = petab.v1.load_yaml(str(given["path"]))
-        config["problems"][0].pop("visualization_files", None)
-        files = petab.v1.Problem.from_yaml(config, os.path.dirname(str(given["path"])))
-        return pypesto.petab.PetabImporter(files, simulator_type=simulator).create_problem()
-
-    read()
-    started, problem = time.perf_counter(), read()
-    result = pypesto.optimize.minimize(problem, n_starts=20, progress_bar=False)
-    searched, quiet = time.perf_counter() - started, {"show_progress": False}
-    chain = sample.AdaptiveMetropolisSampler(quiet)
-    samplers = {
-        "adaptive Metropolis": (sample.AdaptiveMetropolisSampler(quiet), 30_000),
-        "tempered": (sample.AdaptiveParallelTemperingSampler(chain, n_chains=3, options=quiet), 10_000),
-    }
-    for name, (sampler, count) in samplers.items():
-        started = time.perf_counter()
-        draws = sample.sample(problem, count, sampler, result=result).sample_result.trace_x[0, count // 10 :]
-        seconds, effective = searched + time.perf_counter() - started, min(arviz.ess(each[None]) for each in draws.T)
-        rows.append({"method": f"pyPESTO on {simulator}, {name}", "seconds": seconds, "effective": effective})
-    return rows
-
-
 def at_equal_accuracy(name, run, given):
     """`run` takes a tolerance, and gives ``(states, times, nodes)``."""
     exact = given["exact"]
@@ -137,5 +101,5 @@ if __name__ == "__main__":
     if hasattr(os, "sched_setaffinity"):
         os.sched_setaffinity(0, [min(os.sched_getaffinity(0))])
     with contextlib.redirect_stdout(sys.stderr):
-        rows = {each.__name__: each for each in (nuts, pypesto, diffrax)}[sys.argv[1]](dict(np.load(sys.argv[2])))
+        rows = {each.__name__: each for each in (nuts, diffrax)}[sys.argv[1]](dict(np.load(sys.argv[2])))
     print(json.dumps(rows))

@@ -44,7 +44,8 @@ class Adaptive(_Controlled):
     ----------
     tolerance : float, optional
         The error of one step, relative to each state. By default 1e-10 for propagation and for linear models,
-        and 1e-6 for filtering a nonlinear one; where the model has kinks or jumps, 1e-6 and 1e-4.
+        and 1e-6 for filtering a nonlinear one; where the model has kinks or jumps, 1e-6 and 1e-4. A run at points that
+        turns stiff relaxes the default to 3e-7.
     max_step : float
         The longest step.
     max_steps : int

@@ -109,7 +109,7 @@ def test_sparse_rules_merge_their_nodes():
 
 def test_taking_a_recurrence_from_chaospy_leaves_logging_to_the_user():
     code = (
-        "import logging, sys, pcefilt as pf; pf.lognormal(0, 1).coefficients; assert 'chaospy' in sys.modules;"
+        "import logging, sys, pcefilt as pf; (pf.uniform(0, 1)**3).std(); assert 'chaospy' in sys.modules;"
         "logging.basicConfig(stream=sys.stdout, format='%(message)s'); logging.debug('hidden'); logging.warning('seen')"
     )
     assert subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True).stdout == "seen\n"
