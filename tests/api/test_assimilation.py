@@ -146,7 +146,7 @@ def test_a_gated_outlier_counts_as_missing():
     [
         ({}, 0.4, "noise may be set too small"),
         ({K: 80}, 2, "model may be wrong"),
-        ({k: pf.normal(0.3, 0.03)}, 2, "pull 'k'"),
+        ({k: pf.normal(0.3, 0.03)}, 2, "move 'k'"),
     ],
 )
 def test_a_bad_fit_gives_one_warning(change, noise_std, message):
