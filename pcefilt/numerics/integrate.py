@@ -44,7 +44,7 @@ _NEW_COMPONENTS = 3  # So many of the heaviest nodes may each get a component of
 _NEW_SHARE = 0.15  # New components start with this share.
 _MOST_COMPONENTS = 40  # Weighting a node takes time in proportion to the components, so no more are added beyond this.
 _NODES_PER_DIMENSION = 20  # The weights are tempered until there are so many effective nodes for each coordinate.
-_MOST_FITTED = 4096  # More nodes than this are thinned before the fit, to bound its cost.
+_MOST_FITTED = 4096  # More nodes than this are thinned before the fit, unless its components need them.
 _PATIENCE = 10  # Particles take over at the latest after so many nodes for each effective one that is wanted.
 _OLD_SHARE = 0.15  # The earlier proposal then keeps this share.
 
@@ -226,7 +226,8 @@ class _Sampler:
     def refit(self, wanted: float) -> None:
         """Refit the mixture to the nodes by expectation-maximisation, on the way to `wanted` effective nodes."""
         self._cover_heavy_nodes(wanted)
-        kept, weights = thin(self._tempered_weights(), _MOST_FITTED)
+        needed = _NODES_PER_DIMENSION * self._density.size * len(self.fitted.weights)
+        kept, weights = thin(self._tempered_weights(), max(needed, _MOST_FITTED))
         self.fitted = self.fitted.fitted(self.nodes.points[:, kept], weights, free=self._density.is_flat)
 
     def _cover_heavy_nodes(self, wanted: float) -> None:
@@ -235,7 +236,8 @@ class _Sampler:
         heavy = np.argsort(-nodes.weights, kind="stable")[:_NEW_COMPONENTS]
         heavy = heavy[nodes.weights[heavy] * wanted > HEAVIEST / 2]
         is_affordable = self._budget.remaining > 3 * len(heavy) * runs_per_step(self._density)
-        if not len(heavy) or not is_affordable or len(self.fitted.weights) >= _MOST_COMPONENTS:
+        of_particles = 0 if self.particles is None else len(self.particles.fitted.weights)
+        if not len(heavy) or not is_affordable or len(self.fitted.weights) >= _MOST_COMPONENTS + of_particles:
             return
         # One short step gives the precision at each node, and hardly moves it.
         ends = local_maxima(self._density, nodes.points[:, heavy], self._budget, steps=1, longest=0.05)
