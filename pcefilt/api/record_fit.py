@@ -142,7 +142,7 @@ class RecordFit:
             return self._with_smoother(advance)
         inference = self._inference(self.record.rows_from_start, advance)
         search = inference.short_search()
-        if search is None or not search.maxima:
+        if search is None or not search.maxima or search.has_narrow_basins:
             return self._with_smoother(advance, search)
         if search.is_complete and _leaves_only_noise(inference.density, highest(search.maxima).centre):
             outcome = inference.around(search)
@@ -169,6 +169,8 @@ class RecordFit:
         if earlier is not None and earlier.maxima:
             guesses = centres_of(earlier.maxima)
             best_points.append(highest(earlier.maxima).centre)
+            if earlier.has_narrow_basins:  # A good fit then says nothing of its aliases.
+                best_points = []
         if self._needs_lengthening(density, best_points):
             guesses = np.hstack([self._lengthened_guesses(density, rows), guesses])
         outcome = inference.run(first, guesses)

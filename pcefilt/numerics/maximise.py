@@ -56,6 +56,8 @@ class Search(NamedTuple):
     reached : list of Maximum
     hits : list of int
         All distinct maxima, and how many starts ended at each. At the other starts the model failed.
+    has_narrow_basins : bool
+        Whether hardly any start from the prior reached the `maxima`, so that others like them may be unseen.
     """
 
     maxima: list[Maximum]
@@ -63,6 +65,7 @@ class Search(NamedTuple):
     starts: int
     reached: list[Maximum]
     hits: list[int]
+    has_narrow_basins: bool
 
 
 def maximise(
@@ -110,7 +113,8 @@ def maximise(
         has_improved = tally.best_log_mass > best_before + _IMPROVEMENT
     is_unconfirmed = not is_guided and tally.starts < _MOST_STARTS // 4 and tally.hits_that_matter.sum() < 2
     is_complete = not has_improved and not is_unconfirmed
-    return Search(heaviest(tally.maxima), is_complete, tally.starts, tally.maxima, tally.hits)
+    has_narrow_basins = bool(tally.hits_that_matter.sum() < _FEWEST_HITS)
+    return Search(heaviest(tally.maxima), is_complete, tally.starts, tally.maxima, tally.hits, has_narrow_basins)
 
 
 class _Starter:

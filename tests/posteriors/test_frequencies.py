@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import shapes
 import sympy as sp
 
 import pcefilt as pf
@@ -27,3 +28,11 @@ def test_the_frequency_and_the_noise_are_found(frequency, width, times):
     assert result.check.verified
     assert result.final[w].quantile(0.5) == pytest.approx(best.values["w"], abs=0.2 * cramer_rao)
     assert result.final["noise_std[y]"].mean() == pytest.approx(0.3, abs=0.03)
+
+
+def test_an_alias_far_in_the_tail_of_the_prior_is_found():
+    shape = shapes.SHAPES["frequency: spring"]
+    _, _, readings = shapes.records(23, seed=7)[22]
+    result = shape.fit(readings)
+    assert len(result.modes()) == 2
+    assert shapes.distance(result, shape, readings) < 0.25

@@ -45,6 +45,7 @@ def random_field(
     The Karhunen-Loève expansion is ``g(s) = mean(s) + Σ_k sqrt(λ_k) φ_k(s) ξ_k``, where λ and φ are the
     eigenpairs of the covariance operator, found by Nyström's method at the points. The variance of the modes that are
     left out is dropped. The covariance matrix is formed in full, so memory grows with the square of the points.
+
     Parameters
     ----------
     points : array of shape (n,) or (n, dimensions)
