@@ -14,6 +14,8 @@ x, k = sp.symbols("x k")
 MODEL = pf.Model({x: -k * x})
 METHODS = {"default": {}, "ensemble": pf.EnKF(10), "overconfident": {"noise_std": 0.01}}
 
+ANY_PORT = "127.0.0.1:0"  # Several test processes may each have a cluster.
+
 
 def prior(rng):
     return {x: pf.normal(rng.uniform(1, 2), 0.3), k: pf.lognormal(-1, 0.3)}
@@ -32,7 +34,7 @@ def serial():
 @pytest.fixture(scope="module")
 def client():
     distributed = pytest.importorskip("distributed")
-    cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=None)
+    cluster = distributed.LocalCluster(n_workers=2, threads_per_worker=1, host="127.0.0.1", dashboard_address=ANY_PORT)
     with cluster, distributed.Client(cluster) as client:
         yield client
 
