@@ -72,7 +72,7 @@ class _Checkpoint(NamedTuple):
 
 
 class _OpenStep(NamedTuple):
-    """A step that may have to be taken again, with the checkpoint from before it."""
+    """A step within `max_delay`, with the checkpoint from before it. A late step may make the tracker take it again."""
 
     before: _Checkpoint
     step: Step
@@ -168,15 +168,16 @@ class Tracker:
         self._plain_rows = None if self._max_delay else PlainRows.of(problem)
         self._seed = new_germs([HERMITE])[0]
         self._steps_taken = 0
-        self._is_plain = all(each.is_identity for each in problem.prior_transforms + problem.transforms)
+        self._has_transforms = not all(each.is_identity for each in problem.prior_transforms + problem.transforms)
+        self._has_log_sensors = any(sensor.scale == "log" for sensor in problem.model.sensors.values())
 
     def _move_to(self, now: _Checkpoint, open_steps: list[_OpenStep]) -> None:
+        """Make a checkpoint the present. Nothing changes before this call, so a step that fails leaves no trace."""
         self._now = now
         self._open = open_steps
         self._steps_taken += 1
-        self._state = DeferredState(
-            partial(_state_of, self._problem, now, self._seed, self._steps_taken), self._outputs
-        )
+        make_state = partial(_state_of, self._problem, now, self._seed, self._steps_taken)
+        self._state = DeferredState(make_state, self._outputs)
 
     @property
     def time(self) -> float | None:
@@ -204,21 +205,24 @@ class Tracker:
     @property
     def mean(self) -> np.ndarray:
         """The current mean of each of the `names`, in the user's units. It is far quicker to read than `state`."""
+        shown = self._outputs.shown
         last = self._now.last
-        mean = last.beliefs[0, :, 0] if self._is_plain and last is not None else self._moments()[0]
-        return mean.take(self._outputs.shown)
+        if last is None or self._has_transforms:
+            return self._moments()[0].take(shown)
+        return last.beliefs[0, :, 0].take(shown)
 
     @property
     def cov(self) -> np.ndarray:
         """The current covariance of the `names`."""
         shown = self._outputs.shown
         last = self._now.last
-        if self._is_plain and last is not None:
-            root = last.beliefs[0, :, 1:].take(shown, axis=0)
-            return root @ root.T
-        return self._moments()[1][np.ix_(shown, shown)]
+        if last is None or self._has_transforms:
+            return self._moments()[1][np.ix_(shown, shown)]
+        root = last.beliefs[0, :, 1:].take(shown, axis=0)
+        return root @ root.T
 
     def _moments(self) -> tuple[np.ndarray, np.ndarray]:
+        """Return the mean and the covariance of all the variables, in the user's units."""
         if self._now.last is None and self._problem.dynamics.starts:
             return self._state.of_model.moments.means, self._state.of_model.cov().to_numpy()
         belief, transforms = self._belief()
@@ -281,7 +285,7 @@ class Tracker:
                     warn_accuracy(doubt)
         except BaseException as error:
             self._clock = clock
-            vars(error).pop("filtered", None)
+            vars(error).pop("filtered", None)  # The rows that a method has attached are of no use to the caller.
             if isinstance(error, DivergenceError):
                 located(error, advice=" The tracker is unchanged.")
             raise
@@ -315,7 +319,10 @@ class Tracker:
             )
 
     def _take_in_order(self, step: Step) -> tuple[_Checkpoint, list[_OpenStep]]:
-        """Take a step in its place among the open ones, and take again those that it changes."""
+        """Take a step in its place among the open ones, and take again those that it changes.
+
+        Return the checkpoint after the latest, and the steps that are still open.
+        """
         steps = [each.step for each in self._open]
         place = sum(not is_before(step.time, each.time) for each in steps)
         first = min(place, self._first_in_period(step))
@@ -339,6 +346,7 @@ class Tracker:
         return first
 
     def _take_all(self, now: _Checkpoint, steps: Sequence[Step]) -> tuple[_Checkpoint, list[_OpenStep]]:
+        """Take `steps` from a checkpoint. Return the one after the last, and each step with the one before it."""
         taken = []
         for place, step in enumerate(steps):
             taken.append(_OpenStep(now, step))
@@ -346,6 +354,7 @@ class Tracker:
         return now, taken
 
     def _take(self, now: _Checkpoint, step: Step, later: Sequence[Step]) -> _Checkpoint:
+        """Take one `step`. The `later` ones tell where the periods of totals begin."""
         problem = self._problem
         timeline, rows = self._planner.plan(now.progress.now, self._clock, step, later, is_first=now.last is None)
         if now.last is None:
@@ -362,12 +371,13 @@ class Tracker:
         """Take one `row`, after which this `setting` holds."""
         problem = self._problem
         state, filtered = self._method.step(before.filter, row)
-        log_likelihoods = filtered.report["log_likelihood"]
-        if self._plain_rows is None:
-            log_likelihoods += log_jacobian(problem.model, row, rejections(filtered, problem.sensor_limit))
-        start, _, log_likelihood, watch = before.progress
-        watch = watch.after(problem, filtered, setting.time)
-        return _Checkpoint(Progress(start, setting, log_likelihood + log_likelihoods.item(), watch), filtered, state)
+        if self._has_log_sensors:
+            left_out = rejections(filtered, problem.sensor_limit)
+            filtered.report["log_likelihood"] += log_jacobian(problem.model, row, left_out)
+        progress = before.progress
+        log_likelihood = progress.log_likelihood + filtered.report["log_likelihood"].item()
+        watch = progress.watch.after(problem, filtered, setting.time)
+        return _Checkpoint(Progress(progress.start, setting, log_likelihood, watch), filtered, state)
 
     def reset(self, values: Mapping[Any, Any]) -> None:
         """Replace some states or parameters at the present time, and keep the rest as they are.

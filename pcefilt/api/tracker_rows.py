@@ -20,8 +20,8 @@ from pcefilt.modelling.symbols import name_of
 from pcefilt.modelling.timeline import Timeline
 from pcefilt.results.saved.tracker_file import Step
 
-_CLEARLY_LATER = 1e-12  # of the time itself
-_WHOLE_STEPS = 1e-12  # of the step of a map. It is far below what the planner allows, so that errors cannot add up.
+_CLEARLY_LATER = 1e-12  # A time that is later by this share of itself is surely another instant.
+_WHOLE_STEPS = 1e-12  # This share of a map's step is far below what the planner allows, so errors cannot add up.
 
 
 class Planner(NamedTuple):
@@ -76,6 +76,7 @@ class PlainRows(NamedTuple):
 
     @classmethod
     def of(cls, problem: Problem) -> PlainRows | None:
+        """Return the reader for a problem, or None if all its steps need the `Planner`."""
         model = problem.model
         is_special = [each.scale == "log" or each.limits != (None, None) for each in model.sensors.values()]
         if model.has_events or model.totals or problem.noise.columns or problem.non_gaussian.any() or any(is_special):
@@ -85,31 +86,34 @@ class PlainRows(NamedTuple):
 
     def read(self, now: Setting | None, time: Any, values: Any) -> tuple[Rows, Setting] | None:
         """Return the row of a step and the setting after it, or None if the step is not plain."""
-        if now is None or now.clock.origin is not None or not (isinstance(time, float) or type(time) is int):
-            return None
-        if not _CLEARLY_LATER * abs(time) < time - now.time < math.inf:
-            return None
-        if (
-            self.map_step is not None
-            and abs(math.remainder(time - now.time, self.map_step)) > _WHOLE_STEPS * self.map_step
-        ):
+        if now is None or not self._is_plain_time(now, time):
             return None
         numbers = self._numbers(values)
         if numbers is None or math.inf in numbers or -math.inf in numbers:
             return None
-        count = len(self.sensors)
-        inputs = dict(now.inputs)
-        for name, value in zip(self.inputs, numbers[count:], strict=False):
-            inputs[name] = value
-        held = [inputs[name] for name in self.inputs]
-        if math.isnan(sum(held)):
-            return None
+        readings = numbers[: len(self.sensors)]
+        inputs = now.inputs
+        held = []
+        if self.inputs:
+            inputs = {**inputs, **dict(zip(self.inputs, numbers[len(readings) :], strict=False))}
+            held = [inputs[name] for name in self.inputs]
+            if math.isnan(sum(held)):
+                return None
         time = float(time)
-        row = Rows(np.array([time]), np.array([numbers[:count]]), np.array([held]), self.no_details)
+        row = Rows(np.array([time]), np.array([readings]), np.array([held]), self.no_details)
         after = Setting(
             time, time, now.clock, now.known, inputs, is_initial=False, doubts=now.doubts, regimen=now.regimen
         )
         return row, after
+
+    def _is_plain_time(self, now: Setting, time: Any) -> bool:
+        """Return whether `time` is a number that is clearly later than `now`, by whole steps if the model is a map."""
+        if now.clock.origin is not None or not (isinstance(time, float) or type(time) is int):
+            return False
+        interval = time - now.time
+        if not _CLEARLY_LATER * abs(time) < interval < math.inf:
+            return False
+        return self.map_step is None or abs(math.remainder(interval, self.map_step)) <= _WHOLE_STEPS * self.map_step
 
     def _numbers(self, values: Any) -> list[float] | None:
         """Return the values of the sensors, and then those of all the inputs or of none."""

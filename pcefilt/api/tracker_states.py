@@ -19,7 +19,7 @@ class DeferredState(State):
     """A state that is built by the function `make` when it is first read, and then shown with its `outputs`."""
 
     def __init__(self, make: Callable[[], ModelState], outputs: Outputs) -> None:
-        vars(self).update(_make=make, _outputs=outputs)
+        vars(self).update(_make=make, _outputs=outputs)  # A state is frozen, and refuses plain assignment.
 
     @cached_property
     def of_model(self) -> ModelState:

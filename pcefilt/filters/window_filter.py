@@ -12,7 +12,7 @@ from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
 from pcefilt.filters.backward_chain import BackwardChain
 from pcefilt.filters.compiled import bias_correction, matching
-from pcefilt.filters.compiled.options import Options
+from pcefilt.filters.compiled.options import APPLY, COVARIANCE, MOVE, Options
 from pcefilt.filters.compiled.rows import run_window
 from pcefilt.filters.method import Arrays, Filtered
 from pcefilt.filters.problem import Problem
@@ -145,22 +145,26 @@ class WindowFilter:
     def _compiled_options(self) -> Options:
         problem = self.problem
         exchange = np.zeros((len(problem.laws), matching.COLUMNS))
-        self._hooks = [partial(fill, problem.laws, exchange) for fill in (matching.fill_matches, matching.fill_widths)]
-        covariance = move = 0
-        if self.limits.corrects_bias:
-            covariance = address_of(bias_correction.residual_covariance, bias_correction.COVARIANCE)
-            move = address_of(bias_correction.move_correction, bias_correction.MOVE)
-        return Options(
+        # Compiled code has only the addresses of these two, so they must be kept alive.
+        self._fill_matches = partial(matching.fill_matches, problem.laws, exchange)
+        self._fill_widths = partial(matching.fill_widths, problem.laws, exchange)
+        options = Options(
             self.limits,
             np.ascontiguousarray(problem.noise.constant.root()),
             problem.periods,
             problem.non_gaussian,
             len(self.basis.families),
             np.ascontiguousarray(self.pairs[self.pairs[:, 2] < len(problem.prior)], np.int64),
-            covariance,
-            move,
             exchange,
-            *map(id, self._hooks),
+            id(self._fill_matches),
+            id(self._fill_widths),
+        )
+        if not self.limits.corrects_bias:
+            return options
+        return options._replace(
+            residual_covariance=address_of(bias_correction.residual_covariance, COVARIANCE),
+            move_correction=address_of(bias_correction.move_correction, MOVE),
+            apply_corrections=address_of(bias_correction.apply_corrections, APPLY),
         )
 
     def _run(self, task: int, window: Window, rows: Rows, out: Filtered, stop: int, limits: Limits) -> None:
@@ -170,7 +174,7 @@ class WindowFilter:
                 tasks.run_window(Setup(self.problem, self.system, limits, germs), window, rows, out, task, stop)
                 return
             arguments = (window, self._options._replace(limits=limits), rows, out._replace(mixtures=None))
-            if not run_window(self.system.workspace.record, arguments, task, stop):
+            if not run_window(self.system.workspace.contexts, arguments, task, stop):
                 raise self.system.failure(rows.times[out.tally.rows])
         finally:
             out.note_effort(self.system)

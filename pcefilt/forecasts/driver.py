@@ -5,8 +5,6 @@ from __future__ import annotations
 import time
 from collections.abc import Callable
 
-import numpy as np
-
 from pcefilt.forecasts.estimates import Estimates
 from pcefilt.forecasts.history import History
 from pcefilt.modelling.rows import Rows
@@ -45,7 +43,7 @@ def in_blocks(history: History, take: Callable[[Rows], None], rows: Rows, progre
             take(block)
             advance(len(block.times))
             seconds = time.perf_counter() - started + 1e-9
-            size = int(np.clip(size * _SECONDS_PER_BLOCK / seconds, 1, most))
+            size = int(min(max(size * _SECONDS_PER_BLOCK / seconds, 1), most))
 
 
 def located(error: DivergenceError, advice: str = "") -> DivergenceError:

@@ -37,13 +37,21 @@ def as_table(data: Any, names: Sequence[str], times: Any) -> Table:
         source = "indexed"
     labels = numbered([UNNAMED_INDEX if index.name is None else str(index.name), *map(str, frame.columns)])
     # A new DataFrame has no attrs, which pandas would copy at every step.
-    cells = pd.DataFrame(frame).set_axis(index).reset_index(allow_duplicates=True)
-    cells = cells.set_axis(labels, axis=1).rename_axis("Row")
+    cells = _with_index_as_column(pd.DataFrame(frame), index, labels)
+    attrs = frame.attrs if times is None else frame.attrs | {"time_column": labels[0]}
+    return Table(cells, source=source, attrs=attrs, missing=())
+
+
+def _with_index_as_column(frame: pd.DataFrame, index: pd.Index, labels: list[str]) -> pd.DataFrame:
+    """Return the `index` and then the columns of `frame` under these `labels`, as numbers, dates or text."""
+    rows = pd.RangeIndex(len(frame), name="Row")
+    if {index.dtype, *frame.dtypes} == {np.dtype(float)}:  # This usual case takes a third of the time.
+        return pd.DataFrame(np.column_stack([index, frame.to_numpy()]), rows, labels)
+    cells = frame.set_axis(index).reset_index(allow_duplicates=True).set_axis(labels, axis=1).set_axis(rows)
     for label, dtype in cells.dtypes.items():
         if dtype.kind not in "fiubmM":
             cells[label] = _typed_or_text(cells[label])
-    attrs = frame.attrs if times is None else frame.attrs | {"time_column": labels[0]}
-    return Table(cells, source=source, attrs=attrs, missing=())
+    return cells
 
 
 def _as_frame(data: Any, names: Sequence[str]) -> pd.DataFrame:

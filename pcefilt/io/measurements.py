@@ -294,8 +294,8 @@ def _with_signs(table: Table, found: Mapping[str, str]) -> dict[str, str]:
     names = {}
     for name, label in found.items():
         names[label] = name
-        signs = cells.get(sign_column(label))
-        if signs is not None:
+        if sign_column(label) in cells:
+            signs = cells[sign_column(label)]
             if signs.dtype.kind == "b":
                 raise DataError(
                     f"{signs.name!r} holds True or False. It must be -1 for below, 1 for above, and else 0."

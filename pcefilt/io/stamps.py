@@ -79,7 +79,9 @@ def read_stamps(table: Table, names: list[str], options: TimeOptions) -> Stamps:
 
 def _joined(table: Table, names: list[str]) -> pd.Series:
     """Join the parts of a date, and add its time zone if a column gives one that changes."""
-    column = table.cells[names[0]].dropna()
+    column = table.cells[names[0]]
+    if column.hasnans:
+        column = column.dropna()
     for name in names[1:]:
         part = table.cells[name].astype(str)
         column = column.astype(str) + (" " if ":" in part.iloc[0] else "-") + part

@@ -107,7 +107,7 @@ class Table:
 
     def with_times(self, time: list[str], readings: list[str]) -> Table:
         """Leave out the rows that have neither a `time` nor any of the `readings`."""
-        timed = np.all([self.cells[name].notna() for name in time], axis=0)
+        timed = ~np.any([pd.isna(self.cells[name].array) for name in time], axis=0)
         if timed.all():
             return self
         lost = ~timed & self.cells[readings].notna().any(axis=1)

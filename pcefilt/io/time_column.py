@@ -33,11 +33,11 @@ def find_time(table: Table, options: TimeOptions, used: Collection[str] = ()) ->
 
     The columns that the model has `used` are not considered.
     """
-    first = table.cells.iloc[:, 0]
+    first = table.cells[table.cells.columns[0]]
     is_indexed = table.source == "indexed"
     if is_indexed and (first.name == table.attrs.get("time_column") or _time_likeness(table, first)):
         return [first.name]
-    free = {name: column for name, column in table.cells.items() if name not in used}
+    free = {name: table.cells[name] for name in table.cells if name not in used}
     likeness = {name: _time_likeness(table, column) for name, column in free.items()}
     candidates = sorted((name for name in free if likeness[name] > _HAS_A_UNIT), key=lambda name: -likeness[name])
     if is_indexed and not _is_counter(table, first) and not holds_labels(first):

@@ -52,9 +52,12 @@ _PRIOR_TIME = "A prior holds at the first row, unless t0 gives an earlier time."
 
 def rejections(estimates: Innovations, sensor_limit: float) -> np.ndarray:
     """Return which readings the gate left out: in a rejected row, those beyond the `sensor_limit`, or else all."""
+    is_rejected = estimates.report["rejected"]
+    if not is_rejected.any():
+        return np.zeros(estimates.innovations.shape, dtype=bool)
     beyond = np.abs(estimates.innovations) > sensor_limit * (estimates.innovation_stds + 1e-150)
     chosen = np.where(beyond.any(axis=1, keepdims=True), beyond, ~np.isnan(estimates.innovations))
-    return chosen & estimates.report["rejected"][:, None]
+    return chosen & is_rejected[:, None]
 
 
 def log_jacobian(model: BaseModel, rows: Rows, left_out: np.ndarray | bool = False) -> np.ndarray:
@@ -63,6 +66,8 @@ def log_jacobian(model: BaseModel, rows: Rows, left_out: np.ndarray | bool = Fal
     A censored reading has a probability in place of a density, and needs none.
     """
     logarithmic = [sensor.scale == "log" for sensor in model.sensors.values()]
+    if not any(logarithmic):
+        return np.zeros(len(rows.values))
     counted = np.where((rows.details[:, SIDE] != 0) | left_out, 0.0, rows.values)
     return -np.nansum(counted[:, logarithmic], axis=1)
 
@@ -91,15 +96,19 @@ def _reading_counts(estimates: Innovations) -> np.ndarray:
 
 def _clipped_scores(estimates: Innovations, model: BaseModel) -> np.ndarray:
     """Return the innovations divided by their stds. They are clipped for a sensor that is known to have outliers."""
-    most = [_OUTLIER if sensor.noise.has_outliers else np.inf for sensor in model.sensors.values()]
-    return np.clip(estimates.innovations / (estimates.innovation_stds + 1e-150), np.negative(most), most)
+    scores = estimates.innovations / (estimates.innovation_stds + 1e-150)
+    for column, sensor in enumerate(model.sensors.values()):
+        if sensor.noise.has_outliers:
+            scores[:, column] = np.clip(scores[:, column], -_OUTLIER, _OUTLIER)
+    return scores
 
 
 def tempered_nis(estimates: Innovations, model: BaseModel) -> np.ndarray:
     """Return the NIS of each row, in which an outlier counts little if its sensor's law expects outliers."""
-    if not any(sensor.noise.has_outliers for sensor in model.sensors.values()):
-        return estimates.report["nis"]
-    return np.fmin(estimates.report["nis"], np.nansum(_clipped_scores(estimates, model) ** 2, axis=1))
+    for sensor in model.sensors.values():
+        if sensor.noise.has_outliers:
+            return np.fmin(estimates.report["nis"], np.nansum(_clipped_scores(estimates, model) ** 2, axis=1))
+    return estimates.report["nis"]
 
 
 def excess_innovation(total_nis: float, measured: int, false_alarm: float = _FALSE_ALARM) -> str | None:
@@ -442,7 +451,7 @@ def _prior_conflict(history: History, dynamics: Dynamics) -> Iterator[str]:
 
 def _unconverged(history: History, kind: str) -> Iterator[str]:
     """Yield a doubt if the iteration often failed to converge, or if most forecasts are far from linear."""
-    report = history.report[_reading_counts(history) > 0]
+    report = history.report.compress(_reading_counts(history) > 0)
     if not len(report):
         return
     share = 1 - report["converged"].mean()

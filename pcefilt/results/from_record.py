@@ -28,7 +28,7 @@ def result_of(record: Record, kind: str, history: History) -> Result:
     done.report["log_likelihood"] += log_jacobian(problem.model, record.rows.part(0, done.done), left_out)
     variances = problem.noise.variances(list(problem.model.sensors), record.rows.details[:, BAR])
     is_correlated = not problem.noise.constant.is_diagonal or bool(problem.autocorrelated)
-    data = record.data.iloc[: done.done]
+    data = record.data if done.done == len(record.data) else record.data.iloc[: done.done]
     return Result(kind, data, done, problem.dynamics, problem.discretisation, variances, is_correlated)
 
 

@@ -45,13 +45,14 @@ class Watch(NamedTuple):
     def after(self, problem: Problem, row: Filtered, time: float) -> Watch:
         """Return the watch after one more `row`."""
         report = row.report
-        is_rejected = report["rejected"][0]
-        measured = 0 if is_rejected else row.innovations.size - np.count_nonzero(np.isnan(row.innovations))
-        nis = float(tempered_nis(row, problem.model)[0]) if measured else 0.0
+        is_rejected = report["rejected"].item()  # Python's own numbers are several times as quick as NumPy's.
+        innovations = row.innovations[0].tolist()
+        measured = 0 if is_rejected else len(innovations) - sum(map(math.isnan, innovations))
+        nis = tempered_nis(row, problem.model).item() if measured else 0.0
         gain = (nis * (1 - 1 / _WRONG_VARIANCE) - measured * math.log(_WRONG_VARIANCE)) / 2
         evidence = min(max(self.evidence + gain, 0.0), MOST_EVIDENCE)
         total_nis = self.total_nis + nis if evidence else 0.0
-        total_measured = self.total_measured + int(measured) if evidence else 0
+        total_measured = self.total_measured + measured if evidence else 0
 
         doubts = {}
         if evidence and "misfit" in self.doubts:

@@ -33,7 +33,8 @@ class Struct:
     @classmethod
     def array(cls, count: int) -> np.ndarray:
         """Return `count` records. ``array[row].field`` is one value, and ``array["field"]`` a column."""
-        return cls._blank().repeat(count)
+        blank = cls._blank()
+        return np.frombuffer(bytearray(blank.tobytes()) * count, blank.dtype)  # NumPy would copy field by field.
 
     @classmethod
     def new(cls) -> Self:

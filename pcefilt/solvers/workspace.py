@@ -31,6 +31,8 @@ class Workspace(Fields):
     ----------
     states, parameters, noise_cov, readings : ndarray
         Views of the buffers that compiled code reads and writes.
+    contexts : (1,) array of Context
+        It holds the `record`. A kernel receives this some microseconds sooner, as NumPy need not describe each field.
     """
 
     model: Fields
@@ -48,7 +50,8 @@ class Workspace(Fields):
     evidence: Fields
 
     def __init__(self, dynamics: Dynamics, width: int, noise: ProcessNoise) -> None:
-        super().__init__(Context.new(), Context)
+        self.contexts = Context.array(1)
+        super().__init__(self.contexts[0], Context)
         self.dynamics = dynamics
         self._work_limit = math.inf
 

@@ -1,1 +1,1 @@
-"""The filters' fused twins, which tests hold equal to them."""
+"""The compiled twins of the filters in `readable`, which explains them. Tests hold each pair equal."""

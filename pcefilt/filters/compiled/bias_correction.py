@@ -4,22 +4,37 @@ from __future__ import annotations
 
 import math
 
-import numba
 import numpy as np
 
 from pcefilt.filters.compiled.kalman import predict
 from pcefilt.filters.window import Window
 from pcefilt.runtime.compilation import addressed, internal
 from pcefilt.runtime.compilation.matrices import cut, row_dot, solve_lower, solve_lower_transposed, triangularise, zeros
-from pcefilt.runtime.compilation.pointers import caller
-from pcefilt.runtime.compilation.references import Reference
 
-_WINDOW = Reference(numba.typeof(Window.blank(1, 1, 1, 1, 1)))
-_MATRIX = numba.float64[:, ::1]
-COVARIANCE = _MATRIX(_WINDOW, numba.int64, numba.boolean)
-MOVE = numba.none(numba.float64[::1], _MATRIX, _MATRIX, _MATRIX, numba.int64[:, ::1], numba.float64, numba.float64)
-call_covariance = caller(COVARIANCE)
-call_move = caller(MOVE)
+
+@addressed
+def apply_corrections(window: Window, k: int, joint: np.ndarray) -> float:
+    """Multiply the density `joint` of `kalman.update` by exp(g·(q − centre)), for both corrections g of epoch `k`.
+
+    Return the logarithm of the mean of that factor.
+    """
+    belief = window.filtered[k - 1]
+    of_transition = window.transition_correction[k]
+    of_sensors = window.sensors_correction[k]
+    n = len(belief)
+    exponent = zeros(1, joint.shape[1])
+    for i in range(n):
+        exponent[0, 0] += of_transition[i] * (belief[i, 0] - window.transition_centre[k, i])
+        exponent[0, 0] -= of_sensors[i] * window.sensors_centre[k, i]
+        on_germ = 0.0
+        for j in range(n):
+            on_germ += of_transition[j] * belief[j, 1 + i]
+        for j in range(joint.shape[1]):
+            exponent[0, j] += on_germ * joint[n + i, j] + of_sensors[i] * joint[i, j]
+    for i in range(2 * n):
+        for j in range(1, joint.shape[1]):
+            joint[i, 0] += joint[i, j] * exponent[0, j]
+    return exponent[0, 0] + 0.5 * row_dot(exponent, 0, 0, 1)
 
 
 @internal

@@ -6,7 +6,6 @@ import math
 
 import numpy as np
 
-from pcefilt.filters.compiled.bias_correction import call_covariance, call_move
 from pcefilt.filters.compiled.kalman import count_values, log_likelihood_after, smooth, update
 from pcefilt.filters.compiled.linearisation import (
     linearise_sensors,
@@ -17,7 +16,7 @@ from pcefilt.filters.compiled.linearisation import (
     std_of,
 )
 from pcefilt.filters.compiled.matching import is_matched
-from pcefilt.filters.compiled.options import Options
+from pcefilt.filters.compiled.options import Options, call_covariance, call_move
 from pcefilt.filters.thresholds import LEAST_OF_FILTERED, LEAST_OF_MEAN
 from pcefilt.filters.window import Window
 from pcefilt.forecasts.estimates import Report
@@ -25,6 +24,9 @@ from pcefilt.runtime.compilation import internal
 from pcefilt.runtime.compilation.matrices import cut, paste, row_dot, zeros
 from pcefilt.runtime.compilation.pointers import call_python
 from pcefilt.solvers.stepping.context import Context
+
+_MEAN, _STD, _MEAN_MOVE, _STD_MOVE, _TRAIL_COLUMNS = range(5)
+"""The columns of a trail, which has a row for each variable: its last moments, and their last moves in stds."""
 
 
 @internal
@@ -35,18 +37,19 @@ def _distance(window: Window, k: int, spread_weight: float) -> float:
     spread = window.epochs[k].spread
     largest = 0.0
     for i in range(len(point)):
-        reach = std_of(window.filtered[k], i)
-        floor = max(LEAST_OF_FILTERED * reach, LEAST_OF_MEAN * abs(point[i, 0]))
+        filtered_std = std_of(window.filtered[k], i)
+        floor = max(LEAST_OF_FILTERED * filtered_std, LEAST_OF_MEAN * abs(point[i, 0]))
         std = std_of(posterior, i)
         widening = abs(max(spread * std, floor) - std_of(point, i)) / spread
         change = max(abs(posterior[i, 0] - point[i, 0]), spread_weight * widening)
-        if reach:
+        if filtered_std:
             largest = max(largest, change / max(std, floor))
     return largest
 
 
 @internal
 def _is_better_wide(window: Window, options: Options, k: int) -> bool:
+    """Return whether the last row says little, and the point of epoch `k` covers a posterior that is still curved."""
     thresholds = options.limits.thresholds
     last = window.cursor.newest
     if k == last or not count_values(window.values[last]):
@@ -71,21 +74,25 @@ def _is_better_wide(window: Window, options: Options, k: int) -> bool:
 def _renew(
     context: Context, window: Window, options: Options, k: int, of_sensors: bool, safe: np.ndarray, step: float
 ) -> None:
-    """Linearise the sensors of epoch `k`, or the way into it. If the model fails, the last linearisation is kept."""
-    source = k if of_sensors else k - 1
-    covariance = point = window.point[source]
+    """Linearise the sensors of epoch `k`, or else the transition into it, and move their bias correction by a `step`.
+
+    If the model fails, the last linearisation is kept.
+    """
+    source = k if of_sensors else k - 1  # the epoch over whose point the map is linearised
+    point = window.point[source]
+    covariance = point  # It is not read without a correction, but the compiler needs a matrix.
     if options.limits.corrects_bias:
         covariance = call_covariance(options.residual_covariance, (window, k, of_sensors))
     if of_sensors:
-        is_done = linearise_sensors(context, window, options, k, safe)
+        is_renewed = linearise_sensors(context, window, options, k, safe)
         correction = window.sensors_correction[k]
         coefficients = window.readings[k]
     else:
-        is_done = linearise_transition(context, window, options, k, safe)
+        is_renewed = linearise_transition(context, window, options, k, safe)
+        is_renewed &= window.epochs[k].time > window.epochs[source].time
         correction = window.transition_correction[k]
         coefficients = window.expansion[k, : context.states]
-        is_done &= window.epochs[k].time > window.epochs[source].time
-    if is_done and options.limits.corrects_bias:
+    if is_renewed and options.limits.corrects_bias:
         largest = options.limits.thresholds.largest_correction * window.epochs[source].spread
         call_move(options.move_correction, (correction, coefficients, point, covariance, options.pairs, step, largest))
 
@@ -122,24 +129,28 @@ def _relinearise(
             safe = mean_of(window.point[k])
             move_point(window.point[k], window.smoothed[k], window.filtered[k], step, epoch.spread)
             if has_sensors:
-                _renew(context, window, options, k, has_sensors, safe, step)
+                _renew(context, window, options, k, True, safe, step)
             if has_transition:
-                _renew(context, window, options, k + 1, not has_transition, safe, step)
+                _renew(context, window, options, k + 1, False, safe, step)
     return changed
 
 
 @internal
 def _turned_back(posterior: np.ndarray, trail: np.ndarray) -> bool:
-    """Return whether the means and stds have moved against their last move. `trail` keeps both, and their moves."""
+    """Return whether the means and stds have moved against their last move, and note this move in the `trail`."""
     agreement = 0.0
     for i in range(len(posterior)):
         std = std_of(posterior, i)
-        has_moved = std > 0.0 and trail[i, 1] > 0.0
-        for column, value in enumerate((posterior[i, 0], std)):
-            move = (value - trail[i, column]) / std if has_moved else 0.0
-            agreement += move * trail[i, 2 + column]
-            trail[i, column] = value
-            trail[i, 2 + column] = move
+        mean_move = 0.0
+        std_move = 0.0
+        if std > 0.0 and trail[i, _STD] > 0.0:
+            mean_move = (posterior[i, 0] - trail[i, _MEAN]) / std
+            std_move = (std - trail[i, _STD]) / std
+        agreement += mean_move * trail[i, _MEAN_MOVE] + std_move * trail[i, _STD_MOVE]
+        trail[i, _MEAN] = posterior[i, 0]
+        trail[i, _STD] = std
+        trail[i, _MEAN_MOVE] = mean_move
+        trail[i, _STD_MOVE] = std_move
     return agreement < 0.0
 
 
@@ -151,19 +162,21 @@ def iterate(
     newest = window.cursor.newest
     thresholds = options.limits.thresholds
     damps_overshoot = options.limits.corrects_bias and thresholds.damps_overshoot
-    trail = zeros(context.variables, 4)
-    oldest_trail = zeros(context.variables, 4)
+    trail = zeros(context.variables, _TRAIL_COLUMNS)
+    oldest_trail = zeros(context.variables, _TRAIL_COLUMNS)
     _turned_back(window.point[first], oldest_trail)
     step = 1.0
     fit = math.inf
     for iteration in range(1, most + 1):
         smooth(window, first)
         has_overshot = damps_overshoot and step == 1.0 and _turned_back(window.smoothed[first], oldest_trail)
-        if (_turned_back(window.smoothed[newest], trail) and iteration >= thresholds.full_steps) or has_overshot:
+        has_turned = _turned_back(window.smoothed[newest], trail)
+        if has_overshot or (has_turned and iteration >= thresholds.full_steps):
             step = max(0.5 * step, thresholds.shortest_step)
         changed = _relinearise(context, window, options, first, step, iteration, most)
-        if changed > newest or iteration == most:
-            return iteration, changed > newest
+        converged = changed > newest
+        if converged or iteration == most:
+            return iteration, converged
         for k in range(changed, newest + 1):
             update(window, options, k)
         last_fit = fit
@@ -176,6 +189,7 @@ def iterate(
 
 @internal
 def _total_curvatures(window: Window, options: Options, first: int) -> np.ndarray:
+    """Return the sum of each sensor's `sharp_curvature` over the epochs after `first`."""
     totals = np.empty(len(options.periods))
     for i in range(len(totals)):
         totals[i] = 0.0
@@ -206,6 +220,8 @@ def try_iteration(
     count = end - first
     fit = log_likelihood_after(window, first)
     curvatures = _total_curvatures(window, options, first)
+
+    # Keep what it takes to undo the iteration.
     points = zeros(count * n, 1 + n)
     spreads = np.empty(count)
     for k in range(first, end):
@@ -239,6 +255,7 @@ def try_iteration(
 
 @internal
 def _is_too_wide(window: Window, options: Options, first: int) -> bool:
+    """Return whether Ω matters, and the later values lie close to forecasts that are much wider than the noise."""
     thresholds = options.limits.thresholds
     end = window.cursor.newest + 1
     error = 0.0

@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from pcefilt.filters.compiled.matching import is_matched, match_readings, report_matches
-from pcefilt.filters.compiled.options import Options
+from pcefilt.filters.compiled.options import Options, call_apply
 from pcefilt.filters.window import Window
 from pcefilt.runtime.compilation import internal
 from pcefilt.runtime.compilation.matrices import cut, paste, row_dot, triangularise, zeros
@@ -19,8 +19,8 @@ _LOG_TWO_PI = math.log(2 * math.pi)
 def count_values(values: np.ndarray) -> int:
     """Return how many of the values are not NaN."""
     count = 0
-    for value in values:
-        if not math.isnan(value):
+    for i in range(len(values)):
+        if not math.isnan(values[i]):
             count += 1
     return count
 
@@ -28,7 +28,7 @@ def count_values(values: np.ndarray) -> int:
 @internal
 def condition(
     x: np.ndarray,
-    triangular: int,
+    triangular_rows: int,
     y: np.ndarray,
     noise: np.ndarray,
     values: np.ndarray,
@@ -38,11 +38,13 @@ def condition(
 ) -> tuple[float, float]:
     """Condition `x` in place on ``values = y + noise·e``, and return their NIS and log-density.
 
-    `x` and `y` are ``[mean | root]`` on the same germs, and `noise` ends in a square, triangular root. Rotating the
-    germs gives the innovation's root S, the gain K·S⁻¹, and the posterior's root L, whose first rows are `triangular`::
+    `x` and `y` are ``[mean | root]`` on the same germs, and the last columns of `noise` are a square, triangular root
+    √R. Rotating the germs gives the innovation's root S, the gain K·S⁻¹, and the posterior's root L::
 
         [ Y  √R ]  ->  [ S  0 ]
         [ X   0 ]      [ K  L ]
+
+    Only the first `triangular_rows` of L are made triangular. `innovations` and their `stds` are filled in.
     """
     sensors = len(values)
     germs = x.shape[1] - 1
@@ -79,7 +81,7 @@ def condition(
     for i in range(len(x)):
         for j in range(germs):
             joint[count + i, j] = x[i, 1 + j]
-    triangularise(joint, count + triangular)
+    triangularise(joint, count + triangular_rows)
 
     nis = 0.0
     log_determinant = 0.0
@@ -112,7 +114,10 @@ def _apply(linearisation: np.ndarray, centre: np.ndarray, q: np.ndarray, out: np
 
 @internal
 def predict(window: Window, k: int, rows: int) -> np.ndarray:
-    """Return the forecast ``[mean | A·L | N]`` of epoch `k`, above zeros up to `rows`. The parameters stay the same."""
+    """Return the forecast ``[mean | A·L | N]`` of epoch `k`, padded with zeros to so many `rows`.
+
+    A is the transition's slope, N the root of its error, and L that of the belief before. The parameters do not move.
+    """
     belief = window.filtered[k - 1]
     transition = window.transition[k]
     n = len(belief)
@@ -141,7 +146,7 @@ def compress(gaussian: np.ndarray, out: np.ndarray) -> None:
 
 @internal
 def update(window: Window, options: Options, k: int) -> None:
-    """Predict epoch `k` and condition it on its values, together with the germs of the belief before."""
+    """Predict epoch `k`, and condition it on its values. For the smoother, the germs before are conditioned too."""
     epoch = window.epochs[k]
     n = window.filtered.shape[1]
     joint = predict(window, k, 2 * n)
@@ -165,35 +170,14 @@ def update(window: Window, options: Options, k: int) -> None:
     if has_matches:
         report_matches(window, options, k)
     if options.limits.corrects_bias:
-        epoch.log_likelihood += _correct_bias(window, k, joint)
+        epoch.log_likelihood += call_apply(options.apply_corrections, (window, k, joint))
     cut(joint, window.filtered[k], 0, 0)
     paste(joint[n:], window.backward[k], 0, 0)
 
 
 @internal
-def _correct_bias(window: Window, k: int, joint: np.ndarray) -> float:
-    """Multiply the density by exp(g·(q − centre)) for both corrections g. Return the logarithm of its mean."""
-    belief = window.filtered[k - 1]
-    before = window.transition_correction[k]
-    after = window.sensors_correction[k]
-    n = len(belief)
-    exponent = zeros(1, joint.shape[1])
-    for i in range(n):
-        exponent[0, 0] += before[i] * (belief[i, 0] - window.transition_centre[k, i])
-        exponent[0, 0] -= after[i] * window.sensors_centre[k, i]
-        on_germ = 0.0
-        for j in range(n):
-            on_germ += before[j] * belief[j, 1 + i]
-        for j in range(joint.shape[1]):
-            exponent[0, j] += on_germ * joint[n + i, j] + after[i] * joint[i, j]
-    for i in range(2 * n):
-        for j in range(1, joint.shape[1]):
-            joint[i, 0] += joint[i, j] * exponent[0, j]
-    return exponent[0, 0] + 0.5 * row_dot(exponent, 0, 0, 1)
-
-
-@internal
 def log_likelihood_after(window: Window, first: int) -> float:
+    """Return the log-likelihood of the values after the epoch `first`, given those up to it."""
     total = 0.0
     for k in range(first + 1, window.cursor.newest + 1):
         total += window.epochs[k].log_likelihood

@@ -52,9 +52,9 @@ def move_point(point: np.ndarray, target: np.ndarray, filtered: np.ndarray, step
     of_point = math.sqrt(1.0 - step)
     for i in range(n):
         point[i, 0] = target[i, 0] + (1.0 - step) * (point[i, 0] - target[i, 0])
-        reach = std_of(filtered, i)
-        floor = max(LEAST_OF_FILTERED * reach, LEAST_OF_MEAN * abs(point[i, 0]))
-        root[i, n + i] = max(LEAST_OF_POSTERIOR * spread * std_of(target, i), floor) if reach else 1.0
+        filtered_std = std_of(filtered, i)
+        floor = max(LEAST_OF_FILTERED * filtered_std, LEAST_OF_MEAN * abs(point[i, 0]))
+        root[i, n + i] = max(LEAST_OF_POSTERIOR * spread * std_of(target, i), floor) if filtered_std else 1.0
         for j in range(n):
             root[i, j] = of_target * target[i, 1 + j]
             if step < 1.0:
@@ -102,7 +102,10 @@ def _load(context: Context, point: np.ndarray, safe: np.ndarray, attempt: int, t
 def _read_off(
     coefficients: np.ndarray, point: np.ndarray, noise: np.ndarray, linearisation: np.ndarray, centre: np.ndarray
 ) -> None:
-    """Fill `linearisation` and its `centre`. `noise` is a root of further noise, after free columns for the error."""
+    """Fill `linearisation` and its `centre` from the `coefficients` of a function over `point`.
+
+    The terms that the slope misses go into the first columns of `noise`. Its others hold a root of any further noise.
+    """
     n = len(point)
     rows = len(linearisation)
     for j in range(n):

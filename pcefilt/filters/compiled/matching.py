@@ -20,12 +20,14 @@ READING, _SIDE, LEVEL, MEAN, _FORECAST, _DIFFERENCE, VARIANCE, _INNOVATION, _STD
 
 
 def fill_matches(laws: tuple[NoiseLaw, ...], exchange: np.ndarray) -> None:
+    """Write the `match` of each sensor that has a reading into its row of the `exchange`."""
     for law, row in zip(laws, exchange, strict=True):
         if not math.isnan(row[READING]):
             row[_DIFFERENCE:] = match(law, *row[:_DIFFERENCE].tolist())
 
 
 def fill_widths(laws: tuple[NoiseLaw, ...], exchange: np.ndarray) -> None:
+    """Write a typical variance of each sensor's noise, at the mean of its forecast, into the `exchange`."""
     for law, row in zip(laws, exchange, strict=True):
         row[VARIANCE] = law.width(row[MEAN], row[MEAN], row[LEVEL]) ** 2
 

@@ -37,7 +37,10 @@ class Constants(NamedTuple):
 
 @internal
 def _update(x: np.ndarray, y: np.ndarray, constants: Constants, values: np.ndarray, out: Filtered, row: int) -> None:
-    """Update `x` onto its first-order terms, and narrow its forecast in `out`. A rejected row changes neither."""
+    """Replace the forecast `x` by its Gaussian posterior, and narrow the copy of that forecast in ``out.beliefs``.
+
+    If the gate rejects the row, both stay the forecast.
+    """
     report = out.report[row]
     report.nis, log_likelihood = condition(
         x, len(x), y, constants.noise_root, values, constants.periods, out.innovations[row], out.innovation_stds[row]
@@ -54,7 +57,7 @@ def _update(x: np.ndarray, y: np.ndarray, constants: Constants, values: np.ndarr
 
 @kernel
 def filter_rows(
-    context: Context,
+    contexts: np.ndarray,
     constants: Constants,
     expansion: np.ndarray,
     time: float,
@@ -66,6 +69,7 @@ def filter_rows(
 
     The beliefs of `out` get the expansions that are reported, which keep some of their forecast's skew.
     """
+    context: Context = contexts[0]
     x = carray(doubles(context.expansion), (context.variables, context.width))
     y = carray(doubles(context.readings), (len(constants.periods), context.width))
     paste(expansion, x, 0, 0)

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 import math
 
+import numpy as np
+
 from pcefilt.filters.compiled.iteration import iterate, narrow, try_iteration
 from pcefilt.filters.compiled.kalman import compress, count_values, log_likelihood_after, predict, smooth, update
 from pcefilt.filters.compiled.linearisation import (
@@ -74,26 +76,31 @@ def _observe(context: Context, window: Window, options: Options) -> bool:
 
 @internal
 def _reach(context: Context, window: Window, options: Options, rows: Rows, row: int) -> float:
-    """Make `row` the newest epoch. Return the largest nonlinear share on the way, or NaN if the model fails."""
+    """Add the epochs up to `row`. Return the largest nonlinear share on the way, or NaN if the model fails.
+
+    The interval is cut at most in halves, or else more finely if that is needed and does not fit the row clearly worse.
+    """
     thresholds = options.limits.thresholds
     origin = window.cursor.newest
     most = 1 if context.discrete else thresholds.most_epochs_per_row
     share = _cut(context, window, options, rows, row, min(most, 2))
-    left_over = max(window.epochs[origin + 1].nonlinear_share, window.epochs[window.cursor.newest].nonlinear_share)
-    if most <= 2 or math.isnan(share) or not left_over > thresholds.mostly_nonlinear:
+    share_of_halves = max(
+        window.epochs[origin + 1].nonlinear_share, window.epochs[window.cursor.newest].nonlinear_share
+    )
+    if most <= 2 or math.isnan(share) or not share_of_halves > thresholds.mostly_nonlinear:
         return share
-    fit = log_likelihood_after(window, origin)
+    fit_of_halves = log_likelihood_after(window, origin)
     window.cursor.newest = origin
     has_worked = not math.isnan(_cut(context, window, options, rows, row, most))
-    if has_worked and log_likelihood_after(window, origin) > fit - thresholds.clear_loss:
+    if has_worked and log_likelihood_after(window, origin) > fit_of_halves - thresholds.clear_loss:
         return share
-    window.cursor.newest = origin
-    return _cut(context, window, options, rows, row, min(most, 2))
+    window.cursor.newest = origin  # The finer cuts have overwritten the halves.
+    return _cut(context, window, options, rows, row, 2)
 
 
 @internal
 def _cut(context: Context, window: Window, options: Options, rows: Rows, row: int, parts: int) -> float:
-    """Do what `_reach` does, in strides of whole `parts` of the interval."""
+    """Add the epochs up to `row`, in strides of whole `parts` of the interval. Return what `_reach` does."""
     thresholds = options.limits.thresholds
     left = stride = parts
     largest = 0.0
@@ -102,7 +109,8 @@ def _cut(context: Context, window: Window, options: Options, rows: Rows, row: in
             return math.nan
         share = window.epochs[window.cursor.newest + 1].nonlinear_share
         largest = max(largest, share)
-        if stride > 1 and share > (thresholds.cut_share if stride == parts else thresholds.mostly_nonlinear):
+        limit = thresholds.cut_share if stride == parts else thresholds.mostly_nonlinear
+        if stride > 1 and share > limit:
             stride //= 2
         elif _observe(context, window, options):
             left -= stride
@@ -124,6 +132,7 @@ def _lag(window: Window) -> int:
 
 @internal
 def _first_revisited(window: Window, options: Options) -> int:
+    """Return the epoch from which the next row iterates. A long window is gone through only now and then."""
     thresholds = options.limits.thresholds
     anchor = window.cursor.anchor
     end = window.cursor.newest + 1
@@ -146,6 +155,7 @@ def _is_linear(window: Window, k: int, error: float) -> bool:
 
 @internal
 def _may_drop_oldest(window: Window, options: Options, lag: int) -> bool:
+    """Return whether the oldest epoch, or most of those near it, are so nearly linear that its maps can stay."""
     limits = options.limits
     thresholds = limits.thresholds
     oldest = window.cursor.anchor + 1
@@ -164,6 +174,7 @@ def _may_drop_oldest(window: Window, options: Options, lag: int) -> bool:
 
 @internal
 def _is_repeat(window: Window, options: Options, k: int, i: int) -> bool:
+    """Return whether a reading only restates a constraint. `readable.rows._screen` explains why it is left out."""
     if window.values[k, i] != window.latest[k, i]:
         return False
     thresholds = options.limits.thresholds
@@ -182,8 +193,10 @@ def _screen(context: Context, window: Window, options: Options, out: Filtered, r
     report.nis = window.epochs[k].nis
     is_outlying_row = report.nis > options.limits.gate_limits[measured]
     for i in range(len(values)):
-        innovation = out.innovations[row, i] = window.innovations[k, i]
-        std = out.innovation_stds[row, i] = window.innovation_stds[k, i]
+        innovation = window.innovations[k, i]
+        std = window.innovation_stds[k, i]
+        out.innovations[row, i] = innovation
+        out.innovation_stds[row, i] = std
         if math.isnan(values[i]):
             continue
         if is_outlying_row or abs(innovation) > options.limits.sensor_limit * (std + 1e-13 * abs(values[i]) + 1e-150):
@@ -224,6 +237,7 @@ def _refine(
 
 @internal
 def _take_row(context: Context, window: Window, options: Options, rows: Rows, out: Filtered, row: int) -> bool:
+    """Assimilate one of the `rows`, and write its diagnostics. Return whether the model could be run."""
     cursor = window.cursor
     report = out.report[row]
     thresholds = options.limits.thresholds
@@ -258,8 +272,9 @@ def _take_row(context: Context, window: Window, options: Options, rows: Rows, ou
 
 
 @kernel
-def run_window(context: Context, arguments: tuple[Window, Options, Rows, Filtered], task: int, stop: int) -> bool:
-    """Do what `readable.tasks.run_window` does, in the arrays of the window. It also stops when those are full."""
+def run_window(contexts: np.ndarray, arguments: tuple[Window, Options, Rows, Filtered], task: int, stop: int) -> bool:
+    """Do what `readable.tasks.run_window` does, in the arrays of the window. Return whether the model could be run."""
+    context: Context = contexts[0]
     window = by_reference(arguments[0])
     options = by_reference(arguments[1])
     rows = by_reference(arguments[2])

@@ -38,20 +38,20 @@ class Epoch:
     latest: np.ndarray  # the last value of each sensor that was used
     at_prior: bool
     between_rows: bool
-    revisited: bool  # by a pass over the whole window
+    revisited: bool  # whether a pass over the whole window has included it
 
     # The linearisations. An error is what one misses at full spread, in relative terms.
     point: Gaussian  # the density over which the sensors, and the way on from here, were linearised
     spread: float  # how much of a belief's std the point covers
     transition: Linearisation  # from the epoch before to this one's states
-    expansion: np.ndarray  # of the forecast, which lends the result its skew
-    pieces: int  # in how many the way here takes up its process noise
+    expansion: np.ndarray  # the forecast's coefficients, which lend the result its skew
+    pieces: int  # the number of pieces in which the transition takes up its process noise
     nonlinear_share: float
     transition_error: float
     transition_correction: np.ndarray  # see `bias_correction`
     sensors: Linearisation
-    readings: np.ndarray  # their expansion
-    levels: np.ndarray  # of their noise
+    readings: np.ndarray  # the coefficients of the sensors' expansion
+    levels: np.ndarray  # the level of each sensor's noise
     sensor_share: float
     sensor_error: float
     sensors_correction: np.ndarray
@@ -59,7 +59,7 @@ class Epoch:
     # The Kalman filter and smoother on those
     innovations: np.ndarray
     innovation_stds: np.ndarray
-    matched_stds: np.ndarray  # of the Gaussian readings that stand in for others
+    matched_stds: np.ndarray  # the noise of the Gaussian readings that stand in for others
     nis: float
     log_likelihood: float
     filtered: Gaussian

@@ -54,9 +54,15 @@ class Setup:
             return None
         if not JIT_ENABLED or not problem.has_gaussian_readings or noise.size > _MOST_COMPILED_SENSORS:
             return None
-        sensors = (noise.root(), problem.periods, problem.gate_limits, self.allowed_errors)
-        is_transformed = np.array([not transform.is_identity for transform in problem.transforms])
-        return one_pass.Constants(self.t0, len(self.germs), *sensors, is_transformed)
+        return one_pass.Constants(
+            t0=self.t0,
+            germs=len(self.germs),
+            noise_root=noise.root(),
+            periods=problem.periods,
+            gate_limits=problem.gate_limits,
+            allowed_errors=self.allowed_errors,
+            is_transformed=np.array([not transform.is_identity for transform in problem.transforms]),
+        )
 
     def variable(self, coefficients: np.ndarray) -> RandomVariable:
         return RandomVariable.from_coefficients(coefficients, self.basis, self.germs)
@@ -129,7 +135,10 @@ def step_by_rows(
     rows: Rows,
     keeps_forecasts: bool = False,
 ) -> tuple[OnePassState, Filtered]:
-    """Call `take_row` for each row. It writes a belief and a shape, which differ only if it `keeps_forecasts`."""
+    """Assimilate `rows` one by one. `take_row` writes the belief and the shape of each into a `Filtered`.
+
+    The shape is the belief itself, or the forecast if it `keeps_forecasts`.
+    """
     setup = state.setup
     problem = setup.problem
     workspace = setup.system.workspace
@@ -292,10 +301,14 @@ def _update(update: Update, x: RandomVariable, innovation: Innovation, time: flo
 
 
 def _padded(gaussian: np.ndarray, basis: Basis) -> np.ndarray:
-    return np.pad(gaussian, [(0, 0), (0, basis.size - gaussian.shape[1])])
+    """Return ``[mean | root]`` as the coefficients of an expansion on `basis`."""
+    coefficients = np.zeros((len(gaussian), basis.size))
+    coefficients[:, : gaussian.shape[1]] = gaussian
+    return coefficients
 
 
 def _step_compiled(state: OnePassState, constants: one_pass.Constants, rows: Rows) -> tuple[OnePassState, Filtered]:
+    """Assimilate `rows` by the compiled twin of `take_row`."""
     setup = state.setup
     system = setup.system
     control = system.workspace.control.record
@@ -303,8 +316,9 @@ def _step_compiled(state: OnePassState, constants: one_pass.Constants, rows: Row
     out = Filtered.empty(rows, *expansion.shape)
     control["tolerance"] = state.tolerance
     try:
-        context = system.workspace.record
-        if not one_pass.filter_rows(context, constants, expansion, state.time, state.inputs, rows, out):
+        if not one_pass.filter_rows(
+            system.workspace.contexts, constants, expansion, state.time, state.inputs, rows, out
+        ):
             raise system.failure(rows.times[out.tally.rows])
     except BaseException as error:
         keep_rows(error, out)

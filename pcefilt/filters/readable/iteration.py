@@ -42,19 +42,22 @@ class Gaussian(NamedTuple):
     def narrowed(self, spread: float) -> Gaussian:
         return Gaussian(self.mean, spread * self.root)
 
-    def towards(self, target: Gaussian, step: float, reach: np.ndarray) -> Gaussian:
-        """Go a `step` of the way to `target`, but stay wide enough for a slope in each variable that has a `reach`."""
+    def towards(self, target: Gaussian, step: float, filtered_std: np.ndarray) -> Gaussian:
+        """Go a `step` of the way to `target`, but stay wide enough to show a slope in each uncertain variable."""
+        is_uncertain = filtered_std > 0
         mean = target.mean + (1 - step) * (self.mean - target.mean)
-        floor = np.maximum(LEAST_OF_POSTERIOR * target.std, _least_std(reach, mean))
-        parts = [math.sqrt(step) * target.root, np.diag(np.where(reach, floor, 1.0)), math.sqrt(1 - step) * self.root]
-        return Gaussian(mean, triangular_root(np.hstack(parts)) * (reach > 0)[:, None])
+        floor = np.maximum(LEAST_OF_POSTERIOR * target.std, _least_std(filtered_std, mean))
+        floor = np.where(is_uncertain, floor, 1.0)  # The 1 keeps the other rows out of a known variable's column.
+        parts = [math.sqrt(step) * target.root, np.diag(floor), math.sqrt(1 - step) * self.root]
+        return Gaussian(mean, np.where(is_uncertain[:, None], triangular_root(np.hstack(parts)), 0.0))
 
-    def distance(self, target: Gaussian, reach: np.ndarray, spread: float, spread_weight: float) -> float:
-        """Return the largest change of a mean or a std, in stds of `target`, of which this is to cover a `spread`."""
-        floor = _least_std(reach, self.mean)
+    def distance(self, target: Gaussian, filtered_std: np.ndarray, spread: float, spread_weight: float) -> float:
+        """Return the largest change of a mean or a std on the way to `target` narrowed to a `spread`, in its stds."""
+        is_uncertain = filtered_std > 0
+        floor = _least_std(filtered_std, self.mean)
         widening = np.abs(np.maximum(spread * target.std, floor) - self.std) / spread
         change = np.maximum(np.abs(target.mean - self.mean), spread_weight * widening)
-        return np.max(change[reach > 0] / np.maximum(target.std, floor)[reach > 0], initial=0.0)
+        return np.max(change[is_uncertain] / np.maximum(target.std, floor)[is_uncertain], initial=0.0)
 
     def retreats(self, safe: np.ndarray, attempts: int) -> Iterator[Gaussian]:
         """Yield where to try a model that may fail: here, then narrower, then also back towards the `safe` mean."""
@@ -66,8 +69,8 @@ class Gaussian(NamedTuple):
                 mean = (mean + safe) / 2
 
 
-def _least_std(reach: np.ndarray, mean: np.ndarray) -> np.ndarray:
-    return np.maximum(LEAST_OF_FILTERED * reach, LEAST_OF_MEAN * np.abs(mean))
+def _least_std(filtered_std: np.ndarray, mean: np.ndarray) -> np.ndarray:
+    return np.maximum(LEAST_OF_FILTERED * filtered_std, LEAST_OF_MEAN * np.abs(mean))
 
 
 class Linearisation(NamedTuple):

@@ -89,7 +89,7 @@ def _reach(setup: Setup, window: list[Epoch], rows: Rows, row: int) -> tuple[lis
 
 
 def _cut(setup: Setup, window: list[Epoch], rows: Rows, row: int, parts: int) -> tuple[list[Epoch], float]:
-    """Do what `_reach` does, in strides of whole `parts` of the interval."""
+    """Go to a row in strides of whole `parts` of the interval, and return what `_reach` does."""
     thresholds = setup.limits.thresholds
     epochs = window.copy()
     left = stride = parts

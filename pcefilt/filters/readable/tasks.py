@@ -35,8 +35,10 @@ def run_window(setup: Setup, window: Window, rows: Rows, out: Filtered, task: in
         epochs = smooth(setup, epochs)
     if task == ITERATE_ALL:
         most = 3 * limits.iterations
-        epochs, *convergence, _ = narrow(setup, try_iteration(setup, epochs, most, math.inf), most)
-        out.report[["iterations", "converged"]][stop - 1] = tuple(convergence)
+        outcome = narrow(setup, try_iteration(setup, epochs, most, math.inf), most)
+        epochs = outcome.epochs
+        out.report[stop - 1].iterations = outcome.iterations
+        out.report[stop - 1].converged = outcome.converged
     _write(epochs, window, first)
 
     for row in range(out.tally.rows, stop):
@@ -64,6 +66,7 @@ def run_window(setup: Setup, window: Window, rows: Rows, out: Filtered, task: in
 
 
 def _read(window: Window, first: int) -> list[Epoch]:
+    """Return the epochs in the arrays of a `window`, from the `first` on."""
     n = window.point.shape[1]
     epochs = []
     for k in range(first, window.cursor.newest + 1):
@@ -79,6 +82,7 @@ def _read(window: Window, first: int) -> list[Epoch]:
 
 
 def _write(epochs: list[Epoch], window: Window, first: int) -> None:
+    """Put `epochs` into the arrays of a `window`, from the place `first` on."""
     for k, epoch in enumerate(epochs, first):
         fields = vars(epoch).copy()
         for name in _GAUSSIANS:

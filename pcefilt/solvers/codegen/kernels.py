@@ -183,6 +183,11 @@ def _operands(batch: list[Product], lanes: int, place: str) -> dict[str, sp.Expr
     return lefts | rights  # Neighbours in memory are written in turn, so that one instruction can do it.
 
 
+def _rows_of(array: str, first: int, expressions: Sequence[sp.Expr]) -> dict[str, sp.Expr]:
+    """Return the `expressions` by the code for their rows of an `array`, from the `first` on, at the term ``{}``."""
+    return {f"{array}[{row} * M + {{}}]": expression for row, expression in enumerate(expressions, first)}
+
+
 def _table_arguments(name: str) -> str:
     """Return code for the last arguments of `tabled_product`, from this field of ``context.tables``."""
     table = f"context.tables.{name}"
@@ -259,8 +264,13 @@ class _GalerkinWriter(_Writer):
             self._multiply(plan, batch, f"products{number}")
         if plan.quadratures:
             self._project(plan.quadratures)
-        targets = (f"out[{first + row} * M + {{}}]" for row in range(len(plan.outputs)))
-        self._combine(plan, dict(zip(targets, plan.outputs, strict=True)))
+        if self.basis is None:
+            self._combine(plan, _rows_of("out", first, plan.outputs))
+            return self
+        # As `out` might overlap `x`, its numbers would be stored singly, which stalls the integrator's vector loads.
+        self._allocate("results", len(plan.outputs))
+        self._combine(plan, _rows_of("results", 0, plan.outputs))
+        self.lines += [f"for q in range({len(plan.outputs)} * M):", f"    out[{first} * M + q] = results[q]"]
         return self
 
     def _allocate(self, name: str, rows: int) -> None:

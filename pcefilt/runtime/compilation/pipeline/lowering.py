@@ -41,7 +41,7 @@ def _members(kind: Any) -> Sequence[Any]:
     return kind.types if isinstance(kind, types.BaseTuple) else (kind,)
 
 
-def _is_plain_index(container: Any, index: Any) -> bool:
+def is_plain_index(container: Any, index: Any) -> bool:
     """Return whether `index` is all integers, and `container` a pointer or a C-ordered array."""
     if config.BOUNDSCHECK or not all(isinstance(member, types.Integer) for member in _members(index)):
         return False
@@ -109,20 +109,35 @@ class ShortLowering(Lower):
 
     def pre_lower(self) -> None:
         super().pre_lower()
-        if sum(len(block.body) for block in self.blocks.values()) > _MOST_INLINED_STATEMENTS:
+        if not self._is_worth_inlining():
             self.function.attributes.add("noinline")
+
+    def _is_worth_inlining(self) -> bool:
+        """Return whether the function is short and has no loop over arrays. LLVM would vectorise each copy of one."""
+        blocks = self.blocks.values()
+        if sum(len(block.body) for block in blocks) > _MOST_INLINED_STATEMENTS:
+            return False
+        has_loop = any(list(block.find_exprs("getiter")) for block in blocks)
+        has_arrays = any(isinstance(kind, types.Array) for kind in self.fndesc.typemap.values())
+        return not (has_loop and has_arrays)
 
     def _is_needless(self, statement: Any) -> bool:
         return isinstance(statement, numba_ir.Del) and statement.value not in self._owners
 
     def lower_inst(self, statement: Any) -> None:
-        """Count no references in an assignment to a variable that only views an argument."""
-        context = self.context
         if isinstance(statement, numba_ir.Assign):
-            name = statement.target.name
-            if name not in self._owners and _holds_arrays(self.typeof(name)):
-                self.context = self._uncounted_context
-        super().lower_inst(statement)
+            self._assign(statement)
+        else:
+            super().lower_inst(statement)
+
+    def _assign(self, assignment: Any) -> None:
+        """Write an assignment. A variable that only views an argument needs no count of its references."""
+        name = assignment.target.name
+        kind = self.typeof(name)
+        context = self.context
+        if name not in self._owners and _holds_arrays(kind):
+            self.context = self._uncounted_context
+        self.storevar(self.lower_assign(kind, assignment), name)
         self.context = context
 
     def incref(self, kind: Any, value: ir.Value) -> None:
@@ -222,7 +237,7 @@ class ShortLowering(Lower):
         container = expression.value
         container_kind = self.typeof(container.name)
         index = expression.index if expression.op == "getitem" else expression.index_var
-        if index is None or not _is_plain_index(container_kind, self.typeof(index.name)):
+        if index is None or not is_plain_index(container_kind, self.typeof(index.name)):
             return None
         if kind == container_kind.dtype:
             return self.context.unpack_value(self.builder, kind, self._address(container, index))
@@ -250,7 +265,7 @@ class ShortLowering(Lower):
     def lower_setitem(self, container: Any, index: Any, value: Any, signature: Any) -> None:
         kind = self.typeof(container.name)
         index_kind = self.typeof(index.name)
-        is_number = _is_plain_index(kind, index_kind) and kind.dtype in _NUMBERS
+        is_number = is_plain_index(kind, index_kind) and kind.dtype in _NUMBERS
         if is_number and len(_members(index_kind)) == getattr(kind, "ndim", 1):
             self.builder.store(self._value(value, kind.dtype), self._address(container, index))
         else:

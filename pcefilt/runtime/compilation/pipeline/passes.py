@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import inspect
+import operator
 from functools import cache
-from types import CodeType
+from types import BuiltinFunctionType, CodeType, FunctionType
 from typing import Any
 
 from numba import types
@@ -13,7 +14,7 @@ from numba.core.compiler import Compiler
 from numba.core.compiler_machinery import PassManager, register_pass
 
 from pcefilt.runtime.compilation.pipeline.linking import Draft, MachineCode, UnrolledMachineCode
-from pcefilt.runtime.compilation.pipeline.lowering import ShortLowering, is_extreme_of_numbers
+from pcefilt.runtime.compilation.pipeline.lowering import ShortLowering, is_extreme_of_numbers, is_plain_index
 
 
 class _RememberingTyper:
@@ -24,9 +25,15 @@ class _RememberingTyper:
         self._signatures: dict[tuple[Any, ...], Any] = {}
         self.resolve_getattr = cache(typer.resolve_getattr)
         self.resolve_setitem = cache(typer.resolve_setitem)
+        self._type_of_function = cache(typer.resolve_value_type)
 
     def __getattr__(self, name: str) -> Any:
         return getattr(self._typer, name)
+
+    def resolve_value_type(self, value: Any) -> Any:
+        if isinstance(value, FunctionType | BuiltinFunctionType | type):  # Numba first fails on these, which is slow.
+            return self._type_of_function(value)
+        return self._typer.resolve_value_type(value)
 
     def resolve_function_type(self, function: Any, arguments: tuple[Any, ...], keywords: Any) -> Any:
         if keywords:
@@ -40,7 +47,7 @@ class _RememberingTyper:
         if key in self._signatures:
             return self._signatures[key]
         signature = self._typer.resolve_function_type(function, arguments, keywords)
-        if _is_built_in(function, signature):
+        if _is_built_in(function, signature) or (function is operator.getitem and is_plain_index(*arguments)):
             self._signatures[key] = signature
         return signature
 
