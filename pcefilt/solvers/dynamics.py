@@ -148,6 +148,8 @@ class Dynamics:
     @cached_property
     def noise_only_parameters(self) -> tuple[str, ...]:
         """The uncertain parameters that set noise levels and nothing else, which a filter cannot learn."""
+        if not self.uncertain:
+            return ()
         used = {*self.start_parameters, *names_in(self.model, self.starts)}
         if isinstance(self.model, SymbolicModel):  # one that is only in an output is no noise level
             in_noise = symbol_names([*self.model.noise_expressions, *self.sensor_noise.values()])

@@ -84,9 +84,9 @@ def _reach(context: Context, window: Window, options: Options, rows: Rows, row: 
     origin = window.cursor.newest
     most = 1 if context.discrete else thresholds.most_epochs_per_row
     share = _cut(context, window, options, rows, row, min(most, 2))
-    share_of_halves = max(
-        window.epochs[origin + 1].nonlinear_share, window.epochs[window.cursor.newest].nonlinear_share
-    )
+    first_half = window.epochs[origin + 1]
+    second_half = window.epochs[window.cursor.newest]
+    share_of_halves = max(first_half.nonlinear_share, second_half.nonlinear_share)
     if most <= 2 or math.isnan(share) or not share_of_halves > thresholds.mostly_nonlinear:
         return share
     fit_of_halves = log_likelihood_after(window, origin)

@@ -88,6 +88,21 @@ def test_arrays_live_as_long_as_they_are_used_and_no_longer(count):
     assert sys.getrefcount(matrix) == references
 
 
+@kernel
+def replaces_its_argument(vector, count):
+    for _ in range(count):
+        vector = doubled(vector)
+    return vector[0]
+
+
+@pytest.mark.parametrize("count", range(3))
+def test_an_argument_that_is_replaced_keeps_its_references(count):
+    vector = np.ones(2)
+    references = sys.getrefcount(vector)
+    assert replaces_its_argument(vector, count) == 2**count
+    assert sys.getrefcount(vector) == references
+
+
 def test_an_exception_passes_through_its_callers():
     with pytest.raises(ValueError, match="too long"):
         own_or_borrowed(np.ones((2, 4)), 1)
