@@ -311,14 +311,13 @@ def _step_compiled(state: OnePassState, constants: one_pass.Constants, rows: Row
     """Assimilate `rows` by the compiled twin of `take_row`."""
     setup = state.setup
     system = setup.system
+    contexts = system.workspace.contexts
     control = system.workspace.control.record
     expansion = state.expansion.copy()
     out = Filtered.empty(rows, *expansion.shape)
     control["tolerance"] = state.tolerance
     try:
-        if not one_pass.filter_rows(
-            system.workspace.contexts, constants, expansion, state.time, state.inputs, rows, out
-        ):
+        if not one_pass.filter_rows(contexts, constants, expansion, state.time, state.inputs, rows, out):
             raise system.failure(rows.times[out.tally.rows])
     except BaseException as error:
         keep_rows(error, out)

@@ -113,13 +113,16 @@ class ShortLowering(Lower):
             self.function.attributes.add("noinline")
 
     def _is_worth_inlining(self) -> bool:
-        """Return whether the function is short and has no loop over arrays. LLVM would vectorise each copy of one."""
+        """Return whether the function is short, and so simple or so often called that its copies repay LLVM's time.
+
+        LLVM vectorises each copy of a loop anew. That pays only for the integrators' loops, which work on pointers.
+        """
         blocks = self.blocks.values()
         if sum(len(block.body) for block in blocks) > _MOST_INLINED_STATEMENTS:
             return False
         has_loop = any(list(block.find_exprs("getiter")) for block in blocks)
-        has_arrays = any(isinstance(kind, types.Array) for kind in self.fndesc.typemap.values())
-        return not (has_loop and has_arrays)
+        has_pointers = any(isinstance(kind, types.CPointer) for kind in self.fndesc.typemap.values())
+        return has_pointers or not has_loop
 
     def _is_needless(self, statement: Any) -> bool:
         return isinstance(statement, numba_ir.Del) and statement.value not in self._owners
