@@ -147,8 +147,8 @@ def filter_record(record: Record, method: Method, store: bool, progress: bool | 
 
 
 def for_method(problem: Problem, method: Method) -> Problem:
-    """Return the problem with the modes of its prior, if the method can keep them."""
-    return problem.with_modes() if isinstance(method, GaussianSum) and method.components > 1 else problem
+    """Return the problem with the shape of its prior, if the method can keep that."""
+    return problem.with_prior_as_sum() if isinstance(method, GaussianSum) and method.components > 1 else problem
 
 
 @explains_memory

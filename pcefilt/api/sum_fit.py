@@ -54,7 +54,7 @@ def suits_a_sum(record: Record) -> bool:
 
 def posterior_by_sum(record: Record, method: GaussianSum, store: bool, progress: bool | None) -> Result:
     """Return the first of these that the next one confirms: one Gaussian, a sum, and a finer sum."""
-    record = replace(record, problem=record.problem.with_modes())
+    record = replace(record, problem=record.problem.with_prior_as_sum())
     try:
         found, check = _first_confirmed(record, method, progress)
     except DivergenceError as error:
@@ -72,7 +72,7 @@ def _first_confirmed(record: Record, method: GaussianSum, progress: bool | None)
     state = method.init(record.problem, record.t0, record.start_inputs)
     gaussian = smooth_by_one_gaussian(state.filter, rows)
     is_long = len(rows.times) > _LONG_RECORD
-    if not state.filter.sees_curvature:
+    if not state.filter.sees_curvature and record.problem.prior_components is None:
         return gaussian, Check(form="a Gaussian approximation, as the expansions do not show where to split")
     if is_long and not method.step(state, rows)[1].mixtures:
         return gaussian, Check(form="a Gaussian approximation, as the record is too long for a second pass")

@@ -11,17 +11,16 @@ from pcefilt.filters import sum_filter
 from pcefilt.filters.gauss_newton import GaussNewton
 from pcefilt.filters.method import Filtered
 from pcefilt.filters.problem import Problem
-from pcefilt.filters.rivals import Rival
 from pcefilt.filters.running_sum import RunningSum
 from pcefilt.filters.splitting import Resolution
 from pcefilt.filters.sum_filter import SumState
+from pcefilt.filters.thresholds import Thresholds
 from pcefilt.modelling.rows import Rows
 from pcefilt.numerics.gaussian_sums import IN_THREE, IN_TWENTY_FIVE
 from pcefilt.runtime.errors import ModelError, check_choice, check_count
 from pcefilt.runtime.options import plain_numbers
 
 MOST_COMPONENTS = 1024
-_MOST_FINELY_SPLIT = 4  # variables
 
 
 @plain_numbers
@@ -69,12 +68,9 @@ class GaussianSum:
 
     def init(self, problem: Problem, time: float, inputs: np.ndarray) -> SumState:
         state = GaussNewton(compiled=self.compiled).init(problem, time, inputs)
-        prior = problem.prior_components
-        if prior is None:
+        if problem.prior_components is None:
             return state
-        windows = [state.filter.start(gaussian, state.origin) for gaussian in prior.by_mode().gaussians]
-        rivals = tuple(map(Rival, windows, np.log(prior.by_mode().weights)))
-        return state._replace(belief=RunningSum(prior, state.origin, rivals))
+        return state._replace(belief=RunningSum.start(state.filter, problem.prior_components, state.origin))
 
     def step(self, state: SumState, rows: Rows) -> tuple[SumState, Filtered]:
         return sum_filter.step(state, rows, self.resolution(state.filter.problem))
@@ -85,7 +81,8 @@ class GaussianSum:
         Dynamics in many variables bend in more directions than any sum can split. If the sensors are linear, a few
         components then gain nearly all that many would.
         """
-        if len(problem.prior) <= _MOST_FINELY_SPLIT or not problem.has_linear_sensors or problem.prior_components:
+        is_small = len(problem.prior) <= Thresholds().finely_split
+        if is_small or not problem.has_linear_sensors or problem.prior_components:
             return self.fine_resolution(problem)
         return Resolution(math.ceil(self.components / 8), pieces_each=4, error=1.0, split=IN_THREE, is_coarse=True)
 

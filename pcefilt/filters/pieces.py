@@ -93,7 +93,7 @@ class _Curvature(NamedTuple):
     def of(
         cls, squares: np.ndarray, changes: np.ndarray, variances: np.ndarray, points: np.ndarray, wanted: np.ndarray
     ) -> _Curvature:
-        """Measure a map, whose linearisation `changes` at half the spread, over `points` that may have retreated."""
+        """Measure a map, whose linearisation `changes` with the spread, over `points` that may have retreated."""
         n = points.shape[1]
         scales = variances[..., None] ** -0.5
         cubes = changes[..., 1 : 1 + n] @ points[..., 1:]
@@ -112,8 +112,8 @@ class _Curvature(NamedTuple):
     def directions(self, pairs: np.ndarray) -> np.ndarray:
         """Return the principal direction of the Hessians and the cubes. `pairs` has the two germs of each square."""
         count, outputs, n = self.cubes.shape
-        if n == 1:
-            return np.ones((count, 1))
+        if n == 1 or not len(pairs):  # A basis of degree 1 shows no curvature.
+            return np.ones((count, n)) / np.sqrt(n)
         first, second = pairs.T
         hessians = np.zeros((count, second.max() + 1, second.max() + 1, outputs))
         entries = self.squares.mT * np.where(first == second, 1.0, 0.5**0.5)[:, None]
@@ -126,17 +126,20 @@ def probe(filter: WindowFilter, log_priors: np.ndarray, starts: np.ndarray, orig
     """Take the `row` from each of the `starts` without iterating, and measure the curvature on the way.
 
     Degree 2 is blind to an odd function about its centre. So where that is cheap, each goes a second time at half the
-    spread, and the change of its slopes gives the terms of degree 3.
+    spread, and the change of its slopes gives the terms of degree 3. If a state can set off an event, it goes at twice
+    the spread instead, so that it also meets an event in its tails.
     """
     count, n, _ = starts.shape
-    spreads = [1.0, 0.5] if count * n**2 <= _CHEAP else [1.0]
+    other_spread = 2.0 if filter.has_narrow_points else 0.5
+    spreads = [1.0, other_spread] if count * n**2 <= _CHEAP else [1.0]
+    to_cubes = 0.75 / abs(1 - other_spread**2)
     beliefs = np.concatenate([starts] * len(spreads))
     window, out = filter.filter_each(beliefs, origin, row, np.repeat(spreads, count), iterations=0)
     log_likelihoods = out.report["log_likelihood"].reshape(-1, count)
     has_worked = np.isfinite(log_likelihoods).all(axis=0)
     before = slice(0, 2 * count, 2)
     after = slice(1, 2 * count, 2)
-    after_at_half_spread = slice(1 - 2 * count, None, 2)
+    after_at_other_spread = slice(1 - 2 * count, None, 2)
     in_variables = filter.pairs[:, 1] < n
     squares = filter.pairs[in_variables, 0]
 
@@ -147,7 +150,7 @@ def probe(filter: WindowFilter, log_priors: np.ndarray, starts: np.ndarray, orig
     linear = _variances(readings[..., 1 : 1 + n])
     curved = _variances(readings[..., 1 + n :])
     noise = np.maximum(variances - linear - curved, 1e-12 * linear + 1e-300)
-    changes = window.sensors[after] - window.sensors[after_at_half_spread]
+    changes = to_cubes * (window.sensors[after] - window.sensors[after_at_other_spread])
     scales = noise + _LINEAR_AS_NOISE * linear
     curvature = _Curvature.of(readings[..., squares], changes, scales, window.point[after], forecasts)
     ratios = sensor_ratios = curvature.ratios()
@@ -157,7 +160,7 @@ def probe(filter: WindowFilter, log_priors: np.ndarray, starts: np.ndarray, orig
         states = forecasts[:, : len(filter.problem.model.states)]
         scales = _variances(states[..., 1 : 1 + len(filter.basis.families)]) + 1e-300
         scales[~has_worked] = np.inf
-        changes = window.transition[after] - window.transition[after_at_half_spread]
+        changes = to_cubes * (window.transition[after] - window.transition[after_at_other_spread])
         curvature = _Curvature.of(states[..., squares], changes, scales, window.point[before], starts)
         ratios = curvature.ratios()
         forecast_shares = ratios / (1 + ratios)

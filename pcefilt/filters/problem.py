@@ -18,7 +18,7 @@ from pcefilt.algebra.polynomials.germs import Germ, excluding, new_germs
 from pcefilt.algebra.representations.mixture import Mixture
 from pcefilt.algebra.representations.series import Series
 from pcefilt.algebra.series.transforms import Transform, by_row
-from pcefilt.filters.prior_modes import PriorModes, find_modes
+from pcefilt.filters.prior_shape import PriorShape, shape_of
 from pcefilt.forecasts.history import OTHER_DATA
 from pcefilt.forecasts.state import ModelState
 from pcefilt.modelling.additive_noise import Noise
@@ -70,8 +70,8 @@ class Problem:
         Whether a filter may take all errors as independent, because its answer will only serve as a guess.
     earlier_germs : tuple of Germ
         The germs of the prior that come from earlier results, with which this fit's estimates cannot be combined.
-    modes : PriorModes or None
-        Another form of a prior that has several modes, for a method that can keep them. See `with_modes`.
+    shape : PriorShape or None
+        Another form of a prior that one Gaussian cannot stand for. See `with_prior_as_sum`.
     prior_components : Components or None
         The prior as a sum of Gaussians in these coordinates. `prior` then has only its moments.
     """
@@ -88,7 +88,7 @@ class Problem:
     gate_by: str = "row"
     ignores_autocorrelation: bool = False
     earlier_germs: tuple[Germ, ...] = ()
-    modes: PriorModes | None = None
+    shape: PriorShape | None = None
     prior_components: Components | None = None
 
     def __post_init__(self) -> None:
@@ -155,14 +155,15 @@ class Problem:
             prior.beginning,
             gate_by=gate_by,
             earlier_germs=tuple([germ for germ in prior.germs if germ.exclusion or germ.isolation]),
-            modes=find_modes(variables, transforms),
+            shape=shape_of(variables, transforms),
         )
 
-    def with_modes(self) -> Problem:
-        """Return the problem with its prior as a sum of Gaussians, if that has several modes."""
-        if self.modes is None:
+    def with_prior_as_sum(self) -> Problem:
+        """Return the problem with its prior as a sum of Gaussians, if one is not enough."""
+        if self.shape is None:
             return self
-        components, transforms = self.modes
+        components = self.shape.components()
+        transforms = self.shape.transforms
         return replace(self, prior=components.merged(), prior_transforms=transforms, prior_components=components)
 
     def along(self, timeline: Timeline) -> Problem:
@@ -177,7 +178,7 @@ class Problem:
             dynamics=replace(self.dynamics, known={**self.dynamics.known, **values}),
             prior=np.column_stack([self.prior[kept, 0], triangular_root(self.prior[kept, 1:])]),
             prior_transforms=tuple(self.prior_transforms[row] for row in kept),
-            modes=None,
+            shape=None,
         )
 
     @property

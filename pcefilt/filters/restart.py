@@ -54,7 +54,7 @@ def restarted(
         dynamics=replace(dynamics, known=known, starts=starts),
         prior=components.merged(),
         prior_transforms=tuple(new_transforms.values()),
-        modes=None,
+        shape=None,
         prior_components=components if len(gaussians) > 1 else None,
     )
 

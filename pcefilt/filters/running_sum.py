@@ -29,8 +29,7 @@ from pcefilt.modelling.rows import Rows
 from pcefilt.numerics.gaussian_sums import Components
 from pcefilt.runtime.errors import DivergenceError
 
-# A skewness, half an excess kurtosis or a difference in stds of this size moves a quantile by about 0.1 std.
-_NEARLY_GAUSSIAN = 0.25
+_NEAR = 0.25  # stds, in the mean and in the std itself
 _LONGEST_PAST = 100  # rows, which bounds the memory and the work of starting a rival
 
 
@@ -45,6 +44,15 @@ class RunningSum(NamedTuple):
     rivals: tuple[Rival, ...]
     past: Past | None = None
     is_too_coarse: bool = False
+
+    @classmethod
+    def start(cls, filter: WindowFilter, components: Components, origin: Origin) -> RunningSum:
+        """Return a sum with a rival on each mode. If a mode is not Gaussian, a rival would lose its shape."""
+        if not components.has_gaussian_modes:
+            return cls(components, origin, ())
+        modes = components.by_mode()
+        windows = [filter.start(gaussian, origin) for gaussian in modes.gaussians]
+        return cls(components, origin, tuple(map(Rival, windows, np.log(modes.weights))))
 
     def arrays(self) -> Arrays:
         arrays = self.components._asdict() | {
@@ -101,6 +109,9 @@ class RunningSum(NamedTuple):
             self._past_with(row) if rivals else None,
             self.is_too_coarse or is_sharp,
         )
+        if moved._shows_more_than_rivals(filter):
+            found.write(out, place, found.components)
+            return moved
         if rivals and _keeps_errors(filter) and are_nearly_linear(filter, rivals, resolution):
             moved, has_every_mode = moved._with_rival_for_each_mode(filter, resolution)
             if has_every_mode and are_nearly_linear(filter, moved.rivals, resolution):
@@ -109,6 +120,20 @@ class RunningSum(NamedTuple):
             return moved._replace(rivals=moved.rivals[:1])._replaced_by_rivals(found, out, place)
         found.write(out, place, found.components)
         return moved._going_on(filter, found, resolution)
+
+    def _shows_more_than_rivals(self, filter: WindowFilter) -> bool:
+        """Return whether the sum has a shape that no Gaussians have, and is accurate enough to be believed."""
+        if not self.rivals or self.is_too_coarse or total_lead(self.rivals) > CLEAR_LEAD:
+            return False
+        if filter.has_narrow_points:
+            return not _is_gaussian(self.components)
+        problem = filter.problem
+        if len(problem.prior) > filter.limits.thresholds.finely_split or not problem.dynamics.uncertain:
+            return False
+        # A state may stay skewed without harm, such as a depot that is long empty.
+        parameters = slice(len(problem.model.states), None)
+        modes = [self.components.select(members) for members in self.components.modes()]
+        return not all(mode.of_variables(parameters).is_nearly_gaussian for mode in modes)
 
     def _past_with(self, row: Rows) -> Past:
         if self.past is None or len(self.past.rows.times) >= _LONGEST_PAST:
@@ -186,8 +211,7 @@ class RunningSum(NamedTuple):
             return RunningSum(self.components, self.origin, ())
         if self.rivals and (lead > -CLEAR_LEAD or not filter.problem.model.diffusion):
             return self
-        fresh = Rival(filter.start(self.components.merged(), self.origin), lead=0.0)
-        return RunningSum(self.components, self.origin, (fresh,))
+        return RunningSum.start(filter, self.components, self.origin)
 
 
 def _without_repeats(row: Rows, rivals: list[Rival]) -> Rows:
@@ -218,8 +242,7 @@ def _has_one_mode(components: Components) -> bool:
 
 
 def _is_gaussian(components: Components) -> bool:
-    skew, excess = components.skew_and_excess()
-    return max(np.abs(skew).max(), np.abs(excess).max() / 2) < _NEARLY_GAUSSIAN and _has_one_mode(components)
+    return components.is_nearly_gaussian and _has_one_mode(components)
 
 
 def _is_narrower(first: np.ndarray, second: np.ndarray) -> bool:
@@ -230,4 +253,4 @@ def _is_narrower(first: np.ndarray, second: np.ndarray) -> bool:
 def _is_near(first: np.ndarray, second: np.ndarray) -> bool:
     """Return whether two Gaussians have nearly the same mean and std in each variable."""
     differences = np.abs([first[:, 0] - second[:, 0], stds_of(first) - stds_of(second)])
-    return bool(np.all(differences <= _NEARLY_GAUSSIAN * stds_of(second)))
+    return bool(np.all(differences <= _NEAR * stds_of(second)))

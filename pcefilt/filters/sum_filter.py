@@ -12,6 +12,7 @@ import numpy as np
 
 from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.filters.method import Arrays, Filtered, keep_rows, with_prefix, without_prefix
+from pcefilt.filters.pieces import probe
 from pcefilt.filters.rivals import Rival, take_row_by_each
 from pcefilt.filters.running_sum import RunningSum
 from pcefilt.filters.splitting import Resolution
@@ -141,7 +142,11 @@ def _take_by_window(
     """Take the rows up to `stop`, or up to one that is too curved. A sum then takes that one again."""
     first = int(out.tally.rows)
     watches = resolution.components > 0 and filter.sees_curvature
-    moved = filter.filter(window, rows, out, stop, watches)
+    if watches and filter.has_narrow_points:
+        moved = filter.filter(window, rows, out, first + 1)
+        moved.cursor.is_curved = _is_curved(filter, window, rows.part(first, first + 1), resolution)
+    else:
+        moved = filter.filter(window, rows, out, stop, watches)
     if not (watches and moved.cursor.is_curved):
         return moved
     row = int(out.tally.rows) - 1
@@ -153,3 +158,9 @@ def _take_by_window(
     rival = Rival(moved, out.report["log_likelihood"][row], out.copy_of_row(row))
     out.tally.rows = row
     return RunningSum(Components.single(before.copy()), origin, ()).after(filter, [rival], rows, out, resolution)
+
+
+def _is_curved(filter: WindowFilter, window: Window, row: Rows, resolution: Resolution) -> bool:
+    """Return whether a sum would split the newest belief of a `window`, to take one `row`."""
+    piece = probe(filter, np.zeros(1), window.filtered[window.cursor.newest, None], Origin.of(window), row)
+    return bool(max(piece.ratios[0], piece.sensor_ratios[0]) > resolution.ratio)

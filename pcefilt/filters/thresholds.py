@@ -82,6 +82,7 @@ class Thresholds(NamedTuple):
     collapse: float = 0.03  # and if the iteration leaves only this part of that share, it has chosen one of them.
     few_variables: int = 2  # So few are cheap to split. Any forecast past the `sensor_share` is then enough,
     posterior_share: float = math.inf  # and this is set to that share, for the forecast over the posterior.
+    finely_split: int = 4  # The same holds for so many with parameters, whose shape a sum then follows best.
     coarse_error: float = 5.0  # If the pieces' errors are this large beside the noise, a long window does better.
 
 

@@ -92,7 +92,7 @@ def _basis_and_limits(
     else:  # Rows stay long, and later ones mend a mode that was chosen too soon.
         recent_epochs = max(thresholds.recent_epochs, thresholds.least_rows // 3)
         thresholds = thresholds._replace(recent_epochs=recent_epochs, faint_share=0.0)
-    if n <= thresholds.few_variables:
+    if n <= thresholds.few_variables or (has_parameters and n <= thresholds.finely_split):
         share = thresholds.sensor_share
         thresholds = thresholds._replace(fold_share=share, posterior_share=share)
     elif not has_parameters:  # Later rows mend a wrong choice of states, for as long as the window holds them.
@@ -178,7 +178,12 @@ class WindowFilter:
     @property
     def sees_curvature(self) -> bool:
         """Whether the expansions show all the curvature over a belief, so that it can be split where that matters."""
-        return self.basis.degree > 1 and not len(self.limits.turn) and self.limits.widest == 1
+        return self.basis.degree > 1 and not len(self.limits.turn)
+
+    @property
+    def has_narrow_points(self) -> bool:
+        """Whether a window linearises near its mean only, and so sees no curvature, as a state sets off events."""
+        return self.limits.widest < 1
 
     def empty_output(self, rows: Rows) -> Filtered:
         n = len(self.problem.prior)
@@ -227,7 +232,7 @@ class WindowFilter:
         count = len(beliefs)
         window = self.blank.repeated(2 * count)
         self._set_anchors(window, slice(0, None, 2), beliefs, origin)
-        window.epochs["spread"][::2] *= spreads
+        window.epochs["spread"][::2] = spreads
         limits = self.limits._replace(
             thresholds=self.limits.thresholds._replace(most_epochs_per_row=1, faint_share=0.0),
             iterations=iterations,

@@ -14,6 +14,7 @@ from pcefilt.numerics.weights import log_sum
 SMALLEST_MODE = 1e-3
 """A mode with less probability is not reported."""
 
+_SMALL_CUMULANT = 0.1  # This is a skewness of 0.25 or an excess of 0.5, which moves a quantile by about 0.1 std.
 _VALLEY = 0.3  # Two maxima are different modes if the density between them falls below this share of the lower one.
 _BLUR = 0.2  # of a component's own stds. It joins neighbours on a thin, curved ridge.
 _BISECTIONS = 45
@@ -91,15 +92,39 @@ class Components(NamedTuple):
         parts = np.concatenate([deviations[..., None], self.roots], axis=-1) * np.sqrt(self.weights)[:, None, None]
         return np.column_stack([mean, triangular_root(parts.swapaxes(0, 1).reshape(len(mean), -1))])
 
-    def skew_and_excess(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the skewness and the excess kurtosis of each variable. Both are zero for a constant."""
-        stds = self.stds()
-        scales = unit_scales(stds**2)
+    def of_variables(self, places: slice | np.ndarray) -> Components:
+        """Return the marginal sum of some variables. Its roots are not square."""
+        return Components(self.weights, self.gaussians[:, places])
+
+    def largest_cumulant(self) -> float:
+        """Return the largest third or fourth cumulant of a standardised variable, or of a pair of them."""
+        scales = unit_scales(self.stds() ** 2)
         deviations = self.deviations()[1] / scales
-        variances = self.variances / scales**2
-        third = self.weights @ (deviations**3 + 3 * deviations * variances)
-        fourth = self.weights @ (deviations**4 + 6 * deviations**2 * variances + 3 * variances**2)
-        return third, np.where(stds > 0, fourth - 3, 0.0)
+        roots = self.roots / scales[:, None]
+        within = roots @ roots.mT
+        between = deviations[:, :, None] * deviations[:, None]
+        squares = np.diagonal(within + between, 0, 1, 2)
+        correlations = np.tensordot(self.weights, within + between, 1)
+        variances = np.diag(correlations)
+
+        # These are the means of zᵢ²·zⱼ and zᵢ²·zⱼ², by Isserlis' theorem within each component.
+        third = squares[:, :, None] * deviations[:, None] + 2 * within * deviations[:, :, None]
+        fourth = squares[:, :, None] * squares[:, None] + 2 * within**2 + 4 * within * between
+        skew = np.tensordot(self.weights, third, 1)
+        excess = np.tensordot(self.weights, fourth, 1) - np.outer(variances, variances) - 2 * correlations**2
+
+        # Each is divided by the norm of its Hermite polynomial, which makes it a coefficient of the Edgeworth series.
+        skew /= np.sqrt(2 + 4 * correlations**2)
+        excess /= np.sqrt(4 + 16 * correlations**2 + 4 * correlations**4)
+        return float(max(np.abs(skew).max(), np.abs(excess).max()))
+
+    @property
+    def is_nearly_gaussian(self) -> bool:
+        return self.largest_cumulant() < _SMALL_CUMULANT
+
+    @property
+    def has_gaussian_modes(self) -> bool:
+        return all(self.select(members).is_nearly_gaussian for members in self.modes())
 
     def log_parts(self, points: np.ndarray, blur: float = _BLUR) -> np.ndarray:
         """Return the ``(K, Q)`` logarithms of each weight times its density at ``(n, Q)`` points, up to a constant.
