@@ -18,7 +18,6 @@ from pcefilt.algebra.integrals.ridges import Ridges
 from pcefilt.algebra.integrals.series_moments import series_moments
 from pcefilt.algebra.integrals.statistics import Correlations, MeanAndDeviation
 from pcefilt.algebra.polynomials.families import SizeError
-from pcefilt.algebra.polynomials.germs import Germ, locate
 from pcefilt.algebra.series.expansion import E, Expansion, align
 from pcefilt.algebra.series.formulas import Formula, Linear
 from pcefilt.algebra.series.program import Program, report_lost_variance
@@ -243,12 +242,3 @@ def _lost_variance(variable: Expansion) -> float:
     gaps = np.abs(variances - _series_variance(variable._rows)) + (moments.mean - variable._rows[:, 0]) ** 2
     shares = np.nan_to_num(gaps / np.maximum(variances, 1e-300), nan=1.0)
     return float(np.max(shares - 2 * np.minimum(moments.error, VISIBLE_LOSS)))
-
-
-def used_germs(variable: Expansion) -> list[Germ]:
-    """List the germs on which some component depends."""
-    positions, powers = variable.basis.terms.take(np.flatnonzero(variable._rows.any(axis=0)))
-    used = positions[powers > 0]
-    if variable._formulas is not None:
-        used = np.append(used, locate(variable._program.germs, variable.germs))
-    return [variable.germs[position] for position in np.unique(used)]

@@ -10,9 +10,8 @@ import numpy as np
 
 from pcefilt.algebra.integrals.sobol import USE_CORRELATION, Input, sobol_indices
 from pcefilt.algebra.marginals import marginals
-from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.germs import Germ, locate
-from pcefilt.algebra.series.expansion import Expansion
+from pcefilt.algebra.series.expansion import Expansion, used_germs
 from pcefilt.algebra.series.formulas import row_space
 from pcefilt.runtime.errors import ModelError, check_choice, warn_accuracy
 

@@ -347,8 +347,8 @@ class RandomVariable(Expansion):
         """Return this variable under one scalar `condition`, such as ``x > 0``.
 
         Variables that are given the same condition have the right joint distribution, and ``x.given(a).given(b)``
-        equals ``x.given(a & b)``. Do not combine the result with unconditioned variables that share the condition's
-        germs.
+        equals ``x.given(a & b)``. Combining the result with a variable that depends on the condition's inputs, and was
+        not given it, raises a `ModelError`.
 
         The result is exact if the condition depends on one germ or on one sum of Gaussians. Otherwise it rests on up to
         65,536 points, and warns when it is asked about its far tails. To condition on a noisy measurement, use `update`

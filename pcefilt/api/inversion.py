@@ -8,6 +8,9 @@ from typing import Any, Literal, overload
 
 import numpy as np
 
+from pcefilt.algebra.polynomials.germs import excluding
+from pcefilt.algebra.series.expansion import used_germs
+from pcefilt.algebra.series.renaming import with_germs
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.api.full_bayes import FullBayes
 from pcefilt.api.record_fit import BLACK_BOX_RUNS, GAUSS_NEWTON, LINEAR, NO_NOISE, black_box_runs
@@ -28,6 +31,12 @@ from pcefilt.runtime.memory import explains_memory
 from pcefilt.runtime.options import plain_numbers
 from pcefilt.runtime.warning_capture import recorded_warnings
 from pcefilt.solvers.propagators import NonIntrusive
+
+_WITH_ITS_PRIOR = (
+    "One of these variables comes from pf.invert, and the other from its prior. They rest on different data, so they "
+    "have no joint distribution and cannot be combined. Compare their means and quantiles, or stack all that you need "
+    "into the prior."
+)
 
 
 @dataclass(frozen=True)
@@ -130,7 +139,7 @@ def invert(
     Returns
     -------
     posterior : RandomVariable
-        On new germs.
+        On new germs, which cannot be combined with those of the prior.
     report : InversionReport
         Only with `full_output`. It has ``converged``, ``iterations``, ``model_runs``, ``step``, ``misfit``,
         ``nonlinearity`` and ``check``.
@@ -168,6 +177,8 @@ def invert(
     posterior, report, doubts = inversion.solve(prior_doubts)
     for doubt in dict.fromkeys(doubts):
         warn_accuracy(doubt)
+    marked = excluding(posterior.germs, used_germs(prior), _WITH_ITS_PRIOR)
+    posterior = with_germs(posterior, dict(zip(posterior.germs, marked, strict=True)))
     return (posterior, report) if full_output else posterior
 
 

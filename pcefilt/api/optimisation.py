@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pcefilt.algebra.moments import used_germs
+from pcefilt.algebra.series.expansion import used_germs
 from pcefilt.api.assimilation import read_with_unknown_noise
 from pcefilt.api.full_bayes import FullBayes
 from pcefilt.api.record_fit import BLACK_BOX_RUNS

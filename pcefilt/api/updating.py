@@ -32,7 +32,7 @@ def update(
 ) -> RandomVariable:
     """Return the posterior of `x` after one measurement ``z = y + noise``.
 
-    By default it is Bayes' answer. If `y` and the noise are Gaussian, that is exact, and stays on the germs of `x`.
+    By default it is Bayes' answer. If `y` and the noise are Gaussian, that is exact.
     Otherwise it is found at weighted nodes, and checked, as by `FullBayes`. That needs some noise on every sensor, and
     a `y` that depends on at most 60 unknowns in each independent group. Beyond those limits, the update uses only the
     means and the covariances, and warns.
@@ -60,7 +60,8 @@ def update(
     Returns
     -------
     RandomVariable
-        In the shape of `x`.
+        In the shape of `x`. Bayes' answer has no joint distribution with its prior, so combining it with a variable
+        that the measurement says something about raises a `ModelError`.
 
     Warns
     -----

@@ -14,7 +14,6 @@ from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
 from pcefilt.algebra.distributions.tables import is_discrete
 from pcefilt.algebra.integrals.grouping import linked
 from pcefilt.algebra.marginals import marginals
-from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.basis import total_degree_basis
 from pcefilt.algebra.polynomials.families import Family
 from pcefilt.algebra.polynomials.germs import Germ, affine_basis
@@ -25,7 +24,7 @@ from pcefilt.algebra.representations.nodes import Moments
 from pcefilt.algebra.representations.pushforward import Pushforward
 from pcefilt.algebra.representations.series import Series
 from pcefilt.algebra.representations.views import depth_met
-from pcefilt.algebra.series.expansion import exact_values
+from pcefilt.algebra.series.expansion import exact_values, used_germs
 from pcefilt.algebra.series.lookups import Lookup, at_nodes
 from pcefilt.algebra.series.transforms import IDENTITY, Transform
 from pcefilt.algebra.variable import RandomVariable, stack

@@ -10,9 +10,8 @@ from typing import Any
 import numpy as np
 import sympy as sp
 
-from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.germs import Germ
-from pcefilt.algebra.series.expansion import related
+from pcefilt.algebra.series.expansion import related, used_germs
 from pcefilt.algebra.variable import RandomVariable, as_variable
 from pcefilt.io.clock import Clock
 from pcefilt.modelling.base_model import PLACEHOLDER, BaseModel, check_model

@@ -11,10 +11,9 @@ import numpy as np
 from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
 from pcefilt.algebra.integrals.grouping import linked
 from pcefilt.algebra.marginals import marginals
-from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.quadrature import from_normals, scattered_normals
 from pcefilt.algebra.representations.views import depth_met
-from pcefilt.algebra.series.expansion import exact_values
+from pcefilt.algebra.series.expansion import exact_values, used_germs
 from pcefilt.algebra.series.transforms import by_row
 from pcefilt.algebra.variable import RandomVariable, stack
 from pcefilt.numerics import linalg

@@ -17,14 +17,15 @@ from pcefilt.forecasts.summary import NotedTable
 _LEVELS = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
 _SCORES = np.linspace(-4.0, 4.0, 161)
 _UNMOVED = 0.08  # The posterior is about the prior if their cdfs differ by less than this.
-# A side is open if the likelihood beyond that end of the 95% interval exceeds the first share of its maximum. It is
-# closed if the likelihood is below the second.
+# A side is open if the likelihood has levelled off there: beyond that end of the 95% interval it exceeds the first
+# share of its maximum, and the second share of what it was just inside. It is closed below the third share.
 _OPEN = 0.25
+_LEVEL = 0.75
 _CLOSED = 0.05
 _NOTES = {
     "prior": "The data say little of {}: the posterior is still about the prior.",
-    "below": "The data bound {} from below only: the upper end is the prior's.",
-    "above": "The data bound {} from above only: the lower end is the prior's.",
+    "below": "Within the prior's range, the data bound {} from below only: the upper end is the prior's.",
+    "above": "Within the prior's range, the data bound {} from above only: the lower end is the prior's.",
 }
 
 
@@ -53,10 +54,15 @@ def _kind(shares: np.ndarray) -> str:
     """Return the key of the note that is due, or "", from the prior's `shares` below the posterior's quantiles."""
     if np.abs(shares - _LEVELS).max() < _UNMOVED:
         return "prior"
-    ratios = np.diff(_LEVELS, prepend=0, append=1) / (np.diff(shares, prepend=0, append=1) + 1e-300)
-    lower, upper = ratios[[0, -1]] / ratios.max()
-    if upper > _OPEN and lower < _CLOSED:
+    likelihoods = np.diff(_LEVELS, prepend=0, append=1) / (np.diff(shares, prepend=0, append=1) + 1e-300)
+    likelihoods /= likelihoods.max()
+    if _is_open_above_only(likelihoods):
         return "below"
-    if lower > _OPEN and upper < _CLOSED:
+    if _is_open_above_only(likelihoods[::-1]):
         return "above"
     return ""
+
+
+def _is_open_above_only(likelihoods: np.ndarray) -> bool:
+    """Tell whether a likelihood, which is given between quantiles, vanishes at its start and levels off at its end."""
+    return bool(likelihoods[0] < _CLOSED and likelihoods[-1] > max(_OPEN, _LEVEL * likelihoods[-2]))

@@ -140,8 +140,35 @@ def test_a_chain_of_conditions_in_several_germs():
 def test_a_condition_on_a_conditional_input_reaches_what_was_computed_from_it():
     a = pf.normal()
     positive = a.given(a > 0)
-    output = from_function(lambda points: exact_values(positive, a.germs, points), a.germs)
+    output = from_function(lambda points: exact_values(positive, positive.germs, points), positive.germs)
     assert output.given(positive < 1).mean() == pytest.approx(stats.truncnorm(0, 1).mean(), rel=1e-5)
+
+
+@pytest.mark.parametrize(
+    "mix",
+    [
+        lambda a, b: a.given(a > 0) - a,
+        lambda a, b: np.exp(a) * a.given(a > 0),
+        lambda a, b: a.given(a > b) - b,
+        lambda a, b: pf.cov(a.given(a > 0), a),
+        lambda a, b: a.given(a > 0) - a.given(a < 0),
+        lambda a, b: pickle.loads(pickle.dumps(a.given(a > 0))) > a,
+        lambda a, b: (a + b).given(a > 0).sobol(a),
+    ],
+)
+def test_a_conditional_variable_is_not_mixed_with_one_that_lacks_its_condition(mix):
+    with pytest.raises(pf.ModelError, match="give the condition last"):
+        mix(pf.normal(), pf.normal())
+
+
+def test_a_conditional_variable_combines_with_all_that_its_condition_leaves_alone():
+    a, b, c = pf.normal(np.zeros(3))
+    positive = a.given(a > 0)
+    assert (positive + b).var() == pytest.approx(stats.halfnorm.var() + 1, rel=1e-5)
+    assert (positive + c.given(c > 0)).var() == pytest.approx(2 * stats.halfnorm.var(), rel=1e-4)
+    assert ((a + b).given(a > 0) - b - positive).std() == pytest.approx(0, abs=1e-9)
+    assert (a.given(a > 0).given(a < 1) - a.given((a > 0) & (a < 1))).std() == pytest.approx(0, abs=1e-9)
+    assert b.given(a > 0).given(a < 1).coefficients == pytest.approx(b.coefficients)
 
 
 def test_conditional_probabilities():

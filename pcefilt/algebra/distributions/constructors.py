@@ -10,13 +10,12 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pcefilt.algebra.distributions.covariances import covariance_root
-from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.operands import finite_array
 from pcefilt.algebra.polynomials.basis import check_truncation, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE, LEGENDRE, Family
 from pcefilt.algebra.polynomials.germs import Germ, new_germs
 from pcefilt.algebra.series.composition import project
-from pcefilt.algebra.series.expansion import DEFAULT_DEGREE
+from pcefilt.algebra.series.expansion import DEFAULT_DEGREE, used_germs
 from pcefilt.algebra.series.pieces import zero_coefficients
 from pcefilt.algebra.series.truncation import Truncation
 from pcefilt.algebra.variable import RandomVariable

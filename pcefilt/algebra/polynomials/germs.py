@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import hashlib
 import itertools
 import operator
 import secrets
-from collections.abc import Iterable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
 from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, NamedTuple, Protocol
@@ -20,6 +21,9 @@ _serials = itertools.count()
 
 INNOVATIONS = -1
 """This `Isolation.row` marks the innovations of a chain: the independent germs in which all its rows can be written."""
+
+_FITTED = -1
+"""All fits give this `Germ.version` to the germs of their priors, so that separate fits can be combined."""
 
 
 class Chain(Protocol):
@@ -43,9 +47,13 @@ class Isolation(NamedTuple):
 
 
 class Exclusion(NamedTuple):
-    """Marks a germ that has no joint distribution with the germs of some `origins`. `reason` is the error message."""
+    """Marks a germ that rests on some data or a condition, and so has no joint distribution with germs that do not.
 
-    origins: frozenset[int]
+    `replaced` holds the `Germ.source` of each germ whose place it has taken, with the version which that germ had
+    from then on. `reason` is the error message for a user who combines it with any other version.
+    """
+
+    replaced: frozenset[tuple[Hashable, int]]
     reason: str
 
 
@@ -74,6 +82,8 @@ class Germ:
         Where `Model.advance` left the variable, so that the next call knows which events have happened.
     exclusion : Exclusion or None
         If there is one, the germ belongs to an estimate, and cannot be combined with the germs of its prior.
+    version : int
+        Identifies the conditions and measurements that the germ was given, and is 0 if there were none.
     """
 
     family: Family = field(compare=False)
@@ -86,9 +96,17 @@ class Germ:
     part: int = field(default=0, repr=False)
     setting: Any = field(default=None, compare=False, repr=False)
     exclusion: Exclusion | None = field(default=None, compare=False, repr=False)
+    version: int = field(default=0, repr=False)
 
     def __hash__(self) -> int:
         return self.serial + 1_000_003 * self.part
+
+    @property
+    def source(self) -> Hashable:
+        """What all versions of this germ have in common. The germs of a path are related, and count as one source."""
+        if self.isolation is not None:
+            return self.isolation.record
+        return (self.origin, self.serial, self.part)
 
 
 def new_germs(families: Iterable[Family], doubts: tuple[str, ...] = (), setting: Any = None) -> tuple[Germ, ...]:
@@ -97,19 +115,56 @@ def new_germs(families: Iterable[Family], doubts: tuple[str, ...] = (), setting:
     return tuple([Germ(family, next(_serials), origin, doubts=doubts, setting=setting) for family in families])
 
 
-def excluding(germs: tuple[Germ, ...], others: Sequence[Germ], reason: str) -> tuple[Germ, ...]:
-    """Mark `germs` so that they cannot be combined with the `others`, nor with any that those exclude."""
-    origins = {germ.origin for germ in others}.union(*{germ.exclusion.origins for germ in others if germ.exclusion})
-    exclusion = Exclusion(frozenset(origins), reason)
-    return tuple([replace(germ, exclusion=exclusion) for germ in germs]) if origins else germs
+def version_of(germs: Iterable[Germ], *values: bytes) -> int:
+    """Return a number that identifies a condition or a measurement by its germs and values, alike in every process."""
+    identities = [(germ.origin, germ.serial, germ.part, germ.version) for germ in germs]
+    digest = hashlib.blake2b(b"".join([repr(identities).encode(), *values]), digest_size=8).digest()
+    return int.from_bytes(digest)
+
+
+def conditioned_germ(germ: Germ, version: int, reason: str) -> Germ:
+    """Return the germ that takes the place of `germ` under the condition or measurement that `version` identifies."""
+    replaced = germ.exclusion.replaced if germ.exclusion else frozenset()
+    if germ.isolation is not None:  # It leaves its path, and so has to name that.
+        replaced |= {(germ.source, version)}
+    return replace(germ, version=hash((germ.version, version)), isolation=None, exclusion=Exclusion(replaced, reason))
+
+
+def excluding(germs: tuple[Germ, ...], others: Sequence[Germ], reason: str, version: int = _FITTED) -> tuple[Germ, ...]:
+    """Mark new `germs` so that they cannot be combined with the `others`, nor with any that those exclude.
+
+    Nor can they be combined with germs that have replaced the `others` under another `version`.
+    """
+    if not others:
+        return germs
+    inherited = {germ.exclusion.replaced for germ in others if germ.exclusion}
+    replaced = frozenset([(germ.source, version) for germ in others]).union(*inherited)
+    exclusion = Exclusion(replaced, reason)
+    return tuple([replace(germ, exclusion=exclusion) for germ in germs])
+
+
+def reason_to_exclude(germs: Sequence[Germ]) -> str | None:
+    """Return the error message if the germs hold or replace two versions of one source, and otherwise None."""
+    marked = [(germ, germ.exclusion) for germ in germs if germ.exclusion]
+    if not marked:
+        return None
+    versions = {germ.source: germ.version for germ in germs if not germ.exclusion}
+    for germ, exclusion in marked:
+        if versions.setdefault(germ.source, germ.version) != germ.version:
+            return exclusion.reason
+    for exclusion in dict.fromkeys([exclusion for _, exclusion in marked]):
+        for source, version in exclusion.replaced:
+            if versions.setdefault(source, version) != version:
+                return exclusion.reason
+    return None
 
 
 def check_combinable(germs: Iterable[Germ]) -> None:
     """Refuse germs that have no joint distribution, such as those of different rows of a filter."""
     germs = list(germs)
-    for origins, reason in {germ.exclusion for germ in germs if germ.exclusion}:
-        if any(germ.origin in origins for germ in germs):
-            raise ModelError(reason)
+    reason = reason_to_exclude(germs)
+    if reason is not None:
+        raise ModelError(reason)
     rows: dict[int, int] = {}
     for germ in germs:
         isolation = germ.isolation

@@ -11,7 +11,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pcefilt.algebra.polynomials.basis import Basis, check_truncation, total_degree_basis
-from pcefilt.algebra.polynomials.germs import Germ, affine_basis, families_of, join, locate, merge_germs, new_germs
+from pcefilt.algebra.polynomials.germs import (
+    Germ,
+    affine_basis,
+    families_of,
+    join,
+    locate,
+    merge_germs,
+    new_germs,
+    reason_to_exclude,
+)
 from pcefilt.algebra.series.formulas import Formula, Polynomial, flattened, rebuilt
 from pcefilt.algebra.series.pieces import check_coefficients, restrict, split, zero_coefficients
 from pcefilt.algebra.series.program import Program, report_lost_variance, rows_of_germs
@@ -159,6 +168,17 @@ class Expansion:
         germs = tuple([self._germs[position] for position in positions.tolist()])
         return Expansion(self._coefficients[..., columns], basis, germs, self._truncation)
 
+    def _on_used_germs(self) -> Self:
+        """Return the same variable without the germs on which no component depends."""
+        if not self._germs:
+            return self
+        is_used = np.isin(np.arange(len(self._germs)), locate(used_germs(self), self._germs))
+        terms = self._basis.terms
+        columns = np.flatnonzero((is_used[terms.positions] | (terms.powers == 0)).all(axis=1))
+        positions, basis = restrict(self._basis, columns)
+        germs = tuple([self._germs[position] for position in positions.tolist()])
+        return self._new(self._coefficients[..., columns], basis, germs, self._truncation, self._formulas)
+
     def _cached(self, key: object, compute: Callable[[], V]) -> V:
         if key not in self._remembered:
             self._remembered[key] = compute()
@@ -278,6 +298,15 @@ def _restored(
     return cls(coefficients, basis, germs, truncation, None if steps is None else rebuilt(*steps))
 
 
+def used_germs(variable: Expansion) -> list[Germ]:
+    """List the germs on which some component depends."""
+    positions, powers = variable.basis.terms.take(np.flatnonzero(variable._rows.any(axis=0)))
+    used = positions[powers > 0]
+    if variable._formulas is not None:
+        used = np.append(used, locate(variable._program.germs, variable.germs))
+    return [variable.germs[position] for position in np.unique(used)]
+
+
 def as_expansion(polynomial: Polynomial) -> Expansion:
     """Return a polynomial as a scalar expansion."""
     return Expansion(polynomial.coefficients, polynomial.basis, polynomial.germs, Truncation(polynomial.basis.degree))
@@ -333,10 +362,20 @@ def related(*variables: E) -> tuple[E, ...]:
     """Return the same variables on germs that are all independent. Every operation on several variables begins here.
 
     That changes nothing unless they come from different rows of a path with process noise. Such rows have germs of
-    their own, which are correlated, so they are rewritten in the innovations of the path.
+    their own, which are correlated, so they are rewritten in the innovations of the path. Variables that rest on
+    different data, such as a posterior and its prior, are refused.
     """
     groups = {id(x._germs): x._germs for x in variables}
-    records = chains_to_relate(groups.values()) if len(groups) > 1 else None
+    if len(groups) <= 1:
+        return variables
+    if reason_to_exclude([germ for group in groups.values() for germ in group]):
+        # A component has the germs of its whole array, but only those that it depends on stand in the way.
+        variables = tuple([x._on_used_germs() for x in variables])
+        groups = {id(x._germs): x._germs for x in variables}
+        reason = reason_to_exclude([germ for group in groups.values() for germ in group])
+        if reason is not None:
+            raise ModelError(reason)
+    records = chains_to_relate(groups.values())
     if not records:
         return variables
     return tuple([_in_innovations(x, records) for x in variables])

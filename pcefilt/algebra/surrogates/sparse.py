@@ -9,10 +9,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from pcefilt.algebra.marginals import Marginal, marginals
-from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.operands import finite_array
 from pcefilt.algebra.polynomials.basis import check_truncation, total_degree_basis
 from pcefilt.algebra.polynomials.germs import Germ, families_of, locate
+from pcefilt.algebra.series.expansion import used_germs
 from pcefilt.algebra.series.transforms import invert_increasing
 from pcefilt.algebra.surrogates.relevance import FOLDS, held_out_residuals, relative_error, sparse_fit
 from pcefilt.algebra.variable import RandomVariable

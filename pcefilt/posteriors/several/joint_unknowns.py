@@ -14,8 +14,8 @@ from typing import Literal, NamedTuple, cast
 import numpy as np
 
 from pcefilt.algebra.distributions.constructors import normal
-from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.germs import Germ
+from pcefilt.algebra.series.expansion import used_germs
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.modelling.random_effects import Law, RandomEffects
 from pcefilt.numerics.mixture import Mixture

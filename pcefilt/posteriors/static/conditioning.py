@@ -2,13 +2,16 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from pcefilt.algebra.integrals.grouping import linked
-from pcefilt.algebra.series.expansion import align
+from pcefilt.algebra.polynomials.germs import conditioned_germ, excluding, version_of
+from pcefilt.algebra.series.expansion import align, related, used_germs
 from pcefilt.algebra.series.program import Program
+from pcefilt.algebra.series.renaming import with_germs
 from pcefilt.algebra.variable import RandomVariable, concatenate
 from pcefilt.filters.updates.perfect_sensors import check_attainable
 from pcefilt.filters.updates.square_root import SquareRootUpdate
@@ -27,10 +30,49 @@ from pcefilt.solvers.propagators import Quadrature
 _WORK_PER_OPERATION = 10  # A formula's operation on one number takes so many nanoseconds, with its share of the rest.
 _MOST_BLOCKS = 500  # So many blocks take about a minute, which is the budget of one posterior.
 _BY_NAME = "To accept this answer without a warning, pass method=pf.SquareRootUpdate()."
+_OTHER_MEASUREMENTS = (
+    "One of these variables comes from pf.update, and the other from its prior or from another update of that prior. "
+    "They rest on different data, so they have no joint distribution and cannot be combined. Compare their means and "
+    "quantiles, or stack all that you need into one prior and compute each prediction from the latest posterior. For "
+    "an update that is a function of its prior, pass method=pf.LinearUpdate() or pf.SquareRootUpdate()."
+)
 
 
 def conditioned(x: RandomVariable, y: RandomVariable, readings: Readings, demands: Demands) -> RandomVariable:
     """Return the posterior of the vector `x`, given the `readings` of the vector `y`."""
+    x, y = related(x, y)
+    return _apart_from_prior(_posterior(x, y, readings, demands), x, y, readings)
+
+
+def _apart_from_prior(
+    posterior: RandomVariable, x: RandomVariable, y: RandomVariable, readings: Readings
+) -> RandomVariable:
+    """Return the posterior on germs that cannot be combined with those of the prior that the measurement has changed.
+
+    An exact update only moves the germs to a new version, so two variables that are given the same measurement stay
+    jointly right. Nodes have new germs, which replace the changed ones for good.
+    """
+    earlier = {*x.germs, *y.germs}
+    added = [germ for germ in posterior.germs if germ not in earlier]
+    changed = used_germs(y)
+    if added:
+        kept = set(used_germs(posterior))
+        changed += [germ for germ in used_germs(x) if germ not in kept]
+    sources = {germ.source for germ in changed}
+    remaining = [germ for germ in posterior.germs if germ.source in sources]
+
+    noise = readings.noise
+    covariance = noise.variances if noise.is_diagonal else noise.cov()
+    arrays = [y._trimmed().coefficients, readings.values, noise.mean(), covariance]
+    version = version_of([*changed, *added], *[array.tobytes() for array in arrays])
+    if not added:
+        return with_germs(posterior, {germ: conditioned_germ(germ, version, _OTHER_MEASUREMENTS) for germ in remaining})
+    renewed = [replace(germ, origin=hash((germ.origin, version)), isolation=None) for germ in remaining]
+    marked = excluding((*added, *renewed), [*changed, *remaining], _OTHER_MEASUREMENTS, version)
+    return with_germs(posterior, dict(zip([*added, *remaining], marked, strict=True)))
+
+
+def _posterior(x: RandomVariable, y: RandomVariable, readings: Readings, demands: Demands) -> RandomVariable:
     if readings.is_gaussian and is_gaussian(y) and is_gaussian(x):
         return _linear_update(x, y, readings)
     if readings.noise_doubt:

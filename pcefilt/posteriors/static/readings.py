@@ -11,8 +11,8 @@ from pcefilt.algebra.distributions.copies import independent_copy
 from pcefilt.algebra.distributions.libraries import is_distribution, random_variable
 from pcefilt.algebra.distributions.tables import is_discrete
 from pcefilt.algebra.marginals import marginals
-from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.families import HERMITE
+from pcefilt.algebra.series.expansion import used_germs
 from pcefilt.algebra.variable import RandomVariable, stack
 from pcefilt.filters.updates.measurement import Measurement
 from pcefilt.modelling.additive_noise import Noise

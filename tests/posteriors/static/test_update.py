@@ -135,7 +135,6 @@ def test_each_sensor_may_have_its_own_noise_and_be_missing():
 def test_a_linear_gaussian_update_is_the_square_root_update():
     x = pf.multivariate_normal([0, 0], [[1, 0.5], [0.5, 1]])
     posterior = pf.update(x, x[0], 2.0, noise_std=1.0)
-    assert posterior.germs == x.germs
     by_name = pf.update(x, x[0], 2.0, noise_std=1.0, method=pf.SquareRootUpdate())
     np.testing.assert_array_equal(posterior.coefficients, by_name.coefficients)
 
@@ -292,3 +291,50 @@ def test_that_density_keeps_a_gap_and_an_edge():
     places = np.array([0.9, 0.95, 0.995, 1.01])
     expected = stats.truncnorm(-12, -2, 1.2, 0.1).pdf(places)
     np.testing.assert_allclose(pf.update(share, share, 1.2, noise_std=0.1).pdf(places), expected, rtol=0.05)
+
+
+@pytest.mark.parametrize("forward", [lambda x: x, np.exp], ids=["exact", "at nodes"])
+def test_a_posterior_is_not_mixed_with_its_prior(forward):
+    a, b, untouched = pf.normal(np.zeros(3))
+    prior = pf.stack([a + b, a - b, untouched])
+    first = pf.update(prior, forward(prior[0]), 1.0, noise_std=0.5)
+    second = pf.update(first, forward(first[1]), 1.0, noise_std=0.5)
+    other = pf.update(prior, forward(prior[0]), 2.0, noise_std=0.5)
+    for posterior, stranger in [
+        (first, prior),
+        (first, b),
+        (second, a),
+        (second, first),
+        (first, other),
+        (second, other),
+    ]:
+        with pytest.raises(pf.ModelError, match="rest on different data"):
+            posterior - stranger
+    with pytest.raises(pf.ModelError, match="from the latest posterior"):
+        pf.update(first, forward(prior[1]), 1.0, noise_std=0.5)
+    assert pf.cov(second, untouched) == pytest.approx([0, 0, 1], abs=1e-9)
+    assert second.var()[0] == pytest.approx(second.var()[1], rel=0.02)
+
+
+def test_variables_that_are_given_one_gaussian_measurement_are_jointly_right():
+    a = pf.normal()
+    b = pf.normal()
+    first, second = (pf.update(each, a + b, 3.0, noise_std=1.0) for each in (a, b))
+    assert pf.cov(first, second) == pytest.approx(-1 / 3)
+
+
+def test_a_later_condition_does_not_undo_an_update():
+    a = pf.normal()
+    positive = a.given(a > 0)
+    posterior = pf.update(positive, positive, 1.0, noise_std=0.1)
+    assert posterior.given(posterior < 2).std() == pytest.approx(0.0995, rel=0.02)
+    with pytest.raises(pf.ModelError, match="no joint distribution"):
+        posterior.given(a < 2)
+
+
+def test_an_inversion_is_not_mixed_with_its_prior_but_counts_as_independent_of_another():
+    prior = pf.normal()
+    first, second = (pf.invert(lambda x: x, prior, z, noise_std=1.0) for z in (1.0, 2.0))
+    assert (first - second).var() == pytest.approx(1.0)
+    with pytest.raises(pf.ModelError, match="rest on different data"):
+        first - prior
