@@ -21,7 +21,7 @@ from pcefilt.algebra.polynomials.germs import Germ, affine_basis, conditioned_ge
 from pcefilt.algebra.polynomials.quadrature import from_normals
 from pcefilt.algebra.series.atoms import Atoms, has_atoms, values_at_atoms
 from pcefilt.algebra.series.composition import of_germs, probe_points, with_fallbacks
-from pcefilt.algebra.series.expansion import E, Expansion, align, joint_truncation
+from pcefilt.algebra.series.expansion import E, Expansion, align, in_innovations, joint_truncation
 from pcefilt.algebra.series.external import ExternalFunction
 from pcefilt.algebra.series.formulas import Formula, OrderStatistic, for_each, in_order, mapped, rewritten
 from pcefilt.algebra.series.lookups import at_nodes, samples_in
@@ -91,7 +91,8 @@ def conditioned(variable: E, condition: Condition) -> E:
         raise ModelError(
             f"`given` needs one condition, but got an array of shape {condition.shape}. Use its .all() or .any()."
         )
-    margin = condition._decided.reshape(())
+    # Variables from different rows of a path must find the condition in the same germs.
+    margin = in_innovations(condition._decided.reshape(()))
     formulas, margins = _with_earlier_conditions(variable._all_formulas, margin._all_formulas.item())
     if len(margins) == 1:
         original, joint = align(variable, margin)

@@ -177,7 +177,8 @@ class Condition:
     def __bool__(self) -> NoReturn:
         raise TypeError(
             "A condition on random variables is neither true nor false. Take its .probability(), combine it with &, | "
-            "and ~ as in (0 < x) & (x < 1), or branch with np.where(condition, a, b) or pf.apply(function, x)."
+            "and ~ as in (0 < x) & (x < 1), or branch with np.where(condition, a, b) or pf.apply(function, x). "
+            "NumPy does not look inside a list, so write np.max(pf.stack([a, b])) for np.max([a, b])."
         )
 
     def __array_ufunc__(self, ufunc: np.ufunc, method: str, *inputs: Any, **options: Any) -> Any:

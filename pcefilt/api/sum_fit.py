@@ -16,7 +16,7 @@ from pcefilt.filters.record import Record
 from pcefilt.filters.splitting import Resolution
 from pcefilt.filters.sum_filter import SumState
 from pcefilt.filters.sum_smoother import forward_pass
-from pcefilt.forecasts.driver import located
+from pcefilt.forecasts.driver import located_in_a_fit
 from pcefilt.forecasts.history import History
 from pcefilt.modelling.rows import Rows
 from pcefilt.numerics.check import Check
@@ -58,7 +58,7 @@ def posterior_by_sum(record: Record, method: GaussianSum, store: bool, progress:
     try:
         found, check = _first_confirmed(record, method, progress)
     except DivergenceError as error:
-        raise located(error, advice=" pf.assimilate returns the rows up to there.") from None
+        raise located_in_a_fit(error) from None
     if isinstance(found, Smoothed):
         return smoothed_result(record, found, store, replace(check, method="the Gauss-Newton smoother"))
     history = _history(record, found, store)

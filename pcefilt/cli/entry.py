@@ -10,9 +10,10 @@ from argparse import Namespace
 from collections.abc import Sequence
 
 from pcefilt.cli.arguments import build_parser
-from pcefilt.cli.terminal import in_command_terms, message_with_line, note, plain_warnings
-from pcefilt.runtime.errors import DataError, DivergenceError, PcefiltError
+from pcefilt.cli.terminal import message_with_line, note, plain_warnings
+from pcefilt.runtime.errors import DivergenceError, PcefiltError
 from pcefilt.runtime.interrupts import is_work_left_running
+from pcefilt.runtime.wording import for_command_line
 
 MISTAKE = 2
 DIVERGED = 3
@@ -44,7 +45,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _execute(arguments: Namespace) -> int:
     try:
-        with plain_warnings():
+        with for_command_line(), plain_warnings():
             # It is imported only now, so that --help and a mistyped option answer at once.
             importlib.import_module(f"pcefilt.cli.{arguments.command}").execute(arguments)
             sys.stdout.flush()
@@ -70,7 +71,7 @@ def _execute(arguments: Namespace) -> int:
 def _message_of(error: Exception) -> str | None:
     """Return the message for an error that the user can mend, or None for one that needs its traceback."""
     if isinstance(error, PcefiltError):
-        return in_command_terms(str(error), reader=isinstance(error, DataError))
+        return str(error)
     if isinstance(error, OSError):
         return f"{error.strerror or error}{f': {error.filename}' if error.filename else ''}."
     return None

@@ -14,6 +14,7 @@ from typing import TYPE_CHECKING, Any
 
 from pcefilt.cli.values import Distribution
 from pcefilt.runtime.errors import ModelError, suggestion
+from pcefilt.runtime.wording import for_command_line
 
 if TYPE_CHECKING:
     from pcefilt.api.models import Simulator
@@ -109,7 +110,8 @@ def _run_file(source: str) -> dict[str, Any]:
         raise ModelError(f"{source} is not a Python file. MODEL comes first and ends in .py; DATA comes second.")
     sys.path.append(str(path.resolve().parent))  # like a script, it may import the files beside it
     try:
-        return runpy.run_path(str(path), run_name="model_file")
+        with for_command_line(False):  # A mistake in the file is mended in Python.
+            return runpy.run_path(str(path), run_name="model_file")
     except OSError as error:
         raise ModelError(f"Cannot read {source}: {error.strerror}.") from error
     except SystemExit as error:

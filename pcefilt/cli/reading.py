@@ -6,18 +6,22 @@ from argparse import Namespace
 
 import pandas as pd
 
-from pcefilt.cli.terminal import READER_OPTIONS
 from pcefilt.cli.values import name_or_position
 from pcefilt.io.reader.dosing import one_subject, read_dosing
 from pcefilt.io.reader.reading import read_data
 from pcefilt.runtime.errors import DataError
+from pcefilt.runtime.wording import option
 
+_READER_OPTIONS = (
+    *("time_unit", "time", "columns", "dayfirst", "date_format", "overnight", "decimal", "missing", "delimiter"),
+    *("encoding", "sheet", "table", "transpose", "header_row", "skip_rows", "experiment", "long", "origin"),
+)
 _DOSING_OPTIONS = ("columns", "missing", "delimiter", "decimal", "encoding", "sheet", "header_row", "skip_rows")
 
 
 def given_options(arguments: Namespace) -> list[str]:
     """Return the options for reading that the user typed, as in ``--time-unit``."""
-    return [f"--{name.replace('_', '-')}" for name in _given(arguments)]
+    return [option(name) for name in _given(arguments)]
 
 
 def read_files(paths: list[str], arguments: Namespace, *, has_doses: bool) -> pd.DataFrame:
@@ -31,17 +35,17 @@ def read_files(paths: list[str], arguments: Namespace, *, has_doses: bool) -> pd
         return read_data(paths if len(paths) > 1 else paths[0], **options)
     if len(paths) > 1:
         raise DataError("A model with doses takes one file, whose column ID tells the subjects apart. Join the files.")
-    for name, typed in zip(options, given_options(arguments), strict=True):
+    for name in options:
         if name not in _DOSING_OPTIONS:
             raise DataError(
-                f"A dosing record has the columns ID and TIME, so leave out {typed}. If they have other names, map "
-                "them with --columns NAME=ID."
+                f"A dosing record has the columns ID and TIME, so leave out {option(name)}. If they have other names, "
+                "map them with --columns NAME=ID."
             )
     return one_subject(read_dosing(paths[0], **options))
 
 
 def _given(arguments: Namespace) -> list[str]:
-    return [name for name in READER_OPTIONS if getattr(arguments, name, None) not in (None, [])]
+    return [name for name in _READER_OPTIONS if getattr(arguments, name, None) not in (None, [])]
 
 
 def _column(text: str) -> tuple[str | int, str | None]:

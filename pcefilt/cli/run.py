@@ -18,7 +18,7 @@ from pcefilt.api.tuning.entry import tune
 from pcefilt.cli.model_files import ModelFile
 from pcefilt.cli.outputs import all_or_none, check_outputs, free_path, write_to_free_path
 from pcefilt.cli.reading import given_options, read_files
-from pcefilt.cli.terminal import compilation_notice, in_command_terms, note, show, show_table, transcript
+from pcefilt.cli.terminal import compilation_notice, note, show, show_table, transcript
 from pcefilt.filters.gauss_newton import GaussNewton
 from pcefilt.filters.readable.filter import Filter
 from pcefilt.io.archive import is_foreign_file
@@ -65,7 +65,7 @@ def execute(arguments: Namespace) -> None:
         except (DivergenceError, KeyboardInterrupt) as stop:
             so_far = getattr(stop, "result", None)
             if so_far is not None and len(so_far.data):
-                why = in_command_terms(str(stop), reader=False) or "Interrupted."
+                why = str(stop) or "Interrupted."
                 ending = f"Incomplete: these are the first {len(so_far.data)} of {len(data)} rows of {title}. {why}\n"
                 ending += "".join(f"{line}\n" for line in (*so_far.doubts, so_far.check))
                 plot_title = None if arguments.no_plot else f"{title} (incomplete)"

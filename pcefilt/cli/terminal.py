@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 import sys
 import traceback
 import warnings
@@ -17,36 +16,6 @@ from pcefilt.runtime.errors import PcefiltError
 if TYPE_CHECKING:
     import pandas as pd
 
-READER_OPTIONS = (
-    *("time_unit", "time", "columns", "dayfirst", "date_format", "overnight", "decimal", "missing", "delimiter"),
-    *("encoding", "sheet", "table", "transpose", "header_row", "skip_rows", "experiment", "long", "origin"),
-)
-# The library's messages advise its Python keywords. Each pattern here is replaced by the command line's own advice.
-_PHRASES: dict[str, Any] = {
-    r" The \d+ rows before it are in this error's `result`\.": "",
-    r"pf\.assimilate returns": "A filter, such as --method gauss-newton without --smooth, writes",
-    r"Rename them, or use columns= in read_data": "Map them with --columns COLUMN=NAME",
-    r"Rename that column to ('.*?'), or drop it": r"Map it with --columns COLUMN=\1, or drop it (--columns COLUMN=)",
-    r"pass long=\(('.*?'), ('.*?')\) to read_data": r"pass --long \1 \2",
-    r"pass experiment=(.*?) to read_data": lambda found: "pass " + _each("--experiment {}", found[1]),
-    r", or fit data\.groupby\(.*?\)(?=\.)": "",
-    r"columns=(\{.*?: None\})": lambda found: _each("--columns {}=", found[1]),
-    r"columns=\{'([^']*)': '([^']*)'\}": r"--columns \1=\2",
-    r"Read it with pf\.read_dosing, and give": "Give",
-    r"\btranspose=True": "--transpose",
-    r"(?<==) in read_data": "",
-    r"pass pf\.smooth the data by experiment, as .*?=\.": "give --experiment COLUMN, or a file for each.",
-    r" Plot result\.experiments\[name\]\.": "",
-    r"\b(origin|missing)=\[?([^\s\[\]]+)\]?(?= to the others|; if not|\.$)": r"--\1=\2",
-    r"noise_std has no entry": "--noise has no entry",
-    r"integrator=pf\.RK4\(dt\)": "--dt",
-    r"store_expansions=False": "--no-expansions",
-    r"pf\.tune": "--tune",
-    r" Choose others with variables=\.": "",
-    r", or t0=pf\.each\(.*?\) with a time for each": "",
-    r"\b(degree|gate|t0)=(?=\S)": r"--\1=",
-    r"\b(degree|gate|t0)=(?!\S)": r"--\1",
-}
 _transcript_lines: list[str] = []
 
 
@@ -69,32 +38,6 @@ def show(text: str = "") -> None:
 def show_table(title: str, table: pd.DataFrame) -> None:
     if len(table):
         show(f"\n{title}\n{table.to_string(float_format='{:.5g}'.format, max_rows=60, col_space=10)}")
-
-
-def in_command_terms(message: str, *, reader: bool) -> str:
-    """Spell the keywords in a library's message as options. Those of `read_data` are so only for the `reader`'s."""
-    for phrase, replacement in _PHRASES.items():
-        message = re.sub(phrase, replacement, message)
-    if not reader:
-        return message
-    keywords = "|".join(READER_OPTIONS)
-    return re.sub(rf"(?<![\w'/-])({keywords})=(\[[^\]]*\]|(?=['\"\w]))?", _as_option, message)
-
-
-def _each(option: str, names: str) -> str:
-    """Repeat the `option` for each of the quoted `names`."""
-    return " ".join(map(option.format, re.findall("'.*?'", names)))
-
-
-def _as_option(match: re.Match[str]) -> str:
-    """Spell a match such as ``time_unit='h'`` as ``--time-unit='h'``."""
-    option = "--" + match[1].replace("_", "-")
-    value = match[2]
-    if value is None:
-        return option
-    if match[1] == "time":
-        return " ".join(f"{option} {each.strip()}" for each in value.strip("[]").split(",")) if value else f"{option}="
-    return f"{option}=''" if value == "[]" else f"{option}={value.strip('[]').replace(' ', '')}"
 
 
 def message_with_line(path: str | None, error: BaseException) -> str | None:
@@ -124,8 +67,7 @@ def plain_warnings() -> Iterator[None]:
     _transcript_lines.clear()
 
     def display(message: Warning | str, category: type[Warning], *place: Any, **details: Any) -> None:
-        text = in_command_terms(str(message), reader=issubclass(category, UnicodeWarning))
-        line = f"pcefilt: warning: {text}"
+        line = f"pcefilt: warning: {message}"
         if line not in _transcript_lines:
             _transcript_lines.append(line)
             note(line)

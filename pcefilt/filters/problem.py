@@ -37,6 +37,7 @@ from pcefilt.numerics.gain import triangular_root
 from pcefilt.numerics.gaussian_sums import Components
 from pcefilt.runtime.errors import DataError, ModelError, check_choice
 from pcefilt.runtime.options import plain_numbers
+from pcefilt.runtime.wording import option
 from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.projection import Projection, projection_of
@@ -96,7 +97,7 @@ class Problem:
             raise ModelError(f"gate must be a probability between 0.5 and 1, such as 0.999, got {self.gate!r}.")
         check_choice("gate_by", self.gate_by, ("row", "sensor"))
         if self.gate is None and self.gate_by == "sensor":
-            raise ModelError("gate_by='sensor' needs a gate to go by. Pass gate=0.999 too.")
+            raise ModelError(f"{option('gate_by', 'sensor')} needs a gate to go by. Pass {option('gate', 0.999)} too.")
         if self.autocorrelated and self.model.diffusion:
             raise ModelError(
                 f"The errors of {self.autocorrelated[0]!r} are autocorrelated, which the filter that process noise "
@@ -105,7 +106,7 @@ class Problem:
         if self.autocorrelated and self.gate is not None:
             raise ModelError(
                 f"The errors of {self.autocorrelated[0]!r} are autocorrelated, but a gate takes them as independent. "
-                "Leave out gate=, and set the outliers to NaN."
+                f"Leave out {option('gate')}, and set the outliers to NaN."
             )
 
     @classmethod

@@ -34,6 +34,7 @@ from pcefilt.modelling.timeline import Timeline
 from pcefilt.modelling.times import is_date
 from pcefilt.numerics.check import Check
 from pcefilt.runtime.errors import DataError
+from pcefilt.runtime.wording import option
 
 GAUSSIAN = "a Gaussian approximation, not checked against runs of the model"
 
@@ -113,7 +114,7 @@ def _check_origin(model: BaseModel, t0: float) -> None:
     if reads_time and t0 != 0:
         raise DataError(
             "The model reads the time, which could count from the date t0 or from the first row. To count from t0, "
-            f"add an empty row at that date. To count from the first row, pass the number t0={t0:.15g}."
+            f"add an empty row at that date. To count from the first row, pass the number {option('t0', t0)}."
         )
 
 

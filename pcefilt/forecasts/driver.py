@@ -12,6 +12,7 @@ from pcefilt.forecasts.history import History
 from pcefilt.modelling.rows import Rows
 from pcefilt.runtime.errors import DivergenceError
 from pcefilt.runtime.progress import progress_bar
+from pcefilt.runtime.wording import worded
 
 _SECONDS_PER_BLOCK = 0.2
 """A block is sized to take about this long, so that the progress bar keeps moving."""
@@ -53,3 +54,9 @@ def located(error: DivergenceError, advice: str = "") -> DivergenceError:
     place = "" if error.time is None else f" at time {error.time:.12g}"
     error.args = (f"Diverged{place}. {error}{advice}",)
     return error
+
+
+def located_in_a_fit(error: DivergenceError) -> DivergenceError:
+    """Return `error` with its time, and with the way to see the rows before it."""
+    remedy = worded(python="pf.assimilate returns", command="A filter, such as --method gauss-newton, writes")
+    return located(error, f" {remedy} the rows up to there.")

@@ -32,6 +32,7 @@ from pcefilt.modelling.timeline import Timeline
 from pcefilt.numerics.check import Check
 from pcefilt.numerics.gaussian_sums import Components
 from pcefilt.runtime.errors import DivergenceError, ModelError
+from pcefilt.runtime.wording import worded
 
 MAX_STORED_COEFFICIENTS = 500_000_000
 """A history with more coefficients than this, which is 4 GB, is refused."""
@@ -99,6 +100,8 @@ class History:
         The limit of a gate by sensor, in stds of an innovation. It tells which readings of a row were left out.
     peers : int
         How many experiments are tested for doubts together. Each test is that much less apt to a false alarm.
+    why_apart : str
+        The error message for a user who combines a row with a prior that it has no joint distribution with.
     """
 
     prior: ModelState
@@ -128,6 +131,7 @@ class History:
     timeline: Timeline | None = None
     sensor_limit: float = math.inf
     peers: int = 1
+    why_apart: str = OTHER_DATA
 
     @classmethod
     def empty(
@@ -145,7 +149,8 @@ class History:
         if store and rows * variables * basis.size > MAX_STORED_COEFFICIENTS:
             raise ModelError(
                 f"Storing {rows:,} rows of {variables:,} variables on {basis.size:,} terms is past the limit of "
-                f"{MAX_STORED_COEFFICIENTS:,} numbers. Pass store_expansions=False, or lower the degree."
+                f"{MAX_STORED_COEFFICIENTS:,} numbers. Pass "
+                f"{worded(python='store_expansions=False', command='--no-expansions')}, or lower the degree."
             )
         arrays: dict[str, Any] = {name: np.empty((rows, variables)) for name in ("means", "stds", "centres", "spreads")}
         arrays |= {name: np.empty((rows, sensors)) for name in ("innovations", "innovation_stds")}
@@ -241,7 +246,7 @@ class History:
         prior = self.prior.germs
         if self.germs.shared[: len(prior)] == prior:
             return germs
-        return excluding(germs, prior, OTHER_DATA)
+        return excluding(germs, prior, self.why_apart)
 
     def so_far(self) -> History:
         """Return a history of the complete rows alone."""

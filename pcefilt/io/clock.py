@@ -13,6 +13,7 @@ import pandas as pd
 from pcefilt.io.units import SECONDS, converted
 from pcefilt.io.zones import zone_name
 from pcefilt.runtime.errors import DataError
+from pcefilt.runtime.wording import option, worded
 
 _MONTHS = {"month": 1, "year": 12}
 _NUMBER_TYPES = ("integer", "floating", "mixed-integer-float", "decimal", "empty")
@@ -54,8 +55,8 @@ class Clock:
         """
         if unit is None:
             raise DataError(
-                f"The times are dates or durations, such as {index[0]}, so the model's unit of time is "
-                "needed. Pass time_unit='s', 'min', 'h', 'day', 'week', 'month' or 'year'."
+                f"The times are dates or durations, such as {index[0]}, so the model's unit of time is needed. Pass "
+                f"{option('time_unit', 's')}, 'min', 'h', 'day', 'week', 'month' or 'year'."
             )
         if index.dtype.kind == "m":
             return cls(None, unit)
@@ -87,8 +88,8 @@ class Clock:
             raise DataError(f"The time {index[0]} is a date, but no data with dates say when time 0 is. Give a number.")
         if self.unit is None:
             raise DataError(
-                f"The time {index[0]} is a duration, but the model's unit of time is not known. "
-                "Give a number, or pass time_unit=."
+                f"The time {index[0]} is a duration, but the model's unit of time is not known. Give a number, or "
+                f"pass {option('time_unit')}."
             )
         if index.dtype.kind == "M":
             index = self._since_origin(index)
@@ -116,7 +117,8 @@ class Clock:
         if self.is_dated or (self.origin is None and pd.Timedelta(other.origin).value):
             raise DataError(
                 f"These times count from {other.origin} on an unknown day, but the other data count from "
-                f"{self.origin or 0}. Give both in the same way, or state time 0 with origin= in read_data."
+                f"{self.origin or 0}. Give both in the same way, or state time 0 with "
+                f"{option('origin')}{worded(python=' in read_data', command='')}."
             )
         shift = self.to_numbers(pd.Timedelta(other.origin) - pd.Timedelta(self.origin or 0))
         return converted(numbers, other.unit, self.unit) + shift

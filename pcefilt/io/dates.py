@@ -11,6 +11,7 @@ import pandas as pd
 from pcefilt.io.cells import CLOCK, COMPACT_DATE, cell_error, day_words
 from pcefilt.io.units import converted
 from pcefilt.runtime.errors import DataError
+from pcefilt.runtime.wording import option
 
 
 class Epoch(NamedTuple):
@@ -53,7 +54,7 @@ def counted_dates(column: pd.Series, counts: np.ndarray, date_format: str) -> pd
     epoch = EPOCHS[date_format]
     milliseconds = np.rint(converted(counts, epoch.unit, "ms"))  # a spreadsheet's 15 digits hold no more
     if np.any(abs(milliseconds) > 1e14):
-        raise cell_error(column, abs(milliseconds) > 1e14, f"is too large for date_format={date_format!r}.")
+        raise cell_error(column, abs(milliseconds) > 1e14, f"is too large for {option('date_format', date_format)}.")
     return pd.Series(np.datetime64(epoch.start) + milliseconds.astype("m8[ms]"), column.index)
 
 
@@ -62,8 +63,8 @@ def formatted_dates(column: pd.Series, date_format: str) -> pd.Series:
     try:
         dates = pd.to_datetime(column, format=date_format, errors="coerce", utc="%z" in date_format)
     except (ValueError, re.error) as error:
-        raise DataError(f"date_format={date_format!r} cannot be used: {error}") from error
-    return require_parsed(column, dates, f"does not fit date_format={date_format!r}.")
+        raise DataError(f"{option('date_format', date_format)} cannot be used: {error}") from error
+    return require_parsed(column, dates, f"does not fit {option('date_format', date_format)}.")
 
 
 def parse_dates(column: pd.Series, dayfirst: bool | None, *, daily: bool) -> pd.Series:
@@ -93,7 +94,12 @@ def parse_clock_times(column: pd.Series, stated_unit: str, *, seconds_wanted: bo
     is_unlike_a_day = times.max() > DAY or (seconds_wanted and times.iloc[0] < DAY / 24)
     if short.any() and is_unlike_a_day and not stated_unit.startswith("h"):
         raise cell_error(
-            column, short, "could be hours:minutes or minutes:seconds. Pass date_format='%H:%M' or date_format='%M:%S'."
+            column,
+            short,
+            (
+                f"could be hours:minutes or minutes:seconds. Pass {option('date_format', '%H:%M')} or "
+                f"{option('date_format', '%M:%S')}."
+            ),
         )
     return times
 
@@ -131,8 +137,8 @@ def _parse_days(column: pd.Series, days: pd.Series, dayfirst: bool | None) -> pd
     dates = require_parsed(
         column,
         max(readings, key=pd.Series.count),
-        "is not a date that fits the others. Correct it, check dayfirst=, state the date_format=, or leave out its "
-        "line (skip_rows=).",
+        f"is not a date that fits the others. Correct it, check {option('dayfirst')}, state the "
+        f"{option('date_format')}, or leave out its line ({option('skip_rows')}).",
     )
     for other in readings:
         differ = other != dates
@@ -140,8 +146,9 @@ def _parse_days(column: pd.Series, days: pd.Series, dayfirst: bool | None) -> pd
             raise cell_error(
                 column,
                 differ,
-                f"could be {dates[differ].iloc[0]:%Y-%m-%d} or {other[differ].iloc[0]:%Y-%m-%d}. "
-                "Pass dayfirst=True or dayfirst=False, or a date_format= such as '%y-%m-%d'.",
+                f"could be {dates[differ].iloc[0]:%Y-%m-%d} or {other[differ].iloc[0]:%Y-%m-%d}. Pass "
+                f"{option('dayfirst', True)} or {option('dayfirst', False)}, or a {option('date_format')} such as "
+                "'%y-%m-%d'.",
             )
     if np.ptp(dates.dt.year) > 50 and not words.str.contains(r"\d{4}").all():
         raise cell_error(column, True, "has a two-digit year, and the century is unclear. Write the years in full.")

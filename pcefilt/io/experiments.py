@@ -17,6 +17,7 @@ from pandas.api.typing import DataFrameGroupBy, SeriesGroupBy
 
 from pcefilt.io.names import is_time_name, listing, match_columns, plain
 from pcefilt.runtime.errors import DataError
+from pcefilt.runtime.wording import option
 
 _TABLES = (pd.DataFrame, Mapping, str, os.PathLike)
 
@@ -86,8 +87,8 @@ def require_same_units(experiments: Iterable[Mapping[str, str | None]]) -> None:
         if units.nunique() > 1:
             raise DataError(
                 f"The experiments state different units for {name}: {listing(units.dropna().unique())}. Pass the "
-                "model's unit as time_unit= to have times converted. Readings are not converted: read each file by "
-                "itself, convert them, and fit a dict of tables."
+                f"model's unit as {option('time_unit')} to have times converted. Readings are not converted: read "
+                "each file by itself, convert them, and fit a dict of tables."
             )
 
 

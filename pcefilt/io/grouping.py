@@ -15,6 +15,7 @@ import pandas as pd
 from pcefilt.io.cells import holds_labels, rough_numbers
 from pcefilt.io.names import is_error_bar, is_time_name, plain
 from pcefilt.runtime.errors import DataError
+from pcefilt.runtime.wording import option, worded
 
 _NUMBERED = r"[ _.-]?(id|no\.?|nr\.?|num|number|name|label|#)"
 _RUNS = (
@@ -54,11 +55,13 @@ def refuse_groups(
         is_input = name in inputs
         is_named_like_a_group = not is_input and _is_named_like_a_group(plain(name), rows)
         if is_named_like_a_group or _has_several_records(name, measured, is_input=is_input):
+            to_reader = worded(python=" to read_data", command="")
+            or_grouped = worded(python=f"{to_reader}, or fit data.groupby({name!r})", command="")
             raise DataError(
                 f"The column {name!r} seems to divide the rows into several records. If it names the experiment, pass "
-                f"experiment={name!r} to read_data, or fit data.groupby({name!r}). If it names the sensor of each "
-                f"line, pass long=({name!r}, {others[0]!r}) to read_data. If the rows are one record or replicates "
-                f"of one, drop that column (columns={{{name!r}: None}}). If it is a dose, give it rows of its own."
+                f"{option('experiment', name)}{or_grouped}. If it names the sensor of each line, pass "
+                f"{option('long', (name, others[0]))}{to_reader}. If the rows are one record or replicates of one, "
+                f"drop that column ({option('columns', {name: None})}). If it is a dose, give it rows of its own."
             )
 
 

@@ -37,6 +37,7 @@ from pcefilt.io.table import UNNAMED_INDEX, Table
 from pcefilt.io.time_column import find_time
 from pcefilt.io.units import checked_unit
 from pcefilt.runtime.errors import DataError, suggestion
+from pcefilt.runtime.wording import option, worded
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,7 +149,9 @@ def as_measurements(
     given = clock if clock and clock.unit else None
     options = TimeOptions(checked_unit(time_unit) or (given.unit if given else None), discrete=discrete)
     if given and given.unit != options.unit:
-        raise DataError(f"time_unit={time_unit!r}, but the earlier data count time in {given.unit!r}. Leave it out.")
+        raise DataError(
+            f"{option('time_unit', time_unit)}, but the earlier data count time in {given.unit!r}. Leave it out."
+        )
     if takes_doses(inputs):
         data = one_subject(as_dosing_table(data, sensors))
     if isinstance(data, str | os.PathLike):
@@ -306,7 +309,8 @@ def _with_signs(table: Table, found: Mapping[str, str]) -> dict[str, str]:
         if (label in names and not has_signs) or (label not in cells and has_signs):
             raise DataError(
                 f"The file had readings such as <0.1 in {label!r}, whose signs read_data put into the column "
-                f"{sign_column(label)!r}. Keep, rename or drop the two together, or use columns= in read_data."
+                f"{sign_column(label)!r}. Keep, rename or drop the two together, or use "
+                f"{option('columns')}{worded(python=' in read_data', command='')}."
             )
     return names
 
@@ -315,7 +319,10 @@ def _refuse_absent_columns(
     table: Table, columns: _Columns, found: Mapping[str, str], unused: list[str], optional: Collection[str]
 ) -> None:
     """Let only a sensor or an `optional` input lack a column, and only if no other column seems to be meant."""
-    remedy = f"The data's columns are {listing(table.cells)}. Rename them, or use columns= in read_data."
+    remedy = (
+        f"The data's columns are {listing(table.cells)}. Rename them, or map them with "
+        f"{worded(python='columns= in read_data', command='--columns COLUMN=NAME')}."
+    )
     for name in columns.names:
         if name in found:
             continue
@@ -326,9 +333,11 @@ def _refuse_absent_columns(
             raise DataError(f"The {role} {name!r} needs numbers, but the file's column of that name holds text.")
         similar = look_alike(name, (label for label in unused if not label.startswith(sign_column(""))))
         if similar:
+            renaming = option("columns", {similar: name})
+            by_option = worded(python="", command=f", with {renaming} or {option('columns', {similar: None})}")
             raise DataError(
-                f"The {role} {name!r} has no column, but {similar!r} looks like it. "
-                f"Rename that column to {name!r}, or drop it if it is something else."
+                f"The {role} {name!r} has no column, but {similar!r} looks like it. Rename that column to {name!r}, "
+                f"or drop it if it is something else{by_option}."
             )
         if role != "sensor" and name not in optional:
             raise DataError(f"The {role} {name!r} has no column. {remedy}")

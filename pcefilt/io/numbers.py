@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from pcefilt.io.cells import NUMBER, SPACERS, as_text, cell_error, is_number
+from pcefilt.runtime.wording import option
 
 # Loggers and agencies write these numbers for a gap, and instruments the last two for a reading out of range.
 _CODES = (-9.99, -99, -99.9, -99.99, -999, -999.25, -999.9, -999.99, -9999, -9999.9, -99999, 9999, 99999)
@@ -42,7 +43,8 @@ def decimal_mark(column: pd.Series, table_marks: set[str | None], delimiter: str
         raise cell_error(
             column,
             column == marked[0],
-            "could have a decimal mark or a thousands separator. Pass decimal='.' or decimal=','.",
+            f"could have a decimal mark or a thousands separator. Pass {option('decimal', '.')} or "
+            f"{option('decimal', ',')}.",
         )
     return mark
 
@@ -60,17 +62,20 @@ def parse_numbers(column: pd.Series, mark: str) -> np.ndarray:
 def fault_of(cell: str, mark: str) -> str:
     """Say why a cell is not a number, and what to do about it."""
     if is_number(cell):
-        return f"does not fit the decimal mark {mark!r}. Correct it, or pass decimal={_OTHER[mark]!r}."
+        return f"does not fit the decimal mark {mark!r}. Correct it, or pass {option('decimal', _OTHER[mark])}."
     if re.fullmatch(r"(?i)n[./]?d\.?", cell):
         return (
-            "could mean 'not detected' or 'not determined'. For the first, write the detection limit, as in <0.1. "
-            f"For the second, leave the cell empty or pass missing=[{cell!r}]."
+            "could mean 'not detected' or 'not determined'. For the first, write the detection limit, as in <0.1. For "
+            f"the second, leave the cell empty or pass {option('missing', [cell])}."
         )
     if re.fullmatch(r"(?i)[<>≤≥].*|b\.?(lq|ql|dl|l?o[qd])|l?lo[qd]", cell):
-        return "seems to lie past a detection limit. Write the limit itself, as in <0.1: a gap (missing=) biases a fit."
+        return (
+            f"seems to lie past a detection limit. Write the limit itself, as in <0.1: a gap ({option('missing')}) "
+            "biases a fit."
+        )
     return (
-        "is not a number, or not a finite one. Correct it, list it in missing= if it marks a gap, or leave out its "
-        "line (skip_rows=) or its column (columns=)."
+        f"is not a number, or not a finite one. Correct it, list it in {option('missing')} if it marks a gap, or "
+        f"leave out its line ({option('skip_rows')}) or its column ({option('columns')})."
     )
 
 
@@ -86,6 +91,6 @@ def refuse_codes(column: pd.Series, numbers: np.ndarray) -> None:
         raise cell_error(
             column,
             far,
-            f"looks like a code for a missing value. If it is, list it in missing=[{numbers[far][0]:g}]. "
-            "If it was measured, pass missing=[].",
+            f"looks like a code for a missing value. If it is, list it in {option('missing', [numbers[far][0]])}. If "
+            f"it was measured, pass {option('missing', [])}.",
         )

@@ -16,6 +16,7 @@ from pcefilt.io.dates import DAY, parse_clock_times
 from pcefilt.io.names import split_unit
 from pcefilt.io.stamps import Stamps, TimeOptions
 from pcefilt.runtime.errors import DataError
+from pcefilt.runtime.wording import option
 
 # Columns of these names may count within a longer period, and then start again.
 _CYCLES = {"month": range(1, 13), "week": range(1, 54), "day": range(1, 32), "hour": range(24), "minute": range(60)}
@@ -78,7 +79,7 @@ def _origin(stamps: Stamps, text: str) -> Any:
         else:
             alike = stamps.values[stamps.cells == text]
             return (alike if len(alike) else parse_clock_times(pd.Series([text]), "h")).iloc[0]
-    raise DataError(f"origin={text!r} must be a time of the same kind as {first}. Write a date in ISO 8601.")
+    raise DataError(f"{option('origin', text)} must be a time of the same kind as {first}. Write a date in ISO 8601.")
 
 
 def _refuse_new_cycle(stamps: Stamps) -> None:
@@ -101,8 +102,8 @@ def _refuse_new_cycle(stamps: Stamps) -> None:
             cells,
             is_back,
             "is earlier than the time above it. If the count starts again there, write whole dates or add AM and PM, "
-            "or pass overnight=True for clock times past midnight. If the rows are unsorted, sort them or pass "
-            "overnight=False.",
+            f"or pass {option('overnight', True)} for clock times past midnight. If the rows are unsorted, sort them "
+            f"or pass {option('overnight', False)}.",
         )
 
 
@@ -116,6 +117,6 @@ def _refuse_possible_durations(stamps: Stamps) -> None:
         raise cell_error(
             cells,
             stamps.values == first,
-            "could be the time since a start, or a time of day. Pass origin=0 for the first. For the second, pass the "
-            f"time that is to be 0, such as origin={cells[stamps.values.idxmin()]!r}.",
+            f"could be the time since a start, or a time of day. Pass {option('origin', 0)} for the first. For the "
+            f"second, pass the time that is to be 0, such as {option('origin', cells[stamps.values.idxmin()])}.",
         )

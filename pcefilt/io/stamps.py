@@ -15,6 +15,7 @@ from pcefilt.io.clock import Clock, as_time_index
 from pcefilt.io.table import UNNAMED_INDEX, Table
 from pcefilt.io.units import find_unit
 from pcefilt.runtime.errors import DataError
+from pcefilt.runtime.wording import option
 
 _ZONE = re.compile(r"(?i)tz(_cd)?|time[ _]?zone")
 _INFINITE_TIME_REMEDY = "For a reading at rest, give a finite time by which the model has come to rest."
@@ -92,7 +93,11 @@ def _joined(table: Table, names: list[str]) -> pd.Series:
 def _from_numbers(table: Table, column: pd.Series, stated: str, options: TimeOptions) -> Stamps:
     """Read a column of numbers as times in the `stated` unit, or as dates that are counted from an epoch."""
     if holds_labels(column):
-        raise cell_error(column, True, "is not a time. Choose the column with time=, or state its date_format=.")
+        raise cell_error(
+            column,
+            True,
+            f"is not a time. Choose the column with {option('time')}, or state its {option('date_format')}.",
+        )
     numbers = table.numbers(column, _INFINITE_TIME_REMEDY)
     unit = find_unit(stated)
     date_format = options.date_format
@@ -101,8 +106,8 @@ def _from_numbers(table: Table, column: pd.Series, stated: str, options: TimeOpt
     if not date_format and options.unit and not unit:
         if stated:
             raise DataError(
-                f"The times in {column.name!r} are in {stated!r}, which is not a known unit of time. "
-                "Leave out time_unit= to keep the numbers as they are, or state a date_format=."
+                f"The times in {column.name!r} are in {stated!r}, which is not a known unit of time. Leave out "
+                f"{option('time_unit')} to keep the numbers as they are, or state a {option('date_format')}."
             )
         date_format = _counted_date_format(table, column, numbers, options.unit)
     if date_format == "excel" and table.day_numbers == "excel_1904":
@@ -116,7 +121,9 @@ def _from_numbers(table: Table, column: pd.Series, stated: str, options: TimeOpt
 def _refuse_dates_in_figures(column: pd.Series, numbers: np.ndarray, unit: str | None) -> None:
     """Refuse 202401 for a month and 0830 for a clock time, which pandas reads as 830."""
     if re.match(r"(?i)(date|datum|month).*: (\d{6}|\d{8}|\d\d?\.(19|20)\d\d)$", f"{column.name}: {column.iloc[0]}"):
-        raise cell_error(column, True, "looks like a date. State its date_format=, such as '%Y%m' or '%m.%Y'.")
+        raise cell_error(
+            column, True, f"looks like a date. State its {option('date_format')}, such as '%Y%m' or '%m.%Y'."
+        )
     hours, minutes = np.divmod(numbers, 100)
     if unit or not 0 < np.ptp(hours) <= hours.max() <= 24 or minutes.max() >= 60:
         return
@@ -125,8 +132,8 @@ def _refuse_dates_in_figures(column: pd.Series, numbers: np.ndarray, unit: str |
         raise cell_error(
             column,
             True,
-            "could be a clock time or a number. Pass date_format='%H%M' for the first. For the second, state the "
-            "unit in the column's name, as in 'time (min)'.",
+            f"could be a clock time or a number. Pass {option('date_format', '%H%M')} for the first. For the second, "
+            "state the unit in the column's name, as in 'time (min)'.",
         )
 
 
@@ -141,7 +148,7 @@ def _counted_date_format(table: Table, column: pd.Series, numbers: np.ndarray, u
                 raise cell_error(
                     column,
                     True,
-                    f"could be a date, counted since {epoch.start}. Pass date_format={date_format!r} if it is, or "
-                    "leave out time_unit= to keep the numbers as they are.",
+                    f"could be a date, counted since {epoch.start}. Pass {option('date_format', date_format)} if it "
+                    f"is, or leave out {option('time_unit')} to keep the numbers as they are.",
                 )
     return None

@@ -17,6 +17,7 @@ from pcefilt.io.names import listing, split_unit
 from pcefilt.io.numbers import decimal_mark, parse_numbers, proven_mark, refuse_codes
 from pcefilt.io.units import find_unit
 from pcefilt.runtime.errors import DataError
+from pcefilt.runtime.wording import option
 
 UNNAMED_INDEX = "the index"
 Source = Literal["file", "indexed", "numbered", "columns"]
@@ -114,7 +115,7 @@ class Table:
         if lost.any() or not timed.any():
             raise DataError(
                 f"{lost.index.name} {lost.idxmax()} has no time in {listing(time)}. Fill it in, or leave out the row "
-                "(skip_rows=)."
+                f"({option('skip_rows')})."
             )
         return replace(self, cells=self.cells[timed])
 

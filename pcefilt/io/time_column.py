@@ -14,6 +14,7 @@ from pcefilt.io.stamps import TimeOptions, read_stamps
 from pcefilt.io.table import UNNAMED_INDEX, Table
 from pcefilt.io.units import SECONDS, find_unit
 from pcefilt.runtime.errors import DataError
+from pcefilt.runtime.wording import option, worded
 
 _COUNTER = re.compile(
     r"(sample|point|pt|row|line|record|reading|obs|index|id|no|nr)\.?[ _]?(id|no\.?|nr\.?|number|#)?|#|unnamed: 0"
@@ -209,8 +210,9 @@ def _unclear_time(table: Table, names: list[str], cause: str = "Its columns disa
         return DataError("The data have no times. Pass (times, values), or add a column named 'time'.")
     if table.source == "file":
         remedy = (
-            "Choose with time=, which takes a list for a date in several columns, such as time=[0, 1]. For runs side "
-            "by side, add columns=. If the time runs across the columns, pass transpose=True."
+            f"Choose with {option('time')}, which takes a list for a date in several columns, such as "
+            f"{option('time', [0, 1])}. For runs side by side, add {option('columns')}. If the time runs across the "
+            f"columns, pass {worded(python='transpose=True', command='--transpose')}."
         )
     else:
         remedy = (

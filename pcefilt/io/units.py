@@ -5,6 +5,7 @@ from __future__ import annotations
 import numpy as np
 
 from pcefilt.runtime.errors import DataError
+from pcefilt.runtime.wording import option
 
 # Months and years have their mean Gregorian lengths here; dates count them by the calendar instead.
 SECONDS = {
@@ -47,7 +48,7 @@ def checked_unit(time_unit: object) -> str | None:
     # pandas users write "MS" for the start of a month, which must not pass as milliseconds.
     unit = find_unit(time_unit) if isinstance(time_unit, str) and time_unit != "MS" else None
     if unit is None:
-        raise DataError(f"time_unit={time_unit!r} is not a unit of time. Use one of: {', '.join(SECONDS)}.")
+        raise DataError(f"{option('time_unit', time_unit)} is not a unit of time. Use one of: {', '.join(SECONDS)}.")
     return unit
 
 

@@ -20,6 +20,7 @@ from pcefilt.modelling.setting import Setting
 from pcefilt.modelling.timeline import Timeline
 from pcefilt.modelling.totals import total_states
 from pcefilt.runtime.errors import DataError
+from pcefilt.runtime.wording import option, worded
 
 
 @dataclass(frozen=True)
@@ -96,7 +97,7 @@ class Beginning:
         if others:
             raise DataError(
                 f"The prior has states from different times or records, {setting.time:g} and {others[0].time:g}. Take "
-                "them from one state, or pass t0= for the time at which all of them hold."
+                f"them from one state, or pass {option('t0')} for the time at which all of them hold."
             )
         if not is_before(first, setting.time):
             return setting
@@ -104,7 +105,7 @@ class Beginning:
             return setting.moved_to(first)
         raise DataError(
             f"The prior is a state at time {setting.time:.15g}, but the first row is at {first:.15g}. To go on from "
-            f"that state, leave out the earlier rows. To start anew from its values, pass t0={first:.15g}."
+            f"that state, leave out the earlier rows. To start anew from its values, pass {option('t0', first)}."
         )
 
     def _check_default_start(self, model: BaseModel, first: float, event_times: np.ndarray) -> None:
@@ -113,12 +114,13 @@ class Beginning:
         if len(earlier):
             raise DataError(
                 f"The first row is at {first:.15g}, after an event at {earlier.min():.15g}. Pass "
-                f"t0={earlier.min():.15g} for the event to happen, or t0={first:.15g} if the prior already includes it."
+                f"{option('t0', earlier.min())} for the event to happen, or {option('t0', first)} if the prior "
+                "already includes it."
             )
         if self.fixed and not model.doses and not is_same_instant(first, 0.0):
             raise DataError(
                 f"The prior gives the initial value of {self.fixed[0]!r}, which could hold at time 0 or at the first "
-                f"time, {first:.15g}. Say which: pass t0=0 or t0={first:.15g}."
+                f"time, {first:.15g}. Say which: pass {option('t0', 0)} or {option('t0', first)}."
             )
 
 
@@ -141,10 +143,11 @@ def check_shared_start(shared: Collection[str], timelines: Mapping[Hashable, Tim
     earliest = min(starts, key=starts.__getitem__)
     latest = max(starts, key=starts.__getitem__)
     if is_before(starts[earliest], starts[latest]):
+        or_each = worded(python=", or t0=pf.each({...}) with a time for each", command="")
         raise DataError(
             f"The experiments share the initial value of {shared_states[0]!r}, but {earliest!r} begins at "
-            f"{starts[earliest]:.15g} and {latest!r} at {starts[latest]:.15g}. Pass t0= for the time at which it "
-            "holds in all of them, such as t0=0, or t0=pf.each({...}) with a time for each."
+            f"{starts[earliest]:.15g} and {latest!r} at {starts[latest]:.15g}. Pass {option('t0')} for the time at "
+            f"which it holds in all of them, such as {option('t0', 0)}{or_each}."
         )
 
 

@@ -15,6 +15,7 @@ from pcefilt.io.experiments import find_label, labelled
 from pcefilt.io.names import listing
 from pcefilt.runtime.errors import ModelError, PcefiltError, warn_accuracy
 from pcefilt.runtime.warning_capture import recorded_warnings
+from pcefilt.runtime.wording import worded
 
 _MOST_MESSAGES = 4
 
@@ -85,9 +86,13 @@ def pick(value: Any, label: Hashable | None, option: str) -> Any:
         return independent_copy(value.value) if isinstance(value.value, RandomVariable) else value.value
     names = listing(value.values)
     if label is None:
+        by_experiment = worded(
+            python="pass pf.smooth the data by experiment, as {name: table} or by read_data's experiment=",
+            command="give --experiment COLUMN, or a file for each",
+        )
         raise ModelError(
             f"{option} has a value for each of the experiments {names}, but this is one record, without a name. Give "
-            "one value, or pass pf.smooth the data by experiment, as {name: table} or by read_data's experiment=."
+            f"one value, or {by_experiment}."
         )
     key = find_label(label, value.values)
     if key is None:

@@ -14,6 +14,7 @@ from pcefilt.modelling.additive_noise import Noise, on_fresh_germs
 from pcefilt.numerics import linalg
 from pcefilt.numerics.gain import unit_scales
 from pcefilt.runtime.errors import DataError
+from pcefilt.runtime.wording import worded
 
 _LARGEST_LEVEL = 1e150  # its square is still a float
 
@@ -62,7 +63,10 @@ def keys_in_order(keys: Any, option: str, names: Sequence[str] | None) -> list[A
         raise DataError(f"{option} names {unknown}, which are not among the sensors {sensors}.")
     missing = [name for name in sensors if name not in by_name]
     if missing:
-        raise DataError(f"{option} has no entry for {missing}. Give one for each of the sensors {sensors}.")
+        raise DataError(
+            f"{worded(python=option, command='--noise')} has no entry for {missing}. Give one for each of the sensors "
+            f"{sensors}."
+        )
     return [by_name[name] for name in sensors]
 
 

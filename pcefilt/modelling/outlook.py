@@ -18,6 +18,7 @@ from pcefilt.modelling.setting import Setting
 from pcefilt.modelling.timeline import Timeline
 from pcefilt.modelling.times import as_times, clock_of_times, is_date
 from pcefilt.runtime.errors import DataError
+from pcefilt.runtime.wording import option
 
 
 class Outset(NamedTuple):
@@ -98,6 +99,6 @@ class Outlook(NamedTuple):
         is_lone_date = np.ndim(self.times) == 0 and is_date(self.times)
         if times[-1] == start and (start != 0 or is_lone_date):
             raise DataError(
-                f"The only time is {self.times}, and it is not said when the prior holds. Pass t0= for that, such as "
-                "t0=0."
+                f"The only time is {self.times}, and it is not said when the prior holds. Pass {option('t0')} for "
+                f"that, such as {option('t0', 0)}."
             )

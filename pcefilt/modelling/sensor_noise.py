@@ -24,6 +24,7 @@ from pcefilt.modelling.symbols import name_of, real_symbol, symbol_names
 from pcefilt.modelling.unknown_noise import wide_prior
 from pcefilt.runtime.errors import DataError
 from pcefilt.runtime.options import real_float
+from pcefilt.runtime.wording import worded
 
 
 @dataclass(frozen=True)
@@ -117,7 +118,10 @@ class SensorNoise:
         is_read = ~np.isnan(rows.values)
         for name in self.unstated:
             if is_read[:, names.index(name)].any():
-                raise DataError(f"noise_std has no entry for {name!r}, which has data. Add one, or drop that column.")
+                raise DataError(
+                    f"{worded(python='noise_std', command='--noise')} has no entry for {name!r}, which has data. Add "
+                    "one, or drop that column."
+                )
         for name, column in self.columns.items():
             sensor = names.index(name)
             read = is_read[:, sensor]

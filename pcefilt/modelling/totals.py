@@ -20,6 +20,7 @@ from pcefilt.modelling.sensor import Sensor
 from pcefilt.modelling.setting import Period, Setting
 from pcefilt.modelling.symbols import real_symbol
 from pcefilt.runtime.errors import DataError
+from pcefilt.runtime.wording import option
 
 _ROUNDING = 1e-6  # Times that were written with few digits may be off by this share of a period.
 _MERGED = 1.5  # A period that hides a lost reading is about twice the shortest, or longer.
@@ -153,8 +154,8 @@ class Total(NamedTuple):
             )
         if self.start.is_initial:
             return DataError(
-                f"{subject}, but the prior holds only from {self.start.time:g}. Pass t0={opening:g}, or set that "
-                "reading to NaN."
+                f"{subject}, but the prior holds only from {self.start.time:g}. Pass {option('t0', opening)}, or set "
+                "that reading to NaN."
             )
         return DataError(
             f"{subject}, but the state at {self.start.time:g} has summed it since {self.first_period.opened:g}. Set "

@@ -18,7 +18,7 @@ from pcefilt.filters.gauss_newton import GaussNewton, smooth_by_one_gaussian
 from pcefilt.filters.method import Smoothed, Smoother
 from pcefilt.filters.problem import Problem
 from pcefilt.filters.record import Record
-from pcefilt.forecasts.driver import located
+from pcefilt.forecasts.driver import located_in_a_fit
 from pcefilt.forecasts.estimates import Estimates
 from pcefilt.modelling.rows import Rows
 from pcefilt.modelling.sensor_noise import level_name
@@ -56,7 +56,7 @@ def smooth_record(record: Record, smoother: Smoother) -> Smoothed:
     try:
         return smoother.smooth(record.problem, record.rows_from_start)
     except DivergenceError as error:
-        raise located(error, advice=" pf.assimilate returns the rows up to there.") from None
+        raise located_in_a_fit(error) from None
 
 
 def with_affordable_degree(record: Record) -> Record:

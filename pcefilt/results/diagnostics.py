@@ -26,6 +26,7 @@ from pcefilt.modelling.rows import SIDE, Rows
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import symbol_names
 from pcefilt.results.readings import sensor_values, values_of_state
+from pcefilt.runtime.wording import option, worded
 from pcefilt.solvers.dynamics import Dynamics
 
 _FALSE_ALARM = 1e-3  # This is the probability that a test fails on a healthy linear run.
@@ -112,8 +113,9 @@ def excess_innovation(total_nis: float, measured: int, false_alarm: float = _FAL
         return None
     return (
         f"The data miss their forecasts by {np.sqrt(total_nis / measured):.3g} times what the noise and the model "
-        "allow. The noise may be set too small (pf.tune estimates it), the model may be wrong or lack process "
-        "noise, a prior may exclude the truth or be far too wide, or the degree may be too low."
+        f"allow. The noise may be set too small ({worded(python='pf.tune', command='--tune')} estimates it), the "
+        "model may be wrong or lack process noise, a prior may exclude the truth or be far too wide, or the degree "
+        "may be too low."
     )
 
 
@@ -143,7 +145,8 @@ def doubts(
     if history.tally.forced_steps:
         found.append(
             "The state slides along a jump in the equations, so some steps went without error control. Smooth the "
-            "jump, for instance with tanh in place of sign, or check the result with integrator=pf.RK4(dt)."
+            "jump, for instance with tanh in place of sign, or check the result with "
+            f"{worded(python='integrator=pf.RK4(dt)', command='--dt')}."
         )
     return found
 
@@ -279,7 +282,7 @@ def _cause_of_surprise(history: History, row: int) -> str:
     if narrowed.any():
         name = history.prior.names[np.flatnonzero(narrowed)[-1]]
         return f"The prior of {name!r} is probably far too wide, unless that row is an outlier. Narrow the prior."
-    return "If it is an outlier, set it to NaN or pass gate=0.999; else check the noise and the model."
+    return f"If it is an outlier, set it to NaN or pass {option('gate', 0.999)}; else check the noise and the model."
 
 
 def _used_scores(history: History, model: BaseModel) -> Iterator[tuple[str, np.ndarray]]:
@@ -494,5 +497,5 @@ def _biased_basis(history: History, dynamics: Dynamics) -> Iterator[str]:
         if not mixed.any():
             yield (
                 "With process noise, iterating on a basis without products of germs biases the parameters. Use "
-                "degree=2 and q=1, or method=pf.Filter()."
+                f"{option('degree', 2)} and q=1, or method=pf.Filter()."
             )

@@ -41,6 +41,7 @@ from pcefilt.results.saved.encoding import Arrays
 from pcefilt.results.saved.result_file import encode_result, load_parts
 from pcefilt.runtime.errors import DivergenceError, ModelError, check_count, warn_accuracy
 from pcefilt.runtime.options import plain_numbers
+from pcefilt.runtime.wording import worded
 from pcefilt.solvers.discretisation import Discretisation
 from pcefilt.solvers.dynamics import Dynamics
 
@@ -468,7 +469,8 @@ def finish(work: Callable[[], None], result_so_far: Callable[[], Result]) -> Res
         work()
     except DivergenceError as error:
         error.result = result = result_so_far()
-        raise located(error, f" The {len(result.data)} rows before it are in this error's `result`.") from None
+        advice = worded(python=f" The {len(result.data)} rows before it are in this error's `result`.", command="")
+        raise located(error, advice) from None
     except KeyboardInterrupt as interrupt:
         vars(interrupt)["result"] = result_so_far()
         interrupt.add_note("The rows done so far are in this exception's `result`; at a prompt, sys.last_value.result.")

@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from pcefilt.algebra.polynomials.basis import basis_size
 from pcefilt.runtime.errors import check_count, warn_accuracy
 from pcefilt.runtime.options import plain_numbers
+from pcefilt.runtime.wording import option
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.propagators import Galerkin, NonIntrusive, Propagator, Quadrature
 
@@ -47,8 +48,8 @@ class Discretisation:
             return self.degree or DEFAULT_DEGREE
         terms = basis_size(germs, DEFAULT_DEGREE, self.q)
         warn_accuracy(
-            f"Degree {DEFAULT_DEGREE} in {germs} germs would need {terms:,} terms, so degree 1 is used, which sees "
-            "no curvature. Pass degree= to choose for yourself. A chaotic model then needs "
+            f"Degree {DEFAULT_DEGREE} in {germs} germs would need {terms:,} terms, so degree 1 is used, which sees no "
+            f"curvature. Pass {option('degree')} to choose for yourself. A chaotic model then needs "
             "method=pf.Filter(inflation='adaptive')."
         )
         return 1

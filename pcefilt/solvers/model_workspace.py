@@ -12,6 +12,7 @@ import sympy as sp
 from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.runtime.compilation import JIT_ENABLED
 from pcefilt.runtime.errors import ModelError
+from pcefilt.runtime.wording import worded
 from pcefilt.solvers.codegen.dosing import free_states, train_table
 from pcefilt.solvers.codegen.equations import Equations
 from pcefilt.solvers.codegen.jumps import gauges, jump_slopes
@@ -226,9 +227,9 @@ class ModelWorkspace(Workspace, ABC):
         size = max(block_size, self.noise_cov.size)
         if size > MAX_IMPLICIT_SIZE:
             raise ModelError(
-                f"The model is stiff, and the implicit integrator would solve for {size:,} coefficients at once, "
-                f"past its limit of {MAX_IMPLICIT_SIZE:,}. Lower the degree, use propagator=pf.Quadrature(), or "
-                "use integrator=pf.RK4(dt) with a short step."
+                f"The model is stiff, and the implicit integrator would solve for {size:,} coefficients at once, past "
+                f"its limit of {MAX_IMPLICIT_SIZE:,}. Lower the degree, use propagator=pf.Quadrature(), or use "
+                f"{worded(python='integrator=pf.RK4(dt)', command='--dt')} with a short step."
             )
         self._link_jacobian()
         self.control.set(implicit=self._implicit_method(block_count, block_size))

@@ -24,7 +24,9 @@ def test_notes_name_what_the_data_leave_open(several):
     assert "The data" not in repr(result.forecast([5.0]).summary())
 
 
-@pytest.mark.parametrize(("reading", "noise"), [(0.0, 1.0), (0.5, 0.5), (2.5, 0.1), (2.0, 0.7), (3.0, 0.7), (-3.0, 0.01)])
+@pytest.mark.parametrize(
+    ("reading", "noise"), [(0.0, 1.0), (0.5, 0.5), (2.5, 0.1), (2.0, 0.7), (3.0, 0.7), (-3.0, 0.01)]
+)
 def test_no_note_where_the_data_bound_both_sides(reading, noise):
     model = pf.Model({x: 0}, observe={"y": k})
     result = pf.smooth(model, {x: 0.0, k: pf.normal()}, pd.DataFrame({"y": [reading]}), noise_std=noise)

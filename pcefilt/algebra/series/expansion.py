@@ -381,6 +381,12 @@ def related(*variables: E) -> tuple[E, ...]:
     return tuple([_in_innovations(x, records) for x in variables])
 
 
+def in_innovations(variable: E) -> E:
+    """Rewrite a variable from a path with process noise in the innovations, which are the same for all its rows."""
+    isolations = [germ.isolation for germ in variable.germs if germ.isolation]
+    return _in_innovations(variable, {each.record for each in isolations if each.chain})
+
+
 def _in_innovations(x: E, records: set[int]) -> E:
     """Rewrite a variable in the innovations of some paths. Its series keeps the linear part, and its formulas all."""
     replacements = replacements_of(x._germs, records)

@@ -13,7 +13,7 @@ from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
 from pcefilt.algebra.nataf import nataf_from_draws
 from pcefilt.algebra.polynomials.basis import Basis, basis_size, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE
-from pcefilt.algebra.polynomials.germs import doubts_of, new_germs
+from pcefilt.algebra.polynomials.germs import doubts_of, excluding, new_germs
 from pcefilt.algebra.representations.row_germs import RowGerms
 from pcefilt.algebra.representations.series import Series
 from pcefilt.algebra.series.transforms import by_row
@@ -44,8 +44,8 @@ _MOST_DRIFT = 0.01  # a divergence, which a shift by 0.15 standard deviations ha
 _SHORTEST_STEP = 2.0**-14  # of the horizon
 _HIGHEST_REPORTED_DEGREE = 7
 _UNRELATED = (
-    "pf.AdaptiveBasis reports each time on germs of its own, so different times cannot be combined. Leave out the "
-    "propagator."
+    "pf.AdaptiveBasis reports each time on germs of its own, so different times cannot be combined with each other "
+    "or with the prior. Leave out the propagator."
 )
 
 
@@ -118,6 +118,7 @@ class AdaptiveBasis(NonIntrusive):
         sensors = len(dynamics.model.sensors)
         history = History.empty(run.prior, basis, run.transforms, route.times, sensors, forecast.demands.store)
         history.germs = RowGerms(own_families=basis.families, reason=_UNRELATED)
+        history.why_apart = _UNRELATED
         history.unmoved = len(route.wanted) - len(route.moving().wanted)
         forecast.history = history
         fill(history, run.process, route.rows.take(route.wanted), forecast.demands.progress)
@@ -145,7 +146,7 @@ class _AdaptiveRun:
         coordinates = by_row([each.inverse for each in transforms], draws)
         basis = _reporting_basis(len(transforms), discretisation.q)
         expansion = Series(basis, nataf_from_draws(coordinates, basis)[None], tuple(transforms))
-        germs = new_germs(basis.families, doubts_of(start.germs))
+        germs = excluding(new_germs(basis.families, doubts_of(start.germs)), start.germs, _UNRELATED)
         self.prior = replace(start, germs=germs, expansion=expansion, function=None, function_moments=None, given={})
 
         self._parameters = coordinates[self._count :]

@@ -8,6 +8,7 @@ from charset_normalizer import from_bytes
 
 from pcefilt.io.reader.limits import check_size
 from pcefilt.runtime.errors import DataError
+from pcefilt.runtime.wording import option
 
 _ENCODINGS = ["utf_8", "utf_16", "utf_16_le", "utf_16_be", "utf_32", "utf_32_le", "cp1252"]
 _OTHER_FORMATS = {
@@ -25,7 +26,9 @@ def decode_lines(content: bytes, encoding: str | None) -> list[str]:
     try:
         text = content.decode(encoding or _encoding_of(content))
     except (LookupError, UnicodeError) as error:
-        raise DataError(f"It cannot be read with encoding={encoding!r} ({error}). Try 'utf-8' or 'cp1252'.") from error
+        raise DataError(
+            f"It cannot be read with {option('encoding', encoding)} ({error}). Try 'utf-8' or 'cp1252'."
+        ) from error
     text = re.sub("[\ufeff\u200b\u200e\u200f]", "", text).rstrip("\x1a\0")
     lines = re.sub("\r\r?\n|\r", "\n", text).split("\n")
     check_size(rows=len(lines))
@@ -39,5 +42,7 @@ def _encoding_of(content: bytes) -> str:
         return "utf-8"
     match = from_bytes(content, cp_isolation=_ENCODINGS, threshold=1).best()
     if match is None:
-        raise DataError("It is not text in Unicode or Windows-1252. State its encoding=, or save it as CSV or .xlsx.")
+        raise DataError(
+            f"It is not text in Unicode or Windows-1252. State its {option('encoding')}, or save it as CSV or .xlsx."
+        )
     return match.encoding

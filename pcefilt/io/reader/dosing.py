@@ -22,6 +22,7 @@ from pcefilt.io.reader.options import FileOptions
 from pcefilt.io.reader.tables import Path, naming_the_file, read_table
 from pcefilt.io.table import Table
 from pcefilt.runtime.errors import DataError
+from pcefilt.runtime.wording import option
 
 _STATED_TIME = "stated time"
 # A line of prose after a C. It is neither the header nor a row of data, which has two numbers side by side.
@@ -196,13 +197,13 @@ def _check_columns(cells: pd.DataFrame) -> None:
         if label is not None:
             raise DataError(
                 f"The column {label!r} is not supported. In NONMEM it {meaning}. Then leave it out, with "
-                f"columns={{{label!r}: None}}."
+                f"{option('columns', {label: None})}."
             )
     for name in ("TIME", "AMT"):
         if find_column(cells, name) is None:
             raise DataError(
                 f"A dosing record needs the column {name}, but has only {listing(cells)}. If it has another name, "
-                f"pass columns={{'that name': {name!r}}}."
+                f"pass {option('columns', {'that name': name})}."
             )
 
 
@@ -270,7 +271,7 @@ def _refuse_durations(table: Table, numbers: dict[str, np.ndarray]) -> None:
             table.cells,
             is_bolus & (table.numbers(table.cells[label]) > 0),
             f"has a duration in {label!r}, but no RATE. Give it the RATE AMT / {label}, or RATE = -2 with "
-            f"pf.Dose(state, duration={label}). If it means something else, rename it with columns=.",
+            f"pf.Dose(state, duration={label}). If it means something else, rename it with {option('columns')}.",
         )
 
 
@@ -296,7 +297,7 @@ def _readings(table: Table, is_read: np.ndarray) -> dict[str, np.ndarray]:
         cells,
         (sides != 0) & ~np.isnan(column("LIMIT")),
         "has a LIMIT, which bounds a censored reading on its other side too. That is not supported. To fit it with "
-        "the one bound in DV, pass columns={'LIMIT': None}.",
+        f"the one bound in DV, pass {option('columns', {'LIMIT': None})}.",
     )
     signs = np.where(sides != 0, -sides, signs)
     for name in ("BLQ", "BQL"):
@@ -307,7 +308,7 @@ def _readings(table: Table, is_read: np.ndarray) -> dict[str, np.ndarray]:
                 cells,
                 is_below & np.isnan(limits),
                 f"is flagged in {name}, but has no limit. Give that in a column LLOQ. If DV holds it, pass "
-                f"columns={{{name!r}: 'CENS'}}. To leave the reading out, give it MDV = 1.",
+                f"{option('columns', {name: 'CENS'})}. To leave the reading out, give it MDV = 1.",
             )
             values[is_below] = limits[is_below]
             signs[is_below] = -1.0

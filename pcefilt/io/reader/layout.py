@@ -16,6 +16,7 @@ from pcefilt.io.names import is_time_name, listing
 from pcefilt.io.reader.grid import COMMENT, HEAD_ROWS, Row
 from pcefilt.io.units import find_unit
 from pcefilt.runtime.errors import DataError
+from pcefilt.runtime.wording import option, worded
 
 _UNIT = re.compile(r"[(\[].*[)\]]|[%°].?|deg ?[CF]?|[kmµμu]?(m|g|V|A|W|Pa|Hz|bar|rad|mol)(/\w+)?|-")
 # This is a rule under the names, or the widths and types of an RDB table. Its cells are joined by spaces.
@@ -101,8 +102,8 @@ def as_cells(names: list[str], rows: list[Row]) -> pd.DataFrame:
         if len(cells) < needed or any(cells[width:]):
             raise DataError(
                 f"Line {line} has {len(cells)} cells, but the table has {width} columns: {listing(cells)}. Look for a "
-                "lost or stray cell or a decimal comma, check delimiter= and header_row=, or leave out the line with "
-                "skip_rows=."
+                f"lost or stray cell or a decimal comma, check {option('delimiter')} and {option('header_row')}, or "
+                f"leave out the line with {option('skip_rows')}."
             )
     padded = [(row.cells + [""] * width)[:width] for row in rows]
     return pd.DataFrame(padded, [row.line for row in rows], names, dtype=object)
@@ -113,7 +114,7 @@ def _row_at(rows: list[Row], line: int | None) -> Row | None:
         if row.line == line:
             return row
     if line:
-        raise DataError(f"header_row={line} is an empty line. Lines count from 1; 0 means no names.")
+        raise DataError(f"{option('header_row', line)} is an empty line. Lines count from 1; 0 means no names.")
     return None
 
 
@@ -182,16 +183,20 @@ def _key_column(rows: list[Row]) -> int:
 
 def _choose_table(tables: dict[int, _Table], table: int | None) -> _Table:
     if not tables:
-        raise DataError("It has no rows of numbers. If it should, check delimiter=, encoding= and header_row=.")
+        raise DataError(
+            f"It has no rows of numbers. If it should, check {option('delimiter')}, {option('encoding')} and "
+            f"{option('header_row')}."
+        )
     if table is None and len(tables) > 1:
         raise DataError(
             f"It holds {len(tables)} tables, which begin on the lines {', '.join(map(str, tables)):.100}. Choose one "
-            "with table=, counting from 0. If they are one table, leave out the repeated names with skip_rows=."
+            f"with {option('table')}, counting from 0. If they are one table, leave out the repeated names with "
+            f"{option('skip_rows')}."
         )
     for number, chosen in enumerate(tables.values()):
         if table in (None, number):
             return chosen
-    raise DataError(f"table={table!r} is not among its {len(tables)} tables, which count from 0.")
+    raise DataError(f"{option('table', table)} is not among its {len(tables)} tables, which count from 0.")
 
 
 def _is_names(row: Row) -> bool:
@@ -220,9 +225,10 @@ def _find_header(head: list[Row], commented: list[Row], body: list[Row]) -> Row 
     if not wide:
         if head:
             raise DataError(
-                f"No line above the data names all {width} columns of line {body[0].line}. Check delimiter= "
-                "and decimal commas, or pass header_row= (0 for a file without names). If the time runs across the "
-                "columns, pass transpose=True."
+                f"No line above the data names all {width} columns of line {body[0].line}. Check "
+                f"{option('delimiter')} and decimal commas, or pass {option('header_row')} (0 for a file without "
+                "names). If the time runs across the columns, pass "
+                f"{worded(python='transpose=True', command='--transpose')}."
             )
         return None
     last = wide[-1]
@@ -233,7 +239,9 @@ def _find_header(head: list[Row], commented: list[Row], body: list[Row]) -> Row 
     named = [row for row in timed if any(is_time_name(cell) and not find_unit(cell) for cell in row.cells)]
     header = (named or timed[:1] or [row for row in wide if not _is_units(row)] or wide)[-1]
     if last is not header and _could_be_names(last):
-        raise DataError(f"The names could be on line {header.line} or on line {last.line}. Choose with header_row=.")
+        raise DataError(
+            f"The names could be on line {header.line} or on line {last.line}. Choose with {option('header_row')}."
+        )
     return header
 
 

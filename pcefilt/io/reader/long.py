@@ -14,6 +14,7 @@ from pcefilt.io.reader.limits import check_size
 from pcefilt.io.reader.tables import unescaped
 from pcefilt.io.table import Table
 from pcefilt.runtime.errors import DataError
+from pcefilt.runtime.wording import option
 
 _SUMMARY = re.compile(r"(?i).*\b((sub)?totals?|sum|mean|average)")
 
@@ -30,13 +31,13 @@ def line_labels(column: pd.Series, values: pd.Series | None = None) -> pd.Series
     if unnamed.any():
         raise DataError(
             f"Line {unnamed.idxmax()} names no {what} in the column {column.name!r}. Fill it in, or leave out the "
-            "line with skip_rows=."
+            f"line with {option('skip_rows')}."
         )
     for line, name in names.dropna().drop_duplicates(keep=False).items():
         if _SUMMARY.fullmatch(name) and (values is None or line == names.index[-1]):  # a sensor may well be a total
             raise DataError(
-                f"Line {line}, {name!r}, seems to sum up other lines. Leave it out with skip_rows=[{line}], or rename "
-                f"it if it is a real {what}."
+                f"Line {line}, {name!r}, seems to sum up other lines. Leave it out with "
+                f"{option('skip_rows', [int(line)])}, or rename it if it is a real {what}."
             )
     return names
 
@@ -57,7 +58,7 @@ def widened(table: Table, keys: list[str], sensor: str, value: str) -> Table:
     """
     cells = table.cells
     if holds_labels(cells[value]):
-        raise DataError(f"long= takes the column of sensors, then that of values, but {value!r} is text.")
+        raise DataError(f"{option('long')} takes the column of sensors, then that of values, but {value!r} is text.")
     sensors = line_labels(cells[sensor], cells[value])
     others = cells.columns.drop([sensor, value])
     if sensors.isin(others).any():
@@ -91,6 +92,6 @@ def _unit_of_each(sensors: pd.Series, units: pd.Series) -> dict[str, str]:
         if stated.map(plain).nunique() > 1:
             raise DataError(
                 f"The sensor {name!r} has the units {listing(stated.unique())}. Convert its readings to one unit, or "
-                f"pass experiment={units.name!r} if that column names experiments."
+                f"pass {option('experiment', units.name)} if that column names experiments."
             )
     return dict(by_sensor.first())

@@ -18,6 +18,7 @@ from pcefilt.io.names import is_time_name, listing
 from pcefilt.io.reader.layout import Layout
 from pcefilt.io.reader.limits import check_size
 from pcefilt.runtime.errors import DataError
+from pcefilt.runtime.wording import option
 
 
 def read_matlab(content: bytes, variable: str | int | None, skip_rows: Collection[int]) -> Layout:
@@ -28,7 +29,7 @@ def read_matlab(content: bytes, variable: str | int | None, skip_rows: Collectio
     found = dict(_arrays("", _load(content)))
     within = [path for path in found if variable is None or f"{path}.".startswith(f"{variable}.")]
     if variable is not None and not within:
-        raise DataError(f"sheet={variable!r} names none of its variables, which are {listing(found)}.")
+        raise DataError(f"{option('sheet', variable)} names none of its variables, which are {listing(found)}.")
     arrays = {path: found[path] for path in within if found[path].size != 1}
     if not any(array.size for array in arrays.values()):
         raise DataError(
@@ -37,7 +38,7 @@ def read_matlab(content: bytes, variable: str | int | None, skip_rows: Collectio
         )
     clocks = [path for path, array in arrays.items() if array.ndim == 1 and is_time_name(_short(path))]
     if len({arrays[path].tobytes() for path in clocks}) > 1 and len({path.rpartition(".")[0] for path in clocks}) > 1:
-        raise DataError(f"It has several times: {listing(clocks)}. Choose the struct of one with sheet=.")
+        raise DataError(f"It has several times: {listing(clocks)}. Choose the struct of one with {option('sheet')}.")
     cells = _columns(arrays, clocks).drop(skip_rows, errors="ignore")
     return Layout(cells.map(cell_text), decimal=".")
 

@@ -15,6 +15,7 @@ from pcefilt.io.reader.grid import COMMENT, Row, find_delimiter, sample_of, spli
 from pcefilt.io.reader.layout import Layout
 from pcefilt.io.reader.limits import check_size
 from pcefilt.runtime.errors import DataError
+from pcefilt.runtime.wording import option
 
 _ARROW = re.compile(r"\s*\d\d?:\d\d:\d\d(\.\d+)? ->")
 _STAMP = re.compile(
@@ -66,7 +67,7 @@ def read_named_readings(lines: list[str]) -> Layout | None:
         elif readings is None and records:
             raise DataError(
                 f"Line {number}, {line!r:.80}, does not give each reading once, as NAME=VALUE, like the other lines. "
-                "Correct it, or leave it out with skip_rows=."
+                f"Correct it, or leave it out with {option('skip_rows')}."
             )
     width = len(set().union(*records.values()))
     check_size(columns=width, cells=width * len(records))

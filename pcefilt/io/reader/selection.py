@@ -21,6 +21,7 @@ from pcefilt.io.stamps import TimeOptions, read_stamps
 from pcefilt.io.table import Table
 from pcefilt.io.time_column import find_time
 from pcefilt.runtime.errors import DataError
+from pcefilt.runtime.wording import option, worded
 
 
 class Selection(NamedTuple):
@@ -68,8 +69,8 @@ def select_experiments(table: Table, selection: Selection, options: TimeOptions)
     chosen = {name: target for name, target in chosen.items() if name not in text + identifying}
     if not chosen:
         raise DataError(
-            f"It needs a column of times and one of numbers, but has only {listing(table.cells)}. "
-            "Check delimiter=, time= and columns=."
+            f"It needs a column of times and one of numbers, but has only {listing(table.cells)}. Check "
+            f"{option('delimiter')}, {option('time')} and {option('columns')}."
         )
 
     # All rows are parsed together, so that every experiment gets the same decimal mark and order of dates.
@@ -107,11 +108,11 @@ def _refuse_dosing_record(table: Table, selection: Selection) -> None:
     if isinstance(selection.columns, Mapping):
         dropped = [str(key).upper() for key, name in selection.columns.items() if name is None]
         cells = cells[[name for name in cells if name.upper() not in dropped]]
-    is_handled = any(option is not None for option in (selection.columns, selection.experiment, selection.long))
+    is_handled = any(each is not None for each in (selection.columns, selection.experiment, selection.long))
     if is_dosing_record(cells, is_handled=is_handled):
         raise DataError(
-            "It is a dosing record in NONMEM's layout, whose rows are not all readings. Read it with pf.read_dosing, "
-            "and give the model doses=."
+            "It is a dosing record in NONMEM's layout, whose rows are not all readings. "
+            f"{worded(python='Read it with pf.read_dosing, and give', command='Give')} the model doses=."
         )
 
 
@@ -122,7 +123,7 @@ def _with_a_column_per_sensor(
     time = columns_named(table, selection.time)
     long = columns_named(table, selection.long)
     if len({*time, *groups, *long}) < len(time + groups + long):
-        raise DataError("experiment=, long= and time= must name different columns.")
+        raise DataError(f"{option('experiment')}, {option('long')} and {option('time')} must name different columns.")
     if len(groups + long) == table.cells.shape[1]:
         raise DataError(f"Its columns, {listing(table.cells)}, are too few to hold a time as well.")
     table = replace(table, cells=table.cells.assign(**{name: line_labels(table.cells[name]) for name in groups}))
@@ -152,12 +153,12 @@ def _chosen_columns(table: Table, columns: Any, asked: list[str], time: list[str
         is_repeated = f"{unnumbered(name)} #2" in table.cells and unnumbered(name) != name
         if is_repeated and columns is None:
             raise DataError(
-                f"The name {unnumbered(name)!r} is repeated. Choose with time= and columns=, using the numbered "
-                f"names: {listing(table.cells)}."
+                f"The name {unnumbered(name)!r} is repeated. Choose with {option('time')} and {option('columns')}, "
+                f"using the numbered names: {listing(table.cells)}."
             )
         target = targets.get(name, None if is_repeated or name in targets.values() else name)
         if target is not None and name not in time:
             if str(target) in chosen.values():
-                raise DataError(f"columns= maps several columns to {target!r}. Keep one of them.")
+                raise DataError(f"{option('columns')} maps several columns to {target!r}. Keep one of them.")
             chosen[name] = str(target)
     return chosen

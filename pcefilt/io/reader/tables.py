@@ -22,6 +22,7 @@ from pcefilt.io.reader.workbook import read_workbook
 from pcefilt.io.table import Table
 from pcefilt.io.writing import FORMULA
 from pcefilt.runtime.errors import DataError
+from pcefilt.runtime.wording import option
 
 Path = str | os.PathLike[str]
 
@@ -54,7 +55,9 @@ def read_table(path: Path, options: FileOptions = _DEFAULTS, remark: re.Pattern[
         rows, day_numbers = read_workbook(content, options.sheet)
         found = [row for row in rows if row.line not in skipped]
     elif options.sheet is not None:
-        raise DataError(f"sheet={options.sheet!r} was given, but this is a text file, not a workbook. Leave it out.")
+        raise DataError(
+            f"{option('sheet', options.sheet)} was given, but this is a text file, not a workbook. Leave it out."
+        )
     else:
         # Skipped lines are blanked, so that the others keep their numbers.
         lines = decode_lines(content, options.encoding)
@@ -84,7 +87,9 @@ def _layout_of(found: Layout | list[Row], options: FileOptions) -> Layout:
         find = find_transposed_layout if options.transpose else find_layout
         return find(found, options.header_row, options.table)
     if options.table or options.transpose:
-        raise DataError("Its format says where its one table is. Leave out table= and transpose=.")
+        raise DataError(
+            f"Its format says where its one table is. Leave out {option('table')} and {option('transpose')}."
+        )
     return found
 
 

@@ -18,6 +18,7 @@ from pcefilt.io.names import listing, match_columns
 from pcefilt.io.reader.grid import HEAD_ROWS, Row
 from pcefilt.io.reader.limits import check_size
 from pcefilt.runtime.errors import DataError
+from pcefilt.runtime.wording import option
 
 
 def read_workbook(content: bytes, sheet: str | int | None) -> tuple[list[Row], str]:
@@ -52,14 +53,15 @@ def _choose_sheet(book: Any, sheet: str | int | None) -> Any:
         filled = [page for page in pages if page.sheet_state == "visible" and _has_data(page)]
         if len(filled) > 1:
             raise DataError(
-                f"Several sheets hold data: {listing(page.title for page in filled)}. Choose one with sheet=."
+                f"Several sheets hold data: {listing(page.title for page in filled)}. Choose one with "
+                f"{option('sheet')}."
             )
         return (filled or pages)[0]
     if sheet in range(len(pages)):
         return pages[int(sheet)]
     for title in match_columns([str(sheet)], book.sheetnames).values():
         return book[title]
-    raise DataError(f"sheet={sheet!r} is not in the workbook, whose sheets are {listing(book.sheetnames)}.")
+    raise DataError(f"{option('sheet', sheet)} is not in the workbook, whose sheets are {listing(book.sheetnames)}.")
 
 
 def _has_data(page: Any) -> bool:

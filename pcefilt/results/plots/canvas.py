@@ -12,6 +12,7 @@ import numpy as np
 from pcefilt.modelling.symbols import names_of
 from pcefilt.results.plots.fonts import choose_fonts
 from pcefilt.runtime.errors import ModelError, suggestion
+from pcefilt.runtime.wording import worded
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -32,7 +33,8 @@ def chosen(variables: Any, allowed: Sequence[str], default: Sequence[str], most:
     """Return the user's `variables`, which must be `allowed`, or else the first `most` of the `default`."""
     if variables is None:
         if len(default) > most:
-            message = f"Only the first {most} of {len(default)} are drawn. Choose others with variables=."
+            message = f"Only the first {most} of {len(default)} are drawn."
+            message += worded(python=" Choose others with variables=.", command="")
             warnings.warn(message, stacklevel=3)
         return list(default[:most])
     names = names_of(variables, "variables")

@@ -11,6 +11,7 @@ import numpy as np
 
 from pcefilt.results.plots.canvas import MOST_PANELS, add_legend, literal, panels
 from pcefilt.results.plots.source import Plottable
+from pcefilt.runtime.wording import worded
 
 _MOST_COLUMNS = 6
 
@@ -59,7 +60,8 @@ def draw_by_experiment(
         shown = max(min(len(experiments), np.size(np.asarray(axes, dtype=object)) // panels_each), shown)
         grid = panels(axes, shown * panels_each, columns, size).reshape(shown, panels_each)
     if shown < len(experiments):
-        message = f"Only the first {shown} of {len(experiments)} experiments are drawn. Plot result.experiments[name]."
+        message = f"Only the first {shown} of {len(experiments)} experiments are drawn."
+        message += worded(python=" Plot result.experiments[name].", command="")
         warnings.warn(message, stacklevel=3)
     for own, (label, result) in zip(grid[:shown], experiments.items(), strict=False):
         for ax in own[:-1] if is_own else ():
