@@ -49,7 +49,7 @@ def example(quick: bool) -> tuple[pd.DataFrame, Figure]:
     )
     print(f"{len(prior.germs)} germs, {report.iterations} iterations, {report.model_runs} runs of the model")
 
-    predicted = pf.Quadrature().project(plate, prior)
+    predicted = pf.Quadrature().project(plate, prior, max_runs=1000)
     linear = pf.update(prior, predicted, temperatures, noise_std=NOISE_STD, method=pf.SquareRootUpdate())
     exact = BayesRule(plate, prior, temperatures, NOISE_STD, guess=posterior, nodes=256 if quick else 4096)
     table = compare({"prior": prior, "linear": linear, "iterated": posterior}, exact, truth)

@@ -1,1 +1,1 @@
-"""What every layer needs to run: numba and its cache, executors, progress and errors."""
+"""What every layer needs to run: numba and its cache, executors, progress, errors and their wording."""

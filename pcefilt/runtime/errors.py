@@ -1,4 +1,4 @@
-"""The exceptions and the warning that pcefilt raises."""
+"""The exceptions and the warning that pcefilt raises, and the checks of simple options."""
 
 from __future__ import annotations
 
@@ -90,18 +90,21 @@ def _holds_dates(value: Any) -> bool:
 
 
 def check_positive(name: str, value: object) -> None:
+    """Refuse an option that is not a positive, finite number."""
     refuse_dates(name, value)
     if isinstance(value, bool) or not isinstance(value, numbers.Real) or not 0 < float(value) < math.inf:
         raise ModelError(f"{name} must be a positive, finite number, got {value!r}.")
 
 
 def check_count(name: str, value: object, least: int = 1) -> None:
+    """Refuse an option that is not a whole number from `least` on."""
     refuse_dates(name, value)
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ModelError(f"{name} must be a whole number of at least {least}, got {value!r}.")
 
 
 def check_choice(name: str, value: object, choices: Iterable[object]) -> None:
+    """Refuse an option that is not one of the `choices`."""
     choices = list(choices)
     if value not in choices:
         raise ModelError(f"{name} must be one of {choices}, got {value!r}.")

@@ -9,7 +9,7 @@ from contextlib import contextmanager
 
 @contextmanager
 def without_collection() -> Iterator[None]:
-    """Imports and the compiler make millions of objects. Searching those again and again takes a tenth of the time."""
+    """Turn off the garbage collector, which takes a tenth of the time while imports or the compiler make objects."""
     was_enabled = gc.isenabled()
     gc.disable()
     try:

@@ -18,7 +18,7 @@ _abandoned: set[threading.Thread] = set()
 def aside(function: Callable[..., Output], *arguments: Any, **keywords: Any) -> Output:
     """Make a call on a helper thread, and wait for it. Ctrl-C ends the wait, and leaves the call to end by itself.
 
-    So the call must release the GIL, and change nothing that the caller uses. Once left, it stops at its next `aside`.
+    The call must release the GIL, and change nothing that the caller uses. After Ctrl-C, it stops if it calls `aside`.
     """
     if threading.current_thread() in _abandoned:
         raise KeyboardInterrupt
@@ -36,7 +36,7 @@ def aside(function: Callable[..., Output], *arguments: Any, **keywords: Any) -> 
     try:
         helper.start()
         while not outcome.done():
-            wait([outcome], 0.2)  # the signal may go to another thread, and then it ends no wait
+            wait([outcome], 0.2)  # A signal that goes to another thread would not end an endless wait.
     except BaseException:
         _abandoned.add(helper)
         raise
@@ -44,12 +44,16 @@ def aside(function: Callable[..., Output], *arguments: Any, **keywords: Any) -> 
 
 
 def is_work_left_running() -> bool:
+    """Tell whether a call that Ctrl-C has abandoned is still running."""
     return any(helper.is_alive() for helper in _abandoned)
 
 
 @atexit.register
-def _outlast_helpers() -> None:
-    """A library crashes if it is unloaded in mid-call. An uncaught Ctrl-C kills the process before that."""
-    if not isinstance(getattr(sys, "last_value", None), KeyboardInterrupt) or hasattr(sys, "ps1"):
-        for helper in filter(threading.Thread.is_alive, _abandoned):
+def _wait_for_abandoned_calls() -> None:
+    """Wait at exit, because a library crashes if it is unloaded during a call."""
+    is_interactive = hasattr(sys, "ps1")
+    if isinstance(getattr(sys, "last_value", None), KeyboardInterrupt) and not is_interactive:
+        return  # Python ends a script by the signal itself, which unloads nothing.
+    for helper in _abandoned:
+        if helper.is_alive():
             helper.join()

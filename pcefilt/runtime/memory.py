@@ -19,6 +19,7 @@ class OutOfMemoryError(ModelError, MemoryError):
 
 
 def _most_bytes() -> float:
+    """Return the memory of the machine, or the limit of this process if that is lower."""
     with contextlib.suppress(ImportError):  # Windows has no such module, and refuses an allocation in good time
         import resource
 
@@ -29,7 +30,7 @@ def _most_bytes() -> float:
 
 def check_memory(numbers: int, what: str, remedy: str) -> None:
     """Refuse to hold so many `numbers` at once. Linux would grant them, and kill the process as it fills them."""
-    if numbers <= 2**24:
+    if numbers <= 2**24:  # Any machine has 128 MB, so the system need not be asked.
         return
     most = _most_bytes()
     if 8 * numbers > most:

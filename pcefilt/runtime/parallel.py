@@ -21,8 +21,8 @@ from pcefilt.runtime.threads import using_threads
 
 Output = TypeVar("Output")
 
-_MOST_TASKS = 500  # more calls go in batches, as a scheduler spends milliseconds on each task
-_TASK_WORK = 2e7  # some 20 ms, for the same reason
+_MOST_TASKS = 500  # More calls go in batches, as a scheduler spends milliseconds on each task.
+_TASK_WORK = 2e7  # A task should take at least this work, about 20 ms, for the same reason.
 _EXECUTOR: ContextVar[Executor | None] = ContextVar("executor", default=None)
 
 
@@ -37,6 +37,7 @@ def using_executor(executor: Any) -> Iterator[None]:
 
 
 def current_executor() -> Executor | None:
+    """Return the executor that `using_executor` has set, if any."""
     return _EXECUTOR.get()
 
 
@@ -46,7 +47,7 @@ def task_size(work_each: float) -> int:
 
 
 def run_all(function: Callable[..., Output], calls: Iterable[tuple[Any, ...]], executor: Any) -> list[Output]:
-    """Call `run_each`, and raise the first error. A lost worker must not pass for a model that fails."""
+    """Return the value of each call as `run_each` does, but raise the first error, such as that of a lost worker."""
     values = []
     for outcome in run_each(function, calls, executor):
         if isinstance(outcome, Exception):
@@ -92,6 +93,7 @@ def _as_executor(executor: Any) -> Executor:
 def _run_on(
     executor: Executor, function: Callable[..., Any], calls: list[tuple[Any, ...]], advance: Callable[[int], object]
 ) -> list[Any]:
+    """Submit the calls in batches, wait for all, and return the value or the exception of each."""
     packed = None if isinstance(executor, ThreadPoolExecutor) else _pack(function)
     size = max(1, math.ceil(len(calls) / _MOST_TASKS))
     batches: dict[Future[Any], int] = {}
@@ -112,10 +114,12 @@ def _run_on(
     outcomes: list[Any] = []
     for future, count in batches.items():
         returned = _outcome(future.result)
-        if isinstance(returned, Exception):
+        if isinstance(returned, Exception):  # The whole batch was lost.
             outcomes += [returned] * count
+        elif packed:
+            outcomes += [_outcome(pickle.loads, each) for each in returned]
         else:
-            outcomes += [_outcome(pickle.loads, each) for each in returned] if packed else returned
+            outcomes += returned
     return outcomes
 
 
@@ -130,6 +134,7 @@ def _submit(executor: Executor, task: Callable[[], Any]) -> Future[Any]:
 
 
 def _outcome(function: Callable[..., Output], *arguments: Any) -> Output | Exception:
+    """Return the value of a call, or the exception that it raises."""
     try:
         return function(*arguments)
     except Exception as error:
@@ -172,6 +177,7 @@ class _Parcel:
 
 
 def _pack_outcome(outcome: Any) -> bytes:
+    """Pickle each outcome alone, so that one which cannot travel does not spoil its batch."""
     if isinstance(outcome, Exception):
         outcome.add_note("On the worker:\n" + "".join(traceback.format_tb(outcome.__traceback__)))
     try:
@@ -182,7 +188,7 @@ def _pack_outcome(outcome: Any) -> bytes:
 
 @lru_cache(maxsize=1)
 def _thread_pools(imported_modules: int) -> Any:
-    """Find the libraries that have threads. That takes milliseconds, so it is repeated only after an import."""
+    """Find the libraries that have threads. That takes milliseconds, so it is cached by the number of modules."""
     import scipy.linalg  # noqa: F401  (it has a BLAS of its own, which must be loaded to be limited)
     from threadpoolctl import ThreadpoolController
 

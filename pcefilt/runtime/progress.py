@@ -10,7 +10,10 @@ from contextlib import contextmanager
 @contextmanager
 def progress_bar(total: int | None, progress: bool | None, unit: str) -> Iterator[Callable[[int], object]]:
     """Yield a function that advances a bar. If `progress` is None, it shows only on a terminal, after a second."""
-    if not (progress or (progress is None and sys.stderr is not None and sys.stderr.isatty())):
+    is_shown = progress
+    if progress is None:
+        is_shown = sys.stderr is not None and sys.stderr.isatty()
+    if not is_shown:
         yield lambda count: None
         return
     from tqdm import tqdm

@@ -20,7 +20,8 @@ class Struct:
     @cache
     def _dtype(cls) -> np.dtype:
         kinds = get_type_hints(cls).items()
-        return np.dtype([(name, kind._dtype() if issubclass(kind, Struct) else kind) for name, kind in kinds], True)
+        fields = [(name, kind._dtype() if issubclass(kind, Struct) else kind) for name, kind in kinds]
+        return np.dtype(fields, align=True)
 
     @classmethod
     @cache
@@ -37,6 +38,7 @@ class Struct:
 
     @classmethod
     def new(cls) -> Self:
+        """Return one record, with the starting value in each field."""
         return cls.array(1)[0]
 
     @classmethod
@@ -51,4 +53,5 @@ class Struct:
 
 
 def to_table(records: Any) -> np.ndarray:
+    """Return the fields of records as numbers along a new last axis, for a saved file."""
     return recfunctions.structured_to_unstructured(np.asarray(records), copy=True)

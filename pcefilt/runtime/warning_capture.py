@@ -4,67 +4,51 @@ from __future__ import annotations
 
 import threading
 import warnings
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, ExitStack, contextmanager
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 from pcefilt.runtime.errors import AccuracyWarning
 
-
-class _Shared:
-    """A change to the whole process that lasts from the first thread's entry to the last one's exit."""
-
-    def __init__(self, change: Callable[[], AbstractContextManager[Any]]) -> None:
-        self._change = change
-        self._lock = threading.Lock()
-        self._users = 0
-        self._undo = ExitStack()
-
-    @contextmanager
-    def __call__(self) -> Iterator[None]:
-        with self._lock:
-            if not self._users:
-                self._undo.enter_context(self._change())
-            self._users += 1
-        try:
-            yield
-        finally:
-            with self._lock:
-                self._users -= 1
-                if not self._users:
-                    self._undo.close()
+# Python's warning filters belong to the whole process. So they are changed when the first thread begins to record, and
+# restored when the last one ends.
+_lock = threading.Lock()
+_open_recordings = 0
+_restore_filters = ExitStack()
+_this_thread = threading.local()
 
 
-_recording = threading.local()
-
-
-@contextmanager
-def _route_warnings() -> Iterator[None]:
+def _route_warnings() -> None:
+    """Send each accuracy warning to the list of the thread that issues it, if that thread is recording."""
     show = warnings.showwarning
 
     def route(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
-        messages = getattr(_recording, "messages", None)
+        messages = getattr(_this_thread, "messages", None)
         if messages is not None and issubclass(category, AccuracyWarning):
             messages.append(str(message))
         else:
             show(message, category, *place, **more)
 
-    with warnings.catch_warnings(action="always", category=AccuracyWarning):
-        warnings.showwarning = route
-        yield
-
-
-_routed_warnings = _Shared(_route_warnings)
+    _restore_filters.enter_context(warnings.catch_warnings(action="always", category=AccuracyWarning))
+    warnings.showwarning = route
 
 
 @contextmanager
 def recorded_warnings() -> Iterator[list[str]]:
     """Collect this thread's accuracy warnings and show none. `warnings.catch_warnings` alone would mix up threads."""
-    outer = getattr(_recording, "messages", None)
+    global _open_recordings
+    outer = getattr(_this_thread, "messages", None)
+    with _lock:
+        if not _open_recordings:
+            _route_warnings()
+        _open_recordings += 1
     messages: list[str] = []
-    _recording.messages = messages
+    _this_thread.messages = messages
     try:
-        with _routed_warnings():
-            yield messages
+        yield messages
     finally:
-        _recording.messages = outer
+        _this_thread.messages = outer
+        with _lock:
+            _open_recordings -= 1
+            if not _open_recordings:
+                _restore_filters.close()

@@ -1,1 +1,1 @@
-"""Twin experiments, batches of records and the baselines to compare with."""
+"""Decisions, experimental designs, twin experiments, batches of records, and the baselines to compare with."""

@@ -294,6 +294,15 @@ def test_the_remedy_for_merged_groups_can_be_followed(command):
     assert "of 2 experiments" in command(line).out
 
 
+def test_a_mistake_in_the_model_file_is_worded_for_python(command):
+    Path("log.csv").write_text("date,flow\n2024-01-01,1\n2024-01-02,2\n")
+    Path("mine.py").write_text("import pcefilt as pf\npf.read_data('log.csv')\n")
+    assert "Pass time_unit='s'" in command("run mine.py log.csv", 2).err
+    assert "Pass --time-unit s" in command("run random_walk log.csv", 2).err
+    with pytest.raises(pf.DataError, match="Pass time_unit='s'"):
+        pf.read_data("log.csv")
+
+
 def test_the_remedy_for_several_tables_can_be_followed(command):
     Path("plate.csv").write_text("OD600\nTime,flow\n0,0.1\n1,0.2\n\nGFP\nTime,flow\n0,150\n1,340\n")
     assert "Choose one with --table," in command("run random_walk plate.csv", 2).err

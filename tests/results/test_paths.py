@@ -95,6 +95,8 @@ def test_a_random_walk():
     assert (result.at(3)[x] * result.at(7)[x]).mean() == pytest.approx(3)
     assert (result.at(7)[x] ** 2 - result.at(3)[x] ** 2).mean() == pytest.approx(4)
     assert result.at(4)[x].given(result.final[x] > 0).mean() == pytest.approx(0.4 * np.sqrt(20 / np.pi), rel=5e-3)
+    is_ahead = result.at(4)[x] > 0
+    assert (result.final[x].given(is_ahead) - result.at(4)[x].given(is_ahead)).var() == pytest.approx(6, rel=5e-3)
     assert result.final[x].sobol(result.at(4)[x]) == pytest.approx([0.4], abs=1e-3)
 
 

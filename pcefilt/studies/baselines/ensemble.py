@@ -34,6 +34,8 @@ MAX_ENSEMBLE_SIZE = 100_000_000
 
 @dataclass(frozen=True)
 class _EnsembleFilter(Localisable, ABC):
+    """The options and the steps that the ensemble filters share. They differ in `_analyse`."""
+
     members: int
     _: KW_ONLY
     inflation: float = 1.0
@@ -45,7 +47,7 @@ class _EnsembleFilter(Localisable, ABC):
         check_count("seed", self.seed, 0)
         check_positive("inflation", self.inflation)
         if self.inflation < 1:
-            raise ModelError(f"inflation multiplies the spread, so it is at least 1, as in 1.02; got {self.inflation}.")
+            raise ModelError(f"inflation multiplies the spread, so it is at least 1, as in 1.02, got {self.inflation}.")
 
     def init(self, problem: Problem, time: float, inputs: np.ndarray) -> _EnsembleRun:
         return _EnsembleRun(self, problem, time, inputs)
@@ -173,6 +175,8 @@ def _thin_root(anomalies: np.ndarray) -> np.ndarray:
 
 
 class _EnsembleRun(PointsRun):
+    """The ``(variables, members)`` `members` of a filter, and the number of random `streams` that it has used."""
+
     changing = (*PointsRun.changing, "members", "streams")
 
     def __init__(self, method: _EnsembleFilter, problem: Problem, t0: float, inputs: np.ndarray) -> None:
@@ -183,6 +187,7 @@ class _EnsembleRun(PointsRun):
             )
         super().__init__(problem, t0, inputs, rank=min(len(problem.prior), method.members - 1))
         self.method = method
+        self.inflated = np.empty(0)  # The members as of the last `predict_readings`.
         self.streams = np.zeros(1, np.int64)
         self.members = problem.prior[:, :1] + exact_draws(problem.prior[:, 1:], method.members, self._next_rng())
 

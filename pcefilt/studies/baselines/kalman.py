@@ -103,6 +103,8 @@ class _Forecast(NamedTuple):
 
 
 class _KalmanRun(PointsRun):
+    """The `mean` and the `cov` of the Kalman filter. Its matrices are differences between runs of the model."""
+
     changing = (*PointsRun.changing, "mean", "cov")
 
     def __init__(self, problem: Problem, t0: float, inputs: np.ndarray) -> None:

@@ -27,10 +27,10 @@ from pcefilt.studies.baselines.targets import Target, target_of_function, target
 
 MAX_STORED_DRAWS = 200_000_000
 _LARGEST_R_HAT = 1.05
-_ACCEPTANCE = 0.25
+_ACCEPTANCE = 0.25  # The warm-up scales the proposal until this share of the steps is accepted.
 _STAGE_STEPS = 10
-_SURVIVING_FRACTION = 0.7  # of the chains, effectively, when the likelihood's weight is raised
-_TEMPERED_SHARE = 0.6  # of the warm-up, at most
+_SURVIVING_FRACTION = 0.7  # Each stage of tempering keeps an effective sample size of this share of the chains.
+_TEMPERED_SHARE = 0.6  # The tempering ends after this share of the warm-up at the latest.
 _POINTS_AT_ONCE = 1024
 
 

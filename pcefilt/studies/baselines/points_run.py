@@ -19,7 +19,7 @@ from pcefilt.runtime.errors import DivergenceError
 from pcefilt.solvers.solver import Interval, solver_of
 from pcefilt.solvers.starts import started_states
 
-_NOISE_PIECES = 16  # per interval, where noise meets nonlinear dynamics
+_NOISE_PIECES = 16  # A nonlinear model gets its process noise in so many pieces of each interval.
 
 
 class PointsRun(ABC):
@@ -48,9 +48,11 @@ class PointsRun(ABC):
         self.inputs = np.array(inputs)
 
     def arrays(self) -> Arrays:
+        """Return the arrays that change, which is all that a saved tracker needs."""
         return {name: getattr(self, name) for name in self.changing}
 
     def restored(self, arrays: Arrays) -> Self:
+        """Return a copy of this run with copies of these `arrays` as its state."""
         run = copy.copy(self)
         for name, old in self.arrays().items():
             setattr(run, name, np.array(arrays[name], old.dtype).reshape(old.shape))

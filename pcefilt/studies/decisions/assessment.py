@@ -11,17 +11,17 @@ import numpy as np
 from pcefilt.numerics.weights import pareto_shape, weighted_quantiles
 from pcefilt.studies.beliefs import standard_error
 from pcefilt.studies.decisions.goals import Outcome
-from pcefilt.studies.decisions.outcomes import Runs, Sample
+from pcefilt.studies.decisions.runs import Runs, Sample
 from pcefilt.studies.decisions.search import SLACK
 
-_BATCH = 2**12  # nodes. The search takes its own from the first batch.
+_BATCH = 2**12  # A check adds so many nodes at a time. The search takes its own from the first batch.
 _LARGEST_ERROR = 0.0025  # A probability is then within 0.01 but for a chance of four standard errors.
-_SHARE_OF_TAIL = 0.1
-_FEWEST_IN_TAIL = 30  # nodes. With none there, the standard error would seem to be zero.
+_SHARE_OF_TAIL = 0.1  # A probability near 1 needs an error below this share of what it lacks.
+_FEWEST_IN_TAIL = 30  # With no nodes in the tail, the standard error would seem to be zero.
 _SMALLEST_ERROR = 1e-4  # Spare work is spent on more nodes until the errors are so small.
-_WORK_PER_VALUE = 30  # of evaluating the goals
+_WORK_PER_VALUE = 30  # This is the work of evaluating one goal at one time and node.
 _HEAVY_TAIL = 0.7  # Beyond this Pareto shape, the standard error of a mean is unreliable (Vehtari et al. 2024).
-_NOTABLE_COST_ERROR = 0.01  # of the mean size of the cost
+_NOTABLE_COST_ERROR = 0.01  # It is relative to the mean size of the cost.
 
 
 @dataclass(frozen=True, eq=False)

@@ -41,9 +41,9 @@ class Candidate(NamedTuple):
     dynamics: Dynamics
     timeline: Timeline
 
-    def starts(self, believed: np.ndarray) -> np.ndarray:
+    def starts(self, belief_values: np.ndarray) -> np.ndarray:
         """Return ``(variables, points)`` values of the belief, with the initial values that are chosen or follow."""
-        starts = believed.copy()
+        starts = belief_values.copy()
         for place, name in enumerate(self.dynamics.model.states):
             if name in self.values:
                 starts[place] = self.values[name]

@@ -19,15 +19,15 @@ from pcefilt.studies.beliefs import read_belief
 from pcefilt.studies.decisions.assessment import Assessment
 from pcefilt.studies.decisions.choices import Choices
 from pcefilt.studies.decisions.goals import Goals
-from pcefilt.studies.decisions.outcomes import Runs
 from pcefilt.studies.decisions.plan import ByName, Plan
 from pcefilt.studies.decisions.planner import FINE, QUICK, Planner
+from pcefilt.studies.decisions.runs import Runs
 
 _MOST_RUNS = 2**20
 _MOST_BLACK_BOX_RUNS = 2**14
 _FEWEST_RUNS = 64
-_NOTABLE_FAILURES = 1e-5  # as in a forecast
-_NOTABLE_STEP_ERROR = 0.007  # of a probability
+_NOTABLE_FAILURES = 1e-5  # A higher probability of failure is reported, as in a forecast.
+_NOTABLE_STEP_ERROR = 0.007  # It is reported if the steps of noisy paths move a probability by more.
 
 
 @explains_memory

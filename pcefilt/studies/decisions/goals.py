@@ -22,7 +22,7 @@ from pcefilt.studies.decisions.choices import Candidate, Choices
 FAR = 50.0
 """The margin of a run that has failed, and of a comparison that is false whatever happens."""
 
-_LEAST_SCALE = 1e-3  # of the sides of a comparison
+_LEAST_SCALE = 1e-3  # The scale of a comparison is at least this share of the size of its sides.
 _JUMPS = (sp.Piecewise, sp.Heaviside, sp.sign, sp.floor, sp.ceiling, sp.Mod)
 
 
@@ -81,21 +81,23 @@ class Goals:
         self.has_jumps = formulas.has(*_JUMPS)
         self._clauses = [list(sp.ordered(sp.And.make_args(condition))) for condition in conditions]
         self._scales = {comparison: 1.0 for condition in conditions for comparison in condition.atoms(sp.Rel)}
-        self._fixed: set[sp.Rel] = set()
+        self._unaffected: set[sp.Rel] = set()
 
     def bind(self, choices: Choices) -> None:
         """Check that each symbol has a value, and note which depend on the belief or on the choices."""
         model = choices.model
         varying = [*choices.prior.variables, *model.outputs, *choices.bounds.ends]
         known = [*varying, *choices.prior.known, *model.own_inputs, *model.triggers, self._time]
-        for name in sorted(self.names.difference(known)):
+        unknown = self.names.difference(known)
+        if unknown:
+            name = min(unknown)
             hint = suggestion(name, [each for each in dict.fromkeys(known) if each != PLACEHOLDER])
             raise ModelError(
                 f"The cost or a requirement holds {name!r}, which is no state, parameter, input or output. {hint}"
             )
-        self._fixed = {each for each in self._scales if symbol_names([each]).isdisjoint(varying)}
+        self._unaffected = {each for each in self._scales if symbol_names([each]).isdisjoint(varying)}
 
-    def _named_values(self, candidate: Candidate, paths: np.ndarray, believed: np.ndarray) -> dict[str, Any]:
+    def _named_values(self, candidate: Candidate, paths: np.ndarray, belief_values: np.ndarray) -> dict[str, Any]:
         """Return each symbol's values at the later times.
 
         A chosen input has the value of the interval that ends at each time, so that each of its values counts once.
@@ -103,7 +105,7 @@ class Goals:
         timeline = candidate.timeline
         rows = timeline.reported[1:]
         outputs = Outputs(candidate.dynamics)
-        variables = [*paths.swapaxes(0, 1), *believed[paths.shape[1] :]]
+        variables = [*paths.swapaxes(0, 1), *belief_values[paths.shape[1] :]]
         known = outputs.known_at_rows(timeline.times[rows], timeline.inputs[rows])
         named = {self._time: timeline.times[rows, None], **known}
         named |= {name: np.reshape(value, (-1, 1)) for name, value in candidate.values.items()}
@@ -113,9 +115,9 @@ class Goals:
         return named
 
     @np.errstate(all="ignore")
-    def rescale(self, candidate: Candidate, paths: np.ndarray, believed: np.ndarray) -> None:
+    def rescale(self, candidate: Candidate, paths: np.ndarray, belief_values: np.ndarray) -> None:
         """Measure each comparison by the typical distance of its sides, so that its units do not matter."""
-        named = self._named_values(candidate, paths, believed)
+        named = self._named_values(candidate, paths, belief_values)
         for comparison in self._scales:
             left, right = _function_of(comparison.lts, comparison.gts)(named)
             distances = np.maximum(np.abs(left - right), _LEAST_SCALE * np.abs(left + right))
@@ -123,9 +125,9 @@ class Goals:
             self._scales[comparison] = float(np.median(distances)) if distances.size else 1.0
 
     @np.errstate(all="ignore")
-    def outcome(self, candidate: Candidate, paths: np.ndarray, believed: np.ndarray) -> Outcome:
+    def outcome(self, candidate: Candidate, paths: np.ndarray, belief_values: np.ndarray) -> Outcome:
         """Return the outcome of ``(later times, states, nodes)`` `paths` and the belief's values at each node."""
-        named = self._named_values(candidate, paths, believed)
+        named = self._named_values(candidate, paths, belief_values)
         has_failed = np.isnan(paths[-1]).any(axis=0)
         zeros = np.zeros((len(paths), len(has_failed)))
         running, final = _function_of(self._cost, self._final_cost)(named)
@@ -148,7 +150,7 @@ class Goals:
         margin = np.fmin(np.arcsinh((left - right) / self._scales[condition]), FAR)
         if isinstance(condition, sp.Lt | sp.Gt):  # A strict comparison fails where its sides are equal.
             margin = margin + np.finfo(float).tiny
-        if condition in self._fixed:  # No plan can change it, so it must not guide the search.
+        if condition in self._unaffected:  # No plan can change it, so it must not guide the search.
             return np.where(margin > 0, FAR, -FAR)
         return np.maximum(margin, -FAR)
 

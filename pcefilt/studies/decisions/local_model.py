@@ -22,7 +22,7 @@ WIDEST_KERNEL = 0.35
 _KNOTS = np.linspace(-1.0, 1.0, 17)
 _KERNEL_CDF = 0.5 + _KNOTS * (0.75 - 0.25 * _KNOTS**2)  # Epanechnikov's
 _MOST_ITERATIONS = 25
-_FINEST_TOLERANCE = 1e-8  # of the change in the cost that the trust region allows
+_FINEST_TOLERANCE = 1e-8  # It is relative to the change of the cost that the trust region allows.
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,17 +84,18 @@ class LocalRequirement:
         return Linear(shares[nodes] @ margins[worst, nodes], shares[nodes] @ self.gradients[worst, nodes])
 
     @cached_property
-    def slope(self) -> np.ndarray:
+    def gradient(self) -> np.ndarray:
         """The gradient of that quantile before any step."""
         return self.quantile(np.zeros(self.gradients.shape[-1])).gradients
 
     @cached_property
     def _parts(self) -> Linear:
+        """The quantile of each part alone, before any step."""
         shares = np.array([self.estimate.shares(part) for part in self.margins])
         return Linear(np.vecdot(shares, self.margins), (shares[:, None] @ self.gradients)[:, 0])
 
     def constraints(self, step: np.ndarray) -> Linear:
-        """Return that quantile and those of the parts. Those follow from it, but show where the worst part changes."""
+        """Return that quantile, and then each part's own. Those are redundant, but show SLSQP the kinks ahead."""
         whole = self.quantile(step)
         values = np.append(whole.values, self._parts.values + self._parts.gradients @ step)
         return Linear(values, np.vstack([whole.gradients, self._parts.gradients]))
@@ -136,7 +137,11 @@ class LocalModel:
         first = np.append(np.zeros(size), slacks / radius)
         ranges = [(floor / radius, np.inf) for floor in floors]
         tolerance = resolutions.min() / radius / 10
-        return self._solve(lambda both: (float(both @ of_slacks), of_slacks.copy()), first, radius, ranges, tolerance)
+
+        def total_slack(variables: np.ndarray) -> tuple[float, np.ndarray]:
+            return float(variables @ of_slacks), of_slacks.copy()
+
+        return self._solve(total_slack, first, radius, ranges, tolerance)
 
     def cheapest_step(self, radius: float, least_gain: float) -> np.ndarray:
         """Return the step that minimises the cost to within `least_gain`, among the most feasible within `radius`."""
@@ -145,8 +150,8 @@ class LocalModel:
         slacks = np.maximum(self.quantiles(safest), 0.0) / radius
         scale = np.abs(self.gradient).max() * radius or 1.0
 
-        def cost(both: np.ndarray) -> tuple[float, np.ndarray]:
-            step = radius * both[:size]
+        def cost(variables: np.ndarray) -> tuple[float, np.ndarray]:
+            step = radius * variables[:size]
             gradient = radius * (self.gradient + self.hessian @ step)
             return self.cost_change(step) / scale, np.append(gradient, np.zeros(len(slacks))) / scale
 
@@ -184,12 +189,12 @@ def _constraint(requirement: LocalRequirement, place: int, radius: float, tolera
     def at(step: bytes) -> Linear:
         return requirement.constraints(radius * np.frombuffer(step))
 
-    def values(both: np.ndarray) -> np.ndarray:
-        return factor * (both[size + place] - at(both[:size].tobytes()).values / radius)
+    def values(variables: np.ndarray) -> np.ndarray:
+        return factor * (variables[size + place] - at(variables[:size].tobytes()).values / radius)
 
-    def jacobian(both: np.ndarray) -> np.ndarray:
-        gradients = at(both[:size].tobytes()).gradients
-        whole = np.zeros((len(gradients), len(both)))
+    def jacobian(variables: np.ndarray) -> np.ndarray:
+        gradients = at(variables[:size].tobytes()).gradients
+        whole = np.zeros((len(gradients), len(variables)))
         whole[:, :size] = -gradients
         whole[:, size + place] = 1.0
         return factor * whole

@@ -11,20 +11,20 @@ from pcefilt.numerics.mixture import SobolStream
 from pcefilt.studies.decisions.assessment import Assessment, Assessor
 from pcefilt.studies.decisions.goals import Outcome
 from pcefilt.studies.decisions.local_model import WIDEST_KERNEL, Quantile
-from pcefilt.studies.decisions.outcomes import Runs, Sample
+from pcefilt.studies.decisions.runs import Runs, Sample
 from pcefilt.studies.decisions.search import Differences, Iterate, Search
 from pcefilt.studies.decisions.surrogate import Surrogate
 
 _NARROWEST_KERNEL = 0.02
-_SCREENED = 16  # plans for each choice, up to `_FEW_CHOICES`
+_SCREENED = 16  # So many plans are screened for each choice, counting at most `_FEW_CHOICES`.
 _STARTS = 3
 _FEW_CHOICES = 4  # With more numbers to choose, the first start that leads to a feasible plan is the last.
 _MOST_ROUNDS = 8
-_SHORT_MOVE = 0.02  # in the search's units. After it, the surrogate is as accurate as before.
-_LOWEST_LEVEL = 0.02  # at which a quantile is lowered to raise a probability
-_LEAST_PROGRESS = 1e-3  # of a probability
+_SHORT_MOVE = 0.02  # After a move of so many units of the search, the surrogate is as accurate as before.
+_LOWEST_LEVEL = 0.02  # A probability is raised by lowering a quantile, whose level is at least this.
+_LEAST_PROGRESS = 1e-3  # A round that adds less probability is the last.
 _WIDE = 100  # Bounds are too wide to be the search's unit if they are so many times a choice's scale.
-_MOST_SHRINKINGS = 12  # of a unit, each by a factor of 10
+_MOST_SHRINKINGS = 12  # A unit shrinks by a factor of 10 at most so often.
 
 
 class Precision(NamedTuple):
@@ -58,7 +58,7 @@ class Planner:
         if start is not None and not found.is_feasible:
             search, found = self._best_from(self._screened(start))
         tried = self._corrected(search, found)
-        if all(each.shortfall for each in tried):
+        if all(each.shortfall for each in tried):  # First look for any feasible plan, and then for a cheaper one.
             safest = self._most_probable(min(tried, key=lambda each: each.shortfall), search.units)
             tried.append(safest)
             if not safest.shortfall:
@@ -175,6 +175,7 @@ class Planner:
         return best
 
     def _search(self, sample: Sample, levels: np.ndarray, units: np.ndarray) -> Search:
+        """Set up a search at the nodes of a `sample`, for the quantiles of the margins at these `levels`."""
         # A kernel rounds the kinks that a best plan lies on. It can be narrow where few germs let the nodes lie evenly.
         width = min(_NARROWEST_KERNEL * max(len(self.runs.start.germs), 1) ** 2, WIDEST_KERNEL)
         if self.runs.dynamics.model.diffusion:
@@ -196,6 +197,7 @@ class Planner:
         return Differences(1e-6)
 
     def _assess(self, point: np.ndarray) -> Assessment:
+        """Assess a plan by fresh runs. For a costly black box, its confirmed series takes their place."""
         series = self.surrogate.series
         if series is not None and self.runs.dynamics.is_black_box:
             return self._assessor(point, series.outcome)

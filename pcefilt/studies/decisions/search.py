@@ -21,14 +21,14 @@ from pcefilt.studies.decisions.local_model import LocalModel, LocalRequirement, 
 SLACK = 1e-6
 """The least change of a scaled margin that matters."""
 
-_ACTIVE = 30  # resolutions. A requirement whose quantile is so near to zero holds the plan back.
-_COST_RESOLUTION = 1e-11  # of the cost
-_LAST_GAIN = 100  # times the least gain. The step after one that gains less would gain too little to try it.
+_ACTIVE = 30  # A requirement is active if its quantile is within so many resolutions of zero.
+_COST_RESOLUTION = 1e-11  # A smaller relative change of the cost is rounding.
+_LAST_GAIN = 100  # A step that gains less than so many times the least gain is the last.
 _MOST_STEPS = 200
 _FIRST_RADIUS = 0.25
 _SHORTEST_STEP = 1e-7
 _SHORTEST_SECANT = 1e-4  # Over less, the change of a gradient is mostly the error of its differences.
-_MOST_VIOLATION = 0.1  # that a step may lead to. Beyond a cliff, such as a runaway, the cost may be far lower.
+_MOST_VIOLATION = 0.1  # No step may violate more, as the cost can be far lower beyond a cliff such as a runaway.
 
 
 class Iterate(NamedTuple):
@@ -50,7 +50,7 @@ class Iterate(NamedTuple):
 
     @property
     def is_active(self) -> np.ndarray:
-        """Which requirements hold the plan back."""
+        """Which requirements are active constraints, so that they keep the cost from falling further."""
         return self.quantiles > -_ACTIVE * self.resolutions
 
     @property
@@ -150,24 +150,24 @@ class Search:
         model = self._local_model(here)
         radius = _FIRST_RADIUS
         for _ in range(_MOST_STEPS):
-            least_gain = _least_gain(here, _price(model, here.is_active))
+            least_gain = _least_gain(here, _multiplier(model, here.is_active))
             step = model.cheapest_step(radius, least_gain) if floors is None else model.safest_step(radius, floors)
             merit = _Merit.of(here, model, step, floors)
             length = np.abs(step).max()
-            is_pointless = abs(merit.promised) <= merit.least_gain and (here.is_feasible or not merit.cost_weight)
-            if length < _SHORTEST_STEP or is_pointless:
+            has_converged = abs(merit.predicted) <= merit.least_gain and (here.is_feasible or not merit.cost_weight)
+            if length < _SHORTEST_STEP or has_converged:
                 break
             there = self.at(here.point + self.units * step)
-            if merit.share_kept(there) < 0.75 and self.estimates and floors is None and np.isfinite(there.cost):
+            if merit.gain_ratio(there) < 0.75 and self.estimates and floors is None and np.isfinite(there.cost):
                 corrected_step = self._second_order_model(model, step, there).cheapest_step(radius, least_gain)
-                there = max(there, self.at(here.point + self.units * corrected_step), key=merit.share_kept)
-            share = merit.share_kept(there)
-            is_last = share > 0.6 and length < radius / 2 and merit.promised < _LAST_GAIN * merit.least_gain
-            if share < 0.25:
+                there = max(there, self.at(here.point + self.units * corrected_step), key=merit.gain_ratio)
+            ratio = merit.gain_ratio(there)
+            is_last = ratio > 0.6 and length < radius / 2 and merit.predicted < _LAST_GAIN * merit.least_gain
+            if ratio < 0.25:
                 radius = length / 3
-            elif share > 0.6:
+            elif ratio > 0.6:
                 radius = max(radius, 3 * length)
-            if share > 0.01:
+            if ratio > 0.01:
                 here = there
                 if is_last and here.is_feasible:
                     break
@@ -239,14 +239,14 @@ class Search:
 class _Merit(NamedTuple):
     """The merit function for one step from `here`: the weighted sum of the cost and of the quantiles' violation.
 
-    The local model has `promised` to lower it by so much, and less than `least_gain` does not matter.
+    The local model has `predicted` that it falls by so much, and less than `least_gain` does not matter.
     """
 
     here: Iterate
     floors: np.ndarray | float
     cost_weight: float
     violation_weight: float
-    promised: float
+    predicted: float
     least_gain: float
 
     @classmethod
@@ -260,37 +260,39 @@ class _Merit(NamedTuple):
             return cls(here, lowest, 0.0, 1.0, safer, here.resolutions.min() / 10)
 
         cheaper = -model.cost_change(step)
-        price = _price(model, here.is_active | (reached > -here.resolutions), step)
-        weight = 2 * price  # The violation must outweigh the Lagrange multipliers.
+        multiplier = _multiplier(model, here.is_active | (reached > -here.resolutions), step)
+        weight = 2 * multiplier  # The violation must outweigh the Lagrange multipliers.
         if not here.is_feasible:  # The step back into the feasible region must count as progress.
-            weight = max(weight, -2 * cheaper / safer) or 1.0
-        return cls(here, lowest, 1.0, weight, cheaper + weight * safer, _least_gain(here, price))
+            weight = max(weight, -2 * cheaper / safer)
+            if weight == 0:
+                weight = 1.0
+        return cls(here, lowest, 1.0, weight, cheaper + weight * safer, _least_gain(here, multiplier))
 
-    def share_kept(self, there: Iterate) -> float:
-        """Return the share of the promise that is kept."""
+    def gain_ratio(self, there: Iterate) -> float:
+        """Return the ratio of the actual decrease of the merit function to the predicted one."""
         before = _violation(self.here.quantiles, self.floors)
         after = _violation(there.quantiles, self.floors)
-        if self.promised <= 0 or not np.isfinite(there.cost) or after > max(before, _MOST_VIOLATION):
+        if self.predicted <= 0 or not np.isfinite(there.cost) or after > max(before, _MOST_VIOLATION):
             return -np.inf
         gained = self.cost_weight * (self.here.cost - there.cost) + self.violation_weight * (before - after)
-        return gained / self.promised
+        return gained / self.predicted
 
 
-def _price(model: LocalModel, is_active: np.ndarray, step: np.ndarray | float = 0.0) -> float:
+def _multiplier(model: LocalModel, is_active: np.ndarray, step: np.ndarray | float = 0.0) -> float:
     """Return about the Lagrange multiplier of the active requirements: the ratio of the cost's gradient to theirs.
 
     A coordinate at a bound is left out, unless the `step` leaves that bound.
     """
     is_free = ((model.lower < 0) & (model.upper > 0)) | (step != 0)
-    slopes = [np.linalg.norm(model.requirements[place].slope[is_free]) for place in np.flatnonzero(is_active)]
-    if not any(slopes):
+    norms = [np.linalg.norm(model.requirements[place].gradient[is_free]) for place in np.flatnonzero(is_active)]
+    if not any(norms):
         return 0.0
-    return float(np.linalg.norm(model.gradient[is_free]) / max(slopes))
+    return float(np.linalg.norm(model.gradient[is_free]) / max(norms))
 
 
-def _least_gain(here: Iterate, price: float) -> float:
+def _least_gain(here: Iterate, multiplier: float) -> float:
     """Return the least change of the cost that matters, given how finely the requirements are resolved."""
-    return max(price * here.resolutions.min(initial=1.0), _COST_RESOLUTION * abs(here.cost))
+    return max(multiplier * here.resolutions.min(initial=1.0), _COST_RESOLUTION * abs(here.cost))
 
 
 def _violation(quantiles: np.ndarray, floors: np.ndarray | float) -> float:

@@ -17,7 +17,7 @@ from pcefilt.solvers.propagators import Quadrature
 from pcefilt.solvers.solver import Interval
 from pcefilt.studies.decisions.goals import Outcome
 from pcefilt.studies.decisions.local_model import WIDEST_KERNEL, Quantile
-from pcefilt.studies.decisions.outcomes import Runs, Sample
+from pcefilt.studies.decisions.runs import Runs, Sample
 from pcefilt.studies.decisions.search import SLACK, robust_stds
 
 _DEGREES = (1, 2, 3, 4, 6, 8)
@@ -27,7 +27,7 @@ _RUN_NODES = 1024
 _NOISY_NODES = 4096  # With fewer, a sequence of inputs adapts to the chance of the paths.
 _PILOT_NODES = 256
 _BLACK_BOX_SAVING = 4  # A black box is run at so many times fewer nodes.
-_SERIES_TOLERANCE = 0.05  # in stds of the cost and of each margin
+_SERIES_TOLERANCE = 0.05  # A series must agree with runs to this share of the stds of the cost and the margins.
 _BLACK_BOX_TOLERANCE = 0.005  # It is tighter, as that series also takes the place of the runs in the check.
 _UNNOTICED_WORK = 1e7  # A projection may always take so much.
 
@@ -40,7 +40,7 @@ class SeriesOutcomes:
         self._basis = basis
         self._most_work = most_work
         self.design = Quadrature().design(basis)
-        self._believed = runs.start.values_at(self.design.nodes)
+        self._belief_values = runs.start.values_at(self.design.nodes)
         self._transforms = runs.dynamics.later_transforms(runs.start.series.transforms)
         self._polynomials: dict[tuple[int, int], np.ndarray] = {}
         self._set_dynamics(runs.dynamics)
@@ -56,7 +56,7 @@ class SeriesOutcomes:
         if candidate.dynamics is not self._dynamics:
             self._set_dynamics(candidate.dynamics)
         self.projection.work_limit = self.projection.work + self._most_work
-        starts = by_row([each.inverse for each in self._transforms], candidate.starts(self._believed))
+        starts = by_row([each.inverse for each in self._transforms], candidate.starts(self._belief_values))
         if not np.isfinite(starts).all():
             raise DivergenceError("The initial values are undefined at a node of the quadrature.")
         rows, reported = candidate.timeline.route()

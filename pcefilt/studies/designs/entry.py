@@ -15,13 +15,13 @@ from pcefilt.results.plots.canvas import INK, add_legend, draw_estimate, stacked
 from pcefilt.runtime.errors import DataError, DivergenceError, ModelError, check_count, check_positive, warn_accuracy
 from pcefilt.runtime.memory import explains_memory
 from pcefilt.solvers.stepping.integrators import Integrator
-from pcefilt.studies.designs.exchange import proposals
 from pcefilt.studies.designs.gain import Accuracy, Gain
 from pcefilt.studies.designs.study import Study
+from pcefilt.studies.designs.time_search import proposals
 
 _TOLERANCE = 0.03
 _FIRST_SETS = 2048
-_FEW_SETS = 256  # for a black box, for process noise, and for each point of a plot
+_FEW_SETS = 256  # So many data sets serve a black box, process noise, and each point of a plot.
 _MOST_BLACK_BOX_RUNS = 2**17
 _PLOTTED_TIMES = 33
 

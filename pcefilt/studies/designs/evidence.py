@@ -21,29 +21,29 @@ from typing import NamedTuple
 import numpy as np
 
 from pcefilt.numerics.mixture import SobolStream
+from pcefilt.studies.designs.coordinates import shifted_uniforms
 from pcefilt.studies.designs.experiment import Experiment, Simulation
-from pcefilt.studies.designs.maxima import Proposal, all_maxima, maximise
+from pcefilt.studies.designs.maxima import Proposal, all_maxima, fisher_scoring
 from pcefilt.studies.designs.readings import Data
-from pcefilt.studies.designs.unknowns import shifted_cubes
 
 # These four numbers of nodes grow with the effort.
 _SHARED_POOL = 2048
 _OWN_POOL = 32
 _DRAWS = 32
-_ENOUGH = 12  # effective nodes
+_ENOUGH = 12  # An estimate is accepted with this effective sample size.
 
-_FEWEST = 2  # effective nodes, below which an estimate may be off by any amount
+_FEWEST = 2  # With a lower effective sample size, an estimate may be off by any amount.
 _NOTABLE_SHARE = 0.03
-_MOST_GROWTH = 16  # of a pool that grows with the square of the effort
-_MOST_VALUES = 2**22  # in the arrays of one block of data sets
-_REWEIGHTED = 128  # of the pool's likeliest nodes. The others are too far out for the proposal to matter.
+_MOST_GROWTH = 16  # A pool grows with the square of the effort, up to this factor.
+_MOST_VALUES = 2**22  # The arrays of one block of data sets hold at most so many numbers.
+_REWEIGHTED = 128  # The proposal matters only at so many of the pool's likeliest nodes.
 _SEARCH_POOL = 1024
-_STARTS = 32  # of the likeliest nodes of that pool, from which further maxima are sought
-_BLUR = 0.3  # in stds of the prior. A wider blur has more bias, and a narrower one needs more nodes.
-_BLUR_BIAS = 0.05  # in nats, the most that was seen on rings, a product and a sum of exponentials
-_SHARE_OF_PRIOR = 0.25  # among the nodes of a blurred posterior, for the parts of a ridge that no search has reached
+_STARTS = 32  # Further maxima are sought from so many of the likeliest nodes of that pool.
+_BLUR = 0.3  # This is in stds of the prior. A wider blur has more bias, and a narrower one needs more nodes.
+_BLUR_BIAS = 0.05  # No more nats were lost on rings, a product and a sum of exponentials.
+_SHARE_OF_PRIOR = 0.25  # These nodes of a blurred posterior cover the parts of a ridge that no search has reached.
 _LARGEST_GAP = 2.0
-_PROPOSAL_WORK = 150  # of one component's density at one node
+_PROPOSAL_WORK = 150  # This is the work of one component's density at one node.
 
 
 class Evidences(NamedTuple):
@@ -58,14 +58,14 @@ class Evidences(NamedTuple):
         on average, by its gap if the nodes are independent, and by less if they are spread evenly.
     effective : array
         The effective sample sizes.
-    doubts : array
-        The errors that more nodes would not remove.
+    blur_biases : array
+        The errors of a blur, which more nodes would not remove.
     """
 
     logs: np.ndarray
     gaps: np.ndarray
     effective: np.ndarray
-    doubts: np.ndarray
+    blur_biases: np.ndarray
 
     @classmethod
     def of(cls, *parts: np.ndarray) -> Evidences:
@@ -115,7 +115,7 @@ class EvidenceEstimator:
         count = truths.shape[1]
         if self.given == len(truths) and not experiment.is_random:
             logs = self._log_likelihood(data, truths[..., None])[:, 0]
-            return Evidences(logs, gaps=np.zeros(count), effective=np.ones(count), doubts=np.zeros(count))
+            return Evidences(logs, gaps=np.zeros(count), effective=np.ones(count), blur_biases=np.zeros(count))
         values_per_set = max(self._pool_size, _DRAWS * self.effort * experiment.noise.size)
         if not self._shares_pools:
             values_per_set = self._pool_size * experiment.noise.size * len(experiment.paths.solver.links) * 4
@@ -126,13 +126,15 @@ class EvidenceEstimator:
             return found
         # All the paths of a pool may be far from the data. The true path bounds the error that this makes.
         of_truths = experiment.log_likelihood(data, simulation.predicted[..., None])[:, 0]
-        is_missed = found.logs < of_truths - math.log(self._pool_size) - _LARGEST_GAP
-        found.logs[is_missed] = of_truths[is_missed] - math.log(self._pool_size) - _LARGEST_GAP
+        lowest = of_truths - math.log(self._pool_size) - _LARGEST_GAP
+        is_missed = found.logs < lowest
+        found.logs[is_missed] = lowest[is_missed]
         found.gaps[is_missed] = _LARGEST_GAP
         return found
 
     @property
     def _shares_pools(self) -> bool:
+        """Whether one pool serves all data sets, as neither its nodes nor its predictions depend on the set."""
         return not self.given and not self.experiment.needs_data
 
     @property
@@ -153,12 +155,12 @@ class EvidenceEstimator:
         return self._pool_for_all(_SEARCH_POOL, seed=2)
 
     def _pool_for_all(self, size: int, seed: int) -> _Pool:
-        unknowns = self.experiment.unknowns
-        points = unknowns.draw(SobolStream(unknowns.cube_size, seed).take(size))[:, None]
+        coordinates = self.experiment.coordinates
+        points = coordinates.draw(SobolStream(coordinates.uniform_count, seed).take(size))[:, None]
         return _Pool(points, self.experiment.predict(points))
 
     def _pool_for_each(self, data: Data, truths: np.ndarray, size: int) -> _Pool:
-        points = self.experiment.unknowns.draw_given(truths[: self.given], size, next(self._seeds))
+        points = self.experiment.coordinates.draw_given(truths[: self.given], size, next(self._seeds))
         return _Pool(points, self.experiment.predict(points, data))
 
     def _log_likelihood(self, data: Data, points: np.ndarray) -> np.ndarray:
@@ -166,13 +168,14 @@ class EvidenceEstimator:
 
     @np.errstate(all="ignore")
     def _of_block(self, data: Data, truths: np.ndarray) -> Evidences:
+        """Return the evidences of some sets from the pool, and by a better estimate where that has too few nodes."""
         experiment = self.experiment
         pool = self._shared_pool if self._shares_pools else self._pool_for_each(data, truths, self._pool_size)
         terms = experiment.log_likelihood(data, pool.predicted)
         terms -= math.log(self._pool_size)
         found = Evidences.of(terms)
         narrow = np.flatnonzero(found.effective < _ENOUGH * self.effort)
-        if len(narrow) and experiment.unknowns.is_smooth and not experiment.is_random:
+        if len(narrow) and experiment.coordinates.is_smooth and not experiment.is_random:
             points = pool.points if self._shares_pools else pool.points[:, narrow]
             found.put(narrow, self._of_narrow(data.take(narrow), truths[:, narrow], terms[narrow], points))
         return found
@@ -206,12 +209,12 @@ class EvidenceEstimator:
     def _draw(self, proposal: Proposal, truths: np.ndarray) -> np.ndarray:
         """Return ``(coordinates, sets, nodes)`` points of a proposal, with the given coordinates of the `truths`."""
         count = _DRAWS * self.effort
-        cubes = shifted_cubes(2 + len(truths) - self.given, truths.shape[1], count, next(self._seeds))
-        return np.vstack([np.repeat(truths[: self.given, :, None], count, axis=2), proposal.draw(cubes)])
+        uniforms = shifted_uniforms(2 + len(truths) - self.given, truths.shape[1], count, next(self._seeds))
+        return np.vstack([np.repeat(truths[: self.given, :, None], count, axis=2), proposal.draw(uniforms)])
 
     def _log_balance(self, proposal: Proposal, points: np.ndarray) -> np.ndarray:
         """Return the logarithm of the pool's share in the density of all the nodes."""
-        of_pool = math.log(self._pool_size) + self.experiment.unknowns.log_density(points, self.given)
+        of_pool = math.log(self._pool_size) + self.experiment.coordinates.log_density(points, self.given)
         of_proposal = math.log(_DRAWS * self.effort) + proposal.log_density(points[self.given :])
         self.experiment.other_work += _PROPOSAL_WORK * np.count_nonzero(proposal.shares) * points.shape[2]
         return -np.logaddexp(0.0, of_proposal - of_pool)
@@ -226,9 +229,9 @@ class EvidenceEstimator:
         for nodes in np.array_split(np.arange(drawn.shape[2]), min(parts, drawn.shape[2])):
             repeated = data.take(np.repeat(np.arange(len(terms)), len(nodes)))
             starts = drawn[..., nodes].reshape(len(truths), -1)
-            pieces = maximise(self.experiment, repeated, starts, self.given, tether=_BLUR**-2)
+            pieces = fisher_scoring(self.experiment, repeated, starts, self.given, tether=_BLUR**-2)
             terms[:, nodes] += pieces.log_masses.reshape(len(terms), -1)
-        return Evidences.of(terms)._replace(doubts=np.full(len(terms), _BLUR_BIAS))
+        return Evidences.of(terms)._replace(blur_biases=np.full(len(terms), _BLUR_BIAS))
 
 
 def _places_of_highest(values: np.ndarray, count: int) -> np.ndarray:

@@ -13,14 +13,15 @@ from pcefilt.algebra.representations.nodes import check_nodes
 from pcefilt.forecasts.findings import DIVERGING
 from pcefilt.numerics.check import percent
 from pcefilt.runtime.errors import DivergenceError
+from pcefilt.studies.designs.coordinates import Coordinates
 from pcefilt.studies.designs.readings import Data, ReadingNoise, Residuals
-from pcefilt.studies.designs.unknowns import Unknowns
 from pcefilt.studies.paths import PathRuns
 
-_STEP = 1e-4  # of finite differences, in stds of the prior
-_POINT_WORK = 400  # of one point, beside its run
-_READING_WORK = 100  # of each reading of a point
-_TABLE_WORK = 50  # of one entry in a table of likelihoods
+_STEP = 1e-4  # Finite differences take so many stds of the prior.
+# Beside the runs, each point takes work, as does each of its readings, and each entry in a table of likelihoods.
+_POINT_WORK = 400
+_READING_WORK = 100
+_TABLE_WORK = 50
 
 
 class Simulation(NamedTuple):
@@ -47,7 +48,7 @@ class Linearisation(NamedTuple):
 class Experiment:
     """The readings of the sensors in some `columns`, at each wanted row of the `paths`.
 
-    A *point* is a column of the coordinates of the `unknowns`. Under process noise, each prediction is that of one
+    A *point* is a column of the coordinates of the `coordinates`. Under process noise, each prediction is that of one
     random path, so that a likelihood is right only on average.
 
     Attributes
@@ -60,7 +61,7 @@ class Experiment:
         The effort so far beside that of the solver, in the same units.
     """
 
-    unknowns: Unknowns
+    coordinates: Coordinates
     paths: PathRuns
     columns: list[int]
     noise: ReadingNoise
@@ -86,7 +87,7 @@ class Experiment:
     @np.errstate(all="ignore")
     def predict(self, points: np.ndarray, data: Data | None = None) -> np.ndarray:
         """Return the predictions at ``(coordinates, sets, ...)`` points. One is NaN throughout if its run fails."""
-        values = self.unknowns.values(points.reshape(len(points), -1))
+        values = self.coordinates.values(points.reshape(len(points), -1))
         predicted = self._predict_from(values, data)
         predicted[:, ~np.isfinite(predicted).all(axis=0)] = np.nan
         self.runs += values.shape[1]
@@ -118,12 +119,12 @@ class Experiment:
 
     def simulate(self, first: int, count: int) -> Simulation:
         """Simulate a data set at each of `count` check nodes, which span the unknowns and the readings' noise."""
-        size = self.unknowns.cube_size
+        size = self.coordinates.uniform_count
         nodes = check_nodes((HERMITE,) * (size + self.noise.size), first, count)
-        cube = normal_cdf(nodes.points)
-        truths = self.unknowns.draw(cube[:size])
+        uniforms = normal_cdf(nodes.points)
+        truths = self.coordinates.draw(uniforms[:size])
         predicted = self.predict(truths)
-        data = self.noise.draw(predicted, cube[size:])
+        data = self.noise.draw(predicted, uniforms[size:])
         has_run = ~np.isnan(data.values).any(axis=0)
         failing = np.average(~has_run, weights=nodes.weights)
         if failing >= DIVERGING:

@@ -20,7 +20,7 @@ from pcefilt.studies.paths import PathRuns
 _FINER = 4  # Data are simulated with steps that are so many times shorter than the filter's.
 _TESTED_SETS = 4096
 _SCORE_EDGES = np.linspace(-3.0, 3.0, 19)
-_COVARIANCE_WORK = 60  # of each state of each cubature point, whenever noise is added
+_COVARIANCE_WORK = 60  # It is counted for each state of each cubature point, whenever noise is added.
 
 
 class _CubatureRuns(PathRuns):
@@ -67,7 +67,7 @@ class FilteredExperiment(Experiment):
         sensors = [gaussian[sensor] for sensor in source.noise.sensors]
         noise = ReadingNoise(sensors, np.zeros(len(sensors)), has_predicted_levels=True)
         runs = _CubatureRuns(paths.route, paths.solver, refinement=paths.refinement)
-        super().__init__(source.unknowns, runs, source.columns, noise)
+        super().__init__(source.coordinates, runs, source.columns, noise)
         self.source = source
 
     @property
@@ -144,4 +144,4 @@ class FilteredExperiment(Experiment):
         expected = np.diff(normal_cdf(_SCORE_EDGES), prepend=0.0, append=1.0)
         bins = np.flatnonzero(found)
         divergence = found[bins] @ np.log(found[bins] / expected[bins])
-        return float(divergence * min(self.noise.size, 3 * self.unknowns.size))
+        return float(divergence * min(self.noise.size, 3 * self.coordinates.size))

@@ -20,12 +20,12 @@ from pcefilt.studies.paths import MOST_REFINEMENT, has_step_error
 
 _MOST_EFFORT = 8
 _MOST_DATA_SETS = 2**16
-_BIAS_OF_LOST_SET = 2.0  # in nats, for a data set at all of whose nodes the model fails
+_BIAS_OF_LOST_SET = 2.0  # A data set counts as so many nats off if the model fails at all its nodes.
 _HOPELESS_BIAS = 0.75  # No effort would remove it.
 _PROBES = 64
-_STRAIGHT = 1e-3  # the largest departure from a linear model, in stds of the noise
+_STRAIGHT = 1e-3  # A model counts as linear if it departs from that by so few stds of the noise.
 _PILOT_PATHS = 1024
-_STEP_TOLERANCE = 0.05  # in stds of the states
+_STEP_TOLERANCE = 0.05  # The steps of noisy paths may move the states by so many stds.
 
 
 class Gain(float):
@@ -70,12 +70,12 @@ class Accuracy(NamedTuple):
 class _Terms(NamedTuple):
     """The gain and the weight of each of some data sets.
 
-    A gain may be off by one of the `biases`, which more nodes would lower, and by one of the `doubts`.
+    A gain may be off by one of the `biases`, which more nodes would lower, and by one of the `blur_biases`.
     """
 
     gains: np.ndarray
     biases: np.ndarray
-    doubts: np.ndarray
+    blur_biases: np.ndarray
     weights: np.ndarray
 
 
@@ -128,11 +128,11 @@ def linear_gain(experiment: Experiment) -> Gain | None:
 
     With the whitened Jacobian J it is ½·log det(I + JᵀJ), less the same for the coordinates that it is not about.
     """
-    unknowns = experiment.unknowns
+    coordinates = experiment.coordinates
     noise = experiment.noise
-    if not unknowns.is_standard or not (noise.is_plain or experiment.needs_data):
+    if not coordinates.is_standard or not (noise.is_plain or experiment.needs_data):
         return None
-    probes = 2 * sobol_normals(unknowns.size, _PROBES + 2 * unknowns.size)
+    probes = 2 * sobol_normals(coordinates.size, _PROBES + 2 * coordinates.size)
     zeros = np.zeros((noise.size, 1))
     predicted = experiment.predict(probes, Data(zeros, zeros))
     if np.isnan(predicted).any():
@@ -144,7 +144,7 @@ def linear_gain(experiment: Experiment) -> Gain | None:
         return None
     jacobian = fitted[1:].T
     of_all = np.log1p(np.linalg.svdvals(jacobian) ** 2).sum()
-    of_others = np.log1p(np.linalg.svdvals(jacobian[:, unknowns.about :]) ** 2).sum()
+    of_others = np.log1p(np.linalg.svdvals(jacobian[:, coordinates.about :]) ** 2).sum()
     return Gain(max(of_all - of_others, 0.0) / 2)
 
 
@@ -154,14 +154,14 @@ def _nested_gain(experiment: Experiment, accuracy: Accuracy) -> Gain:
     terms = None
     while True:
         if terms is None:
-            conditional = EvidenceEstimator(experiment, experiment.unknowns.about, effort)
+            conditional = EvidenceEstimator(experiment, experiment.coordinates.about, effort)
             marginal = EvidenceEstimator(experiment, 0, effort)
             terms = _terms(conditional, marginal, 0, accuracy.first_sets)
         count = len(terms.weights)
         sampling = 2 * standard_error(terms.gains, terms.weights)
         bias = float(np.average(terms.biases, weights=terms.weights))
-        doubt = np.average(terms.doubts, weights=terms.weights)
-        gain = Gain(max(np.average(terms.gains, weights=terms.weights), 0.0), sampling + bias + doubt)
+        blur_bias = np.average(terms.blur_biases, weights=terms.weights)
+        gain = Gain(max(np.average(terms.gains, weights=terms.weights), 0.0), sampling + bias + blur_bias)
         if sampling + bias <= accuracy.tolerance or accuracy.is_spent_by(experiment):
             return gain
         if accuracy.tolerance / 2 < bias < _HOPELESS_BIAS and effort < _MOST_EFFORT:
@@ -180,11 +180,11 @@ def _terms(conditional: EvidenceEstimator, marginal: EvidenceEstimator, first: i
     denominators = marginal(simulation)
     terms = _Terms(*np.zeros((4, count)))
     terms.weights[simulation.has_run] = simulation.weights[simulation.has_run]
-    # The bias of each logarithm lies between zero and its gap, so half of that is taken off, and half is in doubt.
+    # The bias of each logarithm lies between zero and its gap, so half of that is taken off, and half is the error.
     with np.errstate(invalid="ignore"):
         gains = (numerators.logs + numerators.gaps / 2) - (denominators.logs + denominators.gaps / 2)
     is_lost = ~np.isfinite(gains)
     terms.gains[simulation.has_run] = np.where(is_lost, 0.0, gains)
     terms.biases[simulation.has_run] = np.where(is_lost, _BIAS_OF_LOST_SET, (numerators.gaps + denominators.gaps) / 2)
-    terms.doubts[simulation.has_run] = np.maximum(numerators.doubts, denominators.doubts)
+    terms.blur_biases[simulation.has_run] = np.maximum(numerators.blur_biases, denominators.blur_biases)
     return terms

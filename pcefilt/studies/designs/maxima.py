@@ -13,18 +13,19 @@ import numpy as np
 
 from pcefilt.algebra.polynomials.quadrature import normal_quantile
 from pcefilt.numerics.weights import log_sum
+from pcefilt.studies.designs.coordinates import pick_components
 from pcefilt.studies.designs.experiment import Experiment
 from pcefilt.studies.designs.readings import Data
 
 _MOST_ROUNDS = 4
 _STARTS_PER_ROUND = 2
-_NEGLIGIBLE = 7.0  # nats below the heaviest maximum
+_NEGLIGIBLE = 7.0  # A maximum is dropped if its log-mass is so far below that of another.
 _MOST_ITERATIONS = 20
-_STRAGGLERS = 0.03  # The share of the searches that are not waited for.
-_CONVERGED = 0.025  # The gain in log-density that is left.
-_SHORTEST_STEP = 0.01  # of Newton's
-_FREEDOM = 6.0  # of the Student-t proposals
-_ITERATION_WORK = 300  # for each free coordinate of each data set
+_STRAGGLERS = 0.03  # This share of the searches is not waited for.
+_CONVERGED = 0.025  # A search ends when it can gain no more than this in log-density.
+_SHORTEST_STEP = 0.01  # It also ends when its step is cut to this share of Newton's.
+_FREEDOM = 6.0  # These are the degrees of freedom of the Student-t proposals.
+_ITERATION_WORK = 300  # It is counted for each free coordinate of each data set.
 
 
 class Maxima(NamedTuple):
@@ -61,17 +62,17 @@ class Maxima(NamedTuple):
         return whole
 
 
-def maximise(experiment: Experiment, data: Data, starts: np.ndarray, given: int, tether: float = 0.0) -> Maxima:
+def fisher_scoring(experiment: Experiment, data: Data, starts: np.ndarray, given: int, tether: float = 0.0) -> Maxima:
     """Find a local maximum of each posterior by Fisher's scoring, in all coordinates but the `given` first.
 
     With a `tether`, each posterior is multiplied by exp(−tether · |point − start|² / 2).
     """
-    unknowns = experiment.unknowns
+    coordinates = experiment.coordinates
     count = starts.shape[1]
     identity = np.eye(len(starts) - given)
     points = starts.copy()
-    heights = np.full(count, -np.inf)
-    remaining = np.zeros(count)
+    log_densities = np.full(count, -np.inf)
+    gains_left = np.zeros(count)
     precisions = np.tile(identity, (count, 1, 1))
     steps = np.zeros((count, len(identity)))
     lengths = np.ones(count)
@@ -81,36 +82,36 @@ def maximise(experiment: Experiment, data: Data, starts: np.ndarray, given: int,
         trials[given:] += lengths[active] * _limited(steps[active]).T
         # On a thin ridge, the error of a one-sided difference would pass for information along it.
         log_likelihoods, residuals = experiment.linearise(data.take(active), trials, given, central=tether > 0)
-        of_prior = unknowns.derivatives(trials, given)
+        of_prior = coordinates.derivatives(trials, given)
         offsets = (trials - starts[:, active])[given:].T
         reached = log_likelihoods + of_prior.values - tether * np.sum(offsets**2, axis=1) / 2
         gradients = np.einsum("sr,srf->sf", residuals.values, residuals.jacobian) + of_prior.gradients
         gradients -= tether * offsets
         curvatures = residuals.jacobian.mT @ residuals.jacobian + of_prior.precisions + tether * identity
-        curvatures *= 1 + 1e-14 * identity
+        curvatures *= 1 + 1e-14 * identity  # This keeps them positive definite despite rounding.
         is_defined = np.isfinite(reached) & np.isfinite(curvatures).all(axis=(1, 2))
         curvatures[~is_defined] = identity
         newton = np.linalg.solve(curvatures, gradients[..., None])[..., 0]
         experiment.other_work += _ITERATION_WORK * newton.size
 
-        is_better = reached > heights[active]
+        is_better = reached > log_densities[active]
         if tether:  # A step along a curved ridge falls off it. It is progress all the same if the next is shorter.
             is_better |= np.linalg.norm(newton, axis=1) < np.linalg.norm(steps[active], axis=1) / 2
         is_better &= is_defined
         moved = active[is_better]
         points[:, moved] = trials[:, is_better]
-        heights[moved] = reached[is_better]
-        remaining[moved] = np.vecdot(newton, gradients)[is_better] / 2
+        log_densities[moved] = reached[is_better]
+        gains_left[moved] = np.vecdot(newton, gradients)[is_better] / 2
         precisions[moved] = curvatures[is_better]
         steps[moved] = newton[is_better]
         lengths[active] = np.where(is_better, np.minimum(2 * lengths[active], 1.0), lengths[active] / 4)
-        active = active[(remaining[active] > _CONVERGED) & (lengths[active] > _SHORTEST_STEP)]
+        active = active[(gains_left[active] > _CONVERGED) & (lengths[active] > _SHORTEST_STEP)]
         # A proposal can do with a few rough maxima, but the mass under a tether is used as it is.
         if len(active) <= (0 if tether else _STRAGGLERS * count):
             break
     roots = np.linalg.cholesky(precisions)
     log_volumes = len(identity) / 2 * math.log(2 * math.pi) - _log_determinants(roots)
-    return Maxima(points[given:].T.copy(), roots, heights + np.minimum(remaining, _CONVERGED) + log_volumes)
+    return Maxima(points[given:].T.copy(), roots, log_densities + np.minimum(gains_left, _CONVERGED) + log_volumes)
 
 
 def _limited(steps: np.ndarray) -> np.ndarray:
@@ -132,7 +133,7 @@ def all_maxima(experiment: Experiment, data: Data, truths: np.ndarray, starts: n
             chosen.append(starts[:, sets, distances[sets].argmax(axis=1)])
             from_chosen = np.linalg.norm(starts[:, sets] - chosen[-1][..., None], axis=0)
             distances[sets] = np.minimum(distances[sets], from_chosen)
-        found = maximise(experiment, data.take(np.tile(sets, len(chosen))), np.hstack(chosen), given)
+        found = fisher_scoring(experiment, data.take(np.tile(sets, len(chosen))), np.hstack(chosen), given)
         has_grown = np.zeros(len(sets), bool)
         for columns in np.split(np.arange(len(found.log_masses)), len(chosen)):
             own = found.take(columns)
@@ -183,17 +184,17 @@ class Proposal:
         shares = np.vstack([(1 - share_of_prior) * self.shares[:, sets], np.full(len(sets), share_of_prior)])
         return Proposal([*maxima, wide], shares)
 
-    def draw(self, cubes: np.ndarray) -> np.ndarray:
-        """Return ``(free, sets, nodes)`` points from ``(2 + free, sets, nodes)`` uniform numbers."""
+    def draw(self, uniforms: np.ndarray) -> np.ndarray:
+        """Return ``(free, sets, nodes)`` points from uniform numbers: for the component, the radius and the rest."""
         from scipy.special import chdtri
 
-        owners = np.count_nonzero(np.cumsum(self.shares, axis=0)[:-1, :, None] < cubes[0], axis=0)
-        scores = np.moveaxis(normal_quantile(cubes[2:]) * np.sqrt(_FREEDOM / chdtri(_FREEDOM, cubes[1])), 0, 2)
+        components = pick_components(self.shares[..., None], uniforms[0])
+        scores = np.moveaxis(normal_quantile(uniforms[2:]) * np.sqrt(_FREEDOM / chdtri(_FREEDOM, uniforms[1])), 0, 2)
         points = np.zeros(scores.shape)
-        for owner, each in enumerate(self.maxima):
-            sets = np.flatnonzero(self.shares[owner] > 0)
+        for component, each in enumerate(self.maxima):
+            sets = np.flatnonzero(self.shares[component] > 0)
             own = each.centres[sets, None] + scores[sets] @ np.linalg.inv(each.roots[sets])
-            points[sets] = np.where(owners[sets, :, None] == owner, own, points[sets])
+            points[sets] = np.where(components[sets, :, None] == component, own, points[sets])
         return np.moveaxis(points, 2, 0)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:

@@ -79,9 +79,9 @@ class ReadingNoise:
         return predicted[self.size + reading] if self.has_predicted_levels else self.levels[reading]
 
     @np.errstate(all="ignore")
-    def draw(self, predicted: np.ndarray, cube: np.ndarray) -> Data:
-        """Return a data set for each prediction, with its noise at the ``(readings, sets)`` quantiles in `cube`."""
-        data = Data(np.empty(cube.shape), np.zeros(cube.shape))
+    def draw(self, predicted: np.ndarray, uniforms: np.ndarray) -> Data:
+        """Return a data set for each prediction, with its noise at the ``(readings, sets)`` quantiles in `uniforms`."""
+        data = Data(np.empty(uniforms.shape), np.zeros(uniforms.shape))
         has_run = ~np.isnan(predicted[0])
         data.values[:, ~has_run] = np.nan
         predicted = predicted[:, has_run]
@@ -90,9 +90,9 @@ class ReadingNoise:
             value = predicted[reading]
             level = np.broadcast_to(self.level(predicted, reading), value.shape)
             if isinstance(law, Normal):
-                drawn = value + level * normal_quantile(cube[reading, has_run])
+                drawn = value + level * normal_quantile(uniforms[reading, has_run])
             else:
-                drawn = law.quantiles(cube[reading, has_run], value[:, None], level[:, None])
+                drawn = law.quantiles(uniforms[reading, has_run], value[:, None], level[:, None])
             lower, upper = _limits(sensor)
             data.sides[reading, has_run] = np.select([drawn <= lower, drawn >= upper], [-1.0, 1.0])
             data.values[reading, has_run] = np.clip(drawn, lower, upper) / law.exposure(level)

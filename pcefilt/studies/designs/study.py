@@ -24,13 +24,13 @@ from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.solver import solver_of
 from pcefilt.solvers.stepping.integrators import Integrator
 from pcefilt.studies.beliefs import read_belief, shown_time
+from pcefilt.studies.designs.coordinates import Coordinates
 from pcefilt.studies.designs.experiment import Experiment
 from pcefilt.studies.designs.gain import Accuracy, Gain, expected_gain
 from pcefilt.studies.designs.readings import reading_noise
-from pcefilt.studies.designs.unknowns import Unknowns
 from pcefilt.studies.paths import SampledRuns, with_study_tolerance
 
-_MOST_AT_NODES = 3.0  # nats. Beyond this the data would single out a few of a posterior's nodes.
+_MOST_AT_NODES = 3.0  # With a gain of more nats, the data would single out a few of a posterior's nodes.
 
 
 class Study:
@@ -86,8 +86,9 @@ class Study:
             names = list(by_name(dict.fromkeys(as_keys(sensors)), self.model.sensors, "sensors"))
         if not names:
             raise ModelError("There is no sensor to read. Give the model observe=, and name at least one in sensors=.")
-        for name in set(names).intersection(self._noise.unstated):
-            raise DataError(f"noise_std has no entry for the sensor {name!r}. Add one, or leave it out of sensors=.")
+        for name in names:
+            if name in self._noise.unstated:
+                raise DataError(f"noise_std has no entry for the sensor {name!r}. Add one, or take it out of sensors=.")
         return names
 
     def _read_about(self, about: Any) -> list[int] | None:
@@ -120,33 +121,34 @@ class Study:
             times = start + self.model.dt * np.rint((times - start) / self.model.dt)
         return np.unique(np.clip(times, self.times[0], self.times[-1]))
 
-    def experiment(self, unknowns: Unknowns, times: np.ndarray) -> Experiment:
+    def experiment(self, coordinates: Coordinates, times: np.ndarray) -> Experiment:
         """Return the experiment that reads the sensors at some times, which are in order."""
         timeline = self._timeline(times)
         paths = SampledRuns(Route(self._state, *timeline.route()), solver_of(self.dynamics.along(timeline)))
         columns = [list(self.model.sensors).index(name) for name in self.sensors]
-        return Experiment(unknowns, paths, columns, reading_noise(timeline, self._noise, self.sensors, self._inputs))
+        return Experiment(coordinates, paths, columns, reading_noise(timeline, self._noise, self.sensors, self._inputs))
 
     @cached_property
-    def _germs(self) -> Unknowns | None:
-        return Unknowns.of_germs(self._state, self._about)
+    def _germs(self) -> Coordinates | None:
+        """The belief in its germs, or None if no few of their directions fix what the gain is about."""
+        return Coordinates.of_germs(self._state, self._about)
 
     @cached_property
-    def smooth_unknowns(self) -> Unknowns:
+    def smooth_coordinates(self) -> Coordinates:
         """The belief with derivatives: in its germs where those will do, and else as a fitted mixture."""
         if self._germs is not None and self._germs.is_smooth:
             return self._germs
-        return Unknowns.fitted(self._state, self._about)
+        return Coordinates.fitted(self._state, self._about)
 
     @cached_property
-    def _second_fit(self) -> Unknowns:
-        return Unknowns.fitted(self._state, self._about, batch=1)
+    def _second_fit(self) -> Coordinates:
+        return Coordinates.fitted(self._state, self._about, batch=1)
 
     def gain(self, times: np.ndarray, accuracy: Accuracy) -> Gain:
-        """Return the gain of readings at `times`."""
+        """Return the gain of readings at `times`. A belief at nodes is smoothed if the data could tell those apart."""
 
-        def gain_in(unknowns: Unknowns, tolerance: float = accuracy.tolerance) -> Gain:
-            return expected_gain(self.experiment(unknowns, times), accuracy._replace(tolerance=tolerance))
+        def gain_in(coordinates: Coordinates, tolerance: float = accuracy.tolerance) -> Gain:
+            return expected_gain(self.experiment(coordinates, times), accuracy._replace(tolerance=tolerance))
 
         germs = self._germs
         if germs is not None and germs.is_smooth:
@@ -156,6 +158,6 @@ class Study:
             if at_nodes.error <= accuracy.tolerance:
                 return at_nodes
         # What a mixture lacks of the belief shows in the difference between two fits.
-        first = gain_in(self.smooth_unknowns)
+        first = gain_in(self.smooth_coordinates)
         second = gain_in(self._second_fit)
         return Gain((first + second) / 2, math.hypot(first.error, second.error) / 2 + abs(first - second) / 2)

@@ -66,6 +66,12 @@ def test_estimation_refuses_it(estimate):
         estimate(ROTATION, PRIOR, pd.DataFrame({"x": [1.0], "y": [0.0]}), noise_std=1, propagator=pf.AdaptiveBasis())
 
 
+def test_it_is_not_combined_with_the_prior():
+    result = pf.propagate(ROTATION, PRIOR, [0, 0.1], propagator=pf.AdaptiveBasis())
+    with pytest.raises(pf.ModelError, match="with the prior"):
+        result.final["w"] - PRIOR["w"]
+
+
 def test_process_noise_is_refused():
     model = pf.BlackBox(rotate, states=["x", "y"], parameters=["w"], diffusion={"x": 0.1})
     with pytest.raises(pf.ModelError, match="process noise"):

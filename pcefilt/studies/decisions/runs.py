@@ -21,10 +21,10 @@ from pcefilt.studies.decisions.choices import Candidate, Choices
 from pcefilt.studies.decisions.goals import Goals, Outcome
 from pcefilt.studies.paths import MOST_REFINEMENT, SampledRuns, has_gaussian_transitions, has_step_error
 
-_NODES_PER_POLYNOMIAL = 16  # that adjusted weights integrate exactly
-_STEP_TOLERANCE = 0.002  # of a probability
-_PROBABILITY_PER_STD = 0.2  # The density of a normal variable where a tenth of it lies beyond.
-_RAMP = np.array([-0.6, 0.0, 0.6])  # around a required probability, in units of its smaller tail
+_NODES_PER_POLYNOMIAL = 16  # Weights are adjusted only if there are so many nodes for each polynomial.
+_STEP_TOLERANCE = 0.002  # The steps of noisy paths may move a probability by so much.
+_PROBABILITY_PER_STD = 0.2  # This is the density of a normal variable where a tenth of it lies beyond.
+_RAMP = np.array([-0.6, 0.0, 0.6])  # These lie around a required probability, in units of its smaller tail.
 _COARSER_SEARCH = 4  # The search takes steps that are so many times longer, as the check corrects its bias.
 
 
@@ -37,6 +37,11 @@ class Sample(NamedTuple):
     first: int
     nodes: Nodes
     values: np.ndarray
+
+    @property
+    def is_for_check(self) -> bool:
+        """Whether these are nodes of a check, and not of the search."""
+        return self.first > 0
 
 
 class Runs:
@@ -95,7 +100,7 @@ class Runs:
 
     def _paths(self, candidate: Candidate, sample: Sample) -> np.ndarray:
         """Return the ``(later times, states, nodes)`` paths in the user's units."""
-        refinement = self._refinement if sample.first else max(self._refinement // _COARSER_SEARCH, 1)
+        refinement = self._refinement if sample.is_for_check else max(self._refinement // _COARSER_SEARCH, 1)
         runs = self._path_runs(candidate, refinement)
         work_before = self._solver.work
         paths = runs.states(candidate.starts(sample.values), self._noise_of(sample))
@@ -113,7 +118,7 @@ class Runs:
         """Return the process noise of a sample. The search needs the same for every plan."""
         if not self.choices.model.diffusion:
             return None
-        if sample.first:
+        if sample.is_for_check:
             increments = Increments(sample.nodes.weights, self._is_noisy, sample.first)
             if self.dynamics.has_linear_drift:
                 return increments.draw

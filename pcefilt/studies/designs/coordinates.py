@@ -16,15 +16,15 @@ from pcefilt.numerics.mixture import Mixture, SobolStream, log_slope
 _PROBES = 32
 _STEP = 1e-6
 _RANK_TOLERANCE = 1e-4
-_FARTHEST = 8.0  # normal score
-_CLOUD = 4096
+_FARTHEST = 8.0  # Normal scores are clipped here, where their probabilities still differ from 0 and 1.
+_FITTED_NODES = 4096
 _WIDE = 0.2  # A positive variable with a larger relative std is fitted in its logarithm, so that it stays positive.
 _JITTER = 1e-10
 
 
 @dataclass(frozen=True, eq=False)
-class Unknowns:
-    """Coordinates with the density `prior`, of which the first `about` fix the variables of interest.
+class Coordinates:
+    """Coordinates of a belief, with the density `prior`. The first `about` fix the variables of interest.
 
     Attributes
     ----------
@@ -50,12 +50,12 @@ class Unknowns:
         return len(self.prior.weights) == 1
 
     @property
-    def cube_size(self) -> int:
+    def uniform_count(self) -> int:
         """How many uniform numbers make a point. A mixture needs one more, which picks the component."""
         return self.size if self.is_standard else self.size + 1
 
     @classmethod
-    def of_germs(cls, state: ModelState, places: Sequence[int] | None) -> Unknowns | None:
+    def of_germs(cls, state: ModelState, places: Sequence[int] | None) -> Coordinates | None:
         """Take the normal scores of the germs as coordinates, rotated so that the first fix the variables at `places`.
 
         Return None if no rotation does that. It is found from the directions in which those variables change.
@@ -80,9 +80,9 @@ class Unknowns:
         return None
 
     @classmethod
-    def fitted(cls, state: ModelState, places: Sequence[int] | None, batch: int = 0) -> Unknowns:
+    def fitted(cls, state: ModelState, places: Sequence[int] | None, batch: int = 0) -> Coordinates:
         """Fit a Gaussian mixture to the variables, at one `batch` of nodes. Those at `places` come first."""
-        cloud = _at_scores(state, np.eye(len(state.germs)), sobol_normals(len(state.germs), _CLOUD, batch))
+        cloud = _at_scores(state, np.eye(len(state.germs)), sobol_normals(len(state.germs), _FITTED_NODES, batch))
         cloud = cloud[:, np.isfinite(cloud).all(axis=0)]
         uncertain = np.flatnonzero(np.ptp(cloud, axis=1) > 0).tolist()
         first = uncertain if places is None else list(places)
@@ -120,10 +120,10 @@ class Unknowns:
         gradients, precisions = self.prior.derivatives(points)
         return Derivatives(self.log_density(points, given), gradients[:, given:], precisions[:, given:, given:])
 
-    def draw(self, cube: np.ndarray) -> np.ndarray:
-        """Return points of the prior from ``(cube_size, Q)`` uniform numbers."""
-        owners = _pick_components(self.prior.weights[:, None], cube[-1])
-        return self.prior.from_scores(normal_quantile(cube[: self.size]), owners)
+    def draw(self, uniforms: np.ndarray) -> np.ndarray:
+        """Return points of the prior from ``(uniform_count, Q)`` uniform numbers."""
+        components = pick_components(self.prior.weights[:, None], uniforms[-1])
+        return self.prior.from_scores(normal_quantile(uniforms[: self.size]), components)
 
     def draw_given(self, given: np.ndarray, count: int, seed: int) -> np.ndarray:
         """Return ``(coordinates, sets, count)`` points of the prior that begin with the `given` coordinates.
@@ -131,22 +131,22 @@ class Unknowns:
         Those have a column for each set, and no rows or the first `about`.
         """
         sets = given.shape[1]
-        cube = shifted_cubes(1 + self.size - len(given), sets, count, seed).reshape(-1, sets * count)
+        uniforms = shifted_uniforms(1 + self.size - len(given), sets, count, seed).reshape(-1, sets * count)
         if not len(given):
-            return self.draw(cube).reshape(-1, sets, count)
+            return self.draw(uniforms).reshape(-1, sets, count)
         repeated = np.repeat(given, count, axis=1)
-        owners = _pick_components(self._marginal.responsibilities(repeated), cube[-1])
-        scores = np.vstack([self._marginal.scores(repeated, owners), normal_quantile(cube[:-1])])
-        return self.prior.from_scores(scores, owners).reshape(-1, sets, count)
+        components = pick_components(self._marginal.responsibilities(repeated), uniforms[-1])
+        scores = np.vstack([self._marginal.scores(repeated, components), normal_quantile(uniforms[:-1])])
+        return self.prior.from_scores(scores, components).reshape(-1, sets, count)
 
 
-def shifted_cubes(size: int, sets: int, count: int, seed: int) -> np.ndarray:
+def shifted_uniforms(size: int, sets: int, count: int, seed: int) -> np.ndarray:
     """Return ``(size, sets, count)`` Sobol points. Each set has a fixed shift of its own, so their errors cancel."""
     shifts = np.random.default_rng(seed).random((size, sets, 1))
     return np.clip((SobolStream(size).take(count)[:, None] + shifts) % 1.0, 1e-12, 1 - 1e-12)
 
 
-def _pick_components(shares: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
+def pick_components(shares: np.ndarray, uniforms: np.ndarray) -> np.ndarray:
     """Return a component for each uniform number, with the probabilities in the columns of `shares`."""
     return np.count_nonzero(np.cumsum(shares, axis=0)[:-1] < uniforms, axis=0)
 

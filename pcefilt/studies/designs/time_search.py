@@ -13,21 +13,21 @@ import numpy as np
 
 from pcefilt.numerics.mixture import SobolStream
 from pcefilt.numerics.weights import log_sum
+from pcefilt.studies.designs.coordinates import Coordinates, shifted_uniforms
 from pcefilt.studies.designs.filtered import FilteredExperiment
 from pcefilt.studies.designs.gain import linear_gain
 from pcefilt.studies.designs.readings import Data
 from pcefilt.studies.designs.study import Study
-from pcefilt.studies.designs.unknowns import Unknowns, shifted_cubes
 
 _EVEN_TIMES = 49
-_EARLY_TIMES = 16  # in geometric steps, for whatever is fast beside the whole span
+_EARLY_TIMES = 16  # These are in geometric steps, for whatever is fast beside the whole span.
 _NODES = 256
 _BLACK_BOX_NODES = 32
 _CONDITIONAL_NODES = 16
-_ZOOMS = 4
+_REFINEMENTS = 4
 _MOST_SWEEPS = 20
-_COARSE_SHARES = np.append(np.linspace(0, 1, 9), [0.003, 0.02])  # of the span, for a search under process noise
-_HALVINGS = 5  # of the steps of that search
+_COARSE_SHARES = np.append(np.linspace(0, 1, 9), [0.003, 0.02])  # Under process noise, these are tried first.
+_HALVINGS = 5  # That search then halves its steps so often.
 
 
 class _Criterion(ABC):
@@ -37,8 +37,8 @@ class _Criterion(ABC):
     """
 
     def __init__(self, study: Study, times: np.ndarray) -> None:
-        self.unknowns = study.smooth_unknowns
-        self.experiment = study.experiment(self.unknowns, times)
+        self.coordinates = study.smooth_coordinates
+        self.experiment = study.experiment(self.coordinates, times)
         self.time_count = len(times)
         truths = _truths(study)
         predicted = self.experiment.predict(truths)
@@ -48,8 +48,8 @@ class _Criterion(ABC):
 
     def data(self, slot: int) -> Data:
         """Return a data set for each truth. The noise of a slot is the same at each time, so times compare well."""
-        cube = shifted_cubes(len(self.experiment.columns), 1, self.truths.shape[1], slot)[:, 0]
-        shuffled = np.random.default_rng(slot).permutation(cube, axis=1)
+        uniforms = shifted_uniforms(len(self.experiment.columns), 1, self.truths.shape[1], slot)[:, 0]
+        shuffled = np.random.default_rng(slot).permutation(uniforms, axis=1)
         return self.experiment.noise.draw(self.predicted, np.tile(shuffled, (self.time_count, 1)))
 
     @abstractmethod
@@ -68,15 +68,15 @@ class _Fisher(_Criterion):
         super().__init__(study, times)
         jacobian = self.experiment.linearise(self.data(0), self.truths).residuals.jacobian
         # Its rows are those of the readings and then of any levels, each by time and then by sensor.
-        by_time = jacobian.reshape(len(jacobian), -1, len(times), len(self.experiment.columns), self.unknowns.size)
+        by_time = jacobian.reshape(len(jacobian), -1, len(times), len(self.experiment.columns), self.coordinates.size)
         self._information = np.einsum("qktsi,qktsj->tqij", by_time, by_time)
-        self._prior_precisions = self.unknowns.derivatives(self.truths, 0).precisions
+        self._prior_precisions = self.coordinates.derivatives(self.truths, 0).precisions
 
     def terms(self, slot: int) -> np.ndarray:
         return self._information
 
     def score(self, sums: np.ndarray) -> np.ndarray:
-        return _log_determinants(self.unknowns, sums + self._prior_precisions).mean(axis=1)
+        return _log_determinants(self.coordinates, sums + self._prior_precisions).mean(axis=1)
 
 
 class _Contrast(_Criterion):
@@ -86,8 +86,8 @@ class _Contrast(_Criterion):
         super().__init__(study, times)
         # The predictions at each truth, and at nodes that agree with it in what the gain is about.
         self._alike = self.predicted[..., None]
-        if self.unknowns.about < self.unknowns.size:
-            nodes = self.unknowns.draw_given(self.truths[: self.unknowns.about], _CONDITIONAL_NODES, seed=0)
+        if self.coordinates.about < self.coordinates.size:
+            nodes = self.coordinates.draw_given(self.truths[: self.coordinates.about], _CONDITIONAL_NODES, seed=0)
             self._alike = np.concatenate([self._alike, self.experiment.predict(nodes)], axis=2)
 
     def terms(self, slot: int) -> np.ndarray:
@@ -108,12 +108,12 @@ class _Contrast(_Criterion):
 def _truths(study: Study) -> np.ndarray:
     """Return the nodes of the belief over which a criterion is averaged."""
     count = _BLACK_BOX_NODES if study.dynamics.is_black_box else _NODES
-    return study.smooth_unknowns.draw(SobolStream(study.smooth_unknowns.cube_size).take(count))
+    return study.smooth_coordinates.draw(SobolStream(study.smooth_coordinates.uniform_count).take(count))
 
 
-def _log_determinants(unknowns: Unknowns, precisions: np.ndarray) -> np.ndarray:
+def _log_determinants(coordinates: Coordinates, precisions: np.ndarray) -> np.ndarray:
     """Return the log-determinants of the marginal precisions of the coordinates that the gain is about."""
-    others = slice(unknowns.about, None)
+    others = slice(coordinates.about, None)
     return np.linalg.slogdet(precisions).logabsdet - np.linalg.slogdet(precisions[..., others, others]).logabsdet
 
 
@@ -124,6 +124,7 @@ def _exchanged(criterion: _Criterion, count: int, first: Sequence[int], held: in
     parts = {slot: criterion.terms(slot)[place].copy() for slot, place in enumerate(design)}
 
     def fill(slot: int) -> int:
+        """Put the best candidate into a slot, given the others, and return it."""
         terms = criterion.terms(slot)
         others = sum(part for other, part in parts.items() if other != slot)
         best = int(np.nan_to_num(criterion.score(terms + others), nan=-np.inf).argmax())
@@ -160,7 +161,7 @@ def proposals(study: Study, count: int) -> list[np.ndarray]:
     from_none = _exchanged(fisher, count, [], sweeps=_MOST_SWEEPS)
     from_even = _exchanged(fisher, count, even.tolist(), sweeps=_MOST_SWEEPS)
     best = max(from_none, from_even, key=lambda design: fisher.score(fisher.terms(0)[None, design].sum(axis=1))[0])
-    found = [_zoomed(study, grid[best])]
+    found = [_refined(study, grid[best])]
     if linear_gain(fisher.experiment) is None:
         by_contrast = _exchanged(_Contrast(study, grid), count, [])
         half = (count + 1) // 2
@@ -170,17 +171,17 @@ def proposals(study: Study, count: int) -> list[np.ndarray]:
 
 
 def _always_fails(study: Study, times: np.ndarray) -> bool:
-    return bool(np.isnan(study.experiment(study.smooth_unknowns, times).predict(_truths(study))).all())
+    return bool(np.isnan(study.experiment(study.smooth_coordinates, times).predict(_truths(study))).all())
 
 
 def _distinct(designs: list[np.ndarray]) -> list[np.ndarray]:
     return list(np.unique(np.sort(designs, axis=1), axis=0))
 
 
-def _zoomed(study: Study, times: np.ndarray) -> np.ndarray:
+def _refined(study: Study, times: np.ndarray) -> np.ndarray:
     """Repeat the exchange on ever finer grids around the `times`."""
     spacing = np.ptp(study.times) / (_EVEN_TIMES - 1)
-    for _ in range(_ZOOMS):
+    for _ in range(_REFINEMENTS):
         reaches = np.minimum(spacing, 0.75 * (times - study.times[0]))
         reaches[reaches == 0] = spacing
         grid = study.allowed_times(times[:, None] + np.outer(reaches, np.linspace(-1, 1, 9)))
@@ -195,18 +196,18 @@ def _searched_under_process_noise(study: Study, first: np.ndarray) -> np.ndarray
 
     Process noise ties the readings together, so their information is no sum, and each design needs its own filters.
     """
-    unknowns = study.smooth_unknowns
+    coordinates = study.smooth_coordinates
     truths = _truths(study)
-    cube = shifted_cubes(len(first) * len(study.sensors), 1, truths.shape[1], seed=0)[:, 0]
-    cube = np.random.default_rng(0).permutation(cube, axis=1)
-    prior_precisions = unknowns.derivatives(truths, 0).precisions
+    uniforms = shifted_uniforms(len(first) * len(study.sensors), 1, truths.shape[1], seed=0)[:, 0]
+    uniforms = np.random.default_rng(0).permutation(uniforms, axis=1)
+    prior_precisions = coordinates.derivatives(truths, 0).precisions
 
     def score(times: np.ndarray) -> float:
-        experiment = study.experiment(unknowns, np.sort(times))
-        data = experiment.noise.draw(experiment.predict(truths), cube)
+        experiment = study.experiment(coordinates, np.sort(times))
+        data = experiment.noise.draw(experiment.predict(truths), uniforms)
         # A run that fails has a Jacobian of zeros.
         jacobian = FilteredExperiment(experiment).linearise(data, truths).residuals.jacobian
-        return float(_log_determinants(unknowns, jacobian.mT @ jacobian + prior_precisions).mean())
+        return float(_log_determinants(coordinates, jacobian.mT @ jacobian + prior_precisions).mean())
 
     lower, upper = study.times
     best = first
