@@ -14,10 +14,10 @@ import pandas as pd
 from pcefilt.forecasts.state import State
 from pcefilt.forecasts.summary import NotedTable
 
-_LEVELS = np.array([0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975])
+_LEVELS = np.array([0.005, 0.025, 0.1, 0.25, 0.5, 0.75, 0.9, 0.975, 0.995])
 _SCORES = np.linspace(-4.0, 4.0, 161)
 _UNMOVED = 0.08  # The posterior is about the prior if their cdfs differ by less than this.
-# A side is open if the likelihood has levelled off there: beyond that end of the 95% interval it exceeds the first
+# A side is open if the likelihood has levelled off there: beyond the outermost quantile it exceeds the first
 # share of its maximum, and the second share of what it was just inside. It is closed below the third share.
 _OPEN = 0.25
 _LEVEL = 0.75

@@ -28,7 +28,7 @@ def worded(*, python: str, command: str) -> str:
 
 
 def option(name: str, value: Any = ...) -> str:
-    """Spell an option with or without a `value`, as ``time_unit='h'`` in Python and as ``--time-unit h`` in a shell.
+    """Spell an option with or without a `value`, as ``time_unit='h'`` in Python and as ``--time-unit=h`` in a shell.
 
     In a shell, the items of a tuple follow one flag, and the flag is repeated for each item of a list or a dict.
     """
@@ -40,11 +40,9 @@ def option(name: str, value: Any = ...) -> str:
     if isinstance(value, tuple):
         return " ".join([flag, *map(_in_shell, value)])
     if isinstance(value, dict):
-        value = [f"{key}={'' if target is None else target}" for key, target in value.items()]
+        return " ".join([f"{flag} {_in_shell(key)}={_in_shell(new) if new else ''}" for key, new in value.items()])
     items = value if isinstance(value, list) else [value]
-    words = [_in_shell(item) for item in items or [""]]
-    # After a space, a value that begins with a dash could be read as the next option.
-    return " ".join([f"{flag}={word}" if word.lstrip("'").startswith("-") else f"{flag} {word}" for word in words])
+    return " ".join([f"{flag}={_in_shell(item)}" for item in items or [""]])
 
 
 def _in_python(value: Any) -> str:

@@ -170,8 +170,8 @@ def test_each_remedy_of_the_reader_can_be_followed(command):
     Path("log.csv").write_text("date;Q\n01/02/2024;1100\n02/02/2024;-9999\n03/02/2024;1000\n04/02/2024;1050\n")
     line = "run random_walk log.csv --no-plot"
     remedies = {
-        "--dayfirst True": "--dayfirst True",
-        "--time-unit s": "--time-unit=day",
+        "--dayfirst=True": "--dayfirst=True",
+        "--time-unit=": "--time-unit=day",
         "--missing=-9999": "--missing=-9999",
         "--columns": "--columns Q=flow",
     }
@@ -288,7 +288,7 @@ def test_the_remedy_for_merged_groups_can_be_followed(command):
     Path("mine.py").write_text(LEVEL)
     Path("runs.csv").write_text("run,time,sensor,value\nA,0,flow,10\nA,1,T,20\nB,0,flow,5\nB,1,T,21\n")
     said = command("run mine.py runs.csv --no-plot", 2).err
-    assert "pass --experiment run." in said
+    assert "pass --experiment=run." in said
     assert "(--columns run=)" in said
     line = "run mine.py runs.csv --no-plot --experiment run --long sensor value"
     assert "of 2 experiments" in command(line).out
@@ -298,7 +298,7 @@ def test_a_mistake_in_the_model_file_is_worded_for_python(command):
     Path("log.csv").write_text("date,flow\n2024-01-01,1\n2024-01-02,2\n")
     Path("mine.py").write_text("import pcefilt as pf\npf.read_data('log.csv')\n")
     assert "Pass time_unit='s'" in command("run mine.py log.csv", 2).err
-    assert "Pass --time-unit s" in command("run random_walk log.csv", 2).err
+    assert "Pass --time-unit=s" in command("run random_walk log.csv", 2).err
     with pytest.raises(pf.DataError, match="Pass time_unit='s'"):
         pf.read_data("log.csv")
 
