@@ -97,7 +97,8 @@ def conditioned(variable: E, condition: Condition) -> E:
     if len(margins) == 1:
         original, joint = align(variable, margin)
     else:
-        original, *parts = align(*[_without_series(each, variable, margin) for each in [formulas, *reversed(margins)]])
+        in_given_order = [_without_series(each, variable, margin) for each in reversed(margins)]
+        original, *parts = align(_without_series(formulas, variable, margin), *in_given_order)
         largest = Formula(OrderStatistic(np.max), tuple([part._all_formulas.item() for part in parts]))
         joint = _without_series(largest, variable, margin)
     transported = _transported(original, joint._all_formulas.item())
