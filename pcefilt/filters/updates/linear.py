@@ -53,7 +53,7 @@ class LinearUpdate(Localisable):
         super().__post_init__()
         if not isinstance(self.noise, str) or self.noise not in _TREATMENTS:
             raise ModelError(
-                f"noise must be one of {_TREATMENTS}, got {self.noise!r}; the noise itself goes to pf.update"
+                f"noise must be one of {_TREATMENTS}, got {self.noise!r}. The noise itself goes to pf.update."
             )
 
     def __call__(
@@ -77,7 +77,7 @@ def _colinear(noise: Noise, like: RandomVariable) -> RandomVariable:
     if len(sensors) >= like.basis.size:
         raise ModelError(
             f"noise='colinear' needs a term for each of {len(sensors)} noisy sensors, but the prior has only "
-            f"{like.basis.size - 1}; use noise='extend' or pf.SquareRootUpdate()"
+            f"{like.basis.size - 1}. Use noise='extend' or pf.SquareRootUpdate()."
         )
     coefficients = np.zeros((noise.size, like.basis.size))
     coefficients[:, 0] = noise.mean()

@@ -34,8 +34,8 @@ class Localisable:
     def __post_init__(self) -> None:
         if isinstance(self.localisation, type) or not isinstance(self.localisation, Localisation | None):
             raise ModelError(
-                "localisation must be pf.GaspariCohn(radius) or pf.WaveletLocalisation(drop), "
-                f"got {self.localisation!r}"
+                "localisation must be pf.GaspariCohn(radius) or pf.WaveletLocalisation(drop), got "
+                f"{self.localisation!r}."
             )
 
     def for_sensors(self, mask: np.ndarray) -> Self:
@@ -79,14 +79,14 @@ class GaspariCohn:
 
     def __post_init__(self) -> None:
         if not real_float(self.radius) > 0:
-            raise ModelError(f"radius must be a positive distance, got {self.radius!r}")
+            raise ModelError(f"radius must be a positive distance, got {self.radius!r}.")
         for name in ("states", "sensors"):
             if getattr(self, name) is not None:
                 object.__setattr__(self, name, _as_positions(getattr(self, name), name))
         if self.sensors is not None and np.isnan(self.sensors).any():
-            raise ModelError("every sensor needs a position, but `sensors` holds NaN")
+            raise ModelError("Every sensor needs a position, but `sensors` holds NaN.")
         if self.period is not None and not np.all(np.asarray(self.period, dtype=float) > 0):
-            raise ModelError(f"period must be positive, or np.inf for an open axis, got {self.period!r}")
+            raise ModelError(f"period must be positive, or np.inf for an open axis, got {self.period!r}.")
 
     def for_sensors(self, mask: np.ndarray) -> GaspariCohn:
         """Return the localisation for when only the sensors in the boolean `mask` are measured."""
@@ -107,8 +107,8 @@ class GaspariCohn:
         positions = np.arange(count, dtype=float)[:, None] if self.states is None else np.asarray(self.states)
         if len(positions) != count:
             raise ModelError(
-                f"GaspariCohn has {len(positions)} state positions for {count} components; give `states=` "
-                "one position per state and uncertain parameter, with NaN for those without a place"
+                f"GaspariCohn has {len(positions)} state positions for {count} components. Give `states=` one "
+                "position per state and uncertain parameter, with NaN for those without a place."
             )
         return positions
 
@@ -118,8 +118,8 @@ class GaspariCohn:
         positions = positions[~np.isnan(positions).any(axis=1)]
         if len(positions) != count:
             raise ModelError(
-                f"GaspariCohn has {len(positions)} sensor positions for {count} sensors; give `sensors=` "
-                "one position per sensor, and `states=` NaN for each parameter without a place"
+                f"GaspariCohn has {len(positions)} sensor positions for {count} sensors. Give `sensors=` one position "
+                "per sensor, and `states=` NaN for each parameter without a place."
             )
         return positions
 
@@ -127,8 +127,8 @@ class GaspariCohn:
         period = np.asarray(np.inf if self.period is None else self.period, dtype=float)
         if points.shape[1] != sensors.shape[1] or period.size not in (1, points.shape[1]):
             raise ModelError(
-                f"the states have {points.shape[1]} coordinates, the sensors {sensors.shape[1]} and the "
-                f"period {period.size}; give all of them in the same space"
+                f"The states have {points.shape[1]} coordinates, the sensors {sensors.shape[1]} and the period "
+                f"{period.size}. Give all of them in the same space."
             )
         gaps = np.fmod(np.abs(points[:, None] - sensors), period)
         gaps = np.minimum(gaps, period - gaps)
@@ -151,9 +151,9 @@ def _as_positions(value: Any, name: str) -> np.ndarray:
     try:
         positions = np.array(value, dtype=float, ndmin=1)
     except (TypeError, ValueError):
-        raise ModelError(f"{name} must be an array of positions, got {value!r}") from None
+        raise ModelError(f"{name} must be an array of positions, got {value!r}.") from None
     if positions.ndim > 2 or np.isinf(positions).any():
-        raise ModelError(f"{name} must be finite, of shape (count,) or (count, dimensions), got {value!r}")
+        raise ModelError(f"{name} must be finite, of shape (count,) or (count, dimensions), got {value!r}.")
     positions.flags.writeable = False
     return positions[:, None] if positions.ndim == 1 else positions
 
@@ -195,15 +195,15 @@ class WaveletLocalisation:
     def __post_init__(self) -> None:
         drop = np.asarray(self.drop)
         if drop.ndim > 1 or (drop.size and (drop.dtype.kind not in "iu" or drop.min() < 0)):
-            raise ModelError(f"drop must be a whole number from 0, or one per sensor, got {self.drop!r}")
+            raise ModelError(f"drop must be a whole number from 0, or one per sensor, got {self.drop!r}.")
         object.__setattr__(self, "drop", tuple(drop.tolist()) if drop.ndim else int(drop))
         if self.shape is not None:
             shape = np.atleast_1d(self.shape)
             if shape.ndim > 1 or shape.dtype.kind not in "iu" or shape.min() < 1:
-                raise ModelError(f"shape must hold the number of grid points per axis, got {self.shape!r}")
+                raise ModelError(f"shape must hold the number of grid points per axis, got {self.shape!r}.")
             object.__setattr__(self, "shape", tuple(shape.tolist()))
         if self.wavelet not in _pywavelets().wavelist(kind="discrete"):
-            raise ModelError(f"unknown wavelet {self.wavelet!r}; see pywt.wavelist(kind='discrete')")
+            raise ModelError(f"The wavelet {self.wavelet!r} is unknown. See pywt.wavelist(kind='discrete').")
 
     def for_sensors(self, mask: np.ndarray) -> WaveletLocalisation:
         """Return the localisation for when only the sensors in the boolean `mask` are measured."""
@@ -215,7 +215,7 @@ class WaveletLocalisation:
         points = math.prod(shape)
         levels = self._levels(cross_cov.shape[1])
         if points > len(cross_cov):
-            raise ModelError(f"a grid of shape {shape} does not fit in {len(cross_cov)} components")
+            raise ModelError(f"A grid of shape {shape} does not fit in {len(cross_cov)} components.")
         filtered = cross_cov.copy()
         for level in np.unique(levels[levels > 0]):
             fields = cross_cov[:points, levels == level].reshape(*shape, -1)
@@ -224,7 +224,7 @@ class WaveletLocalisation:
 
     def _levels(self, sensors: int) -> np.ndarray:
         if isinstance(self.drop, tuple) and len(self.drop) != sensors:
-            raise ModelError(f"drop has {len(self.drop)} entries for {sensors} sensors; give one per sensor")
+            raise ModelError(f"drop has {len(self.drop)} entries for {sensors} sensors. Give one per sensor.")
         return np.broadcast_to(self.drop, sensors)
 
     def _coarsen(self, fields: np.ndarray, level: int) -> np.ndarray:
@@ -233,8 +233,8 @@ class WaveletLocalisation:
         most = pywt.dwtn_max_level(shape, self.wavelet)
         if level > most:
             raise ModelError(
-                f"a grid of shape {shape} has {most} levels of {self.wavelet!r}, but drop is {level}; "
-                "drop fewer or use a shorter wavelet such as 'haar'"
+                f"A grid of shape {shape} has {most} levels of {self.wavelet!r}, but drop is {level}. Drop fewer or "
+                "use a shorter wavelet such as 'haar'."
             )
         options = {"mode": "periodization" if self.periodic else "symmetric", "axes": range(len(shape))}
         coarse, *details = pywt.wavedecn(fields, self.wavelet, level=level, **options)

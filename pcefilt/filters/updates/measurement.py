@@ -51,8 +51,8 @@ class Measurement:
         y = as_variable(prediction)
         if _squeezed(y.shape) != _squeezed(self.shape):
             raise DataError(
-                f"the predicted measurement has shape {y.shape} and z has shape {self.shape}; give one value "
-                "for each predicted component, with NaN for those not measured"
+                f"The predicted measurement has shape {y.shape} and z has shape {self.shape}. Give one value for each "
+                "predicted component, with NaN for those not measured."
             )
         return y.reshape(-1) if self.mask.all() else y.reshape(-1)[self.mask]
 
@@ -71,9 +71,9 @@ def _as_reading(z: Any) -> RandomVariable:
     try:
         reading = as_random_variable(z)
     except ValueError:
-        raise DataError(f"z must hold numbers, with NaN for those not measured, got {z!r}") from None
+        raise DataError(f"z must hold numbers, with NaN for those not measured, got {z!r}.") from None
     if np.isinf(reading.coefficients).any():
-        raise DataError(f"z must be finite, or NaN where it was not measured, got {z!r}")
+        raise DataError(f"z must be finite, or NaN where it was not measured, got {z!r}.")
     return reading
 
 
@@ -92,5 +92,5 @@ def as_prior(x: Any, name: str) -> RandomVariable:
     """Return a finite random variable from what a user gave as `name`."""
     variable = stack(map(joint_reader(x), x)) if isinstance(x, list | tuple) else as_random_variable(x)
     if not np.isfinite(variable.coefficients).all():
-        raise ModelError(f"{name} must be finite, got {variable!r}")
+        raise ModelError(f"{name} must be finite, got {variable!r}.")
     return variable

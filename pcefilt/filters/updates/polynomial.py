@@ -96,8 +96,9 @@ class Conditioning:
         # The left side has mean len(measured), so by Markov's inequality this happens at most once in 1000.
         if degree > 1 and np.sum(conditioning.measured**2) > 1000 * len(conditioning.measured):
             warn_accuracy(
-                f"the measurement lies {np.linalg.norm(standard.measured):.3g} standard deviations from its "
-                f"prediction, where a polynomial of degree {degree} extrapolates; use pf.invert or degree 1"
+                f"The measurement lies {np.linalg.norm(standard.measured):.3g} standard deviations from its "
+                f"prediction, where a polynomial of degree {degree} extrapolates. Use degree 1, or take Bayes' answer "
+                "from pf.update's default method."
             )
         return conditioning
 
@@ -132,8 +133,8 @@ def _monomials(variable: RandomVariable, value: np.ndarray, degree: int) -> tupl
     count = math.comb(len(value) + degree, degree)
     if count > _MAX_POLYNOMIALS:
         raise ModelError(
-            f"degree {degree} in {len(value)} sensors needs {count:,} polynomials, which is too many; lower "
-            "the degree, update with a few sensors at a time, or use pf.invert"
+            f"Degree {degree} in {len(value)} sensors needs {count:,} polynomials, which is too many. Lower the "
+            "degree, update with a few sensors at a time, or take Bayes' answer from pf.update's default method."
         )
     variable = variable.truncate(highest)
     variables = [variable]
@@ -162,8 +163,7 @@ def _covariance_map(average: np.ndarray, conditional: np.ndarray) -> np.ndarray:
 def _positive(ratios: np.ndarray) -> np.ndarray:
     if np.any(ratios <= 0):
         warn_accuracy(
-            f"the polynomial for the posterior covariance is not positive at this measurement "
-            f"({np.min(ratios):.3g} times the average), so the spread is not corrected there; try another "
-            "degree or correct='mean'"
+            f"The polynomial for the posterior covariance is not positive at this measurement ({np.min(ratios):.3g} "
+            "times the average), so the spread is not corrected there. Try another degree or correct='mean'."
         )
     return np.where(ratios > 0, ratios, 1.0)

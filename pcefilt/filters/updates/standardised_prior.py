@@ -27,7 +27,7 @@ class StandardisedPrior:
     @classmethod
     def of(cls, prior: RandomVariable) -> StandardisedPrior:
         if not prior.coefficients[..., 1:].any():
-            raise ModelError(f"the prior {prior!r} has no uncertainty; give it some, as in pf.normal(mean, std)")
+            raise ModelError(f"The prior {prior!r} has no uncertainty. Give it some, as in pf.normal(mean, std).")
         mean, root, transforms = gaussian_coordinates(list(prior.reshape(-1)), [(-np.inf, np.inf)] * prior.size)
         return cls(mean, _thinned(root[:, root.any(axis=0)], len(prior.germs)), transforms, prior.shape)
 
@@ -45,8 +45,8 @@ def _thinned(root: np.ndarray, germs: int) -> np.ndarray:
     needed = np.count_nonzero(lost_from > 0.01)
     if needed > germs:
         warn_accuracy(
-            "the components of the prior depend on each other nonlinearly, and invert keeps only their "
-            "marginals and correlations; make the prior the underlying variables and derive the rest"
+            "The components of the prior depend on each other nonlinearly, and invert keeps only their marginals and "
+            "correlations. Make the prior the underlying variables and derive the rest."
         )
     rank = max(needed, min(germs, np.count_nonzero(spreads > 1e-12 * spreads[0])))
     return root if rank == root.shape[1] else scales * columns[:, :rank]
