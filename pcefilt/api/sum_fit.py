@@ -16,7 +16,7 @@ from pcefilt.filters.record import Record
 from pcefilt.filters.splitting import Resolution
 from pcefilt.filters.sum_filter import SumState
 from pcefilt.filters.sum_smoother import forward_pass
-from pcefilt.forecasts.driver import located
+from pcefilt.forecasts.driver import located_in_a_fit
 from pcefilt.forecasts.history import History
 from pcefilt.modelling.rows import Rows
 from pcefilt.numerics.check import Check
@@ -54,11 +54,11 @@ def suits_a_sum(record: Record) -> bool:
 
 def posterior_by_sum(record: Record, method: GaussianSum, store: bool, progress: bool | None) -> Result:
     """Return the first of these that the next one confirms: one Gaussian, a sum, and a finer sum."""
-    record = replace(record, problem=record.problem.with_modes())
+    record = replace(record, problem=record.problem.with_prior_as_sum())
     try:
         found, check = _first_confirmed(record, method, progress)
     except DivergenceError as error:
-        raise located(error, advice=" pf.assimilate returns the rows up to there.") from None
+        raise located_in_a_fit(error) from None
     if isinstance(found, Smoothed):
         return smoothed_result(record, found, store, replace(check, method="the Gauss-Newton smoother"))
     history = _history(record, found, store)
@@ -72,7 +72,7 @@ def _first_confirmed(record: Record, method: GaussianSum, progress: bool | None)
     state = method.init(record.problem, record.t0, record.start_inputs)
     gaussian = smooth_by_one_gaussian(state.filter, rows)
     is_long = len(rows.times) > _LONG_RECORD
-    if not state.filter.sees_curvature:
+    if not state.filter.sees_curvature and record.problem.prior_components is None:
         return gaussian, Check(form="a Gaussian approximation, as the expansions do not show where to split")
     if is_long and not method.step(state, rows)[1].mixtures:
         return gaussian, Check(form="a Gaussian approximation, as the record is too long for a second pass")
