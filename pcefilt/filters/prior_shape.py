@@ -97,7 +97,8 @@ def _is_curved(points: np.ndarray) -> bool:
     count = points.shape[1]
     correlations = standardised @ standardised.T / count
     decorrelated = symmetric_power(correlations + _THIN * np.eye(len(points)), -0.5) @ standardised
-    return Components(np.full(count, 1 / count), decorrelated.T[..., None]).largest_cumulant() > _CURVED
+    gaussians = np.expand_dims(decorrelated.T, -1)  # Each point is a Gaussian without spread.
+    return Components(np.full(count, 1 / count), gaussians).largest_cumulant() > _CURVED
 
 
 def _fitted_sum(nodes: Weighted) -> Components:
