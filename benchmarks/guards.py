@@ -183,6 +183,17 @@ def distance_from_particles(name, rows):
     return measure
 
 
+def distance_from_the_posterior(_):
+    """Return the mean error of the ends of a rate's last interval, in stds, where two parameters have wide priors."""
+    model = pf.Model({x: -k * (x - K)})
+    prior = {x: pf.normal(80, 10), k: pf.lognormal(-2, 1), K: pf.lognormal(3, 0.4)}
+    errors = []
+    for data in records(model, 8, 2.0, 1.5, 4, x=80, k=0.05, K=20):
+        found, exact = (fit(model, prior, data, noise_std=1.5).final[k] for fit in (pf.assimilate, pf.smooth))
+        errors.append((found.quantile([0.025, 0.975]) - exact.quantile([0.025, 0.975])) / exact.std())
+    return np.abs(errors).mean()
+
+
 def overconfidence_of_the_sum(_):
     return overconfidence_on_a_ring(0.1, 1e-5, x_noise=0.1, rows=40, seeds=6)(pf.GaussianSum)
 
@@ -214,6 +225,7 @@ SCORES = {
         pf.Model({x: v + k**2, v: 0}, observe=[x]), SIGN_OPEN, {"x": [1.0]}, 0.05, 1 / (1 + math.e)
     ),
     "a double well: distance": distance_from_particles("a double well", 20),
+    "two wide parameters: error in stds": distance_from_the_posterior,
     "a precise sensor, by the sum: error in stds": overconfidence_of_the_sum,
     "A, by the sum: model runs": lambda _: runs_on_a(pf.GaussianSum),
     "L96: seconds": seconds_on_many_states,
@@ -271,6 +283,7 @@ GUARDS = [
     ("fold_share", math.inf, "a squared rate: miss"),
     ("collapse", math.inf, "A, by the sum: model runs"),
     ("few_variables", 0, "a double well: distance"),
+    ("finely_split", 0, "two wide parameters: error in stds"),
     ("coarse_error", math.inf, "a precise sensor, by the sum: error in stds"),
 ]
 

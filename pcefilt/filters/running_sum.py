@@ -109,6 +109,9 @@ class RunningSum(NamedTuple):
             self._past_with(row) if rivals else None,
             self.is_too_coarse or is_sharp,
         )
+        if moved._is_hidden_by_noise(filter, found, resolution):
+            found.write(out, place, found.components)
+            return RunningSum(moved.components, moved.origin, ())
         if moved._shows_more_than_rivals(filter):
             found.write(out, place, found.components)
             return moved
@@ -120,6 +123,20 @@ class RunningSum(NamedTuple):
             return moved._replace(rivals=moved.rivals[:1])._replaced_by_rivals(found, out, place)
         found.write(out, place, found.components)
         return moved._going_on(filter, found, resolution)
+
+    def _is_hidden_by_noise(self, filter: WindowFilter, found: SumRow, resolution: Resolution) -> bool:
+        """Return whether the model stays curved over the posterior, but a coarse sum errs by less than the noise.
+
+        The readings are then too noisy to narrow the posterior, so a window gains nothing by revisiting them.
+        """
+        if not (resolution.is_coarse and filter.problem.dynamics.uncertain) or self.is_too_coarse:
+            return False
+        thresholds = filter.limits.thresholds
+        if not self.rivals:
+            return found.crossing.nonlinear_share > thresholds.curved_share
+        window = self.rivals[0].window
+        stays_curved = window.epochs["nonlinear_share"][window.cursor.newest] > thresholds.fold_share
+        return bool(stays_curved and found.error <= resolution.error)
 
     def _shows_more_than_rivals(self, filter: WindowFilter) -> bool:
         """Return whether the sum has a shape that no Gaussians have, and is accurate enough to be believed."""

@@ -97,6 +97,8 @@ def _basis_and_limits(
         thresholds = thresholds._replace(fold_share=share, posterior_share=share)
     elif not has_parameters:  # Later rows mend a wrong choice of states, for as long as the window holds them.
         thresholds = thresholds._replace(fold_share=math.inf)
+    elif problem.has_linear_sensors:  # The sum is coarse, and so cheap.
+        thresholds = thresholds._replace(posterior_share=thresholds.mostly_nonlinear)
     equations = problem.dynamics.equations
     return basis, Limits(
         thresholds,
