@@ -25,6 +25,7 @@ from pcefilt.runtime.errors import DivergenceError
 CLEAR_LEAD = 3.0
 """From this logarithm of a Bayes factor on, the evidence counts as strong (Kass and Raftery 1995)."""
 
+_PATHS_OF_GUESS = 256
 _MINOR_WEIGHT = 0.05  # The shape of modes that hold less than this hardly shows in the whole.
 
 
@@ -128,7 +129,7 @@ def new_rivals(filter: WindowFilter, past: Past, modes: Sequence[Components], re
     priors = past.start.by_mode()
     rivals = []
     for mode in modes:
-        guess = gaussian_of(forward.paths(mode)[0])
+        guess = gaussian_of(forward.paths(mode, _PATHS_OF_GUESS)[0])
         nearest = priors.log_parts(guess[:, :1]).argmax()
         with suppress(DivergenceError):
             window = filter.filter_from_guess(priors.gaussians[nearest], guess, past.origin, past.rows)

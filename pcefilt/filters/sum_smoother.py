@@ -34,14 +34,15 @@ class ForwardPass(NamedTuple):
     def log_likelihood(self) -> float:
         return float(self.filtered.report["log_likelihood"].sum())
 
-    def paths(self, ends: Components) -> np.ndarray:
-        """Return equally likely ``(1 + rows, variables, Q)`` paths, from the origin to a sum at the last row.
+    def paths(self, ends: Components, most: int = _MOST_PATHS) -> np.ndarray:
+        """Return at `most` so many equally likely ``(1 + rows, variables, Q)`` paths, from the origin to some `ends`.
 
         Each step backwards shifts the same Sobol points, and deals them out in the order of the paths.
         """
         n = ends.means.shape[1]
         rows = len(self.links)
-        count = int(np.clip(2 ** (_MOST_NUMBERS // (rows * n)).bit_length(), _FEWEST_PATHS, _MOST_PATHS))
+        affordable = 2 ** (_MOST_NUMBERS // (rows * n)).bit_length()
+        count = min(max(affordable, _FEWEST_PATHS), most)
         cube = SobolStream(1 + n).take(count)
         shifts = SobolStream(1 + n)
         owners = np.minimum(np.searchsorted(np.cumsum(ends.weights), cube[0]), len(ends.weights) - 1)
