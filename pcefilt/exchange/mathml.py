@@ -20,8 +20,8 @@ from pcefilt.runtime.errors import ModelError, PcefiltError
 RATE_SUFFIX = ":rate"  # no identifier of SBML has a colon
 
 
-def rate_of(symbol: sp.Symbol) -> sp.Symbol:
-    """Return the symbol that stands for a rate of change until the equations are known."""
+def rate_symbol(symbol: sp.Symbol) -> sp.Symbol:
+    """Return the placeholder for a rate of change, which is replaced once the equations are known."""
     return real_symbol(symbol.name + RATE_SUFFIX)
 
 
@@ -77,7 +77,7 @@ _OF_NUMBERS: dict[str, Callable[..., sp.Basic]] = {
     "FUNCTION_MAX": sp.Max,
     "FUNCTION_QUOTIENT": lambda a, b: sp.sign(a / b) * sp.floor(abs(a / b)),
     "FUNCTION_REM": lambda a, b: sp.sign(a) * sp.Mod(abs(a), abs(b)),
-    "FUNCTION_RATE_OF": rate_of,
+    "FUNCTION_RATE_OF": rate_symbol,
     "RELATIONAL_EQ": partial(_chain, sp.Eq),
     "RELATIONAL_NEQ": partial(_chain, sp.Ne),
     "RELATIONAL_LT": partial(_chain, sp.Lt),

@@ -14,8 +14,8 @@ import sympy as sp
 
 from pcefilt.algebra.variable import RandomVariable
 from pcefilt.exchange.formulas import Formulas, library, petab_formula, refuse
-from pcefilt.exchange.priors import prior_of
-from pcefilt.exchange.sbml_file import Equations, read_equations
+from pcefilt.exchange.petab_priors import prior_of
+from pcefilt.exchange.sbml_file import SbmlEquations, read_equations
 from pcefilt.modelling.symbols import real_symbol
 from pcefilt.runtime.errors import DataError, suggestion
 
@@ -31,6 +31,8 @@ class Period(NamedTuple):
 
 
 class Observable(NamedTuple):
+    """A row of the observable table. Its `noise` is the width of the `law`, on its `scale`."""
+
     formula: sp.Expr
     noise: sp.Expr
     scale: str
@@ -39,6 +41,8 @@ class Observable(NamedTuple):
 
 
 class Reading(NamedTuple):
+    """A row of the measurement table. `overrides` has the values of its observable's placeholders."""
+
     experiment: str
     observable: str
     time: float
@@ -47,11 +51,11 @@ class Reading(NamedTuple):
 
 
 @dataclass
-class Files:
+class PetabFiles:
     """A problem as read. Each estimated parameter has a prior, and each row of the `measurements` a reading."""
 
     version: int
-    equations: Equations
+    equations: SbmlEquations
     nominal: dict[str, float]
     priors: dict[str, RandomVariable]
     observables: dict[str, Observable]
@@ -60,7 +64,7 @@ class Files:
     measurements: pd.DataFrame
 
 
-def read_files(path: Path) -> Files:
+def read_files(path: Path) -> PetabFiles:
     """Read the YAML file of a problem, and the files that it names."""
     yaml = library("yaml")
     try:
@@ -89,8 +93,11 @@ def read_files(path: Path) -> Files:
 
 
 def _float(text: str, where: str, default: float | None = None) -> float:
+    """Read a cell that holds a number. It may be empty if there is a `default`."""
+    if not text and default is not None:
+        return default
     try:
-        return default if not text and default is not None else float(text)
+        return float(text)
     except ValueError:
         raise DataError(f"{where} must be a number, got {text!r}.") from None
 
@@ -163,7 +170,7 @@ class _Reader:
     def formula(self, text: str, where: str) -> sp.Expr:
         return petab_formula(text, where).xreplace(self.aliases)
 
-    def read(self, model: str) -> Files:
+    def read(self, model: str) -> PetabFiles:
         equations = read_equations(self.file(model))
         nominal, priors = self._parameters()
         for alias, symbol in self.aliases.items():
@@ -179,7 +186,7 @@ class _Reader:
         table = table.mask(table == "")
         table["time"] = [each.time for each in readings]
         table["measurement"] = [each.value for each in readings]
-        return Files(self.version, equations, nominal, priors, observables, experiments, readings, table)
+        return PetabFiles(self.version, equations, nominal, priors, observables, experiments, readings, table)
 
     def _parameters(self) -> tuple[dict[str, float], dict[str, RandomVariable]]:
         nominal = {}
@@ -258,6 +265,7 @@ class _Reader:
         return [labels[pair] for pair in pairs], experiments
 
     def _experiments_v2(self, measurements: list[_Row]) -> tuple[list[str], dict[str, list[Period]]]:
+        """Return what `_experiments_v1` does. An empty id names an experiment or a condition without changes."""
         conditions: dict[str, list[tuple[str, str]]] = {"": []}
         for row in self.rows("condition", "conditionId", "targetId", "targetValue"):
             conditions.setdefault(row["conditionId"], []).append((row["targetId"], row["targetValue"]))
@@ -269,7 +277,10 @@ class _Reader:
             count = len(changes) + len(pairs)
             changes |= self._changes(row["conditionId"], pairs)
             if len(changes) < count:
-                raise DataError(f"At time {row['time']}, {name!r} gives a target two values, or none. Give each one.")
+                raise DataError(
+                    f"At time {row['time']} of the experiment {name!r}, the condition {row['conditionId']!r} has an "
+                    "empty targetValue, or sets a target that already has a value there. Give each target one value."
+                )
         labels = [row["experimentId"] for row in measurements]
         experiments = {}
         for label in dict.fromkeys(labels):

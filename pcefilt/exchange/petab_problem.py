@@ -20,8 +20,8 @@ from pcefilt.api.assimilation import smooth
 from pcefilt.api.optimisation import log_density, optimize
 from pcefilt.exchange.petab_files import read_files
 from pcefilt.exchange.petab_runs import Experiment, Statement, experiments_of
+from pcefilt.exchange.petab_translation import Translation
 from pcefilt.exchange.sbml_model import PRECISE
-from pcefilt.exchange.translation import Translation
 from pcefilt.io.experiments import join_experiments
 from pcefilt.modelling.each import each
 from pcefilt.modelling.symbols import by_name
@@ -39,7 +39,7 @@ _FOR_LIKELIHOODS = Relaxing(tolerance=1e-8, stiff_tolerance=1e-6, max_steps=PREC
 _FOR_DIFFERENCES = replace(PRECISE, stiff_tolerance=0.0)
 
 
-class _Kept(NamedTuple):
+class _SetUp(NamedTuple):
     """Some `experiments`, with the `objects`, the `fixed` parameters and the `data` that they were set up for."""
 
     experiments: dict[Hashable, Experiment]
@@ -48,6 +48,7 @@ class _Kept(NamedTuple):
     data: Any
 
     def suits(self, objects: list[object], fixed: dict[str, float], data: Any) -> bool:
+        """Return whether nothing has changed. Models and priors are compared by identity, as `==` builds formulas."""
         has_same_objects = len(objects) == len(self.objects) and all(map(operator.is_, objects, self.objects))
         return has_same_objects and fixed == self.fixed and isinstance(data, pd.DataFrame) and data.equals(self.data)
 
@@ -91,7 +92,7 @@ class PetabProblem:
         self._data_in_files = self.data.copy()
         self._labels = list(found.data)
         self._places = found.places
-        self._kept: dict[Integrator, _Kept] = {}
+        self._kept: dict[Integrator, _SetUp] = {}
 
     def smooth(self, **options: Any) -> Result:
         """Compute the posterior by `smooth`, whose options it takes. ``result.final`` has each parameter by its id."""
@@ -162,7 +163,7 @@ class PetabProblem:
         if kept is None or not kept.suits(objects, fixed, data):
             tables = experiments_in(self.model, self.prior, data) or {self._labels[0]: data}
             stated = Statement(self.model, self.prior | fixed, tables, self.noise_std, self.t0)
-            kept = _Kept(experiments_of(stated, self.estimated, integrator), objects, fixed, copy.deepcopy(data))
+            kept = _SetUp(experiments_of(stated, self.estimated, integrator), objects, fixed, copy.deepcopy(data))
             self._kept[integrator] = kept
         return kept.experiments, point
 

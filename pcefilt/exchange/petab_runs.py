@@ -10,7 +10,7 @@ import numpy as np
 
 from pcefilt.algebra.distributions.constructors import normal
 from pcefilt.api.models import Model
-from pcefilt.exchange.sbml_events import LIMITS
+from pcefilt.exchange.sbml_events import UNSUPPORTED_IN_RUN
 from pcefilt.filters.record import Record, Timing
 from pcefilt.modelling.prior import Prior
 from pcefilt.posteriors.runs import RunLikelihood
@@ -40,11 +40,12 @@ class Experiment:
         self._runs = RunLikelihood(record.problem, record.rows_from_start, np.zeros(0))
         self._log_constant = float(log_jacobian(record.problem.model, record.rows, False).sum())
         names = record.problem.dynamics.variables
+        # The variables of a run are these means plus the free values, which the matrix below puts in their places.
         self._means = np.array([[0.0 if name in free else prior.variables[name].mean()] for name in names])
-        self._is_free = np.array([[name == other for other in free] for name in names], float)
+        self._placement = np.array([[name == other for other in free] for name in names], float)
 
     def _variables(self, values: np.ndarray) -> np.ndarray:
-        return self._means + self._is_free @ values[:, None]
+        return self._means + self._placement @ values[:, None]
 
     def readings(self, values: np.ndarray) -> np.ndarray:
         """Return the ``(rows, sensors)`` readings without noise, on the scales of the sensors."""
@@ -65,7 +66,7 @@ class Experiment:
     def gradient(self, values: np.ndarray) -> np.ndarray:
         """Return the gradient of `log_likelihood` from the model's sensitivities. Without those it is NaN."""
         scales = np.where(values == 0, 1.0, np.abs(values))
-        found = self._runs.exact_derivatives(self._variables(values), (self._is_free * scales)[..., None])
+        found = self._runs.exact_derivatives(self._variables(values), (self._placement * scales)[..., None])
         return found.gradients[0] / scales
 
     def _paths(self, variables: np.ndarray) -> np.ndarray:
@@ -76,9 +77,9 @@ class Experiment:
             return paths
         time = float(runs.rows.times[np.isnan(paths).any(axis=(1, 2)).argmax()])
         cause = runs.solver.cause or "it stopped being finite"
-        for state, feature in LIMITS.items():
+        for state, feature in UNSUPPORTED_IN_RUN.items():
             if state.name in runs.solver.dynamics.model.states:
-                cause += f". Or it meets something that pcefilt does not support: {feature}"
+                cause += f". It may also have met a case that pcefilt does not support: {feature}"
         raise DivergenceError(
             f"The simulation of {self._label!r} does not reach time {time:g} at these values: {cause}.", time
         )
@@ -87,6 +88,6 @@ class Experiment:
 def experiments_of(stated: Statement, free: Sequence[str], integrator: Integrator) -> dict[Hashable, Experiment]:
     """Set up each experiment. The `free` parameters get a stand-in for a prior, so that they stay variables."""
     prior = stated.prior | {name: normal(1.0, 0.1) for name in free}
-    numerics = (Discretisation(None, 1.0, None), integrator, None, "row")
+    numerics = (Discretisation(), integrator, None, "row")
     study = Study.read(stated.model, prior, stated.tables, (stated.noise_std, None), numerics, Timing(stated.t0))
     return {label: Experiment(label, record, study.priors[label], free) for label, record in study.records.items()}

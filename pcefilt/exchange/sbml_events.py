@@ -22,7 +22,7 @@ from pcefilt.modelling.symbols import real_symbol
 
 _OVERLAP = real_symbol("unsupported:event_triggered_while_pending")
 _TIE = real_symbol("unsupported:events_of_equal_priority")
-LIMITS = {
+UNSUPPORTED_IN_RUN = {
     _OVERLAP: "An event is triggered again during its delay, or while it waits for other events",
     _TIE: "Events of equal priority affect each other, so that SBML asks for a random order",
 }
@@ -77,7 +77,10 @@ class SbmlEvent:
 
 
 class Trigger(NamedTuple):
-    """A `jump` that happens whenever `condition` becomes true, and at the start if `at_start` holds there."""
+    """A `jump` that happens whenever `condition` becomes true, and at the start if `at_start` holds there.
+
+    If it `may_be_scheduled`, a condition such as time ≥ 5 can become an event at that time, which is cheaper.
+    """
 
     condition: sp.Basic
     jump: Formulas
@@ -95,6 +98,7 @@ def triggers_of(events: Sequence[SbmlEvent], moving: Collection[sp.Symbol]) -> l
 
 
 def _on_trigger(event: SbmlEvent, jump: Formulas, moving: Collection[sp.Symbol]) -> Trigger:
+    """Return the `Trigger` that makes a `jump` when the condition of an `event` becomes true."""
     condition = event.condition
     if isinstance(condition, sp.Eq) and _fixed_time(condition) is not None:
         condition = sp.Ge(TIME, _fixed_time(condition))
@@ -139,6 +143,7 @@ def _saved(event: SbmlEvent) -> dict[sp.Symbol, sp.Symbol]:
 
 
 def _undefined_if(condition: sp.Basic, limit: sp.Symbol) -> Formulas:
+    """Return a jump that leaves the state `limit` at zero, or makes it log(0) if the `condition` holds."""
     return {limit: sp.log(1 + limit - as_number(condition))}
 
 
@@ -160,6 +165,7 @@ def _is_pending(event: SbmlEvent) -> sp.Basic:
 
 
 def _is_due(event: SbmlEvent, slack: float = 0.0) -> sp.Basic:
+    """Return the condition that an event is pending and its delay is over, but for a relative `slack`."""
     if event.delay == 0:
         return _is_pending(event)
     due = event.state("due")
@@ -200,7 +206,7 @@ def _execution(event: SbmlEvent, events: Sequence[SbmlEvent]) -> list[Trigger]:
     return [execution._replace(jump=_undefined_if(may_go & is_tied, _TIE)), execution]
 
 
-class Start(NamedTuple):
+class RunStart(NamedTuple):
     """When a run starts: its `time`, the `latest` of all experiments, and the `at=` of an event at the start."""
 
     time: sp.Expr
@@ -208,7 +214,7 @@ class Start(NamedTuple):
     at: Any
 
 
-def model_events(triggers: Sequence[Trigger], convert: Callable[[Any, str], Any], start: Start) -> list[Event]:
+def model_events(triggers: Sequence[Trigger], convert: Callable[[Any, str], Any], start: RunStart) -> list[Event]:
     """Return the events of a model. `convert` puts a formula into its symbols, and takes its name for an error."""
     events = []
     for trigger in triggers:

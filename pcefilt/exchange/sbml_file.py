@@ -27,7 +27,7 @@ from pcefilt.runtime.errors import DataError, ModelError
 
 
 @dataclass
-class Equations:
+class SbmlEquations:
     """An SBML model in SymPy. A species is a concentration or an amount, as its symbol is in the file.
 
     Attributes
@@ -49,6 +49,8 @@ class Equations:
         `initial`.
     rates : dict
         The right-hand side of each state.
+    triggers : list
+        The jumps that carry out the events.
     """
 
     quantities: list[sp.Symbol] = field(default_factory=list)
@@ -62,7 +64,7 @@ class Equations:
     triggers: list[Trigger] = field(default_factory=list)
 
 
-def read_equations(path: Path) -> Equations:
+def read_equations(path: Path) -> SbmlEquations:
     """Read an SBML file of any level, and refuse by name what cannot be translated."""
     libsbml = library("libsbml")
     if not path.is_file():
@@ -77,7 +79,7 @@ def read_equations(path: Path) -> Equations:
         if error.getSeverity() >= libsbml.LIBSBML_SEV_ERROR:
             raise ModelError(f"{path} is not valid SBML, at line {error.getLine()}: {error.getMessage().strip()}")
     if model is None:
-        raise ModelError(f"{path} holds no model.")
+        raise ModelError(f"{path} is SBML, but has no <model> element. Export the model again.")
     return _Reader(model).read()
 
 
@@ -102,7 +104,7 @@ def _has_math(element: Any) -> bool:
 class _Reader:
     def __init__(self, model: Any) -> None:
         self.model = model
-        self.found = Equations()
+        self.found = SbmlEquations()
         self.functions = {each.getId(): each for each in model.getListOfFunctionDefinitions()}
         self.used: set[sp.Symbol] = set()  # in any formula
         self.variables: set[sp.Symbol] = set()  # those that the file does not declare constant
@@ -112,7 +114,8 @@ class _Reader:
         self.used |= value.free_symbols
         return value
 
-    def read(self) -> Equations:
+    def read(self) -> SbmlEquations:
+        """Read each kind of element, and then put the rules and the reactions into the rates and the events."""
         found = self.found
         if any(map(_has_math, self.model.getListOfConstraints())):
             refuse("The model has a constraint")
@@ -125,12 +128,13 @@ class _Reader:
         balances = self._read_rules()
         events = list(self._read_events())
         targets = [symbol for event in events for symbol in event.assignments]
-        self._solve(balances, self.variables - {*flows, *found.rates, *found.rules, *targets})
+        self._solve_algebraic_rules(balances, self.variables - {*flows, *found.rates, *found.rules, *targets})
         found.initial = {symbol: value for symbol, value in found.initial.items() if symbol not in found.rules}
         found.rules = written_out(found.rules)
         self._add_flows(flows)
         self._write_out_rates()
         self._add_events(events)
+        # The species come first among the states, in the order of the file.
         species = [symbol for symbol in found.compartments if symbol in found.rates]
         found.rates = {symbol: found.rates[symbol] for symbol in [*species, *found.rates]}
         return found
@@ -238,7 +242,7 @@ class _Reader:
             formulas[symbol] = self.formula(rule, f"The rule for {symbol}")
         return balances
 
-    def _solve(self, balances: list[sp.Expr], undetermined: set[sp.Symbol]) -> None:
+    def _solve_algebraic_rules(self, balances: list[sp.Expr], undetermined: set[sp.Symbol]) -> None:
         """Turn linear algebraic rules into assignment rules for the variables that nothing else determines."""
         if not balances:
             return

@@ -15,8 +15,8 @@ import sympy as sp
 
 from pcefilt.api.models import Model
 from pcefilt.exchange.formulas import TIME, Formulas, refuse, substituted, written_out
-from pcefilt.exchange.sbml_events import LIMITS, Start, model_events
-from pcefilt.exchange.sbml_file import Equations, read_equations
+from pcefilt.exchange.sbml_events import UNSUPPORTED_IN_RUN, RunStart, model_events
+from pcefilt.exchange.sbml_file import SbmlEquations, read_equations
 from pcefilt.modelling.symbols import as_keys, name_of, real_symbol
 from pcefilt.runtime.errors import DivergenceError, ModelError, suggestion
 from pcefilt.solvers.stepping.relaxing import Relaxing
@@ -92,7 +92,7 @@ class SbmlModel:
             observe=observed or {TIME: TIME},
             outputs=outputs,
             time=TIME,
-            events=model_events(sbml.triggers, convert, Start(time=sp.S.Zero, latest=0.0, at=[0.0])),
+            events=model_events(sbml.triggers, convert, RunStart(time=sp.S.Zero, latest=0.0, at=[0.0])),
         )
         self.model.parameters = tuple(name for name in self.values if name not in self.model.states)
 
@@ -139,7 +139,7 @@ class SbmlModel:
         try:
             _, truth = model.simulate(values, times, t0=0.0, integrator=PRECISE, return_truth=True)
         except DivergenceError as error:
-            for state, feature in LIMITS.items():
+            for state, feature in UNSUPPORTED_IN_RUN.items():
                 if state.name in str(error):
                     refuse(feature)
             raise
@@ -160,7 +160,7 @@ def _without_sensors(working: Model) -> Model:
     return model
 
 
-def _initial_values(sbml: Equations) -> Formulas:
+def _initial_values(sbml: SbmlEquations) -> Formulas:
     """Return each initial value as a number, or as a formula of the quantities that the file gives as numbers."""
     given = {}
     for symbol, stated in sbml.initial.items():

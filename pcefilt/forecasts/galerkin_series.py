@@ -28,7 +28,7 @@ _SLOWDOWN = 3
 """A run is stopped once it has taken this many times the work that the last degree predicts."""
 
 _TERM_GROWTH = 1.3
-"""In one germ, degrees are skipped so that each basis has this many times the terms of the last."""
+"""Degrees are skipped so that each basis has this many times the terms of the last. That matters in few germs."""
 
 
 def galerkin_series(
@@ -71,7 +71,7 @@ def _degrees(germs: int, first: int, most_terms: int) -> Iterator[int]:
         terms = basis_size(germs, degree)
         if terms > most_terms:
             return
-        if terms >= _TERM_GROWTH * last_terms or germs > 1:
+        if terms >= _TERM_GROWTH * last_terms:
             last_terms = terms
             yield degree
 

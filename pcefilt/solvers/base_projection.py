@@ -22,8 +22,9 @@ class Projection:
     """Moves an expansion through time and predicts its readings. Compiled filters call it through `workspace`.
 
     An expansion has a row for each variable of the dynamics and a column for each term of `basis`. A parameter is in
-    the coordinate of its transform. A state is too while ``at_prior``, and from then on in that of its link. If the
-    model has process noise, the last germs, one for each state, are Hermite germs that take it up.
+    the coordinate of its transform, such as the logarithm for a lognormal prior. A state is too while ``at_prior``, and
+    from then on in that of its *link*, the transform that keeps it within its bounds. If the model has process noise,
+    the last germs, one for each state, are Hermite germs that take it up.
 
     Attributes
     ----------
@@ -128,5 +129,6 @@ class Projection:
             self.workspace.set(status=FAILED_IN_PYTHON)
 
     def _fill_starts(self) -> None:
+        """Put the initial values that follow from the parameters into the expansion."""
         time, inputs = self.workspace.known_at(0.0)
         self._expansion[:] = with_starts(self.dynamics, self._expansion, self.basis, self.transforms, time, inputs)

@@ -147,7 +147,10 @@ class Solver(ABC):
         return solution
 
     def begin_path(self, end: float) -> None:  # noqa: B027
-        """Promise that all calls of `advance` take one point along one path, up to the time `end`."""
+        """Promise that all calls of `advance` take one point along one path, up to the time `end`.
+
+        A solver may then keep its step from one call to the next.
+        """
 
     @abstractmethod
     def advance(

@@ -37,9 +37,9 @@ def probed_slopes(
         change = (moved[:, 1:] - moved[:, :1]) / reach - identity
         if np.abs(np.linalg.eigvals(change)).max() < _NEAR_IDENTITY:
             # log(I + X) = ∫ X·(I + t·X)⁻¹ dt over (0, 1). SciPy's logm draws on NumPy's global random state.
-            nodes, weights = LEGENDRE.gauss(_GAUSS_POINTS)  # of a uniform variable with unit variance
+            nodes, gauss_weights = LEGENDRE.gauss(_GAUSS_POINTS)  # of a uniform variable with unit variance
             terms = np.linalg.solve(identity + (0.5 + nodes[:, None, None] / np.sqrt(12)) * change, change[None])
-            return np.tensordot(weights, terms, 1) / duration
+            return np.tensordot(gauss_weights, terms, 1) / duration
     return change / duration
 
 

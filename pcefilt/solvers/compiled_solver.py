@@ -88,7 +88,7 @@ class _PathWorkspace(_PointWorkspace):
     def _implicit_method(self, block_count: int, block_size: int) -> Callable[..., int]:
         if self.equations.has_tangents:
             block_size //= 2
-        elif self.equations.jumps:  # A step of the Rosenbrock method can stall just short of a jump.
+        elif self.equations.is_discontinuous:  # A step of the Rosenbrock method can stall just short of a jump.
             return super()._implicit_method(block_count, block_size)
         entries = tuple((row, column) for row, column in self.equations.jacobian if row < block_size)
         pattern = pattern_of_factors(block_size, entries)
@@ -165,7 +165,7 @@ class CompiledSolver(Solver):
             self._note_cause(set(solution.status[columns].tolist()))
 
     def _note_cause(self, outcomes: set[int]) -> None:
-        if self._equations.jumps and STEP_TOO_SMALL in outcomes and self._has_turned_stiff():
+        if self._equations.is_discontinuous and STEP_TOO_SMALL in outcomes and self._has_turned_stiff():
             self.cause = "it blew up, or was too stiff for a jump in its equations (smooth the jump with tanh)"
         causes = {
             TOO_MANY_STEPS: "the integrator ran out of steps",
@@ -203,7 +203,7 @@ class CompiledSolver(Solver):
 
         Until the path turns stiff, each interval begins afresh, so the states are the same as without this promise.
         """
-        if not (self.dynamics.process_noise.germs or self._equations.jumps):
+        if not (self.dynamics.process_noise.germs or self._equations.is_discontinuous):
             self._path_end = end
             self._movers[1] = _PathWorkspace(self.dynamics, 1)
 

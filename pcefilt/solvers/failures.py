@@ -50,15 +50,16 @@ def explain_failure(outcome: int, workspace: ModelWorkspace) -> str:
     undefined = _undefined_in_dynamics(workspace)
     if outcome == TOO_MANY_STEPS and not undefined:
         return (
-            "The integrator ran out of steps. If the model is stiff use integrator=pf.Implicit(); if the times are "
-            "far apart raise its max_steps, or add times in between."
+            f"The integrator ran out of steps, of which it may take {workspace.control['max_steps']:,} between two "
+            "times. If the model is stiff, use integrator=pf.Implicit(). If the times are far apart, raise the "
+            "integrator's max_steps, or add times in between."
         )
     causes = []
     if isinstance(dynamics.integrator, RK4) and not dynamics.model.is_discrete:
         causes.append(
             f"the step dt={dynamics.integrator.dt:g} is too long (shorten it, or for a stiff model use pf.Implicit())"
         )
-    if workspace.equations.jumps and (workspace.control["is_stiff"] or workspace.control["forced_steps"]):
+    if workspace.equations.is_discontinuous and (workspace.control["is_stiff"] or workspace.control["forced_steps"]):
         causes.append(
             "the model is too stiff for a jump in its equations (smooth the jump, for instance with tanh in place of "
             "sign or Piecewise)"

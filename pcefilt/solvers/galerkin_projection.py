@@ -11,15 +11,16 @@ from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.runtime.errors import DivergenceError
 from pcefilt.solvers.base_projection import Projection
-from pcefilt.solvers.codegen.kernels import Kernel, galerkin_kernel, node_kernel
-from pcefilt.solvers.codegen.triple_tables import all_groups, half_groups, mirror_terms, triple_table
+from pcefilt.solvers.codegen.galerkin_kernels import galerkin_kernel, node_kernel
+from pcefilt.solvers.codegen.kernels import Kernel
+from pcefilt.solvers.codegen.triple_tables import all_groups, half_groups, mirror_terms, triple_table, triples_by_term
 from pcefilt.solvers.dynamics import Dynamics
 from pcefilt.solvers.failures import explain_failure
 from pcefilt.solvers.model_workspace import ModelWorkspace
 from pcefilt.solvers.propagators import GALERKIN, Quadrature
-from pcefilt.solvers.stepping import flow
+from pcefilt.solvers.stepping import flow, products
 from pcefilt.solvers.stepping.context import FAILED_IN_PYTHON
-from pcefilt.solvers.stepping.nodes import pack_transforms
+from pcefilt.solvers.stepping.nodes import germs_of_terms, pack_transforms
 
 # A caller may count polls as its measure of effort, so there is one for every 128 explicit steps.
 _EVALUATIONS_PER_POLL = 768
@@ -32,10 +33,8 @@ class _GalerkinWorkspace(ModelWorkspace):
     def __init__(self, dynamics: Dynamics, basis: Basis, transforms: tuple[Transform, ...], unroll: bool) -> None:
         super().__init__(dynamics, basis.size, dynamics.process_noise)
         self._unrolled_basis = basis if unroll else None
-        triples, values = triple_table(basis)
-        self.tables.set(triples=triples, triple_values=values, triple_count=len(values), mirror=mirror_terms(basis))
-        self.tables.part("all_groups").set(**all_groups(basis)._asdict())
-        self.tables.part("half_groups").set(**half_groups(basis)._asdict())
+        self._basis = basis
+        self.products.set(triple_count=len(triple_table(basis)[1]), **triples_by_term(basis)._asdict())
         needs_no_conversion = transforms == dynamics.links + (Transform(),) * len(self.parameters)
         watches_unknowns = sp.Tuple(*self.equations.indicators).has(*self.symbols.unknowns)
         if watches_unknowns or not (needs_no_conversion and self.equations.is_polynomial):
@@ -54,12 +53,27 @@ class _GalerkinWorkspace(ModelWorkspace):
             to_nodes=design.polynomials,
             from_nodes=design.polynomials * design.weights,
             parameter_nodes=np.zeros((len(self.parameters), nodes)),
+            germs_of_term=germs_of_terms(basis),
             conversions=conversions,
             curves=curves,
         )
 
     def _kernel(self, expressions: tuple[sp.Expr, ...], are_rates: bool) -> Kernel:
-        return galerkin_kernel(expressions, self.symbols, self._unrolled_basis, are_rates=are_rates)
+        kernel = galerkin_kernel(expressions, self.symbols, self._unrolled_basis, are_rates=are_rates)
+        if kernel.reads_triple_tables and not self.products["multiply"]:
+            self._link_products(self._basis)
+        return kernel
+
+    def _link_products(self, basis: Basis) -> None:
+        self.products.part("all_groups").set(**all_groups(basis)._asdict())
+        self.products.part("half_groups").set(**half_groups(basis)._asdict())
+        self.products.reserve("lanes", products.BLOCKS * products.LANES * basis.size)
+        self.products.set(
+            multiply=products.multiply,
+            finish=products.finish,
+            mirror=mirror_terms(basis),
+            rows=np.zeros(products.LANES),
+        )
 
     def _indicator_kernel(self, expressions: tuple[sp.Expr, ...]) -> tuple[Kernel, int]:
         return node_kernel(expressions, self.symbols), max(self.tables["node_count"], 1)

@@ -64,11 +64,14 @@ class ModelWorkspace(Workspace, ABC):
         """Return the `states` and the parameters at the points or nodes at which the model is evaluated."""
 
     def link_model(self, drift: tuple[sp.Expr, ...]) -> None:
+        """Compile the rates, and nest the integrator in the layers that this model needs. `stepping` lists them."""
         size = self["vector_size"]
         self.reserve("stages", STAGE_VECTORS * size)
         self.evidence.reserve("vector", size)
-        self.model.set(drift=self._with_infusions(self.compiled(drift, are_rates=True)), jumps=self.equations.jumps)
-        self.model.set(derivative=self._derivative())
+        self.model.set(
+            drift=self._with_infusions(self.compiled(drift, are_rates=True)),
+        )
+        self.model.set(derivative=self._derivative(), is_discontinuous=self.equations.is_discontinuous)
         work = round(_CALL_WORK + self._call_work) * _SLOWNESS  # a whole number, so that sums of it are exact
         self.effort.set(evaluation_work=work)
         stepper = self._stepper()
@@ -81,7 +84,7 @@ class ModelWorkspace(Workspace, ABC):
         self.model.reserve("values", len(expressions) * self._width)
         self.model.reserve("scratch", kernel.scratch_size(self._width, nodes))
         if are_rates:
-            self._call_work += kernel.work(self._width, nodes, self.tables["triple_count"])
+            self._call_work += kernel.work(self._width, nodes, self.products["triple_count"])
         return kernel.function
 
     def _derivative(self) -> Callable[..., None]:
@@ -104,6 +107,7 @@ class ModelWorkspace(Workspace, ABC):
         )
 
     def _stepper(self) -> Callable[..., int]:
+        """Return the function that crosses a smooth stretch by the user's integrator. A new scheme is linked here."""
         integrator = self.dynamics.integrator
         if self["discrete"]:
             return explicit.iterate_map
@@ -122,7 +126,7 @@ class ModelWorkspace(Workspace, ABC):
             self.control.set(always_stiff=True)
             self._prepare_implicit()
         else:
-            self.control.set(explicit=explicit.dormand_prince)
+            self.control.set(explicit=explicit.dormand_prince, explicit_order=explicit.ORDER)
         self._link_indicators()
         return integrate_adaptively
 
@@ -213,7 +217,7 @@ class ModelWorkspace(Workspace, ABC):
                 before=np.zeros(self.states.size),
                 points=np.zeros(2 * self.states.size),
                 memory=np.zeros(orbits.MEMORY_ROWS * self.states.size),
-                standings=np.zeros(self._width),
+                search_outcomes=np.zeros(self._width),
             )
         return doses.integrate_with_doses
 

@@ -26,7 +26,7 @@ class Orbits:
                 "have. Start it from pf.propagate(model, prior, times).initial."
             )
         self._solver = solver_of(replace(dynamics, regimen=Regimen(cycle.trains)))
-        self._client = solver or solver_of(replace(dynamics, precise=True))
+        self._caller = solver or solver_of(replace(dynamics, precise=True))
         self._rows = Rows(np.array(cycle.times), np.zeros((len(cycle.times), 0)), np.array(cycle.inputs))
         free = {start.name for start in dynamics.starts if start.is_steady}
         self._is_free = np.array([name in free for name in dynamics.model.states], dtype=np.int64)
@@ -34,18 +34,18 @@ class Orbits:
     def __call__(self, values: np.ndarray) -> np.ndarray:
         """Return the states on the orbit, from the ``(variables, points)`` guesses and parameters, or NaN for none."""
         solver = self._solver
-        solver.tolerance = self._client.tolerance
+        solver.tolerance = self._caller.tolerance
         states, parameters = solver.departures(values)
         guesses = np.array(states.T, order="C")
         ends = np.empty(guesses.shape)
         memory = np.zeros((len(guesses), MEMORY_ROWS, len(states)))
-        standings = np.full(len(guesses), SEARCHING)
+        outcomes = np.full(len(guesses), SEARCHING)
         work_before = solver.work
         for number in range(MOST_PERIODS):
-            left = standings == SEARCHING
+            left = outcomes == SEARCHING
             if not left.any():
                 break
             ends[left] = solver.solve(guesses[left].T, parameters[:, left], self._rows).states[-1].T
-            improve_all(guesses, ends, self._is_free, memory, standings, number, solver.tolerance)
-        self._client.work += solver.work - work_before
-        return np.where(standings == FOUND, by_row(solver.links, guesses.T), np.nan)
+            improve_all(guesses, ends, self._is_free, memory, outcomes, number, solver.tolerance)
+        self._caller.work += solver.work - work_before
+        return np.where(outcomes == FOUND, by_row(solver.links, guesses.T), np.nan)

@@ -19,21 +19,16 @@ __all__ = ["Projection", "can_project", "check_can_project", "projection_of"]
 
 
 def can_project(dynamics: Dynamics) -> bool:
-    """Return whether the model has a Galerkin system.
-
-    A black box has none. Nor has a model that can slide along a jump, or whose events or switches come at times that
-    depend on the unknowns.
-    """
-    return dynamics.structure.has_galerkin_system
+    """Return whether the model has a Galerkin system."""
+    return not dynamics.structure.galerkin_obstacle
 
 
 def check_can_project(dynamics: Dynamics) -> None:
     """Refuse a model without a Galerkin system, for which the user has asked."""
     if not can_project(dynamics):
         raise ModelError(
-            "This model has no Galerkin system, as it is a black box, or slides along a jump, or has events or "
-            "switches at uncertain times, or doses at such times or with SS. Without propagator=pf.Galerkin(), pcefilt "
-            "runs such a model at points."
+            f"This model has no Galerkin system, as {dynamics.structure.galerkin_obstacle}. Forecasts and filters run "
+            "such a model at points, if propagator=pf.Galerkin() is left out."
         )
 
 

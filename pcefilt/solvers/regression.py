@@ -38,7 +38,7 @@ class Regression(NonIntrusive):
     tolerance : float
         The validation error, in standard deviations of an output, past which to warn.
     seed : int
-        Of the points. The same seed gives the same result.
+        It chooses the points. The same seed gives the same result.
     executor : concurrent.futures.Executor, optional
         Where to run a black box.
 
@@ -105,18 +105,13 @@ def _points(basis: Basis, runs: int, seed: int, sparse: bool) -> tuple[np.ndarra
     return candidates[best], basis.evaluate(candidates[best]), projectors[best]
 
 
-def latin_hypercube(size: int, count: int, rng: np.random.Generator, *, centred: bool) -> np.ndarray:
-    """Return ``(count, size)`` points in the unit cube, in the middle of their cells or anywhere in them."""
+def _scattered_points(basis: Basis, runs: int, rng: np.random.Generator) -> np.ndarray:
+    """Draw a Latin hypercube. The node nearest the centre comes first, as angles are unwrapped about it."""
     from scipy.stats import qmc
 
-    sampler = qmc.LatinHypercube(size, scramble=not centred)
+    sampler = qmc.LatinHypercube(len(basis.families), scramble=False)
     sampler.rng = rng  # SciPy's releases differ in the argument's name, and in how they derive a stream from it
-    return sampler.random(count)
-
-
-def _scattered_points(basis: Basis, runs: int, rng: np.random.Generator) -> np.ndarray:
-    """Draw the nodes. The one nearest the centre comes first, as angles are unwrapped about it."""
-    normals = normal_quantile(latin_hypercube(len(basis.families), runs, rng, centred=True).T)
+    normals = normal_quantile(sampler.random(runs).T)
     return from_normals(basis.families, normals[:, np.argsort(np.sum(normals**2, axis=0))])
 
 

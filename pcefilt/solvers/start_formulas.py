@@ -14,12 +14,12 @@ from pcefilt.modelling.base_model import BaseModel
 from pcefilt.modelling.starts import Start, balances, orbit_period
 from pcefilt.modelling.symbols import real_symbol
 from pcefilt.solvers.codegen.gradient import Gradient
+from pcefilt.solvers.equilibria import come_to_rest
 from pcefilt.solvers.runs import as_rows
-from pcefilt.solvers.steady import come_to_rest
 
 
 class StartFormulas:
-    """The `starts` of a model as a function. Of a start that a run of the model finds, it gives the guess.
+    """The `starts` of a model as a function. Where a run must find the start, it gives the first guess.
 
     Attributes
     ----------

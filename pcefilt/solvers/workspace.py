@@ -42,6 +42,7 @@ class Workspace(Fields):
     pulses: Fields
     events: Fields
     doses: Fields
+    products: Fields
     tables: Fields
     noise: Fields
     flow: Fields

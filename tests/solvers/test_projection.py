@@ -39,6 +39,12 @@ def test_the_method_is_what_really_runs(model):
     assert project(model, pf.Regression())[0].method == "regression"
 
 
+@pytest.mark.parametrize(("model", "cause"), [(BLACK_BOX, "black box"), (SLIDING, "slide"), (BOUNCING, "an event")])
+def test_a_refused_galerkin_projection_names_its_cause(model, cause):
+    with pytest.raises(pf.ModelError, match=f"no Galerkin system, as .*{cause}"):
+        project(model, pf.Galerkin())
+
+
 @pytest.mark.parametrize("propagator", [pf.Galerkin(), pf.Quadrature()])
 def test_work_grows_with_the_time_and_the_degree_and_stops_at_its_limit(propagator):
     def work(degree, stop):

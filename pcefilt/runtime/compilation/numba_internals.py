@@ -154,16 +154,6 @@ def emit_signal_check(target: Any, builder: ir.IRBuilder) -> None:
             target.call_conv.return_exc(builder)
 
 
-@contextlib.contextmanager
-def emit_loop(builder: ir.IRBuilder, start: ir.Value, stop: ir.Value) -> Iterator[ir.Value]:
-    """Make the instructions that are emitted within this context the body of a loop, and yield its index."""
-    with _needed_for("loops"):
-        from numba.core.cgutils import for_range
-
-    with for_range(builder, stop, start=start) as loop:
-        yield loop.index
-
-
 def forward_members(kind: type) -> None:
     """Let a value of the numba type `kind`, which points to a named tuple of type ``target``, read its members."""
     with _needed_for("passing tuples by reference"):

@@ -21,7 +21,7 @@ from pcefilt.solvers.codegen.gradient import Gradient
 from pcefilt.solvers.codegen.indicators import Indicators, crossing_gaps, indicators_of, is_plain
 from pcefilt.solvers.codegen.jumps import jumps_in
 from pcefilt.solvers.codegen.kernels import Symbols
-from pcefilt.solvers.codegen.regimes import Break, changes_smoothly, jumps_of, parts_of, timed_switches
+from pcefilt.solvers.codegen.regimes import Break, changes_smoothly, discontinuities_of, parts_of, timed_switches
 from pcefilt.solvers.codegen.scalar_code import FiniteOrZero, Unwrapped
 from pcefilt.solvers.codegen.sliding import with_sliding
 from pcefilt.solvers.codegen.structure import Structure
@@ -175,8 +175,8 @@ class Equations(Structure):
         lookups = (part for part in parts_of(self._rates, self._states) if isinstance(part, Lookup))
         return any(self.tables[lookup.args[1]].kind == kind for lookup in lookups)
 
-    def _jumps_in(self, symbols: frozenset[sp.Symbol]) -> bool:
-        return self._reads_table_at_states("hold") or any(map(jumps_of, parts_of(self._rates, symbols)))
+    def _is_discontinuous_in(self, symbols: frozenset[sp.Symbol]) -> bool:
+        return self._reads_table_at_states("hold") or any(map(discontinuities_of, parts_of(self._rates, symbols)))
 
     @cached_property
     def is_polynomial(self) -> bool:
@@ -197,7 +197,7 @@ class Equations(Structure):
 
     @cached_property
     def has_kinks(self) -> bool:  # type: ignore[override]
-        if self._jumps_in(self._unknowns) or self._reads_table_at_states("linear"):
+        if self._is_discontinuous_in(self._unknowns) or self._reads_table_at_states("linear"):
             return True
         return not self._is_within(sp.Tuple(*self.drift).atoms(sp.Abs, sp.Min, sp.Max), 0)
 
@@ -206,18 +206,26 @@ class Equations(Structure):
         return not self.has_kinks
 
     @property
-    def has_galerkin_system(self) -> bool:  # type: ignore[override]
-        return not (self.may_slide or self.runs_singly or self._doses_need_points)
+    def galerkin_obstacle(self) -> str:  # type: ignore[override]
+        if self.may_slide:
+            return "a state can slide along a jump in its equations"
+        if self.runs_singly:
+            return "the time of an event or of a switch depends on the states or on an uncertain parameter"
+        if self.conditions:
+            return "an event has a condition in place of a time"
+        if self._doses_need_points:
+            return "a dose has SS, or a time that depends on an uncertain parameter"
+        return ""
 
     @cached_property
-    def jumps(self) -> bool:
-        """Whether the right-hand side is discontinuous in a state."""
-        return self._jumps_in(self._states)
+    def is_discontinuous(self) -> bool:
+        """Whether the right-hand side jumps as a function of a state."""
+        return self._is_discontinuous_in(self._states)
 
     @cached_property
     def drift_at_points(self) -> tuple[sp.Expr, ...]:
         """The drift of a point, which can rest on a jump as the coefficients of an expansion cannot."""
-        return with_sliding(self.drift, self.symbols) if self.jumps and not self._discrete else self.drift
+        return with_sliding(self.drift, self.symbols) if self.is_discontinuous and not self._discrete else self.drift
 
     @property
     def may_slide(self) -> bool:
@@ -226,7 +234,7 @@ class Equations(Structure):
     @cached_property
     def runs_singly(self) -> bool:
         """Whether each point has its own times to stop at."""
-        return bool(self.conditions) or not self._is_within((switch.value for switch in self.switches), 0)
+        return not self._is_within([*self.conditions, *(switch.value for switch in self.switches)], 0)
 
     @property
     def _timed_conditions(self) -> list[sp.Basic]:

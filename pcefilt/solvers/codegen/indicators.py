@@ -23,7 +23,7 @@ import sympy as sp
 
 from pcefilt.modelling.tables import Lookup, Table
 from pcefilt.solvers.codegen.galerkin_plan import polynomial_degree
-from pcefilt.solvers.codegen.regimes import SIGN, WAVES, jumps_of, parts_of, switches_of
+from pcefilt.solvers.codegen.regimes import SIGN, WAVES, discontinuities_of, parts_of, switches_of
 from pcefilt.solvers.codegen.scalar_code import CopySign, KnotsReached, partial_derivative
 
 _FLATTENING = (sp.exp, sp.erf, sp.erfc, sp.atan, sp.acot, sp.sinc, sp.sinh, sp.cosh, sp.tanh, sp.coth, sp.sech, sp.csch)
@@ -102,7 +102,7 @@ def _turns(table: Table) -> bool:
 def _angles(parts: list[sp.Basic]) -> list[sp.Expr]:
     """Return the argument of each periodic function, in radians or in half periods."""
     radians = [part.args[0] for part in parts if part.func in (*WAVES, sp.sinc)]
-    return radians + [2 * each.value for part in parts for each in jumps_of(part) if each.kind != SIGN]
+    return radians + [2 * each.value for part in parts for each in discontinuities_of(part) if each.kind != SIGN]
 
 
 def _smooth_gaps(part: sp.Basic, varying: frozenset[sp.Symbol], states: frozenset[sp.Symbol]) -> Iterator[sp.Expr]:

@@ -47,7 +47,7 @@ def parts_of(expressions: Iterable[sp.Basic], symbols: frozenset[sp.Symbol]) -> 
     return [part for part in dict.fromkeys(parts) if part.args and part.free_symbols & symbols]
 
 
-def jumps_of(part: sp.Basic) -> list[Break]:
+def discontinuities_of(part: sp.Basic) -> list[Break]:
     """Return where the outermost operation of `part` jumps."""
     if isinstance(part, Relational):
         return [Break(SIGN, part.lhs - part.rhs)]
@@ -75,7 +75,7 @@ def switches_of(part: sp.Basic) -> list[Break]:
         return [Break(SIGN, a - b) for a, b in combinations(part.args, 2)]
     if isinstance(part, sp.Abs | sp.atan2):
         return [Break(SIGN, value) for value in part.args]
-    return jumps_of(part)
+    return discontinuities_of(part)
 
 
 def _breaks_of(part: sp.Expr) -> list[Break]:

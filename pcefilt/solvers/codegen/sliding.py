@@ -12,7 +12,7 @@ import sympy as sp
 
 from pcefilt.solvers.codegen.jumps import rate_of
 from pcefilt.solvers.codegen.kernels import INTERVAL, TOLERANCE, Symbols
-from pcefilt.solvers.codegen.regimes import SIGN, jumps_of, parts_of
+from pcefilt.solvers.codegen.regimes import SIGN, discontinuities_of, parts_of
 from pcefilt.solvers.codegen.scalar_code import Sliding, partial_derivative
 
 _MOST_NESTED = 3  # jumps in one equation, as each makes it several times longer
@@ -47,7 +47,7 @@ def surfaces_of(expressions: Iterable[sp.Basic], symbols: frozenset[sp.Symbol]) 
     """
     found: dict[sp.Expr, dict[sp.Basic, int]] = {}
     for part in parts_of(expressions, symbols):
-        for kind, value in jumps_of(part):
+        for kind, value in discontinuities_of(part):
             if kind == SIGN and value.has(*symbols):
                 direction = -1 if value.could_extract_minus_sign() else 1
                 found.setdefault(direction * value, {})[part] = direction

@@ -24,8 +24,8 @@ class Structure:
         The process noise is independent of the unknowns.
     has_kinks : bool
         The drift is known to jump or to have a kink, as a function of the unknowns.
-    has_galerkin_system : bool
-        The coefficients of an expansion obey equations of their own.
+    galerkin_obstacle : str
+        Why the coefficients of an expansion obey no equations of their own. It is empty if they do.
     has_tangents : bool
         The second half of the states are the changes of the first half, as in `sensitivities.tangent_model`.
     noise_pairs : sequence of (int, int)
@@ -36,7 +36,7 @@ class Structure:
     has_linear_sensors = False
     has_constant_noise = False
     has_kinks = False
-    has_galerkin_system = False
+    galerkin_obstacle = "it is a black box"
     has_tangents = False
     noise_pairs: Sequence[tuple[int, int]] = ()
     events: Sequence[Jump] = ()

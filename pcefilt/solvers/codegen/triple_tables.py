@@ -9,9 +9,7 @@ import numpy as np
 
 from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.algebra.polynomials.triples import symmetric_triples
-
-STRIDE = 4
-"""The factor on the terms in `Groups.pairs`. A CPU then addresses a vector of four doubles in one instruction."""
+from pcefilt.solvers.stepping.products import PAIR_BITS
 
 _SAME_VALUE = 1e-14  # Triples that differ by less than this share differ only by rounding.
 
@@ -37,13 +35,17 @@ class Groups(NamedTuple):
     group_bounds : (groups + 1,) array of int
         Where the pairs of each group start, and where the last of them end.
     pairs : (triples,) array of int
-        The other two terms of each triple, times `STRIDE`. Each number holds both, in 32 bits each, to spare the cache.
+        The other two terms of each triple, in one number as `PAIR_BITS` describes.
     """
 
     term_bounds: np.ndarray
     weights: np.ndarray
     group_bounds: np.ndarray
     pairs: np.ndarray
+
+
+def _packed(j: np.ndarray, k: np.ndarray) -> np.ndarray:
+    return j + (k << PAIR_BITS)
 
 
 def _grouped(indices: np.ndarray, weights: np.ndarray, terms: int) -> Groups:
@@ -54,7 +56,7 @@ def _grouped(indices: np.ndarray, weights: np.ndarray, terms: int) -> Groups:
     has_new_weight = np.abs(np.diff(weights, prepend=0.0)) > _SAME_VALUE * np.abs(weights)
     starts = np.flatnonzero(has_new_first | has_new_weight)
     term_bounds = np.searchsorted(indices[starts, 0], np.arange(terms + 1))
-    pairs = (STRIDE * indices[:, 1:]).astype(np.int32).ravel().view(np.int64)
+    pairs = _packed(indices[:, 1], indices[:, 2])
     return Groups(term_bounds, weights[starts], np.append(starts, len(weights)), pairs)
 
 
@@ -62,6 +64,31 @@ def _grouped(indices: np.ndarray, weights: np.ndarray, terms: int) -> Groups:
 def all_groups(basis: Basis) -> Groups:
     """Return all of `triple_table` in groups."""
     return _grouped(*triple_table(basis), basis.size)
+
+
+class TriplesByTerm(NamedTuple):
+    """Each triple under each of its three terms.
+
+    Attributes
+    ----------
+    bounds : (terms + 1,) array of int
+        Where the triples of each term start, and where the last of them end.
+    pairs, weights : (3 · triples,) array
+        The other two terms of each triple, as in `Groups`, and its weight.
+    """
+
+    bounds: np.ndarray
+    pairs: np.ndarray
+    weights: np.ndarray
+
+
+@cache
+def triples_by_term(basis: Basis) -> TriplesByTerm:
+    indices, weights = triple_table(basis)
+    i, j, k = np.vstack([np.roll(indices, shift, axis=1) for shift in range(3)]).T
+    order = np.lexsort((k - j, i))  # Neighbours then add to different terms, so one need not wait for the other.
+    bounds = np.searchsorted(i[order], np.arange(basis.size + 1))
+    return TriplesByTerm(bounds, _packed(j, k)[order], np.tile(weights, 3)[order])
 
 
 @cache
@@ -81,10 +108,10 @@ def mirror_terms(basis: Basis) -> np.ndarray:
 
 @cache
 def half_groups(basis: Basis) -> Groups:
-    """Return one of each triple and its mirror image, with the weight of both."""
+    """Return one of each triple and its mirror image. One that is its own image counts half, as it is met twice."""
     indices, weights = triple_table(basis)
     shape = (basis.size,) * 3
     own = np.ravel_multi_index(tuple(indices.T), shape)
     image = np.ravel_multi_index(tuple(np.sort(mirror_terms(basis)[indices], axis=1).T), shape)
-    weights = np.where(own == image, weights, 2 * weights)
+    weights = np.where(own == image, weights / 2, weights)
     return _grouped(indices[own <= image], weights[own <= image], basis.size)

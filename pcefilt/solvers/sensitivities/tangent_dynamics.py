@@ -27,9 +27,9 @@ class TangentEquations(Equations):
         self._before_links = original._before_links  # The changes have no pulses of their own.
 
     @cached_property
-    def jumps(self) -> bool:
+    def is_discontinuous(self) -> bool:
         """Whether the rate of a state is discontinuous. That of a change is so at any kink, but cannot chatter."""
-        return self._original.jumps
+        return self._original.is_discontinuous
 
     @cached_property
     def drift_at_points(self) -> tuple[sp.Expr, ...]:

@@ -21,7 +21,7 @@ from pcefilt.modelling.symbols import real_symbol
 from pcefilt.modelling.tables import Lookup
 from pcefilt.solvers.codegen.equations import flow_in_link, link_slope, map_in_link, to_coordinate
 from pcefilt.solvers.codegen.kernels import INTERVAL, TOLERANCE
-from pcefilt.solvers.codegen.regimes import FLOOR, jumps_of, parts_of
+from pcefilt.solvers.codegen.regimes import FLOOR, discontinuities_of, parts_of
 from pcefilt.solvers.codegen.rounding import size_of_terms
 from pcefilt.solvers.codegen.scalar_code import CrossingShift, InputSlope
 from pcefilt.solvers.codegen.sliding import on_side, surfaces_of
@@ -58,7 +58,7 @@ def has_tangent_model(model: SymbolicModel, uncertain: Sequence[str]) -> bool:
     moving = set(map(real_symbol, [model.time or "", *model.inputs]))
     for part in parts_of([*model.equations.values(), *_conditions(model)], frozenset(states | parameters)):
         is_held = isinstance(part, Lookup) and part.args[1].kind == "hold"
-        repeats = any(each.kind == FLOOR for each in jumps_of(part))
+        repeats = any(each.kind == FLOOR for each in discontinuities_of(part))
         if (is_held or repeats or isinstance(part, sp.atan2 | sp.arg)) and part.free_symbols & (states | moving):
             return False
     return True

@@ -2,7 +2,9 @@
 
 A method is a function ``(context, time, step)`` that attempts one step from ``context.vector``. It leaves the end of
 the step in `TRIAL`, the slope there in `END_SLOPE` if it needs that for the next step, and its error in
-``context.attempt``. It also samples the indicators of pulses at one of its stages.
+``context.attempt``. It also samples the indicators of pulses at one of its stages. The slope at the start is in the
+first of ``context.stages``, which has room for the seven slopes up to `END_SLOPE`. `explicit.dormand_prince` is a short
+example.
 """
 
 from __future__ import annotations
@@ -40,6 +42,7 @@ _BLOWN_UP = 1e270  # the square of a state that is about to overflow
 
 @internal
 def forget_steps(context: Context) -> None:
+    """Let the next stretch choose its first step and its method afresh."""
     context.control.next_step = 0.0
     context.control.is_stiff = context.control.always_stiff
 
@@ -91,11 +94,12 @@ def _step_factor(context: Context, error: float, order: float) -> float:
 
 @internal
 def _take_steps(context: Context, start: float, stop: float) -> int:
+    """Step to `stop` by one method, unless it fails or the model turns stiff."""
     control = context.control
     attempt = context.attempt
     span = stop - start
     method = control.implicit if control.is_stiff else control.explicit
-    order = control.implicit_order if control.is_stiff else 5.0
+    order = control.implicit_order if control.is_stiff else control.explicit_order
     proposal = control.next_step or (_FIRST_STIFF_STEP * span if control.is_stiff else span)
     forced_step = 0.0  # a step this short is accepted whatever its error
     time_scale = span
@@ -131,7 +135,7 @@ def _take_steps(context: Context, start: float, stop: float) -> int:
             time = attempt.time = end
             is_stiff = attempt.stiff_steps >= _STIFF_STEPS
             is_long = stop - time + control.time_ahead > _STEPS_TO_SWITCH * step
-            if is_stiff and is_long and not context.model.jumps:
+            if is_stiff and is_long and not context.model.is_discontinuous:
                 return TURNED_STIFF
         elif step <= max(forced_step, 1e-15 * time, 1e-30 * span) or _has_blown_up(context):
             return STEP_TOO_SMALL
@@ -139,10 +143,10 @@ def _take_steps(context: Context, start: float, stop: float) -> int:
             rejections += 1
         proposal = following
 
-        if number % PATIENCE == PATIENCE - 1:
+        if number % PATIENCE == PATIENCE - 1:  # At the recent pace, will the steps that are left reach the stop?
             pace = (time - milestone) / PATIENCE
             left = stop - time
-            if context.model.jumps and not control.is_stiff:
+            if context.model.is_discontinuous and not control.is_stiff:
                 # The explicit method copes better with jumps, so it is kept unless it would run out of steps.
                 if pace * (control.max_steps - number) < 2.0 * left:
                     if attempt.stiff_steps >= _STIFF_STEPS:

@@ -29,6 +29,7 @@ Integers = Annotated[int, "int64"]  # an array, for `integers`
 Expressions = Annotated[int, "expressions"]  # a compiled function, for `call_expressions`
 Span = Annotated[int, "span"]  # a compiled function, for `call_span`
 Action = Annotated[int, "action"]  # a compiled function, for `call_action`
+Product = Annotated[int, "product"]  # a compiled function, for `call_product`
 Hook = Annotated[int, "hook"]  # a Python function, for `call_python`
 
 
@@ -44,7 +45,7 @@ class Kernels(Struct):
     values: Doubles  # the output of the Jacobian, or of another kernel whose result is used at once
     known: Doubles  # the parameters that are plain numbers, and the tables
     scratch: Doubles
-    jumps: bool  # the drift is discontinuous in a state
+    is_discontinuous: bool  # the drift jumps as a function of a state
     is_autonomous: bool  # between two switches, the drift does not depend on the time
 
 
@@ -77,9 +78,10 @@ class Control(Struct):
     stepper: Span  # the integrator itself
     integrate: Span  # the integrator, made to stop at the model's switches and events
     explicit: Span  # attempts one step
-    implicit: Span
+    implicit: Span  # likewise, or zero until it is needed
     prepare_implicit: Hook  # compiles it
-    implicit_order: float  # its error estimate grows like the step to this power
+    explicit_order: float  # the error estimate of the method grows like the step to this power
+    implicit_order: float
     weigh_errors: Action
     weigh_plainly: Action  # what `weigh_errors` builds on in a tangent model
     tolerance: float
@@ -206,7 +208,7 @@ class Doses(Struct):
     before: Doubles  # the states before the search
     points: Doubles  # 2 × width × states: its guesses, and their ends
     memory: Doubles  # see `orbits.improve`
-    standings: Integers
+    search_outcomes: Integers
 
 
 class TripleGroups(Struct):
@@ -218,20 +220,32 @@ class TripleGroups(Struct):
     pairs: Integers
 
 
-class Tables(Struct):
-    """The triple products of a basis, and the quadrature for what is not a polynomial."""
+class Products(Struct):
+    """The triple products of a basis, and the Galerkin products that wait for them. See `stepping.products`."""
 
+    multiply: Product
+    finish: Action
     triple_count: int
-    triples: Integers
-    triple_values: Doubles
     all_groups: TripleGroups
     half_groups: TripleGroups  # one of each triple and its mirror image
     mirror: Integers  # the image of each term
+    bounds: Integers  # this and the next two are a `triple_tables.TriplesByTerm`
+    pairs: Integers
+    weights: Doubles
+    waiting: int  # how many lanes are filled
+    lanes: Doubles
+    rows: Integers  # the row of the scratch memory that each lane's product belongs in
+
+
+class Tables(Struct):
+    """The quadrature of a basis, for what is not a polynomial."""
+
     node_count: int
     to_nodes: Doubles  # terms × nodes: the basis at the nodes
     from_nodes: Doubles  # the same, times the weights
     means_only: bool  # a projection may skip all other terms
     parameter_nodes: Doubles  # the uncertain parameters at the nodes, in their own units
+    germs_of_term: Integers  # a bit for each germ that the term depends on
     conversions: Doubles  # a `nodes.Conversion` for each variable
     curves: Doubles  # the table of each variable's transform, if it has one
 
@@ -307,6 +321,7 @@ class Context(Struct):
     pulses: Pulses
     events: Events
     doses: Doses
+    products: Products
     tables: Tables
     noise: Noise
     flow: Flow
@@ -318,6 +333,7 @@ _SIGNATURES = {
     "expressions": types.none(_CONTEXT, types.float64, DOUBLES, DOUBLES),
     "span": types.int64(_CONTEXT, types.float64, types.float64),
     "action": types.none(_CONTEXT),
+    "product": types.none(_CONTEXT, DOUBLES, DOUBLES, types.int64),
 }
 
 call_expressions = caller(_SIGNATURES["expressions"])
@@ -327,6 +343,10 @@ call_span = caller(_SIGNATURES["span"])
 """Calls ``(context, start, stop) -> outcome``, which covers a stretch of time."""
 
 call_action = caller(_SIGNATURES["action"])
+"""Calls ``(context,)``."""
+
+call_product = caller(_SIGNATURES["product"])
+"""Calls ``(context, left, right, row)``, which is `products.multiply`."""
 
 
 @cache

@@ -1,4 +1,7 @@
-"""Finds where the condition of an event becomes true, for one point, in compiled code.
+"""Finds where the condition of an event becomes true, in compiled code.
+
+It takes one point, or several if no condition depends on the unknowns. The *level* of a condition is positive where it
+holds, and its *gauges* are the numbers that `codegen.jumps.gauges` lists.
 
 After each step, `watch` looks along the cubic through its ends, at a few times and wherever a level turns. The time is
 then found by integrating again, so it is as exact as the integrator.
@@ -59,7 +62,11 @@ def _gauges(context: Context, place: Index, jump: int) -> Pointer:
 
 @internal
 def _read_gauges(context: Context, time: float, vector: Pointer, place: Index) -> None:
-    call_expressions(context.events.gauges, (context, time, vector, _buffer(context, place)))
+    """Put the gauges of the first point into a buffer. If there are other points, they have the same."""
+    values = doubles(context.model.values)
+    call_expressions(context.events.gauges, (context, time, vector, values))
+    for row in range(GAUGES * context.events.count):
+        _buffer(context, place)[row] = values[row * context.width]
 
 
 @internal
@@ -79,7 +86,7 @@ def _look(context: Context, stop: float, time: float, place: Index) -> None:
     fraction = (time - context.events.step_start) / step
     after = doubles(context.vector)
     between = _buffer(context, _BETWEEN)
-    for i in range(context.states):
+    for i in range(context.states * context.width):
         first_slope = step * _buffer(context, _FIRST_SLOPE)[i]
         last_slope = step * _buffer(context, _LAST_SLOPE)[i]
         between[i] = hermite_cubic(_buffer(context, _BEFORE)[i], after[i], first_slope, last_slope, fraction)
@@ -209,6 +216,7 @@ def _locate(context: Context) -> tuple[int, float]:
 
 @addressed
 def integrate_with_conditions(context: Context, start: float, stop: float) -> int:
+    """Integrate from one crossing to the next, and make the jumps whose conditions have become true."""
     events = context.events
     memory = event_memory(context)
     soon = _CROWDED * (context.interval.piece_stop - context.interval.piece_start)

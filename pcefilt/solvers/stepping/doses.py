@@ -1,8 +1,9 @@
 """Gives the doses of a dosing record, in compiled code.
 
 Any number of doses may be under way, and each point has its own lags and durations, so they cannot be the states or
-events of a model that is compiled once. They are a table of `Train`s instead. What is pending follows from the time
-alone, so each dose happens once, however time is cut up. Points that share their steps all stop wherever one must.
+events of a model that is compiled once. They are a table of `Train`s instead, each of which is a row of the
+record with its repeats. What is pending follows from the time alone, so each dose happens once, however time is cut up.
+Points that share their steps all stop wherever one must.
 """
 
 from __future__ import annotations
@@ -155,6 +156,7 @@ def _add_flows(context: Context, number: Index, time: float) -> float:
 
 @internal
 def _give_boluses(context: Context, number: Index, after: float, until: float) -> None:
+    """Add the boluses of a train that arrive `after` one time, up to and at the time `until`."""
     train = _train(context, number)
     terms = _terms(context, number)
     state = shifted(doubles(context.vector), int(train[STATE]) * context.width)
@@ -222,9 +224,9 @@ def _search_orbit(context: Context, number: Index) -> int:
     ends = points[1]
     memory = carray(doubles(doses.memory), (width, orbits.MEMORY_ROWS, count))
     is_free = carray(integers(doses.is_free), (count,))
-    standings = integers(doses.standings)
+    outcomes = integers(doses.search_outcomes)
     for point in range(width):
-        standings[point] = orbits.SEARCHING
+        outcomes[point] = orbits.SEARCHING
         for i in range(count):
             guesses[point, i] = states[i, point]
     for period in range(orbits.MOST_PERIODS):
@@ -235,14 +237,12 @@ def _search_orbit(context: Context, number: Index) -> int:
         for point in range(width):
             for i in range(count):
                 ends[point, i] = states[i, point]
-            if standings[point] == orbits.SEARCHING:
+            if outcomes[point] == orbits.SEARCHING:
                 tolerance = context.control.tolerance
-                standings[point] = orbits.improve(
-                    guesses[point], ends[point], is_free, memory[point], period, tolerance
-                )
-            if standings[point] == orbits.FAILED:
+                outcomes[point] = orbits.improve(guesses[point], ends[point], is_free, memory[point], period, tolerance)
+            if outcomes[point] == orbits.FAILED:
                 return NO_STEADY_STATE
-            if standings[point] == orbits.FOUND:
+            if outcomes[point] == orbits.FOUND:
                 found += 1
             for i in range(count):
                 states[i, point] = guesses[point, i]
@@ -320,6 +320,7 @@ def _model_time(context: Context, elapsed: float) -> float:
 
 @addressed
 def integrate_with_doses(context: Context, start: float, stop: float) -> int:
+    """Integrate from the row of one train to that of the next, under all trains that have begun."""
     doses = context.doses
     time = _model_time(context, start)
     last_time = _model_time(context, stop)
@@ -329,7 +330,7 @@ def integrate_with_doses(context: Context, start: float, stop: float) -> int:
         if not _find_terms(context, doses.ready):
             return INVALID_DOSE
         doses.ready += 1
-    begun = doses.ready
+    begun = doses.ready  # the number of trains whose rows are past
     while begun > 0 and _train(context, begun - 1)[SOLVER_TIME] > time:
         begun -= 1
     while True:

@@ -154,6 +154,7 @@ def _arrive(context: Context) -> int:
 
 @addressed
 def integrate_with_events(context: Context, start: float, stop: float) -> int:
+    """Integrate from one scheduled time to the next, and make the jumps that are due at each."""
     memory = event_memory(context)
     for jump in range(context.events.count):
         memory[PENDING, jump] = 0.0

@@ -28,6 +28,8 @@ from pcefilt.solvers.stepping.vectors import (
     tableau,
 )
 
+ORDER = 5.0
+
 # Dormand and Prince's pair of orders 5 and 4. The last row is the solution, whose slope starts the next step.
 TABLEAU = tableau(
     [],
@@ -60,7 +62,7 @@ def _is_limited_by_stability(context: Context, time: float, step: float) -> bool
     change = stage(context, ERROR)
     add(stage(context, END_SLOPE), -1.0, stage(context, END_SLOPE - 1), change, size)
     is_limited = step * scaled_norm(context, change) > distance
-    if not (is_limited and context.model.jumps):
+    if not (is_limited and context.model.is_discontinuous):
         return is_limited
     # A jump between the two stages looks like a large λ too, but only a true one shows over a shorter distance.
     nearby = difference

@@ -27,6 +27,7 @@ LARGEST = 1e140
 
 @internal
 def begin_interval(context: Context, start: float, stop: float, inputs: np.ndarray, final_inputs: np.ndarray) -> None:
+    """Set the times and the inputs that the kernels see."""
     interval = context.interval
     interval.start = start
     interval.stop = stop

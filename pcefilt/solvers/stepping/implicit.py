@@ -16,6 +16,7 @@ from pcefilt.runtime.compilation.matrices import Index, factorise_lu, solve_lu
 from pcefilt.runtime.compilation.pointers import Pointer, call_python, doubles, integers, shifted
 from pcefilt.solvers.stepping.context import DONE, Context, call_expressions
 from pcefilt.solvers.stepping.lyapunov import covariance_in, mean_value
+from pcefilt.solvers.stepping.products import unpacked
 from pcefilt.solvers.stepping.pulses import sample_stage
 from pcefilt.solvers.stepping.step_control import scaled_norm, weigh_errors
 from pcefilt.solvers.stepping.vectors import (
@@ -98,13 +99,12 @@ def _add_multiplication(context: Context, factor: Pointer, weight: float, matrix
         matrix[term, term] += weight * factor[0]
         matrix[term, 0] += weight * factor[term]
         matrix[0, term] += weight * factor[term]
-    tables = context.tables
-    for number in range(tables.triple_count):
-        triple = shifted(integers(tables.triples), 3 * number)
-        for place in range(3):
-            i = triple[(place + 1) % 3]
-            j = triple[(place + 2) % 3]
-            entry = weight * doubles(tables.triple_values)[number] * factor[triple[place]]
+    products = context.products
+    bounds = integers(products.bounds)
+    for term in range(1, context.width):
+        for triple in range(bounds[term], bounds[term + 1]):
+            i, j = unpacked(integers(products.pairs)[triple])
+            entry = weight * doubles(products.weights)[triple] * factor[term]
             matrix[i, j] += entry
             matrix[j, i] += entry
 

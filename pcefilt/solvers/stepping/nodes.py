@@ -9,9 +9,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.algebra.series.transforms import KNOTS, Transform
 from pcefilt.runtime.compilation import internal, internal_or
-from pcefilt.runtime.compilation.pointers import Pointer, doubles, shifted
+from pcefilt.runtime.compilation.pointers import Pointer, doubles, integers, shifted
 from pcefilt.solvers.stepping.context import Context
 from pcefilt.solvers.stepping.vectors import add_to, fill
 
@@ -43,6 +44,12 @@ def pack_transforms(transforms: Sequence[Transform], links: Sequence[Transform])
         if own.table is not None:
             curves[row] = [own.table, own.slopes * _SPACING]
     return conversions, curves
+
+
+def germs_of_terms(basis: Basis) -> np.ndarray:
+    """Return a number for each term, with a bit set for each of its germs. Past 63 germs, some share a bit."""
+    bits = np.where(basis.terms.powers > 0, 1 << (basis.terms.positions.astype(np.int64) % 63), 0)
+    return np.bitwise_or.reduce(bits, axis=1)
 
 
 def _to_nodes_by_numpy(context: Context, coefficients: Pointer, values: Pointer) -> None:
@@ -127,8 +134,18 @@ def apply_transform(context: Context, variable: int, coefficients: Pointer, at_n
     conversion = Conversion(row[0], row[1], row[2], row[3], row[4], row[5])
     curve = shifted(doubles(context.tables.curves), variable * 2 * _KNOT_COUNT)
     to_nodes(context, coefficients, at_nodes)
-    if conversion.is_needed:
-        values = doubles(context.model.scratch)
-        for node in range(context.tables.node_count):
-            values[node] = at_nodes[node] = _converted(conversion, curve, at_nodes[node])
-        from_nodes(context, values, coefficients)
+    if not conversion.is_needed:
+        return
+    germs_of_term = integers(context.tables.germs_of_term)
+    germs = 0
+    for term in range(context.width):
+        if coefficients[term] != 0.0:
+            germs |= germs_of_term[term]
+    values = doubles(context.model.scratch)
+    for node in range(context.tables.node_count):
+        values[node] = at_nodes[node] = _converted(conversion, curve, at_nodes[node])
+    from_nodes(context, values, coefficients)
+    # The quadrature leaves small errors in the terms of other germs. Without those, products with the row are cheap.
+    for term in range(context.width):
+        if germs_of_term[term] & ~germs:
+            coefficients[term] = 0.0

@@ -17,7 +17,7 @@ from pcefilt.runtime.compilation.matrices import Index
 MOST_PERIODS = 300
 
 SEARCHING, FOUND, FAILED = range(3)
-"""How the search stands at a point."""
+"""The outcomes of the search at a point."""
 
 _DEPTH = 8  # the most earlier periods that are used
 _SIZES, _STEP, _RESIDUAL, _FIRST_END, _ENDS = range(5)
@@ -107,7 +107,7 @@ def _trusted_share(memory: np.ndarray, number: Index) -> float:
 def improve(
     guess: np.ndarray, end: np.ndarray, is_free: np.ndarray, memory: np.ndarray, number: Index, tolerance: float
 ) -> int:
-    """Replace one point's `guess`, given its `end` after the period with this `number`, and return how it stands.
+    """Replace one point's `guess`, given its `end` after the period with this `number`, and return the outcome.
 
     Only the states that are free change.
     """
@@ -153,11 +153,11 @@ def improve_all(
     ends: np.ndarray,
     is_free: np.ndarray,
     memory: np.ndarray,
-    standings: np.ndarray,
+    outcomes: np.ndarray,
     number: int,
     tolerance: float,
 ) -> None:
     """Call `improve` for each of the ``(points, states)`` `guesses` that is still `SEARCHING`."""
     for point in range(len(guesses)):
-        if standings[point] == SEARCHING:
-            standings[point] = improve(guesses[point], ends[point], is_free, memory[point], number, tolerance)
+        if outcomes[point] == SEARCHING:
+            outcomes[point] = improve(guesses[point], ends[point], is_free, memory[point], number, tolerance)

@@ -1,4 +1,4 @@
-"""The default integrator of single runs, which are as exact as is cheap."""
+"""The default integrator of single runs, whose tight tolerance is relaxed if the model turns out stiff."""
 
 from __future__ import annotations
 

@@ -18,7 +18,18 @@ from pcefilt.solvers.stepping import sparse_lu
 from pcefilt.solvers.stepping.context import DONE, Context, call_expressions
 from pcefilt.solvers.stepping.pulses import sample_stage
 from pcefilt.solvers.stepping.step_control import scaled_norm, weigh_errors
-from pcefilt.solvers.stepping.vectors import ERROR, TRIAL, WORK, derivative, spend, stage, tableau
+from pcefilt.solvers.stepping.vectors import (
+    ERROR,
+    TRIAL,
+    WORK,
+    add_to,
+    combine,
+    copy,
+    derivative,
+    spend,
+    stage,
+    tableau,
+)
 
 ORDER = 5.0
 
@@ -98,41 +109,35 @@ def _solve(context: Context, memory: Pointer, x: np.ndarray) -> None:
 
 @internal
 def _attempt(context: Context, x: np.ndarray, time: float, step: float) -> None:
-    states = context.states
-    increments = rows_like(doubles(context.stages), x)
-    trial = rows_like(stage(context, TRIAL), x)
-    time_change = rows_like(stage(context, WORK), x)  # of the rates, over the shift of the time
+    """Attempt one step. `x` is the vector as `simd` rows, which tells the compiler their width."""
+    size = context.vector_size
+    vector = doubles(context.vector)
+    trial = stage(context, TRIAL)
+    time_change = stage(context, WORK)  # of the rates, over the shift of the time
     has_time = not context.model.is_autonomous
-    call_expressions(context.model.jacobian, (context, time, doubles(context.vector), doubles(context.model.values)))
+    call_expressions(context.model.jacobian, (context, time, vector, doubles(context.model.values)))
     sparse_lu.factorise(context, rows_like(doubles(context.model.values), x), 1.0 / (_GAMMA * step))
     if has_time:
-        derivative(context, time + _TIME_SHIFT * step, doubles(context.vector), stage(context, WORK))
+        derivative(context, time + _TIME_SHIFT * step, vector, time_change)
 
     for j in range(_STAGES):
-        memory = stage(context, j if j < _STAGES - 1 else ERROR)
-        increment = rows_like(memory, x)
-        for i in range(states):
-            total = x[i]
-            for k in range(j):
-                total = total + _A[j, k] * increments[k * states + i]
-            trial[i] = total
-        derivative(context, time + _C[j] * step, stage(context, TRIAL), memory)
+        increment = stage(context, j if j < _STAGES - 1 else ERROR)
+        if j == 0:
+            copy(vector, trial, size)
+        else:
+            combine(context, vector, 1.0, _A[j], j, trial)
+        derivative(context, time + _C[j] * step, trial, increment)
         if j == _SAMPLED_STAGE:
             sample_stage(context, time, step, _C[j])
+        if has_time and j == 0:
+            add_to(time_change, -1.0, increment, size)
         if has_time and _D[j]:
-            for i in range(states):
-                if j == 0:
-                    time_change[i] = time_change[i] - increment[i]
-                increment[i] = increment[i] + (_D[j] / _TIME_SHIFT) * time_change[i]
-        for i in range(states):
-            total = step * increment[i]
-            for k in range(j):
-                total = total + _B[j, k] * increments[k * states + i]
-            increment[i] = (1.0 / step) * total
-        _solve(context, memory, x)
+            add_to(increment, _D[j] / _TIME_SHIFT, time_change, size)
+        if j > 0:
+            combine(context, increment, 1.0 / step, _B[j], j, increment)
+        _solve(context, increment, x)
 
-    for i in range(states):
-        trial[i] = trial[i] + increment[i]
+    add_to(trial, 1.0, stage(context, ERROR), size)
     spend(context, _ALGEBRA * context.effort.evaluation_work)
     weigh_errors(context)
     context.attempt.error = scaled_norm(context, stage(context, ERROR)) / context.control.stiff_slack

@@ -24,7 +24,7 @@ def memory_size(count: int) -> int:
 
 
 @internal
-def _stays(context: Context, first: float, last: float) -> bool:
+def _regime_holds(context: Context, first: float, last: float) -> bool:
     """Return whether the regime is the remembered one from time `first` to `last`."""
     count = context.switches.count
     times = doubles(context.switches.memory)
@@ -42,7 +42,7 @@ def _stays(context: Context, first: float, last: float) -> bool:
 
 @internal
 def _remember_regime(context: Context, time: float) -> None:
-    _stays(context, time, time)
+    _regime_holds(context, time, time)
     remembered = shifted(doubles(context.switches.memory), 2)
     for i in range(context.switches.count):
         remembered[i] = remembered[context.switches.count + 2 * i]
@@ -55,7 +55,7 @@ def _bisect(context: Context, before: float, after: float) -> float:
         middle = 0.5 * (before + after)
         if not before < middle < after:
             break
-        if _stays(context, middle, middle):
+        if _regime_holds(context, middle, middle):
             before = middle
         else:
             after = middle
@@ -75,7 +75,7 @@ def _next_switch(context: Context, time: float, end: float, span: float) -> floa
         is_sample = width <= finest
         width = max(width, finest)
         later = min(time + width, end)
-        if _stays(context, later if is_sample else time, later):
+        if _regime_holds(context, later if is_sample else time, later):
             time = later
             width *= 2.0
         elif is_sample:
@@ -87,6 +87,7 @@ def _next_switch(context: Context, time: float, end: float, span: float) -> floa
 
 @addressed
 def integrate_between_switches(context: Context, start: float, stop: float) -> int:
+    """Call the integrator for each stretch between two switches."""
     origin = context.interval.start
     span = stop - start
     crowded = 0

@@ -6,10 +6,13 @@ import numpy as np
 
 from pcefilt.runtime.compilation import internal, internal_or
 from pcefilt.runtime.compilation.pointers import Pointer, call_python, doubles, shifted
+from pcefilt.runtime.compilation.simd import as_rows
 from pcefilt.solvers.stepping.context import DONE, Context, call_expressions, call_span
 
 END_SLOPE, TRIAL, ERROR, WORK, ORIGIN, WEIGHTS, PEAKS, ALLOWED, STAGE_VECTORS = range(6, 15)
 """The places of vectors in ``context.stages``. The slopes of a step come first, and `TRIAL` is its end."""
+
+_BLOCK = 8  # numbers whose sums stay in vector registers
 
 
 def tableau(*rows: list[float]) -> np.ndarray:
@@ -76,16 +79,22 @@ def _combine_by_numpy(
     context: Context, start: Pointer, step: float, weights: np.ndarray, count: int, out: Pointer
 ) -> None:
     size = context.vector_size
-    used = np.flatnonzero(weights[:count])
     slopes = doubles(context.stages)[: count * size].reshape(count, size)
-    out[:size] = start[:size] + step * weights[used] @ slopes[used]
+    out[:size] = start[:size] + step * weights[:count] @ slopes
 
 
 @internal_or(_combine_by_numpy)
 def combine(context: Context, start: Pointer, step: float, weights: np.ndarray, count: int, out: Pointer) -> None:
     """Compute ``out = start + step · Σ weights[j] · slope[j]`` over the first `count` slopes."""
     size = context.vector_size
-    copy(start, out, size)
-    for j in range(count):
-        if weights[j] != 0.0:
-            add_to(out, step * weights[j], stage(context, j), size)
+    whole = size - size % _BLOCK
+    for first in range(0, whole, _BLOCK):
+        total = weights[0] * as_rows(shifted(stage(context, 0), first), _BLOCK)[0]
+        for j in range(1, count):
+            total = total + weights[j] * as_rows(shifted(stage(context, j), first), _BLOCK)[0]
+        as_rows(shifted(out, first), _BLOCK)[0] = as_rows(shifted(start, first), _BLOCK)[0] + step * total
+    for i in range(whole, size):
+        rest = 0.0
+        for j in range(count):
+            rest += weights[j] * stage(context, j)[i]
+        out[i] = start[i] + step * rest

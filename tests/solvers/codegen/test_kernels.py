@@ -8,7 +8,7 @@ import pcefilt as pf
 from pcefilt.algebra.polynomials.basis import Basis, total_degree_basis
 from pcefilt.algebra.polynomials.families import HERMITE, LEGENDRE, Family
 from pcefilt.algebra.polynomials.quadrature import tensor_rule
-from pcefilt.algebra.series.transforms import IDENTITY
+from pcefilt.algebra.series.transforms import IDENTITY, Transform
 from pcefilt.models import lorenz96
 from pcefilt.solvers.codegen.galerkin_plan import Plan
 from pcefilt.solvers.dynamics import Dynamics
@@ -74,6 +74,19 @@ def test_mirror_images_and_short_parameters_leave_out_no_triple(basis, parameter
     times = dense_product(basis)
     expected = [times(P, Y - X), times(X, P - Z), times(X, Y) - times(Z, P), P]
     np.testing.assert_allclose(one_step(model, {}, basis, coefficients), expected, rtol=1e-10, atol=1e-10)
+
+
+def test_a_lognormal_parameter_has_terms_in_its_own_germ_alone():
+    basis = total_degree_basis((HERMITE,) * 6, 3)  # Its sparse quadrature would leave errors in the other terms.
+    coefficients = np.zeros((2, basis.size))
+    coefficients[0, 0] = 1.0
+    coefficients[1, 2] = 0.3
+    transforms = [IDENTITY, Transform(lower=0.0)]
+    projection = projection_of(Dynamics(pf.Model.discrete({x: p * x}), {}), None, basis, transforms)
+    found = projection.advance(coefficients, STEP)[0]
+    is_own = basis.indices.sum(axis=1) == basis.indices[:, 1]
+    assert not found[~is_own].any()
+    np.testing.assert_allclose(found[is_own], np.exp(0.045) * 0.3 ** np.arange(4) / np.sqrt([1, 1, 2, 6]), atol=2e-4)
 
 
 def test_a_long_model_is_split_into_functions_and_full_vectors():

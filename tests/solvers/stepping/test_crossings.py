@@ -7,7 +7,9 @@ import sympy as sp
 from scipy.integrate import solve_ivp
 
 import pcefilt as pf
+from pcefilt.modelling.rows import Rows
 from pcefilt.solvers.dynamics import Dynamics
+from pcefilt.solvers.solver import solver_of
 
 h, v, e, drag, floor, x, n, on, t, k, u = sp.symbols("h v e drag floor x n on t k u")
 BALL = pf.Model({h: v, v: -9.81 - drag * v}, observe=[h], events=[pf.Event({v: -e * v}, when=h < floor)])
@@ -174,3 +176,17 @@ def test_linear_conditions_do_not_limit_the_steps():
     events = [pf.Event({v: -e * v}, when=(h < floor) & (v < 0)), pf.Event({v: 0}, when=x > 2)]
     model = pf.Model({h: v, v: -9.81, x: x}, bounds={x: (0, None)}, events=events)
     assert not any(Dynamics(model, {}).equations.indicators)
+
+
+@pytest.mark.parametrize("integrator", [pf.Adaptive(tolerance=1e-9), pf.Implicit(tolerance=1e-9)], ids=repr)
+def test_points_share_their_steps_across_a_condition_on_the_time_and_the_inputs(integrator):
+    model = pf.Model({x: -k * x}, time=t, inputs=[u], events=[pf.Event({x: x + k}, when=sp.sin(t) > u)])
+    dynamics = Dynamics(model, {}, integrator)
+    assert not dynamics.equations.runs_singly
+    rates = np.linspace(0.1, 0.9, 5)
+    times = np.array([0.0, 3.0, 8.0])
+    rows = Rows(times, np.zeros((3, 0)), np.full((3, 1), 0.5))
+    paths = solver_of(dynamics).solve(np.ones((1, 5)), rates[None], rows).states[:, 0]
+    since = times[:, None, None] - np.array([[np.pi / 6], [13 * np.pi / 6]])
+    from_events = np.where(since > 0, rates * np.exp(-rates * since), 0.0).sum(axis=1)
+    np.testing.assert_allclose(paths, np.exp(-rates * times[:, None]) + from_events, rtol=1e-7)

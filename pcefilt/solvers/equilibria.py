@@ -1,4 +1,4 @@
-"""Finds where equations come to rest, at many points at once.
+"""Finds a zero of some rates, at many points at once. This gives the initial values of a plain `steady`.
 
 Linearly implicit Euler steps follow the motion, and grow until they are Newton's (Kelley and Keyes's pseudo-transient
 continuation). Where the motion never settles, Newton's method alone looks for an unstable state of rest.
@@ -55,7 +55,7 @@ def _relax(rates: Rates, guess: np.ndarray, totals: np.ndarray, live: np.ndarray
     """Step the points numbered `live` from their `guess` until they rest. All other rows of the result are NaN."""
     found = np.full(guess.shape, np.nan)
     x = guess[live]
-    peak = np.abs(x)
+    peak = np.abs(x)  # the largest size that each state has had
     f, slopes = rates(x, live)
     length = np.full(len(live), _FIRST_STEP if follows_motion else _LONGEST_STEP)
     done = ~f.any(axis=1)
@@ -90,6 +90,7 @@ def _relax(rates: Rates, guess: np.ndarray, totals: np.ndarray, live: np.ndarray
         is_still = (np.abs(step) <= negligible) & (np.abs(f) <= 10 * _times(np.abs(slopes), negligible))
         done = is_still.all(axis=1) & (length >= _LONGEST_STEP)
 
+        # Keep it, and choose the length of the next.
         x[accepted] = trial[accepted]
         f[accepted] = trial_f[accepted]
         slopes[accepted] = trial_slopes[accepted]

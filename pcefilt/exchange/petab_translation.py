@@ -15,9 +15,9 @@ import sympy as sp
 
 from pcefilt.api.models import Model
 from pcefilt.exchange.formulas import TIME, Formulas, number, refuse, substituted, written_out
-from pcefilt.exchange.petab_files import Files, Period
+from pcefilt.exchange.petab_files import Period, PetabFiles
 from pcefilt.exchange.petab_inputs import Inputs
-from pcefilt.exchange.sbml_events import Start, model_events
+from pcefilt.exchange.sbml_events import RunStart, model_events
 from pcefilt.modelling.each import Each
 from pcefilt.modelling.events import Event
 from pcefilt.modelling.noise_laws import NORMAL, Laplace
@@ -57,11 +57,11 @@ class Translation:
         For each measurement, the experiment and the row of `data` that hold it.
     """
 
-    def __init__(self, files: Files) -> None:
+    def __init__(self, files: PetabFiles) -> None:
         self._files = files
         self._sbml = files.equations
         self._inputs = Inputs()
-        self._error_bars = Inputs()
+        self._error_bars = Inputs()  # the noise levels that are plain numbers, which become columns of the data
         self._parameters = set(map(real_symbol, files.nominal))
         self._periods = {
             _PeriodKey(name, place): period
@@ -69,11 +69,12 @@ class Translation:
             for place, period in enumerate(periods)
         }
         self._check_targets()
-        self._rates = self._sbml.rates | dict.fromkeys(self._remembered(), sp.S.Zero)
-        self._values: dict[_PeriodKey, Formulas] = {}
+        self._rates = self._sbml.rates | dict.fromkeys(self._constants_with_memory(), sp.S.Zero)
+        self._values: dict[_PeriodKey, Formulas] = {}  # Each period builds on those of the one before.
         for key in self._periods:
             self._values[key] = self._values_in(key)
         self._constants = self._constants_as_inputs()
+        # Building the model also fills in the inputs, the noise levels, and the marks that set off events in a period.
         self._marks: dict[_PeriodKey, dict[str, float]] = {key: {} for key in self._periods}
         self.noise_std: dict[str, Any] = {}
         self.model = self._model()
@@ -90,6 +91,7 @@ class Translation:
             self.prior[state] = Each(values=starts) if len(set(starts.values())) > 1 else next(iter(starts.values()))
 
     def _check_targets(self) -> None:
+        """Refuse a quantity that two parts of the problem set, and a condition on one that does not exist."""
         sbml = self._sbml
         for symbol in self._parameters:
             if symbol in sbml.rates or symbol in sbml.rules:
@@ -108,7 +110,7 @@ class Translation:
                 hint = suggestion(symbol.name, sorted(map(str, known)))
                 raise ModelError(f"A condition sets {symbol}, which the model lacks. {hint}")
 
-    def _remembered(self) -> list[sp.Symbol]:
+    def _constants_with_memory(self) -> list[sp.Symbol]:
         """Return the constants that a later period sets from something that moves, so that they have to be states."""
         later = [change for key, period in self._periods.items() if key.number for change in period.changes.items()]
         found: list[sp.Symbol] = []
@@ -239,7 +241,7 @@ class Translation:
 
     def _sbml_events(self) -> list[Event]:
         times = {key: number(self._start_of(key.experiment)) for key in self._periods}
-        start = Start(time=self._inputs.add("time:start", times), latest=float(max(times.values())), at=_START)
+        start = RunStart(time=self._inputs.add("time:start", times), latest=float(max(times.values())), at=_START)
         events = model_events(self._sbml.triggers, self._converted, start)
         if any(event.at == _START for event in events):
             for name in self._files.experiments:
