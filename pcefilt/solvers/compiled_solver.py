@@ -125,9 +125,16 @@ def _doubles(array: ArrayLike) -> np.ndarray:
 
 
 class CompiledSolver(Solver):
-    """Runs the model's compiled kernels. Points share their steps in groups, unless each needs its own."""
+    """Runs the model's compiled kernels. Points share their steps in groups, unless each needs its own.
+
+    Attributes
+    ----------
+    share_kinks : bool
+        Whether all points are known to meet any kinks at the same times. If not, each would slow down all the others.
+    """
 
     lanes = LANES
+    share_kinks = False
 
     def __init__(self, dynamics: Dynamics, executor: Executor | None = None, *, updated: bool = False) -> None:
         super().__init__(dynamics, executor)
@@ -155,7 +162,7 @@ class CompiledSolver(Solver):
         def run(stepper: Workspace, groups: np.ndarray) -> None:
             lanes.follow(stepper.record, groups, rows.times, rows.inputs, parameters, *solution)
 
-        meets_kinks = self._equations.has_kinks and not self.dynamics.model.is_discrete
+        meets_kinks = self._equations.has_kinks and not (self.dynamics.model.is_discrete or self.share_kinks)
         if len(columns) > 1 and not (meets_kinks or self._equations.runs_singly):
             for groups in _by_width(columns):
                 self._run_on_threads(run, groups)

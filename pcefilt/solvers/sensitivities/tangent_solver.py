@@ -68,6 +68,7 @@ class TangentSolver:
         # A direction that only changes the sensors or their noise needs no run of its own, unless all are such.
         is_run = np.asarray(directions[self._moves_states].any(axis=(0, 2)))
         is_run[is_run.argmax()] = True
+        self.solver.share_kinks = values.shape[1] == 1  # The directions at one point all follow its path.
         found = self._paths(_columns(states[:, is_run]), _columns(parameters[:, is_run]), rows)
         found = found.reshape(*found.shape[:2], is_run.sum(), -1)
         paths = np.zeros((len(read), *states.shape))
