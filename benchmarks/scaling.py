@@ -22,6 +22,7 @@ from pcefilt.models import arrhenius, oral_population
 
 SIGNAL_PERIOD = 0.02  # seconds
 MOST_GROWTH = 12  # Ten times the size should take ten times as much, within the scatter of a timing.
+LONGEST_CHAIN = 20  # A longer one is also more nonlinear in its rate, and so needs a higher degree.
 
 
 def lorenz_record(estimator, rows):
@@ -40,22 +41,22 @@ def search_starts(starts):
     return partial(pf.optimize, *problem, noise_std=noise, starts=starts)
 
 
-def chain_of_tanks(count):
-    """Return a model in which each of `count` tanks drains into the next, and its prior."""
+def chains_of_tanks(count):
+    """Return a model of `count` tanks in chains, where each drains into the next, and its prior."""
     rate, inflow = sp.symbols("rate inflow")
     levels = sp.symbols(f"level:{count}")
-    sources = [inflow, *(rate * level for level in levels[:-1])]
+    sources = [rate * levels[place - 1] if place % LONGEST_CHAIN else inflow for place in range(count)]
     equations = {level: source - rate * level for level, source in zip(levels, sources, strict=True)}
     prior = dict.fromkeys(levels, 1.0) | {rate: pf.lognormal(0, 0.1), inflow: pf.normal(2, 0.2)}
     return pf.Model(equations), prior
 
 
 def forecast_states(states):
-    return partial(pf.propagate, *chain_of_tanks(states), np.linspace(0, 5, 21))
+    return partial(pf.propagate, *chains_of_tanks(states), np.linspace(0, 5, 21))
 
 
 def forecast_times(times):
-    return partial(pf.propagate, *chain_of_tanks(3), np.linspace(0, 5, times))
+    return partial(pf.propagate, *chains_of_tanks(3), np.linspace(0, 5, times))
 
 
 def shared_experiments(count):

@@ -159,39 +159,37 @@ def _multiply_lanes(context: Context, table: TripleGroups) -> None:
 
 
 @internal
-def _mirror_two_lanes(context: Context) -> None:
-    """Put the mirror images of the factors in the first two lanes into the other two."""
+def _multiply_with_images(context: Context) -> None:
+    """Sum the triples in the first two lanes, while the other two take the mirror images of their factors.
+
+    Then half of the triples suffice. See `triple_tables.mirror_terms`.
+    """
     mirror = integers(context.products.mirror)
     lefts = as_rows(_block(context, LEFT), 2)
     rights = as_rows(_block(context, RIGHT), 2)
+    results = as_rows(_block(context, RESULT), 2)
     for term in range(1, context.width):
         image = mirror[term]
         lefts[2 * image + 1] = lefts[2 * term]
         rights[2 * image + 1] = rights[2 * term]
+    _multiply_lanes(context, context.products.half_groups)
+    for term in range(1, context.width):
+        results[2 * term] = results[2 * term] + results[2 * mirror[term] + 1]
 
 
 @addressed
 def finish(context: Context) -> None:
-    """Complete the products that wait in the lanes.
-
-    Where two lanes are free, they take the mirror images of the others (see `triple_tables.mirror_terms`). Then half of
-    the triples suffice.
-    """
+    """Complete the products that wait in the lanes."""
     products = context.products
     if not products.waiting:
         return
-    is_mirrored = products.waiting <= LANES // 2
-    if is_mirrored:
-        _mirror_two_lanes(context)
-    _multiply_lanes(context, products.half_groups if is_mirrored else products.all_groups)
-    mirror = integers(products.mirror)
+    if products.waiting > LANES // 2:
+        _multiply_lanes(context, products.all_groups)
+    else:
+        _multiply_with_images(context)
     for lane in range(products.waiting):
         out = _scratch_row(context, integers(products.rows)[lane])
         result = shifted(_block(context, RESULT), lane)
-        if is_mirrored:
-            for term in range(1, context.width):
-                out[term] += result[LANES * term] + result[LANES * mirror[term] + 2]
-        else:
-            for term in range(1, context.width):
-                out[term] += result[LANES * term]
+        for term in range(1, context.width):
+            out[term] += result[LANES * term]
     products.waiting = 0
