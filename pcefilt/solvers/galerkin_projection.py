@@ -20,7 +20,7 @@ from pcefilt.solvers.model_workspace import ModelWorkspace
 from pcefilt.solvers.propagators import GALERKIN, Quadrature
 from pcefilt.solvers.stepping import flow, products
 from pcefilt.solvers.stepping.context import FAILED_IN_PYTHON
-from pcefilt.solvers.stepping.nodes import germs_of_terms, pack_transforms
+from pcefilt.solvers.stepping.nodes import pack_transforms
 
 # A caller may count polls as its measure of effort, so there is one for every 128 explicit steps.
 _EVALUATIONS_PER_POLL = 768
@@ -53,7 +53,6 @@ class _GalerkinWorkspace(ModelWorkspace):
             to_nodes=design.polynomials,
             from_nodes=design.polynomials * design.weights,
             parameter_nodes=np.zeros((len(self.parameters), nodes)),
-            germs_of_term=germs_of_terms(basis),
             conversions=conversions,
             curves=curves,
         )

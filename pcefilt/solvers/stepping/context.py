@@ -245,7 +245,6 @@ class Tables(Struct):
     from_nodes: Doubles  # the same, times the weights
     means_only: bool  # a projection may skip all other terms
     parameter_nodes: Doubles  # the uncertain parameters at the nodes, in their own units
-    germs_of_term: Integers  # a bit for each germ that the term depends on
     conversions: Doubles  # a `nodes.Conversion` for each variable
     curves: Doubles  # the table of each variable's transform, if it has one
 

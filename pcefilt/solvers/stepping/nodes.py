@@ -9,16 +9,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from pcefilt.algebra.polynomials.basis import Basis
 from pcefilt.algebra.series.transforms import KNOTS, Transform
 from pcefilt.runtime.compilation import internal, internal_or
-from pcefilt.runtime.compilation.pointers import Pointer, doubles, integers, shifted
+from pcefilt.runtime.compilation.pointers import Pointer, doubles, shifted
 from pcefilt.solvers.stepping.context import Context
 from pcefilt.solvers.stepping.vectors import add_to, fill
 
 _FIRST_KNOT = float(KNOTS[0])
 _SPACING = float(KNOTS[1] - KNOTS[0])
 _KNOT_COUNT = len(KNOTS)
+_ROUNDING = 1e-13  # of a projected coefficient, against the largest besides the mean
 
 
 class Conversion(NamedTuple):
@@ -44,12 +44,6 @@ def pack_transforms(transforms: Sequence[Transform], links: Sequence[Transform])
         if own.table is not None:
             curves[row] = [own.table, own.slopes * _SPACING]
     return conversions, curves
-
-
-def germs_of_terms(basis: Basis) -> np.ndarray:
-    """Return a number for each term, with a bit set for each of its germs. Past 63 germs, some share a bit."""
-    bits = np.where(basis.terms.powers > 0, 1 << (basis.terms.positions.astype(np.int64) % 63), 0)
-    return np.bitwise_or.reduce(bits, axis=1)
 
 
 def _to_nodes_by_numpy(context: Context, coefficients: Pointer, values: Pointer) -> None:
@@ -136,16 +130,14 @@ def apply_transform(context: Context, variable: int, coefficients: Pointer, at_n
     to_nodes(context, coefficients, at_nodes)
     if not conversion.is_needed:
         return
-    germs_of_term = integers(context.tables.germs_of_term)
-    germs = 0
-    for term in range(context.width):
-        if coefficients[term] != 0.0:
-            germs |= germs_of_term[term]
     values = doubles(context.model.scratch)
     for node in range(context.tables.node_count):
         values[node] = at_nodes[node] = _converted(conversion, curve, at_nodes[node])
     from_nodes(context, values, coefficients)
-    # The quadrature leaves small errors in the terms of other germs. Without those, products with the row are cheap.
-    for term in range(context.width):
-        if germs_of_term[term] & ~germs:
+    # Rounding errors in the terms of other germs would make each product with this row cost as much as a dense one.
+    largest = 0.0
+    for term in range(1, context.width):
+        largest = max(largest, abs(coefficients[term]))
+    for term in range(1, context.width):
+        if abs(coefficients[term]) < _ROUNDING * largest:
             coefficients[term] = 0.0
