@@ -107,7 +107,8 @@ def _fitted_sum(nodes: Weighted) -> Components:
     scales = unit_scales(np.vecdot(root, root))[:, None]
     axes, stds, _ = np.linalg.svd(root / scales)
     has_spread = stds > _FLAT * stds[0]
-    axes = axes[:, has_spread] * root.any(axis=1)[:, None]
+    axes = axes[:, has_spread]
+    axes[~root.any(axis=1)] = 0.0  # A constant stays exactly constant.
     whitened = axes.T @ ((nodes.points - centre) / scales) / stds[has_spread, None]
     mixture = Mixture.of_cloud(whitened).fitted(whitened, nodes.weights)
 

@@ -90,13 +90,20 @@ def test_new_values_priors_and_data_compile_nothing():
 )
 def test_a_parameter_stays_in_its_support_and_the_tables_agree_with_the_variables(rate):
     prior, data = logistic_case()
-    result = pf.assimilate(LOGISTIC, prior | {k: rate}, data, noise_std=2)
+    single, summed = (
+        pf.assimilate(LOGISTIC, prior | {k: rate}, data, noise_std=2, method=each) for each in (pf.GaussNewton(), None)
+    )
     lowest = pf.random_variable(rate).quantile(0) if hasattr(rate, "ppf") else rate.quantile(0)
-    assert result.at(0)[k].sample(10_000, rng=0).min() > lowest
-    assert (result.quantile(1e-4)["k"] > lowest).all()
+    for result in (single, summed):
+        assert result.at(0)[k].sample(10_000, rng=0).min() > lowest
+        assert (result.quantile(1e-4)["k"] > lowest).all()
     for time in data.index[[0, 3, -1]]:
-        np.testing.assert_allclose(result.at(time).vector().mean(), result.mean.loc[time], rtol=1e-4)
-        np.testing.assert_allclose(result.at(time).vector().std(), result.std.loc[time], rtol=1e-3)
+        np.testing.assert_allclose(single.at(time).vector().mean(), single.mean.loc[time], rtol=1e-4)
+        np.testing.assert_allclose(single.at(time).vector().std(), single.std.loc[time], rtol=1e-3)
+    # A variable of a sum has no closed form, and is integrated at nodes.
+    variables = summed.at(data.index[3]).vector()
+    np.testing.assert_array_less(abs(variables.mean() - summed.mean.iloc[3]), 1e-2 * summed.std.iloc[3])
+    np.testing.assert_allclose(variables.std(), summed.std.iloc[3], rtol=1e-2)
 
 
 def test_a_forecast_row_keeps_the_skew_of_the_flow():
@@ -185,7 +192,9 @@ def test_without_stored_expansions_the_tables_and_the_final_state_are_the_same()
         pf.assimilate(LOGISTIC, *logistic_case(), noise_std=2, store_expansions=store) for store in (True, False)
     )
     pd.testing.assert_frame_equal(lean.summary(), full.summary())
-    pd.testing.assert_series_equal(lean.quantile(0.9)["k"], full.quantile(0.9)["k"])
+    is_gaussian = full.diagnostics["components"] == 1
+    assert is_gaussian.any()
+    pd.testing.assert_series_equal(lean.quantile(0.9)["k"][is_gaussian], full.quantile(0.9)["k"][is_gaussian])
     with pytest.raises(pf.ModelError, match="store_expansions=True"):
         lean.at(0)
 
