@@ -222,7 +222,11 @@ SCORES = {
         pf.Model({x: v, v: 0}, observe={"y": x + k**2}), SIGN_OPEN, {"y": [1.0]}, 0.05, 1 / (1 + math.e)
     ),
     "a squared rate: miss": miss_of_a_mode(
-        pf.Model({x: v + k**2, v: 0}, observe=[x]), SIGN_OPEN, {"x": [1.0]}, 0.05, 1 / (1 + math.e)
+        pf.Model({x: v + k**2, v: g, g: K, K: 0}, observe=[x]),
+        SIGN_OPEN | {g: pf.normal(0, 0.01), K: pf.normal(0, 0.01)},
+        {"x": [1.0]},
+        0.05,
+        1 / (1 + math.e),
     ),
     "a double well: distance": distance_from_particles("a double well", 20),
     "two wide parameters: error in stds": distance_from_the_posterior,
