@@ -183,15 +183,19 @@ def distance_from_particles(name, rows):
     return measure
 
 
-def distance_from_the_posterior(_):
-    """Return the mean error of the ends of a rate's last interval, in stds, where two parameters have wide priors."""
-    model = pf.Model({x: -k * (x - K)})
-    prior = {x: pf.normal(80, 10), k: pf.lognormal(-2, 1), K: pf.lognormal(3, 0.4)}
-    errors = []
-    for data in records(model, 8, 2.0, 1.5, 4, x=80, k=0.05, K=20):
-        found, exact = (fit(model, prior, data, noise_std=1.5).final[k] for fit in (pf.assimilate, pf.smooth))
-        errors.append((found.quantile([0.025, 0.975]) - exact.quantile([0.025, 0.975])) / exact.std())
-    return np.abs(errors).mean()
+def distance_from_the_posterior(rows):
+    def measure(_):
+        """Return the mean error of the ends of a rate's last interval in stds, where two parameters are wide."""
+        model = pf.Model({x: -k * (x - K)})
+        prior = {x: pf.normal(80, 10), k: pf.lognormal(-2, 1), K: pf.lognormal(3, 0.4)}
+        noise_std = 0.5 * rows**0.5
+        errors = []
+        for data in records(model, rows, 16 / rows, noise_std, 4, x=80, k=0.05, K=20):
+            found, exact = (fit(model, prior, data, noise_std=noise_std).final[k] for fit in (pf.assimilate, pf.smooth))
+            errors.append((found.quantile([0.025, 0.975]) - exact.quantile([0.025, 0.975])) / exact.std())
+        return np.abs(errors).mean()
+
+    return measure
 
 
 def overconfidence_of_the_sum(_):
@@ -229,7 +233,8 @@ SCORES = {
         1 / (1 + math.e),
     ),
     "a double well: distance": distance_from_particles("a double well", 20),
-    "two wide parameters: error in stds": distance_from_the_posterior,
+    "two wide parameters: error in stds": distance_from_the_posterior(8),
+    "two wide parameters, dense rows: error in stds": distance_from_the_posterior(100),
     "a precise sensor, by the sum: error in stds": overconfidence_of_the_sum,
     "A, by the sum: model runs": lambda _: runs_on_a(pf.GaussianSum),
     "L96: seconds": seconds_on_many_states,
@@ -288,6 +293,7 @@ GUARDS = [
     ("collapse", math.inf, "A, by the sum: model runs"),
     ("few_variables", 0, "a double well: distance"),
     ("finely_split", 0, "two wide parameters: error in stds"),
+    ("least_change", 1.0, "two wide parameters, dense rows: error in stds"),
     ("coarse_error", math.inf, "a precise sensor, by the sum: error in stds"),
 ]
 

@@ -43,6 +43,7 @@ GROUPS = {
         "petab_problems.py",
         "tanks.py",
         "accuracy.py",
+        "wide_priors.py",
         "guards.py",
         "rigs.py",
     ],

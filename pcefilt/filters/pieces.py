@@ -165,6 +165,10 @@ def probe(filter: WindowFilter, log_priors: np.ndarray, starts: np.ndarray, orig
         ratios = curvature.ratios()
         forecast_shares = ratios / (1 + ratios)
         noise_ratios = (_variances(states[..., filter.pairs[~in_variables, 0]]) / scales).max(axis=1)
+        if filter.limits.thresholds.least_change < 1 and not origin.at_prior:
+            scales = _variances_of_change(filter, states, window.point[before], scales)
+            curvature = _Curvature.of(states[..., squares], changes, scales, window.point[before], starts)
+            ratios = curvature.ratios()
 
     # For a reading ξ + ρ·ξ² at z stds from its forecast, ξ² is about z² / (1 + ρ·z) where the Gaussian has z².
     sensor_shares = (curved / variances).max(axis=1)
@@ -188,6 +192,16 @@ def probe(filter: WindowFilter, log_priors: np.ndarray, starts: np.ndarray, orig
         noise_ratios=noise_ratios,
         errors=((forecast_shares[:, None] * linear + curved) / noise).max(axis=1),
     )
+
+
+def _variances_of_change(
+    filter: WindowFilter, states: np.ndarray, points: np.ndarray, variances: np.ndarray
+) -> np.ndarray:
+    """Return the variance of each state's linear change from the `points`, but no more than its own `variances`."""
+    _, count, _ = states.shape
+    changes = states[..., 1 : 1 + len(filter.basis.families)].copy()
+    changes[..., : points.shape[1]] -= points[:, :count, 1:]
+    return np.clip(_variances(changes), filter.limits.thresholds.least_change * variances, variances)
 
 
 def _normalised(log_weights: np.ndarray) -> np.ndarray:

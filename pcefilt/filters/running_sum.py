@@ -139,7 +139,7 @@ class RunningSum(NamedTuple):
         return bool(stays_curved and found.error <= resolution.error)
 
     def _shows_more_than_rivals(self, filter: WindowFilter) -> bool:
-        """Return whether the sum has a shape that no Gaussians have, and is accurate enough to be believed."""
+        """Return whether the sum has or is gaining a shape that no Gaussians have, and is accurate enough to keep."""
         if not self.rivals or self.is_too_coarse or total_lead(self.rivals) > CLEAR_LEAD:
             return False
         if filter.has_narrow_points:
@@ -147,6 +147,8 @@ class RunningSum(NamedTuple):
         problem = filter.problem
         if len(problem.prior) > filter.limits.thresholds.finely_split or not problem.dynamics.uncertain:
             return False
+        if self.rivals[0].window.cursor.is_curved:
+            return True
         # A state may stay skewed without harm, such as a depot that is long empty.
         parameters = slice(len(problem.model.states), None)
         modes = [self.components.select(members) for members in self.components.modes()]

@@ -82,7 +82,8 @@ class Thresholds(NamedTuple):
     collapse: float = 0.03  # and if the iteration leaves only this part of that share, it has chosen one of them.
     few_variables: int = 2  # So few are cheap to split. Any forecast past the `sensor_share` is then enough,
     posterior_share: float = math.inf  # and this is set to that share, for the forecast over the posterior.
-    finely_split: int = 4  # The same holds for so many with parameters, whose shape a sum then follows best.
+    finely_split: int = 4  # So many are split likewise if some are parameters, since those keep their shape.
+    least_change: float = 1e-4  # Dense rows add up, so curvature then counts against the change, down to this share.
     coarse_error: float = 5.0  # If the pieces' errors are this large beside the noise, a long window does better.
 
 
@@ -98,6 +99,12 @@ def needs_sum(thresholds: Thresholds, forecast: float, posterior: float, sensor:
     if forecast > thresholds.fold_share and posterior < thresholds.collapse * forecast:
         return True
     return posterior > thresholds.posterior_share
+
+
+@internal
+def share_of_change(thresholds: Thresholds, nonlinear_share: float, transition_error: float) -> float:
+    """Return the nonlinear share that many intervals like one would have together."""
+    return min(transition_error, nonlinear_share / thresholds.least_change)
 
 
 class Limits(NamedTuple):

@@ -92,7 +92,10 @@ def _basis_and_limits(
     else:  # Rows stay long, and later ones mend a mode that was chosen too soon.
         recent_epochs = max(thresholds.recent_epochs, thresholds.least_rows // 3)
         thresholds = thresholds._replace(recent_epochs=recent_epochs, faint_share=0.0)
-    if n <= thresholds.few_variables or (has_parameters and n <= thresholds.finely_split):
+    learns_finely = has_parameters and n <= thresholds.finely_split
+    if not learns_finely:
+        thresholds = thresholds._replace(least_change=1.0)
+    if n <= thresholds.few_variables or learns_finely:
         share = thresholds.sensor_share
         thresholds = thresholds._replace(fold_share=share, posterior_share=share)
     elif not has_parameters:  # Later rows mend a wrong choice of states, for as long as the window holds them.

@@ -65,20 +65,21 @@ def test_both_sides_of_an_event_are_kept(time, reading):
     assert found.mean() == pytest.approx(np.average(ends, weights=weights), abs=0.02)
 
 
-@pytest.mark.parametrize("seed", range(3))
-def test_wide_priors_on_two_parameters_give_the_quantiles_of_a_grid(seed):
+@pytest.mark.parametrize(("rows", "seed"), [(8, 0), (8, 1), (8, 2), (64, 0), (64, 1), (64, 2)])
+def test_wide_priors_on_two_parameters_give_the_quantiles_of_a_grid(rows, seed):
     model = pf.Model({x: -k * (x - ambient)})
     prior = {x: pf.normal(80, 10), k: pf.lognormal(-2, 1), ambient: pf.lognormal(3, 0.4)}
-    data = model.simulate(prior, 2 * np.arange(1, 9), t0=0, noise_std=1.5, rng=seed)
-    final = pf.assimilate(model, prior, data, t0=0, noise_std=1.5).final
+    noise_std = 1.5 * np.sqrt(rows / 8)
+    data = model.simulate(prior, 16 / rows * np.arange(1, rows + 1), t0=0, noise_std=noise_std, rng=seed)
+    final = pf.assimilate(model, prior, data, t0=0, noise_std=noise_std).final
 
     # The readings are linear in the initial value, which is integrated out in closed form.
-    log_rates, log_ambients = np.meshgrid(np.linspace(-7, 2, 700), np.linspace(1, 5, 700))
+    log_rates, log_ambients = np.meshgrid(np.linspace(-7, 2, 500), np.linspace(1, 5, 300))
     decays = np.exp(-np.exp(log_rates)[..., None] * data.index.to_numpy())
     residuals = data["x"].to_numpy() - 80 * decays - np.exp(log_ambients)[..., None] * (1 - decays)
-    precisions = np.vecdot(decays, decays) + (1.5 / 10) ** 2
+    precisions = np.vecdot(decays, decays) + (noise_std / 10) ** 2
     squares = np.vecdot(residuals, residuals) - np.vecdot(residuals, decays) ** 2 / precisions
-    squares = squares / 1.5**2 + (log_rates + 2) ** 2 + ((log_ambients - 3) / 0.4) ** 2
+    squares = squares / noise_std**2 + (log_rates + 2) ** 2 + ((log_ambients - 3) / 0.4) ** 2
     weights = np.exp((squares.min() - squares) / 2) / np.sqrt(precisions)
     for name, logs in ((k, log_rates), (ambient, log_ambients)):
         below = [np.average(logs < np.log(end), weights=weights) for end in final[name].quantile(LEVELS)]

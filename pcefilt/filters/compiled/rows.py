@@ -17,7 +17,7 @@ from pcefilt.filters.compiled.linearisation import (
 )
 from pcefilt.filters.compiled.options import Options
 from pcefilt.filters.method import Filtered
-from pcefilt.filters.thresholds import needs_sum
+from pcefilt.filters.thresholds import needs_sum, share_of_change
 from pcefilt.filters.tolerance import tighten
 from pcefilt.filters.window import FILTER_EACH, ITERATE_ALL, SMOOTH, Window
 from pcefilt.modelling.rows import Rows
@@ -267,7 +267,8 @@ def _take_row(context: Context, window: Window, options: Options, rows: Rows, ou
     amplitude = 0.0
     for k in range(origin + 1, cursor.newest + 1):
         amplitude += math.sqrt(window.epochs[k].nonlinear_share)
-    cursor.is_curved = needs_sum(thresholds, forecast_share, amplitude**2, sensor_share, report.converged)
+    posterior_share = max(amplitude**2, share_of_change(thresholds, epoch.nonlinear_share, epoch.transition_error))
+    cursor.is_curved = needs_sum(thresholds, forecast_share, posterior_share, sensor_share, report.converged)
     return math.isfinite(report.log_likelihood)
 
 

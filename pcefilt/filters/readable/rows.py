@@ -15,7 +15,7 @@ from pcefilt.filters.readable.gauss_newton import iterate, narrow, try_iteration
 from pcefilt.filters.readable.iteration import Gaussian
 from pcefilt.filters.readable.kalman import predict, update
 from pcefilt.filters.readable.linearisation import linearise_sensors, linearise_transition, sharp_curvatures
-from pcefilt.filters.thresholds import Limits, needs_sum
+from pcefilt.filters.thresholds import Limits, needs_sum, share_of_change
 from pcefilt.modelling.rows import Rows
 from pcefilt.runtime.errors import DivergenceError
 
@@ -67,7 +67,10 @@ def take_row(setup: Setup, window: list[Epoch], rows: Rows, out: Filtered, row: 
         anchor += 1
     amplitude = sum(math.sqrt(epoch.nonlinear_share) for epoch in epochs[len(window) :])
     sensor_share = max(sensor_share, epochs[-1].sensor_share)
-    is_curved = needs_sum(thresholds, forecast_share, amplitude**2, sensor_share, report.converged)
+    posterior_share = max(
+        amplitude**2, share_of_change(thresholds, epochs[-1].nonlinear_share, epochs[-1].transition_error)
+    )
+    is_curved = needs_sum(thresholds, forecast_share, posterior_share, sensor_share, report.converged)
     return Taken(epochs, anchor, is_curved)
 
 
