@@ -14,7 +14,8 @@ from timing import show
 import pcefilt as pf
 
 LEVELS = np.array([0.025, 0.16, 0.5, 0.84, 0.975])
-RECORDS = 6
+GRID = np.linspace(0.001, 0.999, 200)
+RECORDS = 4
 x, gut, k, limit, clearance, volume = sp.symbols("x gut k limit clearance volume")
 
 
@@ -52,11 +53,11 @@ CASES = {
 def errors(case, method, data, posteriors):
     """Return the error of a filter at each time for which there is an exact posterior."""
     result = pf.assimilate(case.model, case.prior, data, t0=0, noise_std=case.noise_std, method=method)
-    parameters = [name for name in case.prior if name not in (x, gut)]
+    ends = result.quantile(LEVELS)
+    parameters = [str(name) for name in case.prior if name not in (x, gut)]
     found = []
     for time, exact in posteriors.items():
-        state = result.at(time)
-        below = [[(exact[name] < end).probability() for end in state[name].quantile(LEVELS)] for name in parameters]
+        below = [np.interp(ends.loc[time, name], exact[name].quantile(GRID), GRID) for name in parameters]
         found.append(np.abs(below - LEVELS).max())
     return found
 

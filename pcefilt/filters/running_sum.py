@@ -147,7 +147,7 @@ class RunningSum(NamedTuple):
         problem = filter.problem
         if len(problem.prior) > filter.limits.thresholds.finely_split or not problem.dynamics.uncertain:
             return False
-        if self.rivals[0].window.cursor.is_curved:
+        if self.rivals[0].window.cursor.is_curved and len(self.components.weights) > 1:
             return True
         # A state may stay skewed without harm, such as a depot that is long empty.
         parameters = slice(len(problem.model.states), None)

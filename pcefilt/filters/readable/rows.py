@@ -67,9 +67,8 @@ def take_row(setup: Setup, window: list[Epoch], rows: Rows, out: Filtered, row: 
         anchor += 1
     amplitude = sum(math.sqrt(epoch.nonlinear_share) for epoch in epochs[len(window) :])
     sensor_share = max(sensor_share, epochs[-1].sensor_share)
-    posterior_share = max(
-        amplitude**2, share_of_change(thresholds, epochs[-1].nonlinear_share, epochs[-1].transition_error)
-    )
+    of_change = share_of_change(thresholds, epochs[-1].nonlinear_share, epochs[-1].transition_error)
+    posterior_share = max(amplitude**2, of_change)
     is_curved = needs_sum(thresholds, forecast_share, posterior_share, sensor_share, report.converged)
     return Taken(epochs, anchor, is_curved)
 
