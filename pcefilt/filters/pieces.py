@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from pcefilt.filters.window import Window
 from pcefilt.filters.window_filter import Origin, WindowFilter
 from pcefilt.modelling.rows import Rows
 
@@ -81,7 +82,8 @@ class Pieces(NamedTuple):
 class _Curvature(NamedTuple):
     """The terms of degree 2 and 3 of a map, as ``(K, outputs, terms)`` arrays in the scale of each output.
 
-    They were found over some `points`, each of which had to retreat by the factor `widening`, or else that is 1.
+    They stand for the Gaussians `points`. Where the model failed over one, they were found over a Gaussian that is
+    narrower by the factor `widening`, which is otherwise 1.
     """
 
     squares: np.ndarray
@@ -93,19 +95,22 @@ class _Curvature(NamedTuple):
     def of(
         cls, squares: np.ndarray, changes: np.ndarray, variances: np.ndarray, points: np.ndarray, wanted: np.ndarray
     ) -> _Curvature:
-        """Measure a map, whose linearisation `changes` with the spread, over `points` that may have retreated."""
+        """Measure a map, whose linearisation `changes` with the spread, against the `variances` of its outputs.
+
+        The `points` are narrower than the `wanted` Gaussians where the model has failed over those.
+        """
         n = points.shape[1]
         scales = variances[..., None] ** -0.5
         cubes = changes[..., 1 : 1 + n] @ points[..., 1:]
         widening = np.sqrt(_variances(wanted[..., 1:]).sum(axis=1) / (_variances(points[..., 1:]).sum(axis=1) + 1e-300))
-        has_retreated = (widening > 1.5) & scales.any(axis=(1, 2))
-        widening[~has_retreated] = 1.0
+        was_narrowed = (widening > 1.5) & scales.any(axis=(1, 2))
+        widening[~was_narrowed] = 1.0
         points = points * widening[:, None, None]
         points[..., 0] = wanted[..., 0]
         return cls(squares * scales, cubes * scales, points, widening)
 
     def ratios(self) -> np.ndarray:
-        """Return the largest curved variance of an output. A point that had to retreat counts as curved."""
+        """Return the largest curved variance of an output. A point that had to be narrowed counts as curved."""
         ratios = (_variances(self.squares) + _variances(self.cubes)).max(axis=1)
         return np.where(self.widening > 1, ratios + 1, ratios)
 
@@ -122,6 +127,59 @@ class _Curvature(NamedTuple):
         return np.linalg.eigh(factors @ factors.mT)[1][..., -1]
 
 
+class _Runs(NamedTuple):
+    """The `window` of `WindowFilter.filter_each`, after `count` pieces have taken a row at one or two spreads.
+
+    Attributes
+    ----------
+    to_cubes : float
+        The factor from the change of a slope between the two spreads to the terms of degree 3.
+    has_worked : (count,) array of bool
+        Whether a piece has reached the row at every spread.
+    """
+
+    window: Window
+    count: int
+    to_cubes: float
+    has_worked: np.ndarray
+
+    @property
+    def before(self) -> slice:
+        """The epochs from which the pieces start, at their own spread."""
+        return slice(0, 2 * self.count, 2)
+
+    @property
+    def after(self) -> slice:
+        """The epochs of the row, at the pieces' own spread."""
+        return slice(1, 2 * self.count, 2)
+
+    def changes(self, linearisations: np.ndarray) -> np.ndarray:
+        """Return how the `linearisations` at the row change with the spread. With one spread, that is zero."""
+        at_last_spread = linearisations[1 - 2 * self.count :: 2]
+        return self.to_cubes * (linearisations[self.after] - at_last_spread)
+
+
+class _Sensors(NamedTuple):
+    """The `curvature` of the sensors, and the ``(K, sensors)`` variances of the readings with their three parts.
+
+    A reading that is missing has an infinite variance and noise.
+    """
+
+    curvature: _Curvature
+    variances: np.ndarray
+    linear: np.ndarray
+    curved: np.ndarray
+    noise: np.ndarray
+
+
+class _Transition(NamedTuple):
+    """The `curvature` of the way to the row, and the `forecast_shares` and `noise_ratios` of `Pieces`."""
+
+    curvature: _Curvature
+    forecast_shares: np.ndarray
+    noise_ratios: np.ndarray
+
+
 def probe(filter: WindowFilter, log_priors: np.ndarray, starts: np.ndarray, origin: Origin, row: Rows) -> Pieces:
     """Take the `row` from each of the `starts` without iterating, and measure the curvature on the way.
 
@@ -132,66 +190,89 @@ def probe(filter: WindowFilter, log_priors: np.ndarray, starts: np.ndarray, orig
     count, n, _ = starts.shape
     other_spread = 2.0 if filter.has_narrow_points else 0.5
     spreads = [1.0, other_spread] if count * n**2 <= _CHEAP else [1.0]
-    to_cubes = 0.75 / abs(1 - other_spread**2)
     beliefs = np.concatenate([starts] * len(spreads))
     window, out = filter.filter_each(beliefs, origin, row, np.repeat(spreads, count), iterations=0)
-    log_likelihoods = out.report["log_likelihood"].reshape(-1, count)
-    has_worked = np.isfinite(log_likelihoods).all(axis=0)
-    before = slice(0, 2 * count, 2)
-    after = slice(1, 2 * count, 2)
-    after_at_other_spread = slice(1 - 2 * count, None, 2)
-    in_variables = filter.pairs[:, 1] < n
-    squares = filter.pairs[in_variables, 0]
+    at_each_spread = out.report["log_likelihood"].reshape(-1, count)
+    has_worked = np.isfinite(at_each_spread).all(axis=0)
+    log_likelihoods = np.where(has_worked, at_each_spread[0], -np.inf)
+    runs = _Runs(window, count, 0.75 / abs(1 - other_spread**2), has_worked)
 
-    forecasts = window.expansion[after]
-    readings = window.readings[after]
-    variances = out.innovation_stds[:count] ** 2 + 1e-300
-    variances[np.isnan(variances) | ~has_worked[:, None]] = np.inf
-    linear = _variances(readings[..., 1 : 1 + n])
-    curved = _variances(readings[..., 1 + n :])
-    noise = np.maximum(variances - linear - curved, 1e-12 * linear + 1e-300)
-    changes = to_cubes * (window.sensors[after] - window.sensors[after_at_other_spread])
-    scales = noise + _LINEAR_AS_NOISE * linear
-    curvature = _Curvature.of(readings[..., squares], changes, scales, window.point[after], forecasts)
-    ratios = sensor_ratios = curvature.ratios()
-    forecast_shares = noise_ratios = np.zeros(count)
-
+    sensors = _measure_sensors(filter, runs, out.innovation_stds[:count])
     if origin.time < row.times[0]:
-        states = forecasts[:, : len(filter.problem.model.states)]
-        scales = _variances(states[..., 1 : 1 + len(filter.basis.families)]) + 1e-300
-        scales[~has_worked] = np.inf
-        changes = to_cubes * (window.transition[after] - window.transition[after_at_other_spread])
-        curvature = _Curvature.of(states[..., squares], changes, scales, window.point[before], starts)
-        ratios = curvature.ratios()
-        forecast_shares = ratios / (1 + ratios)
-        noise_ratios = (_variances(states[..., filter.pairs[~in_variables, 0]]) / scales).max(axis=1)
-        if filter.limits.thresholds.least_change < 1 and not origin.at_prior:
-            scales = _variances_of_change(filter, states, window.point[before], scales)
-            curvature = _Curvature.of(states[..., squares], changes, scales, window.point[before], starts)
-            ratios = curvature.ratios()
+        curvature, forecast_shares, noise_ratios = _measure_transition(filter, runs, starts, origin)
+    else:
+        curvature = sensors.curvature
+        forecast_shares = noise_ratios = np.zeros(count)
 
     # For a reading ξ + ρ·ξ² at z stds from its forecast, ξ² is about z² / (1 + ρ·z) where the Gaussian has z².
-    sensor_shares = (curved / variances).max(axis=1)
+    sensor_shares = (sensors.curved / sensors.variances).max(axis=1)
     nis = np.nan_to_num(out.report["nis"][:count])
     bend = np.sqrt((sensor_shares + forecast_shares) * nis)
     return Pieces(
         log_priors=log_priors,
         starts=starts,
-        log_likelihoods=np.where(has_worked, log_likelihoods[0], -np.inf),
-        log_prospects=np.where(has_worked, log_likelihoods[0] + nis / 2 * bend / (1 + bend), -np.inf),
+        log_likelihoods=log_likelihoods,
+        log_prospects=np.where(has_worked, at_each_spread[0] + nis / 2 * bend / (1 + bend), -np.inf),
         posteriors=out.beliefs[:count],
-        backward=window.backward[after],
+        backward=window.backward[runs.after],
         innovations=out.innovations[:count],
         innovation_stds=out.innovation_stds[:count],
-        ratios=ratios,
-        sensor_ratios=sensor_ratios,
+        ratios=curvature.ratios(),
+        sensor_ratios=sensors.curvature.ratios(),
         points=curvature.points,
-        directions=curvature.directions(filter.pairs[in_variables, 1:]),
+        directions=curvature.directions(_pairs_of_variables(filter)[:, 1:]),
         forecast_shares=forecast_shares,
         sensor_shares=sensor_shares,
         noise_ratios=noise_ratios,
-        errors=((forecast_shares[:, None] * linear + curved) / noise).max(axis=1),
+        errors=((forecast_shares[:, None] * sensors.linear + sensors.curved) / sensors.noise).max(axis=1),
     )
+
+
+def _pairs_of_variables(filter: WindowFilter) -> np.ndarray:
+    """Return those of the filter's `pairs` that have a germ of a variable, and not only germs of the process noise."""
+    return filter.pairs[filter.pairs[:, 1] < len(filter.problem.prior)]
+
+
+def _measure_sensors(filter: WindowFilter, runs: _Runs, innovation_stds: np.ndarray) -> _Sensors:
+    """Measure the curvature of the sensors over each forecast, against the noise of the readings."""
+    n = len(filter.problem.prior)
+    window = runs.window
+    readings = window.readings[runs.after]
+    variances = innovation_stds**2 + 1e-300
+    variances[np.isnan(variances) | ~runs.has_worked[:, None]] = np.inf
+    linear = _variances(readings[..., 1 : 1 + n])
+    curved = _variances(readings[..., 1 + n :])
+    noise = np.maximum(variances - linear - curved, 1e-12 * linear + 1e-300)
+    curvature = _Curvature.of(
+        squares=readings[..., _pairs_of_variables(filter)[:, 0]],
+        changes=runs.changes(window.sensors),
+        variances=noise + _LINEAR_AS_NOISE * linear,
+        points=window.point[runs.after],
+        wanted=window.expansion[runs.after],
+    )
+    return _Sensors(curvature, variances, linear, curved, noise)
+
+
+def _measure_transition(filter: WindowFilter, runs: _Runs, starts: np.ndarray, origin: Origin) -> _Transition:
+    """Measure the curvature of the way from each of the `starts` to the row, against the linear part of each state."""
+    window = runs.window
+    points = window.point[runs.before]
+    states = window.expansion[runs.after, : len(filter.problem.model.states)]
+    linear = _variances(states[..., 1 : 1 + len(filter.basis.families)]) + 1e-300
+    linear[~runs.has_worked] = np.inf
+    squares = states[..., _pairs_of_variables(filter)[:, 0]]
+    changes = runs.changes(window.transition)
+    curvature = _Curvature.of(squares, changes, linear, points, starts)
+    ratios = curvature.ratios()
+
+    squares_of_noise = states[..., filter.pairs[filter.pairs[:, 1] >= len(filter.problem.prior), 0]]
+    noise_ratios = (_variances(squares_of_noise) / linear).max(axis=1)
+
+    # The curvature of dense rows adds up, so the splitting may go by the change of a state in place of its spread.
+    if filter.limits.thresholds.least_change < 1 and not origin.at_prior:
+        of_change = _variances_of_change(filter, states, points, linear)
+        curvature = _Curvature.of(squares, changes, of_change, points, starts)
+    return _Transition(curvature, ratios / (1 + ratios), noise_ratios)
 
 
 def _variances_of_change(

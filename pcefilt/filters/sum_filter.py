@@ -1,7 +1,7 @@
 """The steps of `GaussianSum` and `GaussNewton`: one Gaussian with a long window, and a sum wherever that is not enough.
 
 The window takes the rows until it finds one too curved. Its belief before that row is then split, and a `RunningSum`
-takes over until one Gaussian is enough again.
+takes over until one Gaussian is enough again, which `filters.handover` decides.
 """
 
 from __future__ import annotations

@@ -71,50 +71,67 @@ def _check_unknowns(problem: Problem) -> None:
         )
 
 
+def _basis_and_turn(problem: Problem, thresholds: Thresholds) -> tuple[Basis, np.ndarray]:
+    """Return the basis, and the rotation of its germs that `Limits` describes."""
+    if not has_too_many_pairs(problem, thresholds):
+        return problem.hermite_basis(), np.zeros((0, 0))
+    from scipy.fft import dct
+
+    n = len(problem.prior)
+    squares_only = total_degree_basis((HERMITE,) * n, 2, q=0.5)
+    return squares_only, np.ascontiguousarray(dct(np.eye(n), 4, norm="ortho"))
+
+
+def _with_rules_for_window(problem: Problem, thresholds: Thresholds) -> Thresholds:
+    """Adapt to a problem the thresholds that say how long rows stay in the window."""
+    if problem.dynamics.uncertain or problem.model.diffusion:
+        return thresholds._replace(least_rows=0)
+    # Rows stay long, and later ones mend a mode that was chosen too soon.
+    recent_epochs = max(thresholds.recent_epochs, thresholds.least_rows // 3)
+    return thresholds._replace(recent_epochs=recent_epochs, faint_share=0.0)
+
+
+def _with_rules_for_splitting(problem: Problem, thresholds: Thresholds) -> Thresholds:
+    """Adapt to a problem the thresholds of `needs_sum`. The fewer its variables, the sooner it is split."""
+    n = len(problem.prior)
+    has_parameters = bool(problem.dynamics.uncertain)
+    eager = thresholds._replace(fold_share=thresholds.sensor_share, posterior_share=thresholds.sensor_share)
+    if has_parameters and n <= thresholds.finely_split:
+        return eager
+    if n <= thresholds.few_variables:
+        adapted = eager
+    elif not has_parameters:  # Later rows mend a wrong choice of states, for as long as the window holds them.
+        adapted = thresholds._replace(fold_share=math.inf)
+    elif problem.has_linear_sensors:  # The sum is coarse, and so cheap.
+        adapted = thresholds._replace(posterior_share=thresholds.mostly_nonlinear)
+    else:
+        adapted = thresholds
+    return adapted._replace(least_change=1.0)  # The curvature of dense rows is not added up.
+
+
 def _basis_and_limits(
     problem: Problem, thresholds: Thresholds, lag: int, iterations: int, tolerance: float
 ) -> tuple[Basis, Limits]:
-    n = len(problem.prior)
+    basis, turn = _basis_and_turn(problem, thresholds)
+    thresholds = _with_rules_for_splitting(problem, _with_rules_for_window(problem, thresholds))
     has_parameters = bool(problem.dynamics.uncertain)
-    has_process_noise = bool(problem.model.diffusion)
-    turn = np.zeros((0, 0))
-    if has_too_many_pairs(problem, thresholds):
-        from scipy.fft import dct
-
-        basis = total_degree_basis((HERMITE,) * n, 2, q=0.5)
-        turn = np.ascontiguousarray(dct(np.eye(n), 4, norm="ortho"))
-        if not lag and not has_parameters:
-            lag = thresholds.rows_of_many
-    else:
-        basis = problem.hermite_basis()
-    if has_parameters or has_process_noise:
-        thresholds = thresholds._replace(least_rows=0)
-    else:  # Rows stay long, and later ones mend a mode that was chosen too soon.
-        recent_epochs = max(thresholds.recent_epochs, thresholds.least_rows // 3)
-        thresholds = thresholds._replace(recent_epochs=recent_epochs, faint_share=0.0)
-    learns_finely = has_parameters and n <= thresholds.finely_split
-    if not learns_finely:
-        thresholds = thresholds._replace(least_change=1.0)
-    if n <= thresholds.few_variables or learns_finely:
-        share = thresholds.sensor_share
-        thresholds = thresholds._replace(fold_share=share, posterior_share=share)
-    elif not has_parameters:  # Later rows mend a wrong choice of states, for as long as the window holds them.
-        thresholds = thresholds._replace(fold_share=math.inf)
-    elif problem.has_linear_sensors:  # The sum is coarse, and so cheap.
-        thresholds = thresholds._replace(posterior_share=thresholds.mostly_nonlinear)
+    if len(turn) and not lag and not has_parameters:
+        lag = thresholds.rows_of_many
+    most_epochs = min(thresholds.most_epochs, thresholds.most_numbers // len(problem.prior) ** 2)
     equations = problem.dynamics.equations
+    has_state_events = equations is not None and bool(equations.conditions)
     return basis, Limits(
         thresholds,
         int(iterations),
         float(tolerance),
         int(lag),
-        longest=max(lag, 1) + max(4, min(thresholds.most_epochs, thresholds.most_numbers // n**2)) - 2,
+        longest=max(lag, 1) + max(4, most_epochs) - 2,
         linear_error=thresholds.linear_error_with_parameters if has_parameters else thresholds.linear_error,
-        widest=thresholds.event_spread if equations is not None and equations.conditions else 1.0,
+        widest=thresholds.event_spread if has_state_events else 1.0,
         is_linear=problem.is_linear,
         has_linear_sensors=problem.has_linear_sensors,
         is_blind=bool(basis.degree == 1 or problem.noise.expressions),
-        corrects_bias=has_process_noise and basis.degree > 1,
+        corrects_bias=bool(problem.model.diffusion) and basis.degree > 1,
         watches_curvature=False,
         turn=turn,
         allowed_errors=allowed_errors(problem),
