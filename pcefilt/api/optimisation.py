@@ -24,7 +24,7 @@ from pcefilt.posteriors.point.marginal import MarginalObjective, marginal_optima
 from pcefilt.posteriors.point.named import NamedUnknowns
 from pcefilt.posteriors.point.objective import Objective
 from pcefilt.posteriors.point.public_density import LogPosterior
-from pcefilt.posteriors.point.search import Optima, find_optima
+from pcefilt.posteriors.point.search import find_optima
 from pcefilt.posteriors.several.joint_density import JointDensity
 from pcefilt.posteriors.several.joint_inference import JointInference
 from pcefilt.posteriors.several.joint_unknowns import Entry, JointUnknowns, coupled_names
@@ -41,6 +41,8 @@ from pcefilt.solvers.stepping.integrators import Integrator
 from pcefilt.solvers.stepping.relaxing import Relaxing
 
 MOST_STARTS = 100_000
+
+_STIFF_TOLERANCE = 1e-6  # `log_density` is called very often, so its stiff runs are looser than a simulation's.
 
 
 @explains_memory
@@ -79,7 +81,7 @@ def optimize(
         For the maximum of the likelihood, the prior only bounds the unknowns and places the starts. The maximum of
         the posterior is that of its density in the user's units.
     starts : int, optional
-        From how many points of the prior to search. By default there are 100, and up to 512 while new maxima turn up,
+        From how many points of the prior to search. By default there are 100, and about 500 while new maxima turn up,
         as far as about a minute's work or 6,000 runs of a black box allow. A number that you give, up to 100,000, is
         searched in full however long that takes.
 
@@ -109,11 +111,12 @@ def optimize(
     study = _read_study(model, prior, data, (noise_std, noise_cov), integrator, Timing(t0, times, time_unit))
     fit = _population_fit if study.is_population else _plain_fit
     with using_executor(executor), progress_bar(None, progress, "run") as advance:
-        best, optima = fit(study, objective == "posterior", starts, advance)
-    if starts is None and not optima.is_complete:
+        best = fit(study, objective == "posterior", starts, advance)
+    if starts is None and not best.is_complete:
+        tried = len(best.starts)
         warn_accuracy(
-            f"The budget ran out after {optima.starts} starts, of which {best.hits} reached the best fit, so there "
-            f"may be a better one. Pass more, such as starts={max(4 * optima.starts, 100)}, or narrow the priors."
+            f"The budget ran out after {tried} starts, of which {best.hits} reached the best fit, so there "
+            f"may be a better one. Pass more, such as starts={max(4 * tried, 100)}, or narrow the priors."
         )
     return best
 
@@ -154,7 +157,7 @@ def log_density(
     ('x',) -2.3379 [1.]
     """
     if integrator is None:
-        integrator = Relaxing(stiff_tolerance=1e-6)
+        integrator = Relaxing(stiff_tolerance=_STIFF_TOLERANCE)
     study = _read_study(model, prior, data, (noise_std, noise_cov), integrator, Timing(t0, times, time_unit))
     if study.is_population:
         return LogPosterior(_marginal_objective(study, has_prior=True))
@@ -163,20 +166,20 @@ def log_density(
 
 def _plain_fit(
     study: Study, has_prior: bool, starts: int | None, advance: Callable[[int], object]
-) -> tuple[BestFit, Optima]:
-    """Return the best fit of all the unknowns, and the search that found it."""
+) -> BestFit:
+    """Return the best fit of all the unknowns."""
     objective = _objective_of(study, has_prior)
     density = objective.density
     density.advance = advance
     optima = find_optima(objective, _guesses(study, density, starts), _budget(study, density, starts), starts)
     density.advance = int  # A profile makes more runs later, when the bar is closed.
-    return BestFit(objective, optima, _noise_names(study)), optima
+    return BestFit(objective, optima, _noise_names(study))
 
 
 def _population_fit(
     study: Study, has_prior: bool, starts: int | None, advance: Callable[[int], object]
-) -> tuple[BestFit, Optima]:
-    """Return the best fit of a population's shared unknowns, and the search that found it."""
+) -> BestFit:
+    """Return the best fit of a population's shared unknowns."""
     joint = _density_of(study)
     joint.advance = advance
     inference = _inference_of(study, joint, starts)
@@ -184,7 +187,7 @@ def _population_fit(
     optima = marginal_optima(objective, inference)
     best = BestFit(objective, optima, noise_names=())
     joint.advance = int
-    return best, optima
+    return best
 
 
 def _inference_of(study: Study, joint: JointDensity, starts: int | None = None) -> JointInference:
@@ -223,7 +226,7 @@ def _budget(study: Study, density: PosteriorDensity, starts: int | None) -> Budg
         return Budget(density)
     if any(record.problem.dynamics.is_black_box for record in study.records.values()):
         return Budget(density, most_runs=BLACK_BOX_RUNS)
-    return Budget(density, most_work=Demands(FullBayes.nodes).budget(density).most_work)
+    return Budget(density, most_work=Demands(FullBayes.nodes).most_work_for(density))
 
 
 def _read_study(

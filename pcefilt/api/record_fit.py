@@ -142,16 +142,22 @@ class RecordFit:
             return self._with_smoother(advance)
         inference = self._inference(self.record.rows_from_start, advance)
         search = inference.short_search()
-        if search is None or not search.maxima or search.has_narrow_basins:
+        if search is None or not search.maxima:
             return self._with_smoother(advance, search)
-        if search.is_complete and _leaves_only_noise(inference.density, highest(search.maxima).centre):
+        fits_well = _leaves_only_noise(inference.density, highest(search.maxima).centre)
+        if fits_well and search.is_complete:
             outcome = inference.around(search)
             if outcome.cloud is not None:
                 return _Attempt(inference.density, outcome)
-        return self._with_smoother(advance, search)
+        return self._with_smoother(advance, search, fits_well)
 
-    def _with_smoother(self, advance: Callable[[int], object], earlier: Search | None = None) -> _Attempt:
-        """Begin with the Gaussian smoother's answer, and with the maxima of an `earlier` search, if there was one."""
+    def _with_smoother(
+        self, advance: Callable[[int], object], earlier: Search | None = None, fits_well: bool = False
+    ) -> _Attempt:
+        """Begin with the Gaussian smoother's answer, and with the maxima of an `earlier` search, if there was one.
+
+        That search `fits_well` if its highest maximum leaves only noise.
+        """
         problem = self.record.problem
         # Only the smoother can apply a gate. Under process noise, giving up on it would not help, since the filter at
         # each node would be as slow.
@@ -165,17 +171,15 @@ class RecordFit:
         density = inference.density
         first = self._first_answer(density)
         guesses = np.zeros((density.size, 0))
-        best_points = [] if first is None else [first.centre]
         if earlier is not None and earlier.maxima:
             guesses = centres_of(earlier.maxima)
-            best_points.append(highest(earlier.maxima).centre)
-            if earlier.has_narrow_basins:  # A good fit then says nothing of its aliases.
-                best_points = []
-        if self._needs_lengthening(density, best_points):
+        if not fits_well and self._needs_lengthening(density, first):
             guesses = np.hstack([self._lengthened_guesses(density, rows), guesses])
         outcome = inference.run(first, guesses)
         if outcome.cloud is None and first is not None and self._may_interpolate:
-            return _Attempt(*(interpolated_posterior(problem, density, first.centre) or (density, outcome)))
+            interpolated = interpolated_posterior(problem, density, first.centre)
+            if interpolated is not None:
+                density, outcome = interpolated
         return _Attempt(density, outcome)
 
     @property
@@ -232,11 +236,11 @@ class RecordFit:
         mixture = density.unknowns.gaussian(initial[:, 0], initial[:, 1:])
         return FirstAnswer(centre, mixture, first.log_evidence, partial(self._is_acceptable, first, density.likelihood))
 
-    def _needs_lengthening(self, density: PosteriorDensity, best_points: list[np.ndarray]) -> bool:
-        """Return whether runs are cheap, and those from the best points so far all leave more than noise."""
+    def _needs_lengthening(self, density: PosteriorDensity, first: FirstAnswer | None) -> bool:
+        """Return whether runs are cheap, and the `first` answer is missing or leaves more than noise."""
         if not isinstance(density.likelihood, RunLikelihood) or self.record.problem.dynamics.is_black_box:
             return False
-        return not any(_leaves_only_noise(density, point) for point in best_points)
+        return first is None or not _leaves_only_noise(density, first.centre)
 
     def _lengthened_guesses(self, density: PosteriorDensity, rows: Rows) -> np.ndarray:
         def shortened(share: float) -> PosteriorDensity:

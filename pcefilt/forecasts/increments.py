@@ -69,8 +69,8 @@ class Increments:
         normals -= normals @ weighted_past @ loadings
         # A path far in a tail has so much leverage that the regression takes its own noise. Studentising restores it.
         leverages = weights * np.sum(past * loadings, axis=1, keepdims=True)
-        from_all = np.sum(loadings * (weighted_past.mT @ weighted_past @ loadings), axis=1, keepdims=True)
-        normals /= np.sqrt(np.maximum(1 - 2 * leverages + from_all, 1e-12))
+        fitted_variances = np.sum(loadings * (weighted_past.mT @ weighted_past @ loadings), axis=1, keepdims=True)
+        normals /= np.sqrt(np.maximum(1 - 2 * leverages + fitted_variances, 1e-12))
         normals -= normals @ weights.mT
         root = np.linalg.cholesky(normals @ (normals * weights).mT)
         return np.linalg.inv(root) @ normals

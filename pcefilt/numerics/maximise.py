@@ -2,7 +2,8 @@
 
 The starts come in rounds, each at most as large as all before it, until the maxima that matter have been reached
 several times each. A maximum *matters* if its mass, by Laplace's approximation, is not negligible. A *hit* is a start
-that has ended at it. The constants are empirical.
+that has ended at it. If not all starts agree, a last round comes from a scan for narrow rivals of the best maximum. The
+constants are empirical.
 """
 
 from __future__ import annotations
@@ -14,6 +15,7 @@ import numpy as np
 
 from pcefilt.numerics.budget import Budget
 from pcefilt.numerics.density import LogDensity
+from pcefilt.numerics.line_scan import rival_starts
 from pcefilt.numerics.mixture import Mixture, SobolStream
 from pcefilt.numerics.trust_region import NEGLIGIBLE, Maximum, local_maxima, runs_per_step
 
@@ -38,6 +40,11 @@ _HOPS = 16  # A round of it has so many starts.
 _HOP_ORIGINS = 4  # They are placed near so many of the highest maxima.
 _HOP_PATIENCE = 3  # It pauses after so many rounds without an improvement.
 
+# These govern the scan for rivals.
+_SCAN_SHARE = 0.2  # This share of the budget is kept for it.
+_SCAN_RUNS = 0.25  # Its lines take at most so many runs for each that the starts have taken.
+_RIVALS = 16  # At most so many starts come from it.
+
 # Two maxima are separate modes if the log-density between them falls this far below the lower one.
 _LEAST_VALLEY = 0.3
 _LEAST_VALLEY_AMONG_RIPPLES = 1.5  # A prior that is a fitted mixture has shallow valleys of its own.
@@ -56,8 +63,6 @@ class Search(NamedTuple):
     reached : list of Maximum
     hits : list of int
         All distinct maxima, and how many starts ended at each. At the other starts the model failed.
-    has_narrow_basins : bool
-        Whether hardly any start from the prior reached the `maxima`, so that others like them may be unseen.
     """
 
     maxima: list[Maximum]
@@ -65,7 +70,6 @@ class Search(NamedTuple):
     starts: int
     reached: list[Maximum]
     hits: list[int]
-    has_narrow_basins: bool
 
 
 def maximise(
@@ -76,7 +80,7 @@ def maximise(
     usual_runs: float = math.inf,
     is_guided: bool = True,
     fewest_starts: int = 0,
-    most_starts: int = _MOST_STARTS,
+    most_starts: int | None = None,
 ) -> Search:
     """Search from the ``(d, S)`` `guesses` and from nodes of the prior, for as long as new maxima turn up.
 
@@ -89,13 +93,17 @@ def maximise(
         Whether the guesses are known to be good, as when a filter has found them. If not, and only one of a few starts
         reached a maximum that matters, the search is reported as incomplete.
     fewest_starts, most_starts : int
-        The limits on the number of starts, which includes the guesses. The `budget` comes before both.
+        The limits on the number of starts, which includes the guesses. The `budget` comes before both. With
+        `most_starts` there is no scan for rivals, which would add starts of its own.
     """
+    has_scan = most_starts is None
+    most_starts = _MOST_STARTS if most_starts is None else most_starts
+    runs_before = budget.meter.runs
     starter = _Starter(density)
     runs_each = _USUAL_STEPS * runs_per_step(density) + starter.candidates
     usual_count = np.clip(usual_runs / runs_each, _FEWEST_STARTS, _FIRST_STARTS)
     count = int(min(usual_count, budget.remaining // runs_each, most_starts - guesses.shape[1]))
-    tally = _Tally(density, budget)
+    tally = _Tally(density, budget.share(1 - _SCAN_SHARE) if has_scan else budget)
     tally.add(np.hstack([guesses, starter.from_prior(count)]) if count else guesses)
     has_improved = False
     while True:
@@ -111,10 +119,11 @@ def maximise(
         else:
             tally.add(starter.from_prior(min(count, _LARGEST_ROUND)))
         has_improved = tally.best_log_mass > best_before + _IMPROVEMENT
+    if has_scan and len(tally.maxima) > 1:
+        tally.add_rivals(budget, _SCAN_RUNS * (budget.meter.runs - runs_before))
     is_unconfirmed = not is_guided and tally.starts < _MOST_STARTS // 4 and tally.hits_that_matter.sum() < 2
     is_complete = not has_improved and not is_unconfirmed
-    has_narrow_basins = bool(tally.hits_that_matter.sum() < _FEWEST_HITS)
-    return Search(heaviest(tally.maxima), is_complete, tally.starts, tally.maxima, tally.hits, has_narrow_basins)
+    return Search(heaviest(tally.maxima), is_complete, tally.starts, tally.maxima, tally.hits)
 
 
 class _Starter:
@@ -189,6 +198,15 @@ class _Tally:
             self._hops_left -= 1
         else:
             self._hops_left = max(self._hops_left, 1)
+
+    def add_rivals(self, budget: Budget, runs: float) -> None:
+        """Search from the peaks of a scan of so many `runs`, and again around any better maximum, within a `budget`."""
+        self._budget = budget
+        scanned_log_mass = -math.inf
+        while self.best_log_mass > scanned_log_mass + _IMPROVEMENT and self.affordable_starts >= 2:
+            scanned_log_mass = self.best_log_mass
+            points = rival_starts(self._density, heaviest(self.maxima)[0], min(runs, 0.75 * budget.remaining))
+            self.add(points[:, : min(_RIVALS, self.affordable_starts)], is_hop=True)
 
     def _register(self, end: Maximum) -> int:
         """Return the index of the maximum at which a start has ended, after adding it to the list if it is new."""

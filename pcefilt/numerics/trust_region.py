@@ -36,11 +36,15 @@ _NEW_KNOWN = 4  # One step adds at most so many to it.
 
 
 class Maximum(NamedTuple):
-    """A local maximum, with the precision of the Gaussian that approximates the density there."""
+    """A local maximum, with the precision of the Gaussian that approximates the density there.
+
+    If it comes from `local_maxima`, then `start` is the number of the point that led to it.
+    """
 
     centre: np.ndarray
     log_density: float
     precision: np.ndarray
+    start: int | None = None
 
     @property
     def log_mass(self) -> float:
@@ -146,7 +150,7 @@ class _Ascent:
             old[places] = new
 
     def end(self, place: np.intp) -> Maximum:
-        return Maximum(self.points[:, place], self.here.values[place], self.here.precisions[place])
+        return Maximum(self.points[:, place], self.here.values[place], self.here.precisions[place], int(place))
 
     def proposed_moves(self, active: np.ndarray, tolerance: float) -> tuple[np.ndarray, np.ndarray]:
         """Return the ``(d, trials, active)`` steps to try, and which of the points have converged."""

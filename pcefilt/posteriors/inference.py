@@ -96,11 +96,14 @@ class Demands:
         """The limit on the work for a problem with few unknowns. There is none if the user has set `max_runs`."""
         return math.inf if self.max_runs else _MOST_WORK * max(self.nodes / 2000, 1)
 
+    def most_work_for(self, density: PosteriorDensity) -> float:
+        """Return the limit on the work for this density, which grows with its unknowns."""
+        return self.most_work * max((density.runs_per_gradient - 1) / _UNKNOWNS_PER_MINUTE, 1.0)
+
     def budget(self, density: PosteriorDensity) -> Budget:
         """Return the whole budget for the posterior of this density."""
         default = max(self.nodes, 1000) * (_RUNS + _RUNS_PER_UNKNOWN * density.size)
-        size_factor = max((density.runs_per_gradient - 1) / _UNKNOWNS_PER_MINUTE, 1.0)
-        return Budget(density, self.max_runs or default, self.most_work * size_factor)
+        return Budget(density, self.max_runs or default, self.most_work_for(density))
 
     def usual_runs(self, budget: Budget) -> float:
         """Return how many runs take the time that a user may expect to wait."""
@@ -198,8 +201,7 @@ class Inference:
         if not maxima:
             return first
         best = highest(maxima)
-        has_first_run = np.isfinite(self.density(first.centre[:, None])[0])  # If so, its maximum is the first.
-        is_far_higher = not has_first_run or best.log_density >= maxima[0].log_density + NEGLIGIBLE
+        is_far_higher = all(best.log_density >= each.log_density + NEGLIGIBLE for each in maxima if each.start == 0)
         if not is_far_higher or not self._follows(first, best.log_density):
             return first
         return FirstAnswer(best.centre, None, first.log_evidence)

@@ -42,6 +42,8 @@ class BestFit:
     starts : DataFrame
         A row for each start, the best first, with the objective and the values at which it ended. A start at which
         the model failed has NaN.
+    is_complete : bool
+        Whether the search had stopped finding better fits when it ended.
     """
 
     def __init__(self, objective: Objective, optima: Optima, noise_names: Collection[str]) -> None:
@@ -71,6 +73,7 @@ class BestFit:
         ends = self._table(optima.points, optima.values)
         self.starts = ends.loc[ends.index.repeat(optima.hits)].reset_index(drop=True)
         self.starts = self.starts.reindex(pd.RangeIndex(optima.starts, name="rank"))
+        self.is_complete = optima.is_complete
 
     @property
     def hits(self) -> int:

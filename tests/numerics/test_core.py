@@ -89,6 +89,21 @@ def test_a_short_budget_takes_the_best_start_to_its_end():
     assert highest(ends).centre == pytest.approx([1, 1], abs=0.02)
 
 
+@pytest.mark.parametrize("phase", [0.0, 0.8, np.pi / 2])
+def test_a_light_alias_is_found_whatever_its_phase(phase):
+    """At these times the frequencies w and 8π - w fit equally well, and the prior gives the second 3% of the mass."""
+    times = np.arange(1, 61)[:, None] / 4
+
+    def residuals(points):
+        angles = 1.5 * np.exp(0.7 * points[2]) * times
+        return (points[0] * np.cos(angles) + points[1] * np.sin(angles) - np.cos(8.6 * times + phase)) / 0.3
+
+    density = LeastSquares(3, residuals)
+    maxima = maximise(density, np.zeros((3, 1)), Budget(density, most_runs=30_000)).maxima
+    frequencies = [1.5 * np.exp(0.7 * maximum.centre[2]) for maximum in maxima[:2]]
+    assert frequencies == pytest.approx([8.6, 8 * np.pi - 8.6], abs=0.01)
+
+
 def test_the_thin_end_of_a_funnel_is_found():
     readings = np.array([-2.1, 0.4, 1.9, 0.8])
     density = LeastSquares(6, lambda u: (3 * u[0] + np.exp(u[1]) * u[2:] - readings[:, None]) / 0.1)

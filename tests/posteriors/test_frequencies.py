@@ -36,3 +36,13 @@ def test_an_alias_far_in_the_tail_of_the_prior_is_found():
     result = shape.fit(readings)
     assert len(result.modes()) == 2
     assert shapes.distance(result, shape, readings) < 0.25
+
+
+def test_such_an_alias_is_found_in_several_experiments_too():
+    shape = shapes.SHAPES["frequency: spring"]
+    _, _, readings = shapes.records(23, seed=7)[22]
+    data = pd.DataFrame({"y": readings}, index=shape.times)
+    prior = {"x": pf.normal(0, 1), "v": pf.normal(0, 1), "w": pf.lognormal(np.log(1.5), 0.7)}
+    halves = {"odd": data.iloc[::2], "even": data.iloc[1::2]}
+    result = pf.smooth(shape.model, prior, halves, noise_std=pf.lognormal(np.log(0.3), 0.5), t0=0)
+    assert shapes.distance(result.experiments["odd"], shape, readings) < 0.25

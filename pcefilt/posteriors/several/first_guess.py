@@ -8,16 +8,20 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from pcefilt.filters.record import Record
 from pcefilt.numerics.budget import Budget
-from pcefilt.numerics.maximise import highest, maximise
+from pcefilt.numerics.maximise import centres_of, highest, maximise
 from pcefilt.numerics.trust_region import Maximum, local_maxima
 from pcefilt.posteriors.gaussian import FirstFit, first_fit
 from pcefilt.posteriors.inference import follows, sharpened
+from pcefilt.posteriors.lengthening import beginning, lengthened_guesses
+from pcefilt.posteriors.likelihoods import likelihood_of
 from pcefilt.posteriors.runs import RunLikelihood
 from pcefilt.posteriors.several.joint_density import JointDensity
 from pcefilt.posteriors.several.joint_unknowns import Experiment
@@ -50,9 +54,10 @@ class FirstGuess(NamedTuple):
 
 
 def first_guess(joint: JointDensity, records: Sequence[Record], budget: Budget, runs_are_cheap: bool) -> FirstGuess:
-    """Optimise from the centre of the prior, then from what filters find, and failing those from nodes of the prior.
+    """Optimise from the centre of the prior, then from what filters find, and then from fits to the records' beginnings.
 
-    Without the `records` of the experiments, none is filtered.
+    If the model fails at all those, the search starts from nodes of the prior. Without the `records` of the experiments,
+    none is filtered or shortened.
     """
     guesses = joint.prior.centre
     doubtful = list(range(len(joint.experiments)))
@@ -72,6 +77,10 @@ def first_guess(joint: JointDensity, records: Sequence[Record], budget: Budget, 
     if fits:
         guesses = np.hstack([guesses, _guesses_from(joint, fits, guesses[:, 0])])
     maxima = local_maxima(joint, guesses, budget)
+    if records and runs_are_cheap and maxima and _with_more_than_noise(joint, centres_of([highest(maxima)])):
+        lengthened = lengthened_guesses(joint, partial(_shortened, joint, records))
+        if lengthened.size:
+            maxima += local_maxima(joint, lengthened, budget)
     if not maxima:  # The model fails at every guess, so the search starts from the prior alone.
         maxima = maximise(joint, guesses[:, :0], budget).maxima
     if not maxima:
@@ -79,6 +88,15 @@ def first_guess(joint: JointDensity, records: Sequence[Record], budget: Budget, 
     most_doubtful = 0 if records else len(joint.experiments) / 3
     is_guided = bool(fits) or len(doubtful) <= most_doubtful
     return FirstGuess(highest(sharpened(joint, maxima, budget)), fits, is_guided)
+
+
+def _shortened(joint: JointDensity, records: Sequence[Record], share: float) -> JointDensity:
+    """Return the density that is given only this `share` of each record."""
+    experiments = []
+    for experiment, record in zip(joint.experiments, records, strict=True):
+        likelihood = likelihood_of(record.problem, beginning(record.rows_from_start, share), experiment.names)
+        experiments.append(replace(experiment, likelihood=likelihood))
+    return JointDensity(joint.unknowns.of_some(experiments))
 
 
 def _sample_of(items: list) -> list:
