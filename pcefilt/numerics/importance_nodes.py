@@ -33,7 +33,7 @@ class Weighted(NamedTuple):
     def thinned(self, count: int) -> Weighted:
         """Return at most `count` of the points, with weights that describe the same distribution."""
         kept, weights = thin(self.weights, count)
-        return Weighted(self.points[:, kept], weights / weights.sum())
+        return Weighted(self.points.take(kept, axis=1), weights / weights.sum())
 
     def reweighted(self, log_ratios: np.ndarray) -> Weighted:
         """Return the same points under a density whose logarithm is higher by these `log_ratios`."""
@@ -89,7 +89,7 @@ class ImportanceNodes:
         self._batches.append(_Batch(count, proposal))
         log_densities = np.full(new.shape[1], -np.inf)
         is_possible = self._density.prior.log_density(new) > self._least_log_prior
-        log_densities[is_possible] = self._density(new[:, is_possible])
+        log_densities[is_possible] = self._density(new.compress(is_possible, axis=1))
 
         at_old = np.logaddexp(self._log_proposed, math.log(count) + proposal.log_density(self.points))
         by_batch = np.array([math.log(each.size) + each.proposal.log_density(new) for each in self._batches])

@@ -21,6 +21,7 @@ _POINTS_PER_DIMENSION = 80  # `of_cloud` leaves each component at least so many 
 _SPLIT_SHIFT = 0.7  # The halves of a split component lie so many stds to either side, and keep its covariance.
 _NUMBERS_IN_CACHE = 2**16  # These take half a megabyte, which fits into a processor's cache.
 _SHORTEST_BLOCK = 128  # With fewer points in a block, the overhead of NumPy's calls would dominate.
+_LARGEST_SQUARE = 1e30  # This is within the range of single precision.
 
 
 def to_flat(points: np.ndarray) -> np.ndarray:
@@ -57,7 +58,8 @@ def _by_owner(matrices: np.ndarray, vectors: np.ndarray, owners: np.ndarray) -> 
         return matrices[owners, 0, 0] * vectors
     products = np.empty(vectors.shape)
     for owner, matrix in enumerate(matrices):
-        products[:, owners == owner] = matrix @ vectors[:, owners == owner]
+        owned = np.flatnonzero(owners == owner)
+        products[:, owned] = matrix @ vectors[:, owned]
     return products
 
 
@@ -190,10 +192,12 @@ class Mixture:
 
     def log_parts(self, points: np.ndarray) -> np.ndarray:
         """Return the ``(K, Q)`` logarithms of each component's weight times its density, at ``(d, Q)`` points."""
-        return np.hstack([self._log_parts(block) for block in self._blocks(points)])
+        return np.concatenate([self._log_parts(block) for block in self._blocks(points)], axis=1)
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
-        return np.hstack([log_sum(self._log_parts(block)) for block in self._blocks(points)])
+        if len(self.weights) == 1:
+            return self.log_parts(points)[0].astype(float)
+        return np.concatenate([log_sum(self._log_parts(block)) for block in self._blocks(points)], dtype=float)
 
     def _blocks(self, points: np.ndarray) -> list[np.ndarray]:
         """Divide the points into blocks whose scores under all components fit into the processor's cache."""
@@ -205,10 +209,13 @@ class Mixture:
         if math.isinf(self.freedom):
             parts = -0.5 * squares
         else:
-            parts = -(self.freedom + self.size) / 2 * np.log(1 + squares / self.freedom)
+            # A Student-t mixture only weights nodes, for which single precision is enough and three times as fast.
+            parts = np.minimum(squares, _LARGEST_SQUARE, out=squares).astype(np.float32)
+            parts = np.log(parts * float(1 / self.freedom) + 1) * float(-(self.freedom + self.size) / 2)
         if self.flat.any():
             parts += self.flat @ log_slope(points)
-        return parts + self._log_heights[:, None]
+        parts += self._log_heights[:, None].astype(parts.dtype)
+        return parts
 
     @cached_property
     def _log_heights(self) -> np.ndarray:
@@ -228,7 +235,8 @@ class Mixture:
         if self.roots.shape[-1] < self.size:
             squares = np.vecdot(self.means, self.means)[:, None] - 2 * self.means @ points + np.sum(points**2, axis=0)
             return squares / self.roots[:, 0] ** 2
-        extended = np.vstack([_with_flat_rows(points, self.flat.any()), np.ones(points.shape[1])])
+        extended = np.ones((self._to_scores.shape[1], points.shape[1]))
+        extended[:-1] = _with_flat_rows(points, self.flat.any())
         scores = (self._to_scores @ extended).reshape(*self.means.shape, points.shape[1])
         return np.einsum("kiq,kiq->kq", scores, scores)
 
@@ -249,9 +257,11 @@ class Mixture:
 
     def derivatives(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Return the ``(Q, d)`` gradients of the log-density, and the local precisions, for normal components."""
-        shares = self.responsibilities(points)
         precisions = self.inverse_roots.mT @ self.inverse_roots
         gradients = precisions @ (self.means[..., None] - points)
+        if len(self.weights) == 1:
+            return gradients[0].T, np.repeat(precisions, points.shape[1], axis=0)
+        shares = self.responsibilities(points)
         return np.einsum("kq,kiq->qi", shares, gradients), np.tensordot(shares.T, precisions, 1)
 
     def share_below(self, coordinate: int, levels: np.ndarray) -> np.ndarray:
@@ -294,7 +304,7 @@ class Mixture:
             standard /= np.sqrt(gammaincinv(self.freedom / 2, cube[-1]) * 2 / self.freedom)
         nodes = self.from_scores(standard, np.repeat(np.arange(len(counts)), counts))
         proposal = Mixture(counts[used] / count, self.means[used], self.roots[used], self.flat[used], self.freedom)
-        return Draw(nodes[:, np.isfinite(nodes).all(axis=0)], proposal)
+        return Draw(nodes.compress(np.isfinite(nodes).all(axis=0), axis=1), proposal)
 
     def fitted(self, points: np.ndarray, weights: np.ndarray, steps: int = 3, free: Any = False) -> Mixture:
         """Return the mixture after some `steps` of expectation-maximisation on weighted ``(d, Q)`` points.

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import NamedTuple
@@ -31,8 +32,9 @@ class Fit(NamedTuple):
     @classmethod
     def of_independent(cls, residuals: np.ndarray, stds: np.ndarray) -> Fit:
         """Return the fit of readings with independent Gaussian noise."""
-        squares = np.square(residuals / stds).sum(axis=0)
-        normalisation = np.log(stds * np.sqrt(2 * np.pi)).sum(axis=0)
+        scores = residuals / stds
+        squares = np.einsum("rq,rq->q", scores, scores)
+        normalisation = np.log(stds).sum(axis=0) + 0.5 * len(stds) * math.log(2 * math.pi)
         return cls(-0.5 * squares - normalisation, residuals, np.broadcast_to(stds, residuals.shape))
 
 

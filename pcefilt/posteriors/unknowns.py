@@ -15,7 +15,7 @@ from pcefilt.algebra.moments import used_germs
 from pcefilt.algebra.polynomials.quadrature import from_normals, scattered_normals
 from pcefilt.algebra.representations.views import depth_met
 from pcefilt.algebra.series.expansion import exact_values
-from pcefilt.algebra.series.transforms import by_row
+from pcefilt.algebra.series.transforms import Transform
 from pcefilt.algebra.variable import RandomVariable, stack
 from pcefilt.numerics import linalg
 from pcefilt.numerics.mixture import Mixture
@@ -53,6 +53,9 @@ class Unknowns:
         self._mean, root, self._transforms = gaussian_coordinates(
             [variables[place] for place in normals], [bounds[place] for place in normals]
         )
+        self._rows_by_transform: dict[Transform, list[int]] = {}  # Many priors of a network have the same.
+        for row, transform in enumerate(self._transforms):
+            self._rows_by_transform.setdefault(transform, []).append(row)
         self._root = _full_rank(root)
         self._normal_size = self._root.shape[1]
         self._others: Map = np.asarray
@@ -68,10 +71,12 @@ class Unknowns:
     def values(self, points: np.ndarray) -> np.ndarray:
         """Return the ``(variables, Q)`` values at ``(d, Q)`` points. They are NaN outside the bounds."""
         values = np.empty((self.variable_count, points.shape[1]))
-        if self.is_transformed_normal.any():
-            gaussians = self._mean[:, None] + self._root @ points[: self._normal_size]
-            values[self.is_transformed_normal] = by_row(self._transforms, gaussians)
-        if not self.is_transformed_normal.all():
+        if self._transforms:
+            normals = self._mean[:, None] + self._root @ points[: self._normal_size]
+            for transform, rows in self._rows_by_transform.items():
+                normals[rows] = transform(normals[rows])
+            values[self.is_transformed_normal] = normals
+        if len(self._transforms) < self.variable_count:
             others = self._others(points[self._normal_size :])
             lower, upper = self._bounds[~self.is_transformed_normal].T[..., None]
             values[~self.is_transformed_normal] = np.where((lower < others) & (others < upper), others, np.nan)

@@ -1,4 +1,4 @@
-"""Shares compiled work among threads. The parts are fixed by the work, so any number of threads gives the same bits."""
+"""Shares independent calls among threads. No call depends on its thread, so any number of them gives the same bits."""
 
 from __future__ import annotations
 
@@ -6,10 +6,10 @@ import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from contextvars import ContextVar
-from typing import TypeVar
+from contextvars import ContextVar, copy_context
+from typing import Any, TypeVar
 
-Part = TypeVar("Part")
+Output = TypeVar("Output")
 
 _COUNT: ContextVar[int | None] = ContextVar("threads", default=None)
 
@@ -24,8 +24,10 @@ class _Helper(threading.Thread):
 
 def thread_count() -> int:
     """Return the count of `using_threads`, or ``NUMBA_NUM_THREADS``, or else the cores that this process may use."""
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
-    return _COUNT.get() or int(os.environ.get("NUMBA_NUM_THREADS") or cores)
+    stated = _COUNT.get() or os.environ.get("NUMBA_NUM_THREADS")
+    if stated:
+        return int(stated)
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 @contextmanager
@@ -44,26 +46,35 @@ def poll() -> None:
         raise _Stopped
 
 
-def share(workers: Sequence[Callable[[Part], None]], parts: Sequence[Part]) -> None:
-    """Give each part to the next worker that is free. The first runs in this thread, and the others in their own."""
-    waiting = iter(parts)
+def map_on_threads(function: Callable[..., Output], calls: Sequence[tuple[Any, ...]]) -> list[Output]:
+    """Return the value of a `function` for the arguments of each of the `calls`, which go to the next free thread.
+
+    This thread takes part. The calls start no threads of their own, and the first error stops them all.
+    """
+    threads = min(thread_count(), len(calls))
+    if threads <= 1:
+        return [function(*call) for call in calls]
+    outputs: list[Any] = [None] * len(calls)
+    waiting = enumerate(calls)
     failures: list[BaseException] = []
 
-    def work(worker: Callable[[Part], None]) -> None:
+    def work() -> None:
         try:
-            for part in waiting:
-                worker(part)
-                if failures:
-                    return
+            with using_threads(1):
+                for place, call in waiting:
+                    outputs[place] = function(*call)
+                    if failures:
+                        return
         except BaseException as failure:
             failures.append(failure)
 
-    helpers = [_Helper(target=work, args=(worker,)) for worker in workers[1:]]
+    # A copy of the context gives each helper the caller's settings, such as NumPy's `errstate`.
+    helpers = [_Helper(target=copy_context().run, args=(work,)) for _ in range(threads - 1)]
     try:
         for helper in helpers:
             helper.failures = failures
             helper.start()
-        work(workers[0])
+        work()
         for helper in helpers:
             if not failures:
                 helper.join()
@@ -71,3 +82,4 @@ def share(workers: Sequence[Callable[[Part], None]], parts: Sequence[Part]) -> N
         failures.insert(0, interrupt)
     if failures:
         raise failures[0]
+    return outputs

@@ -3,9 +3,10 @@
 from __future__ import annotations
 
 import math
+from collections import Counter
 from collections.abc import Callable, Iterator
 from concurrent.futures import Executor
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 from typing import cast
 
 import numpy as np
@@ -18,7 +19,7 @@ from pcefilt.modelling.symbolic_model import SymbolicModel
 from pcefilt.modelling.symbols import real_symbol
 from pcefilt.runtime.errors import DivergenceError
 from pcefilt.runtime.parallel import task_size
-from pcefilt.runtime.threads import share, thread_count
+from pcefilt.runtime.threads import map_on_threads, thread_count, using_threads
 from pcefilt.solvers.base_solver import Interval, Solution, Solver, Transition, equal_weights
 from pcefilt.solvers.codegen.equations import Equations
 from pcefilt.solvers.codegen.kernels import Kernel, without_unwrapping
@@ -45,7 +46,8 @@ from pcefilt.solvers.stepping.step_control import weigh_by_point, weigh_by_state
 from pcefilt.solvers.workspace import Workspace
 
 LANES = WIDTHS[-1]  # points that share their steps, so that the kernel works on vectors
-_PART_WORK = 5e5  # that a thread takes at a time, beside which handing it over costs little
+_PART_WORK = 2e5  # A thread takes at least this work at a time, beside which handing it over costs little.
+_PARTS_PER_THREAD = 4  # With so many parts for each, the threads end at about the same time.
 
 
 class _PointWorkspace(ModelWorkspace):
@@ -101,7 +103,8 @@ class _PathWorkspace(_PointWorkspace):
 
 def _by_width(columns: np.ndarray) -> Iterator[np.ndarray]:
     """Yield the `columns` in groups of `LANES`, and then those that are left in the narrowest group that holds them."""
-    for part in np.split(columns, [len(columns) - len(columns) % LANES]):
+    whole = len(columns) - len(columns) % LANES
+    for part in (columns[:whole], columns[whole:]):
         if len(part):
             yield part[_groups(len(part), _width_for(len(part)))]
 
@@ -134,7 +137,7 @@ class CompiledSolver(Solver):
         self._updated = updated
         self._equations = cast(Equations, dynamics.equations)
         self._steppers: dict[int, list[_PathWorkspace]] = {}  # those of `solve` by their width, one for each thread
-        self._group_work: dict[int, float] = {}  # of one group in the last `solve`, by its width
+        self._group_work: dict[int, float] = {}  # of one group in the last `solve` that had its width
         self._movers: dict[int, _PointWorkspace] = {}  # those of `advance` by their width
         self._path_end: float | None = None  # see `begin_path`
         self._readers: dict[tuple[tuple[sp.Expr, ...], int], Workspace] = {}
@@ -149,7 +152,7 @@ class CompiledSolver(Solver):
 
     def _solve_here(self, solution: Solution, columns: np.ndarray, parameters: np.ndarray, rows: Rows) -> None:
         """Run the points in groups, and then alone those whose group has failed. At kinks, all run alone."""
-        self.steps += len(columns) * int(np.count_nonzero(np.diff(rows.times)))
+        self.steps += len(columns) * int(np.count_nonzero(rows.times[1:] != rows.times[:-1]))
         parameters = _doubles(parameters)
 
         def run(stepper: Workspace, groups: np.ndarray) -> None:
@@ -157,11 +160,10 @@ class CompiledSolver(Solver):
 
         meets_kinks = self._equations.has_kinks and not self.dynamics.model.is_discrete
         if len(columns) > 1 and not (meets_kinks or self._equations.runs_singly):
-            for groups in _by_width(columns):
-                self._run_on_threads(run, groups)
+            self._run_on_threads(run, list(_by_width(columns)))
             columns = columns[solution.status[columns] != DONE]
         if len(columns):
-            self._run_on_threads(run, columns[:, None])
+            self._run_on_threads(run, [columns[:, None]])
             self._note_cause(set(solution.status[columns].tolist()))
 
     def _note_cause(self, outcomes: set[int]) -> None:
@@ -180,23 +182,48 @@ class CompiledSolver(Solver):
     def _has_turned_stiff(self) -> bool:
         return any(stepper.control["implicit"] for steppers in self._steppers.values() for stepper in steppers)
 
-    def _run_on_threads(self, run: Callable[[Workspace, np.ndarray], None], groups: np.ndarray) -> None:
-        """Share the groups among threads. Each takes whole groups, so the number of threads changes no bit."""
-        count, width = groups.shape
-        size = math.ceil(_PART_WORK / self._group_work.get(width, _PART_WORK))
-        parts = [groups[first : first + size] for first in range(0, count, size)]
-        threads = min(thread_count(), len(parts)) if len(parts) > 1 else 1
+    def _run_on_threads(self, run: Callable[[Workspace, np.ndarray], None], batches: list[np.ndarray]) -> None:
+        """Share the groups of some `batches`, in each of which all have one width, among threads.
+
+        Each thread takes whole groups, so the number of threads changes no bit.
+        """
+        expected_work = sum(len(groups) * self._group_work.get(groups.shape[1], _PART_WORK) for groups in batches)
+        threads = int(min(thread_count(), max(expected_work / _PART_WORK, 1)))
+        parts = [part for groups in batches for part in self._parts_of(groups, threads)]
+        counts = Counter(part.shape[1] for part in parts)
+        idle = {width: self._ready_steppers(width, min(threads, count)) for width, count in counts.items()}
+
+        def run_part(part: np.ndarray) -> float:
+            width = part.shape[1]
+            stepper = idle[width].pop()
+            work_before = stepper.work
+            run(stepper, part)
+            work = stepper.work - work_before
+            self._group_work[width] = max(work / len(part), 1.0)
+            if stepper.control["forced_steps"]:
+                self.forced_steps = True
+            idle[width].append(stepper)
+            return work
+
+        with using_threads(threads):
+            self.work += sum(map_on_threads(run_part, [(part,) for part in parts]))
+
+    def _parts_of(self, groups: np.ndarray, threads: int) -> list[np.ndarray]:
+        """Divide the groups into the parts that a thread takes at a time."""
+        if threads == 1:
+            return [groups]
+        fewest = math.ceil(_PART_WORK / self._group_work.get(groups.shape[1], _PART_WORK))
+        size = max(fewest, len(groups) // (_PARTS_PER_THREAD * threads))
+        return [groups[first : first + size] for first in range(0, len(groups), size)]
+
+    def _ready_steppers(self, width: int, count: int) -> list[_PathWorkspace]:
+        """Return so many workspaces of this `width`, with the current tolerance."""
         steppers = self._steppers.setdefault(width, [])
-        while len(steppers) < threads:
+        while len(steppers) < count:
             steppers.append(_PathWorkspace(self.dynamics, width))
-        for stepper in steppers:
+        for stepper in steppers[:count]:
             stepper.set_tolerance(self.tolerance)
-        before = sum(stepper.work for stepper in steppers)
-        share([partial(run, stepper) for stepper in steppers[:threads]], parts)
-        work = sum(stepper.work for stepper in steppers) - before
-        self.work += work
-        self._group_work[width] = max(work / count, 1.0)
-        self.forced_steps |= any(stepper.control["forced_steps"] for stepper in steppers)
+        return steppers[:count]
 
     def begin_path(self, end: float) -> None:
         """Use the sparse method for stiff paths, unless there is process noise or the rates jump.

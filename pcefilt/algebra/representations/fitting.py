@@ -61,6 +61,8 @@ def _first_order(table: WeightedNodes, values: np.ndarray, transforms: Sequence[
         coordinates[:, place] = transform.inverse(values[:, place])
     coordinates[np.isinf(coordinates)] = np.nan
     means, stds = np.nan_to_num(weighted_moments(coordinates, table.weights))[..., None]
-    slopes = np.nan_to_num(coordinates - means) @ (table.nodes.points * table.weights).T
+    coordinates -= means
+    coordinates[np.isnan(coordinates)] = 0.0
+    slopes = coordinates @ (table.nodes.points * table.weights).T
     lengths = np.linalg.norm(slopes, axis=-1, keepdims=True) + 1e-300
     return np.concatenate([means, slopes * stds / lengths], axis=-1)

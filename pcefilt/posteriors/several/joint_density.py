@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import operator
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 
@@ -10,6 +11,7 @@ import numpy as np
 from pcefilt.numerics.density import Derivatives
 from pcefilt.numerics.mixture import Mixture, standard_log_density
 from pcefilt.posteriors.density import Fit, Likelihood, PosteriorDensity, derivatives_of
+from pcefilt.posteriors.several.experiment_threads import ExperimentThreads
 from pcefilt.posteriors.several.joint_unknowns import Experiment, JointUnknowns
 
 
@@ -30,6 +32,8 @@ class SumLikelihood(Likelihood):
         self.lanes = min(term.lanes for term in self._terms)
         self.is_rough = any(term.is_rough for term in self._terms)
         self.algebra_work = 0.0
+        self._for_fits = ExperimentThreads(self._terms)
+        self._for_sensitivities = ExperimentThreads(self._terms)
 
     @property
     def work(self) -> float:  # type: ignore[override]
@@ -37,7 +41,7 @@ class SumLikelihood(Likelihood):
         return of_runs + self.algebra_work if of_runs else 0.0
 
     def __call__(self, values: np.ndarray) -> Fit:
-        fits = [term(own) for term, own in zip(self._terms, np.split(values, self._variable_ends), strict=True)]
+        fits = self._for_fits.map(operator.call, self._terms, np.split(values, self._variable_ends))
         log_likelihoods, residuals, stds = zip(*fits, strict=True)
         return Fit(np.sum(log_likelihoods, axis=0), np.concatenate(residuals), np.concatenate(stds))
 
@@ -45,9 +49,8 @@ class SumLikelihood(Likelihood):
         _, size, count = jacobians.shape
         total = Derivatives(np.zeros(count), np.zeros((count, size)), np.zeros((count, size, size)))
         ends = self._variable_ends
-        for term, own, jacobian in zip(self._terms, np.split(values, ends), np.split(jacobians, ends), strict=True):
-            places = np.flatnonzero(jacobian.any(axis=(0, 2)))
-            found = term.exact_derivatives(own, jacobian[:, places])
+        arguments = (self._terms, np.split(values, ends), np.split(jacobians, ends))
+        for places, found in self._for_sensitivities.map(_exact_derivatives, *arguments):
             total.values[:] += found.values
             total.gradients[:, places] += found.gradients
             total.precisions[:, places[:, None], places] += found.precisions
@@ -61,6 +64,12 @@ class SumLikelihood(Likelihood):
         by_experiment = np.split(stds, np.cumsum([term.readings for term in self._terms])[:-1])
         have_changed = [term.sharpen(own) for term, own in zip(self._terms, by_experiment, strict=True)]
         return any(have_changed)
+
+
+def _exact_derivatives(term: Likelihood, values: np.ndarray, jacobians: np.ndarray) -> tuple[np.ndarray, Derivatives]:
+    """Return the places of the coordinates that move one experiment's `values`, and its derivatives by those."""
+    places = np.flatnonzero(jacobians.any(axis=(0, 2)))
+    return places, term.exact_derivatives(values, jacobians[:, places])
 
 
 class JointDensity(PosteriorDensity):
@@ -89,6 +98,7 @@ class JointDensity(PosteriorDensity):
         most_own = max(experiment.size for experiment in self.experiments)
         self.runs_per_gradient = most_own + unknowns.shared.prior.size + 1
         self._spare_experiment_runs = 0
+        self._for_differences = ExperimentThreads([experiment.likelihood for experiment in self.experiments])
 
     @cached_property
     def prior(self) -> Mixture:  # type: ignore[override]
@@ -100,7 +110,7 @@ class JointDensity(PosteriorDensity):
 
     def coordinates_of(self, experiment: Experiment) -> np.ndarray:
         """Return the places of an experiment's own coordinates, and then of the shared ones."""
-        return np.r_[experiment.span, self.shared]
+        return np.append(np.arange(experiment.span.start, experiment.span.stop), np.arange(self.shared.start, self.size))
 
     def experiment_fit(self, experiment: Experiment, points: np.ndarray) -> Fit:
         """Return the fit of one experiment at `points` of its coordinates."""
@@ -121,9 +131,13 @@ class JointDensity(PosteriorDensity):
         values = np.full(count, -self.unknowns.shared.log_mass_inside)
         gradients = np.zeros((count, self.size))
         precisions = np.zeros((count, self.size, self.size))
-        for experiment in self.experiments:
-            places = self.coordinates_of(experiment)
-            found = self.experiment_derivatives(experiment, points[places], steps[places])
+        all_places = [self.coordinates_of(experiment) for experiment in self.experiments]
+
+        def differentiate(experiment: Experiment, places: np.ndarray) -> Derivatives:
+            return self.experiment_derivatives(experiment, points[places], steps[places])
+
+        by_experiment = self._for_differences.map(differentiate, self.experiments, all_places)
+        for places, found in zip(all_places, by_experiment, strict=True):
             values += found.values
             gradients[:, places] += found.gradients
             precisions[:, places[:, None], places] += found.precisions

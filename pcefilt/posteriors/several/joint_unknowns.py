@@ -121,7 +121,7 @@ class Experiment:
     def values(self, points: np.ndarray, shared: np.ndarray) -> np.ndarray:
         """Return its variables at `points` of its own coordinates, given the values of the `shared` variables."""
         own = self.own.values(points)
-        values = np.array([own[source] if source < len(own) else shared[source - len(own)] for source in self.sources])
+        values = np.concatenate([own, shared])[self.sources] if len(own) else shared[self.sources]
         if self.effects:
             named = dict(zip(self.names, values, strict=True))
             values[self.effect_rows] = self.effects.values(named, values[self.effect_rows])

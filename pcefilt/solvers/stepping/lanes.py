@@ -87,7 +87,7 @@ def advance(
     return DONE
 
 
-@kernel
+@partial(kernel, nogil=True)
 def measure(
     context: Context,
     groups: np.ndarray,

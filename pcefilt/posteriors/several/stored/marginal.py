@@ -13,16 +13,16 @@ from pcefilt.numerics.budget import Budget
 from pcefilt.numerics.importance_nodes import Weighted
 from pcefilt.numerics.verification import Verification, verify
 from pcefilt.numerics.weights import effective_count, resample
-from pcefilt.posteriors.runs import RunLikelihood
 from pcefilt.posteriors.several.anchors import Anchor
 from pcefilt.posteriors.several.centring import Centring
+from pcefilt.posteriors.several.experiment_threads import is_independent
 from pcefilt.posteriors.several.joint_density import JointDensity
 from pcefilt.posteriors.several.marginal import Estimate, InnerCheck, MarginalDensity, checked_share
 from pcefilt.posteriors.several.stored.integrand import Integrand, SharedPoints
 from pcefilt.posteriors.several.stored.nodes import StoredNodes
 from pcefilt.posteriors.several.stored.refinement import FIRST_NODES, Limits, Refinement, refine
-from pcefilt.runtime.parallel import current_executor, one_thread, run_all
-from pcefilt.runtime.threads import share, thread_count, using_threads
+from pcefilt.runtime.parallel import current_executor, one_thread, run_all, using_executor
+from pcefilt.runtime.threads import map_on_threads
 
 Output = TypeVar("Output")
 
@@ -167,20 +167,14 @@ class StoredMarginal(MarginalDensity):
         """
         integrands = [arguments[0] for arguments in calls]
         work_before = [integrand.experiment.likelihood.work for integrand in integrands]
-        outcomes: list = [None] * len(calls)
         executor = current_executor()
-
-        def run(place: int) -> None:
-            with using_threads(1):
-                outcomes[place] = _metered(function, *calls[place])
-
-        if not all(map(_is_independent, integrands)):
+        if not all(is_independent(integrand.experiment.likelihood) for integrand in integrands):
             outcomes = [_metered(function, *arguments) for arguments in calls]
         elif executor is not None and may_be_sent:
             outcomes = run_all(partial(_metered, function), calls, executor)
         else:
-            with one_thread():
-                share([run] * min(thread_count(), len(calls)), range(len(calls)))
+            with one_thread(), using_executor(None):
+                outcomes = map_on_threads(partial(_metered, function), calls)
         for integrand, before, outcome in zip(integrands, work_before, outcomes, strict=True):
             integrand.experiment.likelihood.work = before + outcome.work
         self.joint.count_experiment_runs(sum(outcome.runs for outcome in outcomes))
@@ -255,12 +249,6 @@ def _metered(function: Callable[..., object], integrand: Integrand, *arguments: 
     work = integrand.experiment.likelihood.work
     value = function(integrand, *arguments)
     return _Metered(value, integrand.runs - runs, integrand.experiment.likelihood.work - work)
-
-
-def _is_independent(integrand: Integrand) -> bool:
-    """Return whether its runs can go on beside those of others. Any other likelihood shares out its runs itself."""
-    likelihood = integrand.experiment.likelihood
-    return isinstance(likelihood, RunLikelihood) and likelihood.lanes > 1 and likelihood.settling is None
 
 
 def _uniforms(count: int, *seed: int) -> np.ndarray:
