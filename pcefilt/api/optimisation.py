@@ -8,7 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from pcefilt.algebra.moments import used_germs
+from pcefilt.algebra.series.expansion import used_germs
 from pcefilt.api.assimilation import read_with_unknown_noise
 from pcefilt.api.full_bayes import FullBayes
 from pcefilt.api.record_fit import BLACK_BOX_RUNS
@@ -164,9 +164,7 @@ def log_density(
     return LogPosterior(_objective_of(study, has_prior=True))
 
 
-def _plain_fit(
-    study: Study, has_prior: bool, starts: int | None, advance: Callable[[int], object]
-) -> BestFit:
+def _plain_fit(study: Study, has_prior: bool, starts: int | None, advance: Callable[[int], object]) -> BestFit:
     """Return the best fit of all the unknowns."""
     objective = _objective_of(study, has_prior)
     density = objective.density
@@ -176,9 +174,7 @@ def _plain_fit(
     return BestFit(objective, optima, _noise_names(study))
 
 
-def _population_fit(
-    study: Study, has_prior: bool, starts: int | None, advance: Callable[[int], object]
-) -> BestFit:
+def _population_fit(study: Study, has_prior: bool, starts: int | None, advance: Callable[[int], object]) -> BestFit:
     """Return the best fit of a population's shared unknowns."""
     joint = _density_of(study)
     joint.advance = advance

@@ -59,7 +59,9 @@ def _promises(coordinates: np.ndarray, values: np.ndarray, own_coordinate: float
     right = valleys[np.minimum(following, len(valleys) - 1)]
     swings = values[peaks] - np.minimum(values[left], values[right])
     prior_masses = (coordinates[right] - coordinates[left]) * np.exp(-0.5 * coordinates[peaks] ** 2)
-    masses = prior_masses * swings**2  # Without the square, wide ripples near the prior's centre would crowd out rivals.
+    masses = (
+        prior_masses * swings**2
+    )  # Without the square, wide ripples near the prior's centre would crowd out rivals.
 
     own = np.abs(coordinates[peaks] - own_coordinate).argmin()
     is_rival = _not_below_neighbours(swings) & (swings > _LEAST_SWING * swings[own])
