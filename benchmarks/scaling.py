@@ -80,7 +80,7 @@ WORK = {
     "states": (forecast_states, 20),
     "forecast-times": (forecast_times, 1000),
     "experiments": (shared_experiments, 10),
-    "subjects": (population_subjects, 20),
+    "subjects": (population_subjects, 10),
 }
 
 

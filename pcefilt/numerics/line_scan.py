@@ -45,8 +45,8 @@ def _line(centre: np.ndarray, axis: int, reach: float, count: int) -> np.ndarray
 def _promises(coordinates: np.ndarray, values: np.ndarray, own_coordinate: float) -> np.ndarray:
     """Return a rough mass for each point of a line that may lead to a rival, as a share of the maximum's, or else 0.
 
-    The *swing* of a peak is its height above the deeper valley beside it. A peak with a larger swing next to it is only a
-    side lobe of that one. Failed runs are passed over.
+    The *swing* of a peak is its height above the deeper valley beside it. A peak with a larger swing next to it is
+    only a side lobe of that one. Failed runs are passed over.
     """
     promises = np.zeros(len(values))
     usable = np.flatnonzero(np.isfinite(values))
@@ -59,9 +59,8 @@ def _promises(coordinates: np.ndarray, values: np.ndarray, own_coordinate: float
     right = valleys[np.minimum(following, len(valleys) - 1)]
     swings = values[peaks] - np.minimum(values[left], values[right])
     prior_masses = (coordinates[right] - coordinates[left]) * np.exp(-0.5 * coordinates[peaks] ** 2)
-    masses = (
-        prior_masses * swings**2
-    )  # Without the square, wide ripples near the prior's centre would crowd out rivals.
+    # Without the square, wide ripples near the prior's centre would crowd out the rivals.
+    masses = prior_masses * swings**2
 
     own = np.abs(coordinates[peaks] - own_coordinate).argmin()
     is_rival = _not_below_neighbours(swings) & (swings > _LEAST_SWING * swings[own])

@@ -1,4 +1,4 @@
-"""Shares the experiments of a study among threads. The Python of one then goes on during the compiled runs of another."""
+"""Shares the experiments of a study among threads. The Python of one then overlaps the compiled runs of another."""
 
 from __future__ import annotations
 

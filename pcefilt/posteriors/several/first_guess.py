@@ -54,10 +54,10 @@ class FirstGuess(NamedTuple):
 
 
 def first_guess(joint: JointDensity, records: Sequence[Record], budget: Budget, runs_are_cheap: bool) -> FirstGuess:
-    """Optimise from the centre of the prior, then from what filters find, and then from fits to the records' beginnings.
+    """Optimise from the centre of the prior, then from what filters find, and then from fits to shorter records.
 
-    If the model fails at all those, the search starts from nodes of the prior. Without the `records` of the experiments,
-    none is filtered or shortened.
+    If the model fails at all those, the search starts from nodes of the prior. Without the `records` of the
+    experiments, none is filtered or shortened.
     """
     guesses = joint.prior.centre
     doubtful = list(range(len(joint.experiments)))

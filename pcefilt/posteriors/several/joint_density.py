@@ -110,9 +110,8 @@ class JointDensity(PosteriorDensity):
 
     def coordinates_of(self, experiment: Experiment) -> np.ndarray:
         """Return the places of an experiment's own coordinates, and then of the shared ones."""
-        return np.append(
-            np.arange(experiment.span.start, experiment.span.stop), np.arange(self.shared.start, self.size)
-        )
+        own = np.arange(experiment.span.start, experiment.span.stop)
+        return np.append(own, np.arange(self.shared.start, self.size))
 
     def experiment_fit(self, experiment: Experiment, points: np.ndarray) -> Fit:
         """Return the fit of one experiment at `points` of its coordinates."""
