@@ -38,9 +38,19 @@ def test_an_alias_far_in_the_tail_of_the_prior_is_found():
     assert shapes.distance(result, shape, readings) < 0.25
 
 
-def test_such_an_alias_is_found_in_several_experiments_too():
+def hidden_wave(times):
+    """Return readings in which starts from the prior find nothing but noise."""
+    rng = np.random.default_rng(5)
+    frequency = rng.uniform(3, 11.5)
+    position, velocity = rng.normal(size=2)
+    noise = 0.3 * np.exp(0.5 * rng.normal()) * rng.normal(size=len(times))
+    return position * np.cos(frequency * times) + velocity * np.sin(frequency * times) / frequency + noise
+
+
+@pytest.mark.parametrize("is_hidden", [False, True])
+def test_a_frequency_and_its_alias_are_found_in_several_experiments(is_hidden):
     shape = shapes.SHAPES["frequency: spring"]
-    _, _, readings = shapes.records(23, seed=7)[22]
+    readings = hidden_wave(shape.times) if is_hidden else shapes.records(23, seed=7)[22][2]
     data = pd.DataFrame({"y": readings}, index=shape.times)
     prior = {"x": pf.normal(0, 1), "v": pf.normal(0, 1), "w": pf.lognormal(np.log(1.5), 0.7)}
     halves = {"odd": data.iloc[::2], "even": data.iloc[1::2]}
