@@ -43,6 +43,7 @@ _HOP_PATIENCE = 3  # It pauses after so many rounds without an improvement.
 # These govern the scan for rivals.
 _SCAN_SHARE = 0.2  # This share of the budget is kept for it.
 _SCAN_RUNS = 0.25  # Its lines take at most so many runs for each that the starts have taken.
+_LINE_SHARE = 0.75  # They take at most this share of what is left, as its starts need the rest.
 _RIVALS = 16  # At most so many starts come from it.
 
 # Two maxima are separate modes if the log-density between them falls this far below the lower one.
@@ -120,7 +121,7 @@ def maximise(
             tally.add(starter.from_prior(min(count, _LARGEST_ROUND)))
         has_improved = tally.best_log_mass > best_before + _IMPROVEMENT
     if has_scan and len(tally.maxima) > 1:
-        tally.add_rivals(budget, _SCAN_RUNS * (budget.meter.runs - runs_before))
+        has_improved |= tally.add_rivals(budget, _SCAN_RUNS * (budget.meter.runs - runs_before))
     is_unconfirmed = not is_guided and tally.starts < _MOST_STARTS // 4 and tally.hits_that_matter.sum() < 2
     is_complete = not has_improved and not is_unconfirmed
     return Search(heaviest(tally.maxima), is_complete, tally.starts, tally.maxima, tally.hits)
@@ -199,14 +200,22 @@ class _Tally:
         else:
             self._hops_left = max(self._hops_left, 1)
 
-    def add_rivals(self, budget: Budget, runs: float) -> None:
-        """Search from the peaks of a scan of so many `runs`, and again around any better maximum, within a `budget`."""
+    def add_rivals(self, budget: Budget, runs: float) -> bool:
+        """Search from the peaks of a scan of so many `runs`, and then again around any better maximum.
+
+        Return whether the last scan found a better one, as the `budget` has then cut the search short.
+        """
         self._budget = budget
-        scanned_log_mass = -math.inf
-        while self.best_log_mass > scanned_log_mass + _IMPROVEMENT and self.affordable_starts >= 2:
-            scanned_log_mass = self.best_log_mass
-            points = rival_starts(self._density, heaviest(self.maxima)[0], min(runs, 0.75 * budget.remaining))
+        has_improved = False
+        while self.affordable_starts >= 2:
+            best_before = self.best_log_mass
+            affordable = _LINE_SHARE * budget.remaining
+            points = rival_starts(self._density, heaviest(self.maxima)[0], min(runs, affordable))
             self.add(points[:, : min(_RIVALS, self.affordable_starts)], is_hop=True)
+            has_improved = self.best_log_mass > best_before + _IMPROVEMENT
+            if not has_improved:
+                break
+        return has_improved
 
     def _register(self, end: Maximum) -> int:
         """Return the index of the maximum at which a start has ended, after adding it to the list if it is new."""
