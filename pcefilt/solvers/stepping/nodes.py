@@ -18,6 +18,7 @@ from pcefilt.solvers.stepping.vectors import add_to, fill
 _FIRST_KNOT = float(KNOTS[0])
 _SPACING = float(KNOTS[1] - KNOTS[0])
 _KNOT_COUNT = len(KNOTS)
+_ROUNDING = 1e-13  # of a projected coefficient, against the largest besides the mean
 
 
 class Conversion(NamedTuple):
@@ -127,8 +128,16 @@ def apply_transform(context: Context, variable: int, coefficients: Pointer, at_n
     conversion = Conversion(row[0], row[1], row[2], row[3], row[4], row[5])
     curve = shifted(doubles(context.tables.curves), variable * 2 * _KNOT_COUNT)
     to_nodes(context, coefficients, at_nodes)
-    if conversion.is_needed:
-        values = doubles(context.model.scratch)
-        for node in range(context.tables.node_count):
-            values[node] = at_nodes[node] = _converted(conversion, curve, at_nodes[node])
-        from_nodes(context, values, coefficients)
+    if not conversion.is_needed:
+        return
+    values = doubles(context.model.scratch)
+    for node in range(context.tables.node_count):
+        values[node] = at_nodes[node] = _converted(conversion, curve, at_nodes[node])
+    from_nodes(context, values, coefficients)
+    # Rounding errors in the terms of other germs would make each product with this row cost as much as a dense one.
+    largest = 0.0
+    for term in range(1, context.width):
+        largest = max(largest, abs(coefficients[term]))
+    for term in range(1, context.width):
+        if abs(coefficients[term]) < _ROUNDING * largest:
+            coefficients[term] = 0.0
