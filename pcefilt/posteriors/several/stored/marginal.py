@@ -168,6 +168,7 @@ class StoredMarginal(MarginalDensity):
         integrands = [arguments[0] for arguments in calls]
         work_before = [integrand.experiment.likelihood.work for integrand in integrands]
         executor = current_executor()
+        outcomes: list
         if not all(is_independent(integrand.experiment.likelihood) for integrand in integrands):
             outcomes = [_metered(function, *arguments) for arguments in calls]
         elif executor is not None and may_be_sent:
