@@ -399,7 +399,8 @@ class Tracker:
         belief, transforms = self._belief()
         if self._now.last is not None:  # The initial values have been worked out.
             problem = replace(problem, dynamics=replace(problem.dynamics, starts=()))
-        problem = restarted(problem, belief, transforms, values)
+        most_components = self._method.components if isinstance(self._method, GaussianSum) else 1
+        problem = restarted(problem, belief, transforms, values, most_components)
         setting = None if progress.now is None else replace(progress.now, known=problem.dynamics.known)
         now = _Checkpoint(Progress(setting, setting, progress.log_likelihood, Watch()))
         self._set_problem(problem)

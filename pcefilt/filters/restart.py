@@ -11,19 +11,25 @@ import numpy as np
 from pcefilt.algebra.distributions.coordinates import gaussian_coordinates
 from pcefilt.algebra.series.transforms import Transform
 from pcefilt.algebra.variable import RandomVariable
+from pcefilt.filters.prior_shape import shape_of
 from pcefilt.filters.problem import Problem
 from pcefilt.modelling.entries import read_entries
 from pcefilt.numerics.gain import triangular_root
 from pcefilt.numerics.gaussian_sums import Components
+from pcefilt.numerics.reduction import reduced
 from pcefilt.runtime.errors import ModelError
 
 
 def restarted(
-    problem: Problem, belief: Components, transforms: tuple[Transform, ...], given: Mapping[Any, Any]
+    problem: Problem,
+    belief: Components,
+    transforms: tuple[Transform, ...],
+    given: Mapping[Any, Any],
+    most_components: int,
 ) -> Problem:
     """Return the problem whose prior is a `belief` in the coordinates of `transforms`, but for the `given` entries.
 
-    The new variables are independent of those that stay.
+    The new variables are independent of those that stay. They keep their shape, as far as `most_components` allow.
     """
     dynamics = problem.dynamics
     entries, _ = read_entries(given, (*dynamics.variables, *dynamics.known))
@@ -40,14 +46,12 @@ def restarted(
         law.check(known)
 
     places = list(variables)
-    mean, root, own = gaussian_coordinates(list(variables.values()), [dynamics.bounds[place] for place in places])
+    bounds = [dynamics.bounds[place] for place in places]
+    new, own = _as_components(list(variables.values()), bounds, most_components)
     new_transforms = dict(enumerate(transforms)) | dict(zip(places, own, strict=True))
-    gaussians = []
-    for old in belief.gaussians:
-        wide = np.pad(old, [(0, 0), (0, len(places))])
-        wide[places] = np.column_stack([mean, np.zeros((len(places), old.shape[1] - 1)), root])
-        gaussians.append(np.column_stack([wide[:, 0], triangular_root(wide[:, 1:])]))
-    components = Components(belief.weights, np.array(gaussians))
+    components = _with_replaced(belief, places, new)
+    if len(new.weights) > 1:
+        components, _ = reduced(components, components.weights, most_components, 0.0)
     starts = tuple(start for start in dynamics.starts if start.name not in entries)
     return replace(
         problem,
@@ -55,8 +59,30 @@ def restarted(
         prior=components.merged(),
         prior_transforms=tuple(new_transforms.values()),
         shape=None,
-        prior_components=components if len(gaussians) > 1 else None,
+        prior_components=components if len(components.weights) > 1 else None,
     )
+
+
+def _as_components(
+    variables: list[RandomVariable], bounds: list[tuple[float, float]], most_components: int
+) -> tuple[Components, tuple[Transform, ...]]:
+    """Return some `variables` as Gaussians, and the transforms of their coordinates."""
+    mean, root, transforms = gaussian_coordinates(variables, bounds)
+    shape = shape_of(variables, transforms) if most_components > 1 else None
+    if shape is None:
+        return Components.single(np.column_stack([mean, root])), tuple(transforms)
+    return shape.components(), shape.transforms
+
+
+def _with_replaced(belief: Components, places: list[int], new: Components) -> Components:
+    """Return a `belief` with independent `new` variables at some `places`. It has a component for each pair."""
+    gaussians = []
+    for old in belief.gaussians:
+        for mean, root in zip(new.means, new.roots, strict=True):
+            wide = np.pad(old, [(0, 0), (0, len(places))])
+            wide[places] = np.column_stack([mean, np.zeros((len(places), len(old))), root])
+            gaussians.append(np.column_stack([wide[:, 0], triangular_root(wide[:, 1:])]))
+    return Components(np.outer(belief.weights, new.weights).ravel(), np.array(gaussians))
 
 
 def _known_value(problem: Problem, name: str, variable: RandomVariable) -> float:

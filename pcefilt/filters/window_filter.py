@@ -156,6 +156,8 @@ class WindowFilter:
         self.problem = problem
         self.basis, self.limits = _basis_and_limits(problem, thresholds, lag, iterations, tolerance)
         self.system = problem.system(self.basis)
+        if self.has_narrow_points:  # Each further piece of noise would fit a polynomial across the jump once more.
+            self.system.workspace.noise.set(most_pieces=1)
         model = problem.model
         sizes = (len(model.states), len(model.sensors), model.input_width)
         self.blank = Window.blank(len(problem.prior), self.basis.size, *sizes)
