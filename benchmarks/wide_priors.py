@@ -56,8 +56,9 @@ def errors(case, method, data, posteriors):
     ends = result.quantile(LEVELS)
     parameters = [str(name) for name in case.prior if name not in (x, gut)]
     found = []
-    for time, exact in posteriors.items():
-        below = [np.interp(ends.loc[time, name], exact[name].quantile(GRID), GRID) for name in parameters]
+    for time, posterior in posteriors.items():
+        exact = posterior.quantile(GRID).iloc[-1]
+        below = [np.interp(ends.loc[time, name], exact[name], GRID) for name in parameters]
         found.append(np.abs(below - LEVELS).max())
     return found
 
@@ -71,7 +72,7 @@ def main():
         for seed in range(RECORDS):
             data = case.model.simulate(case.prior, case.times, rng=seed, **options)
             times = data.index[stride - 1 :: stride]
-            posteriors = {time: pf.smooth(case.model, case.prior, data.loc[:time], **options).final for time in times}
+            posteriors = {time: pf.smooth(case.model, case.prior, data.loc[:time], **options) for time in times}
             by_method["default"] += errors(case, None, data, posteriors)
             by_method["GaussNewton"] += errors(case, pf.GaussNewton(), data, posteriors)
         for method, found in by_method.items():
