@@ -33,11 +33,12 @@ def solve_gain(cross_cov: ArrayLike, cov: ArrayLike) -> np.ndarray:
     >>> pf.solve_gain([[2.0, 2.0]], [[4.0, 4.0], [4.0, 4.0]])
     array([[0.25, 0.25]])
     """
-    cross_cov, cov = np.asarray(cross_cov, dtype=float), np.asarray(cov, dtype=float)
+    cross_cov = np.asarray(cross_cov, dtype=float)
+    cov = np.asarray(cov, dtype=float)
     if cov.ndim == 0:
         return solve_gain(cross_cov[..., None], cov[None, None])[..., 0]
     if cov.shape != cross_cov.shape[-1:] * 2:
-        raise DataError(f"the shapes must be (n, m) and (m, m), got {cross_cov.shape} and {cov.shape}")
+        raise DataError(f"The shapes must be (n, m) and (m, m), got {cross_cov.shape} and {cov.shape}.")
     require_finite(cross_cov)
     whitener = inverse_root(cov)
     return (cross_cov @ whitener.T) @ whitener
