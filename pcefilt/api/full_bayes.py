@@ -5,7 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass
 
 from pcefilt.api.record_fit import RecordFit
-from pcefilt.api.sum_fit import posterior_by_sum, suits_a_sum
+from pcefilt.api.sum_fit import is_split_by_events, posterior_by_sum, suits_a_sum
 from pcefilt.filters.gaussian_sum import GaussianSum
 from pcefilt.filters.record import Record
 from pcefilt.modelling.prior import Prior
@@ -33,7 +33,7 @@ class FullBayes:
 
     With process noise the parameters go on the nodes, and a filter integrates the states out at each, which a finer
     filter then checks. If only states are uncertain, or they have several modes, a `GaussianSum` smooths them and a
-    finer sum checks that.
+    finer sum checks that. A sum also takes over where the states lie on both sides of an event.
 
     There are no random numbers and no chains, and a mode that no node reaches stays unseen. Nodes cannot be used for
     more than 60 unknowns, for a sensor without noise, or for a chaotic record that no single run can follow. The answer
@@ -83,7 +83,7 @@ class FullBayes:
     def posterior(self, record: Record, prior: Prior, store: bool, progress: bool | None) -> Result:
         """Return the posterior of one checked `record`. This is for `smooth`, which is what users call."""
         fit = RecordFit(Demands(self.nodes, self.max_runs), record, prior, store)
-        if fit.has_only_noisy_states and suits_a_sum(record):
+        if suits_a_sum(record) and (fit.has_only_noisy_states or is_split_by_events(record)):
             return posterior_by_sum(record, GaussianSum(), store, progress)
         try:
             with progress_bar(None, progress, "run") as advance, using_threads(self.threads):

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -52,6 +53,27 @@ def suits_a_sum(record: Record) -> bool:
     return not problem.dynamics.is_black_box and len(problem.prior) <= _MOST_VARIABLES
 
 
+def is_split_by_events(record: Record) -> bool:
+    """Return whether the default filter has to split on a record with process noise and events that a state sets off.
+
+    One Gaussian at each node would then pick a side of each event. Its likelihood has steps, which mislead a search.
+    """
+    problem = record.problem
+    if not (problem.model.diffusion and problem.has_state_events):
+        return False
+    if problem.dynamics.noise_only_parameters:  # A sum cannot learn those.
+        return False
+    method = GaussianSum()
+    rows = record.rows_from_start
+    with recorded_warnings(), suppress(DivergenceError):  # The fit that follows reports either.
+        state = method.init(problem, record.t0, record.start_inputs)
+        for row in range(len(rows.times)):
+            state, filtered = method.step(state, rows.part(row, row + 1))
+            if filtered.mixtures:
+                return True
+    return False
+
+
 def posterior_by_sum(record: Record, method: GaussianSum, store: bool, progress: bool | None) -> Result:
     """Return the first of these that the next one confirms: one Gaussian, a sum, and a finer sum."""
     record = replace(record, problem=record.problem.with_prior_as_sum())
@@ -94,6 +116,10 @@ def _first_confirmed(record: Record, method: GaussianSum, progress: bool | None)
     coarse = coarse._replace(paths=_in_own_units(state, rows, coarse.paths))
     if is_long:
         return coarse, Check(form="paths from a Gaussian sum, as the record is too long for a second pass")
+    if record.problem.has_state_events and record.problem.model.diffusion:  # A finer sum would share this error.
+        return coarse, Check(
+            form="paths from a Gaussian sum, which takes the process noise as Gaussian across an event"
+        )
 
     return _refined(state, rows, coarse, resolution, compared, progress)
 

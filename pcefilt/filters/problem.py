@@ -199,6 +199,12 @@ class Problem:
         return plain and self.dynamics.has_linear_drift and self.dynamics.has_linear_sensors
 
     @property
+    def has_state_events(self) -> bool:
+        """Whether the model has an event that a condition sets off."""
+        equations = self.dynamics.equations
+        return equations is not None and bool(equations.conditions)
+
+    @property
     def has_gaussian_readings(self) -> bool:
         return not self.censored and not self.non_gaussian.any()
 

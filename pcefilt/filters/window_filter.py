@@ -118,8 +118,6 @@ def _basis_and_limits(
     if len(turn) and not lag and not has_parameters:
         lag = thresholds.rows_of_many
     most_epochs = min(thresholds.most_epochs, thresholds.most_numbers // len(problem.prior) ** 2)
-    equations = problem.dynamics.equations
-    has_state_events = equations is not None and bool(equations.conditions)
     return basis, Limits(
         thresholds,
         int(iterations),
@@ -127,7 +125,7 @@ def _basis_and_limits(
         int(lag),
         longest=max(lag, 1) + max(4, most_epochs) - 2,
         linear_error=thresholds.linear_error_with_parameters if has_parameters else thresholds.linear_error,
-        widest=thresholds.event_spread if has_state_events else 1.0,
+        widest=thresholds.event_spread if problem.has_state_events else 1.0,
         is_linear=problem.is_linear,
         has_linear_sensors=problem.has_linear_sensors,
         is_blind=bool(basis.degree == 1 or problem.noise.expressions),

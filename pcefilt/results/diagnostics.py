@@ -491,7 +491,8 @@ def _blended_switches(history: History, model: BaseModel) -> Iterator[str]:
         for name in dict.fromkeys(name for event in latches for name in event.jump):
             means = history.means[:, model.states.index(name)]
             stds = history.stds[:, model.states.index(name)]
-            share = np.mean(stds > 0.2 * np.ptp(means) + 1e-9 * np.abs(means))
+            is_uncertain = stds > 0.2 * np.ptp(means) + 1e-9 * np.abs(means)
+            share = np.mean(is_uncertain & (history.report["components"] <= 1))  # A sum keeps the values apart.
             if share > 0.25:
                 yield (
                     f"In {share:.0%} of the rows the switch {name!r} is a blend of its values, which a Gaussian cannot "

@@ -84,3 +84,49 @@ def test_wide_priors_on_two_parameters_give_the_quantiles_of_a_grid(rows, seed):
     for name, logs in ((k, log_rates), (ambient, log_ambients)):
         below = [np.average(logs < np.log(end), weights=weights) for end in final[name].quantile(LEVELS)]
         np.testing.assert_allclose(below, LEVELS, atol=0.06)
+
+
+def test_reset_keeps_the_shape_of_what_it_is_given():
+    tracker = pf.Tracker(STILL, {x: pf.normal(), v: pf.normal()}, noise_std=0.05, t0=0.0)
+    sign = np.sign(pf.normal())
+    tracker.reset({x: sign + pf.normal(0, 0.1)})
+    tracker.reset({v: 3 * np.sign(pf.normal()) + pf.normal(0, 0.1)})
+    assert tracker.modes()["probability"].tolist() == pytest.approx([0.25] * 4, abs=0.01)
+
+    a = pf.normal()
+    tracker.reset({x: a, v: a**2 + pf.normal(0, 0.1)})
+    found = pickle.loads(pickle.dumps(tracker)).step(1.0, [-2.0])[v]
+    mean, variance = reading_of_a_standard_normal(-2.0)
+    assert found.mean() == pytest.approx(mean**2 + variance, abs=0.05)
+
+
+def test_process_noise_across_an_event_agrees_with_particles():
+    model = pf.Model({x: k - x}, events=[pf.Event({x: 0}, when=x > 1)], diffusion={x: 0.03})
+    prior = {x: pf.normal(0.7, 0.05), k: pf.normal(1.6, 0.1)}
+    data = pd.DataFrame({"x": [0.85, np.nan, 0.25]}, [0.2, 0.4, 0.6])
+    filtered = pf.assimilate(model, prior, data, t0=0, noise_std=0.1)
+    smoothed = pf.smooth(model, prior, data, t0=0, noise_std=0.1)
+    assert smoothed.check.method == "a Gaussian sum"
+
+    rng = np.random.default_rng(0)
+    states = rng.normal(0.7, 0.05, 20_000)
+    drives = rng.normal(1.6, 0.1, len(states))
+    weights = np.ones(len(states))
+    for reading in data["x"]:
+        for _ in range(100):
+            states += 0.002 * (drives - states) + 0.03 * np.sqrt(0.002) * rng.normal(size=len(states))
+            states[states > 1] = 0.0
+        if not np.isnan(reading):
+            weights *= stats.norm.pdf(reading, states, 0.1)
+    for name, values in ((x, states), (k, drives)):
+        mean = np.average(values, weights=weights)
+        std = np.sqrt(np.average((values - mean) ** 2, weights=weights))
+        for found in (filtered.final[name], smoothed.final[name]):
+            assert (found.mean(), found.std()) == pytest.approx((mean, std), abs=0.2 * std)
+
+
+def test_a_switch_whose_values_are_kept_apart_raises_no_doubt():
+    model = pf.Model({x: 1 - 2 * v, v: 0}, observe=[x], events=[pf.Event({v: 1}, when=x > 1)])
+    data = pd.DataFrame({"x": [np.nan, np.nan, 0.9]}, [0.9, 1.0, 1.1])
+    result = pf.assimilate(model, {x: pf.normal(0, 0.1), v: 0.0}, data, t0=0, noise_std=5.0)
+    assert result.mean["v"].tolist() == pytest.approx(stats.norm.cdf([-1, 0, 1]), abs=0.05)
