@@ -128,34 +128,33 @@ class _Curvature(NamedTuple):
 
 
 class _Runs(NamedTuple):
-    """The `window` of `WindowFilter.filter_each`, after `count` pieces have taken a row at one or two spreads.
+    """The `window` of `WindowFilter.filter_each`, after some pieces have taken a row at one or two spreads.
 
     Attributes
     ----------
     to_cubes : float
         The factor from the change of a slope between the two spreads to the terms of degree 3.
-    has_worked : (count,) array of bool
+    has_worked : array of bool
         Whether a piece has reached the row at every spread.
     """
 
     window: Window
-    count: int
     to_cubes: float
     has_worked: np.ndarray
 
     @property
     def before(self) -> slice:
         """The epochs from which the pieces start, at their own spread."""
-        return slice(0, 2 * self.count, 2)
+        return slice(0, 2 * len(self.has_worked), 2)
 
     @property
     def after(self) -> slice:
         """The epochs of the row, at the pieces' own spread."""
-        return slice(1, 2 * self.count, 2)
+        return slice(1, 2 * len(self.has_worked), 2)
 
     def changes(self, linearisations: np.ndarray) -> np.ndarray:
         """Return how the `linearisations` at the row change with the spread. With one spread, that is zero."""
-        at_last_spread = linearisations[1 - 2 * self.count :: 2]
+        at_last_spread = linearisations[1 - 2 * len(self.has_worked) :: 2]
         return self.to_cubes * (linearisations[self.after] - at_last_spread)
 
 
@@ -195,7 +194,7 @@ def probe(filter: WindowFilter, log_priors: np.ndarray, starts: np.ndarray, orig
     at_each_spread = out.report["log_likelihood"].reshape(-1, count)
     has_worked = np.isfinite(at_each_spread).all(axis=0)
     log_likelihoods = np.where(has_worked, at_each_spread[0], -np.inf)
-    runs = _Runs(window, count, 0.75 / abs(1 - other_spread**2), has_worked)
+    runs = _Runs(window, 0.75 / abs(1 - other_spread**2), has_worked)
 
     sensors = _measure_sensors(filter, runs, out.innovation_stds[:count])
     if origin.time < row.times[0]:
