@@ -95,6 +95,8 @@ def _with_rules_for_splitting(problem: Problem, thresholds: Thresholds) -> Thres
     """Adapt to a problem the thresholds of `needs_sum`. The fewer its variables, the sooner it is split."""
     n = len(problem.prior)
     has_parameters = bool(problem.dynamics.uncertain)
+    if problem.dynamics.is_black_box:  # Its runs are too costly to spend on a mild skew.
+        thresholds = thresholds._replace(finely_split=0)
     eager = thresholds._replace(fold_share=thresholds.sensor_share, posterior_share=thresholds.sensor_share)
     if has_parameters and n <= thresholds.finely_split:
         return eager
@@ -154,8 +156,6 @@ class WindowFilter:
         self.problem = problem
         self.basis, self.limits = _basis_and_limits(problem, thresholds, lag, iterations, tolerance)
         self.system = problem.system(self.basis)
-        if self.has_narrow_points:  # Each further piece of noise would fit a polynomial across the jump once more.
-            self.system.workspace.noise.set(most_pieces=1)
         model = problem.model
         sizes = (len(model.states), len(model.sensors), model.input_width)
         self.blank = Window.blank(len(problem.prior), self.basis.size, *sizes)
@@ -190,6 +190,10 @@ class WindowFilter:
         )
 
     def _run(self, task: int, window: Window, rows: Rows, out: Filtered, stop: int, limits: Limits) -> None:
+        if self.has_narrow_points:
+            # Over the wide points of a sum, each further piece of noise would fit a polynomial across the jump again.
+            most_pieces = 1 if task == FILTER_EACH else self.problem.dynamics.process_noise.most_pieces
+            self.system.workspace.noise.set(most_pieces=most_pieces)
         try:
             if self._options is None:
                 germs = standard_normals(len(self.basis.families))[: len(self.problem.prior)]

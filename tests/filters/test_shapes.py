@@ -130,3 +130,15 @@ def test_a_switch_whose_values_are_kept_apart_raises_no_doubt():
     data = pd.DataFrame({"x": [np.nan, np.nan, 0.9]}, [0.9, 1.0, 1.1])
     result = pf.assimilate(model, {x: pf.normal(0, 0.1), v: 0.0}, data, t0=0, noise_std=5.0)
     assert result.mean["v"].tolist() == pytest.approx(stats.norm.cdf([-1, 0, 1]), abs=0.05)
+
+
+def test_an_event_that_never_happens_leaves_the_noise_to_meet_the_curvature():
+    well = {x: 4 * x * (1 - x**2)}
+    data = pd.DataFrame({"x": [1.1, 0.8, 1.0]}, [0.5, 1.0, 1.5])
+    plain, with_event = (
+        pf.assimilate(
+            pf.Model(well, diffusion={x: 0.5}, events=events), {x: pf.normal(0.9, 0.05)}, data, t0=0, noise_std=0.3
+        )
+        for events in ([], [pf.Event({x: 0}, when=x > 9)])
+    )
+    np.testing.assert_array_less(abs(with_event.mean - plain.mean), 0.08 * plain.std)
