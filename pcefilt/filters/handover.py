@@ -118,9 +118,19 @@ class Contest(NamedTuple):
 
     @property
     def stays_split(self) -> bool:
-        """Whether the sum is so cheap that it goes on for as long as it has to split, however Gaussian it is."""
-        is_cheap = len(self.filter.problem.prior) <= self.filter.limits.thresholds.few_variables
-        return is_cheap and self.found.crossing.was_split and not self.keeps_errors
+        """Whether the sum is so cheap that it goes on however Gaussian it is, as a window would be less accurate.
+
+        Under a curved sensor, a window that starts wide takes the crossing of its tangents for information. So that sum
+        goes on until the process noise has blended its components.
+        """
+        if self.keeps_errors:
+            return False
+        problem = self.filter.problem
+        thresholds = self.filter.limits.thresholds
+        if len(problem.prior) <= thresholds.few_variables and self.found.crossing.was_split:
+            return True
+        is_small = len(problem.prior) <= thresholds.finely_split
+        return is_small and not problem.has_linear_sensors and len(self.components.weights) > 1
 
     def noise_hides_errors_of_sum(self) -> bool:
         """Return whether the model stays curved over the posterior, but a coarse sum errs by less than the noise.
