@@ -84,6 +84,7 @@ class Thresholds(NamedTuple):
     posterior_share: float = math.inf  # and this is set to that share, for the forecast over the posterior.
     finely_split: int = 4  # So many are split likewise if some are parameters, since those keep their shape.
     least_change: float = 1e-4  # Dense rows add up, so curvature then counts against the change, down to this share.
+    coarse_share: float = 1.0  # A coarse sum waits until the curved parts of a cut interval add up to this much.
     coarse_error: float = 5.0  # If the pieces' errors are this large beside the noise, a long window does better.
 
 

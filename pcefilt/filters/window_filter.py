@@ -105,7 +105,7 @@ def _with_rules_for_splitting(problem: Problem, thresholds: Thresholds) -> Thres
     elif not has_parameters:  # Later rows mend a wrong choice of states, for as long as the window holds them.
         adapted = thresholds._replace(fold_share=math.inf)
     elif problem.has_linear_sensors:  # The sum is coarse, and so cheap.
-        adapted = thresholds._replace(posterior_share=thresholds.mostly_nonlinear)
+        adapted = thresholds._replace(posterior_share=thresholds.coarse_share)
     else:
         adapted = thresholds
     return adapted._replace(least_change=1.0)  # The curvature of dense rows is not added up.
