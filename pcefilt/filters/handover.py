@@ -159,8 +159,7 @@ class Contest(NamedTuple):
             return True
         # Only the parameters count, as a state may stay skewed without harm, such as a depot that is long empty.
         parameters = slice(len(problem.model.states), None)
-        modes = [self.components.select(members) for members in self.components.modes()]
-        return not all(mode.of_variables(parameters).is_nearly_gaussian for mode in modes)
+        return not all(mode.of_variables(parameters).is_nearly_gaussian for mode in self.components.each_mode())
 
     def rivals_are_nearly_linear(self) -> bool:
         return bool(self.rivals) and are_nearly_linear(self.filter, self.rivals, self.resolution)

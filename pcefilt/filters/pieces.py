@@ -9,9 +9,12 @@ import numpy as np
 from pcefilt.filters.window import Window
 from pcefilt.filters.window_filter import Origin, WindowFilter
 from pcefilt.modelling.rows import Rows
+from pcefilt.numerics.weights import normalised_weights
 
 _LINEAR_AS_NOISE = 0.1  # The iteration copes with a precise sensor, so this share of its linear part counts as noise.
 _CHEAP = 256  # pieces times variables squared
+_HALF = 0.5  # These are the two spreads at which a piece may take a row for a second time.
+_DOUBLE = 2.0
 
 
 class Pieces(NamedTuple):
@@ -71,12 +74,12 @@ class Pieces(NamedTuple):
     @property
     def weights(self) -> np.ndarray:
         """The posterior weights."""
-        return _normalised(self.log_priors + self.log_likelihoods)
+        return normalised_weights(self.log_priors + self.log_likelihoods)
 
     @property
     def prospects(self) -> np.ndarray:
         """The posterior weights that further splitting may give them."""
-        return _normalised(self.log_priors + self.log_prospects)
+        return normalised_weights(self.log_priors + self.log_prospects)
 
 
 class _Curvature(NamedTuple):
@@ -187,14 +190,16 @@ def probe(filter: WindowFilter, log_priors: np.ndarray, starts: np.ndarray, orig
     the spread instead, so that it also meets an event in its tails.
     """
     count, n, _ = starts.shape
-    other_spread = 2.0 if filter.has_narrow_points else 0.5
+    other_spread = _DOUBLE if filter.has_narrow_points else _HALF
     spreads = [1.0, other_spread] if count * n**2 <= _CHEAP else [1.0]
     beliefs = np.concatenate([starts] * len(spreads))
     window, out = filter.filter_each(beliefs, origin, row, np.repeat(spreads, count), iterations=0)
     at_each_spread = out.report["log_likelihood"].reshape(-1, count)
     has_worked = np.isfinite(at_each_spread).all(axis=0)
     log_likelihoods = np.where(has_worked, at_each_spread[0], -np.inf)
-    runs = _Runs(window, 0.75 / abs(1 - other_spread**2), has_worked)
+    # A cube changes a slope in proportion to the square of the spread. This puts either change on the scale of `_HALF`.
+    to_cubes = (1 - _HALF**2) / abs(1 - other_spread**2)
+    runs = _Runs(window, to_cubes, has_worked)
 
     sensors = _measure_sensors(filter, runs, out.innovation_stds[:count])
     if origin.time < row.times[0]:
@@ -282,11 +287,6 @@ def _variances_of_change(
     changes = states[..., 1 : 1 + len(filter.basis.families)].copy()
     changes[..., : points.shape[1]] -= points[:, :count, 1:]
     return np.clip(_variances(changes), filter.limits.thresholds.least_change * variances, variances)
-
-
-def _normalised(log_weights: np.ndarray) -> np.ndarray:
-    weights = np.exp(log_weights - log_weights.max())
-    return weights / weights.sum()
 
 
 def _variances(coefficients: np.ndarray) -> np.ndarray:

@@ -19,6 +19,7 @@ from pcefilt.numerics.gaussian_sums import Components, gaussian_of
 from pcefilt.numerics.importance_nodes import Weighted
 from pcefilt.numerics.mixture import Mixture
 from pcefilt.numerics.valleys import LEVELS, deepest_valley, modes_of
+from pcefilt.numerics.weights import normalised_weights
 
 _POINTS = 2**14
 _MOST_CURVED = 12  # A sum cannot follow a curved dependence among more variables.
@@ -57,8 +58,8 @@ def shape_of(variables: Sequence[RandomVariable], transforms: Sequence[Transform
     smooth = _without_tables(transforms, np.flatnonzero(has_valley))
     joint = stack(variables)
     points = _nodes(joint, smooth, widening=1.0).points
-    modes = [points[:, members] for members in modes_of(points[has_valley])] if any(has_valley) else [points]
-    if len(modes) == 1 and any(has_valley):
+    modes = [points[:, members] for members in modes_of(points[has_valley])]
+    if len(modes) == 1 and any(has_valley):  # The nodes do not confirm the valley, so the tables can stay.
         return None
     if may_be_curved and any(_is_curved(mode[dependent]) for mode in modes):
         plain = _without_tables(smooth, dependent)  # The sum takes the shape of their marginals too.
@@ -86,8 +87,7 @@ def _nodes(joint: RandomVariable, transforms: Sequence[Transform], widening: flo
     points = by_row([each.inverse for each in transforms], exact_values(joint, joint.germs, germs))
     is_finite = np.isfinite(points).all(axis=0)
     log_weights = (1 - widening**2) / 2 * np.sum(normals[:, is_finite] ** 2, axis=0)
-    weights = np.exp(log_weights - log_weights.max())
-    return Weighted(points[:, is_finite], weights / weights.sum())
+    return Weighted(points[:, is_finite], normalised_weights(log_weights))
 
 
 def _is_curved(points: np.ndarray) -> bool:

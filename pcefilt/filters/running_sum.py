@@ -40,7 +40,7 @@ class RunningSum(NamedTuple):
     @classmethod
     def start(cls, filter: WindowFilter, components: Components, origin: Origin) -> RunningSum:
         """Return a sum with a rival on each mode. If a mode is not Gaussian, a rival would lose its shape."""
-        if not components.has_gaussian_modes:
+        if not all(mode.is_nearly_gaussian for mode in components.each_mode()):
             return cls(components, origin, ())
         modes = components.by_mode()
         windows = [filter.start(gaussian, origin) for gaussian in modes.gaussians]

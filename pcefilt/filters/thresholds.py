@@ -104,7 +104,11 @@ def needs_sum(thresholds: Thresholds, forecast: float, posterior: float, sensor:
 
 @internal
 def share_of_change(thresholds: Thresholds, nonlinear_share: float, transition_error: float) -> float:
-    """Return the nonlinear share that many intervals like one would have together."""
+    """Return the nonlinear share that a run of such intervals would reach, as their curvatures add up.
+
+    That is the curved share of one interval's change, which is its `transition_error`. A change counts as having at
+    least the share `least_change` of the state's variance, so that a state at rest does not seem curved.
+    """
     return min(transition_error, nonlinear_share / thresholds.least_change)
 
 

@@ -122,10 +122,6 @@ class Components(NamedTuple):
     def is_nearly_gaussian(self) -> bool:
         return self.largest_cumulant() < _SMALL_CUMULANT
 
-    @property
-    def has_gaussian_modes(self) -> bool:
-        return all(self.select(members).is_nearly_gaussian for members in self.modes())
-
     def log_parts(self, points: np.ndarray, blur: float = _BLUR) -> np.ndarray:
         """Return the ``(K, Q)`` logarithms of each weight times its density at ``(n, Q)`` points, up to a constant.
 
@@ -161,6 +157,10 @@ class Components(NamedTuple):
         masses = np.bincount(groups, self.weights)
         order = np.argsort(-masses, kind="stable")
         return [np.flatnonzero(groups == group) for group in order if masses[group] >= SMALLEST_MODE]
+
+    def each_mode(self) -> list[Components]:
+        """Return a sum of its own for each of the `modes`."""
+        return [self.select(members) for members in self.modes()]
 
     def by_mode(self) -> Components:
         """Return a sum with one Gaussian for each mode that counts."""

@@ -18,6 +18,12 @@ def log_sum(logarithms: np.ndarray) -> np.ndarray:
         return top + np.log(np.exp(logarithms - top).sum(axis=0))
 
 
+def normalised_weights(log_weights: np.ndarray) -> np.ndarray:
+    """Return the weights that have these logarithms but for a constant, and add up to 1."""
+    weights = np.exp(log_weights - log_weights.max())
+    return weights / weights.sum()
+
+
 def effective_count(weights: np.ndarray) -> float:
     """Return Kish's effective sample size."""
     return float(weights.sum() ** 2 / (weights @ weights)) if weights.any() else 0.0
